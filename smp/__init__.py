@@ -1,0 +1,119 @@
+"""Markov, semi-Markov and Markov-regenerative reliability models, written as graphs."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from smp.errors import AccuracyError, ModelError
+
+if TYPE_CHECKING:
+    from smp.figures.diagram import draw
+    from smp.figures.report import report
+    from smp.formats.storage import bundled_models, load, save
+    from smp.model.law_text import (
+        Deterministic,
+        DiscreteWeibull,
+        Downton,
+        Empirical,
+        Erlang,
+        Exponential,
+        Gamma,
+        Geometric,
+        InverseGaussian,
+        Lognormal,
+        Lomax,
+        Mixture,
+        NegativeBinomial,
+        PhaseType,
+        Uniform,
+        Weibull,
+    )
+    from smp.model.model import Model
+    from smp.progress import watching
+    from smp.results.long_run import Result
+    from smp.solvers.long_run import check, simulate, solve
+    from smp.solvers.over_time import transient
+    from smp.studies.optimum import optimize
+    from smp.studies.sensitivities import sensitivity
+    from smp.studies.sweeps import sweep
+    from smp.studies.thresholds import threshold
+    from smp.symbolic.derivation import derive
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyError",
+    "Deterministic",
+    "DiscreteWeibull",
+    "Downton",
+    "Empirical",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "InverseGaussian",
+    "Lognormal",
+    "Lomax",
+    "Mixture",
+    "Model",
+    "ModelError",
+    "NegativeBinomial",
+    "PhaseType",
+    "Result",
+    "Uniform",
+    "Weibull",
+    "bundled_models",
+    "check",
+    "derive",
+    "draw",
+    "load",
+    "optimize",
+    "report",
+    "save",
+    "sensitivity",
+    "simulate",
+    "solve",
+    "sweep",
+    "threshold",
+    "transient",
+    "watching",
+]
+
+# Names are imported on first use, so that a command loads only what it needs. The rest are laws.
+_HOMES = {
+    "draw": "figures.diagram",
+    "report": "figures.report",
+    **dict.fromkeys(["bundled_models", "load", "save"], "formats.storage"),
+    "Model": "model.model",
+    "watching": "progress",
+    "Result": "results.long_run",
+    **dict.fromkeys(["check", "simulate", "solve"], "solvers.long_run"),
+    "transient": "solvers.over_time",
+    "optimize": "studies.optimum",
+    "sensitivity": "studies.sensitivities",
+    "sweep": "studies.sweeps",
+    "threshold": "studies.thresholds",
+    "derive": "symbolic.derivation",
+}
+
+
+def _load(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'smp' has no attribute '{name}'")
+    globals()[name] = getattr(import_module(f"smp.{_HOMES.get(name, 'model.law_text')}"), name)
+    return globals()[name]
+
+
+if not TYPE_CHECKING:
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+def _notebook_diagram(model: Model) -> str | None:
+    from smp.figures.diagram import notebook_svg
+
+    return notebook_svg(model)

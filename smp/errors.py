@@ -1,0 +1,65 @@
+"""What can go wrong: a fault in the input, a model that a method cannot take, lost accuracy."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from itertools import islice
+from typing import NamedTuple
+
+_MOST_FAULTS_SHOWN = 50
+
+
+class Fault(NamedTuple):
+    """One thing wrong with the input, and where it stands."""
+
+    message: str
+    file: str | None = None
+    line: int | None = None
+
+    def __str__(self) -> str:
+        place = ":".join(str(part) for part in (self.file, self.line) if part)
+        return f"{place}: {self.message}" if place else self.message
+
+
+class ModelError(ValueError):
+    """A fault in a model or a request. `faults` lists every one that was found."""
+
+    def __init__(self, *faults: Fault | str) -> None:
+        found = (Fault(fault) if isinstance(fault, str) else fault for fault in faults)
+        self.faults = tuple(sorted(dict.fromkeys(found), key=lambda fault: fault.line or 0))
+        super().__init__(*self.faults)
+
+    def __str__(self) -> str:
+        lines = [str(fault) for fault in self.faults[:_MOST_FAULTS_SHOWN]]
+        if len(self.faults) > len(lines):
+            lines.append(f"... and {len(self.faults) - len(lines)} more faults")
+        return "\n".join(lines)
+
+
+class NotExactError(ModelError):
+    """The model is sound, but the exact engine cannot take it. Simulation can."""
+
+
+class AccuracyError(ArithmeticError):
+    """The computation could not reach an accuracy worth reporting."""
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """The remedy for a misspelt name: its nearest match, or else the choices."""
+    names = {_folded(choice): choice for choice in islice(known, 2000)}
+    close = difflib.get_close_matches(_folded(name)[:100], names, n=1, cutoff=0.6)
+    if close:
+        return f"did you mean '{names[close[0]]}'?"
+    return f"choose from {listing(names.values())}" if names else "none is defined"
+
+
+def listing(names: Iterable[str], most: int = 12) -> str:
+    """Names for a message, cut short when there are many."""
+    shown = list(islice(names, most + 1))
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")

@@ -1,0 +1,115 @@
+"""Results as tables of text, which the terminal, a notebook and the report all display."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+_MOST_ROWS = 200
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1  # the first columns hold text, and the rest numbers
+
+
+def figure(value: float | None, error: float | None = None, digits: int = 10) -> str:
+    """A number with no more digits than its error warrants."""
+    if value is None or math.isnan(value):
+        return "undefined"
+    if error and value and math.isfinite(value) and math.isfinite(error):
+        known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+        digits = max(2, min(digits, known))
+    if 1 <= abs(value) < 1e10:
+        digits = max(digits, len(f"{abs(value):.0f}"))
+    return f"{value + 0.0:.{digits}g}"
+
+
+def margin(error: float | None) -> str:
+    if error is None or math.isnan(error):
+        return ""
+    return f"± {error:.2g}" if error >= 1e-3 or error == 0 else f"± {error:.1e}"
+
+
+def shortened(rows: Sequence[Sequence[str]], most: int = _MOST_ROWS) -> Sequence[Sequence[str]]:
+    if len(rows) <= most:
+        return rows
+    return [*rows[:most], [f"... {len(rows) - most:,} more", *[""] * (len(rows[0]) - 1)]]
+
+
+def as_html(table: Table) -> str:
+    def line(cells: Iterable[str], tag: str) -> str:
+        sides = ["left"] * table.text_columns + ["right"] * len(table.header)
+        parts = (
+            f'<{tag} style="text-align:{s}">{html.escape(c)}</{tag}>' for s, c in zip(sides, cells)
+        )
+        return f"<tr>{''.join(parts)}</tr>"
+
+    caption = f"<caption>{html.escape(table.title)}</caption>" if table.title else ""
+    body = "".join(line(row, "td") for row in shortened(table.rows))
+    return f"<table>{caption}<thead>{line(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def as_text(table: Table) -> str:
+    """Aligned columns under a rule. Numbers are never wrapped or cut, however narrow the screen."""
+    rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    rows.insert(1, ["─" * width for width in widths])
+    lines = [
+        "  ".join(
+            cell.ljust(width) if place < table.text_columns else cell.rjust(width)
+            for place, (cell, width) in enumerate(zip(row, widths))
+        ).rstrip()
+        for row in rows
+    ]
+    return "\n".join([printable(table.title), *lines] if table.title else lines)
+
+
+def printable(text: str) -> str:
+    """Users' text with nothing in it that a terminal would obey."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+
+
+def strict(data: Any) -> Any:
+    """Data for strict JSON: infinity is "inf", and an undefined value None."""
+    if isinstance(data, dict):
+        return {key: strict(value) for key, value in data.items()}
+    if hasattr(data, "tolist"):
+        return strict(data.tolist())
+    if isinstance(data, (list, tuple)):
+        return [strict(value) for value in data]
+    if isinstance(data, float) and not math.isfinite(data):
+        return None if math.isnan(data) else str(data)
+    return data
+
+
+class Displayed:
+    """A result that shows itself as a headline and tables, and converts to JSON data."""
+
+    warnings: list[str]
+
+    def _headline(self) -> list[str]:
+        raise NotImplementedError
+
+    def _tables(self) -> list[Table]:
+        raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the command prints with --json."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        tables = [as_text(table._replace(rows=shortened(table.rows))) for table in self._tables()]
+        notes = [f"warning: {printable(warning)}" for warning in self.warnings]
+        return "\n\n".join(["\n".join(map(printable, self._headline())), *tables, *notes])
+
+    def _repr_html_(self) -> str:
+        first, *rest = map(html.escape, self._headline())
+        notes = "".join(f"<p>Warning: {html.escape(warning)}</p>" for warning in self.warnings)
+        tables = "".join(map(as_html, self._tables()))
+        # The classes keep a notebook from typesetting the dollar signs in users' names.
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{"<br>".join([f"<b>{first}</b>", *rest])}</p>{tables}{notes}</div>'

@@ -1,0 +1,91 @@
+"""Running independent tasks on an executor, with results in the order of the tasks."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import islice
+from typing import TypeVar
+
+from smp.errors import ModelError
+
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
+
+_IN_FLIGHT = 128
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _ignore_interrupts() -> None:
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+@contextmanager
+def pool(executor: Executor | None, jobs: int, threads: bool) -> Iterator[Executor | None]:
+    """The caller's executor, or a pool of `jobs` workers, or None to work in place."""
+    if jobs < 1:
+        raise ModelError(f"jobs is {jobs}; it must be 1 or more")
+    if executor is not None or jobs == 1:
+        yield executor
+        return
+    own: Executor
+    if threads:
+        own = ThreadPoolExecutor(jobs)
+    else:
+        own = ProcessPoolExecutor(jobs, initializer=_ignore_interrupts)
+    try:
+        yield own
+    finally:
+        own.shutdown(cancel_futures=True)
+
+
+def in_order(
+    work: Callable[[Task], Outcome], tasks: Iterable[Task], executor: Executor | None
+) -> Iterator[Outcome]:
+    """Each task's outcome. Only a bounded number are under way, so memory does not grow."""
+    if executor is None:
+        yield from map(work, tasks)
+        return
+    remaining = iter(tasks)
+    waiting: deque[Future[Outcome]] = deque()
+    try:
+        while True:
+            waiting.extend(
+                executor.submit(work, task) for task in islice(remaining, _IN_FLIGHT - len(waiting))
+            )
+            if not waiting:
+                return
+            yield waiting.popleft().result()
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Executor | None]:
+    """An executor on the Dask scheduler at this address, if one is given."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ModelError(
+            "--scheduler needs Dask; install smp with its extra: pip install '.[dask]'"
+        ) from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ModelError(
+            f"no Dask scheduler answers at {address} ({error}); check the address"
+        ) from None
+    with client:
+        yield client.get_executor(pure=False)
