@@ -1,0 +1,1 @@
+"""Stationary, absorption and transient solves on plain arrays, all free of subtraction."""

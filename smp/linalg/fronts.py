@@ -1,0 +1,158 @@
+"""Sparse state reduction, one dense front at a time, with the bulk of the work in BLAS."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+from smp.arrays import Array
+
+_BLOCK = 48
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+def _reduce(front: Array, pivots: int, outflow: Array, least: float) -> int:
+    """Eliminate the first states of a front. Returns one whose outflow is below `least`, or -1."""
+    size = len(front)
+    for low in range(0, pivots, _BLOCK):
+        high = min(low + _BLOCK, pivots)
+        for k in range(low, high):
+            row = front[k, k + 1 :]
+            total = 0.0
+            for j in range(len(row)):
+                total += row[j]
+            if total <= least:
+                return k
+            outflow[k] = total
+            for j in range(len(row)):
+                row[j] /= total
+            for i in range(k + 1, high):
+                rate, other = front[i, k], front[i, k + 1 :]
+                if rate != 0:
+                    for j in range(len(row)):
+                        other[j] += rate * row[j]
+        left, top = np.empty((size - high, high - low)), np.empty((high - low, size - high))
+        for i in range(high, size):
+            other = front[i, low:high]
+            for k in range(high - low):
+                rate, row = other[k], front[low + k, low:high]
+                left[i - high, k] = rate
+                if rate != 0:
+                    for j in range(k + 1, high - low):
+                        other[j] += rate * row[j]
+        for k in range(high - low):
+            for j in range(size - high):
+                top[k, j] = front[low + k, high + j]
+        for first in range(0, size - high, 256):
+            if not left[first : first + 256].any():
+                continue
+            update = np.dot(left[first : first + 256], top)
+            for i in range(len(update)):
+                other, row = front[high + first + i, high:], update[i]
+                for j in range(len(row)):
+                    other[j] += row[j]
+    return -1
+
+
+@njit(cache=True, nogil=True)
+def eliminate(
+    out_of: tuple[Array, Array, Array],
+    into: tuple[Array, Array, Array],
+    bounds: Array,
+    tree: tuple[Array, Array, Array, Array],
+    span: tuple[int, int],
+    store: tuple[Array, Array, Array, Array, Array],
+    least: float,
+) -> int:
+    """Reduce the fronts in `span`. Returns a state that has no way on, or -1.
+
+    `store` holds the eliminated columns and their offsets, the updates that wait for a parent and
+    their offsets, and each state's outflow.
+    """
+    pointers, border, child, sibling = tree
+    columns, column_at, waiting, waiting_at, outflow = store
+    place = np.empty(len(outflow), np.int64)
+    for index in range(span[0], span[1]):
+        low, high = bounds[index], bounds[index + 1]
+        later, own = border[pointers[index] : pointers[index + 1]], high - low
+        size = own + len(later)
+        for k in range(size):
+            place[low + k if k < own else later[k - own]] = k
+        front = np.zeros((size, size))
+        for state in range(low, high):
+            for entry in range(out_of[0][state], out_of[0][state + 1]):
+                if out_of[1][entry] >= low:
+                    front[state - low, place[out_of[1][entry]]] += out_of[2][entry]
+            for entry in range(into[0][state], into[0][state + 1]):
+                if into[1][entry] >= high:
+                    front[place[into[1][entry]], state - low] += into[2][entry]
+        source = child[index]
+        while source >= 0:
+            theirs, at = border[pointers[source] : pointers[source + 1]], waiting_at[source]
+            for i in theirs:
+                row = front[place[i]]
+                for j in theirs:
+                    row[place[j]] += waiting[at]
+                    at += 1
+            source = sibling[source]
+        stuck = _reduce(front, own - (high == len(outflow)), outflow[low:], least)
+        if stuck >= 0:
+            return int(low + stuck)
+        for i in range(size):
+            for k in range(own):
+                columns[column_at[index] + k * size + i] = front[i, k]
+        at = waiting_at[index]
+        for i in range(own, size):
+            for j in range(own, size):
+                waiting[at] = front[i, j]
+                at += 1
+    return -1
+
+
+@njit(cache=True, nogil=True)
+def waiting_places(tree: tuple[Array, Array, Array, Array]) -> tuple[Array, int]:
+    """Where each front's update waits on a stack, and the greatest height of that stack."""
+    pointers, _, child, sibling = tree
+    fronts = len(child)
+    at, stack = np.zeros(fronts, np.int64), np.zeros(fronts, np.int64)
+    used = np.zeros(fronts, np.bool_)
+    count = height = tallest = 0
+    for index in range(fronts):
+        source = child[index]
+        while source >= 0:
+            used[source] = True
+            source = sibling[source]
+        while count and used[stack[count - 1]]:
+            count -= 1
+            height = at[stack[count]]
+        at[index], stack[count] = height, index
+        count += 1
+        height += (pointers[index + 1] - pointers[index]) ** 2
+        tallest = max(tallest, height)
+    return at, tallest
+
+
+@njit(cache=True, nogil=True)
+def substitute(
+    bounds: Array, pointers: Array, border: Array, columns: Array, column_at: Array, outflow: Array
+) -> Array:
+    """The stationary law, up to a factor, from the last state back to the first."""
+    shares = np.zeros(len(outflow))
+    shares[-1] = 1.0
+    for index in range(len(bounds) - 2, -1, -1):
+        low, own = bounds[index], bounds[index + 1] - bounds[index]
+        later = border[pointers[index] : pointers[index + 1]]
+        size = own + len(later)
+        for k in range(min(own, len(outflow) - 1 - low) - 1, -1, -1):
+            column, inflow = columns[column_at[index] + k * size :], 0.0
+            for i in range(k + 1, own):
+                inflow += shares[low + i] * column[i]
+            for i in range(len(later)):
+                inflow += shares[later[i]] * column[own + i]
+            if inflow > 1e100 * outflow[low + k]:
+                for i in range(low + k + 1, len(shares)):
+                    shares[i] *= outflow[low + k] / inflow
+                shares[low + k] = 1.0
+            else:
+                shares[low + k] = inflow / outflow[low + k]
+    return shares

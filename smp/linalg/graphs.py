@@ -1,0 +1,67 @@
+"""Reachability and communicating classes of a directed graph given as arrays of arrows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smp.arrays import Array, Sparse
+
+# Below this size dense arithmetic is quicker than importing scipy.sparse.
+_SMALL = 64
+
+
+def sparse_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+    """A CSR array; values at one place are summed."""
+    from scipy.sparse import csr_array
+
+    index = np.int32 if max(*shape, len(values)) < 2**31 else np.int64
+    places = rows.astype(index, copy=False), columns.astype(index, copy=False)
+    return csr_array((values, places), shape=shape)
+
+
+def _closure(size: int, source: Array, target: Array) -> Array:
+    leads = np.eye(size)
+    leads[source, target] = 1
+    for _ in range(size.bit_length()):
+        leads = np.sign(leads @ leads)
+    return leads > 0
+
+
+def reachable(size: int, source: Array, target: Array, starts: Array) -> Array:
+    """Which nodes can be reached from `starts`."""
+    if size <= _SMALL:
+        return np.asarray(_closure(size, source, target)[starts].any(axis=0))
+    from scipy.sparse.csgraph import breadth_first_order
+
+    rows = np.concatenate([source, np.full(len(starts), size, source.dtype)])
+    columns = np.concatenate([target, starts.astype(target.dtype)])
+    links = sparse_matrix(np.ones(len(rows)), rows, columns, (size + 1, size + 1))
+    found = np.zeros(size + 1, bool)
+    found[breadth_first_order(links, size, return_predecessors=False)] = True
+    return found[:size]
+
+
+def components(size: int, source: Array, target: Array, links: Sparse = None) -> Array:
+    """Each node's communicating class, numbered from 0. `links` is the graph as a matrix."""
+    if size <= _SMALL:
+        leads = _closure(size, source, target)
+        return np.unique((leads & leads.T).argmax(axis=0), return_inverse=True)[1]
+    from scipy.sparse.csgraph import connected_components
+
+    if links is None:
+        links = sparse_matrix(np.ones(len(source)), source, target, (size, size))
+    return np.asarray(connected_components(links, connection="strong")[1])
+
+
+def closed_classes(
+    size: int, source: Array, target: Array, starts: Array, links: Sparse = None
+) -> tuple[Array, Array]:
+    """Each node's closed class (-1 if none) among those reachable, and which nodes are reachable."""
+    label = components(size, source, target, links)
+    if not label.any():
+        return label, np.ones(size, bool)
+    found = reachable(size, source, target, starts)
+    closed = np.zeros(label.max() + 1, bool)
+    closed[label[found]] = True
+    closed[label[source[label[source] != label[target]]]] = False
+    return np.where(closed, np.cumsum(closed) - 1, -1)[label], found

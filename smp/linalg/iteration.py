@@ -1,0 +1,118 @@
+"""Gauss-Seidel for a stationary law, run from two starts so that a stall cannot pass for an answer."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+from smp import progress
+from smp.arrays import Array, Sparse
+from smp.linalg.dense import stationary_dense
+from smp.linalg.graphs import components
+
+TOLERANCE = 2e-11
+_NEGLIGIBLE = 1e-280
+
+
+@njit(cache=True, nogil=True)
+def _sweep(
+    indptr: Array, indices: Array, rates: Array, outflow: Array, pair: Array, keep: float
+) -> None:
+    for state in range(len(outflow)):
+        first = second = 0.0
+        for entry in range(indptr[state], indptr[state + 1]):
+            other = np.uint32(indices[entry])
+            first += rates[entry] * pair[other, 0]
+            second += rates[entry] * pair[other, 1]
+        scale = (1 - keep) / outflow[state]
+        pair[state, 0] = keep * pair[state, 0] + scale * first
+        pair[state, 1] = keep * pair[state, 1] + scale * second
+
+
+@njit(cache=True, nogil=True)
+def _compare(pair: Array, before: Array) -> tuple[float, float]:
+    """Normalise both iterates; return the largest relative change, and gap between the two."""
+    first = second = change = gap = 0.0
+    for state in range(len(before)):
+        first += pair[state, 0]
+        second += pair[state, 1]
+    for state in range(len(before)):
+        pair[state, 0] /= first
+        pair[state, 1] /= second
+        size = max(pair[state, 0], _NEGLIGIBLE)
+        change = max(change, abs(pair[state, 0] - before[state]) / size)
+        gap = max(gap, abs(pair[state, 0] - pair[state, 1]) / size)
+        before[state] = pair[state, 0]
+    return change, gap
+
+
+class Iteration:
+    """Sweeps towards the stationary law of a chain whose rows hold the rates into each state."""
+
+    def __init__(self, into: Sparse) -> None:
+        size = into.shape[0]
+        self.into, self.outflow = into, np.asarray(into.sum(axis=0)).ravel()
+        skewed = np.random.default_rng(0).random(size) + np.linspace(0.01, 1, size)
+        self.pair = np.column_stack([np.ones(size), skewed])
+        self.before, self.error, self.sweeps = np.zeros(size), np.inf, 0
+        self.changes: list[float] = []
+        self.blocks: Array | None = None
+
+    @property
+    def shares(self) -> Array:
+        return self.before / self.before.sum()
+
+    def run(self, sweeps: int, give_up_early: bool) -> bool:
+        """Sweep until converged, which is returned, or until that is out of reach."""
+        into = self.into
+        for done in range(sweeps):
+            # Damping breaks the cycles that plain sweeps can fall into.
+            keep = 0.0 if self.sweeps < 60 else 0.1
+            _sweep(into.indptr, into.indices, into.data, self.outflow, self.pair, keep)
+            self.sweeps += 1
+            if self.blocks is not None and self.sweeps % 5 == 0:
+                self._rebalance(self.blocks)
+            change, gap = _compare(self.pair, self.before)
+            self.changes.append(max(change, 1e-300))
+            progress.advance("Iterating", self.sweeps)
+            if len(self.changes) <= 10:
+                continue
+            span = max(5, len(self.changes) // 8)
+            recent, earlier = max(self.changes[-5:]), max(self.changes[-span - 5 : -span])
+            ratio = (recent / earlier) ** (1 / span)
+            ahead = 1 / (1 - ratio) if ratio < 1 else self.sweeps if recent < 1e-13 else np.inf
+            self.error = 2 * (gap + (recent if self.blocks is not None else change) * ahead)
+            if self.error < TOLERANCE:
+                return True
+            hopeless = ratio >= 1 or recent * ratio ** (sweeps - done) > TOLERANCE
+            if give_up_early and done > 40 and (hopeless or gap > 1e6 * recent):
+                break
+        return False
+
+    def separate_time_scales(self) -> bool:
+        """Find blocks joined only by slow arrows; their weights are then solved for directly."""
+        arrows = self.into.tocoo()
+        for slow in (3e-2, 1e-3, 1e-5, 1e-8):
+            fast = arrows.data > slow * self.outflow[arrows.col]
+            ends = (
+                np.r_[arrows.row[fast], arrows.col[fast]],
+                np.r_[arrows.col[fast], arrows.row[fast]],
+            )
+            blocks = components(len(self.outflow), *ends)
+            if 0 < blocks.max() < 200:
+                crossing = blocks[arrows.row] != blocks[arrows.col]
+                self.crossing = arrows.col[crossing], arrows.row[crossing], arrows.data[crossing]
+                self.blocks, self.changes = blocks, []
+                return True
+        return False
+
+    def _rebalance(self, blocks: Array) -> None:
+        source, target, rates = self.crossing
+        count = int(blocks.max()) + 1
+        for shares in self.pair.T:
+            np.maximum(shares, 1e-300, out=shares)
+            shares /= np.bincount(blocks, shares)[blocks]
+            flows = np.bincount(
+                blocks[source] * count + blocks[target], shares[source] * rates, count**2
+            )
+            shares *= stationary_dense(flows.reshape(1, count, count))[0, blocks]

@@ -1,0 +1,122 @@
+"""The stationary law of a large irreducible chain, by the method that its predicted fill favours."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smp import progress
+from smp.arrays import Array, Sparse
+from smp.errors import AccuracyError
+from smp.linalg.dense import BEYOND_FLOATS
+
+# Multiply-adds: what is done without a second thought, and the most that is ever attempted.
+_CHEAP_WORK, _MOST_WORK = 3e10, 2e13
+_MOST_STORED = 8e8
+_MOST_ARROW_VISITS = 1e11
+DIRECT, ITERATIVE = "sparse state reduction", "Gauss-Seidel iteration"
+
+
+class Plan(NamedTuple):
+    order: Array
+    bounds: Array
+    tree: tuple[Array, Array, Array, Array]
+
+
+def stationary_sparse(into: Sparse) -> tuple[Array, float, str]:
+    """The law, its relative error beyond rounding, and the method. Rows hold rates into a state."""
+    if into.diagonal().any():
+        into.setdiag(0)
+        into.eliminate_zeros()
+    size = into.shape[0]
+    # A graph with many neighbours to a state rarely has small separators, and looking is dear.
+    if (size < 6000 or into.nnz < 7 * size) and (
+        shares := _direct(into, _CHEAP_WORK + 2e4 * size)
+    ) is not None:
+        return shares, 0.0, DIRECT
+    from smp.linalg.iteration import Iteration
+
+    iteration = Iteration(into)
+    if iteration.run(500, True) or (iteration.separate_time_scales() and iteration.run(500, True)):
+        return iteration.shares, iteration.error, ITERATIVE
+    if (shares := _direct(into, _MOST_WORK)) is not None:
+        return shares, 0.0, DIRECT
+    if iteration.run(int(_MOST_ARROW_VISITS / (into.nnz + 1e5)), False) or iteration.error < 2e-9:
+        return iteration.shares, iteration.error, ITERATIVE
+    raise AccuracyError(
+        f"this chain of {size:,} states mixes too slowly for iteration (relative error "
+        f"{iteration.error:.1e} after {iteration.sweeps:,} sweeps) and fills in too much for "
+        "elimination; count alike units in one variable, or simulate"
+    )
+
+
+def _plan(links: Sparse, last: list[int], budget: float) -> Plan | None:
+    from smp.linalg.dissection import borders, dissect
+
+    degree = np.diff(links.indptr)
+    # A hub would put every state within two steps of every other, so hubs go last.
+    late = degree > max(40, 10 * degree.mean())
+    late[last] = False
+    early = ~late
+    early[last] = False
+    order = np.concatenate([np.flatnonzero(early), np.flatnonzero(late), last]).astype(np.int32)
+    begins = dissect(
+        links.indptr, links.indices, order, int(early.sum()), int((3 * budget) ** (1 / 3))
+    )
+    if not len(begins):
+        return None
+    begins[0] = True
+    bounds, moved = np.flatnonzero(begins), _permuted(links, order)
+    *tree, work = borders(moved[0], moved[1], bounds, budget)
+    own, border = np.diff(bounds), np.diff(tree[0])
+    if work > budget or (own * (own + border)).sum() + (own + border).max() ** 2 > _MOST_STORED:
+        return None
+    return Plan(order, bounds, (tree[0], tree[1], tree[2], tree[3]))
+
+
+def _permuted(matrix: Sparse, order: Array) -> tuple[Array, Array, Array]:
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    rows = matrix[order]
+    return rows.indptr, place[rows.indices], rows.data
+
+
+def _direct(into: Sparse, budget: float) -> Array | None:
+    """The law by elimination, or None if that would cost more than `budget`."""
+    out_of = into.T.tocsr()
+    links, largest = into + out_of, into.data.max()
+    # A state with next to no way on outweighs all that are left, so it is moved to the end.
+    last: list[int] = []
+    for least in (1e-140, 1e-140, 1e-140, 0.0):
+        plan = _plan(links, last, budget)
+        if plan is None:
+            return None
+        outcome = _eliminate(plan, out_of, into, least * largest)
+        if not isinstance(outcome, int):
+            return outcome
+        last = [*(state for state in last if state != outcome), outcome]
+    raise AccuracyError(BEYOND_FLOATS)
+
+
+def _eliminate(plan: Plan, out_of: Sparse, into: Sparse, least: float) -> Array | int:
+    from smp.linalg.fronts import eliminate, substitute, waiting_places
+
+    order, bounds, tree = plan
+    own, border = np.diff(bounds), np.diff(tree[0])
+    column_at = np.concatenate([[0], np.cumsum(own * (own + border))])
+    waiting_at, height = waiting_places(tree)
+    columns, outflow = np.empty(column_at[-1]), np.ones(len(order))
+    store = (columns, column_at, np.empty(height), waiting_at, outflow)
+    matrices = _permuted(out_of, order), _permuted(into, order)
+    # In slices, so that progress shows and Ctrl-C is heard.
+    work = np.cumsum(own * (own + border + 30.0) ** 2)
+    cuts = np.unique([0, *np.searchsorted(work, np.arange(3e9, work[-1], 3e9)), len(own)])
+    for low, high in zip(cuts.tolist(), cuts[1:].tolist()):
+        stuck = eliminate(*matrices, bounds, tree, (low, high), store, least)
+        if stuck >= 0:
+            return int(order[stuck])
+        progress.advance("Eliminating states", work[high - 1], work[-1])
+    shares = np.empty(len(order))
+    shares[order] = substitute(bounds, tree[0], tree[1], columns, column_at, outflow)
+    return np.asarray(shares / shares.sum())

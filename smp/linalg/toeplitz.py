@@ -1,0 +1,89 @@
+"""Convolutions of sequences of matrices, and the renewal recursion u = g + u * b."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from smp.arrays import Array
+
+_RUN = 64  # terms solved one by one; longer runs are halved and joined by convolution
+
+
+def convolve(left: Array, right: Array, count: int) -> Array:
+    """The first `count` terms of sum(left[m] @ right[n - m]); both have time as their first axis."""
+    left, right = left[:count], right[:count]
+    out = np.zeros((count, left.shape[1], right.shape[2]))
+    if min(len(left), len(right)) <= 4:
+        for lag in range(min(len(left), len(right))):
+            part = (
+                left[lag] @ right[: count - lag]
+                if len(left) < len(right)
+                else left[: count - lag] @ right[lag]
+            )
+            out[lag : lag + len(part)] += part
+    elif len(right) <= 160 and count * right[..., 0].size * left.shape[1] < 2e7:
+        padded = np.zeros((count + len(right) - 1, *left.shape[1:]))
+        padded[len(right) - 1 :][: len(left)] = left
+        windows = sliding_window_view(padded, len(right), axis=0).transpose(0, 1, 3, 2)
+        out[:] = (
+            windows.reshape(count * left.shape[1], -1) @ right[::-1].reshape(-1, out.shape[2])
+        ).reshape(out.shape)
+    else:
+        from scipy import fft
+
+        size = fft.next_fast_len(len(left) + len(right), real=True)
+        product = fft.rfft(left, size, axis=0) @ fft.rfft(right, size, axis=0)
+        out[:size] = fft.irfft(product, size, axis=0)[:count]
+    return out
+
+
+def _inverse(matrix: Array) -> Array:
+    inverse = np.linalg.inv(matrix)
+    # One correction makes the small entries accurate too, not only the large ones.
+    return np.asarray(inverse + inverse @ (np.eye(len(matrix)) - matrix @ inverse))
+
+
+def _one_by_one(forcing: Array, blocks: Array) -> Array:
+    count, rows, width = forcing.shape
+    inverse, lags = _inverse(np.eye(width) - blocks[0]), min(len(blocks), count) - 1
+    history = blocks[lags:0:-1].reshape(-1, width) @ inverse
+    values = np.ascontiguousarray((forcing @ inverse).transpose(1, 0, 2)).reshape(rows, -1)
+    for term in range(1, count if lags else 0):
+        here, depth = term * width, min(term, lags) * width
+        values[:, here : here + width] += values[:, here - depth : here] @ history[-depth:]
+    return values.reshape(rows, count, width).transpose(1, 0, 2)
+
+
+def solve_renewal(forcing: Array, blocks: Array) -> Array:
+    """The u with u[n] = forcing[n] + sum(u[m] @ blocks[n - m] for m <= n)."""
+    count, _, width = forcing.shape
+    if count <= 4 * _RUN or (width > 16 and len(blocks) <= 4 * _RUN):
+        return _one_by_one(forcing, blocks)
+    run, values, response = _RUN, forcing.copy(), None
+    if width <= 16:
+        run = 512 // width
+        impulse = np.zeros((run, width, width))
+        impulse[0] = np.eye(width)
+        terms, lags = _one_by_one(impulse, blocks), np.arange(run) - np.arange(run)[:, None]
+        response = (
+            (terms[lags] * (lags >= 0)[..., None, None])
+            .transpose(0, 2, 1, 3)
+            .reshape(run * width, -1)
+        )
+    for number, low in enumerate(range(0, count, run), 1):
+        part, high = values[low : low + run], min(low + run, count)
+        if response is None:
+            part[:] = _one_by_one(part, blocks)
+        else:
+            flat = part.transpose(1, 0, 2).reshape(part.shape[1], -1)
+            solved = flat @ response[: flat.shape[1], : flat.shape[1]]
+            part[:] = solved.reshape(part.shape[1], -1, width).transpose(1, 0, 2)
+        # The largest aligned run that ends here now acts on the next run of the same length.
+        span = min(run * (number & -number), len(blocks) - 1)
+        ahead = min(span, count - high)
+        if ahead > 0:
+            values[high : high + ahead] += convolve(
+                values[high - span : high], blocks, span + ahead
+            )[span:]
+    return values
