@@ -1,0 +1,1 @@
+"""Distributions of clock lengths: survival, density, atoms, mean, stages and sampling."""

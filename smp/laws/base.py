@@ -1,0 +1,228 @@
+"""What every law of a non-negative time provides.
+
+A law may be a *batch*: its arguments are then arrays with one value a row, and the first axis of
+the times runs over the rows. A time is given as `anchor + offset`, so that a point a hair's
+breadth after a shifted origin keeps its digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from smp.arrays import Array, Numbers
+
+# Instants this close, relative to their size, are one instant: 0.1 + 0.2 meets 0.3.
+SAME_INSTANT = 1e-13
+
+_LOWER_TAILS = np.array([1e-300, 1e-100, 1e-40, 1e-14, 1e-7, 1e-2])
+_UPPER_TAILS = np.array([0.5, 1e-2, 1e-7, 1e-19, 1e-45, 1e-120, 1e-300])
+_WIDEST_SPAN = 1e100
+
+
+class Outline(NamedTuple):
+    """Where a law's mass lies, a row for each law of a batch, for placing quadrature panels."""
+
+    anchors: Array
+    offsets: Array  # with `anchors`, quantiles from the far left tail to the far right
+    reach: Array  # beyond this the law adds nothing to its own mean
+    end: Array  # beyond this it has no mass, or only a power tail
+
+
+class Law:
+    """The distribution of a clock's length."""
+
+    has_atoms = False
+    has_density = True
+    has_exact_mean = True  # else the engine integrates for it, with an error estimate
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+        """P(X > t)."""
+        raise NotImplementedError
+
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+        """The density of the continuous part."""
+        return np.zeros(np.broadcast(anchor, offset).shape)
+
+    def mass(self, time: Array) -> Array:
+        """P(X = t)."""
+        return np.zeros(time.shape)
+
+    def mean(self) -> Numbers:
+        raise NotImplementedError
+
+    def breaks(self, limit: float) -> Array:
+        """Atoms, support ends and corners, a row for each law; those past `limit` may be absent."""
+        raise NotImplementedError
+
+    def outline(self) -> Outline:
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        raise NotImplementedError
+
+    def rate(self) -> float | None:
+        """The rate if the law is memoryless, 0 if it never fires, else None."""
+        return None
+
+    def phases(self) -> tuple[Array, Array, Array] | None:
+        """Initial shares, rates between stages and exit rates, if the law is of phase type."""
+        return None
+
+    def is_instant(self) -> bool:
+        """Whether the clock is sure to fire as soon as it starts."""
+        return self.has_atoms and bool(self.survival(0.0) == 0)
+
+    def is_defective(self) -> bool:
+        """Whether the clock may fire and may also run for ever."""
+        return False
+
+    def take(self, rows: Array) -> Law:
+        """The batch made of these rows. A single law serves every row."""
+        return self
+
+
+def column(values: Numbers, ndim: int) -> Numbers:
+    """Per-row values, shaped to broadcast against times of `ndim` axes."""
+    if isinstance(values, np.ndarray) and values.ndim and ndim > 1:
+        return values.reshape((-1,) + (1,) * (ndim - 1))
+    return values
+
+
+class Family(Law):
+    """A law given by a few formulas in its arguments, then moved right by `shift`."""
+
+    batches: ClassVar[bool] = True
+
+    def __init__(self, *arguments: Numbers, shift: Numbers = 0.0) -> None:
+        self.arguments = arguments
+        self.shift = shift
+
+    def _survival(self, x: Array, *arguments: Numbers) -> Numbers:
+        raise NotImplementedError
+
+    def _density(self, x: Array, *arguments: Numbers) -> Numbers:
+        raise NotImplementedError
+
+    def _mean(self, *arguments: Numbers) -> Numbers:
+        raise NotImplementedError
+
+    def _lower(self, tail: Array, *arguments: Numbers) -> Numbers:
+        """Roughly the x with P(X <= x) = tail. Left at 0 by a density that is smooth there."""
+        return 0 * tail
+
+    def _upper(self, tail: Array, *arguments: Numbers) -> Numbers:
+        """Roughly the x with P(X > x) = tail."""
+        raise NotImplementedError
+
+    def _smooth_at_zero(self, *arguments: Numbers) -> Numbers:
+        return True
+
+    def _sample(self, rng: np.random.Generator, count: int, *arguments: Numbers) -> Numbers:
+        return self._upper(1 - rng.random(count), *arguments)
+
+    def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Array, list[Numbers]]:
+        ndim = max(np.ndim(anchor), np.ndim(offset))
+        x = np.asarray((anchor - column(self.shift, ndim)) + offset)
+        return x, [column(argument, ndim) for argument in self.arguments]
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            return np.where(x > 0, self._survival(x, *arguments), 1.0)
+
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            values = self._density(x, *arguments)
+            # NaN is infinity times zero, far out in a tail.
+            return np.where((x > 0) & (values > 0), values, 0.0)
+
+    def mean(self) -> Numbers:
+        with np.errstate(all="ignore"):
+            return self._mean(*self.arguments) + self.shift
+
+    def breaks(self, limit: float) -> Array:
+        return np.reshape(self.shift, (-1, 1))
+
+    def outline(self) -> Outline:
+        arguments = [column(argument, 2) for argument in self.arguments]
+        with np.errstate(all="ignore"):
+            lower = np.atleast_2d(self._lower(_LOWER_TAILS, *arguments))
+            upper = np.atleast_2d(self._upper(_UPPER_TAILS, *arguments))
+            median = np.maximum(upper[:, :1], 1e-300)
+            upper = np.fmin(upper, np.fmin(median * _WIDEST_SPAN, 1e290))
+            rough = np.minimum(np.maximum(lower[:, 3:4], 1e-300), median / 4)
+            least = np.where(self._smooth_at_zero(*arguments), median / 4, rough)
+            offsets = np.concatenate([np.fmax(lower, least), upper], axis=1)
+            spent = upper * _UPPER_TAILS < 1e-16 * median
+        shift = np.reshape(self.shift, (-1, 1))
+        reach = np.where(spent, upper, upper[:, -1:]).min(axis=1)
+        anchors, offsets = np.broadcast_arrays(shift, offsets)
+        return Outline(anchors, offsets, reach + shift[:, 0], upper[:, -1] + shift[:, 0])
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return np.asarray(self._sample(rng, count, *self.arguments) + self.shift, float)
+
+    def take(self, rows: Array) -> Self:
+        if not self.batches:
+            return self
+
+        def pick(values: Numbers) -> Numbers:
+            return values[rows] if np.ndim(values) else values
+
+        return type(self)(*map(pick, self.arguments), shift=pick(self.shift))
+
+
+class Rows(Law):
+    """A batch of laws that share no formula, evaluated one row at a time."""
+
+    def __init__(self, laws: Sequence[Law]) -> None:
+        self.laws = laws
+        self.has_atoms = any(law.has_atoms for law in laws)
+        self.has_density = any(law.has_density for law in laws)
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+        rows = zip(self.laws, *np.broadcast_arrays(anchor, offset))
+        return np.array([law.survival(a, o) for law, a, o in rows])
+
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+        rows = zip(self.laws, *np.broadcast_arrays(anchor, offset))
+        return np.array([law.density(a, o) for law, a, o in rows])
+
+    def mass(self, time: Array) -> Array:
+        return np.array([law.mass(t) for law, t in zip(self.laws, time)])
+
+    def mean(self) -> Array:
+        return np.array([law.mean() for law in self.laws])
+
+    def breaks(self, limit: float) -> Array:
+        return _padded([law.breaks(limit) for law in self.laws])
+
+    def outline(self) -> Outline:
+        anchors, offsets, reach, end = zip(*(law.outline() for law in self.laws))
+        return Outline(_padded(anchors), _padded(offsets), np.hstack(reach), np.hstack(end))
+
+    def take(self, rows: Array) -> Law:
+        return Rows([self.laws[row] for row in rows])
+
+
+def _padded(rows: Sequence[Array]) -> Array:
+    table = np.zeros((len(rows), max(row.size for row in rows)))
+    for line, row in zip(table, rows):
+        line[: row.size] = row.ravel()
+    return table
+
+
+def stack(laws: Sequence[Law]) -> Law:
+    """Single laws as one batch."""
+    first = laws[0]
+    if all(law is first for law in laws):
+        return first
+    alike = [law for law in laws if isinstance(law, Family) and type(law) is type(first)]
+    if len(alike) < len(laws) or not alike[0].batches:
+        return Rows(laws)
+    *arguments, shift = np.array([(*law.arguments, law.shift) for law in alike]).T
+    return type(alike[0])(*arguments, shift=shift)
