@@ -1,0 +1,1 @@
+"""The model: its graph or rules, expressions, validation, and its form as arrays."""

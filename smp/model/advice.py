@@ -1,0 +1,71 @@
+"""Warnings about a model that is sound but probably not what its author meant."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smp.errors import listing
+from smp.model.graph import Graph
+from smp.model.law_text import as_text
+from smp.model.model import Model, Path, events_of, fault, initial_shares
+from smp.model.syntax import parse
+
+
+def warnings_about(graph: Graph) -> list[str]:
+    """Unreachable states, dead ends, and unused clocks and parameters."""
+    return list(graph.keep("warnings", lambda: _warnings(graph)))
+
+
+def _warnings(graph: Graph) -> list[str]:
+    space, model = graph.space, graph.space.model
+    entered, left = np.zeros((2, graph.size), bool)
+    entered[graph.starts] = entered[graph.target] = left[graph.source] = True
+    found: list[tuple[Path, str]] = []
+    for states, complaint in (
+        (
+            ~entered & (np.arange(graph.size) < space.count),
+            "cannot be reached from the initial state at these values",
+        ),
+        (entered & ~left, "is a dead end, which the process never leaves"),
+    ):
+        chosen = np.unique(graph.owner[states][:1000])
+        if len(chosen) > 5:
+            names = listing((space.name(state) for state in chosen[:7]), 6)
+            found.append((("states",), f"each of the states {names} {complaint}"))
+        else:
+            found += [
+                (("states", name), f"state '{name}' {complaint}")
+                for name in map(space.name, chosen)
+            ]
+    clocks = {event.clock for event in events_of(model)[1]}
+    found += [
+        (("clocks", name), f"clock '{name}' is on no arrow")
+        for name in model.clocks
+        if name not in clocks
+    ]
+    used = {name for text in _expressions(model) for name in parse(text).names()}
+    found += [
+        (("parameters", name), f"parameter '{name}' is never used")
+        for name in model.parameters
+        if name not in used
+    ]
+    return [*model._notes, *(str(fault(model, path, message)) for path, message in found)]
+
+
+def _expressions(model: Model) -> set[str]:
+    texts: list[str | None] = [
+        model.failed,
+        model.down,
+        *model.tags.values(),
+        *model.measures.values(),
+    ]
+    texts += [as_text(value) for value in model.parameters.values()]
+    texts += [*initial_shares(model).values(), *(clock.law for clock in model.clocks.values())]
+    texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
+    texts += [
+        text for rule in model.rules for text in (rule.when, *(new for _, new in rule.updates))
+    ]
+    for event in events_of(model)[1]:
+        inline = None if event.clock in model.clocks else event.clock
+        texts += [event.rate, event.probability, event.holding, inline]
+    return {text for text in texts if text}

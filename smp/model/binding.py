@@ -1,0 +1,277 @@
+"""From a model and parameter values to a chain. Structure is kept; only numbers are redone."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import Fault, ModelError, nearest
+from smp.laws.base import Law
+from smp.laws.catalog import SHARE_ROUNDING
+from smp.linalg.graphs import reachable
+from smp.model import expressions
+from smp.model.expressions import Scope
+from smp.model.graph import Chain, Graph, check_order_of_events
+from smp.model.law_text import as_text, build_law, check_law, clocks_read
+from smp.model.model import Faults, Model, initial_shares, plain_value
+from smp.model.rules import MAX_STATES, Coding, rule_space
+from smp.model.space import (
+    Kind,
+    Space,
+    checked_rate,
+    checked_share,
+    listed_space,
+    named_timers,
+    private_timer,
+)
+from smp.model.syntax import clean_name, parse
+from smp.model.validation import evaluation_order, validate
+
+Settings = Mapping[str, float | str] | None
+
+_AGEING, _INSTANT, _MEMORYLESS, _NEVER = range(4)
+
+
+def compiled(model: Model) -> Compiled:
+    """The model's checked structure, redone only after the model has changed."""
+    if not isinstance(model, Model):
+        raise TypeError(f"expected an smp.Model, not {type(model).__name__}; smp.load() gives one")
+    contents = model._contents()
+    if model._compiled is None or model._compiled.contents != contents:
+        model._compiled = Compiled(model, contents)
+    return model._compiled  # type: ignore[no-any-return]
+
+
+def bind(model: Model, settings: Settings = None, max_states: int = MAX_STATES) -> Chain:
+    """The model as a chain, with some parameters set to other values or expressions."""
+    return compiled(model).bind(settings, max_states)
+
+
+def all_faults(model: Model) -> list[Fault]:
+    """Every fault that shows without building the states, those in the values included."""
+    faults = Faults(model)
+    validate(model, faults)
+    # Values are tried wherever the names are sound, so that one run reports both kinds of fault.
+    scope: dict[str, float] = {}
+    try:
+        order = evaluation_order(model.parameters)
+    except ModelError:
+        return faults.found
+    for name in order:
+        if _sound(as_text(model.parameters[name]), scope):
+            with faults.at("parameters", name):
+                scope[name] = expressions.number(model.parameters[name], scope)
+    timers = named_timers(model)
+    for index, transition in enumerate(model.transitions):
+        law = transition.holding or transition.clock
+        if law and law not in model.clocks and "(" in law:
+            timers.append(private_timer(model, index, law))
+    taken = {found.line for found in faults.found}
+    values = Faults(model)
+    for timer in timers:
+        if _sound(timer.law, scope, is_law=True) and not clocks_read(timer.law):
+            with values.at(*timer.path):
+                build_law(parse(timer.law), scope, timer.law)
+    if model.variables and not faults.found:
+        try:
+            Coding(model, scope)
+        except ModelError as error:
+            values.found += error.faults
+    elif model.states:
+        _listed_weights(model, scope, values, careful=True)
+        _initial(model, scope, values, careful=True)
+    return faults.found + [found for found in values.found if found.line not in taken - {None}]
+
+
+def _sound(text: str | None, scope: Scope, is_law: bool = False) -> bool:
+    try:
+        if text is not None:
+            (check_law if is_law else expressions.check)(parse(text), scope)
+    except ModelError:
+        return False
+    return True
+
+
+def _listed_weights(
+    model: Model, scope: Scope, faults: Faults, careful: bool = False
+) -> list[float]:
+    """Each transition's rate or share. If `careful`, unsound expressions are passed over."""
+    weights = [np.nan] * len(model.transitions)
+    groups: dict[tuple[str, str | None], list[int]] = defaultdict(list)
+    for index, transition in enumerate(model.transitions):
+        if transition.is_kernel or transition.clock in model.clocks:
+            groups[transition.source, transition.clock].append(index)
+        if transition.rate is None and transition.probability is None:
+            weights[index] = 1.0
+        elif not careful or (
+            _sound(transition.rate, scope) and _sound(transition.probability, scope)
+        ):
+            share = np.nan
+            with faults.at("transitions", index, "probability"):
+                share = checked_share(transition.probability, scope)
+            with faults.at("transitions", index, "rate"):
+                weights[index] = share * checked_rate(transition.rate or "1", scope)
+    for (state, clock), members in groups.items():
+        total = sum([weights[index] for index in members])
+        if abs(total - 1) > SHARE_ROUNDING:
+            on_clock = f" on clock '{clock}'" if clock else ""
+            faults.add(
+                ("transitions", members[0], "probability"),
+                f"the probabilities of the arrows from '{state}'{on_clock} sum to {total:.10g}; "
+                "make them sum to 1",
+            )
+        elif total != 1:
+            for index in members:
+                weights[index] /= total
+    return weights
+
+
+def _initial(model: Model, scope: Scope, faults: Faults, careful: bool = False) -> dict[str, float]:
+    shares = {}
+    for name, text in initial_shares(model).items():
+        shares[name] = np.nan
+        if not careful or _sound(text, scope):
+            with faults.at("initial"):
+                shares[name] = checked_share(text, scope)
+    total = sum(shares.values())
+    if abs(total - 1) > SHARE_ROUNDING:
+        faults.add(
+            ("initial",), f"the initial probabilities sum to {total:.10g}; make them sum to 1"
+        )
+    return {name: share / total for name, share in shares.items() if share > 0}
+
+
+class Compiled:
+    """A validated model, with what can be kept from one set of values to the next."""
+
+    def __init__(self, model: Model, contents: object) -> None:
+        faults = Faults(model)
+        validate(model, faults)
+        faults.raise_any()
+        self.model, self.contents = model, contents
+        self.order = evaluation_order(model.parameters)
+        self.measure_order = evaluation_order(model.measures)
+        self.space: Space | None = None if model.variables else listed_space(model)
+        self.state_index = {name: index for index, name in enumerate(model.states)}
+        self.read = {name for timer in self._law_texts() for name in clocks_read(timer)}
+        self._laws: dict[str, tuple[list[str], list[float] | None, Law | None]] = {}
+
+    def _law_texts(self) -> list[str]:
+        events = [*self.model.transitions, *self.model.rules]
+        inline = [event.holding or event.clock for event in events]
+        named = [clock.law for clock in self.model.clocks.values()]
+        return named + [text for text in inline if text and text not in self.model.clocks]
+
+    def known_parameter(self, name: object) -> str:
+        parameters = self.model.parameters
+        key = name if isinstance(name, str) and name in parameters else clean_name(name)
+        if key not in parameters:
+            message = f"the model has no parameter '{key}'; {nearest(key, parameters)}"
+            raise ModelError(Fault(message, self.model._file))
+        return key
+
+    def scope(self, settings: Settings) -> dict[str, float]:
+        """Every parameter's value."""
+        definitions, order = dict(self.model.parameters), self.order
+        for key, value in (settings or {}).items():
+            name = self.known_parameter(key)
+            plain = isinstance(value, float) and value == value
+            definitions[name] = text = value if plain else plain_value(value)
+            if isinstance(text, str):
+                expressions.check(parse(text), definitions)
+                order = []
+        scope: dict[str, float] = {}
+        faults = Faults(self.model)
+        for name in order or evaluation_order(definitions):
+            with faults.at("parameters", name):
+                scope[name] = expressions.number(definitions[name], scope)
+            faults.raise_any()
+        return scope
+
+    def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
+        model, scope, faults = self.model, self.scope(settings), Faults(self.model)
+        if model.variables:
+            rules, weight = rule_space(model, scope, max_states, self.space)
+            self.space, starts = rules, {rules.initial: 1.0}
+        else:
+            weight = np.array(_listed_weights(model, scope, faults))
+            starts = {self.state_index[k]: v for k, v in _initial(model, scope, faults).items()}
+        space = self.space
+        assert space is not None
+        if len(weight) < len(space.source):
+            # A draw of the destination takes the share, and the hidden state's arrow is certain.
+            drawn = space.source[: len(weight)] >= space.count
+            weight = np.concatenate([np.where(drawn, 1.0, weight), weight[drawn]])
+        laws: list[Law | None] = [None] * len(space.timers)
+        for index, timer in enumerate(space.timers):
+            if not timer.reads:
+                with faults.at(*timer.path):
+                    laws[index] = self._law(
+                        timer.law, {**scope, **timer.bound} if timer.bound else scope
+                    )
+        faults.raise_any()
+        return self._chain(space, weight, laws, starts, scope)
+
+    def _law(self, text: str, scope: Scope) -> Law | None:
+        """The law, which is the same object for as long as its arguments stay the same."""
+        names, before, law = self._laws.get(text) or (parse(text).names(), None, None)
+        values = [scope[name] for name in names if name in scope]
+        if values != before:
+            law = build_law(parse(text), scope, text)
+            self._laws[text] = names, values, law
+        return law
+
+    def _chain(
+        self,
+        space: Space,
+        weight: Array,
+        laws: list[Law | None],
+        starts: dict[int, float],
+        scope: Scope,
+    ) -> Chain:
+        natures, factors = [], []
+        for timer, law in zip(space.timers, laws):
+            rate = law.rate() if law else None
+            if rate is not None and (rate == 0 or timer.name not in self.read):
+                natures.append(_MEMORYLESS if rate else _NEVER)
+            else:
+                natures.append(_INSTANT if law and law.is_instant() else _AGEING)
+            factors.append(rate if natures[-1] >= _MEMORYLESS else 1.0)
+        if any(nature >= _MEMORYLESS for nature in natures):
+            weight = weight * np.array([*factors, 1.0])[[k.clock for k in space.kinds]][space.kind]
+        is_open = weight > 0
+        key = (tuple(natures), tuple(starts), is_open.all() or np.packbits(is_open).tobytes())
+        if key not in space.graphs:
+            if len(space.graphs) > 16:
+                space.graphs.clear()
+            space.graphs[key] = _graph(space, natures, is_open, np.array(list(starts)))
+        graph, kept = space.graphs[key]
+        return Chain(graph, weight[kept], laws, np.array(list(starts.values())), scope)
+
+
+def _graph(
+    space: Space, natures: Sequence[int], is_open: Array, starts: Array
+) -> tuple[Graph, Array | slice]:
+    """The graph of the open arrows from reachable states, and which of the space's those are."""
+    kinds = [
+        Kind(kind.event, -1, kind.restart)
+        if kind.clock < 0 or natures[kind.clock] >= _MEMORYLESS
+        else kind
+        for kind in space.kinds
+    ]
+    instant = np.array([nature == _INSTANT for nature in natures] + [False])
+    if instant.any():
+        clock = np.array([kind.clock for kind in kinds])[space.kind]
+        is_open = is_open & ~((clock < 0) & np.isin(space.source, space.source[instant[clock]]))
+    if space.model.states or not is_open.all():
+        arrows = space.source[is_open], space.target[is_open]
+        is_open = is_open & reachable(len(space.status), *arrows, starts)[space.source]
+    kept = slice(None) if is_open.all() else np.flatnonzero(is_open)
+    arrays = space.source[kept], space.target[kept], space.kind[kept]
+    graph = Graph(space, space.status, space.owner, *arrays, kinds, starts)
+    if not graph.is_markov:
+        check_order_of_events(graph, instant)
+    return graph, kept

@@ -1,0 +1,207 @@
+"""The arrows that can fire at given parameter values, and which clocks run where.
+
+A `Graph` holds no numbers, so one serves every point of a sweep at which the same clocks age and
+the same arrows are open. A `Chain` is a graph with its numbers. Both solvers start from a chain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import ModelError, listing
+from smp.laws.base import Law
+from smp.linalg.graphs import reachable
+from smp.model.expressions import Scope
+from smp.model.law_text import build_given
+from smp.model.model import FAILED, UP, Faults, describe, events_of, fault
+from smp.model.space import Kind, Space
+
+Kept = TypeVar("Kept")
+
+
+class Handover(NamedTuple):
+    """What an arrow does to the ageing clocks of the state that it enters."""
+
+    kept: tuple[int, ...]
+    started: tuple[int, ...]
+    arrow: int  # one of the arrows that do this
+
+
+@dataclass(eq=False)
+class Graph:
+    """Only clocks whose age matters remain clocks here; memoryless ones have become rates."""
+
+    space: Space
+    status: Array
+    owner: Array
+    source: Array
+    target: Array
+    kind: Array
+    kinds: list[Kind]
+    starts: Array  # the states in which the process may begin
+    _kept: dict[Hashable, Any] = field(default_factory=dict)
+
+    def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Whatever is worked out from the graph alone is worked out once."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]  # type: ignore[no-any-return]
+
+    @property
+    def size(self) -> int:
+        return len(self.status)
+
+    @cached_property
+    def clock(self) -> Array:
+        """Each arrow's clock, or -1."""
+        return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]  # type: ignore[no-any-return]
+
+    @cached_property
+    def event(self) -> Array:
+        return np.array([kind.event for kind in self.kinds], np.int32)[self.kind]  # type: ignore[no-any-return]
+
+    @cached_property
+    def clocks(self) -> list[int]:
+        """The clocks that run somewhere."""
+        return sorted({clock for level in self.levels[1] for clock in level})
+
+    @cached_property
+    def is_markov(self) -> bool:
+        return all(kind.clock < 0 for kind in self.kinds) or not self.clocks
+
+    @cached_property
+    def levels(self) -> tuple[Array, list[tuple[int, ...]]]:
+        """A *level* is a set of clocks that run together: each state's level, and the levels."""
+        timed, width = np.flatnonzero(self.clock >= 0), len(self.space.timers) or 1
+        pairs = np.unique(self.source[timed].astype(np.int64) * width + self.clock[timed])
+        states, clocks = np.divmod(pairs, width)
+        place = np.arange(len(pairs)) - np.searchsorted(states, states)
+        level: Array = np.zeros(self.size, np.int64)
+        levels: list[tuple[int, ...]] = [()]
+        for depth in range(int(place.max(initial=-1)) + 1):
+            here = place == depth
+            grown, which = np.unique(
+                level[states[here]] * width + clocks[here], return_inverse=True
+            )
+            level[states[here]] = len(levels) + which
+            levels += [(*levels[code // width], code % width) for code in grown.tolist()]
+        return level, levels
+
+    @cached_property
+    def handovers(self) -> tuple[Array, list[Handover]]:
+        """Each arrow's handover, and the distinct handovers."""
+        level, levels = self.levels
+        pair = np.unique(level[self.source] * len(levels) + level[self.target], return_inverse=True)
+        codes = pair[1] * len(self.kinds) + self.kind
+        _, first, which = np.unique(codes, return_index=True, return_inverse=True)
+        found = []
+        for arrow in first.tolist():
+            kind = self.kinds[self.kind[arrow]]
+            before, after = levels[level[self.source[arrow]]], levels[level[self.target[arrow]]]
+            kept = tuple(
+                clock
+                for clock in after
+                if clock in before
+                and clock != kind.clock
+                and clock not in kind.restart
+                and (kind.is_stage or not self.space.timers[clock].private)
+            )
+            found.append(Handover(kept, tuple(c for c in after if c not in kept), arrow))
+        return which, found
+
+    def running(self, state: int) -> tuple[int, ...]:
+        level, levels = self.levels
+        return levels[level[state]]  # type: ignore[no-any-return]
+
+    def crossing(self, inside: Array) -> Array:
+        """The arrows that leave a set of states."""
+        return np.flatnonzero(inside[self.source] & ~inside[self.target])
+
+    @cached_property
+    def departures(self) -> Array:
+        return self.crossing(self.status == UP)
+
+    @cached_property
+    def failures(self) -> Array:
+        return self.crossing(self.status != FAILED)
+
+    def state_name(self, state: int) -> str:
+        return self.space.name(int(self.owner[state]))
+
+    def arrow_name(self, arrow: int) -> str:
+        ends = f"{self.state_name(self.source[arrow])} -> {self.state_name(self.target[arrow])}"
+        event, model = int(self.event[arrow]), self.space.model
+        return f"the arrow {ends}" + (f" of {describe(model, event)}" if model.variables else "")
+
+    def arrow_path(self, arrow: int) -> tuple[str, int]:
+        return events_of(self.space.model)[0], int(self.event[arrow])
+
+    def tie(self, state: int, first: int, second: int, when: str) -> ModelError:
+        one, other = self.space.timers[first], self.space.timers[second]
+        message = (
+            f"in state '{self.state_name(state)}' the clocks '{one.name}' and '{other.name}' can "
+            f"be due at the same instant ({when}); name them under 'clocks:' and give the one that "
+            "fires first a higher priority, as in {time: ..., priority: 1}"
+        )
+        return ModelError(fault(self.space.model, one.path, message))
+
+    def timeless_loop(self, states: Array) -> ModelError:
+        names = listing(dict.fromkeys(self.state_name(state) for state in states[:50]))
+        arrows = np.flatnonzero(np.isin(self.source, states))
+        message = (
+            f"the process can pass through {names} for ever with no time going by; give one of "
+            "these arrows a rate, a clock or a holding time"
+        )
+        return ModelError(fault(self.space.model, self.arrow_path(arrows[0]), message))
+
+
+@dataclass(eq=False)
+class Chain:
+    """A graph at one set of parameter values."""
+
+    graph: Graph
+    weight: Array  # an arrow's rate, or its share of its clock's firings
+    laws: list[Law | None]  # None for a law that waits for a `last` value
+    initial: Array  # the probabilities of `graph.starts`
+    scope: Scope
+
+    def law_given(self, clock: int, lengths: Array) -> Law:
+        """A clock's law as a batch, a row for each value of the `last` that it may read."""
+        law, timer = self.laws[clock], self.graph.space.timers[clock]
+        faults = Faults(self.graph.space.model)
+        if law is None:
+            with faults.at(*timer.path):
+                law = build_given(timer.law, {**self.scope, **timer.bound}, lengths)
+        faults.raise_any()
+        assert law is not None
+        return law
+
+
+def check_order_of_events(graph: Graph, instant: Array) -> None:
+    """Refuse a loop that takes no time, and a `last` that is read before it has a value."""
+    timed = np.flatnonzero(graph.clock >= 0)
+    at_once = timed[instant[graph.clock[timed]]]
+    if len(at_once):
+        lasting = np.setdiff1d(np.arange(graph.size), graph.source[at_once])
+        escapes = reachable(graph.size, graph.target[at_once], graph.source[at_once], lasting)
+        if not escapes.all():
+            raise graph.timeless_loop(np.flatnonzero(~escapes))
+    timers, model = graph.space.timers, graph.space.model
+    for read in dict.fromkeys(name for clock in graph.clocks for name in timers[clock].reads):
+        quiet = graph.clock != list(model.clocks).index(read)
+        before = reachable(graph.size, graph.source[quiet], graph.target[quiet], graph.starts)
+        for arrow in timed[before[graph.source[timed]]][:10_000]:
+            timer = timers[graph.clock[arrow]]
+            if read in timer.reads:
+                message = (
+                    f"clock '{timer.name}' reads last({read}) in state "
+                    f"'{graph.state_name(graph.source[arrow])}', which can be reached before "
+                    f"'{read}' has ever fired; give it a law without last(...) until then"
+                )
+                raise ModelError(fault(model, timer.path, message))

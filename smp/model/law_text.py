@@ -1,0 +1,162 @@
+"""Laws as a model writes them: checked as text, and built once the parameters have values."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from smp.arrays import Array, Numbers
+from smp.errors import ModelError
+from smp.laws import catalog
+from smp.laws.base import Law, Rows
+from smp.laws.from_scipy import scipy_arguments
+from smp.model import expressions
+from smp.model.expressions import Lookup, Scope
+from smp.model.syntax import Node, excerpt, parse
+
+
+class Written:
+    """A law written in Python. Arguments are numbers, or text in the model's parameters."""
+
+    name = ""
+
+    def __init__(self, *bare: Any, **arguments: Any) -> None:
+        parts = [*map(as_text, bare), *(f"{k}={as_text(v)}" for k, v in arguments.items())]
+        self.text = f"{self.name}({', '.join(parts)})"
+        check_law(parse(self.text), parse(self.text).names())
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def _written(name: str) -> type[Written]:
+    title = name.title().replace("_", "")
+    members = {"name": name, "__doc__": f"The law {catalog.usage(name)}.", "__module__": "smp"}
+    return type(title, (Written,), members)
+
+
+Exponential = _written("exponential")
+Weibull = _written("weibull")
+Gamma = _written("gamma")
+Erlang = _written("erlang")
+Lognormal = _written("lognormal")
+InverseGaussian = _written("inverse_gaussian")
+Uniform = _written("uniform")
+Lomax = _written("lomax")
+Deterministic = _written("deterministic")
+Empirical = _written("empirical")
+Mixture = _written("mixture")
+PhaseType = _written("phase_type")
+Geometric = _written("geometric")
+NegativeBinomial = _written("negative_binomial")
+DiscreteWeibull = _written("discrete_weibull")
+Downton = _written("downton")
+
+
+def as_text(value: Any) -> str:
+    """A number, list, law or frozen SciPy distribution, as a model file would write it."""
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, Written):
+        return value.text
+    if hasattr(value, "dist") and hasattr(value, "kwds"):
+        required, optional = scipy_arguments(value.dist)
+        arguments = dict(zip(required + optional, value.args)) | value.kwds
+        written = ", ".join(f"{key}={as_text(item)}" for key, item in arguments.items())
+        return f"scipy.{value.dist.name}({written})"
+    if isinstance(value, Iterable) and getattr(value, "ndim", 1):
+        return f"[{', '.join(map(as_text, value))}]"
+    try:
+        amount = float(value)
+    except (TypeError, ValueError, OverflowError):
+        amount = np.nan
+    if np.isnan(amount):
+        raise ModelError(f"{excerpt(repr(value))} is not a number, an expression or a law")
+    return repr(amount).removesuffix(".0")
+
+
+def arguments_of(law: Node) -> dict[str, Node]:
+    """A law's arguments by keyword. Only `deterministic` may leave its keyword out."""
+    if law.kind != "call":
+        raise ModelError("a law is needed here, such as exponential(rate=0.1) or deterministic(5)")
+    keywords = law.keywords()
+    bare = len(law.parts) - len(keywords)
+    if law.text == "deterministic" and bare == 1 and "value" not in keywords:
+        return {"value": law.parts[0], **keywords}
+    if bare and law.text in catalog.CATALOG:
+        raise ModelError(f"a law's arguments go by keyword; write {catalog.usage(law.text)}")
+    if bare:
+        catalog.check_form(law.text, ["(bare)"])
+    return keywords
+
+
+def check_law(law: Node, names: Collection[str]) -> None:
+    """Refuse a law whose name, keywords or expressions are wrong whatever the values."""
+    arguments = arguments_of(law)
+    catalog.check_form(law.text, arguments)
+    for key, node in arguments.items():
+        items = [node]
+        for _ in range(_list_depth(law, key)):
+            if any(item.kind != "list" or not item.parts for item in items):
+                raise ModelError(f"{law.text}'s {key} must be a list in [...], and not empty")
+            if len({len(item.parts) for item in items}) > 1:
+                raise ModelError(f"the rows of {law.text}'s {key} must be equally long")
+            items = [part for item in items for part in item.parts]
+        for item in items:
+            if key == "laws":
+                check_law(item, names)
+            else:
+                expressions.check(item, names, ["last"])
+    if any(len(call.parts) != 1 for call in law.calls("last")):
+        raise ModelError("last(...) takes one clock")
+
+
+def _list_depth(law: Node, key: str) -> int:
+    return catalog.LIST_DEPTH.get(key, 0) if law.text in catalog.CATALOG else 0
+
+
+@lru_cache(maxsize=2**16)
+def clocks_read(text: str) -> tuple[str, ...]:
+    """The clocks whose last length a law depends on."""
+    return tuple(dict.fromkeys(call.parts[0].text for call in parse(text).calls("last")))
+
+
+def build_law(law: Node, scope: Scope, source: str, last: Lookup | None = None) -> Law:
+    """The law at these parameter values."""
+
+    def value(node: Node) -> Numbers:
+        if node.kind == "list":
+            return np.array([value(part) for part in node.parts], float)
+        return expressions.defined(node, scope, last, source)
+
+    def shifted(node: Node, extra: float) -> Law:
+        written = arguments_of(node)
+        arguments = {key: value(part) for key, part in written.items() if key != "laws"}
+        if extra:
+            arguments["shift"] = arguments.get("shift", 0.0) + extra
+        if "laws" in written:
+            shift = max(arguments.get("shift", 0.0), 0.0)
+            arguments["laws"] = [shifted(part, shift) for part in written["laws"].parts]
+        return catalog.build(node.text, arguments)
+
+    return shifted(law, 0.0)
+
+
+def build_given(text: str, scope: Scope, lengths: Array) -> Law:
+    """A batch of a law that reads one `last` value: a row for each of these lengths."""
+    law = parse(text)
+    entry = catalog.CATALOG.get(law.text)
+    if entry and entry.batches:
+        batch = build_law(law, scope, text, lambda _: lengths)
+        # A scale of 0 or infinity in some row needs a law of its own there.
+        sizes = getattr(batch, "arguments", ())[-1:]
+        if all(np.all((size > 0) & (size < np.inf)) for size in sizes):
+            return batch
+
+    def single(length: float) -> Law:
+        return build_law(law, scope, text, lambda _: length)
+
+    return Rows([single(length) for length in lengths.tolist()])

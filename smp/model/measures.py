@@ -1,0 +1,155 @@
+"""Users' measures, from the quantities that a solver supplies, with their errors carried along."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array, Numbers
+from smp.errors import ModelError
+from smp.laws.base import Law
+from smp.model import expressions
+from smp.model.binding import compiled
+from smp.model.expressions import Scope
+from smp.model.graph import Graph
+from smp.model.law_text import build_law
+from smp.model.model import BUILT_IN_MEASURES, Faults, Model
+from smp.model.syntax import Node, parse
+from smp.model.validation import QUANTITIES, starts_at_random
+
+# A built-in measure's name, or a call such as fraction(busy).
+Quantity = str | Node
+
+
+class Estimate(NamedTuple):
+    value: Array
+    error: Array
+
+
+class Course(NamedTuple):
+    """What either solver finds over time."""
+
+    up: Estimate
+    not_up: Estimate
+    states: Estimate | None  # (state, time)
+    averages: dict[Quantity, Estimate]  # over (0, t]
+
+
+class Window(NamedTuple):
+    """The arguments of an interval reliability."""
+
+    length: float
+    start: float | Law | None  # None for the long run
+    suspended: frozenset[str]
+
+
+def needed(model: Model, names: Sequence[str] | None = None) -> tuple[list[str], list[Quantity]]:
+    """The user's measures that `names` rest on, in order of evaluation, and their quantities."""
+    order = compiled(model).measure_order
+    wanted = set(order if names is None else names)
+    for name in reversed(order):
+        if name in wanted:
+            wanted.update(parse(model.measures[name]).names())
+    measures = [name for name in order if name in wanted]
+    calls = [call for name in measures for call in parse(model.measures[name]).calls(*QUANTITIES)]
+    # A parameter may bear a built-in measure's name, and then wins in expressions.
+    built_in = [name for name in BUILT_IN_MEASURES if names is None or name in wanted]
+    return measures, [*built_in, *dict.fromkeys(calls)]
+
+
+def state_values(graph: Graph, call: Node, scope: Scope) -> Array:
+    """What fraction(...) or mean(...) averages, over the user's states."""
+    space = graph.space
+    if call.text == "mean":
+        return space.average(call.parts[0], scope) * 1.0
+    names = [part.text for part in call.parts]
+    if space.model.variables:
+        return space.states_in(names, scope)
+    return graph.keep(call, lambda: space.states_in(names, scope))
+
+
+def counted_arrows(graph: Graph, call: Node) -> Array:
+    """The arrows that frequency(...) counts."""
+
+    def arrows() -> Array:
+        events = graph.space.events_in(part.text for part in call.parts)
+        return np.flatnonzero(np.append(events, False)[graph.event])
+
+    return graph.keep(call, arrows)
+
+
+def window_of(model: Model, call: Node, scope: Scope) -> Window:
+    owner = next(
+        name for name, text in model.measures.items() if call in parse(text).calls(call.text)
+    )
+    faults, text, options = Faults(model), model.measures[owner], call.keywords()
+    with faults.at("measures", owner):
+        length = expressions.defined(call.parts[0], scope, None, text)
+        if not 0 <= length < np.inf:
+            raise ModelError(
+                f"the interval's length is {length:g}; it must be finite and 0 or more"
+            )
+        start: float | Law | None = None
+        if "start" in options and starts_at_random(options["start"]):
+            start = build_law(options["start"], scope, text)
+            start = None if start.rate() == 0 else start
+        elif "start" in options:
+            time = expressions.defined(options["start"], scope, None, text)
+            if time < 0:
+                raise ModelError(f"the interval's start is {time:g}; it must be 0 or more")
+            start = None if time == np.inf else time
+    faults.raise_any()
+    suspended = options["suspend"].parts if "suspend" in options else ()
+    return Window(length, start, frozenset(part.text for part in suspended))
+
+
+def measure_values(
+    model: Model, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Numbers]
+) -> dict[str, Numbers]:
+    """The built-in measures among `quantities`, and then `measures`. NaN marks the undefined."""
+    values = {key: value for key, value in quantities.items() if isinstance(key, str)}
+    known = {**values, **scope}
+    for name in measures:
+        node = parse(model.measures[name])
+        values[name] = known[name] = value = expressions.evaluate(
+            node, known, quantities.__getitem__
+        )
+        if (
+            np.isnan(value).any()
+            and not node.calls(*QUANTITIES)
+            and set(node.names()) <= set(scope)
+        ):
+            faults = Faults(model)
+            with faults.at("measures", name):
+                expressions.defined(node, scope, None, model.measures[name])
+            faults.raise_any()
+    return {name: values[name] for name in [*BUILT_IN_MEASURES, *model.measures] if name in values}
+
+
+def measure_estimates(
+    model: Model, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Estimate]
+) -> dict[str, Estimate]:
+    """As `measure_values`, with each error the sum of the effects of the quantities' errors."""
+    found = {key: estimate for key, estimate in quantities.items() if isinstance(key, str)}
+    if not quantities:
+        quantities = {"": Estimate(np.zeros(1), np.zeros(1))}
+    values, errors = np.array(list(quantities.values())).transpose(1, 0, 2)
+    with np.errstate(all="ignore"):
+        finite = np.isfinite(values)
+        errors = np.where(finite, errors, 0)
+        steps = np.where(finite & np.isfinite(errors), np.maximum(errors, 1e-7 * np.abs(values)), 0)
+        # Row 0 is the answer; each further row has one quantity nudged.
+        nudged = (
+            values[:, None] - steps[:, None] * np.eye(len(values), len(values) + 1, 1)[..., None]
+        )
+        results = measure_values(model, measures, scope, dict(zip(quantities, nudged)))
+        if measures:
+            rows = np.array([results[name] + np.zeros(nudged.shape[1:]) for name in measures])
+            effects = np.abs(rows[:, 1:] - rows[:, :1]) * (errors / steps)
+            totals = np.where(effects > 0, effects, 0).sum(axis=1) + 4e-16 * np.abs(rows[:, 0])
+            found |= {
+                name: Estimate(*pair) for name, pair in zip(measures, zip(rows[:, 0], totals))
+            }
+    return {name: found[name] for name in results if name}

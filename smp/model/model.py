@@ -1,0 +1,385 @@
+"""The model as its author wrote it: states, clocks and transitions, or variables and rules."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from smp.errors import Fault, ModelError, nearest
+from smp.model.law_text import as_text
+from smp.model.syntax import clean_name, excerpt, is_identifier
+
+STATUSES = ("up", "down", "failed")
+UP, DOWN, FAILED = range(3)
+BUILT_IN_MEASURES = (
+    "availability",
+    "unavailability",
+    "mtsf",
+    "failure_frequency",
+    "mean_up_time",
+    "mean_down_time",
+)
+
+# Where something stands in a model, such as ("transitions", 3, "rate").
+Path = tuple[str | int, ...]
+Names = Iterable[object] | str
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    status: str
+    tags: tuple[str, ...] = ()
+    label: str | None = None
+    position: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Clock:
+    law: str
+    priority: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """What a transition and a rule share: what sets it off, and what it does to the clocks."""
+
+    rate: str | None = None
+    clock: str | None = None
+    holding: str | None = None
+    probability: str | None = None
+    restart: tuple[str, ...] = ()
+    tags: tuple[str, ...] = ()
+    label: str | None = None
+
+    @property
+    def is_kernel(self) -> bool:
+        return self.rate is None and self.clock is None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transition(Event):
+    source: str
+    target: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule(Event):
+    when: str | None
+    updates: tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class Variable:
+    max: str
+    min: str = "0"
+    initial: str | None = None
+
+
+def plain_value(value: Any) -> float | str:
+    """A number as a float, and any other expression as text."""
+    text = as_text(value)
+    if text.isascii() and text[-1:].isdigit() and "_" not in text:
+        try:
+            return float(text) if abs(float(text)) < float("inf") else text
+        except ValueError:
+            pass
+    return text
+
+
+def _text(value: Any) -> str:
+    return as_text(plain_value(value))
+
+
+def _optional(value: Any) -> str | None:
+    return None if value is None else _text(value)
+
+
+def _names(names: Names) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(clean_name, [names] if isinstance(names, str) else names)))
+
+
+class Model:
+    """A reliability model: a graph of states whose arrows are set off by clocks.
+
+    Build one with the `add_` methods or `smp.load`. Wherever a number is expected, text with an
+    expression of the parameters may stand instead.
+    """
+
+    def __init__(
+        self,
+        name: str = "",
+        parameters: Mapping[str, float | str] | None = None,
+        *,
+        description: str = "",
+        source: str = "",
+        time_unit: str = "",
+        initial: str | Mapping[str, float | str] | None = None,
+        failed: str | None = None,
+        down: str | None = None,
+        tags: Mapping[str, str] | None = None,
+    ) -> None:
+        self.name = name
+        self.description = description
+        self.source = source
+        self.time_unit = time_unit
+        self.initial = initial
+        self.failed = failed
+        self.down = down
+        self.tags = dict(tags or {})
+        self.parameters: dict[str, float | str] = {}
+        self.clocks: dict[str, Clock] = {}
+        self.states: dict[str, State] = {}
+        self.transitions: list[Transition] = []
+        self.variables: dict[str, Variable] = {}
+        self.rules: list[Rule] = []
+        self.measures: dict[str, str] = {}
+        self._file: str | None = None
+        self._lines: dict[Path, int] = {}
+        self._notes: list[str] = []  # warnings from reading the file
+        self._compiled: Any = None
+        for key, value in (parameters or {}).items():
+            self.add_parameter(key, value)
+
+    def _new(self, kind: str, name: object, taken: Mapping[str, object]) -> str:
+        name = clean_name(name)
+        if name in taken:
+            raise ModelError(f"{kind} '{name}' is defined twice; keep one, or rename the other")
+        if not name:
+            raise ModelError(f"a {kind} needs a name")
+        if kind in ("parameter", "variable") and not is_identifier(name):
+            raise ModelError(
+                f"{excerpt(name)} cannot name a {kind}; use letters, digits and _, a letter first"
+            )
+        return name
+
+    def add_parameter(self, name: str, value: float | str) -> None:
+        """Add a number, or an expression of other parameters."""
+        self.parameters[self._new("parameter", name, self.parameters)] = plain_value(value)
+
+    def add_clock(self, name: str, time: Any, priority: float = 0) -> None:
+        """Add a named clock. `time` is a law: text, an smp law or a frozen SciPy distribution."""
+        self.clocks[self._new("clock", name, self.clocks)] = Clock(as_text(time), float(priority))
+
+    def add_state(
+        self,
+        name: object,
+        status: str = "up",
+        *,
+        tags: Names = (),
+        label: str | None = None,
+        position: Sequence[float] | None = None,
+    ) -> None:
+        """Add a state that is up, down or failed. The first is the initial one by default."""
+        name, status = self._new("state", name, self.states), str(status).strip().lower()
+        if status not in STATUSES:
+            raise ModelError(
+                f"state '{name}' has the status {excerpt(status)}; {nearest(status, STATUSES)}"
+            )
+        if position is not None and len(position) != 2:
+            raise ModelError(f"the position of state '{name}' must be [x, y]")
+        place = None if position is None else (float(position[0]), float(position[1]))
+        self.states[name] = State(name, status, _names(tags), label, place)
+
+    def add_transition(
+        self,
+        source: object,
+        target: object,
+        *,
+        rate: float | str | None = None,
+        clock: Any = None,
+        holding: Any = None,
+        probability: float | str | None = None,
+        restart: Names = (),
+        tags: Names = (),
+        label: str | None = None,
+    ) -> None:
+        """Add an arrow, set off by a `rate`, a `clock` (a name or a law) or a `holding` law."""
+        self.transitions.append(
+            Transition(
+                source=clean_name(source),
+                target=clean_name(target),
+                holding=_optional(holding),
+                **_event(rate, clock, probability, restart, tags, label),
+            )
+        )
+
+    def add_variable(
+        self, name: str, max: int | str, min: int | str = 0, initial: int | str | None = None
+    ) -> None:
+        """Add a whole-numbered variable of a rule model. It starts at `min` by default."""
+        variable = Variable(_text(max), _text(min), _optional(initial))
+        self.variables[self._new("variable", name, self.variables)] = variable
+
+    def add_rule(
+        self,
+        when: str | None = None,
+        set: Mapping[str, int | str] | None = None,
+        *,
+        rate: float | str | None = None,
+        clock: Any = None,
+        probability: float | str | None = None,
+        restart: Names = (),
+        tags: Names = (),
+        label: str | None = None,
+    ) -> None:
+        """Add an arrow from every state that meets `when`, to the state that `set` makes of it."""
+        updates = tuple((clean_name(key), _text(value)) for key, value in (set or {}).items())
+        event = _event(rate, clock, probability, restart, tags, label)
+        self.rules.append(Rule(when=_optional(when), updates=updates, **event))
+
+    def add_measure(self, name: str, expression: str) -> None:
+        """Add a measure: an expression of parameters, measures, fraction(), frequency() and so on."""
+        self.measures[self._new("measure", name, self.measures)] = as_text(expression)
+
+    def to_networkx(self) -> Any:
+        """The model as a networkx MultiDiGraph, which `from_networkx` turns back."""
+        from smp.model.graphs import to_networkx
+
+        return to_networkx(self)
+
+    @staticmethod
+    def from_networkx(graph: Any) -> Model:
+        """A model from a directed graph whose attributes are the keys of a model file."""
+        from smp.model.graphs import from_networkx
+
+        return from_networkx(graph)
+
+    @staticmethod
+    def from_generator(
+        generator: Any, statuses: Sequence[str] | Mapping[str, str], name: str = ""
+    ) -> Model:
+        """A Markov model from a dense or sparse generator; `statuses` may map names to statuses."""
+        from smp.model.matrices import from_generator
+
+        return from_generator(generator, statuses, name)
+
+    @staticmethod
+    def from_embedded(
+        matrix: Any, holding: Any, statuses: Sequence[str] | Mapping[str, str], name: str = ""
+    ) -> Model:
+        """A semi-Markov model from its embedded matrix and a law for each state or each arrow."""
+        from smp.model.matrices import from_embedded
+
+        return from_embedded(matrix, holding, statuses, name)
+
+    def _contents(self) -> tuple[Any, ...]:
+        """Everything that bears on the numbers, in a form that compares quickly."""
+        maps = (self.parameters, self.clocks, self.states, self.variables, self.measures, self.tags)
+        return (
+            *(tuple(mapping.items()) for mapping in maps),
+            tuple(self.transitions),
+            tuple(self.rules),
+            tuple(initial_shares(self).items()),
+            self.failed,
+            self.down,
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        words = ("name", "description", "source", "time_unit")
+        same_words = all(getattr(self, key) == getattr(other, key) for key in words)
+        return same_words and self._contents() == other._contents()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": None}
+
+    def __repr__(self) -> str:
+        if self.variables:
+            return (
+                f"<Model {self.name!r}: {len(self.variables)} variables, {len(self.rules)} rules>"
+            )
+        return (
+            f"<Model {self.name!r}: {len(self.states)} states, {len(self.transitions)} transitions>"
+        )
+
+    def _repr_svg_(self) -> str | None:
+        # Through the package's front door, so that this layer stays ignorant of figures.
+        import smp
+
+        return smp._notebook_diagram(self)
+
+
+def _event(
+    rate: Any, clock: Any, probability: Any, restart: Names, tags: Names, label: str | None
+) -> dict[str, Any]:
+    return {
+        "rate": _optional(rate),
+        "clock": None if clock is None else clean_name(as_text(clock)),
+        "probability": _optional(probability),
+        "restart": _names(restart),
+        "tags": _names(tags),
+        "label": label,
+    }
+
+
+def initial_shares(model: Model) -> dict[str, str]:
+    """The initial states of a listed model, each with its probability as text."""
+    if isinstance(model.initial, Mapping):
+        return {clean_name(name): _text(share) for name, share in model.initial.items()}
+    if model.initial is not None:
+        return {clean_name(model.initial): "1"}
+    return {next(iter(model.states)): "1"} if model.states else {}
+
+
+def events_of(model: Model) -> tuple[str, Sequence[Event]]:
+    """The key under which a model lists its arrows, and that list."""
+    return ("rules", model.rules) if model.variables else ("transitions", model.transitions)
+
+
+def describe(model: Model, index: int) -> str:
+    """A transition or rule, in words for a message."""
+    if model.variables:
+        when = model.rules[index].when
+        return f"rule {index + 1}" + (f" (when {excerpt(when)[1:-1]})" if when else "")
+    transition = model.transitions[index]
+    return f"the arrow {transition.source} -> {transition.target}"
+
+
+def fault(model: Model, path: Path, message: str) -> Fault:
+    """A fault, placed on the line of `path` or of the nearest thing that holds it."""
+    while path and path not in model._lines:
+        path = path[:-1]
+    return Fault(message, model._file, model._lines.get(path))
+
+
+def subject(model: Model, path: Path) -> str:
+    """What stands at `path`, in words for a message."""
+    if len(path) < 2:
+        return str(path[0])
+    if isinstance(path[1], int):
+        return describe(model, path[1])
+    return f"{str(path[0]).removesuffix('s')} '{path[1]}'"
+
+
+class Faults:
+    """Gathers a model's faults, so that they can be reported together."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.found: list[Fault] = []
+        self._path: Path = ()
+
+    def add(self, path: Path, message: str) -> None:
+        self.found.append(fault(self.model, path, message))
+
+    def at(self, *path: str | int) -> Faults:
+        """A block whose ModelError is noted against `path` rather than raised."""
+        self._path = path
+        return self
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if not isinstance(error, ModelError):
+            return False
+        for found in error.faults:
+            self.add(self._path, f"{subject(self.model, self._path)}: {found.message}")
+        return True
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise ModelError(*self.found)

@@ -1,0 +1,324 @@
+"""The grammar of expressions and laws: text in, a tree out. Nothing is ever executed."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from smp.errors import ModelError
+
+MOST_CHARACTERS = 1_000_000
+MOST_DEPTH = 50
+
+KEYWORDS = frozenset({"and", "or", "not", "if", "else"})
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+_LOOKALIKES = str.maketrans({"µ": "μ", "\xa0": " ", "\u200b": None, "\ufeff": None, "\xad": None})
+_SIGNS = str.maketrans(
+    {
+        **dict.fromkeys("−–‐‑", "-"),
+        **dict.fromkeys("×·⋅∗∙", "*"),
+        **dict.fromkeys("÷∕⁄", "/"),
+        **dict.fromkeys("“”„", '"'),
+        **dict.fromkeys("‘’", "'"),
+        **{"≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf"},
+    }
+)
+_RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_LOWERED = str.maketrans(_RAISED + "⁻⁺", "0123456789-+")
+_NAME = rf"[^\W\d{_RAISED}½¼¾][^\W{_RAISED}]*"
+_TOKEN = re.compile(
+    rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    |(?P<name>(?:(?i:scipy)\.(?:stats\.)?)?{_NAME})
+    |(?P<text>"[^"]*"|'[^']*')
+    |(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>=(),\[\]])
+    |(?P<other>\S))""",
+    re.VERBOSE,
+)
+# These take names of states, tags and clocks, which may hold spaces and signs.
+_TAKES_NAMES = ("fraction", "frequency", "last")
+_LISTED_NAME = re.compile(r"""\s*("[^"]*"|'[^']*'|(?:[^,()\[\]"']|\([^()]*\))+?)\s*([,)\]])""")
+DECIMAL_COMMA = "a comma cannot stand in a number: write 1.5 for a decimal, 1500 for thousands"
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """A piece of an expression.
+
+    `kind` is number, name, text, call, list, chain (of + and -, or of * and /), compare, power,
+    negate, not, and, or, or if. `labels` holds a chain's or comparison's signs, or a call's
+    keywords ('' for a bare argument).
+    """
+
+    kind: str
+    text: str = ""
+    parts: tuple[Node, ...] = ()
+    labels: tuple[str, ...] = ()
+
+    def walk(self) -> Iterator[Node]:
+        yield self
+        for part in self.parts:
+            yield from part.walk()
+
+    def names(self) -> list[str]:
+        return list(dict.fromkeys(node.text for node in self.walk() if node.kind == "name"))
+
+    def calls(self, *functions: str) -> list[Node]:
+        return [node for node in self.walk() if node.kind == "call" and node.text in functions]
+
+    def keywords(self) -> dict[str, Node]:
+        return {label: part for label, part in zip(self.labels, self.parts) if label}
+
+
+def clean_name(name: object) -> str:
+    """A name as text, with characters that look alike made alike."""
+    return unicodedata.normalize("NFC", str(name)).translate(_LOOKALIKES).strip()
+
+
+def is_identifier(name: str) -> bool:
+    return re.fullmatch(_NAME, name) is not None and name not in KEYWORDS
+
+
+def excerpt(text: object) -> str:
+    """Users' text, short enough for a message."""
+    flat = " ".join(str(text).split())
+    return f"'{flat if len(flat) <= 70 else flat[:67] + '...'}'"
+
+
+@lru_cache(maxsize=2**16)
+def parse(text: str) -> Node:
+    """The tree of an expression or a law."""
+    if len(text) > MOST_CHARACTERS:
+        raise ModelError(f"an expression may have {MOST_CHARACTERS:,} characters; split this one")
+    return _Parser(text).whole()
+
+
+class _Parser:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        plain = clean_name(source).translate(_SIGNS)
+        plain = re.sub(r"^([-+]?)\.inf$", r"\1inf", plain, flags=re.IGNORECASE)
+        self.text = re.sub(f"[⁻⁺]?[{_RAISED}]+", lambda m: f"^({m[0].translate(_LOWERED)})", plain)
+        self.position = self.depth = 0
+        self.kind = self.token = ""
+        self.advance()
+
+    def fail(self, reason: str) -> ModelError:
+        return ModelError(f"cannot read {excerpt(self.source)}: {reason}")
+
+    def advance(self) -> str:
+        passed, found = self.token, _TOKEN.match(self.text, self.position)
+        if found and found.lastgroup:
+            self.kind, self.token, self.position = (
+                found.lastgroup,
+                found[found.lastgroup],
+                found.end(),
+            )
+        else:
+            self.kind, self.token = "end", ""
+        return passed
+
+    def unexpected(self) -> ModelError:
+        if self.kind == "end":
+            return self.fail("it ends too soon; is a value or a closing bracket missing?")
+        if self.token == "," and re.search(r"\d,\d", self.text):
+            return self.fail(DECIMAL_COMMA)
+        if self.token == "%":
+            return self.fail("write a percentage as a share, such as 0.05 or 5/100")
+        if self.kind in ("name", "number") or self.token == "(":
+            return self.fail(f"an operator is missing before '{self.token}'; write * to multiply")
+        return self.fail(
+            f"'{self.token[:20]}' does not belong there; use numbers, names and + - * / ^"
+        )
+
+    def expect(self, token: str) -> None:
+        if self.token != token:
+            raise self.unexpected()
+        self.advance()
+
+    def whole(self) -> Node:
+        node = self.conditional()
+        if self.kind != "end":
+            raise self.unexpected()
+        return node
+
+    def deeper(self) -> None:
+        self.depth += 1
+        if self.depth > MOST_DEPTH:
+            raise self.fail(f"it is nested more than {MOST_DEPTH} deep; name a part as a parameter")
+
+    def conditional(self) -> Node:
+        self.deeper()
+        node = self.joined("or")
+        if self.token == "if":
+            self.advance()
+            condition = self.joined("or")
+            self.expect("else")
+            node = Node("if", parts=(condition, node, self.conditional()))
+        self.depth -= 1
+        return node
+
+    def joined(self, word: str) -> Node:
+        parts = []
+        while True:
+            parts.append(self.joined("and") if word == "or" else self.negation())
+            if self.token != word:
+                return Node(word, parts=tuple(parts)) if len(parts) > 1 else parts[0]
+            self.advance()
+
+    def negation(self) -> Node:
+        if self.token != "not":
+            return self.chain(0)
+        self.advance()
+        self.deeper()
+        node = Node("not", parts=(self.negation(),))
+        self.depth -= 1
+        return node
+
+    def chain(self, level: int) -> Node:
+        allowed = ((*COMPARISONS, "="), ("+", "-"), ("*", "/"))[level]
+        parts, signs = [], []
+        while True:
+            parts.append(self.chain(level + 1) if level < 2 else self.signed())
+            if self.token not in allowed:
+                break
+            sign = self.advance()
+            signs.append("==" if sign == "=" else sign)
+        kind = "chain" if level else "compare"
+        return Node(kind, "", tuple(parts), tuple(signs)) if signs else parts[0]
+
+    def signed(self) -> Node:
+        if self.token in ("-", "+"):
+            sign = self.advance()
+            operand = self.operand()
+            return Node("negate", parts=(operand,)) if sign == "-" else operand
+        base = self.atom()
+        if self.token not in ("^", "**"):
+            return base
+        self.advance()
+        return Node("power", parts=(base, self.operand()))
+
+    def operand(self) -> Node:
+        self.deeper()
+        node = self.signed()
+        self.depth -= 1
+        return node
+
+    def atom(self) -> Node:
+        if self.kind == "number":
+            if float(self.token) == float("inf"):
+                raise self.fail("that number is too large; write inf for infinity")
+            return Node("number", self.advance())
+        if self.kind == "name" and self.token not in KEYWORDS:
+            name = self.advance()
+            return self.call(name.lower()) if self.token == "(" else Node("name", name)
+        if self.token == "(":
+            self.advance()
+            node = self.conditional()
+            self.expect(")")
+            return node
+        if self.token == "[":
+            return Node("list", parts=self.arguments("]")[0])
+        raise (
+            self.unexpected()
+            if self.kind != "name"
+            else self.fail(f"'{self.token}' needs a value before it")
+        )
+
+    def call(self, function: str) -> Node:
+        if function in _TAKES_NAMES:
+            names = self.listed_names(")")
+            return Node("call", function, names, ("",) * len(names))
+        return Node("call", function.replace(".stats.", "."), *self.arguments(")"))
+
+    def listed_names(self, closing: str) -> tuple[Node, ...]:
+        names = []
+        while True:
+            found = _LISTED_NAME.match(self.text, self.position)
+            if not found or found[2] not in (",", closing):
+                raise self.fail(
+                    "list names in the brackets, with quotes round any that hold commas"
+                )
+            name = found[1][1:-1] if found[1][0] in "\"'" else found[1]
+            names.append(Node("text", name.strip()))
+            self.position = found.end()
+            if found[2] == closing:
+                self.advance()
+                return tuple(names)
+
+    def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str, ...]]:
+        parts: list[Node] = []
+        labels: list[str] = []
+        self.advance()
+        while self.token != closing:
+            label = ""
+            if closing == ")" and self.kind == "name" and _KEYWORD.match(self.text, self.position):
+                label = self.advance().lower()
+                self.advance()
+                if label in labels:
+                    raise self.fail(f"'{label}' is given twice; keep one")
+            elif labels and labels[-1]:
+                comma = self.kind == "number" and parts[-1].kind != "list"
+                raise self.fail(DECIMAL_COMMA if comma else "every argument here needs its keyword")
+            parts.append(self.clock_names() if label == "suspend" else self.conditional())
+            labels.append(label)
+            if self.token != closing:
+                self.expect(",")
+        self.advance()
+        return tuple(parts), tuple(labels)
+
+    def clock_names(self) -> Node:
+        if self.token != "[":
+            return Node("list", parts=(Node("text", self.advance().strip("\"'")),))
+        if _EMPTY_LIST.match(self.text, self.position):
+            return self.atom()
+        return Node("list", parts=self.listed_names("]"))
+
+
+_KEYWORD = re.compile(r"\s*=(?!=)")
+_EMPTY_LIST = re.compile(r"\s*\]")
+
+_BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "compare": 4, "negate": 7, "power": 8}
+
+
+def binding(node: Node) -> int:
+    """How tightly a piece holds together; one that holds less than its place needs brackets."""
+    if node.kind == "chain":
+        return 5 if node.labels[0] in "+-" else 6
+    return _BINDING.get(node.kind, 9)
+
+
+def unparse(node: Node) -> str:
+    """Text that parses to this tree."""
+    tight = binding(node)
+    if node.kind == "text":
+        return (
+            node.text
+            if is_identifier(node.text)
+            else f'"{node.text}"'
+            if '"' not in node.text
+            else f"'{node.text}'"
+        )
+    if node.kind in ("call", "list"):
+        labels = node.labels or ("",) * len(node.parts)
+        inner = ", ".join(
+            f"{label}=" * bool(label) + unparse(p) for label, p in zip(labels, node.parts)
+        )
+        return f"[{inner}]" if node.kind == "list" else f"{node.text}({inner})"
+    parts = [f"({unparse(p)})" if binding(p) <= tight else unparse(p) for p in node.parts]
+    if node.kind in ("chain", "compare"):
+        signs = [sign if sign in "*/" else f" {sign} " for sign in node.labels]
+        return parts[0] + "".join(sign + part for sign, part in zip(signs, parts[1:]))
+    if node.kind in ("and", "or"):
+        return f" {node.kind} ".join(parts)
+    forms = {"if": "{1} if {0} else {2}", "not": "not {0}", "negate": "-{0}", "power": "{0}^{1}"}
+    return forms[node.kind].format(*parts) if parts else node.text
+
+
+def substitute(node: Node, names: dict[str, Node]) -> Node:
+    if node.kind == "name":
+        return names.get(node.text, node)
+    return Node(node.kind, node.text, tuple(substitute(p, names) for p in node.parts), node.labels)

@@ -1,0 +1,214 @@
+"""Faults that a model has whatever the values of its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+from smp.errors import ModelError, nearest
+from smp.model import expressions
+from smp.model.law_text import as_text, check_law, clocks_read
+from smp.model.model import (
+    BUILT_IN_MEASURES,
+    Event,
+    Faults,
+    Model,
+    events_of,
+    initial_shares,
+)
+from smp.model.syntax import Node, parse
+
+QUANTITIES = ("fraction", "frequency", "mean", "interval_reliability")
+
+
+def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
+    """Names in an order in which each comes after those that it uses."""
+    uses = {
+        name: [used for used in parse(text).names() if used in definitions]
+        if isinstance(text, str)
+        else []
+        for name, text in definitions.items()
+    }
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = " -> ".join(error.args[1][:12])
+        raise ModelError(f"these are defined by each other: {circle}; break the circle") from None
+
+
+def validate(model: Model, faults: Faults) -> None:
+    """Note every such fault in `faults`."""
+    _definitions(model, faults)
+    for name, clock in model.clocks.items():
+        with faults.at("clocks", name, "time"):
+            _law(model, clock.law, model.parameters)
+    if model.variables or model.rules:
+        _rule_form(model, faults)
+    else:
+        _listed_form(model, faults)
+    names = {*model.parameters, *model.variables}
+    section, events = events_of(model)
+    for index, event in enumerate(events):
+        _event(model, event, (section, index), names, faults)
+
+
+def _definitions(model: Model, faults: Faults) -> None:
+    before = len(faults.found)
+    for name, value in model.parameters.items():
+        with faults.at("parameters", name):
+            expressions.check(parse(as_text(value)), model.parameters)
+    for name, text in model.measures.items():
+        with faults.at("measures", name):
+            if name in BUILT_IN_MEASURES or name in model.parameters:
+                other = "a parameter" if name in model.parameters else "a built-in measure"
+                raise ModelError(f"{other} has this name already; rename the measure")
+            check_measure(model, parse(text))
+    if len(faults.found) == before:
+        with faults.at("parameters"):
+            evaluation_order(model.parameters)
+        with faults.at("measures"):
+            evaluation_order(model.measures)
+
+
+def _known(kind: str, name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise ModelError(f"there is no {kind} '{name}'; {nearest(name, known)}")
+
+
+def _law(model: Model, text: str, names: Collection[str]) -> None:
+    check_law(parse(text), names)
+    for read in clocks_read(text):
+        _known("clock", read, model.clocks)
+
+
+def check_measure(model: Model, measure: Node) -> None:
+    """Refuse a measure that names what the model does not have."""
+    expressions.check(measure, [*model.parameters, *model.measures, *BUILT_IN_MEASURES], QUANTITIES)
+    for call in measure.calls(*QUANTITIES):
+        if call.text == "fraction":
+            tags = [tag for state in model.states.values() for tag in state.tags]
+            known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
+            for part in call.parts:
+                if not (model.variables and "=" in part.text):
+                    _known("state or state tag", part.text, known)
+        elif call.text == "frequency":
+            tags = [tag for event in events_of(model)[1] for tag in event.tags]
+            for part in call.parts:
+                _known("clock or transition tag", part.text, dict.fromkeys([*model.clocks, *tags]))
+        elif call.text == "mean":
+            if not model.variables:
+                raise ModelError("mean(...) averages the variables of a rule model; use fraction")
+            if call.labels != ("",):
+                raise ModelError("mean(...) takes one expression of the variables")
+            expressions.check(call.parts[0], [*model.parameters, *model.variables])
+        else:
+            _window(model, call)
+
+
+def starts_at_random(start: Node) -> bool:
+    """Whether the `start` of an interval reliability is a law rather than a time."""
+    return start.kind == "call" and start.text not in expressions.FUNCTIONS
+
+
+def _window(model: Model, call: Node) -> None:
+    if call.labels[:1] not in (("",), ("x",)) or not set(call.labels[1:]) <= {"start", "suspend"}:
+        raise ModelError("write interval_reliability(length, start=..., suspend=[clocks])")
+    expressions.check(call.parts[0], model.parameters)
+    options = call.keywords()
+    if "start" in options:
+        if options["start"].calls("last"):
+            raise ModelError("the start of an interval cannot depend on last(...)")
+        check = check_law if starts_at_random(options["start"]) else expressions.check
+        check(options["start"], model.parameters)
+    for clock in options["suspend"].parts if "suspend" in options else ():
+        _known("clock", clock.text, model.clocks)
+
+
+def _listed_form(model: Model, faults: Faults) -> None:
+    if not model.states:
+        faults.add(("states",), "the model has no states; list them under 'states:'")
+        return
+    for key in ("failed", "down", "tags"):
+        if getattr(model, key):
+            faults.add((key,), f"'{key}:' belongs to rule models; give it on each state instead")
+    for name, share in initial_shares(model).items():
+        with faults.at("initial"):
+            _known("state", name, model.states)
+            expressions.check(parse(share), model.parameters)
+    forms: dict[str, bool] = {}
+    for index, transition in enumerate(model.transitions):
+        for key, name in (("from", transition.source), ("to", transition.target)):
+            with faults.at("transitions", index, key):
+                _known("state", name, model.states)
+        if forms.setdefault(transition.source, transition.is_kernel) != transition.is_kernel:
+            faults.add(
+                ("transitions", index),
+                f"state '{transition.source}' mixes the kernel form (probability, holding) with "
+                "rates or clocks; give every arrow from it a rate or a clock, or give none",
+            )
+
+
+def _rule_form(model: Model, faults: Faults) -> None:
+    if model.states or model.transitions or model.initial is not None:
+        faults.add(
+            ("variables",),
+            "a model has either states, transitions and initial, or variables and rules; keep one",
+        )
+    if not model.variables:
+        faults.add(("rules",), "rules need variables; declare them under 'variables:'")
+        return
+    names = [*model.parameters, *model.variables]
+    for name, variable in model.variables.items():
+        with faults.at("variables", name):
+            if name in model.parameters:
+                raise ModelError("a parameter has this name already; rename one")
+            for text in (variable.min, variable.max, variable.initial or "0"):
+                expressions.check(parse(text), model.parameters)
+    conditions = {("failed",): model.failed, ("down",): model.down}
+    for path, condition in {
+        **conditions,
+        **{("tags", k): v for k, v in model.tags.items()},
+    }.items():
+        if condition is not None:
+            with faults.at(*path):
+                expressions.check(parse(condition), names)
+    for index, rule in enumerate(model.rules):
+        with faults.at("rules", index, "when"):
+            expressions.check(parse(rule.when or "1"), names)
+        for name, text in rule.updates:
+            with faults.at("rules", index, "set"):
+                _known("variable", name, model.variables)
+                expressions.check(parse(text), names)
+        if rule.is_kernel:
+            faults.add(("rules", index), f"rule {index + 1} needs a rate or a clock")
+
+
+def _event(
+    model: Model, event: Event, path: tuple[str, int], names: Collection[str], faults: Faults
+) -> None:
+    forms = [key for key in ("rate", "clock", "holding") if getattr(event, key) is not None]
+    if len(forms) > 1:
+        with faults.at(*path):
+            raise ModelError(f"it has both {forms[0]} and {forms[1]}; keep one")
+    for key, text in (("rate", event.rate), ("probability", event.probability)):
+        if text is not None:
+            with faults.at(*path, key):
+                expressions.check(parse(text), names)
+    if event.holding is not None:
+        with faults.at(*path, "holding"):
+            _law(model, event.holding, names)
+    if event.clock is not None and event.clock not in model.clocks:
+        with faults.at(*path, "clock"):
+            if "(" not in event.clock:
+                _known("clock", event.clock, model.clocks)
+            _law(model, event.clock, names)
+            if event.probability is not None:
+                raise ModelError(
+                    "a clock of this arrow alone cannot take a probability. If one clock fires "
+                    f"and then chooses, name it under 'clocks:' and write {{clock: NAME, "
+                    f"probability: {event.probability}}}. If the destination is drawn first, "
+                    f"write {{probability: {event.probability}, holding: {event.clock}}}"
+                )
+    for name in event.restart:
+        with faults.at(*path, "restart"):
+            _known("clock", name, model.clocks)
