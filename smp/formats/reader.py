@@ -1,0 +1,275 @@
+"""From a YAML or JSON document to a model, noting every fault with its line."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+from smp.errors import Fault, ModelError, nearest
+from smp.formats.document import MOST_NESTING, Item, read_document
+from smp.model import expressions
+from smp.model.binding import all_faults
+from smp.model.model import Model, Path
+from smp.model.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
+
+FORMAT = 1
+
+WORDS = ("name", "description", "source", "time_unit")
+SECTIONS = ("parameters", "clocks", "states", "transitions", "variables", "rules", "measures")
+MODEL_KEYS = ("format", *WORDS, *SECTIONS, "initial", "failed", "down", "tags")
+STATE_KEYS = ("status", "tags", "label", "position")
+CLOCK_KEYS = ("time", "priority")
+VARIABLE_KEYS = ("max", "min", "initial")
+EVENT_KEYS = ("rate", "clock", "probability", "restart", "tags", "label")
+TRANSITION_KEYS = ("from", "to", "holding", *EVENT_KEYS)
+RULE_KEYS = ("when", "set", *EVENT_KEYS)
+
+
+def read_model(text: str, file: str) -> Model:
+    """The model in this text; a ModelError lists all its faults."""
+    reader = _Reader(file)
+    model = reader.read(read_document(text, file))
+    return checked(model, reader.faults)
+
+
+def checked(model: Model, reading_faults: list[Fault]) -> Model:
+    """Raise the faults met in reading together with those of the model, if there are any."""
+    # What could not be read leaves gaps, which would only be reported a second time.
+    lines = {fault.line for fault in reading_faults}
+    later = [
+        fault
+        for fault in all_faults(model)
+        if not reading_faults
+        or (
+            fault.line not in lines
+            and "sum to" not in fault.message
+            and "no states" not in fault.message
+        )
+    ]
+    if reading_faults or later:
+        raise ModelError(*reading_faults, *later)
+    return model
+
+
+class _Reader:
+    def __init__(self, file: str) -> None:
+        self.model = Model()
+        self.model._file = file
+        self.faults: list[Fault] = []
+
+    def note(self, item: Item, message: str) -> None:
+        self.faults.append(Fault(message, self.model._file, item.line))
+
+    def attempt(
+        self, item: Item, action: Callable[..., object], *arguments: Any, **options: Any
+    ) -> bool:
+        try:
+            action(*arguments, **options)
+        except ModelError as error:
+            self.note(item, str(error))
+            return False
+        return True
+
+    def pairs(
+        self, item: Item, what: str, fold: bool = False, depth: int = 0
+    ) -> dict[str, tuple[Item, Item]]:
+        """A map's entries by key, with YAML's `<<` merged in."""
+        found: dict[str, tuple[Item, Item]] = {}
+        merged: dict[str, tuple[Item, Item]] = {}
+        if not isinstance(item.value, tuple) or depth > MOST_NESTING:
+            if not item.is_empty:
+                self.note(
+                    item,
+                    f"{what} must be written as 'key: value' pairs, with a space after each colon",
+                )
+            return found
+        previous = ""
+        for key, value in item.value:
+            if not isinstance(key.value, str):
+                self.note(key, f"a key in {what} must be a plain name")
+                continue
+            name, bare = clean_name(key.value), value.value == "" and not value.quoted
+            if name == "<<" and not key.quoted:
+                for other in value.value if isinstance(value.value, list) else [value]:
+                    merged = self.pairs(other, what, fold, depth + 1) | merged
+                continue
+            if bare and re.match(r"\d", name) and re.search(r"\d$", previous):
+                self.note(key, f"{excerpt(previous + ',' + name)}: {DECIMAL_COMMA}")
+                continue
+            if bare and ":" in name and not key.quoted:
+                name, _, rest = name.partition(":")
+                value = Item(rest.strip(), value.line)
+            name = re.sub(r"[\s-]+", "_", name.lower()) if fold else name
+            if name in found:
+                self.note(
+                    key,
+                    f"'{name}' is given twice, here and on line {found[name][0].line}; keep one",
+                )
+            found.setdefault(name, (key, value))
+            previous = value.value if isinstance(value.value, str) else ""
+        return merged | found
+
+    def fields(self, item: Item, keys: Collection[str], path: Path, what: str) -> dict[str, Item]:
+        """A map with fixed keys, in any letter case. Lines are recorded under `path`."""
+        found = {}
+        for name, (key, value) in self.pairs(item, what, fold=True).items():
+            if name not in keys:
+                self.note(key, f"{what} has no key {excerpt(name)}; {nearest(name, keys)}")
+            elif not value.is_empty or (
+                value.value and name in ("from", "to", "initial", "clock", "name")
+            ):
+                found[name] = value
+                self.model._lines[(*path, name)] = key.line
+            elif name in ("rate", "clock", "holding", "probability", "when"):
+                self.note(key, f"'{name}' has no value; give it one, or remove the key")
+        return found
+
+    def text(self, item: Item, what: str) -> str:
+        if isinstance(item.value, str):
+            return item.value
+        self.note(item, f"{what} must be a single value, not a list or a map")
+        return "1"
+
+    def names(self, item: Item | None, what: str) -> list[str]:
+        if item is None:
+            return []
+        if isinstance(item.value, str):
+            return [item.value] if item.quoted else item.value.split(",")
+        parts = item.value if isinstance(item.value, list) else [item]
+        return [self.text(part, f"each of {what}") for part in parts]
+
+    def number(self, item: Item, what: str) -> float:
+        text = self.text(item, what)
+        try:
+            expressions.check(parse(text), ())
+            value = expressions.number(text, {})
+        except ModelError:
+            value = float("inf")
+        if abs(value) == float("inf"):
+            self.note(item, f"{what} must be a plain number, not {excerpt(text)}")
+            return 0.0
+        return value
+
+    def read(self, document: Item) -> Model:
+        model = self.model
+        if not isinstance(document.value, tuple):
+            message = (
+                "this is not a model: it needs 'states:' and 'transitions:'; 'smp new' writes one"
+            )
+            raise ModelError(Fault(message, model._file, document.line))
+        top = self.fields(document, (*MODEL_KEYS, "$schema"), (), "a model")
+        version = self.number(top["format"], "format") if "format" in top else FORMAT
+        if version != FORMAT:
+            remedy = "upgrade smp" if version > FORMAT else f"write 'format: {FORMAT}'"
+            message = (
+                f"the file is in format {version:g}, and this smp reads format {FORMAT}; {remedy}"
+            )
+            raise ModelError(Fault(message, model._file, top["format"].line))
+        for key in (*WORDS, "failed", "down"):
+            if key in top:
+                setattr(model, key, self.text(top[key], key))
+        named: dict[str, Callable[[str, Item], object]] = {
+            "parameters": self.parameter,
+            "clocks": self.clock,
+            "states": self.state,
+            "variables": self.variable,
+            "measures": lambda name, item: model.add_measure(name, self.text(item, "a measure")),
+            "tags": lambda name, item: model.tags.update(
+                {name: self.text(item, "a tag's condition")}
+            ),
+        }
+        for section, add in named.items():
+            for name, (label, item) in self.pairs(
+                top.get(section, Item("", 0)), f"'{section}'"
+            ).items():
+                model._lines[section, name] = label.line
+                self.attempt(label, add, name, item)
+        for section, add_arrow in (("transitions", self.transition), ("rules", self.rule)):
+            items = top[section].value if section in top else []
+            if not isinstance(items, list):
+                self.note(top[section], f"'{section}' must be a list: begin each with '- '")
+                continue
+            for item in items:
+                path = (section, len(getattr(model, section)))
+                model._lines[path] = item.line
+                self.attempt(item, add_arrow, item, path)
+        if "initial" in top:
+            self.initial(top["initial"])
+        return model
+
+    def initial(self, item: Item) -> None:
+        if isinstance(item.value, str):
+            self.model.initial = item.value
+        else:
+            shares = self.pairs(item, "'initial'").items()
+            self.model.initial = {
+                name: self.text(share, "a probability") for name, (_, share) in shares
+            }
+
+    def parameter(self, name: str, item: Item) -> None:
+        if item.value == "":
+            self.note(item, f"parameter '{name}' has no value; write '{name}: 0.1', say")
+        self.model.add_parameter(name, self.text(item, f"parameter '{name}'") or "1")
+
+    def detailed(
+        self, item: Item, keys: tuple[str, ...], path: tuple[str, str]
+    ) -> tuple[str, dict[str, Item]]:
+        """An entry that is either its main value alone, or a map: that value, and the map."""
+        what = f"{path[0].removesuffix('s')} '{path[1]}'"
+        given = (
+            self.fields(item, keys, path, what)
+            if isinstance(item.value, tuple)
+            else {keys[0]: item}
+        )
+        if keys[0] not in given or given[keys[0]].value == "":
+            example = {"status": "up, down or failed", "time": "a law", "max": "its largest value"}
+            self.note(item, f"{what} needs '{keys[0]}': {example[keys[0]]}")
+            return {"status": "up", "time": "deterministic(1)", "max": "1"}[keys[0]], given
+        return self.text(given[keys[0]], f"the {keys[0]} of {what}"), given
+
+    def clock(self, name: str, item: Item) -> None:
+        law, given = self.detailed(item, CLOCK_KEYS, ("clocks", name))
+        priority = self.number(given["priority"], "a priority") if "priority" in given else 0
+        self.model.add_clock(name, law, priority)
+
+    def state(self, name: str, item: Item) -> None:
+        status, given = self.detailed(item, STATE_KEYS, ("states", name))
+        options: dict[str, Any] = {"tags": self.names(given.get("tags"), "the tags")}
+        if "label" in given:
+            options["label"] = self.text(given["label"], "a label")
+        if "position" in given:
+            parts = given["position"].value
+            listed = parts if isinstance(parts, list) else []
+            options["position"] = [self.number(part, "a position") for part in listed]
+        if not self.attempt(item, self.model.add_state, name, status, **options) and name:
+            self.model.add_state(name, "up", tags=options["tags"])
+
+    def variable(self, name: str, item: Item) -> None:
+        most, given = self.detailed(item, VARIABLE_KEYS, ("variables", name))
+        others = {key: self.text(value, key) for key, value in given.items() if key != "max"}
+        self.model.add_variable(name, most, **others)
+
+    def event(self, given: dict[str, Item]) -> dict[str, Any]:
+        return {
+            key: self.names(item, f"'{key}'")
+            if key in ("restart", "tags")
+            else self.text(item, f"'{key}'")
+            for key, item in given.items()
+        }
+
+    def transition(self, item: Item, path: Path) -> None:
+        before = len(self.faults)
+        options = self.event(self.fields(item, TRANSITION_KEYS, path, "a transition"))
+        if "from" in options and "to" in options:
+            if len(self.faults) > before and not {"rate", "clock", "holding"} & set(options):
+                options["rate"] = "1"
+            self.model.add_transition(options.pop("from"), options.pop("to"), **options)
+        elif len(self.faults) == before:
+            self.note(item, "a transition needs 'from' and 'to', as in {from: a, to: b, rate: 0.1}")
+
+    def rule(self, item: Item, path: Path) -> None:
+        given = self.fields(item, RULE_KEYS, path, "a rule")
+        updates = self.pairs(given.pop("set", Item("", 0)), "'set'").items()
+        changes = {name: self.text(value, "a new value") for name, (_, value) in updates}
+        self.model.add_rule(set=changes, **self.event(given))

@@ -1,0 +1,250 @@
+"""A table of transitions, from CSV or xlsx, as a model."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from smp.errors import Fault, ModelError, nearest
+from smp.formats.files import MOST_BYTES
+from smp.formats.reader import checked
+from smp.model.model import Model, State
+from smp.model.syntax import clean_name, excerpt
+
+Rows = list[tuple[int, list[str]]]
+
+_COLUMNS = {
+    "from": ("from", "source", "from state", "state from"),
+    "to": ("to", "target", "to state", "state to", "destination"),
+    "rate": ("rate", "transition rate"),
+    "law": ("law", "distribution"),
+    "clock": ("clock",),
+    "holding": ("holding", "holding time"),
+    "probability": ("probability", "prob", "p"),
+    "from status": ("from status", "status from", "source status", "status"),
+    "to status": ("to status", "status to", "target status"),
+    "tags": ("tags", "tag"),
+    "label": ("label",),
+    "": ("", "note", "notes", "comment", "comments", "description", "id", "#"),
+}
+_HEADINGS = {heading: column for column, headings in _COLUMNS.items() for heading in headings}
+_NUMBERS = ("rate", "probability", "law", "clock", "holding")
+_NO_HEADER = (
+    "no header row was found; a table needs the columns 'from' and 'to', and 'rate' or 'law'"
+)
+
+
+def _heading(cell: str) -> str:
+    """A column's name, without its case or a unit in brackets."""
+    return " ".join(
+        re.sub(r"[(\[].*", "", clean_name(cell).lower()).replace("_", " ").replace("-", " ").split()
+    )
+
+
+def _header_place(rows: Rows) -> int | None:
+    for place, (_, cells) in enumerate(rows[:100]):
+        if {"from", "to"} <= {_HEADINGS.get(_heading(cell)) for cell in cells}:
+            return place
+    return None
+
+
+def read_csv(text: str, file: str) -> Model:
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, cells) for cells in reader]
+        except csv.Error as error:
+            raise ModelError(
+                Fault(f"this is not a readable table ({error})", file, reader.line_num)
+            ) from None
+        if _header_place(rows) is not None:
+            return _Table(rows, file, delimiter).model()
+    raise ModelError(Fault(_NO_HEADER, file, 1))
+
+
+def read_xlsx(data: bytes, file: str) -> Model:
+    try:
+        sheets = [
+            (name, rows) for name, rows in _sheets(data, file) if _header_place(rows) is not None
+        ]
+    except ModelError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its parsers raise
+        raise ModelError(
+            Fault(f"this is not a readable workbook ({error}); save it as .xlsx", file)
+        ) from None
+    if len(sheets) > 1:
+        names = " and ".join(f"'{name}'" for name, _ in sheets[:2])
+        raise ModelError(
+            Fault(f"the sheets {names} both hold transitions; keep one to a file", file)
+        )
+    if not sheets:
+        raise ModelError(Fault(_NO_HEADER, file, 1))
+    return _Table(sheets[0][1], file, "").model()
+
+
+def _sheets(data: bytes, file: str) -> Iterator[tuple[str, Rows]]:
+    import openpyxl
+
+    if (
+        sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        > 4 * MOST_BYTES
+    ):
+        raise ModelError(Fault(f"a workbook may unpack to {4 * MOST_BYTES // 10**6} MB", file))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        books = [
+            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
+            for only in (True, False)
+        ]
+        for values, formulas in zip(*(book.worksheets for book in books)):
+            values.reset_dimensions()
+            formulas.reset_dimensions()
+            lines = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True))
+            yield values.title, [(n, list(map(_cell, *line))) for n, line in enumerate(lines, 1)]
+
+
+def _cell(value: object, formula: object) -> str:
+    if value is None:
+        return "" if formula is None else "#UNCALCULATED FORMULA"
+    return (
+        f"#DATE {value}"
+        if hasattr(value, "isoformat")
+        else str(value).removesuffix(".0" * isinstance(value, float))
+    )
+
+
+class _Table:
+    def __init__(self, rows: Rows, file: str, delimiter: str) -> None:
+        self.file, self.faults = file, list[Fault]()
+        place = _header_place(rows) or 0
+        titles = [cell.strip() for _, cells in rows[:place] for cell in cells if cell.strip()]
+        self.result = Model(next((t for t in titles if not t.startswith("sep=")), Path(file).stem))
+        self.result._file = file
+        line, header = rows[place]
+        columns = [self._column(line, cell) for cell in header]
+        for column in sorted({c for c in columns if c and columns.count(c) > 1}):
+            self.note(line, f"the column '{column}' is given twice; keep one")
+        self.rows: list[tuple[int, dict[str, str]]] = []
+        for line, cells in rows[place + 1 :]:
+            if any(
+                cell.strip()
+                for name, cell in zip(header + [""] * len(cells), cells)
+                if not name.strip() and header[0].strip()
+            ):
+                self.note(
+                    line,
+                    "this row has more cells than the header; put quotes round a law or a number that holds a comma",
+                )
+            elif cells != header:
+                record = {
+                    column: cell.strip()
+                    for column, cell in zip(columns, cells)
+                    if column and cell.strip()
+                }
+                self.rows += [(line, record)] if record else []
+        numbers = " ".join(record.get(key, "") for _, record in self.rows for key in _NUMBERS[:2])
+        self.has_commas = bool(re.search(r"\d,\d", numbers))
+        clear_comma = re.search(r"(?<![\d.])0,\d|\d,(\d{1,2}|\d{4,})(?![\d,])", numbers)
+        self.commas_are_decimal = bool(clear_comma) or (delimiter == ";" and "." not in numbers)
+
+    def note(self, line: int, message: str) -> None:
+        self.faults.append(Fault(message, self.file, line))
+
+    def _column(self, line: int, cell: str) -> str:
+        heading = _heading(cell)
+        if heading not in _HEADINGS:
+            hint = nearest(heading, [column for column in _COLUMNS if column])
+            if hint.startswith("did"):
+                self.note(line, f"there is no column {excerpt(cell)}; {hint}")
+            else:
+                self.result._notes.append(
+                    f"{self.file}:{line}: the column {excerpt(cell)} was ignored"
+                )
+        return _HEADINGS.get(heading, "")
+
+    def _number(self, line: int, text: str) -> str:
+        """A cell with its decimal commas and percent sign made plain."""
+        grouped = re.search(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?![\d.,eE])", text)
+        if (
+            grouped
+            and "[" not in text
+            and (grouped[1] == ",") != self.commas_are_decimal
+            and (self.has_commas or grouped[1] == ",")
+        ):
+            self.note(
+                line,
+                f"'{grouped[0]}' may be a decimal or thousands; write it without a comma or a thousands mark",
+            )
+            return text
+        if "[" not in text or ";" in text:
+            text = (
+                re.sub(r"(?<=\d),(?=\d)", ".", text)
+                if not re.search(r"(min|max)\(", text)
+                else text
+            )
+        text = text.replace(";", ",")
+        return f"({text[:-1].strip()})/100" if text.endswith("%") else text
+
+    def model(self) -> Model:
+        model, statuses = self.result, dict[str, tuple[int, str]]()
+        drawn = {r.get("from") for _, r in self.rows if "law" in r and "probability" in r}
+        arrows = []
+        for line, record in self.rows:
+            spoilt = [
+                cell
+                for cell in record.values()
+                if re.match(r"#(DATE|UNCALC|REF|DIV|N/A|VALUE|NAME|NUM)", cell)
+            ]
+            if spoilt:
+                self.note(
+                    line,
+                    f"the spreadsheet has {excerpt(spoilt[0])} here; format the cell as text or a number, and save again",
+                )
+            elif "from" not in record or "to" not in record:
+                self.note(
+                    line, "this row needs both 'from' and 'to'; fill them in, or remove the row"
+                )
+            elif not set(record) & set(_NUMBERS):
+                self.note(line, "this row needs a rate, a law or a probability")
+            else:
+                arrows.append((line, record))
+                self._statuses(line, record, statuses)
+        for name in dict.fromkeys(clean_name(r[end]) for _, r in arrows for end in ("from", "to")):
+            line, status = statuses.get(name, (1, "up"))
+            try:
+                model.add_state(name, status)
+            except ModelError as error:
+                self.note(line, str(error))
+                model.states[name] = State(name, "up")
+        unstated = [name for name in model.states if name not in statuses]
+        if unstated:
+            model._notes.append(
+                f"{self.file}: no status is given for {excerpt(', '.join(unstated))}, taken as up; add the columns 'from status' and 'to status'"
+            )
+        for line, record in arrows:
+            options = {key: self._number(line, record[key]) for key in _NUMBERS if key in record}
+            if "law" in options:
+                options["holding" if record["from"] in drawn else "clock"] = options.pop("law")
+            tags = [tag for tag in re.split(r"[,;]", record.get("tags", "")) if tag.strip()]
+            model._lines["transitions", len(model.transitions)] = line
+            model.add_transition(
+                record["from"], record["to"], tags=tags, label=record.get("label"), **options
+            )
+        return checked(model, self.faults)
+
+    def _statuses(
+        self, line: int, record: dict[str, str], statuses: dict[str, tuple[int, str]]
+    ) -> None:
+        for end in ("from", "to"):
+            name, status = clean_name(record[end]), record.get(f"{end} status", "").lower()
+            if status and statuses.setdefault(name, (line, status))[1] != status:
+                first, other = statuses[name]
+                self.note(
+                    line, f"state '{name}' is {status} here and {other} on line {first}; keep one"
+                )

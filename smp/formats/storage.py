@@ -1,0 +1,94 @@
+"""Loading and saving models by file name, and the models that come with the package."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from smp.errors import Fault, ModelError, nearest
+from smp.formats.files import PathLike, decode, read_bytes, write_atomically
+from smp.formats.reader import read_model
+from smp.model.binding import all_faults
+from smp.model.model import Model
+
+PACKAGE = Path(__file__).parents[1]
+
+
+def bundled_files() -> dict[str, Path]:
+    # A wheel carries the models inside the package; a checkout has them beside it.
+    folder = PACKAGE / "bundled" if (PACKAGE / "bundled").is_dir() else PACKAGE.parent / "models"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"), key=lambda path: path.stem)}
+
+
+def bundled_models() -> list[str]:
+    """The names of the models that come with smp, any of which `load` accepts."""
+    return list(bundled_files())
+
+
+def locate(source: PathLike) -> Path:
+    path, bundled = Path(source), bundled_files()
+    name = str(source).lower().removesuffix(".yaml")
+    try:
+        if path.exists() and not (path.is_dir() and name in bundled):
+            return path
+    except OSError as error:
+        raise ModelError(
+            Fault(f"cannot read this file: {error.strerror}", str(source)[:200])
+        ) from None
+    if name not in bundled:
+        hint = nearest(name, [*bundled, *(str(other) for other in path.parent.glob("*.y*ml"))])
+        raise ModelError(Fault(f"there is no such file or bundled model; {hint}", str(source)))
+    return bundled[name]
+
+
+def load(source: PathLike) -> Model:
+    """Read a model from YAML, JSON, a CSV or xlsx table of transitions, or by a bundled name."""
+    path = locate(source)
+    data, file, suffix = read_bytes(path), str(source), path.suffix.lower()
+    if suffix in (".xlsx", ".xlsm") or data.startswith(b"PK\x03\x04"):
+        from smp.formats.sheets import read_xlsx
+
+        return read_xlsx(data, file)
+    text, notes = decode(data, file)
+    if suffix in (".csv", ".tsv"):
+        from smp.formats.sheets import read_csv
+
+        model = read_csv(text, file)
+    else:
+        model = read_model(text, file)
+    model._notes += notes
+    return model
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Write a model as YAML, JSON or, if it is a Markov model, PRISM; the extension chooses."""
+    from smp.formats import prism, writer
+
+    writers = {".yaml": writer.yaml_text, ".yml": writer.yaml_text, ".json": writer.json_text}
+    writers |= dict.fromkeys([".prism", ".sm"], prism.prism_text)
+    suffix = Path(path).suffix.lower()
+    if suffix not in writers:
+        raise ModelError(
+            Fault("a model is saved as .yaml, .json or .prism; use one of these", str(path))
+        )
+    if faults := all_faults(model):
+        raise ModelError(*faults)
+    write_atomically(path, writers[suffix](model))
+
+
+def start_file(path: PathLike, source: PathLike | None = None) -> Path:
+    """Write a commented model file to begin from, never over an existing one."""
+    from smp.formats import writer
+
+    target = Path(path)
+    if target.suffix.lower() not in (".yaml", ".yml", ".json"):
+        target = Path(f"{path}.yaml")
+    origin = PACKAGE / "formats" / "template.yaml" if source is None else locate(source)
+    model = load(origin)
+    if target.suffix.lower() == ".json":
+        text = writer.json_text(model)
+    elif origin.suffix.lower() in (".yaml", ".yml"):
+        text = decode(read_bytes(origin), str(origin))[0]
+    else:
+        text = writer.yaml_text(model)
+    write_atomically(target, text, replace=False)
+    return target
