@@ -1,0 +1,94 @@
+"""The instants at which a regeneration has positive probability, found without any grid."""
+
+from __future__ import annotations
+
+import heapq
+from fractions import Fraction
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import NotExactError
+from smp.laws.base import SAME_INSTANT
+from smp.linalg.toeplitz import solve_renewal
+
+_MOST_LATTICE_VALUES = 4e7
+_NEGLIGIBLE = 1e-40
+
+
+def common_unit(times: Array) -> tuple[float, bool]:
+    """A length of which as many of these positive times as possible are multiples, and if all are."""
+    unit, complete = float(times[0]), True
+    for _ in range(20):
+        counts = times / unit
+        off = np.flatnonzero(np.abs(counts - np.round(counts)) > SAME_INSTANT * counts)
+        if not len(off):
+            return unit, complete
+        ratio = Fraction(counts[off[0]]).limit_denominator(100_000)
+        if abs(ratio - counts[off[0]]) <= 1e-14 * counts[off[0]]:
+            unit /= ratio.denominator
+        else:
+            times, complete = np.delete(times, off[0]), False
+    return unit, False
+
+
+def certain_instants(
+    first: Array, delays: Array, jumps: Array, horizon: float
+) -> tuple[Array, Array]:
+    """The times and (time, case, start) probabilities of regenerations reached by atoms alone.
+
+    `first` is (case, start) at time 0, and `jumps` is (delay, start, start).
+    """
+    size = first.shape[1]
+    at_once = np.linalg.inv(np.eye(size) - jumps[delays == 0].sum(axis=0))
+    at_once[np.abs(at_once) < 1e-300] = 0
+    later = (delays > 0) & (delays <= horizon) & jumps.any(axis=(1, 2))
+    delays, jumps, first = delays[later], jumps[later] @ at_once, first @ at_once
+    if not len(delays):
+        return np.zeros(1), first[None]
+    if (found := _in_turn(first, delays, jumps, horizon, 5_000)) is not None:
+        return found
+    unit, complete = common_unit(delays)
+    steps = int(horizon / unit) + 2
+    if complete and max(steps * first.size, delays.max() / unit * size**2) < _MOST_LATTICE_VALUES:
+        places = np.round(delays / unit).astype(int)
+        blocks, forcing = np.zeros((places.max() + 1, size, size)), np.zeros((steps, *first.shape))
+        np.add.at(blocks, places, jumps)
+        forcing[0] = first
+        values = solve_renewal(forcing, blocks)
+        used = np.flatnonzero(
+            (np.abs(values) > 1e-15 * np.abs(values).max(axis=0)).any(axis=(1, 2))
+        )
+        return used * unit, values[used]
+    if (found := _in_turn(first, delays, jumps, horizon, 2_000_000)) is not None:
+        return found
+    raise NotExactError(
+        f"fixed delays can add up to millions of distinct instants before t = {horizon:g}, too "
+        "many to follow exactly"
+    )
+
+
+def _in_turn(
+    first: Array, delays: Array, jumps: Array, horizon: float, budget: int
+) -> tuple[Array, Array] | None:
+    """Follow the instants one by one, or give None once that has taken `budget` steps."""
+    # Each time is kept with its rounding error, so that a million delays still add up exactly.
+    waiting, times, values = [(0.0, 0.0, 0, first)], list[float](), list[Array]()
+    while waiting:
+        time, slip, _, value = heapq.heappop(waiting)
+        while waiting and waiting[0][0] <= time * (1 + SAME_INSTANT):
+            value = value + heapq.heappop(waiting)[3]
+        times.append(time)
+        values.append(value)
+        onward = value @ jumps
+        for index in np.flatnonzero(
+            (onward.max(axis=(1, 2)) > _NEGLIGIBLE) & (time + delays <= horizon)
+        ).tolist():
+            budget -= 1
+            step = float(delays[index]) + slip
+            heapq.heappush(
+                waiting, (time + step, step - ((time + step) - time), budget, onward[index])
+            )
+        if budget < 0:
+            return None
+    return np.array(times), np.array(values)

@@ -1,0 +1,36 @@
+"""Chains on one graph, whose numbers are computed together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.structure import structure_of
+from smp.laws.base import Law, stack
+from smp.model.graph import Chain
+
+
+class Batch:
+    def __init__(self, chains: Sequence[Chain]) -> None:
+        self.chains, self.graph = chains, chains[0].graph
+        self.structure = structure_of(self.graph)
+        single = len(chains) == 1
+        self.weight = chains[0].weight[None] if single else np.array([c.weight for c in chains])
+        self.initial = np.array([chain.initial for chain in chains])
+        self._laws: dict[int, Law] = {}
+
+    def __len__(self) -> int:
+        return len(self.chains)
+
+    def law(self, clock: int) -> Law:
+        if clock not in self._laws:
+            self._laws[clock] = stack([law for chain in self.chains if (law := chain.laws[clock])])
+        return self._laws[clock]
+
+    def first_rows(self) -> Array:
+        """The initial distribution over the starts."""
+        shares = np.zeros((len(self), len(self.structure.starts)))
+        shares[:, self.structure.row[self.graph.starts]] = self.initial
+        return shares

@@ -1,0 +1,237 @@
+"""What a period does at each age: where it regenerates, and what it contributes to the outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.mesh import NODES, Mesh, gauss
+from smp.engine.period import Extra, Period, Trace
+from smp.engine.profile import Profile
+from smp.engine.region import Region, region_of
+from smp.engine.sequels import AT_ONCE, period_of
+from smp.engine.structure import clock_names, structure_of
+from smp.errors import NotExactError
+from smp.model.graph import Chain
+
+_MOST_STARTS = 250
+_TOLERANCE = 1e-10
+
+
+class Reading(NamedTuple):
+    """A further output: its values (row, batch, panel, instant), and the ages at which it jumps."""
+
+    values: Callable[[Period, Trace], Extra]
+    breaks: Callable[[Period], list[Array]]
+
+
+@dataclass
+class Chronicle:
+    """The sum of `parts`, whose channels run over (start, onward start or output)."""
+
+    starts: Array
+    outputs: int
+    parts: list[Profile]
+    breaks: Array  # the ages at which something is not smooth
+    error: float
+
+
+def chronicle_of(
+    chain: Chain,
+    alive: Array | None,
+    outputs: Array,
+    horizon: float,
+    reading: Reading | None = None,
+) -> Chronicle:
+    """Periods that end on leaving `alive`. `outputs` is (activity, output); `reading` adds one."""
+    return _Writer(chain, alive, outputs, horizon, reading).chronicle()
+
+
+class _Writer:
+    def __init__(
+        self,
+        chain: Chain,
+        alive: Array | None,
+        outputs: Array,
+        horizon: float,
+        reading: Reading | None,
+    ) -> None:
+        self.chain, self.alive, self.horizon, self.reading = chain, alive, horizon, reading
+        self.structure = structure = structure_of(chain.graph)
+        graph, starts = chain.graph, structure.starts
+        self.starts = starts if alive is None else starts[alive[starts]]
+        if len(self.starts) > _MOST_STARTS:
+            raise NotExactError(
+                f"curves over time are exact for up to {_MOST_STARTS} regeneration points unless "
+                f"every clock is exponential, and clock {clock_names(graph, graph.clocks[:3])} is not"
+            )
+        if structure.sequel_depth > 1:
+            readers = [clock for clock in graph.clocks if graph.space.timers[clock].reads]
+            raise NotExactError(
+                f"curves over time are not exact where the clocks {clock_names(graph, readers)} each depend on the one before"
+            )
+        ends = np.flatnonzero(structure.renews & np.isin(graph.target, self.starts))
+        onward = np.zeros((structure.activities, len(self.starts)))
+        np.add.at(
+            onward,
+            (structure.driver[ends], np.searchsorted(self.starts, graph.target[ends])),
+            chain.weight[ends],
+        )
+        self.channels = np.column_stack([onward, outputs])
+        self.error = 0.0
+
+    def _traced(self, region: Region, lengths: Array, horizon: Array) -> tuple[Trace, Array]:
+        """A batch of periods, and its values (batch, panel, instant, row, channel)."""
+        period, reading = period_of(self.chain, region, lengths, horizon=horizon), self.reading
+        if reading is None:
+            floor = 1e-30 if region.entry_count < 400 else 1e-12
+            trace = period.integrate(_TOLERANCE, floor=floor, pointwise=True)
+        else:
+            trace = period.integrate(
+                1e-9, partial(reading.values, period), reading.breaks(period), 1e-12
+            )
+        rows, activities = region.entries[:2]
+        flows = trace.flows().transpose(1, 2, 3, 0)
+        values = [
+            flows[..., rows == row] @ self.channels[activities[rows == row]]
+            for row in range(len(region.starts))
+        ]
+        table = np.stack(values, axis=3)
+        if trace.extra is not None:
+            table = np.concatenate([table, trace.extra.transpose(1, 2, 3, 0)[..., None]], axis=-1)
+        return trace, table
+
+    def chronicle(self) -> Chronicle:
+        region = region_of(self.structure, self.starts, self.alive)
+        trace, table = self._traced(region, np.zeros(1), np.array([self.horizon]))
+        self.error = float(np.max(trace.errors / (trace.totals + 1e-12)))
+        parts = [Profile.on(trace.mesh, table.reshape(*table.shape[:3], -1))]
+        for target in np.unique(self.chain.graph.target[region.sequels]).tolist():
+            flow = np.zeros((*trace.mesh.instants.shape, len(self.starts)))
+            for arrow in region.sequels[self.chain.graph.target[region.sequels] == target].tolist():
+                entries = region.driving(arrow)
+                flow[..., region.entries[0][entries]] += (
+                    trace.flows(entries).transpose(1, 2, 3, 0) * self.chain.weight[arrow]
+                )
+            sequel = region_of(self.structure, np.array([target]), self.alive)
+            parts += self._sequel_parts(sequel, Profile.on(trace.mesh, flow).trimmed())
+        parts = [part.trimmed() for part in parts]
+        breaks = np.unique(np.concatenate([part.anchor for part in parts]))
+        outputs = table.shape[-1] - len(self.starts)
+        return Chronicle(
+            self.starts,
+            outputs,
+            parts,
+            breaks[(breaks > 0) & (breaks < self.horizon * 0.99)],
+            self.error,
+        )
+
+    def _sequel_parts(self, region: Region, flow: Profile) -> list[Profile]:
+        """What follows the firings in `flow`: one part for each atom, and one for the density."""
+        parts = []
+        fired = np.flatnonzero(flow.atoms.any(axis=1))
+        if len(fired) > 3000:
+            raise NotExactError(
+                f"clock {clock_names(self.chain.graph, region.clocks)} depends on a length with too many values"
+            )
+        for place in fired:
+            length = flow.anchor[place : place + 1]
+            trace, table = self._traced(region, length, np.array([self.horizon]))
+            spread = flow.atoms[place][:, None] * table
+            parts.append(Profile.on(trace.mesh, spread.reshape(*table.shape[:3], -1), length))
+        if flow.series.any():
+            parts.append(self._blended(region, flow))
+        return parts
+
+    def _corners(self, region: Region, lengths: Array) -> Array:
+        """The total ages (length, corner) at which a sequel after each length is not smooth."""
+        laws = [self.chain.law_given(clock, lengths) for clock in region.clocks]
+        ages = [law.breaks(self.horizon)[:, :200] + 0 * lengths[:, None] for law in laws]
+        return np.column_stack([0 * lengths, *ages]) + lengths[:, None]
+
+    def _aligned(self, region: Region, flow: Profile, edges: Array) -> Array:
+        """The lengths at which a corner of the sequel falls on one of `edges`."""
+        grid = (
+            flow.anchor[:, None] + flow.low[:, None] + np.outer(flow.high - flow.low, gauss().nodes)
+        ).ravel()
+        corners = self._corners(region, grid)
+        crossing = np.diff(corners[..., None] > edges, axis=0)
+        place, corner, edge = np.nonzero(crossing)
+        if not len(place):
+            return np.zeros(0)
+        left, right = grid[place], grid[place + 1]
+        rising = corners[place + 1, corner] > edges[edge]
+        for _ in range(40):
+            middle = (left + right) / 2
+            beyond = (
+                self._corners(region, middle)[np.arange(len(middle)), corner] > edges[edge]
+            ) == rising
+            left, right = np.where(beyond, left, middle), np.where(beyond, middle, right)
+        return np.asarray(right)
+
+    def _blended(self, region: Region, flow: Profile) -> Profile:
+        """The sequel averaged over a length that has a density, projected onto panels of its own."""
+        bounds = np.unique(np.append(flow.anchor + flow.low, flow.end))
+        rough = np.unique(np.append(flow.anchor, flow.end))
+        hard = np.unique(self._corners(region, np.maximum(rough * (1 - 1e-15), 1e-15 * bounds[1])))
+        hard = np.where(hard < 1e-12 * bounds[1], 0, hard)
+        ladder = bounds[1] * 3.0 ** np.arange(np.log(self.horizon / bounds[1] + 1) / np.log(3))
+        edges = np.unique(np.concatenate([bounds, hard, ladder[ladder > flow.end], [self.horizon]]))
+        edges = _distinct(edges[edges <= self.horizon])
+        for _ in range(8):
+            moments = self._projected(region, flow, edges)
+            tails, sizes = np.abs(moments[:, -2:]).sum(axis=1) * 2 * NODES, np.abs(moments[:, 0])
+            errors = (tails / (sizes.sum(axis=0) + 1e-30)).max(axis=1)
+            if errors.sum() < 3e-9 or len(edges) > 150:
+                break
+            done, split = edges, np.flatnonzero(errors > 3e-10)
+            near = split[np.isin(edges[split], hard)]
+            graded = edges[near, None] + np.diff(edges)[near, None] * 3.0 ** -np.arange(2, 7)
+            edges = np.unique(
+                np.concatenate([edges, (edges[split] + edges[split + 1]) / 2, graded.ravel()])
+            )
+        else:
+            edges = done
+        self.error += float(errors.sum())
+        anchor = np.maximum.accumulate(np.where(np.isin(edges[:-1], hard), edges[:-1], 0))
+        series = moments * (2 * np.arange(NODES) + 1)[:, None] / np.diff(edges)[:, None, None]
+        return Profile(anchor, edges[:-1] - anchor, edges[1:] - anchor, series, 0 * moments[:, 0])
+
+    def _projected(self, region: Region, flow: Profile, edges: Array) -> Array:
+        cuts = np.concatenate(
+            [flow.anchor + flow.low, [flow.end], self._aligned(region, flow, edges)]
+        )
+        cuts = _distinct(np.unique(cuts))
+        pieces = Mesh(
+            np.zeros((1, len(cuts) - 1)), cuts[None, :-1], cuts[None, 1:], np.array([len(cuts) - 2])
+        )
+        lengths = pieces.times.ravel()
+        weights = flow.at(lengths)[0] * pieces.masses[..., :-1].reshape(-1, 1)
+        used = (weights > 1e-16 * weights.sum(axis=0)).any(axis=1) & (lengths < self.horizon)
+        lengths, weights = lengths[used], weights[used]
+        total = np.zeros(
+            (
+                len(edges) - 1,
+                NODES,
+                weights.shape[1] * (self.channels.shape[1] + bool(self.reading)),
+            )
+        )
+        for first in range(0, len(lengths), AT_ONCE):
+            some, shares = lengths[first : first + AT_ONCE], weights[first : first + AT_ONCE]
+            trace, table = self._traced(region, some, self.horizon - some)
+            spread = (shares[:, None, None, :, None] * table).reshape(*table.shape[:3], -1)
+            live = np.flatnonzero(spread.any(axis=(0, 1, 2)))
+            if len(live):
+                total[..., live] += np.add(
+                    *Profile.on(trace.mesh, spread[..., live], some).moments(edges, NODES)
+                )
+        return total
+
+
+def _distinct(times: Array) -> Array:
+    return times[np.diff(times, prepend=-1) > 1e-11 * times]

@@ -1,0 +1,117 @@
+"""Weighted sums of activities over time, by whichever method suits the chain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smp.arrays import Array, Sparse
+from smp.engine.chronicle import Reading, chronicle_of
+from smp.engine.renewal import Curves, Renewal
+from smp.engine.structure import structure_of
+from smp.errors import NotExactError
+from smp.linalg.exponential import MOST_WORK, propagate, propagate_sparse
+from smp.linalg.graphs import reachable, sparse_matrix
+from smp.model.graph import Chain
+
+_DENSE, _DENSE_IF_STIFF = 150, 1500  # states
+
+
+class Evolution:
+    """The outputs (activity, output) from each case (case, state), until `alive` is left."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        alive: Array | None,
+        outputs: Array | Sparse,
+        first: Array,
+        horizon: float,
+        reading: Reading | None = None,
+    ) -> None:
+        self.chain, self.outputs, self.budget = chain, outputs, MOST_WORK
+        self.alive = np.ones(chain.graph.size, bool) if alive is None else alive
+        self.first, self.renewal = first * self.alive, None
+        self.count = outputs.shape[1] + (reading is not None)
+        if not chain.graph.is_markov and self.first.any():
+            if outputs.shape[0] * outputs.shape[1] > 5e7:
+                raise NotExactError(
+                    "the model has too many states for exact curves with general clocks"
+                )
+            dense = outputs if isinstance(outputs, np.ndarray) else outputs.toarray()
+            chronicle = chronicle_of(chain, alive, dense, 2 * horizon or 1.0, reading)
+            self.renewal = Renewal(chronicle, self.first[:, chronicle.starts], horizon)
+
+    @property
+    def breaks(self) -> Array:
+        return self.renewal.chronicle.breaks if self.renewal else np.zeros(0)
+
+    def opening_density(self) -> Array:
+        """The outputs just after time 0, by case."""
+        if self.renewal:
+            return self.renewal.opening_density()
+        return np.asarray(self.first @ self.outputs[: self.first.shape[1]])
+
+    def curves(self, times: Array, pointwise: int, tolerance: float = 1e-7) -> Curves:
+        if self.renewal:
+            return self.renewal.curves(times, pointwise, tolerance)
+        values, error = np.zeros((2, len(times), len(self.first), self.count)), 0.0
+        for case, first in enumerate(self.first):
+            if first.any():
+                values[0, :, case], values[1, :, case], own = self._markov(first, times)
+                error = max(error, own)
+        return Curves(
+            values[0], values[1], *(error * np.abs(values) + 1e-40 * (values != 0)), 0 * times
+        )  # type: ignore[call-arg]
+
+    def _markov(self, first: Array, times: Array) -> tuple[Array, Array, float]:
+        graph, rates, outputs = self.chain.graph, self.chain.weight, self.outputs
+        source, target, states = graph.source, graph.target, np.arange(graph.size)
+        if not self.alive.all():
+            stays = self.alive[source] & self.alive[target]
+            states = np.flatnonzero(
+                reachable(graph.size, source[stays], target[stays], np.flatnonzero(first))
+            )
+            place = np.full(graph.size, -1, np.int32)
+            place[states] = np.arange(len(states))
+            used = place[source] >= 0
+            source, target, rates = place[source[used]], place[target[used]], rates[used]
+            first, outputs = first[states], outputs[states]
+        size, exits = len(states), np.bincount(source[target < 0], rates[target < 0], len(states))
+        if (target < 0).any() or (source == target).any():
+            moving = (target >= 0) & (source != target)
+            source, target, rates = source[moving], target[moving], rates[moving]
+        outflow = np.bincount(source, rates, size) + exits
+        steps = outflow.max() * times.max()
+        if size <= _DENSE or (size <= _DENSE_IF_STIFF and steps * 3e5 > size**3):
+            moves = np.zeros((size, size))
+            np.add.at(moves, (source, target), rates)
+            now, spent = propagate(first, moves, exits, times)
+            return now @ outputs, spent @ outputs, 1e-15 * (size + 20) * np.log2(2 + steps)
+        into = sparse_matrix(rates, target, source, (size, size))
+        return propagate_sparse(first, into, outflow, times, outputs.T, self.budget)
+
+
+def from_initial(chain: Chain) -> Array:
+    """The one case that begins as the model says."""
+    first = np.zeros((1, chain.graph.size))
+    first[0, chain.graph.starts] = chain.initial
+    return first
+
+
+def time_in(chain: Chain, states: Array) -> Array:
+    """The one output that is the probability of these states."""
+    outputs = np.zeros((structure_of(chain.graph).activities, 1))
+    outputs[: chain.graph.size, 0] = states
+    return outputs
+
+
+def sums_of(breaks: Array, limit: float, most: int = 150) -> Array:
+    """Sums of delays up to `limit`, those of fewest terms first: where a curve may have corners."""
+    breaks = breaks[breaks <= limit * (1 + 1e-12)]
+    found = latest = breaks
+    while len(latest) and len(found) < most:
+        latest = np.unique(np.add.outer(latest, breaks))
+        latest = latest[latest <= limit * (1 + 1e-12)]
+        latest = latest[~np.isclose(latest[:, None], found, 1e-12, 0).any(axis=1)]
+        found = np.concatenate([found, latest[:most]])
+    return np.sort(found)

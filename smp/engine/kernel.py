@@ -1,0 +1,205 @@
+"""The kernel: the mean of every activity over one period, from every start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array, Sparse
+from smp.engine.batch import Batch
+from smp.engine.period import FLOOR, Period
+from smp.engine.region import region_of
+from smp.engine.sequels import Integration, Part
+from smp.engine.structure import Structure
+from smp.errors import NotExactError
+from smp.linalg.graphs import components, sparse_matrix
+from smp.model.graph import Chain
+
+_SERIES_FROM = 12  # states in a level
+_DENSE_UP_TO = 60_000  # starts times activities
+
+
+class Uneven(Exception):
+    """The members of a batch differ in structure, and must be solved one at a time."""
+
+
+@dataclass
+class Kernel:
+    """A (batch, start, activity) array, one sparse matrix, or for a Markov chain the identity.
+
+    A row may be scaled by any factor. Those of memoryless states are per unit of time, so that
+    their onward values are plain rates.
+    """
+
+    values: Array | Sparse | None
+    error: Array  # relative, of any entry
+    lost: float = 0.0  # absolute, of any entry
+    endless: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(0, int),) * 2)  # type: ignore[assignment]
+
+    def mix(self, rows: Array) -> Array:
+        """The activities of these numbers (batch, start) of periods, infinite ones left out."""
+        if self.values is None:
+            return rows
+        if isinstance(self.values, np.ndarray):
+            return np.asarray((rows[:, None] @ self.values)[:, 0])
+        return np.asarray(rows @ self.values)
+
+    def per_row(self, activities: Array) -> Array:
+        """The sum of these activities over a period from each start."""
+        if self.values is None:
+            return activities[None]
+        return np.atleast_2d(self.values @ activities)
+
+    def onward(
+        self, driver: Array, target: Array, weight: Array, width: int
+    ) -> tuple[Array, Array, Array]:
+        """The chain of starts made by some arrows: its sources, targets and (batch, arrow) values."""
+        if self.values is None:
+            return driver, target, weight
+        if not isinstance(self.values, np.ndarray):
+            shape = (self.values.shape[1], width)
+            found = (self.values @ sparse_matrix(weight[0], driver, target, shape)).tocoo()
+            positive = found.data > 0
+            return found.row[positive], found.col[positive], found.data[positive][None]
+        exits = np.zeros((len(weight), self.values.shape[2], width))
+        np.add.at(exits, (slice(None), driver, target), weight)
+        matrix = self.values @ exits
+        positive = matrix > 0
+        if (positive != positive[0]).any():
+            raise Uneven
+        rows, columns = np.nonzero(positive[0])
+        return rows, columns, matrix[:, rows, columns]
+
+
+class Plan(NamedTuple):
+    """The starts, by the way in which their periods are computed."""
+
+    memoryless: Array
+    lone: Array  # one clock and nothing else: the period is that clock's length
+    lone_clocks: Array
+    series: list[Array]
+    regions: list[Array]
+
+
+def _plan(structure: Structure, alive: Array | None, chain: Chain) -> Plan:
+    graph, starts = structure.graph, structure.starts
+    starts = starts if alive is None else starts[alive[starts]]
+    level, levels = graph.levels
+    goes_on = ~structure.renews if alive is None else ~structure.renews & alive[graph.target]
+    simple = np.ones(graph.size, bool)
+    simple[graph.source[goes_on | (graph.clock < 0)]] = False
+    known = [len(c) == 1 and bool((law := chain.laws[c[0]]) and law.has_exact_mean) for c in levels]
+    is_lone = simple[starts] & np.array(known)[level[starts]]
+    lone, rest = starts[is_lone], starts[~is_lone & (level[starts] > 0)]
+    lone_clocks = np.array([clocks[0] if clocks else -1 for clocks in levels])[level[lone]]
+    crossing = goes_on & (structure.sequel | (level[graph.source] != level[graph.target]))
+    visited = np.bincount(level[structure.within_period(rest, alive)], minlength=len(levels))
+    visited[level[graph.source[crossing]]] = 0
+    large = visited[level[rest]] > _SERIES_FROM
+    series = [rest[large & (level[rest] == key)] for key in np.unique(level[rest[large]])]
+    regions = _connected(structure, rest[~large])
+    return Plan(starts[level[starts] == 0], lone, lone_clocks, series, regions)
+
+
+def _connected(structure: Structure, starts: Array) -> list[Array]:
+    """Starts in groups whose periods share states."""
+    graph = structure.graph
+    ends = graph.source[structure.carries], graph.target[structure.carries]
+    label = components(graph.size, np.concatenate(ends), np.concatenate(ends[::-1]))[starts]
+    order = np.argsort(label, kind="stable")
+    return np.split(starts[order], np.flatnonzero(np.diff(label[order])) + 1) if len(starts) else []
+
+
+def kernel_of(
+    batch: Batch, alive: Array | None = None, discount: Array | None = None, by_age: bool = False
+) -> Kernel:
+    """The kernel of periods that end on leaving `alive`.
+
+    Time may be discounted at given rates. If `by_age`, every activity is weighted by the age at
+    which it occurs, and the rows of memoryless states are left as they are.
+    """
+    structure, graph, count = batch.structure, batch.graph, len(batch)
+    if graph.is_markov:
+        return Kernel(None, np.zeros(count))
+    key = ("plan", None if alive is None else alive.tobytes())
+    plan = graph.keep(key, lambda: _plan(structure, alive, batch.chains[0]))
+    shape = (len(structure.starts), structure.activities)
+    dense = shape[0] * shape[1] <= _DENSE_UP_TO
+    if count > 1 and (plan.series or not dense):
+        raise Uneven
+    tolerance = max(2e-10 / shape[0], 2e-12)
+    parts, lost, regions = [], 0.0, list(plan.regions)
+    if len(plan.memoryless):
+        ones = np.ones((len(plan.memoryless), count))
+        parts.append(Part(plan.memoryless, plan.memoryless, ones, 0 * ones))
+    plain = discount is None and not by_age
+    if not plain:
+        regions += _connected(structure, np.concatenate([plan.lone, *plan.series]))
+    elif len(plan.lone):
+        clocks, which = np.unique(plan.lone_clocks, return_inverse=True)
+        means = np.array([np.zeros(count) + batch.law(clock).mean() for clock in clocks.tolist()])
+        values = np.concatenate([means[which], np.ones((len(which), count))])
+        activities = np.concatenate([plan.lone, structure.firing(plan.lone, plan.lone_clocks)])
+        parts.append(Part(np.tile(plan.lone, 2), activities, values, 2e-14 * values))
+    for starts in plan.series if plain else ():
+        from smp.engine.series import sum_series
+
+        region = region_of(structure, starts, alive)
+        try:
+            summed = sum_series(batch.chains[0], region)
+        except NotExactError:
+            regions += _connected(structure, starts)
+            if len(region.states) > 2000:
+                raise
+        else:
+            values, lost = summed.values[:, None], max(lost, summed.lost)
+            parts.append(
+                Part(starts[summed.rows], summed.activities, values, summed.error * values)
+            )
+    for starts in regions:
+        region = region_of(structure, starts, alive)
+        laws = {clock: batch.law(clock) for clock in region.clocks}
+        period = Period(region, laws, batch.weight, discount=discount)
+        part = Integration(batch, period, np.arange(count), tolerance, by_age).part()
+        if by_age:
+            part = Part(*(column[len(column) // 2 :] for column in part))
+        parts.append(part._replace(rows=starts[part.rows]))
+        if (np.abs(part.values) + part.errors < FLOOR)[part.errors > 0].any():
+            lost = max(lost, tolerance * FLOOR)
+    states, activities, values, errors = (
+        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts)) if parts else _NOTHING
+    )
+    rows, endless = structure.row[states], np.isinf(values)
+    kernel = Kernel(None, np.zeros(count), lost)
+    if endless.any():
+        if (endless != endless[:, :1]).any():
+            raise Uneven
+        kernel.endless = rows[endless[:, 0]], activities[endless[:, 0]]
+        values, errors = np.where(endless, 0, values), np.where(endless, 0, errors)
+    values = np.maximum(values, 0)
+    kernel.error += (errors / (values + FLOOR)).max(axis=0, initial=0)
+    if dense:
+        kernel.values = np.zeros((count, *shape))
+        np.add.at(kernel.values, (slice(None), rows, activities), values.T)
+    else:
+        kernel.values = sparse_matrix(values[:, 0], rows, activities, shape)
+    if regions and plain:
+        kernel.error += _imbalance(batch, kernel, np.concatenate(regions), alive)
+    return kernel
+
+
+_NOTHING = Part(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 1)), np.zeros((0, 1)))
+
+
+def _imbalance(batch: Batch, kernel: Kernel, starts: Array, alive: Array | None) -> Array:
+    """How far the ways of ending a period are from summing to 1: a check on the quadrature."""
+    structure = batch.structure
+    ends = structure.renews if alive is None else structure.renews | ~alive[batch.graph.target]
+    flows = kernel.onward(
+        structure.driver[ends], np.zeros(ends.sum(), int), batch.weight[:, ends], 1
+    )
+    total = np.zeros((len(batch), len(structure.starts)))
+    total[:, flows[0]] = flows[2]
+    return np.asarray(np.abs(total[:, structure.row[starts]] - 1).max(axis=1))

@@ -1,0 +1,144 @@
+"""Long-run measures from the kernel, by the embedded chain and the renewal-reward theorem."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.failure import TimeToFailure
+from smp.engine.batch import Batch
+from smp.engine.kernel import kernel_of
+from smp.linalg.limits import limit
+from smp.model.measures import Estimate
+from smp.model.model import UP
+
+
+class LongRun:
+    """Time averages from the initial state, for a batch of chains. Arrays begin with the batch."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.graph, self.structure = batch, batch.graph, batch.structure
+        self.kernel = kernel = kernel_of(batch)
+        structure, graph = self.structure, self.graph
+        count = len(structure.starts)
+        if graph.is_markov:
+            self.embedded = graph.source, graph.target, batch.weight
+        else:
+            ends = structure.renews
+            targets = structure.row[graph.target[ends]]
+            self.embedded = kernel.onward(
+                structure.driver[ends], targets, batch.weight[:, ends], count
+            )
+        self.limit = found = limit(count, *self.embedded, batch.first_rows())
+        self.error = found.error + (2 * min(count, 1000)) * kernel.error
+        self.lost = kernel.lost * count**2
+        self.lengths = kernel.per_row(1.0 * (np.arange(structure.activities) < graph.size))
+        closed = found.label >= 0
+        label = found.label[closed]
+        cycles = _summed(
+            label, (found.stationary * self.lengths)[:, closed], found.weights.shape[1]
+        )
+        self.undecided: list[Array] = []
+        endless_time = self._share_endless_time(cycles)
+        if not cycles.all():
+            stuck = found.label == np.argwhere(cycles == 0)[0, 1]
+            raise graph.timeless_loop(structure.starts[stuck])
+        # The rate at which periods begin in each start.
+        self.pace = found.stationary * (found.weights / cycles)[:, found.label]
+        self.activity = kernel.mix(self.pace)
+        if endless_time is not None:
+            self.activity = self.activity + endless_time
+
+    def _share_endless_time(self, cycles: Array) -> Array | None:
+        """In a class where some stay has no finite mean, such stays take all the time."""
+        rows, activities = self.kernel.endless
+        if not len(rows):
+            return None
+        shares = np.zeros((len(self.batch), self.structure.activities))
+        for label in np.unique(self.limit.label[rows]):
+            if label >= 0:
+                states = np.unique(activities[self.limit.label[rows] == label])
+                shares[:, states] += self.limit.weights[:, label, None] / len(states)
+                cycles[:, label] = np.inf
+                if len(states) > 1:
+                    self.undecided.append(states)
+        return shares
+
+    def _estimate(self, value: Array, scale: Array | float = 1.0) -> Estimate:
+        return Estimate(value, self.error * np.abs(value) + self.lost * scale)
+
+    def average(self, values: Array) -> Estimate:
+        """The time average of a quantity with these values in the user's states."""
+        values, shares = values[..., self.graph.owner], self.activity[:, : self.graph.size]
+        if any(np.ptp(values[..., states] * 1.0, axis=-1).any() for states in self.undecided):
+            return self._estimate(np.full(len(shares), np.nan))
+        if values.dtype == bool:
+            return self._estimate(np.minimum((shares * values).sum(axis=1), 1))
+        with np.errstate(invalid="ignore"):
+            terms = np.where(shares > 0, shares * values, 0)
+        return Estimate(terms.sum(axis=1), self._estimate(np.abs(terms).sum(axis=1)).error)
+
+    def flow(self, arrows: Array, activity: Array | None = None) -> Array:
+        activity = self.activity if activity is None else activity
+        return np.asarray(
+            (activity[:, self.structure.driver[arrows]] * self.batch.weight[:, arrows]).sum(axis=1)
+        )
+
+    def frequency(self, arrows: Array) -> Estimate:
+        """How often these arrows are taken."""
+        value = self.flow(arrows)
+        if any(np.isin(self.structure.driver[arrows], states).any() for states in self.undecided):
+            value = value * np.nan
+        return self._estimate(value, self.activity[:, self.graph.size :].sum(axis=1))
+
+    def state_probabilities(self) -> Array:
+        graph = self.graph
+        shares = self.activity[:, : graph.size].copy()
+        for states in self.undecided:
+            if len(set(graph.owner[states].tolist())) > 1:
+                shares[:, states] = np.nan
+        return _summed(graph.owner, shares, graph.space.count)
+
+    def built_in(self, name: str) -> Estimate:
+        if name == "mtsf":
+            return self.mtsf
+        if name == "failure_frequency":
+            return self.frequency(self.graph.failures)
+        states = (self.graph.status == UP) == (name in ("availability", "mean_up_time"))
+        share = self.average(states[: self.graph.space.count])
+        return self._per_departure(share, states) if name.startswith("mean") else share
+
+    def _per_departure(self, share: Estimate, states: Array) -> Estimate:
+        """Time in some states for each departure from the up states: the limit of that ratio."""
+        time, rate = share.value, self.flow(self.graph.departures)
+        if not rate.all():
+            # Departures die out, or cycles have no finite mean: count totals rather than rates.
+            found, (rows, activities) = self.limit, self.kernel.endless
+            cycling = self.flow(self.graph.departures, self.kernel.mix(found.stationary)).any()
+            periods = found.stationary if cycling else found.visits
+            activity = self.kernel.mix(periods)
+            total = activity[:, : self.graph.size] @ states
+            total[(periods[:, rows[states[activities]]] > 0).any(axis=1) | (time > 0)] = np.inf
+            if cycling and found.weights.shape[1] > 1:
+                total[np.isfinite(total)] = np.nan
+            time = np.where(rate > 0, time, total)
+            rate = np.where(rate > 0, rate, self.flow(self.graph.departures, activity))
+        with np.errstate(all="ignore"):
+            value = time / rate
+            return Estimate(
+                value, value * (2 * self.error + np.nan_to_num(self.lost / share.value, posinf=0))
+            )
+
+    @cached_property
+    def mtsf(self) -> Estimate:
+        return TimeToFailure(self.batch, self.kernel).mean
+
+
+def _summed(groups: Array, values: Array, count: int) -> Array:
+    """The sums of the columns of `values` in each group."""
+    if count == 1:
+        return np.asarray(values.sum(axis=1, keepdims=True))
+    places = (np.arange(len(values))[:, None] * count + groups).ravel()
+    return np.bincount(places, values.ravel(), len(values) * count).reshape(-1, count)

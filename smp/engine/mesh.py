@@ -1,0 +1,174 @@
+"""Panels of Gauss nodes over a period's age, placed by the laws and refined where needed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from smp.arrays import Array, copies
+from smp.laws.base import SAME_INSTANT, Outline
+
+NODES = 24
+
+
+class Rule(NamedTuple):
+    """Gauss-Legendre on [0, 1]."""
+
+    nodes: Array
+    weights: Array
+    to_series: Array  # values @ to_series are the coefficients of P_k(2x - 1)
+    running: Array  # values @ running is the integral from 0 to each node
+    summary: Array  # values @ summary is the integral and the last two coefficients
+
+
+@cache
+def gauss(count: int = NODES) -> Rule:
+    points, weights = legendre.leggauss(count)
+    basis = legendre.legvander(points, count)
+    to_series = basis[:, :count] * weights[:, None] * (np.arange(count) + 0.5)
+    running = to_series @ legendre.legint(np.eye(count), lbnd=-1).T @ basis.T / 2
+    summary = np.column_stack([weights / 2, to_series[:, -2:]])
+    return Rule((points + 1) / 2, weights / 2, to_series, running, summary)
+
+
+@dataclass
+class Mesh:
+    """A row of panels [anchor + low, anchor + high] for each member of a batch.
+
+    Anchors are the instants at which something is not smooth. Each row ends with a panel of no
+    width at its horizon, and is padded with more of them.
+    """
+
+    anchor: Array
+    low: Array
+    high: Array
+    last: Array  # the place of each row's closing panel
+
+    @cached_property
+    def width(self) -> Array:
+        return np.asarray(self.high - self.low)
+
+    @cached_property
+    def offsets(self) -> Array:
+        return np.asarray(self.low[..., None] + self.width[..., None] * gauss().nodes)
+
+    @cached_property
+    def times(self) -> Array:
+        return np.asarray(self.anchor[..., None] + self.offsets)
+
+    @cached_property
+    def instants(self) -> Array:
+        """The times of each panel's nodes, and then of the atom that may open it."""
+        return np.concatenate([self.times, self.anchor[..., None]], axis=-1)
+
+    @cached_property
+    def masses(self) -> Array:
+        """The quadrature weight of each of `instants`."""
+        return np.concatenate(
+            [self.width[..., None] * gauss().weights, self.opens[..., None]], axis=-1
+        )
+
+    @cached_property
+    def opens(self) -> Array:
+        """The panels that begin at an anchor, where atoms fall."""
+        return np.asarray((self.low == 0) & (np.arange(self.low.shape[1]) <= self.last[:, None]))
+
+    def refined(self, rough: Array) -> Mesh:
+        """Split the rough panels: towards the anchor if they touch it, else by equal ratios."""
+        real = np.arange(self.low.shape[1]) <= self.last[:, None]
+        rough = rough & (self.width > 1e-14 * self.high) & (self.high > 1e-298)
+        touching = self.low == 0
+        ratio = np.divide(self.high, self.low, out=np.ones_like(self.low), where=~touching)
+        pieces = np.where(touching, 5, np.maximum(2, np.ceil(np.log2(ratio) / 1.5)))
+        pieces = np.where(rough, pieces, real).astype(int).ravel()
+        panel, number = copies(pieces)
+        anchor, low, high, ratio = (
+            a.ravel()[panel] for a in (self.anchor, self.low, self.high, ratio)
+        )
+        count = pieces[panel]
+        inner = np.where(low == 0, high * 3.0 ** (number - count), low * ratio ** (number / count))
+        low = np.where(number == 0, low, inner)
+        high = np.where(number == count - 1, high, np.roll(low, -1))
+        return _packed(pieces.reshape(real.shape).sum(axis=1), anchor, low, high)
+
+
+def _packed(counts: Array, anchor: Array, low: Array, high: Array) -> Mesh:
+    """A mesh from the panels of all rows, one after another."""
+    if len(counts) == 1:
+        return Mesh(anchor[None], low[None], high[None], counts - 1)
+    ends = np.cumsum(counts)
+    place = np.minimum((ends - counts)[:, None] + np.arange(counts.max()), ends[:, None] - 1)
+    return Mesh(anchor[place], low[place], high[place], counts - 1)
+
+
+def _joined(parts: Sequence[Array], rows: int) -> Array:
+    table = np.empty((rows, sum(part.shape[1] for part in parts)))
+    done = 0
+    for part in parts:
+        table[:, done : done + part.shape[1]] = part
+        done += part.shape[1]
+    return table
+
+
+def _ladder(first: Array, last: Array, step: int) -> Array:
+    """Powers of 2^step from below `first` to above `last`; rows are padded by repetition."""
+    low, high = np.floor(np.log2(first) / step), np.ceil(np.log2(np.maximum(first, last)) / step)
+    steps = np.minimum(low[:, None] + np.arange((high - low).max() + 1), high[:, None])
+    return np.asarray(np.exp2(step * steps))
+
+
+def first_mesh(
+    outlines: Sequence[Outline],
+    breaks: Sequence[Array],
+    span: tuple[Array, Array],
+    reach: Array,
+    pace: Array,
+) -> Mesh:
+    """Panels over `span` that begin at every break and follow every law's quantiles.
+
+    Past `reach` little can happen, so panels there are wide. `pace` is the shortest exponential time.
+    """
+    begin, horizon = span[0][:, None], span[1][:, None]
+    rows = len(begin)
+    hard = np.sort(np.minimum(np.maximum(_joined([*breaks, begin, horizon], rows), begin), horizon))
+    hard[:, 1:][hard[:, 1:] - hard[:, :-1] <= SAME_INSTANT * hard[:, 1:]] = 0
+    hard = np.maximum.accumulate(hard, axis=1)
+    anchors = _joined([*(outline.anchors for outline in outlines), begin], rows)
+    offsets = _joined([*(outline.offsets for outline in outlines), 8 * pace[:, None]], rows)
+    offsets = np.minimum(np.maximum(offsets, 1e-300), 1e295)
+    # Quantiles move to nearby binary fractions, on which those of broad laws coincide.
+    logs = np.log2(offsets)
+    gaps = np.abs(logs[:, 1:] - logs[:, :-1])
+    steps = np.exp2(np.floor(np.log2(np.where((gaps > 0) & (gaps < 2), gaps, 2))))
+    steps = np.concatenate([steps, steps[:, -1:] * 0 + 2], axis=1) if gaps.size else 2 + 0 * logs
+    offsets = np.exp2(np.round(logs / steps) * steps)
+    top = np.maximum(hard[:, -1], 1e-300)
+    reach = np.minimum(np.maximum(reach, 1e-300), top)
+    fine = _ladder(np.minimum((anchors + offsets).min(axis=1), top), reach, 2)
+    rungs = [fine, _ladder(reach, top, 8)]
+    anchor_parts = [hard, anchors, np.zeros((1, sum(part.shape[1] for part in rungs)))]
+    for outline in outlines:
+        if outline.offsets.size and outline.anchors.any():
+            place = outline.offsets.argmin(axis=1)[:, None]
+            least = np.maximum(np.take_along_axis(outline.offsets, place, 1)[:, 0], 1e-300)
+            rungs.append(_ladder(least, np.minimum(reach, outline.anchors.max()), 2))
+            anchor_parts.append(np.take_along_axis(outline.anchors, place, 1) + 0 * rungs[-1])
+    anchor = _joined(anchor_parts, rows)
+    offset = _joined([np.zeros((1, hard.shape[1])), offsets, *rungs], rows)
+    time = anchor + offset
+    outside = ((time <= begin) & (anchor < begin)) | ((time >= hard[:, -1:]) & (offset > 0))
+    anchor, offset = np.where(outside, begin, anchor), np.where(outside, 0.0, offset)
+    order = np.arange(rows)[:, None], np.lexsort((offset, anchor + offset))
+    anchor, offset = anchor[order], offset[order]
+    base = np.maximum.accumulate(np.where(offset == 0, anchor, 0), axis=1)
+    low = np.maximum((anchor - base) + offset, 0)
+    high = np.zeros_like(low)
+    high[:, :-1] = (base[:, 1:] - base[:, :-1]) + low[:, 1:]
+    keep = high > low
+    keep[:, -1] = True
+    return _packed(keep.sum(axis=1), base[keep], low[keep], high[keep])

@@ -1,0 +1,353 @@
+"""Integrates every activity of a region over the age of its periods, for a batch of values.
+
+The probability of a state is v(t) times the survival functions of its clocks. Within a level v
+follows a Markov chain, and it is fed by the levels above. Hazards are never formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.mesh import NODES, Mesh, first_mesh, gauss
+from smp.engine.region import Level, Region
+from smp.engine.stepping import advance
+from smp.errors import NotExactError
+from smp.laws.base import Law
+
+# Activities smaller than this are computed to an absolute accuracy, not a relative one.
+FLOOR = 1e-100
+_MOST_VALUES = 1.5e8
+_MOST_STATES_IN_LEVEL = 300
+
+
+class Extra(NamedTuple):
+    """More integrands at `Mesh.instants`, and the error that is already in each total."""
+
+    values: Array
+    error: Array | float = 0.0
+
+
+class Aged(NamedTuple):
+    """A beginning in mid-period, with these probabilities (batch, start) at this age."""
+
+    age: Array
+    shares: Array
+    fired: Collection[int]  # the clocks that have already had their turn at this instant
+
+
+@dataclass
+class Trace:
+    """Each entry's density (entry, batch, panel, node) and atoms (entry, batch, panel)."""
+
+    region: Region
+    mesh: Mesh
+    density: Array
+    atoms: Array | None
+    totals: Array  # (entry and then extra, batch)
+    errors: Array
+    extra: Array | None = None
+
+    def flows(self, entries: Array | slice = slice(None)) -> Array:
+        """These entries at `Mesh.instants`: the density at the nodes, then the atom."""
+        density = self.density[entries] * (self.mesh.width > 0)[..., None]
+        atoms = np.zeros(density.shape[:-1]) if self.atoms is None else self.atoms[entries]
+        return np.concatenate([density, atoms[..., None]], axis=-1)
+
+    def at_horizon(self) -> Array:
+        return np.asarray(self.density[:, np.arange(len(self.mesh.last)), self.mesh.last, 0])
+
+
+@dataclass
+class Period:
+    """A region with a batch of numbers: `weight` is (batch, arrow), and each law has the batch's rows."""
+
+    region: Region
+    laws: Mapping[int, Law]
+    weight: Array
+    horizon: Array | None = None
+    aged: Aged | None = None
+    discount: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.batch = len(self.weight)
+        self.rates = [self._rates(level) for level in self.region.levels]
+        self.has_atoms = any(law.has_atoms for law in self.laws.values())
+
+    def _rates(self, level: Level) -> tuple[Array | None, Array | None]:
+        size, moves, leaks = len(level.states), None, None
+        if size > _MOST_STATES_IN_LEVEL:
+            raise self._too_large()
+        if len(level.within[0]):
+            moves = np.zeros((self.batch, size, size))
+            np.add.at(moves, (slice(None), *level.within[1:]), self.weight[:, level.within[0]])
+        if moves is not None or len(level.leaving[0]) or self.discount is not None:
+            leaks = np.zeros((self.batch, size))
+            np.add.at(leaks, (slice(None), level.leaving[1]), self.weight[:, level.leaving[0]])
+            if self.discount is not None:
+                leaks += self.discount[:, None]
+        return moves, leaks
+
+    def _too_large(self) -> NotExactError:
+        timers = self.region.structure.graph.space.timers
+        names = ", ".join(f"'{timers[clock].name}'" for clock in self.region.clocks[:4])
+        return NotExactError(
+            f"the periods of the clocks {names} span {len(self.region.states):,} states, too many "
+            "to integrate exactly for this measure"
+        )
+
+    def mesh(self, more_breaks: Sequence[Array] = ()) -> Mesh:
+        outlines = {clock: law.outline() for clock, law in self.laws.items()}
+        zero = np.zeros(self.batch)
+        begin = zero if self.aged is None else self.aged.age
+        reach = end = fastest = zero
+        for level, (moves, leaks) in zip(self.region.levels, self.rates):
+            reaches = [outlines[clock].reach for clock in level.clocks]
+            ends = [outlines[clock].end for clock in level.clocks]
+            if leaks is not None:
+                outflow = leaks if moves is None else leaks + moves.sum(axis=2)
+                fastest = np.maximum(fastest, outflow.max(axis=1))
+                # A level that is fed from above lasts as long as its feed does, and then decays.
+                slowest = 1 / np.maximum(leaks.min(axis=1), 1e-290)
+                fed_reach, fed_end = (reach, end) if level.inflows else (begin, begin)
+                reaches.append(np.maximum(fed_reach, begin) + 45 * slowest)
+                ends.append(np.maximum(fed_end, begin) + 745 * slowest)
+            reach = np.maximum(reach, reduce(np.minimum, reaches, 1e290))
+            end = np.maximum(end, reduce(np.minimum, ends, 1e290))
+        end = np.maximum(end if self.horizon is None else np.minimum(end, self.horizon), begin)
+        limit = float(end.max())
+        breaks = [law.breaks(limit) for law in self.laws.values()]
+        pace = 1 / np.maximum(fastest, 1e-290)
+        return first_mesh(
+            list(outlines.values()), [*breaks, *more_breaks], (begin, end), reach, pace
+        )
+
+    def integrate(
+        self,
+        tolerance: float,
+        extra: Callable[[Trace], Extra] | None = None,
+        more_breaks: Sequence[Array] = (),
+        floor: Array | float = FLOOR,
+        pointwise: bool = False,
+    ) -> Trace:
+        """Refine until each total has this relative accuracy, or stops improving.
+
+        If `pointwise`, so must the integral up to any age have, which a table over time needs.
+        """
+        mesh, history = self.mesh(more_breaks), []
+        most = mesh.low.shape[1] * 6 + 3000
+        while True:
+            if self.region.entry_count * mesh.offsets.size > _MOST_VALUES:
+                raise self._too_large()
+            trace, parts, errors = self._pass(mesh, extra)
+            scale = np.abs(trace.totals[..., None]) + np.reshape(floor, (-1, 1, 1))
+            if pointwise:
+                scale = np.cumsum(np.abs(parts), axis=-1) + 1e-6 * scale
+            errors /= scale
+            worst = errors.sum(axis=-1).max(axis=0)
+            history.append(float(worst.max()))
+            stalled = len(history) > 6 and history[-1] > 0.7 * history[-6] and history[-1] < 1e-6
+            if history[-1] <= tolerance or stalled or len(history) > 70 or mesh.low.shape[1] > most:
+                break
+            by_panel = errors.max(axis=0)
+            cut = np.minimum(tolerance / 8, 0.2 * by_panel.max(axis=1, keepdims=True))
+            mesh = mesh.refined((by_panel > cut) & (worst > tolerance)[:, None])
+        if self.horizon is None and mesh.anchor[:, -1].max() > 1e25 * mesh.high[:, 0].min():
+            self._add_power_tails(trace)
+        return trace
+
+    def _pass(
+        self, mesh: Mesh, extra: Callable[[Trace], Extra] | None
+    ) -> tuple[Trace, Array, Array]:
+        """One solve on a mesh: the trace, and each panel's share of the totals and of the errors."""
+        region, summary = self.region, gauss().summary
+        _, _, cell, factor = region.entries
+        shape = mesh.offsets.shape
+        values, factors = np.empty((cell[-1] + 1, *shape)), np.empty((factor[-1] + 1, *shape))
+        density = np.empty((len(cell), *shape))
+        atoms = np.zeros(density.shape[:-1]) if self.has_atoms else None
+        pulses = np.zeros(factors.shape[:-1])
+        sweep = Sweep(self, mesh)
+        cells = columns = entries = 0
+        for index, level in enumerate(region.levels):
+            block = (len(level.rows), len(level.states), 1 + len(level.clocks))
+            own = values[cells : cells + block[0] * block[1]].reshape(*block[:2], *shape)
+            own_factors = factors[columns : columns + block[2]]
+            sweep.solve(index, own, own_factors)
+            span = slice(entries, entries + block[0] * block[1] * block[2])
+            np.multiply(own[:, :, None], own_factors, out=density[span].reshape(*block, *shape))
+            if atoms is not None:
+                sweep.fire(index, atoms[span].reshape(*block, *shape[:2]), pulses[columns:])
+            cells, columns, entries = cells + block[0] * block[1], columns + block[2], span.stop
+
+        def summed(integrands: Array) -> tuple[Array, Array]:
+            sums = (summary.T @ integrands.reshape(-1, NODES).T).reshape(3, *integrands.shape[:-1])
+            return sums[0], np.abs(sums[1]) + np.abs(sums[2])
+
+        parts, errors = summed(density)
+        parts *= mesh.width
+        errors *= mesh.width
+        if atoms is not None:
+            parts += atoms
+        # An error in v lives on after its panel. It is weighed by what is still to come.
+        size, rough = summed(values)
+        ahead = _still_to_come((factors @ summary[:, 0]) * mesh.width + pulses)[factor]
+        if any(leaks is not None for _, leaks in self.rates):
+            ahead = np.minimum(
+                ahead, _still_to_come(np.abs(parts)) / (np.abs(size) + rough + 1e-300)[cell]
+            )
+        errors += np.maximum(rough - 2e-13 * np.abs(size), 0)[cell] * ahead
+        trace = Trace(region, mesh, density, atoms, parts, errors)
+        inherited: Array | float = 0.0
+        if extra is not None:
+            more = extra(trace)
+            more_parts, more_errors = summed(more.values[..., :-1])
+            parts = np.concatenate([parts, more_parts * mesh.width + more.values[..., -1]])
+            errors = np.concatenate([errors, more_errors * mesh.width])
+            trace.extra, inherited = more
+        trace.totals, trace.errors = parts.sum(axis=-1), errors.sum(axis=-1)
+        trace.errors[len(cell) :] += inherited
+        return trace, parts, errors
+
+    def _add_power_tails(self, trace: Trace) -> None:
+        """Past the mesh a heavy tail is a pure power, whose integral is known and may be infinite."""
+        mesh, rows = trace.mesh, np.arange(self.batch)
+        # The last panel that is wide enough to show a slope.
+        wide = mesh.high > 1.5 * mesh.low
+        panel = wide.shape[1] - 1 - wide[:, ::-1].argmax(axis=1)
+        kept = [trace.density] if trace.extra is None else [trace.density, trace.extra]
+        picks = [0, NODES // 2, NODES - 1]
+        values = np.concatenate([part[:, rows, panel][..., picks] for part in kept])
+        times, end = mesh.times[rows, panel][:, picks], mesh.anchor[:, -1]
+        going = np.zeros(values.shape[:2], bool)
+        going[: len(trace.density)] = trace.at_horizon() > 0
+        going[len(trace.density) :] = going.any(axis=0)
+        going &= (values.min(axis=-1) > 0) & (values[..., 2] * end > 1e-17 * trace.totals)
+        with np.errstate(all="ignore"):
+            powers = -np.log(values[..., 1:] / values[..., :-1]) / np.log(
+                times[:, 1:] / times[:, :-1]
+            )
+            tails = (
+                values[..., 2:]
+                * (end / times[:, 2])[:, None] ** -powers
+                * end[:, None]
+                / (powers - 1)
+            )
+            finite = powers[..., 1] > 1 + 1e-9
+            trace.totals += np.where(going, np.where(finite, tails[..., 1], np.inf), 0)
+            doubt = np.abs(tails[..., 1] - tails[..., 0]) * 10 + tails[..., 1] * 1e-14 / (
+                powers[..., 1] - 1
+            )
+            trace.errors += np.where(going & finite, doubt, 0)
+
+
+def _still_to_come(parts: Array) -> Array:
+    return np.cumsum(parts[..., ::-1], axis=-1)[..., ::-1]
+
+
+class Sweep:
+    """One pass down the levels on a given mesh."""
+
+    def __init__(self, period: Period, mesh: Mesh) -> None:
+        self.period, self.mesh, self.region = period, mesh, period.region
+        anchor, laws = mesh.anchor[..., None], period.laws
+        self.survival = {clock: law.survival(anchor, mesh.offsets) for clock, law in laws.items()}
+        self.density = {
+            c: law.density(anchor, mesh.offsets) for c, law in laws.items() if law.has_density
+        }
+        self.after: dict[int, Array] = {}
+        self.mass: dict[int, Array] = {}
+        if period.has_atoms or period.aged:
+            self.after = {clock: law.survival(mesh.anchor) for clock, law in laws.items()}
+            self.mass = {
+                c: law.mass(mesh.anchor) * mesh.opens for c, law in laws.items() if law.has_atoms
+            }
+        for clock, mass in self.mass.items():
+            if period.aged and clock in period.aged.fired:
+                mass[:, 0] = 0
+        self.values: list[Array] = []
+        # For each level, v where panels begin, and the jumps that each rank of clock then adds.
+        self.before: list[tuple[Array, dict[int, Array]]] = []
+
+    def _lasting(self, clocks: Sequence[int], rank: int) -> Array | float:
+        """The survival of these clocks where panels begin, when the clock of `rank` has its turn."""
+        product: Array | float = 1.0
+        for clock in clocks:
+            waiting = clock in self.mass and self.region.rank[clock] >= rank
+            product = product * (
+                self.after[clock] + self.mass[clock] if waiting else self.after[clock]
+            )
+        return product
+
+    def _present(self, index: int, rank: int) -> Array:
+        value, jumps = self.before[index]
+        return np.asarray(sum((jump for turn, jump in jumps.items() if turn < rank), value))
+
+    def solve(self, index: int, values: Array, factors: Array) -> None:
+        period, level = self.period, self.region.levels[index]
+        start = np.zeros(values.shape[:-1])
+        if period.aged is None:
+            start[(*level.begins, slice(None), 0)] = 1
+        elif len(level.begins[1]):
+            places = np.searchsorted(self.region.starts, level.states[level.begins[1]])
+            lasting = (self._lasting(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
+            shares = period.aged.shares[:, places].T / np.where(lasting > 1e-290, lasting, np.inf)
+            start[0, level.begins[1], :, 0] = shares
+        forcing, jumps = None, {-1: start}
+        for inflow in level.inflows:
+            if inflow.clock < 0 or inflow.clock in self.density:
+                forcing = np.zeros(values.shape) if forcing is None else forcing
+                terms = [self.survival[clock] for clock in inflow.dropped]
+                flux = reduce(
+                    np.multiply, terms if inflow.clock < 0 else [self.density[inflow.clock], *terms]
+                )
+                for arrow, there, here in inflow.arrows:
+                    flow = self.values[inflow.level][:, there] * flux
+                    flow *= period.weight[:, arrow, None, None]
+                    forcing[inflow.rows, here] += flow
+            if inflow.clock in self.mass:
+                rank = self.region.rank[inflow.clock]
+                pulse = self.mass[inflow.clock] * self._lasting(inflow.dropped, rank)
+                present, jump = self._present(inflow.level, rank), jumps.setdefault(rank, 0 * start)
+                for arrow, there, here in inflow.arrows:
+                    jump[inflow.rows, here] += (
+                        present[:, there] * pulse * period.weight[:, arrow, None]
+                    )
+        ends = advance(
+            self.mesh, *period.rates[index], forcing, reduce(np.add, jumps.values()), values
+        )
+        self.values.append(values)
+        if self.mass:
+            value = np.zeros_like(ends)
+            value[..., 1:] = ends[..., :-1]
+            self.before.append((value, jumps))
+        for place, firing in enumerate((None, *level.clocks)):
+            terms = [self.survival[clock] for clock in level.clocks if clock != firing]
+            if firing is not None and firing not in self.density:
+                factors[place] = 0
+            else:
+                terms += [] if firing is None else [self.density[firing]]
+                factors[place] = reduce(np.multiply, terms) if terms else 1.0
+
+    def fire(self, index: int, atoms: Array, pulses: Array) -> None:
+        """Fill in the firings of a level's clocks at their atoms."""
+        level, graph = self.region.levels[index], self.region.structure.graph
+        for place, clock in enumerate(level.clocks, 1):
+            if clock not in self.mass:
+                continue
+            rank, timers = self.region.rank[clock], graph.space.timers
+            others = [other for other in level.clocks if other != clock]
+            pulses[place] = self.mass[clock] * self._lasting(others, rank)
+            atoms[:, :, place] = self._present(index, rank) * pulses[place]
+            for other in level.clocks[place:]:
+                if other in self.mass and timers[other].priority == timers[clock].priority:
+                    tied = np.argwhere(atoms[:, :, place] * self.mass[other] > 0)
+                    if len(tied):
+                        _, state, row, panel = tied[0]
+                        when = f"at age {self.mesh.anchor[row, panel]:g}"
+                        raise graph.tie(level.states[state], clock, other, when)

@@ -1,0 +1,135 @@
+"""Bringing a chain into the exact class by expanding phase-type clocks into exponential stages."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from smp.arrays import Array, copies
+from smp.engine.structure import clock_names, refusal, structure_of
+from smp.linalg.graphs import reachable
+from smp.model.graph import Chain, Graph
+from smp.model.rules import MAX_STATES
+from smp.model.space import Kind
+
+_MOST_STATES = MAX_STATES // 5
+
+
+def clocks_to_expand(chain: Chain) -> list[int]:
+    """The clocks whose stages make the chain exact; refuses if there are none."""
+    graph, structure = chain.graph, structure_of(chain.graph)
+    late = graph.keep("mid-period starts", structure.mid_period_starts)
+    chosen: list[int] = []
+    if late:
+        timers = graph.space.timers
+        read = {name for clock in graph.clocks for name in timers[clock].reads}
+        staged = {
+            clock
+            for clock in graph.clocks
+            if (law := chain.laws[clock]) and timers[clock].name not in read and law.phases()
+        }
+        # Those with no choice come first, since they may settle the others.
+        for handover in sorted(late, key=lambda h: staged.issuperset(h.started + h.kept)):
+            sides = [
+                [c for c in side if c not in chosen] for side in (handover.started, handover.kept)
+            ]
+            usable = [side for side in sides if staged.issuperset(side)]
+            if not usable:
+                raise structure.mid_period_refusal(handover)
+            if all(sides):
+                chosen += usable[0]
+    for clock in graph.clocks:
+        if (law := chain.laws[clock]) and law.is_defective():
+            arrow = int(np.argmax(graph.clock == clock))
+            reason = f"clock {clock_names(graph, [clock])} may fire and may also run for ever"
+            raise refusal(graph, arrow, f"{reason} on {graph.arrow_name(arrow)}")
+    return chosen
+
+
+def exact_form(chain: Chain) -> Chain:
+    """The same process with every ageing clock starting at a regeneration, or a refusal."""
+    if chain.graph.is_markov:
+        return chain
+    clocks = clocks_to_expand(chain)
+    # Checked before expansion too, where a refusal can name the user's own arrows.
+    _ = structure_of(chain.graph).sequel_depth
+    return expand(chain, clocks)
+
+
+def expand(chain: Chain, clocks: list[int]) -> Chain:
+    """Replace these clocks by their stages. States keep their numbers, as their first stage."""
+    for clock in clocks:
+        chain = _expand(chain, clock)
+    return chain
+
+
+def _expand(chain: Chain, clock: int) -> Chain:
+    graph, law = chain.graph, chain.laws[clock]
+    phases = law.phases() if law else None
+    assert phases is not None
+    initial, moves, exits = phases
+    pattern = tuple((part > 0).tobytes() for part in phases)
+    bigger, arrow, out_stage, in_stage, steps, starts = graph.keep(
+        ("stages", clock, pattern), lambda: _staged_graph(graph, clock, initial, moves, exits)
+    )
+    # Index -1 stands for "no factor".
+    entering, leaving = np.append(initial, 1.0), np.append(exits, 1.0)
+    weight = np.concatenate(
+        [chain.weight[arrow] * leaving[out_stage] * entering[in_stage], moves[steps]]
+    )
+    return replace(
+        chain, graph=bigger, weight=weight, initial=chain.initial[starts[0]] * entering[starts[1]]
+    )
+
+
+def _staged_graph(
+    graph: Graph, clock: int, initial: Array, moves: Array, exits: Array
+) -> tuple[Graph, Array, Array, Array, tuple[Array, Array], tuple[Array, Array]]:
+    stages, first_stages = len(initial), np.flatnonzero(initial)
+    runs = np.zeros(graph.size, bool)
+    runs[graph.source[graph.clock == clock]] = True
+    running, rank = np.flatnonzero(runs), np.cumsum(runs) - 1
+    size = graph.size + len(running) * (stages - 1)
+    if size > _MOST_STATES:
+        reason = f"the stages of clock {clock_names(graph, [clock])} would make {size:,} states"
+        raise refusal(graph, int(np.argmax(graph.clock == clock)), reason)
+
+    def state(base: Array, stage: Array) -> Array:
+        return np.where(stage > 0, graph.size + rank[base] * (stages - 1) + stage - 1, base)
+
+    def drawn(fresh: Array) -> tuple[Array, Array]:
+        item, number = copies(np.where(fresh, len(first_stages), 1))
+        return item, np.where(fresh[item], first_stages[number], -1)
+
+    which, handovers = graph.handovers
+    keeps = np.array([clock in handover.kept for handover in handovers])[which]
+    arrow, stage = copies(np.where(runs[graph.source], stages, 1))
+    possible = (graph.clock[arrow] != clock) | (exits[stage] > 0)
+    arrow, stage = arrow[possible], stage[possible]
+    item, in_stage = drawn(runs[graph.target[arrow]] & ~keeps[arrow])
+    arrow, stage = arrow[item], stage[item]
+    step_from, step_to = (np.tile(ends, len(running)) for ends in np.nonzero(moves))
+    stepping = np.repeat(running, np.count_nonzero(moves))
+    source = np.concatenate([state(graph.source[arrow], stage), state(stepping, step_from)])
+    target = state(graph.target[arrow], np.where(keeps[arrow], stage, in_stage))
+    target = np.concatenate([target, state(stepping, step_to)])
+    kind = np.concatenate([graph.kind[arrow], np.full(len(stepping), len(graph.kinds))])
+    kinds = [replace(k, clock=-1) if k.clock == clock else k for k in graph.kinds]
+    starts = drawn(runs[graph.starts])
+    begin = state(graph.starts[starts[0]], starts[1])
+    used = reachable(size, source, target, begin)[source]
+    base = np.concatenate([np.arange(graph.size), np.repeat(running, stages - 1)])
+    bigger = Graph(
+        graph.space,
+        graph.status[base],
+        graph.owner[base],
+        source[used],
+        target[used],
+        kind[used],
+        [*kinds, Kind(-1, is_stage=True)],
+        begin,
+    )
+    out_stage = np.where(graph.clock[arrow] == clock, stage, -1)
+    old, new = used[: len(arrow)], used[len(arrow) :]
+    return bigger, arrow[old], out_stage[old], in_stage[old], (step_from[new], step_to[new]), starts

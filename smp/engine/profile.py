@@ -1,0 +1,197 @@
+"""A profile: a measure over time, as polynomials on panels and atoms where panels open."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Array, copies
+from smp.engine.mesh import NODES, Mesh, gauss
+from smp.laws.base import SAME_INSTANT
+
+_PIECES_AT_ONCE = 4000
+
+
+def legendre(share: Array, count: int) -> Array:
+    """The first Legendre polynomials at shares of a panel, on a new first axis."""
+    x, values = 2 * share - 1, np.empty((count, *share.shape))
+    values[0], values[1] = 1, x
+    for k in range(2, count):
+        np.multiply(x, values[k - 1], out=values[k])
+        values[k] *= (2 * k - 1) / k
+        values[k] -= (k - 1) / k * values[k - 2]
+    return values
+
+
+def legendre_integrals(share: Array, count: int) -> tuple[Array, Array]:
+    """Those polynomials, and their integrals from the panel's start, in units of its width."""
+    values = legendre(share, count + 1)
+    orders = (4 * np.arange(1, count) + 2).reshape(-1, *[1] * share.ndim)
+    return values[:-1], np.concatenate([share[None], (values[2:] - values[:-2]) / orders])
+
+
+@dataclass
+class Profile:
+    """`series` is (panel, coefficient, channel) and `atoms` (panel, channel).
+
+    Panels may overlap, except in a profile that is read at points.
+    """
+
+    anchor: Array
+    low: Array
+    high: Array
+    series: Array
+    atoms: Array
+
+    @staticmethod
+    def on(mesh: Mesh, values: Array, shift: Array | float = 0.0) -> Profile:
+        """From values (batch, panel, instant, channel); each row of the mesh is moved by `shift`."""
+        real = np.arange(mesh.low.shape[1]) <= mesh.last[:, None]
+        anchor, values = mesh.anchor + np.reshape(shift, (-1, 1)), values[real]
+        return Profile(
+            anchor[real],
+            mesh.low[real],
+            mesh.high[real],
+            gauss().to_series.T @ values[:, :-1],
+            values[:, -1],
+        )
+
+    @cached_property
+    def masses(self) -> Array:
+        return np.asarray(self.series[:, 0] * (self.high - self.low)[:, None] + self.atoms)
+
+    @property
+    def end(self) -> float:
+        return float(self.anchor[-1] + self.high[-1])
+
+    def trimmed(self) -> Profile:
+        """Without the panels at the end that hold next to nothing."""
+        left = np.cumsum(np.abs(self.masses)[::-1], axis=0)[::-1]
+        kept = slice(max(1, int((left > 1e-20 * left[0]).any(axis=1).sum())))
+        return Profile(
+            self.anchor[kept], self.low[kept], self.high[kept], self.series[kept], self.atoms[kept]
+        )
+
+    def channels(self, chosen: Array | slice) -> Profile:
+        return Profile(
+            self.anchor, self.low, self.high, self.series[..., chosen], self.atoms[:, chosen]
+        )
+
+    def at(self, times: Array, scale: Array | None = None) -> tuple[Array, Array]:
+        """The density at these times and the mass up to them, both right-continuous.
+
+        A time that is the difference of two may be off by a rounding of the larger, its `scale`.
+        """
+        begins = self.anchor + self.low
+        nudged = times + SAME_INSTANT * (times if scale is None else scale)
+        panel = np.searchsorted(begins, nudged, "right") - 1
+        started, panel = panel >= 0, np.maximum(panel, 0)
+        width = (self.high - self.low)[panel]
+        share = ((times - self.anchor[panel]) - self.low[panel]) / np.where(width > 0, width, 1)
+        values, integrals = legendre_integrals(np.clip(share, 0, 1), NODES)
+        inside = started & (nudged < self.end)
+        basis = np.stack(
+            [values.T * inside[:, None], integrals.T * (width * started)[:, None]], axis=1
+        )
+        both = np.empty((len(times), 2, self.series.shape[2]))
+        step = max(1, 2**22 // self.series[0].size)
+        for first in range(0, len(times), step):
+            part = slice(first, first + step)
+            both[part] = basis[part] @ self.series[panel[part]]
+        before = (
+            np.cumsum(np.concatenate([0 * self.masses[:1], self.masses[:-1]]), axis=0) + self.atoms
+        )
+        return both[:, 0], both[:, 1] + before[panel] * started[:, None]
+
+    def opening_density(self) -> Array:
+        """The density's limit at time 0, which is 0 or infinite where it behaves as a power."""
+        series = self.series[0] * (self.anchor[0] == 0)
+        near, less_near = legendre(gauss().nodes[:2], NODES).T @ series
+        smooth = np.abs(series[-2:]).sum(axis=0) <= 1e-9 * np.abs(series).sum(axis=0)
+        value = (-1.0) ** np.arange(NODES) @ series
+        value *= np.abs(value) > 1e-12 * np.abs(series).sum(axis=0)
+        power = np.where(
+            near > 1.002 * less_near, np.inf, np.where(near < 0.998 * less_near, 0, near)
+        )
+        return np.where(smooth, value, np.where(near > 0, power, 0))
+
+    def moments(self, edges: Array, orders: int) -> tuple[Array, Array]:
+        """Legendre moments (cell, order, channel) over the cells between `edges`.
+
+        Returns those of the density, then those of the atoms.
+        """
+        cells, widths = len(edges) - 1, np.diff(edges)
+        first = np.searchsorted(edges, (self.anchor + self.low) * (1 + SAME_INSTANT), "right") - 1
+        last = np.searchsorted(edges, (self.anchor + self.high) * (1 - SAME_INSTANT)) - 1
+        counts = np.minimum(np.maximum(last, first), cells - 1) - first + 1
+        panel, number = copies(np.where(self.high > self.low, counts, 0))
+        cell, rule = first[panel] + number, gauss((NODES + orders) // 2)
+        smooth, pointed = np.zeros((2, cells, orders, self.series.shape[2]))
+        step = max(1, min(_PIECES_AT_ONCE, 2**23 // self.series[0].size))
+        for begin in range(0, len(panel), step):
+            own, here, place = (a[begin : begin + step] for a in (panel, cell, number))
+            anchor, low, high = self.anchor[own], self.low[own], self.high[own]
+            left = np.where(place == 0, low, edges[here] - anchor)
+            right = np.where(here >= last[own], high, edges[here + 1] - anchor)
+            offsets = left[:, None] + (right - left)[:, None] * rule.nodes
+            in_panel = (offsets - low[:, None]) / (high - low)[:, None]
+            in_cell = ((anchor - edges[here])[:, None] + offsets) / widths[here, None]
+            basis = legendre(np.stack([in_cell.clip(0, 1), in_panel]), NODES)
+            tests = (
+                basis[:orders, 0].transpose(1, 0, 2)
+                * ((right - left)[:, None] * rule.weights)[:, None]
+            )
+            _add_by_cell(smooth, here, tests @ basis[:, 1].transpose(1, 2, 0) @ self.series[own])
+        chosen = np.flatnonzero(self.atoms.any(axis=1) & (first < cells))
+        if len(chosen):
+            shares = (self.anchor[chosen] - edges[first[chosen]]) / widths[first[chosen]]
+            _add_by_cell(
+                pointed,
+                first[chosen],
+                legendre(shares.clip(0, 1), orders).T[..., None] * self.atoms[chosen, None],
+            )
+        return smooth, pointed
+
+
+def _add_by_cell(totals: Array, cells: Array, values: Array) -> None:
+    order = np.argsort(cells, kind="stable")
+    begins = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    totals[cells[order[begins]]] += np.add.reduceat(values[order], begins)
+
+
+def tabulate(
+    function: Callable[[Array], tuple[Array, Array]],
+    mesh: Mesh,
+    tolerance: float,
+    weight: Callable[[Mesh], Array],
+) -> tuple[Mesh, Array, Array]:
+    """Refine a mesh of one row until a function is resolved, each instant counting for `weight`.
+
+    The function gives (time, channel) values and an error for each time. Returns the mesh, the
+    values at its instants, and each panel's error.
+    """
+    known: dict[float, Array] = {}
+    for _ in range(25):
+        times = mesh.instants[0]
+        wanted = weight(mesh)[0] > 1e-4 * tolerance / times.size
+        wanted[:, :-1] = wanted[:, :-1].any(axis=1, keepdims=True)
+        new = np.array(sorted(set(times[wanted].tolist()) - set(known)))
+        if len(new):
+            known |= dict(zip(new.tolist(), np.column_stack(function(new))))
+        blank = 0 * next(iter(known.values()))
+        table = np.array([known.get(time, blank) for time in times.ravel().tolist()]).reshape(
+            *times.shape, -1
+        )
+        values, inherited = table[..., :-1], (table[..., -1] * weight(mesh)[0]).sum(axis=1)
+        tails = np.abs(gauss().to_series[:, -2:].T @ values[:, :-1]).sum(axis=1).max(axis=1)
+        errors = tails * weight(mesh)[0, :, :-1].sum(axis=1)
+        rough = errors > np.maximum(tolerance / 4, 3 * inherited)
+        if not rough.any() or len(errors) > 400:
+            break
+        mesh, done = mesh.refined(rough[None]), mesh
+    else:
+        mesh = done
+    return mesh, values, errors + inherited

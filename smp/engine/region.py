@@ -1,0 +1,132 @@
+"""The states that periods from some starts can visit, arranged by level. No numbers here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.structure import Structure
+
+
+class Inflow(NamedTuple):
+    """Arrows into a level from a higher one, all on one clock or all exponential."""
+
+    level: int
+    clock: int
+    dropped: tuple[int, ...]  # the other clocks that stop here
+    rows: Array | slice  # where the higher level's rows stand among this one's
+    arrows: list[tuple[int, int, int]]  # arrow, its state there, its state here
+
+
+@dataclass
+class Level:
+    clocks: tuple[int, ...]  # in the order in which they fire at one instant
+    states: Array
+    rows: Array  # the starts whose periods come here
+    begins: tuple[Array, Array]  # the rows and states in which periods begin
+    within: tuple[Array, Array, Array]  # exponential arrows that stay: arrow, from, to
+    leaving: tuple[Array, Array]  # exponential arrows that do not: arrow, from
+    inflows: list[Inflow] = field(default_factory=list)
+
+
+class Region:
+    """An *entry* is one activity seen from one row; the engine integrates each over the age.
+
+    A row is a period from one of `starts`. If `joint`, a single row begins in all of them at once.
+    Periods end on leaving the states that are `alive`.
+    """
+
+    def __init__(
+        self, structure: Structure, starts: Array, alive: Array | None, joint: bool = False
+    ) -> None:
+        graph = structure.graph
+        self.structure, self.starts, self.alive = structure, starts, alive
+        inside = structure.within_period(starts, alive)
+        self.states = np.flatnonzero(inside)
+        self.arrows = arrows = np.flatnonzero(inside[graph.source])
+        entered = np.ones(len(arrows), bool) if alive is None else alive[graph.target[arrows]]
+        self.sequels = arrows[structure.sequel[arrows] & entered]
+        carries = structure.carries[arrows] & entered
+        level_of, clock_sets = graph.levels
+        timers, source, target = graph.space.timers, graph.source[arrows], graph.target[arrows]
+        present = sorted(
+            set(level_of[self.states].tolist()), key=lambda k: (-len(clock_sets[k]), k)
+        )
+        used = {clock for key in present for clock in clock_sets[key]}
+        self.clocks = sorted(used, key=lambda clock: (-timers[clock].priority, clock))
+        self.rank = {clock: rank for rank, clock in enumerate(self.clocks)}
+        self.levels: list[Level] = []
+        for key in present:
+            states = self.states[level_of[self.states] == key]
+            own = np.flatnonzero(level_of[starts] == key)
+            here = level_of[source] == key
+            stays = here & carries & (level_of[target] == key)
+            moves, leaves = stays & (source != target), here & ~stays & (graph.clock[arrows] < 0)
+            coming = arrows[carries & ~here & (level_of[target] == key)]
+            groups: dict[tuple[int, int], list[int]] = {}
+            for arrow in coming.tolist():
+                origin = present.index(level_of[graph.source[arrow]])
+                groups.setdefault((origin, int(graph.clock[arrow])), []).append(arrow)
+            rows = np.unique(
+                np.concatenate([own * (not joint), *(self.levels[k].rows for k, _ in groups)])
+            )
+            level = Level(
+                tuple(sorted(clock_sets[key], key=lambda clock: self.rank[clock])),
+                states,
+                rows,
+                (np.searchsorted(rows, own * (not joint)), np.searchsorted(states, starts[own])),
+                (
+                    arrows[moves],
+                    *(np.searchsorted(states, ends[moves]) for ends in (source, target)),
+                ),  # type: ignore[arg-type]
+                (arrows[leaves], np.searchsorted(states, source[leaves])),
+            )
+            level.inflows = [
+                self._inflow(level, *group, members) for group, members in groups.items()
+            ]
+            self.levels.append(level)
+        self.entry_count = sum(
+            len(v.rows) * len(v.states) * (1 + len(v.clocks)) for v in self.levels
+        )
+        self._entries: tuple[Array, Array, Array, Array] | None = None
+
+    def _inflow(self, level: Level, origin: int, clock: int, arrows: list[int]) -> Inflow:
+        graph, above = self.structure.graph, self.levels[origin]
+        dropped = tuple(c for c in above.clocks if c not in level.clocks and c != clock)
+        there = np.searchsorted(above.states, graph.source[arrows]).tolist()
+        here = np.searchsorted(level.states, graph.target[arrows]).tolist()
+        places = np.searchsorted(level.rows, above.rows)
+        adjacent = places[-1] - places[0] == len(places) - 1
+        rows = slice(places[0], places[-1] + 1) if adjacent else places
+        return Inflow(origin, clock, dropped, rows, list(zip(arrows, there, here)))
+
+    @property
+    def entries(self) -> tuple[Array, Array, Array, Array]:
+        """Each entry's row and activity, and the cell (row, state) and factor whose product it is."""
+        if self._entries is None:
+            parts, cells, factors = [], 0, 0
+            for level in self.levels:
+                firings = [self.structure.firing(level.states, clock) for clock in level.clocks]
+                activity = np.column_stack([level.states, *firings])
+                row, state, factor = np.indices((len(level.rows), *activity.shape)).reshape(3, -1)
+                cell = cells + row * len(level.states) + state
+                parts.append([level.rows[row], activity[state, factor], cell, factors + factor])
+                cells += len(level.rows) * len(level.states)
+                factors += activity.shape[1]
+            row, activity, cell, factor = np.concatenate(parts, axis=1)
+            self._entries = row, activity, cell, factor
+        return self._entries
+
+    def driving(self, arrow: int) -> Array:
+        """The entries, one for each row that can take this arrow, that drive it."""
+        return np.flatnonzero(self.entries[1] == self.structure.driver[arrow])
+
+
+def region_of(
+    structure: Structure, starts: Array, alive: Array | None, joint: bool = False
+) -> Region:
+    key = ("region", starts.tobytes(), None if alive is None else alive.tobytes(), joint)
+    return structure.graph.keep(key, lambda: Region(structure, starts, alive, joint))

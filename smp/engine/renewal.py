@@ -1,0 +1,282 @@
+"""The Markov renewal equation, solved in time rather than by inverting a transform.
+
+Regenerations at definite instants are followed exactly. The density of all the others is a
+polynomial in each cell of a uniform grid (a Galerkin method), which is halved until the answer at
+each time stops changing. Cells may be far longer than a period, so a late time costs little more
+than an early one; and the grid is laid on the fixed delays, so that their corners do not ring.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from smp import progress
+from smp.arrays import Array, copies
+from smp.engine.atoms import certain_instants, common_unit
+from smp.engine.chronicle import Chronicle
+from smp.engine.mesh import gauss
+from smp.engine.profile import legendre, legendre_integrals
+from smp.laws.base import SAME_INSTANT
+from smp.linalg.toeplitz import convolve, solve_renewal
+
+ORDER = 8
+_NORMS = 2 * np.arange(ORDER) + 1.0
+_MOST_CELLS = 2**18
+_MOST_BLOCK_VALUES = 8e7
+_DRIFT = 3e-14  # the probability that rounding may lose or gain in one period
+
+
+class Curves(NamedTuple):
+    """Each is (time, case, output); `total` is the integral of `now` from 0, atoms included."""
+
+    now: Array
+    total: Array
+    now_error: Array
+    total_error: Array
+    drift: Array  # (time,): a relative error common to every output, which is not in the others
+
+
+@cache
+def _shifts() -> Array:
+    """(side, moment, from, to): how a delay within a cell spreads a polynomial over two cells."""
+    rule, inner = gauss(2 * ORDER), gauss(ORDER)
+    delay, sides = rule.nodes[:, None], []
+    for low, width, wrap in ((0 * delay, 1 - delay, 0), (1 - delay, delay, 1)):
+        points = low + width * inner.nodes
+        before, after = legendre(points, ORDER), legendre(points + delay - wrap, ORDER)
+        overlap = np.einsum("axq,bxq,xq,b->xab", before, after, width * inner.weights, _NORMS)
+        sides.append(np.tensordot(rule.to_series.T, overlap, 1))
+    return np.array(sides)
+
+
+@cache
+def _unexplained() -> Array:
+    """Maps eight cells' coefficients to what one polynomial over all eight fails to fit."""
+    nodes = gauss(ORDER).nodes
+    values = np.kron(np.eye(8), legendre(nodes, ORDER))
+    smooth = legendre(((np.arange(8)[:, None] + nodes) / 8).ravel(), 14)
+    return np.asarray(values - values @ np.linalg.pinv(smooth) @ smooth)
+
+
+def _blocks(moments: Array) -> Array:
+    """From (cell, moment, row, channel) to the matrices that convolve cells with that measure."""
+    cells, _, rows, channels = moments.shape
+    both = _shifts().transpose(0, 2, 3, 1).reshape(-1, 2 * ORDER) @ moments.reshape(
+        cells, 2 * ORDER, -1
+    )
+    both = both.reshape(cells, 2, ORDER, ORDER, rows, channels).transpose(1, 0, 2, 4, 3, 5)
+    blocks = np.zeros((cells + 1, ORDER, rows, ORDER, channels))
+    blocks[:-1] = both[0]
+    blocks[1:] += both[1]
+    return blocks.reshape(cells + 1, ORDER * rows, -1)
+
+
+class Renewal:
+    """Outputs over time for some cases, each of which is a distribution over the starts at time 0."""
+
+    def __init__(self, chronicle: Chronicle, first: Array, horizon: float) -> None:
+        self.chronicle, self.size, self.outputs = (
+            chronicle,
+            len(chronicle.starts),
+            chronicle.outputs,
+        )
+        self.parts, self.horizon = chronicle.parts, horizon
+        self.span = max(part.end for part in self.parts)
+        jumps = np.concatenate([self._split(part.atoms)[0] for part in self.parts])
+        delays = np.concatenate([part.anchor for part in self.parts])
+        self.instants, self.certain = certain_instants(first, delays, jumps, horizon * (1 + 1e-9))
+        self.has_density = any(self._split(part.series)[0].any() for part in self.parts)
+        self.unit = common_unit(chronicle.breaks)[0] if len(chronicle.breaks) else horizon or 1.0
+        self._ladder: tuple[list[tuple[float, float]], float] | None = None
+
+    def _split(self, values: Array) -> tuple[Array, Array]:
+        """Channels as (row, onward start) and (row, output)."""
+        table = values.reshape(*values.shape[:-1], self.size, -1)
+        return table[..., : self.size], table[..., self.size :]
+
+    def curves(self, times: Array, pointwise: int, tolerance: float = 1e-7) -> Curves:
+        """`now` is made accurate for the first `pointwise` outputs, and `total` for all."""
+        values = self._from_instants(times)
+        errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
+        if self.has_density and times.max() > 0:
+            self._add_density(times, pointwise, tolerance, values, errors, periods)
+        errors += (self.chronicle.error + 2e-14) * np.abs(values)
+        return Curves(values[0], values[1], errors[0], errors[1], _DRIFT * periods)
+
+    def opening_density(self) -> Array:
+        """The outputs' densities just after time 0."""
+        opening = sum(self._split(part.opening_density())[1] for part in self.parts)
+        first = self.certain[0][..., None]
+        return np.asarray((first * np.where(first > 0, opening, 0)).sum(axis=1))
+
+    def _from_instants(self, times: Array) -> Array:
+        """(now or total, time, case, output), from the periods that begin at definite instants."""
+        values = np.zeros((2, len(times), self.certain.shape[1], self.outputs))
+        begun = np.concatenate([0 * self.certain[:1], np.cumsum(self.certain, axis=0)])
+        newest = np.searchsorted(self.instants, times * (1 + SAME_INSTANT), "right")
+        rows = np.flatnonzero(self.certain.any(axis=(0, 1)))
+        channels = self._split(np.arange(self.size * (self.size + self.outputs)))[1][rows].ravel()
+        for whole in self.parts:
+            part = whole.channels(channels).trimmed()
+            oldest = np.minimum(
+                np.searchsorted(self.instants, times - part.end * (1 + 1e-9)), newest
+            )
+            values[1] += begun[oldest][..., rows] @ part.masses.sum(axis=0).reshape(len(rows), -1)
+            block = max(1, int(2e6 / len(channels) / max(1, (newest - oldest).max())))
+            for first in range(0, len(times), block):
+                time, number = copies((newest - oldest)[first : first + block])
+                time += first
+                instant = oldest[time] + number
+                both = np.array(part.at(times[time] - self.instants[instant], times[time]))
+                terms = self.certain[instant][..., rows] @ both.reshape(
+                    2, len(time), len(rows), self.outputs
+                )
+                begins = np.flatnonzero(number == 0)
+                values[:, time[begins]] += (
+                    np.add.reduceat(terms, begins, axis=1) if len(time) else 0
+                )
+        return values
+
+    def _most_cells(self, step: float) -> float:
+        block = ORDER**2 * self.size * (self.size + self.outputs)
+        if self.span / step * block < _MOST_BLOCK_VALUES:
+            return min(
+                _MOST_CELLS,
+                30 * _MOST_BLOCK_VALUES / block,
+                2e7 / (ORDER * self.certain.shape[1] * self.outputs),
+            )
+        return max(_MOST_BLOCK_VALUES / block, 36)
+
+    def _moments(self, step: float, cells: int) -> tuple[Array, Array]:
+        edges = step * np.arange(min(cells, int(self.span / step) + 1) + 1)
+        smooth, pointed = np.sum([part.moments(edges, 2 * ORDER) for part in self.parts], axis=0)
+        return smooth, smooth + pointed
+
+    def _on_grid(self, step: float, cells: int) -> tuple[Array, Array]:
+        """The outputs' coefficients (cell, case, order, output), and the periods begun in each cell."""
+        smooth, whole = self._moments(step, cells)
+        kernel, outputs = self._split(whole)
+        spread = self._split(smooth)[0]
+        used = self.instants < step * cells
+        places, certain = self.instants[used] / step, self.certain[used]
+        cell = np.minimum(np.floor(places * (1 + SAME_INSTANT)).astype(int), cells - 1)
+        exact = places - cell <= SAME_INSTANT * places
+        pulses = np.zeros((cell.max() + 1, *certain.shape[1:]))
+        np.add.at(pulses, cell[exact], certain[exact])
+        response = (spread[:, :ORDER] * _NORMS[:, None, None]).transpose(0, 2, 1, 3)
+        forcing = convolve(pulses, response.reshape(len(spread), self.size, -1), cells)
+        if not exact.all():
+            blurred = np.zeros((len(pulses), certain.shape[1], ORDER, self.size))
+            shapes = legendre((places - cell)[~exact], ORDER).T * _NORMS
+            np.add.at(blurred, cell[~exact], shapes[:, None, :, None] * certain[~exact, :, None])
+            forcing += convolve(blurred.reshape(*blurred.shape[:2], -1), _blocks(spread), cells)
+        density = solve_renewal(forcing, _blocks(kernel))
+        result = convolve(density, _blocks(outputs), cells)
+        return result.reshape(cells, -1, ORDER, self.outputs), density[..., : self.size].sum(
+            axis=2
+        ).max(axis=1)
+
+    def _read(self, step: float, times: Array) -> tuple[Array, Array, Array, Array]:
+        """Values at these times from one grid; their roughness, their scale, and the periods begun."""
+        # On an edge the cell to the left is read: this part is continuous, and smooth there.
+        cell = np.maximum(np.ceil(times / step * (1 - SAME_INSTANT)).astype(int) - 1, 0)
+        series, begun = self._on_grid(step, int(cell.max()) + 1)
+        basis = np.array(legendre_integrals(times / step - cell, ORDER))
+        values = np.einsum("kat,tcao->ktco", basis, series[cell])
+        totals = np.cumsum(series[:, :, 0], axis=0)
+        values[0] /= step
+        values[1] += (totals - series[:, :, 0])[cell]
+        last = np.abs(series[cell, :, -1])
+        peaks = np.maximum.accumulate(np.abs(series[:, :, 0]), axis=0)[cell] / step
+        roughness = np.array([last / step, last / (4 * ORDER)])
+        return (
+            values,
+            roughness,
+            np.array([peaks, np.abs(totals[cell])]),
+            np.cumsum(np.abs(begun))[cell],
+        )
+
+    def _add_density(
+        self,
+        times: Array,
+        pointwise: int,
+        tolerance: float,
+        values: Array,
+        errors: Array,
+        periods: Array,
+    ) -> None:
+        pending, exact, counted = np.flatnonzero(times > 0), values.copy(), periods.copy()
+        allowed, unsettled = self._longest_steps(times)
+        step, coarser = np.inf, np.full_like(values, np.inf)
+        while len(pending):
+            top = times[pending].max()
+            if step > top / 4:
+                step = self.unit * 2.0 ** np.floor(np.log2(top / 4 / self.unit))
+            # No grid much coarser than the latest time allows could be accepted.
+            while step > 2 * allowed[pending].max() and 4 * top / step < self._most_cells(step / 4):
+                step /= 2
+            found, roughness, scale, begun = self._read(step, times[pending])
+            values[:, pending], periods[pending] = (
+                exact[:, pending] + found,
+                counted[pending] + begun,
+            )
+            errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + 1e-14 * scale
+            coarser[:, pending] = found
+            relative = tolerance + 10 * _DRIFT * begun[:, None, None]
+            good = (
+                errors[:, pending]
+                <= relative * np.abs(values[:, pending]) + 1e-3 * tolerance * scale
+            )
+            good[0, ..., pointwise:] = True
+            resolved = step <= allowed[pending]
+            done = good.all(axis=(0, 2, 3)) & (
+                resolved | (times[pending] / allowed[pending] > self._most_cells(step))
+            )
+            step /= 2
+            done |= times[pending] / step > self._most_cells(step)
+            errors[:, pending[~resolved]] += unsettled * scale[:, ~resolved]
+            pending = pending[~done]
+            progress.advance("Refining curves", len(times) - len(pending), len(times))
+
+    def _longest_steps(self, times: Array) -> tuple[Array, float]:
+        """The longest cell that may be trusted at each time, and the last oscillation seen.
+
+        Two coarse grids would agree on averaging away an oscillation that has not yet died out.
+        So the grid may coarsen only as a run from every start at once is seen to settle.
+        """
+        if self._ladder is None:
+            self._ladder = self._climb()
+        rungs, unsettled = self._ladder
+        begins, steps = np.array(rungs).T
+        return steps[np.searchsorted(begins, times, "right") - 1], unsettled
+
+    def _climb(self) -> tuple[list[tuple[float, float]], float]:
+        flows = np.concatenate(
+            [np.abs(self._split(part.masses)[0]).sum(axis=2) for part in self.parts]
+        )
+        ages = np.concatenate([part.anchor + part.high / 2 + part.low / 2 for part in self.parts])
+        lengths = ages @ flows / np.maximum(flows.sum(axis=0), 1e-300)
+        step = float(lengths[lengths > 0].min(initial=self.horizon))
+        rungs, until, rough = [(0.0, 2 * step)], 16 * step, 1.0
+        weights = 1 + np.sin(np.arange(self.size)) ** 2
+        while until < self.horizon and (cells := round(until / step)) <= self._most_cells(step):
+            kernel = self._split(self._moments(step, cells)[1])[0]
+            forcing = np.zeros((cells, 1, ORDER * self.size))
+            forcing[: len(kernel), 0] = (weights @ kernel[:, :ORDER] * _NORMS[:, None]).reshape(
+                len(kernel), -1
+            )
+            density = solve_renewal(forcing, _blocks(kernel)).reshape(cells * ORDER, self.size)
+            left = _unexplained().T @ density[len(density) // 2 :].reshape(-1, 8 * ORDER, self.size)
+            rough = float(
+                np.max(
+                    np.abs(left).max(axis=(0, 1)) / (np.abs(density[::ORDER]).max(axis=0) + 1e-300)
+                )
+            )
+            if rough < 1e-7:
+                step *= 8
+                rungs.append((until, 2 * step))
+            until = max(2 * until, 16 * step)
+        return rungs, min(1.0, 10 * rough)

@@ -1,0 +1,143 @@
+"""A region's kernel entries, with each sequel integrated over the length that it depends on."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.batch import Batch
+from smp.engine.period import Extra, Period, Trace
+from smp.engine.region import Region, region_of
+from smp.model.graph import Chain
+
+AT_ONCE = 600  # periods integrated in one batch
+
+
+class Part(NamedTuple):
+    """Entries of a kernel."""
+
+    rows: Array
+    activities: Array
+    values: Array  # (entry, batch)
+    errors: Array
+
+
+def period_of(chain: Chain, region: Region, lengths: Array, **options: Any) -> Period:
+    """A batch of one chain's periods, one for each length of the clock that has just fired."""
+    laws = {clock: chain.law_given(clock, lengths) for clock in region.clocks}
+    weight = np.broadcast_to(chain.weight, (len(lengths), len(chain.weight)))
+    return Period(region, laws, weight, **options)
+
+
+class Integration:
+    """The totals of a batch of periods; `members` says which chain each belongs to.
+
+    If `by_age`, the entries are followed by the same ones weighted by age.
+    """
+
+    def __init__(
+        self, batch: Batch, period: Period, members: Array, tolerance: float, by_age: bool
+    ) -> None:
+        self.batch, self.period, self.members = batch, period, members
+        self.tolerance, self.by_age = tolerance, by_age
+        self.known: dict[tuple[int, int], Sequel] = {}
+        self.labels: list[tuple[Array, Array]] = []
+        self.endless = np.zeros(0, bool)
+
+    def part(self) -> Part:
+        region = self.period.region
+        rows, activities = region.entries[:2]
+        if not len(region.sequels) and not self.by_age:
+            trace = self.period.integrate(self.tolerance)
+            return Part(rows, activities, trace.totals, trace.errors)
+        trace = self.period.integrate(self.tolerance, self._extra)
+        trace.totals[len(rows) :][self.endless] = np.inf
+        for more in self.labels:
+            rows, activities = np.append(rows, more[0]), np.append(activities, more[1])
+        copies = 1 + self.by_age
+        return Part(np.tile(rows, copies), np.tile(activities, copies), trace.totals, trace.errors)
+
+    def _extra(self, trace: Trace) -> Extra:
+        region, ages = trace.region, trace.mesh.instants
+        self.labels = []
+        plain: list[Array] = []
+        weighted = [np.array([trace.flows(), 0 * trace.flows()]) * ages] if self.by_age else []
+        for arrow in region.sequels.tolist():
+            entries = region.driving(arrow)
+            flow = trace.flows(entries) * self.period.weight[:, arrow, None, None]
+            mass = flow * trace.mesh.masses
+            wanted = (mass > 1e-70 * mass.sum(axis=(2, 3), keepdims=True)).any(axis=0)
+            after, activities = self._after(int(self.batch.graph.target[arrow]), ages, wanted)
+            count = len(activities)
+            if self.by_age:
+                with np.errstate(invalid="ignore"):
+                    after[:, count:] += np.where(ages > 0, after[:, :count] * ages, 0)
+            with np.errstate(invalid="ignore"):
+                both = np.where(flow[:, None] > 0, flow[:, None] * after[:, None], 0)
+            plain.append(both[:, :, :count].reshape(2, -1, *ages.shape))
+            weighted += [both[:, :, count:].reshape(2, -1, *ages.shape)] * self.by_age
+            self.labels.append(
+                (np.repeat(region.entries[0][entries], count), np.tile(activities, len(entries)))
+            )
+        values, errors = np.concatenate(plain + weighted, axis=1)
+        infinite = np.isinf(values)
+        self.endless = infinite.any(axis=(2, 3))
+        values[infinite] = errors[infinite] = 0
+        return Extra(values, (errors * trace.mesh.masses).sum(axis=(2, 3)))
+
+    def _after(self, start: int, ages: Array, wanted: Array) -> tuple[Array, Array]:
+        """A sequel's values and errors (2, activity, *ages) where wanted, and its activities."""
+        found = []
+        for member in np.unique(self.members).tolist():
+            rows = self.members == member
+            if (start, member) not in self.known:
+                discount = self.period.discount
+                self.known[start, member] = Sequel(
+                    self, member, start, None if discount is None else discount[rows][0]
+                )
+            sequel, chosen = self.known[start, member], wanted & rows[:, None, None]
+            found.append((chosen, sequel.at(ages[chosen])))
+        after = np.zeros((*found[0][1].shape[:2], *ages.shape))
+        for chosen, values in found:
+            after[:, :, chosen] = values
+        return after, sequel.activities[: after.shape[1] // (1 + self.by_age)]
+
+
+class Sequel:
+    """The rest of a period as a function of the length that has just ended, with a memory."""
+
+    def __init__(
+        self, parent: Integration, member: int, start: int, discount: float | None
+    ) -> None:
+        self.parent, self.member, self.discount = parent, member, discount
+        self.region = region_of(
+            parent.batch.structure, np.array([start]), parent.period.region.alive
+        )
+        self.place: dict[float, int] = {}
+        self.blocks: list[Array] = []
+        self.activities = np.zeros(0, int)
+
+    def at(self, lengths: Array) -> Array:
+        """Values and errors, of shape (2, activity, length)."""
+        parent = self.parent
+        new = np.array(
+            [length for length in np.unique(lengths).tolist() if length not in self.place]
+        )
+        if not len(new) and not self.blocks:
+            new = np.ones(1)  # only to learn the activities
+        for first in range(0, len(new), AT_ONCE):
+            some = new[first : first + AT_ONCE]
+            discount = None if self.discount is None else np.full(len(some), self.discount)
+            period = period_of(
+                parent.batch.chains[self.member], self.region, some, discount=discount
+            )
+            members = np.full(len(some), self.member)
+            part = Integration(
+                parent.batch, period, members, parent.tolerance, parent.by_age
+            ).part()
+            self.activities = part.activities
+            self.blocks.append(np.array([part.values, part.errors]))
+            self.place |= {length: len(self.place) + n for n, length in enumerate(some.tolist())}
+        return np.concatenate(self.blocks, axis=2)[:, :, [self.place[x] for x in lengths.tolist()]]

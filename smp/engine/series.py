@@ -1,0 +1,146 @@
+"""Periods over one large level, by uniformization: a Poisson-weighted sum of sparse powers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from smp import progress
+from smp.arrays import Array, Sparse
+from smp.engine.period import Extra, Period, Trace
+from smp.engine.region import Region
+from smp.engine.structure import clock_names
+from smp.errors import NotExactError
+from smp.linalg.exponential import poisson
+from smp.linalg.graphs import components, sparse_matrix
+from smp.model.graph import Chain
+
+_MOST_STEPS = 50_000
+_BLOCK = 16
+# The longer the sum has run (in nonzeros touched), the larger the remainder that may be left.
+_PATIENCE = ((0.0, 1e-300), (2e7, 1e-40), (2e8, 1e-22))
+_MOST_WORK = 1e10
+_MOST_ENTRIES = 1.5e8
+
+
+class Summed(NamedTuple):
+    rows: Array
+    activities: Array
+    values: Array
+    error: float  # relative
+    lost: float  # the probability, in one period, of what was left out
+
+
+class Weights:
+    """For each count k of Poisson steps: the time spent at k, and each clock's firings at k."""
+
+    def __init__(self, chain: Chain, region: Region, rate: float) -> None:
+        level, structure = region.levels[0], region.structure
+        # The same clocks in one state with no exponential arrows.
+        bare = Region(structure, level.states[:1], np.zeros(structure.graph.size, bool))
+        laws = {clock: chain.law_given(clock, level.states[:0]) for clock in level.clocks}
+        period, self.rate = Period(bare, laws, np.zeros((1, len(chain.weight)))), rate
+        period.rates = [(None, None)]
+        top = min(rate * float(period.mesh().anchor[0, -1]), _MOST_STEPS * 1.1)
+        probes = np.unique(np.round(2 ** np.arange(-1, 8, 0.5)))
+
+        def probed(trace: Trace) -> Extra:
+            chances = poisson(probes[:, None, None, None], rate * trace.mesh.instants)
+            return Extra((trace.flows()[:, None] * chances).reshape(-1, *chances.shape[1:]))
+
+        breaks = [np.arange(2, np.sqrt(top), 1.5)[None] ** 2 / rate]
+        trace = period.integrate(1e-12, probed, breaks)
+        mesh, count = trace.mesh, len(trace.density)
+        masses = (trace.flows() * mesh.masses).reshape(count, -1)
+        used = masses.any(axis=0)
+        self.masses, self.means = masses[:, used], rate * mesh.instants.ravel()[used]
+        self.totals = trace.totals[:count, 0]
+        beyond = self.totals - self.masses.sum(axis=1)
+        self.beyond = np.where(beyond >= 1e-14 * self.totals, beyond, 0.0)
+        self.error = float(np.max(trace.errors[:count, 0] / (self.totals + 1e-300)))
+
+    def blocks(self) -> Iterator[tuple[Array, Array]]:
+        """The weights of the next counts, and the total weight of all later ones."""
+        for first in range(0, _MOST_STEPS, _BLOCK):
+            counts = np.arange(first, first + _BLOCK)
+            later = self.masses @ special.gammainc(first + _BLOCK, self.means) + self.beyond
+            yield poisson(counts[:, None], self.means) @ self.masses.T, later
+
+
+class Sum:
+    """A sum of sparse matrices, each with a weight for every output."""
+
+    def __init__(self, shape: tuple[int, int], outputs: int) -> None:
+        self.shape = shape
+        self.totals = [sparse_matrix(*[np.zeros(0)] * 3, shape) for _ in range(outputs)]  # type: ignore[call-arg]
+        self.waiting: list[tuple[Sparse, Array]] = []
+
+    def add(self, matrix: Sparse, weights: Array) -> None:
+        if weights.any():
+            self.waiting.append((matrix, weights))
+        if sum(waiting.nnz for waiting, _ in self.waiting) > self.totals[0].nnz / 2:
+            self.settle()
+
+    def settle(self) -> list[Sparse]:
+        for index, total in enumerate(self.totals):
+            terms = [matrix * weights[index] for matrix, weights in self.waiting]
+            while len(terms) > 1:
+                terms = [a + b for a, b in zip(terms[::2], terms[1::2])] + terms[
+                    len(terms) // 2 * 2 :
+                ]
+            self.totals[index] = sum(terms, total)
+        self.waiting = []
+        return self.totals
+
+
+def sum_series(chain: Chain, region: Region) -> Summed:
+    """The kernel's rows for a region of one level."""
+    level, size = region.levels[0], len(region.states)
+    arrows, source, target = level.within
+    outflow = np.zeros(size)
+    np.add.at(outflow, source, chain.weight[arrows])
+    np.add.at(outflow, level.leaving[1], chain.weight[level.leaving[0]])
+    # A little idling keeps a chain with cycles from being periodic.
+    has_cycles = components(size, source, target).max() < size - 1
+    rate = float(outflow.max()) * (1.05 if has_cycles else 1) or 1e-280
+    everywhere = np.arange(size)
+    values = np.concatenate([chain.weight[arrows], rate - outflow]) / rate
+    step = sparse_matrix(values, np.r_[source, everywhere], np.r_[target, everywhere], (size, size))
+    step.eliminate_zeros()
+    weights, shape = Weights(chain, region, rate), (len(region.starts), size)
+    power = sparse_matrix(np.ones(shape[0]), *level.begins, shape)
+    total, work, steps = Sum(shape, len(weights.totals)), 0.0, 0
+    scale = np.where(np.isinf(weights.totals), 1 / rate, weights.totals) + 1e-300
+    for block, later in weights.blocks():
+        for row in block:
+            total.add(power, row)
+            power, before = power @ step, power
+            work += power.nnz + 3000
+        steps += _BLOCK
+        progress.advance("Summing over periods", steps)
+        moving = abs(power - before) - 1e-15 * power
+        unsettled = min(1.0, steps * max(0.0, moving.data.max(initial=0.0)))
+        lost = float(np.minimum(later / scale, 1).max()) * unsettled
+        if any(work >= spent and lost <= allowed for spent, allowed in _PATIENCE):
+            if np.isinf(later).any():
+                power.data[power.data < 1e-20] = 0
+                power.eliminate_zeros()
+            total.add(power, later)
+            break
+        if work > _MOST_WORK or steps >= _MOST_STEPS or total.totals[0].nnz > _MOST_ENTRIES:
+            raise NotExactError(
+                f"a period of clock {clock_names(chain.graph, level.clocks)} spans too many "
+                f"exponential steps among {size:,} states to be summed exactly"
+            )
+    parts = [matrix.tocoo() for matrix in total.settle()]
+    columns = [level.states, *(region.structure.firing(level.states, c) for c in level.clocks)]
+    return Summed(
+        np.concatenate([part.row for part in parts]),
+        np.concatenate([column[part.col] for column, part in zip(columns, parts)]),
+        np.concatenate([part.data for part in parts]),
+        weights.error + 2e-16 * min(steps, 100 + rate * scale[0]),
+        lost,
+    )

@@ -1,0 +1,207 @@
+"""The chance of staying within a set of states for a while, from any point of a period."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.evolution import Evolution, sums_of, time_in
+from smp.engine.mesh import Mesh, first_mesh
+from smp.engine.period import Aged, Extra, Period, Trace
+from smp.engine.profile import Profile, tabulate
+from smp.engine.region import region_of
+from smp.engine.structure import structure_of
+from smp.laws.base import Law
+from smp.laws.discrete import Never
+from smp.linalg.exponential import propagate_sparse
+from smp.linalg.graphs import sparse_matrix
+from smp.model.graph import Chain
+from smp.model.model import events_of
+
+_AT_ONCE = 1500
+TOLERANCE = 1e-9
+# A point that holds less than this share of an integral is passed over.
+NEGLIGIBLE = 1e-15
+
+
+def suspended(chain: Chain, names: Collection[str]) -> Chain:
+    """The chain in which these clocks do not fire."""
+    if not names:
+        return chain
+    graph = chain.graph
+    events = np.array([event.clock in names for event in events_of(graph.space.model)[1]] + [False])
+    laws = [
+        Never() if not t.private and t.name in names else law
+        for t, law in zip(graph.space.timers, chain.laws)
+    ]
+    return replace(
+        chain,
+        laws=laws,
+        weight=np.where(events[graph.event] & (graph.clock < 0), 0.0, chain.weight),
+    )
+
+
+class Staying:
+    """Chances of staying within `alive` throughout closed intervals of up to `longest`."""
+
+    def __init__(self, chain: Chain, alive: Array, longest: float) -> None:
+        self.chain, self.alive, self.longest = chain, alive, longest
+        self.graph, self.structure = chain.graph, structure_of(chain.graph)
+        self.starts = self.structure.starts[alive[self.structure.starts]]
+
+    def from_regenerations(self, shares: Array, lengths: Array) -> tuple[Array, Array]:
+        """Values and errors (length, case) from new entries with these shares (case, state)."""
+        evolution = Evolution(
+            self.chain, self.alive, time_in(self.chain, self.alive), shares, lengths.max()
+        )
+        found = evolution.curves(lengths, 1, 1e-8)
+        return found.now[..., 0], found.now_error[..., 0] + found.drift[:, None] * found.now[..., 0]
+
+    def from_each_state(self) -> tuple[Array, float]:
+        """For a Markov chain, the chance of staying for `longest` from each state, and its error."""
+        graph, rates, length = self.graph, self.chain.weight, np.array([self.longest])
+        if graph.size <= 60:
+            values, errors = self.from_regenerations(np.eye(graph.size), length)
+            return values[0], float(errors.max())
+        inside = self.alive[graph.source] & self.alive[graph.target]
+        moves = sparse_matrix(
+            rates[inside], graph.source[inside], graph.target[inside], (graph.size,) * 2
+        )
+        outflow, states = (
+            np.bincount(graph.source, rates, graph.size) * self.alive,
+            np.arange(graph.size),
+        )
+        identity = sparse_matrix(np.ones(graph.size), states, states, moves.shape)
+        now, _, error = propagate_sparse(1.0 * self.alive, moves, outflow, length, identity)
+        return now[0], error
+
+    @cached_property
+    def _restarts(self) -> Array:
+        """The arrows on which a new period can begin within the set."""
+        graph, idle = self.graph, [isinstance(law, Never) for law in self.chain.laws]
+        open_arrows = (self.chain.weight > 0) & ~np.array([*idle, False])[graph.clock]
+        return np.flatnonzero(
+            self.structure.renews
+            & self.alive[graph.source]
+            & self.alive[graph.target]
+            & open_arrows
+        )
+
+    @cached_property
+    def table(self) -> tuple[Profile, Array, float]:
+        """The chance from each start as a function of the length; its corners; its error."""
+        shares = np.eye(self.graph.size)[self.starts]
+        top = self.longest * (1 + 1e-9) or 1e-290
+        evolution = Evolution(self.chain, self.alive, time_in(self.chain, self.alive), shares, top)
+        corners = sums_of(evolution.breaks, top)
+
+        def function(lengths: Array) -> tuple[Array, Array]:
+            found = evolution.curves(lengths, 1, 1e-9)
+            return found.now[..., 0], found.now_error.max(axis=(1, 2)) + found.drift
+
+        def weight(mesh: Mesh) -> Array:
+            return np.concatenate([mesh.masses[..., :-1] / top, 0 * mesh.masses[..., -1:]], axis=-1)
+
+        mesh = first_mesh(
+            [], [corners[None]], (np.zeros(1), np.array([top])), np.array([top]), np.array([top])
+        )
+        mesh, values, errors = tabulate(function, mesh, TOLERANCE / 10, weight)
+        values[:, -1] = 0
+        profile = Profile.on(mesh, values[None])
+        # The closing panel has no width; the one before it reaches just past the longest length.
+        return profile, corners, 10 * float(errors.sum())
+
+    @cached_property
+    def corners(self) -> Array:
+        """The lengths left to go at which the chance of staying is not smooth, 0 included."""
+        return np.append(0.0, self.table[1]) if len(self._restarts) else np.zeros(1)
+
+    def given(self, laws: Mapping[int, Law]) -> dict[int, Law]:
+        """Laws of a period under way, with the suspended ones silenced."""
+        return {
+            c: own if isinstance(own := self.chain.laws[c], Never) else law
+            for c, law in laws.items()
+        }
+
+    def after_firing(self, start: int, lengths: Array, to_go: Array) -> Array:
+        """Values and errors from the start of a sequel, given the length that has just ended."""
+        region = region_of(self.structure, np.array([start]), self.alive, joint=True)
+        laws = {clock: self.chain.law_given(clock, lengths) for clock in region.clocks}
+        return self.from_age(
+            region.starts, laws, Aged(0 * lengths, np.ones((len(lengths), 1)), ()), to_go
+        )
+
+    def from_age(self, states: Array, laws: Mapping[int, Law], aged: Aged, to_go: Array) -> Array:
+        """Values and errors (2, member) from probabilities of `states` at given ages."""
+        region, found = (
+            region_of(self.structure, states, self.alive, joint=True),
+            np.zeros((2, len(to_go))),
+        )
+        scale = aged.shares.sum(axis=1)
+        for first in range(0, len(to_go), _AT_ONCE):
+            rows = np.arange(first, min(first + _AT_ONCE, len(to_go)))
+            begin = Aged(aged.age[rows], aged.shares[rows] / scale[rows, None], aged.fired)
+            weight = np.broadcast_to(self.chain.weight, (len(rows), len(self.chain.weight)))
+            own = {clock: laws[clock].take(rows) for clock in region.clocks}
+            found[:, rows] = self._integrated(
+                Period(region, own, weight, begin.age + to_go[rows], begin)
+            )
+        return found * scale
+
+    def _integrated(self, period: Period) -> Array:
+        region, horizon = period.region, period.horizon
+        assert horizon is not None
+        onward = np.concatenate([np.intersect1d(self._restarts, region.arrows), region.sequels])
+
+        def going_on(trace: Trace) -> Extra:
+            ages = trace.mesh.instants
+            to_go, both = np.maximum(horizon[:, None, None] - ages, 0), np.zeros((2, *ages.shape))
+            for target, is_sequel in {
+                (int(self.graph.target[a]), bool(self.structure.sequel[a])) for a in onward
+            }:
+                arrows = onward[
+                    (self.graph.target[onward] == target)
+                    & (self.structure.sequel[onward] == is_sequel)
+                ]
+                flow = sum(
+                    trace.flows(region.driving(a)).sum(axis=0) * self.chain.weight[a]
+                    for a in arrows
+                )
+                used = flow * trace.mesh.masses > NEGLIGIBLE
+                if is_sequel and used.any():
+                    both[:, used] += flow[used] * self.after_firing(target, ages[used], to_go[used])
+                elif used.any():
+                    profile, _, error = self.table
+                    column = np.searchsorted(self.starts, [target])
+                    both[0, used] += (
+                        flow[used]
+                        * profile.channels(column).at(to_go[used], to_go[used] + ages[used])[0][
+                            :, 0
+                        ]
+                    )
+                    both[1, used] += flow[used] * error
+            return Extra(both[:1], (both[1] * trace.mesh.masses).sum(axis=(1, 2)))
+
+        count, floor = region.entry_count, 1e-3 * min(1.0, self.longest or 1.0)
+        trace = period.integrate(
+            TOLERANCE / 4,
+            going_on if len(onward) else None,
+            [horizon[:, None] - self.corners],
+            floor,
+        )
+        staying = trace.at_horizon()[region.entries[1] < self.graph.size].sum(axis=0)
+        relative = (trace.errors[:count] / (trace.totals[:count] + floor)).max(axis=0)
+        # At a very great age the interval itself is lost to rounding.
+        rounding = np.minimum(
+            1, 1e-13 * horizon * self.chain.weight[self.graph.clock < 0].max(initial=0)
+        )
+        return np.array(
+            [
+                staying + trace.totals[count:].sum(axis=0),
+                relative + rounding + trace.errors[count:].sum(axis=0),
+            ]
+        )

@@ -1,0 +1,297 @@
+"""Interval reliability, and the laws of up and down periods: stays that begin in mid-period."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from smp import progress
+from smp.arrays import Array
+from smp.engine.batch import Batch
+from smp.engine.chronicle import Reading
+from smp.engine.evolution import Evolution, from_initial, sums_of, time_in
+from smp.engine.kernel import kernel_of
+from smp.engine.long_run import LongRun
+from smp.engine.mesh import Mesh, first_mesh
+from smp.engine.period import Aged, Extra, Period, Trace
+from smp.engine.profile import tabulate
+from smp.engine.region import region_of
+from smp.engine.sequels import AT_ONCE, period_of
+from smp.engine.staying import NEGLIGIBLE, TOLERANCE, Staying, suspended
+from smp.errors import NotExactError
+from smp.laws.base import Law
+from smp.linalg.limits import limit
+from smp.model.graph import Chain
+from smp.model.measures import Window
+from smp.model.model import UP
+
+# Values and errors (2, batch, panel, instant) of stays that begin at each instant of a trace.
+Beginning = Callable[[Period, Trace, Array], Array]
+
+
+def _significant(shares: Array, mesh: Mesh) -> Array:
+    mass = shares * mesh.masses
+    return np.asarray(
+        (mass > NEGLIGIBLE * mass.sum(axis=(1, 2), keepdims=True)) & (shares > 1e-280)
+    )
+
+
+class Stays:
+    """Integrates the chance of a stay over the ages at which it may begin."""
+
+    def __init__(self, chain: Chain, staying: Staying) -> None:
+        self.chain, self.staying = chain, staying
+        self.graph, self.structure = staying.graph, staying.structure
+
+    def _from(
+        self,
+        period: Period,
+        trace: Trace,
+        lengths: Array,
+        states: Array,
+        shares: Array,
+        used: Array,
+        fired: list[int],
+    ) -> Array:
+        """Stays from `shares` (state, batch, panel, instant) of `states`, at the instants `used`."""
+        found, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
+        if len(members):
+            laws = {
+                clock: law.take(members) for clock, law in self.staying.given(period.laws).items()
+            }
+            aged = Aged(trace.mesh.instants[used], shares[:, used].T, fired)
+            found[:, used] = self.staying.from_age(states, laws, aged, lengths[members])
+        return found
+
+    def while_in(
+        self, period: Period, trace: Trace, lengths: Array, row: int = 0, everywhere: bool = False
+    ) -> Array:
+        """A stay that begins at an instant at which the period is in the set."""
+        rows, activities = trace.region.entries[:2]
+        alive = np.append(self.staying.alive, np.zeros(self.structure.activities, bool))
+        entries = np.flatnonzero(alive[activities] & (rows == row))
+        entries = entries[np.argsort(activities[entries])]
+        shares = np.maximum(trace.flows(entries), 0)
+        used = (
+            shares.sum(axis=0) > 1e-18
+            if everywhere
+            else _significant(shares.sum(axis=0), trace.mesh)
+        )
+        return self._from(
+            period, trace, lengths, activities[entries], shares, used, trace.region.clocks
+        )
+
+    def on_entry(self, period: Period, trace: Trace, lengths: Array) -> Array:
+        """A stay that begins with an entry to the set in mid-period."""
+        graph, region, mesh = self.graph, trace.region, trace.mesh
+        found = np.zeros((2, *mesh.instants.shape))
+        entering = graph.crossing(~self.staying.alive)
+        for arrow in np.intersect1d(
+            entering[~self.structure.renews[entering]], region.arrows
+        ).tolist():
+            flow = np.maximum(trace.flows(region.driving(arrow)), 0) * self.chain.weight[arrow]
+            used, target = _significant(flow[0], mesh), graph.target[arrow : arrow + 1]
+            if self.structure.sequel[arrow]:
+                if used.any():
+                    to_go = lengths[np.nonzero(used)[0]]
+                    found[:, used] += flow[0, used] * self.staying.after_firing(
+                        int(target[0]), mesh.instants[used], to_go
+                    )
+                continue
+            # At an atom, the clocks of lower priority have yet to have their turn.
+            at_atom = np.arange(used.shape[-1]) == used.shape[-1] - 1
+            earlier = region.clocks[: region.rank.get(int(graph.clock[arrow]), -1) + 1]
+            for instants, fired in ((~at_atom, region.clocks), (at_atom, earlier)):
+                found += self._from(period, trace, lengths, target, flow, used & instants, fired)
+        return found
+
+    def breaks(self, period: Period, lengths: Array) -> list[Array]:
+        """The ages from which a stay ends, or meets a corner, just as a clock reaches a break."""
+        reach = float(period.mesh().anchor.max() + lengths.max())
+        spans = lengths[:, None] - self.staying.corners[:20]
+        found = [law.breaks(reach)[:, :, None] - spans[:, None] for law in period.laws.values()]
+        return [part.reshape(len(lengths), -1) for part in found]
+
+    def over_period(self, period: Period, lengths: Array, beginning: Beginning) -> Array:
+        """Values and errors (2, batch) over a batch of periods of one row, sequels included."""
+        region = period.region
+
+        def integrand(trace: Trace) -> Extra:
+            found, mesh = beginning(period, trace, lengths), trace.mesh
+            for arrow in region.sequels.tolist():
+                flow = trace.flows(region.driving(arrow))[0] * self.chain.weight[arrow]
+                used = _significant(flow, mesh)
+                members, ages = np.nonzero(used)[0], mesh.instants[used]
+                sequel = region_of(
+                    self.structure, self.graph.target[arrow : arrow + 1], None, joint=True
+                )
+                after = np.zeros((2, len(ages)))
+                for first in range(0, len(ages), AT_ONCE):
+                    part = slice(first, first + AT_ONCE)
+                    discount = None if period.discount is None else period.discount[members[part]]
+                    rest = period_of(self.chain, sequel, ages[part], discount=discount)
+                    after[:, part] = self.over_period(rest, lengths[members[part]], beginning)
+                found[:, used] += flow[used] * after
+            return Extra(found[:1], (found[1] * mesh.masses).sum(axis=(1, 2)))
+
+        # The entries need be right only as shares of the whole, and so need a small answer.
+        sizes, is_time = (
+            period.integrate(1e-4).totals.max(axis=1),
+            region.entries[1] < self.graph.size,
+        )
+        sizes[np.isinf(sizes)] = 0
+        time, firings = sizes[is_time].sum() + 1e-100, sizes[~is_time].sum() + 1e-100
+        floor = 1e-3 * np.append(np.where(is_time, time, firings), min(time, 1.0))
+        trace = period.integrate(TOLERANCE, integrand, self.breaks(period, lengths), floor)
+        return np.array([trace.totals[-1], trace.errors[-1]])
+
+    def over_periods(
+        self, pace: Array, lengths: Array, beginning: Beginning, discount: float | None = None
+    ) -> Array:
+        """As `over_period`, over the periods with clocks that begin at these rates from each start."""
+        starts, found = self.structure.starts, np.zeros((2, len(lengths)))
+        timed = (self.graph.levels[0][starts] > 0) & (pace > 0)
+        if not timed.any():
+            return found
+        region = region_of(self.structure, starts[timed], None, joint=True)
+        step = 1 if len(region.sequels) else 20
+        for first in range(0, len(lengths), step):
+            some = lengths[first : first + step]
+            aged = Aged(0 * some, np.tile(pace[timed], (len(some), 1)), ())
+            rates = None if discount is None else np.full(len(some), discount)
+            found[:, first : first + step] = self.over_period(
+                period_of(self.chain, region, some, aged=aged, discount=rates), some, beginning
+            )
+            progress.advance("Integrating over ages", first + len(some), len(lengths))
+        return found
+
+
+def interval_reliability(
+    chain: Chain, window: Window, run: LongRun, member: int
+) -> tuple[float, float]:
+    """The value and its error; `chain` is this member of the batch that `run` solved."""
+    up, start = chain.graph.status == UP, window.start
+    stays = Stays(chain, Staying(suspended(chain, window.suspended), up, window.length))
+    if start is None:
+        if up[run.kernel.endless[1]].any():
+            raise NotExactError(
+                "an up state has stays with no finite mean, so no interval begins at a typical age"
+            )
+        value, error = _at_pace(stays, run.pace[member], None)
+        error += value * float(run.error[member])
+    elif not isinstance(start, Law):
+        value, error = (float(part[0]) for part in _curve(stays, start)[0](np.array([start])))
+    elif rate := start.rate():
+        pace, relative = _discounted_pace(chain, rate)
+        value, error = _at_pace(stays, pace, rate)
+        error += value * relative
+    else:
+        value, error = _at_random(stays, start)
+    return min(max(value, 0.0), 1.0), error
+
+
+def _at_pace(stays: Stays, pace: Array, discount: float | None) -> tuple[float, float]:
+    """The interval begins at a random instant of periods that begin at these rates."""
+    graph, starts, length = stays.graph, stays.structure.starts, np.array([stays.staying.longest])
+    # A memoryless state has no age, and its pace is its probability.
+    shares = np.zeros((1, graph.size))
+    shares[0, starts] = pace if graph.is_markov else pace * (graph.levels[0][starts] == 0)
+    found = np.array(stays.staying.from_regenerations(shares, length))[..., 0]
+    if not graph.is_markov:
+        found += stays.over_periods(pace, length, stays.while_in, discount)
+    return float(found[0, 0]), float(found[1, 0])
+
+
+def _discounted_pace(chain: Chain, rate: float) -> tuple[Array, float]:
+    """The rates at which periods begin, as seen from an exponential time; and their error."""
+    batch = Batch([chain])
+    structure, kernel = batch.structure, kernel_of(batch, discount=np.array([rate]))
+    ends, count = structure.renews, len(structure.starts)
+    targets = structure.row[chain.graph.target[ends]]
+    source, target, values = kernel.onward(
+        structure.driver[ends], targets, batch.weight[:, ends], count
+    )
+    # What discounting takes from a period is the rate times its discounted length.
+    taken = rate * kernel.per_row(1.0 * (np.arange(structure.activities) < chain.graph.size))
+    rows = np.flatnonzero(taken[0])
+    arrows = np.append(source, rows), np.append(target, np.full(len(rows), count))
+    found = limit(
+        count + 1,
+        *arrows,
+        np.hstack([values, taken[:, rows]]),
+        np.append(batch.first_rows(), [[0]], 1),
+    )
+    return rate * found.visits[0, :-1], found.error + 2 * count * float(kernel.error[0])
+
+
+def _curve(stays: Stays, horizon: float) -> tuple[Callable[[Array], tuple[Array, Array]], Array]:
+    """Interval reliability as a function of the time at which the interval begins; its corners."""
+    chain, staying, inherited = stays.chain, stays.staying, 0.0
+
+    def reading(period: Period, trace: Trace) -> Extra:
+        lengths, rows = np.full(period.batch, staying.longest), range(len(period.region.starts))
+        found = np.array(
+            [stays.while_in(period, trace, lengths, row, everywhere=True) for row in rows]
+        )
+        return Extra(found[:, 0], (found[:, 1] * trace.mesh.masses).sum(axis=(2, 3)))
+
+    if chain.graph.is_markov:
+        chances, inherited = staying.from_each_state()
+        evolution = Evolution(chain, None, time_in(chain, chances), from_initial(chain), horizon)
+    else:
+        nothing = np.zeros((stays.structure.activities, 0))
+        told = Reading(
+            reading, lambda period: stays.breaks(period, np.full(period.batch, staying.longest))
+        )
+        evolution = Evolution(chain, None, nothing, from_initial(chain), horizon, told)
+
+    def curve(times: Array) -> tuple[Array, Array]:
+        found = evolution.curves(times, 1, 2e-8)
+        return found.now[:, 0, 0], found.now_error[:, 0, 0] + found.drift + inherited
+
+    return curve, sums_of(evolution.breaks, horizon)
+
+
+def _at_random(stays: Stays, law: Law) -> tuple[float, float]:
+    """The interval begins at a time with this law."""
+    outline, zero = law.outline(), np.zeros(1)
+    ladder = np.sort(np.append(outline.anchors + outline.offsets, outline.end))
+    ladder = np.unique(np.concatenate([ladder, ladder[-1] * 0.5 ** np.arange(400)]))
+    if law.is_defective():
+        raise NotExactError("an interval's start may never come")
+    end = ladder[min(np.searchsorted(-law.survival(ladder), -1e-10), len(ladder) - 1)]
+    curve, corners = _curve(stays, float(end))
+    graph = stays.graph
+    pace = 1 / max(stays.chain.weight[graph.clock < 0].max(initial=0), 1e-290)
+    mesh = first_mesh(
+        [outline], [law.breaks(end), corners[None]], (zero, zero + end), zero + end, zero + pace
+    )
+
+    def weight(mesh: Mesh) -> Array:
+        density = law.density(mesh.anchor[..., None], mesh.offsets)
+        return np.concatenate([density, law.mass(mesh.anchor)[..., None]], axis=-1) * mesh.masses
+
+    mesh, values, errors = tabulate(curve, mesh, 1e-8, weight)
+    weights = weight(mesh)[0]
+    return float((values[..., 0] * weights).sum()), float(errors.sum() + abs(1 - weights.sum()))
+
+
+def period_survival(
+    chain: Chain, run: LongRun, inside: Array, lengths: Array
+) -> tuple[Array, Array]:
+    """In the long run, the share of stays in a set that outlast each length; and its error."""
+    graph, structure = chain.graph, run.structure
+    entering = graph.crossing(~inside)
+    flows = run.activity[0, structure.driver[entering]] * chain.weight[entering]
+    if not flows.sum():
+        return np.full(len(lengths), np.nan), np.full(len(lengths), np.nan)
+    stays = Stays(chain, Staying(chain, inside, float(lengths.max())))
+    shares = (
+        np.bincount(graph.target[entering], flows * structure.renews[entering], graph.size)
+        / flows.sum()
+    )
+    found = np.array(stays.staying.from_regenerations(shares[None], lengths))[..., 0]
+    if not structure.renews[entering].all():
+        found += stays.over_periods(run.pace[0] / flows.sum(), lengths, stays.on_entry)
+    return found[0].clip(0, 1), found[1] + 2 * run.error[0] * found[0]

@@ -1,0 +1,219 @@
+"""The results of `solve`, `simulate` and `check`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from smp.model.model import Model
+from smp.tables import Displayed, Table, figure, margin, strict
+
+PER_STATE_LIMIT = 10_000
+_MOST_SHOWN = 40
+
+
+class Regenerations(NamedTuple):
+    """The embedded chain, by state name."""
+
+    matrix: dict[str, dict[str, float]]
+    stationary: dict[str, float]
+    sojourn: dict[str, float]
+    cycle: dict[str, float]
+
+
+class Details(NamedTuple):
+    """Per-state results, which are worked out only when asked for."""
+
+    statuses: Callable[[], dict[str, str]]
+    probabilities: Callable[[], dict[str, float]]
+    regenerative: Callable[[], list[str]]
+    regenerations: Callable[[], Regenerations | None]
+
+
+def title(model: Model) -> str:
+    return model.name or model._file or "Model"
+
+
+@dataclass(repr=False, eq=False)
+class Result(Displayed):
+    """Long-run measures. `errors` are estimated absolute errors, or 95% half-widths if simulated."""
+
+    model: Model
+    parameters: dict[str, float]
+    method: str
+    explanation: str
+    state_count: int
+    measures: dict[str, float]
+    errors: dict[str, float]
+    warnings: list[str]
+    _details: Details | None
+    simulation: dict[str, Any] | None = None
+    verification: dict[str, dict[str, Any]] | None = None
+    _all_states: bool = field(default=False, init=False)
+
+    availability = property(lambda self: self.measures["availability"])
+    unavailability = property(lambda self: self.measures["unavailability"])
+    mtsf = property(lambda self: self.measures["mtsf"])
+    failure_frequency = property(lambda self: self.measures["failure_frequency"])
+    mean_up_time = property(lambda self: self.measures["mean_up_time"])
+    mean_down_time = property(lambda self: self.measures["mean_down_time"])
+
+    def _detail(self, name: str) -> Any:
+        assert self._details is not None
+        return getattr(self._details, name)()
+
+    @cached_property
+    def state_probabilities(self) -> dict[str, float]:
+        return dict(self._detail("probabilities"))
+
+    @cached_property
+    def regenerative_states(self) -> list[str]:
+        return list(self._detail("regenerative"))
+
+    @cached_property
+    def _statuses(self) -> dict[str, str]:
+        return dict(self._detail("statuses"))
+
+    @cached_property
+    def _regenerations(self) -> Regenerations | None:
+        return self._detail("regenerations")  # type: ignore[no-any-return]
+
+    @property
+    def embedded_matrix(self) -> dict[str, dict[str, float]] | None:
+        """From -> to -> probability, between regeneration points. None if simulated."""
+        return self._regenerations.matrix if self._regenerations else None
+
+    @property
+    def embedded_stationary(self) -> dict[str, float] | None:
+        return self._regenerations.stationary if self._regenerations else None
+
+    @property
+    def mean_sojourn(self) -> dict[str, float] | None:
+        """From a new entry to a regenerative state until it is left."""
+        return self._regenerations.sojourn if self._regenerations else None
+
+    @property
+    def mean_cycle(self) -> dict[str, float] | None:
+        """From a new entry to a regenerative state until the next regeneration."""
+        return self._regenerations.cycle if self._regenerations else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        lazy = ("state_probabilities", "regenerative_states", "_statuses", "_regenerations")
+        return {**{name: getattr(self, name) for name in lazy}, **vars(self), "_details": None}
+
+    def to_dict(self, states: bool = False) -> dict[str, Any]:
+        """What the command prints with --json. Above 10,000 states, per-state keys need `states`."""
+        keys = ["method", "explanation", "state_count", "parameters", "measures", "errors"]
+        if states or self._all_states or self.state_count <= PER_STATE_LIMIT:
+            keys += ["state_probabilities", "regenerative_states", "embedded_matrix"]
+            keys += ["embedded_stationary", "mean_sojourn", "mean_cycle"]
+        keys += [key for key in ("simulation", "verification") if getattr(self, key)]
+        return dict(
+            strict(
+                {"name": self.model.name} | {key: getattr(self, key) for key in [*keys, "warnings"]}
+            )
+        )
+
+    def _headline(self) -> list[str]:
+        unit = f" Times are in {self.model.time_unit}." if self.model.time_unit else ""
+        return [title(self.model), f"Method: {self.method}. {self.explanation}{unit}"]
+
+    def _measure_table(self) -> Table:
+        rows = [
+            [name, figure(value, self.errors[name]), margin(self.errors[name])]
+            for name, value in self.measures.items()
+        ]
+        header = ["measure", "value", "95% interval" if self.simulation else "error"]
+        if self.verification:
+            header += ["simulated", "95% interval", "verdict"]
+            for row in rows:
+                check = self.verification[row[0]]
+                verdict = {True: "agrees", False: "DISAGREES", None: "not seen"}[check["agrees"]]
+                row += [figure(check["simulated"], check["error"]), margin(check["error"]), verdict]
+        return Table("Long-run measures", header, rows)
+
+    def _state_table(self) -> Table:
+        header, chain = ["state", "status", "probability"], self._regenerations
+        rows = [
+            [name, self._statuses[name], figure(p, digits=7)]
+            for name, p in self.state_probabilities.items()
+        ]
+        if chain:
+            header += ["embedded π", "mean sojourn", "mean cycle"]
+            for row in rows:
+                columns = (chain.stationary, chain.sojourn, chain.cycle)
+                row += [figure(c[row[0]], digits=7) if row[0] in c else "-" for c in columns]
+        note = (
+            " (- marks a state that is never a regeneration point)"
+            if chain and len(chain.cycle) < len(rows)
+            else ""
+        )
+        return Table(f"States{note}", header, rows, 2)
+
+    def _embedded_table(self) -> Table:
+        matrix, name = self.embedded_matrix or {}, "Embedded chain"
+        if len(matrix) > 7:
+            rows = [
+                [a, b, figure(p, digits=7)]
+                for a, row in matrix.items()
+                for b, p in row.items()
+                if p
+            ]
+            return Table(name, ["from", "to", "probability"], rows, 2)
+        rows = [
+            [a, *(figure(row[b], digits=6) if row.get(b) else "·" for b in matrix)]
+            for a, row in matrix.items()
+        ]
+        return Table(name, ["from \\ to", *matrix], rows)
+
+    def _tables(self) -> list[Table]:
+        tables = [self._measure_table()]
+        if self._all_states or self.state_count <= _MOST_SHOWN:
+            tables += [self._state_table()] + (
+                [self._embedded_table()] if self.embedded_matrix else []
+            )
+        return tables
+
+
+@dataclass(repr=False, eq=False)
+class Check(Displayed):
+    """What kind of model this is, found without solving it."""
+
+    model: Model
+    method: str
+    explanation: str
+    state_count: int
+    transition_count: int
+    regenerative_states: list[str] | None  # None above 10,000 states
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = (
+            "method",
+            "explanation",
+            "state_count",
+            "transition_count",
+            "regenerative_states",
+            "warnings",
+        )
+        return {"name": self.model.name, "class": self.method} | {
+            key: getattr(self, key) for key in keys
+        }
+
+    def _headline(self) -> list[str]:
+        points = self.regenerative_states
+        lines = [
+            title(self.model),
+            f"The model is sound: {self.state_count:,} states and {self.transition_count:,} transitions.",
+            f"Class: {self.method}. {self.explanation}",
+        ]
+        if points is not None:
+            more = f", and {len(points) - _MOST_SHOWN:,} more" if len(points) > _MOST_SHOWN else ""
+            separator = "; " if self.model.variables else ", "
+            lines.append(f"Regeneration points: {separator.join(points[:_MOST_SHOWN])}{more}")
+        return lines
+
+    def _tables(self) -> list[Table]:
+        return []

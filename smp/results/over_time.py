@@ -1,0 +1,169 @@
+"""The result of `transient`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.formats.files import PathLike, csv_text, write_atomically
+from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.results.long_run import title
+from smp.tables import Displayed, Table, figure, margin, strict
+
+_MOST_ROWS = 21
+
+
+@dataclass(repr=False, eq=False)
+class Transient(Displayed):
+    """Curves over `times`, which keep the order in which they were asked for.
+
+    `availability`, `reliability` and `state_probabilities` hold at each instant, and `measures` are
+    averages over (0, t]. `errors` has the same keys as the result.
+    """
+
+    model: Model
+    parameters: dict[str, float]
+    method: str
+    explanation: str
+    times: Array
+    availability: Array
+    unavailability: Array
+    reliability: Array
+    state_probabilities: dict[str, Array] | None
+    measures: dict[str, Array]
+    errors: dict[str, Any]
+    up_period_survival: Array | None
+    down_period_survival: Array | None
+    warnings: list[str]
+    _lifetime: Callable[[], dict[str, Any]] | None
+    _long_run: Callable[[], dict[str, float]] | None
+
+    @cached_property
+    def time_to_failure(self) -> dict[str, Any]:
+        """Its `mean`, `standard_deviation` and `quantiles`, and their `errors`."""
+        assert self._lifetime is not None
+        return self._lifetime()
+
+    @cached_property
+    def long_run(self) -> dict[str, float]:
+        """The values that the curves tend to."""
+        assert self._long_run is not None
+        return self._long_run()
+
+    def __getstate__(self) -> dict[str, Any]:
+        lazy = {name: getattr(self, name) for name in ("time_to_failure", "long_run")}
+        return {**vars(self), **lazy, "_lifetime": None, "_long_run": None}
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = [
+            "method",
+            "explanation",
+            "parameters",
+            "times",
+            "availability",
+            "unavailability",
+            "reliability",
+        ]
+        keys += [
+            "state_probabilities",
+            "measures",
+            "errors",
+            "up_period_survival",
+            "down_period_survival",
+        ]
+        data = {key: getattr(self, key) for key in [*keys, "time_to_failure", "warnings"]}
+        return dict(
+            strict({"name": self.model.name} | {k: v for k, v in data.items() if v is not None})
+        )
+
+    def columns(self) -> dict[str, Array]:
+        """Every curve under the heading that it has in a CSV file."""
+        columns = {"t": self.times, "A(t)": self.availability, "R(t)": self.reliability}
+        columns |= {f"P({name})": curve for name, curve in (self.state_probabilities or {}).items()}
+        columns |= {
+            f"average {name}": curve for name, curve in self.measures.items() if name != "mtsf"
+        }
+        periods = ("up_period_survival", "down_period_survival")
+        columns |= {key: getattr(self, key) for key in periods if getattr(self, key) is not None}
+        return columns | {
+            "error of A(t)": self.errors["availability"],
+            "error of R(t)": self.errors["reliability"],
+        }
+
+    def to_pandas(self) -> Any:
+        import pandas
+
+        return pandas.DataFrame(self.columns()).set_index("t")
+
+    def to_csv(self, path: PathLike) -> None:
+        columns = self.columns()
+        write_atomically(
+            path, csv_text(list(columns), zip(*(curve.tolist() for curve in columns.values())))
+        )
+
+    def plot(self, path: PathLike | None = None, measures: list[str] | None = None) -> Any:
+        """A matplotlib figure of the curves, with the long-run values marked; saved if a path is given."""
+        from smp.figures.curves import plot_transient
+
+        return plot_transient(self, path, measures)
+
+    def _headline(self) -> list[str]:
+        unit = f" Times are in {self.model.time_unit}." if self.model.time_unit else ""
+        return [title(self.model), f"Method: {self.method}. {self.explanation}{unit}"]
+
+    def _table(self, name: str, curves: dict[str, tuple[Array, Array]]) -> Table:
+        count = len(self.times)
+        rows = (
+            np.arange(count)
+            if count <= 2 * _MOST_ROWS
+            else np.linspace(0, count - 1, _MOST_ROWS).round().astype(int)
+        )
+        if len(rows) < count:
+            name += f" ({len(rows)} of {count} times; a CSV file or JSON has all)"
+        body = [
+            [figure(self.times[row]), *(figure(v[row], e[row], 7) for v, e in curves.values())]
+            for row in rows
+        ]
+        worst = [margin(float(np.fmax.reduce(errors))) for _, errors in curves.values()]
+        return Table(name, ["t", *curves], [*body, ["largest error", *worst]], 0)
+
+    def _tables(self) -> list[Table]:
+        keys = {"A(t)": "availability", "1 - A(t)": "unavailability", "R(t)": "reliability"}
+        if self.up_period_survival is not None:
+            keys |= {
+                "P(up period > t)": "up_period_survival",
+                "P(down period > t)": "down_period_survival",
+            }
+        tables = [
+            self._table(
+                "At each instant",
+                {k: (getattr(self, key), self.errors[key]) for k, key in keys.items()},
+            )
+        ]
+        names = [
+            "availability",
+            "failure_frequency",
+            *(n for n in self.measures if n not in BUILT_IN_MEASURES),
+        ]
+        for first in range(0, len(names), 5):
+            curves = {
+                name: (self.measures[name], self.errors["measures"][name])
+                for name in names[first : first + 5]
+            }
+            tables.append(self._table("Averages over (0, t]", curves))
+        life, errors = self.time_to_failure, self.time_to_failure["errors"]
+        rows = [
+            (key.replace("_", " "), life[key], errors[key])
+            for key in ("mean", "standard_deviation")
+        ]
+        rows += [
+            (f"{float(q):.0%} have failed by", v, errors["quantiles"][q])
+            for q, v in life["quantiles"].items()
+        ]
+        body = [[name, figure(value, error, 7), margin(error)] for name, value, error in rows]
+        return [*tables, Table("Time to system failure", ["", "value", "error"], body)]
