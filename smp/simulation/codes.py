@@ -1,0 +1,89 @@
+"""The numbering that the compiled event loop shares with the code that prepares its tables."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from smp.arrays import Array
+
+# Laws that the loop samples for itself: the name and keywords of each, in the order of its code.
+NATIVE = (
+    ("deterministic", "value"),
+    ("exponential", "rate"),
+    ("exponential", "mean"),
+    ("weibull", "shape", "scale"),
+    ("gamma", "shape", "rate"),
+    ("gamma", "shape", "scale"),
+    ("erlang", "stages", "rate"),
+    ("lognormal", "mu", "sigma"),
+    ("lognormal", "mean", "sd"),
+    ("inverse_gaussian", "mean", "shape"),
+    ("uniform", "low", "high"),
+    ("lomax", "shape", "scale"),
+    ("geometric", "p"),
+    ("discrete_weibull", "q", "shape"),
+    ("downton", "given", "rate_x", "rate_y", "correlation"),
+)
+(FIXED, EXP_RATE, EXP_MEAN, WEIBULL, GAMMA_RATE, GAMMA_SCALE, ERLANG, LOG_MU, LOG_MEAN) = range(9)
+WALD, UNIFORM, LOMAX, GEOMETRIC, WHOLE_WEIBULL, DOWNTON, BUFFERED = range(9, 16)
+SHIFT = 4  # the place of the shift among a law's arguments
+
+# A dependent law's arguments are worked out by a small stack machine.
+OPERATIONS = (
+    *("number", "last", "store", "if"),
+    *("negate", "not", "exp", "log", "sqrt", "abs", "floor", "ceil"),
+    *("+", "-", "*", "/", "power", "min", "max", "<", "<=", ">", ">=", "==", "!=", "and", "or"),
+)
+NUMBER, LAST, STORE, SELECT, FIRST_UNARY, FIRST_BINARY = 0, 1, 2, 3, 4, 12
+
+# Places in `Machine.registers`, and what its status may be.
+STATE, EVENTS, EVENT_LIMIT, STATUS, CULPRIT, OTHER = range(6)
+RUNNING, SPENT, TIE, BAD_LAW, TIMELESS = range(5)
+
+# The rows of `Tables.stops`.
+NOWHERE, SETTLED, DECIDED, NOT_UP, IS_UP, IS_FAILED = range(6)
+
+# What a call of the loop does.
+PILOT, AVERAGES, FAILURES, CURVES, WINDOWS, LATE_WINDOWS, PERIODS = range(7)
+
+
+class Tables(NamedTuple):
+    """A chain for the loop. Arrows are sorted by state, with the exponential ones first."""
+
+    arrow_span: Array  # (state, 2): its exponential arrows
+    slot_first: Array  # a state's clocks are its slots
+    slots: Array  # (slot, 3): the clock, and its span of arrows
+    arrows: Array  # (arrow, 4): target, counter, and its span in `started`
+    started: Array
+    cumulative: Array  # (variant, arrow); a variant is a choice of suspended clocks
+    silent: Array  # (variant, clock)
+    stops: Array  # (kind of stop, state)
+    state_class: Array
+    starts: Array
+    start_cumulative: Array
+    laws: Array  # (clock, 4): code, whether it has atoms, and its span in `program`
+    priority: Array
+    program: Array  # (step, 2): operation, operand
+
+
+class Machine(NamedTuple):
+    """Everything that changes as the loop runs."""
+
+    registers: Array
+    clocks: Array  # (3, clock): time left, length drawn, last length
+    saved: Array
+    arguments: Array  # (clock, 5)
+    streams: Array  # a random stream for each clock, then two more
+    buffers: Array
+    buffer_of: Array
+    buffered: Array  # how many values each buffer has left
+    stack: Array
+
+
+class Tally(NamedTuple):
+    """What a run has seen, by bin."""
+
+    time: Array  # (bin, class of state)
+    visits: Array
+    counts: Array  # (bin, counter)
+    sums: Array

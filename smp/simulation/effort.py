@@ -1,0 +1,37 @@
+"""How hard to simulate."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+from smp.errors import ModelError
+
+LEAST_BUDGET = 100_000
+
+
+@dataclass(frozen=True)
+class Effort:
+    seed: int = 0
+    precision: float = 1e-3  # the relative half-width to aim for
+    budget: float = 1e9  # events
+    jobs: int | None = None  # threads; None for one on each core
+    executor: Executor | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.precision < 1:
+            raise ModelError(
+                f"the precision is {self.precision:g}; give a share between 0 and 1, such as 0.001"
+            )
+        if not LEAST_BUDGET <= self.budget <= 1e17:
+            raise ModelError(
+                f"the budget is {self.budget:g} events; give between {LEAST_BUDGET:,} and 1e17"
+            )
+        if self.seed < 0 or self.seed % 1:
+            raise ModelError(f"the seed is {self.seed}; give a whole number, 0 or more")
+
+    def rough(self) -> Effort:
+        """Enough for a mark on a plot."""
+        return replace(
+            self, precision=max(self.precision, 5e-3), budget=max(self.budget / 10, LEAST_BUDGET)
+        )

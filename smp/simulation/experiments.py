@@ -1,0 +1,240 @@
+"""Experiments that grow round by round, and the intervals that their groups give."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from smp import progress
+from smp.arrays import Array
+from smp.errors import AccuracyError
+from smp.laws.base import Law
+from smp.simulation import codes
+from smp.simulation.codes import Tally
+from smp.simulation.effort import Effort
+from smp.simulation.simulator import Job, Outcome, Simulator, run_job
+from smp.workers import in_order
+
+GROUPS = 64
+STUDENT = float(special.stdtrit(GROUPS - 1, 0.975))
+UNSEEN = 3.0  # the 95% bound on the mean of a count that came out as 0
+MOST_GROWTH = 50.0
+_PILOT_EVENTS = 100
+
+# Replications in each group, the length of each, and the events that a round may take.
+Size = tuple[int, float, float]
+
+
+def leave_one_out(sums: Array) -> Array:
+    """Group sums (group, ...) as the total, and then the total without each group."""
+    total = sums.sum(axis=0, keepdims=True)
+    return np.concatenate([total, total - sums])
+
+
+def half_width(replicates: Array) -> Array:
+    """The jackknife's 95% half-width, from a statistic of each row of `leave_one_out`."""
+    with np.errstate(all="ignore"):
+        spread = STUDENT * np.sqrt((GROUPS - 1) * np.var(replicates[1:], axis=0))
+        same = (replicates[1:] == replicates[0]).all(axis=0)
+        return np.where(
+            same, 0, np.where(np.isnan(spread) & ~np.isnan(replicates[0]), np.inf, spread)
+        )
+
+
+@dataclass
+class Session:
+    """One simulation: its tables, its seed and workers, and the events spent."""
+
+    simulator: Simulator
+    effort: Effort
+    executor: Executor | None
+    events: int = 0
+    warnings: list[str] = field(default_factory=list)
+    experiments: int = 0
+    _pace: float | None = None
+
+    def outcomes(self, job: Job) -> Iterator[Outcome]:
+        jobs = (job._replace(seed=(*job.seed, group)) for group in range(GROUPS))
+        for outcome in in_order(run_job, jobs, self.executor):
+            self.simulator.refuse_if_faulty(outcome)
+            self.events += int(outcome.registers[codes.EVENTS])
+            progress.advance("Simulating (share of the budget)", self.events, self.effort.budget)
+            yield outcome
+
+    def job(
+        self, mode: int, bins: int, sums: int, times: Array | Law | None = None, variant: int = 0
+    ) -> Job:
+        simulator = self.simulator
+        self.experiments += 1
+        shape = (bins, int(simulator.tables.state_class.max()) + 1, simulator.counters, sums)
+        seed, when = (
+            (int(self.effort.seed), self.experiments),
+            np.zeros(0) if times is None else times,
+        )
+        return Job(
+            simulator.tables,
+            simulator.arguments,
+            simulator.buffered,
+            seed,
+            mode,
+            1,
+            0,
+            0.0,
+            when,
+            variant,
+            shape,
+        )
+
+    def time_per_event(self) -> float:
+        """From a pilot run, which also finds whether the closed classes can be reached."""
+        if self._pace is None:
+            job = self.job(codes.PILOT, 4, 2)._replace(
+                length=_PILOT_EVENTS, event_limit=int(self.effort.budget / GROUPS / 20)
+            )
+            sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
+            if not sums[:, 1].all():
+                self.warnings.append(
+                    "the run did not always leave its passing states within the budget, so these "
+                    "are averages over the time simulated, which may not be the long run"
+                )
+                self.simulator.tables.stops[codes.SETTLED] = True
+                self.simulator.label = np.where(self.simulator.entered, 0, -1)
+                job = job._replace(event_limit=10**7)
+                sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
+            moving = sums[(sums[:, 0] > 0) & (sums[:, 0] < np.inf), 0]
+            if not sums[:, 0].all():
+                list(self.outcomes(job._replace(length=2e7, event_limit=10**7)))
+            self._pace = float(1 / np.mean(1 / moving)) / _PILOT_EVENTS if len(moving) else 1.0
+        return self._pace
+
+
+class Experiment:
+    """Independent replications, to which each round adds.
+
+    `reduce` turns a group's tally into the sums that are kept for each group, and `pooled` into
+    those of which only the total is kept.
+    """
+
+    accumulates = True
+
+    def __init__(
+        self,
+        session: Session,
+        job: Job,
+        reduce: Callable[[Tally], Array],
+        pooled: Callable[[Tally], Array] | None = None,
+    ) -> None:
+        self.session, self.job, self.reduce, self.pool = session, job, reduce, pooled
+        self.sums, self.pooled = np.zeros(0), np.zeros(0)
+        self.replications, self.length = 0, job.length
+        self.rounds = self.events = 0
+        self.cut_short = self.exhausted = False
+
+    def run(self, size: Size) -> None:
+        replications, length, limit = size
+        job = self.job._replace(
+            seed=(*self.job.seed, self.rounds),
+            replications=replications,
+            length=length,
+            event_limit=int(limit / GROUPS) + 1,
+        )
+        before, rows, cut_short = self.session.events, [], False
+        pooled: Array | int = 0
+        for outcome in self.session.outcomes(job):
+            rows.append(self.reduce(outcome.tally))
+            pooled = pooled + (self.pool(outcome.tally) if self.pool else 0)
+            cut_short |= outcome.registers[codes.STATUS] == codes.SPENT
+        self.rounds += 1
+        if cut_short and self.replications and not self.cut_short:
+            # A round that was stopped by its event count favours quiet paths, so it is dropped.
+            self.exhausted = True
+            return
+        if not self.accumulates or self.cut_short or not self.replications:
+            self.sums, self.pooled, self.replications, self.events = np.zeros(1), np.zeros(1), 0, 0
+        self.sums, self.pooled = self.sums + np.array(rows), self.pooled + pooled
+        self.replications, self.length, self.cut_short = (
+            self.replications + replications,
+            length,
+            cut_short,
+        )
+        self.events += self.session.events - before
+
+    def begin(self, allowance: float) -> None:
+        self.run((2, self.length, allowance / 8))
+        if self.cut_short:
+            self.run((1, self.length, allowance * 7 / 8))
+            self.exhausted = True
+
+    def grow(self, factor: float, allowance: float) -> None:
+        """Aim for `factor` times the work done so far, within `allowance` events."""
+        affordable = 0.9 * allowance / self.events * self.replications
+        more = int(min(max(factor - 1, 0.2) * self.replications + 1, affordable))
+        self.exhausted = more < max(1, self.replications / 20)
+        if not self.exhausted:
+            self.run((more, self.length, 1.5 * allowance))
+
+
+class LongExperiment(Experiment):
+    """Replications of the long run. Each round starts afresh and longer, so start-up bias fades."""
+
+    accumulates = False
+    lengthen = False  # set when the replications are seen to be too short
+
+    def begin(self, allowance: float) -> None:
+        events = min(500.0, allowance / GROUPS / 50)
+        self.run((1, events * self.session.time_per_event(), allowance / 2))
+        while self.cut_short and self.rounds < 3:
+            self.run((1, self.length / 100, allowance / 4))
+        if self.cut_short:
+            raise AccuracyError("the budget ended before one run was complete; raise --budget")
+
+    def grow(self, factor: float, allowance: float) -> None:
+        factor = min(max(factor, 2.0), 0.9 * allowance / self.events)
+        self.exhausted = factor < 1.2
+        if self.exhausted:
+            return
+        # Only more replications can weigh several closed classes against each other.
+        several = self.session.simulator.label.max() > 0
+        replications = (
+            int(self.replications * factor ** (0.4 if self.lengthen else 0.85)) if several else 1
+        )
+        self.run(
+            (replications, self.length * factor * self.replications / replications, 1.5 * allowance)
+        )
+
+
+def pursue(
+    session: Session, experiments: Sequence[Experiment], shortfalls: Callable[[], Sequence[float]]
+) -> bool:
+    """Grow each experiment until its shortfall (half-width over target) is at most 1.
+
+    Returns whether that was reached within the budget.
+    """
+    budget = session.effort.budget
+    for experiment in experiments:
+        experiment.begin(budget / len(experiments))
+    while True:
+        wanting = [(e, s) for e, s in zip(experiments, shortfalls()) if s > 1]
+        able = sorted(
+            ((e, s) for e, s in wanting if not e.exhausted),
+            key=lambda pair: pair[0].events * min(pair[1], 1e6) ** 2,
+        )
+        if not able:
+            return not wanting
+        for done, (experiment, shortfall) in enumerate(able):
+            allowance = max(budget - session.events, 0) / (len(able) - done)
+            # Aiming past the target makes it rare to stop on a spread that was low by chance.
+            factor = 1.4 * min(shortfall, 1e6) ** 2
+            if factor > MOST_GROWTH:
+                # A last stepping stone should not use up what the final round needs.
+                room = allowance / experiment.events
+                factor = (
+                    min(MOST_GROWTH, max(min(factor, room) / 10, 2))
+                    if room > MOST_GROWTH
+                    else factor
+                )
+            experiment.grow(factor, allowance)

@@ -1,0 +1,247 @@
+"""Curves over time by simulation, each point with a 95% interval."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import AccuracyError
+from smp.model.graph import Chain
+from smp.model.measures import Course, Estimate, Quantity
+from smp.simulation import codes
+from smp.simulation.codes import Tally
+from smp.simulation.effort import Effort
+from smp.simulation.experiments import (
+    UNSEEN,
+    Experiment,
+    LongExperiment,
+    Session,
+    half_width,
+    leave_one_out,
+    pursue,
+)
+from smp.simulation.long_run import budget_warning, session_for, shortfall, windows_in
+from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
+from smp.simulation.quantities import Failures, Replicated, Source, Windows, doubts_of, proportion
+
+_MOST_STATE_VALUES = 5e6  # times by states
+
+
+class Paths(NamedTuple):
+    course: Course
+    reliability: Estimate
+    constants: dict[Quantity, Estimate]
+    periods: tuple[Estimate, Estimate] | None
+    lifetime: list[tuple[float, float]]
+    warnings: list[str]
+
+
+def _estimate(found: Replicated) -> Estimate:
+    return Estimate(found.replicates[0], half_width(found.replicates) + found.allowance)
+
+
+class Curves:
+    """Runs from the start, read at each time. Bin 0 is the first instant, and the rest the gaps."""
+
+    def __init__(
+        self,
+        session: Session,
+        times: Array,
+        averaged: Mapping[Quantity, Array],
+        counted: Mapping[Quantity, Array],
+        each_state: bool,
+    ) -> None:
+        simulator = session.simulator
+        self.times, self.keys, self.shares = times, [*averaged, *counted], len(averaged)
+        values = np.array(list(averaged.values()), float).T
+        self.each_state = each_state and len(times) * len(values) <= _MOST_STATE_VALUES
+        tables = simulator.tables
+        if not self.each_state:
+            values, classes = np.unique(values, axis=0, return_inverse=True)
+            tables = tables._replace(
+                state_class=classes.ravel()[simulator.graph.owner].astype(np.int64)
+            )
+            session.warnings += [
+                "there are too many times and states to tally state probabilities; ask for fewer times"
+            ] * each_state
+        counters = np.array(
+            [
+                np.isin(np.arange(simulator.counters), simulator.counter[a])
+                for a in counted.values()
+            ],
+            float,
+        )
+        shape = (len(times) + 1, len(values), simulator.counters, len(times) * (1 + len(values)))
+        job = session.job(codes.CURVES, 0, 0, times)._replace(tables=tables, shape=shape)
+
+        def reduce(tally: Tally) -> Array:
+            alive, found = (
+                tally.sums[: len(times)],
+                tally.sums[len(times) :].reshape(len(times), -1),
+            )
+            totals = np.cumsum(
+                np.hstack([tally.time[1:] @ values, tally.counts[1:] @ counters.T]), axis=0
+            )
+            totals[times == 0, : self.shares] = (found @ values)[times == 0]
+            return np.column_stack([alive, found @ values[:, :2], totals])
+
+        self.experiment = Experiment(session, job, reduce, lambda tally: tally.sums[len(times) :])
+        self.constant = np.ptp(values, axis=0) == 0
+        self.possible = np.append(
+            np.ptp(values, axis=0), [bool(len(arrows)) for arrows in counted.values()]
+        )
+        self.can_fail = bool(len(simulator.graph.failures))
+
+    def estimates(self) -> tuple[Course, Estimate]:
+        sums = leave_one_out(self.experiment.sums)
+        runs = sums[..., 1] + sums[..., 2]
+        alive = _estimate(proportion(sums[..., 0], runs, not self.can_fail))
+        up, down = (_estimate(proportion(sums[..., k], runs, self.constant[0])) for k in (1, 2))
+        spans, averages = np.where(self.times > 0, self.times, 1), {}
+        for column, key in enumerate(self.keys):
+            rates = sums[..., 3 + column] / (runs * spans)
+            allowance = (
+                UNSEEN * self.possible[column] / runs[0] / (spans if column >= self.shares else 1)
+            )
+            if column >= self.shares:
+                rates[:, self.times == 0] = np.nan
+            averages[key] = _estimate(Replicated(rates, allowance))
+        states = None
+        if self.each_state:
+            shares = self.experiment.pooled.reshape(len(self.times), -1).T / runs[0]
+            states = Estimate(
+                shares, 1.96 * np.sqrt(shares * (1 - shares) / runs[0]) + UNSEEN / runs[0]
+            )
+        return Course(up, down, states, averages), alive
+
+    def shortfall(self, precision: float) -> float:
+        """Each curve's widest interval, against the precision times that curve's greatest value."""
+        course, alive = self.estimates()
+        wanted = [key for key in self.keys if not isinstance(key, str)]
+        curves = [
+            course.up,
+            Estimate(np.ones(1), alive.error),
+            *map(course.averages.__getitem__, wanted),
+        ]
+        return max(
+            shortfall(np.fmax.reduce(np.abs(value)), error, precision) for value, error in curves
+        )
+
+
+def _period_survivals(experiment: Experiment) -> tuple[Estimate, Estimate]:
+    counts = leave_one_out(experiment.sums)
+    counts = counts.reshape(len(counts), 2, -1)
+    longer = np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
+    up, down = (_estimate(proportion(longer[:, side, 1:], longer[:, side, :1])) for side in (0, 1))
+    return up, down
+
+
+def _lifetime(failures: Failures, shares: Sequence[float]) -> list[tuple[float, float]]:
+    """The mean, the standard deviation and the quantiles, each with its half-width."""
+    mean = _estimate(failures.quantities()["mtsf"])
+    found, experiment = [(float(mean.value), float(mean.error))], failures.experiment
+    if experiment is None:
+        return found * (2 + len(shares))
+    failed, safe, cut_short, time, squares = leave_one_out(experiment.sums).T
+    if cut_short[0] or not failed[0]:
+        return found + [(np.nan, np.nan)] * (1 + len(shares))
+    with np.errstate(all="ignore"):
+        spread = _estimate(
+            Replicated(np.sqrt(np.maximum(squares / failed - (time / failed) ** 2, 0)))
+        )
+    found.append(
+        found[0]
+        if np.isinf(mean.value)
+        else (float(spread.value), float(spread.error + 1e-7 * mean.value))
+    )
+    runs = failed[0] + safe[0]
+    edges = experiment.length * 2.0 ** (
+        np.arange(OCTAVES * BINS_PER_OCTAVE + 1) / BINS_PER_OCTAVE - OCTAVES / 2
+    )
+    edges = np.concatenate([[0], edges[1:-1], [np.inf, np.inf]])
+    for share in shares:
+        margin = 1.96 * np.sqrt(share * (1 - share) / runs)
+        low, middle, high = np.searchsorted(
+            np.cumsum(experiment.pooled) / runs, [share - margin, share, share + margin]
+        )
+        value = (edges[middle] + edges[middle + 1]) / 2
+        error = (
+            0.0
+            if low == len(experiment.pooled)
+            else np.inf
+            if value == np.inf
+            else max(edges[high + 1] - value, value - edges[low])
+        )
+        found.append((float(value), float(error)))
+    return found
+
+
+def simulate_over_time(
+    chain: Chain,
+    effort: Effort,
+    times: Array,
+    averaged: Mapping[Quantity, Array],
+    counted: Mapping[Quantity, Array],
+    fixed: Sequence[Quantity],
+    each_state: bool,
+    periods: bool,
+    quantiles: Sequence[float],
+) -> Paths:
+    windows, precision = windows_in(chain, fixed), effort.precision
+    with session_for(chain, effort, windows) as session:
+        curves = Curves(session, times, averaged, counted, each_state)
+        failures = Failures(session, OCTAVES * BINS_PER_OCTAVE)
+        sources: list[Source] = [failures]
+        sources += [
+            Windows(session, *pair, variant) for variant, pair in enumerate(windows.items(), 1)
+        ]
+        running = [source for source in sources if source.experiment]
+        experiments = [
+            curves.experiment,
+            *(source.experiment for source in running if source.experiment),
+        ]
+        if periods:
+            session.time_per_event()
+            job = session.job(codes.PERIODS, 4, 2 * len(times) + 2, times)
+            experiments.append(LongExperiment(session, job, lambda tally: tally.sums))
+
+        def shortfalls() -> list[float]:
+            found = [curves.shortfall(precision)]
+            for source in running:
+                found.append(
+                    max(shortfall(*_estimate(q), precision) for q in source.quantities().values())
+                )
+            if periods:
+                found.append(
+                    max(
+                        shortfall(1.0, curve.error, precision)
+                        for curve in _period_survivals(experiments[-1])
+                    )
+                )
+            return found
+
+        reached = pursue(session, experiments, shortfalls)
+        if curves.experiment.cut_short:
+            raise AccuracyError(
+                f"the budget ended before the runs reached t = {times.max():g}; raise --budget"
+            )
+        course, reliability = curves.estimates()
+        warnings = (
+            session.warnings + doubts_of(sources) + [budget_warning(session, "")] * (not reached)
+        )
+        if curves.can_fail and reliability.value.min() == 1:
+            warnings.append(
+                f"a failure was never seen by t = {times.max():g}, so R(t) is only bounded"
+            )
+        constants = {
+            key: _estimate(found)
+            for source in sources
+            for key, found in source.quantities().items()
+        }
+        survivals = _period_survivals(experiments[-1]) if periods else None
+        return Paths(
+            course, reliability, constants, survivals, _lifetime(failures, quantiles), warnings
+        )

@@ -1,0 +1,284 @@
+"""Long-run quantities from experiments: each as jackknife replicates, and an allowance.
+
+The *allowance* widens an interval for what the spread between groups cannot show: an event seen
+seldom or never, or a drift that has not died out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import listing
+from smp.laws.base import Law
+from smp.laws.discrete import Deterministic
+from smp.linalg.graphs import reachable
+from smp.model.measures import Quantity, Window, counted_arrows, state_values
+from smp.model.model import FAILED, UP, describe
+from smp.simulation import codes
+from smp.simulation.codes import Tally
+from smp.simulation.experiments import (
+    GROUPS,
+    STUDENT,
+    UNSEEN,
+    Experiment,
+    LongExperiment,
+    Session,
+    half_width,
+    leave_one_out,
+)
+
+_SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
+
+
+class Replicated(NamedTuple):
+    replicates: Array
+    allowance: Array | float = 0.0
+
+
+class Source:
+    """An experiment and the quantities that it measures."""
+
+    experiment: Experiment | None = None
+
+    def quantities(self) -> dict[Quantity, Replicated]:
+        raise NotImplementedError
+
+    def doubts(self) -> list[str]:
+        """Reasons to go on whatever the intervals say, which become warnings if the budget ends."""
+        return []
+
+
+def proportion(sums: Array, trials: Array, certain: bool = False) -> Replicated:
+    """A share of successes. Its allowance covers the cases of very few successes or failures."""
+    with np.errstate(all="ignore"):
+        return Replicated(sums / trials, 0.0 if certain else UNSEEN / trials[0])
+
+
+class Averages(Source):
+    """Time averages and frequencies. Bins: warm-up, two halves, and the way into a closed class."""
+
+    def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
+        self.session, self.wanted = session, wanted
+        simulator = session.simulator
+        graph, scope = simulator.graph, simulator.chain.scope
+        up = graph.status[: graph.space.count] == UP
+        self.averaged: dict[Quantity, Array] = {"availability": up, "unavailability": ~up}
+        self.counted: dict[Quantity, Array] = {
+            "failure_frequency": graph.failures,
+            "departures": graph.departures,
+        }
+        for call in wanted:
+            if not isinstance(call, str) and call.text == "frequency":
+                self.counted[call] = counted_arrows(graph, call)
+            elif not isinstance(call, str):
+                self.averaged[call] = state_values(graph, call, scope)
+        values = np.nan_to_num(np.array(list(self.averaged.values()), float))
+        counters = np.array(
+            [
+                np.isin(np.arange(simulator.counters), simulator.counter[a])
+                for a in self.counted.values()
+            ],
+            float,
+        )
+
+        def reduce(tally: Tally) -> Array:
+            return np.hstack([tally.time @ values.T, tally.counts @ counters.T])
+
+        def pooled(tally: Tally) -> Array:
+            return np.concatenate([part[1:3].sum(axis=0) for part in tally[:3]])
+
+        session.time_per_event()
+        self.experiment: LongExperiment = LongExperiment(
+            session, session.job(codes.AVERAGES, 4, 0), reduce, pooled
+        )
+        self.recurrent = simulator.label >= 0
+
+    def _seen(self) -> list[Array]:
+        """Time and visits by state, and firings by counter."""
+        count = self.session.simulator.graph.space.count
+        return np.split(self.experiment.pooled, [count, 2 * count])
+
+    def probabilities(self) -> Array:
+        time = self._seen()[0]
+        return np.asarray(time / time.sum())
+
+    def _drift(self) -> Array:
+        """For each column, the gap between the two halves where chance cannot explain it."""
+        sums = self.experiment.sums
+        gaps = (
+            leave_one_out(sums[:, 2] - sums[:, 1])
+            / leave_one_out(sums[:, 1, :2].sum(axis=1))[:, None]
+        )
+        scale = np.abs(sums[:, 1].sum(axis=0)) / sums[:, 1, :2].sum()
+        return np.where(
+            np.abs(gaps[0]) > 3.3 / STUDENT * half_width(gaps) + 1e-9 * scale, np.abs(gaps[0]), 0
+        )
+
+    def _longest_stay(self, states: Array) -> float:
+        """Roughly the longest mean stay among these states."""
+        chain, graph = self.session.simulator.chain, self.session.simulator.graph
+        means = np.array(
+            [law.mean() if law else self.session.time_per_event() for law in chain.laws] + [np.inf]
+        )
+        rates = np.bincount(graph.source, chain.weight * (graph.clock < 0), graph.size)
+        stays = 1 / np.maximum(rates, 1e-300)
+        np.minimum.at(stays, graph.source, means[graph.clock])
+        return float(stays[states].max(initial=0))
+
+    def _share_allowance(self, chosen: Array) -> float:
+        time, visits, _ = self._seen()
+        owner, sizes = self.session.simulator.graph.owner, []
+        for side in (chosen, ~chosen):
+            possible = self.recurrent & side[owner]
+            if not possible.any():
+                return 0.0
+            if not time[side].any():
+                return min(1.0, UNSEEN * self._longest_stay(possible) / time.sum())
+            stays = visits[side].sum() + GROUPS * self.experiment.replications
+            sizes.append(UNSEEN * time[side].sum() / time.sum() / stays)
+        return float(min(sizes))
+
+    def quantities(self) -> dict[Quantity, Replicated]:
+        sums, graph = leave_one_out(self.experiment.sums), self.session.simulator.graph
+        totals, drift = sums[:, 1] + sums[:, 2], self._drift()
+        time, found = totals[:, :2].sum(axis=1), {}
+        # Closed classes that no replication has entered may hold this much.
+        label, visited = self.session.simulator.label, self._seen()[0] > 0
+        missed = len(np.unique(label[self.recurrent & visited[graph.owner]])) <= label.max()
+        unvisited = missed * UNSEEN / GROUPS / self.experiment.replications
+        for column, (key, members) in enumerate([*self.averaged.items(), *self.counted.items()]):
+            value = totals[:, column] / time
+            if key in self.counted:
+                allowance = (
+                    UNSEEN / time[0] * self.recurrent[graph.source[members]].any()
+                    + unvisited * value[0]
+                )
+            elif members.dtype == bool:
+                allowance = max(self._share_allowance(members), unvisited)
+            else:
+                allowance = unvisited * np.ptp(members)
+                value = value + (np.nan if np.isnan(members[visited]).any() else 0)
+            found[key] = Replicated(value, allowance + drift[column])
+        departures = found.pop("departures")
+        for column, name in enumerate(("mean_up_time", "mean_down_time")):
+            share = found[("availability", "unavailability")[column]]
+            with np.errstate(all="ignore"):
+                if departures.allowance:
+                    value = share.replicates / departures.replicates
+                    doubt = (
+                        share.allowance + value[0] * departures.allowance
+                    ) / departures.replicates[0]
+                    found[name] = Replicated(value, doubt if np.isfinite(doubt) else np.inf)
+                else:
+                    # No departures go on for ever, so the ratio is that of the totals before then.
+                    passing = sums[:, 3, column] / sums[:, 3, len(self.averaged) + 1]
+                    lasting = ((graph.status == UP) == (column == 0))[self.recurrent].any()
+                    found[name] = Replicated(np.where(lasting, np.inf, passing), 0.0)
+        return {key: found[key] for key in self.wanted}
+
+    def doubts(self) -> list[str]:
+        simulator, counts, notes = self.session.simulator, self._seen()[2], []
+        graph = simulator.graph
+        events = np.unique(graph.event[self.recurrent[graph.source] & (graph.event >= 0)])
+        taken = np.bincount(np.arange(len(counts)) // 4, counts)[events + 1]
+        for chosen, words in (
+            (taken == 0, "never seen"),
+            ((taken > 0) & (taken < _SELDOM), f"seen fewer than {_SELDOM} times"),
+        ):
+            if chosen.any():
+                names = listing(
+                    (describe(graph.space.model, event) for event in events[chosen].tolist()), 5
+                )
+                notes.append(
+                    f"{words} in the long run: {names}; what depends on them is bounded rather than measured"
+                )
+        if self._drift().any():
+            notes.append(
+                "the averages were still drifting at the end of the run, and the intervals are widened for it"
+            )
+        self.experiment.lengthen = bool(notes)
+        return notes
+
+
+class Failures(Source):
+    """Runs to the first failure. Sums: failed, safe, cut short, time, squared time, histogram."""
+
+    def __init__(self, session: Session, bins: int = 0) -> None:
+        simulator = session.simulator
+        graph, alive = simulator.graph, simulator.graph.status != FAILED
+        before = reachable(
+            graph.size,
+            graph.source[alive[graph.source]],
+            graph.target[alive[graph.source]],
+            graph.starts,
+        )
+        self.may_escape = bool((before & ~simulator.can_fail).any())
+        if simulator.can_fail[graph.starts].any():
+            # The histogram is centred on the model's own time scale.
+            scale = 256 * session.time_per_event() if bins else 1.0
+            job = session.job(codes.FAILURES, 1, 5 + bins)._replace(length=scale)
+            self.experiment = Experiment(
+                session, job, lambda tally: tally.sums[:5], lambda tally: tally.sums[5:]
+            )
+
+    def quantities(self) -> dict[Quantity, Replicated]:
+        endless = np.full(GROUPS + 1, np.inf)
+        if self.experiment is None:
+            return {"mtsf": Replicated(endless)}
+        failed, safe, cut_short, time, _ = leave_one_out(self.experiment.sums).T
+        if safe[0] or self.may_escape:
+            return {"mtsf": Replicated(endless, 0.0 if safe[0] else np.inf)}
+        if not failed[0]:
+            return {"mtsf": Replicated(np.full(GROUPS + 1, time[0] / UNSEEN), np.inf)}
+        with np.errstate(divide="ignore"):
+            return {
+                "mtsf": Replicated(
+                    time / failed, time[0] / failed[0] * (cut_short[0] + UNSEEN) / failed[0]
+                )
+            }
+
+    def doubts(self) -> list[str]:
+        if self.experiment is None or self.experiment.sums[:, 1].any():
+            return []
+        failed, _, cut_short, *_ = self.experiment.sums.sum(axis=0)
+        if self.may_escape:
+            return [
+                "the graph has a way to avoid failure for ever, so mtsf is given as inf, but no run took it"
+            ]
+        if not failed:
+            return ["a failure was never seen, so mtsf is only a 95% lower bound"]
+        return [
+            f"{cut_short:.0f} runs to failure were cut short, and mtsf's interval is widened for them"
+        ] * bool(cut_short)
+
+
+class Windows(Source):
+    """Intervals tried on a copy of the run. Sums: stayed up, tried."""
+
+    def __init__(self, session: Session, call: Quantity, window: Window, variant: int) -> None:
+        self.call, graph = call, session.simulator.graph
+        self.certain = len(set((graph.status == UP)[session.simulator.entered].tolist())) == 1
+        if window.start is None:
+            gap = max(window.length / 4, 2 * session.time_per_event())
+            job = session.job(codes.LATE_WINDOWS, 4, 2, np.array([window.length, gap]), variant)
+            self.experiment = LongExperiment(session, job, lambda tally: tally.sums)
+        else:
+            start = (
+                window.start if isinstance(window.start, Law) else Deterministic(shift=window.start)
+            )
+            job = session.job(codes.WINDOWS, 1, 2, start, variant)._replace(length=window.length)
+            self.experiment = Experiment(session, job, lambda tally: tally.sums)
+
+    def quantities(self) -> dict[Quantity, Replicated]:
+        assert self.experiment is not None
+        stayed, tried = leave_one_out(self.experiment.sums).T
+        found = proportion(stayed, tried, self.certain)
+        return {self.call: found._replace(allowance=1.0) if self.experiment.cut_short else found}
+
+
+def doubts_of(sources: Iterable[Source]) -> list[str]:
+    return [doubt for source in sources for doubt in source.doubts()]

@@ -1,0 +1,287 @@
+"""A chain as tables for the event loop, and one call of that loop."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import ModelError
+from smp.laws.base import Law
+from smp.linalg.graphs import closed_classes, reachable
+from smp.model import expressions
+from smp.model.expressions import Scope
+from smp.model.graph import Chain
+from smp.model.law_text import arguments_of, build_law
+from smp.model.model import FAILED, UP, Faults, events_of
+from smp.model.syntax import Node, parse
+from smp.simulation import codes
+from smp.simulation.codes import Machine, Tables, Tally
+
+_BUFFER = 2048
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+_CALLBACK_EVENTS = 1000  # what a value drawn singly in Python counts for in the budget
+
+
+class Dependent(NamedTuple):
+    """A law that Python must build anew for each draw."""
+
+    text: str
+    scope: Scope
+    clocks: list[str]
+
+    def given(self, lengths: Array) -> Law:
+        return build_law(
+            parse(self.text),
+            self.scope,
+            self.text,
+            lambda call: float(lengths[self.clocks.index(call.parts[0].text)]),
+        )
+
+
+class Job(NamedTuple):
+    """One group's share of an experiment. It holds all that a worker needs."""
+
+    tables: Tables
+    arguments: Array
+    buffered: dict[int, Law | Dependent]
+    seed: tuple[int, ...]
+    mode: int
+    replications: int
+    event_limit: int
+    length: float
+    times: Array | Law  # a law gives each replication its own time
+    variant: int
+    shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
+
+
+class Outcome(NamedTuple):
+    tally: Tally
+    registers: Array
+    lengths: Array  # each clock's last length
+
+
+def run_job(job: Job) -> Outcome:
+    from smp.simulation.loop import run
+
+    count, sequence = len(job.arguments), np.random.SeedSequence(job.seed)
+    buffer_of = np.zeros(count, np.int64)
+    buffer_of[list(job.buffered)] = np.arange(len(job.buffered))
+    machine = Machine(
+        np.zeros(6, np.int64),
+        *np.zeros((2, 3, count)),
+        job.arguments.copy(),
+        np.zeros(count + 2, np.uint64),
+        np.empty((len(job.buffered), _BUFFER)),
+        buffer_of,
+        np.zeros(len(job.buffered), np.int64),
+        np.zeros(len(job.tables.program) + 1),
+    )
+    machine.registers[codes.EVENT_LIMIT] = job.event_limit
+    generators: dict[int, np.random.Generator] = {}
+    raised: list[BaseException] = []
+
+    def refill(clock: int) -> int:
+        law, size = job.buffered[clock], _BUFFER
+        if clock not in generators:
+            generators[clock] = np.random.default_rng([*job.seed, clock + 1])
+        try:
+            if isinstance(law, Dependent):
+                law, size = law.given(machine.clocks[2]), 1
+                machine.registers[codes.EVENT_LIMIT] -= _CALLBACK_EVENTS
+            machine.buffers[buffer_of[clock], :size] = law.sample(generators[clock], size)
+        except BaseException as error:  # nothing may unwind through compiled code
+            raised.append(error)
+            machine.buffers[buffer_of[clock], 0], size = np.nan, 1
+        return size
+
+    bins, classes, counters, sums = job.shape
+    tally = Tally(*np.zeros((2, bins, classes)), np.zeros((bins, counters)), np.zeros(sums))
+    seeds, callback, rng = (
+        sequence.generate_state(1, np.uint64),
+        _CALLBACK(refill),
+        np.random.default_rng(sequence),
+    )
+    step = 2**16 if isinstance(job.times, Law) else job.replications
+    for done in range(0, job.replications, step):
+        some = min(step, job.replications - done)
+        times = job.times.sample(rng, some) if isinstance(job.times, Law) else job.times
+        if machine.registers[codes.STATUS] == codes.RUNNING:
+            run(
+                job.tables,
+                machine,
+                tally,
+                callback,
+                job.mode,
+                some,
+                seeds,
+                float(job.length),
+                times,
+                job.variant,
+            )
+    if raised and not isinstance(raised[0], ModelError):
+        raise raised[0]
+    if job.mode != codes.PILOT:
+        machine.registers[codes.EVENTS] += job.event_limit - machine.registers[codes.EVENT_LIMIT]
+    return Outcome(tally, machine.registers, machine.clocks[2])
+
+
+class Simulator:
+    """The tables of a chain. A *counter* is a set of arrows that no measure tells apart."""
+
+    def __init__(self, chain: Chain, suspensions: Sequence[Collection[str]] = ()) -> None:
+        self.chain, self.graph = chain, chain.graph
+        graph = chain.graph
+        self.label, self.entered = closed_classes(
+            graph.size, graph.source, graph.target, graph.starts
+        )
+        self.counter = 4 * (graph.event.astype(np.int64) + 1)
+        self.counter[graph.failures] += 1
+        self.counter[graph.departures] += 2
+        self.counters = int(self.counter.max(initial=0)) + 1
+        self.arguments = np.zeros((len(chain.laws), 5))
+        self.buffered: dict[int, Law | Dependent] = {}
+        self.tables = self._tables([(), *suspensions])
+
+    def _tables(self, suspensions: list[Collection[str]]) -> Tables:
+        chain, graph, timers = self.chain, self.graph, self.graph.space.timers
+        keys = graph.source.astype(np.int64) * (len(timers) + 1) + graph.clock + 1
+        order = np.argsort(keys, kind="stable")
+        begins = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        spans = np.column_stack([begins, np.append(begins[1:], len(order))[: len(begins)]])
+        state, clock = graph.source[order[begins]], graph.clock[order[begins]]
+        arrow_span = np.zeros((graph.size, 2), np.int64)
+        arrow_span[state[clock < 0]] = spans[clock < 0]
+        arrows, started = np.zeros((len(order), 4), np.int32), np.zeros(0, np.int64)
+        arrows[:, 0], arrows[:, 1] = graph.target[order], self.counter[order]
+        if not graph.is_markov:
+            which, handovers = graph.handovers
+            bounds = np.cumsum([0, *(len(handover.started) for handover in handovers)])
+            arrows[:, 2], arrows[:, 3] = bounds[which[order]], bounds[which[order] + 1]
+            started = np.array([c for handover in handovers for c in handover.started], np.int64)
+        cumulative, events = (
+            np.zeros((len(suspensions), len(order))),
+            events_of(graph.space.model)[1],
+        )
+        for row, names in zip(cumulative, suspensions):
+            stopped = np.array([event.clock in names for event in events] + [False])[
+                graph.event
+            ] & (graph.clock < 0)
+            row[:] = np.where(stopped, 0, chain.weight)[order]
+            # Summed within each span, since a running total would swallow the small rates.
+            going, place = np.arange(len(spans)), 1
+            while len(going := going[spans[going, 0] + place < spans[going, 1]]):
+                row[spans[going, 0] + place] += row[spans[going, 0] + place - 1]
+                place += 1
+        laws, program = self._laws()
+        return Tables(
+            arrow_span,
+            np.searchsorted(state[clock >= 0], np.arange(graph.size + 1)),
+            np.ascontiguousarray(np.column_stack([clock, spans])[clock >= 0], np.int64),
+            arrows,
+            started,
+            cumulative,
+            np.array(
+                [[not t.private and t.name in names for t in timers] for names in suspensions], bool
+            ),
+            self._stops(),
+            graph.owner.astype(np.int64),
+            graph.starts.astype(np.int64),
+            np.cumsum(chain.initial)[None],
+            laws,
+            np.array([timer.priority for timer in timers], float),
+            program,
+        )
+
+    @cached_property
+    def can_fail(self) -> Array:
+        graph = self.graph
+        return reachable(
+            graph.size, graph.target, graph.source, np.flatnonzero(graph.status == FAILED)
+        )
+
+    def _stops(self) -> Array:
+        up, failed = self.graph.status == UP, self.graph.status == FAILED
+        return np.array([up & ~up, self.label >= 0, failed | ~self.can_fail, ~up, up, failed])
+
+    def _laws(self) -> tuple[Array, Array]:
+        names = list(self.graph.space.model.clocks)
+        laws = np.zeros((len(self.chain.laws), 4), np.int64)
+        program: list[tuple[int, float]] = []
+        for clock, (timer, law) in enumerate(zip(self.graph.space.timers, self.chain.laws)):
+            node, scope = parse(timer.law), {**self.chain.scope, **timer.bound}
+            given, first = arguments_of(node), len(program)
+            forms = [
+                f
+                for f in codes.NATIVE
+                if f[0] == node.text and set(f[1:]) == set(given) - {"shift"}
+            ]
+            if forms:
+                for key, part in given.items():
+                    place = codes.SHIFT if key == "shift" else forms[0].index(key) - 1
+                    if part.calls("last"):
+                        program += [*_program(part, scope, names), (codes.STORE, place)]
+                    else:
+                        self.arguments[clock, place] = expressions.evaluate(part, scope)
+            else:
+                self.buffered[clock] = law or Dependent(timer.law, scope, names)
+            whole = (
+                "deterministic",
+                "empirical",
+                "geometric",
+                "negative_binomial",
+                "discrete_weibull",
+            )
+            atoms = law.has_atoms if law else bool(node.calls(*whole))
+            laws[clock] = (
+                codes.NATIVE.index(forms[0]) if forms else codes.BUFFERED,
+                atoms,
+                first,
+                len(program),
+            )
+        return laws, np.array(program, float).reshape(-1, 2)
+
+    def refuse_if_faulty(self, outcome: Outcome) -> None:
+        graph, registers = self.graph, outcome.registers.tolist()
+        status, state, clock = (
+            registers[place] for place in (codes.STATUS, codes.STATE, codes.CULPRIT)
+        )
+        if status == codes.TIE:
+            raise graph.tie(state, clock, registers[codes.OTHER], "as the simulation found")
+        if status == codes.TIMELESS:
+            raise graph.timeless_loop(
+                np.flatnonzero(reachable(graph.size, graph.source, graph.target, np.array([state])))
+            )
+        if status == codes.BAD_LAW:
+            timer, faults = graph.space.timers[clock], Faults(graph.space.model)
+            with faults.at(*timer.path):
+                Dependent(
+                    timer.law, {**self.chain.scope, **timer.bound}, list(graph.space.model.clocks)
+                ).given(outcome.lengths)
+                raise ModelError("its law gave a value that is not a time; check its arguments")
+            faults.raise_any()
+
+
+def _program(node: Node, scope: Scope, clocks: list[str]) -> list[tuple[int, float]]:
+    """An expression as steps of the stack machine."""
+    if not node.calls("last"):
+        return [(codes.NUMBER, float(expressions.evaluate(node, scope)))]
+    if node.kind == "call" and node.text == "last":
+        return [(codes.LAST, clocks.index(node.parts[0].text))]
+    parts = [_program(part, scope, clocks) for part in node.parts]
+
+    def step(name: str) -> list[tuple[int, float]]:
+        return [(codes.OPERATIONS.index(name), 0.0)]
+
+    if node.kind == "compare":
+        tests = [a + b + step(sign) for a, sign, b in zip(parts, node.labels, parts[1:])]
+        return tests[0] + [item for test in tests[1:] for item in test + step("and")]
+    name = node.text or node.kind
+    if node.kind == "if" or len(parts) == 1:
+        return [item for part in parts for item in part] + step(name)
+    signs = node.labels if node.kind == "chain" else [name] * len(parts)
+    return parts[0] + [item for sign, part in zip(signs, parts[1:]) for item in part + step(sign)]

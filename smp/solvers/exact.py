@@ -1,0 +1,90 @@
+"""Exact long-run measures for batches of chains."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smp.engine.batch import Batch
+from smp.engine.long_run import LongRun
+from smp.engine.phases import clocks_to_expand, exact_form
+from smp.engine.structure import clock_names, structure_of
+from smp.errors import AccuracyError
+from smp.model.graph import Chain
+from smp.model.measures import (
+    Estimate,
+    Quantity,
+    counted_arrows,
+    measure_estimates,
+    needed,
+    state_values,
+    window_of,
+)
+from smp.model.syntax import Node
+
+# Relative errors of the long run itself: past the first a warning is given, past the second none is.
+WARN_ABOVE, REFUSE_ABOVE = 1e-8, 1e-4
+
+
+def classify(chain: Chain) -> tuple[str, str]:
+    """The method that solves a chain exactly, and a sentence on why. Refuses if there is none."""
+    graph, expanded = chain.graph, exact_form(chain).graph
+    structure = structure_of(expanded)
+    stages = ""
+    if expanded is not graph:
+        names = clock_names(graph, clocks_to_expand(chain))
+        stages = f" Clock {names} is expanded into exponential stages, which is exact."
+    if expanded.is_markov:
+        return "markov", "Every clock is exponential." if not stages else stages.strip()
+    if structure.renews.all():
+        return "semi-markov", f"Every transition is a regeneration.{stages}"
+    return (
+        "markov-regenerative",
+        f"Some clocks run on through transitions, between regenerations.{stages}",
+    )
+
+
+class Exact:
+    """The long run of chains that are in exact form and share one graph."""
+
+    def __init__(self, chains: Sequence[Chain]) -> None:
+        self.chains, self.graph = chains, chains[0].graph
+        self.model = self.graph.space.model
+        self.run = LongRun(Batch(chains))
+        self.error = float(np.max(self.run.error))
+        if not self.error < REFUSE_ABOVE:
+            raise AccuracyError(
+                f"the integrals over a period reached a relative error of only {self.error:.1e}; a "
+                "law is too extreme for floating point. Try --method simulation"
+            )
+
+    def quantity(self, quantity: Quantity) -> Estimate:
+        if isinstance(quantity, str):
+            return self.run.built_in(quantity)
+        if quantity.text == "frequency":
+            return self.run.frequency(counted_arrows(self.graph, quantity))
+        if quantity.text == "interval_reliability":
+            return self._windows(quantity)
+        chains = self.chains if self.model.variables else self.chains[:1]
+        return self.run.average(
+            np.array([state_values(self.graph, quantity, c.scope) for c in chains])
+        )
+
+    def _windows(self, call: Node) -> Estimate:
+        from smp.engine.windows import interval_reliability
+
+        found = [
+            interval_reliability(chain, window_of(self.model, call, chain.scope), self.run, member)
+            for member, chain in enumerate(self.chains)
+        ]
+        return Estimate(*np.array(found).T)
+
+    def measures(self, names: Sequence[str] | None = None) -> dict[str, Estimate]:
+        """The named measures and those that they rest on, or all."""
+        order, quantities = needed(self.model, names)
+        scope = dict(self.chains[0].scope)
+        if len(self.chains) > 1:
+            scope = {name: np.array([chain.scope[name] for chain in self.chains]) for name in scope}
+        found = {quantity: self.quantity(quantity) for quantity in quantities}
+        return measure_estimates(self.model, order, scope, found)
