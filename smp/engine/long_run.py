@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.failure import TimeToFailure
 from smp.engine.batch import Batch
+from smp.engine.failure import TimeToFailure
 from smp.engine.kernel import kernel_of
 from smp.linalg.limits import limit
 from smp.model.measures import Estimate

@@ -13,6 +13,8 @@ from smp.model.graph import Chain, Graph
 from smp.model.rules import MAX_STATES
 from smp.model.space import Kind
 
+Phases = tuple[Array, Array, Array]
+
 _MOST_STATES = MAX_STATES // 5
 
 
@@ -60,21 +62,22 @@ def exact_form(chain: Chain) -> Chain:
 def expand(chain: Chain, clocks: list[int]) -> Chain:
     """Replace these clocks by their stages. States keep their numbers, as their first stage."""
     for clock in clocks:
-        chain = _expand(chain, clock)
+        chain = expand_clock(chain, clock)
     return chain
 
 
-def _expand(chain: Chain, clock: int) -> Chain:
+def expand_clock(chain: Chain, clock: int, written: Phases | None = None) -> Chain:
+    """`written` may give the stages as symbols, for a chain whose weights are symbols."""
     graph, law = chain.graph, chain.laws[clock]
     phases = law.phases() if law else None
     assert phases is not None
-    initial, moves, exits = phases
     pattern = tuple((part > 0).tobytes() for part in phases)
     bigger, arrow, out_stage, in_stage, steps, starts = graph.keep(
-        ("stages", clock, pattern), lambda: _staged_graph(graph, clock, initial, moves, exits)
+        ("stages", clock, pattern), lambda: _staged_graph(graph, clock, *phases)
     )
+    initial, moves, exits = written or phases
     # Index -1 stands for "no factor".
-    entering, leaving = np.append(initial, 1.0), np.append(exits, 1.0)
+    entering, leaving = np.append(initial, 1), np.append(exits, 1)
     weight = np.concatenate(
         [chain.weight[arrow] * leaving[out_stage] * entering[in_stage], moves[steps]]
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from smp.errors import ModelError
 from smp.model import expressions
-from smp.model.binding import Settings, bind, compiled
+from smp.model.binding import bind, compiled
 from smp.model.expressions import Scope
 from smp.model.law_text import build_law, clocks_read
 from smp.model.model import STATUSES, Model, describe, fault
@@ -20,10 +20,10 @@ _LOGICAL = ("compare", "and", "or", "not")
 _ONLY_MARKOV = "the PRISM language takes Markov models only, and {} is not exponential; write YAML or JSON instead"
 
 
-def prism_text(model: Model, settings: Settings = None) -> str:
-    scope = compiled(model).scope(settings)
+def prism_text(model: Model) -> str:
+    scope = compiled(model).scope(None)
     notes = [model.name, *(f"{name} = {value!r}" for name, value in scope.items())]
-    body, labels = _from_rules(model, scope) if model.variables else _from_states(model, settings)
+    body, labels = _from_rules(model, scope) if model.variables else _from_states(model)
     lines = [*map(_comment, filter(None, notes)), "ctmc", "", "module smp", *body, "endmodule", ""]
     taken = {"init", "deadlock"}
     for name, condition in labels:
@@ -44,8 +44,8 @@ def _identifier(name: str) -> str:
     return word if word[0].isalpha() else f"x{word}"
 
 
-def _from_states(model: Model, settings: Settings) -> tuple[list[str], list[tuple[str, str]]]:
-    chain = bind(model, settings)
+def _from_states(model: Model) -> tuple[list[str], list[tuple[str, str]]]:
+    chain = bind(model)
     graph = chain.graph
     if not graph.is_markov:
         timer = graph.space.timers[graph.clocks[0]]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -90,6 +91,10 @@ class PhaseType(Family):
         return occupation_dense(a[1], a[2], a[0]).sum()
 
     def outline(self) -> Outline:
+        return self._outline
+
+    @cached_property
+    def _outline(self) -> Outline:
         _, moves, exits = self.arguments
         slowest = max(occupation_dense(moves, exits, row).sum() for row in np.eye(len(exits)))
         first = 1 / (moves.sum(axis=1) + exits).max()

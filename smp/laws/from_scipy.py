@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -116,9 +117,11 @@ class ScipyContinuous(Family):
         return False
 
     def outline(self) -> Outline:
-        if not hasattr(self, "_outline"):
-            self._outline = super().outline()
         return self._outline
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return super().outline()
 
     def breaks(self, limit: float) -> Array:
         frozen = self.arguments[0]

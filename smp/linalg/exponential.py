@@ -46,12 +46,15 @@ def propagate(initial: Array, moves: Array, exits: Array, times: Array) -> tuple
     for _ in counts[1:]:
         powers.append(powers[-1] @ jump)
     whole, part = np.divmod(times / step, 1.0)
-    now = poisson(counts, part[:, None] / 2) @ np.array(powers)
-    spent = special.gammainc(counts + 1, part[:, None] / 2) @ np.array(powers) * (2 * step)
+    half = part[:, None] / 2
+    chances = np.cumprod(np.hstack([np.exp(-half), half / counts[1:]]), axis=1)
+    # A Poisson tail beyond these counts is below rounding, since the mean is at most a half.
+    beyond = np.cumsum(chances[:, :0:-1], axis=1)[:, ::-1]
+    now, spent = chances @ np.array(powers), beyond @ np.array(powers[:-1]) * (2 * step)
     power, over_step, within_step = np.eye(size), np.zeros_like(jump), np.zeros_like(jump)
-    for chance, beyond in zip(poisson(counts, 0.5), special.gammainc(counts + 1, 0.5)):
+    for chance, later in zip(poisson(counts, 0.5), special.gammainc(counts + 1, 0.5)):
         over_step += chance * power
-        within_step += 2 * step * beyond * power
+        within_step += 2 * step * later * power
         power = power @ jump
     while whole.any():
         # Rounding would otherwise act as a leak, doubled by every squaring.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
@@ -32,7 +33,8 @@ from smp.model.validation import evaluation_order, validate
 
 Settings = Mapping[str, float | str] | None
 
-_AGEING, _INSTANT, _MEMORYLESS, _NEVER = range(4)
+# How a clock behaves at given values.
+AGEING, INSTANT, MEMORYLESS, NEVER = range(4)
 
 
 def compiled(model: Model) -> Compiled:
@@ -48,6 +50,17 @@ def compiled(model: Model) -> Compiled:
 def bind(model: Model, settings: Settings = None, max_states: int = MAX_STATES) -> Chain:
     """The model as a chain, with some parameters set to other values or expressions."""
     return compiled(model).bind(settings, max_states)
+
+
+def with_settings(model: Model, settings: Settings) -> Model:
+    """A copy of the model in which some parameters are defined anew."""
+    checked = compiled(model)
+    checked.scope(settings)
+    changed = copy.copy(model)
+    changed.parameters = model.parameters | {
+        checked.known_parameter(k): plain_value(v) for k, v in (settings or {}).items()
+    }
+    return changed
 
 
 def all_faults(model: Model) -> list[Fault]:
@@ -201,10 +214,7 @@ class Compiled:
             starts = {self.state_index[k]: v for k, v in _initial(model, scope, faults).items()}
         space = self.space
         assert space is not None
-        if len(weight) < len(space.source):
-            # A draw of the destination takes the share, and the hidden state's arrow is certain.
-            drawn = space.source[: len(weight)] >= space.count
-            weight = np.concatenate([np.where(drawn, 1.0, weight), weight[drawn]])
+        weight = space.over_arrows(weight)
         laws: list[Law | None] = [None] * len(space.timers)
         for index, timer in enumerate(space.timers):
             if not timer.reads:
@@ -236,33 +246,33 @@ class Compiled:
         for timer, law in zip(space.timers, laws):
             rate = law.rate() if law else None
             if rate is not None and (rate == 0 or timer.name not in self.read):
-                natures.append(_MEMORYLESS if rate else _NEVER)
+                natures.append(MEMORYLESS if rate else NEVER)
             else:
-                natures.append(_INSTANT if law and law.is_instant() else _AGEING)
-            factors.append(rate if natures[-1] >= _MEMORYLESS else 1.0)
-        if any(nature >= _MEMORYLESS for nature in natures):
+                natures.append(INSTANT if law and law.is_instant() else AGEING)
+            factors.append(rate if natures[-1] >= MEMORYLESS else 1.0)
+        if any(nature >= MEMORYLESS for nature in natures):
             weight = weight * np.array([*factors, 1.0])[[k.clock for k in space.kinds]][space.kind]
         is_open = weight > 0
         key = (tuple(natures), tuple(starts), is_open.all() or np.packbits(is_open).tobytes())
         if key not in space.graphs:
             if len(space.graphs) > 16:
                 space.graphs.clear()
-            space.graphs[key] = _graph(space, natures, is_open, np.array(list(starts)))
+            space.graphs[key] = open_graph(space, natures, is_open, np.array(list(starts)))
         graph, kept = space.graphs[key]
         return Chain(graph, weight[kept], laws, np.array(list(starts.values())), scope)
 
 
-def _graph(
+def open_graph(
     space: Space, natures: Sequence[int], is_open: Array, starts: Array
 ) -> tuple[Graph, Array | slice]:
     """The graph of the open arrows from reachable states, and which of the space's those are."""
     kinds = [
         Kind(kind.event, -1, kind.restart)
-        if kind.clock < 0 or natures[kind.clock] >= _MEMORYLESS
+        if kind.clock < 0 or natures[kind.clock] >= MEMORYLESS
         else kind
         for kind in space.kinds
     ]
-    instant = np.array([nature == _INSTANT for nature in natures] + [False])
+    instant = np.array([nature == INSTANT for nature in natures] + [False])
     if instant.any():
         clock = np.array([kind.clock for kind in kinds])[space.kind]
         is_open = is_open & ~((clock < 0) & np.isin(space.source, space.source[instant[clock]]))

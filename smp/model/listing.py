@@ -12,20 +12,22 @@ from smp.model import expressions
 from smp.model.binding import Settings, bind
 from smp.model.law_text import as_text
 from smp.model.model import STATUSES, Model, Transition
-from smp.model.rules import Columns, RuleSpace
+from smp.model.rules import Columns, RuleSpace, shaping
 from smp.model.syntax import Node, parse, substitute, unparse
 
 MOST_LISTED = 200_000
 
 
-def listed(model: Model, settings: Settings = None) -> Model:
+def listed(model: Model, settings: Settings = None, max_states: int = MOST_LISTED) -> Model:
     """The same system as states and transitions; a listed model is returned as it is."""
     if not model.variables:
         return model
-    chain = bind(model, settings, MOST_LISTED)
+    chain = bind(model, settings, max_states)
     space = chain.graph.space
     assert isinstance(space, RuleSpace)
-    result = listed_part(space, dict(chain.scope), np.arange(space.count))
+    result = listed_part(
+        space, dict(chain.scope), np.arange(space.count), shaping(model, chain.scope)
+    )
     result.initial = space.name(space.initial)
     tags = {tag for state in result.states.values() for tag in state.tags}
     for name, text in model.measures.items():
@@ -75,8 +77,10 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
     return re.sub(r"^1\*", "", unparse(folded(substitute(parse(text), numbers))))
 
 
-def listed_part(space: RuleSpace, scope: dict[str, float], states: Array) -> Model:
-    """These states of a rule model, and the arrows among them."""
+def listed_part(
+    space: RuleSpace, scope: dict[str, float], states: Array, fixed: dict[str, float]
+) -> Model:
+    """These states of a rule model, and the arrows among them, with `fixed` parameters as numbers."""
     model = space.model
     result = Model(
         model.name,
@@ -90,7 +94,7 @@ def listed_part(space: RuleSpace, scope: dict[str, float], states: Array) -> Mod
     for state in states.tolist():
         own = [tag for tag, chosen in tags.items() if chosen[state]]
         result.add_state(space.name(state), STATUSES[space.status[state]], tags=own)
-    values = dict(zip(states.tolist(), _values(space, states)))
+    values = {state: own | fixed for state, own in zip(states.tolist(), _values(space, states))}
     arrows = np.flatnonzero(np.isin(space.source, states) & np.isin(space.target, states))
     for arrow in arrows[np.argsort(space.source[arrows], kind="stable")].tolist():
         rule, source = model.rules[space.kinds[space.kind[arrow]].event], int(space.source[arrow])

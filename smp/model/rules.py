@@ -201,8 +201,12 @@ class Seen:
         return new
 
 
+class TooLargeError(ModelError):
+    """The rules make more states or arrows than allowed."""
+
+
 def too_large(model: Model, size: str) -> ModelError:
-    return ModelError(
+    return TooLargeError(
         fault(
             model,
             ("variables",),
@@ -266,7 +270,7 @@ def _leap(stepper: Stepper, frontier: Array) -> Array:
 class RuleSpace(Space):
     coding: Coding
     codes: Array
-    shape_values: list[float] = field(default_factory=list)
+    shape_values: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> list[str]:
@@ -301,14 +305,14 @@ class RuleSpace(Space):
         return self.holds(("measures",), condition, scope)
 
 
-def _shape_values(model: Model, scope: Scope) -> list[float]:
+def shaping(model: Model, scope: Scope) -> dict[str, float]:
     """The values of the parameters that decide which states and statuses there are."""
     texts = [model.failed, model.down]
     texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
     for rule in model.rules:
         texts += [rule.when, *(text for _, text in rule.updates)]
     names = sorted({name for text in texts if text for name in parse(text).names()})
-    return [scope[name] for name in names if name in scope]
+    return {name: scope[name] for name in names if name in scope}
 
 
 def rule_space(
@@ -316,7 +320,7 @@ def rule_space(
 ) -> tuple[RuleSpace, Array]:
     """The arrays of a rule model and its arrows' weights. `previous` is reused if it still fits."""
     stepper = Stepper(model, Coding(model, scope), scope)
-    shape = _shape_values(model, scope)
+    shape = shaping(model, scope)
     if isinstance(previous, RuleSpace) and previous.shape_values == shape:
         if previous.count > max_states:
             raise too_large(model, f"more than {max_states:,} states")

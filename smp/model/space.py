@@ -71,6 +71,13 @@ class Space:
     def name(self, state: int) -> str:
         return self.names[state]
 
+    def over_arrows(self, weights: Array) -> Array:
+        """The transitions' weights on the arrows: a destination's draw takes its share."""
+        if len(weights) == len(self.source):
+            return weights
+        drawn = self.source[: len(weights)] >= self.count
+        return np.concatenate([np.where(drawn, 1, weights), weights[drawn]])
+
     def _marked(self, name: str, scope: Scope) -> Array:
         states = self.model.states.values()
         return np.array([name == state.name or name in state.tags for state in states])

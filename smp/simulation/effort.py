@@ -7,14 +7,19 @@ from dataclasses import dataclass, replace
 
 from smp.errors import ModelError
 
+PRECISION = 1e-3
+BUDGET = 1_000_000_000
 LEAST_BUDGET = 100_000
+
+# Replications in each group, the length of each, and the events that a round may take.
+Size = tuple[int, float, float]
 
 
 @dataclass(frozen=True)
 class Effort:
     seed: int = 0
-    precision: float = 1e-3  # the relative half-width to aim for
-    budget: float = 1e9  # events
+    precision: float = PRECISION  # the relative half-width to aim for
+    budget: float = BUDGET  # events
     jobs: int | None = None  # threads; None for one on each core
     executor: Executor | None = None
 

@@ -15,7 +15,7 @@ from smp.errors import AccuracyError
 from smp.laws.base import Law
 from smp.simulation import codes
 from smp.simulation.codes import Tally
-from smp.simulation.effort import Effort
+from smp.simulation.effort import Effort, Size
 from smp.simulation.simulator import Job, Outcome, Simulator, run_job
 from smp.workers import in_order
 
@@ -24,9 +24,6 @@ STUDENT = float(special.stdtrit(GROUPS - 1, 0.975))
 UNSEEN = 3.0  # the 95% bound on the mean of a count that came out as 0
 MOST_GROWTH = 50.0
 _PILOT_EVENTS = 100
-
-# Replications in each group, the length of each, and the events that a round may take.
-Size = tuple[int, float, float]
 
 
 def leave_one_out(sums: Array) -> Array:
@@ -194,11 +191,13 @@ class LongExperiment(Experiment):
 
     def grow(self, factor: float, allowance: float) -> None:
         factor = min(max(factor, 2.0), 0.9 * allowance / self.events)
-        self.exhausted = factor < 1.2
+        self.exhausted = factor < 1.2 or self.rounds > 30
         if self.exhausted:
             return
-        # Only more replications can weigh several closed classes against each other.
-        several = self.session.simulator.label.max() > 0
+        # Only more replications can weigh closed classes, or the ways into a dead end.
+        several = (
+            self.session.simulator.label.max() > 0 or self.events < 50 * GROUPS * self.replications
+        )
         replications = (
             int(self.replications * factor ** (0.4 if self.lengthen else 0.85)) if several else 1
         )

@@ -20,8 +20,8 @@ from smp.model.measures import (
     needed,
     window_of,
 )
-from smp.simulation.effort import Effort
-from smp.simulation.experiments import GROUPS, Session, Size, half_width, pursue
+from smp.simulation.effort import Effort, Size
+from smp.simulation.experiments import GROUPS, Session, half_width, pursue
 from smp.simulation.quantities import Averages, Failures, Replicated, Source, Windows, doubts_of
 from smp.simulation.simulator import Simulator
 from smp.workers import cores, pool
@@ -148,5 +148,5 @@ def simulate_long_run(
             session.events,
             reached,
             warnings,
-            [(e.replications, e.length, 20.0 * e.events + 1e6) for _, e in running],
+            [(e.replications, e.length, 10.0 * e.events + 1e6) for _, e in running],
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +20,10 @@ from smp.model.graph import Chain
 from smp.model.model import STATUSES, Model
 from smp.model.rules import MAX_STATES
 from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Regenerations, Result
+from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.exact import WARN_ABOVE, Exact, classify
 
-if TYPE_CHECKING:
-    from smp.simulation.effort import Effort
-
 METHODS = ("auto", "exact", "simulation")
-PRECISION = 1e-3
-BUDGET = 1_000_000_000
 _FULL_MATRIX = 100  # up to this many regeneration points, the embedded matrix lists its zeros
 
 
@@ -46,14 +42,6 @@ def refused(error: NotExactError) -> NotExactError:
 
 def why_simulated(error: NotExactError) -> str:
     return f"No exact method applies: {error.faults[0].message}."
-
-
-def effort_of(
-    seed: int, precision: float, budget: float, jobs: int | None, executor: Executor | None
-) -> Effort:
-    from smp.simulation.effort import Effort
-
-    return Effort(seed, precision, budget, jobs, executor)
 
 
 def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
@@ -114,10 +102,10 @@ def solve(
             if verify:
                 _compare(
                     result,
-                    _simulated(chain, effort_of(seed, precision, budget, jobs, executor), ""),
+                    _simulated(chain, Effort(seed, precision, budget, jobs, executor), ""),
                 )
             return result
-    result = _simulated(chain, effort_of(seed, precision, budget, jobs, executor), reason)
+    result = _simulated(chain, Effort(seed, precision, budget, jobs, executor), reason)
     if verify:
         result.warnings.append("there is no exact answer to verify the simulation against")
     return result
@@ -139,7 +127,7 @@ def simulate(
     It runs until every half-width is within `precision` of its value, or `budget` events are
     spent. A seed gives the same result whatever `jobs` (threads) or `executor` does the work.
     """
-    effort = effort_of(seed, precision, budget, jobs, executor)
+    effort = Effort(seed, precision, budget, jobs, executor)
     return _simulated(bind(model, parameters, max_states), effort, "Simulated on request.")
 
 

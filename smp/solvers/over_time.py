@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,18 +31,9 @@ from smp.model.rules import MAX_STATES
 from smp.model.syntax import Node
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
+from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.exact import Exact, classify
-from smp.solvers.long_run import (
-    BUDGET,
-    PRECISION,
-    checked_method,
-    effort_of,
-    refused,
-    why_simulated,
-)
-
-if TYPE_CHECKING:
-    from smp.simulation.effort import Effort
+from smp.solvers.long_run import checked_method, refused, why_simulated
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-9
@@ -128,7 +119,7 @@ def transient(
             "simulation",
             f"{explanation} Errors are 95% half-widths, from seed {seed}.",
         )
-        found = _simulated(*request, effort_of(seed, precision, budget, jobs, executor))
+        found = _simulated(*request, Effort(seed, precision, budget, jobs, executor))
     return _result(chain, asked, place, name, explanation, found, quantiles)
 
 

@@ -1,0 +1,67 @@
+"""The list of commands, and the turning of errors into exit codes."""
+
+from __future__ import annotations
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+import smp
+from smp.cli import decisions, files, solving
+from smp.tables import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_COMMANDS = {
+    "Models": (files.models, files.new, solving.check, files.convert, files.schema),
+    "Answers": (solving.solve, solving.transient, solving.simulate, solving.derive),
+    "Decisions": (decisions.sweep, decisions.optimize, decisions.threshold, decisions.sensitivity),
+    "Pictures and pages": (files.draw, files.report),
+}
+for panel, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"smp {smp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Markov, semi-Markov and Markov-regenerative reliability models, written as graphs.
+
+    \b
+    Examples:
+      smp models
+      smp solve post-repair --set lambda=0.01
+      smp new plant && smp draw plant.yaml -o plant.svg
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit 2 for a fault in the input, and 1 where a computation cannot reach its accuracy."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        app(arguments, prog_name="smp")
+    except (smp.ModelError, smp.AccuracyError) as error:
+        typer.echo("\n".join(map(printable, str(error).split("\n"))), err=True)
+        sys.exit(2 if isinstance(error, smp.ModelError) else 1)
+    except MemoryError:
+        typer.echo("memory ran out; make the model smaller, or lower --max-states", err=True)
+        sys.exit(1)

@@ -1,0 +1,123 @@
+"""Results to standard output; progress and warnings to standard error."""
+
+from __future__ import annotations
+
+import json
+import shutil
+import sys
+import textwrap
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import typer
+
+from smp.errors import Fault, ModelError
+from smp.formats.files import write_atomically
+from smp.progress import watching
+from smp.tables import Displayed, Table, as_text, printable
+
+_QUIET_SECONDS = 1.0
+_LOG_SECONDS = 10.0
+
+
+def json_text(data: Any) -> str:
+    return json.dumps(data, indent=2, allow_nan=False)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        typer.echo(typer.style("warning: ", fg="yellow") + printable(warning), err=True)
+
+
+def show_table(table: Table) -> None:
+    lines = as_text(table).split("\n")
+    heads = 1 + bool(table.title)
+    styled = [typer.style(line, bold=True) for line in lines[:heads]]
+    typer.echo("\n".join([*styled, typer.style(lines[heads], dim=True), *lines[heads + 1 :]]))
+
+
+def show(result: Displayed, as_json: bool) -> None:
+    with showing_progress():
+        data, tables = (result.to_dict(), []) if as_json else (None, result._tables())
+    if as_json:
+        typer.echo(json_text(data))
+    else:
+        name, *rest = map(printable, result._headline())
+        typer.secho(name, bold=True)
+        width = min(shutil.get_terminal_size((100, 24)).columns, 100)
+        typer.echo(
+            "\n".join(
+                textwrap.fill(line, width, break_long_words=False, break_on_hyphens=False)
+                for line in rest
+            )
+        )
+        for table in tables:
+            typer.echo()
+            show_table(table)
+    warn(result.warnings)
+
+
+def check_destination(path: str | None, suffixes: tuple[str, ...], flag: str) -> None:
+    """Refuse a file name before the work is done, not after."""
+    if path is not None and Path(path).suffix.lower() not in suffixes:
+        raise ModelError(Fault(f"{flag} writes {', '.join(suffixes)}; use one of these", path))
+    if path is not None and not Path(path).parent.is_dir():
+        raise ModelError(Fault("this folder does not exist; make it first", path))
+
+
+def wrote(path: object) -> None:
+    typer.echo(f"Wrote {path}", err=True)
+
+
+def export(result: Any, path: str | None) -> None:
+    if path is None:
+        return
+    if path.lower().endswith(".json"):
+        write_atomically(path, json_text(result.to_dict()) + "\n")
+    else:
+        result.to_csv(path)
+    wrote(path)
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """A bar on a terminal, or a line now and then in a log. Quick work shows nothing."""
+    due, bar = time.monotonic() + _QUIET_SECONDS, list[Any]()
+
+    def watcher(task: str, done: float, total: float | None) -> None:
+        nonlocal due
+        if time.monotonic() < due:
+            return
+        amount = f"{min(done / total, 1):.0%}" if total else f"{done:,.0f}"
+        if not sys.stderr.isatty():
+            due = time.monotonic() + _LOG_SECONDS
+            typer.echo(f"{task}: {amount}", err=True)
+            return
+        if not bar:
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+            display = Progress(
+                "{task.description}",
+                BarColumn(),
+                "{task.fields[amount]}",
+                TimeElapsedColumn(),
+                console=Console(stderr=True),
+                transient=True,
+            )
+            bar.extend([display, display.add_task(task, amount=amount, total=None)])
+            display.start()
+        due = time.monotonic() + 0.05
+        bar[0].update(
+            bar[1], description=task, completed=done if total else 0, total=total, amount=amount
+        )
+
+    try:
+        with watching(watcher):
+            yield
+    finally:
+        if bar:
+            bar[0].stop()

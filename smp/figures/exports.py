@@ -1,0 +1,135 @@
+"""A diagram as source for other tools: TikZ, DOT and Mermaid."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from smp.arrays import Array
+from smp.figures.legend import fill_of, page_of
+from smp.figures.marks import Curve, Oval, Polygon, marks_of
+from smp.figures.scene import Scene
+from smp.figures.shapes import FILLS
+from smp.figures.sketch import Sketch
+from smp.figures.style import INK
+from smp.model.lettering import Line
+
+_LARGEST_PAGE = 5000.0  # points; TeX's own limit on a length is about three times this
+
+
+def _at(point: Array) -> str:
+    return f"({point[0]:.2f},{point[1]:.2f})"
+
+
+def _colour(code: str) -> str:
+    red, green, blue = (int(code[k : k + 2], 16) for k in (1, 3, 5))
+    return f"{{rgb,255:red,{red};green,{green};blue,{blue}}}"
+
+
+def tikz_picture(
+    scene: Scene, width: float = _LARGEST_PAGE, height: float = _LARGEST_PAGE
+) -> tuple[str, Array]:
+    """A tikzpicture that needs no TikZ library, shrunk if need be to fit; and its size in points."""
+    page = page_of(scene)
+    scale = min(1.0, *([width, height] / (page.high - page.low)))
+    lines = [
+        rf"\begin{{tikzpicture}}[x={scale:.4f}bp, y={scale:.4f}bp, line width={0.7 * scale:.3f}bp, line join=round,",
+        rf"  every node/.style={{anchor=base, inner sep=0.5pt, scale={0.9 * scale:.4f}, font=\fontsize{{10}}{{12}}\selectfont}}]",
+        rf"\useasboundingbox {_at(page.low)} rectangle {_at(page.high)};",
+    ]
+    for mark in marks_of(scene, page):
+        if isinstance(mark, Curve):
+            start, one, other, end = map(_at, mark.controls)
+            lines.append(rf"\draw {start} .. controls {one} and {other} .. {end};")
+        elif isinstance(mark, Oval):
+            radii = f"x radius={mark.half[0]:.2f}, y radius={mark.half[1]:.2f}"
+            lines.append(rf"\draw[fill={_colour(mark.fill)}] {_at(mark.centre)} ellipse [{radii}];")
+        elif isinstance(mark, Polygon):
+            paint = r"\fill" if mark.fill == INK else rf"\draw[fill={_colour(mark.fill)}]"
+            lines.append(f"{paint} {' -- '.join(map(_at, mark.corners))} -- cycle;")
+        else:
+            lines.append(
+                rf"\node{'[fill=white]' * mark.backed} at {_at(mark.baseline)} {{{mark.line.tex}}};"
+            )
+    return "\n".join([*lines, r"\end{tikzpicture}"]), scale * (page.high - page.low)
+
+
+def tikz_document(scene: Scene) -> str:
+    picture, size = tikz_picture(scene)
+    lines = [
+        "% This compiles as it stands. For a paper, copy the tikzpicture: it needs only \\usepackage{tikz}.",
+        r"\documentclass{article}",
+        rf"\usepackage[paperwidth={size[0] + 2:.0f}bp, paperheight={size[1] + 2:.0f}bp, margin=0bp]{{geometry}}",
+        r"\usepackage{tikz}",
+        r"\pagestyle{empty}",
+        r"\begin{document}\noindent",
+    ]
+    return "\n".join([*lines, picture, r"\end{document}", ""])
+
+
+def _dot_text(lines: Sequence[str]) -> str:
+    escaped = (
+        line.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") for line in lines
+    )
+    return '"' + "\\n".join(escaped) + '"'
+
+
+def _plain(lines: Sequence[Line]) -> list[str]:
+    return [line.plain for line in lines]
+
+
+def dot_text(scene: Scene) -> str:
+    """`dot` lays it out afresh, and `neato -n` keeps our positions."""
+    shapes = {"up": "ellipse", "down": "hexagon", "failed": "box"}
+    lines = ["digraph model {", "  rankdir=LR;", "  node [style=filled];"]
+    lines.append('  label="ellipse: up    hexagon: down    box: failed    • regeneration point";')
+    for number, (vertex, (x, y)) in enumerate(zip(scene.sketch.vertices, scene.centres * 1.5)):
+        text = _dot_text(_plain(vertex.lines) + ["•"] * vertex.regenerative)
+        look = f'shape={shapes[vertex.status]}, fillcolor="{fill_of(vertex, scene)}"'
+        lines.append(
+            f'  s{number} [label={text}, tooltip={_dot_text([" ".join(vertex.name.split())])}, {look}, pos="{x:.0f},{y:.0f}"];'
+        )
+    initial = [number for number, vertex in enumerate(scene.sketch.vertices) if vertex.initial]
+    for number, marker in zip(initial, scene.markers):
+        x, y = 1.5 * marker.controls[0]
+        lines += [
+            f'  start{number} [shape=point, pos="{x:.0f},{y:.0f}"];',
+            f"  start{number} -> s{number};",
+        ]
+    lines += [
+        f"  s{e.source} -> s{e.target} [label={_dot_text(_plain(e.lines))}];"
+        for e in scene.sketch.edges
+    ]
+    return "\n".join([*lines, "}", ""])
+
+
+def _mermaid_text(lines: Sequence[str]) -> str:
+    escaped = (
+        re.sub(
+            r"""[!"#$%&'*:;<>@\[\\\]_`{|}~]|^[-+]|(?<=^\d)\.(?= )""",
+            lambda m: f"#{ord(m[0])};",
+            line,
+        )
+        for line in lines
+    )
+    return '"' + ("<br/>".join(escaped) or " ") + '"'
+
+
+def mermaid_text(sketch: Sketch) -> str:
+    brackets = {"up": ("([", "])"), "down": ("{{", "}}"), "failed": ("[", "]")}
+    lines = [
+        "flowchart LR",
+        "  %% rounded: up, hexagon: down, box: failed, dot: regeneration point",
+    ]
+    for number, vertex in enumerate(sketch.vertices):
+        text = _mermaid_text(_plain(vertex.lines) + ["•"] * vertex.regenerative)
+        lines.append(f"  s{number}{text.join(brackets[vertex.status])}:::{vertex.status}")
+        lines += [f'  start{number}((" ")) --> s{number}'] * vertex.initial
+    lines += [
+        f"  s{e.source} -->|{_mermaid_text(_plain(e.lines))}| s{e.target}" for e in sketch.edges
+    ]
+    lines += [
+        f"  classDef {status} fill:{fill},stroke:{INK},color:{INK}"
+        for status, fill in FILLS.items()
+    ]
+    return "\n".join([*lines, ""])

@@ -1,0 +1,82 @@
+"""The page round a diagram: its margins, and the legend beneath it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.figures.scene import Arc, Scene
+from smp.figures.shapes import FILLS, Shape, half_size
+from smp.figures.sketch import Vertex
+from smp.model.lettering import Line, literal
+
+_MARGIN, _ROW, _KEY, _GAP = 8.0, 17.0, 19.0, 13.0
+
+
+class Key(NamedTuple):
+    """One entry of the legend: a shape, a dot or an arrow, and its words."""
+
+    centre: Array
+    sign: Shape | Arc | None
+    words: Line
+    words_at: Array
+
+
+class Page(NamedTuple):
+    low: Array
+    high: Array
+    keys: list[Key]
+
+
+def fill_of(vertex: Vertex, scene: Scene) -> str:
+    """A state's colour: by its status, or a blue that deepens with its probability."""
+    if vertex.probability is None:
+        return FILLS[vertex.status]
+    shares = np.nan_to_num([other.probability or 0 for other in scene.sketch.vertices])
+    depth = np.sqrt(np.nan_to_num(vertex.probability) / (shares.max() or 1))
+    return "#" + "".join(f"{round(255 + (full - 255) * depth):02x}" for full in (107, 174, 214))
+
+
+def is_shaded(scene: Scene) -> bool:
+    return scene.sketch.vertices[0].probability is not None
+
+
+def page_of(scene: Scene) -> Page:
+    vertices, (low, high) = scene.sketch.vertices, scene.bounds()
+    entries = [status for status in FILLS if any(vertex.status == status for vertex in vertices)]
+    entries += ["regeneration point"] * any(vertex.regenerative for vertex in vertices)
+    entries += ["initial state"] * bool(scene.markers) + [
+        "shade: long-run probability"
+    ] * is_shaded(scene)
+    widths = {entry: 2 * half_size([literal(entry)])[0] + _KEY + _GAP for entry in entries}
+    rows: list[list[str]] = [[]]
+    for entry in entries:
+        if rows[-1] and sum(widths[name] for name in [*rows[-1], entry]) > max(
+            high[0] - low[0] + _GAP, 350
+        ):
+            rows.append([])
+        rows[-1].append(entry)
+    keys, middle, y = [], (low[0] + high[0]) / 2, low[1] - 5
+    for row in rows:
+        width, y = sum(widths[entry] for entry in row) - _GAP, y - _ROW
+        x = middle - width / 2
+        low[0], high[0] = min(low[0], x), max(high[0], x + width)
+        for entry in row:
+            centre = np.array([x + (10 if entry.startswith("regen") else 7), y])
+            sign: Shape | Arc | None = None
+            if entry in FILLS or entry.startswith("shade"):
+                sign = Shape(entry if entry in FILLS else "failed", np.array([7.0, 5.0]))
+            elif entry == "initial state":
+                sign = Arc(centre + np.outer([-7, -2, 3, 8], [1, 0]))
+            keys.append(
+                Key(
+                    centre,
+                    sign,
+                    literal(entry),
+                    np.array([x + _KEY + (widths[entry] - _KEY - _GAP) / 2, y]),
+                )
+            )
+            x += widths[entry]
+    return Page(np.array([low[0], y - 6]) - _MARGIN, high + _MARGIN, keys)

@@ -1,0 +1,116 @@
+"""A scene as plain marks on a page, which matplotlib and TikZ both paint."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.figures.legend import Page, fill_of, is_shaded
+from smp.figures.scene import Arc, Scene
+from smp.figures.shapes import DOT_ROOM, FILLS, Shape, baselines
+from smp.figures.style import INK
+from smp.model.lettering import Line
+
+_DOT = 1.7
+
+
+class Oval(NamedTuple):
+    centre: Array
+    half: Array
+    fill: str
+    name: str
+
+
+class Polygon(NamedTuple):
+    corners: Array
+    fill: str
+    name: str
+
+
+class Curve(NamedTuple):
+    controls: Array
+    name: str
+
+
+class Words(NamedTuple):
+    baseline: Array  # at the middle of the line
+    line: Line
+    backed: bool  # whether it hides an arrow that passes behind it
+    name: str
+
+
+Mark = Oval | Polygon | Curve | Words
+
+
+def _shape(shape: Shape, centre: Array, fill: str, name: str) -> Mark:
+    return (
+        Oval(centre, shape.half, fill, name)
+        if shape.status == "up"
+        else Polygon(centre + shape.corners(), fill, name)
+    )
+
+
+def _arrow(arc: Arc, name: str) -> list[Mark]:
+    head, controls = arc.head(), arc.controls.copy()
+    # The line stops inside the head, so that its end does not blunt the tip.
+    controls[2:] += (head[2] - head[0]) * np.array([[0.3], [0.7]])
+    return [Curve(controls, name), Polygon(head, INK, f"head-of-{name}")]
+
+
+def _words(lines: Sequence[Line], centre: Array, name: str, backed: bool = False) -> list[Mark]:
+    rows = enumerate(zip(lines, baselines(lines, centre[1])))
+    return [
+        Words(np.array([centre[0], y]), line, backed, f"{name}-{row}") for row, (line, y) in rows
+    ]
+
+
+def _initial(arc: Arc, name: str) -> list[Mark]:
+    return [
+        *_arrow(arc, name),
+        Oval(arc.controls[0], np.full(2, 1.8), "#ffffff", f"tail-of-{name}"),
+    ]
+
+
+def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
+    """In the order of painting. Names become the ids of an SVG file."""
+    for number, arc in enumerate(scene.arcs):
+        yield from _arrow(arc, f"arrow-{number}")
+    for number, arc in enumerate(scene.markers):
+        yield from _initial(arc, f"initial-{number}")
+    for number, (vertex, shape, centre) in enumerate(
+        zip(scene.sketch.vertices, scene.shapes, scene.centres)
+    ):
+        yield _shape(shape, centre, fill_of(vertex, scene), f"state-{number}")
+        lift = DOT_ROOM / 2 * vertex.regenerative
+        yield from _words(vertex.lines, centre + np.array([0, lift]), f"name-{number}")
+        if vertex.regenerative:
+            y = baselines(vertex.lines, lift)[-1] - 6.8
+            yield Oval(centre + np.array([0, y]), np.full(2, _DOT - 0.4), INK, f"dot-{number}")
+    points = np.concatenate(
+        [
+            np.zeros((0, 2)),
+            *(np.linspace(a.points[:-1], a.points[1:], 4).reshape(-1, 2) for a in scene.arcs),
+        ]
+    )
+    for number, (edge, centre, half) in enumerate(
+        zip(scene.sketch.edges, scene.labels, scene.label_halves)
+    ):
+        crossed = bool((np.abs(points - centre) < half - 0.5).all(axis=1).any())
+        yield from _words(edge.lines, centre, f"label-{number}", crossed)
+    for number, key in enumerate(page.keys):
+        if isinstance(key.sign, Shape):
+            plain = "#ffffff" if is_shaded(scene) else FILLS[key.sign.status]
+            yield _shape(
+                key.sign,
+                key.centre,
+                plain if key.words.plain in FILLS else "#6baed6",
+                f"key-{number}",
+            )
+        elif key.sign is None:
+            yield Oval(key.centre, np.full(2, _DOT - 0.4), INK, f"key-{number}")
+        else:
+            yield from _initial(key.sign, f"key-{number}")
+        yield from _words([key.words], key.words_at, f"legend-{number}")

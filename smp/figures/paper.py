@@ -1,0 +1,214 @@
+"""A derivation as a LaTeX document, in which long formulas break across lines."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import sympy
+from sympy.printing.latex import LatexPrinter
+
+from smp.errors import ModelError
+from smp.figures.exports import tikz_picture
+from smp.figures.scene import scene_of
+from smp.figures.sketch import Options, sketch_of
+from smp.model import lettering
+from smp.model.lettering import tex_text
+from smp.results.long_run import title
+from smp.symbolic.result import TOO_LONG, Derivation, is_long
+from smp.symbolic.trees import is_negated, outermost, terms_in_order
+
+_UNBROKEN = 62  # the widest piece that is set whole, in characters
+_PREAMBLE = r"""\documentclass[a4paper,10pt]{article}
+\usepackage[margin=22mm]{geometry}
+\usepackage{amsmath}
+\usepackage{tikz}
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{4pt}
+\setlength{\emergencystretch}{3em}
+% An equation is a paragraph, so that TeX can break it wherever it must.
+\newcommand{\formula}[1]{{\par\smallskip\refstepcounter{equation}\leftskip=4em\rightskip=3em plus 1fil
+  \parfillskip=-3em\lineskip=5pt\lineskiplimit=3pt\binoppenalty=0\relpenalty=100
+  \noindent\hskip-2.5em$\displaystyle #1$\nobreak\hskip0pt plus 1filll\hbox to 3em{\hfil(\theequation)}\par}}
+\begin{document}"""
+
+
+class _Printer(LatexPrinter):  # type: ignore[misc]
+    def __init__(self, written: dict[Any, Any]) -> None:
+        super().__init__({"mul_symbol": r"\,", "ln_notation": True, "order": "none"})
+        self.written = written
+
+    def _as_ordered_terms(self, total: Any, order: Any = None) -> list[Any]:
+        return terms_in_order(total)
+
+    def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
+        if symbol in self.written:
+            return f"{{{self.written[symbol].tex}}}"
+        line = lettering.symbol("MTSF" if symbol.name == "mtsf" else symbol.name)
+        return line.tex[1:-1] if line.marked else rf"\text{{{line.tex}}}"
+
+    def _print_Function(self, call: Any, exp: str | None = None) -> str:
+        if call.func not in self.written:
+            return str(super()._print_Function(call, exp))
+        text = rf"{self.written[call.func].tex}\!\left({self._print(call.args[0])}\right)"
+        return text if exp is None else rf"\left[{text}\right]^{{{exp}}}"
+
+    def _print_factorial(self, call: Any, exp: str | None = None) -> str:
+        return rf"\Gamma\!\left({self._print(call.args[0] + 1)}\right)" + f"^{{{exp}}}" * (
+            exp is not None
+        )
+
+    def _print_Integral(self, integral: Any) -> str:
+        body, *limits = outermost(integral)
+        variable, low, high = map(self._print, limits)
+        return rf"\int_{{{low}}}^{{{high}}} {self.parenthesize(body, 50, strict=True)}\,\mathrm{{d}}{variable}"
+
+    def width(self, expression: Any) -> float:
+        """Roughly how many characters wide it is when set whole."""
+        if not expression.args:
+            plain = (
+                self.written[expression].plain
+                if expression in self.written
+                else lettering.plain_name(str(expression))
+            )
+            return float(0.7 * len(plain) if expression in self.written else len(plain))
+        top, bottom = (
+            sympy.fraction(expression, exact=True) if expression.is_Mul else (expression, 1)
+        )
+        if bottom != 1 and top != expression:
+            return max(self.width(top), self.width(bottom)) + 1
+        name = (
+            len(self.written[expression.func].plain) * 0.7 if expression.func in self.written else 3
+        )
+        return (
+            sum(map(self.width, expression.args))
+            + (2.6 if expression.is_Add else 0.7) * len(expression.args)
+            + (2 if expression.is_Add or expression.is_Mul else name)
+        )
+
+    def broken(self, expression: Any, bracket: bool = False) -> str:
+        """Mathematics whose large parts are not groups, so that a line may end inside them."""
+        if self.width(expression) <= _UNBROKEN or not expression.args:
+            text = self._print(expression)
+            return (
+                rf"\left({text}\right)"
+                if bracket and (expression.is_Add or is_negated(expression))
+                else str(text)
+            )
+        if expression.is_Add:
+            terms = [("-", -t) if is_negated(t) else ("+", t) for t in terms_in_order(expression)]
+            text = " ".join(
+                f"{sign} {self.broken(term, True)}" for sign, term in terms
+            ).removeprefix("+ ")
+            return rf"\Bigl[{text}\Bigr]" if bracket else text
+        top, bottom = sympy.fraction(expression, exact=True)
+        if bottom != 1 and top != expression and (expression.is_Mul or expression.is_Pow):
+            below = self.broken(bottom)
+            return rf"{self.broken(top, True)}\allowbreak\Big/\allowbreak\Bigl[{below}\Bigr]"
+        if expression.is_Mul:
+            return r"\cdot ".join(self.broken(factor, True) for factor in expression.args)
+        if expression.is_Pow:
+            return (
+                rf"\Bigl[{self.broken(expression.base)}\Bigr]\mathbin{{\hat{{}}}}\Bigl[{self.broken(expression.exp)}\Bigr]"
+                if self.width(expression.exp) > 20
+                else rf"\Bigl[{self.broken(expression.base)}\Bigr]^{{{self._print(expression.exp)}}}"
+            )
+        if isinstance(expression, (sympy.Integral, sympy.Sum)):
+            inner, *limits = outermost(expression)
+            body, (variable, low, high) = self.broken(inner, True), map(self._print, limits)
+            if isinstance(expression, sympy.Sum):
+                return rf"\Bigl[\sum_{{{variable}={low}}}^{{{high}}} {body}\Bigr]"
+            return rf"\int_{{{low}}}^{{{high}}} {body}\,\mathrm{{d}}{variable}"
+        if isinstance(expression, sympy.Piecewise):
+            cases = [
+                self.broken(value)
+                + (
+                    r"\text{ otherwise}"
+                    if test is sympy.true
+                    else rf"\text{{ if }}{self._print(test)}"
+                )
+                for value, test in expression.args
+            ]
+            return r"\Bigl\{" + r";\allowbreak\ ".join(cases) + r"\Bigr\}"
+        name = (
+            self.written[expression.func].tex
+            if expression.func in self.written
+            else rf"\operatorname{{{expression.func.__name__}}}"
+        )
+        return (
+            rf"{name}\Bigl(" + r",\allowbreak ".join(map(self.broken, expression.args)) + r"\Bigr)"
+        )
+
+
+def _pattern(pattern: str) -> str:
+    """An entry of the notation, such as mu_i or p_ij^(k), as mathematics."""
+    text = re.sub(r"^[a-zA-Z]+(?=_)", lambda m: lettering.math_name(m[0]).strip(), pattern)
+    text = re.sub(r"_(\w+)", r"_{\1}", text).replace("^(k)", "^{(k)}").replace("*", "^*")
+    return "$" + re.sub(r"(\w)bar", r"\\bar{\1}", text).replace("~", r"\tilde{\ }") + "$"
+
+
+def _breakable(text: str) -> str:
+    return r"\allowbreak{}".join(
+        tex_text(piece) for piece in re.findall(r".{1,25}?(?:[ _]|$)|.{25}", text, re.DOTALL)
+    )
+
+
+def latex_document(derivation: Derivation) -> str:
+    model, printer = derivation.model, _Printer(derivation.notation.written)
+    lines = [
+        _PREAMBLE,
+        rf"{{\Large\bfseries\raggedright {_breakable(title(model))}\par}}\medskip",
+        _breakable(model.description),
+        "",
+    ]
+    lines += [tex_text(derivation._headline()[1]), r"\section{States and notation}"]
+    try:
+        lines += [
+            r"\begin{center}",
+            tikz_picture(scene_of(sketch_of(model, None, Options())), 465, 420)[0],
+            r"\end{center}",
+        ]
+    except ModelError as error:
+        lines += [f"The diagram is left out: {tex_text(str(error))}.", ""]
+    states = [
+        rf"{number}:~{_breakable(name)}" + r"$^\bullet$" * renews
+        for number, name, renews in derivation.states
+    ]
+    lines += [
+        r"{\raggedright The states are numbered "
+        + ", ".join(states)
+        + r", where a dot marks a regeneration point.\par}",
+        "",
+    ]
+    lines += [
+        r"\begin{tabular}{@{}ll@{}}",
+        *(rf"{_pattern(p)} & {tex_text(words)} \\" for p, words in derivation.legend()),
+        r"\end{tabular}",
+        "",
+    ]
+    if derivation.conditions:
+        lines += [
+            r"{\raggedright These formulas hold for "
+            + "; ".join(_breakable(c.replace("≠", "!=")) for c in derivation.conditions)
+            + r".\par}"
+        ]
+    for section in derivation.sections:
+        lines.append(rf"\section{{{tex_text(section.heading)}}}")
+        for left, right in section.equations:
+            sides = [
+                printer.broken(left),
+                *(
+                    rf"\text{{({TOO_LONG})}}" if is_long(part) else printer.broken(part)
+                    for part in right
+                ),
+            ]
+            lines.append(rf"\formula{{{' = '.join(sides)}}}")
+    if derivation.left_out:
+        lines += [
+            r"\section{Left out}",
+            *(
+                f"{_breakable(name)}: {tex_text(reason)}.\n"
+                for name, reason in derivation.left_out.items()
+            ),
+        ]
+    return "\n".join([*lines, r"\end{document}", ""])

@@ -1,0 +1,272 @@
+"""`report`: everything about a model on one HTML page that needs nothing else."""
+
+from __future__ import annotations
+
+import base64
+import html
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smp import __version__
+from smp.errors import AccuracyError, Fault, ModelError
+from smp.figures.diagram import svg_text
+from smp.figures.scene import scene_of
+from smp.figures.sketch import Options, sketch_of
+from smp.figures.style import rendered
+from smp.formats.files import PathLike, write_atomically
+from smp.model.binding import Settings
+from smp.model.model import Model, events_of
+from smp.model.rules import MAX_STATES
+from smp.results.long_run import Result, title
+from smp.simulation.effort import BUDGET, PRECISION
+from smp.solvers.long_run import solve
+from smp.solvers.over_time import transient
+from smp.studies.evaluation import with_measures
+from smp.studies.sensitivities import sensitivity
+from smp.tables import Table, as_html, figure
+
+_STYLE = """
+body { font: 15px/1.5 Georgia, 'Times New Roman', serif; color: #1a1a1a; background: white;
+  max-width: 52em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere; }
+h1 { font-size: 1.7em; line-height: 1.2; margin-bottom: 0.3em; }
+h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #999; break-after: avoid; }
+table { border-collapse: collapse; margin: 1em 0; font-size: 0.9em; overflow-wrap: normal;
+  font-variant-numeric: lining-nums tabular-nums; border-bottom: 1px solid #444; }
+caption { text-align: left; font-style: italic; padding-bottom: 0.2em; break-after: avoid; }
+th { border-top: 1px solid #444; border-bottom: 1px solid #999; }
+th, td { padding: 0.12em 0.7em; vertical-align: top; }
+td[style*=right] { white-space: nowrap; }
+tbody tr:nth-child(even) { background: #f5f5f5; }
+.wide { overflow-x: auto; }
+img { display: block; max-width: 100%; max-height: 22cm; margin: 1em auto; }
+.note, footer { color: #555; font-size: 0.9em; }
+.warning { border-left: 3px solid #d55e00; padding-left: 0.6em; }
+footer { margin-top: 3em; }
+@page { margin: 18mm; }
+@media print { body { font-size: 10.5pt; margin: 0; max-width: none; } .wide { overflow: visible; }
+  tr, img, .short { break-inside: avoid; } }
+"""
+
+
+def _paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{html.escape(text)}</p>' if text else ""
+
+
+def _image(svg: bytes, words: str) -> str:
+    return f'<img alt="{html.escape(words)}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+
+
+def _tables(*tables: Table) -> str:
+    return "".join(
+        f'<div class="wide{" short" * (len(t.rows) < 25)}">{as_html(t)}</div>'
+        for t in tables
+        if t.rows
+    )
+
+
+def _warnings(warnings: list[str]) -> str:
+    return "".join(_paragraph(f"Warning: {warning}", "warning") for warning in warnings)
+
+
+def _model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
+    def defined(name: str) -> str:
+        written = (settings or {}).get(name, model.parameters[name])
+        return written if isinstance(written, str) and written != figure(values[name]) else ""
+
+    arrows = []
+    for event in events_of(model)[1]:
+        ends = vars(event)
+        where = (
+            [ends["source"], ends["target"]]
+            if "source" in ends
+            else [ends["when"] or "", ", ".join(f"{k} ← {v}" for k, v in ends["updates"])]
+        )
+        cause = (
+            f"rate {event.rate}"
+            if event.rate
+            else event.clock or (f"holding {event.holding}" if event.holding else "at once")
+        )
+        notes = [f"restarts {', '.join(event.restart)}"] * bool(event.restart) + [
+            f"tags {', '.join(event.tags)}"
+        ] * bool(event.tags)
+        arrows.append([*where, cause, event.probability or "", "; ".join(notes)])
+    conditions = {"failed": model.failed, "down": model.down, **model.tags}
+    return _tables(
+        Table(
+            "Parameters",
+            ["name", "value", ""],
+            [[name, figure(values[name]), defined(name)] for name in model.parameters],
+            3,
+        ),
+        Table(
+            "Clocks",
+            ["name", "law", ""],
+            [
+                [n, c.law, f"priority {c.priority:g}" * bool(c.priority)]
+                for n, c in model.clocks.items()
+            ],
+            3,
+        ),
+        Table(
+            "States",
+            ["name", "status", "tags", "label"],
+            [[n, s.status, ", ".join(s.tags), s.label or ""] for n, s in model.states.items()],
+            4,
+        ),
+        Table(
+            "Variables",
+            ["name", "min", "max", "initial"],
+            [[n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items()],
+            4,
+        ),
+        Table(
+            "Conditions",
+            ["name", "holds when"],
+            [[name, text] for name, text in conditions.items() if text],
+            2,
+        ),
+        Table(
+            "Transitions",
+            [
+                *(("when", "set") if model.variables else ("from", "to")),
+                "set off by",
+                "probability",
+                "",
+            ],
+            arrows,
+            5,
+        ),
+        Table("Measures", ["name", "definition"], list(model.measures.items()), 2),
+    )
+
+
+def _horizon(result: Result) -> float:
+    """A round time by which most systems have failed, or else several cycles have passed."""
+    lengths = [3 * result.mtsf, 5 * (result.mean_up_time + result.mean_down_time), 10.0]
+    length = next(value for value in lengths if 0 < value < math.inf)
+    return float(f"{length:.1g}")
+
+
+def report(
+    model: Model,
+    path: PathLike | None = None,
+    parameters: Settings = None,
+    *,
+    measure: str | None = None,
+    until: float | None = None,
+    seed: int = 0,
+    precision: float = PRECISION,
+    budget: float = BUDGET,
+    jobs: int | None = None,
+    max_states: int = MAX_STATES,
+) -> str:
+    """The page as text, also written to `path` if one is given.
+
+    `measure` is the one whose sensitivities are shown (availability by default), and `until` is
+    where the curves end. A part that cannot be computed is replaced by the reason.
+    """
+    if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
+        raise ModelError(
+            Fault("a report is an HTML page; give a name that ends in .html", str(path))
+        )
+    options: dict[str, Any] = {
+        "seed": seed,
+        "precision": precision,
+        "budget": budget,
+        "jobs": jobs,
+        "max_states": max_states,
+    }
+    result = solve(model, parameters, **options)
+    rough = options | {"precision": min(5 * precision, 0.5), "budget": max(budget / 5, 1e5)}
+    if measure is not None:
+        with_measures(model, [measure])
+    if until is not None and not 0 < until < math.inf:
+        raise ModelError(f"the curves cannot end at {until:g}; give a positive time")
+
+    def diagram() -> str:
+        return _image(
+            svg_text(scene_of(sketch_of(model, parameters, Options()))).encode(),
+            "Transition diagram",
+        )
+
+    def chain() -> str:
+        if result.state_count > 200:
+            return _paragraph(
+                f"With {result.state_count:,} states these tables are left out; 'smp solve --states' prints them.",
+                "note",
+            )
+        if result.embedded_matrix is None:
+            return _tables(result._state_table()) + _paragraph(
+                "A simulation gives no embedded chain.", "note"
+            )
+        return _tables(result._state_table(), result._embedded_table())
+
+    def curves() -> str:
+        end = until or _horizon(result)
+        # Dense near 0 as well, since availability often settles long before the first failure.
+        times = np.unique(np.append(np.linspace(0, end, 161), end * np.linspace(0, 0.2, 60) ** 2))
+        found = transient(model, times, parameters, **rough)
+        vars(found)["long_run"] = result.measures
+        plot = _image(
+            rendered(found.plot(measures=[]), ".svg"), "Availability and reliability over time"
+        )
+        worst = max(found.errors["availability"].max(), found.errors["reliability"].max())
+        note = _paragraph(
+            f"Method: {found.method}. The largest error of either curve is {worst:.1e}.", "note"
+        )
+        return (
+            plot
+            + note
+            + _tables(found._tables()[-1])
+            + _warnings([w for w in found.warnings if w not in result.warnings])
+        )
+
+    def sensitivities() -> str:
+        if not model.parameters:
+            return _paragraph("The model has no parameters.", "note")
+        varying = (
+            "availability"
+            if 0 < result.availability < 1
+            else [*result.measures][-1]
+            if model.measures
+            else "mtsf"
+        )
+        found = sensitivity(model, measure or varying, parameters, **rough)
+        plot = _image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
+        return _paragraph(found._headline()[1], "note") + plot + _tables(*found._tables())
+
+    sections: dict[str, Callable[[], str]] = {
+        "Diagram": diagram,
+        "Measures": lambda: (
+            _paragraph(result._headline()[1])
+            + _tables(result._measure_table())
+            + _warnings(result.warnings)
+        ),
+        "Model": lambda: _model_tables(model, result.parameters, parameters),
+        "Embedded chain and sojourn times": chain,
+        "Over time": curves,
+        "Sensitivity": sensitivities,
+    }
+    name = html.escape(title(model))
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">""",
+        f"<title>{name}</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
+        _paragraph(model.description)
+        + _paragraph(f"Source: {model.source}" * bool(model.source), "note"),
+    ]
+    for heading, write in sections.items():
+        try:
+            body = write()
+        except (ModelError, AccuracyError) as error:
+            body = _paragraph(f"Left out: {error}", "note")
+        parts.append(f"<section><h2>{heading}</h2>{body}</section>")
+    page = "\n".join([*parts, f"<footer>Made by smp {__version__}.</footer></body></html>\n"])
+    if path is not None:
+        write_atomically(path, page)
+    return page

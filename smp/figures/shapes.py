@@ -1,0 +1,98 @@
+"""The sizes of lettering and of the shapes round it. Lengths are in points, with y upwards."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+
+from smp.arrays import Array
+from smp.figures.sketch import Vertex
+from smp.figures.style import FAMILIES, styled
+from smp.model.lettering import Line
+
+FONT_SIZE, LEADING = 10.0, 11.5
+DOT_ROOM = 5.0
+FILLS = {"up": "#eaf5ea", "down": "#fdebc3", "failed": "#efc0bc"}
+_CORNER = 0.45  # how far a hexagon's slanted sides reach in, as a share of its half height
+
+
+def font() -> FontProperties:
+    return FontProperties(family=FAMILIES, size=FONT_SIZE, math_fontfamily="stix")
+
+
+@lru_cache(maxsize=4096)
+def _width(line: Line) -> float:
+    with styled():
+        return float(
+            text_to_path.get_text_width_height_descent(
+                line.marked or line.plain, font(), bool(line.marked)
+            )[0]
+        )
+
+
+def half_size(lines: Sequence[Line]) -> Array:
+    return np.array([max(map(_width, lines), default=0) / 2, len(lines) * LEADING / 2])
+
+
+def baselines(lines: Sequence[Line], middle: float) -> list[float]:
+    return [
+        middle + ((len(lines) - 1) / 2 - row) * LEADING - 0.27 * FONT_SIZE
+        for row in range(len(lines))
+    ]
+
+
+class Shape(NamedTuple):
+    """An up state is an ellipse, a down state a hexagon, and a failed state a rectangle."""
+
+    status: str
+    half: Array
+
+    def level(self, offsets: Array, margin: float = 0.0) -> Array:
+        """Below 1 for points (..., 2) inside the shape when it is grown by `margin`."""
+        x, y = np.moveaxis(np.abs(offsets) / (self.half + margin), -1, 0)
+        if self.status == "up":
+            return np.asarray(np.hypot(x, y))
+        slant = _CORNER * self.half[1] / self.half[0] * (self.status == "down")
+        return np.asarray(np.maximum(x + slant * y, y))
+
+    def corners(self) -> Array:
+        """The outline of a hexagon or a rectangle, about its centre."""
+        (x, y), inner = self.half, self.half[0] - _CORNER * self.half[1]
+        if self.status == "down":
+            return np.array([(x, 0), (inner, y), (-inner, y), (-x, 0), (-inner, -y), (inner, -y)])
+        return np.array([(x, y), (-x, y), (-x, -y), (x, -y)])
+
+
+def shapes_of(vertices: Sequence[Vertex]) -> list[Shape]:
+    """Shapes that hold their lettering and their dot. Those of like size are made equal."""
+    halves = []
+    for vertex in vertices:
+        rows = np.array(
+            [
+                (_width(line) / 2, abs(y + 2.7) + 5)
+                for line, y in zip(vertex.lines, baselines(vertex.lines, DOT_ROOM / 2))
+            ]
+        )
+        half = half_size(vertex.lines) + np.array([6, 4 + DOT_ROOM / 2])
+        if vertex.status == "up":
+            tall = max(half[1] + 3, min(0.62 * half[0], 1.5 * half[1] + 6))
+            half = np.array(
+                [max(tall, ((rows[:, 0] + 3) / np.sqrt(1 - (rows[:, 1] / tall) ** 2)).max()), tall]
+            )
+        elif vertex.status == "down":
+            half[0] += 0.7 * _CORNER * half[1]
+        halves.append(np.maximum(half, 17 if vertex.status == "up" else 15))
+    sizes, statuses = np.array(halves), np.array([vertex.status for vertex in vertices])
+    shapes = []
+    for status, half in zip(statuses.tolist(), sizes):
+        alike = sizes[
+            (statuses == status)
+            & (sizes <= 1.7 * np.median(sizes[statuses == status], axis=0)).all(axis=1)
+        ]
+        shapes.append(Shape(status, np.maximum(half, alike.max(axis=0, initial=0))))
+    return shapes

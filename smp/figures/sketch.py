@@ -1,0 +1,292 @@
+"""What a diagram shows: its states and arrows with their lettering, before anything is placed."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.structure import structure_of
+from smp.errors import ModelError, nearest
+from smp.model import expressions, lettering
+from smp.model.binding import Settings, bind, compiled
+from smp.model.expressions import Scope
+from smp.model.graph import Chain
+from smp.model.law_text import arguments_of
+from smp.model.lettering import Line, number_in, pair_index, state_numbers
+from smp.model.listing import listed_part
+from smp.model.model import Model, State, Transition
+from smp.model.rules import MAX_STATES, RuleSpace, TooLargeError
+from smp.model.syntax import Node, clean_name, parse
+from smp.solvers.long_run import solve
+
+MOST_STATES, MOST_ARROWS = 40, 120
+
+
+class Vertex(NamedTuple):
+    name: str
+    status: str
+    lines: list[Line]
+    regenerative: bool
+    initial: bool
+    position: tuple[float, float] | None
+    probability: float | None = None
+
+
+class Edge(NamedTuple):
+    source: int
+    target: int
+    lines: list[Line]
+
+
+@dataclass
+class Sketch:
+    title: str
+    vertices: list[Vertex]
+    edges: list[Edge]
+
+
+class Options(NamedTuple):
+    numbers: bool = False
+    shade: bool = False
+    embedded: bool = False
+    around: str | None = None
+    depth: int = 1
+    max_states: int = MAX_STATES
+
+
+def _too_large(options: Options) -> ModelError:
+    if options.around is not None:
+        return ModelError(
+            f"there is too much within {options.depth} steps of '{options.around}' to read; lower --depth"
+        )
+    return ModelError(
+        f"the model has more than {MOST_STATES} states or {MOST_ARROWS} arrows, too many to read; "
+        "draw a part of it with --around STATE --depth N (around= and depth= in Python)"
+    )
+
+
+def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, Array]:
+    """The chain and the states to draw. A rule model is not built past what could be drawn."""
+    if options.around is None:
+        try:
+            chain = bind(model, settings, MOST_STATES)
+        except TooLargeError:
+            raise _too_large(options) from None
+        states = np.arange(chain.graph.space.count)
+    else:
+        chain = bind(model, settings, options.max_states)
+        space = chain.graph.space
+        centre = _state_named(chain, clean_name(options.around))
+        states = _near(centre, space.owner[space.source], space.owner[space.target], options.depth)
+    if len(states) > MOST_STATES:
+        raise _too_large(options)
+    return chain, states
+
+
+def _counts(model: Model, scope: Scope) -> dict[str, float]:
+    """Whole parameters that are added to or compared with variables, as n is in (n - broken)*lam."""
+    texts = [text for rule in model.rules for text in (rule.rate, rule.probability) if text]
+    sums = [
+        node
+        for text in texts
+        for node in parse(text).walk()
+        if node.kind in ("call", "compare") or {"+", "-"} & set(node.labels)
+    ]
+    names = [
+        name for node in sums if set(node.names()) & set(model.variables) for name in node.names()
+    ]
+    return {name: scope[name] for name in names if name in scope and scope[name] % 1 == 0}
+
+
+def _figure(value: float) -> Line:
+    return (
+        lettering.expression(parse(f"{value:.3g}"))
+        if value == value
+        else lettering.literal("undefined")
+    )
+
+
+def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
+    chain, states = _chosen(model, settings, options)
+    space, result = chain.graph.space, None
+    shown = (
+        listed_part(space, dict(chain.scope), states, _counts(model, chain.scope))
+        if isinstance(space, RuleSpace)
+        else model
+    )
+    if options.shade or options.embedded:
+        method = "exact" if options.embedded else "auto"
+        result = solve(
+            model,
+            settings,
+            method=method,
+            precision=0.01,
+            budget=1e8,
+            max_states=options.max_states,
+        )
+    regenerative, vertices = np.isin(states, structure_of(chain.graph).regenerative_states()), []
+    for state, renews in zip(states.tolist(), regenerative.tolist()):
+        own = shown.states[space.name(state)]
+        share = result.state_probabilities[own.name] if result and options.shade else None
+        lines = _state_lines(own) + ([] if share is None else [_figure(share)])
+        if renews or not options.embedded:
+            vertices.append(
+                Vertex(
+                    own.name,
+                    own.status,
+                    lines,
+                    renews,
+                    state in chain.graph.starts,
+                    own.position,
+                    share,
+                )
+            )
+    place = {vertex.name: number for number, vertex in enumerate(vertices)}
+    if result and options.embedded:
+        edges = _embedded_edges(
+            vertices, result.embedded_matrix or {}, state_numbers(list(shown.states))
+        )
+    else:
+        arrows = [
+            arrow for arrow in shown.transitions if arrow.source in place and arrow.target in place
+        ]
+        scope = chain.scope if options.numbers else None
+        edges = [
+            Edge(place[a.source], place[a.target], _arrow_lines(a, model, scope))
+            for a in arrows[: MOST_ARROWS + 1]
+        ]
+    if len(edges) > MOST_ARROWS:
+        raise _too_large(options)
+    return Sketch(model.name, vertices, edges)
+
+
+def _embedded_edges(
+    vertices: list[Vertex], matrix: dict[str, dict[str, float]], numbers: dict[str, str]
+) -> list[Edge]:
+    """The arrows p_ij. States whose names do not show their i are given it as a first line."""
+    edges = []
+    for source, vertex in enumerate(vertices):
+        if number_in(vertex.name) != numbers[vertex.name]:
+            vertex.lines.insert(0, lettering.symbol(f"S{numbers[vertex.name]}"))
+        for target, other in enumerate(vertices):
+            if share := matrix[vertex.name].get(other.name):
+                index, value = pair_index(numbers[vertex.name], numbers[other.name]), _figure(share)
+                marked = f"$p_{{{index}}} = {value.tex[1:]}"
+                edges.append(
+                    Edge(source, target, [Line(f"p_{index} = {value.plain}", marked, marked)])
+                )
+    return edges
+
+
+def _state_named(chain: Chain, name: str) -> int:
+    space, model = chain.graph.space, chain.graph.space.model
+    if isinstance(space, RuleSpace):
+        found = np.flatnonzero(space.states_in([name], chain.scope)) if "=" in name else []
+        if not len(found):
+            raise ModelError(
+                f"there is no state '{name}'; states are named like '{space.name(space.initial)}'"
+            )
+        return int(found[0])
+    if name not in model.states:
+        raise ModelError(f"there is no state '{name}'; {nearest(name, model.states)}")
+    return list(model.states).index(name)
+
+
+def _near(centre: int, source: Array, target: Array, depth: int) -> Array:
+    """The states within `depth` arrows of one, in either direction; it stops once there are too many."""
+    if depth < 0:
+        raise ModelError(f"the depth is {depth}; it must be 0 or more")
+    states = np.array([centre])
+    for _ in range(min(depth, MOST_STATES)):
+        if len(states) <= MOST_STATES:
+            states = np.unique(
+                np.concatenate(
+                    [states, target[np.isin(source, states)], source[np.isin(target, states)]]
+                )
+            )
+    return states
+
+
+def _text_lines(text: str, width: int) -> list[Line]:
+    lines = []
+    for row in text[:600].split("\n"):
+        marked = lettering.label(row)
+        parts = lettering.wrapped(row, max(width, int(1.6 * math.sqrt(len(row)))))
+        lines += [marked] if marked.marked else [lettering.literal(part) for part in parts]
+    return lines
+
+
+def _state_lines(state: State) -> list[Line]:
+    name = lettering.symbol(state.name)
+    if state.label is not None:
+        return [name] * bool(name.marked and number_in(state.name)) + _text_lines(state.label, 11)
+    if name.marked:
+        return [name]
+    width = max(11, int(1.6 * math.sqrt(len(state.name))))
+    return [lettering.literal(part) for part in lettering.wrapped(state.name, width)]
+
+
+def _numeric(node: Node, scope: Scope | None) -> Node:
+    """An expression or a law with its values in place of its symbols, if there is a scope."""
+    if scope is None or node.kind == "text":
+        return node
+    if any(
+        n.kind == "list" or (n.kind == "call" and n.text not in expressions.FUNCTIONS)
+        for n in node.walk()
+    ):
+        return Node(
+            node.kind, node.text, tuple(_numeric(part, scope) for part in node.parts), node.labels
+        )
+    return parse(f"{float(expressions.evaluate(node, scope)):.4g}")
+
+
+def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[Line]:
+    if arrow.label is not None:
+        return _text_lines(arrow.label, 20)
+    named = model.clocks.get(arrow.clock or "")
+    text = named.law if named else arrow.clock or arrow.holding
+    law, rate = (
+        None if text is None else parse(text),
+        None if arrow.rate is None else parse(arrow.rate),
+    )
+    # An exponential clock is shown by its rate, as in the papers, unless its length is read later.
+    if (
+        law
+        and law.text == "exponential"
+        and list(arguments_of(law)) == ["rate"]
+        and arrow.holding is None
+        and not law.calls("last")
+        and arrow.clock not in compiled(model).read
+    ):
+        rate = arguments_of(law)["rate"]
+    share = (
+        [parse(arrow.probability)]
+        if arrow.probability not in (None, "1") and arrow.probability
+        else []
+    )
+    if rate is not None:
+        factors = [
+            *share,
+            *(rate.parts if set(rate.labels) == {"*"} and rate.kind == "chain" else [rate]),
+        ]
+        product = Node("chain", "", tuple(factors), ("*",) * (len(factors) - 1)) if share else rate
+        return [lettering.expression(_numeric(product, scope))]
+    if named and scope is None:
+        lines = [lettering.symbol(arrow.clock or "")]
+    elif law is None:
+        lines = [lettering.literal("at once")]
+    else:
+        lines = [lettering.expression(_numeric(law, scope))]
+        if len(lines[0].plain) > 30:
+            lines = [
+                lettering.literal(part) for part in lettering.wrapped(lines[0].plain[:120], 26)
+            ]
+    return lines + [_bracketed(lettering.expression(_numeric(node, scope))) for node in share]
+
+
+def _bracketed(line: Line) -> Line:
+    return Line(f"({line.plain})", line.marked and f"({line.marked})", f"({line.tex})")

@@ -1,0 +1,95 @@
+"""The look that all figures share, and saving them."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from smp.errors import Fault, ModelError
+from smp.formats.files import PathLike, write_atomically
+from smp.model.lettering import Line, symbol
+
+# STIX and DejaVu come with matplotlib, so a figure is the same on every machine.
+FAMILIES = ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"]
+# Okabe and Ito's colours, which stay distinct to colour-blind readers.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
+INK = "#1a1a1a"
+IMAGES = (".svg", ".png", ".pdf")
+
+_SETTINGS: dict[Any, Any] = {
+    "font.family": FAMILIES,
+    "font.size": 11,
+    "mathtext.fontset": "stix",
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.titlesize": 12,
+    "grid.color": "#e4e4e4",
+    "grid.linewidth": 0.6,
+    "legend.frameon": False,
+    "legend.fontsize": 10,
+    "lines.linewidth": 1.5,
+    "pdf.fonttype": 42,
+    "svg.hashsalt": "smp",
+}
+
+
+class Sheet(Figure):
+    """A figure that shows itself in a notebook, whether or not pyplot has been started."""
+
+    def _repr_svg_(self) -> str:
+        return rendered(self, ".svg").decode()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def as_marked(line: Line) -> str:
+    """Lettering for matplotlib, in which users' dollar signs stay dollar signs."""
+    return line.marked or as_plain(line.plain)
+
+
+def as_plain(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+
+
+def axis_name(name: str) -> str:
+    return "MTSF" if name == "mtsf" else as_marked(symbol(name))
+
+
+def rendered(figure: Figure, suffix: str) -> bytes:
+    """The same bytes for the same figure: no date goes into the file."""
+    data, undated = (
+        io.BytesIO(),
+        {".svg": {"Date": None, "Creator": None}, ".pdf": {"CreationDate": None}},
+    )
+    dots = min(200.0, 8000 / max(figure.get_size_inches()))
+    with styled():
+        figure.savefig(
+            data, format=suffix[1:], dpi=dots, metadata=undated.get(suffix), facecolor="white"
+        )
+    return data.getvalue()
+
+
+def save_figure(figure: Figure, path: PathLike | None) -> Figure:
+    if path is not None:
+        suffix = Path(path).suffix.lower()
+        if suffix not in IMAGES:
+            raise ModelError(
+                Fault("a plot is saved as .svg, .png or .pdf; use one of these", str(path))
+            )
+        write_atomically(path, rendered(figure, suffix))
+    return figure

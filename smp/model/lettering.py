@@ -1,0 +1,278 @@
+"""Names and expressions set as a paper would set them, for matplotlib, LaTeX and plain text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from functools import cache
+from typing import NamedTuple
+
+from smp.model.syntax import Node, binding, unparse
+
+GREEK = dict(
+    zip(
+        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+        "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split(),
+        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
+    )
+)
+_GREEK_NAMES = {letter: name for name, letter in GREEK.items()}
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_SYMBOL = re.compile(
+    rf"({'|'.join(GREEK)}|[A-Za-z{''.join(_GREEK_NAMES)}])(?:_?(\d+)|_([A-Za-z0-9]{{1,3}}))?"
+)
+# The only commands of a user's label that ever reach LaTeX.
+_HARMLESS = {
+    *GREEK,
+    *"varepsilon varphi bar overline hat tilde dot frac sqrt cdot times pm infty le ge leq geq ne".split(),
+    *"neq to ast prime mathrm mathit mathbf mathcal left right min max exp log ell quad".split(),
+    *",; _{}%&#",
+}
+_TEX_TEXT = {
+    **{sign: "\\" + sign for sign in "#%&_{}"},
+    "$": r"\texttt{\char36}",
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"},
+    **{
+        "[": "{[}",
+        "]": "{]}",
+        "`": "{`}",
+        "-": "-{}",
+        "−": "$-$",
+        "·": r"$\cdot$",
+        "×": r"$\times$",
+    },
+    **{
+        "–": "--",
+        "—": "---",
+        "’": "'",
+        "‘": "`",
+        "“": "``",
+        "”": "''",
+        "ß": r"\ss{}",
+        "ø": r"\o{}",
+    },
+    **{letter: f"$\\{name}$" for letter, name in _GREEK_NAMES.items()},
+    **{str(digit).translate(_SUBSCRIPTS): f"$_{digit}$" for digit in range(10)},
+}
+_ACCENTS = {
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0308": '"',
+    "\u030a": "r",
+    "\u030c": "v",
+    "\u0327": "c",
+}
+# Stands for what mathematics cannot set; as it is not ASCII, the whole line falls back to text.
+_NOT_MATH = "\ufffd"
+_MATH_SIGNS = {"<=": r"\leq ", ">=": r"\geq ", "==": "=", "!=": r"\neq "}
+
+
+class Line(NamedTuple):
+    """One line of lettering. `marked` is for matplotlib, which typesets it if it holds $...$."""
+
+    plain: str
+    marked: str | None
+    tex: str
+
+
+def tex_text(text: str) -> str:
+    """Users' text as LaTeX that prints it and does nothing else."""
+
+    def escaped(character: str) -> str:
+        base, *marks = unicodedata.normalize("NFD", character)
+        if character in _TEX_TEXT:
+            return _TEX_TEXT[character]
+        if character.isspace() or " " <= character <= "~":
+            return " " if character.isspace() else character
+        if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+            return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+        return f"{{[}}U+{ord(character):04X}{{]}}"
+
+    return "".join(map(escaped, text))
+
+
+def literal(text: str) -> Line:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return Line(text, None, tex_text(text))
+
+
+def _from_math(plain: str, math: str) -> Line:
+    return Line(plain, f"${math}$", f"${math}$") if math.isascii() else literal(plain)
+
+
+def _parts(name: str) -> tuple[str, str] | None:
+    """A name as a letter and a subscript, if it is like alpha1, C0, lambda_c or λ₁."""
+    found = _SYMBOL.fullmatch(unicodedata.normalize("NFKC", name))
+    return (GREEK.get(found[1], found[1]), found[2] or found[3] or "") if found else None
+
+
+def math_name(name: str) -> str:
+    parts = _parts(name)
+    if parts is None:
+        return (
+            "\\mathrm{" + re.sub(r"([_%#$&{} ])", r"\\\1", name) + "}"
+            if re.fullmatch(r"[\w .-]*", name)
+            else _NOT_MATH
+        )
+    letter, subscript = parts
+    letter = f"\\{_GREEK_NAMES[letter]} " if letter in _GREEK_NAMES else letter
+    subscript = (
+        f"\\mathrm{{{subscript}}}" if len(subscript) > 1 and not subscript.isdigit() else subscript
+    )
+    return f"{letter.strip()}_{{{subscript}}}" if subscript else letter
+
+
+def plain_name(name: str) -> str:
+    parts = _parts(name)
+    if parts is None:
+        return name
+    return parts[0] + (
+        parts[1].translate(_SUBSCRIPTS) if parts[1].isdigit() else f"_{parts[1]}" * bool(parts[1])
+    )
+
+
+def symbol(name: str) -> Line:
+    """A name, in mathematics if it is a symbol and as text otherwise."""
+    return _from_math(plain_name(name), math_name(name)) if _parts(name) else literal(name)
+
+
+def _is_compact(node: Node) -> bool:
+    if node.kind == "name":
+        return _parts(node.text) is not None
+    return (
+        node.kind == "number"
+        or (node.kind == "power" and _is_compact(node.parts[0]))
+        or binding(node) < 6
+    )
+
+
+def _set(node: Node, math: bool) -> str:
+    """An expression with products side by side, where that cannot be misread."""
+    if node.kind in ("name", "text"):
+        return (
+            (r"\infty " if math else "∞")
+            if node.text == "inf"
+            else (math_name if math else plain_name)(node.text)
+        )
+    if node.kind == "number":
+        digits, _, power = node.text.lower().partition("e")
+        lead = "" if digits == "1" else rf"{digits}\times "
+        return f"{lead}10^{{{int(power)}}}" if math and power else node.text
+    minus, tight = "-" if math else "−", binding(node)
+    parts = [_set(part, math) for part in node.parts]
+    if node.kind in ("call", "list"):
+        name = math_name if math else plain_name
+        labels = (
+            node.labels
+            if node.kind == "call" and node.text != "deterministic"
+            else [""] * len(parts)
+        )
+        equals = "{=}" if math else "="
+        inner = (", ").join(
+            f"{name(label)}{equals}{part}" if label else part for label, part in zip(labels, parts)
+        )
+        return f"[{inner}]" if node.kind == "list" else f"{name(node.text)}({inner})"
+    wrapped = [
+        f"({part})" if binding(inner) <= tight else part for part, inner in zip(parts, node.parts)
+    ]
+    if node.kind == "power":
+        return f"{{{wrapped[0]}}}^{{{parts[1]}}}" if math else f"{wrapped[0]}^{wrapped[1]}"
+    if node.kind == "negate":
+        return minus + wrapped[0]
+    if node.kind not in ("chain", "compare"):
+        return _NOT_MATH if math else unparse(node)
+    text = wrapped[0]
+    for place, (sign, part) in enumerate(zip(node.labels, wrapped[1:])):
+        if sign == "*":
+            before, after = node.parts[place : place + 2]
+            joined = (
+                _is_compact(before)
+                and _is_compact(after)
+                and not part[0].isdigit()
+                and "/" not in node.labels[:place]
+            )
+            sign = "" if joined else r"\cdot " if math else "·"
+        text += (minus if sign == "-" else _MATH_SIGNS.get(sign, sign) if math else sign) + part
+    return text
+
+
+def expression(node: Node) -> Line:
+    return _from_math(_set(node, False), _set(node, True))
+
+
+@cache
+def _typesets(marked: str) -> bool:
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(marked, prop=FontProperties(math_fontfamily="stix"))
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def label(text: str) -> Line:
+    """A user's label, with mathtext between dollar signs. Anything malformed stays text."""
+    pieces = text.split("$")
+    if (
+        len(pieces) % 2 == 0
+        or len(pieces) == 1
+        or len(text) > 300
+        or not text.isprintable()
+        or not _typesets(text)
+    ):
+        return literal(text)
+    plain, tex = "", ""
+    for place, piece in enumerate(pieces):
+        if place % 2 == 0:
+            plain, tex = plain + piece, tex + tex_text(piece)
+            continue
+        words = re.sub(
+            r"\\([A-Za-z]+) ?|\\(.)",
+            lambda m: GREEK.get(m[1], "") if m[1] else m[2].strip(",;") or " ",
+            piece,
+        )
+        words = (
+            re.sub(r"_\{?(\d+)\}?", lambda m: m[1].translate(_SUBSCRIPTS), words)
+            .replace("{", "")
+            .replace("}", "")
+        )
+        math = "".join(f"\\{_GREEK_NAMES[c]} " if c in _GREEK_NAMES else c for c in piece)
+        commands = set(re.findall(r"\\([A-Za-z]+|.)", math))
+        safe = (
+            commands <= _HARMLESS and math.isascii() and not re.search(r"\^\^|(?<!\\)[%#&]", math)
+        )
+        plain, tex = plain + words, tex + (f"${math}$" if safe else tex_text(words))
+    return Line(plain, text, tex)
+
+
+def wrapped(text: str, width: int) -> list[str]:
+    """Lines of about this width, broken after spaces, underscores and commas where possible."""
+    lines = [""]
+    for word in re.findall(rf"[^ _,]{{1,{2 * width}}}[ _,]?|[ _,]", text):
+        if lines[-1] and len(lines[-1] + word.rstrip()) > width:
+            lines.append("")
+        lines[-1] += word
+    return [line.strip() for line in lines]
+
+
+def number_in(name: str) -> str | None:
+    """The 3 of a state named 3, S3 or S₃."""
+    found = re.fullmatch(r"(?:[A-Za-z]_?)?([0-9]+)", unicodedata.normalize("NFKC", name))
+    return found[1] if found else None
+
+
+def state_numbers(names: list[str]) -> dict[str, str]:
+    """The i of p_ij: the number in each name if all have their own, else the place in the model."""
+    own = [number_in(name) or "" for name in names]
+    return dict(
+        zip(names, own if all(own) and len(set(own)) == len(own) else map(str, range(len(names))))
+    )
+
+
+def pair_index(source: str, target: str) -> str:
+    return source + target if len(source + target) == 2 else f"{source},{target}"

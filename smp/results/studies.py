@@ -1,0 +1,219 @@
+"""The results of `optimize`, `threshold` and `sensitivity`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from smp.formats.files import PathLike
+from smp.model.model import Model
+from smp.results.long_run import title
+from smp.tables import Displayed, Table, figure, margin, strict
+
+
+@dataclass(repr=False, eq=False)
+class Study(Displayed):
+    model: Model
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {key: value for key, value in vars(self).items() if key != "model"}
+        return dict(strict({"name": self.model.name} | fields))
+
+
+@dataclass(repr=False, eq=False)
+class Optimum(Study):
+    """The best `parameters` and the `measures` there.
+
+    `at_bound` names those at an end of their range, as "lower" or "upper". `gain` is the
+    improvement on the model's own values. For a simulated model, `uncertainty` spans the values
+    tried that were not significantly worse.
+    """
+
+    sense: str
+    objective: str
+    constraints: list[str]
+    method: str
+    parameters: dict[str, float]
+    measures: dict[str, float]
+    errors: dict[str, float]
+    at_bound: dict[str, str]
+    baseline: dict[str, Any]
+    gain: float
+    gain_error: float
+    uncertainty: dict[str, tuple[float, float]]
+    evaluations: int
+    warnings: list[str]
+
+    @property
+    def value(self) -> float:
+        return self.measures[self.objective]
+
+    def _headline(self) -> list[str]:
+        word, usual = "Least" if self.sense == "minimize" else "Greatest", self.baseline["value"]
+        subject = f", subject to {' and '.join(self.constraints)}" if self.constraints else ""
+        lines = [
+            title(self.model),
+            f"{word} {self.objective}{subject}: {figure(self.value, self.errors[self.objective])}",
+        ]
+        if not math.isnan(self.gain):
+            share = (
+                f", or {figure(100 * self.gain / abs(usual), digits=3)}%"
+                if usual and math.isfinite(usual)
+                else ""
+            )
+            doubt = f" {margin(self.gain_error)}" if self.method == "simulation" else ""
+            lines.append(
+                f"The model's own values give {figure(usual, digits=7)}. Gain: {figure(self.gain, self.gain_error, 4)}{doubt}{share}."
+            )
+        common = ", with common random numbers" if self.method == "simulation" else ""
+        return [*lines, f"Method: {self.method}, at {self.evaluations:,} points{common}."]
+
+    def _tables(self) -> list[Table]:
+        rows = []
+        for name, value in self.parameters.items():
+            note = (
+                "never"
+                if value == math.inf
+                else f"at the {self.at_bound[name]} bound"
+                if name in self.at_bound
+                else ""
+            )
+            if name in self.uncertainty:
+                low, high = self.uncertainty[name]
+                note = (
+                    f"{note}; " * bool(note)
+                    + f"{low:.4g} to {high:.4g} are not significantly worse"
+                )
+            best = figure(value, digits=4 if self.uncertainty else 8)
+            rows.append([name, best, figure(self.baseline["parameters"][name]), note])
+        measures = [
+            [name, figure(value, self.errors[name]), margin(self.errors[name])]
+            for name, value in self.measures.items()
+        ]
+        return [
+            Table("Best policy", ["parameter", "best", "in the model", ""], rows),
+            Table(
+                "Measures there",
+                ["measure", "value", "95% interval" if self.method == "simulation" else "error"],
+                measures,
+            ),
+        ]
+
+
+@dataclass(repr=False, eq=False)
+class Threshold(Study):
+    """`roots` are where the two sides are equal, and `jumps` where one leaps past the other.
+
+    `sides` says whether the left is above or below the right, before, between and after them all.
+    """
+
+    left: str
+    right: str
+    parameter: str
+    range: tuple[float, float]
+    method: str
+    roots: list[float]
+    errors: list[float]
+    jumps: list[float]
+    sides: list[str]
+    warnings: list[str]
+
+    def _headline(self) -> list[str]:
+        count, span = (
+            len(self.roots),
+            f"{self.parameter} from {self.range[0]:g} to {self.range[1]:g}",
+        )
+        verdict = f"{self.left} = {self.right} at {count} value{'s' * (count > 1)} of {span}."
+        if not count:
+            stays = (
+                ""
+                if self.jumps
+                else f": {self.left} stays {self.sides[0].replace('equal', 'equal to')} {self.right}"
+            )
+            verdict = f"There is no cut-off point for {span}{stays}."
+        return [title(self.model), verdict, f"Method: {self.method}."]
+
+    def _tables(self) -> list[Table]:
+        errors = dict(zip(self.roots, self.errors))
+        rows = [
+            [
+                figure(cut, errors.get(cut)),
+                margin(errors[cut]) if cut in errors else "a jump",
+                before,
+                after,
+            ]
+            for cut, before, after in zip(
+                sorted(self.roots + self.jumps), self.sides, self.sides[1:]
+            )
+        ]
+        return (
+            [
+                Table(
+                    "Cut-off points",
+                    [self.parameter, "error", f"{self.left} before", "after"],
+                    rows,
+                    0,
+                )
+            ]
+            if rows
+            else []
+        )
+
+
+@dataclass(repr=False, eq=False)
+class Sensitivity(Study):
+    """Derivatives and elasticities by parameter, the most influential first. `errors` are the derivatives'."""
+
+    measure: str
+    method: str
+    value: float
+    parameters: dict[str, float]
+    derivatives: dict[str, float]
+    elasticities: dict[str, float]
+    errors: dict[str, float]
+    notes: dict[str, str]
+    warnings: list[str]
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """A matplotlib figure of the elasticities as a tornado; saved if a path is given."""
+        from smp.figures.curves import plot_tornado
+
+        return plot_tornado(self, path)
+
+    def _headline(self) -> list[str]:
+        how = (
+            "differences with common random numbers"
+            if self.method == "simulation"
+            else "extrapolated differences"
+        )
+        return [
+            title(self.model),
+            f"{self.measure} = {figure(self.value, digits=7)}. Method: {self.method}, by {how}.",
+        ]
+
+    def _tables(self) -> list[Table]:
+        rows = [
+            [
+                name,
+                figure(at, digits=7),
+                figure(self.derivatives[name], self.errors[name], 7),
+                margin(self.errors[name]),
+            ]
+            + [figure(self.elasticities[name], digits=4)]
+            + [self.notes.get(name, "")] * bool(self.notes)
+            for name, at in self.parameters.items()
+        ]
+        header = [
+            "parameter",
+            "value",
+            "derivative",
+            "error",
+            "elasticity",
+            *[""] * bool(self.notes),
+        ]
+        return [
+            Table(
+                f"Sensitivity of {self.measure} (elasticity: % change for a 1% rise)", header, rows
+            )
+        ]

@@ -1,0 +1,193 @@
+"""Measures at many parameter values, solved in batches wherever points share a graph."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.kernel import Uneven
+from smp.engine.phases import exact_form
+from smp.errors import AccuracyError, ModelError, NotExactError, nearest
+from smp.model.binding import bind, compiled
+from smp.model.graph import Chain
+from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.syntax import clean_name, parse
+from smp.model.validation import check_measure
+from smp.simulation.effort import Effort, Size
+from smp.solvers.exact import Exact, classify
+from smp.solvers.long_run import checked_method, refused
+
+BATCH = 64
+_MOST_STATES_IN_BATCH = 100
+
+Point = Mapping[str, float]
+
+
+class Row(NamedTuple):
+    """The wanted measures at one point, or NaN and the reason."""
+
+    values: Array
+    errors: Array
+    method: str = ""
+    failure: str = ""
+    notes: tuple[str, ...] = ()
+    replicates: Array | None = None  # of a simulation, for paired comparisons
+
+
+def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
+    """A model in which each text, a measure's name or an expression, is a measure; and their names."""
+    compiled(model)
+    known, names, extended = [*BUILT_IN_MEASURES, *model.measures], [], model
+    for text in texts:
+        name = clean_name(text)
+        if name not in known:
+            node = parse(name)
+            if node.kind == "name" and name not in model.parameters:
+                raise ModelError(f"the model has no measure '{name}'; {nearest(name, known)}")
+            check_measure(model, node)
+            extended = copy.copy(extended)
+            name = f"({name})" if name in model.parameters else name
+            extended.measures = {**extended.measures, name: name}
+        names.append(name)
+    return extended, names
+
+
+@dataclass
+class Evaluator:
+    """Called with points, it gives a row for each. It can be sent to another process."""
+
+    model: Model
+    settings: Mapping[str, float | str]
+    names: Sequence[str]
+    method: str
+    effort: Effort
+    max_states: int
+    plan: list[Size] | None = None  # fixed sizes, which make the random numbers common
+
+    def __post_init__(self) -> None:
+        checked_method(self.method)
+        compiled(self.model).scope(self.settings)
+
+    @property
+    def scope(self) -> dict[str, float]:
+        return compiled(self.model).scope(self.settings)
+
+    def chain(self, point: Point) -> Chain:
+        return bind(self.model, {**self.settings, **point}, self.max_states)
+
+    def needs_simulation(self, point: Point) -> bool:
+        try:
+            exact_form(self.chain(point))
+        except NotExactError as error:
+            if self.method == "exact":
+                raise refused(error) from None
+            return True
+        except ModelError:
+            return False
+        return self.method == "simulation"
+
+    def is_quick(self, point: Point) -> bool:
+        """Whether points like this one are worth solving together."""
+        try:
+            return self.method != "simulation" and _batches(exact_form(self.chain(point)))
+        except ModelError as error:
+            return not isinstance(error, NotExactError)
+
+    def settled(self, points: Sequence[Point]) -> Evaluator:
+        """One method for all points like these, so that their values can be compared."""
+        simulated = [point for point in points if self.needs_simulation(point)]
+        if not simulated:
+            return replace(self, method="exact")
+        from smp.simulation.long_run import simulate_long_run
+
+        effort = replace(
+            self.effort,
+            precision=min(2 * self.effort.precision, 0.5),
+            budget=max(self.effort.budget / 50, 1e5),
+        )
+        plan = simulate_long_run(self.chain(simulated[0]), effort, self.names).plan
+        return replace(self, method="simulation", plan=plan)
+
+    def __call__(self, points: Sequence[Point]) -> list[Row]:
+        rows: dict[int, Row] = {}
+        groups: dict[int, list[tuple[int, Chain, Chain]]] = {}
+        for place, point in enumerate(points):
+            try:
+                chain = self.chain(point)
+                try:
+                    exact = None if self.method == "simulation" else exact_form(chain)
+                except NotExactError:
+                    exact = None
+                if exact is not None and _batches(exact):
+                    groups.setdefault(id(exact.graph), []).append((place, chain, exact))
+                else:
+                    rows[place] = self._alone(chain)
+            except (ModelError, AccuracyError) as error:
+                rows[place] = self._failed(error)
+        for group in groups.values():
+            for first in range(0, len(group), BATCH):
+                rows |= self._together(group[first : first + BATCH])
+        return [rows[place] for place in range(len(points))]
+
+    def _failed(self, error: Exception) -> Row:
+        nothing = np.full(len(self.names), np.nan)
+        return Row(nothing, nothing, failure=" ".join(str(error).split("\n")))
+
+    def _exactly(self, written: Chain, chains: Sequence[Chain]) -> list[Row]:
+        found = Exact(chains).measures(self.names)
+        table = np.array(
+            [[np.zeros(len(chains)) + part for part in found[name]] for name in self.names]
+        )
+        method = classify(written)[0]
+        return [Row(*pair, method) for pair in table.transpose(2, 1, 0)]
+
+    def _together(self, group: list[tuple[int, Chain, Chain]]) -> dict[int, Row]:
+        places, written, chains = zip(*group)
+        try:
+            if len(group) == 1:
+                return {places[0]: self._alone(written[0])}
+            return dict(zip(places, self._exactly(written[0], chains)))
+        except (Uneven, ModelError, AccuracyError) as error:
+            if len(group) == 1:
+                return {places[0]: self._failed(error)}
+            return self._together(group[: len(group) // 2]) | self._together(
+                group[len(group) // 2 :]
+            )
+
+    def _alone(self, chain: Chain) -> Row:
+        if self.method != "simulation":
+            try:
+                return self._exactly(chain, [exact_form(chain)])[0]
+            except NotExactError as error:
+                if self.method == "exact":
+                    raise refused(error) from None
+        from smp.simulation.long_run import simulate_long_run
+
+        found = simulate_long_run(chain, self.effort, self.names, self.plan)
+        if self.plan is not None and not found.reached:
+            raise AccuracyError("events come too fast here to simulate within the budget")
+        values, errors, replicates = (
+            np.array([part[n] for n in self.names])
+            for part in (found.measures, found.errors, found.replicates)
+        )
+        return Row(values, errors, "simulation", "", tuple(found.warnings), replicates)
+
+
+def _batches(chain: Chain) -> bool:
+    graph = chain.graph
+    return graph.size <= _MOST_STATES_IN_BATCH and all(law is not None for law in chain.laws)
+
+
+def paired_error(one: Row, other: Row, column: int = 0) -> float:
+    """The error of the difference between two rows, which common random numbers make small."""
+    if one.replicates is None or other.replicates is None:
+        return float(one.errors[column] + other.errors[column])
+    from smp.simulation.experiments import half_width
+
+    with np.errstate(invalid="ignore"):
+        return float(half_width(one.replicates[column] - other.replicates[column]))

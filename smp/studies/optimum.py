@@ -1,0 +1,193 @@
+"""`optimize`: the best values of some parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from smp.errors import ModelError
+from smp.model.binding import Settings, compiled
+from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.rules import MAX_STATES
+from smp.model.syntax import excerpt, parse, unparse
+from smp.results.studies import Optimum
+from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.studies.evaluation import Evaluator, paired_error, with_measures
+from smp.studies.ranges import Range, varied
+from smp.studies.search import Place, Search
+
+
+def _slacks(constraint: str) -> list[str]:
+    """A constraint as expressions that must be 0 or more."""
+    node = parse(constraint)
+    if node.kind == "and":
+        return [slack for part in node.parts for slack in _slacks(unparse(part))]
+    if node.kind != "compare" or {"==", "!="} & set(node.labels):
+        raise ModelError(
+            f"cannot use {excerpt(constraint)} as a constraint; write an inequality, such as 'availability >= 0.99'"
+        )
+    sides = [f"({unparse(part)})" for part in node.parts]
+    return [
+        f"{a} - {b}" if ">" in sign else f"{b} - {a}"
+        for a, sign, b in zip(sides, node.labels, sides[1:])
+    ]
+
+
+def typical_points(ranges: Sequence[Range]) -> list[dict[str, float]]:
+    """The model's own values if they are in range, and a point well inside the ranges."""
+    inner = {}
+    for span in ranges:
+        scan = span.scan(coarse=True)
+        inner[span.name] = float(scan[len(scan) // 2])
+    usual = {
+        span.name: span.usual if span.low <= span.usual <= span.high else inner[span.name]
+        for span in ranges
+    }
+    return [usual, inner]
+
+
+def optimize(
+    model: Model,
+    parameters: Settings = None,
+    *,
+    vary: Mapping[str, Any],
+    minimize: str | None = None,
+    maximize: str | None = None,
+    integer: Sequence[str] | str = (),
+    subject_to: Sequence[str] | str = (),
+    method: str = "auto",
+    seed: int = 0,
+    precision: float = PRECISION,
+    budget: float = BUDGET,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    max_states: int = MAX_STATES,
+) -> Optimum:
+    """The values in `vary`, given as (low, high) or "low:high", that make a measure least or greatest.
+
+    Ranges may be unbounded, and the answer may be `inf`: never. Parameters named in `integer` are
+    whole. `subject_to` holds inequalities between measures, such as "availability >= 0.99".
+    """
+    goal = minimize or maximize
+    if goal is None or (minimize and maximize):
+        raise ModelError("give exactly one of --minimize MEASURE and --maximize MEASURE")
+    constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
+    slacks = [(constraint, slack) for constraint in constraints for slack in _slacks(constraint)]
+    extended, names = with_measures(model, [goal, *(slack for _, slack in slacks)])
+    scope, specs = compiled(model).scope(parameters), varied(model, vary)
+    whole = {
+        compiled(model).known_parameter(name)
+        for name in ([integer] if isinstance(integer, str) else integer)
+    }
+    for name in sorted(whole - set(specs)):
+        raise ModelError(f"'{name}' is to be whole but is not varied; add --vary {name}=low:high")
+    ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
+    effort = Effort(seed, precision, budget, jobs, executor)
+    evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
+    search = Search(evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0)
+    best = search.best()
+    _refuse_if_unmet(search, best, [constraint for constraint, _ in slacks])
+    return _optimum(model, search, best, "minimize" if minimize else "maximize", constraints)
+
+
+def _refuse_if_unmet(search: Search, best: Place, constraints: list[str]) -> None:
+    miss, row = search.key(best)[0], search.rows[best]
+    if miss == np.inf and np.isnan(row.values).any():
+        reason = (
+            row.failure
+            or f"'{search.evaluator.names[int(np.isnan(row.values).argmax())]}' is undefined"
+        )
+        raise ModelError(f"no point in the range could be evaluated: {reason}")
+    if miss > 0:
+        where = ", ".join(f"{span.name} = {value:.6g}" for span, value in zip(search.ranges, best))
+        misses = [
+            f"'{text}' by {-slack:.3g}"
+            for text, slack in zip(constraints, row.values[1:])
+            if slack < 0
+        ]
+        raise ModelError(
+            f"the constraints are infeasible: no point in the range meets them. The nearest, {where}, "
+            f"misses {' and '.join(misses)}; relax a constraint or widen the range"
+        )
+
+
+def _optimum(
+    model: Model, search: Search, best: Place, sense: str, constraints: list[str]
+) -> Optimum:
+    evaluator, ranges, goal = search.evaluator, search.ranges, search.evaluator.names[0]
+    point = {span.name: value for span, value in zip(ranges, best)}
+    names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, goal]))
+    # The answer is measured afresh: the run that chose it would flatter it.
+    afresh = replace(evaluator.effort, seed=evaluator.effort.seed + 1)
+    method = "simulation" if search.noisy else "auto"
+    final = replace(evaluator, names=names, effort=afresh, plan=None, method=method)([point])[0]
+    if final.failure:
+        final, names = search.rows[best], list(evaluator.names)
+    chosen, usual = replace(evaluator, effort=afresh, method=method)([point, {}])
+    with np.errstate(invalid="ignore"):
+        gain = (
+            0.0
+            if usual.values[0] == chosen.values[0]
+            else search.sign * float(usual.values[0] - chosen.values[0])
+        )
+    warnings = list(final.notes)
+    if (usual.values[1:] < 0).any():
+        warnings.append(
+            "the model's own values do not meet the constraints, so the gain may be negative"
+        )
+    at_bound, reported, uncertainty = {}, dict(point), {}
+    for axis, span in enumerate(ranges):
+        line = sorted(
+            p for p in search.rows if p[:axis] + p[axis + 1 :] == best[:axis] + best[axis + 1 :]
+        )
+        usable = [place for place in line if search.key(place)[0] < np.inf]
+        tied = [place[axis] for place in usable if search.no_worse(place, best)]
+        if len(tied) == len(usable) > 1:
+            warnings.append(f"{goal} does not depend on {span.name} here, so any value serves")
+        elif search.noisy:
+            uncertainty[span.name] = (min(tied), max(tied))
+        for side, bound, last, beyond in (
+            ("lower", span.low, usable[0], line[:2]),
+            ("upper", span.high, usable[-1], line[-2:]),
+        ):
+            if best == last and last in beyond and len(line) > 1:
+                at_bound[span.name] = side
+                if best[axis] != bound:
+                    reported[span.name] = bound if math.isinf(bound) else best[axis]
+                    warnings.append(
+                        f"{goal} improves towards {span.name} = {bound:g}, where the model has no value; the measures are at {best[axis]:g}"
+                    )
+        failed = [place for place in line[1:-1] if search.rows[place].failure]
+        if failed:
+            warnings.append(
+                f"{len(failed)} values of {span.name} between {failed[0][axis]:g} and {failed[-1][axis]:g} "
+                f"were passed over: {search.rows[failed[0]].failure}"
+            )
+    return Optimum(
+        model=model,
+        sense=sense,
+        objective=goal,
+        constraints=constraints,
+        method=final.method,
+        parameters={
+            span.name: int(x) if span.whole and math.isfinite(x) else x
+            for span, x in zip(ranges, reported.values())
+        },
+        measures=dict(zip(names, final.values.tolist())),
+        errors=dict(zip(names, final.errors.tolist())),
+        at_bound=at_bound,
+        baseline={
+            "parameters": {span.name: span.usual for span in ranges},
+            "value": float(usual.values[0]),
+        },
+        gain=gain,
+        gain_error=paired_error(usual, chosen),
+        uncertainty=uncertainty,
+        evaluations=len(search.rows),
+        warnings=warnings,
+    )

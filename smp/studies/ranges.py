@@ -1,0 +1,147 @@
+"""The values that a parameter takes in a study: lists, grids, and ranges searched at every scale."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import ModelError
+from smp.model import expressions
+from smp.model.binding import compiled
+from smp.model.expressions import Scope
+from smp.model.law_text import as_text
+from smp.model.model import Model
+from smp.model.syntax import excerpt, parse
+
+MOST_POINTS = 10_000_000
+_DEFAULT_COUNT = 50
+
+
+def _amount(value: Any, scope: Scope) -> float:
+    if isinstance(value, float) and value == value:
+        return float(value)
+    text = as_text(value)
+    expressions.check(parse(text), scope)
+    return expressions.number(text, scope)
+
+
+def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
+    if not vary:
+        raise ModelError("name a parameter to vary, as in --vary rate=0.01:0.1")
+    return {compiled(model).known_parameter(name): spec for name, spec in vary.items()}
+
+
+def grid_of(name: str, spec: str | float | Iterable[Any], scope: Scope) -> Array:
+    """The values of 'low:high:count', 'low:high:count:log', 'a,b,c', or a sequence."""
+    if not isinstance(spec, str) or ":" not in spec:
+        items = (
+            spec.split(",")
+            if isinstance(spec, str)
+            else spec
+            if isinstance(spec, Iterable)
+            else [spec]
+        )
+        values = np.array([_amount(item, scope) for item in items])
+        if not len(values):
+            raise ModelError(f"no values are given for '{name}'")
+        return values
+    parts = [part.strip() for part in spec.split(":")]
+    is_log = parts[-1].lower() == "log"
+    numbers = [_amount(part, scope) for part in parts[: len(parts) - is_log]]
+    low, high, count = [*numbers, _DEFAULT_COUNT, 0][:3]
+    if (
+        len(numbers) not in (2, 3)
+        or not (1 <= count <= MOST_POINTS and count % 1 == 0)
+        or not math.isfinite(high - low)
+    ):
+        raise ModelError(
+            f"cannot read {excerpt(spec)} for '{name}'; write low:high:count with finite ends and a "
+            "whole count, add :log for equal ratios, or list values as 1,2,inf"
+        )
+    if is_log and min(low, high) <= 0:
+        raise ModelError(f"a logarithmic grid for '{name}' needs ends above 0")
+    values = (np.geomspace if is_log else np.linspace)(low, high, int(count))
+    # So that 0.1:0.3:3 holds 0.2 itself, and 1:1000:4:log holds whole numbers.
+    return (
+        np.array([float(f"{value:.15g}") for value in values.tolist()]) if count <= 1e5 else values
+    )
+
+
+@dataclass(frozen=True)
+class Range:
+    """A parameter's range. Either end may be infinite; `usual` is its value in the model."""
+
+    name: str
+    low: float
+    high: float
+    usual: float
+    whole: bool = False
+
+    @staticmethod
+    def of(name: str, spec: str | Sequence[Any], scope: Scope, whole: bool = False) -> Range:
+        ends = (
+            spec.split(":")
+            if isinstance(spec, str)
+            else list(spec)
+            if isinstance(spec, Iterable)
+            else []
+        )
+        if len(ends) != 2:
+            raise ModelError(f"the range of '{name}' must be low:high, such as 0:10 or 0:inf")
+        low, high = (_amount(end, scope) for end in ends)
+        if whole:
+            low, high = float(np.ceil(low)), float(np.floor(high))
+        if not (low < high or (low == high and math.isfinite(low))):
+            raise ModelError(
+                f"the range of '{name}' holds no {'whole ' * whole}value; write the lower end first"
+            )
+        return Range(name, low, high, scope[name], whole)
+
+    def inside(self, values: Array) -> Array:
+        values = np.round(values) if self.whole else values
+        return np.unique(values[(values >= self.low) & (values <= self.high)]) + 0.0
+
+    def scan(self, coarse: bool = False) -> Array:
+        """Values that cover the range: evenly, and by ratios from each finite end and from zero."""
+        span = self.high - self.low
+        if self.whole and span <= (12 if coarse else 300):
+            return np.arange(self.low, self.high + 1)
+        near, middle = np.arange(-16, 17) / 4, np.arange(4.5, 12.1, 0.5)
+        decades = (
+            near[8:-8]
+            if coarse
+            else np.concatenate([near, middle, -middle, [-30, -20, -15, 15, 20, 30]])
+        )
+        found = [np.array([self.low, self.high, self.usual])]
+        if math.isfinite(span):
+            found.append(np.linspace(self.low, self.high, 9 if coarse else 65))
+            found.append(self.high - span * 10.0 ** -np.arange(2, 2 if coarse else 9))
+            found.append(self.low + span * 10.0 ** -np.arange(1, 1 if coarse else 13, 0.25))
+        origins = {
+            self.low if math.isfinite(self.low) else self.high,
+            *[0.0] * (self.low < 0 < self.high),
+        }
+        for origin in filter(math.isfinite, origins):
+            scale = abs(self.usual - origin)
+            steps = (scale if 0 < scale < np.inf else abs(origin) or min(span, 1.0)) * 10.0**decades
+            steps = steps[steps > 1e-9 * abs(origin)]
+            found += [origin + steps, origin - steps, np.array([origin])]
+        values = self.inside(np.concatenate(found))
+        with np.errstate(invalid="ignore"):
+            crowded = np.diff(values) < 1e-10 * np.minimum(np.abs(values[1:]), 1e300)
+        return np.unique(np.append(values[:-1][~crowded], values[[0, -1]]))
+
+    def between(self, left: float, right: float, count: int) -> Array:
+        """Evenly spread values, by ratio if the ends are far apart as seen from the range's origin."""
+        origin = self.low if math.isfinite(self.low) and (self.low >= 0 or right <= 0) else 0.0
+        if left > origin and right - origin > 2 * (left - origin):
+            values = origin + np.geomspace(left - origin, right - origin, count)
+        else:
+            values = np.linspace(left, right, count)
+        values[[0, -1]] = left, right
+        return self.inside(values)

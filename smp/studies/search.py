@@ -1,0 +1,289 @@
+"""A search for the least value of a measure over ranges, subject to other measures being >= 0."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from smp import progress
+from smp.arrays import Array
+from smp.studies.evaluation import BATCH, Evaluator, Row, paired_error
+from smp.studies.ranges import Range
+
+Place = tuple[float, ...]
+
+_CANDIDATES = 5
+_MOST_COMBINATIONS = 3000
+
+
+class Search:
+    """The evaluator's first measure times `sign` is minimised; the others are slacks."""
+
+    def __init__(self, evaluator: Evaluator, ranges: Sequence[Range], sign: float = 1.0) -> None:
+        self.evaluator, self.ranges, self.sign = evaluator, ranges, sign
+        self.noisy = evaluator.method == "simulation"
+        self.rows: dict[Place, Row] = {}
+        self._keys: dict[Place, tuple[float, float]] = {}
+
+    def visit(self, places: Iterable[Place]) -> list[Place]:
+        places = list(places)
+        new = [place for place in dict.fromkeys(places) if place not in self.rows]
+        names, step = [axis.name for axis in self.ranges], 1 if self.noisy else 2 * BATCH
+        for first in range(0, len(new), step):
+            some = new[first : first + step]
+            self.rows |= dict(
+                zip(some, self.evaluator([dict(zip(names, place)) for place in some]))
+            )
+            progress.advance("Points tried", len(self.rows))
+        return places
+
+    def value(self, place: Place) -> float:
+        return self.sign * float(self.rows[place].values[0])
+
+    def key(self, place: Place) -> tuple[float, float]:
+        """Orders places: the feasible by value, then the rest by how far they miss."""
+        if place not in self._keys:
+            row = self.rows[place]
+            slacks = row.values[1:] + (
+                0 if self.noisy else 1e-5 * np.nan_to_num(row.errors[1:], posinf=0)
+            )
+            miss = float(np.maximum(-slacks, 0).sum())
+            self._keys[place] = (
+                (np.inf, np.inf) if np.isnan(row.values).any() else (miss, self.value(place))
+            )
+        return self._keys[place]
+
+    def no_worse(self, one: Place, other: Place) -> bool:
+        """Whether `one` is as good as `other`, as far as their errors can tell."""
+        if self.key(one) <= self.key(other):
+            return True
+        if self.key(one)[0] > 0 or not math.isfinite(self.value(one) - self.value(other)):
+            return False
+        doubt = paired_error(self.rows[one], self.rows[other]) + 1e-14 * abs(self.value(other))
+        return self.value(one) - self.value(other) <= doubt
+
+    def along(self, base: Place, axis: int, values: Array) -> list[Place]:
+        return self.visit((*base[:axis], value, *base[axis + 1 :]) for value in values.tolist())
+
+    def scanned(self, base: Place, axis: int) -> list[Place]:
+        """The scan of one range, made finer wherever the value moves quickly."""
+        span = self.ranges[axis]
+        line = self.along(base, axis, span.inside(np.append(span.scan(self.noisy), base[axis])))
+        for _ in range(0 if self.noisy else 2):
+            values, at = (
+                np.array([self.value(place) for place in line]),
+                [place[axis] for place in line],
+            )
+            finite = values[np.isfinite(values)]
+            if len(finite) < 3:
+                break
+            # Judged against the better values, since a cost may soar without bound at an end.
+            with np.errstate(invalid="ignore", over="ignore"):
+                width = np.quantile(finite, 0.7) - finite.min() or np.ptp(finite)
+                low = np.minimum(values[1:], values[:-1]) <= finite.min() + width
+                moving = low & (np.abs(np.diff(values)) > 0.05 * width + 1e-9 * abs(finite.min()))
+            more = [
+                span.between(at[k], at[k + 1], 3)
+                for k in np.flatnonzero(moving)
+                if math.isfinite(at[k + 1] - at[k])
+            ]
+            line = self.along(base, axis, np.unique(np.concatenate([at, *more])))
+        return line
+
+    def dips(self, line: list[Place]) -> list[int]:
+        """The places on a line that are better than their neighbours, the best first."""
+        keys = [self.key(place) for place in line]
+        best, found = keys.index(min(keys)), []
+        for k, key in enumerate(keys):
+            beside = [n for n in (k - 1, k + 1) if 0 <= n < len(line)]
+            lowest = all(key <= keys[n] for n in beside) and key[0] < np.inf
+            if k == best or (lowest and not all(self.no_worse(line[n], line[k]) for n in beside)):
+                found.append(k)
+        return sorted(found, key=keys.__getitem__)[: 2 if self.noisy else _CANDIDATES]
+
+    def line_search(self, base: Place, axis: int) -> Place:
+        """The best place along one whole range. An end wins any tie, and `inf` first."""
+        line = self.scanned(base, axis)
+        best = min((self.narrowed(line, k, axis) for k in self.dips(line)), key=self.key)
+        usable = [place for place in line if self.key(place)[0] < np.inf]
+        if all(self.no_worse(place, best) for place in usable):
+            return base if base in usable else best
+        ends = [end for end in (usable[-1], usable[0]) if self.no_worse(end, best)]
+        return ends[0] if ends else best
+
+    def narrowed(self, line: list[Place], k: int, axis: int) -> Place:
+        """Close in on the dip at `line[k]`."""
+        span, best = self.ranges[axis], line[k]
+        for _ in range(2 if self.noisy and not span.whole else 40):
+            beside = [
+                line[n] if 0 <= n < len(line) and math.isfinite(line[n][axis]) else best
+                for n in (k - 1, k + 1)
+            ]
+            left, right = (place[axis] for place in beside)
+            if not math.isfinite(best[axis]) or right - left <= (
+                2 if span.whole else 1e-12 * abs(best[axis])
+            ):
+                break
+            if (
+                not self.noisy
+                and not span.whole
+                and all(self.no_worse(place, best) for place in beside)
+            ):
+                break
+            even = self.along(best, axis, span.between(left, right, 9))
+            if (
+                not span.whole
+                and (smooth := self._interpolated(even, axis)) is not None
+                and self.no_worse(smooth, best)
+            ):
+                return smooth
+            line = sorted({*even, best})
+            best = min(line, key=self.key)
+            k = line.index(best)
+        return best
+
+    def _interpolated(self, even: list[Place], axis: int) -> Place | None:
+        """The bottom of a polynomial through a smooth dip: sharper than comparing nearly equal values."""
+        if len(even) < 9 or any(self.key(place)[0] > 0 for place in even):
+            return None
+        at, values = np.array([[place[axis], self.value(place)] for place in even]).T
+        if not np.isfinite(values).all() or not 0 < values.argmin() < 8:
+            return None
+        fit = np.polynomial.Chebyshev.fit(at, values - values.min(), 3 if self.noisy else 8)
+        if not self.noisy and np.abs(fit.coef[-2:]).sum() > 1e-8 * np.ptp(values) + 2e-15 * abs(
+            values.min()
+        ):
+            return None
+        roots = fit.deriv().roots()
+        roots = roots.real[(roots.imag == 0) & (roots.real > at[0]) & (roots.real < at[-1])]
+        return self.along(even[0], axis, roots[[fit(roots).argmin()]])[0] if len(roots) else None
+
+    def best(self) -> Place:
+        usual = tuple(
+            float(np.clip(np.round(r.usual) if r.whole else r.usual, r.low, r.high))
+            for r in self.ranges
+        )
+        self.visit([usual])
+        if len(self.ranges) == 1:
+            return self.line_search(usual, 0)
+        scans = [span.scan(self.noisy) for span in self.ranges]
+        if math.prod(map(len, scans)) <= (60 if self.noisy else _MOST_COMBINATIONS):
+            places = self.visit(itertools.product(*(scan.tolist() for scan in scans)))
+        else:
+            from scipy.stats import qmc
+
+            shares = qmc.Sobol(len(scans), seed=0).random_base2(
+                5 if self.noisy else min(7 + len(scans), 12)
+            )
+            columns = [
+                scan[(share * len(scan)).astype(int)].tolist()
+                for scan, share in zip(scans, shares.T)
+            ]
+            places = self.visit(zip(*columns))
+        starts: list[Place] = []
+        for place in sorted(places, key=self.key):
+            # Places on one plateau would all lead to the same answer.
+            if (
+                not any(self.no_worse(place, other) for other in starts[-1:])
+                and self.key(place)[0] < np.inf
+            ):
+                starts.append(place)
+            if len(starts) == (1 if self.noisy else _CANDIDATES):
+                break
+        polished = sorted({self._polished(start) for start in [*starts, usual]}, key=self.key)
+        return min(
+            (self._descended(start) for start in polished[: 1 if self.noisy else 2]), key=self.key
+        )
+
+    def _descended(self, place: Place) -> Place:
+        for _ in range(2 if self.noisy else 12):
+            before = place
+            for axis in range(len(self.ranges)):
+                place = self.line_search(place, axis)
+            moved = min(
+                [self._polished(other) for other in [place, *self._neighbours(place)]], key=self.key
+            )
+            if self.no_worse(place, moved) and self.no_worse(before, place):
+                break
+            place = place if self.no_worse(place, moved) else moved
+        return place
+
+    def _neighbours(self, place: Place) -> list[Place]:
+        """Steps of 1 in one or two whole parameters, which a search along one at a time would miss."""
+        steps = [(-1, 0, 1) if span.whole and not self.noisy else (0,) for span in self.ranges]
+        moves = [move for move in itertools.product(*steps) if 0 < np.count_nonzero(move) <= 2]
+        others = [tuple(float(x + step) for x, step in zip(place, move)) for move in moves]
+        return self.visit(
+            o for o in others if all(r.low <= x <= r.high for r, x in zip(self.ranges, o))
+        )
+
+    def _polished(self, start: Place) -> Place:
+        """A local search in all continuous parameters at once, which can follow a constraint."""
+        from scipy.optimize import minimize
+
+        free = [
+            k for k, span in enumerate(self.ranges) if not span.whole and math.isfinite(start[k])
+        ]
+        if self.noisy or not free or not np.isfinite(self.rows[start].values).all():
+            return start
+        low, high = np.array([(self.ranges[k].low, self.ranges[k].high) for k in free]).T
+        best = start
+        for _ in range(4):
+            centre = np.array([best[k] for k in free])
+            scale = np.where(centre != 0, np.abs(centre), np.minimum(high - low, 1) / 100 + 1e-300)
+
+            def place_of(z: Array, centre: Array = centre, scale: Array = scale) -> Place:
+                moved = dict(zip(free, np.clip(centre + scale * z, low, high).tolist()))
+                return tuple(moved.get(k, x) for k, x in enumerate(start))
+
+            def measured(z: Array) -> Array:
+                values = self.rows[self.visit([place_of(z)])[0]].values * np.append(
+                    self.sign, np.ones(len(self.evaluator.names) - 1)
+                )
+                return np.where(
+                    np.isfinite(values), values, np.append(1e30, np.full(len(values) - 1, -1e30))
+                )
+
+            def slopes(z: Array, scale: Array = scale) -> Array:
+                pairs = [(z + step, z - step) for step in 1e-5 * np.eye(len(z))]
+                self.visit(place_of(side) for pair in pairs for side in pair)
+                gaps = [
+                    np.subtract(*map(place_of, pair))[k] / size or 1
+                    for pair, k, size in zip(pairs, free, scale)
+                ]
+                return np.array(
+                    [(measured(a) - measured(b)) / gap for (a, b), gap in zip(pairs, gaps)]
+                ).T
+
+            zero = np.zeros(len(free))
+            units = np.abs(slopes(zero)).max(axis=1) + 1e-6 * np.abs(measured(zero)) + 1e-300
+            constraints = {
+                "type": "ineq",
+                "fun": lambda z, u=units: measured(z)[1:] / u[1:] - 1e-11,
+                "jac": lambda z, u=units: slopes(z)[1:] / u[1:, None],
+            }
+            found = minimize(
+                lambda z, u=units: measured(z)[0] / u[0],
+                zero,
+                jac=lambda z, u=units: slopes(z)[0] / u[0],
+                method="SLSQP",
+                bounds=list(
+                    zip(
+                        np.maximum(
+                            (low - centre) / scale,
+                            np.where(centre * low >= 0, -0.99, -30) - (centre == 0),
+                        ),
+                        np.minimum((high - centre) / scale, 30),
+                    )
+                ),
+                constraints=[constraints] if len(units) > 1 else [],
+                options={"ftol": 1e-13, "maxiter": 40},
+            )
+            place, before = self.visit([place_of(found.x)])[0], best
+            best = min(best, place, key=self.key)
+            if self.no_worse(before, best):
+                break
+        return best

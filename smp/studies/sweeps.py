@@ -1,0 +1,88 @@
+"""`sweep`: measures over a grid of parameter values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor
+from typing import Any
+
+import numpy as np
+
+from smp import progress
+from smp.errors import ModelError
+from smp.model.binding import Settings, compiled
+from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.rules import MAX_STATES
+from smp.results.sweep import Sweep
+from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.studies.evaluation import BATCH, Evaluator, with_measures
+from smp.studies.ranges import MOST_POINTS, grid_of, varied
+from smp.workers import in_order, pool
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Any],
+    parameters: Settings = None,
+    *,
+    measures: Sequence[str] | str | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    precision: float = PRECISION,
+    budget: float = BUDGET,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    max_states: int = MAX_STATES,
+) -> Sweep:
+    """The measures at every combination of the values in `vary`; the last name varies fastest.
+
+    Values are a sequence, or text such as "0.01:0.1:50", "1e-4:1:9:log" or "1,2,3". A point that
+    fails is marked in its row. An interrupt returns the rows finished so far. `jobs` processes, or
+    an `executor`, share the points; the results do not depend on how.
+    """
+    wanted = (
+        [measures]
+        if isinstance(measures, str)
+        else measures or [*BUILT_IN_MEASURES, *model.measures]
+    )
+    extended, names = with_measures(model, dict.fromkeys(wanted))
+    scope = compiled(model).scope(parameters)
+    axes = {name: grid_of(name, spec, scope) for name, spec in varied(model, vary).items()}
+    shape = [len(values) for values in axes.values()]
+    count = math.prod(shape)
+    if count > MOST_POINTS:
+        raise ModelError(
+            f"the grid has {count:,} points and the limit is {MOST_POINTS:,}; use fewer values"
+        )
+    shared = executor is not None or (jobs or 1) > 1
+    effort = Effort(seed, precision, budget, 1 if shared else jobs)
+    evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
+    points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(count, -1)
+
+    def some(first: int, last: int) -> list[dict[str, float]]:
+        return [dict(zip(axes, point)) for point in points[first:last].tolist()]
+
+    step = (
+        BATCH
+        if all(evaluator.is_quick(some(n, n + 1)[0]) for n in {0, count // 2, count - 1})
+        else 1
+    )
+    result = Sweep(model, axes, names, points, *np.full((2, count, len(names)), np.nan))
+    chunks = (some(first, first + step) for first in range(0, count, step))
+    try:
+        with pool(executor, 1 if jobs is None else jobs, threads=False) as workers:
+            for rows in in_order(evaluator, chunks, workers):
+                for row in rows:
+                    result._add(row.values, row.errors, row.method, row.failure, row.notes)
+                progress.advance("Sweeping", len(result), count)
+    except KeyboardInterrupt:
+        result._stop("interrupted")
+    except BrokenExecutor:
+        result._stop("a worker died, perhaps for want of memory,")
+    if result.failures:
+        first = next(iter(result.failures.values()))
+        result.warnings.append(
+            f"{len(result.failures):,} of {len(result):,} points failed, the first with: {first}"
+        )
+    return result

@@ -1,0 +1,168 @@
+"""`threshold`: every value of a parameter at which a condition on the measures turns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from smp.errors import ModelError
+from smp.model.binding import Settings, compiled
+from smp.model.model import Model
+from smp.model.rules import MAX_STATES
+from smp.model.syntax import excerpt, parse, unparse
+from smp.results.studies import Threshold
+from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.studies.evaluation import Evaluator, with_measures
+from smp.studies.optimum import typical_points
+from smp.studies.ranges import Range, varied
+from smp.studies.search import Place, Search
+
+
+def threshold(
+    model: Model,
+    parameters: Settings = None,
+    *,
+    where: str,
+    vary: Mapping[str, Any],
+    method: str = "auto",
+    seed: int = 0,
+    precision: float = PRECISION,
+    budget: float = BUDGET,
+    jobs: int | None = None,
+    executor: Executor | None = None,
+    max_states: int = MAX_STATES,
+) -> Threshold:
+    """The values of the one parameter in `vary` at which `where`, such as "profit = 0", holds."""
+    node, specs = parse(where), varied(model, vary)
+    if node.kind != "compare" or len(node.parts) != 2:
+        raise ModelError(
+            f"cannot use {excerpt(where)} as a condition; write an equation, such as 'profit = 0'"
+        )
+    if len(specs) != 1:
+        raise ModelError(
+            "a threshold is in one parameter; give one --vary, and fix the others with --set"
+        )
+    left, right = map(unparse, node.parts)
+    extended, names = with_measures(model, [f"({left}) - ({right})"])
+    span = Range.of(*next(iter(specs.items())), compiled(model).scope(parameters))
+    effort = Effort(seed, precision, budget, jobs, executor)
+    evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
+    finder = _Finder(Search(evaluator.settled(typical_points([span])), [span]))
+    return Threshold(model, left, right, span.name, (span.low, span.high), *finder.found())
+
+
+class _Finder:
+    def __init__(self, search: Search) -> None:
+        self.search, self.span = search, search.ranges[0]
+
+    def side(self, place: Place) -> int:
+        """The sign of the difference, or 0 where its error hides that."""
+        row = self.search.rows[place]
+        return (
+            int(np.sign(row.values[0]))
+            if abs(row.values[0]) > row.errors[0] or np.isinf(row.values[0])
+            else 0
+        )
+
+    def line(self) -> list[Place]:
+        """The scan, and the bottom of every dip towards zero, which may hide a pair of roots."""
+        search = self.search
+        for sign in (1.0, -1.0):
+            turned = Search(search.evaluator, [self.span], sign)
+            turned.rows = search.rows
+            line = turned.scanned((self.span.low,), 0)
+            for k in turned.dips(line):
+                if turned.value(line[k]) > 0 and 0 < k < len(line) - 1:
+                    turned.narrowed(line, k, 0)
+        return sorted(search.rows)
+
+    def found(self) -> tuple[str, list[float], list[float], list[float], list[str], list[str]]:
+        """The method, the roots, their errors, the jumps, the side between each, and warnings."""
+        rows, everything = self.search.rows, self.line()
+        line = [place for place in everything if not np.isnan(rows[place].values[0])]
+        failed = [place for place in everything[1:-1] if np.isnan(rows[place].values[0])]
+        if not line:
+            raise ModelError(
+                f"no point in the range could be evaluated: {rows[everything[0]].failure or 'the condition is undefined'}"
+            )
+        warnings = (
+            [
+                f"{len(failed)} values between {failed[0][0]:g} and {failed[-1][0]:g} were passed over: "
+                f"{rows[failed[0]].failure or 'the condition is undefined there'}"
+            ]
+            if failed
+            else []
+        )
+        signed = [k for k, place in enumerate(line) if self.side(place)]
+        roots: list[tuple[float, float]] = []
+        jumps: list[float] = []
+        for before, after in zip([-1, *signed], [*signed, len(line)]):
+            level = line[before + 1 : after]
+            if (
+                before >= 0
+                and after < len(line)
+                and self.side(line[before]) != self.side(line[after])
+            ):
+                root, error, is_jump = self.crossing(line[before][0], line[after][0])
+                jumps.append(root) if is_jump else roots.append((root, error))
+            elif level and not self.search.noisy:
+                # It meets zero without crossing: at a tangent, at an end, or over a stretch.
+                nearest = min(level, key=lambda place: abs(rows[place].values[0]))[0]
+                width = level[-1][0] - level[0][0] if len(level) > 1 else 0.0
+                if width <= 1e-4 * max(
+                    abs(nearest), min(abs(self.span.usual), 1e300) * 1e-4
+                ) and math.isfinite(nearest):
+                    roots.append((nearest, width))
+                else:
+                    warnings.append(
+                        f"the two sides cannot be told apart from {level[0][0]:g} to {level[-1][0]:g}"
+                    )
+        cuts, sides = sorted([*(root for root, _ in roots), *jumps]), []
+        for low, high in zip([-np.inf, *cuts], [*cuts, np.inf]):
+            seen = [self.side(line[k]) for k in signed if low < line[k][0] < high]
+            sides.append({1: "above", -1: "below", 0: "equal"}[seen[0] if seen else 0])
+        method = rows[line[len(line) // 2]].method
+        return (
+            method,
+            [root for root, _ in roots],
+            [error for _, error in roots],
+            jumps,
+            sides,
+            warnings,
+        )
+
+    def crossing(self, low: float, high: float) -> tuple[float, float, bool]:
+        """The point between two of opposite sides, its error, and whether the value jumps there."""
+        from scipy.optimize import brentq
+
+        search = self.search
+
+        def value(x: float) -> float:
+            return float(
+                np.clip(np.nan_to_num(search.value(search.visit([(x,)])[0]), nan=0), -1e300, 1e300)
+            )
+
+        if not math.isfinite(high - low):
+            return (high if math.isinf(high) else low), 0.0, True
+        ends = value(low), value(high)
+        tolerance = (high - low) * (3e-3 if search.noisy else 1e-15)
+        root = float(brentq(value, low, high, xtol=tolerance, rtol=1e-15, maxiter=200, disp=False))
+        gap, row = abs(value(root)), search.rows[(root,)]
+        if not search.noisy and not gap <= 1e-6 * min(map(abs, ends)) + 10 * row.errors[
+            0
+        ] + 1e-9 * min(max(map(abs, ends)), 1e9):
+            return root, 0.0, True
+        if row.failure:
+            return root, 0.0, True
+        step = (high - low) * (0.5 if search.noisy else 1e-4)
+        near, far = max(root - step, low), min(root + step, high)
+        slope = abs(value(far) - value(near)) / (far - near)
+        return (
+            root,
+            min((gap + row.errors[0]) / slope if slope else np.inf, high - low) + tolerance,
+            False,
+        )

@@ -1,0 +1,1 @@
+"""Closed forms, from the engine's regeneration structure. Nothing here calls `simplify`."""

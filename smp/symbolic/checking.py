@@ -1,0 +1,160 @@
+"""The value of a formula at the model's own values, by a route that the engine does not take."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from smp.arrays import Array, Numbers
+from smp.engine.mesh import Mesh, first_mesh, gauss
+from smp.laws.base import Law
+from smp.symbolic.laws import form_of
+from smp.symbolic.periods import Periods
+from smp.symbolic.trees import Expr, outermost
+
+DIGITS = 60
+
+
+def plain_value(expression: Expr, values: dict[Expr, Expr]) -> float:
+    """NaN unless the expression is a real number at these values."""
+    number = sympy.N(sympy.S(expression).xreplace(values), 30)
+    return float(number) if number.is_extended_real else np.nan
+
+
+class Evaluation:
+    """Closed forms are evaluated in 60 digits. Integrals and sums use the laws' own functions."""
+
+    def __init__(self, periods: Periods) -> None:
+        self.periods, self.time = periods, periods.calculus.time
+        self.exact = periods.system.values
+        self.values = {symbol: sympy.Float(value, DIGITS) for symbol, value in self.exact.items()}
+        self.laws: dict[int, Law] = {
+            clock: law
+            for clock in periods.graph.clocks
+            if (law := periods.system.numeric.laws[clock])
+        }
+        self.known: dict[Expr, Expr] = {}
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        chain, zero = self.periods.system.numeric, np.zeros(1)
+        outlines = [law.outline() for law in self.laws.values()]
+        rate = (
+            np.bincount(chain.graph.source, chain.weight * (chain.graph.clock < 0)).max() + 1e-290
+        )
+        end = np.array([min(max(outline.end[0] for outline in outlines), 1e280)])
+        breaks = [
+            *(law.breaks(end[0]) for law in self.laws.values()),
+            np.arange(1, 90)[None] * 8 / rate,
+        ]
+        mesh = first_mesh(outlines, breaks, (zero, end), end, zero + 1 / rate)
+        return mesh.refined(mesh.width > 0)
+
+    def __call__(self, expression: Expr) -> Expr:
+        """The value, with as many digits as could be kept."""
+        expression = sympy.S(expression)
+        if expression not in self.known:
+            self.known[expression] = self._value(expression)
+        return self.known[expression]
+
+    def _value(self, expression: Expr) -> Expr:
+        function = expression if expression.is_Symbol else expression.func
+        if function in self.periods.opaque:
+            return self._of_law(function, expression.args)
+        if expression.is_Atom:
+            return self.values.get(expression, expression).evalf(DIGITS)
+        if isinstance(expression, sympy.Piecewise):
+            return next(self(value) for value, test in expression.args if test.xreplace(self.exact))
+        if isinstance(expression, sympy.Integral):
+            return sympy.Float(self._integral(expression), DIGITS)
+        if isinstance(expression, sympy.Sum):
+            index, low, high = expression.limits[0]
+            steps = np.arange(float(low), min(float(high.xreplace(self.exact)), 1e6) + 1)
+            return sympy.Float(float(np.sum(self._over(expression.function, index, steps))), DIGITS)
+        return expression.func(*map(self, expression.args)).evalf(DIGITS)
+
+    def _of_law(self, function: Expr, arguments: tuple[Expr, ...]) -> Expr:
+        clock, role, order = self.periods.opaque[function]
+        law, at = self.laws[clock], float(self(arguments[0])) if arguments else 0.0
+        if role in ("survival", "density"):
+            return sympy.Float(float(getattr(law, role)(at)), DIGITS)
+        # A law that is left arbitrary in the formulas is still known here.
+        form = form_of(self.periods.system.law(clock), self.periods.system.names, self.time)
+        if role == "transform" and form.transform:
+            return self(
+                form.transform(self.time).diff(self.time, order).xreplace({self.time: arguments[0]})
+            )
+        if role == "moment" and form.moment:
+            return self(form.moment(order))
+        mesh = self.mesh
+        masses = mesh.masses * np.concatenate(
+            [law.density(mesh.anchor[..., None], mesh.offsets), law.mass(mesh.anchor)[..., None]],
+            axis=-1,
+        )
+        if role == "transform" and not order:
+            # As 1 minus a small number, whose digits the formulas will need.
+            return 1 + sympy.Float(float((masses * np.expm1(-at * mesh.instants)).sum()), DIGITS)
+        with np.errstate(all="ignore"):
+            terms = np.nan_to_num(masses * mesh.instants**order * np.exp(-at * mesh.instants))
+        total = law.mean() if role == "moment" and order == 1 else terms.sum()
+        return sympy.Float(float(total), DIGITS) * (-1) ** (order * (role == "transform"))
+
+    def _integrand(self, integral: Expr) -> Array:
+        function, variable, low, high = outermost(integral)
+        times = self.mesh.times[0]
+        inside = (times >= float(self(low))) & (
+            high.has(self.time, *self.periods.calculus.inner) or times < float(self(high))
+        )
+        return (
+            np.where(inside, self._over(function, variable, times), 0) * self.mesh.width[0, :, None]
+        )
+
+    def _integral(self, integral: Expr) -> float:
+        return float((self._integrand(integral) @ gauss().weights).sum())
+
+    def _over(self, expression: Expr, variable: Expr, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(
+                self._array(expression, variable, points) + 0 * points, posinf=0, neginf=0
+            )
+
+    def _array(self, expression: Expr, variable: Expr, points: Array) -> Numbers:
+        """The expression at these values of one variable."""
+        from scipy import special
+
+        if variable not in expression.free_symbols:
+            return float(self(expression))
+        if expression == variable:
+            return points
+        if isinstance(expression, sympy.Integral):
+            values = self._integrand(expression)
+            totals = values @ gauss().weights
+            return values @ gauss().running + np.append(0, np.cumsum(totals)[:-1])[:, None]
+        if isinstance(expression, sympy.Piecewise):
+            tests = [
+                sympy.lambdify(variable, test.xreplace(self.exact), dummify=True)(points)
+                for _, test in expression.args
+            ]
+            return np.select(
+                [np.broadcast_to(test, points.shape) for test in tests],
+                [self._array(value, variable, points) for value, _ in expression.args],
+            )
+        parts = [self._array(part, variable, points) for part in expression.args]
+        if expression.func in self.periods.opaque:
+            clock, role, _ = self.periods.opaque[expression.func]
+            return getattr(self.laws[clock], role)(parts[0])
+        functions: dict[Expr, Any] = {
+            sympy.Add: lambda *terms: sum(terms),
+            sympy.Mul: lambda *factors: np.prod(np.broadcast_arrays(*factors), axis=0),
+            sympy.Pow: np.power,
+            sympy.exp: np.exp,
+            sympy.log: np.log,
+            sympy.erfc: special.erfc,
+            sympy.erf: special.erf,
+            sympy.binomial: special.binom,
+            sympy.uppergamma: lambda shape, x: special.gammaincc(shape, x) * special.gamma(shape),
+        }
+        return functions[expression.func](*parts)

@@ -1,0 +1,324 @@
+"""The script that the papers follow: p_ij, sojourn times, the stationary vector, then the measures."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from smp.arrays import Array
+from smp.engine.batch import Batch
+from smp.engine.embedded import mean_sojourns
+from smp.engine.kernel import kernel_of
+from smp.model.binding import compiled
+from smp.model.measures import Quantity, counted_arrows, state_values
+from smp.model.model import BUILT_IN_MEASURES, FAILED, UP
+from smp.model.syntax import Node, parse, unparse
+from smp.symbolic.checking import plain_value
+from smp.symbolic.laws import to_sympy
+from smp.symbolic.notation import Notation
+from smp.symbolic.periods import Periods
+from smp.symbolic.ratios import tidied
+from smp.symbolic.renewal import FAILURE, LongRun, Namer, Row, mean_time_to_failure
+from smp.symbolic.system import System
+from smp.symbolic.terms import ONE, ZERO, Calculus, NoClosedFormError
+from smp.symbolic.trees import Expr
+
+
+class Definition(NamedTuple):
+    """A symbol of the embedded chain in the model's terms, and the engine's value for it."""
+
+    role: str
+    value: Expr
+    expected: float
+
+
+class Period(NamedTuple):
+    """A start's activities as formulas and as the engine's numbers."""
+
+    formulas: dict[int, Expr]
+    numbers: Array
+    scale: Expr  # the total rate of a memoryless state, whose activities are per unit of time
+
+
+class Script:
+    """Every row is kept in two writings: in symbols such as p_ij, and in the model's terms."""
+
+    def __init__(self, system: System, tied: bool) -> None:
+        self.system, self.graph, self.weight = system, system.symbolic.graph, system.symbolic.weight
+        self.notation = Notation(self.graph)
+        self.calculus = Calculus(self.notation.time, lambda x: plain_value(x, system.values), tied)
+        self.periods = Periods(system, self.notation, self.calculus)
+        self.structure = structure = self.periods.structure
+        self.definitions: dict[Expr, Definition] = {}
+        self.steps: dict[Expr, tuple[str, Expr]] = {}  # weights, numerators and denominators
+        self.first = dict(zip(self.graph.starts.tolist(), map(sympy.S, system.symbolic.initial)))
+        starts = np.union1d(self.graph.starts, self.graph.target[structure.renews]).tolist()
+        self.whole = self._periods(starts, None)
+        self.rows = self._rows(self.whole, None, False)
+        for start in starts:
+            self._sojourn(start)
+        self.runs = [
+            LongRun(rows, self.first, name) for rows, name in zip(self.rows, self._namers())
+        ]
+
+    def _namers(self) -> tuple[Namer, Namer]:
+        def named(role: str, states: tuple[int, ...], about: str | None, value: Expr) -> Expr:
+            if value.is_Number or (value.is_Symbol and role != "weight"):
+                self.steps.update(
+                    {self.notation.symbol(role, *states): ("weight", value)}
+                    if role == "weight"
+                    else {}
+                )
+                return value
+            symbol = self.notation.symbol(role, *states, about=about)
+            self.steps[symbol] = (about or role, value)
+            return symbol
+
+        return named, lambda role, states, about, value: value
+
+    def _periods(self, starts: list[int], alive: Array | None) -> dict[int, Period]:
+        kernel, found = kernel_of(Batch([self.system.numeric]), alive), {}
+        for start in starts:
+            numbers = kernel.mix(1.0 * (self.structure.starts == start)[None])[0]
+            if self.graph.running(start):
+                found[start] = Period(self.periods.activities(start, alive), numbers, ONE)
+            else:
+                found[start] = Period(
+                    {start: ONE}, numbers, sympy.Add(*self.weight[self.graph.source == start])
+                )
+        return found
+
+    def _flow(self, period: Period, arrows: Array) -> tuple[Expr, float]:
+        drivers = self.structure.driver[arrows]
+        formula = sympy.Add(
+            *(
+                period.formulas.get(d, ZERO) * w
+                for d, w in zip(drivers.tolist(), self.weight[arrows])
+            )
+        )
+        return formula, float(period.numbers[drivers] @ self.system.numeric.weight[arrows])
+
+    def _defined(
+        self, role: str, symbol: Callable[[], Expr], period: Period, value: Expr, expected: float
+    ) -> Expr:
+        """A symbol for a value, or the value itself if it is 0 or 1."""
+        scale = period.scale if period.scale != 0 else ONE
+        value = tidied(value / scale)
+        if value != 0 and (value != 1 or role != "count"):
+            self.definitions[symbol()] = Definition(
+                role, value, expected / (plain_value(scale, self.system.values) or np.nan)
+            )
+        return (
+            value if value == 0 or (value == 1 and role in ("probability", "count")) else symbol()
+        )
+
+    def _rows(
+        self, periods: Mapping[int, Period], alive: Array | None, stopped: bool
+    ) -> tuple[dict[int, Row], dict[int, Row]]:
+        rows = {
+            start: self._row(start, period, alive, stopped) for start, period in periods.items()
+        }
+        return {start: pair[0] for start, pair in rows.items()}, {
+            start: pair[1] for start, pair in rows.items()
+        }
+
+    def _row(
+        self, start: int, period: Period, alive: Array | None, stopped: bool
+    ) -> tuple[Row, Row]:
+        graph, symbol = self.graph, self.notation.symbol
+        living = np.ones(graph.size, bool) if alive is None else alive
+        states = [state for state in period.formulas if state < graph.size and living[state]]
+        ends = np.flatnonzero(
+            np.isin(graph.source, states) & (self.structure.renews | ~living[graph.target])
+        )
+        groups: dict[tuple[int, int], list[int]] = defaultdict(list)
+        for arrow in ends.tolist():
+            groups[int(graph.target[arrow]), int(graph.source[arrow])].append(arrow)
+        flows = {
+            key: self._flow(period, np.array(arrows)) for key, arrows in sorted(groups.items())
+        }
+        flows = {key: flow for key, flow in flows.items() if flow[0] != 0}
+        short, full = (
+            Row(defaultdict(lambda: ZERO), {}, ZERO),
+            Row(defaultdict(lambda: ZERO), {}, ZERO, period.scale),
+        )
+        for (target, source), (value, expected) in flows.items():
+            value = period.scale if len(flows) == 1 else value
+            via, onward = None if source == start else source, target if living[target] else FAILURE
+            short.onward[onward] += self._defined(
+                "probability",
+                lambda t=target, v=via: symbol("probability", start, t, via=v, stopped=stopped),
+                period,
+                value,
+                expected,
+            )  # type: ignore[misc]
+            full.onward[onward] += tidied(value)
+        returns = bool(
+            (self.structure.carries & (graph.target == start) & np.isin(graph.source, states)).any()
+        )
+        for state in states:
+            role, where = (
+                ("sojourn", (start,))
+                if state == start and not returns
+                else ("stay", (start, state))
+            )
+            stay = stopped and role == "stay"
+            named = self._defined(
+                role,
+                lambda r=role, w=where, s=stay: symbol(r, *w, stopped=s),
+                period,
+                period.formulas[state],
+                period.numbers[state],
+            )  # type: ignore[misc]
+            short.times[state], full.times[state] = (
+                ONE if period.scale == 0 else named,
+                tidied(period.formulas[state]),
+            )
+        if period.scale == 0:
+            self.definitions[symbol("sojourn", start)] = Definition("sojourn", sympy.oo, np.inf)
+        short.length, full.length = (
+            sympy.Add(*short.times.values()),
+            tidied(sympy.Add(*(period.formulas[s] for s in states))),
+        )
+        if alive is None and len(states) > 1:
+            short.length = self._defined(
+                "cycle",
+                lambda: symbol("cycle", start),
+                period,
+                full.length,
+                period.numbers[states].sum(),
+            )
+        if len(short.onward) == 1:
+            short.onward, full.onward = (
+                dict.fromkeys(short.onward, ONE),
+                dict.fromkeys(full.onward, period.scale),
+            )
+        return short, full
+
+    def _sojourn(self, start: int) -> None:
+        """Define the sojourn time of a start to which its own period can come back."""
+        symbol = self.notation.symbol("sojourn", start)
+        if symbol not in self.definitions and self.rows[1][start].times[start] != 0:
+            value = self.periods.activities(start, np.zeros(self.graph.size, bool))[start]
+            expected = (
+                mean_sojourns(self.system.numeric, np.array([start]))[0]
+                if self.graph.size == self.graph.space.count
+                else np.nan
+            )
+            self.definitions[symbol] = Definition("sojourn", tidied(value), expected)
+
+    def mtsf(self) -> list[Expr]:
+        graph, alive = self.graph, self.graph.status != FAILED
+        first: dict[int, Expr] = defaultdict(lambda: ZERO)
+        for state, share in self.first.items():
+            first[state if alive[state] else FAILURE] += share
+        comes_back = bool(
+            (~alive[graph.source] & alive[graph.target] & ~self.structure.renews).any()
+        )
+        starts = [start for start in self.whole if alive[start]]
+        periods = (
+            self._periods(starts, alive)
+            if comes_back
+            else {start: self.whole[start] for start in starts}
+        )
+        writings = self._rows(periods, alive, comes_back)
+        return [
+            mean_time_to_failure(rows, first, name) for rows, name in zip(writings, self._namers())
+        ]
+
+    def average(self, values: Array, about: str) -> list[Expr]:
+        chosen = values[self.graph.owner]
+
+        def reward(row: Row) -> Expr:
+            return (
+                row.length
+                if chosen[list(row.times)].all()
+                else sympy.Add(*(time for state, time in row.times.items() if chosen[state]))
+            )
+
+        return [
+            run.rate({start: reward(row) for start, row in run.rows.items()}, about)
+            for run in self.runs
+        ]
+
+    def frequency(self, arrows: Array, about: str) -> list[Expr]:
+        short, full = {}, {}
+        for start, period in self.whole.items():
+            value, expected = self._flow(period, arrows)
+            full[start] = tidied(value)
+            # A count that is just a transition probability is written as one.
+            scaled = tidied(value / period.scale) if period.scale != 0 else ZERO
+            same = [
+                s
+                for s, d in self.definitions.items()
+                if d.role == "probability"
+                and d.value == scaled != 1
+                and s in sympy.Add(*self.rows[0][start].onward.values()).free_symbols
+            ]
+            short[start] = (
+                same[0]
+                if same
+                else self._defined(
+                    "count",
+                    lambda i=start: self.notation.symbol("count", i, about=about),
+                    period,
+                    value,
+                    expected,
+                )
+            )  # type: ignore[misc]
+        return [run.rate(rewards, about) for run, rewards in zip(self.runs, (short, full))]
+
+    def quantity(self, quantity: Quantity, about: str) -> list[Expr]:
+        graph = self.graph
+        up = graph.status[: graph.space.count] == UP
+        if isinstance(quantity, Node):
+            if quantity.text == "interval_reliability":
+                raise NoClosedFormError("interval reliability has no closed form here")
+            if quantity.text == "frequency":
+                return self.frequency(counted_arrows(graph, quantity), about)
+            return self.average(state_values(graph, quantity, {}), about)
+        if quantity == "mtsf":
+            return self.mtsf()
+        if quantity == "failure_frequency":
+            return self.frequency(graph.failures, about)
+        if quantity in ("availability", "unavailability"):
+            return self.average(up == (quantity == "availability"), about)
+        shares = self.quantity(
+            *["availability" if quantity == "mean_up_time" else "unavailability"] * 2
+        )
+        rates = self.frequency(
+            graph.departures,
+            "failure_frequency" if np.array_equal(graph.departures, graph.failures) else "outages",
+        )
+        if rates[0] == 0:
+            raise NoClosedFormError("the system does not leave its up states in the long run")
+        return [share / rate for share, rate in zip(shares, rates)]
+
+    def measures(self) -> tuple[dict[str, list[Expr]], dict[str, str]]:
+        """Each measure in both writings; and those left out, with the reasons."""
+        model, found, left_out = self.system.model, dict[str, list[Expr]](), dict[str, str]()
+        known: dict[Quantity, list[Expr]] = {}
+        for name in [*BUILT_IN_MEASURES, *compiled(model).measure_order]:
+            node = parse(model.measures[name]) if name in model.measures else None
+            try:
+                if node is None:
+                    found[name] = self.quantity(name, name)
+                    continue
+                for used in sorted(set(node.names()) & set(left_out) - set(model.parameters)):
+                    raise NoClosedFormError(f"it rests on {used}")
+                for call in node.calls("fraction", "frequency", "interval_reliability"):
+                    about = name if call == node else unparse(call)
+                    known[call] = known.get(call) or self.quantity(call, about)
+                symbols = {other: sympy.Symbol(other) for other in found}
+                scopes = symbols, {other: pair[1] for other, pair in found.items()}
+                found[name] = [
+                    to_sympy(node, scope | self.system.names, lambda call, k=k: known[call][k])
+                    for k, scope in enumerate(scopes)
+                ]  # type: ignore[misc]
+            except NoClosedFormError as error:
+                left_out[name] = str(error)
+        return found, left_out

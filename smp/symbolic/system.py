@@ -1,0 +1,130 @@
+"""A model as a chain whose weights are symbols, beside the same chain in numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from smp.engine.phases import clocks_to_expand, expand_clock
+from smp.engine.structure import structure_of
+from smp.errors import NotExactError
+from smp.model.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
+from smp.model.graph import Chain
+from smp.model.model import Model, fault, initial_shares
+from smp.model.space import AT_ONCE
+from smp.model.syntax import Node, parse
+from smp.symbolic.laws import exact_number, phases_of, rate_of, to_sympy
+from smp.symbolic.terms import ONE, NoClosedFormError
+from smp.symbolic.trees import Expr
+
+MOST_STATES = 40
+
+
+@dataclass
+class System:
+    """`symbolic` and `numeric` share one graph: the one that holds for all values of the symbols."""
+
+    model: Model
+    names: dict[str, Expr]
+    values: dict[Expr, Expr]
+    symbolic: Chain
+    numeric: Chain
+    arbitrary: set[int]  # the clocks whose laws are left unspecified
+
+    def law(self, clock: int) -> Node:
+        return parse(self.numeric.graph.space.timers[clock].law)
+
+
+def system_of(
+    model: Model, fixed: Collection[str], substituted: Collection[str], arbitrary: Collection[str]
+) -> System:
+    """`fixed` parameters become numbers, `substituted` ones their definitions."""
+    chain = bind(model)
+    space, scope = chain.graph.space, chain.scope
+    for timer in space.timers:
+        if timer.reads:
+            reason = f"clock '{timer.name}' depends on last({timer.reads[0]}), and such a model has no closed form here; 'smp solve' gives its numbers"
+            raise NoClosedFormError(fault(model, timer.path, reason))
+    names: dict[str, Expr] = {}
+    for name in compiled(model).order:
+        definition = model.parameters[name]
+        if name in substituted and isinstance(definition, str) and name not in fixed:
+            names[name] = to_sympy(parse(definition), names)
+        else:
+            names[name] = (
+                exact_number(scope[name])
+                if name in fixed or name in substituted
+                else sympy.Symbol(name)
+            )
+    values = {
+        sympy.Symbol(name): exact_number(scope[name])
+        for name in scope
+        if names[name] == sympy.Symbol(name)
+    }
+    weights = space.over_arrows(np.array(_weights(model, names), object))
+    unspecified = {
+        index
+        for index, timer in enumerate(space.timers)
+        if not timer.private and timer.name in arbitrary
+    }
+    natures, rates = [], []
+    for index, timer in enumerate(space.timers):
+        rate = rate_of(parse(timer.law), names)
+        if rate == 0 or (rate is not None and index not in unspecified):
+            natures.append(MEMORYLESS if rate != 0 else NEVER)
+        else:
+            natures.append(INSTANT if timer.law == AT_ONCE else AGEING)
+        rates.append(rate if natures[-1] >= MEMORYLESS else ONE)
+    weights = (
+        weights * np.array([*rates, ONE], object)[[kind.clock for kind in space.kinds]][space.kind]
+    )
+    shares = {
+        list(model.states).index(name): to_sympy(parse(text), names)
+        for name, text in initial_shares(model).items()
+    }
+    shares = {state: share for state, share in shares.items() if share != 0}
+    graph, kept = open_graph(
+        space, natures, np.array([weight != 0 for weight in weights], bool), np.array(list(shares))
+    )
+
+    def in_numbers(expressions: Collection[Expr]) -> np.ndarray:  # type: ignore[type-arg]
+        return np.array([float(sympy.S(item).xreplace(values)) for item in expressions]).clip(min=0)
+
+    symbolic = Chain(
+        graph, weights[kept], chain.laws, np.array(list(shares.values()), object), scope
+    )
+    numeric = Chain(
+        graph, in_numbers(symbolic.weight), chain.laws, in_numbers(symbolic.initial), scope
+    )
+    system = System(model, names, values, symbolic, numeric, unspecified)
+    for clock in [] if graph.is_markov else clocks_to_expand(numeric):
+        if clock in unspecified:
+            raise structure_of(graph).mid_period_refusal(structure_of(graph).mid_period_starts()[0])
+        system.symbolic = expand_clock(system.symbolic, clock, phases_of(system.law(clock), names))
+        system.numeric = expand_clock(system.numeric, clock)
+    if system.numeric.graph.size > 3 * MOST_STATES:
+        raise NotExactError(
+            f"its stages make {system.numeric.graph.size} states, too many to write out"
+        )
+    return system
+
+
+def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:
+    """Each transition's rate or share. Shares that are plain numbers are made to sum to 1 exactly."""
+    shares = [to_sympy(parse(arrow.probability or "1"), names) for arrow in model.transitions]
+    weights = []
+    for arrow, share in zip(model.transitions, shares):
+        if arrow.rate is not None:
+            share = share * to_sympy(parse(arrow.rate), names)
+        elif arrow.is_kernel or arrow.clock in model.clocks:
+            total = sum(
+                s
+                for other, s in zip(model.transitions, shares)
+                if (other.source, other.clock, other.rate) == (arrow.source, arrow.clock, None)
+            )
+            share = share / total if total.is_Number else share
+        weights.append(share)
+    return weights

@@ -1,0 +1,191 @@
+"""Seeded random models over every transition form and kind of law, and a judge of the engine.
+
+Run as a script for a long comparison: python -m tests.random_models FIRST_SEED COUNT
+"""
+
+import sys
+
+import numpy as np
+
+import smp
+
+
+def random_law(rng, scipy=True):
+    def size():
+        return round(float(rng.uniform(0.4, 3)), 2)
+
+    def shape():
+        return float(rng.choice([0.6, 1, 1.5, 2, 3.3]))
+
+    def shift():
+        return f", shift={rng.integers(1, 3) / 2}" if rng.random() < 0.15 else ""
+
+    laws = [
+        lambda: f"exponential(mean={size()}{shift()})",
+        lambda: f"weibull(shape={shape()}, scale={size()}{shift()})",
+        lambda: f"gamma(shape={shape()}, rate={size()}{shift()})",
+        lambda: f"erlang(stages={rng.integers(2, 4)}, rate={size()})",
+        lambda: f"lognormal(mean={size()}, sd={size() / 2})",
+        lambda: f"inverse_gaussian(mean={size()}, shape={size()})",
+        lambda: f"uniform(low={rng.integers(0, 3) / 2}, high={1.5 + rng.integers(0, 4) / 2})",
+        lambda: f"lomax(shape=5, scale={4 * size()})",
+        lambda: f"deterministic({rng.integers(1, 7) / 2})",
+        lambda: f"deterministic({rng.integers(1, 4)})",
+        lambda: f"empirical(values=[0.5, {rng.integers(1, 4)}, 2])",
+        lambda: f"geometric(p={size() / 4 + 0.2})",
+        lambda: "negative_binomial(successes=2, p=0.5)",
+        lambda: f"discrete_weibull(q=0.5, shape={max(shape(), 1)})",
+        lambda: (
+            f"mixture(laws=[deterministic(1), weibull(shape=2, scale={size()})], weights=[0.3, 0.7])"
+        ),
+        lambda: (
+            f"mixture(laws=[exponential(rate=3), exponential(rate={size()})], weights=[0.5, 0.5])"
+        ),
+        lambda: f"phase_type(initial=[0.6, 0.4], generator=[[-2, 1], [0.2, -{size()}]])",
+        lambda: f"scipy.triang(c=0.3, scale={size()})",
+    ]
+    return laws[rng.integers(len(laws) - (not scipy))]()
+
+
+def random_dependent_law(rng, clock):
+    laws = [
+        f"exponential(mean=0.3 + 0.5*last({clock}))",
+        f"weibull(shape=2, scale=0.5 + sqrt(last({clock})))",
+        f"downton(given=last({clock}), rate_x=1, rate_y=1.5, correlation=0.6)",
+        f"deterministic(0.37*last({clock}) + 0.11)",
+        f"uniform(low=0, high=0.5 + min(last({clock}), 2))",
+    ]
+    return laws[rng.integers(len(laws))]
+
+
+def random_model(seed, dependent=True):
+    """Some of these are faulty or outside the exact class, which is for the caller to find."""
+    rng = np.random.default_rng(seed)
+    count = int(rng.integers(2, 6))
+    model = smp.Model(f"random {seed}")
+    for state in range(count):
+        status = "up" if state == 0 else rng.choice(["up", "up", "down", "failed", "failed"])
+        model.add_state(f"s{state}", "failed" if state == count - 1 else status)
+    clocks = [f"c{index}" for index in range(rng.integers(1, 4))]
+    for priority, clock in zip(rng.permutation(len(clocks)), clocks):
+        model.add_clock(clock, random_law(rng), priority=priority + 1)
+
+    def add(state, first, **options):
+        target = (state + 1) % count if first else rng.integers(count)
+        restart = [clock for clock in clocks if rng.random() < 0.35]
+        tags = ["marked"] if rng.random() < 0.4 or not model.transitions else []
+        model.add_transition(f"s{state}", f"s{target}", restart=restart, tags=tags, **options)
+
+    for state in range(count):
+        before, form = len(model.transitions), rng.random()
+        if form < 0.04 and state:
+            continue
+        if form < 0.2:
+            for first, share in ((True, 0.7), (False, 0.3)):
+                holding = random_law(rng) if rng.random() < 0.8 else None
+                add(state, first, probability=share, holding=holding)
+            continue
+        for clock in clocks:
+            if rng.random() < 0.45:
+                for share in (1,) if rng.random() < 0.7 else (0.6, 0.4):
+                    add(state, len(model.transitions) == before, clock=clock, probability=share)
+        if rng.random() < 0.15:
+            add(state, len(model.transitions) == before, clock=random_law(rng))
+        for _ in range(rng.integers(len(model.transitions) == before, 3)):
+            add(state, len(model.transitions) == before, rate=round(rng.uniform(0.1, 1.5), 2))
+    if dependent and rng.random() < 0.12:
+        model.add_state("sequel", rng.choice(["up", "down", "failed"]))
+        model.add_clock("run", random_law(rng, scipy=False), priority=9)
+        model.add_clock("service", random_dependent_law(rng, "run"))
+        model.add_state("running", "up")
+        model.add_transition("running", "sequel", clock="run")
+        model.add_transition("running", "s1", rate=0.3)
+        model.add_transition("sequel", "s0", clock="service")
+        model.add_transition("sequel", f"s{count - 1}", rate=0.4)
+        model.initial = "running"
+        if not any(arrow.source == "s0" and arrow.is_kernel for arrow in model.transitions):
+            model.add_transition("s0", "running", rate=0.8)
+    elif rng.random() < 0.15:
+        model.initial = {"s0": 0.6, "s1": 0.4}
+    model.add_measure("marked", "frequency(marked)")
+    model.add_measure("first", "fraction(s0)")
+    if rng.random() < 0.4 and "run" not in model.clocks:
+        start = rng.choice(
+            [
+                "",
+                "",
+                ", start=2.5",
+                ", start=exponential(rate=0.5)",
+                ", start=uniform(low=1, high=3)",
+            ]
+        )
+        suspend = f", suspend=[{clocks[0]}]" if rng.random() < 0.5 else ""
+        model.add_measure("window", f"interval_reliability({rng.choice([0.7, 1])}{start}{suspend})")
+    return model
+
+
+def _gaps(label, exact, exact_error, simulated, error):
+    """Where two answers differ by more than chance allows: 2.6 half-widths are 5 sigma."""
+    exact, simulated, error = (np.atleast_1d(part) for part in (exact, simulated, error))
+    with np.errstate(invalid="ignore"):
+        close = np.abs(exact - simulated) <= 2.6 * error + exact_error + 1e-7 * np.abs(exact)
+    agree = close | (exact == simulated) | np.isnan(simulated) | np.isinf(error)
+    return [] if agree.all() else [f"{label}: exact {exact}, simulated {simulated} ± {error}"]
+
+
+def disagreements(seed, dependent=True, budget=2e6):
+    """What the engine and the simulator differ on, or None if the model is not exact or not sound."""
+    model, times = random_model(seed, dependent), [0, 0.6, 1, 2.5, 9]
+    periods = seed % 3 == 0 and "run" not in model.clocks
+    try:
+        exact = smp.solve(model, method="exact")
+        curves = smp.transient(model, times, method="exact", periods=periods)
+    except smp.ModelError:
+        return None
+    effort = {"seed": seed, "precision": 0.01, "budget": budget, "jobs": 1}
+    simulated = smp.simulate(model, **effort)
+    paths = smp.transient(model, times, method="simulation", periods=periods, **effort)
+    found = [warning for warning in exact.warnings + curves.warnings if "accuracy" in warning]
+    for name, value in exact.measures.items():
+        found += _gaps(
+            name, value, exact.errors[name], simulated.measures[name], simulated.errors[name]
+        )
+    for name in ["availability", "reliability"] + [
+        "up_period_survival",
+        "down_period_survival",
+    ] * periods:
+        found += _gaps(
+            name + "(t)",
+            getattr(curves, name),
+            curves.errors[name],
+            getattr(paths, name),
+            paths.errors[name],
+        )
+    for name in ("marked", "first"):
+        errors = curves.errors["measures"][name], paths.errors["measures"][name]
+        found += _gaps(
+            name + "(t)", curves.measures[name], errors[0], paths.measures[name], errors[1]
+        )
+    if seed % 5 == 0 and "run" not in model.clocks:
+        one, other = curves.time_to_failure, paths.time_to_failure
+        key = "standard_deviation"
+        found += _gaps(key, one[key], one["errors"][key], other[key], 1.5 * other["errors"][key])
+        for key, value in one["quantiles"].items():
+            errors = (side["errors"]["quantiles"][key] for side in (one, other))
+            found += _gaps(
+                f"quantile {key}", value, next(errors) + 1e-8, other["quantiles"][key], next(errors)
+            )
+    if abs(sum(exact.state_probabilities.values()) - 1) > 1e-9:
+        found.append("the state probabilities do not sum to 1")
+    if any(sum(row.values()) > 1 + 1e-9 for row in exact.embedded_matrix.values()):
+        found.append("a row of the embedded matrix sums to more than 1")
+    return found
+
+
+if __name__ == "__main__":
+    first, count = map(int, sys.argv[1:])
+    outcomes = {seed: disagreements(seed) for seed in range(first, first + count)}
+    for seed, found in outcomes.items():
+        print(*(f"seed {seed}: {line}\n" for line in found or ()), sep="", end="")
+    compared = [found for found in outcomes.values() if found is not None]
+    print(f"{len(compared)} of {count} models were exact; {sum(map(bool, compared))} disagreed")
