@@ -93,7 +93,7 @@ class _Writer:
             trace = period.integrate(_TOLERANCE, floor=floor, pointwise=True)
         else:
             trace = period.integrate(
-                1e-9, partial(reading.values, period), reading.breaks(period), 1e-12
+                1e-9, partial(reading.values, period), reading.breaks(period), 1e-12, costly=True
             )
         rows, activities = region.entries[:2]
         flows = trace.flows().transpose(1, 2, 3, 0)
@@ -120,8 +120,13 @@ class _Writer:
                 )
             sequel = region_of(self.structure, np.array([target]), self.alive)
             parts += self._sequel_parts(sequel, Profile.on(trace.mesh, flow).trimmed())
-        parts = [part.trimmed() for part in parts]
-        breaks = np.unique(np.concatenate([part.anchor for part in parts]))
+        anchors, parts = [part.anchor for part in parts], [part.trimmed() for part in parts]
+        # A part may end at a break, with a jump to nothing.
+        breaks = np.unique(
+            np.concatenate(
+                [own[own <= part.end * (1 + 1e-12)] for own, part in zip(anchors, parts)]
+            )
+        )
         outputs = table.shape[-1] - len(self.starts)
         return Chronicle(
             self.starts,

@@ -51,7 +51,7 @@ class Evolution:
             return self.renewal.opening_density()
         return np.asarray(self.first @ self.outputs[: self.first.shape[1]])
 
-    def curves(self, times: Array, pointwise: int, tolerance: float = 1e-7) -> Curves:
+    def curves(self, times: Array, pointwise: int, tolerance: Array | float = 1e-7) -> Curves:
         if self.renewal:
             return self.renewal.curves(times, pointwise, tolerance)
         values, error = np.zeros((2, len(times), len(self.first), self.count)), 0.0

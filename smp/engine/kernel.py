@@ -67,10 +67,20 @@ class Kernel:
         np.add.at(exits, (slice(None), driver, target), weight)
         matrix = self.values @ exits
         positive = matrix > 0
-        if (positive != positive[0]).any():
+        if (positive != positive[0]).any() and not _lead_alike(positive):
             raise Uneven
-        rows, columns = np.nonzero(positive[0])
+        rows, columns = np.nonzero(positive.any(axis=0))
         return rows, columns, matrix[:, rows, columns]
+
+
+def _lead_alike(links: Array) -> bool:
+    """Whether the chains of a batch have the same classes, although some lack an arrow."""
+    batch, rows, size = links.shape
+    leads = np.tile(np.eye(size), (batch, 1, 1))
+    leads[:, :rows] += links
+    for _ in range(size.bit_length()):
+        leads = np.sign(leads @ leads)
+    return bool((leads == leads[0]).all())
 
 
 class Plan(NamedTuple):

@@ -48,6 +48,7 @@ class Mesh:
     low: Array
     high: Array
     last: Array  # the place of each row's closing panel
+    origin: Array | None = None  # each panel's place in the mesh that was refined; -1 if it is new
 
     @cached_property
     def width(self) -> Array:
@@ -94,16 +95,16 @@ class Mesh:
         inner = np.where(low == 0, high * 3.0 ** (number - count), low * ratio ** (number / count))
         low = np.where(number == 0, low, inner)
         high = np.where(number == count - 1, high, np.roll(low, -1))
-        return _packed(pieces.reshape(real.shape).sum(axis=1), anchor, low, high)
+        origin = np.where(count == 1, panel % real.shape[1], -1)
+        return _packed(pieces.reshape(real.shape).sum(axis=1), anchor, low, high, origin)
 
 
-def _packed(counts: Array, anchor: Array, low: Array, high: Array) -> Mesh:
+def _packed(counts: Array, *columns: Array) -> Mesh:
     """A mesh from the panels of all rows, one after another."""
-    if len(counts) == 1:
-        return Mesh(anchor[None], low[None], high[None], counts - 1)
     ends = np.cumsum(counts)
     place = np.minimum((ends - counts)[:, None] + np.arange(counts.max()), ends[:, None] - 1)
-    return Mesh(anchor[place], low[place], high[place], counts - 1)
+    anchor, low, high, *origin = (column[place] for column in columns)
+    return Mesh(anchor, low, high, counts - 1, *origin)
 
 
 def _joined(parts: Sequence[Array], rows: int) -> Array:
@@ -163,7 +164,9 @@ def first_mesh(
     time = anchor + offset
     outside = ((time <= begin) & (anchor < begin)) | ((time >= hard[:, -1:]) & (offset > 0))
     anchor, offset = np.where(outside, begin, anchor), np.where(outside, 0.0, offset)
-    order = np.arange(rows)[:, None], np.lexsort((offset, anchor + offset))
+    # Points that round to one time are ordered by what the rounding lost.
+    time = anchor + offset
+    order = np.arange(rows)[:, None], np.lexsort(((anchor - time) + offset, time))
     anchor, offset = anchor[order], offset[order]
     base = np.maximum.accumulate(np.where(offset == 0, anchor, 0), axis=1)
     low = np.maximum((anchor - base) + offset, 0)

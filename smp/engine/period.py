@@ -7,7 +7,7 @@ follows a Markov chain, and it is fed by the levels above. Hazards are never for
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -134,12 +134,20 @@ class Period:
         more_breaks: Sequence[Array] = (),
         floor: Array | float = FLOOR,
         pointwise: bool = False,
+        costly: bool = False,
     ) -> Trace:
         """Refine until each total has this relative accuracy, or stops improving.
 
         If `pointwise`, so must the integral up to any age have, which a table over time needs.
+        A `costly` extra is worked out once for each panel, after the entries have converged.
         """
         mesh, history = self.mesh(more_breaks), []
+        if costly and extra is not None:
+            floors = floor[: self.region.entry_count] if isinstance(floor, np.ndarray) else floor
+            mesh, extra = (
+                self.integrate(tolerance, None, more_breaks, floors).mesh,
+                _Remembered(extra),
+            )
         most = mesh.low.shape[1] * 6 + 3000
         while True:
             if self.region.entry_count * mesh.offsets.size > _MOST_VALUES:
@@ -157,7 +165,7 @@ class Period:
             by_panel = errors.max(axis=0)
             cut = np.minimum(tolerance / 8, 0.2 * by_panel.max(axis=1, keepdims=True))
             mesh = mesh.refined((by_panel > cut) & (worst > tolerance)[:, None])
-        if self.horizon is None and mesh.anchor[:, -1].max() > 1e25 * mesh.high[:, 0].min():
+        if self.horizon is None and (mesh.anchor[:, -1] > 1e25 * mesh.high[:, 0]).any():
             self._add_power_tails(trace)
         return trace
 
@@ -224,10 +232,16 @@ class Period:
         picks = [0, NODES // 2, NODES - 1]
         values = np.concatenate([part[:, rows, panel][..., picks] for part in kept])
         times, end = mesh.times[rows, panel][:, picks], mesh.anchor[:, -1]
+        count = len(trace.density)
         going = np.zeros(values.shape[:2], bool)
-        going[: len(trace.density)] = trace.at_horizon() > 0
-        going[len(trace.density) :] = going.any(axis=0)
-        going &= (values.min(axis=-1) > 0) & (values[..., 2] * end > 1e-17 * trace.totals)
+        going[:count] = trace.at_horizon() * end > 1e-17 * trace.totals[:count]
+        going[count:] = values[count:, :, 2] * times[:, 2] > 1e-17 * trace.totals[count:]
+        going[count:] &= end < 1e6 * times[:, 2]
+        going &= (
+            (values.min(axis=-1) > 0)
+            & (end > 1e25 * mesh.high[:, 0])
+            & (trace.at_horizon() > 0).any(axis=0)
+        )
         with np.errstate(all="ignore"):
             powers = -np.log(values[..., 1:] / values[..., :-1]) / np.log(
                 times[:, 1:] / times[:, :-1]
@@ -244,6 +258,28 @@ class Period:
                 powers[..., 1] - 1
             )
             trace.errors += np.where(going & finite, doubt, 0)
+
+
+class _Remembered:
+    """An extra that is asked only about new panels: the others reach it as zeros."""
+
+    def __init__(self, extra: Callable[[Trace], Extra]) -> None:
+        self.extra = extra
+        self.known: Extra | None = None
+
+    def __call__(self, trace: Trace) -> Extra:
+        origin, known = trace.mesh.origin, self.known
+        if known is None or origin is None:
+            self.known = self.extra(trace)
+            return self.known
+        new = origin < 0
+        atoms = None if trace.atoms is None else trace.atoms * new
+        found = self.extra(replace(trace, density=trace.density * new[..., None], atoms=atoms))
+        kept = known.values[:, np.arange(len(origin))[:, None], origin]
+        self.known = Extra(
+            np.where(new[..., None], found.values, kept), np.maximum(known.error, found.error)
+        )
+        return self.known
 
 
 def _still_to_come(parts: Array) -> Array:

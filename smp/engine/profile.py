@@ -163,24 +163,35 @@ def _add_by_cell(totals: Array, cells: Array, values: Array) -> None:
 
 
 def tabulate(
-    function: Callable[[Array], tuple[Array, Array]],
+    function: Callable[[Array, Array], tuple[Array, Array]],
     mesh: Mesh,
     tolerance: float,
     weight: Callable[[Mesh], Array],
 ) -> tuple[Mesh, Array, Array]:
     """Refine a mesh of one row until a function is resolved, each instant counting for `weight`.
 
-    The function gives (time, channel) values and an error for each time. Returns the mesh, the
-    values at its instants, and each panel's error.
+    The function takes times and the accuracy that each deserves, and gives (time, channel) values
+    and an error for each time. Returns the mesh, the values at its instants, and each panel's error.
     """
     known: dict[float, Array] = {}
     for _ in range(25):
         times = mesh.instants[0]
         wanted = weight(mesh)[0] > 1e-4 * tolerance / times.size
         wanted[:, :-1] = wanted[:, :-1].any(axis=1, keepdims=True)
-        new = np.array(sorted(set(times[wanted].tolist()) - set(known)))
-        if len(new):
-            known |= dict(zip(new.tolist(), np.column_stack(function(new))))
+        # Times in a light panel, such as one beside a singular point, need little accuracy.
+        slack = np.minimum(
+            0.2 * tolerance / (weight(mesh)[0].sum(axis=1, keepdims=True) + 1e-300) + 0 * times,
+            1e-3,
+        )
+        new = {
+            time: own
+            for time, own in zip(times[wanted].tolist(), slack[wanted].tolist())
+            if time not in known
+        }
+        if new:
+            known |= dict(
+                zip(new, np.column_stack(function(np.array([*new]), np.array([*new.values()]))))
+            )
         blank = 0 * next(iter(known.values()))
         table = np.array([known.get(time, blank) for time in times.ravel().tolist()]).reshape(
             *times.shape, -1

@@ -97,12 +97,12 @@ class Renewal:
         table = values.reshape(*values.shape[:-1], self.size, -1)
         return table[..., : self.size], table[..., self.size :]
 
-    def curves(self, times: Array, pointwise: int, tolerance: float = 1e-7) -> Curves:
+    def curves(self, times: Array, pointwise: int, tolerance: Array | float = 1e-7) -> Curves:
         """`now` is made accurate for the first `pointwise` outputs, and `total` for all."""
         values = self._from_instants(times)
         errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
         if self.has_density and times.max() > 0:
-            self._add_density(times, pointwise, tolerance, values, errors, periods)
+            self._add_density(times, pointwise, tolerance + 0 * times, values, errors, periods)
         errors += (self.chronicle.error + 2e-14) * np.abs(values)
         return Curves(values[0], values[1], errors[0], errors[1], _DRIFT * periods)
 
@@ -203,7 +203,7 @@ class Renewal:
         self,
         times: Array,
         pointwise: int,
-        tolerance: float,
+        tolerances: Array,
         values: Array,
         errors: Array,
         periods: Array,
@@ -225,6 +225,7 @@ class Renewal:
             )
             errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + 1e-14 * scale
             coarser[:, pending] = found
+            tolerance = tolerances[pending, None, None]
             relative = tolerance + 10 * _DRIFT * begun[:, None, None]
             good = (
                 errors[:, pending]
@@ -254,11 +255,16 @@ class Renewal:
         return steps[np.searchsorted(begins, times, "right") - 1], unsettled
 
     def _climb(self) -> tuple[list[tuple[float, float]], float]:
-        flows = np.concatenate(
-            [np.abs(self._split(part.masses)[0]).sum(axis=2) for part in self.parts]
+        masses = np.concatenate([np.abs(self._split(part.masses)[0]) for part in self.parts])
+        jumps = np.concatenate([self._split(part.atoms)[0].sum(axis=2) for part in self.parts])
+        anchors = np.concatenate([part.anchor for part in self.parts])
+        middles = np.concatenate(
+            [part.anchor + part.high / 2 + part.low / 2 for part in self.parts]
         )
-        ages = np.concatenate([part.anchor + part.high / 2 + part.low / 2 for part in self.parts])
-        lengths = ages @ flows / np.maximum(flows.sum(axis=0), 1e-300)
+        flows, inflows = masses.sum(axis=2), masses.sum(axis=(0, 1))
+        lengths = (middles @ np.maximum(flows - jumps, 0) + anchors @ jumps) / np.maximum(
+            flows.sum(axis=0), 1e-300
+        )
         step = float(lengths[lengths > 0].min(initial=self.horizon))
         rungs, until, rough = [(0.0, 2 * step)], 16 * step, 1.0
         weights = 1 + np.sin(np.arange(self.size)) ** 2
@@ -270,11 +276,9 @@ class Renewal:
             )
             density = solve_renewal(forcing, _blocks(kernel)).reshape(cells * ORDER, self.size)
             left = _unexplained().T @ density[len(density) // 2 :].reshape(-1, 8 * ORDER, self.size)
-            rough = float(
-                np.max(
-                    np.abs(left).max(axis=(0, 1)) / (np.abs(density[::ORDER]).max(axis=0) + 1e-300)
-                )
-            )
+            # A start that has hardly been reached yet shows only rounding, which is no oscillation.
+            sizes = np.abs(density[::ORDER]).max(axis=0) + 1e-5 * inflows / cells + 1e-300
+            rough = float(np.max(np.abs(left).max(axis=(0, 1)) / sizes))
             if rough < 1e-7:
                 step *= 8
                 rungs.append((until, 2 * step))

@@ -99,8 +99,8 @@ class Staying:
         evolution = Evolution(self.chain, self.alive, time_in(self.chain, self.alive), shares, top)
         corners = sums_of(evolution.breaks, top)
 
-        def function(lengths: Array) -> tuple[Array, Array]:
-            found = evolution.curves(lengths, 1, 1e-9)
+        def function(lengths: Array, tolerances: Array) -> tuple[Array, Array]:
+            found = evolution.curves(lengths, 1, np.maximum(tolerances, 1e-9))
             return found.now[..., 0], found.now_error.max(axis=(1, 2)) + found.drift
 
         def weight(mesh: Mesh) -> Array:
@@ -109,16 +109,21 @@ class Staying:
         mesh = first_mesh(
             [], [corners[None]], (np.zeros(1), np.array([top])), np.array([top]), np.array([top])
         )
-        mesh, values, errors = tabulate(function, mesh, TOLERANCE / 10, weight)
+        mesh, values, errors = tabulate(function, mesh, TOLERANCE, weight)
         values[:, -1] = 0
         profile = Profile.on(mesh, values[None])
         # The closing panel has no width; the one before it reaches just past the longest length.
-        return profile, corners, 10 * float(errors.sum())
+        return profile, corners, 3 * float(errors.sum())
 
     @cached_property
     def corners(self) -> Array:
         """The lengths left to go at which the chance of staying is not smooth, 0 included."""
         return np.append(0.0, self.table[1]) if len(self._restarts) else np.zeros(1)
+
+    @cached_property
+    def _cuts(self) -> Array:
+        """The table's own panels, which are already graded towards its singular points."""
+        return self.table[0].anchor + self.table[0].low if len(self._restarts) else np.zeros(1)
 
     def given(self, laws: Mapping[int, Law]) -> dict[int, Law]:
         """Laws of a period under way, with the suspended ones silenced."""
@@ -190,8 +195,9 @@ class Staying:
         trace = period.integrate(
             TOLERANCE / 4,
             going_on if len(onward) else None,
-            [horizon[:, None] - self.corners],
+            [horizon[:, None] - self._cuts] if len(onward) else [],
             floor,
+            costly=bool(len(region.sequels)),
         )
         staying = trace.at_horizon()[region.entries[1] < self.graph.size].sum(axis=0)
         relative = (trace.errors[:count] / (trace.totals[:count] + floor)).max(axis=0)

@@ -143,7 +143,9 @@ class Stays:
         sizes[np.isinf(sizes)] = 0
         time, firings = sizes[is_time].sum() + 1e-100, sizes[~is_time].sum() + 1e-100
         floor = 1e-3 * np.append(np.where(is_time, time, firings), min(time, 1.0))
-        trace = period.integrate(TOLERANCE, integrand, self.breaks(period, lengths), floor)
+        trace = period.integrate(
+            TOLERANCE, integrand, self.breaks(period, lengths), floor, costly=True
+        )
         return np.array([trace.totals[-1], trace.errors[-1]])
 
     def over_periods(
@@ -181,7 +183,9 @@ def interval_reliability(
         value, error = _at_pace(stays, run.pace[member], None)
         error += value * float(run.error[member])
     elif not isinstance(start, Law):
-        value, error = (float(part[0]) for part in _curve(stays, start)[0](np.array([start])))
+        value, error = (
+            float(part[0]) for part in _curve(stays, start)[0](np.array([start]), np.zeros(1))
+        )
     elif rate := start.rate():
         pace, relative = _discounted_pace(chain, rate)
         value, error = _at_pace(stays, pace, rate)
@@ -225,7 +229,9 @@ def _discounted_pace(chain: Chain, rate: float) -> tuple[Array, float]:
     return rate * found.visits[0, :-1], found.error + 2 * count * float(kernel.error[0])
 
 
-def _curve(stays: Stays, horizon: float) -> tuple[Callable[[Array], tuple[Array, Array]], Array]:
+def _curve(
+    stays: Stays, horizon: float
+) -> tuple[Callable[[Array, Array], tuple[Array, Array]], Array]:
     """Interval reliability as a function of the time at which the interval begins; its corners."""
     chain, staying, inherited = stays.chain, stays.staying, 0.0
 
@@ -246,8 +252,8 @@ def _curve(stays: Stays, horizon: float) -> tuple[Callable[[Array], tuple[Array,
         )
         evolution = Evolution(chain, None, nothing, from_initial(chain), horizon, told)
 
-    def curve(times: Array) -> tuple[Array, Array]:
-        found = evolution.curves(times, 1, 2e-8)
+    def curve(times: Array, tolerances: Array) -> tuple[Array, Array]:
+        found = evolution.curves(times, 1, np.maximum(tolerances, 2e-8))
         return found.now[:, 0, 0], found.now_error[:, 0, 0] + found.drift + inherited
 
     return curve, sums_of(evolution.breaks, horizon)
@@ -272,7 +278,7 @@ def _at_random(stays: Stays, law: Law) -> tuple[float, float]:
         density = law.density(mesh.anchor[..., None], mesh.offsets)
         return np.concatenate([density, law.mass(mesh.anchor)[..., None]], axis=-1) * mesh.masses
 
-    mesh, values, errors = tabulate(curve, mesh, 1e-8, weight)
+    mesh, values, errors = tabulate(curve, mesh, 3e-8, weight)
     weights = weight(mesh)[0]
     return float((values[..., 0] * weights).sum()), float(errors.sum() + abs(1 - weights.sum()))
 

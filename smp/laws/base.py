@@ -8,6 +8,7 @@ breadth after a shifted origin keeps its digits.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -99,6 +100,9 @@ class Family(Law):
     def __init__(self, *arguments: Numbers, shift: Numbers = 0.0) -> None:
         self.arguments = arguments
         self.shift = shift
+        self._is_batch = self.batches and any(
+            isinstance(a, np.ndarray) for a in (*arguments, shift)
+        )
 
     def _survival(self, x: Array, *arguments: Numbers) -> Numbers:
         raise NotImplementedError
@@ -124,6 +128,8 @@ class Family(Law):
         return self._upper(1 - rng.random(count), *arguments)
 
     def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Array, list[Numbers]]:
+        if not self._is_batch:
+            return np.asarray((anchor - self.shift) + offset), list(self.arguments)
         ndim = max(np.ndim(anchor), np.ndim(offset))
         x = np.asarray((anchor - column(self.shift, ndim)) + offset)
         return x, [column(argument, ndim) for argument in self.arguments]
@@ -148,6 +154,10 @@ class Family(Law):
         return np.reshape(self.shift, (-1, 1))
 
     def outline(self) -> Outline:
+        return self._outline
+
+    @cached_property
+    def _outline(self) -> Outline:
         arguments = [column(argument, 2) for argument in self.arguments]
         with np.errstate(all="ignore"):
             lower = np.atleast_2d(self._lower(_LOWER_TAILS, *arguments))
@@ -158,16 +168,17 @@ class Family(Law):
             least = np.where(self._smooth_at_zero(*arguments), median / 4, rough)
             offsets = np.concatenate([np.fmax(lower, least), upper], axis=1)
             spent = upper * _UPPER_TAILS < 1e-16 * median
-        shift = np.reshape(self.shift, (-1, 1))
         reach = np.where(spent, upper, upper[:, -1:]).min(axis=1)
-        anchors, offsets = np.broadcast_arrays(shift, offsets)
-        return Outline(anchors, offsets, reach + shift[:, 0], upper[:, -1] + shift[:, 0])
+        anchors = 0 * offsets + column(self.shift, 2)
+        return Outline(
+            anchors, offsets + 0 * anchors, reach + self.shift, upper[:, -1] + self.shift
+        )
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return np.asarray(self._sample(rng, count, *self.arguments) + self.shift, float)
 
     def take(self, rows: Array) -> Self:
-        if not self.batches:
+        if not self._is_batch:
             return self
 
         def pick(values: Numbers) -> Numbers:

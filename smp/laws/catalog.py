@@ -49,7 +49,7 @@ def _scale(a: Arguments) -> Numbers:
 
 def _limit(scale: Numbers, shift: Numbers, law: Law) -> Law:
     """The law, or what it tends to at a scale of 0 or infinity."""
-    if np.ndim(scale):
+    if isinstance(scale, np.ndarray):
         return law
     if scale == np.inf:
         return discrete.Never()
@@ -208,7 +208,7 @@ def build(name: str, arguments: Arguments) -> Law:
                 raise ModelError(f"{name}'s {key} is {wrong:g}; it must be {_DOMAINS[key].words}")
     others = {key: value for key, value in arguments.items() if key != "shift"}
     shift = arguments.get("shift", 0.0)
-    if not np.ndim(shift) and shift == np.inf:
+    if not isinstance(shift, np.ndarray) and shift == np.inf:
         return discrete.Never()
     if from_scipy:
         return scipy_law(name.removeprefix(SCIPY_PREFIX), others, shift)

@@ -75,9 +75,6 @@ class PhaseType(Family):
 
     batches = False
 
-    def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Array, list[Numbers]]:
-        return np.asarray((anchor - self.shift) + offset), list(self.arguments)
-
     def _in_stage(self, x: Array, *a: Numbers) -> Array:
         return propagate(a[0], a[1], a[2], np.maximum(x, 0).ravel())[0].reshape(*x.shape, -1)
 
@@ -89,9 +86,6 @@ class PhaseType(Family):
 
     def _mean(self, *a: Numbers) -> Numbers:
         return occupation_dense(a[1], a[2], a[0]).sum()
-
-    def outline(self) -> Outline:
-        return self._outline
 
     @cached_property
     def _outline(self) -> Outline:

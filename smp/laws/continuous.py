@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
 from smp.arrays import Array, Numbers
-from smp.laws.base import Family, Outline
+from smp.laws.base import Family, Outline, column
 
 _MOST_STAGES = 10_000
 
@@ -177,9 +179,10 @@ class Uniform(Family):
         return a[0] * (1 - tail)
 
     def breaks(self, limit: float) -> Array:
-        return np.column_stack(np.broadcast_arrays(self.shift, self.shift + self.arguments[0]))
+        return column(self.shift, 2) + column(self.arguments[0], 2) * np.array([[0.0, 1.0]])
 
-    def outline(self) -> Outline:
+    @cached_property
+    def _outline(self) -> Outline:
         ends = self.breaks(np.inf)
         return Outline(ends[:, :0], ends[:, :0], ends[:, 1], ends[:, 1])
 

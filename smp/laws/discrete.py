@@ -57,8 +57,11 @@ class Deterministic(Family):
     def mass(self, time: Array) -> Array:
         return np.where(np.abs(self._aligned(time, 0.0)[0]) <= SAME_INSTANT * time, 1.0, 0.0)
 
-    def _mean(self, *a: Numbers) -> Numbers:
-        return 0.0
+    def is_instant(self) -> bool:
+        return bool(self.shift == 0)
+
+    def mean(self) -> Numbers:
+        return self.shift
 
     def _upper(self, tail: Array, *a: Numbers) -> Numbers:
         return 0 * tail

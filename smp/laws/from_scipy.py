@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError, nearest
-from smp.laws.base import Family, Law, Outline
+from smp.laws.base import Family, Law
 from smp.laws.discrete import Whole
 
 # A density that is infinite at its upper end has mass closer to that end than a float can
@@ -115,13 +114,6 @@ class ScipyContinuous(Family):
 
     def _smooth_at_zero(self, *a: Any) -> Numbers:
         return False
-
-    def outline(self) -> Outline:
-        return self._outline
-
-    @cached_property
-    def _outline(self) -> Outline:
-        return super().outline()
 
     def breaks(self, limit: float) -> Array:
         frozen = self.arguments[0]

@@ -11,6 +11,7 @@ from smp import progress
 from smp.arrays import Array, Numbers, Sparse
 from smp.errors import NotExactError
 
+_RUN = 16  # steps between checks
 MOST_WORK = 2e11  # arrow visits: some minutes
 
 
@@ -80,35 +81,39 @@ def propagate_sparse(
 
     `moves` holds the rates *into* each state in its rows, and `outflow` each state's total rate.
     """
+    from scipy.sparse import diags_array
+
     rate = 1.02 * outflow.max() or 1.0
-    stay, means = 1 - outflow / rate, rate * times
+    step, means = (moves / rate + diags_array(1 - outflow / rate)).tocsr(), rate * times
     # Far enough for the Poisson tail to be below 1e-40.
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
-    vector, block, drift = initial.astype(float), [], 0.0
-    checkpoint, effort = vector, moves.nnz + len(vector) + 30_000
-    for count in range(needed + 1):
-        block.append(readings @ vector)
-        if len(block) == 32 or count == needed:
-            counts = np.arange(count + 1 - len(block), count + 1)
-            now += poisson(counts, means[:, None]) @ np.array(block)
-            spent += special.gammainc(counts + 1, means[:, None]) @ np.array(block) / rate
-            last, block = block[-1], []
-            progress.advance("Stepping through time", count, needed)
-            change = np.max(np.abs(vector - checkpoint) / np.maximum(vector, 1e-60))
-            # Settled only if the present drift, kept up to the end, could not matter.
-            drift = change * (needed - count) / 32
-            if count < needed and drift < 1e-9:
-                now += special.gammainc(count + 1, means)[:, None] * last
-                left = means * special.gammainc(count + 1, means)
-                left -= (count + 1) * special.gammainc(count + 2, means)
-                spent += np.maximum(left, 0)[:, None] * last / rate
-                break
-            checkpoint = vector
-            if count * effort > budget / 20 and needed * effort > budget:
-                raise NotExactError(
-                    f"this chain of {len(initial):,} states would need {needed:,} steps to reach "
-                    f"t = {times.max():g}; ask for earlier times, or use 'solve' for the long run"
-                )
-        vector = stay * vector + moves @ vector / rate
-    return now, spent, drift + 4e-16 * (count + 10)
+    vector, effort = initial.astype(float), step.nnz + 30_000
+    for first in range(0, needed + _RUN, _RUN):
+        counts, before, block = np.arange(first, first + _RUN), vector, []
+        for _ in counts:
+            block.append(readings @ vector)
+            vector = step @ vector
+        now += poisson(counts, means[:, None]) @ np.array(block)
+        spent += special.gammainc(counts + 1, means[:, None]) @ np.array(block) / rate
+        progress.advance("Stepping through time", first, needed)
+        done, last = first + _RUN, readings @ vector
+        tail = special.gammainc(done, means)
+        change = np.max(np.abs(vector - before) / np.maximum(vector, 1e-60))
+        # Settled only if the present drift, kept up to the end, could not matter.
+        drift = change * max(needed - done, 0) / _RUN
+        if drift < (1e-7 if change < 1e-14 else 1e-9):
+            break
+        drift = float(
+            np.max(tail[:, None] / np.maximum(now, 1e-300), where=tail[:, None] > 1e-40, initial=0)
+        )
+        if drift < 1e-11:
+            break
+        if done * effort > budget / 20 and needed * effort > budget:
+            raise NotExactError(
+                f"this chain of {len(initial):,} states would need {needed:,} steps to reach "
+                f"t = {times.max():g}; ask for earlier times, or use 'solve' for the long run"
+            )
+    # Whatever weight is left goes to the last distribution.
+    left = np.maximum(means * tail - done * special.gammainc(done + 1, means), 0)
+    return now + tail[:, None] * last, spent + left[:, None] * last / rate, drift + 4e-16 * done

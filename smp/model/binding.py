@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from smp.model.rules import MAX_STATES, Coding, rule_space
 from smp.model.space import (
     Kind,
     Space,
+    Timer,
     checked_rate,
     checked_share,
     listed_space,
@@ -170,6 +172,16 @@ class Compiled:
         self.space: Space | None = None if model.variables else listed_space(model)
         self.state_index = {name: index for index, name in enumerate(model.states)}
         self.read = {name for timer in self._law_texts() for name in clocks_read(timer)}
+        self.needs: dict[object, Any] = {}  # what each choice of measures rests on
+        texts = [text for arrow in model.transitions for text in (arrow.rate, arrow.probability)]
+        used = {
+            name
+            for text in {*texts, *initial_shares(model).values()}
+            if text
+            for name in parse(text).names()
+        }
+        self._in_weights = [name for name in model.parameters if name in used]
+        self._known_weights: tuple[list[float], Array, dict[int, float]] | None = None
         self._laws: dict[str, tuple[list[str], list[float] | None, Law | None]] = {}
 
     def _law_texts(self) -> list[str]:
@@ -197,11 +209,14 @@ class Compiled:
                 expressions.check(parse(text), definitions)
                 order = []
         scope: dict[str, float] = {}
-        faults = Faults(self.model)
         for name in order or evaluation_order(definitions):
-            with faults.at("parameters", name):
-                scope[name] = expressions.number(definitions[name], scope)
-            faults.raise_any()
+            if isinstance(definition := definitions[name], str):
+                faults = Faults(self.model)
+                with faults.at("parameters", name):
+                    scope[name] = expressions.number(definition, scope)
+                faults.raise_any()
+            else:
+                scope[name] = float(definition)
         return scope
 
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
@@ -210,28 +225,33 @@ class Compiled:
             rules, weight = rule_space(model, scope, max_states, self.space)
             self.space, starts = rules, {rules.initial: 1.0}
         else:
-            weight = np.array(_listed_weights(model, scope, faults))
-            starts = {self.state_index[k]: v for k, v in _initial(model, scope, faults).items()}
+            weight, starts = self._weights(scope, faults)
         space = self.space
         assert space is not None
-        weight = space.over_arrows(weight)
-        laws: list[Law | None] = [None] * len(space.timers)
-        for index, timer in enumerate(space.timers):
-            if not timer.reads:
-                with faults.at(*timer.path):
-                    laws[index] = self._law(
-                        timer.law, {**scope, **timer.bound} if timer.bound else scope
-                    )
+        laws = [None if timer.reads else self._law(timer, scope, faults) for timer in space.timers]
         faults.raise_any()
         return self._chain(space, weight, laws, starts, scope)
 
-    def _law(self, text: str, scope: Scope) -> Law | None:
+    def _weights(self, scope: Scope, faults: Faults) -> tuple[Array, dict[int, float]]:
+        """A listed model's weights and initial shares, redone only if their parameters have moved."""
+        values, known = [scope[name] for name in self._in_weights], self._known_weights
+        if known is None or known[0] != values:
+            assert self.space is not None
+            weight = self.space.over_arrows(np.array(_listed_weights(self.model, scope, faults)))
+            shares = _initial(self.model, scope, faults).items()
+            known = values, weight, {self.state_index[name]: share for name, share in shares}
+            self._known_weights = None if faults.found else known
+        return known[1], known[2]
+
+    def _law(self, timer: Timer, scope: Scope, faults: Faults) -> Law | None:
         """The law, which is the same object for as long as its arguments stay the same."""
-        names, before, law = self._laws.get(text) or (parse(text).names(), None, None)
+        scope = {**scope, **timer.bound} if timer.bound else scope
+        names, before, law = self._laws.get(timer.law) or (parse(timer.law).names(), None, None)
         values = [scope[name] for name in names if name in scope]
         if values != before:
-            law = build_law(parse(text), scope, text)
-            self._laws[text] = names, values, law
+            with faults.at(*timer.path):
+                law = build_law(parse(timer.law), scope, timer.law)
+                self._laws[timer.law] = names, values, law
         return law
 
     def _chain(
@@ -253,7 +273,7 @@ class Compiled:
         if any(nature >= MEMORYLESS for nature in natures):
             weight = weight * np.array([*factors, 1.0])[[k.clock for k in space.kinds]][space.kind]
         is_open = weight > 0
-        key = (tuple(natures), tuple(starts), is_open.all() or np.packbits(is_open).tobytes())
+        key = (tuple(natures), tuple(starts), np.packbits(is_open).tobytes())
         if key not in space.graphs:
             if len(space.graphs) > 16:
                 space.graphs.clear()

@@ -47,7 +47,15 @@ class Window(NamedTuple):
 
 def needed(model: Model, names: Sequence[str] | None = None) -> tuple[list[str], list[Quantity]]:
     """The user's measures that `names` rest on, in order of evaluation, and their quantities."""
-    order = compiled(model).measure_order
+    checked, key = compiled(model), None if names is None else tuple(names)
+    if key not in checked.needs:
+        checked.needs[key] = _needed(model, checked.measure_order, names)
+    return checked.needs[key]  # type: ignore[no-any-return]
+
+
+def _needed(
+    model: Model, order: list[str], names: Sequence[str] | None
+) -> tuple[list[str], list[Quantity]]:
     wanted = set(order if names is None else names)
     for name in reversed(order):
         if name in wanted:

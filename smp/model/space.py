@@ -31,7 +31,7 @@ class Timer:
     private: bool = False  # new at every entry to its state
     bound: Mapping[str, float] = field(default_factory=dict)  # variables that its law reads
 
-    @property
+    @cached_property
     def reads(self) -> tuple[str, ...]:
         return clocks_read(self.law)
 

@@ -22,7 +22,7 @@ from smp.simulation.effort import Effort, Size
 from smp.solvers.exact import Exact, classify
 from smp.solvers.long_run import checked_method, refused
 
-BATCH = 64
+BATCH = 100
 _MOST_STATES_IN_BATCH = 100
 
 Point = Mapping[str, float]

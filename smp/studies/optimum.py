@@ -128,7 +128,11 @@ def _optimum(
     final = replace(evaluator, names=names, effort=afresh, plan=None, method=method)([point])[0]
     if final.failure:
         final, names = search.rows[best], list(evaluator.names)
-    chosen, usual = replace(evaluator, effort=afresh, method=method)([point, {}])
+    own = tuple(span.usual for span in ranges)
+    if search.noisy or own not in search.rows:
+        chosen, usual = replace(evaluator, effort=afresh, method=method)([point, {}])
+    else:
+        chosen, usual = search.rows[best], search.rows[own]
     with np.errstate(invalid="ignore"):
         gain = (
             0.0

@@ -31,7 +31,7 @@ class Search:
     def visit(self, places: Iterable[Place]) -> list[Place]:
         places = list(places)
         new = [place for place in dict.fromkeys(places) if place not in self.rows]
-        names, step = [axis.name for axis in self.ranges], 1 if self.noisy else 2 * BATCH
+        names, step = [axis.name for axis in self.ranges], 1 if self.noisy else BATCH
         for first in range(0, len(new), step):
             some = new[first : first + step]
             self.rows |= dict(
@@ -47,13 +47,15 @@ class Search:
         """Orders places: the feasible by value, then the rest by how far they miss."""
         if place not in self._keys:
             row = self.rows[place]
-            slacks = row.values[1:] + (
-                0 if self.noisy else 1e-5 * np.nan_to_num(row.errors[1:], posinf=0)
-            )
-            miss = float(np.maximum(-slacks, 0).sum())
-            self._keys[place] = (
-                (np.inf, np.inf) if np.isnan(row.values).any() else (miss, self.value(place))
-            )
+            value, *slacks = row.values.tolist()
+            # A slack is allowed a sliver of its error, so that a bound met exactly counts as met.
+            leeway = [
+                0 if self.noisy or not error < np.inf else 1e-5 * error
+                for error in row.errors.tolist()[1:]
+            ]
+            miss = sum(max(-slack - spare, 0) for slack, spare in zip(slacks, leeway))
+            undefined = any(x != x for x in (value, *slacks))
+            self._keys[place] = (np.inf, np.inf) if undefined else (miss, self.sign * value)
         return self._keys[place]
 
     def no_worse(self, one: Place, other: Place) -> bool:
@@ -82,7 +84,7 @@ class Search:
                 break
             # Judged against the better values, since a cost may soar without bound at an end.
             with np.errstate(invalid="ignore", over="ignore"):
-                width = np.quantile(finite, 0.7) - finite.min() or np.ptp(finite)
+                width = np.sort(finite)[int(0.7 * len(finite))] - finite.min() or np.ptp(finite)
                 low = np.minimum(values[1:], values[:-1]) <= finite.min() + width
                 moving = low & (np.abs(np.diff(values)) > 0.05 * width + 1e-9 * abs(finite.min()))
             more = [
@@ -153,7 +155,7 @@ class Search:
         if not np.isfinite(values).all() or not 0 < values.argmin() < 8:
             return None
         fit = np.polynomial.Chebyshev.fit(at, values - values.min(), 3 if self.noisy else 8)
-        if not self.noisy and np.abs(fit.coef[-2:]).sum() > 1e-8 * np.ptp(values) + 2e-15 * abs(
+        if not self.noisy and np.abs(fit.coef[-2:]).sum() > 1e-6 * np.ptp(values) + 2e-15 * abs(
             values.min()
         ):
             return None
@@ -166,9 +168,9 @@ class Search:
             float(np.clip(np.round(r.usual) if r.whole else r.usual, r.low, r.high))
             for r in self.ranges
         )
-        self.visit([usual])
         if len(self.ranges) == 1:
             return self.line_search(usual, 0)
+        self.visit([usual])
         scans = [span.scan(self.noisy) for span in self.ranges]
         if math.prod(map(len, scans)) <= (60 if self.noisy else _MOST_COMBINATIONS):
             places = self.visit(itertools.product(*(scan.tolist() for scan in scans)))

@@ -114,7 +114,7 @@ class Minors:
         if (
             self.forests
             and size < 300
-            and _expanded_terms(marked := self.forests._determinant(rows, columns)[0]) < 1500
+            and _expanded_terms(marked := self.forests._determinant(rows, columns)[0]) < 300
         ):
             forests = sympy.factor_terms(sympy.expand(sign * marked)).xreplace(self.meanings)
             if size_of(forests) <= 1.5 * size_of(value):

@@ -41,6 +41,21 @@ class Section(NamedTuple):
     equations: list[Equation]
 
 
+class _Source(StrPrinter):  # type: ignore[misc]
+    """SymPy's syntax. A part that recurs is printed once, and terms are left unsorted."""
+
+    def __init__(self) -> None:
+        super().__init__({"order": "none"})
+        self.known: dict[Any, str] = {}
+
+    def _print(self, part: Any, **options: Any) -> str:
+        if not isinstance(part, sympy.Expr) or part.is_Atom:
+            return str(super()._print(part, **options))
+        if part not in self.known:
+            self.known[part] = super()._print(part, **options)
+        return self.known[part]
+
+
 class _Readable(StrPrinter):  # type: ignore[misc]
     def __init__(self, written: dict[Any, Any]) -> None:
         super().__init__({"order": "none"})
@@ -96,8 +111,9 @@ class Derivation(Displayed):
     warnings: list[str]
 
     def to_dict(self) -> dict[str, Any]:
+        source = _Source()
         texts = {
-            key: {str(k): sympy.sstr(v, order="none") for k, v in getattr(self, key).items()}
+            key: {str(k): source.doprint(v) for k, v in getattr(self, key).items()}
             for key in ("formulas", "compact", "definitions")
         }
         about = {

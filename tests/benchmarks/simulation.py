@@ -1,0 +1,72 @@
+"""The event loop beside a plain SimPy program, on a cold standby pair with Weibull lives."""
+
+import random
+
+import simpy
+
+import smp
+from tests.benchmarks.timing import in_fresh_process, once, say
+
+
+def cold_standby():
+    model = smp.Model("Cold standby")
+    model.add_clock("life", "weibull(shape=2, scale=100)")
+    model.add_clock("repair", "lognormal(mu=3, sigma=0.5)")
+    for name, status in (("ready", "up"), ("one_left", "up"), ("none_left", "failed")):
+        model.add_state(name, status)
+    model.add_transition("ready", "one_left", clock="life")
+    model.add_transition("one_left", "ready", clock="repair")
+    model.add_transition("one_left", "none_left", clock="life")
+    model.add_transition("none_left", "one_left", clock="repair")
+    return model
+
+
+def with_simpy(horizon):
+    """Failures and repairs simulated, and the availability."""
+    world = simpy.Environment()
+    spares, repairer = simpy.Container(world, init=2), simpy.Resource(world)
+    tally = {"events": 0, "up": 0.0}
+
+    def repair():
+        with repairer.request() as turn:
+            yield turn
+            yield world.timeout(random.lognormvariate(3, 0.5))
+        tally["events"] += 1
+        yield spares.put(1)
+
+    def operate():
+        while True:
+            yield spares.get(1)
+            life = random.weibullvariate(100, 2)
+            yield world.timeout(life)
+            tally["events"] += 1
+            tally["up"] += life
+            world.process(repair())
+
+    world.process(operate())
+    world.run(horizon)
+    return tally["events"], tally["up"] / horizon
+
+
+def with_smp(budget, jobs):
+    result = smp.simulate(cold_standby(), precision=1e-9, budget=budget, jobs=jobs)
+    return result.simulation["events"], result.availability
+
+
+if __name__ == "__main__":
+    with_smp(1e6, 1)
+    speeds = []
+    for who, work in (
+        ("SimPy", lambda: with_simpy(2e7)),
+        ("smp, one core", lambda: with_smp(3e8, 1)),
+        ("smp, two cores", lambda: with_smp(3e8, 2)),
+    ):
+        (events, availability), spent = once(work)
+        speeds.append(events / spent)
+        say(
+            who,
+            f"{speeds[-1] / 1e6:.2f} million events/s, {speeds[-1] / speeds[0]:.0f} times SimPy; A = {availability:.4f}",
+        )
+    for budget in (1e7, 1e9):
+        code = f"from tests.benchmarks.simulation import with_smp; with_smp({budget}, 2)"
+        say(f"peak memory, {budget:.0e} events", f"{float(in_fresh_process(code)[-1]):.0f} MB")
