@@ -1,4 +1,4 @@
-"""Type names for arrays, and a way to make ragged copies."""
+"""Type names for arrays, and two small operations that numpy lacks."""
 
 from typing import Any, TypeAlias
 
@@ -16,3 +16,9 @@ def copies(counts: Array) -> tuple[Array, Array]:
     """For items with these numbers of copies: each copy's item and its number."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
+def add_columns(table: Array, values: Array, *places: Array) -> None:
+    """Add each row of `values` into that row of `table`, summing those that share a place."""
+    where: Any = (slice(None), *places)
+    np.add.at(table, where, values)

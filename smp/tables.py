@@ -112,4 +112,7 @@ class Displayed:
         notes = "".join(f"<p>Warning: {html.escape(warning)}</p>" for warning in self.warnings)
         tables = "".join(map(as_html, self._tables()))
         # The classes keep a notebook from typesetting the dollar signs in users' names.
-        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{"<br>".join([f"<b>{first}</b>", *rest])}</p>{tables}{notes}</div>'
+        return (
+            '<div class="tex2jax_ignore '
+            f'mathjax_ignore"><p>{"<br>".join([f"<b>{first}</b>", *rest])}</p>{tables}{notes}</div>'
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from itertools import islice
 from typing import TypeVar
@@ -40,6 +40,8 @@ def pool(executor: Executor | None, jobs: int, threads: bool) -> Iterator[Execut
     if threads:
         own = ThreadPoolExecutor(jobs)
     else:
+        from concurrent.futures import ProcessPoolExecutor
+
         own = ProcessPoolExecutor(jobs, initializer=_ignore_interrupts)
     try:
         yield own

@@ -36,7 +36,8 @@ def random_law(rng, scipy=True):
         lambda: "negative_binomial(successes=2, p=0.5)",
         lambda: f"discrete_weibull(q=0.5, shape={max(shape(), 1)})",
         lambda: (
-            f"mixture(laws=[deterministic(1), weibull(shape=2, scale={size()})], weights=[0.3, 0.7])"
+            f"mixture(laws=[deterministic(1), weibull(shape=2, scale={size()})], "
+            "weights=[0.3, 0.7])"
         ),
         lambda: (
             f"mixture(laws=[exponential(rate=3), exponential(rate={size()})], weights=[0.5, 0.5])"
@@ -134,7 +135,9 @@ def _gaps(label, exact, exact_error, simulated, error):
 
 
 def disagreements(seed, dependent=True, budget=2e6):
-    """What the engine and the simulator differ on, or None if the model is not exact or not sound."""
+    """What the engine and the simulator differ on, or None if the model is not exact or not
+    sound.
+    """
     model, times = random_model(seed, dependent), [0, 0.6, 1, 2.5, 9]
     periods = seed % 3 == 0 and "run" not in model.clocks
     try:

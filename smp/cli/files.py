@@ -16,7 +16,7 @@ from smp.cli.solving import working
 from smp.errors import Fault
 from smp.formats.storage import PACKAGE, bundled_files, start_file
 from smp.model.binding import with_settings
-from smp.model.rules import MAX_STATES
+from smp.model.exploration import MAX_STATES
 from smp.simulation.effort import BUDGET
 from smp.tables import Table
 

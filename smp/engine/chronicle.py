@@ -68,12 +68,14 @@ class _Writer:
         if len(self.starts) > _MOST_STARTS:
             raise NotExactError(
                 f"curves over time are exact for up to {_MOST_STARTS} regeneration points unless "
-                f"every clock is exponential, and clock {clock_names(graph, graph.clocks[:3])} is not"
+                "every clock is exponential, and clock "
+                f"{clock_names(graph, graph.clocks[:3])} is not"
             )
         if structure.sequel_depth > 1:
             readers = [clock for clock in graph.clocks if graph.space.timers[clock].reads]
             raise NotExactError(
-                f"curves over time are not exact where the clocks {clock_names(graph, readers)} each depend on the one before"
+                f"curves over time are not exact where the clocks {clock_names(graph, readers)} "
+                "each depend on the one before"
             )
         ends = np.flatnonzero(structure.renews & np.isin(graph.target, self.starts))
         onward = np.zeros((structure.activities, len(self.starts)))
@@ -142,7 +144,8 @@ class _Writer:
         fired = np.flatnonzero(flow.atoms.any(axis=1))
         if len(fired) > 3000:
             raise NotExactError(
-                f"clock {clock_names(self.chain.graph, region.clocks)} depends on a length with too many values"
+                f"clock {clock_names(self.chain.graph, region.clocks)} depends on a length with "
+                "too many values"
             )
         for place in fired:
             length = flow.anchor[place : place + 1]
@@ -157,7 +160,7 @@ class _Writer:
         """The total ages (length, corner) at which a sequel after each length is not smooth."""
         laws = [self.chain.law_given(clock, lengths) for clock in region.clocks]
         ages = [law.breaks(self.horizon)[:, :200] + 0 * lengths[:, None] for law in laws]
-        return np.column_stack([0 * lengths, *ages]) + lengths[:, None]
+        return np.asarray(np.column_stack([0 * lengths, *ages]) + lengths[:, None])
 
     def _aligned(self, region: Region, flow: Profile, edges: Array) -> Array:
         """The lengths at which a corner of the sequel falls on one of `edges`."""
@@ -180,7 +183,9 @@ class _Writer:
         return np.asarray(right)
 
     def _blended(self, region: Region, flow: Profile) -> Profile:
-        """The sequel averaged over a length that has a density, projected onto panels of its own."""
+        """The sequel averaged over a length that has a density, projected onto panels of
+        its own.
+        """
         bounds = np.unique(np.append(flow.anchor + flow.low, flow.end))
         rough = np.unique(np.append(flow.anchor, flow.end))
         hard = np.unique(self._corners(region, np.maximum(rough * (1 - 1e-15), 1e-15 * bounds[1])))

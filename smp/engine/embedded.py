@@ -83,11 +83,11 @@ def _censored(
         cycle = lengths[marked] + step @ np.where(place < 0, lengths, 0)
         return (found.row[used], found.col[used], found.data[used]), cycle
     parts, cycle = [], np.zeros(len(marked))
-    ends = np.where(place[target] >= 0, count + place[target], target)
+    stopped = np.where(place[target] >= 0, count + place[target], target)
     for index, node in enumerate(marked):
         first = np.zeros((1, count + len(marked)))
         first[0, node] = 1
-        found = limit(first.size, source, ends, values[None], first)
+        found = limit(first.size, source, stopped, values[None], first)
         reached = np.flatnonzero(found.label[count:] >= 0)
         parts.append(
             (np.full(len(reached), index), reached, found.weights[0, found.label[count + reached]])

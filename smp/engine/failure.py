@@ -78,7 +78,8 @@ class TimeToFailure:
         if self.visits is None:
             if self.kernel.lost > 1e-100 and self._must_fail():
                 raise AccuracyError(
-                    f"the time to failure is too long to compute: over {1 / self.kernel.lost:.0e} periods"
+                    "the time to failure is too long to compute: over "
+                    f"{1 / self.kernel.lost:.0e} periods"
                 )
             return Estimate(nothing + np.inf, nothing)
         value = self._time(self.kernel, self.visits)

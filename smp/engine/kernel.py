@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Sparse
+from smp.arrays import Array, Sparse, add_columns
 from smp.engine.batch import Batch
 from smp.engine.period import FLOOR, Period
 from smp.engine.region import region_of
@@ -36,7 +36,7 @@ class Kernel:
     values: Array | Sparse | None
     error: Array  # relative, of any entry
     lost: float = 0.0  # absolute, of any entry
-    endless: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(0, int),) * 2)  # type: ignore[assignment]
+    endless: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(0, int),) * 2)
 
     def mix(self, rows: Array) -> Array:
         """The activities of these numbers (batch, start) of periods, infinite ones left out."""
@@ -55,7 +55,9 @@ class Kernel:
     def onward(
         self, driver: Array, target: Array, weight: Array, width: int
     ) -> tuple[Array, Array, Array]:
-        """The chain of starts made by some arrows: its sources, targets and (batch, arrow) values."""
+        """The chain of starts made by some arrows: its sources, targets and (batch, arrow)
+        values.
+        """
         if self.values is None:
             return driver, target, weight
         if not isinstance(self.values, np.ndarray):
@@ -64,7 +66,7 @@ class Kernel:
             positive = found.data > 0
             return found.row[positive], found.col[positive], found.data[positive][None]
         exits = np.zeros((len(weight), self.values.shape[2], width))
-        np.add.at(exits, (slice(None), driver, target), weight)
+        add_columns(exits, weight, driver, target)
         matrix = self.values @ exits
         positive = matrix > 0
         if (positive != positive[0]).any() and not _lead_alike(positive):
@@ -192,7 +194,7 @@ def kernel_of(
     kernel.error += (errors / (values + FLOOR)).max(axis=0, initial=0)
     if dense:
         kernel.values = np.zeros((count, *shape))
-        np.add.at(kernel.values, (slice(None), rows, activities), values.T)
+        add_columns(kernel.values, values.T, rows, activities)
     else:
         kernel.values = sparse_matrix(values[:, 0], rows, activities, shape)
     if regions and plain:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from smp.arrays import Array, copies
-from smp.laws.base import SAME_INSTANT, Outline
+from smp.laws.base import SAME_INSTANT, Law, Outline
 
 NODES = 24
 
@@ -79,6 +79,12 @@ class Mesh:
         """The panels that begin at an anchor, where atoms fall."""
         return np.asarray((self.low == 0) & (np.arange(self.low.shape[1]) <= self.last[:, None]))
 
+    def weighed(self, law: Law) -> Array:
+        """The probability that a law gives to each of `instants`."""
+        density = law.density(self.anchor[..., None], self.offsets)
+        both = np.concatenate([density, law.mass(self.anchor)[..., None]], axis=-1)
+        return np.asarray(both * self.masses)
+
     def refined(self, rough: Array) -> Mesh:
         """Split the rough panels: towards the anchor if they touch it, else by equal ratios."""
         real = np.arange(self.low.shape[1]) <= self.last[:, None]
@@ -132,7 +138,8 @@ def first_mesh(
 ) -> Mesh:
     """Panels over `span` that begin at every break and follow every law's quantiles.
 
-    Past `reach` little can happen, so panels there are wide. `pace` is the shortest exponential time.
+    Past `reach` little can happen, so panels there are wide. `pace` is the shortest mean of an
+    exponential stay.
     """
     begin, horizon = span[0][:, None], span[1][:, None]
     rows = len(begin)

@@ -8,16 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Array, Sparse
 from smp.engine.batch import Batch
 from smp.engine.evolution import Evolution, from_initial, time_in
 from smp.engine.failure import TimeToFailure
 from smp.engine.kernel import kernel_of
+from smp.engine.long_run import LongRun
+from smp.engine.renewal import DRIFT, Curves
 from smp.engine.structure import structure_of
 from smp.linalg.graphs import sparse_matrix
 from smp.model.graph import Chain
 from smp.model.measures import Course, Estimate, Quantity
 from smp.model.model import FAILED
+
+_MANY_PERIODS = 1e6
 
 
 def course_of(
@@ -48,8 +52,7 @@ def course_of(
         np.add.at(outputs, (rows, places), values)
     else:
         outputs = sparse_matrix(values, rows, places, shape)
-    evolution = Evolution(chain, None, outputs, from_initial(chain), times.max())
-    found = evolution.curves(np.append(times, 0.0), shown + 2)
+    evolution, found = _evolved(chain, outputs, np.append(times, 0.0), shown + 2)
     now, total = (
         np.maximum(found.now[:-1, 0], 0),
         np.maximum(found.total[:-1, 0] - found.total[-1, 0], 0),
@@ -86,6 +89,42 @@ def course_of(
     states = Estimate(now[:, :shown].T, now_error[:, :shown].T) if shown else None
     up, down = (Estimate(now[:, place], now_error[:, place]) for place in (shown, shown + 1))
     return Course(up, down, states, averages)
+
+
+def _evolved(
+    chain: Chain, outputs: Array | Sparse, times: Array, pointwise: int
+) -> tuple[Evolution, Curves]:
+    """Curves at these times.
+
+    Past very many periods the long run takes over, if it has been reached.
+    """
+    evolution = Evolution(chain, None, outputs, from_initial(chain), times.max())
+    if evolution.renewal and times.max() > 30 * _MANY_PERIODS * evolution.renewal.shortest_period:
+        run = LongRun(Batch([chain]))
+        cut, steady = _MANY_PERIODS / max(float(run.pace.sum()), 1e-300), run.activity[0] @ outputs
+        if 30 * cut < times.max():
+            early = Evolution(chain, None, outputs, from_initial(chain), cut)
+            found = early.curves(
+                np.append(np.minimum(times, cut), [0.618 * cut, 0.853 * cut]), pointwise
+            )
+            now, total, now_error, total_error, drift = (part[:-2] for part in found)
+            late, checks = (
+                np.maximum(times - cut, 0)[:, None, None],
+                found.now[[times.argmax(), -2, -1], 0],
+            )
+            # Rounding drifts all outputs together, so they are compared as shares.
+            whole = checks[:, pointwise - 2 : pointwise].sum(axis=1, keepdims=True)
+            gap = np.abs(checks / whole - steady).max(axis=0) + run.error[0] * steady
+            if (gap <= 1e-7 * steady + 1e-12 * (steady == 0))[:pointwise].all():
+                doubt = np.minimum(gap, 1e-7 * steady + 1e-12)
+                now, now_error = (
+                    np.where(late > 0, steady, now),
+                    np.where(late > 0, doubt, now_error),
+                )
+                return early, Curves(
+                    now, total + late * steady, now_error, total_error + late * doubt, drift
+                )
+    return evolution, evolution.curves(times, pointwise)
 
 
 def _signed(values: Array) -> list[Array]:
@@ -141,16 +180,19 @@ class Lifetime:
             return Estimate(
                 np.full(len(times), from_initial(self.chain)[0] @ self.alive), 0 * times
             )
-        found = (evolution or self._evolution(times.max())).curves(times, 1, tolerance)
+        mean, visits = float(self.moments.mean.value[0]), self.moments.visits
+        periods = times * (visits.sum() / mean if visits is not None and mean else 0)
+        # Rounding in millions of periods swamps the leak to failure, but the limit law holds.
+        late = periods > 3 * _MANY_PERIODS
+        late &= bool(late.any()) and self._exponential_gap() < np.minimum(DRIFT * periods, 1e-3)
+        early = np.where(late, 0, times)
+        found = (evolution or self._evolution(early.max())).curves(early, 1, tolerance)
         values = np.nan_to_num(found.now[:, 0, 0]).clip(0, 1)
-        errors = np.nan_to_num(found.now_error[:, 0, 0], nan=1) + found.drift * np.where(
-            found.drift < 0.1, values, 1
-        )
-        if found.drift.max() > 1e-7 and (gap := self._exponential_gap()) < 1e-4:
-            # Rounding in billions of periods swamps the leak to failure, but the limit law holds.
-            better = gap < errors
-            values = np.where(better, np.exp(-times / self.moments.mean.value[0]), values)
-            errors = np.where(better, gap, errors)
+        errors = np.nan_to_num(found.now_error[:, 0, 0], nan=1)
+        errors += found.drift * np.where(found.drift < 0.1, values, 1)
+        if late.any():
+            values[late] = np.exp(-times[late] / mean)
+            errors[late] = self._exponential_gap() * values[late] * (1 + times[late] / mean) ** 2
         return Estimate(values, np.minimum(errors, 1))
 
     def quantiles(self, shares: Sequence[float]) -> list[Quantile]:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Array, add_columns
 from smp.engine.mesh import NODES, Mesh, first_mesh, gauss
 from smp.engine.region import Level, Region
 from smp.engine.stepping import advance
@@ -65,7 +65,9 @@ class Trace:
 
 @dataclass
 class Period:
-    """A region with a batch of numbers: `weight` is (batch, arrow), and each law has the batch's rows."""
+    """A region with a batch of numbers: `weight` is (batch, arrow), and each law has the
+    batch's rows.
+    """
 
     region: Region
     laws: Mapping[int, Law]
@@ -85,10 +87,10 @@ class Period:
             raise self._too_large()
         if len(level.within[0]):
             moves = np.zeros((self.batch, size, size))
-            np.add.at(moves, (slice(None), *level.within[1:]), self.weight[:, level.within[0]])
+            add_columns(moves, self.weight[:, level.within[0]], *level.within[1:])
         if moves is not None or len(level.leaving[0]) or self.discount is not None:
             leaks = np.zeros((self.batch, size))
-            np.add.at(leaks, (slice(None), level.leaving[1]), self.weight[:, level.leaving[0]])
+            add_columns(leaks, self.weight[:, level.leaving[0]], level.leaving[1])
             if self.discount is not None:
                 leaks += self.discount[:, None]
         return moves, leaks
@@ -117,8 +119,8 @@ class Period:
                 fed_reach, fed_end = (reach, end) if level.inflows else (begin, begin)
                 reaches.append(np.maximum(fed_reach, begin) + 45 * slowest)
                 ends.append(np.maximum(fed_end, begin) + 745 * slowest)
-            reach = np.maximum(reach, reduce(np.minimum, reaches, 1e290))
-            end = np.maximum(end, reduce(np.minimum, ends, 1e290))
+            reach = np.maximum(reach, reduce(np.minimum, reaches, zero + 1e290))
+            end = np.maximum(end, reduce(np.minimum, ends, zero + 1e290))
         end = np.maximum(end if self.horizon is None else np.minimum(end, self.horizon), begin)
         limit = float(end.max())
         breaks = [law.breaks(limit) for law in self.laws.values()]
@@ -172,7 +174,9 @@ class Period:
     def _pass(
         self, mesh: Mesh, extra: Callable[[Trace], Extra] | None
     ) -> tuple[Trace, Array, Array]:
-        """One solve on a mesh: the trace, and each panel's share of the totals and of the errors."""
+        """One solve on a mesh: the trace, and each panel's share of the totals and of the
+        errors.
+        """
         region, summary = self.region, gauss().summary
         _, _, cell, factor = region.entries
         shape = mesh.offsets.shape
@@ -216,6 +220,7 @@ class Period:
             more = extra(trace)
             more_parts, more_errors = summed(more.values[..., :-1])
             parts = np.concatenate([parts, more_parts * mesh.width + more.values[..., -1]])
+            more_errors += _seams(more.values[..., :-1], mesh)
             errors = np.concatenate([errors, more_errors * mesh.width])
             trace.extra, inherited = more
         trace.totals, trace.errors = parts.sum(axis=-1), errors.sum(axis=-1)
@@ -223,7 +228,9 @@ class Period:
         return trace, parts, errors
 
     def _add_power_tails(self, trace: Trace) -> None:
-        """Past the mesh a heavy tail is a pure power, whose integral is known and may be infinite."""
+        """Past the mesh a heavy tail is a pure power, whose integral is known and may be
+        infinite.
+        """
         mesh, rows = trace.mesh, np.arange(self.batch)
         # The last panel that is wide enough to show a slope.
         wide = mesh.high > 1.5 * mesh.low
@@ -282,6 +289,17 @@ class _Remembered:
         return self.known
 
 
+def _seams(values: Array, mesh: Mesh) -> Array:
+    """The error of a jump that hides between a panel's end and its nearest node."""
+    rule = gauss()
+    left, right = (values @ (rule.to_series @ end ** np.arange(NODES)) for end in (-1.0, 1.0))
+    jumps = np.abs(left[..., 1:] - right[..., :-1]) * (mesh.low[:, 1:] > 0) * rule.nodes[0]
+    errors = np.zeros(left.shape)
+    errors[..., 1:] += jumps
+    errors[..., :-1] += jumps
+    return errors
+
+
 def _still_to_come(parts: Array) -> Array:
     return np.cumsum(parts[..., ::-1], axis=-1)[..., ::-1]
 
@@ -311,7 +329,9 @@ class Sweep:
         self.before: list[tuple[Array, dict[int, Array]]] = []
 
     def _lasting(self, clocks: Sequence[int], rank: int) -> Array | float:
-        """The survival of these clocks where panels begin, when the clock of `rank` has its turn."""
+        """The survival of these clocks where panels begin, when the clock of `rank` has its
+        turn.
+        """
         product: Array | float = 1.0
         for clock in clocks:
             waiting = clock in self.mass and self.region.rank[clock] >= rank

@@ -48,7 +48,9 @@ class Profile:
 
     @staticmethod
     def on(mesh: Mesh, values: Array, shift: Array | float = 0.0) -> Profile:
-        """From values (batch, panel, instant, channel); each row of the mesh is moved by `shift`."""
+        """From values (batch, panel, instant, channel); each row of the mesh is moved by
+        `shift`.
+        """
         real = np.arange(mesh.low.shape[1]) <= mesh.last[:, None]
         anchor, values = mesh.anchor + np.reshape(shift, (-1, 1)), values[real]
         return Profile(
@@ -171,7 +173,8 @@ def tabulate(
     """Refine a mesh of one row until a function is resolved, each instant counting for `weight`.
 
     The function takes times and the accuracy that each deserves, and gives (time, channel) values
-    and an error for each time. Returns the mesh, the values at its instants, and each panel's error.
+    and an error for each time. Returns the mesh, the values at its instants, and each panel's
+    error.
     """
     known: dict[float, Array] = {}
     for _ in range(25):

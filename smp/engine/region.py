@@ -81,7 +81,7 @@ class Region:
                 (
                     arrows[moves],
                     *(np.searchsorted(states, ends[moves]) for ends in (source, target)),
-                ),  # type: ignore[arg-type]
+                ),
                 (arrows[leaves], np.searchsorted(states, source[leaves])),
             )
             level.inflows = [
@@ -105,7 +105,9 @@ class Region:
 
     @property
     def entries(self) -> tuple[Array, Array, Array, Array]:
-        """Each entry's row and activity, and the cell (row, state) and factor whose product it is."""
+        """Each entry's row and activity, and the cell (row, state) and factor whose product
+        it is.
+        """
         if self._entries is None:
             parts, cells, factors = [], 0, 0
             for level in self.levels:

@@ -8,7 +8,7 @@ than an early one; and the grid is laid on the fixed delays, so that their corne
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +26,7 @@ ORDER = 8
 _NORMS = 2 * np.arange(ORDER) + 1.0
 _MOST_CELLS = 2**18
 _MOST_BLOCK_VALUES = 8e7
-_DRIFT = 3e-14  # the probability that rounding may lose or gain in one period
+DRIFT = 3e-14  # the probability that rounding may lose or gain in one period
 
 
 class Curves(NamedTuple):
@@ -75,7 +75,9 @@ def _blocks(moments: Array) -> Array:
 
 
 class Renewal:
-    """Outputs over time for some cases, each of which is a distribution over the starts at time 0."""
+    """Outputs over time for some cases, each of which is a distribution over the starts at
+    time 0.
+    """
 
     def __init__(self, chronicle: Chronicle, first: Array, horizon: float) -> None:
         self.chronicle, self.size, self.outputs = (
@@ -85,12 +87,25 @@ class Renewal:
         )
         self.parts, self.horizon = chronicle.parts, horizon
         self.span = max(part.end for part in self.parts)
-        jumps = np.concatenate([self._split(part.atoms)[0] for part in self.parts])
-        delays = np.concatenate([part.anchor for part in self.parts])
-        self.instants, self.certain = certain_instants(first, delays, jumps, horizon * (1 + 1e-9))
+        self.first = first
         self.has_density = any(self._split(part.series)[0].any() for part in self.parts)
         self.unit = common_unit(chronicle.breaks)[0] if len(chronicle.breaks) else horizon or 1.0
         self._ladder: tuple[list[tuple[float, float]], float] | None = None
+
+    @cached_property
+    def _definite(self) -> tuple[Array, Array]:
+        jumps = np.concatenate([self._split(part.atoms)[0] for part in self.parts])
+        delays = np.concatenate([part.anchor for part in self.parts])
+        return certain_instants(self.first, delays, jumps, self.horizon * (1 + 1e-9))
+
+    @property
+    def instants(self) -> Array:
+        return self._definite[0]
+
+    @property
+    def certain(self) -> Array:
+        """The probability (instant, case, start) of a regeneration at each of `instants`."""
+        return self._definite[1]
 
     def _split(self, values: Array) -> tuple[Array, Array]:
         """Channels as (row, onward start) and (row, output)."""
@@ -104,7 +119,7 @@ class Renewal:
         if self.has_density and times.max() > 0:
             self._add_density(times, pointwise, tolerance + 0 * times, values, errors, periods)
         errors += (self.chronicle.error + 2e-14) * np.abs(values)
-        return Curves(values[0], values[1], errors[0], errors[1], _DRIFT * periods)
+        return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
     def opening_density(self) -> Array:
         """The outputs' densities just after time 0."""
@@ -156,7 +171,9 @@ class Renewal:
         return smooth, smooth + pointed
 
     def _on_grid(self, step: float, cells: int) -> tuple[Array, Array]:
-        """The outputs' coefficients (cell, case, order, output), and the periods begun in each cell."""
+        """The outputs' coefficients (cell, case, order, output), and the periods begun in
+        each cell.
+        """
         smooth, whole = self._moments(step, cells)
         kernel, outputs = self._split(whole)
         spread = self._split(smooth)[0]
@@ -180,7 +197,9 @@ class Renewal:
         ).max(axis=1)
 
     def _read(self, step: float, times: Array) -> tuple[Array, Array, Array, Array]:
-        """Values at these times from one grid; their roughness, their scale, and the periods begun."""
+        """Values at these times from one grid; their roughness, their scale, and the
+        periods begun.
+        """
         # On an edge the cell to the left is read: this part is continuous, and smooth there.
         cell = np.maximum(np.ceil(times / step * (1 - SAME_INSTANT)).astype(int) - 1, 0)
         series, begun = self._on_grid(step, int(cell.max()) + 1)
@@ -226,7 +245,7 @@ class Renewal:
             errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + 1e-14 * scale
             coarser[:, pending] = found
             tolerance = tolerances[pending, None, None]
-            relative = tolerance + 10 * _DRIFT * begun[:, None, None]
+            relative = tolerance + 10 * DRIFT * begun[:, None, None]
             good = (
                 errors[:, pending]
                 <= relative * np.abs(values[:, pending]) + 1e-3 * tolerance * scale
@@ -254,18 +273,24 @@ class Renewal:
         begins, steps = np.array(rungs).T
         return steps[np.searchsorted(begins, times, "right") - 1], unsettled
 
-    def _climb(self) -> tuple[list[tuple[float, float]], float]:
+    @cached_property
+    def shortest_period(self) -> float:
+        """Roughly the least positive mean length of a period."""
         masses = np.concatenate([np.abs(self._split(part.masses)[0]) for part in self.parts])
         jumps = np.concatenate([self._split(part.atoms)[0].sum(axis=2) for part in self.parts])
         anchors = np.concatenate([part.anchor for part in self.parts])
         middles = np.concatenate(
             [part.anchor + part.high / 2 + part.low / 2 for part in self.parts]
         )
-        flows, inflows = masses.sum(axis=2), masses.sum(axis=(0, 1))
+        flows = masses.sum(axis=2)
         lengths = (middles @ np.maximum(flows - jumps, 0) + anchors @ jumps) / np.maximum(
             flows.sum(axis=0), 1e-300
         )
-        step = float(lengths[lengths > 0].min(initial=self.horizon))
+        return float(lengths[lengths > 0].min(initial=self.horizon))
+
+    def _climb(self) -> tuple[list[tuple[float, float]], float]:
+        inflows = sum(np.abs(self._split(part.masses)[0]).sum(axis=(0, 1)) for part in self.parts)
+        step = self.shortest_period
         rungs, until, rough = [(0.0, 2 * step)], 16 * step, 1.0
         weights = 1 + np.sin(np.arange(self.size)) ** 2
         while until < self.horizon and (cells := round(until / step)) <= self._most_cells(step):

@@ -74,8 +74,8 @@ class Sum:
     """A sum of sparse matrices, each with a weight for every output."""
 
     def __init__(self, shape: tuple[int, int], outputs: int) -> None:
-        self.shape = shape
-        self.totals = [sparse_matrix(*[np.zeros(0)] * 3, shape) for _ in range(outputs)]  # type: ignore[call-arg]
+        nothing = np.zeros(0)
+        self.totals = [sparse_matrix(nothing, nothing, nothing, shape) for _ in range(outputs)]
         self.waiting: list[tuple[Sparse, Array]] = []
 
     def add(self, matrix: Sparse, weights: Array) -> None:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Array, Numbers
 from smp.engine.evolution import Evolution, sums_of, time_in
 from smp.engine.mesh import Mesh, first_mesh
 from smp.engine.period import Aged, Extra, Period, Trace
@@ -62,7 +62,9 @@ class Staying:
         return found.now[..., 0], found.now_error[..., 0] + found.drift[:, None] * found.now[..., 0]
 
     def from_each_state(self) -> tuple[Array, float]:
-        """For a Markov chain, the chance of staying for `longest` from each state, and its error."""
+        """For a Markov chain, the chance of staying for `longest` from each state, and its
+        error.
+        """
         graph, rates, length = self.graph, self.chain.weight, np.array([self.longest])
         if graph.size <= 60:
             values, errors = self.from_regenerations(np.eye(graph.size), length)
@@ -155,7 +157,7 @@ class Staying:
             found[:, rows] = self._integrated(
                 Period(region, own, weight, begin.age + to_go[rows], begin)
             )
-        return found * scale
+        return np.asarray(found * scale)
 
     def _integrated(self, period: Period) -> Array:
         region, horizon = period.region, period.horizon
@@ -172,7 +174,7 @@ class Staying:
                     (self.graph.target[onward] == target)
                     & (self.structure.sequel[onward] == is_sequel)
                 ]
-                flow = sum(
+                flow: Numbers = sum(
                     trace.flows(region.driving(a)).sum(axis=0) * self.chain.weight[a]
                     for a in arrows
                 )

@@ -54,7 +54,9 @@ class Stays:
         used: Array,
         fired: list[int],
     ) -> Array:
-        """Stays from `shares` (state, batch, panel, instant) of `states`, at the instants `used`."""
+        """Stays from `shares` (state, batch, panel, instant) of `states`, at the instants
+        `used`.
+        """
         found, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
         if len(members):
             laws = {
@@ -151,7 +153,9 @@ class Stays:
     def over_periods(
         self, pace: Array, lengths: Array, beginning: Beginning, discount: float | None = None
     ) -> Array:
-        """As `over_period`, over the periods with clocks that begin at these rates from each start."""
+        """As `over_period`, over the periods with clocks that begin at these rates from
+        each start.
+        """
         starts, found = self.structure.starts, np.zeros((2, len(lengths)))
         timed = (self.graph.levels[0][starts] > 0) & (pace > 0)
         if not timed.any():
@@ -266,7 +270,7 @@ def _at_random(stays: Stays, law: Law) -> tuple[float, float]:
     ladder = np.unique(np.concatenate([ladder, ladder[-1] * 0.5 ** np.arange(400)]))
     if law.is_defective():
         raise NotExactError("an interval's start may never come")
-    end = ladder[min(np.searchsorted(-law.survival(ladder), -1e-10), len(ladder) - 1)]
+    end = ladder[min(int(np.searchsorted(-law.survival(ladder), -1e-10)), len(ladder) - 1)]
     curve, corners = _curve(stays, float(end))
     graph = stays.graph
     pace = 1 / max(stays.chain.weight[graph.clock < 0].max(initial=0), 1e-290)
@@ -275,8 +279,7 @@ def _at_random(stays: Stays, law: Law) -> tuple[float, float]:
     )
 
     def weight(mesh: Mesh) -> Array:
-        density = law.density(mesh.anchor[..., None], mesh.offsets)
-        return np.concatenate([density, law.mass(mesh.anchor)[..., None]], axis=-1) * mesh.masses
+        return mesh.weighed(law)
 
     mesh, values, errors = tabulate(curve, mesh, 3e-8, weight)
     weights = weight(mesh)[0]

@@ -20,9 +20,9 @@ from smp.figures.sketch import Options, sketch_of
 from smp.figures.style import IMAGES, INK, Sheet, as_marked, rendered, styled
 from smp.formats.files import PathLike, write_atomically
 from smp.model.binding import Settings
+from smp.model.exploration import MAX_STATES
 from smp.model.lettering import literal
 from smp.model.model import Model
-from smp.model.rules import MAX_STATES
 
 _SOURCES = {
     ".dot": exports.dot_text,
@@ -56,7 +56,10 @@ def draw(
         ax, path = None, ax
     suffix = "" if path is None else Path(path).suffix.lower()
     if path is not None and suffix not in (*IMAGES, *_SOURCES, *_MERMAID):
-        message = "a diagram is saved as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid); use one of these"
+        message = (
+            "a diagram is saved as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid); use one "
+            "of these"
+        )
         raise ModelError(Fault(message, str(path)))
     scene = scene_of(
         sketch_of(model, parameters, Options(numbers, shade, embedded, around, depth, max_states))
@@ -80,7 +83,9 @@ def draw(
 
 
 def painted(scene: Scene, ax: Any = None) -> Any:
-    """Paint a scene. Lettering is drawn as outlines in the scene's units, so it scales with the rest."""
+    """Paint a scene. Lettering is drawn as outlines in the scene's units, so it scales with
+    the rest.
+    """
     page = page_of(scene)
     size = page.high - page.low
     with styled():
@@ -111,11 +116,8 @@ def _patches(mark: Mark, pen: float) -> list[patches.Patch]:
             )
         ]
     if isinstance(mark, Polygon):
-        return [
-            patches.Polygon(
-                mark.corners, facecolor=mark.fill, **look | {"linewidth": pen * (mark.fill != INK)}
-            )
-        ]
+        look["linewidth"] *= mark.fill != INK
+        return [patches.Polygon(mark.corners, facecolor=mark.fill, **look)]
     if not mark.line.plain.strip():
         return []
     half = half_size([mark.line])[0]
@@ -153,7 +155,9 @@ def svg_text(scene: Scene) -> str:
 
 
 def notebook_svg(model: Model) -> str | None:
-    """The diagram, or None for a model that is unfinished or too large, which then shows as text."""
+    """The diagram, or None for a model that is unfinished or too large, which then shows as
+    text.
+    """
     try:
         return svg_text(scene_of(sketch_of(model, None, Options())))
     except ModelError:

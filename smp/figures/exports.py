@@ -29,12 +29,16 @@ def _colour(code: str) -> str:
 def tikz_picture(
     scene: Scene, width: float = _LARGEST_PAGE, height: float = _LARGEST_PAGE
 ) -> tuple[str, Array]:
-    """A tikzpicture that needs no TikZ library, shrunk if need be to fit; and its size in points."""
+    """A tikzpicture that needs no TikZ library, shrunk if need be to fit; and its size in
+    points.
+    """
     page = page_of(scene)
     scale = min(1.0, *([width, height] / (page.high - page.low)))
     lines = [
-        rf"\begin{{tikzpicture}}[x={scale:.4f}bp, y={scale:.4f}bp, line width={0.7 * scale:.3f}bp, line join=round,",
-        rf"  every node/.style={{anchor=base, inner sep=0.5pt, scale={0.9 * scale:.4f}, font=\fontsize{{10}}{{12}}\selectfont}}]",
+        rf"\begin{{tikzpicture}}[x={scale:.4f}bp, y={scale:.4f}bp,",
+        f"  line width={0.7 * scale:.3f}bp, line join=round,",
+        f"  every node/.style={{anchor=base, inner sep=0.5pt, scale={0.9 * scale:.4f},",
+        r"    font=\fontsize{10}{12}\selectfont}]",
         rf"\useasboundingbox {_at(page.low)} rectangle {_at(page.high)};",
     ]
     for mark in marks_of(scene, page):
@@ -57,9 +61,11 @@ def tikz_picture(
 def tikz_document(scene: Scene) -> str:
     picture, size = tikz_picture(scene)
     lines = [
-        "% This compiles as it stands. For a paper, copy the tikzpicture: it needs only \\usepackage{tikz}.",
+        "% This compiles as it stands. For a paper, copy the tikzpicture: it needs only "
+        "\\usepackage{tikz}.",
         r"\documentclass{article}",
-        rf"\usepackage[paperwidth={size[0] + 2:.0f}bp, paperheight={size[1] + 2:.0f}bp, margin=0bp]{{geometry}}",
+        rf"\usepackage[paperwidth={size[0] + 2:.0f}bp, paperheight={size[1] + 2:.0f}bp, "
+        rf"margin=0bp]{{geometry}}",
         r"\usepackage{tikz}",
         r"\pagestyle{empty}",
         r"\begin{document}\noindent",
@@ -87,7 +93,8 @@ def dot_text(scene: Scene) -> str:
         text = _dot_text(_plain(vertex.lines) + ["•"] * vertex.regenerative)
         look = f'shape={shapes[vertex.status]}, fillcolor="{fill_of(vertex, scene)}"'
         lines.append(
-            f'  s{number} [label={text}, tooltip={_dot_text([" ".join(vertex.name.split())])}, {look}, pos="{x:.0f},{y:.0f}"];'
+            f"  s{number} [label={text}, tooltip={_dot_text([' '.join(vertex.name.split())])}, "
+            f'{look}, pos="{x:.0f},{y:.0f}"];'
         )
     initial = [number for number, vertex in enumerate(scene.sketch.vertices) if vertex.initial]
     for number, marker in zip(initial, scene.markers):

@@ -27,9 +27,11 @@ _PREAMBLE = r"""\documentclass[a4paper,10pt]{article}
 \setlength{\parskip}{4pt}
 \setlength{\emergencystretch}{3em}
 % An equation is a paragraph, so that TeX can break it wherever it must.
-\newcommand{\formula}[1]{{\par\smallskip\refstepcounter{equation}\leftskip=4em\rightskip=3em plus 1fil
+\newcommand{\formula}[1]{{\par\smallskip\refstepcounter{equation}%
+  \leftskip=4em\rightskip=3em plus 1fil
   \parfillskip=-3em\lineskip=5pt\lineskiplimit=3pt\binoppenalty=0\relpenalty=100
-  \noindent\hskip-2.5em$\displaystyle #1$\nobreak\hskip0pt plus 1filll\hbox to 3em{\hfil(\theequation)}\par}}
+  \noindent\hskip-2.5em$\displaystyle #1$\nobreak\hskip0pt plus 1filll
+  \hbox to 3em{\hfil(\theequation)}\par}}
 \begin{document}"""
 
 
@@ -61,7 +63,10 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
     def _print_Integral(self, integral: Any) -> str:
         body, *limits = outermost(integral)
         variable, low, high = map(self._print, limits)
-        return rf"\int_{{{low}}}^{{{high}}} {self.parenthesize(body, 50, strict=True)}\,\mathrm{{d}}{variable}"
+        return (
+            rf"\int_{{{low}}}^{{{high}}} "
+            rf"{self.parenthesize(body, 50, strict=True)}\,\mathrm{{d}}{variable}"
+        )
 
     def width(self, expression: Any) -> float:
         """Roughly how many characters wide it is when set whole."""
@@ -108,11 +113,10 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
         if expression.is_Mul:
             return r"\cdot ".join(self.broken(factor, True) for factor in expression.args)
         if expression.is_Pow:
-            return (
-                rf"\Bigl[{self.broken(expression.base)}\Bigr]\mathbin{{\hat{{}}}}\Bigl[{self.broken(expression.exp)}\Bigr]"
-                if self.width(expression.exp) > 20
-                else rf"\Bigl[{self.broken(expression.base)}\Bigr]^{{{self._print(expression.exp)}}}"
-            )
+            base = rf"\Bigl[{self.broken(expression.base)}\Bigr]"
+            if self.width(expression.exp) <= 20:
+                return f"{base}^{{{self._print(expression.exp)}}}"
+            return rf"{base}\mathbin{{\hat{{}}}}\Bigl[{self.broken(expression.exp)}\Bigr]"
         if isinstance(expression, (sympy.Integral, sympy.Sum)):
             inner, *limits = outermost(expression)
             body, (variable, low, high) = self.broken(inner, True), map(self._print, limits)

@@ -37,7 +37,7 @@ def _graphviz(
         )
     graph.add_edges_from(links.tolist())
     graph.layout(program)
-    return (
+    return np.asarray(
         np.array(
             [graph.get_node(node).attr["pos"].rstrip("!").split(",") for node in range(size)], float
         )
@@ -46,7 +46,9 @@ def _graphviz(
 
 
 def _upright(points: Array, links: Array, first: int) -> Array:
-    """Turned to lie wide with its arrows square to the page, the initial state at the upper left."""
+    """Turned to lie wide with its arrows square to the page, the initial state at the upper
+    left.
+    """
     points = points - points.mean(axis=0)
     angles = np.radians(np.arange(0, 180, 1.0))
     turned = (points @ [1, 1j])[None] * np.exp(1j * angles)[:, None]

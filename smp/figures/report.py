@@ -19,8 +19,8 @@ from smp.figures.sketch import Options, sketch_of
 from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
 from smp.model.binding import Settings
+from smp.model.exploration import MAX_STATES
 from smp.model.model import Model, events_of
-from smp.model.rules import MAX_STATES
 from smp.results.long_run import Result, title
 from smp.simulation.effort import BUDGET, PRECISION
 from smp.solvers.long_run import solve
@@ -29,6 +29,7 @@ from smp.studies.evaluation import with_measures
 from smp.studies.sensitivities import sensitivity
 from smp.tables import Table, as_html, figure
 
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 Georgia, 'Times New Roman', serif; color: #1a1a1a; background: white;
   max-width: 52em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere; }
@@ -57,7 +58,10 @@ def _paragraph(text: str, kind: str = "") -> str:
 
 
 def _image(svg: bytes, words: str) -> str:
-    return f'<img alt="{html.escape(words)}" src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+    return (
+        f'<img alt="{html.escape(words)}" '
+        f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+    )
 
 
 def _tables(*tables: Table) -> str:
@@ -181,7 +185,10 @@ def report(
         "max_states": max_states,
     }
     result = solve(model, parameters, **options)
-    rough = options | {"precision": min(5 * precision, 0.5), "budget": max(budget / 5, 1e5)}
+    rough: dict[str, Any] = options | {
+        "precision": min(5 * precision, 0.5),
+        "budget": max(budget / 5, 1e5),
+    }
     if measure is not None:
         with_measures(model, [measure])
     if until is not None and not 0 < until < math.inf:
@@ -196,7 +203,8 @@ def report(
     def chain() -> str:
         if result.state_count > 200:
             return _paragraph(
-                f"With {result.state_count:,} states these tables are left out; 'smp solve --states' prints them.",
+                f"With {result.state_count:,} states these tables are left out; 'smp solve "
+                "--states' prints them.",
                 "note",
             )
         if result.embedded_matrix is None:
@@ -255,7 +263,7 @@ def report(
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">""",
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<title>{name}</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
         _paragraph(model.description)
         + _paragraph(f"Source: {model.source}" * bool(model.source), "note"),

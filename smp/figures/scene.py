@@ -110,7 +110,8 @@ def scene_of(sketch: Sketch) -> Scene:
                     break
     if best is None:
         raise ModelError(
-            "the arrows are too crowded to draw apart; draw a part with --around STATE --depth N, or give the states positions"
+            "the arrows are too crowded to draw apart; draw a part with --around STATE --depth N, "
+            "or give the states positions"
         )
     return best[1]
 
@@ -305,7 +306,10 @@ class _Router:
         return _segment(controls, low / 800, 1 - high / 800)
 
     def _labels(self) -> Array | None:
-        """A place beside each arc. Labels are set in turn, then each is set again among the rest."""
+        """A place beside each arc.
+
+        Labels are set in turn, then each is set again among the rest.
+        """
         count = len(self.label_halves)
         options = [self._places(index) for index in range(count)]
         chosen, spent = np.full((count, 2), 1e9), np.zeros(count)

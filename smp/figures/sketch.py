@@ -13,13 +13,14 @@ from smp.engine.structure import structure_of
 from smp.errors import ModelError, nearest
 from smp.model import expressions, lettering
 from smp.model.binding import Settings, bind, compiled
+from smp.model.exploration import MAX_STATES, TooLargeError
 from smp.model.expressions import Scope
 from smp.model.graph import Chain
 from smp.model.law_text import arguments_of
 from smp.model.lettering import Line, number_in, pair_index, state_numbers
 from smp.model.listing import listed_part
 from smp.model.model import Model, State, Transition
-from smp.model.rules import MAX_STATES, RuleSpace, TooLargeError
+from smp.model.rule_space import RuleSpace
 from smp.model.syntax import Node, clean_name, parse
 from smp.solvers.long_run import solve
 
@@ -61,7 +62,8 @@ class Options(NamedTuple):
 def _too_large(options: Options) -> ModelError:
     if options.around is not None:
         return ModelError(
-            f"there is too much within {options.depth} steps of '{options.around}' to read; lower --depth"
+            f"there is too much within {options.depth} steps of '{options.around}' to read; "
+            "lower --depth"
         )
     return ModelError(
         f"the model has more than {MOST_STATES} states or {MOST_ARROWS} arrows, too many to read; "
@@ -88,7 +90,9 @@ def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, 
 
 
 def _counts(model: Model, scope: Scope) -> dict[str, float]:
-    """Whole parameters that are added to or compared with variables, as n is in (n - broken)*lam."""
+    """Whole parameters that are added to or compared with variables, as n is in (n -
+    broken)*lam.
+    """
     texts = [text for rule in model.rules for text in (rule.rate, rule.probability) if text]
     sums = [
         node
@@ -185,7 +189,7 @@ def _embedded_edges(
 def _state_named(chain: Chain, name: str) -> int:
     space, model = chain.graph.space, chain.graph.space.model
     if isinstance(space, RuleSpace):
-        found = np.flatnonzero(space.states_in([name], chain.scope)) if "=" in name else []
+        found = np.flatnonzero("=" in name and space.states_in([name], chain.scope))
         if not len(found):
             raise ModelError(
                 f"there is no state '{name}'; states are named like '{space.name(space.initial)}'"
@@ -197,7 +201,9 @@ def _state_named(chain: Chain, name: str) -> int:
 
 
 def _near(centre: int, source: Array, target: Array, depth: int) -> Array:
-    """The states within `depth` arrows of one, in either direction; it stops once there are too many."""
+    """The states within `depth` arrows of one, in either direction; it stops once there are
+    too many.
+    """
     if depth < 0:
         raise ModelError(f"the depth is {depth}; it must be 0 or more")
     states = np.array([centre])
@@ -223,7 +229,7 @@ def _text_lines(text: str, width: int) -> list[Line]:
 def _state_lines(state: State) -> list[Line]:
     name = lettering.symbol(state.name)
     if state.label is not None:
-        return [name] * bool(name.marked and number_in(state.name)) + _text_lines(state.label, 11)
+        return [name] * bool(name.marked and number_in(state.name)) + _text_lines(state.label, 12)
     if name.marked:
         return [name]
     width = max(11, int(1.6 * math.sqrt(len(state.name))))

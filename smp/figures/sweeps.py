@@ -15,6 +15,7 @@ from smp.errors import ModelError
 from smp.figures.curves import panels
 from smp.figures.style import COLOURS, axis_name, save_figure, styled
 from smp.formats.files import PathLike
+from smp.results.studies import Optimum
 from smp.results.sweep import Sweep
 
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
@@ -35,7 +36,12 @@ def _scale(values: Array) -> str:
 
 
 def plot_sweep(
-    result: Sweep, path: PathLike | None, measures: Sequence[str], heat_map: bool, ax: Any
+    result: Sweep,
+    path: PathLike | None,
+    measures: Sequence[str],
+    heat_map: bool,
+    optimum: Optimum | None,
+    ax: Any,
 ) -> Any:
     axes = {name: values for name, values in result.axes.items() if len(values) > 1} or dict(
         [next(iter(result.axes.items()))]
@@ -48,7 +54,8 @@ def plot_sweep(
         len(shape) == 3 and (shape[1] > _MOST_COLOURS or shape[2] > len(_DASHES))
     ):
         raise ModelError(
-            f"a plot shows up to three parameters: any number of values of the first, {_MOST_COLOURS} of the second and {len(_DASHES)} of the third"
+            "a plot shows up to three parameters: any number of values of the first, "
+            f"{_MOST_COLOURS} of the second and {len(_DASHES)} of the third"
         )
     measures = measures if ax is None else measures[-1:]
     with styled():
@@ -67,12 +74,31 @@ def plot_sweep(
             else:
                 bands = errors.reshape(shape) if "simulation" in result.methods else None
                 crossed |= _curves(place, axes, name, values.reshape(shape), bands)
+            if optimum and not heat_map and optimum.objective == name:
+                _mark(place, next(iter(axes)), optimum)
         keys = [] if heat_map else _keys(axes, crossed)
         if keys and ax is None and len(shape) > 1:
             figure.legend(handles=keys, loc="outside right center")
         elif keys:
             places[-1].legend(handles=keys)
     return save_figure(figure, path)
+
+
+def _mark(ax: Any, parameter: str, optimum: Optimum) -> None:
+    at = optimum.parameters.get(parameter, np.inf)
+    if np.isfinite(at):
+        ax.plot(at, optimum.value, "o", color=COLOURS[1])
+        words = f"best: {optimum.value:.5g} at {axis_name(parameter)} = {at:.4g}"
+        away = 1 if optimum.sense == "maximize" else -1
+        ax.annotate(
+            words,
+            (at, optimum.value),
+            (8, 7 * away),
+            textcoords="offset points",
+            va="bottom" if away > 0 else "top",
+            fontsize=10,
+        )
+        ax.margins(y=0.12)
 
 
 def _colours(count: int) -> list[Any]:

@@ -91,7 +91,9 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str, file: str) -> Fault:
     problem, context = error.problem or "", error.context or ""
     unclosed = "flow" in context or "quoted" in context or "simple key" in context
     mark = (error.context_mark if unclosed else error.problem_mark) or error.problem_mark
-    if "escape" in problem or "hex" in problem:
+    if "nesting" in problem:
+        remedy = f"nothing may be nested more than {MOST_NESTING} deep"
+    elif "escape" in problem or "hex" in problem:
         remedy = "put text that has backslashes in 'single quotes'"
     elif "simple key" in context:
         remedy = "write 'key: value', with a space after the colon"
@@ -162,6 +164,9 @@ class _Builder:
         item = self.anchors[event.anchor]
         self.repeated += item.size
         if self.repeated > MOST_REPEATED_ITEMS:
-            message = f"aliases repeat more than {MOST_REPEATED_ITEMS:,} items; use parameters or rules instead"
+            message = (
+                f"aliases repeat more than {MOST_REPEATED_ITEMS:,} items; use parameters or "
+                "rules instead"
+            )
             raise self.refuse(event, message)
         return item

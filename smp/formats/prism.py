@@ -17,7 +17,10 @@ from smp.model.rules import Coding
 from smp.model.syntax import Node, parse
 
 _LOGICAL = ("compare", "and", "or", "not")
-_ONLY_MARKOV = "the PRISM language takes Markov models only, and {} is not exponential; write YAML or JSON instead"
+_ONLY_MARKOV = (
+    "the PRISM language takes Markov models only, and {} is not exponential; write YAML or "
+    "JSON instead"
+)
 
 
 def prism_text(model: Model) -> str:

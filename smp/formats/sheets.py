@@ -131,15 +131,13 @@ class _Table:
         for column in sorted({c for c in columns if c and columns.count(c) > 1}):
             self.note(line, f"the column '{column}' is given twice; keep one")
         self.rows: list[tuple[int, dict[str, str]]] = []
+        width = max(number for number, cell in enumerate(header, 1) if cell.strip())
         for line, cells in rows[place + 1 :]:
-            if any(
-                cell.strip()
-                for name, cell in zip(header + [""] * len(cells), cells)
-                if not name.strip() and header[0].strip()
-            ):
+            if any(cell.strip() for cell in cells[width:]):
                 self.note(
                     line,
-                    "this row has more cells than the header; put quotes round a law or a number that holds a comma",
+                    "this row has more cells than the header; put quotes round a law or a number "
+                    "that holds a comma",
                 )
             elif cells != header:
                 record = {
@@ -179,7 +177,8 @@ class _Table:
         ):
             self.note(
                 line,
-                f"'{grouped[0]}' may be a decimal or thousands; write it without a comma or a thousands mark",
+                f"'{grouped[0]}' may be a decimal or thousands; write it without a comma or a "
+                "thousands mark",
             )
             return text
         if "[" not in text or ";" in text:
@@ -204,7 +203,8 @@ class _Table:
             if spoilt:
                 self.note(
                     line,
-                    f"the spreadsheet has {excerpt(spoilt[0])} here; format the cell as text or a number, and save again",
+                    f"the spreadsheet has {excerpt(spoilt[0])} here; format the cell as text or a "
+                    "number, and save again",
                 )
             elif "from" not in record or "to" not in record:
                 self.note(
@@ -225,7 +225,8 @@ class _Table:
         unstated = [name for name in model.states if name not in statuses]
         if unstated:
             model._notes.append(
-                f"{self.file}: no status is given for {excerpt(', '.join(unstated))}, taken as up; add the columns 'from status' and 'to status'"
+                f"{self.file}: no status is given for {excerpt(', '.join(unstated))}, taken as "
+                "up; add the columns 'from status' and 'to status'"
             )
         for line, record in arrows:
             options = {key: self._number(line, record[key]) for key in _NUMBERS if key in record}

@@ -10,7 +10,7 @@ import numpy as np
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError, listing, nearest
 from smp.laws import continuous, discrete
-from smp.laws.base import Law
+from smp.laws.base import Family, Law
 from smp.laws.composite import Mixture, PhaseType
 from smp.laws.from_scipy import scipy_arguments, scipy_family, scipy_law
 
@@ -61,7 +61,7 @@ def _exponential(a: Arguments, shift: Numbers) -> Law:
     return _limit(_scale(a), shift, continuous.Exponential(rate, shift=shift))
 
 
-def _shaped(family: type[continuous.Family]) -> Callable[[Arguments, Numbers], Law]:
+def _shaped(family: type[Family]) -> Callable[[Arguments, Numbers], Law]:
     def build(a: Arguments, shift: Numbers) -> Law:
         shape, scale = a.get("shape", a.get("stages")), _scale(a)
         return _limit(scale, shift, family(shape, scale, shift=shift))

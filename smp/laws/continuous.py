@@ -179,7 +179,7 @@ class Uniform(Family):
         return a[0] * (1 - tail)
 
     def breaks(self, limit: float) -> Array:
-        return column(self.shift, 2) + column(self.arguments[0], 2) * np.array([[0.0, 1.0]])
+        return np.asarray(column(self.shift, 2) + column(self.arguments[0], 2) * np.array([[0, 1]]))
 
     @cached_property
     def _outline(self) -> Outline:

@@ -119,9 +119,8 @@ class ScipyContinuous(Family):
         frozen = self.arguments[0]
         corners = {"triang": "c", "trapezoid": "cd"}.get(frozen.dist.name, "")
         shares = [0.0, *(frozen.kwds[key] for key in corners), 1.0]
-        return self.shift + (
-            np.array([shares]) * self.width if self.width < np.inf else np.zeros((1, 1))
-        )
+        ends = np.array([shares]) * self.width if self.width < np.inf else np.zeros((1, 1))
+        return np.asarray(self.shift + ends)
 
     def _sample(self, rng: np.random.Generator, count: int, *a: Any) -> Numbers:
         return a[0].rvs(size=count, random_state=rng) - a[1]

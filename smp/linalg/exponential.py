@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise, repeat
+from operator import matmul
 
 import numpy as np
 from scipy import special
@@ -10,6 +13,7 @@ from scipy import special
 from smp import progress
 from smp.arrays import Array, Numbers, Sparse
 from smp.errors import NotExactError
+from smp.workers import cores
 
 _RUN = 16  # steps between checks
 MOST_WORK = 2e11  # arrow visits: some minutes
@@ -89,11 +93,20 @@ def propagate_sparse(
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
     vector, effort = initial.astype(float), step.nnz + 30_000
+    # SciPy lets go of the interpreter in a product, so a large one is shared between cores.
+    shares = np.linspace(0, step.nnz, 1 + min(cores(), 1 + step.nnz // 1_000_000))
+    cuts = [0, *np.searchsorted(step.indptr, shares[1:-1]), len(vector)]
+    slices = [step[low:high] for low, high in pairwise(cuts)]
+    readings = readings if isinstance(readings, np.ndarray) else readings.tocsr()
+    del step
     for first in range(0, needed + _RUN, _RUN):
         counts, before, block = np.arange(first, first + _RUN), vector, []
-        for _ in counts:
-            block.append(readings @ vector)
-            vector = step @ vector
+        with ThreadPoolExecutor(len(slices) + 1) as threads:
+            for _ in counts:
+                each = threads.map if len(slices) > 1 else map
+                *parts, reading = each(matmul, [*slices, readings], repeat(vector))
+                vector = np.concatenate(parts)
+                block.append(reading)
         now += poisson(counts, means[:, None]) @ np.array(block)
         spent += special.gammainc(counts + 1, means[:, None]) @ np.array(block) / rate
         progress.advance("Stepping through time", first, needed)

@@ -1,4 +1,6 @@
-"""Gauss-Seidel for a stationary law, run from two starts so that a stall cannot pass for an answer."""
+"""Gauss-Seidel for a stationary law, run from two starts so that a stall cannot pass for an
+answer.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +12,20 @@ from smp.arrays import Array, Sparse
 from smp.linalg.dense import stationary_dense
 from smp.linalg.graphs import components
 
-TOLERANCE = 2e-11
+TOLERANCE = 2e-10
 _NEGLIGIBLE = 1e-280
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def _sweep(
     indptr: Array, indices: Array, rates: Array, outflow: Array, pair: Array, keep: float
 ) -> None:
-    for state in range(len(outflow)):
+    """Two passes through the states: checking costs too much to do after each."""
+    size = len(outflow)
+    for step in range(2 * size):
+        state = np.uint32(step if step < size else step - size)
         first = second = 0.0
-        for entry in range(indptr[state], indptr[state + 1]):
+        for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
             other = np.uint32(indices[entry])
             first += rates[entry] * pair[other, 0]
             second += rates[entry] * pair[other, 1]
@@ -29,7 +34,7 @@ def _sweep(
         pair[state, 1] = keep * pair[state, 1] + scale * second
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "arcp"})
 def _compare(pair: Array, before: Array) -> tuple[float, float]:
     """Normalise both iterates; return the largest relative change, and gap between the two."""
     first = second = change = gap = 0.0
@@ -60,7 +65,7 @@ class Iteration:
 
     @property
     def shares(self) -> Array:
-        return self.before / self.before.sum()
+        return np.asarray(self.before / self.before.sum())
 
     def run(self, sweeps: int, give_up_early: bool) -> bool:
         """Sweep until converged, which is returned, or until that is out of reach."""
@@ -70,15 +75,15 @@ class Iteration:
             keep = 0.0 if self.sweeps < 60 else 0.1
             _sweep(into.indptr, into.indices, into.data, self.outflow, self.pair, keep)
             self.sweeps += 1
-            if self.blocks is not None and self.sweeps % 5 == 0:
+            if self.blocks is not None and self.sweeps % 2 == 0:
                 self._rebalance(self.blocks)
             change, gap = _compare(self.pair, self.before)
             self.changes.append(max(change, 1e-300))
             progress.advance("Iterating", self.sweeps)
-            if len(self.changes) <= 10:
+            if len(self.changes) <= 6:
                 continue
-            span = max(5, len(self.changes) // 8)
-            recent, earlier = max(self.changes[-5:]), max(self.changes[-span - 5 : -span])
+            span = max(4, len(self.changes) // 8)
+            recent, earlier = max(self.changes[-2:]), max(self.changes[-span - 2 : -span])
             ratio = (recent / earlier) ** (1 / span)
             ahead = 1 / (1 - ratio) if ratio < 1 else self.sweeps if recent < 1e-13 else np.inf
             self.error = 2 * (gap + (recent if self.blocks is not None else change) * ahead)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Sparse
+from smp.arrays import Array, Sparse, add_columns
 from smp.linalg.dense import stationary_dense
 from smp.linalg.graphs import closed_classes, sparse_matrix
 
@@ -42,7 +42,7 @@ def _stationary(
     rounding = _ROUNDING * (size + 8)
     if size <= DENSE_LIMIT:
         rates = np.zeros((len(values), size, size))
-        np.add.at(rates, (slice(None), source, target), values)
+        add_columns(rates, values, source, target)
         return stationary_dense(rates), rounding, "state reduction"
     from smp.linalg.sparse import stationary_sparse
 
@@ -89,8 +89,8 @@ def limit(size: int, source: Array, target: Array, values: Array, initial: Array
         entering = np.flatnonzero((label[source] < 0) & (label[target] >= 0))
         weights = np.zeros((batch, classes))
         flows = visits[:, source[entering]] * values[:, entering]
-        np.add.at(weights, (slice(None), label[target[entering]]), flows)
-        np.add.at(weights, (slice(None), label[label >= 0]), initial[:, label >= 0])
+        add_columns(weights, flows, label[target[entering]])
+        add_columns(weights, initial[:, label >= 0], label[label >= 0])
     return Limit(label, stationary, weights, visits, error, solver)
 
 

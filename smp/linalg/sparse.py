@@ -1,4 +1,6 @@
-"""The stationary law of a large irreducible chain, by the method that its predicted fill favours."""
+"""The stationary law of a large irreducible chain, by the method that its predicted fill
+favours.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +16,7 @@ from smp.linalg.dense import BEYOND_FLOATS
 # Multiply-adds: what is done without a second thought, and the most that is ever attempted.
 _CHEAP_WORK, _MOST_WORK = 3e10, 2e13
 _MOST_STORED = 8e8
-_MOST_ARROW_VISITS = 1e11
+_MOST_ARROW_VISITS = 5e10
 DIRECT, ITERATIVE = "sparse state reduction", "Gauss-Seidel iteration"
 
 
@@ -38,7 +40,7 @@ def stationary_sparse(into: Sparse) -> tuple[Array, float, str]:
     from smp.linalg.iteration import Iteration
 
     iteration = Iteration(into)
-    if iteration.run(500, True) or (iteration.separate_time_scales() and iteration.run(500, True)):
+    if iteration.run(300, True) or (iteration.separate_time_scales() and iteration.run(300, True)):
         return iteration.shares, iteration.error, ITERATIVE
     if (shares := _direct(into, _MOST_WORK)) is not None:
         return shares, 0.0, DIRECT

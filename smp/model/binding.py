@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,13 @@ from smp.laws.base import Law
 from smp.laws.catalog import SHARE_ROUNDING
 from smp.linalg.graphs import reachable
 from smp.model import expressions
+from smp.model.exploration import MAX_STATES
 from smp.model.expressions import Scope
 from smp.model.graph import Chain, Graph, check_order_of_events
 from smp.model.law_text import as_text, build_law, check_law, clocks_read
 from smp.model.model import Faults, Model, initial_shares, plain_value
-from smp.model.rules import MAX_STATES, Coding, rule_space
+from smp.model.rule_space import rule_space
+from smp.model.rules import Coding
 from smp.model.space import (
     Kind,
     Space,
@@ -71,8 +73,9 @@ def all_faults(model: Model) -> list[Fault]:
     validate(model, faults)
     # Values are tried wherever the names are sound, so that one run reports both kinds of fault.
     scope: dict[str, float] = {}
+    readable = {k: v for k, v in model.parameters.items() if _sound(as_text(v), model.parameters)}
     try:
-        order = evaluation_order(model.parameters)
+        order = evaluation_order(readable)
     except ModelError:
         return faults.found
     for name in order:
@@ -101,7 +104,7 @@ def all_faults(model: Model) -> list[Fault]:
     return faults.found + [found for found in values.found if found.line not in taken - {None}]
 
 
-def _sound(text: str | None, scope: Scope, is_law: bool = False) -> bool:
+def _sound(text: str | None, scope: Collection[str], is_law: bool = False) -> bool:
     try:
         if text is not None:
             (check_law if is_law else expressions.check)(parse(text), scope)
@@ -233,7 +236,9 @@ class Compiled:
         return self._chain(space, weight, laws, starts, scope)
 
     def _weights(self, scope: Scope, faults: Faults) -> tuple[Array, dict[int, float]]:
-        """A listed model's weights and initial shares, redone only if their parameters have moved."""
+        """A listed model's weights and initial shares, redone only if their parameters have
+        moved.
+        """
         values, known = [scope[name] for name in self._in_weights], self._known_weights
         if known is None or known[0] != values:
             assert self.space is not None

@@ -60,11 +60,11 @@ class Graph:
     @cached_property
     def clock(self) -> Array:
         """Each arrow's clock, or -1."""
-        return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]  # type: ignore[no-any-return]
+        return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]
 
     @cached_property
     def event(self) -> Array:
-        return np.array([kind.event for kind in self.kinds], np.int32)[self.kind]  # type: ignore[no-any-return]
+        return np.array([kind.event for kind in self.kinds], np.int32)[self.kind]
 
     @cached_property
     def clocks(self) -> list[int]:

@@ -67,7 +67,7 @@ def as_text(value: Any) -> str:
         arguments = dict(zip(required + optional, value.args)) | value.kwds
         written = ", ".join(f"{key}={as_text(item)}" for key, item in arguments.items())
         return f"scipy.{value.dist.name}({written})"
-    if isinstance(value, Iterable) and getattr(value, "ndim", 1):
+    if isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0:
         return f"[{', '.join(map(as_text, value))}]"
     try:
         amount = float(value)

@@ -24,7 +24,8 @@ _SYMBOL = re.compile(
 # The only commands of a user's label that ever reach LaTeX.
 _HARMLESS = {
     *GREEK,
-    *"varepsilon varphi bar overline hat tilde dot frac sqrt cdot times pm infty le ge leq geq ne".split(),
+    *"varepsilon varphi bar overline hat tilde dot frac sqrt cdot times pm infty".split(),
+    *"le ge leq geq ne".split(),
     *"neq to ast prime mathrm mathit mathbf mathcal left right min max exp log ell quad".split(),
     *",; _{}%&#",
 }
@@ -82,7 +83,7 @@ def tex_text(text: str) -> str:
     """Users' text as LaTeX that prints it and does nothing else."""
 
     def escaped(character: str) -> str:
-        base, *marks = unicodedata.normalize("NFD", character)
+        base, *marks = list(unicodedata.normalize("NFD", character))
         if character in _TEX_TEXT:
             return _TEX_TEXT[character]
         if character.isspace() or " " <= character <= "~":

@@ -12,7 +12,8 @@ from smp.model import expressions
 from smp.model.binding import Settings, bind
 from smp.model.law_text import as_text
 from smp.model.model import STATUSES, Model, Transition
-from smp.model.rules import Columns, RuleSpace, shaping
+from smp.model.rule_space import RuleSpace, shaping
+from smp.model.rules import Columns
 from smp.model.syntax import Node, parse, substitute, unparse
 
 MOST_LISTED = 200_000
@@ -39,7 +40,7 @@ def _over_states(node: Node, space: RuleSpace, scope: expressions.Scope, tags: s
     """A measure with what it says of variables said of the listed states instead."""
     if node.kind == "call" and node.text == "fraction" and not {p.text for p in node.parts} <= tags:
         chosen = space.states_in([part.text for part in node.parts], scope)
-        names = tuple(Node("text", space.name(state)) for state in np.flatnonzero(chosen))
+        names = tuple(Node("text", space.name(state)) for state in np.flatnonzero(chosen).tolist())
         return Node("call", "fraction", names, ("",) * len(names)) if names else Node("number", "0")
     if node.kind == "call" and node.text == "mean":
         terms = [
@@ -80,7 +81,9 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
 def listed_part(
     space: RuleSpace, scope: dict[str, float], states: Array, fixed: dict[str, float]
 ) -> Model:
-    """These states of a rule model, and the arrows among them, with `fixed` parameters as numbers."""
+    """These states of a rule model, and the arrows among them, with `fixed` parameters as
+    numbers.
+    """
     model = space.model
     result = Model(
         model.name,

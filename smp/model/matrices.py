@@ -24,7 +24,8 @@ def _with_states(matrix: Any, statuses: Statuses, name: str) -> tuple[Model, lis
         raise ModelError(f"the matrix must be a square table of numbers ({error})") from None
     if table.shape != (len(statuses),) * 2:
         raise ModelError(
-            f"the matrix has the shape {table.shape}, but there are {len(statuses)} statuses; give one for each row and column"
+            f"the matrix has the shape {table.shape}, but there are {len(statuses)} statuses; "
+            "give one for each row and column"
         )
     if not np.isfinite(table.data).all():
         raise ModelError("the matrix has an entry that is not a finite number")
@@ -46,7 +47,8 @@ def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
         raise ModelError("a generator's entries off the diagonal are rates, and cannot be negative")
     if diagonal.any() and len(wrong):
         raise ModelError(
-            f"the row of state '{names[wrong[0]]}' sums to {(outflow + diagonal)[wrong[0]]:g}, not 0; "
+            f"the row of state '{names[wrong[0]]}' sums to "
+            f"{(outflow + diagonal)[wrong[0]]:g}, not 0; "
             "rows hold the rates out of a state, so is the matrix transposed?"
         )
     for source, target, rate in zip(table.row[moving], table.col[moving], table.data[moving]):

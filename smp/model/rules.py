@@ -1,4 +1,4 @@
-"""The reachable states of a rule model, found in arrays with no Python object per state.
+"""Rules applied to arrays of states, with no Python object for any state or arrow.
 
 A state is one integer, its *code*: the variables as the digits of a mixed-radix number.
 """
@@ -6,28 +6,19 @@ A state is one integer, its *code*: the variables as the digits of a mixed-radix
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from smp import progress
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError
 from smp.laws.catalog import SHARE_ROUNDING
-from smp.linalg.graphs import reachable
 from smp.model import expressions
 from smp.model.expressions import Scope
-from smp.model.model import DOWN, FAILED, Faults, Model, Path, describe, fault
-from smp.model.space import Kind, Space, Timer, named_timers, private_timer
-from smp.model.syntax import Node, excerpt, parse
+from smp.model.model import Faults, Model, Path, fault, subject
+from smp.model.syntax import excerpt, parse
 
-MAX_STATES = 10_000_000
-_CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
-_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
-_WINDOW = 2**20
-_MOST_ARROWS_PER_STATE = 30
+CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
 
 
 class Columns(dict[str, Numbers]):
@@ -35,15 +26,20 @@ class Columns(dict[str, Numbers]):
 
     def __init__(self, coding: Coding, codes: Array, scope: Scope) -> None:
         super().__init__(scope)
-        self.coding, self.codes = coding, codes
+        # Narrow integers divide several times faster.
+        self.coding, self.codes = (
+            coding,
+            codes.astype(np.int32 if coding.size < 2**31 else int, copy=False),
+        )
 
     def __contains__(self, name: object) -> bool:
         return name in self.coding.digits or super().__contains__(name)
 
-    def __missing__(self, name: str) -> Array:
+    def __missing__(self, name: str) -> Numbers:
         low, size, stride = self.coding.digits[name]
         upper = self.codes // stride
-        self[name] = values = upper - upper // size * size + float(low)
+        digit = upper & (size - 1) if size & (size - 1) == 0 else upper - upper // size * size
+        self[name] = values = digit + float(low)
         return values
 
 
@@ -101,14 +97,14 @@ class Stepper:
 
     def values(self, path: Path, text: str, columns: Columns) -> Array:
         """An expression over some states, where it must be defined."""
-        values = _spread(expressions.evaluate(parse(text), columns), columns)
+        values = spread(expressions.evaluate(parse(text), columns), columns)
         if values.dtype != bool and np.isnan(values).any():
             raise self.refusal(path, columns, np.isnan(values), f"{excerpt(text)} is not a number")
         return values
 
     def refusal(self, path: Path, columns: Columns, wrong: Array, message: str) -> ModelError:
         state = self.coding.name(int(columns.codes[np.argmax(wrong)]))
-        what = describe(self.model, path[1]) if isinstance(path[-2:][0], int) else path[-1]
+        what = subject(self.model, path)
         return ModelError(fault(self.model, path, f"{what}, in the state {state}: {message}"))
 
     def steps(self, codes: Array, strict: bool = True) -> Iterator[Step]:
@@ -129,10 +125,32 @@ class Stepper:
                 rows, targets, weights = rows[sound], targets[sound], weights[sound]
             yield Step(index, rows, targets, weights)
 
+    def shared_out(self, codes: Array) -> list[Step]:
+        """The steps from these states, with the shares of each named clock checked."""
+        model, steps = self.model, list(self.steps(codes))
+        columns = Columns(self.coding, codes, self.scope)
+        for clock in model.clocks:
+            rules = [index for index, rule in enumerate(model.rules) if rule.clock == clock]
+            mine, total = [step for step in steps if step.rule in rules], np.zeros(len(codes))
+            for step in mine:
+                total[step.rows] += step.weights
+            for index in rules:
+                runs = self.values(("rules", index), model.rules[index].when or "1", columns) != 0
+                wrong = runs & (np.abs(total - 1) > SHARE_ROUNDING)
+                if wrong.any():
+                    message = (
+                        f"the probabilities of the rules on clock '{clock}' sum to "
+                        f"{total[wrong][0]:.10g}; make them sum to 1"
+                    )
+                    raise self.refusal(("rules", index, "probability"), columns, wrong, message)
+            for step in mine:
+                np.divide(step.weights, total[step.rows], out=step.weights)
+        return steps
+
     def _read(self, path: Path, text: str, columns: Columns, strict: bool) -> Array:
         if strict:
             return self.values(path, text, columns)
-        return _spread(expressions.evaluate(parse(text), columns), columns)
+        return spread(expressions.evaluate(parse(text), columns), columns)
 
     def _weights(self, index: int, columns: Columns, strict: bool) -> Array:
         rule = self.model.rules[index]
@@ -150,7 +168,7 @@ class Stepper:
         return weights
 
     def _targets(self, index: int, columns: Columns, strict: bool) -> tuple[Array, Array]:
-        targets, sound = columns.codes.copy(), np.ones(len(columns.codes), bool)
+        targets, sound = columns.codes.astype(np.int64), np.ones(len(columns.codes), bool)
         path = ("rules", index, "set")
         for name, text in self.model.rules[index].updates:
             low, size, stride = self.coding.digits[name]
@@ -170,258 +188,5 @@ class Stepper:
         return targets, sound
 
 
-def _spread(values: Numbers, columns: Columns) -> Array:
-    return values if np.ndim(values) else np.full(len(columns.codes), values)  # type: ignore[no-any-return]
-
-
-class Seen:
-    """A growing set of codes: a table where their range is small, else sorted runs."""
-
-    def __init__(self, size: int, max_states: int, model: Model) -> None:
-        self.table = np.zeros(size, bool) if size <= 8 * _TABLE else None
-        self.runs: list[Array] = []
-        self.count, self.max_states, self.model = 0, max_states, model
-
-    def add(self, codes: Array) -> Array:
-        """Add codes, and return those that were new."""
-        if self.table is not None:
-            new = _distinct(codes[~self.table[codes]])
-            self.table[new] = True
-        else:
-            new = _distinct(codes)
-            for run in self.runs:
-                new = new[run[np.searchsorted(run, new).clip(max=len(run) - 1)] != new]
-        if len(new):
-            self.runs.append(new)
-            while len(self.runs) > 1 and len(self.runs[-2]) < 2 * len(self.runs[-1]):
-                self.runs[-2:] = [np.sort(np.concatenate(self.runs[-2:]), kind="stable")]
-        self.count += len(new)
-        if self.count > self.max_states:
-            raise too_large(self.model, f"more than {self.max_states:,} states")
-        return new
-
-
-class TooLargeError(ModelError):
-    """The rules make more states or arrows than allowed."""
-
-
-def too_large(model: Model, size: str) -> ModelError:
-    return TooLargeError(
-        fault(
-            model,
-            ("variables",),
-            f"the model has {size}; raise the limit with --max-states (max_states= in Python) "
-            "if memory allows, or narrow the variables",
-        )
-    )
-
-
-def _distinct(codes: Array) -> Array:
-    codes = np.sort(codes)
-    return codes[np.diff(codes, prepend=-1) != 0]
-
-
-def _explore(stepper: Stepper, max_states: int) -> Array:
-    """The sorted codes of the reachable states, breadth first."""
-    coding = stepper.coding
-    seen = Seen(coding.size, max_states, stepper.model)
-    frontier = seen.add(np.array([coding.initial]))
-    narrow_rounds, patience = 0, 24
-    while len(frontier):
-        narrow_rounds = narrow_rounds + 1 if len(frontier) < 200 else 0
-        if narrow_rounds > patience:
-            found = seen.add(_leap(stepper, frontier))
-            frontier, narrow_rounds = np.concatenate([frontier, found]), 0
-            patience = 1 if len(found) > _WINDOW / 100 else 4 * patience
-        fresh = []
-        for begin in range(0, len(frontier), _CHUNK):
-            targets = [step.targets for step in stepper.steps(frontier[begin : begin + _CHUNK])]
-            fresh.append(seen.add(np.concatenate([frontier[:0], *targets])))
-        frontier = np.concatenate(fresh)
-        progress.advance("Finding states", seen.count)
-    return np.sort(np.concatenate(seen.runs), kind="stable")
-
-
-def _leap(stepper: Stepper, frontier: Array) -> Array:
-    """The states reachable within a box round the frontier.
-
-    A long, thin model would otherwise take one round of array calls for every state.
-    """
-    coding, centre = stepper.coding, int(frontier[-1])
-    box, room = np.zeros(1, np.int64), float(_WINDOW)
-    digits = sorted(coding.digits.values(), key=lambda digit: digit[1])
-    for done, (_, size, stride) in enumerate(digits):
-        width = max(1, min(size, int(room ** (1 / (len(digits) - done)))))
-        first = min(max(centre // stride % size - width // 2, 0), size - width)
-        box = (box + np.arange(first, first + width)[:, None] * stride).ravel()
-        room /= width
-    box = np.sort(box)
-    sources, targets = [box[:0]], [box[:0]]
-    for step in stepper.steps(box, strict=False):
-        places = np.searchsorted(box, step.targets).clip(max=len(box) - 1)
-        inside = box[places] == step.targets
-        sources.append(step.rows[inside])
-        targets.append(places[inside])
-    starts = np.flatnonzero(np.isin(box, frontier))
-    return box[reachable(len(box), np.concatenate(sources), np.concatenate(targets), starts)]
-
-
-@dataclass(eq=False, kw_only=True)
-class RuleSpace(Space):
-    coding: Coding
-    codes: Array
-    shape_values: dict[str, float] = field(default_factory=dict)
-
-    @cached_property
-    def names(self) -> list[str]:
-        return [self.coding.name(code) for code in self.codes.tolist()]
-
-    def name(self, state: int) -> str:
-        return self.coding.name(int(self.codes[state]))
-
-    @property
-    def initial(self) -> int:
-        return int(np.searchsorted(self.codes, self.coding.initial))
-
-    def average(self, expression: Node, scope: Scope) -> Array:
-        chunks = (self.codes[i : i + _CHUNK] for i in range(0, self.count, _CHUNK))
-        everywhere = (Columns(self.coding, chunk, scope) for chunk in chunks)
-        return np.concatenate([_spread(expressions.evaluate(expression, c), c) for c in everywhere])
-
-    def holds(self, path: Path, condition: str, scope: Scope) -> Array:
-        values = self.average(parse(condition), scope)
-        if values.dtype != bool and np.isnan(values).any():
-            columns = Columns(self.coding, self.codes[np.isnan(values)], scope)
-            Stepper(self.model, self.coding, scope).values(path, condition, columns)
-        return np.asarray(values != 0)
-
-    def _marked(self, name: str, scope: Scope) -> Array:
-        if name in self.model.tags:
-            return self.holds(("tags", name), self.model.tags[name], scope)
-        if "=" not in name:
-            return np.zeros(self.count, bool)
-        condition = name.replace(",", " and ")
-        expressions.check(parse(condition), [*scope, *self.model.variables])
-        return self.holds(("measures",), condition, scope)
-
-
-def shaping(model: Model, scope: Scope) -> dict[str, float]:
-    """The values of the parameters that decide which states and statuses there are."""
-    texts = [model.failed, model.down]
-    texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
-    for rule in model.rules:
-        texts += [rule.when, *(text for _, text in rule.updates)]
-    names = sorted({name for text in texts if text for name in parse(text).names()})
-    return {name: scope[name] for name in names if name in scope}
-
-
-def rule_space(
-    model: Model, scope: Scope, max_states: int, previous: Space | None
-) -> tuple[RuleSpace, Array]:
-    """The arrays of a rule model and its arrows' weights. `previous` is reused if it still fits."""
-    stepper = Stepper(model, Coding(model, scope), scope)
-    shape = shaping(model, scope)
-    if isinstance(previous, RuleSpace) and previous.shape_values == shape:
-        if previous.count > max_states:
-            raise too_large(model, f"more than {max_states:,} states")
-        try:
-            again, weights = _connect(stepper, previous.codes, max_states)
-        except ModelError:
-            pass  # perhaps in a state that these rates no longer reach
-        else:
-            if all(
-                np.array_equal(getattr(again, k), getattr(previous, k)) for k in ("source", "kind")
-            ):
-                return previous, weights
-    space, weights = _connect(stepper, _explore(stepper, max_states), max_states)
-    space.shape_values = shape
-    for key, status, condition in (("down", DOWN, model.down), ("failed", FAILED, model.failed)):
-        if condition is not None:
-            space.status[space.holds((key,), condition, scope)] = status
-    return space, weights
-
-
-def _connect(stepper: Stepper, codes: Array, max_states: int) -> tuple[RuleSpace, Array]:
-    """The arrows between these states."""
-    model, coding, count = stepper.model, stepper.coding, len(codes)
-    table = np.zeros(coding.size, np.int32) if coding.size <= min(_TABLE, 64 * count) else None
-    if table is not None:
-        table[codes] = np.arange(count)
-    kinds = Kinds(stepper)
-    parts: list[list[Array]] = [[np.zeros(0, kind)] for kind in (np.int32,) * 3 + (float,)]
-    arrows = 0
-    for begin in range(0, count, _CHUNK):
-        chunk = codes[begin : begin + _CHUNK]
-        for step in _shared_out(stepper, chunk):
-            targets = np.searchsorted(codes, step.targets) if table is None else table[step.targets]
-            columns = (step.rows + begin, targets, kinds.of(step, chunk), step.weights)
-            for part, values in zip(parts, columns):
-                part.append(values.astype(part[0].dtype, copy=False))
-            arrows += len(step.rows)
-        if arrows > _MOST_ARROWS_PER_STATE * max(max_states, 10_000):
-            raise too_large(model, f"more than {_MOST_ARROWS_PER_STATE * max_states:,} arrows")
-        progress.advance("Finding arrows", begin, count)
-    source, target, kind, weights = (np.concatenate(parts.pop(0)) for _ in range(4))
-    arrays = (np.zeros(count, np.int8), np.arange(count), source, target, kind)
-    space = RuleSpace(model, count, *arrays, kinds.kinds, kinds.timers, coding=coding, codes=codes)
-    return space, weights
-
-
-def _shared_out(stepper: Stepper, codes: Array) -> list[Step]:
-    """The steps from these states, with the shares of each named clock checked."""
-    model, steps = stepper.model, list(stepper.steps(codes))
-    columns = Columns(stepper.coding, codes, stepper.scope)
-    for clock in model.clocks:
-        rules = [index for index, rule in enumerate(model.rules) if rule.clock == clock]
-        mine, total = [step for step in steps if step.rule in rules], np.zeros(len(codes))
-        for step in mine:
-            total[step.rows] += step.weights
-        for index in rules:
-            runs = stepper.values(("rules", index), model.rules[index].when or "1", columns) != 0
-            wrong = runs & (np.abs(total - 1) > SHARE_ROUNDING)
-            if wrong.any():
-                message = (
-                    f"the probabilities of the rules on clock '{clock}' sum to "
-                    f"{total[wrong][0]:.10g}; make them sum to 1"
-                )
-                raise stepper.refusal(("rules", index, "probability"), columns, wrong, message)
-        for step in mine:
-            np.divide(step.weights, total[step.rows], out=step.weights)
-    return steps
-
-
-class Kinds:
-    """Numbers the kinds of arrow: one for a rule, or one for each law that its own clock takes."""
-
-    def __init__(self, stepper: Stepper) -> None:
-        self.stepper = stepper
-        self.kinds: list[Kind] = []
-        self.timers: list[Timer] = named_timers(stepper.model)
-        self.index: dict[tuple[int, tuple[float, ...]], int] = {}
-
-    def of(self, step: Step, codes: Array) -> Array:
-        model = self.stepper.model
-        law = model.rules[step.rule].clock
-        read = parse(law).names() if law and law not in model.clocks else []
-        read = [name for name in read if name in model.variables]
-        if not read:
-            return np.full(len(step.rows), self._number(step.rule, {}), np.int32)
-        columns = Columns(self.stepper.coding, codes[step.rows], {})
-        table = np.column_stack([columns[name] for name in read])
-        distinct, which = np.unique(table, axis=0, return_inverse=True)
-        numbers = [self._number(step.rule, dict(zip(read, row))) for row in distinct.tolist()]
-        return np.array(numbers, np.int32)[which.ravel()]
-
-    def _number(self, index: int, bound: dict[str, float]) -> int:
-        key = (index, tuple(bound.values()))
-        if key not in self.index:
-            model = self.stepper.model
-            rule, names, clock = model.rules[index], list(model.clocks), -1
-            if rule.clock in model.clocks:
-                clock = names.index(rule.clock)
-            elif rule.clock is not None:
-                self.timers.append(private_timer(model, index, rule.clock, bound))
-                clock = len(self.timers) - 1
-            self.index[key] = len(self.kinds)
-            self.kinds.append(Kind(index, clock, frozenset(map(names.index, rule.restart))))
-        return self.index[key]
+def spread(values: Numbers, columns: Columns) -> Array:
+    return values if np.ndim(values) else np.full(len(columns.codes), values)

@@ -13,6 +13,7 @@ from smp.model.model import (
     Event,
     Faults,
     Model,
+    Path,
     events_of,
     initial_shares,
 )
@@ -164,11 +165,9 @@ def _rule_form(model: Model, faults: Faults) -> None:
                 raise ModelError("a parameter has this name already; rename one")
             for text in (variable.min, variable.max, variable.initial or "0"):
                 expressions.check(parse(text), model.parameters)
-    conditions = {("failed",): model.failed, ("down",): model.down}
-    for path, condition in {
-        **conditions,
-        **{("tags", k): v for k, v in model.tags.items()},
-    }.items():
+    conditions: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
+    conditions |= {("tags", tag): text for tag, text in model.tags.items()}
+    for path, condition in conditions.items():
         if condition is not None:
             with faults.at(*path):
                 expressions.check(parse(condition), names)

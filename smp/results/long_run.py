@@ -38,7 +38,9 @@ def title(model: Model) -> str:
 
 @dataclass(repr=False, eq=False)
 class Result(Displayed):
-    """Long-run measures. `errors` are estimated absolute errors, or 95% half-widths if simulated."""
+    """Long-run measures. `errors` are estimated absolute errors, or 95% half-widths if
+    simulated.
+    """
 
     model: Model
     parameters: dict[str, float]
@@ -104,7 +106,10 @@ class Result(Displayed):
         return {**{name: getattr(self, name) for name in lazy}, **vars(self), "_details": None}
 
     def to_dict(self, states: bool = False) -> dict[str, Any]:
-        """What the command prints with --json. Above 10,000 states, per-state keys need `states`."""
+        """What the command prints with --json.
+
+        Above 10,000 states, per-state keys need `states`.
+        """
         keys = ["method", "explanation", "state_count", "parameters", "measures", "errors"]
         if states or self._all_states or self.state_count <= PER_STATE_LIMIT:
             keys += ["state_probabilities", "regenerative_states", "embedded_matrix"]
@@ -206,7 +211,8 @@ class Check(Displayed):
         points = self.regenerative_states
         lines = [
             title(self.model),
-            f"The model is sound: {self.state_count:,} states and {self.transition_count:,} transitions.",
+            f"The model is sound: {self.state_count:,} states and {self.transition_count:,} "
+            "transitions.",
             f"Class: {self.method}. {self.explanation}",
         ]
         if points is not None:

@@ -107,7 +107,9 @@ class Transient(Displayed):
         )
 
     def plot(self, path: PathLike | None = None, measures: list[str] | None = None) -> Any:
-        """A matplotlib figure of the curves, with the long-run values marked; saved if a path is given."""
+        """A matplotlib figure of the curves, with the long-run values marked; saved if a
+        path is given.
+        """
         from smp.figures.curves import plot_transient
 
         return plot_transient(self, path, measures)
@@ -126,7 +128,10 @@ class Transient(Displayed):
         if len(rows) < count:
             name += f" ({len(rows)} of {count} times; a CSV file or JSON has all)"
         body = [
-            [figure(self.times[row]), *(figure(v[row], e[row], 7) for v, e in curves.values())]
+            [
+                figure(float(self.times[row])),
+                *(figure(float(v[row]), float(e[row]), 7) for v, e in curves.values()),
+            ]
             for row in rows
         ]
         worst = [margin(float(np.fmax.reduce(errors))) for _, errors in curves.values()]

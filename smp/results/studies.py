@@ -64,7 +64,8 @@ class Optimum(Study):
             )
             doubt = f" {margin(self.gain_error)}" if self.method == "simulation" else ""
             lines.append(
-                f"The model's own values give {figure(usual, digits=7)}. Gain: {figure(self.gain, self.gain_error, 4)}{doubt}{share}."
+                f"The model's own values give {figure(usual, digits=7)}. Gain: "
+                f"{figure(self.gain, self.gain_error, 4)}{doubt}{share}."
             )
         common = ", with common random numbers" if self.method == "simulation" else ""
         return [*lines, f"Method: {self.method}, at {self.evaluations:,} points{common}."]
@@ -126,11 +127,8 @@ class Threshold(Study):
         )
         verdict = f"{self.left} = {self.right} at {count} value{'s' * (count > 1)} of {span}."
         if not count:
-            stays = (
-                ""
-                if self.jumps
-                else f": {self.left} stays {self.sides[0].replace('equal', 'equal to')} {self.right}"
-            )
+            side = self.sides[0].replace("equal", "equal to")
+            stays = "" if self.jumps else f": {self.left} stays {side} {self.right}"
             verdict = f"There is no cut-off point for {span}{stays}."
         return [title(self.model), verdict, f"Method: {self.method}."]
 
@@ -163,7 +161,10 @@ class Threshold(Study):
 
 @dataclass(repr=False, eq=False)
 class Sensitivity(Study):
-    """Derivatives and elasticities by parameter, the most influential first. `errors` are the derivatives'."""
+    """Derivatives and elasticities by parameter, the most influential first.
+
+    `errors` are the derivatives'.
+    """
 
     measure: str
     method: str

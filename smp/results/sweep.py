@@ -13,6 +13,7 @@ from smp.errors import ModelError, nearest
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import BUILT_IN_MEASURES, Model
 from smp.results.long_run import title
+from smp.results.studies import Optimum
 from smp.tables import Displayed, Table, figure, margin, strict
 
 _MOST_NOTES = 5
@@ -127,13 +128,17 @@ class Sweep(Displayed):
         measures: Sequence[str] | str | None = None,
         *,
         heat_map: bool = False,
+        optimum: Optimum | None = None,
         ax: Any = None,
     ) -> Any:
-        """A matplotlib figure: curves against the first parameter, or a heat map of the first two."""
+        """Curves against the first parameter, or a heat map of the first two, as a figure.
+
+        `optimum`, a result of `optimize`, is marked on the curve of its measure.
+        """
         from smp.figures.sweeps import plot_sweep
 
         chosen = [measures] if isinstance(measures, str) else measures or self._shown()[-4:]
-        return plot_sweep(self, path, chosen, heat_map, ax)
+        return plot_sweep(self, path, chosen, heat_map, optimum, ax)
 
     def _shown(self) -> list[str]:
         """Where no measures were chosen, the two main built-in ones and the user's own."""

@@ -55,7 +55,8 @@ def session_for(chain: Chain, effort: Effort, windows: dict[Quantity, Window]) -
             for law in map(chain.laws.__getitem__, chain.graph.clocks)
         ):
             session.warnings.append(
-                "a law has no finite mean, so averages may never settle and their intervals may be too narrow"
+                "a law has no finite mean, so averages may never settle and their intervals may "
+                "be too narrow"
             )
         yield session
 
@@ -80,7 +81,10 @@ def simulate_long_run(
     names: Sequence[str] | None = None,
     plan: Sequence[Size] | None = None,
 ) -> Simulated:
-    """The named measures, or all. A `plan` from another run repeats its sizes and its random numbers."""
+    """The named measures, or all.
+
+    A `plan` from another run repeats its sizes and its random numbers.
+    """
     model = chain.graph.space.model
     order, quantities = needed(model, names)
     windows = windows_in(chain, quantities)

@@ -140,12 +140,18 @@ def advance(
             if registers[STATUS] == codes.RUNNING:
                 registers[STATUS] = (
                     codes.TIMELESS
-                    if still > min(_MOST_WITHOUT_TIME, 0.9 * registers[EVENT_LIMIT] + 100)
+                    if still > min(_MOST_WITHOUT_TIME, 0.9 * events + 1000)
                     else codes.SPENT
                 )
             break
     registers[STATE], registers[EVENTS] = state, events + 1
     return elapsed
+
+
+@compiled
+def _zero() -> int:
+    """0, but not as a literal: numba would compile `advance` again for each literal argument."""
+    return int(np.int64(math.floor(0.5)))
 
 
 @compiled
@@ -170,7 +176,7 @@ def _window(
     for row in range(3):
         for clock in range(clocks.shape[1]):
             saved[row, clock] = clocks[row, clock]
-    advance(tables, machine, tally, refill, length, np.int64(codes.NOT_UP), np.int64(0), variant)
+    advance(tables, machine, tally, refill, length, _zero() + codes.NOT_UP, _zero(), variant)
     stayed = not tables.stops[codes.NOT_UP, machine.registers[STATE]]
     machine.registers[STATE] = state
     for row in range(3):
@@ -193,7 +199,7 @@ def run(
     variant: int,
 ) -> None:
     """Run replications of one experiment; `experiments.py` says what each mode tallies."""
-    registers, sums, zero = machine.registers, tally.sums, np.int64(0)
+    registers, sums, zero = machine.registers, tally.sums, _zero()
     nowhere = zero + codes.NOWHERE
     for replication in range(replications):
         _begin(tables, machine, refill, seeds)
@@ -253,7 +259,7 @@ def _settled_run(
     variant: int,
 ) -> None:
     """One replication of the long run: into a closed class, through a warm-up, then measured."""
-    registers, sums, zero = machine.registers, tally.sums, np.int64(0)
+    registers, sums, zero = machine.registers, tally.sums, _zero()
     nowhere = zero + codes.NOWHERE
     advance(tables, machine, tally, refill, math.inf, zero + codes.SETTLED, zero + 3, zero)
     if mode == codes.PILOT:

@@ -65,7 +65,8 @@ class Curves:
                 state_class=classes.ravel()[simulator.graph.owner].astype(np.int64)
             )
             session.warnings += [
-                "there are too many times and states to tally state probabilities; ask for fewer times"
+                "there are too many times and states to tally state probabilities; ask for "
+                "fewer times"
             ] * each_state
         counters = np.array(
             [

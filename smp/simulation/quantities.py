@@ -194,11 +194,13 @@ class Averages(Source):
                     (describe(graph.space.model, event) for event in events[chosen].tolist()), 5
                 )
                 notes.append(
-                    f"{words} in the long run: {names}; what depends on them is bounded rather than measured"
+                    f"{words} in the long run: {names}; what depends on them is bounded rather "
+                    "than measured"
                 )
         if self._drift().any():
             notes.append(
-                "the averages were still drifting at the end of the run, and the intervals are widened for it"
+                "the averages were still drifting at the end of the run, and the intervals are "
+                "widened for it"
             )
         self.experiment.lengthen = bool(notes)
         return notes
@@ -247,12 +249,14 @@ class Failures(Source):
         failed, _, cut_short, *_ = self.experiment.sums.sum(axis=0)
         if self.may_escape:
             return [
-                "the graph has a way to avoid failure for ever, so mtsf is given as inf, but no run took it"
+                "the graph has a way to avoid failure for ever, so mtsf is given as inf, but no "
+                "run took it"
             ]
         if not failed:
             return ["a failure was never seen, so mtsf is only a 95% lower bound"]
         return [
-            f"{cut_short:.0f} runs to failure were cut short, and mtsf's interval is widened for them"
+            f"{cut_short:.0f} runs to failure were cut short, and mtsf's interval is widened "
+            "for them"
         ] * bool(cut_short)
 
 

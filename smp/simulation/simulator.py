@@ -73,7 +73,8 @@ def run_job(job: Job) -> Outcome:
     buffer_of[list(job.buffered)] = np.arange(len(job.buffered))
     machine = Machine(
         np.zeros(6, np.int64),
-        *np.zeros((2, 3, count)),
+        np.zeros((3, count)),
+        np.zeros((3, count)),
         job.arguments.copy(),
         np.zeros(count + 2, np.uint64),
         np.empty((len(job.buffered), _BUFFER)),
@@ -100,7 +101,12 @@ def run_job(job: Job) -> Outcome:
         return size
 
     bins, classes, counters, sums = job.shape
-    tally = Tally(*np.zeros((2, bins, classes)), np.zeros((bins, counters)), np.zeros(sums))
+    tally = Tally(
+        np.zeros((bins, classes)),
+        np.zeros((bins, classes)),
+        np.zeros((bins, counters)),
+        np.zeros(sums),
+    )
     seeds, callback, rng = (
         sequence.generate_state(1, np.uint64),
         _CALLBACK(refill),

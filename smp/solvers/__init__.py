@@ -1,1 +1,3 @@
-"""The front doors: each chooses between the exact engine and the simulator, and names its choice."""
+"""The front doors: each chooses between the exact engine and the simulator, and names its
+choice.
+"""

@@ -23,7 +23,8 @@ from smp.model.measures import (
 )
 from smp.model.syntax import Node
 
-# Relative errors of the long run itself: past the first a warning is given, past the second none is.
+# Relative errors of the long run itself: past the first a warning is given, past the second none
+# is.
 WARN_ABOVE, REFUSE_ABOVE = 1e-8, 1e-4
 
 

@@ -16,9 +16,9 @@ from smp.engine.structure import structure_of
 from smp.errors import ModelError, NotExactError, nearest
 from smp.model.advice import warnings_about
 from smp.model.binding import Settings, bind
+from smp.model.exploration import MAX_STATES
 from smp.model.graph import Chain
 from smp.model.model import STATUSES, Model
-from smp.model.rules import MAX_STATES
 from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Regenerations, Result
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.exact import WARN_ABOVE, Exact, classify

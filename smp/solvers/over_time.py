@@ -16,6 +16,7 @@ from smp.engine.windows import period_survival
 from smp.errors import AccuracyError, ModelError, NotExactError
 from smp.model.advice import warnings_about
 from smp.model.binding import Settings, bind
+from smp.model.exploration import MAX_STATES
 from smp.model.graph import Chain
 from smp.model.measures import (
     Course,
@@ -27,7 +28,6 @@ from smp.model.measures import (
     state_values,
 )
 from smp.model.model import UP, Model
-from smp.model.rules import MAX_STATES
 from smp.model.syntax import Node
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
@@ -213,7 +213,8 @@ def _exactly(
         ).max(axis=0)
         if short.any():
             warnings.append(
-                f"the accuracy reached for {name} is {short.max():.1e} at t = {times[short.argmax()]:g}, "
+                f"the accuracy reached for {name} is {short.max():.1e} at t = "
+                f"{times[short.argmax()]:g}, "
                 f"and is short of {_RELATIVE:g} relative at {np.count_nonzero(short)} of the times"
             )
     return Found(
@@ -298,7 +299,9 @@ def _result(
         )
         return value | {"errors": error}
 
-    optional = dict.fromkeys(("state_probabilities", "up_period_survival", "down_period_survival"))
+    optional: dict[str, Any] = dict.fromkeys(
+        ("state_probabilities", "up_period_survival", "down_period_survival")
+    )
     return Transient(
         space.model,
         dict(chain.scope),
@@ -309,5 +312,5 @@ def _result(
         warnings=warnings,
         _lifetime=lifetime,
         _long_run=found.long_run,
-        **(optional | values),
+        **{**optional, **values},
     )

@@ -40,7 +40,9 @@ class Row(NamedTuple):
 
 
 def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
-    """A model in which each text, a measure's name or an expression, is a measure; and their names."""
+    """A model in which each text, a measure's name or an expression, is a measure; and
+    their names.
+    """
     compiled(model)
     known, names, extended = [*BUILT_IN_MEASURES, *model.measures], [], model
     for text in texts:
@@ -144,7 +146,7 @@ class Evaluator:
             [[np.zeros(len(chains)) + part for part in found[name]] for name in self.names]
         )
         method = classify(written)[0]
-        return [Row(*pair, method) for pair in table.transpose(2, 1, 0)]
+        return [Row(values, errors, method) for values, errors in table.transpose(2, 1, 0)]
 
     def _together(self, group: list[tuple[int, Chain, Chain]]) -> dict[int, Row]:
         places, written, chains = zip(*group)

@@ -12,8 +12,8 @@ import numpy as np
 
 from smp.errors import ModelError
 from smp.model.binding import Settings, compiled
+from smp.model.exploration import MAX_STATES
 from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.rules import MAX_STATES
 from smp.model.syntax import excerpt, parse, unparse
 from smp.results.studies import Optimum
 from smp.simulation.effort import BUDGET, PRECISION, Effort
@@ -29,7 +29,8 @@ def _slacks(constraint: str) -> list[str]:
         return [slack for part in node.parts for slack in _slacks(unparse(part))]
     if node.kind != "compare" or {"==", "!="} & set(node.labels):
         raise ModelError(
-            f"cannot use {excerpt(constraint)} as a constraint; write an inequality, such as 'availability >= 0.99'"
+            f"cannot use {excerpt(constraint)} as a constraint; write an inequality, such as "
+            "'availability >= 0.99'"
         )
     sides = [f"({unparse(part)})" for part in node.parts]
     return [
@@ -68,10 +69,11 @@ def optimize(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Optimum:
-    """The values in `vary`, given as (low, high) or "low:high", that make a measure least or greatest.
+    """The values within the ranges of `vary` that make a measure least or greatest.
 
-    Ranges may be unbounded, and the answer may be `inf`: never. Parameters named in `integer` are
-    whole. `subject_to` holds inequalities between measures, such as "availability >= 0.99".
+    A range is (low, high) or "low:high". It may be unbounded, and the answer may be `inf`: never.
+    Parameters named in `integer` are whole.
+    `subject_to` holds inequalities between measures, such as "availability >= 0.99".
     """
     goal = minimize or maximize
     if goal is None or (minimize and maximize):
@@ -111,7 +113,8 @@ def _refuse_if_unmet(search: Search, best: Place, constraints: list[str]) -> Non
             if slack < 0
         ]
         raise ModelError(
-            f"the constraints are infeasible: no point in the range meets them. The nearest, {where}, "
+            "the constraints are infeasible: no point in the range meets them. The nearest, "
+            f"{where}, "
             f"misses {' and '.join(misses)}; relax a constraint or widen the range"
         )
 
@@ -164,12 +167,14 @@ def _optimum(
                 if best[axis] != bound:
                     reported[span.name] = bound if math.isinf(bound) else best[axis]
                     warnings.append(
-                        f"{goal} improves towards {span.name} = {bound:g}, where the model has no value; the measures are at {best[axis]:g}"
+                        f"{goal} improves towards {span.name} = {bound:g}, where the model has no "
+                        f"value; the measures are at {best[axis]:g}"
                     )
         failed = [place for place in line[1:-1] if search.rows[place].failure]
         if failed:
             warnings.append(
-                f"{len(failed)} values of {span.name} between {failed[0][axis]:g} and {failed[-1][axis]:g} "
+                f"{len(failed)} values of {span.name} between {failed[0][axis]:g} and "
+                f"{failed[-1][axis]:g} "
                 f"were passed over: {search.rows[failed[0]].failure}"
             )
     return Optimum(

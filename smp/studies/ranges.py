@@ -1,4 +1,6 @@
-"""The values that a parameter takes in a study: lists, grids, and ranges searched at every scale."""
+"""The values that a parameter takes in a study: lists, grids, and ranges searched at every
+scale.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +62,8 @@ def grid_of(name: str, spec: str | float | Iterable[Any], scope: Scope) -> Array
         or not math.isfinite(high - low)
     ):
         raise ModelError(
-            f"cannot read {excerpt(spec)} for '{name}'; write low:high:count with finite ends and a "
+            f"cannot read {excerpt(spec)} for '{name}'; write low:high:count with finite "
+            "ends and a "
             "whole count, add :log for equal ratios, or list values as 1,2,inf"
         )
     if is_log and min(low, high) <= 0:
@@ -137,7 +140,9 @@ class Range:
         return np.unique(np.append(values[:-1][~crowded], values[[0, -1]]))
 
     def between(self, left: float, right: float, count: int) -> Array:
-        """Evenly spread values, by ratio if the ends are far apart as seen from the range's origin."""
+        """Evenly spread values, by ratio if the ends are far apart as seen from the range's
+        origin.
+        """
         origin = self.low if math.isfinite(self.low) and (self.low >= 0 or right <= 0) else 0.0
         if left > origin and right - origin > 2 * (left - origin):
             values = origin + np.geomspace(left - origin, right - origin, count)

@@ -148,7 +148,9 @@ class Search:
         return best
 
     def _interpolated(self, even: list[Place], axis: int) -> Place | None:
-        """The bottom of a polynomial through a smooth dip: sharper than comparing nearly equal values."""
+        """The bottom of a polynomial through a smooth dip: sharper than comparing nearly
+        equal values.
+        """
         if len(even) < 9 or any(self.key(place)[0] > 0 for place in even):
             return None
         at, values = np.array([[place[axis], self.value(place)] for place in even]).T
@@ -214,7 +216,9 @@ class Search:
         return place
 
     def _neighbours(self, place: Place) -> list[Place]:
-        """Steps of 1 in one or two whole parameters, which a search along one at a time would miss."""
+        """Steps of 1 in one or two whole parameters, which a search along one at a time
+        would miss.
+        """
         steps = [(-1, 0, 1) if span.whole and not self.noisy else (0,) for span in self.ranges]
         moves = [move for move in itertools.product(*steps) if 0 < np.count_nonzero(move) <= 2]
         others = [tuple(float(x + step) for x, step in zip(place, move)) for move in moves]
@@ -253,7 +257,7 @@ class Search:
                 pairs = [(z + step, z - step) for step in 1e-5 * np.eye(len(z))]
                 self.visit(place_of(side) for pair in pairs for side in pair)
                 gaps = [
-                    np.subtract(*map(place_of, pair))[k] / size or 1
+                    (place_of(pair[0])[k] - place_of(pair[1])[k]) / size or 1
                     for pair, k, size in zip(pairs, free, scale)
                 ]
                 return np.array(

@@ -11,8 +11,8 @@ import numpy as np
 from smp import progress
 from smp.errors import ModelError
 from smp.model.binding import Settings
+from smp.model.exploration import MAX_STATES
 from smp.model.model import Model
-from smp.model.rules import MAX_STATES
 from smp.results.studies import Sensitivity
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.studies.evaluation import Evaluator, Row, paired_error, with_measures
@@ -88,7 +88,9 @@ def sensitivity(
 
 
 def _richardson(rows: dict[int, list[Row]], steps: list[float], side: str) -> Slope:
-    """Difference quotients at halving steps, extrapolated; the error is the last correction and noise."""
+    """Difference quotients at halving steps, extrapolated; the error is the last correction
+    and noise.
+    """
     upper, lower = (rows[sign] for sign in _SIDES[side])
     widths = np.array(steps) * (1 if side else 2)
     quotients = np.array([a.values[0] - b.values[0] for a, b in zip(upper, lower)]) / widths

@@ -12,8 +12,8 @@ import numpy as np
 from smp import progress
 from smp.errors import ModelError
 from smp.model.binding import Settings, compiled
+from smp.model.exploration import MAX_STATES
 from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.rules import MAX_STATES
 from smp.results.sweep import Sweep
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.studies.evaluation import BATCH, Evaluator, with_measures

@@ -11,8 +11,8 @@ import numpy as np
 
 from smp.errors import ModelError
 from smp.model.binding import Settings, compiled
+from smp.model.exploration import MAX_STATES
 from smp.model.model import Model
-from smp.model.rules import MAX_STATES
 from smp.model.syntax import excerpt, parse, unparse
 from smp.results.studies import Threshold
 from smp.simulation.effort import BUDGET, PRECISION, Effort
@@ -87,11 +87,13 @@ class _Finder:
         failed = [place for place in everything[1:-1] if np.isnan(rows[place].values[0])]
         if not line:
             raise ModelError(
-                f"no point in the range could be evaluated: {rows[everything[0]].failure or 'the condition is undefined'}"
+                "no point in the range could be evaluated: "
+                f"{rows[everything[0]].failure or 'the condition is undefined'}"
             )
         warnings = (
             [
-                f"{len(failed)} values between {failed[0][0]:g} and {failed[-1][0]:g} were passed over: "
+                f"{len(failed)} values between {failed[0][0]:g} and {failed[-1][0]:g} were "
+                "passed over: "
                 f"{rows[failed[0]].failure or 'the condition is undefined there'}"
             ]
             if failed
@@ -119,7 +121,8 @@ class _Finder:
                     roots.append((nearest, width))
                 else:
                     warnings.append(
-                        f"the two sides cannot be told apart from {level[0][0]:g} to {level[-1][0]:g}"
+                        f"the two sides cannot be told apart from {level[0][0]:g} to "
+                        f"{level[-1][0]:g}"
                     )
         cuts, sides = sorted([*(root for root, _ in roots), *jumps]), []
         for low, high in zip([-np.inf, *cuts], [*cuts, np.inf]):

@@ -65,7 +65,7 @@ class Evaluation:
         if function in self.periods.opaque:
             return self._of_law(function, expression.args)
         if expression.is_Atom:
-            return self.values.get(expression, expression).evalf(DIGITS)
+            return sympy.N(self.values.get(expression, expression), DIGITS)
         if isinstance(expression, sympy.Piecewise):
             return next(self(value) for value, test in expression.args if test.xreplace(self.exact))
         if isinstance(expression, sympy.Integral):
@@ -90,10 +90,7 @@ class Evaluation:
         if role == "moment" and form.moment:
             return self(form.moment(order))
         mesh = self.mesh
-        masses = mesh.masses * np.concatenate(
-            [law.density(mesh.anchor[..., None], mesh.offsets), law.mass(mesh.anchor)[..., None]],
-            axis=-1,
-        )
+        masses = mesh.weighed(law)
         if role == "transform" and not order:
             # As 1 minus a small number, whose digits the formulas will need.
             return 1 + sympy.Float(float((masses * np.expm1(-at * mesh.instants)).sum()), DIGITS)
@@ -115,7 +112,7 @@ class Evaluation:
     def _integral(self, integral: Expr) -> float:
         return float((self._integrand(integral) @ gauss().weights).sum())
 
-    def _over(self, expression: Expr, variable: Expr, points: Array) -> Array:
+    def _over(self, expression: Expr, variable: Expr, points: Array) -> Numbers:
         with np.errstate(all="ignore"):
             return np.nan_to_num(
                 self._array(expression, variable, points) + 0 * points, posinf=0, neginf=0

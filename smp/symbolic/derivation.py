@@ -11,10 +11,11 @@ import sympy
 from smp.engine.phases import exact_form
 from smp.errors import Fault, ModelError, NotExactError
 from smp.model.binding import Settings, bind, compiled, with_settings
+from smp.model.exploration import TooLargeError
 from smp.model.law_text import arguments_of
 from smp.model.listing import listed
 from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.rules import TooLargeError, shaping
+from smp.model.rule_space import shaping
 from smp.model.syntax import parse
 from smp.solvers.exact import Exact
 from smp.symbolic.checking import Evaluation
@@ -53,9 +54,12 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     fixed = {name for name, value in scope.items() if math.isinf(value)} | set(
         shaping(model, scope)
     )
+    # Which states bear a tag is settled when the states are listed.
+    fixed |= {name for text in model.tags.values() for name in parse(text).names() if name in scope}
     too_many = NoClosedFormError(
         Fault(
-            f"the model has more than {MOST_STATES} states, too many for closed forms; 'smp solve' gives its numbers",
+            f"the model has more than {MOST_STATES} states, too many for closed forms; 'smp "
+            "solve' gives its numbers",
             model._file,
         )
     )
@@ -85,7 +89,8 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
         ]
         kept = [name for name in model.clocks if general and name not in arbitrary]
         result.warnings += [
-            f"these clocks keep their own laws, as arbitrary ones have no closed form here: {', '.join(kept)}"
+            "these clocks keep their own laws, as arbitrary ones have no closed form here: "
+            f"{', '.join(kept)}"
         ] * bool(kept)
         return result
     fault = failures[-1].faults[0]
@@ -102,7 +107,9 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
 def _attempts(
     model: Model, scope: dict[str, float], general: bool
 ) -> Iterator[tuple[set[str], set[str]]]:
-    """Parameters to fix and clocks to leave arbitrary, from the most general choice to the least."""
+    """Parameters to fix and clocks to leave arbitrary, from the most general choice to the
+    least.
+    """
     laws = [parse(timer.law) for timer in bind(model).graph.space.timers]
     shapes = {
         name
@@ -146,7 +153,9 @@ def _agrees(value: Expr, expected: float, floor: float = 0.0) -> bool:
 
 
 def _written_out(script: Script, writings: list[Expr]) -> Expr:
-    """A formula in the model's terms: the compact one with its symbols replaced, unless the other is shorter."""
+    """A formula in the model's terms: the compact one with its symbols replaced, unless the
+    other is shorter.
+    """
     meanings = {symbol: definition.value for symbol, definition in script.definitions.items()}
     for symbol, (_, formula) in script.steps.items():
         meanings[symbol] = replaced(formula, meanings)
@@ -187,12 +196,13 @@ class _Writer:
                 floor * (1 if role in ("probability", "count") else self._scale()),
             ):
                 raise _Mismatch(
-                    f"the formula for {symbol} gives {values[symbol]:.8} at the model's values, where the engine has {expected:.8g}"
+                    f"the formula for {symbol} gives {values[symbol]:.8} at the model's values, "
+                    f"where the engine has {expected:.8g}"
                 )
         for row in self.script.rows[0].values():
             # Rounding in an integral must not act as a leak, which a rare failure would magnify.
             parts = sympy.Add(*row.onward.values()).free_symbols
-            if parts and (total := sum(values[part] for part in parts)).is_positive:
+            if parts and (total := sympy.Add(*(values[part] for part in parts))).is_positive:
                 values |= {part: values[part] / total for part in parts}
         return values
 
@@ -226,7 +236,8 @@ class _Writer:
             floor = 10 * float(np.nan_to_num(expected[name].error[0]))
             if size_of(formula) > _MOST_SYMBOLS:
                 self.left_out[name] = (
-                    f"it is given in p_ij only, as in the parameters it has over {_MOST_SYMBOLS:,} symbols"
+                    "it is given in p_ij only, as in the parameters it has over "
+                    f"{_MOST_SYMBOLS:,} symbols"
                 )
                 continue
             whole = self.evaluate(formula)
@@ -236,7 +247,8 @@ class _Writer:
                 formulas[name] = formula
             elif name in ("availability", "mtsf"):
                 raise _Mismatch(
-                    f"the formula for {name} gives {whole:.8} at the model's values, where the engine has {wanted:.8g}"
+                    f"the formula for {name} gives {whole:.8} at the model's values, where the "
+                    f"engine has {wanted:.8g}"
                 )
             else:
                 self.left_out[name] = "its formula could not be confirmed at the model's values"
@@ -244,7 +256,9 @@ class _Writer:
         return formulas
 
     def _is_rare(self) -> bool:
-        """Whether some probability is so small that integrals in floating point cancel in the long formulas."""
+        """Whether some probability is so small that integrals in floating point cancel in
+        the long formulas.
+        """
         return any(
             d.role == "probability" and 0 < d.expected < 1e-3
             for d in self.script.definitions.values()

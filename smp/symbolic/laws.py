@@ -117,7 +117,7 @@ def _smooth(t: Expr, survival: Expr, density: Expr | None = None, **known: Expr)
 
 def _gamma(a: Mapping[str, Expr], t: Expr) -> Form:
     shape, rate = a.get("shape", a.get("stages", ONE)), 1 / _scale(a)
-    known = {
+    known: dict[str, Expr] = {
         "transform": lambda s: (rate / (rate + s)) ** shape,
         "moment": lambda k: sympy.rf(shape, k) / rate**k,
     }
@@ -127,7 +127,7 @@ def _gamma(a: Mapping[str, Expr], t: Expr) -> Form:
             survival,
             {Term(int(shape) - 1, rate): rate**shape / sympy.factorial(shape - 1)},
             **known,
-        )  # type: ignore[arg-type]
+        )
     whole = sympy.factorial(shape - 1)
     density = rate**shape * t ** (shape - 1) * exp(-rate * t) / whole
     return _smooth(t, sympy.uppergamma(shape, rate * t, evaluate=False) / whole, density, **known)

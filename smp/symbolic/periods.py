@@ -30,7 +30,9 @@ from smp.symbolic.trees import Expr, parts_of, replaced
 
 
 class Opaque(NamedTuple):
-    """A function that stands for part of a law: `role` is survival, density, transform or moment."""
+    """A function that stands for part of a law: `role` is survival, density, transform or
+    moment.
+    """
 
     clock: int
     role: str
@@ -59,7 +61,8 @@ class Periods:
         form = Form() if clock in system.arbitrary else form_of(system.law(clock), system.names, t)
         self.closed[clock] = replace(form)
         smooth = form.survival is not None and any(term.rest != 1 for term in form.survival)
-        # A law with no exponential form is written by name in a race, and spelt out only at the end.
+        # A law with no exponential form is written by name in a race, and spelt out only at the
+        # end.
         if form.mass is None and law and (form.survival is None or (smooth and not form.atoms)):
             survival, density = (self._named(clock, role)(t) for role in ("survival", "density"))
             form.survival, form.density = {Term(rest=survival): ONE}, {Term(rest=density): ONE}
@@ -223,7 +226,8 @@ class Periods:
             or mass is None
         ):
             raise NoClosedFormError(
-                "a law on whole numbers has a closed form here only alone, or against one fixed delay"
+                "a law on whole numbers has a closed form here only alone, or against one "
+                "fixed delay"
             )
         delay, k = self.forms[fixed].atoms[0][0], self.notation.index
         last = (
@@ -285,7 +289,10 @@ class Periods:
         )
 
     def spelt_out(self, expression: Expr, closed_only: bool = False) -> Expr:
-        """The expression with laws written out. If `closed_only`, what has no closed form stays named."""
+        """The expression with laws written out.
+
+        If `closed_only`, what has no closed form stays named.
+        """
         changes = {}
         for part in parts_of(expression):
             function, argument = (part.func, part.args[0]) if part.args else (part, None)

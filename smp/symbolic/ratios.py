@@ -17,7 +17,10 @@ _WORTH_EXPANDING = 150
 
 @lru_cache(maxsize=4096)
 def tidied(expression: Expr) -> Expr:
-    """The shortest of a few cheap rewritings. Only short expressions are tried, so none can hang."""
+    """The shortest of a few cheap rewritings.
+
+    Only short expressions are tried, so none can hang.
+    """
     if not 2 < size_of(expression) <= _WORTH_EXPANDING or expression.has(sympy.Piecewise):
         return expression
     if expression.is_infinite or any(
@@ -62,7 +65,9 @@ def _expanded_terms(expression: Expr) -> float:
 
 
 class Minors:
-    """Minors of D - P, for onward values P and row totals D, by expansion along the sparsest row."""
+    """Minors of D - P, for onward values P and row totals D, by expansion along the
+    sparsest row.
+    """
 
     def __init__(
         self,

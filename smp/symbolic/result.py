@@ -124,7 +124,9 @@ class Derivation(Displayed):
         return {"name": self.model.name, "method": "regenerative point technique", **texts, **about}
 
     def legend(self) -> list[tuple[str, str]]:
-        """The notation that is used: each pattern, in a form that LaTeX can set, and its meaning."""
+        """The notation that is used: each pattern, in a form that LaTeX can set, and its
+        meaning.
+        """
         letters, used = self.notation.letters, self.notation.used
         found = [
             (form.format(letters.get(role, letters["probability"])), words)
@@ -202,7 +204,8 @@ class Derivation(Displayed):
     def _headline(self) -> list[str]:
         return [
             title(self.model),
-            "By the regenerative point technique. Each formula agrees with the engine at the model's values.",
+            "By the regenerative point technique. Each formula agrees with the engine at the "
+            "model's values.",
         ]
 
     def _tables(self) -> list[Table]:

@@ -1,9 +1,12 @@
-"""The script that the papers follow: p_ij, sojourn times, the stationary vector, then the measures."""
+"""The script that the papers follow: p_ij, sojourn times, the stationary vector, then the
+measures.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -151,11 +154,11 @@ class Script:
             via, onward = None if source == start else source, target if living[target] else FAILURE
             short.onward[onward] += self._defined(
                 "probability",
-                lambda t=target, v=via: symbol("probability", start, t, via=v, stopped=stopped),
+                partial(symbol, "probability", start, target, via=via, stopped=stopped),
                 period,
                 value,
                 expected,
-            )  # type: ignore[misc]
+            )
             full.onward[onward] += tidied(value)
         returns = bool(
             (self.structure.carries & (graph.target == start) & np.isin(graph.source, states)).any()
@@ -169,11 +172,11 @@ class Script:
             stay = stopped and role == "stay"
             named = self._defined(
                 role,
-                lambda r=role, w=where, s=stay: symbol(r, *w, stopped=s),
+                partial(symbol, role, *where, stopped=stay),
                 period,
                 period.formulas[state],
                 period.numbers[state],
-            )  # type: ignore[misc]
+            )
             short.times[state], full.times[state] = (
                 ONE if period.scale == 0 else named,
                 tidied(period.formulas[state]),
@@ -264,12 +267,12 @@ class Script:
                 if same
                 else self._defined(
                     "count",
-                    lambda i=start: self.notation.symbol("count", i, about=about),
+                    partial(self.notation.symbol, "count", start, about=about),
                     period,
                     value,
                     expected,
                 )
-            )  # type: ignore[misc]
+            )
         return [run.rate(rewards, about) for run, rewards in zip(self.runs, (short, full))]
 
     def quantity(self, quantity: Quantity, about: str) -> list[Expr]:
@@ -316,9 +319,13 @@ class Script:
                 symbols = {other: sympy.Symbol(other) for other in found}
                 scopes = symbols, {other: pair[1] for other, pair in found.items()}
                 found[name] = [
-                    to_sympy(node, scope | self.system.names, lambda call, k=k: known[call][k])
+                    to_sympy(
+                        node,
+                        scope | self.system.names,
+                        {call: pair[k] for call, pair in known.items()}.__getitem__,
+                    )
                     for k, scope in enumerate(scopes)
-                ]  # type: ignore[misc]
+                ]
             except NoClosedFormError as error:
                 left_out[name] = str(error)
         return found, left_out

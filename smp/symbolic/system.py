@@ -25,7 +25,9 @@ MOST_STATES = 40
 
 @dataclass
 class System:
-    """`symbolic` and `numeric` share one graph: the one that holds for all values of the symbols."""
+    """`symbolic` and `numeric` share one graph: the one that holds for all values of the
+    symbols.
+    """
 
     model: Model
     names: dict[str, Expr]
@@ -46,7 +48,10 @@ def system_of(
     space, scope = chain.graph.space, chain.scope
     for timer in space.timers:
         if timer.reads:
-            reason = f"clock '{timer.name}' depends on last({timer.reads[0]}), and such a model has no closed form here; 'smp solve' gives its numbers"
+            reason = (
+                f"clock '{timer.name}' depends on last({timer.reads[0]}), and such a model has no "
+                "closed form here; 'smp solve' gives its numbers"
+            )
             raise NoClosedFormError(fault(model, timer.path, reason))
     names: dict[str, Expr] = {}
     for name in compiled(model).order:
@@ -90,7 +95,7 @@ def system_of(
         space, natures, np.array([weight != 0 for weight in weights], bool), np.array(list(shares))
     )
 
-    def in_numbers(expressions: Collection[Expr]) -> np.ndarray:  # type: ignore[type-arg]
+    def in_numbers(expressions: Collection[Expr]) -> np.ndarray:
         return np.array([float(sympy.S(item).xreplace(values)) for item in expressions]).clip(min=0)
 
     symbolic = Chain(
@@ -113,14 +118,17 @@ def system_of(
 
 
 def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:
-    """Each transition's rate or share. Shares that are plain numbers are made to sum to 1 exactly."""
+    """Each transition's rate or share.
+
+    Shares that are plain numbers are made to sum to 1 exactly.
+    """
     shares = [to_sympy(parse(arrow.probability or "1"), names) for arrow in model.transitions]
     weights = []
     for arrow, share in zip(model.transitions, shares):
         if arrow.rate is not None:
             share = share * to_sympy(parse(arrow.rate), names)
         elif arrow.is_kernel or arrow.clock in model.clocks:
-            total = sum(
+            total: Expr = sum(
                 s
                 for other, s in zip(model.transitions, shares)
                 if (other.source, other.clock, other.rate) == (arrow.source, arrow.clock, None)

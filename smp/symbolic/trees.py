@@ -49,7 +49,10 @@ def is_closed(expression: Expr) -> bool:
 
 
 def outermost(integral: Expr) -> tuple[Expr, Expr, Expr, Expr]:
-    """An integral's integrand, variable and limits. SymPy flattens one that directly holds another."""
+    """An integral's integrand, variable and limits.
+
+    SymPy flattens one that directly holds another.
+    """
     *inner, (variable, low, high) = integral.limits
     return (
         integral.func(integral.function, *inner) if inner else integral.function,

@@ -68,17 +68,21 @@ def storm_job(path, question, solver):
     (model, properties), building = once(built)
     settings = environments.default(model)
     if solver == "eigen":
-        settings.solver.set_linear_equation_solver_type(environments.EquationSolverType.EIGEN)
+        settings.solver().set_linear_equation_solver_type(environments.EquationSolverType.EIGEN)
+        # Without this, Storm answers a long-run question by value iteration whatever the solver.
+        settings.solver().force_exact = True
     elif solver == "gauss-seidel":
-        settings.solver.set_linear_equation_solver_type(environments.EquationSolverType.NATIVE)
-        settings.solver.native.method = environments.NativeLinearEquationSolverMethod.GAUSS_SEIDEL
+        settings.solver().set_linear_equation_solver_type(environments.EquationSolverType.NATIVE)
+        settings.solver().native().method = (
+            environments.NativeLinearEquationSolverMethod.GAUSS_SEIDEL
+        )
     signal.alarm(PATIENCE * (3 if question == "at 100" else 1))
     found, spent = once(
         lambda: stormpy.model_checking(
             model, properties[question], only_initial_states=True, environment=settings
         )
     )
-    print(building, spent, found.get_max())
+    print(building, spent, found.get_value(model.initial_states[0]))
 
 
 def _run(call, count):

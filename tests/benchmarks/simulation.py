@@ -65,7 +65,8 @@ if __name__ == "__main__":
         speeds.append(events / spent)
         say(
             who,
-            f"{speeds[-1] / 1e6:.2f} million events/s, {speeds[-1] / speeds[0]:.0f} times SimPy; A = {availability:.4f}",
+            f"{speeds[-1] / 1e6:.2f} million events/s, {speeds[-1] / speeds[0]:.0f} times SimPy; "
+            f"A = {availability:.4f}",
         )
     for budget in (1e7, 1e9):
         code = f"from tests.benchmarks.simulation import with_smp; with_smp({budget}, 2)"

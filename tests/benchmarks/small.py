@@ -38,7 +38,10 @@ def solves():
         f"{spent * 1e3:.2f} ms; {theirs / spent:.1f} times faster than by hand",
     )
     for count in (10, 100):
-        code = f"import smp, tests.by_hand as h; smp.sweep(h.general_spare_unit(), {{'scale': '5:15:100', 'sigma': '0.3:1:{count}'}})"
+        code = (
+            "import smp, tests.by_hand as h; smp.sweep(h.general_spare_unit(), "
+            f"{{'scale': '5:15:100', 'sigma': '0.3:1:{count}'}})"
+        )
         say(
             f"peak memory of a sweep of {100 * count:,} points",
             f"{float(in_fresh_process(code)[-1]):.0f} MB",
@@ -53,7 +56,10 @@ def start_up():
     ours, theirs = seconds(
         *(lambda _, c=c: subprocess.run(c, capture_output=True, check=True) for c in commands)
     )
-    code = "import contextlib, smp.cli\nwith contextlib.suppress(SystemExit): smp.cli.main(['solve', 'post-repair'])"
+    code = (
+        "import contextlib, smp.cli\nwith contextlib.suppress(SystemExit): smp.cli.main(['solve', "
+        "'post-repair'])"
+    )
     say(
         "smp solve post-repair, whole process",
         f"{ours:.2f} s, {float(in_fresh_process(code)[-1]):.0f} MB; the imports {theirs:.2f} s",
@@ -135,7 +141,8 @@ def loading():
             size, path = count // 2, Path(folder, "long.yaml")
             states = "".join(f"  s{n}: {'up' if n < size - 1 else 'failed'}\n" for n in range(size))
             arrows = "".join(
-                f"  - {{from: s{n // 2}, to: s{(n // 2 + (-1) ** n) % size}, rate: {1 + n / count}}}\n"
+                "  - "
+                f"{{from: s{n // 2}, to: s{(n // 2 + (-1) ** n) % size}, rate: {1 + n / count}}}\n"
                 for n in range(count)
             )
             path.write_text(f"states:\n{states}transitions:\n{arrows}")

@@ -1,0 +1,117 @@
+"""The search for the states that a rule model can reach."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from smp import progress
+from smp.arrays import Array
+from smp.errors import ModelError
+from smp.linalg.graphs import reachable
+from smp.model.model import Model, fault
+from smp.model.rules import CHUNK, Stepper
+
+MAX_STATES = 10_000_000
+LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
+_WINDOW = 2**20
+
+
+class Seen:
+    """A growing set of codes: a table where their range is small, else sorted runs."""
+
+    def __init__(self, size: int, max_states: int, model: Model) -> None:
+        self.table = np.zeros(size, bool) if size <= 8 * LARGEST_TABLE else None
+        self.runs: list[Array] = []
+        self.count, self.max_states, self.model = 0, max_states, model
+
+    def add(self, codes: Array) -> Array:
+        """Add codes, and return those that were new."""
+        if self.table is not None:
+            new = _distinct(codes[~self.table[codes]])
+            self.table[new] = True
+        else:
+            new = _distinct(codes)
+            for run in self.runs:
+                new = new[run[np.searchsorted(run, new).clip(max=len(run) - 1)] != new]
+        if len(new):
+            self.runs.append(new)
+            while len(self.runs) > 1 and len(self.runs[-2]) < 2 * len(self.runs[-1]):
+                self.runs[-2:] = [np.sort(np.concatenate(self.runs[-2:]), kind="stable")]
+        self.count += len(new)
+        if self.count > self.max_states:
+            raise too_large(self.model, f"more than {self.max_states:,} states")
+        return new
+
+
+class TooLargeError(ModelError):
+    """The rules make more states or arrows than allowed."""
+
+
+def too_large(model: Model, size: str) -> ModelError:
+    return TooLargeError(
+        fault(
+            model,
+            ("variables",),
+            f"the model has {size}; raise the limit with --max-states (max_states= in Python) "
+            "if memory allows, or narrow the variables",
+        )
+    )
+
+
+def _distinct(codes: Array) -> Array:
+    codes = np.sort(codes)
+    return np.compress(np.diff(codes, prepend=-1) != 0, codes)
+
+
+def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Array, bool]]:
+    """The sorted codes of the reachable states, breadth first, with True.
+
+    Once much of a large range is known to be reachable, the whole range is first offered as a
+    guess, with False: checking that is quicker than searching on.
+    """
+    coding = stepper.coding
+    seen = Seen(coding.size, max_states, stepper.model)
+    frontier = seen.add(np.array([coding.initial]))
+    narrow_rounds, patience, worth_a_guess = 0, 24, 50_000 < coding.size <= max_states
+    while len(frontier):
+        if worth_a_guess and 64 * seen.count > coding.size > 2 * seen.count:
+            worth_a_guess = False
+            yield np.arange(coding.size), False
+        narrow_rounds = narrow_rounds + 1 if len(frontier) < 200 else 0
+        if narrow_rounds > patience:
+            found = seen.add(_leap(stepper, frontier))
+            frontier, narrow_rounds = np.concatenate([frontier, found]), 0
+            patience = 1 if len(found) > _WINDOW / 100 else 4 * patience
+        fresh = []
+        for begin in range(0, len(frontier), CHUNK):
+            targets = [step.targets for step in stepper.steps(frontier[begin : begin + CHUNK])]
+            fresh.append(seen.add(np.concatenate([frontier[:0], *targets])))
+        frontier = np.concatenate(fresh)
+        progress.advance("Finding states", seen.count)
+    yield np.sort(np.concatenate(seen.runs), kind="stable"), True
+
+
+def _leap(stepper: Stepper, frontier: Array) -> Array:
+    """The states reachable within a box round the frontier.
+
+    A long, thin model would otherwise take one round of array calls for every state.
+    """
+    coding, centre = stepper.coding, int(frontier[-1])
+    box, room = np.zeros(1, np.int64), float(_WINDOW)
+    digits = sorted(coding.digits.values(), key=lambda digit: digit[1])
+    for done, (_, size, stride) in enumerate(digits):
+        width = max(1, min(size, int(room ** (1 / (len(digits) - done)))))
+        first = min(max(centre // stride % size - width // 2, 0), size - width)
+        box = (box + np.arange(first, first + width)[:, None] * stride).ravel()
+        room /= width
+    box = np.sort(box)
+    sources, targets = [box[:0]], [box[:0]]
+    for step in stepper.steps(box, strict=False):
+        places = np.searchsorted(box, step.targets).clip(max=len(box) - 1)
+        inside = box[places] == step.targets
+        sources.append(step.rows[inside])
+        targets.append(places[inside])
+    starts = np.flatnonzero(np.isin(box, frontier))
+    return box[reachable(len(box), np.concatenate(sources), np.concatenate(targets), starts)]

@@ -1,0 +1,191 @@
+"""A rule model's states and arrows as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from smp import progress
+from smp.arrays import Array
+from smp.errors import ModelError
+from smp.linalg.graphs import reachable
+from smp.model import expressions
+from smp.model.exploration import LARGEST_TABLE, explore, too_large
+from smp.model.expressions import Scope
+from smp.model.model import DOWN, FAILED, Model, Path
+from smp.model.rules import CHUNK, Coding, Columns, Step, Stepper, spread
+from smp.model.space import Kind, Space, Timer, named_timers, private_timer
+from smp.model.syntax import Node, parse
+
+_MOST_ARROWS_PER_STATE = 30
+
+
+@dataclass(eq=False, kw_only=True)
+class RuleSpace(Space):
+    coding: Coding
+    codes: Array
+    shape_values: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.coding.name(code) for code in self.codes.tolist()]
+
+    def name(self, state: int) -> str:
+        return self.coding.name(int(self.codes[state]))
+
+    @property
+    def initial(self) -> int:
+        return int(np.searchsorted(self.codes, self.coding.initial))
+
+    def average(self, expression: Node, scope: Scope) -> Array:
+        chunks = (self.codes[i : i + CHUNK] for i in range(0, self.count, CHUNK))
+        everywhere = (Columns(self.coding, chunk, scope) for chunk in chunks)
+        return np.concatenate([spread(expressions.evaluate(expression, c), c) for c in everywhere])
+
+    def holds(self, path: Path, condition: str, scope: Scope) -> Array:
+        values = self.average(parse(condition), scope)
+        if values.dtype != bool and np.isnan(values).any():
+            columns = Columns(self.coding, self.codes[np.isnan(values)], scope)
+            Stepper(self.model, self.coding, scope).values(path, condition, columns)
+        return np.asarray(values != 0)
+
+    def _marked(self, name: str, scope: Scope) -> Array:
+        if name in self.model.tags:
+            return self.holds(("tags", name), self.model.tags[name], scope)
+        if "=" not in name:
+            return np.zeros(self.count, bool)
+        condition = name.replace(",", " and ")
+        expressions.check(parse(condition), [*scope, *self.model.variables])
+        return self.holds(("measures",), condition, scope)
+
+
+def shaping(model: Model, scope: Scope) -> dict[str, float]:
+    """The values of the parameters that decide which states and statuses there are."""
+    texts = [model.failed, model.down]
+    texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
+    for rule in model.rules:
+        texts += [rule.when, *(text for _, text in rule.updates)]
+    names = sorted({name for text in texts if text for name in parse(text).names()})
+    return {name: scope[name] for name in names if name in scope}
+
+
+def rule_space(
+    model: Model, scope: Scope, max_states: int, previous: Space | None
+) -> tuple[RuleSpace, Array]:
+    """The arrays of a rule model and its arrows' weights. `previous` is reused if it still fits."""
+    stepper = Stepper(model, Coding(model, scope), scope)
+    shape = shaping(model, scope)
+    if isinstance(previous, RuleSpace) and previous.shape_values == shape:
+        if previous.count > max_states:
+            raise too_large(model, f"more than {max_states:,} states")
+        try:
+            again, weights = _connect(stepper, previous.codes, max_states)
+        except ModelError:
+            pass  # perhaps in a state that these rates no longer reach
+        else:
+            if all(
+                np.array_equal(getattr(again, k), getattr(previous, k)) for k in ("source", "kind")
+            ):
+                return previous, weights
+    space, weights = _reachable_space(stepper, max_states)
+    space.shape_values = shape
+    for key, status, condition in (("down", DOWN, model.down), ("failed", FAILED, model.failed)):
+        if condition is not None:
+            space.status[space.holds((key,), condition, scope)] = status
+    return space, weights
+
+
+def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Array]:
+    for codes, is_final in explore(stepper, max_states):
+        if is_final:
+            break
+        try:
+            space, weights = _connect(stepper, codes, max_states)
+        except ModelError:
+            continue  # perhaps in a state that cannot be reached
+        # If each state is entered from one that is nearer the first in code, all can be reached.
+        found = np.arange(space.count) == space.initial
+        source, target = space.source, space.target
+        first = space.initial
+        rising, falling = (
+            (first <= source) & (source < target),
+            (target < source) & (source <= first),
+        )
+        found[target[rising | falling]] = True
+        if not found.all():
+            found = reachable(space.count, space.source, space.target, np.array([space.initial]))
+        if found.all():
+            return space, weights
+        del space, weights, source, target
+        return _connect(stepper, np.flatnonzero(found), max_states)
+    return _connect(stepper, codes, max_states)
+
+
+def _connect(stepper: Stepper, codes: Array, max_states: int) -> tuple[RuleSpace, Array]:
+    """The arrows between these states."""
+    model, coding, count = stepper.model, stepper.coding, len(codes)
+    table = None
+    if count < coding.size <= min(LARGEST_TABLE, 64 * count):
+        table = np.zeros(coding.size, np.int32)
+        table[codes] = np.arange(count)
+    kinds, most = Kinds(stepper), _MOST_ARROWS_PER_STATE * max(max_states, 10_000)
+    # Room that is never written to costs no memory.
+    room, used = min(count * len(model.rules), most), 0
+    columns = [np.empty(room, kind) for kind in (np.int32, np.int32, np.int32, float)]
+    for begin in range(0, count, CHUNK):
+        chunk = codes[begin : begin + CHUNK]
+        for step in stepper.shared_out(chunk):
+            if used + len(step.rows) > room:
+                raise too_large(model, f"more than {most:,} arrows")
+            targets = step.targets
+            if count < coding.size:
+                targets = np.searchsorted(codes, targets) if table is None else table[targets]
+            for column, values in zip(
+                columns, (step.rows + begin, targets, kinds.of(step, chunk), step.weights)
+            ):
+                column[used : used + len(step.rows)] = values
+            used += len(step.rows)
+        progress.advance("Finding arrows", begin, count)
+    source, target, kind, weights = (column[:used] for column in columns)
+    arrays = (np.zeros(count, np.int8), np.arange(count), source, target, kind)
+    space = RuleSpace(model, count, *arrays, kinds.kinds, kinds.timers, coding=coding, codes=codes)
+    return space, weights
+
+
+class Kinds:
+    """Numbers the kinds of arrow: one for a rule, or one for each law that its own clock takes."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self.stepper = stepper
+        self.kinds: list[Kind] = []
+        self.timers: list[Timer] = named_timers(stepper.model)
+        self.index: dict[tuple[int, tuple[float, ...]], int] = {}
+
+    def of(self, step: Step, codes: Array) -> Array:
+        model = self.stepper.model
+        law = model.rules[step.rule].clock
+        read = parse(law).names() if law and law not in model.clocks else []
+        read = [name for name in read if name in model.variables]
+        if not read:
+            return np.full(len(step.rows), self._number(step.rule, {}), np.int32)
+        columns = Columns(self.stepper.coding, codes[step.rows], {})
+        table = np.column_stack([columns[name] for name in read])
+        distinct, which = np.unique(table, axis=0, return_inverse=True)
+        numbers = [self._number(step.rule, dict(zip(read, row))) for row in distinct.tolist()]
+        return np.array(numbers, np.int32)[which.ravel()]
+
+    def _number(self, index: int, bound: dict[str, float]) -> int:
+        key = (index, tuple(bound.values()))
+        if key not in self.index:
+            model = self.stepper.model
+            rule, names, clock = model.rules[index], list(model.clocks), -1
+            if rule.clock in model.clocks:
+                clock = names.index(rule.clock)
+            elif rule.clock is not None:
+                self.timers.append(private_timer(model, index, rule.clock, bound))
+                clock = len(self.timers) - 1
+            self.index[key] = len(self.kinds)
+            self.kinds.append(Kind(index, clock, frozenset(map(names.index, rule.restart))))
+        return self.index[key]

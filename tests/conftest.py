@@ -1,0 +1,6 @@
+import pytest
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.helpers")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")

@@ -1,0 +1,113 @@
+"""One suite over every family, against SciPy's distributions."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import smp
+from smp.model.law_text import build_law
+from smp.model.syntax import parse
+from tests.helpers import alternating, assert_honest, race
+
+CONTINUOUS = {
+    "exponential(rate=0.5)": stats.expon(scale=2),
+    "exponential(mean=2, shift=1)": stats.expon(1, 2),
+    "weibull(shape=0.4, scale=2)": stats.weibull_min(0.4, scale=2),
+    "weibull(shape=0.5, scale=2, shift=0.5)": stats.weibull_min(0.5, 0.5, 2),
+    "gamma(shape=0.3, rate=0.5)": stats.gamma(0.3, scale=2),
+    "gamma(shape=80, scale=0.02)": stats.gamma(80, scale=0.02),
+    "erlang(stages=3, rate=2)": stats.gamma(3, scale=0.5),
+    "lognormal(mu=0.2, sigma=1.5)": stats.lognorm(1.5, scale=np.exp(0.2)),
+    "lognormal(mean=2, sd=2)": stats.lognorm(np.sqrt(np.log(2)), scale=np.sqrt(2)),
+    "inverse_gaussian(mean=2, shape=3)": stats.invgauss(2 / 3, scale=3),
+    "uniform(low=0.5, high=3)": stats.uniform(0.5, 2.5),
+    "lomax(shape=2.5, scale=3)": stats.lomax(2.5, scale=3),
+    "downton(given=2, rate_x=0.7, rate_y=1.5, correlation=0.6)": stats.ncx2(2, 1.68, scale=1 / 3),
+    "phase_type(initial=[1, 0], generator=[[-2, 2], [0, -2]])": stats.gamma(2, scale=0.5),
+    "mixture(laws=[uniform(low=0, high=1), uniform(low=1, high=4)], weights=[1/4, 3/4])": stats.uniform(
+        0, 4
+    ),
+    "scipy.beta(a=0.5, b=0.5, scale=3)": stats.beta(0.5, 0.5, scale=3),
+    "scipy.truncnorm(a=-2, b=inf, loc=2)": stats.truncnorm(-2, np.inf, loc=2),
+}
+WHOLE = {
+    "geometric(p=0.3)": stats.geom(0.3),
+    "negative_binomial(successes=2.5, p=0.4)": stats.nbinom(2.5, 0.4),
+    "discrete_weibull(q=0.7, shape=1)": stats.geom(0.3),
+    "empirical(values=[3, 1, 2])": stats.randint(1, 4),
+    "deterministic(2)": stats.rv_discrete(values=([2], [1]))(),
+    "scipy.poisson(mu=2, loc=1)": stats.poisson(2, 1),
+}
+ALL = CONTINUOUS | WHOLE
+TIMES = np.array([0.01, 0.7, 1.0, 1.6, 2.0, 2.9, 11.0])
+
+
+@pytest.mark.parametrize("text", ALL)
+def test_functions_mean_and_samples(text):
+    law, twin = build_law(parse(text), {}, text), ALL[text]
+    assert law.survival(TIMES) == pytest.approx(twin.sf(TIMES), rel=1e-11, abs=1e-300)
+    if text in WHOLE:
+        assert law.mass(TIMES) == pytest.approx(twin.pmf(TIMES), rel=1e-12)
+    else:
+        assert law.density(TIMES + 1e-3) == pytest.approx(twin.pdf(TIMES + 1e-3), rel=1e-10)
+    assert law.mean() == pytest.approx(twin.mean(), rel=1e-12)
+    drawn = law.sample(np.random.default_rng(1), 40_000)
+    assert (drawn[:, None] > TIMES).mean(axis=0) == pytest.approx(twin.sf(TIMES), abs=0.012)
+
+
+@pytest.mark.parametrize("text", ALL)
+def test_race_with_a_fixed_delay_in_both_solvers(text):
+    model, twin = race(text, "deterministic(2.25)"), ALL[text]
+    assert smp.solve(model).embedded_matrix["racing"]["won"] == pytest.approx(
+        twin.sf(2.25), rel=1e-9
+    )
+    model.add_measure("share", "frequency(second) / frequency(first, second)")
+    simulated = smp.simulate(model, precision=0.02, budget=1e6)
+    assert abs(simulated.measures["share"] - twin.sf(2.25)) <= 2 * simulated.errors["share"]
+
+
+@pytest.mark.parametrize("text", ALL)
+def test_mean_through_the_engine(text):
+    result = smp.solve(alternating(text, "deterministic(1)"))
+    assert_honest(result.mtsf, result.errors["mtsf"] + 1e-13, ALL[text].mean(), rtol=1e-8)
+
+
+def test_python_laws_and_frozen_scipy_laws():
+    laws = [
+        smp.Weibull(shape=2, scale=24),
+        stats.weibull_min(2, scale=24),
+        "Weibull(SHAPE=2, scale=24)",
+    ]
+    for law in laws:
+        assert smp.solve(alternating(law, smp.Deterministic(1))).mtsf == pytest.approx(
+            12 * np.sqrt(np.pi), rel=1e-10
+        )
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["exponential(rate=0)", "weibull(shape=2, scale=inf)", "deterministic(inf)", "geometric(p=0)"],
+)
+def test_never(text):
+    result = smp.solve(alternating(text, "deterministic(1)"))
+    assert (result.availability, result.mtsf) == (1, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("exponential(100)", r"rate=.*mean="),
+        ("weibul(shape=2, scale=1)", "did you mean 'weibull'"),
+        ("weibull(shape=2, rate=1)", "no argument 'rate'"),
+        ("weibull(shape=-2, scale=1)", "shape is -2"),
+        ("erlang(stages=2.5, rate=1)", "whole number"),
+        ("uniform(low=2, high=1)", "low <= high"),
+        ("scipy.norm(loc=5)", "can be negative"),
+        ("scipy.test()", "no distribution"),
+        ("mixture(laws=[deterministic(1)], weights=[0.9])", "sum to 0.9"),
+        ("phase_type(initial=[1], generator=[[0]])", "never ends"),
+    ],
+)
+def test_bad_laws(text, words):
+    with pytest.raises(smp.ModelError, match=words):
+        smp.solve(alternating(text, "deterministic(1)"))

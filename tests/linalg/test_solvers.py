@@ -1,0 +1,124 @@
+import mpmath
+import numpy as np
+import pytest
+from scipy import sparse
+
+import smp
+from smp.linalg import sparse as chooser
+from smp.linalg.dense import stationary_dense
+from smp.linalg.exponential import propagate
+from smp.linalg.toeplitz import solve_renewal
+from tests import large_models
+from tests.helpers import assert_honest, assert_measure
+
+
+def reversible(size, links, rng, decades=12):
+    """A chain built to have a given stationary law; its matrix holds the rates into each state."""
+    law = 10.0 ** rng.uniform(-decades, 0, size)
+    one, other = links[links[:, 0] != links[:, 1]].T
+    flow = rng.uniform(0.1, 1, len(one)) * np.minimum(law[one], law[other])
+    flows = sparse.csr_array((flow, (one, other)), shape=(size, size))
+    return ((flows + flows.T) @ sparse.diags_array(1 / law)).tocsr(), law / law.sum()
+
+
+@pytest.mark.parametrize("shape", ["tree", "star", "random", "strip"])
+def test_sparse_elimination_keeps_every_digit(shape):
+    rng, size = np.random.default_rng(0), 2500
+    nodes = np.arange(1, size)
+    links = {
+        "tree": np.column_stack([nodes, rng.integers(nodes)]),
+        "star": np.column_stack([np.tile(nodes, 2), np.append(0 * nodes, nodes - 1)]),
+        "random": np.column_stack(
+            [np.tile(nodes, 2), np.append(nodes - 1, rng.integers(size, size=size - 1))]
+        ),
+        "strip": np.column_stack(
+            [np.tile(nodes, 2), np.append(nodes - 1, np.maximum(nodes - 9, 0))]
+        ),
+    }[shape]
+    into, law = reversible(size, links, rng)
+    shares, _, method = chooser.stationary_sparse(into)
+    assert method == chooser.DIRECT
+    assert shares == pytest.approx(law, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize("birth", [0.5, 2.0])
+@pytest.mark.parametrize("size", [300, 20_000])
+def test_probabilities_beyond_the_range_of_floats(birth, size):
+    ratio = birth**8
+    result = smp.solve(large_models.line(size, ratio))
+    gap = min(ratio, 1 / ratio)
+    assert_measure(result, "length", gap / (1 - gap) if birth < 1 else size - gap / (1 - gap), 1e-8)
+    assert ("above 1e308" in "".join(result.warnings)) == (birth < 1)
+
+
+def test_dense_batches():
+    rates = np.array([[[0, 1e-30], [1, 0]], [[0, 3], [1, 0]]])
+    assert stationary_dense(rates) == pytest.approx(
+        np.array([[1, 1e-30], [0.25, 0.75]]), rel=1e-15, abs=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "n", "birth"), [(large_models.line, 100_000, 0.9999), (large_models.grid, 120, 0.9)]
+)
+def test_slowly_mixing_chains(model, n, birth):
+    result, (end, passage) = smp.solve(model(n, birth)), large_models.line_answers(n, birth)
+    assert_measure(result, "unavailability", end, 1e-8)
+    assert_measure(result, "mtsf", passage, 1e-8)
+
+
+def test_iteration_on_a_chain_that_would_fill_in():
+    model, (down, mtsf, at_time) = large_models.crew(14), large_models.crew_answers(14)
+    result = smp.solve(model)
+    assert chooser.ITERATIVE in result.explanation
+    assert (result.unavailability, result.mtsf) == pytest.approx((down, mtsf), rel=1e-10)
+    assert smp.transient(model, [100, 1e6]).unavailability == pytest.approx(
+        [at_time, down], rel=1e-8
+    )
+    assert (
+        "state_probabilities" not in result.to_dict()
+        and len(result.to_dict(states=True)["state_probabilities"]) == 2**14
+    )
+
+
+def test_iteration_is_not_fooled_by_a_very_slow_switch():
+    model = large_models.crew(13)
+    model.add_variable("season", 1)
+    model.add_rule("season == 0", {"season": 1}, rate=1e-15)
+    model.add_rule("season == 1", {"season": 0}, rate=3e-15)
+    model.add_measure("winter", "mean(season)")
+    assert_measure(smp.solve(model), "winter", 0.25, 1e-8)
+
+
+def test_an_unconverged_answer_is_refused(monkeypatch):
+    for name in ("_CHEAP_WORK", "_MOST_WORK"):
+        monkeypatch.setattr(chooser, name, -1e9 if name == "_CHEAP_WORK" else 1)
+    monkeypatch.setattr(chooser, "_direct", lambda *_: None)
+    monkeypatch.setattr(chooser, "_MOST_ARROW_VISITS", 1e7)
+    with pytest.raises(smp.AccuracyError, match="mixes too slowly"):
+        smp.solve(large_models.line(3000, 0.999))
+
+
+def test_squaring_keeps_a_slow_leak_over_a_very_long_time():
+    moves, exits, times = (
+        np.array([[0, 1e-6], [1, 0]]),
+        np.array([0, 1e-9]),
+        np.array([0.1, 1e3, 3e15]),
+    )
+    with mpmath.workdps(60):
+        generator = mpmath.matrix([[-mpmath.mpf(1e-6), 1e-6], [1, -1 - mpmath.mpf(1e-9)]])
+        expected = [[float(x) for x in mpmath.expm(generator * t)[0, :]] for t in times]
+    assert_honest(
+        propagate(np.array([1.0, 0]), moves, exits, times)[0], 1e-12 * np.array(expected), expected
+    )
+
+
+@pytest.mark.parametrize(("width", "lags"), [(2, 900), (20, 300), (3, 2)])
+def test_the_renewal_recursion(width, lags):
+    rng = np.random.default_rng(0)
+    forcing, blocks = rng.random((700, 2, width)), rng.random((lags, width, width)) / (width * lags)
+    found = solve_renewal(forcing, blocks)
+    for n in (0, 1, 64, 300, 699):
+        assert found[n] == pytest.approx(
+            forcing[n] + sum(found[n - k] @ blocks[k] for k in range(min(n + 1, lags))), rel=1e-12
+        )
