@@ -110,7 +110,7 @@ def _evolved(
             now, total, now_error, total_error, drift = (part[:-2] for part in found)
             late, checks = (
                 np.maximum(times - cut, 0)[:, None, None],
-                found.now[[times.argmax(), -2, -1], 0],
+                found.now[[int(times.argmax()), -2, -1], 0],
             )
             # Rounding drifts all outputs together, so they are compared as shares.
             whole = checks[:, pointwise - 2 : pointwise].sum(axis=1, keepdims=True)

@@ -26,6 +26,7 @@ ORDER = 8
 _NORMS = 2 * np.arange(ORDER) + 1.0
 _MOST_CELLS = 2**18
 _MOST_BLOCK_VALUES = 8e7
+_INTERPOLATION = 2e-11  # a value at a point is less accurate than the integrals that were checked
 DRIFT = 3e-14  # the probability that rounding may lose or gain in one period
 
 
@@ -118,7 +119,7 @@ class Renewal:
         errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
         if self.has_density and times.max() > 0:
             self._add_density(times, pointwise, tolerance + 0 * times, values, errors, periods)
-        errors += (self.chronicle.error + 2e-14) * np.abs(values)
+        errors += (self.chronicle.error + _INTERPOLATION) * np.abs(values)
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
     def opening_density(self) -> Array:

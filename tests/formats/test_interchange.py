@@ -134,7 +134,7 @@ def test_storm_gives_our_numbers(model, tmp_path):
     program = stormpy.parse_prism_program(str(tmp_path / "model.prism"), prism_compatibility=True)
     questions = stormpy.parse_properties('S=? ["up"]; R{"time"}=? [F "failed"]', program)
     built, result = stormpy.build_model(program, questions), smp.solve(model)
-    exact, first = stormpy.environments.exact(built), built.initial_states[0]
+    exact, first = stormpy.environments.exact(), built.initial_states[0]
     answers = [
         stormpy.model_checking(built, q, environment=exact).get_value(first) for q in questions
     ]

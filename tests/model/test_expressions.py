@@ -60,7 +60,8 @@ def test_a_long_sum_is_not_deep():
     assert value(" + ".join(["x"] * 20_000)) == 80_000
 
 
-PIECES = "x lambda 0 1 2.5 1e308 inf + - * / ^ ( ) [ ] , = == < and or not if else min exp log last fraction suspend= ' \" ² −".split()
+PIECES = "x lambda 0 1 2.5 1e308 inf + - * / ^ ( ) [ ] , = == < and or not if else".split()
+PIECES += "min exp log last fraction suspend= ' \" ² −".split()
 
 
 @settings(max_examples=1500)
