@@ -30,9 +30,7 @@ def alternating(life, repair):
 
 
 def race(first, second, priority=0):
-    """Two clocks race: `first` ends in a failure and `second` in a planned stop, each of
-    length 1.
-    """
+    """A race: `first` ends in a failure and `second` in a planned stop, each of length 1."""
     model = smp.Model("Race")
     model.add_clock("first", first, priority)
     model.add_clock("second", second)

@@ -135,9 +135,7 @@ def _gaps(label, exact, exact_error, simulated, error):
 
 
 def disagreements(seed, dependent=True, budget=2e6):
-    """What the engine and the simulator differ on, or None if the model is not exact or not
-    sound.
-    """
+    """What the engine and simulator differ on; None if the model is inexact or unsound."""
     model, times = random_model(seed, dependent), [0, 0.6, 1, 2.5, 9]
     periods = seed % 3 == 0 and "run" not in model.clocks
     try:

@@ -17,9 +17,7 @@ _NEGLIGIBLE = 1e-40
 
 
 def common_unit(times: Array) -> tuple[float, bool]:
-    """A length of which as many of these positive times as possible are multiples, and if
-    all are.
-    """
+    """A length that divides as many of these positive times as possible, and whether all."""
     unit, complete = float(times[0]), True
     for _ in range(20):
         counts = times / unit

@@ -183,9 +183,7 @@ class _Writer:
         return np.asarray(right)
 
     def _blended(self, region: Region, flow: Profile) -> Profile:
-        """The sequel averaged over a length that has a density, projected onto panels of
-        its own.
-        """
+        """The sequel averaged over a length with a density, on panels of its own."""
         bounds = np.unique(np.append(flow.anchor + flow.low, flow.end))
         rough = np.unique(np.append(flow.anchor, flow.end))
         hard = np.unique(self._corners(region, np.maximum(rough * (1 - 1e-15), 1e-15 * bounds[1])))

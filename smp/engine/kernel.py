@@ -55,9 +55,7 @@ class Kernel:
     def onward(
         self, driver: Array, target: Array, weight: Array, width: int
     ) -> tuple[Array, Array, Array]:
-        """The chain of starts made by some arrows: its sources, targets and (batch, arrow)
-        values.
-        """
+        """The chain of starts that some arrows make: sources, targets, (batch, arrow) values."""
         if self.values is None:
             return driver, target, weight
         if not isinstance(self.values, np.ndarray):

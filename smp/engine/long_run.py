@@ -91,7 +91,8 @@ class LongRun:
         value = self.flow(arrows)
         if any(np.isin(self.structure.driver[arrows], states).any() for states in self.undecided):
             value = value * np.nan
-        return self._estimate(value, self.activity[:, self.graph.size :].sum(axis=1))
+        firings = self.activity[:, self.graph.size :].sum(axis=1) if self.lost else 0.0
+        return self._estimate(value, firings)
 
     def state_probabilities(self) -> Array:
         graph = self.graph
@@ -127,9 +128,8 @@ class LongRun:
             rate = np.where(rate > 0, rate, self.flow(self.graph.departures, activity))
         with np.errstate(all="ignore"):
             value = time / rate
-            return Estimate(
-                value, value * (2 * self.error + np.nan_to_num(self.lost / share.value, posinf=0))
-            )
+            lost = np.nan_to_num(self.lost / share.value, posinf=0) if self.lost else 0.0
+            return Estimate(value, value * (2 * self.error + lost))
 
     @cached_property
     def mtsf(self) -> Estimate:

@@ -65,9 +65,7 @@ class Trace:
 
 @dataclass
 class Period:
-    """A region with a batch of numbers: `weight` is (batch, arrow), and each law has the
-    batch's rows.
-    """
+    """A region with a batch of numbers: `weight` is (batch, arrow), and each law has its rows."""
 
     region: Region
     laws: Mapping[int, Law]
@@ -174,9 +172,7 @@ class Period:
     def _pass(
         self, mesh: Mesh, extra: Callable[[Trace], Extra] | None
     ) -> tuple[Trace, Array, Array]:
-        """One solve on a mesh: the trace, and each panel's share of the totals and of the
-        errors.
-        """
+        """One solve on a mesh: the trace, and each panel's share of the totals and errors."""
         region, summary = self.region, gauss().summary
         _, _, cell, factor = region.entries
         shape = mesh.offsets.shape
@@ -228,9 +224,7 @@ class Period:
         return trace, parts, errors
 
     def _add_power_tails(self, trace: Trace) -> None:
-        """Past the mesh a heavy tail is a pure power, whose integral is known and may be
-        infinite.
-        """
+        """Past the mesh a heavy tail is a pure power, whose integral may be infinite."""
         mesh, rows = trace.mesh, np.arange(self.batch)
         # The last panel that is wide enough to show a slope.
         wide = mesh.high > 1.5 * mesh.low
@@ -329,9 +323,7 @@ class Sweep:
         self.before: list[tuple[Array, dict[int, Array]]] = []
 
     def _lasting(self, clocks: Sequence[int], rank: int) -> Array | float:
-        """The survival of these clocks where panels begin, when the clock of `rank` has its
-        turn.
-        """
+        """The survival of these clocks where panels begin, at the turn of clock `rank`."""
         product: Array | float = 1.0
         for clock in clocks:
             waiting = clock in self.mass and self.region.rank[clock] >= rank

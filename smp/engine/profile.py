@@ -48,9 +48,7 @@ class Profile:
 
     @staticmethod
     def on(mesh: Mesh, values: Array, shift: Array | float = 0.0) -> Profile:
-        """From values (batch, panel, instant, channel); each row of the mesh is moved by
-        `shift`.
-        """
+        """From values (batch, panel, instant, channel); each mesh row moves by `shift`."""
         real = np.arange(mesh.low.shape[1]) <= mesh.last[:, None]
         anchor, values = mesh.anchor + np.reshape(shift, (-1, 1)), values[real]
         return Profile(

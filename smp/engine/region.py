@@ -105,9 +105,7 @@ class Region:
 
     @property
     def entries(self) -> tuple[Array, Array, Array, Array]:
-        """Each entry's row and activity, and the cell (row, state) and factor whose product
-        it is.
-        """
+        """Each entry's row and activity, and the cell (row, state) and factor that make it."""
         if self._entries is None:
             parts, cells, factors = [], 0, 0
             for level in self.levels:

@@ -76,9 +76,7 @@ def _blocks(moments: Array) -> Array:
 
 
 class Renewal:
-    """Outputs over time for some cases, each of which is a distribution over the starts at
-    time 0.
-    """
+    """Outputs over time for some cases, each a distribution over the starts at time 0."""
 
     def __init__(self, chronicle: Chronicle, first: Array, horizon: float) -> None:
         self.chronicle, self.size, self.outputs = (
@@ -172,9 +170,7 @@ class Renewal:
         return smooth, smooth + pointed
 
     def _on_grid(self, step: float, cells: int) -> tuple[Array, Array]:
-        """The outputs' coefficients (cell, case, order, output), and the periods begun in
-        each cell.
-        """
+        """Output coefficients (cell, case, order, output), and the periods begun per cell."""
         smooth, whole = self._moments(step, cells)
         kernel, outputs = self._split(whole)
         spread = self._split(smooth)[0]
@@ -198,9 +194,7 @@ class Renewal:
         ).max(axis=1)
 
     def _read(self, step: float, times: Array) -> tuple[Array, Array, Array, Array]:
-        """Values at these times from one grid; their roughness, their scale, and the
-        periods begun.
-        """
+        """Values at these times from one grid, their roughness and scale, and periods begun."""
         # On an edge the cell to the left is read: this part is continuous, and smooth there.
         cell = np.maximum(np.ceil(times / step * (1 - SAME_INSTANT)).astype(int) - 1, 0)
         series, begun = self._on_grid(step, int(cell.max()) + 1)

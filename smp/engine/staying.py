@@ -62,9 +62,7 @@ class Staying:
         return found.now[..., 0], found.now_error[..., 0] + found.drift[:, None] * found.now[..., 0]
 
     def from_each_state(self) -> tuple[Array, float]:
-        """For a Markov chain, the chance of staying for `longest` from each state, and its
-        error.
-        """
+        """A Markov chain's chance of staying for `longest` from each state, and its error."""
         graph, rates, length = self.graph, self.chain.weight, np.array([self.longest])
         if graph.size <= 60:
             values, errors = self.from_regenerations(np.eye(graph.size), length)

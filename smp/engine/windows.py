@@ -54,9 +54,7 @@ class Stays:
         used: Array,
         fired: list[int],
     ) -> Array:
-        """Stays from `shares` (state, batch, panel, instant) of `states`, at the instants
-        `used`.
-        """
+        """Stays from `shares` (state, batch, panel, instant) of `states`, where `used`."""
         found, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
         if len(members):
             laws = {
@@ -153,9 +151,7 @@ class Stays:
     def over_periods(
         self, pace: Array, lengths: Array, beginning: Beginning, discount: float | None = None
     ) -> Array:
-        """As `over_period`, over the periods with clocks that begin at these rates from
-        each start.
-        """
+        """As `over_period`, over the periods with clocks that begin at these rates."""
         starts, found = self.structure.starts, np.zeros((2, len(lengths)))
         timed = (self.graph.levels[0][starts] > 0) & (pace > 0)
         if not timed.any():

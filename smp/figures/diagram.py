@@ -83,9 +83,7 @@ def draw(
 
 
 def painted(scene: Scene, ax: Any = None) -> Any:
-    """Paint a scene. Lettering is drawn as outlines in the scene's units, so it scales with
-    the rest.
-    """
+    """Paint a scene. Lettering is drawn as outlines, so that it scales with the rest."""
     page = page_of(scene)
     size = page.high - page.low
     with styled():
@@ -155,9 +153,7 @@ def svg_text(scene: Scene) -> str:
 
 
 def notebook_svg(model: Model) -> str | None:
-    """The diagram, or None for a model that is unfinished or too large, which then shows as
-    text.
-    """
+    """The diagram, or None for an unfinished or very large model, which then shows as text."""
     try:
         return svg_text(scene_of(sketch_of(model, None, Options())))
     except ModelError:

@@ -29,9 +29,7 @@ def _colour(code: str) -> str:
 def tikz_picture(
     scene: Scene, width: float = _LARGEST_PAGE, height: float = _LARGEST_PAGE
 ) -> tuple[str, Array]:
-    """A tikzpicture that needs no TikZ library, shrunk if need be to fit; and its size in
-    points.
-    """
+    """A tikzpicture that needs no TikZ library, shrunk to fit; and its size in points."""
     page = page_of(scene)
     scale = min(1.0, *([width, height] / (page.high - page.low)))
     lines = [

@@ -46,9 +46,7 @@ def _graphviz(
 
 
 def _upright(points: Array, links: Array, first: int) -> Array:
-    """Turned to lie wide with its arrows square to the page, the initial state at the upper
-    left.
-    """
+    """Turned to lie wide, arrows square to the page, the initial state at the upper left."""
     points = points - points.mean(axis=0)
     angles = np.radians(np.arange(0, 180, 1.0))
     turned = (points @ [1, 1j])[None] * np.exp(1j * angles)[:, None]

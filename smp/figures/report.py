@@ -37,6 +37,7 @@ h1 { font-size: 1.7em; line-height: 1.2; margin-bottom: 0.3em; }
 h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #999; break-after: avoid; }
 table { border-collapse: collapse; margin: 1em 0; font-size: 0.9em; overflow-wrap: normal;
   font-variant-numeric: lining-nums tabular-nums; border-bottom: 1px solid #444; }
+h2 + p { break-after: avoid; }
 caption { text-align: left; font-style: italic; padding-bottom: 0.2em; break-after: avoid; }
 th { border-top: 1px solid #444; border-bottom: 1px solid #999; }
 th, td { padding: 0.12em 0.7em; vertical-align: top; }

@@ -90,9 +90,7 @@ def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, 
 
 
 def _counts(model: Model, scope: Scope) -> dict[str, float]:
-    """Whole parameters that are added to or compared with variables, as n is in (n -
-    broken)*lam.
-    """
+    """Whole parameters added to or compared with variables, as n is in (n - broken)*lam."""
     texts = [text for rule in model.rules for text in (rule.rate, rule.probability) if text]
     sums = [
         node
@@ -201,9 +199,7 @@ def _state_named(chain: Chain, name: str) -> int:
 
 
 def _near(centre: int, source: Array, target: Array, depth: int) -> Array:
-    """The states within `depth` arrows of one, in either direction; it stops once there are
-    too many.
-    """
+    """The states within `depth` arrows of one, either way; it stops at too many."""
     if depth < 0:
         raise ModelError(f"the depth is {depth}; it must be 0 or more")
     states = np.array([centre])

@@ -43,7 +43,7 @@ def _event(event: Event) -> dict[str, Any]:
     )
 
 
-def model_data(model: Model) -> dict[str, Any]:
+def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
     """The model as plain data, keyed as in a model file."""
     shares = {name: _amount(share) for name, share in initial_shares(model).items()}
     initial = next(iter(shares)) if list(shares.values()) == [1] else shares
@@ -66,7 +66,7 @@ def model_data(model: Model) -> dict[str, Any]:
             )
             for name, s in model.states.items()
         },
-        initial=None if model.initial is None else initial,
+        initial=initial if name_initial or model.initial is not None else None,
         transitions=[{"from": t.source, "to": t.target, **_event(t)} for t in model.transitions],
         variables={
             name: _present(
@@ -91,7 +91,8 @@ def _json(data: Any, indent: int | None = None) -> str:
 
 
 def json_text(model: Model) -> str:
-    return _json(model_data(model), 2) + "\n"
+    # Tools may sort a JSON object's keys, so the initial state is never left to their order.
+    return _json(model_data(model, name_initial=True), 2) + "\n"
 
 
 def _flow(value: Any) -> str:

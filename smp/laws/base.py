@@ -100,9 +100,7 @@ class Family(Law):
     def __init__(self, *arguments: Numbers, shift: Numbers = 0.0) -> None:
         self.arguments = arguments
         self.shift = shift
-        self._is_batch = self.batches and any(
-            isinstance(a, np.ndarray) for a in (*arguments, shift)
-        )
+        self._is_batch = self.batches and np.ndarray in map(type, (*arguments, shift))
 
     def _survival(self, x: Array, *arguments: Numbers) -> Numbers:
         raise NotImplementedError

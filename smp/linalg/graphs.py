@@ -56,9 +56,7 @@ def components(size: int, source: Array, target: Array, links: Sparse = None) ->
 def closed_classes(
     size: int, source: Array, target: Array, starts: Array, links: Sparse = None
 ) -> tuple[Array, Array]:
-    """Each node's closed class (-1 if none) among those reachable, and which nodes are
-    reachable.
-    """
+    """Each reachable node's closed class (-1 if none), and which nodes are reachable."""
     label = components(size, source, target, links)
     if not label.any():
         return label, np.ones(size, bool)

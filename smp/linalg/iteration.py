@@ -1,6 +1,4 @@
-"""Gauss-Seidel for a stationary law, run from two starts so that a stall cannot pass for an
-answer.
-"""
+"""Gauss-Seidel for a stationary law, from two starts so that a stall cannot pass as solved."""
 
 from __future__ import annotations
 

@@ -1,6 +1,4 @@
-"""The stationary law of a large irreducible chain, by the method that its predicted fill
-favours.
-"""
+"""The stationary law of a large irreducible chain, by the method that its fill favours."""
 
 from __future__ import annotations
 

@@ -11,9 +11,7 @@ _RUN = 64  # terms solved one by one; longer runs are halved and joined by convo
 
 
 def convolve(left: Array, right: Array, count: int) -> Array:
-    """The first `count` terms of sum(left[m] @ right[n - m]); both have time as their first
-    axis.
-    """
+    """The first `count` terms of sum(left[m] @ right[n - m]); time is the first axis."""
     left, right = left[:count], right[:count]
     out = np.zeros((count, left.shape[1], right.shape[2]))
     if min(len(left), len(right)) <= 4:

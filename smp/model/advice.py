@@ -37,6 +37,10 @@ def _warnings(graph: Graph) -> list[str]:
                 (("states", name), f"state '{name}' {complaint}")
                 for name in map(space.name, chosen)
             ]
+    first = next(iter(model.states.values()), None)
+    if model.initial is None and first and first.status == "failed":
+        message = f"the process starts in the first state, '{first.name}', which is failed"
+        found.append((("states", first.name), f"{message}; 'initial:' names another"))
     clocks = {event.clock for event in events_of(model)[1]}
     found += [
         (("clocks", name), f"clock '{name}' is on no arrow")

@@ -236,9 +236,7 @@ class Compiled:
         return self._chain(space, weight, laws, starts, scope)
 
     def _weights(self, scope: Scope, faults: Faults) -> tuple[Array, dict[int, float]]:
-        """A listed model's weights and initial shares, redone only if their parameters have
-        moved.
-        """
+        """A listed model's weights and initial shares, redone if their parameters move."""
         values, known = [scope[name] for name in self._in_weights], self._known_weights
         if known is None or known[0] != values:
             assert self.space is not None

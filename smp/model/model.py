@@ -230,9 +230,7 @@ class Model:
         self.rules.append(Rule(when=_optional(when), updates=updates, **event))
 
     def add_measure(self, name: str, expression: str) -> None:
-        """Add a measure: an expression of parameters, measures, fraction(), frequency() and
-        so on.
-        """
+        """Add a measure: an expression such as `100*fraction(busy) + c*frequency(repair)`."""
         self.measures[self._new("measure", name, self.measures)] = as_text(expression)
 
     def to_networkx(self) -> Any:

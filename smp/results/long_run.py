@@ -38,9 +38,7 @@ def title(model: Model) -> str:
 
 @dataclass(repr=False, eq=False)
 class Result(Displayed):
-    """Long-run measures. `errors` are estimated absolute errors, or 95% half-widths if
-    simulated.
-    """
+    """Long-run measures. `errors` are absolute estimates, or 95% half-widths if simulated."""
 
     model: Model
     parameters: dict[str, float]

@@ -107,9 +107,7 @@ class Transient(Displayed):
         )
 
     def plot(self, path: PathLike | None = None, measures: list[str] | None = None) -> Any:
-        """A matplotlib figure of the curves, with the long-run values marked; saved if a
-        path is given.
-        """
+        """A matplotlib figure of the curves and long-run values, saved if given a path."""
         from smp.figures.curves import plot_transient
 
         return plot_transient(self, path, measures)

@@ -1,3 +1,1 @@
-"""The front doors: each chooses between the exact engine and the simulator, and names its
-choice.
-"""
+"""The front doors: each chooses the exact engine or the simulator, and names its choice."""

@@ -40,9 +40,7 @@ class Row(NamedTuple):
 
 
 def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
-    """A model in which each text, a measure's name or an expression, is a measure; and
-    their names.
-    """
+    """A model with each text (a name or an expression) as a measure; and their names."""
     compiled(model)
     known, names, extended = [*BUILT_IN_MEASURES, *model.measures], [], model
     for text in texts:
@@ -118,9 +116,10 @@ class Evaluator:
     def __call__(self, points: Sequence[Point]) -> list[Row]:
         rows: dict[int, Row] = {}
         groups: dict[int, list[tuple[int, Chain, Chain]]] = {}
+        checked = compiled(self.model)
         for place, point in enumerate(points):
             try:
-                chain = self.chain(point)
+                chain = checked.bind({**self.settings, **point}, self.max_states)
                 try:
                     exact = None if self.method == "simulation" else exact_form(chain)
                 except NotExactError:
@@ -188,7 +187,7 @@ def _batches(chain: Chain) -> bool:
 def paired_error(one: Row, other: Row, column: int = 0) -> float:
     """The error of the difference between two rows, which common random numbers make small."""
     if one.replicates is None or other.replicates is None:
-        return float(one.errors[column] + other.errors[column])
+        return float(one.errors.item(column) + other.errors.item(column))
     from smp.simulation.experiments import half_width
 
     with np.errstate(invalid="ignore"):

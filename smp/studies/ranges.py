@@ -1,6 +1,4 @@
-"""The values that a parameter takes in a study: lists, grids, and ranges searched at every
-scale.
-"""
+"""A parameter's values in a study: lists, grids, and ranges searched at every scale."""
 
 from __future__ import annotations
 
@@ -140,9 +138,7 @@ class Range:
         return np.unique(np.append(values[:-1][~crowded], values[[0, -1]]))
 
     def between(self, left: float, right: float, count: int) -> Array:
-        """Evenly spread values, by ratio if the ends are far apart as seen from the range's
-        origin.
-        """
+        """Evenly spread values, by ratio if the ends differ much in distance from the origin."""
         origin = self.low if math.isfinite(self.low) and (self.low >= 0 or right <= 0) else 0.0
         if left > origin and right - origin > 2 * (left - origin):
             values = origin + np.geomspace(left - origin, right - origin, count)

@@ -41,7 +41,7 @@ class Search:
         return places
 
     def value(self, place: Place) -> float:
-        return self.sign * float(self.rows[place].values[0])
+        return self.sign * float(self.rows[place].values.item(0))
 
     def key(self, place: Place) -> tuple[float, float]:
         """Orders places: the feasible by value, then the rest by how far they miss."""
@@ -60,12 +60,12 @@ class Search:
 
     def no_worse(self, one: Place, other: Place) -> bool:
         """Whether `one` is as good as `other`, as far as their errors can tell."""
-        if self.key(one) <= self.key(other):
+        own, rival = self.key(one), self.key(other)
+        if own <= rival:
             return True
-        if self.key(one)[0] > 0 or not math.isfinite(self.value(one) - self.value(other)):
+        if own[0] > 0 or not math.isfinite(gap := own[1] - rival[1]):
             return False
-        doubt = paired_error(self.rows[one], self.rows[other]) + 1e-14 * abs(self.value(other))
-        return self.value(one) - self.value(other) <= doubt
+        return gap <= paired_error(self.rows[one], self.rows[other]) + 1e-14 * abs(rival[1])
 
     def along(self, base: Place, axis: int, values: Array) -> list[Place]:
         return self.visit((*base[:axis], value, *base[axis + 1 :]) for value in values.tolist())
@@ -74,26 +74,20 @@ class Search:
         """The scan of one range, made finer wherever the value moves quickly."""
         span = self.ranges[axis]
         line = self.along(base, axis, span.inside(np.append(span.scan(self.noisy), base[axis])))
-        for _ in range(0 if self.noisy else 2):
-            values, at = (
-                np.array([self.value(place) for place in line]),
-                [place[axis] for place in line],
-            )
-            finite = values[np.isfinite(values)]
-            if len(finite) < 3:
-                break
-            # Judged against the better values, since a cost may soar without bound at an end.
-            with np.errstate(invalid="ignore", over="ignore"):
-                width = np.sort(finite)[int(0.7 * len(finite))] - finite.min() or np.ptp(finite)
-                low = np.minimum(values[1:], values[:-1]) <= finite.min() + width
-                moving = low & (np.abs(np.diff(values)) > 0.05 * width + 1e-9 * abs(finite.min()))
-            more = [
-                span.between(at[k], at[k + 1], 3)
-                for k in np.flatnonzero(moving)
-                if math.isfinite(at[k + 1] - at[k])
-            ]
-            line = self.along(base, axis, np.unique(np.concatenate([at, *more])))
-        return line
+        values, at = np.array([[self.value(place), place[axis]] for place in line]).T
+        finite = np.sort(values[np.isfinite(values)])
+        if self.noisy or len(finite) < 3:
+            return line
+        # Judged against the better values, since a cost may soar without bound at an end.
+        with np.errstate(invalid="ignore", over="ignore"):
+            above = finite - finite[0]
+            near, far = above[int(0.4 * len(above))], above[int(0.7 * len(above))]
+            width = min(far, max(near, abs(finite[0]))) or far or above[-1]
+            low = np.minimum(values[1:], values[:-1]) <= finite[0] + width
+            moving = low & (np.abs(np.diff(values)) > 0.05 * width + 1e-9 * abs(finite[0]))
+            moving &= np.isfinite(np.diff(at))
+        more = [span.between(at[k], at[k + 1], 5) for k in np.flatnonzero(moving)]
+        return self.along(base, axis, np.unique(np.concatenate([at, *more])))
 
     def dips(self, line: list[Place]) -> list[int]:
         """The places on a line that are better than their neighbours, the best first."""
@@ -135,7 +129,7 @@ class Search:
                 and all(self.no_worse(place, best) for place in beside)
             ):
                 break
-            even = self.along(best, axis, span.between(left, right, 9))
+            even = self.along(best, axis, span.between(left, right, 9 if self.noisy else 13))
             if (
                 not span.whole
                 and (smooth := self._interpolated(even, axis)) is not None
@@ -148,15 +142,14 @@ class Search:
         return best
 
     def _interpolated(self, even: list[Place], axis: int) -> Place | None:
-        """The bottom of a polynomial through a smooth dip: sharper than comparing nearly
-        equal values.
-        """
+        """The bottom of a polynomial through a dip: sharper than comparing close values."""
         if len(even) < 9 or any(self.key(place)[0] > 0 for place in even):
             return None
         at, values = np.array([[place[axis], self.value(place)] for place in even]).T
-        if not np.isfinite(values).all() or not 0 < values.argmin() < 8:
+        if not np.isfinite(values).all() or not 0 < values.argmin() < len(even) - 1:
             return None
-        fit = np.polynomial.Chebyshev.fit(at, values - values.min(), 3 if self.noisy else 8)
+        degree = 3 if self.noisy else len(even) - 1
+        fit = np.polynomial.Chebyshev.fit(at, values - values.min(), degree)
         if not self.noisy and np.abs(fit.coef[-2:]).sum() > 1e-6 * np.ptp(values) + 2e-15 * abs(
             values.min()
         ):
@@ -216,9 +209,7 @@ class Search:
         return place
 
     def _neighbours(self, place: Place) -> list[Place]:
-        """Steps of 1 in one or two whole parameters, which a search along one at a time
-        would miss.
-        """
+        """Steps of 1 in one or two whole parameters, which single-axis searches miss."""
         steps = [(-1, 0, 1) if span.whole and not self.noisy else (0,) for span in self.ranges]
         moves = [move for move in itertools.product(*steps) if 0 < np.count_nonzero(move) <= 2]
         others = [tuple(float(x + step) for x, step in zip(place, move)) for move in moves]

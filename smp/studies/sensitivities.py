@@ -88,9 +88,7 @@ def sensitivity(
 
 
 def _richardson(rows: dict[int, list[Row]], steps: list[float], side: str) -> Slope:
-    """Difference quotients at halving steps, extrapolated; the error is the last correction
-    and noise.
-    """
+    """Differences at halving steps, extrapolated; the error is the last change and noise."""
     upper, lower = (rows[sign] for sign in _SIDES[side])
     widths = np.array(steps) * (1 if side else 2)
     quotients = np.array([a.values[0] - b.values[0] for a, b in zip(upper, lower)]) / widths

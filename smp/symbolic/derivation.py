@@ -107,9 +107,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
 def _attempts(
     model: Model, scope: dict[str, float], general: bool
 ) -> Iterator[tuple[set[str], set[str]]]:
-    """Parameters to fix and clocks to leave arbitrary, from the most general choice to the
-    least.
-    """
+    """Parameters to fix and clocks to leave arbitrary, the most general choice first."""
     laws = [parse(timer.law) for timer in bind(model).graph.space.timers]
     shapes = {
         name
@@ -153,9 +151,7 @@ def _agrees(value: Expr, expected: float, floor: float = 0.0) -> bool:
 
 
 def _written_out(script: Script, writings: list[Expr]) -> Expr:
-    """A formula in the model's terms: the compact one with its symbols replaced, unless the
-    other is shorter.
-    """
+    """In the model's terms: the compact formula filled in, unless the other is shorter."""
     meanings = {symbol: definition.value for symbol, definition in script.definitions.items()}
     for symbol, (_, formula) in script.steps.items():
         meanings[symbol] = replaced(formula, meanings)
@@ -256,9 +252,7 @@ class _Writer:
         return formulas
 
     def _is_rare(self) -> bool:
-        """Whether some probability is so small that integrals in floating point cancel in
-        the long formulas.
-        """
+        """Whether a probability is so small that long formulas cancel in floating point."""
         return any(
             d.role == "probability" and 0 < d.expected < 1e-3
             for d in self.script.definitions.values()

@@ -30,9 +30,7 @@ from smp.symbolic.trees import Expr, parts_of, replaced
 
 
 class Opaque(NamedTuple):
-    """A function that stands for part of a law: `role` is survival, density, transform or
-    moment.
-    """
+    """A stand-in for part of a law: `role` is survival, density, transform or moment."""
 
     clock: int
     role: str

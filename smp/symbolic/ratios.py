@@ -65,9 +65,7 @@ def _expanded_terms(expression: Expr) -> float:
 
 
 class Minors:
-    """Minors of D - P, for onward values P and row totals D, by expansion along the
-    sparsest row.
-    """
+    """Minors of D - P, for onward values P and row totals D, along the sparsest row."""
 
     def __init__(
         self,

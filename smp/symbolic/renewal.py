@@ -81,9 +81,7 @@ class LongRun:
 
     @cached_property
     def weights(self) -> dict[int, Expr]:
-        """The embedded stationary vector up to a factor in each class, by the Markov chain
-        tree theorem.
-        """
+        """The embedded stationary vector, up to a factor in each class, by the tree theorem."""
         return {
             i: self.name("weight", (i,), None, self.minors.cofactor(members, i, i))
             for members in self.classes

@@ -124,9 +124,7 @@ class Derivation(Displayed):
         return {"name": self.model.name, "method": "regenerative point technique", **texts, **about}
 
     def legend(self) -> list[tuple[str, str]]:
-        """The notation that is used: each pattern, in a form that LaTeX can set, and its
-        meaning.
-        """
+        """The notation used: each pattern, in a form that LaTeX can set, and its meaning."""
         letters, used = self.notation.letters, self.notation.used
         found = [
             (form.format(letters.get(role, letters["probability"])), words)

@@ -1,6 +1,4 @@
-"""The script that the papers follow: p_ij, sojourn times, the stationary vector, then the
-measures.
-"""
+"""The papers' script: p_ij, sojourn times, the stationary vector, then the measures."""
 
 from __future__ import annotations
 

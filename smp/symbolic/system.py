@@ -25,9 +25,7 @@ MOST_STATES = 40
 
 @dataclass
 class System:
-    """`symbolic` and `numeric` share one graph: the one that holds for all values of the
-    symbols.
-    """
+    """`symbolic` and `numeric` share the graph that holds for all values of the symbols."""
 
     model: Model
     names: dict[str, Expr]

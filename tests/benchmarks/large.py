@@ -13,7 +13,11 @@ import smp
 from tests import large_models
 from tests.benchmarks.timing import in_fresh_process, once, say
 
-PATIENCE = 60  # seconds for one of Storm's answers, after its build
+PATIENCE = (
+    10,
+    60,
+)  # seconds for an answer after the build; the second if no solver meets the first
+FAR_OFF = 1e-2  # a quick answer with a larger error counts only if there is no other
 SOLVERS = ("default", "eigen", "gauss-seidel")
 QUESTIONS = {
     "long run": 'S=? ["failed"]',
@@ -56,7 +60,7 @@ def smp_job(model, at_time=False):
         )
 
 
-def storm_job(path, question, solver):
+def storm_job(path, question, solver, patience):
     import stormpy
     from stormpy import environments
 
@@ -76,7 +80,7 @@ def storm_job(path, question, solver):
         settings.solver().native().method = (
             environments.NativeLinearEquationSolverMethod.GAUSS_SEIDEL
         )
-    signal.alarm(PATIENCE * (3 if question == "at 100" else 1))
+    signal.alarm(patience)
     found, spent = once(
         lambda: stormpy.model_checking(
             model, properties[question], only_initial_states=True, environment=settings
@@ -92,19 +96,21 @@ def _run(call, count):
 
 def _storm(path, question, truth):
     """The quickest solver's time, build time, name, error and memory; or None."""
+    trials = [(PATIENCE[0], SOLVERS), (PATIENCE[1], SOLVERS)]
     runs = []
-    for solver in SOLVERS[: 1 if question == "at 100" else None]:
-        try:
-            building, spent, value, memory = _run(
-                f"storm_job({path!r}, {question!r}, {solver!r})", 4
-            )
-        except subprocess.CalledProcessError as error:
-            if error.returncode != -signal.SIGALRM:
-                say(f"  Storm, {question}, {solver}", f"failed: {error.stderr.strip()[-80:]}")
-            continue
-        runs.append((spent, building, solver, abs(value / truth - 1), memory))
-    # A quick answer that is far off is no answer, unless there is no other.
-    return min(runs, key=lambda run: (run[3] > 1e-2, run[0]), default=None)
+    for patience, solvers in [(180, SOLVERS[:1])] if question == "at 100" else trials:
+        for solver in solvers:
+            job = f"storm_job({path!r}, {question!r}, {solver!r}, {patience})"
+            try:
+                building, spent, value, memory = _run(job, 4)
+            except subprocess.CalledProcessError as error:
+                if error.returncode != -signal.SIGALRM:
+                    say(f"  Storm, {question}, {solver}", f"failed: {error.stderr.strip()[-80:]}")
+                continue
+            runs.append((spent, building, solver, abs(value / truth - 1), memory))
+        if any(run[3] <= FAR_OFF for run in runs):
+            break
+    return min(runs, key=lambda run: (run[3] > FAR_OFF, run[0]), default=None)
 
 
 def compare(case, truths):
@@ -127,7 +133,7 @@ def compare(case, truths):
             figures = (
                 "{1:.2f} s to build, {0:.2f} s by {2}, error {3:.0e}, {4:.0f} MB".format(*best)
                 if best
-                else f"no solver answered within {PATIENCE} s"
+                else f"no solver answered within {PATIENCE[-1]} s"
             )
             say(f"  Storm, {question}", figures)
 

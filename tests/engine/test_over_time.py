@@ -49,9 +49,7 @@ def test_beside_the_corners_of_a_fixed_repair(delay):
 
 
 def test_two_delays_with_no_common_unit():
-    """Cycles of 1 + X up and sqrt(2) down: A(t) = sum of P(n cycles have ended, and the
-    next is up).
-    """
+    """Cycles of 1 + X up, sqrt(2) down: A(t) = sum of P(n cycles ended, the next is up)."""
     cycle, times = 1 + math.sqrt(2), [0.99, 1.01, 2.41, 2.42, 3.4, 3.43, 7.3, 20]
 
     def started(n, t):

@@ -1,5 +1,6 @@
 import csv
 import datetime
+import json
 import os
 
 import openpyxl
@@ -139,3 +140,19 @@ def test_storm_gives_our_numbers(model, tmp_path):
         stormpy.model_checking(built, q, environment=exact).get_value(first) for q in questions
     ]
     assert answers == pytest.approx([result.availability, result.mtsf], rel=1e-9)
+
+
+def test_sorting_the_keys_of_saved_json_keeps_the_initial_state(tmp_path):
+    model = model_of("""\
+        states: {working: up, broken: failed}
+        transitions: [{from: working, to: broken, rate: 0.25}, {from: broken, to: working, rate: 1}]
+    """)
+    path = tmp_path / "model.json"
+    smp.save(model, path)
+    data = json.loads(path.read_text())
+    path.write_text(json.dumps(data, sort_keys=True))
+    assert smp.solve(smp.load(path)).mtsf == pytest.approx(4)
+
+    del data["initial"]
+    path.write_text(json.dumps(data, sort_keys=True))
+    assert "first state, 'broken', which is failed" in smp.solve(smp.load(path)).warnings[0]

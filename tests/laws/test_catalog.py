@@ -24,7 +24,7 @@ CONTINUOUS = {
     "lomax(shape=2.5, scale=3)": stats.lomax(2.5, scale=3),
     "downton(given=2, rate_x=0.7, rate_y=1.5, correlation=0.6)": stats.ncx2(2, 1.68, scale=1 / 3),
     "phase_type(initial=[1, 0], generator=[[-2, 2], [0, -2]])": stats.gamma(2, scale=0.5),
-    "mixture(laws=[uniform(low=0,high=1), uniform(low=1,high=4)], weights=[.25,.75])": stats.uniform(
+    "mixture(laws=[uniform(low=0,high=1),uniform(low=1,high=4)],weights=[.25,.75])": stats.uniform(
         0, 4
     ),
     "scipy.beta(a=0.5, b=0.5, scale=3)": stats.beta(0.5, 0.5, scale=3),
