@@ -112,22 +112,15 @@ class Search:
 
     def narrowed(self, line: list[Place], k: int, axis: int) -> Place:
         """Close in on the dip at `line[k]`."""
-        span, best = self.ranges[axis], line[k]
+        span, best, width = self.ranges[axis], line[k], np.inf
         for _ in range(2 if self.noisy and not span.whole else 40):
-            beside = [
-                line[n] if 0 <= n < len(line) and math.isfinite(line[n][axis]) else best
-                for n in (k - 1, k + 1)
-            ]
-            left, right = (place[axis] for place in beside)
-            if not math.isfinite(best[axis]) or right - left <= (
-                2 if span.whole else 1e-12 * abs(best[axis])
-            ):
+            if not math.isfinite(best[axis]):
                 break
-            if (
-                not self.noisy
-                and not span.whole
-                and all(self.no_worse(place, best) for place in beside)
-            ):
+            left = self._wall(reversed(line[:k]), best, axis)
+            right = self._wall(line[k + 1 :], best, axis)
+            stalled = right - left > 0.95 * width and not span.whole
+            width = right - left
+            if stalled or width <= (2 if span.whole else 1e-12 * abs(best[axis])):
                 break
             even = self.along(best, axis, span.between(left, right, 9 if self.noisy else 13))
             if (
@@ -141,6 +134,18 @@ class Search:
             k = line.index(best)
         return best
 
+    def _wall(self, outwards: Iterable[Place], best: Place, axis: int) -> float:
+        """Where one side of a dip is known to have risen. A tie, or a twin, does not show that."""
+        wall, passes_ties = best[axis], not (self.noisy or self.ranges[axis].whole)
+        for place in outwards:
+            if not math.isfinite(place[axis]):
+                break
+            wall = place[axis]
+            is_twin = abs(wall - best[axis]) <= 1e-13 * abs(wall) and not self.ranges[axis].whole
+            if not (is_twin or (passes_ties and self.no_worse(place, best))):
+                break
+        return wall
+
     def _interpolated(self, even: list[Place], axis: int) -> Place | None:
         """The bottom of a polynomial through a dip: sharper than comparing close values."""
         if len(even) < 9 or any(self.key(place)[0] > 0 for place in even):
@@ -148,13 +153,15 @@ class Search:
         at, values = np.array([[place[axis], self.value(place)] for place in even]).T
         if not np.isfinite(values).all() or not 0 < values.argmin() < len(even) - 1:
             return None
+        if np.diff(at).max() > 10 * np.diff(at).min():
+            return None
         degree = 3 if self.noisy else len(even) - 1
         fit = np.polynomial.Chebyshev.fit(at, values - values.min(), degree)
         if not self.noisy and np.abs(fit.coef[-2:]).sum() > 1e-6 * np.ptp(values) + 2e-15 * abs(
             values.min()
         ):
             return None
-        roots = fit.deriv().roots()
+        roots = fit.trim(1e-14 * np.ptp(values)).deriv().roots()
         roots = roots.real[(roots.imag == 0) & (roots.real > at[0]) & (roots.real < at[-1])]
         return self.along(even[0], axis, roots[[fit(roots).argmin()]])[0] if len(roots) else None
 

@@ -58,15 +58,13 @@ def threshold(
 class _Finder:
     def __init__(self, search: Search) -> None:
         self.search, self.span = search, search.ranges[0]
+        self.tangents: dict[Place, float] = {}  # each with the error of its position
 
     def side(self, place: Place) -> int:
         """The sign of the difference, or 0 where its error hides that."""
-        row = self.search.rows[place]
-        return (
-            int(np.sign(row.values[0]))
-            if abs(row.values[0]) > row.errors[0] or np.isinf(row.values[0])
-            else 0
-        )
+        value, error = self.search.rows[place].values[0], self.search.rows[place].errors[0]
+        is_clear = (abs(value) > error or np.isinf(value)) and place not in self.tangents
+        return int(np.sign(value)) if is_clear else 0
 
     def line(self) -> list[Place]:
         """The scan, and the bottom of every dip towards zero, which may hide a pair of roots."""
@@ -77,7 +75,12 @@ class _Finder:
             line = turned.scanned((self.span.low,), 0)
             for k in turned.dips(line):
                 if turned.value(line[k]) > 0 and 0 < k < len(line) - 1:
-                    turned.narrowed(line, k, 0)
+                    bottom, beside = turned.narrowed(line, k, 0), (line[k - 1], line[k + 1])
+                    rim = min(map(turned.value, beside))
+                    doubt = max(1e-14 * rim, search.rows[bottom].errors[0])
+                    if abs(turned.value(bottom)) <= doubt < rim < np.inf and not search.noisy:
+                        width = min(beside[1][0] - beside[0][0], 1e300)
+                        self.tangents[bottom] = width * math.sqrt(doubt / rim)
         return sorted(search.rows)
 
     def found(self) -> tuple[str, list[float], list[float], list[float], list[str], list[str]]:
@@ -118,7 +121,7 @@ class _Finder:
                 if width <= 1e-4 * max(
                     abs(nearest), min(abs(self.span.usual), 1e300) * 1e-4
                 ) and math.isfinite(nearest):
-                    roots.append((nearest, width))
+                    roots.append((nearest, max(width, *(self.tangents.get(p, 0) for p in level))))
                 else:
                     warnings.append(
                         f"the two sides cannot be told apart from {level[0][0]:g} to "

@@ -103,6 +103,27 @@ def test_the_best_age_at_any_scale(scale):
     assert best.gain == pytest.approx(best.baseline["value"] - best.value) and not best.at_bound
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_best_age_wherever_the_scan_falls(seed):
+    shape, scale, failure, usual = np.random.default_rng(seed).uniform(
+        [2, 100, 60, 1], [5, 5000, 400, 9000]
+    )
+    life = stats.weibull_min(shape, scale=scale)
+
+    def first_order_condition(age):
+        run = life.mean() * stats.gamma.cdf((age / scale) ** shape, 1 / shape)
+        return life.pdf(age) / life.sf(age) * run - life.cdf(age) - 20 / (failure - 20)
+
+    best = smp.optimize(
+        smp.load("age-replacement"),
+        minimize="cost",
+        vary={"age": "0:inf"},
+        parameters={"shape": shape, "scale": scale, "failure_cost": failure, "age": usual},
+    )
+    expected = optimize.brentq(first_order_condition, scale / 100, 2 * scale)
+    assert best.parameters["age"] == pytest.approx(expected, rel=1e-6)
+
+
 def test_never_and_a_flat_tail():
     model, cost = smp.load("age-replacement"), 80 / (150 * math.gamma(2.25))
     for high in (math.inf, 1e9):
