@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise, repeat
-from operator import matmul
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -85,28 +84,30 @@ def propagate_sparse(
 
     `moves` holds the rates *into* each state in its rows, and `outflow` each state's total rate.
     """
-    from scipy.sparse import diags_array
+    from smp.linalg.products import jump
 
     rate = 1.02 * outflow.max() or 1.0
-    step, means = (moves / rate + diags_array(1 - outflow / rate)).tocsr(), rate * times
+    moves, means = moves.tocsr(), rate * times
+    step = moves.indptr, moves.indices, moves.data, 1 / rate, 1 - outflow / rate
     # Far enough for the Poisson tail to be below 1e-40.
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
-    vector, effort = initial.astype(float), step.nnz + 30_000
-    # SciPy lets go of the interpreter in a product, so a large one is shared between cores.
-    shares = np.linspace(0, step.nnz, 1 + min(cores(), 1 + step.nnz // 1_000_000))
-    cuts = [0, *np.searchsorted(step.indptr, shares[1:-1]), len(vector)]
-    slices = [step[low:high] for low, high in pairwise(cuts)]
+    vector, effort = initial.astype(float), moves.nnz + len(initial) + 30_000
+    shares = np.linspace(0, moves.nnz, 1 + min(cores(), 1 + moves.nnz // 1_000_000))
+    spans = list(pairwise([0, *np.searchsorted(moves.indptr, shares[1:-1]).tolist(), len(vector)]))
     readings = readings if isinstance(readings, np.ndarray) else readings.tocsr()
-    del step
+    spare = np.empty_like(vector)
     for first in range(0, needed + _RUN, _RUN):
-        counts, before, block = np.arange(first, first + _RUN), vector, []
-        with ThreadPoolExecutor(len(slices) + 1) as threads:
+        counts, before, block = np.arange(first, first + _RUN), vector.copy(), []
+        with ThreadPoolExecutor(len(spans)) as threads:
             for _ in counts:
-                each = threads.map if len(slices) > 1 else map
-                *parts, reading = each(matmul, [*slices, readings], repeat(vector))
-                vector = np.concatenate(parts)
-                block.append(reading)
+                # The compiled product lets go of the interpreter, so cores can share a large one.
+                others = [threads.submit(jump, *step, vector, spare, *span) for span in spans[1:]]
+                jump(*step, vector, spare, *spans[0])
+                block.append(readings @ vector)
+                for other in others:
+                    other.result()
+                vector, spare = spare, vector
         now += poisson(counts, means[:, None]) @ np.array(block)
         spent += special.gammainc(counts + 1, means[:, None]) @ np.array(block) / rate
         progress.advance("Stepping through time", first, needed)

@@ -31,22 +31,28 @@ def _reduce(front: Array, pivots: int, outflow: Array, least: float) -> int:
                 if rate != 0:
                     for j in range(len(row)):
                         other[j] += rate * row[j]
-        left, top = np.empty((size - high, high - low)), np.empty((high - low, size - high))
+        left, top = np.empty((high - low, size - high)), np.empty((high - low, size - high))
         for i in range(high, size):
-            other = front[i, low:high]
             for k in range(high - low):
-                rate, row = other[k], front[low + k, low:high]
-                left[i - high, k] = rate
-                if rate != 0:
-                    for j in range(k + 1, high - low):
-                        other[j] += rate * row[j]
+                left[k, i - high] = front[i, low + k]
+        # Transposed, so that the long loops run along memory.
         for k in range(high - low):
+            row = left[k]
+            for i in range(k + 1, high - low):
+                rate, other = front[low + k, low + i], left[i]
+                if rate != 0:
+                    for j in range(len(row)):
+                        other[j] += rate * row[j]
             for j in range(size - high):
-                top[k, j] = front[low + k, high + j]
+                front[high + j, low + k] = row[j]
+            row, other = front[low + k, high:], top[k]
+            for j in range(len(row)):
+                other[j] = row[j]
         for first in range(0, size - high, 256):
-            if not left[first : first + 256].any():
+            part = np.ascontiguousarray(left[:, first : first + 256])
+            if not part.any():
                 continue
-            update = np.dot(left[first : first + 256], top)
+            update = np.dot(part.T, top)
             for i in range(len(update)):
                 other, row = front[high + first + i, high:], update[i]
                 for j in range(len(row)):
@@ -71,7 +77,8 @@ def eliminate(
     """
     pointers, border, child, sibling = tree
     columns, column_at, waiting, waiting_at, outflow = store
-    place = np.empty(len(outflow), np.int64)
+    # Unsigned indices spare the test for counting from the end.
+    place, here = np.empty(len(outflow), np.uint32), np.empty(len(outflow), np.uint32)
     for index in range(span[0], span[1]):
         low, high = bounds[index], bounds[index + 1]
         later, own = border[pointers[index] : pointers[index + 1]], high - low
@@ -89,23 +96,24 @@ def eliminate(
         source = child[index]
         while source >= 0:
             theirs, at = border[pointers[source] : pointers[source + 1]], waiting_at[source]
-            for i in theirs:
-                row = front[place[i]]
-                for j in theirs:
-                    row[place[j]] += waiting[at]
-                    at += 1
+            for k in range(len(theirs)):
+                here[k] = place[theirs[k]]
+            for i in range(len(theirs)):
+                row, update = front[here[i]], waiting[at + i * len(theirs) :]
+                for j in range(len(theirs)):
+                    row[here[j]] += update[j]
             source = sibling[source]
         stuck = _reduce(front, own - (high == len(outflow)), outflow[low:], least)
         if stuck >= 0:
             return int(low + stuck)
-        for i in range(size):
-            for k in range(own):
-                columns[column_at[index] + k * size + i] = front[i, k]
-        at = waiting_at[index]
-        for i in range(own, size):
-            for j in range(own, size):
-                waiting[at] = front[i, j]
-                at += 1
+        for k in range(own):
+            column = columns[column_at[index] + k * size :]
+            for i in range(size):
+                column[i] = front[i, k]
+        for i in range(len(later)):
+            row, update = front[own + i, own:], waiting[waiting_at[index] + i * len(later) :]
+            for j in range(len(later)):
+                update[j] = row[j]
     return -1
 
 

@@ -14,7 +14,7 @@ TOLERANCE = 2e-10
 _NEGLIGIBLE = 1e-280
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _sweep(
     indptr: Array, indices: Array, rates: Array, outflow: Array, pair: Array, keep: float
 ) -> None:

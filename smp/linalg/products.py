@@ -1,0 +1,29 @@
+"""One jump of a uniformized chain, compiled so that it needs no copy of the rates."""
+
+from __future__ import annotations
+
+import numpy as np
+from numba import njit
+
+from smp.arrays import Array
+
+
+@njit(cache=True, nogil=True)
+def jump(
+    indptr: Array,
+    indices: Array,
+    rates: Array,
+    scale: float,
+    stays: Array,
+    before: Array,
+    after: Array,
+    low: int,
+    high: int,
+) -> None:
+    """Fill `after[low:high]`. The sparse rows hold the rates into each state."""
+    # Unsigned indices spare the test for counting from the end.
+    for state in range(np.uint64(low), np.uint64(high)):
+        inflow = 0.0
+        for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + np.uint64(1)])):
+            inflow += rates[entry] * before[np.uint32(indices[entry])]
+        after[state] = stays[state] * before[state] + scale * inflow
