@@ -17,6 +17,7 @@ from smp.model.model import BUILT_IN_MEASURES, Model
 from smp.model.syntax import excerpt, parse, unparse
 from smp.results.studies import Optimum
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.studies.descent import Descent
 from smp.studies.evaluation import Evaluator, paired_error, with_measures
 from smp.studies.ranges import Range, varied
 from smp.studies.search import Place, Search
@@ -91,7 +92,7 @@ def optimize(
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
     effort = Effort(seed, precision, budget, jobs, executor)
     evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
-    search = Search(evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0)
+    search = Descent(evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0)
     best = search.best()
     _refuse_if_unmet(search, best, [constraint for constraint, _ in slacks])
     return _optimum(model, search, best, "minimize" if minimize else "maximize", constraints)
