@@ -37,7 +37,7 @@ def sweep(
     ] = None,
     plot: o.Plot = None,
     heat_map: Annotated[
-        bool, Option("--heat-map", help="Plot two parameters as a heat map.")
+        bool, Option("--heat-map", metavar="", help="Plot two parameters as a heat map.")
     ] = False,
     output: o.Csv = None,
     settings: o.Set = None,

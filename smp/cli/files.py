@@ -97,12 +97,14 @@ def convert(model: o.ModelName, output: Output, settings: o.Set = None) -> None:
 def draw(
     model: o.ModelName,
     output: Output,
-    numbers: Annotated[bool, Option("--numbers", help="Show values in place of symbols.")] = False,
+    numbers: Annotated[
+        bool, Option("--numbers", metavar="", help="Show values in place of symbols.")
+    ] = False,
     shade: Annotated[
-        bool, Option("--shade", help="Shade states by their long-run probability.")
+        bool, Option("--shade", metavar="", help="Shade states by their long-run probability.")
     ] = False,
     embedded: Annotated[
-        bool, Option("--embedded", help="Draw the embedded chain, with its p_ij.")
+        bool, Option("--embedded", metavar="", help="Draw the embedded chain, with its p_ij.")
     ] = False,
     around: Annotated[
         str | None, Option("--around", metavar="STATE", help="Draw only the states near this one.")

@@ -26,7 +26,7 @@ Set = Annotated[
         help="Give a parameter another value or expression. Repeatable.",
     ),
 ]
-Json = Annotated[bool, Option("--json", help="Print strict JSON in place of tables.")]
+Json = Annotated[bool, Option("--json", metavar="", help="Print strict JSON in place of tables.")]
 Method = Annotated[
     str,
     Option(
@@ -39,7 +39,8 @@ MaxStates = Annotated[
     float, Option("--max-states", metavar="N", help="The most states that rules may make.")
 ]
 States = Annotated[
-    bool, Option("--states", help="Give the results for each state, however many there are.")
+    bool,
+    Option("--states", metavar="", help="Give the results for each state, however many there are."),
 ]
 Plot = Annotated[
     str | None, Option("--plot", metavar="FILE", help="Draw the result as .svg, .png or .pdf.")

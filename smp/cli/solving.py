@@ -72,7 +72,7 @@ def solve(
     settings: o.Set = None,
     method: o.Method = "auto",
     verify: Annotated[
-        bool, Option("--verify", help="Simulate as well, and flag any disagreement.")
+        bool, Option("--verify", metavar="", help="Simulate as well, and flag any disagreement.")
     ] = False,
     states: o.States = False,
     as_json: o.Json = False,
@@ -145,7 +145,7 @@ def transient(
         int, Option("--points", metavar="N", min=2, max=100_000, help="How many times --to gives.")
     ] = 201,
     periods: Annotated[
-        bool, Option("--periods", help="Add the long-run laws of up and down periods.")
+        bool, Option("--periods", metavar="", help="Add the long-run laws of up and down periods.")
     ] = False,
     quantiles: Annotated[
         str, Option("--quantiles", metavar="P,P,...", help="Of the time to system failure.")
@@ -202,10 +202,10 @@ def transient(
 def derive(
     model: o.ModelName,
     general: Annotated[
-        bool, Option("--general", help="Keep every named clock's law arbitrary.")
+        bool, Option("--general", metavar="", help="Keep every named clock's law arbitrary.")
     ] = False,
     latex: Annotated[
-        bool, Option("--latex", help="Give a LaTeX document, with the diagram.")
+        bool, Option("--latex", metavar="", help="Give a LaTeX document, with the diagram.")
     ] = False,
     output: Annotated[
         str | None,
