@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,14 @@ from smp.model.exploration import MAX_STATES
 from smp.model.model import BUILT_IN_MEASURES, Model
 from smp.results.sweep import Sweep
 from smp.simulation.effort import BUDGET, PRECISION, Effort
-from smp.studies.evaluation import BATCH, Evaluator, with_measures
+from smp.studies.evaluation import BATCH, Evaluator, Point, Row, with_measures
 from smp.studies.ranges import MOST_POINTS, grid_of, varied
-from smp.workers import in_order, pool
+from smp.workers import in_order, one_blas_thread, pool
+
+
+def _rows(evaluator: Evaluator, points: Sequence[Point]) -> list[Row]:
+    with one_blas_thread():  # again, since this may be another process
+        return evaluator(points)
 
 
 def sweep(
@@ -71,8 +77,8 @@ def sweep(
     result = Sweep(model, axes, names, points, *np.full((2, count, len(names)), np.nan))
     chunks = (some(first, first + step) for first in range(0, count, step))
     try:
-        with pool(executor, 1 if jobs is None else jobs, threads=False) as workers:
-            for rows in in_order(evaluator, chunks, workers):
+        with one_blas_thread(), pool(executor, 1 if jobs is None else jobs, threads=False) as crew:
+            for rows in in_order(partial(_rows, evaluator), chunks, crew):
                 for row in rows:
                     result._add(row.values, row.errors, row.method, row.failure, row.notes)
                 progress.advance("Sweeping", len(result), count)
