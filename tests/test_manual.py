@@ -1,0 +1,45 @@
+"""Runs the manual: writes its files, runs its commands and Python, and follows its links."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import smp
+from tests.helpers import run
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+
+
+def words(line):
+    """A line of output, less what differs between machines: errors, spacing, work done."""
+    return " ".join(re.sub(r"± \S+|─|at [\d,]+ points", "", line).split())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
+    text, names = page.read_text("utf-8"), {}
+    for target in re.findall(r"\]\(([^)#]+)\)", text):
+        assert (page.parent / target).exists(), target
+    for file, language, body in BLOCK.findall(text):
+        if file:
+            Path(file).write_text(body, "utf-8")
+            assert smp.check(smp.load(file)).warnings == []
+        elif language == "python":
+            exec(body, names)
+        elif language == "console":
+            for example in body.split("$ smp ")[1:]:
+                command, *shown = example.splitlines()
+                code, out, err = run(*shlex.split(command))
+                assert code == 0, err
+                printed = set(map(words, out.splitlines()))
+                assert [line for line in shown if words(line) not in printed | {"..."}] == []
+
+
+def test_every_bundled_model_has_its_diagram():
+    assert set(smp.bundled_models()) <= {path.stem for path in (ROOT / "plots").glob("*.svg")}
