@@ -97,7 +97,8 @@ def plot_transient(
                     label=f"long run: {level:.6g}",
                 )
             if ax.get_legend_handles_labels()[0]:
-                ax.legend()
+                # Above the frame, since a sawtooth leaves no free corner.
+                ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
             ax.set(
                 xlabel=f"$t${unit}",
                 ylabel=name,
