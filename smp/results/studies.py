@@ -26,8 +26,8 @@ class Optimum(Study):
     """The best `parameters` and the `measures` there.
 
     `at_bound` names those at an end of their range, as "lower" or "upper". `gain` is the
-    improvement on the model's own values. For a simulated model, `uncertainty` spans the values
-    tried that were not significantly worse.
+    improvement on the model's own values. For a simulated model, `uncertainty` is the range
+    outside which every value tried was significantly worse.
     """
 
     sense: str
@@ -82,10 +82,7 @@ class Optimum(Study):
             )
             if name in self.uncertainty:
                 low, high = self.uncertainty[name]
-                note = (
-                    f"{note}; " * bool(note)
-                    + f"{low:.4g} to {high:.4g} are not significantly worse"
-                )
+                note = f"{note}; " * bool(note) + f"the best lies between {low:.4g} and {high:.4g}"
             best = figure(value, digits=4 if self.uncertainty else 8)
             rows.append([name, best, figure(self.baseline["parameters"][name]), note])
         measures = [

@@ -120,6 +120,15 @@ def _refuse_if_unmet(search: Search, best: Place, constraints: list[str]) -> Non
         )
 
 
+def _bracket(span: Range, tried: list[float], tied: list[float]) -> tuple[float, float]:
+    """The optimum may be anywhere short of the nearest values that were shown to be worse."""
+    step = 1 if span.whole else 0
+    return (
+        max((x + step for x in tried if x < min(tied)), default=min(tied)),
+        min((x - step for x in tried if x > max(tied)), default=max(tied)),
+    )
+
+
 def _optimum(
     model: Model, search: Search, best: Place, sense: str, constraints: list[str]
 ) -> Optimum:
@@ -158,7 +167,7 @@ def _optimum(
         if len(tied) == len(usable) > 1:
             warnings.append(f"{goal} does not depend on {span.name} here, so any value serves")
         elif search.noisy:
-            uncertainty[span.name] = (min(tied), max(tied))
+            uncertainty[span.name] = _bracket(span, [place[axis] for place in line], tied)
         for side, bound, last, beyond in (
             ("lower", span.low, usable[0], line[:2]),
             ("upper", span.high, usable[-1], line[-2:]),

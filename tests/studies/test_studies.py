@@ -188,6 +188,14 @@ def test_whole_parameters_of_a_rule_model():
     )
 
 
+def test_an_uncertainty_covers_an_optimum_between_the_values_tried():
+    """The renewal equation for a Weibull(2, 20) life puts the least cost at T = 10.154."""
+    model = smp.load("block-replacement")
+    best = smp.optimize(model, minimize="cost", vary={"T": "2:60"}, seed=5, precision=0.005)
+    low, high = best.uncertainty["T"]
+    assert 7 < low < 10.154 < high < 14
+
+
 def test_a_simulated_optimum_states_its_uncertainty():
     model = smp.load("age-replacement")
     best = smp.optimize(
