@@ -59,15 +59,35 @@ def random_dependent_law(rng, clock):
     return laws[rng.integers(len(laws))]
 
 
+def add_nested_arrows(model, rng, clocks):
+    """Exact by construction: all clocks start in s0, and drop out one by one down the states."""
+    names, running = list(model.states), [set(clocks)]
+    for _ in names[1:]:
+        above = running[rng.integers(max(len(running) - 2, 0), len(running))]
+        running.append({clock for clock in sorted(above) if rng.random() < 0.7})
+    for state, own in enumerate(running):
+        rates = [None] * rng.integers(not own, 3)
+        for number, clock in enumerate([*sorted(own), *rates]):
+            target = (state + 1) % len(names) if number == 0 else rng.integers(len(names))
+            carries = running[target] <= own - {clock} and rng.random() < 0.9
+            model.add_transition(
+                names[state],
+                names[target],
+                restart=[] if carries else clocks,
+                tags=["marked"] if rng.random() < 0.4 or not model.transitions else [],
+                **({"clock": clock} if clock else {"rate": round(rng.uniform(0.1, 1.5), 2)}),
+            )
+
+
 def random_model(seed, dependent=True):
-    """Some of these are faulty or outside the exact class, which is for the caller to find."""
+    """An even seed may give a faulty or an inexact model, which is for the caller to find."""
     rng = np.random.default_rng(seed)
     count = int(rng.integers(2, 6))
     model = smp.Model(f"random {seed}")
     for state in range(count):
         status = "up" if state == 0 else rng.choice(["up", "up", "down", "failed", "failed"])
         model.add_state(f"s{state}", "failed" if state == count - 1 else status)
-    clocks = [f"c{index}" for index in range(rng.integers(1, 4))]
+    clocks = [f"c{index}" for index in range(rng.integers(1 + seed % 2, 4))]
     for priority, clock in zip(rng.permutation(len(clocks)), clocks):
         model.add_clock(clock, random_law(rng), priority=priority + 1)
 
@@ -77,7 +97,9 @@ def random_model(seed, dependent=True):
         tags = ["marked"] if rng.random() < 0.4 or not model.transitions else []
         model.add_transition(f"s{state}", f"s{target}", restart=restart, tags=tags, **options)
 
-    for state in range(count):
+    if seed % 2:
+        add_nested_arrows(model, rng, clocks)
+    for state in () if seed % 2 else range(count):
         before, form = len(model.transitions), rng.random()
         if form < 0.04 and state:
             continue

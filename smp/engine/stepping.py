@@ -72,7 +72,7 @@ def advance(
         inflow = None if forcing is None else forcing[..., part, :]
         response = _responses(mesh.width[:, part], moves, leaks, inflow)
         at_end = np.tensordot(_galerkin()[3], response, 1)
-        begins = np.ascontiguousarray(jumps[..., part].transpose(2, 3, 0, 1))
+        begins = jumps[..., part].transpose(2, 3, 0, 1).copy()  # the caller reads `jumps` again
         for panel in range(begins.shape[1]):
             begins[:, panel] += value
             value = begins[:, panel] @ at_end[:, panel, :size]

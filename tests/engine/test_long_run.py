@@ -347,3 +347,26 @@ def test_a_weibull_of_shape_1_is_the_exponential(law):
     assert smp.solve(model_of(other), values).measures == pytest.approx(
         smp.solve(model_of(text), values).measures, rel=1e-10
     )
+
+
+def test_a_fixed_delay_ends_a_lone_state_entered_in_mid_period():
+    """A defect arises, and leads to failure unless the next inspection finds it first."""
+    model = model_of("""
+        clocks: {test: deterministic(2), life: "weibull(shape=2, scale=1.5)"}
+        states: {good: up, worn: up, broken: failed}
+        transitions:
+          - {from: good, to: worn, clock: life}
+          - {from: good, to: good, clock: test, restart: [life]}
+          - {from: worn, to: good, clock: test}
+          - {from: worn, to: broken, rate: 0.7}
+          - {from: broken, to: good, rate: 3}
+    """)
+
+    def survival(t):
+        return mpmath.exp(-((t / 1.5) ** 2))
+
+    fails = mpmath.quad(lambda t: t / 1.125 * survival(t) * -mpmath.expm1(0.7 * (t - 2)), [0, 2])
+    up = mpmath.quad(survival, [0, 2]) + fails / 0.7
+    result = smp.solve(model)
+    assert_measure(result, "mtsf", float(up / fails))
+    assert_measure(result, "availability", float(up / (up + fails / 3)))

@@ -254,3 +254,21 @@ def test_windows_and_periods_of_a_dependent_clock():
         (math.exp(-0.1), math.exp(-0.8)), rel=1e-7
     )
     assert window(model, "0.5")[0] == pytest.approx(8 / 9 * math.exp(-0.5), rel=1e-7)
+
+
+def test_an_interval_that_spans_an_atom_after_another_clock_has_dropped_out():
+    """Failure is final, so to be up throughout an interval is to be up at its end."""
+    model = model_of("""
+        clocks: {trial: deterministic(0.5), test: deterministic(1)}
+        states: {watched: up, alone: up, broken: failed}
+        transitions:
+          - {from: watched, to: broken, clock: trial}
+          - {from: watched, to: broken, clock: test}
+          - {from: watched, to: alone, rate: 2}
+          - {from: alone, to: broken, rate: 1}
+          - {from: alone, to: watched, clock: test}
+        measures: {window: "interval_reliability(0.5, start=0.7)"}
+    """)
+    at_the_test = 2 * math.exp(-1) * -math.expm1(-0.5)
+    expected = at_the_test * (2 * math.exp(-0.2) - math.exp(-0.4))
+    assert smp.solve(model).measures["window"] == pytest.approx(expected, rel=1e-7)
