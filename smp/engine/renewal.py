@@ -165,7 +165,8 @@ class Renewal:
         return max(_MOST_BLOCK_VALUES / block, 36)
 
     def _moments(self, step: float, cells: int) -> tuple[Array, Array]:
-        edges = step * np.arange(min(cells, int(self.span / step) + 1) + 1)
+        # An atom at the very end needs a cell of its own, however the quotient is rounded.
+        edges = step * np.arange(min(cells, int(self.span / step * (1 + 1e-9)) + 1) + 1)
         smooth, pointed = np.sum([part.moments(edges, 2 * ORDER) for part in self.parts], axis=0)
         return smooth, smooth + pointed
 
