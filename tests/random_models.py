@@ -59,6 +59,35 @@ def random_dependent_law(rng, clock):
     return laws[rng.integers(len(laws))]
 
 
+def add_free_arrows(model, rng, clocks):
+    """Arrows of every form, between any states."""
+    count = len(model.states)
+
+    def add(state, first, **options):
+        target = (state + 1) % count if first else rng.integers(count)
+        restart = [clock for clock in clocks if rng.random() < 0.35]
+        tags = ["marked"] if rng.random() < 0.4 or not model.transitions else []
+        model.add_transition(f"s{state}", f"s{target}", restart=restart, tags=tags, **options)
+
+    for state in range(count):
+        before, form = len(model.transitions), rng.random()
+        if form < 0.04 and state:
+            continue
+        if form < 0.2:
+            for first, share in ((True, 0.7), (False, 0.3)):
+                holding = random_law(rng) if rng.random() < 0.8 else None
+                add(state, first, probability=share, holding=holding)
+            continue
+        for clock in clocks:
+            if rng.random() < 0.45:
+                for share in (1,) if rng.random() < 0.7 else (0.6, 0.4):
+                    add(state, len(model.transitions) == before, clock=clock, probability=share)
+        if rng.random() < 0.15:
+            add(state, len(model.transitions) == before, clock=random_law(rng))
+        for _ in range(rng.integers(len(model.transitions) == before, 3)):
+            add(state, len(model.transitions) == before, rate=round(rng.uniform(0.1, 1.5), 2))
+
+
 def add_nested_arrows(model, rng, clocks):
     """Exact by construction: all clocks start in s0, and drop out one by one down the states."""
     names, running = list(model.states), [set(clocks)]
@@ -90,32 +119,8 @@ def random_model(seed, dependent=True):
     clocks = [f"c{index}" for index in range(rng.integers(1 + seed % 2, 4))]
     for priority, clock in zip(rng.permutation(len(clocks)), clocks):
         model.add_clock(clock, random_law(rng), priority=priority + 1)
-
-    def add(state, first, **options):
-        target = (state + 1) % count if first else rng.integers(count)
-        restart = [clock for clock in clocks if rng.random() < 0.35]
-        tags = ["marked"] if rng.random() < 0.4 or not model.transitions else []
-        model.add_transition(f"s{state}", f"s{target}", restart=restart, tags=tags, **options)
-
-    if seed % 2:
-        add_nested_arrows(model, rng, clocks)
-    for state in () if seed % 2 else range(count):
-        before, form = len(model.transitions), rng.random()
-        if form < 0.04 and state:
-            continue
-        if form < 0.2:
-            for first, share in ((True, 0.7), (False, 0.3)):
-                holding = random_law(rng) if rng.random() < 0.8 else None
-                add(state, first, probability=share, holding=holding)
-            continue
-        for clock in clocks:
-            if rng.random() < 0.45:
-                for share in (1,) if rng.random() < 0.7 else (0.6, 0.4):
-                    add(state, len(model.transitions) == before, clock=clock, probability=share)
-        if rng.random() < 0.15:
-            add(state, len(model.transitions) == before, clock=random_law(rng))
-        for _ in range(rng.integers(len(model.transitions) == before, 3)):
-            add(state, len(model.transitions) == before, rate=round(rng.uniform(0.1, 1.5), 2))
+    add_arrows = add_nested_arrows if seed % 2 else add_free_arrows
+    add_arrows(model, rng, clocks)
     if dependent and rng.random() < 0.12:
         model.add_state("sequel", rng.choice(["up", "down", "failed"]))
         model.add_clock("run", random_law(rng, scipy=False), priority=9)

@@ -13,10 +13,8 @@ import smp
 from tests import large_models
 from tests.benchmarks.timing import in_fresh_process, once, say
 
-PATIENCE = (
-    10,
-    60,
-)  # seconds for an answer after the build; the second if no solver meets the first
+# Seconds for an answer after the build; the second if no solver meets the first.
+PATIENCE = (10, 60)
 FAR_OFF = 1e-2  # a quick answer with a larger error counts only if there is no other
 SOLVERS = ("default", "eigen", "gauss-seidel")
 QUESTIONS = {
@@ -96,9 +94,9 @@ def _run(call, count):
 
 def _storm(path, question, truth):
     """The quickest solver's time, build time, name, error and memory; or None."""
-    trials = [(PATIENCE[0], SOLVERS), (PATIENCE[1], SOLVERS)]
+    limits, solvers = ((180,), SOLVERS[:1]) if question == "at 100" else (PATIENCE, SOLVERS)
     runs = []
-    for patience, solvers in [(180, SOLVERS[:1])] if question == "at 100" else trials:
+    for patience in limits:
         for solver in solvers:
             job = f"storm_job({path!r}, {question!r}, {solver!r}, {patience})"
             try:
