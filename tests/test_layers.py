@@ -8,7 +8,7 @@ import pytest
 import smp
 
 PACKAGE = Path(smp.__file__).parent
-BASE = {"errors", "arrays", "progress", "tables", "workers"}
+BASE = {"errors", "arrays", "progress", "tables", "workers", "rounding"}
 MAY_IMPORT = {
     "linalg": set(),
     "laws": {"linalg"},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from smp.laws import continuous, discrete
 from smp.laws.base import Family, Law
 from smp.laws.composite import Mixture, PhaseType
 from smp.laws.from_scipy import scipy_arguments, scipy_family, scipy_law
+from smp.rounding import difference, is_remainder
 
 SCIPY_PREFIX = "scipy."
 # Three shares typed as 0.333333 are meant to sum to 1; 0.999 is a slip or a lost arrow.
@@ -85,7 +87,7 @@ def _inverse_gaussian(a: Arguments, shift: Numbers) -> Law:
 
 
 def _uniform(a: Arguments, shift: Numbers) -> Law:
-    width = a["high"] - a["low"]
+    width = difference(a["high"], a["low"])
     if np.any(width < 0):
         raise ModelError("uniform needs low <= high; swap them")
     return _limit(width, shift + a["low"], continuous.Uniform(width, shift=shift + a["low"]))
@@ -128,8 +130,7 @@ def _phase_type(a: Arguments, shift: Numbers) -> Law:
     if generator.shape != (len(initial),) * 2:
         raise ModelError("phase_type needs a square generator with a row for each initial share")
     moves = generator - np.diag(np.diag(generator))
-    exits = -generator.sum(axis=1)
-    exits[np.abs(exits) < 1e-14 * np.abs(np.diag(generator))] = 0
+    exits = difference(-np.diag(generator), np.array([math.fsum(row) for row in moves]))
     if (moves < 0).any() or (exits < 0).any():
         raise ModelError(
             "a phase_type generator needs entries of 0 or more off the diagonal, and rows that "
@@ -200,6 +201,12 @@ def check_form(name: str, keywords: Collection[str]) -> None:
 def build(name: str, arguments: Arguments) -> Law:
     """The law with these arguments, which are in a checked form. A mixture's are not shifted."""
     from_scipy = name.startswith(SCIPY_PREFIX)
+    arguments = {
+        key: np.where(is_remainder(value) & (value < 0), 0.0, value)
+        if key in ("weights", "initial")
+        else value
+        for key, value in arguments.items()
+    }
     for key, value in arguments.items():
         if key in _DOMAINS and (key == "shift" or not from_scipy):
             holds = _DOMAINS[key].holds(value)

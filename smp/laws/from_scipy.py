@@ -12,6 +12,7 @@ from smp.arrays import Array, Numbers
 from smp.errors import ModelError, nearest
 from smp.laws.base import Family, Law
 from smp.laws.discrete import Whole
+from smp.rounding import difference
 
 # A density that is infinite at its upper end has mass closer to that end than a float can
 # resolve. This last share of the support is gathered into an atom.
@@ -50,13 +51,14 @@ def scipy_law(name: str, arguments: Mapping[str, float], shift: float) -> Law:
     shift += arguments.get("loc", 0.0)
     if np.isnan(low) or np.isnan(high):
         raise ModelError(f"SciPy rejects these arguments of {name}; see scipy.stats.{name}")
-    if low + shift < 0:
+    begin = float(difference(shift, -low))
+    if begin < 0:
         raise ModelError(
-            f"scipy.{name} can be negative here (from {low + shift:g}); a time needs a law "
+            f"scipy.{name} can be negative here (from {begin:g}); a time needs a law "
             "on [0, inf), such as scipy.truncnorm in place of scipy.norm"
         )
     kind = ScipyContinuous if hasattr(family, "pdf") else ScipyWhole
-    return kind(frozen, low, high, shift=shift + low)
+    return kind(frozen, low, high, shift=begin)
 
 
 class ScipyContinuous(Family):

@@ -15,6 +15,7 @@ from smp.laws.base import Law
 from smp.laws.catalog import SHARE_ROUNDING
 from smp.linalg.graphs import reachable
 from smp.model import expressions
+from smp.model.decimals import Ball, identity
 from smp.model.exploration import MAX_STATES
 from smp.model.expressions import Scope
 from smp.model.graph import Chain, Graph, check_order_of_events
@@ -81,7 +82,10 @@ def all_faults(model: Model) -> list[Fault]:
     for name in order:
         if _sound(as_text(model.parameters[name]), scope):
             with faults.at("parameters", name):
-                scope[name] = expressions.number(model.parameters[name], scope)
+                value = model.parameters[name]
+                scope[name] = (
+                    expressions.parameter(value, scope) if isinstance(value, str) else value
+                )
     timers = named_timers(model)
     for index, transition in enumerate(model.transitions):
         law = transition.holding or transition.clock
@@ -184,8 +188,8 @@ class Compiled:
             for name in parse(text).names()
         }
         self._in_weights = [name for name in model.parameters if name in used]
-        self._known_weights: tuple[list[float], Array, dict[int, float]] | None = None
-        self._laws: dict[str, tuple[list[str], list[float] | None, Law | None]] = {}
+        self._known_weights: tuple[list[float | Ball], Array, dict[int, float]] | None = None
+        self._laws: dict[str, tuple[list[str], list[float | Ball] | None, Law | None]] = {}
 
     def _law_texts(self) -> list[str]:
         events = [*self.model.transitions, *self.model.rules]
@@ -216,7 +220,7 @@ class Compiled:
             if isinstance(definition := definitions[name], str):
                 faults = Faults(self.model)
                 with faults.at("parameters", name):
-                    scope[name] = expressions.number(definition, scope)
+                    scope[name] = expressions.parameter(definition, scope)
                 faults.raise_any()
             else:
                 scope[name] = float(definition)
@@ -237,7 +241,7 @@ class Compiled:
 
     def _weights(self, scope: Scope, faults: Faults) -> tuple[Array, dict[int, float]]:
         """A listed model's weights and initial shares, redone if their parameters move."""
-        values, known = [scope[name] for name in self._in_weights], self._known_weights
+        values, known = [identity(scope[name]) for name in self._in_weights], self._known_weights
         if known is None or known[0] != values:
             assert self.space is not None
             weight = self.space.over_arrows(np.array(_listed_weights(self.model, scope, faults)))
@@ -250,7 +254,7 @@ class Compiled:
         """The law, which is the same object for as long as its arguments stay the same."""
         scope = {**scope, **timer.bound} if timer.bound else scope
         names, before, law = self._laws.get(timer.law) or (parse(timer.law).names(), None, None)
-        values = [scope[name] for name in names if name in scope]
+        values = [identity(scope[name]) for name in names if name in scope]
         if values != before:
             with faults.at(*timer.path):
                 law = build_law(parse(timer.law), scope, timer.law)

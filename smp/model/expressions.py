@@ -1,15 +1,21 @@
-"""The value of an expression, for single numbers or for arrays of them."""
+"""The value of an expression, for single numbers or for arrays of them.
+
+Floats do the work. Where a sum cancels, a comparison is nearly a tie or a number is nearly whole,
+rounding could decide which states and arrows there are, so that part is done again in decimals.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from smp.arrays import Numbers
+from smp.arrays import Array, Numbers
 from smp.errors import ModelError, nearest
+from smp.model.decimals import identity, worked_out
 from smp.model.syntax import Node, excerpt, parse
+from smp.rounding import ROUNDING, difference
 
 Scope = Mapping[str, Numbers]
 # Gives the value of a call that is not arithmetic, such as fraction(...) or last(...).
@@ -39,6 +45,17 @@ _OPERATORS: dict[str, np.ufunc] = {
     "==": np.equal,
     "!=": np.not_equal,
 }
+
+
+# A sum smaller than this share of its terms has lost digits that are worth getting back.
+_CANCELLED = 1e-3
+# Floats this close may be on the wrong sides of each other, after the rounding of many steps.
+_CLOSE = 1e-9
+_MOST_IN_DECIMALS = 2000  # distinct cases in one array; past it, rounding is judged by size alone
+
+
+class Counts(dict[str, Numbers]):
+    """A scope whose arrays all hold whole numbers, which floats add and compare exactly."""
 
 
 def check(node: Node, names: Collection[str], special: Collection[str] = ()) -> None:
@@ -71,6 +88,13 @@ def evaluate(node: Node, scope: Scope, lookup: Lookup | None = None) -> Numbers:
         return _value(node, scope, lookup)
 
 
+def parameter(text: str, scope: Scope) -> float:
+    """As `number`, keeping the digits past a float's for the expressions that will use it."""
+    value, node = number(text, scope), parse(text)
+    precise = worked_out(node, _inputs(node, scope))
+    return value if precise is None else precise
+
+
 def number(text: str | float, scope: Scope) -> float:
     """The value of an expression of plain numbers, which must be defined."""
     if not isinstance(text, str):
@@ -85,6 +109,8 @@ def defined(node: Node, scope: Scope, lookup: Lookup | None, source: str) -> Num
     try:
         with np.errstate(all="ignore", over="raise"):
             value = _value(node, scope, lookup)
+            if not np.ndim(value):
+                value = _whole_if_nearly(node, scope, value)
     except FloatingPointError:
         raise ModelError(
             f"{excerpt(source)} is too large for a number (above 1e308); write inf for infinity"
@@ -102,7 +128,9 @@ def _value(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
     if kind == "number":
         return float(node.text)
     if kind == "name":
-        return scope[node.text] if node.text in scope else CONSTANTS[node.text]
+        value: Numbers = scope[node.text] if node.text in scope else CONSTANTS[node.text]
+        # A batch of parameter values keeps its decimals as an array of objects.
+        return value.astype(float) if getattr(value, "dtype", None) == np.object_ else value
     if kind == "call" and node.text not in FUNCTIONS:
         assert lookup is not None
         return lookup(node)
@@ -112,10 +140,9 @@ def _value(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
         for sign, part in zip(node.labels, parts[1:]):
             # Adding 0.0 turns -0.0 into 0.0, so that 1/0 is inf however the 0 arose.
             total = _OPERATORS[sign](total, part + 0.0 if sign == "/" else part, dtype=float)
-        return total
+        return _settled_sum(node, scope, parts, total) if node.labels[0] in "+-" else total
     if kind == "compare":
-        tests = (_OPERATORS[sign](a, b) for sign, a, b in zip(node.labels, parts, parts[1:]))
-        return _keeping_nan(reduce(np.logical_and, tests), parts)
+        return _keeping_nan(_comparison(node, scope, parts), parts)
     if kind == "power":
         return np.power(parts[0] + 0.0, parts[1], dtype=float)
     if kind == "negate":
@@ -124,8 +151,123 @@ def _value(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
         return _keeping_nan(np.logical_not(parts[0]), parts)
     if kind == "call":
         function, parts = FUNCTIONS[node.text], [part + 0.0 for part in parts]
-        return reduce(function, parts) if function.nin == 2 else function(parts[0])
+        value = reduce(function, parts) if function.nin == 2 else function(parts[0])
+        if node.text == "log":
+            return _in_decimals(node, scope, abs(value) < _CANCELLED, lambda: value, value)
+        if node.text in ("floor", "ceil") and not _is_exact(node.parts[0], scope):
+            nearest = np.round(parts[0])
+            return _in_decimals(
+                node,
+                scope,
+                abs(parts[0] - nearest) < _CLOSE * abs(nearest),
+                lambda: np.where(difference(parts[0], nearest) == 0, nearest, value),
+                value,
+            )
+        return value
     return _choice(node, scope, lookup)
+
+
+@lru_cache(maxsize=2**12)
+def _whole_given(node: Node) -> tuple[str, ...] | None:
+    """The names that must be whole for an expression to be; None if that is not enough."""
+    if node.kind in ("compare", "and", "or", "not") or (
+        node.kind == "call" and node.text in ("floor", "ceil")
+    ):
+        return ()
+    if node.kind == "name":
+        return (node.text,)
+    if node.kind == "number":
+        return () if node.text.isdigit() else None
+    if node.kind == "power" or "/" in node.labels or node.text not in ("", "abs", "min", "max"):
+        return None
+    parts = [_whole_given(part) for part in node.parts]
+    return None if None in parts else tuple({name for part in parts for name in part or ()})
+
+
+def _is_exact(node: Node, scope: Scope) -> bool:
+    """Whether an expression of a rule model's variables is sure to be whole."""
+    if not isinstance(scope, Counts) or (names := _whole_given(node)) is None:
+        return False
+    values = (scope[name] if name in scope else CONSTANTS[name] for name in names)
+    return all(np.ndim(value) or identity(value) == value // 1 for value in values)
+
+
+def _settled_sum(node: Node, scope: Scope, terms: list[Numbers], total: Numbers) -> Numbers:
+    if _is_exact(node, scope):
+        return total
+    size = sum(_CANCELLED * abs(term) for term in terms)
+
+    def roughly() -> Numbers:
+        return np.where(abs(total) < ROUNDING / _CANCELLED * size, 0.0, total)
+
+    return _in_decimals(node, scope, abs(total) < size, roughly, total)
+
+
+def _comparison(node: Node, scope: Scope, sides: list[Numbers]) -> Numbers:
+    pairs = list(zip(map(_OPERATORS.__getitem__, node.labels), sides, sides[1:]))
+    holds = reduce(np.logical_and, (test(a, b) for test, a, b in pairs))
+    if all(_is_exact(part, scope) for part in node.parts):
+        return holds
+
+    def roughly() -> Numbers:
+        tests = (test(np.where(difference(1.0 * a, b) == 0, b, a), b) for test, a, b in pairs)
+        return reduce(np.logical_and, tests)
+
+    close = reduce(np.logical_or, (abs(1.0 * a - b) < _CLOSE * abs(b) for _, a, b in pairs))
+    return _in_decimals(node, scope, close, roughly, holds)
+
+
+def _whole_if_nearly(node: Node, scope: Scope, value: Numbers) -> Numbers:
+    close = 0 < abs(float(value) - np.rint(1.0 * value)) < _CLOSE * abs(value)
+    return _in_decimals(node, scope, close, lambda: value, value)
+
+
+def whole_numbers(node: Node, scope: Scope, values: Array) -> Array:
+    """The values of an expression, made whole where only rounding keeps them from it."""
+    nearest = np.round(values)
+    close = (values != nearest) & (abs(values - nearest) < _CLOSE * abs(nearest))
+
+    def roughly() -> Numbers:
+        return np.where(difference(values, nearest) == 0, nearest, values)
+
+    return np.asarray(_in_decimals(node, scope, close, roughly, values))
+
+
+def _inputs(node: Node, scope: Scope) -> dict[str | Node, Numbers]:
+    return {name: scope[name] if name in scope else CONSTANTS[name] for name in node.names()}
+
+
+def _in_decimals(
+    node: Node, scope: Scope, doubtful: Numbers, roughly: Callable[[], Numbers], value: Numbers
+) -> Numbers:
+    """The value, worked out again where it is `doubtful`; or `roughly`, where that cannot be."""
+    if not (doubtful.any() if isinstance(doubtful, np.ndarray) else doubtful):
+        return value
+    rough = np.array(roughly())
+    if any(part.kind == "call" and part.text not in FUNCTIONS for part in node.walk()):
+        return rough[()]
+    inputs = _inputs(node, scope)
+    varying = {
+        name: np.broadcast_to(values, rough.shape)[doubtful]
+        for name, values in inputs.items()
+        if np.ndim(values)
+    }
+    first, which = _distinct_cases(list(varying.values()))
+    if len(first) > _MOST_IN_DECIMALS:
+        return rough[()]
+    found = [worked_out(node, inputs | {n: v[case] for n, v in varying.items()}) for case in first]
+    again = np.array(found, float)[which]
+    rough[doubtful] = np.where(np.isnan(again), rough[doubtful], again)
+    return rough[()]
+
+
+def _distinct_cases(columns: list[Array]) -> tuple[Array, Array]:
+    """One row of each distinct kind, and the kind of each row."""
+    if not columns or any(column.dtype == np.object_ for column in columns):
+        every = np.arange(len(columns[0]) if columns else 1)
+        return every, every
+    _, first, which = np.unique(columns, axis=1, return_index=True, return_inverse=True)
+    return first, which.ravel()
 
 
 def _keeping_nan(result: Numbers, operands: list[Numbers]) -> Numbers:

@@ -171,6 +171,11 @@ class Chain:
     initial: Array  # the probabilities of `graph.starts`
     scope: Scope
 
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The values as plain floats, for a result."""
+        return {name: float(value) for name, value in self.scope.items()}
+
     def law_given(self, clock: int, lengths: Array) -> Law:
         """A clock's law as a batch, a row for each value of the `last` that it may read."""
         law, timer = self.laws[clock], self.graph.space.timers[clock]

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from smp.errors import Fault, ModelError, nearest
+from smp.model.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
 from smp.model.law_text import as_text
 from smp.model.syntax import clean_name, excerpt, is_identifier
 
@@ -78,9 +79,10 @@ class Variable:
 
 
 def plain_value(value: Any) -> float | str:
-    """A number as a float, and any other expression as text."""
+    """A number as a float if one can hold it, and any other expression as text."""
     text = as_text(value)
-    if text.isascii() and text[-1:].isdigit() and "_" not in text:
+    fits = len(text) <= MOST_DIGITS_OF_A_FLOAT or digits_of(text) <= MOST_DIGITS_OF_A_FLOAT
+    if fits and text.isascii() and text[-1:].isdigit() and "_" not in text:
         try:
             return float(text) if abs(float(text)) < float("inf") else text
         except ValueError:

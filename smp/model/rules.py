@@ -16,12 +16,14 @@ from smp.laws.catalog import SHARE_ROUNDING
 from smp.model import expressions
 from smp.model.expressions import Scope
 from smp.model.model import Faults, Model, Path, fault, subject
+from smp.model.space import is_stray_share
 from smp.model.syntax import excerpt, parse
+from smp.rounding import ROUNDING
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
 
 
-class Columns(dict[str, Numbers]):
+class Columns(expressions.Counts):
     """The parameters, and each variable's values over some states, decoded when first used."""
 
     def __init__(self, coding: Coding, codes: Array, scope: Scope) -> None:
@@ -159,7 +161,9 @@ class Stepper:
             if text is not None:
                 path = ("rules", index, key)
                 values = self._read(path, text, columns, strict)
-                wrong = (values < (-1e-15 if most == 1 else 0)) | (values > most + 1e-12)
+                if key == "probability" and is_stray_share(text, self.scope):
+                    values = 0 * values
+                wrong = (values < 0) | (values > most * (1 + ROUNDING))
                 if strict and wrong.any():
                     bounds = "between 0 and 1" if most == 1 else "finite and 0 or more"
                     message = f"its {key} is {values[wrong][0]:g}; it must be {bounds}"
@@ -173,6 +177,9 @@ class Stepper:
         for name, text in self.model.rules[index].updates:
             low, size, stride = self.coding.digits[name]
             values = self._read(path, text, columns, strict)
+            if not (values == np.floor(values)).all():
+                with np.errstate(invalid="ignore"):
+                    values = expressions.whole_numbers(parse(text), columns, values)
             sound &= (values >= low) & (values < low + size) & (values == np.floor(values))
             if not sound.all():
                 if strict:

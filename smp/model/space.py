@@ -14,8 +14,9 @@ from smp.errors import ModelError
 from smp.model import expressions
 from smp.model.expressions import Scope
 from smp.model.law_text import clocks_read
-from smp.model.model import STATUSES, Model, Path, describe, events_of
-from smp.model.syntax import Node, parse
+from smp.model.model import STATUSES, Model, Path, describe, events_of, plain_value
+from smp.model.syntax import Node
+from smp.rounding import ROUNDING, is_remainder
 
 AT_ONCE = "deterministic(0)"
 
@@ -172,15 +173,15 @@ def checked_rate(text: str, scope: Scope) -> float:
 
 
 def checked_share(text: str | None, scope: Scope) -> float:
-    share = 1.0 if text is None else expressions.number(text, scope)
-    # 1 - 0.3 - 0.7 is meant to be 0, whichever side of it rounding falls.
-    if abs(share) < 1e-15 and text and _is_difference(text):
-        return 0.0
-    if not 0 <= share <= 1 + 1e-12:
-        raise ModelError(f"its probability is {share:g}; it must be between 0 and 1")
+    if text is None or is_stray_share(text, scope):
+        return float(text is None)
+    share = expressions.number(text, scope)
+    if not 0 <= share <= 1 + ROUNDING:
+        raise ModelError(f"its probability is {share:.16g}; it must be between 0 and 1")
     return share
 
 
-def _is_difference(text: str) -> bool:
-    node = parse(text)
-    return node.kind == "chain" and "-" in node.labels
+def is_stray_share(text: str, scope: Scope) -> bool:
+    """Whether a share is a remainder of rounding that Python or a spreadsheet has handed over."""
+    value = scope[text] if text in scope else plain_value(text)
+    return type(value) is float and abs(value) <= ROUNDING and bool(is_remainder(value))

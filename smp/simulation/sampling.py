@@ -14,6 +14,7 @@ import numpy as np
 from numba import njit
 
 from smp.arrays import Array
+from smp.rounding import ROUNDING
 from smp.simulation import codes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -120,16 +121,28 @@ def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -
 
 
 @compiled
+def _level(x: float, y: float) -> bool:
+    """Whether two numbers differ only by rounding, as `smp.rounding.difference` judges it."""
+    return abs(x - y) < ROUNDING * max(abs(x), abs(y))
+
+
+@compiled
 def _unary(operation: int, x: float) -> float:
     if operation < 2:
         return -x if operation == 0 else (x == 0) + 0 * (x if x != x else 0.0)
     if operation < 5:
         return math.exp(x) if operation == 2 else math.log(x) if operation == 3 else math.sqrt(x)
+    if operation > 5 and _level(x, np.rint(x)):
+        return float(np.rint(x))
     return abs(x) if operation == 5 else float(np.floor(x) if operation == 6 else np.ceil(x))
 
 
 @compiled
 def _binary(operation: int, x: float, y: float) -> float:
+    if operation < 2 and _level(x, y if operation else -y):
+        return 0.0
+    if 7 <= operation < 13 and _level(x, y):
+        x = y
     if operation < 4:
         return (
             x + y

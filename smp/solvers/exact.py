@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from smp.arrays import Numbers
 from smp.engine.batch import Batch
 from smp.engine.long_run import LongRun
 from smp.engine.phases import clocks_to_expand, exact_form
 from smp.engine.structure import clock_names, structure_of
 from smp.errors import AccuracyError
+from smp.model.decimals import Precise, identity
 from smp.model.graph import Chain
 from smp.model.measures import (
     Estimate,
@@ -86,6 +88,13 @@ class Exact:
         order, quantities = needed(self.model, names)
         scope = dict(self.chains[0].scope)
         if len(self.chains) > 1:
-            scope = {name: np.array([chain.scope[name] for chain in self.chains]) for name in scope}
+            scope = {name: _side_by_side([c.scope[name] for c in self.chains]) for name in scope}
         found = {quantity: self.quantity(quantity) for quantity in quantities}
         return measure_estimates(self.model, order, scope, found)
+
+
+def _side_by_side(values: list[float]) -> Numbers:
+    """A parameter's values over a batch, with any decimals that they carry."""
+    if len(set(map(identity, values))) == 1:
+        return values[0]
+    return np.array(values, object if Precise in map(type, values) else float)

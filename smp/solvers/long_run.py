@@ -168,7 +168,7 @@ def _solved(chain: Chain) -> Result:
     )
     return Result(
         model,
-        dict(chain.scope),
+        chain.parameters,
         method,
         explanation,
         graph.space.count,
@@ -195,7 +195,7 @@ def _simulated(chain: Chain, effort: Effort, reason: str) -> Result:
     details = _details(chain, lambda: found.probabilities, lambda: None)
     return Result(
         model,
-        dict(chain.scope),
+        chain.parameters,
         "simulation",
         explanation,
         graph.space.count,

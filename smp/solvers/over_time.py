@@ -304,7 +304,7 @@ def _result(
     )
     return Transient(
         space.model,
-        dict(chain.scope),
+        chain.parameters,
         method,
         explanation,
         times,

@@ -27,7 +27,7 @@ def _amount(value: Any, scope: Scope) -> float:
         return float(value)
     text = as_text(value)
     expressions.check(parse(text), scope)
-    return expressions.number(text, scope)
+    return float(expressions.number(text, scope))
 
 
 def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,7 +101,7 @@ class Range:
             raise ModelError(
                 f"the range of '{name}' holds no {'whole ' * whole}value; write the lower end first"
             )
-        return Range(name, low, high, scope[name], whole)
+        return Range(name, low, high, float(scope[name]), whole)
 
     def inside(self, values: Array) -> Array:
         values = np.round(values) if self.whole else values

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from decimal import Context
+from fractions import Fraction
 from functools import reduce
 
 import numpy as np
@@ -11,6 +13,7 @@ import sympy
 from sympy import exp, sqrt
 
 from smp.engine.phases import Phases
+from smp.model.decimals import ball_of
 from smp.model.law_text import arguments_of
 from smp.model.syntax import Node
 from smp.symbolic.terms import ONE, ZERO, Function, NoClosedFormError, Term, scaled, summed
@@ -20,10 +23,19 @@ _FUNCTIONS = {"exp": exp, "log": sympy.log, "sqrt": sqrt, "abs": sympy.Abs, "flo
 _FUNCTIONS |= {"ceil": sympy.ceiling, "min": sympy.Min, "max": sympy.Max}
 _CONSTANTS = {"inf": sympy.oo, "pi": sympy.pi, "π": sympy.pi, "true": ONE, "false": ZERO}
 _MOST_STAGES_WRITTEN_OUT = 6
+_MOST_DENOMINATOR = 10**6  # few enough fractions that none fits a rounded number by chance
+_KEPT_DIGITS = Context(40)
 
 
 def exact_number(value: float) -> Expr:
-    return sympy.Rational(repr(value)) if np.isfinite(value) else sympy.oo * int(np.sign(value))
+    """The fraction that a float stands for: 0.1 is 1/10, and 0.3333333333333333 is 1/3."""
+    if not np.isfinite(value):
+        return sympy.oo * int(np.sign(value))
+    middle, radius = map(Fraction, ball_of(value))
+    simple = middle.limit_denominator(_MOST_DENOMINATOR)
+    if abs(simple - middle) <= radius:
+        return sympy.Rational(simple)
+    return sympy.Rational(Fraction(_KEPT_DIGITS.plus(ball_of(value).middle)))
 
 
 def to_sympy(
