@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,15 @@ class Batch:
         if clock not in self._laws:
             self._laws[clock] = stack([law for chain in self.chains if (law := chain.laws[clock])])
         return self._laws[clock]
+
+    @cached_property
+    def exact_means(self) -> frozenset[int]:
+        """The clocks whose mean has a formula in every member."""
+        return frozenset(
+            clock
+            for clock in self.graph.clocks
+            if all((law := chain.laws[clock]) and law.has_exact_mean for chain in self.chains)
+        )
 
     def first_rows(self) -> Array:
         """The initial distribution over the starts."""

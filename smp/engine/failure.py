@@ -9,6 +9,7 @@ import numpy as np
 from smp.arrays import Array
 from smp.engine.batch import Batch
 from smp.engine.kernel import Kernel, kernel_of
+from smp.engine.period import FLOOR
 from smp.errors import AccuracyError
 from smp.linalg.graphs import reachable
 from smp.linalg.limits import limit
@@ -57,35 +58,37 @@ class TimeToFailure:
         visits = np.zeros_like(first)
         visits[:, nodes] = found.visits
         error = found.error + 2 * min(len(nodes), 1000) * self.kernel.error
-        if self.kernel.lost:
-            error = error + self.kernel.lost * visits.sum(axis=1)
+        with np.errstate(over="ignore"):
+            error += self.kernel.lost * np.where(self.kernel.lost > 0, visits.sum(axis=1), 0)
         self._last = found, visits[:, :-1]
         return None if (found.label[:-1] >= 0).any() else visits[:, :-1], error
 
     def _time(self, kernel: Kernel, visits: Array) -> Array:
         """The time alive in these numbers of periods."""
+        value = kernel.mix(np.where(np.isinf(visits), 0, visits))[:, : self.graph.size] @ self.alive
+        return np.where(np.isinf(visits).any(axis=1) | self._endless(kernel, visits), np.inf, value)
+
+    def _endless(self, kernel: Kernel, visits: Array) -> Array:
+        """Which members can begin a period whose time alive has no finite mean."""
         rows, activities = kernel.endless
         states = activities < self.graph.size
-        if np.isinf(visits).any() or visits[0, rows[states][self.alive[activities[states]]]].any():
-            return np.full(len(visits), np.inf)
-        with np.errstate(over="ignore"):
-            return np.asarray(kernel.mix(visits)[:, : self.graph.size] @ self.alive)
+        return np.asarray(visits[:, rows[states][self.alive[activities[states]]]].any(axis=1))
 
     @cached_property
     def mean(self) -> Estimate:
         """Infinite with an infinite error means finite, but too large for a float."""
         nothing = np.zeros(len(self.batch))
         if self.visits is None:
-            if self.kernel.lost > 1e-100 and self._must_fail():
+            lost = self.kernel.lost.max()
+            if lost > FLOOR and self._must_fail():
                 raise AccuracyError(
-                    "the time to failure is too long to compute: over "
-                    f"{1 / self.kernel.lost:.0e} periods"
+                    f"the time to failure is too long to compute: over {1 / lost:.0e} periods"
                 )
             return Estimate(nothing + np.inf, nothing)
-        value = self._time(self.kernel, self.visits)
-        if np.isinf(value).any():
-            return Estimate(value, nothing if len(self.kernel.endless[0]) else value)
-        return Estimate(value, self.error * value)
+        with np.errstate(over="ignore", invalid="ignore"):
+            value = self._time(self.kernel, self.visits)
+            error = np.where(np.isinf(value), np.inf, self.error * value)
+        return Estimate(value, np.where(self._endless(self.kernel, self.visits), 0, error))
 
     def chance(self) -> float:
         """The probability of ever failing, for a batch of one."""
@@ -115,7 +118,8 @@ class TimeToFailure:
             structure.starts
         ]
         weights = visits / np.where(memoryless & (outflow > 0), outflow, 1)
-        half = float(self._time(aged, weights)[0])
+        with np.errstate(over="ignore"):
+            half = float(self._time(aged, weights)[0])
         if half == np.inf:
             return np.inf, 0.0
         source, target, values = self._onward(aged)

@@ -15,7 +15,6 @@ from smp.engine.sequels import Integration, Part
 from smp.engine.structure import Structure
 from smp.errors import NotExactError
 from smp.linalg.graphs import components, sparse_matrix
-from smp.model.graph import Chain
 
 _SERIES_FROM = 12  # states in a level
 _DENSE_UP_TO = 60_000  # starts times activities
@@ -35,7 +34,7 @@ class Kernel:
 
     values: Array | Sparse | None
     error: Array  # relative, of any entry
-    lost: float = 0.0  # absolute, of any entry
+    lost: Array  # absolute, of any entry
     endless: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(0, int),) * 2)
 
     def mix(self, rows: Array) -> Array:
@@ -93,14 +92,14 @@ class Plan(NamedTuple):
     regions: list[Array]
 
 
-def _plan(structure: Structure, alive: Array | None, chain: Chain) -> Plan:
+def _plan(structure: Structure, alive: Array | None, exact_means: frozenset[int]) -> Plan:
     graph, starts = structure.graph, structure.starts
     starts = starts if alive is None else starts[alive[starts]]
     level, levels = graph.levels
     goes_on = ~structure.renews if alive is None else ~structure.renews & alive[graph.target]
     simple = np.ones(graph.size, bool)
     simple[graph.source[goes_on | (graph.clock < 0)]] = False
-    known = [len(c) == 1 and bool((law := chain.laws[c[0]]) and law.has_exact_mean) for c in levels]
+    known = [len(clocks) == 1 and clocks[0] in exact_means for clocks in levels]
     is_lone = simple[starts] & np.array(known)[level[starts]]
     lone, rest = starts[is_lone], starts[~is_lone & (level[starts] > 0)]
     lone_clocks = np.array([clocks[0] if clocks else -1 for clocks in levels])[level[lone]]
@@ -132,15 +131,15 @@ def kernel_of(
     """
     structure, graph, count = batch.structure, batch.graph, len(batch)
     if graph.is_markov:
-        return Kernel(None, np.zeros(count))
-    key = ("plan", None if alive is None else alive.tobytes())
-    plan = graph.keep(key, lambda: _plan(structure, alive, batch.chains[0]))
+        return Kernel(None, np.zeros(count), np.zeros(count))
+    key = ("plan", None if alive is None else alive.tobytes(), batch.exact_means)
+    plan = graph.keep(key, lambda: _plan(structure, alive, batch.exact_means))
     shape = (len(structure.starts), structure.activities)
     dense = shape[0] * shape[1] <= _DENSE_UP_TO
     if count > 1 and (plan.series or not dense):
         raise Uneven
     tolerance = max(2e-10 / shape[0], 2e-12)
-    parts, lost, regions = [], 0.0, list(plan.regions)
+    parts, lost, regions = [], np.zeros(count), list(plan.regions)
     if len(plan.memoryless):
         ones = np.ones((len(plan.memoryless), count))
         parts.append(Part(plan.memoryless, plan.memoryless, ones, 0 * ones))
@@ -164,7 +163,7 @@ def kernel_of(
             if len(region.states) > 2000:
                 raise
         else:
-            values, lost = summed.values[:, None], max(lost, summed.lost)
+            values, lost = summed.values[:, None], np.maximum(lost, summed.lost)
             parts.append(
                 Part(starts[summed.rows], summed.activities, values, summed.error * values)
             )
@@ -176,8 +175,8 @@ def kernel_of(
         if by_age:
             part = Part(*(column[len(column) // 2 :] for column in part))
         parts.append(part._replace(rows=starts[part.rows]))
-        if (np.abs(part.values) + part.errors < FLOOR)[part.errors > 0].any():
-            lost = max(lost, tolerance * FLOOR)
+        below_floor = (np.abs(part.values) + part.errors < FLOOR) & (part.errors > 0)
+        lost = np.maximum(lost, tolerance * FLOOR * below_floor.any(axis=0))
     states, activities, values, errors = (
         parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts)) if parts else _NOTHING
     )

@@ -72,12 +72,13 @@ class LongRun:
     def average(self, values: Array) -> Estimate:
         """The time average of a quantity with these values in the user's states."""
         values, shares = values[..., self.graph.owner], self.activity[:, : self.graph.size]
-        if any(np.ptp(values[..., states] * 1.0, axis=-1).any() for states in self.undecided):
-            return self._estimate(np.full(len(shares), np.nan))
+        for states in self.undecided:
+            differ = np.ptp(values[..., states] * 1.0, axis=-1) != 0
+            shares = np.where(np.reshape(differ, (-1, 1)), np.nan, shares)
         if values.dtype == bool:
             return self._estimate(np.minimum((shares * values).sum(axis=1), 1))
         with np.errstate(invalid="ignore"):
-            terms = np.where(shares > 0, shares * values, 0)
+            terms = np.where(shares == 0, 0, shares * values)
         return Estimate(terms.sum(axis=1), self._estimate(np.abs(terms).sum(axis=1)).error)
 
     def flow(self, arrows: Array, activity: Array | None = None) -> Array:
@@ -91,7 +92,7 @@ class LongRun:
         value = self.flow(arrows)
         if any(np.isin(self.structure.driver[arrows], states).any() for states in self.undecided):
             value = value * np.nan
-        firings = self.activity[:, self.graph.size :].sum(axis=1) if self.lost else 0.0
+        firings = self.activity[:, self.graph.size :].sum(axis=1)
         return self._estimate(value, firings)
 
     def state_probabilities(self) -> Array:
@@ -117,18 +118,18 @@ class LongRun:
         if not rate.all():
             # Departures die out, or cycles have no finite mean: count totals rather than rates.
             found, (rows, activities) = self.limit, self.kernel.endless
-            cycling = self.flow(self.graph.departures, self.kernel.mix(found.stationary)).any()
-            periods = found.stationary if cycling else found.visits
+            cycling = self.flow(self.graph.departures, self.kernel.mix(found.stationary)) > 0
+            periods = np.where(cycling[:, None], found.stationary, found.visits)
             activity = self.kernel.mix(periods)
             total = activity[:, : self.graph.size] @ states
             total[(periods[:, rows[states[activities]]] > 0).any(axis=1) | (time > 0)] = np.inf
-            if cycling and found.weights.shape[1] > 1:
-                total[np.isfinite(total)] = np.nan
+            if found.weights.shape[1] > 1:
+                total[cycling & np.isfinite(total)] = np.nan
             time = np.where(rate > 0, time, total)
             rate = np.where(rate > 0, rate, self.flow(self.graph.departures, activity))
         with np.errstate(all="ignore"):
             value = time / rate
-            lost = np.nan_to_num(self.lost / share.value, posinf=0) if self.lost else 0.0
+            lost = np.nan_to_num(self.lost / share.value, posinf=0)
             return Estimate(value, value * (2 * self.error + lost))
 
     @cached_property

@@ -40,6 +40,7 @@ Settings = Mapping[str, float | str] | None
 
 # How a clock behaves at given values.
 AGEING, INSTANT, MEMORYLESS, NEVER = range(4)
+_MOST_GRAPHS_KEPT = 16
 
 
 def compiled(model: Model) -> Compiled:
@@ -228,12 +229,13 @@ class Compiled:
 
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
         model, scope, faults = self.model, self.scope(settings), Faults(self.model)
+        space = self.space  # read once, since another thread may bind other values meanwhile
         if model.variables:
-            rules, weight = rule_space(model, scope, max_states, self.space)
-            self.space, starts = rules, {rules.initial: 1.0}
+            rules, weight = rule_space(model, scope, max_states, space)
+            self.space = space = rules
+            starts = {rules.initial: 1.0}
         else:
             weight, starts = self._weights(scope, faults)
-        space = self.space
         assert space is not None
         laws = [None if timer.reads else self._law(timer, scope, faults) for timer in space.timers]
         faults.raise_any()
@@ -281,11 +283,11 @@ class Compiled:
             weight = weight * np.array([*factors, 1.0])[[k.clock for k in space.kinds]][space.kind]
         is_open = weight > 0
         key = (tuple(natures), tuple(starts), np.packbits(is_open).tobytes())
-        if key not in space.graphs:
-            if len(space.graphs) > 16:
+        if (known := space.graphs.get(key)) is None:
+            if len(space.graphs) > _MOST_GRAPHS_KEPT:
                 space.graphs.clear()
-            space.graphs[key] = open_graph(space, natures, is_open, np.array(list(starts)))
-        graph, kept = space.graphs[key]
+            known = space.graphs[key] = open_graph(space, natures, is_open, np.array(list(starts)))
+        graph, kept = known
         return Chain(graph, weight[kept], laws, np.array(list(starts.values())), scope)
 
 

@@ -19,11 +19,12 @@ from smp.model.model import BUILT_IN_MEASURES, Model
 from smp.model.syntax import clean_name, parse
 from smp.model.validation import check_measure
 from smp.simulation.effort import Effort, Size
-from smp.solvers.exact import Exact, classify
+from smp.solvers.exact import WARN_ABOVE, Exact, classify
 from smp.solvers.long_run import checked_method, refused
 
 BATCH = 100
 _MOST_STATES_IN_BATCH = 100
+_SAME_ANSWER = 1e-9  # relative: the engine's aim
 
 Point = Mapping[str, float]
 
@@ -68,6 +69,7 @@ class Evaluator:
     effort: Effort
     max_states: int
     plan: list[Size] | None = None  # fixed sizes, which make the random numbers common
+    batch: int = BATCH  # the most points that are solved together
 
     def __post_init__(self) -> None:
         checked_method(self.method)
@@ -131,8 +133,8 @@ class Evaluator:
             except (ModelError, AccuracyError) as error:
                 rows[place] = self._failed(error)
         for group in groups.values():
-            for first in range(0, len(group), BATCH):
-                rows |= self._together(group[first : first + BATCH])
+            for first in range(0, len(group), self.batch):
+                rows |= self._together(group[first : first + self.batch])
         return [rows[place] for place in range(len(points))]
 
     def _failed(self, error: Exception) -> Row:
@@ -140,7 +142,11 @@ class Evaluator:
         return Row(nothing, nothing, failure=" ".join(str(error).split("\n")))
 
     def _exactly(self, written: Chain, chains: Sequence[Chain]) -> list[Row]:
-        found = Exact(chains).measures(self.names)
+        exact = Exact(chains)
+        if len(chains) > 1 and exact.error > WARN_ABOVE:
+            # Refinement stops for all members at once, so a hard one may have held others back.
+            raise Uneven
+        found = exact.measures(self.names)
         table = np.array(
             [[np.zeros(len(chains)) + part for part in found[name]] for name in self.names]
         )
@@ -192,3 +198,9 @@ def paired_error(one: Row, other: Row, column: int = 0) -> float:
 
     with np.errstate(invalid="ignore"):
         return float(half_width(one.replicates[column] - other.replicates[column]))
+
+
+def agree(one: Row, other: Row) -> bool:
+    """Whether two exact solves of one point gave the same answer, within their errors."""
+    slack = 2 * np.nan_to_num(one.errors + other.errors, posinf=0)
+    return bool(np.isclose(one.values, other.values, _SAME_ANSWER, slack, equal_nan=True).all())

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,28 +14,36 @@ from smp.errors import ModelError
 from smp.model.binding import Settings, compiled
 from smp.model.exploration import MAX_STATES
 from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.syntax import excerpt, parse, unparse
+from smp.model.syntax import Node, excerpt, parse, unparse
 from smp.results.studies import Optimum
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.studies.descent import Descent
-from smp.studies.evaluation import Evaluator, paired_error, with_measures
+from smp.studies.evaluation import Evaluator, agree, paired_error, with_measures
 from smp.studies.ranges import Range, varied
 from smp.studies.search import Place, Search
 
+_TOUCHING = 1e-8  # places this close, relatively, print alike
 
-def _slacks(constraint: str) -> list[str]:
-    """A constraint as expressions that must be 0 or more."""
-    node = parse(constraint)
+
+class Slack(NamedTuple):
+    """One inequality of a constraint, as an expression that must be 0 or more."""
+
+    constraint: str
+    expression: str
+    strict: bool  # 0 is not enough
+
+
+def _slacks(constraint: str, node: Node) -> list[Slack]:
     if node.kind == "and":
-        return [slack for part in node.parts for slack in _slacks(unparse(part))]
+        return [slack for part in node.parts for slack in _slacks(constraint, part)]
     if node.kind != "compare" or {"==", "!="} & set(node.labels):
         raise ModelError(
-            f"cannot use {excerpt(constraint)} as a constraint; write an inequality, such as "
+            f"cannot use {excerpt(unparse(node))} as a constraint; write an inequality, such as "
             "'availability >= 0.99'"
         )
     sides = [f"({unparse(part)})" for part in node.parts]
     return [
-        f"{a} - {b}" if ">" in sign else f"{b} - {a}"
+        Slack(constraint, f"{a} - {b}" if ">" in sign else f"{b} - {a}", "=" not in sign)
         for a, sign, b in zip(sides, node.labels, sides[1:])
     ]
 
@@ -80,8 +88,8 @@ def optimize(
     if goal is None or (minimize and maximize):
         raise ModelError("give exactly one of --minimize MEASURE and --maximize MEASURE")
     constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
-    slacks = [(constraint, slack) for constraint in constraints for slack in _slacks(constraint)]
-    extended, names = with_measures(model, [goal, *(slack for _, slack in slacks)])
+    slacks = [slack for text in constraints for slack in _slacks(text, parse(text))]
+    extended, names = with_measures(model, [goal, *(slack.expression for slack in slacks)])
     scope, specs = compiled(model).scope(parameters), varied(model, vary)
     whole = {
         compiled(model).known_parameter(name)
@@ -92,13 +100,44 @@ def optimize(
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
     effort = Effort(seed, precision, budget, jobs, executor)
     evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
-    search = Descent(evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0)
+    search, best = _confirmed_best(
+        evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0, slacks
+    )
+    _refuse_if_unmet(search, best, slacks)
+    result = _optimum(model, search, best, "minimize" if minimize else "maximize", constraints)
+    result.warnings += _open_ends(search, best, slacks)
+    return result
+
+
+def _confirmed_best(
+    evaluator: Evaluator, ranges: Sequence[Range], sign: float, slacks: Sequence[Slack]
+) -> tuple[Search, Place]:
+    """The best place. If solving it alone gives another answer, no batch is trusted."""
+    strict = [slack.strict for slack in slacks]
+    search = Descent(evaluator, ranges, sign, strict)
     best = search.best()
-    _refuse_if_unmet(search, best, [constraint for constraint, _ in slacks])
-    return _optimum(model, search, best, "minimize" if minimize else "maximize", constraints)
+    if search.noisy or agree(search.rows[best], evaluator([search.point(best)])[0]):
+        return search, best
+    search = Descent(replace(evaluator, batch=1), ranges, sign, strict)
+    return search, search.best()
 
 
-def _refuse_if_unmet(search: Search, best: Place, constraints: list[str]) -> None:
+def _open_ends(search: Search, best: Place, slacks: Sequence[Slack]) -> list[str]:
+    """Warnings of strict constraints that the best place all but touches."""
+    beside = [
+        row
+        for place, row in search.rows.items()
+        if np.allclose(place, best, rtol=_TOUCHING, atol=0) and not search.noisy
+    ]
+    return [
+        f"the best lies at the very edge of '{slack.constraint}', which leaves that edge out, so "
+        "the answer is a point just inside it"
+        for column, slack in enumerate(slacks)
+        if slack.strict and any(search.misses(row)[column] for row in beside)
+    ]
+
+
+def _refuse_if_unmet(search: Search, best: Place, slacks: Sequence[Slack]) -> None:
     miss, row = search.key(best)[0], search.rows[best]
     if miss == np.inf and np.isnan(row.values).any():
         reason = (
@@ -109,9 +148,9 @@ def _refuse_if_unmet(search: Search, best: Place, constraints: list[str]) -> Non
     if miss > 0:
         where = ", ".join(f"{span.name} = {value:.6g}" for span, value in zip(search.ranges, best))
         misses = [
-            f"'{text}' by {-slack:.3g}"
-            for text, slack in zip(constraints, row.values[1:])
-            if slack < 0
+            f"'{slack.constraint}' by {max(-value, 0) + 0.0:.3g}"
+            for slack, value, missed in zip(slacks, row.values[1:], search.misses(row))
+            if missed
         ]
         raise ModelError(
             "the constraints are infeasible: no point in the range meets them. The nearest, "
@@ -133,7 +172,7 @@ def _optimum(
     model: Model, search: Search, best: Place, sense: str, constraints: list[str]
 ) -> Optimum:
     evaluator, ranges, goal = search.evaluator, search.ranges, search.evaluator.names[0]
-    point = {span.name: value for span, value in zip(ranges, best)}
+    point = search.point(best)
     names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, goal]))
     # The answer is measured afresh: the run that chose it would flatter it.
     afresh = replace(evaluator.effort, seed=evaluator.effort.seed + 1)
@@ -153,7 +192,7 @@ def _optimum(
             else search.sign * float(usual.values[0] - chosen.values[0])
         )
     warnings = list(final.notes)
-    if (usual.values[1:] < 0).any():
+    if any(search.misses(usual)):
         warnings.append(
             "the model's own values do not meet the constraints, so the gain may be negative"
         )

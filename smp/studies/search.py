@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -15,43 +16,61 @@ from smp.studies.ranges import Range
 Place = tuple[float, ...]
 
 CANDIDATES = 5
+# A slack is allowed this sliver of its error, so that a bound met exactly counts as met.
+_LEEWAY = 1e-5
 
 
 class Search:
-    """The evaluator's first measure times `sign` is minimised; the others are slacks."""
+    """The evaluator's first measure times `sign` is minimised; the others are slacks.
 
-    def __init__(self, evaluator: Evaluator, ranges: Sequence[Range], sign: float = 1.0) -> None:
-        self.evaluator, self.ranges, self.sign = evaluator, ranges, sign
+    A slack must be 0 or more, or above 0 if it is `strict`.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        ranges: Sequence[Range],
+        sign: float = 1.0,
+        strict: Sequence[bool] = (),
+    ) -> None:
+        self.evaluator, self.ranges, self.sign, self.strict = evaluator, ranges, sign, strict
         self.noisy = evaluator.method == "simulation"
         self.rows: dict[Place, Row] = {}
         self._keys: dict[Place, tuple[float, float]] = {}
 
+    def point(self, place: Place) -> dict[str, float]:
+        return {span.name: value for span, value in zip(self.ranges, place)}
+
     def visit(self, places: Iterable[Place]) -> list[Place]:
         places = list(places)
         new = [place for place in dict.fromkeys(places) if place not in self.rows]
-        names, step = [axis.name for axis in self.ranges], 1 if self.noisy else BATCH
+        step = 1 if self.noisy else BATCH
         for first in range(0, len(new), step):
             some = new[first : first + step]
-            self.rows |= dict(
-                zip(some, self.evaluator([dict(zip(names, place)) for place in some]))
-            )
+            self.rows |= dict(zip(some, self.evaluator([self.point(place) for place in some])))
             progress.advance("Points tried", len(self.rows))
         return places
 
     def value(self, place: Place) -> float:
         return self.sign * float(self.rows[place].values.item(0))
 
+    def misses(self, row: Row) -> list[float]:
+        """How far a row falls short of each constraint; 0 where it meets it."""
+        found = []
+        for slack, error, strict in zip(row.values.tolist()[1:], row.errors[1:], self.strict):
+            error = 0.0 if self.noisy or not error < np.inf else float(error)
+            if strict:
+                found.append(0.0 if slack > error else max(error - slack, sys.float_info.min))
+            else:
+                found.append(max(-slack - _LEEWAY * error, 0.0))
+        return found
+
     def key(self, place: Place) -> tuple[float, float]:
         """Orders places: the feasible by value, then the rest by how far they miss."""
         if place not in self._keys:
             row = self.rows[place]
             value, *slacks = row.values.tolist()
-            # A slack is allowed a sliver of its error, so that a bound met exactly counts as met.
-            leeway = [
-                0 if self.noisy or not error < np.inf else 1e-5 * error
-                for error in row.errors.tolist()[1:]
-            ]
-            miss = sum(max(-slack - spare, 0) for slack, spare in zip(slacks, leeway))
+            miss = sum(self.misses(row))
             undefined = any(x != x for x in (value, *slacks))
             self._keys[place] = (np.inf, np.inf) if undefined else (miss, self.sign * value)
         return self._keys[place]
