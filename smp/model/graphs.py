@@ -25,7 +25,7 @@ def to_networkx(model: Model) -> Any:
 
     from smp.model.listing import listed
 
-    model = listed(model)
+    model = listed(model).model
     graph = networkx.MultiDiGraph(
         name=model.name,
         parameters=dict(model.parameters),

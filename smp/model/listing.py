@@ -3,36 +3,110 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Array, Numbers
+from smp.errors import ModelError
 from smp.model import expressions
-from smp.model.binding import Settings, bind
+from smp.model.binding import bind
+from smp.model.graph import Chain
 from smp.model.law_text import as_text
 from smp.model.model import STATUSES, Model, Transition
-from smp.model.rule_space import RuleSpace, shaping
-from smp.model.rules import Columns
+from smp.model.rule_space import RuleSpace, explored, shaping
+from smp.model.rules import Coding, Columns, Step, Stepper, spread
 from smp.model.syntax import Node, parse, substitute, unparse
 
 MOST_LISTED = 200_000
 
 
-def listed(model: Model, settings: Settings = None, max_states: int = MOST_LISTED) -> Model:
-    """The same system as states and transitions; a listed model is returned as it is."""
+class Listing(NamedTuple):
+    model: Model
+    fixed: frozenset[str]  # the parameters that it holds for only at their present values
+
+
+def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] = ()) -> Listing:
+    """The same system as states and transitions; a listed model is returned as it is.
+
+    It holds for all values of its parameters, except that those which shape the states, and the
+    `fixed` ones, are written in as numbers. So it keeps an arrow whose rate is 0 only for now.
+    """
     if not model.variables:
-        return model
-    chain = bind(model, settings, max_states)
-    space = chain.graph.space
+        return Listing(model, frozenset(fixed))
+    chain = bind(model, None, max_states)
+    # Which states bear a tag is settled when the states are listed.
+    fixed = {*fixed, *(name for text in model.tags.values() for name in parse(text).names())}
+    numbers = shaping(model, chain.scope) | {k: v for k, v in chain.scope.items() if k in fixed}
+    try:
+        result = _listed(_AnyValues(model, chain.scope, numbers), max_states)
+        bind(result)
+    except ModelError:
+        # Those arrows lead out of range, or to too many states, so their rates must stay 0.
+        numbers |= _closing(chain)
+        result = _listed(_AnyValues(model, chain.scope, numbers), max_states)
+    return Listing(result, frozenset(numbers))
+
+
+class _AnyValues(Stepper):
+    """Takes every step that some values of the free parameters would allow."""
+
+    def __init__(self, model: Model, scope: expressions.Scope, fixed: dict[str, float]) -> None:
+        super().__init__(model, Coding(model, scope), scope)
+        self.fixed, self.unknown = fixed, dict.fromkeys(scope, np.nan) | fixed
+
+    def weights(self, index: int, columns: Columns, strict: bool) -> Array:
+        columns, rule = Columns(self.coding, columns.codes, self.unknown), self.model.rules[index]
+        closed = [_is_zero(parse(text or "1"), columns) for text in (rule.rate, rule.probability)]
+        return 1.0 - spread(closed[0] | closed[1], columns)
+
+    def shared_out(self, codes: Array) -> list[Step]:
+        return list(self.steps(codes))
+
+
+def _is_zero(node: Node, scope: expressions.Scope) -> Numbers:
+    """Where an expression is 0 whatever the names that are NaN in `scope` stand for."""
+    parts = [_is_zero(part, scope) for part in node.parts]
+    if node.kind == "if":
+        test = expressions.evaluate(node.parts[0], scope)
+        return (parts[1] | (test == 0)) & (parts[2] | (abs(1.0 * test) > 0))
+    zero = np.equal(expressions.evaluate(node, scope), 0)
+    if node.kind == "chain" and node.labels[0] in "*/":
+        factors = [part for sign, part in zip(("*", *node.labels), parts) if sign == "*"]
+        return reduce(np.logical_or, factors, zero)
+    return zero | reduce(np.logical_and, parts) if node.kind == "chain" else zero
+
+
+def _closing(chain: Chain) -> dict[str, float]:
+    """The parameters of every rate and share that is 0 in some state only at the present values."""
+    space, scope, names = chain.graph.space, chain.scope, set[str]()
     assert isinstance(space, RuleSpace)
-    result = listed_part(
-        space, dict(chain.scope), np.arange(space.count), shaping(model, chain.scope)
-    )
+    unknown = dict.fromkeys(scope, np.nan) | shaping(space.model, scope)
+    now, ever = (Columns(space.coding, space.codes, values) for values in (scope, unknown))
+    for rule in space.model.rules:
+        applies = expressions.evaluate(parse(rule.when or "1"), now) != 0
+        for node in (parse(text) for text in (rule.rate, rule.probability) if text):
+            closed = applies & _is_zero(node, now) & ~_is_zero(node, ever)
+            is_product = node.kind == "chain" and node.labels[0] in "*/"
+            factors = node.parts if is_product else [node]
+            culprits = [part for part in factors if np.any(closed & _is_zero(part, now))]
+            for part in culprits or [node] * bool(np.any(closed)):
+                names.update(part.names())
+    return {name: value for name, value in scope.items() if name in names}
+
+
+def _listed(stepper: _AnyValues, max_states: int) -> Model:
+    model, scope = stepper.model, stepper.scope
+    space = explored(stepper, max_states)[0]
+    result = listed_part(space, dict(scope), np.arange(space.count), stepper.fixed)
+    result.parameters |= {k: v for k, v in model.parameters.items() if k not in stepper.fixed}
     result.initial = space.name(space.initial)
     tags = {tag for state in result.states.values() for tag in state.tags}
     for name, text in model.measures.items():
-        result.add_measure(name, unparse(_over_states(parse(text), space, chain.scope, tags)))
+        result.add_measure(name, unparse(_over_states(parse(text), space, scope, tags)))
     return result
 
 
@@ -42,6 +116,13 @@ def _over_states(node: Node, space: RuleSpace, scope: expressions.Scope, tags: s
         chosen = space.states_in([part.text for part in node.parts], scope)
         names = tuple(Node("text", space.name(state)) for state in np.flatnonzero(chosen).tolist())
         return Node("call", "fraction", names, ("",) * len(names)) if names else Node("number", "0")
+    if node.kind == "call" and node.text == "frequency":
+        rules = [space.model.rules[space.kinds[kind].event] for kind in np.unique(space.kind)]
+        met = {*space.model.clocks, *(tag for rule in rules for tag in rule.tags)}
+        names = tuple(part for part in node.parts if part.text in met)
+        return (
+            Node("call", "frequency", names, ("",) * len(names)) if names else Node("number", "0")
+        )
     if node.kind == "call" and node.text == "mean":
         terms = [
             f'({text})*fraction("{space.name(state)}")'

@@ -89,8 +89,14 @@ def rule_space(
                 np.array_equal(getattr(again, k), getattr(previous, k)) for k in ("source", "kind")
             ):
                 return previous, weights
+    return explored(stepper, max_states)
+
+
+def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Array]:
+    """The states that a stepper reaches, with their statuses, and the weights of its arrows."""
+    model, scope = stepper.model, stepper.scope
     space, weights = _reachable_space(stepper, max_states)
-    space.shape_values = shape
+    space.shape_values = shaping(model, scope)
     for key, status, condition in (("down", DOWN, model.down), ("failed", FAILED, model.failed)):
         if condition is not None:
             space.status[space.holds((key,), condition, scope)] = status

@@ -118,7 +118,7 @@ class Stepper:
             if not len(rows):
                 continue
             columns = Columns(self.coding, codes[rows], self.scope)
-            weights = self._weights(index, columns, strict)
+            weights = self.weights(index, columns, strict)
             if not (weights > 0).all():
                 rows, weights = rows[weights > 0], weights[weights > 0]
                 columns = Columns(self.coding, codes[rows], self.scope)
@@ -154,7 +154,7 @@ class Stepper:
             return self.values(path, text, columns)
         return spread(expressions.evaluate(parse(text), columns), columns)
 
-    def _weights(self, index: int, columns: Columns, strict: bool) -> Array:
+    def weights(self, index: int, columns: Columns, strict: bool) -> Array:
         rule = self.model.rules[index]
         weights = np.ones(len(columns.codes))
         for key, text, most in (("rate", rule.rate, 1e308), ("probability", rule.probability, 1)):

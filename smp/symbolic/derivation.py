@@ -15,7 +15,6 @@ from smp.model.exploration import TooLargeError
 from smp.model.law_text import arguments_of
 from smp.model.listing import listed
 from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.rule_space import shaping
 from smp.model.syntax import parse
 from smp.solvers.exact import Exact
 from smp.symbolic.checking import Evaluation
@@ -51,11 +50,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     model = with_settings(model, parameters)
     substituted = {compiled(model).known_parameter(name) for name in parameters or ()}
     scope = compiled(model).scope(None)
-    fixed = {name for name, value in scope.items() if math.isinf(value)} | set(
-        shaping(model, scope)
-    )
-    # Which states bear a tag is settled when the states are listed.
-    fixed |= {name for text in model.tags.values() for name in parse(text).names() if name in scope}
+    infinite = {name for name, value in scope.items() if math.isinf(value)}
     too_many = NoClosedFormError(
         Fault(
             f"the model has more than {MOST_STATES} states, too many for closed forms; 'smp "
@@ -64,7 +59,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
         )
     )
     try:
-        model = listed(model, None, MOST_STATES)
+        model, fixed = listed(model, MOST_STATES, infinite)
     except TooLargeError:
         raise too_many from None
     if len(model.states) > MOST_STATES:

@@ -185,3 +185,43 @@ def test_the_document_compiles_and_nothing_runs_off_the_page(name, general, tmp_
         errors="replace",
     )
     assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout[-1500:]
+
+
+WARM_STANDBY = """\
+    parameters: {lam: 0.01, idle: 0, mu: 0.1, c: 1}
+    variables: {broken: {max: 2}}
+    failed: broken == 2
+    rules:
+      - {when: broken == 0, rate: lam + idle, probability: c, set: {broken: 1}}
+      - {when: broken == 0, rate: lam, probability: 1 - c, set: {broken: 2}, tags: [missed]}
+      - {when: broken == 0, rate: idle*(1 - c), set: {broken: 2}}
+      - {rate: (broken == 1)*lam, set: {broken: broken + 1}}
+      - {rate: mu if broken else 0, set: {broken: broken - 1}}
+    measures: {misses: frequency(missed)}
+"""
+
+
+def test_an_arrow_that_is_closed_at_the_files_values_stays_in_the_formula():
+    model, at = model_of(WARM_STANDBY), {"lam": 0.01, "idle": 0.005, "mu": 0.1, "c": 0.9}
+    first = at["lam"] + at["idle"]
+    second = at["lam"] + at["mu"]
+    mtsf = (1 / first + at["c"] / second) / (1 - at["c"] * at["mu"] / second)
+    derived = smp.derive(model)
+    assert float(derived.formulas["mtsf"].subs(at)) == pytest.approx(mtsf)
+    assert derived.conditions == []
+    assert smp.solve(smp.Model.from_networkx(model.to_networkx()), at).mtsf == pytest.approx(mtsf)
+
+
+def test_a_rate_that_must_stay_zero_is_a_stated_condition():
+    model = model_of("""\
+        parameters: {lam: 0.01, n: 2, mu: 0.1}
+        variables: {broken: {max: 2}}
+        failed: broken == 2
+        rules:
+          - {rate: (n - broken)*lam, set: {broken: broken + 1}}
+          - {when: broken > 0, rate: mu, set: {broken: broken - 1}}
+    """)
+    derived = smp.derive(model)
+    assert derived.conditions == ["n = 2"]
+    at = {"lam": 0.02, "mu": 0.3}
+    assert float(derived.formulas["mtsf"].subs(at)) == pytest.approx((3 * 0.02 + 0.3) / 8e-4)
