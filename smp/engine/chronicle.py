@@ -18,6 +18,7 @@ from smp.engine.sequels import AT_ONCE, period_of
 from smp.engine.structure import clock_names, structure_of
 from smp.errors import NotExactError
 from smp.model.graph import Chain
+from smp.rounding import EPSILON
 
 _MOST_STARTS = 250
 _TOLERANCE = 1e-10
@@ -108,10 +109,27 @@ class _Writer:
             table = np.concatenate([table, trace.extra.transpose(1, 2, 3, 0)[..., None]], axis=-1)
         return trace, table
 
+    def _ending(self, trace: Trace) -> Array:
+        """For each row, the computed chance that its period ends, where that is known to be 1.
+
+        The little by which quadrature misses would otherwise be compounded in every period.
+        """
+        structure, graph, region = self.structure, self.chain.graph, trace.region
+        ends = ~structure.carries
+        if self.alive is not None:
+            ends |= ~self.alive[graph.target]
+        weights = np.bincount(structure.driver[ends], self.chain.weight[ends], structure.activities)
+        rows, activities = region.entries[:2]
+        ended = np.bincount(rows, trace.totals[: len(rows), 0] * weights[activities])
+        going = np.bincount(rows, np.abs(trace.at_horizon()[:, 0]) * (activities < graph.size))
+        is_over = (going < EPSILON) & (np.abs(ended - 1) < _TOLERANCE) & (not len(region.sequels))
+        return np.where(is_over, ended, 1.0)
+
     def chronicle(self) -> Chronicle:
         region = region_of(self.structure, self.starts, self.alive)
         trace, table = self._traced(region, np.zeros(1), np.array([self.horizon]))
         self.error = float(np.max(trace.errors / (trace.totals + 1e-12)))
+        table /= self._ending(trace)[:, None]
         parts = [Profile.on(trace.mesh, table.reshape(*table.shape[:3], -1))]
         for target in np.unique(self.chain.graph.target[region.sequels]).tolist():
             flow = np.zeros((*trace.mesh.instants.shape, len(self.starts)))

@@ -14,10 +14,14 @@ from smp.linalg.graphs import reachable, sparse_matrix
 from smp.model.graph import Chain
 
 _DENSE, _DENSE_IF_STIFF = 150, 1500  # states
+CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise
 
 
 class Evolution:
-    """The outputs (activity, output) from each case (case, state), until `alive` is left."""
+    """The outputs (activity, output) from each case (case, state), until `alive` is left.
+
+    Periods are followed to `overshoot` times the horizon, so that a grid's last cell is smooth.
+    """
 
     def __init__(
         self,
@@ -27,6 +31,7 @@ class Evolution:
         first: Array,
         horizon: float,
         reading: Reading | None = None,
+        overshoot: float = 2.0,
     ) -> None:
         self.chain, self.outputs, self.budget = chain, outputs, MOST_WORK
         self.alive = np.ones(chain.graph.size, bool) if alive is None else alive
@@ -38,7 +43,7 @@ class Evolution:
                     "the model has too many states for exact curves with general clocks"
                 )
             dense = outputs if isinstance(outputs, np.ndarray) else outputs.toarray()
-            chronicle = chronicle_of(chain, alive, dense, 2 * horizon or 1.0, reading)
+            chronicle = chronicle_of(chain, alive, dense, overshoot * horizon or 1.0, reading)
             self.renewal = Renewal(chronicle, self.first[:, chronicle.starts], horizon)
 
     @property
@@ -51,7 +56,9 @@ class Evolution:
             return self.renewal.opening_density()
         return np.asarray(self.first @ self.outputs[: self.first.shape[1]])
 
-    def curves(self, times: Array, pointwise: int, tolerance: Array | float = 1e-7) -> Curves:
+    def curves(
+        self, times: Array, pointwise: int, tolerance: Array | float = CURVE_TOLERANCE
+    ) -> Curves:
         if self.renewal:
             return self.renewal.curves(times, pointwise, tolerance)
         values, error = np.zeros((2, len(times), len(self.first), self.count)), 0.0

@@ -94,7 +94,8 @@ class Profile:
         values, integrals = legendre_integrals(np.clip(share, 0, 1), NODES)
         inside = started & (nudged < self.end)
         basis = np.stack(
-            [values.T * inside[:, None], integrals.T * (width * started)[:, None]], axis=1
+            [values.T * inside[:, None], integrals.T * (width * started * (share > 0))[:, None]],
+            axis=1,
         )
         both = np.empty((len(times), 2, self.series.shape[2]))
         step = max(1, 2**22 // self.series[0].size)

@@ -111,7 +111,7 @@ class Renewal:
         table = values.reshape(*values.shape[:-1], self.size, -1)
         return table[..., : self.size], table[..., self.size :]
 
-    def curves(self, times: Array, pointwise: int, tolerance: Array | float = 1e-7) -> Curves:
+    def curves(self, times: Array, pointwise: int, tolerance: Array | float) -> Curves:
         """`now` is made accurate for the first `pointwise` outputs, and `total` for all."""
         values = self._from_instants(times)
         errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
@@ -119,6 +119,11 @@ class Renewal:
             self._add_density(times, pointwise, tolerance + 0 * times, values, errors, periods)
         errors += (self.chronicle.error + _INTERPOLATION) * np.abs(values)
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
+
+    def first_totals(self) -> Array:
+        """(case, output): the totals over the periods that begin at time 0."""
+        masses = sum(self._split(np.abs(part.masses).sum(axis=0))[1] for part in self.parts)
+        return np.asarray(self.certain[0] @ masses)
 
     def opening_density(self) -> Array:
         """The outputs' densities just after time 0."""

@@ -9,18 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Array, Numbers
-from smp.engine.evolution import Evolution, sums_of, time_in
+from smp.engine.evolution import sums_of
 from smp.engine.mesh import Mesh, first_mesh
 from smp.engine.period import Aged, Extra, Period, Trace
 from smp.engine.profile import Profile, tabulate
 from smp.engine.region import region_of
 from smp.engine.structure import structure_of
+from smp.engine.survival import Survival
 from smp.laws.base import Law
 from smp.laws.discrete import Never
 from smp.linalg.exponential import propagate_sparse
 from smp.linalg.graphs import sparse_matrix
 from smp.model.graph import Chain
 from smp.model.model import events_of
+from smp.rounding import ROUNDING
 
 _AT_ONCE = 1500
 TOLERANCE = 1e-9
@@ -55,11 +57,8 @@ class Staying:
 
     def from_regenerations(self, shares: Array, lengths: Array) -> tuple[Array, Array]:
         """Values and errors (length, case) from new entries with these shares (case, state)."""
-        evolution = Evolution(
-            self.chain, self.alive, time_in(self.chain, self.alive), shares, lengths.max()
-        )
-        found = evolution.curves(lengths, 1, 1e-8)
-        return found.now[..., 0], found.now_error[..., 0] + found.drift[:, None] * found.now[..., 0]
+        found = Survival(self.chain, self.alive, shares, lengths.max()).at(lengths, 1e-8)
+        return found.stayed, found.error + ROUNDING * found.stayed
 
     def from_each_state(self) -> tuple[Array, float]:
         """A Markov chain's chance of staying for `longest` from each state, and its error."""
@@ -96,12 +95,12 @@ class Staying:
         """The chance from each start as a function of the length; its corners; its error."""
         shares = np.eye(self.graph.size)[self.starts]
         top = self.longest * (1 + 1e-9) or 1e-290
-        evolution = Evolution(self.chain, self.alive, time_in(self.chain, self.alive), shares, top)
-        corners = sums_of(evolution.breaks, top)
+        survival = Survival(self.chain, self.alive, shares, top)
+        corners = sums_of(survival.evolution.breaks, top)
 
         def function(lengths: Array, tolerances: Array) -> tuple[Array, Array]:
-            found = evolution.curves(lengths, 1, np.maximum(tolerances, 1e-9))
-            return found.now[..., 0], found.now_error.max(axis=(1, 2)) + found.drift
+            found = survival.at(lengths, np.maximum(tolerances, 1e-9))
+            return found.stayed, found.error.max(axis=1) + ROUNDING
 
         def weight(mesh: Mesh) -> Array:
             return np.concatenate([mesh.masses[..., :-1] / top, 0 * mesh.masses[..., -1:]], axis=-1)

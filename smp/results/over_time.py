@@ -34,6 +34,7 @@ class Transient(Displayed):
     availability: Array
     unavailability: Array
     reliability: Array
+    unreliability: Array
     state_probabilities: dict[str, Array] | None
     measures: dict[str, Array]
     errors: dict[str, Any]
@@ -68,6 +69,7 @@ class Transient(Displayed):
             "availability",
             "unavailability",
             "reliability",
+            "unreliability",
         ]
         keys += [
             "state_probabilities",
@@ -93,6 +95,8 @@ class Transient(Displayed):
         return columns | {
             "error of A(t)": self.errors["availability"],
             "error of R(t)": self.errors["reliability"],
+            "1 - R(t)": self.unreliability,
+            "error of 1 - R(t)": self.errors["unreliability"],
         }
 
     def to_pandas(self) -> Any:
@@ -137,6 +141,7 @@ class Transient(Displayed):
 
     def _tables(self) -> list[Table]:
         keys = {"A(t)": "availability", "1 - A(t)": "unavailability", "R(t)": "reliability"}
+        keys |= {"1 - R(t)": "unreliability"}
         if self.up_period_survival is not None:
             keys |= {
                 "P(up period > t)": "up_period_survival",

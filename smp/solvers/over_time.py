@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.over_time import Lifetime, course_of
+from smp.engine.lifetime import Lifetime
+from smp.engine.over_time import course_of
 from smp.engine.phases import exact_form
 from smp.engine.windows import period_survival
 from smp.errors import AccuracyError, ModelError, NotExactError
@@ -37,6 +38,7 @@ from smp.solvers.long_run import checked_method, refused, why_simulated
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-9
+_LEAST_CHANCE = 1e-30  # down to this, 1 - R(t) keeps its relative accuracy
 _MOST_TIMES = 100_000
 
 
@@ -45,6 +47,7 @@ class Found(NamedTuple):
 
     course: Course
     reliability: Estimate
+    unreliability: Estimate
     measures: dict[str, Estimate]
     periods: tuple[Estimate, Estimate] | None
     lifetime: Callable[
@@ -198,18 +201,20 @@ def _exactly(
     def long_run() -> dict[str, float]:
         return {name: float(estimate.value[0]) for name, estimate in exact().measures().items()}
 
-    reliability = life.reliability(times)
+    reliability, unreliability = life.curves(times)
     curves = {
         "A(t)": course.up,
         "R(t)": reliability,
+        "1 - R(t)": unreliability,
         "the averages": course.averages["availability"],
     }
     curves |= {"the state probabilities": course.states} if course.states else {}
     curves |= dict(zip(("the up periods", "the down periods"), survivals or ()))
     warnings = []
     for name, (values, errors) in curves.items():
+        floor = _LEAST_CHANCE if name == "1 - R(t)" else _ABSOLUTE
         short = np.atleast_2d(
-            np.where(errors > np.maximum(_RELATIVE * values, _ABSOLUTE), errors, 0)
+            np.where(errors > np.maximum(_RELATIVE * values, floor), errors, 0)
         ).max(axis=0)
         if short.any():
             warnings.append(
@@ -220,6 +225,7 @@ def _exactly(
     return Found(
         course,
         reliability,
+        unreliability,
         _measures(chain, course, constants),
         survivals,
         lifetime,
@@ -251,6 +257,7 @@ def _simulated(
     return Found(
         run.course,
         run.reliability,
+        Estimate(1 - run.reliability.value, run.reliability.error),
         measures,
         run.periods,
         lambda: (run.lifetime, []),
@@ -273,6 +280,7 @@ def _result(
         "availability": course.up,
         "unavailability": course.not_up,
         "reliability": found.reliability,
+        "unreliability": found.unreliability,
     }
     curves |= dict(zip(("up_period_survival", "down_period_survival"), found.periods or ()))
     values: dict[str, Any] = {}
