@@ -22,3 +22,14 @@ def add_columns(table: Array, values: Array, *places: Array) -> None:
     """Add each row of `values` into that row of `table`, summing those that share a place."""
     where: Any = (slice(None), *places)
     np.add.at(table, where, values)
+
+
+def plain_data(value: Any, flat: bool = False) -> Any:
+    """An array, matrix, Series or DataFrame as nested lists; anything else as it is.
+
+    If `flat`, a single row or column is one list.
+    """
+    if not hasattr(value, "__array__"):
+        return value
+    table = np.asarray(value)
+    return (table.ravel() if flat and table.ndim == 2 and 1 in table.shape else table).tolist()

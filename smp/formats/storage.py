@@ -8,7 +8,7 @@ from smp.errors import Fault, ModelError, nearest
 from smp.formats.files import PathLike, decode, read_bytes, write_atomically
 from smp.formats.reader import read_model
 from smp.model.binding import all_faults
-from smp.model.model import Model
+from smp.model.model import Model, holds_objects
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -72,6 +72,12 @@ def save(model: Model, path: PathLike) -> None:
         )
     if faults := all_faults(model):
         raise ModelError(*faults)
+    if holds_objects(model):
+        message = (
+            "a law of this model is a Python object, which a model file cannot hold; write it "
+            "with the catalogue's laws or scipy.NAME(...), or pickle the model"
+        )
+        raise ModelError(Fault(message, str(path)))
     write_atomically(path, writers[suffix](model))
 
 

@@ -13,7 +13,7 @@ from smp.errors import ModelError, listing, nearest
 from smp.laws import continuous, discrete
 from smp.laws.base import Family, Law
 from smp.laws.composite import Mixture, PhaseType
-from smp.laws.from_scipy import scipy_arguments, scipy_family, scipy_law
+from smp.laws.from_scipy import scipy_keywords, scipy_law
 from smp.rounding import difference, is_remainder
 
 SCIPY_PREFIX = "scipy."
@@ -187,7 +187,7 @@ def check_form(name: str, keywords: Collection[str]) -> None:
     """Refuse an unknown law, or keywords that make none of its forms."""
     given = set(keywords) - {"shift"}
     if name.startswith(SCIPY_PREFIX):
-        required, optional = scipy_arguments(scipy_family(name.removeprefix(SCIPY_PREFIX)))
+        required, optional = scipy_keywords(name.removeprefix(SCIPY_PREFIX))
         if not set(required) <= given <= {*required, *optional}:
             raise ModelError(f"{name} takes the keywords {listing([*required, *optional])}")
     elif name not in CATALOG:

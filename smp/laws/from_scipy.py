@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ import numpy as np
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError, nearest
 from smp.laws.base import Family, Law
-from smp.laws.discrete import Whole
+from smp.laws.discrete import MOST_ATOMS, Whole
+from smp.laws.objects import OBJECT_PREFIX, argument_names, is_whole, kept_object
+from smp.laws.tails import TailTable, tail_table
 from smp.rounding import difference
 
 # A density that is infinite at its upper end has mass closer to that end than a float can
 # resolve. This last share of the support is gathered into an atom.
 _SLIVER = 1e-9
+_BULK = np.array([1e-3, 0.5, 1 - 1e-3])  # the quantiles from which a tail table sets out
+_NO_MEAN = 1 + 1e-9  # a tail whose measured power is no more than this has no finite mean
 
 
 def scipy_family(name: str) -> Any:
@@ -30,10 +35,19 @@ def scipy_family(name: str) -> Any:
     return families[name.lower()]
 
 
-def scipy_arguments(family: Any) -> tuple[list[str], list[str]]:
-    """The required and the optional argument names of a SciPy distribution."""
-    shapes = [shape.strip() for shape in (family.shapes or "").split(",") if shape]
-    return shapes, ["loc", "scale"] if hasattr(family, "pdf") else ["loc"]
+def scipy_keywords(name: str) -> tuple[list[str], list[str]]:
+    """The required and the optional keywords of a distribution."""
+    if name.startswith(OBJECT_PREFIX):
+        kept_object(name)
+        return [], []
+    return argument_names(scipy_family(name))
+
+
+def respelt(name: str, keyword: str) -> str:
+    """A keyword in SciPy's own letter case, which matters where a law has both n and N."""
+    known = [key for keys in scipy_keywords(name) for key in keys]
+    alike = [key for key in known if key.lower() == keyword.lower()]
+    return keyword if keyword in known else alike[0] if len(alike) == 1 else keyword.lower()
 
 
 def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -43,10 +57,21 @@ def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
         return function(*arguments)
 
 
+def _count_if_whole(value: Numbers) -> Numbers:
+    return int(value) if np.ndim(value) == 0 and value % 1 == 0 and abs(value) < 2**53 else value
+
+
 def scipy_law(name: str, arguments: Mapping[str, float], shift: float) -> Law:
-    family = scipy_family(name)
     shapes = {key: value for key, value in arguments.items() if key != "loc"}
-    frozen = _quietly(lambda: family(**shapes))
+    if name.startswith(OBJECT_PREFIX):
+        frozen = kept_object(name)
+    else:
+        family = scipy_family(name)
+        if is_whole(family):  # their samplers take counts only as integers
+            shapes = {key: _count_if_whole(value) for key, value in shapes.items()}
+        frozen = _quietly(lambda: family(**shapes))
+    if np.ndim(_quietly(frozen.support)[0]):
+        raise ModelError(f"scipy.{name} has arrays for arguments; give it single numbers")
     low, high = map(float, _quietly(frozen.support))
     shift += arguments.get("loc", 0.0)
     if np.isnan(low) or np.isnan(high):
@@ -57,7 +82,7 @@ def scipy_law(name: str, arguments: Mapping[str, float], shift: float) -> Law:
             f"scipy.{name} can be negative here (from {begin:g}); a time needs a law "
             "on [0, inf), such as scipy.truncnorm in place of scipy.norm"
         )
-    kind = ScipyContinuous if hasattr(family, "pdf") else ScipyWhole
+    kind = ScipyWhole if is_whole(frozen) else ScipyContinuous
     return kind(frozen, low, high, shift=begin)
 
 
@@ -78,11 +103,30 @@ class ScipyContinuous(Family):
                 self.has_atoms = True
                 self.width *= 1 - _SLIVER
 
+    def _formula(self, x: Array) -> Array:
+        """SciPy's density, through its logarithm where the plain form has overflowed."""
+        frozen, low, _ = self.arguments
+        values = np.array(_quietly(frozen.pdf, x + low), float)
+        lost = ~((values > 0) & (values < np.inf))
+        if lost.any():
+            values[lost] = _quietly(np.exp, _quietly(frozen.logpdf, x[lost] + low))
+        return np.asarray(np.nan_to_num(values, posinf=0))
+
+    @cached_property
+    def _table(self) -> TailTable | None:
+        if self.width < np.inf:
+            return None
+        return tail_table(self._formula, self._quantiles(self.arguments[0].ppf, _BULK))
+
     def _survival(self, x: Array, *a: Any) -> Numbers:
+        if self._table is not None:
+            return self._table.survival(x)
         tail = np.nan_to_num(np.clip(_quietly(a[0].sf, x + a[1]), 0, 1))
         return np.where(x < self.width - 1e-15 * (self.shift + x), tail, 0.0)
 
     def _density(self, x: Array, *a: Any) -> Numbers:
+        if self._table is not None:
+            return self._table.continued(x, self._formula(x))
         return np.where(x < self.width, _quietly(a[0].pdf, x + a[1]), 0.0)
 
     def mass(self, time: Array) -> Array:
@@ -91,6 +135,9 @@ class ScipyContinuous(Family):
         return np.where(time == self.shift + self.width, sliver, 0.0)
 
     def _mean(self, *a: Any) -> Numbers:
+        # SciPy's formulas for a mean do not all notice that there is none.
+        if self._table is not None and self._table.power <= _NO_MEAN:
+            return np.inf
         mean = float(_quietly(a[0].mean))
         return np.inf if np.isnan(mean) else mean - a[1]
 
@@ -119,8 +166,9 @@ class ScipyContinuous(Family):
 
     def breaks(self, limit: float) -> Array:
         frozen = self.arguments[0]
-        corners = {"triang": "c", "trapezoid": "cd"}.get(frozen.dist.name, "")
-        shares = [0.0, *(frozen.kwds[key] for key in corners), 1.0]
+        family, given = getattr(frozen, "dist", None), getattr(frozen, "kwds", {})
+        corners = {"triang_gen": "c", "trapezoid_gen": "cd"}.get(type(family).__name__, "")
+        shares = [0.0, *(given[key] for key in corners if key in given), 1.0]
         ends = np.array([shares]) * self.width if self.width < np.inf else np.zeros((1, 1))
         return np.asarray(self.shift + ends)
 
@@ -132,7 +180,21 @@ class ScipyWhole(Whole):
     """Arguments: the frozen distribution and the ends of its support."""
 
     def _survival(self, x: Array, *a: Any) -> Numbers:
-        return _quietly(a[0].sf, x + a[1])
+        x = np.asarray(x)
+        listed = x < len(self._tails)
+        values = np.array(self._tails[np.minimum(x, len(self._tails) - 1).astype(int)])
+        if self._tails[-1] > 0 and not listed.all():
+            values[~listed] = _quietly(a[0].sf, x[~listed] + a[1])
+        return values
+
+    @cached_property
+    def _tails(self) -> Array:
+        """P(X > k), summed from the right: SciPy's may be 1 minus a sum from the left."""
+        frozen, low, _ = self.arguments
+        count = min(self._last_atom(), 2 * MOST_ATOMS)
+        masses = _quietly(frozen.pmf, low + np.arange(1, count + 1))
+        rest = max(_quietly(frozen.sf, low + count), 0.0) if count < self._last_atom() else 0.0
+        return np.cumsum(np.append(masses, rest)[::-1])[::-1]
 
     def _point(self, k: Array, *a: Any) -> Numbers:
         return _quietly(a[0].pmf, k + a[1])

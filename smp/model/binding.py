@@ -20,7 +20,7 @@ from smp.model.exploration import MAX_STATES
 from smp.model.expressions import Scope
 from smp.model.graph import Chain, Graph, check_order_of_events
 from smp.model.law_text import as_text, build_law, check_law, clocks_read
-from smp.model.model import Faults, Model, initial_shares, plain_value
+from smp.model.model import Faults, Model, initial_shares, law_texts, plain_value
 from smp.model.rule_space import rule_space
 from smp.model.rules import Coding
 from smp.model.space import (
@@ -179,7 +179,7 @@ class Compiled:
         self.measure_order = evaluation_order(model.measures)
         self.space: Space | None = None if model.variables else listed_space(model)
         self.state_index = {name: index for index, name in enumerate(model.states)}
-        self.read = {name for timer in self._law_texts() for name in clocks_read(timer)}
+        self.read = {name for timer in law_texts(model) for name in clocks_read(timer)}
         self.needs: dict[object, Any] = {}  # what each choice of measures rests on
         texts = [text for arrow in model.transitions for text in (arrow.rate, arrow.probability)]
         used = {
@@ -191,12 +191,6 @@ class Compiled:
         self._in_weights = [name for name in model.parameters if name in used]
         self._known_weights: tuple[list[float | Ball], Array, dict[int, float]] | None = None
         self._laws: dict[str, tuple[list[str], list[float | Ball] | None, Law | None]] = {}
-
-    def _law_texts(self) -> list[str]:
-        events = [*self.model.transitions, *self.model.rules]
-        inline = [event.holding or event.clock for event in events]
-        named = [clock.law for clock in self.model.clocks.values()]
-        return named + [text for text in inline if text and text not in self.model.clocks]
 
     def known_parameter(self, name: object) -> str:
         parameters = self.model.parameters

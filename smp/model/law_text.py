@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Array, Numbers, plain_data
 from smp.errors import ModelError
 from smp.laws import catalog
 from smp.laws.base import Law, Rows
-from smp.laws.from_scipy import scipy_arguments
+from smp.laws.from_scipy import respelt
+from smp.laws.objects import distribution_text, is_distribution
 from smp.model import expressions
 from smp.model.expressions import Lookup, Scope
 from smp.model.syntax import Node, excerpt, parse
@@ -24,6 +25,10 @@ class Written:
     name = ""
 
     def __init__(self, *bare: Any, **arguments: Any) -> None:
+        arguments = {
+            key: plain_data(value, flat=catalog.LIST_DEPTH.get(key.lower()) == 1)
+            for key, value in arguments.items()
+        }
         parts = [*map(as_text, bare), *(f"{k}={as_text(v)}" for k, v in arguments.items())]
         self.text = f"{self.name}({', '.join(parts)})"
         check_law(parse(self.text), parse(self.text).names())
@@ -62,12 +67,10 @@ def as_text(value: Any) -> str:
         return value.strip()
     if isinstance(value, Written):
         return value.text
-    if hasattr(value, "dist") and hasattr(value, "kwds"):
-        required, optional = scipy_arguments(value.dist)
-        arguments = dict(zip(required + optional, value.args)) | value.kwds
-        written = ", ".join(f"{key}={as_text(item)}" for key, item in arguments.items())
-        return f"scipy.{value.dist.name}({written})"
-    if isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0:
+    if is_distribution(value):
+        return distribution_text(value, as_text)
+    value = plain_data(value)
+    if isinstance(value, Iterable):
         return f"[{', '.join(map(as_text, value))}]"
     try:
         amount = float(value)
@@ -84,6 +87,11 @@ def arguments_of(law: Node) -> dict[str, Node]:
         raise ModelError("a law is needed here, such as exponential(rate=0.1) or deterministic(5)")
     keywords = law.keywords()
     bare = len(law.parts) - len(keywords)
+    if law.text.startswith(catalog.SCIPY_PREFIX):
+        name = law.text.removeprefix(catalog.SCIPY_PREFIX)
+        keywords = {respelt(name, key): part for key, part in keywords.items()}
+        if len(keywords) + bare < len(law.parts):
+            raise ModelError(f"{law.text} is given one keyword twice; keep one")
     if law.text == "deterministic" and bare == 1 and "value" not in keywords:
         return {"value": law.parts[0], **keywords}
     if bare and law.text in catalog.CATALOG:
@@ -115,7 +123,9 @@ def check_law(law: Node, names: Collection[str]) -> None:
 
 
 def _list_depth(law: Node, key: str) -> int:
-    return catalog.LIST_DEPTH.get(key, 0) if law.text in catalog.CATALOG else 0
+    if law.text in catalog.CATALOG:
+        return catalog.LIST_DEPTH.get(key, 0)
+    return int((law.text, key) == ("scipy.poisson_binom", "p"))
 
 
 @lru_cache(maxsize=2**16)

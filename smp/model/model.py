@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from smp.errors import Fault, ModelError, nearest
+from smp.laws.objects import keep_objects, objects_in
 from smp.model.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
 from smp.model.law_text import as_text
 from smp.model.syntax import clean_name, excerpt, is_identifier
@@ -161,7 +162,7 @@ class Model:
         self.parameters[self._new("parameter", name, self.parameters)] = plain_value(value)
 
     def add_clock(self, name: str, time: Any, priority: float = 0) -> None:
-        """Add a named clock. `time` is a law: text, an smp law or a frozen SciPy distribution."""
+        """Add a named clock. `time` is a law: text, an smp law or a SciPy distribution."""
         self.clocks[self._new("clock", name, self.clocks)] = Clock(as_text(time), float(priority))
 
     def add_state(
@@ -286,7 +287,11 @@ class Model:
         return same_words and self._contents() == other._contents()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_compiled": None}
+        return {**self.__dict__, "_compiled": None, "_objects": objects_in(law_texts(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        keep_objects(state.pop("_objects", {}))
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
         if self.variables:
@@ -329,6 +334,17 @@ def initial_shares(model: Model) -> dict[str, str]:
 def events_of(model: Model) -> tuple[str, Sequence[Event]]:
     """The key under which a model lists its arrows, and that list."""
     return ("rules", model.rules) if model.variables else ("transitions", model.transitions)
+
+
+def law_texts(model: Model) -> list[str]:
+    """Every law of a clock or a holding time."""
+    inline = [event.holding or event.clock for event in (*model.transitions, *model.rules)]
+    named = [clock.law for clock in model.clocks.values()]
+    return named + [text for text in inline if text and text not in model.clocks]
+
+
+def holds_objects(model: Model) -> bool:
+    return bool(objects_in(law_texts(model)))
 
 
 def describe(model: Model, index: int) -> str:

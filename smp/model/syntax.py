@@ -232,7 +232,11 @@ class _Parser:
         if function in _TAKES_NAMES:
             names = self.listed_names(")")
             return Node("call", function, names, ("",) * len(names))
-        return Node("call", function.replace(".stats.", "."), *self.arguments(")"))
+        return Node(
+            "call",
+            function.replace(".stats.", "."),
+            *self.arguments(")", function.startswith("scipy.")),
+        )
 
     def listed_names(self, closing: str) -> tuple[Node, ...]:
         names = []
@@ -249,14 +253,16 @@ class _Parser:
                 self.advance()
                 return tuple(names)
 
-    def arguments(self, closing: str) -> tuple[tuple[Node, ...], tuple[str, ...]]:
+    def arguments(
+        self, closing: str, cased: bool = False
+    ) -> tuple[tuple[Node, ...], tuple[str, ...]]:
         parts: list[Node] = []
         labels: list[str] = []
         self.advance()
         while self.token != closing:
             label = ""
             if closing == ")" and self.kind == "name" and _KEYWORD.match(self.text, self.position):
-                label = self.advance().lower()
+                label = self.advance() if cased else self.advance().lower()
                 self.advance()
                 if label in labels:
                     raise self.fail(f"'{label}' is given twice; keep one")
