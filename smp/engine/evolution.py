@@ -57,10 +57,14 @@ class Evolution:
         return np.asarray(self.first @ self.outputs[: self.first.shape[1]])
 
     def curves(
-        self, times: Array, pointwise: int, tolerance: Array | float = CURVE_TOLERANCE
+        self,
+        times: Array,
+        pointwise: int,
+        tolerance: Array | float = CURVE_TOLERANCE,
+        totals: bool = True,
     ) -> Curves:
         if self.renewal:
-            return self.renewal.curves(times, pointwise, tolerance)
+            return self.renewal.curves(times, pointwise, tolerance, totals)
         values, error = np.zeros((2, len(times), len(self.first), self.count)), 0.0
         for case, first in enumerate(self.first):
             if first.any():

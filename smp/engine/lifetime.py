@@ -108,7 +108,7 @@ class Lifetime:
         for scale in range(_MOST_SCALES):
             top = times[pending].max()
             survival = self._survival(top, _TIGHT if scale else 2.0)
-            found = np.array(survival.at(times[pending]))[..., 0]
+            found = np.array(survival.at(times[pending], relative=True))[..., 0]
             if survival.evolution.renewal is None:
                 return found
             blur = max(survival.resolution(), ROUNDING * found[1].max()) + _NEGLIGIBLE

@@ -21,6 +21,7 @@ from smp.engine.mesh import gauss
 from smp.engine.profile import legendre, legendre_integrals
 from smp.laws.base import SAME_INSTANT
 from smp.linalg.toeplitz import convolve, solve_renewal
+from smp.rounding import ROUNDING
 
 ORDER = 8
 _NORMS = 2 * np.arange(ORDER) + 1.0
@@ -38,6 +39,14 @@ class Curves(NamedTuple):
     now_error: Array
     total_error: Array
     drift: Array  # (time,): a relative error common to every output, which is not in the others
+
+
+class Aim(NamedTuple):
+    """What refining the grid must achieve."""
+
+    pointwise: int  # the outputs whose values count, as well as their totals
+    tolerances: Array  # relative, for each time
+    least_total: float  # a smaller total is judged beside this
 
 
 @cache
@@ -111,12 +120,18 @@ class Renewal:
         table = values.reshape(*values.shape[:-1], self.size, -1)
         return table[..., : self.size], table[..., self.size :]
 
-    def curves(self, times: Array, pointwise: int, tolerance: Array | float) -> Curves:
-        """`now` is made accurate for the first `pointwise` outputs, and `total` for all."""
+    def curves(
+        self, times: Array, pointwise: int, tolerance: Array | float, totals: bool
+    ) -> Curves:
+        """`now` is made accurate for the first `pointwise` outputs, and `total` for all.
+
+        Unless `totals`, those need be accurate only beside 1, and not beside their own size.
+        """
         values = self._from_instants(times)
         errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
         if self.has_density and times.max() > 0:
-            self._add_density(times, pointwise, tolerance + 0 * times, values, errors, periods)
+            aim = Aim(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
+            self._add_density(times, aim, values, errors, periods)
         errors += (self.chronicle.error + _INTERPOLATION) * np.abs(values)
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
@@ -222,8 +237,7 @@ class Renewal:
     def _add_density(
         self,
         times: Array,
-        pointwise: int,
-        tolerances: Array,
+        aim: Aim,
         values: Array,
         errors: Array,
         periods: Array,
@@ -243,15 +257,22 @@ class Renewal:
                 exact[:, pending] + found,
                 counted[pending] + begun,
             )
+            before = errors[:, pending]
             errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + 1e-14 * scale
             coarser[:, pending] = found
-            tolerance = tolerances[pending, None, None]
+            tolerance = aim.tolerances[pending, None, None]
             relative = tolerance + 10 * DRIFT * begun[:, None, None]
             good = (
                 errors[:, pending]
                 <= relative * np.abs(values[:, pending]) + 1e-3 * tolerance * scale
             )
-            good[0, ..., pointwise:] = True
+            good[1] |= errors[1, pending] <= tolerance * aim.least_total
+            # An output that is still 0 holds only the rounding of the others, at any step.
+            is_noise = errors[:, pending] <= ROUNDING * (scale + exact[:, pending]).max(
+                axis=3, keepdims=True
+            )
+            good |= is_noise & (2 * errors[:, pending] > before) & (before > 0)
+            good[0, ..., aim.pointwise :] = True
             resolved = step <= allowed[pending]
             done = good.all(axis=(0, 2, 3)) & (
                 resolved | (times[pending] / allowed[pending] > self._most_cells(step))

@@ -36,10 +36,15 @@ class Survival:
         self.evolution = Evolution(chain, alive, outputs, first, horizon, overshoot=overshoot)
         self.inside, self.outside = first @ alive, first @ ~alive
 
-    def at(self, times: Array, tolerance: Array | float = CURVE_TOLERANCE) -> Chances:
-        """Rounding leaks a little probability in every period. Dividing by the sum of the two
-        chances leaves that as a relative error of the smaller one."""
-        found = self.evolution.curves(times, 1, tolerance)
+    def at(
+        self, times: Array, tolerance: Array | float = CURVE_TOLERANCE, relative: bool = False
+    ) -> Chances:
+        """The chances at these times; with `relative`, a small chance of leaving keeps its digits.
+
+        Rounding leaks a little probability in every period. Dividing by the sum of the two chances
+        leaves that as a relative error of the smaller one.
+        """
+        found = self.evolution.curves(times, 1, tolerance, relative)
         stayed, left = (
             np.maximum(np.nan_to_num(part), 0) for part in (found.now[..., 0], found.total[..., 1])
         )

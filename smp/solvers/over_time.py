@@ -32,6 +32,7 @@ from smp.model.model import UP, Model
 from smp.model.syntax import Node
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
+from smp.rounding import ROUNDING
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.exact import Exact, classify
 from smp.solvers.long_run import checked_method, refused, why_simulated
@@ -212,7 +213,9 @@ def _exactly(
     curves |= dict(zip(("the up periods", "the down periods"), survivals or ()))
     warnings = []
     for name, (values, errors) in curves.items():
-        floor = _LEAST_CHANCE if name == "1 - R(t)" else _ABSOLUTE
+        floor: Array | float = _ABSOLUTE
+        if name == "1 - R(t)":
+            floor = np.where(values > errors, _LEAST_CHANCE, ROUNDING)
         short = np.atleast_2d(
             np.where(errors > np.maximum(_RELATIVE * values, floor), errors, 0)
         ).max(axis=0)
