@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "model": {"laws", "linalg"},
     "formats": {"model"},
     "engine": {"model", "laws", "linalg"},
-    "simulation": {"model", "laws", "linalg.graphs"},
+    "simulation": {"model", "laws", "linalg.graphs", "linalg.dense"},
     "results": {"model", "formats.files"},
     "solvers": {"model", "engine", "simulation", "results"},
     "studies": {"model", "engine", "simulation", "results", "solvers"},

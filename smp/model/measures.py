@@ -148,15 +148,18 @@ def measure_estimates(
         finite = np.isfinite(values)
         errors = np.where(finite, errors, 0)
         steps = np.where(finite & np.isfinite(errors), np.maximum(errors, 1e-7 * np.abs(values)), 0)
-        # Row 0 is the answer; each further row has one quantity nudged.
+        # Row 0 is the answer, and each further row has one quantity lowered. The last has all of
+        # them raised, since a product of two that were never seen moves only then.
         nudged = (
-            values[:, None] - steps[:, None] * np.eye(len(values), len(values) + 1, 1)[..., None]
+            values[:, None] - steps[:, None] * np.eye(len(values), len(values) + 2, 1)[..., None]
         )
+        nudged[:, -1] += np.minimum(errors, steps)
         results = measure_values(model, measures, scope, dict(zip(quantities, nudged)))
         if measures:
             rows = np.array([results[name] + np.zeros(nudged.shape[1:]) for name in measures])
-            effects = np.abs(rows[:, 1:] - rows[:, :1]) * (errors / steps)
-            totals = np.where(effects > 0, effects, 0).sum(axis=1) + 4e-16 * np.abs(rows[:, 0])
+            effects = np.abs(rows[:, 1:-1] - rows[:, :1]) * (errors / steps)
+            totals = np.where(effects > 0, effects, 0).sum(axis=1)
+            totals = np.fmax(totals, np.abs(rows[:, -1] - rows[:, 0])) + 4e-16 * np.abs(rows[:, 0])
             found |= {
                 name: Estimate(*pair) for name, pair in zip(measures, zip(rows[:, 0], totals))
             }

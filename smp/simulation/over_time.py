@@ -11,6 +11,7 @@ from smp.arrays import Array
 from smp.errors import AccuracyError
 from smp.model.graph import Chain
 from smp.model.measures import Course, Estimate, Quantity
+from smp.rounding import ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort
@@ -153,11 +154,12 @@ def _lifetime(failures: Failures, shares: Sequence[float]) -> list[tuple[float, 
         spread = _estimate(
             Replicated(np.sqrt(np.maximum(squares / failed - (time / failed) ** 2, 0)))
         )
-    found.append(
-        found[0]
-        if np.isinf(mean.value)
-        else (float(spread.value), float(spread.error + 1e-7 * mean.value))
-    )
+    if np.isinf(mean.value):
+        found.append(found[0])
+    else:
+        widest = np.sqrt(spread.value**2 + failures.unseen.squares / failed[0])
+        error = spread.error + (widest - spread.value) + np.sqrt(ROUNDING) * mean.value
+        found.append((float(spread.value), float(error)))
     runs = failed[0] + safe[0]
     edges = experiment.length * 2.0 ** (
         np.arange(OCTAVES * BINS_PER_OCTAVE + 1) / BINS_PER_OCTAVE - OCTAVES / 2
@@ -166,12 +168,12 @@ def _lifetime(failures: Failures, shares: Sequence[float]) -> list[tuple[float, 
     for share in shares:
         margin = 1.96 * np.sqrt(share * (1 - share) / runs)
         low, middle, high = np.searchsorted(
-            np.cumsum(experiment.pooled) / runs, [share - margin, share, share + margin]
+            np.cumsum(failures.histogram) / runs, [share - margin, share, share + margin]
         )
         value = (edges[middle] + edges[middle + 1]) / 2
         error = (
             0.0
-            if low == len(experiment.pooled)
+            if low == len(failures.histogram)
             else np.inf
             if value == np.inf
             else max(edges[high + 1] - value, value - edges[low])

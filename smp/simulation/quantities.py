@@ -30,6 +30,8 @@ from smp.simulation.experiments import (
     half_width,
     leave_one_out,
 )
+from smp.simulation.simulator import firings_by_event
+from smp.simulation.unseen import Unseen
 
 _SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
 
@@ -96,6 +98,8 @@ class Averages(Source):
             session, session.job(codes.AVERAGES, 4, 0), reduce, pooled
         )
         self.recurrent = simulator.label >= 0
+        moving = np.bincount(graph.source, minlength=graph.size) > 0
+        self.unseen = Unseen(simulator, self.recurrent & moving, session.time_per_event())
 
     def _seen(self) -> list[Array]:
         """Time and visits by state, and firings by counter."""
@@ -142,6 +146,14 @@ class Averages(Source):
             sizes.append(UNSEEN * time[side].sum() / time.sum() / stays)
         return float(min(sizes))
 
+    def _average_allowance(self, values: Array, average: float, unvisited: float) -> float:
+        time, values = self._seen()[0], np.nan_to_num(values * 1.0, posinf=0, neginf=0)
+        gaps = values - values[time.argmax()]
+        seldom = self._share_allowance(gaps != 0) * np.abs(gaps[time > 0]).max()
+        never = self._share_allowance(gaps != 0) * np.abs(gaps).max()
+        missed = self.unseen.pull(values - average, time.sum())
+        return float(max(seldom or never, unvisited * np.ptp(values), missed))
+
     def quantities(self) -> dict[Quantity, Replicated]:
         sums, graph = leave_one_out(self.experiment.sums), self.session.simulator.graph
         totals, drift = sums[:, 1] + sums[:, 2], self._drift()
@@ -150,17 +162,16 @@ class Averages(Source):
         label, visited = self.session.simulator.label, self._seen()[0] > 0
         missed = len(np.unique(label[self.recurrent & visited[graph.owner]])) <= label.max()
         unvisited = missed * UNSEEN / GROUPS / self.experiment.replications
+        self.unseen.update(*self._seen()[1:])
         for column, (key, members) in enumerate([*self.averaged.items(), *self.counted.items()]):
             value = totals[:, column] / time
             if key in self.counted:
                 allowance = (
                     UNSEEN / time[0] * self.recurrent[graph.source[members]].any()
-                    + unvisited * value[0]
+                    + (unvisited + self.unseen.time / time[0]) * value[0]
                 )
-            elif members.dtype == bool:
-                allowance = max(self._share_allowance(members), unvisited)
             else:
-                allowance = unvisited * np.ptp(members)
+                allowance = self._average_allowance(members, value[0], unvisited)
                 value = value + (np.nan if np.isnan(members[visited]).any() else 0)
             found[key] = Replicated(value, allowance + drift[column])
         departures = found.pop("departures")
@@ -184,7 +195,7 @@ class Averages(Source):
         simulator, counts, notes = self.session.simulator, self._seen()[2], []
         graph = simulator.graph
         events = np.unique(graph.event[self.recurrent[graph.source] & (graph.event >= 0)])
-        taken = np.bincount(np.arange(len(counts)) // 4, counts)[events + 1]
+        taken = firings_by_event(counts)[events + 1]
         for chosen, words in (
             (taken == 0, "never seen"),
             ((taken > 0) & (taken < _SELDOM), f"seen fewer than {_SELDOM} times"),
@@ -206,6 +217,16 @@ class Averages(Source):
         return notes
 
 
+def _pooled(tally: Tally) -> Array:
+    return np.concatenate([tally.sums[5:], tally.visits[0], tally.counts[0]])
+
+
+def _pace(session: Session) -> float:
+    """A time scale for clocks whose mean is not known beforehand, without a run to find one."""
+    means = [float(law.mean()) for law in session.simulator.chain.laws if law]
+    return min((mean for mean in means if 0 < mean < np.inf), default=1.0)
+
+
 class Failures(Source):
     """Runs to the first failure. Sums: failed, safe, cut short, time, squared time, histogram."""
 
@@ -223,9 +244,14 @@ class Failures(Source):
             # The histogram is centred on the model's own time scale.
             scale = 256 * session.time_per_event() if bins else 1.0
             job = session.job(codes.FAILURES, 1, 5 + bins)._replace(length=scale)
-            self.experiment = Experiment(
-                session, job, lambda tally: tally.sums[:5], lambda tally: tally.sums[5:]
-            )
+            self.experiment = Experiment(session, job, lambda tally: tally.sums[:5], _pooled)
+            self._cuts = [bins, bins + graph.space.count]
+            self.unseen = Unseen(simulator, before & alive & simulator.can_fail, _pace(session))
+
+    @property
+    def histogram(self) -> Array:
+        assert self.experiment is not None
+        return np.split(self.experiment.pooled, self._cuts)[0]
 
     def quantities(self) -> dict[Quantity, Replicated]:
         endless = np.full(GROUPS + 1, np.inf)
@@ -236,12 +262,10 @@ class Failures(Source):
             return {"mtsf": Replicated(endless, 0.0 if safe[0] else np.inf)}
         if not failed[0]:
             return {"mtsf": Replicated(np.full(GROUPS + 1, time[0] / UNSEEN), np.inf)}
+        self.unseen.update(*np.split(self.experiment.pooled, self._cuts)[1:])
+        missed = time[0] / failed[0] * (cut_short[0] + UNSEEN) + self.unseen.time
         with np.errstate(divide="ignore"):
-            return {
-                "mtsf": Replicated(
-                    time / failed, time[0] / failed[0] * (cut_short[0] + UNSEEN) / failed[0]
-                )
-            }
+            return {"mtsf": Replicated(time / failed, missed / failed[0])}
 
     def doubts(self) -> list[str]:
         if self.experiment is None or self.experiment.sums[:, 1].any():

@@ -23,6 +23,7 @@ from smp.simulation import codes
 from smp.simulation.codes import Machine, Tables, Tally
 
 _BUFFER = 2048
+_COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 _CALLBACK_EVENTS = 1000  # what a value drawn singly in Python counts for in the budget
 
@@ -136,6 +137,11 @@ def run_job(job: Job) -> Outcome:
     return Outcome(tally, machine.registers, machine.clocks[2])
 
 
+def firings_by_event(counts: Array) -> Array:
+    """From counters to transitions or rules. Place 0 is for the draws of destinations."""
+    return np.bincount(np.arange(len(counts)) // _COUNTERS_PER_EVENT, counts)
+
+
 class Simulator:
     """The tables of a chain. A *counter* is a set of arrows that no measure tells apart."""
 
@@ -145,7 +151,7 @@ class Simulator:
         self.label, self.entered = closed_classes(
             graph.size, graph.source, graph.target, graph.starts
         )
-        self.counter = 4 * (graph.event.astype(np.int64) + 1)
+        self.counter = _COUNTERS_PER_EVENT * (graph.event.astype(np.int64) + 1)
         self.counter[graph.failures] += 1
         self.counter[graph.departures] += 2
         self.counters = int(self.counter.max(initial=0)) + 1

@@ -1,0 +1,133 @@
+"""The time that a run may have missed, because what takes long is rare.
+
+The spread between groups shows only what has happened. A repair that waits ten years once in a
+million times can carry the mean and not turn up at all. The model says how long such things would
+take, so intervals are widened by a few of them until enough have been seen.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.laws.base import Law
+from smp.linalg.dense import resolvent
+from smp.linalg.graphs import reachable
+from smp.rounding import EPSILON
+from smp.simulation.experiments import UNSEEN
+from smp.simulation.simulator import Simulator, firings_by_event
+
+_ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing
+_MOST_STATES = 300  # seldom visited ones that are followed, the nearest first
+_AGES = 2000  # the points at which a law's tail is summed
+_NEVER = 1e140  # a time that stands for "for ever", and can still be squared
+
+
+class Unseen:
+    """For runs that are confined to the states `within`; `pace` stands in for an unknown mean."""
+
+    def __init__(self, simulator: Simulator, within: Array, pace: float) -> None:
+        self.chain, self.graph, self.within = simulator.chain, simulator.graph, within
+        chain, graph = self.chain, self.graph
+        means = [float(law.mean()) if law else pace for law in chain.laws]
+        lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)
+        # Every clock is taken as exponential, which is near enough to size an allowance.
+        self.rates = chain.weight / lengths[graph.clock]
+        self.stays: list[tuple[Array, Array]] = []  # states, and (case, state) times in them
+        self.tails: list[tuple[Array, float]] = []  # states, and a time in any of them
+        self.squares = 0.0
+
+    def update(self, visits: Array, counts: Array) -> None:
+        """Take in the visits to the user's states, and the firings of each counter, so far."""
+        graph = self.graph
+        by_arrow = firings_by_event(counts)[graph.event + 1]
+        visits = np.minimum(visits[graph.owner], np.bincount(graph.source, by_arrow, graph.size))
+        self.stays, self.tails, self.squares = self._excursions(visits), [], 0.0
+        for clock, (states, ages, survival) in self._tables.items():
+            own = np.flatnonzero(graph.clock == clock)
+            fired = by_arrow[own[np.unique(graph.event[own], return_index=True)[1]]].sum()
+            expected = min(fired, visits[states].sum()) * survival[:-1]
+            missed = np.where(expected < _ENOUGH, np.minimum(expected, UNSEEN), 0)
+            self.tails.append((states, float(missed @ np.diff(ages))))
+            self.squares += float(missed @ np.diff(ages**2))
+        self.squares += sum(2 * times.sum(axis=1).max() ** 2 / UNSEEN for _, times in self.stays)
+
+    @property
+    def time(self) -> float:
+        """All that may have been missed."""
+        excursions = sum(float(times.sum(axis=1).max()) for _, times in self.stays)
+        return excursions + sum(time for _, time in self.tails)
+
+    def pull(self, gaps: Array, seen: float) -> float:
+        """How far that could move an average over the time `seen`, from which the user's states
+        differ by `gaps`."""
+        gaps = np.abs(gaps)[self.graph.owner]
+        pulls = [
+            (times @ gaps[states] / (seen + times.sum(axis=1))).max()
+            for states, times in self.stays
+        ]
+        return float(
+            sum(pulls) + sum(t * gaps[states].max() / (seen + t) for states, t in self.tails)
+        )
+
+    def _excursions(self, visits: Array) -> list[tuple[Array, Array]]:
+        """The mean times in the seldom visited states, from each way into them."""
+        graph, often = self.graph, visits >= _ENOUGH
+        seldom = self.within & ~often
+        entries = np.union1d(graph.target[often[graph.source]], graph.starts)
+        entries = states = entries[seldom[entries]][:_MOST_STATES]
+        while len(states) < _MOST_STATES:
+            onward = graph.target[np.isin(graph.source, states)]
+            if not len(new := np.setdiff1d(onward[seldom[onward]], states)):
+                break
+            states = np.append(states, new)[:_MOST_STATES]
+        if not len(states):
+            return []
+        place = np.full(graph.size, len(states))
+        place[states] = np.arange(len(states))
+        arrows = np.flatnonzero(place[graph.source] < len(states))
+        rates = np.zeros((len(states), len(states) + 1))
+        np.add.at(
+            rates, (place[graph.source[arrows]], place[graph.target[arrows]]), self.rates[arrows]
+        )
+        with np.errstate(all="ignore"):
+            times = resolvent(rates[:, :-1], rates[:, -1] + 1 / _NEVER)[: len(entries)]
+        return [(states, UNSEEN * times)]
+
+    @cached_property
+    def _tables(self) -> dict[int, tuple[Array, Array, Array]]:
+        """For each clock that runs here: where it can run long, and its survival at some ages."""
+        found = {}
+        for clock in self.graph.clocks:
+            law, (states, longest) = self.chain.laws[clock], self._holding(clock)
+            if law is not None and len(states):
+                ages = _ages_of(law, longest)
+                found[clock] = states, ages, law.survival(ages)
+        return found
+
+    def _holding(self, clock: int) -> tuple[Array, float]:
+        """The states in which a clock may run on and on, and roughly how long others let it."""
+        graph = self.graph
+        runs = np.unique(graph.source[(graph.clock == clock) & self.within[graph.source]])
+        which, handovers = graph.handovers
+        others = np.isin(graph.source, runs) & (graph.clock != clock)
+        kept = np.array([clock in handover.kept for handover in handovers])[which]
+        kept &= others & self.within[graph.target]
+        cut = graph.source[others & ~kept]
+        held = runs[~reachable(graph.size, graph.target[kept], graph.source[kept], cut)[runs]]
+        if len(held) or not len(runs):
+            return held, np.inf
+        rivals = np.bincount(graph.source[others], self.rates[others], graph.size)[runs]
+        return runs, float((UNSEEN / (rivals + 1 / _NEVER)).sum())
+
+
+def _ages_of(law: Law, longest: float) -> Array:
+    outline = law.outline()
+    marks = np.append(outline.anchors + outline.offsets, outline.end)
+    end = min(float(outline.end[0]), longest, _NEVER)
+    if not end > 0:
+        return np.zeros(1)
+    first = max(marks[marks > 0].min(initial=end), 1 / _NEVER)
+    return np.append(0, np.geomspace(min(first, end) / _AGES, end, _AGES))
