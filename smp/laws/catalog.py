@@ -32,6 +32,7 @@ _POSITIVE = Domain(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 _LENGTH = Domain(lambda x: x >= 0, "0 or more")
 _FINITE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and 0 or more")
 _CHANCE = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+CHANCES = ("p", "q", "weights", "initial", "correlation")  # arguments that end at 1
 _DOMAINS = {
     **dict.fromkeys(["rate", "mean", "scale", "value", "shift", "values"], _LENGTH),
     **dict.fromkeys(["shape", "successes", "rate_x", "rate_y"], _POSITIVE),

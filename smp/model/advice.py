@@ -7,7 +7,7 @@ import numpy as np
 from smp.errors import listing
 from smp.model.graph import Graph
 from smp.model.law_text import as_text
-from smp.model.model import Model, Path, events_of, fault, initial_shares
+from smp.model.model import Path, chain_texts, events_of, fault
 from smp.model.syntax import parse
 
 
@@ -47,29 +47,15 @@ def _warnings(graph: Graph) -> list[str]:
         for name in model.clocks
         if name not in clocks
     ]
-    used = {name for text in _expressions(model) for name in parse(text).names()}
+    texts = [
+        *chain_texts(model),
+        *model.measures.values(),
+        *map(as_text, model.parameters.values()),
+    ]
+    used = {name for text in texts for name in parse(text).names()}
     found += [
         (("parameters", name), f"parameter '{name}' is never used")
         for name in model.parameters
         if name not in used
     ]
     return [*model._notes, *(str(fault(model, path, message)) for path, message in found)]
-
-
-def _expressions(model: Model) -> set[str]:
-    texts: list[str | None] = [
-        model.failed,
-        model.down,
-        *model.tags.values(),
-        *model.measures.values(),
-    ]
-    texts += [as_text(value) for value in model.parameters.values()]
-    texts += [*initial_shares(model).values(), *(clock.law for clock in model.clocks.values())]
-    texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
-    texts += [
-        text for rule in model.rules for text in (rule.when, *(new for _, new in rule.updates))
-    ]
-    for event in events_of(model)[1]:
-        inline = None if event.clock in model.clocks else event.clock
-        texts += [event.rate, event.probability, event.holding, inline]
-    return {text for text in texts if text}

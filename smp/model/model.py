@@ -343,6 +343,17 @@ def law_texts(model: Model) -> list[str]:
     return named + [text for text in inline if text and text not in model.clocks]
 
 
+def chain_texts(model: Model) -> set[str]:
+    """Every expression and law that bears on the process itself, as measures do not."""
+    texts = [model.failed, model.down, *model.tags.values(), *initial_shares(model).values()]
+    texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
+    for rule in model.rules:
+        texts += [rule.when, *(new for _, new in rule.updates)]
+    for event in events_of(model)[1]:
+        texts += [event.rate, event.probability]
+    return {text for text in (*texts, *law_texts(model)) if text}
+
+
 def holds_objects(model: Model) -> bool:
     return bool(objects_in(law_texts(model)))
 

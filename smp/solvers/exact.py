@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smp.arrays import Numbers
+from smp.arrays import Array, Numbers
 from smp.engine.batch import Batch
 from smp.engine.long_run import LongRun
 from smp.engine.phases import clocks_to_expand, exact_form
 from smp.engine.structure import clock_names, structure_of
 from smp.errors import AccuracyError
+from smp.model import expressions
 from smp.model.decimals import Precise, identity
 from smp.model.graph import Chain
 from smp.model.measures import (
@@ -28,6 +29,7 @@ from smp.model.syntax import Node
 # Relative errors of the long run itself: past the first a warning is given, past the second none
 # is.
 WARN_ABOVE, REFUSE_ABOVE = 1e-8, 1e-4
+_OPPOSITES = {"availability": "unavailability", "unavailability": "availability"}
 
 
 def classify(chain: Chain) -> tuple[str, str]:
@@ -55,6 +57,7 @@ class Exact:
         self.chains, self.graph = chains, chains[0].graph
         self.model = self.graph.space.model
         self.run = LongRun(Batch(chains))
+        self._found: dict[Quantity, Estimate] = {}
         self.error = float(np.max(self.run.error))
         if not self.error < REFUSE_ABOVE:
             raise AccuracyError(
@@ -63,16 +66,44 @@ class Exact:
             )
 
     def quantity(self, quantity: Quantity) -> Estimate:
+        if quantity not in self._found:
+            self._found[quantity] = self._computed(quantity)
+        return self._found[quantity]
+
+    def _computed(self, quantity: Quantity) -> Estimate:
         if isinstance(quantity, str):
             return self.run.built_in(quantity)
         if quantity.text == "frequency":
             return self.run.frequency(counted_arrows(self.graph, quantity))
         if quantity.text == "interval_reliability":
             return self._windows(quantity)
+        return self.run.average(self._state_values(quantity))
+
+    def _state_values(self, call: Node) -> Array:
         chains = self.chains if self.model.variables else self.chains[:1]
-        return self.run.average(
-            np.array([state_values(self.graph, quantity, c.scope) for c in chains])
-        )
+        return np.array([state_values(self.graph, call, chain.scope) for chain in chains])
+
+    def _rest(self, quantity: Quantity) -> Estimate | None:
+        """For a share of time, the share that it leaves."""
+        if isinstance(quantity, Node):
+            is_share = quantity.text == "fraction"
+            return self.run.average(~self._state_values(quantity)) if is_share else None
+        return self.quantity(_OPPOSITES[quantity]) if quantity in _OPPOSITES else None
+
+    def itemised(self, names: Sequence[str]) -> list[dict[Quantity, tuple[float, float]]]:
+        """For each chain, the values and errors of the quantities that these measures rest on.
+
+        A share near 1 is given in decimals, as 1 less the share that it leaves.
+        """
+        found: list[dict[Quantity, tuple[float, float]]] = [{} for _ in self.chains]
+        for quantity in needed(self.model, names)[1]:
+            own, rest = self.quantity(quantity), self._rest(quantity)
+            for member, items in enumerate(found):
+                items[quantity] = float(own.value[member]), float(own.error[member])
+                if rest and rest.value[member] < own.value[member]:
+                    share = expressions.parameter("1 - rest", {"rest": rest.value[member]})
+                    items[quantity] = share, float(rest.error[member])
+        return found
 
     def _windows(self, call: Node) -> Estimate:
         from smp.engine.windows import interval_reliability

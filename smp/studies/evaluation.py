@@ -15,6 +15,7 @@ from smp.engine.phases import exact_form
 from smp.errors import AccuracyError, ModelError, NotExactError, nearest
 from smp.model.binding import bind, compiled
 from smp.model.graph import Chain
+from smp.model.measures import Quantity
 from smp.model.model import BUILT_IN_MEASURES, Model
 from smp.model.syntax import clean_name, parse
 from smp.model.validation import check_measure
@@ -26,7 +27,7 @@ BATCH = 100
 _MOST_STATES_IN_BATCH = 100
 _SAME_ANSWER = 1e-9  # relative: the engine's aim
 
-Point = Mapping[str, float]
+Point = Mapping[str, float | str]
 
 
 class Row(NamedTuple):
@@ -38,6 +39,7 @@ class Row(NamedTuple):
     failure: str = ""
     notes: tuple[str, ...] = ()
     replicates: Array | None = None  # of a simulation, for paired comparisons
+    quantities: dict[Quantity, tuple[float, float]] | None = None  # values and errors, if itemised
 
 
 def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
@@ -70,6 +72,7 @@ class Evaluator:
     max_states: int
     plan: list[Size] | None = None  # fixed sizes, which make the random numbers common
     batch: int = BATCH  # the most points that are solved together
+    itemised: bool = False  # whether exact rows also hold what their measures are made of
 
     def __post_init__(self) -> None:
         checked_method(self.method)
@@ -151,7 +154,10 @@ class Evaluator:
             [[np.zeros(len(chains)) + part for part in found[name]] for name in self.names]
         )
         method = classify(written)[0]
-        return [Row(values, errors, method) for values, errors in table.transpose(2, 1, 0)]
+        rows = [Row(values, errors, method) for values, errors in table.transpose(2, 1, 0)]
+        if not self.itemised:
+            return rows
+        return [row._replace(quantities=own) for row, own in zip(rows, exact.itemised(self.names))]
 
     def _together(self, group: list[tuple[int, Chain, Chain]]) -> dict[int, Row]:
         places, written, chains = zip(*group)

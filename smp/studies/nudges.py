@@ -1,0 +1,146 @@
+"""Small changes in one parameter: how large they may be, and what they touch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.errors import ModelError
+from smp.laws.catalog import CHANCES
+from smp.model import expressions
+from smp.model.binding import compiled
+from smp.model.expressions import Scope
+from smp.model.graph import Chain
+from smp.model.law_text import arguments_of
+from smp.model.model import (
+    Event,
+    Rule,
+    Transition,
+    chain_texts,
+    events_of,
+    initial_shares,
+    law_texts,
+)
+from smp.model.rule_space import shaping
+from smp.model.syntax import Node, parse
+from smp.model.validation import QUANTITIES
+
+_LEVERAGE = 3.0  # how many times further than the parameter a rate or share may move, relatively
+_MOST_SHRINKINGS = 8
+_SAME_SUM = 1e-9  # relative to the little by which shares may miss 1
+_POSITIONS = ("mu", "loc", "shift")  # arguments whose nearness to 0 means nothing
+_ZERO, _ONE = parse("0"), parse("1")
+
+
+class Nudge:
+    """Changes in one parameter of a chain's model."""
+
+    def __init__(self, chain: Chain, name: str) -> None:
+        self.chain, self.model, self.name = chain, chain.graph.space.model, name
+        self.at = float(chain.scope[name])
+        self.moved = {name}  # and the parameters that are defined by it
+        for other in compiled(self.model).order:
+            if isinstance(text := self.model.parameters[other], str) and self._feels(parse(text)):
+                self.moved.add(other)
+
+    def _feels(self, node: Node) -> bool:
+        return not self.moved.isdisjoint(node.names())
+
+    def by(self, step: float) -> dict[str, str]:
+        """As a sum, which keeps a step that is too small to show in a float beside the value."""
+        return {self.name: f"({self.model.parameters[self.name]}) + {step:.15g}"}
+
+    def scope(self, step: float) -> Scope | None:
+        try:
+            return compiled(self.model).scope(self.by(step))
+        except ModelError:
+            return None
+
+    @cached_property
+    def touches_chain(self) -> bool:
+        """False for a cost, say, which changes a measure but nothing that the solver finds."""
+        calls = [c for text in self.model.measures.values() for c in parse(text).calls(*QUANTITIES)]
+        return any(map(self._feels, [*map(parse, chain_texts(self.model)), *calls]))
+
+    @property
+    def shapes_states(self) -> bool:
+        return not self.moved.isdisjoint(shaping(self.model, self.chain.scope))
+
+    def step(self, share: float) -> float:
+        """This share of the value, or less if that would move some rate or share much further.
+
+        A coverage of 0.9995 must move by a share of the 0.0005 that it leaves.
+        """
+        step, nodes = share * (abs(self.at) or 1.0), list(filter(self._feels, self._ingredients()))
+        before = self._values(nodes, self.chain.scope)
+        for _ in range(_MOST_SHRINKINGS):
+            scopes = [scope for sign in (1, -1) if (scope := self.scope(sign * step))]
+            with np.errstate(all="ignore"):
+                changes = np.abs([self._values(nodes, scope) / before - 1 for scope in scopes])
+            leverage = changes[np.isfinite(changes)].max(initial=0) / share
+            if leverage <= _LEVERAGE:
+                break
+            step *= _LEVERAGE / leverage / 2
+        return float(f"{step:.2g}")
+
+    def unbalances_shares(self, step: float) -> bool:
+        """Whether shares would stop summing to 1, which the solvers forgive in small amounts."""
+        nodes = [node for shares in self._shares() if self._feels(node := _less_one(shares))]
+        scopes = [scope for sign in (1, -1) if (scope := self.scope(sign * step))]
+        before = self._values(nodes, self.chain.scope)
+        balanced = [np.allclose(self._values(nodes, s), before, _SAME_SUM, 0) for s in scopes]
+        return bool(balanced) and not any(balanced)
+
+    def _values(self, nodes: list[Node], scope: Scope) -> Array:
+        space = self.chain.graph.space
+        evaluate = space.average if self.model.variables else expressions.evaluate
+        return np.hstack([[], *(evaluate(node, scope) for node in nodes)])
+
+    def _law_arguments(self) -> Iterator[tuple[str, Node]]:
+        laws = [parse(text) for text in law_texts(self.model)]
+        while laws:
+            for key, node in arguments_of(laws.pop()).items():
+                if key == "laws":
+                    laws += node.parts
+                elif not node.calls("last"):
+                    yield key, node
+
+    def _ingredients(self) -> set[Node]:
+        """The numbers that the chain is made of."""
+        found = set(map(parse, initial_shares(self.model).values()))
+        for event in events_of(self.model)[1]:
+            found |= {_where_used(event, text) for text in (event.rate, event.probability) if text}
+        for key, node in self._law_arguments():
+            numbers = [] if key in _POSITIONS else _leaves(node)
+            found |= {*numbers, *(_less_one([number]) for number in numbers if key in CHANCES)}
+        return found
+
+    def _shares(self) -> list[list[Node]]:
+        """The groups of shares that must each sum to 1."""
+        groups: dict[object, list[Node]] = {}
+        for event in events_of(self.model)[1]:
+            if event.is_kernel or event.clock in self.model.clocks:
+                key = (event.source if isinstance(event, Transition) else None, event.clock)
+                groups.setdefault(key, []).append(_where_used(event, event.probability or "1"))
+        lists = [_leaves(n) for key, n in self._law_arguments() if key in ("weights", "initial")]
+        initial = [parse(share) for share in initial_shares(self.model).values()]
+        return [*groups.values(), *lists, initial]
+
+
+def _where_used(event: Event, text: str) -> Node:
+    if isinstance(event, Rule) and event.when:
+        return Node("if", parts=(parse(event.when), parse(text), _ZERO))
+    return parse(text)
+
+
+def _leaves(node: Node) -> list[Node]:
+    return (
+        [leaf for part in node.parts for leaf in _leaves(part)] if node.kind == "list" else [node]
+    )
+
+
+def _less_one(terms: list[Node]) -> Node:
+    return Node("chain", "", (_ZERO, *terms, _ONE), ("+",) * len(terms) + ("-",))

@@ -1,0 +1,113 @@
+"""Derivatives where a share is near 1, or the effect is small beside the measure."""
+
+import math
+
+import pytest
+import sympy
+
+import smp
+from tests.helpers import alternating, assert_honest, model_of
+
+PAIR = model_of("""\
+    parameters: {lam: 0.001, mu: 0.5, c: 0.9995}
+    states: {both: up, one: up, none: failed}
+    transitions:
+      - {from: both, to: one, rate: 2*lam, probability: c}
+      - {from: both, to: none, rate: 2*lam, probability: 1 - c}
+      - {from: one, to: both, rate: mu}
+      - {from: one, to: none, rate: lam}
+      - {from: none, to: one, rate: mu}
+""")
+
+
+def pair_slope(name, values):
+    lam, mu, c = sympy.symbols("lam mu c")
+    mtsf = (lam + mu + 2 * lam * c) / (2 * lam * (lam + mu * (1 - c)))
+    at = {key: sympy.Rational(str(value)) for key, value in (PAIR.parameters | values).items()}
+    return float(mtsf.diff(name).subs(at))
+
+
+@pytest.mark.parametrize(
+    "values", [{}, {"c": 1}, {"lam": 1e-12, "c": 0.999999999999}, {"lam": 1e-9, "c": 1}]
+)
+def test_exact_slopes_at_a_share_near_1(values):
+    found = smp.sensitivity(PAIR, "mtsf", values)
+    for name, slope in found.derivatives.items():
+        assert_honest(slope, found.errors[name], pair_slope(name, values), 1e-4)
+
+
+@pytest.mark.parametrize("values", [{"lam": 0.005, "c": 0.99}, {"lam": 0.005, "c": 1}])
+def test_simulated_slopes_at_a_share_near_1(values):
+    found = smp.sensitivity(PAIR, "mtsf", values, method="simulation", precision=0.003)
+    for name, slope in found.derivatives.items():
+        assert_honest(slope, 1.5 * found.errors[name], pair_slope(name, values), 1)
+
+
+def test_a_simulated_step_that_changes_no_path_is_not_a_slope_of_zero():
+    model = alternating(
+        "exponential(rate=1)",
+        "mixture(laws=[deterministic(1), deterministic(9)], weights=[1-p, p])",
+    )
+    model.add_parameter("p", 1e-12)
+    found = smp.sensitivity(model, "mean_down_time", method="simulation", precision=0.02)
+    assert abs(found.derivatives["p"] - 8) <= found.errors["p"]
+
+
+@pytest.mark.parametrize(
+    ("life", "measure", "x", "truth"),
+    [
+        ("exponential(rate=x)", "availability", 1e-19, -1),
+        ("exponential(rate=x^2)", "1e6*fraction(working) - 5", 1e-19, -2e-13),
+        ("weibull(shape=2, scale=x)", "availability", 1e19, 2e-38 / math.sqrt(math.pi)),
+        ("exponential(rate=1 + x)", "unavailability", 1e-19, 0.25),
+        ("exponential(rate=0.001 + x)", "mtsf", 1e-19, -1e6),
+        ("exponential(rate=1)", "1e9 + x*failures", 1e-19, 0.5),
+    ],
+)
+def test_a_slope_that_is_small_beside_its_measure(life, measure, x, truth):
+    model = alternating(life, "deterministic(1)")
+    model.add_parameter("x", x)
+    found = smp.sensitivity(model, measure)
+    assert_honest(found.derivatives["x"], found.errors["x"], truth, 1e-5)
+
+
+def test_a_slope_that_is_lost_in_rounding_has_an_error_that_says_so():
+    model = alternating("exponential(rate=1 + 1/x)", "deterministic(1)")
+    model.parameters |= {"x": 1e19, "unused": 1.0}
+    found = smp.sensitivity(model, "mtsf")
+    assert abs(found.derivatives["x"] - 1e-38) <= found.errors["x"] < 1e-25
+    assert (found.derivatives["unused"], found.errors["unused"]) == (0, 0)
+
+
+@pytest.mark.parametrize("method", ["exact", "simulation"])
+@pytest.mark.parametrize(("p", "q"), [(0.3, 0.7), (1e-7, 0.9999999)])
+@pytest.mark.parametrize("form", ["listed", "rules", "mixture"])
+def test_a_share_that_cannot_move_alone(form, p, q, method):
+    model = {
+        "listed": model_of("""\
+            parameters: {p: 0.5, q: 0.5}
+            states: {a: up, b: failed}
+            transitions:
+              - {from: a, to: b, probability: p, holding: deterministic(1)}
+              - {from: a, to: b, probability: q, holding: deterministic(2)}
+              - {from: b, to: a, rate: 1}
+        """),
+        "rules": model_of("""\
+            parameters: {p: 0.5, q: 0.5}
+            clocks: {life: deterministic(1)}
+            variables: {s: {max: 2}}
+            failed: s > 0
+            rules:
+              - {when: s == 0, clock: life, probability: p, set: {s: 1}}
+              - {when: s == 0, clock: life, probability: q, set: {s: 2}}
+              - {when: s > 0, rate: s, set: {s: 0}}
+        """),
+        "mixture": alternating(
+            "mixture(laws=[deterministic(1), deterministic(2)], weights=[p, q])", "deterministic(1)"
+        ),
+    }[form]
+    model.parameters |= {"p": p, "q": q}
+    effort = {"method": method, "precision": 0.05, "budget": 1e6}
+    found = smp.sensitivity(model, **effort)
+    assert all(math.isnan(found.derivatives[k]) and "sum to 1" in found.notes[k] for k in "pq")
+    assert math.isfinite(smp.sensitivity(model, parameters={"q": "1 - p"}).derivatives["p"])
