@@ -23,7 +23,7 @@ from smp.rounding import ROUNDING
 
 _LOOSEST_GAP = 1e-3  # a law further than this from the exponential is never replaced by it
 _TIGHT = 1 + 1e-6  # an overshoot that only just takes in the horizon
-_MOST_SCALES = 10  # solves on ever shorter horizons, each good for seven decades of a small chance
+_MOST_SCALES = 16  # solves on ever shorter horizons, each good for seven decades of a small chance
 _NEGLIGIBLE = 1e-40  # what the tables over a period may leave out altogether
 _CUT_OFF = 1e-18  # the far end of a period, which those tables trim
 _ALL_BUT = 1 - 1e-9  # a share this near the chance of ever failing is never reached
@@ -105,9 +105,10 @@ class Lifetime:
         """R, 1 - R and their error. A tiny chance is lost beside those of later times, so it is
         solved again on a horizon of its own."""
         table, pending = np.full((3, len(times)), np.inf), np.arange(len(times))
-        for scale in range(_MOST_SCALES):
-            top = times[pending].max()
-            survival = self._survival(top, _TIGHT if scale else 2.0)
+        top = np.inf
+        for _ in range(_MOST_SCALES):
+            is_tight, top = times[pending].max() == top, times[pending].max()
+            survival = self._survival(top, _TIGHT if is_tight else 2.0)
             found = np.array(survival.at(times[pending], relative=True))[..., 0]
             if survival.evolution.renewal is None:
                 return found
@@ -119,7 +120,7 @@ class Lifetime:
             unclear = (blur > CURVE_TOLERANCE * found[1] + 2 * _NEGLIGIBLE) | (
                 (found[1] == 0) & (found[2] > 0)
             )
-            pending = pending[unclear & ((times[pending] < top) | (scale == 0))]
+            pending = pending[unclear & ((times[pending] < top) | (not is_tight))]
             if not len(pending):
                 break
         return table
