@@ -9,12 +9,13 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 from smp.errors import Fault, ModelError, nearest
 from smp.formats.files import MOST_BYTES
 from smp.formats.reader import checked
 from smp.model.model import Model, State
-from smp.model.syntax import clean_name, excerpt
+from smp.model.syntax import clean_name, excerpt, narrowed
 
 Rows = list[tuple[int, list[str]]]
 
@@ -34,6 +35,20 @@ _COLUMNS = {
 }
 _HEADINGS = {heading: column for column, headings in _COLUMNS.items() for heading in headings}
 _NUMBERS = ("rate", "probability", "law", "clock", "holding")
+_MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
+# What people write in a cell that does not apply.
+_BLANK = re.compile(r"n[/.]?\s?a\.?|none|null|nan|[-–—−]+", re.IGNORECASE)
+_UNIT_OF_A_STATE = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
+_TIMES = {
+    "second": "s sec secs second seconds",
+    "minute": "min mins minute minutes",
+    "hour": "h hr hrs hour hours",
+    "day": "d day days",
+    "week": "wk week weeks",
+    "month": "mo month months",
+    "year": "a y yr yrs year years annum",
+    "FIT": "fit fits fpmh million",
+}
 _NO_HEADER = (
     "no header row was found; a table needs the columns 'from' and 'to', and 'rate' or 'law'"
 )
@@ -42,8 +57,23 @@ _NO_HEADER = (
 def _heading(cell: str) -> str:
     """A column's name, without its case or a unit in brackets."""
     return " ".join(
-        re.sub(r"[(\[].*", "", clean_name(cell).lower()).replace("_", " ").replace("-", " ").split()
+        re.sub(r"[(\[].*", "", narrowed(clean_name(cell)).lower())
+        .replace("_", " ")
+        .replace("-", " ")
+        .split()
     )
+
+
+def _times_in(unit: str) -> set[str]:
+    words = set(re.findall(r"[a-z]+", unit.lower()))
+    found = {time for time, spellings in _TIMES.items() if words & set(spellings.split())}
+    return found | ({"scaled"} if found and re.search(r"\d\d|\de", unit) else set())
+
+
+def _is_unit(cell: str) -> bool:
+    """Whether a cell says something like 1/h, [h], per year or %, and is no number or law."""
+    cell = narrowed(cell).strip("()[] ")
+    return "=" not in cell and not re.search(r"\w\(|^[\d.,eE+\-*/^ ]*\d\s*%?$", cell)
 
 
 def _header_place(rows: Rows) -> int | None:
@@ -106,7 +136,30 @@ def _sheets(data: bytes, file: str) -> Iterator[tuple[str, Rows]]:
             values.reset_dimensions()
             formulas.reset_dimensions()
             lines = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True))
-            yield values.title, [(n, list(map(_cell, *line))) for n, line in enumerate(lines, 1)]
+            rows = [(n, list(map(_cell, *line))) for n, line in enumerate(lines, 1)]
+            _fill_merged(rows, values._get_source())
+            yield values.title, rows
+
+
+class _Spanned(str):
+    """The text of a merged cell, in one of the further cells that it covers."""
+
+
+def _fill_merged(rows: Rows, sheet: IO[bytes]) -> None:
+    """A merged cell holds for all that it spans. openpyxl's streaming reader leaves merges out."""
+    from openpyxl.utils.cell import range_boundaries
+
+    width = max((len(cells) for _, cells in rows), default=0)
+    with sheet:
+        spans = _MERGED.findall(sheet.read())
+    for left, top, right, bottom in (range_boundaries(span.decode()) for span in spans):
+        covered = [cells for _, cells in rows[top - 1 : bottom]]
+        if covered and left <= len(covered[0]):
+            text, right = covered[0][left - 1], min(right, width)
+            for cells in covered:
+                cells += [""] * (right - len(cells))
+                cells[left - 1 : right] = [_Spanned(text)] * (right - left + 1)
+            covered[0][left - 1] = text
 
 
 def _cell(value: object, formula: object) -> str:
@@ -119,6 +172,12 @@ def _cell(value: object, formula: object) -> str:
     )
 
 
+def _is_row_of_units(record: dict[str, str]) -> bool:
+    ends = [record.get(end, "-").lower() for end in ("from", "to")]
+    has_no_states = all(_BLANK.fullmatch(end) or _UNIT_OF_A_STATE.match(end) for end in ends)
+    return has_no_states and all(_is_unit(record[key]) for key in _NUMBERS if key in record)
+
+
 class _Table:
     def __init__(self, rows: Rows, file: str, delimiter: str) -> None:
         self.file, self.faults = file, list[Fault]()
@@ -127,13 +186,26 @@ class _Table:
         self.result = Model(next((t for t in titles if not t.startswith("sep=")), Path(file).stem))
         self.result._file = file
         line, header = rows[place]
+        header = ["" if isinstance(cell, _Spanned) else cell for cell in header]
         columns = [self._column(line, cell) for cell in header]
         for column in sorted({c for c in columns if c and columns.count(c) > 1}):
             self.note(line, f"the column '{column}' is given twice; keep one")
-        self.rows: list[tuple[int, dict[str, str]]] = []
+        self.rows = list(self._records(rows[place + 1 :], header, columns))
+        units = {c: "".join(re.findall(r"[(\[].*", cell)) for c, cell in zip(columns, header)}
+        if self.rows and _is_row_of_units(self.rows[0][1]):
+            units |= self.rows.pop(0)[1]
+        self._heed_units(line, {key: units[key] for key in _NUMBERS if key in units})
+        numbers = " ".join(record.get(key, "") for _, record in self.rows for key in _NUMBERS[:2])
+        self.has_commas = bool(re.search(r"\d,\d", numbers))
+        clear_comma = re.search(r"(?<![\d.])0,\d|\d,(\d{1,2}|\d{4,})(?![\d,])", numbers)
+        self.commas_are_decimal = bool(clear_comma) or (delimiter == ";" and "." not in numbers)
+
+    def _records(
+        self, rows: Rows, header: list[str], columns: list[str]
+    ) -> Iterator[tuple[int, dict[str, str]]]:
         width = max(number for number, cell in enumerate(header, 1) if cell.strip())
-        for line, cells in rows[place + 1 :]:
-            if any(cell.strip() for cell in cells[width:]):
+        for line, cells in rows:
+            if any(cell.strip() and not isinstance(cell, _Spanned) for cell in cells[width:]):
                 self.note(
                     line,
                     "this row has more cells than the header; put quotes round a law or a number "
@@ -141,15 +213,38 @@ class _Table:
                 )
             elif cells != header:
                 record = {
-                    column: cell.strip()
-                    for column, cell in zip(columns, cells)
-                    if column and cell.strip()
+                    column: narrowed(cell).strip() if column in _NUMBERS else cell.strip()
+                    for column, cell, heading in zip(columns, cells, header)
+                    if column
+                    and cell.strip()
+                    and not (isinstance(cell, _Spanned) and cell == heading)
                 }
-                self.rows += [(line, record)] if record else []
-        numbers = " ".join(record.get(key, "") for _, record in self.rows for key in _NUMBERS[:2])
-        self.has_commas = bool(re.search(r"\d,\d", numbers))
-        clear_comma = re.search(r"(?<![\d.])0,\d|\d,(\d{1,2}|\d{4,})(?![\d,])", numbers)
-        self.commas_are_decimal = bool(clear_comma) or (delimiter == ";" and "." not in numbers)
+                # A state may well be called "none".
+                record = {
+                    column: cell
+                    for column, cell in record.items()
+                    if column in ("from", "to", "label", "tags") or not _BLANK.fullmatch(cell)
+                }
+                if record:
+                    yield line, record
+
+    def _heed_units(self, line: int, units: dict[str, str]) -> None:
+        """Percentages are read as such. Times are not converted, so a mixture gets a warning."""
+        shares = [record for _, record in self.rows if "probability" in record]
+        # A spreadsheet shows 0.9 as 90%, under the same heading as a typed 90.
+        if "%" in units.get("probability", "") and any(
+            re.match(r"0*([2-9]|1\d|1[.,]0*[1-9])(?!.*[%eE/])", r["probability"]) for r in shares
+        ):
+            for record in shares:
+                record["probability"] = record["probability"].removesuffix("%") + "%"
+        used = {key: unit for key, unit in units.items() if any(key in r for _, r in self.rows)}
+        times = {time for unit in used.values() for time in _times_in(unit)}
+        if len(times) > 1 or "FIT" in times:
+            named = " and ".join(f"{key} in {excerpt(unit)}" for key, unit in used.items() if unit)
+            self.result._notes.append(
+                f"{self.file}:{line}: the table gives {named}, but units are not converted; "
+                "write every rate and time in one unit of time"
+            )
 
     def note(self, line: int, message: str) -> None:
         self.faults.append(Fault(message, self.file, line))
@@ -222,6 +317,7 @@ class _Table:
             except ModelError as error:
                 self.note(line, str(error))
                 model.states[name] = State(name, "up")
+        self._note_twins(arrows)
         unstated = [name for name in model.states if name not in statuses]
         if unstated:
             model._notes.append(
@@ -238,6 +334,18 @@ class _Table:
                 record["from"], record["to"], tags=tags, label=record.get("label"), **options
             )
         return checked(model, self.faults)
+
+    def _note_twins(self, arrows: list[tuple[int, dict[str, str]]]) -> None:
+        spellings: dict[str, dict[str, int]] = {}
+        for line, record in arrows:
+            for name in (clean_name(record[end]) for end in ("from", "to")):
+                spellings.setdefault(name.casefold(), {}).setdefault(name, line)
+        for lines in (lines for lines in spellings.values() if len(lines) > 1):
+            first, second, *_ = lines
+            self.result._notes.append(
+                f"{self.file}:{lines[second]}: '{second}' and '{first}' differ only in letter "
+                "case, and are taken as two states; if they are one, spell them alike"
+            )
 
     def _statuses(
         self, line: int, record: dict[str, str], statuses: dict[str, tuple[int, str]]

@@ -27,6 +27,7 @@ _SIGNS = str.maketrans(
         **{"≤": "<=", "≥": ">=", "≠": "!=", "∞": "inf"},
     }
 )
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _LOWERED = str.maketrans(_RAISED + "⁻⁺", "0123456789-+")
 _NAME = rf"[^\W\d{_RAISED}½¼¾][^\W{_RAISED}]*"
@@ -78,6 +79,11 @@ def clean_name(name: object) -> str:
     return unicodedata.normalize("NFC", str(name)).translate(_LOOKALIKES).strip()
 
 
+def narrowed(text: str) -> str:
+    """Text with the full-width digits, letters and signs of East Asian keyboards made plain."""
+    return text.translate(_FULL_WIDTH)
+
+
 def is_identifier(name: str) -> bool:
     return re.fullmatch(_NAME, name) is not None and name not in KEYWORDS
 
@@ -93,7 +99,12 @@ def parse(text: str) -> Node:
     """The tree of an expression or a law."""
     if len(text) > MOST_CHARACTERS:
         raise ModelError(f"an expression may have {MOST_CHARACTERS:,} characters; split this one")
-    return _Parser(text).whole()
+    try:
+        return _Parser(text).whole()
+    except ModelError:
+        if narrowed(text) == text:
+            raise
+        return _Parser(narrowed(text)).whole()
 
 
 class _Parser:
