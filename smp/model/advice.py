@@ -1,19 +1,20 @@
-"""Warnings about a model that is sound but probably not what its author meant."""
+"""Warnings about a model that is sound: what cannot be reached or left, and what is unused."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from smp.errors import listing
-from smp.model.graph import Graph
+from smp.model.graph import Chain, Graph
 from smp.model.law_text import as_text
 from smp.model.model import Path, chain_texts, events_of, fault
+from smp.model.slips import slips_in
 from smp.model.syntax import parse
 
 
-def warnings_about(graph: Graph) -> list[str]:
-    """Unreachable states, dead ends, and unused clocks and parameters."""
-    return list(graph.keep("warnings", lambda: _warnings(graph)))
+def warnings_about(chain: Chain) -> list[str]:
+    """Likely slips, unreachable states, dead ends, and unused clocks and parameters."""
+    return [*slips_in(chain), *chain.graph.keep("warnings", lambda: _warnings(chain.graph))]
 
 
 def _warnings(graph: Graph) -> list[str]:
@@ -58,4 +59,4 @@ def _warnings(graph: Graph) -> list[str]:
         for name in model.parameters
         if name not in used
     ]
-    return [*model._notes, *(str(fault(model, path, message)) for path, message in found)]
+    return [str(fault(model, path, message)) for path, message in found]

@@ -56,9 +56,7 @@ def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_ST
         _check_ties(chain)
     points = _regenerative(chain) if space.count <= PER_STATE_LIMIT else None
     arrows = len(model.transitions) or len(space.source)
-    return Check(
-        model, method, explanation, space.count, arrows, points, warnings_about(chain.graph)
-    )
+    return Check(model, method, explanation, space.count, arrows, points, warnings_about(chain))
 
 
 def _check_ties(chain: Chain) -> None:
@@ -150,7 +148,7 @@ def _solved(chain: Chain) -> Result:
         name: 0.0 if math.isinf(measures[name]) and not math.isinf(e) else e
         for name, e in errors.items()
     }
-    warnings = warnings_about(graph) + _undefined(model, measures)
+    warnings = warnings_about(chain) + _undefined(model, measures)
     if exact.error > WARN_ABOVE:
         warnings.append(
             f"the relative accuracy reached is {exact.error:.1e}, short of the usual 1e-9"
@@ -184,7 +182,7 @@ def _simulated(chain: Chain, effort: Effort, reason: str) -> Result:
 
     graph, model = chain.graph, chain.graph.space.model
     found = simulate_long_run(chain, effort)
-    warnings = warnings_about(graph) + found.warnings + _undefined(model, found.measures)
+    warnings = warnings_about(chain) + found.warnings + _undefined(model, found.measures)
     explanation = f"{reason} {found.events:,} events from seed {effort.seed}.".strip()
     about = {
         "seed": effort.seed,

@@ -295,7 +295,7 @@ def _result(
             table["state_probabilities"] = dict(zip(space.names, course.states[side][:, place]))
     # A measure's error is also found under its own name, as in the long run, where that is free.
     errors = errors["measures"] | errors
-    warnings = warnings_about(chain.graph) + found.warnings
+    warnings = warnings_about(chain) + found.warnings
 
     def lifetime() -> dict[str, Any]:
         pairs, notes = found.lifetime()

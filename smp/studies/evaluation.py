@@ -17,6 +17,7 @@ from smp.model.binding import bind, compiled
 from smp.model.graph import Chain
 from smp.model.measures import Quantity
 from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.slips import slips_in
 from smp.model.syntax import clean_name, parse
 from smp.model.validation import check_measure
 from smp.simulation.effort import Effort, Size
@@ -84,6 +85,13 @@ class Evaluator:
 
     def chain(self, point: Point) -> Chain:
         return bind(self.model, {**self.settings, **point}, self.max_states)
+
+    def slips(self, point: Point) -> list[str]:
+        """Warnings about the model itself, which a study must pass on as a single solve does."""
+        try:
+            return slips_in(self.chain(point))
+        except ModelError:
+            return []
 
     def needs_simulation(self, point: Point) -> bool:
         try:

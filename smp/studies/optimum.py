@@ -191,7 +191,7 @@ def _optimum(
             if usual.values[0] == chosen.values[0]
             else search.sign * float(usual.values[0] - chosen.values[0])
         )
-    warnings = list(final.notes)
+    warnings = [*evaluator.slips(point), *final.notes]
     if any(search.misses(usual)):
         warnings.append(
             "the model's own values do not meet the constraints, so the gain may be negative"

@@ -70,5 +70,9 @@ def sensitivity(
         elasticities={name: elasticities[name] for name in ranked},
         errors={name: slopes[name].error for name in ranked},
         notes={name: slopes[name].note for name in ranked if slopes[name].note},
-        warnings=[*centre.notes, *["the model has no parameters"] * (not scope)],
+        warnings=[
+            *evaluator.slips({}),
+            *centre.notes,
+            *["the model has no parameters"] * (not scope),
+        ],
     )

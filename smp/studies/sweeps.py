@@ -75,6 +75,7 @@ def sweep(
         else 1
     )
     result = Sweep(model, axes, names, points, *np.full((2, count, len(names)), np.nan))
+    result.warnings += evaluator.slips(some(count // 2, count // 2 + 1)[0])
     chunks = (some(first, first + step) for first in range(0, count, step))
     try:
         with one_blas_thread(), pool(executor, 1 if jobs is None else jobs, threads=False) as crew:

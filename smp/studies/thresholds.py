@@ -52,7 +52,12 @@ def threshold(
     effort = Effort(seed, precision, budget, jobs, executor)
     evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
     finder = _Finder(Search(evaluator.settled(typical_points([span])), [span]))
-    return Threshold(model, left, right, span.name, (span.low, span.high), *finder.found())
+    result = Threshold(model, left, right, span.name, (span.low, span.high), *finder.found())
+    result.warnings[:0] = evaluator.slips(typical_points([span])[0])
+    if finder.search.noisy:
+        notes = (note for root in result.roots for note in finder.search.rows[(root,)].notes)
+        result.warnings += dict.fromkeys(notes)
+    return result
 
 
 class _Finder:

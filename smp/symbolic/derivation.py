@@ -15,6 +15,7 @@ from smp.model.exploration import TooLargeError
 from smp.model.law_text import arguments_of
 from smp.model.listing import listed
 from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.slips import slips_in
 from smp.model.syntax import parse
 from smp.solvers.exact import Exact
 from smp.symbolic.checking import Evaluation
@@ -59,6 +60,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
         )
     )
     try:
+        slips = slips_in(bind(model, None, MOST_STATES))
         model, fixed = listed(model, MOST_STATES, infinite)
     except TooLargeError:
         raise too_many from None
@@ -87,6 +89,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
             "these clocks keep their own laws, as arbitrary ones have no closed form here: "
             f"{', '.join(kept)}"
         ] * bool(kept)
+        result.warnings[:0] = slips
         return result
     fault = failures[-1].faults[0]
     prefix = (

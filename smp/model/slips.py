@@ -1,0 +1,145 @@
+"""Warnings about what is right by the rules, but is probably not what the author meant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.laws.discrete import Deterministic
+from smp.linalg.graphs import reachable
+from smp.model.graph import Chain, Graph
+from smp.model.model import DOWN, FAILED, STATUSES, UP, Model, Path, describe, events_of, fault
+from smp.model.syntax import parse
+
+Slip = tuple[Path, str]
+
+
+def slips_in(chain: Chain) -> list[str]:
+    """Those of the model, after any from reading its file. They hold whatever is asked of it."""
+    graph, model = chain.graph, chain.graph.space.model
+
+    def found() -> list[str]:
+        slips = [*_misnamed_states(model), *_empty_statuses(graph)]
+        if not graph.is_markov:
+            slips += [*_renewed_in_passing(chain), *_restarted_by_others(chain)]
+        return [str(fault(model, path, message)) for path, message in slips]
+
+    return [*model._notes, *graph.keep("slips", found)]
+
+
+def _misnamed_states(model: Model) -> Iterator[Slip]:
+    for name, state in model.states.items():
+        if name.lower() in STATUSES and name.lower() != state.status:
+            yield (
+                ("states", name),
+                f"state '{name}' has the status {state.status}, and is counted so whatever its "
+                f"name; rename it, or give it the status {name.lower()}",
+            )
+
+
+def _empty_statuses(graph: Graph) -> Iterator[Slip]:
+    model, present = graph.space.model, graph.space.status
+    own = {*model.states, *model.tags, *(t for state in model.states.values() for t in state.tags)}
+    for measure, text in model.measures.items():
+        for call in parse(text).calls("fraction"):
+            names = {part.text for part in call.parts}
+            for asked, other in ((DOWN, FAILED), (FAILED, DOWN)):
+                is_alone = STATUSES[asked] in names - own and STATUSES[other] not in names
+                if is_alone and not (present == asked).any() and (present == other).any():
+                    yield (
+                        ("measures", measure),
+                        f"fraction({STATUSES[asked]}) is 0 in measure '{measure}', since no state "
+                        f"has that status; write fraction({STATUSES[other]}), or unavailability "
+                        "for both",
+                    )
+
+
+def _running(graph: Graph, clock: int) -> Array:
+    runs = np.zeros(graph.size, bool)
+    runs[graph.source[graph.clock == clock]] = True
+    return runs
+
+
+def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
+    """A named clock is dropped on an arrow that is not its own, and afterwards starts as new."""
+    graph, timers = chain.graph, chain.graph.space.timers
+    at_once = np.zeros(graph.size, bool)
+    for clock in graph.clocks:
+        if (law := chain.laws[clock]) and law.is_instant():
+            at_once |= _running(graph, clock)
+    for clock in graph.clocks:
+        law, name = chain.laws[clock], timers[clock].name
+        if timers[clock].private or (law and (law.rate() is not None or law.is_instant())):
+            continue
+        runs, passable = _running(graph, clock), _unlikely_to_renew(chain, clock, at_once)
+        silent = ~np.append(_known_to_renew(graph.space.model, name), False)[graph.event]
+        onward = silent & passable[graph.source]
+        ends = graph.target[onward], graph.source[onward]
+        returns = passable & reachable(graph.size, *ends, np.flatnonzero(runs))
+        for arrow in np.flatnonzero(silent & runs[graph.source] & returns[graph.target])[:1]:
+            state = graph.state_name(graph.target[arrow])
+            yield (
+                graph.arrow_path(arrow),
+                f"clock '{name}' loses its age on {graph.arrow_name(arrow)}, since it does not "
+                f"run in '{state}', and afterwards starts as new. If it should go on ageing, give "
+                f"'{state}' an arrow on it; if this is meant, add restart: [{name}] to the arrow",
+            )
+
+
+def _unlikely_to_renew(chain: Chain, clock: int, at_once: Array) -> Array:
+    """The states without this clock whose passage its author would not expect to renew it.
+
+    A life is renewed on purpose by its own repair and by a planned stop, and a timer by a failure.
+    Work that is broken off may well begin again, but not for a state that takes no time.
+    """
+    graph, law = chain.graph, chain.laws[clock]
+    fires = graph.clock == clock
+    before, after = graph.source[fires], graph.target[fires]
+    is_fixed = isinstance(law, Deterministic)
+    if (graph.status[before] == UP).all() and (is_fixed or (graph.status[after] == DOWN).all()):
+        states = at_once & (graph.status != FAILED)
+    elif (
+        not is_fixed and ((graph.status[before] != FAILED) & (graph.status[after] == FAILED)).any()
+    ):
+        states = at_once | (graph.status != DOWN)
+    else:
+        states = at_once.copy()
+    states[before] = states[after] = False
+    return np.asarray(states)
+
+
+def _known_to_renew(model: Model, name: str) -> list[bool]:
+    """Which arrows fire this clock or restart it, or share a clock with one that does."""
+    events = events_of(model)[1]
+    causes = {name, *(e.clock for e in events if name in e.restart and e.clock in model.clocks)}
+    return [event.clock in causes or name in event.restart for event in events]
+
+
+def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
+    """A law written on an arrow starts again when another arrow leaves that arrow enabled."""
+    graph, model = chain.graph, chain.graph.space.model
+    ageing = [
+        clock
+        for clock in graph.clocks
+        if graph.space.timers[clock].path[-1] == "clock"
+        and not ((law := chain.laws[clock]) and law.is_instant())
+    ]
+    own = np.isin(graph.clock, ageing)
+    # In a listed model that takes a self-loop.
+    others = (
+        np.arange(len(own)) if model.variables else np.flatnonzero(graph.source == graph.target)
+    )
+    for event in np.unique(graph.event[own & np.isin(graph.source, graph.source[others])]).tolist():
+        enabled = np.zeros(graph.size, bool)
+        enabled[graph.source[own & (graph.event == event)]] = True
+        disturbs = enabled[graph.source[others]] & enabled[graph.target[others]]
+        arrows = others[disturbs & (graph.event[others] != event)]
+        if len(arrows):
+            yield (
+                graph.arrow_path(int(np.argmax(graph.event == event))),
+                f"the law written on {describe(model, event)} starts anew on "
+                f"{graph.arrow_name(arrows[0])}. To keep its age, name it under 'clocks:'; if this "
+                "is meant, name it and list it under restart on that arrow",
+            )
