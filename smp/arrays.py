@@ -33,3 +33,8 @@ def plain_data(value: Any, flat: bool = False) -> Any:
         return value
     table = np.asarray(value)
     return (table.ravel() if flat and table.ndim == 2 and 1 in table.shape else table).tolist()
+
+
+def as_mapping(value: Any) -> dict[Any, Any]:
+    """A mapping, a Series or None as a dict. pandas refuses to say whether a Series is empty."""
+    return {} if value is None else dict(value.items() if hasattr(value, "items") else value)

@@ -11,6 +11,8 @@ from smp.arrays import Numbers
 EPSILON = sys.float_info.epsilon
 # What a few operations on floats may leave, relative to their operands.
 ROUNDING = 4 * EPSILON
+# Three shares typed as 0.333333 are meant to sum to 1; 0.999 is a slip or a lost arrow.
+SHARE_ROUNDING = 5e-6
 # A remainder ends in at least this many zero bits, as by chance one number in a million does.
 _BITS_LOST = 20
 

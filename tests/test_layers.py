@@ -8,7 +8,7 @@ import pytest
 import smp
 
 PACKAGE = Path(smp.__file__).parent
-BASE = {"errors", "arrays", "progress", "tables", "workers", "rounding"}
+BASE = {"errors", "arrays", "progress", "tables", "workers", "rounding", "compiling"}
 MAY_IMPORT = {
     "linalg": set(),
     "laws": {"linalg"},
@@ -18,7 +18,7 @@ MAY_IMPORT = {
     "simulation": {"model", "laws", "linalg.graphs", "linalg.dense"},
     "results": {"model", "formats.files"},
     "solvers": {"model", "engine", "simulation", "results"},
-    "studies": {"model", "engine", "simulation", "results", "solvers"},
+    "studies": {"model", "laws", "engine", "simulation", "results", "solvers"},
     "symbolic": {"model", "laws", "linalg.graphs", "engine", "results", "solvers"},
     "figures": {
         "model",

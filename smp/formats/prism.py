@@ -4,6 +4,10 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
+from fractions import Fraction
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,11 +16,22 @@ from smp.model import expressions
 from smp.model.binding import bind, compiled
 from smp.model.expressions import Scope
 from smp.model.law_text import build_law, clocks_read
-from smp.model.model import STATUSES, Model, describe, fault
+from smp.model.model import STATUSES, Model, Rule, describe, fault
 from smp.model.rules import Coding
 from smp.model.syntax import Node, parse
+from smp.rounding import SHARE_ROUNDING
 
 _LOGICAL = ("compare", "and", "or", "not")
+# Those of PRISM and of Storm, neither of which takes one for a label.
+_KEYWORDS = """A C E F G I P Pmax Pmin R Rmax Rmin S U W X bool ceil clock const ctmc ctmdp deadlock
+double dtmc endinit endinvariant endmodule endobservables endplayer endrewards endsystem false
+filter floor formula func global init int invariant label log ma max mdp min mod module
+nondeterministic observable observables of player pomdp popta pow prob probabilistic pta rate
+rewards round smg stochastic system true""".split()
+_MOST_CASES = (
+    100_000  # the values of its variables over which an expression is checked for rounding
+)
+_TIE = 1e-9  # nearer than this, another tool's rounding might decide otherwise
 _ONLY_MARKOV = (
     "the PRISM language takes Markov models only, and {} is not exponential; write YAML or "
     "JSON instead"
@@ -28,7 +43,7 @@ def prism_text(model: Model) -> str:
     notes = [model.name, *(f"{name} = {value!r}" for name, value in scope.items())]
     body, labels = _from_rules(model, scope) if model.variables else _from_states(model)
     lines = [*map(_comment, filter(None, notes)), "ctmc", "", "module smp", *body, "endmodule", ""]
-    taken = {"init", "deadlock"}
+    taken = set(_KEYWORDS)
     for name, condition in labels:
         word = _identifier(name)
         while word in taken:
@@ -84,7 +99,7 @@ def _from_rules(model: Model, scope: Scope) -> tuple[list[str], list[tuple[str, 
             if value is None:
                 what = f"the clock of {describe(model, index)}"
                 raise ModelError(fault(model, ("rules", index), _ONLY_MARKOV.format(what)))
-            rate = repr(value)
+            rate = repr(value / _share_total(model, rule, scope))
         weight = parse(f"({rate})*({rule.probability})" if rule.probability else str(rate))
         guard = write.condition(
             parse(f"({rule.when or 1}) and ({rate})*({rule.probability or 1}) > 0")
@@ -98,11 +113,21 @@ def _from_rules(model: Model, scope: Scope) -> tuple[list[str], list[tuple[str, 
     return body, labels + [(tag, write.condition(parse(text))) for tag, text in model.tags.items()]
 
 
+def _share_total(model: Model, rule: Rule, scope: Scope) -> float:
+    """What shares such as three times 0.333333 sum to, since the solvers scale them to 1."""
+    rivals = [r for r in model.rules if (r.clock, r.when) == (rule.clock, rule.when)]
+    shares = [rival.probability or "1" for rival in rivals]
+    if any(name in model.variables for share in shares for name in parse(share).names()):
+        return 1.0
+    total = sum(expressions.number(share, scope) for share in shares)
+    return total if abs(total - 1) <= SHARE_ROUNDING else 1.0
+
+
 class _Expressions:
     """Writes expressions of the variables. PRISM keeps truth values and numbers apart."""
 
     def __init__(self, model: Model, scope: Scope) -> None:
-        self.scope = scope
+        self.scope, self.coding = scope, Coding(model, scope)
         self.names = {
             name: f"v{index}_{_identifier(name)}" for index, name in enumerate(model.variables)
         }
@@ -121,9 +146,8 @@ class _Expressions:
         if node.kind == "compare":
             parts = [self.number(part) for part in node.parts]
             signs = [sign.replace("==", "=") for sign in node.labels]
-            return (
-                "(" + " & ".join(f"{a} {s} {b}" for a, s, b in zip(parts, signs, parts[1:])) + ")"
-            )
+            tests = " & ".join(f"{a} {s} {b}" for a, s, b in zip(parts, signs, parts[1:]))
+            return self._with_ties(node, f"({tests})", lambda value: "true" if value else "false")
         if node.kind == "not":
             return f"(!{self.condition(node.parts[0])})"
         if node.kind in _LOGICAL:
@@ -138,27 +162,63 @@ class _Expressions:
 
     def number(self, node: Node) -> str:
         if (value := self._constant(node)) is not None:
-            text = str(int(value)) if value % 1 == 0 and abs(value) < 2**31 else repr(value)
-            return f"({text})" if value < 0 else text
+            return _literal(value)
         if node.kind == "name":
             return self.names[node.text]
         if node.kind in _LOGICAL:
             return f"({self.condition(node)} ? 1 : 0)"
         parts = [self.number(part) for part in node.parts]
         if node.kind == "chain":
-            signs = [sign.replace("/", "* 1.0 /") for sign in node.labels]
-            return (
-                "(" + parts[0] + "".join(f" {s} {part}" for s, part in zip(signs, parts[1:])) + ")"
-            )
+            steps = (f" {s} {_real(p) if s == '/' else p}" for s, p in zip(node.labels, parts[1:]))
+            text = f"({parts[0]}{''.join(steps)})"
+            return self._with_ties(node, text, _literal) if node.labels[0] in "+-" else text
         if node.kind == "if":
             return f"({self.condition(node.parts[0])} ? {parts[1]} : {parts[2]})"
         forms = {
             "negate": "(-{0})",
-            "power": "pow({0} * 1.0, {1})",
+            "power": f"pow({_real(parts[0])}, {{1}})",
             "exp": f"pow({math.e!r}, {{0}})",
             "log": f"log({{0}}, {math.e!r})",
             "sqrt": "pow({0}, 0.5)",
             "abs": "max({0}, -{0})",
         }
         form = forms.get(node.text or node.kind)
+        if node.text in ("floor", "ceil") and _is_rounded(parts[0]):
+            form = f"{node.text}({{0}} {'+' if node.text == 'floor' else '-'} {_TIE!r})"
         return form.format(*parts) if form else f"{node.text}({', '.join(parts)})"
+
+    def _with_ties(self, node: Node, text: str, written: Callable[[float], str]) -> str:
+        """A sum or comparison, with our value spelt out wherever rounding could change it."""
+        digits = {name: self.coding.digits[name] for name in node.names() if name in self.names}
+        if not _is_rounded(text) or math.prod(size for _, size, _ in digits.values()) > _MOST_CASES:
+            return text
+        axes = np.meshgrid(*(low + np.arange(size * 1.0) for low, size, _ in digits.values()))
+        columns = {name: axis.ravel() for name, axis in zip(digits, axes)}
+        scope = {**self.scope, **columns}
+        value, *parts = (1.0 * expressions.evaluate(n, scope) for n in (node, *node.parts))
+        with np.errstate(invalid="ignore"):
+            gaps = [a - b for a, b in pairwise(parts)] if node.kind == "compare" else [value]
+            size = reduce(np.maximum, map(np.abs, parts))
+            ties = reduce(np.logical_or, (np.abs(gap) < _TIE * size for gap in gaps))
+        for case in np.flatnonzero(ties):
+            where = " & ".join(f"{self.names[n]}={int(v[case])}" for n, v in columns.items())
+            text = f"({where} ? {written(float(value[case]))} : {text})"
+        return text
+
+
+def _is_rounded(text: str) -> bool:
+    """Whether an expression holds a fraction that floats cannot, or a function that rounds."""
+    fractions = re.findall(r"\d+\.\d+(?:e-\d+)?|\d+e-\d+", text)
+    return "log(" in text or any(Fraction(number) != float(number) for number in fractions)
+
+
+def _literal(value: float) -> str:
+    text = str(int(value)) if value % 1 == 0 and abs(value) < 2**31 else repr(value)
+    return f"({text})" if value < 0 else text
+
+
+def _real(text: str) -> str:
+    """As a real number, in a form that no simplifier can turn back into a whole one."""
+    if re.fullmatch(r"\d[\d.]*[.e][-+\d]+", text):
+        return text
+    return f"{text}.0" if text.isdigit() else f"({text} * 2.0 * 0.5)"

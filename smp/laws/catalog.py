@@ -14,11 +14,9 @@ from smp.laws import continuous, discrete
 from smp.laws.base import Family, Law
 from smp.laws.composite import Mixture, PhaseType
 from smp.laws.from_scipy import scipy_keywords, scipy_law
-from smp.rounding import difference, is_remainder
+from smp.rounding import SHARE_ROUNDING, difference, is_remainder
 
 SCIPY_PREFIX = "scipy."
-# Three shares typed as 0.333333 are meant to sum to 1; 0.999 is a slip or a lost arrow.
-SHARE_ROUNDING = 5e-6
 
 Arguments = Mapping[str, Any]
 

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Array, as_mapping
 from smp.errors import Fault, ModelError, nearest
 from smp.laws.base import Law
-from smp.laws.catalog import SHARE_ROUNDING
 from smp.linalg.graphs import reachable
 from smp.model import expressions
 from smp.model.decimals import Ball, identity
@@ -35,6 +34,7 @@ from smp.model.space import (
 )
 from smp.model.syntax import clean_name, parse
 from smp.model.validation import evaluation_order, validate
+from smp.rounding import SHARE_ROUNDING
 
 Settings = Mapping[str, float | str] | None
 
@@ -64,7 +64,7 @@ def with_settings(model: Model, settings: Settings) -> Model:
     checked.scope(settings)
     changed = copy.copy(model)
     changed.parameters = model.parameters | {
-        checked.known_parameter(k): plain_value(v) for k, v in (settings or {}).items()
+        checked.known_parameter(k): plain_value(v) for k, v in as_mapping(settings).items()
     }
     return changed
 
@@ -203,7 +203,7 @@ class Compiled:
     def scope(self, settings: Settings) -> dict[str, float]:
         """Every parameter's value."""
         definitions, order = dict(self.model.parameters), self.order
-        for key, value in (settings or {}).items():
+        for key, value in as_mapping(settings).items():
             name = self.known_parameter(key)
             plain = isinstance(value, float) and value == value
             definitions[name] = text = value if plain else plain_value(value)

@@ -2,22 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from smp.arrays import Sparse
-from smp.errors import ModelError
-from smp.laws.catalog import SHARE_ROUNDING
+from smp.arrays import Sparse, plain_data
+from smp.errors import ModelError, listing
 from smp.model.model import Model
+from smp.model.syntax import clean_name
+from smp.rounding import SHARE_ROUNDING, is_remainder
 
 Statuses = Sequence[str] | Mapping[str, str]
+
+
+def _names(labels: Iterable[object]) -> list[str]:
+    return [clean_name(label) for label in labels]
+
+
+def _is_numbered(names: list[str]) -> bool:
+    """Whether labels are just those that pandas gives when it has been given none."""
+    return names == [str(place) for place in range(len(names))]
+
+
+def _in_order(frame: Any, names: list[str]) -> Any:
+    """A DataFrame's values with the rows and the columns in the order of these states."""
+    places = []
+    for side, labels in (("rows", _names(frame.index)), ("columns", _names(frame.columns))):
+        if sorted(labels) == sorted(names):
+            place = {label: number for number, label in enumerate(labels)}
+            places.append([place[name] for name in names])
+        elif not _is_numbered(labels) or len(labels) != len(names):
+            raise ModelError(
+                f"the table's {side} are labelled {listing(labels)}, but the states are "
+                f"{listing(names)}; use the same names, each once"
+            )
+    # A side without labels runs as the other does.
+    return frame.iloc[places[0], places[-1]].to_numpy() if places else frame.to_numpy()
+
+
+def _named_statuses(matrix: Any, statuses: Any) -> list[tuple[object, str]]:
+    if hasattr(statuses, "items"):
+        pairs = list(statuses.items())
+        if isinstance(statuses, Mapping) or not _is_numbered(_names(statuses.index)):
+            return pairs
+    statuses = plain_data(statuses, flat=True)
+    for labels in (matrix.index, matrix.columns) if hasattr(matrix, "columns") else ():
+        if not _is_numbered(_names(labels)) and len(labels) == len(statuses):
+            return list(zip(labels, statuses))
+    return list(enumerate(statuses))
 
 
 def _with_states(matrix: Any, statuses: Statuses, name: str) -> tuple[Model, list[str], Sparse]:
     from scipy.sparse import csr_array, issparse
 
+    model = Model(name)
+    for state, status in _named_statuses(matrix, statuses):
+        model.add_state(state, status)
+    if hasattr(matrix, "columns"):
+        matrix = _in_order(matrix, list(model.states))
     try:
         table = csr_array(matrix if issparse(matrix) else np.asarray(matrix, float), dtype=float)
     except (TypeError, ValueError) as error:
@@ -29,10 +73,10 @@ def _with_states(matrix: Any, statuses: Statuses, name: str) -> tuple[Model, lis
         )
     if not np.isfinite(table.data).all():
         raise ModelError("the matrix has an entry that is not a finite number")
-    model = Model(name)
-    for state, status in statuses.items() if isinstance(statuses, Mapping) else enumerate(statuses):
-        model.add_state(state, status)
-    return model, list(model.states), table.tocoo()
+    entries, largest = table.tocoo(copy=True), np.zeros(len(statuses))
+    np.maximum.at(largest, entries.row, np.abs(entries.data))
+    entries.data[is_remainder(entries.data, largest[entries.row])] = 0
+    return model, list(model.states), entries
 
 
 def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
@@ -63,19 +107,35 @@ def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> M
         raise ModelError(
             f"the row of state '{names[state]}' sums to {totals[state]:.10g}; make it sum to 1"
         )
+    laws = _by_arrow(holding, names)
     for source, target, share in zip(table.row.tolist(), table.col.tolist(), table.data):
         if share:
-            law = _holding(holding, source, target, names)
+            law = _holding(laws, source, target, names)
             model.add_transition(names[source], names[target], probability=share, holding=law)
     return model
+
+
+def _by_arrow(holding: Any, names: list[str]) -> Any:
+    """Holding laws with any labels turned into places. Numbers are places unless they are names."""
+    if hasattr(holding, "columns"):
+        table = _in_order(holding, names)
+        return [[None if law != law else law for law in row] for row in table.tolist()]
+    if not hasattr(holding, "items"):
+        return plain_data(holding)
+    given = {key if isinstance(key, tuple) else (key,): law for key, law in holding.items()}
+    place = {name: number for number, name in enumerate(names)}
+    if not all(end in place for key in given for end in _names(key)):
+        place = {str(number): number for number in range(len(names))} | place
+        if all(isinstance(end, Integral) for key in given for end in key):
+            return given
+    return {tuple(place.get(end) for end in _names(key)): law for key, law in given.items()}
 
 
 def _holding(holding: Any, source: int, target: int, names: list[str]) -> Any:
     """An arrow's law: from a map by state or by pair, or a list by row or by row and column."""
     law = holding
     if isinstance(holding, Mapping):
-        keys = [(names[source], names[target]), (source, target), names[source], source]
-        law = next((holding[key] for key in keys if key in holding), None)
+        law = holding.get((source, target), holding.get((source,)))
     for index in (source, target) if law is holding else (target,):
         if isinstance(law, (list, tuple, np.ndarray)):
             law = law[index] if len(law) == len(names) else None

@@ -12,13 +12,12 @@ import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError
-from smp.laws.catalog import SHARE_ROUNDING
 from smp.model import expressions
 from smp.model.expressions import Scope
 from smp.model.model import Faults, Model, Path, fault, subject
 from smp.model.space import is_stray_share
 from smp.model.syntax import excerpt, parse
-from smp.rounding import ROUNDING
+from smp.rounding import ROUNDING, SHARE_ROUNDING
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
 

@@ -119,6 +119,19 @@ RULES = """\
 """
 
 
+AWKWARD = """\
+    clocks: {fix: exponential(mean=2)}
+    variables: {x: {max: 5}, rate: {max: 3, initial: 3}}
+    failed: x*0.1 > 0.3
+    tags: {min: x > 0, module: x > 1, "true": x > 2, init: x > 3}
+    rules:
+      - {rate: (0.7 - (x + 2)*0.1)*(1/rate + x/2 + 2^-x), set: {x: x + 1}}
+      - {when: x > 0, rate: floor(x*0.3/0.1)/(x + 1), set: {x: x - 1}}
+      - {when: x > 1, clock: fix, probability: 0.333333, set: {x: 0}}
+      - {when: x > 1, clock: fix, probability: 0.666666, set: {x: 1}}
+"""
+
+
 def test_prism_text():
     text = prism_text(smp.load("post-repair"))
     assert "[] s=0 -> 0.056 : (s'=1);" in text and 'label "up" = s=0;' in text
@@ -127,7 +140,9 @@ def test_prism_text():
 
 
 @pytest.mark.parametrize(
-    "model", [smp.load("post-repair"), smp.load("k-out-of-n"), model_of(RULES)], ids=repr
+    "model",
+    [smp.load("post-repair"), smp.load("k-out-of-n"), model_of(RULES), model_of(AWKWARD)],
+    ids=repr,
 )
 def test_storm_gives_our_numbers(model, tmp_path):
     stormpy = pytest.importorskip("stormpy", reason="needs the benchmark extra")
@@ -140,6 +155,10 @@ def test_storm_gives_our_numbers(model, tmp_path):
         stormpy.model_checking(built, q, environment=exact).get_value(first) for q in questions
     ]
     assert answers == pytest.approx([result.availability, result.mtsf], rel=1e-9)
+
+
+def test_prism_labels_avoid_its_keywords():
+    assert 'label "min_" =' in prism_text(model_of(AWKWARD))
 
 
 def test_sorting_the_keys_of_saved_json_keeps_the_initial_state(tmp_path):
