@@ -9,6 +9,7 @@ from itertools import islice
 from typing import NamedTuple
 
 _MOST_FAULTS_SHOWN = 50
+_MOST_COMPARED = 2000  # names among which a near match is sought
 
 
 class Fault(NamedTuple):
@@ -50,13 +51,18 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
+def close_match(name: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
+    names = {_folded(choice): choice for choice in known}
+    close = difflib.get_close_matches(_folded(name)[:100], names, n=1, cutoff=likeness)
+    return names[close[0]] if close else None
+
+
 def nearest(name: str, known: Iterable[str]) -> str:
     """The remedy for a misspelt name: its nearest match, or else the choices."""
-    names = {_folded(choice): choice for choice in islice(known, 2000)}
-    close = difflib.get_close_matches(_folded(name)[:100], names, n=1, cutoff=0.6)
-    if close:
-        return f"did you mean '{names[close[0]]}'?"
-    return f"choose from {listing(names.values())}" if names else "none is defined"
+    names = list(islice(known, _MOST_COMPARED))
+    if meant := close_match(name, names):
+        return f"did you mean '{meant}'?"
+    return f"choose from {listing(names)}" if names else "none is defined"
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from smp import __version__
+from smp.arrays import as_mapping
 from smp.errors import AccuracyError, Fault, ModelError
 from smp.figures.diagram import svg_text
 from smp.figures.scene import scene_of
@@ -79,7 +80,7 @@ def _warnings(warnings: list[str]) -> str:
 
 def _model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
     def defined(name: str) -> str:
-        written = (settings or {}).get(name, model.parameters[name])
+        written = as_mapping(settings).get(name, model.parameters[name])
         return written if isinstance(written, str) and written != figure(values[name]) else ""
 
     arrows = []
@@ -163,7 +164,7 @@ def report(
     *,
     measure: str | None = None,
     until: float | None = None,
-    seed: int = 0,
+    seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
     jobs: int | None = None,

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from smp.arrays import as_mapping, plain_data
 from smp.errors import Fault, ModelError, nearest
 from smp.laws.objects import keep_objects, objects_in
 from smp.model.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
@@ -99,8 +100,14 @@ def _optional(value: Any) -> str | None:
     return None if value is None else _text(value)
 
 
+def _label(label: object) -> str | None:
+    return None if label is None else str(label)
+
+
 def _names(names: Names) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(map(clean_name, [names] if isinstance(names, str) else names)))
+    names = plain_data(names, flat=True)
+    is_one = isinstance(names, str) or not isinstance(names, Iterable)
+    return tuple(dict.fromkeys(map(clean_name, [names] if is_one else names)))
 
 
 class Model:
@@ -127,10 +134,10 @@ class Model:
         self.description = description
         self.source = source
         self.time_unit = time_unit
-        self.initial = initial
+        self.initial = as_mapping(initial) if hasattr(initial, "items") else initial
         self.failed = failed
         self.down = down
-        self.tags = dict(tags or {})
+        self.tags = {clean_name(tag): as_text(when) for tag, when in as_mapping(tags).items()}
         self.parameters: dict[str, float | str] = {}
         self.clocks: dict[str, Clock] = {}
         self.states: dict[str, State] = {}
@@ -142,7 +149,7 @@ class Model:
         self._lines: dict[Path, int] = {}
         self._notes: list[str] = []  # warnings from reading the file
         self._compiled: Any = None
-        for key, value in (parameters or {}).items():
+        for key, value in as_mapping(parameters).items():
             self.add_parameter(key, value)
 
     def _new(self, kind: str, name: object, taken: Mapping[str, object]) -> str:
@@ -180,10 +187,11 @@ class Model:
             raise ModelError(
                 f"state '{name}' has the status {excerpt(status)}; {nearest(status, STATUSES)}"
             )
+        position = plain_data(position, flat=True)
         if position is not None and len(position) != 2:
             raise ModelError(f"the position of state '{name}' must be [x, y]")
         place = None if position is None else (float(position[0]), float(position[1]))
-        self.states[name] = State(name, status, _names(tags), label, place)
+        self.states[name] = State(name, status, _names(tags), _label(label), place)
 
     def add_transition(
         self,
@@ -228,7 +236,7 @@ class Model:
         label: str | None = None,
     ) -> None:
         """Add an arrow from every state that meets `when`, to the state that `set` makes of it."""
-        updates = tuple((clean_name(key), _text(value)) for key, value in (set or {}).items())
+        updates = tuple((clean_name(key), _text(value)) for key, value in as_mapping(set).items())
         event = _event(rate, clock, probability, restart, tags, label)
         self.rules.append(Rule(when=_optional(when), updates=updates, **event))
 
@@ -236,11 +244,14 @@ class Model:
         """Add a measure: an expression such as `100*fraction(busy) + c*frequency(repair)`."""
         self.measures[self._new("measure", name, self.measures)] = as_text(expression)
 
-    def to_networkx(self) -> Any:
-        """The model as a networkx MultiDiGraph, which `from_networkx` turns back."""
+    def to_networkx(self, flat: bool = False) -> Any:
+        """The model as a networkx MultiDiGraph, which `from_networkx` turns back.
+
+        If `flat`, lists and maps become JSON text, so that GraphML can hold every attribute.
+        """
         from smp.model.graphs import to_networkx
 
-        return to_networkx(self)
+        return to_networkx(self, flat)
 
     @staticmethod
     def from_networkx(graph: Any) -> Model:
@@ -318,14 +329,14 @@ def _event(
         "probability": _optional(probability),
         "restart": _names(restart),
         "tags": _names(tags),
-        "label": label,
+        "label": _label(label),
     }
 
 
 def initial_shares(model: Model) -> dict[str, str]:
     """The initial states of a listed model, each with its probability as text."""
-    if isinstance(model.initial, Mapping):
-        return {clean_name(name): _text(share) for name, share in model.initial.items()}
+    if hasattr(model.initial, "items"):
+        return {clean_name(name): _text(share) for name, share in as_mapping(model.initial).items()}
     if model.initial is not None:
         return {clean_name(model.initial): "1"}
     return {next(iter(model.states)): "1"} if model.states else {}

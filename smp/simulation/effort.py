@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,7 @@ Size = tuple[int, float, float]
 
 @dataclass(frozen=True)
 class Effort:
-    seed: int = 0
+    seed: int | None = 0  # None for a fresh one, which is then kept here and reported
     precision: float = PRECISION  # the relative half-width to aim for
     budget: float = BUDGET  # events
     jobs: int | None = None  # threads; None for one on each core
@@ -32,8 +33,10 @@ class Effort:
             raise ModelError(
                 f"the budget is {self.budget:g} events; give between {LEAST_BUDGET:,} and 1e17"
             )
-        if self.seed < 0 or self.seed % 1:
-            raise ModelError(f"the seed is {self.seed}; give a whole number, 0 or more")
+        seed = int.from_bytes(os.urandom(4)) if self.seed is None else self.seed
+        if not hasattr(seed, "real") or seed < 0 or seed % 1:
+            raise ModelError(f"the seed is {seed}; give a whole number, 0 or more, or None")
+        object.__setattr__(self, "seed", int(seed))
 
     def rough(self) -> Effort:
         """Enough for a mark on a plot."""

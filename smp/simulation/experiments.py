@@ -69,7 +69,7 @@ class Session:
         self.experiments += 1
         shape = (bins, int(simulator.tables.state_class.max()) + 1, simulator.counters, sums)
         seed, when = (
-            (int(self.effort.seed), self.experiments),
+            (self.effort.seed or 0, self.experiments),
             np.zeros(0) if times is None else times,
         )
         return Job(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Array, plain_data
 from smp.engine.lifetime import Lifetime
 from smp.engine.over_time import course_of
 from smp.engine.phases import exact_form
@@ -61,7 +61,9 @@ class Found(NamedTuple):
 def _checked_times(times: Iterable[float] | float) -> Array:
     try:
         values = np.atleast_1d(
-            np.array(list(times) if isinstance(times, Iterator) else times, float)
+            np.array(
+                list(times) if isinstance(times, Iterator) else plain_data(times, flat=True), float
+            )
         )
     except (TypeError, ValueError):
         raise ModelError("times must be numbers, such as [1, 10, 100]") from None
@@ -87,7 +89,7 @@ def transient(
     quantiles: Sequence[float] = QUANTILES,
     states: bool = False,
     method: str = "auto",
-    seed: int = 0,
+    seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
     jobs: int | None = None,
@@ -100,6 +102,7 @@ def transient(
     probabilities need `states`. The other options are those of `solve`.
     """
     asked = _checked_times(times)
+    quantiles = np.ravel(quantiles).tolist()
     if not all(0 < share < 1 for share in quantiles):
         raise ModelError("quantiles are shares between 0 and 1, such as 0.1 and 0.5")
     distinct, place = np.unique(asked, return_inverse=True)
@@ -119,11 +122,9 @@ def transient(
                 raise refused(error) from None
             explanation = why_simulated(error)
     if found is None:
-        name, explanation = (
-            "simulation",
-            f"{explanation} Errors are 95% half-widths, from seed {seed}.",
-        )
-        found = _simulated(*request, Effort(seed, precision, budget, jobs, executor))
+        effort, name = Effort(seed, precision, budget, jobs, executor), "simulation"
+        explanation += f" Errors are 95% half-widths, from seed {effort.seed}."
+        found = _simulated(*request, effort)
     return _result(chain, asked, place, name, explanation, found, quantiles)
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.model.binding import Settings, compiled
 from smp.model.exploration import MAX_STATES
@@ -71,7 +72,7 @@ def optimize(
     integer: Sequence[str] | str = (),
     subject_to: Sequence[str] | str = (),
     method: str = "auto",
-    seed: int = 0,
+    seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
     jobs: int | None = None,
@@ -99,7 +100,7 @@ def optimize(
         raise ModelError(f"'{name}' is to be whole but is not varied; add --vary {name}=low:high")
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
     effort = Effort(seed, precision, budget, jobs, executor)
-    evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
+    evaluator = Evaluator(extended, as_mapping(parameters), names, method, effort, max_states)
     search, best = _confirmed_best(
         evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0, slacks
     )
@@ -175,7 +176,7 @@ def _optimum(
     point = search.point(best)
     names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, goal]))
     # The answer is measured afresh: the run that chose it would flatter it.
-    afresh = replace(evaluator.effort, seed=evaluator.effort.seed + 1)
+    afresh = replace(evaluator.effort, seed=(evaluator.effort.seed or 0) + 1)
     method = "simulation" if search.noisy else "auto"
     final = replace(evaluator, names=names, effort=afresh, plan=None, method=method)([point])[0]
     if final.failure:

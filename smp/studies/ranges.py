@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Array, as_mapping, plain_data
 from smp.errors import ModelError
 from smp.model import expressions
 from smp.model.binding import compiled
@@ -31,6 +31,7 @@ def _amount(value: Any, scope: Scope) -> float:
 
 
 def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
+    vary = {name: plain_data(spec, flat=True) for name, spec in as_mapping(vary).items()}
     if not vary:
         raise ModelError("name a parameter to vary, as in --vary rate=0.01:0.1")
     return {compiled(model).known_parameter(name): spec for name, spec in vary.items()}

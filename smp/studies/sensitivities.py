@@ -25,7 +25,7 @@ def sensitivity(
     parameters: Settings = None,
     *,
     method: str = "auto",
-    seed: int = 0,
+    seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
     jobs: int | None = None,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from smp import progress
+from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.model.binding import Settings, compiled
 from smp.model.exploration import MAX_STATES
@@ -34,7 +35,7 @@ def sweep(
     *,
     measures: Sequence[str] | str | None = None,
     method: str = "auto",
-    seed: int = 0,
+    seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
     jobs: int | None = None,
@@ -50,7 +51,7 @@ def sweep(
     wanted = (
         [measures]
         if isinstance(measures, str)
-        else measures or [*BUILT_IN_MEASURES, *model.measures]
+        else list(() if measures is None else measures) or [*BUILT_IN_MEASURES, *model.measures]
     )
     extended, names = with_measures(model, dict.fromkeys(wanted))
     scope = compiled(model).scope(parameters)
@@ -63,7 +64,7 @@ def sweep(
         )
     shared = executor is not None or (jobs or 1) > 1
     effort = Effort(seed, precision, budget, 1 if shared else jobs)
-    evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
+    evaluator = Evaluator(extended, as_mapping(parameters), names, method, effort, max_states)
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(count, -1)
 
     def some(first: int, last: int) -> list[dict[str, float]]:
@@ -79,6 +80,11 @@ def sweep(
     chunks = (some(first, first + step) for first in range(0, count, step))
     try:
         with one_blas_thread(), pool(executor, 1 if jobs is None else jobs, threads=False) as crew:
+            if shared and crew is None:
+                result.warnings.append(
+                    "worker processes could not start, so this one did the work. Each worker "
+                    'imports the script again; put its code under `if __name__ == "__main__":`'
+                )
             for rows in in_order(partial(_rows, evaluator), chunks, crew):
                 for row in rows:
                     result._add(row.values, row.errors, row.method, row.failure, row.notes)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.model.binding import Settings, compiled
 from smp.model.exploration import MAX_STATES
@@ -29,7 +30,7 @@ def threshold(
     where: str,
     vary: Mapping[str, Any],
     method: str = "auto",
-    seed: int = 0,
+    seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
     jobs: int | None = None,
@@ -50,7 +51,7 @@ def threshold(
     extended, names = with_measures(model, [f"({left}) - ({right})"])
     span = Range.of(*next(iter(specs.items())), compiled(model).scope(parameters))
     effort = Effort(seed, precision, budget, jobs, executor)
-    evaluator = Evaluator(extended, dict(parameters or {}), names, method, effort, max_states)
+    evaluator = Evaluator(extended, as_mapping(parameters), names, method, effort, max_states)
     finder = _Finder(Search(evaluator.settled(typical_points([span])), [span]))
     result = Threshold(model, left, right, span.name, (span.low, span.high), *finder.found())
     result.warnings[:0] = evaluator.slips(typical_points([span])[0])

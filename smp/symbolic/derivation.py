@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import sympy
 
+from smp.arrays import as_mapping
 from smp.engine.phases import exact_form
 from smp.errors import Fault, ModelError, NotExactError
 from smp.model.binding import Settings, bind, compiled, with_settings
@@ -49,7 +50,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     arbitrary law. A measure without a closed form is left out by name.
     """
     model = with_settings(model, parameters)
-    substituted = {compiled(model).known_parameter(name) for name in parameters or ()}
+    substituted = {compiled(model).known_parameter(name) for name in as_mapping(parameters)}
     scope = compiled(model).scope(None)
     infinite = {name for name, value in scope.items() if math.isinf(value)}
     too_many = NoClosedFormError(
