@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import html
 import math
+import sys
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 _MOST_ROWS = 200
+_PLAIN_SIGNS = {"─": "-", "−": "-", "±": "+/-", "·": ".", "×": "*", "≠": "!=", "≤": "<=", "≥": ">="}
+_PLAIN_SIGNS |= {"∞": "inf", "→": "->", "√": "sqrt", "∫": "integral"}
 
 
 class Table(NamedTuple):
@@ -58,7 +62,7 @@ def as_text(table: Table) -> str:
     """Aligned columns under a rule. Numbers are never wrapped or cut, however narrow the screen."""
     rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows)]
-    rows.insert(1, ["─" * width for width in widths])
+    rows.insert(1, [legible("─") * width for width in widths])
     lines = [
         "  ".join(
             cell.ljust(width) if place < table.text_columns else cell.rjust(width)
@@ -71,7 +75,27 @@ def as_text(table: Table) -> str:
 
 def printable(text: str) -> str:
     """Users' text with nothing in it that a terminal would obey."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    return legible(
+        text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    )
+
+
+def legible(text: str) -> str:
+    """Text that standard output can encode, with signs spelt out where it cannot."""
+    encoding = getattr(sys.stdout, "encoding", None)
+    if text.isascii() or not encoding or encoding.lower().startswith("utf"):
+        return text
+    return "".join(c if c.encode(encoding, "ignore") else _spelt_out(c) for c in text)
+
+
+def _spelt_out(sign: str) -> str:
+    plain, name = unicodedata.normalize("NFKD", sign), unicodedata.name(sign, "").split()
+    if sign in _PLAIN_SIGNS or plain.isascii():
+        return _PLAIN_SIGNS.get(sign, plain)
+    if name[:1] == ["GREEK"]:
+        letter = name[-1].lower().replace("lamda", "lambda")
+        return letter.title() if "CAPITAL" in name else letter
+    return sign.encode("ascii", "backslashreplace").decode()
 
 
 def strict(data: Any) -> Any:

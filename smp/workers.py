@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import islice
@@ -47,9 +47,20 @@ def _ignore_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
+def _starts(processes: Executor) -> bool:
+    try:
+        processes.submit(int).result()
+    except BrokenExecutor:
+        return False
+    return True
+
+
 @contextmanager
 def pool(executor: Executor | None, jobs: int, threads: bool) -> Iterator[Executor | None]:
-    """The caller's executor, or a pool of `jobs` workers, or None to work in place."""
+    """The caller's executor, or a pool of `jobs` workers, or None to work in place.
+
+    That is also what becomes of a pool whose processes cannot start.
+    """
     if jobs < 1:
         raise ModelError(f"jobs is {jobs}; it must be 1 or more")
     if executor is not None or jobs == 1:
@@ -63,7 +74,7 @@ def pool(executor: Executor | None, jobs: int, threads: bool) -> Iterator[Execut
 
         own = ProcessPoolExecutor(jobs, initializer=_ignore_interrupts)
     try:
-        yield own
+        yield own if threads or _starts(own) else None
     finally:
         own.shutdown(cancel_futures=True)
 

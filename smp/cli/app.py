@@ -59,7 +59,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit 2 for a fault in the input, and 1 where a computation cannot reach its accuracy."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="smp")
     except (smp.ModelError, smp.AccuracyError) as error:

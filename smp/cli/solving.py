@@ -17,6 +17,7 @@ from smp.cli.output import check_destination, export, show, showing_progress, wa
 from smp.formats.files import write_atomically
 from smp.model.exploration import MAX_STATES
 from smp.simulation.effort import BUDGET
+from smp.tables import legible
 
 PLOTS, TABLES = (".svg", ".png", ".pdf"), (".csv", ".json")
 
@@ -237,5 +238,5 @@ def derive(
         show(result, True)
         return
     if not output:
-        typer.echo(result.latex() if latex else result.text(), nl=False)
+        typer.echo(result.latex() if latex else legible(result.text()), nl=False)
     warn(result.warnings)

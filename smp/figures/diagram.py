@@ -94,8 +94,8 @@ def painted(scene: Scene, ax: Any = None) -> Any:
             for patch in _patches(mark, 0.75 * scale):
                 patch.set_clip_on(False)
                 ax.add_artist(patch)
-    ax.set(xlim=(page.low[0], page.high[0]), ylim=(page.low[1], page.high[1]), aspect="equal")
-    ax.set_axis_off()
+        ax.set(xlim=(page.low[0], page.high[0]), ylim=(page.low[1], page.high[1]), aspect="equal")
+        ax.set_axis_off()
     return ax
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from smp.arrays import Array
 from smp.errors import ModelError
 from smp.figures.sketch import Sketch
+from smp.model.lettering import DRAWING
 
 
 def crossing(starts: Array, ends: Array, other_starts: Array, other_ends: Array) -> Array:
@@ -29,20 +30,17 @@ def _graphviz(
 ) -> Array:
     import pygraphviz
 
-    graph = pygraphviz.AGraph(directed=program == "dot", splines="false", **options)
-    graph.node_attr.update(label="", shape="circle", width=0.4, fixedsize="true")
-    for node in range(size):
-        graph.add_node(
-            node, **({"pos": f"{pins[node][0]},{pins[node][1]}!"} if node in pins else {})
-        )
-    graph.add_edges_from(links.tolist())
-    graph.layout(program)
-    return np.asarray(
-        np.array(
-            [graph.get_node(node).attr["pos"].rstrip("!").split(",") for node in range(size)], float
-        )
-        / 72
-    )
+    with DRAWING:
+        graph = pygraphviz.AGraph(directed=program == "dot", splines="false", **options)
+        graph.node_attr.update(label="", shape="circle", width=0.4, fixedsize="true")
+        for node in range(size):
+            pin = {"pos": f"{pins[node][0]},{pins[node][1]}!"} if node in pins else {}
+            graph.add_node(node, **pin)
+        graph.add_edges_from(links.tolist())
+        graph.layout(program)
+        places = [graph.get_node(node).attr["pos"].rstrip("!").split(",") for node in range(size)]
+        graph.close()
+    return np.asarray(np.array(places, float) / 72)
 
 
 def _upright(points: Array, links: Array, first: int) -> Array:

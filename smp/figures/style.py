@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from smp.errors import Fault, ModelError
 from smp.formats.files import PathLike, write_atomically
-from smp.model.lettering import Line, symbol
+from smp.model.lettering import DRAWING, Line, symbol
 
 # STIX and DejaVu come with matplotlib, so a figure is the same on every machine.
 FAMILIES = ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"]
@@ -52,7 +52,7 @@ class Sheet(Figure):
 
 @contextmanager
 def styled() -> Iterator[None]:
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+    with DRAWING, matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 

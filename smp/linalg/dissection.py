@@ -7,14 +7,14 @@ A *front* is a run of states that are eliminated together.
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from smp.arrays import Array
+from smp.compiling import jit
 
 _LEAF = 16
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _search(
     indptr: Array, indices: Array, root: int, part: Array, depth: Array, queue: Array
 ) -> int:
@@ -31,7 +31,7 @@ def _search(
     return count
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def dissect(indptr: Array, indices: Array, order: Array, free: int, widest: int) -> Array:
     """Rearrange `order[:free]` and mark where each front begins; empty if one exceeds `widest`."""
     size = len(order)
@@ -82,7 +82,7 @@ def dissect(indptr: Array, indices: Array, order: Array, free: int, widest: int)
     return begins
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def borders(
     indptr: Array, indices: Array, bounds: Array, budget: float
 ) -> tuple[Array, Array, Array, Array, float]:

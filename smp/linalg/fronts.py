@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from smp.arrays import Array
+from smp.compiling import jit
 
 _BLOCK = 48
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+@jit(fastmath={"reassoc", "contract"})
 def _reduce(front: Array, pivots: int, outflow: Array, least: float) -> int:
     """Eliminate the first states of a front. Returns one whose outflow is below `least`, or -1."""
     size = len(front)
@@ -60,7 +60,7 @@ def _reduce(front: Array, pivots: int, outflow: Array, least: float) -> int:
     return -1
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def eliminate(
     out_of: tuple[Array, Array, Array],
     into: tuple[Array, Array, Array],
@@ -117,7 +117,7 @@ def eliminate(
     return -1
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def waiting_places(tree: tuple[Array, Array, Array, Array]) -> tuple[Array, int]:
     """Where each front's update waits on a stack, and the greatest height of that stack."""
     pointers, _, child, sibling = tree
@@ -140,7 +140,7 @@ def waiting_places(tree: tuple[Array, Array, Array, Array]) -> tuple[Array, int]
     return at, tallest
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def substitute(
     bounds: Array, pointers: Array, border: Array, columns: Array, column_at: Array, outflow: Array
 ) -> Array:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from smp import progress
 from smp.arrays import Array, Sparse
+from smp.compiling import jit
 from smp.linalg.dense import stationary_dense
 from smp.linalg.graphs import components
 
@@ -14,7 +14,7 @@ TOLERANCE = 2e-10
 _NEGLIGIBLE = 1e-280
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+@jit(error_model="numpy", fastmath={"contract"})
 def _sweep(
     indptr: Array, indices: Array, rates: Array, outflow: Array, pair: Array, keep: float
 ) -> None:
@@ -32,7 +32,7 @@ def _sweep(
         pair[state, 1] = keep * pair[state, 1] + scale * second
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "arcp"})
+@jit(error_model="numpy", fastmath={"reassoc", "arcp"})
 def _compare(pair: Array, before: Array) -> tuple[float, float]:
     """Normalise both iterates; return the largest relative change, and gap between the two."""
     first = second = change = gap = 0.0

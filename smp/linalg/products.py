@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from smp.arrays import Array
+from smp.compiling import jit
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def jump(
     indptr: Array,
     indices: Array,

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import re
+import threading
 import unicodedata
 from functools import cache
 from typing import NamedTuple
 
 from smp.model.syntax import Node, binding, unparse
+
+# matplotlib's settings, fonts and mathtext parser, and Graphviz, are each one to a process.
+DRAWING = threading.RLock()
 
 GREEK = dict(
     zip(
@@ -69,6 +73,12 @@ _ACCENTS = {
 # Stands for what mathematics cannot set; as it is not ASCII, the whole line falls back to text.
 _NOT_MATH = "\ufffd"
 _MATH_SIGNS = {"<=": r"\leq ", ">=": r"\geq ", "==": "=", "!=": r"\neq "}
+
+
+_PLAIN_ACCENTS = {"bar": "\u0304", "overline": "\u0304", "hat": "\u0302", "tilde": "\u0303"}
+_PLAIN_ACCENTS |= {"dot": "\u0307", "vec": "\u20d7"}
+_PLAIN_SIGNS = {"cdot": "·", "le": "≤", "ge": "≥", "ne": "≠", "ast": "*"}
+_INVISIBLE = ("left", "right", "rm", "it", "bf", "cal")
 
 
 class Line(NamedTuple):
@@ -193,6 +203,8 @@ def _set(node: Node, math: bool) -> str:
                 _is_compact(before)
                 and _is_compact(after)
                 and not part[0].isdigit()
+                # As text, λ_c p and x^2 y would run together.
+                and (math or not re.search(r"[_^]\w*$", text))
                 and "/" not in node.labels[:place]
             )
             sign = "" if joined else r"\cdot " if math else "·"
@@ -210,10 +222,69 @@ def _typesets(marked: str) -> bool:
     from matplotlib.mathtext import MathTextParser
 
     try:
-        MathTextParser("path").parse(marked, prop=FontProperties(math_fontfamily="stix"))
+        with DRAWING:
+            MathTextParser("path").parse(marked, prop=FontProperties(math_fontfamily="stix"))
     except (ValueError, RecursionError):
         return False
     return True
+
+
+def _as_plain_text(math: str) -> str:
+    """Mathtext for those that cannot set it, with every operator kept."""
+    tokens = re.findall(r"\\[A-Za-z]+ ?|\\.|.", math)[::-1]
+
+    def grouped(text: str) -> str:
+        return text if re.fullmatch(r"[\d.]+|\w[₀-₉]*|[*′]?", text) else f"({text})"
+
+    def until(closing: str) -> str:
+        parts: list[str] = []
+        while tokens and tokens[-1] != closing:
+            is_fraction = tokens[-1].strip().endswith("frac")
+            part = item()
+            is_followed = tokens and tokens[-1] not in (closing, *"+-=,) ")
+            parts.append(f"({part})" if is_fraction and is_followed else part)
+        del tokens[-1:]
+        return "".join(parts)
+
+    def item() -> str:
+        token = tokens.pop() if tokens else ""
+        command = token[1:].strip() if token.startswith("\\") else None
+        if token == "{":
+            return until("}")
+        if token in ("_", "^"):
+            script = item()
+            if token == "_" and script.isdigit():
+                return script.translate(_SUBSCRIPTS)
+            return token + (script if token == "_" and script.isalnum() else grouped(script))
+        if command is None:
+            return token
+        if command.endswith("frac"):
+            return f"{grouped(item())}/{grouped(item())}"
+        if command == "sqrt":
+            order = tokens.pop() + until("]") + "]" if tokens[-1:] == ["["] else ""
+            return f"√{order}{grouped(item())}"
+        if command in _PLAIN_ACCENTS:
+            return grouped(item()) + _PLAIN_ACCENTS[command]
+        return _plain_sign(command)
+
+    return until("")
+
+
+def _plain_sign(command: str) -> str:
+    from matplotlib.mathtext import get_unicode_index
+
+    if command in ("", ",", ";", ":", "!", "quad", "qquad"):
+        return " "
+    if command.startswith(("math", "text", "operatorname")) or command in _INVISIBLE:
+        return ""
+    try:
+        return (
+            GREEK.get(command)
+            or _PLAIN_SIGNS.get(command)
+            or chr(get_unicode_index(f"\\{command}"))
+        )
+    except ValueError:
+        return f"{command} " if command.isalpha() else command
 
 
 def label(text: str) -> Line:
@@ -232,16 +303,7 @@ def label(text: str) -> Line:
         if place % 2 == 0:
             plain, tex = plain + piece, tex + tex_text(piece)
             continue
-        words = re.sub(
-            r"\\([A-Za-z]+) ?|\\(.)",
-            lambda m: GREEK.get(m[1], "") if m[1] else m[2].strip(",;") or " ",
-            piece,
-        )
-        words = (
-            re.sub(r"_\{?(\d+)\}?", lambda m: m[1].translate(_SUBSCRIPTS), words)
-            .replace("{", "")
-            .replace("}", "")
-        )
+        words = _as_plain_text(piece)
         math = "".join(f"\\{_GREEK_NAMES[c]} " if c in _GREEK_NAMES else c for c in piece)
         commands = set(re.findall(r"\\([A-Za-z]+|.)", math))
         safe = (

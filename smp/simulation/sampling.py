@@ -7,23 +7,16 @@ clocks' draws as they were: that is what makes common random numbers work.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
 import numpy as np
-from numba import njit
 
 from smp.arrays import Array
+from smp.compiling import jit
 from smp.rounding import ROUNDING
 from smp.simulation import codes
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 # Nothing here allocates, so reference counting (_nrt) can be left out of the hot loop.
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
-
-
-def compiled(function: Function) -> Function:
-    return cast("Function", njit(**_OPTIONS)(function))
+compiled = jit(error_model="numpy", _nrt=False)
 
 
 @compiled

@@ -15,7 +15,7 @@ from smp.model.lettering import GREEK, plain_name
 from smp.model.model import Model
 from smp.results.long_run import title
 from smp.symbolic.trees import outermost, parts_of, size_of, terms_in_order
-from smp.tables import Displayed, Table, printable
+from smp.tables import Displayed, Table, legible, printable
 
 _LONGEST_SHOWN = 300  # symbols and numbers
 TOO_LONG = "too long to show: substitute the equations above, or see the JSON output"
@@ -210,7 +210,7 @@ class Derivation(Displayed):
         return []
 
     def __repr__(self) -> str:
-        return self.text() + "".join(
+        return legible(self.text()) + "".join(
             f"warning: {printable(warning)}\n" for warning in self.warnings
         )
 

@@ -184,3 +184,23 @@ def test_notebooks_and_given_axes():
     )
     ax = Figure().add_subplot()
     assert smp.draw(smp.load("proof-test"), ax) is ax and "state-2" in outlines(ax)
+
+
+@pytest.mark.parametrize("suffix", [".dot", ".mmd"])
+@pytest.mark.parametrize(
+    ("arrow", "shown"),
+    [
+        ({"label": r"$\frac{\lambda}{1-p}$"}, "λ/(1-p)"),
+        ({"label": r"$\frac{1}{2}\mu \cdot k$"}, "(1/2)μ·k"),
+        ({"label": r"$2\times\sqrt{a+b} \leq \bar{x}_1$"}, "2×√(a+b) ≤x̄₁"),
+        ({"label": r"$e^{-\mu t} \log x$"}, "e^(-μt) log x"),
+        ({"rate": "lambda_c*p"}, "c·p"),
+        ({"rate": "p^2*p"}, "p^2·p"),
+    ],
+)
+def test_text_formats_keep_every_operator(arrow, shown, suffix, tmp_path):
+    model = smp.Model("Loop", {"lambda_c": 1, "p": 0.5})
+    model.add_state("only")
+    model.add_transition("only", "only", **{"rate": 1} | arrow)
+    smp.draw(model, path=tmp_path / f"loop{suffix}")
+    assert shown in (tmp_path / f"loop{suffix}").read_text("utf-8")

@@ -1,0 +1,22 @@
+"""Compiling with numba, with its cache on disk wherever there is a place for one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from numba import njit
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def jit(**options: Any) -> Callable[[Function], Function]:
+    """Compiled code lets go of the interpreter, so that threads can share the work."""
+
+    def compile_(function: Function) -> Function:
+        try:
+            return cast("Function", njit(cache=True, nogil=True, **options)(function))
+        except RuntimeError:  # a read-only install with no writable home: compile in each process
+            return cast("Function", njit(nogil=True, **options)(function))
+
+    return compile_
