@@ -27,7 +27,8 @@ class Plan(NamedTuple):
 def stationary_sparse(into: Sparse) -> tuple[Array, float, str]:
     """The law, its relative error beyond rounding, and the method. Rows hold rates into a state."""
     if into.diagonal().any():
-        into.setdiag(0)
+        # Not setdiag, which in SciPy 1.13 can overwrite other entries.
+        into.data[into.indices == np.repeat(np.arange(into.shape[0]), np.diff(into.indptr))] = 0
         into.eliminate_zeros()
     size = into.shape[0]
     # A graph with many neighbours to a state rarely has small separators, and looking is dear.

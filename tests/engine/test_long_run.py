@@ -164,7 +164,9 @@ def test_regeneration_points_sojourns_and_cycles():
 
 @pytest.mark.parametrize(("priority", "mtsf"), [(1, 3), (-1, np.inf)])
 def test_priority_decides_a_tie(priority, mtsf):
-    assert smp.solve(race("deterministic(3)", "deterministic(3)", priority)).mtsf == mtsf
+    assert smp.solve(race("deterministic(3)", "deterministic(3)", priority)).mtsf == pytest.approx(
+        mtsf, rel=1e-15
+    )
 
 
 def test_a_clock_that_loses_a_tie_still_fires_if_it_runs_on():

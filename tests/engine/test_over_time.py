@@ -274,13 +274,17 @@ def test_an_interval_that_spans_an_atom_after_another_clock_has_dropped_out():
     assert smp.solve(model).measures["window"] == pytest.approx(expected, rel=1e-7)
 
 
+def irwin_hall_cdf(x, n):
+    terms = ((-1) ** k * math.comb(n, k) * (x - k) ** n for k in range(min(int(x), n) + 1))
+    return math.fsum(terms) / math.factorial(n)
+
+
 @pytest.mark.parametrize("short", [0.1 + 0.2, 0.3, 0.7, 0.9])
 def test_rounding_of_the_grid_loses_no_delay_at_the_end_of_a_period(short):
     """The common unit of the delays is 0.1 but for rounding. Up times add as Irwin-Hall."""
     model = alternating("uniform(low=0, high=1)", f"empirical(values=[{short!r}, 2])")
     expected = sum(
-        stats.binom.pmf(long, n, 0.5)
-        * (stats.irwinhall.sf(up, n + 1) - (stats.irwinhall.sf(up, n) if n else 0))
+        stats.binom.pmf(long, n, 0.5) * (irwin_hall_cdf(up, n) - irwin_hall_cdf(up, n + 1))
         for n in range(30)
         for long in range(n + 1)
         if (up := 5.05 - 2 * long - short * (n - long)) > 0
