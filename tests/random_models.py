@@ -1,9 +1,6 @@
-"""Seeded random models over every transition form and kind of law, and a judge of the engine.
+"""Seeded random models over every form of model and transition, and every kind of law."""
 
-Run as a script for a long comparison: python -m tests.random_models FIRST_SEED COUNT
-"""
-
-import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -137,7 +134,7 @@ def random_model(seed, dependent=True):
         model.initial = {"s0": 0.6, "s1": 0.4}
     model.add_measure("marked", "frequency(marked)")
     model.add_measure("first", "fraction(s0)")
-    if rng.random() < 0.4 and "run" not in model.clocks:
+    if rng.random() < 0.1 and "run" not in model.clocks:
         start = rng.choice(
             [
                 "",
@@ -152,68 +149,62 @@ def random_model(seed, dependent=True):
     return model
 
 
-def _gaps(label, exact, exact_error, simulated, error):
-    """Where two answers differ by more than chance allows: 2.6 half-widths are 5 sigma."""
-    exact, simulated, error = (np.atleast_1d(part) for part in (exact, simulated, error))
-    with np.errstate(invalid="ignore"):
-        close = np.abs(exact - simulated) <= 2.6 * error + exact_error + 1e-7 * np.abs(exact)
-    agree = close | (exact == simulated) | np.isnan(simulated) | np.isinf(error)
-    return [] if agree.all() else [f"{label}: exact {exact}, simulated {simulated} ± {error}"]
+def random_rules(seed):
+    """A queue with a server whose clock is general, beside a second variable that disturbs it."""
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(1, 5))
+    model = smp.Model(
+        f"rules {seed}",
+        {"p": rng.choice([0.85, 0.9, 1]), "q": "1 - p", "size": size},
+        failed=f"x*0.1 >= {rng.integers(1, size + 1) / 10}" + rng.choice(["", " and y"]),
+        down=rng.choice(["y and x == 0", "0"]),
+        tags={"s0": "x == 0"},
+    )
+    model.add_variable("x", "size")
+    model.add_variable("y", 1)
+    model.add_clock("c0", random_law(rng), priority=1)
+
+    def rate():
+        return f"{rng.uniform(0.1, 1.5):.2f}*" + rng.choice(["1", "(1 + y)", "(size + 1 - x)/2"])
+
+    def restart():
+        return ["c0"] * (rng.random() < 0.25)
+
+    serves = rng.choice(["x > 0", "x > 0 and not y"])
+    model.add_rule("x < size", {"x": "x + 1"}, rate=rate(), restart=restart())
+    model.add_rule(serves, {"x": "x - 1"}, clock="c0", probability="p", tags=["marked"])
+    model.add_rule(serves, {"x": "floor(x/2)", "y": "1 - y"}, clock="c0", probability="q")
+    model.add_rule(None, {"x": "size + 1"}, rate=1, probability="1 - p - q")
+    model.add_rule("not y", {"y": 1}, rate=rate(), restart=restart())
+    if rng.random() < 0.3:
+        model.add_rule("y", {"y": 0}, clock="weibull(shape=2, scale=1 + x)", restart=["c0"])
+    else:
+        model.add_rule("y", {"y": 0}, rate=rate())
+    model.add_measure("marked", "frequency(marked)")
+    model.add_measure("first", "fraction(s0)")
+    model.add_measure("level", "mean(x - y/2)")
+    return model
 
 
-def disagreements(seed, dependent=True, budget=2e6):
-    """What the engine and simulator differ on; None if the model is inexact or unsound."""
-    model, times = random_model(seed, dependent), [0, 0.6, 1, 2.5, 9]
-    periods = seed % 3 == 0 and "run" not in model.clocks
-    try:
-        exact = smp.solve(model, method="exact")
-        curves = smp.transient(model, times, method="exact", periods=periods)
-    except smp.ModelError:
-        return None
-    effort = {"seed": seed, "precision": 0.01, "budget": budget, "jobs": 1}
-    simulated = smp.simulate(model, **effort)
-    paths = smp.transient(model, times, method="simulation", periods=periods, **effort)
-    found = [warning for warning in exact.warnings + curves.warnings if "accuracy" in warning]
-    for name, value in exact.measures.items():
-        found += _gaps(
-            name, value, exact.errors[name], simulated.measures[name], simulated.errors[name]
-        )
-    for name in ["availability", "reliability"] + [
-        "up_period_survival",
-        "down_period_survival",
-    ] * periods:
-        found += _gaps(
-            name + "(t)",
-            getattr(curves, name),
-            curves.errors[name],
-            getattr(paths, name),
-            paths.errors[name],
-        )
-    for name in ("marked", "first"):
-        errors = curves.errors["measures"][name], paths.errors["measures"][name]
-        found += _gaps(
-            name + "(t)", curves.measures[name], errors[0], paths.measures[name], errors[1]
-        )
-    if seed % 5 == 0 and "run" not in model.clocks:
-        one, other = curves.time_to_failure, paths.time_to_failure
-        key = "standard_deviation"
-        found += _gaps(key, one[key], one["errors"][key], other[key], 1.5 * other["errors"][key])
-        for key, value in one["quantiles"].items():
-            errors = (side["errors"]["quantiles"][key] for side in (one, other))
-            found += _gaps(
-                f"quantile {key}", value, next(errors) + 1e-8, other["quantiles"][key], next(errors)
-            )
-    if abs(sum(exact.state_probabilities.values()) - 1) > 1e-9:
-        found.append("the state probabilities do not sum to 1")
-    if any(sum(row.values()) > 1 + 1e-9 for row in exact.embedded_matrix.values()):
-        found.append("a row of the embedded matrix sums to more than 1")
-    return found
+def stiffened(model, seed):
+    """With some rates a billion times slower, or with one that is a billion times faster."""
+    rng = np.random.default_rng(seed)
+    rates = [place for place, arrow in enumerate(model.transitions) if arrow.rate]
+    leaving = [p for p in rates if model.transitions[p].source != model.transitions[p].target]
+    is_fast = bool(leaving) and rng.random() < 0.4
+    for place in [rng.choice(leaving)] if is_fast else [p for p in rates if rng.random() < 0.5]:
+        arrow = model.transitions[place]
+        model.transitions[place] = replace(arrow, rate=f"{arrow.rate}e{9 if is_fast else -9}")
+    model.name = f"{'fast' if is_fast else 'slow'} {seed}"
+    return model
 
 
-if __name__ == "__main__":
-    first, count = map(int, sys.argv[1:])
-    outcomes = {seed: disagreements(seed) for seed in range(first, first + count)}
-    for seed, found in outcomes.items():
-        print(*(f"seed {seed}: {line}\n" for line in found or ()), sep="", end="")
-    compared = [found for found in outcomes.values() if found is not None]
-    print(f"{len(compared)} of {count} models were exact; {sum(map(bool, compared))} disagreed")
+def any_model(seed):
+    """Of every ten seeds, six are listed, two are rule models and two are stiff."""
+    if seed % 10 in (6, 7):
+        return random_rules(seed)
+    if seed % 10 < 6:
+        return random_model(seed)
+    model = random_model(seed, dependent=False)
+    model.measures.pop("window", None)
+    return stiffened(model, seed)

@@ -7,7 +7,6 @@ import pytest
 import smp
 from tests.engine.test_long_run import parallel_units
 from tests.helpers import alternating, model_of
-from tests.random_models import disagreements
 
 SLOW_START = """\
     states: {new: down, a: up, b: failed}
@@ -136,10 +135,3 @@ def test_verify_flags_a_wrong_engine(monkeypatch):
     monkeypatch.setattr("smp.laws.continuous.Weibull._mean", lambda *_: 3.0)
     result = smp.solve(model, verify=True, precision=0.01)
     assert result.verification["mtsf"]["agrees"] is False and "DISAGREES" in repr(result)
-
-
-@pytest.mark.parametrize("first", range(0, 48, 8))
-def test_the_simulator_judges_the_engine_on_random_models(first):
-    outcomes = {seed: disagreements(seed, budget=5e5) for seed in range(first + 100, first + 108)}
-    assert sum(found is not None for found in outcomes.values()) >= 3
-    assert {seed: found for seed, found in outcomes.items() if found} == {}

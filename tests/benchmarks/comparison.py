@@ -1,0 +1,47 @@
+"""The long comparison on random models: python -m tests.benchmarks.comparison FIRST COUNT [SECONDS]
+
+A model that takes more than SECONDS of processor time is counted apart, and not compared.
+"""
+
+import signal
+import sys
+from collections import Counter
+
+from smp.workers import one_blas_thread
+from tests.comparison import disagreements
+
+
+class TooSlow(BaseException):
+    pass
+
+
+def give_up(*_):
+    raise TooSlow
+
+
+def verdict(seed, seconds):
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        found = disagreements(seed)
+    except TooSlow:
+        return "too slow"
+    except Exception as error:
+        found = [repr(error)]
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+    print(*(f"seed {seed}: {line}\n" for line in found or ()), sep="", end="", flush=True)
+    if not found:
+        return "inexact or unsound" if found is None else "agreed"
+    return (
+        "agreed, with a warning"
+        if all(line.startswith("warning") for line in found)
+        else "DISAGREED"
+    )
+
+
+if __name__ == "__main__":
+    first, count, seconds = [*map(int, sys.argv[1:]), 40][:3]
+    signal.signal(signal.SIGPROF, give_up)
+    with one_blas_thread():
+        disagreements(1)  # so that compiling is not counted against a model
+        print(dict(Counter(verdict(seed, seconds) for seed in range(first, first + count))))

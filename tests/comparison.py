@@ -1,0 +1,197 @@
+"""Judges of the engine on a random model: the simulator, and changes that must change nothing."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+import smp
+from smp.model.syntax import Node, parse, unparse
+from tests.random_models import any_model
+
+TIMES = np.array([0, 0.6, 1, 2.5, 9])
+CURVES = ["availability", "reliability", "unreliability"]
+FIVE_SIGMA = 2.6  # half-widths
+# How each argument of a law, and each measure, grows with the unit of time.
+TIME_POWERS = dict.fromkeys("mean scale sd low high value values shift given".split(), 1)
+TIME_POWERS |= dict.fromkeys("rate rate_x rate_y generator failure_frequency marked".split(), -1)
+TIME_POWERS |= dict.fromkeys("mtsf mean_up_time mean_down_time".split(), 1)
+
+
+def answers(model, times=TIMES, periods=False, **options):
+    """Values and errors by name, and the two results that they come from."""
+    solved = smp.solve(model, **options)
+    curves = smp.transient(model, times, periods=periods, **options)
+    found = {name: (value, solved.errors[name]) for name, value in solved.measures.items()}
+    for name in CURVES + ["up_period_survival", "down_period_survival"] * periods:
+        found[f"{name}(t)"] = getattr(curves, name), curves.errors[name]
+    for name in ("marked", "first"):
+        found[f"{name}(t)"] = curves.measures[name], curves.errors["measures"][name]
+    return found, solved, curves
+
+
+def gaps(label, ones, others, half_widths=1.0, rtol=1e-11):
+    """Where two sets of answers differ by more than their errors allow."""
+    found = []
+    for name in [name for name in ones if name in others]:
+        value, own, other, error = map(np.atleast_1d, (*ones[name], *others[name]))
+        with np.errstate(invalid="ignore"):
+            close = np.abs(value - other) <= half_widths * error + own + rtol * np.abs(value)
+        unknown = np.isnan(other) & (np.isnan(value) | (half_widths > 1)) | np.isinf(error)
+        if not (close | (value == other) | unknown).all():
+            found.append(f"{label}, {name}: {value} ± {own} against {other} ± {error}")
+    return found
+
+
+def lifetime(curves, widening=1.0):
+    life, errors = curves.time_to_failure, curves.time_to_failure["errors"]
+    found = {
+        f"quantile {q}": (t, errors["quantiles"][q] + 1e-8) for q, t in life["quantiles"].items()
+    }
+    return found | {"sd": (life["standard_deviation"], widening * errors["standard_deviation"])}
+
+
+def rescaled(model, unit):
+    """The same system with every time multiplied by `unit`; None if a law is on whole numbers."""
+
+    def scaled(node, power):
+        if node.kind == "list":
+            return replace(node, parts=tuple(scaled(part, power) for part in node.parts))
+        text = unparse(node).replace("last(run)", f"(last(run)/{unit})")
+        return parse(f"({text})*{unit}^{power}")
+
+    def law(node):
+        parts = []
+        for key, part in zip(node.labels, node.parts):
+            is_time = not key or (key, node.text) == ("shape", "inverse_gaussian")
+            if key == "laws":
+                parts.append(Node("list", parts=tuple(map(law, part.parts))))
+            else:
+                parts.append(scaled(part, 1 if is_time else TIME_POWERS.get(key, 0)))
+        return replace(node, parts=tuple(parts))
+
+    def written(text):
+        return text if text is None or text in model.clocks else unparse(law(parse(text)))
+
+    def arrow(event):
+        rate = event.rate and f"({event.rate})/{unit}"
+        return replace(event, rate=rate, clock=written(event.clock), holding=written(event.holding))
+
+    if any(word in repr(vars(model)) for word in ("geometric", "binomial", "discrete_")):
+        return None
+    other = copy.deepcopy(model)
+    other.clocks = {name: replace(c, law=written(c.law)) for name, c in model.clocks.items()}
+    other.transitions, other.rules = (
+        list(map(arrow, model.transitions)),
+        list(map(arrow, model.rules)),
+    )
+    return other
+
+
+def split(model):
+    """With every arrow that can be shared out written as two."""
+
+    def halves(event):
+        if event.clock is not None and event.clock not in model.clocks:
+            return [event]
+        return [replace(event, probability=f"({event.probability or 1})*{s}") for s in (0.3, 0.7)]
+
+    other = copy.deepcopy(model)
+    other.transitions = [half for event in model.transitions for half in halves(event)]
+    other.rules = [half for event in model.rules for half in halves(event)]
+    return other
+
+
+def erlang_and_stages(model, stages):
+    """The model with an Erlang law on clock c0, and with that law's stages as states."""
+    whole = smp.Model.from_networkx(model.to_networkx())
+    whole.clocks["c0"] = replace(whole.clocks["c0"], law=f"erlang(stages={stages}, rate=1.7)")
+    runs = {arrow.source for arrow in whole.transitions if arrow.clock == "c0"}
+    if any("(" in (arrow.clock or "") and arrow.source in runs for arrow in whole.transitions):
+        return None  # a step between stages would restart that arrow's own clock
+    staged = copy.deepcopy(whole)
+    staged.transitions = []
+
+    def name(state, stage):
+        return f"{state} {stage}" if stage else state
+
+    for state in sorted(runs):
+        own = whole.states[state]
+        for stage in range(1, stages):
+            staged.add_state(name(state, stage), own.status, tags=[state, *own.tags])
+            staged.add_transition(name(state, stage - 1), name(state, stage), rate=1.7)
+    for arrow in whole.transitions:
+        if arrow.clock == "c0":
+            last = name(arrow.source, stages - 1)
+            staged.transitions.append(replace(arrow, source=last, clock=None, rate="1.7"))
+            continue
+        keeps = arrow.target in runs and "c0" not in arrow.restart
+        for stage in range(stages if arrow.source in runs else 1):
+            ends = {
+                "source": name(arrow.source, stage),
+                "target": name(arrow.target, stage * keeps),
+            }
+            staged.transitions.append(replace(arrow, **ends))
+    return whole, staged
+
+
+def in_a_batch(model):
+    """A sweep of one rate over 300 decades, against each of its points alone."""
+    model = copy.deepcopy(model)
+    arrows = model.transitions or model.rules
+    for place in [place for place, arrow in enumerate(arrows) if arrow.rate][:1]:
+        arrows[place] = replace(arrows[place], rate=f"k*({arrows[place].rate})")
+    model.add_parameter("k", 1)
+    values, found = [1e-300, 1e-9, 1, 0, 1e9], []
+    together = smp.sweep(model, {"k": values}, method="exact")
+    for row, value in enumerate(values):
+        alone = smp.sweep(model, {"k": [value]}, method="exact")
+        one, other = (
+            {name: (table[name][at], table.errors[name][at]) for name in table.measures}
+            for table, at in ((together, row), (alone, 0))
+        )
+        found += gaps(f"batch at {value}", one, other)
+    return found
+
+
+def invariance(model, exact, seed):
+    """One of the checks that need no simulator, chosen by the seed."""
+    model.measures.pop("window", None)
+    choice, unit = seed // 10 % 4, (1e-6, 7.0, 1e5)[seed % 3]
+    if choice == 0 and (other := rescaled(model, unit)):
+        found = answers(other, TIMES * unit, method="exact")[0]
+        sizes = {name: unit ** TIME_POWERS.get(name.removesuffix("(t)"), 0) for name in found}
+        return gaps("rescaled", exact, {n: np.divide(found[n], sizes[n]) for n in found})
+    if choice == 1 and (pair := erlang_and_stages(model, 2 + seed % 2)):
+        try:
+            return gaps("stages", *(answers(form, method="exact")[0] for form in pair))
+        except smp.ModelError:
+            pass  # another law on that clock can make a model inexact
+    if choice == 2 and "run" not in model.clocks:
+        return in_a_batch(model)
+    return gaps("split", exact, answers(split(model), method="exact")[0])
+
+
+def disagreements(seed, budget=2e5):
+    """What the judges find wrong; None if the model is inexact or unsound."""
+    model = any_model(seed)
+    is_plain = "run" not in model.clocks and model.name.startswith(("random", "rules"))
+    periods = seed % 13 == 0 and is_plain
+    try:
+        exact, solved, curves = answers(model, periods=periods, method="exact")
+    except smp.ModelError:
+        return None
+    effort = {"seed": seed, "precision": 0.01, "budget": budget, "jobs": 1}
+    simulated, run, paths = answers(model, periods=periods, method="simulation", **effort)
+    # No run is long enough to take an arrow that is a billion times slower than its rivals.
+    if model.name.startswith("slow") or any("may not be the long run" in w for w in run.warnings):
+        simulated = {name: pair for name, pair in simulated.items() if name.endswith("(t)")}
+    found = [f"warning: {w}" for w in solved.warnings + curves.warnings if "accuracy" in w]
+    found += gaps("simulated", exact, simulated, FIVE_SIGMA, 1e-7)
+    if seed % 7 == 0 and is_plain:
+        found += gaps("simulated", lifetime(curves), lifetime(paths, 1.5), FIVE_SIGMA, 1e-7)
+    if abs(sum(solved.state_probabilities.values()) - 1) > 1e-9:
+        found.append("the state probabilities do not sum to 1")
+    if any(sum(row.values()) > 1 + 1e-9 for row in solved.embedded_matrix.values()):
+        found.append("a row of the embedded matrix sums to more than 1")
+    return found + invariance(model, exact, seed)

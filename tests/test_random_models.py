@@ -1,0 +1,12 @@
+"""A few of the random models; tests/benchmarks/comparison.py runs thousands."""
+
+import pytest
+
+from tests.comparison import disagreements
+
+
+@pytest.mark.parametrize("first", range(0, 40, 10))
+def test_the_judges_agree_with_the_engine(first):
+    outcomes = {seed: disagreements(seed) for seed in range(first, first + 10)}
+    assert sum(found is not None for found in outcomes.values()) >= 5
+    assert {seed: found for seed, found in outcomes.items() if found} == {}
