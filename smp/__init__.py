@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from smp.figures.diagram import draw
     from smp.figures.report import report
     from smp.formats.storage import bundled_models, load, save
-    from smp.model.law_text import (
+    from smp.laws.text import (
         Deterministic,
         DiscreteWeibull,
         Downton,
@@ -101,7 +101,7 @@ _HOMES = {
 def _load(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'smp' has no attribute '{name}'")
-    globals()[name] = getattr(import_module(f"smp.{_HOMES.get(name, 'model.law_text')}"), name)
+    globals()[name] = getattr(import_module(f"smp.{_HOMES.get(name, 'laws.text')}"), name)
     return globals()[name]
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 import smp
-from smp.model.syntax import Node, parse, unparse
+from smp.expressions.syntax import Node, parse, unparse
 from tests.random_models import any_model
 
 TIMES = np.array([0, 0.6, 1, 2.5, 9])

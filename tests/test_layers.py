@@ -8,7 +8,19 @@ import pytest
 import smp
 
 PACKAGE = Path(smp.__file__).parent
-BASE = {"errors", "arrays", "progress", "tables", "workers", "rounding", "compiling"}
+BASE = {
+    "errors",
+    "arrays",
+    "progress",
+    "tables",
+    "workers",
+    "rounding",
+    "compiling",
+    "expressions",
+    "laws",
+    "statespace",
+    "version",
+}
 MAY_IMPORT = {
     "linalg": set(),
     "laws": {"linalg"},

@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from smp.errors import ModelError
-from smp.model import expressions
-from smp.model.syntax import excerpt, parse
+from smp.expressions import evaluation
+from smp.expressions.syntax import excerpt, parse
 
 _SIMULATION = "Simulation"
 
@@ -112,8 +112,8 @@ def number(text: str, flag: str) -> float:
     text = text.strip()
     text = f"({text[:-1]})/100" if text.endswith("%") else text
     try:
-        expressions.check(parse(text), ())
-        return expressions.number(text, {})
+        evaluation.check(parse(text), ())
+        return evaluation.number(text, {})
     except ModelError:
         raise ModelError(f"{flag} needs a number, not {excerpt(text)}") from None
 

@@ -11,6 +11,7 @@ from matplotlib.path import Path as Outline
 from matplotlib.textpath import TextPath
 
 from smp.errors import Fault, ModelError
+from smp.expressions.names import literal
 from smp.figures import exports
 from smp.figures.legend import page_of
 from smp.figures.marks import Curve, Mark, Oval, Polygon, marks_of
@@ -21,7 +22,6 @@ from smp.figures.style import IMAGES, INK, Sheet, as_marked, rendered, styled
 from smp.formats.files import PathLike, write_atomically
 from smp.model.binding import Settings
 from smp.model.exploration import MAX_STATES
-from smp.model.lettering import literal
 from smp.model.model import Model
 
 _SOURCES = {

@@ -6,13 +6,13 @@ import re
 from collections.abc import Sequence
 
 from smp.arrays import Array
+from smp.expressions.names import Line
 from smp.figures.legend import fill_of, page_of
 from smp.figures.marks import Curve, Oval, Polygon, marks_of
 from smp.figures.scene import Scene
 from smp.figures.shapes import FILLS
 from smp.figures.sketch import Sketch
 from smp.figures.style import INK
-from smp.model.lettering import Line
 
 _LARGEST_PAGE = 5000.0  # points; TeX's own limit on a length is about three times this
 

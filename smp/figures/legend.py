@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array
+from smp.expressions.names import Line, literal
 from smp.figures.scene import Arc, Scene
 from smp.figures.shapes import FILLS, Shape, half_size
 from smp.figures.sketch import Vertex
-from smp.model.lettering import Line, literal
 
 _MARGIN, _ROW, _KEY, _GAP = 8.0, 17.0, 19.0, 13.0
 

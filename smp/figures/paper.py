@@ -9,11 +9,10 @@ import sympy
 from sympy.printing.latex import LatexPrinter
 
 from smp.errors import ModelError
+from smp.expressions.names import math_name, plain_name, tex_text
 from smp.figures.exports import tikz_picture
 from smp.figures.scene import scene_of
 from smp.figures.sketch import Options, sketch_of
-from smp.model import lettering
-from smp.model.lettering import tex_text
 from smp.results.long_run import title
 from smp.symbolic.result import TOO_LONG, Derivation, is_long
 from smp.symbolic.trees import is_negated, outermost, terms_in_order
@@ -46,7 +45,7 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
     def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
         if symbol in self.written:
             return f"{{{self.written[symbol].tex}}}"
-        line = lettering.symbol("MTSF" if symbol.name == "mtsf" else symbol.name)
+        line = symbol("MTSF" if symbol.name == "mtsf" else symbol.name)
         return line.tex[1:-1] if line.marked else rf"\text{{{line.tex}}}"
 
     def _print_Function(self, call: Any, exp: str | None = None) -> str:
@@ -74,7 +73,7 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
             plain = (
                 self.written[expression].plain
                 if expression in self.written
-                else lettering.plain_name(str(expression))
+                else plain_name(str(expression))
             )
             return float(0.7 * len(plain) if expression in self.written else len(plain))
         top, bottom = (
@@ -146,7 +145,7 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
 
 def _pattern(pattern: str) -> str:
     """An entry of the notation, such as mu_i or p_ij^(k), as mathematics."""
-    text = re.sub(r"^[a-zA-Z]+(?=_)", lambda m: lettering.math_name(m[0]).strip(), pattern)
+    text = re.sub(r"^[a-zA-Z]+(?=_)", lambda m: math_name(m[0]).strip(), pattern)
     text = re.sub(r"_(\w+)", r"_{\1}", text).replace("^(k)", "^{(k)}").replace("*", "^*")
     return "$" + re.sub(r"(\w)bar", r"\\bar{\1}", text).replace("~", r"\tilde{\ }") + "$"
 

@@ -11,9 +11,9 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 from smp.arrays import Array
+from smp.expressions.names import Line
 from smp.figures.sketch import Vertex
 from smp.figures.style import FAMILIES, styled
-from smp.model.lettering import Line
 
 FONT_SIZE, LEADING = 10.0, 11.5
 DOT_ROOM = 5.0

@@ -11,17 +11,25 @@ import numpy as np
 from smp.arrays import Array
 from smp.engine.structure import structure_of
 from smp.errors import ModelError, nearest
-from smp.model import expressions, lettering
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.names import (
+    Line,
+    literal,
+    number_in,
+    pair_index,
+    state_numbers,
+    symbol,
+)
+from smp.expressions.syntax import Node, clean_name, parse
+from smp.figures import lettering
+from smp.laws.text import arguments_of
 from smp.model.binding import Settings, bind, compiled
 from smp.model.exploration import MAX_STATES, TooLargeError
-from smp.model.expressions import Scope
 from smp.model.graph import Chain
-from smp.model.law_text import arguments_of
-from smp.model.lettering import Line, number_in, pair_index, state_numbers
 from smp.model.listing import listed_part
 from smp.model.model import Model, State, Transition
 from smp.model.rule_space import RuleSpace
-from smp.model.syntax import Node, clean_name, parse
 from smp.solvers.long_run import solve
 
 MOST_STATES, MOST_ARROWS = 40, 120
@@ -105,11 +113,7 @@ def _counts(model: Model, scope: Scope) -> dict[str, float]:
 
 
 def _figure(value: float) -> Line:
-    return (
-        lettering.expression(parse(f"{value:.3g}"))
-        if value == value
-        else lettering.literal("undefined")
-    )
+    return lettering.expression(parse(f"{value:.3g}")) if value == value else literal("undefined")
 
 
 def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
@@ -173,7 +177,7 @@ def _embedded_edges(
     edges = []
     for source, vertex in enumerate(vertices):
         if number_in(vertex.name) != numbers[vertex.name]:
-            vertex.lines.insert(0, lettering.symbol(f"S{numbers[vertex.name]}"))
+            vertex.lines.insert(0, symbol(f"S{numbers[vertex.name]}"))
         for target, other in enumerate(vertices):
             if share := matrix[vertex.name].get(other.name):
                 index, value = pair_index(numbers[vertex.name], numbers[other.name]), _figure(share)
@@ -218,18 +222,18 @@ def _text_lines(text: str, width: int) -> list[Line]:
     for row in text[:600].split("\n"):
         marked = lettering.label(row)
         parts = lettering.wrapped(row, max(width, int(1.6 * math.sqrt(len(row)))))
-        lines += [marked] if marked.marked else [lettering.literal(part) for part in parts]
+        lines += [marked] if marked.marked else [literal(part) for part in parts]
     return lines
 
 
 def _state_lines(state: State) -> list[Line]:
-    name = lettering.symbol(state.name)
+    name = symbol(state.name)
     if state.label is not None:
         return [name] * bool(name.marked and number_in(state.name)) + _text_lines(state.label, 12)
     if name.marked:
         return [name]
     width = max(11, int(1.6 * math.sqrt(len(state.name))))
-    return [lettering.literal(part) for part in lettering.wrapped(state.name, width)]
+    return [literal(part) for part in lettering.wrapped(state.name, width)]
 
 
 def _numeric(node: Node, scope: Scope | None) -> Node:
@@ -237,13 +241,13 @@ def _numeric(node: Node, scope: Scope | None) -> Node:
     if scope is None or node.kind == "text":
         return node
     if any(
-        n.kind == "list" or (n.kind == "call" and n.text not in expressions.FUNCTIONS)
+        n.kind == "list" or (n.kind == "call" and n.text not in evaluation.FUNCTIONS)
         for n in node.walk()
     ):
         return Node(
             node.kind, node.text, tuple(_numeric(part, scope) for part in node.parts), node.labels
         )
-    return parse(f"{float(expressions.evaluate(node, scope)):.4g}")
+    return parse(f"{float(evaluation.evaluate(node, scope)):.4g}")
 
 
 def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[Line]:
@@ -278,15 +282,13 @@ def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[L
         product = Node("chain", "", tuple(factors), ("*",) * (len(factors) - 1)) if share else rate
         return [lettering.expression(_numeric(product, scope))]
     if named and scope is None:
-        lines = [lettering.symbol(arrow.clock or "")]
+        lines = [symbol(arrow.clock or "")]
     elif law is None:
-        lines = [lettering.literal("at once")]
+        lines = [literal("at once")]
     else:
         lines = [lettering.expression(_numeric(law, scope))]
         if len(lines[0].plain) > 30:
-            lines = [
-                lettering.literal(part) for part in lettering.wrapped(lines[0].plain[:120], 26)
-            ]
+            lines = [literal(part) for part in lettering.wrapped(lines[0].plain[:120], 26)]
     return lines + [_bracketed(lettering.expression(_numeric(node, scope))) for node in share]
 
 

@@ -13,8 +13,9 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from smp.errors import Fault, ModelError
+from smp.expressions.names import Line, symbol
+from smp.figures.lettering import DRAWING
 from smp.formats.files import PathLike, write_atomically
-from smp.model.lettering import DRAWING, Line, symbol
 
 # STIX and DejaVu come with matplotlib, so a figure is the same on every machine.
 FAMILIES = ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"]

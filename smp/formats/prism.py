@@ -12,13 +12,13 @@ from itertools import pairwise
 import numpy as np
 
 from smp.errors import ModelError
-from smp.model import expressions
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node, parse
+from smp.laws.text import build_law, clocks_read
 from smp.model.binding import bind, compiled
-from smp.model.expressions import Scope
-from smp.model.law_text import build_law, clocks_read
 from smp.model.model import STATUSES, Model, Rule, describe, fault
 from smp.model.rules import Coding
-from smp.model.syntax import Node, parse
 from smp.rounding import SHARE_ROUNDING
 
 _LOGICAL = ("compare", "and", "or", "not")
@@ -119,7 +119,7 @@ def _share_total(model: Model, rule: Rule, scope: Scope) -> float:
     shares = [rival.probability or "1" for rival in rivals]
     if any(name in model.variables for share in shares for name in parse(share).names()):
         return 1.0
-    total = sum(expressions.number(share, scope) for share in shares)
+    total = sum(evaluation.number(share, scope) for share in shares)
     return total if abs(total - 1) <= SHARE_ROUNDING else 1.0
 
 
@@ -135,7 +135,7 @@ class _Expressions:
     def _constant(self, node: Node) -> float | None:
         if any(name in self.names for name in node.names()):
             return None
-        value = float(expressions.evaluate(node, self.scope))
+        value = float(evaluation.evaluate(node, self.scope))
         if not math.isfinite(value):
             raise ModelError("the PRISM language has no infinity; give the rules finite values")
         return value
@@ -195,7 +195,7 @@ class _Expressions:
         axes = np.meshgrid(*(low + np.arange(size * 1.0) for low, size, _ in digits.values()))
         columns = {name: axis.ravel() for name, axis in zip(digits, axes)}
         scope = {**self.scope, **columns}
-        value, *parts = (1.0 * expressions.evaluate(n, scope) for n in (node, *node.parts))
+        value, *parts = (1.0 * evaluation.evaluate(n, scope) for n in (node, *node.parts))
         with np.errstate(invalid="ignore"):
             gaps = [a - b for a, b in pairwise(parts)] if node.kind == "compare" else [value]
             size = reduce(np.maximum, map(np.abs, parts))

@@ -7,11 +7,11 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from smp.errors import Fault, ModelError, nearest
+from smp.expressions import evaluation
+from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
-from smp.model import expressions
 from smp.model.binding import all_faults
 from smp.model.model import Model, Path
-from smp.model.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 
 FORMAT = 1
 
@@ -142,8 +142,8 @@ class _Reader:
     def number(self, item: Item, what: str) -> float:
         text = self.text(item, what)
         try:
-            expressions.check(parse(text), ())
-            value = expressions.number(text, {})
+            evaluation.check(parse(text), ())
+            value = evaluation.number(text, {})
         except ModelError:
             value = float("inf")
         if abs(value) == float("inf"):

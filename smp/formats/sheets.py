@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import IO
 
 from smp.errors import Fault, ModelError, nearest
+from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.formats.files import MOST_BYTES
 from smp.formats.reader import checked
 from smp.model.model import Model, State
-from smp.model.syntax import clean_name, excerpt, narrowed
 
 Rows = list[tuple[int, list[str]]]
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from smp.errors import listing
+from smp.expressions.syntax import parse
+from smp.laws.text import as_text
 from smp.model.graph import Chain, Graph
-from smp.model.law_text import as_text
 from smp.model.model import Path, chain_texts, events_of, fault
 from smp.model.slips import slips_in
-from smp.model.syntax import parse
 
 
 def warnings_about(chain: Chain) -> list[str]:

@@ -11,14 +11,15 @@ import numpy as np
 
 from smp.arrays import Array, as_mapping
 from smp.errors import Fault, ModelError, nearest
+from smp.expressions import evaluation
+from smp.expressions.decimals import Ball, identity
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import clean_name, parse
 from smp.laws.base import Law
+from smp.laws.text import as_text, build_law, check_law, clocks_read
 from smp.linalg.graphs import reachable
-from smp.model import expressions
-from smp.model.decimals import Ball, identity
 from smp.model.exploration import MAX_STATES
-from smp.model.expressions import Scope
 from smp.model.graph import Chain, Graph, check_order_of_events
-from smp.model.law_text import as_text, build_law, check_law, clocks_read
 from smp.model.model import Faults, Model, initial_shares, law_texts, plain_value
 from smp.model.rule_space import rule_space
 from smp.model.rules import Coding
@@ -32,7 +33,6 @@ from smp.model.space import (
     named_timers,
     private_timer,
 )
-from smp.model.syntax import clean_name, parse
 from smp.model.validation import evaluation_order, validate
 from smp.rounding import SHARE_ROUNDING
 
@@ -85,7 +85,7 @@ def all_faults(model: Model) -> list[Fault]:
             with faults.at("parameters", name):
                 value = model.parameters[name]
                 scope[name] = (
-                    expressions.parameter(value, scope) if isinstance(value, str) else value
+                    evaluation.parameter(value, scope) if isinstance(value, str) else value
                 )
     timers = named_timers(model)
     for index, transition in enumerate(model.transitions):
@@ -112,7 +112,7 @@ def all_faults(model: Model) -> list[Fault]:
 def _sound(text: str | None, scope: Collection[str], is_law: bool = False) -> bool:
     try:
         if text is not None:
-            (check_law if is_law else expressions.check)(parse(text), scope)
+            (check_law if is_law else evaluation.check)(parse(text), scope)
     except ModelError:
         return False
     return True
@@ -208,14 +208,14 @@ class Compiled:
             plain = isinstance(value, float) and value == value
             definitions[name] = text = value if plain else plain_value(value)
             if isinstance(text, str):
-                expressions.check(parse(text), definitions)
+                evaluation.check(parse(text), definitions)
                 order = []
         scope: dict[str, float] = {}
         for name in order or evaluation_order(definitions):
             if isinstance(definition := definitions[name], str):
                 faults = Faults(self.model)
                 with faults.at("parameters", name):
-                    scope[name] = expressions.parameter(definition, scope)
+                    scope[name] = evaluation.parameter(definition, scope)
                 faults.raise_any()
             else:
                 scope[name] = float(definition)

@@ -15,10 +15,10 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import ModelError, listing
+from smp.expressions.evaluation import Scope
 from smp.laws.base import Law
+from smp.laws.text import build_given
 from smp.linalg.graphs import reachable
-from smp.model.expressions import Scope
-from smp.model.law_text import build_given
 from smp.model.model import FAILED, UP, Faults, describe, events_of, fault
 from smp.model.space import Kind, Space
 

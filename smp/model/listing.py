@@ -12,14 +12,14 @@ import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError
-from smp.model import expressions
+from smp.expressions import evaluation
+from smp.expressions.syntax import Node, parse, substitute, unparse
+from smp.laws.text import as_text
 from smp.model.binding import bind
 from smp.model.graph import Chain
-from smp.model.law_text import as_text
 from smp.model.model import STATUSES, Model, Transition
 from smp.model.rule_space import RuleSpace, explored, shaping
 from smp.model.rules import Coding, Columns, Step, Stepper, spread
-from smp.model.syntax import Node, parse, substitute, unparse
 
 MOST_LISTED = 200_000
 
@@ -54,7 +54,7 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
 class _AnyValues(Stepper):
     """Takes every step that some values of the free parameters would allow."""
 
-    def __init__(self, model: Model, scope: expressions.Scope, fixed: dict[str, float]) -> None:
+    def __init__(self, model: Model, scope: evaluation.Scope, fixed: dict[str, float]) -> None:
         super().__init__(model, Coding(model, scope), scope)
         self.fixed, self.unknown = fixed, dict.fromkeys(scope, np.nan) | fixed
 
@@ -67,13 +67,13 @@ class _AnyValues(Stepper):
         return list(self.steps(codes))
 
 
-def _is_zero(node: Node, scope: expressions.Scope) -> Numbers:
+def _is_zero(node: Node, scope: evaluation.Scope) -> Numbers:
     """Where an expression is 0 whatever the names that are NaN in `scope` stand for."""
     parts = [_is_zero(part, scope) for part in node.parts]
     if node.kind == "if":
-        test = expressions.evaluate(node.parts[0], scope)
+        test = evaluation.evaluate(node.parts[0], scope)
         return (parts[1] | (test == 0)) & (parts[2] | (abs(1.0 * test) > 0))
-    zero = np.equal(expressions.evaluate(node, scope), 0)
+    zero = np.equal(evaluation.evaluate(node, scope), 0)
     if node.kind == "chain" and node.labels[0] in "*/":
         factors = [part for sign, part in zip(("*", *node.labels), parts) if sign == "*"]
         return reduce(np.logical_or, factors, zero)
@@ -87,7 +87,7 @@ def _closing(chain: Chain) -> dict[str, float]:
     unknown = dict.fromkeys(scope, np.nan) | shaping(space.model, scope)
     now, ever = (Columns(space.coding, space.codes, values) for values in (scope, unknown))
     for rule in space.model.rules:
-        applies = expressions.evaluate(parse(rule.when or "1"), now) != 0
+        applies = evaluation.evaluate(parse(rule.when or "1"), now) != 0
         for node in (parse(text) for text in (rule.rate, rule.probability) if text):
             closed = applies & _is_zero(node, now) & ~_is_zero(node, ever)
             is_product = node.kind == "chain" and node.labels[0] in "*/"
@@ -110,7 +110,7 @@ def _listed(stepper: _AnyValues, max_states: int) -> Model:
     return result
 
 
-def _over_states(node: Node, space: RuleSpace, scope: expressions.Scope, tags: set[str]) -> Node:
+def _over_states(node: Node, space: RuleSpace, scope: evaluation.Scope, tags: set[str]) -> Node:
     """A measure with what it says of variables said of the listed states instead."""
     if node.kind == "call" and node.text == "fraction" and not {p.text for p in node.parts} <= tags:
         chosen = space.states_in([part.text for part in node.parts], scope)
@@ -146,13 +146,13 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
 
     def folded(node: Node) -> Node:
         plain = all(
-            n.kind not in ("list", "text") and (n.kind != "call" or n.text in expressions.FUNCTIONS)
+            n.kind not in ("list", "text") and (n.kind != "call" or n.text in evaluation.FUNCTIONS)
             for n in node.walk()
         )
         if plain and node.parts and not node.names():
-            return parse(as_text(float(expressions.evaluate(node, {}))))
+            return parse(as_text(float(evaluation.evaluate(node, {}))))
         if node.kind == "if" and not node.parts[0].names():
-            return folded(node.parts[1 if expressions.evaluate(node.parts[0], {}) else 2])
+            return folded(node.parts[1 if evaluation.evaluate(node.parts[0], {}) else 2])
         return replace(node, parts=tuple(map(folded, node.parts)))
 
     numbers = {name: parse(as_text(value)) for name, value in values.items()}

@@ -10,8 +10,8 @@ import numpy as np
 
 from smp.arrays import Sparse, plain_data
 from smp.errors import ModelError, listing
+from smp.expressions.syntax import clean_name
 from smp.model.model import Model
-from smp.model.syntax import clean_name
 from smp.rounding import SHARE_ROUNDING, is_remainder
 
 Statuses = Sequence[str] | Mapping[str, str]

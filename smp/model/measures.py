@@ -9,14 +9,14 @@ import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node, parse
 from smp.laws.base import Law
-from smp.model import expressions
+from smp.laws.text import build_law
 from smp.model.binding import compiled
-from smp.model.expressions import Scope
 from smp.model.graph import Graph
-from smp.model.law_text import build_law
 from smp.model.model import BUILT_IN_MEASURES, Faults, Model
-from smp.model.syntax import Node, parse
 from smp.model.validation import QUANTITIES, starts_at_random
 
 # A built-in measure's name, or a call such as fraction(busy).
@@ -94,7 +94,7 @@ def window_of(model: Model, call: Node, scope: Scope) -> Window:
     )
     faults, text, options = Faults(model), model.measures[owner], call.keywords()
     with faults.at("measures", owner):
-        length = expressions.defined(call.parts[0], scope, None, text)
+        length = evaluation.defined(call.parts[0], scope, None, text)
         if not 0 <= length < np.inf:
             raise ModelError(
                 f"the interval's length is {length:g}; it must be finite and 0 or more"
@@ -104,7 +104,7 @@ def window_of(model: Model, call: Node, scope: Scope) -> Window:
             start = build_law(options["start"], scope, text)
             start = None if start.rate() == 0 else start
         elif "start" in options:
-            time = expressions.defined(options["start"], scope, None, text)
+            time = evaluation.defined(options["start"], scope, None, text)
             if time < 0:
                 raise ModelError(f"the interval's start is {time:g}; it must be 0 or more")
             start = None if time == np.inf else time
@@ -121,7 +121,7 @@ def measure_values(
     known = {**values, **scope}
     for name in measures:
         node = parse(model.measures[name])
-        values[name] = known[name] = value = expressions.evaluate(
+        values[name] = known[name] = value = evaluation.evaluate(
             node, known, quantities.__getitem__
         )
         if (
@@ -131,7 +131,7 @@ def measure_values(
         ):
             faults = Faults(model)
             with faults.at("measures", name):
-                expressions.defined(node, scope, None, model.measures[name])
+                evaluation.defined(node, scope, None, model.measures[name])
             faults.raise_any()
     return {name: values[name] for name in [*BUILT_IN_MEASURES, *model.measures] if name in values}
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from smp.arrays import as_mapping, plain_data
 from smp.errors import Fault, ModelError, nearest
+from smp.expressions.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
+from smp.expressions.syntax import clean_name, excerpt, is_identifier
 from smp.laws.objects import keep_objects, objects_in
-from smp.model.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
-from smp.model.law_text import as_text
-from smp.model.syntax import clean_name, excerpt, is_identifier
+from smp.laws.text import as_text
 
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)

@@ -10,14 +10,14 @@ import numpy as np
 from smp import progress
 from smp.arrays import Array
 from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node, parse
 from smp.linalg.graphs import reachable
-from smp.model import expressions
 from smp.model.exploration import LARGEST_TABLE, explore, too_large
-from smp.model.expressions import Scope
 from smp.model.model import DOWN, FAILED, Model, Path
 from smp.model.rules import CHUNK, Coding, Columns, Step, Stepper, spread
 from smp.model.space import Kind, Space, Timer, named_timers, private_timer
-from smp.model.syntax import Node, parse
 
 _MOST_ARROWS_PER_STATE = 30
 
@@ -42,7 +42,7 @@ class RuleSpace(Space):
     def average(self, expression: Node, scope: Scope) -> Array:
         chunks = (self.codes[i : i + CHUNK] for i in range(0, self.count, CHUNK))
         everywhere = (Columns(self.coding, chunk, scope) for chunk in chunks)
-        return np.concatenate([spread(expressions.evaluate(expression, c), c) for c in everywhere])
+        return np.concatenate([spread(evaluation.evaluate(expression, c), c) for c in everywhere])
 
     def holds(self, path: Path, condition: str, scope: Scope) -> Array:
         values = self.average(parse(condition), scope)
@@ -57,7 +57,7 @@ class RuleSpace(Space):
         if "=" not in name:
             return np.zeros(self.count, bool)
         condition = name.replace(",", " and ")
-        expressions.check(parse(condition), [*scope, *self.model.variables])
+        evaluation.check(parse(condition), [*scope, *self.model.variables])
         return self.holds(("measures",), condition, scope)
 
 

@@ -12,17 +12,17 @@ import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError
-from smp.model import expressions
-from smp.model.expressions import Scope
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import excerpt, parse
 from smp.model.model import Faults, Model, Path, fault, subject
 from smp.model.space import is_stray_share
-from smp.model.syntax import excerpt, parse
 from smp.rounding import ROUNDING, SHARE_ROUNDING
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
 
 
-class Columns(expressions.Counts):
+class Columns(evaluation.Counts):
     """The parameters, and each variable's values over some states, decoded when first used."""
 
     def __init__(self, coding: Coding, codes: Array, scope: Scope) -> None:
@@ -75,7 +75,7 @@ class Coding:
 
 
 def _whole(text: str, scope: Scope) -> int:
-    value = expressions.number(text, scope)
+    value = evaluation.number(text, scope)
     if not abs(value) < 2**53 or abs(value - round(value)) > 1e-9:
         raise ModelError(f"{excerpt(text)} is {value:g}, but it must be a whole number")
     return round(value)
@@ -98,7 +98,7 @@ class Stepper:
 
     def values(self, path: Path, text: str, columns: Columns) -> Array:
         """An expression over some states, where it must be defined."""
-        values = spread(expressions.evaluate(parse(text), columns), columns)
+        values = spread(evaluation.evaluate(parse(text), columns), columns)
         if values.dtype != bool and np.isnan(values).any():
             raise self.refusal(path, columns, np.isnan(values), f"{excerpt(text)} is not a number")
         return values
@@ -151,7 +151,7 @@ class Stepper:
     def _read(self, path: Path, text: str, columns: Columns, strict: bool) -> Array:
         if strict:
             return self.values(path, text, columns)
-        return spread(expressions.evaluate(parse(text), columns), columns)
+        return spread(evaluation.evaluate(parse(text), columns), columns)
 
     def weights(self, index: int, columns: Columns, strict: bool) -> Array:
         rule = self.model.rules[index]
@@ -178,7 +178,7 @@ class Stepper:
             values = self._read(path, text, columns, strict)
             if not (values == np.floor(values)).all():
                 with np.errstate(invalid="ignore"):
-                    values = expressions.whole_numbers(parse(text), columns, values)
+                    values = evaluation.whole_numbers(parse(text), columns, values)
             sound &= (values >= low) & (values < low + size) & (values == np.floor(values))
             if not sound.all():
                 if strict:

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from smp.arrays import Array
+from smp.expressions.syntax import parse
 from smp.laws.discrete import Deterministic
 from smp.linalg.graphs import reachable
 from smp.model.graph import Chain, Graph
 from smp.model.model import DOWN, FAILED, STATUSES, UP, Model, Path, describe, events_of, fault
-from smp.model.syntax import parse
 
 Slip = tuple[Path, str]
 

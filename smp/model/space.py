@@ -11,11 +11,11 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import ModelError
-from smp.model import expressions
-from smp.model.expressions import Scope
-from smp.model.law_text import clocks_read
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node
+from smp.laws.text import clocks_read
 from smp.model.model import STATUSES, Model, Path, describe, events_of, plain_value
-from smp.model.syntax import Node
 from smp.rounding import ROUNDING, is_remainder
 
 AT_ONCE = "deterministic(0)"
@@ -165,7 +165,7 @@ def listed_space(model: Model) -> Space:
 
 
 def checked_rate(text: str, scope: Scope) -> float:
-    rate = expressions.number(text, scope)
+    rate = evaluation.number(text, scope)
     if not 0 <= rate < np.inf:
         remedy = "use deterministic(0) for 'at once'" if rate > 0 else "it must be 0 or more"
         raise ModelError(f"its rate is {rate:g}; {remedy}")
@@ -175,7 +175,7 @@ def checked_rate(text: str, scope: Scope) -> float:
 def checked_share(text: str | None, scope: Scope) -> float:
     if text is None or is_stray_share(text, scope):
         return float(text is None)
-    share = expressions.number(text, scope)
+    share = evaluation.number(text, scope)
     if not 0 <= share <= 1 + ROUNDING:
         raise ModelError(f"its probability is {share:.16g}; it must be between 0 and 1")
     return share

@@ -6,8 +6,9 @@ from collections.abc import Collection, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from smp.errors import ModelError, nearest
-from smp.model import expressions
-from smp.model.law_text import as_text, check_law, clocks_read
+from smp.expressions import evaluation
+from smp.expressions.syntax import Node, parse
+from smp.laws.text import as_text, check_law, clocks_read
 from smp.model.model import (
     BUILT_IN_MEASURES,
     Event,
@@ -17,7 +18,6 @@ from smp.model.model import (
     events_of,
     initial_shares,
 )
-from smp.model.syntax import Node, parse
 
 QUANTITIES = ("fraction", "frequency", "mean", "interval_reliability")
 
@@ -57,7 +57,7 @@ def _definitions(model: Model, faults: Faults) -> None:
     before = len(faults.found)
     for name, value in model.parameters.items():
         with faults.at("parameters", name):
-            expressions.check(parse(as_text(value)), model.parameters)
+            evaluation.check(parse(as_text(value)), model.parameters)
     for name, text in model.measures.items():
         with faults.at("measures", name):
             if name in BUILT_IN_MEASURES or name in model.parameters:
@@ -84,7 +84,7 @@ def _law(model: Model, text: str, names: Collection[str]) -> None:
 
 def check_measure(model: Model, measure: Node) -> None:
     """Refuse a measure that names what the model does not have."""
-    expressions.check(measure, [*model.parameters, *model.measures, *BUILT_IN_MEASURES], QUANTITIES)
+    evaluation.check(measure, [*model.parameters, *model.measures, *BUILT_IN_MEASURES], QUANTITIES)
     for call in measure.calls(*QUANTITIES):
         if call.text == "fraction":
             tags = [tag for state in model.states.values() for tag in state.tags]
@@ -101,25 +101,25 @@ def check_measure(model: Model, measure: Node) -> None:
                 raise ModelError("mean(...) averages the variables of a rule model; use fraction")
             if call.labels != ("",):
                 raise ModelError("mean(...) takes one expression of the variables")
-            expressions.check(call.parts[0], [*model.parameters, *model.variables])
+            evaluation.check(call.parts[0], [*model.parameters, *model.variables])
         else:
             _window(model, call)
 
 
 def starts_at_random(start: Node) -> bool:
     """Whether the `start` of an interval reliability is a law rather than a time."""
-    return start.kind == "call" and start.text not in expressions.FUNCTIONS
+    return start.kind == "call" and start.text not in evaluation.FUNCTIONS
 
 
 def _window(model: Model, call: Node) -> None:
     if call.labels[:1] not in (("",), ("x",)) or not set(call.labels[1:]) <= {"start", "suspend"}:
         raise ModelError("write interval_reliability(length, start=..., suspend=[clocks])")
-    expressions.check(call.parts[0], model.parameters)
+    evaluation.check(call.parts[0], model.parameters)
     options = call.keywords()
     if "start" in options:
         if options["start"].calls("last"):
             raise ModelError("the start of an interval cannot depend on last(...)")
-        check = check_law if starts_at_random(options["start"]) else expressions.check
+        check = check_law if starts_at_random(options["start"]) else evaluation.check
         check(options["start"], model.parameters)
     for clock in options["suspend"].parts if "suspend" in options else ():
         _known("clock", clock.text, model.clocks)
@@ -135,7 +135,7 @@ def _listed_form(model: Model, faults: Faults) -> None:
     for name, share in initial_shares(model).items():
         with faults.at("initial"):
             _known("state", name, model.states)
-            expressions.check(parse(share), model.parameters)
+            evaluation.check(parse(share), model.parameters)
     forms: dict[str, bool] = {}
     for index, transition in enumerate(model.transitions):
         for key, name in (("from", transition.source), ("to", transition.target)):
@@ -164,20 +164,20 @@ def _rule_form(model: Model, faults: Faults) -> None:
             if name in model.parameters:
                 raise ModelError("a parameter has this name already; rename one")
             for text in (variable.min, variable.max, variable.initial or "0"):
-                expressions.check(parse(text), model.parameters)
+                evaluation.check(parse(text), model.parameters)
     conditions: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
     conditions |= {("tags", tag): text for tag, text in model.tags.items()}
     for path, condition in conditions.items():
         if condition is not None:
             with faults.at(*path):
-                expressions.check(parse(condition), names)
+                evaluation.check(parse(condition), names)
     for index, rule in enumerate(model.rules):
         with faults.at("rules", index, "when"):
-            expressions.check(parse(rule.when or "1"), names)
+            evaluation.check(parse(rule.when or "1"), names)
         for name, text in rule.updates:
             with faults.at("rules", index, "set"):
                 _known("variable", name, model.variables)
-                expressions.check(parse(text), names)
+                evaluation.check(parse(text), names)
         if rule.is_kernel:
             faults.add(("rules", index), f"rule {index + 1} needs a rate or a clock")
 
@@ -192,7 +192,7 @@ def _event(
     for key, text in (("rate", event.rate), ("probability", event.probability)):
         if text is not None:
             with faults.at(*path, key):
-                expressions.check(parse(text), names)
+                evaluation.check(parse(text), names)
     if event.holding is not None:
         with faults.at(*path, "holding"):
             _law(model, event.holding, names)

@@ -11,14 +11,14 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node, parse
 from smp.laws.base import Law
+from smp.laws.text import arguments_of, build_law
 from smp.linalg.graphs import closed_classes, reachable
-from smp.model import expressions
-from smp.model.expressions import Scope
 from smp.model.graph import Chain
-from smp.model.law_text import arguments_of, build_law
 from smp.model.model import FAILED, UP, Faults, events_of
-from smp.model.syntax import Node, parse
 from smp.simulation import codes
 from smp.simulation.codes import Machine, Tables, Tally
 
@@ -238,7 +238,7 @@ class Simulator:
                     if part.calls("last"):
                         program += [*_program(part, scope, names), (codes.STORE, place)]
                     else:
-                        self.arguments[clock, place] = expressions.evaluate(part, scope)
+                        self.arguments[clock, place] = evaluation.evaluate(part, scope)
             else:
                 self.buffered[clock] = law or Dependent(timer.law, scope, names)
             whole = (
@@ -281,7 +281,7 @@ class Simulator:
 def _program(node: Node, scope: Scope, clocks: list[str]) -> list[tuple[int, float]]:
     """An expression as steps of the stack machine."""
     if not node.calls("last"):
-        return [(codes.NUMBER, float(expressions.evaluate(node, scope)))]
+        return [(codes.NUMBER, float(evaluation.evaluate(node, scope)))]
     if node.kind == "call" and node.text == "last":
         return [(codes.LAST, clocks.index(node.parts[0].text))]
     parts = [_program(part, scope, clocks) for part in node.parts]

@@ -12,8 +12,9 @@ from smp.engine.long_run import LongRun
 from smp.engine.phases import clocks_to_expand, exact_form
 from smp.engine.structure import clock_names, structure_of
 from smp.errors import AccuracyError
-from smp.model import expressions
-from smp.model.decimals import Precise, identity
+from smp.expressions import evaluation
+from smp.expressions.decimals import Precise, identity
+from smp.expressions.syntax import Node
 from smp.model.graph import Chain
 from smp.model.measures import (
     Estimate,
@@ -24,7 +25,6 @@ from smp.model.measures import (
     state_values,
     window_of,
 )
-from smp.model.syntax import Node
 
 # Relative errors of the long run itself: past the first a warning is given, past the second none
 # is.
@@ -101,7 +101,7 @@ class Exact:
             for member, items in enumerate(found):
                 items[quantity] = float(own.value[member]), float(own.error[member])
                 if rest and rest.value[member] < own.value[member]:
-                    share = expressions.parameter("1 - rest", {"rest": rest.value[member]})
+                    share = evaluation.parameter("1 - rest", {"rest": rest.value[member]})
                     items[quantity] = share, float(rest.error[member])
         return found
 

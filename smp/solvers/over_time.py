@@ -15,6 +15,7 @@ from smp.engine.over_time import course_of
 from smp.engine.phases import exact_form
 from smp.engine.windows import period_survival
 from smp.errors import AccuracyError, ModelError, NotExactError
+from smp.expressions.syntax import Node
 from smp.model.advice import warnings_about
 from smp.model.binding import Settings, bind
 from smp.model.exploration import MAX_STATES
@@ -29,7 +30,6 @@ from smp.model.measures import (
     state_values,
 )
 from smp.model.model import UP, Model
-from smp.model.syntax import Node
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
 from smp.rounding import ROUNDING

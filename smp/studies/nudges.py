@@ -9,12 +9,13 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node, parse
 from smp.laws.catalog import CHANCES
-from smp.model import expressions
+from smp.laws.text import arguments_of
 from smp.model.binding import compiled
-from smp.model.expressions import Scope
 from smp.model.graph import Chain
-from smp.model.law_text import arguments_of
 from smp.model.model import (
     Event,
     Rule,
@@ -25,7 +26,6 @@ from smp.model.model import (
     law_texts,
 )
 from smp.model.rule_space import shaping
-from smp.model.syntax import Node, parse
 from smp.model.validation import QUANTITIES
 
 _LEVERAGE = 3.0  # how many times further than the parameter a rate or share may move, relatively
@@ -96,7 +96,7 @@ class Nudge:
 
     def _values(self, nodes: list[Node], scope: Scope) -> Array:
         space = self.chain.graph.space
-        evaluate = space.average if self.model.variables else expressions.evaluate
+        evaluate = space.average if self.model.variables else evaluation.evaluate
         return np.hstack([[], *(evaluate(node, scope) for node in nodes)])
 
     def _law_arguments(self) -> Iterator[tuple[str, Node]]:

@@ -12,10 +12,10 @@ import numpy as np
 
 from smp.arrays import as_mapping
 from smp.errors import ModelError
+from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.binding import Settings, compiled
 from smp.model.exploration import MAX_STATES
 from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.syntax import Node, excerpt, parse, unparse
 from smp.results.studies import Optimum
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.studies.descent import Descent

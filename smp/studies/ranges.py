@@ -11,12 +11,12 @@ import numpy as np
 
 from smp.arrays import Array, as_mapping, plain_data
 from smp.errors import ModelError
-from smp.model import expressions
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import excerpt, parse
+from smp.laws.text import as_text
 from smp.model.binding import compiled
-from smp.model.expressions import Scope
-from smp.model.law_text import as_text
 from smp.model.model import Model
-from smp.model.syntax import excerpt, parse
 
 MOST_POINTS = 10_000_000
 _DEFAULT_COUNT = 50
@@ -26,8 +26,8 @@ def _amount(value: Any, scope: Scope) -> float:
     if isinstance(value, float) and value == value:
         return float(value)
     text = as_text(value)
-    expressions.check(parse(text), scope)
-    return float(expressions.number(text, scope))
+    evaluation.check(parse(text), scope)
+    return float(evaluation.number(text, scope))
 
 
 def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.model import expressions
-from smp.model.decimals import ball_of, worked_out
+from smp.expressions import evaluation
+from smp.expressions.decimals import ball_of, worked_out
+from smp.expressions.syntax import parse
 from smp.model.measures import Quantity, measure_values, needed
 from smp.model.model import Model
-from smp.model.syntax import parse
 from smp.model.validation import QUANTITIES
 from smp.rounding import ROUNDING
 from smp.studies.evaluation import Evaluator, Row
@@ -68,7 +68,7 @@ def _in_decimals(
     """A measure with the digits that a float would round away; None unless it is finite."""
     measures: dict[Quantity, float] = dict(quantities)
     known: dict[Quantity, float] = dict(
-        [*expressions.CONSTANTS.items(), *quantities.items(), *scope.items()]
+        [*evaluation.CONSTANTS.items(), *quantities.items(), *scope.items()]
     )
     for measure in needed(model, [name])[0]:
         node = parse(model.measures[measure])

@@ -11,13 +11,13 @@ import sympy
 from smp.arrays import as_mapping
 from smp.engine.phases import exact_form
 from smp.errors import Fault, ModelError, NotExactError
+from smp.expressions.syntax import parse
+from smp.laws.text import arguments_of
 from smp.model.binding import Settings, bind, compiled, with_settings
 from smp.model.exploration import TooLargeError
-from smp.model.law_text import arguments_of
 from smp.model.listing import listed
 from smp.model.model import BUILT_IN_MEASURES, Model
 from smp.model.slips import slips_in
-from smp.model.syntax import parse
 from smp.solvers.exact import Exact
 from smp.symbolic.checking import Evaluation
 from smp.symbolic.ratios import tidied

@@ -13,9 +13,9 @@ import sympy
 from sympy import exp, sqrt
 
 from smp.engine.phases import Phases
-from smp.model.decimals import ball_of
-from smp.model.law_text import arguments_of
-from smp.model.syntax import Node
+from smp.expressions.decimals import ball_of
+from smp.expressions.syntax import Node
+from smp.laws.text import arguments_of
 from smp.symbolic.terms import ONE, ZERO, Function, NoClosedFormError, Term, scaled, summed
 from smp.symbolic.trees import Expr
 

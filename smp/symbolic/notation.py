@@ -6,9 +6,16 @@ import re
 
 import sympy
 
-from smp.model import lettering
+from smp.expressions.names import (
+    GREEK,
+    Line,
+    math_name,
+    pair_index,
+    plain_name,
+    state_numbers,
+    symbol,
+)
 from smp.model.graph import Graph
-from smp.model.lettering import GREEK, Line, pair_index, plain_name, state_numbers
 from smp.symbolic.trees import Expr
 
 _CHOICES = {
@@ -69,7 +76,7 @@ class Notation:
         index = pair_index(*numbers) if len(numbers) == 2 else "".join(numbers)
         upper = self.numbers[via] if via is not None else about
         symbol = sympy.Symbol(f"{letter}{'~' * stopped}_{index}" + f"^({upper})" * bool(upper))
-        tex = lettering.math_name(letter).strip()
+        tex = math_name(letter).strip()
         tex = (rf"\tilde{{{tex}}}" if stopped else tex) + f"_{{{index}}}" * bool(index)
         plain = GREEK.get(letter, letter) + "~" * stopped + f"_{index}" * bool(index)
         if upper and states:
@@ -134,7 +141,7 @@ class Notation:
 
 def tex_word(word: str) -> str:
     """A user's name inside mathematics."""
-    line = lettering.symbol(word)
+    line = symbol(word)
     return (
         word
         if word.isascii() and word.replace(",", "").isdigit()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import sympy
 from sympy.printing.str import StrPrinter
 
-from smp.model.lettering import GREEK, plain_name
+from smp.expressions.names import GREEK, plain_name
 from smp.model.model import Model
 from smp.results.long_run import title
 from smp.symbolic.trees import outermost, parts_of, size_of, terms_in_order

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import smp
-from smp.model.law_text import build_law
-from smp.model.syntax import parse
+from smp.expressions.syntax import parse
+from smp.laws.text import build_law
 from tests.helpers import alternating, assert_honest, race
 
 CONTINUOUS = {

@@ -5,15 +5,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import smp
-from smp.model import expressions
-from smp.model.syntax import parse, unparse
+from smp.expressions import evaluation
+from smp.expressions.syntax import parse, unparse
 
 SCOPE = {"lambda": 2.0, "α₁": 3.0, "pi": 7.0, "x": 4.0}
 
 
 def value(text):
-    expressions.check(parse(text), SCOPE)
-    return expressions.number(text, SCOPE)
+    evaluation.check(parse(text), SCOPE)
+    return evaluation.number(text, SCOPE)
 
 
 @pytest.mark.parametrize(

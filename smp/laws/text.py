@@ -10,13 +10,13 @@ import numpy as np
 
 from smp.arrays import Array, Numbers, plain_data
 from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Lookup, Scope
+from smp.expressions.syntax import Node, excerpt, parse
 from smp.laws import catalog
 from smp.laws.base import Law, Rows
 from smp.laws.from_scipy import respelt
 from smp.laws.objects import distribution_text, is_distribution
-from smp.model import expressions
-from smp.model.expressions import Lookup, Scope
-from smp.model.syntax import Node, excerpt, parse
 
 
 class Written:
@@ -117,7 +117,7 @@ def check_law(law: Node, names: Collection[str]) -> None:
             if key == "laws":
                 check_law(item, names)
             else:
-                expressions.check(item, names, ["last"])
+                evaluation.check(item, names, ["last"])
     if any(len(call.parts) != 1 for call in law.calls("last")):
         raise ModelError("last(...) takes one clock")
 
@@ -140,7 +140,7 @@ def build_law(law: Node, scope: Scope, source: str, last: Lookup | None = None) 
     def value(node: Node) -> Numbers:
         if node.kind == "list":
             return np.array([value(part) for part in node.parts], float)
-        return expressions.defined(node, scope, last, source)
+        return evaluation.defined(node, scope, last, source)
 
     def shifted(node: Node, extra: float) -> Law:
         written = arguments_of(node)

@@ -15,7 +15,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal, localcontext
 from functools import lru_cache
 from typing import NamedTuple
 
-from smp.model.syntax import Node
+from smp.expressions.syntax import Node
 from smp.rounding import ROUNDING
 
 # Enough digits to hold the least float beside 1.

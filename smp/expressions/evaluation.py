@@ -13,8 +13,8 @@ import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError, nearest
-from smp.model.decimals import identity, worked_out
-from smp.model.syntax import Node, excerpt, parse
+from smp.expressions.decimals import identity, worked_out
+from smp.expressions.syntax import Node, excerpt, parse
 from smp.rounding import ROUNDING, difference
 
 Scope = Mapping[str, Numbers]

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import smp
-from smp.model import expressions
-from smp.model.syntax import parse
+from smp.expressions import evaluation
+from smp.expressions.syntax import parse
 from tests.helpers import alternating, assert_measure, model_of
 
 
@@ -66,10 +66,10 @@ def test_arrays_are_settled_as_single_numbers_are():
         "0.7 - x*0.1 == 0": x == 7,
         "1 - (1 - x*1e-20)": x * 1e-20,
     }.items():
-        found = expressions.evaluate(parse(text), expressions.Counts(x=x))
+        found = evaluation.evaluate(parse(text), evaluation.Counts(x=x))
         assert found == pytest.approx(expected, rel=1e-15, abs=0)
     many = np.arange(1e5)
-    assert (expressions.evaluate(parse("floor(x*0.3/0.1)"), {"x": many}) == 3 * many).all()
+    assert (evaluation.evaluate(parse("floor(x*0.3/0.1)"), {"x": many}) == 3 * many).all()
 
 
 RULES = """\

@@ -1,30 +1,29 @@
-"""Names and expressions set as a paper would set them, for matplotlib, LaTeX and plain text."""
+"""Expressions and labels set as a paper would set them, for matplotlib, LaTeX and plain text."""
 
 from __future__ import annotations
 
 import re
 import threading
-import unicodedata
 from functools import cache
-from typing import NamedTuple
 
-from smp.model.syntax import Node, binding, unparse
+from smp.expressions.names import (
+    GREEK,
+    GREEK_NAMES,
+    NOT_MATH,
+    SUBSCRIPTS,
+    Line,
+    from_math,
+    letter_and_subscript,
+    literal,
+    math_name,
+    plain_name,
+    tex_text,
+)
+from smp.expressions.syntax import Node, binding, unparse
 
 # matplotlib's settings, fonts and mathtext parser, and Graphviz, are each one to a process.
 DRAWING = threading.RLock()
 
-GREEK = dict(
-    zip(
-        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
-        "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split(),
-        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
-    )
-)
-_GREEK_NAMES = {letter: name for name, letter in GREEK.items()}
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
-_SYMBOL = re.compile(
-    rf"({'|'.join(GREEK)}|[A-Za-z{''.join(_GREEK_NAMES)}])(?:_?(\d+)|_([A-Za-z0-9]{{1,3}}))?"
-)
 # The only commands of a user's label that ever reach LaTeX.
 _HARMLESS = {
     *GREEK,
@@ -33,45 +32,6 @@ _HARMLESS = {
     *"neq to ast prime mathrm mathit mathbf mathcal left right min max exp log ell quad".split(),
     *",; _{}%&#",
 }
-_TEX_TEXT = {
-    **{sign: "\\" + sign for sign in "#%&_{}"},
-    "$": r"\texttt{\char36}",
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"},
-    **{
-        "[": "{[}",
-        "]": "{]}",
-        "`": "{`}",
-        "-": "-{}",
-        "−": "$-$",
-        "·": r"$\cdot$",
-        "×": r"$\times$",
-    },
-    **{
-        "–": "--",
-        "—": "---",
-        "’": "'",
-        "‘": "`",
-        "“": "``",
-        "”": "''",
-        "ß": r"\ss{}",
-        "ø": r"\o{}",
-    },
-    **{letter: f"$\\{name}$" for letter, name in _GREEK_NAMES.items()},
-    **{str(digit).translate(_SUBSCRIPTS): f"$_{digit}$" for digit in range(10)},
-}
-_ACCENTS = {
-    "\u0300": "`",
-    "\u0301": "'",
-    "\u0302": "^",
-    "\u0303": "~",
-    "\u0308": '"',
-    "\u030a": "r",
-    "\u030c": "v",
-    "\u0327": "c",
-}
-# Stands for what mathematics cannot set; as it is not ASCII, the whole line falls back to text.
-_NOT_MATH = "\ufffd"
 _MATH_SIGNS = {"<=": r"\leq ", ">=": r"\geq ", "==": "=", "!=": r"\neq "}
 
 
@@ -81,78 +41,9 @@ _PLAIN_SIGNS = {"cdot": "·", "le": "≤", "ge": "≥", "ne": "≠", "ast": "*"}
 _INVISIBLE = ("left", "right", "rm", "it", "bf", "cal")
 
 
-class Line(NamedTuple):
-    """One line of lettering. `marked` is for matplotlib, which typesets it if it holds $...$."""
-
-    plain: str
-    marked: str | None
-    tex: str
-
-
-def tex_text(text: str) -> str:
-    """Users' text as LaTeX that prints it and does nothing else."""
-
-    def escaped(character: str) -> str:
-        base, *marks = list(unicodedata.normalize("NFD", character))
-        if character in _TEX_TEXT:
-            return _TEX_TEXT[character]
-        if character.isspace() or " " <= character <= "~":
-            return " " if character.isspace() else character
-        if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-            return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
-        return f"{{[}}U+{ord(character):04X}{{]}}"
-
-    return "".join(map(escaped, text))
-
-
-def literal(text: str) -> Line:
-    text = "".join(c if c.isprintable() else " " for c in text)
-    return Line(text, None, tex_text(text))
-
-
-def _from_math(plain: str, math: str) -> Line:
-    return Line(plain, f"${math}$", f"${math}$") if math.isascii() else literal(plain)
-
-
-def _parts(name: str) -> tuple[str, str] | None:
-    """A name as a letter and a subscript, if it is like alpha1, C0, lambda_c or λ₁."""
-    found = _SYMBOL.fullmatch(unicodedata.normalize("NFKC", name))
-    return (GREEK.get(found[1], found[1]), found[2] or found[3] or "") if found else None
-
-
-def math_name(name: str) -> str:
-    parts = _parts(name)
-    if parts is None:
-        return (
-            "\\mathrm{" + re.sub(r"([_%#$&{} ])", r"\\\1", name) + "}"
-            if re.fullmatch(r"[\w .-]*", name)
-            else _NOT_MATH
-        )
-    letter, subscript = parts
-    letter = f"\\{_GREEK_NAMES[letter]} " if letter in _GREEK_NAMES else letter
-    subscript = (
-        f"\\mathrm{{{subscript}}}" if len(subscript) > 1 and not subscript.isdigit() else subscript
-    )
-    return f"{letter.strip()}_{{{subscript}}}" if subscript else letter
-
-
-def plain_name(name: str) -> str:
-    parts = _parts(name)
-    if parts is None:
-        return name
-    return parts[0] + (
-        parts[1].translate(_SUBSCRIPTS) if parts[1].isdigit() else f"_{parts[1]}" * bool(parts[1])
-    )
-
-
-def symbol(name: str) -> Line:
-    """A name, in mathematics if it is a symbol and as text otherwise."""
-    return _from_math(plain_name(name), math_name(name)) if _parts(name) else literal(name)
-
-
 def _is_compact(node: Node) -> bool:
     if node.kind == "name":
-        return _parts(node.text) is not None
+        return letter_and_subscript(node.text) is not None
     return (
         node.kind == "number"
         or (node.kind == "power" and _is_compact(node.parts[0]))
@@ -194,7 +85,7 @@ def _set(node: Node, math: bool) -> str:
     if node.kind == "negate":
         return minus + wrapped[0]
     if node.kind not in ("chain", "compare"):
-        return _NOT_MATH if math else unparse(node)
+        return NOT_MATH if math else unparse(node)
     text = wrapped[0]
     for place, (sign, part) in enumerate(zip(node.labels, wrapped[1:])):
         if sign == "*":
@@ -213,7 +104,7 @@ def _set(node: Node, math: bool) -> str:
 
 
 def expression(node: Node) -> Line:
-    return _from_math(_set(node, False), _set(node, True))
+    return from_math(_set(node, False), _set(node, True))
 
 
 @cache
@@ -254,7 +145,7 @@ def _as_plain_text(math: str) -> str:
         if token in ("_", "^"):
             script = item()
             if token == "_" and script.isdigit():
-                return script.translate(_SUBSCRIPTS)
+                return script.translate(SUBSCRIPTS)
             return token + (script if token == "_" and script.isalnum() else grouped(script))
         if command is None:
             return token
@@ -304,7 +195,7 @@ def label(text: str) -> Line:
             plain, tex = plain + piece, tex + tex_text(piece)
             continue
         words = _as_plain_text(piece)
-        math = "".join(f"\\{_GREEK_NAMES[c]} " if c in _GREEK_NAMES else c for c in piece)
+        math = "".join(f"\\{GREEK_NAMES[c]} " if c in GREEK_NAMES else c for c in piece)
         commands = set(re.findall(r"\\([A-Za-z]+|.)", math))
         safe = (
             commands <= _HARMLESS and math.isascii() and not re.search(r"\^\^|(?<!\\)[%#&]", math)
@@ -321,21 +212,3 @@ def wrapped(text: str, width: int) -> list[str]:
             lines.append("")
         lines[-1] += word
     return [line.strip() for line in lines]
-
-
-def number_in(name: str) -> str | None:
-    """The 3 of a state named 3, S3 or S₃."""
-    found = re.fullmatch(r"(?:[A-Za-z]_?)?([0-9]+)", unicodedata.normalize("NFKC", name))
-    return found[1] if found else None
-
-
-def state_numbers(names: list[str]) -> dict[str, str]:
-    """The i of p_ij: the number in each name if all have their own, else the place in the model."""
-    own = [number_in(name) or "" for name in names]
-    return dict(
-        zip(names, own if all(own) and len(set(own)) == len(own) else map(str, range(len(names))))
-    )
-
-
-def pair_index(source: str, target: str) -> str:
-    return source + target if len(source + target) == 2 else f"{source},{target}"

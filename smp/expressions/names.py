@@ -1,0 +1,150 @@
+"""Names as the papers write them, in plain text and in LaTeX: Greek, subscripts, state numbers."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+GREEK = dict(
+    zip(
+        "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+        "upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split(),
+        "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ",
+    )
+)
+GREEK_NAMES = {letter: name for name, letter in GREEK.items()}
+SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_SYMBOL = re.compile(
+    rf"({'|'.join(GREEK)}|[A-Za-z{''.join(GREEK_NAMES)}])(?:_?(\d+)|_([A-Za-z0-9]{{1,3}}))?"
+)
+_TEX_TEXT = {
+    **{sign: "\\" + sign for sign in "#%&_{}"},
+    "$": r"\texttt{\char36}",
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"},
+    **{
+        "[": "{[}",
+        "]": "{]}",
+        "`": "{`}",
+        "-": "-{}",
+        "−": "$-$",
+        "·": r"$\cdot$",
+        "×": r"$\times$",
+    },
+    **{
+        "–": "--",
+        "—": "---",
+        "’": "'",
+        "‘": "`",
+        "“": "``",
+        "”": "''",
+        "ß": r"\ss{}",
+        "ø": r"\o{}",
+    },
+    **{letter: f"$\\{name}$" for letter, name in GREEK_NAMES.items()},
+    **{str(digit).translate(SUBSCRIPTS): f"$_{digit}$" for digit in range(10)},
+}
+_ACCENTS = {
+    "\u0300": "`",
+    "\u0301": "'",
+    "\u0302": "^",
+    "\u0303": "~",
+    "\u0308": '"',
+    "\u030a": "r",
+    "\u030c": "v",
+    "\u0327": "c",
+}
+# Stands for what mathematics cannot set; as it is not ASCII, the whole line falls back to text.
+NOT_MATH = "\ufffd"
+
+
+class Line(NamedTuple):
+    """One line of lettering. `marked` is for matplotlib, which typesets it if it holds $...$."""
+
+    plain: str
+    marked: str | None
+    tex: str
+
+
+def tex_text(text: str) -> str:
+    """Users' text as LaTeX that prints it and does nothing else."""
+
+    def escaped(character: str) -> str:
+        base, *marks = list(unicodedata.normalize("NFD", character))
+        if character in _TEX_TEXT:
+            return _TEX_TEXT[character]
+        if character.isspace() or " " <= character <= "~":
+            return " " if character.isspace() else character
+        if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+            return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+        return f"{{[}}U+{ord(character):04X}{{]}}"
+
+    return "".join(map(escaped, text))
+
+
+def literal(text: str) -> Line:
+    text = "".join(c if c.isprintable() else " " for c in text)
+    return Line(text, None, tex_text(text))
+
+
+def from_math(plain: str, math: str) -> Line:
+    return Line(plain, f"${math}$", f"${math}$") if math.isascii() else literal(plain)
+
+
+def letter_and_subscript(name: str) -> tuple[str, str] | None:
+    """A name as a letter and a subscript, if it is like alpha1, C0, lambda_c or λ₁."""
+    found = _SYMBOL.fullmatch(unicodedata.normalize("NFKC", name))
+    return (GREEK.get(found[1], found[1]), found[2] or found[3] or "") if found else None
+
+
+def math_name(name: str) -> str:
+    parts = letter_and_subscript(name)
+    if parts is None:
+        return (
+            "\\mathrm{" + re.sub(r"([_%#$&{} ])", r"\\\1", name) + "}"
+            if re.fullmatch(r"[\w .-]*", name)
+            else NOT_MATH
+        )
+    letter, subscript = parts
+    letter = f"\\{GREEK_NAMES[letter]} " if letter in GREEK_NAMES else letter
+    subscript = (
+        f"\\mathrm{{{subscript}}}" if len(subscript) > 1 and not subscript.isdigit() else subscript
+    )
+    return f"{letter.strip()}_{{{subscript}}}" if subscript else letter
+
+
+def plain_name(name: str) -> str:
+    parts = letter_and_subscript(name)
+    if parts is None:
+        return name
+    return parts[0] + (
+        parts[1].translate(SUBSCRIPTS) if parts[1].isdigit() else f"_{parts[1]}" * bool(parts[1])
+    )
+
+
+def symbol(name: str) -> Line:
+    """A name, in mathematics if it is a symbol and as text otherwise."""
+    return (
+        from_math(plain_name(name), math_name(name))
+        if letter_and_subscript(name)
+        else literal(name)
+    )
+
+
+def number_in(name: str) -> str | None:
+    """The 3 of a state named 3, S3 or S₃."""
+    found = re.fullmatch(r"(?:[A-Za-z]_?)?([0-9]+)", unicodedata.normalize("NFKC", name))
+    return found[1] if found else None
+
+
+def state_numbers(names: list[str]) -> dict[str, str]:
+    """The i of p_ij: the number in each name if all have their own, else the place in the model."""
+    own = [number_in(name) or "" for name in names]
+    return dict(
+        zip(names, own if all(own) and len(set(own)) == len(own) else map(str, range(len(names))))
+    )
+
+
+def pair_index(source: str, target: str) -> str:
+    return source + target if len(source + target) == 2 else f"{source},{target}"
