@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from smp.errors import AccuracyError, ModelError
+from smp.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smp.figures.diagram import draw
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from smp.studies.thresholds import threshold
     from smp.symbolic.derivation import derive
 
-__version__ = "0.1.0"
 
 __all__ = [
     "AccuracyError",
@@ -111,9 +111,3 @@ if not TYPE_CHECKING:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
-
-
-def _notebook_diagram(model: Model) -> str | None:
-    from smp.figures.diagram import notebook_svg
-
-    return notebook_svg(model)

@@ -27,11 +27,11 @@ MAY_IMPORT = {
     "model": {"laws", "linalg"},
     "formats": {"model"},
     "engine": {"model", "laws", "linalg"},
-    "simulation": {"model", "laws", "linalg.graphs", "linalg.dense"},
+    "simulation": {"model", "laws", "linalg.connectivity", "linalg.dense"},
     "results": {"model", "formats.files"},
     "solvers": {"model", "engine", "simulation", "results"},
     "studies": {"model", "laws", "engine", "simulation", "results", "solvers"},
-    "symbolic": {"model", "laws", "linalg.graphs", "engine", "results", "solvers"},
+    "symbolic": {"model", "laws", "linalg.connectivity", "engine", "results", "solvers"},
     "figures": {
         "model",
         "formats.files",

@@ -12,8 +12,8 @@ from smp.cli import options as o
 from smp.cli.options import assignments
 from smp.cli.output import check_destination, export, show, warn, wrote
 from smp.cli.solving import PLOTS, TABLES, working
-from smp.model.exploration import MAX_STATES
 from smp.simulation.effort import BUDGET
+from smp.statespace.exploration import MAX_STATES
 
 Ranges = Annotated[
     list[str],

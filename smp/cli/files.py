@@ -15,9 +15,9 @@ from smp.cli.output import check_destination, json_text, show_table, showing_pro
 from smp.cli.solving import working
 from smp.errors import Fault
 from smp.formats.storage import PACKAGE, bundled_files, start_file
-from smp.model.binding import with_settings
-from smp.model.exploration import MAX_STATES
 from smp.simulation.effort import BUDGET
+from smp.statespace.binding import with_settings
+from smp.statespace.exploration import MAX_STATES
 from smp.tables import Table
 
 Output = Annotated[

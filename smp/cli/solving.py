@@ -15,8 +15,8 @@ from smp.cli import options as o
 from smp.cli.options import assignments, number, state_limit
 from smp.cli.output import check_destination, export, show, showing_progress, warn, wrote
 from smp.formats.files import write_atomically
-from smp.model.exploration import MAX_STATES
 from smp.simulation.effort import BUDGET
+from smp.statespace.exploration import MAX_STATES
 from smp.tables import legible
 
 PLOTS, TABLES = (".svg", ".png", ".pdf"), (".csv", ".json")

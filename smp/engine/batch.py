@@ -10,7 +10,7 @@ import numpy as np
 from smp.arrays import Array
 from smp.engine.structure import structure_of
 from smp.laws.base import Law, stack
-from smp.model.graph import Chain
+from smp.statespace.graph import Chain
 
 
 class Batch:

@@ -17,8 +17,8 @@ from smp.engine.region import Region, region_of
 from smp.engine.sequels import AT_ONCE, period_of
 from smp.engine.structure import clock_names, structure_of
 from smp.errors import NotExactError
-from smp.model.graph import Chain
 from smp.rounding import EPSILON
+from smp.statespace.graph import Chain
 
 _MOST_STARTS = 250
 _TOLERANCE = 1e-10

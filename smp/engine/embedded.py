@@ -14,10 +14,10 @@ from smp.engine.long_run import LongRun
 from smp.engine.phases import expand
 from smp.engine.structure import structure_of
 from smp.laws.discrete import Deterministic
-from smp.linalg.graphs import sparse_matrix
+from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.limits import limit
-from smp.model.graph import Chain, Graph
-from smp.model.space import AT_ONCE, Kind, Timer
+from smp.statespace.graph import Chain, Graph
+from smp.statespace.space import AT_ONCE, Kind, Timer
 
 
 class Embedded(NamedTuple):

@@ -9,9 +9,9 @@ from smp.engine.chronicle import Reading, chronicle_of
 from smp.engine.renewal import Curves, Renewal
 from smp.engine.structure import structure_of
 from smp.errors import NotExactError
+from smp.linalg.connectivity import reachable, sparse_matrix
 from smp.linalg.exponential import MOST_WORK, propagate, propagate_sparse
-from smp.linalg.graphs import reachable, sparse_matrix
-from smp.model.graph import Chain
+from smp.statespace.graph import Chain
 
 _DENSE, _DENSE_IF_STIFF = 150, 1500  # states
 CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise

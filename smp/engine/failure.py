@@ -11,10 +11,10 @@ from smp.engine.batch import Batch
 from smp.engine.kernel import Kernel, kernel_of
 from smp.engine.period import FLOOR
 from smp.errors import AccuracyError
-from smp.linalg.graphs import reachable
+from smp.linalg.connectivity import reachable
 from smp.linalg.limits import limit
-from smp.model.measures import Estimate
-from smp.model.model import FAILED
+from smp.model.parts import FAILED
+from smp.statespace.measures import Estimate
 
 
 class TimeToFailure:

@@ -14,7 +14,7 @@ from smp.engine.region import region_of
 from smp.engine.sequels import Integration, Part
 from smp.engine.structure import Structure
 from smp.errors import NotExactError
-from smp.linalg.graphs import components, sparse_matrix
+from smp.linalg.connectivity import components, sparse_matrix
 
 _SERIES_FROM = 12  # states in a level
 _DENSE_UP_TO = 60_000  # starts times activities

@@ -16,10 +16,10 @@ from smp.engine.kernel import kernel_of
 from smp.engine.over_time import MANY_PERIODS, PROBES
 from smp.engine.renewal import DRIFT
 from smp.engine.survival import Survival
-from smp.model.graph import Chain
-from smp.model.measures import Estimate
-from smp.model.model import FAILED
+from smp.model.parts import FAILED
 from smp.rounding import ROUNDING
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate
 
 _LOOSEST_GAP = 1e-3  # a law further than this from the exponential is never replaced by it
 _TIGHT = 1 + 1e-6  # an overshoot that only just takes in the horizon

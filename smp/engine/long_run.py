@@ -11,8 +11,8 @@ from smp.engine.batch import Batch
 from smp.engine.failure import TimeToFailure
 from smp.engine.kernel import kernel_of
 from smp.linalg.limits import limit
-from smp.model.measures import Estimate
-from smp.model.model import UP
+from smp.model.parts import UP
+from smp.statespace.measures import Estimate
 
 
 class LongRun:

@@ -12,9 +12,9 @@ from smp.engine.evolution import Evolution, from_initial
 from smp.engine.long_run import LongRun
 from smp.engine.renewal import Curves
 from smp.engine.structure import structure_of
-from smp.linalg.graphs import sparse_matrix
-from smp.model.graph import Chain
-from smp.model.measures import Course, Estimate, Quantity
+from smp.linalg.connectivity import sparse_matrix
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Course, Estimate, Quantity
 
 MANY_PERIODS = 1e6
 # Shares of a long run at which it is looked at again: in step with no cycle that it may have.

@@ -8,10 +8,10 @@ import numpy as np
 
 from smp.arrays import Array, copies
 from smp.engine.structure import clock_names, refusal, structure_of
-from smp.linalg.graphs import reachable
-from smp.model.exploration import MAX_STATES
-from smp.model.graph import Chain, Graph
-from smp.model.space import Kind
+from smp.linalg.connectivity import reachable
+from smp.statespace.exploration import MAX_STATES
+from smp.statespace.graph import Chain, Graph
+from smp.statespace.space import Kind
 
 Phases = tuple[Array, Array, Array]
 

@@ -10,7 +10,7 @@ from smp.arrays import Array
 from smp.engine.batch import Batch
 from smp.engine.period import Extra, Period, Trace
 from smp.engine.region import Region, region_of
-from smp.model.graph import Chain
+from smp.statespace.graph import Chain
 
 AT_ONCE = 600  # periods integrated in one batch
 

@@ -14,9 +14,9 @@ from smp.engine.period import Extra, Period, Trace
 from smp.engine.region import Region
 from smp.engine.structure import clock_names
 from smp.errors import NotExactError
+from smp.linalg.connectivity import components, sparse_matrix
 from smp.linalg.exponential import poisson
-from smp.linalg.graphs import components, sparse_matrix
-from smp.model.graph import Chain
+from smp.statespace.graph import Chain
 
 _MOST_STEPS = 50_000
 _BLOCK = 16

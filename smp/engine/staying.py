@@ -18,11 +18,11 @@ from smp.engine.structure import structure_of
 from smp.engine.survival import Survival
 from smp.laws.base import Law
 from smp.laws.discrete import Never
+from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.exponential import propagate_sparse
-from smp.linalg.graphs import sparse_matrix
-from smp.model.graph import Chain
 from smp.model.model import events_of
 from smp.rounding import ROUNDING
+from smp.statespace.graph import Chain
 
 _AT_ONCE = 1500
 TOLERANCE = 1e-9

@@ -9,9 +9,9 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import NotExactError, listing
-from smp.linalg.graphs import reachable
-from smp.model.graph import Graph, Handover
-from smp.model.model import fault
+from smp.linalg.connectivity import reachable
+from smp.model.faults import fault
+from smp.statespace.graph import Graph, Handover
 
 _MOST_SEQUELS = 2
 

@@ -9,8 +9,8 @@ import numpy as np
 from smp.arrays import Array
 from smp.engine.evolution import CURVE_TOLERANCE, Evolution
 from smp.engine.structure import structure_of
-from smp.model.graph import Chain
 from smp.rounding import ROUNDING
+from smp.statespace.graph import Chain
 
 _WILD_DRIFT = 0.1  # past this, rounding may have moved a value by any amount
 

@@ -22,9 +22,9 @@ from smp.engine.staying import NEGLIGIBLE, TOLERANCE, Staying, suspended
 from smp.errors import NotExactError
 from smp.laws.base import Law
 from smp.linalg.limits import limit
-from smp.model.graph import Chain
-from smp.model.measures import Window
-from smp.model.model import UP
+from smp.model.parts import UP
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Window
 
 # Values and errors (2, batch, panel, instant) of stays that begin at each instant of a trace.
 Beginning = Callable[[Period, Trace, Array], Array]

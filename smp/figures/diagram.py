@@ -20,9 +20,9 @@ from smp.figures.shapes import FONT_SIZE, LEADING, font, half_size
 from smp.figures.sketch import Options, sketch_of
 from smp.figures.style import IMAGES, INK, Sheet, as_marked, rendered, styled
 from smp.formats.files import PathLike, write_atomically
-from smp.model.binding import Settings
-from smp.model.exploration import MAX_STATES
 from smp.model.model import Model
+from smp.statespace.binding import Settings
+from smp.statespace.exploration import MAX_STATES
 
 _SOURCES = {
     ".dot": exports.dot_text,

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from smp import __version__
 from smp.arrays import as_mapping
 from smp.errors import AccuracyError, Fault, ModelError
 from smp.figures.diagram import svg_text
@@ -19,16 +18,17 @@ from smp.figures.scene import scene_of
 from smp.figures.sketch import Options, sketch_of
 from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
-from smp.model.binding import Settings
-from smp.model.exploration import MAX_STATES
 from smp.model.model import Model, events_of
 from smp.results.long_run import Result, title
 from smp.simulation.effort import BUDGET, PRECISION
 from smp.solvers.long_run import solve
 from smp.solvers.over_time import transient
+from smp.statespace.binding import Settings
+from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import with_measures
 from smp.studies.sensitivities import sensitivity
 from smp.tables import Table, as_html, figure
+from smp.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

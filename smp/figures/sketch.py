@@ -24,13 +24,14 @@ from smp.expressions.names import (
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures import lettering
 from smp.laws.text import arguments_of
-from smp.model.binding import Settings, bind, compiled
-from smp.model.exploration import MAX_STATES, TooLargeError
-from smp.model.graph import Chain
-from smp.model.listing import listed_part
-from smp.model.model import Model, State, Transition
-from smp.model.rule_space import RuleSpace
+from smp.model.model import Model
+from smp.model.parts import State, Transition
 from smp.solvers.long_run import solve
+from smp.statespace.binding import Settings, bind, compiled
+from smp.statespace.exploration import MAX_STATES, TooLargeError
+from smp.statespace.graph import Chain
+from smp.statespace.listing import listed_part
+from smp.statespace.rule_space import RuleSpace
 
 MOST_STATES, MOST_ARROWS = 40, 120
 

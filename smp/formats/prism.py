@@ -16,10 +16,12 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.laws.text import build_law, clocks_read
-from smp.model.binding import bind, compiled
-from smp.model.model import STATUSES, Model, Rule, describe, fault
-from smp.model.rules import Coding
+from smp.model.faults import describe, fault
+from smp.model.model import Model
+from smp.model.parts import STATUSES, Rule
 from smp.rounding import SHARE_ROUNDING
+from smp.statespace.binding import bind, compiled
+from smp.statespace.stepper import Coding
 
 _LOGICAL = ("compare", "and", "or", "not")
 # Those of PRISM and of Storm, neither of which takes one for a label.

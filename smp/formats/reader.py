@@ -10,8 +10,9 @@ from smp.errors import Fault, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
-from smp.model.binding import all_faults
-from smp.model.model import Model, Path
+from smp.model.model import Model
+from smp.model.parts import Path
+from smp.statespace.binding import all_faults
 
 FORMAT = 1
 

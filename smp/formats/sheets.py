@@ -15,7 +15,8 @@ from smp.errors import Fault, ModelError, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.formats.files import MOST_BYTES
 from smp.formats.reader import checked
-from smp.model.model import Model, State
+from smp.model.model import Model
+from smp.model.parts import State
 
 Rows = list[tuple[int, list[str]]]
 

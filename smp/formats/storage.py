@@ -7,8 +7,8 @@ from pathlib import Path
 from smp.errors import Fault, ModelError, nearest
 from smp.formats.files import PathLike, decode, read_bytes, write_atomically
 from smp.formats.reader import read_model
-from smp.model.binding import all_faults
 from smp.model.model import Model, holds_objects
+from smp.statespace.binding import all_faults
 
 PACKAGE = Path(__file__).parents[1]
 

@@ -7,7 +7,8 @@ import re
 from typing import Any
 
 from smp.formats.reader import FORMAT, WORDS
-from smp.model.model import Event, Model, initial_shares, plain_value
+from smp.model.model import Model, initial_shares, plain_value
+from smp.model.parts import Event
 
 _PLAIN = re.compile(r"[\w(][\w .()*/+^=<>!-]*(?<! )")
 _SPECIAL_WORDS = re.compile(r"null|true|false|yes|no|on|off|y|n|[\d._eE+:x-]+", re.IGNORECASE)

@@ -7,8 +7,8 @@ import numpy as np
 from smp import progress
 from smp.arrays import Array, Sparse
 from smp.compiling import jit
+from smp.linalg.connectivity import components
 from smp.linalg.dense import stationary_dense
-from smp.linalg.graphs import components
 
 TOLERANCE = 2e-10
 _NEGLIGIBLE = 1e-280

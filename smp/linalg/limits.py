@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array, Sparse, add_columns
+from smp.linalg.connectivity import closed_classes, sparse_matrix
 from smp.linalg.dense import stationary_dense
-from smp.linalg.graphs import closed_classes, sparse_matrix
 
 DENSE_LIMIT = 400
 _ROUNDING = 2.3e-16

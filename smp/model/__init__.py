@@ -1,1 +1,1 @@
-"""The model: its graph or rules, expressions, validation, and its form as arrays."""
+"""What the author wrote, and its validation. No arrays."""

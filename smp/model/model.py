@@ -3,81 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
+from smp import door
 from smp.arrays import as_mapping, plain_data
-from smp.errors import Fault, ModelError, nearest
+from smp.errors import ModelError, nearest
 from smp.expressions.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
 from smp.expressions.syntax import clean_name, excerpt, is_identifier
 from smp.laws.objects import keep_objects, objects_in
 from smp.laws.text import as_text
-
-STATUSES = ("up", "down", "failed")
-UP, DOWN, FAILED = range(3)
-BUILT_IN_MEASURES = (
-    "availability",
-    "unavailability",
-    "mtsf",
-    "failure_frequency",
-    "mean_up_time",
-    "mean_down_time",
-)
-
-# Where something stands in a model, such as ("transitions", 3, "rate").
-Path = tuple[str | int, ...]
-Names = Iterable[object] | str
-
-
-@dataclass(frozen=True)
-class State:
-    name: str
-    status: str
-    tags: tuple[str, ...] = ()
-    label: str | None = None
-    position: tuple[float, float] | None = None
-
-
-@dataclass(frozen=True)
-class Clock:
-    law: str
-    priority: float = 0.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Event:
-    """What a transition and a rule share: what sets it off, and what it does to the clocks."""
-
-    rate: str | None = None
-    clock: str | None = None
-    holding: str | None = None
-    probability: str | None = None
-    restart: tuple[str, ...] = ()
-    tags: tuple[str, ...] = ()
-    label: str | None = None
-
-    @property
-    def is_kernel(self) -> bool:
-        return self.rate is None and self.clock is None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Transition(Event):
-    source: str
-    target: str
-
-
-@dataclass(frozen=True, kw_only=True)
-class Rule(Event):
-    when: str | None
-    updates: tuple[tuple[str, str], ...]
-
-
-@dataclass(frozen=True)
-class Variable:
-    max: str
-    min: str = "0"
-    initial: str | None = None
+from smp.model.parts import STATUSES, Clock, Event, Names, Path, Rule, State, Transition, Variable
 
 
 def plain_value(value: Any) -> float | str:
@@ -249,34 +184,26 @@ class Model:
 
         If `flat`, lists and maps become JSON text, so that GraphML can hold every attribute.
         """
-        from smp.model.graphs import to_networkx
-
-        return to_networkx(self, flat)
+        return door.call("to_networkx", self, flat)
 
     @staticmethod
     def from_networkx(graph: Any) -> Model:
         """A model from a directed graph whose attributes are the keys of a model file."""
-        from smp.model.graphs import from_networkx
-
-        return from_networkx(graph)
+        return cast("Model", door.call("from_networkx", graph))
 
     @staticmethod
     def from_generator(
         generator: Any, statuses: Sequence[str] | Mapping[str, str], name: str = ""
     ) -> Model:
         """A Markov model from a dense or sparse generator; `statuses` may map names to statuses."""
-        from smp.model.matrices import from_generator
-
-        return from_generator(generator, statuses, name)
+        return cast("Model", door.call("from_generator", generator, statuses, name))
 
     @staticmethod
     def from_embedded(
         matrix: Any, holding: Any, statuses: Sequence[str] | Mapping[str, str], name: str = ""
     ) -> Model:
         """A semi-Markov model from its embedded matrix and a law for each state or each arrow."""
-        from smp.model.matrices import from_embedded
-
-        return from_embedded(matrix, holding, statuses, name)
+        return cast("Model", door.call("from_embedded", matrix, holding, statuses, name))
 
     def _contents(self) -> tuple[Any, ...]:
         """Everything that bears on the numbers, in a form that compares quickly."""
@@ -314,10 +241,7 @@ class Model:
         )
 
     def _repr_svg_(self) -> str | None:
-        # Through the package's front door, so that this layer stays ignorant of figures.
-        import smp
-
-        return smp._notebook_diagram(self)
+        return cast("str | None", door.call("notebook_svg", self))
 
 
 def _event(
@@ -367,59 +291,3 @@ def chain_texts(model: Model) -> set[str]:
 
 def holds_objects(model: Model) -> bool:
     return bool(objects_in(law_texts(model)))
-
-
-def describe(model: Model, index: int) -> str:
-    """A transition or rule, in words for a message."""
-    if model.variables:
-        when = model.rules[index].when
-        return f"rule {index + 1}" + (f" (when {excerpt(when)[1:-1]})" if when else "")
-    transition = model.transitions[index]
-    return f"the arrow {transition.source} -> {transition.target}"
-
-
-def fault(model: Model, path: Path, message: str) -> Fault:
-    """A fault, placed on the line of `path` or of the nearest thing that holds it."""
-    while path and path not in model._lines:
-        path = path[:-1]
-    return Fault(message, model._file, model._lines.get(path))
-
-
-def subject(model: Model, path: Path) -> str:
-    """What stands at `path`, in words for a message."""
-    if len(path) < 2:
-        return str(path[0])
-    if isinstance(path[1], int):
-        return describe(model, path[1])
-    return f"{str(path[0]).removesuffix('s')} '{path[1]}'"
-
-
-class Faults:
-    """Gathers a model's faults, so that they can be reported together."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.found: list[Fault] = []
-        self._path: Path = ()
-
-    def add(self, path: Path, message: str) -> None:
-        self.found.append(fault(self.model, path, message))
-
-    def at(self, *path: str | int) -> Faults:
-        """A block whose ModelError is noted against `path` rather than raised."""
-        self._path = path
-        return self
-
-    def __enter__(self) -> None:
-        return None
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
-        if not isinstance(error, ModelError):
-            return False
-        for found in error.faults:
-            self.add(self._path, f"{subject(self.model, self._path)}: {found.message}")
-        return True
-
-    def raise_any(self) -> None:
-        if self.found:
-            raise ModelError(*self.found)

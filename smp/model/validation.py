@@ -9,15 +9,9 @@ from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse
 from smp.laws.text import as_text, check_law, clocks_read
-from smp.model.model import (
-    BUILT_IN_MEASURES,
-    Event,
-    Faults,
-    Model,
-    Path,
-    events_of,
-    initial_shares,
-)
+from smp.model.faults import Faults
+from smp.model.model import Model, events_of, initial_shares
+from smp.model.parts import BUILT_IN_MEASURES, Event, Path
 
 QUANTITIES = ("fraction", "frequency", "mean", "interval_reliability")
 

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from smp import door
 from smp.arrays import Array
 from smp.formats.files import PathLike, csv_text, write_atomically
-from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.long_run import title
 from smp.tables import Displayed, Table, figure, margin, strict
 
@@ -112,9 +114,7 @@ class Transient(Displayed):
 
     def plot(self, path: PathLike | None = None, measures: list[str] | None = None) -> Any:
         """A matplotlib figure of the curves and long-run values, saved if given a path."""
-        from smp.figures.curves import plot_transient
-
-        return plot_transient(self, path, measures)
+        return door.call("plot_transient", self, path, measures)
 
     def _headline(self) -> list[str]:
         unit = f" Times are in {self.model.time_unit}." if self.model.time_unit else ""

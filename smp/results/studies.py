@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from smp import door
 from smp.formats.files import PathLike
 from smp.model.model import Model
 from smp.results.long_run import title
@@ -175,9 +176,7 @@ class Sensitivity(Study):
 
     def plot(self, path: PathLike | None = None) -> Any:
         """A matplotlib figure of the elasticities as a tornado; saved if a path is given."""
-        from smp.figures.curves import plot_tornado
-
-        return plot_tornado(self, path)
+        return door.call("plot_tornado", self, path)
 
     def _headline(self) -> list[str]:
         how = (

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from smp import door
 from smp.arrays import Array
 from smp.errors import ModelError, nearest
 from smp.formats.files import PathLike, csv_text, write_atomically
-from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.long_run import title
 from smp.results.studies import Optimum
 from smp.tables import Displayed, Table, figure, margin, strict
@@ -135,10 +137,8 @@ class Sweep(Displayed):
 
         `optimum`, a result of `optimize`, is marked on the curve of its measure.
         """
-        from smp.figures.sweeps import plot_sweep
-
         chosen = [measures] if isinstance(measures, str) else measures or self._shown()[-4:]
-        return plot_sweep(self, path, chosen, heat_map, optimum, ax)
+        return door.call("plot_sweep", self, path, chosen, heat_map, optimum, ax)
 
     def _shown(self) -> list[str]:
         """Where no measures were chosen, the two main built-in ones and the user's own."""

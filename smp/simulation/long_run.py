@@ -10,8 +10,12 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import listing
-from smp.model.graph import Chain
-from smp.model.measures import (
+from smp.simulation.effort import Effort, Size
+from smp.simulation.experiments import GROUPS, Session, half_width, pursue
+from smp.simulation.quantities import Averages, Failures, Replicated, Source, Windows, doubts_of
+from smp.simulation.simulator import Simulator
+from smp.statespace.graph import Chain
+from smp.statespace.measures import (
     Estimate,
     Quantity,
     Window,
@@ -20,10 +24,6 @@ from smp.model.measures import (
     needed,
     window_of,
 )
-from smp.simulation.effort import Effort, Size
-from smp.simulation.experiments import GROUPS, Session, half_width, pursue
-from smp.simulation.quantities import Averages, Failures, Replicated, Source, Windows, doubts_of
-from smp.simulation.simulator import Simulator
 from smp.workers import cores, pool
 
 

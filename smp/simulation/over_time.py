@@ -9,8 +9,6 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import AccuracyError
-from smp.model.graph import Chain
-from smp.model.measures import Course, Estimate, Quantity
 from smp.rounding import ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import Tally
@@ -27,6 +25,8 @@ from smp.simulation.experiments import (
 from smp.simulation.long_run import budget_warning, session_for, shortfall, windows_in
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.quantities import Failures, Replicated, Source, Windows, doubts_of, proportion
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Course, Estimate, Quantity
 
 _MOST_STATE_VALUES = 5e6  # times by states
 

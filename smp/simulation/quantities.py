@@ -15,9 +15,9 @@ from smp.arrays import Array
 from smp.errors import listing
 from smp.laws.base import Law
 from smp.laws.discrete import Deterministic
-from smp.linalg.graphs import reachable
-from smp.model.measures import Quantity, Window, counted_arrows, state_values
-from smp.model.model import FAILED, UP, describe
+from smp.linalg.connectivity import reachable
+from smp.model.faults import describe
+from smp.model.parts import FAILED, UP
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import (
@@ -32,6 +32,7 @@ from smp.simulation.experiments import (
 )
 from smp.simulation.simulator import firings_by_event
 from smp.simulation.unseen import Unseen
+from smp.statespace.measures import Quantity, Window, counted_arrows, state_values
 
 _SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
 

@@ -16,11 +16,13 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.laws.base import Law
 from smp.laws.text import arguments_of, build_law
-from smp.linalg.graphs import closed_classes, reachable
-from smp.model.graph import Chain
-from smp.model.model import FAILED, UP, Faults, events_of
+from smp.linalg.connectivity import closed_classes, reachable
+from smp.model.faults import Faults
+from smp.model.model import events_of
+from smp.model.parts import FAILED, UP
 from smp.simulation import codes
 from smp.simulation.codes import Machine, Tables, Tally
+from smp.statespace.graph import Chain
 
 _BUFFER = 2048
 _COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states

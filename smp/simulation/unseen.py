@@ -13,8 +13,8 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.laws.base import Law
+from smp.linalg.connectivity import reachable
 from smp.linalg.dense import resolvent
-from smp.linalg.graphs import reachable
 from smp.rounding import EPSILON
 from smp.simulation.experiments import UNSEEN
 from smp.simulation.simulator import Simulator, firings_by_event

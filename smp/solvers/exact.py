@@ -15,8 +15,8 @@ from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
 from smp.expressions.syntax import Node
-from smp.model.graph import Chain
-from smp.model.measures import (
+from smp.statespace.graph import Chain
+from smp.statespace.measures import (
     Estimate,
     Quantity,
     counted_arrows,

@@ -14,14 +14,15 @@ from smp.engine.kernel import kernel_of
 from smp.engine.phases import clocks_to_expand, exact_form
 from smp.engine.structure import structure_of
 from smp.errors import ModelError, NotExactError, nearest
-from smp.model.advice import warnings_about
-from smp.model.binding import Settings, bind
-from smp.model.exploration import MAX_STATES
-from smp.model.graph import Chain
-from smp.model.model import STATUSES, Model
+from smp.model.model import Model
+from smp.model.parts import STATUSES
 from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Regenerations, Result
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.exact import WARN_ABOVE, Exact, classify
+from smp.statespace.advice import warnings_about
+from smp.statespace.binding import Settings, bind
+from smp.statespace.exploration import MAX_STATES
+from smp.statespace.graph import Chain
 
 METHODS = ("auto", "exact", "simulation")
 _FULL_MATRIX = 100  # up to this many regeneration points, the embedded matrix lists its zeros

@@ -16,11 +16,19 @@ from smp.engine.phases import exact_form
 from smp.engine.windows import period_survival
 from smp.errors import AccuracyError, ModelError, NotExactError
 from smp.expressions.syntax import Node
-from smp.model.advice import warnings_about
-from smp.model.binding import Settings, bind
-from smp.model.exploration import MAX_STATES
-from smp.model.graph import Chain
-from smp.model.measures import (
+from smp.model.model import Model
+from smp.model.parts import UP
+from smp.results.long_run import PER_STATE_LIMIT
+from smp.results.over_time import Transient
+from smp.rounding import ROUNDING
+from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.solvers.exact import Exact, classify
+from smp.solvers.long_run import checked_method, refused, why_simulated
+from smp.statespace.advice import warnings_about
+from smp.statespace.binding import Settings, bind
+from smp.statespace.exploration import MAX_STATES
+from smp.statespace.graph import Chain
+from smp.statespace.measures import (
     Course,
     Estimate,
     Quantity,
@@ -29,13 +37,6 @@ from smp.model.measures import (
     needed,
     state_values,
 )
-from smp.model.model import UP, Model
-from smp.results.long_run import PER_STATE_LIMIT
-from smp.results.over_time import Transient
-from smp.rounding import ROUNDING
-from smp.simulation.effort import BUDGET, PRECISION, Effort
-from smp.solvers.exact import Exact, classify
-from smp.solvers.long_run import checked_method, refused, why_simulated
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-9

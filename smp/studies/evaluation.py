@@ -14,15 +14,16 @@ from smp.engine.kernel import Uneven
 from smp.engine.phases import exact_form
 from smp.errors import AccuracyError, ModelError, NotExactError, nearest
 from smp.expressions.syntax import clean_name, parse
-from smp.model.binding import bind, compiled
-from smp.model.graph import Chain
-from smp.model.measures import Quantity
-from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.slips import slips_in
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
 from smp.model.validation import check_measure
 from smp.simulation.effort import Effort, Size
 from smp.solvers.exact import WARN_ABOVE, Exact, classify
 from smp.solvers.long_run import checked_method, refused
+from smp.statespace.binding import bind, compiled
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Quantity
+from smp.statespace.slips import slips_in
 
 BATCH = 100
 _MOST_STATES_IN_BATCH = 100

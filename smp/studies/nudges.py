@@ -14,19 +14,12 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.laws.catalog import CHANCES
 from smp.laws.text import arguments_of
-from smp.model.binding import compiled
-from smp.model.graph import Chain
-from smp.model.model import (
-    Event,
-    Rule,
-    Transition,
-    chain_texts,
-    events_of,
-    initial_shares,
-    law_texts,
-)
-from smp.model.rule_space import shaping
+from smp.model.model import chain_texts, events_of, initial_shares, law_texts
+from smp.model.parts import Event, Rule, Transition
 from smp.model.validation import QUANTITIES
+from smp.statespace.binding import compiled
+from smp.statespace.graph import Chain
+from smp.statespace.rule_space import shaping
 
 _LEVERAGE = 3.0  # how many times further than the parameter a rate or share may move, relatively
 _MOST_SHRINKINGS = 8

@@ -13,11 +13,12 @@ import numpy as np
 from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
-from smp.model.binding import Settings, compiled
-from smp.model.exploration import MAX_STATES
-from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.studies import Optimum
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.statespace.binding import Settings, compiled
+from smp.statespace.exploration import MAX_STATES
 from smp.studies.descent import Descent
 from smp.studies.evaluation import Evaluator, agree, paired_error, with_measures
 from smp.studies.ranges import Range, varied

@@ -15,8 +15,8 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.laws.text import as_text
-from smp.model.binding import compiled
 from smp.model.model import Model
+from smp.statespace.binding import compiled
 
 MOST_POINTS = 10_000_000
 _DEFAULT_COUNT = 50

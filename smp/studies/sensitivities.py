@@ -9,11 +9,11 @@ import numpy as np
 
 from smp import progress
 from smp.errors import ModelError
-from smp.model.binding import Settings, with_settings
-from smp.model.exploration import MAX_STATES
 from smp.model.model import Model
 from smp.results.studies import Sensitivity
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.statespace.binding import Settings, with_settings
+from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, with_measures
 from smp.studies.nudges import Nudge
 from smp.studies.slopes import slope_of

@@ -12,10 +12,10 @@ import numpy as np
 from smp.expressions import evaluation
 from smp.expressions.decimals import ball_of, worked_out
 from smp.expressions.syntax import parse
-from smp.model.measures import Quantity, measure_values, needed
 from smp.model.model import Model
 from smp.model.validation import QUANTITIES
 from smp.rounding import ROUNDING
+from smp.statespace.measures import Quantity, measure_values, needed
 from smp.studies.evaluation import Evaluator, Row
 from smp.studies.nudges import Nudge
 

@@ -13,11 +13,12 @@ import numpy as np
 from smp import progress
 from smp.arrays import as_mapping
 from smp.errors import ModelError
-from smp.model.binding import Settings, compiled
-from smp.model.exploration import MAX_STATES
-from smp.model.model import BUILT_IN_MEASURES, Model
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.sweep import Sweep
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.statespace.binding import Settings, compiled
+from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import BATCH, Evaluator, Point, Row, with_measures
 from smp.studies.ranges import MOST_POINTS, grid_of, varied
 from smp.workers import in_order, one_blas_thread, pool

@@ -12,11 +12,11 @@ import numpy as np
 from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.expressions.syntax import excerpt, parse, unparse
-from smp.model.binding import Settings, compiled
-from smp.model.exploration import MAX_STATES
 from smp.model.model import Model
 from smp.results.studies import Threshold
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.statespace.binding import Settings, compiled
+from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, with_measures
 from smp.studies.optimum import typical_points
 from smp.studies.ranges import Range, varied

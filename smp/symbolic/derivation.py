@@ -13,12 +13,13 @@ from smp.engine.phases import exact_form
 from smp.errors import Fault, ModelError, NotExactError
 from smp.expressions.syntax import parse
 from smp.laws.text import arguments_of
-from smp.model.binding import Settings, bind, compiled, with_settings
-from smp.model.exploration import TooLargeError
-from smp.model.listing import listed
-from smp.model.model import BUILT_IN_MEASURES, Model
-from smp.model.slips import slips_in
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
 from smp.solvers.exact import Exact
+from smp.statespace.binding import Settings, bind, compiled, with_settings
+from smp.statespace.exploration import TooLargeError
+from smp.statespace.listing import listed
+from smp.statespace.slips import slips_in
 from smp.symbolic.checking import Evaluation
 from smp.symbolic.ratios import tidied
 from smp.symbolic.result import Derivation, Equation, Section, is_long

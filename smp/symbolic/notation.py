@@ -15,7 +15,7 @@ from smp.expressions.names import (
     state_numbers,
     symbol,
 )
-from smp.model.graph import Graph
+from smp.statespace.graph import Graph
 from smp.symbolic.trees import Expr
 
 _CHOICES = {

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from smp.linalg.graphs import closed_classes
+from smp.linalg.connectivity import closed_classes
 from smp.symbolic.ratios import Minors, tidied
 from smp.symbolic.terms import ONE, ZERO, NoClosedFormError
 from smp.symbolic.trees import Expr

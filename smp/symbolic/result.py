@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import sympy
 from sympy.printing.str import StrPrinter
 
+from smp import door
 from smp.expressions.names import GREEK, plain_name
 from smp.model.model import Model
 from smp.results.long_run import title
@@ -195,9 +196,7 @@ class Derivation(Displayed):
 
     def latex(self) -> str:
         """A LaTeX document with the notation, the diagram and the equations."""
-        from smp.figures.paper import latex_document
-
-        return latex_document(self)
+        return str(door.call("latex_document", self))
 
     def _headline(self) -> list[str]:
         return [

@@ -15,9 +15,9 @@ from smp.engine.batch import Batch
 from smp.engine.embedded import mean_sojourns
 from smp.engine.kernel import kernel_of
 from smp.expressions.syntax import Node, parse, unparse
-from smp.model.binding import compiled
-from smp.model.measures import Quantity, counted_arrows, state_values
-from smp.model.model import BUILT_IN_MEASURES, FAILED, UP
+from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
+from smp.statespace.binding import compiled
+from smp.statespace.measures import Quantity, counted_arrows, state_values
 from smp.symbolic.checking import plain_value
 from smp.symbolic.laws import to_sympy
 from smp.symbolic.notation import Notation

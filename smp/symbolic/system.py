@@ -12,10 +12,11 @@ from smp.engine.phases import clocks_to_expand, expand_clock
 from smp.engine.structure import structure_of
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse
-from smp.model.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
-from smp.model.graph import Chain
-from smp.model.model import Model, fault, initial_shares
-from smp.model.space import AT_ONCE
+from smp.model.faults import fault
+from smp.model.model import Model, initial_shares
+from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
+from smp.statespace.graph import Chain
+from smp.statespace.space import AT_ONCE
 from smp.symbolic.laws import exact_number, phases_of, rate_of, to_sympy
 from smp.symbolic.terms import ONE, NoClosedFormError
 from smp.symbolic.trees import Expr

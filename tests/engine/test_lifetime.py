@@ -7,7 +7,7 @@ from scipy import stats
 
 import smp
 from smp.engine.lifetime import Lifetime
-from smp.model.binding import bind
+from smp.statespace.binding import bind
 from tests.helpers import alternating, assert_honest, model_of
 
 CHANNEL = """\

@@ -14,7 +14,7 @@ from scipy.stats._distr_params import distcont, distdiscrete
 import smp
 from smp.engine.lifetime import Lifetime
 from smp.errors import NotExactError
-from smp.model.binding import bind
+from smp.statespace.binding import bind
 from tests.helpers import alternating, assert_honest, race
 
 # SciPy takes milliseconds for each value of these at its own example arguments.

@@ -15,11 +15,12 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, substitute, unparse
 from smp.laws.text import as_text
-from smp.model.binding import bind
-from smp.model.graph import Chain
-from smp.model.model import STATUSES, Model, Transition
-from smp.model.rule_space import RuleSpace, explored, shaping
-from smp.model.rules import Coding, Columns, Step, Stepper, spread
+from smp.model.model import Model
+from smp.model.parts import STATUSES, Transition
+from smp.statespace.binding import bind
+from smp.statespace.graph import Chain
+from smp.statespace.rule_space import RuleSpace, explored, shaping
+from smp.statespace.stepper import Coding, Columns, Step, Stepper, spread
 
 MOST_LISTED = 200_000
 

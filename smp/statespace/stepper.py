@@ -15,9 +15,11 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
-from smp.model.model import Faults, Model, Path, fault, subject
-from smp.model.space import is_stray_share
+from smp.model.faults import Faults, fault, subject
+from smp.model.model import Model
+from smp.model.parts import Path
 from smp.rounding import ROUNDING, SHARE_ROUNDING
+from smp.statespace.space import is_stray_share
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
 

@@ -9,9 +9,10 @@ import numpy as np
 from smp import progress
 from smp.arrays import Array
 from smp.errors import ModelError
-from smp.linalg.graphs import reachable
-from smp.model.model import Model, fault
-from smp.model.rules import CHUNK, Stepper
+from smp.linalg.connectivity import reachable
+from smp.model.faults import fault
+from smp.model.model import Model
+from smp.statespace.stepper import CHUNK, Stepper
 
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table

@@ -8,8 +8,8 @@ from dataclasses import asdict
 from typing import Any
 
 from smp.errors import ModelError, close_match, listing
-from smp.model.listing import listed
 from smp.model.model import Model
+from smp.statespace.listing import listed
 
 _WORDS = ("description", "source", "time_unit", "initial")
 _SECTIONS = ("parameters", "clocks", "measures")

@@ -14,10 +14,12 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.laws.base import Law
 from smp.laws.text import build_law
-from smp.model.binding import compiled
-from smp.model.graph import Graph
-from smp.model.model import BUILT_IN_MEASURES, Faults, Model
+from smp.model.faults import Faults
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
 from smp.model.validation import QUANTITIES, starts_at_random
+from smp.statespace.binding import compiled
+from smp.statespace.graph import Graph
 
 # A built-in measure's name, or a call such as fraction(busy).
 Quantity = str | Node

@@ -15,7 +15,9 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node
 from smp.laws.text import clocks_read
-from smp.model.model import STATUSES, Model, Path, describe, events_of, plain_value
+from smp.model.faults import describe
+from smp.model.model import Model, events_of, plain_value
+from smp.model.parts import STATUSES, Path
 from smp.rounding import ROUNDING, is_remainder
 
 AT_ONCE = "deterministic(0)"

@@ -17,13 +17,15 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import clean_name, parse
 from smp.laws.base import Law
 from smp.laws.text import as_text, build_law, check_law, clocks_read
-from smp.linalg.graphs import reachable
-from smp.model.exploration import MAX_STATES
-from smp.model.graph import Chain, Graph, check_order_of_events
-from smp.model.model import Faults, Model, initial_shares, law_texts, plain_value
-from smp.model.rule_space import rule_space
-from smp.model.rules import Coding
-from smp.model.space import (
+from smp.linalg.connectivity import reachable
+from smp.model.faults import Faults
+from smp.model.model import Model, initial_shares, law_texts, plain_value
+from smp.model.validation import evaluation_order, validate
+from smp.rounding import SHARE_ROUNDING
+from smp.statespace.exploration import MAX_STATES
+from smp.statespace.graph import Chain, Graph, check_order_of_events
+from smp.statespace.rule_space import rule_space
+from smp.statespace.space import (
     Kind,
     Space,
     Timer,
@@ -33,8 +35,7 @@ from smp.model.space import (
     named_timers,
     private_timer,
 )
-from smp.model.validation import evaluation_order, validate
-from smp.rounding import SHARE_ROUNDING
+from smp.statespace.stepper import Coding
 
 Settings = Mapping[str, float | str] | None
 

@@ -9,9 +9,11 @@ import numpy as np
 from smp.arrays import Array
 from smp.expressions.syntax import parse
 from smp.laws.discrete import Deterministic
-from smp.linalg.graphs import reachable
-from smp.model.graph import Chain, Graph
-from smp.model.model import DOWN, FAILED, STATUSES, UP, Model, Path, describe, events_of, fault
+from smp.linalg.connectivity import reachable
+from smp.model.faults import describe, fault
+from smp.model.model import Model, events_of
+from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
+from smp.statespace.graph import Chain, Graph
 
 Slip = tuple[Path, str]
 

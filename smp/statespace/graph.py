@@ -18,9 +18,11 @@ from smp.errors import ModelError, listing
 from smp.expressions.evaluation import Scope
 from smp.laws.base import Law
 from smp.laws.text import build_given
-from smp.linalg.graphs import reachable
-from smp.model.model import FAILED, UP, Faults, describe, events_of, fault
-from smp.model.space import Kind, Space
+from smp.linalg.connectivity import reachable
+from smp.model.faults import Faults, describe, fault
+from smp.model.model import events_of
+from smp.model.parts import FAILED, UP
+from smp.statespace.space import Kind, Space
 
 Kept = TypeVar("Kept")
 

@@ -13,11 +13,12 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.linalg.graphs import reachable
-from smp.model.exploration import LARGEST_TABLE, explore, too_large
-from smp.model.model import DOWN, FAILED, Model, Path
-from smp.model.rules import CHUNK, Coding, Columns, Step, Stepper, spread
-from smp.model.space import Kind, Space, Timer, named_timers, private_timer
+from smp.linalg.connectivity import reachable
+from smp.model.model import Model
+from smp.model.parts import DOWN, FAILED, Path
+from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
+from smp.statespace.space import Kind, Space, Timer, named_timers, private_timer
+from smp.statespace.stepper import CHUNK, Coding, Columns, Step, Stepper, spread
 
 _MOST_ARROWS_PER_STATE = 30
 

@@ -7,9 +7,11 @@ import numpy as np
 from smp.errors import listing
 from smp.expressions.syntax import parse
 from smp.laws.text import as_text
-from smp.model.graph import Chain, Graph
-from smp.model.model import Path, chain_texts, events_of, fault
-from smp.model.slips import slips_in
+from smp.model.faults import fault
+from smp.model.model import chain_texts, events_of
+from smp.model.parts import Path
+from smp.statespace.graph import Chain, Graph
+from smp.statespace.slips import slips_in
 
 
 def warnings_about(chain: Chain) -> list[str]:

@@ -1,0 +1,71 @@
+"""The parts that a model is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+STATUSES = ("up", "down", "failed")
+UP, DOWN, FAILED = range(3)
+BUILT_IN_MEASURES = (
+    "availability",
+    "unavailability",
+    "mtsf",
+    "failure_frequency",
+    "mean_up_time",
+    "mean_down_time",
+)
+# Where something stands in a model, such as ("transitions", 3, "rate").
+Path = tuple[str | int, ...]
+Names = Iterable[object] | str
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    status: str
+    tags: tuple[str, ...] = ()
+    label: str | None = None
+    position: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Clock:
+    law: str
+    priority: float = 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """What a transition and a rule share: what sets it off, and what it does to the clocks."""
+
+    rate: str | None = None
+    clock: str | None = None
+    holding: str | None = None
+    probability: str | None = None
+    restart: tuple[str, ...] = ()
+    tags: tuple[str, ...] = ()
+    label: str | None = None
+
+    @property
+    def is_kernel(self) -> bool:
+        return self.rate is None and self.clock is None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transition(Event):
+    source: str
+    target: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rule(Event):
+    when: str | None
+    updates: tuple[tuple[str, str], ...]
+
+
+@dataclass(frozen=True)
+class Variable:
+    max: str
+    min: str = "0"
+    initial: str | None = None

@@ -1,0 +1,1 @@
+"""A model and its values as arrays: states explored, arrows opened and numbers bound."""
