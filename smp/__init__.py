@@ -9,8 +9,8 @@ from smp.errors import AccuracyError, ModelError
 from smp.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from smp.figures.diagram import draw
-    from smp.figures.report import report
+    from smp.figures.diagrams.drawing import draw
+    from smp.figures.pages.report import report
     from smp.formats.storage import bundled_models, load, save
     from smp.laws.text import (
         Deterministic,
@@ -82,8 +82,8 @@ __all__ = [
 
 # Names are imported on first use, so that a command loads only what it needs. The rest are laws.
 _HOMES = {
-    "draw": "figures.diagram",
-    "report": "figures.report",
+    "draw": "figures.diagrams.drawing",
+    "report": "figures.pages.report",
     **dict.fromkeys(["bundled_models", "load", "save"], "formats.storage"),
     "Model": "model.model",
     "watching": "progress",

@@ -9,11 +9,11 @@ from importlib import import_module
 from typing import Any
 
 _HOMES = {
-    "notebook_svg": "smp.figures.diagram",
-    "plot_transient": "smp.figures.curves",
-    "plot_tornado": "smp.figures.curves",
-    "plot_sweep": "smp.figures.sweeps",
-    "latex_document": "smp.figures.paper",
+    "notebook_svg": "smp.figures.diagrams.drawing",
+    "plot_transient": "smp.figures.plots.curves",
+    "plot_tornado": "smp.figures.plots.curves",
+    "plot_sweep": "smp.figures.plots.sweeps",
+    "latex_document": "smp.figures.pages.latex",
     "to_networkx": "smp.formats.networkx_graphs",
     "from_networkx": "smp.formats.networkx_graphs",
     "from_generator": "smp.formats.matrices",

@@ -11,7 +11,7 @@ from matplotlib.path import Path
 from matplotlib.transforms import Bbox
 
 import smp
-from smp.figures.sketch import Options, sketch_of
+from smp.figures.diagrams.sketch import Options, sketch_of
 from tests import large_models
 
 ODD = ['a<b & "c"', "x_1 %d", "$5 or $6", r"back\slash \N", "{a}#[b]|~^`", "Überhitzt"]

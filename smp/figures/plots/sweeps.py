@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 
 from smp.arrays import Array
 from smp.errors import ModelError
-from smp.figures.curves import panels
+from smp.figures.plots.curves import panels
 from smp.figures.style import COLOURS, axis_name, save_figure, styled
 from smp.formats.files import PathLike
 from smp.results.studies import Optimum

@@ -12,12 +12,12 @@ from matplotlib.textpath import TextPath
 
 from smp.errors import Fault, ModelError
 from smp.expressions.names import literal
-from smp.figures import exports
-from smp.figures.legend import page_of
-from smp.figures.marks import Curve, Mark, Oval, Polygon, marks_of
-from smp.figures.scene import Scene, scene_of
-from smp.figures.shapes import FONT_SIZE, LEADING, font, half_size
-from smp.figures.sketch import Options, sketch_of
+from smp.figures.diagrams import exports
+from smp.figures.diagrams.legend import page_of
+from smp.figures.diagrams.marks import Curve, Mark, Oval, Polygon, marks_of
+from smp.figures.diagrams.scene import Scene, scene_of
+from smp.figures.diagrams.shapes import FONT_SIZE, LEADING, font, half_size
+from smp.figures.diagrams.sketch import Options, sketch_of
 from smp.figures.style import IMAGES, INK, Sheet, as_marked, rendered, styled
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model

@@ -9,9 +9,9 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.expressions.names import Line
-from smp.figures.legend import Page, fill_of, is_shaded
-from smp.figures.scene import Arc, Scene
-from smp.figures.shapes import DOT_ROOM, FILLS, Shape, baselines
+from smp.figures.diagrams.legend import Page, fill_of, is_shaded
+from smp.figures.diagrams.scene import Arc, Scene
+from smp.figures.diagrams.shapes import DOT_ROOM, FILLS, Shape, baselines
 from smp.figures.style import INK
 
 _DOT = 1.7

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from smp.arrays import Array
 from smp.expressions.names import Line
-from smp.figures.legend import fill_of, page_of
-from smp.figures.marks import Curve, Oval, Polygon, marks_of
-from smp.figures.scene import Scene
-from smp.figures.shapes import FILLS
-from smp.figures.sketch import Sketch
+from smp.figures.diagrams.legend import fill_of, page_of
+from smp.figures.diagrams.marks import Curve, Oval, Polygon, marks_of
+from smp.figures.diagrams.scene import Scene
+from smp.figures.diagrams.shapes import FILLS
+from smp.figures.diagrams.sketch import Sketch
 from smp.figures.style import INK
 
 _LARGEST_PAGE = 5000.0  # points; TeX's own limit on a length is about three times this

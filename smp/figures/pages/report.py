@@ -13,9 +13,9 @@ import numpy as np
 
 from smp.arrays import as_mapping
 from smp.errors import AccuracyError, Fault, ModelError
-from smp.figures.diagram import svg_text
-from smp.figures.scene import scene_of
-from smp.figures.sketch import Options, sketch_of
+from smp.figures.diagrams.drawing import svg_text
+from smp.figures.diagrams.scene import scene_of
+from smp.figures.diagrams.sketch import Options, sketch_of
 from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model, events_of

@@ -9,8 +9,8 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import ModelError
+from smp.figures.diagrams.sketch import Sketch
 from smp.figures.lettering import DRAWING
-from smp.figures.sketch import Sketch
 
 
 def crossing(starts: Array, ends: Array, other_starts: Array, other_ends: Array) -> Array:

@@ -10,9 +10,9 @@ from sympy.printing.latex import LatexPrinter
 
 from smp.errors import ModelError
 from smp.expressions.names import math_name, plain_name, tex_text
-from smp.figures.exports import tikz_picture
-from smp.figures.scene import scene_of
-from smp.figures.sketch import Options, sketch_of
+from smp.figures.diagrams.exports import tikz_picture
+from smp.figures.diagrams.scene import scene_of
+from smp.figures.diagrams.sketch import Options, sketch_of
 from smp.results.long_run import title
 from smp.symbolic.result import TOO_LONG, Derivation, is_long
 from smp.symbolic.trees import is_negated, outermost, terms_in_order

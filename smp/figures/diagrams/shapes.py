@@ -12,7 +12,7 @@ from matplotlib.textpath import text_to_path
 
 from smp.arrays import Array
 from smp.expressions.names import Line
-from smp.figures.sketch import Vertex
+from smp.figures.diagrams.sketch import Vertex
 from smp.figures.style import FAMILIES, styled
 
 FONT_SIZE, LEADING = 10.0, 11.5

@@ -8,9 +8,9 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.expressions.names import Line, literal
-from smp.figures.scene import Arc, Scene
-from smp.figures.shapes import FILLS, Shape, half_size
-from smp.figures.sketch import Vertex
+from smp.figures.diagrams.scene import Arc, Scene
+from smp.figures.diagrams.shapes import FILLS, Shape, half_size
+from smp.figures.diagrams.sketch import Vertex
 
 _MARGIN, _ROW, _KEY, _GAP = 8.0, 17.0, 19.0, 13.0
 

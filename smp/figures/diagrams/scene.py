@@ -14,9 +14,9 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import ModelError
-from smp.figures.placement import crossing, placed
-from smp.figures.shapes import Shape, half_size, shapes_of
-from smp.figures.sketch import Sketch
+from smp.figures.diagrams.placement import crossing, placed
+from smp.figures.diagrams.shapes import Shape, half_size, shapes_of
+from smp.figures.diagrams.sketch import Sketch
 
 _SAMPLES = 41
 _BERNSTEIN = np.array(

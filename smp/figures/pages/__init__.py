@@ -1,0 +1,1 @@
+"""Whole documents: the HTML report, and a derivation in LaTeX."""
