@@ -35,7 +35,7 @@ MAY_IMPORT = {
     "figures": {
         "model",
         "formats.files",
-        "engine.structure",
+        "engine.regeneration.points",
         "simulation.effort",
         "results",
         "solvers",

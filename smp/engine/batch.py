@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.structure import structure_of
+from smp.engine.regeneration.points import structure_of
 from smp.laws.base import Law, stack
 from smp.statespace.graph import Chain
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.engine.batch import Batch
-from smp.engine.long_run import LongRun
-from smp.engine.phases import clocks_to_expand, exact_form
-from smp.engine.structure import clock_names, structure_of
+from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.regeneration.points import clock_names, structure_of
+from smp.engine.regeneration.stages import clocks_to_expand, exact_form
 from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
@@ -106,7 +106,7 @@ class Exact:
         return found
 
     def _windows(self, call: Node) -> Estimate:
-        from smp.engine.windows import interval_reliability
+        from smp.engine.intervals.reliability import interval_reliability
 
         found = [
             interval_reliability(chain, window_of(self.model, call, chain.scope), self.run, member)

@@ -10,9 +10,9 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.kernel import kernel_of
-from smp.engine.phases import clocks_to_expand, exact_form
-from smp.engine.structure import structure_of
+from smp.engine.kernel.means import kernel_of
+from smp.engine.regeneration.points import structure_of
+from smp.engine.regeneration.stages import clocks_to_expand, exact_form
 from smp.errors import ModelError, NotExactError, nearest
 from smp.model.model import Model
 from smp.model.parts import STATUSES
@@ -247,7 +247,7 @@ def _details(chain: Chain, probabilities: Any, regenerations: Any) -> Details:
 
 
 def _regenerations(chain: Chain, exact: Exact) -> Regenerations:
-    from smp.engine.embedded import embedded_chain, mean_sojourns
+    from smp.engine.long_run.embedded_chain import embedded_chain, mean_sojourns
 
     expanded = [] if exact.graph is chain.graph else clocks_to_expand(chain)
     embedded = embedded_chain(chain, expanded, exact.run)

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smp.arrays import Array, plain_data
-from smp.engine.lifetime import Lifetime
-from smp.engine.over_time import course_of
-from smp.engine.phases import exact_form
-from smp.engine.windows import period_survival
+from smp.engine.intervals.reliability import period_survival
+from smp.engine.regeneration.stages import exact_form
+from smp.engine.transient.averages import course_of
+from smp.engine.transient.lifetime import Lifetime
 from smp.errors import AccuracyError, ModelError, NotExactError
 from smp.expressions.syntax import Node
 from smp.model.model import Model

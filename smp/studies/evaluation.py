@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.kernel import Uneven
-from smp.engine.phases import exact_form
+from smp.engine.kernel.means import Uneven
+from smp.engine.regeneration.stages import exact_form
 from smp.errors import AccuracyError, ModelError, NotExactError, nearest
 from smp.expressions.syntax import clean_name, parse
 from smp.model.model import Model

@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from smp.arrays import Array, Numbers
-from smp.engine.mesh import Mesh, first_mesh, gauss
+from smp.engine.kernel.mesh import Mesh, first_mesh, gauss
 from smp.laws.base import Law
 from smp.symbolic.laws import form_of
 from smp.symbolic.periods import Periods

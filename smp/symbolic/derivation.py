@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from smp.arrays import as_mapping
-from smp.engine.phases import exact_form
+from smp.engine.regeneration.stages import exact_form
 from smp.errors import Fault, ModelError, NotExactError
 from smp.expressions.syntax import parse
 from smp.laws.text import arguments_of

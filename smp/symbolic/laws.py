@@ -12,7 +12,7 @@ import numpy as np
 import sympy
 from sympy import exp, sqrt
 
-from smp.engine.phases import Phases
+from smp.engine.regeneration.stages import Phases
 from smp.expressions.decimals import ball_of
 from smp.expressions.syntax import Node
 from smp.laws.text import arguments_of

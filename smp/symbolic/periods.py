@@ -11,8 +11,8 @@ import numpy as np
 import sympy
 
 from smp.arrays import Array
-from smp.engine.region import Level, Region
-from smp.engine.structure import structure_of
+from smp.engine.regeneration.points import structure_of
+from smp.engine.regeneration.subordinated import Level, Region
 from smp.symbolic.laws import Form, form_of
 from smp.symbolic.notation import Notation
 from smp.symbolic.system import System

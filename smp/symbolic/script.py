@@ -12,8 +12,8 @@ import sympy
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.embedded import mean_sojourns
-from smp.engine.kernel import kernel_of
+from smp.engine.kernel.means import kernel_of
+from smp.engine.long_run.embedded_chain import mean_sojourns
 from smp.expressions.syntax import Node, parse, unparse
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
 from smp.statespace.binding import compiled

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from smp.engine.phases import clocks_to_expand, expand_clock
-from smp.engine.structure import structure_of
+from smp.engine.regeneration.points import structure_of
+from smp.engine.regeneration.stages import clocks_to_expand, expand_clock
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse
 from smp.model.faults import fault

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import smp
-from smp.engine.lifetime import Lifetime
+from smp.engine.transient.lifetime import Lifetime
 from smp.statespace.binding import bind
 from tests.helpers import alternating, assert_honest, model_of
 

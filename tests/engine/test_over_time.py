@@ -140,7 +140,7 @@ def test_whole_cycles():
 
 
 def test_an_accuracy_that_is_not_reached_is_stated(monkeypatch):
-    monkeypatch.setattr("smp.engine.renewal._MOST_CELLS", 64)
+    monkeypatch.setattr("smp.engine.transient.renewal_equation._MOST_CELLS", 64)
     result = smp.transient(
         alternating("gamma(shape=9000, rate=1e4)", "gamma(shape=1000, rate=1e4)"), [300.3]
     )

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import smp
-from smp.engine.lifetime import Lifetime
+from smp.engine.transient.lifetime import Lifetime
 from smp.errors import NotExactError
 from smp.statespace.binding import bind
 from tests.helpers import alternating, assert_honest, race

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.structure import structure_of
+from smp.engine.regeneration.points import structure_of
 from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope

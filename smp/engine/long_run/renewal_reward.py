@@ -8,8 +8,8 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.failure import TimeToFailure
-from smp.engine.kernel import kernel_of
+from smp.engine.kernel.means import kernel_of
+from smp.engine.long_run.first_passage import TimeToFailure
 from smp.linalg.limits import limit
 from smp.model.parts import UP
 from smp.statespace.measures import Estimate

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.mesh import NODES, Mesh, gauss
-from smp.engine.period import Extra, Period, Trace
-from smp.engine.profile import Profile
-from smp.engine.region import Region, region_of
-from smp.engine.sequels import AT_ONCE, period_of
-from smp.engine.structure import clock_names, structure_of
+from smp.engine.kernel.dependent import AT_ONCE, period_of
+from smp.engine.kernel.mesh import NODES, Mesh, gauss
+from smp.engine.kernel.quadrature import Extra, Period, Trace
+from smp.engine.regeneration.points import clock_names, structure_of
+from smp.engine.regeneration.subordinated import Region, region_of
+from smp.engine.transient.piecewise import Profile
 from smp.errors import NotExactError
 from smp.rounding import EPSILON
 from smp.statespace.graph import Chain

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Array, copies
-from smp.engine.mesh import NODES, Mesh, gauss
+from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.laws.base import SAME_INSTANT
 
 _PIECES_AT_ONCE = 4000

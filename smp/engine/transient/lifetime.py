@@ -10,12 +10,12 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.evolution import CURVE_TOLERANCE, from_initial
-from smp.engine.failure import TimeToFailure
-from smp.engine.kernel import kernel_of
-from smp.engine.over_time import MANY_PERIODS, PROBES
-from smp.engine.renewal import DRIFT
-from smp.engine.survival import Survival
+from smp.engine.kernel.means import kernel_of
+from smp.engine.long_run.first_passage import TimeToFailure
+from smp.engine.transient.averages import MANY_PERIODS, PROBES
+from smp.engine.transient.renewal_equation import DRIFT
+from smp.engine.transient.solution import CURVE_TOLERANCE, from_initial
+from smp.engine.transient.survival import Survival
 from smp.model.parts import FAILED
 from smp.rounding import ROUNDING
 from smp.statespace.graph import Chain

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array, add_columns
-from smp.engine.mesh import NODES, Mesh, first_mesh, gauss
-from smp.engine.region import Level, Region
-from smp.engine.stepping import advance
+from smp.engine.kernel.galerkin import advance
+from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
+from smp.engine.regeneration.subordinated import Level, Region
 from smp.errors import NotExactError
 from smp.laws.base import Law
 

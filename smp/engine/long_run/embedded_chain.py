@@ -9,10 +9,10 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.kernel import kernel_of
-from smp.engine.long_run import LongRun
-from smp.engine.phases import expand
-from smp.engine.structure import structure_of
+from smp.engine.kernel.means import kernel_of
+from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.regeneration.points import structure_of
+from smp.engine.regeneration.stages import expand
 from smp.laws.discrete import Deterministic
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.limits import limit

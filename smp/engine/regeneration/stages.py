@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from smp.arrays import Array, copies
-from smp.engine.structure import clock_names, refusal, structure_of
+from smp.engine.regeneration.points import clock_names, refusal, structure_of
 from smp.linalg.connectivity import reachable
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph

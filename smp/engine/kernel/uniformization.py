@@ -10,9 +10,9 @@ from scipy import special
 
 from smp import progress
 from smp.arrays import Array, Sparse
-from smp.engine.period import Extra, Period, Trace
-from smp.engine.region import Region
-from smp.engine.structure import clock_names
+from smp.engine.kernel.quadrature import Extra, Period, Trace
+from smp.engine.regeneration.points import clock_names
+from smp.engine.regeneration.subordinated import Region
 from smp.errors import NotExactError
 from smp.linalg.connectivity import components, sparse_matrix
 from smp.linalg.exponential import poisson

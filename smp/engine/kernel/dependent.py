@@ -8,8 +8,8 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.period import Extra, Period, Trace
-from smp.engine.region import Region, region_of
+from smp.engine.kernel.quadrature import Extra, Period, Trace
+from smp.engine.regeneration.subordinated import Region, region_of
 from smp.statespace.graph import Chain
 
 AT_ONCE = 600  # periods integrated in one batch

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from smp.arrays import Array
-from smp.engine.mesh import NODES, Mesh, gauss
+from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.linalg.dense import resolvent
 
 _MOST_AT_ONCE = 4e6

@@ -9,10 +9,10 @@ import numpy as np
 
 from smp.arrays import Array, Sparse, add_columns
 from smp.engine.batch import Batch
-from smp.engine.period import FLOOR, Period
-from smp.engine.region import region_of
-from smp.engine.sequels import Integration, Part
-from smp.engine.structure import Structure
+from smp.engine.kernel.dependent import Integration, Part
+from smp.engine.kernel.quadrature import FLOOR, Period
+from smp.engine.regeneration.points import Structure
+from smp.engine.regeneration.subordinated import region_of
 from smp.errors import NotExactError
 from smp.linalg.connectivity import components, sparse_matrix
 
@@ -153,7 +153,7 @@ def kernel_of(
         activities = np.concatenate([plan.lone, structure.firing(plan.lone, plan.lone_clocks)])
         parts.append(Part(np.tile(plan.lone, 2), activities, values, 2e-14 * values))
     for starts in plan.series if plain else ():
-        from smp.engine.series import sum_series
+        from smp.engine.kernel.uniformization import sum_series
 
         region = region_of(structure, starts, alive)
         try:

@@ -8,8 +8,8 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.kernel import Kernel, kernel_of
-from smp.engine.period import FLOOR
+from smp.engine.kernel.means import Kernel, kernel_of
+from smp.engine.kernel.quadrature import FLOOR
 from smp.errors import AccuracyError
 from smp.linalg.connectivity import reachable
 from smp.linalg.limits import limit

@@ -15,10 +15,10 @@ import numpy as np
 
 from smp import progress
 from smp.arrays import Array, copies
-from smp.engine.atoms import certain_instants, common_unit
-from smp.engine.chronicle import Chronicle
-from smp.engine.mesh import gauss
-from smp.engine.profile import legendre, legendre_integrals
+from smp.engine.kernel.mesh import gauss
+from smp.engine.transient.definite_instants import certain_instants, common_unit
+from smp.engine.transient.kernels import Chronicle
+from smp.engine.transient.piecewise import legendre, legendre_integrals
 from smp.laws.base import SAME_INSTANT
 from smp.linalg.toeplitz import convolve, solve_renewal
 from smp.rounding import ROUNDING

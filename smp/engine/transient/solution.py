@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from smp.arrays import Array, Sparse
-from smp.engine.chronicle import Reading, chronicle_of
-from smp.engine.renewal import Curves, Renewal
-from smp.engine.structure import structure_of
+from smp.engine.regeneration.points import structure_of
+from smp.engine.transient.kernels import Reading, chronicle_of
+from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable, sparse_matrix
 from smp.linalg.exponential import MOST_WORK, propagate, propagate_sparse

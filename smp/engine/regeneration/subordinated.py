@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.structure import Structure
+from smp.engine.regeneration.points import Structure
 
 
 class Inflow(NamedTuple):

@@ -8,10 +8,10 @@ import numpy as np
 
 from smp.arrays import Array, Sparse
 from smp.engine.batch import Batch
-from smp.engine.evolution import Evolution, from_initial
-from smp.engine.long_run import LongRun
-from smp.engine.renewal import Curves
-from smp.engine.structure import structure_of
+from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.regeneration.points import structure_of
+from smp.engine.transient.renewal_equation import Curves
+from smp.engine.transient.solution import Evolution, from_initial
 from smp.linalg.connectivity import sparse_matrix
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Course, Estimate, Quantity

@@ -9,16 +9,16 @@ import numpy as np
 from smp import progress
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.chronicle import Reading
-from smp.engine.evolution import Evolution, from_initial, sums_of, time_in
-from smp.engine.kernel import kernel_of
-from smp.engine.long_run import LongRun
-from smp.engine.mesh import Mesh, first_mesh
-from smp.engine.period import Aged, Extra, Period, Trace
-from smp.engine.profile import tabulate
-from smp.engine.region import region_of
-from smp.engine.sequels import AT_ONCE, period_of
-from smp.engine.staying import NEGLIGIBLE, TOLERANCE, Staying, suspended
+from smp.engine.intervals.residual import NEGLIGIBLE, TOLERANCE, Staying, suspended
+from smp.engine.kernel.dependent import AT_ONCE, period_of
+from smp.engine.kernel.means import kernel_of
+from smp.engine.kernel.mesh import Mesh, first_mesh
+from smp.engine.kernel.quadrature import Aged, Extra, Period, Trace
+from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.regeneration.subordinated import region_of
+from smp.engine.transient.kernels import Reading
+from smp.engine.transient.piecewise import tabulate
+from smp.engine.transient.solution import Evolution, from_initial, sums_of, time_in
 from smp.errors import NotExactError
 from smp.laws.base import Law
 from smp.linalg.limits import limit

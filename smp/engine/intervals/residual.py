@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Array, Numbers
-from smp.engine.evolution import sums_of
-from smp.engine.mesh import Mesh, first_mesh
-from smp.engine.period import Aged, Extra, Period, Trace
-from smp.engine.profile import Profile, tabulate
-from smp.engine.region import region_of
-from smp.engine.structure import structure_of
-from smp.engine.survival import Survival
+from smp.engine.kernel.mesh import Mesh, first_mesh
+from smp.engine.kernel.quadrature import Aged, Extra, Period, Trace
+from smp.engine.regeneration.points import structure_of
+from smp.engine.regeneration.subordinated import region_of
+from smp.engine.transient.piecewise import Profile, tabulate
+from smp.engine.transient.solution import sums_of
+from smp.engine.transient.survival import Survival
 from smp.laws.base import Law
 from smp.laws.discrete import Never
 from smp.linalg.connectivity import sparse_matrix

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.evolution import CURVE_TOLERANCE, Evolution
-from smp.engine.structure import structure_of
+from smp.engine.regeneration.points import structure_of
+from smp.engine.transient.solution import CURVE_TOLERANCE, Evolution
 from smp.rounding import ROUNDING
 from smp.statespace.graph import Chain
 

@@ -1,0 +1,1 @@
+"""Step 2: the local and global kernels, integrated over a period."""

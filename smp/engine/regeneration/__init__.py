@@ -1,0 +1,1 @@
+"""Step 1: where the process regenerates, and the chain subordinated to each period."""

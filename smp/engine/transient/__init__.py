@@ -1,0 +1,1 @@
+"""Step 4: measures at given times, from the Markov renewal equation."""
