@@ -58,7 +58,7 @@ def as_html(table: Table) -> str:
     return f"<table>{caption}<thead>{line(table.header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def as_text(table: Table) -> str:
+def as_columns(table: Table) -> str:
     """Aligned columns under a rule. Numbers are never wrapped or cut, however narrow the screen."""
     rows = [[printable(cell) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(len, column)) for column in zip(*rows)]
@@ -127,7 +127,9 @@ class Displayed:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        tables = [as_text(table._replace(rows=shortened(table.rows))) for table in self._tables()]
+        tables = [
+            as_columns(table._replace(rows=shortened(table.rows))) for table in self._tables()
+        ]
         notes = [f"warning: {printable(warning)}" for warning in self.warnings]
         return "\n\n".join(["\n".join(map(printable, self._headline())), *tables, *notes])
 

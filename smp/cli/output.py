@@ -17,7 +17,7 @@ import typer
 from smp.errors import Fault, ModelError
 from smp.formats.files import write_atomically
 from smp.progress import watching
-from smp.tables import Displayed, Table, as_text, printable
+from smp.tables import Displayed, Table, as_columns, printable
 
 _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 10.0
@@ -33,7 +33,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 def show_table(table: Table) -> None:
-    lines = as_text(table).split("\n")
+    lines = as_columns(table).split("\n")
     heads = 1 + bool(table.title)
     styled = [typer.style(line, bold=True) for line in lines[:heads]]
     typer.echo("\n".join([*styled, typer.style(lines[heads], dim=True), *lines[heads + 1 :]]))

@@ -9,5 +9,5 @@ Vocabulary:
 - An *activity* is the time spent in a state, or the firings of one clock in one state. Every
   arrow's flow is its weight times one activity, its *driver*.
 - The *kernel* holds the mean of every activity over a period from every start.
-- A *sequel* is the rest of a period after a clock fires and one that reads its length begins.
+- A *dependent* is the rest of a period after a clock fires and one that reads its length begins.
 """

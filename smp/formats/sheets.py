@@ -18,7 +18,7 @@ from smp.formats.reader import checked
 from smp.model.model import Model
 from smp.model.parts import State
 
-Rows = list[tuple[int, list[str]]]
+Lines = list[tuple[int, list[str]]]
 
 _COLUMNS = {
     "from": ("from", "source", "from state", "state from"),
@@ -77,7 +77,7 @@ def _is_unit(cell: str) -> bool:
     return "=" not in cell and not re.search(r"\w\(|^[\d.,eE+\-*/^ ]*\d\s*%?$", cell)
 
 
-def _header_place(rows: Rows) -> int | None:
+def _header_place(rows: Lines) -> int | None:
     for place, (_, cells) in enumerate(rows[:100]):
         if {"from", "to"} <= {_HEADINGS.get(_heading(cell)) for cell in cells}:
             return place
@@ -119,7 +119,7 @@ def read_xlsx(data: bytes, file: str) -> Model:
     return _Table(sheets[0][1], file, "").model()
 
 
-def _sheets(data: bytes, file: str) -> Iterator[tuple[str, Rows]]:
+def _sheets(data: bytes, file: str) -> Iterator[tuple[str, Lines]]:
     import openpyxl
 
     if (
@@ -146,7 +146,7 @@ class _Spanned(str):
     """The text of a merged cell, in one of the further cells that it covers."""
 
 
-def _fill_merged(rows: Rows, sheet: IO[bytes]) -> None:
+def _fill_merged(rows: Lines, sheet: IO[bytes]) -> None:
     """A merged cell holds for all that it spans. openpyxl's streaming reader leaves merges out."""
     from openpyxl.utils.cell import range_boundaries
 
@@ -180,7 +180,7 @@ def _is_row_of_units(record: dict[str, str]) -> bool:
 
 
 class _Table:
-    def __init__(self, rows: Rows, file: str, delimiter: str) -> None:
+    def __init__(self, rows: Lines, file: str, delimiter: str) -> None:
         self.file, self.faults = file, list[Fault]()
         place = _header_place(rows) or 0
         titles = [cell.strip() for _, cells in rows[:place] for cell in cells if cell.strip()]
@@ -202,7 +202,7 @@ class _Table:
         self.commas_are_decimal = bool(clear_comma) or (delimiter == ";" and "." not in numbers)
 
     def _records(
-        self, rows: Rows, header: list[str], columns: list[str]
+        self, rows: Lines, header: list[str], columns: list[str]
     ) -> Iterator[tuple[int, dict[str, str]]]:
         width = max(number for number, cell in enumerate(header, 1) if cell.strip())
         for line, cells in rows:

@@ -185,7 +185,7 @@ class Family(Law):
         return type(self)(*map(pick, self.arguments), shift=pick(self.shift))
 
 
-class Rows(Law):
+class SeparateLaws(Law):
     """A batch of laws that share no formula, evaluated one row at a time."""
 
     def __init__(self, laws: Sequence[Law]) -> None:
@@ -215,7 +215,7 @@ class Rows(Law):
         return Outline(_padded(anchors), _padded(offsets), np.hstack(reach), np.hstack(end))
 
     def take(self, rows: Array) -> Law:
-        return Rows([self.laws[row] for row in rows])
+        return SeparateLaws([self.laws[row] for row in rows])
 
 
 def _padded(rows: Sequence[Array]) -> Array:
@@ -232,6 +232,6 @@ def stack(laws: Sequence[Law]) -> Law:
         return first
     alike = [law for law in laws if isinstance(law, Family) and type(law) is type(first)]
     if len(alike) < len(laws) or not alike[0].batches:
-        return Rows(laws)
+        return SeparateLaws(laws)
     *arguments, shift = np.array([(*law.arguments, law.shift) for law in alike]).T
     return type(alike[0])(*arguments, shift=shift)

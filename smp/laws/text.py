@@ -14,7 +14,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Lookup, Scope
 from smp.expressions.syntax import Node, excerpt, parse
 from smp.laws import catalog
-from smp.laws.base import Law, Rows
+from smp.laws.base import Law, SeparateLaws
 from smp.laws.from_scipy import respelt
 from smp.laws.objects import distribution_text, is_distribution
 
@@ -169,4 +169,4 @@ def build_given(text: str, scope: Scope, lengths: Array) -> Law:
     def single(length: float) -> Law:
         return build_law(law, scope, text, lambda _: length)
 
-    return Rows([single(length) for length in lengths.tolist()])
+    return SeparateLaws([single(length) for length in lengths.tolist()])

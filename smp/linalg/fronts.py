@@ -141,7 +141,7 @@ def waiting_places(tree: tuple[Array, Array, Array, Array]) -> tuple[Array, int]
 
 
 @jit()
-def substitute(
+def back_substitute(
     bounds: Array, pointers: Array, border: Array, columns: Array, column_at: Array, outflow: Array
 ) -> Array:
     """The stationary law, up to a factor, from the last state back to the first."""

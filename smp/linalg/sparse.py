@@ -101,7 +101,7 @@ def _direct(into: Sparse, budget: float) -> Array | None:
 
 
 def _eliminate(plan: Plan, out_of: Sparse, into: Sparse, least: float) -> Array | int:
-    from smp.linalg.fronts import eliminate, substitute, waiting_places
+    from smp.linalg.fronts import back_substitute, eliminate, waiting_places
 
     order, bounds, tree = plan
     own, border = np.diff(bounds), np.diff(tree[0])
@@ -119,5 +119,5 @@ def _eliminate(plan: Plan, out_of: Sparse, into: Sparse, least: float) -> Array 
             return int(order[stuck])
         progress.advance("Eliminating states", work[high - 1], work[-1])
     shares = np.empty(len(order))
-    shares[order] = substitute(bounds, tree[0], tree[1], columns, column_at, outflow)
+    shares[order] = back_substitute(bounds, tree[0], tree[1], columns, column_at, outflow)
     return np.asarray(shares / shares.sum())

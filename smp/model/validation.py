@@ -97,7 +97,7 @@ def check_measure(model: Model, measure: Node) -> None:
                 raise ModelError("mean(...) takes one expression of the variables")
             evaluation.check(call.parts[0], [*model.parameters, *model.variables])
         else:
-            _window(model, call)
+            _interval(model, call)
 
 
 def starts_at_random(start: Node) -> bool:
@@ -105,7 +105,7 @@ def starts_at_random(start: Node) -> bool:
     return start.kind == "call" and start.text not in evaluation.FUNCTIONS
 
 
-def _window(model: Model, call: Node) -> None:
+def _interval(model: Model, call: Node) -> None:
     if call.labels[:1] not in (("",), ("x",)) or not set(call.labels[1:]) <= {"start", "suspend"}:
         raise ModelError("write interval_reliability(length, start=..., suspend=[clocks])")
     evaluation.check(call.parts[0], model.parameters)

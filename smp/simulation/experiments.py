@@ -16,7 +16,7 @@ from smp.laws.base import Law
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
-from smp.simulation.simulator import Job, Outcome, Simulator, run_job
+from smp.simulation.simulator import GroupRun, Job, Simulator, run_job
 from smp.workers import in_order
 
 GROUPS = 64
@@ -54,7 +54,7 @@ class Session:
     experiments: int = 0
     _pace: float | None = None
 
-    def outcomes(self, job: Job) -> Iterator[Outcome]:
+    def outcomes(self, job: Job) -> Iterator[GroupRun]:
         jobs = (job._replace(seed=(*job.seed, group)) for group in range(GROUPS))
         for outcome in in_order(run_job, jobs, self.executor):
             self.simulator.refuse_if_faulty(outcome)

@@ -12,17 +12,17 @@ from smp.arrays import Array
 from smp.errors import listing
 from smp.simulation.effort import Effort, Size
 from smp.simulation.experiments import GROUPS, Session, half_width, pursue
-from smp.simulation.quantities import Averages, Failures, Replicated, Source, Windows, doubts_of
+from smp.simulation.quantities import Averages, Failures, Intervals, Replicated, Source, doubts_of
 from smp.simulation.simulator import Simulator
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
+    Interval,
     Quantity,
-    Window,
+    interval_of,
     measure_estimates,
     measure_values,
     needed,
-    window_of,
 )
 from smp.workers import cores, pool
 
@@ -38,14 +38,16 @@ class Simulated(NamedTuple):
     plan: list[Size]
 
 
-def windows_in(chain: Chain, quantities: Sequence[Quantity]) -> dict[Quantity, Window]:
+def intervals_in(chain: Chain, quantities: Sequence[Quantity]) -> dict[Quantity, Interval]:
     calls = [q for q in quantities if not isinstance(q, str) and q.text == "interval_reliability"]
-    return {call: window_of(chain.graph.space.model, call, chain.scope) for call in calls}
+    return {call: interval_of(chain.graph.space.model, call, chain.scope) for call in calls}
 
 
 @contextmanager
-def session_for(chain: Chain, effort: Effort, windows: dict[Quantity, Window]) -> Iterator[Session]:
-    simulator = Simulator(chain, [window.suspended for window in windows.values()])
+def session_for(
+    chain: Chain, effort: Effort, intervals: dict[Quantity, Interval]
+) -> Iterator[Session]:
+    simulator = Simulator(chain, [interval.suspended for interval in intervals.values()])
     with pool(
         effort.executor, cores() if effort.jobs is None else effort.jobs, threads=True
     ) as executor:
@@ -87,14 +89,14 @@ def simulate_long_run(
     """
     model = chain.graph.space.model
     order, quantities = needed(model, names)
-    windows = windows_in(chain, quantities)
-    with session_for(chain, effort, windows) as session:
-        averaged = [key for key in quantities if key != "mtsf" and key not in windows]
+    intervals = intervals_in(chain, quantities)
+    with session_for(chain, effort, intervals) as session:
+        averaged = [key for key in quantities if key != "mtsf" and key not in intervals]
         averages = Averages(session, averaged) if averaged else None
         sources: list[Source] = [averages] if averages else []
         sources += [Failures(session)] if "mtsf" in quantities else []
         sources += [
-            Windows(session, *pair, variant) for variant, pair in enumerate(windows.items(), 1)
+            Intervals(session, *pair, variant) for variant, pair in enumerate(intervals.items(), 1)
         ]
         running = [(source, source.experiment) for source in sources if source.experiment]
 

@@ -11,7 +11,7 @@ from numba import njit
 from smp.arrays import Array
 from smp.simulation import codes
 from smp.simulation.codes import CULPRIT, EVENT_LIMIT, EVENTS, STATE, STATUS, Machine, Tables, Tally
-from smp.simulation.sampling import bits, compiled, in_domain, run_program, sample, uniform
+from smp.simulation.sampling import bits, hot, in_domain, run_program, sample, uniform
 
 Refill = Callable[[int], int]
 
@@ -57,7 +57,7 @@ def _choose(cumulative: Array, variant: int, low: int, high: int, streams: Array
     return low
 
 
-@compiled
+@hot
 def advance(
     tables: Tables,
     machine: Machine,
@@ -148,13 +148,13 @@ def advance(
     return elapsed
 
 
-@compiled
+@hot
 def _zero() -> int:
     """0, but not as a literal: numba would compile `advance` again for each literal argument."""
     return int(np.int64(math.floor(0.5)))
 
 
-@compiled
+@hot
 def _begin(tables: Tables, machine: Machine, refill: Refill, seeds: Array) -> None:
     """Start a replication, with streams that do not depend on how earlier ones went."""
     streams = machine.streams
@@ -167,8 +167,8 @@ def _begin(tables: Tables, machine: Machine, refill: Refill, seeds: Array) -> No
         _start(tables, machine, tables.slots[slot, 0], refill)
 
 
-@compiled
-def _window(
+@hot
+def _interval(
     tables: Tables, machine: Machine, tally: Tally, refill: Refill, length: float, variant: int
 ) -> bool:
     """Whether the system would stay up for `length` from now. The run itself is left as it was."""
@@ -185,7 +185,7 @@ def _window(
     return stayed
 
 
-@compiled
+@hot
 def run(
     tables: Tables,
     machine: Machine,
@@ -236,9 +236,9 @@ def run(
                 sums[
                     len(times) + step * tally.time.shape[1] + tables.state_class[registers[STATE]]
                 ] += 1
-        elif mode == codes.WINDOWS:
+        elif mode == codes.INTERVALS:
             advance(tables, machine, tally, refill, times[replication], nowhere, zero, zero)
-            sums[0] += _window(tables, machine, tally, refill, length, variant)
+            sums[0] += _interval(tables, machine, tally, refill, length, variant)
             sums[1] += 1
         else:
             _settled_run(tables, machine, tally, refill, mode, seeds, length, times, variant)
@@ -246,7 +246,7 @@ def run(
             return
 
 
-@compiled
+@hot
 def _settled_run(
     tables: Tables,
     machine: Machine,
@@ -282,15 +282,15 @@ def _settled_run(
     if mode == codes.AVERAGES:
         for half in range(1, 3):
             advance(tables, machine, tally, refill, length / 2, nowhere, zero + half, zero)
-    elif mode == codes.LATE_WINDOWS:
-        # One window at a random instant of each of many equal stretches.
+    elif mode == codes.LATE_INTERVALS:
+        # One interval at a random instant of each of many equal stretches.
         stretches = int(length / times[1]) + 1
         for _ in range(stretches):
             share = uniform(seeds, 0)
             advance(
                 tables, machine, tally, refill, share * length / stretches, nowhere, zero + 1, zero
             )
-            sums[0] += _window(tables, machine, tally, refill, times[0], variant)
+            sums[0] += _interval(tables, machine, tally, refill, times[0], variant)
             sums[1] += 1
             advance(
                 tables,

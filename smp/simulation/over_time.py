@@ -1,4 +1,4 @@
-"""Curves over time by simulation, each point with a 95% interval."""
+"""CurveRuns over time by simulation, each point with a 95% interval."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ from smp.simulation.experiments import (
     leave_one_out,
     pursue,
 )
-from smp.simulation.long_run import budget_warning, session_for, shortfall, windows_in
+from smp.simulation.long_run import budget_warning, intervals_in, session_for, shortfall
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
-from smp.simulation.quantities import Failures, Replicated, Source, Windows, doubts_of, proportion
+from smp.simulation.quantities import Failures, Intervals, Replicated, Source, doubts_of, proportion
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Course, Estimate, Quantity
 
@@ -44,7 +44,7 @@ def _estimate(found: Replicated) -> Estimate:
     return Estimate(found.replicates[0], half_width(found.replicates) + found.allowance)
 
 
-class Curves:
+class CurveRuns:
     """Runs from the start, read at each time. Bin 0 is the first instant, and the rest the gaps."""
 
     def __init__(
@@ -193,13 +193,13 @@ def simulate_over_time(
     periods: bool,
     quantiles: Sequence[float],
 ) -> Paths:
-    windows, precision = windows_in(chain, fixed), effort.precision
-    with session_for(chain, effort, windows) as session:
-        curves = Curves(session, times, averaged, counted, each_state)
+    intervals, precision = intervals_in(chain, fixed), effort.precision
+    with session_for(chain, effort, intervals) as session:
+        curves = CurveRuns(session, times, averaged, counted, each_state)
         failures = Failures(session, OCTAVES * BINS_PER_OCTAVE)
         sources: list[Source] = [failures]
         sources += [
-            Windows(session, *pair, variant) for variant, pair in enumerate(windows.items(), 1)
+            Intervals(session, *pair, variant) for variant, pair in enumerate(intervals.items(), 1)
         ]
         running = [source for source in sources if source.experiment]
         experiments = [

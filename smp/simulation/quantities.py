@@ -32,7 +32,7 @@ from smp.simulation.experiments import (
 )
 from smp.simulation.simulator import firings_by_event
 from smp.simulation.unseen import Unseen
-from smp.statespace.measures import Quantity, Window, counted_arrows, state_values
+from smp.statespace.measures import Interval, Quantity, counted_arrows, state_values
 
 _SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
 
@@ -285,21 +285,25 @@ class Failures(Source):
         ] * bool(cut_short)
 
 
-class Windows(Source):
+class Intervals(Source):
     """Intervals tried on a copy of the run. Sums: stayed up, tried."""
 
-    def __init__(self, session: Session, call: Quantity, window: Window, variant: int) -> None:
+    def __init__(self, session: Session, call: Quantity, interval: Interval, variant: int) -> None:
         self.call, graph = call, session.simulator.graph
         self.certain = len(set((graph.status == UP)[session.simulator.entered].tolist())) == 1
-        if window.start is None:
-            gap = max(window.length / 4, 2 * session.time_per_event())
-            job = session.job(codes.LATE_WINDOWS, 4, 2, np.array([window.length, gap]), variant)
+        if interval.start is None:
+            gap = max(interval.length / 4, 2 * session.time_per_event())
+            job = session.job(codes.LATE_INTERVALS, 4, 2, np.array([interval.length, gap]), variant)
             self.experiment = LongExperiment(session, job, lambda tally: tally.sums)
         else:
             start = (
-                window.start if isinstance(window.start, Law) else Deterministic(shift=window.start)
+                interval.start
+                if isinstance(interval.start, Law)
+                else Deterministic(shift=interval.start)
             )
-            job = session.job(codes.WINDOWS, 1, 2, start, variant)._replace(length=window.length)
+            job = session.job(codes.INTERVALS, 1, 2, start, variant)._replace(
+                length=interval.length
+            )
             self.experiment = Experiment(session, job, lambda tally: tally.sums)
 
     def quantities(self) -> dict[Quantity, Replicated]:

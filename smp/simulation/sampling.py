@@ -16,10 +16,10 @@ from smp.rounding import ROUNDING
 from smp.simulation import codes
 
 # Nothing here allocates, so reference counting (_nrt) can be left out of the hot loop.
-compiled = jit(error_model="numpy", _nrt=False)
+hot = jit(error_model="numpy", _nrt=False)
 
 
-@compiled
+@hot
 def bits(streams: Array, stream: int) -> np.uint64:
     streams[stream] += np.uint64(0x9E3779B97F4A7C15)
     z = streams[stream]
@@ -28,19 +28,19 @@ def bits(streams: Array, stream: int) -> np.uint64:
     return np.uint64(z ^ (z >> np.uint64(31)))
 
 
-@compiled
+@hot
 def uniform(streams: Array, stream: int) -> float:
     """Strictly between 0 and 1."""
     return float((np.int64(bits(streams, stream) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-@compiled
+@hot
 def _normal(streams: Array, stream: int) -> float:
     radius = math.sqrt(-2 * math.log(uniform(streams, stream)))
     return radius * math.cos(2 * math.pi * uniform(streams, stream))
 
 
-@compiled
+@hot
 def _gamma(streams: Array, stream: int, shape: float) -> float:
     """Marsaglia and Tsang, ACM Transactions on Mathematical Software 26, 2000."""
     boost = 1.0
@@ -56,7 +56,7 @@ def _gamma(streams: Array, stream: int, shape: float) -> float:
             return boost * centre * cube
 
 
-@compiled
+@hot
 def sample(streams: Array, stream: int, code: int, a: float, b: float, c: float, d: float) -> float:
     """A value of the law with this code and these arguments, before its shift."""
     if code == codes.FIXED:
@@ -91,7 +91,7 @@ def sample(streams: Array, stream: int, code: int, a: float, b: float, c: float,
     return float(1 + np.floor((math.log(share) / -abs(math.log(a))) ** (1 / b)))
 
 
-@compiled
+@hot
 def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -> bool:
     """Whether arguments that were worked out from `last` values are allowed."""
     if not (
@@ -113,13 +113,13 @@ def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -
     return (code != codes.WALD or b > 0) and (code != codes.DOWNTON or (b > 0 and c > 0))
 
 
-@compiled
+@hot
 def _level(x: float, y: float) -> bool:
     """Whether two numbers differ only by rounding, as `smp.rounding.difference` judges it."""
     return abs(x - y) < ROUNDING * max(abs(x), abs(y))
 
 
-@compiled
+@hot
 def _unary(operation: int, x: float) -> float:
     if operation < 2:
         return -x if operation == 0 else (x == 0) + 0 * (x if x != x else 0.0)
@@ -130,7 +130,7 @@ def _unary(operation: int, x: float) -> float:
     return abs(x) if operation == 5 else float(np.floor(x) if operation == 6 else np.ceil(x))
 
 
-@compiled
+@hot
 def _binary(operation: int, x: float, y: float) -> float:
     if operation < 2 and _level(x, y if operation else -y):
         return 0.0
@@ -165,7 +165,7 @@ def _binary(operation: int, x: float, y: float) -> float:
     return 1.0 * (x == y if operation == 11 else x != y if operation == 12 else y != 0)
 
 
-@compiled
+@hot
 def run_program(
     program: Array, first: int, last: int, lengths: Array, stack: Array, arguments: Array
 ) -> None:

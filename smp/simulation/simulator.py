@@ -62,13 +62,13 @@ class Job(NamedTuple):
     shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
 
 
-class Outcome(NamedTuple):
+class GroupRun(NamedTuple):
     tally: Tally
     registers: Array
     lengths: Array  # each clock's last length
 
 
-def run_job(job: Job) -> Outcome:
+def run_job(job: Job) -> GroupRun:
     from smp.simulation.loop import run
 
     count, sequence = len(job.arguments), np.random.SeedSequence(job.seed)
@@ -136,7 +136,7 @@ def run_job(job: Job) -> Outcome:
         raise raised[0]
     if job.mode != codes.PILOT:
         machine.registers[codes.EVENTS] += job.event_limit - machine.registers[codes.EVENT_LIMIT]
-    return Outcome(tally, machine.registers, machine.clocks[2])
+    return GroupRun(tally, machine.registers, machine.clocks[2])
 
 
 def firings_by_event(counts: Array) -> Array:
@@ -259,7 +259,7 @@ class Simulator:
             )
         return laws, np.array(program, float).reshape(-1, 2)
 
-    def refuse_if_faulty(self, outcome: Outcome) -> None:
+    def refuse_if_faulty(self, outcome: GroupRun) -> None:
         graph, registers = self.graph, outcome.registers.tolist()
         status, state, clock = (
             registers[place] for place in (codes.STATUS, codes.STATE, codes.CULPRIT)

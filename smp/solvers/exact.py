@@ -20,10 +20,10 @@ from smp.statespace.measures import (
     Estimate,
     Quantity,
     counted_arrows,
+    interval_of,
     measure_estimates,
     needed,
     state_values,
-    window_of,
 )
 
 # Relative errors of the long run itself: past the first a warning is given, past the second none
@@ -76,7 +76,7 @@ class Exact:
         if quantity.text == "frequency":
             return self.run.frequency(counted_arrows(self.graph, quantity))
         if quantity.text == "interval_reliability":
-            return self._windows(quantity)
+            return self._intervals(quantity)
         return self.run.average(self._state_values(quantity))
 
     def _state_values(self, call: Node) -> Array:
@@ -105,11 +105,13 @@ class Exact:
                     items[quantity] = share, float(rest.error[member])
         return found
 
-    def _windows(self, call: Node) -> Estimate:
+    def _intervals(self, call: Node) -> Estimate:
         from smp.engine.intervals.reliability import interval_reliability
 
         found = [
-            interval_reliability(chain, window_of(self.model, call, chain.scope), self.run, member)
+            interval_reliability(
+                chain, interval_of(self.model, call, chain.scope), self.run, member
+            )
             for member, chain in enumerate(self.chains)
         ]
         return Estimate(*np.array(found).T)

@@ -16,7 +16,7 @@ from smp.statespace.stepper import CHUNK, Stepper
 
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
-_WINDOW = 2**20
+_BOX = 2**20
 
 
 class Seen:
@@ -84,7 +84,7 @@ def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Array, bool]]:
         if narrow_rounds > patience:
             found = seen.add(_leap(stepper, frontier))
             frontier, narrow_rounds = np.concatenate([frontier, found]), 0
-            patience = 1 if len(found) > _WINDOW / 100 else 4 * patience
+            patience = 1 if len(found) > _BOX / 100 else 4 * patience
         fresh = []
         for begin in range(0, len(frontier), CHUNK):
             targets = [step.targets for step in stepper.steps(frontier[begin : begin + CHUNK])]
@@ -100,7 +100,7 @@ def _leap(stepper: Stepper, frontier: Array) -> Array:
     A long, thin model would otherwise take one round of array calls for every state.
     """
     coding, centre = stepper.coding, int(frontier[-1])
-    box, room = np.zeros(1, np.int64), float(_WINDOW)
+    box, room = np.zeros(1, np.int64), float(_BOX)
     digits = sorted(coding.digits.values(), key=lambda digit: digit[1])
     for done, (_, size, stride) in enumerate(digits):
         width = max(1, min(size, int(room ** (1 / (len(digits) - done)))))

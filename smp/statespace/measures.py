@@ -39,7 +39,7 @@ class Course(NamedTuple):
     averages: dict[Quantity, Estimate]  # over (0, t]
 
 
-class Window(NamedTuple):
+class Interval(NamedTuple):
     """The arguments of an interval reliability."""
 
     length: float
@@ -90,7 +90,7 @@ def counted_arrows(graph: Graph, call: Node) -> Array:
     return graph.keep(call, arrows)
 
 
-def window_of(model: Model, call: Node, scope: Scope) -> Window:
+def interval_of(model: Model, call: Node, scope: Scope) -> Interval:
     owner = next(
         name for name, text in model.measures.items() if call in parse(text).calls(call.text)
     )
@@ -112,7 +112,7 @@ def window_of(model: Model, call: Node, scope: Scope) -> Window:
             start = None if time == np.inf else time
     faults.raise_any()
     suspended = options["suspend"].parts if "suspend" in options else ()
-    return Window(length, start, frozenset(part.text for part in suspended))
+    return Interval(length, start, frozenset(part.text for part in suspended))
 
 
 def measure_values(

@@ -18,7 +18,7 @@ from smp.symbolic.trees import Expr, outermost
 DIGITS = 60
 
 
-def plain_value(expression: Expr, values: dict[Expr, Expr]) -> float:
+def real_value(expression: Expr, values: dict[Expr, Expr]) -> float:
     """NaN unless the expression is a real number at these values."""
     number = sympy.N(sympy.S(expression).xreplace(values), 30)
     return float(number) if number.is_extended_real else np.nan

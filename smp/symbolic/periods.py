@@ -12,7 +12,7 @@ import sympy
 
 from smp.arrays import Array
 from smp.engine.regeneration.points import structure_of
-from smp.engine.regeneration.subordinated import Level, Region
+from smp.engine.regeneration.subordinated import Level, SubordinatedChain
 from smp.symbolic.laws import Form, form_of
 from smp.symbolic.notation import Notation
 from smp.symbolic.system import System
@@ -69,18 +69,18 @@ class Periods:
 
     def activities(self, start: int, alive: Array | None) -> dict[int, Expr]:
         """Each activity's mean over a period from this start, until `alive` is left."""
-        region = Region(self.structure, np.array([start]), alive)
-        if any(self.forms[clock].mass for clock in region.clocks) and len(region.clocks) > 1:
-            return self._whole_race(region)
+        subchain = SubordinatedChain(self.structure, np.array([start]), alive)
+        if any(self.forms[clock].mass for clock in subchain.clocks) and len(subchain.clocks) > 1:
+            return self._whole_race(subchain)
         found: dict[int, Expr] = {}
         solved: list[list[Function]] = []
-        for level in region.levels:
-            solved.append(self._level(region, level, solved))
+        for level in subchain.levels:
+            solved.append(self._level(subchain, level, solved))
             for state, values in zip(level.states.tolist(), solved[-1]):
                 found[state] = self._time(level.clocks, values)
                 for clock in level.clocks:
                     found[int(self.structure.firing(np.array([state]), clock)[0])] = self._firings(
-                        region, level.clocks, clock, values
+                        subchain, level.clocks, clock, values
                     )
         return found
 
@@ -90,7 +90,7 @@ class Periods:
         )
 
     def _pulses(
-        self, region: Region, clock: int, others: list[int], values: Function
+        self, subchain: SubordinatedChain, clock: int, others: list[int], values: Function
     ) -> list[tuple[Expr, Expr]]:
         """The age and probability of each firing at an atom. Clocks that rank lower still wait."""
         at = self.calculus.at
@@ -101,7 +101,7 @@ class Periods:
                 * at(values, age, True)
                 * sympy.Mul(
                     *(
-                        self._lasting(other, age, region.rank[other] > region.rank[clock])
+                        self._lasting(other, age, subchain.rank[other] > subchain.rank[clock])
                         for other in others
                     )
                 ),
@@ -116,7 +116,9 @@ class Periods:
             else self.calculus.at(self.forms[clock].survival or {}, age, waits)
         )
 
-    def _level(self, region: Region, level: Level, solved: list[list[Function]]) -> list[Function]:
+    def _level(
+        self, subchain: SubordinatedChain, level: Level, solved: list[list[Function]]
+    ) -> list[Function]:
         """The function v of each state, block by block of states that lead to one another."""
         calculus, size = self.calculus, len(level.states)
         generator, links = sympy.zeros(size, size), networkx.DiGraph()
@@ -141,7 +143,9 @@ class Periods:
                     inflow.dropped, calculus.product(above, density)
                 ).items()
                 if inflow.clock >= 0:
-                    pulses[here] += self._pulses(region, inflow.clock, list(inflow.dropped), above)
+                    pulses[here] += self._pulses(
+                        subchain, inflow.clock, list(inflow.dropped), above
+                    )
         values: list[Function] = [{} for _ in range(size)]
         blocks = networkx.condensation(links)
         for block in networkx.topological_sort(blocks):
@@ -197,7 +201,7 @@ class Periods:
         return sympy.Add(*parts)
 
     def _firings(
-        self, region: Region, clocks: tuple[int, ...], clock: int, values: Function
+        self, subchain: SubordinatedChain, clocks: tuple[int, ...], clock: int, values: Function
     ) -> Expr:
         simple, rest = self._alone(clocks, values)
         others = [other for other in clocks if other != clock]
@@ -206,19 +210,19 @@ class Periods:
         return sympy.Add(
             self.calculus.total(flow),
             *parts,
-            *(share for _, share in self._pulses(region, clock, others, rest)),
+            *(share for _, share in self._pulses(subchain, clock, others, rest)),
         )
 
-    def _whole_race(self, region: Region) -> dict[int, Expr]:
+    def _whole_race(self, subchain: SubordinatedChain) -> dict[int, Expr]:
         """A law on whole numbers against one fixed delay, as finite sums."""
-        level = region.levels[0]
+        level = subchain.levels[0]
         whole, fixed, *more = sorted(
-            region.clocks, key=lambda clock: self.forms[clock].mass is None
+            subchain.clocks, key=lambda clock: self.forms[clock].mass is None
         )
         mass, first = self.forms[whole].mass, self.forms[whole].first
         if (
             more
-            or len(region.states) > 1
+            or len(subchain.states) > 1
             or len(level.leaving[0])
             or [share for _, share in self.forms[fixed].atoms] != [1]
             or mass is None
@@ -230,7 +234,7 @@ class Periods:
         delay, k = self.forms[fixed].atoms[0][0], self.notation.index
         last = (
             sympy.floor(delay)
-            if region.rank[whole] < region.rank[fixed]
+            if subchain.rank[whole] < subchain.rank[fixed]
             else sympy.ceiling(delay) - 1
         )
         if not first.is_Integer:

@@ -20,7 +20,7 @@ Namer = Callable[[str, tuple[int, ...], str | None, Expr], Expr]
 
 
 @dataclass
-class Row:
+class ChainRow:
     """One start's period. All its values may be scaled by one factor; `total` is that factor."""
 
     onward: dict[int, Expr]  # by next start, or FAILURE
@@ -30,7 +30,7 @@ class Row:
 
 
 def _classes(
-    rows: Mapping[int, Row], first: Mapping[int, Expr]
+    rows: Mapping[int, ChainRow], first: Mapping[int, Expr]
 ) -> tuple[list[list[int]], list[int]]:
     """The closed classes that can be reached, and the passing states."""
     nodes = sorted({*rows, *(j for row in rows.values() for j in row.onward), *first})
@@ -46,7 +46,7 @@ def _classes(
     return classes, [node for node, own, seen in zip(nodes, label, found) if seen and own < 0]
 
 
-def _minors(rows: Mapping[int, Row]) -> Minors:
+def _minors(rows: Mapping[int, ChainRow]) -> Minors:
     return Minors(
         {i: row.onward for i, row in rows.items()},
         {i: row.total - row.onward.get(i, ZERO) for i, row in rows.items()},
@@ -59,7 +59,9 @@ def _visits(minors: Minors, passing: list[int], first: Mapping[int, Expr], state
     )
 
 
-def mean_time_to_failure(rows: Mapping[int, Row], first: Mapping[int, Expr], name: Namer) -> Expr:
+def mean_time_to_failure(
+    rows: Mapping[int, ChainRow], first: Mapping[int, Expr], name: Namer
+) -> Expr:
     classes, passing = _classes(rows, first)
     if classes != [[FAILURE]]:
         return sympy.oo
@@ -68,10 +70,12 @@ def mean_time_to_failure(rows: Mapping[int, Row], first: Mapping[int, Expr], nam
     return name("top", (), "mtsf", top) / name("bottom", (), "mtsf", minors.determinant(passing))
 
 
-class LongRun:
+class LongRunFormulas:
     """Long-run rates of rewards that are earned period by period."""
 
-    def __init__(self, rows: Mapping[int, Row], first: Mapping[int, Expr], name: Namer) -> None:
+    def __init__(
+        self, rows: Mapping[int, ChainRow], first: Mapping[int, Expr], name: Namer
+    ) -> None:
         self.rows, self.first, self.name = rows, first, name
         self.classes, self.passing = _classes(rows, first)
         self.minors = _minors(rows)

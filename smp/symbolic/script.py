@@ -18,12 +18,12 @@ from smp.expressions.syntax import Node, parse, unparse
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
 from smp.statespace.binding import compiled
 from smp.statespace.measures import Quantity, counted_arrows, state_values
-from smp.symbolic.checking import plain_value
+from smp.symbolic.checking import real_value
 from smp.symbolic.laws import to_sympy
 from smp.symbolic.notation import Notation
 from smp.symbolic.periods import Periods
 from smp.symbolic.ratios import tidied
-from smp.symbolic.renewal import FAILURE, LongRun, Namer, Row, mean_time_to_failure
+from smp.symbolic.renewal import FAILURE, ChainRow, LongRunFormulas, Namer, mean_time_to_failure
 from smp.symbolic.system import System
 from smp.symbolic.terms import ONE, ZERO, Calculus, NoClosedFormError
 from smp.symbolic.trees import Expr
@@ -37,7 +37,7 @@ class Definition(NamedTuple):
     expected: float
 
 
-class Period(NamedTuple):
+class PeriodFormulas(NamedTuple):
     """A start's activities as formulas and as the engine's numbers."""
 
     formulas: dict[int, Expr]
@@ -51,7 +51,7 @@ class Script:
     def __init__(self, system: System, tied: bool) -> None:
         self.system, self.graph, self.weight = system, system.symbolic.graph, system.symbolic.weight
         self.notation = Notation(self.graph)
-        self.calculus = Calculus(self.notation.time, lambda x: plain_value(x, system.values), tied)
+        self.calculus = Calculus(self.notation.time, lambda x: real_value(x, system.values), tied)
         self.periods = Periods(system, self.notation, self.calculus)
         self.structure = structure = self.periods.structure
         self.definitions: dict[Expr, Definition] = {}
@@ -63,7 +63,7 @@ class Script:
         for start in starts:
             self._sojourn(start)
         self.runs = [
-            LongRun(rows, self.first, name) for rows, name in zip(self.rows, self._namers())
+            LongRunFormulas(rows, self.first, name) for rows, name in zip(self.rows, self._namers())
         ]
 
     def _namers(self) -> tuple[Namer, Namer]:
@@ -81,19 +81,19 @@ class Script:
 
         return named, lambda role, states, about, value: value
 
-    def _periods(self, starts: list[int], alive: Array | None) -> dict[int, Period]:
+    def _periods(self, starts: list[int], alive: Array | None) -> dict[int, PeriodFormulas]:
         kernel, found = kernel_of(Batch([self.system.numeric]), alive), {}
         for start in starts:
             numbers = kernel.mix(1.0 * (self.structure.starts == start)[None])[0]
             if self.graph.running(start):
-                found[start] = Period(self.periods.activities(start, alive), numbers, ONE)
+                found[start] = PeriodFormulas(self.periods.activities(start, alive), numbers, ONE)
             else:
-                found[start] = Period(
+                found[start] = PeriodFormulas(
                     {start: ONE}, numbers, sympy.Add(*self.weight[self.graph.source == start])
                 )
         return found
 
-    def _flow(self, period: Period, arrows: Array) -> tuple[Expr, float]:
+    def _flow(self, period: PeriodFormulas, arrows: Array) -> tuple[Expr, float]:
         drivers = self.structure.driver[arrows]
         formula = sympy.Add(
             *(
@@ -104,22 +104,27 @@ class Script:
         return formula, float(period.numbers[drivers] @ self.system.numeric.weight[arrows])
 
     def _defined(
-        self, role: str, symbol: Callable[[], Expr], period: Period, value: Expr, expected: float
+        self,
+        role: str,
+        symbol: Callable[[], Expr],
+        period: PeriodFormulas,
+        value: Expr,
+        expected: float,
     ) -> Expr:
         """A symbol for a value, or the value itself if it is 0 or 1."""
         scale = period.scale if period.scale != 0 else ONE
         value = tidied(value / scale)
         if value != 0 and (value != 1 or role != "count"):
             self.definitions[symbol()] = Definition(
-                role, value, expected / (plain_value(scale, self.system.values) or np.nan)
+                role, value, expected / (real_value(scale, self.system.values) or np.nan)
             )
         return (
             value if value == 0 or (value == 1 and role in ("probability", "count")) else symbol()
         )
 
     def _rows(
-        self, periods: Mapping[int, Period], alive: Array | None, stopped: bool
-    ) -> tuple[dict[int, Row], dict[int, Row]]:
+        self, periods: Mapping[int, PeriodFormulas], alive: Array | None, stopped: bool
+    ) -> tuple[dict[int, ChainRow], dict[int, ChainRow]]:
         rows = {
             start: self._row(start, period, alive, stopped) for start, period in periods.items()
         }
@@ -128,8 +133,8 @@ class Script:
         }
 
     def _row(
-        self, start: int, period: Period, alive: Array | None, stopped: bool
-    ) -> tuple[Row, Row]:
+        self, start: int, period: PeriodFormulas, alive: Array | None, stopped: bool
+    ) -> tuple[ChainRow, ChainRow]:
         graph, symbol = self.graph, self.notation.symbol
         living = np.ones(graph.size, bool) if alive is None else alive
         states = [state for state in period.formulas if state < graph.size and living[state]]
@@ -144,8 +149,8 @@ class Script:
         }
         flows = {key: flow for key, flow in flows.items() if flow[0] != 0}
         short, full = (
-            Row(defaultdict(lambda: ZERO), {}, ZERO),
-            Row(defaultdict(lambda: ZERO), {}, ZERO, period.scale),
+            ChainRow(defaultdict(lambda: ZERO), {}, ZERO),
+            ChainRow(defaultdict(lambda: ZERO), {}, ZERO, period.scale),
         )
         for (target, source), (value, expected) in flows.items():
             value = period.scale if len(flows) == 1 else value
@@ -234,7 +239,7 @@ class Script:
     def average(self, values: Array, about: str) -> list[Expr]:
         chosen = values[self.graph.owner]
 
-        def reward(row: Row) -> Expr:
+        def reward(row: ChainRow) -> Expr:
             return (
                 row.length
                 if chosen[list(row.times)].all()

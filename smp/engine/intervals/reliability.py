@@ -9,22 +9,22 @@ import numpy as np
 from smp import progress
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.intervals.residual import NEGLIGIBLE, TOLERANCE, Staying, suspended
-from smp.engine.kernel.dependent import AT_ONCE, period_of
+from smp.engine.intervals.residual import NEGLIGIBLE, TOLERANCE, ResidualSurvival, suspended
+from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.means import kernel_of
 from smp.engine.kernel.mesh import Mesh, first_mesh
 from smp.engine.kernel.quadrature import Aged, Extra, Period, Trace
 from smp.engine.long_run.renewal_reward import LongRun
-from smp.engine.regeneration.subordinated import region_of
+from smp.engine.regeneration.subordinated import subchain_of
 from smp.engine.transient.kernels import Reading
 from smp.engine.transient.piecewise import tabulate
-from smp.engine.transient.solution import Evolution, from_initial, sums_of, time_in
+from smp.engine.transient.solution import TransientSolution, from_initial, sums_of, time_in
 from smp.errors import NotExactError
 from smp.laws.base import Law
 from smp.linalg.limits import limit
 from smp.model.parts import UP
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Window
+from smp.statespace.measures import Interval
 
 # Values and errors (2, batch, panel, instant) of stays that begin at each instant of a trace.
 Beginning = Callable[[Period, Trace, Array], Array]
@@ -37,12 +37,12 @@ def _significant(shares: Array, mesh: Mesh) -> Array:
     )
 
 
-class Stays:
+class StayIntegrals:
     """Integrates the chance of a stay over the ages at which it may begin."""
 
-    def __init__(self, chain: Chain, staying: Staying) -> None:
-        self.chain, self.staying = chain, staying
-        self.graph, self.structure = staying.graph, staying.structure
+    def __init__(self, chain: Chain, residual: ResidualSurvival) -> None:
+        self.chain, self.residual = chain, residual
+        self.graph, self.structure = residual.graph, residual.structure
 
     def _from(
         self,
@@ -58,18 +58,18 @@ class Stays:
         found, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
         if len(members):
             laws = {
-                clock: law.take(members) for clock, law in self.staying.given(period.laws).items()
+                clock: law.take(members) for clock, law in self.residual.given(period.laws).items()
             }
             aged = Aged(trace.mesh.instants[used], shares[:, used].T, fired)
-            found[:, used] = self.staying.from_age(states, laws, aged, lengths[members])
+            found[:, used] = self.residual.from_age(states, laws, aged, lengths[members])
         return found
 
     def while_in(
         self, period: Period, trace: Trace, lengths: Array, row: int = 0, everywhere: bool = False
     ) -> Array:
         """A stay that begins at an instant at which the period is in the set."""
-        rows, activities = trace.region.entries[:2]
-        alive = np.append(self.staying.alive, np.zeros(self.structure.activities, bool))
+        rows, activities = trace.subchain.entries[:2]
+        alive = np.append(self.residual.alive, np.zeros(self.structure.activities, bool))
         entries = np.flatnonzero(alive[activities] & (rows == row))
         entries = entries[np.argsort(activities[entries])]
         shares = np.maximum(trace.flows(entries), 0)
@@ -79,58 +79,58 @@ class Stays:
             else _significant(shares.sum(axis=0), trace.mesh)
         )
         return self._from(
-            period, trace, lengths, activities[entries], shares, used, trace.region.clocks
+            period, trace, lengths, activities[entries], shares, used, trace.subchain.clocks
         )
 
     def on_entry(self, period: Period, trace: Trace, lengths: Array) -> Array:
         """A stay that begins with an entry to the set in mid-period."""
-        graph, region, mesh = self.graph, trace.region, trace.mesh
+        graph, subchain, mesh = self.graph, trace.subchain, trace.mesh
         found = np.zeros((2, *mesh.instants.shape))
-        entering = graph.crossing(~self.staying.alive)
+        entering = graph.crossing(~self.residual.alive)
         for arrow in np.intersect1d(
-            entering[~self.structure.renews[entering]], region.arrows
+            entering[~self.structure.renews[entering]], subchain.arrows
         ).tolist():
-            flow = np.maximum(trace.flows(region.driving(arrow)), 0) * self.chain.weight[arrow]
+            flow = np.maximum(trace.flows(subchain.driving(arrow)), 0) * self.chain.weight[arrow]
             used, target = _significant(flow[0], mesh), graph.target[arrow : arrow + 1]
-            if self.structure.sequel[arrow]:
+            if self.structure.starts_dependent[arrow]:
                 if used.any():
                     to_go = lengths[np.nonzero(used)[0]]
-                    found[:, used] += flow[0, used] * self.staying.after_firing(
+                    found[:, used] += flow[0, used] * self.residual.after_firing(
                         int(target[0]), mesh.instants[used], to_go
                     )
                 continue
             # At an atom, the clocks of lower priority have yet to have their turn.
             at_atom = np.arange(used.shape[-1]) == used.shape[-1] - 1
-            earlier = region.clocks[: region.rank.get(int(graph.clock[arrow]), -1) + 1]
-            for instants, fired in ((~at_atom, region.clocks), (at_atom, earlier)):
+            earlier = subchain.clocks[: subchain.rank.get(int(graph.clock[arrow]), -1) + 1]
+            for instants, fired in ((~at_atom, subchain.clocks), (at_atom, earlier)):
                 found += self._from(period, trace, lengths, target, flow, used & instants, fired)
         return found
 
     def breaks(self, period: Period, lengths: Array) -> list[Array]:
         """The ages from which a stay ends, or meets a corner, just as a clock reaches a break."""
         reach = float(period.mesh().anchor.max() + lengths.max())
-        spans = lengths[:, None] - self.staying.corners[:20]
+        spans = lengths[:, None] - self.residual.corners[:20]
         found = [law.breaks(reach)[:, :, None] - spans[:, None] for law in period.laws.values()]
         return [part.reshape(len(lengths), -1) for part in found]
 
     def over_period(self, period: Period, lengths: Array, beginning: Beginning) -> Array:
-        """Values and errors (2, batch) over a batch of periods of one row, sequels included."""
-        region = period.region
+        """Values and errors (2, batch) over a batch of periods of one row, dependent parts included."""
+        subchain = period.subchain
 
         def integrand(trace: Trace) -> Extra:
             found, mesh = beginning(period, trace, lengths), trace.mesh
-            for arrow in region.sequels.tolist():
-                flow = trace.flows(region.driving(arrow))[0] * self.chain.weight[arrow]
+            for arrow in subchain.dependent_arrows.tolist():
+                flow = trace.flows(subchain.driving(arrow))[0] * self.chain.weight[arrow]
                 used = _significant(flow, mesh)
                 members, ages = np.nonzero(used)[0], mesh.instants[used]
-                sequel = region_of(
+                dependent = subchain_of(
                     self.structure, self.graph.target[arrow : arrow + 1], None, joint=True
                 )
                 after = np.zeros((2, len(ages)))
-                for first in range(0, len(ages), AT_ONCE):
-                    part = slice(first, first + AT_ONCE)
+                for first in range(0, len(ages), PERIODS_AT_ONCE):
+                    part = slice(first, first + PERIODS_AT_ONCE)
                     discount = None if period.discount is None else period.discount[members[part]]
-                    rest = period_of(self.chain, sequel, ages[part], discount=discount)
+                    rest = period_of(self.chain, dependent, ages[part], discount=discount)
                     after[:, part] = self.over_period(rest, lengths[members[part]], beginning)
                 found[:, used] += flow[used] * after
             return Extra(found[:1], (found[1] * mesh.masses).sum(axis=(1, 2)))
@@ -138,7 +138,7 @@ class Stays:
         # The entries need be right only as shares of the whole, and so need a small answer.
         sizes, is_time = (
             period.integrate(1e-4).totals.max(axis=1),
-            region.entries[1] < self.graph.size,
+            subchain.entries[1] < self.graph.size,
         )
         sizes[np.isinf(sizes)] = 0
         time, firings = sizes[is_time].sum() + 1e-100, sizes[~is_time].sum() + 1e-100
@@ -156,25 +156,27 @@ class Stays:
         timed = (self.graph.levels[0][starts] > 0) & (pace > 0)
         if not timed.any():
             return found
-        region = region_of(self.structure, starts[timed], None, joint=True)
-        step = 1 if len(region.sequels) else 20
+        subchain = subchain_of(self.structure, starts[timed], None, joint=True)
+        step = 1 if len(subchain.dependent_arrows) else 20
         for first in range(0, len(lengths), step):
             some = lengths[first : first + step]
             aged = Aged(0 * some, np.tile(pace[timed], (len(some), 1)), ())
             rates = None if discount is None else np.full(len(some), discount)
             found[:, first : first + step] = self.over_period(
-                period_of(self.chain, region, some, aged=aged, discount=rates), some, beginning
+                period_of(self.chain, subchain, some, aged=aged, discount=rates), some, beginning
             )
             progress.advance("Integrating over ages", first + len(some), len(lengths))
         return found
 
 
 def interval_reliability(
-    chain: Chain, window: Window, run: LongRun, member: int
+    chain: Chain, interval: Interval, run: LongRun, member: int
 ) -> tuple[float, float]:
     """The value and its error; `chain` is this member of the batch that `run` solved."""
-    up, start = chain.graph.status == UP, window.start
-    stays = Stays(chain, Staying(suspended(chain, window.suspended), up, window.length))
+    up, start = chain.graph.status == UP, interval.start
+    stays = StayIntegrals(
+        chain, ResidualSurvival(suspended(chain, interval.suspended), up, interval.length)
+    )
     if start is None:
         if up[run.kernel.endless[1]].any():
             raise NotExactError(
@@ -195,13 +197,13 @@ def interval_reliability(
     return min(max(value, 0.0), 1.0), error
 
 
-def _at_pace(stays: Stays, pace: Array, discount: float | None) -> tuple[float, float]:
+def _at_pace(stays: StayIntegrals, pace: Array, discount: float | None) -> tuple[float, float]:
     """The interval begins at a random instant of periods that begin at these rates."""
-    graph, starts, length = stays.graph, stays.structure.starts, np.array([stays.staying.longest])
+    graph, starts, length = stays.graph, stays.structure.starts, np.array([stays.residual.longest])
     # A memoryless state has no age, and its pace is its probability.
     shares = np.zeros((1, graph.size))
     shares[0, starts] = pace if graph.is_markov else pace * (graph.levels[0][starts] == 0)
-    found = np.array(stays.staying.from_regenerations(shares, length))[..., 0]
+    found = np.array(stays.residual.from_regenerations(shares, length))[..., 0]
     if not graph.is_markov:
         found += stays.over_periods(pace, length, stays.while_in, discount)
     return float(found[0, 0]), float(found[1, 0])
@@ -230,36 +232,38 @@ def _discounted_pace(chain: Chain, rate: float) -> tuple[Array, float]:
 
 
 def _curve(
-    stays: Stays, horizon: float
+    stays: StayIntegrals, horizon: float
 ) -> tuple[Callable[[Array, Array], tuple[Array, Array]], Array]:
     """Interval reliability as a function of the time at which the interval begins; its corners."""
-    chain, staying, inherited = stays.chain, stays.staying, 0.0
+    chain, residual, inherited = stays.chain, stays.residual, 0.0
 
     def reading(period: Period, trace: Trace) -> Extra:
-        lengths, rows = np.full(period.batch, staying.longest), range(len(period.region.starts))
+        lengths, rows = np.full(period.batch, residual.longest), range(len(period.subchain.starts))
         found = np.array(
             [stays.while_in(period, trace, lengths, row, everywhere=True) for row in rows]
         )
         return Extra(found[:, 0], (found[:, 1] * trace.mesh.masses).sum(axis=(2, 3)))
 
     if chain.graph.is_markov:
-        chances, inherited = staying.from_each_state()
-        evolution = Evolution(chain, None, time_in(chain, chances), from_initial(chain), horizon)
+        chances, inherited = residual.from_each_state()
+        solution = TransientSolution(
+            chain, None, time_in(chain, chances), from_initial(chain), horizon
+        )
     else:
         nothing = np.zeros((stays.structure.activities, 0))
         told = Reading(
-            reading, lambda period: stays.breaks(period, np.full(period.batch, staying.longest))
+            reading, lambda period: stays.breaks(period, np.full(period.batch, residual.longest))
         )
-        evolution = Evolution(chain, None, nothing, from_initial(chain), horizon, told)
+        solution = TransientSolution(chain, None, nothing, from_initial(chain), horizon, told)
 
     def curve(times: Array, tolerances: Array) -> tuple[Array, Array]:
-        found = evolution.curves(times, 1, np.maximum(tolerances, 2e-8))
+        found = solution.curves(times, 1, np.maximum(tolerances, 2e-8))
         return found.now[:, 0, 0], found.now_error[:, 0, 0] + found.drift + inherited
 
-    return curve, sums_of(evolution.breaks, horizon)
+    return curve, sums_of(solution.breaks, horizon)
 
 
-def _at_random(stays: Stays, law: Law) -> tuple[float, float]:
+def _at_random(stays: StayIntegrals, law: Law) -> tuple[float, float]:
     """The interval begins at a time with this law."""
     outline, zero = law.outline(), np.zeros(1)
     ladder = np.sort(np.append(outline.anchors + outline.offsets, outline.end))
@@ -291,12 +295,12 @@ def period_survival(
     flows = run.activity[0, structure.driver[entering]] * chain.weight[entering]
     if not flows.sum():
         return np.full(len(lengths), np.nan), np.full(len(lengths), np.nan)
-    stays = Stays(chain, Staying(chain, inside, float(lengths.max())))
+    stays = StayIntegrals(chain, ResidualSurvival(chain, inside, float(lengths.max())))
     shares = (
         np.bincount(graph.target[entering], flows * structure.renews[entering], graph.size)
         / flows.sum()
     )
-    found = np.array(stays.staying.from_regenerations(shares[None], lengths))[..., 0]
+    found = np.array(stays.residual.from_regenerations(shares[None], lengths))[..., 0]
     if not structure.renews[entering].all():
         found += stays.over_periods(run.pace[0] / flows.sum(), lengths, stays.on_entry)
     return found[0].clip(0, 1), found[1] + 2 * run.error[0] * found[0]

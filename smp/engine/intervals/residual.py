@@ -1,4 +1,4 @@
-"""The chance of staying within a set of states for a while, from any point of a period."""
+"""The chance of a stay within a set of states for a while, from any point of a period."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from smp.arrays import Array, Numbers
 from smp.engine.kernel.mesh import Mesh, first_mesh
 from smp.engine.kernel.quadrature import Aged, Extra, Period, Trace
 from smp.engine.regeneration.points import structure_of
-from smp.engine.regeneration.subordinated import region_of
-from smp.engine.transient.piecewise import Profile, tabulate
+from smp.engine.regeneration.subordinated import subchain_of
+from smp.engine.transient.piecewise import Piecewise, tabulate
 from smp.engine.transient.solution import sums_of
 from smp.engine.transient.survival import Survival
 from smp.laws.base import Law
@@ -47,8 +47,8 @@ def suspended(chain: Chain, names: Collection[str]) -> Chain:
     )
 
 
-class Staying:
-    """Chances of staying within `alive` throughout closed intervals of up to `longest`."""
+class ResidualSurvival:
+    """Chances of a stay within `alive` throughout closed intervals of up to `longest`."""
 
     def __init__(self, chain: Chain, alive: Array, longest: float) -> None:
         self.chain, self.alive, self.longest = chain, alive, longest
@@ -61,7 +61,7 @@ class Staying:
         return found.stayed, found.error + ROUNDING * found.stayed
 
     def from_each_state(self) -> tuple[Array, float]:
-        """A Markov chain's chance of staying for `longest` from each state, and its error."""
+        """A Markov chain's chance of a stay for `longest` from each state, and its error."""
         graph, rates, length = self.graph, self.chain.weight, np.array([self.longest])
         if graph.size <= 60:
             values, errors = self.from_regenerations(np.eye(graph.size), length)
@@ -91,12 +91,12 @@ class Staying:
         )
 
     @cached_property
-    def table(self) -> tuple[Profile, Array, float]:
+    def table(self) -> tuple[Piecewise, Array, float]:
         """The chance from each start as a function of the length; its corners; its error."""
         shares = np.eye(self.graph.size)[self.starts]
         top = self.longest * (1 + 1e-9) or 1e-290
         survival = Survival(self.chain, self.alive, shares, top)
-        corners = sums_of(survival.evolution.breaks, top)
+        corners = sums_of(survival.solution.breaks, top)
 
         def function(lengths: Array, tolerances: Array) -> tuple[Array, Array]:
             found = survival.at(lengths, np.maximum(tolerances, 1e-9))
@@ -110,13 +110,13 @@ class Staying:
         )
         mesh, values, errors = tabulate(function, mesh, TOLERANCE, weight)
         values[:, -1] = 0
-        profile = Profile.on(mesh, values[None])
+        piecewise = Piecewise.on(mesh, values[None])
         # The closing panel has no width; the one before it reaches just past the longest length.
-        return profile, corners, 3 * float(errors.sum())
+        return piecewise, corners, 3 * float(errors.sum())
 
     @cached_property
     def corners(self) -> Array:
-        """The lengths left to go at which the chance of staying is not smooth, 0 included."""
+        """The lengths left to go at which the chance of a stay is not smooth, 0 included."""
         return np.append(0.0, self.table[1]) if len(self._restarts) else np.zeros(1)
 
     @cached_property
@@ -132,17 +132,17 @@ class Staying:
         }
 
     def after_firing(self, start: int, lengths: Array, to_go: Array) -> Array:
-        """Values and errors from the start of a sequel, given the length that has just ended."""
-        region = region_of(self.structure, np.array([start]), self.alive, joint=True)
-        laws = {clock: self.chain.law_given(clock, lengths) for clock in region.clocks}
+        """Values and errors from the start of a dependent part, given the length that has just ended."""
+        subchain = subchain_of(self.structure, np.array([start]), self.alive, joint=True)
+        laws = {clock: self.chain.law_given(clock, lengths) for clock in subchain.clocks}
         return self.from_age(
-            region.starts, laws, Aged(0 * lengths, np.ones((len(lengths), 1)), ()), to_go
+            subchain.starts, laws, Aged(0 * lengths, np.ones((len(lengths), 1)), ()), to_go
         )
 
     def from_age(self, states: Array, laws: Mapping[int, Law], aged: Aged, to_go: Array) -> Array:
         """Values and errors (2, member) from probabilities of `states` at given ages."""
-        region, found = (
-            region_of(self.structure, states, self.alive, joint=True),
+        subchain, found = (
+            subchain_of(self.structure, states, self.alive, joint=True),
             np.zeros((2, len(to_go))),
         )
         scale = aged.shares.sum(axis=1)
@@ -150,55 +150,58 @@ class Staying:
             rows = np.arange(first, min(first + _AT_ONCE, len(to_go)))
             begin = Aged(aged.age[rows], aged.shares[rows] / scale[rows, None], aged.fired)
             weight = np.broadcast_to(self.chain.weight, (len(rows), len(self.chain.weight)))
-            own = {clock: laws[clock].take(rows) for clock in region.clocks}
+            own = {clock: laws[clock].take(rows) for clock in subchain.clocks}
             found[:, rows] = self._integrated(
-                Period(region, own, weight, begin.age + to_go[rows], begin)
+                Period(subchain, own, weight, begin.age + to_go[rows], begin)
             )
         return np.asarray(found * scale)
 
     def _integrated(self, period: Period) -> Array:
-        region, horizon = period.region, period.horizon
+        subchain, horizon = period.subchain, period.horizon
         assert horizon is not None
-        onward = np.concatenate([np.intersect1d(self._restarts, region.arrows), region.sequels])
+        onward = np.concatenate(
+            [np.intersect1d(self._restarts, subchain.arrows), subchain.dependent_arrows]
+        )
 
         def going_on(trace: Trace) -> Extra:
             ages = trace.mesh.instants
             to_go, both = np.maximum(horizon[:, None, None] - ages, 0), np.zeros((2, *ages.shape))
-            for target, is_sequel in {
-                (int(self.graph.target[a]), bool(self.structure.sequel[a])) for a in onward
+            for target, is_dependent in {
+                (int(self.graph.target[a]), bool(self.structure.starts_dependent[a]))
+                for a in onward
             }:
                 arrows = onward[
                     (self.graph.target[onward] == target)
-                    & (self.structure.sequel[onward] == is_sequel)
+                    & (self.structure.starts_dependent[onward] == is_dependent)
                 ]
                 flow: Numbers = sum(
-                    trace.flows(region.driving(a)).sum(axis=0) * self.chain.weight[a]
+                    trace.flows(subchain.driving(a)).sum(axis=0) * self.chain.weight[a]
                     for a in arrows
                 )
                 used = flow * trace.mesh.masses > NEGLIGIBLE
-                if is_sequel and used.any():
+                if is_dependent and used.any():
                     both[:, used] += flow[used] * self.after_firing(target, ages[used], to_go[used])
                 elif used.any():
-                    profile, _, error = self.table
+                    piecewise, _, error = self.table
                     column = np.searchsorted(self.starts, [target])
                     both[0, used] += (
                         flow[used]
-                        * profile.channels(column).at(to_go[used], to_go[used] + ages[used])[0][
+                        * piecewise.channels(column).at(to_go[used], to_go[used] + ages[used])[0][
                             :, 0
                         ]
                     )
                     both[1, used] += flow[used] * error
             return Extra(both[:1], (both[1] * trace.mesh.masses).sum(axis=(1, 2)))
 
-        count, floor = region.entry_count, 1e-3 * min(1.0, self.longest or 1.0)
+        count, floor = subchain.entry_count, 1e-3 * min(1.0, self.longest or 1.0)
         trace = period.integrate(
             TOLERANCE / 4,
             going_on if len(onward) else None,
             [horizon[:, None] - self._cuts] if len(onward) else [],
             floor,
-            costly=bool(len(region.sequels)),
+            costly=bool(len(subchain.dependent_arrows)),
         )
-        staying = trace.at_horizon()[region.entries[1] < self.graph.size].sum(axis=0)
+        residual = trace.at_horizon()[subchain.entries[1] < self.graph.size].sum(axis=0)
         relative = (trace.errors[:count] / (trace.totals[:count] + floor)).max(axis=0)
         # At a very great age the interval itself is lost to rounding.
         rounding = np.minimum(
@@ -206,7 +209,7 @@ class Staying:
         )
         return np.array(
             [
-                staying + trace.totals[count:].sum(axis=0),
+                residual + trace.totals[count:].sum(axis=0),
                 relative + rounding + trace.errors[count:].sum(axis=0),
             ]
         )

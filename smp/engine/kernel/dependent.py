@@ -1,4 +1,4 @@
-"""A region's kernel entries, with each sequel integrated over the length that it depends on."""
+"""A subordinated chain's kernel entries, with each dependent part integrated over the length that it depends on."""
 
 from __future__ import annotations
 
@@ -9,10 +9,10 @@ import numpy as np
 from smp.arrays import Array
 from smp.engine.batch import Batch
 from smp.engine.kernel.quadrature import Extra, Period, Trace
-from smp.engine.regeneration.subordinated import Region, region_of
+from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
 from smp.statespace.graph import Chain
 
-AT_ONCE = 600  # periods integrated in one batch
+PERIODS_AT_ONCE = 600  # periods integrated in one batch
 
 
 class Part(NamedTuple):
@@ -24,11 +24,11 @@ class Part(NamedTuple):
     errors: Array
 
 
-def period_of(chain: Chain, region: Region, lengths: Array, **options: Any) -> Period:
+def period_of(chain: Chain, subchain: SubordinatedChain, lengths: Array, **options: Any) -> Period:
     """A batch of one chain's periods, one for each length of the clock that has just fired."""
-    laws = {clock: chain.law_given(clock, lengths) for clock in region.clocks}
+    laws = {clock: chain.law_given(clock, lengths) for clock in subchain.clocks}
     weight = np.broadcast_to(chain.weight, (len(lengths), len(chain.weight)))
-    return Period(region, laws, weight, **options)
+    return Period(subchain, laws, weight, **options)
 
 
 class Integration:
@@ -42,14 +42,14 @@ class Integration:
     ) -> None:
         self.batch, self.period, self.members = batch, period, members
         self.tolerance, self.by_age = tolerance, by_age
-        self.known: dict[tuple[int, int], Sequel] = {}
+        self.known: dict[tuple[int, int], DependentPart] = {}
         self.labels: list[tuple[Array, Array]] = []
         self.endless = np.zeros(0, bool)
 
     def part(self) -> Part:
-        region = self.period.region
-        rows, activities = region.entries[:2]
-        if not len(region.sequels) and not self.by_age:
+        subchain = self.period.subchain
+        rows, activities = subchain.entries[:2]
+        if not len(subchain.dependent_arrows) and not self.by_age:
             trace = self.period.integrate(self.tolerance)
             return Part(rows, activities, trace.totals, trace.errors)
         trace = self.period.integrate(self.tolerance, self._extra)
@@ -60,12 +60,12 @@ class Integration:
         return Part(np.tile(rows, copies), np.tile(activities, copies), trace.totals, trace.errors)
 
     def _extra(self, trace: Trace) -> Extra:
-        region, ages = trace.region, trace.mesh.instants
+        subchain, ages = trace.subchain, trace.mesh.instants
         self.labels = []
         plain: list[Array] = []
         weighted = [np.array([trace.flows(), 0 * trace.flows()]) * ages] if self.by_age else []
-        for arrow in region.sequels.tolist():
-            entries = region.driving(arrow)
+        for arrow in subchain.dependent_arrows.tolist():
+            entries = subchain.driving(arrow)
             flow = trace.flows(entries) * self.period.weight[:, arrow, None, None]
             mass = flow * trace.mesh.masses
             wanted = (mass > 1e-70 * mass.sum(axis=(2, 3), keepdims=True)).any(axis=0)
@@ -79,7 +79,7 @@ class Integration:
             plain.append(both[:, :, :count].reshape(2, -1, *ages.shape))
             weighted += [both[:, :, count:].reshape(2, -1, *ages.shape)] * self.by_age
             self.labels.append(
-                (np.repeat(region.entries[0][entries], count), np.tile(activities, len(entries)))
+                (np.repeat(subchain.entries[0][entries], count), np.tile(activities, len(entries)))
             )
         values, errors = np.concatenate(plain + weighted, axis=1)
         infinite = np.isinf(values)
@@ -88,32 +88,32 @@ class Integration:
         return Extra(values, (errors * trace.mesh.masses).sum(axis=(2, 3)))
 
     def _after(self, start: int, ages: Array, wanted: Array) -> tuple[Array, Array]:
-        """A sequel's values and errors (2, activity, *ages) where wanted, and its activities."""
+        """A dependent part's values and errors (2, activity, *ages) where wanted, and its activities."""
         found = []
         for member in np.unique(self.members).tolist():
             rows = self.members == member
             if (start, member) not in self.known:
                 discount = self.period.discount
-                self.known[start, member] = Sequel(
+                self.known[start, member] = DependentPart(
                     self, member, start, None if discount is None else discount[rows][0]
                 )
-            sequel, chosen = self.known[start, member], wanted & rows[:, None, None]
-            found.append((chosen, sequel.at(ages[chosen])))
+            dependent, chosen = self.known[start, member], wanted & rows[:, None, None]
+            found.append((chosen, dependent.at(ages[chosen])))
         after = np.zeros((*found[0][1].shape[:2], *ages.shape))
         for chosen, values in found:
             after[:, :, chosen] = values
-        return after, sequel.activities[: after.shape[1] // (1 + self.by_age)]
+        return after, dependent.activities[: after.shape[1] // (1 + self.by_age)]
 
 
-class Sequel:
+class DependentPart:
     """The rest of a period as a function of the length that has just ended, with a memory."""
 
     def __init__(
         self, parent: Integration, member: int, start: int, discount: float | None
     ) -> None:
         self.parent, self.member, self.discount = parent, member, discount
-        self.region = region_of(
-            parent.batch.structure, np.array([start]), parent.period.region.alive
+        self.subchain = subchain_of(
+            parent.batch.structure, np.array([start]), parent.period.subchain.alive
         )
         self.place: dict[float, int] = {}
         self.blocks: list[Array] = []
@@ -127,11 +127,11 @@ class Sequel:
         )
         if not len(new) and not self.blocks:
             new = np.ones(1)  # only to learn the activities
-        for first in range(0, len(new), AT_ONCE):
-            some = new[first : first + AT_ONCE]
+        for first in range(0, len(new), PERIODS_AT_ONCE):
+            some = new[first : first + PERIODS_AT_ONCE]
             discount = None if self.discount is None else np.full(len(some), self.discount)
             period = period_of(
-                parent.batch.chains[self.member], self.region, some, discount=discount
+                parent.batch.chains[self.member], self.subchain, some, discount=discount
             )
             members = np.full(len(some), self.member)
             part = Integration(

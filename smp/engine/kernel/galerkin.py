@@ -31,7 +31,7 @@ def _galerkin() -> tuple[Array, Array, Array, Array]:
     return triangle, unitary, unitary.conj().T @ (left / rule.weights), right
 
 
-def advance(
+def step_panels(
     mesh: Mesh,
     moves: Array | None,
     leaks: Array | None,

@@ -12,7 +12,7 @@ from smp.engine.batch import Batch
 from smp.engine.kernel.dependent import Integration, Part
 from smp.engine.kernel.quadrature import FLOOR, Period
 from smp.engine.regeneration.points import Structure
-from smp.engine.regeneration.subordinated import region_of
+from smp.engine.regeneration.subordinated import subchain_of
 from smp.errors import NotExactError
 from smp.linalg.connectivity import components, sparse_matrix
 
@@ -82,17 +82,17 @@ def _lead_alike(links: Array) -> bool:
     return bool((leads == leads[0]).all())
 
 
-class Plan(NamedTuple):
+class Routes(NamedTuple):
     """The starts, by the way in which their periods are computed."""
 
     memoryless: Array
     lone: Array  # one clock and nothing else: the period is that clock's length
     lone_clocks: Array
     series: list[Array]
-    regions: list[Array]
+    subchains: list[Array]
 
 
-def _plan(structure: Structure, alive: Array | None, exact_means: frozenset[int]) -> Plan:
+def _routes(structure: Structure, alive: Array | None, exact_means: frozenset[int]) -> Routes:
     graph, starts = structure.graph, structure.starts
     starts = starts if alive is None else starts[alive[starts]]
     level, levels = graph.levels
@@ -103,13 +103,13 @@ def _plan(structure: Structure, alive: Array | None, exact_means: frozenset[int]
     is_lone = simple[starts] & np.array(known)[level[starts]]
     lone, rest = starts[is_lone], starts[~is_lone & (level[starts] > 0)]
     lone_clocks = np.array([clocks[0] if clocks else -1 for clocks in levels])[level[lone]]
-    crossing = goes_on & (structure.sequel | (level[graph.source] != level[graph.target]))
+    crossing = goes_on & (structure.starts_dependent | (level[graph.source] != level[graph.target]))
     visited = np.bincount(level[structure.within_period(rest, alive)], minlength=len(levels))
     visited[level[graph.source[crossing]]] = 0
     large = visited[level[rest]] > _SERIES_FROM
     series = [rest[large & (level[rest] == key)] for key in np.unique(level[rest[large]])]
-    regions = _connected(structure, rest[~large])
-    return Plan(starts[level[starts] == 0], lone, lone_clocks, series, regions)
+    subchains = _connected(structure, rest[~large])
+    return Routes(starts[level[starts] == 0], lone, lone_clocks, series, subchains)
 
 
 def _connected(structure: Structure, starts: Array) -> list[Array]:
@@ -132,45 +132,47 @@ def kernel_of(
     structure, graph, count = batch.structure, batch.graph, len(batch)
     if graph.is_markov:
         return Kernel(None, np.zeros(count), np.zeros(count))
-    key = ("plan", None if alive is None else alive.tobytes(), batch.exact_means)
-    plan = graph.keep(key, lambda: _plan(structure, alive, batch.exact_means))
+    key = ("routes", None if alive is None else alive.tobytes(), batch.exact_means)
+    routes = graph.keep(key, lambda: _routes(structure, alive, batch.exact_means))
     shape = (len(structure.starts), structure.activities)
     dense = shape[0] * shape[1] <= _DENSE_UP_TO
-    if count > 1 and (plan.series or not dense):
+    if count > 1 and (routes.series or not dense):
         raise Uneven
     tolerance = max(2e-10 / shape[0], 2e-12)
-    parts, lost, regions = [], np.zeros(count), list(plan.regions)
-    if len(plan.memoryless):
-        ones = np.ones((len(plan.memoryless), count))
-        parts.append(Part(plan.memoryless, plan.memoryless, ones, 0 * ones))
+    parts, lost, subchains = [], np.zeros(count), list(routes.subchains)
+    if len(routes.memoryless):
+        ones = np.ones((len(routes.memoryless), count))
+        parts.append(Part(routes.memoryless, routes.memoryless, ones, 0 * ones))
     plain = discount is None and not by_age
     if not plain:
-        regions += _connected(structure, np.concatenate([plan.lone, *plan.series]))
-    elif len(plan.lone):
-        clocks, which = np.unique(plan.lone_clocks, return_inverse=True)
+        subchains += _connected(structure, np.concatenate([routes.lone, *routes.series]))
+    elif len(routes.lone):
+        clocks, which = np.unique(routes.lone_clocks, return_inverse=True)
         means = np.array([np.zeros(count) + batch.law(clock).mean() for clock in clocks.tolist()])
         values = np.concatenate([means[which], np.ones((len(which), count))])
-        activities = np.concatenate([plan.lone, structure.firing(plan.lone, plan.lone_clocks)])
-        parts.append(Part(np.tile(plan.lone, 2), activities, values, 2e-14 * values))
-    for starts in plan.series if plain else ():
+        activities = np.concatenate(
+            [routes.lone, structure.firing(routes.lone, routes.lone_clocks)]
+        )
+        parts.append(Part(np.tile(routes.lone, 2), activities, values, 2e-14 * values))
+    for starts in routes.series if plain else ():
         from smp.engine.kernel.uniformization import sum_series
 
-        region = region_of(structure, starts, alive)
+        subchain = subchain_of(structure, starts, alive)
         try:
-            summed = sum_series(batch.chains[0], region)
+            summed = sum_series(batch.chains[0], subchain)
         except NotExactError:
-            regions += _connected(structure, starts)
-            if len(region.states) > 2000:
+            subchains += _connected(structure, starts)
+            if len(subchain.states) > 2000:
                 raise
         else:
             values, lost = summed.values[:, None], np.maximum(lost, summed.lost)
             parts.append(
                 Part(starts[summed.rows], summed.activities, values, summed.error * values)
             )
-    for starts in regions:
-        region = region_of(structure, starts, alive)
-        laws = {clock: batch.law(clock) for clock in region.clocks}
-        period = Period(region, laws, batch.weight, discount=discount)
+    for starts in subchains:
+        subchain = subchain_of(structure, starts, alive)
+        laws = {clock: batch.law(clock) for clock in subchain.clocks}
+        period = Period(subchain, laws, batch.weight, discount=discount)
         part = Integration(batch, period, np.arange(count), tolerance, by_age).part()
         if by_age:
             part = Part(*(column[len(column) // 2 :] for column in part))
@@ -194,8 +196,8 @@ def kernel_of(
         add_columns(kernel.values, values.T, rows, activities)
     else:
         kernel.values = sparse_matrix(values[:, 0], rows, activities, shape)
-    if regions and plain:
-        kernel.error += _imbalance(batch, kernel, np.concatenate(regions), alive)
+    if subchains and plain:
+        kernel.error += _imbalance(batch, kernel, np.concatenate(subchains), alive)
     return kernel
 
 

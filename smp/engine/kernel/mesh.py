@@ -16,7 +16,7 @@ from smp.laws.base import SAME_INSTANT, Law, Outline
 NODES = 24
 
 
-class Rule(NamedTuple):
+class GaussRule(NamedTuple):
     """Gauss-Legendre on [0, 1]."""
 
     nodes: Array
@@ -27,13 +27,13 @@ class Rule(NamedTuple):
 
 
 @cache
-def gauss(count: int = NODES) -> Rule:
+def gauss(count: int = NODES) -> GaussRule:
     points, weights = legendre.leggauss(count)
     basis = legendre.legvander(points, count)
     to_series = basis[:, :count] * weights[:, None] * (np.arange(count) + 0.5)
     running = to_series @ legendre.legint(np.eye(count), lbnd=-1).T @ basis.T / 2
     summary = np.column_stack([weights / 2, to_series[:, -2:]])
-    return Rule((points + 1) / 2, weights / 2, to_series, running, summary)
+    return GaussRule((points + 1) / 2, weights / 2, to_series, running, summary)
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Integrates every activity of a region over the age of its periods, for a batch of values.
+"""Integrates every activity of a subordinated chain over the age of its periods, for a batch of values.
 
 The probability of a state is v(t) times the survival functions of its clocks. Within a level v
 follows a Markov chain, and it is fed by the levels above. Hazards are never formed.
@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array, add_columns
-from smp.engine.kernel.galerkin import advance
+from smp.engine.kernel.galerkin import step_panels
 from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
-from smp.engine.regeneration.subordinated import Level, Region
+from smp.engine.regeneration.subordinated import Level, SubordinatedChain
 from smp.errors import NotExactError
 from smp.laws.base import Law
 
@@ -45,7 +45,7 @@ class Aged(NamedTuple):
 class Trace:
     """Each entry's density (entry, batch, panel, node) and atoms (entry, batch, panel)."""
 
-    region: Region
+    subchain: SubordinatedChain
     mesh: Mesh
     density: Array
     atoms: Array | None
@@ -65,9 +65,9 @@ class Trace:
 
 @dataclass
 class Period:
-    """A region with a batch of numbers: `weight` is (batch, arrow), and each law has its rows."""
+    """A subordinated chain with a batch of numbers: `weight` is (batch, arrow), and each law has its rows."""
 
-    region: Region
+    subchain: SubordinatedChain
     laws: Mapping[int, Law]
     weight: Array
     horizon: Array | None = None
@@ -76,7 +76,7 @@ class Period:
 
     def __post_init__(self) -> None:
         self.batch = len(self.weight)
-        self.rates = [self._rates(level) for level in self.region.levels]
+        self.rates = [self._rates(level) for level in self.subchain.levels]
         self.has_atoms = any(law.has_atoms for law in self.laws.values())
 
     def _rates(self, level: Level) -> tuple[Array | None, Array | None]:
@@ -94,10 +94,10 @@ class Period:
         return moves, leaks
 
     def _too_large(self) -> NotExactError:
-        timers = self.region.structure.graph.space.timers
-        names = ", ".join(f"'{timers[clock].name}'" for clock in self.region.clocks[:4])
+        timers = self.subchain.structure.graph.space.timers
+        names = ", ".join(f"'{timers[clock].name}'" for clock in self.subchain.clocks[:4])
         return NotExactError(
-            f"the periods of the clocks {names} span {len(self.region.states):,} states, too many "
+            f"the periods of the clocks {names} span {len(self.subchain.states):,} states, too many "
             "to integrate exactly for this measure"
         )
 
@@ -106,7 +106,7 @@ class Period:
         zero = np.zeros(self.batch)
         begin = zero if self.aged is None else self.aged.age
         reach = end = fastest = zero
-        for level, (moves, leaks) in zip(self.region.levels, self.rates):
+        for level, (moves, leaks) in zip(self.subchain.levels, self.rates):
             reaches = [outlines[clock].reach for clock in level.clocks]
             ends = [outlines[clock].end for clock in level.clocks]
             if leaks is not None:
@@ -143,14 +143,14 @@ class Period:
         """
         mesh, history = self.mesh(more_breaks), []
         if costly and extra is not None:
-            floors = floor[: self.region.entry_count] if isinstance(floor, np.ndarray) else floor
+            floors = floor[: self.subchain.entry_count] if isinstance(floor, np.ndarray) else floor
             mesh, extra = (
                 self.integrate(tolerance, None, more_breaks, floors).mesh,
                 _Remembered(extra),
             )
         most = mesh.low.shape[1] * 6 + 3000
         while True:
-            if self.region.entry_count * mesh.offsets.size > _MOST_VALUES:
+            if self.subchain.entry_count * mesh.offsets.size > _MOST_VALUES:
                 raise self._too_large()
             trace, parts, errors = self._pass(mesh, extra)
             scale = np.abs(trace.totals[..., None]) + np.reshape(floor, (-1, 1, 1))
@@ -173,24 +173,24 @@ class Period:
         self, mesh: Mesh, extra: Callable[[Trace], Extra] | None
     ) -> tuple[Trace, Array, Array]:
         """One solve on a mesh: the trace, and each panel's share of the totals and errors."""
-        region, summary = self.region, gauss().summary
-        _, _, cell, factor = region.entries
+        subchain, summary = self.subchain, gauss().summary
+        _, _, cell, factor = subchain.entries
         shape = mesh.offsets.shape
         values, factors = np.empty((cell[-1] + 1, *shape)), np.empty((factor[-1] + 1, *shape))
         density = np.empty((len(cell), *shape))
         atoms = np.zeros(density.shape[:-1]) if self.has_atoms else None
         pulses = np.zeros(factors.shape[:-1])
-        sweep = Sweep(self, mesh)
+        level_pass = LevelPass(self, mesh)
         cells = columns = entries = 0
-        for index, level in enumerate(region.levels):
+        for index, level in enumerate(subchain.levels):
             block = (len(level.rows), len(level.states), 1 + len(level.clocks))
             own = values[cells : cells + block[0] * block[1]].reshape(*block[:2], *shape)
             own_factors = factors[columns : columns + block[2]]
-            sweep.solve(index, own, own_factors)
+            level_pass.solve(index, own, own_factors)
             span = slice(entries, entries + block[0] * block[1] * block[2])
             np.multiply(own[:, :, None], own_factors, out=density[span].reshape(*block, *shape))
             if atoms is not None:
-                sweep.fire(index, atoms[span].reshape(*block, *shape[:2]), pulses[columns:])
+                level_pass.fire(index, atoms[span].reshape(*block, *shape[:2]), pulses[columns:])
             cells, columns, entries = cells + block[0] * block[1], columns + block[2], span.stop
 
         def summed(integrands: Array) -> tuple[Array, Array]:
@@ -210,7 +210,7 @@ class Period:
                 ahead, _still_to_come(np.abs(parts)) / (np.abs(size) + rough + 1e-300)[cell]
             )
         errors += np.maximum(rough - 2e-13 * np.abs(size), 0)[cell] * ahead
-        trace = Trace(region, mesh, density, atoms, parts, errors)
+        trace = Trace(subchain, mesh, density, atoms, parts, errors)
         inherited: Array | float = 0.0
         if extra is not None:
             more = extra(trace)
@@ -298,11 +298,11 @@ def _still_to_come(parts: Array) -> Array:
     return np.cumsum(parts[..., ::-1], axis=-1)[..., ::-1]
 
 
-class Sweep:
+class LevelPass:
     """One pass down the levels on a given mesh."""
 
     def __init__(self, period: Period, mesh: Mesh) -> None:
-        self.period, self.mesh, self.region = period, mesh, period.region
+        self.period, self.mesh, self.subchain = period, mesh, period.subchain
         anchor, laws = mesh.anchor[..., None], period.laws
         self.survival = {clock: law.survival(anchor, mesh.offsets) for clock, law in laws.items()}
         self.density = {
@@ -326,7 +326,7 @@ class Sweep:
         """The survival of these clocks where panels begin, at the turn of clock `rank`."""
         product: Array | float = 1.0
         for clock in clocks:
-            waiting = clock in self.mass and self.region.rank[clock] >= rank
+            waiting = clock in self.mass and self.subchain.rank[clock] >= rank
             product = product * (
                 self.after[clock] + self.mass[clock] if waiting else self.after[clock]
             )
@@ -337,12 +337,12 @@ class Sweep:
         return np.asarray(sum((jump for turn, jump in jumps.items() if turn < rank), value))
 
     def solve(self, index: int, values: Array, factors: Array) -> None:
-        period, level = self.period, self.region.levels[index]
+        period, level = self.period, self.subchain.levels[index]
         start = np.zeros(values.shape[:-1])
         if period.aged is None:
             start[(*level.begins, slice(None), 0)] = 1
         elif len(level.begins[1]):
-            places = np.searchsorted(self.region.starts, level.states[level.begins[1]])
+            places = np.searchsorted(self.subchain.starts, level.states[level.begins[1]])
             lasting = (self._lasting(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
             shares = period.aged.shares[:, places].T / np.where(lasting > 1e-290, lasting, np.inf)
             start[0, level.begins[1], :, 0] = shares
@@ -359,14 +359,14 @@ class Sweep:
                     flow *= period.weight[:, arrow, None, None]
                     forcing[inflow.rows, here] += flow
             if inflow.clock in self.mass:
-                rank = self.region.rank[inflow.clock]
+                rank = self.subchain.rank[inflow.clock]
                 pulse = self.mass[inflow.clock] * self._lasting(inflow.dropped, rank)
                 present, jump = self._present(inflow.level, rank), jumps.setdefault(rank, 0 * start)
                 for arrow, there, here in inflow.arrows:
                     jump[inflow.rows, here] += (
                         present[:, there] * pulse * period.weight[:, arrow, None]
                     )
-        ends = advance(
+        ends = step_panels(
             self.mesh, *period.rates[index], forcing, reduce(np.add, jumps.values()), values
         )
         self.values.append(values)
@@ -384,11 +384,11 @@ class Sweep:
 
     def fire(self, index: int, atoms: Array, pulses: Array) -> None:
         """Fill in the firings of a level's clocks at their atoms."""
-        level, graph = self.region.levels[index], self.region.structure.graph
+        level, graph = self.subchain.levels[index], self.subchain.structure.graph
         for place, clock in enumerate(level.clocks, 1):
             if clock not in self.mass:
                 continue
-            rank, timers = self.region.rank[clock], graph.space.timers
+            rank, timers = self.subchain.rank[clock], graph.space.timers
             others = [other for other in level.clocks if other != clock]
             pulses[place] = self.mass[clock] * self._lasting(others, rank)
             atoms[:, :, place] = self._present(index, rank) * pulses[place]

@@ -12,7 +12,7 @@ from smp import progress
 from smp.arrays import Array, Sparse
 from smp.engine.kernel.quadrature import Extra, Period, Trace
 from smp.engine.regeneration.points import clock_names
-from smp.engine.regeneration.subordinated import Region
+from smp.engine.regeneration.subordinated import SubordinatedChain
 from smp.errors import NotExactError
 from smp.linalg.connectivity import components, sparse_matrix
 from smp.linalg.exponential import poisson
@@ -37,10 +37,10 @@ class Summed(NamedTuple):
 class Weights:
     """For each count k of Poisson steps: the time spent at k, and each clock's firings at k."""
 
-    def __init__(self, chain: Chain, region: Region, rate: float) -> None:
-        level, structure = region.levels[0], region.structure
+    def __init__(self, chain: Chain, subchain: SubordinatedChain, rate: float) -> None:
+        level, structure = subchain.levels[0], subchain.structure
         # The same clocks in one state with no exponential arrows.
-        bare = Region(structure, level.states[:1], np.zeros(structure.graph.size, bool))
+        bare = SubordinatedChain(structure, level.states[:1], np.zeros(structure.graph.size, bool))
         laws = {clock: chain.law_given(clock, level.states[:0]) for clock in level.clocks}
         period, self.rate = Period(bare, laws, np.zeros((1, len(chain.weight)))), rate
         period.rates = [(None, None)]
@@ -96,9 +96,9 @@ class Sum:
         return self.totals
 
 
-def sum_series(chain: Chain, region: Region) -> Summed:
-    """The kernel's rows for a region of one level."""
-    level, size = region.levels[0], len(region.states)
+def sum_series(chain: Chain, subchain: SubordinatedChain) -> Summed:
+    """The kernel's rows for a subordinated chain of one level."""
+    level, size = subchain.levels[0], len(subchain.states)
     arrows, source, target = level.within
     outflow = np.zeros(size)
     np.add.at(outflow, source, chain.weight[arrows])
@@ -110,7 +110,7 @@ def sum_series(chain: Chain, region: Region) -> Summed:
     values = np.concatenate([chain.weight[arrows], rate - outflow]) / rate
     step = sparse_matrix(values, np.r_[source, everywhere], np.r_[target, everywhere], (size, size))
     step.eliminate_zeros()
-    weights, shape = Weights(chain, region, rate), (len(region.starts), size)
+    weights, shape = Weights(chain, subchain, rate), (len(subchain.starts), size)
     power = sparse_matrix(np.ones(shape[0]), *level.begins, shape)
     total, work, steps = Sum(shape, len(weights.totals)), 0.0, 0
     scale = np.where(np.isinf(weights.totals), 1 / rate, weights.totals) + 1e-300
@@ -136,7 +136,7 @@ def sum_series(chain: Chain, region: Region) -> Summed:
                 f"exponential steps among {size:,} states to be summed exactly"
             )
     parts = [matrix.tocoo() for matrix in total.settle()]
-    columns = [level.states, *(region.structure.firing(level.states, c) for c in level.clocks)]
+    columns = [level.states, *(subchain.structure.firing(level.states, c) for c in level.clocks)]
     return Summed(
         np.concatenate([part.row for part in parts]),
         np.concatenate([column[part.col] for column, part in zip(columns, parts)]),

@@ -13,7 +13,7 @@ from smp.linalg.connectivity import reachable
 from smp.model.faults import fault
 from smp.statespace.graph import Graph, Handover
 
-_MOST_SEQUELS = 2
+_DEEPEST_DEPENDENCE = 2
 
 
 def structure_of(graph: Graph) -> Structure:
@@ -35,14 +35,14 @@ class Structure:
         self.graph = graph
         self.activities = graph.size
         if graph.is_markov:
-            self.carries = self.sequel = np.zeros(len(graph.source), bool)
+            self.carries = self.starts_dependent = np.zeros(len(graph.source), bool)
             self.starts, self.driver = np.arange(graph.size), graph.source
             return
         which, handovers = graph.handovers
         timers = graph.space.timers
         reads = [any(timers[clock].reads for clock in handover.started) for handover in handovers]
         self.carries = np.array([bool(handover.kept) for handover in handovers])[which]
-        self.sequel = np.array(reads)[which]
+        self.starts_dependent = np.array(reads)[which]
         timed = np.flatnonzero(graph.clock >= 0)
         pairs = graph.source[timed].astype(np.int64) * len(timers) + graph.clock[timed]
         self._firings, place = np.unique(pairs, return_inverse=True)
@@ -54,8 +54,8 @@ class Structure:
     @cached_property
     def renews(self) -> Array:
         """Which arrows end a period."""
-        graph, renews = self.graph, ~(self.carries | self.sequel)
-        if self.sequel.any():
+        graph, renews = self.graph, ~(self.carries | self.starts_dependent)
+        if self.starts_dependent.any():
             renews &= ~self._awaits_last[graph.target]
         return np.asarray(renews)
 
@@ -124,10 +124,10 @@ class Structure:
         )
 
     @cached_property
-    def sequel_depth(self) -> int:
+    def dependence_depth(self) -> int:
         """How many dependent clocks can follow one another. Refuses what cannot be integrated."""
         graph = self.graph
-        if not self.sequel.any():
+        if not self.starts_dependent.any():
             return 0
         for read, arrows in self._late_reads.items():
             name = graph.space.timers[read].name
@@ -142,7 +142,7 @@ class Structure:
                 f"clock {clock_names(graph, readers)} starts on {graph.arrow_name(arrows[0])} and "
                 f"reads last({name}), but '{name}' fired earlier, not on that arrow",
             )
-        arrows = np.flatnonzero(self.sequel)
+        arrows = np.flatnonzero(self.starts_dependent)
         following = {
             state: set(
                 graph.target[
@@ -156,15 +156,15 @@ class Structure:
             for state in TopologicalSorter(following).static_order():
                 depth[state] = 1 + max((depth[other] for other in following[state]), default=0)
         except CycleError as error:
-            depth = {error.args[1][0]: _MOST_SEQUELS + 1}
+            depth = {error.args[1][0]: _DEEPEST_DEPENDENCE + 1}
         state = max(depth, key=lambda key: depth[key])
-        if depth[state] > _MOST_SEQUELS:
+        if depth[state] > _DEEPEST_DEPENDENCE:
             arrow = arrows[graph.target[arrows] == state][0]
             readers = [c for c in graph.running(state) if graph.space.timers[c].reads]
             raise refusal(
                 graph,
                 arrow,
                 f"clock {clock_names(graph, readers)}, which starts on {graph.arrow_name(arrow)}, "
-                f"begins a run of more than {_MOST_SEQUELS} clocks that each depend on the last",
+                f"begins a run of more than {_DEEPEST_DEPENDENCE} clocks that each depend on the last",
             )
         return depth[state]

@@ -55,7 +55,7 @@ def exact_form(chain: Chain) -> Chain:
         return chain
     clocks = clocks_to_expand(chain)
     # Checked before expansion too, where a refusal can name the user's own arrows.
-    _ = structure_of(chain.graph).sequel_depth
+    _ = structure_of(chain.graph).dependence_depth
     return expand(chain, clocks)
 
 

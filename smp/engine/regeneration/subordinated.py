@@ -32,7 +32,7 @@ class Level:
     inflows: list[Inflow] = field(default_factory=list)
 
 
-class Region:
+class SubordinatedChain:
     """An *entry* is one activity seen from one row; the engine integrates each over the age.
 
     A row is a period from one of `starts`. If `joint`, a single row begins in all of them at once.
@@ -48,7 +48,7 @@ class Region:
         self.states = np.flatnonzero(inside)
         self.arrows = arrows = np.flatnonzero(inside[graph.source])
         entered = np.ones(len(arrows), bool) if alive is None else alive[graph.target[arrows]]
-        self.sequels = arrows[structure.sequel[arrows] & entered]
+        self.dependent_arrows = arrows[structure.starts_dependent[arrows] & entered]
         carries = structure.carries[arrows] & entered
         level_of, clock_sets = graph.levels
         timers, source, target = graph.space.timers, graph.source[arrows], graph.target[arrows]
@@ -125,8 +125,8 @@ class Region:
         return np.flatnonzero(self.entries[1] == self.structure.driver[arrow])
 
 
-def region_of(
+def subchain_of(
     structure: Structure, starts: Array, alive: Array | None, joint: bool = False
-) -> Region:
-    key = ("region", starts.tobytes(), None if alive is None else alive.tobytes(), joint)
-    return structure.graph.keep(key, lambda: Region(structure, starts, alive, joint))
+) -> SubordinatedChain:
+    key = ("subchain", starts.tobytes(), None if alive is None else alive.tobytes(), joint)
+    return structure.graph.keep(key, lambda: SubordinatedChain(structure, starts, alive, joint))

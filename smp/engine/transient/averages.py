@@ -11,7 +11,7 @@ from smp.engine.batch import Batch
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.points import structure_of
 from smp.engine.transient.renewal_equation import Curves
-from smp.engine.transient.solution import Evolution, from_initial
+from smp.engine.transient.solution import TransientSolution, from_initial
 from smp.linalg.connectivity import sparse_matrix
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Course, Estimate, Quantity
@@ -49,7 +49,7 @@ def course_of(
         np.add.at(outputs, (rows, places), values)
     else:
         outputs = sparse_matrix(values, rows, places, shape)
-    evolution, found = _evolved(chain, outputs, np.append(times, 0.0), shown + 2)
+    solution, found = _evolved(chain, outputs, np.append(times, 0.0), shown + 2)
     now, total = (
         np.maximum(found.now[:-1, 0], 0),
         np.maximum(found.total[:-1, 0] - found.total[-1, 0], 0),
@@ -60,7 +60,7 @@ def course_of(
     )
     started, elapsed = elapsed > 0, np.where(elapsed > 0, elapsed, 1)
     means = np.where(
-        started, total / elapsed, evolution.opening_density()[0] if not started.all() else 0
+        started, total / elapsed, solution.opening_density()[0] if not started.all() else 0
     )
     means[:, : shown + len(columns)] = np.where(started, means, now)[:, : shown + len(columns)]
     drift = np.minimum(found.drift[:-1, None], 1) ** 2
@@ -89,17 +89,17 @@ def course_of(
 
 def _evolved(
     chain: Chain, outputs: Array | Sparse, times: Array, pointwise: int
-) -> tuple[Evolution, Curves]:
+) -> tuple[TransientSolution, Curves]:
     """Curves at these times.
 
     Past very many periods the long run takes over, if it has been reached.
     """
-    evolution = Evolution(chain, None, outputs, from_initial(chain), times.max())
-    if evolution.renewal and times.max() > 30 * MANY_PERIODS * evolution.renewal.shortest_period:
+    solution = TransientSolution(chain, None, outputs, from_initial(chain), times.max())
+    if solution.renewal and times.max() > 30 * MANY_PERIODS * solution.renewal.shortest_period:
         run = LongRun(Batch([chain]))
         cut, steady = MANY_PERIODS / max(float(run.pace.sum()), 1e-300), run.activity[0] @ outputs
         if 30 * cut < times.max():
-            early = Evolution(chain, None, outputs, from_initial(chain), cut)
+            early = TransientSolution(chain, None, outputs, from_initial(chain), cut)
             found = early.curves(
                 np.append(np.minimum(times, cut), np.multiply(PROBES, cut)), pointwise
             )
@@ -120,7 +120,7 @@ def _evolved(
                 return early, Curves(
                     now, total + late * steady, now_error, total_error + late * doubt, drift
                 )
-    return evolution, evolution.curves(times, pointwise)
+    return solution, solution.curves(times, pointwise)
 
 
 def _signed(values: Array) -> list[Array]:

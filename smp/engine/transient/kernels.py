@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Array
-from smp.engine.kernel.dependent import AT_ONCE, period_of
+from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.engine.kernel.quadrature import Extra, Period, Trace
 from smp.engine.regeneration.points import clock_names, structure_of
-from smp.engine.regeneration.subordinated import Region, region_of
-from smp.engine.transient.piecewise import Profile
+from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
+from smp.engine.transient.piecewise import Piecewise
 from smp.errors import NotExactError
 from smp.rounding import EPSILON
 from smp.statespace.graph import Chain
@@ -32,28 +32,28 @@ class Reading(NamedTuple):
 
 
 @dataclass
-class Chronicle:
+class KernelsByAge:
     """The sum of `parts`, whose channels run over (start, onward start or output)."""
 
     starts: Array
     outputs: int
-    parts: list[Profile]
+    parts: list[Piecewise]
     breaks: Array  # the ages at which something is not smooth
     error: float
 
 
-def chronicle_of(
+def kernels_by_age(
     chain: Chain,
     alive: Array | None,
     outputs: Array,
     horizon: float,
     reading: Reading | None = None,
-) -> Chronicle:
+) -> KernelsByAge:
     """Periods that end on leaving `alive`. `outputs` is (activity, output); `reading` adds one."""
-    return _Writer(chain, alive, outputs, horizon, reading).chronicle()
+    return _Tabulation(chain, alive, outputs, horizon, reading).kernels()
 
 
-class _Writer:
+class _Tabulation:
     def __init__(
         self,
         chain: Chain,
@@ -72,7 +72,7 @@ class _Writer:
                 "every clock is exponential, and clock "
                 f"{clock_names(graph, graph.clocks[:3])} is not"
             )
-        if structure.sequel_depth > 1:
+        if structure.dependence_depth > 1:
             readers = [clock for clock in graph.clocks if graph.space.timers[clock].reads]
             raise NotExactError(
                 f"curves over time are not exact where the clocks {clock_names(graph, readers)} "
@@ -88,21 +88,23 @@ class _Writer:
         self.channels = np.column_stack([onward, outputs])
         self.error = 0.0
 
-    def _traced(self, region: Region, lengths: Array, horizon: Array) -> tuple[Trace, Array]:
+    def _traced(
+        self, subchain: SubordinatedChain, lengths: Array, horizon: Array
+    ) -> tuple[Trace, Array]:
         """A batch of periods, and its values (batch, panel, instant, row, channel)."""
-        period, reading = period_of(self.chain, region, lengths, horizon=horizon), self.reading
+        period, reading = period_of(self.chain, subchain, lengths, horizon=horizon), self.reading
         if reading is None:
-            floor = 1e-30 if region.entry_count < 400 else 1e-12
+            floor = 1e-30 if subchain.entry_count < 400 else 1e-12
             trace = period.integrate(_TOLERANCE, floor=floor, pointwise=True)
         else:
             trace = period.integrate(
                 1e-9, partial(reading.values, period), reading.breaks(period), 1e-12, costly=True
             )
-        rows, activities = region.entries[:2]
+        rows, activities = subchain.entries[:2]
         flows = trace.flows().transpose(1, 2, 3, 0)
         values = [
             flows[..., rows == row] @ self.channels[activities[rows == row]]
-            for row in range(len(region.starts))
+            for row in range(len(subchain.starts))
         ]
         table = np.stack(values, axis=3)
         if trace.extra is not None:
@@ -114,32 +116,38 @@ class _Writer:
 
         The little by which quadrature misses would otherwise be compounded in every period.
         """
-        structure, graph, region = self.structure, self.chain.graph, trace.region
+        structure, graph, subchain = self.structure, self.chain.graph, trace.subchain
         ends = ~structure.carries
         if self.alive is not None:
             ends |= ~self.alive[graph.target]
         weights = np.bincount(structure.driver[ends], self.chain.weight[ends], structure.activities)
-        rows, activities = region.entries[:2]
+        rows, activities = subchain.entries[:2]
         ended = np.bincount(rows, trace.totals[: len(rows), 0] * weights[activities])
         going = np.bincount(rows, np.abs(trace.at_horizon()[:, 0]) * (activities < graph.size))
-        is_over = (going < EPSILON) & (np.abs(ended - 1) < _TOLERANCE) & (not len(region.sequels))
+        is_over = (
+            (going < EPSILON)
+            & (np.abs(ended - 1) < _TOLERANCE)
+            & (not len(subchain.dependent_arrows))
+        )
         return np.where(is_over, ended, 1.0)
 
-    def chronicle(self) -> Chronicle:
-        region = region_of(self.structure, self.starts, self.alive)
-        trace, table = self._traced(region, np.zeros(1), np.array([self.horizon]))
+    def kernels(self) -> KernelsByAge:
+        subchain = subchain_of(self.structure, self.starts, self.alive)
+        trace, table = self._traced(subchain, np.zeros(1), np.array([self.horizon]))
         self.error = float(np.max(trace.errors / (trace.totals + 1e-12)))
         table /= self._ending(trace)[:, None]
-        parts = [Profile.on(trace.mesh, table.reshape(*table.shape[:3], -1))]
-        for target in np.unique(self.chain.graph.target[region.sequels]).tolist():
+        parts = [Piecewise.on(trace.mesh, table.reshape(*table.shape[:3], -1))]
+        for target in np.unique(self.chain.graph.target[subchain.dependent_arrows]).tolist():
             flow = np.zeros((*trace.mesh.instants.shape, len(self.starts)))
-            for arrow in region.sequels[self.chain.graph.target[region.sequels] == target].tolist():
-                entries = region.driving(arrow)
-                flow[..., region.entries[0][entries]] += (
+            for arrow in subchain.dependent_arrows[
+                self.chain.graph.target[subchain.dependent_arrows] == target
+            ].tolist():
+                entries = subchain.driving(arrow)
+                flow[..., subchain.entries[0][entries]] += (
                     trace.flows(entries).transpose(1, 2, 3, 0) * self.chain.weight[arrow]
                 )
-            sequel = region_of(self.structure, np.array([target]), self.alive)
-            parts += self._sequel_parts(sequel, Profile.on(trace.mesh, flow).trimmed())
+            dependent = subchain_of(self.structure, np.array([target]), self.alive)
+            parts += self._dependent_parts(dependent, Piecewise.on(trace.mesh, flow).trimmed())
         anchors, parts = [part.anchor for part in parts], [part.trimmed() for part in parts]
         # A part may end at a break, with a jump to nothing.
         breaks = np.unique(
@@ -148,7 +156,7 @@ class _Writer:
             )
         )
         outputs = table.shape[-1] - len(self.starts)
-        return Chronicle(
+        return KernelsByAge(
             self.starts,
             outputs,
             parts,
@@ -156,36 +164,36 @@ class _Writer:
             self.error,
         )
 
-    def _sequel_parts(self, region: Region, flow: Profile) -> list[Profile]:
+    def _dependent_parts(self, subchain: SubordinatedChain, flow: Piecewise) -> list[Piecewise]:
         """What follows the firings in `flow`: one part for each atom, and one for the density."""
         parts = []
         fired = np.flatnonzero(flow.atoms.any(axis=1))
         if len(fired) > 3000:
             raise NotExactError(
-                f"clock {clock_names(self.chain.graph, region.clocks)} depends on a length with "
+                f"clock {clock_names(self.chain.graph, subchain.clocks)} depends on a length with "
                 "too many values"
             )
         for place in fired:
             length = flow.anchor[place : place + 1]
-            trace, table = self._traced(region, length, np.array([self.horizon]))
+            trace, table = self._traced(subchain, length, np.array([self.horizon]))
             spread = flow.atoms[place][:, None] * table
-            parts.append(Profile.on(trace.mesh, spread.reshape(*table.shape[:3], -1), length))
+            parts.append(Piecewise.on(trace.mesh, spread.reshape(*table.shape[:3], -1), length))
         if flow.series.any():
-            parts.append(self._blended(region, flow))
+            parts.append(self._blended(subchain, flow))
         return parts
 
-    def _corners(self, region: Region, lengths: Array) -> Array:
-        """The total ages (length, corner) at which a sequel after each length is not smooth."""
-        laws = [self.chain.law_given(clock, lengths) for clock in region.clocks]
+    def _corners(self, subchain: SubordinatedChain, lengths: Array) -> Array:
+        """The total ages (length, corner) at which a dependent part after each length is not smooth."""
+        laws = [self.chain.law_given(clock, lengths) for clock in subchain.clocks]
         ages = [law.breaks(self.horizon)[:, :200] + 0 * lengths[:, None] for law in laws]
         return np.asarray(np.column_stack([0 * lengths, *ages]) + lengths[:, None])
 
-    def _aligned(self, region: Region, flow: Profile, edges: Array) -> Array:
-        """The lengths at which a corner of the sequel falls on one of `edges`."""
+    def _aligned(self, subchain: SubordinatedChain, flow: Piecewise, edges: Array) -> Array:
+        """The lengths at which a corner of the dependent part falls on one of `edges`."""
         grid = (
             flow.anchor[:, None] + flow.low[:, None] + np.outer(flow.high - flow.low, gauss().nodes)
         ).ravel()
-        corners = self._corners(region, grid)
+        corners = self._corners(subchain, grid)
         crossing = np.diff(corners[..., None] > edges, axis=0)
         place, corner, edge = np.nonzero(crossing)
         if not len(place):
@@ -195,22 +203,24 @@ class _Writer:
         for _ in range(40):
             middle = (left + right) / 2
             beyond = (
-                self._corners(region, middle)[np.arange(len(middle)), corner] > edges[edge]
+                self._corners(subchain, middle)[np.arange(len(middle)), corner] > edges[edge]
             ) == rising
             left, right = np.where(beyond, left, middle), np.where(beyond, middle, right)
         return np.asarray(right)
 
-    def _blended(self, region: Region, flow: Profile) -> Profile:
-        """The sequel averaged over a length with a density, on panels of its own."""
+    def _blended(self, subchain: SubordinatedChain, flow: Piecewise) -> Piecewise:
+        """The dependent part averaged over a length with a density, on panels of its own."""
         bounds = np.unique(np.append(flow.anchor + flow.low, flow.end))
         rough = np.unique(np.append(flow.anchor, flow.end))
-        hard = np.unique(self._corners(region, np.maximum(rough * (1 - 1e-15), 1e-15 * bounds[1])))
+        hard = np.unique(
+            self._corners(subchain, np.maximum(rough * (1 - 1e-15), 1e-15 * bounds[1]))
+        )
         hard = np.where(hard < 1e-12 * bounds[1], 0, hard)
         ladder = bounds[1] * 3.0 ** np.arange(np.log(self.horizon / bounds[1] + 1) / np.log(3))
         edges = np.unique(np.concatenate([bounds, hard, ladder[ladder > flow.end], [self.horizon]]))
         edges = _distinct(edges[edges <= self.horizon])
         for _ in range(8):
-            moments = self._projected(region, flow, edges)
+            moments = self._projected(subchain, flow, edges)
             tails, sizes = np.abs(moments[:, -2:]).sum(axis=1) * 2 * NODES, np.abs(moments[:, 0])
             errors = (tails / (sizes.sum(axis=0) + 1e-30)).max(axis=1)
             if errors.sum() < 3e-9 or len(edges) > 150:
@@ -226,11 +236,11 @@ class _Writer:
         self.error += float(errors.sum())
         anchor = np.maximum.accumulate(np.where(np.isin(edges[:-1], hard), edges[:-1], 0))
         series = moments * (2 * np.arange(NODES) + 1)[:, None] / np.diff(edges)[:, None, None]
-        return Profile(anchor, edges[:-1] - anchor, edges[1:] - anchor, series, 0 * moments[:, 0])
+        return Piecewise(anchor, edges[:-1] - anchor, edges[1:] - anchor, series, 0 * moments[:, 0])
 
-    def _projected(self, region: Region, flow: Profile, edges: Array) -> Array:
+    def _projected(self, subchain: SubordinatedChain, flow: Piecewise, edges: Array) -> Array:
         cuts = np.concatenate(
-            [flow.anchor + flow.low, [flow.end], self._aligned(region, flow, edges)]
+            [flow.anchor + flow.low, [flow.end], self._aligned(subchain, flow, edges)]
         )
         cuts = _distinct(np.unique(cuts))
         pieces = Mesh(
@@ -247,14 +257,17 @@ class _Writer:
                 weights.shape[1] * (self.channels.shape[1] + bool(self.reading)),
             )
         )
-        for first in range(0, len(lengths), AT_ONCE):
-            some, shares = lengths[first : first + AT_ONCE], weights[first : first + AT_ONCE]
-            trace, table = self._traced(region, some, self.horizon - some)
+        for first in range(0, len(lengths), PERIODS_AT_ONCE):
+            some, shares = (
+                lengths[first : first + PERIODS_AT_ONCE],
+                weights[first : first + PERIODS_AT_ONCE],
+            )
+            trace, table = self._traced(subchain, some, self.horizon - some)
             spread = (shares[:, None, None, :, None] * table).reshape(*table.shape[:3], -1)
             live = np.flatnonzero(spread.any(axis=(0, 1, 2)))
             if len(live):
                 total[..., live] += np.add(
-                    *Profile.on(trace.mesh, spread[..., live], some).moments(edges, NODES)
+                    *Piecewise.on(trace.mesh, spread[..., live], some).moments(edges, NODES)
                 )
         return total
 

@@ -110,7 +110,7 @@ class Lifetime:
             is_tight, top = times[pending].max() == top, times[pending].max()
             survival = self._survival(top, _TIGHT if is_tight else 2.0)
             found = np.array(survival.at(times[pending], relative=True))[..., 0]
-            if survival.evolution.renewal is None:
+            if survival.solution.renewal is None:
                 return found
             blur = max(survival.resolution(), ROUNDING * found[1].max()) + _NEGLIGIBLE
             blur = np.minimum(blur, ROUNDING * found[0] + (found[1] < found[0])) * (found[1] > 0)
@@ -166,7 +166,7 @@ class Lifetime:
         top = 2 * self.mean if self.mean < np.inf else self.moments.typical_time()
         for _ in range(40):
             survival = self._survival(top)
-            survival.evolution.budget /= 20
+            survival.solution.budget /= 20
             if self._reliability(np.array([top]), survival, _BRACKETING).value[0] <= levels.min():
                 break
             top *= 4

@@ -1,4 +1,4 @@
-"""A profile: a measure over time, as polynomials on panels and atoms where panels open."""
+"""A measure over time, as polynomials on panels and atoms where panels open."""
 
 from __future__ import annotations
 
@@ -34,10 +34,10 @@ def legendre_integrals(share: Array, count: int) -> tuple[Array, Array]:
 
 
 @dataclass
-class Profile:
+class Piecewise:
     """`series` is (panel, coefficient, channel) and `atoms` (panel, channel).
 
-    Panels may overlap, except in a profile that is read at points.
+    Panels may overlap, except in one that is read at points.
     """
 
     anchor: Array
@@ -47,11 +47,11 @@ class Profile:
     atoms: Array
 
     @staticmethod
-    def on(mesh: Mesh, values: Array, shift: Array | float = 0.0) -> Profile:
+    def on(mesh: Mesh, values: Array, shift: Array | float = 0.0) -> Piecewise:
         """From values (batch, panel, instant, channel); each mesh row moves by `shift`."""
         real = np.arange(mesh.low.shape[1]) <= mesh.last[:, None]
         anchor, values = mesh.anchor + np.reshape(shift, (-1, 1)), values[real]
-        return Profile(
+        return Piecewise(
             anchor[real],
             mesh.low[real],
             mesh.high[real],
@@ -67,16 +67,16 @@ class Profile:
     def end(self) -> float:
         return float(self.anchor[-1] + self.high[-1])
 
-    def trimmed(self) -> Profile:
+    def trimmed(self) -> Piecewise:
         """Without the panels at the end that hold next to nothing."""
         left = np.cumsum(np.abs(self.masses)[::-1], axis=0)[::-1]
         kept = slice(max(1, int((left > 1e-20 * left[0]).any(axis=1).sum())))
-        return Profile(
+        return Piecewise(
             self.anchor[kept], self.low[kept], self.high[kept], self.series[kept], self.atoms[kept]
         )
 
-    def channels(self, chosen: Array | slice) -> Profile:
-        return Profile(
+    def channels(self, chosen: Array | slice) -> Piecewise:
+        return Piecewise(
             self.anchor, self.low, self.high, self.series[..., chosen], self.atoms[:, chosen]
         )
 

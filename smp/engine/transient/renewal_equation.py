@@ -17,7 +17,7 @@ from smp import progress
 from smp.arrays import Array, copies
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.definite_instants import certain_instants, common_unit
-from smp.engine.transient.kernels import Chronicle
+from smp.engine.transient.kernels import KernelsByAge
 from smp.engine.transient.piecewise import legendre, legendre_integrals
 from smp.laws.base import SAME_INSTANT
 from smp.linalg.toeplitz import convolve, solve_renewal
@@ -87,17 +87,17 @@ def _blocks(moments: Array) -> Array:
 class Renewal:
     """Outputs over time for some cases, each a distribution over the starts at time 0."""
 
-    def __init__(self, chronicle: Chronicle, first: Array, horizon: float) -> None:
-        self.chronicle, self.size, self.outputs = (
-            chronicle,
-            len(chronicle.starts),
-            chronicle.outputs,
+    def __init__(self, kernels: KernelsByAge, first: Array, horizon: float) -> None:
+        self.kernels, self.size, self.outputs = (
+            kernels,
+            len(kernels.starts),
+            kernels.outputs,
         )
-        self.parts, self.horizon = chronicle.parts, horizon
+        self.parts, self.horizon = kernels.parts, horizon
         self.span = max(part.end for part in self.parts)
         self.first = first
         self.has_density = any(self._split(part.series)[0].any() for part in self.parts)
-        self.unit = common_unit(chronicle.breaks)[0] if len(chronicle.breaks) else horizon or 1.0
+        self.unit = common_unit(kernels.breaks)[0] if len(kernels.breaks) else horizon or 1.0
         self._ladder: tuple[list[tuple[float, float]], float] | None = None
 
     @cached_property
@@ -132,7 +132,7 @@ class Renewal:
         if self.has_density and times.max() > 0:
             aim = Aim(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
             self._add_density(times, aim, values, errors, periods)
-        errors += (self.chronicle.error + _INTERPOLATION) * np.abs(values)
+        errors += (self.kernels.error + _INTERPOLATION) * np.abs(values)
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
     def first_totals(self) -> Array:

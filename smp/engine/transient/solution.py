@@ -6,7 +6,7 @@ import numpy as np
 
 from smp.arrays import Array, Sparse
 from smp.engine.regeneration.points import structure_of
-from smp.engine.transient.kernels import Reading, chronicle_of
+from smp.engine.transient.kernels import Reading, kernels_by_age
 from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable, sparse_matrix
@@ -17,7 +17,7 @@ _DENSE, _DENSE_IF_STIFF = 150, 1500  # states
 CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise
 
 
-class Evolution:
+class TransientSolution:
     """The outputs (activity, output) from each case (case, state), until `alive` is left.
 
     Periods are followed to `overshoot` times the horizon, so that a grid's last cell is smooth.
@@ -43,12 +43,12 @@ class Evolution:
                     "the model has too many states for exact curves with general clocks"
                 )
             dense = outputs if isinstance(outputs, np.ndarray) else outputs.toarray()
-            chronicle = chronicle_of(chain, alive, dense, overshoot * horizon or 1.0, reading)
-            self.renewal = Renewal(chronicle, self.first[:, chronicle.starts], horizon)
+            kernels = kernels_by_age(chain, alive, dense, overshoot * horizon or 1.0, reading)
+            self.renewal = Renewal(kernels, self.first[:, kernels.starts], horizon)
 
     @property
     def breaks(self) -> Array:
-        return self.renewal.chronicle.breaks if self.renewal else np.zeros(0)
+        return self.renewal.kernels.breaks if self.renewal else np.zeros(0)
 
     def opening_density(self) -> Array:
         """The outputs just after time 0, by case."""

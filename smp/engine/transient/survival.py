@@ -8,7 +8,7 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.regeneration.points import structure_of
-from smp.engine.transient.solution import CURVE_TOLERANCE, Evolution
+from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution
 from smp.rounding import ROUNDING
 from smp.statespace.graph import Chain
 
@@ -33,7 +33,9 @@ class Survival:
         outputs = np.zeros((structure.activities, 2))
         outputs[: chain.graph.size, 0] = alive
         np.add.at(outputs[:, 1], structure.driver[exits], chain.weight[exits])
-        self.evolution = Evolution(chain, alive, outputs, first, horizon, overshoot=overshoot)
+        self.solution = TransientSolution(
+            chain, alive, outputs, first, horizon, overshoot=overshoot
+        )
         self.inside, self.outside = first @ alive, first @ ~alive
 
     def at(
@@ -44,7 +46,7 @@ class Survival:
         Rounding leaks a little probability in every period. Dividing by the sum of the two chances
         leaves that as a relative error of the smaller one.
         """
-        found = self.evolution.curves(times, 1, tolerance, relative)
+        found = self.solution.curves(times, 1, tolerance, relative)
         stayed, left = (
             np.maximum(np.nan_to_num(part), 0) for part in (found.now[..., 0], found.total[..., 1])
         )
@@ -58,5 +60,5 @@ class Survival:
 
     def resolution(self) -> float:
         """The least chance of leaving that stands clear of the rounding in the tables behind it."""
-        renewal = self.evolution.renewal
+        renewal = self.solution.renewal
         return 0.0 if renewal is None else ROUNDING * float(renewal.first_totals()[..., 1].max())

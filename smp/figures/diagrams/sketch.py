@@ -33,7 +33,7 @@ from smp.statespace.graph import Chain
 from smp.statespace.listing import listed_part
 from smp.statespace.rule_space import RuleSpace
 
-MOST_STATES, MOST_ARROWS = 40, 120
+MOST_DRAWN_STATES, MOST_DRAWN_ARROWS = 40, 120
 
 
 class Vertex(NamedTuple):
@@ -75,7 +75,7 @@ def _too_large(options: Options) -> ModelError:
             "lower --depth"
         )
     return ModelError(
-        f"the model has more than {MOST_STATES} states or {MOST_ARROWS} arrows, too many to read; "
+        f"the model has more than {MOST_DRAWN_STATES} states or {MOST_DRAWN_ARROWS} arrows, too many to read; "
         "draw a part of it with --around STATE --depth N (around= and depth= in Python)"
     )
 
@@ -84,7 +84,7 @@ def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, 
     """The chain and the states to draw. A rule model is not built past what could be drawn."""
     if options.around is None:
         try:
-            chain = bind(model, settings, MOST_STATES)
+            chain = bind(model, settings, MOST_DRAWN_STATES)
         except TooLargeError:
             raise _too_large(options) from None
         states = np.arange(chain.graph.space.count)
@@ -93,7 +93,7 @@ def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, 
         space = chain.graph.space
         centre = _state_named(chain, clean_name(options.around))
         states = _near(centre, space.owner[space.source], space.owner[space.target], options.depth)
-    if len(states) > MOST_STATES:
+    if len(states) > MOST_DRAWN_STATES:
         raise _too_large(options)
     return chain, states
 
@@ -164,9 +164,9 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
         scope = chain.scope if options.numbers else None
         edges = [
             Edge(place[a.source], place[a.target], _arrow_lines(a, model, scope))
-            for a in arrows[: MOST_ARROWS + 1]
+            for a in arrows[: MOST_DRAWN_ARROWS + 1]
         ]
-    if len(edges) > MOST_ARROWS:
+    if len(edges) > MOST_DRAWN_ARROWS:
         raise _too_large(options)
     return Sketch(model.name, vertices, edges)
 
@@ -208,8 +208,8 @@ def _near(centre: int, source: Array, target: Array, depth: int) -> Array:
     if depth < 0:
         raise ModelError(f"the depth is {depth}; it must be 0 or more")
     states = np.array([centre])
-    for _ in range(min(depth, MOST_STATES)):
-        if len(states) <= MOST_STATES:
+    for _ in range(min(depth, MOST_DRAWN_STATES)):
+        if len(states) <= MOST_DRAWN_STATES:
             states = np.unique(
                 np.concatenate(
                     [states, target[np.isin(source, states)], source[np.isin(target, states)]]
