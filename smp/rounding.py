@@ -1,4 +1,4 @@
-"""What counts as the rounding of floats, and so must never become part of a model's structure."""
+"""What counts as the rounding of floats: the tolerances that every layer shares."""
 
 from __future__ import annotations
 
@@ -11,6 +11,14 @@ from smp.arrays import Numbers
 EPSILON = sys.float_info.epsilon
 # What a few operations on floats may leave, relative to their operands.
 ROUNDING = 4 * EPSILON
+NOISE = 1e-14  # the same after some dozens of them
+SAME_INSTANT = 1e-13  # instants this close, relatively, are one: 0.1 + 0.2 meets 0.3
+SAME_SUM = 1e-12  # the same for long sums of instants
+MARGIN = 1e-9  # relative: safely beyond any rounding, and too small to mean anything
+
+TINY, HUGE = 1e-300, 1e300  # stand in for 0 and infinity, in a divisor or a logarithm
+SHORTEST, LONGEST = 1e-290, 1e290  # the same for times and rates, with room to multiply them
+
 # Three shares typed as 0.333333 are meant to sum to 1; 0.999 is a slip or a lost arrow.
 SHARE_ROUNDING = 5e-6
 # A remainder ends in at least this many zero bits, as by chance one number in a million does.

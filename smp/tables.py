@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 _MOST_ROWS = 200
 _PLAIN_SIGNS = {"─": "-", "−": "-", "±": "+/-", "·": ".", "×": "*", "≠": "!=", "≤": "<=", "≥": ">="}
+_LONGEST_WHOLE = 1e10  # that is printed with all its digits
+_LEAST_PLAIN = 1e-3  # error that is printed without an exponent
 _PLAIN_SIGNS |= {"∞": "inf", "→": "->", "√": "sqrt", "∫": "integral"}
 
 
@@ -28,7 +30,7 @@ def figure(value: float | None, error: float | None = None, digits: int = 10) ->
     if error and value and math.isfinite(value) and math.isfinite(error):
         known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
         digits = max(2, min(digits, known))
-    if 1 <= abs(value) < 1e10:
+    if 1 <= abs(value) < _LONGEST_WHOLE:
         digits = max(digits, len(f"{abs(value):.0f}"))
     return f"{value + 0.0:.{digits}g}"
 
@@ -36,7 +38,7 @@ def figure(value: float | None, error: float | None = None, digits: int = 10) ->
 def margin(error: float | None) -> str:
     if error is None or math.isnan(error):
         return ""
-    return f"± {error:.2g}" if error >= 1e-3 or error == 0 else f"± {error:.1e}"
+    return f"± {error:.2g}" if error >= _LEAST_PLAIN or error == 0 else f"± {error:.1e}"
 
 
 def shortened(rows: Sequence[Sequence[str]], most: int = _MOST_ROWS) -> Sequence[Sequence[str]]:

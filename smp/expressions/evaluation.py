@@ -15,7 +15,7 @@ from smp.arrays import Array, Numbers
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import identity, worked_out
 from smp.expressions.syntax import Node, excerpt, parse
-from smp.rounding import ROUNDING, difference
+from smp.rounding import MARGIN, ROUNDING, difference
 
 Scope = Mapping[str, Numbers]
 # Gives the value of a call that is not arithmetic, such as fraction(...) or last(...).
@@ -49,8 +49,6 @@ _OPERATORS: dict[str, np.ufunc] = {
 
 # A sum smaller than this share of its terms has lost digits that are worth getting back.
 _CANCELLED = 1e-3
-# Floats this close may be on the wrong sides of each other, after the rounding of many steps.
-_CLOSE = 1e-9
 _MOST_IN_DECIMALS = 2000  # distinct cases in one array; past it, rounding is judged by size alone
 
 
@@ -159,7 +157,7 @@ def _value(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
             return _in_decimals(
                 node,
                 scope,
-                abs(parts[0] - nearest) < _CLOSE * abs(nearest),
+                abs(parts[0] - nearest) < MARGIN * abs(nearest),
                 lambda: np.where(difference(parts[0], nearest) == 0, nearest, value),
                 value,
             )
@@ -213,19 +211,19 @@ def _comparison(node: Node, scope: Scope, sides: list[Numbers]) -> Numbers:
         tests = (test(np.where(difference(1.0 * a, b) == 0, b, a), b) for test, a, b in pairs)
         return reduce(np.logical_and, tests)
 
-    close = reduce(np.logical_or, (abs(1.0 * a - b) < _CLOSE * abs(b) for _, a, b in pairs))
+    close = reduce(np.logical_or, (abs(1.0 * a - b) < MARGIN * abs(b) for _, a, b in pairs))
     return _in_decimals(node, scope, close, roughly, holds)
 
 
 def _whole_if_nearly(node: Node, scope: Scope, value: Numbers) -> Numbers:
-    close = 0 < abs(float(value) - np.rint(1.0 * value)) < _CLOSE * abs(value)
+    close = 0 < abs(float(value) - np.rint(1.0 * value)) < MARGIN * abs(value)
     return _in_decimals(node, scope, close, lambda: value, value)
 
 
 def whole_numbers(node: Node, scope: Scope, values: Array) -> Array:
     """The values of an expression, made whole where only rounding keeps them from it."""
     nearest = np.round(values)
-    close = (values != nearest) & (abs(values - nearest) < _CLOSE * abs(nearest))
+    close = (values != nearest) & (abs(values - nearest) < MARGIN * abs(nearest))
 
     def roughly() -> Numbers:
         return np.where(difference(values, nearest) == 0, nearest, values)

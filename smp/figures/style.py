@@ -23,6 +23,7 @@ FAMILIES = ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"]
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 INK = "#1a1a1a"
 IMAGES = (".svg", ".png", ".pdf")
+_MOST_PIXELS = 8000  # along a side
 
 _SETTINGS: dict[Any, Any] = {
     "font.family": FAMILIES,
@@ -77,7 +78,7 @@ def rendered(figure: Figure, suffix: str) -> bytes:
         io.BytesIO(),
         {".svg": {"Date": None, "Creator": None}, ".pdf": {"CreationDate": None}},
     )
-    dots = min(200.0, 8000 / max(figure.get_size_inches()))
+    dots = min(200.0, _MOST_PIXELS / max(figure.get_size_inches()))
     with styled():
         figure.savefig(
             data, format=suffix[1:], dpi=dots, metadata=undated.get(suffix), facecolor="white"

@@ -19,7 +19,7 @@ from smp.laws.text import build_law, clocks_read
 from smp.model.faults import describe, fault
 from smp.model.model import Model
 from smp.model.parts import STATUSES, Rule
-from smp.rounding import SHARE_ROUNDING
+from smp.rounding import MARGIN, SHARE_ROUNDING
 from smp.statespace.binding import bind, compiled
 from smp.statespace.stepper import Coding
 
@@ -33,7 +33,6 @@ rewards round smg stochastic system true""".split()
 _MOST_CASES = (
     100_000  # the values of its variables over which an expression is checked for rounding
 )
-_TIE = 1e-9  # nearer than this, another tool's rounding might decide otherwise
 _ONLY_MARKOV = (
     "the PRISM language takes Markov models only, and {} is not exponential; write YAML or "
     "JSON instead"
@@ -186,7 +185,7 @@ class _Expressions:
         }
         form = forms.get(node.text or node.kind)
         if node.text in ("floor", "ceil") and _is_rounded(parts[0]):
-            form = f"{node.text}({{0}} {'+' if node.text == 'floor' else '-'} {_TIE!r})"
+            form = f"{node.text}({{0}} {'+' if node.text == 'floor' else '-'} {MARGIN!r})"
         return form.format(*parts) if form else f"{node.text}({', '.join(parts)})"
 
     def _with_ties(self, node: Node, text: str, written: Callable[[float], str]) -> str:
@@ -201,7 +200,7 @@ class _Expressions:
         with np.errstate(invalid="ignore"):
             gaps = [a - b for a, b in pairwise(parts)] if node.kind == "compare" else [value]
             size = reduce(np.maximum, map(np.abs, parts))
-            ties = reduce(np.logical_or, (np.abs(gap) < _TIE * size for gap in gaps))
+            ties = reduce(np.logical_or, (np.abs(gap) < MARGIN * size for gap in gaps))
         for case in np.flatnonzero(ties):
             where = " & ".join(f"{self.names[n]}={int(v[case])}" for n, v in columns.items())
             text = f"({where} ? {written(float(value[case]))} : {text})"

@@ -14,12 +14,15 @@ _PLAIN = re.compile(r"[\w(][\w .()*/+^=<>!-]*(?<! )")
 _SPECIAL_WORDS = re.compile(r"null|true|false|yes|no|on|off|y|n|[\d._eE+:x-]+", re.IGNORECASE)
 # Characters that YAML, or our own forgiving reader, would not hand back as they are.
 _UNSAFE = re.compile("[\x7f-\xa0\u2007\u2028\u2029\u202f\ufdd0-\ufdd2\ufeff\ufffe\uffff]")
+_LARGEST_WHOLE = 1e15  # that is written without an exponent
 
 
 def _amount(text: str | float | None) -> str | float | None:
     value = None if text is None else plain_value(text)
     return (
-        int(value) if isinstance(value, float) and value % 1 == 0 and abs(value) < 1e15 else value
+        int(value)
+        if isinstance(value, float) and value % 1 == 0 and abs(value) < _LARGEST_WHOLE
+        else value
     )
 
 

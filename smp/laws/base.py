@@ -14,9 +14,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from smp.arrays import Array, Numbers
-
-# Instants this close, relative to their size, are one instant: 0.1 + 0.2 meets 0.3.
-SAME_INSTANT = 1e-13
+from smp.rounding import EPSILON, LONGEST, TINY
 
 _LOWER_TAILS = np.array([1e-300, 1e-100, 1e-40, 1e-14, 1e-7, 1e-2])
 _UPPER_TAILS = np.array([0.5, 1e-2, 1e-7, 1e-19, 1e-45, 1e-120, 1e-300])
@@ -160,12 +158,12 @@ class Family(Law):
         with np.errstate(all="ignore"):
             lower = np.atleast_2d(self._lower(_LOWER_TAILS, *arguments))
             upper = np.atleast_2d(self._upper(_UPPER_TAILS, *arguments))
-            median = np.maximum(upper[:, :1], 1e-300)
-            upper = np.fmin(upper, np.fmin(median * _WIDEST_SPAN, 1e290))
-            rough = np.minimum(np.maximum(lower[:, 3:4], 1e-300), median / 4)
+            median = np.maximum(upper[:, :1], TINY)
+            upper = np.fmin(upper, np.fmin(median * _WIDEST_SPAN, LONGEST))
+            rough = np.minimum(np.maximum(lower[:, 3:4], TINY), median / 4)
             least = np.where(self._smooth_at_zero(*arguments), median / 4, rough)
             offsets = np.concatenate([np.fmax(lower, least), upper], axis=1)
-            spent = upper * _UPPER_TAILS < 1e-16 * median
+            spent = upper * _UPPER_TAILS < EPSILON * median
         reach = np.where(spent, upper, upper[:, -1:]).min(axis=1)
         anchors = 0 * offsets + column(self.shift, 2)
         return Outline(

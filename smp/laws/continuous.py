@@ -9,6 +9,7 @@ from scipy import special
 
 from smp.arrays import Array, Numbers
 from smp.laws.base import Family, Outline, column
+from smp.linalg.exponential import stirling_gap
 
 _MOST_STAGES = 10_000
 
@@ -81,13 +82,7 @@ class Gamma(Weibull):
     def _density(self, x: Array, *a: Numbers) -> Numbers:
         # Centred on the mean, since the textbook form cancels when the shape is large.
         shape, ratio = a[0], x / (a[0] * a[1])
-        stirling = np.where(
-            shape < 50,
-            special.gammaln(shape) + shape - shape * np.log(shape),
-            0.5 * np.log(2 * np.pi / shape)
-            + (1 / 12 - (1 / 360 - 1 / (1260 * shape**2)) / shape**2) / shape,
-        )
-        return np.exp(shape * (np.log(ratio) - (ratio - 1)) - stirling) / x
+        return np.exp(shape * (np.log(ratio) - (ratio - 1)) - stirling_gap(shape)) / x
 
     def _mean(self, *a: Numbers) -> Numbers:
         return a[0] * a[1]

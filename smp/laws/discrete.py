@@ -7,9 +7,13 @@ from scipy import special
 
 from smp.arrays import Array, Numbers
 from smp.errors import NotExactError
-from smp.laws.base import SAME_INSTANT, Family, Law, Outline
+from smp.laws.base import Family, Law, Outline
+from smp.rounding import SAME_INSTANT, TINY
 
 MOST_ATOMS = 200_000
+# The tail that is left out, if that takes no more than so many atoms.
+_CUTS = ((TINY, 500), (1e-60, 5000), (1e-18, np.inf))
+_MOST_TERMS = 1e6  # of a mean that are summed one by one
 
 
 def _outline_to(end: Numbers) -> Outline:
@@ -130,7 +134,7 @@ class Whole(Family):
         """Where the law is cut off: deep in the tail if that is near, else where it is spent."""
         counts = np.unique(np.floor(2 ** np.arange(0, 60, 0.25)))
         tails = self.survival(counts + self.shift)
-        for floor, most in ((1e-300, 500), (1e-60, 5000), (1e-18, np.inf)):
+        for floor, most in _CUTS:
             spent = counts[tails * counts <= floor]
             if len(spent) and spent[0] <= most:
                 return float(spent[0])
@@ -179,7 +183,7 @@ class DiscreteWeibull(Whole):
     def _mean(self, *a: Numbers) -> Numbers:
         # The first terms one by one; Euler and Maclaurin's formula for a long tail.
         decay, shape = a
-        cut = np.float64(min(self._last_atom(), 1e6))
+        cut = np.float64(min(self._last_atom(), _MOST_TERMS))
         hazard = decay * cut**shape
         total = self._survival(np.arange(cut), *a).sum()
         if hazard < 700:

@@ -15,13 +15,15 @@ from smp.laws.base import Family, Law
 from smp.laws.discrete import MOST_ATOMS, Whole
 from smp.laws.objects import OBJECT_PREFIX, argument_names, is_whole, kept_object
 from smp.laws.tails import TailTable, tail_table
-from smp.rounding import difference
+from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_SUM, difference
 
 # A density that is infinite at its upper end has mass closer to that end than a float can
 # resolve. This last share of the support is gathered into an atom.
 _SLIVER = 1e-9
 _BULK = np.array([1e-3, 0.5, 1 - 1e-3])  # the quantiles from which a tail table sets out
-_NO_MEAN = 1 + 1e-9  # a tail whose measured power is no more than this has no finite mean
+_NO_MEAN = 1 + MARGIN  # a tail whose measured power is no more than this has no finite mean
+_DEEPEST_INVERSE = 1e-10  # the least tail for which SciPy's isf is trusted
+_SPENT = 1e-30  # what a mass may add to the second moment, where a law is cut off
 
 
 def scipy_family(name: str) -> Any:
@@ -98,7 +100,7 @@ class ScipyContinuous(Family):
         # SciPy's own mean is a formula for some laws and a loose quadrature for others.
         self.has_exact_mean = False
         if np.isfinite(high):
-            near, nearer = _quietly(frozen.pdf, high - self.width * np.array([1e-9, 1e-12]))
+            near, nearer = _quietly(frozen.pdf, high - self.width * np.array([_SLIVER, SAME_SUM]))
             if nearer > 1.01 * near:
                 self.has_atoms = True
                 self.width *= 1 - _SLIVER
@@ -122,7 +124,7 @@ class ScipyContinuous(Family):
         if self._table is not None:
             return self._table.survival(x)
         tail = np.nan_to_num(np.clip(_quietly(a[0].sf, x + a[1]), 0, 1))
-        return np.where(x < self.width - 1e-15 * (self.shift + x), tail, 0.0)
+        return np.where(x < self.width - ROUNDING * (self.shift + x), tail, 0.0)
 
     def _density(self, x: Array, *a: Any) -> Numbers:
         if self._table is not None:
@@ -151,14 +153,14 @@ class ScipyContinuous(Family):
         return np.asarray(values - self.arguments[1])
 
     def _lower(self, tail: Array, *a: Any) -> Numbers:
-        return np.nan_to_num(self._quantiles(a[0].ppf, np.maximum(tail, 1e-14)))
+        return np.nan_to_num(self._quantiles(a[0].ppf, np.maximum(tail, NOISE)))
 
     def _upper(self, tail: Array, *a: Any) -> Numbers:
         # Many of SciPy's inverses give out near 1e-16, so deep quantiles are found by doubling.
-        bulk = self._quantiles(a[0].isf, tail[tail > 1e-10])
+        bulk = self._quantiles(a[0].isf, tail[tail > _DEEPEST_INVERSE])
         ladder = np.minimum(bulk[-1] * 2.0 ** np.arange(340), self.width)
         beyond = np.minimum.accumulate(self._survival(ladder, *a))
-        deep = np.searchsorted(-beyond, -tail[tail <= 1e-10]).clip(max=len(ladder) - 1)
+        deep = np.searchsorted(-beyond, -tail[tail <= _DEEPEST_INVERSE]).clip(max=len(ladder) - 1)
         return np.concatenate([bulk, ladder[deep]])
 
     def _smooth_at_zero(self, *a: Any) -> Numbers:
@@ -205,7 +207,7 @@ class ScipyWhole(Whole):
         for count in 2.0 ** np.arange(3, 19):
             if count >= high - low:
                 return float(high - low)
-            if frozen.cdf(low + count) > 0.5 and frozen.pmf(low + count) * count**2 < 1e-30:
+            if frozen.cdf(low + count) > 0.5 and frozen.pmf(low + count) * count**2 < _SPENT:
                 return float(count)
         return 2.0**60
 

@@ -14,13 +14,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from smp.arrays import Array
-from smp.rounding import EPSILON
+from smp.rounding import EPSILON, SHORTEST
 
 Density = Callable[[Array], Array]
 
 _NODES, _WEIGHTS = legendre.leggauss(24)
 _TO_SERIES = legendre.legvander(_NODES, 23) * _WEIGHTS[:, None] * (np.arange(24) + 0.5)
-_LEAST = 1e-290  # nearer to underflow than this, a density has begun to lose digits
 _RUNGS = 180  # factors of 4 from the bulk: past the 1e100 over which the engine follows a tail
 _RUNGS_AT_ONCE = 12  # some densities take milliseconds at each point
 _STEADY = 1e-9  # slopes of log density that agree so well show a pure power
@@ -39,7 +38,7 @@ class TailTable:
     power: float  # past the last edge, survival falls as x^-power; inf for a light tail
 
     def survival(self, x: Array) -> Array:
-        logs = np.log(np.maximum(x, _LEAST))
+        logs = np.log(np.maximum(x, SHORTEST))
         panel = np.searchsorted(self.edges, logs).clip(1, len(self.edges) - 1) - 1
         low, high = self.edges[panel], self.edges[panel + 1]
         place = (2 * (logs - low) / (high - low) - 1).clip(-1, 1)
@@ -52,7 +51,7 @@ class TailTable:
 
     def continued(self, x: Array, density: Array) -> Array:
         """A density, with the table's own power tail where its formula may have overflowed."""
-        logs = np.log(np.maximum(x, _LEAST))
+        logs = np.log(np.maximum(x, SHORTEST))
         tail = self.power * self._power_tail(logs) / x if self.power < np.inf else 0.0
         return np.where(logs > self.edges[-1], tail, density)
 
@@ -60,12 +59,12 @@ class TailTable:
 def _ladder(density: Density, first: float, step: float, least: float) -> tuple[Array, Array]:
     """Points in log x, and x times the density there, up to the first that is negligible."""
     logs = first + step * np.arange(_RUNGS)
-    logs, heights = logs[np.abs(logs) < -np.log(_LEAST)], np.zeros(0)
+    logs, heights = logs[np.abs(logs) < -np.log(SHORTEST)], np.zeros(0)
     while len(heights) < len(logs) and heights.all():
         x = np.exp(logs[len(heights) : len(heights) + _RUNGS_AT_ONCE])
         values = density(x)
         heights = np.append(
-            heights, np.where((values > _LEAST) & (x * values > least), x * values, 0)
+            heights, np.where((values > SHORTEST) & (x * values > least), x * values, 0)
         )
     count = len(heights) if heights.all() else int(heights.argmin()) + 1
     return logs[:count], heights[:count]
@@ -82,7 +81,7 @@ def _power_of(logs: Array, heights: Array) -> float:
 
 def tail_table(density: Density, bulk: Array) -> TailTable | None:
     """The table for a density with these rising quantiles, or None if it cannot be trusted."""
-    if not (np.isfinite(bulk) & (bulk > _LEAST)).all():
+    if not (np.isfinite(bulk) & (bulk > SHORTEST)).all():
         return None
     below, _ = _ladder(density, np.log(bulk[0]), -np.log(64), EPSILON / 64)
     above, heights = _ladder(density, np.log(bulk[-1]), np.log(4), 0.0)
@@ -100,7 +99,7 @@ def tail_table(density: Density, bulk: Array) -> TailTable | None:
         steep = beyond[:-1] > _STEEPEST * beyond[1:]
         rough = ~steep & (np.abs(series[:, -2:]).sum(axis=1) > _PANEL_ERROR * beyond[:-1])
         rough = steep if round_number > 2 and rough.sum() > _MOST_CORNERS else rough | steep
-        rough &= beyond[:-1] > _LEAST * np.exp(np.maximum(high, 0))
+        rough &= beyond[:-1] > SHORTEST * np.exp(np.maximum(high, 0))
         if not rough.any() or len(low) > _MOST_PANELS or round_number == _MOST_ROUNDS:
             break
         edges = np.sort(np.concatenate([edges, (low + high)[rough] / 2]))

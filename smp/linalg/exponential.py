@@ -1,4 +1,8 @@
-"""Transient distributions of a Markov chain, with small probabilities kept relatively accurate."""
+"""Transient distributions of a Markov chain, with small probabilities kept relatively accurate.
+
+Uniformization (Jensen, 1953) has only positive terms. For a small chain one short step of it is
+squared (Moler and Van Loan, SIAM Review 45, 2003, method 3).
+"""
 
 from __future__ import annotations
 
@@ -12,22 +16,31 @@ from scipy import special
 from smp import progress
 from smp.arrays import Array, Numbers, Sparse
 from smp.errors import NotExactError
+from smp.rounding import EPSILON, NOISE, TINY
 from smp.workers import cores
 
 _RUN = 16  # steps between checks
 MOST_WORK = 2e11  # arrow visits: some minutes
+_STEP_OVERHEAD = 30_000  # the cost of a product, in arrow visits
+_ARROWS_PER_THREAD = 1_000_000  # below which sharing a product does not pay
+_UNWATCHED = 1e-60  # a probability whose relative change no longer counts
+_STILL = 1e-7  # drift allowed once the distribution moves only by rounding
+_SETTLED = 1e-9  # drift allowed while it still moves
+POISSON_TAIL = 1e-40  # the weight of the steps that are never taken
+_SUMMED = 1e-11  # the weight still to come, relative to any reading, at which the sum stops
+
+
+def stirling_gap(x: Numbers) -> Numbers:
+    """log Γ(x) + x - x log x, by Stirling's series where the terms would cancel."""
+    series = 0.5 * np.log(2 * np.pi / x) + (1 / 12 - (1 / 360 - 1 / (1260 * x**2)) / x**2) / x
+    return np.where(x < 50, special.gammaln(x) + x - x * np.log(x), series)
 
 
 def poisson(count: Numbers, mean: Numbers) -> Array:
     """Poisson probabilities, in a form that does not cancel when the mean is large."""
     k = np.maximum(count, 1.0)
-    stirling = np.where(
-        k < 50,
-        special.gammaln(k + 1) + k - k * np.log(k),
-        0.5 * np.log(2 * np.pi * k) + (1 / 12 - (1 / 360 - 1 / (1260 * k**2)) / k**2) / k,
-    )
     with np.errstate(divide="ignore"):
-        logs = k * (np.log(mean / k) - (mean / k - 1)) - stirling
+        logs = k * (np.log(mean / k) - (mean / k - 1)) - stirling_gap(k) - np.log(k)
     return np.asarray(np.exp(np.where(count > 0, logs, -mean)))
 
 
@@ -92,8 +105,8 @@ def propagate_sparse(
     # Far enough for the Poisson tail to be below 1e-40.
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
-    vector, effort = initial.astype(float), moves.nnz + len(initial) + 30_000
-    shares = np.linspace(0, moves.nnz, 1 + min(cores(), 1 + moves.nnz // 1_000_000))
+    vector, effort = initial.astype(float), moves.nnz + len(initial) + _STEP_OVERHEAD
+    shares = np.linspace(0, moves.nnz, 1 + min(cores(), 1 + moves.nnz // _ARROWS_PER_THREAD))
     spans = list(pairwise([0, *np.searchsorted(moves.indptr, shares[1:-1]).tolist(), len(vector)]))
     readings = readings if isinstance(readings, np.ndarray) else readings.tocsr()
     spare = np.empty_like(vector)
@@ -113,15 +126,17 @@ def propagate_sparse(
         progress.advance("Stepping through time", first, needed)
         done, last = first + _RUN, readings @ vector
         tail = special.gammainc(done, means)
-        change = np.max(np.abs(vector - before) / np.maximum(vector, 1e-60))
+        change = np.max(np.abs(vector - before) / np.maximum(vector, _UNWATCHED))
         # Settled only if the present drift, kept up to the end, could not matter.
         drift = change * max(needed - done, 0) / _RUN
-        if drift < (1e-7 if change < 1e-14 else 1e-9):
+        if drift < (_STILL if change < NOISE else _SETTLED):
             break
         drift = float(
-            np.max(tail[:, None] / np.maximum(now, 1e-300), where=tail[:, None] > 1e-40, initial=0)
+            np.max(
+                tail[:, None] / np.maximum(now, TINY), where=tail[:, None] > POISSON_TAIL, initial=0
+            )
         )
-        if drift < 1e-11:
+        if drift < _SUMMED:
             break
         if done * effort > budget / 20 and needed * effort > budget:
             raise NotExactError(
@@ -130,4 +145,8 @@ def propagate_sparse(
             )
     # Whatever weight is left goes to the last distribution.
     left = np.maximum(means * tail - done * special.gammainc(done + 1, means), 0)
-    return now + tail[:, None] * last, spent + left[:, None] * last / rate, drift + 4e-16 * done
+    return (
+        now + tail[:, None] * last,
+        spent + left[:, None] * last / rate,
+        drift + 2 * EPSILON * done,
+    )

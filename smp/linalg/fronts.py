@@ -1,4 +1,8 @@
-"""Sparse state reduction, one dense front at a time, with the bulk of the work in BLAS."""
+"""Sparse state reduction, one dense front at a time, with the bulk of the work in BLAS.
+
+The multifrontal method (Duff and Reid, ACM Trans. Math. Software 9, 1983), with the pivots of
+Grassmann, Taksar and Heyman. The chain must be irreducible.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ from smp.arrays import Array
 from smp.compiling import jit
 
 _BLOCK = 48
+_RESCALE_ABOVE = 1e100  # a share this far above the last state's would soon overflow
 
 
 @jit(fastmath={"reassoc", "contract"})
@@ -157,7 +162,7 @@ def back_substitute(
                 inflow += shares[low + i] * column[i]
             for i in range(len(later)):
                 inflow += shares[later[i]] * column[own + i]
-            if inflow > 1e100 * outflow[low + k]:
+            if inflow > _RESCALE_ABOVE * outflow[low + k]:
                 for i in range(low + k + 1, len(shares)):
                     shares[i] *= outflow[low + k] / inflow
                 shares[low + k] = 1.0

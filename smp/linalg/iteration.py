@@ -1,4 +1,8 @@
-"""Gauss-Seidel for a stationary law, from two starts so that a stall cannot pass as solved."""
+"""Gauss-Seidel for a stationary law, from two starts so that a stall cannot pass as solved.
+
+Slowly linked blocks are balanced by aggregation (Stewart, Introduction to the Numerical Solution of
+Markov Chains, 1994, chapters 3 and 6). The chain must be irreducible.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,13 @@ from smp.arrays import Array, Sparse
 from smp.compiling import jit
 from smp.linalg.connectivity import components
 from smp.linalg.dense import stationary_dense
+from smp.rounding import SHORTEST, TINY
 
-TOLERANCE = 2e-10
-_NEGLIGIBLE = 1e-280
+_TOLERANCE = 2e-10  # relative, of any entry
+_SLOW_SHARES = (3e-2, 1e-3, 1e-5, 1e-8)  # of a state's outflow, tried in turn to cut it into blocks
+_LEAST_START = 0.01  # keeps the second start positive in every state
+_STILL = 1e-13  # a change that is only rounding
+_STALLED = 1e6  # the gap between the two starts over the change in a sweep
 
 
 @jit(error_model="numpy", fastmath={"contract"})
@@ -42,7 +50,7 @@ def _compare(pair: Array, before: Array) -> tuple[float, float]:
     for state in range(len(before)):
         pair[state, 0] /= first
         pair[state, 1] /= second
-        size = max(pair[state, 0], _NEGLIGIBLE)
+        size = max(pair[state, 0], SHORTEST)
         change = max(change, abs(pair[state, 0] - before[state]) / size)
         gap = max(gap, abs(pair[state, 0] - pair[state, 1]) / size)
         before[state] = pair[state, 0]
@@ -55,7 +63,7 @@ class Iteration:
     def __init__(self, into: Sparse) -> None:
         size = into.shape[0]
         self.into, self.outflow = into, np.asarray(into.sum(axis=0)).ravel()
-        skewed = np.random.default_rng(0).random(size) + np.linspace(0.01, 1, size)
+        skewed = np.random.default_rng(0).random(size) + np.linspace(_LEAST_START, 1, size)
         self.pair = np.column_stack([np.ones(size), skewed])
         self.before, self.error, self.sweeps = np.zeros(size), np.inf, 0
         self.changes: list[float] = []
@@ -76,26 +84,26 @@ class Iteration:
             if self.blocks is not None and self.sweeps % 2 == 0:
                 self._rebalance(self.blocks)
             change, gap = _compare(self.pair, self.before)
-            self.changes.append(max(change, 1e-300))
+            self.changes.append(max(change, TINY))
             progress.advance("Iterating", self.sweeps)
             if len(self.changes) <= 6:
                 continue
             span = max(4, len(self.changes) // 8)
             recent, earlier = max(self.changes[-2:]), max(self.changes[-span - 2 : -span])
             ratio = (recent / earlier) ** (1 / span)
-            ahead = 1 / (1 - ratio) if ratio < 1 else self.sweeps if recent < 1e-13 else np.inf
+            ahead = 1 / (1 - ratio) if ratio < 1 else self.sweeps if recent < _STILL else np.inf
             self.error = 2 * (gap + (recent if self.blocks is not None else change) * ahead)
-            if self.error < TOLERANCE:
+            if self.error < _TOLERANCE:
                 return True
-            hopeless = ratio >= 1 or recent * ratio ** (sweeps - done) > TOLERANCE
-            if give_up_early and done > 40 and (hopeless or gap > 1e6 * recent):
+            hopeless = ratio >= 1 or recent * ratio ** (sweeps - done) > _TOLERANCE
+            if give_up_early and done > 40 and (hopeless or gap > _STALLED * recent):
                 break
         return False
 
     def separate_time_scales(self) -> bool:
         """Find blocks joined only by slow arrows; their weights are then solved for directly."""
         arrows = self.into.tocoo()
-        for slow in (3e-2, 1e-3, 1e-5, 1e-8):
+        for slow in _SLOW_SHARES:
             fast = arrows.data > slow * self.outflow[arrows.col]
             ends = (
                 np.r_[arrows.row[fast], arrows.col[fast]],
@@ -113,7 +121,7 @@ class Iteration:
         source, target, rates = self.crossing
         count = int(blocks.max()) + 1
         for shares in self.pair.T:
-            np.maximum(shares, 1e-300, out=shares)
+            np.maximum(shares, TINY, out=shares)
             shares /= np.bincount(blocks, shares)[blocks]
             flows = np.bincount(
                 blocks[source] * count + blocks[target], shares[source] * rates, count**2

@@ -14,9 +14,10 @@ import numpy as np
 from smp.arrays import Array, Sparse, add_columns
 from smp.linalg.connectivity import closed_classes, sparse_matrix
 from smp.linalg.dense import stationary_dense
+from smp.rounding import EPSILON
 
 DENSE_LIMIT = 400
-_ROUNDING = 2.3e-16
+_FEW_ARROWS = 5000  # up to which a small graph's classes are remembered
 
 
 class Limit(NamedTuple):
@@ -39,7 +40,7 @@ def _stationary(
     size: int, source: Array, target: Array, values: Array, into: Sparse = None
 ) -> tuple[Array, float, str]:
     """The stationary law of an irreducible chain, its relative error and the solver's name."""
-    rounding = _ROUNDING * (size + 8)
+    rounding = EPSILON * (size + 8)
     if size <= DENSE_LIMIT:
         rates = np.zeros((len(values), size, size))
         add_columns(rates, values, source, target)
@@ -58,7 +59,7 @@ def _stationary(
 def limit(size: int, source: Array, target: Array, values: Array, initial: Array) -> Limit:
     """The limit of a batch of chains from the distributions `initial`."""
     starts, into = np.flatnonzero(initial[0]), None
-    if size <= 64 and len(source) < 5000:
+    if size <= 64 and len(source) < _FEW_ARROWS:
         keys = (np.asarray(part, np.int64).tobytes() for part in (source, target, starts))
         label, found = _small_classes(size, *keys)
     else:

@@ -16,6 +16,12 @@ _CHEAP_WORK, _MOST_WORK = 3e10, 2e13
 _MOST_STORED = 8e8
 _MOST_ARROW_VISITS = 5e10
 DIRECT, ITERATIVE = "sparse state reduction", "Gauss-Seidel iteration"
+_ALWAYS_PLANNED = 6000  # states, below which elimination is looked into however dense the graph
+_WORK_PER_STATE = 2e4  # that is also thought cheap
+_SWEEP_OVERHEAD = 1e5  # in arrow visits
+_GOOD_ENOUGH = 2e-9  # the error at which an unfinished iteration still serves
+_NO_WAY_ON = 1e-140  # an outflow, beside the largest rate, whose square would underflow
+_WORK_PER_SLICE = 3e9  # between reports of progress
 
 
 class Plan(NamedTuple):
@@ -32,8 +38,8 @@ def stationary_sparse(into: Sparse) -> tuple[Array, float, str]:
         into.eliminate_zeros()
     size = into.shape[0]
     # A graph with many neighbours to a state rarely has small separators, and looking is dear.
-    if (size < 6000 or into.nnz < 7 * size) and (
-        shares := _direct(into, _CHEAP_WORK + 2e4 * size)
+    if (size < _ALWAYS_PLANNED or into.nnz < 7 * size) and (
+        shares := _direct(into, _CHEAP_WORK + _WORK_PER_STATE * size)
     ) is not None:
         return shares, 0.0, DIRECT
     from smp.linalg.iteration import Iteration
@@ -43,7 +49,10 @@ def stationary_sparse(into: Sparse) -> tuple[Array, float, str]:
         return iteration.shares, iteration.error, ITERATIVE
     if (shares := _direct(into, _MOST_WORK)) is not None:
         return shares, 0.0, DIRECT
-    if iteration.run(int(_MOST_ARROW_VISITS / (into.nnz + 1e5)), False) or iteration.error < 2e-9:
+    if (
+        iteration.run(int(_MOST_ARROW_VISITS / (into.nnz + _SWEEP_OVERHEAD)), False)
+        or iteration.error < _GOOD_ENOUGH
+    ):
         return iteration.shares, iteration.error, ITERATIVE
     raise AccuracyError(
         f"this chain of {size:,} states mixes too slowly for iteration (relative error "
@@ -89,7 +98,7 @@ def _direct(into: Sparse, budget: float) -> Array | None:
     links, largest = into + out_of, into.data.max()
     # A state with next to no way on outweighs all that are left, so it is moved to the end.
     last: list[int] = []
-    for least in (1e-140, 1e-140, 1e-140, 0.0):
+    for least in (_NO_WAY_ON, _NO_WAY_ON, _NO_WAY_ON, 0.0):
         plan = _plan(links, last, budget)
         if plan is None:
             return None
@@ -112,7 +121,9 @@ def _eliminate(plan: Plan, out_of: Sparse, into: Sparse, least: float) -> Array 
     matrices = _permuted(out_of, order), _permuted(into, order)
     # In slices, so that progress shows and Ctrl-C is heard.
     work = np.cumsum(own * (own + border + 30.0) ** 2)
-    cuts = np.unique([0, *np.searchsorted(work, np.arange(3e9, work[-1], 3e9)), len(own)])
+    cuts = np.unique(
+        [0, *np.searchsorted(work, np.arange(_WORK_PER_SLICE, work[-1], _WORK_PER_SLICE)), len(own)]
+    )
     for low, high in zip(cuts.tolist(), cuts[1:].tolist()):
         stuck = eliminate(*matrices, bounds, tree, (low, high), store, least)
         if stuck >= 0:

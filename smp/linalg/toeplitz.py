@@ -1,4 +1,8 @@
-"""Convolutions of sequences of matrices, and the renewal recursion u = g + u * b."""
+"""Convolutions of sequences of matrices, and the renewal recursion u = g + u * b.
+
+The recursion is halved and joined by FFT (Hairer, Lubich and Schlichte, SIAM J. Sci. Stat. Comput.
+6, 1985), so its rounding is relative to a sequence's largest term.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from smp.arrays import Array
 
 _RUN = 64  # terms solved one by one; longer runs are halved and joined by convolution
+_MOST_DIRECT = 2e7  # multiply-adds, above which a convolution goes by FFT
 
 
 def convolve(left: Array, right: Array, count: int) -> Array:
@@ -22,7 +27,7 @@ def convolve(left: Array, right: Array, count: int) -> Array:
                 else left[: count - lag] @ right[lag]
             )
             out[lag : lag + len(part)] += part
-    elif len(right) <= 160 and count * right[..., 0].size * left.shape[1] < 2e7:
+    elif len(right) <= 160 and count * right[..., 0].size * left.shape[1] < _MOST_DIRECT:
         padded = np.zeros((count + len(right) - 1, *left.shape[1:]))
         padded[len(right) - 1 :][: len(left)] = left
         windows = sliding_window_view(padded, len(right), axis=0).transpose(0, 1, 3, 2)

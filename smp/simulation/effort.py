@@ -11,6 +11,8 @@ from smp.errors import ModelError
 PRECISION = 1e-3
 BUDGET = 1_000_000_000
 LEAST_BUDGET = 100_000
+_MOST_BUDGET = 1e17  # what the loop's counter can hold
+_PLOT_PRECISION = 5e-3  # all that a mark on a plot can show
 
 # Replications in each group, the length of each, and the events that a round may take.
 Size = tuple[int, float, float]
@@ -29,7 +31,7 @@ class Effort:
             raise ModelError(
                 f"the precision is {self.precision:g}; give a share between 0 and 1, such as 0.001"
             )
-        if not LEAST_BUDGET <= self.budget <= 1e17:
+        if not LEAST_BUDGET <= self.budget <= _MOST_BUDGET:
             raise ModelError(
                 f"the budget is {self.budget:g} events; give between {LEAST_BUDGET:,} and 1e17"
             )
@@ -41,5 +43,7 @@ class Effort:
     def rough(self) -> Effort:
         """Enough for a mark on a plot."""
         return replace(
-            self, precision=max(self.precision, 5e-3), budget=max(self.budget / 10, LEAST_BUDGET)
+            self,
+            precision=max(self.precision, _PLOT_PRECISION),
+            budget=max(self.budget / 10, LEAST_BUDGET),
         )

@@ -24,6 +24,8 @@ STUDENT = float(special.stdtrit(GROUPS - 1, 0.975))
 UNSEEN = 3.0  # the 95% bound on the mean of a count that came out as 0
 MOST_GROWTH = 50.0
 _PILOT_EVENTS = 100
+_TIMELESS_TRIAL = 2e7  # events, over which a loop that takes no time is sure to be caught
+_MOST_SHORTFALL = 1e6  # stands for an interval that is still infinite
 
 
 def leave_one_out(sums: Array) -> Array:
@@ -100,11 +102,15 @@ class Session:
                 )
                 self.simulator.tables.stops[codes.SETTLED] = True
                 self.simulator.label = np.where(self.simulator.entered, 0, -1)
-                job = job._replace(event_limit=10**7)
+                job = job._replace(event_limit=int(_TIMELESS_TRIAL / 2))
                 sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
             moving = sums[(sums[:, 0] > 0) & (sums[:, 0] < np.inf), 0]
             if not sums[:, 0].all():
-                list(self.outcomes(job._replace(length=2e7, event_limit=10**7)))
+                list(
+                    self.outcomes(
+                        job._replace(length=_TIMELESS_TRIAL, event_limit=int(_TIMELESS_TRIAL / 2))
+                    )
+                )
             self._pace = float(1 / np.mean(1 / moving)) / _PILOT_EVENTS if len(moving) else 1.0
         return self._pace
 
@@ -220,14 +226,14 @@ def pursue(
         wanting = [(e, s) for e, s in zip(experiments, shortfalls()) if s > 1]
         able = sorted(
             ((e, s) for e, s in wanting if not e.exhausted),
-            key=lambda pair: pair[0].events * min(pair[1], 1e6) ** 2,
+            key=lambda pair: pair[0].events * min(pair[1], _MOST_SHORTFALL) ** 2,
         )
         if not able:
             return not wanting
         for done, (experiment, shortfall) in enumerate(able):
             allowance = max(budget - session.events, 0) / (len(able) - done)
             # Aiming past the target makes it rare to stop on a spread that was low by chance.
-            factor = 1.4 * min(shortfall, 1e6) ** 2
+            factor = 1.4 * min(shortfall, _MOST_SHORTFALL) ** 2
             if factor > MOST_GROWTH:
                 # A last stepping stone should not use up what the final round needs.
                 room = allowance / experiment.events

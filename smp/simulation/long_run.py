@@ -26,6 +26,8 @@ from smp.statespace.measures import (
 )
 from smp.workers import cores, pool
 
+_SPARE_EVENTS = 1e6  # that a run on another's plan may take, beyond ten times as many
+
 
 class Simulated(NamedTuple):
     measures: dict[str, float]
@@ -154,5 +156,5 @@ def simulate_long_run(
             session.events,
             reached,
             warnings,
-            [(e.replications, e.length, 10.0 * e.events + 1e6) for _, e in running],
+            [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for _, e in running],
         )

@@ -9,15 +9,16 @@ import numpy as np
 from numba import njit
 
 from smp.arrays import Array
+from smp.rounding import SAME_SUM, TINY
 from smp.simulation import codes
 from smp.simulation.codes import CULPRIT, EVENT_LIMIT, EVENTS, STATE, STATUS, Machine, Tables, Tally
 from smp.simulation.sampling import bits, hot, in_domain, run_program, sample, uniform
 
 Refill = Callable[[int], int]
 
-_SAME = 1e-12  # clocks due within this share of their lengths are due together
 _MOST_WITHOUT_TIME = 10_000_000
 BINS_PER_OCTAVE, OCTAVES = 512, 64
+_FEW_EVENTS = 1000  # with no time going by, which a short run may end on by chance
 
 
 @njit(inline="always", error_model="numpy")
@@ -71,7 +72,7 @@ def advance(
     """Run for `span`, events at its very end included, or until a stop. Returns the time taken."""
     registers, clocks, streams = machine.registers, machine.clocks, machine.streams
     state, events = registers[STATE], registers[EVENTS]
-    elapsed, still, end = 0.0, 0, span * (1 + _SAME)
+    elapsed, still, end = 0.0, 0, span * (1 + SAME_SUM)
     while not tables.stops[stop, state] and registers[STATUS] == codes.RUNNING:
         first, last = tables.slot_first[state], tables.slot_first[state + 1]
         wait, winner, rival = math.inf, -1, -1
@@ -81,7 +82,9 @@ def advance(
             if tables.silent[variant, clock] or left == math.inf:
                 continue
             leader = tables.slots[max(winner, first), 0]
-            if winner >= 0 and abs(left - wait) <= _SAME * min(clocks[1, clock], clocks[1, leader]):
+            if winner >= 0 and abs(left - wait) <= SAME_SUM * min(
+                clocks[1, clock], clocks[1, leader]
+            ):
                 if tables.priority[clock] > tables.priority[leader]:
                     winner, rival = slot, -1
                 elif (
@@ -111,7 +114,7 @@ def advance(
                 clock = tables.slots[slot, 0]
                 left = clocks[0, clock] - wait
                 clocks[0, clock] = (
-                    left if left > _SAME * clocks[1, clock] or left == math.inf else 0.0
+                    left if left > SAME_SUM * clocks[1, clock] or left == math.inf else 0.0
                 )
         if over:
             break
@@ -140,7 +143,7 @@ def advance(
             if registers[STATUS] == codes.RUNNING:
                 registers[STATUS] = (
                     codes.TIMELESS
-                    if still > min(_MOST_WITHOUT_TIME, 0.9 * events + 1000)
+                    if still > min(_MOST_WITHOUT_TIME, 0.9 * events + _FEW_EVENTS)
                     else codes.SPENT
                 )
             break
@@ -214,7 +217,7 @@ def run(
                 sums[3] += life
                 sums[4] += life * life
             if failed and len(sums) > 5:
-                place = (math.log2(max(life / length, 1e-300)) + OCTAVES / 2) * BINS_PER_OCTAVE
+                place = (math.log2(max(life / length, TINY)) + OCTAVES / 2) * BINS_PER_OCTAVE
                 sums[5 + int(min(max(place, 0.0), OCTAVES * BINS_PER_OCTAVE - 1.0))] += 1
         elif mode == codes.CURVES:
             advance(tables, machine, tally, refill, 0.0, zero + codes.IS_FAILED, zero, zero)
@@ -324,7 +327,9 @@ def _settled_run(
                 while low < high:
                     middle = (low + high) // 2
                     low, high = (
-                        (middle + 1, high) if times[middle] * (1 + _SAME) < stay else (low, middle)
+                        (middle + 1, high)
+                        if times[middle] * (1 + SAME_SUM) < stay
+                        else (low, middle)
                     )
                 sums[side * (len(times) + 1) + low] += 1
             elapsed, begun = elapsed + stay, True

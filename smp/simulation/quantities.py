@@ -18,6 +18,7 @@ from smp.laws.discrete import Deterministic
 from smp.linalg.connectivity import reachable
 from smp.model.faults import describe
 from smp.model.parts import FAILED, UP
+from smp.rounding import MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import (
@@ -120,7 +121,7 @@ class Averages(Source):
         )
         scale = np.abs(sums[:, 1].sum(axis=0)) / sums[:, 1, :2].sum()
         return np.where(
-            np.abs(gaps[0]) > 3.3 / STUDENT * half_width(gaps) + 1e-9 * scale, np.abs(gaps[0]), 0
+            np.abs(gaps[0]) > 3.3 / STUDENT * half_width(gaps) + MARGIN * scale, np.abs(gaps[0]), 0
         )
 
     def _longest_stay(self, states: Array) -> float:
@@ -130,7 +131,7 @@ class Averages(Source):
             [law.mean() if law else self.session.time_per_event() for law in chain.laws] + [np.inf]
         )
         rates = np.bincount(graph.source, chain.weight * (graph.clock < 0), graph.size)
-        stays = 1 / np.maximum(rates, 1e-300)
+        stays = 1 / np.maximum(rates, TINY)
         np.minimum.at(stays, graph.source, means[graph.clock])
         return float(stays[states].max(initial=0))
 

@@ -17,6 +17,7 @@ from smp.errors import ModelError, NotExactError, nearest
 from smp.model.model import Model
 from smp.model.parts import STATUSES
 from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Regenerations, Result
+from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.exact import WARN_ABOVE, Exact, classify
 from smp.statespace.advice import warnings_about
@@ -26,6 +27,7 @@ from smp.statespace.graph import Chain
 
 METHODS = ("auto", "exact", "simulation")
 _FULL_MATRIX = 100  # up to this many regeneration points, the embedded matrix lists its zeros
+_LARGE = 1000  # states, above which the linear solver is named
 
 
 def checked_method(method: str) -> str:
@@ -160,7 +162,7 @@ def _solved(chain: Chain) -> Result:
         warnings.append(
             "several states have stays with no finite mean, so their shares of time are undefined"
         )
-    if graph.size > 1000:
+    if graph.size > _LARGE:
         explanation += f" Solved by {exact.run.limit.solver}."
     details = _details(
         chain, lambda: exact.run.state_probabilities()[0], lambda: _regenerations(chain, exact)
@@ -213,7 +215,7 @@ def _compare(result: Result, simulated: Result) -> None:
         other, error = simulated.measures[name], simulated.errors[name]
         agrees = other == value or abs(other - value) <= 2 * error + result.errors[
             name
-        ] + 1e-9 * abs(value)
+        ] + MARGIN * abs(value)
         undefined = math.isnan(value) and math.isnan(other)
         unseen = not (other == value or undefined) and not math.isfinite(error)
         verdict = None if unseen else bool(agrees or undefined)

@@ -42,6 +42,7 @@ QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-9
 _LEAST_CHANCE = 1e-30  # down to this, 1 - R(t) keeps its relative accuracy
 _MOST_TIMES = 100_000
+_LATEST = 1e280  # leaves the engine room to multiply a time
 
 
 class Found(NamedTuple):
@@ -70,7 +71,7 @@ def _checked_times(times: Iterable[float] | float) -> Array:
         raise ModelError("times must be numbers, such as [1, 10, 100]") from None
     if values.ndim != 1 or not 0 < len(values) <= _MOST_TIMES:
         raise ModelError(f"give a flat list of between 1 and {_MOST_TIMES:,} times")
-    wrong = values[~((values >= 0) & (values < 1e280))]
+    wrong = values[~((values >= 0) & (values < _LATEST))]
     if len(wrong):
         remedy = (
             "use 'solve' for the long run"

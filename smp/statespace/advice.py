@@ -13,6 +13,8 @@ from smp.model.parts import Path
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.slips import slips_in
 
+_MOST_LOOKED_AT = 1000  # states, of which only the first few are named
+
 
 def warnings_about(chain: Chain) -> list[str]:
     """Likely slips, unreachable states, dead ends, and unused clocks and parameters."""
@@ -31,7 +33,7 @@ def _warnings(graph: Graph) -> list[str]:
         ),
         (entered & ~left, "is a dead end, which the process never leaves"),
     ):
-        chosen = np.unique(graph.owner[states][:1000])
+        chosen = np.unique(graph.owner[states][:_MOST_LOOKED_AT])
         if len(chosen) > 5:
             names = listing((space.name(state) for state in chosen[:7]), 6)
             found.append((("states",), f"each of the states {names} {complaint}"))

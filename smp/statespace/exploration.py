@@ -17,6 +17,7 @@ from smp.statespace.stepper import CHUNK, Stepper
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
 _BOX = 2**20
+_WORTH_A_GUESS = 50_000  # codes, below which searching is quick anyway
 
 
 class Seen:
@@ -75,7 +76,7 @@ def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Array, bool]]:
     coding = stepper.coding
     seen = Seen(coding.size, max_states, stepper.model)
     frontier = seen.add(np.array([coding.initial]))
-    narrow_rounds, patience, worth_a_guess = 0, 24, 50_000 < coding.size <= max_states
+    narrow_rounds, patience, worth_a_guess = 0, 24, _WORTH_A_GUESS < coding.size <= max_states
     while len(frontier):
         if worth_a_guess and 64 * seen.count > coding.size > 2 * seen.count:
             worth_a_guess = False

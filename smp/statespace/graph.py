@@ -26,6 +26,8 @@ from smp.statespace.space import Kind, Space
 
 Kept = TypeVar("Kept")
 
+_MOST_LOOKED_AT = 10_000  # arrows, in the search for one that reads a length too soon
+
 
 class Handover(NamedTuple):
     """What an arrow does to the ageing clocks of the state that it enters."""
@@ -203,7 +205,7 @@ def check_order_of_events(graph: Graph, instant: Array) -> None:
     for read in dict.fromkeys(name for clock in graph.clocks for name in timers[clock].reads):
         quiet = graph.clock != list(model.clocks).index(read)
         before = reachable(graph.size, graph.source[quiet], graph.target[quiet], graph.starts)
-        for arrow in timed[before[graph.source[timed]]][:10_000]:
+        for arrow in timed[before[graph.source[timed]]][:_MOST_LOOKED_AT]:
             timer = timers[graph.clock[arrow]]
             if read in timer.reads:
                 message = (

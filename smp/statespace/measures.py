@@ -18,11 +18,14 @@ from smp.model.faults import Faults
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.model.validation import QUANTITIES, starts_at_random
+from smp.rounding import EPSILON
 from smp.statespace.binding import compiled
 from smp.statespace.graph import Graph
 
 # A built-in measure's name, or a call such as fraction(busy).
 Quantity = str | Node
+
+_LEAST_NUDGE = 1e-7  # relative; a smaller one would be lost to rounding
 
 
 class Estimate(NamedTuple):
@@ -149,7 +152,9 @@ def measure_estimates(
     with np.errstate(all="ignore"):
         finite = np.isfinite(values)
         errors = np.where(finite, errors, 0)
-        steps = np.where(finite & np.isfinite(errors), np.maximum(errors, 1e-7 * np.abs(values)), 0)
+        steps = np.where(
+            finite & np.isfinite(errors), np.maximum(errors, _LEAST_NUDGE * np.abs(values)), 0
+        )
         # Row 0 is the answer, and each further row has one quantity lowered. The last has all of
         # them raised, since a product of two that were never seen moves only then.
         nudged = (
@@ -161,7 +166,9 @@ def measure_estimates(
             rows = np.array([results[name] + np.zeros(nudged.shape[1:]) for name in measures])
             effects = np.abs(rows[:, 1:-1] - rows[:, :1]) * (errors / steps)
             totals = np.where(effects > 0, effects, 0).sum(axis=1)
-            totals = np.fmax(totals, np.abs(rows[:, -1] - rows[:, 0])) + 4e-16 * np.abs(rows[:, 0])
+            totals = np.fmax(totals, np.abs(rows[:, -1] - rows[:, 0])) + 2 * EPSILON * np.abs(
+                rows[:, 0]
+            )
             found |= {
                 name: Estimate(*pair) for name, pair in zip(measures, zip(rows[:, 0], totals))
             }

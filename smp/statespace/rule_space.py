@@ -21,6 +21,7 @@ from smp.statespace.space import Kind, Space, Timer, named_timers, private_timer
 from smp.statespace.stepper import CHUNK, Coding, Columns, Step, Stepper, spread
 
 _MOST_ARROWS_PER_STATE = 30
+_FEW_STATES = 10_000  # may have that many arrows, however low the limit on states
 
 
 @dataclass(eq=False, kw_only=True)
@@ -137,7 +138,7 @@ def _connect(stepper: Stepper, codes: Array, max_states: int) -> tuple[RuleSpace
     if count < coding.size <= min(LARGEST_TABLE, 64 * count):
         table = np.zeros(coding.size, np.int32)
         table[codes] = np.arange(count)
-    kinds, most = Kinds(stepper), _MOST_ARROWS_PER_STATE * max(max_states, 10_000)
+    kinds, most = Kinds(stepper), _MOST_ARROWS_PER_STATE * max(max_states, _FEW_STATES)
     # Room that is never written to costs no memory.
     room, used = min(count * len(model.rules), most), 0
     columns = [np.empty(room, kind) for kind in (np.int32, np.int32, np.int32, float)]

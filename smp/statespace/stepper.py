@@ -5,6 +5,7 @@ A state is one integer, its *code*: the variables as the digits of a mixed-radix
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from smp.expressions.syntax import excerpt, parse
 from smp.model.faults import Faults, fault, subject
 from smp.model.model import Model
 from smp.model.parts import Path
-from smp.rounding import ROUNDING, SHARE_ROUNDING
+from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
 from smp.statespace.space import is_stray_share
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
@@ -78,7 +79,7 @@ class Coding:
 
 def _whole(text: str, scope: Scope) -> int:
     value = evaluation.number(text, scope)
-    if not abs(value) < 2**53 or abs(value - round(value)) > 1e-9:
+    if not abs(value) < 2**53 or abs(value - round(value)) > MARGIN:
         raise ModelError(f"{excerpt(text)} is {value:g}, but it must be a whole number")
     return round(value)
 
@@ -158,7 +159,10 @@ class Stepper:
     def weights(self, index: int, columns: Columns, strict: bool) -> Array:
         rule = self.model.rules[index]
         weights = np.ones(len(columns.codes))
-        for key, text, most in (("rate", rule.rate, 1e308), ("probability", rule.probability, 1)):
+        for key, text, most in (
+            ("rate", rule.rate, sys.float_info.max),
+            ("probability", rule.probability, 1),
+        ):
             if text is not None:
                 path = ("rules", index, key)
                 values = self._read(path, text, columns, strict)

@@ -8,9 +8,16 @@ import math
 import numpy as np
 
 from smp.arrays import Array
+from smp.rounding import TINY
 from smp.studies.search import CANDIDATES, Place, Search
 
 _MOST_COMBINATIONS = 3000
+_WALL = 1e30  # stands for a point with no value, which SLSQP must back away from
+_SLOPE_STEP = 1e-5  # relative
+_FLAT = 1e-6  # a slope below this share of the value does not set its scale
+_INSIDE = 1e-11  # how far within a constraint SLSQP aims, so that rounding leaves it met
+_MOST_SHRINKAGE = 0.99  # of a parameter in one search, which keeps its sign
+_CONVERGED = 1e-13  # the change in the scaled objective at which SLSQP stops
 
 
 class Descent(Search):
@@ -86,7 +93,7 @@ class Descent(Search):
         best = start
         for _ in range(4):
             centre = np.array([best[k] for k in free])
-            scale = np.where(centre != 0, np.abs(centre), np.minimum(high - low, 1) / 100 + 1e-300)
+            scale = np.where(centre != 0, np.abs(centre), np.minimum(high - low, 1) / 100 + TINY)
 
             def place_of(z: Array, centre: Array = centre, scale: Array = scale) -> Place:
                 moved = dict(zip(free, np.clip(centre + scale * z, low, high).tolist()))
@@ -97,11 +104,11 @@ class Descent(Search):
                     self.sign, np.ones(len(self.evaluator.names) - 1)
                 )
                 return np.where(
-                    np.isfinite(values), values, np.append(1e30, np.full(len(values) - 1, -1e30))
+                    np.isfinite(values), values, np.append(_WALL, np.full(len(values) - 1, -_WALL))
                 )
 
             def slopes(z: Array, scale: Array = scale) -> Array:
-                pairs = [(z + step, z - step) for step in 1e-5 * np.eye(len(z))]
+                pairs = [(z + step, z - step) for step in _SLOPE_STEP * np.eye(len(z))]
                 self.visit(place_of(side) for pair in pairs for side in pair)
                 gaps = [
                     (place_of(pair[0])[k] - place_of(pair[1])[k]) / size or 1
@@ -112,10 +119,10 @@ class Descent(Search):
                 ).T
 
             zero = np.zeros(len(free))
-            units = np.abs(slopes(zero)).max(axis=1) + 1e-6 * np.abs(measured(zero)) + 1e-300
+            units = np.abs(slopes(zero)).max(axis=1) + _FLAT * np.abs(measured(zero)) + TINY
             constraints = {
                 "type": "ineq",
-                "fun": lambda z, u=units: measured(z)[1:] / u[1:] - 1e-11,
+                "fun": lambda z, u=units: measured(z)[1:] / u[1:] - _INSIDE,
                 "jac": lambda z, u=units: slopes(z)[1:] / u[1:, None],
             }
             found = minimize(
@@ -127,13 +134,13 @@ class Descent(Search):
                     zip(
                         np.maximum(
                             (low - centre) / scale,
-                            np.where(centre * low >= 0, -0.99, -30) - (centre == 0),
+                            np.where(centre * low >= 0, -_MOST_SHRINKAGE, -30) - (centre == 0),
                         ),
                         np.minimum((high - centre) / scale, 30),
                     )
                 ),
                 constraints=[constraints] if len(units) > 1 else [],
-                options={"ftol": 1e-13, "maxiter": 40},
+                options={"ftol": _CONVERGED, "maxiter": 40},
             )
             place, before = self.visit([place_of(found.x)])[0], best
             best = min(best, place, key=self.key)

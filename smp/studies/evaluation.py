@@ -17,7 +17,8 @@ from smp.expressions.syntax import clean_name, parse
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.model.validation import check_measure
-from smp.simulation.effort import Effort, Size
+from smp.rounding import MARGIN
+from smp.simulation.effort import LEAST_BUDGET, Effort, Size
 from smp.solvers.exact import WARN_ABOVE, Exact, classify
 from smp.solvers.long_run import checked_method, refused
 from smp.statespace.binding import bind, compiled
@@ -27,7 +28,6 @@ from smp.statespace.slips import slips_in
 
 BATCH = 100
 _MOST_STATES_IN_BATCH = 100
-_SAME_ANSWER = 1e-9  # relative: the engine's aim
 
 Point = Mapping[str, float | str]
 
@@ -122,7 +122,7 @@ class Evaluator:
         effort = replace(
             self.effort,
             precision=min(2 * self.effort.precision, 0.5),
-            budget=max(self.effort.budget / 50, 1e5),
+            budget=max(self.effort.budget / 50, LEAST_BUDGET),
         )
         plan = simulate_long_run(self.chain(simulated[0]), effort, self.names).plan
         return replace(self, method="simulation", plan=plan)
@@ -218,4 +218,4 @@ def paired_error(one: Row, other: Row, column: int = 0) -> float:
 def agree(one: Row, other: Row) -> bool:
     """Whether two exact solves of one point gave the same answer, within their errors."""
     slack = 2 * np.nan_to_num(one.errors + other.errors, posinf=0)
-    return bool(np.isclose(one.values, other.values, _SAME_ANSWER, slack, equal_nan=True).all())
+    return bool(np.isclose(one.values, other.values, MARGIN, slack, equal_nan=True).all())

@@ -17,13 +17,13 @@ from smp.laws.text import arguments_of
 from smp.model.model import chain_texts, events_of, initial_shares, law_texts
 from smp.model.parts import Event, Rule, Transition
 from smp.model.validation import QUANTITIES
+from smp.rounding import MARGIN
 from smp.statespace.binding import compiled
 from smp.statespace.graph import Chain
 from smp.statespace.rule_space import shaping
 
 _LEVERAGE = 3.0  # how many times further than the parameter a rate or share may move, relatively
 _MOST_SHRINKINGS = 8
-_SAME_SUM = 1e-9  # relative to the little by which shares may miss 1
 _POSITIONS = ("mu", "loc", "shift")  # arguments whose nearness to 0 means nothing
 _ZERO, _ONE = parse("0"), parse("1")
 
@@ -84,7 +84,7 @@ class Nudge:
         nodes = [node for shares in self._shares() if self._feels(node := _less_one(shares))]
         scopes = [scope for sign in (1, -1) if (scope := self.scope(sign * step))]
         before = self._values(nodes, self.chain.scope)
-        balanced = [np.allclose(self._values(nodes, s), before, _SAME_SUM, 0) for s in scopes]
+        balanced = [np.allclose(self._values(nodes, s), before, MARGIN, 0) for s in scopes]
         return bool(balanced) and not any(balanced)
 
     def _values(self, nodes: list[Node], scope: Scope) -> Array:

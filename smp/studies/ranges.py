@@ -16,10 +16,13 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.laws.text import as_text
 from smp.model.model import Model
+from smp.rounding import HUGE, MARGIN
 from smp.statespace.binding import compiled
 
 MOST_POINTS = 10_000_000
 _DEFAULT_COUNT = 50
+_MOST_TIDIED = 1e5  # values that are rounded to 15 digits, one by one
+_CROWDED = 1e-10  # values this close, relatively, are one point of a scan
 
 
 def _amount(value: Any, scope: Scope) -> float:
@@ -70,7 +73,9 @@ def grid_of(name: str, spec: str | float | Iterable[Any], scope: Scope) -> Array
     values = (np.geomspace if is_log else np.linspace)(low, high, int(count))
     # So that 0.1:0.3:3 holds 0.2 itself, and 1:1000:4:log holds whole numbers.
     return (
-        np.array([float(f"{value:.15g}") for value in values.tolist()]) if count <= 1e5 else values
+        np.array([float(f"{value:.15g}") for value in values.tolist()])
+        if count <= _MOST_TIDIED
+        else values
     )
 
 
@@ -131,11 +136,11 @@ class Range:
         for origin in filter(math.isfinite, origins):
             scale = abs(self.usual - origin)
             steps = (scale if 0 < scale < np.inf else abs(origin) or min(span, 1.0)) * 10.0**decades
-            steps = steps[steps > 1e-9 * abs(origin)]
+            steps = steps[steps > MARGIN * abs(origin)]
             found += [origin + steps, origin - steps, np.array([origin])]
         values = self.inside(np.concatenate(found))
         with np.errstate(invalid="ignore"):
-            crowded = np.diff(values) < 1e-10 * np.minimum(np.abs(values[1:]), 1e300)
+            crowded = np.diff(values) < _CROWDED * np.minimum(np.abs(values[1:]), HUGE)
         return np.unique(np.append(values[:-1][~crowded], values[[0, -1]]))
 
     def between(self, left: float, right: float, count: int) -> Array:

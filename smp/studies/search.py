@@ -10,6 +10,7 @@ import numpy as np
 
 from smp import progress
 from smp.arrays import Array
+from smp.rounding import MARGIN, NOISE, ROUNDING
 from smp.studies.evaluation import BATCH, Evaluator, Row, paired_error
 from smp.studies.ranges import Range
 
@@ -18,6 +19,9 @@ Place = tuple[float, ...]
 CANDIDATES = 5
 # A slack is allowed this sliver of its error, so that a bound met exactly counts as met.
 _LEEWAY = 1e-5
+_NARROWEST = 1e-12  # a bracket, relative to the best value
+_TWINS = 1e-13  # places this close, relatively, differ only by rounding
+_SMOOTH = 1e-6  # the last coefficients of a fit, beside the depth of the dip
 
 
 class Search:
@@ -82,7 +86,7 @@ class Search:
             return True
         if own[0] > 0 or not math.isfinite(gap := own[1] - rival[1]):
             return False
-        return gap <= paired_error(self.rows[one], self.rows[other]) + 1e-14 * abs(rival[1])
+        return gap <= paired_error(self.rows[one], self.rows[other]) + NOISE * abs(rival[1])
 
     def along(self, base: Place, axis: int, values: Array) -> list[Place]:
         return self.visit((*base[:axis], value, *base[axis + 1 :]) for value in values.tolist())
@@ -101,7 +105,7 @@ class Search:
             near, far = above[int(0.4 * len(above))], above[int(0.7 * len(above))]
             width = min(far, max(near, abs(finite[0]))) or far or above[-1]
             low = np.minimum(values[1:], values[:-1]) <= finite[0] + width
-            moving = low & (np.abs(np.diff(values)) > 0.05 * width + 1e-9 * abs(finite[0]))
+            moving = low & (np.abs(np.diff(values)) > 0.05 * width + MARGIN * abs(finite[0]))
             moving &= np.isfinite(np.diff(at))
         more = [span.between(at[k], at[k + 1], 5) for k in np.flatnonzero(moving)]
         return self.along(base, axis, np.unique(np.concatenate([at, *more])))
@@ -137,7 +141,7 @@ class Search:
             right = self._wall(line[k + 1 :], best, axis)
             stalled = right - left > 0.95 * width and not span.whole
             width = right - left
-            if stalled or width <= (2 if span.whole else 1e-12 * abs(best[axis])):
+            if stalled or width <= (2 if span.whole else _NARROWEST * abs(best[axis])):
                 break
             even = self.along(best, axis, span.between(left, right, 9 if self.noisy else 13))
             if (
@@ -158,7 +162,7 @@ class Search:
             if not math.isfinite(place[axis]):
                 break
             wall = place[axis]
-            is_twin = abs(wall - best[axis]) <= 1e-13 * abs(wall) and not self.ranges[axis].whole
+            is_twin = abs(wall - best[axis]) <= _TWINS * abs(wall) and not self.ranges[axis].whole
             if not (is_twin or (passes_ties and self.no_worse(place, best))):
                 break
         return wall
@@ -174,10 +178,10 @@ class Search:
             return None
         degree = 3 if self.noisy else len(even) - 1
         fit = np.polynomial.Chebyshev.fit(at, values - values.min(), degree)
-        if not self.noisy and np.abs(fit.coef[-2:]).sum() > 1e-6 * np.ptp(values) + 2e-15 * abs(
-            values.min()
-        ):
+        if not self.noisy and np.abs(fit.coef[-2:]).sum() > _SMOOTH * np.ptp(
+            values
+        ) + 2 * ROUNDING * abs(values.min()):
             return None
-        roots = fit.trim(1e-14 * np.ptp(values)).deriv().roots()
+        roots = fit.trim(NOISE * np.ptp(values)).deriv().roots()
         roots = roots.real[(roots.imag == 0) & (roots.real > at[0]) & (roots.real < at[-1])]
         return self.along(even[0], axis, roots[[fit(roots).argmin()]])[0] if len(roots) else None

@@ -14,6 +14,7 @@ from smp.errors import ModelError
 from smp.expressions.syntax import excerpt, parse, unparse
 from smp.model.model import Model
 from smp.results.studies import Threshold
+from smp.rounding import HUGE, MARGIN, NOISE, ROUNDING
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
@@ -21,6 +22,10 @@ from smp.studies.evaluation import Evaluator, with_measures
 from smp.studies.optimum import typical_points
 from smp.studies.ranges import Range, varied
 from smp.studies.search import Place, Search
+
+_POINT = 1e-4  # a stretch this short, relatively, is a point
+_SIMULATED_ROOT = 3e-3  # the share of a bracket to which a noisy root is narrowed
+_MEETS = 1e-6  # the gap at a root, beside those at its bracket's ends; a larger one is a jump
 
 
 def threshold(
@@ -83,9 +88,9 @@ class _Finder:
                 if turned.value(line[k]) > 0 and 0 < k < len(line) - 1:
                     bottom, beside = turned.narrowed(line, k, 0), (line[k - 1], line[k + 1])
                     rim = min(map(turned.value, beside))
-                    doubt = max(1e-14 * rim, search.rows[bottom].errors[0])
+                    doubt = max(NOISE * rim, search.rows[bottom].errors[0])
                     if abs(turned.value(bottom)) <= doubt < rim < np.inf and not search.noisy:
-                        width = min(beside[1][0] - beside[0][0], 1e300)
+                        width = min(beside[1][0] - beside[0][0], HUGE)
                         self.tangents[bottom] = width * math.sqrt(doubt / rim)
         return sorted(search.rows)
 
@@ -124,8 +129,8 @@ class _Finder:
                 # It meets zero without crossing: at a tangent, at an end, or over a stretch.
                 nearest = min(level, key=lambda place: abs(rows[place].values[0]))[0]
                 width = level[-1][0] - level[0][0] if len(level) > 1 else 0.0
-                if width <= 1e-4 * max(
-                    abs(nearest), min(abs(self.span.usual), 1e300) * 1e-4
+                if width <= _POINT * max(
+                    abs(nearest), min(abs(self.span.usual), HUGE) * _POINT
                 ) and math.isfinite(nearest):
                     roots.append((nearest, max(width, *(self.tangents.get(p, 0) for p in level))))
                 else:
@@ -155,22 +160,24 @@ class _Finder:
 
         def value(x: float) -> float:
             return float(
-                np.clip(np.nan_to_num(search.value(search.visit([(x,)])[0]), nan=0), -1e300, 1e300)
+                np.clip(np.nan_to_num(search.value(search.visit([(x,)])[0]), nan=0), -HUGE, HUGE)
             )
 
         if not math.isfinite(high - low):
             return (high if math.isinf(high) else low), 0.0, True
         ends = value(low), value(high)
-        tolerance = (high - low) * (3e-3 if search.noisy else 1e-15)
-        root = float(brentq(value, low, high, xtol=tolerance, rtol=1e-15, maxiter=200, disp=False))
+        tolerance = (high - low) * (_SIMULATED_ROOT if search.noisy else ROUNDING)
+        root = float(
+            brentq(value, low, high, xtol=tolerance, rtol=ROUNDING, maxiter=200, disp=False)
+        )
         gap, row = abs(value(root)), search.rows[(root,)]
-        if not search.noisy and not gap <= 1e-6 * min(map(abs, ends)) + 10 * row.errors[
+        if not search.noisy and not gap <= _MEETS * min(map(abs, ends)) + 10 * row.errors[
             0
-        ] + 1e-9 * min(max(map(abs, ends)), 1e9):
+        ] + MARGIN * min(max(map(abs, ends)), (1 / MARGIN)):
             return root, 0.0, True
         if row.failure:
             return root, 0.0, True
-        step = (high - low) * (0.5 if search.noisy else 1e-4)
+        step = (high - low) * (0.5 if search.noisy else _POINT)
         near, far = max(root - step, low), min(root + step, high)
         slope = abs(value(far) - value(near)) / (far - near)
         return (

@@ -11,11 +11,14 @@ import sympy
 from smp.arrays import Array, Numbers
 from smp.engine.kernel.mesh import Mesh, first_mesh, gauss
 from smp.laws.base import Law
+from smp.rounding import SHORTEST
 from smp.symbolic.laws import form_of
 from smp.symbolic.periods import Periods
 from smp.symbolic.trees import Expr, outermost
 
 DIGITS = 60
+_LATEST = 1e280  # leaves room to multiply an age
+_MOST_TERMS = 1e6  # of an endless sum
 
 
 def real_value(expression: Expr, values: dict[Expr, Expr]) -> float:
@@ -43,9 +46,9 @@ class Evaluation:
         chain, zero = self.periods.system.numeric, np.zeros(1)
         outlines = [law.outline() for law in self.laws.values()]
         rate = (
-            np.bincount(chain.graph.source, chain.weight * (chain.graph.clock < 0)).max() + 1e-290
+            np.bincount(chain.graph.source, chain.weight * (chain.graph.clock < 0)).max() + SHORTEST
         )
-        end = np.array([min(max(outline.end[0] for outline in outlines), 1e280)])
+        end = np.array([min(max(outline.end[0] for outline in outlines), _LATEST)])
         breaks = [
             *(law.breaks(end[0]) for law in self.laws.values()),
             np.arange(1, 90)[None] * 8 / rate,
@@ -72,7 +75,7 @@ class Evaluation:
             return sympy.Float(self._integral(expression), DIGITS)
         if isinstance(expression, sympy.Sum):
             index, low, high = expression.limits[0]
-            steps = np.arange(float(low), min(float(high.xreplace(self.exact)), 1e6) + 1)
+            steps = np.arange(float(low), min(float(high.xreplace(self.exact)), _MOST_TERMS) + 1)
             return sympy.Float(float(np.sum(self._over(expression.function, index, steps))), DIGITS)
         return expression.func(*map(self, expression.args)).evalf(DIGITS)
 

@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 
 from smp.arrays import as_mapping
+from smp.engine.kernel.quadrature import FLOOR
 from smp.engine.regeneration.stages import exact_form
 from smp.errors import Fault, ModelError, NotExactError
 from smp.expressions.syntax import parse
@@ -38,6 +39,8 @@ _SECTIONS = {
     "count": "Mean counts in a period",
 }
 _TITLES = {"mtsf": "Mean time to system failure", "availability": "Availability"}
+_OF_AN_INTEGRAL = 1e-11  # the absolute error of one that is checked by quadrature
+_RARE = 1e-3  # a probability that makes long formulas cancel
 
 
 class _Mismatch(NoClosedFormError):
@@ -185,7 +188,7 @@ class _Writer:
         for symbol, (role, formula, expected) in self.script.definitions.items():
             spelt = self.script.periods.spelt_out(formula)
             values[symbol] = self.evaluate(spelt)
-            floor = 1e-100 if is_closed(spelt) else 1e-11
+            floor = FLOOR if is_closed(spelt) else _OF_AN_INTEGRAL
             if not math.isnan(expected) and not _agrees(
                 values[symbol],
                 expected,
@@ -254,7 +257,7 @@ class _Writer:
     def _is_rare(self) -> bool:
         """Whether a probability is so small that long formulas cancel in floating point."""
         return any(
-            d.role == "probability" and 0 < d.expected < 1e-3
+            d.role == "probability" and 0 < d.expected < _RARE
             for d in self.script.definitions.values()
         )
 

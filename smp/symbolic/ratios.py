@@ -13,6 +13,7 @@ from smp.symbolic.trees import Expr, is_negated, size_of
 _MOST_FACTORS = 6_000
 _MOST_MINORS = 100_000
 _WORTH_EXPANDING = 150
+_COUNTLESS = 1e9  # terms, past which the count no longer matters
 
 
 @lru_cache(maxsize=4096)
@@ -60,8 +61,8 @@ def _shortest(expression: Expr, keep_complements: bool) -> Expr:
 def _expanded_terms(expression: Expr) -> float:
     counts = [_expanded_terms(part) for part in expression.args]
     if expression.is_Pow:
-        return float(min(counts[0], 1e9) ** min(abs(int(expression.exp)), 20))
-    return float(sum(counts) if expression.is_Add else min(sympy.prod(counts), 1e9))
+        return float(min(counts[0], _COUNTLESS) ** min(abs(int(expression.exp)), 20))
+    return float(sum(counts) if expression.is_Add else min(sympy.prod(counts), _COUNTLESS))
 
 
 class Minors:

@@ -13,6 +13,7 @@ from smp.symbolic.trees import Expr
 
 ZERO, ONE = sympy.S.Zero, sympy.S.One
 _MOST_TERMS = 400
+_SAME_RATE = 1e-13  # relative
 
 
 class NoClosedFormError(ModelError):
@@ -82,7 +83,7 @@ class Calculus:
             return bool(rate == 0)
         size = sum(abs(self.value(term)) for term in sympy.Add.make_args(rate))
         plain = -rate if rate.could_extract_minus_sign() else rate
-        if abs(self.value(rate)) <= 1e-13 * size:
+        if abs(self.value(rate)) <= _SAME_RATE * size:
             self.coincidences.add(plain)
             return self.tied
         self.distinct.add(plain)

@@ -1,4 +1,8 @@
-"""Interval reliability, and the laws of up and down periods: stays that begin in mid-period."""
+"""Interval reliability: the chance of being up throughout an interval (Barlow and Proschan, 1965).
+
+A distant or exponential start weights periods by their long-run or discounted rates. Any other
+start goes through the renewal equation.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +13,17 @@ import numpy as np
 from smp import progress
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.intervals.residual import NEGLIGIBLE, TOLERANCE, ResidualSurvival, suspended
+from smp.engine.intervals.residual import (
+    NEGLIGIBLE,
+    SMALL_SHARE,
+    TOLERANCE,
+    ResidualSurvival,
+    suspended,
+)
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.means import kernel_of
 from smp.engine.kernel.mesh import Mesh, first_mesh
-from smp.engine.kernel.quadrature import Aged, Extra, Period, Trace
+from smp.engine.kernel.quadrature import FLOOR, Aged, Extra, Period, Trace
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.subordinated import subchain_of
 from smp.engine.transient.kernels import Reading
@@ -23,17 +33,24 @@ from smp.errors import NotExactError
 from smp.laws.base import Law
 from smp.linalg.limits import limit
 from smp.model.parts import UP
+from smp.rounding import SHORTEST
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Interval
 
 # Values and errors (2, batch, panel, instant) of stays that begin at each instant of a trace.
 Beginning = Callable[[Period, Trace, Array], Array]
 
+_UNREACHED = 1e-18  # a probability below which no interval is begun
+_ROUGHLY = 1e-4  # relative, for integrals that only set a scale
+_FINEST_CURVE = 2e-8  # relative; tabulating asks for no more of a point on a curve
+_LATE_START = 1e-10  # the chance of a start so late that it is left out, and added to the error
+_OVER_STARTS = 3e-8  # the error allowed in averaging over a random start
+
 
 def _significant(shares: Array, mesh: Mesh) -> Array:
     mass = shares * mesh.masses
     return np.asarray(
-        (mass > NEGLIGIBLE * mass.sum(axis=(1, 2), keepdims=True)) & (shares > 1e-280)
+        (mass > NEGLIGIBLE * mass.sum(axis=(1, 2), keepdims=True)) & (shares > SHORTEST)
     )
 
 
@@ -74,7 +91,7 @@ class StayIntegrals:
         entries = entries[np.argsort(activities[entries])]
         shares = np.maximum(trace.flows(entries), 0)
         used = (
-            shares.sum(axis=0) > 1e-18
+            shares.sum(axis=0) > _UNREACHED
             if everywhere
             else _significant(shares.sum(axis=0), trace.mesh)
         )
@@ -114,7 +131,7 @@ class StayIntegrals:
         return [part.reshape(len(lengths), -1) for part in found]
 
     def over_period(self, period: Period, lengths: Array, beginning: Beginning) -> Array:
-        """Values and errors (2, batch) over a batch of periods of one row, dependent parts included."""
+        """Values and errors (2, batch) over a batch of periods of one row, to their very end."""
         subchain = period.subchain
 
         def integrand(trace: Trace) -> Extra:
@@ -137,12 +154,12 @@ class StayIntegrals:
 
         # The entries need be right only as shares of the whole, and so need a small answer.
         sizes, is_time = (
-            period.integrate(1e-4).totals.max(axis=1),
+            period.integrate(_ROUGHLY).totals.max(axis=1),
             subchain.entries[1] < self.graph.size,
         )
         sizes[np.isinf(sizes)] = 0
-        time, firings = sizes[is_time].sum() + 1e-100, sizes[~is_time].sum() + 1e-100
-        floor = 1e-3 * np.append(np.where(is_time, time, firings), min(time, 1.0))
+        time, firings = sizes[is_time].sum() + FLOOR, sizes[~is_time].sum() + FLOOR
+        floor = SMALL_SHARE * np.append(np.where(is_time, time, firings), min(time, 1.0))
         trace = period.integrate(
             TOLERANCE, integrand, self.breaks(period, lengths), floor, costly=True
         )
@@ -257,7 +274,7 @@ def _curve(
         solution = TransientSolution(chain, None, nothing, from_initial(chain), horizon, told)
 
     def curve(times: Array, tolerances: Array) -> tuple[Array, Array]:
-        found = solution.curves(times, 1, np.maximum(tolerances, 2e-8))
+        found = solution.curves(times, 1, np.maximum(tolerances, _FINEST_CURVE))
         return found.now[:, 0, 0], found.now_error[:, 0, 0] + found.drift + inherited
 
     return curve, sums_of(solution.breaks, horizon)
@@ -270,10 +287,10 @@ def _at_random(stays: StayIntegrals, law: Law) -> tuple[float, float]:
     ladder = np.unique(np.concatenate([ladder, ladder[-1] * 0.5 ** np.arange(400)]))
     if law.is_defective():
         raise NotExactError("an interval's start may never come")
-    end = ladder[min(int(np.searchsorted(-law.survival(ladder), -1e-10)), len(ladder) - 1)]
+    end = ladder[min(int(np.searchsorted(-law.survival(ladder), -_LATE_START)), len(ladder) - 1)]
     curve, corners = _curve(stays, float(end))
     graph = stays.graph
-    pace = 1 / max(stays.chain.weight[graph.clock < 0].max(initial=0), 1e-290)
+    pace = 1 / max(stays.chain.weight[graph.clock < 0].max(initial=0), SHORTEST)
     mesh = first_mesh(
         [outline], [law.breaks(end), corners[None]], (zero, zero + end), zero + end, zero + pace
     )
@@ -281,7 +298,7 @@ def _at_random(stays: StayIntegrals, law: Law) -> tuple[float, float]:
     def weight(mesh: Mesh) -> Array:
         return mesh.weighed(law)
 
-    mesh, values, errors = tabulate(curve, mesh, 3e-8, weight)
+    mesh, values, errors = tabulate(curve, mesh, _OVER_STARTS, weight)
     weights = weight(mesh)[0]
     return float((values[..., 0] * weights).sum()), float(errors.sum() + abs(1 - weights.sum()))
 

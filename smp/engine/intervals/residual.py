@@ -1,4 +1,8 @@
-"""The chance of a stay within a set of states for a while, from any point of a period."""
+"""The chance of staying within a set of states for a while, from any point of a period.
+
+The rest of the present period is integrated from the clocks' age, and what follows its end is read
+from a table of the stopped process.
+"""
 
 from __future__ import annotations
 
@@ -21,13 +25,15 @@ from smp.laws.discrete import Never
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.exponential import propagate_sparse
 from smp.model.model import events_of
-from smp.rounding import ROUNDING
+from smp.rounding import MARGIN, ROUNDING, SAME_INSTANT, SHORTEST
 from smp.statespace.graph import Chain
 
 _AT_ONCE = 1500
 TOLERANCE = 1e-9
 # A point that holds less than this share of an integral is passed over.
 NEGLIGIBLE = 1e-15
+_FROM_REGENERATION = 1e-8  # relative, for a stay that is not integrated further
+SMALL_SHARE = 1e-3  # an entry below this share of the whole need be right only beside that share
 
 
 def suspended(chain: Chain, names: Collection[str]) -> Chain:
@@ -57,7 +63,9 @@ class ResidualSurvival:
 
     def from_regenerations(self, shares: Array, lengths: Array) -> tuple[Array, Array]:
         """Values and errors (length, case) from new entries with these shares (case, state)."""
-        found = Survival(self.chain, self.alive, shares, lengths.max()).at(lengths, 1e-8)
+        found = Survival(self.chain, self.alive, shares, lengths.max()).at(
+            lengths, _FROM_REGENERATION
+        )
         return found.stayed, found.error + ROUNDING * found.stayed
 
     def from_each_state(self) -> tuple[Array, float]:
@@ -94,12 +102,12 @@ class ResidualSurvival:
     def table(self) -> tuple[Piecewise, Array, float]:
         """The chance from each start as a function of the length; its corners; its error."""
         shares = np.eye(self.graph.size)[self.starts]
-        top = self.longest * (1 + 1e-9) or 1e-290
+        top = self.longest * (1 + MARGIN) or SHORTEST
         survival = Survival(self.chain, self.alive, shares, top)
         corners = sums_of(survival.solution.breaks, top)
 
         def function(lengths: Array, tolerances: Array) -> tuple[Array, Array]:
-            found = survival.at(lengths, np.maximum(tolerances, 1e-9))
+            found = survival.at(lengths, np.maximum(tolerances, TOLERANCE))
             return found.stayed, found.error.max(axis=1) + ROUNDING
 
         def weight(mesh: Mesh) -> Array:
@@ -132,7 +140,7 @@ class ResidualSurvival:
         }
 
     def after_firing(self, start: int, lengths: Array, to_go: Array) -> Array:
-        """Values and errors from the start of a dependent part, given the length that has just ended."""
+        """Values and errors from the start of a dependent part, given the length that it reads."""
         subchain = subchain_of(self.structure, np.array([start]), self.alive, joint=True)
         laws = {clock: self.chain.law_given(clock, lengths) for clock in subchain.clocks}
         return self.from_age(
@@ -193,7 +201,7 @@ class ResidualSurvival:
                     both[1, used] += flow[used] * error
             return Extra(both[:1], (both[1] * trace.mesh.masses).sum(axis=(1, 2)))
 
-        count, floor = subchain.entry_count, 1e-3 * min(1.0, self.longest or 1.0)
+        count, floor = subchain.entry_count, SMALL_SHARE * min(1.0, self.longest or 1.0)
         trace = period.integrate(
             TOLERANCE / 4,
             going_on if len(onward) else None,
@@ -205,7 +213,7 @@ class ResidualSurvival:
         relative = (trace.errors[:count] / (trace.totals[:count] + floor)).max(axis=0)
         # At a very great age the interval itself is lost to rounding.
         rounding = np.minimum(
-            1, 1e-13 * horizon * self.chain.weight[self.graph.clock < 0].max(initial=0)
+            1, SAME_INSTANT * horizon * self.chain.weight[self.graph.clock < 0].max(initial=0)
         )
         return np.array(
             [

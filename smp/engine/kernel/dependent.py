@@ -1,4 +1,7 @@
-"""A subordinated chain's kernel entries, with each dependent part integrated over the length that it depends on."""
+"""Kernel entries where a clock depends on `last`, by conditioning on the length that it reads.
+
+It assumes that the dependent clock starts as the other fires, with no clock carried over.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
 from smp.statespace.graph import Chain
 
 PERIODS_AT_ONCE = 600  # periods integrated in one batch
+_NEVER_FIRES = 1e-70  # the share of firings at an age, below which nothing is integrated after them
 
 
 class Part(NamedTuple):
@@ -68,7 +72,7 @@ class Integration:
             entries = subchain.driving(arrow)
             flow = trace.flows(entries) * self.period.weight[:, arrow, None, None]
             mass = flow * trace.mesh.masses
-            wanted = (mass > 1e-70 * mass.sum(axis=(2, 3), keepdims=True)).any(axis=0)
+            wanted = (mass > _NEVER_FIRES * mass.sum(axis=(2, 3), keepdims=True)).any(axis=0)
             after, activities = self._after(int(self.batch.graph.target[arrow]), ages, wanted)
             count = len(activities)
             if self.by_age:
@@ -88,7 +92,7 @@ class Integration:
         return Extra(values, (errors * trace.mesh.masses).sum(axis=(2, 3)))
 
     def _after(self, start: int, ages: Array, wanted: Array) -> tuple[Array, Array]:
-        """A dependent part's values and errors (2, activity, *ages) where wanted, and its activities."""
+        """A dependent part's values and errors (2, activity, *ages), and its activities."""
         found = []
         for member in np.unique(self.members).tolist():
             rows = self.members == member

@@ -1,7 +1,8 @@
 """Solves v' = v Q + g across the panels of a mesh, with jumps where panels begin.
 
-The method is discontinuous Galerkin on the Gauss nodes, which damps fast rates however wide a
-panel is. Each panel needs only resolvents of Q, and those are found without subtraction.
+The method is discontinuous Galerkin on the Gauss nodes (Lesaint and Raviart, 1974), which damps
+fast rates however wide a panel is. It assumes rates that do not vary with age. Each panel needs
+only resolvents of Q, and those are found without subtraction.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""The kernel: the mean of every activity over one period, from every start."""
+"""The kernels at the end of a period: the mean of every activity, from every start.
+
+Times in states are the integrated local kernel, and `Kernel.onward` is the global kernel at
+infinity (German, Performance Analysis of Communication Systems, 2000). Each start goes the cheapest
+way: no clock, a lone clock's mean, uniformization, or quadrature.
+"""
 
 from __future__ import annotations
 
@@ -16,8 +21,15 @@ from smp.engine.regeneration.subordinated import subchain_of
 from smp.errors import NotExactError
 from smp.linalg.connectivity import components, sparse_matrix
 
+MOST_COMPOUNDED = (
+    1000  # rows whose errors are taken to add up; more than that, and they average out
+)
 _SERIES_FROM = 12  # states in a level
 _DENSE_UP_TO = 60_000  # starts times activities
+_AIM = 2e-10  # relative, shared among the starts, since each row's error adds to the answer's
+_FINEST = 2e-12  # what quadrature in floats can reach
+_OF_A_FORMULA = 2e-14  # the relative error of a law's own mean, from special functions
+_MOST_FOR_QUADRATURE = 2000  # states, where uniformization has given up
 
 
 class Uneven(Exception):
@@ -138,7 +150,7 @@ def kernel_of(
     dense = shape[0] * shape[1] <= _DENSE_UP_TO
     if count > 1 and (routes.series or not dense):
         raise Uneven
-    tolerance = max(2e-10 / shape[0], 2e-12)
+    tolerance = max(_AIM / shape[0], _FINEST)
     parts, lost, subchains = [], np.zeros(count), list(routes.subchains)
     if len(routes.memoryless):
         ones = np.ones((len(routes.memoryless), count))
@@ -153,7 +165,7 @@ def kernel_of(
         activities = np.concatenate(
             [routes.lone, structure.firing(routes.lone, routes.lone_clocks)]
         )
-        parts.append(Part(np.tile(routes.lone, 2), activities, values, 2e-14 * values))
+        parts.append(Part(np.tile(routes.lone, 2), activities, values, _OF_A_FORMULA * values))
     for starts in routes.series if plain else ():
         from smp.engine.kernel.uniformization import sum_series
 
@@ -162,7 +174,7 @@ def kernel_of(
             summed = sum_series(batch.chains[0], subchain)
         except NotExactError:
             subchains += _connected(structure, starts)
-            if len(subchain.states) > 2000:
+            if len(subchain.states) > _MOST_FOR_QUADRATURE:
                 raise
         else:
             values, lost = summed.values[:, None], np.maximum(lost, summed.lost)

@@ -11,9 +11,12 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from smp.arrays import Array, copies
-from smp.laws.base import SAME_INSTANT, Law, Outline
+from smp.laws.base import Law, Outline
+from smp.rounding import NOISE, SAME_INSTANT, TINY
 
 NODES = 24
+_NARROWEST = 1e-298  # a panel that ends before this is not split, or its nodes would underflow
+_FURTHEST = 1e295  # an offset that can still be rounded up to a power of 2
 
 
 class GaussRule(NamedTuple):
@@ -88,7 +91,7 @@ class Mesh:
     def refined(self, rough: Array) -> Mesh:
         """Split the rough panels: towards the anchor if they touch it, else by equal ratios."""
         real = np.arange(self.low.shape[1]) <= self.last[:, None]
-        rough = rough & (self.width > 1e-14 * self.high) & (self.high > 1e-298)
+        rough = rough & (self.width > NOISE * self.high) & (self.high > _NARROWEST)
         touching = self.low == 0
         ratio = np.divide(self.high, self.low, out=np.ones_like(self.low), where=~touching)
         pieces = np.where(touching, 5, np.maximum(2, np.ceil(np.log2(ratio) / 1.5)))
@@ -148,22 +151,22 @@ def first_mesh(
     hard = np.maximum.accumulate(hard, axis=1)
     anchors = _joined([*(outline.anchors for outline in outlines), begin], rows)
     offsets = _joined([*(outline.offsets for outline in outlines), 8 * pace[:, None]], rows)
-    offsets = np.minimum(np.maximum(offsets, 1e-300), 1e295)
+    offsets = np.minimum(np.maximum(offsets, TINY), _FURTHEST)
     # Quantiles move to nearby binary fractions, on which those of broad laws coincide.
     logs = np.log2(offsets)
     gaps = np.abs(logs[:, 1:] - logs[:, :-1])
     steps = np.exp2(np.floor(np.log2(np.where((gaps > 0) & (gaps < 2), gaps, 2))))
     steps = np.concatenate([steps, steps[:, -1:] * 0 + 2], axis=1) if gaps.size else 2 + 0 * logs
     offsets = np.exp2(np.round(logs / steps) * steps)
-    top = np.maximum(hard[:, -1], 1e-300)
-    reach = np.minimum(np.maximum(reach, 1e-300), top)
+    top = np.maximum(hard[:, -1], TINY)
+    reach = np.minimum(np.maximum(reach, TINY), top)
     fine = _ladder(np.minimum((anchors + offsets).min(axis=1), top), reach, 2)
     rungs = [fine, _ladder(reach, top, 8)]
     anchor_parts = [hard, anchors, np.zeros((1, sum(part.shape[1] for part in rungs)))]
     for outline in outlines:
         if outline.offsets.size and outline.anchors.any():
             place = outline.offsets.argmin(axis=1)[:, None]
-            least = np.maximum(np.take_along_axis(outline.offsets, place, 1)[:, 0], 1e-300)
+            least = np.maximum(np.take_along_axis(outline.offsets, place, 1)[:, 0], TINY)
             rungs.append(_ladder(least, np.minimum(reach, outline.anchors.max()), 2))
             anchor_parts.append(np.take_along_axis(outline.anchors, place, 1) + 0 * rungs[-1])
     anchor = _joined(anchor_parts, rows)

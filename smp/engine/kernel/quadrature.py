@@ -1,7 +1,8 @@
-"""Integrates every activity of a subordinated chain over the age of its periods, for a batch of values.
+"""Integrates every activity of a subordinated chain over the age, for a batch of values.
 
-The probability of a state is v(t) times the survival functions of its clocks. Within a level v
-follows a Markov chain, and it is fed by the levels above. Hazards are never formed.
+Adaptive Gauss-Legendre panels, judged by their last Legendre coefficients (Trefethen, Approximation
+Theory and Approximation Practice, 2013). It assumes that laws are smooth between their breaks, and
+that a heavy tail ends as a pure power.
 """
 
 from __future__ import annotations
@@ -19,11 +20,20 @@ from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
 from smp.engine.regeneration.subordinated import Level, SubordinatedChain
 from smp.errors import NotExactError
 from smp.laws.base import Law
+from smp.rounding import LONGEST, MARGIN, NOISE, SHORTEST, TINY
 
 # Activities smaller than this are computed to an absolute accuracy, not a relative one.
 FLOOR = 1e-100
 _MOST_VALUES = 1.5e8
 _MOST_STATES_IN_LEVEL = 300
+_SPARE_PANELS = 3000  # beyond six times the first mesh, before refinement gives up
+# The share of a total below which the integral so far need not be relatively accurate.
+_EARLY = 1e-6
+_WORTH_KEEPING = 1e-6  # refinement that has stalled may stop once its error is below this
+_HEAVY = 1e25  # a mesh whose end is this far beyond its first panel may stop short of a tail
+_SOLVER_NOISE = 2e-13  # in the last coefficients of v, relative to its size
+_SPENT = 1e-17  # the share of a total below which a tail is not worth adding
+_NEAR_THE_END = 1e6  # how far before the end a panel may lie, and still show the slope there
 
 
 class Extra(NamedTuple):
@@ -65,7 +75,7 @@ class Trace:
 
 @dataclass
 class Period:
-    """A subordinated chain with a batch of numbers: `weight` is (batch, arrow), and each law has its rows."""
+    """A subordinated chain with numbers: `weight` is (batch, arrow), and each law has its rows."""
 
     subchain: SubordinatedChain
     laws: Mapping[int, Law]
@@ -97,8 +107,8 @@ class Period:
         timers = self.subchain.structure.graph.space.timers
         names = ", ".join(f"'{timers[clock].name}'" for clock in self.subchain.clocks[:4])
         return NotExactError(
-            f"the periods of the clocks {names} span {len(self.subchain.states):,} states, too many "
-            "to integrate exactly for this measure"
+            f"the periods of the clocks {names} span {len(self.subchain.states):,} states, too "
+            "many to integrate exactly for this measure"
         )
 
     def mesh(self, more_breaks: Sequence[Array] = ()) -> Mesh:
@@ -113,16 +123,16 @@ class Period:
                 outflow = leaks if moves is None else leaks + moves.sum(axis=2)
                 fastest = np.maximum(fastest, outflow.max(axis=1))
                 # A level that is fed from above lasts as long as its feed does, and then decays.
-                slowest = 1 / np.maximum(leaks.min(axis=1), 1e-290)
+                slowest = 1 / np.maximum(leaks.min(axis=1), SHORTEST)
                 fed_reach, fed_end = (reach, end) if level.inflows else (begin, begin)
                 reaches.append(np.maximum(fed_reach, begin) + 45 * slowest)
                 ends.append(np.maximum(fed_end, begin) + 745 * slowest)
-            reach = np.maximum(reach, reduce(np.minimum, reaches, zero + 1e290))
-            end = np.maximum(end, reduce(np.minimum, ends, zero + 1e290))
+            reach = np.maximum(reach, reduce(np.minimum, reaches, zero + LONGEST))
+            end = np.maximum(end, reduce(np.minimum, ends, zero + LONGEST))
         end = np.maximum(end if self.horizon is None else np.minimum(end, self.horizon), begin)
         limit = float(end.max())
         breaks = [law.breaks(limit) for law in self.laws.values()]
-        pace = 1 / np.maximum(fastest, 1e-290)
+        pace = 1 / np.maximum(fastest, SHORTEST)
         return first_mesh(
             list(outlines.values()), [*breaks, *more_breaks], (begin, end), reach, pace
         )
@@ -148,24 +158,28 @@ class Period:
                 self.integrate(tolerance, None, more_breaks, floors).mesh,
                 _Remembered(extra),
             )
-        most = mesh.low.shape[1] * 6 + 3000
+        most = mesh.low.shape[1] * 6 + _SPARE_PANELS
         while True:
             if self.subchain.entry_count * mesh.offsets.size > _MOST_VALUES:
                 raise self._too_large()
             trace, parts, errors = self._pass(mesh, extra)
             scale = np.abs(trace.totals[..., None]) + np.reshape(floor, (-1, 1, 1))
             if pointwise:
-                scale = np.cumsum(np.abs(parts), axis=-1) + 1e-6 * scale
+                scale = np.cumsum(np.abs(parts), axis=-1) + _EARLY * scale
             errors /= scale
             worst = errors.sum(axis=-1).max(axis=0)
             history.append(float(worst.max()))
-            stalled = len(history) > 6 and history[-1] > 0.7 * history[-6] and history[-1] < 1e-6
+            stalled = (
+                len(history) > 6
+                and history[-1] > 0.7 * history[-6]
+                and history[-1] < _WORTH_KEEPING
+            )
             if history[-1] <= tolerance or stalled or len(history) > 70 or mesh.low.shape[1] > most:
                 break
             by_panel = errors.max(axis=0)
             cut = np.minimum(tolerance / 8, 0.2 * by_panel.max(axis=1, keepdims=True))
             mesh = mesh.refined((by_panel > cut) & (worst > tolerance)[:, None])
-        if self.horizon is None and (mesh.anchor[:, -1] > 1e25 * mesh.high[:, 0]).any():
+        if self.horizon is None and (mesh.anchor[:, -1] > _HEAVY * mesh.high[:, 0]).any():
             self._add_power_tails(trace)
         return trace
 
@@ -207,9 +221,9 @@ class Period:
         ahead = _still_to_come((factors @ summary[:, 0]) * mesh.width + pulses)[factor]
         if any(leaks is not None for _, leaks in self.rates):
             ahead = np.minimum(
-                ahead, _still_to_come(np.abs(parts)) / (np.abs(size) + rough + 1e-300)[cell]
+                ahead, _still_to_come(np.abs(parts)) / (np.abs(size) + rough + TINY)[cell]
             )
-        errors += np.maximum(rough - 2e-13 * np.abs(size), 0)[cell] * ahead
+        errors += np.maximum(rough - _SOLVER_NOISE * np.abs(size), 0)[cell] * ahead
         trace = Trace(subchain, mesh, density, atoms, parts, errors)
         inherited: Array | float = 0.0
         if extra is not None:
@@ -235,12 +249,12 @@ class Period:
         times, end = mesh.times[rows, panel][:, picks], mesh.anchor[:, -1]
         count = len(trace.density)
         going = np.zeros(values.shape[:2], bool)
-        going[:count] = trace.at_horizon() * end > 1e-17 * trace.totals[:count]
-        going[count:] = values[count:, :, 2] * times[:, 2] > 1e-17 * trace.totals[count:]
-        going[count:] &= end < 1e6 * times[:, 2]
+        going[:count] = trace.at_horizon() * end > _SPENT * trace.totals[:count]
+        going[count:] = values[count:, :, 2] * times[:, 2] > _SPENT * trace.totals[count:]
+        going[count:] &= end < _NEAR_THE_END * times[:, 2]
         going &= (
             (values.min(axis=-1) > 0)
-            & (end > 1e25 * mesh.high[:, 0])
+            & (end > _HEAVY * mesh.high[:, 0])
             & (trace.at_horizon() > 0).any(axis=0)
         )
         with np.errstate(all="ignore"):
@@ -253,9 +267,9 @@ class Period:
                 * end[:, None]
                 / (powers - 1)
             )
-            finite = powers[..., 1] > 1 + 1e-9
+            finite = powers[..., 1] > 1 + MARGIN
             trace.totals += np.where(going, np.where(finite, tails[..., 1], np.inf), 0)
-            doubt = np.abs(tails[..., 1] - tails[..., 0]) * 10 + tails[..., 1] * 1e-14 / (
+            doubt = np.abs(tails[..., 1] - tails[..., 0]) * 10 + tails[..., 1] * NOISE / (
                 powers[..., 1] - 1
             )
             trace.errors += np.where(going & finite, doubt, 0)
@@ -344,7 +358,7 @@ class LevelPass:
         elif len(level.begins[1]):
             places = np.searchsorted(self.subchain.starts, level.states[level.begins[1]])
             lasting = (self._lasting(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
-            shares = period.aged.shares[:, places].T / np.where(lasting > 1e-290, lasting, np.inf)
+            shares = period.aged.shares[:, places].T / np.where(lasting > SHORTEST, lasting, np.inf)
             start[0, level.begins[1], :, 0] = shares
         forcing, jumps = None, {-1: start}
         for inflow in level.inflows:

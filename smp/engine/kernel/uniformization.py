@@ -1,4 +1,8 @@
-"""Periods over one large level, by uniformization: a Poisson-weighted sum of sparse powers."""
+"""Periods over one large level, as a Poisson-weighted sum of sparse powers.
+
+Uniformization (Jensen, 1953), with the weights integrated over the clocks' laws: the alpha-factors
+of German (2000). It assumes that the same clocks run in every state of the period.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +20,7 @@ from smp.engine.regeneration.subordinated import SubordinatedChain
 from smp.errors import NotExactError
 from smp.linalg.connectivity import components, sparse_matrix
 from smp.linalg.exponential import poisson
+from smp.rounding import EPSILON, NOISE, ROUNDING, SHORTEST, TINY
 from smp.statespace.graph import Chain
 
 _MOST_STEPS = 50_000
@@ -24,6 +29,9 @@ _BLOCK = 16
 _PATIENCE = ((0.0, 1e-300), (2e7, 1e-40), (2e8, 1e-22))
 _MOST_WORK = 1e10
 _MOST_ENTRIES = 1.5e8
+_WEIGHT_TOLERANCE = 1e-12  # relative, for the Poisson weights
+_STEP_OVERHEAD = 3000  # the cost of a sparse product, in nonzeros
+_LEFT_BEHIND = 1e-20  # a probability that must not be multiplied by an endless stay
 
 
 class Summed(NamedTuple):
@@ -52,15 +60,15 @@ class Weights:
             return Extra((trace.flows()[:, None] * chances).reshape(-1, *chances.shape[1:]))
 
         breaks = [np.arange(2, np.sqrt(top), 1.5)[None] ** 2 / rate]
-        trace = period.integrate(1e-12, probed, breaks)
+        trace = period.integrate(_WEIGHT_TOLERANCE, probed, breaks)
         mesh, count = trace.mesh, len(trace.density)
         masses = (trace.flows() * mesh.masses).reshape(count, -1)
         used = masses.any(axis=0)
         self.masses, self.means = masses[:, used], rate * mesh.instants.ravel()[used]
         self.totals = trace.totals[:count, 0]
         beyond = self.totals - self.masses.sum(axis=1)
-        self.beyond = np.where(beyond >= 1e-14 * self.totals, beyond, 0.0)
-        self.error = float(np.max(trace.errors[:count, 0] / (self.totals + 1e-300)))
+        self.beyond = np.where(beyond >= NOISE * self.totals, beyond, 0.0)
+        self.error = float(np.max(trace.errors[:count, 0] / (self.totals + TINY)))
 
     def blocks(self) -> Iterator[tuple[Array, Array]]:
         """The weights of the next counts, and the total weight of all later ones."""
@@ -105,7 +113,7 @@ def sum_series(chain: Chain, subchain: SubordinatedChain) -> Summed:
     np.add.at(outflow, level.leaving[1], chain.weight[level.leaving[0]])
     # A little idling keeps a chain with cycles from being periodic.
     has_cycles = components(size, source, target).max() < size - 1
-    rate = float(outflow.max()) * (1.05 if has_cycles else 1) or 1e-280
+    rate = float(outflow.max()) * (1.05 if has_cycles else 1) or SHORTEST
     everywhere = np.arange(size)
     values = np.concatenate([chain.weight[arrows], rate - outflow]) / rate
     step = sparse_matrix(values, np.r_[source, everywhere], np.r_[target, everywhere], (size, size))
@@ -113,20 +121,20 @@ def sum_series(chain: Chain, subchain: SubordinatedChain) -> Summed:
     weights, shape = Weights(chain, subchain, rate), (len(subchain.starts), size)
     power = sparse_matrix(np.ones(shape[0]), *level.begins, shape)
     total, work, steps = Sum(shape, len(weights.totals)), 0.0, 0
-    scale = np.where(np.isinf(weights.totals), 1 / rate, weights.totals) + 1e-300
+    scale = np.where(np.isinf(weights.totals), 1 / rate, weights.totals) + TINY
     for block, later in weights.blocks():
         for row in block:
             total.add(power, row)
             power, before = power @ step, power
-            work += power.nnz + 3000
+            work += power.nnz + _STEP_OVERHEAD
         steps += _BLOCK
         progress.advance("Summing over periods", steps)
-        moving = abs(power - before) - 1e-15 * power
+        moving = abs(power - before) - ROUNDING * power
         unsettled = min(1.0, steps * max(0.0, moving.data.max(initial=0.0)))
         lost = float(np.minimum(later / scale, 1).max()) * unsettled
         if any(work >= spent and lost <= allowed for spent, allowed in _PATIENCE):
             if np.isinf(later).any():
-                power.data[power.data < 1e-20] = 0
+                power.data[power.data < _LEFT_BEHIND] = 0
                 power.eliminate_zeros()
             total.add(power, later)
             break
@@ -141,6 +149,6 @@ def sum_series(chain: Chain, subchain: SubordinatedChain) -> Summed:
         np.concatenate([part.row for part in parts]),
         np.concatenate([column[part.col] for column, part in zip(columns, parts)]),
         np.concatenate([part.data for part in parts]),
-        weights.error + 2e-16 * min(steps, 100 + rate * scale[0]),
+        weights.error + EPSILON * min(steps, 100 + rate * scale[0]),
         lost,
     )

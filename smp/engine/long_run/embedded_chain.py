@@ -1,4 +1,7 @@
-"""The embedded chain and sojourn times, in the user's own states."""
+"""The embedded chain and sojourn times, in the user's own states.
+
+Hidden states and stages are censored out (Kemeny and Snell, Finite Markov Chains, 1960).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The mean and standard deviation of the time to system failure."""
+"""The mean and standard deviation of the time to system failure.
+
+Both come from mean visits in the embedded chain stopped at failure (Barlow and Proschan,
+Mathematical Theory of Reliability, 1965, chapter 5). They are infinite unless failure is certain.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.kernel.means import Kernel, kernel_of
+from smp.engine.kernel.means import MOST_COMPOUNDED, Kernel, kernel_of
 from smp.engine.kernel.quadrature import FLOOR
 from smp.errors import AccuracyError
 from smp.linalg.connectivity import reachable
@@ -57,7 +61,7 @@ class TimeToFailure:
         found = limit(len(nodes), source, target, values, first[:, nodes])
         visits = np.zeros_like(first)
         visits[:, nodes] = found.visits
-        error = found.error + 2 * min(len(nodes), 1000) * self.kernel.error
+        error = found.error + 2 * min(len(nodes), MOST_COMPOUNDED) * self.kernel.error
         with np.errstate(over="ignore"):
             error += self.kernel.lost * np.where(self.kernel.lost > 0, visits.sum(axis=1), 0)
         self._last = found, visits[:, :-1]

@@ -1,4 +1,8 @@
-"""Long-run measures from the kernel, by the embedded chain and the renewal-reward theorem."""
+"""Long-run measures from the embedded chain, by the renewal-reward theorem.
+
+Çinlar, Introduction to Stochastic Processes, 1975, chapter 10. Each closed class is solved alone,
+so the chain need be neither irreducible nor aperiodic.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.kernel.means import kernel_of
+from smp.engine.kernel.means import MOST_COMPOUNDED, kernel_of
 from smp.engine.long_run.first_passage import TimeToFailure
 from smp.linalg.limits import limit
 from smp.model.parts import UP
@@ -32,7 +36,7 @@ class LongRun:
                 structure.driver[ends], targets, batch.weight[:, ends], count
             )
         self.limit = found = limit(count, *self.embedded, batch.first_rows())
-        self.error = found.error + (2 * min(count, 1000)) * kernel.error
+        self.error = found.error + (2 * min(count, MOST_COMPOUNDED)) * kernel.error
         self.lost = kernel.lost * count**2
         self.lengths = kernel.per_row(1.0 * (np.arange(structure.activities) < graph.size))
         closed = found.label >= 0

@@ -1,4 +1,9 @@
-"""Regeneration points, and the reason when a graph has too few of them for an exact answer."""
+"""Regeneration points, and the reason when a graph has too few of them for an exact answer.
+
+The test is on the graph alone: an arrow regenerates if no ageing clock keeps its age across it.
+This is the enabling restriction of Choi, Kulkarni and Trivedi (1994), widened to clocks that
+start together.
+"""
 
 from __future__ import annotations
 
@@ -165,6 +170,7 @@ class Structure:
                 graph,
                 arrow,
                 f"clock {clock_names(graph, readers)}, which starts on {graph.arrow_name(arrow)}, "
-                f"begins a run of more than {_DEEPEST_DEPENDENCE} clocks that each depend on the last",
+                f"begins a run of more than {_DEEPEST_DEPENDENCE} clocks that each depend on "
+                "the last",
             )
         return depth[state]

@@ -1,4 +1,8 @@
-"""Bringing a chain into the exact class by expanding phase-type clocks into exponential stages."""
+"""Bringing a chain into the exact class by expanding phase-type clocks into exponential stages.
+
+The method of stages (Cox, Proc. Cambridge Phil. Soc. 51, 1955). It assumes a law that is of phase
+type exactly, and a clock whose length no other clock reads.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The states that periods from some starts can visit, arranged by level. No numbers here."""
+"""The subordinated chain: the states that periods from some starts can visit, arranged by level.
+
+It assumes that clocks only drop out within a period, so that levels can be solved in order. There
+are no numbers here.
+"""
 
 from __future__ import annotations
 

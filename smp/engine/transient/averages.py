@@ -11,14 +11,17 @@ from smp.engine.batch import Batch
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.points import structure_of
 from smp.engine.transient.renewal_equation import Curves
-from smp.engine.transient.solution import TransientSolution, from_initial
+from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution, from_initial
 from smp.linalg.connectivity import sparse_matrix
+from smp.rounding import NOISE, TINY
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Course, Estimate, Quantity
 
 MANY_PERIODS = 1e6
 # Shares of a long run at which it is looked at again: in step with no cycle that it may have.
 PROBES = (0.618, 0.853)
+_DENSE_UP_TO = 1e5  # activities times outputs
+_DIED_OUT = 1e-12  # what may be left of an output whose long-run value is 0
 
 
 def course_of(
@@ -44,7 +47,7 @@ def course_of(
         rows, places = np.append(rows, np.arange(graph.size)), np.append(places, graph.owner)
         values = np.append(values, np.ones(graph.size))
     shape = (structure.activities, shown + len(parts))
-    if shape[0] * shape[1] < 1e5:
+    if shape[0] * shape[1] < _DENSE_UP_TO:
         outputs = np.zeros(shape)
         np.add.at(outputs, (rows, places), values)
     else:
@@ -70,7 +73,7 @@ def course_of(
     now_error = found.now_error[:-1, 0] + drift * now
     mean_error = np.where(
         started,
-        found.total_error[:-1, 0] / elapsed + (drift + 1e-14) * np.where(started, means, 0),
+        found.total_error[:-1, 0] / elapsed + (drift + NOISE) * np.where(started, means, 0),
         0,
     )
     averages, place = {}, shown
@@ -97,7 +100,7 @@ def _evolved(
     solution = TransientSolution(chain, None, outputs, from_initial(chain), times.max())
     if solution.renewal and times.max() > 30 * MANY_PERIODS * solution.renewal.shortest_period:
         run = LongRun(Batch([chain]))
-        cut, steady = MANY_PERIODS / max(float(run.pace.sum()), 1e-300), run.activity[0] @ outputs
+        cut, steady = MANY_PERIODS / max(float(run.pace.sum()), TINY), run.activity[0] @ outputs
         if 30 * cut < times.max():
             early = TransientSolution(chain, None, outputs, from_initial(chain), cut)
             found = early.curves(
@@ -111,8 +114,8 @@ def _evolved(
             # Rounding drifts all outputs together, so they are compared as shares.
             whole = checks[:, pointwise - 2 : pointwise].sum(axis=1, keepdims=True)
             gap = np.abs(checks / whole - steady).max(axis=0) + run.error[0] * steady
-            if (gap <= 1e-7 * steady + 1e-12 * (steady == 0))[:pointwise].all():
-                doubt = np.minimum(gap, 1e-7 * steady + 1e-12)
+            if (gap <= CURVE_TOLERANCE * steady + _DIED_OUT * (steady == 0))[:pointwise].all():
+                doubt = np.minimum(gap, CURVE_TOLERANCE * steady + _DIED_OUT)
                 now, now_error = (
                     np.where(late > 0, steady, now),
                     np.where(late > 0, doubt, now_error),

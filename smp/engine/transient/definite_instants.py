@@ -1,4 +1,8 @@
-"""The instants at which a regeneration has positive probability, found without any grid."""
+"""The instants at which a regeneration has positive probability, found without any grid.
+
+This is the discrete renewal equation (Feller, volume 1, chapter 13) on the delays' common unit, or
+an event list where they have none.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +13,14 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.errors import NotExactError
-from smp.laws.base import SAME_INSTANT
 from smp.linalg.toeplitz import solve_renewal
+from smp.rounding import NOISE, ROUNDING, SAME_INSTANT, TINY
 
 _MOST_LATTICE_VALUES = 4e7
 _NEGLIGIBLE = 1e-40
+_MOST_PARTS = 100_000  # into which the first delay is divided, to find a common unit
+_FEW_INSTANTS = 5_000  # that are followed one by one before a lattice is tried
+_MOST_INSTANTS = 2_000_000  # that are followed one by one where there is no lattice
 
 
 def common_unit(times: Array) -> tuple[float, bool]:
@@ -24,8 +31,8 @@ def common_unit(times: Array) -> tuple[float, bool]:
         off = np.flatnonzero(np.abs(counts - np.round(counts)) > SAME_INSTANT * counts)
         if not len(off):
             return unit, complete
-        ratio = Fraction(counts[off[0]]).limit_denominator(100_000)
-        if abs(ratio - counts[off[0]]) <= 1e-14 * counts[off[0]]:
+        ratio = Fraction(counts[off[0]]).limit_denominator(_MOST_PARTS)
+        if abs(ratio - counts[off[0]]) <= NOISE * counts[off[0]]:
             unit /= ratio.denominator
         else:
             times, complete = np.delete(times, off[0]), False
@@ -41,12 +48,12 @@ def certain_instants(
     """
     size = first.shape[1]
     at_once = np.linalg.inv(np.eye(size) - jumps[delays == 0].sum(axis=0))
-    at_once[np.abs(at_once) < 1e-300] = 0
+    at_once[np.abs(at_once) < TINY] = 0
     later = (delays > 0) & (delays <= horizon) & jumps.any(axis=(1, 2))
     delays, jumps, first = delays[later], jumps[later] @ at_once, first @ at_once
     if not len(delays):
         return np.zeros(1), first[None]
-    if (found := _in_turn(first, delays, jumps, horizon, 5_000)) is not None:
+    if (found := _in_turn(first, delays, jumps, horizon, _FEW_INSTANTS)) is not None:
         return found
     unit, complete = common_unit(delays)
     steps = int(horizon / unit) + 2
@@ -57,10 +64,10 @@ def certain_instants(
         forcing[0] = first
         values = solve_renewal(forcing, blocks)
         used = np.flatnonzero(
-            (np.abs(values) > 1e-15 * np.abs(values).max(axis=0)).any(axis=(1, 2))
+            (np.abs(values) > ROUNDING * np.abs(values).max(axis=0)).any(axis=(1, 2))
         )
         return used * unit, values[used]
-    if (found := _in_turn(first, delays, jumps, horizon, 2_000_000)) is not None:
+    if (found := _in_turn(first, delays, jumps, horizon, _MOST_INSTANTS)) is not None:
         return found
     raise NotExactError(
         f"fixed delays can add up to millions of distinct instants before t = {horizon:g}, too "

@@ -1,4 +1,8 @@
-"""What a period does at each age: where it regenerates, and what it contributes to the outputs."""
+"""The local and global kernels as functions of age, which the renewal equation convolves.
+
+They are tabulated by the same quadrature as their means. It assumes at most one dependent clock in
+a period.
+"""
 
 from __future__ import annotations
 
@@ -17,11 +21,19 @@ from smp.engine.regeneration.points import clock_names, structure_of
 from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
 from smp.engine.transient.piecewise import Piecewise
 from smp.errors import NotExactError
-from smp.rounding import EPSILON
+from smp.rounding import EPSILON, ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
 
 _MOST_STARTS = 250
 _TOLERANCE = 1e-10
+_FLOOR = 1e-30  # the least entry that keeps its relative accuracy
+_COARSE_FLOOR = 1e-12  # the same where entries are many, or dear to compute
+_READING_TOLERANCE = 1e-9  # relative, where every point is an integral of its own
+_INSIDE = 0.99  # a break later than this share of the horizon is the horizon's own
+_MOST_ATOMS = 3000  # of a length that another clock depends on
+_BLEND_TOLERANCE = 3e-9  # relative, over all panels of a dependent part
+_ROUGH_PANEL = 3e-10  # the error of one such panel, above which it is split
+_THINNEST = 1e-11  # a panel narrower than this share of its age would be all rounding
 
 
 class Reading(NamedTuple):
@@ -94,11 +106,15 @@ class _Tabulation:
         """A batch of periods, and its values (batch, panel, instant, row, channel)."""
         period, reading = period_of(self.chain, subchain, lengths, horizon=horizon), self.reading
         if reading is None:
-            floor = 1e-30 if subchain.entry_count < 400 else 1e-12
+            floor = _FLOOR if subchain.entry_count < 400 else _COARSE_FLOOR
             trace = period.integrate(_TOLERANCE, floor=floor, pointwise=True)
         else:
             trace = period.integrate(
-                1e-9, partial(reading.values, period), reading.breaks(period), 1e-12, costly=True
+                _READING_TOLERANCE,
+                partial(reading.values, period),
+                reading.breaks(period),
+                _COARSE_FLOOR,
+                costly=True,
             )
         rows, activities = subchain.entries[:2]
         flows = trace.flows().transpose(1, 2, 3, 0)
@@ -134,7 +150,7 @@ class _Tabulation:
     def kernels(self) -> KernelsByAge:
         subchain = subchain_of(self.structure, self.starts, self.alive)
         trace, table = self._traced(subchain, np.zeros(1), np.array([self.horizon]))
-        self.error = float(np.max(trace.errors / (trace.totals + 1e-12)))
+        self.error = float(np.max(trace.errors / (trace.totals + _COARSE_FLOOR)))
         table /= self._ending(trace)[:, None]
         parts = [Piecewise.on(trace.mesh, table.reshape(*table.shape[:3], -1))]
         for target in np.unique(self.chain.graph.target[subchain.dependent_arrows]).tolist():
@@ -152,7 +168,7 @@ class _Tabulation:
         # A part may end at a break, with a jump to nothing.
         breaks = np.unique(
             np.concatenate(
-                [own[own <= part.end * (1 + 1e-12)] for own, part in zip(anchors, parts)]
+                [own[own <= part.end * (1 + SAME_SUM)] for own, part in zip(anchors, parts)]
             )
         )
         outputs = table.shape[-1] - len(self.starts)
@@ -160,7 +176,7 @@ class _Tabulation:
             self.starts,
             outputs,
             parts,
-            breaks[(breaks > 0) & (breaks < self.horizon * 0.99)],
+            breaks[(breaks > 0) & (breaks < self.horizon * _INSIDE)],
             self.error,
         )
 
@@ -168,7 +184,7 @@ class _Tabulation:
         """What follows the firings in `flow`: one part for each atom, and one for the density."""
         parts = []
         fired = np.flatnonzero(flow.atoms.any(axis=1))
-        if len(fired) > 3000:
+        if len(fired) > _MOST_ATOMS:
             raise NotExactError(
                 f"clock {clock_names(self.chain.graph, subchain.clocks)} depends on a length with "
                 "too many values"
@@ -183,7 +199,7 @@ class _Tabulation:
         return parts
 
     def _corners(self, subchain: SubordinatedChain, lengths: Array) -> Array:
-        """The total ages (length, corner) at which a dependent part after each length is not smooth."""
+        """The total ages (length, corner) at which a dependent part is not smooth."""
         laws = [self.chain.law_given(clock, lengths) for clock in subchain.clocks]
         ages = [law.breaks(self.horizon)[:, :200] + 0 * lengths[:, None] for law in laws]
         return np.asarray(np.column_stack([0 * lengths, *ages]) + lengths[:, None])
@@ -213,19 +229,19 @@ class _Tabulation:
         bounds = np.unique(np.append(flow.anchor + flow.low, flow.end))
         rough = np.unique(np.append(flow.anchor, flow.end))
         hard = np.unique(
-            self._corners(subchain, np.maximum(rough * (1 - 1e-15), 1e-15 * bounds[1]))
+            self._corners(subchain, np.maximum(rough * (1 - ROUNDING), ROUNDING * bounds[1]))
         )
-        hard = np.where(hard < 1e-12 * bounds[1], 0, hard)
+        hard = np.where(hard < SAME_SUM * bounds[1], 0, hard)
         ladder = bounds[1] * 3.0 ** np.arange(np.log(self.horizon / bounds[1] + 1) / np.log(3))
         edges = np.unique(np.concatenate([bounds, hard, ladder[ladder > flow.end], [self.horizon]]))
         edges = _distinct(edges[edges <= self.horizon])
         for _ in range(8):
             moments = self._projected(subchain, flow, edges)
             tails, sizes = np.abs(moments[:, -2:]).sum(axis=1) * 2 * NODES, np.abs(moments[:, 0])
-            errors = (tails / (sizes.sum(axis=0) + 1e-30)).max(axis=1)
-            if errors.sum() < 3e-9 or len(edges) > 150:
+            errors = (tails / (sizes.sum(axis=0) + _FLOOR)).max(axis=1)
+            if errors.sum() < _BLEND_TOLERANCE or len(edges) > 150:
                 break
-            done, split = edges, np.flatnonzero(errors > 3e-10)
+            done, split = edges, np.flatnonzero(errors > _ROUGH_PANEL)
             near = split[np.isin(edges[split], hard)]
             graded = edges[near, None] + np.diff(edges)[near, None] * 3.0 ** -np.arange(2, 7)
             edges = np.unique(
@@ -248,7 +264,7 @@ class _Tabulation:
         )
         lengths = pieces.times.ravel()
         weights = flow.at(lengths)[0] * pieces.masses[..., :-1].reshape(-1, 1)
-        used = (weights > 1e-16 * weights.sum(axis=0)).any(axis=1) & (lengths < self.horizon)
+        used = (weights > EPSILON * weights.sum(axis=0)).any(axis=1) & (lengths < self.horizon)
         lengths, weights = lengths[used], weights[used]
         total = np.zeros(
             (
@@ -273,4 +289,4 @@ class _Tabulation:
 
 
 def _distinct(times: Array) -> Array:
-    return times[np.diff(times, prepend=-1) > 1e-11 * times]
+    return times[np.diff(times, prepend=-1) > _THINNEST * times]

@@ -1,4 +1,8 @@
-"""The law of the time to system failure: R(t), its complement, and quantiles."""
+"""The law of the time to system failure: R(t), its complement, and quantiles.
+
+Where failure is rare and periods are countless, the law tends to an exponential (Keilson, Markov
+Chain Models: Rarity and Exponentiality, 1979). That is used only once the moments confirm it.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from smp.engine.transient.renewal_equation import DRIFT
 from smp.engine.transient.solution import CURVE_TOLERANCE, from_initial
 from smp.engine.transient.survival import Survival
 from smp.model.parts import FAILED
-from smp.rounding import ROUNDING
+from smp.rounding import MARGIN, ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
 
@@ -26,8 +30,8 @@ _TIGHT = 1 + 1e-6  # an overshoot that only just takes in the horizon
 _MOST_SCALES = 16  # solves on ever shorter horizons, each good for seven decades of a small chance
 _NEGLIGIBLE = 1e-40  # what the tables over a period may leave out altogether
 _CUT_OFF = 1e-18  # the far end of a period, which those tables trim
-_ALL_BUT = 1 - 1e-9  # a share this near the chance of ever failing is never reached
-_SAME_LEVEL = 1 + 1e-12  # so that a level which R(t) meets exactly counts as reached
+_ALL_BUT = 1 - MARGIN  # a share this near the chance of ever failing is never reached
+_SAME_LEVEL = 1 + SAME_SUM  # so that a level which R(t) meets exactly counts as reached
 _BRACKETING, _NARROWING = 1e-5, 1e-6  # the accuracy of R(t) in the two stages of a search
 _MOST_DOUBT = 1e7  # grid steps, where R(t) is flat
 

@@ -10,9 +10,14 @@ import numpy as np
 
 from smp.arrays import Array, copies
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
-from smp.laws.base import SAME_INSTANT
+from smp.rounding import SAME_INSTANT, SAME_SUM, TINY
 
 _PIECES_AT_ONCE = 4000
+_TRIMMED = 1e-20  # the share of its mass that a measure may lose at its far end
+_RESOLVED = 1e-9  # last coefficients below this share show a polynomial, not a power
+_LEVEL = 2e-3  # densities this close at the first two nodes are taken as constant
+_WEIGHTLESS = 1e-4  # the share of the tolerance below which an instant is not evaluated
+_LOOSEST = 1e-3  # the accuracy that even the lightest instant is given
 
 
 def legendre(share: Array, count: int) -> Array:
@@ -70,7 +75,7 @@ class Piecewise:
     def trimmed(self) -> Piecewise:
         """Without the panels at the end that hold next to nothing."""
         left = np.cumsum(np.abs(self.masses)[::-1], axis=0)[::-1]
-        kept = slice(max(1, int((left > 1e-20 * left[0]).any(axis=1).sum())))
+        kept = slice(max(1, int((left > _TRIMMED * left[0]).any(axis=1).sum())))
         return Piecewise(
             self.anchor[kept], self.low[kept], self.high[kept], self.series[kept], self.atoms[kept]
         )
@@ -111,11 +116,13 @@ class Piecewise:
         """The density's limit at time 0, which is 0 or infinite where it behaves as a power."""
         series = self.series[0] * (self.anchor[0] == 0)
         near, less_near = legendre(gauss().nodes[:2], NODES).T @ series
-        smooth = np.abs(series[-2:]).sum(axis=0) <= 1e-9 * np.abs(series).sum(axis=0)
+        smooth = np.abs(series[-2:]).sum(axis=0) <= _RESOLVED * np.abs(series).sum(axis=0)
         value = (-1.0) ** np.arange(NODES) @ series
-        value *= np.abs(value) > 1e-12 * np.abs(series).sum(axis=0)
+        value *= np.abs(value) > SAME_SUM * np.abs(series).sum(axis=0)
         power = np.where(
-            near > 1.002 * less_near, np.inf, np.where(near < 0.998 * less_near, 0, near)
+            near > (1 + _LEVEL) * less_near,
+            np.inf,
+            np.where(near < (1 - _LEVEL) * less_near, 0, near),
         )
         return np.where(smooth, value, np.where(near > 0, power, 0))
 
@@ -178,12 +185,12 @@ def tabulate(
     known: dict[float, Array] = {}
     for _ in range(25):
         times = mesh.instants[0]
-        wanted = weight(mesh)[0] > 1e-4 * tolerance / times.size
+        wanted = weight(mesh)[0] > _WEIGHTLESS * tolerance / times.size
         wanted[:, :-1] = wanted[:, :-1].any(axis=1, keepdims=True)
         # Times in a light panel, such as one beside a singular point, need little accuracy.
         slack = np.minimum(
-            0.2 * tolerance / (weight(mesh)[0].sum(axis=1, keepdims=True) + 1e-300) + 0 * times,
-            1e-3,
+            0.2 * tolerance / (weight(mesh)[0].sum(axis=1, keepdims=True) + TINY) + 0 * times,
+            _LOOSEST,
         )
         new = {
             time: own

@@ -1,9 +1,10 @@
 """The Markov renewal equation, solved in time rather than by inverting a transform.
 
 Regenerations at definite instants are followed exactly. The density of all the others is a
-polynomial in each cell of a uniform grid (a Galerkin method), which is halved until the answer at
-each time stops changing. Cells may be far longer than a period, so a late time costs little more
-than an early one; and the grid is laid on the fixed delays, so that their corners do not ring.
+polynomial in each cell of a uniform grid (a Galerkin method: Brunner, Collocation Methods for
+Volterra Integral and Related Functional Equations, 2004), which is halved until the answer at each
+time stops changing. Cells may be far longer than a period, so a late time costs little more than an
+early one. It assumes corners only at sums of fixed delays, and lays the grid on those.
 """
 
 from __future__ import annotations
@@ -19,9 +20,8 @@ from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.definite_instants import certain_instants, common_unit
 from smp.engine.transient.kernels import KernelsByAge
 from smp.engine.transient.piecewise import legendre, legendre_integrals
-from smp.laws.base import SAME_INSTANT
 from smp.linalg.toeplitz import convolve, solve_renewal
-from smp.rounding import ROUNDING
+from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_INSTANT, TINY
 
 ORDER = 8
 _NORMS = 2 * np.arange(ORDER) + 1.0
@@ -29,6 +29,11 @@ _MOST_CELLS = 2**18
 _MOST_BLOCK_VALUES = 8e7
 _INTERPOLATION = 2e-11  # a value at a point is less accurate than the integrals that were checked
 DRIFT = 3e-14  # the probability that rounding may lose or gain in one period
+_VALUES_AT_ONCE = 2e6  # read from the kernels in one block
+_MOST_GRID_VALUES = 2e7  # in the outputs over a whole grid
+_SMALL_SHARE = 1e-3  # a value below this share of its peak need be right only beside that share
+_HARDLY_REACHED = 1e-5  # the share of a start's inflow below which its density is only rounding
+_SETTLED = 1e-7  # an oscillation below this relative size has died out
 
 
 class Curves(NamedTuple):
@@ -104,7 +109,7 @@ class Renewal:
     def _definite(self) -> tuple[Array, Array]:
         jumps = np.concatenate([self._split(part.atoms)[0] for part in self.parts])
         delays = np.concatenate([part.anchor for part in self.parts])
-        return certain_instants(self.first, delays, jumps, self.horizon * (1 + 1e-9))
+        return certain_instants(self.first, delays, jumps, self.horizon * (1 + MARGIN))
 
     @property
     def instants(self) -> Array:
@@ -156,10 +161,10 @@ class Renewal:
         for whole in self.parts:
             part = whole.channels(channels).trimmed()
             oldest = np.minimum(
-                np.searchsorted(self.instants, times - part.end * (1 + 1e-9)), newest
+                np.searchsorted(self.instants, times - part.end * (1 + MARGIN)), newest
             )
             values[1] += begun[oldest][..., rows] @ part.masses.sum(axis=0).reshape(len(rows), -1)
-            block = max(1, int(2e6 / len(channels) / max(1, (newest - oldest).max())))
+            block = max(1, int(_VALUES_AT_ONCE / len(channels) / max(1, (newest - oldest).max())))
             for first in range(0, len(times), block):
                 time, number = copies((newest - oldest)[first : first + block])
                 time += first
@@ -180,13 +185,13 @@ class Renewal:
             return min(
                 _MOST_CELLS,
                 30 * _MOST_BLOCK_VALUES / block,
-                2e7 / (ORDER * self.certain.shape[1] * self.outputs),
+                _MOST_GRID_VALUES / (ORDER * self.certain.shape[1] * self.outputs),
             )
         return max(_MOST_BLOCK_VALUES / block, 36)
 
     def _moments(self, step: float, cells: int) -> tuple[Array, Array]:
         # An atom at the very end needs a cell of its own, however the quotient is rounded.
-        edges = step * np.arange(min(cells, int(self.span / step * (1 + 1e-9)) + 1) + 1)
+        edges = step * np.arange(min(cells, int(self.span / step * (1 + MARGIN)) + 1) + 1)
         smooth, pointed = np.sum([part.moments(edges, 2 * ORDER) for part in self.parts], axis=0)
         return smooth, smooth + pointed
 
@@ -258,13 +263,13 @@ class Renewal:
                 counted[pending] + begun,
             )
             before = errors[:, pending]
-            errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + 1e-14 * scale
+            errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + NOISE * scale
             coarser[:, pending] = found
             tolerance = aim.tolerances[pending, None, None]
             relative = tolerance + 10 * DRIFT * begun[:, None, None]
             good = (
                 errors[:, pending]
-                <= relative * np.abs(values[:, pending]) + 1e-3 * tolerance * scale
+                <= relative * np.abs(values[:, pending]) + _SMALL_SHARE * tolerance * scale
             )
             good[1] |= errors[1, pending] <= tolerance * aim.least_total
             # An output that is still 0 holds only the rounding of the others, at any step.
@@ -306,7 +311,7 @@ class Renewal:
         )
         flows = masses.sum(axis=2)
         lengths = (middles @ np.maximum(flows - jumps, 0) + anchors @ jumps) / np.maximum(
-            flows.sum(axis=0), 1e-300
+            flows.sum(axis=0), TINY
         )
         return float(lengths[lengths > 0].min(initial=self.horizon))
 
@@ -324,9 +329,9 @@ class Renewal:
             density = solve_renewal(forcing, _blocks(kernel)).reshape(cells * ORDER, self.size)
             left = _unexplained().T @ density[len(density) // 2 :].reshape(-1, 8 * ORDER, self.size)
             # A start that has hardly been reached yet shows only rounding, which is no oscillation.
-            sizes = np.abs(density[::ORDER]).max(axis=0) + 1e-5 * inflows / cells + 1e-300
+            sizes = np.abs(density[::ORDER]).max(axis=0) + _HARDLY_REACHED * inflows / cells + TINY
             rough = float(np.max(np.abs(left).max(axis=(0, 1)) / sizes))
-            if rough < 1e-7:
+            if rough < _SETTLED:
                 step *= 8
                 rungs.append((until, 2 * step))
             until = max(2 * until, 16 * step)

@@ -10,11 +10,14 @@ from smp.engine.transient.kernels import Reading, kernels_by_age
 from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable, sparse_matrix
-from smp.linalg.exponential import MOST_WORK, propagate, propagate_sparse
+from smp.linalg.exponential import MOST_WORK, POISSON_TAIL, propagate, propagate_sparse
+from smp.rounding import ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
 
 _DENSE, _DENSE_IF_STIFF = 150, 1500  # states
 CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise
+_MOST_OUTPUT_VALUES = 5e7  # activities times outputs, in a dense table
+_COST_OF_A_STEP = 3e5  # of uniformization, in the multiply-adds of a dense product
 
 
 class TransientSolution:
@@ -38,7 +41,7 @@ class TransientSolution:
         self.first, self.renewal = first * self.alive, None
         self.count = outputs.shape[1] + (reading is not None)
         if not chain.graph.is_markov and self.first.any():
-            if outputs.shape[0] * outputs.shape[1] > 5e7:
+            if outputs.shape[0] * outputs.shape[1] > _MOST_OUTPUT_VALUES:
                 raise NotExactError(
                     "the model has too many states for exact curves with general clocks"
                 )
@@ -71,7 +74,10 @@ class TransientSolution:
                 values[0, :, case], values[1, :, case], own = self._markov(first, times)
                 error = max(error, own)
         return Curves(
-            values[0], values[1], *(error * np.abs(values) + 1e-40 * (values != 0)), 0 * times
+            values[0],
+            values[1],
+            *(error * np.abs(values) + POISSON_TAIL * (values != 0)),
+            0 * times,
         )  # type: ignore[call-arg]
 
     def _markov(self, first: Array, times: Array) -> tuple[Array, Array, float]:
@@ -93,11 +99,11 @@ class TransientSolution:
             source, target, rates = source[moving], target[moving], rates[moving]
         outflow = np.bincount(source, rates, size) + exits
         steps = outflow.max() * times.max()
-        if size <= _DENSE or (size <= _DENSE_IF_STIFF and steps * 3e5 > size**3):
+        if size <= _DENSE or (size <= _DENSE_IF_STIFF and steps * _COST_OF_A_STEP > size**3):
             moves = np.zeros((size, size))
             np.add.at(moves, (source, target), rates)
             now, spent = propagate(first, moves, exits, times)
-            return now @ outputs, spent @ outputs, 1e-15 * (size + 20) * np.log2(2 + steps)
+            return now @ outputs, spent @ outputs, ROUNDING * (size + 20) * np.log2(2 + steps)
         into = sparse_matrix(rates, target, source, (size, size))
         return propagate_sparse(first, into, outflow, times, outputs.T, self.budget)
 
@@ -118,11 +124,11 @@ def time_in(chain: Chain, states: Array) -> Array:
 
 def sums_of(breaks: Array, limit: float, most: int = 150) -> Array:
     """Sums of delays up to `limit`, those of fewest terms first: where a curve may have corners."""
-    breaks = breaks[breaks <= limit * (1 + 1e-12)]
+    breaks = breaks[breaks <= limit * (1 + SAME_SUM)]
     found = latest = breaks
     while len(latest) and len(found) < most:
         latest = np.unique(np.add.outer(latest, breaks))
-        latest = latest[latest <= limit * (1 + 1e-12)]
-        latest = latest[~np.isclose(latest[:, None], found, 1e-12, 0).any(axis=1)]
+        latest = latest[latest <= limit * (1 + SAME_SUM)]
+        latest = latest[~np.isclose(latest[:, None], found, SAME_SUM, 0).any(axis=1)]
         found = np.concatenate([found, latest[:most]])
     return np.sort(found)

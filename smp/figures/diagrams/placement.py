@@ -12,6 +12,11 @@ from smp.errors import ModelError
 from smp.figures.diagrams.sketch import Sketch
 from smp.figures.lettering import DRAWING
 
+_FLAT = 1e-9  # an area or a length that counts as none, where states are a unit apart
+_TOUCHING = 1e-6  # states, or a state and an axis, that are this close coincide
+_FAR = 1e9  # a state's distance from itself, so that it is never its own neighbour
+_CROWDED = 1e-3  # the least gap between pinned states, as a share of the page
+
 
 def crossing(starts: Array, ends: Array, other_starts: Array, other_ends: Array) -> Array:
     """Whether segments properly cross; the arrays broadcast over all but their last axis."""
@@ -22,7 +27,7 @@ def crossing(starts: Array, ends: Array, other_starts: Array, other_ends: Array)
 
     first = side(starts, ends, other_starts) * side(starts, ends, other_ends)
     second = side(other_starts, other_ends, starts) * side(other_starts, other_ends, ends)
-    return np.asarray((first < -1e-9) & (second < -1e-9))
+    return np.asarray((first < -_FLAT) & (second < -_FLAT))
 
 
 def _graphviz(
@@ -55,11 +60,11 @@ def _upright(points: Array, links: Array, first: int) -> Array:
     merit += (
         1.2
         * (np.ptp(turned.real, axis=1) - np.ptp(turned.imag, axis=1))
-        / np.abs(turned).max(initial=1e-9)
+        / np.abs(turned).max(initial=_FLAT)
     )
     best = turned[merit.argmax()]
     points = np.column_stack([best.real, best.imag])
-    points *= np.where(points[first] * [1, -1] > 1e-6, -1, 1)
+    points *= np.where(points[first] * [1, -1] > _TOUCHING, -1, 1)
     for axis in range(2):
         # States that are nearly in line are put in line.
         order = np.argsort(points[:, axis])
@@ -73,14 +78,14 @@ def _upright(points: Array, links: Array, first: int) -> Array:
 
 def _distances(points: Array) -> Array:
     return np.asarray(
-        np.hypot(*(points[:, None] - points).transpose(2, 0, 1)) + 1e9 * np.eye(len(points))
+        np.hypot(*(points[:, None] - points).transpose(2, 0, 1)) + _FAR * np.eye(len(points))
     )
 
 
 def _flaws(points: Array, links: Array) -> float:
     """Crossings, arrows that graze states, uneven lengths and a sprawling page all count."""
     nearest = _distances(points).min()
-    if nearest < 1e-6:
+    if nearest < _TOUCHING:
         return np.inf
     points = points / nearest
     starts, ends = points[links[:, 0]], points[links[:, 1]]
@@ -146,7 +151,7 @@ def placed(sketch: Sketch) -> Array:
         )
     fixed = np.array(list(pins.values()))
     gaps = _distances(fixed)
-    if not gaps.min() > 1e-3 * np.ptp(fixed, axis=0).max():
+    if not gaps.min() > _CROWDED * np.ptp(fixed, axis=0).max():
         one, other = (
             sketch.vertices[list(pins)[n]].name for n in np.unravel_index(gaps.argmin(), gaps.shape)
         )

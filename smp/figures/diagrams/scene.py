@@ -28,6 +28,10 @@ _BERNSTEIN = np.array(
 _BENDS = np.array([0, 0.07, 0.12, 0.18, 0.25, 0.33, 0.43, 0.55, 0.7])
 HEAD_LENGTH, HEAD_WIDTH = 6.5, 2.3
 _MARKER_LENGTH = 17.0
+_NO_BETTER = 1e-6  # a gain in tidiness that is only rounding
+_NOWHERE = 1e9  # where a label is until it has been placed
+_COLLISION = 1e3  # the cost of a label that touches something, which nothing outweighs
+_SIDE_BIAS = 0.01  # settles which side of an arrow a label takes, where both are as good
 
 
 @dataclass
@@ -104,7 +108,7 @@ def scene_of(sketch: Sketch) -> Scene:
             if (scene := router.scene()) is not None:
                 found.append(attempt)
                 # Tidiness is worth some more room, but not any amount.
-                if best is None or router.untidiness + room < best[0] - 1e-6:
+                if best is None or router.untidiness + room < best[0] - _NO_BETTER:
                     best = router.untidiness + room, scene
                 if not router.untidiness:
                     break
@@ -312,19 +316,19 @@ class _Router:
         """
         count = len(self.label_halves)
         options = [self._places(index) for index in range(count)]
-        chosen, spent = np.full((count, 2), 1e9), np.zeros(count)
+        chosen, spent = np.full((count, 2), _NOWHERE), np.zeros(count)
         order = sorted(range(count), key=lambda index: np.sum(options[index][1] < 2))
         for index in order * 3:
             places, costs = options[index]
-            chosen[index] = 1e9
+            chosen[index] = _NOWHERE
             gaps = (
                 np.abs(places[:, None] - chosen) - self.label_halves - self.label_halves[index]
             ).max(axis=2)
-            costs = costs + (1e3 * (gaps < 2) + 0.1 * np.maximum(7 - gaps, 0)).sum(axis=1)
+            costs = costs + (_COLLISION * (gaps < 2) + 0.1 * np.maximum(7 - gaps, 0)).sum(axis=1)
             best = np.round(costs, 6).argmin()
             chosen[index], spent[index] = places[best], costs[best]
         self.untidiness = float(np.maximum(spent - 0.7, 0).clip(max=8).sum())
-        return chosen if (spent < 1e3).all() else None
+        return chosen if (spent < _COLLISION).all() else None
 
     def _places(self, index: int) -> tuple[Array, Array]:
         """Where a label might stand, and what is wrong with each place."""
@@ -343,13 +347,15 @@ class _Router:
             2.2 * np.abs(steps / (_SAMPLES - 1) - 0.5)
             + 0.5 * (across @ bulge < -1)
             - 0.03 * across[:, 1]
-            - 0.01 * across[:, 0]
+            - _SIDE_BIAS * across[:, 0]
         )
         for state, shape in enumerate(self.shapes):
             beyond = np.maximum(np.abs(places - self.centres[state]) - half, 0)
             if (beyond < shape.half + 8).all(axis=1).any():
                 costs = (
-                    costs + 1e3 * (shape.level(beyond, 2) < 1) + 0.4 * (shape.level(beyond, 6) < 1)
+                    costs
+                    + _COLLISION * (shape.level(beyond, 2) < 1)
+                    + 0.4 * (shape.level(beyond, 6) < 1)
                 )
         for other, arc in self.arcs.items():
             if (arc.points.max(axis=0) > places.min(axis=0) - half - 9).all() and (

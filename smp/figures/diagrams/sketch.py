@@ -34,6 +34,8 @@ from smp.statespace.listing import listed_part
 from smp.statespace.rule_space import RuleSpace
 
 MOST_DRAWN_STATES, MOST_DRAWN_ARROWS = 40, 120
+_SHADING_PRECISION = 0.01  # all that a shade of colour can show
+_SHADING_BUDGET = 1e8  # events
 
 
 class Vertex(NamedTuple):
@@ -75,8 +77,9 @@ def _too_large(options: Options) -> ModelError:
             "lower --depth"
         )
     return ModelError(
-        f"the model has more than {MOST_DRAWN_STATES} states or {MOST_DRAWN_ARROWS} arrows, too many to read; "
-        "draw a part of it with --around STATE --depth N (around= and depth= in Python)"
+        f"the model has more than {MOST_DRAWN_STATES} states or {MOST_DRAWN_ARROWS} arrows, too "
+        "many to read; draw a part of it with --around STATE --depth N (around= and depth= in "
+        "Python)"
     )
 
 
@@ -131,8 +134,8 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
             model,
             settings,
             method=method,
-            precision=0.01,
-            budget=1e8,
+            precision=_SHADING_PRECISION,
+            budget=_SHADING_BUDGET,
             max_states=options.max_states,
         )
     regenerative, vertices = np.isin(states, structure_of(chain.graph).regenerative_states()), []

@@ -20,7 +20,7 @@ from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model, events_of
 from smp.results.long_run import Result, title
-from smp.simulation.effort import BUDGET, PRECISION
+from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION
 from smp.solvers.long_run import solve
 from smp.solvers.over_time import transient
 from smp.statespace.binding import Settings
@@ -189,7 +189,7 @@ def report(
     result = solve(model, parameters, **options)
     rough: dict[str, Any] = options | {
         "precision": min(5 * precision, 0.5),
-        "budget": max(budget / 5, 1e5),
+        "budget": max(budget / 5, LEAST_BUDGET),
     }
     if measure is not None:
         with_measures(model, [measure])

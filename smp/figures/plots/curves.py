@@ -16,6 +16,7 @@ from smp.results.over_time import Transient
 from smp.results.studies import Sensitivity
 
 _MOST_BARS = 25
+_WIDE_SPAN = 1000  # the ratio of last time to first, above which the axis is logarithmic
 
 
 def panels(count: int, heading: str, legend_room: float = 0.0) -> tuple[Sheet, list[Any]]:
@@ -102,7 +103,7 @@ def plot_transient(
             ax.set(
                 xlabel=f"$t${unit}",
                 ylabel=name,
-                xscale="log" if times[-1] > 1000 * times[0] > 0 else "linear",
+                xscale="log" if times[-1] > _WIDE_SPAN * times[0] > 0 else "linear",
             )
             ax.grid(True)
     save_figure(figure, path)
