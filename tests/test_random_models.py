@@ -5,8 +5,13 @@ import pytest
 from tests.comparison import disagreements
 
 
-@pytest.mark.parametrize("first", range(0, 40, 10))
+@pytest.mark.parametrize("first", range(20, 60, 10))
 def test_the_judges_agree_with_the_engine(first):
     outcomes = {seed: disagreements(seed) for seed in range(first, first + 10)}
     assert sum(found is not None for found in outcomes.values()) >= 5
     assert {seed: found for seed, found in outcomes.items() if found} == {}
+
+
+@pytest.mark.parametrize("seed", [1129, 1602, 1619, 1647])
+def test_error_bars_cover_tiny_values_and_limits_at_time_0(seed):
+    assert disagreements(seed, budget=1e5) == []

@@ -124,6 +124,8 @@ class LongRun:
             found, (rows, activities) = self.limit, self.kernel.endless
             cycling = self.flow(self.graph.departures, self.kernel.mix(found.stationary)) > 0
             periods = np.where(cycling[:, None], found.stationary, found.visits)
+            # Visits beyond the range of floats leave a ratio that is undefined.
+            periods = np.where(np.isinf(periods), np.nan, periods)
             activity = self.kernel.mix(periods)
             total = activity[:, : self.graph.size] @ states
             total[(periods[:, rows[states[activities]]] > 0).any(axis=1) | (time > 0)] = np.inf

@@ -74,7 +74,7 @@ def course_of(
     mean_error = np.where(
         started,
         found.total_error[:-1, 0] / elapsed + (drift + NOISE) * np.where(started, means, 0),
-        0,
+        now_error,
     )
     averages, place = {}, shown
     for key, weights in [*averaged.items(), *((key, np.zeros(1)) for key in counted)]:

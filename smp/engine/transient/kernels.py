@@ -27,6 +27,7 @@ from smp.statespace.graph import Chain
 _MOST_STARTS = 250
 _TOLERANCE = 1e-10
 _FLOOR = 1e-30  # the least entry that keeps its relative accuracy
+LEFT_OUT = _TOLERANCE * _FLOOR  # what the tables may miss altogether
 _COARSE_FLOOR = 1e-12  # the same where entries are many, or dear to compute
 _READING_TOLERANCE = 1e-9  # relative, where every point is an integral of its own
 _INSIDE = 0.99  # a break later than this share of the horizon is the horizon's own

@@ -17,6 +17,7 @@ from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.first_passage import TimeToFailure
 from smp.engine.transient.averages import MANY_PERIODS, PROBES
+from smp.engine.transient.kernels import LEFT_OUT
 from smp.engine.transient.renewal_equation import DRIFT
 from smp.engine.transient.solution import CURVE_TOLERANCE, from_initial
 from smp.engine.transient.survival import Survival
@@ -28,7 +29,6 @@ from smp.statespace.measures import Estimate
 _LOOSEST_GAP = 1e-3  # a law further than this from the exponential is never replaced by it
 _TIGHT = 1 + 1e-6  # an overshoot that only just takes in the horizon
 _MOST_SCALES = 16  # solves on ever shorter horizons, each good for seven decades of a small chance
-_NEGLIGIBLE = 1e-40  # what the tables over a period may leave out altogether
 _CUT_OFF = 1e-18  # the far end of a period, which those tables trim
 _ALL_BUT = 1 - MARGIN  # a share this near the chance of ever failing is never reached
 _SAME_LEVEL = 1 + SAME_SUM  # so that a level which R(t) meets exactly counts as reached
@@ -116,12 +116,12 @@ class Lifetime:
             found = np.array(survival.at(times[pending], relative=True))[..., 0]
             if survival.solution.renewal is None:
                 return found
-            blur = max(survival.resolution(), ROUNDING * found[1].max()) + _NEGLIGIBLE
+            blur = max(survival.resolution(), ROUNDING * found[1].max())
             blur = np.minimum(blur, ROUNDING * found[0] + (found[1] < found[0])) * (found[1] > 0)
             found[2] += blur
             better = found[2] < table[2, pending]
             table[:, pending[better]] = found[:, better]
-            unclear = (blur > CURVE_TOLERANCE * found[1] + 2 * _NEGLIGIBLE) | (
+            unclear = (blur > CURVE_TOLERANCE * found[1] + LEFT_OUT) | (
                 (found[1] == 0) & (found[2] > 0)
             )
             pending = pending[unclear & ((times[pending] < top) | (not is_tight))]

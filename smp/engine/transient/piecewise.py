@@ -10,7 +10,7 @@ import numpy as np
 
 from smp.arrays import Array, copies
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
-from smp.rounding import SAME_INSTANT, SAME_SUM, TINY
+from smp.rounding import NOISE, SAME_INSTANT, SAME_SUM, TINY
 
 _PIECES_AT_ONCE = 4000
 _TRIMMED = 1e-20  # the share of its mass that a measure may lose at its far end
@@ -85,10 +85,11 @@ class Piecewise:
             self.anchor, self.low, self.high, self.series[..., chosen], self.atoms[:, chosen]
         )
 
-    def at(self, times: Array, scale: Array | None = None) -> tuple[Array, Array]:
-        """The density at these times and the mass up to them, both right-continuous.
+    def at(self, times: Array, scale: Array | None = None) -> Array:
+        """The density at these times, the mass up to them, and the error of that density.
 
-        A time that is the difference of two may be off by a rounding of the larger, its `scale`.
+        Both are right-continuous. A time that is the difference of two may be off by a rounding of
+        the larger, its `scale`.
         """
         begins = self.anchor + self.low
         nudged = times + SAME_INSTANT * (times if scale is None else scale)
@@ -110,7 +111,10 @@ class Piecewise:
         before = (
             np.cumsum(np.concatenate([0 * self.masses[:1], self.masses[:-1]]), axis=0) + self.atoms
         )
-        return both[:, 0], both[:, 1] + before[panel] * started[:, None]
+        # At a panel's end, the noise in all its coefficients adds up.
+        doubt = NODES * np.abs(self.series[:, -2:]).mean(axis=1) + NOISE * np.abs(self.series[:, 0])
+        mass = both[:, 1] + before[panel] * started[:, None]
+        return np.array([both[:, 0], mass, doubt[panel] * inside[:, None]])
 
     def opening_density(self) -> Array:
         """The density's limit at time 0, which is 0 or infinite where it behaves as a power."""

@@ -18,7 +18,7 @@ from smp import progress
 from smp.arrays import Array, copies
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.definite_instants import certain_instants, common_unit
-from smp.engine.transient.kernels import KernelsByAge
+from smp.engine.transient.kernels import LEFT_OUT, KernelsByAge
 from smp.engine.transient.piecewise import legendre, legendre_integrals
 from smp.linalg.toeplitz import convolve, solve_renewal
 from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_INSTANT, TINY
@@ -132,12 +132,13 @@ class Renewal:
 
         Unless `totals`, those need be accurate only beside 1, and not beside their own size.
         """
-        values = self._from_instants(times)
+        values, (doubt,) = np.split(self._from_instants(times), [2])
         errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
         if self.has_density and times.max() > 0:
             aim = Aim(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
             self._add_density(times, aim, values, errors, periods)
-        errors += (self.kernels.error + _INTERPOLATION) * np.abs(values)
+        errors += (self.kernels.error + _INTERPOLATION) * np.abs(values) + LEFT_OUT * (values != 0)
+        errors[0] += doubt
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
     def first_totals(self) -> Array:
@@ -152,8 +153,8 @@ class Renewal:
         return np.asarray((first * np.where(first > 0, opening, 0)).sum(axis=1))
 
     def _from_instants(self, times: Array) -> Array:
-        """(now or total, time, case, output), from the periods that begin at definite instants."""
-        values = np.zeros((2, len(times), self.certain.shape[1], self.outputs))
+        """(now, total or doubt; time, case, output), from periods begun at definite instants."""
+        values = np.zeros((3, len(times), self.certain.shape[1], self.outputs))
         begun = np.concatenate([0 * self.certain[:1], np.cumsum(self.certain, axis=0)])
         newest = np.searchsorted(self.instants, times * (1 + SAME_INSTANT), "right")
         rows = np.flatnonzero(self.certain.any(axis=(0, 1)))
@@ -169,9 +170,9 @@ class Renewal:
                 time, number = copies((newest - oldest)[first : first + block])
                 time += first
                 instant = oldest[time] + number
-                both = np.array(part.at(times[time] - self.instants[instant], times[time]))
-                terms = self.certain[instant][..., rows] @ both.reshape(
-                    2, len(time), len(rows), self.outputs
+                found = part.at(times[time] - self.instants[instant], times[time])
+                terms = self.certain[instant][..., rows] @ found.reshape(
+                    3, len(time), len(rows), self.outputs
                 )
                 begins = np.flatnonzero(number == 0)
                 values[:, time[begins]] += (
