@@ -40,7 +40,11 @@ class ModelError(ValueError):
 
 
 class NotExactError(ModelError):
-    """The model is sound, but the exact engine cannot take it. Simulation can."""
+    """The model is sound, but this method cannot take it. Simulation can."""
+
+
+class UnevenBatchError(Exception):
+    """The members of a batch differ too much, and must be solved apart."""
 
 
 class AccuracyError(ArithmeticError):

@@ -1,68 +1,104 @@
-"""Imports run one way, as docs/architecture.md says."""
+"""Imports run one way, as docs/architecture.md says. Those inside functions count too."""
 
 import ast
 from pathlib import Path
 
+import networkx as nx
 import pytest
 
 import smp
 
 PACKAGE = Path(smp.__file__).parent
-BASE = {
-    "errors",
-    "arrays",
-    "progress",
-    "tables",
-    "workers",
-    "rounding",
-    "compiling",
-    "expressions",
-    "laws",
-    "statespace",
-    "version",
-}
 MAY_IMPORT = {
+    "expressions": set(),
     "linalg": set(),
-    "laws": {"linalg"},
-    "model": {"laws", "linalg"},
-    "formats": {"model"},
-    "engine": {"model", "laws", "linalg"},
-    "simulation": {"model", "laws", "linalg.connectivity", "linalg.dense"},
-    "results": {"model", "formats.files"},
-    "solvers": {"model", "engine", "simulation", "results"},
-    "studies": {"model", "laws", "engine", "simulation", "results", "solvers"},
-    "symbolic": {"model", "laws", "linalg.connectivity", "engine", "results", "solvers"},
-    "figures": {
+    "laws": {"expressions", "linalg"},
+    "model": {"expressions", "laws"},
+    "statespace": {"expressions", "laws", "model", "linalg.connectivity"},
+    "formats": {"expressions", "laws", "model", "statespace"},
+    "engine": {"laws", "model", "statespace", "linalg"},
+    "simulation": {
+        "expressions",
+        "laws",
         "model",
-        "formats.files",
-        "engine.regeneration.points",
+        "statespace",
+        "linalg.connectivity",
+        "linalg.dense",
+    },
+    "results": {"model", "formats.files"},
+    "solvers": {"expressions", "model", "statespace", "engine", "simulation", "results"},
+    "studies": {
         "simulation.effort",
+        "simulation.jackknife",
+        "expressions",
+        "laws",
+        "model",
+        "statespace",
+        "results",
+        "solvers",
+    },
+    "symbolic": {
+        "expressions",
+        "laws",
+        "model",
+        "statespace",
+        "linalg.connectivity",
+        "engine",
+        "results",
+        "solvers",
+    },
+    "figures": {
+        "simulation.effort",
+        "expressions",
+        "laws",
+        "model",
+        "statespace",
+        "formats.files",
+        "engine.regeneration",
         "results",
         "solvers",
         "studies",
         "symbolic",
     },
+    "cli": {"simulation.effort", "expressions", "statespace", "formats"},
 }
-# A result's `plot` or `latex` method reaches up to the figures, and only when it is called.
-ON_CALL = {"results": {"figures"}, "symbolic": {"figures"}}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imports_of(module):
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
+        elif isinstance(node, ast.ImportFrom) and node.module in MODULES:
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in inner)
+
+
+IMPORTS = nx.DiGraph((module, other) for module in MODULES for other in imports_of(module))
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_a_layer_imports_only_those_below_it(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
-        tree = ast.parse(path.read_text("utf-8"))
-        for node in ast.walk(tree):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("smp."):
-                name = node.module.removeprefix("smp.")
-                allowed = (
-                    BASE
-                    | MAY_IMPORT[layer]
-                    | {layer}
-                    | (ON_CALL.get(layer, set()) if node not in tree.body else set())
-                )
-                assert name in allowed or name.split(".")[0] in allowed, (
-                    f"{path.name} imports {name}"
-                )
+    allowed = tuple(f"smp.{name}." for name in {layer, *MAY_IMPORT[layer]})
+    strays = [
+        (module, other)
+        for module, other in IMPORTS.edges
+        if f"{module}.".startswith(f"smp.{layer}.")
+        and MODULES[other].parent != PACKAGE
+        and not f"{other}.".startswith(allowed)
+    ]
+    assert strays == []
+
+
+def test_every_package_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+
+
+def test_no_module_is_in_a_cycle():
+    assert [group for group in nx.strongly_connected_components(IMPORTS) if len(group) > 1] == []
 
 
 def test_every_public_name_loads():

@@ -1,11 +1,13 @@
-"""How hard to simulate."""
+"""How hard to simulate, and what that gave."""
 
 from __future__ import annotations
 
 import os
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
+from smp.arrays import Array
 from smp.errors import ModelError
 
 PRECISION = 1e-3
@@ -20,13 +22,14 @@ Size = tuple[int, float, float]
 
 @dataclass(frozen=True)
 class Effort:
-    seed: int | None = 0  # None for a fresh one, which is then kept here and reported
+    seed: int | None = 0  # None for a fresh one
     precision: float = PRECISION  # the relative half-width to aim for
     budget: float = BUDGET  # events
     jobs: int | None = None  # threads; None for one on each core
     executor: Executor | None = None
 
-    def __post_init__(self) -> None:
+    def checked(self) -> Effort:
+        """This effort, if it is sound, with a seed that can be reported."""
         if not 0 < self.precision < 1:
             raise ModelError(
                 f"the precision is {self.precision:g}; give a share between 0 and 1, such as 0.001"
@@ -38,7 +41,7 @@ class Effort:
         seed = int.from_bytes(os.urandom(4)) if self.seed is None else self.seed
         if not hasattr(seed, "real") or seed < 0 or seed % 1:
             raise ModelError(f"the seed is {seed}; give a whole number, 0 or more, or None")
-        object.__setattr__(self, "seed", int(seed))
+        return replace(self, seed=int(seed))
 
     def rough(self) -> Effort:
         """Enough for a mark on a plot."""
@@ -47,3 +50,14 @@ class Effort:
             precision=max(self.precision, _PLOT_PRECISION),
             budget=max(self.budget / 10, LEAST_BUDGET),
         )
+
+
+class Simulated(NamedTuple):
+    measures: dict[str, float]
+    errors: dict[str, float]
+    replicates: dict[str, Array]  # for the interval of a difference between runs of one plan
+    probabilities: Array
+    events: int
+    reached: bool
+    warnings: list[str]
+    plan: list[Size]

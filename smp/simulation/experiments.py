@@ -7,7 +7,6 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
 from smp import progress
 from smp.arrays import Array
@@ -16,32 +15,14 @@ from smp.laws.base import Law
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
+from smp.simulation.jackknife import GROUPS
 from smp.simulation.simulator import GroupRun, Job, Simulator, run_job
 from smp.workers import in_order
 
-GROUPS = 64
-STUDENT = float(special.stdtrit(GROUPS - 1, 0.975))
-UNSEEN = 3.0  # the 95% bound on the mean of a count that came out as 0
 MOST_GROWTH = 50.0
 _PILOT_EVENTS = 100
 _TIMELESS_TRIAL = 2e7  # events, over which a loop that takes no time is sure to be caught
 _MOST_SHORTFALL = 1e6  # stands for an interval that is still infinite
-
-
-def leave_one_out(sums: Array) -> Array:
-    """Group sums (group, ...) as the total, and then the total without each group."""
-    total = sums.sum(axis=0, keepdims=True)
-    return np.concatenate([total, total - sums])
-
-
-def half_width(replicates: Array) -> Array:
-    """The jackknife's 95% half-width, from a statistic of each row of `leave_one_out`."""
-    with np.errstate(all="ignore"):
-        spread = STUDENT * np.sqrt((GROUPS - 1) * np.var(replicates[1:], axis=0))
-        same = (replicates[1:] == replicates[0]).all(axis=0)
-        return np.where(
-            same, 0, np.where(np.isnan(spread) & ~np.isnan(replicates[0]), np.inf, spread)
-        )
 
 
 @dataclass

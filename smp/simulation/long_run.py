@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from smp.arrays import Array
 from smp.errors import listing
-from smp.simulation.effort import Effort, Size
-from smp.simulation.experiments import GROUPS, Session, half_width, pursue
-from smp.simulation.quantities import Averages, Failures, Intervals, Replicated, Source, doubts_of
+from smp.simulation.effort import Effort, Simulated, Size
+from smp.simulation.experiments import Session, pursue
+from smp.simulation.jackknife import GROUPS, half_width
+from smp.simulation.quantities import Averages, Failures, Intervals, Source, doubts_of
 from smp.simulation.simulator import Simulator
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
@@ -27,17 +28,6 @@ from smp.statespace.measures import (
 from smp.workers import cores, pool
 
 _SPARE_EVENTS = 1e6  # that a run on another's plan may take, beyond ten times as many
-
-
-class Simulated(NamedTuple):
-    measures: dict[str, float]
-    errors: dict[str, float]
-    replicates: dict[str, Array]  # for the interval of a difference between runs of one plan
-    probabilities: Array
-    events: int
-    reached: bool
-    warnings: list[str]
-    plan: list[Size]
 
 
 def intervals_in(chain: Chain, quantities: Sequence[Quantity]) -> dict[Quantity, Interval]:
@@ -89,72 +79,73 @@ def simulate_long_run(
 
     A `plan` from another run repeats its sizes and its random numbers.
     """
-    model = chain.graph.space.model
-    order, quantities = needed(model, names)
+    quantities = needed(chain.graph.space.model, names)[1]
     intervals = intervals_in(chain, quantities)
     with session_for(chain, effort, intervals) as session:
         averaged = [key for key in quantities if key != "mtsf" and key not in intervals]
         averages = Averages(session, averaged) if averaged else None
         sources: list[Source] = [averages] if averages else []
         sources += [Failures(session)] if "mtsf" in quantities else []
-        sources += [
-            Intervals(session, *pair, variant) for variant, pair in enumerate(intervals.items(), 1)
-        ]
-        running = [(source, source.experiment) for source in sources if source.experiment]
-
-        def estimates() -> tuple[dict[str, Array], dict[str, float]]:
-            found: dict[Quantity, Replicated] = {
-                k: v for s in sources for k, v in s.quantities().items()
-            }
-            rows = measure_values(
-                model, order, chain.scope, {k: v.replicates for k, v in found.items()}
-            )
-            rows = {name: np.zeros(GROUPS + 1) + row for name, row in rows.items()}
-            allowed = {
-                k: Estimate(v.replicates[:1], np.zeros(1) + v.allowance) for k, v in found.items()
-            }
-            extra = measure_estimates(model, order, chain.scope, allowed)
-            unbounded = {key for key, value in found.items() if value.allowance == np.inf}
-            return rows, {
-                name: np.inf
-                if unbounded & set(needed(model, [name])[1])
-                else float(half_width(row) + extra[name].error[0])
-                for name, row in rows.items()
-            }
-
-        def shortfalls() -> list[float]:
-            rows, errors = estimates()
-            gaps = {
-                name: shortfall(rows[name][0], errors[name], effort.precision)
-                for name in names or rows
-            }
-            wanted = []
-            for source, _ in running:
-                own = set(source.quantities())
-                mine = [gap for name, gap in gaps.items() if own & set(needed(model, [name])[1])]
-                wanted.append(max([*mine, 2.0 * bool(source.doubts())]))
-            return wanted
-
+        sources += Intervals.each_of(session, intervals)
+        measures = _Measures(chain, names, sources, effort.precision)
+        running = [source.experiment for source in sources if source.experiment]
         if plan is not None and len(plan) == len(running):
-            for (_, experiment), size in zip(running, plan):
+            for experiment, size in zip(running, plan):
                 experiment.run(size)
-            reached = not any(experiment.cut_short for _, experiment in running)
+            reached = not any(experiment.cut_short for experiment in running)
         else:
-            reached = pursue(session, [experiment for _, experiment in running], shortfalls)
-        rows, errors = estimates()
-        warnings = session.warnings + doubts_of(sources)
-        wide = [
-            name for name in rows if shortfall(rows[name][0], errors[name], effort.precision) > 1
-        ]
-        if not reached:
-            warnings.append(budget_warning(session, f" for {listing(wide)}" if wide else ""))
-        return Simulated(
-            {name: float(row[0]) for name, row in rows.items()},
-            errors,
-            rows,
-            averages.probabilities() if averages else np.zeros(0),
-            session.events,
-            reached,
-            warnings,
-            [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for _, e in running],
-        )
+            reached = pursue(session, running, measures.shortfalls)
+    rows, errors = measures.estimates()
+    warnings = session.warnings + doubts_of(sources)
+    if not reached:
+        wide = [k for k in rows if shortfall(rows[k][0], errors[k], effort.precision) > 1]
+        warnings.append(budget_warning(session, f" for {listing(wide)}" if wide else ""))
+    return Simulated(
+        {name: float(row[0]) for name, row in rows.items()},
+        errors,
+        rows,
+        averages.probabilities() if averages else np.zeros(0),
+        session.events,
+        reached,
+        warnings,
+        [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for e in running],
+    )
+
+
+@dataclass
+class _Measures:
+    """The named measures, or all, from what some sources have found so far."""
+
+    chain: Chain
+    names: Sequence[str] | None
+    sources: list[Source]
+    precision: float
+
+    def _rests_on(self, name: str, quantities: Iterable[Quantity]) -> bool:
+        return not set(quantities).isdisjoint(needed(self.chain.graph.space.model, [name])[1])
+
+    def estimates(self) -> tuple[dict[str, Array], dict[str, float]]:
+        """Jackknife replicates, and half-widths with the sources' allowances."""
+        model = self.chain.graph.space.model
+        setting = model, needed(model, self.names)[0], self.chain.scope
+        found = {key: own for source in self.sources for key, own in source.quantities().items()}
+        rows = measure_values(*setting, {key: own.replicates for key, own in found.items()})
+        rows = {name: np.zeros(GROUPS + 1) + row for name, row in rows.items()}
+        allowed = {
+            k: Estimate(v.replicates[:1], np.zeros(1) + v.allowance) for k, v in found.items()
+        }
+        extra = measure_estimates(*setting, allowed)
+        errors = {name: float(half_width(row) + extra[name].error[0]) for name, row in rows.items()}
+        unbounded = [key for key, own in found.items() if own.allowance == np.inf]
+        return rows, errors | {name: np.inf for name in rows if self._rests_on(name, unbounded)}
+
+    def shortfalls(self) -> list[float]:
+        """For each source with an experiment, the worst of the measures that rest on it."""
+        rows, errors = self.estimates()
+        gaps = {k: shortfall(rows[k][0], errors[k], self.precision) for k in self.names or rows}
+        found = []
+        for source in (source for source in self.sources if source.experiment):
+            own = list(source.quantities())
+            mine = [gap for name, gap in gaps.items() if self._rests_on(name, own)]
+            found.append(max([*mine, 2.0 * bool(source.doubts())]))
+        return found

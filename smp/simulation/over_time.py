@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,31 +13,16 @@ from smp.rounding import ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort
-from smp.simulation.experiments import (
-    UNSEEN,
-    Experiment,
-    LongExperiment,
-    Session,
-    half_width,
-    leave_one_out,
-    pursue,
-)
+from smp.simulation.experiments import Experiment, LongExperiment, Session, pursue
+from smp.simulation.jackknife import UNSEEN, half_width, leave_one_out
 from smp.simulation.long_run import budget_warning, intervals_in, session_for, shortfall
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.quantities import Failures, Intervals, Replicated, Source, doubts_of, proportion
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Course, Estimate, Quantity
+from smp.statespace.measures import Estimate, needed
+from smp.statespace.questions import Course, CurveAnswer, CurveRequest, Outputs, outputs_of
 
 _MOST_STATE_VALUES = 5e6  # times by states
-
-
-class Paths(NamedTuple):
-    course: Course
-    reliability: Estimate
-    constants: dict[Quantity, Estimate]
-    periods: tuple[Estimate, Estimate] | None
-    lifetime: list[tuple[float, float]]
-    warnings: list[str]
 
 
 def _estimate(found: Replicated) -> Estimate:
@@ -47,15 +32,8 @@ def _estimate(found: Replicated) -> Estimate:
 class CurveRuns:
     """Runs from the start, read at each time. Bin 0 is the first instant, and the rest the gaps."""
 
-    def __init__(
-        self,
-        session: Session,
-        times: Array,
-        averaged: Mapping[Quantity, Array],
-        counted: Mapping[Quantity, Array],
-        each_state: bool,
-    ) -> None:
-        simulator = session.simulator
+    def __init__(self, session: Session, times: Array, outputs: Outputs, each_state: bool) -> None:
+        simulator, (averaged, counted, _) = session.simulator, outputs
         self.times, self.keys, self.shares = times, [*averaged, *counted], len(averaged)
         values = np.array(list(averaged.values()), float).T
         self.each_state = each_state and len(times) * len(values) <= _MOST_STATE_VALUES
@@ -69,13 +47,7 @@ class CurveRuns:
                 "there are too many times and states to tally state probabilities; ask for "
                 "fewer times"
             ] * each_state
-        counters = np.array(
-            [
-                np.isin(np.arange(simulator.counters), simulator.counter[a])
-                for a in counted.values()
-            ],
-            float,
-        )
+        counters = simulator.counters_of(counted.values())
         shape = (len(times) + 1, len(values), simulator.counters, len(times) * (1 + len(values)))
         job = session.job(codes.CURVES, 0, 0, times)._replace(tables=tables, shape=shape)
 
@@ -182,69 +154,49 @@ def _lifetime(failures: Failures, shares: Sequence[float]) -> list[tuple[float, 
     return found
 
 
-def simulate_over_time(
-    chain: Chain,
-    effort: Effort,
-    times: Array,
-    averaged: Mapping[Quantity, Array],
-    counted: Mapping[Quantity, Array],
-    fixed: Sequence[Quantity],
-    each_state: bool,
-    periods: bool,
-    quantiles: Sequence[float],
-) -> Paths:
-    intervals, precision = intervals_in(chain, fixed), effort.precision
+def simulate_over_time(chain: Chain, effort: Effort, request: CurveRequest) -> CurveAnswer:
+    times, precision = request.times, effort.precision
+    outputs = outputs_of(chain, needed(chain.graph.space.model)[1])
+    intervals = intervals_in(chain, outputs.fixed)
     with session_for(chain, effort, intervals) as session:
-        curves = CurveRuns(session, times, averaged, counted, each_state)
+        curves = CurveRuns(session, times, outputs, request.each_state)
         failures = Failures(session, OCTAVES * BINS_PER_OCTAVE)
-        sources: list[Source] = [failures]
-        sources += [
-            Intervals(session, *pair, variant) for variant, pair in enumerate(intervals.items(), 1)
-        ]
-        running = [source for source in sources if source.experiment]
-        experiments = [
-            curves.experiment,
-            *(source.experiment for source in running if source.experiment),
-        ]
-        if periods:
-            session.time_per_event()
-            job = session.job(codes.PERIODS, 4, 2 * len(times) + 2, times)
-            experiments.append(LongExperiment(session, job, lambda tally: tally.sums))
-
-        def shortfalls() -> list[float]:
-            found = [curves.shortfall(precision)]
-            for source in running:
-                found.append(
-                    max(shortfall(*_estimate(q), precision) for q in source.quantities().values())
-                )
-            if periods:
-                found.append(
-                    max(
-                        shortfall(1.0, curve.error, precision)
-                        for curve in _period_survivals(experiments[-1])
-                    )
-                )
-            return found
-
-        reached = pursue(session, experiments, shortfalls)
-        if curves.experiment.cut_short:
-            raise AccuracyError(
-                f"the budget ended before the runs reached t = {times.max():g}; raise --budget"
-            )
-        course, reliability = curves.estimates()
-        warnings = (
-            session.warnings + doubts_of(sources) + [budget_warning(session, "")] * (not reached)
-        )
-        if curves.can_fail and reliability.value.min() == 1:
-            warnings.append(
-                f"a failure was never seen by t = {times.max():g}, so R(t) is only bounded"
-            )
-        constants = {
-            key: _estimate(found)
-            for source in sources
-            for key, found in source.quantities().items()
+        sources: list[Source] = [failures, *Intervals.each_of(session, intervals)]
+        aims: dict[Experiment, Callable[[], float]] = {
+            curves.experiment: partial(curves.shortfall, precision),
+            **{s.experiment: partial(_shortfall_of, s, precision) for s in sources if s.experiment},
         }
-        survivals = _period_survivals(experiments[-1]) if periods else None
-        return Paths(
-            course, reliability, constants, survivals, _lifetime(failures, quantiles), warnings
+        periods = _period_experiment(session, times) if request.periods else None
+        if periods:
+            aims[periods] = lambda: max(
+                shortfall(1.0, curve.error, precision) for curve in _period_survivals(periods)
+            )
+        reached = pursue(session, list(aims), lambda: [aim() for aim in aims.values()])
+    if curves.experiment.cut_short:
+        raise AccuracyError(
+            f"the budget ended before the runs reached t = {times.max():g}; raise --budget"
         )
+    course, alive = curves.estimates()
+    warnings = session.warnings + doubts_of(sources) + [budget_warning(session, "")] * (not reached)
+    if curves.can_fail and alive.value.min() == 1:
+        warnings.append(f"a failure was never seen by t = {times.max():g}, so R(t) is only bounded")
+    lifetime = _lifetime(failures, request.quantiles)
+    return CurveAnswer(
+        course,
+        alive,
+        Estimate(1 - alive.value, alive.error),
+        {key: _estimate(found) for s in sources for key, found in s.quantities().items()},
+        _period_survivals(periods) if periods else None,
+        lambda: (lifetime, []),
+        warnings,
+    )
+
+
+def _shortfall_of(source: Source, precision: float) -> float:
+    return max(shortfall(*_estimate(found), precision) for found in source.quantities().values())
+
+
+def _period_experiment(session: Session, times: Array) -> Experiment:
+    session.time_per_event()
+    job = session.job(codes.PERIODS, 4, 2 * len(times) + 2, times)
+    return LongExperiment(session, job, lambda tally: tally.sums)

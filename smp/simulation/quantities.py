@@ -21,19 +21,12 @@ from smp.model.parts import FAILED, UP
 from smp.rounding import MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
-from smp.simulation.experiments import (
-    GROUPS,
-    STUDENT,
-    UNSEEN,
-    Experiment,
-    LongExperiment,
-    Session,
-    half_width,
-    leave_one_out,
-)
+from smp.simulation.experiments import Experiment, LongExperiment, Session
+from smp.simulation.jackknife import GROUPS, STUDENT, UNSEEN, half_width, leave_one_out
 from smp.simulation.simulator import firings_by_event
 from smp.simulation.unseen import Unseen
-from smp.statespace.measures import Interval, Quantity, counted_arrows, state_values
+from smp.statespace.measures import Interval, Quantity
+from smp.statespace.questions import outputs_of
 
 _SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
 
@@ -68,26 +61,10 @@ class Averages(Source):
     def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
         self.session, self.wanted = session, wanted
         simulator = session.simulator
-        graph, scope = simulator.graph, simulator.chain.scope
-        up = graph.status[: graph.space.count] == UP
-        self.averaged: dict[Quantity, Array] = {"availability": up, "unavailability": ~up}
-        self.counted: dict[Quantity, Array] = {
-            "failure_frequency": graph.failures,
-            "departures": graph.departures,
-        }
-        for call in wanted:
-            if not isinstance(call, str) and call.text == "frequency":
-                self.counted[call] = counted_arrows(graph, call)
-            elif not isinstance(call, str):
-                self.averaged[call] = state_values(graph, call, scope)
+        graph = simulator.graph
+        self.averaged, self.counted, _ = outputs_of(simulator.chain, wanted)
         values = np.nan_to_num(np.array(list(self.averaged.values()), float))
-        counters = np.array(
-            [
-                np.isin(np.arange(simulator.counters), simulator.counter[a])
-                for a in self.counted.values()
-            ],
-            float,
-        )
+        counters = simulator.counters_of(self.counted.values())
 
         def reduce(tally: Tally) -> Array:
             return np.hstack([tally.time @ values.T, tally.counts @ counters.T])
@@ -306,6 +283,10 @@ class Intervals(Source):
                 length=interval.length
             )
             self.experiment = Experiment(session, job, lambda tally: tally.sums)
+
+    @staticmethod
+    def each_of(session: Session, intervals: dict[Quantity, Interval]) -> list[Intervals]:
+        return [Intervals(session, *pair, n) for n, pair in enumerate(intervals.items(), 1)]
 
     def quantities(self) -> dict[Quantity, Replicated]:
         assert self.experiment is not None

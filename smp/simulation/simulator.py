@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -210,6 +210,11 @@ class Simulator:
             np.array([timer.priority for timer in timers], float),
             program,
         )
+
+    def counters_of(self, sets: Iterable[Array]) -> Array:
+        """(set, counter): 1 where a counter belongs to a set of arrows."""
+        every = np.arange(self.counters)
+        return np.array([np.isin(every, self.counter[arrows]) for arrows in sets], float)
 
     @cached_property
     def can_fail(self) -> Array:

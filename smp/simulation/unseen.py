@@ -16,7 +16,7 @@ from smp.laws.base import Law
 from smp.linalg.connectivity import reachable
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
-from smp.simulation.experiments import UNSEEN
+from smp.simulation.jackknife import UNSEEN
 from smp.simulation.simulator import Simulator, firings_by_event
 
 _ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing

@@ -1,1 +1,1 @@
-"""The front doors: each chooses the exact engine or the simulator, and names its choice."""
+"""The methods behind one interface, and the functions that choose among them."""

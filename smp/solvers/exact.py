@@ -1,133 +1,123 @@
-"""Exact long-run measures for batches of chains."""
+"""The exact engine as a method, for chains whose ageing clocks all start at regenerations."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
 from smp.engine.batch import Batch
-from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.kernel.means import kernel_of
 from smp.engine.regeneration.points import clock_names, structure_of
 from smp.engine.regeneration.stages import clocks_to_expand, exact_form
-from smp.errors import AccuracyError
-from smp.expressions import evaluation
-from smp.expressions.decimals import Precise, identity
-from smp.expressions.syntax import Node
+from smp.errors import NotExactError, UnevenBatchError
+from smp.results.long_run import Regenerations
+from smp.simulation.effort import Effort
+from smp.solvers.exact_measures import WARN_ABOVE, ExactMeasures
+from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
 from smp.statespace.graph import Chain
-from smp.statespace.measures import (
-    Estimate,
-    Quantity,
-    counted_arrows,
-    interval_of,
-    measure_estimates,
-    needed,
-    state_values,
-)
+from smp.statespace.questions import CurveAnswer, CurveRequest
 
-# Relative errors of the long run itself: past the first a warning is given, past the second none
-# is.
-WARN_ABOVE, REFUSE_ABOVE = 1e-8, 1e-4
-_OPPOSITES = {"availability": "unavailability", "unavailability": "availability"}
+_MOST_STATES_IN_BATCH = 100
+_LARGE = 1000  # states, above which the linear solver is named
+_FULL_MATRIX = 100  # up to this many regeneration points, the embedded matrix lists its zeros
+_CLASSES = {
+    "markov": "Every clock is exponential.",
+    "semi-markov": "Every transition is a regeneration.",
+    "markov-regenerative": "Some clocks run on through transitions, between regenerations.",
+}
 
 
-def classify(chain: Chain) -> tuple[str, str]:
-    """The method that solves a chain exactly, and a sentence on why. Refuses if there is none."""
-    graph, expanded = chain.graph, exact_form(chain).graph
-    structure = structure_of(expanded)
-    stages = ""
-    if expanded is not graph:
-        names = clock_names(graph, clocks_to_expand(chain))
-        stages = f" Clock {names} is expanded into exponential stages, which is exact."
-    if expanded.is_markov:
-        return "markov", "Every clock is exponential." if not stages else stages.strip()
-    if structure.renews.all():
-        return "semi-markov", f"Every transition is a regeneration.{stages}"
-    return (
-        "markov-regenerative",
-        f"Some clocks run on through transitions, between regenerations.{stages}",
-    )
+class Exact(Method):
+    option = "exact"
 
+    def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
+        super().__init__(chain, effort, declined)
+        self.expanded = exact_form(chain)
+        graph = self.expanded.graph
+        self.name, self.explanation = graph.keep("class", self._classified)
+        if graph.size <= _MOST_STATES_IN_BATCH and all(law is not None for law in chain.laws):
+            self.batch_key = graph
 
-class Exact:
-    """The long run of chains that are in exact form and share one graph."""
+    def _classified(self) -> tuple[str, str]:
+        graph = self.expanded.graph
+        general = "semi-markov" if structure_of(graph).renews.all() else "markov-regenerative"
+        name = "markov" if graph.is_markov else general
+        if graph is self.chain.graph:
+            return name, _CLASSES[name]
+        clocks = clock_names(graph, clocks_to_expand(self.chain))
+        stages = f"Clock {clocks} is expanded into exponential stages, which is exact."
+        return name, stages if graph.is_markov else f"{_CLASSES[name]} {stages}"
 
-    def __init__(self, chains: Sequence[Chain]) -> None:
-        self.chains, self.graph = chains, chains[0].graph
-        self.model = self.graph.space.model
-        self.run = LongRun(Batch(chains))
-        self._found: dict[Quantity, Estimate] = {}
-        self.error = float(np.max(self.run.error))
-        if not self.error < REFUSE_ABOVE:
-            raise AccuracyError(
-                f"the integrals over a period reached a relative error of only {self.error:.1e}; a "
-                "law is too extreme for floating point. Try --method simulation"
-            )
+    @cached_property
+    def solved(self) -> ExactMeasures:
+        return ExactMeasures([self.expanded])
 
-    def quantity(self, quantity: Quantity) -> Estimate:
-        if quantity not in self._found:
-            self._found[quantity] = self._computed(quantity)
-        return self._found[quantity]
+    def check(self) -> None:
+        """Ties show only in the numbers, so a model in which atoms race is integrated once."""
+        graph, laws = self.chain.graph, self.chain.laws
+        levels = [] if graph.is_markov else graph.levels[1]
+        if any(sum((law := laws[c]) is None or law.has_atoms for c in cs) > 1 for cs in levels):
+            with suppress(NotExactError):
+                kernel_of(Batch([self.expanded]))
 
-    def _computed(self, quantity: Quantity) -> Estimate:
-        if isinstance(quantity, str):
-            return self.run.built_in(quantity)
-        if quantity.text == "frequency":
-            return self.run.frequency(counted_arrows(self.graph, quantity))
-        if quantity.text == "interval_reliability":
-            return self._intervals(quantity)
-        return self.run.average(self._state_values(quantity))
+    def long_run(self) -> LongRunAnswer:
+        found, run = self.solved.measures(), self.solved.run
+        measures, errors = ({k: float(e[side][0]) for k, e in found.items()} for side in (0, 1))
+        errors |= {k: 0.0 for k in errors if math.isinf(measures[k]) and not math.isinf(errors[k])}
+        doubts = {
+            f"the relative accuracy reached is {self.solved.error:.1e}, short of the usual 1e-9": (
+                self.solved.error > WARN_ABOVE
+            ),
+            "the time to system failure is finite, but above 1e308": math.isinf(errors["mtsf"]),
+            "several states have stays with no finite mean, so their shares of time are "
+            "undefined": bool(run.undecided),
+        }
+        if self.chain.graph.size > _LARGE:
+            self.explanation += f" Solved by {run.limit.solver}."
+        warnings = [doubt for doubt, holds in doubts.items() if holds]
+        return LongRunAnswer(
+            measures, errors, warnings, lambda: run.state_probabilities()[0], self._regenerations
+        )
 
-    def _state_values(self, call: Node) -> Array:
-        chains = self.chains if self.model.variables else self.chains[:1]
-        return np.array([state_values(self.graph, call, chain.scope) for chain in chains])
+    def _regenerations(self) -> Regenerations:
+        from smp.engine.long_run.embedded_chain import embedded_chain, mean_sojourns
 
-    def _rest(self, quantity: Quantity) -> Estimate | None:
-        """For a share of time, the share that it leaves."""
-        if isinstance(quantity, Node):
-            is_share = quantity.text == "fraction"
-            return self.run.average(~self._state_values(quantity)) if is_share else None
-        return self.quantity(_OPPOSITES[quantity]) if quantity in _OPPOSITES else None
+        chain = self.chain
+        staged = [] if self.expanded is chain else clocks_to_expand(chain)
+        embedded = embedded_chain(chain, staged, self.solved.run)
+        names = [chain.graph.space.name(state) for state in embedded.states.tolist()]
+        listed = names if len(names) <= _FULL_MATRIX else []
+        matrix = {name: dict.fromkeys(listed, 0.0) for name in names}
+        arrows = (embedded.source, embedded.target, embedded.probability)
+        for source, target, probability in zip(*(column.tolist() for column in arrows)):
+            row = matrix[names[source]]
+            row[names[target]] = row.get(names[target], 0.0) + probability
+        columns = embedded.stationary, mean_sojourns(chain, embedded.states), embedded.cycle
+        return Regenerations(matrix, *(dict(zip(names, column.tolist())) for column in columns))
 
-    def itemised(self, names: Sequence[str]) -> list[dict[Quantity, tuple[float, float]]]:
-        """For each chain, the values and errors of the quantities that these measures rest on.
+    def over_time(self, request: CurveRequest) -> CurveAnswer:
+        from smp.solvers.exact_curves import exact_curves
 
-        A share near 1 is given in decimals, as 1 less the share that it leaves.
-        """
-        found: list[dict[Quantity, tuple[float, float]]] = [{} for _ in self.chains]
-        for quantity in needed(self.model, names)[1]:
-            own, rest = self.quantity(quantity), self._rest(quantity)
-            for member, items in enumerate(found):
-                items[quantity] = float(own.value[member]), float(own.error[member])
-                if rest and rest.value[member] < own.value[member]:
-                    share = evaluation.parameter("1 - rest", {"rest": rest.value[member]})
-                    items[quantity] = share, float(rest.error[member])
-        return found
+        return exact_curves(self.expanded, request, lambda: self.solved)
 
-    def _intervals(self, call: Node) -> Estimate:
-        from smp.engine.intervals.reliability import interval_reliability
+    def steady_values(self) -> dict[str, float]:
+        return self.long_run().measures
 
-        found = [
-            interval_reliability(
-                chain, interval_of(self.model, call, chain.scope), self.run, member
-            )
-            for member, chain in enumerate(self.chains)
+    @classmethod
+    def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
+        solved, names = ExactMeasures([method.expanded for method in batch]), request.names
+        if len(batch) > 1 and solved.error > WARN_ABOVE:
+            # Refinement stops for all members at once, so a hard one may have held others back.
+            raise UnevenBatchError
+        found = solved.measures(names)
+        table = np.array([[np.zeros(len(batch)) + part for part in found[name]] for name in names])
+        items = solved.itemised(names) if request.itemised else [None] * len(batch)
+        return [
+            Row(values, errors, batch[0].name, quantities=own)
+            for (values, errors), own in zip(table.transpose(2, 1, 0), items)
         ]
-        return Estimate(*np.array(found).T)
-
-    def measures(self, names: Sequence[str] | None = None) -> dict[str, Estimate]:
-        """The named measures and those that they rest on, or all."""
-        order, quantities = needed(self.model, names)
-        scope = dict(self.chains[0].scope)
-        if len(self.chains) > 1:
-            scope = {name: _side_by_side([c.scope[name] for c in self.chains]) for name in scope}
-        found = {quantity: self.quantity(quantity) for quantity in quantities}
-        return measure_estimates(self.model, order, scope, found)
-
-
-def _side_by_side(values: list[float]) -> Numbers:
-    """A parameter's values over a batch, with any decimals that they carry."""
-    if len(set(map(identity, values))) == 1:
-        return values[0]
-    return np.array(values, object if Precise in map(type, values) else float)

@@ -2,62 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from functools import cache
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from smp.arrays import Array, plain_data
-from smp.engine.intervals.reliability import period_survival
-from smp.engine.regeneration.stages import exact_form
-from smp.engine.transient.averages import course_of
-from smp.engine.transient.lifetime import Lifetime
-from smp.errors import AccuracyError, ModelError, NotExactError
-from smp.expressions.syntax import Node
+from smp.errors import ModelError
 from smp.model.model import Model
-from smp.model.parts import UP
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
-from smp.rounding import ROUNDING
 from smp.simulation.effort import BUDGET, PRECISION, Effort
-from smp.solvers.exact import Exact, classify
-from smp.solvers.long_run import checked_method, refused, why_simulated
+from smp.solvers.choice import first_answer, methods_for
 from smp.statespace.advice import warnings_about
 from smp.statespace.binding import Settings, bind
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
-    Course,
     Estimate,
     Quantity,
-    counted_arrows,
     measure_estimates,
     needed,
-    state_values,
 )
+from smp.statespace.questions import Course, CurveAnswer, CurveRequest
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
-_RELATIVE, _ABSOLUTE = 1e-6, 1e-9
-_LEAST_CHANCE = 1e-30  # down to this, 1 - R(t) keeps its relative accuracy
+_PERIODS = ("up_period_survival", "down_period_survival")
 _MOST_TIMES = 100_000
 _LATEST = 1e280  # leaves the engine room to multiply a time
-
-
-class Found(NamedTuple):
-    """What either solver hands over."""
-
-    course: Course
-    reliability: Estimate
-    unreliability: Estimate
-    measures: dict[str, Estimate]
-    periods: tuple[Estimate, Estimate] | None
-    lifetime: Callable[
-        [], tuple[list[tuple[float, float]], list[str]]
-    ]  # mean, deviation, quantiles
-    long_run: Callable[[], dict[str, float]]
-    warnings: list[str]
 
 
 def _checked_times(times: Iterable[float] | float) -> Array:
@@ -110,44 +84,23 @@ def transient(
     distinct, place = np.unique(asked, return_inverse=True)
     chain = bind(model, parameters, max_states)
     each_state = states or chain.graph.space.count <= PER_STATE_LIMIT
-    request, found, explanation = (
-        (chain, distinct, each_state, periods, quantiles),
-        None,
-        "Simulated on request.",
+    request = CurveRequest(distinct, each_state, periods, quantiles)
+    effort = Effort(seed, precision, budget, jobs, executor)
+    chosen, found = first_answer(methods_for(method), chain, effort, lambda m: m.over_time(request))
+    values, errors = _tables(chain, found, place)
+    warnings = warnings_about(chain) + found.warnings
+    return Transient(
+        model,
+        chain.parameters,
+        chosen.name,
+        chosen.explanation,
+        asked,
+        errors=errors,
+        warnings=warnings,
+        _lifetime=partial(_time_to_failure, found, quantiles, warnings),
+        _long_run=chosen.steady_values,
+        **values,
     )
-    if checked_method(method) != "simulation":
-        try:
-            name, explanation = classify(chain)
-            found = _exactly(*request)
-        except NotExactError as error:
-            if method == "exact":
-                raise refused(error) from None
-            explanation = why_simulated(error)
-    if found is None:
-        effort, name = Effort(seed, precision, budget, jobs, executor), "simulation"
-        explanation += f" Errors are 95% half-widths, from seed {effort.seed}."
-        found = _simulated(*request, effort)
-    return _result(chain, asked, place, name, explanation, found, quantiles)
-
-
-def _outputs(chain: Chain) -> tuple[dict[Quantity, Array], dict[Quantity, Array], list[Quantity]]:
-    """What is averaged over states, what is counted over arrows, and what does not vary in time."""
-    graph = chain.graph
-    up = graph.status[: graph.space.count] == UP
-    averaged: dict[Quantity, Array] = {"availability": up, "unavailability": ~up}
-    counted: dict[Quantity, Array] = {
-        "failure_frequency": graph.failures,
-        "departures": graph.departures,
-    }
-    fixed: list[Quantity] = ["mtsf"]
-    for call in needed(graph.space.model)[1]:
-        if isinstance(call, Node) and call.text == "interval_reliability":
-            fixed.append(call)
-        elif isinstance(call, Node) and call.text == "frequency":
-            counted[call] = counted_arrows(graph, call)
-        elif isinstance(call, Node):
-            averaged[call] = state_values(graph, call, chain.scope)
-    return averaged, counted, fixed
 
 
 def _measures(chain: Chain, course: Course, fixed: dict[Quantity, Estimate]) -> dict[str, Estimate]:
@@ -167,164 +120,33 @@ def _measures(chain: Chain, course: Course, fixed: dict[Quantity, Estimate]) -> 
     return measure_estimates(model, needed(model)[0], chain.scope, quantities)
 
 
-def _exactly(
-    written: Chain, times: Array, each_state: bool, periods: bool, quantiles: Sequence[float]
-) -> Found:
-    chain = exact_form(written)
-    averaged, counted, fixed = _outputs(chain)
-    course, life, exact = (
-        course_of(chain, times, averaged, counted, each_state),
-        Lifetime(chain),
-        cache(lambda: Exact([chain])),
-    )
-    constants = {
-        key: life.moments.mean if key == "mtsf" else exact().quantity(key) for key in fixed
-    }
-    survivals = None
-    if periods:
-        up = chain.graph.status == UP
-        first, second = (
-            Estimate(*period_survival(chain, exact().run, inside, times)) for inside in (up, ~up)
-        )
-        survivals = first, second
-
-    def lifetime() -> tuple[list[tuple[float, float]], list[str]]:
-        values, notes = [(float(life.moments.mean.value[0]), float(life.moments.mean.error[0]))], []
-        parts: list[tuple[str, int, Callable[[], Sequence[tuple[float, float]]]]] = [
-            ("standard deviation", 1, lambda: [life.deviation]),
-            ("quantiles", len(quantiles), lambda: life.quantiles(quantiles) if quantiles else []),
-        ]
-        for name, count, compute in parts:
-            try:
-                values += compute()
-            except (NotExactError, AccuracyError) as error:
-                values += [(np.nan, np.nan)] * count
-                notes.append(f"the {name} of the time to failure could not be computed: {error}")
-        return values, notes
-
-    def long_run() -> dict[str, float]:
-        return {name: float(estimate.value[0]) for name, estimate in exact().measures().items()}
-
-    reliability, unreliability = life.curves(times)
-    curves = {
-        "A(t)": course.up,
-        "R(t)": reliability,
-        "1 - R(t)": unreliability,
-        "the averages": course.averages["availability"],
-    }
-    curves |= {"the state probabilities": course.states} if course.states else {}
-    curves |= dict(zip(("the up periods", "the down periods"), survivals or ()))
-    warnings = []
-    for name, (values, errors) in curves.items():
-        floor: Array | float = _ABSOLUTE
-        if name == "1 - R(t)":
-            floor = np.where(values > errors, _LEAST_CHANCE, ROUNDING)
-        short = np.atleast_2d(
-            np.where(errors > np.maximum(_RELATIVE * values, floor), errors, 0)
-        ).max(axis=0)
-        if short.any():
-            warnings.append(
-                f"the accuracy reached for {name} is {short.max():.1e} at t = "
-                f"{times[short.argmax()]:g}, "
-                f"and is short of {_RELATIVE:g} relative at {np.count_nonzero(short)} of the times"
-            )
-    return Found(
-        course,
-        reliability,
-        unreliability,
-        _measures(chain, course, constants),
-        survivals,
-        lifetime,
-        long_run,
-        warnings,
-    )
-
-
-def _simulated(
-    chain: Chain,
-    times: Array,
-    each_state: bool,
-    periods: bool,
-    quantiles: Sequence[float],
-    effort: Effort,
-) -> Found:
-    from smp.simulation.long_run import simulate_long_run
-    from smp.simulation.over_time import simulate_over_time
-
-    averaged, counted, fixed = _outputs(chain)
-    run = simulate_over_time(
-        chain, effort, times, averaged, counted, fixed, each_state, periods, quantiles
-    )
-
-    def long_run() -> dict[str, float]:
-        return simulate_long_run(chain, effort.rough()).measures
-
-    measures = _measures(chain, run.course, run.constants)
-    return Found(
-        run.course,
-        run.reliability,
-        Estimate(1 - run.reliability.value, run.reliability.error),
-        measures,
-        run.periods,
-        lambda: (run.lifetime, []),
-        long_run,
-        run.warnings,
-    )
-
-
-def _result(
-    chain: Chain,
-    times: Array,
-    place: Array,
-    method: str,
-    explanation: str,
-    found: Found,
-    quantiles: Sequence[float],
-) -> Transient:
-    space, course = chain.graph.space, found.course
-    curves = {
-        "availability": course.up,
-        "unavailability": course.not_up,
-        "reliability": found.reliability,
-        "unreliability": found.unreliability,
-    }
-    curves |= dict(zip(("up_period_survival", "down_period_survival"), found.periods or ()))
-    values: dict[str, Any] = {}
+def _tables(
+    chain: Chain, found: CurveAnswer, place: Array
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Values and errors by the result's keys, at the times in the order that they were asked."""
+    course, measures = found.course, _measures(chain, found.course, found.fixed)
+    curves = {"availability": course.up, "unavailability": course.not_up}
+    curves |= {"reliability": found.reliability, "unreliability": found.unreliability}
+    curves |= dict(zip(_PERIODS, found.periods or ()))
+    values: dict[str, Any] = dict.fromkeys(["state_probabilities", *_PERIODS])
     errors: dict[str, Any] = {}
     for side, table in enumerate((values, errors)):
         table |= {name: curve[side][place] for name, curve in curves.items()}
-        table["measures"] = {name: curve[side][place] for name, curve in found.measures.items()}
+        table["measures"] = {name: curve[side][place] for name, curve in measures.items()}
         if course.states:
-            table["state_probabilities"] = dict(zip(space.names, course.states[side][:, place]))
+            by_state = course.states[side][:, place]
+            table["state_probabilities"] = dict(zip(chain.graph.space.names, by_state))
     # A measure's error is also found under its own name, as in the long run, where that is free.
-    errors = errors["measures"] | errors
-    warnings = warnings_about(chain) + found.warnings
+    return values, errors["measures"] | errors
 
-    def lifetime() -> dict[str, Any]:
-        pairs, notes = found.lifetime()
-        warnings.extend(notes)
-        value, error = (
-            {
-                "mean": side[0],
-                "standard_deviation": side[1],
-                "quantiles": dict(zip(map(str, quantiles), side[2:])),
-            }
-            for side in np.array(pairs, float).T.tolist()
-        )
-        return value | {"errors": error}
 
-    optional: dict[str, Any] = dict.fromkeys(
-        ("state_probabilities", "up_period_survival", "down_period_survival")
+def _time_to_failure(
+    found: CurveAnswer, quantiles: Sequence[float], warnings: list[str]
+) -> dict[str, Any]:
+    pairs, notes = found.lifetime()
+    warnings.extend(notes)
+    value, error = (
+        {"mean": mean, "standard_deviation": sd, "quantiles": dict(zip(map(str, quantiles), rest))}
+        for mean, sd, *rest in np.array(pairs, float).T.tolist()
     )
-    return Transient(
-        space.model,
-        chain.parameters,
-        method,
-        explanation,
-        times,
-        errors=errors,
-        warnings=warnings,
-        _lifetime=lifetime,
-        _long_run=found.long_run,
-        **{**optional, **values},
-    )
+    return value | {"errors": error}

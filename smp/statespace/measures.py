@@ -33,15 +33,6 @@ class Estimate(NamedTuple):
     error: Array
 
 
-class Course(NamedTuple):
-    """What either solver finds over time."""
-
-    up: Estimate
-    not_up: Estimate
-    states: Estimate | None  # (state, time)
-    averages: dict[Quantity, Estimate]  # over (0, t]
-
-
 class Interval(NamedTuple):
     """The arguments of an interval reliability."""
 

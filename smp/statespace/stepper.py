@@ -161,16 +161,16 @@ class Stepper:
         weights = np.ones(len(columns.codes))
         for key, text, most in (
             ("rate", rule.rate, sys.float_info.max),
-            ("probability", rule.probability, 1),
+            ("probability", rule.probability, 1 + ROUNDING),
         ):
             if text is not None:
                 path = ("rules", index, key)
                 values = self._read(path, text, columns, strict)
                 if key == "probability" and is_stray_share(text, self.scope):
                     values = 0 * values
-                wrong = (values < 0) | (values > most * (1 + ROUNDING))
+                wrong = (values < 0) | (values > most)
                 if strict and wrong.any():
-                    bounds = "between 0 and 1" if most == 1 else "finite and 0 or more"
+                    bounds = "between 0 and 1" if key == "probability" else "finite and 0 or more"
                     message = f"its {key} is {values[wrong][0]:g}; it must be {bounds}"
                     raise self.refusal(path, columns, wrong, message)
                 weights *= values

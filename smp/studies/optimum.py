@@ -17,6 +17,7 @@ from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.studies import Optimum
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.descent import Descent
@@ -101,7 +102,9 @@ def optimize(
         raise ModelError(f"'{name}' is to be whole but is not varied; add --vary {name}=low:high")
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
     effort = Effort(seed, precision, budget, jobs, executor)
-    evaluator = Evaluator(extended, as_mapping(parameters), names, method, effort, max_states)
+    evaluator = Evaluator(
+        extended, as_mapping(parameters), names, methods_for(method), effort, max_states
+    )
     search, best = _confirmed_best(
         evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0, slacks
     )
@@ -173,81 +176,73 @@ def _bracket(span: Range, tried: list[float], tied: list[float]) -> tuple[float,
 def _optimum(
     model: Model, search: Search, best: Place, sense: str, constraints: list[str]
 ) -> Optimum:
-    evaluator, ranges, goal = search.evaluator, search.ranges, search.evaluator.names[0]
-    point = search.point(best)
-    names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, goal]))
+    ranges, goal, point = search.ranges, search.evaluator.names[0], search.point(best)
     # The answer is measured afresh: the run that chose it would flatter it.
-    afresh = replace(evaluator.effort, seed=(evaluator.effort.seed or 0) + 1)
-    method = "simulation" if search.noisy else "auto"
-    final = replace(evaluator, names=names, effort=afresh, plan=None, method=method)([point])[0]
+    seed = (search.evaluator.effort.seed or 0) + 1
+    afresh = replace(
+        search.evaluator,
+        effort=replace(search.evaluator.effort, seed=seed),
+        methods=search.evaluator.methods if search.noisy else methods_for("auto"),
+    )
+    names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, goal]))
+    final = replace(afresh, names=names, plan=None)([point])[0]
     if final.failure:
-        final, names = search.rows[best], list(evaluator.names)
+        final, names = search.rows[best], list(afresh.names)
     own = tuple(span.usual for span in ranges)
-    if search.noisy or own not in search.rows:
-        chosen, usual = replace(evaluator, effort=afresh, method=method)([point, {}])
-    else:
-        chosen, usual = search.rows[best], search.rows[own]
-    with np.errstate(invalid="ignore"):
-        gain = (
-            0.0
-            if usual.values[0] == chosen.values[0]
-            else search.sign * float(usual.values[0] - chosen.values[0])
-        )
-    warnings = [*evaluator.slips(point), *final.notes]
-    if any(search.misses(usual)):
-        warnings.append(
-            "the model's own values do not meet the constraints, so the gain may be negative"
-        )
-    at_bound, reported, uncertainty = {}, dict(point), {}
-    for axis, span in enumerate(ranges):
-        line = sorted(
-            p for p in search.rows if p[:axis] + p[axis + 1 :] == best[:axis] + best[axis + 1 :]
-        )
-        usable = [place for place in line if search.key(place)[0] < np.inf]
-        tied = [place[axis] for place in usable if search.no_worse(place, best)]
-        if len(tied) == len(usable) > 1:
-            warnings.append(f"{goal} does not depend on {span.name} here, so any value serves")
-        elif search.noisy:
-            uncertainty[span.name] = _bracket(span, [place[axis] for place in line], tied)
-        for side, bound, last, beyond in (
-            ("lower", span.low, usable[0], line[:2]),
-            ("upper", span.high, usable[-1], line[-2:]),
-        ):
-            if best == last and last in beyond and len(line) > 1:
-                at_bound[span.name] = side
-                if best[axis] != bound:
-                    reported[span.name] = bound if math.isinf(bound) else best[axis]
-                    warnings.append(
-                        f"{goal} improves towards {span.name} = {bound:g}, where the model has no "
-                        f"value; the measures are at {best[axis]:g}"
-                    )
-        failed = [place for place in line[1:-1] if search.rows[place].failure]
-        if failed:
-            warnings.append(
-                f"{len(failed)} values of {span.name} between {failed[0][axis]:g} and "
-                f"{failed[-1][axis]:g} "
-                f"were passed over: {search.rows[failed[0]].failure}"
-            )
-    return Optimum(
+    is_known = own in search.rows and not search.noisy
+    chosen, usual = (search.rows[best], search.rows[own]) if is_known else afresh([point, {}])
+    before, after = float(usual.values[0]), float(chosen.values[0])
+    result = Optimum(
         model=model,
         sense=sense,
         objective=goal,
         constraints=constraints,
         method=final.method,
         parameters={
-            span.name: int(x) if span.whole and math.isfinite(x) else x
-            for span, x in zip(ranges, reported.values())
+            s.name: int(x) if s.whole and math.isfinite(x) else x for s, x in zip(ranges, best)
         },
         measures=dict(zip(names, final.values.tolist())),
         errors=dict(zip(names, final.errors.tolist())),
-        at_bound=at_bound,
-        baseline={
-            "parameters": {span.name: span.usual for span in ranges},
-            "value": float(usual.values[0]),
-        },
-        gain=gain,
+        at_bound={},
+        baseline={"parameters": search.point(own), "value": before},
+        gain=0.0 if before == after else search.sign * (before - after),
         gain_error=paired_error(usual, chosen),
-        uncertainty=uncertainty,
+        uncertainty={},
         evaluations=len(search.rows),
-        warnings=warnings,
+        warnings=[*afresh.slips(point), *final.notes],
     )
+    if any(search.misses(usual)):
+        result.warnings.append(
+            "the model's own values do not meet the constraints, so the gain may be negative"
+        )
+    for axis in range(len(ranges)):
+        _look_along(result, search, best, axis)
+    return result
+
+
+def _look_along(result: Optimum, search: Search, best: Place, axis: int) -> None:
+    """Add to a result what the points tried along one range say of it."""
+    span, goal, others = search.ranges[axis], result.objective, best[:axis] + best[axis + 1 :]
+    line = sorted(place for place in search.rows if place[:axis] + place[axis + 1 :] == others)
+    usable = [place for place in line if search.key(place)[0] < np.inf]
+    tied = [place[axis] for place in usable if search.no_worse(place, best)]
+    if len(tied) == len(usable) > 1:
+        result.warnings.append(f"{goal} does not depend on {span.name} here, so any value serves")
+    elif search.noisy:
+        result.uncertainty[span.name] = _bracket(span, [place[axis] for place in line], tied)
+    ends = ("lower", span.low, usable[0], line[:2]), ("upper", span.high, usable[-1], line[-2:])
+    for side, bound, last, beyond in ends:
+        if best == last and last in beyond and len(line) > 1:
+            result.at_bound[span.name] = side
+            if math.isinf(bound):
+                result.parameters[span.name] = bound
+            if best[axis] != bound:
+                result.warnings.append(
+                    f"{goal} improves towards {span.name} = {bound:g}, where the model has no "
+                    f"value; the measures are at {best[axis]:g}"
+                )
+    if failed := [place for place in line[1:-1] if search.rows[place].failure]:
+        result.warnings.append(
+            f"{len(failed)} values of {span.name} between {failed[0][axis]:g} and "
+            f"{failed[-1][axis]:g} were passed over: {search.rows[failed[0]].failure}"
+        )

@@ -11,7 +11,8 @@ import numpy as np
 from smp import progress
 from smp.arrays import Array
 from smp.rounding import MARGIN, NOISE, ROUNDING
-from smp.studies.evaluation import BATCH, Evaluator, Row, paired_error
+from smp.solvers.method import Row
+from smp.studies.evaluation import BATCH, Evaluator, paired_error
 from smp.studies.ranges import Range
 
 Place = tuple[float, ...]
@@ -38,7 +39,7 @@ class Search:
         strict: Sequence[bool] = (),
     ) -> None:
         self.evaluator, self.ranges, self.sign, self.strict = evaluator, ranges, sign, strict
-        self.noisy = evaluator.method == "simulation"
+        self.noisy = evaluator.is_random
         self.rows: dict[Place, Row] = {}
         self._keys: dict[Place, tuple[float, float]] = {}
 

@@ -12,6 +12,7 @@ from smp.errors import ModelError
 from smp.model.model import Model
 from smp.results.studies import Sensitivity
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, with_settings
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, with_measures
@@ -39,7 +40,9 @@ def sensitivity(
     """
     extended, names = with_measures(with_settings(model, parameters), [measure])
     effort = Effort(seed, precision, budget, jobs, executor)
-    evaluator = Evaluator(extended, {}, names, method, effort, max_states, itemised=True)
+    evaluator = Evaluator(
+        extended, {}, names, methods_for(method), effort, max_states, itemised=True
+    )
     chain = evaluator.chain({})
     evaluator = evaluator.settled([{}])
     centre, scope = evaluator([{}])[0], chain.parameters

@@ -15,8 +15,10 @@ from smp.expressions.syntax import parse
 from smp.model.model import Model
 from smp.model.validation import QUANTITIES
 from smp.rounding import ROUNDING
+from smp.simulation.jackknife import half_width
+from smp.solvers.method import Row
 from smp.statespace.measures import Quantity, measure_values, needed
-from smp.studies.evaluation import Evaluator, Row
+from smp.studies.evaluation import Evaluator
 from smp.studies.nudges import Nudge
 
 _SIDES = {"": (1, -1), "from above": (1, 0), "from below": (0, -1)}
@@ -221,8 +223,6 @@ def _simulated(evaluator: Evaluator, nudge: Nudge, centre: Row, step: float) -> 
 
 def _combined(rows: list[Row], weights: list[float], paths_differ: bool) -> tuple[float, float]:
     """A weighted sum of runs that share their random numbers, and its 95% half-width."""
-    from smp.simulation.experiments import half_width
-
     if any(row.replicates is None for row in rows):
         return np.nan, np.nan
     runs = np.array([row.replicates[0] for row in rows if row.replicates is not None])

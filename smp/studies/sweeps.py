@@ -17,9 +17,11 @@ from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.sweep import Sweep
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.solvers.choice import methods_for
+from smp.solvers.method import Row
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
-from smp.studies.evaluation import BATCH, Evaluator, Point, Row, with_measures
+from smp.studies.evaluation import BATCH, Evaluator, Point, with_measures
 from smp.studies.ranges import MOST_POINTS, grid_of, varied
 from smp.workers import in_order, one_blas_thread, pool
 
@@ -65,7 +67,9 @@ def sweep(
         )
     shared = executor is not None or (jobs or 1) > 1
     effort = Effort(seed, precision, budget, 1 if shared else jobs)
-    evaluator = Evaluator(extended, as_mapping(parameters), names, method, effort, max_states)
+    evaluator = Evaluator(
+        extended, as_mapping(parameters), names, methods_for(method), effort, max_states
+    )
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(count, -1)
 
     def some(first: int, last: int) -> list[dict[str, float]]:

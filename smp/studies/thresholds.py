@@ -16,6 +16,7 @@ from smp.model.model import Model
 from smp.results.studies import Threshold
 from smp.rounding import HUGE, MARGIN, NOISE, ROUNDING
 from smp.simulation.effort import BUDGET, PRECISION, Effort
+from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, with_measures
@@ -56,7 +57,9 @@ def threshold(
     extended, names = with_measures(model, [f"({left}) - ({right})"])
     span = Range.of(*next(iter(specs.items())), compiled(model).scope(parameters))
     effort = Effort(seed, precision, budget, jobs, executor)
-    evaluator = Evaluator(extended, as_mapping(parameters), names, method, effort, max_states)
+    evaluator = Evaluator(
+        extended, as_mapping(parameters), names, methods_for(method), effort, max_states
+    )
     finder = _Finder(Search(evaluator.settled(typical_points([span])), [span]))
     result = Threshold(model, left, right, span.name, (span.low, span.high), *finder.found())
     result.warnings[:0] = evaluator.slips(typical_points([span])[0])

@@ -16,7 +16,7 @@ from smp.expressions.syntax import parse
 from smp.laws.text import arguments_of
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.solvers.exact import Exact
+from smp.solvers.exact_measures import ExactMeasures
 from smp.statespace.binding import Settings, bind, compiled, with_settings
 from smp.statespace.exploration import TooLargeError
 from smp.statespace.listing import listed
@@ -218,7 +218,9 @@ class _Writer:
     def _check_measures(self, values: dict[Expr, Expr]) -> dict[str, Expr]:
         """The measures in the model's parameters, less any that the engine does not confirm."""
         names = list(self.found)
-        expected = Exact([exact_form(bind(self.system.model))]).measures(names) if names else {}
+        expected = (
+            ExactMeasures([exact_form(bind(self.system.model))]).measures(names) if names else {}
+        )
         values = self.evaluate.values | values
         for symbol, (_, formula) in self.script.steps.items():
             values[symbol] = replaced(formula, values)

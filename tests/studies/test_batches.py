@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 import smp
-from smp.solvers.exact import Exact
+from smp.solvers.exact_measures import ExactMeasures
 from tests.helpers import model_of
 
 SPARES = model_of("""\
@@ -81,7 +81,7 @@ def test_an_overflow_at_one_value_hides_neither_an_optimum_nor_a_root():
 
 
 def test_an_optimum_that_a_batch_got_wrong_is_not_reported(monkeypatch):
-    sound = Exact.measures
+    sound = ExactMeasures.measures
 
     def spoilt(self, names=None):
         found = sound(self, names)
@@ -91,7 +91,7 @@ def test_an_optimum_that_a_batch_got_wrong_is_not_reported(monkeypatch):
 
     model = smp.load("age-replacement")
     expected = smp.optimize(model, minimize="cost", vary={"age": (1, 500)}).parameters
-    monkeypatch.setattr(Exact, "measures", spoilt)
+    monkeypatch.setattr(ExactMeasures, "measures", spoilt)
     best = smp.optimize(model, minimize="cost", vary={"age": (1, 500)})
     assert best.parameters == pytest.approx(expected, rel=1e-6)
 

@@ -18,7 +18,7 @@ from smp.engine.kernel.dependent import Integration, Part
 from smp.engine.kernel.quadrature import FLOOR, Period
 from smp.engine.regeneration.points import Structure
 from smp.engine.regeneration.subordinated import subchain_of
-from smp.errors import NotExactError
+from smp.errors import NotExactError, UnevenBatchError
 from smp.linalg.connectivity import components, sparse_matrix
 
 MOST_COMPOUNDED = (
@@ -30,10 +30,6 @@ _AIM = 2e-10  # relative, shared among the starts, since each row's error adds t
 _FINEST = 2e-12  # what quadrature in floats can reach
 _OF_A_FORMULA = 2e-14  # the relative error of a law's own mean, from special functions
 _MOST_FOR_QUADRATURE = 2000  # states, where uniformization has given up
-
-
-class Uneven(Exception):
-    """The members of a batch differ in structure, and must be solved one at a time."""
 
 
 @dataclass
@@ -79,7 +75,7 @@ class Kernel:
         matrix = self.values @ exits
         positive = matrix > 0
         if (positive != positive[0]).any() and not _lead_alike(positive):
-            raise Uneven
+            raise UnevenBatchError
         rows, columns = np.nonzero(positive.any(axis=0))
         return rows, columns, matrix[:, rows, columns]
 
@@ -149,7 +145,7 @@ def kernel_of(
     shape = (len(structure.starts), structure.activities)
     dense = shape[0] * shape[1] <= _DENSE_UP_TO
     if count > 1 and (routes.series or not dense):
-        raise Uneven
+        raise UnevenBatchError
     tolerance = max(_AIM / shape[0], _FINEST)
     parts, lost, subchains = [], np.zeros(count), list(routes.subchains)
     if len(routes.memoryless):
@@ -198,7 +194,7 @@ def kernel_of(
     kernel = Kernel(None, np.zeros(count), lost)
     if endless.any():
         if (endless != endless[:, :1]).any():
-            raise Uneven
+            raise UnevenBatchError
         kernel.endless = rows[endless[:, 0]], activities[endless[:, 0]]
         values, errors = np.where(endless, 0, values), np.where(endless, 0, errors)
     values = np.maximum(values, 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution, fr
 from smp.linalg.connectivity import sparse_matrix
 from smp.rounding import NOISE, TINY
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Course, Estimate, Quantity
+from smp.statespace.measures import Estimate
+from smp.statespace.questions import Course, Outputs
 
 MANY_PERIODS = 1e6
 # Shares of a long run at which it is looked at again: in step with no cycle that it may have.
@@ -24,70 +25,70 @@ _DENSE_UP_TO = 1e5  # activities times outputs
 _DIED_OUT = 1e-12  # what may be left of an output whose long-run value is 0
 
 
-def course_of(
-    chain: Chain,
-    times: Array,
-    averaged: Mapping[Quantity, Array],
-    counted: Mapping[Quantity, Array],
-    each_state: bool,
-) -> Course:
-    """`averaged` holds values over the user's states, and `counted` sets of arrows.
-
-    The first two of `averaged` must be the up states and all the others.
-    """
-    graph, structure = chain.graph, structure_of(chain.graph)
-    shown = graph.space.count if each_state else 0
+def course_of(chain: Chain, times: Array, outputs: Outputs, each_state: bool) -> Course:
+    """The outputs are the states, if wanted; then the averaged ones; then the counted ones."""
+    shown = chain.graph.space.count if each_state else 0
     # Signed values are split, so that each output is a sum of positive terms.
-    columns = [part for values in averaged.values() for part in _signed(values[graph.owner] * 1.0)]
+    signed = {
+        key: _signed(1.0 * values[chain.graph.owner]) for key, values in outputs.averaged.items()
+    }
+    columns = [part for parts in signed.values() for part in parts]
+    matrix = _output_matrix(chain, shown, columns, outputs.counted.values())
+    solution, found = _evolved(chain, matrix, np.append(times, 0.0), shown + 2)
+    now, means = _normalised(solution, found, shown, shown + len(columns))
+    averages, place = {}, shown
+    for key in [*signed, *outputs.counted]:
+        signs = np.array([1.0, -1.0][: len(signed.get(key, [key]))])
+        own, place = slice(place, place + len(signs)), place + len(signs)
+        averages[key] = Estimate(means.value[:, own] @ signs, means.error[:, own].sum(axis=1))
+    states = Estimate(now.value[:, :shown].T, now.error[:, :shown].T) if shown else None
+    up, down = (Estimate(now.value[:, place], now.error[:, place]) for place in (shown, shown + 1))
+    return Course(up, down, states, averages)
+
+
+def _output_matrix(
+    chain: Chain, shown: int, columns: list[Array], counted: Iterable[Array]
+) -> Array | Sparse:
+    """(activity, output)."""
+    graph, structure = chain.graph, structure_of(chain.graph)
     parts = [(np.flatnonzero(column), column[column > 0]) for column in columns]
-    parts += [(structure.driver[arrows], chain.weight[arrows]) for arrows in counted.values()]
+    parts += [(structure.driver[arrows], chain.weight[arrows]) for arrows in counted]
     rows, values = (np.concatenate(side) for side in zip(*parts))
     places = shown + np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
     if shown:
         rows, places = np.append(rows, np.arange(graph.size)), np.append(places, graph.owner)
         values = np.append(values, np.ones(graph.size))
     shape = (structure.activities, shown + len(parts))
-    if shape[0] * shape[1] < _DENSE_UP_TO:
-        outputs = np.zeros(shape)
-        np.add.at(outputs, (rows, places), values)
-    else:
-        outputs = sparse_matrix(values, rows, places, shape)
-    solution, found = _evolved(chain, outputs, np.append(times, 0.0), shown + 2)
-    now, total = (
-        np.maximum(found.now[:-1, 0], 0),
-        np.maximum(found.total[:-1, 0] - found.total[-1, 0], 0),
-    )
+    if shape[0] * shape[1] >= _DENSE_UP_TO:
+        return sparse_matrix(values, rows, places, shape)
+    matrix = np.zeros(shape)
+    np.add.at(matrix, (rows, places), values)
+    return matrix
+
+
+def _normalised(
+    solution: TransientSolution, found: Curves, up: int, shares: int
+) -> tuple[Estimate, Estimate]:
+    """Values and averages (time, output), from curves whose last time is 0.
+
+    Output `up` and the next sum to 1, and the first `shares` are averages over states.
+    """
+    now = np.maximum(found.now[:-1, 0], 0)
+    total = np.maximum(found.total[:-1, 0] - found.total[-1, 0], 0)
     # Dividing by the total probability, and the total time, removes the drift of rounding.
-    whole, elapsed = (
-        part[:, shown : shown + 2].sum(axis=1, keepdims=True) for part in (now, total)
-    )
+    whole, elapsed = (part[:, up : up + 2].sum(axis=1, keepdims=True) for part in (now, total))
     started, elapsed = elapsed > 0, np.where(elapsed > 0, elapsed, 1)
     means = np.where(
-        started, total / elapsed, solution.opening_density()[0] if not started.all() else 0
+        started, total / elapsed, 0 if started.all() else solution.opening_density()[0]
     )
-    means[:, : shown + len(columns)] = np.where(started, means, now)[:, : shown + len(columns)]
-    drift = np.minimum(found.drift[:-1, None], 1) ** 2
-    now = now / whole
+    means[:, :shares] = np.where(started, means, now)[:, :shares]
     # Except in states that gather probability as it drifts, so the leak that shows is added too.
-    drift += np.abs(whole - 1)
-    now_error = found.now_error[:-1, 0] + drift * now
-    mean_error = np.where(
-        started,
-        found.total_error[:-1, 0] / elapsed + (drift + NOISE) * np.where(started, means, 0),
-        now_error,
+    drift = np.minimum(found.drift[:-1, None], 1) ** 2 + np.abs(whole - 1)
+    now_error = found.now_error[:-1, 0] + drift * now / whole
+    mean_error = found.total_error[:-1, 0] / elapsed + (drift + NOISE) * np.where(started, means, 0)
+    return Estimate(now / whole, now_error), Estimate(
+        means, np.where(started, mean_error, now_error)
     )
-    averages, place = {}, shown
-    for key, weights in [*averaged.items(), *((key, np.zeros(1)) for key in counted)]:
-        width = 1 + bool((weights < 0).any())
-        signs = np.array([1.0, -1.0][:width])
-        averages[key] = Estimate(
-            means[:, place : place + width] @ signs,
-            mean_error[:, place : place + width].sum(axis=1),
-        )
-        place += width
-    states = Estimate(now[:, :shown].T, now_error[:, :shown].T) if shown else None
-    up, down = (Estimate(now[:, place], now_error[:, place]) for place in (shown, shown + 1))
-    return Course(up, down, states, averages)
 
 
 def _evolved(

@@ -1,0 +1,47 @@
+"""The list of methods, and the choice among them: the first that can answer does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from smp.errors import ModelError, NotExactError, nearest
+from smp.simulation.effort import Effort
+from smp.solvers.exact import Exact
+from smp.solvers.method import Method
+from smp.solvers.simulated import Simulation
+from smp.statespace.graph import Chain
+
+Answer = TypeVar("Answer")
+Methods = Sequence[type[Method]]
+
+METHODS: list[type[Method]] = [Exact, Simulation]
+
+
+def methods_for(option: str) -> Methods:
+    """`auto` is every method, and `exact` every one that draws no random numbers."""
+    options = {"auto": METHODS} | {method.option: [method] for method in METHODS}
+    options["exact"] = [method for method in METHODS if not method.is_random]
+    if option not in options:
+        raise ModelError(f"there is no method '{option}'; {nearest(str(option), options)}")
+    return options[option]
+
+
+def first_answer(
+    methods: Methods, chain: Chain, effort: Effort, ask: Callable[[Method], Answer]
+) -> tuple[Method, Answer]:
+    declined = None
+    for kind in methods:
+        try:
+            method = kind(chain, effort, declined)
+            return method, ask(method)
+        except NotExactError as error:
+            declined = error
+    assert declined is not None
+    fault = declined.faults[0]
+    message = f"no exact method applies: {fault.message}. Use --method auto, which simulates"
+    raise NotExactError(fault._replace(message=message))
+
+
+def first_method(methods: Methods, chain: Chain, effort: Effort) -> Method:
+    return first_answer(methods, chain, effort, lambda _: None)[0]

@@ -1,0 +1,85 @@
+"""Exact curves over time, with a warning for any that misses its accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from smp.arrays import Array
+from smp.engine.intervals.periods import period_survival
+from smp.engine.transient.averages import course_of
+from smp.engine.transient.lifetime import Lifetime
+from smp.errors import AccuracyError, NotExactError
+from smp.model.parts import UP
+from smp.rounding import ROUNDING
+from smp.solvers.exact_measures import ExactMeasures
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate, needed
+from smp.statespace.questions import CurveAnswer, CurveRequest, outputs_of
+
+_RELATIVE, _ABSOLUTE = 1e-6, 1e-9  # what a curve promises: either will do
+_LEAST_CHANCE = 1e-30  # down to this, 1 - R(t) keeps its relative accuracy
+
+
+def exact_curves(
+    chain: Chain, request: CurveRequest, solved: Callable[[], ExactMeasures]
+) -> CurveAnswer:
+    """`chain` is in exact form, and `solved` gives its long run if that is needed."""
+    times, outputs = request.times, outputs_of(chain, needed(chain.graph.space.model)[1])
+    course, life = course_of(chain, times, outputs, request.each_state), Lifetime(chain)
+    fixed = {k: life.moments.mean if k == "mtsf" else solved().quantity(k) for k in outputs.fixed}
+    periods = None
+    if request.periods:
+        up, run = chain.graph.status == UP, solved().run
+        periods = period_survival(chain, run, up, times), period_survival(chain, run, ~up, times)
+    reliability, unreliability = life.curves(times)
+    least = np.where(unreliability.value > unreliability.error, _LEAST_CHANCE, ROUNDING)
+    warnings = [
+        *_shortfall("A(t)", course.up, times),
+        *_shortfall("R(t)", reliability, times),
+        *_shortfall("1 - R(t)", unreliability, times, least),
+        *_shortfall("the averages", course.averages["availability"], times),
+        *_shortfall("the state probabilities", course.states, times),
+    ]
+    for name, curve in zip(("the up periods", "the down periods"), periods or ()):
+        warnings += _shortfall(name, curve, times)
+    return CurveAnswer(
+        course,
+        reliability,
+        unreliability,
+        fixed,
+        periods,
+        lambda: _time_to_failure(life, request.quantiles),
+        warnings,
+    )
+
+
+def _shortfall(
+    name: str, curve: Estimate | None, times: Array, floor: Array | float = _ABSOLUTE
+) -> list[str]:
+    if curve is None:
+        return []
+    missed = curve.error > np.maximum(_RELATIVE * curve.value, floor)
+    short = np.atleast_2d(np.where(missed, curve.error, 0)).max(axis=0)
+    return [
+        f"the accuracy reached for {name} is {short.max():.1e} at t = {times[short.argmax()]:g}, "
+        f"and is short of {_RELATIVE:g} relative at {np.count_nonzero(short)} of the times"
+    ] * bool(short.any())
+
+
+def _time_to_failure(
+    life: Lifetime, quantiles: Sequence[float]
+) -> tuple[list[tuple[float, float]], list[str]]:
+    values, notes = [(life.mean, float(life.moments.mean.error[0]))], []
+    parts: list[tuple[str, int, Callable[[], Sequence[tuple[float, float]]]]] = [
+        ("standard deviation", 1, lambda: [life.deviation]),
+        ("quantiles", len(quantiles), lambda: life.quantiles(quantiles) if quantiles else []),
+    ]
+    for name, count, compute in parts:
+        try:
+            values += compute()
+        except (NotExactError, AccuracyError) as error:
+            values += [(np.nan, np.nan)] * count
+            notes.append(f"the {name} of the time to failure could not be computed: {error}")
+    return values, notes
