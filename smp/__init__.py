@@ -3,33 +3,18 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from pkgutil import iter_modules
+from typing import TYPE_CHECKING
 
 from smp.errors import AccuracyError, ModelError
+from smp.laws import families
 from smp.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smp.figures.diagrams.drawing import draw
     from smp.figures.pages.report import report
     from smp.formats.storage import bundled_models, load, save
-    from smp.laws.text import (
-        Deterministic,
-        DiscreteWeibull,
-        Downton,
-        Empirical,
-        Erlang,
-        Exponential,
-        Gamma,
-        Geometric,
-        InverseGaussian,
-        Lognormal,
-        Lomax,
-        Mixture,
-        NegativeBinomial,
-        PhaseType,
-        Uniform,
-        Weibull,
-    )
+    from smp.laws.text import Written
     from smp.model.model import Model
     from smp.progress import watching
     from smp.results.long_run import Result
@@ -44,25 +29,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccuracyError",
-    "Deterministic",
-    "DiscreteWeibull",
-    "Downton",
-    "Empirical",
-    "Erlang",
-    "Exponential",
-    "Gamma",
-    "Geometric",
-    "InverseGaussian",
-    "Lognormal",
-    "Lomax",
-    "Mixture",
     "Model",
     "ModelError",
-    "NegativeBinomial",
-    "PhaseType",
     "Result",
-    "Uniform",
-    "Weibull",
     "bundled_models",
     "check",
     "derive",
@@ -79,8 +48,11 @@ __all__ = [
     "transient",
     "watching",
 ]
+# And a class for each law, such as InverseGaussian.
+_LAWS = {law.name.title().replace("_", ""): law.name for law in iter_modules(families.__path__)}
+__all__ += list(_LAWS)
 
-# Names are imported on first use, so that a command loads only what it needs. The rest are laws.
+# Names are imported on first use, so that a command loads only what it needs.
 _HOMES = {
     "draw": "figures.diagrams.drawing",
     "report": "figures.pages.report",
@@ -98,15 +70,14 @@ _HOMES = {
 }
 
 
-def _load(name: str) -> Any:
-    if name not in __all__:
+def __getattr__(name: str) -> type[Written]:
+    if name in _LAWS:
+        found = import_module("smp.laws.text").written_class(_LAWS[name])
+    elif name in _HOMES:
+        found = getattr(import_module(f"smp.{_HOMES[name]}"), name)
+    else:
         raise AttributeError(f"module 'smp' has no attribute '{name}'")
-    globals()[name] = getattr(import_module(f"smp.{_HOMES.get(name, 'laws.text')}"), name)
-    return globals()[name]
-
-
-if not TYPE_CHECKING:
-    __getattr__ = _load
+    return globals().setdefault(name, found)  # type: ignore[no-any-return]
 
 
 def __dir__() -> list[str]:

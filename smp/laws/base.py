@@ -7,18 +7,23 @@ breadth after a shifted origin keeps its digits.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from smp.arrays import Array, Numbers
+from smp.laws.domains import Forms
 from smp.rounding import EPSILON, LONGEST, TINY
 
 _LOWER_TAILS = np.array([1e-300, 1e-100, 1e-40, 1e-14, 1e-7, 1e-2])
 _UPPER_TAILS = np.array([0.5, 1e-2, 1e-7, 1e-19, 1e-45, 1e-120, 1e-300])
 _WIDEST_SPAN = 1e100
+
+
+Phases = tuple[Array, Array, Array]  # initial shares, rates between stages, exit rates
+Formula = Callable[..., Numbers]
 
 
 class Outline(NamedTuple):
@@ -32,6 +37,12 @@ class Outline(NamedTuple):
 
 class Law:
     """The distribution of a clock's length."""
+
+    # For a law that a model may name: the ways to give its arguments, and the class method that
+    # makes it from a shift and one of those. If it `batches`, they may be arrays.
+    forms: ClassVar[Forms] = ()
+    of: Callable[..., Law]
+    batches: ClassVar[bool] = False
 
     has_atoms = False
     has_density = True
@@ -66,8 +77,8 @@ class Law:
         """The rate if the law is memoryless, 0 if it never fires, else None."""
         return None
 
-    def phases(self) -> tuple[Array, Array, Array] | None:
-        """Initial shares, rates between stages and exit rates, if the law is of phase type."""
+    def phases(self) -> Phases | None:
+        """The stages, if the law is of phase type."""
         return None
 
     def is_instant(self) -> bool:
@@ -93,34 +104,27 @@ def column(values: Numbers, ndim: int) -> Numbers:
 class Family(Law):
     """A law given by a few formulas in its arguments, then moved right by `shift`."""
 
-    batches: ClassVar[bool] = True
+    batches = True
 
     def __init__(self, *arguments: Numbers, shift: Numbers = 0.0) -> None:
         self.arguments = arguments
         self.shift = shift
         self._is_batch = self.batches and np.ndarray in map(type, (*arguments, shift))
 
-    def _survival(self, x: Array, *arguments: Numbers) -> Numbers:
-        raise NotImplementedError
+    # Each formula takes the law's arguments last.
+    _survival: Formula  # of x
+    _density: Formula  # of x
+    _mean: Formula
+    _upper: Formula  # of a tail: roughly the x with P(X > x) = tail
 
-    def _density(self, x: Array, *arguments: Numbers) -> Numbers:
-        raise NotImplementedError
-
-    def _mean(self, *arguments: Numbers) -> Numbers:
-        raise NotImplementedError
-
-    def _lower(self, tail: Array, *arguments: Numbers) -> Numbers:
+    def _lower(self, tail: Array, *arguments: Any, **_: Any) -> Numbers:
         """Roughly the x with P(X <= x) = tail. Left at 0 by a density that is smooth there."""
         return 0 * tail
 
-    def _upper(self, tail: Array, *arguments: Numbers) -> Numbers:
-        """Roughly the x with P(X > x) = tail."""
-        raise NotImplementedError
-
-    def _smooth_at_zero(self, *arguments: Numbers) -> Numbers:
+    def _smooth_at_zero(self, *arguments: Any, **_: Any) -> Numbers:
         return True
 
-    def _sample(self, rng: np.random.Generator, count: int, *arguments: Numbers) -> Numbers:
+    def _sample(self, rng: np.random.Generator, count: int, *arguments: Any, **_: Any) -> Numbers:
         return self._upper(1 - rng.random(count), *arguments)
 
     def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Array, list[Numbers]]:
@@ -233,3 +237,39 @@ def stack(laws: Sequence[Law]) -> Law:
         return SeparateLaws(laws)
     *arguments, shift = np.array([(*law.arguments, law.shift) for law in alike]).T
     return type(alike[0])(*arguments, shift=shift)
+
+
+def outline_to(end: Numbers) -> Outline:
+    ends = np.reshape(end, -1)
+    nothing = np.zeros((len(ends), 0))
+    return Outline(nothing, nothing, ends, ends)
+
+
+def erlang_stages(count: int, rate: float) -> Phases:
+    ends = np.zeros(count)
+    ends[0] = 1
+    return ends, rate * np.eye(count, k=1), rate * ends[::-1]
+
+
+class Never(Law):
+    """A clock that does not fire."""
+
+    has_density = False
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+        return np.ones(np.broadcast(anchor, offset).shape)
+
+    def mean(self) -> float:
+        return np.inf
+
+    def breaks(self, limit: float) -> Array:
+        return np.zeros((1, 0))
+
+    def outline(self) -> Outline:
+        return outline_to(np.inf)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return np.full(count, np.inf)
+
+    def rate(self) -> float:
+        return 0.0

@@ -12,9 +12,9 @@ import numpy as np
 from smp.arrays import Array, Numbers
 from smp.errors import ModelError, nearest
 from smp.laws.base import Family, Law
-from smp.laws.discrete import MOST_ATOMS, Whole
 from smp.laws.objects import OBJECT_PREFIX, argument_names, is_whole, kept_object
 from smp.laws.tails import TailTable, tail_table
+from smp.laws.whole import MOST_ATOMS, Whole
 from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_SUM, difference
 
 # A density that is infinite at its upper end has mass closer to that end than a float can

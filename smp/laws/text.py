@@ -26,7 +26,7 @@ class Written:
 
     def __init__(self, *bare: Any, **arguments: Any) -> None:
         arguments = {
-            key: plain_data(value, flat=catalog.LIST_DEPTH.get(key.lower()) == 1)
+            key: plain_data(value, flat=catalog.list_depth(self.name, key.lower()) == 1)
             for key, value in arguments.items()
         }
         parts = [*map(as_text, bare), *(f"{k}={as_text(v)}" for k, v in arguments.items())]
@@ -37,28 +37,10 @@ class Written:
         return self.text
 
 
-def _written(name: str) -> type[Written]:
-    title = name.title().replace("_", "")
+def written_class(name: str) -> type[Written]:
+    """The class by which users write a law of the catalog in Python."""
     members = {"name": name, "__doc__": f"The law {catalog.usage(name)}.", "__module__": "smp"}
-    return type(title, (Written,), members)
-
-
-Exponential = _written("exponential")
-Weibull = _written("weibull")
-Gamma = _written("gamma")
-Erlang = _written("erlang")
-Lognormal = _written("lognormal")
-InverseGaussian = _written("inverse_gaussian")
-Uniform = _written("uniform")
-Lomax = _written("lomax")
-Deterministic = _written("deterministic")
-Empirical = _written("empirical")
-Mixture = _written("mixture")
-PhaseType = _written("phase_type")
-Geometric = _written("geometric")
-NegativeBinomial = _written("negative_binomial")
-DiscreteWeibull = _written("discrete_weibull")
-Downton = _written("downton")
+    return type(catalog.class_name(name), (Written,), members)
 
 
 def as_text(value: Any) -> str:
@@ -94,7 +76,7 @@ def arguments_of(law: Node) -> dict[str, Node]:
             raise ModelError(f"{law.text} is given one keyword twice; keep one")
     if law.text == "deterministic" and bare == 1 and "value" not in keywords:
         return {"value": law.parts[0], **keywords}
-    if bare and law.text in catalog.CATALOG:
+    if bare and law.text in catalog.NAMES:
         raise ModelError(f"a law's arguments go by keyword; write {catalog.usage(law.text)}")
     if bare:
         catalog.check_form(law.text, ["(bare)"])
@@ -107,7 +89,7 @@ def check_law(law: Node, names: Collection[str]) -> None:
     catalog.check_form(law.text, arguments)
     for key, node in arguments.items():
         items = [node]
-        for _ in range(_list_depth(law, key)):
+        for _ in range(catalog.list_depth(law.text, key)):
             if any(item.kind != "list" or not item.parts for item in items):
                 raise ModelError(f"{law.text}'s {key} must be a list in [...], and not empty")
             if len({len(item.parts) for item in items}) > 1:
@@ -120,12 +102,6 @@ def check_law(law: Node, names: Collection[str]) -> None:
                 evaluation.check(item, names, ["last"])
     if any(len(call.parts) != 1 for call in law.calls("last")):
         raise ModelError("last(...) takes one clock")
-
-
-def _list_depth(law: Node, key: str) -> int:
-    if law.text in catalog.CATALOG:
-        return catalog.LIST_DEPTH.get(key, 0)
-    return int((law.text, key) == ("scipy.poisson_binom", "p"))
 
 
 @lru_cache(maxsize=2**16)
@@ -158,8 +134,7 @@ def build_law(law: Node, scope: Scope, source: str, last: Lookup | None = None) 
 def build_given(text: str, scope: Scope, lengths: Array) -> Law:
     """A batch of a law that reads one `last` value: a row for each of these lengths."""
     law = parse(text)
-    entry = catalog.CATALOG.get(law.text)
-    if entry and entry.batches:
+    if (family := catalog.family(law.text)) and family.batches:
         batch = build_law(law, scope, text, lambda _: lengths)
         # A scale of 0 or infinity in some row needs a law of its own there.
         sizes = getattr(batch, "arguments", ())[-1:]

@@ -14,7 +14,7 @@ import numpy as np
 from smp.arrays import Array
 from smp.errors import listing
 from smp.laws.base import Law
-from smp.laws.discrete import Deterministic
+from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import reachable
 from smp.model.faults import describe
 from smp.model.parts import FAILED, UP

@@ -14,6 +14,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
+from smp.laws import catalog
 from smp.laws.base import Law
 from smp.laws.text import arguments_of, build_law
 from smp.linalg.connectivity import closed_classes, reachable
@@ -248,14 +249,8 @@ class Simulator:
                         self.arguments[clock, place] = evaluation.evaluate(part, scope)
             else:
                 self.buffered[clock] = law or Dependent(timer.law, scope, names)
-            whole = (
-                "deterministic",
-                "empirical",
-                "geometric",
-                "negative_binomial",
-                "discrete_weibull",
-            )
-            atoms = law.has_atoms if law else bool(node.calls(*whole))
+            families = (catalog.family(part.text) for part in node.walk() if part.kind == "call")
+            atoms = law.has_atoms if law else any(own and own.has_atoms for own in families)
             laws[clock] = (
                 codes.NATIVE.index(forms[0]) if forms else codes.BUFFERED,
                 atoms,

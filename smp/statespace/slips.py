@@ -8,7 +8,7 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.expressions.syntax import parse
-from smp.laws.discrete import Deterministic
+from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import reachable
 from smp.model.faults import describe, fault
 from smp.model.model import Model, events_of

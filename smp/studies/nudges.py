@@ -12,7 +12,8 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.laws.catalog import CHANCES
+from smp.laws.catalog import domains
+from smp.laws.domains import LENGTH, SHARES, Domain
 from smp.laws.text import arguments_of
 from smp.model.model import chain_texts, events_of, initial_shares, law_texts
 from smp.model.parts import Event, Rule, Transition
@@ -92,23 +93,23 @@ class Nudge:
         evaluate = space.average if self.model.variables else evaluation.evaluate
         return np.hstack([[], *(evaluate(node, scope) for node in nodes)])
 
-    def _law_arguments(self) -> Iterator[tuple[str, Node]]:
+    def _law_arguments(self) -> Iterator[tuple[str, Domain, Node]]:
         laws = [parse(text) for text in law_texts(self.model)]
         while laws:
-            for key, node in arguments_of(laws.pop()).items():
+            for key, node in arguments_of(law := laws.pop()).items():
                 if key == "laws":
                     laws += node.parts
                 elif not node.calls("last"):
-                    yield key, node
+                    yield key, domains(law.text).get(key, LENGTH), node
 
     def _ingredients(self) -> set[Node]:
         """The numbers that the chain is made of."""
         found = set(map(parse, initial_shares(self.model).values()))
         for event in events_of(self.model)[1]:
             found |= {_where_used(event, text) for text in (event.rate, event.probability) if text}
-        for key, node in self._law_arguments():
+        for key, domain, node in self._law_arguments():
             numbers = [] if key in _POSITIONS else _leaves(node)
-            found |= {*numbers, *(_less_one([number]) for number in numbers if key in CHANCES)}
+            found |= {*numbers, *(_less_one([number]) for number in numbers if domain.is_chance)}
         return found
 
     def _shares(self) -> list[list[Node]]:
@@ -118,7 +119,11 @@ class Nudge:
             if event.is_kernel or event.clock in self.model.clocks:
                 key = (event.source if isinstance(event, Transition) else None, event.clock)
                 groups.setdefault(key, []).append(_where_used(event, event.probability or "1"))
-        lists = [_leaves(n) for key, n in self._law_arguments() if key in ("weights", "initial")]
+        lists = [
+            _leaves(n)
+            for key, domain, n in self._law_arguments()
+            if domain is SHARES and key != "p"
+        ]
         initial = [parse(share) for share in initial_shares(self.model).values()]
         return [*groups.values(), *lists, initial]
 

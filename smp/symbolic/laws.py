@@ -12,9 +12,9 @@ import numpy as np
 import sympy
 from sympy import exp, sqrt
 
-from smp.engine.regeneration.stages import Phases
 from smp.expressions.decimals import ball_of
 from smp.expressions.syntax import Node
+from smp.laws.base import Phases
 from smp.laws.text import arguments_of
 from smp.symbolic.terms import ONE, ZERO, Function, NoClosedFormError, Term, scaled, summed
 from smp.symbolic.trees import Expr

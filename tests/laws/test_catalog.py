@@ -1,11 +1,17 @@
 """One suite over every family, against SciPy's distributions."""
 
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy import stats
 
 import smp
 from smp.expressions.syntax import parse
+from smp.laws import catalog
 from smp.laws.text import build_law
 from tests.helpers import alternating, assert_honest, race
 
@@ -111,3 +117,19 @@ def test_never(text):
 def test_bad_laws(text, words):
     with pytest.raises(smp.ModelError, match=words):
         smp.solve(alternating(text, "deterministic(1)"))
+
+
+def test_every_family_has_a_line_above():
+    assert {text.partition("(")[0] for text in ALL} >= set(catalog.NAMES)
+
+
+def test_a_new_law_is_one_class_in_one_file(tmp_path):
+    shutil.copytree(Path(smp.__file__).parent, tmp_path / "smp", ignore=lambda *_: ["__pycache__"])
+    lomax = (tmp_path / "smp/laws/families/lomax.py").read_text("utf-8")
+    (tmp_path / "smp/laws/families/pareto_two.py").write_text(lomax.replace("Lomax", "ParetoTwo"))
+    script = (
+        "from smp import *; m = Model(); m.add_state('a'); m.add_state('b', 'failed'); "
+        "m.add_transition('a', 'b', clock=ParetoTwo(shape=3, scale=4)); print(solve(m).mtsf)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
+    assert float(done.stdout) == pytest.approx(2), done.stderr

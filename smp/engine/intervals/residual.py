@@ -20,8 +20,7 @@ from smp.engine.regeneration.subordinated import subchain_of
 from smp.engine.transient.piecewise import Piecewise, tabulate
 from smp.engine.transient.solution import sums_of
 from smp.engine.transient.survival import Survival
-from smp.laws.base import Law
-from smp.laws.discrete import Never
+from smp.laws.base import Law, Never
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.exponential import propagate_sparse
 from smp.model.model import events_of

@@ -16,7 +16,7 @@ from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.stages import expand
-from smp.laws.discrete import Deterministic
+from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.limits import limit
 from smp.statespace.graph import Chain, Graph

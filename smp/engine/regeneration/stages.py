@@ -12,12 +12,11 @@ import numpy as np
 
 from smp.arrays import Array, copies
 from smp.engine.regeneration.points import clock_names, refusal, structure_of
+from smp.laws.base import Phases
 from smp.linalg.connectivity import reachable
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.space import Kind
-
-Phases = tuple[Array, Array, Array]
 
 _MOST_STATES = MAX_STATES // 5
 

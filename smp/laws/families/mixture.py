@@ -1,20 +1,27 @@
-"""Laws built from parts: mixtures, and times to absorption in a Markov chain."""
+"""The mixture law."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 
 from smp.arrays import Array, Numbers
-from smp.laws.base import Family, Law, Outline
-from smp.linalg.dense import occupation_dense
-from smp.linalg.exponential import propagate
+from smp.errors import ModelError
+from smp.laws.base import Law, Outline, Phases
+from smp.laws.domains import LAWS, SHARES, summing_to_one
 
 
 class Mixture(Law):
-    """One of several laws, drawn with the given weights."""
+    """One of several laws, drawn with the given weights. They come already shifted."""
+
+    forms = ({"laws": LAWS, "weights": SHARES},)
+
+    @classmethod
+    def of(cls, shift: Numbers, laws: Sequence[Law], weights: Array) -> Law:
+        if len(laws) != len(weights):
+            raise ModelError("a mixture needs one weight for each law")
+        return cls(laws, list(summing_to_one("the mixture's weights", weights)))
 
     def __init__(self, laws: Sequence[Law], weights: Sequence[float]) -> None:
         self.parts = [(weight, law) for weight, law in zip(weights, laws) if weight > 0]
@@ -57,7 +64,7 @@ class Mixture(Law):
             law.rate() == 0 or law.is_defective() for _, law in self.parts
         )
 
-    def phases(self) -> tuple[Array, Array, Array] | None:
+    def phases(self) -> Phases | None:
         from scipy.linalg import block_diag
 
         parts = [(w, phases) for w, law in self.parts if (phases := law.phases())]
@@ -68,47 +75,3 @@ class Mixture(Law):
             block_diag(*(phases[1] for _, phases in parts)),
             np.concatenate([phases[2] for _, phases in parts]),
         )
-
-
-class PhaseType(Family):
-    """Arguments: initial shares, rates between stages, exit rates."""
-
-    batches = False
-
-    def _in_stage(self, x: Array, *a: Numbers) -> Array:
-        return propagate(a[0], a[1], a[2], np.maximum(x, 0).ravel())[0].reshape(*x.shape, -1)
-
-    def _survival(self, x: Array, *a: Numbers) -> Numbers:
-        return self._in_stage(x, *a).sum(axis=-1)
-
-    def _density(self, x: Array, *a: Numbers) -> Numbers:
-        return self._in_stage(x, *a) @ a[2]
-
-    def _mean(self, *a: Numbers) -> Numbers:
-        return occupation_dense(a[1], a[2], a[0]).sum()
-
-    @cached_property
-    def _outline(self) -> Outline:
-        _, moves, exits = self.arguments
-        slowest = max(occupation_dense(moves, exits, row).sum() for row in np.eye(len(exits)))
-        first = 1 / (moves.sum(axis=1) + exits).max()
-        offsets = np.geomspace(first, 64 * slowest, int(np.log2(64 * slowest / first)) + 2)
-        reach = np.array([self.shift + 64 * slowest])
-        anchors = np.full((1, len(offsets)), self.shift)
-        return Outline(anchors, offsets[None], reach, reach + 700 * slowest)
-
-    def _sample(self, rng: np.random.Generator, count: int, *a: Numbers) -> Numbers:
-        initial, moves, exits = a
-        steps = np.cumsum(np.column_stack([moves, exits]), axis=1)
-        stage, total = rng.choice(len(exits), count, p=initial), np.zeros(count)
-        going = np.arange(count)
-        while len(going):
-            rows = steps[stage[going]]
-            total[going] += rng.standard_exponential(len(going)) / rows[:, -1]
-            stage[going] = (rows <= rng.random((len(going), 1)) * rows[:, -1:]).sum(axis=1)
-            going = going[stage[going] < len(exits)]
-        return total
-
-    def phases(self) -> tuple[Array, Array, Array] | None:
-        initial, moves, exits = self.arguments
-        return None if self.shift else (initial, moves, exits)

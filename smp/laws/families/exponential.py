@@ -1,0 +1,39 @@
+"""The exponential law."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smp.arrays import Array, Numbers
+from smp.laws.base import Family, Law, Phases, erlang_stages
+from smp.laws.domains import LENGTH
+from smp.laws.families.deterministic import or_limit
+
+
+class Exponential(Family):
+    """The memoryless law."""
+
+    forms = ({"rate": LENGTH}, {"mean": LENGTH})
+
+    @classmethod
+    def of(cls, shift: Numbers, rate: Numbers = None, mean: Numbers = None) -> Law:
+        rate, mean = (rate, np.divide(1.0, rate)) if mean is None else (np.divide(1.0, mean), mean)
+        return or_limit(mean, shift, cls(rate, shift=shift))
+
+    def _survival(self, x: Array, rate: Numbers) -> Numbers:
+        return np.exp(-rate * x)
+
+    def _density(self, x: Array, rate: Numbers) -> Numbers:
+        return rate * np.exp(-rate * x)
+
+    def _mean(self, rate: Numbers) -> Numbers:
+        return 1 / rate
+
+    def _upper(self, tail: Array, rate: Numbers) -> Numbers:
+        return -np.log(tail) / rate
+
+    def rate(self) -> float | None:
+        return None if self.shift else float(self.arguments[0])
+
+    def phases(self) -> Phases | None:
+        return None if self.shift else erlang_stages(1, self.arguments[0])

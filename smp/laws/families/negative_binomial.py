@@ -1,0 +1,37 @@
+"""The negative binomial law."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from smp.arrays import Array, Numbers
+from smp.laws.base import Law
+from smp.laws.domains import CHANCE, POSITIVE
+from smp.laws.families.deterministic import or_limit
+from smp.laws.whole import Whole
+
+
+class NegativeBinomial(Whole):
+    """The failures before a number of successes, from 0."""
+
+    forms = ({"successes": POSITIVE, "p": CHANCE},)
+
+    @classmethod
+    def of(cls, shift: Numbers, successes: Numbers, p: Numbers) -> Law:
+        return or_limit(np.divide(1 - p, p), shift, cls(successes, p, shift=shift))
+
+    def _survival(self, x: Array, successes: Numbers, p: Numbers) -> Numbers:
+        return special.betaincc(successes, x + 1, p)
+
+    def _point(self, k: Array, successes: Numbers, p: Numbers) -> Numbers:
+        powers = successes * np.log(p) + special.xlog1py(k, -p)
+        return np.exp(powers - special.betaln(successes, k + 1)) / (successes + k)
+
+    def _mean(self, successes: Numbers, p: Numbers) -> Numbers:
+        return successes * (1 - p) / p
+
+    def _sample(
+        self, rng: np.random.Generator, count: int, successes: Numbers, p: Numbers
+    ) -> Numbers:
+        return rng.negative_binomial(successes, p, count)

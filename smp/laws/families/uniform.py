@@ -1,0 +1,46 @@
+"""The uniform law."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Array, Numbers
+from smp.errors import ModelError
+from smp.laws.base import Family, Law, Outline, column
+from smp.laws.domains import FINITE
+from smp.laws.families.deterministic import or_limit
+from smp.rounding import difference
+
+
+class Uniform(Family):
+    """Kept as a width, with the lower end in the shift."""
+
+    forms = ({"low": FINITE, "high": FINITE},)
+
+    @classmethod
+    def of(cls, shift: Numbers, low: Numbers, high: Numbers) -> Law:
+        if np.any((width := difference(high, low)) < 0):
+            raise ModelError("uniform needs low <= high; swap them")
+        return or_limit(width, shift + low, cls(width, shift=shift + low))
+
+    def _survival(self, x: Array, width: Numbers) -> Numbers:
+        return np.maximum((width - x) / width, 0.0)
+
+    def _density(self, x: Array, width: Numbers) -> Numbers:
+        return (x < width) / width
+
+    def _mean(self, width: Numbers) -> Numbers:
+        return width / 2
+
+    def _upper(self, tail: Array, width: Numbers) -> Numbers:
+        return width * (1 - tail)
+
+    def breaks(self, limit: float) -> Array:
+        return np.asarray(column(self.shift, 2) + column(self.arguments[0], 2) * np.array([[0, 1]]))
+
+    @cached_property
+    def _outline(self) -> Outline:
+        ends = self.breaks(np.inf)
+        return Outline(ends[:, :0], ends[:, :0], ends[:, 1], ends[:, 1])
