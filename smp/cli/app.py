@@ -10,6 +10,7 @@ import typer
 
 import smp
 from smp.cli import decisions, files, solving
+from smp.cli.options import option
 from smp.tables import printable
 
 app = typer.Typer(
@@ -36,15 +37,11 @@ def _version(wanted: bool) -> None:
         raise typer.Exit
 
 
+_VERSION = option("--version", "", "Print the version.", callback=_version, is_eager=True)
+
+
 @app.callback()
-def _root(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", metavar="", callback=_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
-) -> None:
+def _root(version: Annotated[bool, _VERSION] = False) -> None:
     """Markov, semi-Markov and Markov-regenerative reliability models, written as graphs.
 
     \b

@@ -6,25 +6,19 @@ import os
 from typing import Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
 import smp
 from smp.cli import options as o
-from smp.cli.options import assignments, state_limit
-from smp.cli.output import check_destination, json_text, show_table, showing_progress, warn, wrote
-from smp.cli.solving import working
+from smp.cli.options import SIMULATING, Shared, assignments, option, sharing
+from smp.cli.output import check_destination, json_text, show_table, warn, wrote
 from smp.errors import Fault
 from smp.formats.storage import PACKAGE, bundled_files, start_file
-from smp.simulation.effort import BUDGET
 from smp.statespace.binding import with_settings
-from smp.statespace.exploration import MAX_STATES
 from smp.tables import Table
 
 Output = Annotated[
-    str,
-    Option(
-        "-o", "--output", metavar="FILE", help="The file to write; its extension gives the format."
-    ),
+    str, option("-o --output", "FILE", "The file to write; its extension gives the format.")
 ]
 
 
@@ -53,7 +47,7 @@ def new(
         str, Argument(metavar="NAME", help="The file to make; .yaml is added if need be.")
     ],
     source: Annotated[
-        str | None, Option("--from", metavar="MODEL", help="Copy this model, comments and all.")
+        str | None, option("--from", "MODEL", "Copy this model, comments and all.")
     ] = None,
 ) -> None:
     """Start a model from a commented file. An existing file is never overwritten.
@@ -76,7 +70,8 @@ def schema() -> None:
     typer.echo((PACKAGE / "formats" / "model.schema.json").read_text("utf-8"), nl=False)
 
 
-def convert(model: o.ModelName, output: Output, settings: o.Set = None) -> None:
+@sharing()
+def convert(shared: Shared, output: Output) -> None:
     """Turn YAML, JSON or a CSV or xlsx table into .yaml, .json or, if Markov, .prism.
 
     \b
@@ -84,36 +79,31 @@ def convert(model: o.ModelName, output: Output, settings: o.Set = None) -> None:
       smp convert transitions.xlsx -o plant.yaml
       smp convert post-repair -o post-repair.prism
     """
-    loaded = smp.load(model)
+    model, loaded = shared.model, smp.load(shared.model)
     if os.path.exists(model) and os.path.exists(output) and os.path.samefile(model, output):
         raise smp.ModelError(
             Fault("writing over the source would lose its comments; choose another name", output)
         )
-    smp.save(with_settings(loaded, assignments(settings, "--set")), output)
+    smp.save(with_settings(loaded, assignments(shared.settings, "--set")), output)
     warn(loaded._notes)
     wrote(output)
 
 
+@sharing("max_states")
 def draw(
-    model: o.ModelName,
+    shared: Shared,
     output: Output,
-    numbers: Annotated[
-        bool, Option("--numbers", metavar="", help="Show values in place of symbols.")
-    ] = False,
+    numbers: Annotated[bool, option("--numbers", "", "Show values in place of symbols.")] = False,
     shade: Annotated[
-        bool, Option("--shade", metavar="", help="Shade states by their long-run probability.")
+        bool, option("--shade", "", "Shade states by their long-run probability.")
     ] = False,
     embedded: Annotated[
-        bool, Option("--embedded", metavar="", help="Draw the embedded chain, with its p_ij.")
+        bool, option("--embedded", "", "Draw the embedded chain, with its p_ij.")
     ] = False,
     around: Annotated[
-        str | None, Option("--around", metavar="STATE", help="Draw only the states near this one.")
+        str | None, option("--around", "STATE", "Draw only the states near this one.")
     ] = None,
-    depth: Annotated[
-        int, Option("--depth", metavar="N", help="How many arrows away --around reaches.")
-    ] = 1,
-    settings: o.Set = None,
-    max_states: o.MaxStates = MAX_STATES,
+    depth: Annotated[int, option("--depth", "N", "How many arrows away --around reaches.")] = 1,
 ) -> None:
     """The transition diagram, as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid).
 
@@ -122,37 +112,19 @@ def draw(
       smp draw correlated-pm -o diagram.pdf
       smp draw k-out-of-n --around broken=2 --depth 2 --numbers -o part.svg
     """
-    with showing_progress():
-        smp.draw(
-            smp.load(model),
-            path=output,
-            parameters=assignments(settings, "--set"),
-            numbers=numbers,
-            shade=shade,
-            embedded=embedded,
-            around=around,
-            depth=depth,
-            max_states=state_limit(max_states),
-        )
+    looks = {"numbers": numbers, "shade": shade, "embedded": embedded}
+    shared.run(smp.draw, path=output, around=around, depth=depth, **looks)
     wrote(output)
 
 
+@sharing(SIMULATING)
 def report(
-    model: o.ModelName,
+    shared: Shared,
     output: Output,
     measure: Annotated[
-        str | None,
-        Option("--measure", metavar="M", help="The measure whose sensitivities are shown."),
+        str | None, option("--measure", "M", "The measure whose sensitivities are shown.")
     ] = None,
-    to: Annotated[
-        float | None, Option("--to", metavar="T", help="Where the curves over time end.")
-    ] = None,
-    settings: o.Set = None,
-    max_states: o.MaxStates = MAX_STATES,
-    seed: o.Seed = 0,
-    precision: o.Precision = "0.1%",
-    budget: o.Budget = BUDGET,
-    jobs: o.Jobs = None,
+    to: Annotated[float | None, option("--to", "T", "Where the curves over time end.")] = None,
 ) -> None:
     """One self-contained HTML page: diagram, measures, curves and sensitivities.
 
@@ -161,13 +133,5 @@ def report(
       smp report two-servers -o two-servers.html
     """
     check_destination(output, (".html", ".htm"), "-o")
-    with working(seed, precision, budget, jobs, None, max_states) as options:
-        smp.report(
-            smp.load(model),
-            output,
-            assignments(settings, "--set"),
-            measure=measure,
-            until=to,
-            **options,
-        )
+    shared.run(smp.report, path=output, measure=measure, until=to)
     wrote(output)

@@ -2,97 +2,118 @@
 
 from __future__ import annotations
 
-from typing import Annotated
+import inspect
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import wraps
+from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
+import smp
+from smp.cli.output import showing_progress
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import excerpt, parse
+from smp.simulation.effort import BUDGET
+from smp.statespace.exploration import MAX_STATES
+from smp.workers import cluster
 
-_SIMULATION = "Simulation"
+Answer = TypeVar("Answer")
 
-ModelName = Annotated[
-    str,
-    Argument(
-        metavar="MODEL", help="A model file, or the name of a bundled model.", show_default=False
-    ),
-]
-Set = Annotated[
-    list[str] | None,
-    Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="Give a parameter another value or expression. Repeatable.",
-    ),
-]
-Json = Annotated[bool, Option("--json", metavar="", help="Print strict JSON in place of tables.")]
-Method = Annotated[
-    str,
-    Option(
-        "--method",
-        metavar="auto|exact|simulation",
-        help="auto is exact where it can be, and simulates otherwise.",
-    ),
-]
-MaxStates = Annotated[
-    float, Option("--max-states", metavar="N", help="The most states that rules may make.")
-]
-States = Annotated[
-    bool,
-    Option("--states", metavar="", help="Give the results for each state, however many there are."),
-]
-Plot = Annotated[
-    str | None, Option("--plot", metavar="FILE", help="Draw the result as .svg, .png or .pdf.")
-]
-Csv = Annotated[
-    str | None, Option("-o", "--output", metavar="FILE", help="Write the result as .csv or .json.")
-]
-Seed = Annotated[
-    int,
-    Option(
-        "--seed",
-        metavar="N",
-        help="The same seed gives the same result.",
-        rich_help_panel=_SIMULATION,
-    ),
-]
-Precision = Annotated[
-    str,
-    Option(
-        "--precision",
-        metavar="SHARE",
-        help="The relative half-width to aim for: 0.001, or 0.1%.",
-        rich_help_panel=_SIMULATION,
-    ),
-]
-Budget = Annotated[
-    float,
-    Option(
-        "--budget",
-        metavar="EVENTS",
-        help="The most events to simulate.",
-        rich_help_panel=_SIMULATION,
-    ),
-]
-Jobs = Annotated[
-    int | None,
-    Option(
-        "--jobs",
-        metavar="N",
-        help="Workers. A simulation uses every core by default, and a sweep one.",
-        rich_help_panel="Workers",
-    ),
-]
-Scheduler = Annotated[
-    str | None,
-    Option(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="Work on the Dask cluster at this address.",
-        rich_help_panel="Workers",
-    ),
-]
+PLOTS, TABLES = (".svg", ".png", ".pdf"), (".csv", ".json")
+
+
+def option(names: str, value: str, words: str, panel: str | None = None, **more: Any) -> Any:
+    """`value` stands for what follows the option, and is empty for a flag."""
+    return Option(*names.split(), metavar=value, help=words, rich_help_panel=panel, **more)
+
+
+Json = Annotated[bool, option("--json", "", "Print strict JSON in place of tables.")]
+States = Annotated[bool, option("--states", "", "Give the results for each state, however many.")]
+Plot = Annotated[str | None, option("--plot", "FILE", "Draw the result as .svg, .png or .pdf.")]
+Csv = Annotated[str | None, option("-o --output", "FILE", "Write the result as .csv or .json.")]
+_MODEL = Argument(
+    metavar="MODEL", help="A model file, or the name of a bundled model.", show_default=False
+)
+_SET = option("--set", "NAME=VALUE", "Give a parameter another value or expression. Repeatable.")
+_METHOD = option(
+    "--method", "auto|exact|simulation", "auto is exact where it can be, and simulates otherwise."
+)
+_MAX_STATES = option("--max-states", "N", "The most states that rules may make.")
+_SEED = option("--seed", "N", "The same seed gives the same result.", "Simulation")
+_PRECISION = option(
+    "--precision", "SHARE", "The relative half-width to aim for: 0.001, or 0.1%.", "Simulation"
+)
+_BUDGET = option("--budget", "EVENTS", "The most events to simulate.", "Simulation")
+_JOBS = option(
+    "--jobs", "N", "Workers. A simulation uses every core by default, and a sweep one.", "Workers"
+)
+_SCHEDULER = option(
+    "--scheduler", "ADDRESS", "Work on the Dask cluster at this address.", "Workers"
+)
+
+
+@dataclass
+class Shared:
+    """The arguments of any command that takes a model. `sharing` says which a command has."""
+
+    model: Annotated[str, _MODEL]
+    settings: Annotated[list[str] | None, _SET] = None
+    method: Annotated[str, _METHOD] = "auto"
+    as_json: Json = False
+    max_states: Annotated[float, _MAX_STATES] = MAX_STATES
+    seed: Annotated[int, _SEED] = 0
+    precision: Annotated[str, _PRECISION] = "0.1%"
+    budget: Annotated[float, _BUDGET] = BUDGET
+    jobs: Annotated[int | None, _JOBS] = None
+    scheduler: Annotated[str | None, _SCHEDULER] = None
+    offered: Collection[str] = ()
+
+    @contextmanager
+    def working(self) -> Iterator[dict[str, Any]]:
+        """The library's keywords for these, with progress shown and any cluster connected."""
+        options = {name: getattr(self, name) for name in ("method", "seed", "budget", "jobs")}
+        options["precision"] = number(self.precision, "--precision")
+        options["max_states"] = _state_limit(self.max_states)
+        options = {name: value for name, value in options.items() if name in self.offered}
+        with showing_progress(), cluster(self.scheduler) as executor:
+            options |= {
+                "model": smp.load(self.model),
+                "parameters": assignments(self.settings, "--set"),
+            }
+            yield options | ({"executor": executor} if executor else {})
+
+    def run(self, function: Callable[..., Answer], **own: Any) -> Answer:
+        with self.working() as options:
+            return function(**options, **own)
+
+
+SIMULATING = "max_states seed precision budget jobs"
+SOLVING = f"{SIMULATING} scheduler method as_json"
+
+
+def sharing(names: str = "") -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command MODEL, --set and these fields of `Shared`, gathered in its first argument."""
+    fields = inspect.signature(Shared, eval_str=True).parameters
+    offered = [name for name in fields if name in ("model", "settings", *names.split())]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def whole(**given: Any) -> None:
+            command(Shared(**{name: given.pop(name) for name in offered}, offered=offered), **given)
+
+        _, *own = inspect.signature(command, eval_str=True).parameters.values()
+        every = [fields["model"], *own, *(fields[name] for name in offered[1:])]
+        # Typer reads a command's arguments from these two.
+        whole.__dict__["__signature__"] = inspect.Signature(
+            [p.replace(kind=p.KEYWORD_ONLY) for p in every]
+        )
+        whole.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+        return whole
+
+    return decorate
 
 
 def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
@@ -118,7 +139,7 @@ def number(text: str, flag: str) -> float:
         raise ModelError(f"{flag} needs a number, not {excerpt(text)}") from None
 
 
-def state_limit(max_states: float) -> int:
+def _state_limit(max_states: float) -> int:
     if not 1 <= max_states < 2**31:
         raise ModelError(f"--max-states is {max_states:g}; give a number from 1 to 2e9")
     return int(max_states)
