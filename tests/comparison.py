@@ -182,7 +182,11 @@ def disagreements(seed, budget=2e5):
     except smp.ModelError:
         return None
     effort = {"seed": seed, "precision": 0.01, "budget": budget, "jobs": 1}
-    simulated, run, paths = answers(model, periods=periods, method="simulation", **effort)
+    try:
+        simulated, run, paths = answers(model, periods=periods, method="simulation", **effort)
+    except smp.AccuracyError:
+        assert model.name.startswith("fast")  # a loop of fast arrows spends any budget at once
+        return invariance(model, exact, seed)
     # No run is long enough to take an arrow that is a billion times slower than its rivals.
     if model.name.startswith("slow") or any("may not be the long run" in w for w in run.warnings):
         simulated = {name: pair for name, pair in simulated.items() if name.endswith("(t)")}

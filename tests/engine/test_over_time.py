@@ -290,3 +290,10 @@ def test_rounding_of_the_grid_loses_no_delay_at_the_end_of_a_period(short):
         if (up := 5.05 - 2 * long - short * (n - long)) > 0
     )
     assert_curve(smp.transient(model, [5.05]), "availability", [expected])
+
+
+def test_a_time_on_the_shifted_origin_of_an_infinite_density():
+    model = alternating("weibull(shape=0.3, scale=1, shift=0.3)", "deterministic(1)")
+    found = smp.transient(model, [0.3, 0.1 + 0.2], quantiles=[])
+    assert found.unreliability.tolist() == [0, 0]
+    assert found.availability == pytest.approx([1, 1], abs=1e-9)

@@ -22,6 +22,7 @@ MANY_PERIODS = 1e6
 # Shares of a long run at which it is looked at again: in step with no cycle that it may have.
 PROBES = (0.618, 0.853)
 _DENSE_UP_TO = 1e5  # activities times outputs
+_AT_THE_EDGE = 30  # a limit at time 0 may be that of a power, which a panel fits worst at its end
 _DIED_OUT = 1e-12  # what may be left of an output whose long-run value is 0
 
 
@@ -87,7 +88,7 @@ def _normalised(
     now_error = found.now_error[:-1, 0] + drift * now / whole
     mean_error = found.total_error[:-1, 0] / elapsed + (drift + NOISE) * np.where(started, means, 0)
     return Estimate(now / whole, now_error), Estimate(
-        means, np.where(started, mean_error, now_error)
+        means, np.where(started, mean_error, _AT_THE_EDGE * now_error)
     )
 
 

@@ -92,11 +92,15 @@ class Piecewise:
         the larger, its `scale`.
         """
         begins = self.anchor + self.low
-        nudged = times + SAME_INSTANT * (times if scale is None else scale)
+        rounding = SAME_INSTANT * (times if scale is None else scale)
+        nudged = times + rounding
         panel = np.searchsorted(begins, nudged, "right") - 1
         started, panel = panel >= 0, np.maximum(panel, 0)
+        # Beside an infinite density even a rounding holds mass, so a time snaps to its anchor.
+        since = np.where(times - self.anchor[panel] > rounding, times - self.anchor[panel], 0.0)
+        panel = np.where(since > 0, panel, np.searchsorted(self.anchor, self.anchor[panel]))
         width = (self.high - self.low)[panel]
-        share = ((times - self.anchor[panel]) - self.low[panel]) / np.where(width > 0, width, 1)
+        share = (since - self.low[panel]) / np.where(width > 0, width, 1)
         values, integrals = legendre_integrals(np.clip(share, 0, 1), NODES)
         inside = started & (nudged < self.end)
         basis = np.stack(
