@@ -11,7 +11,6 @@ import numpy as np
 from smp.arrays import Array
 from smp.errors import AccuracyError
 
-_FEW = 10  # up to this many states, a call to numpy costs more than the arithmetic in it
 BEYOND_FLOATS = (
     "the chain has parts that exchange probability more rarely than a float can express "
     "(below 1e-308)"
@@ -21,8 +20,6 @@ BEYOND_FLOATS = (
 def stationary_dense(rates: Array, tries: int = 8) -> Array:
     """The stationary distribution of irreducible chains of shape (batch, n, n)."""
     size = rates.shape[-1]
-    if len(rates) == 1 and size <= _FEW and (few := _stationary_of_few(rates[0].tolist())):
-        return np.array([few])
     work, outflow = rates.copy(), np.ones(rates.shape[:-1])
     for k in range(size - 1, 0, -1):
         row = work[:, k, :k]
@@ -42,26 +39,6 @@ def stationary_dense(rates: Array, tries: int = 8) -> Array:
         total = inflow + outflow[:, k]
         shares[:, :k] *= (outflow[:, k] / total)[:, None]
         shares[:, k] = inflow / total
-    return shares
-
-
-def _stationary_of_few(work: list[list[float]]) -> list[float] | None:
-    """The same reduction in plain floats, or None if a way back underflows."""
-    columns = []
-    while len(work) > 1:
-        row = work.pop()[: len(work)]
-        if not (outflow := sum(row)) > 0:
-            return None
-        columns.append(([other[len(work)] for other in work], outflow))
-        work = [
-            [rate + into * (onward / outflow) for rate, onward in zip(other, row)]
-            for other, into in zip(work, columns[-1][0])
-        ]
-    shares = [1.0]
-    for column, outflow in reversed(columns):
-        inflow = sum(share * into for share, into in zip(shares, column))
-        total = inflow + outflow
-        shares = [*(share * (outflow / total) for share in shares), inflow / total]
     return shares
 
 
