@@ -16,7 +16,8 @@ from smp.engine.intervals.residual import (
 )
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import Mesh
-from smp.engine.kernel.quadrature import FLOOR, Aged, Extra, Period, Trace
+from smp.engine.kernel.quadrature import FLOOR, Period
+from smp.engine.kernel.trace import Aged, Extra, Trace
 from smp.engine.regeneration.subordinated import subchain_of
 from smp.rounding import SHORTEST
 from smp.statespace.graph import Chain

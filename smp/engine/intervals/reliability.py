@@ -19,7 +19,8 @@ from smp.engine.intervals.residual import (
 )
 from smp.engine.kernel.means import kernel_of
 from smp.engine.kernel.mesh import Mesh, first_mesh
-from smp.engine.kernel.quadrature import Extra, Period, Trace
+from smp.engine.kernel.quadrature import Period
+from smp.engine.kernel.trace import Extra, Trace
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.transient.kernels import Reading
 from smp.engine.transient.piecewise import tabulate

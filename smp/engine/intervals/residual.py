@@ -14,7 +14,8 @@ import numpy as np
 
 from smp.arrays import Array, Numbers
 from smp.engine.kernel.mesh import Mesh, first_mesh
-from smp.engine.kernel.quadrature import Aged, Extra, Period, Trace
+from smp.engine.kernel.quadrature import Period
+from smp.engine.kernel.trace import Aged, Extra, Trace
 from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.subordinated import subchain_of
 from smp.engine.transient.piecewise import Piecewise, tabulate

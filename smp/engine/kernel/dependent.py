@@ -11,7 +11,8 @@ import numpy as np
 
 from smp.arrays import Array
 from smp.engine.batch import Batch
-from smp.engine.kernel.quadrature import Extra, Period, Trace
+from smp.engine.kernel.quadrature import Period
+from smp.engine.kernel.trace import Extra, Trace
 from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
 from smp.statespace.graph import Chain
 

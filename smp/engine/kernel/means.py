@@ -83,6 +83,8 @@ class Kernel:
 def _lead_alike(links: Array) -> bool:
     """Whether the chains of a batch have the same classes, although some lack an arrow."""
     batch, rows, size = links.shape
+    if rows > size:  # the columns are not starts, so there is no chain to follow
+        return False
     leads = np.tile(np.eye(size), (batch, 1, 1))
     leads[:, :rows] += links
     for _ in range(size.bit_length()):
@@ -142,42 +144,23 @@ def kernel_of(
         return Kernel(None, np.zeros(count), np.zeros(count))
     key = ("routes", None if alive is None else alive.tobytes(), batch.exact_means)
     routes = graph.keep(key, lambda: _routes(structure, alive, batch.exact_means))
-    shape = (len(structure.starts), structure.activities)
-    dense = shape[0] * shape[1] <= _DENSE_UP_TO
-    if count > 1 and (routes.series or not dense):
+    if count > 1 and (routes.series or not _is_dense(structure)):
         raise UnevenBatchError
-    tolerance = max(_AIM / shape[0], _FINEST)
-    parts, lost, subchains = [], np.zeros(count), list(routes.subchains)
-    if len(routes.memoryless):
-        ones = np.ones((len(routes.memoryless), count))
-        parts.append(Part(routes.memoryless, routes.memoryless, ones, 0 * ones))
-    plain = discount is None and not by_age
+    ones, lost = np.ones((len(routes.memoryless), count)), np.zeros(count)
+    parts = [Part(routes.memoryless, routes.memoryless, ones, 0 * ones)]
+    integrated, plain = list(routes.subchains), discount is None and not by_age
     if not plain:
-        subchains += _connected(structure, np.concatenate([routes.lone, *routes.series]))
+        integrated += _connected(structure, np.concatenate([routes.lone, *routes.series]))
     elif len(routes.lone):
-        clocks, which = np.unique(routes.lone_clocks, return_inverse=True)
-        means = np.array([np.zeros(count) + batch.law(clock).mean() for clock in clocks.tolist()])
-        values = np.concatenate([means[which], np.ones((len(which), count))])
-        activities = np.concatenate(
-            [routes.lone, structure.firing(routes.lone, routes.lone_clocks)]
-        )
-        parts.append(Part(np.tile(routes.lone, 2), activities, values, _OF_A_FORMULA * values))
+        parts.append(_of_lone_clocks(batch, routes))
     for starts in routes.series if plain else ():
-        from smp.engine.kernel.uniformization import sum_series
-
-        subchain = subchain_of(structure, starts, alive)
-        try:
-            summed = sum_series(batch.chains[0], subchain)
-        except NotExactError:
-            subchains += _connected(structure, starts)
-            if len(subchain.states) > _MOST_FOR_QUADRATURE:
-                raise
+        if found := _by_uniformization(batch, starts, alive):
+            parts.append(found[0])
+            lost = np.maximum(lost, found[1])
         else:
-            values, lost = summed.values[:, None], np.maximum(lost, summed.lost)
-            parts.append(
-                Part(starts[summed.rows], summed.activities, values, summed.error * values)
-            )
-    for starts in subchains:
+            integrated += _connected(structure, starts)
+    tolerance = max(_AIM / len(structure.starts), _FINEST)
+    for starts in integrated:
         subchain = subchain_of(structure, starts, alive)
         laws = {clock: batch.law(clock) for clock in subchain.clocks}
         period = Period(subchain, laws, batch.weight, discount=discount)
@@ -187,11 +170,48 @@ def kernel_of(
         parts.append(part._replace(rows=starts[part.rows]))
         below_floor = (np.abs(part.values) + part.errors < FLOOR) & (part.errors > 0)
         lost = np.maximum(lost, tolerance * FLOOR * below_floor.any(axis=0))
+    kernel = _assembled(structure, parts, lost)
+    if integrated and plain:
+        kernel.error += _imbalance(batch, kernel, np.concatenate(integrated), alive)
+    return kernel
+
+
+def _is_dense(structure: Structure) -> bool:
+    return len(structure.starts) * structure.activities <= _DENSE_UP_TO
+
+
+def _of_lone_clocks(batch: Batch, routes: Routes) -> Part:
+    clocks, which = np.unique(routes.lone_clocks, return_inverse=True)
+    means = np.array([np.zeros(len(batch)) + batch.law(clock).mean() for clock in clocks.tolist()])
+    values = np.concatenate([means[which], np.ones((len(which), len(batch)))])
+    activities = np.append(routes.lone, batch.structure.firing(routes.lone, routes.lone_clocks))
+    return Part(np.tile(routes.lone, 2), activities, values, _OF_A_FORMULA * values)
+
+
+def _by_uniformization(
+    batch: Batch, starts: Array, alive: Array | None
+) -> tuple[Part, float] | None:
+    """The entries and the probability that they leave out; None if quadrature must do it."""
+    from smp.engine.kernel.uniformization import sum_series
+
+    subchain = subchain_of(batch.structure, starts, alive)
+    try:
+        summed = sum_series(batch.chains[0], subchain)
+    except NotExactError:
+        if len(subchain.states) > _MOST_FOR_QUADRATURE:
+            raise
+        return None
+    values = summed.values[:, None]
+    return Part(starts[summed.rows], summed.activities, values, summed.error * values), summed.lost
+
+
+def _assembled(structure: Structure, parts: list[Part], lost: Array) -> Kernel:
+    parts = [part for part in parts if len(part.rows)] or parts
     states, activities, values, errors = (
-        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts)) if parts else _NOTHING
+        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
     )
     rows, endless = structure.row[states], np.isinf(values)
-    kernel = Kernel(None, np.zeros(count), lost)
+    kernel, shape = Kernel(None, 0 * lost, lost), (len(structure.starts), structure.activities)
     if endless.any():
         if (endless != endless[:, :1]).any():
             raise UnevenBatchError
@@ -199,17 +219,12 @@ def kernel_of(
         values, errors = np.where(endless, 0, values), np.where(endless, 0, errors)
     values = np.maximum(values, 0)
     kernel.error += (errors / (values + FLOOR)).max(axis=0, initial=0)
-    if dense:
-        kernel.values = np.zeros((count, *shape))
+    if _is_dense(structure):
+        kernel.values = np.zeros((len(lost), *shape))
         add_columns(kernel.values, values.T, rows, activities)
     else:
         kernel.values = sparse_matrix(values[:, 0], rows, activities, shape)
-    if subchains and plain:
-        kernel.error += _imbalance(batch, kernel, np.concatenate(subchains), alive)
     return kernel
-
-
-_NOTHING = Part(np.zeros(0, int), np.zeros(0, int), np.zeros((0, 1)), np.zeros((0, 1)))
 
 
 def _imbalance(batch: Batch, kernel: Kernel, starts: Array, alive: Array | None) -> Array:

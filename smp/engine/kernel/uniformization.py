@@ -14,7 +14,8 @@ from scipy import special
 
 from smp import progress
 from smp.arrays import Array, Sparse
-from smp.engine.kernel.quadrature import Extra, Period, Trace
+from smp.engine.kernel.quadrature import Period
+from smp.engine.kernel.trace import Extra, Trace
 from smp.engine.regeneration.points import clock_names
 from smp.engine.regeneration.subordinated import SubordinatedChain
 from smp.errors import NotExactError

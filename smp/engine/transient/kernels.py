@@ -16,7 +16,8 @@ import numpy as np
 from smp.arrays import Array
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
-from smp.engine.kernel.quadrature import Extra, Period, Trace
+from smp.engine.kernel.quadrature import Period
+from smp.engine.kernel.trace import Extra, Trace
 from smp.engine.regeneration.points import clock_names, structure_of
 from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
 from smp.engine.transient.piecewise import Piecewise

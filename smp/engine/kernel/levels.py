@@ -1,0 +1,166 @@
+"""The subordinated chain on a given mesh, solved level by level.
+
+The probability of a state is v(t) times the survival functions of its clocks. Within a level v
+follows a Markov chain, and it is fed by the levels above. Hazards are never formed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from smp.arrays import Array, add_columns
+from smp.engine.kernel.galerkin import step_panels
+from smp.engine.kernel.mesh import Mesh
+from smp.engine.kernel.trace import Aged
+from smp.engine.regeneration.subordinated import Level, SubordinatedChain
+from smp.errors import NotExactError
+from smp.laws.base import Law
+from smp.rounding import SHORTEST
+
+_MOST_STATES_IN_LEVEL = 300
+
+
+class LevelPass:
+    """One pass down the levels on a given mesh."""
+
+    def __init__(self, period: PeriodLaws, mesh: Mesh) -> None:
+        self.period, self.mesh, self.subchain = period, mesh, period.subchain
+        anchor, laws = mesh.anchor[..., None], period.laws
+        self.survival = {clock: law.survival(anchor, mesh.offsets) for clock, law in laws.items()}
+        self.density = {
+            c: law.density(anchor, mesh.offsets) for c, law in laws.items() if law.has_density
+        }
+        self.after: dict[int, Array] = {}
+        self.mass: dict[int, Array] = {}
+        if period.has_atoms or period.aged:
+            self.after = {clock: law.survival(mesh.anchor) for clock, law in laws.items()}
+            self.mass = {
+                c: law.mass(mesh.anchor) * mesh.opens for c, law in laws.items() if law.has_atoms
+            }
+        for clock, mass in self.mass.items():
+            if period.aged and clock in period.aged.fired:
+                mass[:, 0] = 0
+        self.values: list[Array] = []
+        # For each level, v where panels begin, and the jumps that each rank of clock then adds.
+        self.before: list[tuple[Array, dict[int, Array]]] = []
+
+    def _lasting(self, clocks: Sequence[int], rank: int) -> Array | float:
+        """The survival of these clocks where panels begin, at the turn of clock `rank`."""
+        product: Array | float = 1.0
+        for clock in clocks:
+            waiting = clock in self.mass and self.subchain.rank[clock] >= rank
+            product = product * (
+                self.after[clock] + self.mass[clock] if waiting else self.after[clock]
+            )
+        return product
+
+    def _present(self, index: int, rank: int) -> Array:
+        value, jumps = self.before[index]
+        return np.asarray(sum((jump for turn, jump in jumps.items() if turn < rank), value))
+
+    def solve(self, index: int, values: Array, factors: Array) -> None:
+        period, level = self.period, self.subchain.levels[index]
+        start = np.zeros(values.shape[:-1])
+        if period.aged is None:
+            start[(*level.begins, slice(None), 0)] = 1
+        elif len(level.begins[1]):
+            places = np.searchsorted(self.subchain.starts, level.states[level.begins[1]])
+            lasting = (self._lasting(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
+            shares = period.aged.shares[:, places].T / np.where(lasting > SHORTEST, lasting, np.inf)
+            start[0, level.begins[1], :, 0] = shares
+        forcing, jumps = None, {-1: start}
+        for inflow in level.inflows:
+            if inflow.clock < 0 or inflow.clock in self.density:
+                forcing = np.zeros(values.shape) if forcing is None else forcing
+                terms = [self.survival[clock] for clock in inflow.dropped]
+                flux = reduce(
+                    np.multiply, terms if inflow.clock < 0 else [self.density[inflow.clock], *terms]
+                )
+                for arrow, there, here in inflow.arrows:
+                    flow = self.values[inflow.level][:, there] * flux
+                    flow *= period.weight[:, arrow, None, None]
+                    forcing[inflow.rows, here] += flow
+            if inflow.clock in self.mass:
+                rank = self.subchain.rank[inflow.clock]
+                pulse = self.mass[inflow.clock] * self._lasting(inflow.dropped, rank)
+                present, jump = self._present(inflow.level, rank), jumps.setdefault(rank, 0 * start)
+                for arrow, there, here in inflow.arrows:
+                    jump[inflow.rows, here] += (
+                        present[:, there] * pulse * period.weight[:, arrow, None]
+                    )
+        ends = step_panels(
+            self.mesh, *period.rates[index], forcing, reduce(np.add, jumps.values()), values
+        )
+        self.values.append(values)
+        if self.mass:
+            value = np.zeros_like(ends)
+            value[..., 1:] = ends[..., :-1]
+            self.before.append((value, jumps))
+        for place, firing in enumerate((None, *level.clocks)):
+            terms = [self.survival[clock] for clock in level.clocks if clock != firing]
+            if firing is not None and firing not in self.density:
+                factors[place] = 0
+            else:
+                terms += [] if firing is None else [self.density[firing]]
+                factors[place] = reduce(np.multiply, terms) if terms else 1.0
+
+    def fire(self, index: int, atoms: Array, pulses: Array) -> None:
+        """Fill in the firings of a level's clocks at their atoms."""
+        level, graph = self.subchain.levels[index], self.subchain.structure.graph
+        for place, clock in enumerate(level.clocks, 1):
+            if clock not in self.mass:
+                continue
+            rank, timers = self.subchain.rank[clock], graph.space.timers
+            others = [other for other in level.clocks if other != clock]
+            pulses[place] = self.mass[clock] * self._lasting(others, rank)
+            atoms[:, :, place] = self._present(index, rank) * pulses[place]
+            for other in level.clocks[place:]:
+                if other in self.mass and timers[other].priority == timers[clock].priority:
+                    tied = np.argwhere(atoms[:, :, place] * self.mass[other] > 0)
+                    if len(tied):
+                        _, state, row, panel = tied[0]
+                        when = f"at age {self.mesh.anchor[row, panel]:g}"
+                        raise graph.tie(level.states[state], clock, other, when)
+
+
+@dataclass
+class PeriodLaws:
+    """A subordinated chain with numbers: `weight` is (batch, arrow), and each law has its rows."""
+
+    subchain: SubordinatedChain
+    laws: Mapping[int, Law]
+    weight: Array
+    horizon: Array | None = None
+    aged: Aged | None = None
+    discount: Array | None = None
+
+    def __post_init__(self) -> None:
+        self.batch = len(self.weight)
+        self.rates = [self._rates(level) for level in self.subchain.levels]
+        self.has_atoms = any(law.has_atoms for law in self.laws.values())
+
+    def _rates(self, level: Level) -> tuple[Array | None, Array | None]:
+        size, moves, leaks = len(level.states), None, None
+        if size > _MOST_STATES_IN_LEVEL:
+            raise self._too_large()
+        if len(level.within[0]):
+            moves = np.zeros((self.batch, size, size))
+            add_columns(moves, self.weight[:, level.within[0]], *level.within[1:])
+        if moves is not None or len(level.leaving[0]) or self.discount is not None:
+            leaks = np.zeros((self.batch, size))
+            add_columns(leaks, self.weight[:, level.leaving[0]], level.leaving[1])
+            if self.discount is not None:
+                leaks += self.discount[:, None]
+        return moves, leaks
+
+    def _too_large(self) -> NotExactError:
+        timers = self.subchain.structure.graph.space.timers
+        names = ", ".join(f"'{timers[clock].name}'" for clock in self.subchain.clocks[:4])
+        return NotExactError(
+            f"the periods of the clocks {names} span {len(self.subchain.states):,} states, too "
+            "many to integrate exactly for this measure"
+        )
