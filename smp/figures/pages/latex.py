@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import sympy
@@ -156,62 +157,43 @@ def _breakable(text: str) -> str:
     )
 
 
-def latex_document(derivation: Derivation) -> str:
-    model, printer = derivation.model, _Printer(derivation.notation.written)
-    lines = [
-        _PREAMBLE,
-        rf"{{\Large\bfseries\raggedright {_breakable(title(model))}\par}}\medskip",
-        _breakable(model.description),
-        "",
-    ]
-    lines += [tex_text(derivation._headline()[1]), r"\section{States and notation}"]
+def _states_and_notation(derivation: Derivation) -> Iterator[str]:
+    yield r"\section{States and notation}"
     try:
-        lines += [
-            r"\begin{center}",
-            tikz_picture(scene_of(sketch_of(model, None, Options())), 465, 420)[0],
-            r"\end{center}",
-        ]
+        picture = tikz_picture(scene_of(sketch_of(derivation.model, None, Options())), 465, 420)[0]
+        yield from (r"\begin{center}", picture, r"\end{center}")
     except ModelError as error:
-        lines += [f"The diagram is left out: {tex_text(str(error))}.", ""]
-    states = [
+        yield f"The diagram is left out: {tex_text(str(error))}.\n"
+    states = ", ".join(
         rf"{number}:~{_breakable(name)}" + r"$^\bullet$" * renews
         for number, name, renews in derivation.states
-    ]
-    lines += [
-        r"{\raggedright The states are numbered "
-        + ", ".join(states)
-        + r", where a dot marks a regeneration point.\par}",
-        "",
-    ]
-    lines += [
-        r"\begin{tabular}{@{}ll@{}}",
-        *(rf"{_pattern(p)} & {tex_text(words)} \\" for p, words in derivation.legend()),
-        r"\end{tabular}",
-        "",
-    ]
+    )
+    dots = "where a dot marks a regeneration point"
+    yield rf"{{\raggedright The states are numbered {states}, {dots}.\par}}" + "\n"
+    yield r"\begin{tabular}{@{}ll@{}}"
+    yield from (rf"{_pattern(p)} & {tex_text(words)} \\" for p, words in derivation.legend())
+    yield r"\end{tabular}" + "\n"
     if derivation.conditions:
-        lines += [
-            r"{\raggedright These formulas hold for "
-            + "; ".join(_breakable(c.replace("≠", "!=")) for c in derivation.conditions)
-            + r".\par}"
-        ]
+        conditions = "; ".join(_breakable(c.replace("≠", "!=")) for c in derivation.conditions)
+        yield rf"{{\raggedright These formulas hold for {conditions}.\par}}"
+
+
+def _formulas(derivation: Derivation) -> Iterator[str]:
+    printer = _Printer(derivation.notation.written)
     for section in derivation.sections:
-        lines.append(rf"\section{{{tex_text(section.heading)}}}")
+        yield rf"\section{{{tex_text(section.heading)}}}"
         for left, right in section.equations:
-            sides = [
-                printer.broken(left),
-                *(
-                    rf"\text{{({TOO_LONG})}}" if is_long(part) else printer.broken(part)
-                    for part in right
-                ),
-            ]
-            lines.append(rf"\formula{{{' = '.join(sides)}}}")
+            sides = [rf"\text{{({TOO_LONG})}}" if is_long(p) else printer.broken(p) for p in right]
+            yield rf"\formula{{{' = '.join([printer.broken(left), *sides])}}}"
     if derivation.left_out:
-        lines += [
-            r"\section{Left out}",
-            *(
-                f"{_breakable(name)}: {tex_text(reason)}.\n"
-                for name, reason in derivation.left_out.items()
-            ),
-        ]
-    return "\n".join([*lines, r"\end{document}", ""])
+        yield r"\section{Left out}"
+    for name, reason in derivation.left_out.items():
+        yield f"{_breakable(name)}: {tex_text(reason)}.\n"
+
+
+def latex_document(derivation: Derivation) -> str:
+    model = derivation.model
+    heading = rf"{{\Large\bfseries\raggedright {_breakable(title(model))}\par}}\medskip"
+    opening = [heading, _breakable(model.description), "", tex_text(derivation._headline()[1])]
+    body = [*_states_and_notation(derivation), *_formulas(derivation)]
+    return "\n".join([_PREAMBLE, *opening, *body, r"\end{document}", ""])

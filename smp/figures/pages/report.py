@@ -5,7 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from smp.figures.diagrams.sketch import Options, sketch_of
 from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model, events_of
+from smp.model.parts import Event, Rule
 from smp.results.long_run import Result, title
 from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION
 from smp.solvers.long_run import solve
@@ -30,6 +31,7 @@ from smp.studies.sensitivities import sensitivity
 from smp.tables import Table, as_html, figure
 from smp.version import __version__
 
+_MOST_STATES_LISTED = 200
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 Georgia, 'Times New Roman', serif; color: #1a1a1a; background: white;
@@ -78,75 +80,42 @@ def _warnings(warnings: list[str]) -> str:
     return "".join(_paragraph(f"Warning: {warning}", "warning") for warning in warnings)
 
 
+def _arrow_row(event: Event) -> list[str]:
+    if isinstance(event, Rule):
+        where = [event.when or "", ", ".join(f"{name} ← {new}" for name, new in event.updates)]
+    else:
+        where = [vars(event)["source"], vars(event)["target"]]
+    holding = f"holding {event.holding}" if event.holding else "at once"
+    cause = f"rate {event.rate}" if event.rate else event.clock or holding
+    lists = {"restarts": event.restart, "tags": event.tags}
+    notes = "; ".join(f"{word} {', '.join(names)}" for word, names in lists.items() if names)
+    return [*where, cause, event.probability or "", notes]
+
+
 def _model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
     def defined(name: str) -> str:
         written = as_mapping(settings).get(name, model.parameters[name])
         return written if isinstance(written, str) and written != figure(values[name]) else ""
 
-    arrows = []
-    for event in events_of(model)[1]:
-        ends = vars(event)
-        where = (
-            [ends["source"], ends["target"]]
-            if "source" in ends
-            else [ends["when"] or "", ", ".join(f"{k} ← {v}" for k, v in ends["updates"])]
-        )
-        cause = (
-            f"rate {event.rate}"
-            if event.rate
-            else event.clock or (f"holding {event.holding}" if event.holding else "at once")
-        )
-        notes = [f"restarts {', '.join(event.restart)}"] * bool(event.restart) + [
-            f"tags {', '.join(event.tags)}"
-        ] * bool(event.tags)
-        arrows.append([*where, cause, event.probability or "", "; ".join(notes)])
+    def table(title: str, header: str, rows: Iterable[Sequence[str]]) -> Table:
+        return Table(title, header.split(","), list(rows), header.count(",") + 1)
+
+    parameters = ([name, figure(values[name]), defined(name)] for name in model.parameters)
+    clocks = (
+        [n, c.law, f"priority {c.priority:g}" * bool(c.priority)] for n, c in model.clocks.items()
+    )
+    states = ([n, s.status, ", ".join(s.tags), s.label or ""] for n, s in model.states.items())
+    variables = ([n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items())
     conditions = {"failed": model.failed, "down": model.down, **model.tags}
+    ends, arrows = "when,set" if model.variables else "from,to", events_of(model)[1]
     return _tables(
-        Table(
-            "Parameters",
-            ["name", "value", ""],
-            [[name, figure(values[name]), defined(name)] for name in model.parameters],
-            3,
-        ),
-        Table(
-            "Clocks",
-            ["name", "law", ""],
-            [
-                [n, c.law, f"priority {c.priority:g}" * bool(c.priority)]
-                for n, c in model.clocks.items()
-            ],
-            3,
-        ),
-        Table(
-            "States",
-            ["name", "status", "tags", "label"],
-            [[n, s.status, ", ".join(s.tags), s.label or ""] for n, s in model.states.items()],
-            4,
-        ),
-        Table(
-            "Variables",
-            ["name", "min", "max", "initial"],
-            [[n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items()],
-            4,
-        ),
-        Table(
-            "Conditions",
-            ["name", "holds when"],
-            [[name, text] for name, text in conditions.items() if text],
-            2,
-        ),
-        Table(
-            "Transitions",
-            [
-                *(("when", "set") if model.variables else ("from", "to")),
-                "set off by",
-                "probability",
-                "",
-            ],
-            arrows,
-            5,
-        ),
-        Table("Measures", ["name", "definition"], list(model.measures.items()), 2),
+        table("Parameters", "name,value,", parameters),
+        table("Clocks", "name,law,", clocks),
+        table("States", "name,status,tags,label", states),
+        table("Variables", "name,min,max,initial", variables),
+        table("Conditions", "name,holds when", ([k, v] for k, v in conditions.items() if v)),
+        table("Transitions", f"{ends},set off by,probability,", map(_arrow_row, arrows)),
+        table("Measures", "name,definition", model.measures.items()),
     )
 
 
@@ -179,88 +148,75 @@ def report(
         raise ModelError(
             Fault("a report is an HTML page; give a name that ends in .html", str(path))
         )
-    options: dict[str, Any] = {
-        "seed": seed,
-        "precision": precision,
-        "budget": budget,
-        "jobs": jobs,
-        "max_states": max_states,
-    }
-    result = solve(model, parameters, **options)
-    rough: dict[str, Any] = options | {
-        "precision": min(5 * precision, 0.5),
-        "budget": max(budget / 5, LEAST_BUDGET),
-    }
+    options: dict[str, Any] = {"seed": seed, "jobs": jobs, "max_states": max_states}
+    result = solve(model, parameters, precision=precision, budget=budget, **options)
+    options |= {"precision": min(5 * precision, 0.5), "budget": max(budget / 5, LEAST_BUDGET)}
     if measure is not None:
         with_measures(model, [measure])
     if until is not None and not 0 < until < math.inf:
         raise ModelError(f"the curves cannot end at {until:g}; give a positive time")
-
-    def diagram() -> str:
-        return _image(
-            svg_text(scene_of(sketch_of(model, parameters, Options()))).encode(),
-            "Transition diagram",
-        )
-
-    def chain() -> str:
-        if result.state_count > 200:
-            return _paragraph(
-                f"With {result.state_count:,} states these tables are left out; 'smp solve "
-                "--states' prints them.",
-                "note",
-            )
-        if result.embedded_matrix is None:
-            return _tables(result._state_table()) + _paragraph(
-                "A simulation gives no embedded chain.", "note"
-            )
-        return _tables(result._state_table(), result._embedded_table())
-
-    def curves() -> str:
-        end = until or _horizon(result)
-        # Dense near 0 as well, since availability often settles long before the first failure.
-        times = np.unique(np.append(np.linspace(0, end, 161), end * np.linspace(0, 0.2, 60) ** 2))
-        found = transient(model, times, parameters, **rough)
-        vars(found)["long_run"] = result.measures
-        plot = _image(
-            rendered(found.plot(measures=[]), ".svg"), "Availability and reliability over time"
-        )
-        worst = max(found.errors["availability"].max(), found.errors["reliability"].max())
-        note = _paragraph(
-            f"Method: {found.method}. The largest error of either curve is {worst:.1e}.", "note"
-        )
-        return (
-            plot
-            + note
-            + _tables(found._tables()[-1])
-            + _warnings([w for w in found.warnings if w not in result.warnings])
-        )
-
-    def sensitivities() -> str:
-        if not model.parameters:
-            return _paragraph("The model has no parameters.", "note")
-        varying = (
-            "availability"
-            if 0 < result.availability < 1
-            else [*result.measures][-1]
-            if model.measures
-            else "mtsf"
-        )
-        found = sensitivity(model, measure or varying, parameters, **rough)
-        plot = _image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
-        return _paragraph(found._headline()[1], "note") + plot + _tables(*found._tables())
-
     sections: dict[str, Callable[[], str]] = {
-        "Diagram": diagram,
-        "Measures": lambda: (
-            _paragraph(result._headline()[1])
-            + _tables(result._measure_table())
-            + _warnings(result.warnings)
-        ),
+        "Diagram": lambda: _diagram(model, parameters),
+        "Measures": lambda: _measures(result),
         "Model": lambda: _model_tables(model, result.parameters, parameters),
-        "Embedded chain and sojourn times": chain,
-        "Over time": curves,
-        "Sensitivity": sensitivities,
+        "Embedded chain and sojourn times": lambda: _embedded_chain(result),
+        "Over time": lambda: _curves(result, until or _horizon(result), parameters, options),
+        "Sensitivity": lambda: _sensitivities(result, measure, parameters, options),
     }
+    page = _page(model, sections)
+    if path is not None:
+        write_atomically(path, page)
+    return page
+
+
+def _diagram(model: Model, parameters: Settings) -> str:
+    svg = svg_text(scene_of(sketch_of(model, parameters, Options())))
+    return _image(svg.encode(), "Transition diagram")
+
+
+def _measures(result: Result) -> str:
+    method = _paragraph(result._headline()[1])
+    return method + _tables(result._measure_table()) + _warnings(result.warnings)
+
+
+def _embedded_chain(result: Result) -> str:
+    if result.state_count > _MOST_STATES_LISTED:
+        left_out = f"With {result.state_count:,} states these tables are left out"
+        return _paragraph(f"{left_out}; 'smp solve --states' prints them.", "note")
+    if result.embedded_matrix is None:
+        note = _paragraph("A simulation gives no embedded chain.", "note")
+        return _tables(result._state_table()) + note
+    return _tables(result._state_table(), result._embedded_table())
+
+
+def _curves(result: Result, end: float, parameters: Settings, options: dict[str, Any]) -> str:
+    # Dense near 0 as well, since availability often settles long before the first failure.
+    times = np.unique(np.append(np.linspace(0, end, 161), end * np.linspace(0, 0.2, 60) ** 2))
+    found = transient(result.model, times, parameters, **options)
+    vars(found)["long_run"] = result.measures
+    plot = _image(
+        rendered(found.plot(measures=[]), ".svg"), "Availability and reliability over time"
+    )
+    worst = max(found.errors["availability"].max(), found.errors["reliability"].max())
+    note = f"Method: {found.method}. The largest error of either curve is {worst:.1e}."
+    table = _tables(found._tables()[-1])
+    new = [warning for warning in found.warnings if warning not in result.warnings]
+    return plot + _paragraph(note, "note") + table + _warnings(new)
+
+
+def _sensitivities(
+    result: Result, measure: str | None, parameters: Settings, options: dict[str, Any]
+) -> str:
+    model = result.model
+    if not model.parameters:
+        return _paragraph("The model has no parameters.", "note")
+    varying = "availability" if 0 < result.availability < 1 else ["mtsf", *model.measures][-1]
+    found = sensitivity(model, measure or varying, parameters, **options)
+    plot = _image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
+    return _paragraph(found._headline()[1], "note") + plot + _tables(*found._tables())
+
+
+def _page(model: Model, sections: dict[str, Callable[[], str]]) -> str:
     name = html.escape(title(model))
     parts = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
@@ -276,7 +232,4 @@ def report(
         except (ModelError, AccuracyError) as error:
             body = _paragraph(f"Left out: {error}", "note")
         parts.append(f"<section><h2>{heading}</h2>{body}</section>")
-    page = "\n".join([*parts, f"<footer>Made by smp {__version__}.</footer></body></html>\n"])
-    if path is not None:
-        write_atomically(path, page)
-    return page
+    return "\n".join([*parts, f"<footer>Made by smp {__version__}.</footer></body></html>\n"])

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.axes import Axes
 
+from smp.arrays import Array
 from smp.errors import ModelError, nearest
 from smp.figures.style import COLOURS, Sheet, as_plain, axis_name, save_figure, styled
 from smp.formats.files import PathLike
@@ -19,7 +21,7 @@ _MOST_BARS = 25
 _WIDE_SPAN = 1000  # the ratio of last time to first, above which the axis is logarithmic
 
 
-def panels(count: int, heading: str, legend_room: float = 0.0) -> tuple[Sheet, list[Any]]:
+def panels(count: int, heading: str, legend_room: float = 0.0) -> tuple[Sheet, list[Axes]]:
     columns = min(count, 3 if count in (3, 5, 6) else 2)
     rows = math.ceil(count / columns)
     width = (5.4 if count == 1 else 4.3 * columns) + legend_room
@@ -28,84 +30,64 @@ def panels(count: int, heading: str, legend_room: float = 0.0) -> tuple[Sheet, l
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def plot_transient(
-    result: Transient, path: PathLike | None, measures: Sequence[str] | None
-) -> Sheet:
+class _Panel(NamedTuple):
+    name: str
+    curves: list[tuple[Array, Array, str | None]]  # values, errors and a label
+    level: float = math.nan  # the long-run value
+
+
+def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel]:
     for name in measures or ():
         if name not in result.measures:
             raise ModelError(f"the model has no measure '{name}'; {nearest(name, result.measures)}")
     names = list(result.model.measures)[-2:] if measures is None else measures
     names = [name for name in names if measures or np.ptp(np.nan_to_num(result.measures[name])) > 0]
     errors, steady = result.errors, result.long_run
-    plots = [
-        (
-            "availability $A(t)$",
-            [(result.availability, errors["availability"], None)],
-            steady["availability"],
-        ),
-        ("reliability $R(t)$", [(result.reliability, errors["reliability"], None)], math.nan),
-        *(
-            (
-                f"{axis_name(n)}, mean over $(0, t]$",
-                [(result.measures[n], errors["measures"][n], None)],
-                steady[n],
-            )
-            for n in names
-        ),
+
+    def curve(key: str, label: str | None = None) -> tuple[Array, Array, str | None]:
+        return getattr(result, key), errors[key], label
+
+    found = [
+        _Panel("availability $A(t)$", [curve("availability")], steady["availability"]),
+        _Panel("reliability $R(t)$", [curve("reliability")]),
     ]
-    if result.up_period_survival is not None and result.down_period_survival is not None:
-        curves = [
-            (
-                getattr(result, f"{side}_period_survival"),
-                errors[f"{side}_period_survival"],
-                f"{side} period",
-            )
-            for side in ("up", "down")
-        ]
-        plots.append(("P(period $> t$)", curves, math.nan))  # type: ignore[arg-type]
+    for name in names:
+        average = result.measures[name], errors["measures"][name], None
+        found.append(_Panel(f"{axis_name(name)}, mean over $(0, t]$", [average], steady[name]))
+    if result.up_period_survival is not None:
+        sides = [curve(f"{side}_period_survival", f"{side} period") for side in ("up", "down")]
+        found.append(_Panel("P(period $> t$)", sides))
+    return found
+
+
+def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
     order = np.argsort(result.times)
-    times, unit = (
-        result.times[order],
-        f" ({as_plain(result.model.time_unit)})" * bool(result.model.time_unit),
-    )
+    times, unit = result.times[order], result.model.time_unit
+    for colour, (values, error, label) in zip(COLOURS, panel.curves):
+        marker = "o" * (len(times) < 25)
+        ax.plot(times, values[order], color=colour, label=label, marker=marker, markersize=3.5)
+        if result.method == "simulation":
+            low, high = (values - error)[order], (values + error)[order]
+            ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+    if math.isfinite(panel.level):
+        label = f"long run: {panel.level:.6g}"
+        ax.axhline(panel.level, color="#555555", linestyle="--", linewidth=1, label=label)
+    if ax.get_legend_handles_labels()[0]:
+        # Above the frame, since a sawtooth leaves no free corner.
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    scale = "log" if times[-1] > _WIDE_SPAN * times[0] > 0 else "linear"
+    ax.set(xlabel="$t$" + f" ({as_plain(unit)})" * bool(unit), ylabel=panel.name, xscale=scale)
+    ax.grid(True)
+
+
+def plot_transient(
+    result: Transient, path: PathLike | None, measures: Sequence[str] | None
+) -> Sheet:
+    shown = _panels_of(result, measures)
     with styled():
-        figure, axes = panels(len(plots), result.model.name)
-        for ax, (name, lines, level) in zip(axes, plots):
-            for colour, (values, error, label) in zip(COLOURS, lines):
-                ax.plot(
-                    times,
-                    values[order],
-                    color=colour,
-                    label=label,
-                    marker="o" * (len(times) < 25),
-                    markersize=3.5,
-                )
-                if result.method == "simulation":
-                    ax.fill_between(
-                        times,
-                        (values - error)[order],
-                        (values + error)[order],
-                        color=colour,
-                        alpha=0.2,
-                        linewidth=0,
-                    )
-            if math.isfinite(level):
-                ax.axhline(
-                    level,
-                    color="#555555",
-                    linestyle="--",
-                    linewidth=1,
-                    label=f"long run: {level:.6g}",
-                )
-            if ax.get_legend_handles_labels()[0]:
-                # Above the frame, since a sawtooth leaves no free corner.
-                ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
-            ax.set(
-                xlabel=f"$t${unit}",
-                ylabel=name,
-                xscale="log" if times[-1] > _WIDE_SPAN * times[0] > 0 else "linear",
-            )
-            ax.grid(True)
+        figure, axes = panels(len(shown), result.model.name)
+        for ax, panel in zip(axes, shown):
+            _draw_panel(ax, panel, result)
     save_figure(figure, path)
     return figure
 
