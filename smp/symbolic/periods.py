@@ -116,11 +116,8 @@ class Periods:
             else self.calculus.at(self.forms[clock].survival or {}, age, waits)
         )
 
-    def _level(
-        self, subchain: SubordinatedChain, level: Level, solved: list[list[Function]]
-    ) -> list[Function]:
-        """The function v of each state, block by block of states that lead to one another."""
-        calculus, size = self.calculus, len(level.states)
+    def _generator(self, level: Level) -> tuple[Expr, networkx.DiGraph]:
+        size = len(level.states)
         generator, links = sympy.zeros(size, size), networkx.DiGraph()
         links.add_nodes_from(range(size))
         for arrow, source, target in zip(*(part.tolist() for part in level.within)):
@@ -129,6 +126,13 @@ class Periods:
             links.add_edge(source, target)
         for arrow, source in zip(*(part.tolist() for part in level.leaving)):
             generator[source, source] -= self.weight[arrow]
+        return generator, links
+
+    def _feeds(
+        self, subchain: SubordinatedChain, level: Level, solved: list[list[Function]]
+    ) -> tuple[list[list[tuple[Term, Expr]]], list[list[tuple[Expr, Expr]]]]:
+        """What each state gets from the levels above: a density, and pulses at definite ages."""
+        calculus, size = self.calculus, len(level.states)
         inflows: list[list[tuple[Term, Expr]]] = [[] for _ in range(size)]
         pulses: list[list[tuple[Expr, Expr]]] = [
             [(ZERO, ONE)] * (state in level.begins[1]) for state in range(size)
@@ -146,6 +150,15 @@ class Periods:
                     pulses[here] += self._pulses(
                         subchain, inflow.clock, list(inflow.dropped), above
                     )
+        return inflows, pulses
+
+    def _level(
+        self, subchain: SubordinatedChain, level: Level, solved: list[list[Function]]
+    ) -> list[Function]:
+        """The function v of each state, block by block of states that lead to one another."""
+        calculus, size = self.calculus, len(level.states)
+        generator, links = self._generator(level)
+        inflows, pulses = self._feeds(subchain, level, solved)
         values: list[Function] = [{} for _ in range(size)]
         blocks = networkx.condensation(links)
         for block in networkx.topological_sort(blocks):

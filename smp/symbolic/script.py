@@ -19,13 +19,13 @@ from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
 from smp.statespace.binding import compiled
 from smp.statespace.measures import Quantity, counted_arrows, state_values
 from smp.symbolic.checking import real_value
-from smp.symbolic.laws import to_sympy
 from smp.symbolic.notation import Notation
 from smp.symbolic.periods import Periods
 from smp.symbolic.ratios import tidied
 from smp.symbolic.renewal import FAILURE, ChainRow, LongRunFormulas, Namer, mean_time_to_failure
 from smp.symbolic.system import System
 from smp.symbolic.terms import ONE, ZERO, Calculus, NoClosedFormError
+from smp.symbolic.translation import to_sympy
 from smp.symbolic.trees import Expr
 
 
@@ -132,12 +132,11 @@ class Script:
             start: pair[1] for start, pair in rows.items()
         }
 
-    def _row(
-        self, start: int, period: PeriodFormulas, alive: Array | None, stopped: bool
-    ) -> tuple[ChainRow, ChainRow]:
-        graph, symbol = self.graph, self.notation.symbol
-        living = np.ones(graph.size, bool) if alive is None else alive
-        states = [state for state in period.formulas if state < graph.size and living[state]]
+    def _exits(
+        self, period: PeriodFormulas, states: list[int], living: Array
+    ) -> dict[tuple[int, int], tuple[Expr, float]]:
+        """The flows that end a period, by target and source."""
+        graph = self.graph
         ends = np.flatnonzero(
             np.isin(graph.source, states) & (self.structure.renews | ~living[graph.target])
         )
@@ -147,22 +146,13 @@ class Script:
         flows = {
             key: self._flow(period, np.array(arrows)) for key, arrows in sorted(groups.items())
         }
-        flows = {key: flow for key, flow in flows.items() if flow[0] != 0}
-        short, full = (
-            ChainRow(defaultdict(lambda: ZERO), {}, ZERO),
-            ChainRow(defaultdict(lambda: ZERO), {}, ZERO, period.scale),
-        )
-        for (target, source), (value, expected) in flows.items():
-            value = period.scale if len(flows) == 1 else value
-            via, onward = None if source == start else source, target if living[target] else FAILURE
-            short.onward[onward] += self._defined(
-                "probability",
-                partial(symbol, "probability", start, target, via=via, stopped=stopped),
-                period,
-                value,
-                expected,
-            )
-            full.onward[onward] += tidied(value)
+        return {key: flow for key, flow in flows.items() if flow[0] != 0}
+
+    def _stays(
+        self, start: int, period: PeriodFormulas, states: list[int], stopped: bool
+    ) -> dict[int, Expr]:
+        """The symbols for the mean time in each state of a period."""
+        graph, symbol, times = self.graph, self.notation.symbol, {}
         returns = bool(
             (self.structure.carries & (graph.target == start) & np.isin(graph.source, states)).any()
         )
@@ -180,12 +170,33 @@ class Script:
                 period.formulas[state],
                 period.numbers[state],
             )
-            short.times[state], full.times[state] = (
-                ONE if period.scale == 0 else named,
-                tidied(period.formulas[state]),
-            )
+            times[state] = ONE if period.scale == 0 else named
         if period.scale == 0:
             self.definitions[symbol("sojourn", start)] = Definition("sojourn", sympy.oo, np.inf)
+        return times
+
+    def _row(
+        self, start: int, period: PeriodFormulas, alive: Array | None, stopped: bool
+    ) -> tuple[ChainRow, ChainRow]:
+        graph, symbol = self.graph, self.notation.symbol
+        living = np.ones(graph.size, bool) if alive is None else alive
+        states = [state for state in period.formulas if state < graph.size and living[state]]
+        flows = self._exits(period, states, living)
+        short = ChainRow(defaultdict(lambda: ZERO), {}, ZERO)
+        full = ChainRow(defaultdict(lambda: ZERO), {}, ZERO, period.scale)
+        for (target, source), (value, expected) in flows.items():
+            value = period.scale if len(flows) == 1 else value
+            via, onward = None if source == start else source, target if living[target] else FAILURE
+            short.onward[onward] += self._defined(
+                "probability",
+                partial(symbol, "probability", start, target, via=via, stopped=stopped),
+                period,
+                value,
+                expected,
+            )
+            full.onward[onward] += tidied(value)
+        short.times = self._stays(start, period, states, stopped)
+        full.times = {state: tidied(period.formulas[state]) for state in states}
         short.length, full.length = (
             sympy.Add(*short.times.values()),
             tidied(sympy.Add(*(period.formulas[s] for s in states))),

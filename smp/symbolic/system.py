@@ -17,8 +17,9 @@ from smp.model.model import Model, initial_shares
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
 from smp.statespace.space import AT_ONCE
-from smp.symbolic.laws import exact_number, phases_of, rate_of, to_sympy
+from smp.symbolic.laws import phases_of, rate_of
 from smp.symbolic.terms import ONE, NoClosedFormError
+from smp.symbolic.translation import exact_number, to_sympy
 from smp.symbolic.trees import Expr
 
 MOST_STATES = 40
@@ -52,6 +53,42 @@ def system_of(
                 "closed form here; 'smp solve' gives its numbers"
             )
             raise NoClosedFormError(fault(model, timer.path, reason))
+    names = _symbols(model, scope, fixed, substituted)
+    values = {
+        sympy.Symbol(name): exact_number(scope[name])
+        for name in scope
+        if names[name] == sympy.Symbol(name)
+    }
+    unspecified = {
+        index
+        for index, timer in enumerate(space.timers)
+        if not timer.private and timer.name in arbitrary
+    }
+    symbolic = _symbolic_chain(chain, names, unspecified)
+    graph = symbolic.graph
+
+    def in_numbers(expressions: Collection[Expr]) -> np.ndarray:
+        return np.array([float(sympy.S(item).xreplace(values)) for item in expressions]).clip(min=0)
+
+    numeric = Chain(
+        graph, in_numbers(symbolic.weight), chain.laws, in_numbers(symbolic.initial), scope
+    )
+    system = System(model, names, values, symbolic, numeric, unspecified)
+    for clock in [] if graph.is_markov else clocks_to_expand(numeric):
+        if clock in unspecified:
+            raise structure_of(graph).mid_period_refusal(structure_of(graph).mid_period_starts()[0])
+        system.symbolic = expand_clock(system.symbolic, clock, phases_of(system.law(clock), names))
+        system.numeric = expand_clock(system.numeric, clock)
+    if system.numeric.graph.size > 3 * MOST_STATES:
+        raise NotExactError(
+            f"its stages make {system.numeric.graph.size} states, too many to write out"
+        )
+    return system
+
+
+def _symbols(
+    model: Model, scope: Mapping[str, float], fixed: Collection[str], substituted: Collection[str]
+) -> dict[str, Expr]:
     names: dict[str, Expr] = {}
     for name in compiled(model).order:
         definition = model.parameters[name]
@@ -63,17 +100,13 @@ def system_of(
                 if name in fixed or name in substituted
                 else sympy.Symbol(name)
             )
-    values = {
-        sympy.Symbol(name): exact_number(scope[name])
-        for name in scope
-        if names[name] == sympy.Symbol(name)
-    }
+    return names
+
+
+def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[int]) -> Chain:
+    """The arrows that are open for some values of the symbols."""
+    space, model = chain.graph.space, chain.graph.space.model
     weights = space.over_arrows(np.array(_weights(model, names), object))
-    unspecified = {
-        index
-        for index, timer in enumerate(space.timers)
-        if not timer.private and timer.name in arbitrary
-    }
     natures, rates = [], []
     for index, timer in enumerate(space.timers):
         rate = rate_of(parse(timer.law), names)
@@ -93,27 +126,8 @@ def system_of(
     graph, kept = open_graph(
         space, natures, np.array([weight != 0 for weight in weights], bool), np.array(list(shares))
     )
-
-    def in_numbers(expressions: Collection[Expr]) -> np.ndarray:
-        return np.array([float(sympy.S(item).xreplace(values)) for item in expressions]).clip(min=0)
-
-    symbolic = Chain(
-        graph, weights[kept], chain.laws, np.array(list(shares.values()), object), scope
-    )
-    numeric = Chain(
-        graph, in_numbers(symbolic.weight), chain.laws, in_numbers(symbolic.initial), scope
-    )
-    system = System(model, names, values, symbolic, numeric, unspecified)
-    for clock in [] if graph.is_markov else clocks_to_expand(numeric):
-        if clock in unspecified:
-            raise structure_of(graph).mid_period_refusal(structure_of(graph).mid_period_starts()[0])
-        system.symbolic = expand_clock(system.symbolic, clock, phases_of(system.law(clock), names))
-        system.numeric = expand_clock(system.numeric, clock)
-    if system.numeric.graph.size > 3 * MOST_STATES:
-        raise NotExactError(
-            f"its stages make {system.numeric.graph.size} states, too many to write out"
-        )
-    return system
+    initial = np.array(list(shares.values()), object)
+    return Chain(graph, weights[kept], chain.laws, initial, chain.scope)
 
 
 def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:
