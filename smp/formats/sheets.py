@@ -5,20 +5,15 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
-import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO
 
 from smp.errors import Fault, ModelError, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
-from smp.formats.files import MOST_BYTES
 from smp.formats.reader import checked
+from smp.formats.workbooks import Lines, Spanned, sheets_of
 from smp.model.model import Model
 from smp.model.parts import State
-
-Lines = list[tuple[int, list[str]]]
 
 _COLUMNS = {
     "from": ("from", "source", "from state", "state from"),
@@ -36,7 +31,6 @@ _COLUMNS = {
 }
 _HEADINGS = {heading: column for column, headings in _COLUMNS.items() for heading in headings}
 _NUMBERS = ("rate", "probability", "law", "clock", "holding")
-_MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
 # What people write in a cell that does not apply.
 _BLANK = re.compile(r"n[/.]?\s?a\.?|none|null|nan|[-–—−]+", re.IGNORECASE)
 _UNIT_OF_A_STATE = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
@@ -101,7 +95,7 @@ def read_csv(text: str, file: str) -> Model:
 def read_xlsx(data: bytes, file: str) -> Model:
     try:
         sheets = [
-            (name, rows) for name, rows in _sheets(data, file) if _header_place(rows) is not None
+            (name, rows) for name, rows in sheets_of(data, file) if _header_place(rows) is not None
         ]
     except ModelError:
         raise
@@ -119,60 +113,6 @@ def read_xlsx(data: bytes, file: str) -> Model:
     return _Table(sheets[0][1], file, "").model()
 
 
-def _sheets(data: bytes, file: str) -> Iterator[tuple[str, Lines]]:
-    import openpyxl
-
-    if (
-        sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        > 4 * MOST_BYTES
-    ):
-        raise ModelError(Fault(f"a workbook may unpack to {4 * MOST_BYTES // 10**6} MB", file))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        books = [
-            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only)
-            for only in (True, False)
-        ]
-        for values, formulas in zip(*(book.worksheets for book in books)):
-            values.reset_dimensions()
-            formulas.reset_dimensions()
-            lines = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True))
-            rows = [(n, list(map(_cell, *line))) for n, line in enumerate(lines, 1)]
-            _fill_merged(rows, values._get_source())
-            yield values.title, rows
-
-
-class _Spanned(str):
-    """The text of a merged cell, in one of the further cells that it covers."""
-
-
-def _fill_merged(rows: Lines, sheet: IO[bytes]) -> None:
-    """A merged cell holds for all that it spans. openpyxl's streaming reader leaves merges out."""
-    from openpyxl.utils.cell import range_boundaries
-
-    width = max((len(cells) for _, cells in rows), default=0)
-    with sheet:
-        spans = _MERGED.findall(sheet.read())
-    for left, top, right, bottom in (range_boundaries(span.decode()) for span in spans):
-        covered = [cells for _, cells in rows[top - 1 : bottom]]
-        if covered and left <= len(covered[0]):
-            text, right = covered[0][left - 1], min(right, width)
-            for cells in covered:
-                cells += [""] * (right - len(cells))
-                cells[left - 1 : right] = [_Spanned(text)] * (right - left + 1)
-            covered[0][left - 1] = text
-
-
-def _cell(value: object, formula: object) -> str:
-    if value is None:
-        return "" if formula is None else "#UNCALCULATED FORMULA"
-    return (
-        f"#DATE {value}"
-        if hasattr(value, "isoformat")
-        else str(value).removesuffix(".0" * isinstance(value, float))
-    )
-
-
 def _is_row_of_units(record: dict[str, str]) -> bool:
     ends = [record.get(end, "-").lower() for end in ("from", "to")]
     has_no_states = all(_BLANK.fullmatch(end) or _UNIT_OF_A_STATE.match(end) for end in ends)
@@ -187,7 +127,7 @@ class _Table:
         self.result = Model(next((t for t in titles if not t.startswith("sep=")), Path(file).stem))
         self.result._file = file
         line, header = rows[place]
-        header = ["" if isinstance(cell, _Spanned) else cell for cell in header]
+        header = ["" if isinstance(cell, Spanned) else cell for cell in header]
         columns = [self._column(line, cell) for cell in header]
         for column in sorted({c for c in columns if c and columns.count(c) > 1}):
             self.note(line, f"the column '{column}' is given twice; keep one")
@@ -206,7 +146,7 @@ class _Table:
     ) -> Iterator[tuple[int, dict[str, str]]]:
         width = max(number for number, cell in enumerate(header, 1) if cell.strip())
         for line, cells in rows:
-            if any(cell.strip() and not isinstance(cell, _Spanned) for cell in cells[width:]):
+            if any(cell.strip() and not isinstance(cell, Spanned) for cell in cells[width:]):
                 self.note(
                     line,
                     "this row has more cells than the header; put quotes round a law or a number "
@@ -218,7 +158,7 @@ class _Table:
                     for column, cell, heading in zip(columns, cells, header)
                     if column
                     and cell.strip()
-                    and not (isinstance(cell, _Spanned) and cell == heading)
+                    and not (isinstance(cell, Spanned) and cell == heading)
                 }
                 # A state may well be called "none".
                 record = {
@@ -286,9 +226,7 @@ class _Table:
         text = text.replace(";", ",")
         return f"({text[:-1].strip()})/100" if text.endswith("%") else text
 
-    def model(self) -> Model:
-        model, statuses = self.result, dict[str, tuple[int, str]]()
-        drawn = {r.get("from") for _, r in self.rows if "law" in r and "probability" in r}
+    def _sound_rows(self) -> list[tuple[int, dict[str, str]]]:
         arrows = []
         for line, record in self.rows:
             spoilt = [
@@ -310,7 +248,13 @@ class _Table:
                 self.note(line, "this row needs a rate, a law or a probability")
             else:
                 arrows.append((line, record))
-                self._statuses(line, record, statuses)
+        return arrows
+
+    def model(self) -> Model:
+        model, statuses, arrows = self.result, dict[str, tuple[int, str]](), self._sound_rows()
+        drawn = {r.get("from") for _, r in self.rows if "law" in r and "probability" in r}
+        for line, record in arrows:
+            self._statuses(line, record, statuses)
         for name in dict.fromkeys(clean_name(r[end]) for _, r in arrows for end in ("from", "to")):
             line, status = statuses.get(name, (1, "up"))
             try:

@@ -82,68 +82,70 @@ class Descent(Search):
 
     def _polished(self, start: Place) -> Place:
         """A local search in all continuous parameters at once, which can follow a constraint."""
-        from scipy.optimize import minimize
-
         free = [
             k for k, span in enumerate(self.ranges) if not span.whole and math.isfinite(start[k])
         ]
         if self.noisy or not free or not np.isfinite(self.rows[start].values).all():
             return start
-        low, high = np.array([(self.ranges[k].low, self.ranges[k].high) for k in free]).T
         best = start
         for _ in range(4):
-            centre = np.array([best[k] for k in free])
-            scale = np.where(centre != 0, np.abs(centre), np.minimum(high - low, 1) / 100 + TINY)
-
-            def place_of(z: Array, centre: Array = centre, scale: Array = scale) -> Place:
-                moved = dict(zip(free, np.clip(centre + scale * z, low, high).tolist()))
-                return tuple(moved.get(k, x) for k, x in enumerate(start))
-
-            def measured(z: Array) -> Array:
-                values = self.rows[self.visit([place_of(z)])[0]].values * np.append(
-                    self.sign, np.ones(len(self.evaluator.names) - 1)
-                )
-                return np.where(
-                    np.isfinite(values), values, np.append(_WALL, np.full(len(values) - 1, -_WALL))
-                )
-
-            def slopes(z: Array, scale: Array = scale) -> Array:
-                pairs = [(z + step, z - step) for step in _SLOPE_STEP * np.eye(len(z))]
-                self.visit(place_of(side) for pair in pairs for side in pair)
-                gaps = [
-                    (place_of(pair[0])[k] - place_of(pair[1])[k]) / size or 1
-                    for pair, k, size in zip(pairs, free, scale)
-                ]
-                return np.array(
-                    [(measured(a) - measured(b)) / gap for (a, b), gap in zip(pairs, gaps)]
-                ).T
-
-            zero = np.zeros(len(free))
-            units = np.abs(slopes(zero)).max(axis=1) + _FLAT * np.abs(measured(zero)) + TINY
-            constraints = {
-                "type": "ineq",
-                "fun": lambda z, u=units: measured(z)[1:] / u[1:] - _INSIDE,
-                "jac": lambda z, u=units: slopes(z)[1:] / u[1:, None],
-            }
-            found = minimize(
-                lambda z, u=units: measured(z)[0] / u[0],
-                zero,
-                jac=lambda z, u=units: slopes(z)[0] / u[0],
-                method="SLSQP",
-                bounds=list(
-                    zip(
-                        np.maximum(
-                            (low - centre) / scale,
-                            np.where(centre * low >= 0, -_MOST_SHRINKAGE, -30) - (centre == 0),
-                        ),
-                        np.minimum((high - centre) / scale, 30),
-                    )
-                ),
-                constraints=[constraints] if len(units) > 1 else [],
-                options={"ftol": _CONVERGED, "maxiter": 40},
-            )
-            place, before = self.visit([place_of(found.x)])[0], best
-            best = min(best, place, key=self.key)
+            before, best = best, min(best, _Neighbourhood(self, best, free).best(), key=self.key)
             if self.no_worse(before, best):
                 break
         return best
+
+
+class _Neighbourhood:
+    """The places near one, in coordinates z of about unit size, for SLSQP (Kraft, 1988)."""
+
+    def __init__(self, search: Search, place: Place, free: list[int]) -> None:
+        self.search, self.place, self.free = search, place, free
+        self.low, self.high = np.array(
+            [(search.ranges[k].low, search.ranges[k].high) for k in free]
+        ).T
+        self.centre = np.array(place)[free]
+        at_zero = np.minimum(self.high - self.low, 1) / 100 + TINY
+        self.scale = np.where(self.centre != 0, np.abs(self.centre), at_zero)
+
+    def _at(self, z: Array) -> Place:
+        place = np.array(self.place)
+        place[self.free] = np.clip(self.centre + self.scale * z, self.low, self.high)
+        return tuple(place.tolist())
+
+    def _measured(self, z: Array) -> Array:
+        """The objective, and then the slacks."""
+        values = self.search.rows[self.search.visit([self._at(z)])[0]].values.copy()
+        values[0] *= self.search.sign
+        return np.where(
+            np.isfinite(values), values, np.where(np.arange(len(values)), -_WALL, _WALL)
+        )
+
+    def _slopes(self, z: Array) -> Array:
+        pairs = [(z + step, z - step) for step in _SLOPE_STEP * np.eye(len(z))]
+        self.search.visit(self._at(side) for pair in pairs for side in pair)
+        gaps = np.array([self._at(a)[k] - self._at(b)[k] for (a, b), k in zip(pairs, self.free)])
+        rises = np.array([self._measured(a) - self._measured(b) for a, b in pairs]).T
+        return np.asarray(rises / np.where(gaps != 0, gaps / self.scale, 1))
+
+    def best(self) -> Place:
+        from scipy.optimize import minimize
+
+        centre, zero = self.centre, np.zeros(len(self.free))
+        units = np.abs(self._slopes(zero)).max(axis=1) + _FLAT * np.abs(self._measured(zero)) + TINY
+        constraints = {
+            "type": "ineq",
+            "fun": lambda z: self._measured(z)[1:] / units[1:] - _INSIDE,
+            "jac": lambda z: self._slopes(z)[1:] / units[1:, None],
+        }
+        least = np.where(centre * self.low >= 0, -_MOST_SHRINKAGE, -30) - (centre == 0)
+        low, high = (self.low - centre) / self.scale, (self.high - centre) / self.scale
+        found = minimize(
+            lambda z: self._measured(z)[0] / units[0],
+            zero,
+            jac=lambda z: self._slopes(z)[0] / units[0],
+            method="SLSQP",
+            bounds=list(zip(np.maximum(low, least), np.minimum(high, 30))),
+            constraints=[constraints] if len(units) > 1 else [],
+            options={"ftol": _CONVERGED, "maxiter": 40},
+        )
+        return self.search.visit([self._at(found.x)])[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,7 @@ class _Finder:
     def __init__(self, search: Search) -> None:
         self.search, self.span = search, search.ranges[0]
         self.tangents: dict[Place, float] = {}  # each with the error of its position
+        self.warnings: list[str] = []
 
     def side(self, place: Place) -> int:
         """The sign of the difference, or 0 where its error hides that."""
@@ -99,61 +101,46 @@ class _Finder:
 
     def found(self) -> tuple[str, list[float], list[float], list[float], list[str], list[str]]:
         """The method, the roots, their errors, the jumps, the side between each, and warnings."""
-        rows, everything = self.search.rows, self.line()
-        line = [place for place in everything if not np.isnan(rows[place].values[0])]
-        failed = [place for place in everything[1:-1] if np.isnan(rows[place].values[0])]
-        if not line:
-            raise ModelError(
-                "no point in the range could be evaluated: "
-                f"{rows[everything[0]].failure or 'the condition is undefined'}"
-            )
-        warnings = (
-            [
-                f"{len(failed)} values between {failed[0][0]:g} and {failed[-1][0]:g} were "
-                "passed over: "
-                f"{rows[failed[0]].failure or 'the condition is undefined there'}"
-            ]
-            if failed
-            else []
-        )
+        line, roots, jumps = self._defined(), list[tuple[float, float]](), list[float]()
         signed = [k for k, place in enumerate(line) if self.side(place)]
-        roots: list[tuple[float, float]] = []
-        jumps: list[float] = []
-        for before, after in zip([-1, *signed], [*signed, len(line)]):
-            level = line[before + 1 : after]
-            if (
-                before >= 0
-                and after < len(line)
-                and self.side(line[before]) != self.side(line[after])
-            ):
+        for before, after in pairwise([-1, *signed, len(line)]):
+            is_inside = before >= 0 and after < len(line)
+            if is_inside and self.side(line[before]) != self.side(line[after]):
                 root, error, is_jump = self.crossing(line[before][0], line[after][0])
                 jumps.append(root) if is_jump else roots.append((root, error))
-            elif level and not self.search.noisy:
-                # It meets zero without crossing: at a tangent, at an end, or over a stretch.
-                nearest = min(level, key=lambda place: abs(rows[place].values[0]))[0]
-                width = level[-1][0] - level[0][0] if len(level) > 1 else 0.0
-                if width <= _POINT * max(
-                    abs(nearest), min(abs(self.span.usual), HUGE) * _POINT
-                ) and math.isfinite(nearest):
-                    roots.append((nearest, max(width, *(self.tangents.get(p, 0) for p in level))))
-                else:
-                    warnings.append(
-                        f"the two sides cannot be told apart from {level[0][0]:g} to "
-                        f"{level[-1][0]:g}"
-                    )
+            elif after > before + 1 and not self.search.noisy:
+                roots += self._touching(line[before + 1 : after])
         cuts, sides = sorted([*(root for root, _ in roots), *jumps]), []
-        for low, high in zip([-np.inf, *cuts], [*cuts, np.inf]):
+        for low, high in pairwise([-np.inf, *cuts, np.inf]):
             seen = [self.side(line[k]) for k in signed if low < line[k][0] < high]
             sides.append({1: "above", -1: "below", 0: "equal"}[seen[0] if seen else 0])
-        method = rows[line[len(line) // 2]].method
-        return (
-            method,
-            [root for root, _ in roots],
-            [error for _, error in roots],
-            jumps,
-            sides,
-            warnings,
-        )
+        method = self.search.rows[line[len(line) // 2]].method
+        return method, [r for r, _ in roots], [e for _, e in roots], jumps, sides, self.warnings
+
+    def _defined(self) -> list[Place]:
+        """The places of the line that have a value."""
+        rows, everything = self.search.rows, self.line()
+        line = [place for place in everything if not np.isnan(rows[place].values[0])]
+        if not line:
+            reason = rows[everything[0]].failure or "the condition is undefined"
+            raise ModelError(f"no point in the range could be evaluated: {reason}")
+        if failed := [place for place in everything[1:-1] if np.isnan(rows[place].values[0])]:
+            self.warnings.append(
+                f"{len(failed)} values between {failed[0][0]:g} and {failed[-1][0]:g} were passed "
+                f"over: {rows[failed[0]].failure or 'the condition is undefined there'}"
+            )
+        return line
+
+    def _touching(self, level: list[Place]) -> list[tuple[float, float]]:
+        """Zero is met without being crossed: at a tangent, at an end, or over a stretch."""
+        nearest = min(level, key=lambda place: abs(self.search.rows[place].values[0]))[0]
+        (first,), (last,) = level[0], level[-1]
+        width = last - first if len(level) > 1 else 0.0
+        size = max(abs(nearest), min(abs(self.span.usual), HUGE) * _POINT)
+        if width <= _POINT * size and math.isfinite(nearest):
+            return [(nearest, max(width, *(self.tangents.get(place, 0) for place in level)))]
+        self.warnings.append(f"the two sides cannot be told apart from {first:g} to {last:g}")
+        return []
 
     def crossing(self, low: float, high: float) -> tuple[float, float, bool]:
         """The point between two of opposite sides, its error, and whether the value jumps there."""
