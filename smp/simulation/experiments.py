@@ -16,7 +16,8 @@ from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import GROUPS
-from smp.simulation.simulator import GroupRun, Job, Simulator, run_job
+from smp.simulation.jobs import GroupRun, Job, run_job
+from smp.simulation.simulator import Simulator
 from smp.workers import in_order
 
 MOST_GROWTH = 50.0
@@ -51,23 +52,12 @@ class Session:
         simulator = self.simulator
         self.experiments += 1
         shape = (bins, int(simulator.tables.state_class.max()) + 1, simulator.counters, sums)
+        model = simulator.tables, simulator.arguments, simulator.buffered
         seed, when = (
             (self.effort.seed or 0, self.experiments),
             np.zeros(0) if times is None else times,
         )
-        return Job(
-            simulator.tables,
-            simulator.arguments,
-            simulator.buffered,
-            seed,
-            mode,
-            1,
-            0,
-            0.0,
-            when,
-            variant,
-            shape,
-        )
+        return Job(*model, seed, mode, 1, 0, 0.0, when, variant, shape)
 
     def time_per_event(self) -> float:
         """From a pilot run, which also finds whether the closed classes can be reached."""

@@ -1,11 +1,9 @@
-"""A chain as tables for the event loop, and one call of that loop."""
+"""A chain as tables for the event loop."""
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,128 +14,17 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.laws import catalog
 from smp.laws.base import Law
-from smp.laws.text import arguments_of, build_law
+from smp.laws.text import arguments_of
 from smp.linalg.connectivity import closed_classes, reachable
 from smp.model.faults import Faults
 from smp.model.model import events_of
 from smp.model.parts import FAILED, UP
 from smp.simulation import codes
-from smp.simulation.codes import Machine, Tables, Tally
+from smp.simulation.codes import Tables
+from smp.simulation.jobs import Dependent, GroupRun
 from smp.statespace.graph import Chain
 
-_BUFFER = 2048
 _COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states
-_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
-_CALLBACK_EVENTS = 1000  # what a value drawn singly in Python counts for in the budget
-
-
-class Dependent(NamedTuple):
-    """A law that Python must build anew for each draw."""
-
-    text: str
-    scope: Scope
-    clocks: list[str]
-
-    def given(self, lengths: Array) -> Law:
-        return build_law(
-            parse(self.text),
-            self.scope,
-            self.text,
-            lambda call: float(lengths[self.clocks.index(call.parts[0].text)]),
-        )
-
-
-class Job(NamedTuple):
-    """One group's share of an experiment. It holds all that a worker needs."""
-
-    tables: Tables
-    arguments: Array
-    buffered: dict[int, Law | Dependent]
-    seed: tuple[int, ...]
-    mode: int
-    replications: int
-    event_limit: int
-    length: float
-    times: Array | Law  # a law gives each replication its own time
-    variant: int
-    shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
-
-
-class GroupRun(NamedTuple):
-    tally: Tally
-    registers: Array
-    lengths: Array  # each clock's last length
-
-
-def run_job(job: Job) -> GroupRun:
-    from smp.simulation.loop import run
-
-    count, sequence = len(job.arguments), np.random.SeedSequence(job.seed)
-    buffer_of = np.zeros(count, np.int64)
-    buffer_of[list(job.buffered)] = np.arange(len(job.buffered))
-    machine = Machine(
-        np.zeros(6, np.int64),
-        np.zeros((3, count)),
-        np.zeros((3, count)),
-        job.arguments.copy(),
-        np.zeros(count + 2, np.uint64),
-        np.empty((len(job.buffered), _BUFFER)),
-        buffer_of,
-        np.zeros(len(job.buffered), np.int64),
-        np.zeros(len(job.tables.program) + 1),
-    )
-    machine.registers[codes.EVENT_LIMIT] = job.event_limit
-    generators: dict[int, np.random.Generator] = {}
-    raised: list[BaseException] = []
-
-    def refill(clock: int) -> int:
-        law, size = job.buffered[clock], _BUFFER
-        if clock not in generators:
-            generators[clock] = np.random.default_rng([*job.seed, clock + 1])
-        try:
-            if isinstance(law, Dependent):
-                law, size = law.given(machine.clocks[2]), 1
-                machine.registers[codes.EVENT_LIMIT] -= _CALLBACK_EVENTS
-            machine.buffers[buffer_of[clock], :size] = law.sample(generators[clock], size)
-        except BaseException as error:  # nothing may unwind through compiled code
-            raised.append(error)
-            machine.buffers[buffer_of[clock], 0], size = np.nan, 1
-        return size
-
-    bins, classes, counters, sums = job.shape
-    tally = Tally(
-        np.zeros((bins, classes)),
-        np.zeros((bins, classes)),
-        np.zeros((bins, counters)),
-        np.zeros(sums),
-    )
-    seeds, callback, rng = (
-        sequence.generate_state(1, np.uint64),
-        _CALLBACK(refill),
-        np.random.default_rng(sequence),
-    )
-    step = 2**16 if isinstance(job.times, Law) else job.replications
-    for done in range(0, job.replications, step):
-        some = min(step, job.replications - done)
-        times = job.times.sample(rng, some) if isinstance(job.times, Law) else job.times
-        if machine.registers[codes.STATUS] == codes.RUNNING:
-            run(
-                job.tables,
-                machine,
-                tally,
-                callback,
-                job.mode,
-                some,
-                seeds,
-                float(job.length),
-                times,
-                job.variant,
-            )
-    if raised and not isinstance(raised[0], ModelError):
-        raise raised[0]
-    if job.mode != codes.PILOT:
-        machine.registers[codes.EVENTS] += job.event_limit - machine.registers[codes.EVENT_LIMIT]
-    return GroupRun(tally, machine.registers, machine.clocks[2])
 
 
 def firings_by_event(counts: Array) -> Array:
