@@ -1,24 +1,28 @@
-"""Type names for arrays, and two small operations that numpy lacks."""
+"""Type names for arrays, and a few small operations that numpy lacks."""
 
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Indices: TypeAlias = NDArray[np.integer[Any]]  # and any other whole numbers
+Mask: TypeAlias = NDArray[np.bool_]
+Inexact: TypeAlias = NDArray[np.inexact[Any]]  # real or complex
+StateValues: TypeAlias = NDArray[Any]  # a mask of states, or a number for each
 # A float, or an array of them that broadcasts; numpy's own types cannot say this usefully.
 Numbers: TypeAlias = Any
 # A scipy.sparse array, for which SciPy ships no types.
 Sparse: TypeAlias = Any
 
 
-def copies(counts: Array) -> tuple[Array, Array]:
+def copies(counts: Indices) -> tuple[Indices, Indices]:
     """For items with these numbers of copies: each copy's item and its number."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
-def add_columns(table: Array, values: Array, *places: Array) -> None:
+def add_columns(table: Floats, values: Floats, *places: Indices) -> None:
     """Add each row of `values` into that row of `table`, summing those that share a place."""
     where: Any = (slice(None), *places)
     np.add.at(table, where, values)
@@ -38,3 +42,8 @@ def plain_data(value: Any, flat: bool = False) -> Any:
 def as_mapping(value: Any) -> dict[Any, Any]:
     """A mapping, a Series or None as a dict. pandas refuses to say whether a Series is empty."""
     return {} if value is None else dict(value.items() if hasattr(value, "items") else value)
+
+
+def sums_by(groups: Indices, values: Floats | Mask, count: int = 0) -> Floats:
+    """The sum of the values in each of at least `count` groups."""
+    return np.asarray(np.bincount(groups, values, count), float)

@@ -23,7 +23,7 @@ _QUIET_SECONDS = 1.0
 _LOG_SECONDS = 10.0
 
 
-def json_text(data: Any) -> str:
+def json_text(data: object) -> str:
     return json.dumps(data, indent=2, allow_nan=False)
 
 
@@ -72,12 +72,12 @@ def wrote(path: object) -> None:
     typer.echo(f"Wrote {path}", err=True)
 
 
-def export(result: Any, path: str | None) -> None:
+def export(result: Displayed, path: str | None) -> None:
     if path is None:
         return
     if path.lower().endswith(".json"):
         write_atomically(path, json_text(result.to_dict()) + "\n")
-    else:
+    elif hasattr(result, "to_csv"):
         result.to_csv(path)
     wrote(path)
 

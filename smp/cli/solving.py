@@ -9,16 +9,7 @@ import typer
 
 import smp
 from smp.cli import options as o
-from smp.cli.options import (
-    PLOTS,
-    SIMULATING,
-    SOLVING,
-    TABLES,
-    Shared,
-    number,
-    option,
-    sharing,
-)
+from smp.cli.options import PLOTS, SIMULATING, SOLVING, TABLES, Shared, number, option, sharing
 from smp.cli.output import check_destination, export, show, warn, wrote
 from smp.formats.files import write_atomically
 from smp.tables import legible

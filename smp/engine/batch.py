@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.engine.regeneration.points import structure_of
 from smp.laws.base import Law, stack
 from smp.statespace.graph import Chain
@@ -39,7 +39,7 @@ class Batch:
             if all((law := chain.laws[clock]) and law.has_exact_mean for chain in self.chains)
         )
 
-    def first_rows(self) -> Array:
+    def first_rows(self) -> Floats:
         """The initial distribution over the starts."""
         shares = np.zeros((len(self), len(self.structure.starts)))
         shares[:, self.structure.row[self.graph.starts]] = self.initial

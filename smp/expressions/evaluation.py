@@ -11,7 +11,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Indices, Numbers
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import identity, worked_out
 from smp.expressions.syntax import Node, excerpt, parse
@@ -220,7 +220,7 @@ def _whole_if_nearly(node: Node, scope: Scope, value: Numbers) -> Numbers:
     return _in_decimals(node, scope, close, lambda: value, value)
 
 
-def whole_numbers(node: Node, scope: Scope, values: Array) -> Array:
+def whole_numbers(node: Node, scope: Scope, values: Floats) -> Floats:
     """The values of an expression, made whole where only rounding keeps them from it."""
     nearest = np.round(values)
     close = (values != nearest) & (abs(values - nearest) < MARGIN * abs(nearest))
@@ -259,7 +259,7 @@ def _in_decimals(
     return rough[()]
 
 
-def _distinct_cases(columns: list[Array]) -> tuple[Array, Array]:
+def _distinct_cases(columns: list[Floats]) -> tuple[Indices, Indices]:
     """One row of each distinct kind, and the kind of each row."""
     if not columns or any(column.dtype == np.object_ for column in columns):
         every = np.arange(len(columns[0]) if columns else 1)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from smp.errors import Fault, ModelError
@@ -70,6 +71,11 @@ def as_plain(text: str) -> str:
 
 def axis_name(name: str) -> str:
     return "MTSF" if name == "mtsf" else as_marked(symbol(name))
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The whole figure, also where the axes stand in a subfigure."""
+    return ax.figure.figure
 
 
 def rendered(figure: Figure, suffix: str) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Sparse, plain_data
+from smp.arrays import Sparse, plain_data, sums_by
 from smp.errors import ModelError, listing
 from smp.expressions.syntax import clean_name
 from smp.model.model import Model
@@ -83,7 +83,7 @@ def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
     model, names, table = _with_states(generator, statuses, name)
     moving = (table.row != table.col) & (table.data != 0)
     outflow, diagonal = (
-        np.bincount(table.row[moving], table.data[moving], len(names)),
+        sums_by(table.row[moving], table.data[moving], len(names)),
         table.diagonal(),
     )
     wrong = np.flatnonzero(np.abs(outflow + diagonal) > SHARE_ROUNDING * outflow)
@@ -102,7 +102,7 @@ def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
 
 def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> Model:
     model, names, table = _with_states(matrix, statuses, name)
-    totals = np.bincount(table.row, table.data, len(names))
+    totals = sums_by(table.row, table.data, len(names))
     for state in np.flatnonzero((totals != 0) & (np.abs(totals - 1) > SHARE_ROUNDING)):
         raise ModelError(
             f"the row of state '{names[state]}' sums to {totals[state]:.10g}; make it sum to 1"

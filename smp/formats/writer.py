@@ -89,7 +89,7 @@ def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
     )
 
 
-def _json(data: Any, indent: int | None = None) -> str:
+def _json(data: object, indent: int | None = None) -> str:
     text = json.dumps(data, ensure_ascii=False, indent=indent)
     return _UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
@@ -99,7 +99,7 @@ def json_text(model: Model) -> str:
     return _json(model_data(model, name_initial=True), 2) + "\n"
 
 
-def _flow(value: Any) -> str:
+def _flow(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_flow(key)}: {_flow(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):

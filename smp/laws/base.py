@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Indices, Numbers
 from smp.laws.domains import Forms
 from smp.rounding import EPSILON, LONGEST, TINY
 
@@ -22,17 +22,17 @@ _UPPER_TAILS = np.array([0.5, 1e-2, 1e-7, 1e-19, 1e-45, 1e-120, 1e-300])
 _WIDEST_SPAN = 1e100
 
 
-Phases = tuple[Array, Array, Array]  # initial shares, rates between stages, exit rates
+Phases = tuple[Floats, Floats, Floats]  # initial shares, rates between stages, exit rates
 Formula = Callable[..., Numbers]
 
 
 class Outline(NamedTuple):
     """Where a law's mass lies, a row for each law of a batch, for placing quadrature panels."""
 
-    anchors: Array
-    offsets: Array  # with `anchors`, quantiles from the far left tail to the far right
-    reach: Array  # beyond this the law adds nothing to its own mean
-    end: Array  # beyond this it has no mass, or only a power tail
+    anchors: Floats
+    offsets: Floats  # with `anchors`, quantiles from the far left tail to the far right
+    reach: Floats  # beyond this the law adds nothing to its own mean
+    end: Floats  # beyond this it has no mass, or only a power tail
 
 
 class Law:
@@ -48,29 +48,29 @@ class Law:
     has_density = True
     has_exact_mean = True  # else the engine integrates for it, with an error estimate
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         """P(X > t)."""
         raise NotImplementedError
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         """The density of the continuous part."""
         return np.zeros(np.broadcast(anchor, offset).shape)
 
-    def mass(self, time: Array) -> Array:
+    def mass(self, time: Floats) -> Floats:
         """P(X = t)."""
         return np.zeros(time.shape)
 
     def mean(self) -> Numbers:
         raise NotImplementedError
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         """Atoms, support ends and corners, a row for each law; those past `limit` may be absent."""
         raise NotImplementedError
 
     def outline(self) -> Outline:
         raise NotImplementedError
 
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
         raise NotImplementedError
 
     def rate(self) -> float | None:
@@ -89,7 +89,7 @@ class Law:
         """Whether the clock may fire and may also run for ever."""
         return False
 
-    def take(self, rows: Array) -> Law:
+    def take(self, rows: Indices) -> Law:
         """The batch made of these rows. A single law serves every row."""
         return self
 
@@ -117,7 +117,7 @@ class Family(Law):
     _mean: Formula
     _upper: Formula  # of a tail: roughly the x with P(X > x) = tail
 
-    def _lower(self, tail: Array, *arguments: Any, **_: Any) -> Numbers:
+    def _lower(self, tail: Floats, *arguments: Any, **_: Any) -> Numbers:
         """Roughly the x with P(X <= x) = tail. Left at 0 by a density that is smooth there."""
         return 0 * tail
 
@@ -127,19 +127,19 @@ class Family(Law):
     def _sample(self, rng: np.random.Generator, count: int, *arguments: Any, **_: Any) -> Numbers:
         return self._upper(1 - rng.random(count), *arguments)
 
-    def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Array, list[Numbers]]:
+    def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Floats, list[Numbers]]:
         if not self._is_batch:
             return np.asarray((anchor - self.shift) + offset), list(self.arguments)
         ndim = max(np.ndim(anchor), np.ndim(offset))
         x = np.asarray((anchor - column(self.shift, ndim)) + offset)
         return x, [column(argument, ndim) for argument in self.arguments]
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         x, arguments = self._aligned(anchor, offset)
         with np.errstate(all="ignore"):
             return np.where(x > 0, self._survival(x, *arguments), 1.0)
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         x, arguments = self._aligned(anchor, offset)
         with np.errstate(all="ignore"):
             values = self._density(x, *arguments)
@@ -150,7 +150,7 @@ class Family(Law):
         with np.errstate(all="ignore"):
             return self._mean(*self.arguments) + self.shift
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         return np.reshape(self.shift, (-1, 1))
 
     def outline(self) -> Outline:
@@ -174,10 +174,10 @@ class Family(Law):
             anchors, offsets + 0 * anchors, reach + self.shift, upper[:, -1] + self.shift
         )
 
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return np.asarray(self._sample(rng, count, *self.arguments) + self.shift, float)
 
-    def take(self, rows: Array) -> Self:
+    def take(self, rows: Indices) -> Self:
         if not self._is_batch:
             return self
 
@@ -195,32 +195,32 @@ class SeparateLaws(Law):
         self.has_atoms = any(law.has_atoms for law in laws)
         self.has_density = any(law.has_density for law in laws)
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         rows = zip(self.laws, *np.broadcast_arrays(anchor, offset))
         return np.array([law.survival(a, o) for law, a, o in rows])
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         rows = zip(self.laws, *np.broadcast_arrays(anchor, offset))
         return np.array([law.density(a, o) for law, a, o in rows])
 
-    def mass(self, time: Array) -> Array:
+    def mass(self, time: Floats) -> Floats:
         return np.array([law.mass(t) for law, t in zip(self.laws, time)])
 
-    def mean(self) -> Array:
+    def mean(self) -> Floats:
         return np.array([law.mean() for law in self.laws])
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         return _padded([law.breaks(limit) for law in self.laws])
 
     def outline(self) -> Outline:
         anchors, offsets, reach, end = zip(*(law.outline() for law in self.laws))
         return Outline(_padded(anchors), _padded(offsets), np.hstack(reach), np.hstack(end))
 
-    def take(self, rows: Array) -> Law:
+    def take(self, rows: Indices) -> Law:
         return SeparateLaws([self.laws[row] for row in rows])
 
 
-def _padded(rows: Sequence[Array]) -> Array:
+def _padded(rows: Sequence[Floats]) -> Floats:
     table = np.zeros((len(rows), max(row.size for row in rows)))
     for line, row in zip(table, rows):
         line[: row.size] = row.ravel()
@@ -256,19 +256,19 @@ class Never(Law):
 
     has_density = False
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return np.ones(np.broadcast(anchor, offset).shape)
 
     def mean(self) -> float:
         return np.inf
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         return np.zeros((1, 0))
 
     def outline(self) -> Outline:
         return outline_to(np.inf)
 
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return np.full(count, np.inf)
 
     def rate(self) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.errors import ModelError
 from smp.rounding import SHARE_ROUNDING
 
@@ -29,7 +29,7 @@ SHARES = CHANCE._replace(depth=1)
 LAWS = Domain(lambda _: True, "laws", 1)
 
 
-def summing_to_one(name: str, shares: Array) -> Array:
+def summing_to_one(name: str, shares: Floats) -> Floats:
     if abs(shares.sum() - 1) > SHARE_ROUNDING:
         raise ModelError(f"{name} sum to {shares.sum():.10g}; make them sum to 1")
     return np.asarray(shares / shares.sum())

@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.errors import ModelError, nearest
 from smp.laws.base import Family, Law
 from smp.laws.objects import OBJECT_PREFIX, argument_names, is_whole, kept_object
@@ -24,6 +24,9 @@ _BULK = np.array([1e-3, 0.5, 1 - 1e-3])  # the quantiles from which a tail table
 _NO_MEAN = 1 + MARGIN  # a tail whose measured power is no more than this has no finite mean
 _DEEPEST_INVERSE = 1e-10  # the least tail for which SciPy's isf is trusted
 _SPENT = 1e-30  # what a mass may add to the second moment, where a law is cut off
+
+
+Frozen: TypeAlias = Any  # a distribution with its arguments; SciPy ships no types
 
 
 def scipy_family(name: str) -> Any:
@@ -105,7 +108,7 @@ class ScipyContinuous(Family):
                 self.has_atoms = True
                 self.width *= 1 - _SLIVER
 
-    def _formula(self, x: Array) -> Array:
+    def _formula(self, x: Floats) -> Floats:
         """SciPy's density, through its logarithm where the plain form has overflowed."""
         frozen, low, _ = self.arguments
         values = np.array(_quietly(frozen.pdf, x + low), float)
@@ -120,30 +123,30 @@ class ScipyContinuous(Family):
             return None
         return tail_table(self._formula, self._quantiles(self.arguments[0].ppf, _BULK))
 
-    def _survival(self, x: Array, *a: Any) -> Numbers:
+    def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         if self._table is not None:
             return self._table.survival(x)
-        tail = np.nan_to_num(np.clip(_quietly(a[0].sf, x + a[1]), 0, 1))
+        tail = np.nan_to_num(np.clip(_quietly(frozen.sf, x + low), 0, 1))
         return np.where(x < self.width - ROUNDING * (self.shift + x), tail, 0.0)
 
-    def _density(self, x: Array, *a: Any) -> Numbers:
+    def _density(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         if self._table is not None:
             return self._table.continued(x, self._formula(x))
-        return np.where(x < self.width, _quietly(a[0].pdf, x + a[1]), 0.0)
+        return np.where(x < self.width, _quietly(frozen.pdf, x + low), 0.0)
 
-    def mass(self, time: Array) -> Array:
+    def mass(self, time: Floats) -> Floats:
         frozen, low, _ = self.arguments
         sliver = frozen.sf(low + self.width) if self.has_atoms else 0.0
         return np.where(time == self.shift + self.width, sliver, 0.0)
 
-    def _mean(self, *a: Any) -> Numbers:
+    def _mean(self, frozen: Frozen, low: float, high: float) -> Numbers:
         # SciPy's formulas for a mean do not all notice that there is none.
         if self._table is not None and self._table.power <= _NO_MEAN:
             return np.inf
-        mean = float(_quietly(a[0].mean))
-        return np.inf if np.isnan(mean) else mean - a[1]
+        mean = float(_quietly(frozen.mean))
+        return np.inf if np.isnan(mean) else mean - low
 
-    def _quantiles(self, inverse: Callable[[float], Any], tails: Array) -> Array:
+    def _quantiles(self, inverse: Callable[[float], Any], tails: Floats) -> Floats:
         values = np.full(len(tails), np.nan)
         for index, tail in enumerate(tails):
             try:
@@ -152,21 +155,21 @@ class ScipyContinuous(Family):
                 continue
         return np.asarray(values - self.arguments[1])
 
-    def _lower(self, tail: Array, *a: Any) -> Numbers:
-        return np.nan_to_num(self._quantiles(a[0].ppf, np.maximum(tail, NOISE)))
+    def _lower(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        return np.nan_to_num(self._quantiles(frozen.ppf, np.maximum(tail, NOISE)))
 
-    def _upper(self, tail: Array, *a: Any) -> Numbers:
+    def _upper(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         # Many of SciPy's inverses give out near 1e-16, so deep quantiles are found by doubling.
-        bulk = self._quantiles(a[0].isf, tail[tail > _DEEPEST_INVERSE])
+        bulk = self._quantiles(frozen.isf, tail[tail > _DEEPEST_INVERSE])
         ladder = np.minimum(bulk[-1] * 2.0 ** np.arange(340), self.width)
-        beyond = np.minimum.accumulate(self._survival(ladder, *a))
+        beyond = np.minimum.accumulate(self._survival(ladder, frozen, low, high))
         deep = np.searchsorted(-beyond, -tail[tail <= _DEEPEST_INVERSE]).clip(max=len(ladder) - 1)
         return np.concatenate([bulk, ladder[deep]])
 
-    def _smooth_at_zero(self, *a: Any) -> Numbers:
+    def _smooth_at_zero(self, frozen: Frozen, low: float, high: float) -> Numbers:
         return False
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         frozen = self.arguments[0]
         family, given = getattr(frozen, "dist", None), getattr(frozen, "kwds", {})
         corners = {"triang_gen": "c", "trapezoid_gen": "cd"}.get(type(family).__name__, "")
@@ -174,23 +177,25 @@ class ScipyContinuous(Family):
         ends = np.array([shares]) * self.width if self.width < np.inf else np.zeros((1, 1))
         return np.asarray(self.shift + ends)
 
-    def _sample(self, rng: np.random.Generator, count: int, *a: Any) -> Numbers:
-        return a[0].rvs(size=count, random_state=rng) - a[1]
+    def _sample(
+        self, rng: np.random.Generator, count: int, frozen: Frozen, low: float, high: float
+    ) -> Numbers:
+        return frozen.rvs(size=count, random_state=rng) - low
 
 
 class ScipyWhole(Whole):
     """Arguments: the frozen distribution and the ends of its support."""
 
-    def _survival(self, x: Array, *a: Any) -> Numbers:
+    def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         x = np.asarray(x)
         listed = x < len(self._tails)
         values = np.array(self._tails[np.minimum(x, len(self._tails) - 1).astype(int)])
         if self._tails[-1] > 0 and not listed.all():
-            values[~listed] = _quietly(a[0].sf, x[~listed] + a[1])
+            values[~listed] = _quietly(frozen.sf, x[~listed] + low)
         return values
 
     @cached_property
-    def _tails(self) -> Array:
+    def _tails(self) -> Floats:
         """P(X > k), summed from the right: SciPy's may be 1 minus a sum from the left."""
         frozen, low, _ = self.arguments
         count = min(self._last_atom(), 2 * MOST_ATOMS)
@@ -198,8 +203,8 @@ class ScipyWhole(Whole):
         rest = max(_quietly(frozen.sf, low + count), 0.0) if count < self._last_atom() else 0.0
         return np.cumsum(np.append(masses, rest)[::-1])[::-1]
 
-    def _point(self, k: Array, *a: Any) -> Numbers:
-        return _quietly(a[0].pmf, k + a[1])
+    def _point(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        return _quietly(frozen.pmf, k + low)
 
     def _last_atom(self) -> float:
         # SciPy may sum the mass function term by term, so far points are never asked for.
@@ -211,9 +216,11 @@ class ScipyWhole(Whole):
                 return float(count)
         return 2.0**60
 
-    def _mean(self, *a: Any) -> Numbers:
-        mean = float(_quietly(a[0].mean))
-        return np.inf if np.isnan(mean) else mean - a[1]
+    def _mean(self, frozen: Frozen, low: float, high: float) -> Numbers:
+        mean = float(_quietly(frozen.mean))
+        return np.inf if np.isnan(mean) else mean - low
 
-    def _sample(self, rng: np.random.Generator, count: int, *a: Any) -> Numbers:
-        return a[0].rvs(size=count, random_state=rng) - a[1]
+    def _sample(
+        self, rng: np.random.Generator, count: int, frozen: Frozen, low: float, high: float
+    ) -> Numbers:
+        return frozen.rvs(size=count, random_state=rng) - low

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.rounding import EPSILON, SHORTEST
 
-Density = Callable[[Array], Array]
+Density = Callable[[Floats], Floats]
 
 _NODES, _WEIGHTS = legendre.leggauss(24)
 _TO_SERIES = legendre.legvander(_NODES, 23) * _WEIGHTS[:, None] * (np.arange(24) + 0.5)
@@ -32,12 +32,12 @@ _WHOLE = 1e-10  # a table whose mass is further from 1 has missed something
 
 @dataclass
 class TailTable:
-    edges: Array  # of the panels, in log x
-    beyond: Array  # the mass past each edge
-    series: Array  # (coefficient, panel): the mass from a point to its panel's end
+    edges: Floats  # of the panels, in log x
+    beyond: Floats  # the mass past each edge
+    series: Floats  # (coefficient, panel): the mass from a point to its panel's end
     power: float  # past the last edge, survival falls as x^-power; inf for a light tail
 
-    def survival(self, x: Array) -> Array:
+    def survival(self, x: Floats) -> Floats:
         logs = np.log(np.maximum(x, SHORTEST))
         panel = np.searchsorted(self.edges, logs).clip(1, len(self.edges) - 1) - 1
         low, high = self.edges[panel], self.edges[panel + 1]
@@ -45,18 +45,18 @@ class TailTable:
         inside = self.beyond[panel + 1] + legendre.legval(place, self.series[:, panel], False)
         return np.where(logs > self.edges[-1], self._power_tail(logs), inside).clip(0, 1)
 
-    def _power_tail(self, logs: Array) -> Array:
+    def _power_tail(self, logs: Floats) -> Floats:
         past = np.maximum(logs - self.edges[-1], EPSILON)
         return np.asarray(self.beyond[-1] * np.exp(-self.power * past))
 
-    def continued(self, x: Array, density: Array) -> Array:
+    def continued(self, x: Floats, density: Floats) -> Floats:
         """A density, with the table's own power tail where its formula may have overflowed."""
         logs = np.log(np.maximum(x, SHORTEST))
         tail = self.power * self._power_tail(logs) / x if self.power < np.inf else 0.0
         return np.where(logs > self.edges[-1], tail, density)
 
 
-def _ladder(density: Density, first: float, step: float, least: float) -> tuple[Array, Array]:
+def _ladder(density: Density, first: float, step: float, least: float) -> tuple[Floats, Floats]:
     """Points in log x, and x times the density there, up to the first that is negligible."""
     logs = first + step * np.arange(_RUNGS)
     logs, heights = logs[np.abs(logs) < -np.log(SHORTEST)], np.zeros(0)
@@ -70,7 +70,7 @@ def _ladder(density: Density, first: float, step: float, least: float) -> tuple[
     return logs[:count], heights[:count]
 
 
-def _power_of(logs: Array, heights: Array) -> float:
+def _power_of(logs: Floats, heights: Floats) -> float:
     """The power at which a ladder's heights fall in the end, or inf if they fall faster."""
     slopes = -np.diff(np.log(heights[heights > 0])) / (logs[-1] - logs[-2] if len(logs) > 1 else 1)
     if len(slopes) < 2 or slopes[-1] <= 0:
@@ -79,7 +79,7 @@ def _power_of(logs: Array, heights: Array) -> float:
     return float(slopes[-1]) if steady or heights.all() else np.inf
 
 
-def tail_table(density: Density, bulk: Array) -> TailTable | None:
+def tail_table(density: Density, bulk: Floats) -> TailTable | None:
     """The table for a density with these rising quantiles, or None if it cannot be trusted."""
     if not (np.isfinite(bulk) & (bulk > SHORTEST)).all():
         return None

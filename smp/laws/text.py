@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array, Numbers, plain_data
+from smp.arrays import Floats, Numbers, plain_data
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Lookup, Scope
@@ -24,7 +24,7 @@ class Written:
 
     name = ""
 
-    def __init__(self, *bare: Any, **arguments: Any) -> None:
+    def __init__(self, *bare: object, **arguments: object) -> None:
         arguments = {
             key: plain_data(value, flat=catalog.list_depth(self.name, key.lower()) == 1)
             for key, value in arguments.items()
@@ -131,7 +131,7 @@ def build_law(law: Node, scope: Scope, source: str, last: Lookup | None = None) 
     return shifted(law, 0.0)
 
 
-def build_given(text: str, scope: Scope, lengths: Array) -> Law:
+def build_given(text: str, scope: Scope, lengths: Floats) -> Law:
     """A batch of a law that reads one `last` value: a row for each of these lengths."""
     law = parse(text)
     if (family := catalog.family(law.text)) and family.batches:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.errors import NotExactError
 from smp.laws.base import Family, Formula, Law, Outline, outline_to
 from smp.rounding import SAME_INSTANT, TINY
@@ -23,15 +23,15 @@ class Whole(Family):
 
     _point: Formula
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         k = np.floor(self._aligned(anchor, offset)[0] + SAME_INSTANT * anchor)
         with np.errstate(all="ignore"):
             return np.where(k >= 0, self._survival(np.maximum(k, 0), *self.arguments), 1.0)
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return Law.density(self, anchor, offset)
 
-    def mass(self, time: Array) -> Array:
+    def mass(self, time: Floats) -> Floats:
         k = np.round(time - self.shift)
         on_atom = (k >= 0) & (np.abs(time - self.shift - k) <= SAME_INSTANT * time)
         with np.errstate(all="ignore"):
@@ -47,7 +47,7 @@ class Whole(Family):
                 return float(spent[0])
         return float(counts[-1])
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         count = min(self._last_atom(), limit - self.shift + 1)
         if count > MOST_ATOMS:
             raise NotExactError(

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array, Sparse
+from smp.arrays import Floats, Indices, Mask, Sparse
 
 # Below this size dense arithmetic is quicker than importing scipy.sparse.
 _SMALL = 64
 
 
-def sparse_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+def sparse_matrix(
+    values: Floats, rows: Indices, columns: Indices, shape: tuple[int, int]
+) -> Sparse:
     """A CSR array; values at one place are summed."""
     from scipy.sparse import csr_array
 
@@ -19,7 +21,7 @@ def sparse_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, 
     return csr_array((values, places), shape=shape)
 
 
-def _closure(size: int, source: Array, target: Array) -> Array:
+def _closure(size: int, source: Indices, target: Indices) -> Mask:
     leads = np.eye(size)
     leads[source, target] = 1
     for _ in range(size.bit_length()):
@@ -27,7 +29,7 @@ def _closure(size: int, source: Array, target: Array) -> Array:
     return leads > 0
 
 
-def reachable(size: int, source: Array, target: Array, starts: Array) -> Array:
+def reachable(size: int, source: Indices, target: Indices, starts: Indices) -> Mask:
     """Which nodes can be reached from `starts`."""
     if size <= _SMALL:
         return np.asarray(_closure(size, source, target)[starts].any(axis=0))
@@ -41,7 +43,7 @@ def reachable(size: int, source: Array, target: Array, starts: Array) -> Array:
     return found[:size]
 
 
-def components(size: int, source: Array, target: Array, links: Sparse = None) -> Array:
+def components(size: int, source: Indices, target: Indices, links: Sparse = None) -> Indices:
     """Each node's communicating class, numbered from 0. `links` is the graph as a matrix."""
     if size <= _SMALL:
         leads = _closure(size, source, target)
@@ -54,8 +56,8 @@ def components(size: int, source: Array, target: Array, links: Sparse = None) ->
 
 
 def closed_classes(
-    size: int, source: Array, target: Array, starts: Array, links: Sparse = None
-) -> tuple[Array, Array]:
+    size: int, source: Indices, target: Indices, starts: Indices, links: Sparse = None
+) -> tuple[Indices, Mask]:
     """Each reachable node's closed class (-1 if none), and which nodes are reachable."""
     label = components(size, source, target, links)
     if not label.any():

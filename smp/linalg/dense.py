@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Inexact, Mask, Numbers
 from smp.errors import AccuracyError
 
 BEYOND_FLOATS = (
@@ -17,7 +17,7 @@ BEYOND_FLOATS = (
 )
 
 
-def stationary_dense(rates: Array, tries: int = 8) -> Array:
+def stationary_dense(rates: Floats, tries: int = 8) -> Floats:
     """The stationary distribution of irreducible chains of shape (batch, n, n)."""
     size = rates.shape[-1]
     work, outflow = rates.copy(), np.ones(rates.shape[:-1])
@@ -42,7 +42,7 @@ def stationary_dense(rates: Array, tries: int = 8) -> Array:
     return shares
 
 
-def _from_heaviest(rates: Array, state: int, stuck: Array, tries: int) -> Array:
+def _from_heaviest(rates: Floats, state: int, stuck: Mask, tries: int) -> Floats:
     """Solve again with `state` kept to the end, where its way back has underflowed."""
     if not tries:
         raise AccuracyError(BEYOND_FLOATS)
@@ -54,17 +54,17 @@ def _from_heaviest(rates: Array, state: int, stuck: Array, tries: int) -> Array:
     return shares
 
 
-def occupation_dense(moves: Array, exits: Array, initial: Array) -> Array:
+def occupation_dense(moves: Floats, exits: Floats, initial: Floats) -> Floats:
     """The mean time in each state before an exit."""
     return np.asarray(initial @ resolvent(moves, exits))
 
 
-def resolvent(moves: Array, exits: Array) -> Array:
+def resolvent(moves: Floats, exits: Inexact) -> Numbers:
     """The inverse of diag(exits + row sums of moves) - moves. `exits` may be complex."""
     size = moves.shape[-1]
     exits = exits.copy()
     work = np.broadcast_to(moves, (*exits.shape, size)).astype(exits.dtype)
-    inverse = np.broadcast_to(np.eye(size), work.shape).astype(exits.dtype)
+    inverse: Numbers = np.broadcast_to(np.eye(size), work.shape).astype(exits.dtype)
     pivots = np.empty_like(exits)
     for k in range(size):
         pivots[..., k] = exits[..., k] + work[..., k, k + 1 :].sum(axis=-1)

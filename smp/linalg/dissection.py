@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Indices, Mask
 from smp.compiling import jit
 
 _LEAF = 16
@@ -16,7 +16,7 @@ _LEAF = 16
 
 @jit()
 def _search(
-    indptr: Array, indices: Array, root: int, part: Array, depth: Array, queue: Array
+    indptr: Indices, indices: Indices, root: int, part: Indices, depth: Indices, queue: Indices
 ) -> int:
     """Breadth first within the root's part, over states whose depth is -1. Returns the count."""
     queue[0], depth[root], done, count = root, 0, 0, 1
@@ -32,7 +32,7 @@ def _search(
 
 
 @jit()
-def dissect(indptr: Array, indices: Array, order: Array, free: int, widest: int) -> Array:
+def dissect(indptr: Indices, indices: Indices, order: Indices, free: int, widest: int) -> Mask:
     """Rearrange `order[:free]` and mark where each front begins; empty if one exceeds `widest`."""
     size = len(order)
     begins = np.zeros(size + 1, np.bool_)
@@ -84,8 +84,8 @@ def dissect(indptr: Array, indices: Array, order: Array, free: int, widest: int)
 
 @jit()
 def borders(
-    indptr: Array, indices: Array, bounds: Array, budget: float
-) -> tuple[Array, Array, Array, Array, float]:
+    indptr: Indices, indices: Indices, bounds: Indices, budget: float
+) -> tuple[Indices, Indices, Indices, Indices, float]:
     """For each front, the later states that it touches, and the fronts that pass updates to it.
 
     States are numbered in elimination order. Returns the borders (pointers and states), each

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from smp import progress
-from smp.arrays import Array, Numbers, Sparse
+from smp.arrays import Floats, Numbers, Sparse
 from smp.errors import NotExactError
 from smp.rounding import EPSILON, NOISE, TINY
 from smp.workers import cores
@@ -36,7 +36,7 @@ def stirling_gap(x: Numbers) -> Numbers:
     return np.where(x < 50, special.gammaln(x) + x - x * np.log(x), series)
 
 
-def poisson(count: Numbers, mean: Numbers) -> Array:
+def poisson(count: Numbers, mean: Numbers) -> Floats:
     """Poisson probabilities, in a form that does not cancel when the mean is large."""
     k = np.maximum(count, 1.0)
     with np.errstate(divide="ignore"):
@@ -44,7 +44,9 @@ def poisson(count: Numbers, mean: Numbers) -> Array:
     return np.asarray(np.exp(np.where(count > 0, logs, -mean)))
 
 
-def propagate(initial: Array, moves: Array, exits: Array, times: Array) -> tuple[Array, Array]:
+def propagate(
+    initial: Floats, moves: Floats, exits: Floats, times: Floats
+) -> tuple[Floats, Floats]:
     """The distribution at each time, and the time spent in each state so far.
 
     A short step is summed from positive terms and then squared, so the cost grows with the
@@ -86,13 +88,13 @@ def propagate(initial: Array, moves: Array, exits: Array, times: Array) -> tuple
 
 
 def propagate_sparse(
-    initial: Array,
+    initial: Floats,
     moves: Sparse,
-    outflow: Array,
-    times: Array,
+    outflow: Floats,
+    times: Floats,
     readings: Sparse,
     budget: float = MOST_WORK,
-) -> tuple[Array, Array, float]:
+) -> tuple[Floats, Floats, float]:
     """As `propagate`, by uniformization, seen through the rows of `readings`; and its error.
 
     `moves` holds the rates *into* each state in its rows, and `outflow` each state's total rate.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices
 from smp.compiling import jit
 
 _BLOCK = 48
@@ -16,7 +16,7 @@ _RESCALE_ABOVE = 1e100  # a share this far above the last state's would soon ove
 
 
 @jit(fastmath={"reassoc", "contract"})
-def _reduce(front: Array, pivots: int, outflow: Array, least: float) -> int:
+def _reduce(front: Floats, pivots: int, outflow: Floats, least: float) -> int:
     """Eliminate the first states of a front. Returns one whose outflow is below `least`, or -1."""
     size = len(front)
     for low in range(0, pivots, _BLOCK):
@@ -67,12 +67,12 @@ def _reduce(front: Array, pivots: int, outflow: Array, least: float) -> int:
 
 @jit()
 def eliminate(
-    out_of: tuple[Array, Array, Array],
-    into: tuple[Array, Array, Array],
-    bounds: Array,
-    tree: tuple[Array, Array, Array, Array],
+    out_of: tuple[Indices, Indices, Floats],
+    into: tuple[Indices, Indices, Floats],
+    bounds: Indices,
+    tree: tuple[Indices, Indices, Indices, Indices],
     span: tuple[int, int],
-    store: tuple[Array, Array, Array, Array, Array],
+    store: tuple[Floats, Indices, Floats, Indices, Floats],
     least: float,
 ) -> int:
     """Reduce the fronts in `span`. Returns a state that has no way on, or -1.
@@ -123,7 +123,7 @@ def eliminate(
 
 
 @jit()
-def waiting_places(tree: tuple[Array, Array, Array, Array]) -> tuple[Array, int]:
+def waiting_places(tree: tuple[Indices, Indices, Indices, Indices]) -> tuple[Indices, int]:
     """Where each front's update waits on a stack, and the greatest height of that stack."""
     pointers, _, child, sibling = tree
     fronts = len(child)
@@ -147,8 +147,13 @@ def waiting_places(tree: tuple[Array, Array, Array, Array]) -> tuple[Array, int]
 
 @jit()
 def back_substitute(
-    bounds: Array, pointers: Array, border: Array, columns: Array, column_at: Array, outflow: Array
-) -> Array:
+    bounds: Indices,
+    pointers: Indices,
+    border: Indices,
+    columns: Floats,
+    column_at: Indices,
+    outflow: Floats,
+) -> Floats:
     """The stationary law, up to a factor, from the last state back to the first."""
     shares = np.zeros(len(outflow))
     shares[-1] = 1.0

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array, Sparse
+from smp.arrays import Floats, Indices, Sparse, sums_by
 from smp.compiling import jit
 from smp.linalg.connectivity import components
 from smp.linalg.dense import stationary_dense
@@ -24,7 +24,7 @@ _STALLED = 1e6  # the gap between the two starts over the change in a sweep
 
 @jit(error_model="numpy", fastmath={"contract"})
 def _sweep(
-    indptr: Array, indices: Array, rates: Array, outflow: Array, pair: Array, keep: float
+    indptr: Indices, indices: Indices, rates: Floats, outflow: Floats, pair: Floats, keep: float
 ) -> None:
     """Two passes through the states: checking costs too much to do after each."""
     size = len(outflow)
@@ -41,7 +41,7 @@ def _sweep(
 
 
 @jit(error_model="numpy", fastmath={"reassoc", "arcp"})
-def _compare(pair: Array, before: Array) -> tuple[float, float]:
+def _compare(pair: Floats, before: Floats) -> tuple[float, float]:
     """Normalise both iterates; return the largest relative change, and gap between the two."""
     first = second = change = gap = 0.0
     for state in range(len(before)):
@@ -67,10 +67,10 @@ class Iteration:
         self.pair = np.column_stack([np.ones(size), skewed])
         self.before, self.error, self.sweeps = np.zeros(size), np.inf, 0
         self.changes: list[float] = []
-        self.blocks: Array | None = None
+        self.blocks: Indices | None = None
 
     @property
-    def shares(self) -> Array:
+    def shares(self) -> Floats:
         return np.asarray(self.before / self.before.sum())
 
     def run(self, sweeps: int, give_up_early: bool) -> bool:
@@ -117,13 +117,13 @@ class Iteration:
                 return True
         return False
 
-    def _rebalance(self, blocks: Array) -> None:
+    def _rebalance(self, blocks: Indices) -> None:
         source, target, rates = self.crossing
         count = int(blocks.max()) + 1
         for shares in self.pair.T:
             np.maximum(shares, TINY, out=shares)
-            shares /= np.bincount(blocks, shares)[blocks]
-            flows = np.bincount(
+            shares /= sums_by(blocks, shares)[blocks]
+            flows = sums_by(
                 blocks[source] * count + blocks[target], shares[source] * rates, count**2
             )
             shares *= stationary_dense(flows.reshape(1, count, count))[0, blocks]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Sparse, add_columns
+from smp.arrays import Floats, Indices, Mask, Sparse, add_columns
 from smp.linalg.connectivity import closed_classes, sparse_matrix
 from smp.linalg.dense import stationary_dense
 from smp.rounding import EPSILON
@@ -21,24 +21,24 @@ _FEW_ARROWS = 5000  # up to which a small graph's classes are remembered
 
 
 class Limit(NamedTuple):
-    label: Array  # each state's closed class, or -1
-    stationary: Array  # (batch, state): sums to 1 over each closed class
-    weights: Array  # (batch, class): the probability of ending in each
-    visits: Array  # (batch, state): time in, or visits to, each passing state
+    label: Indices  # each state's closed class, or -1
+    stationary: Floats  # (batch, state): sums to 1 over each closed class
+    weights: Floats  # (batch, class): the probability of ending in each
+    visits: Floats  # (batch, state): time in, or visits to, each passing state
     error: float  # relative, of any entry
     solver: str
 
 
 @lru_cache(maxsize=64)
-def _small_classes(size: int, source: bytes, target: bytes, starts: bytes) -> tuple[Array, Array]:
+def _small_classes(size: int, source: bytes, target: bytes, starts: bytes) -> tuple[Indices, Mask]:
     return closed_classes(
         size, *(np.frombuffer(data, np.int64) for data in (source, target, starts))
     )
 
 
 def _stationary(
-    size: int, source: Array, target: Array, values: Array, into: Sparse = None
-) -> tuple[Array, float, str]:
+    size: int, source: Indices, target: Indices, values: Floats, into: Sparse = None
+) -> tuple[Floats, float, str]:
     """The stationary law of an irreducible chain, its relative error and the solver's name."""
     rounding = EPSILON * (size + 8)
     if size <= DENSE_LIMIT:
@@ -56,7 +56,7 @@ def _stationary(
     return np.array(shares), max(errors) + rounding, solvers[0]
 
 
-def limit(size: int, source: Array, target: Array, values: Array, initial: Array) -> Limit:
+def limit(size: int, source: Indices, target: Indices, values: Floats, initial: Floats) -> Limit:
     """The limit of a batch of chains from the distributions `initial`."""
     starts, into = np.flatnonzero(initial[0]), None
     if size <= 64 and len(source) < _FEW_ARROWS:
@@ -95,13 +95,13 @@ def limit(size: int, source: Array, target: Array, values: Array, initial: Array
     return Limit(label, stationary, weights, visits, error, solver)
 
 
-def _classes_with_arrows(label: Array, source: Array) -> list[tuple[Array, Array]]:
+def _classes_with_arrows(label: Indices, source: Indices) -> list[tuple[Indices, Indices]]:
     """The states and arrows of each closed class of more than one state."""
     several = np.flatnonzero(np.bincount(label[label >= 0]) > 1)
     if len(several) < 4:
         return [(np.flatnonzero(label == c), np.flatnonzero(label[source] == c)) for c in several]
 
-    def grouped(keys: Array) -> list[Array]:
+    def grouped(keys: Indices) -> list[Indices]:
         order = np.argsort(keys, kind="stable")
         ends = (np.searchsorted(keys[order], several, side) for side in ("left", "right"))
         return [order[low:high] for low, high in zip(*ends)]
@@ -110,8 +110,8 @@ def _classes_with_arrows(label: Array, source: Array) -> list[tuple[Array, Array
 
 
 def _visits(
-    size: int, passing: Array, source: Array, target: Array, values: Array, initial: Array
-) -> tuple[Array, float, str]:
+    size: int, passing: Indices, source: Indices, target: Indices, values: Floats, initial: Floats
+) -> tuple[Floats, float, str]:
     """Mean visits to the passing states, as the stationary law of a chain that starts afresh."""
     place = np.zeros(size, source.dtype)
     place[passing] = np.arange(1, len(passing) + 1)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices
 from smp.compiling import jit
 
 
 @jit()
 def jump(
-    indptr: Array,
-    indices: Array,
-    rates: Array,
+    indptr: Indices,
+    indices: Indices,
+    rates: Floats,
     scale: float,
-    stays: Array,
-    before: Array,
-    after: Array,
+    stays: Floats,
+    before: Floats,
+    after: Floats,
     low: int,
     high: int,
 ) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array, Sparse
+from smp.arrays import Floats, Indices, Sparse
 from smp.errors import AccuracyError
 from smp.linalg.dense import BEYOND_FLOATS
 
@@ -25,12 +25,12 @@ _WORK_PER_SLICE = 3e9  # between reports of progress
 
 
 class Plan(NamedTuple):
-    order: Array
-    bounds: Array
-    tree: tuple[Array, Array, Array, Array]
+    order: Indices
+    bounds: Indices
+    tree: tuple[Indices, Indices, Indices, Indices]
 
 
-def stationary_sparse(into: Sparse) -> tuple[Array, float, str]:
+def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
     """The law, its relative error beyond rounding, and the method. Rows hold rates into a state."""
     if into.diagonal().any():
         # Not setdiag, which in SciPy 1.13 can overwrite other entries.
@@ -85,14 +85,14 @@ def _plan(links: Sparse, last: list[int], budget: float) -> Plan | None:
     return Plan(order, bounds, (tree[0], tree[1], tree[2], tree[3]))
 
 
-def _permuted(matrix: Sparse, order: Array) -> tuple[Array, Array, Array]:
+def _permuted(matrix: Sparse, order: Indices) -> tuple[Indices, Indices, Floats]:
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
     rows = matrix[order]
     return rows.indptr, place[rows.indices], rows.data
 
 
-def _direct(into: Sparse, budget: float) -> Array | None:
+def _direct(into: Sparse, budget: float) -> Floats | None:
     """The law by elimination, or None if that would cost more than `budget`."""
     out_of = into.T.tocsr()
     links, largest = into + out_of, into.data.max()
@@ -109,7 +109,7 @@ def _direct(into: Sparse, budget: float) -> Array | None:
     raise AccuracyError(BEYOND_FLOATS)
 
 
-def _eliminate(plan: Plan, out_of: Sparse, into: Sparse, least: float) -> Array | int:
+def _eliminate(plan: Plan, out_of: Sparse, into: Sparse, least: float) -> Floats | int:
     from smp.linalg.fronts import back_substitute, eliminate, waiting_places
 
     order, bounds, tree = plan

@@ -9,13 +9,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from smp.arrays import Array
+from smp.arrays import Floats
 
 _RUN = 64  # terms solved one by one; longer runs are halved and joined by convolution
 _MOST_DIRECT = 2e7  # multiply-adds, above which a convolution goes by FFT
 
 
-def convolve(left: Array, right: Array, count: int) -> Array:
+def convolve(left: Floats, right: Floats, count: int) -> Floats:
     """The first `count` terms of sum(left[m] @ right[n - m]); time is the first axis."""
     left, right = left[:count], right[:count]
     out = np.zeros((count, left.shape[1], right.shape[2]))
@@ -43,13 +43,13 @@ def convolve(left: Array, right: Array, count: int) -> Array:
     return out
 
 
-def _inverse(matrix: Array) -> Array:
+def _inverse(matrix: Floats) -> Floats:
     inverse = np.linalg.inv(matrix)
     # One correction makes the small entries accurate too, not only the large ones.
     return np.asarray(inverse + inverse @ (np.eye(len(matrix)) - matrix @ inverse))
 
 
-def _one_by_one(forcing: Array, blocks: Array) -> Array:
+def _one_by_one(forcing: Floats, blocks: Floats) -> Floats:
     count, rows, width = forcing.shape
     inverse, lags = _inverse(np.eye(width) - blocks[0]), min(len(blocks), count) - 1
     history = blocks[lags:0:-1].reshape(-1, width) @ inverse
@@ -60,7 +60,7 @@ def _one_by_one(forcing: Array, blocks: Array) -> Array:
     return values.reshape(rows, count, width).transpose(1, 0, 2)
 
 
-def solve_renewal(forcing: Array, blocks: Array) -> Array:
+def solve_renewal(forcing: Floats, blocks: Floats) -> Floats:
     """The u with u[n] = forcing[n] + sum(u[m] @ blocks[n - m] for m <= n)."""
     count, _, width = forcing.shape
     if count <= 4 * _RUN or (width > 16 and len(blocks) <= 4 * _RUN):

@@ -15,7 +15,7 @@ from smp.laws.text import as_text
 from smp.model.parts import STATUSES, Clock, Event, Names, Path, Rule, State, Transition, Variable
 
 
-def plain_value(value: Any) -> float | str:
+def plain_value(value: object) -> float | str:
     """A number as a float if one can hold it, and any other expression as text."""
     text = as_text(value)
     fits = len(text) <= MOST_DIGITS_OF_A_FLOAT or digits_of(text) <= MOST_DIGITS_OF_A_FLOAT
@@ -27,11 +27,11 @@ def plain_value(value: Any) -> float | str:
     return text
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return as_text(plain_value(value))
 
 
-def _optional(value: Any) -> str | None:
+def _optional(value: object) -> str | None:
     return None if value is None else _text(value)
 
 
@@ -103,7 +103,7 @@ class Model:
         """Add a number, or an expression of other parameters."""
         self.parameters[self._new("parameter", name, self.parameters)] = plain_value(value)
 
-    def add_clock(self, name: str, time: Any, priority: float = 0) -> None:
+    def add_clock(self, name: str, time: object, priority: float = 0) -> None:
         """Add a named clock. `time` is a law: text, an smp law or a SciPy distribution."""
         self.clocks[self._new("clock", name, self.clocks)] = Clock(as_text(time), float(priority))
 
@@ -134,8 +134,8 @@ class Model:
         target: object,
         *,
         rate: float | str | None = None,
-        clock: Any = None,
-        holding: Any = None,
+        clock: object = None,
+        holding: object = None,
         probability: float | str | None = None,
         restart: Names = (),
         tags: Names = (),
@@ -164,7 +164,7 @@ class Model:
         set: Mapping[str, int | str] | None = None,
         *,
         rate: float | str | None = None,
-        clock: Any = None,
+        clock: object = None,
         probability: float | str | None = None,
         restart: Names = (),
         tags: Names = (),
@@ -200,12 +200,12 @@ class Model:
 
     @staticmethod
     def from_embedded(
-        matrix: Any, holding: Any, statuses: Sequence[str] | Mapping[str, str], name: str = ""
+        matrix: Any, holding: object, statuses: Sequence[str] | Mapping[str, str], name: str = ""
     ) -> Model:
         """A semi-Markov model from its embedded matrix and a law for each state or each arrow."""
         return cast("Model", door.call("from_embedded", matrix, holding, statuses, name))
 
-    def _contents(self) -> tuple[Any, ...]:
+    def _contents(self) -> tuple[object, ...]:
         """Everything that bears on the numbers, in a form that compares quickly."""
         maps = (self.parameters, self.clocks, self.states, self.variables, self.measures, self.tags)
         return (
@@ -245,7 +245,7 @@ class Model:
 
 
 def _event(
-    rate: Any, clock: Any, probability: Any, restart: Names, tags: Names, label: str | None
+    rate: object, clock: object, probability: object, restart: Names, tags: Names, label: str | None
 ) -> dict[str, Any]:
     return {
         "rate": _optional(rate),

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smp import door
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
@@ -32,16 +32,16 @@ class Transient(Displayed):
     parameters: dict[str, float]
     method: str
     explanation: str
-    times: Array
-    availability: Array
-    unavailability: Array
-    reliability: Array
-    unreliability: Array
-    state_probabilities: dict[str, Array] | None
-    measures: dict[str, Array]
+    times: Floats
+    availability: Floats
+    unavailability: Floats
+    reliability: Floats
+    unreliability: Floats
+    state_probabilities: dict[str, Floats] | None
+    measures: dict[str, Floats]
     errors: dict[str, Any]
-    up_period_survival: Array | None
-    down_period_survival: Array | None
+    up_period_survival: Floats | None
+    down_period_survival: Floats | None
     warnings: list[str]
     _lifetime: Callable[[], dict[str, Any]] | None
     _long_run: Callable[[], dict[str, float]] | None
@@ -85,7 +85,7 @@ class Transient(Displayed):
             strict({"name": self.model.name} | {k: v for k, v in data.items() if v is not None})
         )
 
-    def columns(self) -> dict[str, Array]:
+    def columns(self) -> dict[str, Floats]:
         """Every curve under the heading that it has in a CSV file."""
         columns = {"t": self.times, "A(t)": self.availability, "R(t)": self.reliability}
         columns |= {f"P({name})": curve for name, curve in (self.state_probabilities or {}).items()}
@@ -120,7 +120,7 @@ class Transient(Displayed):
         unit = f" Times are in {self.model.time_unit}." if self.model.time_unit else ""
         return [title(self.model), f"Method: {self.method}. {self.explanation}{unit}"]
 
-    def _table(self, name: str, curves: dict[str, tuple[Array, Array]]) -> Table:
+    def _table(self, name: str, curves: dict[str, tuple[Floats, Floats]]) -> Table:
         count = len(self.times)
         rows = (
             np.arange(count)

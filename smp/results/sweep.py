@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from smp import door
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import ModelError, nearest
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
@@ -26,18 +26,18 @@ class Sweep(Displayed):
     """A row for each point. `sweep[name]` is the column of a parameter or a measure."""
 
     model: Model
-    axes: dict[str, Array]
+    axes: dict[str, Floats]
     measure_names: list[str]
-    _points: Array
-    _values: Array
-    _errors: Array
+    _points: Floats
+    _values: Floats
+    _errors: Floats
     methods: list[str] = field(default_factory=list)
     failures: dict[int, str] = field(default_factory=dict)  # by row
     warnings: list[str] = field(default_factory=list)
     interrupted: bool = False
 
     def _add(
-        self, values: Array, errors: Array, method: str, failure: str, notes: Sequence[str]
+        self, values: Floats, errors: Floats, method: str, failure: str, notes: Sequence[str]
     ) -> None:
         row = len(self)
         self._values[row], self._errors[row] = values, errors
@@ -58,18 +58,18 @@ class Sweep(Displayed):
         return len(self.methods)
 
     @property
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, Floats]:
         return dict(zip(self.axes, self._points[: len(self)].T))
 
     @property
-    def measures(self) -> dict[str, Array]:
+    def measures(self) -> dict[str, Floats]:
         return dict(zip(self.measure_names, self._values[: len(self)].T))
 
     @property
-    def errors(self) -> dict[str, Array]:
+    def errors(self) -> dict[str, Floats]:
         return dict(zip(self.measure_names, self._errors[: len(self)].T))
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> Floats:
         columns = self.measures | self.parameters
         if name not in columns:
             raise ModelError(f"the sweep has no column '{name}'; {nearest(str(name), columns)}")
@@ -84,7 +84,7 @@ class Sweep(Displayed):
             "failure",
         ]
 
-    def _lines(self) -> Iterator[list[Any]]:
+    def _lines(self) -> Iterator[list[float | str]]:
         for row, method in enumerate(self.methods):
             numbers = [
                 x

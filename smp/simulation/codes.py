@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask
 
 # Laws that the loop samples for itself: the name and keywords of each, in the order of its code.
 NATIVE = (
@@ -50,40 +50,40 @@ PILOT, AVERAGES, FAILURES, CURVES, INTERVALS, LATE_INTERVALS, PERIODS = range(7)
 class Tables(NamedTuple):
     """A chain for the loop. Arrows are sorted by state, with the exponential ones first."""
 
-    arrow_span: Array  # (state, 2): its exponential arrows
-    slot_first: Array  # a state's clocks are its slots
-    slots: Array  # (slot, 3): the clock, and its span of arrows
-    arrows: Array  # (arrow, 4): target, counter, and its span in `started`
-    started: Array
-    cumulative: Array  # (variant, arrow); a variant is a choice of suspended clocks
-    silent: Array  # (variant, clock)
-    stops: Array  # (kind of stop, state)
-    state_class: Array
-    starts: Array
-    start_cumulative: Array
-    laws: Array  # (clock, 4): code, whether it has atoms, and its span in `program`
-    priority: Array
-    program: Array  # (step, 2): operation, operand
+    arrow_span: Indices  # (state, 2): its exponential arrows
+    slot_first: Indices  # a state's clocks are its slots
+    slots: Indices  # (slot, 3): the clock, and its span of arrows
+    arrows: Indices  # (arrow, 4): target, counter, and its span in `started`
+    started: Indices
+    cumulative: Floats  # (variant, arrow); a variant is a choice of suspended clocks
+    silent: Mask  # (variant, clock)
+    stops: Mask  # (kind of stop, state)
+    state_class: Indices
+    starts: Indices
+    start_cumulative: Floats
+    laws: Indices  # (clock, 4): code, whether it has atoms, and its span in `program`
+    priority: Floats
+    program: Floats  # (step, 2): operation, operand
 
 
 class Machine(NamedTuple):
     """Everything that changes as the loop runs."""
 
-    registers: Array
-    clocks: Array  # (3, clock): time left, length drawn, last length
-    saved: Array
-    arguments: Array  # (clock, 5)
-    streams: Array  # a random stream for each clock, then two more
-    buffers: Array
-    buffer_of: Array
-    buffered: Array  # how many values each buffer has left
-    stack: Array
+    registers: Indices
+    clocks: Floats  # (3, clock): time left, length drawn, last length
+    saved: Floats
+    arguments: Floats  # (clock, 5)
+    streams: Indices  # a random stream for each clock, then two more
+    buffers: Floats
+    buffer_of: Indices
+    buffered: Indices  # how many values each buffer has left
+    stack: Floats
 
 
 class Tally(NamedTuple):
     """What a run has seen, by bin."""
 
-    time: Array  # (bin, class of state)
-    visits: Array
-    counts: Array  # (bin, counter)
-    sums: Array
+    time: Floats  # (bin, class of state)
+    visits: Floats
+    counts: Floats  # (bin, counter)
+    sums: Floats

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import ModelError
 
 PRECISION = 1e-3
@@ -55,8 +55,8 @@ class Effort:
 class Simulated(NamedTuple):
     measures: dict[str, float]
     errors: dict[str, float]
-    replicates: dict[str, Array]  # for the interval of a difference between runs of one plan
-    probabilities: Array
+    replicates: dict[str, Floats]  # for the interval of a difference between runs of one plan
+    probabilities: Floats
     events: int
     reached: bool
     warnings: list[str]

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import AccuracyError
 from smp.laws.base import Law
 from smp.simulation import codes
@@ -47,7 +47,7 @@ class Session:
             yield outcome
 
     def job(
-        self, mode: int, bins: int, sums: int, times: Array | Law | None = None, variant: int = 0
+        self, mode: int, bins: int, sums: int, times: Floats | Law | None = None, variant: int = 0
     ) -> Job:
         simulator = self.simulator
         self.experiments += 1
@@ -99,8 +99,8 @@ class Experiment:
         self,
         session: Session,
         job: Job,
-        reduce: Callable[[Tally], Array],
-        pooled: Callable[[Tally], Array] | None = None,
+        reduce: Callable[[Tally], Floats],
+        pooled: Callable[[Tally], Floats] | None = None,
     ) -> None:
         self.session, self.job, self.reduce, self.pool = session, job, reduce, pooled
         self.sums, self.pooled = np.zeros(0), np.zeros(0)
@@ -117,7 +117,7 @@ class Experiment:
             event_limit=int(limit / GROUPS) + 1,
         )
         before, rows, cut_short = self.session.events, [], False
-        pooled: Array | int = 0
+        pooled: Floats | int = 0
         for outcome in self.session.outcomes(job):
             rows.append(self.reduce(outcome.tally))
             pooled = pooled + (self.pool(outcome.tally) if self.pool else 0)

@@ -8,20 +8,20 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array
+from smp.arrays import Floats
 
 GROUPS = 64
 STUDENT = float(special.stdtrit(GROUPS - 1, 0.975))
 UNSEEN = 3.0  # the 95% bound on the mean of a count that came out as 0
 
 
-def leave_one_out(sums: Array) -> Array:
+def leave_one_out(sums: Floats) -> Floats:
     """Group sums (group, ...) as the total, and then the total without each group."""
     total = sums.sum(axis=0, keepdims=True)
     return np.concatenate([total, total - sums])
 
 
-def half_width(replicates: Array) -> Array:
+def half_width(replicates: Floats) -> Floats:
     """The jackknife's 95% half-width, from a statistic of each row of `leave_one_out`."""
     with np.errstate(all="ignore"):
         spread = STUDENT * np.sqrt((GROUPS - 1) * np.var(replicates[1:], axis=0))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
@@ -28,7 +28,7 @@ class Dependent(NamedTuple):
     scope: Scope
     clocks: list[str]
 
-    def given(self, lengths: Array) -> Law:
+    def given(self, lengths: Floats) -> Law:
         return build_law(
             parse(self.text),
             self.scope,
@@ -41,22 +41,22 @@ class Job(NamedTuple):
     """One group's share of an experiment. It holds all that a worker needs."""
 
     tables: Tables
-    arguments: Array
+    arguments: Floats
     buffered: dict[int, Law | Dependent]
     seed: tuple[int, ...]
     mode: int
     replications: int
     event_limit: int
     length: float
-    times: Array | Law  # a law gives each replication its own time
+    times: Floats | Law  # a law gives each replication its own time
     variant: int
     shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
 
 
 class GroupRun(NamedTuple):
     tally: Tally
-    registers: Array
-    lengths: Array  # each clock's last length
+    registers: Indices
+    lengths: Floats  # each clock's last length
 
 
 class _Refill:

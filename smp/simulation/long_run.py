@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import listing
 from smp.simulation.effort import Effort, Simulated, Size
 from smp.simulation.experiments import Session, pursue
@@ -55,7 +55,7 @@ def session_for(
         yield session
 
 
-def shortfall(value: Array | float, error: Array | float, precision: float) -> float:
+def shortfall(value: Floats | float, error: Floats | float, precision: float) -> float:
     """The largest ratio of a half-width to its target."""
     with np.errstate(all="ignore"):
         ratios = np.where(np.isinf(error), np.inf, np.divide(error, precision * np.abs(value)))
@@ -124,7 +124,7 @@ class _Measures:
     def _rests_on(self, name: str, quantities: Iterable[Quantity]) -> bool:
         return not set(quantities).isdisjoint(needed(self.chain.graph.space.model, [name])[1])
 
-    def estimates(self) -> tuple[dict[str, Array], dict[str, float]]:
+    def estimates(self) -> tuple[dict[str, Floats], dict[str, float]]:
         """Jackknife replicates, and half-widths with the sources' allowances."""
         model = self.chain.graph.space.model
         setting = model, needed(model, self.names)[0], self.chain.scope

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numba import njit
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices
 from smp.rounding import SAME_SUM, TINY
 from smp.simulation import codes
 from smp.simulation.codes import CULPRIT, EVENT_LIMIT, EVENTS, STATE, STATUS, Machine, Tables, Tally
@@ -44,7 +44,7 @@ def _start(tables: Tables, machine: Machine, clock: int, refill: Refill) -> None
 
 
 @njit(inline="always", error_model="numpy")
-def _choose(cumulative: Array, variant: int, low: int, high: int, streams: Array) -> int:
+def _choose(cumulative: Floats, variant: int, low: int, high: int, streams: Indices) -> int:
     """An arrow from a span, by weight."""
     high -= 1
     if low < high:
@@ -158,7 +158,7 @@ def _zero() -> int:
 
 
 @hot
-def _begin(tables: Tables, machine: Machine, refill: Refill, seeds: Array) -> None:
+def _begin(tables: Tables, machine: Machine, refill: Refill, seeds: Indices) -> None:
     """Start a replication, with streams that do not depend on how earlier ones went."""
     streams = machine.streams
     for stream in range(len(streams)):
@@ -196,9 +196,9 @@ def run(
     refill: Refill,
     mode: int,
     replications: int,
-    seeds: Array,
+    seeds: Indices,
     length: float,
-    times: Array,
+    times: Floats,
     variant: int,
 ) -> None:
     """Run replications of one experiment; `experiments.py` says what each mode tallies."""
@@ -256,9 +256,9 @@ def _settled_run(
     tally: Tally,
     refill: Refill,
     mode: int,
-    seeds: Array,
+    seeds: Indices,
     length: float,
-    times: Array,
+    times: Floats,
     variant: int,
 ) -> None:
     """One replication of the long run: into a closed class, through a warm-up, then measured."""

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import AccuracyError
 from smp.rounding import ROUNDING
 from smp.simulation import codes
@@ -32,7 +32,7 @@ def _estimate(found: Replicated) -> Estimate:
 class CurveRuns:
     """Runs from the start, read at each time. Bin 0 is the first instant, and the rest the gaps."""
 
-    def __init__(self, session: Session, times: Array, outputs: Outputs, each_state: bool) -> None:
+    def __init__(self, session: Session, times: Floats, outputs: Outputs, each_state: bool) -> None:
         simulator, (averaged, counted, _) = session.simulator, outputs
         self.times, self.keys, self.shares = times, [*averaged, *counted], len(averaged)
         values = np.array(list(averaged.values()), float).T
@@ -51,7 +51,7 @@ class CurveRuns:
         shape = (len(times) + 1, len(values), simulator.counters, len(times) * (1 + len(values)))
         job = session.job(codes.CURVES, 0, 0, times)._replace(tables=tables, shape=shape)
 
-        def reduce(tally: Tally) -> Array:
+        def reduce(tally: Tally) -> Floats:
             alive, found = (
                 tally.sums[: len(times)],
                 tally.sums[len(times) :].reshape(len(times), -1),
@@ -196,7 +196,7 @@ def _shortfall_of(source: Source, precision: float) -> float:
     return max(shortfall(*_estimate(found), precision) for found in source.quantities().values())
 
 
-def _period_experiment(session: Session, times: Array) -> Experiment:
+def _period_experiment(session: Session, times: Floats) -> Experiment:
     session.time_per_event()
     job = session.job(codes.PERIODS, 4, 2 * len(times) + 2, times)
     return LongExperiment(session, job, lambda tally: tally.sums)

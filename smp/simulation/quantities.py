@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Mask, StateValues, sums_by
 from smp.errors import listing
 from smp.laws.base import Law
 from smp.laws.families.deterministic import Deterministic
@@ -32,8 +32,8 @@ _SELDOM = 200  # an arrow taken fewer times than this may not have shown its eff
 
 
 class Replicated(NamedTuple):
-    replicates: Array
-    allowance: Array | float = 0.0
+    replicates: Floats
+    allowance: Floats | float = 0.0
 
 
 class Source:
@@ -49,7 +49,7 @@ class Source:
         return []
 
 
-def proportion(sums: Array, trials: Array, certain: bool = False) -> Replicated:
+def proportion(sums: Floats, trials: Floats, certain: bool = False) -> Replicated:
     """A share of successes. Its allowance covers the cases of very few successes or failures."""
     with np.errstate(all="ignore"):
         return Replicated(sums / trials, 0.0 if certain else UNSEEN / trials[0])
@@ -66,10 +66,10 @@ class Averages(Source):
         values = np.nan_to_num(np.array(list(self.averaged.values()), float))
         counters = simulator.counters_of(self.counted.values())
 
-        def reduce(tally: Tally) -> Array:
+        def reduce(tally: Tally) -> Floats:
             return np.hstack([tally.time @ values.T, tally.counts @ counters.T])
 
-        def pooled(tally: Tally) -> Array:
+        def pooled(tally: Tally) -> Floats:
             return np.concatenate([part[1:3].sum(axis=0) for part in tally[:3]])
 
         session.time_per_event()
@@ -80,16 +80,16 @@ class Averages(Source):
         moving = np.bincount(graph.source, minlength=graph.size) > 0
         self.unseen = Unseen(simulator, self.recurrent & moving, session.time_per_event())
 
-    def _seen(self) -> list[Array]:
+    def _seen(self) -> list[Floats]:
         """Time and visits by state, and firings by counter."""
         count = self.session.simulator.graph.space.count
         return np.split(self.experiment.pooled, [count, 2 * count])
 
-    def probabilities(self) -> Array:
+    def probabilities(self) -> Floats:
         time = self._seen()[0]
         return np.asarray(time / time.sum())
 
-    def _drift(self) -> Array:
+    def _drift(self) -> Floats:
         """For each column, the gap between the two halves where chance cannot explain it."""
         sums = self.experiment.sums
         gaps = (
@@ -101,18 +101,18 @@ class Averages(Source):
             np.abs(gaps[0]) > 3.3 / STUDENT * half_width(gaps) + MARGIN * scale, np.abs(gaps[0]), 0
         )
 
-    def _longest_stay(self, states: Array) -> float:
+    def _longest_stay(self, states: Mask) -> float:
         """Roughly the longest mean stay among these states."""
         chain, graph = self.session.simulator.chain, self.session.simulator.graph
         means = np.array(
             [law.mean() if law else self.session.time_per_event() for law in chain.laws] + [np.inf]
         )
-        rates = np.bincount(graph.source, chain.weight * (graph.clock < 0), graph.size)
+        rates = sums_by(graph.source, chain.weight * (graph.clock < 0), graph.size)
         stays = 1 / np.maximum(rates, TINY)
         np.minimum.at(stays, graph.source, means[graph.clock])
         return float(stays[states].max(initial=0))
 
-    def _share_allowance(self, chosen: Array) -> float:
+    def _share_allowance(self, chosen: Mask) -> float:
         time, visits, _ = self._seen()
         owner, sizes = self.session.simulator.graph.owner, []
         for side in (chosen, ~chosen):
@@ -125,7 +125,7 @@ class Averages(Source):
             sizes.append(UNSEEN * time[side].sum() / time.sum() / stays)
         return float(min(sizes))
 
-    def _average_allowance(self, values: Array, average: float, unvisited: float) -> float:
+    def _average_allowance(self, values: StateValues, average: float, unvisited: float) -> float:
         time, values = self._seen()[0], np.nan_to_num(values * 1.0, posinf=0, neginf=0)
         gaps = values - values[time.argmax()]
         seldom = self._share_allowance(gaps != 0) * np.abs(gaps[time > 0]).max()
@@ -196,7 +196,7 @@ class Averages(Source):
         return notes
 
 
-def _pooled(tally: Tally) -> Array:
+def _pooled(tally: Tally) -> Floats:
     return np.concatenate([tally.sums[5:], tally.visits[0], tally.counts[0]])
 
 
@@ -228,7 +228,7 @@ class Failures(Source):
             self.unseen = Unseen(simulator, before & alive & simulator.can_fail, _pace(session))
 
     @property
-    def histogram(self) -> Array:
+    def histogram(self) -> Floats:
         assert self.experiment is not None
         return np.split(self.experiment.pooled, self._cuts)[0]
 

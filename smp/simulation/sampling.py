@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices
 from smp.compiling import jit
 from smp.rounding import ROUNDING
 from smp.simulation import codes
@@ -20,7 +20,7 @@ hot = jit(error_model="numpy", _nrt=False)
 
 
 @hot
-def bits(streams: Array, stream: int) -> np.uint64:
+def bits(streams: Indices, stream: int) -> np.uint64:
     streams[stream] += np.uint64(0x9E3779B97F4A7C15)
     z = streams[stream]
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -29,19 +29,19 @@ def bits(streams: Array, stream: int) -> np.uint64:
 
 
 @hot
-def uniform(streams: Array, stream: int) -> float:
+def uniform(streams: Indices, stream: int) -> float:
     """Strictly between 0 and 1."""
     return float((np.int64(bits(streams, stream) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
 @hot
-def _normal(streams: Array, stream: int) -> float:
+def _normal(streams: Indices, stream: int) -> float:
     radius = math.sqrt(-2 * math.log(uniform(streams, stream)))
     return radius * math.cos(2 * math.pi * uniform(streams, stream))
 
 
 @hot
-def _gamma(streams: Array, stream: int, shape: float) -> float:
+def _gamma(streams: Indices, stream: int, shape: float) -> float:
     """Marsaglia and Tsang, ACM Transactions on Mathematical Software 26, 2000."""
     boost = 1.0
     if shape < 1:
@@ -57,7 +57,9 @@ def _gamma(streams: Array, stream: int, shape: float) -> float:
 
 
 @hot
-def sample(streams: Array, stream: int, code: int, a: float, b: float, c: float, d: float) -> float:
+def sample(
+    streams: Indices, stream: int, code: int, a: float, b: float, c: float, d: float
+) -> float:
     """A value of the law with this code and these arguments, before its shift."""
     if code == codes.FIXED:
         return a
@@ -167,7 +169,7 @@ def _binary(operation: int, x: float, y: float) -> float:
 
 @hot
 def run_program(
-    program: Array, first: int, last: int, lengths: Array, stack: Array, arguments: Array
+    program: Floats, first: int, last: int, lengths: Floats, stack: Floats, arguments: Floats
 ) -> None:
     """Work out a dependent law's arguments; operations are numbered as in `codes.OPERATIONS`."""
     top = -1

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -27,9 +27,9 @@ from smp.statespace.graph import Chain
 _COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states
 
 
-def firings_by_event(counts: Array) -> Array:
+def firings_by_event(counts: Floats) -> Floats:
     """From counters to transitions or rules. Place 0 is for the draws of destinations."""
-    return np.bincount(np.arange(len(counts)) // _COUNTERS_PER_EVENT, counts)
+    return sums_by(np.arange(len(counts)) // _COUNTERS_PER_EVENT, counts)
 
 
 class Simulator:
@@ -99,23 +99,23 @@ class Simulator:
             program,
         )
 
-    def counters_of(self, sets: Iterable[Array]) -> Array:
+    def counters_of(self, sets: Iterable[Indices]) -> Floats:
         """(set, counter): 1 where a counter belongs to a set of arrows."""
         every = np.arange(self.counters)
         return np.array([np.isin(every, self.counter[arrows]) for arrows in sets], float)
 
     @cached_property
-    def can_fail(self) -> Array:
+    def can_fail(self) -> Mask:
         graph = self.graph
         return reachable(
             graph.size, graph.target, graph.source, np.flatnonzero(graph.status == FAILED)
         )
 
-    def _stops(self) -> Array:
+    def _stops(self) -> Mask:
         up, failed = self.graph.status == UP, self.graph.status == FAILED
         return np.array([up & ~up, self.label >= 0, failed | ~self.can_fail, ~up, up, failed])
 
-    def _laws(self) -> tuple[Array, Array]:
+    def _laws(self) -> tuple[Indices, Floats]:
         names = list(self.graph.space.model.clocks)
         laws = np.zeros((len(self.chain.laws), 4), np.int64)
         program: list[tuple[int, float]] = []

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.laws.base import Law
 from smp.linalg.connectivity import reachable
 from smp.linalg.dense import resolvent
@@ -28,22 +28,22 @@ _NEVER = 1e140  # a time that stands for "for ever", and can still be squared
 class Unseen:
     """For runs that are confined to the states `within`; `pace` stands in for an unknown mean."""
 
-    def __init__(self, simulator: Simulator, within: Array, pace: float) -> None:
+    def __init__(self, simulator: Simulator, within: Mask, pace: float) -> None:
         self.chain, self.graph, self.within = simulator.chain, simulator.graph, within
         chain, graph = self.chain, self.graph
         means = [float(law.mean()) if law else pace for law in chain.laws]
         lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)
         # Every clock is taken as exponential, which is near enough to size an allowance.
         self.rates = chain.weight / lengths[graph.clock]
-        self.stays: list[tuple[Array, Array]] = []  # states, and (case, state) times in them
-        self.tails: list[tuple[Array, float]] = []  # states, and a time in any of them
+        self.stays: list[tuple[Indices, Floats]] = []  # states, and (case, state) times in them
+        self.tails: list[tuple[Indices, float]] = []  # states, and a time in any of them
         self.squares = 0.0
 
-    def update(self, visits: Array, counts: Array) -> None:
+    def update(self, visits: Floats, counts: Floats) -> None:
         """Take in the visits to the user's states, and the firings of each counter, so far."""
         graph = self.graph
         by_arrow = firings_by_event(counts)[graph.event + 1]
-        visits = np.minimum(visits[graph.owner], np.bincount(graph.source, by_arrow, graph.size))
+        visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_arrow, graph.size))
         self.stays, self.tails, self.squares = self._excursions(visits), [], 0.0
         for clock, (states, ages, survival) in self._tables.items():
             own = np.flatnonzero(graph.clock == clock)
@@ -60,7 +60,7 @@ class Unseen:
         excursions = sum(float(times.sum(axis=1).max()) for _, times in self.stays)
         return excursions + sum(time for _, time in self.tails)
 
-    def pull(self, gaps: Array, seen: float) -> float:
+    def pull(self, gaps: Floats, seen: float) -> float:
         """How far that could move an average over the time `seen`, from which the user's states
         differ by `gaps`."""
         gaps = np.abs(gaps)[self.graph.owner]
@@ -72,7 +72,7 @@ class Unseen:
             sum(pulls) + sum(t * gaps[states].max() / (seen + t) for states, t in self.tails)
         )
 
-    def _excursions(self, visits: Array) -> list[tuple[Array, Array]]:
+    def _excursions(self, visits: Floats) -> list[tuple[Indices, Floats]]:
         """The mean times in the seldom visited states, from each way into them."""
         graph, often = self.graph, visits >= _ENOUGH
         seldom = self.within & ~often
@@ -97,7 +97,7 @@ class Unseen:
         return [(states, UNSEEN * times)]
 
     @cached_property
-    def _tables(self) -> dict[int, tuple[Array, Array, Array]]:
+    def _tables(self) -> dict[int, tuple[Indices, Floats, Floats]]:
         """For each clock that runs here: where it can run long, and its survival at some ages."""
         found = {}
         for clock in self.graph.clocks:
@@ -107,7 +107,7 @@ class Unseen:
                 found[clock] = states, ages, law.survival(ages)
         return found
 
-    def _holding(self, clock: int) -> tuple[Array, float]:
+    def _holding(self, clock: int) -> tuple[Indices, float]:
         """The states in which a clock may run on and on, and roughly how long others let it."""
         graph = self.graph
         runs = np.unique(graph.source[(graph.clock == clock) & self.within[graph.source]])
@@ -119,11 +119,11 @@ class Unseen:
         held = runs[~reachable(graph.size, graph.target[kept], graph.source[kept], cut)[runs]]
         if len(held) or not len(runs):
             return held, np.inf
-        rivals = np.bincount(graph.source[others], self.rates[others], graph.size)[runs]
+        rivals = sums_by(graph.source[others], self.rates[others], graph.size)[runs]
         return runs, float((UNSEEN / (rivals + 1 / _NEVER)).sum())
 
 
-def _ages_of(law: Law, longest: float) -> Array:
+def _ages_of(law: Law, longest: float) -> Floats:
     outline = law.outline()
     marks = np.append(outline.anchors + outline.offsets, outline.end)
     end = min(float(outline.end[0]), longest, _NEVER)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.engine.intervals.periods import period_survival
 from smp.engine.transient.averages import course_of
 from smp.engine.transient.lifetime import Lifetime
@@ -56,7 +56,7 @@ def exact_curves(
 
 
 def _shortfall(
-    name: str, curve: Estimate | None, times: Array, floor: Array | float = _ABSOLUTE
+    name: str, curve: Estimate | None, times: Floats, floor: Floats | float = _ABSOLUTE
 ) -> list[str]:
     if curve is None:
         return []

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Numbers, StateValues
 from smp.engine.batch import Batch
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.errors import AccuracyError
@@ -58,7 +58,7 @@ class ExactMeasures:
             return self._intervals(quantity)
         return self.run.average(self._state_values(quantity))
 
-    def _state_values(self, call: Node) -> Array:
+    def _state_values(self, call: Node) -> StateValues:
         chains = self.chains if self.model.variables else self.chains[:1]
         return np.array([state_values(self.graph, call, chain.scope) for chain in chains])
 

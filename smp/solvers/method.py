@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import NotExactError
 from smp.results.long_run import Regenerations
 from smp.simulation.effort import Effort, Size
@@ -19,7 +19,7 @@ class LongRunAnswer(NamedTuple):
     measures: dict[str, float]
     errors: dict[str, float]
     warnings: list[str]
-    probabilities: Callable[[], Array]  # of the user's states
+    probabilities: Callable[[], Floats]  # of the user's states
     regenerations: Callable[[], Regenerations | None]
     simulation: dict[str, float] | None = None
 
@@ -35,12 +35,12 @@ class RowRequest(NamedTuple):
 class Row(NamedTuple):
     """The wanted measures at one point, or NaN and the reason."""
 
-    values: Array
-    errors: Array
+    values: Floats
+    errors: Floats
     method: str = ""
     failure: str = ""
     notes: tuple[str, ...] = ()
-    replicates: Array | None = None  # of a random method, for paired comparisons
+    replicates: Floats | None = None  # of a random method, for paired comparisons
     quantities: dict[Quantity, tuple[float, float]] | None = None  # of any other, if itemised
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array, plain_data
+from smp.arrays import Floats, Indices, plain_data
 from smp.errors import ModelError
 from smp.model.model import Model
 from smp.results.long_run import PER_STATE_LIMIT
@@ -20,12 +20,7 @@ from smp.statespace.advice import warnings_about
 from smp.statespace.binding import Settings, bind
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
-from smp.statespace.measures import (
-    Estimate,
-    Quantity,
-    measure_estimates,
-    needed,
-)
+from smp.statespace.measures import Estimate, Quantity, measure_estimates, needed
 from smp.statespace.questions import Course, CurveAnswer, CurveRequest
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
@@ -34,7 +29,7 @@ _MOST_TIMES = 100_000
 _LATEST = 1e280  # leaves the engine room to multiply a time
 
 
-def _checked_times(times: Iterable[float] | float) -> Array:
+def _checked_times(times: Iterable[float] | float) -> Floats:
     try:
         values = np.atleast_1d(
             np.array(
@@ -121,7 +116,7 @@ def _measures(chain: Chain, course: Course, fixed: dict[Quantity, Estimate]) -> 
 
 
 def _tables(
-    chain: Chain, found: CurveAnswer, place: Array
+    chain: Chain, found: CurveAnswer, place: Indices
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and errors by the result's keys, at the times in the order that they were asked."""
     course, measures = found.course, _measures(chain, found.course, found.fixed)

@@ -5,16 +5,15 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array, as_mapping
+from smp.arrays import Floats, Indices, Mask, as_mapping
 from smp.errors import Fault, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.decimals import Ball, identity
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import clean_name, parse
+from smp.expressions.syntax import Node, clean_name, parse
 from smp.laws.base import Law
 from smp.laws.text import as_text, build_law, check_law, clocks_read
 from smp.linalg.connectivity import reachable
@@ -181,7 +180,7 @@ class Compiled:
         self.space: Space | None = None if model.variables else listed_space(model)
         self.state_index = {name: index for index, name in enumerate(model.states)}
         self.read = {name for timer in law_texts(model) for name in clocks_read(timer)}
-        self.needs: dict[object, Any] = {}  # what each choice of measures rests on
+        self.needs: dict[object, tuple[list[str], list[str | Node]]] = {}  # by choice of measures
         texts = [text for arrow in model.transitions for text in (arrow.rate, arrow.probability)]
         used = {
             name
@@ -190,7 +189,7 @@ class Compiled:
             for name in parse(text).names()
         }
         self._in_weights = [name for name in model.parameters if name in used]
-        self._known_weights: tuple[list[float | Ball], Array, dict[int, float]] | None = None
+        self._known_weights: tuple[list[float | Ball], Floats, dict[int, float]] | None = None
         self._laws: dict[str, tuple[list[str], list[float | Ball] | None, Law | None]] = {}
 
     def known_parameter(self, name: object) -> str:
@@ -236,7 +235,7 @@ class Compiled:
         faults.raise_any()
         return self._chain(space, weight, laws, starts, scope)
 
-    def _weights(self, scope: Scope, faults: Faults) -> tuple[Array, dict[int, float]]:
+    def _weights(self, scope: Scope, faults: Faults) -> tuple[Floats, dict[int, float]]:
         """A listed model's weights and initial shares, redone if their parameters move."""
         values, known = [identity(scope[name]) for name in self._in_weights], self._known_weights
         if known is None or known[0] != values:
@@ -261,7 +260,7 @@ class Compiled:
     def _chain(
         self,
         space: Space,
-        weight: Array,
+        weight: Floats,
         laws: list[Law | None],
         starts: dict[int, float],
         scope: Scope,
@@ -287,8 +286,8 @@ class Compiled:
 
 
 def open_graph(
-    space: Space, natures: Sequence[int], is_open: Array, starts: Array
-) -> tuple[Graph, Array | slice]:
+    space: Space, natures: Sequence[int], is_open: Mask, starts: Indices
+) -> tuple[Graph, Indices | slice]:
     """The graph of the open arrows from reachable states, and which of the space's those are."""
     kinds = [
         Kind(kind.event, -1, kind.restart)

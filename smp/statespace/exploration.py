@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array
+from smp.arrays import Indices
 from smp.errors import ModelError
 from smp.linalg.connectivity import reachable
 from smp.model.faults import fault
@@ -25,10 +25,10 @@ class Seen:
 
     def __init__(self, size: int, max_states: int, model: Model) -> None:
         self.table = np.zeros(size, bool) if size <= 8 * LARGEST_TABLE else None
-        self.runs: list[Array] = []
+        self.runs: list[Indices] = []
         self.count, self.max_states, self.model = 0, max_states, model
 
-    def add(self, codes: Array) -> Array:
+    def add(self, codes: Indices) -> Indices:
         """Add codes, and return those that were new."""
         if self.table is not None:
             new = _distinct(codes[~self.table[codes]])
@@ -62,12 +62,12 @@ def too_large(model: Model, size: str) -> ModelError:
     )
 
 
-def _distinct(codes: Array) -> Array:
+def _distinct(codes: Indices) -> Indices:
     codes = np.sort(codes)
     return np.compress(np.diff(codes, prepend=-1) != 0, codes)
 
 
-def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Array, bool]]:
+def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Indices, bool]]:
     """The sorted codes of the reachable states, breadth first, with True.
 
     Once much of a large range is known to be reachable, the whole range is first offered as a
@@ -95,7 +95,7 @@ def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Array, bool]]:
     yield np.sort(np.concatenate(seen.runs), kind="stable"), True
 
 
-def _leap(stepper: Stepper, frontier: Array) -> Array:
+def _leap(stepper: Stepper, frontier: Indices) -> Indices:
     """The states reachable within a box round the frontier.
 
     A long, thin model would otherwise take one round of array calls for every state.

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask
 from smp.errors import ModelError, listing
 from smp.expressions.evaluation import Scope
 from smp.laws.base import Law
@@ -42,13 +42,13 @@ class Graph:
     """Only clocks whose age matters remain clocks here; memoryless ones have become rates."""
 
     space: Space
-    status: Array
-    owner: Array
-    source: Array
-    target: Array
-    kind: Array
+    status: Indices
+    owner: Indices
+    source: Indices
+    target: Indices
+    kind: Indices
     kinds: list[Kind]
-    starts: Array  # the states in which the process may begin
+    starts: Indices  # the states in which the process may begin
     _kept: dict[Hashable, Any] = field(default_factory=dict)
 
     def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
@@ -62,12 +62,12 @@ class Graph:
         return len(self.status)
 
     @cached_property
-    def clock(self) -> Array:
+    def clock(self) -> Indices:
         """Each arrow's clock, or -1."""
         return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]
 
     @cached_property
-    def event(self) -> Array:
+    def event(self) -> Indices:
         return np.array([kind.event for kind in self.kinds], np.int32)[self.kind]
 
     @cached_property
@@ -80,13 +80,13 @@ class Graph:
         return all(kind.clock < 0 for kind in self.kinds) or not self.clocks
 
     @cached_property
-    def levels(self) -> tuple[Array, list[tuple[int, ...]]]:
+    def levels(self) -> tuple[Indices, list[tuple[int, ...]]]:
         """A *level* is a set of clocks that run together: each state's level, and the levels."""
         timed, width = np.flatnonzero(self.clock >= 0), len(self.space.timers) or 1
         pairs = np.unique(self.source[timed].astype(np.int64) * width + self.clock[timed])
         states, clocks = np.divmod(pairs, width)
         place = np.arange(len(pairs)) - np.searchsorted(states, states)
-        level: Array = np.zeros(self.size, np.int64)
+        level: Indices = np.zeros(self.size, np.int64)
         levels: list[tuple[int, ...]] = [()]
         for depth in range(int(place.max(initial=-1)) + 1):
             here = place == depth
@@ -98,7 +98,7 @@ class Graph:
         return level, levels
 
     @cached_property
-    def handovers(self) -> tuple[Array, list[Handover]]:
+    def handovers(self) -> tuple[Indices, list[Handover]]:
         """Each arrow's handover, and the distinct handovers."""
         level, levels = self.levels
         pair = np.unique(level[self.source] * len(levels) + level[self.target], return_inverse=True)
@@ -123,16 +123,16 @@ class Graph:
         level, levels = self.levels
         return levels[level[state]]  # type: ignore[no-any-return]
 
-    def crossing(self, inside: Array) -> Array:
+    def crossing(self, inside: Mask) -> Indices:
         """The arrows that leave a set of states."""
         return np.flatnonzero(inside[self.source] & ~inside[self.target])
 
     @cached_property
-    def departures(self) -> Array:
+    def departures(self) -> Indices:
         return self.crossing(self.status == UP)
 
     @cached_property
-    def failures(self) -> Array:
+    def failures(self) -> Indices:
         return self.crossing(self.status != FAILED)
 
     def state_name(self, state: int) -> str:
@@ -155,7 +155,7 @@ class Graph:
         )
         return ModelError(fault(self.space.model, one.path, message))
 
-    def timeless_loop(self, states: Array) -> ModelError:
+    def timeless_loop(self, states: Indices) -> ModelError:
         names = listing(dict.fromkeys(self.state_name(state) for state in states[:50]))
         arrows = np.flatnonzero(np.isin(self.source, states))
         message = (
@@ -170,9 +170,9 @@ class Chain:
     """A graph at one set of parameter values."""
 
     graph: Graph
-    weight: Array  # an arrow's rate, or its share of its clock's firings
+    weight: Floats  # an arrow's rate, or its share of its clock's firings
     laws: list[Law | None]  # None for a law that waits for a `last` value
-    initial: Array  # the probabilities of `graph.starts`
+    initial: Floats  # the probabilities of `graph.starts`
     scope: Scope
 
     @property
@@ -180,7 +180,7 @@ class Chain:
         """The values as plain floats, for a result."""
         return {name: float(value) for name, value in self.scope.items()}
 
-    def law_given(self, clock: int, lengths: Array) -> Law:
+    def law_given(self, clock: int, lengths: Floats) -> Law:
         """A clock's law as a batch, a row for each value of the `last` that it may read."""
         law, timer = self.laws[clock], self.graph.space.timers[clock]
         faults = Faults(self.graph.space.model)
@@ -192,7 +192,7 @@ class Chain:
         return law
 
 
-def check_order_of_events(graph: Graph, instant: Array) -> None:
+def check_order_of_events(graph: Graph, instant: Mask) -> None:
     """Refuse a loop that takes no time, and a `last` that is read before it has a value."""
     timed = np.flatnonzero(graph.clock >= 0)
     at_once = timed[instant[graph.clock[timed]]]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Indices, Numbers
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, substitute, unparse
@@ -59,12 +59,12 @@ class _AnyValues(Stepper):
         super().__init__(model, Coding(model, scope), scope)
         self.fixed, self.unknown = fixed, dict.fromkeys(scope, np.nan) | fixed
 
-    def weights(self, index: int, columns: Columns, strict: bool) -> Array:
+    def weights(self, index: int, columns: Columns, strict: bool) -> Floats:
         columns, rule = Columns(self.coding, columns.codes, self.unknown), self.model.rules[index]
         closed = [_is_zero(parse(text or "1"), columns) for text in (rule.rate, rule.probability)]
         return 1.0 - spread(closed[0] | closed[1], columns)
 
-    def shared_out(self, codes: Array) -> list[Step]:
+    def shared_out(self, codes: Indices) -> list[Step]:
         return list(self.steps(codes))
 
 
@@ -134,7 +134,7 @@ def _over_states(node: Node, space: RuleSpace, scope: evaluation.Scope, tags: se
     return replace(node, parts=tuple(_over_states(part, space, scope, tags) for part in node.parts))
 
 
-def _values(space: RuleSpace, states: Array) -> list[dict[str, float]]:
+def _values(space: RuleSpace, states: Indices) -> list[dict[str, float]]:
     columns = Columns(space.coding, space.codes[states], {})
     names = list(space.model.variables)
     return [dict(zip(names, row)) for row in zip(*(columns[name].tolist() for name in names))]
@@ -161,7 +161,7 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
 
 
 def listed_part(
-    space: RuleSpace, scope: dict[str, float], states: Array, fixed: dict[str, float]
+    space: RuleSpace, scope: dict[str, float], states: Indices, fixed: dict[str, float]
 ) -> Model:
     """These states of a rule model and the arrows among them; `fixed` parameters as numbers."""
     model = space.model

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Indices, Numbers, StateValues
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -29,8 +29,8 @@ _LEAST_NUDGE = 1e-7  # relative; a smaller one would be lost to rounding
 
 
 class Estimate(NamedTuple):
-    value: Array
-    error: Array
+    value: Floats
+    error: Floats
 
 
 class Interval(NamedTuple):
@@ -46,7 +46,7 @@ def needed(model: Model, names: Sequence[str] | None = None) -> tuple[list[str],
     checked, key = compiled(model), None if names is None else tuple(names)
     if key not in checked.needs:
         checked.needs[key] = _needed(model, checked.measure_order, names)
-    return checked.needs[key]  # type: ignore[no-any-return]
+    return checked.needs[key]
 
 
 def _needed(
@@ -63,7 +63,7 @@ def _needed(
     return measures, [*built_in, *dict.fromkeys(calls)]
 
 
-def state_values(graph: Graph, call: Node, scope: Scope) -> Array:
+def state_values(graph: Graph, call: Node, scope: Scope) -> StateValues:
     """What fraction(...) or mean(...) averages, over the user's states."""
     space = graph.space
     if call.text == "mean":
@@ -74,10 +74,10 @@ def state_values(graph: Graph, call: Node, scope: Scope) -> Array:
     return graph.keep(call, lambda: space.states_in(names, scope))
 
 
-def counted_arrows(graph: Graph, call: Node) -> Array:
+def counted_arrows(graph: Graph, call: Node) -> Indices:
     """The arrows that frequency(...) counts."""
 
-    def arrows() -> Array:
+    def arrows() -> Indices:
         events = graph.space.events_in(part.text for part in call.parts)
         return np.flatnonzero(np.append(events, False)[graph.event])
 

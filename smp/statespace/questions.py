@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, StateValues
 from smp.expressions.syntax import Node
 from smp.model.parts import UP
 from smp.statespace.graph import Chain
@@ -15,8 +15,10 @@ from smp.statespace.measures import Estimate, Quantity, counted_arrows, state_va
 class Outputs(NamedTuple):
     """The quantities that measures rest on, by the way in which they are found."""
 
-    averaged: dict[Quantity, Array]  # values in the user's states: first the up ones, then the rest
-    counted: dict[Quantity, Array]  # sets of arrows: first the failures, then the departures
+    averaged: dict[
+        Quantity, StateValues
+    ]  # values in the user's states: first the up ones, then the rest
+    counted: dict[Quantity, Indices]  # sets of arrows: first the failures, then the departures
     fixed: list[Quantity]  # those that do not vary with time
 
 
@@ -39,7 +41,7 @@ def outputs_of(chain: Chain, quantities: Iterable[Quantity]) -> Outputs:
 
 
 class CurveRequest(NamedTuple):
-    times: Array  # rising
+    times: Floats  # rising
     each_state: bool
     periods: bool  # whether the laws of up and down periods are wanted
     quantiles: Sequence[float]

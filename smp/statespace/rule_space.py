@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, StateValues
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -27,7 +27,7 @@ _FEW_STATES = 10_000  # may have that many arrows, however low the limit on stat
 @dataclass(eq=False, kw_only=True)
 class RuleSpace(Space):
     coding: Coding
-    codes: Array
+    codes: Indices
     shape_values: dict[str, float] = field(default_factory=dict)
 
     @cached_property
@@ -41,19 +41,19 @@ class RuleSpace(Space):
     def initial(self) -> int:
         return int(np.searchsorted(self.codes, self.coding.initial))
 
-    def average(self, expression: Node, scope: Scope) -> Array:
+    def average(self, expression: Node, scope: Scope) -> StateValues:
         chunks = (self.codes[i : i + CHUNK] for i in range(0, self.count, CHUNK))
         everywhere = (Columns(self.coding, chunk, scope) for chunk in chunks)
         return np.concatenate([spread(evaluation.evaluate(expression, c), c) for c in everywhere])
 
-    def holds(self, path: Path, condition: str, scope: Scope) -> Array:
+    def holds(self, path: Path, condition: str, scope: Scope) -> Mask:
         values = self.average(parse(condition), scope)
         if values.dtype != bool and np.isnan(values).any():
             columns = Columns(self.coding, self.codes[np.isnan(values)], scope)
             Stepper(self.model, self.coding, scope).values(path, condition, columns)
         return np.asarray(values != 0)
 
-    def _marked(self, name: str, scope: Scope) -> Array:
+    def _marked(self, name: str, scope: Scope) -> Mask:
         if name in self.model.tags:
             return self.holds(("tags", name), self.model.tags[name], scope)
         if "=" not in name:
@@ -75,7 +75,7 @@ def shaping(model: Model, scope: Scope) -> dict[str, float]:
 
 def rule_space(
     model: Model, scope: Scope, max_states: int, previous: Space | None
-) -> tuple[RuleSpace, Array]:
+) -> tuple[RuleSpace, Floats]:
     """The arrays of a rule model and its arrows' weights. `previous` is reused if it still fits."""
     stepper = Stepper(model, Coding(model, scope), scope)
     shape = shaping(model, scope)
@@ -94,7 +94,7 @@ def rule_space(
     return explored(stepper, max_states)
 
 
-def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Array]:
+def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
     """The states that a stepper reaches, with their statuses, and the weights of its arrows."""
     model, scope = stepper.model, stepper.scope
     space, weights = _reachable_space(stepper, max_states)
@@ -105,7 +105,7 @@ def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Array]:
     return space, weights
 
 
-def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Array]:
+def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
     for codes, is_final in explore(stepper, max_states):
         if is_final:
             break
@@ -131,7 +131,7 @@ def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Arra
     return _connect(stepper, codes, max_states)
 
 
-def _connect(stepper: Stepper, codes: Array, max_states: int) -> tuple[RuleSpace, Array]:
+def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpace, Floats]:
     """The arrows between these states."""
     model, coding, count = stepper.model, stepper.coding, len(codes)
     table = None
@@ -171,7 +171,7 @@ class Kinds:
         self.timers: list[Timer] = named_timers(stepper.model)
         self.index: dict[tuple[int, tuple[float, ...]], int] = {}
 
-    def of(self, step: Step, codes: Array) -> Array:
+    def of(self, step: Step, codes: Indices) -> Indices:
         model = self.stepper.model
         law = model.rules[step.rule].clock
         read = parse(law).names() if law and law not in model.clocks else []

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Mask
 from smp.expressions.syntax import parse
 from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import reachable
@@ -58,7 +58,7 @@ def _empty_statuses(graph: Graph) -> Iterator[Slip]:
                     )
 
 
-def _running(graph: Graph, clock: int) -> Array:
+def _running(graph: Graph, clock: int) -> Mask:
     runs = np.zeros(graph.size, bool)
     runs[graph.source[graph.clock == clock]] = True
     return runs
@@ -90,7 +90,7 @@ def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
             )
 
 
-def _unlikely_to_renew(chain: Chain, clock: int, at_once: Array) -> Array:
+def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
     """The states without this clock whose passage its author would not expect to renew it.
 
     A life is renewed on purpose by its own repair and by a planned stop, and a timer by a failure.

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, StateValues
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -58,11 +58,11 @@ class Space:
 
     model: Model
     count: int
-    status: Array
-    owner: Array
-    source: Array
-    target: Array
-    kind: Array
+    status: Indices
+    owner: Indices
+    source: Indices
+    target: Indices
+    kind: Indices
     kinds: list[Kind]
     timers: list[Timer]
     graphs: dict[object, Any] = field(default_factory=dict)
@@ -74,22 +74,22 @@ class Space:
     def name(self, state: int) -> str:
         return self.names[state]
 
-    def over_arrows(self, weights: Array) -> Array:
+    def over_arrows(self, weights: Floats) -> Floats:
         """The transitions' weights on the arrows: a destination's draw takes its share."""
         if len(weights) == len(self.source):
             return weights
         drawn = self.source[: len(weights)] >= self.count
         return np.concatenate([np.where(drawn, 1, weights), weights[drawn]])
 
-    def _marked(self, name: str, scope: Scope) -> Array:
+    def _marked(self, name: str, scope: Scope) -> Mask:
         states = self.model.states.values()
         return np.array([name == state.name or name in state.tags for state in states])
 
-    def average(self, expression: Node, scope: Scope) -> Array:
+    def average(self, expression: Node, scope: Scope) -> StateValues:
         """The value in each state of an expression of the variables."""
         raise NotImplementedError
 
-    def states_in(self, names: Iterable[str], scope: Scope) -> Array:
+    def states_in(self, names: Iterable[str], scope: Scope) -> Mask:
         """Which states have one of these names or tags; a status serves if nothing else does."""
         chosen = np.zeros(self.count, bool)
         for name in names:
@@ -99,7 +99,7 @@ class Space:
             chosen |= marked
         return chosen
 
-    def events_in(self, names: Iterable[str]) -> Array:
+    def events_in(self, names: Iterable[str]) -> Mask:
         """Which transitions or rules fire with one of these clocks or carry one of these tags."""
         wanted, events = set(names), events_of(self.model)[1]
         return np.array([e.clock in wanted or not wanted.isdisjoint(e.tags) for e in events], bool)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Indices, Mask, Numbers, StateValues
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -28,7 +28,7 @@ CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
 class Columns(evaluation.Counts):
     """The parameters, and each variable's values over some states, decoded when first used."""
 
-    def __init__(self, coding: Coding, codes: Array, scope: Scope) -> None:
+    def __init__(self, coding: Coding, codes: Indices, scope: Scope) -> None:
         super().__init__(scope)
         # Narrow integers divide several times faster.
         self.coding, self.codes = (
@@ -88,9 +88,9 @@ class Step(NamedTuple):
     """One rule applied to some states."""
 
     rule: int
-    rows: Array
-    targets: Array
-    weights: Array
+    rows: Indices
+    targets: Indices
+    weights: Floats
 
 
 class Stepper:
@@ -99,19 +99,19 @@ class Stepper:
     def __init__(self, model: Model, coding: Coding, scope: Scope) -> None:
         self.model, self.coding, self.scope = model, coding, scope
 
-    def values(self, path: Path, text: str, columns: Columns) -> Array:
+    def values(self, path: Path, text: str, columns: Columns) -> StateValues:
         """An expression over some states, where it must be defined."""
         values = spread(evaluation.evaluate(parse(text), columns), columns)
         if values.dtype != bool and np.isnan(values).any():
             raise self.refusal(path, columns, np.isnan(values), f"{excerpt(text)} is not a number")
         return values
 
-    def refusal(self, path: Path, columns: Columns, wrong: Array, message: str) -> ModelError:
+    def refusal(self, path: Path, columns: Columns, wrong: Mask, message: str) -> ModelError:
         state = self.coding.name(int(columns.codes[np.argmax(wrong)]))
         what = subject(self.model, path)
         return ModelError(fault(self.model, path, f"{what}, in the state {state}: {message}"))
 
-    def steps(self, codes: Array, strict: bool = True) -> Iterator[Step]:
+    def steps(self, codes: Indices, strict: bool = True) -> Iterator[Step]:
         """Each rule's moves from these states. Unless `strict`, a faulty move is left out."""
         everywhere = Columns(self.coding, codes, self.scope)
         for index, rule in enumerate(self.model.rules):
@@ -129,7 +129,7 @@ class Stepper:
                 rows, targets, weights = rows[sound], targets[sound], weights[sound]
             yield Step(index, rows, targets, weights)
 
-    def shared_out(self, codes: Array) -> list[Step]:
+    def shared_out(self, codes: Indices) -> list[Step]:
         """The steps from these states, with the shares of each named clock checked."""
         model, steps = self.model, list(self.steps(codes))
         columns = Columns(self.coding, codes, self.scope)
@@ -151,12 +151,12 @@ class Stepper:
                 np.divide(step.weights, total[step.rows], out=step.weights)
         return steps
 
-    def _read(self, path: Path, text: str, columns: Columns, strict: bool) -> Array:
+    def _read(self, path: Path, text: str, columns: Columns, strict: bool) -> StateValues:
         if strict:
             return self.values(path, text, columns)
         return spread(evaluation.evaluate(parse(text), columns), columns)
 
-    def weights(self, index: int, columns: Columns, strict: bool) -> Array:
+    def weights(self, index: int, columns: Columns, strict: bool) -> Floats:
         rule = self.model.rules[index]
         weights = np.ones(len(columns.codes))
         for key, text, most in (
@@ -176,7 +176,7 @@ class Stepper:
                 weights *= values
         return weights
 
-    def _targets(self, index: int, columns: Columns, strict: bool) -> tuple[Array, Array]:
+    def _targets(self, index: int, columns: Columns, strict: bool) -> tuple[Indices, Mask]:
         targets, sound = columns.codes.astype(np.int64), np.ones(len(columns.codes), bool)
         path = ("rules", index, "set")
         for name, text in self.model.rules[index].updates:
@@ -200,5 +200,5 @@ class Stepper:
         return targets, sound
 
 
-def spread(values: Numbers, columns: Columns) -> Array:
+def spread(values: Numbers, columns: Columns) -> StateValues:
     return values if np.ndim(values) else np.full(len(columns.codes), values)

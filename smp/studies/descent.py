@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.rounding import TINY
 from smp.studies.search import CANDIDATES, Place, Search
 
@@ -107,12 +107,12 @@ class _Neighbourhood:
         at_zero = np.minimum(self.high - self.low, 1) / 100 + TINY
         self.scale = np.where(self.centre != 0, np.abs(self.centre), at_zero)
 
-    def _at(self, z: Array) -> Place:
+    def _at(self, z: Floats) -> Place:
         place = np.array(self.place)
         place[self.free] = np.clip(self.centre + self.scale * z, self.low, self.high)
         return tuple(place.tolist())
 
-    def _measured(self, z: Array) -> Array:
+    def _measured(self, z: Floats) -> Floats:
         """The objective, and then the slacks."""
         values = self.search.rows[self.search.visit([self._at(z)])[0]].values.copy()
         values[0] *= self.search.sign
@@ -120,7 +120,7 @@ class _Neighbourhood:
             np.isfinite(values), values, np.where(np.arange(len(values)), -_WALL, _WALL)
         )
 
-    def _slopes(self, z: Array) -> Array:
+    def _slopes(self, z: Floats) -> Floats:
         pairs = [(z + step, z - step) for step in _SLOPE_STEP * np.eye(len(z))]
         self.search.visit(self._at(side) for pair in pairs for side in pair)
         gaps = np.array([self._at(a)[k] - self._at(b)[k] for (a, b), k in zip(pairs, self.free)])

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -88,7 +88,7 @@ class Nudge:
         balanced = [np.allclose(self._values(nodes, s), before, MARGIN, 0) for s in scopes]
         return bool(balanced) and not any(balanced)
 
-    def _values(self, nodes: list[Node], scope: Scope) -> Array:
+    def _values(self, nodes: list[Node], scope: Scope) -> Floats:
         space = self.chain.graph.space
         evaluate = space.average if self.model.variables else evaluation.evaluate
         return np.hstack([[], *(evaluate(node, scope) for node in nodes)])

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.arrays import Array, as_mapping, plain_data
+from smp.arrays import Floats, as_mapping, plain_data
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -25,7 +25,7 @@ _MOST_TIDIED = 1e5  # values that are rounded to 15 digits, one by one
 _CROWDED = 1e-10  # values this close, relatively, are one point of a scan
 
 
-def _amount(value: Any, scope: Scope) -> float:
+def _amount(value: object, scope: Scope) -> float:
     if isinstance(value, float) and value == value:
         return float(value)
     text = as_text(value)
@@ -40,7 +40,7 @@ def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
     return {compiled(model).known_parameter(name): spec for name, spec in vary.items()}
 
 
-def grid_of(name: str, spec: str | float | Iterable[Any], scope: Scope) -> Array:
+def grid_of(name: str, spec: str | float | Iterable[object], scope: Scope) -> Floats:
     """The values of 'low:high:count', 'low:high:count:log', 'a,b,c', or a sequence."""
     if not isinstance(spec, str) or ":" not in spec:
         items = (
@@ -90,7 +90,7 @@ class Range:
     whole: bool = False
 
     @staticmethod
-    def of(name: str, spec: str | Sequence[Any], scope: Scope, whole: bool = False) -> Range:
+    def of(name: str, spec: str | Sequence[object], scope: Scope, whole: bool = False) -> Range:
         ends = (
             spec.split(":")
             if isinstance(spec, str)
@@ -109,11 +109,11 @@ class Range:
             )
         return Range(name, low, high, float(scope[name]), whole)
 
-    def inside(self, values: Array) -> Array:
+    def inside(self, values: Floats) -> Floats:
         values = np.round(values) if self.whole else values
         return np.unique(values[(values >= self.low) & (values <= self.high)]) + 0.0
 
-    def scan(self, coarse: bool = False) -> Array:
+    def scan(self, coarse: bool = False) -> Floats:
         """Values that cover the range: evenly, and by ratios from each finite end and from zero."""
         span = self.high - self.low
         if self.whole and span <= (12 if coarse else 300):
@@ -143,7 +143,7 @@ class Range:
             crowded = np.diff(values) < _CROWDED * np.minimum(np.abs(values[1:]), HUGE)
         return np.unique(np.append(values[:-1][~crowded], values[[0, -1]]))
 
-    def between(self, left: float, right: float, count: int) -> Array:
+    def between(self, left: float, right: float, count: int) -> Floats:
         """Evenly spread values, by ratio if the ends differ much in distance from the origin."""
         origin = self.low if math.isfinite(self.low) and (self.low >= 0 or right <= 0) else 0.0
         if left > origin and right - origin > 2 * (left - origin):

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.rounding import MARGIN, NOISE, ROUNDING
 from smp.solvers.method import Row
 from smp.studies.evaluation import BATCH, Evaluator, paired_error
@@ -89,7 +89,7 @@ class Search:
             return False
         return gap <= paired_error(self.rows[one], self.rows[other]) + NOISE * abs(rival[1])
 
-    def along(self, base: Place, axis: int, values: Array) -> list[Place]:
+    def along(self, base: Place, axis: int, values: Floats) -> list[Place]:
         return self.visit((*base[:axis], value, *base[axis + 1 :]) for value in values.tolist())
 
     def scanned(self, base: Place, axis: int) -> list[Place]:

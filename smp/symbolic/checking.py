@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import sympy
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers, sums_by
 from smp.engine.kernel.mesh import Mesh, first_mesh, gauss
 from smp.laws.base import Law
 from smp.rounding import SHORTEST
@@ -45,9 +45,7 @@ class Evaluation:
     def mesh(self) -> Mesh:
         chain, zero = self.periods.system.numeric, np.zeros(1)
         outlines = [law.outline() for law in self.laws.values()]
-        rate = (
-            np.bincount(chain.graph.source, chain.weight * (chain.graph.clock < 0)).max() + SHORTEST
-        )
+        rate = sums_by(chain.graph.source, chain.weight * (chain.graph.clock < 0)).max() + SHORTEST
         end = np.array([min(max(outline.end[0] for outline in outlines), _LATEST)])
         breaks = [
             *(law.breaks(end[0]) for law in self.laws.values()),
@@ -102,7 +100,7 @@ class Evaluation:
         total = law.mean() if role == "moment" and order == 1 else terms.sum()
         return sympy.Float(float(total), DIGITS) * (-1) ** (order * (role == "transform"))
 
-    def _integrand(self, integral: Expr) -> Array:
+    def _integrand(self, integral: Expr) -> Floats:
         function, variable, low, high = outermost(integral)
         times = self.mesh.times[0]
         inside = (times >= float(self(low))) & (
@@ -115,13 +113,13 @@ class Evaluation:
     def _integral(self, integral: Expr) -> float:
         return float((self._integrand(integral) @ gauss().weights).sum())
 
-    def _over(self, expression: Expr, variable: Expr, points: Array) -> Numbers:
+    def _over(self, expression: Expr, variable: Expr, points: Floats) -> Numbers:
         with np.errstate(all="ignore"):
             return np.nan_to_num(
                 self._array(expression, variable, points) + 0 * points, posinf=0, neginf=0
             )
 
-    def _array(self, expression: Expr, variable: Expr, points: Array) -> Numbers:
+    def _array(self, expression: Expr, variable: Expr, points: Floats) -> Numbers:
         """The expression at these values of one variable."""
         from scipy import special
 
@@ -146,7 +144,7 @@ class Evaluation:
         if expression.func in self.periods.opaque:
             clock, role, _ = self.periods.opaque[expression.func]
             return getattr(self.laws[clock], role)(parts[0])
-        functions: dict[Expr, Any] = {
+        functions: dict[Expr, Callable[..., Numbers]] = {
             sympy.Add: lambda *terms: sum(terms),
             sympy.Mul: lambda *factors: np.prod(np.broadcast_arrays(*factors), axis=0),
             sympy.Pow: np.power,

@@ -10,7 +10,7 @@ import networkx
 import numpy as np
 import sympy
 
-from smp.arrays import Array
+from smp.arrays import Mask
 from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.subordinated import Level, SubordinatedChain
 from smp.symbolic.laws import Form, form_of
@@ -67,7 +67,7 @@ class Periods:
             self.calculus.complements[density] = 1 - survival
         return form
 
-    def activities(self, start: int, alive: Array | None) -> dict[int, Expr]:
+    def activities(self, start: int, alive: Mask | None) -> dict[int, Expr]:
         """Each activity's mean over a period from this start, until `alive` is left."""
         subchain = SubordinatedChain(self.structure, np.array([start]), alive)
         if any(self.forms[clock].mass for clock in subchain.clocks) and len(subchain.clocks) > 1:

@@ -12,10 +12,11 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from smp import door
-from smp.expressions.names import GREEK, plain_name
+from smp.expressions.names import GREEK, Line, plain_name
 from smp.model.model import Model
 from smp.results.long_run import title
-from smp.symbolic.trees import outermost, parts_of, size_of, terms_in_order
+from smp.symbolic.notation import Notation
+from smp.symbolic.trees import Expr, outermost, parts_of, size_of, terms_in_order
 from smp.tables import Displayed, Table, legible, printable
 
 _LONGEST_SHOWN = 300  # symbols and numbers
@@ -33,8 +34,8 @@ _MEANINGS = {
 
 
 class Equation(NamedTuple):
-    left: Any
-    right: list[Any]
+    left: Expr
+    right: list[Expr]
 
 
 class Section(NamedTuple):
@@ -47,9 +48,9 @@ class _Source(StrPrinter):  # type: ignore[misc]
 
     def __init__(self) -> None:
         super().__init__({"order": "none"})
-        self.known: dict[Any, str] = {}
+        self.known: dict[Expr, str] = {}
 
-    def _print(self, part: Any, **options: Any) -> str:
+    def _print(self, part: Expr, **options: object) -> str:
         if not isinstance(part, sympy.Expr) or part.is_Atom:
             return str(super()._print(part, **options))
         if part not in self.known:
@@ -58,37 +59,37 @@ class _Source(StrPrinter):  # type: ignore[misc]
 
 
 class _Readable(StrPrinter):  # type: ignore[misc]
-    def __init__(self, written: dict[Any, Any]) -> None:
+    def __init__(self, written: dict[Expr, Line]) -> None:
         super().__init__({"order": "none"})
         self.written = written
 
-    def _as_ordered_terms(self, total: Any, order: Any = None) -> list[Any]:
+    def _as_ordered_terms(self, total: Expr, order: object = None) -> list[Expr]:
         return terms_in_order(total)
 
-    def _print_Symbol(self, symbol: Any) -> str:
+    def _print_Symbol(self, symbol: Expr) -> str:
         return (
             str(self.written[symbol].plain) if symbol in self.written else plain_name(symbol.name)
         )
 
-    def _print_Function(self, call: Any) -> str:
+    def _print_Function(self, call: Expr) -> str:
         if call.func == sympy.factorial:
             return f"Γ({self._print(call.args[0] + 1)})"
         name = self.written[call.func].plain if call.func in self.written else call.func.__name__
         return f"{name}({', '.join(map(self._print, call.args))})"
 
-    def _print_Integral(self, integral: Any) -> str:
+    def _print_Integral(self, integral: Expr) -> str:
         body, variable, low, high = map(self._print, outermost(integral))
         return f"∫[{low}, {high}]({body}) d{variable}"
 
-    def _print_Sum(self, total: Any) -> str:
+    def _print_Sum(self, total: Expr) -> str:
         index, low, high = map(self._print, total.limits[0])
         return f"Σ[{index} = {low}..{high}]({self._print(total.function)})"
 
-    def _print_Infinity(self, _: Any) -> str:
+    def _print_Infinity(self, _: Expr) -> str:
         return "∞"
 
 
-def is_long(expression: Any) -> bool:
+def is_long(expression: Expr) -> bool:
     return size_of(expression) > _LONGEST_SHOWN
 
 
@@ -107,7 +108,7 @@ class Derivation(Displayed):
     conditions: list[str]
     left_out: dict[str, str]
     sections: list[Section]
-    notation: Any
+    notation: Notation
     states: list[tuple[str, str, bool]]  # number, name, and whether it is regenerative
     warnings: list[str]
 
@@ -158,7 +159,7 @@ class Derivation(Displayed):
         """The whole derivation as plain text."""
         printer = _Readable(self.notation.written)
 
-        def readable(expression: Any) -> str:
+        def readable(expression: Expr) -> str:
             return re.sub(
                 r"(?<![a-z])\*|\*(?![_'^])", "·", printer.doprint(expression).replace("**", "^")
             ).replace("·_", "*_")

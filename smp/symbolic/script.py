@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, StateValues
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.embedded_chain import mean_sojourns
@@ -41,7 +41,7 @@ class PeriodFormulas(NamedTuple):
     """A start's activities as formulas and as the engine's numbers."""
 
     formulas: dict[int, Expr]
-    numbers: Array
+    numbers: Floats
     scale: Expr  # the total rate of a memoryless state, whose activities are per unit of time
 
 
@@ -81,7 +81,7 @@ class Script:
 
         return named, lambda role, states, about, value: value
 
-    def _periods(self, starts: list[int], alive: Array | None) -> dict[int, PeriodFormulas]:
+    def _periods(self, starts: list[int], alive: Mask | None) -> dict[int, PeriodFormulas]:
         kernel, found = kernel_of(Batch([self.system.numeric]), alive), {}
         for start in starts:
             numbers = kernel.mix(1.0 * (self.structure.starts == start)[None])[0]
@@ -93,7 +93,7 @@ class Script:
                 )
         return found
 
-    def _flow(self, period: PeriodFormulas, arrows: Array) -> tuple[Expr, float]:
+    def _flow(self, period: PeriodFormulas, arrows: Indices) -> tuple[Expr, float]:
         drivers = self.structure.driver[arrows]
         formula = sympy.Add(
             *(
@@ -123,7 +123,7 @@ class Script:
         )
 
     def _rows(
-        self, periods: Mapping[int, PeriodFormulas], alive: Array | None, stopped: bool
+        self, periods: Mapping[int, PeriodFormulas], alive: Mask | None, stopped: bool
     ) -> tuple[dict[int, ChainRow], dict[int, ChainRow]]:
         rows = {
             start: self._row(start, period, alive, stopped) for start, period in periods.items()
@@ -133,7 +133,7 @@ class Script:
         }
 
     def _exits(
-        self, period: PeriodFormulas, states: list[int], living: Array
+        self, period: PeriodFormulas, states: list[int], living: Mask
     ) -> dict[tuple[int, int], tuple[Expr, float]]:
         """The flows that end a period, by target and source."""
         graph = self.graph
@@ -176,7 +176,7 @@ class Script:
         return times
 
     def _row(
-        self, start: int, period: PeriodFormulas, alive: Array | None, stopped: bool
+        self, start: int, period: PeriodFormulas, alive: Mask | None, stopped: bool
     ) -> tuple[ChainRow, ChainRow]:
         graph, symbol = self.graph, self.notation.symbol
         living = np.ones(graph.size, bool) if alive is None else alive
@@ -247,7 +247,7 @@ class Script:
             mean_time_to_failure(rows, first, name) for rows, name in zip(writings, self._namers())
         ]
 
-    def average(self, values: Array, about: str) -> list[Expr]:
+    def average(self, values: StateValues, about: str) -> list[Expr]:
         chosen = values[self.graph.owner]
 
         def reward(row: ChainRow) -> Expr:
@@ -262,7 +262,7 @@ class Script:
             for run in self.runs
         ]
 
-    def frequency(self, arrows: Array, about: str) -> list[Expr]:
+    def frequency(self, arrows: Indices, about: str) -> list[Expr]:
         short, full = {}, {}
         for start, period in self.whole.items():
             value, expected = self._flow(period, arrows)

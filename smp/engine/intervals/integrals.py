@@ -7,13 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array
-from smp.engine.intervals.residual import (
-    NEGLIGIBLE,
-    SMALL_SHARE,
-    TOLERANCE,
-    ResidualSurvival,
-)
+from smp.arrays import Floats, Indices, Mask
+from smp.engine.intervals.residual import NEGLIGIBLE, SMALL_SHARE, TOLERANCE, ResidualSurvival
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import Mesh
 from smp.engine.kernel.quadrature import FLOOR, Period
@@ -23,12 +18,12 @@ from smp.rounding import SHORTEST
 from smp.statespace.graph import Chain
 
 # Values and errors (2, batch, panel, instant) of stays that begin at each instant of a trace.
-Beginning = Callable[[Period, Trace, Array], Array]
+Beginning = Callable[[Period, Trace, Floats], Floats]
 _UNREACHED = 1e-18  # a probability below which no interval is begun
 _ROUGHLY = 1e-4  # relative, for integrals that only set a scale
 
 
-def _significant(shares: Array, mesh: Mesh) -> Array:
+def _significant(shares: Floats, mesh: Mesh) -> Mask:
     mass = shares * mesh.masses
     return np.asarray(
         (mass > NEGLIGIBLE * mass.sum(axis=(1, 2), keepdims=True)) & (shares > SHORTEST)
@@ -46,12 +41,12 @@ class StayIntegrals:
         self,
         period: Period,
         trace: Trace,
-        lengths: Array,
-        states: Array,
-        shares: Array,
-        used: Array,
+        lengths: Floats,
+        states: Indices,
+        shares: Floats,
+        used: Mask,
         fired: list[int],
-    ) -> Array:
+    ) -> Floats:
         """Stays from `shares` (state, batch, panel, instant) of `states`, where `used`."""
         found, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
         if len(members):
@@ -63,8 +58,8 @@ class StayIntegrals:
         return found
 
     def while_in(
-        self, period: Period, trace: Trace, lengths: Array, row: int = 0, everywhere: bool = False
-    ) -> Array:
+        self, period: Period, trace: Trace, lengths: Floats, row: int = 0, everywhere: bool = False
+    ) -> Floats:
         """A stay that begins at an instant at which the period is in the set."""
         rows, activities = trace.subchain.entries[:2]
         alive = np.append(self.residual.alive, np.zeros(self.structure.activities, bool))
@@ -80,7 +75,7 @@ class StayIntegrals:
             period, trace, lengths, activities[entries], shares, used, trace.subchain.clocks
         )
 
-    def on_entry(self, period: Period, trace: Trace, lengths: Array) -> Array:
+    def on_entry(self, period: Period, trace: Trace, lengths: Floats) -> Floats:
         """A stay that begins with an entry to the set in mid-period."""
         graph, subchain, mesh = self.graph, trace.subchain, trace.mesh
         found = np.zeros((2, *mesh.instants.shape))
@@ -104,14 +99,14 @@ class StayIntegrals:
                 found += self._from(period, trace, lengths, target, flow, used & instants, fired)
         return found
 
-    def breaks(self, period: Period, lengths: Array) -> list[Array]:
+    def breaks(self, period: Period, lengths: Floats) -> list[Floats]:
         """The ages from which a stay ends, or meets a corner, just as a clock reaches a break."""
         reach = float(period.mesh().anchor.max() + lengths.max())
         spans = lengths[:, None] - self.residual.corners[:20]
         found = [law.breaks(reach)[:, :, None] - spans[:, None] for law in period.laws.values()]
         return [part.reshape(len(lengths), -1) for part in found]
 
-    def over_period(self, period: Period, lengths: Array, beginning: Beginning) -> Array:
+    def over_period(self, period: Period, lengths: Floats, beginning: Beginning) -> Floats:
         """Values and errors (2, batch) over a batch of periods of one row, to their very end."""
         subchain = period.subchain
 
@@ -147,8 +142,8 @@ class StayIntegrals:
         return np.array([trace.totals[-1], trace.errors[-1]])
 
     def over_periods(
-        self, pace: Array, lengths: Array, beginning: Beginning, discount: float | None = None
-    ) -> Array:
+        self, pace: Floats, lengths: Floats, beginning: Beginning, discount: float | None = None
+    ) -> Floats:
         """As `over_period`, over the periods with clocks that begin at these rates."""
         starts, found = self.structure.starts, np.zeros((2, len(lengths)))
         timed = (self.graph.levels[0][starts] > 0) & (pace > 0)

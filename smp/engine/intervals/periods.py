@@ -7,17 +7,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Mask, sums_by
 from smp.engine.intervals.integrals import StayIntegrals
-from smp.engine.intervals.residual import (
-    ResidualSurvival,
-)
+from smp.engine.intervals.residual import ResidualSurvival
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
 
 
-def period_survival(chain: Chain, run: LongRun, inside: Array, lengths: Array) -> Estimate:
+def period_survival(chain: Chain, run: LongRun, inside: Mask, lengths: Floats) -> Estimate:
     """In the long run, the share of stays in a set that outlast each length."""
     graph, structure = chain.graph, run.structure
     entering = graph.crossing(~inside)
@@ -26,7 +24,7 @@ def period_survival(chain: Chain, run: LongRun, inside: Array, lengths: Array) -
         return Estimate(*np.full((2, len(lengths)), np.nan))
     stays = StayIntegrals(chain, ResidualSurvival(chain, inside, float(lengths.max())))
     shares = (
-        np.bincount(graph.target[entering], flows * structure.renews[entering], graph.size)
+        sums_by(graph.target[entering], flows * structure.renews[entering], graph.size)
         / flows.sum()
     )
     found = np.array(stays.residual.from_regenerations(shares[None], lengths))[..., 0]

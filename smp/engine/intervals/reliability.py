@@ -10,13 +10,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.engine.batch import Batch
 from smp.engine.intervals.integrals import StayIntegrals
-from smp.engine.intervals.residual import (
-    ResidualSurvival,
-    suspended,
-)
+from smp.engine.intervals.residual import ResidualSurvival, suspended
 from smp.engine.kernel.means import kernel_of
 from smp.engine.kernel.mesh import Mesh, first_mesh
 from smp.engine.kernel.quadrature import Period
@@ -66,7 +63,7 @@ def interval_reliability(
     return min(max(value, 0.0), 1.0), error
 
 
-def _at_pace(stays: StayIntegrals, pace: Array, discount: float | None) -> tuple[float, float]:
+def _at_pace(stays: StayIntegrals, pace: Floats, discount: float | None) -> tuple[float, float]:
     """The interval begins at a random instant of periods that begin at these rates."""
     graph, starts, length = stays.graph, stays.structure.starts, np.array([stays.residual.longest])
     # A memoryless state has no age, and its pace is its probability.
@@ -78,7 +75,7 @@ def _at_pace(stays: StayIntegrals, pace: Array, discount: float | None) -> tuple
     return float(found[0, 0]), float(found[1, 0])
 
 
-def _discounted_pace(chain: Chain, rate: float) -> tuple[Array, float]:
+def _discounted_pace(chain: Chain, rate: float) -> tuple[Floats, float]:
     """The rates at which periods begin, as seen from an exponential time; and their error."""
     batch = Batch([chain])
     structure, kernel = batch.structure, kernel_of(batch, discount=np.array([rate]))
@@ -102,7 +99,7 @@ def _discounted_pace(chain: Chain, rate: float) -> tuple[Array, float]:
 
 def _curve(
     stays: StayIntegrals, horizon: float
-) -> tuple[Callable[[Array, Array], tuple[Array, Array]], Array]:
+) -> tuple[Callable[[Floats, Floats], tuple[Floats, Floats]], Floats]:
     """Interval reliability as a function of the time at which the interval begins; its corners."""
     chain, residual, inherited = stays.chain, stays.residual, 0.0
 
@@ -125,7 +122,7 @@ def _curve(
         )
         solution = TransientSolution(chain, None, nothing, from_initial(chain), horizon, told)
 
-    def curve(times: Array, tolerances: Array) -> tuple[Array, Array]:
+    def curve(times: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
         found = solution.curves(times, 1, np.maximum(tolerances, _FINEST_CURVE))
         return found.now[:, 0, 0], found.now_error[:, 0, 0] + found.drift + inherited
 
@@ -147,7 +144,7 @@ def _at_random(stays: StayIntegrals, law: Law) -> tuple[float, float]:
         [outline], [law.breaks(end), corners[None]], (zero, zero + end), zero + end, zero + pace
     )
 
-    def weight(mesh: Mesh) -> Array:
+    def weight(mesh: Mesh) -> Floats:
         return mesh.weighed(law)
 
     mesh, values, errors = tabulate(curve, mesh, _OVER_STARTS, weight)

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Indices, Mask, Numbers, sums_by
 from smp.engine.kernel.mesh import Mesh, first_mesh
 from smp.engine.kernel.quadrature import Period
 from smp.engine.kernel.trace import Aged, Extra, Trace
@@ -56,19 +56,19 @@ def suspended(chain: Chain, names: Collection[str]) -> Chain:
 class ResidualSurvival:
     """Chances of a stay within `alive` throughout closed intervals of up to `longest`."""
 
-    def __init__(self, chain: Chain, alive: Array, longest: float) -> None:
+    def __init__(self, chain: Chain, alive: Mask, longest: float) -> None:
         self.chain, self.alive, self.longest = chain, alive, longest
         self.graph, self.structure = chain.graph, structure_of(chain.graph)
         self.starts = self.structure.starts[alive[self.structure.starts]]
 
-    def from_regenerations(self, shares: Array, lengths: Array) -> tuple[Array, Array]:
+    def from_regenerations(self, shares: Floats, lengths: Floats) -> tuple[Floats, Floats]:
         """Values and errors (length, case) from new entries with these shares (case, state)."""
         found = Survival(self.chain, self.alive, shares, lengths.max()).at(
             lengths, _FROM_REGENERATION
         )
         return found.stayed, found.error + ROUNDING * found.stayed
 
-    def from_each_state(self) -> tuple[Array, float]:
+    def from_each_state(self) -> tuple[Floats, float]:
         """A Markov chain's chance of a stay for `longest` from each state, and its error."""
         graph, rates, length = self.graph, self.chain.weight, np.array([self.longest])
         if graph.size <= 60:
@@ -79,7 +79,7 @@ class ResidualSurvival:
             rates[inside], graph.source[inside], graph.target[inside], (graph.size,) * 2
         )
         outflow, states = (
-            np.bincount(graph.source, rates, graph.size) * self.alive,
+            sums_by(graph.source, rates, graph.size) * self.alive,
             np.arange(graph.size),
         )
         identity = sparse_matrix(np.ones(graph.size), states, states, moves.shape)
@@ -87,7 +87,7 @@ class ResidualSurvival:
         return now[0], error
 
     @cached_property
-    def _restarts(self) -> Array:
+    def _restarts(self) -> Indices:
         """The arrows on which a new period can begin within the set."""
         graph, idle = self.graph, [isinstance(law, Never) for law in self.chain.laws]
         open_arrows = (self.chain.weight > 0) & ~np.array([*idle, False])[graph.clock]
@@ -99,18 +99,18 @@ class ResidualSurvival:
         )
 
     @cached_property
-    def table(self) -> tuple[Piecewise, Array, float]:
+    def table(self) -> tuple[Piecewise, Floats, float]:
         """The chance from each start as a function of the length; its corners; its error."""
         shares = np.eye(self.graph.size)[self.starts]
         top = self.longest * (1 + MARGIN) or SHORTEST
         survival = Survival(self.chain, self.alive, shares, top)
         corners = sums_of(survival.solution.breaks, top)
 
-        def function(lengths: Array, tolerances: Array) -> tuple[Array, Array]:
+        def function(lengths: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
             found = survival.at(lengths, np.maximum(tolerances, TOLERANCE))
             return found.stayed, found.error.max(axis=1) + ROUNDING
 
-        def weight(mesh: Mesh) -> Array:
+        def weight(mesh: Mesh) -> Floats:
             return np.concatenate([mesh.masses[..., :-1] / top, 0 * mesh.masses[..., -1:]], axis=-1)
 
         mesh = first_mesh(
@@ -123,12 +123,12 @@ class ResidualSurvival:
         return piecewise, corners, 3 * float(errors.sum())
 
     @cached_property
-    def corners(self) -> Array:
+    def corners(self) -> Floats:
         """The lengths left to go at which the chance of a stay is not smooth, 0 included."""
         return np.append(0.0, self.table[1]) if len(self._restarts) else np.zeros(1)
 
     @cached_property
-    def _cuts(self) -> Array:
+    def _cuts(self) -> Floats:
         """The table's own panels, which are already graded towards its singular points."""
         return self.table[0].anchor + self.table[0].low if len(self._restarts) else np.zeros(1)
 
@@ -139,7 +139,7 @@ class ResidualSurvival:
             for c, law in laws.items()
         }
 
-    def after_firing(self, start: int, lengths: Array, to_go: Array) -> Array:
+    def after_firing(self, start: int, lengths: Floats, to_go: Floats) -> Floats:
         """Values and errors from the start of a dependent part, given the length that it reads."""
         subchain = subchain_of(self.structure, np.array([start]), self.alive, joint=True)
         laws = {clock: self.chain.law_given(clock, lengths) for clock in subchain.clocks}
@@ -147,7 +147,9 @@ class ResidualSurvival:
             subchain.starts, laws, Aged(0 * lengths, np.ones((len(lengths), 1)), ()), to_go
         )
 
-    def from_age(self, states: Array, laws: Mapping[int, Law], aged: Aged, to_go: Array) -> Array:
+    def from_age(
+        self, states: Indices, laws: Mapping[int, Law], aged: Aged, to_go: Floats
+    ) -> Floats:
         """Values and errors (2, member) from probabilities of `states` at given ages."""
         subchain, found = (
             subchain_of(self.structure, states, self.alive, joint=True),
@@ -164,7 +166,7 @@ class ResidualSurvival:
             )
         return np.asarray(found * scale)
 
-    def _integrated(self, period: Period) -> Array:
+    def _integrated(self, period: Period) -> Floats:
         subchain, horizon = period.subchain, period.horizon
         assert horizon is not None
         onward = np.concatenate(

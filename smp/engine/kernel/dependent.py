@@ -5,14 +5,14 @@ It assumes that the dependent clock starts as the other fires, with no clock car
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask
 from smp.engine.batch import Batch
 from smp.engine.kernel.quadrature import Period
-from smp.engine.kernel.trace import Extra, Trace
+from smp.engine.kernel.trace import Aged, Extra, Trace
 from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
 from smp.statespace.graph import Chain
 
@@ -23,17 +23,24 @@ _NEVER_FIRES = 1e-70  # the share of firings at an age, below which nothing is i
 class Part(NamedTuple):
     """Entries of a kernel."""
 
-    rows: Array
-    activities: Array
-    values: Array  # (entry, batch)
-    errors: Array
+    rows: Indices
+    activities: Indices
+    values: Floats  # (entry, batch)
+    errors: Floats
 
 
-def period_of(chain: Chain, subchain: SubordinatedChain, lengths: Array, **options: Any) -> Period:
+def period_of(
+    chain: Chain,
+    subchain: SubordinatedChain,
+    lengths: Floats,
+    horizon: Floats | None = None,
+    aged: Aged | None = None,
+    discount: Floats | None = None,
+) -> Period:
     """A batch of one chain's periods, one for each length of the clock that has just fired."""
     laws = {clock: chain.law_given(clock, lengths) for clock in subchain.clocks}
     weight = np.broadcast_to(chain.weight, (len(lengths), len(chain.weight)))
-    return Period(subchain, laws, weight, **options)
+    return Period(subchain, laws, weight, horizon, aged, discount)
 
 
 class Integration:
@@ -43,12 +50,12 @@ class Integration:
     """
 
     def __init__(
-        self, batch: Batch, period: Period, members: Array, tolerance: float, by_age: bool
+        self, batch: Batch, period: Period, members: Indices, tolerance: float, by_age: bool
     ) -> None:
         self.batch, self.period, self.members = batch, period, members
         self.tolerance, self.by_age = tolerance, by_age
         self.known: dict[tuple[int, int], DependentPart] = {}
-        self.labels: list[tuple[Array, Array]] = []
+        self.labels: list[tuple[Indices, Indices]] = []
         self.endless = np.zeros(0, bool)
 
     def part(self) -> Part:
@@ -67,7 +74,7 @@ class Integration:
     def _extra(self, trace: Trace) -> Extra:
         subchain, ages = trace.subchain, trace.mesh.instants
         self.labels = []
-        plain: list[Array] = []
+        plain: list[Floats] = []
         weighted = [np.array([trace.flows(), 0 * trace.flows()]) * ages] if self.by_age else []
         for arrow in subchain.dependent_arrows.tolist():
             entries = subchain.driving(arrow)
@@ -92,7 +99,7 @@ class Integration:
         values[infinite] = errors[infinite] = 0
         return Extra(values, (errors * trace.mesh.masses).sum(axis=(2, 3)))
 
-    def _after(self, start: int, ages: Array, wanted: Array) -> tuple[Array, Array]:
+    def _after(self, start: int, ages: Floats, wanted: Mask) -> tuple[Floats, Indices]:
         """A dependent part's values and errors (2, activity, *ages), and its activities."""
         found = []
         for member in np.unique(self.members).tolist():
@@ -121,10 +128,10 @@ class DependentPart:
             parent.batch.structure, np.array([start]), parent.period.subchain.alive
         )
         self.place: dict[float, int] = {}
-        self.blocks: list[Array] = []
+        self.blocks: list[Floats] = []
         self.activities = np.zeros(0, int)
 
-    def at(self, lengths: Array) -> Array:
+    def at(self, lengths: Floats) -> Floats:
         """Values and errors, of shape (2, activity, length)."""
         parent = self.parent
         new = np.array(

@@ -12,7 +12,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from smp.arrays import Array
+from smp.arrays import Floats, Inexact
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.linalg.dense import resolvent
 
@@ -20,7 +20,7 @@ _MOST_AT_ONCE = 4e6
 
 
 @cache
-def _galerkin() -> tuple[Array, Array, Array, Array]:
+def _galerkin() -> tuple[Inexact, Inexact, Inexact, Floats]:
     """The Schur form of the derivative on a panel, and the maps for its two ends."""
     from scipy.linalg import schur
 
@@ -34,12 +34,12 @@ def _galerkin() -> tuple[Array, Array, Array, Array]:
 
 def step_panels(
     mesh: Mesh,
-    moves: Array | None,
-    leaks: Array | None,
-    forcing: Array | None,
-    jumps: Array,
-    out: Array,
-) -> Array:
+    moves: Floats | None,
+    leaks: Floats | None,
+    forcing: Floats | None,
+    jumps: Floats,
+    out: Floats,
+) -> Floats:
     """Fill `out` (row, state, batch, panel, node); return the values at each panel's end.
 
     Q has the off-diagonal rates `moves` (batch, state, state) and loses `leaks` (batch, state).
@@ -87,7 +87,7 @@ def step_panels(
     return ends
 
 
-def _responses(width: Array, moves: Array, leaks: Array, forcing: Array | None) -> Array:
+def _responses(width: Floats, moves: Floats, leaks: Floats, forcing: Floats | None) -> Floats:
     """At each (node, batch, panel): the solutions from each state, then from each row's forcing."""
     triangle, unitary, from_start, _ = _galerkin()
     size, scale = leaks.shape[1], width[..., None]

@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from smp.arrays import Array, add_columns
+from smp.arrays import Floats, add_columns
 from smp.engine.kernel.galerkin import step_panels
 from smp.engine.kernel.mesh import Mesh
 from smp.engine.kernel.trace import Aged
@@ -34,8 +34,8 @@ class LevelPass:
         self.density = {
             c: law.density(anchor, mesh.offsets) for c, law in laws.items() if law.has_density
         }
-        self.after: dict[int, Array] = {}
-        self.mass: dict[int, Array] = {}
+        self.after: dict[int, Floats] = {}
+        self.mass: dict[int, Floats] = {}
         if period.has_atoms or period.aged:
             self.after = {clock: law.survival(mesh.anchor) for clock, law in laws.items()}
             self.mass = {
@@ -44,13 +44,13 @@ class LevelPass:
         for clock, mass in self.mass.items():
             if period.aged and clock in period.aged.fired:
                 mass[:, 0] = 0
-        self.values: list[Array] = []
+        self.values: list[Floats] = []
         # For each level, v where panels begin, and the jumps that each rank of clock then adds.
-        self.before: list[tuple[Array, dict[int, Array]]] = []
+        self.before: list[tuple[Floats, dict[int, Floats]]] = []
 
-    def _lasting(self, clocks: Sequence[int], rank: int) -> Array | float:
+    def _lasting(self, clocks: Sequence[int], rank: int) -> Floats | float:
         """The survival of these clocks where panels begin, at the turn of clock `rank`."""
-        product: Array | float = 1.0
+        product: Floats | float = 1.0
         for clock in clocks:
             waiting = clock in self.mass and self.subchain.rank[clock] >= rank
             product = product * (
@@ -58,11 +58,11 @@ class LevelPass:
             )
         return product
 
-    def _present(self, index: int, rank: int) -> Array:
+    def _present(self, index: int, rank: int) -> Floats:
         value, jumps = self.before[index]
         return np.asarray(sum((jump for turn, jump in jumps.items() if turn < rank), value))
 
-    def solve(self, index: int, values: Array, factors: Array) -> None:
+    def solve(self, index: int, values: Floats, factors: Floats) -> None:
         period, level = self.period, self.subchain.levels[index]
         start = np.zeros(values.shape[:-1])
         if period.aged is None:
@@ -72,7 +72,8 @@ class LevelPass:
             lasting = (self._lasting(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
             shares = period.aged.shares[:, places].T / np.where(lasting > SHORTEST, lasting, np.inf)
             start[0, level.begins[1], :, 0] = shares
-        forcing, jumps = None, {-1: start}
+        forcing = None
+        jumps: dict[int, Floats] = {-1: start}
         for inflow in level.inflows:
             if inflow.clock < 0 or inflow.clock in self.density:
                 forcing = np.zeros(values.shape) if forcing is None else forcing
@@ -108,7 +109,7 @@ class LevelPass:
                 terms += [] if firing is None else [self.density[firing]]
                 factors[place] = reduce(np.multiply, terms) if terms else 1.0
 
-    def fire(self, index: int, atoms: Array, pulses: Array) -> None:
+    def fire(self, index: int, atoms: Floats, pulses: Floats) -> None:
         """Fill in the firings of a level's clocks at their atoms."""
         level, graph = self.subchain.levels[index], self.subchain.structure.graph
         for place, clock in enumerate(level.clocks, 1):
@@ -133,17 +134,17 @@ class PeriodLaws:
 
     subchain: SubordinatedChain
     laws: Mapping[int, Law]
-    weight: Array
-    horizon: Array | None = None
+    weight: Floats
+    horizon: Floats | None = None
     aged: Aged | None = None
-    discount: Array | None = None
+    discount: Floats | None = None
 
     def __post_init__(self) -> None:
         self.batch = len(self.weight)
         self.rates = [self._rates(level) for level in self.subchain.levels]
         self.has_atoms = any(law.has_atoms for law in self.laws.values())
 
-    def _rates(self, level: Level) -> tuple[Array | None, Array | None]:
+    def _rates(self, level: Level) -> tuple[Floats | None, Floats | None]:
         size, moves, leaks = len(level.states), None, None
         if size > _MOST_STATES_IN_LEVEL:
             raise self._too_large()

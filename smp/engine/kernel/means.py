@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array, Sparse, add_columns
+from smp.arrays import Floats, Indices, Mask, Sparse, add_columns
 from smp.engine.batch import Batch
 from smp.engine.kernel.dependent import Integration, Part
 from smp.engine.kernel.quadrature import FLOOR, Period
@@ -40,12 +40,12 @@ class Kernel:
     their onward values are plain rates.
     """
 
-    values: Array | Sparse | None
-    error: Array  # relative, of any entry
-    lost: Array  # absolute, of any entry
-    endless: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(0, int),) * 2)
+    values: Floats | Sparse | None
+    error: Floats  # relative, of any entry
+    lost: Floats  # absolute, of any entry
+    endless: tuple[Indices, Indices] = field(default_factory=lambda: (np.zeros(0, int),) * 2)
 
-    def mix(self, rows: Array) -> Array:
+    def mix(self, rows: Floats) -> Floats:
         """The activities of these numbers (batch, start) of periods, infinite ones left out."""
         if self.values is None:
             return rows
@@ -53,15 +53,15 @@ class Kernel:
             return np.asarray((rows[:, None] @ self.values)[:, 0])
         return np.asarray(rows @ self.values)
 
-    def per_row(self, activities: Array) -> Array:
+    def per_row(self, activities: Floats) -> Floats:
         """The sum of these activities over a period from each start."""
         if self.values is None:
             return activities[None]
         return np.atleast_2d(self.values @ activities)
 
     def onward(
-        self, driver: Array, target: Array, weight: Array, width: int
-    ) -> tuple[Array, Array, Array]:
+        self, driver: Indices, target: Indices, weight: Floats, width: int
+    ) -> tuple[Indices, Indices, Floats]:
         """The chain of starts that some arrows make: sources, targets, (batch, arrow) values."""
         if self.values is None:
             return driver, target, weight
@@ -80,7 +80,7 @@ class Kernel:
         return rows, columns, matrix[:, rows, columns]
 
 
-def _lead_alike(links: Array) -> bool:
+def _lead_alike(links: Mask) -> bool:
     """Whether the chains of a batch have the same classes, although some lack an arrow."""
     batch, rows, size = links.shape
     if rows > size:  # the columns are not starts, so there is no chain to follow
@@ -95,14 +95,14 @@ def _lead_alike(links: Array) -> bool:
 class Routes(NamedTuple):
     """The starts, by the way in which their periods are computed."""
 
-    memoryless: Array
-    lone: Array  # one clock and nothing else: the period is that clock's length
-    lone_clocks: Array
-    series: list[Array]
-    subchains: list[Array]
+    memoryless: Indices
+    lone: Indices  # one clock and nothing else: the period is that clock's length
+    lone_clocks: Indices
+    series: list[Indices]
+    subchains: list[Indices]
 
 
-def _routes(structure: Structure, alive: Array | None, exact_means: frozenset[int]) -> Routes:
+def _routes(structure: Structure, alive: Mask | None, exact_means: frozenset[int]) -> Routes:
     graph, starts = structure.graph, structure.starts
     starts = starts if alive is None else starts[alive[starts]]
     level, levels = graph.levels
@@ -122,7 +122,7 @@ def _routes(structure: Structure, alive: Array | None, exact_means: frozenset[in
     return Routes(starts[level[starts] == 0], lone, lone_clocks, series, subchains)
 
 
-def _connected(structure: Structure, starts: Array) -> list[Array]:
+def _connected(structure: Structure, starts: Indices) -> list[Indices]:
     """Starts in groups whose periods share states."""
     graph = structure.graph
     ends = graph.source[structure.carries], graph.target[structure.carries]
@@ -132,7 +132,7 @@ def _connected(structure: Structure, starts: Array) -> list[Array]:
 
 
 def kernel_of(
-    batch: Batch, alive: Array | None = None, discount: Array | None = None, by_age: bool = False
+    batch: Batch, alive: Mask | None = None, discount: Floats | None = None, by_age: bool = False
 ) -> Kernel:
     """The kernel of periods that end on leaving `alive`.
 
@@ -166,7 +166,10 @@ def kernel_of(
         period = Period(subchain, laws, batch.weight, discount=discount)
         part = Integration(batch, period, np.arange(count), tolerance, by_age).part()
         if by_age:
-            part = Part(*(column[len(column) // 2 :] for column in part))
+            aged = slice(len(part.rows) // 2, None)
+            part = Part(
+                part.rows[aged], part.activities[aged], part.values[aged], part.errors[aged]
+            )
         parts.append(part._replace(rows=starts[part.rows]))
         below_floor = (np.abs(part.values) + part.errors < FLOOR) & (part.errors > 0)
         lost = np.maximum(lost, tolerance * FLOOR * below_floor.any(axis=0))
@@ -189,7 +192,7 @@ def _of_lone_clocks(batch: Batch, routes: Routes) -> Part:
 
 
 def _by_uniformization(
-    batch: Batch, starts: Array, alive: Array | None
+    batch: Batch, starts: Indices, alive: Mask | None
 ) -> tuple[Part, float] | None:
     """The entries and the probability that they leave out; None if quadrature must do it."""
     from smp.engine.kernel.uniformization import sum_series
@@ -205,7 +208,7 @@ def _by_uniformization(
     return Part(starts[summed.rows], summed.activities, values, summed.error * values), summed.lost
 
 
-def _assembled(structure: Structure, parts: list[Part], lost: Array) -> Kernel:
+def _assembled(structure: Structure, parts: list[Part], lost: Floats) -> Kernel:
     parts = [part for part in parts if len(part.rows)] or parts
     states, activities, values, errors = (
         parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
@@ -227,7 +230,7 @@ def _assembled(structure: Structure, parts: list[Part], lost: Array) -> Kernel:
     return kernel
 
 
-def _imbalance(batch: Batch, kernel: Kernel, starts: Array, alive: Array | None) -> Array:
+def _imbalance(batch: Batch, kernel: Kernel, starts: Indices, alive: Mask | None) -> Floats:
     """How far the ways of ending a period are from summing to 1: a check on the quadrature."""
     structure = batch.structure
     ends = structure.renews if alive is None else structure.renews | ~alive[batch.graph.target]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from smp.arrays import Array, copies
+from smp.arrays import Floats, Indices, Mask, Numbers, copies
 from smp.laws.base import Law, Outline
 from smp.rounding import NOISE, SAME_INSTANT, TINY
 
@@ -22,11 +22,11 @@ _FURTHEST = 1e295  # an offset that can still be rounded up to a power of 2
 class GaussRule(NamedTuple):
     """Gauss-Legendre on [0, 1]."""
 
-    nodes: Array
-    weights: Array
-    to_series: Array  # values @ to_series are the coefficients of P_k(2x - 1)
-    running: Array  # values @ running is the integral from 0 to each node
-    summary: Array  # values @ summary is the integral and the last two coefficients
+    nodes: Floats
+    weights: Floats
+    to_series: Floats  # values @ to_series are the coefficients of P_k(2x - 1)
+    running: Floats  # values @ running is the integral from 0 to each node
+    summary: Floats  # values @ summary is the integral and the last two coefficients
 
 
 @cache
@@ -47,48 +47,50 @@ class Mesh:
     width at its horizon, and is padded with more of them.
     """
 
-    anchor: Array
-    low: Array
-    high: Array
-    last: Array  # the place of each row's closing panel
-    origin: Array | None = None  # each panel's place in the mesh that was refined; -1 if it is new
+    anchor: Floats
+    low: Floats
+    high: Floats
+    last: Indices  # the place of each row's closing panel
+    origin: Indices | None = (
+        None  # each panel's place in the mesh that was refined; -1 if it is new
+    )
 
     @cached_property
-    def width(self) -> Array:
+    def width(self) -> Floats:
         return np.asarray(self.high - self.low)
 
     @cached_property
-    def offsets(self) -> Array:
+    def offsets(self) -> Floats:
         return np.asarray(self.low[..., None] + self.width[..., None] * gauss().nodes)
 
     @cached_property
-    def times(self) -> Array:
+    def times(self) -> Floats:
         return np.asarray(self.anchor[..., None] + self.offsets)
 
     @cached_property
-    def instants(self) -> Array:
+    def instants(self) -> Floats:
         """The times of each panel's nodes, and then of the atom that may open it."""
         return np.concatenate([self.times, self.anchor[..., None]], axis=-1)
 
     @cached_property
-    def masses(self) -> Array:
+    def masses(self) -> Floats:
         """The quadrature weight of each of `instants`."""
         return np.concatenate(
             [self.width[..., None] * gauss().weights, self.opens[..., None]], axis=-1
         )
 
     @cached_property
-    def opens(self) -> Array:
+    def opens(self) -> Mask:
         """The panels that begin at an anchor, where atoms fall."""
         return np.asarray((self.low == 0) & (np.arange(self.low.shape[1]) <= self.last[:, None]))
 
-    def weighed(self, law: Law) -> Array:
+    def weighed(self, law: Law) -> Floats:
         """The probability that a law gives to each of `instants`."""
         density = law.density(self.anchor[..., None], self.offsets)
         both = np.concatenate([density, law.mass(self.anchor)[..., None]], axis=-1)
         return np.asarray(both * self.masses)
 
-    def refined(self, rough: Array) -> Mesh:
+    def refined(self, rough: Mask) -> Mesh:
         """Split the rough panels: towards the anchor if they touch it, else by equal ratios."""
         real = np.arange(self.low.shape[1]) <= self.last[:, None]
         rough = rough & (self.width > NOISE * self.high) & (self.high > _NARROWEST)
@@ -108,7 +110,7 @@ class Mesh:
         return _packed(pieces.reshape(real.shape).sum(axis=1), anchor, low, high, origin)
 
 
-def _packed(counts: Array, *columns: Array) -> Mesh:
+def _packed(counts: Indices, *columns: Numbers) -> Mesh:
     """A mesh from the panels of all rows, one after another."""
     ends = np.cumsum(counts)
     place = np.minimum((ends - counts)[:, None] + np.arange(counts.max()), ends[:, None] - 1)
@@ -116,7 +118,7 @@ def _packed(counts: Array, *columns: Array) -> Mesh:
     return Mesh(anchor, low, high, counts - 1, *origin)
 
 
-def _joined(parts: Sequence[Array], rows: int) -> Array:
+def _joined(parts: Sequence[Floats], rows: int) -> Floats:
     table = np.empty((rows, sum(part.shape[1] for part in parts)))
     done = 0
     for part in parts:
@@ -125,7 +127,7 @@ def _joined(parts: Sequence[Array], rows: int) -> Array:
     return table
 
 
-def _ladder(first: Array, last: Array, step: int) -> Array:
+def _ladder(first: Floats, last: Floats, step: int) -> Floats:
     """Powers of 2^step from below `first` to above `last`; rows are padded by repetition."""
     low, high = np.floor(np.log2(first) / step), np.ceil(np.log2(np.maximum(first, last)) / step)
     steps = np.minimum(low[:, None] + np.arange((high - low).max() + 1), high[:, None])
@@ -134,10 +136,10 @@ def _ladder(first: Array, last: Array, step: int) -> Array:
 
 def first_mesh(
     outlines: Sequence[Outline],
-    breaks: Sequence[Array],
-    span: tuple[Array, Array],
-    reach: Array,
-    pace: Array,
+    breaks: Sequence[Floats],
+    span: tuple[Floats, Floats],
+    reach: Floats,
+    pace: Floats,
 ) -> Mesh:
     """Panels over `span` that begin at every break and follow every law's quantiles.
 

@@ -13,7 +13,7 @@ from functools import reduce
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.engine.kernel.levels import LevelPass, PeriodLaws
 from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
 from smp.engine.kernel.trace import Extra, Trace, add_power_tails
@@ -32,7 +32,7 @@ _SOLVER_NOISE = 2e-13  # in the last coefficients of v, relative to its size
 class Period(PeriodLaws):
     """A batch of periods, which lays its own mesh and refines it."""
 
-    def mesh(self, more_breaks: Sequence[Array] = ()) -> Mesh:
+    def mesh(self, more_breaks: Sequence[Floats] = ()) -> Mesh:
         outlines = {clock: law.outline() for clock, law in self.laws.items()}
         zero = np.zeros(self.batch)
         begin = zero if self.aged is None else self.aged.age
@@ -62,8 +62,8 @@ class Period(PeriodLaws):
         self,
         tolerance: float,
         extra: Callable[[Trace], Extra] | None = None,
-        more_breaks: Sequence[Array] = (),
-        floor: Array | float = FLOOR,
+        more_breaks: Sequence[Floats] = (),
+        floor: Floats | float = FLOOR,
         pointwise: bool = False,
         costly: bool = False,
     ) -> Trace:
@@ -106,7 +106,7 @@ class Period(PeriodLaws):
 
     def _pass(
         self, mesh: Mesh, extra: Callable[[Trace], Extra] | None
-    ) -> tuple[Trace, Array, Array]:
+    ) -> tuple[Trace, Floats, Floats]:
         """One solve on a mesh: the trace, and each panel's share of the totals and errors."""
         subchain, summary = self.subchain, gauss().summary
         _, _, cell, factor = subchain.entries
@@ -128,7 +128,7 @@ class Period(PeriodLaws):
                 level_pass.fire(index, atoms[span].reshape(*block, *shape[:2]), pulses[columns:])
             cells, columns, entries = cells + block[0] * block[1], columns + block[2], span.stop
 
-        def summed(integrands: Array) -> tuple[Array, Array]:
+        def summed(integrands: Floats) -> tuple[Floats, Floats]:
             sums = (summary.T @ integrands.reshape(-1, NODES).T).reshape(3, *integrands.shape[:-1])
             return sums[0], np.abs(sums[1]) + np.abs(sums[2])
 
@@ -146,7 +146,7 @@ class Period(PeriodLaws):
             )
         errors += np.maximum(rough - _SOLVER_NOISE * np.abs(size), 0)[cell] * ahead
         trace = Trace(subchain, mesh, density, atoms, parts, errors)
-        inherited: Array | float = 0.0
+        inherited: Floats | float = 0.0
         if extra is not None:
             more = extra(trace)
             more_parts, more_errors = summed(more.values[..., :-1])
@@ -181,7 +181,7 @@ class _Remembered:
         return self.known
 
 
-def _seams(values: Array, mesh: Mesh) -> Array:
+def _seams(values: Floats, mesh: Mesh) -> Floats:
     """The error of a jump that hides between a panel's end and its nearest node."""
     rule = gauss()
     left, right = (values @ (rule.to_series @ end ** np.arange(NODES)) for end in (-1.0, 1.0))
@@ -192,5 +192,5 @@ def _seams(values: Array, mesh: Mesh) -> Array:
     return errors
 
 
-def _still_to_come(parts: Array) -> Array:
+def _still_to_come(parts: Floats) -> Floats:
     return np.cumsum(parts[..., ::-1], axis=-1)[..., ::-1]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices
 from smp.engine.kernel.mesh import NODES, Mesh
 from smp.engine.regeneration.subordinated import SubordinatedChain
 from smp.rounding import MARGIN, NOISE
@@ -17,15 +17,15 @@ from smp.rounding import MARGIN, NOISE
 class Extra(NamedTuple):
     """More integrands at `Mesh.instants`, and the error that is already in each total."""
 
-    values: Array
-    error: Array | float = 0.0
+    values: Floats
+    error: Floats | float = 0.0
 
 
 class Aged(NamedTuple):
     """A beginning in mid-period, with these probabilities (batch, start) at this age."""
 
-    age: Array
-    shares: Array
+    age: Floats
+    shares: Floats
     fired: Collection[int]  # the clocks that have already had their turn at this instant
 
 
@@ -35,19 +35,19 @@ class Trace:
 
     subchain: SubordinatedChain
     mesh: Mesh
-    density: Array
-    atoms: Array | None
-    totals: Array  # (entry and then extra, batch)
-    errors: Array
-    extra: Array | None = None
+    density: Floats
+    atoms: Floats | None
+    totals: Floats  # (entry and then extra, batch)
+    errors: Floats
+    extra: Floats | None = None
 
-    def flows(self, entries: Array | slice = slice(None)) -> Array:
+    def flows(self, entries: Indices | slice = slice(None)) -> Floats:
         """These entries at `Mesh.instants`: the density at the nodes, then the atom."""
         density = self.density[entries] * (self.mesh.width > 0)[..., None]
         atoms = np.zeros(density.shape[:-1]) if self.atoms is None else self.atoms[entries]
         return np.concatenate([density, atoms[..., None]], axis=-1)
 
-    def at_horizon(self) -> Array:
+    def at_horizon(self) -> Floats:
         return np.asarray(self.density[:, np.arange(len(self.mesh.last)), self.mesh.last, 0])
 
 

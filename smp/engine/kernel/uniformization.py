@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from smp import progress
-from smp.arrays import Array, Sparse
+from smp.arrays import Floats, Indices, Sparse
 from smp.engine.kernel.quadrature import Period
 from smp.engine.kernel.trace import Extra, Trace
 from smp.engine.regeneration.points import clock_names
@@ -36,9 +36,9 @@ _LEFT_BEHIND = 1e-20  # a probability that must not be multiplied by an endless 
 
 
 class Summed(NamedTuple):
-    rows: Array
-    activities: Array
-    values: Array
+    rows: Indices
+    activities: Indices
+    values: Floats
     error: float  # relative
     lost: float  # the probability, in one period, of what was left out
 
@@ -50,7 +50,7 @@ class Weights:
         level, structure = subchain.levels[0], subchain.structure
         # The same clocks in one state with no exponential arrows.
         bare = SubordinatedChain(structure, level.states[:1], np.zeros(structure.graph.size, bool))
-        laws = {clock: chain.law_given(clock, level.states[:0]) for clock in level.clocks}
+        laws = {clock: chain.law_given(clock, np.zeros(0)) for clock in level.clocks}
         period, self.rate = Period(bare, laws, np.zeros((1, len(chain.weight)))), rate
         period.rates = [(None, None)]
         top = min(rate * float(period.mesh().anchor[0, -1]), _MOST_STEPS * 1.1)
@@ -71,7 +71,7 @@ class Weights:
         self.beyond = np.where(beyond >= NOISE * self.totals, beyond, 0.0)
         self.error = float(np.max(trace.errors[:count, 0] / (self.totals + TINY)))
 
-    def blocks(self) -> Iterator[tuple[Array, Array]]:
+    def blocks(self) -> Iterator[tuple[Floats, Floats]]:
         """The weights of the next counts, and the total weight of all later ones."""
         for first in range(0, _MOST_STEPS, _BLOCK):
             counts = np.arange(first, first + _BLOCK)
@@ -83,11 +83,11 @@ class Sum:
     """A sum of sparse matrices, each with a weight for every output."""
 
     def __init__(self, shape: tuple[int, int], outputs: int) -> None:
-        nothing = np.zeros(0)
-        self.totals = [sparse_matrix(nothing, nothing, nothing, shape) for _ in range(outputs)]
-        self.waiting: list[tuple[Sparse, Array]] = []
+        nothing = np.zeros(0, int)
+        self.totals = [sparse_matrix(np.zeros(0), nothing, nothing, shape) for _ in range(outputs)]
+        self.waiting: list[tuple[Sparse, Floats]] = []
 
-    def add(self, matrix: Sparse, weights: Array) -> None:
+    def add(self, matrix: Sparse, weights: Floats) -> None:
         if weights.any():
             self.waiting.append((matrix, weights))
         if sum(waiting.nnz for waiting, _ in self.waiting) > self.totals[0].nnz / 2:

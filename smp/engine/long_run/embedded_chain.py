@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, sums_by
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.renewal_reward import LongRun
@@ -26,12 +26,12 @@ from smp.statespace.space import AT_ONCE, Kind, Timer
 class Embedded(NamedTuple):
     """Over the regenerative states. A row sums to less than 1 if its period may never end."""
 
-    states: Array
-    source: Array
-    target: Array
-    probability: Array
-    stationary: Array
-    cycle: Array
+    states: Indices
+    source: Indices
+    target: Indices
+    probability: Floats
+    stationary: Floats
+    cycle: Floats
 
 
 def embedded_chain(chain: Chain, expanded: list[int], solved: LongRun | None = None) -> Embedded:
@@ -43,7 +43,7 @@ def embedded_chain(chain: Chain, expanded: list[int], solved: LongRun | None = N
         chain = expand(_with_gates(chain, states), expanded)
     run = LongRun(Batch([chain])) if solved is None or expanded else solved
     count, (source, target, values) = len(run.structure.starts), run.embedded
-    total = np.bincount(source, values[0], count)
+    total = sums_by(source, values[0], count)
     values = values[0] / total[source]
     with np.errstate(divide="ignore"):
         lengths = run.lengths[0] / total
@@ -67,8 +67,8 @@ def embedded_chain(chain: Chain, expanded: list[int], solved: LongRun | None = N
 
 
 def _censored(
-    place: Array, source: Array, target: Array, values: Array, lengths: Array
-) -> tuple[tuple[Array, Array, Array], Array]:
+    place: Indices, source: Indices, target: Indices, values: Floats, lengths: Floats
+) -> tuple[tuple[Indices, Indices, Floats], Floats]:
     """The chain watched only at the marked nodes, and the mean time between sightings."""
     count, marked = len(place), np.flatnonzero(place >= 0)
     marked = marked[np.argsort(place[marked])]
@@ -102,7 +102,7 @@ def _censored(
     return (rows, columns, shares), cycle
 
 
-def _with_gates(chain: Chain, states: Array) -> Chain:
+def _with_gates(chain: Chain, states: Indices) -> Chain:
     """Send each true regeneration through a state of its own, which stages cannot blur."""
     graph = chain.graph
     gate = np.arange(graph.size)
@@ -125,7 +125,7 @@ def _with_gates(chain: Chain, states: Array) -> Chain:
     return replace(chain, graph=gated, weight=weight, laws=[*chain.laws, Deterministic()])
 
 
-def mean_sojourns(chain: Chain, states: Array) -> Array:
+def mean_sojourns(chain: Chain, states: Indices) -> Floats:
     """From an entry at which every clock is new, the mean time until any arrow is taken."""
     graph = chain.graph
     wanted = np.isin(graph.owner, states)
@@ -149,12 +149,12 @@ def mean_sojourns(chain: Chain, states: Array) -> Array:
     count = len(structure.starts)
     source, _, flows = kernel.onward(structure.driver, 0 * target, batch.weight, 1)
     with np.errstate(divide="ignore"):
-        lengths = kernel.per_row(1.0 * (np.arange(structure.activities) < alone.size))[
-            0
-        ] / np.bincount(source, flows[0], count)
+        lengths = kernel.per_row(1.0 * (np.arange(structure.activities) < alone.size))[0] / sums_by(
+            source, flows[0], count
+        )
     lengths[kernel.endless[0]] = np.inf
     draws = np.flatnonzero(target < graph.size)
     after = batch.weight[0, draws] * lengths[structure.row[target[draws]]]
     return np.asarray(
-        lengths[structure.row[states]] + np.bincount(alone.source[draws], after, alone.size)[states]
+        lengths[structure.row[states]] + sums_by(alone.source[draws], after, alone.size)[states]
     )

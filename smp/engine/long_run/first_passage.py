@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, Kernel, kernel_of
 from smp.engine.kernel.quadrature import FLOOR
@@ -34,7 +34,7 @@ class TimeToFailure:
         first, alive = batch.first_rows(), self.alive[self.structure.starts]
         self.visits, self.error = self._visits(np.column_stack([first * alive, first @ ~alive]))
 
-    def _arrangement(self) -> tuple[bool, Array, Array]:
+    def _arrangement(self) -> tuple[bool, Indices, Indices]:
         graph, structure = self.graph, self.structure
         leaves, enters = self.alive[graph.source], self.alive[graph.target]
         arrows = np.flatnonzero(leaves & (structure.renews | ~enters))
@@ -43,11 +43,11 @@ class TimeToFailure:
         )
         return bool((~leaves & enters & ~structure.renews).any()), arrows, targets.astype(np.int32)
 
-    def _onward(self, kernel: Kernel) -> tuple[Array, Array, Array]:
+    def _onward(self, kernel: Kernel) -> tuple[Indices, Indices, Floats]:
         driver, weight = self.structure.driver[self.arrows], self.batch.weight[:, self.arrows]
         return kernel.onward(driver, self.targets, weight, len(self.structure.starts) + 1)
 
-    def _visits(self, first: Array) -> tuple[Array | None, Array]:
+    def _visits(self, first: Floats) -> tuple[Floats | None, Floats]:
         """Mean periods from each start, or None if failure is not certain; and their error."""
         (source, target, values), nodes = self.chain, np.arange(first.shape[1])
         if len(nodes) > 64:
@@ -67,12 +67,12 @@ class TimeToFailure:
         self._last = found, visits[:, :-1]
         return None if (found.label[:-1] >= 0).any() else visits[:, :-1], error
 
-    def _time(self, kernel: Kernel, visits: Array) -> Array:
+    def _time(self, kernel: Kernel, visits: Floats) -> Floats:
         """The time alive in these numbers of periods."""
         value = kernel.mix(np.where(np.isinf(visits), 0, visits))[:, : self.graph.size] @ self.alive
         return np.where(np.isinf(visits).any(axis=1) | self._endless(kernel, visits), np.inf, value)
 
-    def _endless(self, kernel: Kernel, visits: Array) -> Array:
+    def _endless(self, kernel: Kernel, visits: Floats) -> Mask:
         """Which members can begin a period whose time alive has no finite mean."""
         rows, activities = kernel.endless
         states = activities < self.graph.size
@@ -118,7 +118,7 @@ class TimeToFailure:
         # within each period, plus the time at which the period began.
         aged, visits = kernel_of(self.batch, self.alive, by_age=True), self.visits / mean
         memoryless = self.graph.levels[0][structure.starts] == 0
-        outflow = np.bincount(self.graph.source, self.batch.weight[0], self.graph.size)[
+        outflow = sums_by(self.graph.source, self.batch.weight[0], self.graph.size)[
             structure.starts
         ]
         weights = visits / np.where(memoryless & (outflow > 0), outflow, 1)
@@ -127,7 +127,7 @@ class TimeToFailure:
         if half == np.inf:
             return np.inf, 0.0
         source, target, values = self._onward(aged)
-        begun = np.bincount(target, weights[0, source] * values[0], len(structure.starts) + 1)
+        begun = sums_by(target, weights[0, source] * values[0], len(structure.starts) + 1)
         later, error = self._visits(begun[None])
         assert later is not None
         second = 2 * (half + float(self._time(self.kernel, later)[0])) / mean

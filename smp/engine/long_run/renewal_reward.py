@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, StateValues, sums_by
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, kernel_of
 from smp.engine.long_run.first_passage import TimeToFailure
@@ -44,7 +44,7 @@ class LongRun:
         cycles = _summed(
             label, (found.stationary * self.lengths)[:, closed], found.weights.shape[1]
         )
-        self.undecided: list[Array] = []
+        self.undecided: list[Indices] = []
         endless_time = self._share_endless_time(cycles)
         if not cycles.all():
             stuck = found.label == np.argwhere(cycles == 0)[0, 1]
@@ -55,7 +55,7 @@ class LongRun:
         if endless_time is not None:
             self.activity = self.activity + endless_time
 
-    def _share_endless_time(self, cycles: Array) -> Array | None:
+    def _share_endless_time(self, cycles: Floats) -> Floats | None:
         """In a class where some stay has no finite mean, such stays take all the time."""
         rows, activities = self.kernel.endless
         if not len(rows):
@@ -70,10 +70,10 @@ class LongRun:
                     self.undecided.append(states)
         return shares
 
-    def _estimate(self, value: Array, scale: Array | float = 1.0) -> Estimate:
+    def _estimate(self, value: Floats, scale: Floats | float = 1.0) -> Estimate:
         return Estimate(value, self.error * np.abs(value) + self.lost * scale)
 
-    def average(self, values: Array) -> Estimate:
+    def average(self, values: StateValues) -> Estimate:
         """The time average of a quantity with these values in the user's states."""
         values, shares = values[..., self.graph.owner], self.activity[:, : self.graph.size]
         for states in self.undecided:
@@ -85,13 +85,13 @@ class LongRun:
             terms = np.where(shares == 0, 0, shares * values)
         return Estimate(terms.sum(axis=1), self._estimate(np.abs(terms).sum(axis=1)).error)
 
-    def flow(self, arrows: Array, activity: Array | None = None) -> Array:
+    def flow(self, arrows: Indices, activity: Floats | None = None) -> Floats:
         activity = self.activity if activity is None else activity
         return np.asarray(
             (activity[:, self.structure.driver[arrows]] * self.batch.weight[:, arrows]).sum(axis=1)
         )
 
-    def frequency(self, arrows: Array) -> Estimate:
+    def frequency(self, arrows: Indices) -> Estimate:
         """How often these arrows are taken."""
         value = self.flow(arrows)
         if any(np.isin(self.structure.driver[arrows], states).any() for states in self.undecided):
@@ -99,7 +99,7 @@ class LongRun:
         firings = self.activity[:, self.graph.size :].sum(axis=1)
         return self._estimate(value, firings)
 
-    def state_probabilities(self) -> Array:
+    def state_probabilities(self) -> Floats:
         graph = self.graph
         shares = self.activity[:, : graph.size].copy()
         for states in self.undecided:
@@ -116,7 +116,7 @@ class LongRun:
         share = self.average(states[: self.graph.space.count])
         return self._per_departure(share, states) if name.startswith("mean") else share
 
-    def _per_departure(self, share: Estimate, states: Array) -> Estimate:
+    def _per_departure(self, share: Estimate, states: Mask) -> Estimate:
         """Time in some states for each departure from the up states: the limit of that ratio."""
         time, rate = share.value, self.flow(self.graph.departures)
         if not rate.all():
@@ -143,9 +143,9 @@ class LongRun:
         return TimeToFailure(self.batch, self.kernel).mean
 
 
-def _summed(groups: Array, values: Array, count: int) -> Array:
+def _summed(groups: Indices, values: Floats, count: int) -> Floats:
     """The sums of the columns of `values` in each group."""
     if count == 1:
         return np.asarray(values.sum(axis=1, keepdims=True))
     places = (np.arange(len(values))[:, None] * count + groups).ravel()
-    return np.bincount(places, values.ravel(), len(values) * count).reshape(-1, count)
+    return sums_by(places, values.ravel(), len(values) * count).reshape(-1, count)

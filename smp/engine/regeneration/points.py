@@ -12,7 +12,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Indices, Mask
 from smp.errors import NotExactError, listing
 from smp.linalg.connectivity import reachable
 from smp.model.faults import fault
@@ -57,7 +57,7 @@ class Structure:
         self.starts = np.union1d(graph.starts, graph.target[self.renews])
 
     @cached_property
-    def renews(self) -> Array:
+    def renews(self) -> Mask:
         """Which arrows end a period."""
         graph, renews = self.graph, ~(self.carries | self.starts_dependent)
         if self.starts_dependent.any():
@@ -65,7 +65,7 @@ class Structure:
         return np.asarray(renews)
 
     @cached_property
-    def _awaits_last(self) -> Array:
+    def _awaits_last(self) -> Mask:
         """The states in which some `last` value is still to be used."""
         graph, awaits = self.graph, np.zeros(self.graph.size, bool)
         for read, arrows in self._late_reads.items():
@@ -75,7 +75,7 @@ class Structure:
         return awaits
 
     @cached_property
-    def _late_reads(self) -> dict[int, Array]:
+    def _late_reads(self) -> dict[int, Indices]:
         """For each clock, the arrows that read its length other than as it fires."""
         graph, names = self.graph, list(self.graph.space.model.clocks)
         which, handovers = graph.handovers
@@ -88,24 +88,24 @@ class Structure:
         return {read: np.flatnonzero(np.isin(which, found)) for read, found in late.items()}
 
     @cached_property
-    def row(self) -> Array:
+    def row(self) -> Indices:
         """Each start's place among the starts; -1 for other states."""
         row = np.full(self.graph.size, -1, np.int32)
         row[self.starts] = np.arange(len(self.starts))
         return row
 
-    def firing(self, states: Array, clock: int | Array) -> Array:
+    def firing(self, states: Indices, clock: int | Indices) -> Indices:
         """The activity that counts this clock's firings in each of these states."""
         pairs = states.astype(np.int64) * len(self.graph.space.timers) + clock
         return np.asarray(self.graph.size + np.searchsorted(self._firings, pairs))
 
-    def within_period(self, starts: Array, alive: Array | None = None) -> Array:
+    def within_period(self, starts: Indices, alive: Mask | None = None) -> Mask:
         """The states that can be reached from `starts` while a clock keeps its age."""
         graph = self.graph
         arrows = self.carries if alive is None else self.carries & alive[graph.target]
         return reachable(graph.size, graph.source[arrows], graph.target[arrows], starts)
 
-    def regenerative_states(self) -> Array:
+    def regenerative_states(self) -> Indices:
         """The user's states that can be entered at a regeneration."""
         entered = np.zeros(self.graph.size, bool)
         entered[self.graph.starts] = entered[self.graph.target[self.renews]] = True

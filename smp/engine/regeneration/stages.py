@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from smp.arrays import Array, copies
+from smp.arrays import Floats, Indices, Mask, copies
 from smp.engine.regeneration.points import clock_names, refusal, structure_of
 from smp.laws.base import Phases
 from smp.linalg.connectivity import reachable
@@ -90,8 +90,8 @@ def expand_clock(chain: Chain, clock: int, written: Phases | None = None) -> Cha
 
 
 def _staged_graph(
-    graph: Graph, clock: int, initial: Array, moves: Array, exits: Array
-) -> tuple[Graph, Array, Array, Array, tuple[Array, Array], tuple[Array, Array]]:
+    graph: Graph, clock: int, initial: Floats, moves: Floats, exits: Floats
+) -> tuple[Graph, Indices, Indices, Indices, tuple[Indices, Indices], tuple[Indices, Indices]]:
     stages, first_stages = len(initial), np.flatnonzero(initial)
     runs = np.zeros(graph.size, bool)
     runs[graph.source[graph.clock == clock]] = True
@@ -101,10 +101,10 @@ def _staged_graph(
         reason = f"the stages of clock {clock_names(graph, [clock])} would make {size:,} states"
         raise refusal(graph, int(np.argmax(graph.clock == clock)), reason)
 
-    def state(base: Array, stage: Array) -> Array:
+    def state(base: Indices, stage: Indices) -> Indices:
         return np.where(stage > 0, graph.size + rank[base] * (stages - 1) + stage - 1, base)
 
-    def drawn(fresh: Array) -> tuple[Array, Array]:
+    def drawn(fresh: Mask) -> tuple[Indices, Indices]:
         item, number = copies(np.where(fresh, len(first_stages), 1))
         return item, np.where(fresh[item], first_stages[number], -1)
 

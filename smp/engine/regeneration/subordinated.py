@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Indices, Mask
 from smp.engine.regeneration.points import Structure
 
 
@@ -21,18 +21,18 @@ class Inflow(NamedTuple):
     level: int
     clock: int
     dropped: tuple[int, ...]  # the other clocks that stop here
-    rows: Array | slice  # where the higher level's rows stand among this one's
+    rows: Indices | slice  # where the higher level's rows stand among this one's
     arrows: list[tuple[int, int, int]]  # arrow, its state there, its state here
 
 
 @dataclass
 class Level:
     clocks: tuple[int, ...]  # in the order in which they fire at one instant
-    states: Array
-    rows: Array  # the starts whose periods come here
-    begins: tuple[Array, Array]  # the rows and states in which periods begin
-    within: tuple[Array, Array, Array]  # exponential arrows that stay: arrow, from, to
-    leaving: tuple[Array, Array]  # exponential arrows that do not: arrow, from
+    states: Indices
+    rows: Indices  # the starts whose periods come here
+    begins: tuple[Indices, Indices]  # the rows and states in which periods begin
+    within: tuple[Indices, Indices, Indices]  # exponential arrows that stay: arrow, from, to
+    leaving: tuple[Indices, Indices]  # exponential arrows that do not: arrow, from
     inflows: list[Inflow] = field(default_factory=list)
 
 
@@ -44,7 +44,7 @@ class SubordinatedChain:
     """
 
     def __init__(
-        self, structure: Structure, starts: Array, alive: Array | None, joint: bool = False
+        self, structure: Structure, starts: Indices, alive: Mask | None, joint: bool = False
     ) -> None:
         graph = structure.graph
         self.structure, self.starts, self.alive = structure, starts, alive
@@ -95,7 +95,7 @@ class SubordinatedChain:
         self.entry_count = sum(
             len(v.rows) * len(v.states) * (1 + len(v.clocks)) for v in self.levels
         )
-        self._entries: tuple[Array, Array, Array, Array] | None = None
+        self._entries: tuple[Indices, Indices, Indices, Indices] | None = None
 
     def _inflow(self, level: Level, origin: int, clock: int, arrows: list[int]) -> Inflow:
         graph, above = self.structure.graph, self.levels[origin]
@@ -108,7 +108,7 @@ class SubordinatedChain:
         return Inflow(origin, clock, dropped, rows, list(zip(arrows, there, here)))
 
     @property
-    def entries(self) -> tuple[Array, Array, Array, Array]:
+    def entries(self) -> tuple[Indices, Indices, Indices, Indices]:
         """Each entry's row and activity, and the cell (row, state) and factor that make it."""
         if self._entries is None:
             parts, cells, factors = [], 0, 0
@@ -124,13 +124,13 @@ class SubordinatedChain:
             self._entries = row, activity, cell, factor
         return self._entries
 
-    def driving(self, arrow: int) -> Array:
+    def driving(self, arrow: int) -> Indices:
         """The entries, one for each row that can take this arrow, that drive it."""
         return np.flatnonzero(self.entries[1] == self.structure.driver[arrow])
 
 
 def subchain_of(
-    structure: Structure, starts: Array, alive: Array | None, joint: bool = False
+    structure: Structure, starts: Indices, alive: Mask | None, joint: bool = False
 ) -> SubordinatedChain:
     key = ("subchain", starts.tobytes(), None if alive is None else alive.tobytes(), joint)
     return structure.graph.keep(key, lambda: SubordinatedChain(structure, starts, alive, joint))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from smp.arrays import Array, Sparse
+from smp.arrays import Floats, Indices, Sparse
 from smp.engine.batch import Batch
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.points import structure_of
@@ -26,7 +26,7 @@ _AT_THE_EDGE = 30  # a limit at time 0 may be that of a power, which a panel fit
 _DIED_OUT = 1e-12  # what may be left of an output whose long-run value is 0
 
 
-def course_of(chain: Chain, times: Array, outputs: Outputs, each_state: bool) -> Course:
+def course_of(chain: Chain, times: Floats, outputs: Outputs, each_state: bool) -> Course:
     """The outputs are the states, if wanted; then the averaged ones; then the counted ones."""
     shown = chain.graph.space.count if each_state else 0
     # Signed values are split, so that each output is a sum of positive terms.
@@ -48,11 +48,13 @@ def course_of(chain: Chain, times: Array, outputs: Outputs, each_state: bool) ->
 
 
 def _output_matrix(
-    chain: Chain, shown: int, columns: list[Array], counted: Iterable[Array]
-) -> Array | Sparse:
+    chain: Chain, shown: int, columns: list[Floats], counted: Iterable[Indices]
+) -> Floats | Sparse:
     """(activity, output)."""
     graph, structure = chain.graph, structure_of(chain.graph)
-    parts = [(np.flatnonzero(column), column[column > 0]) for column in columns]
+    parts: list[tuple[Indices, Floats]] = [
+        (np.flatnonzero(column), column[column > 0]) for column in columns
+    ]
     parts += [(structure.driver[arrows], chain.weight[arrows]) for arrows in counted]
     rows, values = (np.concatenate(side) for side in zip(*parts))
     places = shown + np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
@@ -93,7 +95,7 @@ def _normalised(
 
 
 def _evolved(
-    chain: Chain, outputs: Array | Sparse, times: Array, pointwise: int
+    chain: Chain, outputs: Floats | Sparse, times: Floats, pointwise: int
 ) -> tuple[TransientSolution, Curves]:
     """Curves at these times.
 
@@ -128,5 +130,5 @@ def _evolved(
     return solution, solution.curves(times, pointwise)
 
 
-def _signed(values: Array) -> list[Array]:
+def _signed(values: Floats) -> list[Floats]:
     return [np.maximum(values, 0), np.maximum(-values, 0)] if (values < 0).any() else [values]

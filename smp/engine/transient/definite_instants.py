@@ -11,7 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import NotExactError
 from smp.linalg.toeplitz import solve_renewal
 from smp.rounding import NOISE, ROUNDING, SAME_INSTANT, TINY
@@ -23,7 +23,7 @@ _FEW_INSTANTS = 5_000  # that are followed one by one before a lattice is tried
 _MOST_INSTANTS = 2_000_000  # that are followed one by one where there is no lattice
 
 
-def common_unit(times: Array) -> tuple[float, bool]:
+def common_unit(times: Floats) -> tuple[float, bool]:
     """A length that divides as many of these positive times as possible, and whether all."""
     unit, complete = float(times[0]), True
     for _ in range(20):
@@ -40,8 +40,8 @@ def common_unit(times: Array) -> tuple[float, bool]:
 
 
 def certain_instants(
-    first: Array, delays: Array, jumps: Array, horizon: float
-) -> tuple[Array, Array]:
+    first: Floats, delays: Floats, jumps: Floats, horizon: float
+) -> tuple[Floats, Floats]:
     """The times and (time, case, start) probabilities of regenerations reached by atoms alone.
 
     `first` is (case, start) at time 0, and `jumps` is (delay, start, start).
@@ -76,11 +76,11 @@ def certain_instants(
 
 
 def _in_turn(
-    first: Array, delays: Array, jumps: Array, horizon: float, budget: int
-) -> tuple[Array, Array] | None:
+    first: Floats, delays: Floats, jumps: Floats, horizon: float, budget: int
+) -> tuple[Floats, Floats] | None:
     """Follow the instants one by one, or give None once that has taken `budget` steps."""
     # Each time is kept with its rounding error, so that a million delays still add up exactly.
-    waiting, times, values = [(0.0, 0.0, 0, first)], list[float](), list[Array]()
+    waiting, times, values = [(0.0, 0.0, 0, first)], list[float](), list[Floats]()
     while waiting:
         time, slip, _, value = heapq.heappop(waiting)
         while waiting and waiting[0][0] <= time * (1 + SAME_INSTANT):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.engine.kernel.quadrature import Period
@@ -42,24 +42,24 @@ class Reading(NamedTuple):
     """A further output: its values (row, batch, panel, instant), and the ages at which it jumps."""
 
     values: Callable[[Period, Trace], Extra]
-    breaks: Callable[[Period], list[Array]]
+    breaks: Callable[[Period], list[Floats]]
 
 
 @dataclass
 class KernelsByAge:
     """The sum of `parts`, whose channels run over (start, onward start or output)."""
 
-    starts: Array
+    starts: Indices
     outputs: int
     parts: list[Piecewise]
-    breaks: Array  # the ages at which something is not smooth
+    breaks: Floats  # the ages at which something is not smooth
     error: float
 
 
 def kernels_by_age(
     chain: Chain,
-    alive: Array | None,
-    outputs: Array,
+    alive: Mask | None,
+    outputs: Floats,
     horizon: float,
     reading: Reading | None = None,
 ) -> KernelsByAge:
@@ -71,8 +71,8 @@ class _Tabulation:
     def __init__(
         self,
         chain: Chain,
-        alive: Array | None,
-        outputs: Array,
+        alive: Mask | None,
+        outputs: Floats,
         horizon: float,
         reading: Reading | None,
     ) -> None:
@@ -103,8 +103,8 @@ class _Tabulation:
         self.error = 0.0
 
     def _traced(
-        self, subchain: SubordinatedChain, lengths: Array, horizon: Array
-    ) -> tuple[Trace, Array]:
+        self, subchain: SubordinatedChain, lengths: Floats, horizon: Floats
+    ) -> tuple[Trace, Floats]:
         """A batch of periods, and its values (batch, panel, instant, row, channel)."""
         period, reading = period_of(self.chain, subchain, lengths, horizon=horizon), self.reading
         if reading is None:
@@ -129,7 +129,7 @@ class _Tabulation:
             table = np.concatenate([table, trace.extra.transpose(1, 2, 3, 0)[..., None]], axis=-1)
         return trace, table
 
-    def _ending(self, trace: Trace) -> Array:
+    def _ending(self, trace: Trace) -> Floats:
         """For each row, the computed chance that its period ends, where that is known to be 1.
 
         The little by which quadrature misses would otherwise be compounded in every period.
@@ -138,10 +138,10 @@ class _Tabulation:
         ends = ~structure.carries
         if self.alive is not None:
             ends |= ~self.alive[graph.target]
-        weights = np.bincount(structure.driver[ends], self.chain.weight[ends], structure.activities)
+        weights = sums_by(structure.driver[ends], self.chain.weight[ends], structure.activities)
         rows, activities = subchain.entries[:2]
-        ended = np.bincount(rows, trace.totals[: len(rows), 0] * weights[activities])
-        going = np.bincount(rows, np.abs(trace.at_horizon()[:, 0]) * (activities < graph.size))
+        ended = sums_by(rows, trace.totals[: len(rows), 0] * weights[activities])
+        going = sums_by(rows, np.abs(trace.at_horizon()[:, 0]) * (activities < graph.size))
         is_over = (
             (going < EPSILON)
             & (np.abs(ended - 1) < _TOLERANCE)
@@ -200,13 +200,13 @@ class _Tabulation:
             parts.append(self._blended(subchain, flow))
         return parts
 
-    def _corners(self, subchain: SubordinatedChain, lengths: Array) -> Array:
+    def _corners(self, subchain: SubordinatedChain, lengths: Floats) -> Floats:
         """The total ages (length, corner) at which a dependent part is not smooth."""
         laws = [self.chain.law_given(clock, lengths) for clock in subchain.clocks]
         ages = [law.breaks(self.horizon)[:, :200] + 0 * lengths[:, None] for law in laws]
         return np.asarray(np.column_stack([0 * lengths, *ages]) + lengths[:, None])
 
-    def _aligned(self, subchain: SubordinatedChain, flow: Piecewise, edges: Array) -> Array:
+    def _aligned(self, subchain: SubordinatedChain, flow: Piecewise, edges: Floats) -> Floats:
         """The lengths at which a corner of the dependent part falls on one of `edges`."""
         grid = (
             flow.anchor[:, None] + flow.low[:, None] + np.outer(flow.high - flow.low, gauss().nodes)
@@ -256,7 +256,7 @@ class _Tabulation:
         series = moments * (2 * np.arange(NODES) + 1)[:, None] / np.diff(edges)[:, None, None]
         return Piecewise(anchor, edges[:-1] - anchor, edges[1:] - anchor, series, 0 * moments[:, 0])
 
-    def _projected(self, subchain: SubordinatedChain, flow: Piecewise, edges: Array) -> Array:
+    def _projected(self, subchain: SubordinatedChain, flow: Piecewise, edges: Floats) -> Floats:
         cuts = np.concatenate(
             [flow.anchor + flow.low, [flow.end], self._aligned(subchain, flow, edges)]
         )
@@ -290,5 +290,5 @@ class _Tabulation:
         return total
 
 
-def _distinct(times: Array) -> Array:
+def _distinct(times: Floats) -> Floats:
     return times[np.diff(times, prepend=-1) > _THINNEST * times]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Mask
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.first_passage import TimeToFailure
@@ -74,7 +74,7 @@ class Lifetime:
         deviation, error = self.deviation
         return 10 * (abs(deviation / self.mean - 1) + error / self.mean)
 
-    def _is_late(self, times: Array) -> Array:
+    def _is_late(self, times: Floats) -> Mask:
         """Where rounding in millions of periods would do more harm than the limit law."""
         periods = times * self._periods_per_time
         late = periods > 3 * MANY_PERIODS
@@ -82,11 +82,11 @@ class Lifetime:
             late &= self._exponential_gap() < np.minimum(DRIFT * periods, _LOOSEST_GAP)
         return np.asarray(late)
 
-    def _limit_law(self, times: Array) -> Estimate:
+    def _limit_law(self, times: Floats) -> Estimate:
         value = np.exp(-times / self.mean)
         return Estimate(value, self._exponential_gap() * value * (1 + times / self.mean) ** 2)
 
-    def curves(self, times: Array) -> tuple[Estimate, Estimate]:
+    def curves(self, times: Floats) -> tuple[Estimate, Estimate]:
         """R(t) and 1 - R(t), neither found from the other."""
         if not self.chain.graph.failures.size:
             first = from_initial(self.chain)[0]
@@ -105,7 +105,7 @@ class Lifetime:
             Estimate(left, error + ROUNDING * left),
         )
 
-    def _directly(self, times: Array) -> Array:
+    def _directly(self, times: Floats) -> Floats:
         """R, 1 - R and their error. A tiny chance is lost beside those of later times, so it is
         solved again on a horizon of its own."""
         table, pending = np.full((3, len(times)), np.inf), np.arange(len(times))
@@ -129,7 +129,7 @@ class Lifetime:
                 break
         return table
 
-    def _late(self, times: Array) -> Array:
+    def _late(self, times: Floats) -> Floats:
         """R, 1 - R and their error, from the hazard so far and then a constant one."""
         value, error = self._limit_law(times)
         table = np.array([value, -np.expm1(-times / self.mean), error])
@@ -144,7 +144,7 @@ class Lifetime:
         anchored = np.array([np.exp(-hazard), -np.expm1(-hazard), doubt * np.exp(-hazard)])
         return np.where(anchored[2] < error, anchored, table)
 
-    def _reliability(self, times: Array, survival: Survival, tolerance: float) -> Estimate:
+    def _reliability(self, times: Floats, survival: Survival, tolerance: float) -> Estimate:
         late = self._is_late(times)
         values, _, errors = np.array(survival.at(np.where(late, 0, times), tolerance))[..., 0]
         if late.any():
@@ -166,7 +166,7 @@ class Lifetime:
                 found[place] = quantile
         return found
 
-    def _search(self, levels: Array) -> list[Quantile]:
+    def _search(self, levels: Floats) -> list[Quantile]:
         top = 2 * self.mean if self.mean < np.inf else self.moments.typical_time()
         for _ in range(40):
             survival = self._survival(top)

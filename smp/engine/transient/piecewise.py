@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array, copies
+from smp.arrays import Floats, Indices, copies
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.rounding import NOISE, SAME_INSTANT, SAME_SUM, TINY
 
@@ -20,7 +20,7 @@ _WEIGHTLESS = 1e-4  # the share of the tolerance below which an instant is not e
 _LOOSEST = 1e-3  # the accuracy that even the lightest instant is given
 
 
-def legendre(share: Array, count: int) -> Array:
+def legendre(share: Floats, count: int) -> Floats:
     """The first Legendre polynomials at shares of a panel, on a new first axis."""
     x, values = 2 * share - 1, np.empty((count, *share.shape))
     values[0], values[1] = 1, x
@@ -31,7 +31,7 @@ def legendre(share: Array, count: int) -> Array:
     return values
 
 
-def legendre_integrals(share: Array, count: int) -> tuple[Array, Array]:
+def legendre_integrals(share: Floats, count: int) -> tuple[Floats, Floats]:
     """Those polynomials, and their integrals from the panel's start, in units of its width."""
     values = legendre(share, count + 1)
     orders = (4 * np.arange(1, count) + 2).reshape(-1, *[1] * share.ndim)
@@ -45,14 +45,14 @@ class Piecewise:
     Panels may overlap, except in one that is read at points.
     """
 
-    anchor: Array
-    low: Array
-    high: Array
-    series: Array
-    atoms: Array
+    anchor: Floats
+    low: Floats
+    high: Floats
+    series: Floats
+    atoms: Floats
 
     @staticmethod
-    def on(mesh: Mesh, values: Array, shift: Array | float = 0.0) -> Piecewise:
+    def on(mesh: Mesh, values: Floats, shift: Floats | float = 0.0) -> Piecewise:
         """From values (batch, panel, instant, channel); each mesh row moves by `shift`."""
         real = np.arange(mesh.low.shape[1]) <= mesh.last[:, None]
         anchor, values = mesh.anchor + np.reshape(shift, (-1, 1)), values[real]
@@ -65,7 +65,7 @@ class Piecewise:
         )
 
     @cached_property
-    def masses(self) -> Array:
+    def masses(self) -> Floats:
         return np.asarray(self.series[:, 0] * (self.high - self.low)[:, None] + self.atoms)
 
     @property
@@ -80,12 +80,12 @@ class Piecewise:
             self.anchor[kept], self.low[kept], self.high[kept], self.series[kept], self.atoms[kept]
         )
 
-    def channels(self, chosen: Array | slice) -> Piecewise:
+    def channels(self, chosen: Indices | slice) -> Piecewise:
         return Piecewise(
             self.anchor, self.low, self.high, self.series[..., chosen], self.atoms[:, chosen]
         )
 
-    def at(self, times: Array, scale: Array | None = None) -> Array:
+    def at(self, times: Floats, scale: Floats | None = None) -> Floats:
         """The density at these times, the mass up to them, and the error of that density.
 
         Both are right-continuous. A time that is the difference of two may be off by a rounding of
@@ -120,7 +120,7 @@ class Piecewise:
         mass = both[:, 1] + before[panel] * started[:, None]
         return np.array([both[:, 0], mass, doubt[panel] * inside[:, None]])
 
-    def opening_density(self) -> Array:
+    def opening_density(self) -> Floats:
         """The density's limit at time 0, which is 0 or infinite where it behaves as a power."""
         series = self.series[0] * (self.anchor[0] == 0)
         near, less_near = legendre(gauss().nodes[:2], NODES).T @ series
@@ -134,7 +134,7 @@ class Piecewise:
         )
         return np.where(smooth, value, np.where(near > 0, power, 0))
 
-    def moments(self, edges: Array, orders: int) -> tuple[Array, Array]:
+    def moments(self, edges: Floats, orders: int) -> tuple[Floats, Floats]:
         """Legendre moments (cell, order, channel) over the cells between `edges`.
 
         Returns those of the density, then those of the atoms.
@@ -172,25 +172,25 @@ class Piecewise:
         return smooth, pointed
 
 
-def _add_by_cell(totals: Array, cells: Array, values: Array) -> None:
+def _add_by_cell(totals: Floats, cells: Indices, values: Floats) -> None:
     order = np.argsort(cells, kind="stable")
     begins = np.flatnonzero(np.diff(cells[order], prepend=-1))
     totals[cells[order[begins]]] += np.add.reduceat(values[order], begins)
 
 
 def tabulate(
-    function: Callable[[Array, Array], tuple[Array, Array]],
+    function: Callable[[Floats, Floats], tuple[Floats, Floats]],
     mesh: Mesh,
     tolerance: float,
-    weight: Callable[[Mesh], Array],
-) -> tuple[Mesh, Array, Array]:
+    weight: Callable[[Mesh], Floats],
+) -> tuple[Mesh, Floats, Floats]:
     """Refine a mesh of one row until a function is resolved, each instant counting for `weight`.
 
     The function takes times and the accuracy that each deserves, and gives (time, channel) values
     and an error for each time. Returns the mesh, the values at its instants, and each panel's
     error.
     """
-    known: dict[float, Array] = {}
+    known: dict[float, Floats] = {}
     for _ in range(25):
         times = mesh.instants[0]
         wanted = weight(mesh)[0] > _WEIGHTLESS * tolerance / times.size

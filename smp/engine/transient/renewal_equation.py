@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp import progress
-from smp.arrays import Array, copies
+from smp.arrays import Floats, Numbers, copies
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.definite_instants import certain_instants, common_unit
 from smp.engine.transient.kernels import LEFT_OUT, KernelsByAge
@@ -39,23 +39,23 @@ _SETTLED = 1e-7  # an oscillation below this relative size has died out
 class Curves(NamedTuple):
     """Each is (time, case, output); `total` is the integral of `now` from 0, atoms included."""
 
-    now: Array
-    total: Array
-    now_error: Array
-    total_error: Array
-    drift: Array  # (time,): a relative error common to every output, which is not in the others
+    now: Floats
+    total: Floats
+    now_error: Floats
+    total_error: Floats
+    drift: Floats  # (time,): a relative error common to every output, which is not in the others
 
 
 class Aim(NamedTuple):
     """What refining the grid must achieve."""
 
     pointwise: int  # the outputs whose values count, as well as their totals
-    tolerances: Array  # relative, for each time
+    tolerances: Floats  # relative, for each time
     least_total: float  # a smaller total is judged beside this
 
 
 @cache
-def _shifts() -> Array:
+def _shifts() -> Floats:
     """(side, moment, from, to): how a delay within a cell spreads a polynomial over two cells."""
     rule, inner = gauss(2 * ORDER), gauss(ORDER)
     delay, sides = rule.nodes[:, None], []
@@ -68,7 +68,7 @@ def _shifts() -> Array:
 
 
 @cache
-def _unexplained() -> Array:
+def _unexplained() -> Floats:
     """Maps eight cells' coefficients to what one polynomial over all eight fails to fit."""
     nodes = gauss(ORDER).nodes
     values = np.kron(np.eye(8), legendre(nodes, ORDER))
@@ -76,7 +76,7 @@ def _unexplained() -> Array:
     return np.asarray(values - values @ np.linalg.pinv(smooth) @ smooth)
 
 
-def _blocks(moments: Array) -> Array:
+def _blocks(moments: Floats) -> Floats:
     """From (cell, moment, row, channel) to the matrices that convolve cells with that measure."""
     cells, _, rows, channels = moments.shape
     both = _shifts().transpose(0, 2, 3, 1).reshape(-1, 2 * ORDER) @ moments.reshape(
@@ -92,12 +92,8 @@ def _blocks(moments: Array) -> Array:
 class Renewal:
     """Outputs over time for some cases, each a distribution over the starts at time 0."""
 
-    def __init__(self, kernels: KernelsByAge, first: Array, horizon: float) -> None:
-        self.kernels, self.size, self.outputs = (
-            kernels,
-            len(kernels.starts),
-            kernels.outputs,
-        )
+    def __init__(self, kernels: KernelsByAge, first: Floats, horizon: float) -> None:
+        self.kernels, self.size, self.outputs = (kernels, len(kernels.starts), kernels.outputs)
         self.parts, self.horizon = kernels.parts, horizon
         self.span = max(part.end for part in self.parts)
         self.first = first
@@ -106,27 +102,27 @@ class Renewal:
         self._ladder: tuple[list[tuple[float, float]], float] | None = None
 
     @cached_property
-    def _definite(self) -> tuple[Array, Array]:
+    def _definite(self) -> tuple[Floats, Floats]:
         jumps = np.concatenate([self._split(part.atoms)[0] for part in self.parts])
         delays = np.concatenate([part.anchor for part in self.parts])
         return certain_instants(self.first, delays, jumps, self.horizon * (1 + MARGIN))
 
     @property
-    def instants(self) -> Array:
+    def instants(self) -> Floats:
         return self._definite[0]
 
     @property
-    def certain(self) -> Array:
+    def certain(self) -> Floats:
         """The probability (instant, case, start) of a regeneration at each of `instants`."""
         return self._definite[1]
 
-    def _split(self, values: Array) -> tuple[Array, Array]:
+    def _split(self, values: Numbers) -> tuple[Numbers, Numbers]:
         """Channels as (row, onward start) and (row, output)."""
         table = values.reshape(*values.shape[:-1], self.size, -1)
         return table[..., : self.size], table[..., self.size :]
 
     def curves(
-        self, times: Array, pointwise: int, tolerance: Array | float, totals: bool
+        self, times: Floats, pointwise: int, tolerance: Floats | float, totals: bool
     ) -> Curves:
         """`now` is made accurate for the first `pointwise` outputs, and `total` for all.
 
@@ -141,18 +137,18 @@ class Renewal:
         errors[0] += doubt
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
-    def first_totals(self) -> Array:
+    def first_totals(self) -> Floats:
         """(case, output): the totals over the periods that begin at time 0."""
         masses = sum(self._split(np.abs(part.masses).sum(axis=0))[1] for part in self.parts)
         return np.asarray(self.certain[0] @ masses)
 
-    def opening_density(self) -> Array:
+    def opening_density(self) -> Floats:
         """The outputs' densities just after time 0."""
         opening = sum(self._split(part.opening_density())[1] for part in self.parts)
         first = self.certain[0][..., None]
         return np.asarray((first * np.where(first > 0, opening, 0)).sum(axis=1))
 
-    def _from_instants(self, times: Array) -> Array:
+    def _from_instants(self, times: Floats) -> Floats:
         """(now, total or doubt; time, case, output), from periods begun at definite instants."""
         values = np.zeros((3, len(times), self.certain.shape[1], self.outputs))
         begun = np.concatenate([0 * self.certain[:1], np.cumsum(self.certain, axis=0)])
@@ -190,13 +186,13 @@ class Renewal:
             )
         return max(_MOST_BLOCK_VALUES / block, 36)
 
-    def _moments(self, step: float, cells: int) -> tuple[Array, Array]:
+    def _moments(self, step: float, cells: int) -> tuple[Floats, Floats]:
         # An atom at the very end needs a cell of its own, however the quotient is rounded.
         edges = step * np.arange(min(cells, int(self.span / step * (1 + MARGIN)) + 1) + 1)
         smooth, pointed = np.sum([part.moments(edges, 2 * ORDER) for part in self.parts], axis=0)
         return smooth, smooth + pointed
 
-    def _on_grid(self, step: float, cells: int) -> tuple[Array, Array]:
+    def _on_grid(self, step: float, cells: int) -> tuple[Floats, Floats]:
         """Output coefficients (cell, case, order, output), and the periods begun per cell."""
         smooth, whole = self._moments(step, cells)
         kernel, outputs = self._split(whole)
@@ -220,7 +216,7 @@ class Renewal:
             axis=2
         ).max(axis=1)
 
-    def _read(self, step: float, times: Array) -> tuple[Array, Array, Array, Array]:
+    def _read(self, step: float, times: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Values at these times from one grid, their roughness and scale, and periods begun."""
         # On an edge the cell to the left is read: this part is continuous, and smooth there.
         cell = np.maximum(np.ceil(times / step * (1 - SAME_INSTANT)).astype(int) - 1, 0)
@@ -241,12 +237,7 @@ class Renewal:
         )
 
     def _add_density(
-        self,
-        times: Array,
-        aim: Aim,
-        values: Array,
-        errors: Array,
-        periods: Array,
+        self, times: Floats, aim: Aim, values: Floats, errors: Floats, periods: Floats
     ) -> None:
         pending, exact, counted = np.flatnonzero(times > 0), values.copy(), periods.copy()
         allowed, unsettled = self._longest_steps(times)
@@ -289,7 +280,7 @@ class Renewal:
             pending = pending[~done]
             progress.advance("Refining curves", len(times) - len(pending), len(times))
 
-    def _longest_steps(self, times: Array) -> tuple[Array, float]:
+    def _longest_steps(self, times: Floats) -> tuple[Floats, float]:
         """The longest cell that may be trusted at each time, and the last oscillation seen.
 
         Two coarse grids would agree on averaging away an oscillation that has not yet died out.

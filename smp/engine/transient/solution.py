@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array, Sparse
+from smp.arrays import Floats, Mask, Sparse, sums_by
 from smp.engine.regeneration.points import structure_of
 from smp.engine.transient.kernels import Reading, kernels_by_age
 from smp.engine.transient.renewal_equation import Curves, Renewal
@@ -29,9 +29,9 @@ class TransientSolution:
     def __init__(
         self,
         chain: Chain,
-        alive: Array | None,
-        outputs: Array | Sparse,
-        first: Array,
+        alive: Mask | None,
+        outputs: Floats | Sparse,
+        first: Floats,
         horizon: float,
         reading: Reading | None = None,
         overshoot: float = 2.0,
@@ -50,10 +50,10 @@ class TransientSolution:
             self.renewal = Renewal(kernels, self.first[:, kernels.starts], horizon)
 
     @property
-    def breaks(self) -> Array:
+    def breaks(self) -> Floats:
         return self.renewal.kernels.breaks if self.renewal else np.zeros(0)
 
-    def opening_density(self) -> Array:
+    def opening_density(self) -> Floats:
         """The outputs just after time 0, by case."""
         if self.renewal:
             return self.renewal.opening_density()
@@ -61,9 +61,9 @@ class TransientSolution:
 
     def curves(
         self,
-        times: Array,
+        times: Floats,
         pointwise: int,
-        tolerance: Array | float = CURVE_TOLERANCE,
+        tolerance: Floats | float = CURVE_TOLERANCE,
         totals: bool = True,
     ) -> Curves:
         if self.renewal:
@@ -80,7 +80,7 @@ class TransientSolution:
             0 * times,
         )  # type: ignore[call-arg]
 
-    def _markov(self, first: Array, times: Array) -> tuple[Array, Array, float]:
+    def _markov(self, first: Floats, times: Floats) -> tuple[Floats, Floats, float]:
         graph, rates, outputs = self.chain.graph, self.chain.weight, self.outputs
         source, target, states = graph.source, graph.target, np.arange(graph.size)
         if not self.alive.all():
@@ -93,11 +93,11 @@ class TransientSolution:
             used = place[source] >= 0
             source, target, rates = place[source[used]], place[target[used]], rates[used]
             first, outputs = first[states], outputs[states]
-        size, exits = len(states), np.bincount(source[target < 0], rates[target < 0], len(states))
+        size, exits = len(states), sums_by(source[target < 0], rates[target < 0], len(states))
         if (target < 0).any() or (source == target).any():
             moving = (target >= 0) & (source != target)
             source, target, rates = source[moving], target[moving], rates[moving]
-        outflow = np.bincount(source, rates, size) + exits
+        outflow = sums_by(source, rates, size) + exits
         steps = outflow.max() * times.max()
         if size <= _DENSE or (size <= _DENSE_IF_STIFF and steps * _COST_OF_A_STEP > size**3):
             moves = np.zeros((size, size))
@@ -108,21 +108,21 @@ class TransientSolution:
         return propagate_sparse(first, into, outflow, times, outputs.T, self.budget)
 
 
-def from_initial(chain: Chain) -> Array:
+def from_initial(chain: Chain) -> Floats:
     """The one case that begins as the model says."""
     first = np.zeros((1, chain.graph.size))
     first[0, chain.graph.starts] = chain.initial
     return first
 
 
-def time_in(chain: Chain, states: Array) -> Array:
+def time_in(chain: Chain, states: Floats) -> Floats:
     """The one output that is the probability of these states."""
     outputs = np.zeros((structure_of(chain.graph).activities, 1))
     outputs[: chain.graph.size, 0] = states
     return outputs
 
 
-def sums_of(breaks: Array, limit: float, most: int = 150) -> Array:
+def sums_of(breaks: Floats, limit: float, most: int = 150) -> Floats:
     """Sums of delays up to `limit`, those of fewest terms first: where a curve may have corners."""
     breaks = breaks[breaks <= limit * (1 + SAME_SUM)]
     found = latest = breaks

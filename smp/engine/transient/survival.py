@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Mask
 from smp.engine.regeneration.points import structure_of
 from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution
 from smp.rounding import ROUNDING
@@ -18,16 +18,16 @@ _WILD_DRIFT = 0.1  # past this, rounding may have moved a value by any amount
 class Chances(NamedTuple):
     """Each is (time, case). The two chances sum to the case's probability, so one error serves."""
 
-    stayed: Array
-    left: Array
-    error: Array
+    stayed: Floats
+    left: Floats
+    error: Floats
 
 
 class Survival:
     """The process from each case (case, state), stopped when it first leaves `alive`."""
 
     def __init__(
-        self, chain: Chain, alive: Array, first: Array, horizon: float, overshoot: float = 2.0
+        self, chain: Chain, alive: Mask, first: Floats, horizon: float, overshoot: float = 2.0
     ) -> None:
         structure, exits = structure_of(chain.graph), chain.graph.crossing(alive)
         outputs = np.zeros((structure.activities, 2))
@@ -39,7 +39,7 @@ class Survival:
         self.inside, self.outside = first @ alive, first @ ~alive
 
     def at(
-        self, times: Array, tolerance: Array | float = CURVE_TOLERANCE, relative: bool = False
+        self, times: Floats, tolerance: Floats | float = CURVE_TOLERANCE, relative: bool = False
     ) -> Chances:
         """The chances at these times; with `relative`, a small chance of leaving keeps its digits.
 

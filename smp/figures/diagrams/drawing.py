@@ -6,7 +6,9 @@ import html
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import patches
+from matplotlib.axes import Axes
 from matplotlib.path import Path as Outline
 from matplotlib.textpath import TextPath
 
@@ -18,7 +20,7 @@ from smp.figures.diagrams.marks import Curve, Mark, Oval, Polygon, marks_of
 from smp.figures.diagrams.scene import Scene, scene_of
 from smp.figures.diagrams.shapes import FONT_SIZE, LEADING, font, half_size
 from smp.figures.diagrams.sketch import Options, sketch_of
-from smp.figures.style import IMAGES, INK, Sheet, as_marked, rendered, styled
+from smp.figures.style import IMAGES, INK, Sheet, as_marked, figure_of, rendered, styled
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model
 from smp.statespace.binding import Settings
@@ -35,7 +37,7 @@ _MERMAID = (".mmd", ".mermaid")
 
 def draw(
     model: Model,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     path: PathLike | None = None,
     parameters: Settings = None,
@@ -45,7 +47,7 @@ def draw(
     around: str | None = None,
     depth: int = 1,
     max_states: int = MAX_STATES,
-) -> Any:
+) -> Axes:
     """Draw the diagram on `ax`, or on a figure of its own size, and return the axes.
 
     `path` also saves it, as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid). `numbers` shows
@@ -72,7 +74,7 @@ def draw(
             path,
             svg_text(scene)
             if suffix == ".svg"
-            else rendered(axes.figure if ax is None else painted(scene).figure, suffix),
+            else rendered(figure_of(axes if ax is None else painted(scene)), suffix),
         )
     else:
         write_atomically(
@@ -82,14 +84,14 @@ def draw(
     return axes
 
 
-def painted(scene: Scene, ax: Any = None) -> Any:
+def painted(scene: Scene, ax: Axes | None = None) -> Axes:
     """Paint a scene. Lettering is drawn as outlines, so that it scales with the rest."""
     page = page_of(scene)
     size = page.high - page.low
     with styled():
         if ax is None:
             ax = Sheet(figsize=(size[0] / 72, size[1] / 72)).add_axes((0, 0, 1, 1))
-        scale = min(ax.get_window_extent().size * 72 / ax.figure.dpi / size)
+        scale = min(np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / size)
         for mark in marks_of(scene, page):
             for patch in _patches(mark, 0.75 * scale):
                 patch.set_clip_on(False)
@@ -137,7 +139,7 @@ def _patches(mark: Mark, pen: float) -> list[patches.Patch]:
 
 def svg_text(scene: Scene) -> str:
     """The diagram as SVG, in which every state and label also carries its words as a title."""
-    text = rendered(painted(scene).figure, ".svg").decode()
+    text = rendered(figure_of(painted(scene)), ".svg").decode()
     titles = {
         f"state-{n}": literal(vertex.name).plain for n, vertex in enumerate(scene.sketch.vertices)
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.expressions.names import Line
 from smp.figures.diagrams.legend import fill_of, page_of
 from smp.figures.diagrams.marks import Curve, Oval, Polygon, marks_of
@@ -17,7 +17,7 @@ from smp.figures.style import INK
 _LARGEST_PAGE = 5000.0  # points; TeX's own limit on a length is about three times this
 
 
-def _at(point: Array) -> str:
+def _at(point: Floats) -> str:
     return f"({point[0]:.2f},{point[1]:.2f})"
 
 
@@ -28,7 +28,7 @@ def _colour(code: str) -> str:
 
 def tikz_picture(
     scene: Scene, width: float = _LARGEST_PAGE, height: float = _LARGEST_PAGE
-) -> tuple[str, Array]:
+) -> tuple[str, Floats]:
     """A tikzpicture that needs no TikZ library, shrunk to fit; and its size in points."""
     page = page_of(scene)
     scale = min(1.0, *([width, height] / (page.high - page.low)))

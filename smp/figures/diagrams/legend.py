@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.expressions.names import Line, literal
 from smp.figures.diagrams.scene import Arc, Scene
 from smp.figures.diagrams.shapes import FILLS, Shape, half_size
@@ -18,15 +18,15 @@ _MARGIN, _ROW, _KEY, _GAP = 8.0, 17.0, 19.0, 13.0
 class Key(NamedTuple):
     """One entry of the legend: a shape, a dot or an arrow, and its words."""
 
-    centre: Array
+    centre: Floats
     sign: Shape | Arc | None
     words: Line
-    words_at: Array
+    words_at: Floats
 
 
 class Page(NamedTuple):
-    low: Array
-    high: Array
+    low: Floats
+    high: Floats
     keys: list[Key]
 
 

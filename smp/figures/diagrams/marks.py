@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.expressions.names import Line
 from smp.figures.diagrams.legend import Page, fill_of, is_shaded
 from smp.figures.diagrams.scene import Arc, Scene
@@ -18,25 +18,25 @@ _DOT = 1.7
 
 
 class Oval(NamedTuple):
-    centre: Array
-    half: Array
+    centre: Floats
+    half: Floats
     fill: str
     name: str
 
 
 class Polygon(NamedTuple):
-    corners: Array
+    corners: Floats
     fill: str
     name: str
 
 
 class Curve(NamedTuple):
-    controls: Array
+    controls: Floats
     name: str
 
 
 class Words(NamedTuple):
-    baseline: Array  # at the middle of the line
+    baseline: Floats  # at the middle of the line
     line: Line
     backed: bool  # whether it hides an arrow that passes behind it
     name: str
@@ -45,7 +45,7 @@ class Words(NamedTuple):
 Mark = Oval | Polygon | Curve | Words
 
 
-def _shape(shape: Shape, centre: Array, fill: str, name: str) -> Mark:
+def _shape(shape: Shape, centre: Floats, fill: str, name: str) -> Mark:
     return (
         Oval(centre, shape.half, fill, name)
         if shape.status == "up"
@@ -60,7 +60,7 @@ def _arrow(arc: Arc, name: str) -> list[Mark]:
     return [Curve(controls, name), Polygon(head, INK, f"head-of-{name}")]
 
 
-def _words(lines: Sequence[Line], centre: Array, name: str, backed: bool = False) -> list[Mark]:
+def _words(lines: Sequence[Line], centre: Floats, name: str, backed: bool = False) -> list[Mark]:
     rows = enumerate(zip(lines, baselines(lines, centre[1])))
     return [
         Words(np.array([centre[0], y]), line, backed, f"{name}-{row}") for row, (line, y) in rows

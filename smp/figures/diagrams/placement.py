@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import networkx
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats, Indices, Mask
 from smp.errors import ModelError
 from smp.figures.diagrams.sketch import Sketch
 from smp.figures.lettering import DRAWING
@@ -18,10 +18,10 @@ _FAR = 1e9  # a state's distance from itself, so that it is never its own neighb
 _CROWDED = 1e-3  # the least gap between pinned states, as a share of the page
 
 
-def crossing(starts: Array, ends: Array, other_starts: Array, other_ends: Array) -> Array:
+def crossing(starts: Floats, ends: Floats, other_starts: Floats, other_ends: Floats) -> Mask:
     """Whether segments properly cross; the arrays broadcast over all but their last axis."""
 
-    def side(origin: Array, tip: Array, point: Array) -> Array:
+    def side(origin: Floats, tip: Floats, point: Floats) -> Floats:
         along, to = tip - origin, point - origin
         return np.asarray(along[..., 0] * to[..., 1] - along[..., 1] * to[..., 0])
 
@@ -31,8 +31,8 @@ def crossing(starts: Array, ends: Array, other_starts: Array, other_ends: Array)
 
 
 def _graphviz(
-    size: int, links: Array, program: str, pins: dict[int, Array], **options: object
-) -> Array:
+    size: int, links: Indices, program: str, pins: dict[int, Floats], **options: object
+) -> Floats:
     import pygraphviz
 
     with DRAWING:
@@ -48,7 +48,7 @@ def _graphviz(
     return np.asarray(np.array(places, float) / 72)
 
 
-def _upright(points: Array, links: Array, first: int) -> Array:
+def _upright(points: Floats, links: Indices, first: int) -> Floats:
     """Turned to lie wide, arrows square to the page, the initial state at the upper left."""
     points = points - points.mean(axis=0)
     angles = np.radians(np.arange(0, 180, 1.0))
@@ -76,13 +76,13 @@ def _upright(points: Array, links: Array, first: int) -> Array:
     return points
 
 
-def _distances(points: Array) -> Array:
+def _distances(points: Floats) -> Floats:
     return np.asarray(
         np.hypot(*(points[:, None] - points).transpose(2, 0, 1)) + _FAR * np.eye(len(points))
     )
 
 
-def _flaws(points: Array, links: Array) -> float:
+def _flaws(points: Floats, links: Indices) -> float:
     """Crossings, arrows that graze states, uneven lengths and a sprawling page all count."""
     nearest = _distances(points).min()
     if nearest < _TOUCHING:
@@ -102,7 +102,7 @@ def _flaws(points: Array, links: Array) -> float:
     return float(2.5 * crossings + 5 * grazes + 0.25 * lengths + 0.25 * askew + 0.3 * sprawl)
 
 
-def _candidates(size: int, links: Array, first: int) -> Iterator[Array]:
+def _candidates(size: int, links: Indices, first: int) -> Iterator[Floats]:
     yield _graphviz(size, links, "dot", {}, rankdir="LR", ranksep=0.6, nodesep=0.6)
     # Ranks by distance from one state untangle cycles that dot's own ranking would stretch.
     undirected = networkx.Graph(links.tolist())
@@ -130,7 +130,7 @@ def _candidates(size: int, links: Array, first: int) -> Iterator[Array]:
         yield _upright(points / _distances(points).min(axis=1).mean(), links, first)
 
 
-def placed(sketch: Sketch) -> Array:
+def placed(sketch: Sketch) -> Floats:
     """Each state's centre, in any unit. Pinned states keep their places relative to each other."""
     size = len(sketch.vertices)
     pairs = {

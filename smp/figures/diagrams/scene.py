@@ -12,7 +12,7 @@ from math import comb
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import ModelError
 from smp.figures.diagrams.placement import crossing, placed
 from smp.figures.diagrams.shapes import Shape, half_size, shapes_of
@@ -38,13 +38,13 @@ _SIDE_BIAS = 0.01  # settles which side of an arrow a label takes, where both ar
 class Arc:
     """A cubic Bezier curve from the edge of one state to the edge of another."""
 
-    controls: Array
+    controls: Floats
 
     @cached_property
-    def points(self) -> Array:
+    def points(self) -> Floats:
         return np.asarray(_BERNSTEIN @ self.controls)
 
-    def head(self) -> Array:
+    def head(self) -> Floats:
         """The arrowhead's outline, lying along the last stretch of the curve."""
         tip = self.controls[3]
         behind = self.points[
@@ -60,13 +60,13 @@ class Arc:
 class Scene:
     sketch: Sketch
     shapes: list[Shape]
-    centres: Array
+    centres: Floats
     arcs: list[Arc]  # one for each edge
-    labels: Array  # (edge, 2): centres
-    label_halves: Array
+    labels: Floats  # (edge, 2): centres
+    label_halves: Floats
     markers: list[Arc]  # the arrows into the initial states
 
-    def bounds(self) -> tuple[Array, Array]:
+    def bounds(self) -> tuple[Floats, Floats]:
         halves = np.array([shape.half for shape in self.shapes])
         parts = [
             self.centres - halves,
@@ -120,10 +120,10 @@ def scene_of(sketch: Sketch) -> Scene:
     return best[1]
 
 
-def _segment(controls: Array, low: float, high: float) -> Array:
+def _segment(controls: Floats, low: float, high: float) -> Floats:
     """The part of a Bezier curve between two parameters, by blossoming."""
 
-    def blossom(*shares: float) -> Array:
+    def blossom(*shares: float) -> Floats:
         points = controls
         for share in shares:
             points = points[:-1] * (1 - share) + points[1:] * share
@@ -134,7 +134,12 @@ def _segment(controls: Array, low: float, high: float) -> Array:
 
 class _Router:
     def __init__(
-        self, sketch: Sketch, shapes: list[Shape], centres: Array, label_halves: Array, reach: float
+        self,
+        sketch: Sketch,
+        shapes: list[Shape],
+        centres: Floats,
+        label_halves: Floats,
+        reach: float,
     ) -> None:
         self.sketch, self.shapes, self.centres, self.label_halves, self.reach = (
             sketch,
@@ -182,7 +187,7 @@ class _Router:
             self.sketch, self.shapes, self.centres, arcs, labels, self.label_halves, markers
         )
 
-    def _bends(self, source: int, target: int, together: int) -> tuple[Array, Array]:
+    def _bends(self, source: int, target: int, together: int) -> tuple[Floats, Floats]:
         start, end = self.centres[source], self.centres[target]
         along = end - start
         across, length = np.array([-along[1], along[0]]), np.hypot(*along)
@@ -200,11 +205,11 @@ class _Router:
             ideal > 0
         ) - 0.02 * outward
 
-    def _rim(self, state: int, angles: Array) -> tuple[Array, Array]:
+    def _rim(self, state: int, angles: Floats) -> tuple[Floats, Floats]:
         rays = np.column_stack([np.cos(angles), np.sin(angles)])
         return self.centres[state] + rays / self.shapes[state].level(rays)[:, None], rays
 
-    def _loops(self, state: int) -> tuple[Array, Array]:
+    def _loops(self, state: int) -> tuple[Floats, Floats]:
         sizes = np.repeat(
             [34.0, 34 + 30 * self.reach, 34 + 60 * self.reach, 34 + 90 * self.reach], 16
         )
@@ -223,7 +228,7 @@ class _Router:
             angles
         ) + self._crowding(state, angles)
 
-    def _markers(self, state: int) -> tuple[Array, Array]:
+    def _markers(self, state: int) -> tuple[Floats, Floats]:
         angles = np.radians(180 + 15.0 * np.arange(24))
         tips, rays = self._rim(state, angles)
         options = np.stack(
@@ -233,7 +238,7 @@ class _Router:
             state, angles
         )
 
-    def _crowding(self, state: int, angles: Array) -> Array:
+    def _crowding(self, state: int, angles: Floats) -> Floats:
         """How near each direction is to the arrows that already meet a state."""
         ends = (
             np.array([arc.controls[end] for arc in self.arcs.values() for end in (0, 3)]).reshape(
@@ -248,7 +253,7 @@ class _Router:
             )
         )
 
-    def _choose(self, index: int, options: Array, costs: Array, source: int, target: int) -> bool:
+    def _choose(self, index: int, options: Floats, costs: Floats, source: int, target: int) -> bool:
         """Take the cheapest curve that keeps clear of the other states and of its twins."""
         points = _BERNSTEIN @ options
         low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
@@ -299,7 +304,7 @@ class _Router:
         )
         return True
 
-    def _trimmed(self, controls: Array, source: int, target: int) -> Array:
+    def _trimmed(self, controls: Floats, source: int, target: int) -> Floats:
         shares = np.linspace(0, 1, 801)[:, None]
         points = (
             np.hstack([comb(3, k) * shares**k * (1 - shares) ** (3 - k) for k in range(4)])
@@ -309,7 +314,7 @@ class _Router:
         high = (self.shapes[target].level(points[::-1] - self.centres[target], 0.6) >= 1).argmax()
         return _segment(controls, low / 800, 1 - high / 800)
 
-    def _labels(self) -> Array | None:
+    def _labels(self) -> Floats | None:
         """A place beside each arc.
 
         Labels are set in turn, then each is set again among the rest.
@@ -330,7 +335,7 @@ class _Router:
         self.untidiness = float(np.maximum(spent - 0.7, 0).clip(max=8).sum())
         return chosen if (spent < _COLLISION).all() else None
 
-    def _places(self, index: int) -> tuple[Array, Array]:
+    def _places(self, index: int) -> tuple[Floats, Floats]:
         """Where a label might stand, and what is wrong with each place."""
         points, half = self.arcs[index].points, self.label_halves[index]
         steps = np.repeat(np.arange(6, _SAMPLES - 6, 2), 2)

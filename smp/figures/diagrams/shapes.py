@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.expressions.names import Line
 from smp.figures.diagrams.sketch import Vertex
 from smp.figures.style import FAMILIES, styled
@@ -35,7 +35,7 @@ def _width(line: Line) -> float:
         )
 
 
-def half_size(lines: Sequence[Line]) -> Array:
+def half_size(lines: Sequence[Line]) -> Floats:
     return np.array([max(map(_width, lines), default=0) / 2, len(lines) * LEADING / 2])
 
 
@@ -50,9 +50,9 @@ class Shape(NamedTuple):
     """An up state is an ellipse, a down state a hexagon, and a failed state a rectangle."""
 
     status: str
-    half: Array
+    half: Floats
 
-    def level(self, offsets: Array, margin: float = 0.0) -> Array:
+    def level(self, offsets: Floats, margin: float = 0.0) -> Floats:
         """Below 1 for points (..., 2) inside the shape when it is grown by `margin`."""
         x, y = np.moveaxis(np.abs(offsets) / (self.half + margin), -1, 0)
         if self.status == "up":
@@ -60,7 +60,7 @@ class Shape(NamedTuple):
         slant = _CORNER * self.half[1] / self.half[0] * (self.status == "down")
         return np.asarray(np.maximum(x + slant * y, y))
 
-    def corners(self) -> Array:
+    def corners(self) -> Floats:
         """The outline of a hexagon or a rectangle, about its centre."""
         (x, y), inner = self.half, self.half[0] - _CORNER * self.half[1]
         if self.status == "down":

@@ -8,19 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Array
+from smp.arrays import Indices
 from smp.engine.regeneration.points import structure_of
 from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.names import (
-    Line,
-    literal,
-    number_in,
-    pair_index,
-    state_numbers,
-    symbol,
-)
+from smp.expressions.names import Line, literal, number_in, pair_index, state_numbers, symbol
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures import lettering
 from smp.laws.text import arguments_of
@@ -83,14 +76,14 @@ def _too_large(options: Options) -> ModelError:
     )
 
 
-def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, Array]:
+def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, Indices]:
     """The chain and the states to draw. A rule model is not built past what could be drawn."""
     if options.around is None:
         try:
             chain = bind(model, settings, MOST_DRAWN_STATES)
         except TooLargeError:
             raise _too_large(options) from None
-        states = np.arange(chain.graph.space.count)
+        states: Indices = np.arange(chain.graph.space.count)
     else:
         chain = bind(model, settings, options.max_states)
         space = chain.graph.space
@@ -206,7 +199,7 @@ def _state_named(chain: Chain, name: str) -> int:
     return list(model.states).index(name)
 
 
-def _near(centre: int, source: Array, target: Array, depth: int) -> Array:
+def _near(centre: int, source: Indices, target: Indices, depth: int) -> Indices:
     """The states within `depth` arrows of one, either way; it stops at too many."""
     if depth < 0:
         raise ModelError(f"the depth is {depth}; it must be 0 or more")

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import sympy
 from sympy.printing.latex import LatexPrinter
 
 from smp.errors import ModelError
-from smp.expressions.names import math_name, plain_name, tex_text
+from smp.expressions.names import Line, math_name, plain_name, tex_text
 from smp.figures.diagrams.exports import tikz_picture
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import Options, sketch_of
 from smp.results.long_run import title
 from smp.symbolic.result import TOO_LONG, Derivation, is_long
-from smp.symbolic.trees import is_negated, outermost, terms_in_order
+from smp.symbolic.trees import Expr, is_negated, outermost, terms_in_order
 
 _UNBROKEN = 62  # the widest piece that is set whole, in characters
 _PREAMBLE = r"""\documentclass[a4paper,10pt]{article}
@@ -36,31 +35,31 @@ _PREAMBLE = r"""\documentclass[a4paper,10pt]{article}
 
 
 class _Printer(LatexPrinter):  # type: ignore[misc]
-    def __init__(self, written: dict[Any, Any]) -> None:
+    def __init__(self, written: dict[Expr, Line]) -> None:
         super().__init__({"mul_symbol": r"\,", "ln_notation": True, "order": "none"})
         self.written = written
 
-    def _as_ordered_terms(self, total: Any, order: Any = None) -> list[Any]:
+    def _as_ordered_terms(self, total: Expr, order: object = None) -> list[Expr]:
         return terms_in_order(total)
 
-    def _print_Symbol(self, symbol: Any, style: str = "plain") -> str:
+    def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
         if symbol in self.written:
             return f"{{{self.written[symbol].tex}}}"
         line = symbol("MTSF" if symbol.name == "mtsf" else symbol.name)
         return line.tex[1:-1] if line.marked else rf"\text{{{line.tex}}}"
 
-    def _print_Function(self, call: Any, exp: str | None = None) -> str:
+    def _print_Function(self, call: Expr, exp: str | None = None) -> str:
         if call.func not in self.written:
             return str(super()._print_Function(call, exp))
         text = rf"{self.written[call.func].tex}\!\left({self._print(call.args[0])}\right)"
         return text if exp is None else rf"\left[{text}\right]^{{{exp}}}"
 
-    def _print_factorial(self, call: Any, exp: str | None = None) -> str:
+    def _print_factorial(self, call: Expr, exp: str | None = None) -> str:
         return rf"\Gamma\!\left({self._print(call.args[0] + 1)}\right)" + f"^{{{exp}}}" * (
             exp is not None
         )
 
-    def _print_Integral(self, integral: Any) -> str:
+    def _print_Integral(self, integral: Expr) -> str:
         body, *limits = outermost(integral)
         variable, low, high = map(self._print, limits)
         return (
@@ -68,7 +67,7 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
             rf"{self.parenthesize(body, 50, strict=True)}\,\mathrm{{d}}{variable}"
         )
 
-    def width(self, expression: Any) -> float:
+    def width(self, expression: Expr) -> float:
         """Roughly how many characters wide it is when set whole."""
         if not expression.args:
             plain = (
@@ -91,7 +90,7 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
             + (2 if expression.is_Add or expression.is_Mul else name)
         )
 
-    def broken(self, expression: Any, bracket: bool = False) -> str:
+    def broken(self, expression: Expr, bracket: bool = False) -> str:
         """Mathematics whose large parts are not groups, so that a line may end inside them."""
         if self.width(expression) <= _UNBROKEN or not expression.args:
             text = self._print(expression)

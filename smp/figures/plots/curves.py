@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import ModelError, nearest
 from smp.figures.style import COLOURS, Sheet, as_plain, axis_name, save_figure, styled
 from smp.formats.files import PathLike
@@ -32,7 +32,7 @@ def panels(count: int, heading: str, legend_room: float = 0.0) -> tuple[Sheet, l
 
 class _Panel(NamedTuple):
     name: str
-    curves: list[tuple[Array, Array, str | None]]  # values, errors and a label
+    curves: list[tuple[Floats, Floats, str | None]]  # values, errors and a label
     level: float = math.nan  # the long-run value
 
 
@@ -44,7 +44,7 @@ def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel
     names = [name for name in names if measures or np.ptp(np.nan_to_num(result.measures[name])) > 0]
     errors, steady = result.errors, result.long_run
 
-    def curve(key: str, label: str | None = None) -> tuple[Array, Array, str | None]:
+    def curve(key: str, label: str | None = None) -> tuple[Floats, Floats, str | None]:
         return getattr(result, key), errors[key], label
 
     found = [

@@ -8,12 +8,14 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from smp.arrays import Array
+from smp.arrays import Floats
 from smp.errors import ModelError
 from smp.figures.plots.curves import panels
-from smp.figures.style import COLOURS, axis_name, save_figure, styled
+from smp.figures.style import COLOURS, axis_name, figure_of, save_figure, styled
 from smp.formats.files import PathLike
 from smp.results.studies import Optimum
 from smp.results.sweep import Sweep
@@ -22,7 +24,7 @@ _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
 _MOST_COLOURS = 12
 
 
-def _scale(values: Array) -> str:
+def _scale(values: Floats) -> str:
     """Logarithmic for a grid of equal ratios, or one that is bunched at its low end."""
     values = np.sort(values[np.isfinite(values)])
     return (
@@ -41,8 +43,8 @@ def plot_sweep(
     measures: Sequence[str],
     heat_map: bool,
     optimum: Optimum | None,
-    ax: Any,
-) -> Any:
+    ax: Axes | None,
+) -> Figure:
     axes = {name: values for name, values in result.axes.items() if len(values) > 1} or dict(
         [next(iter(result.axes.items()))]
     )
@@ -62,7 +64,7 @@ def plot_sweep(
         figure, places = (
             panels(len(measures), result.model.name, 1.2 * (len(shape) > 1))
             if ax is None
-            else (ax.figure, [ax])
+            else (figure_of(ax), [ax])
         )
         crossed = False
         for place, name in zip(places, measures):
@@ -84,7 +86,7 @@ def plot_sweep(
     return save_figure(figure, path)
 
 
-def _mark(ax: Any, parameter: str, optimum: Optimum) -> None:
+def _mark(ax: Axes, parameter: str, optimum: Optimum) -> None:
     at = optimum.parameters.get(parameter, np.inf)
     if np.isfinite(at):
         ax.plot(at, optimum.value, "o", color=COLOURS[1])
@@ -110,7 +112,7 @@ def _colours(count: int) -> list[Any]:
 
 
 def _curves(
-    ax: Any, axes: dict[str, Array], name: str, values: Array, errors: Array | None
+    ax: Axes, axes: dict[str, Floats], name: str, values: Floats, errors: Floats | None
 ) -> bool:
     """Draw the family; returns whether any curve crosses zero."""
     (first, x), *_ = axes.items()
@@ -151,7 +153,7 @@ def _curves(
     return crossed
 
 
-def _keys(axes: dict[str, Array], crossed: bool) -> list[Line2D]:
+def _keys(axes: dict[str, Floats], crossed: bool) -> list[Line2D]:
     keys = []
     for place, (name, values) in enumerate(list(axes.items())[1:]):
         looks: list[dict[str, Any]] = [{"color": colour} for colour in _colours(len(values))]
@@ -177,7 +179,7 @@ def _keys(axes: dict[str, Array], crossed: bool) -> list[Line2D]:
     )
 
 
-def _heat_map(ax: Any, axes: dict[str, Array], name: str, values: Array) -> None:
+def _heat_map(ax: Axes, axes: dict[str, Floats], name: str, values: Floats) -> None:
     (first, x), (second, y) = axes.items()
     across, up = (np.argsort(v)[: np.isfinite(v).sum()] for v in (x, y))
     x, y, values = x[across], y[up], values[np.ix_(across, up)].T
@@ -195,7 +197,7 @@ def _heat_map(ax: Any, axes: dict[str, Array], name: str, values: Array) -> None
     ax.set(xlabel=axis_name(first), ylabel=axis_name(second), xscale=_scale(x), yscale=_scale(y))
 
 
-def _edges(values: Array) -> Array:
+def _edges(values: Floats) -> Floats:
     """The bounds of the cells round these values, halfway on the axis that shows them."""
     is_log = _scale(values) == "log"
     padded = np.pad(np.log(values) if is_log else values, 1, "reflect", reflect_type="odd")

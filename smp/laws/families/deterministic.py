@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Family, Law, Never, Outline, outline_to
 from smp.laws.domains import LENGTH
 from smp.rounding import SAME_INSTANT
@@ -22,13 +22,13 @@ class Deterministic(Family):
     has_atoms = True
     has_density = False
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return np.where(self._aligned(anchor, offset)[0] < -SAME_INSTANT * anchor, 1.0, 0.0)
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return Law.density(self, anchor, offset)
 
-    def mass(self, time: Array) -> Array:
+    def mass(self, time: Floats) -> Floats:
         return np.where(np.abs(self._aligned(time, 0.0)[0]) <= SAME_INSTANT * time, 1.0, 0.0)
 
     def is_instant(self) -> bool:
@@ -37,7 +37,7 @@ class Deterministic(Family):
     def mean(self) -> Numbers:
         return self.shift
 
-    def _upper(self, tail: Array) -> Numbers:
+    def _upper(self, tail: Floats) -> Numbers:
         return 0 * tail
 
     def outline(self) -> Outline:

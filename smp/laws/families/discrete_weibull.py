@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Law
 from smp.laws.domains import CHANCE, POSITIVE
 from smp.laws.families.deterministic import or_limit
@@ -24,10 +24,10 @@ class DiscreteWeibull(Whole):
         decay = abs(np.log(q))
         return or_limit(1 / decay, shift + 1, cls(decay, shape, shift=shift))
 
-    def _survival(self, x: Array, decay: Numbers, shape: Numbers) -> Numbers:
+    def _survival(self, x: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         return np.exp(-decay * x**shape)
 
-    def _point(self, k: Array, decay: Numbers, shape: Numbers) -> Numbers:
+    def _point(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         before = np.maximum(k - 1, 0) ** shape
         return np.exp(-decay * before) * -np.expm1(-decay * (k**shape - before))
 
@@ -42,5 +42,5 @@ class DiscreteWeibull(Whole):
             total += np.exp(-hazard) * (1 / 2 + shape * hazard / (12 * cut))
         return total
 
-    def _upper(self, tail: Array, decay: Numbers, shape: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         return np.floor((-np.log(tail) / decay) ** (1 / shape)) + 1

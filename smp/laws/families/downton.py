@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Family, Law
 from smp.laws.domains import FINITE, POSITIVE, Domain
 
@@ -21,25 +21,25 @@ class Downton(Family):
     def of(cls, shift: Numbers, **a: Numbers) -> Law:
         return cls(a["rate_x"] * a["correlation"] * a["given"], a["rate_y"], shift=shift)
 
-    def _bessel(self, x: Array, pull: Numbers, rate: Numbers) -> Numbers:
+    def _bessel(self, x: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         left, right = np.sqrt(pull), np.sqrt(rate * x)
         return np.exp(-((left - right) ** 2)) * special.i0e(2 * left * right)
 
-    def _survival(self, x: Array, pull: Numbers, rate: Numbers) -> Numbers:
+    def _survival(self, x: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         # Marcum's Q by its symmetry relation, which adds where 1 - cdf would subtract.
         swapped = special.chndtr(2 * pull, 2, 2 * rate * np.maximum(x, 0.0))
         return np.nan_to_num(swapped) + self._bessel(x, pull, rate)
 
-    def _density(self, x: Array, pull: Numbers, rate: Numbers) -> Numbers:
+    def _density(self, x: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         return rate * self._bessel(x, pull, rate)
 
     def _mean(self, pull: Numbers, rate: Numbers) -> Numbers:
         return (1 + pull) / rate
 
-    def _lower(self, tail: Array, pull: Numbers, rate: Numbers) -> Numbers:
+    def _lower(self, tail: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         return np.maximum(np.sqrt(pull) - np.sqrt(-np.log(tail)), 0.0) ** 2 / rate
 
-    def _upper(self, tail: Array, pull: Numbers, rate: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         return (np.sqrt(pull) + np.sqrt(-np.log(tail))) ** 2 / rate
 
     def _sample(

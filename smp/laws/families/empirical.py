@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.errors import ModelError
 from smp.laws.base import Law, Outline, outline_to
 from smp.laws.domains import LENGTH
@@ -17,7 +17,7 @@ class Empirical(Law):
     forms = ({"values": LENGTH._replace(depth=1)},)
 
     @classmethod
-    def of(cls, shift: Numbers, values: Array) -> Law:
+    def of(cls, shift: Numbers, values: Floats) -> Law:
         if np.isinf(values).any():
             raise ModelError("empirical values must be finite")
         return cls(values + shift)
@@ -25,27 +25,27 @@ class Empirical(Law):
     has_atoms = True
     has_density = False
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Floats) -> None:
         self.values = np.sort(values)
 
     def _count_to(self, time: Numbers) -> Numbers:
         return np.searchsorted(self.values, time * (1 + SAME_INSTANT), "right")
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return np.asarray((len(self.values) - self._count_to(anchor + offset)) / len(self.values))
 
-    def mass(self, time: Array) -> Array:
+    def mass(self, time: Floats) -> Floats:
         before = np.searchsorted(self.values, time * (1 - SAME_INSTANT), "left")
         return np.asarray((self._count_to(time) - before) / len(self.values))
 
     def mean(self) -> float:
         return float(self.values.mean())
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         return np.unique(self.values)[None]
 
     def outline(self) -> Outline:
         return outline_to(self.values[-1])
 
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.choice(self.values, count)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Family, Law, Phases, erlang_stages
 from smp.laws.domains import LENGTH
 from smp.laws.families.deterministic import or_limit
@@ -20,16 +20,16 @@ class Exponential(Family):
         rate, mean = (rate, np.divide(1.0, rate)) if mean is None else (np.divide(1.0, mean), mean)
         return or_limit(mean, shift, cls(rate, shift=shift))
 
-    def _survival(self, x: Array, rate: Numbers) -> Numbers:
+    def _survival(self, x: Floats, rate: Numbers) -> Numbers:
         return np.exp(-rate * x)
 
-    def _density(self, x: Array, rate: Numbers) -> Numbers:
+    def _density(self, x: Floats, rate: Numbers) -> Numbers:
         return rate * np.exp(-rate * x)
 
     def _mean(self, rate: Numbers) -> Numbers:
         return 1 / rate
 
-    def _upper(self, tail: Array, rate: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, rate: Numbers) -> Numbers:
         return -np.log(tail) / rate
 
     def rate(self) -> float | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Law, Phases, erlang_stages
 from smp.laws.domains import LENGTH, POSITIVE
 from smp.laws.families.weibull import Weibull
@@ -23,10 +23,10 @@ class Gamma(Weibull):
     def of(cls, shift: Numbers, shape: Numbers, scale: Numbers = None, rate: Numbers = None) -> Law:
         return super().of(shift, shape, np.divide(1.0, rate) if scale is None else scale)
 
-    def _survival(self, x: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _survival(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return special.gammaincc(shape, x / scale)
 
-    def _density(self, x: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         # Centred on the mean, since the textbook form cancels when the shape is large.
         ratio = x / (shape * scale)
         return np.exp(shape * (np.log(ratio) - (ratio - 1)) - stirling_gap(shape)) / x
@@ -34,10 +34,10 @@ class Gamma(Weibull):
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return shape * scale
 
-    def _lower(self, tail: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _lower(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * special.gammaincinv(shape, tail)
 
-    def _upper(self, tail: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * special.gammainccinv(shape, tail)
 
     def _sample(

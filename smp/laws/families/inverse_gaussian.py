@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Family, Law
 from smp.laws.domains import LENGTH, POSITIVE
 from smp.laws.families.deterministic import or_limit
@@ -20,27 +20,27 @@ class InverseGaussian(Family):
     def of(cls, shift: Numbers, mean: Numbers, shape: Numbers) -> Law:
         return or_limit(mean, shift, cls(mean, shape, shift=shift))
 
-    def _survival(self, x: Array, mean: Numbers, shape: Numbers) -> Numbers:
+    def _survival(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         root = np.sqrt(shape / (2 * x))
         below, above = root * (x / mean - 1), root * (x / mean + 1)
         near, far = special.erfcx(np.abs(below)), special.erfcx(above)
         scale = 0.5 * np.exp(-(below**2))
         return np.where(below > 0, scale * (near - far), 1 - scale * (near + far))
 
-    def _density(self, x: Array, mean: Numbers, shape: Numbers) -> Numbers:
+    def _density(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         return np.sqrt(shape / (2 * np.pi * x)) / x * np.exp(-shape / (2 * x) * (x / mean - 1) ** 2)
 
     def _mean(self, mean: Numbers, shape: Numbers) -> Numbers:
         return mean
 
-    def _stretch(self, tail: Array, mean: Numbers, shape: Numbers) -> Numbers:
+    def _stretch(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         half = -special.ndtri(tail) * np.sqrt(mean / shape) / 2
         return (half + np.sqrt(half**2 + 1)) ** 2
 
-    def _lower(self, tail: Array, mean: Numbers, shape: Numbers) -> Numbers:
+    def _lower(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         return mean / self._stretch(tail, mean, shape)
 
-    def _upper(self, tail: Array, mean: Numbers, shape: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         return mean * self._stretch(tail, mean, shape)
 
     def _smooth_at_zero(self, mean: Numbers, shape: Numbers) -> Numbers:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Family, Law
 from smp.laws.domains import FINITE, LENGTH, Domain
 from smp.laws.families.deterministic import Deterministic, or_limit
@@ -29,19 +29,19 @@ class Lognormal(Family):
             return Deterministic(shift=shift + median)
         return or_limit(median, shift, cls(median, sigma, shift=shift))
 
-    def _survival(self, x: Array, median: Numbers, sigma: Numbers) -> Numbers:
+    def _survival(self, x: Floats, median: Numbers, sigma: Numbers) -> Numbers:
         return special.ndtr(-np.log(x / median) / sigma)
 
-    def _density(self, x: Array, median: Numbers, sigma: Numbers) -> Numbers:
+    def _density(self, x: Floats, median: Numbers, sigma: Numbers) -> Numbers:
         return np.exp(-0.5 * (np.log(x / median) / sigma) ** 2) / (x * (sigma * np.sqrt(2 * np.pi)))
 
     def _mean(self, median: Numbers, sigma: Numbers) -> Numbers:
         return median * np.exp(sigma**2 / 2)
 
-    def _lower(self, tail: Array, median: Numbers, sigma: Numbers) -> Numbers:
+    def _lower(self, tail: Floats, median: Numbers, sigma: Numbers) -> Numbers:
         return median * np.exp(sigma * special.ndtri(tail))
 
-    def _upper(self, tail: Array, median: Numbers, sigma: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, median: Numbers, sigma: Numbers) -> Numbers:
         return median * np.exp(-sigma * special.ndtri(tail))
 
     def _smooth_at_zero(self, median: Numbers, sigma: Numbers) -> Numbers:

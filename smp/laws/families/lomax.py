@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Family, Law
 from smp.laws.domains import LENGTH, POSITIVE
 from smp.laws.families.deterministic import or_limit
@@ -19,14 +19,14 @@ class Lomax(Family):
     def of(cls, shift: Numbers, shape: Numbers, scale: Numbers) -> Law:
         return or_limit(scale, shift, cls(shape, scale, shift=shift))
 
-    def _survival(self, x: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _survival(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return np.exp(-shape * np.log1p(x / scale))
 
-    def _density(self, x: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return shape / (scale + x) * self._survival(x, shape, scale)
 
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return scale / np.maximum(shape - 1, 0.0)
 
-    def _upper(self, tail: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * np.expm1(-np.log(tail) / shape)

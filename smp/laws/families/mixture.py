@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.errors import ModelError
 from smp.laws.base import Law, Outline, Phases
 from smp.laws.domains import LAWS, SHARES, summing_to_one
@@ -18,7 +18,7 @@ class Mixture(Law):
     forms = ({"laws": LAWS, "weights": SHARES},)
 
     @classmethod
-    def of(cls, shift: Numbers, laws: Sequence[Law], weights: Array) -> Law:
+    def of(cls, shift: Numbers, laws: Sequence[Law], weights: Floats) -> Law:
         if len(laws) != len(weights):
             raise ModelError("a mixture needs one weight for each law")
         return cls(laws, list(summing_to_one("the mixture's weights", weights)))
@@ -29,26 +29,26 @@ class Mixture(Law):
         self.has_density = any(law.has_density for _, law in self.parts)
         self.has_exact_mean = all(law.has_exact_mean for _, law in self.parts)
 
-    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return np.asarray(sum(w * law.survival(anchor, offset) for w, law in self.parts))
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Array:
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return np.asarray(sum(w * law.density(anchor, offset) for w, law in self.parts))
 
-    def mass(self, time: Array) -> Array:
+    def mass(self, time: Floats) -> Floats:
         return np.asarray(sum(w * law.mass(time) for w, law in self.parts))
 
     def mean(self) -> Numbers:
         return sum(w * law.mean() for w, law in self.parts)
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         return np.hstack([law.breaks(limit) for _, law in self.parts])
 
     def outline(self) -> Outline:
         anchors, offsets, reach, end = zip(*(law.outline() for _, law in self.parts))
         return Outline(np.hstack(anchors), np.hstack(offsets), np.max(reach, 0), np.max(end, 0))
 
-    def sample(self, rng: np.random.Generator, count: int) -> Array:
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
         chosen = rng.choice(len(self.parts), count, p=[w for w, _ in self.parts])
         values = np.empty(count)
         for index, (_, law) in enumerate(self.parts):

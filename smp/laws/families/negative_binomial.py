@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Law
 from smp.laws.domains import CHANCE, POSITIVE
 from smp.laws.families.deterministic import or_limit
@@ -21,10 +21,10 @@ class NegativeBinomial(Whole):
     def of(cls, shift: Numbers, successes: Numbers, p: Numbers) -> Law:
         return or_limit(np.divide(1 - p, p), shift, cls(successes, p, shift=shift))
 
-    def _survival(self, x: Array, successes: Numbers, p: Numbers) -> Numbers:
+    def _survival(self, x: Floats, successes: Numbers, p: Numbers) -> Numbers:
         return special.betaincc(successes, x + 1, p)
 
-    def _point(self, k: Array, successes: Numbers, p: Numbers) -> Numbers:
+    def _point(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
         powers = successes * np.log(p) + special.xlog1py(k, -p)
         return np.exp(powers - special.betaln(successes, k + 1)) / (successes + k)
 

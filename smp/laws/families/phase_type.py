@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.errors import ModelError
 from smp.laws.base import Family, Law, Outline, Phases
 from smp.laws.domains import SHARES, Domain, summing_to_one
@@ -22,7 +22,7 @@ class PhaseType(Family):
     forms = ({"initial": SHARES, "generator": Domain(np.isfinite, "finite", 2)},)
 
     @classmethod
-    def of(cls, shift: Numbers, initial: Array, generator: Array) -> Law:
+    def of(cls, shift: Numbers, initial: Floats, generator: Floats) -> Law:
         initial = summing_to_one("the initial shares", initial)
         if generator.shape != (len(initial),) * 2:
             raise ModelError(
@@ -44,13 +44,13 @@ class PhaseType(Family):
 
     batches = False
 
-    def _in_stage(self, x: Array, initial: Numbers, moves: Numbers, exits: Numbers) -> Array:
+    def _in_stage(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Floats:
         return propagate(initial, moves, exits, np.maximum(x, 0).ravel())[0].reshape(*x.shape, -1)
 
-    def _survival(self, x: Array, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
+    def _survival(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
         return self._in_stage(x, initial, moves, exits).sum(axis=-1)
 
-    def _density(self, x: Array, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
+    def _density(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
         return self._in_stage(x, initial, moves, exits) @ exits
 
     def _mean(self, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:

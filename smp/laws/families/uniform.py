@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.errors import ModelError
 from smp.laws.base import Family, Law, Outline, column
 from smp.laws.domains import FINITE
@@ -25,19 +25,19 @@ class Uniform(Family):
             raise ModelError("uniform needs low <= high; swap them")
         return or_limit(width, shift + low, cls(width, shift=shift + low))
 
-    def _survival(self, x: Array, width: Numbers) -> Numbers:
+    def _survival(self, x: Floats, width: Numbers) -> Numbers:
         return np.maximum((width - x) / width, 0.0)
 
-    def _density(self, x: Array, width: Numbers) -> Numbers:
+    def _density(self, x: Floats, width: Numbers) -> Numbers:
         return (x < width) / width
 
     def _mean(self, width: Numbers) -> Numbers:
         return width / 2
 
-    def _upper(self, tail: Array, width: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, width: Numbers) -> Numbers:
         return width * (1 - tail)
 
-    def breaks(self, limit: float) -> Array:
+    def breaks(self, limit: float) -> Floats:
         return np.asarray(column(self.shift, 2) + column(self.arguments[0], 2) * np.array([[0, 1]]))
 
     @cached_property

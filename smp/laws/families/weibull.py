@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from smp.arrays import Array, Numbers
+from smp.arrays import Floats, Numbers
 from smp.laws.base import Family, Law, Phases, erlang_stages
 from smp.laws.domains import LENGTH, POSITIVE, Forms
 from smp.laws.families.deterministic import or_limit
@@ -22,20 +22,20 @@ class Weibull(Family):
     def of(cls, shift: Numbers, shape: Numbers, scale: Numbers) -> Law:
         return or_limit(scale, shift, cls(shape, scale, shift=shift))
 
-    def _survival(self, x: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _survival(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return np.exp(-((x / scale) ** shape))
 
-    def _density(self, x: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         hazard = (x / scale) ** shape
         return shape * hazard / x * np.exp(-hazard)
 
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * special.gamma(1 + 1 / shape)
 
-    def _lower(self, tail: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _lower(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * tail ** (1 / shape)
 
-    def _upper(self, tail: Array, shape: Numbers, scale: Numbers) -> Numbers:
+    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * (-np.log(tail)) ** (1 / shape)
 
     def _smooth_at_zero(self, shape: Numbers, scale: Numbers) -> Numbers:
