@@ -12,6 +12,6 @@ def test_the_judges_agree_with_the_engine(first):
     assert {seed: found for seed, found in outcomes.items() if found} == {}
 
 
-@pytest.mark.parametrize("seed", [1129, 1602, 1619, 1647, 2161, 2244, 2789])
+@pytest.mark.parametrize("seed", [1129, 1602, 1619, 1647, 2161, 2244, 2789, 3259])
 def test_models_with_tiny_values_singular_corners_and_uneven_batches(seed):
     assert disagreements(seed, budget=1e5) == []

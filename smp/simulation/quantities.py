@@ -242,7 +242,9 @@ class Failures(Source):
         if not failed[0]:
             return {"mtsf": Replicated(np.full(GROUPS + 1, time[0] / UNSEEN), np.inf)}
         self.unseen.update(*np.split(self.experiment.pooled, self._cuts)[1:])
-        missed = time[0] / failed[0] * (cut_short[0] + UNSEEN) + self.unseen.time
+        missed = time[0] / failed[0] * UNSEEN + self.unseen.time
+        if cut_short[0]:  # such a run might have gone on for any time
+            missed = np.inf
         with np.errstate(divide="ignore"):
             return {"mtsf": Replicated(time / failed, missed / failed[0])}
 
@@ -258,8 +260,7 @@ class Failures(Source):
         if not failed:
             return ["a failure was never seen, so mtsf is only a 95% lower bound"]
         return [
-            f"{cut_short:.0f} runs to failure were cut short, and mtsf's interval is widened "
-            "for them"
+            f"{cut_short:.0f} runs to failure were cut short, so mtsf is only a lower bound"
         ] * bool(cut_short)
 
 

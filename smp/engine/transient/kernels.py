@@ -35,6 +35,7 @@ _INSIDE = 0.99  # a break later than this share of the horizon is the horizon's 
 _MOST_ATOMS = 3000  # of a length that another clock depends on
 _BLEND_TOLERANCE = 3e-9  # relative, over all panels of a dependent part
 _ROUGH_PANEL = 3e-10  # the error of one such panel, above which it is split
+_TOWARDS_ZERO = 16.0 ** -np.arange(1, 4)  # more cuts, since a law may read a root of the length
 _THINNEST = 1e-11  # a panel narrower than this share of its age would be all rounding
 
 
@@ -261,6 +262,8 @@ class _Tabulation:
             [flow.anchor + flow.low, [flow.end], self._aligned(subchain, flow, edges)]
         )
         cuts = _distinct(np.unique(cuts))
+        if cuts[0] == 0:
+            cuts = np.unique(np.append(cuts, cuts[1] * _TOWARDS_ZERO))
         pieces = Mesh(
             np.zeros((1, len(cuts) - 1)), cuts[None, :-1], cuts[None, 1:], np.array([len(cuts) - 2])
         )
