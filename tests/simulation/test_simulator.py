@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import smp
-from tests.engine.test_long_run import parallel_units
+from tests.engine.long_run.test_measures import parallel_units
 from tests.helpers import alternating, model_of
 
 SLOW_START = """\
