@@ -85,10 +85,8 @@ def optimize(
       smp optimize k-out-of-n --minimize cost --vary spares=0:6 --integer spares \\
           --subject-to 'availability >= 0.9999'
     """
-    ranges, limits = (
-        assignments(vary, "--vary"),
-        {"integer": integer or (), "subject_to": subject_to or ()},
-    )
+    ranges = assignments(vary, "--vary")
+    limits = {"integer": integer or (), "subject_to": subject_to or ()}
     result = shared.run(smp.optimize, vary=ranges, minimize=minimize, maximize=maximize, **limits)
     show(result, shared.as_json)
 

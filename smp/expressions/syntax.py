@@ -123,11 +123,9 @@ class _Parser:
     def advance(self) -> str:
         passed, found = self.token, _TOKEN.match(self.text, self.position)
         if found and found.lastgroup:
-            self.kind, self.token, self.position = (
-                found.lastgroup,
-                found[found.lastgroup],
-                found.end(),
-            )
+            self.kind = found.lastgroup
+            self.token = found[found.lastgroup]
+            self.position = found.end()
         else:
             self.kind, self.token = "end", ""
         return passed

@@ -80,10 +80,8 @@ def figure_of(ax: Axes) -> Figure:
 
 def rendered(figure: Figure, suffix: str) -> bytes:
     """The same bytes for the same figure: no date goes into the file."""
-    data, undated = (
-        io.BytesIO(),
-        {".svg": {"Date": None, "Creator": None}, ".pdf": {"CreationDate": None}},
-    )
+    data = io.BytesIO()
+    undated = {".svg": {"Date": None, "Creator": None}, ".pdf": {"CreationDate": None}}
     dots = min(200.0, _MOST_PIXELS / max(figure.get_size_inches()))
     with styled():
         figure.savefig(

@@ -82,10 +82,8 @@ def _with_states(matrix: Any, statuses: Statuses, name: str) -> tuple[Model, lis
 def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
     model, names, table = _with_states(generator, statuses, name)
     moving = (table.row != table.col) & (table.data != 0)
-    outflow, diagonal = (
-        sums_by(table.row[moving], table.data[moving], len(names)),
-        table.diagonal(),
-    )
+    outflow = sums_by(table.row[moving], table.data[moving], len(names))
+    diagonal = table.diagonal()
     wrong = np.flatnonzero(np.abs(outflow + diagonal) > SHARE_ROUNDING * outflow)
     if (table.data[moving] < 0).any():
         raise ModelError("a generator's entries off the diagonal are rates, and cannot be negative")

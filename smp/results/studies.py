@@ -119,10 +119,8 @@ class Threshold(Study):
     warnings: list[str]
 
     def _headline(self) -> list[str]:
-        count, span = (
-            len(self.roots),
-            f"{self.parameter} from {self.range[0]:g} to {self.range[1]:g}",
-        )
+        count = len(self.roots)
+        span = f"{self.parameter} from {self.range[0]:g} to {self.range[1]:g}"
         verdict = f"{self.left} = {self.right} at {count} value{'s' * (count > 1)} of {span}."
         if not count:
             side = self.sides[0].replace("equal", "equal to")

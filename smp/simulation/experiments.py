@@ -53,10 +53,8 @@ class Session:
         self.experiments += 1
         shape = (bins, int(simulator.tables.state_class.max()) + 1, simulator.counters, sums)
         model = simulator.tables, simulator.arguments, simulator.buffered
-        seed, when = (
-            (self.effort.seed or 0, self.experiments),
-            np.zeros(0) if times is None else times,
-        )
+        seed = (self.effort.seed or 0, self.experiments)
+        when = np.zeros(0) if times is None else times
         return Job(*model, seed, mode, 1, 0, 0.0, when, variant, shape)
 
     def time_per_event(self) -> float:
@@ -130,11 +128,9 @@ class Experiment:
         if not self.accumulates or self.cut_short or not self.replications:
             self.sums, self.pooled, self.replications, self.events = np.zeros(1), np.zeros(1), 0, 0
         self.sums, self.pooled = self.sums + np.array(rows), self.pooled + pooled
-        self.replications, self.length, self.cut_short = (
-            self.replications + replications,
-            length,
-            cut_short,
-        )
+        self.replications = self.replications + replications
+        self.length = length
+        self.cut_short = cut_short
         self.events += self.session.events - before
 
     def begin(self, allowance: float) -> None:

@@ -119,18 +119,14 @@ def advance(
         if over:
             break
         if winner >= 0:
-            clock, low, high = (
-                tables.slots[winner, 0],
-                tables.slots[winner, 1],
-                tables.slots[winner, 2],
-            )
+            clock = tables.slots[winner, 0]
+            low = tables.slots[winner, 1]
+            high = tables.slots[winner, 2]
             clocks[2, clock] = clocks[1, clock]
             if rival >= 0:
-                registers[STATUS], registers[CULPRIT], registers[codes.OTHER] = (
-                    codes.TIE,
-                    clock,
-                    rival,
-                )
+                registers[STATUS] = codes.TIE
+                registers[CULPRIT] = clock
+                registers[codes.OTHER] = rival
                 break
         arrow = _choose(tables.cumulative, variant, low, high, streams)
         tally.visits[place, group] += 1
@@ -229,10 +225,8 @@ def run(
                     used = advance(
                         tables, machine, tally, refill, left, zero + codes.IS_FAILED, step + 1, zero
                     )
-                    alive, left = (
-                        not tables.stops[codes.IS_FAILED, registers[STATE]],
-                        max(left - used, 0.0),
-                    )
+                    alive = not tables.stops[codes.IS_FAILED, registers[STATE]]
+                    left = max(left - used, 0.0)
                 if not alive:
                     advance(tables, machine, tally, refill, left, nowhere, step + 1, zero)
                 sums[step] += alive

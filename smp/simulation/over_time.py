@@ -52,10 +52,8 @@ class CurveRuns:
         job = session.job(codes.CURVES, 0, 0, times)._replace(tables=tables, shape=shape)
 
         def reduce(tally: Tally) -> Floats:
-            alive, found = (
-                tally.sums[: len(times)],
-                tally.sums[len(times) :].reshape(len(times), -1),
-            )
+            alive = tally.sums[: len(times)]
+            found = tally.sums[len(times) :].reshape(len(times), -1)
             totals = np.cumsum(
                 np.hstack([tally.time[1:] @ values, tally.counts[1:] @ counters.T]), axis=0
             )

@@ -65,10 +65,8 @@ class Simulator:
             bounds = np.cumsum([0, *(len(handover.started) for handover in handovers)])
             arrows[:, 2], arrows[:, 3] = bounds[which[order]], bounds[which[order] + 1]
             started = np.array([c for handover in handovers for c in handover.started], np.int64)
-        cumulative, events = (
-            np.zeros((len(suspensions), len(order))),
-            events_of(graph.space.model)[1],
-        )
+        cumulative = np.zeros((len(suspensions), len(order)))
+        events = events_of(graph.space.model)[1]
         for row, names in zip(cumulative, suspensions):
             stopped = np.array([event.clock in names for event in events] + [False])[
                 graph.event

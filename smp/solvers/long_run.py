@@ -46,10 +46,8 @@ def solve(
     `parameters` sets some to other values or expressions. With `verify`, an exact answer is also
     simulated and the two compared. The other options are those of `simulate`.
     """
-    chain, effort = (
-        bind(model, parameters, max_states),
-        Effort(seed, precision, budget, jobs, executor),
-    )
+    chain = bind(model, parameters, max_states)
+    effort = Effort(seed, precision, budget, jobs, executor)
     result = _result(chain, method, effort)
     if verify and result.simulation:
         result.warnings.append("there is no exact answer to verify the simulation against")

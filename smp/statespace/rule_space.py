@@ -117,10 +117,8 @@ def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floa
         found = np.arange(space.count) == space.initial
         source, target = space.source, space.target
         first = space.initial
-        rising, falling = (
-            (first <= source) & (source < target),
-            (target < source) & (source <= first),
-        )
+        rising = (first <= source) & (source < target)
+        falling = (target < source) & (source <= first)
         found[target[rising | falling]] = True
         if not found.all():
             found = reachable(space.count, space.source, space.target, np.array([space.initial]))

@@ -31,10 +31,8 @@ class Columns(evaluation.Counts):
     def __init__(self, coding: Coding, codes: Indices, scope: Scope) -> None:
         super().__init__(scope)
         # Narrow integers divide several times faster.
-        self.coding, self.codes = (
-            coding,
-            codes.astype(np.int32 if coding.size < 2**31 else int, copy=False),
-        )
+        self.coding = coding
+        self.codes = codes.astype(np.int32 if coding.size < 2**31 else int, copy=False)
 
     def __contains__(self, name: object) -> bool:
         return name in self.coding.digits or super().__contains__(name)

@@ -68,10 +68,8 @@ def _gamma(a: Mapping[str, Expr], t: Expr) -> Form:
 
 def _lognormal(a: Mapping[str, Expr], t: Expr) -> Form:
     variance = a["sigma"] ** 2 if "mu" in a else sympy.log(1 + (a["sd"] / a["mean"]) ** 2)
-    mu, sigma = (
-        a.get("mu", sympy.log(a.get("mean", ONE)) - variance / 2),
-        a.get("sigma", sqrt(variance)),
-    )
+    mu = a.get("mu", sympy.log(a.get("mean", ONE)) - variance / 2)
+    sigma = a.get("sigma", sqrt(variance))
     survival = sympy.erfc((sympy.log(t) - mu) / (sigma * sqrt(2))) / 2
     if "mu" in a:
         return _smooth(t, survival, moment=lambda k: exp(k * mu + k**2 * variance / 2))

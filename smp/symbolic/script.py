@@ -197,10 +197,8 @@ class Script:
             full.onward[onward] += tidied(value)
         short.times = self._stays(start, period, states, stopped)
         full.times = {state: tidied(period.formulas[state]) for state in states}
-        short.length, full.length = (
-            sympy.Add(*short.times.values()),
-            tidied(sympy.Add(*(period.formulas[s] for s in states))),
-        )
+        short.length = sympy.Add(*short.times.values())
+        full.length = tidied(sympy.Add(*(period.formulas[s] for s in states)))
         if alive is None and len(states) > 1:
             short.length = self._defined(
                 "cycle",
@@ -210,10 +208,8 @@ class Script:
                 period.numbers[states].sum(),
             )
         if len(short.onward) == 1:
-            short.onward, full.onward = (
-                dict.fromkeys(short.onward, ONE),
-                dict.fromkeys(full.onward, period.scale),
-            )
+            short.onward = dict.fromkeys(short.onward, ONE)
+            full.onward = dict.fromkeys(full.onward, period.scale)
         return short, full
 
     def _sojourn(self, start: int) -> None:

@@ -129,10 +129,8 @@ class StayIntegrals:
             return Extra(found[:1], (found[1] * mesh.masses).sum(axis=(1, 2)))
 
         # The entries need be right only as shares of the whole, and so need a small answer.
-        sizes, is_time = (
-            period.integrate(_ROUGHLY).totals.max(axis=1),
-            subchain.entries[1] < self.graph.size,
-        )
+        sizes = period.integrate(_ROUGHLY).totals.max(axis=1)
+        is_time = subchain.entries[1] < self.graph.size
         sizes[np.isinf(sizes)] = 0
         time, firings = sizes[is_time].sum() + FLOOR, sizes[~is_time].sum() + FLOOR
         floor = SMALL_SHARE * np.append(np.where(is_time, time, firings), min(time, 1.0))

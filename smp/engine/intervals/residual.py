@@ -78,10 +78,8 @@ class ResidualSurvival:
         moves = sparse_matrix(
             rates[inside], graph.source[inside], graph.target[inside], (graph.size,) * 2
         )
-        outflow, states = (
-            sums_by(graph.source, rates, graph.size) * self.alive,
-            np.arange(graph.size),
-        )
+        outflow = sums_by(graph.source, rates, graph.size) * self.alive
+        states = np.arange(graph.size)
         identity = sparse_matrix(np.ones(graph.size), states, states, moves.shape)
         now, _, error = propagate_sparse(1.0 * self.alive, moves, outflow, length, identity)
         return now[0], error
@@ -151,10 +149,8 @@ class ResidualSurvival:
         self, states: Indices, laws: Mapping[int, Law], aged: Aged, to_go: Floats
     ) -> Floats:
         """Values and errors (2, member) from probabilities of `states` at given ages."""
-        subchain, found = (
-            subchain_of(self.structure, states, self.alive, joint=True),
-            np.zeros((2, len(to_go))),
-        )
+        subchain = subchain_of(self.structure, states, self.alive, joint=True)
+        found = np.zeros((2, len(to_go)))
         scale = aged.shares.sum(axis=1)
         for first in range(0, len(to_go), _AT_ONCE):
             rows = np.arange(first, min(first + _AT_ONCE, len(to_go)))

@@ -75,10 +75,8 @@ class Period(PeriodLaws):
         mesh, history = self.mesh(more_breaks), []
         if costly and extra is not None:
             floors = floor[: self.subchain.entry_count] if isinstance(floor, np.ndarray) else floor
-            mesh, extra = (
-                self.integrate(tolerance, None, more_breaks, floors).mesh,
-                _Remembered(extra),
-            )
+            mesh = self.integrate(tolerance, None, more_breaks, floors).mesh
+            extra = _Remembered(extra)
         most = mesh.low.shape[1] * 6 + _SPARE_PANELS
         while True:
             if self.subchain.entry_count * mesh.offsets.size > _MOST_VALUES:

@@ -111,19 +111,15 @@ def _evolved(
                 np.append(np.minimum(times, cut), np.multiply(PROBES, cut)), pointwise
             )
             now, total, now_error, total_error, drift = (part[:-2] for part in found)
-            late, checks = (
-                np.maximum(times - cut, 0)[:, None, None],
-                found.now[[int(times.argmax()), -2, -1], 0],
-            )
+            late = np.maximum(times - cut, 0)[:, None, None]
+            checks = found.now[[int(times.argmax()), -2, -1], 0]
             # Rounding drifts all outputs together, so they are compared as shares.
             whole = checks[:, pointwise - 2 : pointwise].sum(axis=1, keepdims=True)
             gap = np.abs(checks / whole - steady).max(axis=0) + run.error[0] * steady
             if (gap <= CURVE_TOLERANCE * steady + _DIED_OUT * (steady == 0))[:pointwise].all():
                 doubt = np.minimum(gap, CURVE_TOLERANCE * steady + _DIED_OUT)
-                now, now_error = (
-                    np.where(late > 0, steady, now),
-                    np.where(late > 0, doubt, now_error),
-                )
+                now = np.where(late > 0, steady, now)
+                now_error = np.where(late > 0, doubt, now_error)
                 return early, Curves(
                     now, total + late * steady, now_error, total_error + late * doubt, drift
                 )

@@ -279,10 +279,8 @@ class _Tabulation:
             )
         )
         for first in range(0, len(lengths), PERIODS_AT_ONCE):
-            some, shares = (
-                lengths[first : first + PERIODS_AT_ONCE],
-                weights[first : first + PERIODS_AT_ONCE],
-            )
+            some = lengths[first : first + PERIODS_AT_ONCE]
+            shares = weights[first : first + PERIODS_AT_ONCE]
             trace, table = self._traced(subchain, some, self.horizon - some)
             spread = (shares[:, None, None, :, None] * table).reshape(*table.shape[:3], -1)
             live = np.flatnonzero(spread.any(axis=(0, 1, 2)))

@@ -250,10 +250,8 @@ class Renewal:
             while step > 2 * allowed[pending].max() and 4 * top / step < self._most_cells(step / 4):
                 step /= 2
             found, roughness, scale, begun = self._read(step, times[pending])
-            values[:, pending], periods[pending] = (
-                exact[:, pending] + found,
-                counted[pending] + begun,
-            )
+            values[:, pending] = exact[:, pending] + found
+            periods[pending] = counted[pending] + begun
             before = errors[:, pending]
             errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + NOISE * scale
             coarser[:, pending] = found

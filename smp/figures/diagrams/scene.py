@@ -141,13 +141,11 @@ class _Router:
         label_halves: Floats,
         reach: float,
     ) -> None:
-        self.sketch, self.shapes, self.centres, self.label_halves, self.reach = (
-            sketch,
-            shapes,
-            centres,
-            label_halves,
-            reach,
-        )
+        self.sketch = sketch
+        self.shapes = shapes
+        self.centres = centres
+        self.label_halves = label_halves
+        self.reach = reach
         self.halves = np.array([shape.half for shape in shapes])
         self.arcs: dict[int, Arc] = {}
         self.untidiness = 0.0
@@ -179,10 +177,8 @@ class _Router:
         labels = self._labels()
         if labels is None:
             return None
-        arcs, markers = (
-            [self.arcs[n] for n in range(len(edges))],
-            [self.arcs[-1 - state] for state in initial],
-        )
+        arcs = [self.arcs[n] for n in range(len(edges))]
+        markers = [self.arcs[-1 - state] for state in initial]
         return Scene(
             self.sketch, self.shapes, self.centres, arcs, labels, self.label_halves, markers
         )

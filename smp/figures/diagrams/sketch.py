@@ -252,10 +252,8 @@ def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[L
         return _text_lines(arrow.label, 20)
     named = model.clocks.get(arrow.clock or "")
     text = named.law if named else arrow.clock or arrow.holding
-    law, rate = (
-        None if text is None else parse(text),
-        None if arrow.rate is None else parse(arrow.rate),
-    )
+    law = None if text is None else parse(text)
+    rate = None if arrow.rate is None else parse(arrow.rate)
     # An exponential clock is shown by its rate, as in the papers, unless its length is read later.
     if (
         law
