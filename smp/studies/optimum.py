@@ -129,11 +129,10 @@ def _confirmed_best(
 
 def _open_ends(search: Search, best: Place, slacks: Sequence[Slack]) -> list[str]:
     """Warnings of strict constraints that the best place all but touches."""
-    beside = [
-        row
-        for place, row in search.rows.items()
-        if np.allclose(place, best, rtol=_TOUCHING, atol=0) and not search.noisy
-    ]
+    if search.noisy or not any(search.strict):
+        return []
+    is_near = np.ravel(np.isclose(list(search.rows), best, rtol=_TOUCHING, atol=0).all(axis=1))
+    beside = [row for row, near in zip(search.rows.values(), is_near) if near]
     return [
         f"the best lies at the very edge of '{slack.constraint}', which leaves that edge out, so "
         "the answer is a point just inside it"
