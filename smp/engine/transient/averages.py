@@ -84,7 +84,7 @@ def _normalised(
     means = np.where(
         started, total / elapsed, 0 if started.all() else solution.opening_density()[0]
     )
-    means[:, :shares] = np.where(started, means, now)[:, :shares]
+    means[:, :shares] = np.where(started, means, now / whole)[:, :shares]
     # Except in states that gather probability as it drifts, so the leak that shows is added too.
     drift = np.minimum(found.drift[:-1, None], 1) ** 2 + np.abs(whole - 1)
     now_error = found.now_error[:-1, 0] + drift * now / whole
