@@ -123,7 +123,7 @@ def plain_name(name: str) -> str:
     )
 
 
-def symbol(name: str) -> Line:
+def typeset_name(name: str) -> Line:
     """A name, in mathematics if it is a symbol and as text otherwise."""
     return (
         from_math(plain_name(name), math_name(name))

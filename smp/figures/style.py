@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from smp.errors import Fault, ModelError
-from smp.expressions.names import Line, symbol
+from smp.expressions.names import Line, typeset_name
 from smp.figures.lettering import DRAWING
 from smp.formats.files import PathLike, write_atomically
 
@@ -70,7 +70,7 @@ def as_plain(text: str) -> str:
 
 
 def axis_name(name: str) -> str:
-    return "MTSF" if name == "mtsf" else as_marked(symbol(name))
+    return "MTSF" if name == "mtsf" else as_marked(typeset_name(name))
 
 
 def figure_of(ax: Axes) -> Figure:

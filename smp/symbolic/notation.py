@@ -13,7 +13,7 @@ from smp.expressions.names import (
     pair_index,
     plain_name,
     state_numbers,
-    symbol,
+    typeset_name,
 )
 from smp.statespace.graph import Graph
 from smp.symbolic.trees import Expr
@@ -141,7 +141,7 @@ class Notation:
 
 def tex_word(word: str) -> str:
     """A user's name inside mathematics."""
-    line = symbol(word)
+    line = typeset_name(word)
     return (
         word
         if word.isascii() and word.replace(",", "").isdigit()

@@ -163,6 +163,13 @@ def test_a_wrong_formula_is_never_shown(monkeypatch):
         smp.derive(alternating("gamma(shape=2.5, scale=1)", "deterministic(1)"))
 
 
+def test_the_document_sets_greek_names_as_letters_and_users_text_as_text():
+    model = model_of(WARM_STANDBY)
+    model.name = r"A \input{x}"
+    document = smp.derive(model).latex()
+    assert r"\mu" in document and r"\text{idle}" in document and r"\input{x}" not in document
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
 @pytest.mark.parametrize(
     ("name", "general"),

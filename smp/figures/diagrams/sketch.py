@@ -13,7 +13,7 @@ from smp.engine.regeneration.points import structure_of
 from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.names import Line, literal, number_in, pair_index, state_numbers, symbol
+from smp.expressions.names import Line, literal, number_in, pair_index, state_numbers, typeset_name
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures import lettering
 from smp.laws.text import arguments_of
@@ -174,7 +174,7 @@ def _embedded_edges(
     edges = []
     for source, vertex in enumerate(vertices):
         if number_in(vertex.name) != numbers[vertex.name]:
-            vertex.lines.insert(0, symbol(f"S{numbers[vertex.name]}"))
+            vertex.lines.insert(0, typeset_name(f"S{numbers[vertex.name]}"))
         for target, other in enumerate(vertices):
             if share := matrix[vertex.name].get(other.name):
                 index, value = pair_index(numbers[vertex.name], numbers[other.name]), _figure(share)
@@ -224,7 +224,7 @@ def _text_lines(text: str, width: int) -> list[Line]:
 
 
 def _state_lines(state: State) -> list[Line]:
-    name = symbol(state.name)
+    name = typeset_name(state.name)
     if state.label is not None:
         return [name] * bool(name.marked and number_in(state.name)) + _text_lines(state.label, 12)
     if name.marked:
@@ -277,7 +277,7 @@ def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[L
         product = Node("chain", "", tuple(factors), ("*",) * (len(factors) - 1)) if share else rate
         return [lettering.expression(_numeric(product, scope))]
     if named and scope is None:
-        lines = [symbol(arrow.clock or "")]
+        lines = [typeset_name(arrow.clock or "")]
     elif law is None:
         lines = [literal("at once")]
     else:

@@ -9,7 +9,7 @@ import sympy
 from sympy.printing.latex import LatexPrinter
 
 from smp.errors import ModelError
-from smp.expressions.names import Line, math_name, plain_name, tex_text
+from smp.expressions.names import Line, math_name, plain_name, tex_text, typeset_name
 from smp.figures.diagrams.exports import tikz_picture
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import Options, sketch_of
@@ -45,7 +45,7 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
     def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
         if symbol in self.written:
             return f"{{{self.written[symbol].tex}}}"
-        line = symbol("MTSF" if symbol.name == "mtsf" else symbol.name)
+        line = typeset_name("MTSF" if symbol.name == "mtsf" else symbol.name)
         return line.tex[1:-1] if line.marked else rf"\text{{{line.tex}}}"
 
     def _print_Function(self, call: Expr, exp: str | None = None) -> str:
