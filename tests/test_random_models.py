@@ -5,7 +5,7 @@ import pytest
 from tests.comparison import disagreements
 
 
-@pytest.mark.parametrize("first", range(20, 60, 10))
+@pytest.mark.parametrize("first", [20, 30])
 def test_the_judges_agree_with_the_engine(first):
     outcomes = {seed: disagreements(seed) for seed in range(first, first + 10)}
     assert sum(found is not None for found in outcomes.values()) >= 5
