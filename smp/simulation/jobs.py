@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -59,30 +60,32 @@ class GroupRun(NamedTuple):
     lengths: Floats  # each clock's last length
 
 
-class _Refill:
-    """Fills the buffer of a clock whose law is sampled in Python, when the loop calls for it."""
+def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generator[int, int, None]:
+    """Sent a clock whose law is sampled in Python, fills its buffer and yields how many it drew.
 
-    def __init__(self, job: Job, machine: Machine) -> None:
-        self.job, self.machine = job, machine
-        self.generators: dict[int, np.random.Generator] = {}
-        self.sizes = dict.fromkeys(job.buffered, _FIRST_BUFFER)
-        self.raised: list[BaseException] = []
-
-    def __call__(self, clock: int) -> int:
-        law, machine, size = self.job.buffered[clock], self.machine, self.sizes[clock]
-        self.sizes[clock] = min(4 * size, _BUFFER)
-        if clock not in self.generators:
-            self.generators[clock] = np.random.default_rng([*self.job.seed, clock + 1])
-        buffer = machine.buffers[machine.buffer_of[clock]]
-        try:
+    Nothing may unwind through compiled code. A Ctrl-C that came while that code ran is raised as
+    Python resumes, which for a generator is inside its `try`, and for a function is before it.
+    """
+    generators: dict[int, np.random.Generator] = {}
+    sizes, size = dict.fromkeys(job.buffered, _FIRST_BUFFER), 0
+    try:
+        while True:
+            clock = yield size
+            law, size = job.buffered[clock], sizes[clock]
+            sizes[clock] = min(4 * size, _BUFFER)
+            if clock not in generators:
+                generators[clock] = np.random.default_rng([*job.seed, clock + 1])
             if isinstance(law, Dependent):
                 law, size = law.given(machine.clocks[2]), 1
                 machine.registers[codes.EVENT_LIMIT] -= _CALLBACK_EVENTS
-            buffer[:size] = law.sample(self.generators[clock], size)
-        except BaseException as error:  # nothing may unwind through compiled code
-            self.raised.append(error)
-            buffer[0], size = np.nan, 1
-        return size
+            machine.buffers[machine.buffer_of[clock], :size] = law.sample(generators[clock], size)
+    except GeneratorExit:
+        return
+    except BaseException as error:
+        raised.append(error)
+    machine.buffers[:, 0] = np.nan  # a length that stops the loop
+    while True:
+        yield 1
 
 
 def _machine_for(job: Job) -> Machine:
@@ -111,8 +114,10 @@ def run_job(job: Job) -> GroupRun:
     time, visits, counts = (np.zeros((bins, width)) for width in (classes, classes, counters))
     tally = Tally(time, visits, counts, np.zeros(sums))
     machine, sequence = _machine_for(job), np.random.SeedSequence(job.seed)
-    refill, seeds = _Refill(job, machine), sequence.generate_state(1, np.uint64)
-    setting = job.tables, machine, tally, _CALLBACK(refill), job.mode
+    raised: list[BaseException] = []
+    refills, seeds = _refills(job, machine, raised), sequence.generate_state(1, np.uint64)
+    next(refills)
+    setting = job.tables, machine, tally, _CALLBACK(refills.send), job.mode
     step = 2**16 if isinstance(job.times, Law) else job.replications
     rng = np.random.default_rng(sequence)
     for done in range(0, job.replications, step):
@@ -120,8 +125,8 @@ def run_job(job: Job) -> GroupRun:
         times = job.times.sample(rng, some) if isinstance(job.times, Law) else job.times
         if machine.registers[codes.STATUS] == codes.RUNNING:
             run(*setting, some, seeds, float(job.length), times, job.variant)
-    if refill.raised and not isinstance(refill.raised[0], ModelError):
-        raise refill.raised[0]
+    if raised and not isinstance(raised[0], ModelError):
+        raise raised[0]
     if job.mode != codes.PILOT:
         machine.registers[codes.EVENTS] += job.event_limit - machine.registers[codes.EVENT_LIMIT]
     return GroupRun(tally, machine.registers, machine.clocks[2])

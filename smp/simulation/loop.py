@@ -38,7 +38,7 @@ def _start(tables: Tables, machine: Machine, clock: int, refill: Refill) -> None
         length = math.nan
         if first == last or in_domain(code, a, b, c, d, given[clock, 4]):
             length = sample(machine.streams, clock, code, a, b, c, d) + given[clock, 4]
-    if not length >= 0:
+    if not length >= 0 and machine.registers[STATUS] != codes.BAD_LAW:
         machine.registers[STATUS], machine.registers[CULPRIT] = codes.BAD_LAW, clock
     machine.clocks[0, clock] = machine.clocks[1, clock] = length
 
