@@ -36,6 +36,7 @@ class Session:
     events: int = 0
     warnings: list[str] = field(default_factory=list)
     experiments: int = 0
+    comes_to_rest: bool = False  # whether a pilot run reached a dead end
     _pace: float | None = None
 
     def outcomes(self, job: Job) -> Iterator[GroupRun]:
@@ -73,6 +74,7 @@ class Session:
                 self.simulator.label = np.where(self.simulator.entered, 0, -1)
                 job = job._replace(event_limit=int(_TIMELESS_TRIAL / 2))
                 sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
+            self.comes_to_rest = bool(np.isinf(sums[:, 0]).any())
             moving = sums[(sums[:, 0] > 0) & (sums[:, 0] < np.inf), 0]
             if not sums[:, 0].all():
                 list(
@@ -168,9 +170,7 @@ class LongExperiment(Experiment):
         if self.exhausted:
             return
         # Only more replications can weigh closed classes, or the ways into a dead end.
-        several = (
-            self.session.simulator.label.max() > 0 or self.events < 50 * GROUPS * self.replications
-        )
+        several = self.session.simulator.label.max() > 0 or self.session.comes_to_rest
         replications = (
             int(self.replications * factor ** (0.4 if self.lengthen else 0.85)) if several else 1
         )

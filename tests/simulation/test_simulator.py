@@ -1,6 +1,10 @@
+import _thread
 import math
+import signal
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 
 import smp
@@ -13,6 +17,32 @@ from tests.helpers import alternating, model_of
 def test_most_intervals_cover(case):
     # Of 20 true 95% intervals, five or more miss in 3 trials of 1,000.
     assert min(coverage(case, seeds=20).values()) >= 0.8
+
+
+def test_a_small_budget_goes_into_long_runs_so_that_the_start_is_forgotten():
+    model = model_of("""\
+        variables: {queued: {max: 6}}
+        failed: queued == 6
+        rules:
+          - {when: queued < 6, rate: 1.3, set: {queued: queued + 1}}
+          - {when: queued > 0, rate: 1, set: {queued: queued - 1}}
+        measures: {idle: mean(queued == 0)}
+    """)
+    runs = [smp.simulate(model, seed=seed, budget=2e5, jobs=1) for seed in range(20)]
+    idle = np.mean([run.measures["idle"] for run in runs])
+    assert idle == pytest.approx(1 / sum(1.3**k for k in range(7)), rel=0.04)
+
+
+@pytest.mark.filterwarnings("error")
+def test_ctrl_c_stops_a_run_whose_law_is_sampled_in_python(request):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    model = alternating("scipy.fisk(c=4)", "deterministic(1)")
+    smp.simulate(model, precision=0.1, jobs=1)
+    for _ in range(5):
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.1, _thread.interrupt_main).start()
+            smp.simulate(model, precision=1e-9, budget=1e9, jobs=1)
 
 
 def test_an_event_never_seen_gives_a_bound_and_a_warning():
