@@ -3,6 +3,7 @@
 import contextlib
 import io
 import json
+import subprocess
 import textwrap
 
 import numpy as np
@@ -10,6 +11,15 @@ import numpy as np
 import smp
 from smp.cli import main
 from smp.formats.reader import read_model
+
+TWO_FATES = """\
+    states: {new: up, on: up, off: failed, retired: down}
+    transitions:
+      - {from: new, to: on, rate: 3}
+      - {from: new, to: retired, rate: 1}
+      - {from: on, to: off, clock: deterministic(9)}
+      - {from: off, to: on, clock: deterministic(1)}
+"""
 
 
 def model_of(text):
@@ -69,3 +79,10 @@ def run_json(*arguments):
     code, out, err = run(*arguments, "--json")
     assert code == 0, err
     return json.loads(out, parse_constant=lambda word: (_ for _ in ()).throw(ValueError(word)))
+
+
+def pdflatex(path):
+    command = ["pdflatex", "-interaction=nonstopmode", path.name]
+    return subprocess.run(
+        command, cwd=path.parent, capture_output=True, text=True, errors="replace"
+    )

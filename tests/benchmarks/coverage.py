@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 import smp
-from tests.helpers import model_of
+from tests.helpers import TWO_FATES, model_of
 
 SLOW_START = """\
     states: {new: down, a: up, b: failed}
@@ -17,14 +17,6 @@ SLOW_START = """\
 """
 # The start is a state of the closed class, but one that it stays in for long and seldom sees again.
 BIASED_START = SLOW_START + "      - {from: b, to: new, rate: 0.002}\n"
-TWO_FATES = """\
-    states: {new: up, on: up, off: failed, retired: down}
-    transitions:
-      - {from: new, to: on, rate: 3}
-      - {from: new, to: retired, rate: 1}
-      - {from: on, to: off, clock: deterministic(9)}
-      - {from: off, to: on, clock: deterministic(1)}
-"""
 CASES = {
     "slow start": (SLOW_START, {"availability": 0.5, "mtsf": 101}),
     "biased start": (BIASED_START, {"availability": 1.002 / 2.202}),

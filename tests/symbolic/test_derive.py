@@ -1,6 +1,5 @@
 import math
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ import sympy
 import smp
 from tests import large_models
 from tests.by_hand import general_spare_unit
-from tests.helpers import alternating, model_of, race, run_json
+from tests.helpers import alternating, model_of, pdflatex, race, run_json
 
 
 def value_at(formula, values):
@@ -184,13 +183,7 @@ def test_the_document_compiles_and_nothing_runs_off_the_page(name, general, tmp_
     model.name = r"A \input{x} & 100% <odd> $name_"
     model.add_measure("a_b & \\c %", "2*availability")
     (tmp_path / "paper.tex").write_text(smp.derive(model, general=general).latex())
-    done = subprocess.run(
-        ["pdflatex", "-interaction=nonstopmode", "paper.tex"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
+    done = pdflatex(tmp_path / "paper.tex")
     assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout[-1500:]
 
 

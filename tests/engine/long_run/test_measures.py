@@ -9,7 +9,7 @@ import pytest
 
 import smp
 from smp.formats.storage import bundled_files
-from tests.helpers import alternating, assert_measure, model_of
+from tests.helpers import TWO_FATES, alternating, assert_measure, model_of
 from tests.random_models import random_model
 
 
@@ -66,14 +66,7 @@ def test_a_classical_kernel():
 
 
 def test_reducible_and_periodic():
-    model = model_of("""\
-        states: {new: up, on: up, off: failed, retired: down}
-        transitions:
-          - {from: new, to: on, rate: 3}
-          - {from: new, to: retired, rate: 1}
-          - {from: on, to: off, clock: deterministic(9)}
-          - {from: off, to: on, clock: deterministic(1)}
-    """)
+    model = model_of(TWO_FATES)
     result = smp.solve(model)
     assert (result.availability, result.mtsf, result.failure_frequency) == pytest.approx(
         (0.675, np.inf, 0.075)

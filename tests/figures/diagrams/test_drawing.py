@@ -1,6 +1,5 @@
 import itertools
 import shutil
-import subprocess
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,6 +12,7 @@ from matplotlib.transforms import Bbox
 import smp
 from smp.figures.diagrams.sketch import Options, sketch_of
 from tests import large_models
+from tests.helpers import pdflatex
 
 ODD = ['a<b & "c"', "x_1 %d", "$5 or $6", r"back\slash \N", "{a}#[b]|~^`", "Überhitzt"]
 
@@ -161,13 +161,7 @@ def test_names_stay_text_in_svg_dot_and_mermaid(odd_files):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX")
 def test_tikz_compiles_and_obeys_no_name(odd_files):
     assert r"\input" not in (odd_files / "odd.tex").read_text()
-    done = subprocess.run(
-        ["pdflatex", "-interaction=nonstopmode", "odd.tex"],
-        cwd=odd_files,
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
+    done = pdflatex(odd_files / "odd.tex")
     assert done.returncode == 0 and "(1 page" in done.stdout, done.stdout[-1500:]
 
 
