@@ -56,6 +56,15 @@ class Law:
         """The density of the continuous part."""
         return np.zeros(np.broadcast(anchor, offset).shape)
 
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        """-log P(X > t). Where a law has a formula for it, it holds far past underflow."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(-np.log(self.survival(anchor, offset)))
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(self.density(anchor, offset)))
+
     def mass(self, time: Floats) -> Floats:
         """P(X = t)."""
         return np.zeros(time.shape)
@@ -89,6 +98,10 @@ class Law:
         """Whether the clock may fire and may also run for ever."""
         return False
 
+    def warning(self) -> str | None:
+        """What its author may not have meant."""
+        return None
+
     def take(self, rows: Indices) -> Law:
         """The batch made of these rows. A single law serves every row."""
         return self
@@ -116,6 +129,9 @@ class Family(Law):
     _density: Formula  # of x
     _mean: Formula
     _upper: Formula  # of a tail: roughly the x with P(X > x) = tail
+    # Of x. A law that has them can be followed to ages that it all but never reaches when new.
+    _cumulative_hazard: Formula
+    _log_density: Formula
 
     def _lower(self, tail: Floats, *arguments: Any, **_: Any) -> Numbers:
         """Roughly the x with P(X <= x) = tail. Left at 0 by a density that is smooth there."""
@@ -145,6 +161,21 @@ class Family(Law):
             values = self._density(x, *arguments)
             # NaN is infinity times zero, far out in a tail.
             return np.where((x > 0) & (values > 0), values, 0.0)
+
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        if not hasattr(self, "_cumulative_hazard"):
+            return super().cumulative_hazard(anchor, offset)
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            return np.where(x > 0, self._cumulative_hazard(x, *arguments), 0.0)
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        if not hasattr(self, "_log_density"):
+            return super().log_density(anchor, offset)
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            values = self._log_density(x, *arguments)
+            return np.where((x > 0) & (values > -np.inf), values, -np.inf)
 
     def mean(self) -> Numbers:
         with np.errstate(all="ignore"):

@@ -23,9 +23,13 @@ NATIVE = (
     ("geometric", "p"),
     ("discrete_weibull", "q", "shape"),
     ("downton", "given", "rate_x", "rate_y", "correlation"),
+    ("loglogistic", "shape", "scale"),
+    ("gompertz", "shape", "rate"),
+    ("normal", "mean", "sd"),
 )
 (FIXED, EXP_RATE, EXP_MEAN, WEIBULL, GAMMA_RATE, GAMMA_SCALE, ERLANG, LOG_MU, LOG_MEAN) = range(9)
-WALD, UNIFORM, LOMAX, GEOMETRIC, WHOLE_WEIBULL, DOWNTON, BUFFERED = range(9, 16)
+WALD, UNIFORM, LOMAX, GEOMETRIC, WHOLE_WEIBULL, DOWNTON = range(9, 15)
+LOGLOGISTIC, GOMPERTZ, NORMAL, BUFFERED = range(15, 19)
 SHIFT = 4  # the place of the shift among a law's arguments
 
 # A dependent law's arguments are worked out by a small stack machine.

@@ -83,7 +83,16 @@ def sample(
     if code == codes.DOWNTON:
         x, y = _normal(streams, stream) + math.sqrt(2 * a * b * d), _normal(streams, stream)
         return (x * x + y * y) / (2 * c)
+    if code == codes.NORMAL:
+        value = -1.0
+        while value < 0:
+            value = a + b * _normal(streams, stream)
+        return value
     share = uniform(streams, stream)
+    if code == codes.LOGLOGISTIC:
+        return b * math.exp(math.log(1 / share - 1) / a)
+    if code == codes.GOMPERTZ:
+        return math.log1p(-a / b * math.log(share)) / a if a > 0 else -math.log(share) / b
     if code == codes.UNIFORM:
         return a + (b - a) * share
     if code == codes.LOMAX:
@@ -104,12 +113,14 @@ def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -
         and (a >= 0 or (code == codes.LOG_MU and a == a))
     ):
         return False
-    if codes.WEIBULL <= code <= codes.ERLANG or code == codes.LOMAX:
+    if codes.WEIBULL <= code <= codes.ERLANG or code in (codes.LOMAX, codes.LOGLOGISTIC):
         return 0 < a < math.inf and (code != codes.ERLANG or a % 1 == 0)
     if code == codes.GEOMETRIC:
         return a <= 1
     if code == codes.WHOLE_WEIBULL:
         return a <= 1 and b > 0
+    if code == codes.NORMAL:
+        return b < math.inf
     if code == codes.UNIFORM:
         return a <= b < math.inf
     return (code != codes.WALD or b > 0) and (code != codes.DOWNTON or (b > 0 and c > 0))

@@ -28,7 +28,13 @@ def slips_in(chain: Chain) -> list[str]:
             slips += [*_renewed_in_passing(chain), *_restarted_by_others(chain)]
         return [str(fault(model, path, message)) for path, message in slips]
 
-    return [*model._notes, *graph.keep("slips", found)]
+    # These turn on the numbers, so they are not kept with the graph.
+    doubts = [
+        str(fault(model, timer.path, f"clock '{timer.name}': {doubt}"))
+        for timer, law in zip(graph.space.timers, chain.laws)
+        if law and (doubt := law.warning())
+    ]
+    return [*model._notes, *graph.keep("slips", found), *doubts]
 
 
 def _misnamed_states(model: Model) -> Iterator[Slip]:

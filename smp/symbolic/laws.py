@@ -105,6 +105,19 @@ def _unshifted(name: str, a: Mapping[str, Expr], t: Expr) -> Form:
             (1 + t / a["scale"]) ** -a["shape"],
             moment=lambda k: a["scale"] ** k * sympy.factorial(k) / sympy.ff(a["shape"] - 1, k),
         )
+    if name == "loglogistic":
+        return _smooth(
+            t,
+            1 / (1 + (t / a["scale"]) ** a["shape"]),
+            moment=lambda k: (
+                a["scale"] ** k * sympy.factorial(k / a["shape"]) * sympy.factorial(-k / a["shape"])
+            ),
+        )
+    if name == "gompertz":
+        return _smooth(t, exp(-a["rate"] / a["shape"] * (exp(a["shape"] * t) - 1)))
+    if name == "normal":
+        tails = [sympy.erfc((age - a["mean"]) / (a["sd"] * sqrt(2))) for age in (t, 0)]
+        return _smooth(t, tails[0] / tails[1])
     if name == "inverse_gaussian":
         mean, shape = a["mean"], a["shape"]
         below, above = (sqrt(shape / (2 * t)) * (t / mean + sign) for sign in (-1, 1))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 import smp
 from smp.expressions.syntax import parse
@@ -15,6 +15,8 @@ from smp.laws import catalog
 from smp.laws.text import build_law
 from tests.helpers import alternating, assert_honest, race
 
+GOMPERTZ = stats.gompertz(2 / 3, scale=1 / 0.3)
+GOMPERTZ.mean = lambda: integrate.quad(GOMPERTZ.sf, 0, 20, epsabs=1e-13)[0]  # SciPy's is rough
 CONTINUOUS = {
     "exponential(rate=0.5)": stats.expon(scale=2),
     "exponential(mean=2, shift=1)": stats.expon(1, 2),
@@ -28,6 +30,10 @@ CONTINUOUS = {
     "inverse_gaussian(mean=2, shape=3)": stats.invgauss(2 / 3, scale=3),
     "uniform(low=0.5, high=3)": stats.uniform(0.5, 2.5),
     "lomax(shape=2.5, scale=3)": stats.lomax(2.5, scale=3),
+    "normal(mean=2, sd=1.5)": stats.truncnorm(-4 / 3, np.inf, 2, 1.5),
+    "normal(mean=2.2, sd=0.25)": stats.truncnorm(-8.8, np.inf, 2.2, 0.25),
+    "loglogistic(shape=2.5, scale=2)": stats.fisk(2.5, scale=2),
+    "gompertz(shape=0.3, rate=0.2)": GOMPERTZ,
     "downton(given=2, rate_x=0.7, rate_y=1.5, correlation=0.6)": stats.ncx2(2, 1.68, scale=1 / 3),
     "phase_type(initial=[1, 0], generator=[[-2, 2], [0, -2]])": stats.gamma(2, scale=0.5),
     "mixture(laws=[uniform(low=0,high=1),uniform(low=1,high=4)],weights=[.25,.75])": stats.uniform(
@@ -56,6 +62,9 @@ def test_functions_mean_and_samples(text):
         assert law.mass(TIMES) == pytest.approx(twin.pmf(TIMES), rel=1e-12)
     else:
         assert law.density(TIMES + 1e-3) == pytest.approx(twin.pdf(TIMES + 1e-3), rel=1e-10)
+        logs = twin.logpdf(TIMES + 1e-3)
+        assert law.log_density(TIMES + 1e-3) == pytest.approx(logs, rel=1e-9, abs=1e-9)
+    assert np.exp(-law.cumulative_hazard(TIMES)) == pytest.approx(twin.sf(TIMES), rel=1e-10)
     assert law.mean() == pytest.approx(twin.mean(), rel=1e-12)
     drawn = law.sample(np.random.default_rng(1), 40_000)
     assert (drawn[:, None] > TIMES).mean(axis=0) == pytest.approx(twin.sf(TIMES), abs=0.012)
@@ -76,6 +85,30 @@ def test_race_with_a_fixed_delay_in_both_solvers(text):
 def test_mean_through_the_engine(text):
     result = smp.solve(alternating(text, "deterministic(1)"))
     assert_honest(result.mtsf, result.errors["mtsf"] + 1e-13, ALL[text].mean(), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("text", "hazard"),
+    [
+        ("weibull(shape=2, scale=10)", 1e6),
+        ("erlang(stages=3, rate=1)", 1e4 - np.log(1 + 1e4 + 5e7)),
+        ("lognormal(mu=0, sigma=0.1)", -stats.norm.logsf(10 * np.log(1e4))),
+        (
+            "mixture(laws=[exponential(rate=1), exponential(rate=2)], weights=[.5, .5])",
+            1e4 + np.log(2),
+        ),
+    ],
+)
+def test_cumulative_hazard_holds_where_survival_has_underflowed(text, hazard):
+    assert build_law(parse(text), {}, text).cumulative_hazard(1e4) == pytest.approx(
+        hazard, rel=1e-13
+    )
+
+
+def test_a_normal_law_warns_when_much_is_cut_off():
+    (warning,) = smp.solve(alternating("normal(mean=2, sd=1)", "deterministic(1)")).warnings
+    assert "2.3% of this normal law lies below 0" in warning
+    assert not smp.solve(alternating("normal(mean=3, sd=1)", "deterministic(1)")).warnings
 
 
 def test_python_laws_and_frozen_scipy_laws():

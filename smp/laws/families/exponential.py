@@ -26,6 +26,12 @@ class Exponential(Family):
     def _density(self, x: Floats, rate: Numbers) -> Numbers:
         return rate * np.exp(-rate * x)
 
+    def _cumulative_hazard(self, x: Floats, rate: Numbers) -> Numbers:
+        return rate * x
+
+    def _log_density(self, x: Floats, rate: Numbers) -> Numbers:
+        return np.log(rate) - rate * x
+
     def _mean(self, rate: Numbers) -> Numbers:
         return 1 / rate
 

@@ -12,6 +12,8 @@ from smp.laws.families.weibull import Weibull
 from smp.linalg.exponential import stirling_gap
 
 _MOST_STAGES = 10_000
+_NEAR_UNDERFLOW = 600.0  # a cumulative hazard
+_TERMS = 20
 
 
 class Gamma(Weibull):
@@ -27,9 +29,26 @@ class Gamma(Weibull):
         return special.gammaincc(shape, x / scale)
 
     def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return np.exp(self._log_density(x, shape, scale))
+
+    def _cumulative_hazard(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        shape, z = np.broadcast_arrays(shape, x / scale)
+        early, values = z < shape, np.empty(z.shape)
+        values[early] = -np.log1p(-special.gammainc(shape[early], z[early]))
+        values[~early] = -np.log(special.gammaincc(shape[~early], z[~early]))
+        if (far := (values > _NEAR_UNDERFLOW) & (z < np.inf)).any():
+            # Legendre's continued fraction (DLMF 8.9.2), which is quick this far out.
+            a, z = shape[far], z[far]
+            fraction = z
+            for k in range(_TERMS, 0, -1):
+                fraction = z + (k - a) / (1 + k / fraction)
+            values[far] = np.log(fraction / z) - self._log_density(z, a, 1.0)
+        return values
+
+    def _log_density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         # Centred on the mean, since the textbook form cancels when the shape is large.
         ratio = x / (shape * scale)
-        return np.exp(shape * (np.log(ratio) - (ratio - 1)) - stirling_gap(shape)) / x
+        return shape * (np.log(ratio) - (ratio - 1)) - stirling_gap(shape) - np.log(x)
 
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return shape * scale

@@ -21,14 +21,20 @@ class InverseGaussian(Family):
         return or_limit(mean, shift, cls(mean, shape, shift=shift))
 
     def _survival(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        return np.exp(-self._cumulative_hazard(x, mean, shape))
+
+    def _cumulative_hazard(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         root = np.sqrt(shape / (2 * x))
         below, above = root * (x / mean - 1), root * (x / mean + 1)
         near, far = special.erfcx(np.abs(below)), special.erfcx(above)
-        scale = 0.5 * np.exp(-(below**2))
-        return np.where(below > 0, scale * (near - far), 1 - scale * (near + far))
+        early = -np.log1p(-0.5 * np.exp(-(below**2)) * (near + far))
+        return np.where(below > 0, below**2 - np.log(0.5 * np.maximum(near - far, 0)), early)
 
     def _density(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         return np.sqrt(shape / (2 * np.pi * x)) / x * np.exp(-shape / (2 * x) * (x / mean - 1) ** 2)
+
+    def _log_density(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        return np.log(np.sqrt(shape / (2 * np.pi * x)) / x) - shape / (2 * x) * (x / mean - 1) ** 2
 
     def _mean(self, mean: Numbers, shape: Numbers) -> Numbers:
         return mean

@@ -35,6 +35,12 @@ class Lognormal(Family):
     def _density(self, x: Floats, median: Numbers, sigma: Numbers) -> Numbers:
         return np.exp(-0.5 * (np.log(x / median) / sigma) ** 2) / (x * (sigma * np.sqrt(2 * np.pi)))
 
+    def _cumulative_hazard(self, x: Floats, median: Numbers, sigma: Numbers) -> Numbers:
+        return -special.log_ndtr(-np.log(x / median) / sigma)
+
+    def _log_density(self, x: Floats, median: Numbers, sigma: Numbers) -> Numbers:
+        return -0.5 * (np.log(x / median) / sigma) ** 2 - np.log(x * (sigma * np.sqrt(2 * np.pi)))
+
     def _mean(self, median: Numbers, sigma: Numbers) -> Numbers:
         return median * np.exp(sigma**2 / 2)
 

@@ -25,6 +25,12 @@ class Lomax(Family):
     def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return shape / (scale + x) * self._survival(x, shape, scale)
 
+    def _cumulative_hazard(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return shape * np.log1p(x / scale)
+
+    def _log_density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return np.log(shape / (scale + x)) - shape * np.log1p(x / scale)
+
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return scale / np.maximum(shape - 1, 0.0)
 

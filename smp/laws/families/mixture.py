@@ -35,6 +35,17 @@ class Mixture(Law):
     def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return np.asarray(sum(w * law.density(anchor, offset) for w, law in self.parts))
 
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        logs = [np.log(w) - law.cumulative_hazard(anchor, offset) for w, law in self.parts]
+        return np.asarray(np.maximum(-np.logaddexp.reduce(logs), 0))
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        logs = [np.log(w) + law.log_density(anchor, offset) for w, law in self.parts]
+        return np.asarray(np.logaddexp.reduce(logs))
+
+    def warning(self) -> str | None:
+        return next(filter(None, (law.warning() for _, law in self.parts)), None)
+
     def mass(self, time: Floats) -> Floats:
         return np.asarray(sum(w * law.mass(time) for w, law in self.parts))
 

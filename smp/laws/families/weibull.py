@@ -29,6 +29,13 @@ class Weibull(Family):
         hazard = (x / scale) ** shape
         return shape * hazard / x * np.exp(-hazard)
 
+    def _cumulative_hazard(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return (x / scale) ** shape
+
+    def _log_density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        power = shape * np.log(x / scale)
+        return np.log(shape / x) + power - np.exp(power)
+
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * special.gamma(1 + 1 / shape)
 
