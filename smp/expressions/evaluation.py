@@ -69,6 +69,8 @@ def check(node: Node, names: Collection[str], special: Collection[str] = ()) -> 
             hint = nearest(node.text, [*FUNCTIONS, *special])
             if node.text in (name.lower() for name in names):
                 hint = f"write {node.text}*(...) to multiply"
+            elif node.text == "age":
+                hint = "age(...) may stand only in an arrow's rate, probability or age"
             raise ModelError(f"there is no function '{node.text}' here; {hint}")
         many = FUNCTIONS[node.text].nin == 2
         if any(node.labels) or not node.parts or (len(node.parts) > 1) != many:
@@ -84,6 +86,21 @@ def evaluate(node: Node, scope: Scope, lookup: Lookup | None = None) -> Numbers:
         return _value(node, scope, lookup)
     with np.errstate(all="ignore"):
         return _value(node, scope, lookup)
+
+
+def is_zero(node: Node, scope: Scope) -> Numbers:
+    """Where an expression is 0 whatever the ages, and the names that are NaN in `scope`."""
+    if node.kind == "call" and node.text not in FUNCTIONS:
+        return np.False_
+    parts = [is_zero(part, scope) for part in node.parts]
+    if node.kind == "if":
+        test = evaluate(node.parts[0], scope, lambda _: np.nan)
+        return (parts[1] | (test == 0)) & (parts[2] | (abs(1.0 * test) > 0))
+    zero = np.equal(evaluate(node, scope, lambda _: np.nan), 0)
+    if node.kind == "chain" and node.labels[0] in "*/":
+        factors = [part for sign, part in zip(("*", *node.labels), parts) if sign == "*"]
+        return reduce(np.logical_or, factors, zero)
+    return zero | reduce(np.logical_and, parts) if node.kind == "chain" else zero
 
 
 def parameter(text: str, scope: Scope) -> float:

@@ -40,7 +40,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 # These take names of states, tags and clocks, which may hold spaces and signs.
-_TAKES_NAMES = ("fraction", "frequency", "last")
+_TAKES_NAMES = ("fraction", "frequency", "last", "age")
 _LISTED_NAME = re.compile(r"""\s*("[^"]*"|'[^']*'|(?:[^,()\[\]"']|\([^()]*\))+?)\s*([,)\]])""")
 DECIMAL_COMMA = "a comma cannot stand in a number: write 1.5 for a decimal, 1500 for thousands"
 

@@ -8,6 +8,8 @@ from dataclasses import asdict
 from typing import Any
 
 from smp.errors import ModelError, close_match, listing
+from smp.formats.reader import CLOCK_KEYS
+from smp.formats.writer import clock_data
 from smp.model.model import Model
 from smp.statespace.listing import listed
 
@@ -15,8 +17,8 @@ _WORDS = ("description", "source", "time_unit", "initial")
 _SECTIONS = ("parameters", "clocks", "measures")
 _STATE_KEYS = ("tags", "label", "position")
 _CAUSES = ("rate", "clock", "holding", "probability")
-_ARROW_KEYS = (*_CAUSES, "restart", "tags", "label")
-_NESTED = (*_SECTIONS, "initial", "tags", "restart", "position")
+_ARROW_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age")
+_NESTED = (*_SECTIONS, "initial", "tags", "restart", "position", "age")
 # Added by networkx's readers, or only for drawing.
 _FOREIGN = {"id", "key", "node_default", "edge_default", "pos", "x", "y", "color", "shape", "style"}
 _MISSPELT = 0.75  # how alike an attribute must be to one of ours, to be taken for a slip
@@ -41,7 +43,7 @@ def to_networkx(model: Model, flat: bool) -> Any:
     about = written(
         name=model.name,
         parameters=dict(model.parameters),
-        clocks={name: {"time": c.law, "priority": c.priority} for name, c in model.clocks.items()},
+        clocks={name: clock_data(c) | {"priority": c.priority} for name, c in model.clocks.items()},
         measures=dict(model.measures),
         **_given(vars(model), _WORDS),
     )
@@ -49,7 +51,8 @@ def to_networkx(model: Model, flat: bool) -> Any:
     for name, state in model.states.items():
         graph.add_node(name, **written(status=state.status, **_given(asdict(state), _STATE_KEYS)))
     for order, arrow in enumerate(model.transitions):
-        attributes = written(order=order, **_given(asdict(arrow), _ARROW_KEYS))
+        given = _given(asdict(arrow) | {"age": dict(arrow.ages) or None}, _ARROW_KEYS)
+        attributes = written(order=order, **given)
         graph.add_edge(arrow.source, arrow.target, **attributes)
     return graph
 
@@ -97,8 +100,8 @@ def from_networkx(graph: Any) -> Model:
     for name, clock in about.get("clocks", {}).items():
         if not isinstance(clock, Mapping):
             clock = {"time": clock}
-        clock = read.of(f"clock '{name}'", clock, ("time", "priority"))
-        if "time" not in clock:
+        clock = read.of(f"clock '{name}'", clock, CLOCK_KEYS)
+        if "time" not in clock and "every" not in clock:
             raise ModelError(f"clock '{name}' needs the key time: its law")
         model.add_clock(name, **clock)
     for node, attributes in graph.nodes(data=True):

@@ -20,11 +20,13 @@ WORDS = ("name", "description", "source", "time_unit")
 SECTIONS = ("parameters", "clocks", "states", "transitions", "variables", "rules", "measures")
 MODEL_KEYS = ("format", *WORDS, *SECTIONS, "initial", "failed", "down", "tags")
 STATE_KEYS = ("status", "tags", "label", "position")
-CLOCK_KEYS = ("time", "priority")
+CLOCK_KEYS = ("time", "priority", "resume", "age", "every", "first")
 VARIABLE_KEYS = ("max", "min", "initial")
-EVENT_KEYS = ("rate", "clock", "probability", "restart", "tags", "label")
+EVENT_KEYS = ("rate", "clock", "probability", "restart", "tags", "label", "speed", "age")
 TRANSITION_KEYS = ("from", "to", "holding", *EVENT_KEYS)
 RULE_KEYS = ("when", "set", *EVENT_KEYS)
+_NEED_VALUES = ("rate", "clock", "holding", "probability", "when", "speed", "age", *CLOCK_KEYS[2:])
+_TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def read_model(text: str, file: str) -> Model:
@@ -122,7 +124,7 @@ class _Reader:
             ):
                 found[name] = value
                 self.model._lines[(*path, name)] = key.line
-            elif name in ("rate", "clock", "holding", "probability", "when"):
+            elif name in _NEED_VALUES:
                 self.note(key, f"'{name}' has no value; give it one, or remove the key")
         return found
 
@@ -203,10 +205,7 @@ class _Reader:
         if isinstance(item.value, str):
             self.model.initial = item.value
         else:
-            shares = self.pairs(item, "'initial'").items()
-            self.model.initial = {
-                name: self.text(share, "a probability") for name, (_, share) in shares
-            }
+            self.model.initial = self.texts(item, "'initial'", "a probability")
 
     def parameter(self, name: str, item: Item) -> None:
         if item.value == "":
@@ -223,6 +222,8 @@ class _Reader:
             if isinstance(item.value, tuple)
             else {keys[0]: item}
         )
+        if "every" in given and "time" not in given:
+            return "", given
         if keys[0] not in given or given[keys[0]].value == "":
             example = {"status": "up, down or failed", "time": "a law", "max": "its largest value"}
             self.note(item, f"{what} needs '{keys[0]}': {example[keys[0]]}")
@@ -232,7 +233,16 @@ class _Reader:
     def clock(self, name: str, item: Item) -> None:
         law, given = self.detailed(item, CLOCK_KEYS, ("clocks", name))
         priority = self.number(given["priority"], "a priority") if "priority" in given else 0
-        self.model.add_clock(name, law, priority)
+        options: dict[str, Any] = {
+            key: self.text(given[key], f"'{key}'") for key in CLOCK_KEYS[2:] if key in given
+        }
+        resume = options.pop("resume", "false")
+        if resume.lower() not in _TRUTHS:
+            self.note(given["resume"], f"'resume' must be true or false, not {excerpt(resume)}")
+        if law and options.pop("every", None):
+            self.note(item, f"clock '{name}' has both 'time' and 'every'; keep one")
+        resumes = _TRUTHS.get(resume.lower(), True)
+        self.model.add_clock(name, law or None, priority, resume=resumes, **options)
 
     def state(self, name: str, item: Item) -> None:
         status, given = self.detailed(item, STATE_KEYS, ("states", name))
@@ -251,13 +261,16 @@ class _Reader:
         others = {key: self.text(value, key) for key, value in given.items() if key != "max"}
         self.model.add_variable(name, most, **others)
 
+    def texts(self, item: Item, what: str, each: str) -> dict[str, str]:
+        return {name: self.text(value, each) for name, (_, value) in self.pairs(item, what).items()}
+
     def event(self, given: dict[str, Item]) -> dict[str, Any]:
-        return {
-            key: self.names(item, f"'{key}'")
-            if key in ("restart", "tags")
-            else self.text(item, f"'{key}'")
-            for key, item in given.items()
-        }
+        def value(key: str, item: Item) -> object:
+            if key == "age":
+                return self.texts(item, "'age', which gives clocks new ages,", "a new age")
+            return (self.names if key in ("restart", "tags") else self.text)(item, f"'{key}'")
+
+        return {key: value(key, item) for key, item in given.items()}
 
     def transition(self, item: Item, path: Path) -> None:
         before = len(self.faults)
@@ -271,6 +284,5 @@ class _Reader:
 
     def rule(self, item: Item, path: Path) -> None:
         given = self.fields(item, RULE_KEYS, path, "a rule")
-        updates = self.pairs(given.pop("set", Item("", 0)), "'set'").items()
-        changes = {name: self.text(value, "a new value") for name, (_, value) in updates}
+        changes = self.texts(given.pop("set", Item("", 0)), "'set'", "a new value")
         self.model.add_rule(set=changes, **self.event(given))

@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from smp.errors import Fault, ModelError, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
@@ -270,7 +271,9 @@ class _Table:
                 "up; add the columns 'from status' and 'to status'"
             )
         for line, record in arrows:
-            options = {key: self._number(line, record[key]) for key in _NUMBERS if key in record}
+            options: dict[str, Any] = {
+                key: self._number(line, record[key]) for key in _NUMBERS if key in record
+            }
             if "law" in options:
                 options["holding" if record["from"] in drawn else "clock"] = options.pop("law")
             tags = [tag for tag in re.split(r"[,;]", record.get("tags", "")) if tag.strip()]

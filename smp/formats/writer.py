@@ -8,7 +8,7 @@ from typing import Any
 
 from smp.formats.reader import FORMAT, WORDS
 from smp.model.model import Model, initial_shares, plain_value
-from smp.model.parts import Event
+from smp.model.parts import STOPWATCH, Clock, Event
 
 _PLAIN = re.compile(r"[\w(][\w .()*/+^=<>!-]*(?<! )")
 _SPECIAL_WORDS = re.compile(r"null|true|false|yes|no|on|off|y|n|[\d._eE+:x-]+", re.IGNORECASE)
@@ -35,12 +35,26 @@ def _short(fields: dict[str, Any]) -> Any:
     return next(iter(fields.values())) if len(fields) == 1 else fields
 
 
+def clock_data(clock: Clock) -> dict[str, Any]:
+    """A clock keyed as in a model file."""
+    return _present(
+        time=STOPWATCH if clock.is_stopwatch else None if clock.every else clock.law,
+        every=_amount(clock.every),
+        first=_amount(clock.first),
+        resume=clock.resume or None,
+        age=_amount(clock.age),
+        priority=_amount(clock.priority or None),
+    )
+
+
 def _event(event: Event) -> dict[str, Any]:
     return _present(
         rate=_amount(event.rate),
         clock=event.clock,
         probability=_amount(event.probability),
         holding=event.holding,
+        speed=_amount(event.speed),
+        age={clock: _amount(age) for clock, age in event.ages},
         restart=list(event.restart),
         tags=list(event.tags),
         label=event.label,
@@ -56,7 +70,7 @@ def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
         **{key: getattr(model, key) or None for key in WORDS},
         parameters={name: _amount(value) for name, value in model.parameters.items()},
         clocks={
-            name: _short(_present(time=clock.law, priority=_amount(clock.priority or None)))
+            name: clock_data(clock) if clock.every else _short(clock_data(clock))
             for name, clock in model.clocks.items()
         },
         states={

@@ -3,16 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, cast
 
 from smp import door
 from smp.arrays import as_mapping, plain_data
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
-from smp.expressions.syntax import clean_name, excerpt, is_identifier
+from smp.expressions.syntax import clean_name, excerpt, is_identifier, parse
 from smp.laws.objects import keep_objects, objects_in
 from smp.laws.text import as_text
-from smp.model.parts import STATUSES, Clock, Event, Names, Path, Rule, State, Transition, Variable
+from smp.model.parts import (
+    STATUSES,
+    STOPWATCH,
+    Clock,
+    Event,
+    Names,
+    Path,
+    Rule,
+    State,
+    Transition,
+    Variable,
+)
+
+Ages = Mapping[str, float | str] | None
 
 
 def plain_value(value: object) -> float | str:
@@ -103,9 +117,41 @@ class Model:
         """Add a number, or an expression of other parameters."""
         self.parameters[self._new("parameter", name, self.parameters)] = plain_value(value)
 
-    def add_clock(self, name: str, time: object, priority: float = 0) -> None:
-        """Add a named clock. `time` is a law: text, an smp law or a SciPy distribution."""
-        self.clocks[self._new("clock", name, self.clocks)] = Clock(as_text(time), float(priority))
+    def add_clock(
+        self,
+        name: str,
+        time: object = None,
+        priority: float = 0,
+        *,
+        resume: bool = False,
+        age: float | str | None = None,
+        every: float | str | None = None,
+        first: float | str | None = None,
+    ) -> None:
+        """Add a named clock. `time` is a law (text, an smp law or a SciPy one) or "stopwatch".
+
+        `age` is its age at time 0, and with `resume` it keeps its age where it does not run. In
+        place of `time`, a clock may fire `every` so often, from the time `first`.
+        """
+        name = self._new("clock", name, self.clocks)
+        if (time is None) == (every is None):
+            raise ModelError(f"clock '{name}' needs either 'time' (a law) or 'every' (an interval)")
+        if resume not in (True, False):
+            raise ModelError(f"clock '{name}': 'resume' must be true or false")
+        period, law = _optional(every), as_text("" if time is None else time)
+        if is_stopwatch := law.lower() == STOPWATCH:
+            law = "exponential(rate=0)"
+        elif period is not None:
+            law = f"deterministic({period})"
+        self.clocks[name] = Clock(
+            law,
+            float(priority),
+            bool(resume),
+            _optional(age),
+            period,
+            _optional(first),
+            is_stopwatch,
+        )
 
     def add_state(
         self,
@@ -140,14 +186,20 @@ class Model:
         restart: Names = (),
         tags: Names = (),
         label: str | None = None,
+        speed: float | str | None = None,
+        age: Ages = None,
     ) -> None:
-        """Add an arrow, set off by a `rate`, a `clock` (a name or a law) or a `holding` law."""
+        """Add an arrow, set off by a `rate`, a `clock` (a name or a law) or a `holding` law.
+
+        `speed` is how fast its clock ages in `source`, and `age` gives clocks new ages.
+        """
         self.transitions.append(
             Transition(
                 source=clean_name(source),
                 target=clean_name(target),
                 holding=_optional(holding),
                 **_event(rate, clock, probability, restart, tags, label),
+                **_ageing(speed, age),
             )
         )
 
@@ -169,10 +221,12 @@ class Model:
         restart: Names = (),
         tags: Names = (),
         label: str | None = None,
+        speed: float | str | None = None,
+        age: Ages = None,
     ) -> None:
         """Add an arrow from every state that meets `when`, to the state that `set` makes of it."""
         updates = tuple((clean_name(key), _text(value)) for key, value in as_mapping(set).items())
-        event = _event(rate, clock, probability, restart, tags, label)
+        event = _event(rate, clock, probability, restart, tags, label) | _ageing(speed, age)
         self.rules.append(Rule(when=_optional(when), updates=updates, **event))
 
     def add_measure(self, name: str, expression: str) -> None:
@@ -257,6 +311,13 @@ def _event(
     }
 
 
+def _ageing(speed: object, age: Ages) -> dict[str, Any]:
+    if age is not None and not hasattr(age, "items"):
+        raise ModelError("'age' must map clocks to their new ages, as in {life: q*age(life)}")
+    ages = tuple((clean_name(clock), _text(new)) for clock, new in as_mapping(age).items())
+    return {"speed": _optional(speed), "ages": ages}
+
+
 def initial_shares(model: Model) -> dict[str, str]:
     """The initial states of a listed model, each with its probability as text."""
     if hasattr(model.initial, "items"):
@@ -285,8 +346,16 @@ def chain_texts(model: Model) -> set[str]:
     for rule in model.rules:
         texts += [rule.when, *(new for _, new in rule.updates)]
     for event in events_of(model)[1]:
-        texts += [event.rate, event.probability]
+        texts += [event.rate, event.probability, event.speed, *(age for _, age in event.ages)]
+    texts += [text for clock in model.clocks.values() for text in (clock.age, clock.first)]
     return {text for text in (*texts, *law_texts(model)) if text}
+
+
+@lru_cache(maxsize=2**16)
+def ages_read(text: str | None) -> tuple[str, ...]:
+    """The clocks whose age an expression depends on."""
+    calls = parse(text).calls("age") if text else []
+    return tuple(dict.fromkeys(call.parts[0].text for call in calls))
 
 
 def holds_objects(model: Model) -> bool:

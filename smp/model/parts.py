@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
+STOPWATCH = "stopwatch"
 BUILT_IN_MEASURES = (
     "availability",
     "unavailability",
@@ -31,8 +32,24 @@ class State:
 
 @dataclass(frozen=True)
 class Clock:
+    """A periodic clock and a stopwatch have laws too: a fixed delay, and one that never ends."""
+
     law: str
     priority: float = 0.0
+    resume: bool = False
+    age: str | None = None  # at time 0
+    every: str | None = None
+    first: str | None = None
+    is_stopwatch: bool = False
+
+    @property
+    def runs_everywhere(self) -> bool:
+        return self.is_stopwatch or self.every is not None
+
+    @property
+    def keeps_age(self) -> bool:
+        """Whether it has an age in the states where it is on no arrow."""
+        return self.resume or self.runs_everywhere
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +63,8 @@ class Event:
     restart: tuple[str, ...] = ()
     tags: tuple[str, ...] = ()
     label: str | None = None
+    speed: str | None = None
+    ages: tuple[tuple[str, str], ...] = ()  # clocks, and their ages after it
 
     @property
     def is_kernel(self) -> bool:

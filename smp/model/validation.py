@@ -11,7 +11,7 @@ from smp.expressions.syntax import Node, parse
 from smp.laws.text import as_text, check_law, clocks_read
 from smp.model.faults import Faults
 from smp.model.model import Model, events_of, initial_shares
-from smp.model.parts import BUILT_IN_MEASURES, Event, Path
+from smp.model.parts import BUILT_IN_MEASURES, Clock, Event, Path
 
 QUANTITIES = ("fraction", "frequency", "mean", "interval_reliability")
 
@@ -35,8 +35,7 @@ def validate(model: Model, faults: Faults) -> None:
     """Note every such fault in `faults`."""
     _definitions(model, faults)
     for name, clock in model.clocks.items():
-        with faults.at("clocks", name, "time"):
-            _law(model, clock.law, model.parameters)
+        _clock(model, name, clock, faults)
     if model.variables or model.rules:
         _rule_form(model, faults)
     else:
@@ -45,6 +44,7 @@ def validate(model: Model, faults: Faults) -> None:
     section, events = events_of(model)
     for index, event in enumerate(events):
         _event(model, event, (section, index), names, faults)
+        _ageing(model, event, (section, index), names, faults)
 
 
 def _definitions(model: Model, faults: Faults) -> None:
@@ -74,6 +74,57 @@ def _law(model: Model, text: str, names: Collection[str]) -> None:
     check_law(parse(text), names)
     for read in clocks_read(text):
         _known("clock", read, model.clocks)
+
+
+def _clock(model: Model, name: str, clock: Clock, faults: Faults) -> None:
+    if clock.every is None:
+        with faults.at("clocks", name, "time"):
+            _law(model, clock.law, model.parameters)
+    for key, text in (("every", clock.every), ("first", clock.first), ("age", clock.age)):
+        if text is not None:
+            with faults.at("clocks", name, key):
+                evaluation.check(parse(text), model.parameters)
+                if key == "first" and clock.every is None:
+                    raise ModelError("'first' goes with 'every'; give a law's clock an 'age'")
+                if key == "age" and clock.every is not None:
+                    raise ModelError("a clock with 'every' takes 'first' in place of 'age'")
+    if clock.resume and clock.runs_everywhere:
+        with faults.at("clocks", name, "resume"):
+            raise ModelError("it runs in every state, so it has nothing to resume; remove 'resume'")
+
+
+def _reading_ages(model: Model, text: str, names: Collection[str]) -> None:
+    """Check an expression in which age(...) may stand."""
+    node = parse(text)
+    for word in set(node.names()) & {"t", "time", "age"} - set(names):
+        raise ModelError(
+            f"'{word}' is not defined. For the time since some event, declare 'since: stopwatch' "
+            "under 'clocks:', write age(since) here, and put restart: [since] on that event's arrow"
+        )
+    evaluation.check(node, names, ["age"])
+    for call in node.calls("age"):
+        if len(call.parts) != 1:
+            raise ModelError("age(...) takes one clock")
+        _known("clock", call.parts[0].text, model.clocks)
+
+
+def _ageing(
+    model: Model, event: Event, path: tuple[str, int], names: Collection[str], faults: Faults
+) -> None:
+    if event.speed is not None:
+        with faults.at(*path, "speed"):
+            if event.clock is None:
+                raise ModelError("'speed' belongs to a clock; scale the rate or the law instead")
+            evaluation.check(parse(event.speed), names)
+    for name, text in event.ages:
+        with faults.at(*path, "age"):
+            _known("clock", name, model.clocks)
+            _reading_ages(model, text, names)
+    if event.clock in model.clocks and model.clocks[event.clock].is_stopwatch:
+        with faults.at(*path, "clock"):
+            raise ModelError(
+                f"stopwatch '{event.clock}' never fires; read it with age({event.clock}) in a rate"
+            )
 
 
 def check_measure(model: Model, measure: Node) -> None:
@@ -186,7 +237,7 @@ def _event(
     for key, text in (("rate", event.rate), ("probability", event.probability)):
         if text is not None:
             with faults.at(*path, key):
-                evaluation.check(parse(text), names)
+                _reading_ages(model, text, names)
     if event.holding is not None:
         with faults.at(*path, "holding"):
             _law(model, event.holding, names)

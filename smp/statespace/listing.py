@@ -5,12 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Numbers
+from smp.arrays import Floats, Indices
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, substitute, unparse
@@ -61,24 +60,14 @@ class _AnyValues(Stepper):
 
     def weights(self, index: int, columns: Columns, strict: bool) -> Floats:
         columns, rule = Columns(self.coding, columns.codes, self.unknown), self.model.rules[index]
-        closed = [_is_zero(parse(text or "1"), columns) for text in (rule.rate, rule.probability)]
+        closed = [
+            evaluation.is_zero(parse(text or "1"), columns)
+            for text in (rule.rate, rule.probability)
+        ]
         return 1.0 - spread(closed[0] | closed[1], columns)
 
     def shared_out(self, codes: Indices) -> list[Step]:
         return list(self.steps(codes))
-
-
-def _is_zero(node: Node, scope: evaluation.Scope) -> Numbers:
-    """Where an expression is 0 whatever the names that are NaN in `scope` stand for."""
-    parts = [_is_zero(part, scope) for part in node.parts]
-    if node.kind == "if":
-        test = evaluation.evaluate(node.parts[0], scope)
-        return (parts[1] | (test == 0)) & (parts[2] | (abs(1.0 * test) > 0))
-    zero = np.equal(evaluation.evaluate(node, scope), 0)
-    if node.kind == "chain" and node.labels[0] in "*/":
-        factors = [part for sign, part in zip(("*", *node.labels), parts) if sign == "*"]
-        return reduce(np.logical_or, factors, zero)
-    return zero | reduce(np.logical_and, parts) if node.kind == "chain" else zero
 
 
 def _closing(chain: Chain) -> dict[str, float]:
@@ -90,10 +79,10 @@ def _closing(chain: Chain) -> dict[str, float]:
     for rule in space.model.rules:
         applies = evaluation.evaluate(parse(rule.when or "1"), now) != 0
         for node in (parse(text) for text in (rule.rate, rule.probability) if text):
-            closed = applies & _is_zero(node, now) & ~_is_zero(node, ever)
+            closed = applies & evaluation.is_zero(node, now) & ~evaluation.is_zero(node, ever)
             is_product = node.kind == "chain" and node.labels[0] in "*/"
             factors = node.parts if is_product else [node]
-            culprits = [part for part in factors if np.any(closed & _is_zero(part, now))]
+            culprits = [part for part in factors if np.any(closed & evaluation.is_zero(part, now))]
             for part in culprits or [node] * bool(np.any(closed)):
                 names.update(part.names())
     return {name: value for name, value in scope.items() if name in names}
@@ -152,7 +141,7 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
         )
         if plain and node.parts and not node.names():
             return parse(as_text(float(evaluation.evaluate(node, {}))))
-        if node.kind == "if" and not node.parts[0].names():
+        if node.kind == "if" and not (node.parts[0].names() or node.parts[0].calls("age")):
             return folded(node.parts[1 if evaluation.evaluate(node.parts[0], {}) else 2])
         return replace(node, parts=tuple(map(folded, node.parts)))
 
@@ -189,6 +178,8 @@ def listed_part(
                 clock=rule.clock if rule.clock in model.clocks else _at(rule.clock, values[source]),
                 probability=_at(rule.probability, values[source]),
                 restart=rule.restart,
+                speed=_at(rule.speed, values[source]),
+                ages=tuple((clock, str(_at(age, values[source]))) for clock, age in rule.ages),
                 tags=rule.tags,
                 label=rule.label,
             )
