@@ -17,7 +17,7 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.laws.text import build_law, clocks_read
 from smp.model.faults import describe, fault
-from smp.model.model import Model
+from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Rule
 from smp.rounding import MARGIN, SHARE_ROUNDING
 from smp.statespace.binding import bind, compiled
@@ -66,6 +66,9 @@ def _identifier(name: str) -> str:
 def _from_states(model: Model) -> tuple[list[str], list[tuple[str, str]]]:
     chain = bind(model)
     graph = chain.graph
+    if graph.varying.any():
+        path = graph.arrow_path(int(graph.varying.argmax()))
+        raise ModelError(fault(model, path, _ONLY_MARKOV.format("a rate or share by age")))
     if not graph.is_markov:
         timer = graph.space.timers[graph.clocks[0]]
         raise ModelError(fault(model, timer.path, _ONLY_MARKOV.format(f"clock '{timer.name}'")))
@@ -93,6 +96,9 @@ def _from_rules(model: Model, scope: Scope) -> tuple[list[str], list[tuple[str, 
         body.append(f"  {write.names[name]} : [{low}..{low + size - 1}] init {first};")
     for index, rule in enumerate(model.rules):
         rate = rule.rate
+        if ages_read(rule.rate) or ages_read(rule.probability):
+            message = _ONLY_MARKOV.format("a rate or share by age")
+            raise ModelError(fault(model, ("rules", index), message))
         if rule.clock is not None:
             law = model.clocks[rule.clock].law if rule.clock in model.clocks else rule.clock
             fixed = not clocks_read(law) and not set(parse(law).names()) & set(model.variables)
@@ -101,6 +107,7 @@ def _from_rules(model: Model, scope: Scope) -> tuple[list[str], list[tuple[str, 
                 what = f"the clock of {describe(model, index)}"
                 raise ModelError(fault(model, ("rules", index), _ONLY_MARKOV.format(what)))
             rate = repr(value / _share_total(model, rule, scope))
+            rate += f"*({rule.speed})" if rule.speed else ""
         weight = parse(f"({rate})*({rule.probability})" if rule.probability else str(rate))
         guard = write.condition(
             parse(f"({rule.when or 1}) and ({rate})*({rule.probability or 1}) > 0")

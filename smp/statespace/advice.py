@@ -10,6 +10,7 @@ from smp.laws.text import as_text
 from smp.model.faults import fault
 from smp.model.model import chain_texts, events_of
 from smp.model.parts import Path
+from smp.statespace.ages import clocks_watched
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.slips import slips_in
 
@@ -47,9 +48,13 @@ def _warnings(graph: Graph) -> list[str]:
         message = f"the process starts in the first state, '{first.name}', which is failed"
         found.append((("states", first.name), f"{message}; 'initial:' names another"))
     clocks = {event.clock for event in events_of(model)[1]}
+    clocks |= {name for name in clocks_watched(model) if model.clocks[name].keeps_age}
     found += [
-        (("clocks", name), f"clock '{name}' is on no arrow")
-        for name in model.clocks
+        (
+            ("clocks", name),
+            f"clock '{name}' is {'never read' if own.is_stopwatch else 'on no arrow'}",
+        )
+        for name, own in model.clocks.items()
         if name not in clocks
     ]
     texts = [

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,14 +19,22 @@ from smp.laws.base import Law
 from smp.laws.text import as_text, build_law, check_law, clocks_read
 from smp.linalg.connectivity import reachable
 from smp.model.faults import Faults
-from smp.model.model import Model, initial_shares, law_texts, plain_value
+from smp.model.model import Model, ages_read, initial_shares, law_texts, plain_value
 from smp.model.validation import evaluation_order, validate
 from smp.rounding import SHARE_ROUNDING
+from smp.statespace.ages import (
+    check_ages_last,
+    clocks_watched,
+    first_ages_of,
+    speeds_of,
+    uses_ages,
+    with_ages,
+)
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph, check_order_of_events
+from smp.statespace.idling import with_idle_loops
 from smp.statespace.rule_space import rule_space
 from smp.statespace.space import (
-    Kind,
     Space,
     Timer,
     checked_rate,
@@ -139,6 +148,8 @@ def _listed_weights(
                 weights[index] = share * checked_rate(transition.rate or "1", scope)
     for (state, clock), members in groups.items():
         total = sum([weights[index] for index in members])
+        if any(weights[k] and ages_read(model.transitions[k].probability) for k in members):
+            continue  # such shares are checked as the process runs
         if abs(total - 1) > SHARE_ROUNDING:
             on_clock = f" on clock '{clock}'" if clock else ""
             faults.add(
@@ -180,6 +191,9 @@ class Compiled:
         self.space: Space | None = None if model.variables else listed_space(model)
         self.state_index = {name: index for index, name in enumerate(model.states)}
         self.read = {name for timer in law_texts(model) for name in clocks_read(timer)}
+        self.uses_ages = uses_ages(model)
+        if self.uses_ages:
+            self.read |= clocks_watched(model)
         self.needs: dict[object, tuple[list[str], list[str | Node]]] = {}  # by choice of measures
         texts = [text for arrow in model.transitions for text in (arrow.rate, arrow.probability)]
         used = {
@@ -265,6 +279,9 @@ class Compiled:
         starts: dict[int, float],
         scope: Scope,
     ) -> Chain:
+        speed, first_ages = None, {}
+        if self.uses_ages:
+            speed, first_ages = speeds_of(space, scope), first_ages_of(space, scope, starts)
         natures, factors = [], []
         for timer, law in zip(space.timers, laws):
             rate = law.rate() if law else None
@@ -274,37 +291,48 @@ class Compiled:
                 natures.append(INSTANT if law and law.is_instant() else AGEING)
             factors.append(rate if natures[-1] >= MEMORYLESS else 1.0)
         if any(nature >= MEMORYLESS for nature in natures):
-            weight = weight * np.array([*factors, 1.0])[[k.clock for k in space.kinds]][space.kind]
+            weight = weight * np.array([*factors, 1.0])[space.clock]
+        if speed is not None:
+            is_rate = np.array([nature == MEMORYLESS for nature in natures] + [False])[space.clock]
+            weight = weight * np.where(is_rate, speed, speed > 0)
         is_open = weight > 0
-        key = (tuple(natures), tuple(starts), np.packbits(is_open).tobytes())
+        key = (tuple(natures), tuple(starts), np.packbits(is_open).tobytes(), tuple(first_ages))
         if (known := space.graphs.get(key)) is None:
             if len(space.graphs) > _MOST_GRAPHS_KEPT:
                 space.graphs.clear()
-            known = space.graphs[key] = open_graph(space, natures, is_open, np.array(list(starts)))
+            known = space.graphs[key] = open_graph(
+                space, natures, is_open, np.array(list(starts)), first_ages
+            )
         graph, kept = known
-        return Chain(graph, weight[kept], laws, np.array(list(starts.values())), scope)
+        chain = Chain(graph, weight[kept], laws, np.array(list(starts.values())), scope)
+        return with_ages(chain, speed, first_ages) if self.uses_ages else chain
 
 
 def open_graph(
-    space: Space, natures: Sequence[int], is_open: Mask, starts: Indices
+    space: Space, natures: Sequence[int], is_open: Mask, starts: Indices, aged: Collection[int] = ()
 ) -> tuple[Graph, Indices | slice]:
-    """The graph of the open arrows from reachable states, and which of the space's those are."""
+    """The graph of the open arrows from reachable states, and which of the space's those are.
+
+    Any idle loops follow them. The `aged` clocks have an age at time 0.
+    """
     kinds = [
-        Kind(kind.event, -1, kind.restart)
-        if kind.clock < 0 or natures[kind.clock] >= MEMORYLESS
-        else kind
+        replace(kind, clock=-1) if kind.clock >= 0 and natures[kind.clock] >= MEMORYLESS else kind
         for kind in space.kinds
     ]
     instant = np.array([nature == INSTANT for nature in natures] + [False])
     if instant.any():
         clock = np.array([kind.clock for kind in kinds])[space.kind]
-        is_open = is_open & ~((clock < 0) & np.isin(space.source, space.source[instant[clock]]))
+        hurried = space.source[instant[clock] & is_open]
+        is_open = is_open & ~((clock < 0) & np.isin(space.source, hurried))
     if space.model.states or not is_open.all():
         arrows = space.source[is_open], space.target[is_open]
         is_open = is_open & reachable(len(space.status), *arrows, starts)[space.source]
     kept = slice(None) if is_open.all() else np.flatnonzero(is_open)
     arrays = space.source[kept], space.target[kept], space.kind[kept]
     graph = Graph(space, space.status, space.owner, *arrays, kinds, starts)
+    if uses_ages(space.model):
+        check_ages_last(space)
+        graph = with_idle_loops(graph, aged)
     if not graph.is_markov:
         check_order_of_events(graph, instant)
     return graph, kept

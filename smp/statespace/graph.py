@@ -6,7 +6,7 @@ the same arrows are open. A `Chain` is a graph with its numbers. Both solvers st
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -21,7 +21,7 @@ from smp.laws.text import build_given
 from smp.linalg.connectivity import reachable
 from smp.model.faults import Faults, describe, fault
 from smp.model.model import events_of
-from smp.model.parts import FAILED, UP
+from smp.model.parts import FAILED, UP, Path
 from smp.statespace.space import Kind, Space
 
 Kept = TypeVar("Kept")
@@ -35,6 +35,7 @@ class Handover(NamedTuple):
     kept: tuple[int, ...]
     started: tuple[int, ...]
     arrow: int  # one of the arrows that do this
+    aged: tuple[int, ...] = ()  # those started that are given an age
 
 
 @dataclass(eq=False)
@@ -77,7 +78,24 @@ class Graph:
 
     @cached_property
     def is_markov(self) -> bool:
+        if any(kind.varies for kind in self.kinds) and self.varying.any():
+            return False
         return all(kind.clock < 0 for kind in self.kinds) or not self.clocks
+
+    @cached_property
+    def varying(self) -> Mask:
+        """The arrows whose weight depends on an age."""
+        return np.array([bool(kind.varies) for kind in self.kinds], bool)[self.kind]
+
+    @cached_property
+    def idle(self) -> Mask:
+        return np.array([kind.is_idle for kind in self.kinds], bool)[self.kind]
+
+    def is_quiet(self, state: int, clock: int) -> bool:
+        """Whether a clock's firing does nothing here, nor just after another's: it cannot tie."""
+        here = (self.source == state) & (self.clock >= 0)
+        near = np.isin(self.source, np.append(self.target[here], state))
+        return bool(self.idle[near & (self.clock == clock)].all())
 
     @cached_property
     def levels(self) -> tuple[Indices, list[tuple[int, ...]]]:
@@ -108,15 +126,17 @@ class Graph:
         for arrow in first.tolist():
             kind = self.kinds[self.kind[arrow]]
             before, after = levels[level[self.source[arrow]]], levels[level[self.target[arrow]]]
+            aged = tuple(clock for clock, _ in kind.ages if clock in after)
             kept = tuple(
                 clock
                 for clock in after
                 if clock in before
                 and clock != kind.clock
                 and clock not in kind.restart
+                and clock not in aged
                 and (kind.is_stage or not self.space.timers[clock].private)
             )
-            found.append(Handover(kept, tuple(c for c in after if c not in kept), arrow))
+            found.append(Handover(kept, tuple(c for c in after if c not in kept), arrow, aged))
         return which, found
 
     def running(self, state: int) -> tuple[int, ...]:
@@ -141,9 +161,13 @@ class Graph:
     def arrow_name(self, arrow: int) -> str:
         ends = f"{self.state_name(self.source[arrow])} -> {self.state_name(self.target[arrow])}"
         event, model = int(self.event[arrow]), self.space.model
+        if self.idle[arrow]:
+            return f"its own firing in '{self.state_name(self.source[arrow])}'"
         return f"the arrow {ends}" + (f" of {describe(model, event)}" if model.variables else "")
 
-    def arrow_path(self, arrow: int) -> tuple[str, int]:
+    def arrow_path(self, arrow: int) -> Path:
+        if self.idle[arrow]:
+            return self.space.timers[int(self.clock[arrow])].path
         return events_of(self.space.model)[0], int(self.event[arrow])
 
     def tie(self, state: int, first: int, second: int, when: str) -> ModelError:
@@ -157,11 +181,16 @@ class Graph:
 
     def timeless_loop(self, states: Indices) -> ModelError:
         names = listing(dict.fromkeys(self.state_name(state) for state in states[:50]))
-        arrows = np.flatnonzero(np.isin(self.source, states))
-        message = (
-            f"the process can pass through {names} for ever with no time going by; give one of "
-            "these arrows a rate, a clock or a holding time"
-        )
+        arrows = np.flatnonzero(np.isin(self.source, states) & ~self.idle)
+        remedy = "give one of these arrows a rate, a clock or a holding time"
+        if aged := [
+            arrow for arrow in arrows[:_MOST_LOOKED_AT] if self.kinds[self.kind[arrow]].ages
+        ]:
+            arrows = np.array(aged)
+            remedy = (
+                "a clock fires at once from an age that its law cannot exceed, so set a lower age"
+            )
+        message = f"the process can pass through {names} for ever with no time going by; {remedy}"
         return ModelError(fault(self.space.model, self.arrow_path(arrows[0]), message))
 
 
@@ -174,6 +203,8 @@ class Chain:
     laws: list[Law | None]  # None for a law that waits for a `last` value
     initial: Floats  # the probabilities of `graph.starts`
     scope: Scope
+    speed: Floats | None = None  # at which each arrow's clock ages; None if all are 1
+    first_ages: Mapping[int, float] = field(default_factory=dict)  # those that are not 0
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -194,7 +225,7 @@ class Chain:
 
 def check_order_of_events(graph: Graph, instant: Mask) -> None:
     """Refuse a loop that takes no time, and a `last` that is read before it has a value."""
-    timed = np.flatnonzero(graph.clock >= 0)
+    timed = np.flatnonzero((graph.clock >= 0) & ~graph.idle)
     at_once = timed[instant[graph.clock[timed]]]
     if len(at_once):
         lasting = np.setdiff1d(np.arange(graph.size), graph.source[at_once])
@@ -204,6 +235,7 @@ def check_order_of_events(graph: Graph, instant: Mask) -> None:
     timers, model = graph.space.timers, graph.space.model
     for read in dict.fromkeys(name for clock in graph.clocks for name in timers[clock].reads):
         quiet = graph.clock != list(model.clocks).index(read)
+        quiet |= graph.idle & (model.clocks[read].every is None)
         before = reachable(graph.size, graph.source[quiet], graph.target[quiet], graph.starts)
         for arrow in timed[before[graph.source[timed]]][:_MOST_LOOKED_AT]:
             timer = timers[graph.clock[arrow]]

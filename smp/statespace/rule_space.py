@@ -14,10 +14,10 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.linalg.connectivity import reachable
-from smp.model.model import Model
+from smp.model.model import Model, ages_read
 from smp.model.parts import DOWN, FAILED, Path
 from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
-from smp.statespace.space import Kind, Space, Timer, named_timers, private_timer
+from smp.statespace.space import Kind, Space, Timer, kind_of, named_timers, private_timer
 from smp.statespace.stepper import CHUNK, Coding, Columns, Step, Stepper, spread
 
 _MOST_ARROWS_PER_STATE = 30
@@ -161,7 +161,7 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
 
 
 class Kinds:
-    """Numbers the kinds of arrow: one for a rule, or one for each law that its own clock takes."""
+    """Numbers the kinds of arrow: one for a rule, or one for each value of what is read later."""
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper = stepper
@@ -171,9 +171,11 @@ class Kinds:
 
     def of(self, step: Step, codes: Indices) -> Indices:
         model = self.stepper.model
-        law = model.rules[step.rule].clock
-        read = parse(law).names() if law and law not in model.clocks else []
-        read = [name for name in read if name in model.variables]
+        rule = model.rules[step.rule]
+        texts = [text for text in (rule.rate, rule.probability) if ages_read(text)]
+        texts += [None if rule.clock in model.clocks else rule.clock, *dict(rule.ages).values()]
+        names = {name for text in texts if text for name in parse(text).names()}
+        read = [name for name in model.variables if name in names]
         if not read:
             return np.full(len(step.rows), self._number(step.rule, {}), np.int32)
         columns = Columns(self.stepper.coding, codes[step.rows], {})
@@ -193,5 +195,5 @@ class Kinds:
                 self.timers.append(private_timer(model, index, rule.clock, bound))
                 clock = len(self.timers) - 1
             self.index[key] = len(self.kinds)
-            self.kinds.append(Kind(index, clock, frozenset(map(names.index, rule.restart))))
+            self.kinds.append(kind_of(model, index, clock, bound))
         return self.index[key]

@@ -13,7 +13,9 @@ from smp.linalg.connectivity import reachable
 from smp.model.faults import describe, fault
 from smp.model.model import Model, events_of
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
+from smp.statespace.ages import written_in
 from smp.statespace.graph import Chain, Graph
+from smp.statespace.idling import reading
 
 Slip = tuple[Path, str]
 
@@ -26,6 +28,7 @@ def slips_in(chain: Chain) -> list[str]:
         slips = [*_misnamed_states(model), *_empty_statuses(graph)]
         if not graph.is_markov:
             slips += [*_renewed_in_passing(chain), *_restarted_by_others(chain)]
+            slips += _ageless_reads(graph)
         return [str(fault(model, path, message)) for path, message in slips]
 
     # These turn on the numbers, so they are not kept with the graph.
@@ -81,18 +84,22 @@ def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
         law, name = chain.laws[clock], timers[clock].name
         if timers[clock].private or (law and (law.rate() is not None or law.is_instant())):
             continue
+        if graph.space.model.clocks[name].keeps_age:
+            continue
         runs, passable = _running(graph, clock), _unlikely_to_renew(chain, clock, at_once)
         silent = ~np.append(_known_to_renew(graph.space.model, name), False)[graph.event]
         onward = silent & passable[graph.source]
         ends = graph.target[onward], graph.source[onward]
         returns = passable & reachable(graph.size, *ends, np.flatnonzero(runs))
-        for arrow in np.flatnonzero(silent & runs[graph.source] & returns[graph.target])[:1]:
+        loses = silent & runs[graph.source] & returns[graph.target]
+        for arrow in np.flatnonzero(loses & ~graph.idle)[:1]:
             state = graph.state_name(graph.target[arrow])
             yield (
                 graph.arrow_path(arrow),
                 f"clock '{name}' loses its age on {graph.arrow_name(arrow)}, since it does not "
-                f"run in '{state}', and afterwards starts as new. If it should go on ageing, give "
-                f"'{state}' an arrow on it; if this is meant, add restart: [{name}] to the arrow",
+                f"run in '{state}', and afterwards starts as new. If it should keep its age, give "
+                f"the clock resume: true; if it should go on ageing, give '{state}' an arrow on "
+                f"it; if this is meant, add restart: [{name}] to the arrow",
             )
 
 
@@ -103,7 +110,7 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
     Work that is broken off may well begin again, but not for a state that takes no time.
     """
     graph, law = chain.graph, chain.laws[clock]
-    fires = graph.clock == clock
+    fires = (graph.clock == clock) & ~graph.idle
     before, after = graph.source[fires], graph.target[fires]
     is_fixed = isinstance(law, Deterministic)
     if (graph.status[before] == UP).all() and (is_fixed or (graph.status[after] == DOWN).all()):
@@ -114,7 +121,7 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
         states = at_once | (graph.status != DOWN)
     else:
         states = at_once.copy()
-    states[before] = states[after] = False
+    states[_running(graph, clock)] = states[after] = False
     return np.asarray(states)
 
 
@@ -122,7 +129,7 @@ def _known_to_renew(model: Model, name: str) -> list[bool]:
     """Which arrows fire this clock or restart it, or share a clock with one that does."""
     events = events_of(model)[1]
     causes = {name, *(e.clock for e in events if name in e.restart and e.clock in model.clocks)}
-    return [event.clock in causes or name in event.restart for event in events]
+    return [e.clock in causes or name in (*e.restart, *dict(e.ages)) for e in events]
 
 
 def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
@@ -139,6 +146,7 @@ def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
     others = (
         np.arange(len(own)) if model.variables else np.flatnonzero(graph.source == graph.target)
     )
+    others = others[~graph.idle[others]]
     for event in np.unique(graph.event[own & np.isin(graph.source, graph.source[others])]).tolist():
         enabled = np.zeros(graph.size, bool)
         enabled[graph.source[own & (graph.event == event)]] = True
@@ -151,3 +159,16 @@ def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
                 f"{graph.arrow_name(arrows[0])}. To keep its age, name it under 'clocks:'; if this "
                 "is meant, name it and list it under restart on that arrow",
             )
+
+
+def _ageless_reads(graph: Graph) -> Iterator[Slip]:
+    """An age is read in a state where its clock has none."""
+    space = graph.space
+    for clock, (name, own) in enumerate(space.model.clocks.items()):
+        if not own.keeps_age and (reads := reading(graph, name)).any():
+            for arrow in np.flatnonzero(reads & ~written_in(space, clock)[graph.source])[:1]:
+                yield (
+                    graph.arrow_path(arrow),
+                    f"age({name}) is 0 on {graph.arrow_name(arrow)}, since '{name}' does not run "
+                    "there; to keep its age, give the clock resume: true",
+                )

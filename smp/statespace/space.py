@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,10 @@ from smp.arrays import Floats, Indices, Mask, StateValues
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node
+from smp.expressions.syntax import Node, parse
 from smp.laws.text import clocks_read
 from smp.model.faults import describe
-from smp.model.model import Model, events_of, plain_value
+from smp.model.model import Model, ages_read, events_of, plain_value
 from smp.model.parts import STATUSES, Path
 from smp.rounding import ROUNDING, is_remainder
 
@@ -40,6 +40,15 @@ class Timer:
 
 
 @dataclass(frozen=True)
+class Formula:
+    """An expression on an arrow that is worked out as the process runs, since it may read ages."""
+
+    text: str
+    path: Path
+    bound: tuple[tuple[str, float], ...] = ()  # the variables that it reads
+
+
+@dataclass(frozen=True)
 class Kind:
     """What a group of arrows has in common."""
 
@@ -47,6 +56,35 @@ class Kind:
     clock: int = -1  # -1 for a rate
     restart: frozenset[int] = frozenset()
     is_stage: bool = False  # a step between stages of one clock, which disturbs no other
+    varies: tuple[Formula, ...] = ()  # the factors of its weight that depend on ages
+    ages: tuple[tuple[int, Formula], ...] = ()  # the clocks whose age it sets
+
+    @property
+    def is_idle(self) -> bool:
+        """A loop that does nothing, but stands for a clock that has an age and no open arrow."""
+        return self.is_stage and self.clock >= 0
+
+
+def kind_of(model: Model, index: int, clock: int, bound: Scope | None = None) -> Kind:
+    """That of a transition or rule; `bound` holds the variables that its formulas read."""
+    (section, events), names = events_of(model), list(model.clocks)
+    event, values = events[index], tuple((bound or {}).items())
+    zeroed = [name for name, age in event.ages if age == "0"]
+    return Kind(
+        index,
+        clock,
+        frozenset(map(names.index, (*event.restart, *zeroed))),
+        varies=tuple(
+            Formula(text, (section, index, key), values)
+            for key, text in (("rate", event.rate), ("probability", event.probability))
+            if text and ages_read(text)
+        ),
+        ages=tuple(
+            (names.index(name), Formula(age, (section, index, "age"), values))
+            for name, age in event.ages
+            if name not in zeroed
+        ),
+    )
 
 
 @dataclass(eq=False)
@@ -73,6 +111,11 @@ class Space:
 
     def name(self, state: int) -> str:
         return self.names[state]
+
+    @property
+    def clock(self) -> Indices:
+        """Each arrow's clock, or -1."""
+        return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]
 
     def over_arrows(self, weights: Floats) -> Floats:
         """The transitions' weights on the arrows: a destination's draw takes its share."""
@@ -107,7 +150,7 @@ class Space:
 
 def named_timers(model: Model) -> list[Timer]:
     return [
-        Timer(name, clock.law, ("clocks", name, "time"), clock.priority)
+        Timer(name, clock.law, ("clocks", name, "every" if clock.every else "time"), clock.priority)
         for name, clock in model.clocks.items()
     ]
 
@@ -126,6 +169,8 @@ def listed_space(model: Model) -> Space:
     holdings: dict[str, set[str]] = {}
     for transition in model.transitions:
         holdings.setdefault(transition.source, set()).add(transition.holding or AT_ONCE)
+    # A share that reads an age is read on entry, so its draw needs a step of its own.
+    drawn_by_age = {t.source for t in model.transitions if ages_read(t.probability)}
     arrows: list[tuple[int, int, Kind]] = []
     draws: list[tuple[int, int, Kind]] = []
     shared: dict[int, int] = {}
@@ -135,22 +180,23 @@ def listed_space(model: Model) -> Space:
         return len(timers) - 1
 
     for event, transition in enumerate(model.transitions):
-        source, clock = index[transition.source], -1
+        source, clock, kind = index[transition.source], -1, kind_of(model, event, -1)
         if transition.is_kernel:
             law, alike = transition.holding or AT_ONCE, len(holdings[transition.source]) == 1
+            alike = alike and transition.source not in drawn_by_age
             if source not in shared:
                 shared[source] = new_timer(event, law if alike else AT_ONCE)
             clock = shared[source]
             if not alike:
-                draws.append((source, len(owner), Kind(-1, clock)))
+                draws.append((source, len(owner), Kind(-1, clock, varies=kind.varies)))
+                kind = replace(kind, varies=())
                 owner.append(source)
                 source, clock = len(owner) - 1, new_timer(event, law)
         elif transition.clock in clock_index:
             clock = clock_index[transition.clock]
         elif transition.clock is not None:
             clock = new_timer(event, transition.clock)
-        restart = frozenset(clock_index[name] for name in transition.restart)
-        arrows.append((source, index[transition.target], Kind(event, clock, restart)))
+        arrows.append((source, index[transition.target], replace(kind, clock=clock)))
     arrows += draws
     status = np.array([STATUSES.index(state.status) for state in model.states.values()], np.int8)
     return Space(
@@ -167,6 +213,9 @@ def listed_space(model: Model) -> Space:
 
 
 def checked_rate(text: str, scope: Scope) -> float:
+    """A rate or share that reads an age counts as 1, unless it is 0 at every age."""
+    if ages_read(text):
+        return float(not evaluation.is_zero(parse(text), scope))
     rate = evaluation.number(text, scope)
     if not 0 <= rate < np.inf:
         remedy = "use deterministic(0) for 'at once'" if rate > 0 else "it must be 0 or more"
@@ -177,6 +226,8 @@ def checked_rate(text: str, scope: Scope) -> float:
 def checked_share(text: str | None, scope: Scope) -> float:
     if text is None or is_stray_share(text, scope):
         return float(text is None)
+    if ages_read(text):
+        return checked_rate(text, scope)
     share = evaluation.number(text, scope)
     if not 0 <= share <= 1 + ROUNDING:
         raise ModelError(f"its probability is {share:.16g}; it must be between 0 and 1")

@@ -17,7 +17,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.model.faults import Faults, fault, subject
-from smp.model.model import Model
+from smp.model.model import Model, ages_read
 from smp.model.parts import Path
 from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
 from smp.statespace.space import is_stray_share
@@ -136,6 +136,9 @@ class Stepper:
             mine, total = [step for step in steps if step.rule in rules], np.zeros(len(codes))
             for step in mine:
                 total[step.rows] += step.weights
+            for step in mine:  # such shares are checked as the process runs
+                if ages_read(model.rules[step.rule].probability):
+                    total[step.rows] = 1
             for index in rules:
                 runs = self.values(("rules", index), model.rules[index].when or "1", columns) != 0
                 wrong = runs & (np.abs(total - 1) > SHARE_ROUNDING)
@@ -161,7 +164,9 @@ class Stepper:
             ("rate", rule.rate, sys.float_info.max),
             ("probability", rule.probability, 1 + ROUNDING),
         ):
-            if text is not None:
+            if text and ages_read(text):
+                weights *= ~evaluation.is_zero(parse(text), columns)
+            elif text is not None:
                 path = ("rules", index, key)
                 values = self._read(path, text, columns, strict)
                 if key == "probability" and is_stray_share(text, self.scope):

@@ -106,7 +106,12 @@ class Nudge:
         """The numbers that the chain is made of."""
         found = set(map(parse, initial_shares(self.model).values()))
         for event in events_of(self.model)[1]:
-            found |= {_where_used(event, text) for text in (event.rate, event.probability) if text}
+            texts = (event.rate, event.probability, event.speed, *dict(event.ages).values())
+            found |= {
+                _where_used(event, n) for text in texts if text for n in _ageless(parse(text))
+            }
+        for clock in self.model.clocks.values():
+            found |= {parse(text) for text in (clock.age, clock.first) if text}
         for key, domain, node in self._law_arguments():
             numbers = [] if key in _POSITIONS else _leaves(node)
             found |= {*numbers, *(_less_one([number]) for number in numbers if domain.is_chance)}
@@ -118,20 +123,31 @@ class Nudge:
         for event in events_of(self.model)[1]:
             if event.is_kernel or event.clock in self.model.clocks:
                 key = (event.source if isinstance(event, Transition) else None, event.clock)
-                groups.setdefault(key, []).append(_where_used(event, event.probability or "1"))
+                groups.setdefault(key, []).append(
+                    _where_used(event, parse(event.probability or "1"))
+                )
+        # Shares that read an age are checked as the process runs.
+        steady = [group for group in groups.values() if not any(n.calls("age") for n in group)]
         lists = [
             _leaves(n)
             for key, domain, n in self._law_arguments()
             if domain is SHARES and key != "p"
         ]
         initial = [parse(share) for share in initial_shares(self.model).values()]
-        return [*groups.values(), *lists, initial]
+        return [*steady, *lists, initial]
 
 
-def _where_used(event: Event, text: str) -> Node:
+def _ageless(node: Node) -> list[Node]:
+    """The largest parts of an expression that read no age."""
+    if not node.calls("age"):
+        return [] if node.kind == "text" else [node]
+    return [found for part in node.parts for found in _ageless(part)]
+
+
+def _where_used(event: Event, node: Node) -> Node:
     if isinstance(event, Rule) and event.when:
-        return Node("if", parts=(parse(event.when), parse(text), _ZERO))
-    return parse(text)
+        return Node("if", parts=(parse(event.when), node, _ZERO))
+    return node
 
 
 def _leaves(node: Node) -> list[Node]:

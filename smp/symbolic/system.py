@@ -127,7 +127,9 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
         space, natures, np.array([weight != 0 for weight in weights], bool), np.array(list(shares))
     )
     initial = np.array(list(shares.values()), object)
-    return Chain(graph, weights[kept], chain.laws, initial, chain.scope)
+    return Chain(
+        graph, np.append(weights[kept], [ONE] * graph.idle.sum()), chain.laws, initial, chain.scope
+    )
 
 
 def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:

@@ -121,11 +121,11 @@ class LevelPass:
             atoms[:, :, place] = self._present(index, rank) * pulses[place]
             for other in level.clocks[place:]:
                 if other in self.mass and timers[other].priority == timers[clock].priority:
-                    tied = np.argwhere(atoms[:, :, place] * self.mass[other] > 0)
-                    if len(tied):
-                        _, state, row, panel = tied[0]
-                        when = f"at age {self.mesh.anchor[row, panel]:g}"
-                        raise graph.tie(level.states[state], clock, other, when)
+                    for _, at, row, panel in np.argwhere(atoms[:, :, place] * self.mass[other] > 0):
+                        state = level.states[at]
+                        if not (graph.is_quiet(state, clock) or graph.is_quiet(state, other)):
+                            when = f"at age {self.mesh.anchor[row, panel]:g}"
+                            raise graph.tie(state, clock, other, when)
 
 
 @dataclass

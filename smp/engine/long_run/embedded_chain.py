@@ -129,7 +129,7 @@ def mean_sojourns(chain: Chain, states: Indices) -> Floats:
     """From an entry at which every clock is new, the mean time until any arrow is taken."""
     graph = chain.graph
     wanted = np.isin(graph.owner, states)
-    arrows = np.flatnonzero(wanted[graph.source])
+    arrows = np.flatnonzero(wanted[graph.source] & ~graph.idle)
     # Every arrow of the user's leads out to one extra state; the draw of a destination stays.
     target = np.where(graph.event[arrows] < 0, graph.target[arrows], graph.size)
     alone = Graph(

@@ -46,7 +46,7 @@ class Structure:
         which, handovers = graph.handovers
         timers = graph.space.timers
         reads = [any(timers[clock].reads for clock in handover.started) for handover in handovers]
-        self.carries = np.array([bool(handover.kept) for handover in handovers])[which]
+        self.carries = np.array([bool(h.kept or h.aged) for h in handovers], bool)[which]
         self.starts_dependent = np.array(reads)[which]
         timed = np.flatnonzero(graph.clock >= 0)
         pairs = graph.source[timed].astype(np.int64) * len(timers) + graph.clock[timed]

@@ -12,8 +12,10 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, copies
 from smp.engine.regeneration.points import clock_names, refusal, structure_of
+from smp.errors import NotExactError
 from smp.laws.base import Phases
 from smp.linalg.connectivity import reachable
+from smp.statespace.ages import why_ages_matter
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.space import Kind
@@ -24,6 +26,8 @@ _MOST_STATES = MAX_STATES // 5
 def clocks_to_expand(chain: Chain) -> list[int]:
     """The clocks whose stages make the chain exact; refuses if there are none."""
     graph, structure = chain.graph, structure_of(chain.graph)
+    if obstacle := why_ages_matter(chain):
+        raise NotExactError(obstacle)
     late = graph.keep("mid-period starts", structure.mid_period_starts)
     chosen: list[int] = []
     if late:

@@ -1,0 +1,237 @@
+"""The numbers that say how clocks age: their speeds, their ages at time 0, and formulas in ages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from smp.arrays import Floats, Mask, Numbers
+from smp.errors import Fault, ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import excerpt, parse
+from smp.model.faults import Faults, describe, fault, subject
+from smp.model.model import Model, ages_read, events_of
+from smp.model.parts import Clock
+from smp.rounding import ROUNDING, SHARE_ROUNDING, difference
+from smp.statespace.graph import Chain
+from smp.statespace.space import Formula, Space
+
+# The most that each kind of formula may come to, and its bounds in words.
+_BOUNDS = {
+    "rate": (np.inf, "finite and 0 or more"),
+    "probability": (1 + SHARE_ROUNDING, "between 0 and 1"),
+    "age": (np.inf, "finite and 0 or more"),
+}
+
+
+def uses_ages(model: Model) -> bool:
+    """Whether a model says anything of ages beyond keeping them and starting anew."""
+    return any(clock.keeps_age or clock.age for clock in model.clocks.values()) or any(
+        e.speed or e.ages or ages_read(e.rate) or ages_read(e.probability)
+        for e in events_of(model)[1]
+    )
+
+
+def clocks_watched(model: Model) -> set[str]:
+    """Those that must stay clocks even if memoryless: their age is read, or their shares vary."""
+    found: set[str] = set()
+    for event in events_of(model)[1]:
+        for text in (event.rate, event.probability, *dict(event.ages).values()):
+            found.update(ages_read(text))
+        if event.clock in model.clocks and ages_read(event.probability):
+            found.add(event.clock)
+    return found
+
+
+def written_in(space: Space, clock: int) -> Mask:
+    """The states in which a clock is on some arrow, open or not."""
+    return np.bincount(space.source[space.clock == clock], minlength=len(space.status)) > 0
+
+
+def speeds_of(space: Space, scope: Scope) -> Floats | None:
+    """The speed of each arrow's clock, or None if the model gives none."""
+    model, faults = space.model, Faults(space.model)
+    section, events = events_of(model)
+    if not any(event.speed for event in events):
+        return None
+    speed, event_of = np.ones(len(space.source)), np.array([k.event for k in space.kinds], int)
+    for index, event in enumerate(events):
+        if event.speed and len(arrows := np.flatnonzero(event_of[space.kind] == index)):
+            with faults.at(section, index, "speed"):
+                if model.variables:
+                    values = space.average(parse(event.speed), scope)[space.source[arrows]] * 1.0
+                else:
+                    values = np.array([evaluation.number(event.speed, scope)])
+                for wrong in values[~((values >= 0) & (values < np.inf))]:
+                    raise ModelError(f"its speed is {wrong:g}; it must be finite and 0 or more")
+                speed[arrows] = values
+    pairs = space.source.astype(np.int64) * (len(space.timers) + 1) + space.clock + 1
+    _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
+    for arrow in np.flatnonzero(difference(speed, speed[first[which]]))[: not faults.found]:
+        other, name = first[which[arrow]], space.timers[space.clock[arrow]].name
+        faults.add(
+            (section, int(event_of[space.kind[arrow]]), "speed"),
+            f"clock '{name}' has two speeds in state '{space.name(space.source[arrow])}': "
+            f"{speed[arrow]:g} here, and {speed[other]:g} on "
+            f"{describe(model, event_of[space.kind[other]])}; give both the same",
+        )
+    faults.raise_any()
+    return speed
+
+
+def _first_age(clock: Clock, scope: Scope) -> float:
+    if clock.every is None:
+        age = evaluation.number(clock.age or "0", scope)
+        if not 0 <= age < np.inf:
+            raise ModelError(f"its age is {age:g}; it must be finite and 0 or more")
+        return age
+    period, first = (
+        evaluation.number(text, scope) for text in (clock.every, clock.first or clock.every)
+    )
+    if not period > 0:
+        raise ModelError(f"'every' is {period:g}; it must be above 0")
+    if first < 0 or (first == np.inf) != (period == np.inf):
+        raise ModelError(f"'first' is {first:g}; it must be 0 or more, and finite if 'every' is")
+    # Negative where the first wait is the longer one.
+    return 0.0 if first == period else float(difference(period, first))
+
+
+def first_ages_of(space: Space, scope: Scope, starts: Collection[int]) -> dict[int, float]:
+    """The ages at time 0 that are not 0."""
+    faults, ages = Faults(space.model), {}
+    for index, (name, clock) in enumerate(space.model.clocks.items()):
+        with faults.at("clocks", name, "age" if clock.age else "first"):
+            if age := _first_age(clock, scope):
+                ages[index] = age
+                if not (clock.keeps_age or written_in(space, index)[list(starts)].any()):
+                    raise ModelError(_would_lose(name, space.name(next(iter(starts)))))
+    faults.raise_any()
+    return ages
+
+
+def _would_lose(clock: str, state: str) -> str:
+    return (
+        f"'{clock}' does not run in state '{state}', so it would lose that age at once; give the "
+        "clock resume: true"
+    )
+
+
+def check_ages_last(space: Space) -> None:
+    """Refuse an age that is given to a clock which the next state would drop."""
+    faults, clocks = Faults(space.model), list(space.model.clocks.values())
+    for number, kind in enumerate(space.kinds):
+        for clock, formula in kind.ages:
+            if not clocks[clock].keeps_age:
+                targets = space.target[space.kind == number]
+                for state in targets[~written_in(space, clock)[targets]][:1]:
+                    with faults.at(*formula.path):
+                        raise ModelError(_would_lose(space.timers[clock].name, space.name(state)))
+    faults.raise_any()
+
+
+def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float]) -> Chain:
+    """Complete a chain whose graph may have idle loops; `speed` is over the space's arrows."""
+    graph, space = chain.graph, chain.graph.space
+    for formula in {formula for kind in graph.kinds for _, formula in kind.ages}:
+        if not ages_read(formula.text) and is_faulty(formula, value_of(chain, formula, float)):
+            raise formula_error(chain, formula, {})
+    speeds = np.ones(len(graph.source))
+    for clock in graph.clocks:
+        named = (
+            None if space.timers[clock].private else space.model.clocks[space.timers[clock].name]
+        )
+        by_state, own = (
+            np.full(graph.size, float(bool(named and named.runs_everywhere))),
+            space.clock == clock,
+        )
+        by_state[space.source[own]] = 1.0 if speed is None else speed[own]
+        speeds[graph.clock == clock] = by_state[graph.source[graph.clock == clock]]
+    running = {clock for state in graph.starts.tolist() for clock in graph.running(state)}
+    return replace(
+        chain,
+        weight=np.append(chain.weight, np.ones(graph.idle.sum())),
+        speed=None if (speeds == 1).all() else speeds,
+        first_ages={clock: age for clock, age in first_ages.items() if clock in running},
+    )
+
+
+def why_ages_matter(chain: Chain) -> Fault | None:
+    """The first thing that makes a clock's age more than the time since a regeneration."""
+    graph, space = chain.graph, chain.graph.space
+    found = [
+        (
+            ("clocks", space.timers[clock].name),
+            f"clock '{space.timers[clock].name}' is not new at time 0",
+        )
+        for clock in chain.first_ages
+    ]
+    arrows = [
+        (h.arrow, f"sets the age of '{space.timers[h.aged[0]].name}'")
+        for h in graph.handovers[1]
+        if h.aged
+    ]
+    arrows += [(int(arrow), "varies with an age") for arrow in np.flatnonzero(graph.varying)[:1]]
+    reasons = [(graph.arrow_path(a), f"{graph.arrow_name(a)} {words}") for a, words in arrows[:1]]
+    if chain.speed is not None:
+        arrow = int(np.argmax(chain.speed != 1))
+        name, state = space.timers[graph.clock[arrow]].name, graph.state_name(graph.source[arrow])
+        how = f"ages at speed {chain.speed[arrow]:g}" if chain.speed[arrow] else "is paused"
+        reasons.append((graph.arrow_path(arrow), f"clock '{name}' {how} in state '{state}'"))
+    return next((fault(space.model, *reason) for reason in (*reasons, *found)), None)
+
+
+def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -> Numbers:
+    """A formula's value, given each clock's age."""
+    names = list(chain.graph.space.model.clocks)
+    return 1.0 * evaluation.evaluate(
+        parse(formula.text),
+        {**chain.scope, **dict(formula.bound)},
+        lambda call: np.maximum(age_of(names.index(call.parts[0].text)), 0.0),
+    )
+
+
+def is_faulty(formula: Formula, value: Numbers) -> Numbers:
+    least = -ROUNDING if formula.path[-1] == "probability" else 0
+    return ~np.logical_and(value >= least, value < _BOUNDS[str(formula.path[-1])][0])
+
+
+def _at(chain: Chain, formulas: Collection[Formula], ages: Mapping[int, float]) -> str:
+    names = list(chain.graph.space.model.clocks)
+    read = dict.fromkeys(name for formula in formulas for name in ages_read(formula.text))
+    values = [f"age({name}) = {ages.get(names.index(name), 0.0):.6g}" for name in read]
+    return f" at {' and '.join(values)}" if values else ""
+
+
+def formula_error(chain: Chain, formula: Formula, ages: Mapping[int, float]) -> ModelError:
+    """For a formula that is out of bounds at these ages."""
+    model, key = chain.graph.space.model, str(formula.path[-1])
+    value = value_of(chain, formula, lambda clock: ages.get(clock, 0.0))
+    message = (
+        f"{subject(model, formula.path)}: its {key} {excerpt(formula.text)} is {value:g}"
+        f"{_at(chain, [formula], ages)}; it must be {_BOUNDS[key][1]}, which min and max can ensure"
+    )
+    return ModelError(fault(model, formula.path, message))
+
+
+def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]) -> ModelError:
+    """For the shares of a clock in a state, which are not a distribution at these ages."""
+    graph, total = chain.graph, 0.0
+    formulas: list[Formula] = []
+    for arrow in np.flatnonzero((graph.source == state) & (graph.clock == clock)).tolist():
+        share = chain.weight[arrow]
+        for formula in graph.kinds[graph.kind[arrow]].varies:
+            formulas.append(formula)
+            share *= (value := value_of(chain, formula, lambda clock: ages.get(clock, 0.0)))
+            if is_faulty(formula, value):
+                return formula_error(chain, formula, ages)
+        total += share
+    timer = graph.space.timers[clock]
+    on_clock = "" if timer.private else f" on clock '{timer.name}'"
+    message = (
+        f"the probabilities of the arrows from '{graph.state_name(state)}'{on_clock} sum to "
+        f"{total:.10g}{_at(chain, formulas, ages)}; make them sum to 1 at every age"
+    )
+    return ModelError(fault(graph.space.model, formulas[0].path, message))

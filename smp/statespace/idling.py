@@ -1,0 +1,68 @@
+"""Idle loops: one way to say that a clock has an age in a state where no open arrow is on it.
+
+A periodic clock ticks there, a stopwatch runs, and a paused or resumable clock waits at speed 0. A
+loop is added only where the age can still matter, so that no method tracks one in vain.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from smp.arrays import Indices, Mask
+from smp.linalg.connectivity import reachable
+from smp.model.model import ages_read
+from smp.statespace.ages import written_in
+from smp.statespace.graph import Graph
+from smp.statespace.space import Kind
+
+
+def reading(graph: Graph, name: str) -> Mask:
+    """The arrows that read a clock's age."""
+    formulas = ([*kind.varies, *(formula for _, formula in kind.ages)] for kind in graph.kinds)
+    reads = [any(name in ages_read(formula.text) for formula in own) for own in formulas]
+    return np.array(reads, bool)[graph.kind]
+
+
+def _idle_states(graph: Graph, clock: int, is_aged: bool) -> Indices:
+    space, name = graph.space, graph.space.timers[clock].name
+    own, written = space.model.clocks[name], written_in(space, clock)
+    sets = np.array([clock in dict(kind.ages) for kind in graph.kinds], bool)[graph.kind]
+    zeroes = np.array([clock in kind.restart for kind in graph.kinds], bool)[graph.kind]
+    fires, has_age = graph.clock == clock, written | own.keeps_age
+    keeps = ~(fires | sets | zeroes) & has_age[graph.source] & has_age[graph.target]
+    ends, uses = (graph.source[keeps], graph.target[keeps]), fires | reading(graph, name)
+    if any(name in timer.reads for timer in space.timers) and own.every:
+        uses[:] = True  # each tick gives last(...) its value
+    matters = has_age & reachable(graph.size, *ends[::-1], np.unique(graph.source[uses]))
+    if not own.runs_everywhere:
+        aged = [np.flatnonzero(written), graph.target[sets], graph.starts[: None if is_aged else 0]]
+        matters &= reachable(graph.size, *ends, np.unique(np.concatenate(aged)))
+    matters[graph.source[fires]] = False
+    return np.flatnonzero(matters)
+
+
+def with_idle_loops(graph: Graph, aged: Collection[int]) -> Graph:
+    """The graph with its idle loops after its arrows. The `aged` clocks have an age at time 0."""
+    space, loops, kinds = graph.space, [np.zeros(0, int)], list(graph.kinds)
+    numbers = [graph.kind]
+    # A memoryless clock has become a rate, and has no age to keep.
+    rates = {
+        before.clock
+        for number in np.unique(graph.kind).tolist()
+        if (before := space.kinds[number]).clock != graph.kinds[number].clock
+    }
+    for clock in set(range(len(space.model.clocks))) - rates:
+        loops.append(_idle_states(graph, clock, clock in aged))
+        numbers.append(np.full(len(loops[-1]), len(kinds)))
+        kinds.append(Kind(-1, clock, is_stage=True))
+    return replace(
+        graph,
+        source=np.concatenate([graph.source, *loops]),
+        target=np.concatenate([graph.target, *loops]),
+        kind=np.concatenate(numbers),
+        kinds=kinds,
+        _kept={},
+    )
