@@ -57,7 +57,7 @@ class Job(NamedTuple):
 class GroupRun(NamedTuple):
     tally: Tally
     registers: Indices
-    lengths: Floats  # each clock's last length
+    clocks: Floats
 
 
 def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generator[int, int, None]:
@@ -76,7 +76,7 @@ def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generat
             if clock not in generators:
                 generators[clock] = np.random.default_rng([*job.seed, clock + 1])
             if isinstance(law, Dependent):
-                law, size = law.given(machine.clocks[2]), 1
+                law, size = law.given(machine.clocks[codes.LAST]), 1
                 machine.registers[codes.EVENT_LIMIT] -= _CALLBACK_EVENTS
             machine.buffers[machine.buffer_of[clock], :size] = law.sample(generators[clock], size)
     except GeneratorExit:
@@ -94,14 +94,15 @@ def _machine_for(job: Job) -> Machine:
     buffer_of[list(job.buffered)] = np.arange(buffers)
     machine = Machine(
         registers=np.zeros(6, np.int64),
-        clocks=np.zeros((3, count)),
-        saved=np.zeros((3, count)),
+        clocks=np.zeros((codes.LATER_AGE + 1, count)),
+        saved=np.zeros((codes.AGE + 1, count)),
         arguments=job.arguments.copy(),
         streams=np.zeros(count + 2, np.uint64),
         buffers=np.empty((buffers, _BUFFER)),
         buffer_of=buffer_of,
         buffered=np.zeros(buffers, np.int64),
-        stack=np.zeros(len(job.tables.program) + 1),
+        scratch=np.zeros((3, max(len(job.tables.program), len(job.tables.formulas)) + 1)),
+        windows=np.ones(len(job.tables.arrow_span) * bool(len(job.tables.formulas))),
     )
     machine.registers[codes.EVENT_LIMIT] = job.event_limit
     return machine
@@ -129,4 +130,4 @@ def run_job(job: Job) -> GroupRun:
         raise raised[0]
     if job.mode != codes.PILOT:
         machine.registers[codes.EVENTS] += job.event_limit - machine.registers[codes.EVENT_LIMIT]
-    return GroupRun(tally, machine.registers, machine.clocks[2])
+    return GroupRun(tally, machine.registers, machine.clocks)

@@ -9,13 +9,37 @@ import numpy as np
 from numba import njit
 
 from smp.arrays import Floats, Indices
-from smp.rounding import SAME_SUM, TINY
+from smp.rounding import ROUNDING, SAME_SUM, SHARE_ROUNDING, TINY
 from smp.simulation import codes
-from smp.simulation.codes import CULPRIT, EVENT_LIMIT, EVENTS, STATE, STATUS, Machine, Tables, Tally
-from smp.simulation.sampling import bits, hot, in_domain, run_program, sample, uniform
+from smp.simulation.ageing import FAULTY, by_varying_rate, marked, weigh
+from smp.simulation.codes import (
+    AGE,
+    CULPRIT,
+    EVENT_LIMIT,
+    EVENTS,
+    LAST,
+    LEFT,
+    LENGTH,
+    STATE,
+    STATUS,
+    Machine,
+    Tables,
+    Tally,
+)
+from smp.simulation.sampling import (
+    bits,
+    hot,
+    in_domain,
+    remaining,
+    remaining_by_table,
+    sample,
+    uniform,
+)
+from smp.simulation.stack_machine import run_program
 
 Refill = Callable[[int], int]
 
+_MOST_TRIES = 100_000
 _MOST_WITHOUT_TIME = 10_000_000
 BINS_PER_OCTAVE, OCTAVES = 512, 64
 _FEW_EVENTS = 1000  # with no time going by, which a short run may end on by chance
@@ -23,24 +47,39 @@ _FEW_EVENTS = 1000  # with no time going by, which a short run may end on by cha
 
 @njit(inline="always", error_model="numpy")
 def _start(tables: Tables, machine: Machine, clock: int, refill: Refill) -> None:
-    code, given = tables.laws[clock, 0], machine.arguments
-    if code == codes.BUFFERED:
-        place = machine.buffer_of[clock]
-        if machine.buffered[place] == 0:
-            machine.buffered[place] = refill(clock)
-        machine.buffered[place] -= 1
-        length = machine.buffers[place, machine.buffered[place]]
-    else:
-        first, last = tables.laws[clock, 2], tables.laws[clock, 3]
-        if first < last:
-            run_program(tables.program, first, last, machine.clocks[2], machine.stack, given[clock])
-        a, b, c, d = given[clock, 0], given[clock, 1], given[clock, 2], given[clock, 3]
-        length = math.nan
-        if first == last or in_domain(code, a, b, c, d, given[clock, 4]):
-            length = sample(machine.streams, clock, code, a, b, c, d) + given[clock, 4]
-    if not length >= 0 and machine.registers[STATUS] != codes.BAD_LAW:
-        machine.registers[STATUS], machine.registers[CULPRIT] = codes.BAD_LAW, clock
-    machine.clocks[0, clock] = machine.clocks[1, clock] = length
+    """Draw how much longer a clock of its present age will run."""
+    code, given, clocks = tables.laws[clock, 0], machine.arguments, machine.clocks
+    first, last, age = tables.laws[clock, 2], tables.laws[clock, 3], clocks[AGE, clock]
+    if first < last:
+        run_program(
+            tables.program, first, last, clocks[LAST], machine.scratch[0], given[clock], ROUNDING
+        )
+    a, b, c, d = given[clock, 0], given[clock, 1], given[clock, 2], given[clock, 3]
+    left, shift, failure = math.nan, given[clock, 4], codes.BAD_LAW
+    if first == last or in_domain(code, a, b, c, d, shift):
+        if age > shift:
+            unit = -math.log(uniform(machine.streams, clock))
+            low, high = tables.laws[clock, 4], tables.laws[clock, 5]
+            if low < high:
+                left = remaining_by_table(tables.hazards, low, high, age, unit)
+            else:
+                left = remaining(code, a, b, age - shift, unit)
+        # A law with neither a formula nor a table for that is drawn until it is long enough.
+        for _ in range(_MOST_TRIES if left != left else 0):
+            if code == codes.BUFFERED:
+                place = machine.buffer_of[clock]
+                if machine.buffered[place] == 0:
+                    machine.buffered[place] = refill(clock)
+                machine.buffered[place] -= 1
+                left = machine.buffers[place, machine.buffered[place]] - age
+            else:
+                left = sample(machine.streams, clock, code, a, b, c, d) + shift - age
+            failure = codes.TOO_OLD if left < 0 < age else codes.BAD_LAW
+            if not (left <= 0 < age) or code == codes.FIXED:
+                break
+    if not left >= 0 and machine.registers[STATUS] == codes.RUNNING:
+        machine.registers[STATUS], machine.registers[CULPRIT] = failure, clock
+    clocks[LEFT, clock], clocks[LENGTH, clock] = left, age + left
 
 
 @njit(inline="always", error_model="numpy")
@@ -56,6 +95,58 @@ def _choose(cumulative: Floats, variant: int, low: int, high: int, streams: Indi
             else:
                 high = middle
     return low
+
+
+@njit(inline="always", error_model="numpy")
+def _by_rate(tables: Tables, machine: Machine, state: int, limit: float) -> tuple[float, int]:
+    """The wait for an arrow whose rate varies, and that arrow or -1."""
+    clocks, span = machine.clocks, tables.arrow_span
+    for clock in range(clocks.shape[1]):
+        clocks[codes.SPEED, clock] = 0
+    for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
+        clocks[codes.SPEED, tables.slots[slot, 0]] = tables.speeds[slot]
+    wait, arrow = by_varying_rate(
+        tables.program,
+        tables.formulas,
+        span[state, 1],
+        span[state, 2],
+        clocks,
+        machine.scratch,
+        machine.streams,
+        machine.windows[state],
+        limit,
+    )
+    if wait == FAULTY:
+        machine.registers[STATUS], machine.registers[CULPRIT] = codes.BAD_RATE, arrow
+    elif arrow >= 0:
+        machine.windows[state] += (wait - machine.windows[state]) / 8
+    return wait, arrow
+
+
+@njit(inline="always", error_model="numpy")
+def _by_shares(tables: Tables, machine: Machine, slot: int) -> int:
+    """The arrow that a clock takes as it fires, where its shares vary."""
+    low, high, streams = tables.slots[slot, 1], tables.slots[slot, 2], machine.streams
+    total = weigh(tables.program, tables.formulas, low, high, machine.clocks[AGE], machine.scratch)[
+        0
+    ]
+    if abs(total - 1) > SHARE_ROUNDING:
+        machine.registers[STATUS] = codes.BAD_SHARES
+        machine.registers[CULPRIT] = tables.slots[slot, 0]
+    return marked(machine.scratch, low, high, total * uniform(streams, len(streams) - 2))
+
+
+@njit(inline="always", error_model="numpy")
+def _work_out_ages(tables: Tables, machine: Machine, arrow: int) -> None:
+    """Put the ages that an arrow gives into the row NEXT_AGE."""
+    clocks, stack = machine.clocks, machine.scratch[0]
+    for entry in range(tables.arrows[arrow, 2], tables.arrows[arrow, 3]):
+        first, last = tables.renewed[entry, 1], tables.renewed[entry, 2]
+        if first < last:
+            age = run_program(tables.program, first, last, clocks[AGE], stack, stack, SAME_SUM)
+            clocks[codes.NEXT_AGE, tables.renewed[entry, 0]] = age
+            if not 0 <= age < math.inf and machine.registers[STATUS] == codes.RUNNING:
+                machine.registers[STATUS], machine.registers[CULPRIT] = codes.BAD_AGE, arrow
 
 
 @hot
@@ -77,32 +168,38 @@ def advance(
         first, last = tables.slot_first[state], tables.slot_first[state + 1]
         wait, winner, rival = math.inf, -1, -1
         for slot in range(first, last):
-            clock = tables.slots[slot, 0]
-            left = clocks[0, clock]
+            clock, speed = tables.slots[slot, 0], tables.speeds[slot]
+            if speed == 0:
+                continue
+            if clocks[LEFT, clock] != clocks[LEFT, clock]:
+                _start(tables, machine, clock, refill)
+            left = clocks[LEFT, clock] if speed == 1 else clocks[LEFT, clock] / speed
             if tables.silent[variant, clock] or left == math.inf:
                 continue
             leader = tables.slots[max(winner, first), 0]
             if winner >= 0 and abs(left - wait) <= SAME_SUM * min(
-                clocks[1, clock], clocks[1, leader]
+                clocks[LENGTH, clock], clocks[LENGTH, leader]
             ):
                 if tables.priority[clock] > tables.priority[leader]:
                     winner, rival = slot, -1
-                elif (
-                    tables.priority[clock] == tables.priority[leader]
-                    and tables.laws[clock, 1]
-                    and tables.laws[leader, 1]
-                ):
-                    rival = clock
+                elif tables.priority[clock] == tables.priority[leader] and tables.slots[slot, 3]:
+                    winner, rival = (winner, clock) if tables.slots[winner, 3] else (slot, rival)
                 wait = min(wait, left)
             elif left < wait:
                 wait, winner, rival = left, slot, -1
-        low, high = tables.arrow_span[state, 0], tables.arrow_span[state, 1]
+        low, high, arrow = tables.arrow_span[state, 0], tables.arrow_span[state, 1], -1
         if low < high:
             sudden = (
                 -math.log(uniform(streams, len(streams) - 1)) / tables.cumulative[variant, high - 1]
             )
             if sudden < wait:
                 wait, winner, rival = sudden, -1, -1
+        if high < tables.arrow_span[state, 2]:
+            sudden, arrow = _by_rate(tables, machine, state, min(wait, end - elapsed))
+            if arrow >= 0:
+                wait, winner, rival = sudden, -1, -1
+        if registers[STATUS] != codes.RUNNING:
+            break
         over = elapsed + wait > end or wait == math.inf
         if over:
             wait = max(span - elapsed, 0.0)
@@ -111,29 +208,40 @@ def advance(
         if wait < math.inf:
             tally.time[place, group] += wait
             for slot in range(first, last):
-                clock = tables.slots[slot, 0]
-                left = clocks[0, clock] - wait
-                clocks[0, clock] = (
-                    left if left > SAME_SUM * clocks[1, clock] or left == math.inf else 0.0
-                )
+                clock, older = tables.slots[slot, 0], wait * tables.speeds[slot]
+                left = clocks[LEFT, clock] - older
+                is_due = left <= SAME_SUM * clocks[LENGTH, clock] and left < math.inf
+                clocks[LEFT, clock] = 0.0 if is_due else left
+                clocks[AGE, clock] += older
         if over:
             break
         if winner >= 0:
             clock = tables.slots[winner, 0]
             low = tables.slots[winner, 1]
             high = tables.slots[winner, 2]
-            clocks[2, clock] = clocks[1, clock]
+            clocks[LAST, clock] = clocks[AGE, clock] = clocks[LENGTH, clock]
             if rival >= 0:
                 registers[STATUS] = codes.TIE
                 registers[CULPRIT] = clock
                 registers[codes.OTHER] = rival
                 break
-        arrow = _choose(tables.cumulative, variant, low, high, streams)
+            if tables.slots[winner, 4]:
+                arrow = _by_shares(tables, machine, winner)
+        if arrow < 0:
+            arrow = _choose(tables.cumulative, variant, low, high, streams)
         tally.visits[place, group] += 1
         tally.counts[place, tables.arrows[arrow, 1]] += 1
+        first, last = tables.arrows[arrow, 2], tables.arrows[arrow, 3]
+        # Those that are given an age come first, and all are worked out from the ages before.
+        if first < last and tables.renewed[first, 2]:
+            _work_out_ages(tables, machine, arrow)
+        if registers[STATUS] != codes.RUNNING:
+            break
         state = tables.arrows[arrow, 0]
-        for entry in range(tables.arrows[arrow, 2], tables.arrows[arrow, 3]):
-            _start(tables, machine, tables.started[entry], refill)
+        for entry in range(first, last):
+            clock = tables.renewed[entry, 0]
+            clocks[LEFT, clock] = math.nan
+            clocks[AGE, clock] = clocks[codes.NEXT_AGE, clock] if tables.renewed[entry, 2] else 0.0
         events, still = events + 1, still + 1 if wait == 0 else 0
         if events >= registers[EVENT_LIMIT] or still > _MOST_WITHOUT_TIME:
             if registers[STATUS] == codes.RUNNING:
@@ -154,7 +262,7 @@ def _zero() -> int:
 
 
 @hot
-def _begin(tables: Tables, machine: Machine, refill: Refill, seeds: Indices) -> None:
+def _begin(tables: Tables, machine: Machine, seeds: Indices) -> None:
     """Start a replication, with streams that do not depend on how earlier ones went."""
     streams = machine.streams
     for stream in range(len(streams)):
@@ -162,8 +270,10 @@ def _begin(tables: Tables, machine: Machine, refill: Refill, seeds: Indices) -> 
     state = tables.starts[_choose(tables.start_cumulative, 0, 0, len(tables.starts), streams)]
     machine.registers[STATE] = state
     machine.registers[EVENTS] += 1 + len(streams) // 16
+    for clock in range(len(tables.first_ages)):
+        machine.clocks[LEFT, clock], machine.clocks[AGE, clock] = math.nan, 0.0
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        _start(tables, machine, tables.slots[slot, 0], refill)
+        machine.clocks[AGE, tables.slots[slot, 0]] = tables.first_ages[tables.slots[slot, 0]]
 
 
 @hot
@@ -172,13 +282,13 @@ def _interval(
 ) -> bool:
     """Whether the system would stay up for `length` from now. The run itself is left as it was."""
     state, clocks, saved = machine.registers[STATE], machine.clocks, machine.saved
-    for row in range(3):
+    for row in range(len(saved)):
         for clock in range(clocks.shape[1]):
             saved[row, clock] = clocks[row, clock]
     advance(tables, machine, tally, refill, length, _zero() + codes.NOT_UP, _zero(), variant)
     stayed = not tables.stops[codes.NOT_UP, machine.registers[STATE]]
     machine.registers[STATE] = state
-    for row in range(3):
+    for row in range(len(saved)):
         for clock in range(clocks.shape[1]):
             clocks[row, clock] = saved[row, clock]
     return stayed
@@ -201,7 +311,7 @@ def run(
     registers, sums, zero = machine.registers, tally.sums, _zero()
     nowhere = zero + codes.NOWHERE
     for replication in range(replications):
-        _begin(tables, machine, refill, seeds)
+        _begin(tables, machine, seeds)
         if mode == codes.FAILURES:
             life = advance(
                 tables, machine, tally, refill, math.inf, zero + codes.DECIDED, zero, zero

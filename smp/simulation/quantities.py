@@ -18,13 +18,13 @@ from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import reachable
 from smp.model.faults import describe
 from smp.model.parts import FAILED, UP
-from smp.rounding import MARGIN, TINY
+from smp.rounding import EPSILON, MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, LongExperiment, Session
 from smp.simulation.jackknife import GROUPS, STUDENT, UNSEEN, half_width, leave_one_out
 from smp.simulation.simulator import firings_by_event
-from smp.simulation.unseen import Unseen
+from smp.simulation.unseen import Unseen, typical_weights
 from smp.statespace.measures import Interval, Quantity
 from smp.statespace.questions import outputs_of
 
@@ -107,9 +107,13 @@ class Averages(Source):
         means = np.array(
             [law.mean() if law else self.session.time_per_event() for law in chain.laws] + [np.inf]
         )
-        rates = sums_by(graph.source, chain.weight * (graph.clock < 0), graph.size)
+        weights = typical_weights(chain, self.session.time_per_event())
+        rates = sums_by(graph.source, weights * (graph.clock < 0), graph.size)
         stays = 1 / np.maximum(rates, TINY)
-        np.minimum.at(stays, graph.source, means[graph.clock])
+        speeds = 1.0 if chain.speed is None else np.maximum(chain.speed, EPSILON)
+        np.minimum.at(
+            stays, graph.source, np.where(graph.idle, np.inf, means[graph.clock] / speeds)
+        )
         return float(stays[states].max(initial=0))
 
     def _share_allowance(self, chosen: Mask) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices
 from smp.compiling import jit
-from smp.rounding import ROUNDING
+from smp.rounding import SAME_SUM
 from smp.simulation import codes
 
 # Nothing here allocates, so reference counting (_nrt) can be left out of the hot loop.
@@ -127,77 +127,52 @@ def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -
 
 
 @hot
-def _level(x: float, y: float) -> bool:
-    """Whether two numbers differ only by rounding, as `smp.rounding.difference` judges it."""
-    return abs(x - y) < ROUNDING * max(abs(x), abs(y))
+def remaining(code: int, a: float, b: float, age: float, unit: float) -> float:
+    """How much longer a law lasts from an age past its shift, if its hazard may add up to `unit`.
 
-
-@hot
-def _unary(operation: int, x: float) -> float:
-    if operation < 2:
-        return -x if operation == 0 else (x == 0) + 0 * (x if x != x else 0.0)
-    if operation < 5:
-        return math.exp(x) if operation == 2 else math.log(x) if operation == 3 else math.sqrt(x)
-    if operation > 5 and _level(x, np.rint(x)):
-        return float(np.rint(x))
-    return abs(x) if operation == 5 else float(np.floor(x) if operation == 6 else np.ceil(x))
-
-
-@hot
-def _binary(operation: int, x: float, y: float) -> float:
-    if operation < 2 and _level(x, y if operation else -y):
-        return 0.0
-    if 7 <= operation < 13 and _level(x, y):
-        x = y
-    if operation < 4:
-        return (
-            x + y
-            if operation == 0
-            else x - y
-            if operation == 1
-            else x * y
-            if operation == 2
-            else x / (y + 0.0)
-        )
-    if (operation == 13 and x == 0) or (operation == 14 and x != 0 and x == x):
-        return 1.0 * (x != 0)
-    if x != x or y != y:
+    NaN if that has no formula. Nothing here cancels, however far in the tail the age is.
+    """
+    if code == codes.FIXED:
+        return max(a - age, 0.0)
+    if code == codes.UNIFORM:
+        return max(a - age, 0.0) - max(b - max(a, age), 0.0) * math.expm1(-unit)
+    if code in (codes.EXP_RATE, codes.EXP_MEAN):
+        return unit / a if code == codes.EXP_RATE else unit * a
+    if code == codes.LOMAX:
+        return (b + age) * math.expm1(unit / a)
+    if code == codes.GOMPERTZ:
+        return math.log1p(a * unit / b * math.exp(-a * age)) / a if a > 0 else unit / b
+    if code == codes.WEIBULL:
+        so_far, more = math.exp(a * math.log(age / b)), unit
+    elif code == codes.LOGLOGISTIC:
+        so_far = math.exp(a * math.log(age / b))
+        more = (1 + so_far) * math.expm1(unit)
+    else:
         return math.nan
-    if operation < 7:
-        return float(x**y) if operation == 4 else min(x, y) if operation == 5 else max(x, y)
-    if operation < 11:
-        return 1.0 * (
-            x < y
-            if operation == 7
-            else x <= y
-            if operation == 8
-            else x > y
-            if operation == 9
-            else x >= y
-        )
-    return 1.0 * (x == y if operation == 11 else x != y if operation == 12 else y != 0)
+    if so_far < more:
+        return b * math.exp(math.log(so_far + more) / a) - age
+    return age * math.expm1(math.log1p(more / so_far) / a)
 
 
 @hot
-def run_program(
-    program: Floats, first: int, last: int, lengths: Floats, stack: Floats, arguments: Floats
-) -> None:
-    """Work out a dependent law's arguments; operations are numbered as in `codes.OPERATIONS`."""
-    top = -1
-    for step in range(first, last):
-        operation, operand = int(program[step, 0]), program[step, 1]
-        if operation <= codes.LAST:
-            top += 1
-            stack[top] = operand if operation == codes.NUMBER else lengths[int(operand)]
-        elif operation == codes.STORE:
-            arguments[int(operand)] = stack[top]
-            top -= 1
-        elif operation == codes.SELECT:
-            top -= 2
-            if stack[top] == stack[top]:
-                stack[top] = stack[top + 1] if stack[top] != 0 else stack[top + 2]
-        elif operation < codes.FIRST_BINARY:
-            stack[top] = _unary(operation - codes.FIRST_UNARY, stack[top])
+def _across(table: Floats, side: int, first: int, last: int, value: float) -> float:
+    """Linear interpolation from one row of a rising table to the other; the last line goes on."""
+    low, high = first, last - 2
+    while low < high:
+        middle = (low + high + 1) // 2
+        if table[side, middle] <= value:
+            low = middle
         else:
-            top -= 1
-            stack[top] = _binary(operation - codes.FIRST_BINARY, stack[top], stack[top + 1])
+            high = middle - 1
+    rise = table[1 - side, low + 1] - table[1 - side, low]
+    share = (value - table[side, low]) / (table[side, low + 1] - table[side, low])
+    return float(table[1 - side, low] + (share * rise if rise > 0 and share > 0 else 0.0))
+
+
+@hot
+def remaining_by_table(table: Floats, first: int, last: int, age: float, unit: float) -> float:
+    """As `remaining`, from a span of a table of ages and cumulative hazards."""
+    so_far = _across(table, 0, first, last, age * (1 + SAME_SUM))
+    if not so_far < math.inf:
+        return 0.0
+    return max(_across(table, 1, first, last, so_far + unit) - age, 0.0)

@@ -18,11 +18,30 @@ from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
 from smp.simulation.jackknife import UNSEEN
 from smp.simulation.simulator import Simulator, firings_by_event
+from smp.statespace.ages import value_of
+from smp.statespace.graph import Chain
 
 _ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing
 _MOST_STATES = 300  # seldom visited ones that are followed, the nearest first
 _AGES = 2000  # the points at which a law's tail is summed
+_SHARES_OF_A_MEAN = np.array([0.25, 1, 4])  # ages at which a varying weight is sized
 _NEVER = 1e140  # a time that stands for "for ever", and can still be squared
+
+
+def typical_weights(chain: Chain, pace: float) -> Floats:
+    """The arrows' weights times their speeds, with ages taken at their clocks' means, or `pace`."""
+    graph = chain.graph
+    weights = chain.weight * (1.0 if chain.speed is None else chain.speed)
+
+    def age(clock: int) -> Floats:
+        mean = float(law.mean()) if (law := chain.laws[clock]) else np.inf
+        return np.asarray((mean if mean < np.inf else pace) * _SHARES_OF_A_MEAN)
+
+    for kind in np.unique(graph.kind[graph.varying]).tolist():
+        for formula in graph.kinds[kind].varies:
+            values = np.nan_to_num(value_of(chain, formula, age), posinf=0)
+            weights[graph.kind == kind] *= max(np.mean(values), 0) or 1 / pace
+    return np.asarray(weights)
 
 
 class Unseen:
@@ -34,7 +53,7 @@ class Unseen:
         means = [float(law.mean()) if law else pace for law in chain.laws]
         lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)
         # Every clock is taken as exponential, which is near enough to size an allowance.
-        self.rates = chain.weight / lengths[graph.clock]
+        self.rates = typical_weights(chain, pace) / lengths[graph.clock] * ~graph.idle
         self.stays: list[tuple[Indices, Floats]] = []  # states, and (case, state) times in them
         self.tails: list[tuple[Indices, float]] = []  # states, and a time in any of them
         self.squares = 0.0
@@ -46,7 +65,7 @@ class Unseen:
         visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_arrow, graph.size))
         self.stays, self.tails, self.squares = self._excursions(visits), [], 0.0
         for clock, (states, ages, survival) in self._tables.items():
-            own = np.flatnonzero(graph.clock == clock)
+            own = np.flatnonzero((graph.clock == clock) & ~graph.idle)
             fired = by_arrow[own[np.unique(graph.event[own], return_index=True)[1]]].sum()
             expected = min(fired, visits[states].sum()) * survival[:-1]
             missed = np.where(expected < _ENOUGH, np.minimum(expected, UNSEEN), 0)
@@ -110,7 +129,9 @@ class Unseen:
     def _holding(self, clock: int) -> tuple[Indices, float]:
         """The states in which a clock may run on and on, and roughly how long others let it."""
         graph = self.graph
-        runs = np.unique(graph.source[(graph.clock == clock) & self.within[graph.source]])
+        runs = np.unique(
+            graph.source[(graph.clock == clock) & ~graph.idle & self.within[graph.source]]
+        )
         which, handovers = graph.handovers
         others = np.isin(graph.source, runs) & (graph.clock != clock)
         kept = np.array([clock in handover.kept for handover in handovers])[which]

@@ -1,0 +1,111 @@
+"""What the event loop does with ages: rates and shares that read them.
+
+These take single arrays, since a whole tuple of tables is dear to pass and to compile.
+"""
+
+from __future__ import annotations
+
+import math
+
+from smp.arrays import Floats, Indices
+from smp.rounding import LONGEST, SAME_SUM, SHORTEST
+from smp.simulation.codes import AGE, LATER_AGE, NEXT_AGE, SPEED
+from smp.simulation.sampling import hot, uniform
+from smp.simulation.stack_machine import bound_program, run_program
+
+_MOST_CANDIDATES = 3.0  # expected in one window, above which it is narrowed
+_NEGLIGIBLE = 1e-14  # the chance of an event in a window that has no bound, and is passed over
+_BESIDE_A_POLE = 1e-20  # the widest such window
+_LEAP = 1e6  # the most by which one window differs from the last
+FAULTY = -1.0  # in place of a wait or a total, where a weight is out of bounds
+
+
+@hot
+def weigh(
+    program: Floats, formulas: Indices, low: int, high: int, ages: Floats, scratch: Floats
+) -> tuple[float, int]:
+    """Sum some arrows' weights along `scratch[2]`. Gives the total, or FAULTY and the culprit."""
+    total = 0.0
+    for arrow in range(low, high):
+        # Ages are long sums, so they meet a threshold only to within SAME_SUM.
+        first, last = formulas[arrow, 0], formulas[arrow, 1]
+        weight = run_program(program, first, last, ages, scratch[0], scratch[1], SAME_SUM)
+        if not 0 <= weight < math.inf:
+            return FAULTY, arrow
+        total += weight
+        scratch[2, arrow - low] = total
+    return total, -1
+
+
+@hot
+def marked(scratch: Floats, low: int, high: int, mark: float) -> int:
+    """The arrow that holds this part of the total that was last weighed."""
+    arrow = low
+    while arrow < high - 1 and scratch[2, arrow - low] < mark:
+        arrow += 1
+    return arrow
+
+
+@hot
+def _look_ahead(clocks: Floats, early: float, late: float) -> None:
+    for clock in range(clocks.shape[1]):
+        clocks[NEXT_AGE, clock] = clocks[AGE, clock] + early * clocks[SPEED, clock]
+        clocks[LATER_AGE, clock] = clocks[AGE, clock] + late * clocks[SPEED, clock]
+
+
+@hot
+def by_varying_rate(
+    program: Floats,
+    formulas: Indices,
+    low: int,
+    high: int,
+    clocks: Floats,
+    scratch: Floats,
+    streams: Indices,
+    width: float,
+    limit: float,
+) -> tuple[float, int]:
+    """The wait for an arrow whose rate varies, and that arrow; -1 if none comes within `limit`.
+
+    By thinning (Lewis and Shedler, Naval Research Logistics Quarterly 26, 1979), under bounds that
+    are proved window by window, the first being `width`. So it is exact, however a rate leaps.
+    A FAULTY wait leaves the ages at fault in the row NEXT_AGE.
+    """
+    wait, early, late = 0.0, clocks[NEXT_AGE], clocks[LATER_AGE]
+    while wait < min(limit, LONGEST):
+        width, least, most = min(width, limit - wait, LONGEST), 0.0, 0.0
+        _look_ahead(clocks, wait + SHORTEST, wait + width)
+        for arrow in range(low, high):
+            first, last = formulas[arrow, 0], formulas[arrow, 1]
+            lower, upper = bound_program(program, first, last, early, late, scratch)
+            least, most = (
+                min(least, lower),
+                most + (max(upper, 0.0) if upper == upper else math.inf),
+            )
+        if not most * width <= _MOST_CANDIDATES and width > SAME_SUM * wait + SHORTEST:
+            if width < _BESIDE_A_POLE and not wait:
+                at_end = weigh(program, formulas, low, high, late, scratch)[0]
+                wait = width if 0 <= width * at_end < _NEGLIGIBLE else wait
+            width = max(
+                width / (16 if wait or most < 1 / SAME_SUM / width else _LEAP),
+                min(width / 2, 1 / most),
+            )
+            continue
+        if least < 0 or most == math.inf:
+            total, arrow = weigh(program, formulas, low, high, early, scratch)
+            if arrow >= 0:
+                return FAULTY, arrow
+            most = most if most < math.inf else total
+        gap = -math.log(uniform(streams, len(streams) - 1)) / most
+        wait += min(gap, width)
+        if gap < width:
+            _look_ahead(clocks, wait, wait)
+            total, arrow = weigh(program, formulas, low, high, early, scratch)
+            if arrow >= 0:
+                return FAULTY, arrow
+            mark = most * uniform(streams, len(streams) - 2)
+            if mark < total:
+                return wait, marked(scratch, low, high, mark)
+        else:
+            width = max(2 * width, min(1 / most, (_LEAP if most else 8) * width))
+    return math.inf, -1
