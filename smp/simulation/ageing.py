@@ -71,7 +71,7 @@ def by_varying_rate(
     are proved window by window, the first being `width`. So it is exact, however a rate leaps.
     A FAULTY wait leaves the ages at fault in the row NEXT_AGE.
     """
-    wait, early, late = 0.0, clocks[NEXT_AGE], clocks[LATER_AGE]
+    wait, growth, early, late = 0.0, 2.0, clocks[NEXT_AGE], clocks[LATER_AGE]
     while wait < min(limit, LONGEST):
         width, least, most = min(width, limit - wait, LONGEST), 0.0, 0.0
         _look_ahead(clocks, wait + SHORTEST, wait + width)
@@ -87,18 +87,21 @@ def by_varying_rate(
                 at_end = weigh(program, formulas, low, high, late, scratch)[0]
                 wait = width if 0 <= width * at_end < _NEGLIGIBLE else wait
             width = max(
-                width / (16 if wait or most < 1 / SAME_SUM / width else _LEAP),
+                width / (4 if wait or most < 1 / SAME_SUM / width else _LEAP),
                 min(width / 2, 1 / most),
             )
+            growth = 1.5
             continue
         if least < 0 or most == math.inf:
             total, arrow = weigh(program, formulas, low, high, early, scratch)
             if arrow >= 0:
                 return FAULTY, arrow
             most = most if most < math.inf else total
-        gap = -math.log(uniform(streams, len(streams) - 1)) / most
-        wait += min(gap, width)
-        if gap < width:
+        end = wait + width
+        while True:
+            wait -= math.log(uniform(streams, len(streams) - 1)) / most
+            if not wait < end:
+                break
             _look_ahead(clocks, wait, wait)
             total, arrow = weigh(program, formulas, low, high, early, scratch)
             if arrow >= 0:
@@ -106,6 +109,6 @@ def by_varying_rate(
             mark = most * uniform(streams, len(streams) - 2)
             if mark < total:
                 return wait, marked(scratch, low, high, mark)
-        else:
-            width = max(2 * width, min(1 / most, (_LEAP if most else 8) * width))
+        wait, width = end, max(width, min(_MOST_CANDIDATES / 2 / most, growth * width))
+        growth = min(growth * growth, _LEAP)
     return math.inf, -1

@@ -45,7 +45,9 @@ class PhaseType(Family):
     batches = False
 
     def _in_stage(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Floats:
-        return propagate(initial, moves, exits, np.maximum(x, 0).ravel())[0].reshape(*x.shape, -1)
+        return propagate(initial, moves, exits, np.maximum(x, 0).ravel())[0].reshape(
+            *x.shape, len(exits)
+        )
 
     def _survival(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
         return self._in_stage(x, initial, moves, exits).sum(axis=-1)
