@@ -1,0 +1,167 @@
+"""What the method needs to know of a chain's clocks: speeds, atoms, corners and time scales."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Mask
+from smp.engine.regeneration.points import clock_names, refusal
+from smp.errors import ModelError, NotExactError
+from smp.laws.base import Law
+from smp.linalg.connectivity import reachable
+from smp.model.model import ages_read
+from smp.statespace.graph import Chain
+from smp.statespace.space import Formula
+from smp.statespace.thresholds import copied_clock, thresholds_of, time_scale
+
+_MOST_BREAKS = 40  # atoms and corners of one law
+
+
+def median_of(law: Law) -> Floats:
+    """A time of the order of a law's median, for each row of a batch."""
+    outline = law.outline()
+    ages = np.column_stack([outline.anchors + outline.offsets, outline.end])
+    passed = law.survival(ages) <= 0.7
+    return np.asarray(np.where(passed, ages, outline.end[:, None]).min(axis=1))
+
+
+class Clocks:
+    def __init__(self, chain: Chain) -> None:
+        self.chain, self.graph = chain, chain.graph
+        graph, timers = chain.graph, chain.graph.space.timers
+        self.names = list(graph.space.model.clocks)
+        self.speed = np.ones(len(graph.source)) if chain.speed is None else chain.speed
+        self.rank = {clock: (-timers[clock].priority, clock) for clock in graph.clocks}
+        self.reads: dict[int, int] = {}  # the clock whose `last` each dependent law reads
+        self.breaks: dict[int, Floats] = {}  # the positive ages at which a law is not smooth
+        self.atoms: dict[int, Floats] = {}
+        self.silent: set[int] = set()  # those that never fire
+        for clock in graph.clocks:
+            self._add(clock)
+        self.fires = (self.speed > 0) & ~np.isin(graph.clock, list(self.silent))
+        self._order = np.argsort(graph.source, kind="stable")
+        self._first = np.searchsorted(graph.source[self._order], np.arange(graph.size + 1))
+        self._speeds: dict[int, dict[int, float]] = {}
+
+    def _add(self, clock: int) -> None:
+        law, reads = self.chain.laws[clock], self.graph.space.timers[clock].reads
+        self.breaks[clock] = self.atoms[clock] = np.zeros(0)
+        if len(reads) > 1:
+            raise self.refusal(clock, "reads the last length of more than one clock")
+        if law is None:
+            self.reads[clock] = self.names.index(reads[0])
+        elif law.rate() == 0:
+            self.silent.add(clock)
+        elif law.is_defective() or law.mean() == np.inf:
+            raise self.refusal(clock, "has no finite mean")
+        else:
+            breaks = np.unique(law.breaks(float(law.outline().end[0])))
+            if len(breaks) > _MOST_BREAKS:
+                raise self.refusal(clock, f"can fire at more than {_MOST_BREAKS} fixed ages")
+            self.breaks[clock], self.atoms[clock] = breaks[breaks > 0], breaks[law.mass(breaks) > 0]
+
+    def refusal(self, clock: int, reason: str) -> NotExactError:
+        arrow = int(np.argmax(self.graph.clock == clock))
+        return refusal(self.graph, arrow, f"clock {clock_names(self.graph, [clock])} {reason}")
+
+    def law(self, clock: int, lengths: Floats) -> Law:
+        """A dependent clock's law, with a row for each length that it may have read."""
+        try:
+            return self.chain.law_given(clock, lengths)
+        except ModelError:  # perhaps at a length that never occurs
+            raise self.refusal(clock, "has no law for some values of last(...)") from None
+
+    def arrows(self, state: int) -> Indices:
+        """Those from a state that can be taken."""
+        own = self._order[self._first[state] : self._first[state + 1]]
+        return own[self.fires[own]]
+
+    def speeds(self, state: int) -> dict[int, float]:
+        """Of the clocks that have an age in a state."""
+        if state not in self._speeds:
+            own = self._order[self._first[state] : self._first[state + 1]]
+            pairs = zip(self.graph.clock[own].tolist(), self.speed[own].tolist())
+            self._speeds[state] = {clock: speed for clock, speed in sorted(pairs) if clock >= 0}
+        return self._speeds[state]
+
+    def read_by(self, formula: Formula) -> list[int]:
+        return [self.names.index(name) for name in ages_read(formula.text)]
+
+    @cached_property
+    def _kinds(self) -> list[int]:
+        return np.unique(self.graph.kind).tolist()  # type: ignore[no-any-return]
+
+    @cached_property
+    def thresholds(self) -> dict[int, Floats]:
+        """For each clock, the ages at which some formula is not smooth."""
+        found: dict[int, Floats] = dict.fromkeys(self.graph.clocks, np.zeros(0))
+        kinds = [self.graph.kinds[kind] for kind in self._kinds]
+        formulas = [f for kind in kinds for f in (*kind.varies, *dict(kind.ages).values())]
+        for formula in {(f.text, f.bound): f for f in formulas}.values():
+            for clock, ages in thresholds_of(self.chain, formula).items():
+                found[clock] = np.union1d(found.get(clock, []), ages)
+        return found
+
+    def corners(self, clock: int) -> Floats:
+        return np.union1d(self.breaks[clock], self.thresholds[clock])
+
+    @cached_property
+    def delays(self) -> Floats:
+        """The times in which a new clock can reach a corner, at any of its speeds."""
+        times = [np.zeros(0)]
+        for clock in self.graph.clocks:
+            speeds = np.unique(self.speed[(self.graph.clock == clock) & (self.speed > 0)])
+            times.append(np.outer(self.corners(clock), 1 / speeds).ravel())
+        return np.unique(np.concatenate(times))
+
+    @cached_property
+    def aged(self) -> set[int]:
+        """The clocks that can be given an age, and so outlive their law."""
+        return {clock for handover in self.graph.handovers[1] for clock in handover.aged}
+
+    @cached_property
+    def outrun(self) -> set[int]:
+        """Those of them whose new age may be beyond the end of their law."""
+        kinds = [self.graph.kinds[kind] for kind in self._kinds]
+        pairs = [pair for kind in kinds for pair in kind.ages]
+        return {clock for clock, formula in pairs if copied_clock(self.chain, formula) != clock}
+
+    @cached_property
+    def medians(self) -> dict[int, float]:
+        laws = {c: self.chain.laws[c] for c in self.graph.clocks if c not in self.silent}
+        return {clock: float(median_of(law)[0]) for clock, law in laws.items() if law}
+
+    @cached_property
+    def rate_scales(self) -> dict[int, float]:
+        """For each kind of arrow whose rate varies, its time scale."""
+        kinds = {kind: self.graph.kinds[kind] for kind in self._kinds}
+        return {
+            number: time_scale(self.chain, kind.varies[0])
+            for number, kind in kinds.items()
+            if kind.varies and kind.clock < 0
+        }
+
+    @cached_property
+    def scales(self) -> Floats:
+        """The time scales of all the laws and rates."""
+        rates = self.chain.weight[(self.graph.clock < 0) & ~self.graph.varying]
+        scales = np.array([*self.medians.values(), *self.rate_scales.values(), *(1 / rates)])
+        return scales[scales > 0] if (scales > 0).any() else np.ones(1)
+
+    @cached_property
+    def awaited(self) -> dict[int, Mask]:
+        """For each clock that is read, the states in which its last length is still to be used."""
+        graph, found = self.graph, {}
+        which, handovers = graph.handovers
+        for read in set(self.reads.values()):
+            taking = np.zeros(len(graph.source), bool)
+            for reader in (reader for reader, own in self.reads.items() if own == read):
+                paused = graph.source[(graph.clock == reader) & (self.speed == 0)]
+                taking |= np.array([reader in handover.started for handover in handovers])[which]
+                taking |= np.isin(graph.source, paused)
+            quiet = self.fires & (graph.clock != read)
+            ends = graph.target[quiet], graph.source[quiet]
+            found[read] = reachable(graph.size, *ends, np.unique(graph.source[taking & quiet]))
+        return found
