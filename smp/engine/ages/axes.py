@@ -1,0 +1,184 @@
+"""Panels along an axis, the nodes within them, and the numbering of all the nodes.
+
+A panel's nodes are Radau's and its far end. Where flights are short beside a panel, that makes the
+scheme Radau IIA collocation, which is stable however stiff the problem is (Hairer and Wanner,
+Solving Ordinary Differential Equations II, 1996).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre as series
+
+from smp.arrays import Floats, Indices, Mask
+from smp.engine.ages.clocks import Clocks
+from smp.engine.ages.sites import AGE, READ, Atlas, AxisKey
+from smp.engine.transient.definite_instants import common_unit
+from smp.engine.transient.piecewise import legendre
+from smp.rounding import MARGIN, SAME_SUM
+
+INSET = 1e-9  # the share of a panel by which its end nodes lie within it, since values may leap
+_MOST_CORNERS = 48
+_RATIO = 4.0  # of the ends of a panel, where nothing else places them
+_TAILS = (0.995, 0.7, 0.05, 1e-6)  # survivals near which a first panel ends
+
+
+class Basis(NamedTuple):
+    nodes: Floats  # as shares of a panel
+    to_nodes: Floats  # Legendre moments @ to_nodes are weights on the nodes
+
+
+@cache
+def basis(degree: int, inset: float = INSET) -> Basis:
+    radau = (series.legroots([0] * (degree - 1) + [1, 1]) + 1) / 2
+    nodes = np.concatenate([[inset], np.sort(radau)[1:], [1 - inset]])
+    return Basis(nodes, np.linalg.inv(legendre(nodes, degree + 1)).T)
+
+
+def ladder(first: float, last: float, ratio: float) -> Floats:
+    """From `first` by equal ratios, up to the first step past `last`."""
+    steps = np.ceil(max(np.log(last) - np.log(first), 0) / np.log(ratio))
+    return np.asarray(np.exp(np.log(first) + np.log(ratio) * np.arange(steps + 1)))
+
+
+def distinct(values: Floats) -> Floats:
+    values = np.unique(values)
+    return values[np.diff(values, prepend=-np.inf) > MARGIN * np.abs(values)]
+
+
+def panels_of(edges: Floats, values: Floats) -> Indices:
+    """The panel of each value. An edge belongs to the later one, and the outside to the nearest."""
+    return np.searchsorted(edges[1:-1], values + SAME_SUM * np.abs(values), "right")
+
+
+class Axis(NamedTuple):
+    edges: Floats
+    corners: Floats  # the edges at which values may not be smooth
+    is_open: bool = False  # whether no law limits how far it may go
+
+    def split(self, chosen: Mask) -> Axis:
+        """With these panels cut in two, and again towards any corner that they touch."""
+        low, high = self.edges[:-1][chosen], self.edges[1:][chosen]
+        width, is_wide = high - low, (low > 0) & (high > 2 * low)
+        cuts = [
+            np.where(is_wide, np.sqrt(np.abs(low * high)), low + width / np.where(low, 2, 4)),
+            (low + width / 16)[np.isin(low, self.corners) & ~is_wide],
+            (high - width / 8)[np.isin(high, self.corners)],
+        ]
+        return self._replace(edges=distinct(np.concatenate([self.edges, *cuts])))
+
+    def extended(self, factor: float) -> Axis:
+        more = ladder(self.edges[-1], factor * self.edges[-1], _RATIO)
+        return self._replace(edges=np.append(self.edges, more[1:]))
+
+
+def _echoes(corners: Floats, delays: Floats) -> Floats:
+    """The corners, and the ages from which some fixed delays lead to them."""
+    if not len(corners):
+        return corners
+    unit, is_common = common_unit(np.append(corners, delays))
+    if is_common and corners.max() / unit <= _MOST_CORNERS:
+        return np.append(corners, unit * np.arange(1, corners.max() / unit))
+    found = corners
+    for steps in (delays, np.append(delays, -delays), delays):
+        more = distinct(np.append(found, np.subtract.outer(found, steps)))
+        more = more[(more > MARGIN * corners.min()) & (more <= corners.max())]
+        found = more if len(more) <= _MOST_CORNERS / 2 else found
+    return np.append(corners, found)
+
+
+def first_axis(clocks: Clocks, key: AxisKey) -> Axis:
+    """Panels that follow the laws of an axis's variables, as far as those are likely to go."""
+    corners: list[Floats] = []
+    marks, ends, guesses = list[float](), list[float](), list[float]()
+    for (kind, own), offset in key:
+        clock = clocks.reads[own] if kind == READ else own
+        law = clocks.chain.laws[clock] if clock in clocks.medians else None
+        corners.append(clocks.corners(clock) - offset)
+        if law is None:
+            guesses.append(_RATIO**2 * max(clocks.scales.max(), corners[-1].max(initial=0)))
+            marks += [clocks.scales.min(), clocks.scales.max()]
+            continue
+        outline = law.outline()
+        ages = np.sort((outline.anchors + outline.offsets)[0])
+        places = np.searchsorted(-law.survival(ages), np.negative(_TAILS))
+        marks += (ages[places[places < len(ages)]] - offset).tolist()
+        is_free = clock in clocks.aged or (kind != AGE and clock in clocks.chain.first_ages)
+        first = max(clocks.chain.first_ages.get(clock, 0), 0) * law.has_density
+        reach = float(outline.reach[0])
+        reach += first * bool(law.survival(np.array(reach)) > 0)
+        if is_free:
+            guesses.append((_RATIO if law.survival(np.array(reach)) else 1) * reach - offset)
+        else:
+            ends.append(reach - offset)
+    begin = min(0.0, clocks.chain.first_ages.get(key[0][0].clock, 0.0))
+    end = min([end for end in ends if end > 0] or [max([*guesses, 0]) or clocks.scales.min()])
+    hard: Floats = np.concatenate(corners)
+    speeds = np.unique(clocks.speed[(clocks.graph.clock == key[0][0].clock) & (clocks.speed > 0)])
+    hard = _echoes(hard[hard > 0], np.outer(clocks.delays, speeds).ravel())
+    hard = distinct(np.append(hard[hard <= end * (1 + MARGIN)], [begin, 0]))
+    soft = np.array([mark for mark in marks if 0 < mark < end])
+    top = soft.max(initial=0) or end
+    steps = ladder(soft.min(initial=end) / _RATIO, top, _RATIO)
+    edges = np.append(hard, end)
+    for edge in (*soft, *steps, *ladder(top, end, _RATIO**2)):
+        if edge < end and np.abs(edges - edge).min() > (0.02 if edge in soft else 0.4) * edge:
+            edges = np.append(edges, edge)
+    edges = distinct(edges)
+    return Axis(
+        edges, edges[np.isclose(edges[:, None], hard, MARGIN, 0).any(axis=1)], end not in ends
+    )
+
+
+class Landing(NamedTuple):
+    """Where some points fall: their cell, and their shares of it along each axis."""
+
+    first_node: Indices
+    shares: list[Floats]
+
+
+class Grid:
+    """The nodes of every site, numbered by site, then by cell, then within the cell."""
+
+    def __init__(
+        self, atlas: Atlas, axes: Mapping[AxisKey, Axis], degree: int, inset: float = INSET
+    ) -> None:
+        self.atlas, self.axes, self.degree = atlas, axes, degree
+        self.nodes, self.to_nodes = basis(degree, inset)
+        self.cells = [[len(axes[key].edges) - 1 for key in site.axes] for site in atlas.sites]
+        sizes = [np.prod(cells, dtype=int) * (degree + 1) ** len(cells) for cells in self.cells]
+        self.first = np.cumsum([0, *sizes])
+
+    @property
+    def count(self) -> int:
+        return int(self.first[-1])
+
+    def points(self, site: int) -> Floats:
+        """(node, axis)."""
+        count, nodes = len(self.cells[site]), self.nodes
+        places = np.indices([*self.cells[site], *[len(nodes)] * count])
+        points = np.zeros((self.first[site + 1] - self.first[site], count))
+        for axis, key in enumerate(self.atlas.sites[site].axes):
+            edges, panel = self.axes[key].edges, places[axis].ravel()
+            points[:, axis] = (
+                edges[panel] + np.diff(edges)[panel] * nodes[places[count + axis].ravel()]
+            )
+        return points
+
+    def along(self, key: AxisKey, values: Floats) -> tuple[Indices, Floats]:
+        """For rows of values that each lie in one panel: that panel, and their shares of it."""
+        edges = self.axes[key].edges
+        panel = panels_of(edges, values[:, values.shape[1] // 2])
+        return panel, ((values - edges[panel, None]) / np.diff(edges)[panel, None]).clip(0, 1)
+
+    def landing(self, site: int, values: Sequence[Floats], to_go: Floats | None) -> Landing:
+        cell, shares = np.zeros(1, int), []
+        for key, count, own in zip(self.atlas.sites[site].axes, self.cells[site], values):
+            panel, share = self.along(key, own)
+            cell = cell * count + panel
+            shares.append(share)
+        return Landing(self.first[site] + cell * (self.degree + 1) ** len(values), shares)
