@@ -1,0 +1,204 @@
+"""Outputs over time from every node, by the backward equation, one slab after another."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from smp import progress
+from smp.arrays import Floats, Indices, Sparse
+from smp.engine.ages.flight import Route
+from smp.engine.ages.nodes import NodeChain, Points
+from smp.engine.ages.rows import Rule
+from smp.engine.ages.sites import GONE, Atlas
+from smp.engine.ages.slabs import Pacing, SlabGrid
+from smp.engine.transient.piecewise import legendre
+from smp.errors import NotExactError
+from smp.rounding import MARGIN, TINY
+
+_DEPTH = 30.0  # the hazard so far at which a flight is given up
+_MOST_SLABS = 4000
+_MOST_VALUES = 1e8  # nodes times outputs
+_MOST_DENSE = 2500
+_MOST_SWEEPS = 80
+_SWEPT = 1e-13  # the relative change at which sweeps stop
+_ALL_ENDED = 1e-15  # the chance of outlasting the time to go, below which rows repeat
+_ROUGHNESS = 1e-5  # the last coefficient that a slab of degree 4 may have; a third for each more
+_SMALL = 1e-3  # a curve below this share of the greatest is judged beside that share
+_FIT_DEGREE = 9
+_COST_OF_A_SITE = 1e4  # in each slab, in values of integrands
+
+
+class Block(NamedTuple):
+    """The rows of one slab."""
+
+    past: Sparse  # onto the nodes just before it, as many as it has columns
+    own: Sparse
+    rewards: Floats
+    reach: int  # the earlier slabs that it lands in; -1 if its rows cannot be used again
+
+
+class March:
+    """`now` (state, output) is read at the horizon, and `total` (activity, output) up to it.
+
+    Two more totals follow: exits from the atlas, and what the grid could not follow. The lattice
+    is left once the curves have no corners above the relative size `blur`.
+    """
+
+    def __init__(
+        self,
+        atlas: Atlas,
+        pacing: Pacing,
+        degree: int,
+        now: Floats,
+        total: Floats,
+        budget: float,
+        blur: float,
+    ) -> None:
+        self.atlas, self.pacing, self.now, self.total, self.budget = (
+            atlas,
+            pacing,
+            now,
+            total,
+            budget,
+        )
+        self.grid = SlabGrid(atlas, pacing.axes, degree)
+        self.routes = [Route(atlas.clocks, site) for site in atlas.sites]
+        self.rule = Rule(degree + 1, 10 ** -(degree / 2 + 1), _DEPTH)
+        self.values = np.zeros((1024, now.shape[1] + total.shape[1] + 2))
+        self.on_lattice, self.work = bool(len(pacing.pattern)), 0.0
+        self.blur, self._widest, self._next_look = blur, np.inf, 0.0
+        self.smoothed = np.inf  # when the lattice was left
+        self.missed = 0.0  # the relative size of the corners then
+        self._blocks: dict[int, Block] = {}
+        self._factors: dict[int, tuple[Floats, Floats]] = {}
+
+    def _rows(self, points: list[Points]) -> tuple[NodeChain, Floats]:
+        nodes = NodeChain(self.grid, self.routes, self.rule, points, self.grid.edges)
+        self.work += nodes.work + _COST_OF_A_SITE * len(points)
+        beyond = sum(
+            (nodes.beyond(k) for k, axis in self.grid.axes.items() if axis.is_open), 0 * nodes.gone
+        )
+        troubles = sum((chances for chances, _ in nodes.troubles()), beyond)
+        parts = [nodes.present @ self.now, nodes.activities @ self.total, nodes.gone, troubles]
+        return nodes, np.column_stack(parts)
+
+    def _block(self, slab: int) -> Block:
+        grid, period = self.grid, len(self.pacing.pattern)
+        if self.on_lattice and (known := self._blocks.get(slab % period)) and known.reach >= 0:
+            return known
+        nodes, rewards = self._rows([(k, *grid.last_points(k)) for k in range(len(self.routes))])
+        onward, first = nodes.onward, grid.begins[slab, 0]
+        earliest = min(onward.indices.min(initial=first), first)
+        reach = slab - int(np.searchsorted(grid.begins[:, 0], earliest, "right")) + 1
+        repeats = nodes.present.data.max(initial=0) < _ALL_ENDED
+        block = Block(
+            onward[:, earliest:first], onward[:, first:], rewards, reach if repeats else -1
+        )
+        self._factors.pop(slab % period if self.on_lattice else -1, None)
+        if self.on_lattice:
+            self._blocks[slab % period] = block
+        return block
+
+    def _solved(self, own: Sparse, side: Floats, key: int) -> Floats:
+        """A short slab holds few events, so sweeps converge at once. A long one is factored."""
+        values = side
+        for sweep in range(_MOST_SWEEPS * (key not in self._factors and len(side) > 200)):
+            values, before = side + own @ values, values
+            change = np.max(np.abs(values - before) / (np.abs(values).max(axis=0) + 1e-300))
+            if change < _SWEPT:
+                return np.asarray(values)
+            if change > 10 * _SWEPT ** (sweep / _MOST_SWEEPS):
+                break
+        if len(side) > _MOST_DENSE:
+            from scipy.sparse.linalg import splu
+
+            self.work += 10 * own.nnz
+            return np.asarray(splu(sparse.csc_array(sparse.eye_array(len(side)) - own)).solve(side))
+        if key not in self._factors:
+            self._factors[key] = linalg.lu_factor(
+                np.eye(len(side)) - own.toarray(), check_finite=False
+            )
+        return np.asarray(linalg.lu_solve(self._factors[key], side, check_finite=False))
+
+    def advance(self, horizon: float) -> None:
+        """Add slabs until they cover the horizon."""
+        grid, pacing = self.grid, self.pacing
+        while grid.edges[-1] <= horizon * (1 + MARGIN):
+            slab, first = len(grid.edges) - 1, grid.size
+            grid.add_slab(
+                pacing.on_lattice(slab)
+                if self.on_lattice
+                else pacing.after(grid.edges[-1], horizon, self._widest)
+            )
+            if (
+                slab > _MOST_SLABS
+                or self.work > self.budget
+                or grid.size * self.values.shape[1] > _MOST_VALUES
+            ):
+                raise NotExactError(
+                    f"following its ages beyond t = {grid.edges[-2]:.3g} would take too long"
+                )
+            if grid.size > len(self.values):
+                self.values = np.vstack([self.values, np.zeros((grid.size, self.values.shape[1]))])
+            block = self._block(slab)
+            side = block.rewards + block.past @ self.values[first - block.past.shape[1] : first]
+            self.work += (block.past.nnz + block.own.nnz) * side.shape[1] / 200
+            key = slab % len(pacing.pattern) if self.on_lattice else -1
+            self.values[first : grid.size] = self._solved(block.own, side, key)
+            if not self.on_lattice:
+                self._widest = self._next_width()
+            elif (slab + 1) % len(pacing.pattern) == 0 and grid.edges[-1] >= self._next_look:
+                self.on_lattice, self._next_look = not self._has_smoothed(), 1.2 * grid.edges[-1]
+                self._widest = 2 * pacing.pattern[-1]
+                self.smoothed = np.inf if self.on_lattice else grid.edges[-1]
+            progress.advance("Stepping through time", grid.edges[-1], horizon)
+
+    def _plain_values(self, slabs: Indices) -> tuple[Floats, Floats]:
+        """The curves from the sites without an axis (node, curve), and the size of each."""
+        grid, places = self.grid, np.arange(self.grid.degree + 1)
+        sites = [k for k, site in enumerate(self.atlas.sites) if not site.axes]
+        values = self.values[grid.begins[slabs][:, None, sites] + places[:, None], :-1]
+        sizes = np.maximum(np.abs(values).max(axis=(0, 1, 2)), _SMALL * np.abs(values).max())
+        return values.reshape(len(slabs) * len(places), -1), np.tile(sizes + TINY, len(sites))
+
+    def _next_width(self) -> float:
+        grid = self.grid
+        values, sizes = self._plain_values(np.array([len(grid.edges) - 2]))
+        roughness = np.max(np.abs(grid.to_nodes[-1] @ values) / sizes) + TINY
+        allowed = _ROUGHNESS / 3.0 ** (grid.degree - 4)
+        return float(
+            np.diff(grid.edges[-2:])[0] * min((allowed / roughness) ** (1 / grid.degree), 3)
+        )
+
+    def _has_smoothed(self) -> bool:
+        """Whether the corners that the fixed delays put into the curves have died out."""
+        grid, (end, longest) = self.grid, (self.grid.edges[-1], self.pacing.delays[-1])
+        window = max(2 * longest, 3 * self.pacing.pattern[-1])
+        slabs = np.flatnonzero(grid.edges[:-1] >= end - window * (1 + MARGIN))
+        if end < 2 * window:
+            return False
+        times = (
+            grid.edges[slabs + 1, None] - np.diff(grid.edges)[slabs, None] * grid.nodes
+        ).ravel()
+        values, sizes = self._plain_values(slabs)
+        shapes = legendre(
+            (times - times.min()) / (end - times.min()), min(_FIT_DEGREE, len(times) // 2)
+        ).T
+        missed = np.abs(values - shapes @ np.linalg.lstsq(shapes, values)[0]).max(axis=0)
+        self.missed = float(np.max(missed / sizes))
+        return self.missed <= self.blur
+
+    def at(self, times: Floats) -> Floats:
+        """(time, output) from the initial state, each by a flight of its own."""
+        self.advance(float(times.max()))
+        found = np.zeros((len(times), self.values.shape[1]))
+        for site, share in self.atlas.first.items():
+            if site == GONE:
+                found[:, -2] += share
+            else:
+                nodes, rewards = self._rows([(site, np.zeros((len(times), 0)), times)])
+                found += share * (rewards + nodes.onward @ self.values[: self.grid.size])
+        return found
