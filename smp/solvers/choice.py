@@ -10,12 +10,13 @@ from smp.simulation.effort import Effort
 from smp.solvers.exact import Exact
 from smp.solvers.method import Method
 from smp.solvers.simulated import Simulation
+from smp.solvers.supplementary import SupplementaryVariables
 from smp.statespace.graph import Chain
 
 Answer = TypeVar("Answer")
 Methods = Sequence[type[Method]]
 
-METHODS: list[type[Method]] = [Exact, Simulation]
+METHODS: list[type[Method]] = [Exact, SupplementaryVariables, Simulation]
 
 
 def methods_for(option: str) -> Methods:

@@ -36,26 +36,28 @@ def exact_curves(
     reliability, unreliability = life.curves(times)
     least = np.where(unreliability.value > unreliability.error, _LEAST_CHANCE, ROUNDING)
     warnings = [
-        *_shortfall("A(t)", course.up, times),
-        *_shortfall("R(t)", reliability, times),
-        *_shortfall("1 - R(t)", unreliability, times, least),
-        *_shortfall("the averages", course.averages["availability"], times),
-        *_shortfall("the state probabilities", course.states, times),
+        *shortfall("A(t)", course.up, times),
+        *shortfall("R(t)", reliability, times),
+        *shortfall("1 - R(t)", unreliability, times, least),
+        *shortfall("the averages", course.averages["availability"], times),
+        *shortfall("the state probabilities", course.states, times),
     ]
     for name, curve in zip(("the up periods", "the down periods"), periods or ()):
-        warnings += _shortfall(name, curve, times)
+        warnings += shortfall(name, curve, times)
     return CurveAnswer(
         course,
         reliability,
         unreliability,
         fixed,
         periods,
-        lambda: _time_to_failure(life, request.quantiles),
+        lambda: time_to_failure(
+            life.moments.mean, lambda: life.deviation, life.quantiles, request.quantiles
+        ),
         warnings,
     )
 
 
-def _shortfall(
+def shortfall(
     name: str, curve: Estimate | None, times: Floats, floor: Floats | float = _ABSOLUTE
 ) -> list[str]:
     if curve is None:
@@ -68,13 +70,17 @@ def _shortfall(
     ] * bool(short.any())
 
 
-def _time_to_failure(
-    life: Lifetime, quantiles: Sequence[float]
+def time_to_failure(
+    mean: Estimate,
+    deviation: Callable[[], tuple[float, float]],
+    quantiles: Callable[[Sequence[float]], Sequence[tuple[float, float]]],
+    shares: Sequence[float],
 ) -> tuple[list[tuple[float, float]], list[str]]:
-    values, notes = [(life.mean, float(life.moments.mean.error[0]))], []
+    """Those of the moments and quantiles that can be computed, and a note on each that cannot."""
+    values, notes = [(float(mean.value[0]), float(mean.error[0]))], []
     parts: list[tuple[str, int, Callable[[], Sequence[tuple[float, float]]]]] = [
-        ("standard deviation", 1, lambda: [life.deviation]),
-        ("quantiles", len(quantiles), lambda: life.quantiles(quantiles) if quantiles else []),
+        ("standard deviation", 1, lambda: [deviation()]),
+        ("quantiles", len(shares), lambda: quantiles(shares) if shares else []),
     ]
     for name, count, compute in parts:
         try:

@@ -54,6 +54,7 @@ class Method(ABC):
 
     option: ClassVar[str]  # what --method calls it
     is_random: ClassVar[bool] = False
+    may_give_up: ClassVar[bool] = False  # whether only an answer shows that it can answer
     name: str  # what a result calls it
     explanation: str  # a sentence on why, to which an answer may add
     batch_key: Hashable | None = None  # chains with equal keys can be solved together

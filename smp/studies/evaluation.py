@@ -91,6 +91,8 @@ class Evaluator:
 
     def settled(self, points: Sequence[Point]) -> Evaluator:
         """Methods of one kind for all points like these, so that their values can be compared."""
+        steady = replace(self, methods=[m for m in self.methods if not m.is_random] or self.methods)
+        doubtful = []
         for point in points:
             try:
                 chain = self.chain(point)
@@ -98,7 +100,11 @@ class Evaluator:
                 continue
             if (method := first_method(self.methods, chain, self.effort)).is_random:
                 return replace(self, methods=[type(method)], plan=method.plan(self.names))
-        return replace(self, methods=[m for m in self.methods if not m.is_random] or self.methods)
+            doubtful += [chain] * method.may_give_up
+        tried = doubtful[:: max(len(doubtful) // 2, 1)]
+        if tried and self.methods[-1].is_random and all(steady._alone(c).failure for c in tried):
+            return replace(self, methods=self.methods[-1:]).settled(points)
+        return steady
 
     def __call__(self, points: Sequence[Point]) -> list[Row]:
         rows: dict[int, Row] = {}

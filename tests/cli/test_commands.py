@@ -41,7 +41,7 @@ def test_json_is_strict():
         ("solve post-repair --set lambda", "name=value"),
         ("solve post-repair --set lambda=0,5", "comma"),
         ("solve post-repair --method exakt", "did you mean 'exact'"),
-        ("solve hot-standby --method exact", "no exact method"),
+        ("transient hot-standby --at 1 --periods --method exact", "no exact method"),
         ("simulate post-repair --precision 5", "between 0 and 1"),
         ("simulate post-repair --jobs 0", "1 or more"),
         ("transient post-repair", "--at"),

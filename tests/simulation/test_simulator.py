@@ -82,14 +82,12 @@ def test_a_seed_gives_one_result_on_any_workers():
         ),
     ],
 )
-def test_auto_simulates_and_says_why(name, truths, culprit):
-    result = smp.solve(smp.load(name), precision=0.005)
-    assert (
-        result.method == "simulation"
-        and culprit in result.explanation
-        and result.simulation["reached"]
-    )
+def test_overlapping_clocks_by_both_methods(name, truths, culprit):
+    solved, result = smp.solve(smp.load(name)), smp.simulate(smp.load(name), precision=0.005)
+    assert solved.method == "supplementary-variables" and culprit in solved.explanation
+    assert result.simulation["reached"]
     for measure, truth in truths.items():
+        assert abs(solved.measures[measure] - truth) <= solved.errors[measure] <= 1e-6 * truth
         assert abs(result.measures[measure] - truth) <= 2 * result.errors[measure] <= 0.0101 * truth
 
 

@@ -191,7 +191,9 @@ def test_whole_parameters_of_a_rule_model():
 def test_an_uncertainty_covers_an_optimum_between_the_values_tried():
     """The renewal equation for a Weibull(2, 20) life puts the least cost at T = 10.154."""
     model = smp.load("block-replacement")
-    best = smp.optimize(model, minimize="cost", vary={"T": "2:60"}, seed=5, precision=0.005)
+    goal = {"minimize": "cost", "vary": {"T": "2:60"}}
+    assert smp.optimize(model, **goal).parameters["T"] == pytest.approx(10.15445, rel=1e-5)
+    best = smp.optimize(model, **goal, method="simulation", seed=5, precision=0.005)
     low, high = best.uncertainty["T"]
     assert 7 < low < 10.154 < high < 14
 

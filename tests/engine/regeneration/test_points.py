@@ -5,6 +5,8 @@ import math
 import pytest
 
 import smp
+from smp.engine.regeneration.stages import exact_form
+from smp.statespace.binding import bind
 from tests.helpers import assert_measure, model_of
 
 
@@ -61,4 +63,4 @@ def test_a_refusal_names_the_clock_and_the_arrow():
     with pytest.raises(
         smp.ModelError, match="'life' starts on the arrow working -> working while 'calendar'"
     ):
-        smp.solve(smp.load("block-replacement"), method="exact")
+        exact_form(bind(smp.load("block-replacement")))

@@ -1,0 +1,96 @@
+"""Curves over time by supplementary variables, with a warning for any that misses its accuracy."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.engine.ages.curves import Lifetime, floor_of, outputs_at
+from smp.engine.ages.sites import GONE, Atlas
+from smp.solvers.exact_curves import shortfall, time_to_failure
+from smp.statespace.measures import Estimate, Quantity, needed
+from smp.statespace.questions import Course, CurveAnswer, CurveRequest, outputs_of
+
+
+def _course(atlas: Atlas, request: CurveRequest) -> Course:
+    graph, times = atlas.graph, request.times
+    outputs = outputs_of(atlas.chain, needed(graph.space.model)[1])
+    shown = graph.space.count if request.each_state else 0
+    values = np.column_stack([1.0 * own[graph.owner] for own in outputs.averaged.values()])
+    arrows = np.arange(len(graph.source))
+    counts = np.column_stack([np.isin(arrows, own) for own in outputs.counted.values()])
+    total = np.block(
+        [
+            [values, np.zeros((graph.size, counts.shape[1]))],
+            [np.zeros((len(arrows), values.shape[1])), counts],
+        ]
+    )
+    now = np.column_stack([graph.owner[:, None] == np.arange(shown), values])
+    found, errors = outputs_at(atlas, now, total, np.append(times, 0.0))
+    averages: dict[Quantity, Estimate] = {}
+    spans = np.where(times > 0, times, np.nan)
+    for place, key in enumerate([*outputs.averaged, *outputs.counted]):
+        own = now.shape[1] + place
+        mean, error = (found[:-1, own] - found[-1, own]) / spans, errors[:-1, own] / spans
+        if key in outputs.averaged:  # at time 0 an average is the value itself
+            mean[times == 0], error[times == 0] = (
+                found[-1, shown + place],
+                errors[-1, shown + place],
+            )
+        averages[key] = Estimate(mean, error)
+
+    def chances(places: int | slice) -> Estimate:
+        return Estimate(found[:-1, places].clip(0, 1).T, errors[:-1, places].T)
+
+    return Course(
+        chances(shown), chances(shown + 1), chances(slice(shown)) if shown else None, averages
+    )
+
+
+def _survival(atlas: Atlas, times: Floats) -> tuple[Estimate, Estimate]:
+    graph = atlas.graph
+    if not atlas.sites or not len(graph.failures):
+        gone = atlas.first.get(GONE, 0.0) + 0 * times
+        return Estimate(1 - gone, 0 * times), Estimate(gone, 0 * times)
+    nothing = np.zeros((graph.size + len(graph.source), 0))
+    found, errors = outputs_at(atlas, np.ones((graph.size, 1)), nothing, times)
+    stayed, left = (Estimate(found[:, side].clip(0, 1), errors[:, side]) for side in (0, 1))
+    return stayed, left
+
+
+def curves_over_ages(
+    whole: Atlas, until_failure: Atlas, mtsf: Estimate, request: CurveRequest
+) -> CurveAnswer:
+    times, mean = request.times, float(mtsf.value[0])
+    course, (reliability, unreliability) = _course(whole, request), _survival(until_failure, times)
+    life = cache(lambda: Lifetime(until_failure, mean))
+    is_certain = not mean or not len(whole.graph.failures)
+
+    def deviation() -> tuple[float, float]:
+        return (mean, 0.0) if is_certain or mean == np.inf else life().deviation()
+
+    def quantiles(shares: Sequence[float]) -> list[tuple[float, float]]:
+        if is_certain:
+            return [(0.0 if s <= until_failure.first.get(GONE, 0) else np.inf, 0.0) for s in shares]
+        return life().quantiles(shares)
+
+    curves = {"A(t)": course.up, "R(t)": reliability, "1 - R(t)": unreliability}
+    curves["the averages"] = course.averages["availability"]
+    warnings = [
+        note
+        for name, curve in (curves | {"the state probabilities": course.states}).items()
+        if curve
+        for note in shortfall(name, curve, times, floor_of(curve.value.T)[..., None])
+    ]
+    return CurveAnswer(
+        course,
+        reliability,
+        unreliability,
+        {"mtsf": mtsf},
+        None,
+        lambda: time_to_failure(mtsf, deviation, quantiles, request.quantiles),
+        warnings,
+    )
