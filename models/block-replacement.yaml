@@ -1,5 +1,4 @@
-# A new life starts while the calendar runs on, so this model is simulated. With a life of phase
-# type, such as erlang(stages=2, rate=0.1), it is solved exactly.
+# A new life starts while the calendar runs on, so two ages are followed at once.
 # Try:  smp optimize block-replacement --minimize cost --vary T=2:60
 format: 1
 name: Block replacement
@@ -16,7 +15,7 @@ parameters:
 
 clocks:
   life: weibull(shape=shape, scale=scale)
-  calendar: deterministic(T)
+  calendar: {every: T}
 
 states:
   working: up

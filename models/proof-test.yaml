@@ -1,5 +1,5 @@
-# One clock runs in every state, so it keeps its age through the failures. The unavailability is
-# the average probability of failure on demand.
+# The test comes round whatever the state, and does nothing while both channels are sound. The
+# unavailability is the average probability of failure on demand.
 # Try:  smp transient proof-test --to 43800 --plot sawtooth.svg
 #       smp threshold proof-test --where 'unavailability = 1e-3' --vary interval=100:1e5
 format: 1
@@ -15,7 +15,7 @@ parameters:
   interval: 8760   # between proof tests
 
 clocks:
-  test: deterministic(interval)
+  test: {every: interval}
 
 states:
   both_ok: {status: up, label: both sound}
@@ -26,6 +26,5 @@ transitions:
   - {from: both_ok, to: one_ok, rate: 2*(1 - beta)*lam, label: '$2(1-\beta)\lambda$'}
   - {from: both_ok, to: none_ok, rate: beta*lam, label: '$\beta\lambda$'}
   - {from: one_ok, to: none_ok, rate: lam, label: '$\lambda$'}
-  - {from: both_ok, to: both_ok, clock: test}
   - {from: one_ok, to: both_ok, clock: test}
   - {from: none_ok, to: both_ok, clock: test}
