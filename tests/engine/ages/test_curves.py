@@ -1,0 +1,54 @@
+"""Curves over time by supplementary variables, against formulas."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special
+
+import smp
+from tests import ageing_models
+from tests.helpers import assert_honest
+
+
+def test_a_used_machine_and_its_time_to_failure():
+    times = np.array([0, 5, 40])
+    result = smp.transient(ageing_models.used_machine()[0], times)
+    truth = np.exp(0.64 - ((80 + times) / 100) ** 2)
+    assert_honest(result.reliability, result.errors["reliability"], truth, rtol=1e-6)
+    life, mean = result.time_to_failure, 50 * math.sqrt(math.pi) * special.erfcx(0.8)
+    median = 100 * math.sqrt(0.64 + math.log(2)) - 80
+    assert_honest(life["quantiles"]["0.5"], life["errors"]["quantiles"]["0.5"], median, rtol=1e-4)
+    spread = math.sqrt(1e4 - 160 * mean - mean**2)
+    assert_honest(life["standard_deviation"], life["errors"]["standard_deviation"], spread, 1e-2)
+
+
+def test_minimal_repair_counts_the_hazard_in_each_interval():
+    times = np.array([300, 600, 2000])
+    whole, part = np.divmod(times, 600)
+    truth = (whole * (1 + 5 * 0.6**2.5) + 5 * (part / 1000) ** 2.5) / times
+    result = smp.transient(smp.load("minimal-repair"), times)
+    assert_honest(result.measures["cost"], result.errors["cost"], truth, rtol=1e-6, atol=2e-7)
+
+
+def test_the_sawtooth_of_staggered_tests_is_continuous_from_the_right():
+    times = np.array([0.2, 0.25, 0.9, 1, 40.3])
+    since = np.where(times < 0.25, times, (times - 0.25) % 1)
+    result = smp.transient(ageing_models.staggered_tests()[0], times)
+    truth = np.expm1(-(times % 1)) * np.expm1(-since)
+    assert_honest(result.unavailability, result.errors["unavailability"] + 1e-14, truth, 1e-6, 2e-7)
+
+
+def test_two_units_with_fixed_repairs_are_independent():
+    lives, repairs = ["uniform(low=1, high=3)", "uniform(low=0, high=2)"], ["deterministic(1)"] * 2
+    times, alone = [2, 3.5], 1
+    for life, repair in zip(lives, repairs):
+        model = smp.Model()
+        model.add_state("working")
+        model.add_state("broken", "failed")
+        model.add_transition("working", "broken", clock=life)
+        model.add_transition("broken", "working", clock=repair)
+        alone *= smp.transient(model, times).unavailability
+    result = smp.transient(ageing_models.pair(lives, repairs), times)
+    assert result.method == "supplementary-variables"
+    assert result.unavailability == pytest.approx(alone, rel=1e-6)

@@ -1,0 +1,124 @@
+"""The long run by supplementary variables, against formulas."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import smp
+from smp.errors import NotExactError
+from tests import ageing_models
+from tests.ageing_models import ONE_AGE, pair
+from tests.helpers import TWO_FATES, assert_measure, model_of
+
+METHOD = "supplementary-variables"
+
+
+@pytest.mark.parametrize("case", ONE_AGE)
+def test_one_age(case):
+    model, truths = case()
+    result = smp.solve(model)
+    assert result.method == METHOD and result.warnings == []
+    assert sum(result.state_probabilities.values()) == pytest.approx(1, abs=1e-9)
+    for name, truth in truths.items():
+        assert result.measures[name] == pytest.approx(truth, rel=1e-9)
+        assert abs(result.measures[name] - truth) <= result.errors[name] + 2e-12 * truth
+
+
+def test_minimal_repair_far_past_the_life_s_own_reach():
+    result = smp.solve(smp.load("minimal-repair"), {"T": 30_000})
+    assert_measure(result, "cost", (1 + 5 * 30**2.5) / 30_000, rtol=1e-7)
+
+
+def test_the_best_interval_is_barlow_and_hunter_s():
+    best = smp.optimize(smp.load("minimal-repair"), minimize="cost", vary={"T": (1, 1e4)})
+    assert best.parameters["T"] == pytest.approx(1000 * (1 / 7.5) ** 0.4, rel=1e-6)
+
+
+def test_sensitivity_to_a_factor_in_an_age():
+    model, _ = ageing_models.two_loads()
+    model.add_parameter("k", 0.25)
+    model.transitions[3] = type(model.transitions[3])(**vars(model.transitions[3]) | {"speed": "k"})
+    higher, lower = (ageing_models.two_loads(0.25 + step)[1]["mtsf"] for step in (1e-5, -1e-5))
+    found = smp.sensitivity(model, "mtsf").to_dict()
+    assert str(round((higher - lower) / 2e-5, 2))[:-1] in str(found)
+
+
+def test_block_replacement_is_the_renewal_function():
+    model = smp.load("block-replacement")
+    model.clocks.pop("life")
+    model.add_clock("life", "gamma(shape=0.6, scale=20)")
+    renewals = special.gammainc(0.6 * np.arange(1, 80), 1.5).sum()
+    assert_measure(smp.solve(model), "cost", (5 * renewals + 1) / 30, rtol=1e-6)
+
+
+def test_inspection_is_a_sum_over_inspections():
+    count = stats.weibull_min(2.5, scale=500).sf(100 * np.arange(40)).sum()
+    mean = 500 * special.gamma(1.4)
+    assert_measure(smp.solve(smp.load("inspection")), "availability", mean / (100 * count), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("lives", "repairs", "means"),
+    [
+        (
+            ["uniform(low=1, high=3)", "uniform(low=2, high=4)"],
+            ["deterministic(1)"] * 2,
+            [2, 3, 1, 1],
+        ),
+        (
+            ["weibull(shape=2, scale=1e6)", "lognormal(mean=2e6, sd=1e6)"],
+            ["gamma(shape=0.5, scale=2)", "deterministic(3)"],
+            [5e5 * math.sqrt(math.pi), 2e6, 1, 3],
+        ),
+    ],
+)
+def test_independent_units(lives, repairs, means):
+    truth = means[2] / (means[0] + means[2]) * means[3] / (means[1] + means[3])
+    assert_measure(smp.solve(pair(lives, repairs)), "unavailability", truth, rtol=1e-6)
+
+
+def test_resumed_work_whose_length_was_read():
+    model, truths = ageing_models.resumed_work()
+    assert_measure(smp.solve(model), "mean_down_time", truths["mean_down_time"], rtol=1e-5)
+
+
+def test_it_agrees_with_the_engine_on_two_closed_classes():
+    model = model_of(TWO_FATES)
+    exact, numeric = smp.solve(model), smp.solve(model, method=METHOD)
+    assert numeric.measures == pytest.approx(exact.measures, rel=1e-10)
+
+
+def test_four_ages_are_refused_at_once_and_simulated():
+    model = smp.Model(failed="a + b + c + d > 2")
+    for unit in "abcd":
+        model.add_variable(unit, 1)
+        model.add_clock(unit, "weibull(shape=2, scale=10)")
+        model.add_rule(f"{unit} == 0", {unit: 1}, clock=unit)
+        model.add_rule(f"{unit} == 1", {unit: 0}, rate=1)
+    checked = smp.check(model)
+    assert checked.method == "simulation" and "3 ages pass the arrow" in checked.explanation
+
+
+def test_an_age_that_grows_for_ever_has_no_long_run():
+    model = smp.load("minimal-repair")
+    with pytest.raises(NotExactError, match="grows"):
+        smp.solve(model, {"T": np.inf}, method="exact")
+
+
+def test_a_rate_that_settles_has_one():
+    model, _ = ageing_models.stepped_rate()
+    model.transitions[1] = type(model.transitions[1])(source="broken", target="working", rate="0.5")
+    assert_measure(smp.solve(model), "availability", 0.5 / 0.53, rtol=1e-6)
+
+
+def test_what_is_not_solved_is_refused_by_name():
+    model = smp.load("virtual-age")
+    with pytest.raises(NotExactError, match="up and down periods"):
+        smp.transient(model, [1], periods=True, method="exact")
+    model.add_measure("window", "interval_reliability(3)")
+    with pytest.raises(NotExactError, match="interval_reliability"):
+        smp.solve(model, method="exact")
+    best = smp.optimize(model, maximize="window", vary={"q": [0.1, 0.9]}, precision=0.02)
+    assert best.method == "simulation" and best.parameters["q"] < 0.5
