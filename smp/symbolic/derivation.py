@@ -15,6 +15,7 @@ from smp.statespace.exploration import TooLargeError
 from smp.statespace.listing import listed
 from smp.statespace.slips import slips_in
 from smp.symbolic.layout import Layout
+from smp.symbolic.minimal_repair import MinimalRepair
 from smp.symbolic.result import Derivation
 from smp.symbolic.system import MOST_STATES, System, system_of
 from smp.symbolic.terms import NoClosedFormError
@@ -41,7 +42,9 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     for more, arbitrary in _attempts(model, scope, general):
         try:
             system = system_of(model, fixed | more, substituted, arbitrary)
-            result = Layout(system).derivation()
+            if system.has_ages and arbitrary:
+                continue
+            result = (MinimalRepair if system.has_ages else Layout)(system).derivation()
         except (NoClosedFormError, NotExactError) as error:
             failures.append(error)
             continue
@@ -52,11 +55,17 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
             f"{', '.join(kept)}"
         ] * bool(kept)
         result.warnings[:0] = slips
+        # An age of 0 at time 0 changes nothing, but any other value of its parameters would.
+        clocks = model.clocks.values()
+        result.conditions += [f"{c.age} = 0" for c in clocks if c.age and parse(c.age).names()]
+        result.conditions += [
+            f"{c.first} = {c.every}" for c in clocks if c.first not in (None, c.every)
+        ]
         return result
     fault = failures[-1].faults[0]
     prefix = "" if "closed form" in fault.message else "no closed form: "
     if isinstance(failures[-1], NotExactError):
-        prefix = "the model needs simulation, so it has no closed form: "
+        prefix = "the model needs a numerical method, so it has no closed form: "
     raise NoClosedFormError(Fault(prefix + fault.message, model._file, fault.line))
 
 

@@ -12,8 +12,9 @@ from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.stages import clocks_to_expand, expand_clock
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse
-from smp.model.faults import fault
-from smp.model.model import Model, initial_shares
+from smp.model.faults import describe, fault
+from smp.model.model import Model, ages_read, initial_shares
+from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
 from smp.statespace.space import AT_ONCE
@@ -35,6 +36,7 @@ class System:
     symbolic: Chain
     numeric: Chain
     arbitrary: set[int]  # the clocks whose laws are left unspecified
+    has_ages: bool = False
 
     def law(self, clock: int) -> Node:
         return parse(self.numeric.graph.space.timers[clock].law)
@@ -53,6 +55,11 @@ def system_of(
                 "closed form here; 'smp solve' gives its numbers"
             )
             raise NoClosedFormError(fault(model, timer.path, reason))
+    for index, arrow in enumerate(model.transitions):
+        if arrow.speed or ages_read(arrow.rate) or ages_read(arrow.probability):
+            what = "has a speed" if arrow.speed else "varies with an age"
+            reason = f"{describe(model, index)} {what}; 'smp solve' gives its numbers"
+            raise NoClosedFormError(fault(model, ("transitions", index), reason))
     names = _symbols(model, scope, fixed, substituted)
     values = {
         sympy.Symbol(name): exact_number(scope[name])
@@ -73,7 +80,10 @@ def system_of(
     numeric = Chain(
         graph, in_numbers(symbolic.weight), chain.laws, in_numbers(symbolic.initial), scope
     )
-    system = System(model, names, values, symbolic, numeric, unspecified)
+    has_ages = bool(why_ages_matter(chain) or why_ages_matter(numeric))
+    system = System(model, names, values, symbolic, numeric, unspecified, has_ages)
+    if system.has_ages:
+        return system
     for clock in [] if graph.is_markov else clocks_to_expand(numeric):
         if clock in unspecified:
             raise structure_of(graph).mid_period_refusal(structure_of(graph).mid_period_starts()[0])

@@ -6,7 +6,7 @@ import pytest
 import sympy
 
 import smp
-from tests import large_models
+from tests import ageing_models, large_models
 from tests.by_hand import general_spare_unit
 from tests.helpers import alternating, model_of, pdflatex, race, run_json
 
@@ -146,7 +146,7 @@ def test_whole_cycles_as_sums():
     ("model", "words"),
     [
         (smp.load("correlated-pm"), "last"),
-        (smp.load("hot-standby"), "needs simulation"),
+        (smp.load("hot-standby"), "needs a numerical method"),
         (large_models.crew(20), "more than 40 states"),
     ],
     ids=["last", "simulation", "large"],
@@ -225,3 +225,30 @@ def test_a_rate_that_must_stay_zero_is_a_stated_condition():
     assert derived.conditions == ["n = 2"]
     at = {"lam": 0.02, "mu": 0.3}
     assert float(derived.formulas["mtsf"].subs(at)) == pytest.approx((3 * 0.02 + 0.3) / 8e-4)
+
+
+def test_minimal_repair_has_barlow_and_hunter_s_cost():
+    T, shape, scale, repair, renewal = sympy.symbols("T shape scale repair_cost replacement_cost")
+    cost = smp.derive(smp.load("minimal-repair")).formulas["cost"]
+    assert sympy.simplify(cost - (renewal + repair * (T / scale) ** shape) / T) == 0
+
+
+@pytest.mark.parametrize("case", [ageing_models.brown_proschan, ageing_models.nth_failure])
+def test_other_policies_of_minimal_repair(case):
+    model, truths = case()
+    formulas = smp.derive(model).formulas
+    assert {name: float(formulas[name]) for name in truths} == pytest.approx(truths)
+
+
+@pytest.mark.parametrize(
+    ("case", "words"),
+    [
+        (ageing_models.virtual_age, "sets the age of 'life'"),
+        (ageing_models.two_loads, "has a speed"),
+        (ageing_models.stepped_rate, "varies with an age"),
+        (ageing_models.used_machine, "not new at time 0"),
+    ],
+)
+def test_other_uses_of_ages_are_refused_by_name(case, words):
+    with pytest.raises(smp.ModelError, match=f"no closed form: .*{words}"):
+        smp.derive(case()[0])
