@@ -13,7 +13,15 @@ from smp.engine.regeneration.points import structure_of
 from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.names import Line, literal, number_in, pair_index, state_numbers, typeset_name
+from smp.expressions.names import (
+    Line,
+    literal,
+    number_in,
+    pair_index,
+    state_numbers,
+    tex_text,
+    typeset_name,
+)
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures import lettering
 from smp.laws.text import arguments_of
@@ -135,7 +143,11 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
     for state, renews in zip(states.tolist(), regenerative.tolist()):
         own = shown.states[space.name(state)]
         share = result.state_probabilities[own.name] if result and options.shade else None
-        lines = _state_lines(own) + ([] if share is None else [_figure(share)])
+        lines = (
+            _state_lines(own)
+            + _paused_lines(chain, state)
+            + ([] if share is None else [_figure(share)])
+        )
         if renews or not options.embedded:
             vertices.append(
                 Vertex(
@@ -159,7 +171,11 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
         ]
         scope = chain.scope if options.numbers else None
         edges = [
-            Edge(place[a.source], place[a.target], _arrow_lines(a, model, scope))
+            Edge(
+                place[a.source],
+                place[a.target],
+                _arrow_lines(a, model, scope) + _ageing_lines(a, scope),
+            )
             for a in arrows[: MOST_DRAWN_ARROWS + 1]
         ]
     if len(edges) > MOST_DRAWN_ARROWS:
@@ -278,6 +294,8 @@ def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[L
         return [lettering.expression(_numeric(product, scope))]
     if named and scope is None:
         lines = [typeset_name(arrow.clock or "")]
+    elif named and named.every:
+        lines = [_after("every ", lettering.expression(_numeric(parse(named.every), scope)))]
     elif law is None:
         lines = [literal("at once")]
     else:
@@ -285,6 +303,40 @@ def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[L
         if len(lines[0].plain) > 30:
             lines = [literal(part) for part in lettering.wrapped(lines[0].plain[:120], 26)]
     return lines + [_bracketed(lettering.expression(_numeric(node, scope))) for node in share]
+
+
+def _ageing_lines(arrow: Transition, scope: Scope | None) -> list[Line]:
+    """How fast an arrow's clock ages, and the ages that it gives."""
+    lines = []
+    if arrow.speed is not None:
+        lines.append(_after("speed ", lettering.expression(_numeric(parse(arrow.speed), scope))))
+    for clock, text in arrow.ages:
+        node, name = parse(text), "age" if clock == arrow.clock else f"age of {clock}"
+        own = Node("call", "age", (Node("text", clock),), ("",))
+        is_scaled = node.labels == ("*",) and own in node.parts and len(node.calls("age")) == 1
+        if node == own:
+            lines.append(literal(f"{name} kept"))
+        else:
+            shown = node.parts[node.parts[0] == own] if is_scaled else node
+            lines.append(
+                _after(
+                    f"{name} {'×' if is_scaled else '='} ",
+                    lettering.expression(_numeric(shown, scope)),
+                )
+            )
+    return lines
+
+
+def _paused_lines(chain: Chain, state: int) -> list[Line]:
+    graph, speed = chain.graph, chain.speed
+    paused = [] if speed is None else graph.clock[(graph.source == state) & (speed == 0)].tolist()
+    return [literal(f"({graph.space.timers[clock].name} paused)") for clock in paused]
+
+
+def _after(words: str, line: Line) -> Line:
+    if line.marked is None or "$" in words or "\\" in words:
+        return literal(words + line.plain)
+    return Line(words + line.plain, words + line.marked, tex_text(words) + line.tex)
 
 
 def _bracketed(line: Line) -> Line:

@@ -19,7 +19,7 @@ from smp.figures.diagrams.sketch import Options, sketch_of
 from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model, events_of
-from smp.model.parts import Event, Rule
+from smp.model.parts import STOPWATCH, Clock, Event, Rule
 from smp.results.long_run import Result, title
 from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION
 from smp.solvers.long_run import solve
@@ -88,8 +88,21 @@ def _arrow_row(event: Event) -> list[str]:
     holding = f"holding {event.holding}" if event.holding else "at once"
     cause = f"rate {event.rate}" if event.rate else event.clock or holding
     lists = {"restarts": event.restart, "tags": event.tags}
-    notes = "; ".join(f"{word} {', '.join(names)}" for word, names in lists.items() if names)
-    return [*where, cause, event.probability or "", notes]
+    notes = [f"{word} {', '.join(names)}" for word, names in lists.items() if names]
+    notes += [f"speed {event.speed}"] * bool(event.speed)
+    notes += [f"age({clock}) ← {age}" for clock, age in event.ages]
+    return [*where, cause, event.probability or "", "; ".join(notes)]
+
+
+def _clock_row(name: str, clock: Clock) -> list[str]:
+    law = STOPWATCH if clock.is_stopwatch else f"every {clock.every}" if clock.every else clock.law
+    notes = {
+        f"first at {clock.first}": clock.first,
+        f"age {clock.age} at time 0": clock.age,
+        "resumes": clock.resume,
+        f"priority {clock.priority:g}": clock.priority,
+    }
+    return [name, law, "; ".join(words for words, holds in notes.items() if holds)]
 
 
 def _model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
@@ -101,9 +114,7 @@ def _model_tables(model: Model, values: dict[str, float], settings: Settings) ->
         return Table(title, header.split(","), list(rows), header.count(",") + 1)
 
     parameters = ([name, figure(values[name]), defined(name)] for name in model.parameters)
-    clocks = (
-        [n, c.law, f"priority {c.priority:g}" * bool(c.priority)] for n, c in model.clocks.items()
-    )
+    clocks = (_clock_row(name, clock) for name, clock in model.clocks.items())
     states = ([n, s.status, ", ".join(s.tags), s.label or ""] for n, s in model.states.items())
     variables = ([n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items())
     conditions = {"failed": model.failed, "down": model.down, **model.tags}
