@@ -1,13 +1,18 @@
 """Judges of the engine on a random model: the simulator, and changes that must change nothing."""
 
+import contextlib
 import copy
 from dataclasses import replace
 
 import numpy as np
 
 import smp
+from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse, unparse
-from tests.random_models import any_model
+from smp.simulation.effort import Effort
+from smp.solvers.exact import Exact
+from smp.statespace.binding import bind
+from tests.random_models import any_model, random_ages
 
 TIMES = np.array([0, 0.6, 1, 2.5, 9])
 CURVES = ["availability", "reliability", "unreliability"]
@@ -18,11 +23,15 @@ TIME_POWERS |= dict.fromkeys("rate rate_x rate_y generator failure_frequency mar
 TIME_POWERS |= dict.fromkeys("mtsf mean_up_time mean_down_time".split(), 1)
 
 
+def long_run(model, **options):
+    solved = smp.solve(model, **options)
+    return {name: (value, solved.errors[name]) for name, value in solved.measures.items()}, solved
+
+
 def answers(model, times=TIMES, periods=False, **options):
     """Values and errors by name, and the two results that they come from."""
-    solved = smp.solve(model, **options)
+    found, solved = long_run(model, **options)
     curves = smp.transient(model, times, periods=periods, **options)
-    found = {name: (value, solved.errors[name]) for name, value in solved.measures.items()}
     for name in CURVES + ["up_period_survival", "down_period_survival"] * periods:
         found[f"{name}(t)"] = getattr(curves, name), curves.errors[name]
     for name in ("marked", "first"):
@@ -37,7 +46,7 @@ def gaps(label, ones, others, half_widths=1.0, rtol=1e-11):
         value, own, other, error = map(np.atleast_1d, (*ones[name], *others[name]))
         with np.errstate(invalid="ignore"):
             close = np.abs(value - other) <= half_widths * error + own + rtol * np.abs(value)
-        unknown = np.isnan(other) & (np.isnan(value) | (half_widths > 1)) | np.isinf(error)
+        unknown = np.isnan(other) & (np.isnan(value) | (half_widths > 1)) | np.isinf(error + own)
         if not (close | (value == other) | unknown).all():
             found.append(f"{label}, {name}: {value} ± {own} against {other} ± {error}")
     return found
@@ -178,6 +187,7 @@ def disagreements(seed, budget=2e5):
     is_plain = "run" not in model.clocks and model.name.startswith(("random", "rules"))
     periods = seed % 13 == 0 and is_plain
     try:
+        Exact(bind(model), Effort(), None)
         exact, solved, curves = answers(model, periods=periods, method="exact")
     except smp.ModelError:
         return None
@@ -196,6 +206,32 @@ def disagreements(seed, budget=2e5):
         found += gaps("simulated", lifetime(curves), lifetime(paths, 1.5), FIVE_SIGMA, 1e-7)
     if abs(sum(solved.state_probabilities.values()) - 1) > 1e-9:
         found.append("the state probabilities do not sum to 1")
-    if any(sum(row.values()) > 1 + 1e-9 for row in solved.embedded_matrix.values()):
+    if any(sum(row.values()) > 1 + 1e-9 for row in (solved.embedded_matrix or {}).values()):
         found.append("a row of the embedded matrix sums to more than 1")
     return found + invariance(model, exact, seed)
+
+
+def disagreements_over_ages(seed, budget=3e5):
+    """As `disagreements`, for supplementary variables. Every fifth is also followed over time.
+
+    Where the exact engine takes the model too, it is a far sharper judge than the simulator.
+    """
+    model, method = random_ages(seed), "supplementary-variables"
+    effort = {"method": "simulation", "seed": seed, "precision": 0.003, "budget": budget, "jobs": 1}
+    try:
+        numeric, solved = long_run(model, method=method)
+    except smp.ModelError:
+        return None
+    judged = long_run
+    if seed % 5 == 0:
+        with contextlib.suppress(NotExactError):
+            numeric, solved, _ = answers(model, method=method)
+            judged = answers
+            numeric["marked(t)"][1][0] = np.inf  # a frequency at time 0 is not given
+    simulated, run, *_ = judged(model, **effort)
+    found = [f"warning: {warning}" for warning in solved.warnings if "accuracy" in warning]
+    if not any("may not be the long run" in warning for warning in run.warnings):
+        found += gaps("simulated", numeric, simulated, FIVE_SIGMA, 1e-7)
+    if smp.check(model).method != method:
+        found += gaps("exact", judged(model, method="exact")[0], numeric)
+    return found

@@ -199,6 +199,97 @@ def stiffened(model, seed):
     return model
 
 
+def random_formula(rng, kind, clocks):
+    """A rate, a share or a new age that reads the age of one of some clocks."""
+    age = f"age({rng.choice(clocks)})"
+    forms = {
+        "rate": [
+            f"0.1 + 0.4*{age}",
+            f"0.2 if {age} < 1.5 else 1.3",
+            f"0.3/sqrt({age} + 0.01) + 0.1",
+            f"min({age}^2, 2)",
+        ],
+        "share": [f"exp(-{age}/2)", f"0.2 if {age} < 1.2 else 0.7", f"1/(1 + {age})"],
+        "age": [f"0.5*{age}", f"max({age} - 1, 0)*0.8", "0.25", f"min({age}, 0.4)"],
+    }[kind]
+    return forms[rng.integers(len(forms))]
+
+
+def random_life(rng):
+    """A law for a model with several ages: any but those on whole numbers."""
+    more = [
+        "normal(mean=2, sd=0.5)",
+        "loglogistic(shape=4.5, scale=1.5)",
+        "gompertz(shape=0.8, rate=0.2)",
+    ]
+    law = rng.choice(more) if rng.random() < 0.15 else random_law(rng, scipy=False)
+    return random_life(rng) if law.startswith(("geom", "nega", "disc")) else law
+
+
+def random_ages(seed):
+    """Two clocks that overlap freely; at even seeds, with anything that may be said of ages."""
+    rng = np.random.default_rng([seed, 14])
+    count, often = int(rng.integers(2, 5)), 0.3 * (seed % 2 == 0)
+    model = smp.Model(f"ages {seed}")
+    for state in range(count):
+        status = "up" if state == 0 else rng.choice(["up", "up", "down", "failed"])
+        model.add_state(f"s{state}", "failed" if state == count - 1 else status)
+    for priority, name in enumerate(["c0", "c1"][: 1 if often and rng.random() < 0.4 else 2], 1):
+        if priority == 2 and rng.random() < often:
+            first = rng.choice([0, 0.5, 3]) if rng.random() < 0.4 else None
+            model.add_clock(name, every=rng.choice([1, 2.5]), first=first, priority=priority)
+        elif priority == 2 and rng.random() < often:
+            model.add_clock(name, "stopwatch")
+        else:
+            resume = bool(rng.random() < 2 * often)
+            age = 0.25 if resume and rng.random() < 0.3 else None
+            model.add_clock(name, random_life(rng), priority, resume=resume, age=age)
+    clocks = list(model.clocks)
+    held = [name for name, clock in model.clocks.items() if clock.keeps_age]
+
+    def add(state, clock=None, **options):
+        is_first = all(arrow.source != f"s{state}" for arrow in model.transitions)
+        target = (state + 1) % count if is_first else rng.integers(count)
+        # Coming back to the first state often renews all, so that no age grows for ever.
+        restart = [c for c in clocks if rng.random() < (0.15 if target else 0.5)]
+        ages = {c: random_formula(rng, "age", [c]) for c in held if rng.random() < often / 2}
+        if clock in held and not model.clocks[clock].every and "(shape" in model.clocks[clock].law:
+            ages |= {clock: f"age({clock})"} if target and rng.random() < 0.5 else {}
+        tags = ["marked"] if rng.random() < 0.4 or not model.transitions else []
+        model.add_transition(
+            f"s{state}", f"s{target}", clock=clock, restart=restart, age=ages, tags=tags, **options
+        )
+
+    for state in range(count):
+        firing = [c for c in clocks if not model.clocks[c].is_stopwatch and rng.random() < 0.65]
+        for clock in firing:
+            speed = rng.choice([0.5, 2]) if rng.random() < often / 2 else None
+            share = random_formula(rng, "share", [clock, *held]) if rng.random() < often else 0.6
+            for own in (1,) if rng.random() < 0.6 else (share, f"1 - ({share})"):
+                add(state, clock, probability=own, speed=speed)
+        for _ in range(rng.integers(not firing, 2 + (not firing))):
+            varies = rng.random() < often and (firing or held)
+            add(
+                state,
+                rate=random_formula(rng, "rate", firing + held)
+                if varies
+                else round(rng.uniform(0.1, 1.5), 2),
+            )
+    if not often and rng.random() < 0.2:
+        model.add_clock("run", random_life(rng), priority=9)
+        model.add_clock("service", random_dependent_law(rng, "run"))
+        for name in ("running", "waiting", "sequel"):
+            model.add_state(name, rng.choice(["up", "down"]))
+        model.add_transition("s0", "running", rate=0.8)
+        model.add_transition("running", "waiting", clock="run")
+        model.add_transition("waiting", "sequel", clock=random_life(rng))
+        model.add_transition("sequel", "s0", clock="service")
+        model.add_transition("sequel", "s1", rate=0.4)
+    model.add_measure("marked", "frequency(marked)")
+    model.add_measure("first", "fraction(s0)")
+    return model
+
+
 def any_model(seed):
     """Of every ten seeds, six are listed, two are rule models and two are stiff."""
     if seed % 10 in (6, 7):

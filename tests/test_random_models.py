@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.comparison import disagreements
+from tests.comparison import disagreements, disagreements_over_ages
 
 
 @pytest.mark.parametrize("first", [20, 30])
@@ -15,3 +15,8 @@ def test_the_judges_agree_with_the_engine(first):
 @pytest.mark.parametrize("seed", [1129, 1602, 1619, 1647, 2161, 2244, 2789, 3259])
 def test_models_with_tiny_values_singular_corners_and_uneven_batches(seed):
     assert disagreements(seed, budget=1e5) == []
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 6, 8, 12, 14, 16, 18, 25])
+def test_the_judges_agree_with_supplementary_variables(seed):
+    assert disagreements_over_ages(seed, budget=1e5) == []

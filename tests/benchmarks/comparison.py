@@ -1,4 +1,6 @@
-"""The long comparison on random models: python -m tests.benchmarks.comparison FIRST COUNT [SECONDS]
+"""The long comparison on random models.
+
+    python -m tests.benchmarks.comparison [ages] FIRST COUNT [SECONDS]
 
 A model that takes more than SECONDS of processor time is counted apart, and not compared.
 """
@@ -8,7 +10,7 @@ import sys
 from collections import Counter
 
 from smp.workers import one_blas_thread
-from tests.comparison import disagreements
+from tests.comparison import disagreements, disagreements_over_ages
 
 
 class TooSlow(BaseException):
@@ -19,10 +21,10 @@ def give_up(*_):
     raise TooSlow
 
 
-def verdict(seed, seconds):
+def verdict(judge, seed, seconds):
     signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
-        found = disagreements(seed)
+        found = judge(seed)
     except TooSlow:
         return "too slow"
     except Exception as error:
@@ -40,8 +42,9 @@ def verdict(seed, seconds):
 
 
 if __name__ == "__main__":
-    first, count, seconds = [*map(int, sys.argv[1:]), 40][:3]
+    judge = disagreements_over_ages if "ages" in sys.argv else disagreements
+    first, count, seconds = [*map(int, filter(str.isdigit, sys.argv)), 40][:3]
     signal.signal(signal.SIGPROF, give_up)
     with one_blas_thread():
         disagreements(1)  # so that compiling is not counted against a model
-        print(dict(Counter(verdict(seed, seconds) for seed in range(first, first + count))))
+        print(dict(Counter(verdict(judge, seed, seconds) for seed in range(first, first + count))))
