@@ -2,11 +2,12 @@
 
 Times in states are the integrated local kernel, and `Kernel.onward` is the global kernel at
 infinity (German, Performance Analysis of Communication Systems, 2000). Each start goes the cheapest
-way: no clock, a lone clock's mean, uniformization, or quadrature.
+way: no clock, a lone clock's mean, uniformization or squaring, or quadrature.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -195,11 +196,15 @@ def _by_uniformization(
     batch: Batch, starts: Indices, alive: Mask | None
 ) -> tuple[Part, float] | None:
     """The entries and the probability that they leave out; None if quadrature must do it."""
-    from smp.engine.kernel.uniformization import sum_series
+    from smp.engine.kernel.squaring import sum_samples
+    from smp.engine.kernel.uniformization import is_stiff, sum_series
 
-    subchain = subchain_of(batch.structure, starts, alive)
+    subchain, summed = subchain_of(batch.structure, starts, alive), None
+    if is_stiff(batch.chains[0], subchain):
+        with suppress(NotExactError):
+            summed = sum_samples(batch.chains[0], subchain)
     try:
-        summed = sum_series(batch.chains[0], subchain)
+        summed = summed or sum_series(batch.chains[0], subchain)
     except NotExactError:
         if len(subchain.states) > _MOST_FOR_QUADRATURE:
             raise

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from smp import progress
-from smp.arrays import Floats, Indices, Sparse
+from smp.arrays import Floats, Indices, Sparse, sums_by
 from smp.engine.kernel.quadrature import Period
 from smp.engine.kernel.trace import Extra, Trace
 from smp.engine.regeneration.points import clock_names
@@ -43,16 +43,52 @@ class Summed(NamedTuple):
     lost: float  # the probability, in one period, of what was left out
 
 
+def bare_period(chain: Chain, subchain: SubordinatedChain) -> Period:
+    """The clocks of a level in one state with no exponential arrows."""
+    level, structure = subchain.levels[0], subchain.structure
+    bare = SubordinatedChain(structure, level.states[:1], np.zeros(structure.graph.size, bool))
+    laws = {clock: chain.law_given(clock, np.zeros(0)) for clock in level.clocks}
+    period = Period(bare, laws, np.zeros((1, len(chain.weight))))
+    period.rates = [(None, None)]
+    return period
+
+
+def uniformized(
+    chain: Chain, subchain: SubordinatedChain, with_exit: bool = False
+) -> tuple[float, Sparse]:
+    """A level's rate of steps, and their matrix; `with_exit`, a last state gathers what leaves."""
+    level, size = subchain.levels[0], len(subchain.states)
+    (arrows, source, target), (leaving, left) = level.within, level.leaving
+    outflow = sums_by(np.r_[source, left], chain.weight[np.r_[arrows, leaving]], size + with_exit)
+    # A little idling keeps a chain with cycles from being periodic.
+    has_cycles = components(size, source, target).max() < size - 1
+    rate = float(outflow.max()) * (1.05 if has_cycles else 1) or SHORTEST
+    if with_exit:
+        arrows, source, target = (
+            np.r_[arrows, leaving],
+            np.r_[source, left],
+            np.r_[target, size + 0 * left],
+        )
+    everywhere = np.arange(len(outflow))
+    values = np.concatenate([chain.weight[arrows], rate - outflow]) / rate
+    step = sparse_matrix(
+        values, np.r_[source, everywhere], np.r_[target, everywhere], (len(outflow),) * 2
+    )
+    step.eliminate_zeros()
+    return rate, step
+
+
+def is_stiff(chain: Chain, subchain: SubordinatedChain) -> bool:
+    """Whether a period may hold too many steps to sum."""
+    reach = min(float(chain.law_given(c, np.zeros(0)).outline().reach[0]) for c in subchain.clocks)
+    return uniformized(chain, subchain)[0] * reach > _MOST_STEPS / 5
+
+
 class Weights:
     """For each count k of Poisson steps: the time spent at k, and each clock's firings at k."""
 
     def __init__(self, chain: Chain, subchain: SubordinatedChain, rate: float) -> None:
-        level, structure = subchain.levels[0], subchain.structure
-        # The same clocks in one state with no exponential arrows.
-        bare = SubordinatedChain(structure, level.states[:1], np.zeros(structure.graph.size, bool))
-        laws = {clock: chain.law_given(clock, np.zeros(0)) for clock in level.clocks}
-        period, self.rate = Period(bare, laws, np.zeros((1, len(chain.weight)))), rate
-        period.rates = [(None, None)]
+        period, self.rate = bare_period(chain, subchain), rate
         top = min(rate * float(period.mesh().anchor[0, -1]), _MOST_STEPS * 1.1)
         probes = np.unique(np.round(2 ** np.arange(-1, 8, 0.5)))
 
@@ -108,17 +144,7 @@ class Sum:
 def sum_series(chain: Chain, subchain: SubordinatedChain) -> Summed:
     """The kernel's rows for a subordinated chain of one level."""
     level, size = subchain.levels[0], len(subchain.states)
-    arrows, source, target = level.within
-    outflow = np.zeros(size)
-    np.add.at(outflow, source, chain.weight[arrows])
-    np.add.at(outflow, level.leaving[1], chain.weight[level.leaving[0]])
-    # A little idling keeps a chain with cycles from being periodic.
-    has_cycles = components(size, source, target).max() < size - 1
-    rate = float(outflow.max()) * (1.05 if has_cycles else 1) or SHORTEST
-    everywhere = np.arange(size)
-    values = np.concatenate([chain.weight[arrows], rate - outflow]) / rate
-    step = sparse_matrix(values, np.r_[source, everywhere], np.r_[target, everywhere], (size, size))
-    step.eliminate_zeros()
+    rate, step = uniformized(chain, subchain)
     weights, shape = Weights(chain, subchain, rate), (len(subchain.starts), size)
     power = sparse_matrix(np.ones(shape[0]), *level.begins, shape)
     total, work, steps = Sum(shape, len(weights.totals)), 0.0, 0

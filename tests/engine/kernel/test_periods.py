@@ -171,3 +171,26 @@ def test_a_fixed_delay_ends_a_lone_state_entered_in_mid_period():
     result = smp.solve(model)
     assert_measure(result, "mtsf", float(up / fails))
     assert_measure(result, "availability", float(up / (up + fails / 3)))
+
+
+@pytest.mark.parametrize(
+    ("law", "transform"),
+    [
+        ("deterministic(8760)", lambda s: np.exp(-8760 * s)),
+        ("gamma(shape=2.5, scale=3504)", lambda s: (1 + 3504 * s) ** -2.5),
+    ],
+)
+def test_a_stiff_period_over_many_states(law, transform):
+    """The channels' failures are found only at tests, which a fast flicker does not disturb."""
+    model = smp.Model(failed="x == 3")
+    model.add_clock("test", law)
+    model.add_variable("x", 3)
+    model.add_variable("flicker", 5)
+    model.add_rule("x < 3", {"x": "x + 1"}, rate="(3 - x)*1e-5")
+    model.add_rule("flicker < 5", {"flicker": "flicker + 1"}, rate=6)
+    model.add_rule("flicker > 0", {"flicker": "flicker - 1"}, rate=4)
+    model.add_rule(None, {"x": 0}, clock="test")
+    alive = sum(c * (1 - transform(k * 1e-5)) / (k * 1e-5) for k, c in ((1, 3), (2, -3), (3, 1)))
+    assert smp.solve(model, method="exact").unavailability == pytest.approx(
+        1 - alive / 8760, rel=1e-9
+    )
