@@ -1,3 +1,5 @@
+from functools import reduce
+
 import mpmath
 import numpy as np
 import pytest
@@ -122,3 +124,19 @@ def test_the_renewal_recursion(width, lags):
         assert found[n] == pytest.approx(
             forcing[n] + sum(found[n - k] @ blocks[k] for k in range(min(n + 1, lags))), rel=1e-12
         )
+
+
+def test_a_stiff_chain_over_twenty_years_keeps_its_rare_states():
+    """Independent units, of which one is slow to mend."""
+    rates, repairs = np.arange(1, 12) * 1e-5, np.append(1 / 8760, [6.0] * 10)
+    model = smp.Model(failed=" + ".join(f"x{unit}" for unit in range(11)) + " >= 4")
+    for unit, (rate, repair) in enumerate(zip(rates, repairs)):
+        model.add_variable(f"x{unit}", 1)
+        model.add_rule(f"x{unit} == 0", {f"x{unit}": 1}, rate=rate)
+        model.add_rule(f"x{unit} == 1", {f"x{unit}": 0}, rate=repair)
+    times, truths = [1, 8760, 175_200], []
+    for time in times:
+        down = rates / (rates + repairs) * -np.expm1(-(rates + repairs) * time)
+        truths.append(reduce(np.convolve, np.column_stack([1 - down, down]))[4:].sum())
+    result = smp.transient(model, times, method="exact")
+    assert_honest(result.unavailability, result.errors["unavailability"], truths, rtol=1e-6)

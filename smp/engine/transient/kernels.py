@@ -83,9 +83,8 @@ class _Tabulation:
         self.starts = starts if alive is None else starts[alive[starts]]
         if len(self.starts) > _MOST_STARTS:
             raise NotExactError(
-                f"curves over time are exact for up to {_MOST_STARTS} regeneration points unless "
-                "every clock is exponential, and clock "
-                f"{clock_names(graph, graph.clocks[:3])} is not"
+                f"its curves range over {len(self.starts):,} regeneration points, too many for "
+                "the renewal equation"
             )
         if structure.dependence_depth > 1:
             readers = [clock for clock in graph.clocks if graph.space.timers[clock].reads]

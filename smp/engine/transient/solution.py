@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from smp.arrays import Floats, Mask, Sparse, sums_by
 from smp.engine.regeneration.points import structure_of
 from smp.engine.transient.kernels import Reading, kernels_by_age
+from smp.engine.transient.projection import likely_states
 from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable, sparse_matrix
@@ -14,7 +17,10 @@ from smp.linalg.exponential import MOST_WORK, POISSON_TAIL, propagate, propagate
 from smp.rounding import ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
 
-_DENSE, _DENSE_IF_STIFF = 150, 1500  # states
+_DENSE, _DENSE_IF_STIFF, _MOST_IF_STIFF = 150, 1000, 300_000  # states
+_PROJECTED_ABOVE = 100  # states, of a chain with general clocks
+_MOST_STRAYED = 1e-10
+_STIFF = 3e4  # steps of uniformization, beyond which a Krylov method is quicker
 CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise
 _MOST_OUTPUT_VALUES = 5e7  # activities times outputs, in a dense table
 _COST_OF_A_STEP = 3e5  # of uniformization, in the multiply-adds of a dense product
@@ -40,14 +46,38 @@ class TransientSolution:
         self.alive = np.ones(chain.graph.size, bool) if alive is None else alive
         self.first, self.renewal = first * self.alive, None
         self.count = outputs.shape[1] + (reading is not None)
+        self.is_projected = False
         if not chain.graph.is_markov and self.first.any():
+            self.is_projected = reading is None and self.alive.sum() > _PROJECTED_ABOVE
             if outputs.shape[0] * outputs.shape[1] > _MOST_OUTPUT_VALUES:
                 raise NotExactError(
                     "the model has too many states for exact curves with general clocks"
                 )
             dense = outputs if isinstance(outputs, np.ndarray) else outputs.toarray()
+            if self.is_projected:
+                alive = likely_states(chain, self.alive, self.first, horizon)
+                dense = np.column_stack([dense, self._strays(alive)])
             kernels = kernels_by_age(chain, alive, dense, overshoot * horizon or 1.0, reading)
             self.renewal = Renewal(kernels, self.first[:, kernels.starts], horizon)
+
+    def _strays(self, kept: Mask) -> Floats:
+        """The output that counts entries to the states that are alive, but not followed."""
+        graph, structure = self.chain.graph, structure_of(self.chain.graph)
+        arrows = graph.crossing(kept)
+        arrows = arrows[self.alive[graph.target[arrows]]]
+        return sums_by(structure.driver[arrows], self.chain.weight[arrows], structure.activities)
+
+    def _with_strays(self, found: Curves, times: Floats) -> Curves:
+        """Curves whose last output is the chance of having strayed, with that in their errors."""
+        now, total, now_error, total_error = (part[..., :-1] for part in found[:4])
+        strayed = np.abs(found.total[..., -1:]) + found.total_error[..., -1:]
+        if strayed.max() > _MOST_STRAYED:
+            raise NotExactError("its curves range over too many regeneration points")
+        dense = self.outputs if isinstance(self.outputs, np.ndarray) else self.outputs.toarray()
+        most = dense[: self.chain.graph.size].max(axis=0)
+        now_error = now_error + strayed * most
+        total_error = total_error + strayed * (times[:, None, None] * most + np.abs(total) + 1)
+        return Curves(now, total, now_error, total_error, found.drift)
 
     @property
     def breaks(self) -> Floats:
@@ -56,7 +86,7 @@ class TransientSolution:
     def opening_density(self) -> Floats:
         """The outputs just after time 0, by case."""
         if self.renewal:
-            return self.renewal.opening_density()
+            return self.renewal.opening_density()[:, : self.count]
         return np.asarray(self.first @ self.outputs[: self.first.shape[1]])
 
     def curves(
@@ -67,20 +97,17 @@ class TransientSolution:
         totals: bool = True,
     ) -> Curves:
         if self.renewal:
-            return self.renewal.curves(times, pointwise, tolerance, totals)
-        values, error = np.zeros((2, len(times), len(self.first), self.count)), 0.0
+            found = self.renewal.curves(times, pointwise, tolerance, totals)
+            return self._with_strays(found, times) if self.is_projected else found
+        values = np.zeros((4, len(times), len(self.first), self.count))
         for case, first in enumerate(self.first):
             if first.any():
-                values[0, :, case], values[1, :, case], own = self._markov(first, times)
-                error = max(error, own)
-        return Curves(
-            values[0],
-            values[1],
-            *(error * np.abs(values) + POISSON_TAIL * (values != 0)),
-            0 * times,
-        )  # type: ignore[call-arg]
+                values[:, :, case] = self._markov(first, times)
+        now_error, total_error = values[2:] + POISSON_TAIL * (values[:2] != 0)
+        return Curves(values[0], values[1], now_error, total_error, 0 * times)
 
-    def _markov(self, first: Floats, times: Floats) -> tuple[Floats, Floats, float]:
+    def _markov(self, first: Floats, times: Floats) -> Floats:
+        """Outputs now and so far, and then the errors of both."""
         graph, rates, outputs = self.chain.graph, self.chain.weight, self.outputs
         source, target, states = graph.source, graph.target, np.arange(graph.size)
         if not self.alive.all():
@@ -103,9 +130,22 @@ class TransientSolution:
             moves = np.zeros((size, size))
             np.add.at(moves, (source, target), rates)
             now, spent = propagate(first, moves, exits, times)
-            return now @ outputs, spent @ outputs, ROUNDING * (size + 20) * np.log2(2 + steps)
-        into = sparse_matrix(rates, target, source, (size, size))
-        return propagate_sparse(first, into, outflow, times, outputs.T, self.budget)
+            now, spent, error = (
+                now @ outputs,
+                spent @ outputs,
+                ROUNDING * (size + 20) * np.log2(2 + steps),
+            )
+        else:
+            into = sparse_matrix(rates, target, source, (size, size))
+            if steps > _STIFF and size <= _MOST_IF_STIFF:
+                from smp.linalg.krylov import propagate_stiff
+
+                with suppress(NotExactError):
+                    return propagate_stiff(first, into, outflow, times, outputs.T)
+            now, spent, error = propagate_sparse(
+                first, into, outflow, times, outputs.T, self.budget
+            )
+        return np.array([now, spent, error * np.abs(now), error * np.abs(spent)])
 
 
 def from_initial(chain: Chain) -> Floats:

@@ -203,3 +203,17 @@ def test_a_time_on_the_shifted_origin_of_an_infinite_density():
     found = smp.transient(model, [0.3, 0.1 + 0.2], quantiles=[])
     assert found.unreliability.tolist() == [0, 0]
     assert found.availability == pytest.approx([1, 1], abs=1e-9)
+
+
+def test_a_queue_with_a_thousand_regeneration_points():
+    """With Erlang service the stages give the same process as a Markov chain."""
+    general, staged = smp.Model(failed="x > 2"), smp.Model(failed="x > 4")
+    general.add_clock("service", "erlang(stages=2, rate=2)")
+    for model, step in ((general, 1), (staged, 2)):
+        model.add_variable("x", 1000 * step)
+        model.add_rule(f"x <= {999 * step}", {"x": f"x + {step}"}, rate=0.1)
+    general.add_rule("x > 0", {"x": "x - 1"}, clock="service")
+    staged.add_rule("x > 0", {"x": "x - 1"}, rate=2)
+    one, other = (smp.transient(model, [3], method="exact") for model in (general, staged))
+    assert one.method == "markov-regenerative"
+    assert_honest(one.unavailability, one.errors["unavailability"], other.unavailability, 1e-6)
