@@ -1,5 +1,5 @@
-# Each unit ages on while the other fails and is repaired, so this model is simulated.
-# Try:  smp solve hot-standby --precision 0.5%
+# Each unit ages on while the other fails and is repaired, so two ages are followed at once.
+# Try:  smp solve hot-standby --verify --precision 0.5%
 format: 1
 name: Hot standby pair with Weibull lives
 description: >-

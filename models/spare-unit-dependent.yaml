@@ -1,5 +1,5 @@
 # last(life) is how long the life had run when it ended. A waiting unit's service reads it later,
-# so there are too few regeneration points for an exact answer, and the model is simulated.
+# so that length is carried along as a supplementary variable.
 # Try:  smp check spare-unit-dependent
 #       smp solve spare-unit-dependent --precision 0.5%
 format: 1

@@ -39,7 +39,9 @@ _MODEL = Argument(
 )
 _SET = option("--set", "NAME=VALUE", "Give a parameter another value or expression. Repeatable.")
 _METHOD = option(
-    "--method", "auto|exact|simulation", "auto is exact where it can be, and simulates otherwise."
+    "--method",
+    "NAME",
+    "auto, exact, supplementary-variables or simulation. auto simulates only if it must.",
 )
 _MAX_STATES = option("--max-states", "N", "The most states that rules may make.")
 _SEED = option("--seed", "N", "The same seed gives the same result.", "Simulation")

@@ -28,6 +28,14 @@ def methods_for(option: str) -> Methods:
     return options[option]
 
 
+def _both(earlier: NotExactError, later: NotExactError) -> NotExactError:
+    """The reasons of two methods, at the place of the first."""
+    one, other = earlier.faults[0], later.faults[0]
+    if other.message in one.message:
+        return earlier
+    return NotExactError(one._replace(message=f"{one.message}; and {other.message}"))
+
+
 def first_answer(
     methods: Methods, chain: Chain, effort: Effort, ask: Callable[[Method], Answer]
 ) -> tuple[Method, Answer]:
@@ -37,7 +45,7 @@ def first_answer(
             method = kind(chain, effort, declined)
             return method, ask(method)
         except NotExactError as error:
-            declined = error
+            declined = error if declined is None else _both(declined, error)
     assert declined is not None
     fault = declined.faults[0]
     message = f"no exact method applies: {fault.message}. Use --method auto, which simulates"

@@ -41,7 +41,7 @@ def solve(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Result:
-    """The long-run measures: exact where that is possible, else simulated.
+    """The long-run measures: exact where that is possible, else numerical, else simulated.
 
     `parameters` sets some to other values or expressions. With `verify`, an exact answer is also
     simulated and the two compared. The other options are those of `simulate`.

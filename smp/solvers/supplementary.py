@@ -41,7 +41,7 @@ class SupplementaryVariables(Method):
         super().__init__(chain, effort, declined)
         if chain.graph.size > _MOST_STATES:
             raise NotExactError(
-                f"its {chain.graph.size:,} states are too many to follow ages in each"
+                f"following ages through {chain.graph.size:,} states would take too long"
             )
         self.atlas = Atlas(Clocks(chain))
         check_size(self.atlas)

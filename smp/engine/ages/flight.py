@@ -14,7 +14,7 @@ from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.piecewise import legendre
 from smp.laws.base import Law, SeparateLaws
 from smp.linalg.exponential import propagate
-from smp.rounding import LONGEST, SAME_SUM
+from smp.rounding import LONGEST, MARGIN, SAME_SUM
 from smp.statespace.ages import value_of
 from smp.statespace.space import Formula
 from smp.statespace.thresholds import is_rough_at_zero
@@ -212,6 +212,9 @@ class Flight:
             cuts.append(own.until(anchors + np.maximum(offsets, depth * size)))
             if origin.any():
                 cuts.append(own.until(origin + size * ladder(depth, 1, ratio)))
+            end = own.breaks[:, -1:]
+            if not own.laws.survival(end).any():  # a density may be singular at its end too
+                cuts.append(own.until(end - (end - origin) * ladder(MARGIN, 1 / ratio**2, ratio)))
             finest = min(finest, depth if (origin == 0).any() else 1)
         for clock, speed in self.speeds.items():
             if speed and len(ages := self.clocks.thresholds[clock]):

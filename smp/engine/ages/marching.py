@@ -17,6 +17,7 @@ from smp.engine.ages.slabs import Pacing, SlabGrid
 from smp.engine.transient.piecewise import legendre
 from smp.errors import NotExactError
 from smp.rounding import MARGIN, TINY
+from smp.workers import one_blas_thread
 
 _DEPTH = 30.0  # the hazard so far at which a flight is given up
 _MOST_SLABS = 4000
@@ -28,7 +29,7 @@ _ALL_ENDED = 1e-15  # the chance of outlasting the time to go, below which rows 
 _ROUGHNESS = 1e-5  # the last coefficient that a slab of degree 4 may have; a third for each more
 _SMALL = 1e-3  # a curve below this share of the greatest is judged beside that share
 _FIT_DEGREE = 9
-_COST_OF_A_SITE = 1e4  # in each slab, in values of integrands
+_COST_OF_A_SITE = 3e3  # in each slab, in values of integrands
 
 
 class Block(NamedTuple):
@@ -66,7 +67,7 @@ class March:
         )
         self.grid = SlabGrid(atlas, pacing.axes, degree)
         self.routes = [Route(atlas.clocks, site) for site in atlas.sites]
-        self.rule = Rule(degree + 1, 10 ** -(degree / 2 + 1), _DEPTH)
+        self.rule = Rule(degree + 1, 10 ** -(degree / 2 + 1), _DEPTH, 3.4 - degree / 12)
         self.values = np.zeros((1024, now.shape[1] + total.shape[1] + 2))
         self.on_lattice, self.work = bool(len(pacing.pattern)), 0.0
         self.blur, self._widest, self._next_look = blur, np.inf, 0.0
@@ -193,7 +194,8 @@ class March:
 
     def at(self, times: Floats) -> Floats:
         """(time, output) from the initial state, each by a flight of its own."""
-        self.advance(float(times.max()))
+        with one_blas_thread():  # more would only fight the threads that integrate
+            self.advance(float(times.max()))
         found = np.zeros((len(times), self.values.shape[1]))
         for site, share in self.atlas.first.items():
             if site == GONE:

@@ -24,7 +24,6 @@ from smp.rounding import MARGIN, NOISE, SAME_INSTANT, SHARE_ROUNDING
 from smp.statespace.ages import formula_error, is_faulty, shares_error
 from smp.statespace.space import Formula
 
-_RATIO = 3.0  # of the ends of a segment
 _STEEP = 5.0  # the hazard that one early segment may hold
 _LATE = 40.0  # a hazard so far, past which segments are not split for steepness
 _OLDEST = 1e8  # a cumulative hazard whose differences are still good to 1e-7
@@ -36,6 +35,7 @@ class Rule(NamedTuple):
     instants: int  # in each segment
     least_mass: float  # to which a singular density is graded
     depth: float  # the hazard so far at which a flight is given up
+    ratio: float  # of the ends of a segment
 
 
 class Segments(NamedTuple):
@@ -145,7 +145,7 @@ class Integration:
 
     def _segments(self) -> Segments:
         flight, rule = self.flight, self.rule
-        cuts = flight.first_cuts(rule.least_mass, _RATIO)
+        cuts = flight.first_cuts(rule.least_mass, rule.ratio)
         stop = np.full((self.count, 1), cuts[0, -1])
         if self.to_go is not None and self.slabs is not None:
             stop = np.minimum(stop, self.to_go[:, None])

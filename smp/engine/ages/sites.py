@@ -98,7 +98,9 @@ class Atlas:
         if len({site.state for site in self.sites}) < len(self.sites) / 10 and fixed:
             names = clock_names(self.graph, fixed)
             return NotExactError(f"the fixed times of the clocks {names} fall in too many phases")
-        return NotExactError(f"its {self.graph.size:,} states are too many to follow ages in each")
+        return NotExactError(
+            f"following ages through {self.graph.size:,} states would take too long"
+        )
 
     def _snapped(self, value: float) -> float:
         """One number for all that differ from it by rounding."""

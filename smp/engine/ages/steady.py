@@ -22,6 +22,7 @@ from smp.engine.ages.sites import Atlas, AxisKey
 from smp.engine.regeneration.points import clock_names
 from smp.errors import NotExactError
 from smp.rounding import TINY
+from smp.workers import one_blas_thread
 
 _HARDLY_EVER = 1e-14  # the share of flights that may land past the end of an axis
 _FURTHEST = 1e12  # times its first end, to which an axis is extended
@@ -43,11 +44,12 @@ class Plan(NamedTuple):
 def plan_for(atlas: Atlas) -> Plan:
     if atlas.dimension == 2:
         return Plan((4, 5), 60.0, 3e-7) if atlas.ages < 3 else Plan((3, 4), 60.0, 3e-5)
-    return Plan((7, 9), 700.0, 3e-10) if atlas.running < 2 else Plan((6, 8), 700.0, 2e-7)
+    return Plan((7, 9), 700.0, 3e-10) if atlas.running < 2 else Plan((6, 8), 700.0, 1e-7)
 
 
 def rule_for(degree: int, depth: float) -> Rule:
-    return Rule(degree + 3, 10 ** -(degree / 2 + 2), depth)
+    """No two degrees share their segments, lest they share an error too."""
+    return Rule(degree + 3, 10 ** -(degree / 2 + 2), depth, min(1 + 14 / degree, 3.6 - degree / 20))
 
 
 class Level:
@@ -88,7 +90,9 @@ class Steady:
         self._first_ends = {key: axis.edges[-1] for key, axis in self.axes.items()}
         self.work, self._stretch = 0, 16.0
         self._drift: Floats | float = 0.0  # what the last extension of an endless axis changed
-        self._refine()
+        # What is not a number comes out as an infinite error.
+        with np.errstate(all="ignore"), one_blas_thread():
+            self._refine()
 
     def _level(self, degree: int) -> Level:
         found = Level(
@@ -178,7 +182,10 @@ def check_formulas(atlas: Atlas) -> None:
     axes = {key: first_axis(atlas.clocks, key) for key in atlas.axes}
     routes, graph = [Route(atlas.clocks, site) for site in atlas.sites], atlas.graph
     time = 1.0 * (np.arange(graph.size + len(graph.source)) < graph.size)
-    Level(Grid(atlas, axes, 2), routes, 60.0, [Question(time[:, None])]).parts[0].raise_troubles()
+    with np.errstate(all="ignore"):
+        Level(Grid(atlas, axes, 2), routes, 60.0, [Question(time[:, None])]).parts[
+            0
+        ].raise_troubles()
 
 
 def check_size(atlas: Atlas) -> None:
