@@ -82,7 +82,7 @@ class Result(Displayed):
 
     @property
     def embedded_matrix(self) -> dict[str, dict[str, float]] | None:
-        """From -> to -> probability, between regeneration points. None unless the exact engine answered."""
+        """From -> to -> probability, between regeneration points. None unless exact."""
         return self._regenerations.matrix if self._regenerations else None
 
     @property

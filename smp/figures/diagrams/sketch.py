@@ -10,7 +10,7 @@ import numpy as np
 
 from smp.arrays import Indices
 from smp.engine.regeneration.points import structure_of
-from smp.errors import ModelError, nearest
+from smp.errors import ModelError, NotExactError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.names import (
@@ -139,6 +139,8 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
             budget=_SHADING_BUDGET,
             max_states=options.max_states,
         )
+        if options.embedded and result.embedded_matrix is None:
+            raise NotExactError(f"the model has no embedded chain to draw. {result.explanation}")
     regenerative, vertices = np.isin(states, structure_of(chain.graph).regenerative_states()), []
     for state, renews in zip(states.tolist(), regenerative.tolist()):
         own = shown.states[space.name(state)]

@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 
 import smp
 from smp.figures.diagrams.sketch import Options, sketch_of
-from tests import large_models
+from tests import ageing_models, large_models
 from tests.helpers import pdflatex
 
 ODD = ['a<b & "c"', "x_1 %d", "$5 or $6", r"back\slash \N", "{a}#[b]|~^`", "Überhitzt"]
@@ -198,3 +198,15 @@ def test_text_formats_keep_every_operator(arrow, shown, suffix, tmp_path):
     model.add_transition("only", "only", **{"rate": 1} | arrow)
     smp.draw(model, path=tmp_path / f"loop{suffix}")
     assert shown in (tmp_path / f"loop{suffix}").read_text("utf-8")
+
+
+def test_a_diagram_shows_where_an_age_is_kept_scaled_or_paused():
+    def words(model):
+        sketch = sketch_of(model, None, Options())
+        return {line.plain for part in (*sketch.vertices, *sketch.edges) for line in part.lines}
+
+    assert "age kept" in words(smp.load("minimal-repair"))
+    assert {"age × q", "(life paused)"} <= words(smp.load("virtual-age"))
+    assert "speed 0.25" in words(ageing_models.two_loads()[0])
+    with pytest.raises(smp.ModelError, match="no embedded chain"):
+        smp.draw(smp.load("virtual-age"), embedded=True)
