@@ -32,6 +32,7 @@ _ROUNDING = 1e-12
 _GUIDE = Plan((4, 5), 60.0, 3e-7)  # the long run that places the panels
 _LIFE_DEGREES, _LIFE_BUDGET = (3, 4), 1e8
 _ALL_BUT = 1e-5  # the reliability past which the tail of the time to failure is extrapolated
+_HEADROOM = 4.0  # since a panel that holds the oldest age needs its older nodes to be right too
 _ZOOMS = 5  # each narrows a quantile 64 times
 
 
@@ -43,6 +44,7 @@ def _axes(atlas: Atlas, now: Floats, total: Floats, horizon: float) -> Mapping[A
         raise NotExactError(f"curves over time would need the ages of {names} and the time as well")
     clocks, graph = atlas.clocks, atlas.graph
     oldest = max(atlas.chain.first_ages.values(), default=0) + horizon * clocks.speed.max(initial=1)
+    oldest *= _HEADROOM
     axes = {key: first_axis(clocks, key) for key in atlas.axes}
     axes = {k: a.extended(oldest / a.edges[-1]) if a.is_open else a for k, a in axes.items()}
     states = np.pad(
