@@ -1,3 +1,8 @@
+import os
+
+# Test processes already share out the cores, and BLAS threads would fight them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import settings
 

@@ -87,6 +87,11 @@ def propagate(
     return now[:, :-1], spent[:, :-1]
 
 
+def work_of(moves: Sparse, steps: float) -> float:
+    """The arrow visits that some steps of uniformization cost."""
+    return float(steps * (moves.nnz + moves.shape[0] + _STEP_OVERHEAD))
+
+
 def propagate_sparse(
     initial: Floats,
     moves: Sparse,
@@ -107,7 +112,7 @@ def propagate_sparse(
     # Far enough for the Poisson tail to be below 1e-40.
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
-    vector, effort = initial.astype(float), moves.nnz + len(initial) + _STEP_OVERHEAD
+    vector, effort = initial.astype(float), work_of(moves, 1)
     shares = np.linspace(0, moves.nnz, 1 + min(cores(), 1 + moves.nnz // _ARROWS_PER_THREAD))
     spans = list(pairwise([0, *np.searchsorted(moves.indptr, shares[1:-1]).tolist(), len(vector)]))
     readings = readings if isinstance(readings, np.ndarray) else readings.tocsr()

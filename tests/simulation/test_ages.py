@@ -61,4 +61,5 @@ def test_remaining_life_far_in_the_tail(law, age, mean):
 def test_a_narrow_spike_in_a_rate_is_not_stepped_over():
     rate = "1e4 if abs(age(since) - 7) < 1e-4 else 0.01"
     mean = 100 * (1 - np.exp(-0.07) * (1 - np.exp(-2)))
-    assert_covered(*ageing_models.by_stopwatch(rate, mean))
+    result = smp.simulate(ageing_models.by_stopwatch(rate, mean)[0], precision=0.05, budget=1e5)
+    assert abs(result.mtsf - mean) <= 2 * result.errors["mtsf"] < 0.2 * mean

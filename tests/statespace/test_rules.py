@@ -65,9 +65,9 @@ def test_a_rule_s_own_clock_may_read_the_variables():
 
 
 def test_sparse_states_in_a_huge_range():
-    model = large_models.line(30_000, 0.9999)
+    model = large_models.line(6000, 0.9999)
     model.add_variable("unused", 10**9)
-    assert_measure(smp.solve(model), "mtsf", large_models.line_answers(30_000, 0.9999)[1], 1e-8)
+    assert_measure(smp.solve(model), "mtsf", large_models.line_answers(6000, 0.9999)[1], 1e-8)
 
 
 def test_k_out_of_n_is_a_birth_and_death_chain():

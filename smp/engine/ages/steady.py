@@ -25,7 +25,7 @@ from smp.rounding import TINY
 from smp.workers import one_blas_thread
 
 _HARDLY_EVER = 1e-14  # the share of flights that may land past the end of an axis
-_FURTHEST = 1e12  # times its first end, to which an axis is extended
+_FURTHEST = 1e6  # times its first end, to which an axis is extended
 _ROUNDING = 1e-13  # relative: the least error that is claimed
 _MOST_DEGREE = 12
 _MOST_ROUNDS = 14

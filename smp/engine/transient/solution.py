@@ -13,14 +13,14 @@ from smp.engine.transient.projection import likely_states
 from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable, sparse_matrix
-from smp.linalg.exponential import MOST_WORK, POISSON_TAIL, propagate, propagate_sparse
+from smp.linalg.exponential import MOST_WORK, POISSON_TAIL, propagate, propagate_sparse, work_of
 from smp.rounding import ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
 
 _DENSE, _DENSE_IF_STIFF, _MOST_IF_STIFF = 150, 1000, 300_000  # states
 _PROJECTED_ABOVE = 100  # states, of a chain with general clocks
 _MOST_STRAYED = 1e-10
-_STIFF = 3e4  # steps of uniformization, beyond which a Krylov method is quicker
+_STIFF = 6e4  # steps of uniformization, beyond which a Krylov method is quicker
 CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise
 _MOST_OUTPUT_VALUES = 5e7  # activities times outputs, in a dense table
 _COST_OF_A_STEP = 3e5  # of uniformization, in the multiply-adds of a dense product
@@ -137,15 +137,22 @@ class TransientSolution:
             )
         else:
             into = sparse_matrix(rates, target, source, (size, size))
+            question, budget = (first, into, outflow, times, outputs.T), self.budget
             if steps > _STIFF and size <= _MOST_IF_STIFF:
                 from smp.linalg.krylov import propagate_stiff
 
-                with suppress(NotExactError):
-                    return propagate_stiff(first, into, outflow, times, outputs.T)
-            now, spent, error = propagate_sparse(
-                first, into, outflow, times, outputs.T, self.budget
-            )
-        return np.array([now, spent, error * np.abs(now), error * np.abs(spent)])
+                try:  # a chain that settles within the first steps needs nothing more
+                    trial = work_of(into, _STIFF)
+                    return _with_errors(*propagate_sparse(*question, min(budget, trial)))
+                except NotExactError:
+                    with suppress(NotExactError):
+                        return propagate_stiff(*question)
+            now, spent, error = propagate_sparse(*question, budget)
+        return _with_errors(now, spent, error)
+
+
+def _with_errors(now: Floats, spent: Floats, error: float) -> Floats:
+    return np.array([now, spent, error * np.abs(now), error * np.abs(spent)])
 
 
 def from_initial(chain: Chain) -> Floats:
