@@ -1,7 +1,7 @@
 # last(life) is how long the life had run when it ended. A waiting unit's service reads it later,
 # so that length is carried along as a supplementary variable.
 # Try:  smp check spare-unit-dependent
-#       smp solve spare-unit-dependent --precision 0.5%
+#       smp solve spare-unit-dependent
 format: 1
 name: The spare unit, with a service time that grows with the run before it
 description: >-

@@ -162,6 +162,9 @@ class Flight:
             weight = weight * np.nan_to_num(self.value(formula, rows, times), posinf=0).clip(min=0)
         return weight
 
+    def varying_rate(self, rows: Indices, times: Floats) -> Floats:
+        return np.asarray(sum(self.weight(a, rows, times) for a in self.route.varying))
+
     @cached_property
     def _medians(self) -> list[Floats]:
         known = self.clocks.medians

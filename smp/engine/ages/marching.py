@@ -11,7 +11,7 @@ from smp import progress
 from smp.arrays import Floats, Indices, Sparse
 from smp.engine.ages.flight import Route
 from smp.engine.ages.nodes import NodeChain, Points
-from smp.engine.ages.rows import Rule
+from smp.engine.ages.segments import Rule
 from smp.engine.ages.sites import GONE, Atlas
 from smp.engine.ages.slabs import Pacing, SlabGrid
 from smp.engine.transient.piecewise import legendre

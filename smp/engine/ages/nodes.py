@@ -11,7 +11,8 @@ from scipy import sparse
 from smp.arrays import Floats, Sparse
 from smp.engine.ages.axes import Grid
 from smp.engine.ages.flight import Route
-from smp.engine.ages.rows import Integration, Rows, Rule
+from smp.engine.ages.rows import Integration, Rows
+from smp.engine.ages.segments import Rule
 from smp.engine.ages.sites import AxisKey
 from smp.errors import ModelError
 from smp.workers import cores, in_order, pool

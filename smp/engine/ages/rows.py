@@ -1,7 +1,7 @@
 """Rows of the chain of nodes: where flights land, and what they do on the way.
 
-Each flight is cut into segments on which everything is smooth and the landing stays in one cell.
-Gauss's rule then integrates the target's basis polynomials against the density of each exit.
+On each segment, Gauss's rule integrates the target's basis polynomials against the density of each
+exit.
 """
 
 from __future__ import annotations
@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, Numbers, copies, sums_by
+from smp.arrays import Floats, Indices, Numbers, sums_by
 from smp.engine.ages.axes import Grid
 from smp.engine.ages.flight import Flight, Route, Runner
+from smp.engine.ages.segments import Rule, Segments, segments_of
 from smp.engine.ages.sites import AGE, GONE, AxisKey, Exit, Variable
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.piecewise import legendre
@@ -24,56 +24,7 @@ from smp.rounding import MARGIN, NOISE, SAME_INSTANT, SHARE_ROUNDING
 from smp.statespace.ages import formula_error, is_faulty, shares_error
 from smp.statespace.space import Formula
 
-_STEEP = 5.0  # the hazard that one early segment may hold
-_LATE = 40.0  # a hazard so far, past which segments are not split for steepness
 _OLDEST = 1e8  # a cumulative hazard whose differences are still good to 1e-7
-
-
-class Rule(NamedTuple):
-    """How finely flights are integrated."""
-
-    instants: int  # in each segment
-    least_mass: float  # to which a singular density is graded
-    depth: float  # the hazard so far at which a flight is given up
-    ratio: float  # of the ends of a segment
-
-
-class Segments(NamedTuple):
-    """In order of row, and then of time."""
-
-    row: Indices
-    low: Floats
-    high: Floats
-
-    def where(self, chosen: Mask) -> Segments:
-        return Segments(self.row[chosen], self.low[chosen], self.high[chosen])
-
-    def at(self, shares: Floats) -> Floats:
-        return np.asarray(self.low[:, None] + (self.high - self.low)[:, None] * shares)
-
-    def cut(self, counts: Indices, share: Callable[[Indices, Indices], Floats]) -> Segments:
-        """With so many cuts in each; `share` places the nth cut of a segment."""
-        own, number = copies(counts + 1)
-        low, inner = self.low[own], np.flatnonzero(number)
-        low[inner] += (self.high - self.low)[own[inner]] * share(own[inner], number[inner] - 1)
-        high = np.where(number == counts[own], self.high[own], np.roll(low, -1))
-        return Segments(self.row[own], low, high).where(high > low)
-
-    def hazards(self, runner: Runner) -> Floats:
-        """A clock's cumulative hazard (segment, end). Each end but a row's last begins the next."""
-        last = np.flatnonzero(np.diff(self.row, append=-1))
-        rows, times = np.append(self.row, self.row[last]), np.append(self.low, self.high[last])
-        values = runner.hazard(rows, times[:, None])[:, 0]
-        found = np.column_stack([values[: len(self.row)], np.roll(values[: len(self.row)], -1)])
-        found[last, 1] = values[len(self.row) :]
-        return found
-
-    def before(self, values: Floats) -> Floats:
-        """For each, the sum of the values of the earlier segments of its row."""
-        place = np.arange(len(values)) - np.searchsorted(self.row, self.row)
-        table = np.zeros((self.row.max(initial=0) + 1, place.max(initial=0) + 2))
-        table[self.row, place + 1] = values
-        return np.asarray(np.cumsum(table, axis=1)[self.row, place])
 
 
 @dataclass
@@ -114,7 +65,9 @@ class Integration:
 
     def result(self) -> Rows:
         every, rows = np.arange(self.count), self.rows
-        self.segments = segments = self._segments()
+        self.segments = segments = segments_of(
+            self.flight, self.grid, self.rule, self.to_go, self.slabs
+        )
         self._continuous(segments)
         for runner in self.flight.runners:
             self._atoms(runner)
@@ -140,71 +93,6 @@ class Integration:
         rows.gone /= np.where(total > 0, total, 1)
         return rows
 
-    def _varying_rate(self, rows: Indices, times: Floats) -> Floats:
-        return np.asarray(sum(self.flight.weight(a, rows, times) for a in self.route.varying))
-
-    def _segments(self) -> Segments:
-        flight, rule = self.flight, self.rule
-        cuts = flight.first_cuts(rule.least_mass, rule.ratio)
-        stop = np.full((self.count, 1), cuts[0, -1])
-        if self.to_go is not None and self.slabs is not None:
-            stop = np.minimum(stop, self.to_go[:, None])
-            near = self.slabs[self.slabs >= self.to_go.min() - flight.longest]
-            cuts = np.hstack([cuts, self.to_go[:, None] - near])
-        cuts = np.sort(cuts.clip(0, stop), axis=1)
-        row, place = np.nonzero(np.diff(cuts, axis=1) > SAME_INSTANT * cuts[:, 1:])
-        segments = Segments(row, cuts[row, place], cuts[row, place + 1])
-        for _ in range(30):
-            segments, steep = self._steep(segments)
-            if not steep.any():
-                break
-            segments = segments.cut(steep, lambda own, n, k=steep: 2.0 ** (n - k[own]))  # type: ignore[misc]
-        targets = {
-            pair
-            for way in self.site.exits
-            if way.atom is None
-            for pair in zip(way.sources, way.axes)
-        }
-        for source, key in sorted(targets, key=repr):
-            segments = self._crossing(segments, source, self.grid.axes[key].edges)
-        return segments
-
-    def _steep(self, segments: Segments) -> tuple[Segments, Indices]:
-        """The segments that flights reach, and how often to halve each to tame its hazard."""
-        so_far, rise = self.route.slowest * segments.low, np.zeros(len(segments.low))
-        for runner in self.flight.runners:
-            hazards = segments.hazards(runner)
-            so_far = so_far + hazards[:, 0]
-            if not runner.laws.has_atoms and runner.laws.outline().offsets.size:
-                with np.errstate(invalid="ignore"):
-                    rise += np.nan_to_num(hazards[:, 1] - hazards[:, 0], posinf=0)
-        if self.route.varying:
-            rule = gauss(4)
-            more = self._varying_rate(segments.row, segments.at(rule.nodes)) @ rule.weights
-            more = np.minimum(more * (segments.high - segments.low), 1 / NOISE)
-            so_far, rise = so_far + segments.before(more), rise + more
-        kept = so_far < self.rule.depth
-        excess = rise[kept] / (_STEEP + 0.7 * so_far[kept]) * (so_far[kept] < _LATE)
-        return segments.where(kept), np.ceil(np.log2(excess.clip(1, 2**20)) / 2).astype(int)
-
-    def _crossing(self, segments: Segments, source: Variable | Formula, edges: Floats) -> Segments:
-        """Cut where a landing passes an edge; exactly, if it is linear within each segment."""
-        inner = np.nan_to_num(
-            self.flight.value(source, segments.row, segments.at(np.array([0.25, 0.75])))
-        )
-        rise = 2 * (inner[:, 1] - inner[:, 0])
-        begin, margin = inner[:, 0] - rise / 4, MARGIN * np.abs(rise)
-        first = np.searchsorted(edges, np.minimum(begin, begin + rise) + margin, "right")
-        counts = np.maximum(
-            np.searchsorted(edges, np.maximum(begin, begin + rise) - margin) - first, 0
-        )
-
-        def share(own: Indices, number: Indices) -> Floats:
-            edge = first[own] + np.where(rise[own] > 0, number, counts[own] - 1 - number)
-            return np.asarray((edges[edge] - begin[own]) / rise[own])
-
-        return segments.cut(counts, share) if counts.any() else segments
-
     def _lasting(self, rows: Indices, times: Floats, runners: list[Runner]) -> Floats:
         return np.asarray(np.exp(-sum((own.hazard(rows, times) for own in runners), 0 * times)))
 
@@ -226,7 +114,7 @@ class Integration:
         staying = self.route.occupancy(times, self.flight.shortest)
         masses = width[:, None] * rule.weights
         if self.route.varying:
-            rates = self._varying_rate(row, times) * width[:, None]
+            rates = self.flight.varying_rate(row, times) * width[:, None]
             self._hazards = rates @ rule.weights
             # In a steep late segment the polynomial may swing, so it is held to what is possible.
             within = (rates @ rule.running).clip(0, self._hazards[:, None])

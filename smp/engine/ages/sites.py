@@ -21,7 +21,7 @@ from smp.statespace.ages import value_of
 from smp.statespace.space import Formula
 from smp.statespace.thresholds import copied_clock
 
-AGE, LAST, READ = range(3)
+AGE, LAST, READ = range(3)  # the kinds of variable
 GONE = -1  # in place of a site, beyond the states that are followed
 MOST_AXES = 2
 _MOST_SITES = 2000

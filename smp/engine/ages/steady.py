@@ -17,7 +17,7 @@ from smp.engine.ages.averages import Averages, Question
 from smp.engine.ages.axes import Axis, Grid, first_axis
 from smp.engine.ages.flight import Route
 from smp.engine.ages.nodes import NodeChain
-from smp.engine.ages.rows import Rule
+from smp.engine.ages.segments import Rule
 from smp.engine.ages.sites import Atlas, AxisKey
 from smp.engine.regeneration.points import clock_names
 from smp.errors import NotExactError
