@@ -27,6 +27,7 @@ from smp.statespace.measures import (
 )
 from smp.workers import cores, pool
 
+_POWER_TAIL = 1e20  # a law that goes on this far beyond its mean has one
 _SPARE_EVENTS = 1e6  # that a run on another's plan may take, beyond ten times as many
 
 
@@ -52,6 +53,13 @@ def session_for(
                 "a law has no finite mean, so averages may never settle and their intervals may "
                 "be too narrow"
             )
+        for clock in {clock for kind in chain.graph.kinds for clock, _ in kind.ages}:
+            law, name = chain.laws[clock], chain.graph.space.timers[clock].name
+            if law and law.rate() is None and law.outline().end[0] > _POWER_TAIL * law.mean():
+                session.warnings.append(
+                    f"clock '{name}' has a heavy tail and is given an age, which can make the "
+                    "tail heavier still, so the intervals may be too narrow"
+                )
         yield session
 
 

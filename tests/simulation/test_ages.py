@@ -63,3 +63,8 @@ def test_a_narrow_spike_in_a_rate_is_not_stepped_over():
     mean = 100 * (1 - np.exp(-0.07) * (1 - np.exp(-2)))
     result = smp.simulate(ageing_models.by_stopwatch(rate, mean)[0], precision=0.05, budget=1e5)
     assert abs(result.mtsf - mean) <= 2 * result.errors["mtsf"] < 0.2 * mean
+
+
+def test_an_aged_heavy_tail_is_warned_of():
+    model = ageing_models.brown_proschan("lomax(shape=5, scale=3)")[0]
+    assert "has a heavy tail and is given an age" in smp.simulate(model, budget=1e5).warnings[0]

@@ -29,6 +29,7 @@ _BLUR, _LIFE_BLUR = 1e-7, 2e-4  # relative: corners that may be smoothed over
 _USELESS = 1e-3  # an error beside a curve's greatest value, which simulation can match
 _BUDGET = 3e8  # values of integrands, for one march
 _ROUNDING = 1e-12
+_SHARED_ERROR = 1.5e-7  # relative: degrees share their first slabs, so their gap may not show this
 _GUIDE = Plan((4, 5), 60.0, 3e-7)  # the long run that places the panels
 _LIFE_DEGREES, _LIFE_BUDGET = (3, 4), 1e8
 _ALL_BUT = 1e-5  # the reliability past which the tail of the time to failure is extrapolated
@@ -69,7 +70,7 @@ def floor_of(curves: Floats) -> Floats:
 def _estimate(fine: Floats, rough: Floats, blur: Floats) -> Estimate:
     """From (probe, time, output). The last counts what the grid could not follow."""
     gaps, value = np.abs(fine - rough)[..., :-1], fine[0, :, :-1]
-    doubt = np.abs(fine[0, :, -1:] * value.max(axis=0)) + (_ROUNDING + blur[:, None]) * np.abs(
+    doubt = np.abs(fine[0, :, -1:] * value.max(axis=0)) + (_SHARED_ERROR + blur[:, None]) * np.abs(
         value
     )
     return Estimate(value, 1.5 * gaps[0] + gaps.max(axis=0) + doubt)
