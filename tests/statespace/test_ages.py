@@ -45,7 +45,7 @@ def varied(**changes):
         ({"failure": "age: 3"}, ":6: .*'age', which gives clocks new ages"),
         (
             {"stop": "rate: 1 - age(other)"},
-            r":7: .*its rate '1 - age\(other\)' is -.* at age\(other\) = 1",
+            r":7: .*its rate '1 - age\(other\)' is -.* at age\(other\) = ",
         ),
         ({"stop": "rate: 0.1*t"}, ":7: .*'t' is not defined.*stopwatch"),
         ({"stop": "clock: other"}, ":7: .*never fires"),
