@@ -139,6 +139,10 @@ class Graph:
             found.append(Handover(kept, tuple(c for c in after if c not in kept), arrow, aged))
         return which, found
 
+    def handover(self, arrow: int) -> Handover:
+        which, handovers = self.handovers
+        return handovers[int(which[arrow])]
+
     def running(self, state: int) -> tuple[int, ...]:
         level, levels = self.levels
         return levels[level[state]]  # type: ignore[no-any-return]

@@ -126,7 +126,7 @@ class MinimalRepair:
     ) -> tuple[Cycle, dict[int, Expr]]:
         """What one arrow leads to until the life runs again, and where it then has its age."""
         graph, target = self.graph, int(self.graph.target[arrow])
-        handover, found = graph.handovers[1][graph.handovers[0][arrow]], Cycle({}, {arrow: ONE})
+        handover, found = graph.handover(arrow), Cycle({}, {arrow: ONE})
         keeps = self.life in handover.aged or (is_aged and self.life in handover.kept)
         if not alive[target]:
             return found, {}

@@ -30,8 +30,7 @@ class Runner:
 
     def __init__(self, clock: int, law: Law, which: Indices, age: Floats, speed: float) -> None:
         self.clock, self.laws, self.which, self.age, self.speed = clock, law, which, age, speed
-        self.law = law.take(which)
-        hazard = self.law.cumulative_hazard(age[:, None])[:, 0]
+        hazard = law.take(which).cumulative_hazard(age[:, None])[:, 0]
         self.is_due: Mask = hazard == np.inf
         self.is_new: Mask = age == 0  # an atom at 0 is then still to come
         self.spent = np.where(self.is_due | self.is_new, 0.0, hazard)

@@ -38,7 +38,7 @@ class Block(NamedTuple):
     past: Sparse  # onto the nodes just before it, as many as it has columns
     own: Sparse
     rewards: Floats
-    reach: int  # the earlier slabs that it lands in; -1 if its rows cannot be used again
+    repeats: bool  # whether its rows can be used again, a period later
 
 
 class March:
@@ -88,16 +88,13 @@ class March:
 
     def _block(self, slab: int) -> Block:
         grid, period = self.grid, len(self.pacing.pattern)
-        if self.on_lattice and (known := self._blocks.get(slab % period)) and known.reach >= 0:
+        if self.on_lattice and (known := self._blocks.get(slab % period)) and known.repeats:
             return known
         nodes, rewards = self._rows([(k, *grid.last_points(k)) for k in range(len(self.routes))])
         onward, first = nodes.onward, grid.begins[slab, 0]
         earliest = min(onward.indices.min(initial=first), first)
-        reach = slab - int(np.searchsorted(grid.begins[:, 0], earliest, "right")) + 1
-        repeats = nodes.present.data.max(initial=0) < _ALL_ENDED
-        block = Block(
-            onward[:, earliest:first], onward[:, first:], rewards, reach if repeats else -1
-        )
+        repeats = bool(nodes.present.data.max(initial=0) < _ALL_ENDED)
+        block = Block(onward[:, earliest:first], onward[:, first:], rewards, repeats)
         self._factors.pop(slab % period if self.on_lattice else -1, None)
         if self.on_lattice:
             self._blocks[slab % period] = block
@@ -108,7 +105,7 @@ class March:
         values = side
         for sweep in range(_MOST_SWEEPS * (key not in self._factors and len(side) > 200)):
             values, before = side + own @ values, values
-            change = np.max(np.abs(values - before) / (np.abs(values).max(axis=0) + 1e-300))
+            change = np.max(np.abs(values - before) / (np.abs(values).max(axis=0) + TINY))
             if change < _SWEPT:
                 return np.asarray(values)
             if change > 10 * _SWEPT ** (sweep / _MOST_SWEEPS):

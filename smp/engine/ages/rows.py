@@ -20,7 +20,7 @@ from smp.engine.ages.sites import AGE, GONE, AxisKey, Exit, Variable
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.piecewise import legendre
 from smp.errors import ModelError
-from smp.rounding import MARGIN, NOISE, SAME_INSTANT, SHARE_ROUNDING
+from smp.rounding import MARGIN, NOISE, SAME_INSTANT, SHARE_ROUNDING, TINY
 from smp.statespace.ages import formula_error, is_faulty, shares_error
 from smp.statespace.space import Formula
 
@@ -237,7 +237,7 @@ class Integration:
         values = self.flight.value(formula, rows, times)
         wrong = is_faulty(formula, values)
         if formula.path[-1] == "rate":  # it is met for some time, not so many times
-            flow = flow / np.maximum(sums_by(rows, flow.sum(axis=1))[rows, None], 1e-300)
+            flow = flow / np.maximum(sums_by(rows, flow.sum(axis=1))[rows, None], TINY)
         self._trouble(
             rows, times, flow * wrong, lambda ages: formula_error(self.chain, formula, ages)
         )
@@ -263,7 +263,7 @@ class Integration:
                     here * (np.abs(total - 1) > SHARE_ROUNDING),
                     lambda ages, s=state: shares_error(self.chain, s, clock, ages),  # type: ignore[misc]
                 )
-                weights = [(weight + 1e-300) / (total + 1e-300 * len(own)) for weight in weights]
+                weights = [(weight + TINY) / (total + TINY * len(own)) for weight in weights]
             flows |= {arrow: here * weight for arrow, weight in zip(own, weights)}
         return flows
 

@@ -142,7 +142,7 @@ class Atlas:
             graph.clock[arrow] < 0
             and self.alive[target]
             and clocks.speeds(source) == clocks.speeds(target)
-            and not graph.handovers[1][graph.handovers[0][arrow]].started
+            and not graph.handover(arrow).started
             and not (graph.varying[ends] & (graph.clock[ends] < 0)).any()
             and (graph.clock[ends] >= 0).any()
         )
@@ -263,10 +263,7 @@ class Atlas:
     def _across(self, arrow: int, before: dict[Variable, Known]) -> dict[Variable, Known]:
         """The variables after an arrow."""
         graph, clocks = self.graph, self.clocks
-        handover, kind = (
-            graph.handovers[1][graph.handovers[0][arrow]],
-            graph.kinds[graph.kind[arrow]],
-        )
+        handover, kind = graph.handover(arrow), graph.kinds[graph.kind[arrow]]
         target, given = int(graph.target[arrow]), dict(kind.ages)
         after = {
             v: known for v, known in before.items() if v.kind != LAST and v.clock in handover.kept
