@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -39,13 +40,38 @@ def _switches(node: Node) -> Iterator[Node]:
         yield from (Node("compare", "", pair, ("<",)) for pair in pairs)
 
 
-def _leaps(chain: Chain, switch: Formula) -> Floats:
-    def values(ages: Floats) -> Floats:
-        return np.asarray(np.nan_to_num(value_of(chain, switch, lambda _: ages)) + 0 * ages)
+def _values(chain: Chain, formula: Formula, ages: Floats) -> Floats:
+    return np.asarray(np.nan_to_num(value_of(chain, formula, lambda _: ages)) + 0 * ages)
 
-    found, scanned = [], values(_SCAN)
+
+def _turns(chain: Chain, formula: Formula, scan: Floats) -> Floats:
+    """The ages at which a formula peaks or dips."""
+    with np.errstate(all="ignore"):
+        slopes = np.sign(np.diff(_values(chain, formula, scan)))
+    places = np.flatnonzero(slopes[:-1] * slopes[1:] < 0)[:_MOST_THRESHOLDS]
+    left, right = scan[places], scan[places + 2]
+    for _ in range(12 * bool(len(places))):  # each round narrows the bracket 16 times
+        ages = np.linspace(left, right, 33, axis=1)
+        best = (slopes[places, None] * _values(chain, formula, ages)).argmax(axis=1).clip(1, 31)
+        left, right = (ages[np.arange(len(ages)), best + side] for side in (-1, 1))
+    return np.asarray((left + right) / 2)
+
+
+def _scan_for(chain: Chain, switch: Formula, known: Floats) -> Floats:
+    """Ages that fall within any window in which a switch differs, however narrow.
+
+    Such a window holds a peak or dip of what is compared, or lies by a `known` corner within that.
+    """
+    scan = np.unique(np.concatenate([_SCAN, known, (known[1:] + known[:-1]) / 2]))
+    sides = [f"({unparse(side)})" for side in parse(switch.text).parts]
+    return np.union1d(scan, _turns(chain, replace(switch, text=" - ".join(sides)), scan))
+
+
+def _leaps(chain: Chain, switch: Formula, scan: Floats) -> Floats:
+    values = partial(_values, chain, switch)
+    found, scanned = [], values(scan)
     changes = np.flatnonzero(np.diff(scanned))
-    low, high = _SCAN[changes], _SCAN[changes + 1]
+    low, high = scan[changes], scan[changes + 1]
     if np.abs(np.diff(scanned)).sum() > _MOST_THRESHOLDS:
         reason = f"{excerpt(switch.text)} leaps at too many ages to follow them all"
         raise NotExactError(fault(chain.graph.space.model, switch.path, reason))
@@ -65,13 +91,14 @@ def _leaps(chain: Chain, switch: Formula) -> Floats:
 def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
     """For each clock that a formula reads, the ages at which it leaps or has a corner."""
     model, found = chain.graph.space.model, dict[int, Floats]()
-    for switch in _switches(parse(formula.text)):
+    for switch in reversed(list(_switches(parse(formula.text)))):  # the inner ones first
         name, *others = ages_read(text := unparse(switch))
         if others:
             reason = f"{excerpt(formula.text)} changes its form by two ages at once"
             raise NotExactError(fault(model, formula.path, reason))
         clock = list(model.clocks).index(name)
-        found[clock] = np.union1d(found.get(clock, []), _leaps(chain, replace(formula, text=text)))
+        known, own = found.get(clock, np.zeros(0)), replace(formula, text=text)
+        found[clock] = np.union1d(known, _leaps(chain, own, _scan_for(chain, own, known)))
     return found
 
 
