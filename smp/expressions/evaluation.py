@@ -71,6 +71,10 @@ def check(node: Node, names: Collection[str], special: Collection[str] = ()) -> 
                 hint = f"write {node.text}*(...) to multiply"
             elif node.text == "age":
                 hint = "age(...) may stand only in an arrow's rate, probability or age"
+            elif node.text in ("working", "busy"):
+                hint = (
+                    f"{node.text}(...) belongs in the conditions and measures of a model of units"
+                )
             raise ModelError(f"there is no function '{node.text}' here; {hint}")
         many = FUNCTIONS[node.text].nin == 2
         if any(node.labels) or not node.parts or (len(node.parts) > 1) != many:

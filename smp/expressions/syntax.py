@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -39,8 +39,8 @@ _TOKEN = re.compile(
     |(?P<other>\S))""",
     re.VERBOSE,
 )
-# These take names of states, tags and clocks, which may hold spaces and signs.
-_TAKES_NAMES = ("fraction", "frequency", "last", "age")
+# These take names of states, tags, clocks and units, which may hold spaces and signs.
+_TAKES_NAMES = ("fraction", "frequency", "last", "age", "working", "busy")
 _LISTED_NAME = re.compile(r"""\s*("[^"]*"|'[^']*'|(?:[^,()\[\]"']|\([^()]*\))+?)\s*([,)\]])""")
 DECIMAL_COMMA = "a comma cannot stand in a number: write 1.5 for a decimal, 1500 for thousands"
 
@@ -337,3 +337,11 @@ def substitute(node: Node, names: dict[str, Node]) -> Node:
     if node.kind == "name":
         return names.get(node.text, node)
     return Node(node.kind, node.text, tuple(substitute(p, names) for p in node.parts), node.labels)
+
+
+def rewrite_calls(node: Node, rewrite: Callable[[Node], Node | None]) -> Node:
+    """The tree with each outermost call for which `rewrite` gives another tree replaced by it."""
+    if node.kind == "call" and (new := rewrite(node)) is not None:
+        return new
+    parts = tuple(rewrite_calls(part, rewrite) for part in node.parts)
+    return Node(node.kind, node.text, parts, node.labels)

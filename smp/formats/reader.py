@@ -18,14 +18,26 @@ FORMAT = 1
 
 WORDS = ("name", "description", "source", "time_unit")
 SECTIONS = ("parameters", "clocks", "states", "transitions", "variables", "rules", "measures")
-MODEL_KEYS = ("format", *WORDS, *SECTIONS, "initial", "failed", "down", "tags")
+OF_UNITS = ("units", "crews", "rest_when_failed")
+MODEL_KEYS = ("format", *WORDS, *SECTIONS, *OF_UNITS, "initial", "failed", "down", "tags")
+UNIT_KEYS = ("life", "repair", "count", "active", "standby", "crew")
 STATE_KEYS = ("status", "tags", "label", "position")
 CLOCK_KEYS = ("time", "priority", "resume", "age", "every", "first")
 VARIABLE_KEYS = ("max", "min", "initial")
 EVENT_KEYS = ("rate", "clock", "probability", "restart", "tags", "label", "speed", "age")
 TRANSITION_KEYS = ("from", "to", "holding", *EVENT_KEYS)
 RULE_KEYS = ("when", "set", *EVENT_KEYS)
-_NEED_VALUES = ("rate", "clock", "holding", "probability", "when", "speed", "age", *CLOCK_KEYS[2:])
+_NEED_VALUES = {
+    "rate",
+    "clock",
+    "holding",
+    "probability",
+    "when",
+    "speed",
+    *CLOCK_KEYS[2:],
+    *UNIT_KEYS[1:],
+}
+_STANDBY_WORDS = {"cold": "0", "hot": "1"}
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -154,6 +166,12 @@ class _Reader:
             return 0.0
         return value
 
+    def truth(self, item: Item, key: str) -> bool:
+        text = self.text(item, f"'{key}'")
+        if text.lower() not in _TRUTHS:
+            self.note(item, f"'{key}' must be true or false, not {excerpt(text)}")
+        return _TRUTHS.get(text.lower(), True)
+
     def read(self, document: Item) -> Model:
         model = self.model
         if not isinstance(document.value, tuple):
@@ -177,6 +195,8 @@ class _Reader:
             "clocks": self.clock,
             "states": self.state,
             "variables": self.variable,
+            "units": self.unit,
+            "crews": lambda name, item: model.add_crew(name, self.text(item, "a crew's size")),
             "measures": lambda name, item: model.add_measure(name, self.text(item, "a measure")),
             "tags": lambda name, item: model.tags.update(
                 {name: self.text(item, "a tag's condition")}
@@ -197,6 +217,8 @@ class _Reader:
                 path = (section, len(getattr(model, section)))
                 model._lines[path] = item.line
                 self.attempt(item, add_arrow, item, path)
+        if "rest_when_failed" in top:
+            model.rest_when_failed = self.truth(top["rest_when_failed"], "rest_when_failed")
         if "initial" in top:
             self.initial(top["initial"])
         return model
@@ -225,9 +247,9 @@ class _Reader:
         if "every" in given and "time" not in given:
             return "", given
         if keys[0] not in given or given[keys[0]].value == "":
-            example = {"status": "up, down or failed", "time": "a law", "max": "its largest value"}
-            self.note(item, f"{what} needs '{keys[0]}': {example[keys[0]]}")
-            return {"status": "up", "time": "deterministic(1)", "max": "1"}[keys[0]], given
+            example = {"status": "up, down or failed", "max": "its largest value"}
+            self.note(item, f"{what} needs '{keys[0]}': {example.get(keys[0], 'a law')}")
+            return {"status": "up", "max": "1"}.get(keys[0], "deterministic(1)"), given
         return self.text(given[keys[0]], f"the {keys[0]} of {what}"), given
 
     def clock(self, name: str, item: Item) -> None:
@@ -236,13 +258,11 @@ class _Reader:
         options: dict[str, Any] = {
             key: self.text(given[key], f"'{key}'") for key in CLOCK_KEYS[2:] if key in given
         }
-        resume = options.pop("resume", "false")
-        if resume.lower() not in _TRUTHS:
-            self.note(given["resume"], f"'resume' must be true or false, not {excerpt(resume)}")
+        if "resume" in given:
+            options["resume"] = self.truth(given["resume"], "resume")
         if law and options.pop("every", None):
             self.note(item, f"clock '{name}' has both 'time' and 'every'; keep one")
-        resumes = _TRUTHS.get(resume.lower(), True)
-        self.model.add_clock(name, law or None, priority, resume=resumes, **options)
+        self.model.add_clock(name, law or None, priority, **options)
 
     def state(self, name: str, item: Item) -> None:
         status, given = self.detailed(item, STATE_KEYS, ("states", name))
@@ -260,6 +280,15 @@ class _Reader:
         most, given = self.detailed(item, VARIABLE_KEYS, ("variables", name))
         others = {key: self.text(value, key) for key, value in given.items() if key != "max"}
         self.model.add_variable(name, most, **others)
+
+    def unit(self, name: str, item: Item) -> None:
+        life, given = self.detailed(item, UNIT_KEYS, ("units", name))
+        others = {
+            key: self.text(value, f"'{key}'") for key, value in given.items() if key != "life"
+        }
+        if (word := others.get("standby", "")) and word not in self.model.parameters:
+            others["standby"] = _STANDBY_WORDS.get(word.lower(), word)
+        self.model.add_unit(name, life, **others)
 
     def texts(self, item: Item, what: str, each: str) -> dict[str, str]:
         return {name: self.text(value, each) for name, (_, value) in self.pairs(item, what).items()}

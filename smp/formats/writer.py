@@ -8,7 +8,7 @@ from typing import Any
 
 from smp.formats.reader import FORMAT, WORDS
 from smp.model.model import Model, initial_shares, plain_value
-from smp.model.parts import STOPWATCH, Clock, Event
+from smp.model.parts import STOPWATCH, Clock, Event, Unit
 
 _PLAIN = re.compile(r"[\w(][\w .()*/+^=<>!-]*(?<! )")
 _SPECIAL_WORDS = re.compile(r"null|true|false|yes|no|on|off|y|n|[\d._eE+:x-]+", re.IGNORECASE)
@@ -44,6 +44,17 @@ def clock_data(clock: Clock) -> dict[str, Any]:
         resume=clock.resume or None,
         age=_amount(clock.age),
         priority=_amount(clock.priority or None),
+    )
+
+
+def unit_data(unit: Unit) -> dict[str, Any]:
+    """A kind of unit keyed as in a model file."""
+    return _present(
+        count=None if unit.count == "1" else _amount(unit.count),
+        active=_amount(unit.active),
+        standby=_amount(unit.standby) or None,
+        **unit.laws,
+        crew=unit.crew,
     )
 
 
@@ -92,6 +103,9 @@ def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
             )
             for name, v in model.variables.items()
         },
+        units={name: unit_data(unit) for name, unit in model.units.items()},
+        crews={name: _amount(size) for name, size in model.crews.items()},
+        rest_when_failed=model.rest_when_failed or None,
         failed=model.failed,
         down=model.down,
         tags=dict(model.tags),

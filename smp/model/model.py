@@ -1,4 +1,4 @@
-"""The model as its author wrote it: states, clocks and transitions, or variables and rules."""
+"""The model as its author wrote it: states and transitions, variables and rules, or units."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from smp.model.parts import (
     Rule,
     State,
     Transition,
+    Unit,
     Variable,
 )
 
@@ -78,6 +79,7 @@ class Model:
         failed: str | None = None,
         down: str | None = None,
         tags: Mapping[str, str] | None = None,
+        rest_when_failed: bool = False,
     ) -> None:
         self.name = name
         self.description = description
@@ -93,7 +95,11 @@ class Model:
         self.transitions: list[Transition] = []
         self.variables: dict[str, Variable] = {}
         self.rules: list[Rule] = []
+        self.units: dict[str, Unit] = {}
+        self.crews: dict[str, str] = {}
+        self.rest_when_failed = rest_when_failed
         self.measures: dict[str, str] = {}
+        self._origin: Model | None = None  # the model of units from which this one was made
         self._file: str | None = None
         self._lines: dict[Path, int] = {}
         self._notes: list[str] = []  # warnings from reading the file
@@ -229,6 +235,34 @@ class Model:
         event = _event(rate, clock, probability, restart, tags, label) | _ageing(speed, age)
         self.rules.append(Rule(when=_optional(when), updates=updates, **event))
 
+    def add_unit(
+        self,
+        name: str,
+        life: object,
+        repair: object = None,
+        *,
+        count: int | str = 1,
+        active: int | str | None = None,
+        standby: float | str = 0,
+        crew: str | None = None,
+    ) -> None:
+        """Add a kind of like units, with the laws of their `life` and their `repair`.
+
+        `active` of the `count` run at once, and the rest age at the speed `standby`.
+        """
+        self.units[self._new("unit", name, self.units)] = Unit(
+            as_text(life),
+            None if repair is None else as_text(repair),
+            _text(count),
+            _optional(active),
+            _text(standby),
+            None if crew is None else clean_name(crew),
+        )
+
+    def add_crew(self, name: str, size: int | str = 1) -> None:
+        """Add a crew, whose members repair units in the order in which they broke."""
+        self.crews[self._new("crew", name, self.crews)] = _text(size)
+
     def add_measure(self, name: str, expression: str) -> None:
         """Add a measure: an expression such as `100*fraction(busy) + c*frequency(repair)`."""
         self.measures[self._new("measure", name, self.measures)] = as_text(expression)
@@ -263,7 +297,8 @@ class Model:
         """Everything that bears on the numbers, in a form that compares quickly."""
         maps = (self.parameters, self.clocks, self.states, self.variables, self.measures, self.tags)
         return (
-            *(tuple(mapping.items()) for mapping in maps),
+            *(tuple(mapping.items()) for mapping in (*maps, self.units, self.crews)),
+            self.rest_when_failed,
             tuple(self.transitions),
             tuple(self.rules),
             tuple(initial_shares(self).items()),
@@ -283,9 +318,11 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         keep_objects(state.pop("_objects", {}))
-        self.__dict__.update(state)
+        self.__dict__.update(vars(Model()) | state)
 
     def __repr__(self) -> str:
+        if self.units:
+            return f"<Model {self.name!r}: {len(self.units)} kinds of unit>"
         if self.variables:
             return (
                 f"<Model {self.name!r}: {len(self.variables)} variables, {len(self.rules)} rules>"
@@ -332,10 +369,23 @@ def events_of(model: Model) -> tuple[str, Sequence[Event]]:
     return ("rules", model.rules) if model.variables else ("transitions", model.transitions)
 
 
+def conditions_of(model: Model) -> dict[Path, str]:
+    """What says which states are failed, down or tagged, where the states are not listed."""
+    found: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
+    found |= {("tags", tag): text for tag, text in model.tags.items()}
+    return {path: text for path, text in found.items() if text is not None}
+
+
+def as_written(model: Model) -> Model:
+    """The model of units that this one stands for, or else itself."""
+    return model._origin or model
+
+
 def law_texts(model: Model) -> list[str]:
     """Every law of a clock or a holding time."""
     inline = [event.holding or event.clock for event in (*model.transitions, *model.rules)]
     named = [clock.law for clock in model.clocks.values()]
+    named += [law for unit in model.units.values() for law in unit.laws.values()]
     return named + [text for text in inline if text and text not in model.clocks]
 
 
@@ -348,7 +398,8 @@ def chain_texts(model: Model) -> set[str]:
     for event in events_of(model)[1]:
         texts += [event.rate, event.probability, event.speed, *(age for _, age in event.ages)]
     texts += [text for clock in model.clocks.values() for text in (clock.age, clock.first)]
-    return {text for text in (*texts, *law_texts(model)) if text}
+    texts += [text for u in model.units.values() for text in (u.count, u.active, u.standby)]
+    return {text for text in (*texts, *model.crews.values(), *law_texts(model)) if text}
 
 
 @lru_cache(maxsize=2**16)
@@ -356,6 +407,16 @@ def ages_read(text: str | None) -> tuple[str, ...]:
     """The clocks whose age an expression depends on."""
     calls = parse(text).calls("age") if text else []
     return tuple(dict.fromkeys(call.parts[0].text for call in calls))
+
+
+def unused_parameters(model: Model) -> list[str]:
+    texts = [
+        *chain_texts(model),
+        *model.measures.values(),
+        *map(as_text, model.parameters.values()),
+    ]
+    used = {name for text in texts for name in parse(text).names()}
+    return [name for name in model.parameters if name not in used]
 
 
 def holds_objects(model: Model) -> bool:

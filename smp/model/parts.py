@@ -88,3 +88,19 @@ class Variable:
     max: str
     min: str = "0"
     initial: str | None = None
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A kind of like units."""
+
+    life: str
+    repair: str | None = None  # None if they are never repaired
+    count: str = "1"
+    active: str | None = None  # None for all
+    standby: str = "0"
+    crew: str | None = None  # None for a repairer each
+
+    @property
+    def laws(self) -> dict[str, str]:
+        return {"life": self.life} | ({"repair": self.repair} if self.repair else {})

@@ -10,10 +10,11 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse
 from smp.laws.text import as_text, check_law, clocks_read
 from smp.model.faults import Faults
-from smp.model.model import Model, events_of, initial_shares
-from smp.model.parts import BUILT_IN_MEASURES, Clock, Event, Path
+from smp.model.model import Model, conditions_of, events_of, initial_shares
+from smp.model.parts import BUILT_IN_MEASURES, Clock, Event, Unit
 
 QUANTITIES = ("fraction", "frequency", "mean", "interval_reliability")
+COUNTS = ("working", "busy")  # what a model of units has in place of variables
 
 
 def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
@@ -36,6 +37,9 @@ def validate(model: Model, faults: Faults) -> None:
     _definitions(model, faults)
     for name, clock in model.clocks.items():
         _clock(model, name, clock, faults)
+    if model.units or model.crews or model.rest_when_failed:
+        _unit_form(model, faults)
+        return
     if model.variables or model.rules:
         _rule_form(model, faults)
     else:
@@ -57,7 +61,8 @@ def _definitions(model: Model, faults: Faults) -> None:
             if name in BUILT_IN_MEASURES or name in model.parameters:
                 other = "a parameter" if name in model.parameters else "a built-in measure"
                 raise ModelError(f"{other} has this name already; rename the measure")
-            check_measure(model, parse(text))
+            if not model._origin:  # whose own measures were checked
+                check_measure(model, parse(text))
     if len(faults.found) == before:
         with faults.at("parameters"):
             evaluation_order(model.parameters)
@@ -129,24 +134,30 @@ def _ageing(
 
 def check_measure(model: Model, measure: Node) -> None:
     """Refuse a measure that names what the model does not have."""
-    evaluation.check(measure, [*model.parameters, *model.measures, *BUILT_IN_MEASURES], QUANTITIES)
+    names = [*model.parameters, *model.measures, *BUILT_IN_MEASURES]
+    evaluation.check(measure, names, QUANTITIES + COUNTS * bool(model.units))
+    _counts(model, measure)
     for call in measure.calls(*QUANTITIES):
         if call.text == "fraction":
             tags = [tag for state in model.states.values() for tag in state.tags]
             known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
             for part in call.parts:
-                if not (model.variables and "=" in part.text):
+                if not ((model.variables or model.units) and "=" in part.text):
                     _known("state or state tag", part.text, known)
+        elif call.text == "frequency" and model.units:
+            for part in call.parts:
+                _known("kind of unit", part.text, model.units)
         elif call.text == "frequency":
             tags = [tag for event in events_of(model)[1] for tag in event.tags]
             for part in call.parts:
                 _known("clock or transition tag", part.text, dict.fromkeys([*model.clocks, *tags]))
         elif call.text == "mean":
-            if not model.variables:
+            if not (model.variables or model.units):
                 raise ModelError("mean(...) averages the variables of a rule model; use fraction")
             if call.labels != ("",):
                 raise ModelError("mean(...) takes one expression of the variables")
-            evaluation.check(call.parts[0], [*model.parameters, *model.variables])
+            counts = COUNTS * bool(model.units)
+            evaluation.check(call.parts[0], [*model.parameters, *model.variables], counts)
         else:
             _interval(model, call)
 
@@ -172,7 +183,9 @@ def _interval(model: Model, call: Node) -> None:
 
 def _listed_form(model: Model, faults: Faults) -> None:
     if not model.states:
-        faults.add(("states",), "the model has no states; list them under 'states:'")
+        faults.add(
+            ("states",), "the model has no states; list them under 'states:', or its 'units:'"
+        )
         return
     for key in ("failed", "down", "tags"):
         if getattr(model, key):
@@ -210,12 +223,9 @@ def _rule_form(model: Model, faults: Faults) -> None:
                 raise ModelError("a parameter has this name already; rename one")
             for text in (variable.min, variable.max, variable.initial or "0"):
                 evaluation.check(parse(text), model.parameters)
-    conditions: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
-    conditions |= {("tags", tag): text for tag, text in model.tags.items()}
-    for path, condition in conditions.items():
-        if condition is not None:
-            with faults.at(*path):
-                evaluation.check(parse(condition), names)
+    for path, condition in conditions_of(model).items():
+        with faults.at(*path):
+            evaluation.check(parse(condition), names)
     for index, rule in enumerate(model.rules):
         with faults.at("rules", index, "when"):
             evaluation.check(parse(rule.when or "1"), names)
@@ -225,6 +235,64 @@ def _rule_form(model: Model, faults: Faults) -> None:
                 evaluation.check(parse(text), names)
         if rule.is_kernel:
             faults.add(("rules", index), f"rule {index + 1} needs a rate or a clock")
+
+
+def _counts(model: Model, node: Node) -> None:
+    for call in node.calls(*COUNTS):
+        kind, known = (
+            ("crew", model.crews) if call.text == "busy" else ("kind of unit", model.units)
+        )
+        if len(call.parts) != 1:
+            raise ModelError(f"{call.text}(...) takes one {kind}; add several up with +")
+        _known(kind, call.parts[0].text, known)
+
+
+def _unit_form(model: Model, faults: Faults) -> None:
+    if not model.units:
+        key = "crews" if model.crews else "rest_when_failed"
+        faults.add((key,), f"'{key}:' belongs to a model of units; add 'units:', or remove it")
+        return
+    for key in ("states", "transitions", "variables", "rules", "clocks", "initial"):
+        if getattr(model, key):
+            faults.add(
+                (key,),
+                f"a model of units has no '{key}:', since smp works out its graph; remove that, or "
+                "write the graph out with 'smp convert' and carry on from there",
+            )
+    if model.failed is None and model.down is None:
+        example = f"failed: working({next(iter(model.units))}) < 1"
+        faults.add(("units",), f"say when the system is failed, as in '{example}'")
+    if model.rest_when_failed not in (True, False):
+        faults.add(("rest_when_failed",), "'rest_when_failed' must be true or false")
+    for path, condition in conditions_of(model).items():
+        with faults.at(*path):
+            for name in set(parse(condition).names()) & set(model.units) - set(model.parameters):
+                raise ModelError(f"write working({name}) for the number of them that work")
+            evaluation.check(parse(condition), model.parameters, COUNTS)
+            _counts(model, parse(condition))
+    for name, size in model.crews.items():
+        with faults.at("crews", name):
+            evaluation.check(parse(size), model.parameters)
+    for name, unit in model.units.items():
+        _unit(model, name, unit, faults)
+
+
+def _unit(model: Model, name: str, unit: Unit, faults: Faults) -> None:
+    for key, law in unit.laws.items():
+        with faults.at("units", name, key):
+            check_law(parse(law), model.parameters)
+            if clocks_read(law):
+                raise ModelError("last(...) reads a clock, and units have none; give a plain law")
+    for key in ("count", "active", "standby"):
+        with faults.at("units", name, key):
+            evaluation.check(parse(getattr(unit, key) or "1"), model.parameters)
+    if unit.crew is not None:
+        with faults.at("units", name, "crew"):
+            if not model.crews:
+                raise ModelError(f"there is no crew '{unit.crew}'; add 'crews: {{{unit.crew}: 1}}'")
+            _known("crew", unit.crew, model.crews)
+            if unit.repair is None:
+                raise ModelError("it has a crew but no 'repair'; give that law, or remove the crew")
 
 
 def _event(
