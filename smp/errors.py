@@ -43,6 +43,10 @@ class NotExactError(ModelError):
     """The model is sound, but this method cannot take it. Simulation can."""
 
 
+class TooLargeError(ModelError):
+    """The rules or units make more states or arrows than allowed."""
+
+
 class UnevenBatchError(Exception):
     """The members of a batch differ too much, and must be solved apart."""
 

@@ -15,6 +15,7 @@ from smp.cli.output import check_destination, json_text, show_table, warn, wrote
 from smp.errors import Fault
 from smp.formats.storage import PACKAGE, bundled_files, start_file
 from smp.statespace.binding import with_settings
+from smp.statespace.listing import written_out
 from smp.tables import Table
 
 Output = Annotated[
@@ -49,15 +50,21 @@ def new(
     source: Annotated[
         str | None, option("--from", "MODEL", "Copy this model, comments and all.")
     ] = None,
+    units: Annotated[
+        bool, option("--units", "", "Describe it by its units and crews, not by its states.")
+    ] = False,
 ) -> None:
     """Start a model from a commented file. An existing file is never overwritten.
 
     \b
     Examples:
-      smp new plant
+      smp new plant --units
+      smp new graph
       smp new pumps --from two-servers
     """
-    wrote(start_file(name, source))
+    if units and source is not None:
+        raise smp.ModelError("give either --units or --from")
+    wrote(start_file(name, PACKAGE / "formats" / "units.yaml" if units else source))
 
 
 def schema() -> None:
@@ -71,8 +78,16 @@ def schema() -> None:
 
 
 @sharing()
-def convert(shared: Shared, output: Output) -> None:
+def convert(
+    shared: Shared,
+    output: Output,
+    keep_units: Annotated[
+        bool, option("--keep-units", "", "Leave units as they are, and do not write their graph.")
+    ] = False,
+) -> None:
     """Turn YAML, JSON or a CSV or xlsx table into .yaml, .json or, if Markov, .prism.
+
+    A model of units is written out as its graph, to carry on with by hand.
 
     \b
     Examples:
@@ -84,7 +99,8 @@ def convert(shared: Shared, output: Output) -> None:
         raise smp.ModelError(
             Fault("writing over the source would lose its comments; choose another name", output)
         )
-    smp.save(with_settings(loaded, assignments(shared.settings, "--set")), output)
+    changed = with_settings(loaded, assignments(shared.settings, "--set"))
+    smp.save(written_out(changed) if changed.units and not keep_units else changed, output)
     warn(loaded._notes)
     wrote(output)
 

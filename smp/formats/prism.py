@@ -21,6 +21,8 @@ from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Rule
 from smp.rounding import MARGIN, SHARE_ROUNDING
 from smp.statespace.binding import bind, compiled
+from smp.statespace.exploration import MAX_STATES
+from smp.statespace.listing import graph_of_units
 from smp.statespace.stepper import Coding
 
 _LOGICAL = ("compare", "and", "or", "not")
@@ -40,6 +42,7 @@ _ONLY_MARKOV = (
 
 
 def prism_text(model: Model) -> str:
+    model = graph_of_units(model, MAX_STATES).model if model.units else model
     scope = compiled(model).scope(None)
     notes = [model.name, *(f"{name} = {value!r}" for name, value in scope.items())]
     body, labels = _from_rules(model, scope) if model.variables else _from_states(model)

@@ -1,6 +1,7 @@
 # A model is a graph: states are its nodes, and each transition is an arrow set off by a clock.
 # Change this example into your own system, then run:
 #   smp check FILE      smp draw FILE -o diagram.svg      smp solve FILE
+# To list units and crews in place of states, begin with: smp new NAME --units
 format: 1
 name: Cold standby
 description: One unit works while a spare waits. One repairer mends failed units in turn.

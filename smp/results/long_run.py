@@ -215,7 +215,7 @@ class Check(Displayed):
         ]
         if points is not None:
             more = f", and {len(points) - _MOST_SHOWN:,} more" if len(points) > _MOST_SHOWN else ""
-            separator = "; " if self.model.variables else ", "
+            separator = "; " if not self.model.states else ", "
             lines.append(f"Regeneration points: {separator.join(points[:_MOST_SHOWN])}{more}")
         return lines
 

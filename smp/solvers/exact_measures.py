@@ -59,7 +59,7 @@ class ExactMeasures:
         return self.run.average(self._state_values(quantity))
 
     def _state_values(self, call: Node) -> StateValues:
-        chains = self.chains if self.model.variables else self.chains[:1]
+        chains = self.chains if self.chains[0].graph.space.has_variables else self.chains[:1]
         return np.array([state_values(self.graph, call, chain.scope) for chain in chains])
 
     def _rest(self, quantity: Quantity) -> Estimate | None:

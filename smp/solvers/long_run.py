@@ -6,7 +6,7 @@ import math
 from concurrent.futures import Executor
 
 from smp.engine.regeneration.points import structure_of
-from smp.model.model import Model
+from smp.model.model import Model, as_written
 from smp.model.parts import STATUSES
 from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Result
 from smp.rounding import MARGIN
@@ -24,7 +24,7 @@ def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_ST
     method, _ = first_answer(methods_for("auto"), chain, Effort(), lambda method: method.check())
     space = chain.graph.space
     points = _regenerative(chain) if space.count <= PER_STATE_LIMIT else None
-    counts = space.count, len(model.transitions) or len(space.source)
+    counts = space.count, len(space.model.transitions) or len(space.source)
     return Check(model, method.name, method.explanation, *counts, points, warnings_about(chain))
 
 
@@ -90,7 +90,7 @@ def _result(chain: Chain, option: str, effort: Effort) -> Result:
         lambda: _regenerative(chain),
         found.regenerations,
     )
-    about = model, chain.parameters, method.name, method.explanation, space.count
+    about = as_written(model), chain.parameters, method.name, method.explanation, space.count
     warnings = warnings_about(chain) + found.warnings + undefined
     return Result(*about, found.measures, found.errors, warnings, details, found.simulation)
 

@@ -5,10 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from smp.errors import listing
-from smp.expressions.syntax import parse
-from smp.laws.text import as_text
 from smp.model.faults import fault
-from smp.model.model import chain_texts, events_of
+from smp.model.model import Model, events_of, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
 from smp.statespace.graph import Chain, Graph
@@ -24,6 +22,8 @@ def warnings_about(chain: Chain) -> list[str]:
 
 def _warnings(graph: Graph) -> list[str]:
     space, model = graph.space, graph.space.model
+    if model._origin:  # its states and clocks are not the author's
+        return unused_parts(model._origin)
     entered, left = np.zeros((2, graph.size), bool)
     entered[graph.starts] = entered[graph.target] = left[graph.source] = True
     found: list[tuple[Path, str]] = []
@@ -47,6 +47,16 @@ def _warnings(graph: Graph) -> list[str]:
     if model.initial is None and first and first.status == "failed":
         message = f"the process starts in the first state, '{first.name}', which is failed"
         found.append((("states", first.name), f"{message}; 'initial:' names another"))
+    return [str(fault(model, path, message)) for path, message in found] + unused_parts(model)
+
+
+def unused_parts(model: Model) -> list[str]:
+    """Warnings of clocks, crews and parameters that nothing uses."""
+    found: list[tuple[Path, str]] = [
+        (("crews", name), f"crew '{name}' repairs nothing; give a unit 'crew: {name}'")
+        for name in model.crews
+        if all(unit.crew != name for unit in model.units.values())
+    ]
     clocks = {event.clock for event in events_of(model)[1]}
     clocks |= {name for name in clocks_watched(model) if model.clocks[name].keeps_age}
     found += [
@@ -57,15 +67,8 @@ def _warnings(graph: Graph) -> list[str]:
         for name, own in model.clocks.items()
         if name not in clocks
     ]
-    texts = [
-        *chain_texts(model),
-        *model.measures.values(),
-        *map(as_text, model.parameters.values()),
-    ]
-    used = {name for text in texts for name in parse(text).names()}
     found += [
         (("parameters", name), f"parameter '{name}' is never used")
-        for name in model.parameters
-        if name not in used
+        for name in unused_parameters(model)
     ]
     return [str(fault(model, path, message)) for path, message in found]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, as_mapping
-from smp.errors import Fault, ModelError, nearest
+from smp.errors import Fault, ModelError, TooLargeError, nearest
 from smp.expressions import evaluation
 from smp.expressions.decimals import Ball, identity
 from smp.expressions.evaluation import Scope
@@ -43,13 +44,17 @@ from smp.statespace.space import (
     named_timers,
     private_timer,
 )
-from smp.statespace.stepper import Coding
+from smp.statespace.stepper import ranges_of
+from smp.statespace.units.counting import counted_model
+from smp.statespace.units.expansion import expanded, too_many
+from smp.statespace.units.fleet import Fleet, fleet_of
 
 Settings = Mapping[str, float | str] | None
 
 # How a clock behaves at given values.
 AGEING, INSTANT, MEMORYLESS, NEVER = range(4)
 _MOST_GRAPHS_KEPT = 16
+_MOST_COUNTED_BY_HAND = 200  # states of units that are listed, though rules could count them
 
 
 def compiled(model: Model) -> Compiled:
@@ -107,9 +112,9 @@ def all_faults(model: Model) -> list[Fault]:
         if _sound(timer.law, scope, is_law=True) and not clocks_read(timer.law):
             with values.at(*timer.path):
                 build_law(parse(timer.law), scope, timer.law)
-    if model.variables and not faults.found:
+    if (model.variables or model.units) and not faults.found:
         try:
-            Coding(model, scope)
+            (fleet_of if model.units else ranges_of)(model, scope)
         except ModelError as error:
             values.found += error.faults
     elif model.states:
@@ -178,17 +183,29 @@ def _initial(model: Model, scope: Scope, faults: Faults, careful: bool = False) 
     return {name: share / total for name, share in shares.items() if share > 0}
 
 
+def _reduced(fleet: Fleet, max_states: int) -> Model:
+    counted, states = counted_model(fleet), math.prod(kind.count + 1 for kind in fleet.kinds)
+    if fleet.can_be_counted and states > _MOST_COUNTED_BY_HAND:
+        if states > max_states and not fleet.model.rest_when_failed:
+            raise too_many(fleet, f"more than {max_states:,} states")
+        return counted
+    space = expanded(fleet, counted, max_states)
+    space.model._compiled = Compiled(space.model, space.model._contents(), space)
+    return space.model
+
+
 class Compiled:
     """A validated model, with what can be kept from one set of values to the next."""
 
-    def __init__(self, model: Model, contents: object) -> None:
+    def __init__(self, model: Model, contents: object, space: Space | None = None) -> None:
         faults = Faults(model)
         validate(model, faults)
         faults.raise_any()
         self.model, self.contents = model, contents
         self.order = evaluation_order(model.parameters)
         self.measure_order = evaluation_order(model.measures)
-        self.space: Space | None = None if model.variables else listed_space(model)
+        self.space = space or (listed_space(model) if model.states else None)
+        self._reductions: dict[object, Model | TooLargeError] = {}  # of units, by their shape
         self.state_index = {name: index for index, name in enumerate(model.states)}
         self.read = {name for timer in law_texts(model) for name in clocks_read(timer)}
         self.uses_ages = uses_ages(model)
@@ -236,7 +253,28 @@ class Compiled:
         return scope
 
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
-        model, scope, faults = self.model, self.scope(settings), Faults(self.model)
+        scope = self.scope(settings)
+        solved = compiled(self.reduced(scope, max_states)) if self.model.units else self
+        return solved._bound(scope, max_states)
+
+    def reduced(self, scope: Scope, max_states: int) -> Model:
+        """The listed or rule model that a model of units comes to at these values."""
+        fleet = fleet_of(self.model, scope)
+        key = fleet.shape, max_states
+        if (made := self._reductions.get(key)) is None:
+            if len(self._reductions) > _MOST_GRAPHS_KEPT:
+                self._reductions.clear()
+            try:
+                made = _reduced(fleet, max_states)
+            except TooLargeError as error:
+                made = error
+            self._reductions[key] = made
+        if isinstance(made, TooLargeError):
+            raise TooLargeError(*made.faults)
+        return made
+
+    def _bound(self, scope: Scope, max_states: int) -> Chain:
+        model, faults = self.model, Faults(self.model)
         space = self.space  # read once, since another thread may bind other values meanwhile
         if model.variables:
             rules, weight = rule_space(model, scope, max_states, space)

@@ -8,7 +8,7 @@ import numpy as np
 
 from smp import progress
 from smp.arrays import Indices
-from smp.errors import ModelError
+from smp.errors import ModelError, TooLargeError
 from smp.linalg.connectivity import reachable
 from smp.model.faults import fault
 from smp.model.model import Model
@@ -47,17 +47,13 @@ class Seen:
         return new
 
 
-class TooLargeError(ModelError):
-    """The rules make more states or arrows than allowed."""
-
-
 def too_large(model: Model, size: str) -> ModelError:
     return TooLargeError(
         fault(
             model,
             ("variables",),
             f"the model has {size}; raise the limit with --max-states (max_states= in Python) "
-            "if memory allows, or narrow the variables",
+            "if memory allows, narrow the variables, or use 'smp simulate', which needs no list",
         )
     )
 

@@ -20,7 +20,7 @@ from smp.laws.base import Law
 from smp.laws.text import build_given
 from smp.linalg.connectivity import reachable
 from smp.model.faults import Faults, describe, fault
-from smp.model.model import events_of
+from smp.model.model import Model, events_of
 from smp.model.parts import FAILED, UP, Path
 from smp.statespace.space import Kind, Space
 
@@ -209,6 +209,11 @@ class Chain:
     scope: Scope
     speed: Floats | None = None  # at which each arrow's clock ages; None if all are 1
     first_ages: Mapping[int, float] = field(default_factory=dict)  # those that are not 0
+
+    @property
+    def model(self) -> Model:
+        """As it is solved. For units, that is the model which was made from them."""
+        return self.graph.space.model
 
     @property
     def parameters(self) -> dict[str, float]:

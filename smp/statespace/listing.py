@@ -1,7 +1,8 @@
-"""A rule model, or part of one, with its states and transitions written out."""
+"""A model of rules or units, or part of one, with its states and transitions written out."""
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Collection
 from dataclasses import replace
@@ -10,16 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices
-from smp.errors import ModelError
+from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, parse, substitute, unparse
+from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
 from smp.laws.text import as_text
-from smp.model.model import Model
+from smp.model.model import Model, events_of, unused_parameters
 from smp.model.parts import STATUSES, Transition
-from smp.statespace.binding import bind
+from smp.model.validation import COUNTS
+from smp.statespace.binding import bind, compiled
+from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.rule_space import RuleSpace, explored, shaping
+from smp.statespace.space import Space
 from smp.statespace.stepper import Coding, Columns, Step, Stepper, spread
+from smp.statespace.units.counting import counted_measure, in_variables
+from smp.statespace.units.expansion import UnitSpace
+from smp.statespace.units.fleet import fleet_of
 
 MOST_LISTED = 200_000
 
@@ -35,6 +42,9 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
     It holds for all values of its parameters, except that those which shape the states, and the
     `fixed` ones, are written in as numbers. So it keeps an arrow whose rate is 0 only for now.
     """
+    if model.units:
+        graph, shaped = graph_of_units(model, max_states)
+        return listed(graph, max_states, {*fixed, *shaped})
     if not model.variables:
         return Listing(model, frozenset(fixed))
     chain = bind(model, None, max_states)
@@ -49,6 +59,51 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
         numbers |= _closing(chain)
         result = _listed(_AnyValues(model, chain.scope, numbers), max_states)
     return Listing(result, frozenset(numbers))
+
+
+def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
+    """A model of units as one that stands alone: listed, or by rules where many are counted."""
+    space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
+    fixed, result = fleet_of(model, scope).fixed, copy.copy(space.model)
+    result._origin, result.parameters = None, model.parameters | fixed
+    numbers = {name: parse(as_text(float(value))) for name, value in fixed.items()}
+    result.states, result.measures = dict(result.states), {}
+
+    def tagged(call: Node) -> Node | None:
+        """A mean count, over tags that say how many are busy or working in each state."""
+        if call.text not in COUNTS:
+            return call if call.text == "mean" else None
+        counts, terms = space.average(in_variables(model, call), scope), []
+        for count in np.unique(counts[counts > 0]).tolist():
+            tag = f"{call.parts[0].text}_{call.text}_{count:g}"
+            for name in map(space.name, np.flatnonzero(counts == count).tolist()):
+                tags = tuple(dict.fromkeys([*result.states[name].tags, tag]))
+                result.states[name] = replace(result.states[name], tags=tags)
+            terms.append(f"{count:g}*" * (count > 1) + f"fraction({unparse(Node('text', tag))})")
+        return parse(" + ".join(terms) or "0")
+
+    for name, text in model.measures.items():
+        node = rewrite_calls(parse(text), tagged) if result.states else parse(text)
+        node = substitute(counted_measure(model, node), numbers)
+        if result.states:
+            tags = {tag for state in result.states.values() for tag in state.tags}
+            node = _over_states(node, space, scope, tags)
+        result.add_measure(name, unparse(node))
+    return Listing(result, frozenset(fixed))
+
+
+def written_out(units: Model) -> Model:
+    """The graph of a model of units, as a file to carry on with by hand."""
+    try:
+        graph, fixed = graph_of_units(units, MAX_STATES)
+    except TooLargeError as error:
+        fault = error.faults[0]
+        message = f"{fault.message}; lower a count with --set, or add --keep-units"
+        raise ModelError(fault._replace(message=message)) from None
+    # Those that have been written in would otherwise seem to have an effect.
+    for name in fixed.intersection(unused_parameters(graph)):
+        del graph.parameters[name]
+    return graph
 
 
 class _AnyValues(Stepper):
@@ -100,27 +155,37 @@ def _listed(stepper: _AnyValues, max_states: int) -> Model:
     return result
 
 
-def _over_states(node: Node, space: RuleSpace, scope: evaluation.Scope, tags: set[str]) -> Node:
+def _over_states(node: Node, space: Space, scope: evaluation.Scope, tags: set[str]) -> Node:
     """A measure with what it says of variables said of the listed states instead."""
     if node.kind == "call" and node.text == "fraction" and not {p.text for p in node.parts} <= tags:
         chosen = space.states_in([part.text for part in node.parts], scope)
-        names = tuple(Node("text", space.name(state)) for state in np.flatnonzero(chosen).tolist())
-        return Node("call", "fraction", names, ("",) * len(names)) if names else Node("number", "0")
+        return _fraction(space, np.flatnonzero(chosen).tolist())
     if node.kind == "call" and node.text == "frequency":
-        rules = [space.model.rules[space.kinds[kind].event] for kind in np.unique(space.kind)]
+        events = events_of(space.model)[1]
+        rules = [events[space.kinds[kind].event] for kind in np.unique(space.kind)]
         met = {*space.model.clocks, *(tag for rule in rules for tag in rule.tags)}
         names = tuple(part for part in node.parts if part.text in met)
         return (
             Node("call", "frequency", names, ("",) * len(names)) if names else Node("number", "0")
         )
     if node.kind == "call" and node.text == "mean":
+        alike: dict[str | None, list[int]] = {}
+        counts = space.counts if isinstance(space, UnitSpace) else space
+        assert isinstance(counts, RuleSpace)
+        for state, values in enumerate(_values(counts, np.arange(space.count))):
+            alike.setdefault(_at(unparse(node.parts[0]), values), []).append(state)
         terms = [
-            f'({text})*fraction("{space.name(state)}")'
-            for state, values in enumerate(_values(space, np.arange(space.count)))
-            if (text := _at(unparse(node.parts[0]), values)) != "0"
+            f"({text})*" * (text != "1") + unparse(_fraction(space, states))
+            for text, states in alike.items()
+            if text != "0"
         ]
         return parse(" + ".join(terms) or "0")
     return replace(node, parts=tuple(_over_states(part, space, scope, tags) for part in node.parts))
+
+
+def _fraction(space: Space, states: list[int]) -> Node:
+    names = tuple(Node("text", space.name(state)) for state in states)
+    return Node("call", "fraction", names, ("",) * len(names)) if names else Node("number", "0")
 
 
 def _values(space: RuleSpace, states: Indices) -> list[dict[str, float]]:

@@ -69,7 +69,7 @@ def state_values(graph: Graph, call: Node, scope: Scope) -> StateValues:
     if call.text == "mean":
         return space.average(call.parts[0], scope) * 1.0
     names = [part.text for part in call.parts]
-    if space.model.variables:
+    if space.has_variables:
         return space.states_in(names, scope)
     return graph.keep(call, lambda: space.states_in(names, scope))
 

@@ -99,10 +99,24 @@ def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
     model, scope = stepper.model, stepper.scope
     space, weights = _reachable_space(stepper, max_states)
     space.shape_values = shaping(model, scope)
+    _mark_statuses(space, scope)
+    return space, weights
+
+
+def _mark_statuses(space: RuleSpace, scope: Scope) -> None:
+    model = space.model
     for key, status, condition in (("down", DOWN, model.down), ("failed", FAILED, model.failed)):
         if condition is not None:
             space.status[space.holds((key,), condition, scope)] = status
-    return space, weights
+
+
+def statuses_of(model: Model, coding: Coding, codes: Indices, scope: Scope) -> RuleSpace:
+    """Some states of a rule model, with their statuses and no arrows."""
+    count, none = len(codes), np.zeros(0, int)
+    arrays = np.zeros(count, np.int8), np.arange(count), none, none, none
+    space = RuleSpace(model, count, *arrays, [], [], coding=coding, codes=codes)
+    _mark_statuses(space, scope)
+    return space
 
 
 def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from smp.arrays import Mask
+from smp.expressions import evaluation
 from smp.expressions.syntax import parse
 from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import reachable
@@ -16,6 +17,8 @@ from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.idling import reading
+from smp.statespace.units.counting import without_busy
+from smp.statespace.units.fleet import Fleet, fleet_of
 
 Slip = tuple[Path, str]
 
@@ -23,6 +26,9 @@ Slip = tuple[Path, str]
 def slips_in(chain: Chain) -> list[str]:
     """Those of the model, after any from reading its file. They hold whatever is asked of it."""
     graph, model = chain.graph, chain.graph.space.model
+
+    if model._origin:
+        return slips_of_units(fleet_of(model._origin, chain.scope))
 
     def found() -> list[str]:
         slips = [*_misnamed_states(model), *_empty_statuses(graph)]
@@ -38,6 +44,38 @@ def slips_in(chain: Chain) -> list[str]:
         if law and (doubt := law.warning())
     ]
     return [*model._notes, *graph.keep("slips", found), *doubts]
+
+
+def slips_of_units(fleet: Fleet) -> list[str]:
+    model, slips = fleet.model, list[Slip]()
+    counts = {kind.name: float(kind.count) for kind in fleet.kinds}
+    if model.failed and evaluation.evaluate(
+        without_busy(model, parse(model.failed)),
+        fleet.scope,
+        lambda call: counts[call.parts[0].text],
+    ):
+        message = "the system is failed from the start, with every unit working"
+        slips.append((("failed",), f"{message}; check this condition against the counts"))
+    for kind in fleet.kinds:
+        if kind.standby and kind.written.active is None:
+            message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
+            slips.append((("units", kind.name, "standby"), f"{message} with 'active'"))
+        for key, span in (("life", kind.life), ("repair", kind.repair)):
+            if span and (doubt := span.law.warning()):
+                slips.append((("units", kind.name, key), f"unit '{kind.name}': {doubt}"))
+    for measure, text in model.measures.items():
+        asked = {part.text for call in parse(text).calls("fraction") for part in call.parts}
+        if "down" in asked - set(model.tags) and "failed" not in asked and not model.down:
+            slips.append(_empty_status(measure, DOWN, FAILED))
+    return [*model._notes, *(str(fault(model, path, message)) for path, message in slips)]
+
+
+def _empty_status(measure: str, asked: int, other: int) -> Slip:
+    return (
+        ("measures", measure),
+        f"fraction({STATUSES[asked]}) is 0 in measure '{measure}', since no state has that status; "
+        f"write fraction({STATUSES[other]}), or unavailability for both",
+    )
 
 
 def _misnamed_states(model: Model) -> Iterator[Slip]:
@@ -59,12 +97,7 @@ def _empty_statuses(graph: Graph) -> Iterator[Slip]:
             for asked, other in ((DOWN, FAILED), (FAILED, DOWN)):
                 is_alone = STATUSES[asked] in names - own and STATUSES[other] not in names
                 if is_alone and not (present == asked).any() and (present == other).any():
-                    yield (
-                        ("measures", measure),
-                        f"fraction({STATUSES[asked]}) is 0 in measure '{measure}', since no state "
-                        f"has that status; write fraction({STATUSES[other]}), or unavailability "
-                        "for both",
-                    )
+                    yield _empty_status(measure, asked, other)
 
 
 def _running(graph: Graph, clock: int) -> Mask:

@@ -128,6 +128,11 @@ class Space:
         states = self.model.states.values()
         return np.array([name == state.name or name in state.tags for state in states])
 
+    @property
+    def has_variables(self) -> bool:
+        """Whether what is said of its states may depend on the parameters."""
+        return bool(self.model.variables)
+
     def average(self, expression: Node, scope: Scope) -> StateValues:
         """The value in each state of an expression of the variables."""
         raise NotImplementedError

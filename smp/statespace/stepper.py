@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, Numbers, StateValues
-from smp.errors import ModelError
+from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
@@ -45,28 +45,36 @@ class Columns(evaluation.Counts):
         return values
 
 
+def ranges_of(model: Model, scope: Scope) -> dict[str, tuple[int, int, int]]:
+    """Each variable's least, greatest and initial value."""
+    ranges, faults = {}, Faults(model)
+    for name, variable in model.variables.items():
+        with faults.at("variables", name):
+            texts = (variable.min, variable.max, variable.initial or variable.min)
+            low, high, first = (whole_number(text, scope) for text in texts)
+            if not low <= first <= high:
+                raise ModelError(f"it needs min <= initial <= max, not {low}, {first}, {high}")
+            ranges[name] = low, high, first
+    faults.raise_any()
+    return ranges
+
+
 class Coding:
     """The ranges of the variables, and the code of the initial state."""
 
     def __init__(self, model: Model, scope: Scope) -> None:
         self.digits: dict[str, tuple[int, int, int]] = {}
-        self.size, self.initial, faults = 1, 0, Faults(model)
-        for name, variable in model.variables.items():
-            with faults.at("variables", name):
-                texts = (variable.min, variable.max, variable.initial or variable.min)
-                low, high, first = (_whole(text, scope) for text in texts)
-                if not low <= first <= high:
-                    raise ModelError(f"it needs min <= initial <= max, not {low}, {first}, {high}")
-                self.digits[name] = (low, high - low + 1, self.size)
-                self.initial += (first - low) * self.size
-                self.size *= high - low + 1
+        self.size, self.initial = 1, 0
+        for name, (low, high, first) in ranges_of(model, scope).items():
+            self.digits[name] = (low, high - low + 1, self.size)
+            self.initial += (first - low) * self.size
+            self.size *= high - low + 1
         if self.size >= 2**63:
-            faults.add(
-                ("variables",),
-                "the ranges of the variables multiply to more than 2^63; narrow them, or count "
-                "alike units in one variable",
+            message = (
+                "the ranges of the variables multiply to more than 2^63; narrow them, count alike "
+                "units in one variable, or use 'smp simulate', which needs no list of states"
             )
-        faults.raise_any()
+            raise TooLargeError(fault(model, ("variables",), message))
 
     def name(self, code: int) -> str:
         digits = self.digits.items()
@@ -75,7 +83,7 @@ class Coding:
         )
 
 
-def _whole(text: str, scope: Scope) -> int:
+def whole_number(text: str, scope: Scope) -> int:
     value = evaluation.number(text, scope)
     if not abs(value) < 2**53 or abs(value - round(value)) > MARGIN:
         raise ModelError(f"{excerpt(text)} is {value:g}, but it must be a whole number")

@@ -6,12 +6,11 @@ import math
 from collections.abc import Collection, Iterator
 
 from smp.arrays import as_mapping
-from smp.errors import Fault, ModelError, NotExactError
+from smp.errors import Fault, ModelError, NotExactError, TooLargeError
 from smp.expressions.syntax import parse
 from smp.laws.text import arguments_of
 from smp.model.model import Model
 from smp.statespace.binding import Settings, bind, compiled, with_settings
-from smp.statespace.exploration import TooLargeError
 from smp.statespace.listing import listed
 from smp.statespace.slips import slips_in
 from smp.symbolic.layout import Layout

@@ -10,7 +10,7 @@ import numpy as np
 
 from smp.arrays import Indices
 from smp.engine.regeneration.points import structure_of
-from smp.errors import ModelError, NotExactError, nearest
+from smp.errors import ModelError, NotExactError, TooLargeError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.names import (
@@ -29,7 +29,7 @@ from smp.model.model import Model
 from smp.model.parts import State, Transition
 from smp.solvers.long_run import solve
 from smp.statespace.binding import Settings, bind, compiled
-from smp.statespace.exploration import MAX_STATES, TooLargeError
+from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.listing import listed_part
 from smp.statespace.rule_space import RuleSpace
@@ -125,9 +125,9 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
     chain, states = _chosen(model, settings, options)
     space, result = chain.graph.space, None
     shown = (
-        listed_part(space, dict(chain.scope), states, _counts(model, chain.scope))
+        listed_part(space, dict(chain.scope), states, _counts(space.model, chain.scope))
         if isinstance(space, RuleSpace)
-        else model
+        else space.model
     )
     if options.shade or options.embedded:
         method = "exact" if options.embedded else "auto"
@@ -176,7 +176,7 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
             Edge(
                 place[a.source],
                 place[a.target],
-                _arrow_lines(a, model, scope) + _ageing_lines(a, scope),
+                _arrow_lines(a, space.model, scope) + _ageing_lines(a, scope),
             )
             for a in arrows[: MOST_DRAWN_ARROWS + 1]
         ]

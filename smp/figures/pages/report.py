@@ -117,10 +117,17 @@ def _model_tables(model: Model, values: dict[str, float], settings: Settings) ->
     clocks = (_clock_row(name, clock) for name, clock in model.clocks.items())
     states = ([n, s.status, ", ".join(s.tags), s.label or ""] for n, s in model.states.items())
     variables = ([n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items())
+    units = (
+        [n, u.count, u.active or "all", u.standby, u.life, u.repair or "none", u.crew or ""]
+        for n, u in model.units.items()
+    )
     conditions = {"failed": model.failed, "down": model.down, **model.tags}
+    conditions["units rest"] = "failed" if model.rest_when_failed else None
     ends, arrows = "when,set" if model.variables else "from,to", events_of(model)[1]
     return _tables(
         table("Parameters", "name,value,", parameters),
+        table("Units", "name,count,active,standby,life,repair,crew", units),
+        table("Crews", "name,size", model.crews.items()),
         table("Clocks", "name,law,", clocks),
         table("States", "name,status,tags,label", states),
         table("Variables", "name,min,max,initial", variables),

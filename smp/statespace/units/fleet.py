@@ -1,0 +1,173 @@
+"""A model's units and crews at given parameter values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node, binding, parse, unparse
+from smp.laws.base import Law
+from smp.laws.text import arguments_of, as_text, build_law
+from smp.model.faults import Faults
+from smp.model.model import Model, conditions_of
+from smp.model.parts import Unit
+from smp.statespace.stepper import whole_number
+
+MOST_UNITS = 1_000_000  # of one kind
+
+
+class Span(NamedTuple):
+    """The length of a life or a repair."""
+
+    text: str
+    law: Law
+
+    @property
+    def is_memoryless(self) -> bool:
+        return self.law.rate() is not None
+
+    @property
+    def _argument(self) -> tuple[str, Node] | None:
+        """The rate or mean of a law that is exponential whatever the parameters."""
+        node = parse(self.text)
+        given = arguments_of(node) if node.text == "exponential" and self.is_memoryless else {}
+        return next(iter(given.items())) if len(given) == 1 else None
+
+    @property
+    def fixed(self) -> list[str]:
+        """The parameters that make it memoryless only at their present values."""
+        return parse(self.text).names() if self.is_memoryless and not self._argument else []
+
+    def rate(self, factor: str = "1") -> str:
+        """`factor` times its rate, as text. One that ages has the rate 1/mean, as a guide only."""
+        if not self._argument:
+            with np.errstate(divide="ignore"):
+                rate = self.law.rate() if self.is_memoryless else 1 / np.float64(self.law.mean())
+            return f"{factor}*{as_text(min(float(rate or 0), 1e150))}".removeprefix("1*")
+        key, node = self._argument
+        if key == "mean":
+            return f"{factor}/{bracketed(node)}"
+        return unparse(node) if factor == "1" else f"{factor}*{bracketed(node)}"
+
+
+def bracketed(node: Node) -> str:
+    """As a factor of a product."""
+    return unparse(node) if binding(node) > binding(parse("a*b")) else f"({unparse(node)})"
+
+
+@dataclass(frozen=True)
+class Like:
+    """The units of one kind."""
+
+    name: str
+    written: Unit
+    count: int
+    active: int
+    standby: float
+    life: Span
+    repair: Span | None
+    crew: int  # its place in `Fleet.crews`
+
+    @property
+    def has_spares_that_age(self) -> bool:
+        """Whether units on standby have ages, and differ from those that run."""
+        return self.active < self.count and self.standby not in (0, 1)
+
+    @property
+    def running(self) -> int:
+        """How many age at full speed, if that many work."""
+        return self.count if self.standby == 1 else self.active
+
+
+@dataclass(frozen=True)
+class Fleet:
+    model: Model
+    scope: Scope
+    kinds: tuple[Like, ...]
+    crews: tuple[int, ...]  # sizes: of the named crews, then of one for each kind that names none
+
+    @property
+    def size(self) -> int:
+        return sum(kind.count for kind in self.kinds)
+
+    @property
+    def can_be_counted(self) -> bool:
+        """Whether the numbers that work are the whole state: no age matters, and no queue."""
+        spans = [span for kind in self.kinds for span in (kind.life, kind.repair) if span]
+        served = [[k.count for k in self.kinds if k.crew == c] for c in range(len(self.crews))]
+        return all(span.is_memoryless for span in spans) and not any(
+            len(counts) > 1 and size < sum(counts) for size, counts in zip(self.crews, served)
+        )
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The values of the parameters on which the graph depends."""
+        texts = [*conditions_of(self.model).values(), *self.model.crews.values()]
+        names: list[str] = []
+        for kind in self.kinds:
+            texts += [kind.written.count, kind.written.active or "1"]
+            if not kind.life.is_memoryless and kind.standby in (0, 1):
+                texts.append(kind.written.standby)
+            names += kind.life.fixed + (kind.repair.fixed if kind.repair else [])
+        names += [name for text in texts for name in parse(text).names()]
+        return {name: value for name, value in self.scope.items() if name in names}
+
+    @property
+    def shape(self) -> object:
+        """Equal for two fleets of a model that have one graph."""
+        spans = (span for kind in self.kinds for span in (kind.life, kind.repair) if span)
+        natures = tuple((span.is_memoryless, span.law.has_atoms) for span in spans)
+        return tuple(self.fixed.items()), natures
+
+
+def _amount(text: str, scope: Scope, least: int) -> int:
+    value = whole_number(text, scope)
+    if not least <= value <= MOST_UNITS:
+        raise ModelError(f"it is {value:,}; give a whole number from {least} to {MOST_UNITS:,}")
+    return value
+
+
+def _like(model: Model, name: str, scope: Scope, crew: int, faults: Faults) -> Like | None:
+    unit, before = model.units[name], len(faults.found)
+    count = active = -1
+    with faults.at("units", name, "count"):
+        count = active = _amount(unit.count, scope, 0)
+    if unit.active is not None:
+        with faults.at("units", name, "active"):
+            active = _amount(unit.active, scope, 1)
+            if active > count >= 0:
+                raise ModelError(
+                    f"{active:,} are to be active, but there are only {count:,}; lower 'active' or "
+                    "raise 'count'"
+                )
+    with faults.at("units", name, "standby"):
+        standby = evaluation.number(unit.standby, scope)
+        if not 0 <= standby < np.inf:
+            raise ModelError(f"'standby' is {standby:g}; give a speed such as 0 (cold) or 1 (hot)")
+    spans = {}
+    for key, text in unit.laws.items():
+        with faults.at("units", name, key):
+            spans[key] = Span(text, build_law(parse(text), scope, text))
+    if len(faults.found) > before:
+        return None
+    return Like(name, unit, count, active, float(standby), spans["life"], spans.get("repair"), crew)
+
+
+def fleet_of(model: Model, scope: Scope) -> Fleet:
+    faults, crews, kinds = Faults(model), [0] * len(model.crews), []
+    for place, (name, size) in enumerate(model.crews.items()):
+        with faults.at("crews", name):
+            is_endless = evaluation.number(size, scope) == np.inf
+            crews[place] = MOST_UNITS * len(model.units) if is_endless else _amount(size, scope, 0)
+    for name, unit in model.units.items():
+        crew = len(crews) if unit.crew is None else list(model.crews).index(unit.crew)
+        if kind := _like(model, name, scope, crew, faults):
+            kinds.append(kind)
+            crews += [kind.count] * (unit.crew is None)
+    faults.raise_any()
+    return Fleet(model, scope, tuple(kinds), tuple(crews))
