@@ -10,12 +10,12 @@ from numba import njit
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def jit(**options: Any) -> Callable[[Function], Function]:
+def jit(cache: bool = True, **options: Any) -> Callable[[Function], Function]:
     """Compiled code lets go of the interpreter, so that threads can share the work."""
 
     def compile_(function: Function) -> Function:
         try:
-            return cast("Function", njit(cache=True, nogil=True, **options)(function))
+            return cast("Function", njit(cache=cache, nogil=True, **options)(function))
         except RuntimeError:  # a read-only install with no writable home: compile in each process
             return cast("Function", njit(nogil=True, **options)(function))
 

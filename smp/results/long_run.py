@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from smp.errors import ModelError
 from smp.model.model import Model
 from smp.tables import Displayed, Table, figure, margin, strict
 
@@ -44,7 +46,7 @@ class Result(Displayed):
     parameters: dict[str, float]
     method: str
     explanation: str
-    state_count: int
+    state_count: int | None  # None if it was simulated without listing them
     measures: dict[str, float]
     errors: dict[str, float]
     warnings: list[str]
@@ -61,7 +63,8 @@ class Result(Displayed):
     mean_down_time = property(lambda self: self.measures["mean_down_time"])
 
     def _detail(self, name: str) -> Any:
-        assert self._details is not None
+        if self._details is None:
+            raise ModelError("this copy of a result has no states; ask for them before pickling")
         return getattr(self._details, name)()
 
     @cached_property
@@ -101,7 +104,8 @@ class Result(Displayed):
 
     def __getstate__(self) -> dict[str, Any]:
         lazy = ("state_probabilities", "regenerative_states", "_statuses", "_regenerations")
-        return {**{name: getattr(self, name) for name in lazy}, **vars(self), "_details": None}
+        known = {name: getattr(self, name) for name in lazy if self.state_count is not None}
+        return {**known, **vars(self), "_details": None}
 
     def to_dict(self, states: bool = False) -> dict[str, Any]:
         """What the command prints with --json.
@@ -109,7 +113,7 @@ class Result(Displayed):
         Above 10,000 states, per-state keys need `states`.
         """
         keys = ["method", "explanation", "state_count", "parameters", "measures", "errors"]
-        if states or self._all_states or self.state_count <= PER_STATE_LIMIT:
+        if states or self._all_states or (self.state_count or math.inf) <= PER_STATE_LIMIT:
             keys += ["state_probabilities", "regenerative_states", "embedded_matrix"]
             keys += ["embedded_stationary", "mean_sojourn", "mean_cycle"]
         keys += [key for key in ("simulation", "verification") if getattr(self, key)]
@@ -173,7 +177,7 @@ class Result(Displayed):
 
     def _tables(self) -> list[Table]:
         tables = [self._measure_table()]
-        if self._all_states or self.state_count <= _MOST_SHOWN:
+        if self._all_states or (self.state_count or math.inf) <= _MOST_SHOWN:
             tables += [self._state_table()] + (
                 [self._embedded_table()] if self.embedded_matrix else []
             )
@@ -187,8 +191,8 @@ class Check(Displayed):
     model: Model
     method: str
     explanation: str
-    state_count: int
-    transition_count: int
+    state_count: int | None  # None for units whose states are too many to list
+    transition_count: int | None
     regenerative_states: list[str] | None  # None above 10,000 states
     warnings: list[str]
 
@@ -207,10 +211,12 @@ class Check(Displayed):
 
     def _headline(self) -> list[str]:
         points = self.regenerative_states
+        size = ""
+        if self.state_count is not None:
+            size = f": {self.state_count:,} states and {self.transition_count:,} transitions"
         lines = [
             title(self.model),
-            f"The model is sound: {self.state_count:,} states and {self.transition_count:,} "
-            "transitions.",
+            f"The model is sound{size}.",
             f"Class: {self.method}. {self.explanation}",
         ]
         if points is not None:

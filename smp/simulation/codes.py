@@ -51,8 +51,21 @@ OPERATIONS = (
 NUMBER, READ, STORE, SELECT, FIRST_UNARY, FIRST_BINARY = 0, 1, 2, 3, 4, 12
 
 # Places in `Machine.registers`, and what its status may be.
-STATE, EVENTS, EVENT_LIMIT, STATUS, CULPRIT, OTHER = range(6)
+# Those from STATE on belong to the path: the pending event is WINNER, RIVAL and MOVE.
+EVENTS, EVENT_LIMIT, STATUS, CULPRIT, OTHER, STATE, WINNER, RIVAL, MOVE, SINCE_RESET = range(10)
+REGISTERS = 10
 RUNNING, SPENT, TIE, BAD_LAW, TIMELESS, BAD_RATE, BAD_SHARES, BAD_AGE, TOO_OLD = range(9)
+BAD_VALUE, TWO_SPEEDS, LOST_AGE = range(9, 12)
+
+# The columns of a table of laws. PROGRAM and TABLE are followed by the ends of those spans.
+CODE, HAS_ATOMS, PROGRAM, TABLE, HAS_HAZARD, AGES, LAW_COLUMNS = 0, 1, 2, 4, 6, 7, 8
+
+COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states
+
+# Where states are not listed, STATE is the status, plus this until the passing states are left.
+UNSETTLED = 3
+HAS_FAILED, IS_DOWN = range(2)  # the first of `Readings.spans`; the averaged values follow
+KEY_STEPS = 1024.0  # features of a state that differ by less than 1 in this many are alike
 
 # The rows of `Machine.clocks`. What is LEFT is NaN until the clock first ages, and is then drawn.
 # The last three are scratch: for ages that are about to hold, or the two ends of a range of them.
@@ -79,25 +92,102 @@ class Tables(NamedTuple):
         Indices  # (entry, 3): a clock that loses its age, and the span in `program` of its next
     )
     formulas: Indices  # (arrow, 2): the span in `program` of its weight; empty if none varies
+    weights: Floats
     cumulative: Floats  # (variant, arrow); a variant is a choice of suspended clocks
     silent: Mask  # (variant, clock)
     stops: Mask  # (kind of stop, state)
     state_class: Indices
     starts: Indices
     start_cumulative: Floats
-    laws: Indices  # (clock, 6): code, whether it has atoms, its spans in `program` and `hazards`
+    laws: Indices  # (clock, LAW_COLUMNS)
     hazards: Floats  # (2, point): ages, and cumulative hazards
     first_ages: Floats
     priority: Floats
     program: Floats  # (step, 2): operation, operand
 
 
+class Readings(NamedTuple):
+    """Numbered expressions of a state's variables."""
+
+    program: Floats
+    spans: Indices  # (expression, 2)
+    features: Indices  # (feature, 2): an expression, and its factor in a state's key
+    variables: Floats
+    values: Floats  # those that are averaged: up, not up, and then the measures' own
+
+
+class Rules(NamedTuple):
+    """A rule model for the loop. Its variables follow its clocks, as columns of the same rows."""
+
+    tables: Tables  # of one state; an arrow's counter is its rule
+    readings: Readings
+    stops: Mask
+    ranges: Floats  # (variable, 3): least, greatest, initial
+    parts: Indices  # (arrow, 4): the expressions of its guard, rate, share and speed, or -1
+    update_first: Indices
+    updates: Indices  # (update, 2): variable, expression
+    reader_first: Indices
+    readers: Indices  # by variable, the arrows whose parts read it
+    keeps_age: Mask
+    applies: Indices  # whether each arrow's guard holds
+    speeds: Floats  # of each arrow; NaN if it is closed
+    is_aged: Indices  # whether the last event gave each clock an age
+
+
+class Units(NamedTuple):
+    """Units for the loop, numbered kind by kind. `walks/units.py` names the columns."""
+
+    readings: Readings  # the variables are the numbers that work
+    stops: Mask
+    kinds: Indices
+    standby: Floats
+    crews: Indices
+    rests: bool
+    laws: Indices
+    hazards: Floats
+    now: Floats  # (life or repair, kind)
+    due: Floats  # (life or repair, unit)
+    trees: Indices  # (life or repair, node)
+    ages: Floats  # of each life, at the time `since`
+    since: Floats
+    links: Indices  # (unit, 4)
+    lists: Indices  # (kind, then crew, 3)
+
+
+World = Tables | Rules | Units
+# The arrays of each that change as the loop runs.
+MOVING: dict[type, tuple[str, ...]] = {
+    Tables: (),
+    Readings: ("variables", "values"),
+    Rules: ("applies", "speeds", "is_aged"),
+    Units: ("now", "due", "trees", "ages", "since", "links", "lists"),
+}
+
+
+class Guide(NamedTuple):
+    """How much each state and move matters to what is rare, with states in the order of keys."""
+
+    keys: Indices
+    levels: Floats
+    first: Indices  # which, added to the register MOVE, gives a move's place among the gains
+    gains: Floats  # the level as each move is made
+
+
 class Machine(NamedTuple):
     """Everything that changes as the loop runs."""
 
+    # All that belongs to a path is a view of these two, so that it can be saved and restored.
+    reals: Floats
+    wholes: Indices
+    saved_reals: Floats  # (depth, place)
+    saved_wholes: Indices
+    frames: Floats  # (depth, 9): the rest of a path that waits for its branches
+    chosen: Floats  # one random share, which goes with the pending event
+    openings: Indices  # (opening, 2): a move, and its slot or unit
+    chances: Floats
+    totals: Floats
     registers: Indices
     clocks: Floats  # (row, clock)
-    saved: Floats
     arguments: Floats  # (clock, 5)
     streams: Indices  # a random stream for each clock, then two more
     buffers: Floats

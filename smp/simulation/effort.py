@@ -61,3 +61,4 @@ class Simulated(NamedTuple):
     reached: bool
     warnings: list[str]
     plan: list[Size]
+    has_branched: bool

@@ -17,7 +17,7 @@ from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import GROUPS
 from smp.simulation.jobs import GroupRun, Job, run_job
-from smp.simulation.simulator import Simulator
+from smp.simulation.subjects.base import Subject
 from smp.workers import in_order
 
 MOST_GROWTH = 50.0
@@ -30,19 +30,21 @@ _MOST_SHORTFALL = 1e6  # stands for an interval that is still infinite
 class Session:
     """One simulation: its tables, its seed and workers, and the events spent."""
 
-    simulator: Simulator
+    subject: Subject
     effort: Effort
     executor: Executor | None
     events: int = 0
     warnings: list[str] = field(default_factory=list)
     experiments: int = 0
+    has_branched: bool = False
+    obstacle: str | None = None  # why it could not branch towards what is rare
     comes_to_rest: bool = False  # whether a pilot run reached a dead end
     _pace: float | None = None
 
-    def outcomes(self, job: Job) -> Iterator[GroupRun]:
-        jobs = (job._replace(seed=(*job.seed, group)) for group in range(GROUPS))
+    def outcomes(self, job: Job, groups: int = GROUPS) -> Iterator[GroupRun]:
+        jobs = (job._replace(seed=(*job.seed, group)) for group in range(groups))
         for outcome in in_order(run_job, jobs, self.executor):
-            self.simulator.refuse_if_faulty(outcome)
+            self.subject.refuse_if_faulty(outcome)
             self.events += int(outcome.registers[codes.EVENTS])
             progress.advance("Simulating (share of the budget)", self.events, self.effort.budget)
             yield outcome
@@ -50,10 +52,12 @@ class Session:
     def job(
         self, mode: int, bins: int, sums: int, times: Floats | Law | None = None, variant: int = 0
     ) -> Job:
-        simulator = self.simulator
+        subject = self.subject
         self.experiments += 1
-        shape = (bins, int(simulator.tables.state_class.max()) + 1, simulator.counters, sums)
-        model = simulator.tables, simulator.arguments, simulator.buffered
+        shape = (bins, subject.classes, subject.counters, sums)
+        is_long = mode in (codes.PILOT, codes.AVERAGES, codes.LATE_INTERVALS, codes.PERIODS)
+        world = subject.for_long_run() if is_long else subject.world
+        model = world, subject.laws.arguments, subject.laws.buffered
         seed = (self.effort.seed or 0, self.experiments)
         when = np.zeros(0) if times is None else times
         return Job(*model, seed, mode, 1, 0, 0.0, when, variant, shape)
@@ -61,18 +65,16 @@ class Session:
     def time_per_event(self) -> float:
         """From a pilot run, which also finds whether the closed classes can be reached."""
         if self._pace is None:
+            events = max(_PILOT_EVENTS, 4 * self.subject.size)
             job = self.job(codes.PILOT, 4, 2)._replace(
-                length=_PILOT_EVENTS, event_limit=int(self.effort.budget / GROUPS / 20)
+                length=events, event_limit=int(self.effort.budget / GROUPS / 20)
             )
             sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
             if not sums[:, 1].all():
-                self.warnings.append(
-                    "the run did not always leave its passing states within the budget, so these "
-                    "are averages over the time simulated, which may not be the long run"
+                self.warnings.append(self.subject.settle_at_once())
+                job = job._replace(
+                    world=self.subject.for_long_run(), event_limit=int(_TIMELESS_TRIAL / 2)
                 )
-                self.simulator.tables.stops[codes.SETTLED] = True
-                self.simulator.label = np.where(self.simulator.entered, 0, -1)
-                job = job._replace(event_limit=int(_TIMELESS_TRIAL / 2))
                 sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
             self.comes_to_rest = bool(np.isinf(sums[:, 0]).any())
             moving = sums[(sums[:, 0] > 0) & (sums[:, 0] < np.inf), 0]
@@ -82,7 +84,7 @@ class Session:
                         job._replace(length=_TIMELESS_TRIAL, event_limit=int(_TIMELESS_TRIAL / 2))
                     )
                 )
-            self._pace = float(1 / np.mean(1 / moving)) / _PILOT_EVENTS if len(moving) else 1.0
+            self._pace = float(1 / np.mean(1 / moving)) / events if len(moving) else 1.0
         return self._pace
 
 
@@ -155,10 +157,13 @@ class LongExperiment(Experiment):
 
     accumulates = False
     lengthen = False  # set when the replications are seen to be too short
+    longest = np.inf  # past which more replications serve better than longer ones
 
     def begin(self, allowance: float) -> None:
         events = min(500.0, allowance / GROUPS / 50)
-        self.run((1, events * self.session.time_per_event(), allowance / 2))
+        pace = self.session.time_per_event()
+        settled = min(self.session.subject.settling_time, pace * allowance / GROUPS / 5)
+        self.run((1, max(events * pace, settled), allowance / 2))
         while self.cut_short and self.rounds < 3:
             self.run((1, self.length / 100, allowance / 4))
         if self.cut_short:
@@ -170,9 +175,10 @@ class LongExperiment(Experiment):
         if self.exhausted:
             return
         # Only more replications can weigh closed classes, or the ways into a dead end.
-        several = self.session.simulator.label.max() > 0 or self.session.comes_to_rest
-        replications = (
-            int(self.replications * factor ** (0.4 if self.lengthen else 0.85)) if several else 1
+        several = self.session.subject.has_several_endings or self.session.comes_to_rest
+        replications = int(self.replications * factor ** (0.4 if self.lengthen else 0.85) * several)
+        replications = max(
+            replications, 1, int(self.replications * factor * self.length / self.longest)
         )
         self.run(
             (replications, self.length * factor * self.replications / replications, 1.5 * allowance)
@@ -188,7 +194,8 @@ def pursue(
     """
     budget = session.effort.budget
     for experiment in experiments:
-        experiment.begin(budget / len(experiments))
+        if not experiment.rounds:
+            experiment.begin(budget / len(experiments))
     while True:
         wanting = [(e, s) for e, s in zip(experiments, shortfalls()) if s > 1]
         able = sorted(

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Generator
-from typing import NamedTuple
+from collections.abc import Generator, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices
+from smp.arrays import Floats, Indices, Numbers
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
 from smp.laws.base import Law
 from smp.laws.text import build_law
 from smp.simulation import codes
-from smp.simulation.codes import Machine, Tables, Tally
+from smp.simulation.codes import Guide, Machine, Readings, Rules, Tables, Tally, Units, World
 
 _FIRST_BUFFER, _BUFFER = 128, 2048  # values drawn at once: few at first, since many runs are short
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
+_DEEPEST, _MOST_SAVED = 2000, 50_000_000  # generations of branches, and numbers that they may hold
 _CALLBACK_EVENTS = 1000  # what a value drawn singly in Python counts for in the budget
 
 
@@ -28,11 +29,12 @@ class Dependent(NamedTuple):
     text: str
     scope: Scope
     clocks: list[str]
+    variables: Mapping[str, int]  # their places among the lengths
 
     def given(self, lengths: Floats) -> Law:
         return build_law(
             parse(self.text),
-            self.scope,
+            {**self.scope, **{name: lengths[place] for name, place in self.variables.items()}},
             self.text,
             lambda call: float(lengths[self.clocks.index(call.parts[0].text)]),
         )
@@ -41,7 +43,7 @@ class Dependent(NamedTuple):
 class Job(NamedTuple):
     """One group's share of an experiment. It holds all that a worker needs."""
 
-    tables: Tables
+    world: World
     arguments: Floats
     buffered: dict[int, Law | Dependent]
     seed: tuple[int, ...]
@@ -52,12 +54,14 @@ class Job(NamedTuple):
     times: Floats | Law  # a law gives each replication its own time
     variant: int
     shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
+    guide: Guide | None = None  # for runs that branch
 
 
 class GroupRun(NamedTuple):
     tally: Tally
     registers: Indices
     clocks: Floats
+    variables: Floats
 
 
 def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generator[int, int, None]:
@@ -88,24 +92,69 @@ def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generat
         yield 1
 
 
-def _machine_for(job: Job) -> Machine:
-    count, buffers = len(job.arguments), len(job.buffered)
+def _moving(world: Any) -> Iterator[tuple[Any, str]]:
+    """Each array of a world that a walk changes, as its holder and its name."""
+    yield from ((world, name) for name in codes.MOVING[type(world)])
+    if isinstance(world, Rules):
+        yield from ((world.tables, name) for name in ("weights", "cumulative", "speeds"))
+    if not isinstance(world, Tables):
+        yield from ((world.readings, name) for name in codes.MOVING[Readings])
+
+
+def _with_views(holder: Any, views: dict[tuple[int, str], Numbers]) -> Any:
+    """A tuple of tables in which the moving arrays are replaced."""
+    fields = {name: views.get((id(holder), name), own) for name, own in holder._asdict().items()}
+    inner = {k: _with_views(v, views) for k, v in fields.items() if isinstance(v, tuple)}
+    return type(holder)(**fields | inner)
+
+
+def _machine_for(job: Job) -> tuple[World, Machine]:
+    """A machine, and the job's world with moving parts of its own."""
+    world, count, buffers = job.world, len(job.arguments), len(job.buffered)
+    tables = world.tables if isinstance(world, Rules) else world
+    columns = 0 if isinstance(world, Units) else count + len(getattr(world, "ranges", ()))
+    parts = {(id(holder), name): getattr(holder, name) for holder, name in _moving(world)}
+    parts = {(0, "registers"): np.zeros(codes.REGISTERS, np.int64), **parts}
+    parts |= {(0, "clocks"): np.zeros((codes.LATER_AGE + 1, columns)), (0, "chosen"): np.zeros(1)}
+    stores, views = [], dict[tuple[int, str], Numbers]()
+    for kind in (np.float64, np.int64):
+        own = {key: array for key, array in parts.items() if array.dtype == kind}
+        stores.append(np.concatenate([array.ravel() for array in own.values()]))
+        pieces = np.split(stores[-1], np.cumsum([array.size for array in own.values()]))
+        views |= {key: piece.reshape(own[key].shape) for key, piece in zip(own, pieces)}
+    steps = 0 if isinstance(world, Tables) else len(world.readings.program)
+    if isinstance(tables, Units):
+        moves, windows = len(tables.ages) + 2, 0
+    else:
+        steps = max(steps, len(tables.program), len(tables.formulas))
+        moves, windows = len(tables.arrows), len(tables.arrow_span) * bool(len(tables.formulas))
+    # Rows that are never written to cost no memory.
+    depth = 1 if job.guide is None else min(_DEEPEST, _MOST_SAVED // sum(map(len, stores)) + 1)
+    moves *= job.guide is not None
     buffer_of = np.zeros(count, np.int64)
     buffer_of[list(job.buffered)] = np.arange(buffers)
     machine = Machine(
-        registers=np.zeros(6, np.int64),
-        clocks=np.zeros((codes.LATER_AGE + 1, count)),
-        saved=np.zeros((codes.AGE + 1, count)),
+        reals=stores[0],
+        wholes=stores[1],
+        saved_reals=np.empty((depth, len(stores[0]))),
+        saved_wholes=np.empty((depth, len(stores[1])), np.int64),
+        frames=np.empty((depth, 9)),
+        chosen=views[0, "chosen"],
+        openings=np.empty((moves, 2), np.int64),
+        chances=np.empty(moves),
+        totals=np.empty(moves),
+        registers=views[0, "registers"],
+        clocks=views[0, "clocks"],
         arguments=job.arguments.copy(),
         streams=np.zeros(count + 2, np.uint64),
         buffers=np.empty((buffers, _BUFFER)),
         buffer_of=buffer_of,
         buffered=np.zeros(buffers, np.int64),
-        scratch=np.zeros((3, max(len(job.tables.program), len(job.tables.formulas)) + 1)),
-        windows=np.ones(len(job.tables.arrow_span) * bool(len(job.tables.formulas))),
+        scratch=np.zeros((3, steps + 1)),
+        windows=np.ones(windows),
     )
     machine.registers[codes.EVENT_LIMIT] = job.event_limit
-    return machine
+    return _with_views(world, views), machine
 
 
 def run_job(job: Job) -> GroupRun:
@@ -114,11 +163,11 @@ def run_job(job: Job) -> GroupRun:
     bins, classes, counters, sums = job.shape
     time, visits, counts = (np.zeros((bins, width)) for width in (classes, classes, counters))
     tally = Tally(time, visits, counts, np.zeros(sums))
-    machine, sequence = _machine_for(job), np.random.SeedSequence(job.seed)
+    (world, machine), sequence = _machine_for(job), np.random.SeedSequence(job.seed)
     raised: list[BaseException] = []
     refills, seeds = _refills(job, machine, raised), sequence.generate_state(1, np.uint64)
     next(refills)
-    setting = job.tables, machine, tally, _CALLBACK(refills.send), job.mode
+    setting = world, machine, tally, _CALLBACK(refills.send), job.mode
     step = 2**16 if isinstance(job.times, Law) else job.replications
     rng = np.random.default_rng(sequence)
     for done in range(0, job.replications, step):
@@ -130,4 +179,5 @@ def run_job(job: Job) -> GroupRun:
         raise raised[0]
     if job.mode != codes.PILOT:
         machine.registers[codes.EVENTS] += job.event_limit - machine.registers[codes.EVENT_LIMIT]
-    return GroupRun(tally, machine.registers, machine.clocks)
+    variables = np.zeros(0) if isinstance(world, Tables) else world.readings.variables.copy()
+    return GroupRun(tally, machine.registers.copy(), machine.clocks.copy(), variables)

@@ -9,13 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from smp.arrays import Floats
-from smp.errors import listing
+from smp.model.model import events_of
+from smp.simulation.averages import plain_averages
 from smp.simulation.effort import Effort, Simulated, Size
 from smp.simulation.experiments import Session, pursue
+from smp.simulation.failures import Failures
 from smp.simulation.jackknife import GROUPS, half_width
-from smp.simulation.quantities import Averages, Failures, Intervals, Source, doubts_of
-from smp.simulation.simulator import Simulator
-from smp.statespace.graph import Chain
+from smp.simulation.precision import budget_warning, shortfall
+from smp.simulation.quantities import Intervals, Source, doubts_of
+from smp.simulation.subjects.base import Subject
+from smp.simulation.subjects.choice import subject_for
+from smp.simulation.subjects.listed import ListedSubject
 from smp.statespace.measures import (
     Estimate,
     Interval,
@@ -25,89 +29,86 @@ from smp.statespace.measures import (
     measure_values,
     needed,
 )
+from smp.statespace.unlisted import System
 from smp.workers import cores, pool
 
 _POWER_TAIL = 1e20  # a law that goes on this far beyond its mean has one
 _SPARE_EVENTS = 1e6  # that a run on another's plan may take, beyond ten times as many
 
 
-def intervals_in(chain: Chain, quantities: Sequence[Quantity]) -> dict[Quantity, Interval]:
+def intervals_in(system: System, quantities: Sequence[Quantity]) -> dict[Quantity, Interval]:
     calls = [q for q in quantities if not isinstance(q, str) and q.text == "interval_reliability"]
-    return {call: interval_of(chain.graph.space.model, call, chain.scope) for call in calls}
+    return {call: interval_of(system.model, call, system.scope) for call in calls}
+
+
+def _heavy_tails(subject: Subject) -> Iterator[str]:
+    table, events = subject.laws, events_of(subject.model)[1]
+    running = subject.graph.clocks if isinstance(subject, ListedSubject) else range(len(table.laws))
+    if any((law := table.laws[c]) and law.rate() != 0 and law.mean() == np.inf for c in running):
+        yield (
+            "a law has no finite mean, so averages may never settle and their intervals may be too "
+            "narrow"
+        )
+    aged = {name for event in events for name, age in event.ages if age != "0"}
+    for timer, law in zip(table.timers, table.laws):
+        if (
+            timer.name in aged
+            and law
+            and law.rate() is None
+            and law.outline().end[0] > _POWER_TAIL * law.mean()
+        ):
+            yield (
+                f"clock '{timer.name}' has a heavy tail and is given an age, which can make the "
+                "tail heavier still, so the intervals may be too narrow"
+            )
 
 
 @contextmanager
 def session_for(
-    chain: Chain, effort: Effort, intervals: dict[Quantity, Interval]
+    system: System,
+    effort: Effort,
+    quantities: Sequence[Quantity],
+    intervals: dict[Quantity, Interval],
 ) -> Iterator[Session]:
-    simulator = Simulator(chain, [interval.suspended for interval in intervals.values()])
-    with pool(
-        effort.executor, cores() if effort.jobs is None else effort.jobs, threads=True
-    ) as executor:
-        session = Session(simulator, effort, executor)
-        if any(
-            law and law.rate() != 0 and law.mean() == np.inf
-            for law in map(chain.laws.__getitem__, chain.graph.clocks)
-        ):
-            session.warnings.append(
-                "a law has no finite mean, so averages may never settle and their intervals may "
-                "be too narrow"
-            )
-        for clock in {clock for kind in chain.graph.kinds for clock, _ in kind.ages}:
-            law, name = chain.laws[clock], chain.graph.space.timers[clock].name
-            if law and law.rate() is None and law.outline().end[0] > _POWER_TAIL * law.mean():
-                session.warnings.append(
-                    f"clock '{name}' has a heavy tail and is given an age, which can make the "
-                    "tail heavier still, so the intervals may be too narrow"
-                )
-        yield session
-
-
-def shortfall(value: Floats | float, error: Floats | float, precision: float) -> float:
-    """The largest ratio of a half-width to its target."""
-    with np.errstate(all="ignore"):
-        ratios = np.where(np.isinf(error), np.inf, np.divide(error, precision * np.abs(value)))
-    return float(np.fmax.reduce(np.ravel(ratios), initial=0.0))
-
-
-def budget_warning(session: Session, widest: str) -> str:
-    return (
-        f"the budget of {session.effort.budget:.3g} events ended before the precision of "
-        f"{100 * session.effort.precision:g}% was reached{widest}; raise --budget for more"
-    )
+    subject = subject_for(system, quantities, [own.suspended for own in intervals.values()])
+    jobs = cores() if effort.jobs is None else effort.jobs
+    with pool(effort.executor, jobs, threads=True) as executor:
+        yield Session(subject, effort, executor, warnings=list(_heavy_tails(subject)))
 
 
 def simulate_long_run(
-    chain: Chain,
+    system: System,
     effort: Effort,
     names: Sequence[str] | None = None,
     plan: Sequence[Size] | None = None,
 ) -> Simulated:
     """The named measures, or all.
 
-    A `plan` from another run repeats its sizes and its random numbers.
+    A `plan` from another run repeats its sizes and its random numbers. That of a run which branched
+    is empty, since each point needs a guide of its own.
     """
-    quantities = needed(chain.graph.space.model, names)[1]
-    intervals = intervals_in(chain, quantities)
-    with session_for(chain, effort, intervals) as session:
+    quantities = needed(system.model, names)[1]
+    intervals = intervals_in(system, quantities)
+    with session_for(system, effort, quantities, intervals) as session:
         averaged = [key for key in quantities if key != "mtsf" and key not in intervals]
-        averages = Averages(session, averaged) if averaged else None
+        averages = plain_averages(session, averaged) if averaged else None
         sources: list[Source] = [averages] if averages else []
         sources += [Failures(session)] if "mtsf" in quantities else []
         sources += Intervals.each_of(session, intervals)
-        measures = _Measures(chain, names, sources, effort.precision)
+        measures = _Measures(system, names, sources, effort.precision)
         running = [source.experiment for source in sources if source.experiment]
-        if plan is not None and len(plan) == len(running):
+        if plan and len(plan) == len(running):
             for experiment, size in zip(running, plan):
                 experiment.run(size)
             reached = not any(experiment.cut_short for experiment in running)
         else:
             reached = pursue(session, running, measures.shortfalls)
     rows, errors = measures.estimates()
-    warnings = session.warnings + doubts_of(sources)
+    warnings = list(dict.fromkeys(session.warnings + doubts_of(sources)))
     if not reached:
-        wide = [k for k in rows if shortfall(rows[k][0], errors[k], effort.precision) > 1]
-        warnings.append(budget_warning(session, f" for {listing(wide)}" if wide else ""))
+        gaps = {k: shortfall(rows[k][0], errors[k], effort.precision) for k in names or rows}
+        warnings.append(budget_warning(session, gaps))
+    sizes = [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for e in running]
     return Simulated(
         {name: float(row[0]) for name, row in rows.items()},
         errors,
@@ -116,7 +117,8 @@ def simulate_long_run(
         session.events,
         reached,
         warnings,
-        [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for e in running],
+        [] if session.has_branched else sizes,
+        session.has_branched,
     )
 
 
@@ -124,18 +126,18 @@ def simulate_long_run(
 class _Measures:
     """The named measures, or all, from what some sources have found so far."""
 
-    chain: Chain
+    system: System
     names: Sequence[str] | None
     sources: list[Source]
     precision: float
 
     def _rests_on(self, name: str, quantities: Iterable[Quantity]) -> bool:
-        return not set(quantities).isdisjoint(needed(self.chain.graph.space.model, [name])[1])
+        return not set(quantities).isdisjoint(needed(self.system.model, [name])[1])
 
     def estimates(self) -> tuple[dict[str, Floats], dict[str, float]]:
         """Jackknife replicates, and half-widths with the sources' allowances."""
-        model = self.chain.graph.space.model
-        setting = model, needed(model, self.names)[0], self.chain.scope
+        model = self.system.model
+        setting = model, needed(model, self.names)[0], self.system.scope
         found = {key: own for source in self.sources for key, own in source.quantities().items()}
         rows = measure_values(*setting, {key: own.replicates for key, own in found.items()})
         rows = {name: np.zeros(GROUPS + 1) + row for name, row in rows.items()}

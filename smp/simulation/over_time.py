@@ -1,55 +1,50 @@
-"""CurveRuns over time by simulation, each point with a 95% interval."""
+"""Curves over time by simulation, each point with a 95% interval."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from smp.arrays import Floats
 from smp.errors import AccuracyError
-from smp.rounding import ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort
 from smp.simulation.experiments import Experiment, LongExperiment, Session, pursue
-from smp.simulation.jackknife import UNSEEN, half_width, leave_one_out
-from smp.simulation.long_run import budget_warning, intervals_in, session_for, shortfall
+from smp.simulation.failures import Failures
+from smp.simulation.jackknife import UNSEEN, leave_one_out
+from smp.simulation.long_run import intervals_in, session_for
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
-from smp.simulation.quantities import Failures, Intervals, Replicated, Source, doubts_of, proportion
-from smp.statespace.graph import Chain
+from smp.simulation.precision import budget_warning, shortfall
+from smp.simulation.quantities import Intervals, Replicated, Source, doubts_of, estimate, proportion
+from smp.simulation.subjects.base import Readout
 from smp.statespace.measures import Estimate, needed
-from smp.statespace.questions import Course, CurveAnswer, CurveRequest, Outputs, outputs_of
+from smp.statespace.questions import Course, CurveAnswer, CurveRequest
+from smp.statespace.unlisted import System
 
 _MOST_STATE_VALUES = 5e6  # times by states
-
-
-def _estimate(found: Replicated) -> Estimate:
-    return Estimate(found.replicates[0], half_width(found.replicates) + found.allowance)
 
 
 class CurveRuns:
     """Runs from the start, read at each time. Bin 0 is the first instant, and the rest the gaps."""
 
-    def __init__(self, session: Session, times: Floats, outputs: Outputs, each_state: bool) -> None:
-        simulator, (averaged, counted, _) = session.simulator, outputs
-        self.times, self.keys, self.shares = times, [*averaged, *counted], len(averaged)
-        values = np.array(list(averaged.values()), float).T
-        self.each_state = each_state and len(times) * len(values) <= _MOST_STATE_VALUES
-        tables = simulator.tables
+    def __init__(self, session: Session, times: Floats, readout: Readout, each_state: bool) -> None:
+        subject, counters = session.subject, readout.counters
+        self.times, self.shares = times, len(readout.averaged)
+        self.keys = [*readout.averaged, *readout.counted]
+        world, values = subject.world, np.array(list(readout.averaged.values()))
+        self.each_state = each_state and len(times) * subject.classes <= _MOST_STATE_VALUES
         if not self.each_state:
-            values, classes = np.unique(values, axis=0, return_inverse=True)
-            tables = tables._replace(
-                state_class=classes.ravel()[simulator.graph.owner].astype(np.int64)
-            )
+            world, values = subject.lumped(values)
             session.warnings += [
                 "there are too many times and states to tally state probabilities; ask for "
                 "fewer times"
             ] * each_state
-        counters = simulator.counters_of(counted.values())
-        shape = (len(times) + 1, len(values), simulator.counters, len(times) * (1 + len(values)))
-        job = session.job(codes.CURVES, 0, 0, times)._replace(tables=tables, shape=shape)
+        values = values.T
+        shape = (len(times) + 1, len(values), subject.counters, len(times) * (1 + len(values)))
+        job = session.job(codes.CURVES, 0, 0, times)._replace(world=world, shape=shape)
 
         def reduce(tally: Tally) -> Floats:
             alive = tally.sums[: len(times)]
@@ -62,16 +57,15 @@ class CurveRuns:
 
         self.experiment = Experiment(session, job, reduce, lambda tally: tally.sums[len(times) :])
         self.constant = np.ptp(values, axis=0) == 0
-        self.possible = np.append(
-            np.ptp(values, axis=0), [bool(len(arrows)) for arrows in counted.values()]
-        )
-        self.can_fail = bool(len(simulator.graph.failures))
+        self.possible = np.append(np.ptp(values, axis=0), counters.any(axis=1))
+        self.can_fail = subject.may_fail and bool(counters[0].any())
 
     def estimates(self) -> tuple[Course, Estimate]:
+        """The course, and the unreliability."""
         sums = leave_one_out(self.experiment.sums)
         runs = sums[..., 1] + sums[..., 2]
-        alive = _estimate(proportion(sums[..., 0], runs, not self.can_fail))
-        up, down = (_estimate(proportion(sums[..., k], runs, self.constant[0])) for k in (1, 2))
+        failed = estimate(proportion(runs - sums[..., 0], runs, not self.can_fail))
+        up, down = (estimate(proportion(sums[..., k], runs, self.constant[0])) for k in (1, 2))
         spans, averages = np.where(self.times > 0, self.times, 1), {}
         for column, key in enumerate(self.keys):
             rates = sums[..., 3 + column] / (runs * spans)
@@ -80,88 +74,49 @@ class CurveRuns:
             )
             if column >= self.shares:
                 rates[:, self.times == 0] = np.nan
-            averages[key] = _estimate(Replicated(rates, allowance))
+            averages[key] = estimate(Replicated(rates, allowance))
         states = None
         if self.each_state:
             shares = self.experiment.pooled.reshape(len(self.times), -1).T / runs[0]
             states = Estimate(
                 shares, 1.96 * np.sqrt(shares * (1 - shares) / runs[0]) + UNSEEN / runs[0]
             )
-        return Course(up, down, states, averages), alive
+        return Course(up, down, states, averages), failed
 
-    def shortfall(self, precision: float) -> float:
-        """Each curve's widest interval, against the precision times that curve's greatest value."""
-        course, alive = self.estimates()
-        wanted = [key for key in self.keys if not isinstance(key, str)]
-        curves = [
-            course.up,
-            Estimate(np.ones(1), alive.error),
-            *map(course.averages.__getitem__, wanted),
-        ]
-        return max(
-            shortfall(np.fmax.reduce(np.abs(value)), error, precision) for value, error in curves
-        )
+
+def _shortfall(course: Course, failed: Estimate, precision: float, is_rare: bool) -> float:
+    """Each curve's widest interval, against the precision times that curve's greatest value."""
+    curves = [course.up, Estimate(np.ones(1), failed.error)]
+    if not is_rare:
+        curves += [own for key, own in course.averages.items() if not isinstance(key, str)]
+        curves += [failed] * bool(failed.value.any())
+    return max(
+        shortfall(np.fmax.reduce(np.abs(value)), error, precision) for value, error in curves
+    )
 
 
 def _period_survivals(experiment: Experiment) -> tuple[Estimate, Estimate]:
     counts = leave_one_out(experiment.sums)
     counts = counts.reshape(len(counts), 2, -1)
     longer = np.cumsum(counts[..., ::-1], axis=-1)[..., ::-1]
-    up, down = (_estimate(proportion(longer[:, side, 1:], longer[:, side, :1])) for side in (0, 1))
+    up, down = (estimate(proportion(longer[:, side, 1:], longer[:, side, :1])) for side in (0, 1))
     return up, down
 
 
-def _lifetime(failures: Failures, shares: Sequence[float]) -> list[tuple[float, float]]:
-    """The mean, the standard deviation and the quantiles, each with its half-width."""
-    mean = _estimate(failures.quantities()["mtsf"])
-    found, experiment = [(float(mean.value), float(mean.error))], failures.experiment
-    if experiment is None:
-        return found * (2 + len(shares))
-    failed, safe, cut_short, time, squares = leave_one_out(experiment.sums).T
-    if cut_short[0] or not failed[0]:
-        return found + [(np.nan, np.nan)] * (1 + len(shares))
-    with np.errstate(all="ignore"):
-        spread = _estimate(
-            Replicated(np.sqrt(np.maximum(squares / failed - (time / failed) ** 2, 0)))
-        )
-    if np.isinf(mean.value):
-        found.append(found[0])
-    else:
-        widest = np.sqrt(spread.value**2 + failures.unseen.squares / failed[0])
-        error = spread.error + (widest - spread.value) + np.sqrt(ROUNDING) * mean.value
-        found.append((float(spread.value), float(error)))
-    runs = failed[0] + safe[0]
-    edges = experiment.length * 2.0 ** (
-        np.arange(OCTAVES * BINS_PER_OCTAVE + 1) / BINS_PER_OCTAVE - OCTAVES / 2
-    )
-    edges = np.concatenate([[0], edges[1:-1], [np.inf, np.inf]])
-    for share in shares:
-        margin = 1.96 * np.sqrt(share * (1 - share) / runs)
-        low, middle, high = np.searchsorted(
-            np.cumsum(failures.histogram) / runs, [share - margin, share, share + margin]
-        )
-        value = (edges[middle] + edges[middle + 1]) / 2
-        error = (
-            0.0
-            if low == len(failures.histogram)
-            else np.inf
-            if value == np.inf
-            else max(edges[high + 1] - value, value - edges[low])
-        )
-        found.append((float(value), float(error)))
-    return found
-
-
-def simulate_over_time(chain: Chain, effort: Effort, request: CurveRequest) -> CurveAnswer:
-    times, precision = request.times, effort.precision
-    outputs = outputs_of(chain, needed(chain.graph.space.model)[1])
-    intervals = intervals_in(chain, outputs.fixed)
-    with session_for(chain, effort, intervals) as session:
-        curves = CurveRuns(session, times, outputs, request.each_state)
+def simulate_over_time(
+    system: System, effort: Effort, request: CurveRequest
+) -> tuple[CurveAnswer, bool]:
+    """The curves, and whether any run branched."""
+    times, precision, quantities = request.times, effort.precision, needed(system.model)[1]
+    intervals = intervals_in(system, quantities)
+    with session_for(system, effort, quantities, intervals) as session:
+        readout = session.subject.readout(quantities)
+        curves = CurveRuns(session, times, readout, request.each_state)
+        curves.experiment.begin(effort.budget / 2)
         failures = Failures(session, OCTAVES * BINS_PER_OCTAVE)
         sources: list[Source] = [failures, *Intervals.each_of(session, intervals)]
         aims: dict[Experiment, Callable[[], float]] = {
-            curves.experiment: partial(curves.shortfall, precision),
+            curves.experiment: lambda: _shortfall(*curves.estimates(), precision, False),
             **{s.experiment: partial(_shortfall_of, s, precision) for s in sources if s.experiment},
         }
         periods = _period_experiment(session, times) if request.periods else None
@@ -174,24 +129,34 @@ def simulate_over_time(chain: Chain, effort: Effort, request: CurveRequest) -> C
         raise AccuracyError(
             f"the budget ended before the runs reached t = {times.max():g}; raise --budget"
         )
-    course, alive = curves.estimates()
-    warnings = session.warnings + doubts_of(sources) + [budget_warning(session, "")] * (not reached)
-    if curves.can_fail and alive.value.min() == 1:
-        warnings.append(f"a failure was never seen by t = {times.max():g}, so R(t) is only bounded")
-    lifetime = _lifetime(failures, request.quantiles)
-    return CurveAnswer(
+    course, failed = curves.estimates()
+    warnings = session.warnings + doubts_of(sources)
+    if not reached:
+        names = dict.fromkeys(aims, "the curves") | {failures.experiment: "mtsf"}
+        gaps: dict[str, float] = {}
+        for own, aim in aims.items():
+            gaps[names[own]] = max(gaps.get(names[own], 0), aim())
+        warnings.append(budget_warning(session, gaps))
+    if curves.can_fail and not failed.value.any():
+        why = f" ({session.obstacle})" if session.obstacle else ""
+        warnings.append(
+            f"a failure was never seen by t = {times.max():g}{why}, so R(t) is only bounded"
+        )
+    lifetime = failures.lifetime(request.quantiles)
+    answer = CurveAnswer(
         course,
-        alive,
-        Estimate(1 - alive.value, alive.error),
-        {key: _estimate(found) for s in sources for key, found in s.quantities().items()},
+        Estimate(1 - failed.value, failed.error),
+        failed,
+        {key: estimate(found) for s in sources for key, found in s.quantities().items()},
         _period_survivals(periods) if periods else None,
         lambda: (lifetime, []),
-        warnings,
+        list(dict.fromkeys(warnings)),
     )
+    return answer, session.has_branched
 
 
 def _shortfall_of(source: Source, precision: float) -> float:
-    return max(shortfall(*_estimate(found), precision) for found in source.quantities().values())
+    return max(shortfall(*estimate(own), precision) for own in source.quantities().values())
 
 
 def _period_experiment(session: Session, times: Floats) -> Experiment:

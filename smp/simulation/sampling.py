@@ -7,6 +7,7 @@ clocks' draws as they were: that is what makes common random numbers work.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from smp.simulation import codes
 
 # Nothing here allocates, so reference counting (_nrt) can be left out of the hot loop.
 hot = jit(error_model="numpy", _nrt=False)
+# For what takes a whole tuple of tables, which is dear to pass. LLVM inlines it.
+INLINED: Any = {"error_model": "numpy", "_nrt": False, "forceinline": True}
+inlined = jit(cache=False, **INLINED)
 
 
 @hot
@@ -155,7 +159,7 @@ def remaining(code: int, a: float, b: float, age: float, unit: float) -> float:
 
 
 @hot
-def _across(table: Floats, side: int, first: int, last: int, value: float) -> float:
+def across(table: Floats, side: int, first: int, last: int, value: float) -> float:
     """Linear interpolation from one row of a rising table to the other; the last line goes on."""
     low, high = first, last - 2
     while low < high:
@@ -172,7 +176,7 @@ def _across(table: Floats, side: int, first: int, last: int, value: float) -> fl
 @hot
 def remaining_by_table(table: Floats, first: int, last: int, age: float, unit: float) -> float:
     """As `remaining`, from a span of a table of ages and cumulative hazards."""
-    so_far = _across(table, 0, first, last, age * (1 + SAME_SUM))
+    so_far = across(table, 0, first, last, age * (1 + SAME_SUM))
     if not so_far < math.inf:
         return 0.0
-    return max(_across(table, 1, first, last, so_far + unit) - age, 0.0)
+    return max(across(table, 1, first, last, so_far + unit) - age, 0.0)

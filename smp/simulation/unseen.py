@@ -17,38 +17,21 @@ from smp.linalg.connectivity import reachable
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
 from smp.simulation.jackknife import UNSEEN
-from smp.simulation.simulator import Simulator, firings_by_event
-from smp.statespace.ages import value_of
-from smp.statespace.graph import Chain
+from smp.simulation.subjects.base import firings_by_event
+from smp.simulation.subjects.listed import ListedSubject, typical_weights
+from smp.simulation.subjects.unlisted import UnlistedSubject
 
 _ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing
 _MOST_STATES = 300  # seldom visited ones that are followed, the nearest first
 _AGES = 2000  # the points at which a law's tail is summed
-_SHARES_OF_A_MEAN = np.array([0.25, 1, 4])  # ages at which a varying weight is sized
 _NEVER = 1e140  # a time that stands for "for ever", and can still be squared
-
-
-def typical_weights(chain: Chain, pace: float) -> Floats:
-    """The arrows' weights times their speeds, with ages taken at their clocks' means, or `pace`."""
-    graph = chain.graph
-    weights = chain.weight * (1.0 if chain.speed is None else chain.speed)
-
-    def age(clock: int) -> Floats:
-        mean = float(law.mean()) if (law := chain.laws[clock]) else np.inf
-        return np.asarray((mean if mean < np.inf else pace) * _SHARES_OF_A_MEAN)
-
-    for kind in np.unique(graph.kind[graph.varying]).tolist():
-        for formula in graph.kinds[kind].varies:
-            values = np.nan_to_num(value_of(chain, formula, age), posinf=0)
-            weights[graph.kind == kind] *= max(np.mean(values), 0) or 1 / pace
-    return np.asarray(weights)
 
 
 class Unseen:
     """For runs that are confined to the states `within`; `pace` stands in for an unknown mean."""
 
-    def __init__(self, simulator: Simulator, within: Mask, pace: float) -> None:
-        self.chain, self.graph, self.within = simulator.chain, simulator.graph, within
+    def __init__(self, subject: ListedSubject, within: Mask, pace: float) -> None:
+        self.chain, self.graph, self.within = subject.chain, subject.graph, within
         chain, graph = self.chain, self.graph
         means = [float(law.mean()) if law else pace for law in chain.laws]
         lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)
@@ -67,8 +50,7 @@ class Unseen:
         for clock, (states, ages, survival) in self._tables.items():
             own = np.flatnonzero((graph.clock == clock) & ~graph.idle)
             fired = by_arrow[own[np.unique(graph.event[own], return_index=True)[1]]].sum()
-            expected = min(fired, visits[states].sum()) * survival[:-1]
-            missed = np.where(expected < _ENOUGH, np.minimum(expected, UNSEEN), 0)
+            missed = missed_at(min(fired, visits[states].sum()), survival)
             self.tails.append((states, float(missed @ np.diff(ages))))
             self.squares += float(missed @ np.diff(ages**2))
         self.squares += sum(2 * times.sum(axis=1).max() ** 2 / UNSEEN for _, times in self.stays)
@@ -122,7 +104,7 @@ class Unseen:
         for clock in self.graph.clocks:
             law, (states, longest) = self.chain.laws[clock], self._holding(clock)
             if law is not None and len(states):
-                ages = _ages_of(law, longest)
+                ages = ages_of(law, longest)
                 found[clock] = states, ages, law.survival(ages)
         return found
 
@@ -144,7 +126,31 @@ class Unseen:
         return runs, float((UNSEEN / (rivals + 1 / _NEVER)).sum())
 
 
-def _ages_of(law: Law, longest: float) -> Floats:
+class UnseenTails:
+    """The same where states are not listed, for the tails of the laws that have fired often."""
+
+    def __init__(self, subject: UnlistedSubject) -> None:
+        self.subject, self.time, self.squares = subject, 0.0, 0.0
+
+    def update(self, visits: Floats, counts: Floats) -> None:
+        laws, own = self.subject.laws.laws, self.subject.law_of_event
+        firings = sums_by(own + 1, firings_by_event(counts)[1:], len(laws) + 1)[1:]
+        self.time = self.squares = 0.0
+        for law, fired in zip(laws, firings):
+            if law and fired >= _ENOUGH and law.rate() is None:
+                ages = ages_of(law, np.inf)
+                missed = missed_at(fired, law.survival(ages))
+                self.time += float(missed @ np.diff(ages))
+                self.squares += float(missed @ np.diff(ages**2))
+
+
+def missed_at(draws: float, survival: Floats) -> Floats:
+    """How many draws may have been missed that go on past each age but the last."""
+    expected = draws * survival[:-1]
+    return np.where(expected < _ENOUGH, np.minimum(expected, UNSEEN), 0)
+
+
+def ages_of(law: Law, longest: float) -> Floats:
     outline = law.outline()
     marks = np.append(outline.anchors + outline.offsets, outline.end)
     end = min(float(outline.end[0]), longest, _NEVER)

@@ -11,7 +11,7 @@ from smp.solvers.exact import Exact
 from smp.solvers.method import Method
 from smp.solvers.simulated import Simulation
 from smp.solvers.supplementary import SupplementaryVariables
-from smp.statespace.graph import Chain
+from smp.statespace.unlisted import System
 
 Answer = TypeVar("Answer")
 Methods = Sequence[type[Method]]
@@ -37,12 +37,12 @@ def _both(earlier: NotExactError, later: NotExactError) -> NotExactError:
 
 
 def first_answer(
-    methods: Methods, chain: Chain, effort: Effort, ask: Callable[[Method], Answer]
+    methods: Methods, chain: System, effort: Effort, ask: Callable[[Method], Answer]
 ) -> tuple[Method, Answer]:
     declined = None
     for kind in methods:
         try:
-            method = kind(chain, effort, declined)
+            method = kind.of(chain, effort, declined)
             return method, ask(method)
         except NotExactError as error:
             declined = error if declined is None else _both(declined, error)
@@ -52,5 +52,5 @@ def first_answer(
     raise NotExactError(fault._replace(message=message))
 
 
-def first_method(methods: Methods, chain: Chain, effort: Effort) -> Method:
+def first_method(methods: Methods, chain: System, effort: Effort) -> Method:
     return first_answer(methods, chain, effort, lambda _: None)[0]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cache
 
 from smp.engine.regeneration.points import structure_of
 from smp.model.model import Model, as_written
@@ -11,17 +13,22 @@ from smp.model.parts import STATUSES
 from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Result
 from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
-from smp.solvers.choice import first_answer, methods_for
+from smp.solvers.choice import first_answer, first_method, methods_for
+from smp.solvers.method import LongRunAnswer
 from smp.statespace.advice import warnings_about
 from smp.statespace.binding import Settings, bind
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
+from smp.statespace.unlisted import System, Unlisted, system_of
 
 
 def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
     """Validate a model and say which method it needs, without solving it."""
-    chain = bind(model, parameters, max_states)
+    chain = system_of(model, parameters, max_states, False)
     method, _ = first_answer(methods_for("auto"), chain, Effort(), lambda method: method.check())
+    if isinstance(chain, Unlisted):
+        about = model, method.name, method.explanation
+        return Check(*about, None, None, None, warnings_about(chain))
     space = chain.graph.space
     points = _regenerative(chain) if space.count <= PER_STATE_LIMIT else None
     counts = space.count, len(space.model.transitions) or len(space.source)
@@ -46,7 +53,7 @@ def solve(
     `parameters` sets some to other values or expressions. With `verify`, an exact answer is also
     simulated and the two compared. The other options are those of `simulate`.
     """
-    chain = bind(model, parameters, max_states)
+    chain = system_of(model, parameters, max_states, method == "simulation")
     effort = Effort(seed, precision, budget, jobs, executor)
     result = _result(chain, method, effort)
     if verify and result.simulation:
@@ -73,26 +80,49 @@ def simulate(
     spent. A seed gives the same result whatever `jobs` (threads) or `executor` does the work.
     """
     effort = Effort(seed, precision, budget, jobs, executor)
-    return _result(bind(model, parameters, max_states), "simulation", effort)
+    return _result(system_of(model, parameters, max_states, True), "simulation", effort)
 
 
-def _result(chain: Chain, option: str, effort: Effort) -> Result:
-    space, model = chain.graph.space, chain.graph.space.model
+def _result(chain: System, option: str, effort: Effort) -> Result:
+    model = as_written(chain.model)
     method, found = first_answer(methods_for(option), chain, effort, lambda m: m.long_run())
     undefined = [
         f"measure '{name}' is undefined here: {text} is not a number"
         for name, text in model.measures.items()
         if math.isnan(found.measures[name])
     ]
-    details = Details(
+    count = chain.graph.space.count if isinstance(chain, Chain) else None
+    about = model, chain.parameters, method.name, method.explanation, count
+    warnings = warnings_about(chain) + found.warnings + undefined
+    details = _details(chain, found) if isinstance(chain, Chain) else _listing(chain, method.effort)
+    return Result(*about, found.measures, found.errors, warnings, details, found.simulation)
+
+
+def _details(chain: Chain, found: LongRunAnswer) -> Details:
+    space = chain.graph.space
+    return Details(
         lambda: {name: STATUSES[code] for name, code in zip(space.names, space.status.tolist())},
         lambda: dict(zip(space.names, found.probabilities().tolist())),
         lambda: _regenerative(chain),
         found.regenerations,
     )
-    about = as_written(model), chain.parameters, method.name, method.explanation, space.count
-    warnings = warnings_about(chain) + found.warnings + undefined
-    return Result(*about, found.measures, found.errors, warnings, details, found.simulation)
+
+
+def _listing(system: Unlisted, effort: Effort) -> Details:
+    """Whoever asks about single states has them listed after all, and simulated again."""
+
+    @cache
+    def listed() -> Details:
+        chain = bind(as_written(system.model), system.parameters)
+        method = first_method(methods_for("simulation"), chain, replace(effort, executor=None))
+        return _details(chain, method.long_run())
+
+    return Details(
+        lambda: listed().statuses(),
+        lambda: listed().probabilities(),
+        lambda: listed().regenerative(),
+        lambda: None,
+    )
 
 
 def _compare(result: Result, simulated: Result) -> None:

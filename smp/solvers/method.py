@@ -13,6 +13,7 @@ from smp.simulation.effort import Effort, Size
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Quantity
 from smp.statespace.questions import CurveAnswer, CurveRequest
+from smp.statespace.unlisted import System, Unlisted
 
 
 class LongRunAnswer(NamedTuple):
@@ -21,7 +22,7 @@ class LongRunAnswer(NamedTuple):
     warnings: list[str]
     probabilities: Callable[[], Floats]  # of the user's states
     regenerations: Callable[[], Regenerations | None]
-    simulation: dict[str, float] | None = None
+    simulation: dict[str, float | str] | None = None
 
 
 class RowRequest(NamedTuple):
@@ -61,6 +62,13 @@ class Method(ABC):
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         self.chain, self.effort, self.declined = chain, effort, declined
+
+    @classmethod
+    def of(cls, system: System, effort: Effort, declined: NotExactError | None) -> Self:
+        """Most methods need the states."""
+        if isinstance(system, Unlisted):
+            raise NotExactError(system.reason)
+        return cls(system, effort, declined)
 
     def check(self) -> None:
         """Raise any fault of the model that would show only in solving it."""

@@ -17,11 +17,12 @@ from smp.results.over_time import Transient
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_answer, methods_for
 from smp.statespace.advice import warnings_about
-from smp.statespace.binding import Settings, bind
+from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity, measure_estimates, needed
 from smp.statespace.questions import Course, CurveAnswer, CurveRequest
+from smp.statespace.unlisted import System, Unlisted, system_of
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
 _PERIODS = ("up_period_survival", "down_period_survival")
@@ -77,8 +78,10 @@ def transient(
     if not all(0 < share < 1 for share in quantiles):
         raise ModelError("quantiles are shares between 0 and 1, such as 0.1 and 0.5")
     distinct, place = np.unique(asked, return_inverse=True)
-    chain = bind(model, parameters, max_states)
-    each_state = states or chain.graph.space.count <= PER_STATE_LIMIT
+    chain = system_of(model, parameters, max_states, method == "simulation" and not states)
+    if isinstance(chain, Unlisted) and states:
+        raise ModelError(chain.reason._replace(message=f"{chain.reason.message}; omit --states"))
+    each_state = states or (isinstance(chain, Chain) and chain.graph.space.count <= PER_STATE_LIMIT)
     request = CurveRequest(distinct, each_state, periods, quantiles)
     effort = Effort(seed, precision, budget, jobs, executor)
     chosen, found = first_answer(methods_for(method), chain, effort, lambda m: m.over_time(request))
@@ -98,7 +101,9 @@ def transient(
     )
 
 
-def _measures(chain: Chain, course: Course, fixed: dict[Quantity, Estimate]) -> dict[str, Estimate]:
+def _measures(
+    chain: System, course: Course, fixed: dict[Quantity, Estimate]
+) -> dict[str, Estimate]:
     quantities = dict(course.averages)
     departures = quantities.pop("departures")
     with np.errstate(all="ignore"):
@@ -111,12 +116,11 @@ def _measures(chain: Chain, course: Course, fixed: dict[Quantity, Estimate]) -> 
     quantities |= {
         key: Estimate(zero + value, zero + error) for key, (value, error) in fixed.items()
     }
-    model = chain.graph.space.model
-    return measure_estimates(model, needed(model)[0], chain.scope, quantities)
+    return measure_estimates(chain.model, needed(chain.model)[0], chain.scope, quantities)
 
 
 def _tables(
-    chain: Chain, found: CurveAnswer, place: Indices
+    chain: System, found: CurveAnswer, place: Indices
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and errors by the result's keys, at the times in the order that they were asked."""
     course, measures = found.course, _measures(chain, found.course, found.fixed)
@@ -128,7 +132,7 @@ def _tables(
     for side, table in enumerate((values, errors)):
         table |= {name: curve[side][place] for name, curve in curves.items()}
         table["measures"] = {name: curve[side][place] for name, curve in measures.items()}
-        if course.states:
+        if course.states and isinstance(chain, Chain):
             by_state = course.states[side][:, place]
             table["state_probabilities"] = dict(zip(chain.graph.space.names, by_state))
     # A measure's error is also found under its own name, as in the long run, where that is free.

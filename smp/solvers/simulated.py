@@ -1,4 +1,4 @@
-"""Simulation as a method. It takes any chain. The simulator is imported only when it is run."""
+"""Simulation as a method. It takes any model. The simulator is imported only when it is run."""
 
 from __future__ import annotations
 
@@ -11,18 +11,23 @@ import numpy as np
 from smp.errors import AccuracyError, NotExactError
 from smp.simulation.effort import LEAST_BUDGET, Effort, Simulated, Size
 from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
-from smp.statespace.graph import Chain
 from smp.statespace.questions import CurveAnswer, CurveRequest
+from smp.statespace.unlisted import System
 
 _POINTS_PER_BUDGET = 50  # a study's points share one budget about so many ways
+_BRANCHED = " Rare events were reached by importance splitting with forced transitions."
 
 
 class Simulation(Method):
     option = name = "simulation"
     is_random = True
 
-    def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
-        super().__init__(chain, effort.checked(), declined)
+    @classmethod
+    def of(cls, system: System, effort: Effort, declined: NotExactError | None) -> Self:
+        return cls(system, effort, declined)
+
+    def __init__(self, system: System, effort: Effort, declined: NotExactError | None) -> None:
+        self.system, self.effort, self.declined = system, effort.checked(), declined
         self.explanation = "Simulated on request."
         if declined:
             self.explanation = f"No exact method applies: {declined.faults[0].message}."
@@ -32,40 +37,49 @@ class Simulation(Method):
     ) -> Simulated:
         from smp.simulation.long_run import simulate_long_run
 
-        return simulate_long_run(self.chain, effort, names, plan)
+        return simulate_long_run(self.system, effort, names, plan)
 
     def long_run(self) -> LongRunAnswer:
         effort, found = self.effort, self._run(self.effort)
         self.explanation += f" {found.events:,} events from seed {effort.seed}."
-        about = {"seed": effort.seed or 0, "events": found.events, "precision": effort.precision}
+        self.explanation += _BRANCHED * found.has_branched
+        about: dict[str, float | str] = {"seed": effort.seed or 0, "events": found.events}
+        about |= {"precision": effort.precision, "reached": found.reached}
         return LongRunAnswer(
             found.measures,
             found.errors,
             found.warnings,
             lambda: found.probabilities,
             lambda: None,
-            about | {"reached": found.reached},
+            about | {"technique": "splitting" if found.has_branched else "plain"},
         )
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
         from smp.simulation.over_time import simulate_over_time
 
         self.explanation += f" Errors are 95% half-widths, from seed {self.effort.seed}."
-        return simulate_over_time(self.chain, self.effort, request)
+        answer, has_branched = simulate_over_time(self.system, self.effort, request)
+        self.explanation += _BRANCHED * has_branched
+        return answer
 
     def steady_values(self) -> dict[str, float]:
         return self._run(self.effort.rough()).measures
 
-    def plan(self, names: Sequence[str]) -> list[Size]:
+    @property
+    def _for_one_point(self) -> Effort:
         precision = min(2 * self.effort.precision, 0.5)
         budget = max(self.effort.budget / _POINTS_PER_BUDGET, LEAST_BUDGET)
-        return self._run(replace(self.effort, precision=precision, budget=budget), names).plan
+        return replace(self.effort, precision=precision, budget=budget)
+
+    def plan(self, names: Sequence[str]) -> list[Size]:
+        return self._run(self._for_one_point, names).plan
 
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
         (method,) = batch
-        found = method._run(method.effort, request.names, request.plan)
-        if request.plan is not None and not found.reached:
+        effort = method._for_one_point if request.plan == [] else method.effort
+        found = method._run(effort, request.names, request.plan)
+        if request.plan and not found.reached:
             raise AccuracyError("events come too fast here to simulate within the budget")
         values, errors, replicates = (
             np.array([part[name] for name in request.names])

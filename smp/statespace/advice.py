@@ -6,24 +6,25 @@ import numpy as np
 
 from smp.errors import listing
 from smp.model.faults import fault
-from smp.model.model import Model, events_of, unused_parameters
+from smp.model.model import Model, as_written, events_of, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
-from smp.statespace.graph import Chain, Graph
+from smp.statespace.graph import Graph
 from smp.statespace.slips import slips_in
+from smp.statespace.unlisted import System, Unlisted
 
 _MOST_LOOKED_AT = 1000  # states, of which only the first few are named
 
 
-def warnings_about(chain: Chain) -> list[str]:
+def warnings_about(chain: System) -> list[str]:
     """Likely slips, unreachable states, dead ends, and unused clocks and parameters."""
+    if isinstance(chain, Unlisted) or chain.model._origin:  # whose states are not the author's
+        return slips_in(chain) + _unused_parts(as_written(chain.model))
     return [*slips_in(chain), *chain.graph.keep("warnings", lambda: _warnings(chain.graph))]
 
 
 def _warnings(graph: Graph) -> list[str]:
     space, model = graph.space, graph.space.model
-    if model._origin:  # its states and clocks are not the author's
-        return unused_parts(model._origin)
     entered, left = np.zeros((2, graph.size), bool)
     entered[graph.starts] = entered[graph.target] = left[graph.source] = True
     found: list[tuple[Path, str]] = []
@@ -47,10 +48,10 @@ def _warnings(graph: Graph) -> list[str]:
     if model.initial is None and first and first.status == "failed":
         message = f"the process starts in the first state, '{first.name}', which is failed"
         found.append((("states", first.name), f"{message}; 'initial:' names another"))
-    return [str(fault(model, path, message)) for path, message in found] + unused_parts(model)
+    return [str(fault(model, path, message)) for path, message in found] + _unused_parts(model)
 
 
-def unused_parts(model: Model) -> list[str]:
+def _unused_parts(model: Model) -> list[str]:
     """Warnings of clocks, crews and parameters that nothing uses."""
     found: list[tuple[Path, str]] = [
         (("crews", name), f"crew '{name}' repairs nothing; give a unit 'crew: {name}'")

@@ -82,7 +82,7 @@ def speeds_of(space: Space, scope: Scope) -> Floats | None:
     return speed
 
 
-def _first_age(clock: Clock, scope: Scope) -> float:
+def first_age(clock: Clock, scope: Scope) -> float:
     if clock.every is None:
         age = evaluation.number(clock.age or "0", scope)
         if not 0 <= age < np.inf:
@@ -104,7 +104,7 @@ def first_ages_of(space: Space, scope: Scope, starts: Collection[int]) -> dict[i
     faults, ages = Faults(space.model), {}
     for index, (name, clock) in enumerate(space.model.clocks.items()):
         with faults.at("clocks", name, "age" if clock.age else "first"):
-            if age := _first_age(clock, scope):
+            if age := first_age(clock, scope):
                 ages[index] = age
                 if not (clock.keeps_age or written_in(space, index)[list(starts)].any()):
                     raise ModelError(_would_lose(name, space.name(next(iter(starts)))))

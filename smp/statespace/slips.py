@@ -19,16 +19,19 @@ from smp.statespace.graph import Chain, Graph
 from smp.statespace.idling import reading
 from smp.statespace.units.counting import without_busy
 from smp.statespace.units.fleet import Fleet, fleet_of
+from smp.statespace.unlisted import System, Unlisted
 
 Slip = tuple[Path, str]
 
 
-def slips_in(chain: Chain) -> list[str]:
+def slips_in(chain: System) -> list[str]:
     """Those of the model, after any from reading its file. They hold whatever is asked of it."""
-    graph, model = chain.graph, chain.graph.space.model
-
+    model = chain.model
     if model._origin:
-        return slips_of_units(fleet_of(model._origin, chain.scope))
+        return _slips_of_units(fleet_of(model._origin, chain.scope))
+    if isinstance(chain, Unlisted):
+        return list(model._notes)
+    graph = chain.graph
 
     def found() -> list[str]:
         slips = [*_misnamed_states(model), *_empty_statuses(graph)]
@@ -46,7 +49,7 @@ def slips_in(chain: Chain) -> list[str]:
     return [*model._notes, *graph.keep("slips", found), *doubts]
 
 
-def slips_of_units(fleet: Fleet) -> list[str]:
+def _slips_of_units(fleet: Fleet) -> list[str]:
     model, slips = fleet.model, list[Slip]()
     counts = {kind.name: float(kind.count) for kind in fleet.kinds}
     if model.failed and evaluation.evaluate(

@@ -19,9 +19,9 @@ from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import half_width
 from smp.solvers.choice import Methods, first_answer, first_method
 from smp.solvers.method import Method, Row, RowRequest
-from smp.statespace.binding import bind, compiled
-from smp.statespace.graph import Chain
+from smp.statespace.binding import compiled
 from smp.statespace.slips import slips_in
+from smp.statespace.unlisted import System, system_of
 
 BATCH = 100
 
@@ -68,8 +68,8 @@ class Evaluator:
     def scope(self) -> dict[str, float]:
         return compiled(self.model).scope(self.settings)
 
-    def chain(self, point: Point) -> Chain:
-        return bind(self.model, {**self.settings, **point}, self.max_states)
+    def chain(self, point: Point) -> System:
+        return system_of(self.model, {**self.settings, **point}, self.max_states, self.is_random)
 
     def slips(self, point: Point) -> list[str]:
         """Warnings about the model itself, which a study must pass on as a single solve does."""
@@ -109,10 +109,9 @@ class Evaluator:
     def __call__(self, points: Sequence[Point]) -> list[Row]:
         rows: dict[int, Row] = {}
         groups: dict[Hashable, dict[int, Method]] = {}
-        checked = compiled(self.model)
         for place, point in enumerate(points):
             try:
-                chain = checked.bind({**self.settings, **point}, self.max_states)
+                chain = self.chain(point)
                 method = first_method(self.methods, chain, self.effort)
             except (ModelError, AccuracyError) as error:
                 rows[place] = self._failed(error)
@@ -141,7 +140,7 @@ class Evaluator:
                 return self._rows(batch)
         return self._together(batch[: len(batch) // 2]) + self._together(batch[len(batch) // 2 :])
 
-    def _alone(self, chain: Chain) -> Row:
+    def _alone(self, chain: System) -> Row:
         try:
             return first_answer(self.methods, chain, self.effort, lambda m: self._rows([m]))[1][0]
         except (ModelError, AccuracyError) as error:

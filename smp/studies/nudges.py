@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Floats
+from smp.arrays import Floats, Numbers
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -15,13 +15,15 @@ from smp.expressions.syntax import Node, parse
 from smp.laws.catalog import domains
 from smp.laws.domains import LENGTH, SHARES, Domain
 from smp.laws.text import arguments_of
-from smp.model.model import chain_texts, events_of, initial_shares, law_texts
+from smp.model.model import as_written, chain_texts, events_of, initial_shares, law_texts
 from smp.model.parts import Event, Rule, Transition
 from smp.model.validation import QUANTITIES
 from smp.rounding import MARGIN
 from smp.statespace.binding import compiled
-from smp.statespace.graph import Chain
 from smp.statespace.rule_space import shaping
+from smp.statespace.stepper import ranges_of
+from smp.statespace.units.fleet import fleet_of
+from smp.statespace.unlisted import System, Unlisted
 
 _LEVERAGE = 3.0  # how many times further than the parameter a rate or share may move, relatively
 _MOST_SHRINKINGS = 8
@@ -32,8 +34,9 @@ _ZERO, _ONE = parse("0"), parse("1")
 class Nudge:
     """Changes in one parameter of a chain's model."""
 
-    def __init__(self, chain: Chain, name: str) -> None:
-        self.chain, self.model, self.name = chain, chain.graph.space.model, name
+    def __init__(self, chain: System, name: str) -> None:
+        self.chain, self.model, self.name = chain, chain.model, name
+        self.written = as_written(chain.model)
         self.at = float(chain.scope[name])
         self.moved = {name}  # and the parameters that are defined by it
         for other in compiled(self.model).order:
@@ -57,11 +60,24 @@ class Nudge:
     def touches_chain(self) -> bool:
         """False for a cost, say, which changes a measure but nothing that the solver finds."""
         calls = [c for text in self.model.measures.values() for c in parse(text).calls(*QUANTITIES)]
-        return any(map(self._feels, [*map(parse, chain_texts(self.model)), *calls]))
+        return any(map(self._feels, [*map(parse, chain_texts(self.written)), *calls]))
 
     @property
     def shapes_states(self) -> bool:
-        return not self.moved.isdisjoint(shaping(self.model, self.chain.scope))
+        scope = self.chain.scope
+        fixed = (
+            fleet_of(self.written, scope).fixed
+            if self.written.units
+            else shaping(self.model, scope)
+        )
+        return not self.moved.isdisjoint(fixed)
+
+    @property
+    def widest_step(self) -> float:
+        """That of the size of the largest rate, if the states stay as they are."""
+        if self.shapes_states or isinstance(self.chain, Unlisted):
+            return 0.0
+        return float(self.chain.weight.max(initial=1.0))
 
     def step(self, share: float) -> float:
         """This share of the value, or less if that would move some rate or share much further.
@@ -89,12 +105,16 @@ class Nudge:
         return bool(balanced) and not any(balanced)
 
     def _values(self, nodes: list[Node], scope: Scope) -> Floats:
-        space = self.chain.graph.space
-        evaluate = space.average if self.model.variables else evaluation.evaluate
+        evaluate: Callable[[Node, Scope], Numbers] = evaluation.evaluate
+        if isinstance(self.chain, Unlisted):  # its first state stands for all
+            ranges = ranges_of(self.model, self.chain.scope)
+            scope = {**scope, **{name: float(first) for name, (_, _, first) in ranges.items()}}
+        elif self.model.variables:
+            evaluate = self.chain.graph.space.average
         return np.hstack([[], *(evaluate(node, scope) for node in nodes)])
 
     def _law_arguments(self) -> Iterator[tuple[str, Domain, Node]]:
-        laws = [parse(text) for text in law_texts(self.model)]
+        laws = [parse(text) for text in law_texts(self.written)]
         while laws:
             for key, node in arguments_of(law := laws.pop()).items():
                 if key == "laws":

@@ -94,7 +94,7 @@ class _Extrapolation:
         self.middle = self._height(centre, nudge.chain.scope)
 
     def _height(self, row: Row, scope: Mapping[str, float] | None) -> _Height:
-        model, name = self.evaluator.model, self.evaluator.names[0]
+        model, name = self.nudge.model, self.evaluator.names[0]
         self.refusal = row.failure or self.refusal
         if scope is None or row.quantities is None:
             return _Height(Decimal("nan"), np.nan)
@@ -112,7 +112,7 @@ class _Extrapolation:
         self, row: Row, scope: Mapping[str, float], quantities: Mapping[Quantity, float]
     ) -> _Height:
         """In floats, for a measure that passes through an infinity, such as 1/(1 + mtsf)."""
-        model, name = self.evaluator.model, self.evaluator.names[0]
+        model, name = self.nudge.model, self.evaluator.names[0]
         value = float(measure_values(model, needed(model, [name])[0], scope, quantities)[name])
         return _Height(Decimal(value if math.isfinite(value) else "nan"), float(row.errors[0]))
 
@@ -169,8 +169,7 @@ class _Extrapolation:
 
     def _widened(self, best: Slope, step: float) -> Slope:
         """A rate of 1e-19 beside others of 1e-3 shows its effect only over steps of their size."""
-        widest = 0.0 if self.nudge.shapes_states else self.nudge.chain.weight.max(initial=1.0)
-        narrow = best
+        widest, narrow = self.nudge.widest_step, best
         while not _is_sharp(best) and (step := float(f"{step * _WIDER:.2g}")) < widest:
             found = self._at(step)
             if not abs(found.value - narrow.value) <= found.error + narrow.error:

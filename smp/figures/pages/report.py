@@ -198,6 +198,8 @@ def _measures(result: Result) -> str:
 
 
 def _embedded_chain(result: Result) -> str:
+    if result.state_count is None:
+        return _paragraph("The states are too many to list, so there are no such tables.", "note")
     if result.state_count > _MOST_STATES_LISTED:
         left_out = f"With {result.state_count:,} states these tables are left out"
         return _paragraph(f"{left_out}; 'smp solve --states' prints them.", "note")
@@ -230,7 +232,9 @@ def _sensitivities(
         return _paragraph("The model has no parameters.", "note")
     varying = "availability" if 0 < result.availability < 1 else ["mtsf", *model.measures][-1]
     found = sensitivity(model, measure or varying, parameters, **options)
-    plot = _image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
+    plot = ""
+    if model.parameters:
+        plot = _image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
     return _paragraph(found._headline()[1], "note") + plot + _tables(*found._tables())
 
 

@@ -47,7 +47,7 @@ def marked(scratch: Floats, low: int, high: int, mark: float) -> int:
 
 
 @hot
-def _look_ahead(clocks: Floats, early: float, late: float) -> None:
+def look_ahead(clocks: Floats, early: float, late: float) -> None:
     for clock in range(clocks.shape[1]):
         clocks[NEXT_AGE, clock] = clocks[AGE, clock] + early * clocks[SPEED, clock]
         clocks[LATER_AGE, clock] = clocks[AGE, clock] + late * clocks[SPEED, clock]
@@ -74,7 +74,7 @@ def by_varying_rate(
     wait, growth, early, late = 0.0, 2.0, clocks[NEXT_AGE], clocks[LATER_AGE]
     while wait < min(limit, LONGEST):
         width, least, most = min(width, limit - wait, LONGEST), 0.0, 0.0
-        _look_ahead(clocks, wait + SHORTEST, wait + width)
+        look_ahead(clocks, wait + SHORTEST, wait + width)
         for arrow in range(low, high):
             first, last = formulas[arrow, 0], formulas[arrow, 1]
             lower, upper = bound_program(program, first, last, early, late, scratch)
@@ -102,7 +102,7 @@ def by_varying_rate(
             wait -= math.log(uniform(streams, len(streams) - 1)) / most
             if not wait < end:
                 break
-            _look_ahead(clocks, wait, wait)
+            look_ahead(clocks, wait, wait)
             total, arrow = weigh(program, formulas, low, high, early, scratch)
             if arrow >= 0:
                 return FAULTY, arrow

@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, sums_by
-from smp.errors import ModelError
-from smp.expressions import evaluation
-from smp.expressions.syntax import parse
-from smp.laws import catalog
-from smp.laws.base import Law
-from smp.laws.text import arguments_of
+from smp.arrays import Floats, Indices, Mask
+from smp.expressions.syntax import Node, parse
 from smp.linalg.connectivity import closed_classes, reachable
-from smp.model.faults import Faults, fault
 from smp.model.model import events_of
 from smp.model.parts import FAILED, UP
 from smp.simulation import codes
-from smp.simulation.codes import Tables
-from smp.simulation.jobs import Dependent, GroupRun
-from smp.simulation.preparation import Steps, hazard_table, steps_of
+from smp.simulation.codes import Tables, World
+from smp.simulation.jobs import GroupRun
+from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Subject
+from smp.simulation.subjects.laws import LawTable
+from smp.simulation.subjects.preparation import Program
 from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
 from smp.statespace.graph import Chain, Handover
+from smp.statespace.measures import Quantity
+from smp.statespace.questions import outputs_of
 from smp.statespace.space import Formula
 
-_COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states
+_SHARES_OF_A_MEAN = np.array([0.25, 1, 4])  # ages at which a varying weight is sized
 
 
-def firings_by_event(counts: Floats) -> Floats:
-    """From counters to transitions or rules. Place 0 is for the draws of destinations."""
-    return sums_by(np.arange(len(counts)) // _COUNTERS_PER_EVENT, counts)
+def typical_weights(chain: Chain, pace: float) -> Floats:
+    """The arrows' weights times their speeds, with ages taken at their clocks' means, or `pace`."""
+    graph = chain.graph
+    weights = chain.weight * (1.0 if chain.speed is None else chain.speed)
+
+    def age(clock: int) -> Floats:
+        mean = float(law.mean()) if (law := chain.laws[clock]) else np.inf
+        return np.asarray((mean if mean < np.inf else pace) * _SHARES_OF_A_MEAN)
+
+    for kind in np.unique(graph.kind[graph.varying]).tolist():
+        for formula in graph.kinds[kind].varies:
+            values = np.nan_to_num(value_of(chain, formula, age), posinf=0)
+            weights[graph.kind == kind] *= max(np.mean(values), 0) or 1 / pace
+    return np.asarray(weights)
 
 
-class Simulator:
-    """The tables of a chain. A *counter* is a set of arrows that no measure tells apart."""
+class ListedSubject(Subject):
+    """Each of the user's states is a class."""
+
+    dead_end: int | None = None  # from which the long run is taken, if no run gets there
 
     def __init__(self, chain: Chain, suspensions: Sequence[Collection[str]] = ()) -> None:
         self.chain, self.graph = chain, chain.graph
@@ -43,14 +54,18 @@ class Simulator:
         self.label, self.entered = closed_classes(
             graph.size, graph.source, graph.target, graph.starts
         )
-        self.counter = _COUNTERS_PER_EVENT * (graph.event.astype(np.int64) + 1)
+        self.counter = codes.COUNTERS_PER_EVENT * (graph.event.astype(np.int64) + 1)
         self.counter[graph.failures] += 1
         self.counter[graph.departures] += 2
         self.counters = int(self.counter.max(initial=0)) + 1
-        self.arguments = np.zeros((len(chain.laws), 5))
-        self.buffered: dict[int, Law | Dependent] = {}
-        self.program: Steps = []
-        self.tables = self._tables([(), *suspensions])
+        self.model, self.classes = chain.model, graph.space.count
+        self.starts = 1.0 * graph.starts[:, None], chain.initial
+        self.program = Program(chain.scope, list(self.model.clocks))
+        aged = {*chain.first_ages, *(clock for kind in graph.kinds for clock, _ in kind.ages)}
+        self.laws = LawTable(self.model, graph.space.timers, chain.laws, self.program, aged)
+        self.world: Tables = self._tables([(), *suspensions])
+        self.may_fail = bool(self.can_fail[graph.starts].any())
+        self.has_several_endings = bool(self.label.max() > 0)
 
     def _tables(self, suspensions: list[Collection[str]]) -> Tables:
         chain, graph, timers = self.chain, self.graph, self.graph.space.timers
@@ -87,7 +102,7 @@ class Simulator:
             while len(going := going[spans[going, 0] + place < spans[going, 1]]):
                 row[spans[going, 0] + place] += row[spans[going, 0] + place - 1]
                 place += 1
-        (laws, hazards), formulas = self._laws(), self._formulas()
+        (laws, hazards), formulas = self.laws.plain, self._formulas()
         slots, speeds = self._slots(state[clock >= 0], clock[clock >= 0], spans[clock >= 0], laws)
         return Tables(
             arrow_span,
@@ -97,6 +112,7 @@ class Simulator:
             arrows,
             renewed,
             formulas,
+            chain.weight[order] * 1.0,
             cumulative,
             np.array(
                 [[not t.private and t.name in names for t in timers] for names in suspensions], bool
@@ -109,15 +125,15 @@ class Simulator:
             hazards,
             np.array([chain.first_ages.get(clock, 0.0) for clock in range(len(timers))]),
             np.array([timer.priority for timer in timers], float),
-            np.array(self.program, float).reshape(-1, 2),
+            self.program.table(),
         )
 
     def _slots(
         self, states: Indices, clocks: Indices, spans: Indices, laws: Indices
     ) -> tuple[Indices, Floats]:
         graph, first = self.graph, self.order[spans[:, 0]]
-        can_tie = laws[clocks, 1].copy()
-        if laws[graph.clocks, 1].sum() > 1:
+        can_tie = laws[clocks, codes.HAS_ATOMS].copy()
+        if laws[graph.clocks, codes.HAS_ATOMS].sum() > 1:
             for slot in np.flatnonzero(graph.idle[first] & (can_tie > 0)).tolist():
                 can_tie[slot] = not graph.is_quiet(states[slot], clocks[slot])
         varying = np.append(0, np.cumsum(graph.varying[self.order]))[spans]
@@ -127,13 +143,9 @@ class Simulator:
 
     def _compiled(self, formulas: Sequence[Formula], factor: float = 1.0) -> tuple[int, int]:
         """Add a product of formulas to the program, and give its span."""
-        names, first = list(self.graph.space.model.clocks), len(self.program)
-        self.program.append((codes.NUMBER, factor))
-        for formula in formulas:
-            scope = {**self.chain.scope, **dict(formula.bound)}
-            self.program += steps_of(parse(formula.text), scope, names)
-            self.program.append((codes.OPERATIONS.index("*"), 0.0))
-        return first, len(self.program)
+        bound = dict(pair for formula in formulas for pair in formula.bound)
+        nodes = [Node("number", repr(factor)), *(parse(formula.text) for formula in formulas)]
+        return self.program.add(nodes, bound)
 
     def _renewed(self, handover: Handover) -> list[tuple[int, int, int]]:
         graph = self.graph
@@ -154,10 +166,73 @@ class Simulator:
             spans[arrow] = known[key]
         return spans[self.order[: len(spans)]]
 
-    def counters_of(self, sets: Iterable[Indices]) -> Floats:
-        """(set, counter): 1 where a counter belongs to a set of arrows."""
+    def readout(self, wanted: Sequence[Quantity]) -> Readout:
+        averaged, counted, _ = outputs_of(self.chain, wanted)
         every = np.arange(self.counters)
-        return np.array([np.isin(every, self.counter[arrows]) for arrows in sets], float)
+        counters = {key: 1.0 * np.isin(every, self.counter[own]) for key, own in counted.items()}
+        return Readout({key: 1.0 * values for key, values in averaged.items()}, counters)
+
+    def lumped(self, values: Floats) -> tuple[World, Floats]:
+        values, classes = np.unique(values, axis=1, return_inverse=True)
+        state_class = classes.ravel()[self.graph.owner].astype(np.int64)
+        return self.world._replace(state_class=state_class), values
+
+    def settle_at_once(self) -> str:
+        (last, *others), graph = np.flatnonzero(self.label >= 0).tolist(), self.graph
+        if not others and not (graph.source == last).any() and self._all_may_happen():
+            self.dead_end = last
+            return (
+                f"no run reached the dead end '{graph.state_name(last)}' within the budget, but it "
+                "is the only ending, so the long run is taken from there"
+            )
+        self.world.stops[codes.SETTLED] = True
+        self.label, self.has_several_endings = np.where(self.entered, 0, -1), False
+        return MAY_NOT_BE_THE_LONG_RUN
+
+    def _all_may_happen(self) -> bool:
+        """Whether each arrow has a chance, as it has if every clock may be of any length."""
+        laws = [self.chain.laws[clock] for clock in self.graph.clocks]
+        is_free = (law and not law.has_atoms and not law.breaks(np.inf).any() for law in laws)
+        return self.graph.is_markov or (all(is_free) and not self.graph.varying.any())
+
+    def for_long_run(self) -> World:
+        if self.dead_end is None:
+            return self.world
+        start = np.array([self.dead_end], np.int64)
+        return self.world._replace(starts=start, start_cumulative=np.ones((1, 1)))
+
+    def with_hazards(self) -> World:
+        laws, hazards = self.laws.with_hazards
+        return self.world._replace(laws=laws, hazards=hazards)
+
+    @cached_property
+    def _rough_arrows(self) -> tuple[Indices, Floats]:
+        """Where each state's arrows begin, and the rates of all in the walk's order."""
+        graph, weights = self.graph, typical_weights(self.chain, self.laws.pace)
+        rates = weights * np.append(self.laws.rates(), 1.0)[graph.clock]
+        return np.searchsorted(graph.source[self.order], np.arange(graph.size + 1)), rates[
+            self.order
+        ]
+
+    def moves(self, states: Floats) -> Moves:
+        (first, rates), graph, own = self._rough_arrows, self.graph, self.keys(states)
+        counts = first[own + 1] - first[own]
+        rows = np.repeat(np.arange(len(own)), counts)
+        numbers = np.arange(len(rows)) + np.repeat(first[own] - np.cumsum(counts) + counts, counts)
+        arrows = self.order[numbers]
+        targets, laws, events = (
+            a[arrows].astype(np.int64) for a in (graph.target, graph.clock, graph.event)
+        )
+        return Moves(rows, numbers, 1.0 * targets[:, None], targets, rates[numbers], laws, events)
+
+    def keys(self, states: Floats) -> Indices:
+        return states[:, 0].astype(np.int64)
+
+    def statuses(self, states: Floats) -> Indices:
+        return np.asarray(self.graph.status[self.keys(states)])
+
+    def averaged_in(self, states: Floats, values: Floats) -> Floats:
+        return np.asarray(values.T[self.graph.owner[self.keys(states)]])
 
     @cached_property
     def can_fail(self) -> Mask:
@@ -169,43 +244,6 @@ class Simulator:
     def _stops(self) -> Mask:
         up, failed = self.graph.status == UP, self.graph.status == FAILED
         return np.array([up & ~up, self.label >= 0, failed | ~self.can_fail, ~up, up, failed])
-
-    def _laws(self) -> tuple[Indices, Floats]:
-        names = list(self.graph.space.model.clocks)
-        laws, program = np.zeros((len(self.chain.laws), 6), np.int64), self.program
-        hazards, aged = np.zeros((2, 0)), set(self.chain.first_ages)
-        aged |= {clock for kind in self.graph.kinds for clock, _ in kind.ages}
-        for clock, (timer, law) in enumerate(zip(self.graph.space.timers, self.chain.laws)):
-            node, scope = parse(timer.law), {**self.chain.scope, **timer.bound}
-            given, first = arguments_of(node), len(program)
-            forms = [
-                f
-                for f in codes.NATIVE
-                if f[0] == node.text and set(f[1:]) == set(given) - {"shift"}
-            ]
-            if forms:
-                for key, part in given.items():
-                    place = codes.SHIFT if key == "shift" else forms[0].index(key) - 1
-                    if part.calls("last"):
-                        program += [*steps_of(part, scope, names), (codes.STORE, place)]
-                    else:
-                        self.arguments[clock, place] = evaluation.evaluate(part, scope)
-            else:
-                self.buffered[clock] = law or Dependent(timer.law, scope, names)
-            families = (catalog.family(part.text) for part in node.walk() if part.kind == "call")
-            atoms = law.has_atoms if law else any(own and own.has_atoms for own in families)
-            begin = hazards.shape[1]
-            if clock in aged and law and node.text not in codes.INVERTIBLE:
-                hazards = np.hstack([hazards, hazard_table(law)])
-            laws[clock] = (
-                codes.NATIVE.index(forms[0]) if forms else codes.BUFFERED,
-                atoms,
-                first,
-                len(program),
-                begin,
-                hazards.shape[1],
-            )
-        return laws, np.ascontiguousarray(hazards)
 
     def refuse_if_faulty(self, outcome: GroupRun) -> None:
         graph, registers = self.graph, outcome.registers.tolist()
@@ -227,17 +265,4 @@ class Simulator:
             formulas = kind.varies if status == codes.BAD_RATE else [f for _, f in kind.ages]
             wrong = [f for f in formulas if is_faulty(f, value_of(self.chain, f, ages.__getitem__))]
             raise formula_error(self.chain, (wrong or formulas)[0], ages)
-        if status == codes.TOO_OLD:
-            message = (
-                f"clock '{graph.space.timers[clock].name}' is given the age {ages[clock]:g}, which "
-                "its law all but never reaches; with last(...), that needs a law such as weibull"
-            )
-            raise ModelError(fault(graph.space.model, graph.space.timers[clock].path, message))
-        if status == codes.BAD_LAW:
-            timer, faults = graph.space.timers[clock], Faults(graph.space.model)
-            with faults.at(*timer.path):
-                Dependent(
-                    timer.law, {**self.chain.scope, **timer.bound}, list(graph.space.model.clocks)
-                ).given(outcome.clocks[codes.LAST])
-                raise ModelError("its law gave a value that is not a time; check its arguments")
-            faults.raise_any()
+        self.laws.refuse_if_faulty(outcome)

@@ -1,0 +1,286 @@
+"""Time averages and frequencies in the long run."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Mask, StateValues, sums_by
+from smp.errors import listing
+from smp.model.faults import describe
+from smp.model.parts import FAILED, UP
+from smp.rounding import EPSILON, MARGIN, TINY
+from smp.simulation import codes
+from smp.simulation.codes import Tally
+from smp.simulation.experiments import LongExperiment, Session
+from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
+from smp.simulation.quantities import DRIFTING, Replicated, Source, drift
+from smp.simulation.subjects.base import firings_by_event
+from smp.simulation.subjects.listed import ListedSubject, typical_weights
+from smp.simulation.subjects.unlisted import UnlistedSubject
+from smp.simulation.unseen import Unseen, UnseenTails
+from smp.statespace.measures import Quantity
+
+_SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
+
+
+class Averages(Source):
+    """Bins: warm-up, two halves, and the way into a closed class. Columns: those of the readout."""
+
+    experiment: LongExperiment
+
+    def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
+        self.session, self.wanted, self.readout = session, wanted, session.subject.readout(wanted)
+        self._values, self._counters = self.readout.values, self.readout.counters
+
+    def _reduce(self, tally: Tally) -> Floats:
+        return np.hstack([tally.time @ self._values.T, tally.counts @ self._counters.T])
+
+    def _seen(self) -> list[Floats]:
+        """Time and visits by class, firings by counter, and any further sums."""
+        subject = self.session.subject
+        cuts = np.cumsum([subject.classes, subject.classes, subject.counters])
+        return np.split(self.experiment.pooled, cuts)
+
+    @staticmethod
+    def _pooled(tally: Tally) -> Floats:
+        return np.concatenate([*(part[1:3].sum(axis=0) for part in tally[:3]), tally.sums])
+
+    def probabilities(self) -> Floats:
+        time = self._seen()[0]
+        return np.asarray(time / time.sum())
+
+    def _drift(self) -> Floats:
+        sums = self.experiment.sums
+        return drift(sums[:, 1], sums[:, 2], sums[:, 1:3, :2].sum(axis=2))
+
+    def _allowances(self, means: Floats, time: float) -> Floats:
+        """By column, from its replicates. That of departures is 0 only if they die out."""
+        raise NotImplementedError
+
+    def _lasts(self, is_up: bool) -> bool:
+        """Whether the process may stay up, or not up, for ever."""
+        raise NotImplementedError
+
+    def quantities(self) -> dict[Quantity, Replicated]:
+        sums, (averaged, counted) = leave_one_out(self.experiment.sums), self.readout
+        totals = sums[:, 1] + sums[:, 2]
+        time, visited = totals[:, :2].sum(axis=1), self._seen()[0] > 0
+        means = totals / time[:, None]
+        allowances = self._allowances(means, time[0]) + self._drift()
+        means[:, np.flatnonzero([np.isnan(own[visited]).any() for own in averaged.values()])] = (
+            np.nan
+        )
+        found = dict(zip([*averaged, *counted], map(Replicated, means.T, allowances)))
+        departures = found.pop("departures")
+        for column, name in enumerate(("mean_up_time", "mean_down_time")):
+            share = found[("availability", "unavailability")[column]]
+            with np.errstate(all="ignore"):
+                if departures.allowance:
+                    value = share.replicates / departures.replicates
+                    doubt = (
+                        share.allowance + value[0] * departures.allowance
+                    ) / departures.replicates[0]
+                    found[name] = Replicated(value, doubt if np.isfinite(doubt) else np.inf)
+                else:
+                    # No departures go on for ever, so the ratio is that of the totals before then.
+                    passing = sums[:, 3, column] / sums[:, 3, len(averaged) + 1]
+                    found[name] = Replicated(np.where(self._lasts(not column), np.inf, passing))
+        return {key: found[key] for key in self.wanted}
+
+    def _notes(self) -> list[str]:
+        raise NotImplementedError
+
+    def doubts(self) -> list[str]:
+        notes = self._notes() + [DRIFTING] * bool(self._drift().any())
+        self.experiment.lengthen = bool(notes)
+        return notes
+
+
+class PlainAverages(Averages):
+    """From runs of the process as it is."""
+
+    def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
+        super().__init__(session, wanted)
+        session.time_per_event()
+        job = session.job(codes.AVERAGES, 4, 0)
+        self.experiment = LongExperiment(session, job, self._reduce, self._pooled)
+
+    def sightings(self) -> Floats:
+        """For each column, the share of all events that bore on it."""
+        raise NotImplementedError
+
+    def _seldom(self, events: Indices, describe: Callable[[int], str]) -> list[str]:
+        taken, notes = firings_by_event(self._seen()[2])[events + 1], []
+        for chosen, words in (
+            (taken == 0, "never seen"),
+            ((taken > 0) & (taken < _SELDOM), f"seen fewer than {_SELDOM} times"),
+        ):
+            if chosen.any():
+                names = listing(map(describe, events[chosen].tolist()), 5)
+                notes.append(
+                    f"{words} in the long run: {names}; what depends on them is bounded rather "
+                    "than measured"
+                )
+        return notes
+
+
+class ListedAverages(PlainAverages):
+    """The graph says what may happen, and so what a run has missed."""
+
+    def __init__(
+        self, session: Session, subject: ListedSubject, wanted: Sequence[Quantity]
+    ) -> None:
+        super().__init__(session, wanted)
+        self.subject, graph = subject, subject.graph
+        self.recurrent = subject.label >= 0
+        moving = np.bincount(graph.source, minlength=graph.size) > 0
+        self.unseen = Unseen(subject, self.recurrent & moving, session.time_per_event())
+        self.may_recur = self._counters[:, subject.counter[self.recurrent[graph.source]]].any(
+            axis=1
+        )
+
+    def sightings(self) -> Floats:
+        _, visits, counts, _ = self._seen()
+        differs = self._values != self._values[:, [visits.argmax()]]
+        is_possible = np.append(
+            differs[:, self.subject.graph.owner[self.recurrent]].any(axis=1), self.may_recur
+        )
+        seen = np.append(differs @ visits, self._counters @ counts) / max(counts.sum(), 1)
+        return np.where(is_possible, seen, 1)
+
+    def _longest_stay(self, states: Mask) -> float:
+        """Roughly the longest mean stay among these states."""
+        chain, graph = self.subject.chain, self.subject.graph
+        means = np.array(
+            [law.mean() if law else self.session.time_per_event() for law in chain.laws] + [np.inf]
+        )
+        weights = typical_weights(chain, self.session.time_per_event())
+        rates = sums_by(graph.source, weights * (graph.clock < 0), graph.size)
+        stays = 1 / np.maximum(rates, TINY)
+        speeds = 1.0 if chain.speed is None else np.maximum(chain.speed, EPSILON)
+        np.minimum.at(
+            stays, graph.source, np.where(graph.idle, np.inf, means[graph.clock] / speeds)
+        )
+        return float(stays[states].max(initial=0))
+
+    def _share_allowance(self, chosen: Mask) -> float:
+        time, visits, *_ = self._seen()
+        owner, sizes = self.subject.graph.owner, []
+        for side in (chosen, ~chosen):
+            possible = self.recurrent & side[owner]
+            if not possible.any():
+                return 0.0
+            if not time[side].any():
+                return min(1.0, UNSEEN * self._longest_stay(possible) / time.sum())
+            stays = visits[side].sum() + GROUPS * self.experiment.replications
+            sizes.append(UNSEEN * time[side].sum() / time.sum() / stays)
+        return float(min(sizes))
+
+    def _average_allowance(self, values: StateValues, average: float, unvisited: float) -> float:
+        time, values = self._seen()[0], np.nan_to_num(values * 1.0, posinf=0, neginf=0)
+        gaps = values - values[time.argmax()]
+        seldom = self._share_allowance(gaps != 0) * np.abs(gaps[time > 0]).max()
+        never = self._share_allowance(gaps != 0) * np.abs(gaps).max()
+        missed = self.unseen.pull(values - average, time.sum())
+        return float(max(seldom or never, unvisited * np.ptp(values), missed))
+
+    def _allowances(self, means: Floats, time: float) -> Floats:
+        # Closed classes that no replication has entered may hold this much.
+        label, visited = self.subject.label, self._seen()[0] > 0
+        entered = np.unique(label[self.recurrent & visited[self.subject.graph.owner]])
+        unvisited = (len(entered) <= label.max()) * UNSEEN / GROUPS / self.experiment.replications
+        self.unseen.update(*self._seen()[1:3])
+        shares = [
+            self._average_allowance(values, mean, unvisited)
+            for values, mean in zip(self.readout.averaged.values(), means[0])
+        ]
+        rates = (unvisited + self.unseen.time / time) * means[0, len(shares) :]
+        return np.append(shares, UNSEEN / time * self.may_recur + rates)
+
+    def _lasts(self, is_up: bool) -> bool:
+        return bool(((self.subject.graph.status == UP) == is_up)[self.recurrent].any())
+
+    def _notes(self) -> list[str]:
+        graph = self.subject.graph
+        events = np.unique(graph.event[self.recurrent[graph.source] & (graph.event >= 0)])
+        return self._seldom(events, partial(describe, graph.space.model))
+
+
+class UnlistedAverages(PlainAverages):
+    """With no graph, whatever has not been seen is taken to be possible."""
+
+    def __init__(
+        self, session: Session, subject: UnlistedSubject, wanted: Sequence[Quantity]
+    ) -> None:
+        super().__init__(session, wanted)
+        self.subject, self.unseen = subject, UnseenTails(subject)
+        self.may_change = len({status == UP for status in subject.final_statuses}) > 1
+        events = np.arange(subject.counters) // codes.COUNTERS_PER_EVENT - 1
+        recurring = np.isin(events, subject.recurring_events())
+        self.may_recur = np.asarray(self._counters[:, recurring].any(axis=1))
+        self.may_recur[:2] &= [
+            self.may_change and FAILED in subject.final_statuses,
+            self.may_change,
+        ]
+
+    def _stays(self) -> Floats:
+        """For each value that is averaged, the stays in which it was 0 or else not, if fewer."""
+        time, visits = (self._values @ part for part in self._seen()[:2])
+        # A value that is neither 0 nor 1 is seen in every stay.
+        is_share = np.abs(time) <= time[:2].sum() * (1 + MARGIN)
+        return np.where(is_share, np.minimum(visits, visits[:2].sum() - visits), visits)
+
+    @property
+    def _is_at_rest(self) -> bool:
+        return self.session.comes_to_rest and not self._seen()[2].any()
+
+    def sightings(self) -> Floats:
+        counts, shares = self._seen()[2], len(self._values)
+        is_possible = np.array([self.may_change] * 2 + [True] * (shares - 2) + [*self.may_recur])
+        seen = np.append(self._stays(), self._counters @ counts) / max(counts.sum(), 1)
+        return np.where(is_possible & (not self._is_at_rest), seen, 1)
+
+    def _allowances(self, means: Floats, time: float) -> Floats:
+        shares, rates = np.split(np.abs(means[0]), [len(self._values)])
+        if self._is_at_rest:
+            others = (
+                self.subject.has_several_endings * UNSEEN / GROUPS / self.experiment.replications
+            )
+            return np.append(others * np.maximum(shares, 1), 0 * rates)
+        self.unseen.update(*self._seen()[1:3])
+        stays, lengths = self._stays(), self.subject.laws.means
+        longest = max([self.session.time_per_event(), *lengths[lengths < np.inf]])
+        seldom = np.where(shares <= 1, np.minimum(shares, 1 - shares), shares) / np.maximum(
+            stays, 1
+        )
+        missed = self.unseen.time / time
+        widths = UNSEEN * np.where(stays > 0, seldom, min(longest / time, 1 / UNSEEN))
+        widths += missed * np.maximum(shares, 1) / self.subject.size
+        widths[:2] *= self.may_change
+        return np.append(
+            widths, (UNSEEN / time + missed * rates / self.subject.size) * self.may_recur
+        )
+
+    def _lasts(self, is_up: bool) -> bool:
+        return bool(self._seen()[0][0 if is_up else 1])
+
+    def _notes(self) -> list[str]:
+        if self._is_at_rest:
+            return []
+        is_short = bool(self.experiment.length < self.subject.settling_time)
+        return (
+            self._seldom(self.subject.recurring_events(), self.subject.describe)
+            + ["the runs are short beside the longest lives, so they may not show the long run"]
+            * is_short
+        )
+
+
+def plain_averages(session: Session, wanted: Sequence[Quantity]) -> PlainAverages:
+    subject = session.subject
+    if isinstance(subject, ListedSubject):
+        return ListedAverages(session, subject, wanted)
+    assert isinstance(subject, UnlistedSubject)
+    return UnlistedAverages(session, subject, wanted)

@@ -1,0 +1,103 @@
+"""What experiments need to know of the thing that they simulate, whatever its form."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, sums_by
+from smp.model.model import Model
+from smp.simulation.codes import COUNTERS_PER_EVENT, World
+from smp.simulation.jobs import GroupRun
+from smp.simulation.subjects.laws import LawTable
+from smp.statespace.measures import Quantity
+
+
+def firings_by_event(counts: Floats) -> Floats:
+    """From counters to transitions or rules. Place 0 is for steps that the model does not name."""
+    return sums_by(np.arange(len(counts)) // COUNTERS_PER_EVENT, counts)
+
+
+class Readout(NamedTuple):
+    """How a tally gives quantities. The up and not-up shares, and failures, come first."""
+
+    averaged: dict[Quantity, Floats]  # by class of state
+    counted: dict[Quantity, Floats]  # by counter
+
+    @property
+    def values(self) -> Floats:
+        return np.asarray(np.nan_to_num(np.array(list(self.averaged.values()), float)))
+
+    @property
+    def counters(self) -> Floats:
+        return np.array(list(self.counted.values()), float)
+
+
+class Moves(NamedTuple):
+    """Every move from some states, state by state and in the order of their numbers."""
+
+    rows: Indices
+    numbers: Indices  # as the register MOVE has them
+    targets: Floats  # (move, variable)
+    keys: Indices  # of the targets
+    rates: Floats  # rough ones, with every clock taken as exponential; 0 if it is closed
+    laws: Indices  # -1 for a rate
+    events: Indices
+
+
+class Subject(ABC):
+    """A *counter* is a set of moves that no measure tells apart, and a *class* one of states."""
+
+    model: Model
+    world: World
+    laws: LawTable
+    classes: int
+    counters: int
+    starts: tuple[Floats, Floats]  # the initial states as rows of variables, and their shares
+    size = 1  # how many things age side by side, so that so many events make one round of them
+    settling_time = 0.0  # that a run needs, to forget that all was new at its start
+    may_fail = True
+    has_several_endings = False
+
+    @abstractmethod
+    def readout(self, wanted: Sequence[Quantity]) -> Readout: ...
+
+    @abstractmethod
+    def refuse_if_faulty(self, outcome: GroupRun) -> None: ...
+
+    @abstractmethod
+    def settle_at_once(self) -> str:
+        """Stop waiting for runs to leave their passing states, and say what follows from that."""
+
+    @abstractmethod
+    def with_hazards(self) -> World:
+        """The world in which moves can be forced."""
+
+    @abstractmethod
+    def moves(self, states: Floats) -> Moves: ...
+
+    @abstractmethod
+    def keys(self, states: Floats) -> Indices: ...
+
+    @abstractmethod
+    def statuses(self, states: Floats) -> Indices: ...
+
+    @abstractmethod
+    def averaged_in(self, states: Floats, values: Floats) -> Floats:
+        """(state, quantity), from the `values` of a readout."""
+
+    def for_long_run(self) -> World:
+        return self.world
+
+    def lumped(self, values: Floats) -> tuple[World, Floats]:
+        """A world with as few classes as can give these values, and the values by those."""
+        return self.world, values
+
+
+MAY_NOT_BE_THE_LONG_RUN = (
+    "the run did not always leave its passing states within the budget, so these are averages over "
+    "the time simulated, which may not be the long run"
+)

@@ -1,0 +1,109 @@
+"""Expressions and laws, put into the forms that compiled code reads."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node
+from smp.laws.base import Law
+from smp.rounding import LONGEST, SAME_SUM, TINY
+from smp.simulation import codes
+
+Steps = list[tuple[int, float]]
+
+_TABLE_TOLERANCE = 1e-6  # relative, of a cumulative hazard between two points
+_FEWEST_LIVES, _MOST_LIVES = 20, 2000  # over which units that began together drift apart
+_DEEPEST = 1e7  # the cumulative hazard past which the hazard is taken as constant
+
+
+@dataclass
+class Program:
+    """Steps for the stack machine, which reads clocks and then variables by their places."""
+
+    scope: Scope
+    clocks: list[str]
+    places: Mapping[str, int] = field(default_factory=dict)  # of the variables
+    steps: Steps = field(default_factory=list)
+
+    def varies(self, node: Node) -> bool:
+        return bool(node.calls("last", "age")) or not self.places.keys().isdisjoint(node.names())
+
+    def add(self, factors: Sequence[Node], bound: Scope | None = None) -> tuple[int, int]:
+        """Add a product of expressions, and give its span."""
+        first, scope = len(self.steps), {**self.scope, **bound} if bound else self.scope
+        for place, node in enumerate(factors):
+            self.steps += self.steps_of(node, scope) + _step("*") * bool(place)
+        return first, len(self.steps)
+
+    def table(self) -> Floats:
+        return np.array(self.steps, float).reshape(-1, 2)
+
+    def steps_of(self, node: Node, scope: Scope) -> Steps:
+        if not self.varies(node):
+            return [(codes.NUMBER, float(evaluation.evaluate(node, scope)))]
+        if node.kind == "name":
+            return [(codes.READ, self.places[node.text])]
+        if node.kind == "call" and node.text in ("last", "age"):
+            read: Steps = [(codes.READ, self.clocks.index(node.parts[0].text))]
+            # The age of a periodic clock is negative during a long first wait, and reads as 0.
+            return read if node.text == "last" else [*read, (codes.NUMBER, 0.0), *_step("max")]
+        return _joined(node, [self.steps_of(part, scope) for part in node.parts])
+
+
+def _step(name: str) -> Steps:
+    return [(codes.OPERATIONS.index(name), 0.0)]
+
+
+def _joined(node: Node, parts: list[Steps]) -> Steps:
+    if node.kind == "compare":
+        tests = [a + b + _step(sign) for a, sign, b in zip(parts, node.labels, parts[1:])]
+        return tests[0] + [item for test in tests[1:] for item in test + _step("and")]
+    name = node.text or node.kind
+    if node.kind == "if" or len(parts) == 1:
+        return [item for part in parts for item in part] + _step(name)
+    signs = node.labels if node.kind == "chain" else [name] * len(parts)
+    return parts[0] + [item for sign, part in zip(signs, parts[1:]) for item in part + _step(sign)]
+
+
+def hazard_table(law: Law, floor: float) -> Floats:
+    """Ages and cumulative hazards (2, point), between which straight lines serve.
+
+    `floor` is the absolute tolerance.
+    """
+    outline = law.outline()
+    marks = np.append(outline.anchors + outline.offsets, law.breaks(float(outline.end[0])))
+    top = min(max(float(outline.end[0]), marks.max(initial=0), TINY), LONGEST / 2.0**40)
+    ages = np.unique(np.concatenate([[0], marks, top * 2.0 ** np.arange(40)]))
+    ages = ages[: np.searchsorted(law.cumulative_hazard(ages), _DEEPEST) + 1]
+    if law.has_atoms:  # each has a point just before it, from which the hazard leaps
+        ages = np.union1d(ages, ages[law.mass(ages) > 0] * (1 - 2 * SAME_SUM))
+    hazards = law.cumulative_hazard(ages)
+    wanted = np.arange(len(ages) - 1)
+    while len(wanted := wanted[np.diff(ages)[wanted] > 4 * SAME_SUM * ages[wanted + 1] + TINY]):
+        middles = (ages[wanted] + ages[wanted + 1]) / 2
+        found = law.cumulative_hazard(middles)
+        with np.errstate(invalid="ignore"):
+            gaps = np.abs((hazards[wanted] + hazards[wanted + 1]) / 2 - found)
+        rough = ~(gaps <= _TABLE_TOLERANCE * found + floor) & (hazards[wanted] < np.inf)
+        wanted = wanted[rough]
+        ages = np.insert(ages, wanted + 1, middles[rough])
+        hazards = np.insert(hazards, wanted + 1, found[rough])
+        wanted = np.sort(np.append(moved := wanted + np.arange(len(wanted)), moved + 1))
+    ages, hazards = np.append(ages, 2 * ages[-1] + 1), np.append(hazards, hazards[-1])
+    end = max(2, min(np.searchsorted(hazards, np.inf) + 1, len(ages) - 1))
+    return np.array([ages[:end], np.maximum.accumulate(hazards[:end])])
+
+
+def lives_to_settle(law: Law) -> float:
+    """How many of its means a run should last. Lives that vary little keep in step for long."""
+    lengths = law.sample(np.random.default_rng(0), 200)
+    if law.has_atoms and not law.has_density:
+        return _FEWEST_LIVES
+    spread = float(np.var(lengths / np.mean(lengths)))
+    return float(np.clip(3 / max(spread, TINY), _FEWEST_LIVES, _MOST_LIVES))

@@ -1,0 +1,192 @@
+"""What the subjects for rules and for units share: a rule model, whose states are never listed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Floats, Indices
+from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.syntax import Node, excerpt, parse, unparse
+from smp.model.faults import describe, fault, subject
+from smp.model.parts import DOWN, FAILED, UP, Path
+from smp.simulation import codes
+from smp.simulation.codes import Readings
+from smp.simulation.jobs import GroupRun
+from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Subject
+from smp.simulation.subjects.preparation import Program
+from smp.statespace.measures import Quantity
+from smp.statespace.stepper import ranges_of
+from smp.statespace.unlisted import Unlisted
+
+_DEMANDS = {
+    "rate": "be finite and 0 or more",
+    "speed": "be finite and 0 or more",
+    "probability": "be between 0 and 1",
+    "set": "be a whole number within the variable's range; tighten 'when' or widen the range",
+}
+
+
+class UnlistedSubject(Subject):
+    """Each class is one of the values that are averaged, so a state may add to several."""
+
+    law_of_event: Indices  # -1 for a rate
+
+    def __init__(self, system: Unlisted, quantities: Sequence[Quantity], clocks: list[str]) -> None:
+        self.model, self.scope = model, scope = system.model, system.scope
+        self.ranges = np.array(list(ranges_of(model, scope).values()), float)
+        self.starts = self.ranges[None, :, 2], np.ones(1)
+        places = {name: len(clocks) + place for place, name in enumerate(model.variables)}
+        self.program = Program(scope, clocks, places)
+        self.expressions: list[tuple[Path, Node]] = []
+        self.spans: list[tuple[int, int]] = []
+        for key, text in (("failed", model.failed), ("down", model.down)):
+            self.expression((key,), parse(text or "0"))
+        calls = [q for q in quantities if isinstance(q, Node) and q.text in ("fraction", "mean")]
+        self.columns: list[Quantity] = ["availability", "unavailability", *calls]
+        for call in calls:
+            self.expression(
+                ("measures",), call.parts[0] if call.text == "mean" else self._either(call)
+            )
+        self.classes = len(self.columns)
+        self.counters = codes.COUNTERS_PER_EVENT * (len(model.rules) + 1)
+        self.may_fail = model.failed is not None
+        self.features = [self.expression(("variables",), node) for node in self._features()]
+        factors = np.random.default_rng(0).integers(2**52, size=len(self.features))
+        self.factors = 2 * factors + 1
+        status = np.arange(2 * codes.UNSETTLED) % codes.UNSETTLED
+        up, failed, is_settled = status == UP, status == FAILED, np.arange(len(status)) == status
+        self.stops = np.array([up & ~up, is_settled, failed, ~up, up, failed])
+
+    def _features(self) -> list[Node]:
+        """What a guide tells states apart by."""
+        return [Node("name", name) for name in self.model.variables]
+
+    def expression(self, path: Path, node: Node) -> int:
+        """Compile an expression of the variables, and give its number."""
+        self.expressions.append((path, node))
+        self.spans.append(self.program.add([node]))
+        return len(self.spans) - 1
+
+    def _either(self, call: Node) -> Node:
+        """The condition on which fraction(...) holds."""
+        model = self.model
+        failed, down = (f"({text or 0})" for text in (model.failed, model.down))
+        named = {"up": f"not ({failed} or {down})", "down": f"{down} and not {failed}"}
+        named |= {"failed": failed, **model.tags}
+        texts = [named.get(part.text, part.text.replace(",", " and ")) for part in call.parts]
+        node = parse(" or ".join([*(f"({text})" for text in texts), "0"]))
+        evaluation.check(node, [*self.scope, *model.variables])
+        return node
+
+    def readings(self) -> Readings:
+        """Once every expression is compiled."""
+        return Readings(
+            self.program.table(),
+            np.array(self.spans, np.int64),
+            np.column_stack([self.features, self.factors]).astype(np.int64),
+            np.zeros(len(self.program.clocks) + len(self.ranges)),
+            np.zeros(self.classes),
+        )
+
+    def readout(self, wanted: Sequence[Quantity]) -> Readout:
+        event, marks = np.divmod(np.arange(self.counters), codes.COUNTERS_PER_EVENT)
+        counted: dict[Quantity, Floats] = {"failure_frequency": marks % 2, "departures": marks // 2}
+        for call in wanted:
+            if isinstance(call, Node) and call.text == "frequency":
+                names = {part.text for part in call.parts}
+                own = [bool(names & {rule.clock, *rule.tags}) for rule in self.model.rules]
+                counted[call] = np.array([False, *own])[event]
+        rows = zip(self.columns, np.eye(self.classes))
+        return Readout({k: row for k, row in rows if isinstance(k, str) or k in wanted}, counted)
+
+    def settle_at_once(self) -> str:
+        self.stops[codes.SETTLED] = True
+        return MAY_NOT_BE_THE_LONG_RUN
+
+    def describe(self, event: int) -> str:
+        return describe(self.model, event)
+
+    def recurring_events(self) -> Indices:
+        """The rules that may go on firing for ever."""
+        return np.arange(len(self.model.rules))
+
+    @cached_property
+    def final_statuses(self) -> set[int]:
+        """Those that the system may have in the long run."""
+        return {UP, *[DOWN] * bool(self.model.down), *[FAILED] * self.may_fail}
+
+    def evaluated(self, node: Node, states: Floats) -> Floats:
+        """An expression in some states, with every age taken as 1."""
+        columns = evaluation.Counts({**self.scope, **dict(zip(self.model.variables, states.T))})
+        return np.asarray(np.zeros(len(states)) + evaluation.evaluate(node, columns, lambda _: 1.0))
+
+    def _numbered(self, number: int, states: Floats) -> Floats:
+        return np.nan_to_num(
+            self.evaluated(self.expressions[number][1], states), posinf=0, neginf=0
+        )
+
+    def statuses(self, states: Floats) -> Indices:
+        failed, down = (self._numbered(n, states) != 0 for n in (codes.HAS_FAILED, codes.IS_DOWN))
+        return np.where(failed, FAILED, np.where(down, DOWN, UP))
+
+    def keys(self, states: Floats) -> Indices:
+        features = np.column_stack([self._numbered(number, states) for number in self.features])
+        return np.asarray(np.rint(features * codes.KEY_STEPS).astype(np.int64) @ self.factors)
+
+    def averaged_in(self, states: Floats, values: Floats) -> Floats:
+        up = self.statuses(states) == UP
+        others = (self._numbered(column, states) for column in range(2, self.classes))
+        return np.asarray(np.column_stack([up, ~up, *others]) @ values.T)
+
+    def _step(self, event: int, states: Floats) -> tuple[Floats, Floats]:
+        """A rule's targets, and its rates or its shares times its speeds."""
+        rule, names = self.model.rules[event], list(self.model.variables)
+        targets, weights = (
+            states.copy(),
+            1.0 * (self.evaluated(parse(rule.when or "1"), states) != 0),
+        )
+        with np.errstate(invalid="ignore"):
+            for text in filter(None, (rule.rate, rule.probability, rule.speed)):
+                weights *= self.evaluated(parse(text), states)
+        for name, text in rule.updates:
+            targets[:, names.index(name)] = np.rint(self.evaluated(parse(text), states))
+        is_open = ((targets >= self.ranges[:, 0]) & (targets <= self.ranges[:, 1])).all(axis=1)
+        is_open &= (weights > 0) & (weights < np.inf)
+        return np.where(is_open[:, None], targets, states), np.where(is_open, weights, 0)
+
+    def _moves(self, states: Floats, events: Indices, rates: Floats) -> Moves:
+        """Of these rules, with their weights times `rates`. Rule -1 does nothing."""
+        nothing = states, np.zeros(len(states))
+        steps = [self._step(event, states) if event >= 0 else nothing for event in events.tolist()]
+        targets = np.stack([own for own, _ in steps], axis=1).reshape(-1, states.shape[1])
+        weights = (np.column_stack([own for _, own in steps]) * rates).ravel()
+        rows, numbers = np.divmod(np.arange(len(weights)), len(events))
+        laws = np.append(self.law_of_event, -1)[events]
+        return Moves(
+            rows, numbers, targets, self.keys(targets), weights, laws[numbers], events[numbers]
+        )
+
+    def state_name(self, outcome: GroupRun) -> str:
+        values = outcome.variables[len(self.program.clocks) :]
+        return ",".join(f"{name}={value:.0f}" for name, value in zip(self.model.variables, values))
+
+    def refusal(self, outcome: GroupRun, path: Path, message: str) -> ModelError:
+        where = f"{subject(self.model, path)}, in the state {self.state_name(outcome)}"
+        return ModelError(fault(self.model, path, f"{where}: {message}"))
+
+    def refuse_if_faulty(self, outcome: GroupRun) -> None:
+        status, culprit = outcome.registers[[codes.STATUS, codes.CULPRIT]].tolist()
+        if status == codes.BAD_VALUE:
+            path, node = self.expressions[culprit]
+            value = self.evaluated(node, outcome.variables[None, len(self.program.clocks) :])[0]
+            demand = _DEMANDS.get(str(path[-1]), "be a number")
+            message = f"{excerpt(unparse(node))} is {value:g}; it must {demand}"
+            raise self.refusal(outcome, path, message)
+        if status == codes.TIMELESS:
+            message = "events follow one another for ever with no time going by; let one take time"
+            raise self.refusal(outcome, ("units" if self.model._origin else "rules",), message)
+        self.laws.refuse_if_faulty(outcome)
