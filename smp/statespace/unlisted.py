@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from smp.errors import Fault
+from smp.errors import Fault, TooLargeError
 from smp.expressions.evaluation import Scope
 from smp.model.model import Model
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.graph import Chain
-from smp.statespace.units.fleet import Fleet
+from smp.statespace.units.counting import counted_model
+from smp.statespace.units.fleet import Fleet, fleet_of
+
+# States that are still listed for a simulation: it takes a moment, and then the simulator knows
+# the closed classes and what it has not seen, and tallies each state.
+_FEW_BY_RULES, _FEW_OF_UNITS = 50_000, 2000
 
 
 @dataclass(eq=False)
@@ -29,4 +34,15 @@ System = Chain | Unlisted
 
 def system_of(model: Model, settings: Settings, max_states: int, to_simulate: bool) -> System:
     """The model as a chain, unless it has too many states and may be simulated without them."""
-    return compiled(model).bind(settings, max_states)
+    checked = compiled(model)
+    few = _FEW_OF_UNITS if model.units else _FEW_BY_RULES
+    try:
+        return checked.bind(settings, min(max_states, few) if to_simulate else max_states)
+    except TooLargeError as error:
+        scope = checked.scope(settings)
+        if model.units:
+            fleet = fleet_of(model, scope)
+            return Unlisted(counted_model(fleet), scope, error.faults[0], fleet)
+        if not to_simulate:
+            raise
+        return Unlisted(model, scope, error.faults[0])

@@ -6,6 +6,8 @@ from collections.abc import Collection, Sequence
 
 from smp.simulation.subjects.base import Subject
 from smp.simulation.subjects.listed import ListedSubject
+from smp.simulation.subjects.rules import RuleSubject
+from smp.simulation.subjects.units import UnitSubject
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Quantity
 from smp.statespace.unlisted import System
@@ -14,5 +16,8 @@ from smp.statespace.unlisted import System
 def subject_for(
     system: System, quantities: Sequence[Quantity], suspensions: Sequence[Collection[str]]
 ) -> Subject:
-    assert isinstance(system, Chain)
-    return ListedSubject(system, suspensions)
+    if isinstance(system, Chain):
+        return ListedSubject(system, suspensions)
+    if system.fleet is None:
+        return RuleSubject(system, quantities, suspensions)
+    return UnitSubject(system, quantities)

@@ -1,0 +1,216 @@
+"""A rule model as tables for the walk that lists no states."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Floats, Indices
+from smp.expressions.syntax import parse
+from smp.laws.base import Law
+from smp.laws.text import build_law
+from smp.model.faults import Faults
+from smp.model.model import ages_read
+from smp.model.parts import Path, Rule
+from smp.simulation import codes
+from smp.simulation.codes import Rules, Tables, World
+from smp.simulation.jobs import GroupRun
+from smp.simulation.subjects.base import Moves
+from smp.simulation.subjects.laws import LawTable
+from smp.simulation.subjects.preparation import lives_to_settle
+from smp.simulation.subjects.unlisted import UnlistedSubject
+from smp.statespace.ages import first_age
+from smp.statespace.measures import Quantity
+from smp.statespace.space import Timer, is_stray_share, named_timers, private_timer
+from smp.statespace.unlisted import Unlisted
+
+_CONSTANT, _VARYING = -2, -1  # the groups of arrows that come before the clocks'
+
+
+class _Arrow(NamedTuple):
+    group: int  # its clock, or one of the two kinds of rate
+    event: int  # -1 for a clock that runs everywhere, where no rule names it
+    rule: Rule
+    path: Path
+
+
+def _first_of(groups: Sequence[Sequence[object]]) -> Indices:
+    return np.cumsum([0, *map(len, groups)])
+
+
+class RuleSubject(UnlistedSubject):
+    has_several_endings = True  # for all that is known
+
+    def __init__(
+        self,
+        system: Unlisted,
+        quantities: Sequence[Quantity],
+        suspensions: Sequence[Collection[str]],
+    ) -> None:
+        model = system.model
+        self.timers, self.arrows = timers, arrows = named_timers(model), list[_Arrow]()
+        for event, rule in enumerate(model.rules):
+            group = _VARYING if ages_read(rule.rate) + ages_read(rule.probability) else _CONSTANT
+            if rule.clock in model.clocks:
+                group = list(model.clocks).index(rule.clock)
+            elif rule.clock is not None:
+                group = len(timers)
+                timers.append(private_timer(model, event, rule.clock))
+            arrows.append(_Arrow(group, event, rule, ("rules", event)))
+        self.law_of_event = np.array([max(arrow.group, -1) for arrow in arrows], int)
+        for clock, (name, own) in enumerate(model.clocks.items()):
+            if own.runs_everywhere:
+                guards = [f"({rule.when or 1})" for rule in model.rules if rule.clock == name]
+                idle = Rule(when=f"not ({' or '.join([*guards, '0'])})", updates=(), clock=name)
+                arrows.append(_Arrow(clock, -1, idle, ("clocks", name)))
+        arrows.sort(key=lambda arrow: arrow.group)
+        super().__init__(system, quantities, [timer.name for timer in timers])
+        faults, named = Faults(model), list(model.clocks)
+        self.first_ages = np.zeros(len(timers))
+        for clock, (name, own) in enumerate(model.clocks.items()):
+            with faults.at("clocks", name, "age" if own.age else "first"):
+                self.first_ages[clock] = first_age(own, self.scope)
+        laws = [self._law(timer, faults) for timer in timers]
+        faults.raise_any()
+        aged = {named.index(name) for rule in model.rules for name, _ in rule.ages}
+        aged.update(np.flatnonzero(self.first_ages).tolist())
+        self.laws = LawTable(model, timers, laws, self.program, aged)
+        self.size = max(len(self.ranges) // 4, 1)
+        ageing = [law for law in laws if law and law.rate() is None and law.mean() < np.inf]
+        self.settling_time = max(
+            (float(law.mean()) * lives_to_settle(law) for law in ageing), default=0
+        )
+        self.world: Rules = self._world([(), *suspensions])
+
+    def _law(self, timer: Timer, faults: Faults) -> Law | None:
+        if not self.program.varies(parse(timer.law)):
+            with faults.at(*timer.path):
+                return build_law(parse(timer.law), self.scope, timer.law)
+        return None
+
+    def _parts(self, arrow: _Arrow) -> list[int]:
+        rule = arrow.rule
+        share = (
+            "0"
+            if rule.probability and is_stray_share(rule.probability, self.scope)
+            else rule.probability
+        )
+        texts = {
+            "when": rule.when or "1",
+            "rate": rule.rate,
+            "probability": share,
+            "speed": rule.speed,
+        }
+        return [
+            self.expression((*arrow.path, key), parse(text)) if text and not ages_read(text) else -1
+            for key, text in texts.items()
+        ]
+
+    def _formula(self, rule: Rule) -> tuple[int, int]:
+        weight = f"({rule.rate or 1})*({rule.probability or 1})"
+        return self.program.add([parse(f"{weight} if ({rule.when or 1}) else 0")])
+
+    def _renewed(self, arrow: _Arrow) -> list[tuple[int, int, int]]:
+        """A law that is written on a rule starts anew after every other rule."""
+        names, given = self.program.clocks, dict(arrow.rule.ages)
+        zeroed = {arrow.group, *map(names.index, arrow.rule.restart)}
+        if arrow.event >= 0:
+            zeroed.update(range(len(self.model.clocks), len(names)))
+        zeroed -= {_CONSTANT, _VARYING, *map(names.index, given)}
+        aged = [(names.index(name), *self.program.add([parse(age)])) for name, age in given.items()]
+        return aged + [(clock, 0, 0) for clock in sorted(zeroed)]
+
+    def _tables(self, suspensions: list[Collection[str]]) -> Tables:
+        arrows, timers = self.arrows, self.timers
+        bounds = np.searchsorted([a.group for a in arrows], np.arange(_CONSTANT, len(timers) + 1))
+        varying = [bool(ages_read(a.rule.rate) + ages_read(a.rule.probability)) for a in arrows]
+        spans = np.column_stack([bounds[2:-1], bounds[3:]])
+        laws, hazards = self.laws.plain
+        vary = [any(varying[low:high]) for low, high in spans]
+        slots = np.column_stack([np.arange(len(timers)), spans, laws[:, codes.HAS_ATOMS], vary])
+        formulas = [self._formula(arrow.rule) for arrow in arrows if any(varying)]
+        renewed = [self._renewed(arrow) for arrow in arrows]
+        first, events = _first_of(renewed), [arrow.event for arrow in arrows]
+        return Tables(
+            arrow_span=np.array([bounds[:3]], np.int64),
+            slot_first=np.array([0, len(timers)]),
+            slots=np.ascontiguousarray(slots, np.int64),
+            speeds=np.zeros(len(timers)),
+            arrows=np.column_stack([0 * first[1:], events, first[:-1], first[1:]]).astype(np.int32),
+            renewed=np.array([entry for own in renewed for entry in own], np.int64).reshape(-1, 3),
+            formulas=np.array(formulas, np.int64).reshape(-1, 2),
+            weights=np.zeros(len(arrows)),
+            cumulative=np.zeros((len(suspensions), len(arrows))),
+            silent=np.array([[t.name in names for t in timers] for names in suspensions], bool),
+            stops=self.stops,
+            state_class=np.zeros(1, np.int64),
+            starts=np.zeros(1, np.int64),
+            start_cumulative=np.ones((1, 1)),
+            laws=laws,
+            hazards=hazards,
+            first_ages=self.first_ages,
+            priority=np.array([timer.priority for timer in timers], float),
+            program=self.program.table(),
+        )
+
+    def _world(self, suspensions: list[Collection[str]]) -> Rules:
+        names, clocks = list(self.model.variables), self.model.clocks
+        parts = [self._parts(arrow) for arrow in self.arrows]
+        updates = [
+            [
+                (names.index(name), self.expression((*arrow.path, "set"), parse(text)))
+                for name, text in arrow.rule.updates
+            ]
+            for arrow in self.arrows
+        ]
+        readers: dict[str, list[int]] = {name: [] for name in names}
+        for arrow, own in enumerate(parts):
+            for name in {n for part in own if part >= 0 for n in self.expressions[part][1].names()}:
+                readers.get(name, []).append(arrow)
+        keeps_age = [not timer.private and clocks[timer.name].keeps_age for timer in self.timers]
+        return Rules(
+            tables=self._tables(suspensions),
+            readings=self.readings(),
+            stops=self.stops,
+            ranges=self.ranges,
+            parts=np.array(parts, np.int64).reshape(-1, 4),
+            update_first=_first_of(updates),
+            updates=np.array([pair for own in updates for pair in own], np.int64).reshape(-1, 2),
+            reader_first=_first_of(list(readers.values())),
+            readers=np.array([arrow for own in readers.values() for arrow in own], np.int64),
+            keeps_age=np.array(keeps_age, bool),
+            applies=np.zeros(len(parts), np.int64),
+            speeds=np.zeros(len(parts)),
+            is_aged=np.zeros(len(self.timers), np.int64),
+        )
+
+    def with_hazards(self) -> World:
+        laws, hazards = self.laws.with_hazards
+        return self.world._replace(tables=self.world.tables._replace(laws=laws, hazards=hazards))
+
+    def moves(self, states: Floats) -> Moves:
+        events, groups = np.array([(arrow.event, arrow.group) for arrow in self.arrows]).T
+        return self._moves(states, events, np.append(self.laws.rates(), 1.0)[groups.clip(-1)])
+
+    def refuse_if_faulty(self, outcome: GroupRun) -> None:
+        status, culprit, other = outcome.registers[[codes.STATUS, codes.CULPRIT, codes.OTHER]]
+        if status in (codes.BAD_RATE, codes.BAD_AGE):
+            key = "rate" if status == codes.BAD_RATE else "age"
+            message = f"at the ages reached, its {key} is not finite and 0 or more; use min and max"
+            raise self.refusal(outcome, (*self.arrows[culprit].path, key), message)
+        messages = {
+            codes.BAD_SHARES: "the probabilities of the rules on it must sum to 1",
+            codes.TWO_SPEEDS: "two rules give it different speeds; give both the same",
+            codes.LOST_AGE: "it does not run here, so it would lose the age that it is given; give "
+            "the clock resume: true",
+        }
+        if status == codes.TIE:
+            messages[status] = (
+                f"it can be due at the same instant as '{self.timers[other].name}'; name both "
+                "under 'clocks:' and give the one that fires first a higher priority"
+            )
+        if status in messages:
+            raise self.refusal(outcome, self.timers[culprit].path, messages[status])
+        super().refuse_if_faulty(outcome)

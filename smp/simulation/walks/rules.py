@@ -1,0 +1,157 @@
+"""The walk by rules, with no list of states.
+
+The tables have one state, in which every rule is an arrow and every clock has a slot. After each
+event, the weights and speeds that it may have changed are worked out again.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
+from smp.simulation import codes
+from smp.simulation.codes import AGE, LAST, LEFT, STATE, STATUS, Machine, Rules
+from smp.simulation.sampling import inlined
+from smp.simulation.walks import listed, operations
+from smp.simulation.walks.drawing import fail
+from smp.simulation.walks.operations import Refill, serves
+from smp.simulation.walks.variables import counter_of, read_state, truth_of, value_of
+
+GUARD, RATE, SHARE, SPEED = range(4)  # the columns of `Rules.parts`
+
+
+@inlined
+def _amount(rules: Rules, machine: Machine, number: int, most: float) -> float:
+    value = 1.0 if number < 0 else value_of(rules.readings, machine, number)
+    if not 0 <= value <= most or value == math.inf:
+        fail(machine, codes.BAD_VALUE, number)
+    return value
+
+
+@inlined
+def _weigh(rules: Rules, machine: Machine, arrow: int) -> None:
+    parts, weight, speed = rules.parts[arrow], 0.0, math.nan
+    if truth_of(rules.readings, machine, parts[GUARD]):
+        weight = _amount(rules, machine, parts[RATE], math.inf)
+        weight *= _amount(rules, machine, parts[SHARE], 1 + ROUNDING)
+        speed = _amount(rules, machine, parts[SPEED], math.inf) if weight else math.nan
+    rules.tables.weights[arrow], rules.speeds[arrow] = weight, speed
+    rules.applies[arrow] = speed == speed or (
+        parts[SHARE] >= 0 and truth_of(rules.readings, machine, parts[GUARD])
+    )
+
+
+@inlined
+def _add_up(rules: Rules, low: int, high: int) -> None:
+    tables = rules.tables
+    for variant in range(len(tables.cumulative)):
+        total = 0.0
+        for arrow in range(low, high):
+            total += tables.weights[arrow]
+            tables.cumulative[variant, arrow] = total
+
+
+@inlined
+def _settle(rules: Rules, machine: Machine) -> int:
+    """Find which clocks run and how fast, and drop the ages of the rest. Gives the status."""
+    tables, clocks = rules.tables, machine.clocks
+    _add_up(rules, tables.arrow_span[0, 0], tables.arrow_span[0, 1])
+    for clock in range(len(tables.slots)):
+        low, high = tables.slots[clock, 1], tables.slots[clock, 2]
+        runs, speed = False, math.nan
+        for arrow in range(low, high):
+            runs |= rules.applies[arrow] != 0
+            if abs(rules.speeds[arrow] - speed) > ROUNDING * speed:
+                fail(machine, codes.TWO_SPEEDS, clock)
+            speed = rules.speeds[arrow] if tables.weights[arrow] else speed
+        tables.speeds[clock] = speed if speed == speed else 0.0
+        if runs:
+            _add_up(rules, low, high)
+            total = tables.cumulative[0, high - 1]
+            if not tables.slots[clock, 4] and abs(total - 1) > SHARE_ROUNDING:
+                fail(machine, codes.BAD_SHARES, clock)
+        elif not rules.keeps_age[clock]:
+            if rules.is_aged[clock] and clocks[AGE, clock] > 0:
+                fail(machine, codes.LOST_AGE, clock)
+            clocks[LEFT, clock], clocks[AGE, clock] = math.nan, 0.0
+        rules.is_aged[clock] = 0
+    return read_state(rules.readings, machine, True)
+
+
+@inlined
+def _set(rules: Rules, machine: Machine, variable: int, value: float) -> None:
+    """Formulas find a variable among the ages, and laws among the last lengths."""
+    column = len(rules.tables.slots) + variable
+    rules.readings.variables[column] = machine.clocks[AGE, column] = value
+    machine.clocks[LAST, column] = value
+
+
+@serves(operations.begin, Rules)
+def _begin(rules: Rules, machine: Machine, refill: Refill) -> None:
+    listed.begin_in(rules.tables, machine, 0)
+    for clock in range(len(rules.tables.slots)):
+        machine.clocks[LAST, clock], rules.is_aged[clock] = math.nan, 1
+    for variable in range(len(rules.ranges)):
+        _set(rules, machine, variable, rules.ranges[variable, 2])
+    for arrow in range(len(rules.parts)):
+        _weigh(rules, machine, arrow)
+    _settle(rules, machine)
+
+
+@serves(operations.fire, Rules)
+def _fire(rules: Rules, machine: Machine, refill: Refill, variant: int) -> int:
+    tables, registers, new = rules.tables, machine.registers, machine.scratch[1]
+    arrow = listed.arrow_from(tables, machine, 0, variant)
+    first, last = rules.update_first[arrow], rules.update_first[arrow + 1]
+    for update in range(first, last):
+        variable, number = rules.updates[update, 0], rules.updates[update, 1]
+        value = value_of(rules.readings, machine, number)
+        new[update - first] = whole = np.rint(value)
+        low, high = rules.ranges[variable, 0], rules.ranges[variable, 1]
+        if not (low <= whole <= high and abs(value - whole) <= MARGIN * abs(whole)):
+            fail(machine, codes.BAD_VALUE, number)
+    if registers[STATUS] != codes.RUNNING:
+        return 0
+    for update in range(first, last):
+        _set(rules, machine, rules.updates[update, 0], new[update - first])
+    listed.renew(tables, machine, arrow)
+    for entry in range(tables.arrows[arrow, 2], tables.arrows[arrow, 3]):
+        rules.is_aged[tables.renewed[entry, 0]] = tables.renewed[entry, 2] > 0
+    for update in range(first, last):
+        variable = rules.updates[update, 0]
+        for reader in range(rules.reader_first[variable], rules.reader_first[variable + 1]):
+            _weigh(rules, machine, rules.readers[reader])
+    before = registers[STATE]
+    return counter_of(tables.arrows[arrow, 1], before, _settle(rules, machine))
+
+
+@serves(operations.race, Rules)
+def _race(rules: Rules, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
+    return listed.race_in(rules.tables, machine, 0, refill, limit, variant)
+
+
+@serves(operations.elapse, Rules)
+def _elapse(rules: Rules, machine: Machine, wait: float) -> None:
+    listed.elapse_in(rules.tables, machine, 0, wait)
+
+
+@serves(operations.openings, Rules)
+def _openings(rules: Rules, machine: Machine, wait: float, ends: bool) -> int:
+    return listed.openings_in(rules.tables, machine, 0, wait, ends)
+
+
+@serves(operations.force, Rules)
+def _force(rules: Rules, machine: Machine, opening: int, wait: float) -> float:
+    return listed.force_in(rules.tables, machine, 0, opening, wait)
+
+
+@serves(operations.redraw, Rules)
+def _redraw(rules: Rules, machine: Machine, refill: Refill) -> None:
+    listed.redraw_in(rules.tables, machine, 0)
+
+
+@serves(operations.oldest, Rules)
+def _oldest(rules: Rules, machine: Machine) -> float:
+    return listed.oldest_in(rules.tables, machine, 0)
