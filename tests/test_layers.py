@@ -24,6 +24,7 @@ MAY_IMPORT = {
         "statespace",
         "linalg.connectivity",
         "linalg.dense",
+        "linalg.limits",
     },
     "results": {"model", "formats.files"},
     "solvers": {"expressions", "model", "statespace", "engine", "simulation", "results"},

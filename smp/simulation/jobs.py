@@ -159,6 +159,7 @@ def _machine_for(job: Job) -> tuple[World, Machine]:
 
 def run_job(job: Job) -> GroupRun:
     from smp.simulation.loop import run
+    from smp.simulation.rare.loop import run_trees
 
     bins, classes, counters, sums = job.shape
     time, visits, counts = (np.zeros((bins, width)) for width in (classes, classes, counters))
@@ -173,7 +174,9 @@ def run_job(job: Job) -> GroupRun:
     for done in range(0, job.replications, step):
         some = min(step, job.replications - done)
         times = job.times.sample(rng, some) if isinstance(job.times, Law) else job.times
-        if machine.registers[codes.STATUS] == codes.RUNNING:
+        if job.guide is not None:
+            run_trees(*setting, some, seeds, float(job.length), times.copy(), job.guide)
+        elif machine.registers[codes.STATUS] == codes.RUNNING:
             run(*setting, some, seeds, float(job.length), times, job.variant)
     if raised and not isinstance(raised[0], ModelError):
         raise raised[0]

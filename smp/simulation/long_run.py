@@ -10,13 +10,12 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.model.model import events_of
-from smp.simulation.averages import plain_averages
 from smp.simulation.effort import Effort, Simulated, Size
 from smp.simulation.experiments import Session, pursue
-from smp.simulation.failures import Failures
 from smp.simulation.jackknife import GROUPS, half_width
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import Intervals, Source, doubts_of
+from smp.simulation.rare.long_run import averages_for, failures_for
 from smp.simulation.subjects.base import Subject
 from smp.simulation.subjects.choice import subject_for
 from smp.simulation.subjects.listed import ListedSubject
@@ -88,12 +87,12 @@ def simulate_long_run(
     is empty, since each point needs a guide of its own.
     """
     quantities = needed(system.model, names)[1]
-    intervals = intervals_in(system, quantities)
+    intervals, may_branch = intervals_in(system, quantities), not plan
     with session_for(system, effort, quantities, intervals) as session:
         averaged = [key for key in quantities if key != "mtsf" and key not in intervals]
-        averages = plain_averages(session, averaged) if averaged else None
+        averages = averages_for(session, averaged, may_branch) if averaged else None
         sources: list[Source] = [averages] if averages else []
-        sources += [Failures(session)] if "mtsf" in quantities else []
+        sources += [failures_for(session, 0, may_branch)] if "mtsf" in quantities else []
         sources += Intervals.each_of(session, intervals)
         measures = _Measures(system, names, sources, effort.precision)
         running = [source.experiment for source in sources if source.experiment]

@@ -13,12 +13,13 @@ from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort
 from smp.simulation.experiments import Experiment, LongExperiment, Session, pursue
-from smp.simulation.failures import Failures
 from smp.simulation.jackknife import UNSEEN, leave_one_out
 from smp.simulation.long_run import intervals_in, session_for
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import Intervals, Replicated, Source, doubts_of, estimate, proportion
+from smp.simulation.rare.curves import bands_for
+from smp.simulation.rare.long_run import BranchedFailures, failures_for
 from smp.simulation.subjects.base import Readout
 from smp.statespace.measures import Estimate, needed
 from smp.statespace.questions import Course, CurveAnswer, CurveRequest
@@ -113,10 +114,17 @@ def simulate_over_time(
         readout = session.subject.readout(quantities)
         curves = CurveRuns(session, times, readout, request.each_state)
         curves.experiment.begin(effort.budget / 2)
-        failures = Failures(session, OCTAVES * BINS_PER_OCTAVE)
+        bands = (
+            []
+            if curves.experiment.cut_short
+            else bands_for(session, times, readout, curves.estimates()[1])
+        )
+        failures = failures_for(session, OCTAVES * BINS_PER_OCTAVE)
         sources: list[Source] = [failures, *Intervals.each_of(session, intervals)]
+        is_rare = any(band.times[-1] == times[-1] for band in bands)
         aims: dict[Experiment, Callable[[], float]] = {
-            curves.experiment: lambda: _shortfall(*curves.estimates(), precision, False),
+            curves.experiment: lambda: _shortfall(*curves.estimates(), precision, is_rare),
+            **{band.experiment: partial(band.shortfall, precision) for band in bands},
             **{s.experiment: partial(_shortfall_of, s, precision) for s in sources if s.experiment},
         }
         periods = _period_experiment(session, times) if request.periods else None
@@ -130,7 +138,9 @@ def simulate_over_time(
             f"the budget ended before the runs reached t = {times.max():g}; raise --budget"
         )
     course, failed = curves.estimates()
-    warnings = session.warnings + doubts_of(sources)
+    for band in bands:
+        course, failed = band.sharpened(course, failed)
+    warnings = session.warnings + doubts_of([*sources, *bands])
     if not reached:
         names = dict.fromkeys(aims, "the curves") | {failures.experiment: "mtsf"}
         gaps: dict[str, float] = {}
@@ -156,7 +166,8 @@ def simulate_over_time(
 
 
 def _shortfall_of(source: Source, precision: float) -> float:
-    return max(shortfall(*estimate(own), precision) for own in source.quantities().values())
+    found = max(shortfall(*estimate(own), precision) for own in source.quantities().values())
+    return max(found, 2.0 * (isinstance(source, BranchedFailures) and bool(source.doubts())))
 
 
 def _period_experiment(session: Session, times: Floats) -> Experiment:

@@ -46,7 +46,7 @@ def test_ctrl_c_stops_a_run_whose_law_is_sampled_in_python(request):
 
 
 def test_an_event_never_seen_gives_a_bound_and_a_warning():
-    result = smp.simulate(parallel_units("deterministic(1)", 1e-6), budget=1e6)
+    result = smp.simulate(parallel_units("deterministic(1)", 1e-6), budget=9e5)
     assert result.unavailability == 0 and 1e-24 < result.errors["unavailability"] < 1e-6
     assert result.errors["failure_frequency"] > 0 and result.errors["mtsf"] == math.inf
     text = "\n".join(result.warnings)

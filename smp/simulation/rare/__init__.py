@@ -1,0 +1,1 @@
+"""Rare events, by splitting with forced transitions. `loop.py` describes the method."""

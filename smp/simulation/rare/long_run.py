@@ -1,0 +1,191 @@
+"""Averages and the time to failure: by plain runs, or by branching if those see too little."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.simulation import codes
+from smp.simulation.averages import Averages, plain_averages
+from smp.simulation.codes import Tally
+from smp.simulation.experiments import LongExperiment, Session
+from smp.simulation.failures import Failures
+from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
+from smp.simulation.quantities import DRIFTING, Replicated, Source, drift, estimate, name_of
+from smp.simulation.rare.branching import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
+from smp.simulation.rare.picture import picture_of
+from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN
+from smp.statespace.measures import Quantity
+
+_SELDOM = 1e-3  # the share of events below which plain runs see too little of a thing
+_FEW_UNITS = 50  # past which a branch is dearer, so that a thing must be rarer to pay for it
+_PROBE_GROUPS = 16
+
+
+def _too_seldom(session: Session) -> float:
+    return _SELDOM / max(1, session.subject.size / _FEW_UNITS)
+
+
+def note_obstacle(session: Session, declined: Declined) -> None:
+    if str(declined):
+        session.obstacle = f"splitting towards what is rare was not possible, since {declined}"
+
+
+class _Trees(LongExperiment):
+    """Trunks that are never shorter than the pilots found that they must be."""
+
+    def begin(self, allowance: float) -> None:
+        self.run((1, self.length, allowance))
+        if self.cut_short:
+            raise Declined("its branches multiply beyond the budget")
+
+
+def _branching(session: Session, wanted: Sequence[Quantity], mode: int) -> Branching:
+    readout = session.subject.readout(wanted)
+    columns = list(range(len(readout.averaged) + len(readout.counted)))
+    job = session.job(mode, 4, 0, np.zeros(3))._replace(world=session.subject.with_hazards())
+    chosen = columns if mode == codes.AVERAGES else [len(readout.averaged)]
+    return Branching(session, picture_of(session.subject, readout), chosen, job)
+
+
+class BranchedAverages(Averages):
+    def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
+        super().__init__(session, wanted)
+        self.branching = _branching(session, wanted, codes.AVERAGES)
+        self.experiment = _Trees(session, self.branching.job, self._reduce, self._pooled)
+        self.experiment.begin(session.effort.budget / 3)
+
+    def _allowances(self, means: Floats, time: float) -> Floats:
+        guidance, shares = self.branching.guidance, len(self._values)
+        doubts = self.branching.relative_doubts(self._seen()[3])
+        # What is all but certain is as sure as its opposite.
+        small = np.where(
+            (np.arange(len(doubts)) < shares) & (means[0] <= 1), np.minimum(means, 1 - means), means
+        )
+        with np.errstate(invalid="ignore"):
+            seen = few_more(small) + np.abs(small[0]) * doubts
+        is_possible = (guidance.pace_over(guidance.horizon)[:-1] > 0) | guidance.picture.leaks.any()
+        sizes = np.where(np.arange(len(doubts)) < shares, guidance.horizon, 1)
+        allowances = np.where(
+            means[0] != 0, np.nan_to_num(seen, posinf=np.inf), UNSEEN * sizes / time * is_possible
+        )
+        allowances[0] = allowances[1] = allowances[means[0, :2].argmin()]
+        return np.asarray(allowances)
+
+    def _lasts(self, is_up: bool) -> bool:
+        return bool(self.experiment.sums[:, 1:3, 0 if is_up else 1].any())
+
+    def _notes(self) -> list[str]:
+        sums = self.experiment.sums[:, 1] + self.experiment.sums[:, 2]
+        keys = [*self.readout.averaged, *self.readout.counted]
+        names = [
+            name_of(key) for key, own in zip(keys, sums.T) if key in self.wanted and few_carry(own)
+        ]
+        return [FEW_WEIGHTS.format(", ".join(names))] * bool(names)
+
+
+class BranchedFailures(Source):
+    """Runs that end at a failure, or after a length by which its hazard has become steady.
+
+    The mean is the time that they lasted, and for those that are left the inverse of that hazard.
+    Sums: time and failures in the warm-up and in each half, then what is left.
+    """
+
+    experiment: LongExperiment
+
+    def __init__(self, session: Session) -> None:
+        self.branching = _branching(session, [], codes.FAILURES)
+        values = session.subject.readout([]).values[:2].sum(axis=0)
+
+        def reduce(tally: Tally) -> Floats:
+            left = tally.sums[4 + 2 * len(values) : 4 + 3 * len(values)] @ values
+            return np.concatenate([tally.time[:3] @ values, tally.sums[:3], [left]])
+
+        self.experiment = _Trees(session, self.branching.job, reduce, lambda tally: tally.sums)
+        self.experiment.begin(session.effort.budget / 3)
+        hazard = self.branching.guidance.pace_over(self.branching.shortest)[0]
+        self.experiment.longest = max(self.experiment.length, 0.01 / hazard)
+
+    def _drift(self) -> float:
+        sums = self.experiment.sums
+        return float(drift(sums[:, 4:5], sums[:, 5:6], sums[:, 1:3])[0])
+
+    def _parts(self) -> tuple[Replicated, Replicated]:
+        """The mean, and the inverse of the steady hazard."""
+        sums = leave_one_out(self.experiment.sums)
+        runs = leave_one_out(np.full(GROUPS, self.experiment.replications))
+        with np.errstate(all="ignore"):
+            hazard = sums[:, 4:6].sum(axis=1) / sums[:, 1:3].sum(axis=1)
+            # The share that is left is found from the smaller of itself and its opposite.
+            lost = sums[:, 3:6].sum(axis=1) / runs
+            left = 1 - lost if lost[0] < 0.5 else sums[:, 6] / runs
+            later = np.where(left > 0, left / hazard, 0)
+            doubt = (few_more(hazard) + self._drift()) / hazard[0]
+            doubt += self.branching.relative_doubts(self.experiment.pooled)[0]
+            if left[0] and not (hazard[0] and doubt < np.inf):
+                bound = np.full(GROUPS + 1, min(later[0], sums[0, :3].sum() / UNSEEN))
+                return Replicated(bound, np.inf), Replicated(bound, np.inf)
+            mean = Replicated(sums[:, :3].sum(axis=1) / runs + later, later[0] and later[0] * doubt)
+            return mean, Replicated(1 / hazard, doubt / hazard[0])
+
+    def quantities(self) -> dict[Quantity, Replicated]:
+        return {"mtsf": self._parts()[0]}
+
+    def doubts(self) -> list[str]:
+        notes = [FEW_WEIGHTS.format("mtsf")] * few_carry(self.experiment.sums[:, 4:6].sum(axis=1))
+        self.experiment.lengthen = bool(self._drift())
+        return notes + [DRIFTING] * self.experiment.lengthen
+
+    def lifetime(self, shares: Sequence[float]) -> list[tuple[float, float]]:
+        """As for plain runs. Once the warm-up is over, the time to failure is exponential."""
+        mean, scale = self._parts()
+        warm_up = 0.3 * self.experiment.length
+        found = [estimate(mean), estimate(scale)]
+        pairs = [(float(value), float(error)) for value, error in found]
+        pairs[1] = pairs[1][0], pairs[1][1] + abs(pairs[0][0] - pairs[1][0])
+        for share in shares:
+            factor = -math.log1p(-share)
+            times = mean.replicates + (factor - 1) * scale.replicates
+            value, error = estimate(Replicated(times, factor * scale.allowance))
+            pairs.append((max(float(value), 0.0), float(error + warm_up * (value < warm_up))))
+        return pairs
+
+
+def averages_for(session: Session, wanted: Sequence[Quantity], may_branch: bool) -> Averages:
+    plain = plain_averages(session, wanted)
+    if not may_branch:
+        return plain
+    plain.experiment.begin(session.effort.budget / (1 + bool(session.subject.may_fail)))
+    if plain.sightings().min() >= _too_seldom(session) or session.warnings.count(
+        MAY_NOT_BE_THE_LONG_RUN
+    ):
+        return plain
+    try:
+        found = BranchedAverages(session, wanted)
+    except Declined as declined:
+        note_obstacle(session, declined)
+        return plain
+    session.has_branched = True
+    return found
+
+
+def failures_for(
+    session: Session, bins: int, may_branch: bool = True
+) -> Failures | BranchedFailures:
+    if may_branch and session.subject.may_fail:
+        limit = min(1 / _too_seldom(session), session.effort.budget / 100 / _PROBE_GROUPS)
+        job = session.job(codes.FAILURES, 1, 5)._replace(
+            event_limit=int(limit) + session.subject.size
+        )
+        cut_short = sum(own.tally.sums[2] for own in session.outcomes(job, _PROBE_GROUPS))
+        try:
+            if cut_short > _PROBE_GROUPS / 2:
+                found = BranchedFailures(session)
+                session.has_branched = True
+                return found
+        except Declined as declined:
+            note_obstacle(session, declined)
+    return Failures(session, bins)
