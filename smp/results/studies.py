@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from smp import door
@@ -159,7 +159,8 @@ class Threshold(Study):
 class Sensitivity(Study):
     """Derivatives and elasticities by parameter, the most influential first.
 
-    `errors` are the derivatives'.
+    `errors` are the derivatives'. For a model of units, `importance` holds each kind's `birnbaum`
+    and `criticality` importance for the availability, and their `errors`.
     """
 
     measure: str
@@ -171,6 +172,7 @@ class Sensitivity(Study):
     errors: dict[str, float]
     notes: dict[str, str]
     warnings: list[str]
+    importance: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """A matplotlib figure of the elasticities as a tornado; saved if a path is given."""
@@ -207,8 +209,13 @@ class Sensitivity(Study):
             "elasticity",
             *[""] * bool(self.notes),
         ]
-        return [
-            Table(
-                f"Sensitivity of {self.measure} (elasticity: % change for a 1% rise)", header, rows
-            )
-        ]
+        name = f"Sensitivity of {self.measure} (elasticity: % change for a 1% rise)"
+        return [table for table in (Table(name, header, rows), self._importance()) if table.rows]
+
+    def _importance(self) -> Table:
+        rows = [[kind] for kind in self.importance]
+        for row, own in zip(rows, self.importance.values()):
+            for key, error in own["errors"].items():
+                row += [figure(own[key], error, 7), margin(error)]
+        header = ["kind", "Birnbaum", "error", "criticality", "error"]
+        return Table("Importance of one unit of each kind, for the availability", header, rows)

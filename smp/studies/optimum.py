@@ -84,7 +84,7 @@ def optimize(
     """The values within the ranges of `vary` that make a measure least or greatest.
 
     A range is (low, high) or "low:high". It may be unbounded, and the answer may be `inf`: never.
-    Parameters named in `integer` are whole.
+    Parameters named in `integer` are whole, as are those that count units or crews.
     `subject_to` holds inequalities between measures, such as "availability >= 0.99".
     """
     goal = minimize or maximize
@@ -100,6 +100,11 @@ def optimize(
     }
     for name in sorted(whole - set(specs)):
         raise ModelError(f"'{name}' is to be whole but is not varied; add --vary {name}=low:high")
+    amounts = [text for unit in model.units.values() for text in (unit.count, unit.active)]
+    for text in filter(None, (*amounts, *model.crews.values())):
+        # So in `2 + spares`, but not in `ceil(0.9*load)`.
+        if all(node.kind != "call" and "*" not in node.labels for node in parse(text).walk()):
+            whole.update(parse(text).names())
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
     effort = Effort(seed, precision, budget, jobs, executor)
     evaluator = Evaluator(

@@ -16,6 +16,7 @@ from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, with_settings
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, with_measures
+from smp.studies.importance import importance_of
 from smp.studies.nudges import Nudge
 from smp.studies.slopes import slope_of
 
@@ -36,7 +37,7 @@ def sensitivity(
     """How a measure responds to each parameter, ranked by elasticity (% change per % change).
 
     A parameter that others are defined by moves them too. At the edge of a parameter's domain the
-    derivative is one-sided.
+    derivative is one-sided. A model of units also gets each kind's importance.
     """
     extended, names = with_measures(with_settings(model, parameters), [measure])
     effort = Effort(seed, precision, budget, jobs, executor)
@@ -63,6 +64,7 @@ def sensitivity(
         slopes,
         key=lambda n: [-np.nan_to_num(abs(x), nan=-1) for x in (elasticities[n], slopes[n].value)],
     )
+    importance, notes = importance_of(evaluator)
     return Sensitivity(
         model=model,
         measure=names[0],
@@ -75,7 +77,8 @@ def sensitivity(
         notes={name: slopes[name].note for name in ranked if slopes[name].note},
         warnings=[
             *evaluator.slips({}),
-            *centre.notes,
-            *["the model has no parameters"] * (not scope),
+            *dict.fromkeys([*centre.notes, *notes]),
+            *["the model has no parameters"] * (not scope and not importance),
         ],
+        importance=importance,
     )

@@ -228,7 +228,7 @@ def _sensitivities(
     result: Result, measure: str | None, parameters: Settings, options: dict[str, Any]
 ) -> str:
     model = result.model
-    if not model.parameters:
+    if not (model.parameters or model.units):
         return _paragraph("The model has no parameters.", "note")
     varying = "availability" if 0 < result.availability < 1 else ["mtsf", *model.measures][-1]
     found = sensitivity(model, measure or varying, parameters, **options)
