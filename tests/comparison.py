@@ -3,6 +3,7 @@
 import contextlib
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from smp.simulation.effort import Effort
 from smp.solvers.exact import Exact
 from smp.statespace.binding import bind
 from tests.random_models import any_model, random_ages
+from tests.random_systems import any_unlisted, random_reliable
 
 TIMES = np.array([0, 0.6, 1, 2.5, 9])
 CURVES = ["availability", "reliability", "unreliability"]
@@ -235,3 +237,36 @@ def disagreements_over_ages(seed, budget=3e5):
     if smp.check(model).method != method:
         found += gaps("exact", judged(model, method="exact")[0], numeric)
     return found
+
+
+def _solved(model, times):
+    """By a numerical method, over time too if it can. None if there is none."""
+    with contextlib.suppress(smp.ModelError, smp.AccuracyError):
+        method = smp.check(model).method
+        if method == "supplementary-variables":
+            return long_run(model, method=method)[0], long_run
+        if method != "simulation":
+            judged = partial(answers, times=times)
+            return judged(model, method="exact")[0], judged
+    return None
+
+
+def _against_simulation(model, times, **effort):
+    if not (solved := _solved(model, times)):
+        return None
+    simulated, run, *_ = solved[1](model, method="simulation", jobs=1, **effort)
+    if any("may not be the long run" in warning for warning in run.warnings):
+        simulated = {name: pair for name, pair in simulated.items() if name.endswith("(t)")}
+    return gaps("simulated", solved[0], simulated, FIVE_SIGMA, 1e-7)
+
+
+def disagreements_unlisted(seed, budget=3e5):
+    """Between the engine, on the graph, and the walks through rules and units, which have none."""
+    effort = {"seed": seed, "precision": 0.01, "budget": budget, "max_states": 1}
+    return _against_simulation(any_unlisted(seed), TIMES, **effort)
+
+
+def disagreements_when_rare(seed, budget=4e6):
+    """Between the engine and splitting, which at odd seeds lists no states."""
+    effort = {"seed": seed, "precision": 0.05, "budget": budget, "max_states": (10**6, 1)[seed % 2]}
+    return _against_simulation(random_reliable(seed), np.array([3, 200.0]), **effort)

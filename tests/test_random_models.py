@@ -2,7 +2,12 @@
 
 import pytest
 
-from tests.comparison import disagreements, disagreements_over_ages
+from tests.comparison import (
+    disagreements,
+    disagreements_over_ages,
+    disagreements_unlisted,
+    disagreements_when_rare,
+)
 
 
 @pytest.mark.parametrize("first", [20, 30])
@@ -20,3 +25,13 @@ def test_models_with_tiny_values_singular_corners_and_uneven_batches(seed):
 @pytest.mark.parametrize("seed", [1, 2, 3, 4, 6, 8, 12, 14, 16, 18, 25])
 def test_the_judges_agree_with_supplementary_variables(seed):
     assert disagreements_over_ages(seed, budget=1e5) == []
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5, 6, 7, 8, 11, 13, 16])
+def test_the_walks_that_list_no_states_agree_with_the_engine(seed):
+    assert disagreements_unlisted(seed, budget=1e5) == []
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 41, 46, 65])
+def test_splitting_agrees_with_the_engine(seed):
+    assert disagreements_when_rare(seed, budget=2e6) == []

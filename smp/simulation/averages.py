@@ -24,6 +24,8 @@ from smp.simulation.unseen import Unseen, UnseenTails
 from smp.statespace.measures import Quantity
 
 _SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
+_PASSING = 10  # firings in the warm-ups, with none after, which show that a rule has had its day
+_ALIKE = 0.5  # the correlation between the halves of runs, past which they have several endings
 
 
 class Averages(Source):
@@ -226,6 +228,11 @@ class UnlistedAverages(PlainAverages):
             self.may_change,
         ]
 
+    @staticmethod
+    def _pooled(tally: Tally) -> Floats:
+        """The further sums are the firings before the long run."""
+        return np.append(Averages._pooled(tally), tally.counts[[0, 3]].sum(axis=0))
+
     def _stays(self) -> Floats:
         """For each value that is averaged, the stays in which it was 0 or else not, if fewer."""
         time, visits = (self._values @ part for part in self._seen()[:2])
@@ -271,11 +278,22 @@ class UnlistedAverages(PlainAverages):
         if self._is_at_rest:
             return []
         is_short = bool(self.experiment.length < self.subject.settling_time)
+        late, early = (firings_by_event(own)[1:] for own in self._seen()[2:])
+        passing = np.flatnonzero((early >= _PASSING) & (late == 0))
+        events = np.setdiff1d(self.subject.recurring_events(), passing)
         return (
-            self._seldom(self.subject.recurring_events(), self.subject.describe)
+            self._seldom(events, self.subject.describe)
             + ["the runs are short beside the longest lives, so they may not show the long run"]
             * is_short
         )
+
+    def doubts(self) -> list[str]:
+        """Longer runs forget their start, and serve best unless each has a fate of its own."""
+        notes, halves = super().doubts(), self.experiment.sums[:, 1:3]
+        first, second = np.moveaxis(halves - halves.mean(axis=0), 1, 0)
+        alike = 2 * (first * second).sum(axis=0) > _ALIKE * (first**2 + second**2).sum(axis=0)
+        self.experiment.lengthen |= not (alike.any() or self.session.comes_to_rest)
+        return notes
 
 
 def plain_averages(session: Session, wanted: Sequence[Quantity]) -> PlainAverages:

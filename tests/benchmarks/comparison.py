@@ -1,6 +1,6 @@
 """The long comparison on random models.
 
-    python -m tests.benchmarks.comparison [ages] FIRST COUNT [SECONDS]
+    python -m tests.benchmarks.comparison [ages | unlisted | rare] FIRST COUNT [SECONDS]
 
 A model that takes more than SECONDS of processor time is counted apart, and not compared.
 """
@@ -10,7 +10,13 @@ import sys
 from collections import Counter
 
 from smp.workers import one_blas_thread
-from tests.comparison import disagreements, disagreements_over_ages
+from tests import comparison
+
+JUDGES = {
+    "ages": comparison.disagreements_over_ages,
+    "unlisted": comparison.disagreements_unlisted,
+    "rare": comparison.disagreements_when_rare,
+}
 
 
 class TooSlow(BaseException):
@@ -42,9 +48,10 @@ def verdict(judge, seed, seconds):
 
 
 if __name__ == "__main__":
-    judge = disagreements_over_ages if "ages" in sys.argv else disagreements
+    judge = JUDGES.get(sys.argv[1], comparison.disagreements)
     first, count, seconds = [*map(int, filter(str.isdigit, sys.argv)), 40][:3]
     signal.signal(signal.SIGPROF, give_up)
     with one_blas_thread():
-        disagreements(1)  # so that compiling is not counted against a model
+        for seed in range(1, 5):
+            judge(seed)  # so that compiling is not counted against a model
         print(dict(Counter(verdict(judge, seed, seconds) for seed in range(first, first + count))))

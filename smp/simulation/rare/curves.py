@@ -12,7 +12,7 @@ from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session
-from smp.simulation.jackknife import GROUPS, half_width, leave_one_out
+from smp.simulation.jackknife import GROUPS, UNSEEN, half_width, leave_one_out
 from smp.simulation.precision import shortfall
 from smp.simulation.quantities import Source
 from smp.simulation.rare.branching import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
@@ -85,7 +85,8 @@ class Band(Source):
         """Unreliability, unavailability, then the averages. What was never seen has no bound."""
         sums, shares = leave_one_out(self.experiment.sums), len(self.readout.averaged)
         runs = leave_one_out(np.full(GROUPS, self.experiment.replications))[:, None]
-        doubts = self.branching.relative_doubts(self.experiment.pooled)
+        # The guide does not seek the opposite of what is common, so three trunks may be missed.
+        doubts = self.branching.relative_doubts(self.experiment.pooled) + UNSEEN / runs[0]
         with np.errstate(all="ignore"):
             curves = [sums[..., 0] / runs, sums[..., 2] / sums[..., 1:3].sum(axis=2)]
             curves += list(
@@ -97,6 +98,7 @@ class Band(Source):
                 )
                 for own, doubt in zip(curves, [doubts[shares], doubts[1], *doubts])
             ]
+        errors[2] = np.minimum(errors[2], errors[3])  # the time up is as sure as the rest
         return [Estimate(own[0], error) for own, error in zip(curves, errors)]
 
     def shortfall(self, precision: float) -> float:

@@ -61,12 +61,9 @@ class BranchedAverages(Averages):
     def _allowances(self, means: Floats, time: float) -> Floats:
         guidance, shares = self.branching.guidance, len(self._values)
         doubts = self.branching.relative_doubts(self._seen()[3])
-        # What is all but certain is as sure as its opposite.
-        small = np.where(
-            (np.arange(len(doubts)) < shares) & (means[0] <= 1), np.minimum(means, 1 - means), means
-        )
         with np.errstate(invalid="ignore"):
-            seen = few_more(small) + np.abs(small[0]) * doubts
+            # The guide does not seek the opposite of what is common: three horizons may be missed.
+            seen = few_more(means) + np.abs(means[0]) * (doubts + UNSEEN * guidance.horizon / time)
         is_possible = (guidance.pace_over(guidance.horizon)[:-1] > 0) | guidance.picture.leaks.any()
         sizes = np.where(np.arange(len(doubts)) < shares, guidance.horizon, 1)
         allowances = np.where(

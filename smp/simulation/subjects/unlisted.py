@@ -54,16 +54,12 @@ class UnlistedSubject(Subject):
         self.classes = len(self.columns)
         self.counters = codes.COUNTERS_PER_EVENT * (len(model.rules) + 1)
         self.may_fail = model.failed is not None
-        self.features = [self.expression(("variables",), node) for node in self._features()]
+        self.features = [self.expression(("variables",), Node("name", name)) for name in places]
         factors = np.random.default_rng(0).integers(2**52, size=len(self.features))
         self.factors = 2 * factors + 1
         status = np.arange(2 * codes.UNSETTLED) % codes.UNSETTLED
         up, failed, is_settled = status == UP, status == FAILED, np.arange(len(status)) == status
         self.stops = np.array([up & ~up, is_settled, failed, ~up, up, failed])
-
-    def _features(self) -> list[Node]:
-        """What a guide tells states apart by."""
-        return [Node("name", name) for name in self.model.variables]
 
     def expression(self, path: Path, node: Node) -> int:
         """Compile an expression of the variables, and give its number."""
