@@ -5,6 +5,7 @@ from pathlib import Path
 
 import smp
 
+SMALLER = {"disk-array": {"disks": 3, "parity": 1}}  # whose own states are too many to draw
 FAILURE_RATES = "0.005:0.6:120"
 BY_REPAIR_AND_CORRELATION = {"beta2": [0.25, 0.55, 0.85], "r": [0.2, 0.7]}
 
@@ -52,7 +53,7 @@ OPTIMA = [
 
 def redraw(folder: Path, extension: str) -> None:
     for name in smp.bundled_models():
-        smp.draw(smp.load(name), path=folder / f"{name}.{extension}")
+        smp.draw(smp.load(name), parameters=SMALLER.get(name), path=folder / f"{name}.{extension}")
     for file, name, vary, measures in CURVES:
         smp.sweep(smp.load(name), vary, measures=measures).plot(folder / f"{file}.{extension}")
     for file, name, parameter, span, measure, sense in OPTIMA:

@@ -17,7 +17,11 @@ def test_networkx_round_trip(name):
     model = smp.load(name)
     graph = model.to_networkx()
     assert isinstance(graph, networkx.MultiDiGraph)
-    assert smp.Model.from_networkx(graph) == model
+    back = smp.Model.from_networkx(graph)
+    if model.units:  # they come out as their graph
+        assert smp.check(back).state_count == smp.check(model).state_count
+    else:
+        assert back == model
 
 
 def test_a_rule_model_as_a_graph_has_the_same_measures():

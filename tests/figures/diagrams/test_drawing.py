@@ -72,7 +72,10 @@ def assert_tidy(model, **options):
 
 @pytest.mark.parametrize("name", smp.bundled_models())
 def test_bundled_diagrams_are_tidy(name):
-    assert_tidy(smp.load(name))
+    model = smp.load(name)
+    if name == "disk-array":
+        model.parameters |= {"disks": "3", "parity": "1"}
+    assert_tidy(model)
 
 
 @pytest.mark.parametrize(
