@@ -215,9 +215,9 @@ def _simulated(evaluator: Evaluator, nudge: Nudge, centre: Row, step: float) -> 
             ratio = min(abs(bend / slope), 1.0) if slope else 1.0
             best = Slope(slope / step, (error + abs(bend) * ratio) / step, _one_sided(side))
             if abs(bend) <= _STRAIGHT * abs(slope) + bend_error:
-                break
+                return best
         step = float(f"{step / 8:.2g}")
-    return best
+    return no_slope("the measure has a jump or a corner here") if best.error >= 0 else best
 
 
 def _combined(rows: list[Row], weights: list[float], paths_differ: bool) -> tuple[float, float]:

@@ -86,6 +86,7 @@ def test_processes_and_a_cluster_that_loses_a_worker_equal_a_serial_run():
         assert not lost[0].is_alive()
         for command in (
             ["simulate", "hot-standby", "--precision", "5%"],
+            ["simulate", "disk-array", "--precision", "30%", "--max-states", "1"],
             ["sweep", "post-repair", "--vary", "p=0:1:5"],
         ):
             assert run_json(*command, "--scheduler", cluster.scheduler_address) == run_json(
