@@ -178,6 +178,7 @@ def run_job(job: Job) -> GroupRun:
             run_trees(*setting, some, seeds, float(job.length), times.copy(), job.guide)
         elif machine.registers[codes.STATUS] == codes.RUNNING:
             run(*setting, some, seeds, float(job.length), times, job.variant)
+    refills.close()  # or it would keep the machine alive until the next collection
     if raised and not isinstance(raised[0], ModelError):
         raise raised[0]
     if job.mode != codes.PILOT:

@@ -1,10 +1,11 @@
-"""How often 95% intervals hold the truth: python -m tests.benchmarks.coverage [SEEDS]"""
+"""How often 95% intervals hold the truth: python -m tests.benchmarks.coverage [rare] [SEEDS]"""
 
 import sys
 
 import numpy as np
 
 import smp
+from tests import reliable_models as reliable
 from tests.helpers import TWO_FATES, model_of
 
 SLOW_START = """\
@@ -24,19 +25,49 @@ CASES = {
 }
 
 
-def coverage(case, seeds):
-    """For each measure, the share of seeds whose interval holds the true value."""
-    text, truths = CASES[case]
-    model = model_of(text)
-    runs = [
-        smp.simulate(model, seed=seed, precision=0.05, budget=3e6, jobs=1) for seed in range(seeds)
-    ]
+# The model and its true measures, and the most states to list.
+RARE = {
+    "six wearing disks": (*reliable.wearing_disks(), 1000),
+    "the same, not listed": (*reliable.wearing_disks(), 1),
+    "four in parallel, fixed repair": (*reliable.four_in_parallel(1e-6), 1000),
+    "cold pair, lognormal repair": (*reliable.cold_pair(1e-7, "lognormal(mu=-0.5, sigma=1)"), 1),
+    "twelve independent units": (*reliable.independent(12, 9, scale=2e5), 1),
+}
+
+
+def _covered(runs, truths):
     return {
         name: float(np.mean([abs(run.measures[name] - truth) <= run.errors[name] for run in runs]))
         for name, truth in truths.items()
     }
 
 
+def coverage(case, seeds):
+    """For each measure, the share of seeds whose interval holds the true value."""
+    text, truths = CASES[case]
+    model = model_of(text)
+    effort = {"precision": 0.05, "budget": 3e6, "jobs": 1}
+    return _covered([smp.simulate(model, seed=seed, **effort) for seed in range(seeds)], truths)
+
+
+def rare_coverage(case, seeds):
+    model, truths, most = RARE[case]
+    effort = {"precision": 0.1, "max_states": most, "jobs": 1}
+    runs = [smp.simulate(model, seed=seed, **effort) for seed in range(seeds)]
+    return _covered(runs, truths) | {"warned": sum(bool(run.warnings) for run in runs)}
+
+
+def mission_coverage(seeds):
+    model, truth = reliable.never_mended(100)
+    effort = {"method": "simulation", "precision": 0.1, "jobs": 1}
+    runs = [smp.transient(model, [100], seed=seed, **effort) for seed in range(seeds)]
+    return np.mean([abs(r.unreliability - truth) <= r.errors["unreliability"] for r in runs])
+
+
 if __name__ == "__main__":
-    for case in CASES:
-        print(case, coverage(case, [*map(int, sys.argv[1:]), 120][0]), flush=True)
+    seeds = [*map(int, filter(str.isdigit, sys.argv)), 200][0]
+    cases, measured = (RARE, rare_coverage) if "rare" in sys.argv else (CASES, coverage)
+    for case in cases:
+        print(case, measured(case, seeds), flush=True)
+    if "rare" in sys.argv:
+        print("four wearing units, never mended: unreliability", mission_coverage(seeds))

@@ -72,7 +72,8 @@ class Branching:
         sums = len(job.times) * (1 + classes) + 1 + 3 * picture.size + len(picture.rates)
         self.job, self.bins = job._replace(shape=(bins, classes, counters, sums)), len(job.times)
         self.most_events = session.effort.budget / GROUPS / 4 / (1 + _BRANCH_WORK)  # in one trunk
-        self.guidance.horizon = self.shortest = self._shortest_horizon()
+        self.guidance.horizon = self.shortest = self._shortest_horizon(session.subject.size)
+        self.briefest = self._shortest_horizon(1)  # where many units age, and branches are few
         if not self.guidance.guide(False).gains.max(initial=0) >= _RARE:
             raise Declined(_TOO_MANY if picture.is_cut else "")
         self._refuse_early()
@@ -93,9 +94,9 @@ class Branching:
     def _guided(self) -> Job:
         return self.job._replace(guide=self.guidance.guide(self.guidance.horizon >= self.end))
 
-    def _shortest_horizon(self) -> float:
+    def _shortest_horizon(self, size: int) -> float:
         """One that holds some events, and in which what is rare has time to come about."""
-        guidance, least = self.guidance, _HORIZON_EVENTS * self.session.subject.size
+        guidance, least = self.guidance, _HORIZON_EVENTS * size
         outflow = float(self.picture.initial @ self.picture.outflow(guidance.rates))
         if not outflow > 0:
             raise Declined("")
@@ -195,11 +196,17 @@ class Branching:
                 if oldest > _OLDEST * length:
                     self.length = self._long_enough(2 * oldest / _OLDEST)
             if is_settled:
-                wanted = guidance.horizon * (4 if is_cut else (work - 1) / _BRANCH_WORK)
+                horizon = guidance.horizon
+                wanted = horizon * (4 if is_cut else (work - 1) / _BRANCH_WORK)
                 guidance.horizon = float(
-                    np.clip(wanted, self.shortest, max(self.length, self.shortest))
+                    np.clip(wanted, self.briefest, max(self.length, self.shortest))
                 )
-                if not is_cut and self.length == length and number:
+                if (
+                    not is_cut
+                    and self.length == length
+                    and number
+                    and 2 * guidance.horizon > horizon
+                ):
                     break
         else:
             if is_cut or self.length != length:
