@@ -35,3 +35,8 @@ def test_the_walks_that_list_no_states_agree_with_the_engine(seed):
 @pytest.mark.parametrize("seed", [1, 2, 3, 41, 46, 65])
 def test_splitting_agrees_with_the_engine(seed):
     assert disagreements_when_rare(seed, budget=2e6) == []
+
+
+@pytest.mark.parametrize("seed", [1040, 1256])
+def test_a_simulated_clock_that_fired_at_an_atom_is_past_it(seed):
+    assert disagreements_unlisted(seed, budget=1e6) == []

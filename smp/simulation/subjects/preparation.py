@@ -19,6 +19,7 @@ Steps = list[tuple[int, float]]
 
 _TABLE_TOLERANCE = 1e-6  # relative, of a cumulative hazard between two points
 _FEWEST_LIVES, _MOST_LIVES = 20, 2000  # over which units that began together drift apart
+_LEAP = SAME_SUM / 8  # so narrow that a clock which fired within it is past the atom
 _DEEPEST = 1e7  # the cumulative hazard past which the hazard is taken as constant
 
 
@@ -82,7 +83,7 @@ def hazard_table(law: Law, floor: float) -> Floats:
     ages = np.unique(np.concatenate([[0], marks, top * 2.0 ** np.arange(40)]))
     ages = ages[: np.searchsorted(law.cumulative_hazard(ages), _DEEPEST) + 1]
     if law.has_atoms:  # each has a point just before it, from which the hazard leaps
-        ages = np.union1d(ages, ages[law.mass(ages) > 0] * (1 - 2 * SAME_SUM))
+        ages = np.union1d(ages, ages[law.mass(ages) > 0] * (1 - _LEAP))
     hazards = law.cumulative_hazard(ages)
     wanted = np.arange(len(ages) - 1)
     while len(wanted := wanted[np.diff(ages)[wanted] > 4 * SAME_SUM * ages[wanted + 1] + TINY]):
