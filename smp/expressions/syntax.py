@@ -40,7 +40,12 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 # These take names of states, tags, clocks and units, which may hold spaces and signs.
-_TAKES_NAMES = ("fraction", "frequency", "last", "age", "working", "busy")
+_TAKES_NAMES = ("fraction", "frequency", "last", "age", "working", "busy", "time_to", "chance")
+_AFTER_NAMES = {
+    "fraction": re.compile(r"\s*at\s*=(?!=)", re.IGNORECASE),
+    "chance": re.compile(r"\s*(before|within)\s*=(?!=)", re.IGNORECASE),
+}
+_LISTS_OF_NAMES = ("suspend", "before", "until")
 _LISTED_NAME = re.compile(r"""\s*("[^"]*"|'[^']*'|(?:[^,()\[\]"']|\([^()]*\))+?)\s*([,)\]])""")
 DECIMAL_COMMA = "a comma cannot stand in a number: write 1.5 for a decimal, 1500 for thousands"
 
@@ -86,6 +91,11 @@ def narrowed(text: str) -> str:
 
 def is_identifier(name: str) -> bool:
     return re.fullmatch(_NAME, name) is not None and name not in KEYWORDS
+
+
+def is_condition(name: str) -> bool:
+    """Whether a name of states is a test of the variables, such as `x=1,y=2` or `x > 3`."""
+    return any(sign in name for sign in "=<>")
 
 
 def excerpt(text: object) -> str:
@@ -239,15 +249,19 @@ class _Parser:
 
     def call(self, function: str) -> Node:
         if function in _TAKES_NAMES:
-            names = self.listed_names(")")
-            return Node("call", function, names, ("",) * len(names))
+            names, goes_on = self.listed_names(")", _AFTER_NAMES.get(function))
+            parts, labels = self.arguments(")") if goes_on else ((), ())
+            return Node("call", function, names + parts, ("",) * len(names) + labels)
         return Node(
             "call",
             function.replace(".stats.", "."),
             *self.arguments(")", function.startswith("scipy.")),
         )
 
-    def listed_names(self, closing: str) -> tuple[Node, ...]:
+    def listed_names(
+        self, closing: str, keyword: re.Pattern[str] | None = None
+    ) -> tuple[tuple[Node, ...], bool]:
+        """The names, and whether arguments with keywords follow them."""
         names = []
         while True:
             found = _LISTED_NAME.match(self.text, self.position)
@@ -260,7 +274,9 @@ class _Parser:
             self.position = found.end()
             if found[2] == closing:
                 self.advance()
-                return tuple(names)
+                return tuple(names), False
+            if keyword and keyword.match(self.text, self.position):
+                return tuple(names), True
 
     def arguments(
         self, closing: str, cased: bool = False
@@ -278,19 +294,19 @@ class _Parser:
             elif labels and labels[-1]:
                 comma = self.kind == "number" and parts[-1].kind != "list"
                 raise self.fail(DECIMAL_COMMA if comma else "every argument here needs its keyword")
-            parts.append(self.clock_names() if label == "suspend" else self.conditional())
+            parts.append(self.name_list() if label in _LISTS_OF_NAMES else self.conditional())
             labels.append(label)
             if self.token != closing:
                 self.expect(",")
         self.advance()
         return tuple(parts), tuple(labels)
 
-    def clock_names(self) -> Node:
+    def name_list(self) -> Node:
         if self.token != "[":
             return Node("list", parts=(Node("text", self.advance().strip("\"'")),))
         if _EMPTY_LIST.match(self.text, self.position):
             return self.atom()
-        return Node("list", parts=self.listed_names("]"))
+        return Node("list", parts=self.listed_names("]")[0])
 
 
 _KEYWORD = re.compile(r"\s*=(?!=)")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, cast
 
 from smp import door
@@ -353,6 +354,21 @@ def _ageing(speed: object, age: Ages) -> dict[str, Any]:
         raise ModelError("'age' must map clocks to their new ages, as in {life: q*age(life)}")
     ages = tuple((clean_name(clock), _text(new)) for clock, new in as_mapping(age).items())
     return {"speed": _optional(speed), "ages": ages}
+
+
+def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
+    """Names in an order in which each comes after those that it uses."""
+    uses = {
+        name: [used for used in parse(text).names() if used in definitions]
+        if isinstance(text, str)
+        else []
+        for name, text in definitions.items()
+    }
+    try:
+        return list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = " -> ".join(error.args[1][:12])
+        raise ModelError(f"these are defined by each other: {circle}; break the circle") from None
 
 
 def initial_shares(model: Model) -> dict[str, str]:

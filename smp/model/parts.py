@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
+FAILED_STATES = " failed"  # by their status, which no user's own name can stand in for
 STOPWATCH = "stopwatch"
 BUILT_IN_MEASURES = (
     "availability",

@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from graphlib import CycleError, TopologicalSorter
+from collections.abc import Collection, Iterable
 
 from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, parse
+from smp.expressions.syntax import Node, is_condition, parse
 from smp.laws.text import as_text, check_law, clocks_read
 from smp.model.faults import Faults
-from smp.model.model import Model, conditions_of, events_of, initial_shares
+from smp.model.model import Model, conditions_of, evaluation_order, events_of, initial_shares
 from smp.model.parts import BUILT_IN_MEASURES, Clock, Event, Unit
+from smp.model.rewards import reward_of
 
-QUANTITIES = ("fraction", "frequency", "mean", "interval_reliability")
+QUANTITIES = (
+    *("fraction", "frequency", "mean", "interval_reliability"),
+    *("time_to", "chance", "total", "reliability", "unreliability"),
+)
+# The keywords that may follow the first argument of each question, and how it is written.
+_QUESTIONS = {
+    "fraction": (("", "at"), "fraction(state, ..., at=time)"),
+    "time_to": (("",), "time_to(state, ...)"),
+    "chance": (("", "before", "within"), "chance(state, ..., before=[states], within=time)"),
+    "total": (
+        ("until", "horizon", "discount"),
+        "total(x, until=[states], horizon=time, discount=rate)",
+    ),
+    "reliability": ((), "reliability(time)"),
+    "unreliability": ((), "unreliability(time)"),
+}
 COUNTS = ("working", "busy")  # what a model of units has in place of variables
-
-
-def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
-    """Names in an order in which each comes after those that it uses."""
-    uses = {
-        name: [used for used in parse(text).names() if used in definitions]
-        if isinstance(text, str)
-        else []
-        for name, text in definitions.items()
-    }
-    try:
-        return list(TopologicalSorter(uses).static_order())
-    except CycleError as error:
-        circle = " -> ".join(error.args[1][:12])
-        raise ModelError(f"these are defined by each other: {circle}; break the circle") from None
 
 
 def validate(model: Model, faults: Faults) -> None:
@@ -138,12 +138,8 @@ def check_measure(model: Model, measure: Node) -> None:
     evaluation.check(measure, names, QUANTITIES + COUNTS * bool(model.units))
     _counts(model, measure)
     for call in measure.calls(*QUANTITIES):
-        if call.text == "fraction":
-            tags = [tag for state in model.states.values() for tag in state.tags]
-            known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
-            for part in call.parts:
-                if not ((model.variables or model.units) and "=" in part.text):
-                    _known("state or state tag", part.text, known)
+        if call.text in _QUESTIONS:
+            _question(model, call, names)
         elif call.text == "frequency" and model.units:
             for part in call.parts:
                 _known("kind of unit", part.text, model.units)
@@ -160,6 +156,36 @@ def check_measure(model: Model, measure: Node) -> None:
             evaluation.check(call.parts[0], [*model.parameters, *model.variables], counts)
         else:
             _interval(model, call)
+
+
+def check_states(model: Model, names: Iterable[str]) -> None:
+    tags = [tag for state in model.states.values() for tag in state.tags]
+    known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
+    for name in names:
+        if name not in known and (model.variables or model.units) and is_condition(name):
+            condition, variables = (
+                parse(name.replace(",", " and ")),
+                [*model.variables, *model.units],
+            )
+            evaluation.check(condition, [*model.parameters, *variables], COUNTS * bool(model.units))
+            _counts(model, condition)
+        else:
+            _known("state or state tag", name, known)
+
+
+def _question(model: Model, call: Node, names: Collection[str]) -> None:
+    keywords, usage = _QUESTIONS[call.text]
+    first = ("", "t") if "reliability" in call.text else ("",)
+    if not call.labels or call.labels[0] not in first or not set(call.labels[1:]) <= set(keywords):
+        raise ModelError(f"write {usage}")
+    listed = [own for part in call.parts for own in (part.parts if part.kind == "list" else [part])]
+    check_states(model, (part.text for part in listed if part.kind == "text"))
+    for label, part in zip(call.labels, call.parts):
+        if call.text == "total" and not label:
+            evaluation.check(part, names, QUANTITIES + COUNTS * bool(model.units))
+            reward_of(model, part, {}, lambda *_: 0.5)  # so that both sides of an `if` count
+        elif part.kind != "text" and label not in ("before", "until"):
+            evaluation.check(part, model.parameters)
 
 
 def starts_at_random(start: Node) -> bool:

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 
 from smp.errors import listing
+from smp.expressions.syntax import parse
 from smp.model.faults import fault
 from smp.model.model import Model, as_written, events_of, unused_parameters
 from smp.model.parts import Path
@@ -21,6 +25,22 @@ def warnings_about(chain: System) -> list[str]:
     if isinstance(chain, Unlisted) or chain.model._origin:  # whose states are not the author's
         return slips_in(chain) + _unused_parts(as_written(chain.model))
     return [*slips_in(chain), *chain.graph.keep("warnings", lambda: _warnings(chain.graph))]
+
+
+def unbounded(model: Model, measures: Mapping[str, float]) -> list[str]:
+    """Warnings of the measures that are undefined, and of totals that diverge."""
+    found = []
+    for name, text in model.measures.items():
+        value, totals = measures.get(name, 0.0), parse(text).calls("total")
+        if totals and not math.isfinite(value):
+            ending = "it is undefined" if math.isnan(value) else f"it is {value:g}"
+            found.append(
+                f"measure '{name}' diverges, so {ending}: a total goes on accruing for ever. A "
+                "horizon, a discount, or an 'until' that is sure to come would end it"
+            )
+        elif math.isnan(value):
+            found.append(f"measure '{name}' is undefined here: {text} is not a number")
+    return found
 
 
 def _warnings(graph: Graph) -> list[str]:

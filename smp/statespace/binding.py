@@ -20,8 +20,15 @@ from smp.laws.base import Law
 from smp.laws.text import as_text, build_law, check_law, clocks_read
 from smp.linalg.connectivity import reachable
 from smp.model.faults import Faults
-from smp.model.model import Model, ages_read, initial_shares, law_texts, plain_value
-from smp.model.validation import evaluation_order, validate
+from smp.model.model import (
+    Model,
+    ages_read,
+    evaluation_order,
+    initial_shares,
+    law_texts,
+    plain_value,
+)
+from smp.model.validation import validate
 from smp.rounding import SHARE_ROUNDING
 from smp.statespace.ages import (
     check_ages_last,

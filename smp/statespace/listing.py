@@ -157,9 +157,18 @@ def _listed(stepper: _AnyValues, max_states: int) -> Model:
 
 def _over_states(node: Node, space: Space, scope: evaluation.Scope, tags: set[str]) -> Node:
     """A measure with what it says of variables said of the listed states instead."""
-    if node.kind == "call" and node.text == "fraction" and not {p.text for p in node.parts} <= tags:
-        chosen = space.states_in([part.text for part in node.parts], scope)
-        return _fraction(space, np.flatnonzero(chosen).tolist())
+    names = tuple(part for part in node.parts if part.kind == "text")
+    lists_states = node.kind == "list" or node.text in ("fraction", "time_to", "chance")
+    if lists_states and not {part.text for part in names} <= tags:
+        chosen = np.flatnonzero(space.states_in([part.text for part in names], scope)).tolist()
+        own = tuple(Node("text", space.name(state)) for state in chosen)
+        if not own and node.kind == "call":
+            return parse("inf" if node.text == "time_to" else "0")
+        rest = tuple(_over_states(part, space, scope, tags) for part in node.parts[len(names) :])
+        labels = ("",) * len(own) * (node.kind == "call") + node.labels[len(names) :]
+        return replace(node, parts=own + rest, labels=labels)
+    if node.text == "interval_reliability":
+        return node
     if node.kind == "call" and node.text == "frequency":
         events = events_of(space.model)[1]
         rules = [events[space.kinds[kind].event] for kind in np.unique(space.kind)]

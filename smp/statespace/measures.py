@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from smp.arrays import Floats, Indices, Numbers, StateValues
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, parse
+from smp.expressions.syntax import Node, parse, unparse
 from smp.laws.base import Law
 from smp.laws.text import build_law
 from smp.model.faults import Faults
@@ -55,12 +56,35 @@ def _needed(
     wanted = set(order if names is None else names)
     for name in reversed(order):
         if name in wanted:
-            wanted.update(parse(model.measures[name]).names())
+            wanted.update(_ingredients(parse(model.measures[name]), "name"))
     measures = [name for name in order if name in wanted]
-    calls = [call for name in measures for call in parse(model.measures[name]).calls(*QUANTITIES)]
+    calls = [
+        call for name in measures for call in _ingredients(parse(model.measures[name]), "call")
+    ]
     # A parameter may bear a built-in measure's name, and then wins in expressions.
     built_in = [name for name in BUILT_IN_MEASURES if names is None or name in wanted]
     return measures, [*built_in, *dict.fromkeys(calls)]
+
+
+def _ingredients(node: Node, kind: str) -> list[Any]:
+    """Its names or its quantities, leaving out what lies inside a quantity."""
+    if node.kind == "call" and node.text not in evaluation.FUNCTIONS:
+        return [node] * (kind == "call" and node.text in QUANTITIES)
+    inner = [own for part in node.parts for own in _ingredients(part, kind)]
+    return [node.text] if node.kind == kind == "name" else inner
+
+
+@contextmanager
+def blaming(model: Model, call: Node) -> Iterator[None]:
+    """A block whose faults are those of the measure in which a call stands."""
+    try:
+        yield
+    except ModelError:
+        owners = (k for k, text in model.measures.items() if call in parse(text).calls(call.text))
+        faults = Faults(model)
+        with faults.at("measures", next(owners)):
+            raise
+        faults.raise_any()
 
 
 def state_values(graph: Graph, call: Node, scope: Scope) -> StateValues:
@@ -85,11 +109,8 @@ def counted_arrows(graph: Graph, call: Node) -> Indices:
 
 
 def interval_of(model: Model, call: Node, scope: Scope) -> Interval:
-    owner = next(
-        name for name, text in model.measures.items() if call in parse(text).calls(call.text)
-    )
-    faults, text, options = Faults(model), model.measures[owner], call.keywords()
-    with faults.at("measures", owner):
+    text, options = unparse(call), call.keywords()
+    with blaming(model, call):
         length = evaluation.defined(call.parts[0], scope, None, text)
         if not 0 <= length < np.inf:
             raise ModelError(
@@ -104,7 +125,6 @@ def interval_of(model: Model, call: Node, scope: Scope) -> Interval:
             if time < 0:
                 raise ModelError(f"the interval's start is {time:g}; it must be 0 or more")
             start = None if time == np.inf else time
-    faults.raise_any()
     suspended = options["suspend"].parts if "suspend" in options else ()
     return Interval(length, start, frozenset(part.text for part in suspended))
 

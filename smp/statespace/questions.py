@@ -8,6 +8,7 @@ from typing import NamedTuple
 from smp.arrays import Floats, Indices, StateValues
 from smp.expressions.syntax import Node
 from smp.model.parts import UP
+from smp.statespace.accruals import is_question
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity, counted_arrows, state_values
 
@@ -31,7 +32,7 @@ def outputs_of(chain: Chain, quantities: Iterable[Quantity]) -> Outputs:
         ["mtsf"],
     )
     for call in (quantity for quantity in quantities if isinstance(quantity, Node)):
-        if call.text == "interval_reliability":
+        if call.text == "interval_reliability" or is_question(call):
             outputs.fixed.append(call)
         elif call.text == "frequency":
             outputs.counted[call] = counted_arrows(graph, call)

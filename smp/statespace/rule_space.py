@@ -12,7 +12,7 @@ from smp.arrays import Floats, Indices, Mask, StateValues
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, parse
+from smp.expressions.syntax import Node, is_condition, parse
 from smp.linalg.connectivity import reachable
 from smp.model.model import Model, ages_read
 from smp.model.parts import DOWN, FAILED, Path
@@ -56,7 +56,7 @@ class RuleSpace(Space):
     def _marked(self, name: str, scope: Scope) -> Mask:
         if name in self.model.tags:
             return self.holds(("tags", name), self.model.tags[name], scope)
-        if "=" not in name:
+        if not is_condition(name):
             return np.zeros(self.count, bool)
         condition = name.replace(",", " and ")
         evaluation.check(parse(condition), [*scope, *self.model.variables])

@@ -17,7 +17,7 @@ from smp.expressions.syntax import Node, parse
 from smp.laws.text import clocks_read
 from smp.model.faults import describe
 from smp.model.model import Model, ages_read, events_of, plain_value
-from smp.model.parts import STATUSES, Path
+from smp.model.parts import FAILED_STATES, STATUSES, Path
 from smp.rounding import ROUNDING, is_remainder
 
 AT_ONCE = "deterministic(0)"
@@ -142,8 +142,9 @@ class Space:
         chosen = np.zeros(self.count, bool)
         for name in names:
             marked = self._marked(name, scope)
-            if name in STATUSES and name not in self.model.tags and not marked.any():
-                marked = self.status[: self.count] == STATUSES.index(name)
+            is_status = name in STATUSES and name not in self.model.tags and not marked.any()
+            if is_status or name == FAILED_STATES:
+                marked = self.status[: self.count] == STATUSES.index(name.strip())
             chosen |= marked
         return chosen
 

@@ -59,7 +59,10 @@ class Nudge:
     @cached_property
     def touches_chain(self) -> bool:
         """False for a cost, say, which changes a measure but nothing that the solver finds."""
-        calls = [c for text in self.model.measures.values() for c in parse(text).calls(*QUANTITIES)]
+        measures = [parse(text) for text in self.model.measures.values()]
+        calls = [call for node in measures for call in node.calls(*QUANTITIES)]
+        if any(set(call.names()) & set(self.model.measures) for call in calls):
+            calls = measures  # a total rests on other measures
         return any(map(self._feels, [*map(parse, chain_texts(self.written)), *calls]))
 
     @property

@@ -17,8 +17,8 @@ import sympy
 
 from smp.arrays import Mask
 from smp.expressions.syntax import Node, parse
+from smp.model.model import evaluation_order
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
-from smp.model.validation import evaluation_order
 from smp.solvers.long_run import solve
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import bind

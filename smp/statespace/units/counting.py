@@ -7,9 +7,10 @@ failed and what the measures are, and it is a rough Markov picture that guides a
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, is_identifier, parse, rewrite_calls, unparse
+from smp.expressions.syntax import Node, is_condition, is_identifier, parse, rewrite_calls, unparse
 from smp.model.model import Model
 from smp.model.validation import COUNTS
 from smp.statespace.units.fleet import Fleet, Like, bracketed
@@ -65,7 +66,13 @@ def counted_measure(model: Model, measure: Node) -> Node:
             return Node("call", "mean", (in_variables(model, call),), ("",))
         return in_variables(model, call) if call.text == "mean" else None
 
-    return rewrite_calls(measure, rewrite)
+    def counted(node: Node) -> Node:
+        if node.kind == "text" and is_condition(node.text) and node.text not in model.tags:
+            tests = (in_variables(model, parse(test)) for test in node.text.split(","))
+            return Node("text", ",".join(map(unparse, tests))) if "(" in node.text else node
+        return replace(node, parts=tuple(map(counted, node.parts)))
+
+    return counted(rewrite_calls(measure, rewrite))
 
 
 def stand_in(model: Model) -> Model:

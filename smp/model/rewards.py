@@ -1,0 +1,120 @@
+"""An expression as a reward: so much for each unit of time in some states, and for some arrows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.syntax import Node, excerpt, parse, unparse
+from smp.model.model import Model, evaluation_order
+from smp.model.parts import BUILT_IN_MEASURES
+
+TIME = "time"  # the term that is constant
+_LINEAR_CALLS = ("fraction", "frequency", "mean", "working", "busy")
+_LINEAR_MEASURES = ("availability", "unavailability", "failure_frequency")
+
+Terms = dict[str | Node, Any]  # each quantity's factor: a number, or a formula
+Valuer = Callable[[Node, Mapping[str, Any]], Any]
+
+
+class NotLinearError(ModelError):
+    """An expression is more than a weighted sum of its quantities."""
+
+
+def is_linear(quantity: str | Node) -> bool:
+    """Whether it accrues as the process runs."""
+    if isinstance(quantity, str):
+        return quantity in (TIME, *_LINEAR_MEASURES)
+    return quantity.text in _LINEAR_CALLS and "at" not in quantity.labels
+
+
+def terms_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer) -> Terms:
+    """An expression as a weighted sum of quantities of any kind. `value` works out the weights."""
+    order, used = evaluation_order(model.measures), set(_names_outside_calls(node))
+    for name in reversed(order):
+        if name in used:
+            used.update(_names_outside_calls(parse(model.measures[name])))
+    sums = _Sums(dict(scope), value)
+    sums.known = {name: {name: 1} for name in BUILT_IN_MEASURES if name not in model.parameters}
+    for name in filter(used.__contains__, order):
+        terms = sums.of(parse(model.measures[name]))
+        if set(terms) == {TIME}:
+            sums.constants[name] = terms[TIME]
+        else:
+            sums.known[name] = terms
+    return sums.of(node)
+
+
+def reward_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer) -> Terms:
+    """What total(...) adds up."""
+    remedy = (
+        "total(...) adds up only what is linear in fraction, frequency, mean, availability, "
+        "unavailability and failure_frequency"
+    )
+    try:
+        terms = terms_of(model, node, scope, value)
+    except NotLinearError as error:
+        raise ModelError(f"{error}; {remedy}. Take the total of each part instead") from None
+    for quantity in (quantity for quantity in terms if not is_linear(quantity)):
+        name = quantity if isinstance(quantity, str) else unparse(quantity)
+        raise ModelError(f"{excerpt(name)} does not accrue over time; {remedy}")
+    return terms
+
+
+def _is_quantity(node: Node) -> bool:
+    return node.kind == "call" and node.text not in evaluation.FUNCTIONS
+
+
+def _names_outside_calls(node: Node) -> list[str]:
+    if _is_quantity(node):
+        return []
+    inner = (name for part in node.parts for name in _names_outside_calls(part))
+    return [node.text] if node.kind == "name" else list(inner)
+
+
+def _scaled(terms: Terms, factor: Any) -> Terms:
+    return {quantity: factor * own for quantity, own in terms.items()}
+
+
+def _added(parts: list[Terms]) -> Terms:
+    total: Terms = {}
+    for quantity, own in (pair for terms in parts for pair in terms.items()):
+        total[quantity] = total.get(quantity, 0) + own
+    return total
+
+
+class _Sums:
+    def __init__(self, constants: dict[str, Any], value: Valuer) -> None:
+        self.constants, self.value = constants, value
+        self.known: dict[str, Terms] = {}
+
+    def _varies(self, node: Node) -> bool:
+        return any(
+            _is_quantity(n) or (n.kind == "name" and n.text in self.known) for n in node.walk()
+        )
+
+    def of(self, node: Node) -> Terms:
+        if not self._varies(node):
+            return {TIME: self.value(node, self.constants)}
+        if node.kind == "name":
+            return self.known[node.text]
+        if _is_quantity(node):
+            return {node: 1}
+        if node.kind == "negate":
+            return _scaled(self.of(node.parts[0]), -1)
+        if node.kind == "if" and not self._varies(node.parts[0]):
+            no = self.value(Node("not", parts=node.parts[:1]), self.constants)
+            sides = zip(node.parts[1:], (1 - no, no))
+            return _added([_scaled(self.of(part), share) for part, share in sides if share != 0])
+        if node.kind == "chain" and node.labels[0] in "+-":
+            signs = (1 if sign == "+" else -1 for sign in ("+", *node.labels))
+            return _added([_scaled(self.of(part), sign) for part, sign in zip(node.parts, signs)])
+        if node.kind == "chain":
+            place, *others = (k for k, part in enumerate(node.parts) if self._varies(part))
+            if not others and ("*", *node.labels)[place] == "*":
+                parts = (*node.parts[:place], Node("number", "1"), *node.parts[place + 1 :])
+                factor = self.value(Node("chain", "", parts, node.labels), self.constants)
+                return _scaled(self.of(node.parts[place]), factor)
+        raise NotLinearError(f"{excerpt(unparse(node))} is not linear")
