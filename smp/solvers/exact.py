@@ -79,7 +79,7 @@ class Exact(Method):
         }
         if self.chain.graph.size > _LARGE:
             self.explanation += f" Solved by {run.limit.solver}."
-        warnings = [doubt for doubt, holds in doubts.items() if holds]
+        warnings = [doubt for doubt, holds in doubts.items() if holds] + self.solved.warnings()
         return LongRunAnswer(
             measures, errors, warnings, lambda: run.state_probabilities()[0], self._regenerations
         )
@@ -115,9 +115,11 @@ class Exact(Method):
             # Refinement stops for all members at once, so a hard one may have held others back.
             raise UnevenBatchError
         found = solved.measures(names)
+        if (notes := tuple(solved.warnings())) and len(batch) > 1:
+            raise UnevenBatchError
         table = np.array([[np.zeros(len(batch)) + part for part in found[name]] for name in names])
         items = solved.itemised(names) if request.itemised else [None] * len(batch)
         return [
-            Row(values, errors, batch[0].name, quantities=own)
+            Row(values, errors, batch[0].name, notes=notes, quantities=own)
             for (values, errors), own in zip(table.transpose(2, 1, 0), items)
         ]

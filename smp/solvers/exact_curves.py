@@ -13,6 +13,7 @@ from smp.engine.transient.lifetime import Lifetime
 from smp.errors import AccuracyError, NotExactError
 from smp.model.parts import UP
 from smp.rounding import ROUNDING
+from smp.solvers.accruals import rough_answers
 from smp.solvers.exact_measures import ExactMeasures
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, needed
@@ -41,6 +42,7 @@ def exact_curves(
         *shortfall("1 - R(t)", unreliability, times, least),
         *shortfall("the averages", course.averages["availability"], times),
         *shortfall("the state probabilities", course.states, times),
+        *rough_answers(fixed),
     ]
     for name, curve in zip(("the up periods", "the down periods"), periods or ()):
         warnings += shortfall(name, curve, times)

@@ -13,6 +13,9 @@ from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
 from smp.expressions.syntax import Node
+from smp.solvers.accruals import Reckoner, rough_answers
+from smp.solvers.exact_accruals import ExactReckoner
+from smp.statespace.accruals import is_question, question_of
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
@@ -36,6 +39,7 @@ class ExactMeasures:
         self.chains, self.graph = chains, chains[0].graph
         self.model = self.graph.space.model
         self.run = LongRun(Batch(chains))
+        self.reckoner: Reckoner = ExactReckoner(self.run)
         self._found: dict[Quantity, Estimate] = {}
         self.error = float(np.max(self.run.error))
         if not self.error < REFUSE_ABOVE:
@@ -49,9 +53,16 @@ class ExactMeasures:
             self._found[quantity] = self._computed(quantity)
         return self._found[quantity]
 
+    def warnings(self) -> list[str]:
+        """About the quantities found so far."""
+        return rough_answers(self._found)
+
     def _computed(self, quantity: Quantity) -> Estimate:
         if isinstance(quantity, str):
             return self.run.built_in(quantity)
+        if is_question(quantity):
+            asked = ((c, question_of(self.model, quantity, c.scope)) for c in self.chains)
+            return Estimate(*np.hstack([self.reckoner.answer(*pair) for pair in asked]))
         if quantity.text == "frequency":
             return self.run.frequency(counted_arrows(self.graph, quantity))
         if quantity.text == "interval_reliability":
@@ -65,7 +76,7 @@ class ExactMeasures:
     def _rest(self, quantity: Quantity) -> Estimate | None:
         """For a share of time, the share that it leaves."""
         if isinstance(quantity, Node):
-            is_share = quantity.text == "fraction"
+            is_share = quantity.text == "fraction" and not is_question(quantity)
             return self.run.average(~self._state_values(quantity)) if is_share else None
         return self.quantity(_OPPOSITES[quantity]) if quantity in _OPPOSITES else None
 

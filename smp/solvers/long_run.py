@@ -15,7 +15,7 @@ from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_answer, first_method, methods_for
 from smp.solvers.method import LongRunAnswer
-from smp.statespace.advice import warnings_about
+from smp.statespace.advice import unbounded, warnings_about
 from smp.statespace.binding import Settings, bind
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
@@ -86,14 +86,9 @@ def simulate(
 def _result(chain: System, option: str, effort: Effort) -> Result:
     model = as_written(chain.model)
     method, found = first_answer(methods_for(option), chain, effort, lambda m: m.long_run())
-    undefined = [
-        f"measure '{name}' is undefined here: {text} is not a number"
-        for name, text in model.measures.items()
-        if math.isnan(found.measures[name])
-    ]
     count = chain.graph.space.count if isinstance(chain, Chain) else None
     about = model, chain.parameters, method.name, method.explanation, count
-    warnings = warnings_about(chain) + found.warnings + undefined
+    warnings = warnings_about(chain) + found.warnings + unbounded(model, found.measures)
     details = _details(chain, found) if isinstance(chain, Chain) else _listing(chain, method.effort)
     return Result(*about, found.measures, found.errors, warnings, details, found.simulation)
 

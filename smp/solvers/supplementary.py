@@ -14,7 +14,9 @@ from smp.errors import NotExactError
 from smp.expressions.syntax import Node
 from smp.model.parts import FAILED
 from smp.simulation.effort import Effort
+from smp.solvers.accruals import rough_answers
 from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
+from smp.statespace.accruals import MTSF, questions_in
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity, measure_estimates, needed
 from smp.statespace.questions import CurveAnswer, CurveRequest, outputs_of
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
     from smp.engine.ages.steady import Steady
 
 _PROMISES = (1e-8, 1e-8, 1e-6, 1e-4)  # relative, by the number of ages; past it there is a warning
-_REFUSE_ABOVE = 1e-3  # which simulation can match
 _MOST_STATES = 5000
 
 
@@ -37,6 +38,7 @@ class SupplementaryVariables(Method):
         from smp.engine.ages.clocks import Clocks
         from smp.engine.ages.sites import Atlas
         from smp.engine.ages.steady import check_size
+        from smp.solvers.supplementary_accruals import AgesReckoner
 
         super().__init__(chain, effort, declined)
         if chain.graph.size > _MOST_STATES:
@@ -53,22 +55,14 @@ class SupplementaryVariables(Method):
             self.explanation = (
                 f"Ages are carried along, since {declined.faults[0].message}. {self.explanation}"
             )
-        self.error = 0.0
+        self.reckoner = AgesReckoner()
+        self.quantities: dict[Quantity, Estimate] = {}
 
     @cached_property
     def until_failure(self) -> Atlas:
         from smp.engine.ages.sites import Atlas
 
         return Atlas(self.atlas.clocks, self.chain.graph.status != FAILED)
-
-    def _steady(self, atlas: Atlas, questions: Sequence[Question]) -> Steady:
-        from smp.engine.ages.steady import Steady
-
-        found = Steady(atlas, questions)
-        self.error = max(self.error, found.error)
-        if not found.error < _REFUSE_ABOVE:
-            raise NotExactError(f"over its ages, refinement reached only {found.error:.1e}")
-        return found
 
     def _question(self, columns: Sequence[Floats], alive: Mask | None = None) -> Question:
         from smp.engine.ages.averages import Question
@@ -88,16 +82,13 @@ class SupplementaryVariables(Method):
         if not self._can_fail:
             is_safe = (graph.status[graph.starts] != FAILED).any()
             return Estimate(np.array([np.inf if is_safe else 0.0]), np.zeros(1))
-        found = found or self._steady(self.until_failure, [self._question([])])
-        part = found.fine.parts[-1]
-        if part.classes:
-            if found.plan.depth < 700 and part.nodes.lost.any():
-                raise NotExactError(
-                    "failure is impossible or too rare to tell which, over two ages"
-                )
-            return Estimate(np.array([np.inf]), np.zeros(1))
-        value = part.first.sum() / found.rates[-1:]
-        return Estimate(value, value * found.errors[-1] / found.rates[-1])
+        if found is None:
+            return self.reckoner.answer(self.chain, MTSF)
+        return self.reckoner.totals(found, 0, None)
+
+    def _answers(self, quantities: Sequence[Quantity]) -> dict[Quantity, Estimate]:
+        asked = questions_in(self.chain.model, quantities, self.chain.scope).items()
+        return {call: self.reckoner.answer(self.chain, question) for call, question in asked}
 
     def _averages(self, wanted: Sequence[Quantity]) -> dict[Quantity, Estimate]:
         graph, outputs = self.chain.graph, outputs_of(self.chain, wanted)
@@ -123,7 +114,7 @@ class SupplementaryVariables(Method):
             and all(alive[site.states].all() for site in self.atlas.sites if alive[site.state])
         )
         questions = [self._question(columns), *[self._question([], alive)] * is_shared]
-        self.run = run = self._steady(self.atlas, questions)
+        self.run = run = self.reckoner.steady(self.atlas, questions)
         rates, errors, found = run.rates[1:, None], run.errors[1:, None], dict[Quantity, Estimate]()
         for place, key in enumerate(values):
             share = rates[2 * place] - rates[2 * place + 1]
@@ -152,7 +143,9 @@ class SupplementaryVariables(Method):
         model = self.chain.graph.space.model
         order, quantities = needed(model, names)
         refuse_intervals(quantities)
-        found = self._averages(quantities) if set(quantities) - {"mtsf"} else {}
+        found = self._answers(quantities)
+        if set(quantities) - {"mtsf", *found}:
+            found |= self._averages(quantities)
         if "mtsf" in quantities and "mtsf" not in found:
             found["mtsf"] = self.mtsf()
         self.quantities = {key: found[key] for key in quantities}
@@ -160,10 +153,9 @@ class SupplementaryVariables(Method):
 
     def _warnings(self) -> list[str]:
         promise = _PROMISES[min(self.atlas.ages, 3)]
-        message = (
-            f"the relative accuracy reached is {self.error:.1e}, short of the usual {promise:g}"
-        )
-        return [message] * (self.error > promise)
+        error = self.reckoner.error
+        message = f"the relative accuracy reached is {error:.1e}, short of the usual {promise:g}"
+        return [message] * (error > promise) + rough_answers(self.quantities, _PROMISES[-1])
 
     def check(self) -> None:
         """Ties, and formulas that go out of bounds, show only in the numbers."""
@@ -190,7 +182,9 @@ class SupplementaryVariables(Method):
             raise NotExactError("up and down periods are not solved where ages are carried along")
         with suppress(NotExactError):  # curves need no long run
             self.check()
-        return curves_over_ages(self.atlas, self.until_failure, self.mtsf(), request)
+        fixed = self._answers(needed(self.chain.model)[1]) | {"mtsf": self.mtsf()}
+        found = curves_over_ages(self.atlas, self.until_failure, fixed, request)
+        return found._replace(warnings=found.warnings + rough_answers(fixed, _PROMISES[-1]))
 
     def steady_values(self) -> dict[str, float]:
         return self.long_run().measures

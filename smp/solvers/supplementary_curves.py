@@ -50,7 +50,7 @@ def _course(atlas: Atlas, request: CurveRequest) -> Course:
     )
 
 
-def _survival(atlas: Atlas, times: Floats) -> tuple[Estimate, Estimate]:
+def survival_over_ages(atlas: Atlas, times: Floats) -> tuple[Estimate, Estimate]:
     graph = atlas.graph
     if not atlas.sites or not len(graph.failures):
         gone = atlas.first.get(GONE, 0.0) + 0 * times
@@ -62,10 +62,14 @@ def _survival(atlas: Atlas, times: Floats) -> tuple[Estimate, Estimate]:
 
 
 def curves_over_ages(
-    whole: Atlas, until_failure: Atlas, mtsf: Estimate, request: CurveRequest
+    whole: Atlas, until_failure: Atlas, fixed: dict[Quantity, Estimate], request: CurveRequest
 ) -> CurveAnswer:
+    mtsf = fixed["mtsf"]
     times, mean = request.times, float(mtsf.value[0])
-    course, (reliability, unreliability) = _course(whole, request), _survival(until_failure, times)
+    course, (reliability, unreliability) = (
+        _course(whole, request),
+        survival_over_ages(until_failure, times),
+    )
     life = cache(lambda: Lifetime(until_failure, mean))
     is_certain = not mean or not len(whole.graph.failures)
 
@@ -89,7 +93,7 @@ def curves_over_ages(
         course,
         reliability,
         unreliability,
-        {"mtsf": mtsf},
+        fixed,
         None,
         lambda: time_to_failure(mtsf, deviation, quantiles, request.quantiles),
         warnings,

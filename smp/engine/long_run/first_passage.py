@@ -1,7 +1,7 @@
-"""The mean and standard deviation of the time to system failure.
+"""What accrues until some states are entered, such as the time to system failure.
 
-Both come from mean visits in the embedded chain stopped at failure (Barlow and Proschan,
-Mathematical Theory of Reliability, 1965, chapter 5). They are infinite unless failure is certain.
+It comes from mean visits in the embedded chain stopped there (Barlow and Proschan, Mathematical
+Theory of Reliability, 1965, chapter 5). It is infinite if a run may go on earning for ever.
 """
 
 from __future__ import annotations
@@ -10,29 +10,34 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, sums_by
+from smp.arrays import Floats, Indices, Mask, add_columns, sums_by
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, Kernel, kernel_of
 from smp.engine.kernel.quadrature import FLOOR
 from smp.errors import AccuracyError
 from smp.linalg.connectivity import reachable
-from smp.linalg.limits import limit
+from smp.linalg.limits import Limit, limit
 from smp.model.parts import FAILED
+from smp.rounding import ROUNDING
 from smp.statespace.measures import Estimate
 
 
-class TimeToFailure:
-    """The process stopped at its first failure, which is the last node of its embedded chain."""
+class StoppedProcess:
+    """The process until it leaves `alive`, or else fails: its embedded chain's last node."""
 
-    def __init__(self, batch: Batch, whole: Kernel) -> None:
+    def __init__(self, batch: Batch, whole: Kernel | None, alive: Mask | None = None) -> None:
         self.batch, self.graph, self.structure = batch, batch.graph, batch.structure
-        self.alive = self.graph.status != FAILED
-        comes_back, self.arrows, self.targets = self.graph.keep("until failure", self._arrangement)
-        # The whole kernel serves, unless a period can pass through failure and out again.
-        self.kernel = kernel_of(batch, self.alive) if comes_back else whole
+        self.alive = self.graph.status != FAILED if alive is None else alive
+        key = "until", None if alive is None else alive.tobytes()
+        comes_back, self.arrows, self.targets = self.graph.keep(key, self._arrangement)
+        # The whole kernel serves, unless a period can leave those states and come back.
+        self.kernel = kernel_of(batch, self.alive) if comes_back or whole is None else whole
         self.chain = self._onward(self.kernel)
         first, alive = batch.first_rows(), self.alive[self.structure.starts]
-        self.visits, self.error = self._visits(np.column_stack([first * alive, first @ ~alive]))
+        first = np.column_stack([first * alive, first @ ~alive])
+        self._limit, self._starts, self._passing, self.error = self._visits(first)
+        # Mean periods from each start, or None if the process may never stop.
+        self.visits = None if (self._limit.label[:-1] >= 0).any() else self._passing
 
     def _arrangement(self) -> tuple[bool, Indices, Indices]:
         graph, structure = self.graph, self.structure
@@ -47,8 +52,8 @@ class TimeToFailure:
         driver, weight = self.structure.driver[self.arrows], self.batch.weight[:, self.arrows]
         return kernel.onward(driver, self.targets, weight, len(self.structure.starts) + 1)
 
-    def _visits(self, first: Floats) -> tuple[Floats | None, Floats]:
-        """Mean periods from each start, or None if failure is not certain; and their error."""
+    def _visits(self, first: Floats) -> tuple[Limit, Indices, Floats, Floats]:
+        """The limit over the starts that can be reached, those, mean visits, and their error."""
         (source, target, values), nodes = self.chain, np.arange(first.shape[1])
         if len(nodes) > 64:
             # Most states of a large model lie beyond the first failure.
@@ -64,8 +69,7 @@ class TimeToFailure:
         error = found.error + 2 * min(len(nodes), MOST_COMPOUNDED) * self.kernel.error
         with np.errstate(over="ignore"):
             error += self.kernel.lost * np.where(self.kernel.lost > 0, visits.sum(axis=1), 0)
-        self._last = found, visits[:, :-1]
-        return None if (found.label[:-1] >= 0).any() else visits[:, :-1], error
+        return found, nodes[:-1], visits[:, :-1], error
 
     def _time(self, kernel: Kernel, visits: Floats) -> Floats:
         """The time alive in these numbers of periods."""
@@ -80,30 +84,70 @@ class TimeToFailure:
 
     @cached_property
     def mean(self) -> Estimate:
-        """Infinite with an infinite error means finite, but too large for a float."""
-        nothing = np.zeros(len(self.batch))
+        """Of the time. Infinite with an infinite error means finite, but too large for a float."""
+        return self.total(1.0 * self.alive[None], None)
+
+    def total(self, rates: Floats, prizes: Floats | None) -> Estimate:
+        """Of what is earned by time (batch, state) and by arrow. NaN if it has no limit."""
+        visits, kernel = self._passing, self.kernel
+        activity = kernel.mix(np.where(np.isinf(visits), 0, visits))
+        with np.errstate(over="ignore", invalid="ignore"):
+            value, size = self._earned(activity, rates, prizes)
+            error = self.error * size
+            if kernel.lost.any():  # what is below the range of the integrals
+                error += kernel.lost * self._earned(0 * activity + 1, rates, prizes)[1]
+            huge = self._earned(kernel.mix(1.0 * np.isinf(visits)), rates, prizes)
+            value = np.where(huge[1] > 0, np.inf * huge[0], value)
+            error = np.where(np.isfinite(value), error, np.inf)
+            trend, is_endless = self._trend(rates, prizes)
+            return Estimate(
+                np.where(is_endless, np.inf * trend, value), np.where(is_endless, 0, error)
+            )
+
+    def _earned(
+        self, activity: Floats, rates: Floats, prizes: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The sum, and the sum of the sizes of its terms."""
+        terms = activity[:, : self.graph.size] * (rates * self.alive)
+        if prizes is not None:
+            paid = np.flatnonzero(prizes.any(axis=0) & self.alive[self.graph.source])
+            flows = activity[:, self.structure.driver[paid]] * self.batch.weight[:, paid]
+            terms = np.hstack([terms, flows * prizes[:, paid]])
+        return terms.sum(axis=1), np.abs(terms).sum(axis=1)
+
+    def _trend(self, rates: Floats, prizes: Floats | None) -> tuple[Floats, Mask]:
+        """The sign of what is earned for ever: in closed classes, or stays with no finite mean."""
+        found, kernel, nodes = self._limit, self.kernel, self._starts
+        periods = np.zeros_like(self._passing)
+        trend: Floats = np.zeros(len(self.batch))
+        size: Floats = trend
         if self.visits is None:
-            lost = self.kernel.lost.max()
-            if lost > FLOOR and self._must_fail():
+            if (lost := kernel.lost.max()) > FLOOR and self._must_fail():
                 raise AccuracyError(
                     f"the time to failure is too long to compute: over {1 / lost:.0e} periods"
                 )
-            return Estimate(nothing + np.inf, nothing)
-        with np.errstate(over="ignore", invalid="ignore"):
-            value = self._time(self.kernel, self.visits)
-            error = np.where(np.isinf(value), np.inf, self.error * value)
-        return Estimate(value, np.where(self._endless(self.kernel, self.visits), 0, error))
+            label, shares = found.label[:-1], found.stationary[:, :-1]
+            lengths = kernel.per_row(1.0 * (np.arange(self.structure.activities) < self.graph.size))
+            cycles = np.zeros_like(found.weights)
+            add_columns(cycles, shares * lengths[:, nodes], label.clip(0))
+            periods[:, nodes] = shares * (found.weights / np.where(cycles > 0, cycles, 1))[:, label]
+            trend, size = self._earned(kernel.mix(periods), rates, prizes)
+            trend = trend * (np.abs(trend) > (self.error + ROUNDING) * size)
+        rows, states = (own[kernel.endless[1] < self.graph.size] for own in kernel.endless)
+        stays = ((self._passing + periods)[:, rows] > 0) * (rates * self.alive)[:, states]
+        gains, loses = (trend > 0) | (stays > 0).any(axis=1), (trend < 0) | (stays < 0).any(axis=1)
+        return 1.0 * gains - loses, (size > 0) | gains | loses
 
     def chance(self) -> float:
         """The probability of ever failing, for a batch of one."""
         if self.visits is not None:
             return 1.0
-        found = self._last[0]
+        found = self._limit
         return float(found.weights[0, found.label[-1]]) if found.label[-1] >= 0 else 0.0
 
     def typical_time(self) -> float:
         """A finite time scale, for when the mean is infinite."""
-        return float(self.kernel.mix(self._last[1])[0, : self.graph.size] @ self.alive) or 1.0
+        return float(self.kernel.mix(self._passing)[0, : self.graph.size] @ self.alive) or 1.0
 
     def _must_fail(self) -> bool:
         graph, failed = self.graph, np.flatnonzero(~self.alive)
@@ -128,8 +172,7 @@ class TimeToFailure:
             return np.inf, 0.0
         source, target, values = self._onward(aged)
         begun = sums_by(target, weights[0, source] * values[0], len(structure.starts) + 1)
-        later, error = self._visits(begun[None])
-        assert later is not None
+        *_, later, error = self._visits(begun[None])
         second = 2 * (half + float(self._time(self.kernel, later)[0])) / mean
         doubt = second * float(3 * self.error[0] + error[0] + 2 * aged.error[0])
         spread = np.sqrt(max(second - 1, 0) * (second - 1 > doubt))

@@ -13,7 +13,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask, StateValues, sums_by
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, kernel_of
-from smp.engine.long_run.first_passage import TimeToFailure
+from smp.engine.long_run.first_passage import StoppedProcess
 from smp.linalg.limits import limit
 from smp.model.parts import UP
 from smp.statespace.measures import Estimate
@@ -140,7 +140,7 @@ class LongRun:
 
     @cached_property
     def mtsf(self) -> Estimate:
-        return TimeToFailure(self.batch, self.kernel).mean
+        return StoppedProcess(self.batch, self.kernel).mean
 
 
 def _summed(groups: Indices, values: Floats, count: int) -> Floats:

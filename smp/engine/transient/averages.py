@@ -14,6 +14,7 @@ from smp.engine.transient.renewal_equation import Curves
 from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution, from_initial
 from smp.linalg.connectivity import sparse_matrix
 from smp.rounding import NOISE, TINY
+from smp.statespace.accruals import Accrual
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
 from smp.statespace.questions import Course, Outputs
@@ -45,6 +46,25 @@ def course_of(chain: Chain, times: Floats, outputs: Outputs, each_state: bool) -
     states = Estimate(now.value[:, :shown].T, now.error[:, :shown].T) if shown else None
     up, down = (Estimate(now.value[:, place], now.error[:, place]) for place in (shown, shown + 1))
     return Course(up, down, states, averages)
+
+
+def total_by(accrual: Accrual, horizon: float) -> Estimate:
+    """What is earned by a time, at time 0 included."""
+    chain, alive = accrual.chain, accrual.alive
+    structure, flows = structure_of(chain.graph), chain.weight * alive[chain.graph.source]
+    outputs = np.zeros((structure.activities, 4))
+    outputs[: len(alive), 0] = alive
+    for column, sign in ((2, 1), (3, -1)):
+        outputs[: len(alive), column] = (sign * accrual.rates * alive).clip(0)
+        np.add.at(outputs[:, column], structure.driver, flows * (sign * accrual.prizes).clip(0))
+    if alive.all():
+        found = _evolved(chain, outputs, np.array([horizon]), 2)[1]
+    else:
+        solution = TransientSolution(chain, alive, outputs, from_initial(chain), horizon)
+        found = solution.curves(np.array([horizon]), 0)
+    parts, errors = found.total[:, 0, 2:].clip(0), found.total_error[:, 0, 2:]
+    errors = errors + (found.drift[:, None] + NOISE) * parts
+    return Estimate(parts[:, 0] - parts[:, 1], errors.sum(axis=1))
 
 
 def _output_matrix(

@@ -15,7 +15,7 @@ import numpy as np
 from smp.arrays import Floats, Mask
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
-from smp.engine.long_run.first_passage import TimeToFailure
+from smp.engine.long_run.first_passage import StoppedProcess
 from smp.engine.transient.averages import MANY_PERIODS, PROBES
 from smp.engine.transient.kernels import LEFT_OUT
 from smp.engine.transient.renewal_equation import DRIFT
@@ -46,9 +46,9 @@ class Lifetime:
         self.chain, self.alive = chain, chain.graph.status != FAILED
 
     @cached_property
-    def moments(self) -> TimeToFailure:
+    def moments(self) -> StoppedProcess:
         batch = Batch([self.chain])
-        return TimeToFailure(batch, kernel_of(batch))
+        return StoppedProcess(batch, kernel_of(batch))
 
     @cached_property
     def deviation(self) -> tuple[float, float]:

@@ -1,0 +1,71 @@
+"""Any question from the three things that a numerical method can do with a stopped chain."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+
+from smp.arrays import Mask
+from smp.expressions.syntax import excerpt, unparse
+from smp.rounding import EPSILON
+from smp.statespace.accruals import Accrual, Question, accrual_of, is_question
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate, Quantity
+
+_PROMISE = 1e-6  # relative; past it there is a warning
+_LEAST_CHANCE = 1e-30  # an error that is small enough beside any value
+
+
+def _exactly(value: float) -> Estimate:
+    return Estimate(np.array([value], float), np.zeros(1))
+
+
+class Reckoner(ABC):
+    """Each answer is an estimate with one entry."""
+
+    @abstractmethod
+    def total(self, accrual: Accrual, horizon: float) -> Estimate:
+        """What a pruned accrual earns. The horizon may be infinite."""
+
+    @abstractmethod
+    def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
+        """The chance of no failure by a time, and the opposite."""
+
+    @abstractmethod
+    def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
+        """The chance of being in some states at a time."""
+
+    def discounted(self, accrual: Accrual, rate: float) -> Accrual:
+        return accrual.discounted(rate)
+
+    def answer(self, chain: Chain, question: Question) -> Estimate:
+        accrual, horizon = accrual_of(chain, question), question.horizon
+        if question.ending and not question.until:
+            return self.presence(chain, accrual.ending, horizon)
+        pruned = accrual.pruned()
+        if not pruned.has_begun_alive:
+            rest = float(chain.initial @ ~accrual.ending[chain.graph.starts])
+            return _exactly(rest if question.is_opposite else accrual.begun)
+        if question.is_entry and horizon < np.inf:
+            return self.survival(accrual.as_failure(), horizon)[not question.is_opposite]
+        value, error = self.total(self.discounted(pruned, question.discount), horizon)
+        if not question.is_entry:
+            return Estimate(value, error)
+        value = (value + accrual.begun).clip(0, 1)
+        return (
+            Estimate(1 - value, error + EPSILON) if question.is_opposite else Estimate(value, error)
+        )
+
+
+def rough_answers(found: Mapping[Quantity, Estimate], promise: float = _PROMISE) -> list[str]:
+    """Warnings of the questions that fall short of their accuracy."""
+    return [
+        f"the accuracy reached for {excerpt(unparse(call))} is ±{error.max():.1e}, short of "
+        f"{promise:g} relative"
+        for call, (value, error) in found.items()
+        if not isinstance(call, str)
+        and is_question(call)
+        and (error > promise * np.abs(value) + _LEAST_CHANCE).any()
+    ]

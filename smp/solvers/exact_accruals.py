@@ -1,0 +1,44 @@
+"""Questions by the exact engine."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smp.arrays import Mask
+from smp.engine.batch import Batch
+from smp.engine.long_run.first_passage import StoppedProcess
+from smp.engine.long_run.renewal_reward import LongRun
+from smp.solvers.accruals import Reckoner
+from smp.statespace.accruals import Accrual
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate
+from smp.statespace.questions import Outputs
+
+
+class ExactReckoner(Reckoner):
+    """For chains in exact form. The long run of one of them spares it a kernel."""
+
+    def __init__(self, run: LongRun) -> None:
+        self.run = run
+
+    def total(self, accrual: Accrual, horizon: float) -> Estimate:
+        if horizon < np.inf:
+            from smp.engine.transient.averages import total_by
+
+            return total_by(accrual, horizon)
+        is_known = self.run.batch.chains == [accrual.chain]
+        process = StoppedProcess(
+            Batch([accrual.chain]), self.run.kernel if is_known else None, accrual.alive
+        )
+        return process.total(accrual.rates[None], accrual.prizes[None])
+
+    def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
+        from smp.engine.transient.lifetime import Lifetime
+
+        return Lifetime(chain).curves(np.array([time]))
+
+    def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
+        from smp.engine.transient.averages import course_of
+
+        own = states[: chain.graph.space.count]
+        return course_of(chain, np.array([time]), Outputs({"": own, "not": ~own}, {}, []), False).up

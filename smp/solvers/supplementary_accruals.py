@@ -1,0 +1,83 @@
+"""Questions by supplementary variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smp.arrays import Mask
+from smp.engine.ages.averages import Question
+from smp.engine.ages.clocks import Clocks
+from smp.engine.ages.sites import Atlas
+from smp.engine.ages.steady import Steady
+from smp.errors import NotExactError
+from smp.model.parts import FAILED
+from smp.rounding import NOISE
+from smp.solvers.accruals import Reckoner
+from smp.statespace.accruals import Accrual
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate
+
+_REFUSE_ABOVE = 1e-3  # which simulation can match
+_FULL_DEPTH = 700  # of a cumulative hazard, short of which a rare way out may be lost
+
+
+class AgesReckoner(Reckoner):
+    error = 0.0  # the worst relative error of the refinements so far
+
+    def steady(self, atlas: Atlas, questions: Sequence[Question]) -> Steady:
+        found = Steady(atlas, questions)
+        self.error = max(self.error, found.error)
+        if not found.error < _REFUSE_ABOVE:
+            raise NotExactError(f"over its ages, refinement reached only {found.error:.1e}")
+        return found
+
+    def totals(self, found: Steady, gains: int, losses: int | None) -> Estimate:
+        """Until the last question's states are left: one of its outputs, less another."""
+        part = found.fine.parts[-1]
+        count = part.rewards.shape[1]
+        signs = 1.0 * (np.arange(count) == gains) - (np.arange(count) == losses)
+        rates, errors = found.rates[-count:], found.errors[-count:]
+        if not part.classes:  # each run that ends is followed by another
+            each = part.first.sum() / rates[-1:]
+            doubts = errors + np.abs(rates) * errors[-1] / rates[-1]
+
+            return Estimate(each * (rates @ signs), each * (doubts @ np.abs(signs)))
+        if found.plan.depth < _FULL_DEPTH and part.nodes.lost.any():
+            raise NotExactError("an ending is impossible or too rare to tell which, over two ages")
+        if rates[signs != 0].any():
+            is_clear = abs(rates @ signs) > errors @ np.abs(signs)
+            return Estimate(
+                np.array([np.inf * (rates @ signs) if is_clear else np.nan]), np.zeros(1)
+            )
+        fine, rough = part.totals, found.rough.parts[-1].totals
+        doubts = 3 * np.abs(fine - rough) + (found.error + NOISE) * np.abs(fine)
+        return Estimate(np.array([fine @ signs]), np.array([doubts @ np.abs(signs)]))
+
+    def total(self, accrual: Accrual, horizon: float) -> Estimate:
+        atlas = Atlas(Clocks(accrual.chain), accrual.alive)
+        earned = np.append(accrual.rates, accrual.prizes)
+        time = np.arange(len(earned)) < len(accrual.rates)
+        outputs = np.column_stack([time, earned.clip(0), (-earned).clip(0)])
+        if horizon == np.inf:
+            return self.totals(self.steady(atlas, [Question(outputs)]), 1, 2)
+        from smp.engine.ages.curves import outputs_at
+
+        now = np.zeros((len(accrual.rates), 0))
+        values, errors = outputs_at(atlas, now, outputs[:, 1:], np.array([horizon]))
+        return Estimate(values[:, 0] - values[:, 1], errors[:, 0] + errors[:, 1])
+
+    def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
+        from smp.solvers.supplementary_curves import survival_over_ages
+
+        atlas = Atlas(Clocks(chain), chain.graph.status != FAILED)
+        return survival_over_ages(atlas, np.array([time]))
+
+    def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
+        from smp.engine.ages.curves import outputs_at
+
+        nothing = np.zeros((len(states) + len(chain.weight), 0))
+        now = 1.0 * np.column_stack([states, ~states])
+        values, errors = outputs_at(Atlas(Clocks(chain)), now, nothing, np.array([time]))
+        return Estimate(values[:, 0].clip(0, 1), errors[:, 0])
