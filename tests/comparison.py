@@ -270,3 +270,48 @@ def disagreements_when_rare(seed, budget=4e6):
     """Between the engine and splitting, which at odd seeds lists no states."""
     effort = {"seed": seed, "precision": 0.05, "budget": budget, "max_states": (10**6, 1)[seed % 2]}
     return _against_simulation(random_reliable(seed), np.array([3, 200.0]), **effort)
+
+
+def with_questions(model, seed):
+    """One of every kind, about the states that all random models have."""
+    model, t = copy.deepcopy(model), (0.7, 1, 2.5, 6)[seed // 4 % 4]
+    model.measures.pop("window", None)
+    gain = "2 + 3*availability - 5*marked + 4*failure_frequency - first"
+    model.measures |= {
+        "q_passage": "time_to(failed, down)",
+        "q_chance": "chance(failed, before=[down])",
+        "q_soon": f"chance(down, before=[failed], within={t})",
+        "q_lost": f"unreliability({t})",
+        "q_kept": f"reliability({t})",
+        "q_there": f"fraction(s0, at={t})",
+        "q_until": "total(marked + first, until=[failed])",
+        "q_by": f"total({gain}, horizon={t})",
+        "q_worth": f"total({gain}, discount=0.3)",
+        "q_all": f"total({gain}, until=[failed], horizon={t}, discount=0.5)",
+    }
+    return model
+
+
+def disagreements_on_questions(seed, budget=1e6):
+    """Between the numerical methods and the simulator, which at some seeds lists no states."""
+    make = (any_model, random_ages, any_unlisted, any_model)[seed % 4]
+    model = with_questions(make(seed // 4), seed)
+    if model.name.startswith(("slow", "fast")):
+        return None
+
+    def asked(**options):
+        found, result = long_run(model, **options)
+        return {name: pair for name, pair in found.items() if name.startswith("q_")}, result
+
+    try:
+        numeric, solved = asked(method="exact")
+    except (smp.ModelError, smp.AccuracyError):
+        return None
+    effort = {"seed": seed, "precision": 0.01, "budget": budget, "jobs": 1}
+    most = 1 if make is any_unlisted else 10**6
+    simulated = asked(method="simulation", max_states=most, **effort)[0]
+    found = [f"warning: {warning}" for warning in solved.warnings if "accuracy" in warning]
+    if seed % 4 == 3 and solved.method != "supplementary-variables":
+        with contextlib.suppress(NotExactError):
+            found += gaps("ages", numeric, asked(method="supplementary-variables")[0])
+    return found + gaps("simulated", numeric, simulated, FIVE_SIGMA, 1e-7)

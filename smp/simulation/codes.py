@@ -75,7 +75,7 @@ LEFT, LENGTH, LAST, AGE, SPEED, NEXT_AGE, LATER_AGE = range(7)
 NOWHERE, SETTLED, DECIDED, NOT_UP, IS_UP, IS_FAILED = range(6)
 
 # What a call of the loop does.
-PILOT, AVERAGES, FAILURES, CURVES, INTERVALS, LATE_INTERVALS, PERIODS = range(7)
+PILOT, AVERAGES, FAILURES, CURVES, INTERVALS, LATE_INTERVALS, PERIODS, ACCRUALS = range(8)
 
 
 class Tables(NamedTuple):
@@ -114,6 +114,7 @@ class Readings(NamedTuple):
     features: Indices  # (feature, 2): an expression, and its factor in a state's key
     variables: Floats
     values: Floats  # those that are averaged: up, not up, and then the measures' own
+    until: int  # the expression that says when a run has settled, or -1
 
 
 class Rules(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,9 +19,11 @@ from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import GROUPS
 from smp.simulation.jobs import GroupRun, Job, run_job
 from smp.simulation.subjects.base import Subject
+from smp.statespace.measures import Quantity
 from smp.workers import in_order
 
 MOST_GROWTH = 50.0
+_SEEDS_APART = 1_000_000
 _PILOT_EVENTS = 100
 _TIMELESS_TRIAL = 2e7  # events, over which a loop that takes no time is sure to be caught
 _MOST_SHORTFALL = 1e6  # stands for an interval that is still infinite
@@ -39,14 +42,27 @@ class Session:
     has_branched: bool = False
     obstacle: str | None = None  # why it could not branch towards what is rare
     comes_to_rest: bool = False  # whether a pilot run reached a dead end
+    passage: Quantity = "mtsf"  # what the time to its subject's failure stands for
+    parent: Session | None = None  # whose budget it spends
     _pace: float | None = None
+
+    @contextmanager
+    def beside(self, subject: Subject, passage: Quantity) -> Iterator[Session]:
+        """For setting up experiments on another subject, with seeds of their own."""
+        self.experiments += 1
+        own = Session(subject, self.effort, self.executor, warnings=self.warnings, passage=passage)
+        own.experiments, own.parent = _SEEDS_APART * self.experiments, self
+        yield own
+        self.has_branched |= own.has_branched
+        self.obstacle = own.obstacle or self.obstacle
 
     def outcomes(self, job: Job, groups: int = GROUPS) -> Iterator[GroupRun]:
         jobs = (job._replace(seed=(*job.seed, group)) for group in range(groups))
         for outcome in in_order(run_job, jobs, self.executor):
             self.subject.refuse_if_faulty(outcome)
-            self.events += int(outcome.registers[codes.EVENTS])
-            progress.advance("Simulating (share of the budget)", self.events, self.effort.budget)
+            for session in filter(None, (self, self.parent)):
+                session.events += int(outcome.registers[codes.EVENTS])
+            progress.advance("Simulating (share of the budget)", session.events, self.effort.budget)
             yield outcome
 
     def job(

@@ -15,10 +15,9 @@ from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session
 from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
-from smp.simulation.quantities import Replicated, Source, estimate
+from smp.simulation.quantities import Replicated, Source, estimate, name_of
 from smp.simulation.subjects.listed import ListedSubject
-from smp.simulation.subjects.unlisted import UnlistedSubject
-from smp.simulation.unseen import Unseen, UnseenTails
+from smp.simulation.unseen import unseen_within
 from smp.statespace.measures import Quantity
 
 
@@ -31,16 +30,14 @@ class Failures(Source):
 
     def __init__(self, session: Session, bins: int = 0) -> None:
         subject, self.may_escape = session.subject, False
-        self.unseen: Unseen | UnseenTails
+        self.key, within = session.passage, None
         if isinstance(subject, ListedSubject):
             graph, alive = subject.graph, subject.graph.status != FAILED
             ends = graph.source[alive[graph.source]], graph.target[alive[graph.source]]
             before = reachable(graph.size, *ends, graph.starts)
             self.may_escape = bool((before & ~subject.can_fail).any())
-            self.unseen = Unseen(subject, before & alive & subject.can_fail, subject.laws.pace)
-        else:
-            assert isinstance(subject, UnlistedSubject)
-            self.unseen = UnseenTails(subject)
+            within = before & alive & subject.can_fail
+        self.unseen = unseen_within(subject, within)
         if subject.may_fail:
             # The histogram is centred on the model's own time scale.
             scale = 256 * session.time_per_event() if bins else 1.0
@@ -56,37 +53,36 @@ class Failures(Source):
     def quantities(self) -> dict[Quantity, Replicated]:
         endless = np.full(GROUPS + 1, np.inf)
         if self.experiment is None:
-            return {"mtsf": Replicated(endless)}
+            return {self.key: Replicated(endless)}
         failed, safe, cut_short, time, _ = leave_one_out(self.experiment.sums).T
         if safe[0] or self.may_escape:
-            return {"mtsf": Replicated(endless, 0.0 if safe[0] else np.inf)}
+            return {self.key: Replicated(endless, 0.0 if safe[0] else np.inf)}
         if not failed[0]:
-            return {"mtsf": Replicated(np.full(GROUPS + 1, time[0] / UNSEEN), np.inf)}
+            return {self.key: Replicated(np.full(GROUPS + 1, time[0] / UNSEEN), np.inf)}
         self.unseen.update(*np.split(self.experiment.pooled, self._cuts)[1:])
         missed = time[0] / failed[0] * UNSEEN + self.unseen.time
         if cut_short[0]:  # such a run might have gone on for any time
             missed = np.inf
         with np.errstate(divide="ignore"):
-            return {"mtsf": Replicated(time / failed, missed / failed[0])}
+            return {self.key: Replicated(time / failed, missed / failed[0])}
 
     def doubts(self) -> list[str]:
         if self.experiment is None or self.experiment.sums[:, 1].any():
             return []
         failed, _, cut_short, *_ = self.experiment.sums.sum(axis=0)
+        name, end = name_of(self.key), "failure" if self.key == "mtsf" else "way in"
         if self.may_escape:
             return [
-                "the graph has a way to avoid failure for ever, so mtsf is given as inf, but no "
-                "run took it"
+                f"the graph has a way for {name} to be inf, so it is given so, but no run took it"
             ]
         if not failed:
-            return ["a failure was never seen, so mtsf is only a 95% lower bound"]
-        return [
-            f"{cut_short:.0f} runs to failure were cut short, so mtsf is only a lower bound"
-        ] * bool(cut_short)
+            return [f"a {end} was never seen, so {name} is only a 95% lower bound"]
+        message = f"{cut_short:.0f} runs were cut short, so {name} is only a lower bound"
+        return [message] * bool(cut_short)
 
     def lifetime(self, shares: Sequence[float]) -> list[tuple[float, float]]:
         """The mean, the standard deviation and the quantiles, each with its half-width."""
-        mean = estimate(self.quantities()["mtsf"])
+        mean = estimate(self.quantities()[self.key])
         found, experiment = [(float(mean.value), float(mean.error))], self.experiment
         if experiment is None:
             return found * (2 + len(shares))

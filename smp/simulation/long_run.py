@@ -15,10 +15,12 @@ from smp.simulation.experiments import Session, pursue
 from smp.simulation.jackknife import GROUPS, half_width
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import Intervals, Source, doubts_of
+from smp.simulation.questions import sources_for
 from smp.simulation.rare.long_run import averages_for, failures_for
 from smp.simulation.subjects.base import Subject
 from smp.simulation.subjects.choice import subject_for
 from smp.simulation.subjects.listed import ListedSubject
+from smp.statespace.accruals import questions_in
 from smp.statespace.measures import (
     Estimate,
     Interval,
@@ -88,12 +90,14 @@ def simulate_long_run(
     """
     quantities = needed(system.model, names)[1]
     intervals, may_branch = intervals_in(system, quantities), not plan
+    questions = questions_in(system.model, quantities, system.scope)
     with session_for(system, effort, quantities, intervals) as session:
-        averaged = [key for key in quantities if key != "mtsf" and key not in intervals]
+        averaged = [key for key in quantities if key not in ("mtsf", *intervals, *questions)]
         averages = averages_for(session, averaged, may_branch) if averaged else None
         sources: list[Source] = [averages] if averages else []
         sources += [failures_for(session, 0, may_branch)] if "mtsf" in quantities else []
         sources += Intervals.each_of(session, intervals)
+        sources += sources_for(session, system, questions, may_branch)
         measures = _Measures(system, names, sources, effort.precision)
         running = [source.experiment for source in sources if source.experiment]
         if plan and len(plan) == len(running):

@@ -142,6 +142,16 @@ def run(
                 operations.observe(
                     world, machine, sums[len(times) + step * tally.time.shape[1] :], 1.0
                 )
+        elif mode == codes.ACCRUALS:
+            span = min(length, times[replication]) if len(times) else length
+            taken = advance(
+                world, machine, tally, refill, span, nought + codes.SETTLED, nought, nought
+            )
+            sums[0] += 1
+            row = 1 + tally.time.shape[1] * (taken == math.inf)  # where it ended, or else is stuck
+            operations.observe(
+                world, machine, sums[row:], 1.0 * (registers[STATUS] == codes.RUNNING)
+            )
         elif mode == codes.INTERVALS:
             advance(world, machine, tally, refill, times[replication], nowhere, nought, nought)
             sums[0] += _interval(world, machine, tally, refill, length, variant)

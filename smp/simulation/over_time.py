@@ -17,10 +17,20 @@ from smp.simulation.jackknife import UNSEEN, leave_one_out
 from smp.simulation.long_run import intervals_in, session_for
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.precision import budget_warning, shortfall
-from smp.simulation.quantities import Intervals, Replicated, Source, doubts_of, estimate, proportion
+from smp.simulation.quantities import (
+    Intervals,
+    Replicated,
+    Source,
+    doubts_of,
+    estimate,
+    name_of,
+    proportion,
+)
+from smp.simulation.questions import sources_for
 from smp.simulation.rare.curves import bands_for
 from smp.simulation.rare.long_run import BranchedFailures, failures_for
 from smp.simulation.subjects.base import Readout
+from smp.statespace.accruals import questions_in
 from smp.statespace.measures import Estimate, needed
 from smp.statespace.questions import Course, CurveAnswer, CurveRequest
 from smp.statespace.unlisted import System
@@ -121,6 +131,9 @@ def simulate_over_time(
         )
         failures = failures_for(session, OCTAVES * BINS_PER_OCTAVE)
         sources: list[Source] = [failures, *Intervals.each_of(session, intervals)]
+        sources += sources_for(
+            session, system, questions_in(system.model, quantities, system.scope)
+        )
         is_rare = any(band.times[-1] == times[-1] for band in bands)
         aims: dict[Experiment, Callable[[], float]] = {
             curves.experiment: lambda: _shortfall(*curves.estimates(), precision, is_rare),
@@ -142,7 +155,9 @@ def simulate_over_time(
         course, failed = band.sharpened(course, failed)
     warnings = session.warnings + doubts_of([*sources, *bands])
     if not reached:
-        names = dict.fromkeys(aims, "the curves") | {failures.experiment: "mtsf"}
+        names = dict.fromkeys(aims, "the curves") | {
+            s.experiment: name_of(next(iter(s.quantities()))) for s in sources if s.experiment
+        }
         gaps: dict[str, float] = {}
         for own, aim in aims.items():
             gaps[names[own]] = max(gaps.get(names[own], 0), aim())

@@ -17,7 +17,7 @@ from smp.linalg.connectivity import reachable
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
 from smp.simulation.jackknife import UNSEEN
-from smp.simulation.subjects.base import firings_by_event
+from smp.simulation.subjects.base import Subject, firings_by_event
 from smp.simulation.subjects.listed import ListedSubject, typical_weights
 from smp.simulation.subjects.unlisted import UnlistedSubject
 
@@ -142,6 +142,14 @@ class UnseenTails:
                 missed = missed_at(fired, law.survival(ages))
                 self.time += float(missed @ np.diff(ages))
                 self.squares += float(missed @ np.diff(ages**2))
+
+
+def unseen_within(subject: Subject, states: Mask | None) -> Unseen | UnseenTails:
+    """For runs from the start. `states` are those that they keep to, where states are listed."""
+    if isinstance(subject, ListedSubject) and states is not None:
+        return Unseen(subject, states, subject.laws.pace)
+    assert isinstance(subject, UnlistedSubject)
+    return UnseenTails(subject)
 
 
 def missed_at(draws: float, survival: Floats) -> Floats:

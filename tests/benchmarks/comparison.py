@@ -1,6 +1,6 @@
 """The long comparison on random models.
 
-    python -m tests.benchmarks.comparison [ages | unlisted | rare] FIRST COUNT [SECONDS]
+    python -m tests.benchmarks.comparison [ages | unlisted | rare | questions] FIRST COUNT [SECONDS]
 
 A model that takes more than SECONDS of processor time is counted apart, and not compared.
 """
@@ -15,6 +15,7 @@ from tests import comparison
 JUDGES = {
     "ages": comparison.disagreements_over_ages,
     "unlisted": comparison.disagreements_unlisted,
+    "questions": comparison.disagreements_on_questions,
     "rare": comparison.disagreements_when_rare,
 }
 

@@ -12,9 +12,9 @@ from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session
-from smp.simulation.jackknife import GROUPS, UNSEEN, half_width, leave_one_out
+from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
 from smp.simulation.precision import shortfall
-from smp.simulation.quantities import Source
+from smp.simulation.quantities import Replicated, Source, estimate
 from smp.simulation.rare.branching import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
 from smp.simulation.rare.long_run import note_obstacle
 from smp.simulation.rare.picture import Picture, picture_of
@@ -23,7 +23,7 @@ from smp.statespace.ages import uses_ages
 from smp.statespace.measures import Estimate
 from smp.statespace.questions import Course
 
-_SELDOM = 0.03  # the unreliability below which plain runs see too few failures
+SELDOM = 0.03  # the unreliability below which plain runs see too few failures
 _MOST_BANDS, _WIDTH = 6, 2.0  # the times of a band are within this factor
 _FEW_TIMES = 20  # more are taken for a plot, on which only the greatest values show
 
@@ -81,7 +81,7 @@ class Band(Source):
             not (picture.status == DOWN).any() and not picture.leaks.any(),
         )
 
-    def _estimates(self) -> list[Estimate]:
+    def curves(self) -> list[Replicated]:
         """Unreliability, unavailability, then the averages. What was never seen has no bound."""
         sums, shares = leave_one_out(self.experiment.sums), len(self.readout.averaged)
         runs = leave_one_out(np.full(GROUPS, self.experiment.replications))[:, None]
@@ -92,14 +92,17 @@ class Band(Source):
             curves += list(
                 np.moveaxis(sums[..., 3:] / sums[..., 3:5].sum(axis=2, keepdims=True), 2, 0)
             )
-            errors = [
-                np.where(
-                    own[0] != 0, half_width(own) + few_more(own) + np.abs(own[0]) * doubt, np.inf
-                )
+            allowances = [
+                np.where(own[0] != 0, few_more(own) + np.abs(own[0]) * doubt, np.inf)
                 for own, doubt in zip(curves, [doubts[shares], doubts[1], *doubts])
             ]
-        errors[2] = np.minimum(errors[2], errors[3])  # the time up is as sure as the rest
-        return [Estimate(own[0], error) for own, error in zip(curves, errors)]
+        allowances[2] = np.minimum(
+            allowances[2], allowances[3]
+        )  # the time up is as sure as the rest
+        return list(map(Replicated, curves, allowances))
+
+    def _estimates(self) -> list[Estimate]:
+        return list(map(estimate, self.curves()))
 
     def shortfall(self, precision: float) -> float:
         """That of the unreliability at each time, or of a plot's greatest; and of users' curves."""
@@ -145,7 +148,7 @@ class Band(Source):
 def bands_for(session: Session, times: Floats, readout: Readout, failed: Estimate) -> list[Band]:
     """From the latest times to the earliest. `failed` is what the first plain runs saw."""
     bands: list[Band] = []
-    end = int(np.searchsorted(failed.value, _SELDOM))
+    end = int(np.searchsorted(failed.value, SELDOM))
     if (
         not session.subject.may_fail
         or not (times[:end] > 0).any()

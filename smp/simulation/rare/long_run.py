@@ -129,10 +129,11 @@ class BranchedFailures(Source):
             return mean, Replicated(1 / hazard, doubt / hazard[0])
 
     def quantities(self) -> dict[Quantity, Replicated]:
-        return {"mtsf": self._parts()[0]}
+        return {self.branching.session.passage: self._parts()[0]}
 
     def doubts(self) -> list[str]:
-        notes = [FEW_WEIGHTS.format("mtsf")] * few_carry(self.experiment.sums[:, 4:6].sum(axis=1))
+        name = name_of(self.branching.session.passage)
+        notes = [FEW_WEIGHTS.format(name)] * few_carry(self.experiment.sums[:, 4:6].sum(axis=1))
         self.experiment.lengthen = bool(self._drift())
         return notes + [DRIFTING] * self.experiment.lengthen
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, sums_by
+from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.model import Model
 from smp.simulation.codes import COUNTERS_PER_EVENT, World
 from smp.simulation.jobs import GroupRun
 from smp.simulation.subjects.laws import LawTable
+from smp.statespace.accruals import Question
 from smp.statespace.measures import Quantity
 
 
@@ -46,6 +47,15 @@ class Moves(NamedTuple):
     rates: Floats  # rough ones, with every clock taken as exponential; 0 if it is closed
     laws: Indices  # -1 for a rate
     events: Indices
+
+
+class Stopping(NamedTuple):
+    """A world in which a run has settled when a question is over."""
+
+    world: World
+    alive: Mask | None  # the states until then, where they are listed
+    trend: Floats  # by class, the sign of what would accrue for ever after; NaN if it is mixed
+    certain: float | None = None  # the answer, if no run is needed
 
 
 class Subject(ABC):
@@ -88,6 +98,13 @@ class Subject(ABC):
     @abstractmethod
     def averaged_in(self, states: Floats, values: Floats) -> Floats:
         """(state, quantity), from the `values` of a readout."""
+
+    @abstractmethod
+    def stopping(self, question: Question) -> Stopping: ...
+
+    @abstractmethod
+    def most_of(self, values: Floats) -> float:
+        """Roughly the greatest size, in any state, of something given by class."""
 
     def for_long_run(self) -> World:
         return self.world

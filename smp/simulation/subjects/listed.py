@@ -15,9 +15,10 @@ from smp.model.parts import FAILED, UP
 from smp.simulation import codes
 from smp.simulation.codes import Tables, World
 from smp.simulation.jobs import GroupRun
-from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Subject
+from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
 from smp.simulation.subjects.laws import LawTable
 from smp.simulation.subjects.preparation import Program
+from smp.statespace.accruals import Question, accrual_of
 from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
 from smp.statespace.graph import Chain, Handover
 from smp.statespace.measures import Quantity
@@ -176,6 +177,27 @@ class ListedSubject(Subject):
         values, classes = np.unique(values, axis=1, return_inverse=True)
         state_class = classes.ravel()[self.graph.owner].astype(np.int64)
         return self.world._replace(state_class=state_class), values
+
+    def stopping(self, question: Question) -> Stopping:
+        graph, accrual = self.graph, accrual_of(self.chain, question)
+        trend, stops = np.zeros(self.classes), self.world.stops.copy()
+        if question.until or not question.ending:
+            accrual = accrual.pruned()
+        alive = accrual.alive
+        if question.horizon == np.inf and not question.discount:
+            going = alive[graph.source]
+            ends = graph.source[going], graph.target[going]
+            endless = alive & (closed_classes(graph.size, *ends, graph.starts)[0] >= 0)
+            earned = np.append(accrual.rates[endless], accrual.prizes[endless[graph.source]])
+            signs = np.unique(np.sign(earned[earned != 0]))
+            trend[graph.owner[endless]] = signs[0] if len(signs) == 1 else np.nan
+            alive = alive & ~endless
+        stops[codes.SETTLED] = ~alive
+        certain = None if accrual.has_begun_alive else accrual.begun
+        return Stopping(self.world._replace(stops=stops), alive, trend, certain)
+
+    def most_of(self, values: Floats) -> float:
+        return float(np.abs(values).max())
 
     def settle_at_once(self) -> str:
         (last, *others), graph = np.flatnonzero(self.label >= 0).tolist(), self.graph

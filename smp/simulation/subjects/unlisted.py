@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +12,14 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.faults import describe, fault, subject
-from smp.model.parts import DOWN, FAILED, UP, Path
+from smp.model.model import Model
+from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
 from smp.simulation import codes
-from smp.simulation.codes import Readings
+from smp.simulation.codes import Readings, Tables
 from smp.simulation.jobs import GroupRun
-from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Subject
+from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
 from smp.simulation.subjects.preparation import Program
+from smp.statespace.accruals import Question, is_question, questions_in
 from smp.statespace.measures import Quantity
 from smp.statespace.stepper import ranges_of
 from smp.statespace.unlisted import Unlisted
@@ -28,6 +30,15 @@ _DEMANDS = {
     "probability": "be between 0 and 1",
     "set": "be a whole number within the variable's range; tighten 'when' or widen the range",
 }
+
+
+def condition_of(model: Model, names: Iterable[str]) -> Node:
+    """The test of the variables that these states, tags or statuses pass."""
+    failed, down = (f"({text or 0})" for text in (model.failed, model.down))
+    named = {"up": f"not ({failed} or {down})", "down": f"{down} and not {failed}"}
+    named |= {"failed": failed, FAILED_STATES: failed, **model.tags}
+    texts = [named.get(name, name.replace(",", " and ")) for name in names]
+    return parse(" or ".join([*(f"({text})" for text in texts), "0"]))
 
 
 class UnlistedSubject(Subject):
@@ -45,12 +56,20 @@ class UnlistedSubject(Subject):
         self.spans: list[tuple[int, int]] = []
         for key, text in (("failed", model.failed), ("down", model.down)):
             self.expression((key,), parse(text or "0"))
-        calls = [q for q in quantities if isinstance(q, Node) and q.text in ("fraction", "mean")]
+        questions = questions_in(model, quantities, scope).values()
+        wanted = dict.fromkeys([*quantities, *(part for own in questions for part in own.parts)])
+        calls = [q for q in wanted if isinstance(q, Node) and q.text in ("fraction", "mean")]
+        calls = [call for call in calls if not is_question(call)]
         self.columns: list[Quantity] = ["availability", "unavailability", *calls]
         for call in calls:
+            names = [part.text for part in call.parts]
             self.expression(
-                ("measures",), call.parts[0] if call.text == "mean" else self._either(call)
+                ("measures",), call.parts[0] if call.text == "mean" else condition_of(model, names)
             )
+        self.untils = {
+            own.until: self.expression(("measures",), condition_of(model, own.until))
+            for own in questions
+        }
         self.classes = len(self.columns)
         self.counters = codes.COUNTERS_PER_EVENT * (len(model.rules) + 1)
         self.may_fail = model.failed is not None
@@ -67,17 +86,6 @@ class UnlistedSubject(Subject):
         self.spans.append(self.program.add([node]))
         return len(self.spans) - 1
 
-    def _either(self, call: Node) -> Node:
-        """The condition on which fraction(...) holds."""
-        model = self.model
-        failed, down = (f"({text or 0})" for text in (model.failed, model.down))
-        named = {"up": f"not ({failed} or {down})", "down": f"{down} and not {failed}"}
-        named |= {"failed": failed, **model.tags}
-        texts = [named.get(part.text, part.text.replace(",", " and ")) for part in call.parts]
-        node = parse(" or ".join([*(f"({text})" for text in texts), "0"]))
-        evaluation.check(node, [*self.scope, *model.variables])
-        return node
-
     def readings(self) -> Readings:
         """Once every expression is compiled."""
         return Readings(
@@ -86,6 +94,7 @@ class UnlistedSubject(Subject):
             np.column_stack([self.features, self.factors]).astype(np.int64),
             np.zeros(len(self.program.clocks) + len(self.ranges)),
             np.zeros(self.classes),
+            -1,
         )
 
     def readout(self, wanted: Sequence[Quantity]) -> Readout:
@@ -98,6 +107,17 @@ class UnlistedSubject(Subject):
                 counted[call] = np.array([False, *own])[event]
         rows = zip(self.columns, np.eye(self.classes))
         return Readout({k: row for k, row in rows if isinstance(k, str) or k in wanted}, counted)
+
+    def stopping(self, question: Question) -> Stopping:
+        assert not isinstance(self.world, Tables)
+        readings = self.world.readings._replace(until=self.untils[question.until])
+        stops = self.stops.copy()
+        stops[codes.SETTLED] = np.arange(stops.shape[1]) < codes.UNSETTLED
+        world = self.world._replace(readings=readings, stops=stops)
+        return Stopping(world, None, np.zeros(self.classes))
+
+    def most_of(self, values: Floats) -> float:
+        return float(np.abs(values[:2]).max() + np.abs(values[2:]).sum())
 
     def settle_at_once(self) -> str:
         self.stops[codes.SETTLED] = True

@@ -123,7 +123,7 @@ def _fire(rules: Rules, machine: Machine, refill: Refill, variant: int) -> int:
         variable = rules.updates[update, 0]
         for reader in range(rules.reader_first[variable], rules.reader_first[variable + 1]):
             _weigh(rules, machine, rules.readers[reader])
-    before = registers[STATE]
+    before = registers[STATE] % codes.UNSETTLED
     return counter_of(tables.arrows[arrow, 1], before, _settle(rules, machine))
 
 

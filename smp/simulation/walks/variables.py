@@ -39,6 +39,8 @@ def read_state(readings: Readings, machine: Machine, is_settled: bool) -> int:
     readings.values[0], readings.values[1] = status == UP, status != UP
     for column in range(2, len(readings.values)):
         readings.values[column] = value_of(readings, machine, column)
+    if readings.until >= 0:
+        is_settled = truth_of(readings, machine, readings.until)
     machine.registers[STATE] = status + codes.UNSETTLED * (not is_settled)
     return status
 

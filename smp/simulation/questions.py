@@ -1,0 +1,83 @@
+"""The source for each question.
+
+Passages and entries are the failures of another system, so branching reaches those that are rare.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import replace
+
+import numpy as np
+
+from smp.expressions.syntax import Node, unparse
+from smp.model.parts import FAILED_STATES
+from smp.simulation.accruals import Accruals
+from smp.simulation.experiments import Session
+from smp.simulation.quantities import Replicated, Source, name_of
+from smp.simulation.rare.branching import FEW_WEIGHTS, Declined
+from smp.simulation.rare.curves import SELDOM, Band
+from smp.simulation.rare.long_run import failures_for, note_obstacle
+from smp.simulation.rare.picture import picture_of
+from smp.simulation.subjects.choice import subject_for
+from smp.simulation.subjects.unlisted import condition_of
+from smp.statespace.accruals import Question, accrual_of
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Quantity
+from smp.statespace.unlisted import System
+
+
+def _failing_at(system: System, question: Question) -> System | None:
+    """The system that fails where the question is answered; None if that would change its ways."""
+    if isinstance(system, Chain):
+        return accrual_of(system, question).as_failure()
+    if question.until == question.ending == (FAILED_STATES,):
+        return system
+    if question.until != question.ending or (system.fleet and system.fleet.model.rest_when_failed):
+        return None
+    model = copy(system.model)
+    model.failed, model.down = unparse(condition_of(system.model, question.ending)), None
+    return replace(system, model=model)
+
+
+class _RareEntry(Source):
+    def __init__(self, session: Session, call: Node, question: Question) -> None:
+        readout, self.call, self.question = session.subject.readout([]), call, question
+        picture = picture_of(session.subject, readout)
+        self.band = Band(session, picture, np.array([question.horizon]), 0, readout)
+        self.experiment = self.band.experiment
+
+    def doubts(self) -> list[str]:
+        return [FEW_WEIGHTS.format(name_of(self.call))] * bool(self.band.doubts())
+
+    def quantities(self) -> dict[Quantity, Replicated]:
+        chance, allowance = self.band.curves()[0]
+        replicates = 1 - chance[:, 0] if self.question.is_opposite else chance[:, 0]
+        return {self.call: Replicated(replicates, np.ravel(allowance)[0])}
+
+
+def _source(
+    session: Session, system: System, call: Node, question: Question, may_branch: bool
+) -> Source:
+    is_passage = question.is_passage and question.until
+    if is_passage and (failing := _failing_at(system, question._replace(ending=question.until))):
+        with session.beside(subject_for(failing, [], []), call) as own:
+            return failures_for(own, 0, may_branch)
+    plain = Accruals(session, call, question)
+    if may_branch and plain.experiment and question.is_entry and 0 < question.horizon < np.inf:
+        plain.experiment.begin(session.effort.budget / 4)
+        if plain.chance < SELDOM and (failing := _failing_at(system, question)):
+            with session.beside(subject_for(failing, [], []), call) as own:
+                try:
+                    found, own.has_branched = _RareEntry(own, call, question), True
+                    return found
+                except Declined as declined:
+                    note_obstacle(own, declined)
+    return plain
+
+
+def sources_for(
+    session: Session, system: System, questions: Mapping[Node, Question], may_branch: bool = True
+) -> list[Source]:
+    return [_source(session, system, *pair, may_branch) for pair in questions.items()]
