@@ -23,9 +23,9 @@ _RUN = 16  # steps between checks
 MOST_WORK = 2e11  # arrow visits: some minutes
 _STEP_OVERHEAD = 30_000  # the cost of a product, in arrow visits
 _ARROWS_PER_THREAD = 1_000_000  # below which sharing a product does not pay
-_UNWATCHED = 1e-60  # a probability whose relative change no longer counts
-_STILL = 1e-7  # drift allowed once the distribution moves only by rounding
-_SETTLED = 1e-9  # drift allowed while it still moves
+UNWATCHED = 1e-60  # a probability whose relative change no longer counts
+STILL = 1e-7  # drift allowed once the distribution moves only by rounding
+SETTLED = 1e-9  # drift allowed while it still moves
 POISSON_TAIL = 1e-40  # the weight of the steps that are never taken
 _SUMMED = 1e-11  # the weight still to come, relative to any reading, at which the sum stops
 
@@ -133,10 +133,10 @@ def propagate_sparse(
         progress.advance("Stepping through time", first, needed)
         done, last = first + _RUN, readings @ vector
         tail = special.gammainc(done, means)
-        change = np.max(np.abs(vector - before) / np.maximum(vector, _UNWATCHED))
+        change = np.max(np.abs(vector - before) / np.maximum(vector, UNWATCHED))
         # Settled only if the present drift, kept up to the end, could not matter.
         drift = change * max(needed - done, 0) / _RUN
-        if drift < (_STILL if change < NOISE else _SETTLED):
+        if drift < (STILL if change < NOISE else SETTLED):
             break
         drift = float(
             np.max(

@@ -6,14 +6,18 @@ Comput. 27, 2006). States are scaled by their likely sizes, so rare ones keep th
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from smp import progress
 from smp.arrays import Floats, Sparse
 from smp.errors import NotExactError
 from smp.linalg.exponential import propagate_sparse
+from smp.linalg.factors import Factors, factors_of, sweeps_of
 from smp.rounding import EPSILON, NOISE, TINY
 
 _FIRST_STEPS = 200.0  # of uniformization, which takes the chain past its fastest modes
@@ -25,8 +29,12 @@ _TOLERANCE = 2e-10  # beside each state's scale, in one window
 _LEAST_SCALE = 1e-40  # a smaller probability is held to an absolute accuracy
 _RESIDUAL = 1e-13
 _MOST_ITERATIONS = 120
-_MOST_FACTORED = 40_000  # states
+_MOST_FACTORING = 1e12  # multiply-adds
 _MOST_WINDOWS = 200
+
+_Solution = Callable[[Floats, Floats], tuple[Floats, Floats]]
+# From times and readings to those now and so far, and their errors, by a method for short times.
+_Opening = Callable[[Floats, Sparse], Floats]
 
 
 class _Resolvent:
@@ -34,18 +42,15 @@ class _Resolvent:
 
     def __init__(self, generator: Sparse, step: float, is_hard: bool) -> None:
         self.matrix = sparse.csr_array(sparse.eye_array(generator.shape[0]) - step * generator)
-        self.diagonal, self.factors = self.matrix.diagonal(), None
-        self.sides = [
-            splu(sparse.csc_array(side(self.matrix)), "NATURAL", 0, relax=1, panel_size=1)
-            for side in (sparse.tril, sparse.triu)
-        ]
+        self.diagonal, self.sides = self.matrix.diagonal(), sweeps_of(self.matrix)
+        self.factors: Factors | None = None
         if is_hard:
             self._factor()
 
     def _factor(self) -> None:
-        if len(self.diagonal) > _MOST_FACTORED:
+        self.factors = factors_of(self.matrix, _MOST_FACTORING)
+        if self.factors is None:
             raise NotExactError("the chain is too stiff and too large for its resolvent")
-        self.factors = splu(sparse.csc_array(self.matrix), "MMD_AT_PLUS_A", 0)
 
     def sweep(self, side: Floats) -> Floats:
         """Forwards and backwards. It gives a lower bound, and has only positive terms."""
@@ -93,8 +98,22 @@ def _small_solution(hessenberg: Floats, spans: Floats) -> tuple[Floats, Floats]:
     return found[..., 0], found[..., 1]
 
 
+def _small_powers(step: float, hessenberg: Floats, spans: Floats) -> tuple[Floats, Floats]:
+    """As `_small_solution` in discrete time. Powers less the identity keep their digits."""
+    size, counts = len(hessenberg), np.rint(spans * step)
+    rise = np.zeros((size + 1, size + 1))
+    rise[:size, :size], rise[0, size] = np.eye(size) - np.linalg.inv(hessenberg), 1
+    rise, found = rise / step, np.tile(np.eye(size + 1)[:, [0, size]], (len(spans), 1, 1))
+    with np.errstate(all="ignore"):
+        while counts.any():
+            counts, odd = np.divmod(counts, 2.0)
+            found[odd > 0] += rise @ found[odd > 0]
+            rise = 2 * rise + rise @ rise
+    return found[:, :size, 0], found[:, :size, 1]
+
+
 def _window(
-    resolvent: _Resolvent, vector: Floats, scale: Floats
+    resolvent: _Resolvent, vector: Floats, scale: Floats, solution: _Solution
 ) -> tuple[Floats, Floats, float] | None:
     """A basis (vector, state), its Hessenberg matrix, and the error beside the scale; or None."""
     basis, hessenberg = (
@@ -116,7 +135,7 @@ def _window(
         is_whole = rest < NOISE
         basis[count] = new / max(rest, TINY)
         if count % _BATCH == 0 or is_whole:
-            values = norm * _small_solution(hessenberg[:count, :count], probes)[0] @ basis[:count]
+            values = norm * solution(hessenberg[:count, :count], probes)[0] @ basis[:count]
             gap = (
                 np.inf
                 if before is None
@@ -137,35 +156,61 @@ def propagate_stiff(
     initial: Floats, moves: Sparse, outflow: Floats, times: Floats, readings: Sparse
 ) -> Floats:
     """Readings (time, reading) now and so far, and then the errors of both."""
+
+    def opening(early: Floats, own: Sparse) -> Floats:
+        *found, error = propagate_sparse(initial, moves, outflow, early, own)
+        return np.concatenate([found, error * np.abs(found)])
+
     generator = sparse.csr_array(moves - sparse.diags_array(outflow))
-    now, found = _FIRST_STEPS / outflow.max(), np.zeros((4, len(times), readings.shape[0]))
+    return _by_windows(opening, generator, _FIRST_STEPS / outflow.max(), times, readings, False)
+
+
+def propagate_steps(
+    opening: _Opening, into: Sparse, exits: Floats, counts: Floats, readings: Sparse
+) -> Floats:
+    """The same for a discrete-time chain, whose steps `into` each state are the rows."""
+    moves = into - sparse.diags_array(into.diagonal())
+    generator = sparse.csr_array(moves - sparse.diags_array(moves.sum(axis=0) + exits))
+    return _by_windows(opening, generator, _FIRST_STEPS, counts, readings, True)
+
+
+def _by_windows(
+    opening: _Opening,
+    generator: Sparse,
+    now: float,
+    times: Floats,
+    readings: Sparse,
+    is_whole: bool,
+) -> Floats:
+    found = np.zeros((4, len(times), readings.shape[0]))
     if (early := times <= now).any():
-        found[0, early], found[1, early], error = propagate_sparse(
-            initial, moves, outflow, times[early], readings
-        )
-        found[2:, early] = error * np.abs(found[:2, early])
-    every = sparse.eye_array(len(initial), format="csr")
-    (vector,), (spent,), error = propagate_sparse(initial, moves, outflow, np.array([now]), every)
+        found[:, early] = opening(times[early], readings)
+    every = sparse.eye_array(generator.shape[0], format="csr")
+    vector, spent, errors, _ = opening(np.array([now]), every)[:, 0]
+    error = float(errors.max() / max(vector.max(), TINY))
     total, doubt, width, is_hard = readings @ spent, 0 * found[0, 0], _WINDOW * now, False
     for _ in range(_MOST_WINDOWS):
         if now >= times.max() or not vector.max() > TINY:
             found[1, times > now], found[3, times > now] = total, error * np.abs(total) + doubt
             return found
         width = min(width, 1.001 * times.max() - now)
+        if is_whole and (width := float(np.ceil(width))) < min(_FIRST_STEPS, times.max() - now):
+            break  # the chain has a period, or else plain steps would be quicker
+        solution = partial(_small_powers, _SHIFT * width) if is_whole else _small_solution
         step, resolvent = _SHIFT * width, _Resolvent(generator, _SHIFT * width, is_hard)
         scale = resolvent.scale_of(vector)
-        window, is_hard = _window(resolvent, vector, scale), resolvent.factors is not None
+        window, is_hard = _window(resolvent, vector, scale, solution), resolvent.factors is not None
         if window is None:
             width /= 4
             continue
         basis, hessenberg, own = window
         inside = np.flatnonzero((times > now) & (times <= now + width))
         spans = np.append(times[inside] - now, width)
-        values, integrals = _small_solution(hessenberg, spans / step)
+        values, integrals = solution(hessenberg, spans / step)
         read, sizes = (readings @ basis.T).T, own * (abs(readings) @ scale)
         at, so_far = values @ read, total + step * integrals @ read
-        errors = error * np.abs(at) + sizes, error * np.abs(so_far) + doubt + np.outer(spans, sizes)
-        found[:, inside] = np.array([at, so_far, *errors])[:, :-1]
+        doubts = error * np.abs(at) + sizes, error * np.abs(so_far) + doubt + np.outer(spans, sizes)
+        found[:, inside] = np.array([at, so_far, *doubts])[:, :-1]
         vector = np.maximum(values[-1] @ basis, 0)
         # What the scale allowed may be large beside a probability that has since fallen.
         error += own * min(scale @ (vector > 0) / max(vector.sum(), TINY), 1 / EPSILON)

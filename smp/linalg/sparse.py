@@ -61,7 +61,8 @@ def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
     )
 
 
-def _plan(links: Sparse, last: list[int], budget: float) -> Plan | None:
+def plan_for(links: Sparse, last: list[int], budget: float) -> Plan | None:
+    """An order of elimination that ends with `last`; None if it would cost more than `budget`."""
     from smp.linalg.dissection import borders, dissect
 
     degree = np.diff(links.indptr)
@@ -99,7 +100,7 @@ def _direct(into: Sparse, budget: float) -> Floats | None:
     # A state with next to no way on outweighs all that are left, so it is moved to the end.
     last: list[int] = []
     for least in (_NO_WAY_ON, _NO_WAY_ON, _NO_WAY_ON, 0.0):
-        plan = _plan(links, last, budget)
+        plan = plan_for(links, last, budget)
         if plan is None:
             return None
         outcome = _eliminate(plan, out_of, into, least * largest)
