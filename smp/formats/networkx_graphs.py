@@ -13,11 +13,11 @@ from smp.formats.writer import clock_data
 from smp.model.model import Model
 from smp.statespace.listing import listed
 
-_WORDS = ("description", "source", "time_unit", "initial")
+_WORDS = ("description", "source", "time_unit", "initial", "step")
 _SECTIONS = ("parameters", "clocks", "measures")
 _STATE_KEYS = ("tags", "label", "position")
 _CAUSES = ("rate", "clock", "holding", "probability")
-_ARROW_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age")
+_ARROW_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age", "action")
 _NESTED = (*_SECTIONS, "initial", "tags", "restart", "position", "age")
 # Added by networkx's readers, or only for drawing.
 _FOREIGN = {"id", "key", "node_default", "edge_default", "pos", "x", "y", "color", "shape", "style"}

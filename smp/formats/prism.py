@@ -23,6 +23,7 @@ from smp.rounding import MARGIN, SHARE_ROUNDING
 from smp.statespace.binding import bind, compiled
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.listing import graph_of_units
+from smp.statespace.plain import actions_of
 from smp.statespace.stepper import Coding
 
 _LOGICAL = ("compare", "and", "or", "not")
@@ -42,6 +43,14 @@ _ONLY_MARKOV = (
 
 
 def prism_text(model: Model) -> str:
+    if model.step is not None:
+        message = "a model with 'step' is not written in the PRISM language; write YAML or JSON"
+        raise ModelError(fault(model, ("step",), message))
+    if actions_of(model):
+        raise ModelError(
+            "a model with actions is not written in the PRISM language; save it under a policy "
+            "first, with 'smp optimize -o FILE'"
+        )
     model = graph_of_units(model, MAX_STATES).model if model.units else model
     scope = compiled(model).scope(None)
     notes = [model.name, *(f"{name} = {value!r}" for name, value in scope.items())]

@@ -19,12 +19,12 @@ FORMAT = 1
 WORDS = ("name", "description", "source", "time_unit")
 SECTIONS = ("parameters", "clocks", "states", "transitions", "variables", "rules", "measures")
 OF_UNITS = ("units", "crews", "rest_when_failed")
-MODEL_KEYS = ("format", *WORDS, *SECTIONS, *OF_UNITS, "initial", "failed", "down", "tags")
+MODEL_KEYS = ("format", *WORDS, *SECTIONS, *OF_UNITS, "step", "initial", "failed", "down", "tags")
 UNIT_KEYS = ("life", "repair", "count", "active", "standby", "crew")
 STATE_KEYS = ("status", "tags", "label", "position")
 CLOCK_KEYS = ("time", "priority", "resume", "age", "every", "first")
 VARIABLE_KEYS = ("max", "min", "initial")
-EVENT_KEYS = ("rate", "clock", "probability", "restart", "tags", "label", "speed", "age")
+EVENT_KEYS = ("rate", "clock", "probability", "restart", "tags", "label", "speed", "age", "action")
 TRANSITION_KEYS = ("from", "to", "holding", *EVENT_KEYS)
 RULE_KEYS = ("when", "set", *EVENT_KEYS)
 _NEED_VALUES = {
@@ -34,6 +34,8 @@ _NEED_VALUES = {
     "probability",
     "when",
     "speed",
+    "step",
+    "action",
     *CLOCK_KEYS[2:],
     *UNIT_KEYS[1:],
 }
@@ -187,7 +189,7 @@ class _Reader:
                 f"the file is in format {version:g}, and this smp reads format {FORMAT}; {remedy}"
             )
             raise ModelError(Fault(message, model._file, top["format"].line))
-        for key in (*WORDS, "failed", "down"):
+        for key in (*WORDS, "failed", "down", "step"):
             if key in top:
                 setattr(model, key, self.text(top[key], key))
         named: dict[str, Callable[[str, Item], object]] = {

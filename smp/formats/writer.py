@@ -60,6 +60,7 @@ def unit_data(unit: Unit) -> dict[str, Any]:
 
 def _event(event: Event) -> dict[str, Any]:
     return _present(
+        action=event.action,
         rate=_amount(event.rate),
         clock=event.clock,
         probability=_amount(event.probability),
@@ -79,6 +80,7 @@ def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
     return _present(
         format=FORMAT,
         **{key: getattr(model, key) or None for key in WORDS},
+        step=_amount(model.step),
         parameters={name: _amount(value) for name, value in model.parameters.items()},
         clocks={
             name: clock_data(clock) if clock.every else _short(clock_data(clock))

@@ -65,7 +65,8 @@ class Model:
     """A reliability model: a graph of states whose arrows are set off by clocks.
 
     Build one with the `add_` methods or `smp.load`. Wherever a number is expected, text with an
-    expression of the parameters may stand instead.
+    expression of the parameters may stand instead. With `step`, an arrow that has no rate, clock or
+    holding time takes that long.
     """
 
     def __init__(
@@ -81,6 +82,7 @@ class Model:
         down: str | None = None,
         tags: Mapping[str, str] | None = None,
         rest_when_failed: bool = False,
+        step: float | str | None = None,
     ) -> None:
         self.name = name
         self.description = description
@@ -99,8 +101,9 @@ class Model:
         self.units: dict[str, Unit] = {}
         self.crews: dict[str, str] = {}
         self.rest_when_failed = rest_when_failed
+        self.step = _optional(step)
         self.measures: dict[str, str] = {}
-        self._origin: Model | None = None  # the model of units from which this one was made
+        self._origin: Model | None = None  # what the author wrote, if this one was made from that
         self._file: str | None = None
         self._lines: dict[Path, int] = {}
         self._notes: list[str] = []  # warnings from reading the file
@@ -195,17 +198,19 @@ class Model:
         label: str | None = None,
         speed: float | str | None = None,
         age: Ages = None,
+        action: str | None = None,
     ) -> None:
         """Add an arrow, set off by a `rate`, a `clock` (a name or a law) or a `holding` law.
 
-        `speed` is how fast its clock ages in `source`, and `age` gives clocks new ages.
+        `speed` is how fast its clock ages in `source`, and `age` gives clocks new ages. With an
+        `action`, the arrow applies only where that action is chosen.
         """
         self.transitions.append(
             Transition(
                 source=clean_name(source),
                 target=clean_name(target),
                 holding=_optional(holding),
-                **_event(rate, clock, probability, restart, tags, label),
+                **_event(rate, clock, probability, restart, tags, label, action),
                 **_ageing(speed, age),
             )
         )
@@ -230,10 +235,11 @@ class Model:
         label: str | None = None,
         speed: float | str | None = None,
         age: Ages = None,
+        action: str | None = None,
     ) -> None:
         """Add an arrow from every state that meets `when`, to the state that `set` makes of it."""
         updates = tuple((clean_name(key), _text(value)) for key, value in as_mapping(set).items())
-        event = _event(rate, clock, probability, restart, tags, label) | _ageing(speed, age)
+        event = _event(rate, clock, probability, restart, tags, label, action) | _ageing(speed, age)
         self.rules.append(Rule(when=_optional(when), updates=updates, **event))
 
     def add_unit(
@@ -300,6 +306,7 @@ class Model:
         return (
             *(tuple(mapping.items()) for mapping in (*maps, self.units, self.crews)),
             self.rest_when_failed,
+            _optional(self.step),
             tuple(self.transitions),
             tuple(self.rules),
             tuple(initial_shares(self).items()),
@@ -337,7 +344,13 @@ class Model:
 
 
 def _event(
-    rate: object, clock: object, probability: object, restart: Names, tags: Names, label: str | None
+    rate: object,
+    clock: object,
+    probability: object,
+    restart: Names,
+    tags: Names,
+    label: str | None,
+    action: object,
 ) -> dict[str, Any]:
     return {
         "rate": _optional(rate),
@@ -346,6 +359,7 @@ def _event(
         "restart": _names(restart),
         "tags": _names(tags),
         "label": _label(label),
+        "action": None if action is None else clean_name(action),
     }
 
 
@@ -385,6 +399,19 @@ def events_of(model: Model) -> tuple[str, Sequence[Event]]:
     return ("rules", model.rules) if model.variables else ("transitions", model.transitions)
 
 
+def groups_of(model: Model) -> dict[tuple[str, str | None], list[int]]:
+    """The transitions that apply together, by state and by action if the state has any."""
+    groups: dict[tuple[str, str | None], list[int]] = {}
+    for index, arrow in enumerate(model.transitions):
+        groups.setdefault((arrow.source, arrow.action), []).append(index)
+    choosing = {state for state, action in groups if action is not None}
+    shared = {state: groups.pop((state, None), []) for state in choosing}
+    return {
+        key: sorted(own + shared[key[0]]) if key[0] in shared else own
+        for key, own in groups.items()
+    }
+
+
 def conditions_of(model: Model) -> dict[Path, str]:
     """What says which states are failed, down or tagged, where the states are not listed."""
     found: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
@@ -393,7 +420,7 @@ def conditions_of(model: Model) -> dict[Path, str]:
 
 
 def as_written(model: Model) -> Model:
-    """The model of units that this one stands for, or else itself."""
+    """The model of units, steps or actions that this one stands for, or else itself."""
     return model._origin or model
 
 
@@ -407,7 +434,13 @@ def law_texts(model: Model) -> list[str]:
 
 def chain_texts(model: Model) -> set[str]:
     """Every expression and law that bears on the process itself, as measures do not."""
-    texts = [model.failed, model.down, *model.tags.values(), *initial_shares(model).values()]
+    texts = [
+        _optional(model.step),
+        model.failed,
+        model.down,
+        *model.tags.values(),
+        *initial_shares(model).values(),
+    ]
     texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
     for rule in model.rules:
         texts += [rule.when, *(new for _, new in rule.updates)]

@@ -66,6 +66,7 @@ class Event:
     label: str | None = None
     speed: str | None = None
     ages: tuple[tuple[str, str], ...] = ()  # clocks, and their ages after it
+    action: str | None = None  # it applies only where this is chosen
 
     @property
     def is_kernel(self) -> bool:

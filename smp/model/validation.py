@@ -9,7 +9,14 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, parse
 from smp.laws.text import as_text, check_law, clocks_read
 from smp.model.faults import Faults
-from smp.model.model import Model, conditions_of, evaluation_order, events_of, initial_shares
+from smp.model.model import (
+    Model,
+    conditions_of,
+    evaluation_order,
+    events_of,
+    groups_of,
+    initial_shares,
+)
 from smp.model.parts import BUILT_IN_MEASURES, Clock, Event, Unit
 from smp.model.rewards import reward_of
 
@@ -35,6 +42,9 @@ COUNTS = ("working", "busy")  # what a model of units has in place of variables
 def validate(model: Model, faults: Faults) -> None:
     """Note every such fault in `faults`."""
     _definitions(model, faults)
+    if model.step is not None:
+        with faults.at("step"):
+            evaluation.check(parse(as_text(model.step)), model.parameters)
     for name, clock in model.clocks.items():
         _clock(model, name, clock, faults)
     if model.units or model.crews or model.rest_when_failed:
@@ -61,8 +71,7 @@ def _definitions(model: Model, faults: Faults) -> None:
             if name in BUILT_IN_MEASURES or name in model.parameters:
                 other = "a parameter" if name in model.parameters else "a built-in measure"
                 raise ModelError(f"{other} has this name already; rename the measure")
-            if not model._origin:  # whose own measures were checked
-                check_measure(model, parse(text))
+            check_measure(model, parse(text))
     if len(faults.found) == before:
         with faults.at("parameters"):
             evaluation_order(model.parameters)
@@ -220,17 +229,20 @@ def _listed_form(model: Model, faults: Faults) -> None:
         with faults.at("initial"):
             _known("state", name, model.states)
             evaluation.check(parse(share), model.parameters)
-    forms: dict[str, bool] = {}
+    for members in groups_of(model).values():
+        arrows = [model.transitions[index] for index in members]
+        is_held = [arrow.holding or (arrow.is_kernel and model.step is None) for arrow in arrows]
+        odd = [k for k, arrow in zip(members, arrows) if arrow.is_kernel != arrows[0].is_kernel]
+        for index in odd if any(is_held) else ():
+            faults.add(
+                ("transitions", index),
+                f"state '{arrows[0].source}' mixes the kernel form (probability, holding) with "
+                "rates or clocks; give every arrow from it a rate or a clock, or give none",
+            )
     for index, transition in enumerate(model.transitions):
         for key, name in (("from", transition.source), ("to", transition.target)):
             with faults.at("transitions", index, key):
                 _known("state", name, model.states)
-        if forms.setdefault(transition.source, transition.is_kernel) != transition.is_kernel:
-            faults.add(
-                ("transitions", index),
-                f"state '{transition.source}' mixes the kernel form (probability, holding) with "
-                "rates or clocks; give every arrow from it a rate or a clock, or give none",
-            )
 
 
 def _rule_form(model: Model, faults: Faults) -> None:
@@ -259,8 +271,9 @@ def _rule_form(model: Model, faults: Faults) -> None:
             with faults.at("rules", index, "set"):
                 _known("variable", name, model.variables)
                 evaluation.check(parse(text), names)
-        if rule.is_kernel:
-            faults.add(("rules", index), f"rule {index + 1} needs a rate or a clock")
+        if rule.is_kernel and model.step is None:
+            remedy = "for a discrete-time chain, add 'step: 1' at the top level"
+            faults.add(("rules", index), f"rule {index + 1} needs a rate or a clock; {remedy}")
 
 
 def _counts(model: Model, node: Node) -> None:
@@ -278,7 +291,7 @@ def _unit_form(model: Model, faults: Faults) -> None:
         key = "crews" if model.crews else "rest_when_failed"
         faults.add((key,), f"'{key}:' belongs to a model of units; add 'units:', or remove it")
         return
-    for key in ("states", "transitions", "variables", "rules", "clocks", "initial"):
+    for key in ("states", "transitions", "variables", "rules", "clocks", "initial", "step"):
         if getattr(model, key):
             faults.add(
                 (key,),
@@ -325,6 +338,8 @@ def _event(
     model: Model, event: Event, path: tuple[str, int], names: Collection[str], faults: Faults
 ) -> None:
     forms = [key for key in ("rate", "clock", "holding") if getattr(event, key) is not None]
+    if event.action == "":
+        faults.add((*path, "action"), "an action needs a name; give one, or remove the key")
     if len(forms) > 1:
         with faults.at(*path):
             raise ModelError(f"it has both {forms[0]} and {forms[1]}; keep one")

@@ -14,6 +14,7 @@ from smp.model.model import Model, as_written, events_of, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
 from smp.statespace.graph import Graph
+from smp.statespace.plain import actions_of
 from smp.statespace.slips import slips_in
 from smp.statespace.unlisted import System, Unlisted
 
@@ -22,8 +23,10 @@ _MOST_LOOKED_AT = 1000  # states, of which only the first few are named
 
 def warnings_about(chain: System) -> list[str]:
     """Likely slips, unreachable states, dead ends, and unused clocks and parameters."""
-    if isinstance(chain, Unlisted) or chain.model._origin:  # whose states are not the author's
-        return slips_in(chain) + _unused_parts(as_written(chain.model))
+    written = as_written(chain.model)
+    # The states of units are not the author's, and the first actions need not reach them all.
+    if isinstance(chain, Unlisted) or written.units or actions_of(written):
+        return slips_in(chain) + _unused_parts(written)
     return [*slips_in(chain), *chain.graph.keep("warnings", lambda: _warnings(chain.graph))]
 
 
@@ -68,7 +71,9 @@ def _warnings(graph: Graph) -> list[str]:
     if model.initial is None and first and first.status == "failed":
         message = f"the process starts in the first state, '{first.name}', which is failed"
         found.append((("states", first.name), f"{message}; 'initial:' names another"))
-    return [str(fault(model, path, message)) for path, message in found] + _unused_parts(model)
+    return [str(fault(model, path, message)) for path, message in found] + _unused_parts(
+        as_written(model)
+    )
 
 
 def _unused_parts(model: Model) -> list[str]:

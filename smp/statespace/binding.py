@@ -24,6 +24,7 @@ from smp.model.model import (
     Model,
     ages_read,
     evaluation_order,
+    groups_of,
     initial_shares,
     law_texts,
     plain_value,
@@ -41,6 +42,7 @@ from smp.statespace.ages import (
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph, check_order_of_events
 from smp.statespace.idling import with_idle_loops
+from smp.statespace.plain import plain_form
 from smp.statespace.rule_space import rule_space
 from smp.statespace.space import (
     Space,
@@ -119,6 +121,8 @@ def all_faults(model: Model) -> list[Fault]:
         if _sound(timer.law, scope, is_law=True) and not clocks_read(timer.law):
             with values.at(*timer.path):
                 build_law(parse(timer.law), scope, timer.law)
+    if model.step is not None and _sound(as_text(model.step), scope):
+        _check_step(model, scope, values)
     if (model.variables or model.units) and not faults.found:
         try:
             (fleet_of if model.units else ranges_of)(model, scope)
@@ -128,6 +132,13 @@ def all_faults(model: Model) -> list[Fault]:
         _listed_weights(model, scope, values, careful=True)
         _initial(model, scope, values, careful=True)
     return faults.found + [found for found in values.found if found.line not in taken - {None}]
+
+
+def _check_step(model: Model, scope: Scope, faults: Faults) -> None:
+    if model.step is not None:
+        with faults.at("step"):
+            if not 0 < (step := evaluation.number(as_text(model.step), scope)) < np.inf:
+                raise ModelError(f"it is {step:g}; it must be finite and above 0")
 
 
 def _sound(text: str | None, scope: Collection[str], is_law: bool = False) -> bool:
@@ -144,10 +155,12 @@ def _listed_weights(
 ) -> list[float]:
     """Each transition's rate or share. If `careful`, unsound expressions are passed over."""
     weights = [np.nan] * len(model.transitions)
-    groups: dict[tuple[str, str | None], list[int]] = defaultdict(list)
+    groups: dict[tuple[str, str | None, str | None], list[int]] = defaultdict(list)
+    for option, members in groups_of(model).items():
+        for index in members:
+            if (arrow := model.transitions[index]).is_kernel or arrow.clock in model.clocks:
+                groups[(*option, arrow.clock)].append(index)
     for index, transition in enumerate(model.transitions):
-        if transition.is_kernel or transition.clock in model.clocks:
-            groups[transition.source, transition.clock].append(index)
         if transition.rate is None and transition.probability is None:
             weights[index] = 1.0
         elif not careful or (
@@ -158,12 +171,13 @@ def _listed_weights(
                 share = checked_share(transition.probability, scope)
             with faults.at("transitions", index, "rate"):
                 weights[index] = share * checked_rate(transition.rate or "1", scope)
-    for (state, clock), members in groups.items():
+    for (state, action, clock), members in groups.items():
         total = sum([weights[index] for index in members])
         if any(weights[k] and ages_read(model.transitions[k].probability) for k in members):
             continue  # such shares are checked as the process runs
         if abs(total - 1) > SHARE_ROUNDING:
             on_clock = f" on clock '{clock}'" if clock else ""
+            on_clock += f" under the action '{action}'" if action else ""
             faults.add(
                 ("transitions", members[0], "probability"),
                 f"the probabilities of the arrows from '{state}'{on_clock} sum to {total:.10g}; "
@@ -206,12 +220,16 @@ class Compiled:
 
     def __init__(self, model: Model, contents: object, space: Space | None = None) -> None:
         faults = Faults(model)
-        validate(model, faults)
+        if not model._origin:
+            validate(model, faults)
         faults.raise_any()
+        self.plain = model if model._origin else plain_form(model)
         self.model, self.contents = model, contents
         self.order = evaluation_order(model.parameters)
         self.measure_order = evaluation_order(model.measures)
-        self.space = space or (listed_space(model) if model.states else None)
+        self.space = space or (
+            listed_space(model) if model.states and self.plain is model else None
+        )
         self._reductions: dict[object, Model | TooLargeError] = {}  # of units, by their shape
         self.state_index = {name: index for index, name in enumerate(model.states)}
         self.read = {name for timer in law_texts(model) for name in clocks_read(timer)}
@@ -261,8 +279,11 @@ class Compiled:
 
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
         scope = self.scope(settings)
-        solved = compiled(self.reduced(scope, max_states)) if self.model.units else self
-        return solved._bound(scope, max_states)
+        _check_step(self.model, scope, faults := Faults(self.model))
+        faults.raise_any()
+        made = self.reduced(scope, max_states) if self.model.units else self.plain
+        solved = self if made is self.model else compiled(made)
+        return solved.chain_of(*solved.parts(scope, max_states), scope)
 
     def reduced(self, scope: Scope, max_states: int) -> Model:
         """The listed or rule model that a model of units comes to at these values."""
@@ -280,7 +301,8 @@ class Compiled:
             raise TooLargeError(*made.faults)
         return made
 
-    def _bound(self, scope: Scope, max_states: int) -> Chain:
+    def parts(self, scope: Scope, max_states: int) -> tuple[Space, Floats, dict[int, float]]:
+        """The space, the weights of its arrows and the initial shares."""
         model, faults = self.model, Faults(self.model)
         space = self.space  # read once, since another thread may bind other values meanwhile
         if model.variables:
@@ -290,9 +312,8 @@ class Compiled:
         else:
             weight, starts = self._weights(scope, faults)
         assert space is not None
-        laws = [None if timer.reads else self._law(timer, scope, faults) for timer in space.timers]
         faults.raise_any()
-        return self._chain(space, weight, laws, starts, scope)
+        return space, weight, starts
 
     def _weights(self, scope: Scope, faults: Faults) -> tuple[Floats, dict[int, float]]:
         """A listed model's weights and initial shares, redone if their parameters move."""
@@ -316,14 +337,12 @@ class Compiled:
                 self._laws[timer.law] = names, values, law
         return law
 
-    def _chain(
-        self,
-        space: Space,
-        weight: Floats,
-        laws: list[Law | None],
-        starts: dict[int, float],
-        scope: Scope,
+    def chain_of(
+        self, space: Space, weight: Floats, starts: dict[int, float], scope: Scope
     ) -> Chain:
+        faults = Faults(self.model)
+        laws = [None if timer.reads else self._law(timer, scope, faults) for timer in space.timers]
+        faults.raise_any()
         speed, first_ages = None, {}
         if self.uses_ages:
             speed, first_ages = speeds_of(space, scope), first_ages_of(space, scope, starts)

@@ -20,7 +20,7 @@ from smp.laws.base import Law
 from smp.laws.text import build_given
 from smp.linalg.connectivity import reachable
 from smp.model.faults import Faults, describe, fault
-from smp.model.model import Model, events_of
+from smp.model.model import Model, as_written, events_of
 from smp.model.parts import FAILED, UP, Path
 from smp.statespace.space import Kind, Space
 
@@ -187,6 +187,8 @@ class Graph:
         names = listing(dict.fromkeys(self.state_name(state) for state in states[:50]))
         arrows = np.flatnonzero(np.isin(self.source, states) & ~self.idle)
         remedy = "give one of these arrows a rate, a clock or a holding time"
+        if as_written(self.space.model).step is None:
+            remedy += ", or for a discrete-time chain add 'step: 1' at the top level"
         if aged := [
             arrow for arrow in arrows[:_MOST_LOOKED_AT] if self.kinds[self.kind[arrow]].ages
         ]:

@@ -21,6 +21,7 @@ from smp.model.validation import COUNTS
 from smp.statespace.binding import bind, compiled
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
+from smp.statespace.plain import actions_of
 from smp.statespace.rule_space import RuleSpace, explored, shaping
 from smp.statespace.space import Space
 from smp.statespace.stepper import Coding, Columns, Step, Stepper, spread
@@ -234,6 +235,7 @@ def listed_part(
         description=model.description,
         source=model.source,
         time_unit=model.time_unit,
+        step=model.step,
     )
     result.clocks, result._file = dict(model.clocks), model._file
     tags = {tag: space.states_in([tag], scope) for tag in model.tags}
@@ -242,7 +244,12 @@ def listed_part(
         result.add_state(space.name(state), STATUSES[space.status[state]], tags=own)
     values = {state: own | fixed for state, own in zip(states.tolist(), _values(space, states))}
     arrows = np.flatnonzero(np.isin(space.source, states) & np.isin(space.target, states))
-    for arrow in arrows[np.argsort(space.source[arrows], kind="stable")].tolist():
+    # The first action of the rules must come first in each state too.
+    ranks = {action: rank for rank, action in enumerate(actions_of(model))}
+    rank = np.array(
+        [ranks.get(model.rules[kind.event].action or "", 0) for kind in space.kinds], int
+    )
+    for arrow in arrows[np.lexsort((rank[space.kind[arrows]], space.source[arrows]))].tolist():
         rule, source = model.rules[space.kinds[space.kind[arrow]].event], int(space.source[arrow])
         result.transitions.append(
             Transition(
@@ -256,6 +263,7 @@ def listed_part(
                 ages=tuple((clock, str(_at(age, values[source]))) for clock, age in rule.ages),
                 tags=rule.tags,
                 label=rule.label,
+                action=rule.action,
             )
         )
     return result

@@ -56,21 +56,19 @@ def _needed(
     wanted = set(order if names is None else names)
     for name in reversed(order):
         if name in wanted:
-            wanted.update(_ingredients(parse(model.measures[name]), "name"))
+            wanted.update(ingredients(parse(model.measures[name]), "name"))
     measures = [name for name in order if name in wanted]
-    calls = [
-        call for name in measures for call in _ingredients(parse(model.measures[name]), "call")
-    ]
+    calls = [call for name in measures for call in ingredients(parse(model.measures[name]), "call")]
     # A parameter may bear a built-in measure's name, and then wins in expressions.
     built_in = [name for name in BUILT_IN_MEASURES if names is None or name in wanted]
     return measures, [*built_in, *dict.fromkeys(calls)]
 
 
-def _ingredients(node: Node, kind: str) -> list[Any]:
+def ingredients(node: Node, kind: str) -> list[Any]:
     """Its names or its quantities, leaving out what lies inside a quantity."""
     if node.kind == "call" and node.text not in evaluation.FUNCTIONS:
         return [node] * (kind == "call" and node.text in QUANTITIES)
-    inner = [own for part in node.parts for own in _ingredients(part, kind)]
+    inner = [own for part in node.parts for own in ingredients(part, kind)]
     return [node.text] if node.kind == kind == "name" else inner
 
 

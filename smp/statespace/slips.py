@@ -12,30 +12,38 @@ from smp.expressions.syntax import parse
 from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import reachable
 from smp.model.faults import describe, fault
-from smp.model.model import Model, events_of
+from smp.model.model import Model, as_written, events_of
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.idling import reading
+from smp.statespace.plain import actions_of, step_clock
 from smp.statespace.units.counting import without_busy
 from smp.statespace.units.fleet import Fleet, fleet_of
 from smp.statespace.unlisted import System, Unlisted
 
 Slip = tuple[Path, str]
 
+FIRST_ACTIONS = (
+    "the first action is taken in each state that has a choice; 'smp optimize' without --vary "
+    "finds the best"
+)
+
 
 def slips_in(chain: System) -> list[str]:
     """Those of the model, after any from reading its file. They hold whatever is asked of it."""
-    model = chain.model
-    if model._origin:
-        return _slips_of_units(fleet_of(model._origin, chain.scope))
+    model, written = chain.model, as_written(chain.model)
+    if written.units:
+        return _slips_of_units(fleet_of(written, chain.scope))
+    notes = model._notes + [FIRST_ACTIONS] * bool(actions_of(written))
     if isinstance(chain, Unlisted):
-        return list(model._notes)
+        return notes
     graph = chain.graph
 
     def found() -> list[str]:
         slips = [*_misnamed_states(model), *_empty_statuses(graph)]
-        if not graph.is_markov:
+        slips += _idle_step(written)
+        if not graph.is_markov and graph.clocks != [step_clock(model)]:
             slips += [*_renewed_in_passing(chain), *_restarted_by_others(chain)]
             slips += _ageless_reads(graph)
         return [str(fault(model, path, message)) for path, message in slips]
@@ -46,7 +54,7 @@ def slips_in(chain: System) -> list[str]:
         for timer, law in zip(graph.space.timers, chain.laws)
         if law and (doubt := law.warning())
     ]
-    return [*model._notes, *graph.keep("slips", found), *doubts]
+    return [*notes, *graph.keep("slips", found), *doubts]
 
 
 def _slips_of_units(fleet: Fleet) -> list[str]:
@@ -79,6 +87,19 @@ def _empty_status(measure: str, asked: int, other: int) -> Slip:
         f"fraction({STATUSES[asked]}) is 0 in measure '{measure}', since no state has that status; "
         f"write fraction({STATUSES[other]}), or unavailability for both",
     )
+
+
+def _idle_step(model: Model) -> Iterator[Slip]:
+    events = events_of(model)[1]
+    is_bare = [event.is_kernel and not event.holding for event in events]
+    if model.step is None and events and all(is_bare):
+        yield (
+            ("transitions",),
+            "no time passes on any arrow, since they have probabilities alone; for a discrete-time "
+            "chain, add 'step: 1' at the top level",
+        )
+    if model.step is not None and not any(is_bare):
+        yield ("step",), "no arrow takes the step, since each has a rate, a clock or a holding time"
 
 
 def _misnamed_states(model: Model) -> Iterator[Slip]:

@@ -45,4 +45,4 @@ def system_of(model: Model, settings: Settings, max_states: int, to_simulate: bo
             return Unlisted(counted_model(fleet), scope, error.faults[0], fleet)
         if not to_simulate:
             raise
-        return Unlisted(model, scope, error.faults[0])
+        return Unlisted(checked.plain, scope, error.faults[0])

@@ -12,7 +12,9 @@ GENERATOR = np.array([[-0.1, 0.1, 0], [2, -2.3, 0.3], [0, 1, -1]])
 STATUSES = {"two": "up", "one": "up", "none": "failed"}
 
 
-@pytest.mark.parametrize("name", [name for name in smp.bundled_models() if name != "k-out-of-n"])
+@pytest.mark.parametrize(
+    "name", [name for name in smp.bundled_models() if not smp.load(name).rules]
+)
 def test_networkx_round_trip(name):
     model = smp.load(name)
     graph = model.to_networkx()

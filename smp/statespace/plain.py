@@ -1,0 +1,139 @@
+"""Steps and actions are ways of writing a model. Here they are reduced to clocks and arrows."""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from smp.expressions.syntax import Node, parse, unparse
+from smp.model.model import Model, as_written, events_of
+from smp.model.parts import Clock, Event, Rule, Transition
+
+
+def derived(model: Model) -> Model:
+    """A copy to be changed, which remembers what the author wrote."""
+    made = copy.copy(model)
+    made._origin = as_written(model)
+    return made
+
+
+def plain_form(model: Model) -> Model:
+    """With the first action in each state, and a clock for the step. Itself if it has neither."""
+    if actions := actions_of(model):
+        if model.variables:
+            model = under_guards(model, _first_guards(model, actions))
+        else:
+            model = under_policy(model, {s: own[0] for s, own in choices_of(model).items()})
+    return with_step_clock(_with_own_names(model))
+
+
+def actions_of(model: Model) -> list[str]:
+    return list(dict.fromkeys(e.action for e in events_of(model)[1] if e.action is not None))
+
+
+def choices_of(model: Model) -> dict[str, list[str]]:
+    """The actions of each listed state that has some, in the order written."""
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    for arrow in model.transitions:
+        if arrow.action is not None:
+            found[arrow.source][arrow.action] = None
+    return {state: list(actions) for state, actions in found.items()}
+
+
+def offered(model: Model, action: str) -> str:
+    """The test of where a rule model offers an action."""
+    guards = dict.fromkeys(rule.when or "1" for rule in model.rules if rule.action == action)
+    return " or ".join(f"({guard})" for guard in guards)
+
+
+def _first_guards(model: Model, actions: Sequence[str]) -> dict[str, str | None]:
+    earlier = [offered(model, action) for action in actions]
+    return {a: f"not ({' or '.join(earlier[:n])})" if n else None for n, a in enumerate(actions)}
+
+
+def with_events(model: Model, events: Sequence[tuple[int, Event]]) -> Model:
+    """With other arrows, each on the line of the one whose place it is given with."""
+    made, section = derived(model), events_of(model)[0]
+    setattr(made, section, [event for _, event in events])
+    places: dict[str | int, list[int]] = defaultdict(list)
+    for place, (old, _) in enumerate(events if model._lines else ()):
+        places[old].append(place)
+    made._lines = {}
+    for path, line in model._lines.items():
+        is_arrow = path[0] == section and len(path) > 1
+        paths = [(section, new, *path[2:]) for new in places[path[1]]] if is_arrow else [path]
+        made._lines.update(dict.fromkeys(paths, line))
+    return made
+
+
+def under_policy(model: Model, policy: Mapping[str, str]) -> Model:
+    """A listed model with only the arrows of one action in each state."""
+    arrows = enumerate(model.transitions)
+    kept = [(n, a) for n, a in arrows if a.action is None or a.action == policy[a.source]]
+    return with_events(model, [(n, replace(a, action=None) if a.action else a) for n, a in kept])
+
+
+def under_guards(model: Model, guards: Mapping[str, str | None]) -> Model:
+    """A rule model in which each action is taken where its guard holds; with none, everywhere."""
+
+    def guarded(rule: Rule) -> Rule:
+        tests = [test for test in (rule.when, guards.get(rule.action or "")) if test]
+        when = " and ".join(f"({test})" for test in tests) if tests[1:] else "".join(tests)
+        return replace(rule, action=None, when=when or None)
+
+    rules = enumerate(model.rules)
+    return with_events(model, [(n, guarded(r)) for n, r in rules if r.action in (None, *guards)])
+
+
+def step_clock(model: Model) -> int | None:
+    """The number of the clock that stands for the step, in a model that has been reduced."""
+    written = as_written(model)
+    return None if written.step is None else len(written.clocks)
+
+
+def with_step_clock(model: Model) -> Model:
+    """Arrows that are set off by nothing else share a clock, which is new at each entry."""
+    if model.step is None:
+        return model
+    name, law = "step", f"deterministic({model.step})"
+    while name in model.clocks or any(name in event.tags for event in events_of(model)[1]):
+        name += "_"
+    with_holdings = {arrow.source for arrow in model.transitions if arrow.holding}
+
+    def timed(event: Event) -> Event:
+        if not event.is_kernel or event.holding:
+            return replace(event, restart=(*event.restart, name))
+        if isinstance(event, Transition) and event.source in with_holdings:
+            return replace(event, holding=law)
+        return replace(event, clock=name)
+
+    made, (section, events) = derived(model), events_of(model)
+    setattr(made, section, list(map(timed, events)))
+    made.step, made.clocks = None, model.clocks | {name: Clock(law)}
+    if line := model._lines.get(("step",)):
+        made._lines = model._lines | {("clocks", name): line}
+    return made
+
+
+def _with_own_names(model: Model) -> Model:
+    """Where states are named like `at=1`, fraction(x, at=1) is two sets of them, and no time."""
+
+    def own(node: Node) -> Node:
+        node = replace(node, parts=tuple(map(own, node.parts)))
+        if node.text != "fraction" or node.labels[-1:] != ("at",):
+            return node
+        name = f"at={unparse(node.parts[-1])}"
+        if "at" not in model.variables and name not in model.states:
+            return node
+        return replace(
+            node, parts=(*node.parts[:-1], Node("text", name)), labels=("",) * len(node.parts)
+        )
+
+    trees = {name: parse(text) for name, text in model.measures.items()}
+    changed = {name: unparse(new) for name, tree in trees.items() if (new := own(tree)) != tree}
+    if changed:
+        model = derived(model)
+        model.measures = model.measures | changed
+    return model
