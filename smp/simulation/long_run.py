@@ -8,19 +8,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smp.arrays import Floats
+from smp.arrays import Floats, Indices, sums_by
 from smp.model.model import events_of
+from smp.simulation import codes
+from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Simulated, Size
-from smp.simulation.experiments import Session, pursue
-from smp.simulation.jackknife import GROUPS, half_width
+from smp.simulation.experiments import Experiment, Session, pursue
+from smp.simulation.jackknife import GROUPS, half_width, leave_one_out
 from smp.simulation.precision import budget_warning, shortfall
-from smp.simulation.quantities import Intervals, Source, doubts_of
+from smp.simulation.quantities import Intervals, Source, doubts_of, estimate, proportion
 from smp.simulation.questions import sources_for
 from smp.simulation.rare.long_run import averages_for, failures_for
 from smp.simulation.subjects.base import Subject
 from smp.simulation.subjects.choice import subject_for
 from smp.simulation.subjects.listed import ListedSubject
 from smp.statespace.accruals import questions_in
+from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
     Interval,
@@ -123,6 +126,26 @@ def simulate_long_run(
         [] if session.has_branched else sizes,
         session.has_branched,
     )
+
+
+def simulate_endings(chain: Chain, effort: Effort, label: Indices) -> Estimate:
+    """The chance of ending in each class. Runs that are cut short count in the errors."""
+    with session_for(chain, effort, [], {}) as session:
+        classes = session.subject.classes
+        job = session.job(codes.ACCRUALS, 1, 1 + 2 * classes)._replace(length=np.inf)
+
+        def reduce(tally: Tally) -> Floats:
+            return np.append(tally.sums[0], sums_by(np.tile(label, 2), tally.sums[1:]))
+
+        runs = Experiment(session, job, reduce)
+
+        def estimates() -> Estimate:
+            sums = leave_one_out(runs.sums)
+            value, error = estimate(proportion(sums[:, 1:], sums[:, :1]))
+            return Estimate(value, error + max(1 - value.sum(), 0))
+
+        pursue(session, [runs], lambda: [shortfall(1.0, estimates().error, effort.precision)])
+    return estimates()
 
 
 @dataclass

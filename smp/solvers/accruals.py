@@ -15,7 +15,7 @@ from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity
 
 _PROMISE = 1e-6  # relative; past it there is a warning
-_LEAST_CHANCE = 1e-30  # an error that is small enough beside any value
+_LEAST_CHANCE, _NOUGHT = 1e-30, 1e-12  # errors that are small enough beside any value, and beside 0
 
 
 def _exactly(value: float) -> Estimate:
@@ -26,7 +26,7 @@ class Reckoner(ABC):
     """Each answer is an estimate with one entry."""
 
     @abstractmethod
-    def total(self, accrual: Accrual, horizon: float) -> Estimate:
+    def total(self, accrual: Accrual, horizon: float, discount: float) -> Estimate:
         """What a pruned accrual earns. The horizon may be infinite."""
 
     @abstractmethod
@@ -36,9 +36,6 @@ class Reckoner(ABC):
     @abstractmethod
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
         """The chance of being in some states at a time."""
-
-    def discounted(self, accrual: Accrual, rate: float) -> Accrual:
-        return accrual.discounted(rate)
 
     def answer(self, chain: Chain, question: Question) -> Estimate:
         accrual, horizon = accrual_of(chain, question), question.horizon
@@ -50,7 +47,7 @@ class Reckoner(ABC):
             return _exactly(rest if question.is_opposite else accrual.begun)
         if question.is_entry and horizon < np.inf:
             return self.survival(accrual.as_failure(), horizon)[not question.is_opposite]
-        value, error = self.total(self.discounted(pruned, question.discount), horizon)
+        value, error = self.total(pruned, horizon, question.discount)
         if not question.is_entry:
             return Estimate(value, error)
         value = (value + accrual.begun).clip(0, 1)
@@ -67,5 +64,5 @@ def rough_answers(found: Mapping[Quantity, Estimate], promise: float = _PROMISE)
         for call, (value, error) in found.items()
         if not isinstance(call, str)
         and is_question(call)
-        and (error > promise * np.abs(value) + _LEAST_CHANCE).any()
+        and (error > promise * np.abs(value) + np.where(value != 0, _LEAST_CHANCE, _NOUGHT)).any()
     ]

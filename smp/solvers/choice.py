@@ -10,13 +10,14 @@ from smp.simulation.effort import Effort
 from smp.solvers.exact import Exact
 from smp.solvers.method import Method
 from smp.solvers.simulated import Simulation
+from smp.solvers.stepped import Stepped
 from smp.solvers.supplementary import SupplementaryVariables
 from smp.statespace.unlisted import System
 
 Answer = TypeVar("Answer")
 Methods = Sequence[type[Method]]
 
-METHODS: list[type[Method]] = [Exact, SupplementaryVariables, Simulation]
+METHODS: list[type[Method]] = [Stepped, Exact, SupplementaryVariables, Simulation]
 
 
 def methods_for(option: str) -> Methods:
@@ -40,7 +41,7 @@ def first_answer(
     methods: Methods, chain: System, effort: Effort, ask: Callable[[Method], Answer]
 ) -> tuple[Method, Answer]:
     declined = None
-    for kind in methods:
+    for kind in (kind for kind in methods if kind.suits(chain)):
         try:
             method = kind.of(chain, effort, declined)
             return method, ask(method)

@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from smp.arrays import Indices, sums_by
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.regeneration.points import clock_names, structure_of
@@ -20,9 +21,10 @@ from smp.simulation.effort import Effort
 from smp.solvers.exact_measures import WARN_ABOVE, ExactMeasures
 from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
 from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate
 from smp.statespace.questions import CurveAnswer, CurveRequest
 
-_MOST_STATES_IN_BATCH = 100
+MOST_STATES_IN_BATCH = 100
 _LARGE = 1000  # states, above which the linear solver is named
 _FULL_MATRIX = 100  # up to this many regeneration points, the embedded matrix lists its zeros
 _CLASSES = {
@@ -38,9 +40,10 @@ class Exact(Method):
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         super().__init__(chain, effort, declined)
         self.expanded = exact_form(chain)
+        self.watched = chain  # the one whose regenerations are shown
         graph = self.expanded.graph
         self.name, self.explanation = graph.keep("class", self._classified)
-        if graph.size <= _MOST_STATES_IN_BATCH and all(law is not None for law in chain.laws):
+        if graph.size <= MOST_STATES_IN_BATCH and all(law is not None for law in chain.laws):
             self.batch_key = graph
 
     def _classified(self) -> tuple[str, str]:
@@ -53,9 +56,13 @@ class Exact(Method):
         stages = f"Clock {clocks} is expanded into exponential stages, which is exact."
         return name, stages if graph.is_markov else f"{_CLASSES[name]} {stages}"
 
+    @classmethod
+    def measures_of(cls, chains: Sequence[Chain]) -> ExactMeasures:
+        return ExactMeasures(chains)
+
     @cached_property
     def solved(self) -> ExactMeasures:
-        return ExactMeasures([self.expanded])
+        return self.measures_of([self.expanded])
 
     def check(self) -> None:
         """Ties show only in the numbers, so a model in which atoms race is integrated once."""
@@ -84,10 +91,18 @@ class Exact(Method):
             measures, errors, warnings, lambda: run.state_probabilities()[0], self._regenerations
         )
 
+    def endings(self, label: Indices) -> Estimate:
+        run = self.solved.run
+        closed = run.limit.label >= 0
+        shares = (run.limit.stationary * run.limit.weights[:, run.limit.label])[0, closed]
+        states = run.graph.owner[run.structure.starts[closed]]
+        chances = sums_by(label[states], shares, label.max() + 1)
+        return Estimate(chances, self.solved.error * chances + run.lost[0])
+
     def _regenerations(self) -> Regenerations:
         from smp.engine.long_run.embedded_chain import embedded_chain, mean_sojourns
 
-        chain = self.chain
+        chain = self.watched
         staged = [] if self.expanded is chain else clocks_to_expand(chain)
         embedded = embedded_chain(chain, staged, self.solved.run)
         names = [chain.graph.space.name(state) for state in embedded.states.tolist()]
@@ -110,7 +125,7 @@ class Exact(Method):
 
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
-        solved, names = ExactMeasures([method.expanded for method in batch]), request.names
+        solved, names = cls.measures_of([method.expanded for method in batch]), request.names
         if len(batch) > 1 and solved.error > WARN_ABOVE:
             # Refinement stops for all members at once, so a hard one may have held others back.
             raise UnevenBatchError

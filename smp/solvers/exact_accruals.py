@@ -21,7 +21,12 @@ class ExactReckoner(Reckoner):
     def __init__(self, run: LongRun) -> None:
         self.run = run
 
-    def total(self, accrual: Accrual, horizon: float) -> Estimate:
+    @staticmethod
+    def discounted(accrual: Accrual, discount: float) -> Accrual:
+        return accrual.discounted(discount)
+
+    def total(self, accrual: Accrual, horizon: float, discount: float) -> Estimate:
+        accrual = self.discounted(accrual, discount)
         if horizon < np.inf:
             from smp.engine.transient.averages import total_by
 

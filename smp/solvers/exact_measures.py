@@ -13,7 +13,7 @@ from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
 from smp.expressions.syntax import Node
-from smp.solvers.accruals import Reckoner, rough_answers
+from smp.solvers.accruals import rough_answers
 from smp.solvers.exact_accruals import ExactReckoner
 from smp.statespace.accruals import is_question, question_of
 from smp.statespace.graph import Chain
@@ -35,11 +35,13 @@ _OPPOSITES = {"availability": "unavailability", "unavailability": "availability"
 class ExactMeasures:
     """The long run of chains that are in exact form and share one graph."""
 
-    def __init__(self, chains: Sequence[Chain]) -> None:
+    def __init__(
+        self, chains: Sequence[Chain], reckoner: type[ExactReckoner] = ExactReckoner
+    ) -> None:
         self.chains, self.graph = chains, chains[0].graph
         self.model = self.graph.space.model
         self.run = LongRun(Batch(chains))
-        self.reckoner: Reckoner = ExactReckoner(self.run)
+        self.reckoner = reckoner(self.run)
         self._found: dict[Quantity, Estimate] = {}
         self.error = float(np.max(self.run.error))
         if not self.error < REFUSE_ABOVE:

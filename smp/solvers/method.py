@@ -6,12 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import ClassVar, NamedTuple, Self
 
-from smp.arrays import Floats
+from smp.arrays import Floats, Indices
 from smp.errors import NotExactError
 from smp.results.long_run import Regenerations
 from smp.simulation.effort import Effort, Size
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Quantity
+from smp.statespace.measures import Estimate, Quantity
 from smp.statespace.questions import CurveAnswer, CurveRequest
 from smp.statespace.unlisted import System, Unlisted
 
@@ -64,6 +64,11 @@ class Method(ABC):
         self.chain, self.effort, self.declined = chain, effort, declined
 
     @classmethod
+    def suits(cls, system: System) -> bool:
+        """A method for a special case passes over other models, with no reason to give."""
+        return True
+
+    @classmethod
     def of(cls, system: System, effort: Effort, declined: NotExactError | None) -> Self:
         """Most methods need the states."""
         if isinstance(system, Unlisted):
@@ -77,6 +82,10 @@ class Method(ABC):
     def plan(self, names: Sequence[str]) -> list[Size] | None:
         """What a study must hold fixed, so that its points can be compared."""
         return None
+
+    def endings(self, label: Indices) -> Estimate:
+        """The chance of ending in each class, where `label` gives each of the user's states one."""
+        raise NotExactError(f"the method {self.name} gives no chances of ending in a class")
 
     @abstractmethod
     def long_run(self) -> LongRunAnswer: ...

@@ -8,9 +8,12 @@ from typing import Self
 
 import numpy as np
 
+from smp.arrays import Indices
 from smp.errors import AccuracyError, NotExactError
 from smp.simulation.effort import LEAST_BUDGET, Effort, Simulated, Size
 from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate
 from smp.statespace.questions import CurveAnswer, CurveRequest
 from smp.statespace.unlisted import System
 
@@ -53,6 +56,12 @@ class Simulation(Method):
             lambda: None,
             about | {"technique": "splitting" if found.has_branched else "plain"},
         )
+
+    def endings(self, label: Indices) -> Estimate:
+        from smp.simulation.long_run import simulate_endings
+
+        assert isinstance(self.system, Chain)
+        return simulate_endings(self.system, self.effort, label)
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
         from smp.simulation.over_time import simulate_over_time

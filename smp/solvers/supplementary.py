@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from smp.arrays import Floats, Mask, sums_by
+from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node
 from smp.model.parts import FAILED
@@ -173,6 +173,13 @@ class SupplementaryVariables(Method):
             return sums_by(graph.owner, shares, graph.space.count)
 
         return LongRunAnswer(measures, errors, self._warnings(), probabilities, lambda: None)
+
+    def endings(self, label: Indices) -> Estimate:
+        graph = self.chain.graph
+        classes = np.unique(label[graph.owner])
+        inside = np.pad(label[graph.owner, None] == classes, ((0, len(graph.source)), (0, 0)))
+        run = self.reckoner.steady(self.atlas, [self._question(list(1.0 * inside.T))])
+        return Estimate(run.rates[1:-1].clip(0, 1), run.errors[1:-1])
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
         from smp.solvers.supplementary_curves import curves_over_ages

@@ -55,7 +55,8 @@ class AgesReckoner(Reckoner):
         doubts = 3 * np.abs(fine - rough) + (found.error + NOISE) * np.abs(fine)
         return Estimate(np.array([fine @ signs]), np.array([doubts @ np.abs(signs)]))
 
-    def total(self, accrual: Accrual, horizon: float) -> Estimate:
+    def total(self, accrual: Accrual, horizon: float, discount: float) -> Estimate:
+        accrual = accrual.discounted(discount)
         atlas = Atlas(Clocks(accrual.chain), accrual.alive)
         earned = np.append(accrual.rates, accrual.prizes)
         time = np.arange(len(earned)) < len(accrual.rates)

@@ -12,7 +12,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.faults import describe, fault, subject
-from smp.model.model import Model
+from smp.model.model import Model, as_written
 from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
 from smp.simulation import codes
 from smp.simulation.codes import Readings, Tables
@@ -204,5 +204,7 @@ class UnlistedSubject(Subject):
             raise self.refusal(outcome, path, message)
         if status == codes.TIMELESS:
             message = "events follow one another for ever with no time going by; let one take time"
-            raise self.refusal(outcome, ("units" if self.model._origin else "rules",), message)
+            raise self.refusal(
+                outcome, ("units" if as_written(self.model).units else "rules",), message
+            )
         self.laws.refuse_if_faulty(outcome)

@@ -1,0 +1,62 @@
+"""Matrix methods, for a chain whose every arrow takes one step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from smp.errors import NotExactError
+from smp.simulation.effort import Effort
+from smp.solvers.exact import MOST_STATES_IN_BATCH, Exact
+from smp.solvers.exact_measures import ExactMeasures
+from smp.solvers.method import Method
+from smp.statespace.graph import Chain
+from smp.statespace.measures import needed
+from smp.statespace.plain import step_clock
+from smp.statespace.questions import CurveAnswer, CurveRequest
+from smp.statespace.unlisted import System
+
+
+class Stepped(Exact):
+    name = "discrete-time"
+
+    @staticmethod
+    def is_stepped(chain: Chain) -> bool:
+        graph, clock = chain.graph, step_clock(chain.model)
+        if clock is None or chain.speed is not None:
+            return False
+        return graph.keep(
+            "stepped", lambda: bool((graph.clock == clock).all() and not graph.varying.any())
+        )
+
+    @classmethod
+    def suits(cls, system: System) -> bool:
+        if not (isinstance(system, Chain) and cls.is_stepped(system)):
+            return False
+        calls = (own for own in needed(system.model)[1] if not isinstance(own, str))
+        return all(call.text != "interval_reliability" for call in calls)
+
+    def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
+        from smp.engine.steps import twin_of
+        from smp.solvers.stepped_curves import step_of
+
+        Method.__init__(self, chain, effort, declined)
+        self.expanded = self.watched = twin_of(chain, step := step_of(chain))
+        self.explanation = f"Every transition takes one step of {step:g}."
+        if chain.graph.size <= MOST_STATES_IN_BATCH:
+            self.batch_key = self.expanded.graph
+
+    @classmethod
+    def measures_of(cls, chains: Sequence[Chain]) -> ExactMeasures:
+        from smp.solvers.stepped_curves import SteppedReckoner
+
+        return ExactMeasures(chains, SteppedReckoner)
+
+    def check(self) -> None:
+        """No two clocks race, so there can be no tie."""
+
+    def over_time(self, request: CurveRequest) -> CurveAnswer:
+        from smp.solvers.stepped_curves import stepped_curves
+
+        if request.periods:
+            raise NotExactError("up and down periods are not found by powers of a matrix")
+        return stepped_curves(self.expanded, request, lambda: self.solved)
