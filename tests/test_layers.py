@@ -27,7 +27,15 @@ MAY_IMPORT = {
         "linalg.limits",
     },
     "results": {"model", "formats.files"},
-    "solvers": {"expressions", "model", "statespace", "engine", "simulation", "results"},
+    "solvers": {
+        "expressions",
+        "model",
+        "statespace",
+        "linalg.connectivity",
+        "engine",
+        "simulation",
+        "results",
+    },
     "studies": {
         "simulation.effort",
         "simulation.jackknife",
@@ -61,7 +69,7 @@ MAY_IMPORT = {
         "studies",
         "symbolic",
     },
-    "cli": {"simulation.effort", "expressions", "statespace", "formats"},
+    "cli": {"simulation.effort", "expressions", "statespace", "formats", "results.studies"},
 }
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

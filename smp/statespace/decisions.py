@@ -1,0 +1,178 @@
+"""A model with actions as one space, in which every policy is a choice of weights.
+
+An *option* is a state together with one of its actions, and is a state of that space. A state's
+first option has the state's own number. An arrow into a state is repeated for each of its options.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Mask, copies, sums_by
+from smp.errors import ModelError
+from smp.expressions.evaluation import Scope
+from smp.model.faults import fault
+from smp.model.model import Model, ages_read, groups_of
+from smp.model.parts import Event
+from smp.rounding import SHARE_ROUNDING
+from smp.statespace.binding import compiled
+from smp.statespace.graph import Chain
+from smp.statespace.plain import actions_of, derived, offered, with_events, with_step_clock
+from smp.statespace.rule_space import RuleSpace, explored
+from smp.statespace.space import Space
+from smp.statespace.stepper import Coding, Step, Stepper
+
+
+@dataclass(eq=False)
+class Decisions:
+    space: Space
+    weight: Floats
+    initial: dict[int, float]  # by state
+    scope: Scope
+    state: Indices  # of each option; a hidden state is its own
+    action: Indices  # of each option, or -1
+    actions: list[str]
+
+    @cached_property
+    def counts(self) -> Indices:
+        """The options of each state."""
+        return np.bincount(self.state, minlength=len(self.state))
+
+    @property
+    def first(self) -> Mask:
+        """The options of the policy that takes the first action in each state."""
+        return np.asarray(self.state == np.arange(len(self.state)))
+
+    def _chain(self, shares: Floats, initial: dict[int, float]) -> Chain:
+        space = self.space
+        weight = self.weight * shares[space.target] * (shares[space.source] > 0)
+        return compiled(space.model).chain_of(space, weight, initial, self.scope)
+
+    def chain_under(self, chosen: Mask) -> Chain:
+        first = np.flatnonzero(chosen & np.isin(self.state, list(self.initial))).tolist()
+        return self._chain(1.0 * chosen, {own: self.initial[self.state[own]] for own in first})
+
+    def chain_of_all(self) -> Chain:
+        """That of choosing at random. Where states are listed, it may begin at any choice."""
+        begins = np.isin(self.state, list(self.initial))
+        begins |= (self.action >= 0) & (not isinstance(self.space, RuleSpace))
+        starts = dict.fromkeys(np.flatnonzero(begins).tolist(), 1 / begins.sum())
+        return self._chain(1 / self.counts[self.state], starts)
+
+    def policy(self, chosen: Mask) -> dict[str, str]:
+        options = np.flatnonzero(chosen & (self.action >= 0))
+        options = options[np.argsort(self.state[options])]
+        pairs = zip(self.state[options].tolist(), self.action[options].tolist())
+        return {self.space.name(state): self.actions[action] for state, action in pairs}
+
+
+def decisions_of(model: Model, scope: Scope, max_states: int) -> Decisions:
+    actions = actions_of(model)
+    found = _by_rules(model, scope, max_states) if model.variables else _listed(model, scope)
+    space, weight, initial, state, action = found
+    arrow, target = _to_each_option(space.target, state)
+    arrows = {"source": space.source[arrow], "target": target, "kind": space.kind[arrow]}
+    space = replace(space, graphs={}, **arrows)  # type: ignore[arg-type]
+    return Decisions(space, weight[arrow], initial, scope, state, action, actions)
+
+
+def _to_each_option(states: Indices, state: Indices) -> tuple[Indices, Indices]:
+    """A copy of each entry for each option of its state: the entry, and the option."""
+    counts, order = np.bincount(state), np.argsort(state, kind="stable")
+    entry, number = copies(counts[states])
+    return entry, order[(np.cumsum(counts) - counts)[states[entry]] + number].astype(np.int32)
+
+
+_Options = tuple[Space, Floats, dict[int, float], Indices, Indices]
+
+
+def _listed(model: Model, scope: Scope) -> _Options:
+    numbers = {name: number for number, name in enumerate(model.states)}
+    ranks = {action: rank for rank, action in enumerate(actions_of(model))}
+    states, state, action = dict(model.states), list(numbers.values()), [-1] * len(numbers)
+    arrows: list[tuple[int, Event]] = []
+    for (source, chosen), members in groups_of(model).items():
+        name, own = source, model.states[source]
+        if chosen is not None and action[numbers[source]] >= 0:
+            while name in states:
+                name += f" ({chosen})"
+            states[name] = replace(own, name=name, tags=(source, *own.tags))
+            state.append(numbers[source])
+            action.append(ranks[chosen])
+        elif chosen is not None:
+            action[numbers[source]] = ranks[chosen]
+        kept = ((place, model.transitions[place]) for place in members)
+        arrows += [(k, a if name == source else replace(a, source=name)) for k, a in kept]
+    made = with_events(model, arrows)
+    made.states = states
+    space, weight, initial = compiled(with_step_clock(made)).parts(scope, len(states))
+    hidden = np.arange(len(state), len(space.status))
+    return space, weight, initial, np.append(state, hidden), np.append(action, 0 * hidden - 1)
+
+
+class _AnyAction(Stepper):
+    def shared_out(self, codes: Indices) -> list[Step]:
+        """Shares sum to 1 within each action, so they are checked later."""
+        return list(self.steps(codes))
+
+
+def every_arrow(model: Model, scope: Scope, max_states: int) -> tuple[RuleSpace, Floats]:
+    """The states that a rule model can reach by any actions."""
+    return explored(_AnyAction(model, Coding(model, scope), scope), max_states)
+
+
+def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
+    made, actions = with_step_clock(derived(model)), actions_of(model)
+    space, weight = every_arrow(made, scope, max_states)
+    count = space.count
+    offers = np.array([space.holds(("rules",), offered(made, own), scope) for own in actions])
+    first = np.where(offers.any(axis=0), offers.argmax(axis=0), -1)
+    later, states = np.nonzero(offers & (np.arange(len(actions))[:, None] > first))
+    state, action = np.append(np.arange(count), states), np.append(first, later)
+    ranks = [actions.index(rule.action) if rule.action else -1 for rule in made.rules]
+    wanted = np.array([ranks[kind.event] for kind in space.kinds], int)[space.kind]
+    arrow, source = _to_each_option(space.source, state)
+    applies = (wanted[arrow] < 0) | (wanted[arrow] == action[source])
+    arrow, source, initial = arrow[applies], source[applies], {space.initial: 1.0}
+    space = replace(
+        space,
+        count=len(state),
+        status=space.status[state],
+        owner=np.arange(len(state)),
+        codes=space.codes[state],
+        source=source,
+        target=space.target[arrow],
+        kind=space.kind[arrow],
+    )
+    return space, _shared_out(space, weight[arrow], scope, action, ranks), initial, state, action
+
+
+def _shared_out(
+    space: RuleSpace, weight: Floats, scope: Scope, action: Indices, ranks: list[int]
+) -> Floats:
+    model = space.model
+    for number, name in enumerate(model.clocks):
+        rules = [index for index, rule in enumerate(model.rules) if rule.clock == name]
+        if any(ages_read(model.rules[index].probability) for index in rules):
+            continue  # such shares are checked as the process runs
+        own = space.clock == number
+        totals = sums_by(space.source[own], weight[own], space.count)
+        for index in rules:
+            rule, is_wrong = model.rules[index], np.abs(totals - 1) > SHARE_ROUNDING
+            is_wrong &= space.holds(("rules", index), rule.when or "1", scope)
+            for option in np.flatnonzero(
+                is_wrong & ((action == ranks[index]) | (ranks[index] < 0))
+            ):
+                under = f" under the action '{actions_of(model)[action[option]]}'"
+                under *= bool(action[option] >= 0)
+                message = (
+                    f"in the state {space.name(int(option))}{under}, the "
+                    f"probabilities of the rules on clock '{name}' sum to {totals[option]:.10g}; "
+                    "make them sum to 1"
+                )
+                raise ModelError(fault(model, ("rules", index, "probability"), message))
+        weight[own] /= totals[space.source[own]]
+    return weight
