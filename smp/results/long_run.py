@@ -13,6 +13,7 @@ from smp.model.model import Model
 from smp.tables import Displayed, Table, figure, margin, strict
 
 PER_STATE_LIMIT = 10_000
+_MOST_CLASSES, _NAMES_WIDTH = 12, 44  # that are shown
 _MOST_SHOWN = 40
 
 
@@ -186,7 +187,11 @@ class Result(Displayed):
 
 @dataclass(repr=False, eq=False)
 class Check(Displayed):
-    """What kind of model this is, found without solving it."""
+    """What kind of model this is.
+
+    `classes` has the lists `closed` and `transient`, and the `method` behind any chances. A class
+    has its `size` and `states`, and a closed one the `chance` of ending in it, with its `error`.
+    """
 
     model: Model
     method: str
@@ -195,6 +200,7 @@ class Check(Displayed):
     transition_count: int | None
     regenerative_states: list[str] | None  # None above 10,000 states
     warnings: list[str]
+    classes: dict[str, Any] | None = None  # None where the states are too many to list
 
     def to_dict(self) -> dict[str, Any]:
         keys = (
@@ -203,11 +209,11 @@ class Check(Displayed):
             "state_count",
             "transition_count",
             "regenerative_states",
+            "classes",
             "warnings",
         )
-        return {"name": self.model.name, "class": self.method} | {
-            key: getattr(self, key) for key in keys
-        }
+        found = {key: getattr(self, key) for key in keys}
+        return dict(strict({"name": self.model.name, "class": self.method} | found))
 
     def _headline(self) -> list[str]:
         points = self.regenerative_states
@@ -226,4 +232,20 @@ class Check(Displayed):
         return lines
 
     def _tables(self) -> list[Table]:
-        return []
+        if self.classes is None:
+            return []
+        rows, separator = [], ", " if self.model.states else "; "
+        for kind in ("closed", "transient"):
+            for own in self.classes[kind][:_MOST_CLASSES]:
+                shown = max(_NAMES_WIDTH // (len(own["states"][0]) + 2), 1)
+                names = separator.join(own["states"][:shown])
+                names += f"{separator}... ({own['size']:,} in all)" * (own["size"] > shown)
+                error = own.get("error")
+                chance = (
+                    ["", ""] if error is None else [figure(own["chance"], error), margin(error)]
+                )
+                rows.append([kind, names, *chance])
+            if (more := self.classes[f"{kind}_count"] - _MOST_CLASSES) > 0:
+                rows.append([kind, f"... and {more:,} more classes", "", ""])
+        name = "Classes of states" + f" ({self.classes['method']})" * bool(self.classes["method"])
+        return [Table(name, ["class", "states", "chance of ending", "error"], rows, 2)]

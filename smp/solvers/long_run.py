@@ -14,25 +14,37 @@ from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Result
 from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_answer, first_method, methods_for
+from smp.solvers.classes import classes_of
 from smp.solvers.method import LongRunAnswer
 from smp.statespace.advice import unbounded, warnings_about
 from smp.statespace.binding import Settings, bind
+from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
+from smp.statespace.plain import actions_of
+from smp.statespace.slips import FIRST_ACTIONS
 from smp.statespace.unlisted import System, Unlisted, system_of
 
 
 def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
-    """Validate a model and say which method it needs, without solving it."""
+    """Validate a model, and say which method it needs and which classes its states fall into.
+
+    It is solved only if that is needed to find the chance of ending in each class.
+    """
     chain = system_of(model, parameters, max_states, False)
     method, _ = first_answer(methods_for("auto"), chain, Effort(), lambda method: method.check())
+    warnings = [warning for warning in warnings_about(chain) if warning != FIRST_ACTIONS]
+    about = model, method.name, method.explanation
+    if actions_of(model):
+        about = model, method.name, f"{method.explanation} For this, {FIRST_ACTIONS}."
+        if model.variables and isinstance(chain, Chain):
+            decisions_of(model, chain.scope, max_states)  # for the faults of the other actions
     if isinstance(chain, Unlisted):
-        about = model, method.name, method.explanation
-        return Check(*about, None, None, None, warnings_about(chain))
+        return Check(*about, None, None, None, warnings)
     space = chain.graph.space
     points = _regenerative(chain) if space.count <= PER_STATE_LIMIT else None
-    counts = space.count, len(space.model.transitions) or len(space.source)
-    return Check(model, method.name, method.explanation, *counts, points, warnings_about(chain))
+    counts = space.count, len(model.transitions or space.model.transitions) or len(space.source)
+    return Check(*about, *counts, points, warnings, classes_of(chain))
 
 
 def solve(
