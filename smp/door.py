@@ -10,6 +10,7 @@ from typing import Any
 
 _HOMES = {
     "notebook_svg": "smp.figures.diagrams.drawing",
+    "draw_policy": "smp.figures.diagrams.drawing",
     "plot_transient": "smp.figures.plots.curves",
     "plot_tornado": "smp.figures.plots.curves",
     "plot_sweep": "smp.figures.plots.sweeps",

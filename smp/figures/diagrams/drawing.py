@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,13 +47,14 @@ def draw(
     embedded: bool = False,
     around: str | None = None,
     depth: int = 1,
+    policy: Mapping[str, str] | None = None,
     max_states: int = MAX_STATES,
 ) -> Axes:
     """Draw the diagram on `ax`, or on a figure of its own size, and return the axes.
 
     `path` also saves it, as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid). `numbers` shows
     values for symbols, `shade` the long-run probabilities, and `embedded` the embedded chain.
-    `around` keeps the states within `depth` arrows of one.
+    `around` keeps the states within `depth` arrows of one. `policy` marks an action in each state.
     """
     if isinstance(ax, (str, Path)):
         ax, path = None, ax
@@ -64,7 +66,9 @@ def draw(
         )
         raise ModelError(Fault(message, str(path)))
     scene = scene_of(
-        sketch_of(model, parameters, Options(numbers, shade, embedded, around, depth, max_states))
+        sketch_of(
+            model, parameters, Options(numbers, shade, embedded, around, depth, max_states, policy)
+        )
     )
     axes = painted(scene, ax)
     if path is None:
@@ -82,6 +86,10 @@ def draw(
             exports.mermaid_text(scene.sketch) if suffix in _MERMAID else _SOURCES[suffix](scene),
         )
     return axes
+
+
+def draw_policy(model: Model, policy: Mapping[str, str], path: PathLike | None) -> Axes:
+    return draw(model, path=path, policy=policy)
 
 
 def painted(scene: Scene, ax: Axes | None = None) -> Axes:
@@ -104,6 +112,7 @@ def painted(scene: Scene, ax: Axes | None = None) -> Axes:
 def _patches(mark: Mark, pen: float) -> list[patches.Patch]:
     look: dict[str, Any] = {"edgecolor": INK, "linewidth": pen, "gid": mark.name}
     if isinstance(mark, Curve):
+        look["linestyle"] = (0, (3.5, 3)) if mark.is_dashed else "solid"
         return [
             patches.PathPatch(
                 Outline(mark.controls, [Outline.MOVETO, *[Outline.CURVE4] * 3]), fill=False, **look

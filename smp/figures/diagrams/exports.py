@@ -42,7 +42,8 @@ def tikz_picture(
     for mark in marks_of(scene, page):
         if isinstance(mark, Curve):
             start, one, other, end = map(_at, mark.controls)
-            lines.append(rf"\draw {start} .. controls {one} and {other} .. {end};")
+            pen = r"\draw" + "[dashed]" * mark.is_dashed
+            lines.append(f"{pen} {start} .. controls {one} and {other} .. {end};")
         elif isinstance(mark, Oval):
             radii = f"x radius={mark.half[0]:.2f}, y radius={mark.half[1]:.2f}"
             lines.append(rf"\draw[fill={_colour(mark.fill)}] {_at(mark.centre)} ellipse [{radii}];")
@@ -102,7 +103,9 @@ def dot_text(scene: Scene) -> str:
             f"  start{number} -> s{number};",
         ]
     lines += [
-        f"  s{e.source} -> s{e.target} [label={_dot_text(_plain(e.lines))}];"
+        f"  s{e.source} -> s{e.target} [label={_dot_text(_plain(e.lines))}"
+        + ", style=dashed" * e.is_passed_over
+        + "];"
         for e in scene.sketch.edges
     ]
     return "\n".join([*lines, "}", ""])
@@ -131,7 +134,9 @@ def mermaid_text(sketch: Sketch) -> str:
         lines.append(f"  s{number}{text.join(brackets[vertex.status])}:::{vertex.status}")
         lines += [f'  start{number}((" ")) --> s{number}'] * vertex.initial
     lines += [
-        f"  s{e.source} -->|{_mermaid_text(_plain(e.lines))}| s{e.target}" for e in sketch.edges
+        f"  s{e.source} {'-.->' if e.is_passed_over else '-->'}"
+        f"|{_mermaid_text(_plain(e.lines))}| s{e.target}"
+        for e in sketch.edges
     ]
     lines += [
         f"  classDef {status} fill:{fill},stroke:{INK},color:{INK}"

@@ -12,6 +12,7 @@ from smp.figures.diagrams.scene import Arc, Scene
 from smp.figures.diagrams.shapes import FILLS, Shape, half_size
 from smp.figures.diagrams.sketch import Vertex
 
+PASSED_OVER = "action not taken"
 _MARGIN, _ROW, _KEY, _GAP = 8.0, 17.0, 19.0, 13.0
 
 
@@ -50,6 +51,7 @@ def page_of(scene: Scene) -> Page:
     entries += ["initial state"] * bool(scene.markers) + [
         "shade: long-run probability"
     ] * is_shaded(scene)
+    entries += [PASSED_OVER] * any(edge.is_passed_over for edge in scene.sketch.edges)
     widths = {entry: 2 * half_size([literal(entry)])[0] + _KEY + _GAP for entry in entries}
     rows: list[list[str]] = [[]]
     for entry in entries:
@@ -68,7 +70,7 @@ def page_of(scene: Scene) -> Page:
             sign: Shape | Arc | None = None
             if entry in FILLS or entry.startswith("shade"):
                 sign = Shape(entry if entry in FILLS else "failed", np.array([7.0, 5.0]))
-            elif entry == "initial state":
+            elif entry in ("initial state", PASSED_OVER):
                 sign = Arc(centre + np.outer([-7, -2, 3, 8], [1, 0]))
             keys.append(
                 Key(

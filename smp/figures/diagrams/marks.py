@@ -9,7 +9,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.expressions.names import Line
-from smp.figures.diagrams.legend import Page, fill_of, is_shaded
+from smp.figures.diagrams.legend import PASSED_OVER, Page, fill_of, is_shaded
 from smp.figures.diagrams.scene import Arc, Scene
 from smp.figures.diagrams.shapes import DOT_ROOM, FILLS, Shape, baselines
 from smp.figures.style import INK
@@ -33,6 +33,7 @@ class Polygon(NamedTuple):
 class Curve(NamedTuple):
     controls: Floats
     name: str
+    is_dashed: bool = False
 
 
 class Words(NamedTuple):
@@ -53,11 +54,11 @@ def _shape(shape: Shape, centre: Floats, fill: str, name: str) -> Mark:
     )
 
 
-def _arrow(arc: Arc, name: str) -> list[Mark]:
+def _arrow(arc: Arc, name: str, is_dashed: bool = False) -> list[Mark]:
     head, controls = arc.head(), arc.controls.copy()
     # The line stops inside the head, so that its end does not blunt the tip.
     controls[2:] += (head[2] - head[0]) * np.array([[0.3], [0.7]])
-    return [Curve(controls, name), Polygon(head, INK, f"head-of-{name}")]
+    return [Curve(controls, name, is_dashed), Polygon(head, INK, f"head-of-{name}")]
 
 
 def _words(lines: Sequence[Line], centre: Floats, name: str, backed: bool = False) -> list[Mark]:
@@ -77,7 +78,7 @@ def _initial(arc: Arc, name: str) -> list[Mark]:
 def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
     """In the order of painting. Names become the ids of an SVG file."""
     for number, arc in enumerate(scene.arcs):
-        yield from _arrow(arc, f"arrow-{number}")
+        yield from _arrow(arc, f"arrow-{number}", scene.sketch.edges[number].is_passed_over)
     for number, arc in enumerate(scene.markers):
         yield from _initial(arc, f"initial-{number}")
     for number, (vertex, shape, centre) in enumerate(
@@ -111,6 +112,8 @@ def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
             )
         elif key.sign is None:
             yield Oval(key.centre, np.full(2, _DOT - 0.4), INK, f"key-{number}")
+        elif key.words.plain == PASSED_OVER:
+            yield from _arrow(key.sign, f"key-{number}", True)
         else:
             yield from _initial(key.sign, f"key-{number}")
         yield from _words([key.words], key.words_at, f"legend-{number}")

@@ -159,7 +159,7 @@ class _Router:
         ]
         order = np.argsort(lengths, kind="stable").tolist()
         for index in (n for n in order if lengths[n] < np.inf):
-            source, target, _ = edges[index]
+            source, target = edges[index][:2]
             if not self._choose(
                 index,
                 *self._bends(source, target, between[frozenset((source, target))]),

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +26,15 @@ from smp.expressions.names import (
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures import lettering
 from smp.laws.text import arguments_of
-from smp.model.model import Model
+from smp.model.model import Model, initial_shares
 from smp.model.parts import State, Transition
 from smp.solvers.long_run import solve
 from smp.statespace.binding import Settings, bind, compiled
+from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.listing import listed_part
+from smp.statespace.plain import actions_of
 from smp.statespace.rule_space import RuleSpace
 
 MOST_DRAWN_STATES, MOST_DRAWN_ARROWS = 40, 120
@@ -53,6 +56,7 @@ class Edge(NamedTuple):
     source: int
     target: int
     lines: list[Line]
+    is_passed_over: bool = False  # whether the policy takes another action
 
 
 @dataclass
@@ -69,6 +73,7 @@ class Options(NamedTuple):
     around: str | None = None
     depth: int = 1
     max_states: int = MAX_STATES
+    policy: Mapping[str, str] | None = None
 
 
 def _too_large(options: Options) -> ModelError:
@@ -84,22 +89,50 @@ def _too_large(options: Options) -> ModelError:
     )
 
 
-def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, Indices]:
-    """The chain and the states to draw. A rule model is not built past what could be drawn."""
+def _whole(model: Model, settings: Settings, options: Options, most: int) -> tuple[Chain, Indices]:
+    """A chain with every arrow to be drawn, and the state that each of its own stands for."""
+    if actions_of(model) and not (options.shade or options.embedded):
+        decisions = decisions_of(model, compiled(model).scope(settings), most)
+        return decisions.chain_of_all(), decisions.state[decisions.space.owner]
+    chain = bind(model, settings, most)
+    return chain, chain.graph.space.owner
+
+
+def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, Indices, Indices]:
+    """Those, and the states to draw. A rule model is not built past what could be drawn."""
     if options.around is None:
         try:
-            chain = bind(model, settings, MOST_DRAWN_STATES)
+            chain, state = _whole(model, settings, options, MOST_DRAWN_STATES)
         except TooLargeError:
             raise _too_large(options) from None
-        states: Indices = np.arange(chain.graph.space.count)
+        states: Indices = np.unique(state)
     else:
-        chain = bind(model, settings, options.max_states)
+        chain, state = _whole(model, settings, options, options.max_states)
         space = chain.graph.space
         centre = _state_named(chain, clean_name(options.around))
-        states = _near(centre, space.owner[space.source], space.owner[space.target], options.depth)
+        states = _near(centre, state[space.source], state[space.target], options.depth)
     if len(states) > MOST_DRAWN_STATES:
         raise _too_large(options)
-    return chain, states
+    return chain, state, states
+
+
+def _shown(model: Model, chain: Chain, state: Indices, states: Indices, options: Options) -> Model:
+    """The listed model whose arrows are drawn, with the actions and steps that were written."""
+    space = chain.graph.space
+    is_whole = not (model.units or (actions_of(model) and (options.shade or options.embedded)))
+    if not isinstance(space, RuleSpace):
+        return model if is_whole else space.model
+    if is_whole and (state != np.arange(len(state))).any():
+        arrows = np.unique([state[space.source], state[space.target], space.kind], axis=1)
+        space = replace(space, source=arrows[0], target=arrows[1], kind=arrows[2])
+    space = replace(space, model=model) if is_whole else space
+    return listed_part(space, dict(chain.scope), states, _counts(space.model, chain.scope))
+
+
+def _marks(policy: Mapping[str, str] | None, model: Model) -> Mapping[str, str]:
+    for action in set((policy or {}).values()) - set(actions := actions_of(model)):
+        raise ModelError(f"the model has no action '{action}'; {nearest(action, actions)}")
+    return policy or {}
 
 
 def _counts(model: Model, scope: Scope) -> dict[str, float]:
@@ -122,13 +155,9 @@ def _figure(value: float) -> Line:
 
 
 def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
-    chain, states = _chosen(model, settings, options)
-    space, result = chain.graph.space, None
-    shown = (
-        listed_part(space, dict(chain.scope), states, _counts(space.model, chain.scope))
-        if isinstance(space, RuleSpace)
-        else space.model
-    )
+    chain, state_of, states = _chosen(model, settings, options)
+    space, result, policy = chain.graph.space, None, _marks(options.policy, model)
+    shown, starts = _shown(model, chain, state_of, states, options), _initial_names(model, chain)
     if options.shade or options.embedded:
         method = "exact" if options.embedded else "auto"
         result = solve(
@@ -141,13 +170,17 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
         )
         if options.embedded and result.embedded_matrix is None:
             raise NotExactError(f"the model has no embedded chain to draw. {result.explanation}")
-    regenerative, vertices = np.isin(states, structure_of(chain.graph).regenerative_states()), []
+    regenerative, vertices = (
+        np.isin(states, state_of[structure_of(chain.graph).regenerative_states()]),
+        [],
+    )
     for state, renews in zip(states.tolist(), regenerative.tolist()):
         own = shown.states[space.name(state)]
         share = result.state_probabilities[own.name] if result and options.shade else None
         lines = (
             _state_lines(own)
             + _paused_lines(chain, state)
+            + [literal(f"→ {policy.get(own.name)}")] * (own.name in policy)
             + ([] if share is None else [_figure(share)])
         )
         if renews or not options.embedded:
@@ -157,7 +190,7 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
                     own.status,
                     lines,
                     renews,
-                    state in chain.graph.starts,
+                    own.name in starts,
                     own.position,
                     share,
                 )
@@ -176,13 +209,22 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
             Edge(
                 place[a.source],
                 place[a.target],
-                _arrow_lines(a, space.model, scope) + _ageing_lines(a, scope),
+                [literal(f"{a.action}:")] * bool(a.action)
+                + _arrow_lines(a, shown, space.model, scope)
+                + _ageing_lines(a, scope),
+                a.action is not None and policy.get(a.source, a.action) != a.action,
             )
             for a in arrows[: MOST_DRAWN_ARROWS + 1]
         ]
     if len(edges) > MOST_DRAWN_ARROWS:
         raise _too_large(options)
     return Sketch(model.name, vertices, edges)
+
+
+def _initial_names(model: Model, chain: Chain) -> set[str]:
+    if model.states and actions_of(model):  # whose chain of options begins at every choice
+        return set(initial_shares(model))
+    return set(map(chain.graph.space.name, chain.graph.starts.tolist()))
 
 
 def _embedded_edges(
@@ -265,9 +307,11 @@ def _numeric(node: Node, scope: Scope | None) -> Node:
     return parse(f"{float(evaluation.evaluate(node, scope)):.4g}")
 
 
-def _arrow_lines(arrow: Transition, model: Model, scope: Scope | None) -> list[Line]:
+def _arrow_lines(arrow: Transition, shown: Model, model: Model, scope: Scope | None) -> list[Line]:
     if arrow.label is not None:
         return _text_lines(arrow.label, 20)
+    if shown.step is not None and arrow.is_kernel and not arrow.holding:
+        return [lettering.expression(_numeric(parse(arrow.probability or "1"), scope))]
     named = model.clocks.get(arrow.clock or "")
     text = named.law if named else arrow.clock or arrow.holding
     law = None if text is None else parse(text)

@@ -80,15 +80,22 @@ def _warnings(warnings: list[str]) -> str:
     return "".join(_paragraph(f"Warning: {warning}", "warning") for warning in warnings)
 
 
-def _arrow_row(event: Event) -> list[str]:
+def _arrow_row(event: Event, step: str | None) -> list[str]:
     if isinstance(event, Rule):
         where = [event.when or "", ", ".join(f"{name} ← {new}" for name, new in event.updates)]
     else:
         where = [vars(event)["source"], vars(event)["target"]]
-    holding = f"holding {event.holding}" if event.holding else "at once"
+    holding = (
+        f"holding {event.holding}"
+        if event.holding
+        else "at once"
+        if step is None
+        else f"a step of {step}"
+    )
     cause = f"rate {event.rate}" if event.rate else event.clock or holding
     lists = {"restarts": event.restart, "tags": event.tags}
     notes = [f"{word} {', '.join(names)}" for word, names in lists.items() if names]
+    notes += [f"action {event.action}"] * bool(event.action)
     notes += [f"speed {event.speed}"] * bool(event.speed)
     notes += [f"age({clock}) ← {age}" for clock, age in event.ages]
     return [*where, cause, event.probability or "", "; ".join(notes)]
@@ -132,7 +139,11 @@ def _model_tables(model: Model, values: dict[str, float], settings: Settings) ->
         table("States", "name,status,tags,label", states),
         table("Variables", "name,min,max,initial", variables),
         table("Conditions", "name,holds when", ([k, v] for k, v in conditions.items() if v)),
-        table("Transitions", f"{ends},set off by,probability,", map(_arrow_row, arrows)),
+        table(
+            "Transitions",
+            f"{ends},set off by,probability,",
+            (_arrow_row(a, model.step) for a in arrows),
+        ),
         table("Measures", "name,definition", model.measures.items()),
     )
 
