@@ -18,7 +18,7 @@ class Study(Displayed):
     model: Model
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {key: value for key, value in vars(self).items() if key != "model"}
+        fields = {key: value for key, value in vars(self).items() if not isinstance(value, Model)}
         return dict(strict({"name": self.model.name} | fields))
 
 
@@ -51,23 +51,13 @@ class Optimum(Study):
         return self.measures[self.objective]
 
     def _headline(self) -> list[str]:
-        word, usual = "Least" if self.sense == "minimize" else "Greatest", self.baseline["value"]
+        word = "Least" if self.sense == "minimize" else "Greatest"
         subject = f", subject to {' and '.join(self.constraints)}" if self.constraints else ""
         lines = [
             title(self.model),
             f"{word} {self.objective}{subject}: {figure(self.value, self.errors[self.objective])}",
         ]
-        if not math.isnan(self.gain):
-            share = (
-                f", or {figure(100 * self.gain / abs(usual), digits=3)}%"
-                if usual and math.isfinite(usual)
-                else ""
-            )
-            doubt = f" {margin(self.gain_error)}" if self.method == "simulation" else ""
-            lines.append(
-                f"The model's own values give {figure(usual, digits=7)}. Gain: "
-                f"{figure(self.gain, self.gain_error, 4)}{doubt}{share}."
-            )
+        lines += _gain(self, "The model's own values")
         common = ", with common random numbers" if self.method == "simulation" else ""
         return [*lines, f"Method: {self.method}, at {self.evaluations:,} points{common}."]
 
@@ -86,18 +76,72 @@ class Optimum(Study):
                 note = f"{note}; " * bool(note) + f"the best lies between {low:.4g} and {high:.4g}"
             best = figure(value, digits=4 if self.uncertainty else 8)
             rows.append([name, best, figure(self.baseline["parameters"][name]), note])
-        measures = [
-            [name, figure(value, self.errors[name]), margin(self.errors[name])]
-            for name, value in self.measures.items()
-        ]
+        return [Table("Best policy", ["parameter", "best", "in the model", ""], rows), _there(self)]
+
+
+@dataclass(repr=False, eq=False)
+class Policy(Study):
+    """The best action in each state that has any, as `policy` and in the words of `summary`.
+
+    `measures` are under that policy, and `gain` is the improvement on the first actions.
+    `model_under_policy` has no choices left, and can be saved or studied.
+    """
+
+    sense: str
+    objective: str
+    method: str
+    policy: dict[str, str]
+    summary: list[str]
+    measures: dict[str, float]
+    errors: dict[str, float]
+    baseline: dict[str, Any]
+    gain: float
+    gain_error: float
+    iterations: int
+    warnings: list[str]
+    model_under_policy: Model
+
+    @property
+    def value(self) -> float:
+        return self.measures[self.objective]
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """The transition diagram with the policy marked, as `draw` gives it."""
+        return door.call("draw_policy", self.model, self.policy, path)
+
+    def _headline(self) -> list[str]:
+        word = "Least" if self.sense == "minimize" else "Greatest"
         return [
-            Table("Best policy", ["parameter", "best", "in the model", ""], rows),
-            Table(
-                "Measures there",
-                ["measure", "value", "95% interval" if self.method == "simulation" else "error"],
-                measures,
-            ),
+            title(self.model),
+            f"{word} {self.objective}: {figure(self.value, self.errors[self.objective])}",
+            *_gain(self, "The first actions"),
+            f"Method: {self.method}, by policy iteration.",
+            "",
+            "Best policy",
+            *self.summary,
         ]
+
+    def _tables(self) -> list[Table]:
+        return [_there(self)]
+
+
+def _gain(best: Optimum | Policy, baseline: str) -> list[str]:
+    usual, is_random = best.baseline["value"], best.method == "simulation"
+    share = ""
+    if usual and math.isfinite(usual):
+        share = f", or {figure(100 * best.gain / abs(usual), digits=3)}%"
+    gain = figure(best.gain, best.gain_error, 4) + f" {margin(best.gain_error)}" * is_random
+    line = f"{baseline} give {figure(usual, digits=7)}. Gain: {gain}{share}."
+    return [line] * (not math.isnan(best.gain))
+
+
+def _there(best: Optimum | Policy) -> Table:
+    rows = [
+        [name, figure(value, best.errors[name]), margin(best.errors[name])]
+        for name, value in best.measures.items()
+    ]
+    doubt = "95% interval" if best.method == "simulation" else "error"
+    return Table("Measures there", ["measure", "value", doubt], rows)
 
 
 @dataclass(repr=False, eq=False)

@@ -15,11 +15,12 @@ from smp.errors import ModelError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.studies import Optimum
+from smp.results.studies import Optimum, Policy
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.plain import actions_of
 from smp.studies.descent import Descent
 from smp.studies.evaluation import Evaluator, agree, paired_error, with_measures
 from smp.studies.ranges import Range, varied
@@ -68,7 +69,7 @@ def optimize(
     model: Model,
     parameters: Settings = None,
     *,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, Any] | None = None,
     minimize: str | None = None,
     maximize: str | None = None,
     integer: Sequence[str] | str = (),
@@ -80,17 +81,33 @@ def optimize(
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
-) -> Optimum:
+) -> Optimum | Policy:
     """The values within the ranges of `vary` that make a measure least or greatest.
 
     A range is (low, high) or "low:high". It may be unbounded, and the answer may be `inf`: never.
     Parameters named in `integer` are whole, as are those that count units or crews.
-    `subject_to` holds inequalities between measures, such as "availability >= 0.99".
+    `subject_to` holds inequalities between measures, such as "availability >= 0.99". With no
+    `vary`, the answer is the best action in each state.
     """
     goal = minimize or maximize
     if goal is None or (minimize and maximize):
         raise ModelError("give exactly one of --minimize MEASURE and --maximize MEASURE")
     constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
+    effort, sense = (
+        Effort(seed, precision, budget, jobs, executor),
+        "minimize" if minimize else "maximize",
+    )
+    if vary is None or not len(vary):
+        if not actions_of(compiled(model).model):
+            raise ModelError("give a range with --vary NAME=LOW:HIGH, or give arrows an 'action'")
+        if constraints or integer:
+            raise ModelError(
+                "--subject-to and --integer need --vary: under a constraint the best policy may "
+                "have to choose at random. Put a price on it in the measure instead"
+            )
+        from smp.studies.policies import best_actions
+
+        return best_actions(model, parameters, goal, sense, methods_for(method), effort, max_states)
     slacks = [slack for text in constraints for slack in _slacks(text, parse(text))]
     extended, names = with_measures(model, [goal, *(slack.expression for slack in slacks)])
     scope, specs = compiled(model).scope(parameters), varied(model, vary)
@@ -106,7 +123,6 @@ def optimize(
         if all(node.kind != "call" and "*" not in node.labels for node in parse(text).walk()):
             whole.update(parse(text).names())
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
-    effort = Effort(seed, precision, budget, jobs, executor)
     evaluator = Evaluator(
         extended, as_mapping(parameters), names, methods_for(method), effort, max_states
     )
@@ -114,7 +130,7 @@ def optimize(
         evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0, slacks
     )
     _refuse_if_unmet(search, best, slacks)
-    result = _optimum(model, search, best, "minimize" if minimize else "maximize", constraints)
+    result = _optimum(model, search, best, sense, constraints)
     result.warnings += _open_ends(search, best, slacks)
     return result
 

@@ -1,0 +1,159 @@
+"""`optimize` with nothing to vary: the best action in each state."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from smp.arrays import Mask
+from smp.errors import AccuracyError, ModelError
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import Node, excerpt, parse, rewrite_calls, unparse
+from smp.model.model import Model, events_of
+from smp.model.rewards import TIME, NotLinearError, Terms, is_linear, terms_of
+from smp.results.studies import Policy
+from smp.simulation.effort import Effort
+from smp.solvers.choice import Methods, first_answer
+from smp.solvers.decisions import best_for
+from smp.solvers.method import LongRunAnswer
+from smp.statespace.accruals import MTSF, Question, factor_of, is_question, question_of
+from smp.statespace.advice import unbounded
+from smp.statespace.binding import Settings, compiled, with_settings
+from smp.statespace.decisions import Decisions, decisions_of
+from smp.statespace.plain import under_guards, under_policy
+from smp.statespace.rule_space import RuleSpace
+from smp.statespace.slips import FIRST_ACTIONS, slips_in
+from smp.statespace.stepper import Columns
+from smp.studies import regions
+from smp.studies.evaluation import with_measures
+
+_WHAT_CAN_BE = (
+    "the best actions are found for a long-run measure that is linear in fractions and "
+    "frequencies, or for a total, time_to, chance or mtsf with no bound in time. For any other, "
+    "write the policy with a parameter and use --vary"
+)
+_ROUNDING = 1e-9  # relative: by which the first actions may seem better than the best
+
+
+def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Question, float | None]:
+    """What to make greatest, and what its ending is worth; None for a long-run rate."""
+    node = parse(model.measures.get(name, name))
+    try:
+        terms = terms_of(model, node, scope, factor_of)
+    except NotLinearError as error:
+        raise ModelError(f"{error}; {_WHAT_CAN_BE}") from None
+    terms = {key: sign * factor for key, factor in terms.items() if key != TIME and factor}
+    if all(map(is_linear, terms)):
+        return Question(terms), None
+    questions = {
+        key: question_of(model, key, scope) if isinstance(key, Node) else MTSF
+        for key in terms
+        if key == "mtsf" or is_question(key)
+    }
+    forms = {
+        (frozenset(q.until), frozenset(q.ending), q.horizon, q.discount) for q in questions.values()
+    }
+    if any(question.horizon < np.inf for question in questions.values()):
+        raise ModelError(
+            f"{excerpt(name)} has a bound in time, so the best action may depend on the time that "
+            f"is left; {_WHAT_CAN_BE}"
+        )
+    if len(questions) < len(terms) or len(forms) > 1:
+        raise ModelError(f"{excerpt(name)} is not one rate or one total; {_WHAT_CAN_BE}")
+    earned: Terms = {}
+    for key, question in questions.items():
+        for part, factor in question.terms.items():
+            earned[part] = earned.get(part, 0) + terms[key] * factor
+    worth = sum(-terms[key] if q.is_opposite else terms[key] for key, q in questions.items())
+    return question._replace(terms=earned), worth
+
+
+def _standing_alone(made: Model) -> Model:
+    """With no trace of the model that it was made from, nor of the arrows that it has lost."""
+    made._origin = None
+    left = {*made.clocks, *(tag for event in events_of(made)[1] for tag in event.tags)}
+
+    def counted(call: Node) -> Node | None:
+        if call.text != "frequency":
+            return None
+        names = tuple(part for part in call.parts if part.text in left)
+        return Node("call", "frequency", names, ("",) * len(names)) if names else parse("0")
+
+    trees = {name: parse(text) for name, text in made.measures.items()}
+    changed = {name: rewrite_calls(tree, counted) for name, tree in trees.items()}
+    made.measures = made.measures | {
+        k: unparse(new) for k, new in changed.items() if new != trees[k]
+    }
+    return made
+
+
+def _written(
+    model: Model, decisions: Decisions, chosen: Mask, policy: Mapping[str, str]
+) -> tuple[list[str], Model]:
+    """The policy in words, and the model under it."""
+    space = decisions.space
+    if not isinstance(space, RuleSpace):
+        return regions.by_name(policy), _standing_alone(under_policy(model, policy))
+    options, names = np.flatnonzero(chosen & (decisions.action >= 0)), list(model.variables)
+    columns = Columns(space.coding, space.codes[options], {})
+    values = np.column_stack([columns[name] for name in names])
+    found = regions.boxes_of(values, decisions.action[options])
+    boxes = {decisions.actions[action]: own for action, own in found.items()}
+    guards = {action: regions.guard_of(own, names) for action, own in boxes.items()}
+    words = [f"{action} {regions.in_words(own, names)}" for action, own in boxes.items()]
+    return words, _standing_alone(under_guards(model, guards))
+
+
+def best_actions(
+    model: Model,
+    parameters: Settings,
+    goal: str,
+    sense: str,
+    methods: Methods,
+    effort: Effort,
+    max_states: int,
+) -> Policy:
+    if all(method.is_random or method.may_give_up for method in methods):
+        raise ModelError("the best actions are found by the exact engine alone; leave out --method")
+    settled = with_settings(model, parameters)
+    (extended, (goal,)), sign = with_measures(settled, [goal]), 1 if sense == "maximize" else -1
+    scope = compiled(extended).scope(None)
+    question, worth = _goal(extended, goal, scope, sign)
+    decisions = decisions_of(extended, scope, max_states)
+    chosen, rounds, warnings = best_for(decisions, question, worth)
+
+    def solved(options: Mask) -> tuple[str, LongRunAnswer, list[str]]:
+        chain = decisions.chain_under(options)
+        method, found = first_answer(methods, chain, effort.checked(), lambda m: m.long_run())
+        return method.name, found, [note for note in slips_in(chain) if note != FIRST_ACTIONS]
+
+    method, best, slips = solved(chosen)
+    try:
+        first = best if (chosen == decisions.first).all() else solved(decisions.first)[1]
+        before, doubt = first.measures[goal], first.errors[goal] + best.errors[goal]
+    except AccuracyError:
+        before, doubt = np.nan, np.nan
+    gain = 0.0 if before == best.measures[goal] else sign * (best.measures[goal] - before)
+    if gain < -2 * doubt - _ROUNDING * abs(before):
+        raise AccuracyError(
+            "rounding led the search to a policy that is worse than the first actions"
+        )
+    policy = decisions.policy(chosen)
+    words, under = _written(settled, decisions, chosen, policy)
+    return Policy(
+        model=settled,
+        sense=sense,
+        objective=goal,
+        method=method,
+        policy=policy,
+        summary=words,
+        measures=best.measures,
+        errors=best.errors,
+        baseline={"value": before},
+        gain=gain,
+        gain_error=doubt,
+        iterations=rounds,
+        warnings=[*slips, *warnings, *best.warnings, *unbounded(extended, best.measures)],
+        model_under_policy=under,
+    )
