@@ -8,12 +8,12 @@ import typer
 
 import smp
 from smp.cli import options as o
-from smp.cli.options import PLOTS, SOLVING, TABLES, Shared, assignments, option, sharing
-from smp.cli.output import check_destination, export, show, warn, wrote
+from smp.cli.options import DIAGRAMS, PLOTS, SOLVING, TABLES, Shared, assignments, option, sharing
+from smp.cli.output import check_destination, export, refuse_overwriting, show, warn, wrote
+from smp.results.studies import Optimum, Policy
+from smp.statespace.binding import with_settings
 
-Ranges = Annotated[
-    list[str], option("--vary", "NAME=LOW:HIGH", "A parameter and its range; an end may be inf.")
-]
+_RANGE = option("--vary", "NAME=LOW:HIGH", "A parameter and its range; an end may be inf.")
 
 
 @sharing(SOLVING)
@@ -62,7 +62,7 @@ def sweep(
 @sharing(SOLVING)
 def optimize(
     shared: Shared,
-    vary: Ranges,
+    vary: Annotated[list[str] | None, _RANGE] = None,
     minimize: Annotated[
         str | None, option("--minimize", "M", "The measure, or expression, to make least.")
     ] = None,
@@ -76,26 +76,51 @@ def optimize(
     subject_to: Annotated[
         list[str] | None, option("--subject-to", "TEST", "An inequality on measures. Repeatable.")
     ] = None,
+    output: Annotated[
+        str | None, option("-o --output", "FILE", "Save the model under the best policy.")
+    ] = None,
+    plot: Annotated[
+        str | None, option("--plot", "FILE", "Draw the diagram with the best actions marked.")
+    ] = None,
 ) -> None:
-    """The best policy over whole ranges; the answer may be inf, for never.
+    """The best values over whole ranges, which may be inf; with no --vary, the best actions.
 
     \b
     Examples:
       smp optimize age-replacement --minimize cost --vary age=0:inf
+      smp optimize condition-based --minimize cost --plot policy.svg -o best.yaml
       smp optimize k-out-of-n --minimize cost --vary spares=0:6 --integer spares \\
           --subject-to 'availability >= 0.9999'
     """
+    check_destination(output, (".yaml", ".yml", ".json"), "-o")
+    check_destination(plot, DIAGRAMS, "--plot")
+    refuse_overwriting(shared.model, output)
+    if plot and vary:
+        raise smp.ModelError("--plot marks the best actions; for a curve use 'smp sweep --plot'")
     ranges = assignments(vary, "--vary")
     limits = {"integer": integer or (), "subject_to": subject_to or ()}
     result = shared.run(smp.optimize, vary=ranges, minimize=minimize, maximize=maximize, **limits)
     show(result, shared.as_json)
+    if output and isinstance(result, Policy):
+        smp.save(result.model_under_policy, output)
+    elif output and isinstance(result, Optimum):
+        values: dict[str, float | str] = {
+            **assignments(shared.settings, "--set"),
+            **result.parameters,
+        }
+        smp.save(with_settings(result.model, values), output)
+    if output:
+        wrote(output)
+    if plot and isinstance(result, Policy):
+        result.plot(plot)
+        wrote(plot)
 
 
 @sharing(SOLVING)
 def threshold(
     shared: Shared,
     where: Annotated[str, option("--where", "EQUATION", "Such as 'profit = 0'.")],
-    vary: Ranges,
+    vary: Annotated[list[str], _RANGE],
 ) -> None:
     """Every cut-off point of a parameter in a range.
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Annotated
 
 import typer
@@ -11,8 +10,7 @@ from typer import Argument
 import smp
 from smp.cli import options as o
 from smp.cli.options import SIMULATING, Shared, assignments, option, sharing
-from smp.cli.output import check_destination, json_text, show_table, warn, wrote
-from smp.errors import Fault
+from smp.cli.output import check_destination, json_text, refuse_overwriting, show_table, warn, wrote
 from smp.formats.storage import PACKAGE, bundled_files, start_file
 from smp.statespace.binding import with_settings
 from smp.statespace.listing import written_out
@@ -94,11 +92,8 @@ def convert(
       smp convert transitions.xlsx -o plant.yaml
       smp convert post-repair -o post-repair.prism
     """
-    model, loaded = shared.model, smp.load(shared.model)
-    if os.path.exists(model) and os.path.exists(output) and os.path.samefile(model, output):
-        raise smp.ModelError(
-            Fault("writing over the source would lose its comments; choose another name", output)
-        )
+    loaded = shared.loaded()
+    refuse_overwriting(shared.model, output)
     changed = with_settings(loaded, assignments(shared.settings, "--set"))
     smp.save(written_out(changed) if changed.units and not keep_units else changed, output)
     warn(loaded._notes)

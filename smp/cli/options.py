@@ -18,11 +18,13 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import excerpt, parse
 from smp.simulation.effort import BUDGET
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.restating import restated
 from smp.workers import cluster
 
 Answer = TypeVar("Answer")
 
 PLOTS, TABLES = (".svg", ".png", ".pdf"), (".csv", ".json")
+DIAGRAMS = (*PLOTS, ".dot", ".tex", ".mmd")
 
 
 def option(names: str, value: str, words: str, panel: str | None = None, **more: Any) -> Any:
@@ -38,6 +40,15 @@ _MODEL = Argument(
     metavar="MODEL", help="A model file, or the name of a bundled model.", show_default=False
 )
 _SET = option("--set", "NAME=VALUE", "Give a parameter another value or expression. Repeatable.")
+_INITIAL = option("--initial", "STATE", "Start in this state.", "Another question")
+_FAILED = option(
+    "--failed",
+    "STATES",
+    "These states or tags, or this test, are the failed ones.",
+    "Another question",
+)
+_DOWN = option("--down", "STATES", "The same for the planned stops.", "Another question")
+_ASK = option("--ask", "NAME=MEASURE", "One more measure. Repeatable.", "Another question")
 _METHOD = option(
     "--method",
     "NAME",
@@ -63,6 +74,10 @@ class Shared:
 
     model: Annotated[str, _MODEL]
     settings: Annotated[list[str] | None, _SET] = None
+    initial: Annotated[str | None, _INITIAL] = None
+    failed: Annotated[str | None, _FAILED] = None
+    down: Annotated[str | None, _DOWN] = None
+    ask: Annotated[list[str] | None, _ASK] = None
     method: Annotated[str, _METHOD] = "auto"
     as_json: Json = False
     max_states: Annotated[float, _MAX_STATES] = MAX_STATES
@@ -73,6 +88,10 @@ class Shared:
     scheduler: Annotated[str | None, _SCHEDULER] = None
     offered: Collection[str] = ()
 
+    def loaded(self) -> smp.Model:
+        statuses, asked = {"failed": self.failed, "down": self.down}, assignments(self.ask, "--ask")
+        return restated(smp.load(self.model), self.initial, statuses, asked)
+
     @contextmanager
     def working(self) -> Iterator[dict[str, Any]]:
         """The library's keywords for these, with progress shown and any cluster connected."""
@@ -82,7 +101,7 @@ class Shared:
         options = {name: value for name, value in options.items() if name in self.offered}
         with showing_progress(), cluster(self.scheduler) as executor:
             options |= {
-                "model": smp.load(self.model),
+                "model": self.loaded(),
                 "parameters": assignments(self.settings, "--set"),
             }
             yield options | ({"executor": executor} if executor else {})
@@ -92,14 +111,15 @@ class Shared:
             return function(**options, **own)
 
 
+_ALWAYS = ("model", "settings", "initial", "failed", "down", "ask")
 SIMULATING = "max_states seed precision budget jobs"
 SOLVING = f"{SIMULATING} scheduler method as_json"
 
 
 def sharing(names: str = "") -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command MODEL, --set and these fields of `Shared`, gathered in its first argument."""
+    """Give a command the fields of `Shared` that all have and these, as its first argument."""
     fields = inspect.signature(Shared, eval_str=True).parameters
-    offered = [name for name in fields if name in ("model", "settings", *names.split())]
+    offered = [name for name in fields if name in (*_ALWAYS, *names.split())]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)

@@ -68,6 +68,12 @@ def check_destination(path: str | None, suffixes: tuple[str, ...], flag: str) ->
         raise ModelError(Fault("this folder does not exist; make it first", path))
 
 
+def refuse_overwriting(model: str, path: str | None) -> None:
+    if path and Path(model).exists() and Path(path).exists() and Path(model).samefile(path):
+        message = "writing over the source would lose its comments; choose another name"
+        raise ModelError(Fault(message, path))
+
+
 def wrote(path: object) -> None:
     typer.echo(f"Wrote {path}", err=True)
 

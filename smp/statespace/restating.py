@@ -1,0 +1,117 @@
+"""A model with another initial state, other statuses or more measures, as flags ask for."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from smp.errors import ModelError, nearest
+from smp.expressions import evaluation
+from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
+from smp.model.model import Model
+from smp.model.parts import STATUSES, Variable
+from smp.model.validation import COUNTS, check_measure
+
+_SETTING = re.compile(r"\s*([^=<>!]+?)\s*=\s*([^=]+)")
+
+
+def restated(
+    model: Model, initial: str | None, statuses: Mapping[str, str | None], asked: Mapping[str, str]
+) -> Model:
+    """`statuses` names the failed or down states. Those that were, and are not named, are up."""
+    given = {status: text for status, text in statuses.items() if text is not None}
+    if initial is None and not given and not asked:
+        return model
+    made = copy.copy(model)
+    made._lines, flag = dict(model._lines), "--initial"
+    try:
+        if initial is not None:
+            _begin(made, clean_name(initial))
+        for status in (status for status in STATUSES if status in given):
+            flag = f"--{status}"
+            (_mark if model.states else _condition)(made, model, status, clean_name(given[status]))
+        made.measures, flag = dict(model.measures), "--ask"
+        for name, text in asked.items():
+            made.add_measure(name, text)
+        for text in asked.values():
+            check_measure(made, parse(text))
+    except ModelError as error:
+        raise ModelError(f"{flag}: {error}") from None
+    return made
+
+
+def _begin(model: Model, state: str) -> None:
+    if model.units:
+        raise ModelError(
+            "units are all new at time 0; 'smp convert' gives a graph to start anywhere in"
+        )
+    if model.states:
+        if state not in model.states:
+            raise ModelError(f"there is no state '{state}'; {nearest(state, model.states)}")
+        model.initial = state
+        return
+    model.variables = dict(model.variables)
+    for part in state.split(","):
+        if not (found := _SETTING.fullmatch(part)):
+            raise ModelError(
+                f"write values of the variables, as in {next(iter(model.variables))}=1"
+            )
+        if found[1] not in model.variables:
+            raise ModelError(
+                f"there is no variable '{found[1]}'; {nearest(found[1], model.variables)}"
+            )
+        own = model.variables[found[1]]
+        model.variables[found[1]] = Variable(own.max, own.min, found[2].strip())
+
+
+def _mark(made: Model, model: Model, status: str, text: str) -> None:
+    states = list(model.states.values())
+
+    def named(name: str) -> np.ndarray:
+        found = np.array([name == state.name or name in state.tags for state in states])
+        return found if found.any() else np.array([state.status == name for state in states])
+
+    known = dict.fromkeys([*model.states, *(tag for s in states for tag in s.tags), *STATUSES])
+    names = (
+        [text] if text in known else [name for part in text.split(",") if (name := part.strip())]
+    )
+    if known.keys() >= set(names):
+        chosen = np.any([np.zeros(len(states), bool), *map(named, names)], axis=0)
+    elif not re.search(r"\b(and|or|not)\b|[=<>]", text):
+        unknown = next(name for name in names if name not in known)
+        raise ModelError(f"there is no state or tag '{unknown}'; {nearest(unknown, known)}")
+    else:
+        evaluation.check(node := parse(text.replace(",", " or ")), known)
+        scope = {name: named(name) for name in node.names() if name in known}
+        chosen = evaluation.evaluate(node, scope) + np.zeros(len(states)) != 0
+    made.states = {
+        name: replace(s, status=status if is_in else "up" if s.status == status else s.status)
+        for (name, s), is_in in zip(made.states.items(), chosen)
+    }
+
+
+def _condition(made: Model, model: Model, status: str, text: str) -> None:
+    """`x=1,y=2` is one state. Otherwise commas part the states, tags or tests that are meant."""
+    parts = [part.strip() for part in re.split(r",(?![^(]*\))", text) if part.strip()]
+    settings = [_SETTING.fullmatch(part) for part in parts]
+    is_one = all(settings) and len({found[1] for found in settings if found}) == len(parts)
+    failed, down = (f"({own or 0})" for own in (model.failed, model.down))
+    words = {
+        "up": f"not ({failed} or {down})",
+        "down": f"{down} and not {failed}",
+        "failed": failed,
+    }
+    words |= {kind: f"working({unparse(Node('text', kind))})" for kind in model.units} | model.tags
+    own = {*model.parameters, *model.variables}
+    tests = (f"({model.tags.get(part, part)})" for part in parts)
+    node = parse((" and " if is_one else " or ").join(tests) or "0")
+    for kind in (part for part in parts if part in model.units and part not in model.tags):
+        raise ModelError(f"say how many must be left, as in 'working({kind}) < 1'")
+    node = substitute(node, {word: parse(test) for word, test in words.items() if word not in own})
+    evaluation.check(node, [*own, *words], COUNTS * bool(model.units))
+    setattr(made, status, unparse(node))
+    made._lines.pop((status,), None)
