@@ -32,7 +32,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     infinite = {name for name, value in scope.items() if math.isinf(value)}
     try:
         slips = slips_in(bind(model, None, MOST_STATES))
-        model, fixed = listed(model, MOST_STATES, infinite)
+        model, fixed = listed(compiled(model).plain, MOST_STATES, infinite)
     except TooLargeError:
         raise _too_many_states(model) from None
     if len(model.states) > MOST_STATES:

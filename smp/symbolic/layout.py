@@ -29,6 +29,7 @@ _SECTIONS = {
     "stay": "Mean times in the states of a period",
     "cycle": "Mean cycle times",
     "count": "Mean counts in a period",
+    "total": "Passage times, chances and totals",
 }
 _TITLES = {"mtsf": "Mean time to system failure", "availability": "Availability"}
 _OF_AN_INTEGRAL = 1e-11  # the absolute error of one that is checked by quadrature

@@ -20,6 +20,7 @@ from smp.expressions.syntax import Node, parse
 from smp.model.model import evaluation_order
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
 from smp.solvers.long_run import solve
+from smp.statespace.accruals import is_question
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import bind
 from smp.statespace.measures import counted_arrows, state_values
@@ -238,7 +239,7 @@ class MinimalRepair:
         def quantity(call: Node) -> Expr:
             if call.text == "frequency":
                 return cycle.count(counted_arrows(graph, call).tolist()) / length
-            if call.text == "fraction":
+            if call.text == "fraction" and not is_question(call):
                 return cycle.time(state_values(graph, call, self.bound.scope)[graph.owner]) / length
             return sympy.nan
 
@@ -271,6 +272,10 @@ class MinimalRepair:
                 formulas[name] = formula
             elif not math.isnan(wanted):
                 left_out[name] = "its formula could not be confirmed at the model's values"
+                if formula.has(sympy.nan):
+                    left_out[name] = (
+                        "under minimal repair, only mtsf and long-run rates are derived"
+                    )
         stays = {
             notation.symbol("stay", self.first, s): own for s, own in sorted(cycle.times.items())
         }

@@ -24,6 +24,7 @@ _CHOICES = {
     "cycle": "m c L M",
     "stay": "tau sigma zeta omega",
     "count": "nu n eta kappa",
+    "total": "V T R X",
     "weight": "w x v y",
     "stationary": "pi Pi xi rho",
     "top": "N U W Y",

@@ -59,11 +59,12 @@ def _visits(minors: Minors, passing: list[int], first: Mapping[int, Expr], state
     )
 
 
-def mean_time_to_failure(
-    rows: Mapping[int, ChainRow], first: Mapping[int, Expr], name: Namer
+def total_until_stopped(
+    rows: Mapping[int, ChainRow], first: Mapping[int, Expr], name: Namer = lambda *given: given[-1]
 ) -> Expr:
+    """The mean sum of the rows' lengths until FAILURE. `name` may name its parts, as for mtsf."""
     classes, passing = _classes(rows, first)
-    if classes != [[FAILURE]]:
+    if any(rows[i].length != 0 for members in classes for i in members if i != FAILURE):
         return sympy.oo
     minors = _minors(rows)
     top = sympy.Add(*(_visits(minors, passing, first, i) * rows[i].length for i in passing))

@@ -16,13 +16,15 @@ from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.embedded_chain import mean_sojourns
 from smp.expressions.syntax import Node, parse, unparse
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
+from smp.statespace.accruals import is_question
 from smp.statespace.binding import compiled
-from smp.statespace.measures import Quantity, counted_arrows, state_values
+from smp.statespace.measures import Quantity, counted_arrows, ingredients, state_values
+from smp.symbolic.accruals import answer
 from smp.symbolic.checking import real_value
 from smp.symbolic.notation import Notation
 from smp.symbolic.periods import Periods
 from smp.symbolic.ratios import tidied
-from smp.symbolic.renewal import FAILURE, ChainRow, LongRunFormulas, Namer, mean_time_to_failure
+from smp.symbolic.renewal import FAILURE, ChainRow, LongRunFormulas, Namer, total_until_stopped
 from smp.symbolic.system import System
 from smp.symbolic.terms import ONE, ZERO, Calculus, NoClosedFormError
 from smp.symbolic.translation import to_sympy
@@ -240,7 +242,7 @@ class Script:
         )
         writings = self._rows(periods, alive, comes_back)
         return [
-            mean_time_to_failure(rows, first, name) for rows, name in zip(writings, self._namers())
+            total_until_stopped(rows, first, name) for rows, name in zip(writings, self._namers())
         ]
 
     def average(self, values: StateValues, about: str) -> list[Expr]:
@@ -289,6 +291,13 @@ class Script:
         graph = self.graph
         up = graph.status[: graph.space.count] == UP
         if isinstance(quantity, Node):
+            if is_question(quantity):
+                symbol, value = (
+                    self.notation.symbol("total", about=about),
+                    answer(self.periods, quantity),
+                )
+                self.definitions[symbol] = Definition("total", value, np.nan)
+                return [symbol, value]
             if quantity.text == "interval_reliability":
                 raise NoClosedFormError("interval reliability has no closed form here")
             if quantity.text == "frequency":
@@ -321,9 +330,11 @@ class Script:
                 if node is None:
                     found[name] = self.quantity(name, name)
                     continue
-                for used in sorted(set(node.names()) & set(left_out) - set(model.parameters)):
+                for used in sorted(
+                    set(ingredients(node, "name")) & set(left_out) - set(model.parameters)
+                ):
                     raise NoClosedFormError(f"it rests on {used}")
-                for call in node.calls("fraction", "frequency", "interval_reliability"):
+                for call in ingredients(node, "call"):
                     about = name if call == node else unparse(call)
                     known[call] = known.get(call) or self.quantity(call, about)
                 symbols = {other: sympy.Symbol(other) for other in found}
