@@ -2,6 +2,8 @@
 
 import contextlib
 import copy
+import itertools
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -10,11 +12,21 @@ import numpy as np
 import smp
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse, unparse
+from smp.formats.reader import read_model
+from smp.formats.writer import yaml_text
 from smp.simulation.effort import Effort
 from smp.solvers.exact import Exact
 from smp.statespace.binding import bind
+from smp.statespace.plain import choices_of, under_policy, with_step_clock
 from tests.random_models import any_model, random_ages
-from tests.random_systems import any_unlisted, random_reliable
+from tests.random_systems import (
+    GOALS,
+    any_unlisted,
+    as_rules,
+    random_choices,
+    random_reliable,
+    random_steps,
+)
 
 TIMES = np.array([0, 0.6, 1, 2.5, 9])
 CURVES = ["availability", "reliability", "unreliability"]
@@ -315,3 +327,42 @@ def disagreements_on_questions(seed, budget=1e6):
         with contextlib.suppress(NotExactError):
             found += gaps("ages", numeric, asked(method="supplementary-variables")[0])
     return found + gaps("simulated", numeric, simulated, FIVE_SIGMA, 1e-7)
+
+
+def disagreements_in_steps(seed, budget=3e5):
+    """Between matrix methods, the general engine on fixed holding times, and the simulator."""
+    model = with_questions(random_steps(seed), seed)
+    held = copy.deepcopy(model)
+    held.step, law = None, f"deterministic({model.step})"
+    held.transitions = [replace(arrow, holding=law) for arrow in model.transitions]
+    stepped, solved, curves = answers(model if seed % 2 else as_rules(model))
+    general, _, others = answers(held)
+    assert solved.method == curves.method == "discrete-time"
+    effort = {"seed": seed, "precision": 0.01, "budget": budget, "jobs": 1}
+    simulated = long_run(
+        as_rules(model), method="simulation", max_states=1 + seed % 3 * 9, **effort
+    )
+    found = gaps("general", stepped, general) + gaps("general", lifetime(curves), lifetime(others))
+    return found + gaps("simulated", stepped, simulated[0], FIVE_SIGMA, 1e-7)
+
+
+def disagreements_in_policies(seed):
+    """Between policy iteration and solving every policy."""
+    model, goal = random_choices(seed), GOALS[seed // 3 % len(GOALS)]
+    choices, sense = choices_of(model), ("minimize", "maximize")[seed // 24 % 2]
+    if not choices or math.prod(map(len, choices.values())) > 60:
+        return None
+    model.add_measure("goal", goal)
+    policies = (dict(zip(choices, own)) for own in itertools.product(*choices.values()))
+    models = (with_step_clock(under_policy(model, policy)) for policy in policies)
+    values = [smp.solve(own).measures["goal"] for own in models]
+    truth = (min if sense == "minimize" else max)(values)
+    is_ruled = seed % 2 and not any(arrow.holding for arrow in model.transitions)
+    best = smp.optimize(as_rules(model) if is_ruled else model, **{sense: "goal"})
+    saved = smp.solve(read_model(yaml_text(best.model_under_policy), "saved.yaml"))
+    found = {"best": best.value, "saved": saved.measures["goal"]}
+    return [
+        f"{name}: {value} against {truth}"
+        for name, value in found.items()
+        if not math.isclose(value, truth, rel_tol=1e-8, abs_tol=1e-12)
+    ]

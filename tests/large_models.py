@@ -88,3 +88,40 @@ def queue(size, law, arrivals=0.8):
     model.add_rule("jobs > 0", {"jobs": "jobs - 1"}, clock="service")
     model.add_measure("backlog", "mean(jobs)")
     return model
+
+
+def walk(side, axes, step=None, drift=0.02):
+    """A random walk in a box, by rates or by steps. It is failed far along the first axis."""
+    model = smp.Model("Walk", failed=f"x0 >= {min(side - 1, 50)}", step=step)
+    for name in (f"x{axis}" for axis in range(axes)):
+        model.add_variable(name, side - 1)
+        for sign, end in ((1, f"min({name} + 1, {side - 1})"), (-1, f"max({name} - 1, 0)")):
+            share = (0.5 - sign * drift) / axes
+            model.add_rule(None, {name: end}, **{"probability" if step else "rate": share})
+    return model
+
+
+def wearing(side, axes, form):
+    """Parts that wear grade by grade, and cost more to run as they do. An overhaul renews all."""
+    names = [f"w{axis}" for axis in range(axes)]
+    worn = " or ".join(f"{name} == {side - 1}" for name in names)
+    model = smp.Model("Wear", failed=worn, step=1 if form == "stepped" else None)
+    model.add_clock("shift", "weibull(shape=2, scale=1)")
+    model.add_clock("work", "lognormal(mean=3, sd=1)")
+    wear, work = {
+        "markov": ({"rate": 1}, {"rate": 1 / 3}),
+        "semi-markov": ({"clock": "shift"}, {"clock": "work"}),
+        "stepped": ({}, {}),
+    }[form]
+    model.clocks = model.clocks if form == "semi-markov" else {}
+    for name in names:
+        model.add_variable(name, side - 1)
+        for share, new in ((0.8, f"{name} + 1"), (0.2, f"max({name} - 1, 0)")):
+            model.add_rule(
+                f"not ({worn})", {name: new}, probability=share / axes, action="run", **wear
+            )
+    model.add_rule(None, dict.fromkeys(names, 0), action="overhaul", tags=["renewal"], **work)
+    running = " + ".join(f"({name}/{side})^2" for name in names)
+    model.add_measure("cost", f"mean({running}) + {side / 10}*frequency(renewal)")
+    model.add_measure("present_value", f"total(cost, discount={0.5 / side})")
+    return model

@@ -57,7 +57,8 @@ def as_rules(model):
         states = [number[name] for name, state in model.states.items() if state.status == status]
         return " or ".join(f"x == {state}" for state in states) or None
 
-    other = smp.Model(model.name, failed=among("failed"), down=among("down"), tags={"s0": "x == 0"})
+    conditions = {"failed": among("failed"), "down": among("down"), "tags": {"s0": "x == 0"}}
+    other = smp.Model(model.name, step=model.step, **conditions)
     other.add_variable("x", len(number) - 1)
     other.clocks, other.measures = dict(model.clocks), dict(model.measures)
     other.rules = [
@@ -100,4 +101,73 @@ def random_reliable(seed):
         model.failed += " or working(b) < 1"
     model.add_measure("marked", "frequency(a)")
     model.add_measure("first", "fraction(s0)")
+    return model
+
+
+def random_steps(seed):
+    """A discrete-time chain, which may be periodic or fall into several classes."""
+    rng = np.random.default_rng([seed, 18])
+    count = int(rng.integers(2, 7))
+    model = smp.Model(f"steps {seed}", step=float(rng.choice([1, 0.1, 0.5])))
+    for state in range(count):
+        status = "up" if state == 0 else rng.choice(["up", "up", "down", "failed"])
+        model.add_state(f"s{state}", "failed" if state == count - 1 else status)
+    for state in range(count - (rng.random() < 0.15)):
+        shares = [[1], [0.5, 0.5], [0.9, 0.1], [0.2, 0.3, 0.5]][rng.integers(4)]
+        for number, share in enumerate(shares):
+            target = rng.integers(count) if number or rng.random() < 0.2 else (state + 1) % count
+            tags = ["marked"] * (rng.random() < 0.4 or not model.transitions)
+            model.add_transition(f"s{state}", f"s{target}", probability=share, tags=tags)
+    model.add_measure("marked", "frequency(marked)")
+    model.add_measure("first", "fraction(s0)")
+    return model
+
+
+GOALS = [
+    "gain",
+    "unavailability",
+    "total(gain, discount=0.2)",
+    "total(marked, until=[failed])",
+    "total(marked + first, until=[failed, down])",
+    "mtsf",
+    "chance(failed, before=[down])",
+    "total(gain, until=[failed], discount=0.05) - 2*total(first, until=[failed], discount=0.05)",
+]
+
+
+def random_choices(seed):
+    """A few states with up to three actions each, in Markov, semi-Markov or stepped form."""
+    rng = np.random.default_rng([seed, 19])
+    count, form = int(rng.integers(3, 6)), seed % 3
+    model = smp.Model(f"choices {seed}", step=0.5 if form == 2 else None)
+    for state in range(count):
+        status = "up" if state == 0 else rng.choice(["up", "up", "up", "down"])
+        model.add_state(f"s{state}", "failed" if state == count - 1 else status)
+
+    def add(state, **options):
+        target = state if rng.random() < 0.2 else rng.integers(count)
+        tags = ["marked"] * (rng.random() < 0.4 or not model.transitions)
+        model.add_transition(f"s{state}", f"s{target}", tags=tags, **options)
+
+    def rate():
+        return round(rng.uniform(0.1, 2), 2)
+
+    for state in range(count - (rng.random() < 0.2)):
+        if form == 0 and rng.random() < 0.3:
+            add(state, rate=rate())
+        for action in [[None], ["a", "b"], ["b", "a"], ["a", "b", "c"]][
+            rng.choice([0, 1, 1, 2, 3])
+        ]:
+            shares, is_kernel = [[1], [0.7, 0.3]][rng.integers(2)], rng.random() < 0.5
+            for share in shares:
+                if form == 2 or (form == 1 and is_kernel):
+                    holding = random_life(rng) if form == 1 else None
+                    add(state, probability=share, holding=holding, action=action)
+                elif form == 1 and share > 0.5:
+                    add(state, clock=random_life(rng), action=action)
+                else:
+                    add(state, rate=rate(), action=action)
+    model.add_measure("marked", "frequency(marked)")
+    model.add_measure("first", "fraction(s0)")
+    model.add_measure("gain", "3*availability - 2*marked + first")
     return model

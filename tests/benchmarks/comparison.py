@@ -1,8 +1,9 @@
 """The long comparison on random models.
 
-    python -m tests.benchmarks.comparison [ages | unlisted | rare | questions] FIRST COUNT [SECONDS]
+    python -m tests.benchmarks.comparison [JUDGE] FIRST COUNT [SECONDS]
 
-A model that takes more than SECONDS of processor time is counted apart, and not compared.
+JUDGE is one of the names below. A model that takes more than SECONDS of processor time is counted
+apart, and not compared.
 """
 
 import signal
@@ -16,6 +17,8 @@ JUDGES = {
     "ages": comparison.disagreements_over_ages,
     "unlisted": comparison.disagreements_unlisted,
     "questions": comparison.disagreements_on_questions,
+    "steps": comparison.disagreements_in_steps,
+    "policies": comparison.disagreements_in_policies,
     "rare": comparison.disagreements_when_rare,
 }
 
