@@ -21,6 +21,7 @@ from smp.linalg.factors import Factors, factors_of, sweeps_of
 from smp.rounding import EPSILON, NOISE, TINY
 
 _FIRST_STEPS = 200.0  # of uniformization, which takes the chain past its fastest modes
+_FIRST_WHOLE_STEPS = 3000.0  # of a discrete-time chain, whose windows cannot be as narrow
 _WINDOW = 10.0  # times the time so far
 _SHIFT = 0.1  # the resolvent's step, as a share of the window
 _MOST_VECTORS = 48
@@ -171,7 +172,7 @@ def propagate_steps(
     """The same for a discrete-time chain, whose steps `into` each state are the rows."""
     moves = into - sparse.diags_array(into.diagonal())
     generator = sparse.csr_array(moves - sparse.diags_array(moves.sum(axis=0) + exits))
-    return _by_windows(opening, generator, _FIRST_STEPS, counts, readings, True)
+    return _by_windows(opening, generator, _FIRST_WHOLE_STEPS, counts, readings, True)
 
 
 def _by_windows(

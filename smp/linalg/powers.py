@@ -8,8 +8,10 @@ terms are positive, so small probabilities keep their digits.
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
+from scipy import sparse
 
 from smp import progress
 from smp.arrays import Floats, Indices, Sparse
@@ -23,6 +25,7 @@ _ALWAYS_DENSE, _MOST_DENSE = 150, 3000  # states
 _DENSE_SPEED = 30  # multiply-adds of a dense product, in the time of one arrow visit
 _TRIAL = 3000  # steps, within which a chain that mixes quickly has settled
 _MOST_FOR_KRYLOV = 2_000_000  # states
+_MOST_FILL = 12  # routes of two steps, to each arrow
 
 
 def after_steps(
@@ -40,8 +43,13 @@ def after_steps(
     squaring = size**3 * np.log2(2 + most) / _DENSE_SPEED
     if size > _ALWAYS_DENSE:
         into = sparse_matrix(shares, target, source, (size, size))
+        if most > 3 * _TRIAL and squaring > work_of(into, 3 * _TRIAL):
+            with suppress(NotExactError):
+                return _by_short_cuts(first, into, exits, counts, readings.T)
         if size > _MOST_DENSE or work_of(into, most) < squaring:
-            return _large(first, into, exits, counts, readings.T)
+            affordable = MOST_WORK / work_of(into, 1)
+            limit = affordable if most < affordable else affordable / 20
+            return _stepped(first, into, exits, counts, readings.T, limit)
     step = np.zeros((size + 1, size + 1))
     np.add.at(step, (source, target), shares)
     step[:, -1] = np.append(exits, 1)
@@ -67,20 +75,34 @@ def _squared(
     return now @ readings, before
 
 
-def _large(first: Floats, into: Sparse, exits: Floats, counts: Floats, readings: Sparse) -> Floats:
-    def stepped(some: Floats, own: Sparse, most: float = np.inf) -> Floats:
-        return _stepped(first, into, exits, some, own, most)
+def _by_short_cuts(
+    first: Floats, into: Sparse, exits: Floats, counts: Floats, readings: Sparse
+) -> Floats:
+    try:
+        return _stepped(first, into, exits, counts, readings, _TRIAL)
+    except NotExactError:
+        if len(first) > _MOST_FOR_KRYLOV:
+            raise
+    routes = np.diff(into.indptr) @ np.bincount(into.indices, minlength=len(first)).astype(float)
+    if routes > _MOST_FILL * into.nnz:
+        return _in_krylov_spaces(first, into, exits, counts, readings)
+    # A walk swings between odd and even states, which a resolvent cannot follow. Two steps do not.
+    (pairs, odd), own = np.divmod(counts, 2.0), sparse.csr_array(readings)
+    both = sparse.vstack([own, own @ into], format="csr")
+    found = _in_krylov_spaces(first, into @ into, exits + exits @ into, pairs, both)
+    (even, after), odd = np.split(found, 2, axis=2), odd[:, None]
+    found = np.where(odd, after, even)
+    found[1::2] = even[1::2] + after[1::2] + odd * even[::2]
+    return found
 
-    if counts.max() > 3 * _TRIAL:
-        with suppress(NotExactError):
-            return stepped(counts, readings, _TRIAL)
-        if len(first) <= _MOST_FOR_KRYLOV:
-            from smp.linalg.krylov import propagate_steps
 
-            with suppress(NotExactError):
-                return propagate_steps(stepped, into, exits, counts, readings)
-    affordable = MOST_WORK / work_of(into, 1)
-    return stepped(counts, readings, affordable if counts.max() < affordable else affordable / 20)
+def _in_krylov_spaces(
+    first: Floats, into: Sparse, exits: Floats, counts: Floats, readings: Sparse
+) -> Floats:
+    from smp.linalg.krylov import propagate_steps
+
+    opening = partial(_stepped, first, into, exits, most=np.inf)
+    return propagate_steps(opening, into, exits, counts, readings)
 
 
 def _stepped(
