@@ -16,11 +16,12 @@ from smp.results.studies import Policy
 from smp.simulation.effort import Effort
 from smp.solvers.choice import Methods, first_answer
 from smp.solvers.decisions import best_for
-from smp.solvers.method import LongRunAnswer
+from smp.solvers.method import RowRequest
 from smp.statespace.accruals import MTSF, Question, factor_of, is_question, question_of
 from smp.statespace.advice import unbounded
 from smp.statespace.binding import Settings, compiled, with_settings
 from smp.statespace.decisions import Decisions, decisions_of
+from smp.statespace.graph import Chain
 from smp.statespace.plain import under_guards, under_policy
 from smp.statespace.rule_space import RuleSpace
 from smp.statespace.slips import FIRST_ACTIONS, slips_in
@@ -105,6 +106,15 @@ def _written(
     return words, _standing_alone(under_guards(model, guards))
 
 
+def _alone(goal: str, chain: Chain, methods: Methods, effort: Effort) -> tuple[float, float]:
+    """One measure and its error, with no work on the others."""
+    try:
+        row = first_answer(methods, chain, effort, lambda m: m.rows([m], RowRequest([goal]))[0])[1]
+    except AccuracyError:
+        return np.nan, np.nan
+    return float(row.values[0]), float(row.errors[0])
+
+
 def best_actions(
     model: Model,
     parameters: Settings,
@@ -123,17 +133,13 @@ def best_actions(
     decisions = decisions_of(extended, scope, max_states)
     chosen, rounds, warnings = best_for(decisions, question, worth)
 
-    def solved(options: Mask) -> tuple[str, LongRunAnswer, list[str]]:
-        chain = decisions.chain_under(options)
-        method, found = first_answer(methods, chain, effort.checked(), lambda m: m.long_run())
-        return method.name, found, [note for note in slips_in(chain) if note != FIRST_ACTIONS]
-
-    method, best, slips = solved(chosen)
-    try:
-        first = best if (chosen == decisions.first).all() else solved(decisions.first)[1]
-        before, doubt = first.measures[goal], first.errors[goal] + best.errors[goal]
-    except AccuracyError:
-        before, doubt = np.nan, np.nan
+    chain, effort = decisions.chain_under(chosen), effort.checked()
+    method, best = first_answer(methods, chain, effort, lambda own: own.long_run())
+    slips = [note for note in slips_in(chain) if note != FIRST_ACTIONS]
+    before, doubt = best.measures[goal], best.errors[goal]
+    if (chosen != decisions.first).any():
+        before, doubt = _alone(goal, decisions.chain_under(decisions.first), methods, effort)
+    doubt += best.errors[goal]
     gain = 0.0 if before == best.measures[goal] else sign * (best.measures[goal] - before)
     if gain < -2 * doubt - _ROUNDING * abs(before):
         raise AccuracyError(
@@ -145,7 +151,7 @@ def best_actions(
         model=settled,
         sense=sense,
         objective=goal,
-        method=method,
+        method=method.name,
         policy=policy,
         summary=words,
         measures=best.measures,
