@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 
-from smp.errors import ModelError, nearest
+from smp.errors import ModelError, close_match, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, parse
 from smp.laws.text import as_text, check_law, clocks_read
@@ -188,7 +188,12 @@ def _question(model: Model, call: Node, names: Collection[str]) -> None:
     if not call.labels or call.labels[0] not in first or not set(call.labels[1:]) <= set(keywords):
         raise ModelError(f"write {usage}")
     listed = [own for part in call.parts for own in (part.parts if part.kind == "list" else [part])]
-    check_states(model, (part.text for part in listed if part.kind == "text"))
+    states = [part.text for part in listed if part.kind == "text"]
+    for name in states if not (model.variables or model.units) else ():
+        word, is_keyword, _ = name.partition("=")
+        if is_keyword and name not in model.states and close_match(word.strip(), keywords):
+            raise ModelError(f"there is no keyword '{word.strip()}'; write {usage}")
+    check_states(model, states)
     for label, part in zip(call.labels, call.parts):
         if call.text == "total" and not label:
             evaluation.check(part, names, QUANTITIES + COUNTS * bool(model.units))
