@@ -8,13 +8,13 @@ from dataclasses import asdict
 from typing import Any
 
 from smp.errors import ModelError, close_match, listing
-from smp.formats.reader import CLOCK_KEYS
+from smp.formats.reader import CLOCK_KEYS, OF_DOUBT
 from smp.formats.writer import clock_data
 from smp.model.model import Model
 from smp.statespace.listing import listed
 
 _WORDS = ("description", "source", "time_unit", "initial", "step")
-_SECTIONS = ("parameters", "clocks", "measures")
+_SECTIONS = ("parameters", "clocks", "measures", *OF_DOUBT)
 _STATE_KEYS = ("tags", "label", "position")
 _CAUSES = ("rate", "clock", "holding", "probability")
 _ARROW_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age", "action")
@@ -46,6 +46,7 @@ def to_networkx(model: Model, flat: bool) -> Any:
         clocks={name: clock_data(c) | {"priority": c.priority} for name, c in model.clocks.items()},
         measures=dict(model.measures),
         **_given(vars(model), _WORDS),
+        **{key: dict(own) for key in OF_DOUBT if (own := getattr(model, key))},
     )
     graph = networkx.MultiDiGraph(**about)
     for name, state in model.states.items():
@@ -96,7 +97,9 @@ def from_networkx(graph: Any) -> Model:
         raise ModelError("a model needs a directed graph; use networkx.DiGraph or MultiDiGraph")
     read = _Attributes()
     about = read.of("the graph", graph.graph, ("name", *_WORDS, *_SECTIONS))
-    model = Model(about.get("name", ""), about.get("parameters"), **_given(about, _WORDS))
+    model = Model(
+        about.get("name", ""), about.get("parameters"), **_given(about, (*_WORDS, *OF_DOUBT))
+    )
     for name, clock in about.get("clocks", {}).items():
         if not isinstance(clock, Mapping):
             clock = {"time": clock}

@@ -10,7 +10,7 @@ from smp.errors import Fault, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
-from smp.model.model import Model
+from smp.model.model import Model, plain_value
 from smp.model.parts import Path
 from smp.statespace.binding import all_faults
 
@@ -19,7 +19,9 @@ FORMAT = 1
 WORDS = ("name", "description", "source", "time_unit")
 SECTIONS = ("parameters", "clocks", "states", "transitions", "variables", "rules", "measures")
 OF_UNITS = ("units", "crews", "rest_when_failed")
-MODEL_KEYS = ("format", *WORDS, *SECTIONS, *OF_UNITS, "step", "initial", "failed", "down", "tags")
+OF_DOUBT = ("uncertain", "correlations")
+OF_STATES = ("step", "initial", "failed", "down", "tags")
+MODEL_KEYS = ("format", *WORDS, *SECTIONS, *OF_UNITS, *OF_DOUBT, *OF_STATES)
 UNIT_KEYS = ("life", "repair", "count", "active", "standby", "crew")
 STATE_KEYS = ("status", "tags", "label", "position")
 CLOCK_KEYS = ("time", "priority", "resume", "age", "every", "first")
@@ -200,6 +202,8 @@ class _Reader:
             "units": self.unit,
             "crews": lambda name, item: model.add_crew(name, self.text(item, "a crew's size")),
             "measures": lambda name, item: model.add_measure(name, self.text(item, "a measure")),
+            "uncertain": lambda name, item: model.add_uncertain(name, self.text(item, "a law")),
+            "correlations": self.correlations,
             "tags": lambda name, item: model.tags.update(
                 {name: self.text(item, "a tag's condition")}
             ),
@@ -224,6 +228,10 @@ class _Reader:
         if "initial" in top:
             self.initial(top["initial"])
         return model
+
+    def correlations(self, name: str, item: Item) -> None:
+        others = self.texts(item, f"the correlations of '{name}'", "a correlation")
+        self.model.correlations[name] = {key: plain_value(text) for key, text in others.items()}
 
     def initial(self, item: Item) -> None:
         if isinstance(item.value, str):

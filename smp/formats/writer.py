@@ -82,6 +82,8 @@ def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
         **{key: getattr(model, key) or None for key in WORDS},
         step=_amount(model.step),
         parameters={name: _amount(value) for name, value in model.parameters.items()},
+        uncertain=dict(model.uncertain),
+        correlations={one: dict(others) for one, others in model.correlations.items()},
         clocks={
             name: clock_data(clock) if clock.every else _short(clock_data(clock))
             for name, clock in model.clocks.items()

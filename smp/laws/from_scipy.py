@@ -66,8 +66,7 @@ def _count_if_whole(value: Numbers) -> Numbers:
     return int(value) if np.ndim(value) == 0 and value % 1 == 0 and abs(value) < 2**53 else value
 
 
-def scipy_law(name: str, arguments: Mapping[str, float], shift: float) -> Law:
-    shapes = {key: value for key, value in arguments.items() if key != "loc"}
+def frozen_law(name: str, shapes: Mapping[str, float]) -> Frozen:
     if name.startswith(OBJECT_PREFIX):
         frozen = kept_object(name)
     else:
@@ -77,10 +76,15 @@ def scipy_law(name: str, arguments: Mapping[str, float], shift: float) -> Law:
         frozen = _quietly(lambda: family(**shapes))
     if np.ndim(_quietly(frozen.support)[0]):
         raise ModelError(f"scipy.{name} has arrays for arguments; give it single numbers")
+    if np.isnan(_quietly(frozen.support)).any():
+        raise ModelError(f"SciPy rejects these arguments of {name}; see scipy.stats.{name}")
+    return frozen
+
+
+def scipy_law(name: str, arguments: Mapping[str, float], shift: float) -> Law:
+    frozen = frozen_law(name, {key: value for key, value in arguments.items() if key != "loc"})
     low, high = map(float, _quietly(frozen.support))
     shift += arguments.get("loc", 0.0)
-    if np.isnan(low) or np.isnan(high):
-        raise ModelError(f"SciPy rejects these arguments of {name}; see scipy.stats.{name}")
     begin = float(difference(shift, -low))
     if begin < 0:
         raise ModelError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, cast
@@ -66,7 +66,8 @@ class Model:
 
     Build one with the `add_` methods or `smp.load`. Wherever a number is expected, text with an
     expression of the parameters may stand instead. With `step`, an arrow that has no rate, clock or
-    holding time takes that long.
+    holding time takes that long. `uncertain` gives parameters laws, for `smp.uncertainty`, and
+    `correlations` ties them together, as in {"shape": {"scale": 0.3}}.
     """
 
     def __init__(
@@ -83,6 +84,8 @@ class Model:
         tags: Mapping[str, str] | None = None,
         rest_when_failed: bool = False,
         step: float | str | None = None,
+        uncertain: Mapping[str, object] | None = None,
+        correlations: Mapping[str, Mapping[str, float]] | None = None,
     ) -> None:
         self.name = name
         self.description = description
@@ -103,6 +106,11 @@ class Model:
         self.rest_when_failed = rest_when_failed
         self.step = _optional(step)
         self.measures: dict[str, str] = {}
+        self.uncertain = {clean_name(k): as_text(law) for k, law in as_mapping(uncertain).items()}
+        self.correlations = {
+            clean_name(one): {clean_name(k): plain_value(v) for k, v in as_mapping(others).items()}
+            for one, others in as_mapping(correlations).items()
+        }
         self._origin: Model | None = None  # what the author wrote, if this one was made from that
         self._file: str | None = None
         self._lines: dict[Path, int] = {}
@@ -274,6 +282,10 @@ class Model:
         """Add a measure: an expression such as `100*fraction(busy) + c*frequency(repair)`."""
         self.measures[self._new("measure", name, self.measures)] = as_text(expression)
 
+    def add_uncertain(self, name: str, law: object) -> None:
+        """Give a parameter a law, which `smp.uncertainty` carries through to every measure."""
+        self.uncertain[self._new("uncertain parameter", name, self.uncertain)] = as_text(law)
+
     def to_networkx(self, flat: bool = False) -> Any:
         """The model as a networkx MultiDiGraph, which `from_networkx` turns back.
 
@@ -305,6 +317,8 @@ class Model:
         maps = (self.parameters, self.clocks, self.states, self.variables, self.measures, self.tags)
         return (
             *(tuple(mapping.items()) for mapping in (*maps, self.units, self.crews)),
+            tuple(self.uncertain.items()),
+            tuple((one, *others.items()) for one, others in self.correlations.items()),
             self.rest_when_failed,
             _optional(self.step),
             tuple(self.transitions),
@@ -322,7 +336,7 @@ class Model:
         return same_words and self._contents() == other._contents()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_compiled": None, "_objects": objects_in(law_texts(self))}
+        return {**self.__dict__, "_compiled": None, "_objects": _objects_of(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         keep_objects(state.pop("_objects", {}))
@@ -462,11 +476,26 @@ def unused_parameters(model: Model) -> list[str]:
     texts = [
         *chain_texts(model),
         *model.measures.values(),
+        *model.uncertain.values(),
         *map(as_text, model.parameters.values()),
     ]
     used = {name for text in texts for name in parse(text).names()}
     return [name for name in model.parameters if name not in used]
 
 
+def _objects_of(model: Model) -> dict[str, Any]:
+    return objects_in([*law_texts(model), *model.uncertain.values()])
+
+
 def holds_objects(model: Model) -> bool:
-    return bool(objects_in(law_texts(model)))
+    return bool(_objects_of(model))
+
+
+def share_uncertainty(model: Model, made: Model, fixed: Collection[str] = ()) -> None:
+    """Give `made` the model's laws of parameters, except for those that are `fixed` in it."""
+    made.uncertain = {name: law for name, law in model.uncertain.items() if name not in fixed}
+    pairs = {
+        one: {other: value for other, value in others.items() if other in made.uncertain}
+        for one, others in model.correlations.items()
+    }
+    made.correlations = {one: own for one, own in pairs.items() if own and one in made.uncertain}

@@ -19,6 +19,7 @@ from smp.model.model import (
 )
 from smp.model.parts import BUILT_IN_MEASURES, Clock, Event, Unit
 from smp.model.rewards import reward_of
+from smp.model.uncertain import check_uncertain
 
 QUANTITIES = (
     *("fraction", "frequency", "mean", "interval_reliability"),
@@ -42,6 +43,7 @@ COUNTS = ("working", "busy")  # what a model of units has in place of variables
 def validate(model: Model, faults: Faults) -> None:
     """Note every such fault in `faults`."""
     _definitions(model, faults)
+    check_uncertain(model, faults)
     if model.step is not None:
         with faults.at("step"):
             evaluation.check(parse(as_text(model.step)), model.parameters)

@@ -17,6 +17,7 @@ from smp.expressions.decimals import Ball, identity
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.laws.base import Law
+from smp.laws.spreads import spread_of
 from smp.laws.text import as_text, build_law, check_law, clocks_read
 from smp.linalg.connectivity import reachable
 from smp.model.faults import Faults
@@ -121,6 +122,10 @@ def all_faults(model: Model) -> list[Fault]:
         if _sound(timer.law, scope, is_law=True) and not clocks_read(timer.law):
             with values.at(*timer.path):
                 build_law(parse(timer.law), scope, timer.law)
+    for name, law in model.uncertain.items():
+        if _sound(law, scope, is_law=True) and not clocks_read(law):
+            with values.at("uncertain", name):
+                spread_of(law, scope)
     if model.step is not None and _sound(as_text(model.step), scope):
         _check_step(model, scope, values)
     if (model.variables or model.units) and not faults.found:

@@ -15,7 +15,7 @@ from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
 from smp.laws.text import as_text
-from smp.model.model import Model, events_of, unused_parameters
+from smp.model.model import Model, events_of, share_uncertainty, unused_parameters
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS
 from smp.statespace.binding import bind, compiled
@@ -67,6 +67,7 @@ def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
     space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
     fixed, result = fleet_of(model, scope).fixed, copy.copy(space.model)
     result._origin, result.parameters = None, model.parameters | fixed
+    share_uncertainty(model, result, fixed)
     numbers = {name: parse(as_text(float(value))) for name, value in fixed.items()}
     result.states, result.measures = dict(result.states), {}
 
@@ -150,6 +151,7 @@ def _listed(stepper: _AnyValues, max_states: int) -> Model:
     result = listed_part(space, dict(scope), np.arange(space.count), stepper.fixed)
     result.parameters |= {k: v for k, v in model.parameters.items() if k not in stepper.fixed}
     result.initial = space.name(space.initial)
+    share_uncertainty(model, result, stepper.fixed)
     tags = {tag for state in result.states.values() for tag in state.tags}
     for name, text in model.measures.items():
         result.add_measure(name, unparse(_over_states(parse(text), space, scope, tags)))

@@ -1,0 +1,58 @@
+"""What a model says of how well its parameters are known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.errors import ModelError, nearest
+from smp.expressions.syntax import excerpt, parse
+from smp.laws.text import check_law, clocks_read
+from smp.model.faults import Faults
+from smp.model.model import Model, plain_value
+
+_ROUNDED = 1e-6  # how negative an eigenvalue may be, where correlations were typed short
+
+
+def correlation_matrix(model: Model, names: Sequence[str]) -> Floats:
+    matrix = np.eye(len(names))
+    for one, others in model.correlations.items():
+        for other, value in others.items():
+            if one in names and other in names:
+                first, second = names.index(one), names.index(other)
+                matrix[first, second] = matrix[second, first] = float(value)
+    return matrix
+
+
+def check_uncertain(model: Model, faults: Faults) -> None:
+    for name, law in model.uncertain.items():
+        with faults.at("uncertain", name):
+            if name not in model.parameters:
+                raise ModelError(f"there is no such parameter; {nearest(name, model.parameters)}")
+            check_law(parse(law), model.parameters)
+            if clocks_read(law):
+                raise ModelError("a parameter's law cannot read last(...); give a plain law")
+    before = len(faults.found)
+    for one, others in model.correlations.items():
+        for other, value in others.items():
+            with faults.at("correlations", one):
+                _check_pair(model, one, other, value)
+    if model.correlations and len(faults.found) == before:
+        matrix = correlation_matrix(model, list(model.uncertain))
+        if np.linalg.eigvalsh(matrix).min(initial=0) < -_ROUNDED:
+            message = "these correlations contradict one another; bring some nearer to 0"
+            faults.add(("correlations",), message)
+
+
+def _check_pair(model: Model, one: str, other: str, value: float | str) -> None:
+    for name in (one, other):
+        if name not in model.uncertain:
+            raise ModelError(f"'{name}' has no law; give it one under 'uncertain:'")
+    if one in model.correlations.get(other, ()):
+        raise ModelError(
+            f"give the correlation of '{one}' and '{other}' once, and none with itself"
+        )
+    if isinstance(number := plain_value(value), str) or abs(number) > 1:
+        raise ModelError(f"it is {excerpt(value)} with '{other}'; give a number from -1 to 1")
