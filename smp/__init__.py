@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from smp.studies.sensitivities import sensitivity
     from smp.studies.sweeps import sweep
     from smp.studies.thresholds import threshold
+    from smp.studies.uncertainties import uncertainty
     from smp.symbolic.derivation import derive
 
 
@@ -46,6 +47,7 @@ __all__ = [
     "sweep",
     "threshold",
     "transient",
+    "uncertainty",
     "watching",
 ]
 # And a class for each law, such as InverseGaussian.
@@ -66,6 +68,7 @@ _HOMES = {
     "sensitivity": "studies.sensitivities",
     "sweep": "studies.sweeps",
     "threshold": "studies.thresholds",
+    "uncertainty": "studies.uncertainties",
     "derive": "symbolic.derivation",
 }
 

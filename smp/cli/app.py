@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import smp
-from smp.cli import decisions, files, solving
+from smp.cli import data, decisions, files, solving
 from smp.cli.options import option
 from smp.tables import printable
 
@@ -24,6 +24,7 @@ _COMMANDS = {
     "Models": (files.models, files.new, solving.check, files.convert, files.schema),
     "Answers": (solving.solve, solving.transient, solving.simulate, solving.derive),
     "Decisions": (decisions.sweep, decisions.optimize, decisions.threshold, decisions.sensitivity),
+    "Data": (data.uncertainty,),
     "Pictures and pages": (files.draw, files.report),
 }
 for panel, commands in _COMMANDS.items():

@@ -13,8 +13,6 @@ from smp.cli.output import check_destination, export, refuse_overwriting, show, 
 from smp.results.studies import Optimum, Policy
 from smp.statespace.binding import with_settings
 
-_RANGE = option("--vary", "NAME=LOW:HIGH", "A parameter and its range; an end may be inf.")
-
 
 @sharing(SOLVING)
 def sweep(
@@ -27,9 +25,7 @@ def sweep(
             "low:high:count, low:high:count:log, or a list 1,2,3. Repeatable.",
         ),
     ],
-    measure: Annotated[
-        list[str] | None, option("--measure", "M", "Compute only this measure. Repeatable.")
-    ] = None,
+    measure: o.Measures = None,
     plot: o.Plot = None,
     heat_map: Annotated[
         bool, option("--heat-map", "", "Plot two parameters as a heat map.")
@@ -62,13 +58,9 @@ def sweep(
 @sharing(SOLVING)
 def optimize(
     shared: Shared,
-    vary: Annotated[list[str] | None, _RANGE] = None,
-    minimize: Annotated[
-        str | None, option("--minimize", "M", "The measure, or expression, to make least.")
-    ] = None,
-    maximize: Annotated[
-        str | None, option("--maximize", "M", "The measure, or expression, to make greatest.")
-    ] = None,
+    vary: o.Ranges = None,
+    minimize: o.Minimize = None,
+    maximize: o.Maximize = None,
     integer: Annotated[
         list[str] | None,
         option("--integer", "NAME", "A varied parameter that is whole. Repeatable."),
@@ -120,7 +112,7 @@ def optimize(
 def threshold(
     shared: Shared,
     where: Annotated[str, option("--where", "EQUATION", "Such as 'profit = 0'.")],
-    vary: Annotated[list[str], _RANGE],
+    vary: Annotated[list[str], o.RANGE],
 ) -> None:
     """Every cut-off point of a parameter in a range.
 

@@ -36,6 +36,17 @@ Json = Annotated[bool, option("--json", "", "Print strict JSON in place of table
 States = Annotated[bool, option("--states", "", "Give the results for each state, however many.")]
 Plot = Annotated[str | None, option("--plot", "FILE", "Draw the result as .svg, .png or .pdf.")]
 Csv = Annotated[str | None, option("-o --output", "FILE", "Write the result as .csv or .json.")]
+Measures = Annotated[
+    list[str] | None, option("--measure", "M", "Compute only this measure. Repeatable.")
+]
+RANGE = option("--vary", "NAME=LOW:HIGH", "A parameter and its range; an end may be inf.")
+Ranges = Annotated[list[str] | None, RANGE]
+Minimize = Annotated[
+    str | None, option("--minimize", "M", "The measure, or expression, to make least.")
+]
+Maximize = Annotated[
+    str | None, option("--maximize", "M", "The measure, or expression, to make greatest.")
+]
 _MODEL = Argument(
     metavar="MODEL", help="A model file, or the name of a bundled model.", show_default=False
 )

@@ -18,7 +18,11 @@ class Study(Displayed):
     model: Model
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {key: value for key, value in vars(self).items() if not isinstance(value, Model)}
+        fields = {
+            key: value
+            for key, value in vars(self).items()
+            if not (isinstance(value, Model) or key.startswith("_"))
+        }
         return dict(strict({"name": self.model.name} | fields))
 
 

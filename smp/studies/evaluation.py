@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 
+from smp import progress
 from smp.errors import AccuracyError, ModelError, NotExactError, UnevenBatchError, nearest
 from smp.expressions.syntax import clean_name, parse
 from smp.model.model import Model
@@ -22,10 +26,12 @@ from smp.solvers.method import Method, Row, RowRequest
 from smp.statespace.binding import compiled
 from smp.statespace.slips import slips_in
 from smp.statespace.unlisted import System, system_of
+from smp.workers import in_order, one_blas_thread, pool
 
 BATCH = 100
 
 Point = Mapping[str, float | str]
+Work = Callable[[Sequence[Point]], list[Row]]
 
 
 def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
@@ -44,6 +50,12 @@ def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]
             extended.measures = {**extended.measures, name: name}
         names.append(name)
     return extended, names
+
+
+def measures_wanted(model: Model, measures: Sequence[str] | str | None) -> tuple[Model, list[str]]:
+    """As `with_measures`, for one, several, or by default all."""
+    wanted = [measures] if isinstance(measures, str) else list(() if measures is None else measures)
+    return with_measures(model, dict.fromkeys(wanted or [*BUILT_IN_MEASURES, *model.measures]))
 
 
 @dataclass
@@ -145,6 +157,34 @@ class Evaluator:
             return first_answer(self.methods, chain, self.effort, lambda m: self._rows([m]))[1][0]
         except (ModelError, AccuracyError) as error:
             return self._failed(error)
+
+
+def _rows_of(work: Work, points: Sequence[Point]) -> list[Row]:
+    with one_blas_thread():  # again, since this may be another process
+        return work(points)
+
+
+def shared_rows(
+    work: Work,
+    points: Iterator[Point],
+    count: int,
+    step: int,
+    jobs: int | None,
+    executor: Executor | None,
+    task: str,
+    warnings: list[str],
+) -> Generator[Row]:
+    """The rows of `count` points in order, from workers that take `step` at a time."""
+    chunks = (list(islice(points, step)) for _ in range(0, count, step))
+    with one_blas_thread(), pool(executor, 1 if jobs is None else jobs, threads=False) as crew:
+        if crew is None and (jobs or 1) > 1:
+            warnings.append(
+                "worker processes could not start, so this one did the work. Each worker "
+                'imports the script again; put its code under `if __name__ == "__main__":`'
+            )
+        for number, rows in enumerate(in_order(partial(_rows_of, work), chunks, crew)):
+            yield from rows
+            progress.advance(task, number * step + len(rows), count)
 
 
 def paired_error(one: Row, other: Row, column: int = 0) -> float:

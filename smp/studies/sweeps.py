@@ -5,30 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor
-from functools import partial
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 
-from smp import progress
 from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.model.model import Model
-from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.sweep import Sweep
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
-from smp.solvers.method import Row
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
-from smp.studies.evaluation import BATCH, Evaluator, Point, with_measures
+from smp.studies.evaluation import BATCH, Evaluator, measures_wanted, shared_rows
 from smp.studies.ranges import MOST_POINTS, grid_of, varied
-from smp.workers import in_order, one_blas_thread, pool
-
-
-def _rows(evaluator: Evaluator, points: Sequence[Point]) -> list[Row]:
-    with one_blas_thread():  # again, since this may be another process
-        return evaluator(points)
 
 
 def sweep(
@@ -51,12 +42,7 @@ def sweep(
     fails is marked in its row. An interrupt returns the rows finished so far. `jobs` processes, or
     an `executor`, share the points; the results do not depend on how.
     """
-    wanted = (
-        [measures]
-        if isinstance(measures, str)
-        else list(() if measures is None else measures) or [*BUILT_IN_MEASURES, *model.measures]
-    )
-    extended, names = with_measures(model, dict.fromkeys(wanted))
+    extended, names = measures_wanted(model, measures)
     scope = compiled(model).scope(parameters)
     axes = {name: grid_of(name, spec, scope) for name, spec in varied(model, vary).items()}
     shape = [len(values) for values in axes.values()]
@@ -82,18 +68,12 @@ def sweep(
     )
     result = Sweep(model, axes, names, points, *np.full((2, count, len(names)), np.nan))
     result.warnings += evaluator.slips(some(count // 2, count // 2 + 1)[0])
-    chunks = (some(first, first + step) for first in range(0, count, step))
+    every = (dict(zip(axes, point.tolist())) for point in points)
+    rows = shared_rows(evaluator, every, count, step, jobs, executor, "Sweeping", result.warnings)
     try:
-        with one_blas_thread(), pool(executor, 1 if jobs is None else jobs, threads=False) as crew:
-            if shared and crew is None:
-                result.warnings.append(
-                    "worker processes could not start, so this one did the work. Each worker "
-                    'imports the script again; put its code under `if __name__ == "__main__":`'
-                )
-            for rows in in_order(partial(_rows, evaluator), chunks, crew):
-                for row in rows:
-                    result._add(row.values, row.errors, row.method, row.failure, row.notes)
-                progress.advance("Sweeping", len(result), count)
+        with closing(rows):
+            for row in rows:
+                result._add(row.values, row.errors, row.method, row.failure, row.notes)
     except KeyboardInterrupt:
         result._stop("interrupted")
     except BrokenExecutor:

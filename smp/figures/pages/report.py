@@ -28,6 +28,7 @@ from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import with_measures
 from smp.studies.sensitivities import sensitivity
+from smp.studies.uncertainties import uncertainty
 from smp.tables import Table, as_html, figure
 from smp.version import __version__
 
@@ -192,6 +193,8 @@ def report(
         "Over time": lambda: _curves(result, until or _horizon(result), parameters, options),
         "Sensitivity": lambda: _sensitivities(result, measure, parameters, options),
     }
+    if model.uncertain:
+        sections["Uncertainty"] = lambda: _uncertainty(model, parameters, options)
     page = _page(model, sections)
     if path is not None:
         write_atomically(path, page)
@@ -247,6 +250,14 @@ def _sensitivities(
     if model.parameters:
         plot = _image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
     return _paragraph(found._headline()[1], "note") + plot + _tables(*found._tables())
+
+
+def _uncertainty(model: Model, parameters: Settings, options: dict[str, Any]) -> str:
+    found = uncertainty(model, parameters, **options)
+    plot = _image(rendered(found.plot(), ".svg"), "The spread of the main measures")
+    laws = Table("Laws of the parameters", ["name", "law"], list(model.uncertain.items()), 2)
+    tables = _tables(laws, *found._tables())
+    return _paragraph(found._headline()[1], "note") + plot + tables + _warnings(found.warnings)
 
 
 def _page(model: Model, sections: dict[str, Callable[[], str]]) -> str:

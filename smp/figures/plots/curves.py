@@ -21,11 +21,13 @@ _MOST_BARS = 25
 _WIDE_SPAN = 1000  # the ratio of last time to first, above which the axis is logarithmic
 
 
-def panels(count: int, heading: str, legend_room: float = 0.0) -> tuple[Sheet, list[Axes]]:
-    columns = min(count, 3 if count in (3, 5, 6) else 2)
+def panels(
+    count: int, heading: str, legend_room: float = 0.0, columns: int = 0, height: float = 3.3
+) -> tuple[Sheet, list[Axes]]:
+    columns = columns or min(count, 3 if count in (3, 5, 6) or count > 8 else 2)
     rows = math.ceil(count / columns)
     width = (5.4 if count == 1 else 4.3 * columns) + legend_room
-    figure = Sheet(figsize=(width, 3.3 * rows + 0.3), layout="constrained")
+    figure = Sheet(figsize=(width, height * rows + 0.3), layout="constrained")
     figure.suptitle("\n".join(textwrap.wrap(as_plain(heading), int(12 * width))[:2]), fontsize=12)
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
