@@ -25,17 +25,19 @@ _MARKS = (
 )
 
 
-def read_bytes(path: PathLike) -> bytes:
+def read_bytes(
+    path: PathLike,
+    most: int = MOST_BYTES,
+    what: str = "a model file",
+    remedy: str = "write a model this large as rules",
+) -> bytes:
     try:
         with open(path, "rb") as file:
-            data = file.read(MOST_BYTES + 1)
+            data = file.read(most + 1)
     except OSError as error:
         raise ModelError(Fault(f"cannot read this file: {error.strerror}", str(path))) from None
-    if len(data) > MOST_BYTES:
-        message = (
-            f"a model file may have {MOST_BYTES // 10**6} MB; write a model this large as rules"
-        )
-        raise ModelError(Fault(message, str(path)))
+    if len(data) > most:
+        raise ModelError(Fault(f"{what} may have {most // 10**6} MB; {remedy}", str(path)))
     return data
 
 

@@ -11,8 +11,10 @@ from typing import Any
 
 from smp.errors import Fault, ModelError, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
+from smp.expressions.time_units import time_unit_of
+from smp.formats.cells import BLANK, DELIMITERS, MOST_TITLE_ROWS, heading_of
 from smp.formats.reader import checked
-from smp.formats.workbooks import Lines, Spanned, sheets_of
+from smp.formats.workbooks import Lines, Spanned, sheets_with
 from smp.model.model import Model
 from smp.model.parts import State
 
@@ -32,37 +34,16 @@ _COLUMNS = {
 }
 _HEADINGS = {heading: column for column, headings in _COLUMNS.items() for heading in headings}
 _NUMBERS = ("rate", "probability", "law", "clock", "holding")
-# What people write in a cell that does not apply.
-_BLANK = re.compile(r"n[/.]?\s?a\.?|none|null|nan|[-–—−]+", re.IGNORECASE)
 _UNIT_OF_A_STATE = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
-_TIMES = {
-    "second": "s sec secs second seconds",
-    "minute": "min mins minute minutes",
-    "hour": "h hr hrs hour hours",
-    "day": "d day days",
-    "week": "wk week weeks",
-    "month": "mo month months",
-    "year": "a y yr yrs year years annum",
-    "FIT": "fit fits fpmh million",
-}
+_FIT_WORDS = {"fit", "fits", "fpmh", "million"}
 _NO_HEADER = (
     "no header row was found; a table needs the columns 'from' and 'to', and 'rate' or 'law'"
 )
 
 
-def _heading(cell: str) -> str:
-    """A column's name, without its case or a unit in brackets."""
-    return " ".join(
-        re.sub(r"[(\[].*", "", narrowed(clean_name(cell)).lower())
-        .replace("_", " ")
-        .replace("-", " ")
-        .split()
-    )
-
-
 def _times_in(unit: str) -> set[str]:
     words = set(re.findall(r"[a-z]+", unit.lower()))
-    found = {time for time, spellings in _TIMES.items() if words & set(spellings.split())}
+    found = {*filter(None, map(time_unit_of, words)), *["FIT"] * bool(words & _FIT_WORDS)}
     return found | ({"scaled"} if found and re.search(r"\d\d|\de", unit) else set())
 
 
@@ -73,14 +54,14 @@ def _is_unit(cell: str) -> bool:
 
 
 def _header_place(rows: Lines) -> int | None:
-    for place, (_, cells) in enumerate(rows[:100]):
-        if {"from", "to"} <= {_HEADINGS.get(_heading(cell)) for cell in cells}:
+    for place, (_, cells) in enumerate(rows[:MOST_TITLE_ROWS]):
+        if {"from", "to"} <= {_HEADINGS.get(heading_of(cell)) for cell in cells}:
             return place
     return None
 
 
 def read_csv(text: str, file: str) -> Model:
-    for delimiter in ",;\t|":
+    for delimiter in DELIMITERS:
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         try:
             rows = [(reader.line_num, cells) for cells in reader]
@@ -94,29 +75,15 @@ def read_csv(text: str, file: str) -> Model:
 
 
 def read_xlsx(data: bytes, file: str) -> Model:
-    try:
-        sheets = [
-            (name, rows) for name, rows in sheets_of(data, file) if _header_place(rows) is not None
-        ]
-    except ModelError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its parsers raise
-        raise ModelError(
-            Fault(f"this is not a readable workbook ({error}); save it as .xlsx", file)
-        ) from None
-    if len(sheets) > 1:
-        names = " and ".join(f"'{name}'" for name, _ in sheets[:2])
-        raise ModelError(
-            Fault(f"the sheets {names} both hold transitions; keep one to a file", file)
-        )
-    if not sheets:
+    rows = sheets_with(data, file, "transitions", lambda own: _header_place(own) is not None)
+    if _header_place(rows) is None:
         raise ModelError(Fault(_NO_HEADER, file, 1))
-    return _Table(sheets[0][1], file, "").model()
+    return _Table(rows, file, "").model()
 
 
 def _is_row_of_units(record: dict[str, str]) -> bool:
     ends = [record.get(end, "-").lower() for end in ("from", "to")]
-    has_no_states = all(_BLANK.fullmatch(end) or _UNIT_OF_A_STATE.match(end) for end in ends)
+    has_no_states = all(BLANK.fullmatch(end) or _UNIT_OF_A_STATE.match(end) for end in ends)
     return has_no_states and all(_is_unit(record[key]) for key in _NUMBERS if key in record)
 
 
@@ -165,7 +132,7 @@ class _Table:
                 record = {
                     column: cell
                     for column, cell in record.items()
-                    if column in ("from", "to", "label", "tags") or not _BLANK.fullmatch(cell)
+                    if column in ("from", "to", "label", "tags") or not BLANK.fullmatch(cell)
                 }
                 if record:
                     yield line, record
@@ -192,7 +159,7 @@ class _Table:
         self.faults.append(Fault(message, self.file, line))
 
     def _column(self, line: int, cell: str) -> str:
-        heading = _heading(cell)
+        heading = heading_of(cell)
         if heading not in _HEADINGS:
             hint = nearest(heading, [column for column in _COLUMNS if column])
             if hint.startswith("did"):

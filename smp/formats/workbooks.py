@@ -6,17 +6,35 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO
 
 from smp.errors import Fault, ModelError
 from smp.formats.files import MOST_BYTES
 
 Lines = list[tuple[int, list[str]]]
+DATE = "#DATE "  # marks a cell that the spreadsheet holds as a date or a time
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
 
 
-def sheets_of(data: bytes, file: str) -> Iterator[tuple[str, Lines]]:
+def sheets_with(data: bytes, file: str, what: str, holds: Callable[[Lines], bool]) -> Lines:
+    """The one sheet that holds `what`. If none does, the first."""
+    try:
+        sheets = dict(_sheets_of(data, file))
+    except ModelError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its parsers raise
+        raise ModelError(
+            Fault(f"this is not a readable workbook ({error}); save it as .xlsx", file)
+        ) from None
+    found = [name for name, rows in sheets.items() if holds(rows)]
+    if len(found) > 1:
+        names = " and ".join(f"'{name}'" for name in found[:2])
+        raise ModelError(Fault(f"the sheets {names} both hold {what}; keep one to a file", file))
+    return sheets[found[0]] if found else next(iter(sheets.values()), [])
+
+
+def _sheets_of(data: bytes, file: str) -> Iterator[tuple[str, Lines]]:
     import openpyxl
 
     if (
@@ -64,7 +82,7 @@ def _cell(value: object, formula: object) -> str:
     if value is None:
         return "" if formula is None else "#UNCALCULATED FORMULA"
     return (
-        f"#DATE {value}"
+        f"{DATE}{value}"
         if hasattr(value, "isoformat")
         else str(value).removesuffix(".0" * isinstance(value, float))
     )

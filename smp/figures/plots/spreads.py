@@ -16,10 +16,11 @@ from smp.formats.files import PathLike
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.uncertainty import Uncertainty
 from smp.rounding import MARGIN
+from smp.tables import figure
 
 _MOST_MEASURES, _MOST_BARS, _MOST_BINS = 4, 10, 40
 _TAIL = 0.002  # of the draws, left off each side so that a few far ones do not squeeze the rest
-_WIDE_SPAN = 30  # the ratio of the ends, above which the axis is logarithmic
+_WIDE_SPAN = 100  # the ratio of the ends, above which the axis is logarithmic
 
 
 def _varies(values: Floats) -> bool:
@@ -54,11 +55,12 @@ def _histogram(ax: Axes, values: Floats, quantiles: Sequence[float]) -> None:
     for value, word, style in zip(quantiles, ("5%", "median", "95%"), (":", "-", "--")):
         if math.isfinite(value):
             digits = int(np.clip(2 + np.log10(max(abs(value) / (high - low), 1)), 2, 10)) + 1
-            label = f"{word}: {value:.{digits}g}"
-            ax.axvline(value, color=INK, linestyle=style, linewidth=1, label=label)
-    ax.legend(loc="upper right", fontsize=9, frameon=True, framealpha=0.9, edgecolor="none")
+            label = f"{word}: {figure(value, digits=digits)}"
+            ax.axvline(value, ymax=0.64, color=INK, linestyle=style, linewidth=1, label=label)
+    ax.legend(loc="upper right", fontsize=9)
     ax.set(xscale="log" if is_wide else "linear", ylabel="% of draws")
-    ax.set_ylim(0, 1.5 * heights.max())
+    ax.set_ylim(0, 1.7 * heights.max())
+    ax.tick_params(which="minor", labelbottom=False)
     if not is_wide:
         ax.locator_params(axis="x", nbins=5)
 
@@ -80,12 +82,12 @@ def plot_uncertainty(
 ) -> Sheet:
     names = _chosen(result, measures)
     with styled():
-        figure, axes = panels(2 * len(names), result.model.name, columns=2, height=2.5)
+        sheet, axes = panels(2 * len(names), result.model.name, columns=2, height=2.5)
         for name, left, right in zip(names, axes[::2], axes[1::2]):
             own = result.measures[name]
             _histogram(left, result._values[name], list(own["quantiles"].values()))
             _bars(right, own["variance_shares"], result.errors[name]["variance_shares"])
             left.set_xlabel(axis_name(name))
             right.set_xlabel(f"% of the variance of {axis_name(name)}")
-    save_figure(figure, path)
-    return figure
+    save_figure(sheet, path)
+    return sheet
