@@ -1,0 +1,126 @@
+"""A model's arrows as they are written, whatever values its parameters take.
+
+The graph of a chain will not do: it drops an arrow of rate 0, and a Weibull clock of shape 1.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from functools import cached_property
+from typing import NamedTuple
+
+from smp.expressions.syntax import parse
+from smp.laws.text import clocks_read
+from smp.model.model import Model, law_texts
+from smp.statespace.ages import clocks_watched
+from smp.statespace.listing import listed
+from smp.statespace.plain import actions_of, plain_form, step_clock
+from smp.statespace.space import AT_ONCE
+
+KEEP, ZERO = "", "0"  # what an arrow may do to an age, other than give it by a formula
+
+
+class Timer(NamedTuple):
+    """A named clock, or else the clock or holding time of one arrow."""
+
+    law: str
+    clock: str | None
+    arrow: int = -1
+    priority: float = 0.0
+
+    @property
+    def is_fixed(self) -> bool:
+        return parse(self.law).text == "deterministic"
+
+    @property
+    def is_memoryless(self) -> bool:
+        law = parse(self.law)
+        return law.text == "exponential" and "shift" not in law.labels and not law.calls("last")
+
+    @property
+    def name(self) -> str:
+        return self.clock or self.law
+
+
+def names_in(*texts: str | None) -> frozenset[str]:
+    return frozenset(name for text in texts if text for name in parse(text).names())
+
+
+class Arrows:
+    def __init__(self, written: Model) -> None:
+        self.written = written
+        graph, self.shaping = listed(written)
+        self.model = model = plain_form(graph)
+        self.has_actions, step = bool(actions_of(graph)), step_clock(model)
+        self.step = None if step is None else list(model.clocks)[step]
+        self.states = list(model.states)
+        self.number = {name: place for place, name in enumerate(self.states)}
+        self.all = model.transitions
+        self.leaving: list[list[int]] = [[] for _ in self.states]
+        self.between: dict[tuple[int, int], list[int]] = defaultdict(list)
+        for place, arrow in enumerate(self.all):
+            self.leaving[self.number[arrow.source]].append(place)
+            self.between[self.number[arrow.source], self.number[arrow.target]].append(place)
+        self.lasts_read = {name for text in law_texts(model) for name in clocks_read(text)}
+        self._speeds: dict[int, dict[str, str]] = {}
+
+    def named(self, clock: str) -> Timer:
+        own = self.model.clocks[clock]
+        return Timer(own.law, clock, priority=own.priority)
+
+    def timer(self, place: int) -> Timer | None:
+        arrow = self.all[place]
+        if arrow.clock in self.model.clocks:
+            return self.named(arrow.clock)
+        law = arrow.holding or AT_ONCE if arrow.is_kernel else arrow.clock
+        return None if law is None else Timer(law, None, place)
+
+    def timers(self, state: int) -> list[Timer]:
+        return list(dict.fromkeys(filter(None, map(self.timer, self.leaving[state]))))
+
+    def is_kernel(self, state: int) -> bool:
+        return any(self.all[place].is_kernel for place in self.leaving[state])
+
+    def speed(self, state: int, clock: str) -> str | None:
+        """None where the clock has no age."""
+        if state not in self._speeds:
+            own = (self.all[place] for place in self.leaving[state])
+            self._speeds[state] = {arrow.clock: arrow.speed or "1" for arrow in own if arrow.clock}
+        named = self.model.clocks[clock]
+        idle = "1" if named.runs_everywhere else "0" if named.resume else None
+        return self._speeds[state].get(clock, idle)
+
+    def effect(self, place: int, clock: str) -> str:
+        arrow = self.all[place]
+        if self.speed(self.number[arrow.target], clock) is None:
+            return ZERO
+        is_new = clock == arrow.clock or clock in arrow.restart
+        has_age = self.speed(self.number[arrow.source], clock) is not None
+        return dict(arrow.ages).get(clock, KEEP if has_age and not is_new else ZERO)
+
+    @cached_property
+    def ageing(self) -> list[str]:
+        """The named clocks whose age matters."""
+        read = clocks_watched(self.model) | self.lasts_read
+        return [c for c in self.model.clocks if c in read or not self.named(c).is_memoryless]
+
+    def aftermath(self, place: int) -> tuple[str | None, ...]:
+        """All that an arrow leaves behind it, but for the state."""
+        clock = self.all[place].clock
+        effects = (self.effect(place, own) for own in self.ageing)
+        return (*effects, clock if clock in self.lasts_read else None)
+
+    def words_for(self, place: int) -> list[str]:
+        """What the column of events may call an arrow."""
+        arrow = self.all[place]
+        clock = arrow.clock if arrow.clock in self.model.clocks else None
+        return [word for word in (clock, *arrow.tags, arrow.label, f"arrow {place + 1}") if word]
+
+    def plainest_word(self, place: int) -> str:
+        """One that tells an arrow from the others between its states; empty if it needs none."""
+        arrow = self.all[place]
+        rivals = self.between[self.number[arrow.source], self.number[arrow.target]]
+        taken = {w.casefold() for other in rivals if other != place for w in self.words_for(other)}
+        words = [word for word in self.words_for(place) if word.casefold() not in taken]
+        is_clear = len(words) == len(rivals) == 1 and arrow.source != arrow.target
+        return "" if is_clear else words[0]
