@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -131,17 +131,19 @@ def build_law(law: Node, scope: Scope, source: str, last: Lookup | None = None) 
     return shifted(law, 0.0)
 
 
-def build_given(text: str, scope: Scope, lengths: Floats) -> Law:
-    """A batch of a law that reads one `last` value: a row for each of these lengths."""
+def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats]) -> Law:
+    """A batch of a law that reads `last`: a row for each length, or for each clock's lengths."""
+    lasts = lengths if isinstance(lengths, Mapping) else dict.fromkeys(clocks_read(text), lengths)
     law = parse(text)
     if (family := catalog.family(law.text)) and family.batches:
-        batch = build_law(law, scope, text, lambda _: lengths)
+        batch = build_law(law, scope, text, lambda call: lasts[call.parts[0].text])
         # A scale of 0 or infinity in some row needs a law of its own there.
         sizes = getattr(batch, "arguments", ())[-1:]
         if all(np.all((size > 0) & (size < np.inf)) for size in sizes):
             return batch
 
-    def single(length: float) -> Law:
-        return build_law(law, scope, text, lambda _: length)
+    def single(row: int) -> Law:
+        return build_law(law, scope, text, lambda call: float(lasts[call.parts[0].text][row]))
 
-    return SeparateLaws([single(length) for length in lengths.tolist()])
+    rows = next(iter(lengths.values())) if isinstance(lengths, Mapping) else lengths
+    return SeparateLaws([single(row) for row in range(len(rows))])
