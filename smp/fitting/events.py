@@ -1,0 +1,217 @@
+"""The likelihood of a log of every entry to a state.
+
+It is that of a counting process (Andersen, Borgan, Gill and Keiding, Statistical Models Based on
+Counting Processes, 1993): each clock's survival over the ages that it went through, times the
+hazard of each step that was taken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Numbers
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.fitting.arrows import KEEP, Timer, names_in
+from smp.fitting.hazards import Part, either, firing, hazard_before, integrals, on_atoms
+from smp.fitting.likelihood import Term, guards_of
+from smp.fitting.replay import Replay, Runs, amount
+from smp.fitting.schedules import Unseen, remark_on_misses, unseen_firings
+from smp.fitting.stays import CENSORED, Move
+from smp.model.model import ages_read, initial_shares
+from smp.statespace.space import checked_share
+
+_FAR_TAIL = 1e12  # a cumulative hazard past which density over survival is lost in rounding
+
+
+class Events:
+    def __init__(self, replay: Replay, scope: Scope) -> None:
+        self.replay, self.arrows, self.stays = replay, replay.arrows, replay.stays
+        self.unseen, self.notes = unseen_firings(replay, scope)
+        racing = [state for state in self.stays.by_state if not self.arrows.is_kernel(state)]
+        timers = dict.fromkeys(timer for state in racing for timer in self.arrows.timers(state))
+        self.runs = {timer: replay.runs(timer) for timer in timers if not timer.is_fixed}
+        self.runs = {timer: runs for timer, runs in self.runs.items() if len(runs.first)}
+        leaving = (place for state in racing for place in self.arrows.leaving[state])
+        self.rates = [place for place in leaving if self.arrows.all[place].rate]
+        self.endings = dict(self._endings())
+        for (state, move), own in self.endings.items():
+            if self.arrows.is_kernel(state):
+                self._remark_on_holding(state, move, own, scope)
+
+    def _endings(self) -> Iterator[tuple[tuple[int, Move], Indices]]:
+        """The stays of each move; and with no move, those cut short in a holding time."""
+        for move, own in self.stays.by_move.items():
+            yield (int(self.stays.state[own[0]]), move), own
+        for state, own in self.stays.by_state.items():
+            if self.arrows.is_kernel(state) and len(own := own[self.stays.move[own] == CENSORED]):
+                yield (state, ()), own
+
+    @cached_property
+    def least(self) -> float:
+        """What stands for a stay too short for the log to show."""
+        lengths = self.stays.length
+        return float(lengths[lengths > 0].min()) / 2 if lengths.any() else 1.0
+
+    def weight_of(self, place: int) -> str:
+        arrow = self.arrows.all[place]
+        return "*".join(f"({text})" for text in (arrow.rate, arrow.probability) if text) or "1"
+
+    def survival(self, timer: Timer, runs: Runs, scope: Scope) -> Floats:
+        law, slack = self.replay.law(timer, runs.last, scope), self.stays.slack
+        entry = on_atoms(law, self.replay.age(timer, runs.first, scope, on_entry=True), slack)
+        end = on_atoms(law, self.replay.age(timer, runs.last, scope), slack)
+        logs = -hazard_before(law, end)
+        if law.has_atoms:
+            is_cut = (self.stays.move[runs.last] == CENSORED) & (end > 0)
+            logs = np.where(is_cut, -law.cumulative_hazard(end), logs)
+        if entry.any():
+            logs = logs + np.where(entry > 0, law.cumulative_hazard(entry), 0)
+        return np.where((end > entry) | (entry == 0), logs, 0)
+
+    def hazard_spent(self, place: int, scope: Scope) -> Numbers:
+        """The integral of an arrow's rate over the stays in its state: by stay, if it varies."""
+        state, text = self.arrows.number[self.arrows.all[place].source], self.weight_of(place)
+        own, replay = self.stays.by_state[state], self.replay
+        if not (read := ages_read(text)):
+            return evaluation.number(text, scope) * self._exposure[state]
+        lengths = self.stays.length[own]
+        starts = {clock: replay.ages(clock, scope)[0][own] for clock in read}
+        speeds = {clock: replay.speeds(clock, scope)[state] for clock in read}
+        ends = None
+        if len(read) == 1 and (speed := speeds[read[0]]):
+            # Each stretch of ages is integrated once, however many stays went through it.
+            both = np.array([starts[read[0]], starts[read[0]] + speed * lengths])
+            cuts, ends = np.unique(both.ravel(), return_inverse=True)
+            starts, lengths = {read[0]: cuts[:-1]}, np.diff(cuts) / speed
+            lengths *= np.cumsum(np.bincount(ends, np.repeat([1, -1], len(own))))[:-1] > 0
+
+        def rate(some: Indices, times: Floats) -> Floats:
+            ages = {c: replay.shown(c, starts[c][some] + speeds[c] * times, scope) for c in read}
+            return np.asarray(amount(text, scope, ages))
+
+        found = integrals(rate, lengths)
+        if ends is None:
+            return found
+        before, after = np.append(0, np.cumsum(found))[ends].reshape(2, -1)
+        return after - before
+
+    @cached_property
+    def _exposure(self) -> dict[int, float]:
+        return {state: self.stays.length[own].sum() for state, own in self.stays.by_state.items()}
+
+    def _hazard(self, timer: Timer, state: int, own: Indices, scope: Scope) -> Part:
+        if timer.is_fixed:
+            return Part(np.zeros(1), True)
+        law = self.replay.law(timer, own, scope)
+        ages = on_atoms(law, self.replay.age(timer, own, scope), self.stays.slack)
+        logs, is_atom = firing(law, ages, self.least)
+        speed = np.log(self.replay.speed(timer, state, scope))
+        spent = hazard_before(law, np.where((ages > 0) | is_atom, ages, self.least))
+        logs = np.where(spent < _FAR_TAIL, logs + spent, -spent)
+        return Part(logs + np.where(is_atom, 0, speed), is_atom)
+
+    def _ahead_of(self, place: int, state: int) -> list[Timer]:
+        """The clocks that would have won a tie with an arrow, and whose runs end with it."""
+        timer = self.arrows.timer(place)
+        return [
+            rival
+            for rival in self.arrows.timers(state)
+            if timer and rival in self.runs and rival.priority > timer.priority
+            if rival.clock is None or self.arrows.effect(place, rival.clock) != KEEP
+        ]
+
+    def _raced(self, state: int, move: Move, own: Indices, scope: Scope) -> Iterator[Part]:
+        for place in move:
+            logs = np.log(self.replay.value(self.weight_of(place), own, scope))
+            if (timer := self.arrows.timer(place)) is None:
+                yield Part(logs)
+                continue
+            hazard, is_atom = self._hazard(timer, state, own, scope)
+            for rival in self._ahead_of(place, state) if np.any(is_atom) else ():
+                theirs = self._hazard(rival, state, own, scope)
+                hazard = hazard + np.where(theirs.is_atom, np.log(-np.expm1(theirs.logs)), 0)
+            yield Part(logs + hazard, is_atom)
+
+    def _misses(self, move: Move, own: Indices, scope: Scope) -> dict[Timer, Floats]:
+        """By how much these stays outlast each fixed holding time."""
+        timers = [timer for timer in map(self.arrows.timer, move) if timer and timer.is_fixed]
+        return {t: self.stays.length[own] - self.replay.law(t, own, scope).mean() for t in timers}
+
+    def _remark_on_holding(self, state: int, move: Move, own: Indices, scope: Scope) -> None:
+        ways = move or tuple(self.arrows.leaving[state])
+        if len(misses := self._misses(ways, own, scope)) == len(ways):
+            gaps = np.array([gap if move else gap.clip(0) for gap in misses.values()])
+            nearest = np.abs(gaps).argmin(axis=0)
+            for number, (timer, gap) in enumerate(misses.items()):
+                if (its := nearest == number).any():
+                    delay = (self.stays.length[own] - gap)[its]
+                    self.notes += remark_on_misses(
+                        self.replay, timer, own[its], gaps[number, its], delay
+                    )
+
+    def _held(self, state: int, move: Move, own: Indices, scope: Scope) -> Iterator[Part]:
+        """In the kernel form. With no move, each destination may still be the one."""
+        ways, slack = move or tuple(self.arrows.leaving[state]), self.stays.slack
+        gaps = {t: np.abs(g) if move else g for t, g in self._misses(ways, own, scope).items()}
+        allowed = np.maximum(slack, np.min(list(gaps.values()), 0) if len(gaps) == len(ways) else 0)
+        for place in ways:
+            logs = np.log(self.replay.value(self.weight_of(place), own, scope, on_entry=True))
+            timer = self.arrows.timer(place)
+            assert timer is not None
+            if timer.is_fixed:
+                yield Part(np.where(gaps[timer] <= allowed, logs, -np.inf), bool(move))
+                continue
+            law = self.replay.law(timer, own, scope)
+            ages = on_atoms(law, self.stays.length[own], slack)
+            part = firing(law, ages, self.least) if move else Part(-law.cumulative_hazard(ages))
+            yield part._replace(logs=logs + part.logs)
+
+    def ways(self, state: int, move: Move, scope: Scope) -> Floats:
+        """The logarithm of each arrow's part in the ending of some stays."""
+        parts = self._held if self.arrows.is_kernel(state) else self._raced
+        return either(list(parts(state, move, self.endings[state, move], scope)))
+
+    def _ending(self, state: int, move: Move, scope: Scope) -> Floats:
+        logs = np.logaddexp.reduce(self.ways(state, move, scope))
+        return np.asarray(logs * (len(self.endings[state, move]) / len(logs)))
+
+    def staying_share(self, unseen: Unseen, scope: Scope) -> float:
+        return sum(checked_share(self.arrows.all[own].probability, scope) for own in unseen.loops)
+
+    def _staying(self, unseen: Unseen, count: float, scope: Scope) -> float:
+        return float(count * np.log(self.staying_share(unseen, scope)))
+
+    def _beginnings(self) -> Iterator[Term]:
+        for name, text in initial_shares(self.arrows.model).items():
+            own = self.stays.by_state.get(self.arrows.number[name], np.zeros(0, int))
+            if names_in(text) and len(own := own[self.stays.is_first[own]]):
+                yield Term(names_in(text), partial(_log_share, text, len(own)), own)
+
+    def _spent(self, place: int, scope: Scope) -> Numbers:
+        return -self.hazard_spent(place, scope)
+
+    def terms(self) -> Iterator[Term]:
+        replay, arrows = self.replay, self.arrows
+        yield from guards_of(arrows.model)
+        yield from self._beginnings()
+        for timer, runs in self.runs.items():
+            yield Term(replay.behind(timer), partial(self.survival, timer, runs), runs.last)
+        for place in self.rates:
+            yield Term(replay.behind(None, self.weight_of(place)), partial(self._spent, place))
+        for (state, move), own in self.endings.items():
+            ways = move or arrows.leaving[state]
+            names = [replay.behind(arrows.timer(place), self.weight_of(place)) for place in ways]
+            names += [replay.behind(rival) for k in ways for rival in self._ahead_of(k, state)]
+            yield Term(frozenset().union(*names), partial(self._ending, state, move), own)
+        for unseen in self.unseen:
+            if count := unseen.counts.sum():
+                logs, own = partial(self._staying, unseen, count), unseen.stays[unseen.counts > 0]
+                yield Term(names_in(*map(self.weight_of, unseen.loops)), logs, own)
+
+
+def _log_share(text: str, count: int, scope: Scope) -> float:
+    return float(count * np.log(checked_share(text, scope)))
