@@ -20,6 +20,7 @@ from smp.rounding import EPSILON, NOISE, TINY
 from smp.workers import cores
 
 _RUN = 16  # steps between checks
+_SERIES = 14  # terms past the longest route, at a mean of half a jump
 MOST_WORK = 2e11  # arrow visits: some minutes
 _STEP_OVERHEAD = 30_000  # the cost of a product, in arrow visits
 _ARROWS_PER_THREAD = 1_000_000  # below which sharing a product does not pay
@@ -85,6 +86,22 @@ def propagate(
         within_step += over_step @ within_step
         over_step = over_step @ over_step
     return now[:, :-1], spent[:, :-1]
+
+
+def transition_matrices(moves: Floats, times: Floats) -> Floats:
+    """exp(Qt) for each time, where `moves` holds the rates off the diagonal."""
+    size, outflow = len(moves), moves.sum(axis=1)
+    pace = outflow.max() or 1.0
+    squarings = max(math.ceil(math.log2(2 * pace * times.max() + TINY)), 0)
+    jump, powers = (moves + np.diag(pace - outflow)) / pace, [np.eye(size)]
+    for _ in range(size + _SERIES):
+        powers.append(powers[-1] @ jump)
+    ratios = np.ldexp(pace * times, -squarings)[:, None] / np.arange(1, len(powers))
+    found = powers[0] + np.tensordot(np.cumprod(ratios, axis=1), powers[1:], 1)
+    for count in range(squarings + 1):
+        found = found @ found if count else found
+        found /= found.sum(axis=2, keepdims=True)
+    return np.asarray(found)
 
 
 def work_of(moves: Sparse, steps: float) -> float:
