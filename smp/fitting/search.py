@@ -1,0 +1,50 @@
+"""Where to start climbing: the model's own values may be poor, and there may be several hills."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.fitting.climbing import Surface
+from smp.fitting.likelihood import IMPOSSIBLE
+
+_JOLTS, _JOLT = 4, 1.5  # further starts round the best so far, and their spread
+_RIVAL = 2.0  # a hill that is less than this below the best is not ruled out at 95%
+_APART = 0.5  # in the parameters' units
+_WELL_KNOWN = 100.0  # information, above which a parameter needs no scan
+
+
+def _starts(surface: Surface, home: Floats, pace: float) -> list[Floats]:
+    """The model's own values; then each positive parameter as a rate, a pure number or a time."""
+    is_positive = np.array(
+        [scale.high == np.inf and not scale.is_plain for scale in surface.scales]
+    )
+    return [home, *(is_positive * sign * np.log(pace) for sign in (-1, 0, 1))]
+
+
+def highest(
+    rough: Surface, whole: Surface, home: Floats, pace: float
+) -> tuple[Floats, list[Floats]]:
+    """The best place, and any others nearly as good. `rough` may be that of a part of the log."""
+    free, jolts = np.arange(len(home)), np.random.default_rng(0).normal(size=(_JOLTS, len(home)))
+    tops = [
+        rough.summit(rough.scanned(start, free, home), free, home, free)
+        for start in _starts(rough, home, pace)
+    ]
+    for jolt in jolts:
+        best = max(tops, key=rough)
+        start = np.where(np.abs(best - home) < 2 * np.log(1 / np.finfo(float).eps) / 3, best, home)
+        tops.append(
+            rough.climbed(rough.moved(start, free, _JOLT * jolt * rough.units(start)), free)
+        )
+    top = max(map(rough, tops))
+    best = next(place for place in tops if rough.is_level(rough(place), top))
+    if whole is not rough:
+        shape = rough.shape(best, free)
+        weak = free[np.diag(shape.information) * rough.units(best) ** 2 < _WELL_KNOWN]
+        best = whole.scanned(best, free if whole(best) <= IMPOSSIBLE else weak, home)
+        return whole.summit(best, free, home, weak), []
+    near = [place for place in tops if rough(place) > top - _RIVAL]
+    apart = [place for place in near if (np.abs(place - best) > _APART * rough.units(best)).any()]
+    # Between two hills lies a valley; along a ridge or a plain there is none.
+    return best, [own for own in apart if rough((own + best) / 2) < rough(own) - _RIVAL / 100]
