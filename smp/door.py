@@ -14,6 +14,7 @@ _HOMES = {
     "plot_transient": "smp.figures.plots.curves",
     "plot_tornado": "smp.figures.plots.curves",
     "plot_sweep": "smp.figures.plots.sweeps",
+    "plot_fit": "smp.figures.plots.fits",
     "plot_uncertainty": "smp.figures.plots.spreads",
     "latex_document": "smp.figures.pages.latex",
     "to_networkx": "smp.formats.networkx_graphs",
