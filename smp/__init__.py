@@ -13,6 +13,8 @@ from smp.version import __version__ as __version__
 if TYPE_CHECKING:
     from smp.figures.diagrams.drawing import draw
     from smp.figures.pages.report import report
+    from smp.fitting.fitting import fit
+    from smp.fitting.made_up import simulate_log
     from smp.formats.storage import bundled_models, load, save
     from smp.laws.text import Written
     from smp.model.model import Model
@@ -37,12 +39,14 @@ __all__ = [
     "check",
     "derive",
     "draw",
+    "fit",
     "load",
     "optimize",
     "report",
     "save",
     "sensitivity",
     "simulate",
+    "simulate_log",
     "solve",
     "sweep",
     "threshold",
@@ -69,6 +73,8 @@ _HOMES = {
     "sweep": "studies.sweeps",
     "threshold": "studies.thresholds",
     "uncertainty": "studies.uncertainties",
+    "fit": "fitting.fitting",
+    "simulate_log": "fitting.made_up",
     "derive": "symbolic.derivation",
 }
 

@@ -24,7 +24,7 @@ _COMMANDS = {
     "Models": (files.models, files.new, solving.check, files.convert, files.schema),
     "Answers": (solving.solve, solving.transient, solving.simulate, solving.derive),
     "Decisions": (decisions.sweep, decisions.optimize, decisions.threshold, decisions.sensitivity),
-    "Data": (data.uncertainty,),
+    "Data": (data.fit, data.uncertainty),
     "Pictures and pages": (files.draw, files.report),
 }
 for panel, commands in _COMMANDS.items():

@@ -4,10 +4,55 @@ from __future__ import annotations
 
 from typing import Annotated
 
+from typer import Argument
+
 import smp
 from smp.cli import options as o
-from smp.cli.options import PLOTS, SOLVING, TABLES, Shared, assignments, option, sharing
-from smp.cli.output import check_destination, export, show, wrote
+from smp.cli.options import PLOTS, SIMULATING, SOLVING, TABLES, Shared, assignments, option, sharing
+from smp.cli.output import check_destination, export, refuse_overwriting, show, wrote
+
+
+@sharing(f"{SIMULATING} method as_json")
+def fit(
+    shared: Shared,
+    log: Annotated[
+        str, Argument(metavar="LOG", help="A .csv or .xlsx table of unit, time, state and event.")
+    ],
+    estimate: Annotated[
+        list[str], option("--estimate", "NAME", "A parameter, or several with commas. Repeatable.")
+    ],
+    inspections: Annotated[
+        bool, option("--inspections", "", "Rows say where a unit was seen, not when it got there.")
+    ] = False,
+    dates: Annotated[
+        str | None,
+        option("--dates", "ORDER", "day-first or month-first, if the log leaves it open."),
+    ] = None,
+    plot: o.Plot = None,
+    output: Annotated[
+        str | None,
+        option("-o --output", "FILE", "Save the model with the estimates and their law."),
+    ] = None,
+) -> None:
+    """Estimate parameters from a log, with 95% intervals for them and for every measure.
+
+    \b
+    Examples:
+      smp fit pump.yaml log.csv --estimate shape --estimate scale --plot fit.svg -o fitted.yaml
+      smp fit grades.yaml visits.xlsx --inspections --estimate wear,mend
+    """
+    check_destination(plot, PLOTS, "--plot")
+    check_destination(output, (".yaml", ".yml", ".json"), "-o")
+    refuse_overwriting(shared.model, output)
+    names = ",".join(estimate)
+    result = shared.run(smp.fit, log=log, estimate=names, inspections=inspections, dates=dates)
+    show(result, shared.as_json)
+    if output:
+        smp.save(result.fitted_model, output)
+        wrote(output)
+    if plot:
+        result.plot(plot)
+        wrote(plot)
 
 
 @sharing(SOLVING)

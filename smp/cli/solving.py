@@ -10,7 +10,7 @@ import typer
 import smp
 from smp.cli import options as o
 from smp.cli.options import PLOTS, SIMULATING, SOLVING, TABLES, Shared, number, option, sharing
-from smp.cli.output import check_destination, export, show, warn, wrote
+from smp.cli.output import check_destination, export, refuse_overwriting, show, warn, wrote
 from smp.formats.files import write_atomically
 from smp.tables import legible
 
@@ -46,14 +46,34 @@ def solve(
 
 
 @sharing(f"{SIMULATING} as_json scheduler")
-def simulate(shared: Shared, states: o.States = False) -> None:
+def simulate(
+    shared: Shared,
+    states: o.States = False,
+    log: Annotated[
+        str | None, option("--log", "FILE", "Write a log for 'smp fit' instead, as .csv.")
+    ] = None,
+    units: Annotated[int | None, option("--units", "N", "The log's units; 100 by default.")] = None,
+    until: Annotated[str | None, option("--until", "T", "Where each unit's log ends.")] = None,
+) -> None:
     """The long-run measures of any model by simulation, with 95% intervals.
 
     \b
-    Example:
+    Examples:
       smp simulate hot-standby --seed 1 --precision 0.5%
+      smp simulate two-servers --log log.csv --units 20 --until 1000
     """
-    _show_solved(shared.run(smp.simulate), states, shared.as_json)
+    if log is None:
+        if units is not None or until is not None:
+            raise smp.ModelError("--units and --until shape a log; add --log FILE")
+        _show_solved(shared.run(smp.simulate), states, shared.as_json)
+        return
+    check_destination(log, (".csv",), "--log")
+    refuse_overwriting(shared.model, log)
+    shared.offered = ["seed"]
+    end = None if until is None else number(until, "--until")
+    result = shared.run(smp.simulate_log, units=100 if units is None else units, until=end)
+    export(result, log)
+    show(result, shared.as_json)
 
 
 @sharing(SOLVING)

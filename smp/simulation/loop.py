@@ -87,6 +87,27 @@ def _interval(
 
 
 @hot
+def _history(
+    world: World, machine: Machine, tally: Tally, refill: Refill, length: float, most: int
+) -> None:
+    """Append a time and a move for each step, after -1 - the first state. `sums[0]` counts them."""
+    registers, sums, now = machine.registers, tally.sums, 0.0
+    move = -1 - registers[STATE]
+    for _ in range(most):
+        place = 1 + 2 * int(sums[0])
+        if place >= len(sums) or registers[STATUS] != codes.RUNNING:
+            fail(machine, codes.SPENT, 0)
+            return
+        sums[0], sums[place], sums[place + 1] = sums[0] + 1, now, move
+        registers[EVENT_LIMIT] = 0  # so that it stops after one event
+        left = max(length * (1 + SAME_SUM) - now, 0.0)
+        now += advance(world, machine, tally, refill, left, zero() + codes.NOWHERE, zero(), zero())
+        if registers[STATUS] != codes.SPENT:
+            return
+        registers[STATUS], move = codes.RUNNING, registers[codes.MOVE]
+
+
+@hot
 def run(
     world: World,
     machine: Machine,
@@ -152,6 +173,8 @@ def run(
             operations.observe(
                 world, machine, sums[row:], 1.0 * (registers[STATUS] == codes.RUNNING)
             )
+        elif mode == codes.HISTORY:
+            _history(world, machine, tally, refill, length, int(times[0]))
         elif mode == codes.INTERVALS:
             advance(world, machine, tally, refill, times[replication], nowhere, nought, nought)
             sums[0] += _interval(world, machine, tally, refill, length, variant)
