@@ -28,6 +28,7 @@ def fit(
         str | None,
         option("--dates", "ORDER", "day-first or month-first, if the log leaves it open."),
     ] = None,
+    measure: o.Measures = None,
     plot: o.Plot = None,
     output: Annotated[
         str | None,
@@ -44,8 +45,8 @@ def fit(
     check_destination(plot, PLOTS, "--plot")
     check_destination(output, (".yaml", ".yml", ".json"), "-o")
     refuse_overwriting(shared.model, output)
-    names = ",".join(estimate)
-    result = shared.run(smp.fit, log=log, estimate=names, inspections=inspections, dates=dates)
+    reading = {"log": log, "inspections": inspections, "dates": dates}
+    result = shared.run(smp.fit, estimate=",".join(estimate), measures=measure, **reading)
     show(result, shared.as_json)
     if output:
         smp.save(result.fitted_model, output)

@@ -24,7 +24,7 @@ _MOST_STEPS, _MOST_ROUNDS, _MOST_SCANS = 100, 8, 3
 _LONGEST_STEP = 3.0  # in each parameter's unit
 _WIDEST_DIFFERENCE = 0.005  # the same for differences
 _BEND = 1e-4  # of the log-likelihood over a difference: a hundredth of a standard error
-_MOST_SHRINKINGS = 3  # of a difference that meets a wall
+_MOST_SHRUNK = 300.0  # times, for a difference to keep clear of a wall
 _GAIN = 1e-9  # in the log-likelihood, which is not worth a step
 SAME_HEIGHT = 1e-6
 
@@ -87,16 +87,16 @@ class Surface:
     def _sides(self, place: Floats, which: int, top: float) -> Floats | None:
         """The heights on both sides, at a width that suits the bend. None at a wall."""
         widest = _WIDEST_DIFFERENCE * self.units(place)[which]
-        wanted, shrunk = max(_BEND, _GAIN * abs(top)), 0
+        wanted, usual = max(_BEND, _GAIN * abs(top)), widest
         for _ in range(12):
             step = np.eye(len(place))[which] * (width := min(self.widths[which], widest))
             sides, self.widths[which] = np.array([self(place + step), self(place - step)]), width
             if sides.min() <= IMPOSSIBLE:
-                shrunk, widest = shrunk + 1, width / 8
-                if shrunk > _MOST_SHRINKINGS:
-                    break
+                widest = width / 8
                 continue
             ratio = np.sqrt(wanted / max(abs(sides.sum() - 2 * top), NOISE * wanted))
+            if ratio > 1 and width == widest and min(ratio, usual / width) > _MOST_SHRUNK:
+                break
             if 1 / 4 < ratio < 4 or (ratio > 1 and width == widest):
                 return sides
             self.widths[which] = width * np.clip(ratio, 1e-2, 1e2)

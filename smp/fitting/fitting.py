@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -36,19 +37,23 @@ from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, measures_wanted
 
 _SAMPLE = 5000  # stays, on which the right hill is sought
+_NUDGE = 0.987  # moves a value off any special one
 _ROUGHER = 10  # times the precision, to which measures are simulated
 _INVALID = IMPOSSIBLE * 1e20  # worse than any number of impossible rows
 _INTERPOLATED = 1e-4  # the change in the log-likelihood, below which its nodes are dense enough
 _MOST_NODES_PER_OCTAVE = 64
 
 
-class _Problem:
+class Problem:
     """A log's likelihood as a function of some parameters."""
 
     def __init__(self, model: Model, names: Sequence[str], log: Log, inspections: bool) -> None:
         self.model, self.names, self.checked = model, names, compiled(model)
         self.arrows, scope = Arrows(model), self.checked.scope(None)
         self.start = {name: float(scope[name]) for name in names}
+        if nudged := {n: _NUDGE * (self.start[n] or 1) for n in names if n in self.arrows.shaping}:
+            with suppress(ModelError):  # a unit's Weibull life of shape 1 has no clock
+                self.arrows = Arrows(with_settings(model, nudged))
         self._refuse(
             self.arrows.shaping, "decides which states there are; --set each value in turn"
         )
@@ -163,6 +168,7 @@ def fit(
     *,
     inspections: bool = False,
     dates: str | None = None,
+    measures: Sequence[str] | str | None = None,
     method: str = "auto",
     seed: int | None = 0,
     precision: float = PRECISION,
@@ -174,20 +180,22 @@ def fit(
 
     `log` is a CSV or xlsx file, or a DataFrame, with the columns unit, time, state and perhaps
     event. A row is an entry to a state, or with `inspections` a visit. `dates` is "day-first" or
-    "month-first", where the log leaves that open. The other keywords serve the measures.
+    "month-first", where the log leaves that open. The other keywords serve the measures, of
+    which an empty list leaves out all.
     """
     wanted = estimate.split(",") if isinstance(estimate, str) else list(estimate)
     names = list(dict.fromkeys(map(compiled(model).known_parameter, wanted)))
     if not names:
         raise ModelError("name a parameter to estimate, with --estimate NAME")
     effort, methods = Effort(seed, precision, budget, jobs).checked(), methods_for(method)
+    is_bare = measures is not None and not len(measures)
+    extended, measures = (model, []) if is_bare else measures_wanted(model, measures)
     given = with_settings(model, parameters)
     rows = read_log(log, model.time_unit, dates, inspections)
-    problem = _Problem(given, names, rows, inspections)
+    problem = Problem(given, names, rows, inspections)
     estimates, height = problem.solved()
     effort, source = replace(effort, precision=min(_ROUGHER * precision, 0.5)), problem.source
-    measures = measures_wanted(model, None)[1]
-    evaluator = Evaluator(model, as_mapping(parameters), measures, methods, effort, max_states)
+    evaluator = Evaluator(extended, as_mapping(parameters), measures, methods, effort, max_states)
     found = measured(evaluator, names, estimates.scales, estimates.verdict)
     intervals = {name: estimates.interval(which) for which, name in enumerate(names)}
     scope, slips = problem.scope(estimates.values), evaluator.slips(estimates.values)

@@ -60,6 +60,8 @@ def _mapping(verdict: Verdict, scales: Sequence[Scale]) -> tuple[Callable[[Float
 def measured(
     evaluator: Evaluator, names: Sequence[str], scales: Sequence[Scale], verdict: Verdict
 ) -> Measured:
+    if not evaluator.names:
+        return Measured(Row(np.zeros(0), np.zeros(0)), np.zeros((0, 2)), [])
     values, count = _mapping(verdict, scales)
 
     def point(own: Floats) -> Point:

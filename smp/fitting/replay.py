@@ -129,39 +129,60 @@ class Replay:
                 ages = ages - delay * np.maximum(np.ceil(ages / delay - MARGIN) - 1, 0)
         return np.maximum(ages, 0.0)
 
-    def _swept(self, clock: str, ends: Mapping[str, Floats], gain: Floats, scope: Scope) -> Floats:
-        """The ages at the start of each stay."""
-        history, is_first = self.history(clock), self.stays.is_first
-        slope, offset = history.keeps * 1.0, np.zeros(self.count)
+    def _recurrence(
+        self, clock: str, ends: Mapping[str, Floats], scope: Scope
+    ) -> tuple[Floats, Floats]:
+        """The age that each stay leaves behind, and its slope in the age at the stay's end."""
+        history = self.history(clock)
+        slope, after = history.keeps * 1.0, np.where(history.keeps, ends[clock], 0)
         for text, own in history.formulas.items():
             ages = {name: self.shown(name, ends[name][own], scope) for name in ages_read(text)}
-            offset[own] = value = amount(text, scope, ages)
+            after[own] = value = amount(text, scope, ages)
             if clock in ages:
-                nudge = _NUDGE * (ages[clock] + (ages[clock].mean() or 1.0))
+                nudge = _NUDGE * (ages[clock] + self._usual_length)
                 rise = (amount(text, scope, ages | {clock: ages[clock] + nudge}) - value) / nudge
-                slope[own] = rise = np.where(np.abs(rise) <= _STEEPEST, rise, 0)
-                offset[own] -= rise * ends[clock][own]
-        band, sums = np.zeros((2, self.count), order="F"), np.roll(slope * gain + offset, 1)
-        band[1, :-1] = -slope[:-1] * ~is_first[1:]
-        given = self.entry_ages.get(clock, np.array(np.nan))
+                slope[own] = np.where(
+                    (np.abs(rise) <= _STEEPEST) & (ends[clock][own] >= 0), rise, 0
+                )
+        return after, slope
+
+    @cached_property
+    def _usual_length(self) -> float:
+        return float(self.stays.length.mean()) or 1.0
+
+    def _correction(
+        self, clock: str, starts: Floats, ends: Mapping[str, Floats], scope: Scope
+    ) -> Floats | None:
+        """What to add to the ages at the start of each stay; None if they are right."""
+        (after, slope), is_first = self._recurrence(clock, ends, scope), self.stays.is_first
+        wanted, given = np.roll(after, 1), self.entry_ages.get(clock, np.array(np.nan))
         usual = first_age(self.arrows.model.clocks[clock], scope)
-        sums[is_first] = np.where(np.isnan(given), usual, given)
-        return np.asarray(dtbtrs(band, sums[:, None], uplo="L", diag="U")[0][:, 0])
+        wanted[is_first] = np.where(np.isnan(given), usual, given)
+        misses = wanted - starts
+        if not (np.abs(misses) > SAME_SUM * np.roll(np.abs(ends[clock]) + np.abs(after), 1)).any():
+            return None
+        band = np.zeros((2, self.count), order="F")
+        band[1, :-1] = -slope[:-1] * ~is_first[1:]
+        return np.asarray(dtbtrs(band, misses[:, None], uplo="L", diag="U")[0][:, 0])
 
     def _solved(self, clock: str, scope: Scope) -> tuple[Floats, Floats]:
         group = self._group([clock])
         gains = {c: self.speeds(c, scope)[self.stays.state] * self.stays.length for c in group}
-        ends, starts = dict(gains), {}
+        ends, starts = dict(gains), {name: np.zeros(self.count) for name in group}
         for _ in range(_MOST_SWEEPS):
             moved = False
             for name in group:
-                starts[name] = self._swept(name, ends, gains[name], scope)
-                before, ends[name] = ends[name], starts[name] + gains[name]
-                moved |= bool((np.abs(ends[name] - before) > SAME_SUM * np.abs(before)).any())
+                if (more := self._correction(name, starts[name], ends, scope)) is not None:
+                    starts[name] += more
+                    ends[name], moved = starts[name] + gains[name], True
             if not moved or not any(map(ages_read, self.history(clock).formulas)):
                 break
         else:
             raise AccuracyError(f"the ages of '{clock}' do not settle along the log")
+        for text, own in self.history(clock).formulas.items():
+            ages = {name: self.shown(name, ends[name][own], scope) for name in ages_read(text)}
+            for stay in own[np.isnan(amount(text, scope, ages) + np.zeros(len(own)))][:1]:
+                raise ModelError(self.stays.fault(stay, f"the new age of '{clock}' is undefined"))
         is_sound = (starts[clock] >= -self.stays.slack) & (ends[clock] < np.inf)
         for stay in np.flatnonzero(~is_sound)[: self.arrows.model.clocks[clock].every is None]:
             message = f"clock '{clock}' is given the age {starts[clock][stay]:g}"

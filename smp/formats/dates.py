@@ -28,6 +28,7 @@ CLOCK = re.compile(
 _NUMERIC = re.compile(r"(\d{1,4})\s*[-/.年]\s*(\d{1,2})\s*[-/.月]\s*(\d{1,4})[.日]?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
 _PLAIN_ISO = re.compile(r"(?:\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?\n)*+")
+_NEITHER = "is neither a number nor a date"
 _FILLERS = datetime(2001, 1, 1), datetime(2004, 3, 3)  # a whole date reads the same with both
 
 
@@ -99,7 +100,7 @@ def _days(texts: Sequence[str], order: str | None) -> Floats:
     if not fitting:
         place = int(np.argmax(min(map(np.isnan, readings.values()), key=np.sum)))
         alone = not np.isnan(_readings(texts[place])).all()
-        message = f"is not {order or 'in the order of the other dates'}" if alone else "is no date"
+        message = f"is not {order or 'in the order of the other dates'}" if alone else _NEITHER
         raise CellError(place, f"{excerpt(texts[place])} {message}; write it like 2024-01-31")
     first, *others = fitting.values()
     for days in others:
@@ -129,7 +130,7 @@ def seconds_of(texts: Sequence[str], order: str | None) -> Floats:
         clocks.append(clock[0] if clock else "")
     seconds, has_zone = _each(_clock, clocks).T
     for place in np.flatnonzero(np.isnan(seconds) | (np.array(dates, object) == ""))[:1].tolist():
-        message = "is neither a number nor a date; write it like 12.5 or 2024-01-31 14:30"
+        message = f"{_NEITHER}; write it like 12.5 or 2024-01-31 14:30"
         raise CellError(place, f"{excerpt(texts[place])} {message}")
     days = _days(dates, order)
     for place in np.flatnonzero(has_zone != has_zone[0])[:1].tolist():

@@ -26,6 +26,7 @@ _GROUPED = {
 }
 _DECIMAL_STEPS = 10.0 ** -np.arange(10)
 _CLOCK_STEPS = np.array([DAY, 3600, 60, 1, 1e-3])
+_EPOCH_SPANS = {"days": (29000, 55000), "seconds": (3e8, 2.6e9)}  # about 1980 to 2050
 
 
 class Times(NamedTuple):
@@ -71,6 +72,12 @@ def numbers_of(texts: Sequence[str], delimiter: str) -> tuple[Floats, list[str]]
     plain = str.maketrans({**dict.fromkeys(".,' "), mark: "."})
     values = np.array([float(number.translate(plain)) for number in numbers])
     return values, units if any(units) else []
+
+
+def counted_from_epoch(values: Floats) -> str | None:
+    """The unit, if these may all be dates as a spreadsheet or Unix counts them."""
+    spans = _EPOCH_SPANS.items()
+    return next((u for u, (low, high) in spans if low < values.min() <= values.max() < high), None)
 
 
 def _factor(unit: str, time_unit: str, place: int = 0) -> float:

@@ -18,7 +18,7 @@ from smp.expressions.time_units import time_unit_of
 from smp.formats.cells import BLANK, heading_of
 from smp.formats.dates import CLOCK, ORDERS, CellError
 from smp.formats.log_tables import Columns, columns_in_file, columns_in_frame
-from smp.formats.log_times import numbers_of, times_of
+from smp.formats.log_times import counted_from_epoch, numbers_of, times_of
 
 
 class Labels(NamedTuple):
@@ -118,7 +118,7 @@ def _kept_rows(
 ) -> tuple[Mask, str, list[str]]:
     """The rows that hold data; the unit that a row under the header gives; and notes."""
     no_unit, no_state = units.where(_is_empty), states.where(_is_empty)
-    no_time = np.array([not cell for cell in times]) if isinstance(times, list) else times != times
+    no_time = np.array([not t for t in times], bool) if isinstance(times, list) else times != times
     kept = ~(no_state & no_time)
     kept &= ~(
         units.where(clean_name(table.headings["unit"]).__eq__)
@@ -128,7 +128,7 @@ def _kept_rows(
     for first in np.flatnonzero(kept)[: isinstance(times, list)].tolist():
         is_label = no_unit[first] or units.at(first)[0] in "(["
         if is_label and not re.search(r"\d", times[first]) and not no_time[first]:
-            kept[first], unit = False, times[first].strip("()[] ")
+            kept[first], unit = False, times[first].strip("()[] -–")
     skipped = no_state & ~no_unit & (no_time | may_lack_states)
     for row in np.flatnonzero(skipped)[:1]:
         message = f"rows with no state were left out: {skipped.sum():,}, of which this is the first"
@@ -171,8 +171,17 @@ def read_log(source: Any, time_unit: str, dates: str | None, may_lack_states: bo
     kept, unit, notes = _kept_rows(table, units, states, cells, may_lack_states)
     cells = list(compress(cells, kept)) if isinstance(cells, list) else cells[kept]
     lines = table.lines[kept]
+    unit = unit or _unit_in(heading)
     try:
-        times = times_of(cells, unit or _unit_in(heading), time_unit, table.delimiter, dates)
+        times = times_of(cells, unit, time_unit, table.delimiter, dates)
+        if not unit and (counted := counted_from_epoch(times.values)):
+            if re.search("date|stamp", heading_of(heading)):
+                times = times_of(cells, counted, time_unit, table.delimiter, dates)
+            elif time_unit_of(counted) != time_unit_of(time_unit):
+                notes.append(
+                    f"the times look like dates that are counted in {counted}, but were read in "
+                    f"the model's unit; to have them converted, head the column 'time ({counted})'"
+                )
         ages = {
             role[4:-1]: _ages(list(compress(column, kept)), table.delimiter)
             for role, column in table.cells.items()

@@ -11,7 +11,7 @@ import sys
 from collections import Counter
 
 from smp.workers import one_blas_thread
-from tests import comparison
+from tests import comparison, logs
 
 JUDGES = {
     "ages": comparison.disagreements_over_ages,
@@ -19,6 +19,7 @@ JUDGES = {
     "questions": comparison.disagreements_on_questions,
     "steps": comparison.disagreements_in_steps,
     "policies": comparison.disagreements_in_policies,
+    "logs": logs.disagreements_in_logs,
     "rare": comparison.disagreements_when_rare,
 }
 

@@ -1,0 +1,140 @@
+"""`fit` on a million rows and beside lifelines; `uncertainty` on the papers' models.
+
+With the argument `coverage`, how often the intervals of both hold the truth.
+"""
+
+import sys
+import tempfile
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+import smp
+from smp.formats.files import csv_text
+from tests.benchmarks.timing import in_fresh_process, once, say
+from tests.fitting.test_likelihoods import PAIR, RATES, STEPS, visits_to
+from tests.helpers import model_of
+from tests.studies.test_uncertainty import LOGNORMAL_RATES, TRUTHS, figures_of
+
+KIJIMA = """\
+    parameters: {shape: 3, scale: 60, q: 0.4}
+    clocks: {life: "weibull(shape=shape, scale=scale)"}
+    states: {on: up}
+    transitions: [{from: on, to: on, clock: life, age: {life: q*age(life)}}]
+    measures: {repairs: frequency(life)}
+"""
+LIFE = """\
+    parameters: {shape: 2, scale: 100}
+    states: {on: up, off: failed}
+    transitions: [{from: on, to: off, clock: "weibull(shape=shape, scale=scale)"}]
+"""
+PAPERS = (
+    "post-repair spare-unit interval-reliability two-servers correlated-pm-marginal correlated-pm"
+)
+
+
+def in_a_process(what, folder, text, columns, names, flags=""):
+    smp.save(model := model_of(text), folder / "model.yaml")
+    rows = zip(*(np.asarray(column).tolist() for column in columns.values()))
+    (folder / "log.csv").write_text(csv_text(list(columns), rows))
+    starts = {name: 1.5 * model.parameters[name] for name in names.split(",")}
+    code = (
+        f"import smp; smp.fit(smp.load('{folder}/model.yaml'), '{folder}/log.csv', '{names}', "
+        f"{starts}, {flags})"
+    )
+    words, spent = once(lambda: in_fresh_process(code))
+    say(f"{what}, {len(columns['time']):,} rows", f"{spent:.1f} s, {float(words[-1]):.0f} MB")
+
+
+def large_logs(folder):
+    def log(text, units, until):
+        return dict(smp.simulate_log(model_of(text), units=units, until=until).items())
+
+    pair, names = log(PAIR, 10_000, 4500), "shape,scale,mu,sigma"
+    in_a_process("a cold standby pair", folder, PAIR, pair, names)
+    stamps = np.datetime64("2020-01-01") + (3600 * pair["time"]).astype("timedelta64[s]")
+    pair["time"] = [f"{stamp:%d.%m.%Y %H:%M:%S}" for stamp in stamps.tolist()]
+    in_a_process("the same with dates", folder, f"    time_unit: h\n{PAIR}", pair, names)
+    in_a_process("one unit's virtual age", folder, KIJIMA, log(KIJIMA, 1, 3.8e7), "shape,scale,q")
+    seen = visits_to(model_of(RATES), np.random.default_rng(0), lambda r: r.random(99), 10_000)
+    in_a_process("inspections", folder, RATES, seen, "lam,mu,p", "inspections=True")
+
+
+def beside_lifelines():
+    from lifelines import WeibullFitter
+
+    model = model_of(LIFE)
+    for count in (100, 100, 10_000, 500_000):  # the first is for imports
+        rng = np.random.default_rng(count)
+        lives, ends = 100 * rng.weibull(2, count), rng.uniform(0, 200, count)
+        times, failed = np.minimum(lives, ends), lives < ends
+        log = {
+            "unit": np.tile(np.arange(count), 2),
+            "time": np.append(0 * times, times),
+            "state": np.append(["on"] * count, np.where(failed, "off", "on")),
+        }
+        ours, spent = once(lambda log=log: smp.fit(model, log, "scale,shape", {"shape": 1}))
+        with warnings.catch_warnings(action="ignore"):
+            theirs, other = once(lambda t=times, f=failed: WeibullFitter().fit(t, f))
+        gaps = [
+            np.abs(list(own.values()) / theirs.summary[key].to_numpy() - 1).max()
+            for own, key in ((ours.parameters, "coef"), (ours.standard_errors, "se(coef)"))
+        ]
+        gain = ours.log_likelihood - theirs.log_likelihood_
+        say(
+            f"{count:,} censored lives",
+            f"{spent:.2f} s, lifelines {other:.2f} s; estimates differ by {gaps[0]:.0e}, errors by "
+            f"{gaps[1]:.0e}; log-likelihood higher by {gain:.0e}",
+        )
+
+
+def papers():
+    for name in PAPERS.split():
+        model = smp.load(name)
+        for key in [key for key, x in model.parameters.items() if x not in (0, 1, np.inf)][:4]:
+            model.add_uncertain(key, f"lognormal(mean={key}, sd=0.1*{key})")
+        found, spent = once(lambda model=model: smp.uncertainty(model))
+        say(name, f"{spent:.1f} s, {found.draws:,} draws, {found.invalid_draws} invalid")
+
+
+def covered(what, text, names, make, seeds=400, **options):
+    model, hits = model_of(text), Counter()
+    truths = {name: model.parameters[name] for name in names.split(",")}
+    truths |= {k: v for k, v in smp.solve(model).measures.items() if k in options["measures"]}
+    for seed in range(seeds):
+        found = smp.fit(model, log := make(model, seed), names, **options).intervals
+        hits.update(k for k, truth in truths.items() if found[k][0] <= truth <= found[k][1])
+    shares = ", ".join(f"{name} {hits[name] / seeds:.3f}" for name in truths)
+    say(f"{what}, {len(log['time']):,} rows", shares)
+
+
+def coverage():
+    def logged(units, until):
+        return lambda model, seed: smp.simulate_log(model, units=units, until=until, seed=seed)
+
+    def visited(model, seed):
+        return visits_to(model, np.random.default_rng(seed), lambda r: r.random(6), 100, seed)
+
+    usual, names = {"measures": ["unavailability", "mtsf"]}, "shape,scale,mu,sigma"
+    covered("a cold standby pair", PAIR, names, logged(20, 1000), **usual)
+    covered("the same", PAIR, names, logged(4, 500), **usual)
+    covered("a virtual age", KIJIMA, "shape,scale,q", logged(40, 250), measures=["repairs"])
+    covered("steps", STEPS, "p,q,r", logged(10, 40), **usual)
+    covered("inspections", RATES, "lam,mu,p", visited, inspections=True, **usual)
+    hits = Counter()
+    for seed in range(200):
+        found = smp.uncertainty(model_of(LOGNORMAL_RATES), seed=seed, draws=2048)
+        pairs = zip(TRUTHS.items(), figures_of(found.measures), figures_of(found.errors))
+        hits.update(name for (name, truth), value, error in pairs if abs(value - truth) <= error)
+    say("uncertainty", ", ".join(f"{name} {hits[name] / 200:.3f}" for name in TRUTHS))
+
+
+if __name__ == "__main__" and "coverage" in sys.argv:
+    coverage()
+elif __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        large_logs(Path(scratch))
+    beside_lifelines()
+    papers()

@@ -1,0 +1,104 @@
+"""The simulator as a judge of `fit`: it writes a log, whose true parameters must be found again."""
+
+import itertools
+import re
+from dataclasses import replace
+
+import numpy as np
+
+import smp
+from smp.fitting.fitting import Problem
+from smp.formats.logs import read_log
+from smp.statespace.plain import actions_of
+from tests.random_models import any_model, random_ages
+from tests.random_systems import random_steps, random_units
+
+_SIZES = r"(?=(?:exponential|weibull|gamma|erlang|lognormal|inverse_gaussian|geometric|lomax))"
+
+
+def with_factors(model):
+    """With parameters, all truly 1, that multiply its rates, laws, shares, speeds and new ages."""
+
+    def stretched(law):
+        if law and model.units and re.search(r"shape=1\.0,", law):
+            return law  # its units are counted, so its graph holds for one value only
+        found = rf"{_SIZES}(\w+\([^()]*?\b(?:scale|rate|mean|p)=)"
+        return law and re.sub(found, r"\1of_laws*", law)
+
+    def changed(arrow):
+        shares = dict.fromkeys(["0.4", "1 - (0.6)"], "1 - 0.6*of_shares") | {"0.6": "0.6*of_shares"}
+        shares |= {"0.7": "0.7*of_shares", "0.3": "1 - 0.7*of_shares"}
+        is_free = arrow.clock in model.clocks and "determ" not in model.clocks[arrow.clock].law
+        return replace(
+            arrow,
+            rate=arrow.rate and f"of_rates*({arrow.rate})",
+            clock=stretched(arrow.clock),
+            holding=stretched(arrow.holding),
+            probability=arrow.probability
+            if model.step
+            else shares.get(arrow.probability, arrow.probability),
+            speed=f"{arrow.speed}*of_speeds"
+            if arrow.speed and is_free and smooth(arrow.clock)
+            else arrow.speed,
+            ages=tuple((c, f"of_ages*({age})" if smooth(c) else age) for c, age in arrow.ages),
+        )
+
+    def smooth(clock):
+        law = model.clocks[clock].law
+        return re.match(_SIZES, law) and not re.search("shift|geometric|rate=0\\)|=0.6,", law)
+
+    model.transitions = list(map(changed, model.transitions))
+    model.rules = list(map(changed, model.rules))
+    for name, clock in model.clocks.items():
+        model.clocks[name] = (
+            clock if clock.is_stopwatch else replace(clock, law=stretched(clock.law))
+        )
+    for name, unit in model.units.items():
+        model.units[name] = replace(unit, life=stretched(unit.life), repair=stretched(unit.repair))
+    names = sorted(set(re.findall(r"of_[a-z]+", repr(model._contents()))))
+    model.parameters |= dict.fromkeys(names, 1.0)
+    return names
+
+
+def random_logged(seed):
+    makers = [any_model, random_ages, any_model, random_ages, random_units, random_steps]
+    return makers[seed % 6](seed // 6)
+
+
+def disagreements_in_logs(seed, units=300):
+    """Estimates more than five standard errors from the truth; None if there is nothing to fit."""
+    model = random_logged(seed)
+    names = with_factors(model)
+    try:
+        log = smp.simulate_log(model, units=units, seed=seed)
+    except smp.ModelError:
+        return None
+    if not names or actions_of(model):
+        return None
+    problem = Problem(model, names, read_log(log, "", None, False), False)
+    estimates, _ = problem.solved()
+    found = [f"warning: {note}" for note in problem.notes]
+    for which, (name, error) in enumerate(estimates.standard_errors().items()):
+        value, (low, high) = estimates.values[name], estimates.interval(which)
+        wide = 2.6 * max(high - value, value - low)
+        if not abs(value - 1) <= (wide if np.isfinite(wide) else np.inf) and not low <= 1 <= high:
+            found.append(f"{name} is {value:.4g} ± {error:.2g}")
+    return found
+
+
+def log_of(text):
+    """From rows such as "1 0 on, 1 3 off life"."""
+    units, times, states, events = zip(*([*row.split(), ""][:4] for row in text.split(",")))
+    return {"unit": units, "time": np.array(times, float), "state": states, "event": events}
+
+
+def stays_in(log):
+    """Whether each is its unit's first; its state and length; the next state, if any; the event."""
+    columns = dict(log.items())
+    events = columns.get("event", [""] * len(log["unit"]))
+    rows = zip(*(list(log[key]) for key in ("unit", "time", "state")), events)
+    for _, own in itertools.groupby(rows, lambda row: row[0]):
+        pairs = list(itertools.pairwise(own))
+        for number, ((_, begin, state, _), (_, end, after, event)) in enumerate(pairs):
+            is_cut = number == len(pairs) - 1 and after == state and not event
+            yield not number, state, end - begin, None if is_cut else after, event
