@@ -22,10 +22,13 @@ from smp.rounding import NOISE
 _RUNGS = np.array([0.1, 0.4, 1, 2, 3.5, 5, 7, 10, 14, 19, 25])
 _MOST_STEPS, _MOST_ROUNDS, _MOST_SCANS = 100, 8, 3
 _LONGEST_STEP = 3.0  # in each parameter's unit
+_SHORT_STEP = 0.2  # one that is not worth stretching
 _WIDEST_DIFFERENCE = 0.005  # the same for differences
 _BEND = 1e-4  # of the log-likelihood over a difference: a hundredth of a standard error
 _MOST_SHRUNK = 300.0  # times, for a difference to keep clear of a wall
 _GAIN = 1e-9  # in the log-likelihood, which is not worth a step
+_UNSEEN = 1e-12  # the same, relatively
+_TIGHT = 100.0  # information, in a parameter's unit
 SAME_HEIGHT = 1e-6
 
 
@@ -46,6 +49,7 @@ class Surface:
         self.is_plain = np.array([scale.is_plain for scale in scales])
         self.reach = np.array([scale.reach for scale in scales])
         self.widths = np.full(len(scales), _WIDEST_DIFFERENCE)
+        self._shapes: dict[bytes, Shape] = {}
 
     def __call__(self, place: Floats) -> float:
         self.count += 1
@@ -104,6 +108,11 @@ class Surface:
         return None
 
     def shape(self, place: Floats, free: Indices) -> Shape:
+        if (key := place.tobytes() + free.tobytes()) not in self._shapes:
+            self._shapes = {key: self._shape(place, free)}
+        return self._shapes[key]
+
+    def _shape(self, place: Floats, free: Indices) -> Shape:
         top, count = self(place), len(free)
         found = [self._sides(place, which, top) for which in free.tolist()]
         is_walled = np.array([own is None for own in found], bool)
@@ -121,6 +130,12 @@ class Surface:
         slope = (sides[:, 0] - sides[:, 1]) / (2 * widths) if count else np.zeros(0)
         return Shape(slope, bends / np.outer(widths, widths), is_walled, is_flat)
 
+    def weak(self, place: Floats) -> Indices:
+        """The parameters that the log does not hold tightly here."""
+        shape = self.shape(place, np.arange(len(place)))
+        is_tight = np.diag(shape.information) * self.units(place) ** 2 > _TIGHT
+        return np.flatnonzero(shape.is_walled | ~is_tight)
+
     def _stepped(self, place: Floats, free: Indices, shape: Shape) -> Floats | None:
         """A higher place, if one is worth going to."""
         active, top = ~(shape.is_walled | shape.is_flat), self(place)
@@ -128,11 +143,12 @@ class Surface:
         scaled = shape.information[np.ix_(active, active)] * np.outer(widths, widths)
         bends, axes = np.linalg.eigh(scaled)
         pulls, damping = axes.T @ (shape.slope[active] * widths), NOISE * (abs(top) + 1)
-        while (pulls**2 / (np.abs(bends) + damping)).sum() > max(_GAIN, NOISE * abs(top)):
+        while (pulls**2 / (np.abs(bends) + damping)).sum() > max(_GAIN, _UNSEEN * abs(top)):
             step = widths * (axes @ (pulls / (np.abs(bends) + damping)))
             is_short = (np.abs(step) <= _LONGEST_STEP * self.units(place)[which]).all()
             if is_short and (height := self(best := self.moved(place, which, step))) > top:
-                for stretch in (2, 4, 8):
+                is_far = (np.abs(step) > _SHORT_STEP * self.units(place)[which]).any()
+                for stretch in (2, 4, 8) if is_far else ():
                     if (
                         further := self(trial := self.moved(place, which, stretch * step))
                     ) <= height:

@@ -8,7 +8,7 @@ hazard of each step that was taken.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -112,7 +112,7 @@ class Events:
         speed = np.log(self.replay.speed(timer, state, scope))
         spent = hazard_before(law, np.where((ages > 0) | is_atom, ages, self.least))
         logs = np.where(spent < _FAR_TAIL, logs + spent, -spent)
-        return Part(logs + np.where(is_atom, 0, speed), is_atom)
+        return Part(logs + np.where(is_atom, 0, speed) if speed else logs, is_atom)
 
     def _ahead_of(self, place: int, state: int) -> list[Timer]:
         """The clocks that would have won a tie with an arrow, and whose runs end with it."""
@@ -176,8 +176,8 @@ class Events:
         return either(list(parts(state, move, self.endings[state, move], scope)))
 
     def _ending(self, state: int, move: Move, scope: Scope) -> Floats:
-        logs = np.logaddexp.reduce(self.ways(state, move, scope))
-        return np.asarray(logs * (len(self.endings[state, move]) / len(logs)))
+        logs = reduce(np.logaddexp, self.ways(state, move, scope))
+        return np.asarray(logs * len(self.endings[state, move]) if len(logs) == 1 else logs)
 
     def staying_share(self, unseen: Unseen, scope: Scope) -> float:
         return sum(checked_share(self.arrows.all[own].probability, scope) for own in unseen.loops)

@@ -36,7 +36,7 @@ from smp.statespace.binding import Settings, bind, compiled, with_settings
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, measures_wanted
 
-_SAMPLE = 5000  # stays, on which the right hill is sought
+_SAMPLE = 2500  # stays, on which the right hill is sought
 _NUDGE = 0.987  # moves a value off any special one
 _ROUGHER = 10  # times the precision, to which measures are simulated
 _INVALID = IMPOSSIBLE * 1e20  # worse than any number of impossible rows

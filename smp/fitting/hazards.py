@@ -30,6 +30,8 @@ class Part(NamedTuple):
 
 def either(parts: Sequence[Part]) -> Floats:
     """Each part's logarithm, as a row. A probability outweighs any density."""
+    if len(parts) == 1:
+        return np.atleast_2d(parts[0].logs)
     logs = np.array(np.broadcast_arrays(*(np.atleast_1d(part.logs) for part in parts)))
     atoms = np.array([part.is_atom & (own > -np.inf) for part, own in zip(parts, logs)])
     return np.where(atoms == atoms.any(axis=0), logs, -np.inf)

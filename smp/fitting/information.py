@@ -57,9 +57,9 @@ class _Examination:
 
     def pin_ends(self) -> None:
         """Those that may be exactly on their end go first: that can leave others no effect."""
-        verdict = self.verdict
+        verdict, weak = self.verdict, self.surface.weak(self.verdict.place).tolist()
         for is_exact in (True, False):
-            for which in self.free().tolist():
+            for which in (own for own in weak if own not in self.held):
                 ends, home = self._level_ends(which), self.home[which]
                 unit = self.surface.units(self.home)[which]
                 if all(self.fits(which, home + step * unit) for step in (-1, 0, 1)) and (

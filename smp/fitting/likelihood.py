@@ -60,6 +60,8 @@ class Likelihood:
     def logs(self, term: Term, scope: Scope) -> Floats:
         with np.errstate(all="ignore"):
             logs = np.atleast_1d(term.logs(scope))
+        if logs.min() > IMPOSSIBLE and logs.max() < np.inf:
+            return np.asarray(logs)
         return np.where((logs > IMPOSSIBLE) & (logs < np.inf), logs, IMPOSSIBLE)
 
     def __call__(self, scope: Scope) -> float:

@@ -11,7 +11,7 @@ from smp.fitting.likelihood import IMPOSSIBLE
 _JOLTS, _JOLT = 4, 1.5  # further starts round the best so far, and their spread
 _RIVAL = 2.0  # a hill that is less than this below the best is not ruled out at 95%
 _APART = 0.5  # in the parameters' units
-_WELL_KNOWN = 100.0  # information, above which a parameter needs no scan
+_RUN_OFF = 20.0  # from its start, past which a parameter is jolted from there instead
 
 
 def _starts(surface: Surface, home: Floats, pace: float) -> list[Floats]:
@@ -31,17 +31,18 @@ def highest(
         rough.summit(rough.scanned(start, free, home), free, home, free)
         for start in _starts(rough, home, pace)
     ]
-    for jolt in jolts:
+    for done, jolt in enumerate(jolts):
         best = max(tops, key=rough)
-        start = np.where(np.abs(best - home) < 2 * np.log(1 / np.finfo(float).eps) / 3, best, home)
+        if done and all(rough.is_level(rough(own), rough(best)) for own in tops):
+            break
+        start = np.where(np.abs(best - home) < _RUN_OFF, best, home)
         tops.append(
             rough.climbed(rough.moved(start, free, _JOLT * jolt * rough.units(start)), free)
         )
     top = max(map(rough, tops))
     best = next(place for place in tops if rough.is_level(rough(place), top))
     if whole is not rough:
-        shape = rough.shape(best, free)
-        weak = free[np.diag(shape.information) * rough.units(best) ** 2 < _WELL_KNOWN]
+        weak = rough.weak(best)
         best = whole.scanned(best, free if whole(best) <= IMPOSSIBLE else weak, home)
         return whole.summit(best, free, home, weak), []
     near = [place for place in tops if rough(place) > top - _RIVAL]

@@ -27,8 +27,10 @@ from smp.rounding import EPSILON
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_method, methods_for
 from smp.solvers.method import Row
+from smp.statespace.accruals import is_question
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.measures import needed
 from smp.studies.evaluation import BATCH, Evaluator, Point, measures_wanted, shared_rows
 from smp.studies.optimum import optimize
 from smp.studies.ranges import MOST_POINTS
@@ -39,6 +41,7 @@ _LEAST_DRAWS = 4 * _GROUPS
 # By what a solve costs, and not by the clock, so that a seed always gives the same digits.
 _MARKOV_DRAWS, _BATCHED_DRAWS, _LONE_DRAWS = 16384, 2048, 128
 _MOST_ARROWS_IF_CHEAP = 100
+_TIMED = {"at", "within", "horizon"}
 _ROUGHER = 10  # times the precision, to which each draw is simulated
 _MOST_NOTES = 5
 _UNSETTLED = 0.25  # the relative error of a standard deviation that a few draws carry
@@ -83,9 +86,15 @@ def _affordable(evaluator: Evaluator, middle: Point) -> int:
         method = first_method(evaluator.methods, evaluator.chain(middle), evaluator.effort)
     except ModelError:
         return _BATCHED_DRAWS
-    if method.batch_key is None or any(map(clocks_read, law_texts(evaluator.model))):
+    quantities = needed(method.chain.model, evaluator.names)[1]
+    is_nested = any(map(clocks_read, law_texts(evaluator.model))) or any(
+        not isinstance(own, str) and (own.text.endswith("reliability") or _TIMED & set(own.labels))
+        for own in quantities
+    )
+    if method.batch_key is None or is_nested:
         return _LONE_DRAWS
     is_small = len(method.chain.weight) <= _MOST_ARROWS_IF_CHEAP
+    is_small &= not any(map(is_question, quantities))
     return _MARKOV_DRAWS if is_small and method.chain.graph.is_markov else _BATCHED_DRAWS
 
 
