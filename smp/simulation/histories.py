@@ -16,7 +16,8 @@ from smp.simulation.subjects.listed import ListedSubject
 from smp.statespace.graph import Chain
 
 MOST_STEPS = 5_000_000
-_PILOT_RUNS, _USUAL_STEPS = 21, 30
+_USUAL_STEPS = 30
+_PILOT_RUNS, _PILOT_STEPS = 21, 3000  # which count the ticks of idle clocks too
 
 
 class Histories(NamedTuple):
@@ -58,7 +59,8 @@ def histories(
     """With their end: by default, when a typical run has had some dozens of steps."""
     subject = ListedSubject(chain)
     if until is None:
-        pilot = _steps(subject, seed, _PILOT_RUNS, np.inf, _USUAL_STEPS)
-        ends = pilot.time[np.diff(pilot.run, append=0) != 0]
+        pilot = _steps(subject, seed, _PILOT_RUNS, np.inf, _PILOT_STEPS)
+        runs_of = np.split(pilot.time, np.flatnonzero(np.diff(pilot.run)) + 1)
+        ends = np.array([times[:_USUAL_STEPS][-1] for times in runs_of])
         until = float(f"{np.median(ends) or ends.max() or 1.0:.2g}")
     return _steps(subject, seed, runs, until, MOST_STEPS), until
