@@ -35,6 +35,12 @@ def figure(value: float | None, error: float | None = None, digits: int = 10) ->
     return f"{value + 0.0:.{digits}g}"
 
 
+def digits_to_show(value: float, spread: float, least: int = 6) -> int:
+    """Enough to tell a value from those within its spread, as for an availability near 1."""
+    ratio = abs(value) / spread if spread > 0 else 0
+    return min(max(least, int(math.log10(ratio)) + 3), 14) if 1 < ratio < math.inf else least
+
+
 def margin(error: float | None) -> str:
     if error is None or math.isnan(error):
         return ""

@@ -94,6 +94,9 @@ class Estimates:
                 f"'{name}' ends on {where}, at {self.values[name]:.6g}. It has no standard error, "
                 "and its interval is from the profile likelihood"
             )
+        for which, sign in verdict.near_ends.items():
+            end = f"{self.names[which]} = {self.scales[which][sign > 0]:g}"
+            yield f"the log does not rule out {end}, though its interval stops short of that"
         is_vague = (self.sds > _VAGUE) & ~np.array([scale.is_plain for scale in self.scales])
         if vague := [
             n for n, own in zip(self.names, is_vague) if own and n not in self.undetermined

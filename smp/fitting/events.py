@@ -41,6 +41,22 @@ class Events:
         for (state, move), own in self.endings.items():
             if self.arrows.is_kernel(state):
                 self._remark_on_holding(state, move, own, scope)
+        self._remark_on_instants(scope)
+
+    def _remark_on_instants(self, scope: Scope) -> None:
+        found = [np.zeros(0, int)]
+        for (_, move), own in self.endings.items():
+            for timer in filter(None, map(self.arrows.timer, move)):
+                if not (timer.is_fixed or timer.is_memoryless):
+                    at_once = own[self.replay.age(timer, own, scope) == 0]
+                    if len(at_once) and not self.replay.law(timer, at_once, scope).has_atoms:
+                        found.append(at_once)
+        for stay in (every := np.unique(np.concatenate(found)))[:1]:
+            message = (
+                f"no time passes; {len(every):,} such stays were taken to last {self.least:.4g}, "
+                "half the shortest in the log. Finer times would give better estimates"
+            )
+            self.notes.append(str(self.stays.fault(stay, message)))
 
     def _endings(self) -> Iterator[tuple[tuple[int, Move], Indices]]:
         """The stays of each move; and with no move, those cut short in a holding time."""

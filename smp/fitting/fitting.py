@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats, as_mapping
-from smp.errors import AccuracyError, Fault, ModelError
+from smp.errors import AccuracyError, Fault, ModelError, listing
 from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import parse
 from smp.fitting.arrows import Arrows, names_in
 from smp.fitting.climbing import Surface
 from smp.fitting.curves import inspection_panels, survival_panels
@@ -28,7 +29,8 @@ from smp.fitting.schedules import with_causes
 from smp.fitting.search import highest
 from smp.fitting.stays import stays_of
 from smp.formats.logs import Log, read_log
-from smp.model.model import Model
+from smp.laws.text import build_law, clocks_read
+from smp.model.model import Model, law_texts
 from smp.results.fit import Fit
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
@@ -37,6 +39,7 @@ from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, measures_wanted
 
 _SAMPLE = 2500  # stays, on which the right hill is sought
+_SPIKE = 1e-6  # the relative width of a law that has become a single length
 _NUDGE = 0.987  # moves a value off any special one
 _ROUGHER = 10  # times the precision, to which measures are simulated
 _INVALID = IMPOSSIBLE * 1e20  # worse than any number of impossible rows
@@ -126,6 +129,19 @@ class Problem:
             f"in this log, {message}" if stay is None else self.source.stays.fault(stay, message)
         )
 
+    def _refuse_spikes(self, scope: Scope) -> None:
+        for law in dict.fromkeys(law_texts(self.arrows.model)):
+            if (names := sorted(names_in(law) & set(self.names))) and not clocks_read(law):
+                built = build_law(parse(law), scope, law)
+                with np.errstate(all="ignore"):
+                    below, above = built.survival(built.mean() * (1 + _SPIKE * np.array([-1, 1])))
+                if below - above > 0.5 and not built.has_atoms:
+                    raise ModelError(
+                        f"the log cannot determine {listing(names)}: the likelihood grows without "
+                        f"end as {law} narrows to one length. The log needs firings at different "
+                        "ages; or --set the law's shape"
+                    )
+
     def solved(self) -> tuple[Estimates, float]:
         for name in (name for name, value in self.start.items() if np.isinf(value)):
             raise ModelError(f"'{name}' cannot start from inf; give a number with --set")
@@ -138,6 +154,7 @@ class Problem:
         place, rivals = highest(rough, whole, home, self.source.stays.length.mean() or 1.0)
         if whole(place) <= IMPOSSIBLE:
             raise self.impossible(self.scope(self.values(scales, place)))
+        self._refuse_spikes(self.scope(self.values(scales, place)))
         if isinstance(self.source, Inspections):
             whole, place = self._refined(self.source, whole, place)
         estimates = Estimates(self.names, scales, examined(whole, place, home))

@@ -11,6 +11,8 @@ from smp.fitting.climbing import Surface
 from smp.fitting.likelihood import IMPOSSIBLE
 
 ONE_SIDED = -np.log(0.05)  # the fall in log-likelihood at a limit: the "rule of three" for a rate
+_TWO_SIDED = 1.92  # half the 95% point of chi-square on one degree
+_NEAR_END = 0.4  # the standard error on its scale, above which an end may fit the log too
 _SUSPECT = 1e-2  # an eigenvalue of the scaled information below this may be a ridge
 _WIDE = 3.0  # and so may a standard error above this, in a parameter's unit
 _RIDGE = 1e-3  # the fall over one unit, below which it is one
@@ -29,6 +31,7 @@ class Verdict:
     limits: dict[int, tuple[float, float]] = field(default_factory=dict)  # of those
     ridges: list[list[int]] = field(default_factory=list)  # of undetermined parameters
     alike: list[Floats] = field(default_factory=list)  # other places that fit as well
+    near_ends: dict[int, int] = field(default_factory=dict)  # the side that is not ruled out
     is_settled: bool = True
 
     @property
@@ -158,4 +161,10 @@ def examined(surface: Surface, place: Floats, home: Floats) -> Verdict:
     for which, side in verdict.bounds.items():
         low = -np.inf if side == "lower" else work.limit(which, -1)
         verdict.limits[which] = low, np.inf if side == "upper" else work.limit(which, 1)
+    for which in np.flatnonzero(np.diag(verdict.covariance) > _NEAR_END**2).tolist():
+        for sign, end in zip((-1, 1), surface.scales[which]):
+            if np.isfinite(end) and which not in verdict.undetermined:
+                place = work.profile(which, sign * surface.reach[which], verdict.place)
+                if surface(place) > work.top - _TWO_SIDED:
+                    verdict.near_ends[which] = sign
     return verdict

@@ -7,13 +7,13 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from typing import IO
 
 from smp.errors import Fault, ModelError
 from smp.formats.files import MOST_BYTES
 
 Lines = list[tuple[int, list[str]]]
 DATE = "#DATE "  # marks a cell that the spreadsheet holds as a date or a time
+_FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
 
 
@@ -51,9 +51,12 @@ def _sheets_of(data: bytes, file: str) -> Iterator[tuple[str, Lines]]:
         for values, formulas in zip(*(book.worksheets for book in books)):
             values.reset_dimensions()
             formulas.reset_dimensions()
-            lines = zip(values.iter_rows(values_only=True), formulas.iter_rows(values_only=True))
-            rows = [(n, list(map(_cell, *line))) for n, line in enumerate(lines, 1)]
-            _fill_merged(rows, values._get_source())
+            with values._get_source() as sheet:
+                source = sheet.read()
+            cells = list(values.iter_rows(values_only=True))
+            written = formulas.iter_rows(values_only=True) if _FORMULA.search(source) else cells
+            rows = [(n, list(map(_cell, *line))) for n, line in enumerate(zip(cells, written), 1)]
+            _fill_merged(rows, source)
             yield values.title, rows
 
 
@@ -61,13 +64,12 @@ class Spanned(str):
     """The text of a merged cell, in one of the further cells that it covers."""
 
 
-def _fill_merged(rows: Lines, sheet: IO[bytes]) -> None:
+def _fill_merged(rows: Lines, source: bytes) -> None:
     """A merged cell holds for all that it spans. openpyxl's streaming reader leaves merges out."""
     from openpyxl.utils.cell import range_boundaries
 
     width = max((len(cells) for _, cells in rows), default=0)
-    with sheet:
-        spans = _MERGED.findall(sheet.read())
+    spans = _MERGED.findall(source)
     for left, top, right, bottom in (range_boundaries(span.decode()) for span in spans):
         covered = [cells for _, cells in rows[top - 1 : bottom]]
         if covered and left <= len(covered[0]):

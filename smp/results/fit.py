@@ -12,9 +12,7 @@ from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.results.long_run import title
 from smp.results.studies import Study
-from smp.tables import Table, figure
-
-_DIGITS = 6
+from smp.tables import Table, digits_to_show, figure
 
 
 class Series(NamedTuple):
@@ -74,7 +72,9 @@ class Fit(Study):
         ]
 
     def _row(self, name: str, value: float) -> list[str]:
-        return [name, *(figure(own, digits=_DIGITS) for own in (value, *self.intervals[name]))]
+        low, high = self.intervals[name]
+        digits = digits_to_show(value, high - low)
+        return [name, *(figure(own, digits=digits) for own in (value, low, high))]
 
     def _tables(self) -> list[Table]:
         remarks = dict.fromkeys(self.undetermined, "undetermined")

@@ -12,9 +12,7 @@ from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.results.long_run import title
 from smp.results.studies import Study
-from smp.tables import Table, figure, margin
-
-_DIGITS = 6
+from smp.tables import Table, digits_to_show, figure, margin
 
 
 @dataclass(repr=False, eq=False)
@@ -70,7 +68,8 @@ class Uncertainty(Study):
         rows, shares = [], []
         for name, own in self.measures.items():
             values, errors = spread(own), spread(self.errors[name])
-            rows.append([name, *(figure(*pair, _DIGITS) for pair in zip(values, errors))])
+            digits = digits_to_show(own["mean"], own["sd"])
+            rows.append([name, *(figure(*pair, digits) for pair in zip(values, errors))])
             rows.append(["", *map(margin, errors)])
             parts, doubts = own["variance_shares"], self.errors[name]["variance_shares"]
             if not any(map(math.isnan, parts.values())):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from smp import progress
 from smp.arrays import Floats, as_mapping
 from smp.errors import AccuracyError, Fault, ModelError, listing
 from smp.expressions.syntax import parse
@@ -86,12 +87,14 @@ def _affordable(evaluator: Evaluator, middle: Point) -> int:
         method = first_method(evaluator.methods, evaluator.chain(middle), evaluator.effort)
     except ModelError:
         return _BATCHED_DRAWS
+    if method.batch_key is None:
+        return _LONE_DRAWS
     quantities = needed(method.chain.model, evaluator.names)[1]
     is_nested = any(map(clocks_read, law_texts(evaluator.model))) or any(
         not isinstance(own, str) and (own.text.endswith("reliability") or _TIMED & set(own.labels))
         for own in quantities
     )
-    if method.batch_key is None or is_nested:
+    if is_nested:
         return _LONE_DRAWS
     is_small = len(method.chain.weight) <= _MOST_ARROWS_IF_CHEAP
     is_small &= not any(map(is_question, quantities))
@@ -109,7 +112,8 @@ class _Optimiser:
         shared, effort = self.evaluator, self.evaluator.effort
         options: dict[str, Any] = {k: getattr(effort, k) for k in ("seed", "precision", "budget")}
         settings = {**shared.settings, **point}
-        best: Any = optimize(shared.model, settings, jobs=1, **options, **self.request)
+        with progress.watching(None):
+            best: Any = optimize(shared.model, settings, jobs=1, **options, **self.request)
         places = [best.parameters[name] for name in self.request["vary"]]
         values = [*places, best.value, best.gain]
         errors = [*np.zeros(len(places)), best.errors[best.objective], best.gain_error]
@@ -226,8 +230,8 @@ def _summed_up(
                 warnings.append(f"'{name}' is {word} in {odd.sum():,} of {len(own):,} draws")
     if loose := [
         name
-        for name, own in found.items()
-        if own.sd[1] > _UNSETTLED * own.sd[0] and not np.isnan(own.shares[0]).all()
+        for (name, own), solving in zip(found.items(), errors.mean(axis=1))
+        if not np.isnan(own.shares[0]).all() and own.sd[1] - solving > _UNSETTLED * own.sd[0]
     ]:
         warnings.append(
             f"a few draws carry the spread of {listing(loose)}, so the mean, sd and shares may be "

@@ -16,7 +16,7 @@ from smp.formats.files import PathLike
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.uncertainty import Uncertainty
 from smp.rounding import MARGIN
-from smp.tables import figure
+from smp.tables import digits_to_show, figure
 
 _MOST_MEASURES, _MOST_BARS, _MOST_BINS = 4, 10, 40
 _TAIL = 0.002  # of the draws, left off each side so that a few far ones do not squeeze the rest
@@ -54,7 +54,7 @@ def _histogram(ax: Axes, values: Floats, quantiles: Sequence[float]) -> None:
     ax.stairs(heights, edges, fill=True, color=COLOURS[0], alpha=0.55)
     for value, word, style in zip(quantiles, ("5%", "median", "95%"), (":", "-", "--")):
         if math.isfinite(value):
-            digits = int(np.clip(2 + np.log10(max(abs(value) / (high - low), 1)), 2, 10)) + 1
+            digits = digits_to_show(value, high - low, 3)
             label = f"{word}: {figure(value, digits=digits)}"
             ax.axvline(value, ymax=0.64, color=INK, linestyle=style, linewidth=1, label=label)
     ax.legend(loc="upper right", fontsize=9)
