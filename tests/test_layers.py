@@ -82,7 +82,14 @@ MAY_IMPORT = {
         "studies",
         "symbolic",
     },
-    "cli": {"simulation.effort", "expressions", "statespace", "formats", "results.studies"},
+    "cli": {
+        "simulation.effort",
+        "model.conversion",
+        "expressions",
+        "statespace",
+        "formats",
+        "results.studies",
+    },
 }
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path

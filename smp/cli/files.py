@@ -92,9 +92,10 @@ def convert(
       smp convert transitions.xlsx -o plant.yaml
       smp convert post-repair -o post-repair.prism
     """
-    loaded = shared.loaded()
+    loaded = shared.loaded
     refuse_overwriting(shared.model, output)
-    changed = with_settings(loaded, assignments(shared.settings, "--set"))
+    settings = assignments(shared.settings, "--set")
+    changed = with_settings(loaded, settings) if settings else loaded
     smp.save(written_out(changed) if changed.units and not keep_units else changed, output)
     warn(loaded._notes)
     wrote(output)
@@ -135,7 +136,7 @@ def report(
     measure: Annotated[
         str | None, option("--measure", "M", "The measure whose sensitivities are shown.")
     ] = None,
-    to: Annotated[float | None, option("--to", "T", "Where the curves over time end.")] = None,
+    to: Annotated[str | None, option("--to", "T", "Where the curves over time end.")] = None,
 ) -> None:
     """One self-contained HTML page: diagram, measures, curves and sensitivities.
 
@@ -144,5 +145,6 @@ def report(
       smp report two-servers -o two-servers.html
     """
     check_destination(output, (".html", ".htm"), "-o")
-    shared.run(smp.report, path=output, measure=measure, until=to)
+    end = None if to is None else o.number(to, "--to", shared.loaded)
+    shared.run(smp.report, path=output, measure=measure, until=end)
     wrote(output)

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import wraps
+from functools import cached_property, wraps
 from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
@@ -16,6 +16,7 @@ from smp.cli.output import showing_progress
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import excerpt, parse
+from smp.model.conversion import in_unit_of
 from smp.simulation.effort import BUDGET
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.restating import restated
@@ -99,6 +100,7 @@ class Shared:
     scheduler: Annotated[str | None, _SCHEDULER] = None
     offered: Collection[str] = ()
 
+    @cached_property
     def loaded(self) -> smp.Model:
         statuses, asked = {"failed": self.failed, "down": self.down}, assignments(self.ask, "--ask")
         return restated(smp.load(self.model), self.initial, statuses, asked)
@@ -112,7 +114,7 @@ class Shared:
         options = {name: value for name, value in options.items() if name in self.offered}
         with showing_progress(), cluster(self.scheduler) as executor:
             options |= {
-                "model": self.loaded(),
+                "model": self.loaded,
                 "parameters": assignments(self.settings, "--set"),
             }
             yield options | ({"executor": executor} if executor else {})
@@ -161,9 +163,9 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
     return found
 
 
-def number(text: str, flag: str) -> float:
-    """A plain number, an expression such as 24*365, or a percentage."""
-    text = text.strip()
+def number(text: str, flag: str, model: smp.Model | None = None) -> float:
+    """A plain number, an expression such as 24*365, or a percentage; or a model's `6 weeks`."""
+    text = text.strip() if model is None else in_unit_of(model, text.strip())
     text = f"({text[:-1]})/100" if text.endswith("%") else text
     try:
         evaluation.check(parse(text), ())

@@ -70,7 +70,7 @@ def simulate(
     check_destination(log, (".csv",), "--log")
     refuse_overwriting(shared.model, log)
     shared.offered = ["seed"]
-    end = None if until is None else number(until, "--until")
+    end = None if until is None else number(until, "--until", shared.loaded)
     result = shared.run(smp.simulate_log, units=100 if units is None else units, until=end)
     export(result, log)
     show(result, shared.as_json)
@@ -105,7 +105,8 @@ def transient(
         raise smp.ModelError("give the times with either --at 1,10,100 or --to T")
     check_destination(plot, PLOTS, "--plot")
     check_destination(output, TABLES, "-o")
-    times = [number(text, "--to" if at is None else "--at") for text in (at or to or "").split(",")]
+    flag = "--to" if at is None else "--at"
+    times = [number(text, flag, shared.loaded) for text in (at or to or "").split(",")]
     if to is not None:
         if len(times) > 1 or not 0 < times[0] < np.inf:
             raise smp.ModelError(f"--to is {to}; give one positive, finite time")

@@ -110,14 +110,14 @@ def parse(text: str) -> Node:
     if len(text) > MOST_CHARACTERS:
         raise ModelError(f"an expression may have {MOST_CHARACTERS:,} characters; split this one")
     try:
-        return _Parser(text).whole()
+        return Parser(text).whole()
     except ModelError:
         if narrowed(text) == text:
             raise
-        return _Parser(narrowed(text)).whole()
+        return Parser(narrowed(text)).whole()
 
 
-class _Parser:
+class Parser:
     def __init__(self, source: str) -> None:
         self.source = source
         plain = clean_name(source).translate(_SIGNS)

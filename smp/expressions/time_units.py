@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from fractions import Fraction
+
 HOURS = {
-    "second": 1 / 3600,
-    "minute": 1 / 60,
-    "hour": 1.0,
-    "day": 24.0,
-    "week": 168.0,
-    "month": 730.0,
-    "year": 8760.0,
+    "second": Fraction(1, 3600),
+    "minute": Fraction(1, 60),
+    "hour": Fraction(1),
+    "day": Fraction(24),
+    "week": Fraction(168),
+    "month": Fraction(730),
+    "year": Fraction(8760),
 }
+# For each hour: failures in time, and failures per million hours.
+FAILURE_RATES = {**dict.fromkeys(["fit", "fits"], Fraction(1, 10**9)), "fpmh": Fraction(1, 10**6)}
 _SHORT = {
     "second": "s sec secs",
     "minute": "min mins",
@@ -20,8 +24,8 @@ _SHORT = {
     "month": "mo",
     "year": "a y yr yrs annum",
 }
-_SPELLINGS = {word: unit for unit in HOURS for word in (unit, f"{unit}s", *_SHORT[unit].split())}
+WORDS = {word: unit for unit in HOURS for word in (unit, f"{unit}s", *_SHORT[unit].split())}
 
 
 def time_unit_of(word: str) -> str | None:
-    return _SPELLINGS.get(word.strip().removesuffix(".").lower())
+    return WORDS.get(word.strip().removesuffix(".").lower())

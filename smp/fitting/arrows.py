@@ -13,6 +13,7 @@ from smp.expressions.syntax import parse
 from smp.laws.text import clocks_read
 from smp.model.model import Model, law_texts
 from smp.statespace.ages import clocks_watched
+from smp.statespace.binding import in_numbers
 from smp.statespace.listing import listed
 from smp.statespace.plain import actions_of, plain_form, step_clock
 from smp.statespace.space import AT_ONCE
@@ -49,7 +50,7 @@ def names_in(*texts: str | None) -> frozenset[str]:
 class Arrows:
     def __init__(self, written: Model) -> None:
         self.written = written
-        graph, self.shaping = listed(written)
+        graph, self.shaping = listed(in_numbers(written))
         self.model = model = plain_form(graph)
         self.has_actions, step = bool(actions_of(graph)), step_clock(model)
         self.step = None if step is None else list(model.clocks)[step]

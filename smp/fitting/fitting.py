@@ -34,7 +34,7 @@ from smp.model.model import Model, law_texts
 from smp.results.fit import Fit
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
-from smp.statespace.binding import Settings, bind, compiled, with_settings
+from smp.statespace.binding import Settings, bind, compiled, in_numbers, with_settings
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, measures_wanted
 
@@ -209,7 +209,7 @@ def fit(
     extended, measures = (model, []) if is_bare else measures_wanted(model, measures)
     given = with_settings(model, parameters)
     rows = read_log(log, model.time_unit, dates, inspections)
-    problem = Problem(given, names, rows, inspections)
+    problem = Problem(in_numbers(given), names, rows, inspections)
     estimates, height = problem.solved()
     effort, source = replace(effort, precision=min(_ROUGHER * precision, 0.5)), problem.source
     evaluator = Evaluator(extended, as_mapping(parameters), measures, methods, effort, max_states)

@@ -92,7 +92,7 @@ def _factor(unit: str, time_unit: str, place: int = 0) -> float:
             f"{excerpt(time_unit) if time_unit else 'no stated unit'}, which cannot be converted; "
             "give the model the log's unit as its 'time_unit:'",
         )
-    return HOURS[own] / HOURS[wanted]
+    return float(HOURS[own] / HOURS[wanted])
 
 
 def _from_seconds(seconds: Floats, time_unit: str) -> Times:

@@ -115,6 +115,7 @@ class Model:
         self._file: str | None = None
         self._lines: dict[Path, int] = {}
         self._notes: list[str] = []  # warnings from reading the file
+        self._powers: dict[str, int] = {}  # of time, in parameters that were written with a unit
         self._compiled: Any = None
         for key, value in as_mapping(parameters).items():
             self.add_parameter(key, value)
@@ -320,6 +321,7 @@ class Model:
             tuple(self.uncertain.items()),
             tuple((one, *others.items()) for one, others in self.correlations.items()),
             self.rest_when_failed,
+            self.time_unit,
             _optional(self.step),
             tuple(self.transitions),
             tuple(self.rules),

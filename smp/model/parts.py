@@ -8,6 +8,7 @@ from dataclasses import dataclass
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
 FAILED_STATES = " failed"  # by their status, which no user's own name can stand in for
+OPEN = "open()"  # the value of a parameter that must be set each time
 STOPWATCH = "stopwatch"
 BUILT_IN_MEASURES = (
     "availability",

@@ -17,7 +17,7 @@ from smp.model.model import (
     groups_of,
     initial_shares,
 )
-from smp.model.parts import BUILT_IN_MEASURES, Clock, Event, Unit
+from smp.model.parts import BUILT_IN_MEASURES, OPEN, Clock, Event, Unit
 from smp.model.rewards import reward_of
 from smp.model.uncertain import check_uncertain
 
@@ -67,7 +67,7 @@ def _definitions(model: Model, faults: Faults) -> None:
     before = len(faults.found)
     for name, value in model.parameters.items():
         with faults.at("parameters", name):
-            evaluation.check(parse(as_text(value)), model.parameters)
+            evaluation.check(parse(as_text(0 if value == OPEN else value)), model.parameters)
     for name, text in model.measures.items():
         with faults.at("measures", name):
             if name in BUILT_IN_MEASURES or name in model.parameters:

@@ -11,6 +11,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, plain_data
 from smp.errors import ModelError
+from smp.model.conversion import time_in
 from smp.model.model import Model
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
@@ -30,13 +31,13 @@ _MOST_TIMES = 100_000
 _LATEST = 1e280  # leaves the engine room to multiply a time
 
 
-def _checked_times(times: Iterable[float] | float) -> Floats:
+def _checked_times(model: Model, times: Iterable[float | str] | float | str) -> Floats:
+    given = list(times) if isinstance(times, Iterator) else plain_data(times, flat=True)
+    given = [given] if isinstance(given, str) else given
+    if isinstance(given, (list, tuple)):
+        given = [time_in(model, own) if isinstance(own, str) else own for own in given]
     try:
-        values = np.atleast_1d(
-            np.array(
-                list(times) if isinstance(times, Iterator) else plain_data(times, flat=True), float
-            )
-        )
+        values = np.atleast_1d(np.array(given, float))
     except (TypeError, ValueError):
         raise ModelError("times must be numbers, such as [1, 10, 100]") from None
     if values.ndim != 1 or not 0 < len(values) <= _MOST_TIMES:
@@ -54,7 +55,7 @@ def _checked_times(times: Iterable[float] | float) -> Floats:
 
 def transient(
     model: Model,
-    times: Iterable[float] | float,
+    times: Iterable[float | str] | float | str,
     parameters: Settings = None,
     *,
     periods: bool = False,
@@ -73,7 +74,7 @@ def transient(
     `periods` adds the long-run laws of up and down periods. Above 10,000 states the state
     probabilities need `states`. The other options are those of `solve`.
     """
-    asked = _checked_times(times)
+    asked = _checked_times(model, times)
     quantiles = np.ravel(quantiles).tolist()
     if not all(0 < share < 1 for share in quantiles):
         raise ModelError("quantiles are shares between 0 and 1, such as 0.1 and 0.5")

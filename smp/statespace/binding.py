@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, as_mapping
-from smp.errors import Fault, ModelError, TooLargeError, nearest
+from smp.errors import Fault, ModelError, TooLargeError, listing, nearest
 from smp.expressions import evaluation
 from smp.expressions.decimals import Ball, identity
 from smp.expressions.evaluation import Scope
@@ -20,7 +20,8 @@ from smp.laws.base import Law
 from smp.laws.spreads import spread_of
 from smp.laws.text import as_text, build_law, check_law, clocks_read
 from smp.linalg.connectivity import reachable
-from smp.model.faults import Faults
+from smp.model.conversion import in_own_unit, in_unit_of
+from smp.model.faults import Faults, fault
 from smp.model.model import (
     Model,
     ages_read,
@@ -30,6 +31,7 @@ from smp.model.model import (
     law_texts,
     plain_value,
 )
+from smp.model.parts import OPEN
 from smp.model.validation import validate
 from smp.rounding import SHARE_ROUNDING
 from smp.statespace.ages import (
@@ -77,6 +79,12 @@ def compiled(model: Model) -> Compiled:
     return model._compiled  # type: ignore[no-any-return]
 
 
+def in_numbers(model: Model) -> Model:
+    """The model with no units in its values, for whatever reads its expressions."""
+    checked = compiled(model)
+    return checked.model if checked.is_converted else model
+
+
 def bind(model: Model, settings: Settings = None, max_states: int = MAX_STATES) -> Chain:
     """The model as a chain, with some parameters set to other values or expressions."""
     return compiled(model).bind(settings, max_states)
@@ -96,6 +104,7 @@ def with_settings(model: Model, settings: Settings) -> Model:
 def all_faults(model: Model) -> list[Fault]:
     """Every fault that shows without building the states, those in the values included."""
     faults = Faults(model)
+    model = in_own_unit(model, faults)
     validate(model, faults)
     # Values are tried wherever the names are sound, so that one run reports both kinds of fault.
     scope: dict[str, float] = {}
@@ -128,7 +137,11 @@ def all_faults(model: Model) -> list[Fault]:
                 spread_of(law, scope)
     if model.step is not None and _sound(as_text(model.step), scope):
         _check_step(model, scope, values)
-    if (model.variables or model.units) and not faults.found:
+    if (
+        (model.variables or model.units)
+        and not faults.found
+        and len(scope) == len(model.parameters)
+    ):
         try:
             (fleet_of if model.units else ranges_of)(model, scope)
         except ModelError as error:
@@ -209,6 +222,12 @@ def _initial(model: Model, scope: Scope, faults: Faults, careful: bool = False) 
     return {name: share / total for name, share in shares.items() if share > 0}
 
 
+def _left_open(model: Model, names: Sequence[str]) -> ModelError:
+    flags = " ".join(f"--set {name}=..." for name in names)
+    message = f"no value is given for {listing(names)}; add {flags}"
+    return ModelError(fault(model, ("parameters", names[0]), message))
+
+
 def _reduced(fleet: Fleet, max_states: int) -> Model:
     counted, states = counted_model(fleet), math.prod(kind.count + 1 for kind in fleet.kinds)
     if fleet.can_be_counted and states > _MOST_COUNTED_BY_HAND:
@@ -224,12 +243,13 @@ class Compiled:
     """A validated model, with what can be kept from one set of values to the next."""
 
     def __init__(self, model: Model, contents: object, space: Space | None = None) -> None:
-        faults = Faults(model)
+        faults, written = Faults(model), model
         if not model._origin:
+            model = in_own_unit(model, faults)
             validate(model, faults)
         faults.raise_any()
         self.plain = model if model._origin else plain_form(model)
-        self.model, self.contents = model, contents
+        self.model, self.contents, self.is_converted = model, contents, model is not written
         self.order = evaluation_order(model.parameters)
         self.measure_order = evaluation_order(model.measures)
         self.space = space or (
@@ -269,11 +289,14 @@ class Compiled:
             plain = isinstance(value, float) and value == value
             definitions[name] = text = value if plain else plain_value(value)
             if isinstance(text, str):
+                definitions[name] = text = in_unit_of(self.model, text)
                 evaluation.check(parse(text), definitions)
                 order = []
         scope: dict[str, float] = {}
         for name in order or evaluation_order(definitions):
-            if isinstance(definition := definitions[name], str):
+            if (definition := definitions[name]) == OPEN:
+                raise _left_open(self.model, [k for k, own in definitions.items() if own == OPEN])
+            if isinstance(definition, str):
                 faults = Faults(self.model)
                 with faults.at("parameters", name):
                     scope[name] = evaluation.parameter(definition, scope)

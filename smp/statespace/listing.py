@@ -18,7 +18,7 @@ from smp.laws.text import as_text
 from smp.model.model import Model, events_of, share_uncertainty, unused_parameters
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS
-from smp.statespace.binding import bind, compiled
+from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.plain import actions_of
@@ -43,6 +43,7 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
     It holds for all values of its parameters, except that those which shape the states, and the
     `fixed` ones, are written in as numbers. So it keeps an arrow whose rate is 0 only for now.
     """
+    model = in_numbers(model) if model.units or model.variables else model
     if model.units:
         graph, shaped = graph_of_units(model, max_states)
         return listed(graph, max_states, {*fixed, *shaped})
@@ -64,6 +65,7 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
 
 def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
     """A model of units as one that stands alone: listed, or by rules where many are counted."""
+    model = in_numbers(model)
     space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
     fixed, result = fleet_of(model, scope).fixed, copy.copy(space.model)
     result._origin, result.parameters = None, model.parameters | fixed

@@ -12,10 +12,12 @@ import numpy as np
 from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
+from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.model.parts import STATUSES, Variable
 from smp.model.validation import COUNTS, check_measure
 
+NO_STATUSES = "say which are failed with --failed (failed= in Python)"  # ends a reader's note
 _SETTING = re.compile(r"\s*([^=<>!]+?)\s*=\s*([^=]+)")
 
 
@@ -28,6 +30,7 @@ def restated(
         return model
     made = copy.copy(model)
     made._lines, flag = dict(model._lines), "--initial"
+    made._notes = [note for note in model._notes if not (given and note.endswith(NO_STATUSES))]
     try:
         if initial is not None:
             _begin(made, clean_name(initial))
@@ -38,7 +41,7 @@ def restated(
         for name, text in asked.items():
             made.add_measure(name, text)
         for text in asked.values():
-            check_measure(made, parse(text))
+            check_measure(made, parse(in_unit_of(made, text)))
     except ModelError as error:
         raise ModelError(f"{flag}: {error}") from None
     return made

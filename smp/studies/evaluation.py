@@ -15,6 +15,7 @@ import numpy as np
 from smp import progress
 from smp.errors import AccuracyError, ModelError, NotExactError, UnevenBatchError, nearest
 from smp.expressions.syntax import clean_name, parse
+from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.model.validation import check_measure
@@ -23,7 +24,7 @@ from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import half_width
 from smp.solvers.choice import Methods, first_answer, first_method
 from smp.solvers.method import Method, Row, RowRequest
-from smp.statespace.binding import compiled
+from smp.statespace.binding import compiled, in_numbers
 from smp.statespace.slips import slips_in
 from smp.statespace.unlisted import System, system_of
 from smp.workers import in_order, one_blas_thread, pool
@@ -36,18 +37,18 @@ Work = Callable[[Sequence[Point]], list[Row]]
 
 def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
     """A model with each text (a name or an expression) as a measure; and their names."""
-    compiled(model)
+    model = in_numbers(model)
     known, names, extended = [*BUILT_IN_MEASURES, *model.measures], [], model
     for text in texts:
         name = clean_name(text)
         if name not in known:
-            node = parse(name)
+            node = parse(text := in_unit_of(model, name))
             if node.kind == "name" and name not in model.parameters:
                 raise ModelError(f"the model has no measure '{name}'; {nearest(name, known)}")
             check_measure(model, node)
             extended = copy.copy(extended)
             name = f"({name})" if name in model.parameters else name
-            extended.measures = {**extended.measures, name: name}
+            extended.measures = {**extended.measures, name: text}
         names.append(name)
     return extended, names
 

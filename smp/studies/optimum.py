@@ -13,6 +13,7 @@ import numpy as np
 from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
+from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.studies import Optimum, Policy
@@ -108,7 +109,9 @@ def optimize(
         from smp.studies.policies import best_actions
 
         return best_actions(model, parameters, goal, sense, methods_for(method), effort, max_states)
-    slacks = [slack for text in constraints for slack in _slacks(text, parse(text))]
+    slacks = [
+        slack for text in constraints for slack in _slacks(text, parse(in_unit_of(model, text)))
+    ]
     extended, names = with_measures(model, [goal, *(slack.expression for slack in slacks)])
     scope, specs = compiled(model).scope(parameters), varied(model, vary)
     whole = {

@@ -15,6 +15,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.laws.text import as_text
+from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.rounding import HUGE, MARGIN
 from smp.statespace.binding import compiled
@@ -37,7 +38,16 @@ def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
     vary = {name: plain_data(spec, flat=True) for name, spec in as_mapping(vary).items()}
     if not vary:
         raise ModelError("name a parameter to vary, as in --vary rate=0.01:0.1")
-    return {compiled(model).known_parameter(name): spec for name, spec in vary.items()}
+    known = compiled(model).known_parameter
+    return {known(name): _in_numbers(model, spec) for name, spec in vary.items()}
+
+
+def _in_numbers(model: Model, spec: Any) -> Any:
+    if isinstance(spec, str):
+        mark = ":" if ":" in spec else ","
+        return mark.join(in_unit_of(model, part) for part in spec.split(mark))
+    is_list = isinstance(spec, (list, tuple))
+    return [in_unit_of(model, x) if isinstance(x, str) else x for x in spec] if is_list else spec
 
 
 def grid_of(name: str, spec: str | float | Iterable[object], scope: Scope) -> Floats:

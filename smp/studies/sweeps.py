@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import closing
@@ -12,7 +13,9 @@ import numpy as np
 
 from smp.arrays import as_mapping
 from smp.errors import ModelError
+from smp.model.conversion import with_units_of
 from smp.model.model import Model
+from smp.model.parts import OPEN
 from smp.results.sweep import Sweep
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
@@ -43,8 +46,11 @@ def sweep(
     an `executor`, share the points; the results do not depend on how.
     """
     extended, names = measures_wanted(model, measures)
+    specs = varied(model, vary)
+    is_open = (name for name in specs if model.parameters[name] == OPEN)
+    parameters = {k: grid_of(k, specs[k], {})[0] for k in is_open} | as_mapping(parameters)
     scope = compiled(model).scope(parameters)
-    axes = {name: grid_of(name, spec, scope) for name, spec in varied(model, vary).items()}
+    axes = {name: grid_of(name, spec, scope) for name, spec in specs.items()}
     shape = [len(values) for values in axes.values()]
     count = math.prod(shape)
     if count > MOST_POINTS:
@@ -66,7 +72,12 @@ def sweep(
         if all(evaluator.is_quick(some(n, n + 1)[0]) for n in {0, count // 2, count - 1})
         else 1
     )
-    result = Sweep(model, axes, names, points, *np.full((2, count, len(names)), np.nan))
+    ends = {
+        k.strip(): re.split("[:,]", v)[0] for k, v in as_mapping(vary).items() if isinstance(v, str)
+    }
+    result = Sweep(
+        with_units_of(model, ends), axes, names, points, *np.full((2, count, len(names)), np.nan)
+    )
     result.warnings += evaluator.slips(some(count // 2, count // 2 + 1)[0])
     every = (dict(zip(axes, point.tolist())) for point in points)
     rows = shared_rows(evaluator, every, count, step, jobs, executor, "Sweeping", result.warnings)

@@ -13,6 +13,7 @@ import numpy as np
 from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.expressions.syntax import excerpt, parse, unparse
+from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.results.studies import Threshold
 from smp.rounding import HUGE, MARGIN, NOISE, ROUNDING
@@ -45,7 +46,7 @@ def threshold(
     max_states: int = MAX_STATES,
 ) -> Threshold:
     """The values of the one parameter in `vary` at which `where`, such as "profit = 0", holds."""
-    node, specs = parse(where), varied(model, vary)
+    node, specs = parse(in_unit_of(model, where)), varied(model, vary)
     if node.kind != "compare" or len(node.parts) != 2:
         raise ModelError(
             f"cannot use {excerpt(where)} as a condition; write an equation, such as 'profit = 0'"

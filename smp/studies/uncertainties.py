@@ -29,7 +29,7 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_method, methods_for
 from smp.solvers.method import Row
 from smp.statespace.accruals import is_question
-from smp.statespace.binding import Settings, compiled
+from smp.statespace.binding import Settings, compiled, in_numbers
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.measures import needed
 from smp.studies.evaluation import BATCH, Evaluator, Point, measures_wanted, shared_rows
@@ -156,7 +156,7 @@ def uncertainty(
     """
     goal = minimize or maximize
     extended, names = measures_wanted(model, measures or goal)
-    spreads, warnings = _spreads(model, parameters)
+    spreads, warnings = _spreads(in_numbers(model), parameters)
     effort = Effort(seed, precision, budget, 1 if executor or (jobs or 1) > 1 else jobs).checked()
     effort = replace(effort, precision=min(_ROUGHER * precision, 0.5))
     middle = {name: float(own.quantiles(np.array([0.5]))[0]) for name, own in spreads.items()}

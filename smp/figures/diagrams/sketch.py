@@ -29,7 +29,7 @@ from smp.laws.text import arguments_of
 from smp.model.model import Model, initial_shares
 from smp.model.parts import State, Transition
 from smp.solvers.long_run import solve
-from smp.statespace.binding import Settings, bind, compiled
+from smp.statespace.binding import Settings, bind, compiled, in_numbers
 from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
@@ -155,6 +155,7 @@ def _figure(value: float) -> Line:
 
 
 def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
+    model = in_numbers(model)
     chain, state_of, states = _chosen(model, settings, options)
     space, result, policy = chain.graph.space, None, _marks(options.policy, model)
     shown, starts = _shown(model, chain, state_of, states, options), _initial_names(model, chain)
