@@ -17,6 +17,8 @@ from smp.errors import Fault, ModelError
 from smp.expressions.names import Line, typeset_name
 from smp.figures.lettering import DRAWING
 from smp.formats.files import PathLike, write_atomically
+from smp.model.conversion import unit_of
+from smp.model.model import Model
 
 # STIX and DejaVu come with matplotlib, so a figure is the same on every machine.
 FAMILIES = ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"]
@@ -71,6 +73,11 @@ def as_plain(text: str) -> str:
 
 def axis_name(name: str) -> str:
     return "MTSF" if name == "mtsf" else as_marked(typeset_name(name))
+
+
+def axis_label(model: Model, name: str) -> str:
+    unit = unit_of(model, name)
+    return axis_name(name) + f" ({as_plain(unit)})" * bool(unit)
 
 
 def figure_of(ax: Axes) -> Figure:

@@ -10,7 +10,7 @@ from smp import door
 from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
-from smp.results.long_run import title
+from smp.results.long_run import title, unit_note
 from smp.results.studies import Study
 from smp.tables import Table, digits_to_show, figure
 
@@ -64,7 +64,7 @@ class Fit(Study):
 
     def _headline(self) -> list[str]:
         units = f"{self.unit_count:,} unit{'s' * (self.unit_count > 1)}"
-        times = f" Times are in {self.model.time_unit}." * bool(self.model.time_unit)
+        times = unit_note(self.model)
         return [
             title(self.model),
             f"Method: {self.method}, from {self.row_count:,} rows of {units}.{times}",

@@ -39,6 +39,15 @@ def title(model: Model) -> str:
     return model.name or model._file or "Model"
 
 
+def about(model: Model) -> dict[str, str]:
+    """The first keys of every result."""
+    return {"name": model.name} | ({"time_unit": model.time_unit} if model.time_unit else {})
+
+
+def unit_note(model: Model) -> str:
+    return f" Times are in {model.time_unit}." * bool(model.time_unit)
+
+
 @dataclass(repr=False, eq=False)
 class Result(Displayed):
     """Long-run measures. `errors` are absolute estimates, or 95% half-widths if simulated."""
@@ -119,13 +128,11 @@ class Result(Displayed):
             keys += ["embedded_stationary", "mean_sojourn", "mean_cycle"]
         keys += [key for key in ("simulation", "verification") if getattr(self, key)]
         return dict(
-            strict(
-                {"name": self.model.name} | {key: getattr(self, key) for key in [*keys, "warnings"]}
-            )
+            strict(about(self.model) | {key: getattr(self, key) for key in [*keys, "warnings"]})
         )
 
     def _headline(self) -> list[str]:
-        unit = f" Times are in {self.model.time_unit}." if self.model.time_unit else ""
+        unit = unit_note(self.model)
         return [title(self.model), f"Method: {self.method}. {self.explanation}{unit}"]
 
     def _measure_table(self) -> Table:

@@ -14,7 +14,7 @@ from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.long_run import title
+from smp.results.long_run import about, title, unit_note
 from smp.tables import Displayed, Table, figure, margin, strict
 
 _MOST_ROWS = 21
@@ -81,9 +81,7 @@ class Transient(Displayed):
             "down_period_survival",
         ]
         data = {key: getattr(self, key) for key in [*keys, "time_to_failure", "warnings"]}
-        return dict(
-            strict({"name": self.model.name} | {k: v for k, v in data.items() if v is not None})
-        )
+        return dict(strict(about(self.model) | {k: v for k, v in data.items() if v is not None}))
 
     def columns(self) -> dict[str, Floats]:
         """Every curve under the heading that it has in a CSV file."""
@@ -117,7 +115,7 @@ class Transient(Displayed):
         return door.call("plot_transient", self, path, measures)
 
     def _headline(self) -> list[str]:
-        unit = f" Times are in {self.model.time_unit}." if self.model.time_unit else ""
+        unit = unit_note(self.model)
         return [title(self.model), f"Method: {self.method}. {self.explanation}{unit}"]
 
     def _table(self, name: str, curves: dict[str, tuple[Floats, Floats]]) -> Table:

@@ -9,7 +9,7 @@ from typing import Any
 from smp import door
 from smp.formats.files import PathLike
 from smp.model.model import Model
-from smp.results.long_run import title
+from smp.results.long_run import about, title, unit_note
 from smp.tables import Displayed, Table, figure, margin, strict
 
 
@@ -23,7 +23,7 @@ class Study(Displayed):
             for key, value in vars(self).items()
             if not (isinstance(value, Model) or key.startswith("_"))
         }
-        return dict(strict({"name": self.model.name} | fields))
+        return dict(strict(about(self.model) | fields))
 
 
 @dataclass(repr=False, eq=False)
@@ -63,7 +63,8 @@ class Optimum(Study):
         ]
         lines += _gain(self, "The model's own values")
         common = ", with common random numbers" if self.method == "simulation" else ""
-        return [*lines, f"Method: {self.method}, at {self.evaluations:,} points{common}."]
+        how = f"Method: {self.method}, at {self.evaluations:,} points{common}."
+        return [*lines, how + unit_note(self.model)]
 
     def _tables(self) -> list[Table]:
         rows = []
@@ -119,7 +120,7 @@ class Policy(Study):
             title(self.model),
             f"{word} {self.objective}: {figure(self.value, self.errors[self.objective])}",
             *_gain(self, "The first actions"),
-            f"Method: {self.method}, by policy iteration.",
+            f"Method: {self.method}, by policy iteration.{unit_note(self.model)}",
             "",
             "Best policy",
             *self.summary,
@@ -174,7 +175,7 @@ class Threshold(Study):
             side = self.sides[0].replace("equal", "equal to")
             stays = "" if self.jumps else f": {self.left} stays {side} {self.right}"
             verdict = f"There is no cut-off point for {span}{stays}."
-        return [title(self.model), verdict, f"Method: {self.method}."]
+        return [title(self.model), verdict, f"Method: {self.method}.{unit_note(self.model)}"]
 
     def _tables(self) -> list[Table]:
         errors = dict(zip(self.roots, self.errors))
@@ -234,7 +235,8 @@ class Sensitivity(Study):
         )
         return [
             title(self.model),
-            f"{self.measure} = {figure(self.value, digits=7)}. Method: {self.method}, by {how}.",
+            f"{self.measure} = {figure(self.value, digits=7)}. Method: {self.method}, by {how}."
+            + unit_note(self.model),
         ]
 
     def _tables(self) -> list[Table]:

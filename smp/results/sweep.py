@@ -14,7 +14,7 @@ from smp.errors import ModelError, nearest
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.long_run import title
+from smp.results.long_run import about, title, unit_note
 from smp.results.studies import Optimum
 from smp.tables import Displayed, Table, figure, margin, strict
 
@@ -116,7 +116,7 @@ class Sweep(Displayed):
         return dict(
             strict(
                 {
-                    "name": self.model.name,
+                    **about(self.model),
                     "rows": rows,
                     "interrupted": self.interrupted,
                     "warnings": self.warnings,
@@ -148,7 +148,10 @@ class Sweep(Displayed):
 
     def _headline(self) -> list[str]:
         methods = ", ".join(sorted(set(self.methods) - {""})) or "none"
-        return [title(self.model), f"{len(self):,} points. Method: {methods}."]
+        return [
+            title(self.model),
+            f"{len(self):,} points. Method: {methods}.{unit_note(self.model)}",
+        ]
 
     def _tables(self) -> list[Table]:
         shown, values, errors = self._shown(), self.measures, self.errors

@@ -10,7 +10,7 @@ from typing import Any
 from smp import door
 from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
-from smp.results.long_run import title
+from smp.results.long_run import title, unit_note
 from smp.results.studies import Study
 from smp.tables import Table, digits_to_show, figure, margin
 
@@ -59,7 +59,10 @@ class Uncertainty(Study):
     def _headline(self) -> list[str]:
         invalid = f", of which {self.invalid_draws:,} failed" * bool(self.invalid_draws)
         how = f"Method: {self.method}, at {self.draws:,} scrambled Sobol draws{invalid}."
-        return [title(self.model), f"{how} Under each figure is its sampling error."]
+        return [
+            title(self.model),
+            f"{how} Under each figure is its sampling error.{unit_note(self.model)}",
+        ]
 
     def _tables(self) -> list[Table]:
         def spread(own: dict[str, Any]) -> list[float]:

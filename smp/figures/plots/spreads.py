@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from smp.arrays import Floats
 from smp.errors import ModelError, nearest
 from smp.figures.plots.curves import panels
-from smp.figures.style import COLOURS, INK, Sheet, axis_name, save_figure, styled
+from smp.figures.style import COLOURS, INK, Sheet, axis_label, axis_name, save_figure, styled
 from smp.formats.files import PathLike
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.uncertainty import Uncertainty
@@ -87,7 +87,7 @@ def plot_uncertainty(
             own = result.measures[name]
             _histogram(left, result._values[name], list(own["quantiles"].values()))
             _bars(right, own["variance_shares"], result.errors[name]["variance_shares"])
-            left.set_xlabel(axis_name(name))
+            left.set_xlabel(axis_label(result.model, name))
             right.set_xlabel(f"% of the variance of {axis_name(name)}")
     save_figure(sheet, path)
     return sheet

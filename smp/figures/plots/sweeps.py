@@ -15,8 +15,9 @@ from matplotlib.lines import Line2D
 from smp.arrays import Floats
 from smp.errors import ModelError
 from smp.figures.plots.curves import panels
-from smp.figures.style import COLOURS, axis_name, figure_of, save_figure, styled
+from smp.figures.style import COLOURS, axis_label, axis_name, figure_of, save_figure, styled
 from smp.formats.files import PathLike
+from smp.model.model import Model
 from smp.results.studies import Optimum
 from smp.results.sweep import Sweep
 
@@ -72,10 +73,12 @@ def plot_sweep(
             values[: len(result)], errors[: len(result)] = result[name], result.errors.get(name, 0)
             values[~np.isfinite(values)] = np.nan
             if heat_map:
-                _heat_map(place, axes, name, values.reshape(shape))
+                _heat_map(result.model, place, axes, name, values.reshape(shape))
             else:
                 bands = errors.reshape(shape) if "simulation" in result.methods else None
-                crossed |= _curves(place, axes, name, values.reshape(shape), bands)
+                crossed |= _curves(place, axes, values.reshape(shape), bands)
+                place.set_ylabel(axis_label(result.model, name))
+            place.set_xlabel(axis_label(result.model, next(iter(axes))))
             if optimum and not heat_map and optimum.objective == name:
                 _mark(place, next(iter(axes)), optimum)
         keys = [] if heat_map else _keys(axes, crossed)
@@ -111,11 +114,9 @@ def _colours(count: int) -> list[Any]:
     )
 
 
-def _curves(
-    ax: Axes, axes: dict[str, Floats], name: str, values: Floats, errors: Floats | None
-) -> bool:
+def _curves(ax: Axes, axes: dict[str, Floats], values: Floats, errors: Floats | None) -> bool:
     """Draw the family; returns whether any curve crosses zero."""
-    (first, x), *_ = axes.items()
+    x, *_ = axes.values()
     order = np.argsort(x)[: np.isfinite(x).sum()]
     values = values.reshape(len(x), values.shape[1] if values.ndim > 1 else 1, -1)
     x, colours, crossed = x[order], _colours(values.shape[1]), False
@@ -144,8 +145,6 @@ def _curves(
     known = values[np.isfinite(values)]
     spans = len(known) and known.min() > 0 and known.max() > 300 * known.min()
     ax.set(
-        xlabel=axis_name(first),
-        ylabel=axis_name(name),
         xscale=_scale(x),
         yscale="log" if spans else "linear",
     )
@@ -179,8 +178,8 @@ def _keys(axes: dict[str, Floats], crossed: bool) -> list[Line2D]:
     )
 
 
-def _heat_map(ax: Axes, axes: dict[str, Floats], name: str, values: Floats) -> None:
-    (first, x), (second, y) = axes.items()
+def _heat_map(model: Model, ax: Axes, axes: dict[str, Floats], name: str, values: Floats) -> None:
+    (_, x), (second, y) = axes.items()
     across, up = (np.argsort(v)[: np.isfinite(v).sum()] for v in (x, y))
     x, y, values = x[across], y[up], values[np.ix_(across, up)].T
     known = values[np.isfinite(values)]
@@ -193,8 +192,8 @@ def _heat_map(ax: Axes, axes: dict[str, Floats], name: str, values: Floats) -> N
     mesh = ax.pcolormesh(_edges(x), _edges(y), values, rasterized=True, **look)
     if crosses and min(values.shape) > 1:
         ax.clabel(ax.contour(x, y, values, [0], colors="black", linewidths=1), fmt="%g")
-    ax.figure.colorbar(mesh, ax=ax, label=axis_name(name))
-    ax.set(xlabel=axis_name(first), ylabel=axis_name(second), xscale=_scale(x), yscale=_scale(y))
+    ax.figure.colorbar(mesh, ax=ax, label=axis_label(model, name))
+    ax.set(ylabel=axis_label(model, second), xscale=_scale(x), yscale=_scale(y))
 
 
 def _edges(values: Floats) -> Floats:
