@@ -1,30 +1,39 @@
-"""A table of transitions, from CSV or xlsx, as a model."""
+"""A table of transitions, with a row for each, as a model."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
-from smp.errors import Fault, ModelError, nearest
+from smp.errors import Fault, ModelError, listing, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
-from smp.expressions.time_units import time_unit_of
-from smp.formats.cells import BLANK, DELIMITERS, MOST_TITLE_ROWS, heading_of
+from smp.formats.cells import (
+    BLANK,
+    MOST_TITLE_ROWS,
+    Numerals,
+    has_unit,
+    heading_of,
+    untitled,
+)
+from smp.formats.heading_units import HeadingUnit, heading_unit
 from smp.formats.reader import checked
-from smp.formats.workbooks import Lines, Spanned, sheets_with
+from smp.formats.workbooks import Lines, Spanned
 from smp.model.model import Model
 from smp.model.parts import State
+from smp.statespace.restating import NO_STATUSES
 
 _COLUMNS = {
     "from": ("from", "source", "from state", "state from"),
     "to": ("to", "target", "to state", "state to", "destination"),
-    "rate": ("rate", "transition rate"),
+    "rate": ("rate", "transition rate", "failure rate"),
     "law": ("law", "distribution"),
     "clock": ("clock",),
     "holding": ("holding", "holding time"),
+    "mean time": ("mean time", "mean", "mean duration", "mean time to transition"),
+    "mttf": ("mttf", "mean time to failure"),
+    "mtbf": ("mtbf", "mean time between failures"),
+    "mttr": ("mttr", "mean time to repair"),
     "probability": ("probability", "prob", "p"),
     "from status": ("from status", "status from", "source status", "status"),
     "to status": ("to status", "status to", "target status"),
@@ -33,18 +42,26 @@ _COLUMNS = {
     "": ("", "note", "notes", "comment", "comments", "description", "id", "#"),
 }
 _HEADINGS = {heading: column for column, headings in _COLUMNS.items() for heading in headings}
-_NUMBERS = ("rate", "probability", "law", "clock", "holding")
+_LAWS, _MEANS = ("law", "clock", "holding"), ("mean time", "mttf", "mtbf", "mttr")
+_NUMBERS = ("rate", "probability", *_LAWS, *_MEANS)
 _UNIT_OF_A_STATE = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
-_FIT_WORDS = {"fit", "fits", "fpmh", "million"}
-_NO_HEADER = (
-    "no header row was found; a table needs the columns 'from' and 'to', and 'rate' or 'law'"
-)
+_NO_UNIT = re.compile(r"[-–—]?|λ|μ|lambda|mu|exp\w*\.?|const\w*\.?|text|law|optional|if any|name")
+_PURE = re.compile(r"%|percent|per cent|in %|1|0 ?(-|–|\.\.+|to|,) ?1|share|fraction|p")
+_JOINS = re.compile(r"[ _,/]")
 
 
-def _times_in(unit: str) -> set[str]:
-    words = set(re.findall(r"[a-z]+", unit.lower()))
-    found = {*filter(None, map(time_unit_of, words)), *["FIT"] * bool(words & _FIT_WORDS)}
-    return found | ({"scaled"} if found and re.search(r"\d\d|\de", unit) else set())
+def _split(cell: str) -> tuple[str, str]:
+    """A heading's name, and its unit: in brackets, or as in `rate per hour` and `MTTR h`."""
+    cell, name = narrowed(clean_name(cell)), heading_of(cell)
+    if bracket := re.search(r"[(\[].*", cell, re.DOTALL):
+        return name, bracket[0]
+    for join in [] if name in _HEADINGS else list(_JOINS.finditer(cell[:40]))[::-1]:
+        name, unit = heading_of(cell[: join.start()]), cell[join.start() :].replace("_", " ")
+        if _HEADINGS.get(name) in _NUMBERS and (
+            heading_unit(unit := unit.strip(" ,")) or re.match(r"%|/|per |in ", unit.lower())
+        ):
+            return name, unit
+    return heading_of(cell), ""
 
 
 def _is_unit(cell: str) -> bool:
@@ -53,32 +70,11 @@ def _is_unit(cell: str) -> bool:
     return "=" not in cell and not re.search(r"\w\(|^[\d.,eE+\-*/^ ]*\d\s*%?$", cell)
 
 
-def _header_place(rows: Lines) -> int | None:
+def header_place(rows: Lines) -> int | None:
     for place, (_, cells) in enumerate(rows[:MOST_TITLE_ROWS]):
         if {"from", "to"} <= {_HEADINGS.get(heading_of(cell)) for cell in cells}:
             return place
     return None
-
-
-def read_csv(text: str, file: str) -> Model:
-    for delimiter in DELIMITERS:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, cells) for cells in reader]
-        except csv.Error as error:
-            raise ModelError(
-                Fault(f"this is not a readable table ({error})", file, reader.line_num)
-            ) from None
-        if _header_place(rows) is not None:
-            return _Table(rows, file, delimiter).model()
-    raise ModelError(Fault(_NO_HEADER, file, 1))
-
-
-def read_xlsx(data: bytes, file: str) -> Model:
-    rows = sheets_with(data, file, "transitions", lambda own: _header_place(own) is not None)
-    if _header_place(rows) is None:
-        raise ModelError(Fault(_NO_HEADER, file, 1))
-    return _Table(rows, file, "").model()
 
 
 def _is_row_of_units(record: dict[str, str]) -> bool:
@@ -87,27 +83,34 @@ def _is_row_of_units(record: dict[str, str]) -> bool:
     return has_no_states and all(_is_unit(record[key]) for key in _NUMBERS if key in record)
 
 
+def table_model(rows: Lines, file: str, delimiter: str) -> Model:
+    return _Table(rows, file, delimiter).model()
+
+
 class _Table:
     def __init__(self, rows: Lines, file: str, delimiter: str) -> None:
         self.file, self.faults = file, list[Fault]()
-        place = _header_place(rows) or 0
-        titles = [cell.strip() for _, cells in rows[:place] for cell in cells if cell.strip()]
-        self.result = Model(next((t for t in titles if not t.startswith("sep=")), Path(file).stem))
-        self.result._file = file
+        place = header_place(rows) or 0
+        self.result = untitled(rows[:place], file)
         line, header = rows[place]
         header = ["" if isinstance(cell, Spanned) else cell for cell in header]
         columns = [self._column(line, cell) for cell in header]
         for column in sorted({c for c in columns if c and columns.count(c) > 1}):
             self.note(line, f"the column '{column}' is given twice; keep one")
         self.rows = list(self._records(rows[place + 1 :], header, columns))
-        units = {c: "".join(re.findall(r"[(\[].*", cell)) for c, cell in zip(columns, header)}
+        units = {c: _split(cell)[1] for c, cell in zip(columns, header)}
         if self.rows and _is_row_of_units(self.rows[0][1]):
             units |= self.rows.pop(0)[1]
-        self._heed_units(line, {key: units[key] for key in _NUMBERS if key in units})
-        numbers = " ".join(record.get(key, "") for _, record in self.rows for key in _NUMBERS[:2])
-        self.has_commas = bool(re.search(r"\d,\d", numbers))
-        clear_comma = re.search(r"(?<![\d.])0,\d|\d,(\d{1,2}|\d{4,})(?![\d,])", numbers)
-        self.commas_are_decimal = bool(clear_comma) or (delimiter == ";" and "." not in numbers)
+        plain = ("rate", "probability", *_MEANS)
+        self.numerals = Numerals(
+            " ".join(r.get(k, "") for _, r in self.rows for k in plain), delimiter
+        )
+        used = {key: units[key] for key in _NUMBERS if any(key in r for _, r in self.rows)}
+        self._heed_percentages(used.get("probability", ""))
+        self.units = {
+            key: own for key, text in used.items() if (own := self._unit(line, key, text))
+        }
+        self._choose_unit(line, [key for key in used if key != "probability"])
 
     def _records(
         self, rows: Lines, header: list[str], columns: list[str]
@@ -137,29 +140,66 @@ class _Table:
                 if record:
                     yield line, record
 
-    def _heed_units(self, line: int, units: dict[str, str]) -> None:
-        """Percentages are read as such. Times are not converted, so a mixture gets a warning."""
+    def _heed_percentages(self, unit: str) -> None:
         shares = [record for _, record in self.rows if "probability" in record]
         # A spreadsheet shows 0.9 as 90%, under the same heading as a typed 90.
-        if "%" in units.get("probability", "") and any(
+        if re.search("%|cent", unit) and any(
             re.match(r"0*([2-9]|1\d|1[.,]0*[1-9])(?!.*[%eE/])", r["probability"]) for r in shares
         ):
             for record in shares:
                 record["probability"] = record["probability"].removesuffix("%") + "%"
-        used = {key: unit for key, unit in units.items() if any(key in r for _, r in self.rows)}
-        times = {time for unit in used.values() for time in _times_in(unit)}
-        if len(times) > 1 or "FIT" in times:
-            named = " and ".join(f"{key} in {excerpt(unit)}" for key, unit in used.items() if unit)
-            self.result._notes.append(
-                f"{self.file}:{line}: the table gives {named}, but units are not converted; "
-                "write every rate and time in one unit of time"
+
+    def _unit(self, line: int, key: str, text: str) -> HeadingUnit | None:
+        unit, bare = heading_unit(text), text.strip("()[] ").lower()
+        if _NO_UNIT.fullmatch(bare) or (key == "probability" and _PURE.fullmatch(bare)):
+            return None
+        may_scale = key not in (*_LAWS, "probability")
+        if (
+            unit
+            and unit.is_rate == (key in ("rate", "probability"))
+            and (may_scale or unit.scale == 1)
+        ):
+            return unit
+        examples = {"rate": "1/h, per year or FIT", "probability": "% or none"}
+        self.note(
+            line,
+            f"{excerpt(text.strip('()[] '))} is not a unit that the column '{key}' can have; write "
+            f"{examples.get(key, 'min, h, days or years')}, or remove it",
+        )
+        return None
+
+    def _choose_unit(self, line: int, timed: list[str]) -> None:
+        """That of the laws, which are not converted; else of a mean time; else of the rates."""
+        units, model = self.units, self.result
+        ranked = [
+            units[key].time for key in (*_LAWS, *_MEANS, "rate", "probability") if key in units
+        ]
+        if len({units[key].time for key in _LAWS if key in units}) > 1:
+            self.note(
+                line, "the columns of laws differ in unit; use one, or write deterministic(90 min)"
             )
+        in_cells = any(
+            has_unit(re.sub(r"(?<=\d),(?=\d)", ".", r.get(key, "")))
+            for _, r in self.rows
+            for key in timed
+        )
+        if not (ranked or in_cells):
+            return
+        model.time_unit = f"{[*ranked, 'hour'][0]}s"
+        is_plain = all(own.given("1", model.time_unit) == "1" for own in units.values())
+        bare = [key for key in timed if key not in units]
+        if in_cells or not is_plain:
+            taken = f", as is any plain number under {listing(bare)}" * bool(bare)
+            message = (
+                f"the table's units were converted; the results are in {model.time_unit}{taken}"
+            )
+            model._notes.append(f"{self.file}:{line}: {message}")
 
     def note(self, line: int, message: str) -> None:
         self.faults.append(Fault(message, self.file, line))
 
     def _column(self, line: int, cell: str) -> str:
-        heading = heading_of(cell)
+        heading = _split(cell)[0]
         if heading not in _HEADINGS:
             hint = nearest(heading, [column for column in _COLUMNS if column])
             if hint.startswith("did"):
@@ -170,29 +210,29 @@ class _Table:
                 )
         return _HEADINGS.get(heading, "")
 
-    def _number(self, line: int, text: str) -> str:
-        """A cell with its decimal commas and percent sign made plain."""
-        grouped = re.search(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?![\d.,eE])", text)
-        if (
-            grouped
-            and "[" not in text
-            and (grouped[1] == ",") != self.commas_are_decimal
-            and (self.has_commas or grouped[1] == ",")
-        ):
-            self.note(
-                line,
-                f"'{grouped[0]}' may be a decimal or thousands; write it without a comma or a "
-                "thousands mark",
+    def _cell(self, line: int, key: str, cell: str) -> str:
+        try:
+            text = self.numerals.plain(cell)
+        except ModelError as error:
+            self.note(line, str(error))
+            return cell
+        if key in self.units and key in ("rate", *_MEANS) and not has_unit(text):
+            return self.units[key].given(text, self.result.time_unit)
+        return text
+
+    def _causes(self, line: int, record: dict[str, str], is_drawn: bool) -> dict[str, Any]:
+        found = {key: self._cell(line, key, record[key]) for key in _NUMBERS if key in record}
+        if means := [found.pop(key) for key in _MEANS if key in found]:
+            if len(means) > 1 or found.keys() - {"probability"}:
+                self.note(line, "this row has a mean time and another time or rate; keep one")
+            found |= (
+                {"law": f"exponential(mean={means[0]})"}
+                if is_drawn
+                else {"rate": f"1/({means[0]})"}
             )
-            return text
-        if "[" not in text or ";" in text:
-            text = (
-                re.sub(r"(?<=\d),(?=\d)", ".", text)
-                if not re.search(r"(min|max)\(", text)
-                else text
-            )
-        text = text.replace(";", ",")
-        return f"({text[:-1].strip()})/100" if text.endswith("%") else text
+        if "law" in found:
+            found["holding" if is_drawn else "clock"] = found.pop("law")
+        return found
 
     def _sound_rows(self) -> list[tuple[int, dict[str, str]]]:
         arrows = []
@@ -213,14 +253,26 @@ class _Table:
                     line, "this row needs both 'from' and 'to'; fill them in, or remove the row"
                 )
             elif not set(record) & set(_NUMBERS):
-                self.note(line, "this row needs a rate, a law or a probability")
+                self.note(line, "this row needs a rate, a mean time, a law or a probability")
             else:
                 arrows.append((line, record))
         return arrows
 
     def model(self) -> Model:
         model, statuses, arrows = self.result, dict[str, tuple[int, str]](), self._sound_rows()
-        drawn = {r.get("from") for _, r in self.rows if "law" in r and "probability" in r}
+        drawn = {
+            r.get("from")
+            for _, r in self.rows
+            if "probability" in r and r.keys() & {"law", *_MEANS}
+        }
+        if arrows and all(r.keys() & set(_NUMBERS) == {"probability"} for _, r in arrows):
+            model.step = "1"
+            model._notes.append(
+                f"{self.file}: the table has probabilities alone, so it is read as a stepped "
+                "chain, in which each move takes one unit of time"
+            )
+        elif "probability" in self.units:
+            self.note(1, "a probability has a unit of time only in a table of probabilities alone")
         for line, record in arrows:
             self._statuses(line, record, statuses)
         for name in dict.fromkeys(clean_name(r[end]) for _, r in arrows for end in ("from", "to")):
@@ -235,14 +287,10 @@ class _Table:
         if unstated:
             model._notes.append(
                 f"{self.file}: no status is given for {excerpt(', '.join(unstated))}, taken as "
-                "up; add the columns 'from status' and 'to status'"
+                f"up; add the columns 'from status' and 'to status', or {NO_STATUSES}"
             )
         for line, record in arrows:
-            options: dict[str, Any] = {
-                key: self._number(line, record[key]) for key in _NUMBERS if key in record
-            }
-            if "law" in options:
-                options["holding" if record["from"] in drawn else "clock"] = options.pop("law")
+            options = self._causes(line, record, record["from"] in drawn)
             tags = [tag for tag in re.split(r"[,;]", record.get("tags", "")) if tag.strip()]
             model._lines["transitions", len(model.transitions)] = line
             model.add_transition(

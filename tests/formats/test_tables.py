@@ -52,10 +52,41 @@ def test_the_same_table_written_otherwise(text, tmp_path):
     assert (result.availability, result.warnings) == (pytest.approx(0.8), [])
 
 
-@pytest.mark.parametrize("units", [",,FIT,h,,", ",,1/year,h,,", ",,per 1000 h,h,,"])
-def test_units_that_differ_are_not_dropped_in_silence(units, tmp_path):
-    (warning,) = solved(tmp_path, f"{HEADER}{units}\n{ROWS}").warnings
-    assert "units are not converted" in warning
+@pytest.mark.parametrize(
+    ("unit", "hours"),
+    [
+        ("FIT", 1e9),
+        ("1/year", 8760),
+        ("per 1000 h", 1000),
+        ("failures per million hours", 1e6),
+        ("×10⁻⁶/h", 1e6),
+        ("%/1000 h", 1e5),
+        ("d^-1", 24),
+    ],
+)
+def test_units_that_differ_are_converted(unit, hours, tmp_path):
+    for header in (f"{HEADER},,{unit},h,,\n", HEADER.replace("rate,law", f"rate ({unit}),law [h]")):
+        result = solved(tmp_path, header + ROWS)
+        assert result.mtsf == pytest.approx(4 * hours) and "are in hours" in result.warnings[0]
+
+
+def test_mean_times_and_units_in_cells(tmp_path):
+    rows = "a,b,2,,up\nb,a,,8,failed\nb,a,,90 min,\n"
+    result = solved(tmp_path, f"from,to,MTBF (years),MTTR hours,status\n{rows}")
+    assert result.to_dict()["time_unit"] == "years"
+    assert (result.mtsf, 8760 * result.mean_down_time) == pytest.approx((2, 1 / (1 / 8 + 1 / 1.5)))
+
+
+@pytest.mark.parametrize("heading", ["rate (1/km)", "rate (h)", "rate per cycle", "MTTF (1/h)"])
+def test_an_unknown_unit_is_refused(heading, tmp_path):
+    with pytest.raises(smp.ModelError, match=r":1: .*not a unit"):
+        solved(tmp_path, f"from,to,{heading}\na,b,1\n")
+
+
+def test_probabilities_alone_are_steps(tmp_path):
+    result = solved(tmp_path, "from,to,p (%),to status\na,a,75,up\na,b,25,failed\n")
+    assert (result.method, result.mtsf) == ("discrete-time", pytest.approx(4))
+    assert "stepped chain" in result.warnings[0]
 
 
 @pytest.mark.parametrize(
