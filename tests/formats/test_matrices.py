@@ -1,0 +1,66 @@
+"""Labelled matrices, whose answers follow from a birth and death chain."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import smp
+
+STEP = ",new,worn,out\nnew,0.8,0.2,0\nworn,0,0.5,0.5\nout,1,0,0\n"
+RATES = "Q;new;worn;out\nnew;-0,2;0,2;\nworn;-;-0,5;0,5\nout;1;–;-1\n"
+
+
+def loaded(tmp_path, text, **statuses):
+    (tmp_path / "matrix.csv").write_text(text, "utf-8")
+    return smp.load(tmp_path / "matrix.csv", **statuses)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        STEP,
+        RATES,
+        "Wear\n\nfrom \\ to,OUT,New,Worn,Sum\nnew,,80%,20%,100%\n"
+        "worn,50%,-,50%,100%\nout,,100%,,1\n",
+        '"new","worn","out"\n"new",4/5,1/5,0\n"worn",0,1/2,1/2\n"out",1,0,0\n',
+        ",,new,worn,out\n,new,80,20,\n,worn,,50,50\n,out,100,,\n,Total,180,70,50\n",
+        "\t1\t2\tout\n1\t-0.2\t0.2\t0\n2\t0\t-0.5\t0.5\nout\t1\t0\t-1\n",
+    ],
+)
+def test_the_same_chain_written_otherwise(text, tmp_path):
+    result = smp.solve(loaded(tmp_path, text, failed="out"))
+    assert (result.mtsf, result.unavailability) == pytest.approx((7, 1 / 8))
+    assert ["one step" in own for own in result.warnings] == [True] * (result.method != "markov")
+
+
+def test_frames_workbooks_statuses_and_units(tmp_path):
+    names = ["new", "worn", "out"]
+    values = [[-0.2, 0.2, np.nan], [0, -0.5, 0.5], [1, None, -1]]
+    frame = pd.DataFrame(values, names, names)[names[::-1]]
+    assert "--failed" in smp.solve(smp.load(frame)).warnings[0]
+    frame.assign(status=["up", "up", "failed"]).rename_axis("rate (FIT)").to_excel(
+        tmp_path / "q.xlsx"
+    )
+    assert smp.solve(smp.load(frame, failed="out")).mtsf == pytest.approx(7)
+    assert smp.solve(smp.load(tmp_path / "q.xlsx")).mtsf == pytest.approx(7e9)
+    table = pd.DataFrame({"From": ["a"], "To": ["b"], "MTTF (d)": [3]})
+    assert smp.solve(smp.load(table, failed="b")).mtsf == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (",a,b\na,0.9,0.5\nb,0.1,0.5\n", ":2: .*columns sum to 1.*transpose"),
+        (",a,b\na,-1,3\nb,1,-3\n", ":2: .*columns sum to 0"),
+        (STEP.replace("0.5,0.5", "0.5,0.4"), ":3: .*'worn' sums to 0.9"),
+        (STEP.replace("\nworn", "\nwron"), ":3: .*did you mean 'worn'"),
+        (STEP.replace("out,1,0,0\n", ""), ":1: .*'out' has no row"),
+        (STEP.replace("0.8", "high"), ":2: 'high' is not a number"),
+        (STEP.replace("0.8,0.2", "1.2,-0.2"), ":2: .*negative"),
+        (STEP.replace("0.8,0.2", "0,8,0,2"), ":2: .*more cells"),
+        (RATES.replace("Q", "Q (1/km)"), ":1: .*no unit"),
+    ],
+)
+def test_a_fault_gets_its_line(text, words, tmp_path):
+    with pytest.raises(smp.ModelError, match=words):
+        loaded(tmp_path, text)
