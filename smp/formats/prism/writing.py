@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from fractions import Fraction
 from functools import reduce
 from itertools import pairwise
 
 import numpy as np
 
+from smp.arrays import sums_by
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -19,8 +21,10 @@ from smp.laws.text import build_law, clocks_read
 from smp.model.faults import describe, fault
 from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Rule
+from smp.model.rewards import TIME, Terms, reward_of
 from smp.rounding import MARGIN, SHARE_ROUNDING
-from smp.statespace.binding import bind, compiled
+from smp.statespace.accruals import Question, accrual_of, factor_of
+from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.listing import graph_of_units
 from smp.statespace.plain import actions_of
@@ -41,8 +45,12 @@ _ONLY_MARKOV = (
     "JSON instead"
 )
 
+# The lines of the module; the labels; and the items of each reward.
+_Parts = tuple[list[str], list[tuple[str, str]], dict[str, list[str]]]
+
 
 def prism_text(model: Model) -> str:
+    model = in_numbers(model)
     if model.step is not None:
         message = "a model with 'step' is not written in the PRISM language; write YAML or JSON"
         raise ModelError(fault(model, ("step",), message))
@@ -54,16 +62,41 @@ def prism_text(model: Model) -> str:
     model = graph_of_units(model, MAX_STATES).model if model.units else model
     scope = compiled(model).scope(None)
     notes = [model.name, *(f"{name} = {value!r}" for name, value in scope.items())]
-    body, labels = _from_rules(model, scope) if model.variables else _from_states(model)
+    terms = _linear_measures(model, scope)
+    body, labels, earned = (_from_rules if model.variables else _from_states)(model, scope, terms)
+    if left_out := [name for name in model.measures if name not in terms]:
+        notes.append(f"These measures are no rewards, and are left out: {', '.join(left_out)}")
     lines = [*map(_comment, filter(None, notes)), "ctmc", "", "module smp", *body, "endmodule", ""]
-    taken = set(_KEYWORDS)
-    for name, condition in labels:
-        word = _identifier(name)
-        while word in taken:
+    words = _words([name for name, _ in labels])
+    lines += [f'label "{word}" = {condition};' for word, (_, condition) in zip(words, labels)]
+    for word, items in zip(_words(["time", *earned]), [["true : 1"], *earned.values()]):
+        lines += [
+            "",
+            f'rewards "{word}"',
+            *(f"  {own};" for own in items or ["true : 0"]),
+            "endrewards",
+        ]
+    return "\n".join([*lines, ""])
+
+
+def _words(names: list[str]) -> list[str]:
+    taken: dict[str, None] = {}
+    for word in map(_identifier, names):
+        while word in taken or word in _KEYWORDS:
             word += "_"
-        taken.add(word)
-        lines.append(f'label "{word}" = {condition};')
-    return "\n".join([*lines, "", 'rewards "time"', "  true : 1;", "endrewards", ""])
+        taken[word] = None
+    return list(taken)
+
+
+def _linear_measures(model: Model, scope: Scope) -> dict[str, Terms]:
+    found = {}
+    for name, text in model.measures.items():
+        with suppress(ModelError):
+            terms = reward_of(model, parse(text), scope, factor_of)
+            # A failure is a change of status, which no one command of a rule stands for.
+            if not (model.variables and "failure_frequency" in terms):
+                found[name] = terms
+    return found
 
 
 def _comment(text: str) -> str:
@@ -75,7 +108,7 @@ def _identifier(name: str) -> str:
     return word if word[0].isalpha() else f"x{word}"
 
 
-def _from_states(model: Model) -> tuple[list[str], list[tuple[str, str]]]:
+def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Parts:
     chain = bind(model)
     graph = chain.graph
     if graph.varying.any():
@@ -92,17 +125,54 @@ def _from_states(model: Model) -> tuple[list[str], list[tuple[str, str]]]:
     body.append(f"  s : [0..{max(len(model.states) - 1, 1)}] init {graph.starts[0]};")
     arrows = zip(graph.source.tolist(), graph.target.tolist(), chain.weight.tolist())
     body += [f"  [] s={source} -> {rate!r} : (s'={target});" for source, target, rate in arrows]
+    earned = {}
+    for name, terms in measures.items():
+        _, _, rates, prizes, _ = accrual_of(chain, Question(terms))
+        rates = rates + sums_by(graph.source, chain.weight * prizes, graph.size)
+        earned[name] = [f"s={k} : {_literal(float(rates[k]))}" for k in np.flatnonzero(rates)]
     tags = dict.fromkeys(tag for state in model.states.values() for tag in state.tags)
     sets = [(name, graph.status == code) for code, name in enumerate(STATUSES)]
     sets += [(tag, graph.space.states_in([tag], {})) for tag in tags]
-    return body, [
+    labels = [
         (name, " | ".join(f"s={state}" for state in np.flatnonzero(chosen)) or "false")
         for name, chosen in sets
     ]
+    return body, labels, earned
 
 
-def _from_rules(model: Model, scope: Scope) -> tuple[list[str], list[tuple[str, str]]]:
+def _earned(
+    model: Model, terms: Terms, write: _Expressions, sets: dict[str, str], moves: list[str]
+) -> list[str]:
+    """A rule model's measure, as the items of a reward. `moves` holds each rule's guard and rate."""
+    items, plain = (
+        [],
+        {TIME: "true", "availability": sets[" up"], "unavailability": f"!({sets[' up']})"},
+    )
+    for key, factor in terms.items():
+        amount, names = _literal(float(factor)), {p.text for p in getattr(key, "parts", ())}
+        if isinstance(key, str):
+            items.append(f"{plain[key]} : {amount}")
+        elif key.text == "mean":
+            items.append(f"true : {amount} * {write.number(key.parts[0])}")
+        elif key.text == "fraction":
+            tests = (
+                sets.get(n) or write.condition(parse(n.replace(",", " and ")))
+                for n in sorted(names)
+            )
+            items.append(f"({') | ('.join(tests)}) : {amount}")
+        else:
+            counted = (k for k, r in enumerate(model.rules) if names & {r.clock, *r.tags})
+            items += [f"{moves[k]} * {amount}" for k in counted]
+    return items
+
+
+def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Parts:
     coding, write, body = Coding(model, scope), _Expressions(model, scope), []
+    failed, down = (write.condition(parse(text or "0")) for text in (model.failed, model.down))
+    labels = [("up", f"!{failed} & !{down}"), ("down", f"{down} & !{failed}"), ("failed", failed)]
+    labels += [(tag, write.condition(parse(text))) for tag, text in model.tags.items()]
+    sets = dict(labels) | {" up": labels[0][1]}
+    moves = []
     for name, (low, size, stride) in coding.digits.items():
         first = coding.initial // stride % size + low
         body.append(f"  {write.names[name]} : [{low}..{low + size - 1}] init {first};")
@@ -127,10 +197,10 @@ def _from_rules(model: Model, scope: Scope) -> tuple[list[str], list[tuple[str, 
         updates = [
             f"({write.names[name]}'={write.whole(parse(new))})" for name, new in rule.updates
         ]
+        moves.append(f"{guard} : {write.number(weight)}")
         body.append(f"  [] {guard} -> {write.number(weight)} : {' & '.join(updates) or 'true'};")
-    failed, down = (write.condition(parse(text or "0")) for text in (model.failed, model.down))
-    labels = [("up", f"!{failed} & !{down}"), ("down", f"{down} & !{failed}"), ("failed", failed)]
-    return body, labels + [(tag, write.condition(parse(text))) for tag, text in model.tags.items()]
+    earned = {name: _earned(model, own, write, sets, moves) for name, own in measures.items()}
+    return body, labels, earned
 
 
 def _share_total(model: Model, rule: Rule, scope: Scope) -> float:
