@@ -1,0 +1,152 @@
+"""PRISM's expressions as ours. A truth is 0 or 1, and formulas are written out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import NamedTuple
+
+from lark import Token
+
+from smp.errors import ModelError, nearest
+from smp.expressions.syntax import KEYWORDS, MOST_DEPTH, Node
+from smp.formats.document import MOST_ITEMS
+from smp.formats.prism.grammar import Branch
+
+ZERO, ONE = Node("number", "0"), Node("number", "1")
+_MOST_PIECES = 200_000  # of one expression, with its formulas written out
+_ARGUMENTS = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2, "min": 0, "max": 0}
+
+
+class Sized(NamedTuple):
+    """A tree shares its formulas, so its size must be known without walking it."""
+
+    node: Node
+    pieces: int
+    depth: int
+
+
+def own_name(name: str) -> str:
+    return f"{name}_" if name.rstrip("_") in KEYWORDS else str(name)
+
+
+def joined(kind: str, parts: Iterable[Node]) -> Node:
+    """An `and`, an `or`, a sum or a product, without the parts that change nothing."""
+    idle, sign = (ONE, "*") if kind in ("and", "*") else (ZERO, "+")
+    is_logical = kind in ("and", "or")
+    flat = (own for p in parts for own in (p.parts if is_logical and p.kind == kind else [p]))
+    kept = [own for own in flat if own != idle]
+    kept = list(dict.fromkeys(kept)) if is_logical else kept
+    if len(kept) < 2:
+        return kept[0] if kept else idle
+    labels = () if is_logical else (sign,) * (len(kept) - 1)
+    return Node(kind if is_logical else "chain", "", tuple(kept), labels)
+
+
+def chain(first: Node, sign: str, second: Node) -> Node:
+    return Node("chain" if sign in "+-*/" else "compare", "", (first, second), (sign,))
+
+
+def call(function: str, *parts: Node) -> Node:
+    return Node("call", function, parts, ("",) * len(parts))
+
+
+def _function(name: str, parts: list[Node]) -> Node:
+    if name == "func" and parts[0].kind == "name" and len(parts) > 1:
+        name, parts = parts[0].text, parts[1:]
+    if name not in _ARGUMENTS:
+        raise ModelError(f"there is no function '{name}'; {nearest(name, _ARGUMENTS)}")
+    if len(parts) != (_ARGUMENTS[name] or max(len(parts), 2)):
+        raise ModelError(f"{name}(...) takes {_ARGUMENTS[name] or '2 or more'} arguments")
+    first, last = parts[0], parts[-1]
+    forms = {
+        "round": call("floor", chain(first, "+", Node("number", "0.5"))),
+        "pow": Node("power", parts=(first, last)),
+        "mod": chain(first, "-", chain(last, "*", call("floor", chain(first, "/", last)))),
+        "log": chain(call("log", first), "/", call("log", last)),
+    }
+    return forms.get(name) or call(name, *parts)
+
+
+def _negated(node: Node) -> Node:
+    return Node("not", parts=(node,))
+
+
+def _built(kind: str, parts: list[Node], signs: list[str]) -> Node:
+    if kind in ("sum", "product"):
+        return Node("chain", "", tuple(parts), tuple(signs))
+    if kind in ("equal", "order", "iff"):
+        signs = ["==" if sign == "=" else sign for sign in signs or ["="] * len(parts)]
+        return reduce(lambda left, pair: chain(left, *pair), zip(signs, parts[1:]), parts[0])
+    if kind == "implies":
+        return reduce(lambda left, right: joined("or", [_negated(left), right]), parts)
+    if kind == "power":
+        return reduce(lambda left, right: Node("power", parts=(left, right)), parts)
+    if kind in ("and", "or"):
+        return joined(kind, parts)
+    kinds = {"choice": "if", "negation": "not", "minus": "negate"}
+    return {"yes": ONE, "no": ZERO}.get(kind) or Node(kinds[kind], parts=tuple(parts))
+
+
+@dataclass
+class Formulas:
+    """A file's formulas, and how much has been written out."""
+
+    trees: dict[str, Branch | Token] = field(default_factory=dict)
+    pieces: int = 0
+
+
+class Translator:
+    """For one module's renaming, which applies after formulas have been written out."""
+
+    def __init__(self, formulas: Formulas, renaming: Mapping[str, str]) -> None:
+        self.whole, self.formulas, self.renaming = formulas, formulas.trees, renaming
+        self._known: dict[str, Sized] = {}
+        self._open: list[str] = []
+
+    def name(self, name: str) -> str:
+        return own_name(self.renaming.get(name, name))
+
+    def _leaf(self, token: Token, depth: int) -> Sized:
+        if token.type == "NUMBER":
+            return Sized(Node("number", str(token)), 1, 1)
+        name = str(token) if token in self.formulas else self.renaming.get(token, str(token))
+        if name not in self.formulas:
+            return Sized(Node("name", self.name(token)), 1, 1)
+        if name in self._open:
+            raise ModelError(f"the formula '{name}' is defined by itself; break the circle")
+        if name not in self._known:
+            self._open.append(name)
+            self._known[name] = self._sized(self.formulas[name], depth + 1)
+            self._open.pop()
+        return self._known[name]
+
+    def _sized(self, tree: Branch | Token, depth: int) -> Sized:
+        if depth > 2 * MOST_DEPTH:
+            raise ModelError(f"its formulas are nested more than {MOST_DEPTH} deep; flatten them")
+        if isinstance(tree, Token):
+            return self._leaf(tree, depth)
+        kind, children = str(tree.data), tree.children
+        has_signs = kind in ("sum", "product", "equal", "order")
+        operands = children[::2] if has_signs else children[kind == "call" :]
+        inner = [self._sized(child, depth + 1) for child in operands]
+        is_mod = kind == "call" and children[0] in ("mod", "func")
+        pieces = 1 + sum(own.pieces for own in inner) * (1 + is_mod)
+        levels = 1 if kind in ("sum", "product", "and", "or", "call", "choice") else len(inner)
+        height = levels + max((own.depth for own in inner), default=0)
+        if pieces > _MOST_PIECES or height > 2 * MOST_DEPTH:
+            raise ModelError("this is too long or too deep with its formulas written out; split it")
+        parts = [own.node for own in inner]
+        if kind == "call":
+            return Sized(_function(str(children[0]), parts), pieces, height)
+        signs = list(map(str, children[1::2])) if has_signs else []
+        return Sized(_built(kind, parts, signs), pieces, height)
+
+    def __call__(self, tree: Branch | Token) -> Node:
+        self._open.clear()
+        node, pieces, _ = self._sized(tree, 0)
+        self.whole.pieces += pieces
+        if self.whole.pieces > MOST_ITEMS:
+            raise ModelError(f"with its formulas written out, the file passes {MOST_ITEMS:,} items")
+        return node
