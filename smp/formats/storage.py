@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 from smp.errors import Fault, ModelError, nearest
 from smp.formats.files import PathLike, decode, read_bytes, write_atomically
 from smp.formats.reader import read_model
 from smp.model.model import Model, holds_objects
 from smp.statespace.binding import all_faults
+from smp.statespace.restating import restated
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -40,31 +42,54 @@ def locate(source: PathLike) -> Path:
     return bundled[name]
 
 
-def load(source: PathLike) -> Model:
-    """Read a model from YAML, JSON, a CSV or xlsx table of transitions, or by a bundled name."""
+def _read(source: Any) -> Model:
+    if hasattr(source, "columns"):
+        from smp.formats.tabular import read_frame
+
+        return read_frame(source)
     path = locate(source)
     data, file, suffix = read_bytes(path), str(source), path.suffix.lower()
     if suffix in (".xlsx", ".xlsm") or data.startswith(b"PK\x03\x04"):
-        from smp.formats.sheets import read_xlsx
+        from smp.formats.tabular import read_xlsx
 
         return read_xlsx(data, file)
     text, notes = decode(data, file)
     if suffix in (".csv", ".tsv"):
-        from smp.formats.sheets import read_csv
+        from smp.formats.tabular import read_csv
 
         model = read_csv(text, file)
+    elif suffix in (".prism", ".sm", ".pm", ".nm"):
+        from smp.formats.prism.translation import read_prism
+
+        model = read_prism(text, file)
     else:
         model = read_model(text, file)
     model._notes += notes
     return model
 
 
+def load(
+    source: PathLike | Any,
+    *,
+    initial: str | None = None,
+    failed: str | None = None,
+    down: str | None = None,
+) -> Model:
+    """Read a model by a bundled name, or from YAML, JSON, PRISM, or a table or matrix.
+
+    Those last may be CSV, xlsx or a DataFrame. `initial` starts it elsewhere, and `failed` and
+    `down` name the states that are so: states or tags with commas between, or a test.
+    """
+    return restated(_read(source), initial, {"failed": failed, "down": down}, {})
+
+
 def save(model: Model, path: PathLike) -> None:
     """Write a model as YAML, JSON or, if it is a Markov model, PRISM; the extension chooses."""
-    from smp.formats import prism, writer
+    from smp.formats import writer
+    from smp.formats.prism.writing import prism_text
 
     writers = {".yaml": writer.yaml_text, ".yml": writer.yaml_text, ".json": writer.json_text}
-    writers |= dict.fromkeys([".prism", ".sm"], prism.prism_text)
+    writers |= dict.fromkeys([".prism", ".sm"], prism_text)
     suffix = Path(path).suffix.lower()
     if suffix not in writers:
         raise ModelError(

@@ -8,7 +8,7 @@ import pytest
 
 import smp
 from smp.formats.files import csv_text, write_atomically
-from smp.formats.prism import prism_text
+from smp.formats.prism.writing import prism_text
 from tests.helpers import model_of
 
 ROWS = [

@@ -1,0 +1,141 @@
+"""Modules in parallel, as one list of moves.
+
+Commands with the same action fire together, one from each module that knows the action, and their
+rates multiply. In a `dtmc`, the commands that are enabled in a state are equally likely.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import product
+from typing import NamedTuple
+
+from smp.errors import Fault, ModelError
+from smp.expressions.syntax import Node
+from smp.formats.prism.expressions import ONE, chain, joined
+
+MOST_RULES = 100_000
+_MOST_COMPARED = 5_000_000  # pairs of commands
+_OPPOSITES = {"==": "!=", "!=": "==", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
+
+Changes = tuple[tuple[str, Node], ...]
+Span = tuple[float, float]
+
+
+class Command(NamedTuple):
+    line: int
+    module: str
+    action: str
+    guard: Node
+    outcomes: list[tuple[Node, Changes]]
+
+
+class Move(NamedTuple):
+    line: int
+    action: str
+    guard: Node
+    weight: Node
+    changes: Changes
+
+
+class _Demands(NamedTuple):
+    """What a guard plainly asks for."""
+
+    spans: dict[str, Span]
+    tests: frozenset[Node]
+    denied: frozenset[Node]
+
+
+def _span(test: Node) -> tuple[str, Span] | None:
+    """Of a variable, which is whole."""
+    if test.kind == "name" or (test.kind == "not" and test.parts[0].kind == "name"):
+        return test.names()[0], (1, 1) if test.kind == "name" else (0, 0)
+    if test.kind != "compare" or [part.kind for part in test.parts] != ["name", "number"]:
+        return None
+    at = float(test.parts[1].text)
+    below, above = math.nextafter(at, -math.inf), math.nextafter(at, math.inf)
+    spans = {"==": (at, at), "<": (-math.inf, below), "<=": (-math.inf, at)}
+    spans |= {">": (above, math.inf), ">=": (at, math.inf)}
+    return (test.parts[0].text, spans[test.labels[0]]) if test.labels[0] in spans else None
+
+
+def _opposite(test: Node) -> Node:
+    if test.kind == "compare":
+        return chain(test.parts[0], _OPPOSITES[test.labels[0]], test.parts[1])
+    return test.parts[0] if test.kind == "not" else Node("not", parts=(test,))
+
+
+@lru_cache(maxsize=2**14)
+def _demands(guard: Node) -> _Demands:
+    tests, spans = guard.parts if guard.kind == "and" else (guard,), dict[str, Span]()
+    for name, (low, high) in filter(None, map(_span, tests)):
+        before = spans.get(name, (low, high))
+        spans[name] = max(low, before[0]), min(high, before[1])
+    return _Demands(spans, frozenset(tests), frozenset(map(_opposite, tests)))
+
+
+def _may_both_hold(one: _Demands, other: _Demands) -> bool:
+    for name, (low, high) in one.spans.items():
+        if (theirs := other.spans.get(name)) and max(low, theirs[0]) > min(high, theirs[1]):
+            return False
+    return one.tests.isdisjoint(other.denied)
+
+
+def _teams(commands: Sequence[Command]) -> list[list[list[Command]]]:
+    """For each action, the commands of each module. Those with no action make one team of one."""
+    found: dict[str, dict[str, list[Command]]] = {}
+    for command in commands:
+        modules = found.setdefault(command.action, {})
+        modules.setdefault(command.module if command.action else "", []).append(command)
+    return [list(modules.values()) for modules in found.values()]
+
+
+class _Rivals:
+    """How many choices are enabled beside one, as an expression with no hopeless ones in it."""
+
+    def __init__(self, teams: list[list[list[Command]]]) -> None:
+        self.teams = [[[(c, _demands(c.guard)) for c in own] for own in team] for team in teams]
+
+    def count(self, chosen: Sequence[Command], guard: Node) -> Node:
+        asked, totals, taken = _demands(guard), [], set(map(id, chosen))
+        for team in self.teams:
+            enabled = [
+                [
+                    ONE if id(c) in taken else c.guard
+                    for c, its in own
+                    if id(c) in taken or _may_both_hold(asked, its)
+                ]
+                for own in team
+            ]
+            if all(enabled):
+                totals.append(joined("*", (joined("+", own) for own in enabled)))
+        return joined("+", totals)
+
+
+def moves_of(commands: Sequence[Command], is_stepped: bool, file: str) -> Iterator[Move]:
+    teams, rules, choices = _teams(commands), 0, 0
+    for team in teams:
+        rules += math.prod(sum(len(command.outcomes) for command in own) for own in team)
+        choices += math.prod(map(len, team))
+        if rules > MOST_RULES or is_stepped * choices * len(commands) > _MOST_COMPARED:
+            message = (
+                f"the commands combine into too many rules (the limit is {MOST_RULES:,}, or fewer "
+                "in a dtmc); synchronise fewer modules on one action"
+            )
+            raise ModelError(Fault(message, file, team[0][0].line))
+    rivals = _Rivals(teams) if is_stepped else None
+    for chosen in (own for team in teams for own in product(*team)):
+        guard, first = joined("and", (command.guard for command in chosen)), chosen[0]
+        if len(chosen) > 1 and not _may_both_hold(_demands(guard), _demands(guard)):
+            continue
+        count = rivals.count(chosen, guard) if rivals else ONE
+        for outcomes in product(*(command.outcomes for command in chosen)):
+            weight = joined("*", (own for own, _ in outcomes))
+            changes = tuple(change for _, own in outcomes for change in own)
+            if len(dict(changes)) < len(changes):
+                message = "a variable is set twice in one move; let one command set it"
+                raise ModelError(Fault(message, file, first.line))
+            weight = weight if count == ONE else chain(weight, "/", count)
+            yield Move(first.line, first.action, guard, weight, changes)

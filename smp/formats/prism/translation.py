@@ -1,0 +1,227 @@
+"""A PRISM file as a model of rules."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lark import Token
+
+from smp.errors import Fault, ModelError, listing, nearest
+from smp.expressions.syntax import Node, unparse
+from smp.formats.files import MOST_BYTES
+from smp.formats.prism.composition import Changes, Command, Move, moves_of
+from smp.formats.prism.expressions import ONE, ZERO, Formulas, Translator, call, joined, own_name
+from smp.formats.prism.grammar import Branch, tree_of
+from smp.formats.reader import checked
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES, OPEN
+from smp.statespace.restating import NO_STATUSES
+
+_SILENT = "no action"  # the tag of commands that have none, where a reward counts them
+
+
+class _Reader:
+    def __init__(self, tree: Branch, file: str) -> None:
+        self.file, self.model, self.written = file, Model(Path(file).stem), 0
+        self.model._file = file
+        self.parts: dict[str, list[Any]] = {}
+        for child in tree.children:
+            assert not isinstance(child, Token)
+            kind = "module" if child.data == "renamed" else str(child.data)
+            self.parts.setdefault(kind, []).append(child)
+        self.formulas = Formulas()
+        self.plain, self.owners = Translator(self.formulas, {}), dict[str, str]()
+
+    def each(self, kind: str) -> list[Any]:
+        return self.parts.get(kind, [])
+
+    @contextmanager
+    def at(self, line: int, *path: str | int) -> Iterator[None]:
+        """A block whose faults are on this line, as is whatever it adds at `path`."""
+        try:
+            yield
+        except ModelError as error:
+            placed = (Fault(f.message, self.file, f.line or line) for f in error.faults)
+            raise ModelError(*placed) from None
+        if path:
+            self.model._lines[path] = line
+
+    def text(self, node: Node) -> str:
+        text = unparse(node)
+        self.written += len(text)
+        if self.written > MOST_BYTES:
+            raise ModelError(f"as rules the model passes {MOST_BYTES // 10**6} MB; make it smaller")
+        return text
+
+    def _is_stepped(self) -> bool:
+        kinds = {own.children[0] in ("dtmc", "probabilistic") for own in self.each("kind")}
+        if len(kinds) != 1:
+            line = self.each("kind")[-1].meta.line if kinds else 1
+            message = (
+                "the file must name one type, ctmc or dtmc; with none, PRISM takes it as an mdp"
+            )
+            raise ModelError(Fault(message, self.file, line))
+        return kinds.pop()
+
+    def _definitions(self) -> None:
+        for formula in self.each("formula"):
+            name, value = formula.children
+            with self.at(formula.meta.line):
+                if self.formulas.trees.setdefault(str(name), value) is not value:
+                    raise ModelError(f"the formula '{name}' is defined twice; keep one")
+        for constant in self.each("constant"):
+            name, *value = constant.children
+            with self.at(constant.meta.line, "parameters", own_name(name)):
+                self._refuse_twin(name)
+                text = self.text(self.plain(value[0])) if value else OPEN
+                self.model.add_parameter(own_name(name), text)
+
+    def _refuse_twin(self, name: str) -> None:
+        if name in self.formulas.trees:
+            raise ModelError(f"a formula is called '{name}' too; rename one")
+
+    def _variable(self, tree: Any, read: Translator, module: str) -> None:
+        written, kind, *first = tree.children
+        name = read.name(written)
+        with self.at(tree.meta.line, "variables", name):
+            self._refuse_twin(name)
+            if kind.data == "unbounded":
+                raise ModelError(
+                    f"smp does not read a variable of type '{kind.children[0]}'; give '{name}' a "
+                    "range, such as [0..10]"
+                )
+            low, high = map(read, kind.children) if kind.children else (ZERO, ONE)
+            initial = self.text(read(first[0])) if first else None
+            self.model.add_variable(name, self.text(high), self.text(low), initial)
+        self.owners[name] = module
+
+    def _changes(self, update: Any, read: Translator, module: str) -> Changes:
+        changes = tuple(
+            (read.name(own.children[0]), read(own.children[1])) for own in update.children
+        )
+        for name, _ in changes:
+            if self.owners.get(name, "") not in ("", module):
+                raise ModelError(
+                    f"'{name}' belongs to module '{self.owners[name]}'; make it global"
+                )
+        return changes
+
+    def _command(self, tree: Any, read: Translator, module: str) -> Command:
+        action, guard, *updates = tree.children
+        with self.at(tree.meta.line):
+            outcomes = [
+                (read(own.children[0]), self._changes(own.children[1], read, module))
+                if own.data == "outcome"
+                else (ONE, self._changes(own, read, module))
+                for own in updates
+            ]
+            name = read.name(action.children[0]) if action.children else ""
+            return Command(tree.meta.line, module, name, read(guard), outcomes)
+
+    def _modules(self) -> dict[str, tuple[Any, Translator]]:
+        bodies = {str(own.children[0]): own for own in self.each("module") if own.data == "module"}
+        found = {}
+        for own in self.each("module"):
+            name, body, renaming = str(own.children[0]), own, {}
+            with self.at(own.meta.line):
+                if name in found:
+                    raise ModelError(f"the module '{name}' is defined twice; rename one")
+                if own.data == "renamed":
+                    if (body := bodies.get(base := str(own.children[1]))) is None:
+                        raise ModelError(
+                            f"there is no module '{base}' to copy; {nearest(base, bodies)}"
+                        )
+                    renaming = {str(p.children[0]): str(p.children[1]) for p in own.children[2:]}
+            found[name] = body, Translator(self.formulas, renaming)
+        return found
+
+    def _commands(self) -> list[Command]:
+        modules = self._modules()
+        for own in self.each("global"):
+            self._variable(own.children[0], self.plain, "")
+        parts = [(own, read, name) for name, (m, read) in modules.items() for own in m.children[1:]]
+        for own, read, name in (part for part in parts if part[0].data == "variable"):
+            with self.at(modules[name][0].meta.line):
+                self._variable(own, read, name)
+        if not self.model.variables:
+            raise ModelError(Fault("the model has no variables; add a module", self.file, 1))
+        return [self._command(*part) for part in parts if part[0].data == "command"]
+
+    def _labels(self) -> None:
+        model = self.model
+        for label in self.each("label"):
+            name = label.children[0][1:-1].strip()
+            with self.at(label.meta.line, "tags", name):
+                if name in model.tags or not name:
+                    raise ModelError(f"the label '{name}' needs a name of its own; rename it")
+                model.tags[name] = self.text(self.plain(label.children[1]))
+        for status in [own for own in ("failed", "down") if {own, "failed"} <= set(model.tags)]:
+            setattr(model, status, model.tags[status])
+            model._lines[(status,)] = model._lines["tags", status]
+        if model.failed is None:
+            model._notes.append(f'{self.file}: there is no label "failed"; {NO_STATUSES}')
+
+    def _accrual(self, item: Any, moves: list[Move]) -> tuple[Node, bool]:
+        """A reward's rate of accrual, and whether that holds the rules' own rates."""
+        guard, amount = map(self.plain, item.children[-2:])
+        gain = amount if guard == ONE else Node("if", parts=(guard, amount, ZERO))
+        gain = guard if amount == ONE else gain
+        varies = any(name in self.model.variables for name in gain.names())
+        if len(item.children) == 2:
+            return call("mean", gain) if varies else gain, False
+        action = own_name(item.children[0].children[0]) if item.children[0].children else ""
+        if not (own := [move for move in moves if move.action == action]):
+            return ZERO, False
+        if not (varies or action):
+            self.model.rules = [replace(r, tags=r.tags or (_SILENT,)) for r in self.model.rules]
+        if not varies:
+            return joined("*", [gain, call("frequency", Node("text", action or _SILENT))]), False
+        rates = (Node("if", parts=(m.guard, joined("*", [gain, m.weight]), ZERO)) for m in own)
+        return call("mean", joined("+", rates)), True
+
+    def _rewards(self, moves: list[Move]) -> None:
+        model, tied = self.model, []
+        for structure in self.each("rewards"):
+            titles = [own[1:-1].strip() for own in structure.children if isinstance(own, Token)]
+            name = wanted = "".join(titles) or "reward"
+            while name in (*BUILT_IN_MEASURES, *model.parameters, *model.measures):
+                name += "_"
+            if titles and name != wanted:
+                model._notes.append(f"{self.file}: the reward '{wanted}' is the measure '{name}'")
+            with self.at(structure.meta.line, "measures", name):
+                found = [self._accrual(own, moves) for own in structure.children[len(titles) :]]
+                model.add_measure(name, self.text(joined("+", (node for node, _ in found))))
+            tied += [name] * any(holds_rates for _, holds_rates in found)
+        if tied:
+            model.description = (
+                f"These measures hold the rules' rates, so change them along with any rule: "
+                f"{listing(tied)}."
+            )
+
+    def read(self) -> Model:
+        model, is_stepped = self.model, self._is_stepped()
+        model.step = "1" if is_stepped else None
+        self._definitions()
+        moves: list[Move] = []
+        for move in moves_of(self._commands(), is_stepped, self.file):
+            with self.at(move.line, "rules", len(moves)):
+                weight = self.text(move.weight)
+                model.add_rule(
+                    None if move.guard == ONE else self.text(move.guard),
+                    {name: self.text(value) for name, value in move.changes},
+                    rate=None if is_stepped else weight,
+                    probability=weight if is_stepped else None,
+                    tags=[move.action] * bool(move.action),
+                )
+            moves.append(move)
+        self._labels()
+        self._rewards(moves)
+        return checked(model, [])
+
+
+def read_prism(text: str, file: str) -> Model:
+    return _Reader(tree_of(text, file), file).read()

@@ -1,0 +1,173 @@
+"""PRISM files, against Storm and against formulas."""
+
+import contextlib
+import re
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import smp
+from smp.formats.prism.translation import read_prism
+from smp.formats.tabular import read_csv
+from tests.formats.test_matrices import RATES, STEP
+from tests.helpers import run, run_json
+
+PLANT = """\
+ctmc // two machines that share a fitter and a store of parts
+const int parts;
+const double wear_a = 1/40;
+const double wear_b = pow(2, -5);
+const bool eager = true;
+global store : [0..parts] init parts;
+formula stopped = a = 2;
+module first
+  a : [0..2];
+  [] a < 2 -> wear_a*(1 + a) : (a'=a+1) + (a = 0 ? 0.001 : 0) : (a'=2);
+  [call_a] stopped | (eager & a = 1) -> 2 : true;
+  [mend_a] a > 0 -> 1/a : (a'=0);
+endmodule
+module second = first [a=b, wear_a=wear_b, call_a=call_b, mend_a=mend_b] endmodule
+module fitter
+  busy : bool;
+  at : [0..1];
+  [call_a] !busy & store > 0 -> 0.5 : (busy'=true) & (at'=0);
+  [call_b] !busy & store > 0 -> 0.25 : (busy'=true) & (at'=1);
+  [mend_a] busy & at = 0 -> 0.4 : (busy'=!busy);
+  [mend_b] busy & at != 0 -> 0.3 : (busy'=false);
+  [] busy => store > 1 -> 0.1 : (store'=max(store-1, 0));
+  [] (store < parts <=> true) -> log(8, 2)/10 : (store'=mod(store+1, parts+1));
+endmodule
+label "failed" = stopped & b = 2;
+label "down" = stopped;
+rewards "cost"
+  busy : 3;
+  true : floor(store/2) + round(0.6);
+  [mend_a] true : 10;
+  [mend_b] b = 2 : 7*b;
+  [] store = 1 : 1;
+endrewards
+"""
+DICE = """\
+dtmc
+module one
+  x : [0..3];
+  [] x < 3 -> 0.5 : (x'=x+1) + 0.5 : true;
+  [] x > 1 -> (x'=0);
+  [both] x = 1 -> 0.3 : (x'=2) + 0.7 : (x'=0);
+  [both] x >= 1 -> (x'=3);
+endmodule
+module two = one [x=y] endmodule
+label "failed" = x = 3 & y = 3;
+rewards "cost"
+  x = y : 2;
+  [both] true : 5;
+  [] true : 0.5;
+endrewards
+"""
+
+
+@pytest.mark.parametrize(
+    "text", [PLANT.replace("parts;", "parts = 3;", 1), DICE], ids=["ctmc", "dtmc"]
+)
+def test_storm_gives_the_same_answers(text, tmp_path):
+    stormpy = pytest.importorskip("stormpy", reason="needs the benchmark extra")
+    (path := tmp_path / "model.prism").write_text(
+        text.replace("log(8, 2)", "3").replace(" <=> true", "")
+    )
+    program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
+    asked = 'LRA=? ["failed"]; T=? [F "failed"]; R{"cost"}=? [LRA]; R{"cost"}=? [F "failed"]'
+    questions = stormpy.parse_properties(asked, program)
+    built = stormpy.build_model(program, questions)
+    theirs = [
+        stormpy.model_checking(built, q).get_value(built.initial_states[0]) for q in questions
+    ]
+    model = read_prism(text, "model.prism")
+    model.add_measure("lost", "fraction(failed)")
+    model.add_measure("spent", "total(cost, until=[failed])")
+    found = smp.solve(model).measures
+    assert [found[k] for k in ("lost", "mtsf", "cost", "spent")] == pytest.approx(theirs, rel=1e-4)
+
+
+def test_a_rate_gives_way_to_a_weibull(tmp_path):
+    (path := tmp_path / "unit.sm").write_text(
+        "ctmc const double lam; module m on : bool init true; [fail] on -> lam : (on'=false);\n"
+        '[] !on -> 0.5 : (on\'=true); endmodule label "failed" = !on;'
+        " rewards [fail] true : 3; endrewards"
+    )
+    assert re.search(r"unit.sm:1: .*--set lam=", run("solve", path)[2])
+    rows = run_json("sweep", path, "--vary", "lam=0.1,0.5")["rows"]
+    assert [row["measures"]["reward"] for row in rows] == pytest.approx([3 / 12, 3 / 4])
+    run("convert", path, "-o", rules := tmp_path / "unit.yaml")
+    rules.write_text(
+        rules.read_text().replace("rate: lam", 'clock: "weibull(shape=0.5, scale=1/lam)"')
+    )
+    found = run_json("solve", rules, "--set", "lam=0.1")["measures"]
+    assert (found["mtsf"], found["reward"]) == pytest.approx((20, 3 / 22))
+
+
+@pytest.mark.parametrize("name", ["post-repair", "spare-unit", "k-out-of-n", "plant"])
+def test_what_is_written_reads_back(name, tmp_path):
+    model = (
+        smp.load(name)
+        if name != "plant"
+        else read_prism(PLANT.replace("parts;", "parts=2;", 1), "p")
+    )
+    for clock in model.clocks:
+        model.clocks[clock] = type(model.clocks[clock])("exponential(rate=0.7)")
+    smp.save(model, tmp_path / "out.prism")
+    before, after = (smp.solve(own).measures for own in (model, smp.load(tmp_path / "out.prism")))
+    assert set(before) - set(after) <= {own for own in before if "/" in model.measures.get(own, "")}
+    assert {k: after.get(k, v) for k, v in before.items()} == pytest.approx(before, rel=1e-9)
+
+
+def doubling(count):
+    lines = (f"formula f{k + 1} = f{k} + f{k};" for k in range(count))
+    return f'formula f0 = x; {" ".join(lines)} label "big" = f{count} > 1; dtmc'
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("dtmc", "mdp", ":1: .*'mdp'"),
+        ("dtmc", "", ":1: .*ctmc or dtmc"),
+        ("label", "init x = 0 endinit label", ":10: .*init ... endinit"),
+        ("label", "system one || two endsystem label", ":10: .*system"),
+        ("[0..3]", "clock", ":3: .*'clock'"),
+        ("(x'=0);\n  [both]", "(x'=0)\n  [both]", ":6: .*missing ';'"),
+        ("x > 1 -> (x'=0)", "x > 1 -> (y'=0)", ":5: .*belongs to module 'two'"),
+        ("x > 1", "z > 1", ":5: .*'z' is not defined"),
+        ("x > 1", "sin(x) > 1", ":5: .*no function 'sin'"),
+        ("[x=y]", "[q=y]", ":3: .*'x' is defined twice"),
+        ("0.5 : true", "0.4 : true", r":\d: .*sum to 0.9"),
+        ("(x'=3)", "(x'=4)", ":6: .*sets y to 4"),
+        ("x > 1", "!" * 5000 + "true", ":5: .*nested"),
+        ("dtmc", doubling(40), ":1: .*too long"),
+        ("dtmc", 'dtmc formula f = g; formula g = f; label "f" = f;', ":1: .*by itself"),
+        (
+            "label",
+            "".join(f"module m{k} = one [x=x{k}] endmodule " for k in range(12)) + "label",
+            ":6: .*too many",
+        ),
+    ],
+    ids=range(16),
+)
+def test_what_cannot_be_read_is_named_with_its_line(old, new, words):
+    with pytest.raises(smp.ModelError, match=words):
+        smp.solve(read_prism(DICE.replace(old, new, 1), "dice.pm"))
+
+
+SAMPLES = [(read_prism, PLANT), (read_prism, DICE), (read_csv, STEP), (read_csv, RATES)]
+SAMPLES += [(read_csv, "from,to,rate (FIT),MTTR (min),p\na,b,5,,\nb,a,,2 h,1\n")]
+
+
+@settings(max_examples=300, deadline=None, derandomize=True)
+@given(st.sampled_from(SAMPLES), st.lists(st.tuples(*[st.integers(0, 999)] * 3), max_size=4))
+def test_mangled_files_raise_only_model_errors(sample, edits):
+    reader, pieces = sample[0], re.findall(r"\w+|\W", sample[1])
+    others = [*pieces, "", "1e999", "1e-999", "\0", "é", '"', "%", "h", "and", "inf"]
+    for place, other, length in edits:
+        place %= len(pieces)
+        pieces[place : place + length % 3] = [others[other % len(others)]]
+    with contextlib.suppress(smp.ModelError):
+        assert isinstance(reader("".join(pieces), "file"), smp.Model)
