@@ -26,12 +26,12 @@ from smp.formats.cells import folded
 from smp.laws.base import Law
 from smp.laws.text import build_given, build_law, clocks_read
 from smp.model.model import ages_read
-from smp.rounding import MARGIN, SAME_SUM
+from smp.rounding import HUGE, MARGIN, SAME_SUM
 from smp.statespace.ages import first_age
 
 _MOST_SWEEPS = 2000
 _NUDGE = 1e-3  # of an age, to find a formula's slope
-_STEEPEST = 10.0  # a greater slope is a jump
+_STEEPEST = 10.0  # a greater slope is a jump, in a formula that may have one
 _MOST_KEPT = 8_000_000  # ages, over all the clocks and values that are remembered
 
 
@@ -53,6 +53,10 @@ class Runs(NamedTuple):
 
 def amount(text: str, scope: Scope, ages: Mapping[str, Numbers]) -> Numbers:
     return 1.0 * evaluation.evaluate(parse(text), scope, lambda call: ages[call.parts[0].text])
+
+
+def _may_jump(text: str) -> bool:
+    return any(n.kind == "compare" or n.text in ("floor", "ceil") for n in parse(text).walk())
 
 
 class Replay:
@@ -141,9 +145,9 @@ class Replay:
             if clock in ages:
                 nudge = _NUDGE * (ages[clock] + self._usual_length)
                 rise = (amount(text, scope, ages | {clock: ages[clock] + nudge}) - value) / nudge
-                slope[own] = np.where(
-                    (np.abs(rise) <= _STEEPEST) & (ends[clock][own] >= 0), rise, 0
-                )
+                steepest = _STEEPEST if _may_jump(text) else HUGE
+                is_sound = (np.abs(rise) <= steepest) & (ends[clock][own] >= 0)
+                slope[own] = np.where(is_sound, rise, 0)
         return after, slope
 
     @cached_property

@@ -36,7 +36,10 @@ def in_unit_of(model: Model, text: str) -> str:
 
 def time_in(model: Model, text: str) -> float:
     """The value of text such as "6 weeks"."""
-    evaluation.check(parse(plain := in_unit_of(model, text)), ())
+    plain = in_unit_of(model, text)
+    if set(parse(plain).names()) - set(evaluation.CONSTANTS):
+        raise ModelError(f"{excerpt(text)} is not a time; write a number, or such as '6 weeks'")
+    evaluation.check(parse(plain), ())
     return evaluation.number(plain, {})
 
 

@@ -143,7 +143,7 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
 def _earned(
     model: Model, terms: Terms, write: _Expressions, sets: dict[str, str], moves: list[str]
 ) -> list[str]:
-    """A rule model's measure, as the items of a reward. `moves` holds each rule's guard and rate."""
+    """A rule model's measure, as the items of a reward. `moves` are its guards and rates."""
     items, plain = (
         [],
         {TIME: "true", "availability": sets[" up"], "unavailability": f"!({sets[' up']})"},
