@@ -19,17 +19,27 @@ _TOLERANCE = 2e-10  # relative, of any entry
 _SLOW_SHARES = (3e-2, 1e-3, 1e-5, 1e-8)  # of a state's outflow, tried in turn to cut it into blocks
 _LEAST_START = 0.01  # keeps the second start positive in every state
 _STILL = 1e-13  # a change that is only rounding
+_TRIAL, _STRETCH = 12, 0.2  # sweeps before over-relaxation is tried, and of it; its factor less 1
+_SEEN = 1e-3  # of the mean share, below which a start from above need not have drained
+_DRAINING = 250  # sweeps that it is given for that
 _STALLED = 1e6  # the gap between the two starts over the change in a sweep
 
 
 @jit(error_model="numpy", fastmath={"contract"})
 def _sweep(
-    indptr: Indices, indices: Indices, rates: Floats, outflow: Floats, pair: Floats, keep: float
+    indptr: Indices,
+    indices: Indices,
+    rates: Floats,
+    outflow: Floats,
+    pair: Floats,
+    keep: float,
+    backwards: bool,
 ) -> None:
     """Two passes through the states: checking costs too much to do after each."""
     size = len(outflow)
     for step in range(2 * size):
-        state = np.uint32(step if step < size else step - size)
+        place = step if step < size else step - size
+        state = np.uint32(size - 1 - place if backwards else place)
         first = second = 0.0
         for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + 1])):
             other = np.uint32(indices[entry])
@@ -41,8 +51,11 @@ def _sweep(
 
 
 @jit(error_model="numpy", fastmath={"reassoc", "arcp"})
-def _compare(pair: Floats, before: Floats) -> tuple[float, float]:
-    """Normalise both iterates; return the largest relative change, and gap between the two."""
+def _compare(pair: Floats, before: Floats, floor: float) -> tuple[float, float]:
+    """Normalise both iterates; return the largest relative change, and gap between the two.
+
+    The gap is relative to `floor` where an entry is less.
+    """
     first = second = change = gap = 0.0
     for state in range(len(before)):
         first += pair[state, 0]
@@ -52,7 +65,7 @@ def _compare(pair: Floats, before: Floats) -> tuple[float, float]:
         pair[state, 1] /= second
         size = max(pair[state, 0], SHORTEST)
         change = max(change, abs(pair[state, 0] - before[state]) / size)
-        gap = max(gap, abs(pair[state, 0] - pair[state, 1]) / size)
+        gap = max(gap, abs(pair[state, 0] - pair[state, 1]) / max(size, floor))
         before[state] = pair[state, 0]
     return change, gap
 
@@ -68,6 +81,7 @@ class Iteration:
         self.before, self.error, self.sweeps = np.zeros(size), np.inf, 0
         self.changes: list[float] = []
         self.blocks: Indices | None = None
+        self.backwards, self.floor, self.stretch = False, 0.0, 0.0
 
     @property
     def shares(self) -> Floats:
@@ -75,17 +89,9 @@ class Iteration:
 
     def run(self, sweeps: int, give_up_early: bool) -> bool:
         """Sweep until converged, which is returned, or until that is out of reach."""
-        into = self.into
         for done in range(sweeps):
             # Damping breaks the cycles that plain sweeps can fall into.
-            keep = 0.0 if self.sweeps < 60 else 0.1
-            _sweep(into.indptr, into.indices, into.data, self.outflow, self.pair, keep)
-            self.sweeps += 1
-            if self.blocks is not None and self.sweeps % 2 == 0:
-                self._rebalance(self.blocks)
-            change, gap = _compare(self.pair, self.before)
-            self.changes.append(max(change, TINY))
-            progress.advance("Iterating", self.sweeps)
+            change, gap = self._swept(-self.stretch or (0.0 if self.sweeps < 60 else 0.1))
             if len(self.changes) <= 6:
                 continue
             span = max(4, len(self.changes) // 8)
@@ -96,9 +102,46 @@ class Iteration:
             if self.error < _TOLERANCE:
                 return True
             hopeless = ratio >= 1 or recent * ratio ** (sweeps - done) > _TOLERANCE
-            if give_up_early and done > 40 and (hopeless or gap > _STALLED * recent):
+            if self.sweeps == _TRIAL and ratio < 1 and recent * ratio ** (3 * _TRIAL) > _TOLERANCE:
+                self._try_stretching(recent * ratio**_TRIAL)
+            patience = _DRAINING if self.floor else 40
+            if give_up_early and done > patience and (hopeless or gap > _STALLED * recent):
                 break
+        self.stretch = 0.0
         return False
+
+    def _swept(self, keep: float) -> tuple[float, float]:
+        into = self.into
+        _sweep(into.indptr, into.indices, into.data, self.outflow, self.pair, keep, self.backwards)
+        self.sweeps += 1
+        if self.blocks is not None and self.sweeps % 2 == 0:
+            self._rebalance(self.blocks)
+        change, gap = _compare(self.pair, self.before, self.floor)
+        self.changes.append(max(change, TINY))
+        progress.advance("Iterating", self.sweeps)
+        return change, gap
+
+    def _try_stretching(self, expected: float) -> None:
+        """Over-relaxation (Stewart, section 3.2.4) is kept if it beats plain sweeps."""
+        saved = self.pair.copy(), self.before.copy(), self.changes[:], self.sweeps
+        for _ in range(_TRIAL):
+            change, _ = self._swept(-_STRETCH)
+            if not self.pair.min() > 0:
+                break
+        if change < expected / 2 and self.pair.min() > 0:
+            self.stretch = _STRETCH
+        else:
+            self.pair, self.before, self.changes, self.sweeps = saved
+
+    def turn_round(self, likeliest: int) -> None:
+        """Sweep the other way, with the first start all in one state.
+
+        Rare states then fill from below, which is far quicker than draining to their tiny shares.
+        The second start still shows any part of the chain that holds on to what it has.
+        """
+        self.pair[:, 0] = TINY
+        self.pair[likeliest, 0] = 1
+        self.backwards, self.floor = True, _SEEN / len(self.outflow)
 
     def separate_time_scales(self) -> bool:
         """Find blocks joined only by slow arrows; their weights are then solved for directly."""

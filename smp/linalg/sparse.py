@@ -19,6 +19,7 @@ DIRECT, ITERATIVE = "sparse state reduction", "Gauss-Seidel iteration"
 _ALWAYS_PLANNED = 6000  # states, below which elimination is looked into however dense the graph
 _WORK_PER_STATE = 2e4  # that is also thought cheap
 _SWEEP_OVERHEAD = 1e5  # in arrow visits
+_MOST_TURNED, _WORK_PER_VISIT = 600, 60  # sweeps the other way, and their cost in multiply-adds
 _GOOD_ENOUGH = 2e-9  # the error at which an unfinished iteration still serves
 _NO_WAY_ON = 1e-140  # an outflow, beside the largest rate, whose square would underflow
 _WORK_PER_SLICE = 3e9  # between reports of progress
@@ -47,6 +48,14 @@ def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
     iteration = Iteration(into)
     if iteration.run(300, True) or (iteration.separate_time_scales() and iteration.run(300, True)):
         return iteration.shares, iteration.error, ITERATIVE
+    sweeping = _MOST_TURNED * _WORK_PER_VISIT * into.nnz
+    if (shares := _direct(into, sweeping)) is not None:
+        return shares, 0.0, DIRECT
+    turned = Iteration(into)
+    turned.turn_round(int(np.argmax(iteration.before)))
+    if turned.run(_MOST_TURNED, True):
+        return turned.shares, turned.error, ITERATIVE
+    del turned
     if (shares := _direct(into, _MOST_WORK)) is not None:
         return shares, 0.0, DIRECT
     if (

@@ -17,6 +17,7 @@ from smp.statespace.stepper import CHUNK, Stepper
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
 _BOX = 2**20
+_GUESS_AFTER = 10  # the range over the states found, which bounds what a wrong guess wastes
 _WORTH_A_GUESS = 50_000  # codes, below which searching is quick anyway
 
 
@@ -74,7 +75,7 @@ def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Indices, bool]]
     frontier = seen.add(np.array([coding.initial]))
     narrow_rounds, patience, worth_a_guess = 0, 24, _WORTH_A_GUESS < coding.size <= max_states
     while len(frontier):
-        if worth_a_guess and 64 * seen.count > coding.size > 2 * seen.count:
+        if worth_a_guess and _GUESS_AFTER * seen.count > coding.size > 2 * seen.count:
             worth_a_guess = False
             yield np.arange(coding.size), False
         narrow_rounds = narrow_rounds + 1 if len(frontier) < 200 else 0

@@ -58,14 +58,14 @@ def smp_job(model, at_time=False):
         )
 
 
-def storm_job(path, question, solver, patience):
+def storm_job(path, question, solver, patience, questions=QUESTIONS):
     import stormpy
     from stormpy import environments
 
     def built():
         program = stormpy.parse_prism_program(path, prism_compatibility=True)
-        properties = stormpy.parse_properties("; ".join(QUESTIONS.values()), program)
-        return stormpy.build_model(program, properties), dict(zip(QUESTIONS, properties))
+        properties = stormpy.parse_properties("; ".join(questions.values()), program)
+        return stormpy.build_model(program, properties), dict(zip(questions, properties))
 
     (model, properties), building = once(built)
     settings = environments.default(model)
@@ -92,13 +92,13 @@ def _run(call, count):
     return [float(word) for word in in_fresh_process(code)[-count:]]
 
 
-def _storm(path, question, truth):
+def quickest_storm(path, question, truth, questions=QUESTIONS):
     """The quickest solver's time, build time, name, error and memory; or None."""
     limits, solvers = ((180,), SOLVERS[:1]) if question == "at 100" else (PATIENCE, SOLVERS)
     runs = []
     for patience in limits:
         for solver in solvers:
-            job = f"storm_job({path!r}, {question!r}, {solver!r}, {patience})"
+            job = f"storm_job({path!r}, {question!r}, {solver!r}, {patience}, {questions})"
             try:
                 building, spent, value, memory = _run(job, 4)
             except subprocess.CalledProcessError as error:
@@ -127,7 +127,7 @@ def compare(case, truths):
         path = f"{folder}/model.prism"
         _run(f"smp.save({case}, {path!r})", 1)
         for question, truth in zip(QUESTIONS, truths):
-            best = _storm(path, question, truth)
+            best = quickest_storm(path, question, truth)
             figures = (
                 "{1:.2f} s to build, {0:.2f} s by {2}, error {3:.0e}, {4:.0f} MB".format(*best)
                 if best

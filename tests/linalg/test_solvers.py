@@ -9,6 +9,7 @@ import smp
 from smp.linalg import sparse as chooser
 from smp.linalg.dense import stationary_dense
 from smp.linalg.exponential import propagate
+from smp.linalg.iteration import Iteration
 from smp.linalg.toeplitz import solve_renewal
 from tests import large_models
 from tests.helpers import assert_honest, assert_measure
@@ -140,3 +141,32 @@ def test_a_stiff_chain_over_twenty_years_keeps_its_rare_states():
         truths.append(reduce(np.convolve, np.column_stack([1 - down, down]))[4:].sum())
     result = smp.transient(model, times, method="exact")
     assert_honest(result.unavailability, result.errors["unavailability"], truths, rtol=1e-6)
+
+
+def queues(side, load, axes):
+    """Independent queues, whose stationary law is a product of geometric ones."""
+    line = sparse.diags_array([np.full(side - 1, load), np.ones(side - 1)], offsets=[-1, 1])
+    one = load ** np.arange(side) / (load ** np.arange(side)).sum()
+    into, law = line, one
+    for _ in range(axes - 1):
+        into, law = sparse.kronsum(into, line), np.kron(one, law)
+    return sparse.csr_array(into), law
+
+
+def test_over_relaxation_is_taken_up_where_it_pays():
+    into, law = queues(6, 0.9, 4)
+    iteration = Iteration(into)
+    assert iteration.run(300, True) and iteration.stretch
+    assert np.abs(iteration.shares / law - 1).max() <= iteration.error
+
+
+def test_a_start_from_below_keeps_tiny_shares_and_sees_a_second_well():
+    into, law = queues(60, 0.05, 2)
+    iteration = Iteration(into)
+    iteration.turn_round(0)
+    assert iteration.run(600, True)
+    assert np.abs(iteration.shares / law - 1).max() <= iteration.error + 1e-13
+    steep = np.where(np.arange(200) < 100, 1e-4, 1e4)
+    wells = Iteration(sparse.diags_array([steep, 1 + 0 * steep], offsets=[-1, 1], format="csr"))
+    wells.turn_round(0)
+    assert not wells.run(600, True)

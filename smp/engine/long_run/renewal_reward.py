@@ -15,7 +15,7 @@ from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, kernel_of
 from smp.engine.long_run.first_passage import StoppedProcess
 from smp.linalg.limits import limit
-from smp.model.parts import UP
+from smp.model.parts import FAILED, UP
 from smp.statespace.measures import Estimate
 
 
@@ -140,6 +140,8 @@ class LongRun:
 
     @cached_property
     def mtsf(self) -> Estimate:
+        if not (self.graph.status == FAILED).any():
+            return Estimate(np.full(len(self.batch), np.inf), np.zeros(len(self.batch)))
         return StoppedProcess(self.batch, self.kernel).mean
 
 
