@@ -48,16 +48,23 @@ class Numerals:
     def __init__(self, numbers: str, delimiter: str) -> None:
         self.has_commas = bool(re.search(r"\d,\d", numbers))
         clear_comma = re.search(r"(?<![\d.])0,\d|\d,(\d{1,2}|\d{4,})(?![\d,])", numbers)
+        clear_point = re.search(r"(?<![\d.])0\.\d|\d\.(\d{1,2}|\d{4,})(?![\d.])", numbers)
+        self.may_group_by_points = delimiter == ";" and not clear_point
         self.commas_are_decimal = bool(clear_comma) or (delimiter == ";" and "." not in numbers)
 
-    def plain(self, text: str) -> str:
+    def plain(self, text: str, may_be_large: bool = False) -> str:
         """A cell with its decimal commas and percent sign made plain."""
         grouped = re.search(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?![\d.,eE])", text)
         if (
             grouped
             and "[" not in text
-            and (grouped[1] == ",") != self.commas_are_decimal
-            and (self.has_commas or grouped[1] == ",")
+            and (
+                (
+                    (grouped[1] == ",") != self.commas_are_decimal
+                    and (self.has_commas or grouped[1] == ",")
+                )
+                or (may_be_large and grouped[1] == "." and self.may_group_by_points)
+            )
         ):
             raise ModelError(
                 f"'{grouped[0]}' may be a decimal or thousands; write it without a comma or a "

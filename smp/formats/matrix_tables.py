@@ -23,6 +23,7 @@ from smp.statespace.restating import NO_STATUSES
 _ASIDES = ("sum", "total", "row sum", "row total", "check", "status", "note", "notes", "comment")
 _NUMERAL = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)?%?")
 _PERCENT = 100
+_NEAR_EDGE = 4  # columns, among which the labels of the rows are sought, or else in the last
 
 
 class Corner(NamedTuple):
@@ -41,9 +42,9 @@ def corner_of(rows: Lines) -> Corner | None:
     for place, (_, header) in enumerate(rows[:MOST_TITLE_ROWS]):
         labels = {_key(c) for c in header if c.strip() and not isinstance(c, Spanned)}
         below = [cells for _, cells in rows[place + 1 : place + 2 * len(header) + 3]]
-        for column in range(min(len(header), 4) if len(labels) > 1 else 0):
-            down = [_key(cells[column]) for cells in below if len(cells) > column + 1]
-            across = labels - {_key(cell) for cell in header[:column]} - set(_ASIDES)
+        across, edges = labels - set(_ASIDES), {*range(_NEAR_EDGE), len(header) - 1}
+        for column in sorted(edges) if len(labels) > 1 else ():
+            down = [_key(cells[column]) for cells in below if len(cells) > max(column, 1)]
             shared = across & set(down)
             if 2 * len(shared) >= len(across) and len(shared) > 1 - (len(across) <= 3):
                 return Corner(place, column)
@@ -54,8 +55,13 @@ class _Matrix:
     def __init__(self, rows: Lines, file: str, delimiter: str, corner: Corner) -> None:
         self.file, (self.line, header) = file, rows[corner.row]
         self.model = untitled(rows[: corner.row], file)
-        body = [(n, cells[corner.column :]) for n, cells in rows[corner.row + 1 :]]
-        header = header[corner.column :]
+
+        def labels_first(cells: list[str]) -> list[str]:
+            k = corner.column
+            return [*(cells[k : k + 1] or [""]), *cells[:k], *cells[k + 1 :]]
+
+        body = [(n, labels_first(cells)) for n, cells in rows[corner.row + 1 :]]
+        header = labels_first(header)
         self.body = [
             (n, cells)
             for n, cells in body
@@ -105,14 +111,21 @@ class _Matrix:
                 raise self.fault(line, "this row has more cells than the header; quote any comma")
             found[column] = name
         for column, cell in enumerate(self.header[1:], 1):
-            if column not in found and cell.strip() and _key(cell) not in _ASIDES:
+            if column in found or not cell.strip() or _key(cell) in _ASIDES:
+                continue
+            if any(
+                _NUMERAL.fullmatch("".join(own[column : column + 1]).strip())
+                for _, own in self.body
+            ):
                 raise self.fault(self.line, f"the column {excerpt(cell)} has no row; add one")
+            self.model._notes.append(f"{self.file}: the column {excerpt(cell)} was ignored")
         return list(found)
 
     def _unit(self, titles: list[str]) -> HeadingUnit | None:
         for cell in (self.header[0], *titles):
             for inner in re.findall(r"[(\[]([^)\]]*)|\b((?:per|in) [^,;()]*)", narrowed(cell)):
-                if unit := heading_unit("".join(inner)):
+                is_letter = cell is not self.header[0] and len("".join(inner)) < 2  # as in Pump (A)
+                if not is_letter and (unit := heading_unit("".join(inner))):
                     return unit
                 if cell is self.header[0] and inner[0].strip() not in ("", "%", "-"):
                     raise self.fault(

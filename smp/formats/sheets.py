@@ -212,7 +212,7 @@ class _Table:
 
     def _cell(self, line: int, key: str, cell: str) -> str:
         try:
-            text = self.numerals.plain(cell)
+            text = self.numerals.plain(cell, key in _MEANS)
         except ModelError as error:
             self.note(line, str(error))
             return cell

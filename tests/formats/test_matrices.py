@@ -20,6 +20,7 @@ def loaded(tmp_path, text, **statuses):
     [
         STEP,
         RATES,
+        "out,worn,new,\n0,0.2,0.8,new\n0.5,0.5,0,worn\n0,0,1,out\n",
         "Wear\n\nfrom \\ to,OUT,New,Worn,Sum\nnew,,80%,20%,100%\n"
         "worn,50%,-,50%,100%\nout,,100%,,1\n",
         '"new","worn","out"\n"new",4/5,1/5,0\n"worn",0,1/2,1/2\n"out",1,0,0\n',

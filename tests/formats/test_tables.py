@@ -83,6 +83,11 @@ def test_an_unknown_unit_is_refused(heading, tmp_path):
         solved(tmp_path, f"from,to,{heading}\na,b,1\n")
 
 
+def test_a_mean_time_that_may_be_thousands_is_refused(tmp_path):
+    with pytest.raises(smp.ModelError, match=r":2: .*decimal or thousands"):
+        solved(tmp_path, "from;to;MTTF\na;b;2.000\nb;a;8\n")
+
+
 def test_probabilities_alone_are_steps(tmp_path):
     result = solved(tmp_path, "from,to,p (%),to status\na,a,75,up\na,b,25,failed\n")
     assert (result.method, result.mtsf) == ("discrete-time", pytest.approx(4))
