@@ -5,8 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
+Task = TypeVar("Task")
+Outcome = TypeVar("Outcome")
 Watcher = Callable[[str, float, float | None], None]
+
+COMPILING = "Compiling, once for this install; it can take half a minute"
 
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
 
@@ -26,3 +31,18 @@ def watching(watcher: Watcher | None) -> Iterator[None]:
         yield
     finally:
         _watcher.reset(token)
+
+
+def told_of_compiling(work: Callable[[Task], Outcome]) -> Callable[[Task], Outcome]:
+    """Work for another thread, whose compiling this thread's watcher hears of."""
+    watcher = _watcher.get()
+
+    def hear(task: str, done: float, total: float | None) -> None:
+        if watcher is not None and task == COMPILING:
+            watcher(task, done, total)
+
+    def watched(task: Task) -> Outcome:
+        with watching(hear):
+            return work(task)
+
+    return watched

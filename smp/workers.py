@@ -7,16 +7,29 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
 
+from smp import progress
 from smp.errors import ModelError
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _IN_FLIGHT = 128
+# Whether this solve is one of a study's many, which together repay loading compiled code.
+IN_STUDY = ContextVar("in_study", default=False)
+
+
+@contextmanager
+def studying() -> Iterator[None]:
+    token = IN_STUDY.set(True)
+    try:
+        yield
+    finally:
+        IN_STUDY.reset(token)
 
 
 def cores() -> int:
@@ -86,13 +99,17 @@ def in_order(
     if executor is None:
         yield from map(work, tasks)
         return
+
+    def submitted(task: Task) -> Future[Outcome]:
+        if isinstance(executor, ThreadPoolExecutor):
+            return executor.submit(progress.told_of_compiling(work), task)
+        return executor.submit(work, task)
+
     remaining = iter(tasks)
     waiting: deque[Future[Outcome]] = deque()
     try:
         while True:
-            waiting.extend(
-                executor.submit(work, task) for task in islice(remaining, _IN_FLIGHT - len(waiting))
-            )
+            waiting.extend(map(submitted, islice(remaining, _IN_FLIGHT - len(waiting))))
             if not waiting:
                 return
             yield waiting.popleft().result()

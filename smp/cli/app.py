@@ -4,16 +4,36 @@ from __future__ import annotations
 
 import io
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import smp
 from smp.cli import data, decisions, files, solving
 from smp.cli.options import option
 from smp.tables import printable
 
+
+class _PlainHelp:
+    """Typer would show --help as taking a <bool>."""
+
+    def get_help_option(self, ctx: Any) -> Any:
+        own = super().get_help_option(ctx)  # type: ignore[misc]
+        own.metavar = ""
+        return own
+
+
+class _Command(_PlainHelp, TyperCommand):
+    pass
+
+
+class _Group(_PlainHelp, TyperGroup):
+    pass
+
+
 app = typer.Typer(
+    cls=_Group,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -29,7 +49,7 @@ _COMMANDS = {
 }
 for panel, commands in _COMMANDS.items():
     for command in commands:
-        app.command(rich_help_panel=panel)(command)
+        app.command(cls=_Command, rich_help_panel=panel)(command)
 
 
 def _version(wanted: bool) -> None:

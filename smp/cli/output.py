@@ -16,11 +16,10 @@ import typer
 
 from smp.errors import Fault, ModelError
 from smp.formats.files import write_atomically
-from smp.progress import watching
+from smp.progress import COMPILING, watching
 from smp.tables import Displayed, Table, as_columns, printable
 
 _QUIET_SECONDS = 1.0
-_LOG_SECONDS = 10.0
 
 
 def json_text(data: object) -> str:
@@ -90,18 +89,18 @@ def export(result: Displayed, path: str | None) -> None:
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    """A bar on a terminal, or a line now and then in a log. Quick work shows nothing."""
-    due, bar = time.monotonic() + _QUIET_SECONDS, list[Any]()
+    """A bar on a terminal, unless the work is quick. Elsewhere, only a line before compiling."""
+    due, bar, told = time.monotonic() + _QUIET_SECONDS, list[Any](), list[str]()
 
     def watcher(task: str, done: float, total: float | None) -> None:
         nonlocal due
-        if time.monotonic() < due:
+        if task == COMPILING and not (sys.stderr.isatty() or told):
+            told.append(task)
+            typer.echo(task, err=True)
+        if not sys.stderr.isatty() or (time.monotonic() < due and task != COMPILING):
             return
         amount = f"{min(done / total, 1):.0%}" if total else f"{done:,.0f}"
-        if not sys.stderr.isatty():
-            due = time.monotonic() + _LOG_SECONDS
-            typer.echo(f"{task}: {amount}", err=True)
-            return
+        amount = "" if task == COMPILING else amount
         if not bar:
             from rich.console import Console
             from rich.progress import BarColumn, Progress, TimeElapsedColumn

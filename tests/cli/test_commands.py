@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import smp
+from smp import progress
 from smp.cli.app import app
 from tests.helpers import run, run_json
 
@@ -115,3 +116,20 @@ def test_a_small_solve_imports_nothing_heavy():
     ).stdout.split()
     assert "availability" in loaded
     assert not {"matplotlib", "numba", "sympy", "scipy.stats", "networkx", "pandas"} & set(loaded)
+
+
+def test_only_compiling_is_announced_where_there_is_no_terminal(monkeypatch):
+    solve = smp.solve
+
+    def slow(*arguments, **options):
+        for task in ("Finding states", progress.COMPILING, progress.COMPILING):
+            progress.advance(task, 2)
+        return solve(*arguments, **options)
+
+    monkeypatch.setattr(smp, "solve", slow)
+    monkeypatch.setattr("smp.cli.output._QUIET_SECONDS", -1)
+    assert run("solve", "post-repair")[2] == progress.COMPILING + "\n"
+
+
+def test_help_names_no_type_for_a_flag():
+    assert "bool" not in run("solve", "--help")[1]
