@@ -7,8 +7,10 @@ squared (Moler and Van Loan, SIAM Review 45, 2003, method 3).
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,6 +21,7 @@ from smp.errors import NotExactError
 from smp.rounding import EPSILON, NOISE, TINY
 from smp.workers import cores
 
+_WORTH_COMPILING = 1e9  # arrow visits, below which loading numba takes longer than it saves
 _RUN = 16  # steps between checks
 _SERIES = 14  # terms past the longest route, at a mean of half a jump
 MOST_WORK = 2e11  # arrow visits: some minutes
@@ -109,6 +112,16 @@ def work_of(moves: Sparse, steps: float) -> float:
     return float(steps * (moves.nnz + moves.shape[0] + _STEP_OVERHEAD))
 
 
+def _plain_jump(moves: Sparse) -> Callable[..., None]:
+    """As `products.jump` on all rows at once, without numba."""
+
+    def jump(*arguments: Any) -> None:
+        scale, stays, before, after = arguments[3:7]
+        after[:] = stays * before + scale * (moves @ before)
+
+    return jump
+
+
 def propagate_sparse(
     initial: Floats,
     moves: Sparse,
@@ -121,10 +134,16 @@ def propagate_sparse(
 
     `moves` holds the rates *into* each state in its rows, and `outflow` each state's total rate.
     """
-    from smp.linalg.products import jump
+    jump = _plain_jump(moves := moves.tocsr())
+    if (
+        moves.nnz * outflow.max() * times.max() > _WORTH_COMPILING
+        or moves.nnz >= _ARROWS_PER_THREAD
+    ):
+        from smp.linalg import products
 
+        jump = products.jump
     rate = 1.02 * outflow.max() or 1.0
-    moves, means = moves.tocsr(), rate * times
+    means = rate * times
     step = moves.indptr, moves.indices, moves.data, 1 / rate, 1 - outflow / rate
     # Far enough for the Poisson tail to be below 1e-40.
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)

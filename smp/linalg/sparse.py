@@ -10,12 +10,15 @@ from smp import progress
 from smp.arrays import Floats, Indices, Sparse
 from smp.errors import AccuracyError
 from smp.linalg.dense import BEYOND_FLOATS
+from smp.linalg.rounds import stationary_in_rounds
+from smp.workers import IN_STUDY
 
 # Multiply-adds: what is done without a second thought, and the most that is ever attempted.
 _CHEAP_WORK, _MOST_WORK = 3e10, 2e13
 _MOST_STORED = 8e8
 _MOST_ARROW_VISITS = 5e10
 DIRECT, ITERATIVE = "sparse state reduction", "Gauss-Seidel iteration"
+_UNCOMPILED = 6000  # states, up to which loading numba would take longer than the work
 _ALWAYS_PLANNED = 6000  # states, below which elimination is looked into however dense the graph
 _WORK_PER_STATE = 2e4  # that is also thought cheap
 _SWEEP_OVERHEAD = 1e5  # in arrow visits
@@ -38,6 +41,9 @@ def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
         into.data[into.indices == np.repeat(np.arange(into.shape[0]), np.diff(into.indptr))] = 0
         into.eliminate_zeros()
     size = into.shape[0]
+    is_quick = size <= _UNCOMPILED and not IN_STUDY.get()
+    if is_quick and (shares := stationary_in_rounds(into)) is not None:
+        return shares, 0.0, DIRECT
     # A graph with many neighbours to a state rarely has small separators, and looking is dear.
     if (size < _ALWAYS_PLANNED or into.nnz < 7 * size) and (
         shares := _direct(into, _CHEAP_WORK + _WORK_PER_STATE * size)

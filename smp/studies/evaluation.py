@@ -27,7 +27,7 @@ from smp.solvers.method import Method, Row, RowRequest
 from smp.statespace.binding import compiled, in_numbers
 from smp.statespace.slips import slips_in
 from smp.statespace.unlisted import System, system_of
-from smp.workers import in_order, one_blas_thread, pool
+from smp.workers import in_order, one_blas_thread, pool, studying
 
 BATCH = 100
 
@@ -142,7 +142,8 @@ class Evaluator:
         return Row(nothing, nothing, failure=" ".join(str(error).split("\n")))
 
     def _rows(self, batch: Sequence[Method]) -> list[Row]:
-        return batch[0].rows(batch, RowRequest(self.names, self.plan, self.itemised))
+        with studying():
+            return batch[0].rows(batch, RowRequest(self.names, self.plan, self.itemised))
 
     def _together(self, batch: list[Method]) -> list[Row]:
         """A batch that is too long, or that fails, is halved."""

@@ -1,4 +1,7 @@
+import subprocess
+import sys
 from functools import reduce
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -10,7 +13,9 @@ from smp.linalg import sparse as chooser
 from smp.linalg.dense import stationary_dense
 from smp.linalg.exponential import propagate
 from smp.linalg.iteration import Iteration
+from smp.linalg.rounds import stationary_in_rounds
 from smp.linalg.toeplitz import solve_renewal
+from smp.workers import studying
 from tests import large_models
 from tests.helpers import assert_honest, assert_measure
 
@@ -39,9 +44,38 @@ def test_sparse_elimination_keeps_every_digit(shape):
         ),
     }[shape]
     into, law = reversible(size, links, rng)
-    shares, _, method = chooser.stationary_sparse(into)
+    with studying():
+        shares, _, method = chooser.stationary_sparse(into)
     assert method == chooser.DIRECT
     assert shares == pytest.approx(law, rel=1e-11, abs=0)
+    assert stationary_in_rounds(into) == pytest.approx(law, rel=1e-11, abs=0)
+
+
+def test_rounds_on_a_chain_that_is_not_reversible():
+    rng, size = np.random.default_rng(1), 450
+    rates = 10.0 ** rng.uniform(-9, 0, (size, size)) * (rng.random((size, size)) < 0.01)
+    rates += np.roll(np.eye(size), 1, axis=1) * 1e-6
+    np.fill_diagonal(rates, 0)
+    shares = stationary_in_rounds(sparse.csr_array(rates.T))
+    assert shares @ rates == pytest.approx(shares * rates.sum(axis=1), rel=1e-12, abs=0)
+
+
+def test_rounds_leave_wells_that_floats_cannot_link():
+    up = np.where(np.arange(2999) < 1500, 1e-9, 1.0)
+    assert stationary_in_rounds(sparse.diags_array([up, up[::-1]], offsets=[-1, 1]).tocsr()) is None
+
+
+def test_a_few_thousand_states_need_no_numba():
+    code = (
+        "import sys, smp, tests.large_models as m; crew = m.crew(12); "
+        "print(smp.solve(crew).unavailability, smp.transient(crew, [100]).unavailability[0], "
+        "int('numba' in sys.modules))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, check=True, cwd=Path(__file__).parents[2]
+    )
+    down, _, at_time = large_models.crew_answers(12)
+    assert list(map(float, done.stdout.split())) == pytest.approx([down, at_time, 0], rel=1e-9)
 
 
 @pytest.mark.parametrize("birth", [0.5, 2.0])
@@ -97,6 +131,7 @@ def test_an_unconverged_answer_is_refused(monkeypatch):
     for name in ("_CHEAP_WORK", "_MOST_WORK"):
         monkeypatch.setattr(chooser, name, -1e9 if name == "_CHEAP_WORK" else 1)
     monkeypatch.setattr(chooser, "_direct", lambda *_: None)
+    monkeypatch.setattr(chooser, "_UNCOMPILED", 0)
     monkeypatch.setattr(chooser, "_MOST_ARROW_VISITS", 1e7)
     with pytest.raises(smp.AccuracyError, match="mixes too slowly"):
         smp.solve(large_models.line(3000, 0.999))
