@@ -212,3 +212,14 @@ def wrapped(text: str, width: int) -> list[str]:
             lines.append("")
         lines[-1] += word
     return [line.strip() for line in lines]
+
+
+def joined(first: Line, words: str, second: Line) -> Line:
+    """Two pieces on one line. Users' dollar signs could pair with those of mathematics."""
+    lines = first, literal(words), second
+    plain = "".join(line.plain for line in lines)
+    is_risky = any(re.search(r"[$\\]", line.plain) for line in lines if not line.marked)
+    if is_risky or not (first.marked or second.marked):
+        return literal(plain)
+    marked = "".join(line.marked or line.plain for line in lines)
+    return Line(plain, marked, "".join(line.tex for line in lines))

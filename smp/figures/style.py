@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +22,13 @@ from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
 from smp.model.model import Model
 
+_EAST_ASIAN = re.compile(
+    "CJK|Source Han|WenQuanYi|YaHei|SimSun|SimHei|PingFang|Songti|Heiti|Hiragino|Yu Gothic|Malgun"
+    "|Arial Unicode|Droid Sans Fallback"
+)
+_EAST_ASIAN_FILE = re.compile(r"(CJK|SourceHan\w*)-Regular|wqy|DroidSansFallback")
 # STIX and DejaVu come with matplotlib, so a figure is the same on every machine.
-FAMILIES = ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"]
+_FAMILIES = ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"]
 # Okabe and Ito's colours, which stay distinct to colour-blind readers.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 INK = "#1a1a1a"
@@ -29,7 +36,6 @@ IMAGES = (".svg", ".png", ".pdf")
 _MOST_PIXELS = 8000  # along a side
 
 _SETTINGS: dict[Any, Any] = {
-    "font.family": FAMILIES,
     "font.size": 11,
     "mathtext.fontset": "stix",
     "text.usetex": False,
@@ -55,9 +61,34 @@ class Sheet(Figure):
         return rendered(self, ".svg").decode()
 
 
+@cache
+def families() -> list[str]:
+    """With a font for Chinese, Japanese and Korean, if the machine has one."""
+    from matplotlib.font_manager import findSystemFonts, fontManager
+
+    known = {font.fname for font in fontManager.ttflist}
+    for path in sorted(set(filter(_EAST_ASIAN_FILE.search, findSystemFonts())) - known)[:4]:
+        with suppress(OSError, RuntimeError):  # installed since matplotlib listed its fonts
+            fontManager.addfont(path)
+    installed = sorted({font.name for font in fontManager.ttflist})
+    return _FAMILIES + list(filter(_EAST_ASIAN.search, installed))[:2]
+
+
+@cache
+def _settings() -> dict[Any, Any]:
+    """Colours are matplotlib's own, whatever style the caller has chosen, as the page is white."""
+    colours = {key: own for key, own in matplotlib.rcParamsDefault.items() if "color" in key}
+    return colours | _SETTINGS | {"font.family": families()}
+
+
+def is_dark(colour: Any) -> bool:
+    *shades, opacity = matplotlib.colors.to_rgba(colour)
+    return opacity > 0.5 and sum(shades) < 1.5
+
+
 @contextmanager
 def styled() -> Iterator[None]:
-    with DRAWING, matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+    with DRAWING, matplotlib.rc_context(_settings()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 

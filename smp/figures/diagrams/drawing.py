@@ -21,7 +21,7 @@ from smp.figures.diagrams.marks import Curve, Mark, Oval, Polygon, marks_of
 from smp.figures.diagrams.scene import Scene, scene_of
 from smp.figures.diagrams.shapes import FONT_SIZE, LEADING, font, half_size
 from smp.figures.diagrams.sketch import Options, sketch_of
-from smp.figures.style import IMAGES, INK, Sheet, as_marked, figure_of, rendered, styled
+from smp.figures.style import IMAGES, INK, Sheet, as_marked, figure_of, is_dark, rendered, styled
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model
 from smp.statespace.binding import Settings
@@ -100,6 +100,8 @@ def painted(scene: Scene, ax: Axes | None = None) -> Axes:
         if ax is None:
             ax = Sheet(figsize=(size[0] / 72, size[1] / 72)).add_axes((0, 0, 1, 1))
         scale = min(np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / size)
+        if is_dark(ax.figure.get_facecolor()):  # the caller's figure, on which ink would not show
+            ax.add_artist(patches.Rectangle((page.low[0], page.low[1]), *size, color="white"))
         for mark in marks_of(scene, page):
             for patch in _patches(mark, 0.75 * scale):
                 patch.set_clip_on(False)
@@ -126,6 +128,7 @@ def _patches(mark: Mark, pen: float) -> list[patches.Patch]:
         ]
     if isinstance(mark, Polygon):
         look["linewidth"] *= mark.fill != INK
+        look["linestyle"] = "dotted" if mark.is_dotted else "solid"
         return [patches.Polygon(mark.corners, facecolor=mark.fill, **look)]
     if not mark.line.plain.strip():
         return []

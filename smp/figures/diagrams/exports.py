@@ -9,9 +9,9 @@ from smp.arrays import Floats
 from smp.expressions.names import Line
 from smp.figures.diagrams.legend import fill_of, page_of
 from smp.figures.diagrams.marks import Curve, Oval, Polygon, marks_of
+from smp.figures.diagrams.parts import SEVERAL, Sketch
 from smp.figures.diagrams.scene import Scene
 from smp.figures.diagrams.shapes import FILLS
-from smp.figures.diagrams.sketch import Sketch
 from smp.figures.style import INK
 
 _LARGEST_PAGE = 5000.0  # points; TeX's own limit on a length is about three times this
@@ -48,7 +48,8 @@ def tikz_picture(
             radii = f"x radius={mark.half[0]:.2f}, y radius={mark.half[1]:.2f}"
             lines.append(rf"\draw[fill={_colour(mark.fill)}] {_at(mark.centre)} ellipse [{radii}];")
         elif isinstance(mark, Polygon):
-            paint = r"\fill" if mark.fill == INK else rf"\draw[fill={_colour(mark.fill)}]"
+            look = f"fill={_colour(mark.fill)}" + ", dotted" * mark.is_dotted
+            paint = r"\fill" if mark.fill == INK else rf"\draw[{look}]"
             lines.append(f"{paint} {' -- '.join(map(_at, mark.corners))} -- cycle;")
         else:
             lines.append(
@@ -85,11 +86,11 @@ def _plain(lines: Sequence[Line]) -> list[str]:
 
 def dot_text(scene: Scene) -> str:
     """`dot` lays it out afresh, and `neato -n` keeps our positions."""
-    shapes = {"up": "ellipse", "down": "hexagon", "failed": "box"}
+    shapes = {"up": "ellipse", "down": "hexagon", "failed": "box", SEVERAL: "note"}
     lines = ["digraph model {", "  rankdir=LR;", "  node [style=filled];"]
     lines.append('  label="ellipse: up    hexagon: down    box: failed    • regeneration point";')
     for number, (vertex, (x, y)) in enumerate(zip(scene.sketch.vertices, scene.centres * 1.5)):
-        text = _dot_text(_plain(vertex.lines) + ["•"] * vertex.regenerative)
+        text = _dot_text(_plain(vertex.lines) + vertex.dot)
         look = f'shape={shapes[vertex.status]}, fillcolor="{fill_of(vertex, scene)}"'
         lines.append(
             f"  s{number} [label={text}, tooltip={_dot_text([' '.join(vertex.name.split())])}, "
@@ -124,13 +125,13 @@ def _mermaid_text(lines: Sequence[str]) -> str:
 
 
 def mermaid_text(sketch: Sketch) -> str:
-    brackets = {"up": ("([", "])"), "down": ("{{", "}}"), "failed": ("[", "]")}
+    brackets = {"up": ("([", "])"), "down": ("{{", "}}"), "failed": ("[", "]"), SEVERAL: (">", "]")}
     lines = [
         "flowchart LR",
         "  %% rounded: up, hexagon: down, box: failed, dot: regeneration point",
     ]
     for number, vertex in enumerate(sketch.vertices):
-        text = _mermaid_text(_plain(vertex.lines) + ["•"] * vertex.regenerative)
+        text = _mermaid_text(_plain(vertex.lines) + vertex.dot)
         lines.append(f"  s{number}{text.join(brackets[vertex.status])}:::{vertex.status}")
         lines += [f'  start{number}((" ")) --> s{number}'] * vertex.initial
     lines += [

@@ -8,11 +8,12 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.expressions.names import Line, literal
+from smp.figures.diagrams.parts import Vertex
 from smp.figures.diagrams.scene import Arc, Scene
 from smp.figures.diagrams.shapes import FILLS, Shape, half_size
-from smp.figures.diagrams.sketch import Vertex
 
 PASSED_OVER = "action not taken"
+ONLY_AT_FIRST = "regeneration point at time 0 only"
 _MARGIN, _ROW, _KEY, _GAP = 8.0, 17.0, 19.0, 13.0
 
 
@@ -34,7 +35,7 @@ class Page(NamedTuple):
 def fill_of(vertex: Vertex, scene: Scene) -> str:
     """A state's colour: by its status, or a blue that deepens with its probability."""
     if vertex.probability is None:
-        return FILLS[vertex.status]
+        return FILLS.get(vertex.status, "#ffffff")
     shares = np.nan_to_num([other.probability or 0 for other in scene.sketch.vertices])
     depth = np.sqrt(np.nan_to_num(vertex.probability) / (shares.max() or 1))
     return "#" + "".join(f"{round(255 + (full - 255) * depth):02x}" for full in (107, 174, 214))
@@ -47,7 +48,8 @@ def is_shaded(scene: Scene) -> bool:
 def page_of(scene: Scene) -> Page:
     vertices, (low, high) = scene.sketch.vertices, scene.bounds()
     entries = [status for status in FILLS if any(vertex.status == status for vertex in vertices)]
-    entries += ["regeneration point"] * any(vertex.regenerative for vertex in vertices)
+    entries += ["regeneration point"] * any(v.regenerative and v.recurs for v in vertices)
+    entries += [ONLY_AT_FIRST] * any(v.regenerative and not v.recurs for v in vertices)
     entries += ["initial state"] * bool(scene.markers) + [
         "shade: long-run probability"
     ] * is_shaded(scene)

@@ -9,7 +9,8 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.expressions.names import Line
-from smp.figures.diagrams.legend import PASSED_OVER, Page, fill_of, is_shaded
+from smp.figures.diagrams.legend import ONLY_AT_FIRST, PASSED_OVER, Page, fill_of, is_shaded
+from smp.figures.diagrams.parts import SEVERAL
 from smp.figures.diagrams.scene import Arc, Scene
 from smp.figures.diagrams.shapes import DOT_ROOM, FILLS, Shape, baselines
 from smp.figures.style import INK
@@ -28,6 +29,7 @@ class Polygon(NamedTuple):
     corners: Floats
     fill: str
     name: str
+    is_dotted: bool = False
 
 
 class Curve(NamedTuple):
@@ -50,7 +52,7 @@ def _shape(shape: Shape, centre: Floats, fill: str, name: str) -> Mark:
     return (
         Oval(centre, shape.half, fill, name)
         if shape.status == "up"
-        else Polygon(centre + shape.corners(), fill, name)
+        else Polygon(centre + shape.corners(), fill, name, shape.status == SEVERAL)
     )
 
 
@@ -66,6 +68,10 @@ def _words(lines: Sequence[Line], centre: Floats, name: str, backed: bool = Fals
     return [
         Words(np.array([centre[0], y]), line, backed, f"{name}-{row}") for row, (line, y) in rows
     ]
+
+
+def _dot(centre: Floats, recurs: bool, name: str) -> Mark:
+    return Oval(centre, np.full(2, _DOT - 0.4 * recurs), INK if recurs else "#ffffff", name)
 
 
 def _initial(arc: Arc, name: str) -> list[Mark]:
@@ -89,7 +95,7 @@ def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
         yield from _words(vertex.lines, centre + np.array([0, lift]), f"name-{number}")
         if vertex.regenerative:
             y = baselines(vertex.lines, lift)[-1] - 6.8
-            yield Oval(centre + np.array([0, y]), np.full(2, _DOT - 0.4), INK, f"dot-{number}")
+            yield _dot(centre + np.array([0, y]), vertex.recurs, f"dot-{number}")
     points = np.concatenate(
         [
             np.zeros((0, 2)),
@@ -111,7 +117,7 @@ def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
                 f"key-{number}",
             )
         elif key.sign is None:
-            yield Oval(key.centre, np.full(2, _DOT - 0.4), INK, f"key-{number}")
+            yield _dot(key.centre, key.words.plain != ONLY_AT_FIRST, f"key-{number}")
         elif key.words.plain == PASSED_OVER:
             yield from _arrow(key.sign, f"key-{number}", True)
         else:

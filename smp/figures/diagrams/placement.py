@@ -9,7 +9,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import ModelError
-from smp.figures.diagrams.sketch import Sketch
+from smp.figures.diagrams.parts import Sketch
 from smp.figures.lettering import DRAWING
 
 _FLAT = 1e-9  # an area or a length that counts as none, where states are a unit apart

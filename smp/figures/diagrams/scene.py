@@ -14,9 +14,9 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.errors import ModelError
+from smp.figures.diagrams.parts import Sketch
 from smp.figures.diagrams.placement import crossing, placed
 from smp.figures.diagrams.shapes import Shape, half_size, shapes_of
-from smp.figures.diagrams.sketch import Sketch
 
 _SAMPLES = 41
 _BERNSTEIN = np.array(
@@ -29,6 +29,7 @@ _BENDS = np.array([0, 0.07, 0.12, 0.18, 0.25, 0.33, 0.43, 0.55, 0.7])
 HEAD_LENGTH, HEAD_WIDTH = 6.5, 2.3
 _MARKER_LENGTH = 17.0
 _NO_BETTER = 1e-6  # a gain in tidiness that is only rounding
+_ASTRAY = 4.0  # the cost of a label whose middle is nearer to another arrow
 _NOWHERE = 1e9  # where a label is until it has been placed
 _COLLISION = 1e3  # the cost of a label that touches something, which nothing outweighs
 _SIDE_BIAS = 0.01  # settles which side of an arrow a label takes, where both are as good
@@ -102,7 +103,10 @@ def scene_of(sketch: Sketch) -> Scene:
                 * len(sketch.edges) ** 0.5
                 * float(np.log(np.ptp(centres, axis=0) + 80) @ [1.2, 1])
             )
-            if (best and room > best[0]) or (found and attempt > found[0] + (6 if is_small else 1)):
+            if (best and room > best[0]) or (
+                found
+                and attempt > found[0] + (6 if is_small else 3 if len(sketch.edges) < 60 else 1)
+            ):
                 break
             router = _Router(sketch, shapes, centres, label_halves, 1 + attempt / 12)
             if (scene := router.scene()) is not None:
@@ -328,7 +332,7 @@ class _Router:
             costs = costs + (_COLLISION * (gaps < 2) + 0.1 * np.maximum(7 - gaps, 0)).sum(axis=1)
             best = np.round(costs, 6).argmin()
             chosen[index], spent[index] = places[best], costs[best]
-        self.untidiness = float(np.maximum(spent - 0.7, 0).clip(max=8).sum())
+        self.untidiness = float(np.maximum(spent - 0.7, 0).clip(max=12).sum())
         return chosen if (spent < _COLLISION).all() else None
 
     def _places(self, index: int) -> tuple[Floats, Floats]:
@@ -358,16 +362,15 @@ class _Router:
                     + _COLLISION * (shape.level(beyond, 2) < 1)
                     + 0.4 * (shape.level(beyond, 6) < 1)
                 )
+        nearest = np.hypot(*(places[:, None] - points).T).min(axis=0)
         for other, arc in self.arcs.items():
             if (arc.points.max(axis=0) > places.min(axis=0) - half - 9).all() and (
                 arc.points.min(axis=0) < places.max(axis=0) + half + 9
             ).all():
                 dense = np.linspace(arc.points[:-1], arc.points[1:], 3).reshape(-1, 2)
                 gap = (np.abs(places[:, None] - dense) - half).max(axis=2).min(axis=1)
-                # A label that is nearly as close to another arrow could be read as that one's.
-                costs = (
-                    costs
-                    + 6 * (gap < 0.5)
-                    + (0.3 * np.clip(8 - gap, 0, 8) if other != index else 0)
-                )
+                costs = costs + 6 * (gap < 0.5)
+                if other != index:  # if it is nearly as close, the label could be read as its own
+                    middle = np.hypot(*(places[:, None] - dense).T).min(axis=0)
+                    costs = costs + 0.3 * np.clip(8 - gap, 0, 8) + _ASTRAY * (middle < nearest)
         return places, costs

@@ -12,8 +12,8 @@ from matplotlib.textpath import text_to_path
 
 from smp.arrays import Floats
 from smp.expressions.names import Line
-from smp.figures.diagrams.sketch import Vertex
-from smp.figures.style import FAMILIES, styled
+from smp.figures.diagrams.parts import Vertex
+from smp.figures.style import families, styled
 
 FONT_SIZE, LEADING = 10.0, 11.5
 DOT_ROOM = 5.0
@@ -22,7 +22,7 @@ _CORNER = 0.45  # how far a hexagon's slanted sides reach in, as a share of its 
 
 
 def font() -> FontProperties:
-    return FontProperties(family=FAMILIES, size=FONT_SIZE, math_fontfamily="stix")
+    return FontProperties(family=families(), size=FONT_SIZE, math_fontfamily="stix")
 
 
 @lru_cache(maxsize=4096)

@@ -1,10 +1,10 @@
-"""What a diagram shows: its states and arrows with their lettering, before anything is placed."""
+"""What a diagram shows of a model: which states and arrows, and their lettering."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +20,12 @@ from smp.expressions.names import (
     number_in,
     pair_index,
     state_numbers,
-    tex_text,
     typeset_name,
 )
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures import lettering
+from smp.figures.diagrams.parts import Edge, Sketch, Vertex
+from smp.figures.diagrams.thinning import thinned
 from smp.laws.text import arguments_of
 from smp.model.model import Model, initial_shares
 from smp.model.parts import State, Transition
@@ -42,28 +43,12 @@ _SHADING_PRECISION = 0.01  # all that a shade of colour can show
 _SHADING_BUDGET = 1e8  # events
 
 
-class Vertex(NamedTuple):
-    name: str
-    status: str
-    lines: list[Line]
-    regenerative: bool
-    initial: bool
-    position: tuple[float, float] | None
-    probability: float | None = None
+class Derived(NamedTuple):
+    """What a derivation takes to be so, where the file's own laws would say otherwise."""
 
-
-class Edge(NamedTuple):
-    source: int
-    target: int
-    lines: list[Line]
-    is_passed_over: bool = False  # whether the policy takes another action
-
-
-@dataclass
-class Sketch:
-    title: str
-    vertices: list[Vertex]
-    edges: list[Edge]
+    arbitrary: Collection[str]  # clocks
+    starts: Collection[str]
+    recurring: Collection[str]
 
 
 class Options(NamedTuple):
@@ -74,6 +59,7 @@ class Options(NamedTuple):
     depth: int = 1
     max_states: int = MAX_STATES
     policy: Mapping[str, str] | None = None
+    derived: Derived | None = None
 
 
 def _too_large(options: Options) -> ModelError:
@@ -171,10 +157,12 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
         )
         if options.embedded and result.embedded_matrix is None:
             raise NotExactError(f"the model has no embedded chain to draw. {result.explanation}")
-    regenerative, vertices = (
-        np.isin(states, state_of[structure_of(chain.graph).regenerative_states()]),
-        [],
-    )
+    structure, vertices = structure_of(chain.graph), []
+    regenerative = np.isin(states, state_of[structure.regenerative_states()])
+    recurring = set(state_of[chain.graph.target[structure.renews]].tolist())
+    if options.derived is not None:
+        regenerative = np.array([space.name(s) in options.derived.starts for s in states.tolist()])
+        recurring = {s for s in states.tolist() if space.name(s) in options.derived.recurring}
     for state, renews in zip(states.tolist(), regenerative.tolist()):
         own = shown.states[space.name(state)]
         share = result.state_probabilities[own.name] if result and options.shade else None
@@ -194,6 +182,7 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
                     own.name in starts,
                     own.position,
                     share,
+                    state in recurring,
                 )
             )
     place = {vertex.name: number for number, vertex in enumerate(vertices)}
@@ -206,20 +195,23 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
             arrow for arrow in shown.transitions if arrow.source in place and arrow.target in place
         ]
         scope = chain.scope if options.numbers else None
+        arbitrary = options.derived.arbitrary if options.derived else ()
         edges = [
             Edge(
                 place[a.source],
                 place[a.target],
                 [literal(f"{a.action}:")] * bool(a.action)
-                + _arrow_lines(a, shown, space.model, scope)
+                + _arrow_lines(a, shown, space.model, scope, arbitrary)
                 + _ageing_lines(a, scope),
                 a.action is not None and policy.get(a.source, a.action) != a.action,
+                _is_plain_rate(a, space.model, arbitrary),
             )
             for a in arrows[: MOST_DRAWN_ARROWS + 1]
         ]
     if len(edges) > MOST_DRAWN_ARROWS:
         raise _too_large(options)
-    return Sketch(model.name, vertices, edges)
+    sketch = Sketch(model.name, vertices, edges)
+    return sketch if options.embedded else thinned(sketch)
 
 
 def _initial_names(model: Model, chain: Chain) -> set[str]:
@@ -308,7 +300,23 @@ def _numeric(node: Node, scope: Scope | None) -> Node:
     return parse(f"{float(evaluation.evaluate(node, scope)):.4g}")
 
 
-def _arrow_lines(arrow: Transition, shown: Model, model: Model, scope: Scope | None) -> list[Line]:
+def _rate_of(arrow: Transition, model: Model, arbitrary: Collection[str]) -> Node | None:
+    """An exponential clock is shown by its rate, as in the papers, unless its length is read."""
+    if arrow.clock is None or arrow.clock in arbitrary or arrow.clock in compiled(model).read:
+        return None if arrow.rate is None else parse(arrow.rate)
+    law = parse(model.clocks[arrow.clock].law if arrow.clock in model.clocks else arrow.clock)
+    is_plain = law.text == "exponential" and not law.calls("last")
+    return arguments_of(law)["rate"] if is_plain and list(arguments_of(law)) == ["rate"] else None
+
+
+def _is_plain_rate(arrow: Transition, model: Model, arbitrary: Collection[str]) -> bool:
+    has_more = arrow.label is not None or arrow.action or arrow.speed or arrow.ages
+    return not has_more and _rate_of(arrow, model, arbitrary) is not None
+
+
+def _arrow_lines(
+    arrow: Transition, shown: Model, model: Model, scope: Scope | None, arbitrary: Collection[str]
+) -> list[Line]:
     if arrow.label is not None:
         return _text_lines(arrow.label, 20)
     if shown.step is not None and arrow.is_kernel and not arrow.holding:
@@ -316,17 +324,7 @@ def _arrow_lines(arrow: Transition, shown: Model, model: Model, scope: Scope | N
     named = model.clocks.get(arrow.clock or "")
     text = named.law if named else arrow.clock or arrow.holding
     law = None if text is None else parse(text)
-    rate = None if arrow.rate is None else parse(arrow.rate)
-    # An exponential clock is shown by its rate, as in the papers, unless its length is read later.
-    if (
-        law
-        and law.text == "exponential"
-        and list(arguments_of(law)) == ["rate"]
-        and arrow.holding is None
-        and not law.calls("last")
-        and arrow.clock not in compiled(model).read
-    ):
-        rate = arguments_of(law)["rate"]
+    rate = _rate_of(arrow, model, arbitrary)
     share = (
         [parse(arrow.probability)]
         if arrow.probability not in (None, "1") and arrow.probability
@@ -381,9 +379,7 @@ def _paused_lines(chain: Chain, state: int) -> list[Line]:
 
 
 def _after(words: str, line: Line) -> Line:
-    if line.marked is None or "$" in words or "\\" in words:
-        return literal(words + line.plain)
-    return Line(words + line.plain, words + line.marked, tex_text(words) + line.tex)
+    return lettering.joined(literal(""), words, line)
 
 
 def _bracketed(line: Line) -> Line:

@@ -12,7 +12,7 @@ from matplotlib.transforms import Bbox
 import smp
 from smp.figures.diagrams.sketch import Options, sketch_of
 from tests import ageing_models, large_models
-from tests.helpers import pdflatex
+from tests.helpers import model_of, pdflatex
 
 ODD = ['a<b & "c"', "x_1 %d", "$5 or $6", r"back\slash \N", "{a}#[b]|~^`", "Überhitzt"]
 
@@ -213,3 +213,30 @@ def test_a_diagram_shows_where_an_age_is_kept_scaled_or_paused():
     assert "speed 0.25" in words(ageing_models.two_loads()[0])
     with pytest.raises(smp.ModelError, match="no embedded chain"):
         smp.draw(smp.load("virtual-age"), embedded=True)
+
+
+def test_a_dense_graph_merges_parallel_arrows_and_draws_a_reset_once():
+    model = model_of("""
+        parameters: {hidden: 1e-6, seen: 5e-6, beta: 0.05, mu: 0.125}
+        clocks: {test: {every: 8760}}
+        variables: {u: {max: 3}, d: {max: 3}}
+        failed: u + d >= 2
+        rules:
+          - {when: u + d < 3, rate: (3-u-d)*hidden, set: {u: u+1}}
+          - {when: u + d < 3, rate: (3-u-d)*seen, set: {d: d+1}}
+          - {when: u + d < 3, rate: beta*hidden, set: {u: 3-d}}
+          - {when: u + d < 3, rate: beta*seen, set: {d: 3-u}}
+          - {when: d > 0, rate: mu, set: {d: d-1}}
+          - {when: u + d > 0, clock: test, set: {u: 0, d: 0}}
+    """)
+    edges = sketch_of(model, None, Options()).edges
+    assert len({(edge.source, edge.target) for edge in edges}) == len(edges)
+    # Four arrows from each of 3 up states, two from each of 3 with one unit left, and 6 repairs.
+    assert len(edges) == 4 * 3 + 2 * 3 + 6 + 1
+    assert sum("test" in line.plain for edge in edges for line in edge.lines) == 1
+
+
+def test_a_start_that_never_recurs_has_a_hollow_dot():
+    vertices = sketch_of(smp.load("hot-standby"), None, Options()).vertices
+    assert [vertex.initial for vertex in vertices if vertex.dot == ["◦"]] == [True]
+    assert sum(vertex.dot == ["•"] for vertex in vertices) == 2
