@@ -14,6 +14,7 @@ from smp.model.parts import BUILT_IN_MEASURES
 from smp.solvers.exact_measures import ExactMeasures
 from smp.statespace.binding import bind
 from smp.symbolic.checking import Evaluation
+from smp.symbolic.integrals import gathered
 from smp.symbolic.ratios import tidied
 from smp.symbolic.result import Derivation, Equation, Section, is_long
 from smp.symbolic.script import Script
@@ -33,6 +34,7 @@ _SECTIONS = {
 }
 _TITLES = {"mtsf": "Mean time to system failure", "availability": "Availability"}
 _OF_AN_INTEGRAL = 1e-11  # the absolute error of one that is checked by quadrature
+_SHORT = 40  # symbols, of a formula that needs no parts beside it
 _RARE = 1e-3  # a probability that makes long formulas cancel
 
 
@@ -58,16 +60,12 @@ def _written_out(script: Script, writings: list[Expr]) -> Expr:
     names = {
         sympy.Symbol(name) for name in [*BUILT_IN_MEASURES, *script.system.model.measures]
     } - set(script.system.values)
-    return tidied(
-        min(
-            (
-                o
-                for o in options
-                if o is options[-1] or not (parts_of(o) & names or sympy.nan in parts_of(o))
-            ),
-            key=size_of,
-        )
-    )
+    sound = [
+        gathered(script.periods, o)
+        for o in options
+        if o is options[-1] or not (parts_of(o) & names or sympy.nan in parts_of(o))
+    ]
+    return tidied(min(sound, key=size_of))
 
 
 class Layout:
@@ -204,6 +202,7 @@ class Layout:
             sections=[section for section in sections if section.equations],
             notation=script.notation,
             states=self._states(),
+            _arbitrary=[self.script.graph.space.timers[c].name for c in self.system.arbitrary],
             warnings=[f"{name} is left out: {reason}" for name, reason in self.left_out.items()],
         )
 
@@ -215,7 +214,7 @@ class Layout:
             for symbol, (about, _) in self.script.steps.items()
             if about != "weight"
         }
-        equations = []
+        equations: list[Equation] = []
         for symbol, pair in writings.items():
             named = _written_out(self.script, pair)
             spelt = named if is_long(named) else self.script.periods.spelt_out(named, True)
@@ -224,7 +223,12 @@ class Layout:
             repeats = size_of(formula) > 80 and any(
                 isinstance(part, sympy.Integral) for part in parts_of(formula)
             )
-            if not repeats and (symbol.name in _TITLES or not is_long(formula)):
+            # Where the measures fit whole, their numerators and denominators are no news.
+            whole = [own for own in equations if own.left.name in _TITLES]
+            is_spare = len(whole) == len(_TITLES) and all(
+                size_of(e.right[0]) <= _SHORT for e in whole
+            )
+            if not (repeats or is_spare) and (symbol.name in _TITLES or not is_long(formula)):
                 equations.append(Equation(symbol, [formula]))
         return equations
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 
 import sympy
@@ -9,6 +10,7 @@ import sympy
 from smp.expressions.names import (
     GREEK,
     Line,
+    letter_and_subscript,
     math_name,
     pair_index,
     plain_name,
@@ -43,6 +45,7 @@ class Notation:
         self.graph, model = graph, graph.space.model
         self.written: dict[Expr, Line] = {}
         self.used: set[str] = set()
+        self.short_names: dict[str, str] = {}  # of the clocks whose own would make clumsy symbols
         taken = {plain_name(name) for name in [*model.parameters, *model.measures]}
         bare = ("time", "index", "argument", "top", "bottom")
 
@@ -77,6 +80,7 @@ class Notation:
         index = pair_index(*numbers) if len(numbers) == 2 else "".join(numbers)
         upper = self.numbers[via] if via is not None else about
         symbol = sympy.Symbol(f"{letter}{'~' * stopped}_{index}" + f"^({upper})" * bool(upper))
+        index = self._index(numbers)
         tex = math_name(letter).strip()
         tex = (rf"\tilde{{{tex}}}" if stopped else tex) + f"_{{{index}}}" * bool(index)
         plain = GREEK.get(letter, letter) + "~" * stopped + f"_{index}" * bool(index)
@@ -87,6 +91,22 @@ class Notation:
         self.written[symbol] = Line(plain, None, tex)
         self.used |= {role, *["via"] * (via is not None), *["stopped"] * stopped}
         return symbol
+
+    def _index(self, numbers: list[str]) -> str:
+        """With ten states or more, p_15 could be p_1,5 or belong to state 15."""
+        return ("," if max(map(len, self.numbers)) > 1 else "").join(numbers)
+
+    def _short(self, word: str) -> str:
+        """A name such as pm_due gives way to its initials, which the notation explains."""
+        if word.isalnum() or not word[0].isalpha() or letter_and_subscript(word):
+            return word
+        if word not in self.short_names:
+            short = "".join(part[0] for part in re.findall(r"[^\W_]+", word))
+            taken = {*self.short_names.values(), *self.graph.space.model.clocks}
+            short = short if short.isascii() else "c"
+            twins = (f"{short}{number or ''}" for number in itertools.count() if number != 1)
+            self.short_names[word] = next(own for own in twins if own not in taken)
+        return self.short_names[word]
 
     def clock_word(self, clock: int) -> str:
         timer = self.graph.space.timers[clock]
@@ -112,6 +132,7 @@ class Notation:
         word, letter = self.clock_word(clock), self.letters["law"]
         name = re.sub(r"\W", "_", word) + (f"_{clock}" if not word.isidentifier() else "")
         self.used.add(role)
+        word = self._short(word)
         if role == "moment":
             symbol = sympy.Symbol(f"moment{order}_{name}" if order > 1 else f"mean_of_{name}")
             plain, tex = (f"^{order}", f"^{{{order}}}") if order > 1 else ("", "")

@@ -54,6 +54,9 @@ class Periods:
         self.opaque[function] = Opaque(clock, role, order)
         return function
 
+    def mean_of(self, clock: int) -> Expr:
+        return self._named(clock, "moment", 1)
+
     def _form(self, clock: int) -> Form:
         t, system, law = self.calculus.time, self.system, self.system.numeric.laws[clock]
         form = Form() if clock in system.arbitrary else form_of(system.law(clock), system.names, t)

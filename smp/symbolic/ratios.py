@@ -47,13 +47,13 @@ def _shortest(expression: Expr, keep_complements: bool) -> Expr:
     ]
     hidden = {part: sympy.Symbol(f"~{place}") for place, part in enumerate(dict.fromkeys(opaque))}
     plain = expression.xreplace(hidden)
-    options = [plain, sympy.factor_terms(plain)]
+    options = [sympy.factor_terms(plain), plain]
     top, bottom = sympy.fraction(together := sympy.together(plain))
     if _expanded_terms(top) < 200:
         top = sympy.factor_terms(sympy.expand(top))
         if size_of(top) < 30 and len(top.free_symbols) <= 6:
             top = sympy.factor(top)
-        options += [together, top / bottom]
+        options = [top / sympy.factor_terms(bottom), *options, together, top / bottom]
     shown = {symbol: part for part, symbol in hidden.items()}
     return min((option.xreplace(shown) for option in options), key=size_of)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import re
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import sympy
@@ -112,6 +112,7 @@ class Derivation(Displayed):
     notation: Notation
     states: list[tuple[str, str, bool]]  # number, name, and whether it is regenerative
     warnings: list[str]
+    _arbitrary: list[str] = field(default_factory=list)  # the clocks whose laws are left open
 
     def to_dict(self) -> dict[str, Any]:
         source = _Source()
@@ -141,6 +142,10 @@ class Derivation(Displayed):
         found += [
             (f"{law}(t), {law.upper()}bar(t)", "a clock's density and survival function")
         ] * self._shows("survival")
+        found += [
+            (f"{law}_{short}", f"that of the clock {name}")
+            for name, short in self.notation.short_names.items()
+        ]
         return found + [("~", "marks a period that is stopped at the first failure")] * (
             "stopped" in used
         )

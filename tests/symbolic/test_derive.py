@@ -69,7 +69,8 @@ def test_json_formulas_read_back():
 def test_general_laws_stay_arbitrary():
     derived = smp.derive(smp.load("post-repair"), general=True)
     assert str(derived.formulas["mtsf"]) == "mean_of_failure"
-    assert "g*_repair_p(α₂)" in smp.derive(smp.load("correlated-pm-marginal"), general=True).text()
+    text = smp.derive(smp.load("correlated-pm-marginal"), general=True).text()
+    assert "g*_rp(α₂)" in text and "g_rp          that of the clock repair_p" in text
     assert derived.formulas["availability"].free_symbols.isdisjoint(sympy.symbols("alpha beta"))
 
 
@@ -252,3 +253,19 @@ def test_other_policies_of_minimal_repair(case):
 def test_other_uses_of_ages_are_refused_by_name(case, words):
     with pytest.raises(smp.ModelError, match=f"no closed form: .*{words}"):
         smp.derive(case()[0])
+
+
+def test_a_general_derivation_has_short_names_and_a_diagram_of_its_own_clocks():
+    model = model_of("""
+        parameters: {lam: 0.1, speedy: 2}
+        clocks: {shop_repair: exponential(rate=speedy)}
+        states: {S0: up, S1: up, S2: failed}
+        transitions:
+          - {from: S0, to: S1, rate: lam}
+          - {from: S1, to: S2, rate: lam}
+          - {from: S1, to: S0, clock: shop_repair}
+          - {from: S2, to: S1, clock: shop_repair}
+    """)
+    found = smp.derive(model, general=True)
+    assert "g*_sr" in str(found) and "that of the clock shop_repair" in str(found)
+    assert "speedy" not in found.latex() and "speedy" in smp.derive(model).latex()

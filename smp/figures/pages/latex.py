@@ -8,11 +8,12 @@ from collections.abc import Iterator
 import sympy
 from sympy.printing.latex import LatexPrinter
 
+from smp.engine.regeneration.points import structure_of
 from smp.errors import ModelError
 from smp.expressions.names import Line, math_name, plain_name, tex_text, typeset_name
 from smp.figures.diagrams.exports import tikz_picture
 from smp.figures.diagrams.scene import scene_of
-from smp.figures.diagrams.sketch import Options, sketch_of
+from smp.figures.diagrams.sketch import Derived, Options, sketch_of
 from smp.results.long_run import title
 from smp.symbolic.result import TOO_LONG, Derivation, is_long
 from smp.symbolic.trees import Expr, is_negated, outermost, terms_in_order
@@ -156,10 +157,18 @@ def _breakable(text: str) -> str:
     )
 
 
+def _as_derived(derivation: Derivation) -> Derived:
+    graph = derivation.notation.graph
+    entered = graph.target[structure_of(graph).renews]
+    starts = [name for _, name, renews in derivation.states if renews]
+    return Derived(derivation._arbitrary, starts, set(map(graph.state_name, entered.tolist())))
+
+
 def _states_and_notation(derivation: Derivation) -> Iterator[str]:
     yield r"\section{States and notation}"
     try:
-        picture = tikz_picture(scene_of(sketch_of(derivation.model, None, Options())), 465, 420)[0]
+        sketch = sketch_of(derivation.model, None, Options(derived=_as_derived(derivation)))
+        picture = tikz_picture(scene_of(sketch), 465, 420)[0]
         yield from (r"\begin{center}", picture, r"\end{center}")
     except ModelError as error:
         yield f"The diagram is left out: {tex_text(str(error))}.\n"
