@@ -29,6 +29,7 @@ MAY_IMPORT = {
     "results": {"model", "formats.files"},
     "solvers": {
         "expressions",
+        "laws",
         "model",
         "statespace",
         "linalg.connectivity",

@@ -45,6 +45,8 @@ class Transient(Displayed):
     warnings: list[str]
     _lifetime: Callable[[], dict[str, Any]] | None
     _long_run: Callable[[], dict[str, float]] | None
+    _jumps: Callable[[], Floats] | None = None  # the two sides of each
+    _at: Callable[[Floats], Transient] | None = None  # the same curves at other times
 
     @cached_property
     def time_to_failure(self) -> dict[str, Any]:
@@ -60,7 +62,7 @@ class Transient(Displayed):
 
     def __getstate__(self) -> dict[str, Any]:
         lazy = {name: getattr(self, name) for name in ("time_to_failure", "long_run")}
-        return {**vars(self), **lazy, "_lifetime": None, "_long_run": None}
+        return vars(self) | lazy | dict.fromkeys(["_lifetime", "_long_run", "_jumps", "_at"])
 
     def to_dict(self) -> dict[str, Any]:
         keys = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_answer, methods_for
+from smp.solvers.jumps import sides_of_jumps
 from smp.statespace.advice import warnings_about
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
@@ -78,16 +80,24 @@ def transient(
     quantiles = np.ravel(quantiles).tolist()
     if not all(0 < share < 1 for share in quantiles):
         raise ModelError("quantiles are shares between 0 and 1, such as 0.1 and 0.5")
-    distinct, place = np.unique(asked, return_inverse=True)
     chain = system_of(model, parameters, max_states, method == "simulation" and not states)
     if isinstance(chain, Unlisted) and states:
         raise ModelError(chain.reason._replace(message=f"{chain.reason.message}; omit --states"))
     each_state = states or (isinstance(chain, Chain) and chain.graph.space.count <= PER_STATE_LIMIT)
-    request = CurveRequest(distinct, each_state, periods, quantiles)
     effort = Effort(seed, precision, budget, jobs, executor)
+    request = CurveRequest(asked, each_state, periods, quantiles)
+    return _solved(model, chain, request, method, effort, asked)
+
+
+def _solved(
+    model: Model, chain: System, wish: CurveRequest, method: str, effort: Effort, asked: Floats
+) -> Transient:
+    distinct, place = np.unique(asked, return_inverse=True)
+    request = wish._replace(times=distinct)
     chosen, found = first_answer(methods_for(method), chain, effort, lambda m: m.over_time(request))
     values, errors = _tables(chain, found, place)
     warnings = warnings_about(chain) + found.warnings
+    here = replace(effort, executor=None)  # the caller's may have closed before a plot is made
     return Transient(
         model,
         chain.parameters,
@@ -96,8 +106,10 @@ def transient(
         asked,
         errors=errors,
         warnings=warnings,
-        _lifetime=partial(_time_to_failure, found, quantiles, warnings),
+        _lifetime=partial(_time_to_failure, found, request.quantiles, warnings),
         _long_run=chosen.steady_values,
+        _jumps=partial(sides_of_jumps, chain, float(distinct[-1])),
+        _at=partial(_solved, model, chain, wish, method, here),
         **values,
     )
 

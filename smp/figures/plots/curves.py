@@ -5,18 +5,23 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from smp.arrays import Floats
-from smp.errors import ModelError, nearest
+from smp.errors import AccuracyError, ModelError, nearest
 from smp.figures.style import COLOURS, Sheet, as_plain, axis_name, save_figure, styled
 from smp.formats.files import PathLike
 from smp.results.over_time import Transient
 from smp.results.studies import Sensitivity
 
+SMALL_SHARE = 0.05  # of time not up, below which availability is too near 1 to read
+_DEEPEST = 1e-3  # of the highest value: where a logarithmic axis ends
+_LEAST_FOR_A_CURVE = 25  # times; fewer are shown as the points that were asked for
+_JUST_AFTER = np.array([1e-3])  # of the span: a curve that jumps to 0 rises steeply in logarithms
 _MOST_BARS = 25
 _WIDE_SPAN = 1000  # the ratio of last time to first, above which the axis is logarithmic
 
@@ -36,6 +41,21 @@ class _Panel(NamedTuple):
     name: str
     curves: list[tuple[Floats, Floats, str | None]]  # values, errors and a label
     level: float = math.nan  # the long-run value
+    is_log: bool = False
+
+
+def _with_jumps(result: Transient) -> Transient:
+    """The same curves with both sides of each jump, which a grid of times would cut across."""
+    if result._at and result._jumps and len(result.times) >= _LEAST_FOR_A_CURVE:
+        sides = result._jumps()
+        if len(sides := np.setdiff1d(sides[sides > result.times.min()], result.times)):
+            with suppress(ModelError, AccuracyError):  # then the times asked for must do
+                after = np.add.outer(sides, np.ptp(result.times) * _JUST_AFTER).ravel()
+                added = np.append(sides, after[after < result.times.max()])
+                finer = result._at(np.union1d(result.times, added))
+                vars(finer)["long_run"] = result.long_run
+                return finer
+    return result
 
 
 def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel]:
@@ -53,6 +73,9 @@ def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel
         _Panel("availability $A(t)$", [curve("availability")], steady["availability"]),
         _Panel("reliability $R(t)$", [curve("reliability")]),
     ]
+    if 0 < result.unavailability.max() < SMALL_SHARE:
+        curves = [curve("unavailability")]
+        found[0] = _Panel("unavailability $1 - A(t)$", curves, steady["unavailability"], True)
     for name in names:
         average = result.measures[name], errors["measures"][name], None
         found.append(_Panel(f"{axis_name(name)}, mean over $(0, t]$", [average], steady[name]))
@@ -66,11 +89,15 @@ def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
     order = np.argsort(result.times)
     times, unit = result.times[order], result.model.time_unit
     for colour, (values, error, label) in zip(COLOURS, panel.curves):
-        marker = "o" * (len(times) < 25)
+        marker = "o" * (len(times) < _LEAST_FOR_A_CURVE)
         ax.plot(times, values[order], color=colour, label=label, marker=marker, markersize=3.5)
         if result.method == "simulation":
             low, high = (values - error)[order], (values + error)[order]
             ax.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=0)
+    if panel.is_log:
+        shown = np.append(panel.curves[0][0], np.nan_to_num(panel.level))
+        top = shown.max()
+        ax.set(yscale="log", ylim=(max(shown[shown > 0].min(), _DEEPEST * top) / 1.5, 1.5 * top))
     if math.isfinite(panel.level):
         label = f"long run: {panel.level:.6g}"
         ax.axhline(panel.level, color="#555555", linestyle="--", linewidth=1, label=label)
@@ -85,12 +112,22 @@ def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
 def plot_transient(
     result: Transient, path: PathLike | None, measures: Sequence[str] | None
 ) -> Sheet:
+    result = _with_jumps(result)
     shown = _panels_of(result, measures)
     with styled():
         figure, axes = panels(len(shown), result.model.name)
         for ax, panel in zip(axes, shown):
             _draw_panel(ax, panel, result)
     save_figure(figure, path)
+    return figure
+
+
+def plot_one_curve(result: Transient, which: int) -> Sheet:
+    """Availability (0) or reliability (1) alone, so that each may have its own span of time."""
+    result = _with_jumps(result)
+    with styled():
+        figure = Sheet(figsize=(4.3, 3.1), layout="constrained")
+        _draw_panel(figure.add_subplot(), _panels_of(result, [])[which], result)
     return figure
 
 
@@ -110,7 +147,7 @@ def plot_tornado(result: Sensitivity, path: PathLike | None) -> Sheet:
         )
         ax.set_yticks(range(len(bars)), [axis_name(name) for name, _ in bars])
         ax.axvline(0, color="#333333", linewidth=0.8)
-        reach = 1.25 * max(map(abs, lengths), default=0) or 1
+        reach = 1.45 * max(map(abs, lengths), default=0) or 1
         measure = axis_name(result.measure)
         ax.set(
             xlim=(-reach, reach),

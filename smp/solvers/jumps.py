@@ -1,0 +1,44 @@
+"""The instants at which a curve may jump: sums of the model's fixed delays."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.laws.whole import Whole
+from smp.rounding import MARGIN
+from smp.statespace.graph import Chain
+from smp.statespace.unlisted import System
+
+_MOST_JUMPS = 150
+_FINE = 200  # a delay shorter than the span over this is counted once, or it would fill the plot
+_BEFORE = 1 - 100 * MARGIN  # of an instant
+
+
+def _sums(starts: Floats, delays: Floats, end: float) -> Floats:
+    every = np.add.outer(starts, np.append(0, delays)).ravel()
+    every = np.sort(every[every <= end * (1 + MARGIN)])
+    return np.asarray(every[np.diff(every, prepend=-1) > MARGIN * every])
+
+
+def sides_of_jumps(system: System, end: float) -> Floats:
+    """Each such instant up to `end`, and one just before it; none if they are too many to show."""
+    if not isinstance(system, Chain):
+        return np.zeros(0)
+    delays: list[Floats] = [np.zeros(0)]
+    firsts: list[Floats] = [np.zeros(1)]
+    for clock in system.graph.clocks:
+        if (law := system.laws[clock]) and law.has_atoms:
+            atoms = law.breaks(min(end, _FINE) if isinstance(law, Whole) else end).ravel()
+            delays.append(atoms := atoms[(law.mass(atoms) > 0) & (atoms > 0)])
+            firsts.append((atoms - system.first_ages.get(clock, np.inf)).clip(0))
+    every = np.unique(np.hstack(delays))[:_MOST_JUMPS]
+    found: Floats = np.unique(np.hstack(firsts))
+    found = found[found <= end]
+    while len(more := _sums(found, every[every >= end / _FINE], end)) > len(found):
+        if len(more) > _MOST_JUMPS:
+            break
+        found = more
+    if len(more := _sums(found, every[every < end / _FINE], end)) <= _MOST_JUMPS:
+        found = more
+    return np.outer(found[found > 0], [_BEFORE, 1]).ravel()
