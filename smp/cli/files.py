@@ -137,8 +137,10 @@ def report(
         str | None, option("--measure", "M", "The measure whose sensitivities are shown.")
     ] = None,
     to: Annotated[str | None, option("--to", "T", "Where the curves over time end.")] = None,
+    minimize: o.Minimize = None,
+    maximize: o.Maximize = None,
 ) -> None:
-    """One self-contained HTML page: diagram, measures, curves and sensitivities.
+    """One self-contained HTML page: measures, diagram, curves, policy and uncertainty.
 
     \b
     Example:
@@ -146,5 +148,7 @@ def report(
     """
     check_destination(output, (".html", ".htm"), "-o")
     end = None if to is None else o.number(to, "--to", shared.loaded)
-    shared.run(smp.report, path=output, measure=measure, until=end)
+    shared.run(
+        smp.report, path=output, measure=measure, until=end, minimize=minimize, maximize=maximize
+    )
     wrote(output)

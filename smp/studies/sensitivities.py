@@ -39,8 +39,20 @@ def sensitivity(
     A parameter that others are defined by moves them too. At the edge of a parameter's domain the
     derivative is one-sided. A model of units also gets each kind's importance.
     """
-    extended, names = with_measures(with_settings(model, parameters), [measure])
     effort = Effort(seed, precision, budget, jobs, executor)
+    return sensitivity_of(model, measure, parameters, method, effort, max_states)
+
+
+def sensitivity_of(
+    model: Model,
+    measure: str,
+    parameters: Settings,
+    method: str,
+    effort: Effort,
+    max_states: int,
+    is_rough: bool = False,
+) -> Sensitivity:
+    extended, names = with_measures(with_settings(model, parameters), [measure])
     evaluator = Evaluator(
         extended, {}, names, methods_for(method), effort, max_states, itemised=True
     )
@@ -55,7 +67,7 @@ def sensitivity(
     slopes = {}
     for done, name in enumerate(scope):
         progress.advance("Differentiating", done, len(scope))
-        slopes[name] = slope_of(evaluator, Nudge(chain, name), centre)
+        slopes[name] = slope_of(evaluator, Nudge(chain, name), centre, is_rough)
     elasticities = {
         name: slope.value * scope[name] / value + 0.0 if value else np.nan
         for name, slope in slopes.items()

@@ -25,6 +25,7 @@ _SIDES = {"": (1, -1), "from above": (1, 0), "from below": (0, -1)}
 _EXACT_STEP, _SIMULATED_STEP = 4e-3, 0.03  # as shares of the parameter
 _LEVELS = 3  # steps of h, h/2 and h/4 are extrapolated to 0 (Richardson)
 _NARROWER, _WIDER = 30, 100  # the factors between attempts
+_CLOSER, _ROUGH = 200, 1e-4  # how much narrower a rough slope's step is, and its relative error
 _MOST_ATTEMPTS = 8
 _SHARP = 3e-7  # a relative error that is not worth improving
 _BLURRED = 0.02  # with a larger one, which rounding does not explain, there is no derivative
@@ -45,7 +46,8 @@ def no_slope(reason: str) -> Slope:
     return Slope(np.nan, np.nan, reason)
 
 
-def slope_of(evaluator: Evaluator, nudge: Nudge, centre: Row) -> Slope:
+def slope_of(evaluator: Evaluator, nudge: Nudge, centre: Row, is_rough: bool = False) -> Slope:
+    """A rough slope is good to four digits, for a third of the work."""
     if not math.isfinite(nudge.at):
         return no_slope("it is infinite")
     is_exact = centre.replicates is None
@@ -56,7 +58,8 @@ def slope_of(evaluator: Evaluator, nudge: Nudge, centre: Row) -> Slope:
             "the others"
         )
     if is_exact:
-        return _Extrapolation(evaluator, nudge, centre).slope(step)
+        differences = _Extrapolation(evaluator, nudge, centre)
+        return (is_rough and differences.rough(step / _CLOSER)) or differences.slope(step)
     return _simulated(evaluator, nudge, centre, step)
 
 
@@ -116,14 +119,24 @@ class _Extrapolation:
         value = float(measure_values(model, needed(model, [name])[0], scope, quantities)[name])
         return _Height(Decimal(value if math.isfinite(value) else "nan"), float(row.errors[0]))
 
-    def _sides(self, step: float) -> list[Slope]:
-        """The central slope, and those from above and from below."""
-        steps = step / 2.0 ** np.arange(_LEVELS)
-        moves = [*steps, *-steps]
+    def _heights(self, moves: list[float]) -> list[_Height]:
         rows = [self.centre] * len(moves)
         if self.nudge.touches_chain:
             rows = self.evaluator([self.nudge.by(move) for move in moves])
-        found = [self._height(row, self.nudge.scope(move)) for row, move in zip(rows, moves)]
+        return [self._height(row, self.nudge.scope(move)) for row, move in zip(rows, moves)]
+
+    def rough(self, step: float) -> Slope | None:
+        """One central difference, if the slopes on its two sides nearly agree."""
+        above, below = self._heights([step, -step])
+        rise, fall = float(above.value - self.middle.value), float(self.middle.value - below.value)
+        value = (rise + fall) / (2 * step)
+        error = (abs(rise - fall) + above.noise + below.noise) / (2 * step) + _SHARP * abs(value)
+        return Slope(value, error) if error <= _ROUGH * abs(value) else None
+
+    def _sides(self, step: float) -> list[Slope]:
+        """The central slope, and those from above and from below."""
+        steps = step / 2.0 ** np.arange(_LEVELS)
+        found = self._heights([*steps, *-steps])
         heights = {1: found[:_LEVELS], 0: [self.middle] * _LEVELS, -1: found[_LEVELS:]}
         slopes = []
         for side, (upper, lower) in _SIDES.items():

@@ -2,151 +2,51 @@
 
 from __future__ import annotations
 
-import base64
-import html
 import math
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from smp.arrays import as_mapping
-from smp.errors import AccuracyError, Fault, ModelError
+from smp.errors import Fault, ModelError
 from smp.figures.diagrams.drawing import svg_text
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import Options, sketch_of
+from smp.figures.pages.html import Part, figures, image, page, paragraph, tables, warnings
+from smp.figures.pages.model_tables import model_tables
+from smp.figures.plots.curves import SMALL_SHARE, plot_one_curve
 from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
-from smp.model.model import Model, events_of
-from smp.model.parts import STOPWATCH, Clock, Event, Rule
-from smp.results.long_run import Result, title
-from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION
+from smp.model.conversion import unit_of
+from smp.model.model import Model
+from smp.model.parts import BUILT_IN_MEASURES
+from smp.results.long_run import Result
+from smp.results.over_time import Transient
+from smp.results.studies import Policy, Sensitivity
+from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION, Effort
 from smp.solvers.long_run import solve
 from smp.solvers.over_time import transient
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.plain import actions_of
 from smp.studies.evaluation import with_measures
-from smp.studies.sensitivities import sensitivity
+from smp.studies.optimum import optimize
+from smp.studies.sensitivities import sensitivity_of
 from smp.studies.uncertainties import uncertainty
-from smp.tables import Table, as_html, figure
-from smp.version import __version__
+from smp.tables import Table, figure, margin
+from smp.workers import cores, one_blas_thread
 
 _MOST_STATES_LISTED = 200
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 15px/1.5 Georgia, 'Times New Roman', serif; color: #1a1a1a; background: white;
-  max-width: 52em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere; }
-h1 { font-size: 1.7em; line-height: 1.2; margin-bottom: 0.3em; }
-h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #999; break-after: avoid; }
-table { border-collapse: collapse; margin: 1em 0; font-size: 0.9em; overflow-wrap: normal;
-  font-variant-numeric: lining-nums tabular-nums; border-bottom: 1px solid #444; }
-h2 + p { break-after: avoid; }
-caption { text-align: left; font-style: italic; padding-bottom: 0.2em; break-after: avoid; }
-th { border-top: 1px solid #444; border-bottom: 1px solid #999; }
-th, td { padding: 0.12em 0.7em; vertical-align: top; }
-td[style*=right] { white-space: nowrap; }
-tbody tr:nth-child(even) { background: #f5f5f5; }
-.wide { overflow-x: auto; }
-img { display: block; max-width: 100%; max-height: 22cm; margin: 1em auto; }
-.note, footer { color: #555; font-size: 0.9em; }
-.warning { border-left: 3px solid #d55e00; padding-left: 0.6em; }
-footer { margin-top: 3em; }
-@page { margin: 18mm; }
-@media print { body { font-size: 10.5pt; margin: 0; max-width: none; } .wide { overflow: visible; }
-  tr, img, .short { break-inside: avoid; } }
-"""
-
-
-def _paragraph(text: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{html.escape(text)}</p>' if text else ""
-
-
-def _image(svg: bytes, words: str) -> str:
-    return (
-        f'<img alt="{html.escape(words)}" '
-        f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
-    )
-
-
-def _tables(*tables: Table) -> str:
-    return "".join(
-        f'<div class="wide{" short" * (len(t.rows) < 25)}">{as_html(t)}</div>'
-        for t in tables
-        if t.rows
-    )
-
-
-def _warnings(warnings: list[str]) -> str:
-    return "".join(_paragraph(f"Warning: {warning}", "warning") for warning in warnings)
-
-
-def _arrow_row(event: Event, step: str | None) -> list[str]:
-    if isinstance(event, Rule):
-        where = [event.when or "", ", ".join(f"{name} ← {new}" for name, new in event.updates)]
-    else:
-        where = [vars(event)["source"], vars(event)["target"]]
-    holding = (
-        f"holding {event.holding}"
-        if event.holding
-        else "at once"
-        if step is None
-        else f"a step of {step}"
-    )
-    cause = f"rate {event.rate}" if event.rate else event.clock or holding
-    lists = {"restarts": event.restart, "tags": event.tags}
-    notes = [f"{word} {', '.join(names)}" for word, names in lists.items() if names]
-    notes += [f"action {event.action}"] * bool(event.action)
-    notes += [f"speed {event.speed}"] * bool(event.speed)
-    notes += [f"age({clock}) ← {age}" for clock, age in event.ages]
-    return [*where, cause, event.probability or "", "; ".join(notes)]
-
-
-def _clock_row(name: str, clock: Clock) -> list[str]:
-    law = STOPWATCH if clock.is_stopwatch else f"every {clock.every}" if clock.every else clock.law
-    notes = {
-        f"first at {clock.first}": clock.first,
-        f"age {clock.age} at time 0": clock.age,
-        "resumes": clock.resume,
-        f"priority {clock.priority:g}": clock.priority,
-    }
-    return [name, law, "; ".join(words for words, holds in notes.items() if holds)]
-
-
-def _model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
-    def defined(name: str) -> str:
-        written = as_mapping(settings).get(name, model.parameters[name])
-        return written if isinstance(written, str) and written != figure(values[name]) else ""
-
-    def table(title: str, header: str, rows: Iterable[Sequence[str]]) -> Table:
-        return Table(title, header.split(","), list(rows), header.count(",") + 1)
-
-    parameters = ([name, figure(values[name]), defined(name)] for name in model.parameters)
-    clocks = (_clock_row(name, clock) for name, clock in model.clocks.items())
-    states = ([n, s.status, ", ".join(s.tags), s.label or ""] for n, s in model.states.items())
-    variables = ([n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items())
-    units = (
-        [n, u.count, u.active or "all", u.standby, u.life, u.repair or "none", u.crew or ""]
-        for n, u in model.units.items()
-    )
-    conditions = {"failed": model.failed, "down": model.down, **model.tags}
-    conditions["units rest"] = "failed" if model.rest_when_failed else None
-    ends, arrows = "when,set" if model.variables else "from,to", events_of(model)[1]
-    return _tables(
-        table("Parameters", "name,value,", parameters),
-        table("Units", "name,count,active,standby,life,repair,crew", units),
-        table("Crews", "name,size", model.crews.items()),
-        table("Clocks", "name,law,", clocks),
-        table("States", "name,status,tags,label", states),
-        table("Variables", "name,min,max,initial", variables),
-        table("Conditions", "name,holds when", ([k, v] for k, v in conditions.items() if v)),
-        table(
-            "Transitions",
-            f"{ends},set off by,probability,",
-            (_arrow_row(a, model.step) for a in arrows),
-        ),
-        table("Measures", "name,definition", model.measures.items()),
-    )
+_MOST_OWN_FIGURES = 3  # of the user's measures, at the top of the page
+_SETTLED = 0.02  # the share of its long-run value within which a curve has settled
+_TEETH = 8  # jumps, that are enough to show a sawtooth
+_SENSES = {"minimize": "cost|loss|risk|unavailab", "maximize": "profit|revenue|availab|mtsf"}
+_DECADES = 7  # before the end, over which availability may settle
 
 
 def _horizon(result: Result) -> float:
@@ -163,6 +63,8 @@ def report(
     *,
     measure: str | None = None,
     until: float | None = None,
+    minimize: str | None = None,
+    maximize: str | None = None,
     seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
@@ -172,7 +74,9 @@ def report(
     """The page as text, also written to `path` if one is given.
 
     `measure` is the one whose sensitivities are shown (availability by default), and `until` is
-    where the curves end. A part that cannot be computed is replaced by the reason.
+    where the curves end. A model with actions gets its best policy, for the measure to `minimize`
+    or `maximize`; by default its first cost or profit, or else its availability. A part
+    that cannot be computed is replaced by the reason.
     """
     if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
         raise ModelError(
@@ -185,95 +89,159 @@ def report(
         with_measures(model, [measure])
     if until is not None and not 0 < until < math.inf:
         raise ModelError(f"the curves cannot end at {until:g}; give a positive time")
-    sections: dict[str, Callable[[], str]] = {
-        "Diagram": lambda: _diagram(model, parameters),
-        "Measures": lambda: _measures(result),
-        "Model": lambda: _model_tables(model, result.parameters, parameters),
-        "Embedded chain and sojourn times": lambda: _embedded_chain(result),
-        "Over time": lambda: _curves(result, until or _horizon(result), parameters, options),
-        "Sensitivity": lambda: _sensitivities(result, measure, parameters, options),
-    }
-    if model.uncertain:
-        sections["Uncertainty"] = lambda: _uncertainty(model, parameters, options)
-    page = _page(model, sections)
+    if (minimize or maximize) and not actions_of(model):
+        raise ModelError("a report's policy is of actions; for a parameter use 'smp optimize'")
+    goal = _goal(model, measure, {"minimize": minimize, "maximize": maximize})
+    parts = [
+        Part("Diagram", lambda: _diagram(model, parameters)),
+        Part("Measures", lambda: tables(result._measure_table())),
+        Part("Best policy", lambda: _policy(model, goal, parameters, options)),
+        Part("Over time", lambda: _curves(result, until, parameters, options)),
+        Part("Sensitivity", lambda: _sensitivities(model, slopes)),
+        Part("Uncertainty", lambda: _uncertainty(model, parameters, options)),
+        Part("Model", lambda: model_tables(model, result.parameters, parameters), True),
+        Part("Embedded chain and sojourn times", lambda: _embedded_chain(result), True),
+    ]
+    lacking = {"Best policy": not actions_of(model), "Uncertainty": not model.uncertain}
+    parts = [part for part in parts if not lacking.get(part.heading)]
+    with one_blas_thread():  # its products are small, and more threads only wait for each other
+        slopes = _begun(partial(_slopes, result, measure, parameters, options), result, jobs)
+        text = page(model, _answer(result, measure), parts)
     if path is not None:
-        write_atomically(path, page)
-    return page
+        write_atomically(path, text)
+    return text
 
 
 def _diagram(model: Model, parameters: Settings) -> str:
     svg = svg_text(scene_of(sketch_of(model, parameters, Options())))
-    return _image(svg.encode(), "Transition diagram")
+    return image(svg.encode(), "Transition diagram")
 
 
-def _measures(result: Result) -> str:
-    method = _paragraph(result._headline()[1])
-    return method + _tables(result._measure_table()) + _warnings(result.warnings)
+def _answer(result: Result, measure: str | None) -> str:
+    own = [name for name in result.measures if name not in BUILT_IN_MEASURES]
+    first = "unavailability" if 0 < result.unavailability < SMALL_SHARE else "availability"
+    names, cards = [measure, first, "mtsf", *own[-_MOST_OWN_FIGURES:]], []
+    for name in dict.fromkeys(name for name in names if name and name in result.measures):
+        value, error = result.measures[name], result.errors[name]
+        shown = f"{figure(value, error, 6)} {unit_of(result.model, name)}".strip()
+        cards.append(("MTSF" if name == "mtsf" else name, shown, margin(error)))
+    return figures(cards) + paragraph(result._headline()[1], "note") + warnings(result.warnings)
+
+
+def _goal(model: Model, measure: str | None, given: dict[str, str | None]) -> dict[str, Any]:
+    """What a policy is for. Unless that is given, only a measure's name can say which way is up."""
+    if any(given.values()):
+        return given
+    for name in filter(None, (measure, *model.measures)):
+        for sense, words in _SENSES.items():
+            if re.search(words, name, re.IGNORECASE):
+                return {sense: name}
+    return {"minimize": "unavailability"}
+
+
+def _policy(
+    model: Model, goal: dict[str, Any], parameters: Settings, options: dict[str, Any]
+) -> str:
+    best = optimize(model, parameters, **goal, **options)
+    assert isinstance(best, Policy)
+    note = "The rest of this page is under the first actions; 'smp optimize -o' saves these."
+    value, *gain, method = best._headline()[1 : -len(best.summary) - 2]
+    words = tables(Table("What to do", ["action and states"], [[s] for s in best.summary], 1))
+    words += paragraph(" ".join([f"{value}.", *gain])) + paragraph(method, "note")
+    words += tables(*best._tables())
+    with suppress(ModelError):  # too large to draw
+        sketch = sketch_of(model, parameters, Options(policy=best.policy))
+        words += image(svg_text(scene_of(sketch)).encode(), "The diagram with the best actions")
+    return words + paragraph(note, "note") + warnings(best.warnings)
 
 
 def _embedded_chain(result: Result) -> str:
     if result.state_count is None:
-        return _paragraph("The states are too many to list, so there are no such tables.", "note")
+        return paragraph("The states are too many to list, so there are no such tables.", "note")
     if result.state_count > _MOST_STATES_LISTED:
         left_out = f"With {result.state_count:,} states these tables are left out"
-        return _paragraph(f"{left_out}; 'smp solve --states' prints them.", "note")
+        return paragraph(f"{left_out}; 'smp solve --states' prints them.", "note")
     if result.embedded_matrix is None:
-        note = _paragraph("A simulation gives no embedded chain.", "note")
-        return _tables(result._state_table()) + note
-    return _tables(result._state_table(), result._embedded_table())
+        note = paragraph("A simulation gives no embedded chain.", "note")
+        return tables(result._state_table()) + note
+    return tables(result._state_table(), result._embedded_table())
 
 
-def _curves(result: Result, end: float, parameters: Settings, options: dict[str, Any]) -> str:
-    # Dense near 0 as well, since availability often settles long before the first failure.
-    times = np.unique(np.append(np.linspace(0, end, 161), end * np.linspace(0, 0.2, 60) ** 2))
-    found = transient(result.model, times, parameters, **options)
-    vars(found)["long_run"] = result.measures
-    plot = _image(
-        rendered(found.plot(measures=[]), ".svg"), "Availability and reliability over time"
+def _settling_time(found: Transient, steady: float) -> float:
+    """A little after the unavailability has last been away from its long-run value."""
+    gaps = np.abs(found.unavailability - steady) - 2 * found.errors["unavailability"]
+    away = found.times[gaps > _SETTLED * min(steady, 1 - steady)]
+    return float(min(1.5 * away.max(initial=0) or np.inf, found.times.max()))
+
+
+def _curves(
+    result: Result, until: float | None, parameters: Settings, options: dict[str, Any]
+) -> str:
+    end = until or _horizon(result)
+    times = np.append(np.linspace(0, end, 81), np.geomspace(end / 10**_DECADES, end, 12 * _DECADES))
+    found = transient(result.model, np.unique(times), parameters, **options)
+    vars(found)["long_run"], near = result.measures, found
+    # Availability often settles long before the first failure; a sawtooth never does.
+    jumps = found._jumps()[1::2] if found._jumps else np.zeros(0)
+    spans = [_settling_time(found, result.unavailability), *jumps[_TEETH:][:1]]
+    spans += list(_TEETH * jumps[-1:])  # a short delay is counted only once
+    if not until and (soon := min(spans)) < end / 2:
+        near = transient(result.model, np.linspace(0, soon, 61), parameters, **options)
+        vars(near)["long_run"] = result.measures
+    pictures = (
+        image(rendered(plot_one_curve(own, which), ".svg"), f"{words} over time")
+        for which, (own, words) in enumerate([(near, "Availability"), (found, "Reliability")])
     )
+    plot = f'<div class="row">{"".join(pictures)}</div>'
     worst = max(found.errors["availability"].max(), found.errors["reliability"].max())
     note = f"Method: {found.method}. The largest error of either curve is {worst:.1e}."
-    table = _tables(found._tables()[-1])
+    table = tables(found._tables()[-1])
     new = [warning for warning in found.warnings if warning not in result.warnings]
-    return plot + _paragraph(note, "note") + table + _warnings(new)
+    return plot + paragraph(note, "note") + table + warnings(new)
 
 
-def _sensitivities(
+def _begun(
+    work: Callable[[], Sensitivity], result: Result, jobs: int | None
+) -> Callable[[], Sensitivity]:
+    """Begin on a second core, unless a simulation needs them all or the model is large."""
+    is_small = (result.state_count or math.inf) <= _MOST_STATES_LISTED
+    if not is_small or result.method == "simulation" or (jobs or cores()) < 2:
+        return work
+    pool = ThreadPool(1)  # unlike an executor's, its thread does not hold up Ctrl-C
+    pending = pool.apply_async(work)
+    pool.close()
+
+    def finished() -> Sensitivity:
+        pool.join()
+        return pending.get()
+
+    return finished
+
+
+def _slopes(
     result: Result, measure: str | None, parameters: Settings, options: dict[str, Any]
-) -> str:
+) -> Sensitivity:
     model = result.model
-    if not (model.parameters or model.units):
-        return _paragraph("The model has no parameters.", "note")
     varying = "availability" if 0 < result.availability < 1 else ["mtsf", *model.measures][-1]
-    found = sensitivity(model, measure or varying, parameters, **options)
+    measure = measure or ("unavailability" if 0 < result.unavailability < SMALL_SHARE else varying)
+    effort = Effort(options["seed"], options["precision"], options["budget"], options["jobs"], None)
+    return sensitivity_of(model, measure, parameters, "auto", effort, options["max_states"], True)
+
+
+def _sensitivities(model: Model, slopes: Callable[[], Sensitivity]) -> str:
+    found = slopes()
+    if not (model.parameters or model.units):
+        return paragraph("The model has no parameters.", "note")
     plot = ""
     if model.parameters:
-        plot = _image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
-    return _paragraph(found._headline()[1], "note") + plot + _tables(*found._tables())
+        plot = image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
+    note = found._headline()[1].replace("extrapolated differences", "differences")
+    return paragraph(note, "note") + plot + tables(*found._tables())
 
 
 def _uncertainty(model: Model, parameters: Settings, options: dict[str, Any]) -> str:
     found = uncertainty(model, parameters, **options)
-    plot = _image(rendered(found.plot(), ".svg"), "The spread of the main measures")
+    plot = image(rendered(found.plot(), ".svg"), "The spread of the main measures")
     laws = Table("Laws of the parameters", ["name", "law"], list(model.uncertain.items()), 2)
-    tables = _tables(laws, *found._tables())
-    return _paragraph(found._headline()[1], "note") + plot + tables + _warnings(found.warnings)
-
-
-def _page(model: Model, sections: dict[str, Callable[[], str]]) -> str:
-    name = html.escape(title(model))
-    parts = [
-        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        f"<title>{name}</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
-        _paragraph(model.description)
-        + _paragraph(f"Source: {model.source}" * bool(model.source), "note"),
-    ]
-    for heading, write in sections.items():
-        try:
-            body = write()
-        except (ModelError, AccuracyError) as error:
-            body = _paragraph(f"Left out: {error}", "note")
-        parts.append(f"<section><h2>{heading}</h2>{body}</section>")
-    return "\n".join([*parts, f"<footer>Made by smp {__version__}.</footer></body></html>\n"])
+    both = tables(laws, *found._tables())
+    return paragraph(found._headline()[1], "note") + plot + both + warnings(found.warnings)

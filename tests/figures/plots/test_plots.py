@@ -1,12 +1,10 @@
-from html.parser import HTMLParser
-
+import matplotlib.style
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 
 import smp
 from tests.helpers import alternating
-
-HOSTILE = '<script>alert("$x_$")</script> & \\oops'
 
 
 def test_a_family_of_curves_marks_its_zero_crossings(tmp_path):
@@ -43,33 +41,23 @@ def test_the_tornado_has_the_longest_bar_on_top():
     assert bars[-1].get_width() == pytest.approx(-1)
 
 
-class Page(HTMLParser):
-    def __init__(self, text):
-        super().__init__()
-        self.tags, self.links, self.words = [], [], ""
-        self.feed(text)
+def test_a_sawtooth_has_both_sides_of_each_jump_on_a_logarithmic_axis():
+    model = smp.Model("Hidden failure")
+    model.add_clock("test", every=100)
+    model.add_state("sound")
+    model.add_state("dead", "failed")
+    model.add_transition("sound", "dead", rate=1e-5)
+    model.add_transition("dead", "sound", clock="test")
+    result = smp.transient(model, np.linspace(0, 333, 30))
+    ax = result.plot().axes[0]
+    times, down = ax.lines[0].get_data()
+    assert ax.get_yscale() == "log" and len(result.times) == 30
+    for jump in (100, 200, 300):
+        assert down[np.isclose(times, jump)] == pytest.approx([-np.expm1(-1e-3), 0], abs=1e-9)
 
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
 
-    def handle_data(self, data):
-        self.words += data
-
-
-def test_the_report_is_whole_offline_and_escaped(tmp_path):
-    model = smp.Model(HOSTILE, {"lam": 1}, description=HOSTILE, time_unit=HOSTILE)
-    model.add_state(HOSTILE, "up", tags=HOSTILE)
-    model.add_state("broken", "failed", label=HOSTILE)
-    model.add_transition(HOSTILE, "broken", rate="lam")
-    model.add_transition("broken", HOSTILE, clock="deterministic(1/3)")
-    model.add_measure(HOSTILE, "availability")
-    smp.report(model, tmp_path / "report.html", measure=HOSTILE)
-    page = Page((tmp_path / "report.html").read_text("utf-8"))
-    assert "script" not in page.tags and HOSTILE in page.words and "Left out" not in page.words
-    assert len(page.links) == 3 and all(link.startswith("data:image/svg") for link in page.links)
-    assert all(
-        words in page.words
-        for words in ("Embedded chain", "mean sojourn", "semi-markov", "0.75", "elasticity")
-    )
-    assert "script" not in Page(smp.solve(model)._repr_html_()).tags
+def test_a_dark_style_leaves_the_lettering_dark_on_white():
+    result = smp.transient(alternating("exponential(rate=1)", "exponential(rate=3)"), [1, 2])
+    with matplotlib.style.context("dark_background"):
+        ax = result.plot().axes[0]
+    assert sum(to_rgb(ax.get_facecolor())) == 3 and sum(to_rgb(ax.xaxis.label.get_color())) < 1

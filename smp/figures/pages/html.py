@@ -1,0 +1,118 @@
+"""The frame of a report: a page that needs nothing else, and the pieces that go on it."""
+
+from __future__ import annotations
+
+import base64
+import html
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from smp.errors import AccuracyError, ModelError
+from smp.model.model import Model
+from smp.results.long_run import title
+from smp.tables import Table, as_html
+from smp.version import __version__
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 15px/1.5 Georgia, 'Times New Roman', serif; color: #1a1a1a; background: white;
+  max-width: 52em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere; }
+h1 { font-size: 1.7em; line-height: 1.2; margin-bottom: 0.3em; }
+h2 { font-size: 1.2em; margin-top: 1.8em; border-bottom: 1px solid #999; break-after: avoid; }
+summary { cursor: pointer; margin-top: 1.2em; border-bottom: 1px solid #999; break-after: avoid; }
+summary h2 { display: inline; border: none; }
+nav { display: flex; flex-wrap: wrap; gap: 0.2em 1.2em; margin: 1em 0; }
+a { color: #005a8c; }
+.lead { display: flex; flex-wrap: wrap; gap: 0.6em; margin: 1em 0; }
+.lead div { flex: 1 1 8.5em; padding: 0.5em 0.8em; background: #f2f6f9; }
+.lead dt, .lead small { color: #555; font-size: 0.85em; }
+.lead dd { margin: 0; font-size: 1.25em; font-variant-numeric: lining-nums; }
+.lead small { display: block; font-size: 0.65em; }
+table { border-collapse: collapse; margin: 1em 0; font-size: 0.9em; overflow-wrap: normal;
+  font-variant-numeric: lining-nums tabular-nums; border-bottom: 1px solid #444; }
+h2 + p { break-after: avoid; }
+caption { text-align: left; font-style: italic; padding-bottom: 0.2em; break-after: avoid; }
+th { border-top: 1px solid #444; border-bottom: 1px solid #999; }
+th, td { padding: 0.12em 0.7em; vertical-align: top; }
+td[style*=right] { white-space: nowrap; }
+tbody tr:nth-child(even) { background: #f5f5f5; }
+.wide { overflow-x: auto; }
+img { display: block; max-width: 100%; max-height: 22cm; margin: 1em auto; }
+.row { display: flex; flex-wrap: wrap; justify-content: center; }
+.row img { flex: 1 1 20em; min-width: 0; max-width: min(100%, 26em); margin: 0.3em 0; }
+.note, footer { color: #555; font-size: 0.9em; }
+.warning { border-left: 3px solid #d55e00; padding-left: 0.6em; }
+footer { margin-top: 3em; }
+@page { margin: 18mm; }
+@media print { body { font-size: 10.5pt; margin: 0; max-width: none; } .wide { overflow: visible; }
+  tr, img, .short { break-inside: avoid; } nav { display: none; } summary { display: block; }
+  details::details-content { content-visibility: visible; } }
+"""
+_SHORT = 25  # rows, of a table that is kept on one sheet
+
+
+class Part(NamedTuple):
+    heading: str
+    write: Callable[[], str]
+    is_folded: bool = False
+
+
+def paragraph(text: str, kind: str = "") -> str:
+    return f'<p class="{kind}">{html.escape(text)}</p>' if text else ""
+
+
+def image(svg: bytes, words: str) -> str:
+    return (
+        f'<img alt="{html.escape(words)}" '
+        f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
+    )
+
+
+def tables(*every: Table) -> str:
+    return "".join(
+        f'<div class="wide{" short" * (len(t.rows) < _SHORT)}">{as_html(t)}</div>'
+        for t in every
+        if t.rows
+    )
+
+
+def warnings(notes: Sequence[str]) -> str:
+    return "".join(paragraph(f"Warning: {note}", "warning") for note in notes)
+
+
+def figures(cards: Sequence[tuple[str, str, str]]) -> str:
+    """Names, each with its value large and its error small."""
+    escaped = (map(html.escape, card) for card in cards)
+    items = (f"<div><dt>{a}</dt><dd>{b}<small>{c}</small></dd></div>" for a, b, c in escaped)
+    return f'<dl class="lead">{"".join(items)}</dl>'
+
+
+def _section(number: int, part: Part) -> str:
+    try:
+        body = part.write()
+    except (ModelError, AccuracyError) as error:
+        body = paragraph(f"Left out: {error}", "note")
+    heading = f"<h2>{part.heading}</h2>"
+    body = (
+        f"<details><summary>{heading}</summary>{body}</details>"
+        if part.is_folded
+        else heading + body
+    )
+    return f'<section id="part-{number}">{body}</section>'
+
+
+def page(model: Model, answer: str, parts: Sequence[Part]) -> str:
+    name = html.escape(title(model))
+    links = (f'<a href="#part-{k}">{part.heading}</a>' for k, part in enumerate(parts))
+    lines = [
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f"<title>{name}</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
+        answer,
+        paragraph(model.description),
+        paragraph(f"Source: {model.source}" * bool(model.source), "note"),
+        f'<nav aria-label="Contents">{"".join(links)}</nav>',
+        *(_section(*pair) for pair in enumerate(parts)),
+    ]
+    return "\n".join([*lines, f"<footer>Made by smp {__version__}.</footer></body></html>\n"])

@@ -1,0 +1,84 @@
+"""A model as its author wrote it, in the tables of a report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from smp.arrays import as_mapping
+from smp.figures import lettering
+from smp.figures.pages.html import tables
+from smp.model.model import Model, events_of
+from smp.model.parts import STOPWATCH, Clock, Event, Rule
+from smp.statespace.binding import Settings
+from smp.tables import Table, figure
+
+
+def _arrow_row(event: Event, step: str | None) -> list[str]:
+    if isinstance(event, Rule):
+        where = [event.when or "", ", ".join(f"{name} ← {new}" for name, new in event.updates)]
+    else:
+        where = [vars(event)["source"], vars(event)["target"]]
+    holding = (
+        f"holding {event.holding}"
+        if event.holding
+        else "at once"
+        if step is None
+        else f"a step of {step}"
+    )
+    cause = f"rate {event.rate}" if event.rate else event.clock or holding
+    lists = {"restarts": event.restart, "tags": event.tags}
+    notes = [f"{word} {', '.join(names)}" for word, names in lists.items() if names]
+    notes += [f"action {event.action}"] * bool(event.action)
+    notes += [f"speed {event.speed}"] * bool(event.speed)
+    notes += [f"age({clock}) ← {age}" for clock, age in event.ages]
+    return [*where, cause, event.probability or "", "; ".join(notes)]
+
+
+def _clock_row(name: str, clock: Clock) -> list[str]:
+    law = STOPWATCH if clock.is_stopwatch else f"every {clock.every}" if clock.every else clock.law
+    notes = {
+        f"first at {clock.first}": clock.first,
+        f"age {clock.age} at time 0": clock.age,
+        "resumes": clock.resume,
+        f"priority {clock.priority:g}": clock.priority,
+    }
+    return [name, law, "; ".join(words for words, holds in notes.items() if holds)]
+
+
+def model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
+    def defined(name: str) -> str:
+        written = as_mapping(settings).get(name, model.parameters[name])
+        return written if isinstance(written, str) and written != figure(values[name]) else ""
+
+    def table(title: str, header: str, rows: Iterable[Sequence[str]]) -> Table:
+        return Table(title, header.split(","), list(rows), header.count(",") + 1)
+
+    parameters = ([name, figure(values[name]), defined(name)] for name in model.parameters)
+    clocks = (_clock_row(name, clock) for name, clock in model.clocks.items())
+    states = (
+        [n, s.status, ", ".join(s.tags), lettering.label(s.label or "").plain]
+        for n, s in model.states.items()
+    )
+    variables = ([n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items())
+    units = (
+        [n, u.count, u.active or "all", u.standby, u.life, u.repair or "none", u.crew or ""]
+        for n, u in model.units.items()
+    )
+    conditions = {"failed": model.failed, "down": model.down, **model.tags}
+    conditions["units rest"] = "failed" if model.rest_when_failed else None
+    ends, arrows = "when,set" if model.variables else "from,to", events_of(model)[1]
+    return tables(
+        table("Parameters", "name,value,", parameters),
+        table("Units", "name,count,active,standby,life,repair,crew", units),
+        table("Crews", "name,size", model.crews.items()),
+        table("Clocks", "name,law,", clocks),
+        table("States", "name,status,tags,label", states),
+        table("Variables", "name,min,max,initial", variables),
+        table("Conditions", "name,holds when", ([k, v] for k, v in conditions.items() if v)),
+        table(
+            "Transitions",
+            f"{ends},set off by,probability,",
+            (_arrow_row(a, model.step) for a in arrows),
+        ),
+        table("Measures", "name,definition", model.measures.items()),
+    )
