@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
+
+import numpy as np
 
 from smp import progress
 from smp.errors import ModelError
@@ -19,12 +21,24 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 _IN_FLIGHT = 128
+_LARGEST_KEPT = 31 << 20  # bytes, just below glibc's limit
 # Whether this solve is one of a study's many, which together repay loading compiled code.
 IN_STUDY = ContextVar("in_study", default=False)
 
 
+@cache
+def keep_freed_memory() -> None:
+    """Spare repeated solves a third of their time, which goes on taking the same pages again.
+
+    Once glibc has seen a block of some size freed, it keeps twice that for reuse (mallopt(3),
+    M_MMAP_THRESHOLD). The block is never touched, and elsewhere this does nothing.
+    """
+    np.empty(_LARGEST_KEPT, np.uint8)
+
+
 @contextmanager
 def studying() -> Iterator[None]:
+    keep_freed_memory()
     token = IN_STUDY.set(True)
     try:
         yield
@@ -52,6 +66,19 @@ def one_blas_thread() -> Iterator[None]:
         return
     with _blas().limit(limits=1):
         yield
+
+
+def one_ahead(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Iterator[Outcome]:
+    """Each outcome in turn, while a second core works on the next."""
+    if len(tasks) < 2 or cores() < 2:
+        yield from map(work, tasks)
+        return
+    with ThreadPoolExecutor(1) as helper:
+        pending = helper.submit(work, tasks[0])
+        for task in tasks[1:]:
+            outcome, pending = pending.result(), helper.submit(work, task)
+            yield outcome
+        yield pending.result()
 
 
 def _ignore_interrupts() -> None:

@@ -128,18 +128,18 @@ def defined(node: Node, scope: Scope, lookup: Lookup | None, source: str) -> Num
     try:
         with np.errstate(all="ignore", over="raise"):
             value = _value(node, scope, lookup)
-            if not np.ndim(value):
+            if is_single := isinstance(value, float) or not np.ndim(value):
                 value = _whole_if_nearly(node, scope, value)
     except FloatingPointError:
         raise ModelError(
             f"{excerpt(source)} is too large for a number (above 1e308); write inf for infinity"
         ) from None
-    if np.isnan(value).any():
+    if value != value if is_single else np.isnan(value).any():
         raise ModelError(
             f"{excerpt(source)} is not a number at these values; look for 0/0, inf - inf, "
             "or a root or logarithm of a negative number"
         )
-    return value if np.ndim(value) else float(value)
+    return float(value) if is_single else value
 
 
 def _value(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:

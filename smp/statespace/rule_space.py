@@ -19,6 +19,7 @@ from smp.model.parts import DOWN, FAILED, Path
 from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
 from smp.statespace.space import Kind, Space, Timer, kind_of, named_timers, private_timer
 from smp.statespace.stepper import CHUNK, Coding, Columns, Step, Stepper, spread
+from smp.workers import one_ahead
 
 _MOST_ARROWS_PER_STATE = 30
 _FEW_STATES = 10_000  # may have that many arrows, however low the limit on states
@@ -154,9 +155,10 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
     # Room that is never written to costs no memory.
     room, used = min(count * len(model.rules), most), 0
     columns = [np.empty(room, kind) for kind in (np.int32, np.int32, np.int32, float)]
-    for begin in range(0, count, CHUNK):
-        chunk = codes[begin : begin + CHUNK]
-        for step in stepper.shared_out(chunk):
+    begins = range(0, count, CHUNK)
+    chunks = [codes[begin : begin + CHUNK] for begin in begins]
+    for begin, chunk, steps in zip(begins, chunks, one_ahead(stepper.shared_out, chunks)):
+        for step in steps:
             if used + len(step.rows) > room:
                 raise too_large(model, f"more than {most:,} arrows")
             targets = step.targets

@@ -126,9 +126,13 @@ class Period(PeriodLaws):
                 level_pass.fire(index, atoms[span].reshape(*block, *shape[:2]), pulses[columns:])
             cells, columns, entries = cells + block[0] * block[1], columns + block[2], span.stop
 
+        # Three products with a vector are quicker than one with so thin a matrix.
+        columns_of_summary = np.ascontiguousarray(summary.T)
+
         def summed(integrands: Floats) -> tuple[Floats, Floats]:
-            sums = (summary.T @ integrands.reshape(-1, NODES).T).reshape(3, *integrands.shape[:-1])
-            return sums[0], np.abs(sums[1]) + np.abs(sums[2])
+            flat, own = integrands.reshape(-1, NODES), integrands.shape[:-1]
+            whole, *last = (flat @ weights for weights in columns_of_summary)
+            return whole.reshape(own), (np.abs(last[0]) + np.abs(last[1])).reshape(own)
 
         parts, errors = summed(density)
         parts *= mesh.width

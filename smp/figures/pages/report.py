@@ -39,7 +39,7 @@ from smp.studies.optimum import optimize
 from smp.studies.sensitivities import sensitivity_of
 from smp.studies.uncertainties import uncertainty
 from smp.tables import Table, figure, margin
-from smp.workers import cores, one_blas_thread
+from smp.workers import cores, keep_freed_memory, one_blas_thread
 
 _MOST_STATES_LISTED = 200
 _MOST_OWN_FIGURES = 3  # of the user's measures, at the top of the page
@@ -82,6 +82,7 @@ def report(
         raise ModelError(
             Fault("a report is an HTML page; give a name that ends in .html", str(path))
         )
+    keep_freed_memory()
     options: dict[str, Any] = {"seed": seed, "jobs": jobs, "max_states": max_states}
     result = solve(model, parameters, precision=precision, budget=budget, **options)
     options |= {"precision": min(5 * precision, 0.5), "budget": max(budget / 5, LEAST_BUDGET)}
