@@ -26,6 +26,10 @@ class Whole(Family):
     def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         k = np.floor(self._aligned(anchor, offset)[0] + SAME_INSTANT * anchor)
         with np.errstate(all="ignore"):
+            # A mesh asks for the same few whole numbers many times over.
+            if 0 <= (top := np.max(k, initial=-1)) < np.size(k) / 2:
+                table = np.append(1.0, self._survival(np.arange(top + 1), *self.arguments))
+                return np.asarray(table[np.maximum(k, -1).astype(int) + 1])
             return np.where(k >= 0, self._survival(np.maximum(k, 0), *self.arguments), 1.0)
 
     def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
