@@ -21,6 +21,14 @@ def sparse_matrix(
     return csr_array((values, places), shape=shape)
 
 
+def drop_loops(matrix: Sparse) -> None:
+    """Remove a CSR array's diagonal, in place."""
+    # Not setdiag, which in SciPy 1.13 can overwrite other entries.
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    matrix.data[matrix.indices == rows] = 0
+    matrix.eliminate_zeros()
+
+
 def _closure(size: int, source: Indices, target: Indices) -> Mask:
     leads = np.eye(size)
     leads[source, target] = 1

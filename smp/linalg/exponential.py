@@ -7,10 +7,8 @@ squared (Moler and Van Loan, SIAM Review 45, 2003, method 3).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -112,16 +110,6 @@ def work_of(moves: Sparse, steps: float) -> float:
     return float(steps * (moves.nnz + moves.shape[0] + _STEP_OVERHEAD))
 
 
-def _plain_jump(moves: Sparse) -> Callable[..., None]:
-    """As `products.jump` on all rows at once, without numba."""
-
-    def jump(*arguments: Any) -> None:
-        scale, stays, before, after = arguments[3:7]
-        after[:] = stays * before + scale * (moves @ before)
-
-    return jump
-
-
 def propagate_sparse(
     initial: Floats,
     moves: Sparse,
@@ -134,17 +122,14 @@ def propagate_sparse(
 
     `moves` holds the rates *into* each state in its rows, and `outflow` each state's total rate.
     """
-    jump = _plain_jump(moves := moves.tocsr())
-    if (
-        moves.nnz * outflow.max() * times.max() > _WORTH_COMPILING
-        or moves.nnz >= _ARROWS_PER_THREAD
-    ):
-        from smp.linalg import products
-
-        jump = products.jump
+    moves = moves.tocsr()
+    visits = moves.nnz * outflow.max() * times.max()
+    if is_large := visits > _WORTH_COMPILING or moves.nnz >= _ARROWS_PER_THREAD:
+        from smp.linalg.products import jump
     rate = 1.02 * outflow.max() or 1.0
     means = rate * times
-    step = moves.indptr, moves.indices, moves.data, 1 / rate, 1 - outflow / rate
+    scale, stays = 1 / rate, 1 - outflow / rate
+    step = moves.indptr, moves.indices, moves.data, scale, stays
     # Far enough for the Poisson tail to be below 1e-40.
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
@@ -159,7 +144,10 @@ def propagate_sparse(
             for _ in counts:
                 # The compiled product lets go of the interpreter, so cores can share a large one.
                 others = [threads.submit(jump, *step, vector, spare, *span) for span in spans[1:]]
-                jump(*step, vector, spare, *spans[0])
+                if is_large:
+                    jump(*step, vector, spare, *spans[0])
+                else:  # in one span
+                    spare[:] = stays * vector + scale * (moves @ vector)
                 block.append(readings @ vector)
                 for other in others:
                     other.result()

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from smp.arrays import Floats, Indices, Mask, Sparse
 from smp.errors import AccuracyError
+from smp.linalg.connectivity import drop_loops
 from smp.linalg.dense import resolvent, stationary_dense
 from smp.rounding import TINY
 
@@ -41,8 +42,7 @@ def stationary_in_rounds(into: Sparse) -> Floats | None:
             return None
         stays = staying[:, removed] @ sparse.diags_array(1 / outflow)
         rates = staying[:, kept] + stays @ leaving
-        rates.data[rates.indices == np.repeat(np.arange(len(kept)), np.diff(rates.indptr))] = 0
-        rates.eliminate_zeros()
+        drop_loops(rates)
         rounds.append(_Round(kept, removed, stays))
     if size > _MOST_DENSE:
         return None

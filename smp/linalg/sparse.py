@@ -9,6 +9,7 @@ import numpy as np
 from smp import progress
 from smp.arrays import Floats, Indices, Sparse
 from smp.errors import AccuracyError
+from smp.linalg.connectivity import drop_loops
 from smp.linalg.dense import BEYOND_FLOATS
 from smp.linalg.rounds import stationary_in_rounds
 from smp.workers import IN_STUDY
@@ -37,9 +38,7 @@ class Plan(NamedTuple):
 def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
     """The law, its relative error beyond rounding, and the method. Rows hold rates into a state."""
     if into.diagonal().any():
-        # Not setdiag, which in SciPy 1.13 can overwrite other entries.
-        into.data[into.indices == np.repeat(np.arange(into.shape[0]), np.diff(into.indptr))] = 0
-        into.eliminate_zeros()
+        drop_loops(into)
     size = into.shape[0]
     is_quick = size <= _UNCOMPILED and not IN_STUDY.get()
     if is_quick and (shares := stationary_in_rounds(into)) is not None:

@@ -21,7 +21,7 @@ from smp.results.studies import Sensitivity
 SMALL_SHARE = 0.05  # of time not up, below which availability is too near 1 to read
 _DEEPEST = 1e-3  # of the highest value: where a logarithmic axis ends
 _LEAST_FOR_A_CURVE = 25  # times; fewer are shown as the points that were asked for
-_JUST_AFTER = np.array([1e-3])  # of the span: a curve that jumps to 0 rises steeply in logarithms
+_JUST_AFTER = 1e-3  # of the span: a curve that jumps to 0 rises steeply in logarithms
 _MOST_BARS = 25
 _WIDE_SPAN = 1000  # the ratio of last time to first, above which the axis is logarithmic
 
@@ -50,7 +50,7 @@ def _with_jumps(result: Transient) -> Transient:
         sides = result._jumps()
         if len(sides := np.setdiff1d(sides[sides > result.times.min()], result.times)):
             with suppress(ModelError, AccuracyError):  # then the times asked for must do
-                after = np.add.outer(sides, np.ptp(result.times) * _JUST_AFTER).ravel()
+                after = sides + np.ptp(result.times) * _JUST_AFTER
                 added = np.append(sides, after[after < result.times.max()])
                 finer = result._at(np.union1d(result.times, added))
                 vars(finer)["long_run"] = result.long_run
