@@ -1,5 +1,6 @@
 """Type names for arrays, and a few small operations that numpy lacks."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,10 +23,13 @@ def copies(counts: Indices) -> tuple[Indices, Indices]:
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
 
-def add_columns(table: Floats, values: Floats, *places: Indices) -> None:
-    """Add each row of `values` into that row of `table`, summing those that share a place."""
-    where: Any = (slice(None), *places)
-    np.add.at(table, where, values)
+def tallied(shape: tuple[int, ...], values: Floats, *places: Indices) -> Floats:
+    """A line or a matrix for each row of `values`, summing those that share a place."""
+    rows, size = len(values), math.prod(shape)
+    cells = places[0] if len(places) == 1 else places[0] * shape[1] + places[1]
+    if rows != 1:
+        cells = (np.arange(rows)[:, None] * size + cells).ravel()
+    return sums_by(cells, values.ravel(), rows * size).reshape(rows, *shape)
 
 
 def plain_data(value: Any, flat: bool = False) -> Any:

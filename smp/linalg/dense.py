@@ -15,11 +15,14 @@ BEYOND_FLOATS = (
     "the chain has parts that exchange probability more rarely than a float can express "
     "(below 1e-308)"
 )
+_FEW_RATES = 25**2
 
 
 def stationary_dense(rates: Floats, tries: int = 8) -> Floats:
     """The stationary distribution of irreducible chains of shape (batch, n, n)."""
     size = rates.shape[-1]
+    if rates.size <= _FEW_RATES and len(rates) == 1 and (few := _in_floats(rates[0].tolist())):
+        return np.array([few])
     work, outflow = rates.copy(), np.ones(rates.shape[:-1])
     for k in range(size - 1, 0, -1):
         row = work[:, k, :k]
@@ -39,6 +42,27 @@ def stationary_dense(rates: Floats, tries: int = 8) -> Floats:
         total = inflow + outflow[:, k]
         shares[:, :k] *= (outflow[:, k] / total)[:, None]
         shares[:, k] = inflow / total
+    return shares
+
+
+def _in_floats(work: list[list[float]]) -> list[float] | None:
+    """The same steps for one small chain, where arrays cost more than the sums; None if stuck."""
+    outflow = [1.0] * len(work)
+    for k in range(len(work) - 1, 0, -1):
+        outflow[k] = total = sum(work[k][:k])
+        if not total:
+            return None
+        onward = [(j, rate / total) for j, rate in enumerate(work[k][:k]) if rate]
+        for row in work[:k]:
+            if entering := row[k]:
+                for j, share in onward:
+                    row[j] += entering * share
+    shares = [1.0]
+    for k in range(1, len(work)):
+        inflow = sum([share * row[k] for share, row in zip(shares, work)])
+        total = inflow + outflow[k]
+        kept = outflow[k] / total
+        shares = [*[share * kept for share in shares], inflow / total]
     return shares
 
 

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, Sparse, add_columns
+from smp.arrays import Floats, Indices, Mask, Sparse, tallied
 from smp.linalg.connectivity import closed_classes, sparse_matrix
 from smp.linalg.dense import stationary_dense
 from smp.rounding import EPSILON
 
 DENSE_LIMIT = 400
-_FEW_ARROWS = 5000  # up to which a small graph's classes are remembered
+_FEW_STATES, _FEW_ARROWS = 64, 5000  # up to which a graph's layout is remembered
 
 
 class Limit(NamedTuple):
@@ -28,71 +28,53 @@ class Limit(NamedTuple):
     error: float  # relative, of any entry
     solver: str
 
+    def by_class(self, values: Floats) -> Floats:
+        """The sums of (batch, state) values over each closed class. Others must be 0."""
+        if self.weights.shape[1] == 1:
+            return np.asarray(np.add.reduce(values, 1, keepdims=True))
+        return tallied(self.weights.shape[1:], values, self.label.clip(0))
+
+
+class _Piece(NamedTuple):
+    """Some states and the arrows out of them, whose ends are numbered within the piece."""
+
+    members: Indices
+    arrows: Indices
+    source: Indices
+    target: Indices
+
+
+class _Layout(NamedTuple):
+    """All that follows from the arrows without their values."""
+
+    label: Indices
+    class_count: int
+    is_irreducible: bool
+    classes: list[_Piece]  # those of more than one state
+    passing: _Piece | None  # its node 0 stands for all the classes, and leads back to `starts`
+    starts: Indices  # those that are passing
+
+
+def _layout(
+    size: int, source: Indices, target: Indices, starts: Indices, links: Sparse = None
+) -> _Layout:
+    label, found = closed_classes(size, source, target, starts, links)
+    count = int(label.max()) + 1
+    if count == 1 and label.min() == 0:
+        return _Layout(label, 1, True, [], None, starts[:0])
+    classes = [
+        _Piece(members, arrows, *(np.searchsorted(members, e[arrows]) for e in (source, target)))
+        for members, arrows in _classes_with_arrows(label, source)
+    ]
+    passes = found & (label < 0)
+    starts = starts[passes[starts]]
+    passing = _restarting(passes, source, target, starts) if passes.any() else None
+    return _Layout(label, count, False, classes, passing, starts)
+
 
 @lru_cache(maxsize=64)
-def _small_classes(size: int, source: bytes, target: bytes, starts: bytes) -> tuple[Indices, Mask]:
-    return closed_classes(
-        size, *(np.frombuffer(data, np.int64) for data in (source, target, starts))
-    )
-
-
-def _stationary(
-    size: int, source: Indices, target: Indices, values: Floats, into: Sparse = None
-) -> tuple[Floats, float, str]:
-    """The stationary law of an irreducible chain, its relative error and the solver's name."""
-    rounding = EPSILON * (size + 8)
-    if size <= DENSE_LIMIT:
-        rates = np.zeros((len(values), size, size))
-        add_columns(rates, values, source, target)
-        return stationary_dense(rates), rounding, "state reduction"
-    from smp.linalg.sparse import stationary_sparse
-
-    matrices = (
-        [into]
-        if into is not None
-        else (sparse_matrix(row, target, source, (size, size)) for row in values)
-    )
-    shares, errors, solvers = zip(*map(stationary_sparse, matrices))
-    return np.array(shares), max(errors) + rounding, solvers[0]
-
-
-def limit(size: int, source: Indices, target: Indices, values: Floats, initial: Floats) -> Limit:
-    """The limit of a batch of chains from the distributions `initial`."""
-    starts, into = np.flatnonzero(initial[0]), None
-    if size <= 64 and len(source) < _FEW_ARROWS:
-        keys = (np.asarray(part, np.int64).tobytes() for part in (source, target, starts))
-        label, found = _small_classes(size, *keys)
-    else:
-        # Communicating classes are the same in the reversed graph, which the solvers need.
-        into = sparse_matrix(values[0], target, source, (size, size))
-        label, found = closed_classes(size, source, target, starts, into)
-    batch, classes = len(values), int(label.max()) + 1
-    visits, weights = np.zeros((batch, size)), np.ones((batch, classes))
-    if classes == 1 and label.min() == 0:
-        shares, error, solver = _stationary(
-            size, source, target, values, into if batch == 1 else None
-        )
-        return Limit(label, shares, weights, visits, error, solver)
-    del into
-    stationary, error, solver = np.tile(1.0 * (label >= 0), (batch, 1)), 0.0, "state reduction"
-    for members, arrows in _classes_with_arrows(label, source):
-        ends = np.searchsorted(members, source[arrows]), np.searchsorted(members, target[arrows])
-        stationary[:, members], own, solver = _stationary(len(members), *ends, values[:, arrows])
-        error = max(error, own)
-    passing = np.flatnonzero(found & (label < 0))
-    if len(passing):
-        arrows = np.flatnonzero((found & (label < 0))[source])
-        visits[:, passing], own, used = _visits(
-            size, passing, source[arrows], target[arrows], values[:, arrows], initial
-        )
-        error, solver = error + own, used if len(passing) > size / 2 else solver
-    if classes > 1:
-        entering = np.flatnonzero((label[source] < 0) & (label[target] >= 0))
-        weights = np.zeros((batch, classes))
-        flows = visits[:, source[entering]] * values[:, entering]
-        add_columns(weights, flows, label[target[entering]])
-        add_columns(weights, initial[:, label >= 0], label[label >= 0])
-    return Limit(label, stationary, weights, visits, error, solver)
+def _small_layout(size: int, *arrays: bytes) -> _Layout:
+    return _layout(size, *(np.frombuffer(data, np.int64) for data in arrays))
 
 
 def _classes_with_arrows(label: Indices, source: Indices) -> list[tuple[Indices, Indices]]:
@@ -109,20 +91,79 @@ def _classes_with_arrows(label: Indices, source: Indices) -> list[tuple[Indices,
     return list(zip(grouped(label), grouped(label[source])))
 
 
-def _visits(
-    size: int, passing: Indices, source: Indices, target: Indices, values: Floats, initial: Floats
+def _restarting(passes: Mask, source: Indices, target: Indices, starts: Indices) -> _Piece:
+    members, arrows = np.flatnonzero(passes), np.flatnonzero(passes[source])
+    place = np.zeros(len(passes), source.dtype)
+    place[members] = np.arange(1, len(members) + 1)
+    return _Piece(
+        members,
+        arrows,
+        np.concatenate([place[source[arrows]], np.zeros(len(starts), source.dtype)]),
+        np.concatenate([place[target[arrows]], place[starts]]),
+    )
+
+
+def _stationary(
+    size: int, source: Indices, target: Indices, values: Floats, into: Sparse = None
 ) -> tuple[Floats, float, str]:
+    """The stationary law of an irreducible chain, its relative error and the solver's name."""
+    rounding = EPSILON * (size + 8)
+    if size <= DENSE_LIMIT:
+        rates = tallied((size, size), values, source, target)
+        return stationary_dense(rates), rounding, "state reduction"
+    from smp.linalg.sparse import stationary_sparse
+
+    matrices = (
+        [into]
+        if into is not None
+        else (sparse_matrix(row, target, source, (size, size)) for row in values)
+    )
+    shares, errors, solvers = zip(*map(stationary_sparse, matrices))
+    return np.array(shares), max(errors) + rounding, solvers[0]
+
+
+def limit(size: int, source: Indices, target: Indices, values: Floats, initial: Floats) -> Limit:
+    """The limit of a batch of chains from the distributions `initial`."""
+    starts, into, batch = initial[0].nonzero()[0], None, len(values)
+    if size <= _FEW_STATES and len(source) < _FEW_ARROWS:
+        keys = [np.asarray(part, np.int64).tobytes() for part in (source, target, starts)]
+        layout = _small_layout(size, *keys)
+    else:
+        # Communicating classes are the same in the reversed graph, which the solvers need.
+        into = sparse_matrix(values[0], target, source, (size, size))
+        layout = _layout(size, source, target, starts, into)
+    label, visits = layout.label, np.zeros((batch, size))
+    weights: Floats = np.ones((batch, 1))
+    if layout.is_irreducible:
+        shares, error, solver = _stationary(
+            size, source, target, values, into if batch == 1 else None
+        )
+        return Limit(label, shares, weights, visits, error, solver)
+    del into
+    stationary, error, solver = visits + (label >= 0), 0.0, "state reduction"
+    for members, arrows, tails, heads in layout.classes:
+        shares, own, solver = _stationary(len(members), tails, heads, values.take(arrows, 1))
+        stationary[:, members], error = shares, max(error, own)
+    if passing := layout.passing:
+        first = initial.take(layout.starts, 1)
+        visits[:, passing.members], own, used = _visits(passing, values, first)
+        error, solver = error + own, used if len(passing.members) > size / 2 else solver
+    if layout.class_count > 1:
+        entering = np.flatnonzero((label[source] < 0) & (label[target] >= 0))
+        flows = visits[:, source[entering]] * values[:, entering]
+        weights = tallied((layout.class_count,), flows, label[target[entering]])
+        weights += tallied((layout.class_count,), initial[:, label >= 0], label[label >= 0])
+    return Limit(label, stationary, weights, visits, error, solver)
+
+
+def _visits(passing: _Piece, values: Floats, first: Floats) -> tuple[Floats, float, str]:
     """Mean visits to the passing states, as the stationary law of a chain that starts afresh."""
-    place = np.zeros(size, source.dtype)
-    place[passing] = np.arange(1, len(passing) + 1)
-    starts = passing[initial[0, passing] > 0]
+    values = values.take(passing.arrows, 1)
     # The restart runs at the chain's own pace, which keeps iterative solvers well scaled.
     pace = values.max(axis=1, keepdims=True)
+    values = np.concatenate([values, pace * first], axis=1)
     shares, error, solver = _stationary(
-        len(passing) + 1,
-        np.concatenate([place[source], np.zeros(len(starts), source.dtype)]),
-        np.concatenate([place[target], place[starts]]),
-        np.concatenate([values, pace * initial[:, starts]], axis=1),
+        len(passing.members) + 1, passing.source, passing.target, values
     )
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         visits = np.where(shares[:, 1:] > 0, shares[:, 1:] / (pace * shares[:, :1]), 0.0)

@@ -43,7 +43,7 @@ class ExactMeasures:
         self.run = LongRun(Batch(chains))
         self.reckoner = reckoner(self.run)
         self._found: dict[Quantity, Estimate] = {}
-        self.error = float(np.max(self.run.error))
+        self.error = float(self.run.error.max())
         if not self.error < REFUSE_ABOVE:
             raise AccuracyError(
                 f"the integrals over a period reached a relative error of only {self.error:.1e}; a "
@@ -51,9 +51,9 @@ class ExactMeasures:
             )
 
     def quantity(self, quantity: Quantity) -> Estimate:
-        if quantity not in self._found:
-            self._found[quantity] = self._computed(quantity)
-        return self._found[quantity]
+        if (found := self._found.get(quantity)) is None:
+            found = self._found[quantity] = self._computed(quantity)
+        return found
 
     def warnings(self) -> list[str]:
         """About the quantities found so far."""

@@ -205,3 +205,14 @@ def test_a_start_from_below_keeps_tiny_shares_and_sees_a_second_well():
     wells = Iteration(sparse.diags_array([steep, 1 + 0 * steep], offsets=[-1, 1], format="csr"))
     wells.turn_round(0)
     assert not wells.run(600, True)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 25, 26])
+def test_a_small_chain_alone_or_in_a_batch_keeps_its_tiny_shares(size):
+    """Rates of c_ij / w_i, with c symmetric, are in detailed balance with the weights w."""
+    rng = np.random.default_rng(size)
+    weights, links = 10.0 ** rng.uniform(-40, 0, size), rng.random((size, size))
+    links = (links + links.T) * (np.eye(size, k=1) + np.eye(size, k=-1) + (links + links.T > 1.3))
+    rates = links / weights[:, None]
+    for batch in (rates[None], np.array([rates, 2 * rates])):
+        assert stationary_dense(batch)[0] == pytest.approx(weights / weights.sum(), 1e-13, 0)

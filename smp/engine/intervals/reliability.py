@@ -85,7 +85,7 @@ def _discounted_pace(chain: Chain, rate: float) -> tuple[Floats, float]:
         structure.driver[ends], targets, batch.weight[:, ends], count
     )
     # What discounting takes from a period is the rate times its discounted length.
-    taken = rate * kernel.per_row(1.0 * (np.arange(structure.activities) < chain.graph.size))
+    taken = rate * kernel.per_row(structure.is_time)
     rows = np.flatnonzero(taken[0])
     arrows = np.append(source, rows), np.append(target, np.full(len(rows), count))
     found = limit(

@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from smp.arrays import Floats, add_columns
+from smp.arrays import Floats, tallied
 from smp.engine.kernel.galerkin import step_panels
 from smp.engine.kernel.mesh import Mesh
 from smp.engine.kernel.trace import Aged
@@ -22,6 +22,13 @@ from smp.laws.base import Law
 from smp.rounding import SHORTEST
 
 _MOST_STATES_IN_LEVEL = 300
+
+
+def _multiply(terms: list[Floats], out: Floats) -> None:
+    if len(terms) < 2:
+        out[...] = terms[0] if terms else 1.0
+    for done, term in enumerate(terms[1:]):
+        np.multiply(out if done else terms[0], term, out=out)
 
 
 class LevelPass:
@@ -107,7 +114,7 @@ class LevelPass:
                 factors[place] = 0
             else:
                 terms += [] if firing is None else [self.density[firing]]
-                factors[place] = reduce(np.multiply, terms) if terms else 1.0
+                _multiply(terms, factors[place])
 
     def fire(self, index: int, atoms: Floats, pulses: Floats) -> None:
         """Fill in the firings of a level's clocks at their atoms."""
@@ -149,11 +156,9 @@ class PeriodLaws:
         if size > _MOST_STATES_IN_LEVEL:
             raise self._too_large()
         if len(level.within[0]):
-            moves = np.zeros((self.batch, size, size))
-            add_columns(moves, self.weight[:, level.within[0]], *level.within[1:])
+            moves = tallied((size, size), self.weight[:, level.within[0]], *level.within[1:])
         if moves is not None or len(level.leaving[0]) or self.discount is not None:
-            leaks = np.zeros((self.batch, size))
-            add_columns(leaks, self.weight[:, level.leaving[0]], level.leaving[1])
+            leaks = tallied((size,), self.weight[:, level.leaving[0]], level.leaving[1])
             if self.discount is not None:
                 leaks += self.discount[:, None]
         return moves, leaks

@@ -8,12 +8,12 @@ way: no clock, a lone clock's mean, uniformization or squaring, or quadrature.
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, Sparse, add_columns
+from smp.arrays import Floats, Indices, Mask, Sparse, tallied
 from smp.engine.batch import Batch
 from smp.engine.kernel.dependent import Integration, Part
 from smp.engine.kernel.quadrature import FLOOR, Period
@@ -44,7 +44,11 @@ class Kernel:
     values: Floats | Sparse | None
     error: Floats  # relative, of any entry
     lost: Floats  # absolute, of any entry
-    endless: tuple[Indices, Indices] = field(default_factory=lambda: (np.zeros(0, int),) * 2)
+    endless: tuple[Indices, Indices] = (np.zeros(0, int),) * 2
+
+    @property
+    def has_lost(self) -> bool:
+        return bool(np.count_nonzero(self.lost))
 
     def mix(self, rows: Floats) -> Floats:
         """The activities of these numbers (batch, start) of periods, infinite ones left out."""
@@ -58,7 +62,7 @@ class Kernel:
         """The sum of these activities over a period from each start."""
         if self.values is None:
             return activities[None]
-        return np.atleast_2d(self.values @ activities)
+        return np.asarray(self.values @ activities).reshape(len(self.error), -1)
 
     def onward(
         self, driver: Indices, target: Indices, weight: Floats, width: int
@@ -71,13 +75,14 @@ class Kernel:
             found = (self.values @ sparse_matrix(weight[0], driver, target, shape)).tocoo()
             positive = found.data > 0
             return found.row[positive], found.col[positive], found.data[positive][None]
-        exits = np.zeros((len(weight), self.values.shape[2], width))
-        add_columns(exits, weight, driver, target)
-        matrix = self.values @ exits
+        matrix = self.values @ tallied((self.values.shape[2], width), weight, driver, target)
         positive = matrix > 0
-        if (positive != positive[0]).any() and not _lead_alike(positive):
-            raise UnevenBatchError
-        rows, columns = np.nonzero(positive.any(axis=0))
+        links = positive[0]
+        if len(positive) > 1 and (positive != links).any():
+            if not _lead_alike(positive):
+                raise UnevenBatchError
+            links = positive.any(axis=0)
+        rows, columns = links.nonzero()
         return rows, columns, matrix[:, rows, columns]
 
 
@@ -98,7 +103,8 @@ class Routes(NamedTuple):
 
     memoryless: Indices
     lone: Indices  # one clock and nothing else: the period is that clock's length
-    lone_clocks: Indices
+    lone_clocks: list[int]
+    lone_entries: tuple[Indices, Indices, Indices]  # row, activity, and which mean; a firing is 1
     series: list[Indices]
     subchains: list[Indices]
 
@@ -120,7 +126,10 @@ def _routes(structure: Structure, alive: Mask | None, exact_means: frozenset[int
     large = visited[level[rest]] > _SERIES_FROM
     series = [rest[large & (level[rest] == key)] for key in np.unique(level[rest[large]])]
     subchains = _connected(structure, rest[~large])
-    return Routes(starts[level[starts] == 0], lone, lone_clocks, series, subchains)
+    clocks, which = np.unique(lone_clocks, return_inverse=True)
+    activities = np.append(lone, structure.firing(lone, lone_clocks))
+    entries = np.tile(lone, 2), activities, np.append(which, np.full(len(lone), len(clocks)))
+    return Routes(starts[level[starts] == 0], lone, clocks.tolist(), entries, series, subchains)
 
 
 def _connected(structure: Structure, starts: Indices) -> list[Indices]:
@@ -147,8 +156,10 @@ def kernel_of(
     routes = graph.keep(key, lambda: _routes(structure, alive, batch.exact_means))
     if count > 1 and (routes.series or not _is_dense(structure)):
         raise UnevenBatchError
-    ones, lost = np.ones((len(routes.memoryless), count)), np.zeros(count)
-    parts = [Part(routes.memoryless, routes.memoryless, ones, 0 * ones)]
+    parts, lost = [], np.zeros(count)
+    if len(routes.memoryless) or not (len(routes.lone) or routes.series or routes.subchains):
+        ones = np.ones((len(routes.memoryless), count))
+        parts.append(Part(routes.memoryless, routes.memoryless, ones, 0 * ones))
     integrated, plain = list(routes.subchains), discount is None and not by_age
     if not plain:
         integrated += _connected(structure, np.concatenate([routes.lone, *routes.series]))
@@ -172,8 +183,9 @@ def kernel_of(
                 part.rows[aged], part.activities[aged], part.values[aged], part.errors[aged]
             )
         parts.append(part._replace(rows=starts[part.rows]))
-        below_floor = (np.abs(part.values) + part.errors < FLOOR) & (part.errors > 0)
-        lost = np.maximum(lost, tolerance * FLOOR * below_floor.any(axis=0))
+        if np.count_nonzero(below_floor := np.abs(part.values) + part.errors < FLOOR):
+            below_floor &= part.errors > 0
+            lost = np.maximum(lost, tolerance * FLOOR * below_floor.any(axis=0))
     kernel = _assembled(structure, parts, lost)
     if integrated and plain:
         kernel.error += _imbalance(batch, kernel, np.concatenate(integrated), alive)
@@ -185,11 +197,11 @@ def _is_dense(structure: Structure) -> bool:
 
 
 def _of_lone_clocks(batch: Batch, routes: Routes) -> Part:
-    clocks, which = np.unique(routes.lone_clocks, return_inverse=True)
-    means = np.array([np.zeros(len(batch)) + batch.law(clock).mean() for clock in clocks.tolist()])
-    values = np.concatenate([means[which], np.ones((len(which), len(batch)))])
-    activities = np.append(routes.lone, batch.structure.firing(routes.lone, routes.lone_clocks))
-    return Part(np.tile(routes.lone, 2), activities, values, _OF_A_FORMULA * values)
+    means = np.ones((len(routes.lone_clocks) + 1, len(batch)))
+    for place, clock in enumerate(routes.lone_clocks):
+        means[place] = batch.law(clock).mean()
+    rows, activities, which = routes.lone_entries
+    return Part(rows, activities, means[which], (_OF_A_FORMULA * means)[which])
 
 
 def _by_uniformization(
@@ -214,13 +226,12 @@ def _by_uniformization(
 
 
 def _assembled(structure: Structure, parts: list[Part], lost: Floats) -> Kernel:
-    parts = [part for part in parts if len(part.rows)] or parts
     states, activities, values, errors = (
         parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
     )
     rows, endless = structure.row[states], np.isinf(values)
     kernel, shape = Kernel(None, 0 * lost, lost), (len(structure.starts), structure.activities)
-    if endless.any():
+    if np.count_nonzero(endless):
         if (endless != endless[:, :1]).any():
             raise UnevenBatchError
         kernel.endless = rows[endless[:, 0]], activities[endless[:, 0]]
@@ -228,8 +239,7 @@ def _assembled(structure: Structure, parts: list[Part], lost: Floats) -> Kernel:
     values = np.maximum(values, 0)
     kernel.error += (errors / (values + FLOOR)).max(axis=0, initial=0)
     if _is_dense(structure):
-        kernel.values = np.zeros((len(lost), *shape))
-        add_columns(kernel.values, values.T, rows, activities)
+        kernel.values = tallied(shape, values.T, rows, activities)
     else:
         kernel.values = sparse_matrix(values[:, 0], rows, activities, shape)
     return kernel
@@ -239,9 +249,9 @@ def _imbalance(batch: Batch, kernel: Kernel, starts: Indices, alive: Mask | None
     """How far the ways of ending a period are from summing to 1: a check on the quadrature."""
     structure = batch.structure
     ends = structure.renews if alive is None else structure.renews | ~alive[batch.graph.target]
-    flows = kernel.onward(
-        structure.driver[ends], np.zeros(ends.sum(), int), batch.weight[:, ends], 1
-    )
-    total = np.zeros((len(batch), len(structure.starts)))
-    total[:, flows[0]] = flows[2]
-    return np.asarray(np.abs(total[:, structure.row[starts]] - 1).max(axis=1))
+    exits = tallied((structure.activities,), batch.weight.compress(ends, 1), structure.driver[ends])
+    if isinstance(kernel.values, np.ndarray):
+        total = (kernel.values @ exits[..., None])[..., 0]
+    else:
+        total = kernel.per_row(exits[0])
+    return np.asarray(np.abs(total.take(structure.row[starts], 1) - 1).max(axis=1))

@@ -149,9 +149,7 @@ def mean_sojourns(chain: Chain, states: Indices) -> Floats:
     count = len(structure.starts)
     source, _, flows = kernel.onward(structure.driver, 0 * target, batch.weight, 1)
     with np.errstate(divide="ignore"):
-        lengths = kernel.per_row(1.0 * (np.arange(structure.activities) < alone.size))[0] / sums_by(
-            source, flows[0], count
-        )
+        lengths = kernel.per_row(structure.is_time)[0] / sums_by(source, flows[0], count)
     lengths[kernel.endless[0]] = np.inf
     draws = np.flatnonzero(target < graph.size)
     after = batch.weight[0, draws] * lengths[structure.row[target[draws]]]

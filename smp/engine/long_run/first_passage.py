@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, add_columns, sums_by
+from smp.arrays import Floats, Indices, Mask, sums_by, tallied
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, Kernel, kernel_of
 from smp.engine.kernel.quadrature import FLOOR
@@ -34,10 +34,10 @@ class StoppedProcess:
         self.kernel = kernel_of(batch, self.alive) if comes_back or whole is None else whole
         self.chain = self._onward(self.kernel)
         first, alive = batch.first_rows(), self.alive[self.structure.starts]
-        first = np.column_stack([first * alive, first @ ~alive])
+        first = np.concatenate([first * alive, (first @ ~alive)[:, None]], axis=1)
         self._limit, self._starts, self._passing, self.error = self._visits(first)
         # Mean periods from each start, or None if the process may never stop.
-        self.visits = None if (self._limit.label[:-1] >= 0).any() else self._passing
+        self.visits = None if np.count_nonzero(self._limit.label[:-1] >= 0) else self._passing
 
     def _arrangement(self) -> tuple[bool, Indices, Indices]:
         graph, structure = self.graph, self.structure
@@ -49,7 +49,7 @@ class StoppedProcess:
         return bool((~leaves & enters & ~structure.renews).any()), arrows, targets.astype(np.int32)
 
     def _onward(self, kernel: Kernel) -> tuple[Indices, Indices, Floats]:
-        driver, weight = self.structure.driver[self.arrows], self.batch.weight[:, self.arrows]
+        driver, weight = self.structure.driver[self.arrows], self.batch.weight.take(self.arrows, 1)
         return kernel.onward(driver, self.targets, weight, len(self.structure.starts) + 1)
 
     def _visits(self, first: Floats) -> tuple[Limit, Indices, Floats, Floats]:
@@ -63,12 +63,13 @@ class StoppedProcess:
             place[nodes] = np.arange(len(nodes))
             used = place[source] >= 0
             source, target, values = place[source[used]], place[target[used]], values[:, used]
-        found = limit(len(nodes), source, target, values, first[:, nodes])
-        visits = np.zeros_like(first)
+        found = limit(len(nodes), source, target, values, first.take(nodes, 1))
+        visits = np.zeros(first.shape)
         visits[:, nodes] = found.visits
         error = found.error + 2 * min(len(nodes), MOST_COMPOUNDED) * self.kernel.error
-        with np.errstate(over="ignore"):
-            error += self.kernel.lost * np.where(self.kernel.lost > 0, visits.sum(axis=1), 0)
+        if self.kernel.has_lost:
+            with np.errstate(over="ignore"):
+                error += self.kernel.lost * np.where(self.kernel.lost > 0, visits.sum(axis=1), 0)
         return found, nodes[:-1], visits[:, :-1], error
 
     def _time(self, kernel: Kernel, visits: Floats) -> Floats:
@@ -90,15 +91,19 @@ class StoppedProcess:
     def total(self, rates: Floats, prizes: Floats | None) -> Estimate:
         """Of what is earned by time (batch, state) and by arrow. NaN if it has no limit."""
         visits, kernel = self._passing, self.kernel
-        activity = kernel.mix(np.where(np.isinf(visits), 0, visits))
+        too_many = np.isinf(visits)
+        activity = kernel.mix(np.where(too_many, 0, visits))
         with np.errstate(over="ignore", invalid="ignore"):
             value, size = self._earned(activity, rates, prizes)
             error = self.error * size
-            if kernel.lost.any():  # what is below the range of the integrals
+            if kernel.has_lost:  # what is below the range of the integrals
                 error += kernel.lost * self._earned(0 * activity + 1, rates, prizes)[1]
-            huge = self._earned(kernel.mix(1.0 * np.isinf(visits)), rates, prizes)
-            value = np.where(huge[1] > 0, np.inf * huge[0], value)
+            if np.count_nonzero(too_many):
+                huge = self._earned(kernel.mix(1.0 * too_many), rates, prizes)
+                value = np.where(huge[1] > 0, np.inf * huge[0], value)
             error = np.where(np.isfinite(value), error, np.inf)
+            if self.visits is not None and not len(kernel.endless[0]):
+                return Estimate(value, error)
             trend, is_endless = self._trend(rates, prizes)
             return Estimate(
                 np.where(is_endless, np.inf * trend, value), np.where(is_endless, 0, error)
@@ -127,9 +132,8 @@ class StoppedProcess:
                     f"the time to failure is too long to compute: over {1 / lost:.0e} periods"
                 )
             label, shares = found.label[:-1], found.stationary[:, :-1]
-            lengths = kernel.per_row(1.0 * (np.arange(self.structure.activities) < self.graph.size))
-            cycles = np.zeros_like(found.weights)
-            add_columns(cycles, shares * lengths[:, nodes], label.clip(0))
+            lengths = kernel.per_row(self.structure.is_time)
+            cycles = tallied(found.weights.shape[1:], shares * lengths[:, nodes], label.clip(0))
             periods[:, nodes] = shares * (found.weights / np.where(cycles > 0, cycles, 1))[:, label]
             trend, size = self._earned(kernel.mix(periods), rates, prizes)
             trend = trend * (np.abs(trend) > (self.error + ROUNDING) * size)

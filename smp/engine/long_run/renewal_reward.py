@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, StateValues, sums_by
+from smp.arrays import Floats, Indices, Mask, StateValues, tallied
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, kernel_of
 from smp.engine.long_run.first_passage import StoppedProcess
@@ -30,27 +30,21 @@ class LongRun:
         if graph.is_markov:
             self.embedded = graph.source, graph.target, batch.weight
         else:
-            ends = structure.renews
-            targets = structure.row[graph.target[ends]]
-            self.embedded = kernel.onward(
-                structure.driver[ends], targets, batch.weight[:, ends], count
-            )
+            arrows, driver, target = structure.endings
+            self.embedded = kernel.onward(driver, target, batch.weight.take(arrows, 1), count)
         self.limit = found = limit(count, *self.embedded, batch.first_rows())
         self.error = found.error + (2 * min(count, MOST_COMPOUNDED)) * kernel.error
         self.lost = kernel.lost * count**2
-        self.lengths = kernel.per_row(1.0 * (np.arange(structure.activities) < graph.size))
-        closed = found.label >= 0
-        label = found.label[closed]
-        cycles = _summed(
-            label, (found.stationary * self.lengths)[:, closed], found.weights.shape[1]
-        )
+        self.lengths = kernel.per_row(structure.is_time)
+        cycles = found.by_class(found.stationary * self.lengths)
         self.undecided: list[Indices] = []
+        self._shares: dict[bool, Estimate] = {}  # of the time, up and not up
         endless_time = self._share_endless_time(cycles)
         if not cycles.all():
             stuck = found.label == np.argwhere(cycles == 0)[0, 1]
             raise graph.timeless_loop(structure.starts[stuck])
         # The rate at which periods begin in each start.
-        self.pace = found.stationary * (found.weights / cycles)[:, found.label]
+        self.pace = found.stationary * (found.weights / cycles).take(found.label, 1)
         self.activity = kernel.mix(self.pace)
         if endless_time is not None:
             self.activity = self.activity + endless_time
@@ -75,7 +69,7 @@ class LongRun:
 
     def average(self, values: StateValues) -> Estimate:
         """The time average of a quantity with these values in the user's states."""
-        values, shares = values[..., self.graph.owner], self.activity[:, : self.graph.size]
+        values, shares = values.take(self.graph.owner, -1), self.activity[:, : self.graph.size]
         for states in self.undecided:
             differ = np.ptp(values[..., states] * 1.0, axis=-1) != 0
             shares = np.where(np.reshape(differ, (-1, 1)), np.nan, shares)
@@ -87,17 +81,19 @@ class LongRun:
 
     def flow(self, arrows: Indices, activity: Floats | None = None) -> Floats:
         activity = self.activity if activity is None else activity
-        return np.asarray(
-            (activity[:, self.structure.driver[arrows]] * self.batch.weight[:, arrows]).sum(axis=1)
-        )
+        driving = activity.take(self.structure.driver[arrows], 1)
+        return np.asarray(np.add.reduce(driving * self.batch.weight.take(arrows, 1), 1))
 
     def frequency(self, arrows: Indices) -> Estimate:
         """How often these arrows are taken."""
         value = self.flow(arrows)
         if any(np.isin(self.structure.driver[arrows], states).any() for states in self.undecided):
             value = value * np.nan
-        firings = self.activity[:, self.graph.size :].sum(axis=1)
-        return self._estimate(value, firings)
+        return self._estimate(value, self._firings)
+
+    @cached_property
+    def _firings(self) -> Floats:
+        return np.asarray(self.activity[:, self.graph.size :].sum(axis=1))
 
     def state_probabilities(self) -> Floats:
         graph = self.graph
@@ -105,20 +101,27 @@ class LongRun:
         for states in self.undecided:
             if len(set(graph.owner[states].tolist())) > 1:
                 shares[:, states] = np.nan
-        return _summed(graph.owner, shares, graph.space.count)
+        return tallied((graph.space.count,), shares, graph.owner)
 
     def built_in(self, name: str) -> Estimate:
         if name == "mtsf":
             return self.mtsf
         if name == "failure_frequency":
             return self.frequency(self.graph.failures)
-        states = (self.graph.status == UP) == (name in ("availability", "mean_up_time"))
-        share = self.average(states[: self.graph.space.count])
+        is_up = name in ("availability", "mean_up_time")
+        states = self.graph.keep(("up", is_up), lambda: (self.graph.status == UP) == is_up)
+        if is_up not in self._shares:
+            self._shares[is_up] = self.average(states[: self.graph.space.count])
+        share = self._shares[is_up]
         return self._per_departure(share, states) if name.startswith("mean") else share
+
+    @cached_property
+    def _departures(self) -> Floats:
+        return self.flow(self.graph.departures)
 
     def _per_departure(self, share: Estimate, states: Mask) -> Estimate:
         """Time in some states for each departure from the up states: the limit of that ratio."""
-        time, rate = share.value, self.flow(self.graph.departures)
+        time, rate = share.value, self._departures
         if not rate.all():
             # Departures die out, or cycles have no finite mean: count totals rather than rates.
             found, (rows, activities) = self.limit, self.kernel.endless
@@ -135,19 +138,12 @@ class LongRun:
             rate = np.where(rate > 0, rate, self.flow(self.graph.departures, activity))
         with np.errstate(all="ignore"):
             value = time / rate
-            lost = np.nan_to_num(self.lost / share.value, posinf=0)
+            lost = self.lost / share.value
+            lost[~np.isfinite(lost)] = 0
             return Estimate(value, value * (2 * self.error + lost))
 
     @cached_property
     def mtsf(self) -> Estimate:
-        if not (self.graph.status == FAILED).any():
+        if not self.graph.keep("fails", lambda: FAILED in self.graph.status):
             return Estimate(np.full(len(self.batch), np.inf), np.zeros(len(self.batch)))
         return StoppedProcess(self.batch, self.kernel).mean
-
-
-def _summed(groups: Indices, values: Floats, count: int) -> Floats:
-    """The sums of the columns of `values` in each group."""
-    if count == 1:
-        return np.asarray(values.sum(axis=1, keepdims=True))
-    places = (np.arange(len(values))[:, None] * count + groups).ravel()
-    return sums_by(places, values.ravel(), len(values) * count).reshape(-1, count)

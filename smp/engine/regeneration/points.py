@@ -12,7 +12,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from smp.arrays import Indices, Mask
+from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError, listing
 from smp.linalg.connectivity import reachable
 from smp.model.faults import fault
@@ -93,6 +93,17 @@ class Structure:
         row = np.full(self.graph.size, -1, np.int32)
         row[self.starts] = np.arange(len(self.starts))
         return row
+
+    @cached_property
+    def endings(self) -> tuple[Indices, Indices, Indices]:
+        """The arrows that end a period, their drivers, and the rows that they lead to."""
+        arrows = np.flatnonzero(self.renews)
+        return arrows, self.driver[arrows], self.row[self.graph.target[arrows]]
+
+    @cached_property
+    def is_time(self) -> Floats:
+        """1 for each activity that is time in a state, and 0 for firings."""
+        return 1.0 * (np.arange(self.activities) < self.graph.size)
 
     def firing(self, states: Indices, clock: int | Indices) -> Indices:
         """The activity that counts this clock's firings in each of these states."""
