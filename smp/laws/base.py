@@ -145,7 +145,8 @@ class Family(Law):
 
     def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Floats, list[Numbers]]:
         if not self._is_batch:
-            return np.asarray((anchor - self.shift) + offset), list(self.arguments)
+            since = anchor - self.shift if self.shift else anchor
+            return np.asarray(since + offset), list(self.arguments)
         ndim = max(np.ndim(anchor), np.ndim(offset))
         x = np.asarray((anchor - column(self.shift, ndim)) + offset)
         return x, [column(argument, ndim) for argument in self.arguments]
@@ -182,7 +183,7 @@ class Family(Law):
             return self._mean(*self.arguments) + self.shift
 
     def breaks(self, limit: float) -> Floats:
-        return np.reshape(self.shift, (-1, 1))
+        return np.asarray(self.shift).reshape(-1, 1)
 
     def outline(self) -> Outline:
         return self._outline
@@ -191,19 +192,20 @@ class Family(Law):
     def _outline(self) -> Outline:
         arguments = [column(argument, 2) for argument in self.arguments]
         with np.errstate(all="ignore"):
-            lower = np.atleast_2d(self._lower(_LOWER_TAILS, *arguments))
-            upper = np.atleast_2d(self._upper(_UPPER_TAILS, *arguments))
+            lower = self._lower(_LOWER_TAILS, *arguments).reshape(-1, len(_LOWER_TAILS))
+            upper = self._upper(_UPPER_TAILS, *arguments).reshape(-1, len(_UPPER_TAILS))
             median = np.maximum(upper[:, :1], TINY)
             upper = np.fmin(upper, np.fmin(median * _WIDEST_SPAN, LONGEST))
-            rough = np.minimum(np.maximum(lower[:, 3:4], TINY), median / 4)
-            least = np.where(self._smooth_at_zero(*arguments), median / 4, rough)
+            rough = np.where(self._smooth_at_zero(*arguments), np.inf, lower[:, 3:4])
+            least = np.minimum(np.maximum(rough, TINY), median / 4)
             offsets = np.concatenate([np.fmax(lower, least), upper], axis=1)
             spent = upper * _UPPER_TAILS < EPSILON * median
-        reach = np.where(spent, upper, upper[:, -1:]).min(axis=1)
-        anchors = 0 * offsets + column(self.shift, 2)
-        return Outline(
-            anchors, offsets + 0 * anchors, reach + self.shift, upper[:, -1] + self.shift
-        )
+        end = upper[:, -1]
+        reach = np.minimum.reduce(np.where(spent, upper, end[:, None]), 1)
+        anchors = np.zeros(offsets.shape) + column(self.shift, 2)
+        if len(anchors) > len(offsets):
+            offsets = offsets.repeat(len(anchors), 0)
+        return Outline(anchors, offsets, reach + self.shift, end + self.shift)
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return np.asarray(self._sample(rng, count, *self.arguments) + self.shift, float)
@@ -271,7 +273,7 @@ def stack(laws: Sequence[Law]) -> Law:
 
 
 def outline_to(end: Numbers) -> Outline:
-    ends = np.reshape(end, -1)
+    ends = np.asarray(end).reshape(-1)
     nothing = np.zeros((len(ends), 0))
     return Outline(nothing, nothing, ends, ends)
 

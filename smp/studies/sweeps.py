@@ -21,10 +21,8 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
-from smp.studies.evaluation import Evaluator, measures_wanted, shared_rows
+from smp.studies.evaluation import BATCH, Evaluator, measures_wanted, shared_rows
 from smp.studies.ranges import MOST_POINTS, grid_of, varied
-
-_IN_CACHE = 40  # points solved together; the integrands of more spill out of the processor's cache
 
 
 def sweep(
@@ -70,7 +68,7 @@ def sweep(
         return [dict(zip(axes, point)) for point in points[first:last].tolist()]
 
     step = (
-        _IN_CACHE
+        BATCH
         if all(evaluator.is_quick(some(n, n + 1)[0]) for n in {0, count // 2, count - 1})
         else 1
     )

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
+from scipy.special import gamma
 
 import smp
 from smp.solvers.exact_measures import ExactMeasures
@@ -126,3 +127,19 @@ def test_a_strict_constraint_on_a_range_is_met_from_inside_or_refused():
     assert any("very edge" in warning for warning in best.warnings)
     with pytest.raises(smp.ModelError, match=r"infeasible.*'age > 500'"):
         smp.optimize(model, minimize="cost", vary={"age": (1, 500)}, subject_to="age > 500")
+
+
+def test_the_few_hard_points_of_a_batch_are_refined_by_themselves():
+    """Two Weibull clocks of one shape race, so the first to fire is a Weibull too."""
+    model = model_of("""\
+        parameters: {shape: 2}
+        states: {working: up, broken: failed}
+        transitions:
+          - {from: working, to: broken, clock: "weibull(shape=shape, scale=1)"}
+          - {from: working, to: broken, clock: "weibull(shape=shape, scale=2)"}
+          - {from: broken, to: working, rate: 1}
+    """)
+    shapes = np.array([1.5, 0.11, *[2.0] * 9, 0.3, 41.0, *[3.0] * 9, 170.0])
+    found = smp.sweep(model, {"shape": shapes}, measures="mtsf")
+    means = gamma(1 + 1 / shapes) * (1 + 2.0**-shapes) ** (-1 / shapes)
+    assert found["mtsf"] == pytest.approx(means, rel=1e-10)

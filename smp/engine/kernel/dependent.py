@@ -62,8 +62,7 @@ class Integration:
         subchain = self.period.subchain
         rows, activities = subchain.entries[:2]
         if not len(subchain.dependent_arrows) and not self.by_age:
-            trace = self.period.integrate(self.tolerance)
-            return Part(rows, activities, trace.totals, trace.errors)
+            return Part(rows, activities, *self.period.totals(self.tolerance))
         trace = self.period.integrate(self.tolerance, self._extra)
         trace.totals[len(rows) :][self.endless] = np.inf
         for more in self.labels:

@@ -7,7 +7,7 @@ only resolvents of Q, and those are found without subtraction.
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -17,6 +17,7 @@ from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.linalg.dense import resolvent
 
 _MOST_AT_ONCE = 4e6
+_TINY_MATRIX = 2
 
 
 @cache
@@ -47,12 +48,12 @@ def step_panels(
     rule = gauss()
     if moves is None and leaks is None:
         if forcing is None:
-            ends = np.cumsum(jumps, axis=-1)
+            ends = np.add.accumulate(jumps, -1)
             out[...] = ends[..., None]
             return ends
         forcing *= mesh.width[..., None]
         flat = forcing.reshape(-1, NODES)
-        ends = np.cumsum(jumps + (flat @ rule.weights).reshape(jumps.shape), axis=-1)
+        ends = np.add.accumulate(jumps + (flat @ rule.weights).reshape(jumps.shape), -1)
         np.matmul(flat, rule.running, out=out.reshape(-1, NODES))
         jumps = jumps.copy()
         jumps[..., 1:] += ends[..., :-1]
@@ -87,6 +88,14 @@ def step_panels(
     return ends
 
 
+def _products(left: Inexact, right: Inexact) -> Inexact:
+    """`left @ right` for stacks of matrices, where BLAS would be called once for each."""
+    if left.shape[-1] > _TINY_MATRIX:
+        return np.asarray(left @ right)
+    terms = (left[..., k, None] * right[..., None, k, :] for k in range(left.shape[-1]))
+    return np.asarray(reduce(np.add, terms))
+
+
 def _responses(width: Floats, moves: Floats, leaks: Floats, forcing: Floats | None) -> Floats:
     """At each (node, batch, panel): the solutions from each state, then from each row's forcing."""
     triangle, unitary, from_start, _ = _galerkin()
@@ -103,5 +112,5 @@ def _responses(width: Floats, moves: Floats, leaks: Floats, forcing: Floats | No
     flat = sides.reshape(NODES, -1)
     for node in range(NODES - 1, -1, -1):
         flat[node] -= triangle[node, node + 1 :] @ flat[node + 1 :]
-        sides[node] = sides[node] * inverses[node] if size == 1 else sides[node] @ inverses[node]
+        sides[node] = _products(sides[node], inverses[node])
     return np.asarray((unitary @ flat).real.reshape(sides.shape))

@@ -26,7 +26,7 @@ class GaussRule(NamedTuple):
     weights: Floats
     to_series: Floats  # values @ to_series are the coefficients of P_k(2x - 1)
     running: Floats  # values @ running is the integral from 0 to each node
-    summary: Floats  # values @ summary is the integral and the last two coefficients
+    summary: Floats  # summary @ values is the integral and the last two coefficients
 
 
 @cache
@@ -35,7 +35,7 @@ def gauss(count: int = NODES) -> GaussRule:
     basis = legendre.legvander(points, count)
     to_series = basis[:, :count] * weights[:, None] * (np.arange(count) + 0.5)
     running = to_series @ legendre.legint(np.eye(count), lbnd=-1).T @ basis.T / 2
-    summary = np.column_stack([weights / 2, to_series[:, -2:]])
+    summary = np.array([weights / 2, *to_series.T[-2:]])
     return GaussRule((points + 1) / 2, weights / 2, to_series, running, summary)
 
 
@@ -90,6 +90,9 @@ class Mesh:
         both = np.concatenate([density, law.mass(self.anchor)[..., None]], axis=-1)
         return np.asarray(both * self.masses)
 
+    def take(self, rows: Indices) -> Mesh:
+        return Mesh(self.anchor[rows], self.low[rows], self.high[rows], self.last[rows])
+
     def refined(self, rough: Mask) -> Mesh:
         """Split the rough panels: towards the anchor if they touch it, else by equal ratios."""
         real = np.arange(self.low.shape[1]) <= self.last[:, None]
@@ -112,25 +115,24 @@ class Mesh:
 
 def _packed(counts: Indices, *columns: Numbers) -> Mesh:
     """A mesh from the panels of all rows, one after another."""
-    ends = np.cumsum(counts)
-    place = np.minimum((ends - counts)[:, None] + np.arange(counts.max()), ends[:, None] - 1)
+    place: Indices | None = None  # which makes one row of them all
+    if len(counts) > 1:
+        ends = counts.cumsum()
+        place = np.minimum((ends - counts)[:, None] + np.arange(counts.max()), ends[:, None] - 1)
     anchor, low, high, *origin = (column[place] for column in columns)
     return Mesh(anchor, low, high, counts - 1, *origin)
 
 
 def _joined(parts: Sequence[Floats], rows: int) -> Floats:
-    table = np.empty((rows, sum(part.shape[1] for part in parts)))
-    done = 0
-    for part in parts:
-        table[:, done : done + part.shape[1]] = part
-        done += part.shape[1]
-    return table
+    """Tables side by side. One that has a single row serves every row."""
+    whole = [part if len(part) == rows else part.repeat(rows, 0) for part in parts]
+    return np.concatenate(whole, 1, dtype=float)
 
 
 def _ladder(first: Floats, last: Floats, step: int) -> Floats:
     """Powers of 2^step from below `first` to above `last`; rows are padded by repetition."""
     low, high = np.floor(np.log2(first) / step), np.ceil(np.log2(np.maximum(first, last)) / step)
-    steps = np.minimum(low[:, None] + np.arange((high - low).max() + 1), high[:, None])
+    steps = np.minimum(low[:, None] + np.arange(max((high - low).tolist()) + 1), high[:, None])
     return np.asarray(np.exp2(step * steps))
 
 
@@ -148,7 +150,8 @@ def first_mesh(
     """
     begin, horizon = span[0][:, None], span[1][:, None]
     rows = len(begin)
-    hard = np.sort(np.minimum(np.maximum(_joined([*breaks, begin, horizon], rows), begin), horizon))
+    hard = np.minimum(np.maximum(_joined([*breaks, begin, horizon], rows), begin), horizon)
+    hard.sort()
     hard[:, 1:][hard[:, 1:] - hard[:, :-1] <= SAME_INSTANT * hard[:, 1:]] = 0
     hard = np.maximum.accumulate(hard, axis=1)
     anchors = _joined([*(outline.anchors for outline in outlines), begin], rows)
@@ -156,17 +159,17 @@ def first_mesh(
     offsets = np.minimum(np.maximum(offsets, TINY), _FURTHEST)
     # Quantiles move to nearby binary fractions, on which those of broad laws coincide.
     logs = np.log2(offsets)
-    gaps = np.abs(logs[:, 1:] - logs[:, :-1])
-    steps = np.exp2(np.floor(np.log2(np.where((gaps > 0) & (gaps < 2), gaps, 2))))
-    steps = np.concatenate([steps, steps[:, -1:] * 0 + 2], axis=1) if gaps.size else 2 + 0 * logs
-    offsets = np.exp2(np.round(logs / steps) * steps)
+    gaps = np.zeros(logs.shape)
+    gaps[:, :-1] = np.abs(logs[:, 1:] - logs[:, :-1])
+    steps = np.exp2(np.floor(np.log2(np.where(gaps > 0, np.minimum(gaps, 2), 2))))
+    offsets = np.exp2(np.rint(logs / steps) * steps)
     top = np.maximum(hard[:, -1], TINY)
     reach = np.minimum(np.maximum(reach, TINY), top)
     fine = _ladder(np.minimum((anchors + offsets).min(axis=1), top), reach, 2)
     rungs = [fine, _ladder(reach, top, 8)]
     anchor_parts = [hard, anchors, np.zeros((1, sum(part.shape[1] for part in rungs)))]
     for outline in outlines:
-        if outline.offsets.size and outline.anchors.any():
+        if np.count_nonzero(outline.anchors):
             place = outline.offsets.argmin(axis=1)[:, None]
             least = np.maximum(np.take_along_axis(outline.offsets, place, 1)[:, 0], TINY)
             rungs.append(_ladder(least, np.minimum(reach, outline.anchors.max()), 2))
@@ -178,11 +181,12 @@ def first_mesh(
     anchor, offset = np.where(outside, begin, anchor), np.where(outside, 0.0, offset)
     # Points that round to one time are ordered by what the rounding lost.
     time = anchor + offset
-    order = np.arange(rows)[:, None], np.lexsort(((anchor - time) + offset, time))
-    anchor, offset = anchor[order], offset[order]
+    order = np.lexsort(((anchor - time) + offset, time))
+    order += np.arange(0, order.size, order.shape[1])[:, None]
+    anchor, offset = anchor.take(order), offset.take(order)
     base = np.maximum.accumulate(np.where(offset == 0, anchor, 0), axis=1)
     low = np.maximum((anchor - base) + offset, 0)
-    high = np.zeros_like(low)
+    high = np.zeros(low.shape)
     high[:, :-1] = (base[:, 1:] - base[:, :-1]) + low[:, 1:]
     keep = high > low
     keep[:, -1] = True

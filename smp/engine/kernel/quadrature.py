@@ -13,10 +13,10 @@ from functools import reduce
 
 import numpy as np
 
-from smp.arrays import Floats
+from smp.arrays import Floats, Indices, Mask
 from smp.engine.kernel.levels import LevelPass, PeriodLaws
 from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
-from smp.engine.kernel.trace import Extra, Trace, add_power_tails
+from smp.engine.kernel.trace import Aged, Extra, Trace, add_power_tails
 from smp.rounding import LONGEST, SHORTEST, TINY
 
 # Activities smaller than this are computed to an absolute accuracy, not a relative one.
@@ -37,6 +37,7 @@ class Period(PeriodLaws):
         zero = np.zeros(self.batch)
         begin = zero if self.aged is None else self.aged.age
         reach = end = fastest = zero
+        longest = zero + LONGEST
         for level, (moves, leaks) in zip(self.subchain.levels, self.rates):
             reaches = [outlines[clock].reach for clock in level.clocks]
             ends = [outlines[clock].end for clock in level.clocks]
@@ -48,8 +49,8 @@ class Period(PeriodLaws):
                 fed_reach, fed_end = (reach, end) if level.inflows else (begin, begin)
                 reaches.append(np.maximum(fed_reach, begin) + 45 * slowest)
                 ends.append(np.maximum(fed_end, begin) + 745 * slowest)
-            reach = np.maximum(reach, reduce(np.minimum, reaches, zero + LONGEST))
-            end = np.maximum(end, reduce(np.minimum, ends, zero + LONGEST))
+            reach = np.maximum(reach, reduce(np.minimum, reaches, longest))
+            end = np.maximum(end, reduce(np.minimum, ends, longest))
         end = np.maximum(end if self.horizon is None else np.minimum(end, self.horizon), begin)
         limit = float(end.max())
         breaks = [law.breaks(limit) for law in self.laws.values()]
@@ -72,17 +73,47 @@ class Period(PeriodLaws):
         If `pointwise`, so must the integral up to any age have, which a table over time needs.
         A `costly` extra is worked out once for each panel, after the entries have converged.
         """
-        mesh, history = self.mesh(more_breaks), []
         if costly and extra is not None:
             floors = floor[: self.subchain.entry_count] if isinstance(floor, np.ndarray) else floor
             mesh = self.integrate(tolerance, None, more_breaks, floors).mesh
             extra = _Remembered(extra)
+        else:
+            mesh = self.mesh(more_breaks)
+        return self._refine(mesh, tolerance, extra, floor, pointwise)[0]
+
+    def totals(self, tolerance: float, mesh: Mesh | None = None) -> tuple[Floats, Floats]:
+        """Those of `integrate` and their errors. The few rows that need more go on alone."""
+        few = self.batch // 2
+        trace, rough = self._refine(mesh or self.mesh(), tolerance, None, FLOOR, False, few)
+        if rough is not None:
+            rows = np.flatnonzero(rough.any(axis=1))
+            finer = trace.mesh.take(rows).refined(rough[rows])
+            trace.totals[:, rows], trace.errors[:, rows] = self._of(rows).totals(tolerance, finer)
+        return trace.totals, trace.errors
+
+    def _of(self, rows: Indices) -> Period:
+        horizon, discount = (None if a is None else a[rows] for a in (self.horizon, self.discount))
+        aged = self.aged and Aged(self.aged.age[rows], self.aged.shares[rows], self.aged.fired)
+        laws = {clock: law.take(rows) for clock, law in self.laws.items()}
+        return Period(self.subchain, laws, self.weight[rows], horizon, aged, discount)
+
+    def _refine(
+        self,
+        mesh: Mesh,
+        tolerance: float,
+        extra: Callable[[Trace], Extra] | None,
+        floor: Floats | float,
+        pointwise: bool,
+        few: int = 0,
+    ) -> tuple[Trace, Mask | None]:
+        """The last trace; and the panels still to be split, if they lie in only `few` rows."""
+        history, left = [], None
         most = mesh.low.shape[1] * 6 + _SPARE_PANELS
         while True:
             if self.subchain.entry_count * mesh.offsets.size > _MOST_VALUES:
                 raise self._too_large()
             trace, parts, errors = self._pass(mesh, extra)
-            scale = np.abs(trace.totals[..., None]) + np.reshape(floor, (-1, 1, 1))
+            scale = np.abs(trace.totals[..., None]) + np.asarray(floor).reshape(-1, 1, 1)
             if pointwise:
                 scale = np.cumsum(np.abs(parts), axis=-1) + _EARLY * scale
             errors /= scale
@@ -97,16 +128,20 @@ class Period(PeriodLaws):
                 break
             by_panel = errors.max(axis=0)
             cut = np.minimum(tolerance / 8, 0.2 * by_panel.max(axis=1, keepdims=True))
-            mesh = mesh.refined((by_panel > cut) & (worst > tolerance)[:, None])
+            rough = (by_panel > cut) & (worst > tolerance)[:, None]
+            if 0 < np.count_nonzero(rough.any(axis=1)) <= few:
+                left = rough
+                break
+            mesh = mesh.refined(rough)
         if self.horizon is None:
             add_power_tails(trace)
-        return trace
+        return trace, left
 
     def _pass(
         self, mesh: Mesh, extra: Callable[[Trace], Extra] | None
     ) -> tuple[Trace, Floats, Floats]:
         """One solve on a mesh: the trace, and each panel's share of the totals and errors."""
-        subchain, summary = self.subchain, gauss().summary
+        subchain = self.subchain
         _, _, cell, factor = subchain.entries
         shape = mesh.offsets.shape
         values, factors = np.empty((cell[-1] + 1, *shape)), np.empty((factor[-1] + 1, *shape))
@@ -126,22 +161,14 @@ class Period(PeriodLaws):
                 level_pass.fire(index, atoms[span].reshape(*block, *shape[:2]), pulses[columns:])
             cells, columns, entries = cells + block[0] * block[1], columns + block[2], span.stop
 
-        # Three products with a vector are quicker than one with so thin a matrix.
-        columns_of_summary = np.ascontiguousarray(summary.T)
-
-        def summed(integrands: Floats) -> tuple[Floats, Floats]:
-            flat, own = integrands.reshape(-1, NODES), integrands.shape[:-1]
-            whole, *last = (flat @ weights for weights in columns_of_summary)
-            return whole.reshape(own), (np.abs(last[0]) + np.abs(last[1])).reshape(own)
-
-        parts, errors = summed(density)
+        parts, errors = _summed(density)
         parts *= mesh.width
         errors *= mesh.width
         if atoms is not None:
             parts += atoms
         # An error in v lives on after its panel. It is weighed by what is still to come.
-        size, rough = summed(values)
-        ahead = _still_to_come((factors @ summary[:, 0]) * mesh.width + pulses)[factor]
+        size, rough = _summed(values)
+        ahead = _still_to_come(_dot(factors, gauss().weights) * mesh.width + pulses)[factor]
         if any(leaks is not None for _, leaks in self.rates):
             ahead = np.minimum(
                 ahead, _still_to_come(np.abs(parts)) / (np.abs(size) + rough + TINY)[cell]
@@ -151,7 +178,7 @@ class Period(PeriodLaws):
         inherited: Floats | float = 0.0
         if extra is not None:
             more = extra(trace)
-            more_parts, more_errors = summed(more.values[..., :-1])
+            more_parts, more_errors = _summed(more.values[..., :-1])
             parts = np.concatenate([parts, more_parts * mesh.width + more.values[..., -1]])
             more_errors += _seams(more.values[..., :-1], mesh)
             errors = np.concatenate([errors, more_errors * mesh.width])
@@ -183,6 +210,17 @@ class _Remembered:
         return self.known
 
 
+def _dot(integrands: Floats, weights: Floats) -> Floats:
+    return np.asarray(integrands.reshape(-1, NODES) @ weights).reshape(integrands.shape[:-1])
+
+
+def _summed(integrands: Floats) -> tuple[Floats, Floats]:
+    """On each panel, the mean and the size of the last two coefficients."""
+    # Three products with a vector are quicker than one with so thin a matrix.
+    whole, one, other = (_dot(integrands, weights) for weights in gauss().summary)
+    return whole, np.abs(one) + np.abs(other)
+
+
 def _seams(values: Floats, mesh: Mesh) -> Floats:
     """The error of a jump that hides between a panel's end and its nearest node."""
     rule = gauss()
@@ -195,4 +233,4 @@ def _seams(values: Floats, mesh: Mesh) -> Floats:
 
 
 def _still_to_come(parts: Floats) -> Floats:
-    return np.cumsum(parts[..., ::-1], axis=-1)[..., ::-1]
+    return np.add.accumulate(parts[..., ::-1], -1)[..., ::-1]

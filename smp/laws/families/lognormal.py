@@ -25,7 +25,7 @@ class Lognormal(Family):
         else:
             spread = np.nan_to_num(np.divide(given["sd"], given["mean"]) ** 2)
             median, sigma = given["mean"] / np.sqrt(1 + spread), np.sqrt(np.log1p(spread))
-        if np.all((sigma == 0) & (median < np.inf)):
+        if not np.count_nonzero(sigma) and np.all(median < np.inf):
             return Deterministic(shift=shift + median)
         return or_limit(median, shift, cls(median, sigma, shift=shift))
 

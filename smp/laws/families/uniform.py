@@ -13,6 +13,8 @@ from smp.laws.domains import FINITE
 from smp.laws.families.deterministic import or_limit
 from smp.rounding import difference
 
+_ENDS = np.array([[0.0, 1.0]])
+
 
 class Uniform(Family):
     """Kept as a width, with the lower end in the shift."""
@@ -21,7 +23,7 @@ class Uniform(Family):
 
     @classmethod
     def of(cls, shift: Numbers, low: Numbers, high: Numbers) -> Law:
-        if np.any((width := difference(high, low)) < 0):
+        if np.count_nonzero((width := difference(high, low)) < 0):
             raise ModelError("uniform needs low <= high; swap them")
         return or_limit(width, shift + low, cls(width, shift=shift + low))
 
@@ -38,7 +40,7 @@ class Uniform(Family):
         return width * (1 - tail)
 
     def breaks(self, limit: float) -> Floats:
-        return np.asarray(column(self.shift, 2) + column(self.arguments[0], 2) * np.array([[0, 1]]))
+        return np.asarray(column(self.shift, 2) + column(self.arguments[0], 2) * _ENDS)
 
     @cached_property
     def _outline(self) -> Outline:
