@@ -14,9 +14,9 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.model.faults import Faults, describe, fault, subject
 from smp.model.model import Model, ages_read, events_of
-from smp.model.parts import Clock
+from smp.model.parts import Clock, Path
 from smp.rounding import ROUNDING, SHARE_ROUNDING, difference
-from smp.statespace.graph import Chain
+from smp.statespace.graph import Chain, Graph
 from smp.statespace.space import Formula, Space
 
 # The most that each kind of formula may come to, and its bounds in words.
@@ -158,29 +158,30 @@ def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float
     )
 
 
-def why_ages_matter(chain: Chain) -> Fault | None:
-    """The first thing that makes a clock's age more than the time since a regeneration."""
-    graph, space = chain.graph, chain.graph.space
-    found = [
-        (
-            ("clocks", space.timers[clock].name),
-            f"clock '{space.timers[clock].name}' is not new at time 0",
-        )
-        for clock in chain.first_ages
-    ]
+def _set_or_read(graph: Graph) -> list[tuple[Path, str]]:
+    """The first arrow that sets an age or varies with one, if any does."""
     arrows = [
-        (h.arrow, f"sets the age of '{space.timers[h.aged[0]].name}'")
+        (h.arrow, f"sets the age of '{graph.space.timers[h.aged[0]].name}'")
         for h in graph.handovers[1]
         if h.aged
     ]
     arrows += [(int(arrow), "varies with an age") for arrow in np.flatnonzero(graph.varying)[:1]]
-    reasons = [(graph.arrow_path(a), f"{graph.arrow_name(a)} {words}") for a, words in arrows[:1]]
+    return [(graph.arrow_path(a), f"{graph.arrow_name(a)} {words}") for a, words in arrows[:1]]
+
+
+def why_ages_matter(chain: Chain) -> Fault | None:
+    """The first thing that makes a clock's age more than the time since a regeneration."""
+    graph, space = chain.graph, chain.graph.space
+    reasons = graph.keep("ages matter", lambda: _set_or_read(graph)).copy()
     if chain.speed is not None:
         arrow = int(np.argmax(chain.speed != 1))
         name, state = space.timers[graph.clock[arrow]].name, graph.state_name(graph.source[arrow])
         how = f"ages at speed {chain.speed[arrow]:g}" if chain.speed[arrow] else "is paused"
         reasons.append((graph.arrow_path(arrow), f"clock '{name}' {how} in state '{state}'"))
-    return next((fault(space.model, *reason) for reason in (*reasons, *found)), None)
+    for clock in chain.first_ages:
+        name = space.timers[clock].name
+        reasons.append((("clocks", name), f"clock '{name}' is not new at time 0"))
+    return fault(space.model, *reasons[0]) if reasons else None
 
 
 def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -> Numbers:

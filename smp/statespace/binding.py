@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -66,6 +67,7 @@ Settings = Mapping[str, float | str] | None
 # How a clock behaves at given values.
 AGEING, INSTANT, MEMORYLESS, NEVER = range(4)
 _MOST_GRAPHS_KEPT = 16
+_SPARE_LAWS = 256  # kept beyond those in use, since a grid comes back to the same values
 _MOST_COUNTED_BY_HAND = 200  # states of units that are listed, though rules could count them
 
 
@@ -228,6 +230,11 @@ def _left_open(model: Model, names: Sequence[str]) -> ModelError:
     return ModelError(fault(model, ("parameters", names[0]), message))
 
 
+@lru_cache(maxsize=2**16)
+def _names_in(text: str) -> list[str]:
+    return parse(text).names()
+
+
 def _reduced(fleet: Fleet, max_states: int) -> Model:
     counted, states = counted_model(fleet), math.prod(kind.count + 1 for kind in fleet.kinds)
     if fleet.can_be_counted and states > _MOST_COUNTED_BY_HAND:
@@ -271,7 +278,7 @@ class Compiled:
         }
         self._in_weights = [name for name in model.parameters if name in used]
         self._known_weights: tuple[list[float | Ball], Floats, dict[int, float]] | None = None
-        self._laws: dict[str, tuple[list[str], list[float | Ball] | None, Law | None]] = {}
+        self._laws: dict[tuple[str | float | Ball, ...], Law] = {}  # by text and values
 
     def known_parameter(self, name: object) -> str:
         parameters = self.model.parameters
@@ -307,8 +314,9 @@ class Compiled:
 
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
         scope = self.scope(settings)
-        _check_step(self.model, scope, faults := Faults(self.model))
-        faults.raise_any()
+        if self.model.step is not None:
+            _check_step(self.model, scope, faults := Faults(self.model))
+            faults.raise_any()
         made = self.reduced(scope, max_states) if self.model.units else self.plain
         solved = self if made is self.model else compiled(made)
         return solved.chain_of(*solved.parts(scope, max_states), scope)
@@ -355,25 +363,22 @@ class Compiled:
         return known[1], known[2]
 
     def _law(self, timer: Timer, scope: Scope, faults: Faults) -> Law | None:
-        """The law, which is the same object for as long as its arguments stay the same."""
+        """The law, which is the same object wherever its arguments are the same."""
         scope = {**scope, **timer.bound} if timer.bound else scope
-        names, before, law = self._laws.get(timer.law) or (parse(timer.law).names(), None, None)
-        values = [identity(scope[name]) for name in names if name in scope]
-        if values != before:
+        key = timer.law, *[identity(scope[name]) for name in _names_in(timer.law) if name in scope]
+        if (law := self._laws.get(key)) is None:
             with faults.at(*timer.path):
-                law = build_law(parse(timer.law), scope, timer.law)
-                self._laws[timer.law] = names, values, law
+                law = self._laws[key] = build_law(parse(timer.law), scope, timer.law)
         return law
 
     def chain_of(
         self, space: Space, weight: Floats, starts: dict[int, float], scope: Scope
     ) -> Chain:
         faults = Faults(self.model)
+        if len(self._laws) > len(space.timers) + _SPARE_LAWS:
+            self._laws.clear()
         laws = [None if timer.reads else self._law(timer, scope, faults) for timer in space.timers]
         faults.raise_any()
-        speed, first_ages = None, {}
-        if self.uses_ages:
-            speed, first_ages = speeds_of(space, scope), first_ages_of(space, scope, starts)
         natures, factors = [], []
         for timer, law in zip(space.timers, laws):
             rate = law.rate() if law else None
@@ -382,13 +387,17 @@ class Compiled:
             else:
                 natures.append(INSTANT if law and law.is_instant() else AGEING)
             factors.append(rate if natures[-1] >= MEMORYLESS else 1.0)
-        if any(nature >= MEMORYLESS for nature in natures):
+        if max(natures, default=AGEING) >= MEMORYLESS:
             weight = weight * np.array([*factors, 1.0])[space.clock]
+        speed, first_ages = None, {}
+        if self.uses_ages:
+            speed, first_ages = speeds_of(space, scope), first_ages_of(space, scope, starts)
         if speed is not None:
             is_rate = np.array([nature == MEMORYLESS for nature in natures] + [False])[space.clock]
             weight = weight * np.where(is_rate, speed, speed > 0)
         is_open = weight > 0
-        key = (tuple(natures), tuple(starts), np.packbits(is_open).tobytes(), tuple(first_ages))
+        closed = b"" if np.count_nonzero(is_open) == len(weight) else np.packbits(is_open).tobytes()
+        key = (tuple(natures), tuple(starts), closed, tuple(first_ages))
         if (known := space.graphs.get(key)) is None:
             if len(space.graphs) > _MOST_GRAPHS_KEPT:
                 space.graphs.clear()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from smp.errors import Fault, TooLargeError
 from smp.expressions.evaluation import Scope
 from smp.model.model import Model
-from smp.statespace.binding import Settings, compiled
+from smp.statespace.binding import Compiled, Settings, compiled
 from smp.statespace.graph import Chain
 from smp.statespace.units.counting import counted_model
 from smp.statespace.units.fleet import Fleet, fleet_of
@@ -34,7 +34,12 @@ System = Chain | Unlisted
 
 def system_of(model: Model, settings: Settings, max_states: int, to_simulate: bool) -> System:
     """The model as a chain, unless it has too many states and may be simulated without them."""
-    checked = compiled(model)
+    return system_at(compiled(model), settings, max_states, to_simulate)
+
+
+def system_at(checked: Compiled, settings: Settings, max_states: int, to_simulate: bool) -> System:
+    """The same for a model that is known not to have changed since it was compiled."""
+    model = checked.model
     few = _FEW_OF_UNITS if model.units else _FEW_BY_RULES
     try:
         return checked.bind(settings, min(max_states, few) if to_simulate else max_states)

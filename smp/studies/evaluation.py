@@ -24,9 +24,9 @@ from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import half_width
 from smp.solvers.choice import Methods, first_answer, first_method
 from smp.solvers.method import Method, Row, RowRequest
-from smp.statespace.binding import compiled, in_numbers
+from smp.statespace.binding import Compiled, compiled, in_numbers
 from smp.statespace.slips import slips_in
-from smp.statespace.unlisted import System, system_of
+from smp.statespace.unlisted import System, system_at
 from smp.workers import in_order, one_blas_thread, pool, studying
 
 BATCH = 100
@@ -81,8 +81,9 @@ class Evaluator:
     def scope(self) -> dict[str, float]:
         return compiled(self.model).scope(self.settings)
 
-    def chain(self, point: Point) -> System:
-        return system_of(self.model, {**self.settings, **point}, self.max_states, self.is_random)
+    def chain(self, point: Point, checked: Compiled | None = None) -> System:
+        checked, settings = checked or compiled(self.model), {**self.settings, **point}
+        return system_at(checked, settings, self.max_states, self.is_random)
 
     def slips(self, point: Point) -> list[str]:
         """Warnings about the model itself, which a study must pass on as a single solve does."""
@@ -122,9 +123,10 @@ class Evaluator:
     def __call__(self, points: Sequence[Point]) -> list[Row]:
         rows: dict[int, Row] = {}
         groups: dict[Hashable, dict[int, Method]] = {}
+        checked = compiled(self.model)
         for place, point in enumerate(points):
             try:
-                chain = self.chain(point)
+                chain = self.chain(point, checked)
                 method = first_method(self.methods, chain, self.effort)
             except (ModelError, AccuracyError) as error:
                 rows[place] = self._failed(error)

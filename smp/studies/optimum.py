@@ -145,7 +145,7 @@ def _confirmed_best(
     strict = [slack.strict for slack in slacks]
     search = Descent(evaluator, ranges, sign, strict)
     best = search.best()
-    if search.noisy or agree(search.rows[best], evaluator([search.point(best)])[0]):
+    if best in search.alone or agree(search.rows[best], evaluator([search.point(best)])[0]):
         return search, best
     search = Descent(replace(evaluator, batch=1), ranges, sign, strict)
     return search, search.best()

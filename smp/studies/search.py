@@ -41,6 +41,7 @@ class Search:
         self.evaluator, self.ranges, self.sign, self.strict = evaluator, ranges, sign, strict
         self.noisy = evaluator.is_random
         self.rows: dict[Place, Row] = {}
+        self.alone: set[Place] = set()  # those that were solved in no batch
         self._keys: dict[Place, tuple[float, float]] = {}
 
     def point(self, place: Place) -> dict[str, float]:
@@ -53,6 +54,7 @@ class Search:
         for first in range(0, len(new), step):
             some = new[first : first + step]
             self.rows |= dict(zip(some, self.evaluator([self.point(place) for place in some])))
+            self.alone.update(some if len(some) == 1 else ())
             progress.advance("Points tried", len(self.rows))
         return places
 
@@ -74,10 +76,10 @@ class Search:
         """Orders places: the feasible by value, then the rest by how far they miss."""
         if place not in self._keys:
             row = self.rows[place]
-            value, *slacks = row.values.tolist()
-            miss = sum(self.misses(row))
-            undefined = any(x != x for x in (value, *slacks))
-            self._keys[place] = (np.inf, np.inf) if undefined else (miss, self.sign * value)
+            values = row.values.tolist()
+            miss = sum(self.misses(row)) if self.strict else 0.0
+            undefined = any(map(math.isnan, values))
+            self._keys[place] = (np.inf, np.inf) if undefined else (miss, self.sign * values[0])
         return self._keys[place]
 
     def no_worse(self, one: Place, other: Place) -> bool:
