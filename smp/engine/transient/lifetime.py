@@ -14,7 +14,6 @@ import numpy as np
 
 from smp.arrays import Floats, Mask
 from smp.engine.batch import Batch
-from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.first_passage import StoppedProcess
 from smp.engine.transient.averages import MANY_PERIODS, PROBES
 from smp.engine.transient.kernels import LEFT_OUT
@@ -47,8 +46,7 @@ class Lifetime:
 
     @cached_property
     def moments(self) -> StoppedProcess:
-        batch = Batch([self.chain])
-        return StoppedProcess(batch, kernel_of(batch))
+        return StoppedProcess(Batch([self.chain]), None)
 
     @cached_property
     def deviation(self) -> tuple[float, float]:

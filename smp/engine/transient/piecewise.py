@@ -12,7 +12,7 @@ from smp.arrays import Floats, Indices, copies
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.rounding import NOISE, SAME_INSTANT, SAME_SUM, TINY
 
-_PIECES_AT_ONCE = 4000
+_PIECES_AT_ONCE = 200  # the bases of more spill out of the processor's cache
 _TRIMMED = 1e-20  # the share of its mass that a measure may lose at its far end
 _RESOLVED = 1e-9  # last coefficients below this share show a polynomial, not a power
 _LEVEL = 2e-3  # densities this close at the first two nodes are taken as constant
