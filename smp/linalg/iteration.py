@@ -13,13 +13,16 @@ from smp.arrays import Floats, Indices, Sparse, sums_by
 from smp.compiling import jit
 from smp.linalg.connectivity import components
 from smp.linalg.dense import stationary_dense
-from smp.rounding import SHORTEST, TINY
+from smp.rounding import MARGIN, SHORTEST, TINY
 
 _TOLERANCE = 2e-10  # relative, of any entry
 _SLOW_SHARES = (3e-2, 1e-3, 1e-5, 1e-8)  # of a state's outflow, tried in turn to cut it into blocks
 _LEAST_START = 0.01  # keeps the second start positive in every state
 _STILL = 1e-13  # a change that is only rounding
-_TRIAL, _STRETCH = 12, 0.2  # sweeps before over-relaxation is tried, and of it; its factor less 1
+_STRETCH = 0.2  # the factor of over-relaxation, less 1
+_BEFORE_TRIAL, _TRIAL = 10, 12  # sweeps before it is tried, and of it
+_SOON = 6  # sweeps; an iteration that needs no more is left alone
+_OVERSHOT = 0.5  # the least share of a plain step's result that it may leave, so none is negative
 _SEEN = 1e-3  # of the mean share, below which a start from above need not have drained
 _DRAINING = 250  # sweeps that it is given for that
 _STALLED = 1e6  # the gap between the two starts over the change in a sweep
@@ -45,9 +48,10 @@ def _sweep(
             other = np.uint32(indices[entry])
             first += rates[entry] * pair[other, 0]
             second += rates[entry] * pair[other, 1]
-        scale = (1 - keep) / outflow[state]
-        pair[state, 0] = keep * pair[state, 0] + scale * first
-        pair[state, 1] = keep * pair[state, 1] + scale * second
+        scale = 1 / outflow[state]
+        first, second = scale * first, scale * second
+        pair[state, 0] = max(keep * pair[state, 0] + (1 - keep) * first, _OVERSHOT * first)
+        pair[state, 1] = max(keep * pair[state, 1] + (1 - keep) * second, _OVERSHOT * second)
 
 
 @jit(error_model="numpy", fastmath={"reassoc", "arcp"})
@@ -67,7 +71,8 @@ def _compare(pair: Floats, before: Floats, floor: float) -> tuple[float, float]:
         change = max(change, abs(pair[state, 0] - before[state]) / size)
         gap = max(gap, abs(pair[state, 0] - pair[state, 1]) / max(size, floor))
         before[state] = pair[state, 0]
-    return change, gap
+    # Steps that are all cut short could shrink an iterate and keep its shape.
+    return max(change, abs(first - 1) - MARGIN), gap
 
 
 class Iteration:
@@ -82,6 +87,8 @@ class Iteration:
         self.changes: list[float] = []
         self.blocks: Indices | None = None
         self.backwards, self.floor, self.stretch = False, 0.0, 0.0
+        self._expected = 0.0  # the change that plain sweeps would have come to
+        self._saved: tuple[Floats, Floats, list[float]] | None = None
 
     @property
     def shares(self) -> Floats:
@@ -102,8 +109,7 @@ class Iteration:
             if self.error < _TOLERANCE:
                 return True
             hopeless = ratio >= 1 or recent * ratio ** (sweeps - done) > _TOLERANCE
-            if self.sweeps == _TRIAL and ratio < 1 and recent * ratio ** (3 * _TRIAL) > _TOLERANCE:
-                self._try_stretching(recent * ratio**_TRIAL)
+            self._choose_stretch(change, recent, ratio)
             patience = _DRAINING if self.floor else 40
             if give_up_early and done > patience and (hopeless or gap > _STALLED * recent):
                 break
@@ -121,17 +127,17 @@ class Iteration:
         progress.advance("Iterating", self.sweeps)
         return change, gap
 
-    def _try_stretching(self, expected: float) -> None:
-        """Over-relaxation (Stewart, section 3.2.4) is kept if it beats plain sweeps."""
-        saved = self.pair.copy(), self.before.copy(), self.changes[:], self.sweeps
-        for _ in range(_TRIAL):
-            change, _ = self._swept(-_STRETCH)
-            if not self.pair.min() > 0:
-                break
-        if change < expected / 2 and self.pair.min() > 0:
-            self.stretch = _STRETCH
-        else:
-            self.pair, self.before, self.changes, self.sweeps = saved
+    def _choose_stretch(self, change: float, recent: float, ratio: float) -> None:
+        """Over-relaxation (Stewart, section 3.2.4) is kept if a trial beats plain sweeps."""
+        if self.sweeps == _BEFORE_TRIAL and ratio < 1 and recent * ratio**_SOON > _TOLERANCE:
+            self.stretch, self._expected = _STRETCH, recent * ratio**_TRIAL
+            self._saved = self.pair.copy(), self.before.copy(), self.changes[:]
+        elif self.sweeps == _BEFORE_TRIAL + _TRIAL and self._saved:
+            if not change < self._expected:
+                self.stretch = 0.0
+                if not change < self._saved[2][-1]:
+                    self.pair, self.before, self.changes = self._saved
+            self._saved = None
 
     def turn_round(self, likeliest: int) -> None:
         """Sweep the other way, with the first start all in one state.

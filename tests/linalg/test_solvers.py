@@ -216,3 +216,16 @@ def test_a_small_chain_alone_or_in_a_batch_keeps_its_tiny_shares(size):
     rates = links / weights[:, None]
     for batch in (rates[None], np.array([rates, 2 * rates])):
         assert stationary_dense(batch)[0] == pytest.approx(weights / weights.sum(), 1e-13, 0)
+
+
+def test_over_relaxation_keeps_shares_positive_while_they_drain():
+    """From an even start most of these states must fall by decades, and a long step overshoots."""
+    into, law = queues(2, 0.1, 12)
+    iteration = Iteration(into)
+    iteration.stretch = 0.2
+    for _ in range(3):
+        iteration.run(1, False)
+        assert iteration.pair.min() > 0
+        iteration.stretch = 0.2
+    assert iteration.run(300, True)
+    assert np.abs(iteration.shares / law - 1).max() <= iteration.error
