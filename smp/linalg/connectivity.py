@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import sys
+
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, Sparse
+from smp.arrays import Floats, Indices, Mask, Sparse, among
 
 # Below this size dense arithmetic is quicker than importing scipy.sparse.
-_SMALL = 64
+_SMALL = 128
+# Up to these, plain steps are quicker than importing SciPy's searches.
+_FEW_ARROWS, _FEW_STEPS = 50_000, 20
 
 
 def sparse_matrix(
@@ -37,10 +41,23 @@ def _closure(size: int, source: Indices, target: Indices) -> Mask:
     return leads > 0
 
 
+def _spread(size: int, source: Indices, target: Indices, starts: Indices) -> Mask | None:
+    """What can be reached, or None where SciPy's search would be quicker."""
+    if size > _SMALL and (len(source) > _FEW_ARROWS or "scipy.sparse.csgraph" in sys.modules):
+        return None
+    found = among(starts, size)
+    for _ in range(_SMALL if size <= _SMALL else _FEW_STEPS):
+        fresh = target[found[source] & ~found[target]]
+        if not len(fresh):
+            return found
+        found[fresh] = True
+    return None
+
+
 def reachable(size: int, source: Indices, target: Indices, starts: Indices) -> Mask:
     """Which nodes can be reached from `starts`."""
-    if size <= _SMALL:
-        return np.asarray(_closure(size, source, target)[starts].any(axis=0))
+    if (near := _spread(size, source, target, starts)) is not None:
+        return near
     from scipy.sparse.csgraph import breadth_first_order
 
     rows = np.concatenate([source, np.full(len(starts), size, source.dtype)])
@@ -56,6 +73,11 @@ def components(size: int, source: Indices, target: Indices, links: Sparse = None
     if size <= _SMALL:
         leads = _closure(size, source, target)
         return np.unique((leads & leads.T).argmax(axis=0), return_inverse=True)[1]
+    sweeps = (
+        _spread(size, *ends, np.zeros(1, int)) for ends in [(source, target), (target, source)]
+    )
+    if all(found is not None and found.all() for found in sweeps):
+        return np.zeros(size, np.int32)
     from scipy.sparse.csgraph import connected_components
 
     if links is None:

@@ -81,8 +81,8 @@ class Iteration:
     def __init__(self, into: Sparse) -> None:
         size = into.shape[0]
         self.into, self.outflow = into, np.asarray(into.sum(axis=0)).ravel()
-        skewed = np.random.default_rng(0).random(size) + np.linspace(_LEAST_START, 1, size)
-        self.pair = np.column_stack([np.ones(size), skewed])
+        self.pair = np.ones((size, 2))
+        self.pair[:, 1] = np.random.default_rng(0).random(size) + np.linspace(_LEAST_START, 1, size)
         self.before, self.error, self.sweeps = np.zeros(size), np.inf, 0
         self.changes: list[float] = []
         self.blocks: Indices | None = None

@@ -17,7 +17,7 @@ from smp.linalg.dense import stationary_dense
 from smp.rounding import EPSILON
 
 DENSE_LIMIT = 400
-_FEW_STATES, _FEW_ARROWS = 64, 5000  # up to which a graph's layout is remembered
+_FEW_STATES, _FEW_ARROWS = 128, 5000  # up to which a graph's layout is remembered
 
 
 class Limit(NamedTuple):

@@ -1,5 +1,6 @@
 """Whole processes, as from a shell: the repair crew beside Storm, and the slowest report."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -32,8 +33,9 @@ def timed(*commands, repeats):
 
 
 if __name__ == "__main__":
+    compileall.compile_dir(Path(smp.__file__).parent, quiet=1)  # as an install does
     with tempfile.TemporaryDirectory() as folder:
-        for units, repeats in ((12, 7), (20, 1)):
+        for units, repeats in ((12, 15), (20, 3)):
             own, other = f"{folder}/crew.yaml", f"{folder}/crew.prism"
             for path in (own, other):
                 smp.save(crew(units), path)
