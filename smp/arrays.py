@@ -1,6 +1,7 @@
 """Type names for arrays, and a few small operations that numpy lacks."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,11 +17,26 @@ Numbers: TypeAlias = Any
 # A scipy.sparse array, for which SciPy ships no types.
 Sparse: TypeAlias = Any
 
+_PIECE = 2**16
+
 
 def copies(counts: Indices) -> tuple[Indices, Indices]:
     """For items with these numbers of copies: each copy's item and its number."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
+def pieces(length: int) -> Iterator[slice]:
+    """Slices that cover a long array, so that what is worked out from each stays in the cache."""
+    return (slice(begin, begin + _PIECE) for begin in range(0, length, _PIECE))
+
+
+def among(places: Indices, size: int) -> Mask:
+    """Which of `size` places are among these."""
+    found = np.zeros(size, bool)
+    for piece in pieces(len(places)):
+        found[places[piece].astype(np.intp)] = True
+    return found
 
 
 def tallied(shape: tuple[int, ...], values: Floats, *places: Indices) -> Floats:

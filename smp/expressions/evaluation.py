@@ -208,7 +208,7 @@ def _is_exact(node: Node, scope: Scope) -> bool:
     if not isinstance(scope, Counts) or (names := _whole_given(node)) is None:
         return False
     values = (scope[name] if name in scope else CONSTANTS[name] for name in names)
-    return all(np.ndim(value) or identity(value) == value // 1 for value in values)
+    return all(getattr(value, "ndim", 0) or identity(value) == value // 1 for value in values)
 
 
 def _settled_sum(node: Node, scope: Scope, terms: list[Numbers], total: Numbers) -> Numbers:
@@ -292,10 +292,16 @@ def _distinct_cases(columns: list[Floats]) -> tuple[Indices, Indices]:
 def _keeping_nan(result: Numbers, operands: list[Numbers]) -> Numbers:
     """A test of something undefined is undefined, not false."""
     for operand in operands:
-        undefined = operand != operand
-        if np.any(undefined):
+        if getattr(operand, "dtype", None) == np.bool_:
+            continue
+        if np.count_nonzero(undefined := operand != operand):
             result = np.where(undefined, np.nan, result)
     return result
+
+
+def _truth(value: Numbers) -> Numbers:
+    is_truth = getattr(value, "dtype", None) == np.bool_
+    return value if is_truth else _keeping_nan(np.not_equal(value, 0), [value])
 
 
 def _choice(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
@@ -306,12 +312,15 @@ def _choice(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
             yes, no = (_value(part, scope, lookup) for part in node.parts[1:])
             return _keeping_nan(np.where(first, yes, no), [first])
         return first if first != first else _value(node.parts[1 if first else 2], scope, lookup)
-    truth = _keeping_nan(np.not_equal(first, 0), [first])
+    truth = _truth(first)
     settled = node.kind == "or"
     for part in node.parts[1:]:
         undecided = truth == (not settled)
-        if not np.any(undecided):
+        if not np.count_nonzero(undecided):
             break
-        other = _value(part, scope, lookup)
-        truth = np.where(undecided, _keeping_nan(np.not_equal(other, 0), [other]), truth)
+        other = _truth(_value(part, scope, lookup))
+        if truth.dtype == other.dtype == np.bool_:
+            truth = truth | other if settled else truth & other
+        else:
+            truth = np.where(undecided, other, truth)
     return truth

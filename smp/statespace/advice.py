@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from smp.arrays import among
 from smp.errors import listing
 from smp.expressions.syntax import parse
 from smp.model.faults import fault
@@ -48,8 +49,8 @@ def unbounded(model: Model, measures: Mapping[str, float]) -> list[str]:
 
 def _warnings(graph: Graph) -> list[str]:
     space, model = graph.space, graph.space.model
-    entered, left = np.zeros((2, graph.size), bool)
-    entered[graph.starts] = entered[graph.target] = left[graph.source] = True
+    entered, left = among(graph.target, graph.size), among(graph.source, graph.size)
+    entered[graph.starts] = True
     found: list[tuple[Path, str]] = []
     for states, complaint in (
         (

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from smp import progress
-from smp.arrays import Indices
+from smp.arrays import Indices, among
 from smp.errors import ModelError, TooLargeError
 from smp.linalg.connectivity import reachable
 from smp.model.faults import fault
@@ -16,6 +16,7 @@ from smp.statespace.stepper import CHUNK, Stepper
 
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
+_SORTED_UP_TO = 30  # the range over a number of codes; past that, marking them beats sorting
 _BOX = 2**20
 _GUESS_AFTER = 10  # the range over the states found, which bounds what a wrong guess wastes
 _WORTH_A_GUESS = 50_000  # codes, below which searching is quick anyway
@@ -31,8 +32,12 @@ class Seen:
 
     def add(self, codes: Indices) -> Indices:
         """Add codes, and return those that were new."""
+        new: Indices
         if self.table is not None:
-            new = _distinct(codes[~self.table[codes]])
+            if len(codes) > len(self.table) // _SORTED_UP_TO:
+                new = np.flatnonzero(among(codes, len(self.table)) & ~self.table)
+            else:
+                new = _distinct(codes[~self.table[codes]])
             self.table[new] = True
         else:
             new = _distinct(codes)

@@ -152,12 +152,20 @@ class Graph:
         return np.flatnonzero(inside[self.source] & ~inside[self.target])
 
     @cached_property
+    def end_statuses(self) -> tuple[Indices, Indices]:
+        """Those of each arrow's source and target."""
+        status = self.status.astype(np.int8, copy=False)
+        return status[self.source], status[self.target]
+
+    @cached_property
     def departures(self) -> Indices:
-        return self.crossing(self.status == UP)
+        before, after = self.end_statuses
+        return np.flatnonzero((before == UP) & (after != UP))
 
     @cached_property
     def failures(self) -> Indices:
-        return self.crossing(self.status != FAILED)
+        before, after = self.end_statuses
+        return np.flatnonzero((before != FAILED) & (after == FAILED))
 
     def state_name(self, state: int) -> str:
         return self.space.name(int(self.owner[state]))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from smp import progress
-from smp.arrays import Floats, Indices, Mask, StateValues
+from smp.arrays import Floats, Indices, Mask, StateValues, pieces
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -128,20 +128,25 @@ def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floa
             space, weights = _connect(stepper, codes, max_states)
         except ModelError:
             continue  # perhaps in a state that cannot be reached
-        # If each state is entered from one that is nearer the first in code, all can be reached.
-        found = np.arange(space.count) == space.initial
-        source, target = space.source, space.target
-        first = space.initial
-        rising = (first <= source) & (source < target)
-        falling = (target < source) & (source <= first)
-        found[target[rising | falling]] = True
-        if not found.all():
+        if not (found := _entered_from_nearer(space)).all():
             found = reachable(space.count, space.source, space.target, np.array([space.initial]))
         if found.all():
             return space, weights
-        del space, weights, source, target
+        del space, weights
         return _connect(stepper, np.flatnonzero(found), max_states)
     return _connect(stepper, codes, max_states)
+
+
+def _entered_from_nearer(space: RuleSpace) -> Mask:
+    """The states entered from one nearer the first in code. If all are, all can be reached."""
+    first, found = space.initial, np.zeros(space.count, bool)
+    found[first] = True
+    for piece in pieces(len(space.source)):
+        source, target = space.source[piece], space.target[piece]
+        rising = (first <= source) & (source < target)
+        falling = (target < source) & (source <= first)
+        found[target.compress(rising | falling).astype(np.intp)] = True
+    return found
 
 
 def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpace, Floats]:

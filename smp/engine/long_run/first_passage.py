@@ -29,19 +29,24 @@ class StoppedProcess:
         self.batch, self.graph, self.structure = batch, batch.graph, batch.structure
         self.alive = self.graph.status != FAILED if alive is None else alive
         key = "until", None if alive is None else alive.tobytes()
-        comes_back, self.arrows, self.targets = self.graph.keep(key, self._arrangement)
+        comes_back, self.arrows, self.targets = self.graph.keep(
+            key, lambda: self._arrangement(alive)
+        )
         # The whole kernel serves, unless a period can leave those states and come back.
         self.kernel = kernel_of(batch, self.alive) if comes_back or whole is None else whole
         self.chain = self._onward(self.kernel)
-        first, alive = batch.first_rows(), self.alive[self.structure.starts]
-        first = np.concatenate([first * alive, (first @ ~alive)[:, None]], axis=1)
+        first, lives = batch.first_rows(), self.alive[self.structure.starts]
+        first = np.concatenate([first * lives, (first @ ~lives)[:, None]], axis=1)
         self._limit, self._starts, self._passing, self.error = self._visits(first)
         # Mean periods from each start, or None if the process may never stop.
         self.visits = None if np.count_nonzero(self._limit.label[:-1] >= 0) else self._passing
 
-    def _arrangement(self) -> tuple[bool, Indices, Indices]:
+    def _arrangement(self, alive: Mask | None) -> tuple[bool, Indices, Indices]:
         graph, structure = self.graph, self.structure
-        leaves, enters = self.alive[graph.source], self.alive[graph.target]
+        if alive is None:
+            leaves, enters = (status != FAILED for status in graph.end_statuses)
+        else:
+            leaves, enters = alive[graph.source], alive[graph.target]
         arrows = np.flatnonzero(leaves & (structure.renews | ~enters))
         targets = np.where(
             enters[arrows], structure.row[graph.target[arrows]], len(structure.starts)
