@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import io
 import sys
 from typing import Annotated, Any
@@ -16,7 +18,14 @@ from smp.tables import printable
 
 
 class _PlainHelp:
-    """Typer would show --help as taking a <bool>."""
+    """Typer would show --help as taking a <bool>, and MODEL as a <str>."""
+
+    def get_params(self, ctx: Any) -> Any:
+        every = super().get_params(ctx)  # type: ignore[misc]
+        for own in every:
+            if own.param_type_name == "argument":
+                own.display_type_rich = lambda ctx: None
+        return every
 
     def get_help_option(self, ctx: Any) -> Any:
         own = super().get_help_option(ctx)  # type: ignore[misc]
@@ -75,6 +84,8 @@ def _root(version: Annotated[bool, _VERSION] = False) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit 2 for a fault in the input, and 1 where a computation cannot reach its accuracy."""
+    if arguments is None:  # the process is ours, and need not look for garbage as it ends
+        atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

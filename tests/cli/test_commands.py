@@ -16,6 +16,7 @@ COMMANDS = [command.callback.__name__ for command in app.registered_commands]
 def test_help_has_an_example(command):
     code, out, _ = run(command, "--help")
     assert code == 0 and f"smp {command}" in out.split("Example")[1]
+    assert "<bool>" not in out and "<str>" not in out
 
 
 def test_version_and_models():
