@@ -114,17 +114,17 @@ class Policy(Study):
         """The transition diagram with the policy marked, as `draw` gives it."""
         return door.call("draw_policy", self.model, self.policy, path)
 
-    def _headline(self) -> list[str]:
+    def _outcome(self) -> list[str]:
         word = "Least" if self.sense == "minimize" else "Greatest"
-        return [
-            title(self.model),
-            f"{word} {self.objective}: {figure(self.value, self.errors[self.objective])}",
-            *_gain(self, "The first actions"),
-            f"Method: {self.method}, by policy iteration.{unit_note(self.model)}",
-            "",
-            "Best policy",
-            *self.summary,
-        ]
+        best = f"{word} {self.objective}: {figure(self.value, self.errors[self.objective])}"
+        return [best, *_gain(self, "The first actions")]
+
+    def _method_note(self) -> str:
+        return f"Method: {self.method}, by policy iteration.{unit_note(self.model)}"
+
+    def _headline(self) -> list[str]:
+        found = [*self._outcome(), self._method_note()]
+        return [title(self.model), *found, "", "Best policy", *self.summary]
 
     def _tables(self) -> list[Table]:
         return [_there(self)]
@@ -227,17 +227,14 @@ class Sensitivity(Study):
         """A matplotlib figure of the elasticities as a tornado; saved if a path is given."""
         return door.call("plot_tornado", self, path)
 
+    def _method_note(self, differences: str = "extrapolated differences") -> str:
+        is_random = self.method == "simulation"
+        how = "differences with common random numbers" if is_random else differences
+        value = f"{self.measure} = {figure(self.value, digits=7)}"
+        return f"{value}. Method: {self.method}, by {how}.{unit_note(self.model)}"
+
     def _headline(self) -> list[str]:
-        how = (
-            "differences with common random numbers"
-            if self.method == "simulation"
-            else "extrapolated differences"
-        )
-        return [
-            title(self.model),
-            f"{self.measure} = {figure(self.value, digits=7)}. Method: {self.method}, by {how}."
-            + unit_note(self.model),
-        ]
+        return [title(self.model), self._method_note()]
 
     def _tables(self) -> list[Table]:
         rows = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import html
+import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -38,6 +39,7 @@ td[style*=right] { white-space: nowrap; }
 tbody tr:nth-child(even) { background: #f5f5f5; }
 .wide { overflow-x: auto; }
 img { display: block; max-width: 100%; max-height: 22cm; margin: 1em auto; }
+@media screen { .diagram img { min-width: var(--least); } }
 .row { display: flex; flex-wrap: wrap; justify-content: center; }
 .row img { flex: 1 1 20em; min-width: 0; max-width: min(100%, 26em); margin: 0.3em 0; }
 .note, footer { color: #555; font-size: 0.9em; }
@@ -48,6 +50,7 @@ footer { margin-top: 3em; }
   tr, img, .short { break-inside: avoid; } nav { display: none; } summary { display: block; }
   details::details-content { content-visibility: visible; } }
 """
+_LEAST_SCALE, _COLUMN = 0.75, 580  # of a diagram; and the page's width, in points
 _SHORT = 25  # rows, of a table that is kept on one sheet
 
 
@@ -66,6 +69,14 @@ def image(svg: bytes, words: str) -> str:
         f'<img alt="{html.escape(words)}" '
         f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
     )
+
+
+def diagram(svg: str, words: str) -> str:
+    """On a narrow screen it scrolls sideways, where shrinking would leave its labels unreadable."""
+    width = re.search(r'<svg[^>]* width="([\d.]+)pt"', svg)
+    least = min(_LEAST_SCALE * float(width[1]), _COLUMN) if width else 0
+    picture = image(svg.encode(), words)
+    return f'<div class="wide diagram" style="--least: {least:.0f}pt">{picture}</div>'
 
 
 def tables(*every: Table) -> str:

@@ -17,7 +17,7 @@ from smp.errors import Fault, ModelError
 from smp.figures.diagrams.drawing import svg_text
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import Options, sketch_of
-from smp.figures.pages.html import Part, figures, image, page, paragraph, tables, warnings
+from smp.figures.pages.html import Part, diagram, figures, image, page, paragraph, tables, warnings
 from smp.figures.pages.model_tables import model_tables
 from smp.figures.plots.curves import SMALL_SHARE, plot_one_curve
 from smp.figures.style import rendered
@@ -115,7 +115,7 @@ def report(
 
 def _diagram(model: Model, parameters: Settings) -> str:
     svg = svg_text(scene_of(sketch_of(model, parameters, Options())))
-    return image(svg.encode(), "Transition diagram")
+    return diagram(svg, "Transition diagram")
 
 
 def _answer(result: Result, measure: str | None) -> str:
@@ -146,13 +146,13 @@ def _policy(
     best = optimize(model, parameters, **goal, **options)
     assert isinstance(best, Policy)
     note = "The rest of this page is under the first actions; 'smp optimize -o' saves these."
-    value, *gain, method = best._headline()[1 : -len(best.summary) - 2]
+    value, *gain = best._outcome()
     words = tables(Table("What to do", ["action and states"], [[s] for s in best.summary], 1))
-    words += paragraph(" ".join([f"{value}.", *gain])) + paragraph(method, "note")
+    words += paragraph(" ".join([f"{value}.", *gain])) + paragraph(best._method_note(), "note")
     words += tables(*best._tables())
     with suppress(ModelError):  # too large to draw
         sketch = sketch_of(model, parameters, Options(policy=best.policy))
-        words += image(svg_text(scene_of(sketch)).encode(), "The diagram with the best actions")
+        words += diagram(svg_text(scene_of(sketch)), "The diagram with the best actions")
     return words + paragraph(note, "note") + warnings(best.warnings)
 
 
@@ -236,7 +236,7 @@ def _sensitivities(model: Model, slopes: Callable[[], Sensitivity]) -> str:
     plot = ""
     if model.parameters:
         plot = image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
-    note = found._headline()[1].replace("extrapolated differences", "differences")
+    note = found._method_note("differences")
     return paragraph(note, "note") + plot + tables(*found._tables())
 
 
