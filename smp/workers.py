@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -68,19 +68,6 @@ def one_blas_thread() -> Iterator[None]:
         yield
 
 
-def one_ahead(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> Iterator[Outcome]:
-    """Each outcome in turn, while a second core works on the next."""
-    if len(tasks) < 2 or cores() < 2:
-        yield from map(work, tasks)
-        return
-    with ThreadPoolExecutor(1) as helper:
-        pending = helper.submit(work, tasks[0])
-        for task in tasks[1:]:
-            outcome, pending = pending.result(), helper.submit(work, task)
-            yield outcome
-        yield pending.result()
-
-
 def _ignore_interrupts() -> None:
     import signal
 
@@ -120,7 +107,10 @@ def pool(executor: Executor | None, jobs: int, threads: bool) -> Iterator[Execut
 
 
 def in_order(
-    work: Callable[[Task], Outcome], tasks: Iterable[Task], executor: Executor | None
+    work: Callable[[Task], Outcome],
+    tasks: Iterable[Task],
+    executor: Executor | None,
+    in_flight: int = _IN_FLIGHT,
 ) -> Iterator[Outcome]:
     """Each task's outcome. Only a bounded number are under way, so memory does not grow."""
     if executor is None:
@@ -136,7 +126,7 @@ def in_order(
     waiting: deque[Future[Outcome]] = deque()
     try:
         while True:
-            waiting.extend(map(submitted, islice(remaining, _IN_FLIGHT - len(waiting))))
+            waiting.extend(map(submitted, islice(remaining, in_flight - len(waiting))))
             if not waiting:
                 return
             yield waiting.popleft().result()

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -19,7 +22,7 @@ from smp.model.parts import DOWN, FAILED, Path
 from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
 from smp.statespace.space import Kind, Space, Timer, kind_of, named_timers, private_timer
 from smp.statespace.stepper import CHUNK, Coding, Columns, Step, Stepper, spread
-from smp.workers import one_ahead
+from smp.workers import cores, in_order
 
 _MOST_ARROWS_PER_STATE = 30
 _FEW_STATES = 10_000  # may have that many arrows, however low the limit on states
@@ -149,6 +152,12 @@ def _entered_from_nearer(space: RuleSpace) -> Mask:
     return found
 
 
+def _steps_from(stepper: Stepper, chunks: list[Indices]) -> Iterator[list[Step]]:
+    """Each chunk's steps, while a second core works on the next. More would wait for each other."""
+    with ThreadPoolExecutor(1) if min(cores(), len(chunks)) > 1 else nullcontext() as helper:
+        yield from in_order(stepper.shared_out, chunks, helper, 2)
+
+
 def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpace, Floats]:
     """The arrows between these states."""
     model, coding, count = stepper.model, stepper.coding, len(codes)
@@ -162,7 +171,7 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
     columns = [np.empty(room, kind) for kind in (np.int32, np.int32, np.int32, float)]
     begins = range(0, count, CHUNK)
     chunks = [codes[begin : begin + CHUNK] for begin in begins]
-    for begin, chunk, steps in zip(begins, chunks, one_ahead(stepper.shared_out, chunks)):
+    for begin, chunk, steps in zip(begins, chunks, _steps_from(stepper, chunks)):
         for step in steps:
             if used + len(step.rows) > room:
                 raise too_large(model, f"more than {most:,} arrows")
