@@ -96,14 +96,17 @@ def curves():
 
 def optimum():
     model = smp.load("age-replacement")
-    works = (
-        lambda _: smp.optimize(model, minimize="cost", vary={"age": "0:inf"}).parameters["age"],
-        lambda _: float(
-            np.ravel(
-                AgeReplacementPolicy(Weibull(3, 1 / 150)).compute_optimal_ar(cf=80.0, cp=20.0)
-            )[0]
-        ),
-    )
+
+    # Each turn has its own values, so that none gains from the one before.
+    def ours(turn):
+        values, vary = {"scale": 150 + turn, "age": 100 + turn}, {"age": "0:inf"}
+        return smp.optimize(model, values, minimize="cost", vary=vary).parameters["age"]
+
+    def theirs(turn):
+        policy = AgeReplacementPolicy(Weibull(3, 1 / (150 + turn)))
+        return float(np.ravel(policy.compute_optimal_ar(cf=80.0, cp=20.0))[0])
+
+    works = ours, theirs
     for who, work, spent in zip(("smp", "relife"), works, seconds(*works)):
         say(f"best replacement age, {who}", f"{spent * 1e3:.1f} ms, age {work(0):.9f}")
 
