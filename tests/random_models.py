@@ -208,6 +208,7 @@ def random_formula(rng, kind, clocks):
             f"0.2 if {age} < 1.5 else 1.3",
             f"0.3/sqrt({age} + 0.01) + 0.1",
             f"min({age}^2, 2)",
+            f"0.2 + 20*exp(-(30*({age} - 0.7))^2)",
         ],
         "share": [f"exp(-{age}/2)", f"0.2 if {age} < 1.2 else 0.7", f"1/(1 + {age})"],
         "age": [f"0.5*{age}", f"max({age} - 1, 0)*0.8", "0.25", f"min({age}, 0.4)"],

@@ -17,7 +17,7 @@ from smp.statespace.ages import value_of
 from smp.statespace.graph import Chain
 from smp.statespace.space import Formula
 
-_SCAN = np.geomspace(1e-15, 1e15, 3001)  # ages, 2.3% apart
+SCAN = np.geomspace(1e-15, 1e15, 3001)  # ages, 2.3% apart
 _MOST_THRESHOLDS = 200
 _DIGITS = 14  # to which a threshold is rounded, so that it is the number that its author wrote
 
@@ -40,19 +40,19 @@ def _switches(node: Node) -> Iterator[Node]:
         yield from (Node("compare", "", pair, ("<",)) for pair in pairs)
 
 
-def _values(chain: Chain, formula: Formula, ages: Floats) -> Floats:
+def values_at(chain: Chain, formula: Formula, ages: Floats) -> Floats:
     return np.asarray(np.nan_to_num(value_of(chain, formula, lambda _: ages)) + 0 * ages)
 
 
-def _turns(chain: Chain, formula: Formula, scan: Floats) -> Floats:
+def turns_of(chain: Chain, formula: Formula, scan: Floats) -> Floats:
     """The ages at which a formula peaks or dips."""
     with np.errstate(all="ignore"):
-        slopes = np.sign(np.diff(_values(chain, formula, scan)))
+        slopes = np.sign(np.diff(values_at(chain, formula, scan)))
     places = np.flatnonzero(slopes[:-1] * slopes[1:] < 0)[:_MOST_THRESHOLDS]
     left, right = scan[places], scan[places + 2]
     for _ in range(12 * bool(len(places))):  # each round narrows the bracket 16 times
         ages = np.linspace(left, right, 33, axis=1)
-        best = (slopes[places, None] * _values(chain, formula, ages)).argmax(axis=1).clip(1, 31)
+        best = (slopes[places, None] * values_at(chain, formula, ages)).argmax(axis=1).clip(1, 31)
         left, right = (ages[np.arange(len(ages)), best + side] for side in (-1, 1))
     return np.asarray((left + right) / 2)
 
@@ -62,13 +62,13 @@ def _scan_for(chain: Chain, switch: Formula, known: Floats) -> Floats:
 
     Such a window holds a peak or dip of what is compared, or lies by a `known` corner within that.
     """
-    scan = np.unique(np.concatenate([_SCAN, known, (known[1:] + known[:-1]) / 2]))
+    scan = np.unique(np.concatenate([SCAN, known, (known[1:] + known[:-1]) / 2]))
     sides = [f"({unparse(side)})" for side in parse(switch.text).parts]
-    return np.union1d(scan, _turns(chain, replace(switch, text=" - ".join(sides)), scan))
+    return np.union1d(scan, turns_of(chain, replace(switch, text=" - ".join(sides)), scan))
 
 
-def _leaps(chain: Chain, switch: Formula, scan: Floats) -> Floats:
-    values = partial(_values, chain, switch)
+def leaps_of(chain: Chain, switch: Formula, scan: Floats) -> Floats:
+    values = partial(values_at, chain, switch)
     found, scanned = [], values(scan)
     changes = np.flatnonzero(np.diff(scanned))
     low, high = scan[changes], scan[changes + 1]
@@ -98,14 +98,14 @@ def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
             raise NotExactError(fault(model, formula.path, reason))
         clock = list(model.clocks).index(name)
         known, own = found.get(clock, np.zeros(0)), replace(formula, text=text)
-        found[clock] = np.union1d(known, _leaps(chain, own, _scan_for(chain, own, known)))
+        found[clock] = np.union1d(known, leaps_of(chain, own, _scan_for(chain, own, known)))
     return found
 
 
 def time_scale(chain: Chain, rate: Formula) -> float:
     """Roughly the age by which a rate has added up to 1, or else has done the most."""
-    hazards = np.nan_to_num(_SCAN * value_of(chain, rate, lambda _: _SCAN), posinf=0)
-    return float(_SCAN[np.minimum(hazards, 1).argmax()])
+    hazards = np.nan_to_num(SCAN * value_of(chain, rate, lambda _: SCAN), posinf=0)
+    return float(SCAN[np.minimum(hazards, 1).argmax()])
 
 
 def is_rough_at_zero(formula: Formula) -> bool:

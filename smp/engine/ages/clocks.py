@@ -14,6 +14,7 @@ from smp.linalg.connectivity import reachable
 from smp.model.model import ages_read
 from smp.statespace.graph import Chain
 from smp.statespace.space import Formula
+from smp.statespace.spikes import Spikes, spikes_of
 from smp.statespace.thresholds import copied_clock, thresholds_of, time_scale
 
 _MOST_BREAKS = 40  # atoms and corners of one law
@@ -94,14 +95,29 @@ class Clocks:
         return np.unique(self.graph.kind).tolist()  # type: ignore[no-any-return]
 
     @cached_property
+    def _formulas(self) -> list[Formula]:
+        kinds = [self.graph.kinds[kind] for kind in self._kinds]
+        every = [f for kind in kinds for f in (*kind.varies, *dict(kind.ages).values())]
+        return list({(f.text, f.bound): f for f in every}.values())
+
+    @cached_property
     def thresholds(self) -> dict[int, Floats]:
         """For each clock, the ages at which some formula is not smooth."""
         found: dict[int, Floats] = dict.fromkeys(self.graph.clocks, np.zeros(0))
-        kinds = [self.graph.kinds[kind] for kind in self._kinds]
-        formulas = [f for kind in kinds for f in (*kind.varies, *dict(kind.ages).values())]
-        for formula in {(f.text, f.bound): f for f in formulas}.values():
+        for formula in self._formulas:
             for clock, ages in thresholds_of(self.chain, formula).items():
                 found[clock] = np.union1d(found.get(clock, []), ages)
+        return found
+
+    @cached_property
+    def spikes(self) -> dict[int, Spikes]:
+        """For each clock, where some formula is smooth but sharp."""
+        found: dict[int, Spikes] = {}
+        usual = dict.fromkeys(range(len(self.names)), float(self.scales.max())) | self.medians
+        for formula in self._formulas:
+            for clock, own in spikes_of(self.chain, formula, self.thresholds, usual):
+                hard = self.thresholds.get(clock, np.zeros(0))
+                found[clock] = own.joined(found.get(clock, own), hard)
         return found
 
     def corners(self, clock: int) -> Floats:

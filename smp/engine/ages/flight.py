@@ -219,7 +219,11 @@ class Flight:
                 cuts.append(own.until(end - (end - origin) * ladder(MARGIN, 1 / ratio**2, ratio)))
             finest = min(finest, depth if (origin == 0).any() else 1)
         for clock, speed in self.speeds.items():
-            if speed and len(ages := self.clocks.thresholds[clock]):
+            ages, spikes = self.clocks.thresholds[clock], self.clocks.spikes.get(clock)
+            if speed and spikes:
+                ages = np.append(ages, spikes.cuts)
+                finest = min(finest, spikes.earliest / (speed * ratio * self.shortest))
+            if speed and len(ages):
                 cuts.append((ages - self.start[Variable(AGE, clock)][:, None]) / speed)
         for arrow in self.route.varying:
             is_rough = any(map(is_rough_at_zero, graph.kinds[graph.kind[arrow]].varies))
