@@ -24,7 +24,7 @@ _BEFORE_TRIAL, _TRIAL = 10, 12  # sweeps before it is tried, and of it
 _SOON = 6  # sweeps; an iteration that needs no more is left alone
 _OVERSHOT = 0.5  # the least share of a plain step's result that it may leave, so none is negative
 _SEEN = 1e-3  # of the mean share, below which a start from above need not have drained
-_DRAINING = 250  # sweeps that it is given for that
+_PATIENCE = _BEFORE_TRIAL + 3 * _TRIAL  # sweeps, before an iteration may be given up
 _STALLED = 1e6  # the gap between the two starts over the change in a sweep
 
 
@@ -88,7 +88,8 @@ class Iteration:
         self.blocks: Indices | None = None
         self.backwards, self.floor, self.stretch = False, 0.0, 0.0
         self._expected = 0.0  # the change that plain sweeps would have come to
-        self._saved: tuple[Floats, Floats, list[float]] | None = None
+        self._saved: tuple[Floats, Floats, list[float], int] | None = None
+        self._stretched_ratio = np.inf  # of one change to the last, at the end of a trial that lost
 
     @property
     def shares(self) -> Floats:
@@ -110,8 +111,8 @@ class Iteration:
                 return True
             hopeless = ratio >= 1 or recent * ratio ** (sweeps - done) > _TOLERANCE
             self._choose_stretch(change, recent, ratio)
-            patience = _DRAINING if self.floor else 40
-            if give_up_early and done > patience and (hopeless or gap > _STALLED * recent):
+            may_stop = give_up_early and min(done, self.sweeps) > _PATIENCE
+            if may_stop and (hopeless or gap > _STALLED * recent):
                 break
         self.stretch = 0.0
         return False
@@ -128,16 +129,23 @@ class Iteration:
         return change, gap
 
     def _choose_stretch(self, change: float, recent: float, ratio: float) -> None:
-        """Over-relaxation (Stewart, section 3.2.4) is kept if a trial beats plain sweeps."""
-        if self.sweeps == _BEFORE_TRIAL and ratio < 1 and recent * ratio**_SOON > _TOLERANCE:
+        """Over-relaxation (Stewart, section 3.2.4) is kept if a trial beats plain sweeps.
+
+        Their early pace can flatter them, so a trial that loses is compared with their later one.
+        """
+        since = self.sweeps - _BEFORE_TRIAL
+        if since == 0 and ratio < 1 and recent * ratio**_SOON > _TOLERANCE:
             self.stretch, self._expected = _STRETCH, recent * ratio**_TRIAL
-            self._saved = self.pair.copy(), self.before.copy(), self.changes[:]
-        elif self.sweeps == _BEFORE_TRIAL + _TRIAL and self._saved:
-            if not change < self._expected:
+            self._saved = self.pair.copy(), self.before.copy(), self.changes[:], self.sweeps
+        elif since == _TRIAL and self._saved:
+            saved, self._saved = self._saved, None
+            if not change < saved[2][-1]:
                 self.stretch = 0.0
-                if not change < self._saved[2][-1]:
-                    self.pair, self.before, self.changes = self._saved
-            self._saved = None
+                self.pair, self.before, self.changes, self.sweeps = saved
+            elif not change < self._expected:
+                self.stretch, self._stretched_ratio = 0.0, ratio
+        elif since == 2 * _TRIAL and self._stretched_ratio < min(ratio, 1):
+            self.stretch = _STRETCH
 
     def turn_round(self, likeliest: int) -> None:
         """Sweep the other way, with the first start all in one state.

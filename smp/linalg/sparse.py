@@ -58,7 +58,8 @@ def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
         return shares, 0.0, DIRECT
     turned = Iteration(into)
     turned.turn_round(int(np.argmax(iteration.before)))
-    if turned.run(_MOST_TURNED, True):
+    # It shows no progress until rare states have filled, and what follows is dearer than all this.
+    if turned.run(_MOST_TURNED, False):
         return turned.shares, turned.error, ITERATIVE
     del turned
     if (shares := _direct(into, _MOST_WORK)) is not None:

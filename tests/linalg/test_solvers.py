@@ -188,8 +188,11 @@ def queues(side, load, axes):
     return sparse.csr_array(into), law
 
 
-def test_over_relaxation_is_taken_up_where_it_pays():
-    into, law = queues(6, 0.9, 4)
+@pytest.mark.parametrize(
+    ("side", "load"), [(6, 0.9), (9, 0.6)], ids=["at once", "on second thought"]
+)
+def test_over_relaxation_is_taken_up_where_it_pays(side, load):
+    into, law = queues(side, load, 4)
     iteration = Iteration(into)
     assert iteration.run(300, True) and iteration.stretch
     assert np.abs(iteration.shares / law - 1).max() <= iteration.error
@@ -199,12 +202,12 @@ def test_a_start_from_below_keeps_tiny_shares_and_sees_a_second_well():
     into, law = queues(60, 0.05, 2)
     iteration = Iteration(into)
     iteration.turn_round(0)
-    assert iteration.run(600, True)
+    assert iteration.run(600, False)
     assert np.abs(iteration.shares / law - 1).max() <= iteration.error + 1e-13
     steep = np.where(np.arange(200) < 100, 1e-4, 1e4)
     wells = Iteration(sparse.diags_array([steep, 1 + 0 * steep], offsets=[-1, 1], format="csr"))
     wells.turn_round(0)
-    assert not wells.run(600, True)
+    assert not wells.run(600, False)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 25, 26])
