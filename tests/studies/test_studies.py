@@ -89,9 +89,8 @@ def test_processes_and_a_cluster_that_loses_a_worker_equal_a_serial_run():
             ["simulate", "disk-array", "--precision", "30%", "--max-states", "1"],
             ["sweep", "post-repair", "--vary", "p=0:1:5"],
         ):
-            assert run_json(*command, "--scheduler", cluster.scheduler_address) == run_json(
-                *command
-            )
+            alone = run_json(*command)  # first, or each worker would compile the same code
+            assert run_json(*command, "--scheduler", cluster.scheduler_address) == alone
 
 
 @pytest.mark.parametrize("scale", [1.5e-7, 150, 1.5e11])
