@@ -25,7 +25,7 @@ summary h2 { display: inline; border: none; }
 nav { display: flex; flex-wrap: wrap; gap: 0.2em 1.2em; margin: 1em 0; }
 a { color: #005a8c; }
 .lead { display: flex; flex-wrap: wrap; gap: 0.6em; margin: 1em 0; }
-.lead div { flex: 1 1 8.5em; padding: 0.5em 0.8em; background: #f2f6f9; }
+.lead div { flex: 1 1 7.5em; padding: 0.5em 0.8em; background: #f2f6f9; }
 .lead dt, .lead small { color: #555; font-size: 0.85em; }
 .lead dd { margin: 0; font-size: 1.25em; font-variant-numeric: lining-nums; }
 .lead small { display: block; font-size: 0.65em; }
