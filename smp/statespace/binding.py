@@ -155,10 +155,9 @@ def all_faults(model: Model) -> list[Fault]:
 
 
 def _check_step(model: Model, scope: Scope, faults: Faults) -> None:
-    if model.step is not None:
-        with faults.at("step"):
-            if not 0 < (step := evaluation.number(as_text(model.step), scope)) < np.inf:
-                raise ModelError(f"it is {step:g}; it must be finite and above 0")
+    with faults.at("step"):
+        if not 0 < (step := evaluation.number(as_text(model.step), scope)) < np.inf:
+            raise ModelError(f"it is {step:g}; it must be finite and above 0")
 
 
 def _sound(text: str | None, scope: Collection[str], is_law: bool = False) -> bool:

@@ -54,9 +54,9 @@ class Graph:
 
     def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
         """Whatever is worked out from the graph alone is worked out once."""
-        if (found := self._kept.get(key, make)) is make:
-            found = self._kept[key] = make()
-        return found  # type: ignore[no-any-return]
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]  # type: ignore[no-any-return]
 
     @property
     def size(self) -> int:

@@ -79,11 +79,8 @@ def _discounted_pace(chain: Chain, rate: float) -> tuple[Floats, float]:
     """The rates at which periods begin, as seen from an exponential time; and their error."""
     batch = Batch([chain])
     structure, kernel = batch.structure, kernel_of(batch, discount=np.array([rate]))
-    ends, count = structure.renews, len(structure.starts)
-    targets = structure.row[chain.graph.target[ends]]
-    source, target, values = kernel.onward(
-        structure.driver[ends], targets, batch.weight[:, ends], count
-    )
+    (ends, driver, targets), count = structure.endings, len(structure.starts)
+    source, target, values = kernel.onward(driver, targets, batch.weight[:, ends], count)
     # What discounting takes from a period is the rate times its discounted length.
     taken = rate * kernel.per_row(structure.is_time)
     rows = np.flatnonzero(taken[0])

@@ -59,10 +59,12 @@ class Kernel:
         return np.asarray(rows @ self.values)
 
     def per_row(self, activities: Floats) -> Floats:
-        """The sum of these activities over a period from each start."""
+        """The sum of these activities over a period from each start; they may have a batch."""
         if self.values is None:
-            return activities[None]
-        return np.asarray(self.values @ activities).reshape(len(self.error), -1)
+            return np.atleast_2d(activities)
+        if isinstance(self.values, np.ndarray):
+            return np.asarray((self.values @ activities[..., None])[..., 0])
+        return np.atleast_2d(self.values @ activities.ravel())
 
     def onward(
         self, driver: Indices, target: Indices, weight: Floats, width: int
@@ -156,10 +158,8 @@ def kernel_of(
     routes = graph.keep(key, lambda: _routes(structure, alive, batch.exact_means))
     if count > 1 and (routes.series or not _is_dense(structure)):
         raise UnevenBatchError
-    parts, lost = [], np.zeros(count)
-    if len(routes.memoryless) or not (len(routes.lone) or routes.series or routes.subchains):
-        ones = np.ones((len(routes.memoryless), count))
-        parts.append(Part(routes.memoryless, routes.memoryless, ones, 0 * ones))
+    ones, lost = np.ones((len(routes.memoryless), count)), np.zeros(count)
+    parts = [Part(routes.memoryless, routes.memoryless, ones, 0 * ones)]
     integrated, plain = list(routes.subchains), discount is None and not by_age
     if not plain:
         integrated += _connected(structure, np.concatenate([routes.lone, *routes.series]))
@@ -226,6 +226,7 @@ def _by_uniformization(
 
 
 def _assembled(structure: Structure, parts: list[Part], lost: Floats) -> Kernel:
+    parts = [part for part in parts if len(part.rows)] or parts
     states, activities, values, errors = (
         parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
     )
@@ -250,8 +251,5 @@ def _imbalance(batch: Batch, kernel: Kernel, starts: Indices, alive: Mask | None
     structure = batch.structure
     ends = structure.renews if alive is None else structure.renews | ~alive[batch.graph.target]
     exits = tallied((structure.activities,), batch.weight.compress(ends, 1), structure.driver[ends])
-    if isinstance(kernel.values, np.ndarray):
-        total = (kernel.values @ exits[..., None])[..., 0]
-    else:
-        total = kernel.per_row(exits[0])
-    return np.asarray(np.abs(total.take(structure.row[starts], 1) - 1).max(axis=1))
+    total = kernel.per_row(exits).take(structure.row[starts], 1)
+    return np.asarray(np.abs(total - 1).max(axis=1))
