@@ -88,3 +88,18 @@ def test_commands_take_a_fleet_or_refuse_it_by_name(tmp_path):
     ):
         code, _, err = run(command[0], path, *command[1:])
         assert code == 2 and "too many" in err
+
+
+def test_units_too_many_to_list_may_carry_units_of_time():
+    """Each pump has its own repairer, so it fails once in every life and repair."""
+    model = model_of("""\
+        time_unit: h
+        units:
+          pump: {count: 30, life: "weibull(shape=2, scale=6 weeks)", repair: deterministic(2 d)}
+        failed: working(pump) < 27
+        measures: {failures: frequency(pump)}
+    """)
+    found = smp.solve(model, precision=0.05)
+    truth = 30 / (1008 * math.gamma(1.5) + 48)
+    assert found.state_count is None
+    assert abs(found.measures["failures"] - truth) <= 2 * found.errors["failures"]
