@@ -45,7 +45,7 @@ def fit(
     check_destination(plot, PLOTS, "--plot")
     check_destination(output, (".yaml", ".yml", ".json"), "-o")
     refuse_overwriting(shared.model, output)
-    reading = {"log": log, "inspections": inspections, "dates": dates}
+    reading = {"log": log, "inspections": inspections, "dates": dates, "encoding": shared.encoding}
     result = shared.run(smp.fit, estimate=",".join(estimate), measures=measure, **reading)
     show(result, shared.as_json)
     if output:

@@ -61,6 +61,9 @@ _FAILED = option(
 )
 _DOWN = option("--down", "STATES", "The same for the planned stops.", "Another question")
 _ASK = option("--ask", "NAME=MEASURE", "One more measure. Repeatable.", "Another question")
+_ENCODING = option(
+    "--encoding", "NAME", "That of any input file that is not Unicode, such as cp1251 or gbk."
+)
 _METHOD = option(
     "--method",
     "NAME",
@@ -90,6 +93,7 @@ class Shared:
     failed: Annotated[str | None, _FAILED] = None
     down: Annotated[str | None, _DOWN] = None
     ask: Annotated[list[str] | None, _ASK] = None
+    encoding: Annotated[str | None, _ENCODING] = None
     method: Annotated[str, _METHOD] = "auto"
     as_json: Json = False
     max_states: Annotated[float, _MAX_STATES] = MAX_STATES
@@ -103,7 +107,7 @@ class Shared:
     @cached_property
     def loaded(self) -> smp.Model:
         statuses, asked = {"failed": self.failed, "down": self.down}, assignments(self.ask, "--ask")
-        return restated(smp.load(self.model), self.initial, statuses, asked)
+        return restated(smp.load(self.model, encoding=self.encoding), self.initial, statuses, asked)
 
     @contextmanager
     def working(self) -> Iterator[dict[str, Any]]:
@@ -124,7 +128,7 @@ class Shared:
             return function(**options, **own)
 
 
-_ALWAYS = ("model", "settings", "initial", "failed", "down", "ask")
+_ALWAYS = ("model", "settings", "initial", "failed", "down", "ask", "encoding")
 SIMULATING = "max_states seed precision budget jobs"
 SOLVING = f"{SIMULATING} scheduler method as_json"
 

@@ -185,6 +185,7 @@ def fit(
     *,
     inspections: bool = False,
     dates: str | None = None,
+    encoding: str | None = None,
     measures: Sequence[str] | str | None = None,
     method: str = "auto",
     seed: int | None = 0,
@@ -197,8 +198,8 @@ def fit(
 
     `log` is a CSV or xlsx file, or a DataFrame, with the columns unit, time, state and perhaps
     event. A row is an entry to a state, or with `inspections` a visit. `dates` is "day-first" or
-    "month-first", where the log leaves that open. The other keywords serve the measures, of
-    which an empty list leaves out all.
+    "month-first", where the log leaves that open, and `encoding` is that of a file that is not
+    Unicode. The other keywords serve the measures, of which an empty list leaves out all.
     """
     wanted = estimate.split(",") if isinstance(estimate, str) else list(estimate)
     names = list(dict.fromkeys(map(compiled(model).known_parameter, wanted)))
@@ -208,7 +209,7 @@ def fit(
     is_bare = measures is not None and not len(measures)
     extended, measures = (model, []) if is_bare else measures_wanted(model, measures)
     given = with_settings(model, parameters)
-    rows = read_log(log, model.time_unit, dates, inspections)
+    rows = read_log(log, model.time_unit, dates, inspections, encoding, model.states)
     problem = Problem(in_numbers(given), names, rows, inspections)
     estimates, height = problem.solved()
     effort, source = replace(effort, precision=min(_ROUGHER * precision, 0.5)), problem.source

@@ -1,8 +1,7 @@
-"""Bytes in and out: decoding text as people save it, and writing without losing anything."""
+"""Bytes in and out: reading within a limit, and writing without losing anything."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import os
@@ -15,14 +14,6 @@ from smp.errors import Fault, ModelError
 MOST_BYTES = 50_000_000
 
 PathLike = str | os.PathLike[str]
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_bytes(
@@ -39,29 +30,6 @@ def read_bytes(
     if len(data) > most:
         raise ModelError(Fault(f"{what} may have {most // 10**6} MB; {remedy}", str(path)))
     return data
-
-
-def decode(data: bytes, file: str) -> tuple[str, list[str]]:
-    """The text with plain line ends, and a warning if its encoding had to be assumed."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "")
-    head, notes = data[:400], []
-    if not encoding and head.count(0) > len(head) / 4:
-        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        text = data.decode("cp1252", "replace")
-        if encoding or "\ufffd" in text or "\0" in text:
-            raise ModelError(
-                Fault("this is not readable text; save it as UTF-8", file, line)
-            ) from None
-        notes.append(
-            f"{file}:{line}: the file is not UTF-8 and was read as Windows-1252; "
-            "if names look wrong, save it as UTF-8"
-        )
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a"), notes
 
 
 def write_atomically(path: PathLike, content: str | bytes, replace: bool = True) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -17,7 +17,8 @@ from smp.errors import Fault, ModelError, listing
 from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.expressions.time_units import time_unit_of
 from smp.formats.cells import DELIMITERS, MOST_TITLE_ROWS, folded, heading_of
-from smp.formats.files import PathLike, decode, read_bytes
+from smp.formats.decoding import decode
+from smp.formats.files import PathLike, read_bytes
 from smp.formats.workbooks import DATE, Spanned, sheets_with
 
 MOST_LOG_BYTES = 500_000_000
@@ -121,11 +122,11 @@ def _from_workbook(data: bytes, file: str) -> Columns:
     return found
 
 
-def columns_in_file(path: PathLike) -> Columns:
+def columns_in_file(path: PathLike, encoding: str | None, known_states: Collection[str]) -> Columns:
     data, file = read_bytes(path, MOST_LOG_BYTES, "a log", "fit a part of its units"), str(path)
     if data.startswith(b"PK\x03\x04"):
         return _from_workbook(data, file)
-    text, notes = decode(data, file)
+    text, notes = decode(data, file, encoding, known_states)
     data = text.encode()
     del text
     headers = {mark: _header_of(_csv_rows(data, mark, file)) for mark in DELIMITERS}

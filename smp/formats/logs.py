@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any, NamedTuple
@@ -159,12 +159,19 @@ def _ages(cells: Sequence[str], delimiter: str) -> Floats:
     return ages
 
 
-def read_log(source: Any, time_unit: str, dates: str | None, may_lack_states: bool) -> Log:
+def read_log(
+    source: Any,
+    time_unit: str,
+    dates: str | None,
+    may_lack_states: bool,
+    encoding: str | None = None,
+    known_states: Collection[str] = (),
+) -> Log:
     """From a file, a DataFrame or a mapping. `dates` is the order of day, month and year."""
     if dates is not None and dates not in ORDERS:
         raise ModelError(f"there is no order of dates '{dates}'; {nearest(dates, ORDERS)}")
     is_file = isinstance(source, (str, os.PathLike))
-    table = columns_in_file(source) if is_file else columns_in_frame(source)
+    table = columns_in_file(source, encoding, known_states) if is_file else columns_in_frame(source)
     units, states = _labels(table.cells["unit"], _unit_key), _labels(table.cells["state"])
     events = _labels(table.cells.get("event", [""] * len(table.lines)))
     cells, heading = _time_column(table)

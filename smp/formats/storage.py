@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from smp.errors import Fault, ModelError, nearest
-from smp.formats.files import PathLike, decode, read_bytes, write_atomically
+from smp.formats.decoding import decode
+from smp.formats.files import PathLike, read_bytes, write_atomically
 from smp.formats.reader import read_model
 from smp.model.model import Model, holds_objects
 from smp.statespace.binding import all_faults
@@ -42,7 +43,7 @@ def locate(source: PathLike) -> Path:
     return bundled[name]
 
 
-def _read(source: Any) -> Model:
+def _read(source: Any, encoding: str | None) -> Model:
     if hasattr(source, "columns"):
         from smp.formats.tabular import read_frame
 
@@ -53,7 +54,7 @@ def _read(source: Any) -> Model:
         from smp.formats.tabular import read_xlsx
 
         return read_xlsx(data, file)
-    text, notes = decode(data, file)
+    text, notes = decode(data, file, encoding)
     if suffix in (".csv", ".tsv"):
         from smp.formats.tabular import read_csv
 
@@ -74,13 +75,15 @@ def load(
     initial: str | None = None,
     failed: str | None = None,
     down: str | None = None,
+    encoding: str | None = None,
 ) -> Model:
     """Read a model by a bundled name, or from YAML, JSON, PRISM, or a table or matrix.
 
     Those last may be CSV, xlsx or a DataFrame. `initial` starts it elsewhere, and `failed` and
     `down` name the states that are so: states or tags with commas between, or a test.
+    `encoding`, such as "cp1251", is that of a file that is not Unicode; by default it is detected.
     """
-    return restated(_read(source), initial, {"failed": failed, "down": down}, {})
+    return restated(_read(source, encoding), initial, {"failed": failed, "down": down}, {})
 
 
 def save(model: Model, path: PathLike) -> None:
