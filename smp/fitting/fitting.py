@@ -28,7 +28,7 @@ from smp.fitting.scales import Scale, Values, scales_of
 from smp.fitting.schedules import with_causes
 from smp.fitting.search import highest
 from smp.fitting.stays import stays_of
-from smp.formats.logs import Log, read_log
+from smp.formats.tabular.logs import Log, read_log
 from smp.laws.text import build_law, clocks_read
 from smp.model.model import Model, law_texts
 from smp.results.fit import Fit

@@ -20,7 +20,7 @@ from smp.expressions.syntax import parse
 from smp.fitting.arrows import Arrows, names_in
 from smp.fitting.likelihood import IMPOSSIBLE, Term, guards_of
 from smp.fitting.stays import CENSORED, Stays, states_of
-from smp.formats.logs import Log
+from smp.formats.tabular.logs import Log
 from smp.laws.text import build_law
 from smp.linalg.connectivity import reachable
 from smp.linalg.exponential import transition_matrices

@@ -22,7 +22,7 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
 from smp.fitting.arrows import KEEP, ZERO, Arrows, Timer, names_in
 from smp.fitting.stays import Stays
-from smp.formats.cells import folded
+from smp.formats.tabular.cells import folded
 from smp.laws.base import Law
 from smp.laws.text import build_given, build_law, clocks_read
 from smp.model.model import ages_read

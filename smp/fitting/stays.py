@@ -14,8 +14,8 @@ from smp.errors import Fault, ModelError, listing, nearest
 from smp.expressions.syntax import excerpt
 from smp.fitting.arrows import Arrows
 from smp.fitting.ties import allowed_order
-from smp.formats.cells import BLANK, folded
-from smp.formats.logs import Log
+from smp.formats.tabular.cells import BLANK, folded
+from smp.formats.tabular.logs import Log
 from smp.rounding import SAME_SUM
 
 CENSORED = -1

@@ -9,7 +9,7 @@ from itertools import groupby, pairwise, permutations
 import numpy as np
 
 from smp.arrays import Indices, Mask
-from smp.formats.logs import Log
+from smp.formats.tabular.logs import Log
 
 _MOST_TIED = 7
 

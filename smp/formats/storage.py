@@ -45,18 +45,18 @@ def locate(source: PathLike) -> Path:
 
 def _read(source: Any, encoding: str | None) -> Model:
     if hasattr(source, "columns"):
-        from smp.formats.tabular import read_frame
+        from smp.formats.tabular.models import read_frame
 
         return read_frame(source)
     path = locate(source)
     data, file, suffix = read_bytes(path), str(source), path.suffix.lower()
     if suffix in (".xlsx", ".xlsm") or data.startswith(b"PK\x03\x04"):
-        from smp.formats.tabular import read_xlsx
+        from smp.formats.tabular.models import read_xlsx
 
         return read_xlsx(data, file)
     text, notes = decode(data, file, encoding)
     if suffix in (".csv", ".tsv"):
-        from smp.formats.tabular import read_csv
+        from smp.formats.tabular.models import read_csv
 
         model = read_csv(text, file)
     elif suffix in (".prism", ".sm", ".pm", ".nm"):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import smp
-from smp.formats.logs import read_log
+from smp.formats.tabular.logs import read_log
 from tests.fitting.test_likelihoods import RATES
 from tests.helpers import model_of
 from tests.logs import log_of

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import smp
 from smp.formats.prism.translation import read_prism
-from smp.formats.tabular import read_csv
+from smp.formats.tabular.models import read_csv
 from tests.formats.test_matrices import RATES, STEP
 from tests.helpers import run, run_json
 

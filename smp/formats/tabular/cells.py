@@ -8,7 +8,7 @@ from pathlib import Path
 from smp.errors import ModelError
 from smp.expressions.quantities import converted
 from smp.expressions.syntax import clean_name, narrowed
-from smp.formats.workbooks import Lines
+from smp.formats.tabular.workbooks import Lines
 from smp.model.model import Model
 
 DELIMITERS = ",;\t|"

@@ -7,10 +7,10 @@ import io
 from typing import Any
 
 from smp.errors import Fault, ModelError
-from smp.formats.cells import DELIMITERS
-from smp.formats.matrix_tables import corner_of, matrix_model
-from smp.formats.sheets import header_place, table_model
-from smp.formats.workbooks import Lines, sheets_with
+from smp.formats.tabular.cells import DELIMITERS
+from smp.formats.tabular.matrices import corner_of, matrix_model
+from smp.formats.tabular.transitions import header_place, table_model
+from smp.formats.tabular.workbooks import Lines, sheets_with
 from smp.model.model import Model
 
 _NO_HEADER = (

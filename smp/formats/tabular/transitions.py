@@ -8,7 +8,8 @@ from typing import Any
 
 from smp.errors import Fault, ModelError, listing, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
-from smp.formats.cells import (
+from smp.formats.reader import checked
+from smp.formats.tabular.cells import (
     BLANK,
     MOST_TITLE_ROWS,
     Numerals,
@@ -16,9 +17,8 @@ from smp.formats.cells import (
     heading_of,
     untitled,
 )
-from smp.formats.heading_units import HeadingUnit, heading_unit
-from smp.formats.reader import checked
-from smp.formats.workbooks import Lines, Spanned
+from smp.formats.tabular.units import HeadingUnit, heading_unit
+from smp.formats.tabular.workbooks import Lines, Spanned
 from smp.model.model import Model
 from smp.model.parts import State
 from smp.statespace.restating import NO_STATUSES

@@ -12,10 +12,10 @@ from smp.errors import Fault, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.quantities import converted
 from smp.expressions.syntax import clean_name, excerpt, narrowed, parse
-from smp.formats.cells import BLANK, MOST_TITLE_ROWS, Numerals, folded, has_unit, untitled
-from smp.formats.heading_units import HeadingUnit, heading_unit
 from smp.formats.reader import checked
-from smp.formats.workbooks import Lines, Spanned
+from smp.formats.tabular.cells import BLANK, MOST_TITLE_ROWS, Numerals, folded, has_unit, untitled
+from smp.formats.tabular.units import HeadingUnit, heading_unit
+from smp.formats.tabular.workbooks import Lines, Spanned
 from smp.model.model import Model
 from smp.rounding import SHARE_ROUNDING, is_remainder
 from smp.statespace.restating import NO_STATUSES

@@ -12,8 +12,8 @@ import numpy as np
 from smp.arrays import Floats
 from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.expressions.time_units import HOURS, time_unit_of
-from smp.formats.cells import folded
-from smp.formats.dates import DAY, CellError, is_compact, seconds_of
+from smp.formats.tabular.cells import folded
+from smp.formats.tabular.dates import DAY, CellError, is_compact, seconds_of
 from smp.rounding import NOISE
 
 _NUMBER = re.compile(r"([-+]?[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)?)\s*([^\W\d]*)\.?")

@@ -15,10 +15,10 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import Fault, ModelError, nearest
 from smp.expressions.syntax import clean_name, narrowed
 from smp.expressions.time_units import time_unit_of
-from smp.formats.cells import BLANK, heading_of
-from smp.formats.dates import CLOCK, ORDERS, CellError
-from smp.formats.log_tables import Columns, columns_in_file, columns_in_frame
-from smp.formats.log_times import counted_from_epoch, numbers_of, times_of
+from smp.formats.tabular.cells import BLANK, heading_of
+from smp.formats.tabular.dates import CLOCK, ORDERS, CellError
+from smp.formats.tabular.log_tables import Columns, columns_in_file, columns_in_frame
+from smp.formats.tabular.log_times import counted_from_epoch, numbers_of, times_of
 
 
 class Labels(NamedTuple):

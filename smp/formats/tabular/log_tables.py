@@ -16,10 +16,10 @@ from smp.arrays import Indices
 from smp.errors import Fault, ModelError, listing
 from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.expressions.time_units import time_unit_of
-from smp.formats.cells import DELIMITERS, MOST_TITLE_ROWS, folded, heading_of
 from smp.formats.decoding import decode
 from smp.formats.files import PathLike, read_bytes
-from smp.formats.workbooks import DATE, Spanned, sheets_with
+from smp.formats.tabular.cells import DELIMITERS, MOST_TITLE_ROWS, folded, heading_of
+from smp.formats.tabular.workbooks import DATE, Spanned, sheets_with
 
 MOST_LOG_BYTES = 500_000_000
 # Where a table has several headings for one column, the first here wins.

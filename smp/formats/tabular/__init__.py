@@ -1,0 +1,1 @@
+"""Tables in CSV files, workbooks and DataFrames: transitions, matrices and logs."""
