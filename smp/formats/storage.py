@@ -50,16 +50,12 @@ def _read(source: Any, encoding: str | None) -> Model:
         return read_frame(source)
     path = locate(source)
     data, file, suffix = read_bytes(path), str(source), path.suffix.lower()
-    if suffix in (".xlsx", ".xlsm") or data.startswith(b"PK\x03\x04"):
-        from smp.formats.tabular.models import read_xlsx
+    if suffix in (".xlsx", ".xlsm", ".csv", ".tsv") or data.startswith(b"PK\x03\x04"):
+        from smp.formats.tabular.models import read_table
 
-        return read_xlsx(data, file)
+        return read_table(data, file, encoding)
     text, notes = decode(data, file, encoding)
-    if suffix in (".csv", ".tsv"):
-        from smp.formats.tabular.models import read_csv
-
-        model = read_csv(text, file)
-    elif suffix in (".prism", ".sm", ".pm", ".nm"):
+    if suffix in (".prism", ".sm", ".pm", ".nm"):
         from smp.formats.prism.translation import read_prism
 
         model = read_prism(text, file)

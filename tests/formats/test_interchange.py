@@ -34,7 +34,8 @@ def test_csv_tables(delimiter, point, encoding, tmp_path):
         ]
         csv.writer(file, delimiter=delimiter).writerows(cells)
     result = smp.solve(smp.load(tmp_path / "table.csv"))
-    assert (result.model.name, result.warnings) == ("Pump station", [])
+    assert result.model.name == "Pump station"
+    assert result.warnings == [f"{tmp_path / 'table.csv'}:3: the column 'Notes' was ignored"]
     assert result.availability == pytest.approx(AVAILABILITY)
 
 

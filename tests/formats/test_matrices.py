@@ -31,7 +31,10 @@ def loaded(tmp_path, text, **statuses):
 def test_the_same_chain_written_otherwise(text, tmp_path):
     result = smp.solve(loaded(tmp_path, text, failed="out"))
     assert (result.mtsf, result.unavailability) == pytest.approx((7, 1 / 8))
-    assert ["one step" in own for own in result.warnings] == [True] * (result.method != "markov")
+    expected = ["'Sum' was ignored"] * ("Sum" in text) + ["totals"] * ("Total" in text)
+    expected += ["one step"] * (result.method != "markov")
+    assert len(result.warnings) == len(expected)
+    assert all(words in warning for words, warning in zip(expected, result.warnings))
 
 
 def test_frames_workbooks_statuses_and_units(tmp_path):
@@ -65,3 +68,65 @@ def test_frames_workbooks_statuses_and_units(tmp_path):
 def test_a_fault_gets_its_line(text, words, tmp_path):
     with pytest.raises(smp.ModelError, match=words):
         loaded(tmp_path, text)
+
+
+# Rows and columns both sum to 1, so only the corner tells a → b → c from a → c.
+BOTH_WAYS = "{},a,b,c\na,0.5,0.5,0\nb,0,0.5,0.5\nc,0.5,0,0.5\n"
+
+
+@pytest.mark.parametrize(
+    ("corner", "steps"),
+    [
+        *(
+            (own, 4)
+            for own in ["", "from\\to", "From / To", "to → from ↓", "columns: to; rows: from"]
+        ),
+        *(
+            (own, 2)
+            for own in ["to\\from", "To / From", "from → / to ↓", "to ← from", "next\\current"]
+        ),
+    ],
+)
+def test_the_corner_says_which_way_the_moves_go(corner, steps, tmp_path):
+    model = loaded(tmp_path, BOTH_WAYS.format(corner), failed="c")
+    assert smp.solve(model).mtsf == pytest.approx(steps)
+
+
+def test_a_corner_that_leaves_the_way_open_is_refused(tmp_path):
+    with pytest.raises(smp.ModelError, match=r":1: .*leaves open"):
+        loaded(tmp_path, BOTH_WAYS.format("to"))
+    with pytest.raises(smp.ModelError, match=r"column 'new' sums to 1\.8.*rows sum to 1"):
+        loaded(tmp_path, f"to\\from{STEP}")
+
+
+@pytest.mark.parametrize(
+    ("text", "years"),
+    [
+        (f"Per 2 years\n{STEP}", 14),
+        (f"Wear, in steps of 2 years\n{STEP}", 14),
+        (f"Wear (2 years)\n{STEP}", 14),
+        (f"P (per 2 years){STEP}", 14),
+        (f"% per year{STEP}".replace("0.8,0.2", "80%,20%"), 7),
+        (f"{STEP}\nEach step is 3 years\n", 21),
+        (f"Rates per 2 years\n{RATES}", 14),
+        (RATES.replace("\n", "\n;1/year;1/year;1/year\n", 1), 7),
+        (f"{RATES}Note: rates per year\n", 7),
+        ("Q (% per year),new,worn,out\nnew,-20%,20%,\nworn,,(50),50\nout,100,,100-\n", 7),
+    ],
+)
+def test_a_unit_in_the_title_the_corner_or_a_footnote(text, years, tmp_path):
+    result = smp.solve(loaded(tmp_path, text, failed="out"))
+    assert (result.mtsf, result.model.time_unit) == (pytest.approx(years), "years")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (f"Wear (10 years)\n{RATES}", ":1: '10 years' in"),
+        (f"{RATES}From the handbook\n", ":5: the text 'From the handbook'"),
+        (RATES.replace("out\n", "out;;note\n", 1).replace("-1\n", "-1;7\n"), "column 5 has no"),
+    ],
+)
+def test_what_is_not_used_is_named(text, words, tmp_path):
+    result = smp.solve(loaded(tmp_path, text, failed="out"))
+    assert result.mtsf == pytest.approx(7) and words in result.warnings[0]

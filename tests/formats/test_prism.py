@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import smp
 from smp.formats.prism.translation import read_prism
-from smp.formats.tabular.models import read_csv
+from smp.formats.tabular.models import read_table
 from tests.formats.test_matrices import RATES, STEP
 from tests.helpers import run, run_json
 
@@ -155,6 +155,10 @@ def doubling(count):
 def test_what_cannot_be_read_is_named_with_its_line(old, new, words):
     with pytest.raises(smp.ModelError, match=words):
         smp.solve(read_prism(DICE.replace(old, new, 1), "dice.pm"))
+
+
+def read_csv(text, file):
+    return read_table(text.encode(), file)
 
 
 SAMPLES = [(read_prism, PLANT), (read_prism, DICE), (read_csv, STEP), (read_csv, RATES)]

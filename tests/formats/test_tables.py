@@ -1,5 +1,7 @@
 """Tables as people keep them: merged cells, rows of units, and cells that do not apply."""
 
+import datetime as dt
+
 import openpyxl
 import pytest
 
@@ -27,7 +29,10 @@ def test_a_merged_cell_holds_for_all_that_it_spans(tmp_path):
         book.active.merge_cells(span)
     book.save(tmp_path / "merged.xlsx")
     result = smp.solve(smp.load(tmp_path / "merged.xlsx"))
-    assert (result.model.name, result.warnings) == ("Pump", [])
+    assert result.model.name == "Pump"
+    assert [warning.split(": ")[1] for warning in result.warnings] == [
+        "the column 'notes' was ignored"
+    ]
     assert result.availability == pytest.approx(0.75)
 
 
@@ -106,3 +111,122 @@ def test_a_row_with_something_missing_is_not_passed_over(rows, words, tmp_path):
 def test_states_that_differ_only_in_case(tmp_path):
     found = solved(tmp_path, "from,to,rate,status\nOK,none,1,up\nnone,ok,1,failed\n")
     assert ":3: 'ok' and 'OK' differ only in letter case" in found.warnings[0]
+
+
+TWO_A_YEAR = "from,to,rate,MTTR (h),status\nok,out,2,,up\nout,ok,,48,failed\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(
+            f"{title}\n{TWO_A_YEAR}"
+            for title in [
+                "Rates per year",
+                "Pump 2 per year",
+                "Pump (1/yr)",
+                "Annual failure rates",
+                "Failures/year",
+                "Pump\nRates in 1/a",
+                "Rates per year, repair times in hours",
+                "Runs 24 h/day; rates per annum",
+            ]
+        ),
+        f"{TWO_A_YEAR}\nAll rates are per year\n",
+        "Rates per year, MTTR in days\n" + TWO_A_YEAR.replace(" (h)", "").replace("48", "2"),
+        "Rates in % per year\n" + TWO_A_YEAR.replace(",2,", ",200,"),
+        "Rates ×10⁻³ per year\n" + TWO_A_YEAR.replace(",2,", ",2 000,"),
+        "from,to,rate,unit,status\nok,out,2,per year,up\nout,ok,0.5,1/d,failed\n",
+        "from,to,mean time,time unit,status\nok,out,6,months,up\nout,ok,2,d,failed\n",
+    ],
+)
+def test_a_unit_in_a_title_a_footnote_or_a_column(text, tmp_path):
+    assert solved(tmp_path, text).availability == pytest.approx(4380 / (4380 + 48))
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (f"Rates per 1000 km\n{TWO_A_YEAR}", ":1: 'per 1000' in"),
+        (f"All rates ×10^-6\n{TWO_A_YEAR}", ":1: '10^-6' in"),
+        (f"Pump data, 5 years\n{TWO_A_YEAR}", ":1: 'years' in"),
+        (f"Pump\nSource: the handbook\n{TWO_A_YEAR}", ":2: the text 'Source: the handbook'"),
+        (f"Rates per year\n{TWO_A_YEAR.replace('rate', 'rate (1/h)')}", ":1: 'per year' in"),
+        (f"{TWO_A_YEAR}Total,,2,48,\n", ":4: the row 'Total'"),
+        (TWO_A_YEAR.replace("status", "status,unit").replace("up", "up,A"), "'unit' was ignored"),
+        (TWO_A_YEAR.replace("status", "status,").replace("up", "up,x"), ":2: column 6 has no"),
+    ],
+)
+def test_what_is_not_used_is_named(text, words, tmp_path):
+    result = solved(tmp_path, text)
+    assert result.mtsf == pytest.approx(0.5)
+    assert [words in warning for warning in result.warnings] == [True]
+
+
+def test_two_units_for_one_column_are_refused(tmp_path):
+    with pytest.raises(smp.ModelError, match=r":1: .*per year' and .*per day'"):
+        solved(tmp_path, f"Failures per year, repairs per day\n{TWO_A_YEAR}")
+
+
+@pytest.mark.parametrize("heading", ["rate (% per year)", "rate (%/a)", "rate per year (%)"])
+@pytest.mark.parametrize("cell", ["2", "2%", "2 %", "2%/year"])
+def test_a_percentage_is_scaled_once(heading, cell, tmp_path):
+    assert solved(
+        tmp_path, f"from,to,{heading},to status\na,b,{cell},failed"
+    ).mtsf == pytest.approx(50)
+
+
+def test_a_small_percentage_is_not_taken_for_a_fraction(tmp_path):
+    result = solved(tmp_path, "from,to,rate,p (%),to status\na,b,4,0.5,failed")
+    assert result.mtsf == pytest.approx(1 / (4 * 0.005))
+
+
+@pytest.mark.parametrize(
+    ("title", "heading", "years"),
+    [
+        ("", "probability (per 2 years)", 2),
+        ("", "p (% per 2 years)", 2),
+        ("Probabilities per 2 years", "p", 2),
+        ("Five-year transition probabilities", "p", 5),
+        ("Step: 3 years", "p", 3),
+        ("Annual transition probabilities", "p", 1),
+    ],
+)
+def test_a_unit_over_probabilities_is_the_step(title, heading, years, tmp_path):
+    result = solved(tmp_path, f"{title}\nfrom,to,{heading},to status\na,a,75%,up\na,b,25%,failed")
+    assert (result.mtsf, result.model.time_unit) == (pytest.approx(4 * years), "years")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,to,MTTF (h),status\na,b,2 000,up\nb,a,8.5,failed",
+        "from;to;MTTF (h);status\na;b;2\u202f000,0;up\nb;a;8,5;failed",
+        "from;to;MTTF (h);status\na;b;2.000;up\nb;a;8,5;failed",
+        "from\tto\tMTTF (h)\tstatus\na\tb\t2,000\tup\nb\ta\t8.5\tfailed",
+        "from,to,MTTF (h),status\na,b,2'000,up\nb,a,8:30,failed",
+        "from,to,law,status\na,b,exponential(mean=2 000),up\nb,a,deterministic(8.5),failed",
+        "from,to,mean,status\na,b,83 days 08:00:00,up\nb,a,8 h 30 min,failed",
+        "| from | to | MTTF | status |\n|---|---|--:|---|\n"
+        "| a | b | 2000 | up |\n| b | a | 8.5 | failed |",
+    ],
+)
+def test_numbers_and_durations_as_people_write_them(text, tmp_path):
+    result = solved(tmp_path, text)
+    assert (result.mtsf, result.mean_down_time) == pytest.approx((2000, 8.5))
+
+
+def test_a_workbook_is_read_as_the_spreadsheet_shows_it(tmp_path):
+    book = openpyxl.Workbook()
+    book.create_sheet("Sources").append(["handbook"])
+    sheet = book.active
+    sheet.append(["from", "to", "rate (% per year)", "MTTR", "status"])
+    sheet.append(["a", "b", 0.02, None, "up"])
+    for state, length in (("b", dt.timedelta(hours=30)), ("c", 1.25), ("d", 1.25)):
+        sheet.append([state, "a" if state == "d" else chr(ord(state) + 1), None, length, "failed"])
+    for cell, shown in (("C2", "0.0%"), ("D4", '0.00 "days"'), ("D5", "h:mm")):
+        sheet[cell].number_format = shown
+    book.save(tmp_path / "shown.xlsx")
+    result = smp.solve(smp.load(tmp_path / "shown.xlsx"))
+    assert (result.mtsf, 8760 * result.mean_down_time) == pytest.approx((50, 90))
+    assert "not 'Sources'" in result.warnings[0]

@@ -1,20 +1,43 @@
-"""What the readers of tables share: titles, headings and numbers as people write them."""
+"""What a cell holds: nothing, a name, a number as people write it, or a duration."""
 
 from __future__ import annotations
 
 import re
-from pathlib import Path
+from collections.abc import Iterable
+from fractions import Fraction
 
 from smp.errors import ModelError
 from smp.expressions.quantities import converted
-from smp.expressions.syntax import clean_name, narrowed
-from smp.formats.tabular.workbooks import Lines
-from smp.model.model import Model
+from smp.expressions.syntax import clean_name, excerpt, narrowed
+from smp.expressions.time_units import HOURS, time_unit_of
 
-DELIMITERS = ",;\t|"
-MOST_TITLE_ROWS = 100
 # What people write in a cell that does not apply.
 BLANK = re.compile(r"n[/.]?\s?a\.?|none|null|nan|[-–—−]+", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand|sub|row|column) ?)?(totals?|sums?)( ?[:(].*)?|σ|∑")
+_SPREADSHEET_ERROR = re.compile(r"#(DATE|UNCALC|REF|DIV|N/A|VALUE|NAME|NUM|NULL|SPILL|##)")
+
+_SPACED_DIGITS = re.compile(r"(?<![\w.,])[1-9]\d{0,2}(?:[ \xa0\u2009\u202f'’]\d{3})+(?!\d)")
+_MARKED_NUMBER = re.compile(r"(?<![\w.,])(\d*(?:[.,]\d+)+)([eE][-+]?\d)?")
+_MAY_BE_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_OTHER_MARK = {".": ",", ",": "."}
+_GROUPED = {
+    decimal: re.compile(rf"[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d+)?")
+    for decimal, group in _OTHER_MARK.items()
+}
+_PERCENTAGE = re.compile(r"(?<![\w.])([\d.]+(?:[eE][-+]?\d+)?)\s*%")
+
+_CLOCK_DURATION = re.compile(
+    r"(?:(\d{1,9}) ?(?:d|days?),? )?(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d{1,9})?))?"
+)
+_DURATION_PART = re.compile(r"(\d{1,9}(?:\.\d{1,9})?) ?([a-z]+),? ?")
+
+
+class CellError(Exception):
+    """What is wrong with the cell at a place in a column."""
+
+    def __init__(self, place: int, message: str) -> None:
+        super().__init__(message)
+        self.place = place
 
 
 def folded(text: str) -> str:
@@ -22,55 +45,115 @@ def folded(text: str) -> str:
     return " ".join(re.sub("[_-]", " ", narrowed(clean_name(text)).casefold()).split())
 
 
-def heading_of(cell: str) -> str:
-    """A column's name, without a unit in brackets."""
-    return folded(re.sub(r"[(\[].*", "", narrowed(cell), flags=re.DOTALL))
+def is_total(cell: str) -> bool:
+    """Whether a cell labels a row or a column of totals."""
+    return bool(_TOTAL.fullmatch(folded(cell)))
 
 
-def untitled(above: Lines, file: str) -> Model:
-    """An empty model, named by the first thing above the header."""
-    titles = [cell.strip() for _, cells in above for cell in cells if cell.strip()]
-    model = Model(next((t for t in titles if not t.startswith("sep=")), Path(file).stem))
-    model._file = file
-    return model
+def spreadsheet_error(cell: str) -> str | None:
+    """What to tell the user of a cell that holds an error, or a date in place of a number."""
+    if not _SPREADSHEET_ERROR.match(cell):
+        return None
+    return (
+        f"the spreadsheet has {excerpt(cell)} here; mend the cell, or format it as text or a "
+        "number, and save the file again"
+    )
 
 
 def has_unit(text: str) -> bool:
     try:
         return converted(text, "hours", ())[0] != text
     except ModelError:
-        return False  # and the fault is found with the rest
+        return False  # and the error is found with the rest
 
 
-class Numerals:
-    """How a table writes its numbers, judged from all of them."""
+def hours_in(cell: str, counts_minutes: bool = False) -> Fraction | None:
+    """The length of a duration such as `54:30`, `2 days 06:30:00` or `1 h 30 min`, or None.
 
-    def __init__(self, numbers: str, delimiter: str) -> None:
-        self.has_commas = bool(re.search(r"\d,\d", numbers))
-        clear_comma = re.search(r"(?<![\d.])0,\d|\d,(\d{1,2}|\d{4,})(?![\d,])", numbers)
-        clear_point = re.search(r"(?<![\d.])0\.\d|\d\.(\d{1,2}|\d{4,})(?![\d.])", numbers)
-        self.may_group_by_points = delimiter == ";" and not clear_point
-        self.commas_are_decimal = bool(clear_comma) or (delimiter == ";" and "." not in numbers)
+    With `counts_minutes`, a duration of two parts is minutes and seconds.
+    """
+    if found := _CLOCK_DURATION.fullmatch(cell := cell.strip().lower()):
+        days, hours, minutes, seconds = (Fraction(n.replace(",", ".")) for n in found.groups("0"))
+        length = 24 * days + hours + minutes / 60 + seconds / 3600
+        return length / 60 if counts_minutes and not (found[1] or found[4]) else length
+    parts = [(n, time_unit_of(word)) for n, word in _DURATION_PART.findall(cell[:100])]
+    if len(parts) < 2 or not all(unit for _, unit in parts) or _DURATION_PART.sub("", cell):
+        return None
+    return sum((Fraction(n) * HOURS[unit] for n, unit in parts if unit), Fraction())
 
-    def plain(self, text: str, may_be_large: bool = False) -> str:
-        """A cell with its decimal commas and percent sign made plain."""
-        grouped = re.search(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?![\d.,eE])", text)
-        if (
-            grouped
-            and "[" not in text
-            and (
-                (
-                    (grouped[1] == ",") != self.commas_are_decimal
-                    and (self.has_commas or grouped[1] == ",")
-                )
-                or (may_be_large and grouped[1] == "." and self.may_group_by_points)
-            )
-        ):
-            raise ModelError(
-                f"'{grouped[0]}' may be a decimal or thousands; write it without a comma or a "
-                "thousands mark"
-            )
-        if ("[" not in text or ";" in text) and not re.search(r"(min|max)\(", text):
-            text = re.sub(r"(?<=\d),(?=\d)", ".", text)
+
+def _without_spaces(text: str) -> str:
+    return _SPACED_DIGITS.sub(lambda found: re.sub(r"\D", "", found[0]), text)
+
+
+def _decimal_marks(number: re.Match[str]) -> list[str]:
+    """Each mark that may be the decimal one, for a number to be written so."""
+    digits = number[1]
+    marks = re.findall("[.,]", digits)
+    if len(marks) > 1:
+        return [mark for mark, form in _GROUPED.items() if form.fullmatch(digits)]
+    return list(_OTHER_MARK) if _MAY_BE_THOUSANDS.fullmatch(digits) and not number[2] else marks
+
+
+class NumberStyle:
+    """How a table writes its numbers, judged from all of them.
+
+    With `may_assume`, a comma is decimal wherever the table leans that way without proving it.
+    `assumed` then lists the numbers concerned.
+    """
+
+    def __init__(self, cells: Iterable[str], delimiter: str, may_assume: bool = False) -> None:
+        self.decimal_marks, self.thousands_marks = set[str](), set[str]()
+        for number in _MARKED_NUMBER.finditer(_without_spaces("\n".join(dict.fromkeys(cells)))):
+            if len(marks := _decimal_marks(number)) == 1:
+                self.decimal_marks.add(marks[0])
+                self.thousands_marks |= set(number[1]) & {_OTHER_MARK[marks[0]]}
+        self.has_semicolons = delimiter == ";"
+        self.is_text = bool(delimiter)  # the numbers of a workbook come with decimal points
+        self.may_assume, self.assumed = may_assume, list[str]()
+
+    def _decimal_mark(self, digits: str, is_time: bool) -> str:
+        """That of a number such as 1,500 or 1.500. Times run to thousands; rates seldom do."""
+        mark = "," if "," in digits else "."
+        other, shown = _OTHER_MARK[mark], self.decimal_marks
+        if shown == {mark} or (mark == "." and not (self.is_text or mark in self.thousands_marks)):
+            return mark
+        if shown == {other} and (is_time or mark in self.thousands_marks):
+            return other
+        if mark == "." and not shown and not (is_time and self.has_semicolons):
+            return mark
+        leans_to_commas = "," in shown or (self.has_semicolons and not shown)
+        if mark == "," and self.may_assume and leans_to_commas:
+            self.assumed.append(digits)
+            return mark
+        raise ModelError(
+            f"'{digits}' may be a decimal or thousands; write it without a thousands mark, or "
+            "with a fourth decimal"
+        )
+
+    def plain(self, cell: str, is_time: bool = False) -> str:
+        """A number, expression or distribution, with decimal points and no thousands marks."""
+
+        def rewritten(number: re.Match[str]) -> str:
+            if not (marks := _decimal_marks(number)):
+                raise ModelError(f"{excerpt(number[1])} is not a number; write it like 1234.5")
+            mark = marks[0] if len(marks) == 1 else self._decimal_mark(number[1], is_time)
+            return number[1].replace(_OTHER_MARK[mark], "").replace(",", ".") + (number[2] or "")
+
+        text = _without_spaces(cell)
+        has_list = ("[" in text or re.search(r"(min|max)\(", text)) and ";" not in text
+        if not has_list:
+            text = _MARKED_NUMBER.sub(rewritten, text)
         text = text.replace(";", ",")
-        return f"({text[:-1].strip()})/100" if text.endswith("%") else text
+        if text.endswith("%"):
+            return f"({text[:-1].strip()})/100"
+        return _PERCENTAGE.sub(r"(\1/100)", text)
+
+
+DELIMITERS = ",;\t|"
+MOST_TITLE_ROWS = 100
+
+
+def heading_of(cell: str) -> str:
+    """A column's name, without a unit in brackets."""
+    return folded(re.sub(r"[(\[].*", "", narrowed(cell), flags=re.DOTALL))

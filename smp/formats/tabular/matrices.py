@@ -1,221 +1,306 @@
-"""A square table with the states along both edges, as a Markov or a stepped model."""
+"""A square table with the states along both edges, as a continuous or a discrete-time chain."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices
-from smp.errors import Fault, ModelError, nearest
+from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.quantities import converted
 from smp.expressions.syntax import clean_name, excerpt, narrowed, parse
 from smp.formats.reader import checked
-from smp.formats.tabular.cells import BLANK, MOST_TITLE_ROWS, Numerals, folded, has_unit, untitled
-from smp.formats.tabular.units import HeadingUnit, heading_unit
-from smp.formats.tabular.workbooks import Lines, Spanned
+from smp.formats.tabular.cells import BLANK, NumberStyle, folded, is_total, spreadsheet_error
+from smp.formats.tabular.headings import is_note
+from smp.formats.tabular.model_tables import empty_model, warn_of_assumptions
+from smp.formats.tabular.sheets import Sheet, filled
+from smp.formats.tabular.titles import Titles
+from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
+from smp.formats.tabular.workbooks import Row
 from smp.model.model import Model
 from smp.rounding import SHARE_ROUNDING, is_remainder
-from smp.statespace.restating import NO_STATUSES
 
-_ASIDES = ("sum", "total", "row sum", "row total", "check", "status", "note", "notes", "comment")
+_REMARKS = ("check", "status", "note", "notes", "comment", "comments")
 _NUMERAL = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)?%?")
+_ACCOUNTANTS_NEGATIVE = re.compile(r"\(([\d., ]+%?)\)|([\d., ]+%?)-")
+_FROM, _TO = r"\b(from|source|origin|current)\b", r"\b(to|target|destination|next)\b"
 _PERCENT = 100
 _NEAR_EDGE = 4  # columns, among which the labels of the rows are sought, or else in the last
 
 
 class Corner(NamedTuple):
-    """Where a matrix begins: its header's place among the rows, and the column of its labels."""
+    """Where a matrix begins: its header, and the column of its rows' labels."""
 
-    row: int
+    header: Row
     column: int
+    size: int  # the labels that stand along both edges
 
 
 def _key(label: str) -> str:
     return folded(label) or label.strip()
 
 
-def corner_of(rows: Lines) -> Corner | None:
+def _is_remark(label: str) -> bool:
+    return _key(label) in _REMARKS or is_total(label)
+
+
+def corner_of(sheet: Sheet) -> Corner | None:
     """The first row whose cells, for the most part, also run down a column under it."""
-    for place, (_, header) in enumerate(rows[:MOST_TITLE_ROWS]):
-        labels = {_key(c) for c in header if c.strip() and not isinstance(c, Spanned)}
-        below = [cells for _, cells in rows[place + 1 : place + 2 * len(header) + 3]]
-        across, edges = labels - set(_ASIDES), {*range(_NEAR_EDGE), len(header) - 1}
-        for column in sorted(edges) if len(labels) > 1 else ():
+    reach = len(sheet.head) + 2 * max((len(cells) for _, cells in sheet.head), default=0) + 3
+    rows = [cells for _, cells in islice(sheet.rows(), reach)]
+    for place, (line, header) in enumerate(sheet.head):
+        labels = set(map(_key, filled(header)))
+        below = rows[place + 1 : place + 2 * len(header) + 3]
+        across = {label for label in labels if not _is_remark(label)}
+        for column in sorted({*range(_NEAR_EDGE), len(header) - 1}) if len(labels) > 1 else ():
             down = [_key(cells[column]) for cells in below if len(cells) > max(column, 1)]
             shared = across & set(down)
             if 2 * len(shared) >= len(across) and len(shared) > 1 - (len(across) <= 3):
-                return Corner(place, column)
+                return Corner((line, header), column, len(shared))
     return None
 
 
-class _Matrix:
-    def __init__(self, rows: Lines, file: str, delimiter: str, corner: Corner) -> None:
-        self.file, (self.line, header) = file, rows[corner.row]
-        self.model = untitled(rows[: corner.row], file)
+def _sources_are_columns(corner: str) -> bool | None:
+    """What a corner such as `from\\to` or `from → / to ↓` says; None if it leaves that open."""
+    text = folded(corner)
+    source, target = re.search(_FROM, text), re.search(_TO, text)
+    if not (source and target):
+        return None if target else False
+    for word, columns in (("↓", False), ("rows?", False), ("col(umn)?s?", True)):
+        marks = [found.start() for found in re.finditer(rf"(?<![a-z]){word}(?![a-z])", text)]
+        if len(marks) == 1:
+            first, second = sorted([source, target], key=re.Match.start)
+            leads = bool(text[: first.start()].strip())  # as in "rows: to, columns: from"
+            is_first = marks[0] < (first.start() if leads else second.start())
+            return ((first if is_first else second) is source) == columns
+    return target.start() < source.start()
 
+
+class _Matrix:
+    def __init__(self, sheet: Sheet, corner: Corner) -> None:
         def labels_first(cells: list[str]) -> list[str]:
             k = corner.column
             return [*(cells[k : k + 1] or [""]), *cells[:k], *cells[k + 1 :]]
 
-        body = [(n, labels_first(cells)) for n, cells in rows[corner.row + 1 :]]
-        header = labels_first(header)
-        self.body = [
-            (n, cells)
-            for n, cells in body
-            if any(map(str.strip, cells[1:] or [""]))
-            or (cells and _key(cells[0]) in map(_key, header[1:]))
-        ]
-        names = {_key(cells[0]) for _, cells in self.body}
-        if _key(header[0]) in names - {""}:  # R leaves out the corner
-            header = ["", *header]
-        self.header = header
-        self.body = [
-            (n, cells)
-            for n, cells in self.body
-            if _key(cells[0]) not in _ASIDES
-            or _key(cells[0]) in {*map(_key, header)} - {"sum", "total"}
-        ]
+        self.sheet, self.line = sheet, corner.header[0]
+        self.header = labels_first(corner.header[1])
+        self.texts = [row for row in sheet.head if row[0] < self.line]
+        below = [(n, labels_first(cells)) for n, cells in sheet.rows() if n > self.line]
+        if _key(self.header[0]) in {_key(cells[0]) for _, cells in below} - {""}:
+            self.header = ["", *self.header]  # R leaves out the corner
+        self.body = list(self._rows_of_states(below))
         self.names = [clean_name(cells[0]) for _, cells in self.body]
         self.columns = self._columns()
-        self.unit = self._unit([cell for _, cells in rows[: corner.row] for cell in cells])
+        self.status_column = self._other_columns()
         self.cells = [
             [narrowed(cells[k]).strip() if k < len(cells) else "" for k in self.columns]
             for _, cells in self.body
         ]
-        self.numerals = Numerals(" ".join(cell for row in self.cells for cell in row), delimiter)
+        for place, row in enumerate(self.cells):
+            if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(row[place]):
+                row[place] = f"-{negative[1] or negative[2]}"
+        numbers = (cell for row in self.cells for cell in row)
+        self.style = NumberStyle(numbers, sheet.delimiter, may_assume=True)
+        self.titles = Titles(sheet, self.texts)
+        self.model = empty_model(sheet, self.titles, self.line)
 
-    def fault(self, line: int, message: str) -> ModelError:
-        return ModelError(Fault(message, self.file, line))
+    def _rows_of_states(self, rows: list[Row]) -> Iterator[Row]:
+        labels = set(map(_key, self.header[1:])) - {""}
+        for line, cells in rows:
+            label, held = cells[0], filled(cells)
+            is_text = len(held) <= 1 or (not label.strip() and all(map(is_note, held)))
+            if _key(label) in labels and not is_total(label):
+                yield line, cells
+            elif is_total(label):
+                self.sheet.ignore_totals(line, label)
+            elif _is_remark(label) or (is_text and not _NUMERAL.fullmatch("".join(held))):
+                self.texts.append((line, cells))
+            else:
+                yield line, cells
 
     def _columns(self) -> list[int]:
         """The column of each row's state."""
         exact = {clean_name(cell) for cell in self.header} >= set(self.names)
         key = clean_name if exact else _key
-        labels, found = [key(cell) for cell in self.header], dict[int, str]()
+        labels, found = [key(cell) for cell in self.header], list[int]()
         for (line, cells), name in zip(self.body, self.names):
             if not name:
-                raise self.fault(line, "this row has no state in its first cell; name it")
+                raise self.sheet.error(line, "this row has no state in its first cell; name it")
             if labels[1:].count(key(name)) != 1:
-                hint = (
-                    "keep one"
-                    if key(name) in labels[1:]
-                    else nearest(name, filter(None, self.header[1:]))
-                )
-                raise self.fault(line, f"the matrix needs one column for the row '{name}'; {hint}")
+                is_repeated = key(name) in labels[1:]
+                hint = "keep one" if is_repeated else nearest(name, filter(None, self.header[1:]))
+                message = f"the matrix needs one column for the row '{name}'; {hint}"
+                raise self.sheet.error(line, message)
             if (column := labels.index(key(name), 1)) in found:
-                raise self.fault(line, f"the row '{name}' is given twice; keep one")
-            if any(map(_NUMERAL.fullmatch, map(str.strip, cells[len(self.header) :]))):
-                raise self.fault(line, "this row has more cells than the header; quote any comma")
-            found[column] = name
-        for column, cell in enumerate(self.header[1:], 1):
-            if column in found or not cell.strip() or _key(cell) in _ASIDES:
-                continue
-            if any(
-                _NUMERAL.fullmatch("".join(own[column : column + 1]).strip())
-                for _, own in self.body
-            ):
-                raise self.fault(self.line, f"the column {excerpt(cell)} has no row; add one")
-            self.model._notes.append(f"{self.file}: the column {excerpt(cell)} was ignored")
-        return list(found)
+                raise self.sheet.error(line, f"the row '{name}' is given twice; keep one")
+            if any(map(_NUMERAL.fullmatch, filled(cells[len(self.header) :]))):
+                message = "this row has more cells than the header; quote any comma"
+                raise self.sheet.error(line, message)
+            found.append(column)
+        return found
 
-    def _unit(self, titles: list[str]) -> HeadingUnit | None:
-        for cell in (self.header[0], *titles):
-            for inner in re.findall(r"[(\[]([^)\]]*)|\b((?:per|in) [^,;()]*)", narrowed(cell)):
-                is_letter = cell is not self.header[0] and len("".join(inner)) < 2  # as in Pump (A)
-                if not is_letter and (unit := heading_unit("".join(inner))):
-                    return unit
-                if cell is self.header[0] and inner[0].strip() not in ("", "%", "-"):
-                    raise self.fault(
-                        self.line, f"there is no unit {excerpt(inner[0])}; write 1/h, say"
-                    )
+    def _other_columns(self) -> int | None:
+        """Warn of those that are not read, and return that of the statuses."""
+        width, ignored, status = max(len(cells) for _, cells in self.body or [(0, [])]), [], None
+        for column in sorted(set(range(1, max(width, len(self.header)))) - set(self.columns)):
+            heading = "".join(self.header[column : column + 1]).strip()
+            held = [(n, c) for n, cells in self.body for c in filled(cells[column : column + 1])]
+            if _key(heading) == "status" and status is None:
+                status = column
+            elif not heading:
+                for line, cell in held[:1]:
+                    self.sheet.ignore_unnamed(line, column, cell)
+            elif not _is_remark(heading) and any(_NUMERAL.fullmatch(cell) for _, cell in held):
+                message = f"the column {excerpt(heading)} has no row; add one"
+                raise self.sheet.error(self.line, message)
+            else:
+                ignored.append(heading)
+        self.sheet.ignore_columns(self.line, ignored)
+        return status
+
+    def _corner_unit(self) -> StatedUnit | None:
+        text = narrowed(self.header[0])
+        for note in re.findall(r"[(\[]([^)\]]*)", text):
+            if unit := stated_unit(note):
+                return unit
+            if not re.fullmatch(r"|%|-|[ij]|rows?|col(umn)?s?", note.strip().lower()):
+                raise self.sheet.error(
+                    self.line, f"there is no unit {excerpt(note)}; write 1/h, say"
+                )
+        self.titles.search_too(self.line, text)
         return None
 
-    def _entry(self, line: int, cell: str) -> tuple[str, float]:
+    def _entry(self, line: int, cell: str, unit: StatedUnit | None) -> tuple[str, float]:
         if not cell or cell == "." or BLANK.fullmatch(cell):
             return "0", 0.0
+        if error := spreadsheet_error(cell):
+            raise self.sheet.error(line, error)
         try:
-            text = self.numerals.plain(cell)
-            if self.unit and self.unit.is_rate and not has_unit(text):
-                text = self.unit.given(text, self.model.time_unit)
-            plain = converted(text, self.model.time_unit, ())[0]
+            text = expression_of(cell, self.style, unit, self.model.time_unit, is_time=False)
+            plain = converted(text, self.model.time_unit or "hours", ())[0]
             evaluation.check(parse(plain), ())
             if not np.isfinite(value := evaluation.number(plain, {})):
                 raise ModelError("it must be finite")
         except ModelError as error:
-            raise self.fault(line, f"{excerpt(cell)} is not a number: {error}") from None
+            raise self.sheet.error(line, f"{excerpt(cell)} is not a number: {error}") from None
         return text, value
 
-    def _total(self, values: Floats) -> float:
-        """What every row sums to: 0 for a generator, or else 1 or 100."""
+    def _read_unit(self, is_generator: bool) -> StatedUnit | None:
+        """Set the model's unit of time and its step. Returns the unit of a generator's rates."""
+        own, model = self._corner_unit(), self.model
+        in_cells = any(cell_has_unit(cell) for row in self.cells for cell in row)
+        if is_generator:
+            if own and not own.is_rate:
+                own = StatedUnit(own.time, True, per=own.factor)
+            rate_unit = self.titles.unit_for("rate", True, own)
+            unit = rate_unit or self.titles.any_unit()
+        else:
+            rate_unit, unit = None, self.titles.step_unit(own)
+            if in_cells or (unit and unit.is_rate):
+                raise self.sheet.error(
+                    self.line,
+                    "the unit is that of a rate, but no diagonal entry is negative; put minus the "
+                    "sum of each row's rates on the diagonal",
+                )
+            model.step = f"{unit.factor:.12g}" if unit else "1"
+        if unit or in_cells:
+            model.time_unit = f"{unit.time if unit else 'hour'}s"
+        if in_cells and not unit:
+            self.sheet.warn(self.line, "the results are in hours, and any plain number is per hour")
+        self.titles.report(model.name, unit is None)
+        return rate_unit
+
+    def _orientation(self, values: Floats, is_generator: bool) -> tuple[bool, float]:
+        """Whether each column holds the moves out of a state, and what they sum to."""
 
         def misfits(table: Floats, total: float) -> Indices:
             sums, sizes = table.sum(axis=1), np.abs(table).sum(axis=1)
             return np.flatnonzero((np.abs(sums - total) > SHARE_ROUNDING * sizes) & (sizes > 0))
 
-        totals = (0,) if (values < 0).any() else (1, _PERCENT)
-        total = min(totals, key=lambda own: len(misfits(values, own)))
-        for row in misfits(values, total)[:1]:
-            what = f"the row '{self.names[row]}' sums to {values[row].sum():.10g}"
-            remedy = (
-                "each row must sum to 0 for a generator, with minus its rates on the diagonal, or "
-                "to 1 for one step of a chain"
-            )
-            for own in (own for own in totals if not len(misfits(values.T, own))):
-                remedy = (
-                    f"the columns sum to {own} and the rows do not. A row holds the moves out of a "
-                    "state, so transpose the matrix"
+        totals = (0,) if is_generator else (1, _PERCENT)
+        by_columns = _sources_are_columns(self.header[0])
+        if by_columns is None:
+            fit = [any(not len(misfits(own, t)) for t in totals) for own in (values, values.T)]
+            if all(fit) and (values != values.T).any():
+                raise self.sheet.error(
+                    self.line,
+                    f"the corner {excerpt(self.header[0])} leaves open whether a row or a column "
+                    "holds the moves out of a state; write 'from\\to' for rows, or 'to\\from'",
                 )
-            raise self.fault(self.body[row][0], f"{what}; {remedy}")
-        return total
+            by_columns = fit == [False, True]
+        moves = values.T if by_columns else values
+        edge, other = ("column", "row") if by_columns else ("row", "column")
+        total = min(totals, key=lambda own: len(misfits(moves, own)))
+        for state in misfits(moves, total)[:1]:
+            what = f"the {edge} '{self.names[state]}' sums to {moves[state].sum():.10g}"
+            remedy = (
+                f"each {edge} must sum to 0 for a generator, with minus its rates on the "
+                "diagonal, or to 1 for one step of a chain"
+            )
+            for own in (own for own in totals if not len(misfits(moves.T, own))):
+                corner = "from\\to" if by_columns else "to\\from"
+                remedy = (
+                    f"the {other}s sum to {own} and the {edge}s do not. A {edge} holds the moves "
+                    f"out of a state, so transpose the matrix, or write '{corner}' in its corner"
+                )
+            line = self.line if by_columns else self.body[state][0]
+            raise self.sheet.error(line, f"{what}; {remedy}")
+        return by_columns, total
 
-    def _add_states(self) -> None:
-        columns = [k for k, cell in enumerate(self.header) if _key(cell) == "status"]
-        column = next((own for own in columns if own and own not in self.columns), None)
+    def _add_states(self) -> list[str]:
+        """Returns those that were given no status."""
+        column, unstated = self.status_column, []
         for (line, cells), name in zip(self.body, self.names):
-            status = cells[column].strip() if column and column < len(cells) else ""
+            status = "".join(cells[column : column + 1]).strip() if column else ""
             try:
                 self.model.add_state(name, status or "up")
             except ModelError as error:
-                raise self.fault(line, str(error)) from None
+                raise self.sheet.error(line, str(error)) from None
             self.model._lines["states", name] = line
-        if column is None:
-            self.model._notes.append(f"{self.file}: every state is taken as up; {NO_STATUSES}")
+            unstated += [name] * (not status)
+        return unstated
 
     def read(self) -> Model:
-        model = self.model
-        if self.unit or any(has_unit(cell) for row in self.cells for cell in row):
-            model.time_unit = f"{self.unit.time if self.unit else 'hour'}s"
+        model, lines = self.model, [line for line, _ in self.body]
+        diagonal = (self._entry(n, self.cells[k][k], None)[1] for k, n in enumerate(lines))
+        is_generator = min(diagonal, default=0) < 0
+        unit = self._read_unit(is_generator)
         entries = [
-            [self._entry(n, cell) for cell in row] for (n, _), row in zip(self.body, self.cells)
+            [self._entry(n, cell, unit) for cell in row] for n, row in zip(lines, self.cells)
         ]
         values = np.array([[value for _, value in row] for row in entries])
-        values[is_remainder(values, np.abs(values).max(axis=1, keepdims=True))] = 0
+        by_columns = bool(_sources_are_columns(self.header[0]))
+        values[
+            is_remainder(values, np.abs(values).max(axis=int(not by_columns), keepdims=True))
+        ] = 0
         for row, column in np.argwhere((values < 0) & ~np.eye(len(values), dtype=bool))[:1]:
-            message = f"the entry from '{self.names[row]}' to '{self.names[column]}' is negative"
-            raise self.fault(self.body[row][0], f"{message}; only a generator's diagonal may be")
-        total = self._total(values)
-        if total and self.unit and (self.unit.word or self.unit.scale != 1) and self.unit.is_rate:
-            raise self.fault(self.line, "the unit is that of a rate, but the rows sum to 1, not 0")
+            message = (
+                f"the entry in row '{self.names[row]}' under '{self.names[column]}' is negative"
+            )
+            raise self.sheet.error(lines[row], f"{message}; only a generator's diagonal may be")
+        by_columns, total = self._orientation(values, is_generator)
         if total:
-            model.step = f"{self.unit.scale:g}" if self.unit else "1"
-            model._notes.append(
-                f"{self.file}: the rows sum to {total}, so the matrix is one step of a chain"
+            edges = "columns" if by_columns else "rows"
+            length = f" that takes {model.step} {model.time_unit}" * (model.step != "1")
+            message = f"the {edges} sum to {total}, so the matrix is one step of a chain{length}"
+            self.sheet.warn(None, message)
+        warn_of_assumptions(self.sheet, self.style, self._add_states())
+        for source, target in np.argwhere((values.T if by_columns else values) > 0).tolist():
+            row, column = (target, source) if by_columns else (source, target)
+            text, value = entries[row][column]
+            text = text if total < _PERCENT else f"{value / total:.15g}"
+            model._lines["transitions", len(model.transitions)] = lines[row]
+            rate, probability = (None, text) if total else (text, None)
+            model.add_transition(
+                self.names[source], self.names[target], rate=rate, probability=probability
             )
-        self._add_states()
-        for row, column in np.argwhere(values > 0).tolist():
-            text = (
-                entries[row][column][0]
-                if total < _PERCENT
-                else f"{values[row, column] / total:.15g}"
-            )
-            model._lines["transitions", len(model.transitions)] = self.body[row][0]
-            rate, share = (None, text) if total else (text, None)
-            model.add_transition(self.names[row], self.names[column], rate=rate, probability=share)
         return checked(model, [])
 
 
-def matrix_model(rows: Lines, file: str, delimiter: str, corner: Corner) -> Model:
-    return _Matrix(rows, file, delimiter, corner).read()
+def matrix_model(sheet: Sheet, corner: Corner) -> Model:
+    return _Matrix(sheet, corner).read()

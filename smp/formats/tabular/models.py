@@ -1,16 +1,13 @@
-"""A CSV file, a workbook or a DataFrame: a table of transitions, or a matrix."""
+"""A CSV file, a workbook or a DataFrame as a model: a table of transitions, or a matrix."""
 
 from __future__ import annotations
 
-import csv
-import io
+import math
 from typing import Any
 
-from smp.errors import Fault, ModelError
-from smp.formats.tabular.cells import DELIMITERS
 from smp.formats.tabular.matrices import corner_of, matrix_model
-from smp.formats.tabular.transitions import header_place, table_model
-from smp.formats.tabular.workbooks import Lines, sheets_with
+from smp.formats.tabular.sheets import Sheet, best_sheet, sheets_of
+from smp.formats.tabular.transitions import header_of, table_model
 from smp.model.model import Model
 
 _NO_HEADER = (
@@ -19,38 +16,25 @@ _NO_HEADER = (
 )
 
 
-def _model(readings: dict[str, Lines], file: str) -> Model:
-    """From the rows under each delimiter."""
-    for delimiter, rows in readings.items():
-        if header_place(rows) is not None:
-            return table_model(rows, file, delimiter)
-    corners = {mark: own for mark, rows in readings.items() if (own := corner_of(rows))}
-    if not corners:
-        raise ModelError(Fault(_NO_HEADER, file, 1))
-    mark = max(corners, key=lambda own: len(readings[own][corners[own].row][1]) - corners[own].row)
-    return matrix_model(readings[mark], file, mark, corners[mark])
+def _model(sheets: list[Sheet]) -> Model:
+    has_table = any(map(header_of, sheets))
+
+    def score(sheet: Sheet) -> float:
+        if header_of(sheet):
+            return math.inf
+        corner = None if has_table and not sheet.name else corner_of(sheet)
+        return corner.size if corner else 0
+
+    sheet = best_sheet(sheets, "transitions", score)
+    if header := header_of(sheet):
+        return table_model(sheet, header)
+    if corner := corner_of(sheet):
+        return matrix_model(sheet, corner)
+    raise sheet.error(1, _NO_HEADER)
 
 
-def read_csv(text: str, file: str) -> Model:
-    readings = {}
-    for delimiter in [mark for mark in DELIMITERS if mark in text]:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            readings[delimiter] = [(reader.line_num, cells) for cells in reader]
-        except csv.Error as error:
-            raise ModelError(
-                Fault(f"this is not a readable table ({error})", file, reader.line_num)
-            ) from None
-        if header_place(readings[delimiter]) is not None:
-            break
-    return _model(readings, file)
-
-
-def read_xlsx(data: bytes, file: str) -> Model:
-    def holds(rows: Lines) -> bool:
-        return header_place(rows) is not None or corner_of(rows) is not None
-
-    return _model({"": sheets_with(data, file, "transitions", holds)}, file)
+def read_table(data: bytes, file: str, encoding: str | None = None) -> Model:
+    return _model(sheets_of(data, file, encoding))
 
 
 def read_frame(frame: Any) -> Model:
@@ -58,6 +42,7 @@ def read_frame(frame: Any) -> Model:
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     rows = [list(map(str, row)) for row in (frame.columns, *cells)]
     labels = [str(frame.index.name or ""), *map(str, frame.index)]
-    plain, labelled = list(enumerate(rows, 1)), [[own, *row] for own, row in zip(labels, rows)]
-    is_labelled = header_place(plain) is None and set(labels[1:]) & set(rows[0])
-    return _model({"": list(enumerate(labelled, 1)) if is_labelled else plain}, "DataFrame")
+    plain = Sheet("DataFrame", list(enumerate(rows, 1)).__iter__)
+    labelled = [(line, [label, *row]) for (line, row), label in zip(plain.rows(), labels)]
+    needs_labels = labels[0] or (header_of(plain) is None and set(labels[1:]) & set(rows[0]))
+    return _model([Sheet("DataFrame", labelled.__iter__) if needs_labels else plain])

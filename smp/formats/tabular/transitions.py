@@ -3,320 +3,330 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
 
-from smp.errors import Fault, ModelError, listing, nearest
-from smp.expressions.syntax import clean_name, excerpt, narrowed
+from smp.errors import Fault, ModelError, close_match, listing
+from smp.expressions import evaluation
+from smp.expressions.syntax import clean_name, excerpt, narrowed, parse
 from smp.formats.reader import checked
-from smp.formats.tabular.cells import (
-    BLANK,
-    MOST_TITLE_ROWS,
-    Numerals,
-    has_unit,
-    heading_of,
-    untitled,
+from smp.formats.tabular.cells import BLANK, NumberStyle, spreadsheet_error
+from smp.formats.tabular.headings import (
+    Heading,
+    is_note,
+    read_heading,
+    roles_by_name,
+    without_brackets,
 )
-from smp.formats.tabular.units import HeadingUnit, heading_unit
-from smp.formats.tabular.workbooks import Lines, Spanned
+from smp.formats.tabular.model_tables import empty_model, warn_of_assumptions
+from smp.formats.tabular.sheets import Body, Sheet, filled
+from smp.formats.tabular.titles import Titles
+from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
+from smp.formats.tabular.workbooks import Row
 from smp.model.model import Model
 from smp.model.parts import State
-from smp.statespace.restating import NO_STATUSES
+from smp.rounding import SHARE_ROUNDING
 
-_COLUMNS = {
-    "from": ("from", "source", "from state", "state from"),
-    "to": ("to", "target", "to state", "state to", "destination"),
-    "rate": ("rate", "transition rate", "failure rate"),
-    "law": ("law", "distribution"),
-    "clock": ("clock",),
-    "holding": ("holding", "holding time"),
-    "mean time": ("mean time", "mean", "mean duration", "mean time to transition"),
-    "mttf": ("mttf", "mean time to failure"),
-    "mtbf": ("mtbf", "mean time between failures"),
-    "mttr": ("mttr", "mean time to repair"),
-    "probability": ("probability", "prob", "p"),
-    "from status": ("from status", "status from", "source status", "status"),
-    "to status": ("to status", "status to", "target status"),
-    "tags": ("tags", "tag"),
-    "label": ("label",),
-    "": ("", "note", "notes", "comment", "comments", "description", "id", "#"),
+_NAMES = {
+    "from": "from, source, from state, state from",
+    "to": "to, target, to state, state to, destination",
+    "rate": "rate, transition rate, failure rate",
+    "law": "law, distribution",
+    "clock": "clock",
+    "holding": "holding, holding time",
+    "mean time": "mean time, mean, mean duration, mean time to transition",
+    "mttf": "mttf, mean time to failure",
+    "mtbf": "mtbf, mean time between failures",
+    "mttr": "mttr, mean time to repair",
+    "probability": "probability, prob, p",
+    "time unit": "time unit, time units, unit of time, rate unit, unit, units",
+    "from status": "from status, status from, source status, status",
+    "to status": "to status, status to, target status",
+    "tags": "tags, tag",
+    "label": "label",
+    "": "note, notes, comment, comments, description, date, id",  # never taken to be misspelt
 }
-_HEADINGS = {heading: column for column, headings in _COLUMNS.items() for heading in headings}
-_LAWS, _MEANS = ("law", "clock", "holding"), ("mean time", "mttf", "mtbf", "mttr")
-_NUMBERS = ("rate", "probability", *_LAWS, *_MEANS)
-_UNIT_OF_A_STATE = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
+_ROLES = roles_by_name(_NAMES)
+_DISTRIBUTIONS, _MEANS = ("law", "clock", "holding"), ("mean time", "mttf", "mtbf", "mttr")
+_TIMED = (*_DISTRIBUTIONS, *_MEANS, "rate")  # in the order in which they set the model's unit
+_NUMBERS = (*_TIMED, "probability")
+_NAMED = ("from", "to", "label", "tags")  # a state may well be called "none"
+_NOTE_ON_STATES = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
 _NO_UNIT = re.compile(r"[-–—]?|λ|μ|lambda|mu|exp\w*\.?|const\w*\.?|text|law|optional|if any|name")
-_PURE = re.compile(r"%|percent|per cent|in %|1|0 ?(-|–|\.\.+|to|,) ?1|share|fraction|p")
-_JOINS = re.compile(r"[ _,/]")
+_PURE_NUMBER = re.compile(r"%|percent|per cent|1|0 ?(-|–|\.\.+|to|,) ?1|share|fraction|p")
 
 
-def _split(cell: str) -> tuple[str, str]:
-    """A heading's name, and its unit: in brackets, or as in `rate per hour` and `MTTR h`."""
-    cell, name = narrowed(clean_name(cell)), heading_of(cell)
-    if bracket := re.search(r"[(\[].*", cell, re.DOTALL):
-        return name, bracket[0]
-    for join in [] if name in _HEADINGS else list(_JOINS.finditer(cell[:40]))[::-1]:
-        name, unit = heading_of(cell[: join.start()]), cell[join.start() :].replace("_", " ")
-        if _HEADINGS.get(name) in _NUMBERS and (
-            heading_unit(unit := unit.strip(" ,")) or re.match(r"%|/|per |in ", unit.lower())
-        ):
-            return name, unit
-    return heading_of(cell), ""
+class _Record(NamedTuple):
+    line: int
+    cells: dict[str, str]  # by role; empty ones are left out
+    units: dict[str, StatedUnit]
 
 
-def _is_unit(cell: str) -> bool:
-    """Whether a cell says something like 1/h, [h], per year or %, and is no number or law."""
-    cell = narrowed(cell).strip("()[] ")
-    return "=" not in cell and not re.search(r"\w\(|^[\d.,eE+\-*/^ ]*\d\s*%?$", cell)
+def _heading(cell: str) -> Heading:
+    return read_heading("".join(filled([cell])), _ROLES, _NUMBERS)
 
 
-def header_place(rows: Lines) -> int | None:
-    for place, (_, cells) in enumerate(rows[:MOST_TITLE_ROWS]):
-        if {"from", "to"} <= {_HEADINGS.get(heading_of(cell)) for cell in cells}:
-            return place
-    return None
+def header_of(sheet: Sheet) -> Row | None:
+    has_ends = (r for r in sheet.head if {"from", "to"} <= {_heading(c).role for c in r[1]})
+    return next(has_ends, None)
 
 
-def _is_row_of_units(record: dict[str, str]) -> bool:
-    ends = [record.get(end, "-").lower() for end in ("from", "to")]
-    has_no_states = all(BLANK.fullmatch(end) or _UNIT_OF_A_STATE.match(end) for end in ends)
-    return has_no_states and all(_is_unit(record[key]) for key in _NUMBERS if key in record)
+def _is_row_of_units(cells: dict[str, str]) -> bool:
+    ends = [cells.get(end, "-").lower() for end in ("from", "to")]
+    has_no_states = all(BLANK.fullmatch(end) or _NOTE_ON_STATES.match(end) for end in ends)
+    return has_no_states and all(is_note(cells[role]) for role in _NUMBERS if role in cells)
 
 
-def table_model(rows: Lines, file: str, delimiter: str) -> Model:
-    return _Table(rows, file, delimiter).model()
+def table_model(sheet: Sheet, header: Row) -> Model:
+    return _Table(sheet, header).read()
 
 
 class _Table:
-    def __init__(self, rows: Lines, file: str, delimiter: str) -> None:
-        self.file, self.faults = file, list[Fault]()
-        place = header_place(rows) or 0
-        self.result = untitled(rows[:place], file)
-        line, header = rows[place]
-        header = ["" if isinstance(cell, Spanned) else cell for cell in header]
-        columns = [self._column(line, cell) for cell in header]
-        for column in sorted({c for c in columns if c and columns.count(c) > 1}):
-            self.note(line, f"the column '{column}' is given twice; keep one")
-        self.rows = list(self._records(rows[place + 1 :], header, columns))
-        units = {c: _split(cell)[1] for c, cell in zip(columns, header)}
-        if self.rows and _is_row_of_units(self.rows[0][1]):
-            units |= self.rows.pop(0)[1]
-        plain = ("rate", "probability", *_MEANS)
-        self.numerals = Numerals(
-            " ".join(r.get(k, "") for _, r in self.rows for k in plain), delimiter
-        )
-        used = {key: units[key] for key in _NUMBERS if any(key in r for _, r in self.rows)}
-        self._heed_percentages(used.get("probability", ""))
-        self.units = {
-            key: own for key, text in used.items() if (own := self._unit(line, key, text))
-        }
-        self._choose_unit(line, [key for key in used if key != "probability"])
+    def __init__(self, sheet: Sheet, header: Row) -> None:
+        self.sheet, self.line, self.faults = sheet, header[0], list[Fault]()
+        headings = list(map(_heading, header[1]))
+        roles = [heading.role for heading in headings]
+        self._check_headings(headings)
+        body = Body(sheet, header, roles.index("to"))
+        self.records = list(self._records(body, roles))
+        self.headings = {heading.role: heading for heading in headings}
+        if self.records and _is_row_of_units(self.records[0].cells):
+            for role, note in self.records.pop(0).cells.items():
+                self.headings[role] = self.headings[role]._replace(note=note)
+        above = (row for row in sheet.head if row[0] < self.line)
+        self.titles = Titles(sheet, [*above, *body.footnotes])
+        self.model = empty_model(sheet, self.titles, self.line)
+        self.used = [role for role in _NUMBERS if any(role in r.cells for r in self.records)]
+        plain = [role for role in self.used if role not in _DISTRIBUTIONS]
+        numbers = (record.cells.get(role, "") for record in self.records for role in plain)
+        self.style = NumberStyle(numbers, sheet.delimiter, may_assume=True)
 
-    def _records(
-        self, rows: Lines, header: list[str], columns: list[str]
-    ) -> Iterator[tuple[int, dict[str, str]]]:
-        width = max(number for number, cell in enumerate(header, 1) if cell.strip())
-        for line, cells in rows:
-            if any(cell.strip() and not isinstance(cell, Spanned) for cell in cells[width:]):
-                self.note(
-                    line,
-                    "this row has more cells than the header; put quotes round a law or a number "
-                    "that holds a comma",
-                )
-            elif cells != header:
-                record = {
-                    column: narrowed(cell).strip() if column in _NUMBERS else cell.strip()
-                    for column, cell, heading in zip(columns, cells, header)
-                    if column
-                    and cell.strip()
-                    and not (isinstance(cell, Spanned) and cell == heading)
-                }
-                # A state may well be called "none".
-                record = {
-                    column: cell
-                    for column, cell in record.items()
-                    if column in ("from", "to", "label", "tags") or not BLANK.fullmatch(cell)
-                }
-                if record:
-                    yield line, record
+    def refuse(self, line: int, message: str) -> None:
+        self.faults.append(self.sheet.fault(line, message))
 
-    def _heed_percentages(self, unit: str) -> None:
-        shares = [record for _, record in self.rows if "probability" in record]
-        # A spreadsheet shows 0.9 as 90%, under the same heading as a typed 90.
-        if re.search("%|cent", unit) and any(
-            re.match(r"0*([2-9]|1\d|1[.,]0*[1-9])(?!.*[%eE/])", r["probability"]) for r in shares
-        ):
-            for record in shares:
-                record["probability"] = record["probability"].removesuffix("%") + "%"
+    def _check_headings(self, headings: list[Heading]) -> None:
+        roles, ignored = [heading.role for heading in headings], []
+        for role in dict.fromkeys(role for role in roles if role and roles.count(role) > 1):
+            self.refuse(self.line, f"the column '{role}' is given twice; keep one")
+        for heading in (own for own in headings if own.text and not own.role):
+            meant = close_match(heading.name, (role for role in _NAMES if role != "time unit"))
+            if meant and heading.name not in _ROLES:
+                message = f"there is no column {excerpt(heading.text)}; did you mean '{meant}'?"
+                self.refuse(self.line, message)
+            ignored.append(heading.text)
+        self.sheet.ignore_columns(self.line, ignored)
 
-    def _unit(self, line: int, key: str, text: str) -> HeadingUnit | None:
-        unit, bare = heading_unit(text), text.strip("()[] ").lower()
-        if _NO_UNIT.fullmatch(bare) or (key == "probability" and _PURE.fullmatch(bare)):
+    def _records(self, rows: Iterable[Row], roles: list[str]) -> Iterator[_Record]:
+        for line, row in rows:
+            cells = {
+                role: narrowed(cell).strip() if role in _NUMBERS else cell.strip()
+                for role, cell in zip(roles, row)
+                if role and cell.strip() and (role in _NAMED or not BLANK.fullmatch(cell.strip()))
+            }
+            if cells:
+                yield _Record(line, cells, {})
+
+    def _heading_unit(self, role: str) -> StatedUnit | None:
+        note = self.headings[role].note
+        unit, bare = stated_unit(note), without_brackets(note).lower()
+        if _NO_UNIT.fullmatch(bare) or (role == "probability" and _PURE_NUMBER.fullmatch(bare)):
             return None
-        may_scale = key not in (*_LAWS, "probability")
-        if (
-            unit
-            and unit.is_rate == (key in ("rate", "probability"))
-            and (may_scale or unit.scale == 1)
-        ):
+        if unit and role == "probability" and unit.step:
             return unit
-        examples = {"rate": "1/h, per year or FIT", "probability": "% or none"}
-        self.note(
-            line,
-            f"{excerpt(text.strip('()[] '))} is not a unit that the column '{key}' can have; write "
-            f"{examples.get(key, 'min, h, days or years')}, or remove it",
+        if unit and role != "probability" and unit.is_rate == (role == "rate"):
+            return unit
+        examples = {"rate": "1/h, per year or FIT", "probability": "%, per year or none"}
+        self.refuse(
+            self.line,
+            f"{excerpt(without_brackets(note))} is not a unit that the column '{role}' can have; "
+            f"write {examples.get(role, 'min, h, days or years')}, or remove it",
         )
         return None
 
-    def _choose_unit(self, line: int, timed: list[str]) -> None:
-        """That of the laws, which are not converted; else of a mean time; else of the rates."""
-        units, model = self.units, self.result
-        ranked = [
-            units[key].time for key in (*_LAWS, *_MEANS, "rate", "probability") if key in units
-        ]
-        if len({units[key].time for key in _LAWS if key in units}) > 1:
-            self.note(
-                line, "the columns of laws differ in unit; use one, or write deterministic(90 min)"
-            )
-        in_cells = any(
-            has_unit(re.sub(r"(?<=\d),(?=\d)", ".", r.get(key, "")))
-            for _, r in self.rows
-            for key in timed
-        )
-        if not (ranked or in_cells):
+    def _read_row_units(self) -> None:
+        """A column such as `unit` may give each row's unit of time, or may name the equipment."""
+        stating = [record for record in self.records if "time unit" in record.cells]
+        texts = [record.cells.pop("time unit") for record in stating]
+        telling = (text for text in texts if len(text) > 1 or text in "hd")  # "A" is a name
+        if texts and not any(map(stated_unit, telling)):
+            self.sheet.ignore_columns(self.line, [self.headings["time unit"].text])
             return
-        model.time_unit = f"{[*ranked, 'hour'][0]}s"
-        is_plain = all(own.given("1", model.time_unit) == "1" for own in units.values())
-        bare = [key for key in timed if key not in units]
-        if in_cells or not is_plain:
-            taken = f", as is any plain number under {listing(bare)}" * bool(bare)
-            message = (
-                f"the table's units were converted; the results are in {model.time_unit}{taken}"
+        for record, text in zip(stating, texts):
+            unit = stated_unit(text)
+            for role in (role for role in _TIMED if role in record.cells):
+                if unit is None or (unit.is_rate and role != "rate"):
+                    self.refuse(
+                        record.line,
+                        f"{excerpt(text)} is not a unit that the column '{role}' can have; write "
+                        "one such as h or days",
+                    )
+                elif role == "rate" and not unit.is_rate:
+                    record.units[role] = StatedUnit(unit.time, True, per=unit.factor)
+                else:
+                    record.units[role] = unit
+
+    def _read_units(self) -> None:
+        """Give each cell the unit of its row, or else of its heading, or else of the title."""
+        self._read_row_units()
+        timed, converted = [role for role in _TIMED if role in self.used], list[str]()
+        names = [self.headings[role].name for role in timed]
+        for role, name in zip(timed, names):
+            own = self._heading_unit(role)
+            if unit := self.titles.unit_for(name, role == "rate", own, names):
+                converted += [f"'{name}' has the unit in the title"] * (own is None)
+                for record in (record for record in self.records if role in record.cells):
+                    record.units.setdefault(role, unit)
+        cells = [
+            (role, r, r.units.get(role)) for role in timed for r in self.records if role in r.cells
+        ]
+        units = [unit for _, _, unit in cells if unit]
+        own_units = [cell_has_unit(record.cells[role]) for role, record, _ in cells]
+        bare = {role for (role, _, unit), has in zip(cells, own_units) if not (unit or has)}
+        of_distributions = {unit for role, _, unit in cells if unit and role in _DISTRIBUTIONS}
+        if len(of_distributions) > 1 or any(unit.scale != 1 for unit in of_distributions):
+            self.refuse(
+                self.line,
+                "distributions are not converted, so they need one plain unit; use one, or write "
+                "the unit inside, as in deterministic(90 min)",
             )
-            model._notes.append(f"{self.file}:{line}: {message}")
+        first = units[0] if units else self.titles.any_unit()
+        if first or any(own_units):
+            self.model.time_unit = f"{first.time if first else 'hour'}s"
+        if any(own_units) or not all(unit.is_same_as(self.model.time_unit) for unit in units):
+            taken = f", as is any plain number under {listing(sorted(bare))}" * bool(bare)
+            results = f"the results are in {self.model.time_unit}{taken}"
+            message = "; ".join(["the table's units were converted", *converted, results])
+            self.sheet.warn(self.line, message)
+        self.titles.report(self.model.name, bool(bare))
 
-    def note(self, line: int, message: str) -> None:
-        self.faults.append(Fault(message, self.file, line))
+    def _read_step(self, own: StatedUnit | None) -> None:
+        if "time unit" in self.headings:
+            self.sheet.ignore_columns(self.line, [self.headings["time unit"].text])
+        unit = self.titles.step_unit(own)
+        self.model.step = f"{unit.factor:.12g}" if unit else "1"
+        self.model.time_unit = f"{unit.time}s" if unit else ""
+        length = f"{self.model.step} {unit.time}{'s' * (unit.factor != 1)}" if unit else ""
+        self.sheet.warn(
+            None,
+            "the table has probabilities alone, so it is read as a stepped chain, in which each "
+            f"move takes {length or 'one unit of time'}",
+        )
+        self.titles.report(self.model.name, unit is None)
 
-    def _column(self, line: int, cell: str) -> str:
-        heading = _split(cell)[0]
-        if heading not in _HEADINGS:
-            hint = nearest(heading, [column for column in _COLUMNS if column])
-            if hint.startswith("did"):
-                self.note(line, f"there is no column {excerpt(cell)}; {hint}")
-            else:
-                self.result._notes.append(
-                    f"{self.file}:{line}: the column {excerpt(cell)} was ignored"
-                )
-        return _HEADINGS.get(heading, "")
+    def _heed_percent_heading(self) -> None:
+        """Plain numbers are percentages, unless they already sum to 1 in each state."""
+        plain = [r for r in self.records if "%" not in r.cells.get("probability", "%")]
+        by_state: dict[str, list[float]] = defaultdict(list)
+        for _, cells, _ in plain:
+            with suppress(ModelError):  # a cell that is no number is reported later
+                text = self.style.plain(cells["probability"])
+                evaluation.check(parse(text), ())
+                by_state[cells["from"]].append(evaluation.number(text, {}))
+        if plain and all(
+            0 <= min(own) <= max(own) <= 1 and abs(sum(own) - round(sum(own))) <= SHARE_ROUNDING
+            for own in by_state.values()
+        ):
+            message = "the probabilities sum to 1 as they are, so they were not read as percentages"
+            self.sheet.warn(self.line, message)
+            return
+        for record in plain:
+            record.cells["probability"] += "%"
 
-    def _cell(self, line: int, key: str, cell: str) -> str:
+    def _cell(self, record: _Record, role: str) -> str:
+        unit = record.units.get(role) if role not in _DISTRIBUTIONS else None
         try:
-            text = self.numerals.plain(cell, key in _MEANS)
+            cell, time_unit = record.cells[role], self.model.time_unit
+            return expression_of(cell, self.style, unit, time_unit, role in _MEANS)
         except ModelError as error:
-            self.note(line, str(error))
-            return cell
-        if key in self.units and key in ("rate", *_MEANS) and not has_unit(text):
-            return self.units[key].given(text, self.result.time_unit)
-        return text
+            self.refuse(record.line, str(error))
+            return record.cells[role]
 
-    def _causes(self, line: int, record: dict[str, str], is_drawn: bool) -> dict[str, Any]:
-        found = {key: self._cell(line, key, record[key]) for key in _NUMBERS if key in record}
-        if means := [found.pop(key) for key in _MEANS if key in found]:
+    def _causes(self, record: _Record, is_holding: bool) -> dict[str, Any]:
+        found = {role: self._cell(record, role) for role in _NUMBERS if role in record.cells}
+        if means := [found.pop(role) for role in _MEANS if role in found]:
             if len(means) > 1 or found.keys() - {"probability"}:
-                self.note(line, "this row has a mean time and another time or rate; keep one")
+                message = "this row has a mean time and another time or rate; keep one"
+                self.refuse(record.line, message)
             found |= (
                 {"law": f"exponential(mean={means[0]})"}
-                if is_drawn
+                if is_holding
                 else {"rate": f"1/({means[0]})"}
             )
         if "law" in found:
-            found["holding" if is_drawn else "clock"] = found.pop("law")
+            key = "holding" if is_holding else "clock"
+            if key in found:
+                self.refuse(record.line, f"this row has both a law and a {key}; keep one")
+            found[key] = found.pop("law")
         return found
 
-    def _sound_rows(self) -> list[tuple[int, dict[str, str]]]:
-        arrows = []
-        for line, record in self.rows:
-            spoilt = [
-                cell
-                for cell in record.values()
-                if re.match(r"#(DATE|UNCALC|REF|DIV|N/A|VALUE|NAME|NUM)", cell)
-            ]
-            if spoilt:
-                self.note(
-                    line,
-                    f"the spreadsheet has {excerpt(spoilt[0])} here; format the cell as text or a "
-                    "number, and save again",
-                )
-            elif "from" not in record or "to" not in record:
-                self.note(
-                    line, "this row needs both 'from' and 'to'; fill them in, or remove the row"
-                )
-            elif not set(record) & set(_NUMBERS):
-                self.note(line, "this row needs a rate, a mean time, a law or a probability")
-            else:
-                arrows.append((line, record))
-        return arrows
+    def _is_sound(self, record: _Record) -> bool:
+        line, cells, _ = record
+        if error := next(filter(None, map(spreadsheet_error, cells.values())), None):
+            self.refuse(line, error)
+        elif "from" not in cells or "to" not in cells:
+            self.refuse(
+                line, "this row needs both 'from' and 'to'; fill them in, or remove the row"
+            )
+        elif not cells.keys() & set(_NUMBERS):
+            self.refuse(line, "this row needs a rate, a mean time, a law or a probability")
+        else:
+            return True
+        return False
 
-    def model(self) -> Model:
-        model, statuses, arrows = self.result, dict[str, tuple[int, str]](), self._sound_rows()
-        drawn = {
-            r.get("from")
-            for _, r in self.rows
-            if "probability" in r and r.keys() & {"law", *_MEANS}
+    def read(self) -> Model:
+        model, self.records = self.model, list(filter(self._is_sound, self.records))
+        step = self._heading_unit("probability") if "probability" in self.used else None
+        if "probability" in self.used and re.search("%|cent", self.headings["probability"].note):
+            self._heed_percent_heading()
+        if self.used == ["probability"]:
+            self._read_step(step)
+        else:
+            if step:
+                message = "a probability has a unit of time only in a table of probabilities alone"
+                self.refuse(self.line, f"{message}; remove the unit, or head the column 'rate'")
+            self._read_units()
+        unstated = self._add_states()
+        holding = {
+            cells["from"]
+            for _, cells, _ in self.records
+            if "probability" in cells and cells.keys() & {"law", *_MEANS}
         }
-        if arrows and all(r.keys() & set(_NUMBERS) == {"probability"} for _, r in arrows):
-            model.step = "1"
-            model._notes.append(
-                f"{self.file}: the table has probabilities alone, so it is read as a stepped "
-                "chain, in which each move takes one unit of time"
-            )
-        elif "probability" in self.units:
-            self.note(1, "a probability has a unit of time only in a table of probabilities alone")
-        for line, record in arrows:
-            self._statuses(line, record, statuses)
-        for name in dict.fromkeys(clean_name(r[end]) for _, r in arrows for end in ("from", "to")):
-            line, status = statuses.get(name, (1, "up"))
-            try:
-                model.add_state(name, status)
-            except ModelError as error:
-                self.note(line, str(error))
-                model.states[name] = State(name, "up")
-        self._note_twins(arrows)
-        unstated = [name for name in model.states if name not in statuses]
-        if unstated:
-            model._notes.append(
-                f"{self.file}: no status is given for {excerpt(', '.join(unstated))}, taken as "
-                f"up; add the columns 'from status' and 'to status', or {NO_STATUSES}"
-            )
-        for line, record in arrows:
-            options = self._causes(line, record, record["from"] in drawn)
-            tags = [tag for tag in re.split(r"[,;]", record.get("tags", "")) if tag.strip()]
+        for record in self.records:
+            line, cells, _ = record
+            options = self._causes(record, cells["from"] in holding)
+            tags = [tag for tag in re.split(r"[,;]", cells.get("tags", "")) if tag.strip()]
             model._lines["transitions", len(model.transitions)] = line
             model.add_transition(
-                record["from"], record["to"], tags=tags, label=record.get("label"), **options
+                cells["from"], cells["to"], tags=tags, label=cells.get("label"), **options
             )
+        warn_of_assumptions(self.sheet, self.style, unstated)
         return checked(model, self.faults)
 
-    def _note_twins(self, arrows: list[tuple[int, dict[str, str]]]) -> None:
-        spellings: dict[str, dict[str, int]] = {}
-        for line, record in arrows:
-            for name in (clean_name(record[end]) for end in ("from", "to")):
-                spellings.setdefault(name.casefold(), {}).setdefault(name, line)
-        for lines in (lines for lines in spellings.values() if len(lines) > 1):
-            first, second, *_ = lines
-            self.result._notes.append(
-                f"{self.file}:{lines[second]}: '{second}' and '{first}' differ only in letter "
-                "case, and are taken as two states; if they are one, spell them alike"
-            )
-
-    def _statuses(
-        self, line: int, record: dict[str, str], statuses: dict[str, tuple[int, str]]
-    ) -> None:
-        for end in ("from", "to"):
-            name, status = clean_name(record[end]), record.get(f"{end} status", "").lower()
-            if status and statuses.setdefault(name, (line, status))[1] != status:
-                first, other = statuses[name]
-                self.note(
-                    line, f"state '{name}' is {status} here and {other} on line {first}; keep one"
+    def _add_states(self) -> list[str]:
+        """Returns those that were given no status."""
+        lines, statuses = dict[str, int](), dict[str, tuple[int, str]]()
+        for line, cells, _ in self.records:
+            for end in ("from", "to"):
+                name, status = clean_name(cells[end]), cells.get(f"{end} status", "").lower()
+                lines.setdefault(name, line)
+                if status and statuses.setdefault(name, (line, status))[1] != status:
+                    first, other = statuses[name]
+                    message = f"state '{name}' is {status} here and {other} on line {first}"
+                    self.refuse(line, f"{message}; keep one")
+        spellings: dict[str, str] = {}
+        for name, first_line in lines.items():
+            line, status = statuses.get(name, (first_line, "up"))
+            try:
+                self.model.add_state(name, status)
+            except ModelError as error:
+                self.refuse(line, str(error))
+                self.model.states[name] = State(name, "up")
+            if (other := spellings.setdefault(name.casefold(), name)) != name:
+                self.sheet.warn(
+                    first_line,
+                    f"'{name}' and '{other}' differ only in letter case, and are taken as two "
+                    "states; if they are one, spell them alike",
                 )
+        return [name for name in lines if name not in statuses]

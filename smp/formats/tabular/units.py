@@ -1,4 +1,4 @@
-"""The unit in a table's heading, such as `1/h`, `FIT`, `per million hours` or `days`."""
+"""The unit that a table states, such as `1/h`, `FIT`, `% per year` or `days`."""
 
 from __future__ import annotations
 
@@ -6,57 +6,112 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from smp.expressions.time_units import FAILURE_RATES, time_unit_of
+from smp.expressions.time_units import FAILURE_RATES, WORDS, time_unit_of
+from smp.formats.tabular.cells import NumberStyle, has_unit, hours_in
 
-_SCALE = (
-    r"(?:[x×*·]\s*)?(?:10\s*\^\s*-?\d\d?|\d{1,12}(?:\.\d{1,9})?(?:e-?\d\d?)?|million|thousand|%)"
+_NUMBER_WORDS = {
+    **{word: n for n, word in enumerate("one two three four five six".split(), 1)},
+    **{"ten": 10, "twelve": 12, "hundred": 100, "thousand": 1e3, "million": 1e6, "billion": 1e9},
+}
+_MILLISECONDS = ("ms", "msec", "millisecond", "milliseconds")
+_NUMBER = (
+    r"(?:[x×*·]\s*)?(?:10\s*\^\s*-?\d\d?|\d{1,12}(?:\.\d{1,9})?(?:e[-+]?\d\d?)?"
+    rf"|(?:{'|'.join(_NUMBER_WORDS)})(?:s of)?)"
 )
-_UNIT = re.compile(
-    rf"(?:in\s+)?(?P<times>{_SCALE})?\s*(?:(?:failure|event|repair|fault)s?|f)??\s*"
-    rf"(?P<per>/|per\b)?\s*(?P<over>{_SCALE})?\s*(?P<word>[a-z]+)\.?(?P<inverse>\s*\^?\s*-1)?"
+_WORD = "|".join(sorted([*WORDS, *FAILURE_RATES, *_MILLISECONDS], key=len, reverse=True))
+UNIT = re.compile(
+    rf"(?:(?P<percent>%|per ?cent)\s*|(?P<factor>{_NUMBER})[\s-]*)?"
+    r"(?:(?:(?:failure|event|repair|fault)s?|f)\s*)??"
+    rf"(?:(?P<per>/|per\b)\s*(?:(?P<count>{_NUMBER})[\s-]*)?)?"
+    rf"(?P<word>{_WORD})(?![a-z])\.?(?P<inverse>\s*\^?\s*-1(?!\d))?"
 )
-_WORDED = {"million": "1e6", "thousand": "1e3", "%": "0.01"}
+_CLOCK_FORMATS = {"hour": r"\[?h+\]?:mm(:ss)?", "minute": r"\[?m+\]?:ss"}
 
 
-class HeadingUnit(NamedTuple):
+class StatedUnit(NamedTuple):
+    """`factor` times a unit of time; or for a rate, `factor` `per` so many of them."""
+
     time: str  # hour, day, ...
-    is_rate: bool
-    scale: float = 1.0
-    word: str = ""  # FIT, for a unit that has a name of its own
+    is_rate: bool = False
+    factor: float = 1.0
+    per: float = 1.0
+    is_percent: bool = False
+    name: str = ""  # FIT, for a unit that has a name of its own
 
-    def given(self, cell: str, time_unit: str) -> str:
-        """A cell with this unit written on it, unless that is the model's own."""
-        if self.scale == 1 and not self.word and time_unit_of(time_unit) == self.time:
-            return cell
-        cell = cell if re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", cell) else f"({cell})"
-        cell = cell if self.scale == 1 else f"({cell}*{self.scale:.12g})"
-        return (
-            f"{cell}/{self.time}"
-            if self.is_rate and not self.word
-            else f"{cell} {self.word or self.time}"
-        )
+    @property
+    def scale(self) -> float:
+        return self.factor / self.per / (100 if self.is_percent else 1)
+
+    @property
+    def step(self) -> float | None:
+        """The time that this unit gives to one step, if it may stand over probabilities."""
+        if not self.is_rate:
+            return self.factor
+        return None if self.name or self.factor != 1 else self.per
+
+    def is_same_as(self, time_unit: str) -> bool:
+        return self.scale == 1 and not self.name and time_unit_of(time_unit) == self.time
+
+    def written_on(self, text: str) -> str:
+        text = text if re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", text) else f"({text})"
+        text = text if self.scale == 1 else f"({text}*{self.scale:.12g})"
+        if self.is_rate and not self.name:
+            return f"{text}/{self.time}"
+        return f"{text} {self.name or self.time}"
 
 
-def _scale(text: str | None) -> float:
-    text = re.sub(r"[x×*·\s]", "", text or "1").replace("10^", "1e")
-    return float(_WORDED.get(text, text))
-
-
-def heading_unit(text: str) -> HeadingUnit | None:
+def normalized(text: str) -> str:
+    """Text with raised powers, wide letters and thousands marks made plain."""
     raised = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda found: f"^{found[0]}", text)
-    plain = unicodedata.normalize("NFKC", raised).replace("−", "-").lower().strip("()[] ")
-    if len(plain) > 60 or not (
-        found := _UNIT.fullmatch(re.sub(r"[(){}]|(?<=\d)[, ](?=000)", "", plain))
-    ):
+    plain = unicodedata.normalize("NFKC", raised).replace("−", "-")
+    plain = re.sub(r"\^[({](-?\d+)[)}]", r"^\1", plain)
+    return re.sub(r"(?<=\d)[, ](?=000(?!\d))", "", " ".join(plain.split()))
+
+
+def _number(text: str | None) -> float:
+    text = (text or "1").lstrip("x×*· ").removesuffix("s of")
+    return float(_NUMBER_WORDS.get(text) or text.replace(" ", "").replace("10^", "1e"))
+
+
+def unit_from(found: re.Match[str]) -> StatedUnit | None:
+    """The unit that a match of `UNIT` states, if it makes sense."""
+    factor, count, word = _number(found["factor"]), _number(found["count"]), found["word"]
+    is_rate, is_percent = bool(found["per"] or found["inverse"]), bool(found["percent"])
+    if not factor * count or (found["per"] and found["inverse"]) or (is_percent and not is_rate):
         return None
-    times, over, word = _scale(found["times"]), _scale(found["over"]), found["word"]
-    if (
-        not times * over
-        or (found["over"] and not found["per"])
-        or (found["per"] and found["inverse"])
-    ):
-        return None
-    if word in FAILURE_RATES and not (found["per"] or found["inverse"]):
-        return HeadingUnit("hour", True, times, word.upper().removesuffix("S"))
-    time = time_unit_of(word)
-    return HeadingUnit(time, bool(found["per"] or found["inverse"]), times / over) if time else None
+    if word in FAILURE_RATES:
+        name = word.upper().removesuffix("S")
+        return None if is_rate else StatedUnit("hour", True, factor, name=name)
+    if word in _MILLISECONDS:
+        return None if is_rate else StatedUnit("second", False, factor / 1000)
+    return StatedUnit(WORDS[word], is_rate, factor, count, is_percent)
+
+
+def stated_unit(text: str) -> StatedUnit | None:
+    """The unit that is the whole of this text, or None."""
+    text = normalized(text[:100]).lower()
+    for time, form in _CLOCK_FORMATS.items():
+        if re.fullmatch(form, re.sub(r"^[(\[](.*)[)\]]$", r"\1", text)):
+            return StatedUnit(time)
+    text = re.sub(r"^(.+)\(%\)$", r"% \1", text)
+    found = UNIT.fullmatch(re.sub(r"[(){}\[\]]", "", text).strip().removeprefix("in "))
+    return unit_from(found) if found else None
+
+
+def expression_of(
+    cell: str, style: NumberStyle, unit: StatedUnit | None, time_unit: str, is_time: bool
+) -> str:
+    """A cell as a model file would write it. Its own unit or percent sign wins over `unit`."""
+    counts_minutes = unit is not None and unit.time == "minute"
+    if is_time and (hours := hours_in(cell, counts_minutes)) is not None:
+        return f"{hours} hour" if hours.denominator == 1 else f"({hours}) hour"
+    text = style.plain(cell, is_time)
+    if unit is None or has_unit(text):
+        return text
+    unit = unit._replace(is_percent=unit.is_percent and "%" not in cell)
+    return text if unit.is_same_as(time_unit) else unit.written_on(text)
+
+
+def cell_has_unit(cell: str) -> bool:
+    """Whether a cell is a duration, or a number with a unit, in any style of numbers."""
+    return hours_in(cell) is not None or has_unit(re.sub(r"(?<=\d)([, '’](?=\d)| ?%)", "", cell))
