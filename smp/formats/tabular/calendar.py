@@ -1,0 +1,86 @@
+"""Years, months and days as counts of days, and which of several readings a column has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Floats, Numbers
+from smp.expressions.time_units import HOURS
+
+DAY = 86400.0
+MONTH = 3600.0 * int(HOURS["month"])
+# The places of the year, the month and the day.
+ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+_LONGEST_LOG = 75  # years; two-digit years that seem to span more run on past the present
+
+Warn = Callable[[int, str], None]  # takes a cell's place in its column, and a message
+
+
+class Dates(NamedTuple):
+    """Seconds since 1970 on the local clock, and the time zone of each if any has one."""
+
+    seconds: Floats
+    zones: list[str] | None = None
+    are_months: bool = False  # they name no days, so every month has the same length
+
+
+def with_centuries(years: Floats) -> Floats:
+    """Two-digit years lie in the hundred years that end next year, since a log tells of the past.
+
+    Where that would spread them over most of a century, they lie as close together as they can.
+    """
+    distinct, latest = np.unique(years[~np.isnan(years)]), date.today().year + 1
+
+    def ending_in(last: int, own: Floats) -> Floats:
+        return np.where(own < 100, last - (last - own) % 100, own)
+
+    if len(distinct) and np.ptp(ending_in(latest, distinct)) > _LONGEST_LOG:
+        ends = sorted(range(latest - 100, latest + 100), key=lambda last: abs(last - latest))
+        latest = min(ends, key=lambda last: np.ptp(ending_in(last, distinct)))
+    return ending_in(latest, years)
+
+
+def seconds_at(years: Floats, months: Floats, days: Floats) -> Floats:
+    """When each day begins, or NaN where there is no such day."""
+    is_valid = (years >= 0) & (years <= 9999) & (months >= 1) & (months <= 12) & (days >= 1)
+    month = np.where(is_valid, 12 * (with_centuries(years) - 1970) + months - 1, 0)
+    first, following = (
+        (month + k).astype(np.int64).astype("M8[M]").astype("M8[D]").astype(float) for k in (0, 1)
+    )
+    return np.where(is_valid & (days <= following - first), (first + days - 1) * DAY, np.nan)
+
+
+def seconds_of_months(years: Floats, months: Numbers) -> Floats:
+    return np.where(
+        (months >= 1) & (months <= 12), MONTH * (12 * (years - 1970) + months - 1), np.nan
+    )
+
+
+def seconds_into_day(hours: Numbers, minutes: Numbers, seconds: Numbers) -> Floats:
+    """NaN where there is no such time of day. 24:00 is the day's end."""
+    total = 3600.0 * hours + 60 * minutes + seconds
+    return np.where((total >= 0) & (total <= DAY) & (minutes < 60) & (seconds < 61), total, np.nan)
+
+
+def in_words(dates: Dates, place: int) -> str:
+    seconds = float(dates.seconds[place])
+    if dates.are_months:
+        year, month = divmod(int(seconds // MONTH), 12)
+        return f"{date(2000, month + 1, 1):%B} {1970 + year}"
+    day = date.fromordinal(date(1970, 1, 1).toordinal() + int(seconds // DAY))
+    return f"{day.day} {day:%B} {day.year}"
+
+
+def disagreement(readings: Mapping[str, Dates]) -> tuple[int, str] | None:
+    """The first place at which the readings differ, and a question that names them."""
+    first, *others = readings.values()
+    differs = np.any([other.seconds != first.seconds for other in others], axis=0)
+    for place in np.flatnonzero(differs)[:1].tolist():
+        words = " or ".join(dict.fromkeys(in_words(own, place) for own in readings.values()))
+        flags = " or ".join(f"--dates {name}" for name in readings)
+        return place, f"{words}? The dates leave it open; add {flags}"
+    return None
