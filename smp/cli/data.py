@@ -26,7 +26,12 @@ def fit(
     ] = False,
     dates: Annotated[
         str | None,
-        option("--dates", "ORDER", "day-first or month-first, if the log leaves it open."),
+        option(
+            "--dates",
+            "READING",
+            "How dates are written, if the log leaves it open: day-first, month-first, year-first, "
+            "year-month, years, serial-days, unix-seconds or unix-milliseconds.",
+        ),
     ] = None,
     measure: o.Measures = None,
     plot: o.Plot = None,

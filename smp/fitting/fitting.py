@@ -197,9 +197,10 @@ def fit(
     """Estimate some of a model's parameters from a log, by maximum likelihood.
 
     `log` is a CSV or xlsx file, or a DataFrame, with the columns unit, time, state and perhaps
-    event. A row is an entry to a state, or with `inspections` a visit. `dates` is "day-first" or
-    "month-first", where the log leaves that open, and `encoding` is that of a file that is not
-    Unicode. The other keywords serve the measures, of which an empty list leaves out all.
+    event. A row is an entry to a state, or with `inspections` a visit. `dates` says how dates are
+    written, where the log leaves that open: "day-first", "month-first", "year-first",
+    "serial-days" and so on. `encoding` is that of a file that is not Unicode. The other keywords
+    serve the measures, of which an empty list leaves out all.
     """
     wanted = estimate.split(",") if isinstance(estimate, str) else list(estimate)
     names = list(dict.fromkeys(map(compiled(model).known_parameter, wanted)))

@@ -135,11 +135,14 @@ class _Matching:
         arrows, key = self.arrows, folded(event)
         found = arrows.between.get((source, target), [])
         named = [own for own in found if key in map(folded, arrows.words_for(own))]
+        is_given = bool(key) and not BLANK.fullmatch(event)
         if named or (is_last and source == target):
+            if is_given and not named:
+                self.unknown[event] = None
             return tuple(named)
         if not found:
             raise ModelError(_no_way(arrows, source, target))
-        if key and not BLANK.fullmatch(event):
+        if is_given:
             if len(found) > 1 or key in self.known:
                 words = dict.fromkeys(word for own in found for word in arrows.words_for(own))
                 ends = f"'{arrows.states[source]}' to '{arrows.states[target]}'"
@@ -184,6 +187,6 @@ def stays_of(log: Log, arrows: Arrows) -> Stays:
     if faults:
         raise ModelError(*faults)
     if matching.unknown:
-        note = f"these events name no clock or tag, and were ignored: {listing(matching.unknown)}"
-        log = replace(log, notes=[*log.notes, note])
+        note = "these events name no clock or tag of their rows' transitions, and were ignored"
+        log = replace(log, notes=[*log.notes, f"{note}: {listing(matching.unknown)}"])
     return Stays(log, rows, states[rows], move, list(moves))

@@ -148,12 +148,3 @@ class NumberStyle:
         if text.endswith("%"):
             return f"({text[:-1].strip()})/100"
         return _PERCENTAGE.sub(r"(\1/100)", text)
-
-
-DELIMITERS = ",;\t|"
-MOST_TITLE_ROWS = 100
-
-
-def heading_of(cell: str) -> str:
-    """A column's name, without a unit in brackets."""
-    return folded(re.sub(r"[(\[].*", "", narrowed(cell), flags=re.DOTALL))

@@ -1,138 +1,179 @@
-"""A column of dates as seconds. The whole column must settle which number is the day."""
+"""A column of dates that are written as text. The whole column settles which number is the day."""
 
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import date, datetime
-from functools import cache
+from typing import Any
 
 import numpy as np
 
-from smp.arrays import Floats
-from smp.expressions.syntax import excerpt
+from smp.expressions.syntax import clean_name, excerpt, narrowed
+from smp.formats.tabular.calendar import (
+    ORDERS,
+    Dates,
+    Warn,
+    disagreement,
+    in_words,
+    seconds_at,
+    seconds_into_day,
+    seconds_of_months,
+)
+from smp.formats.tabular.cells import CellError
+from smp.formats.tabular.zones import ZONE
 
-# The places of the year, the month and the day.
-ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
-DAY = 86400.0
-_EPOCH = date(1970, 1, 1).toordinal()
-_PIVOT = 69  # the first two-digit year of the last century, as in POSIX
-_CLOCK_BEGINS = re.compile(r"(?:^|[\sT,]+(?:at\s+)?)(?=\d{1,2}:\d)")
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    name[:letters]: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for letters in (3, 4, len(name))
+}
+_FILLER = re.compile(
+    r"(mon|tue|tues|wed|wednes|thu|thur|thurs|fri|sat|satur|sun)(day)?|st|nd|rd|th|of|at|the"
+)
 CLOCK = re.compile(
-    r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*"
-    r"(z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?",
+    r"(?<![\d:])(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b))"
+    rf"\s*(?:([ap])\.?m\b\.?)?\s*\(?({ZONE})?\)?",
     re.IGNORECASE,
 )
-_NUMERIC = re.compile(r"(\d{1,4})\s*[-/.年]\s*(\d{1,2})\s*[-/.月]\s*(\d{1,4})[.日]?")
+# A time of day such as 0630, 06.30 or 6h30, after a whole date.
+_CLOCK_WITHOUT_COLON = re.compile(
+    r"^((?:\d+[-/.]\w+[-/.]\d+|\d{8})[ T_]+)(\d\d?)[.h]?(\d\d)\.?(\d\d)?(?![\d:.])"
+)
+_USUAL = re.compile(r"([0-9./-]+)[ T]([0-9]{1,2}:[0-9:.]+(?:Z|[-+][0-9:]+)?)")  # needs no search
+_NUMERIC = re.compile(r"(\d{1,4})\s*[-/.年년]\s*(\d{1,2})\s*[-/.月월]\s*(\d{1,4})[.日일]?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)")
+_YEAR_AND_MONTH = re.compile(r"(\d{4})[-/年](\d\d?)月?|(\d\d?)[-/](\d{4})")
 _PLAIN_ISO = re.compile(r"(?:\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?\n)*+")
-_NEITHER = "is neither a number nor a date"
-_FILLERS = datetime(2001, 1, 1), datetime(2004, 3, 3)  # a whole date reads the same with both
+_NEITHER = "is neither a number nor a date; write it like 12.5 or 2024-01-31 14:30"
+_NO_DAY = -1.0
+_NO_DATE = (np.nan,) * 3
+
+Parts = tuple[float, ...]  # year, month and day
 
 
-class CellError(Exception):
-    """What is wrong with the cell at a place in a column."""
-
-    def __init__(self, place: int, message: str) -> None:
-        super().__init__(message)
-        self.place = place
-
-
-def _day_number(year: int, month: int, day: int) -> float:
-    year += 0 if year > 99 else 1900 if year >= _PIVOT else 2000
-    try:
-        return date(year, month, day).toordinal() - _EPOCH
-    except ValueError:
-        return np.nan
-
-
-def _readings(text: str) -> list[float]:
-    """The day's number under each order, or NaN."""
-    if found := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text):
-        parts = [int(part) for part in found.groups()]
-        if len(found[1]) == 4:
-            return [_day_number(*parts)] * len(ORDERS)
-        return [
-            _day_number(*(parts[k] for k in order)) if len(found[order[0] + 1]) % 2 == 0 else np.nan
-            for order in ORDERS.values()
-        ]
-    from dateutil import parser
-
-    with suppress(ValueError, OverflowError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        one, other = (parser.parse(text, default=filler) for filler in _FILLERS)
-        if one == other and one.time() == datetime.min.time() and re.search("[a-zA-Z]{3}", text):
-            return [one.toordinal() - _EPOCH] * len(ORDERS)
-    return [np.nan] * len(ORDERS)
+def _with_month_name(text: str) -> list[Parts]:
+    words = [w for w in re.findall(r"\d{1,8}|[^\W\d_]+", text.lower()) if not _FILLER.fullmatch(w)]
+    names, numbers = [w for w in words if not w.isdigit()], [w for w in words if w.isdigit()]
+    if len(names) != 1 or names[0] not in _MONTH_NUMBERS or len(numbers) not in (1, 2):
+        return [_NO_DATE] * len(ORDERS)
+    month, lengths = _MONTH_NUMBERS[names[0]], list(map(len, numbers))
+    if len(numbers) == 1:
+        return [(int(numbers[0]), month, _NO_DAY) if lengths == [4] else _NO_DATE] * len(ORDERS)
+    year_last = (int(numbers[1]), month, int(numbers[0])) if lengths[1] in (2, 4) else _NO_DATE
+    year_first = (int(numbers[0]), month, int(numbers[1])) if lengths[0] in (2, 4) else _NO_DATE
+    if 4 in lengths or words[0] == names[0]:
+        return [year_first if lengths[0] == 4 else year_last] * len(ORDERS)
+    return [year_first if order == "year-first" else year_last for order in ORDERS]
 
 
-def _clock(text: str) -> tuple[float, bool]:
-    """The seconds into the day, or NaN; and whether it names a time zone."""
+def _parts(text: str) -> list[Parts]:
+    """The year, month and day under each order, or NaN."""
+    if found := _YEAR_AND_MONTH.fullmatch(text):
+        return [(int(found[1] or found[4]), int(found[2] or found[3]), _NO_DAY)] * len(ORDERS)
+    if not (found := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text)):
+        return _with_month_name(text)
+    parts = tuple(map(int, found.groups()))
+    if len(found[1]) == 4:
+        return [parts] * len(ORDERS)
+    return [
+        tuple(parts[k] for k in order) if len(found[order[0] + 1]) % 2 == 0 else _NO_DATE
+        for order in ORDERS.values()
+    ]
+
+
+def _time_of_day(text: str) -> tuple[float, str]:
+    """The seconds into the day, or NaN; and the time zone."""
     if not (found := CLOCK.fullmatch(text or "0:00")):
-        return np.nan, False
-    hours, minutes, seconds, half, zone, sign, zone_hours, zone_minutes = found.groups("")
+        return np.nan, ""
+    hours, minutes, seconds, half, zone = found.groups("")
     hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
+    if half and int(hours) > 12:
+        return np.nan, ""
     second = float(seconds.replace(",", ".") or 0)
-    if int(hours) > (12 if half else 24) or int(minutes) > 59 or second >= 61:
-        return np.nan, False
-    ahead = int(f"{sign}1") * (60 * int(zone_hours or 0) + int(zone_minutes or 0))
-    return 60 * (60 * hour + int(minutes) - ahead) + second, bool(zone or sign)
+    return float(seconds_into_day(hour, int(minutes or 0), second)), zone.strip()
 
 
-def is_compact(text: str) -> bool:
-    """Whether a number is a date such as 20240131."""
-    return bool(_COMPACT.fullmatch(text)) and not np.isnan(_readings(text)[0])
-
-
-def _each(read: Callable[[str], object], texts: Sequence[str]) -> Floats:
+def _each(read: Callable[[str], Any], texts: Sequence[str]) -> tuple[list[Any], Any]:
+    """The reading of each distinct text, and each text's place among them."""
     distinct = {text: place for place, text in enumerate(dict.fromkeys(texts))}
-    places = np.fromiter(map(distinct.__getitem__, texts), int, len(texts))
-    return np.take(np.array([read(text) for text in distinct], float), places, axis=0)
+    return list(map(read, distinct)), np.fromiter(map(distinct.__getitem__, texts), int, len(texts))
 
 
-def _days(texts: Sequence[str], order: str | None) -> Floats:
-    readings = dict(zip(ORDERS, _each(cache(_readings), texts).T))
-    if order is not None:
-        readings = {order: readings[order]}
-    fitting = {name: days for name, days in readings.items() if not np.isnan(days).any()}
+def times_of_day(texts: Sequence[str]) -> Dates:
+    """Seconds into the day, which are NaN where a text is no time of day. Empty is midnight."""
+    found, places = _each(_time_of_day, texts)
+    seconds, zones = zip(*found)
+    return Dates(np.array(seconds)[places], [zones[k] for k in places] if any(zones) else None)
+
+
+def _readings(texts: Sequence[str]) -> dict[str, Dates]:
+    found, places = _each(_parts, texts)
+    readings = {}
+    for order, (years, months, days) in zip(ORDERS, np.array(found, float).transpose(1, 2, 0)):
+        if are_months := days[0] == _NO_DAY:
+            seconds = np.where(days == _NO_DAY, seconds_of_months(years, months), np.nan)
+        else:
+            seconds = seconds_at(years, months, days)
+        readings[order] = Dates(seconds[places], None, bool(are_months))
+    return readings
+
+
+def _days(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
+    every = _readings(texts)
+    readings = {order: every[order]} if order in every else every
+    fitting = {name: own for name, own in readings.items() if not np.isnan(own.seconds).any()}
     if not fitting:
-        place = int(np.argmax(min(map(np.isnan, readings.values()), key=np.sum)))
-        alone = not np.isnan(_readings(texts[place])).all()
-        message = f"is not {order or 'in the order of the other dates'}" if alone else _NEITHER
-        raise CellError(place, f"{excerpt(texts[place])} {message}; write it like 2024-01-31")
-    first, *others = fitting.values()
-    for days in others:
-        for place in np.flatnonzero(days != first)[:1].tolist():
-            meanings = {
-                name: date.fromordinal(_EPOCH + int(fitting[name][place])) for name in fitting
-            }
-            words = " or ".join(
-                f"{day.day} {day:%B %Y}" for day in dict.fromkeys(meanings.values())
-            )
-            flags = " or ".join(f"--dates {name}" for name in meanings)
-            raise CellError(
-                place, f"is {excerpt(texts[place])} {words}? The dates leave it open; add {flags}"
-            )
-    return np.asarray(first)
+        place = int(
+            np.argmax(min((np.isnan(own.seconds) for own in readings.values()), key=np.sum))
+        )
+        message = _NEITHER
+        if not all(np.isnan(own.seconds[0]) for own in _readings([texts[place]]).values()):
+            what = order if order in every else "in the order of the other dates"
+            message = f"is not {what}; write it like 2024-01-31"
+        raise CellError(place, f"{excerpt(texts[place])} {message}")
+    first = next(iter(fitting.values()))
+    if (found := disagreement(fitting)) is None:
+        return first
+    place, question = found
+    # Spreadsheets write 05-Jan-24, so that is the reading unless the other is the more compact.
+    if re.search("[a-zA-Z]", texts[place]):
+        if np.ptp(first.seconds) <= np.ptp(fitting["year-first"].seconds):
+            reading = f"{excerpt(texts[place])} was read as {in_words(first, place)}"
+            warn(place, f"{reading}; if the year comes first, add --dates year-first")
+            return first
+        question = question.replace(" or --dates month-first", "")
+    raise CellError(place, f"is {excerpt(texts[place])} {question}")
 
 
-def seconds_of(texts: Sequence[str], order: str | None) -> Floats:
-    """Seconds since 1970."""
+def _split(text: str) -> tuple[str, str]:
+    """The date, and the time of day with its zone."""
+    text = text if text.isascii() else narrowed(clean_name(text)).replace("\u202f", " ")
+    if not (found := CLOCK.search(text)) or text[found.start() - 1] in "+-":
+        found = CLOCK.search(text := _CLOCK_WITHOUT_COLON.sub(_with_colons, text))
+    if not found:
+        return text, ""
+    day = f"{text[: found.start()]} {text[found.end() :]}".strip(" ,_-@")
+    return day[:-1] if day[-2:-1].isdigit() and day[-1] == "T" else day, found[0].strip()
+
+
+def _with_colons(found: re.Match[str]) -> str:
+    return f"{found[1]}{found[2]}:{found[3]}:{found[4] or '00'}"
+
+
+def read_dates(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
+    """`order` is one of `ORDERS`; anything else leaves that to the dates."""
     if _PLAIN_ISO.fullmatch("\n".join(texts) + "\n"):
         with suppress(ValueError):
-            return np.array(texts, "datetime64[us]").astype(np.int64) / 1e6
-    dates, clocks = [], []
+            return Dates(np.array(texts, "datetime64[us]").astype(np.int64) / 1e6)
+    days, clocks = list[str](), list[str]()
     for text in texts:
-        day, *clock = _CLOCK_BEGINS.split(text, 1)
-        dates.append(day)
-        clocks.append(clock[0] if clock else "")
-    seconds, has_zone = _each(_clock, clocks).T
-    for place in np.flatnonzero(np.isnan(seconds) | (np.array(dates, object) == ""))[:1].tolist():
-        message = f"{_NEITHER}; write it like 12.5 or 2024-01-31 14:30"
-        raise CellError(place, f"{excerpt(texts[place])} {message}")
-    days = _days(dates, order)
-    for place in np.flatnonzero(has_zone != has_zone[0])[:1].tolist():
-        raise CellError(place, "only some times name a time zone; give all of them one, or none")
-    return np.asarray(days * DAY + seconds)
+        day, clock = usual.groups() if (usual := _USUAL.fullmatch(text)) else _split(text)
+        days.append(day)
+        clocks.append(clock)
+    times, zones, _ = times_of_day(clocks)
+    for place in np.flatnonzero(np.isnan(times) | (np.array(days, object) == ""))[:1].tolist():
+        raise CellError(place, f"{excerpt(texts[place])} {_NEITHER}")
+    seconds, _, are_months = _days(days, order, warn)
+    return Dates(seconds + times, zones, are_months)

@@ -2,159 +2,178 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import islice
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from itertools import compress
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smp.arrays import Indices
-from smp.errors import Fault, ModelError, listing
-from smp.expressions.syntax import clean_name, excerpt, narrowed
+from smp.arrays import Indices, Mask
+from smp.errors import ModelError, listing
+from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import time_unit_of
-from smp.formats.decoding import decode
 from smp.formats.files import PathLike, read_bytes
-from smp.formats.tabular.cells import DELIMITERS, MOST_TITLE_ROWS, folded, heading_of
-from smp.formats.tabular.workbooks import DATE, Spanned, sheets_with
+from smp.formats.tabular.cells import folded
+from smp.formats.tabular.headings import Heading, read_heading, roles_by_name
+from smp.formats.tabular.sheets import Body, Sheet, best_sheet, filled, sheets_of
+from smp.formats.tabular.titles import Titles
+from smp.formats.tabular.workbooks import DATE, Row
 
 MOST_LOG_BYTES = 500_000_000
-# Where a table has several headings for one column, the first here wins.
-_HEADINGS = {
-    "unit": "unit, unit id, unit no, unit number, asset, asset id, machine, machine id, "
-    "equipment, serial, serial number, system, subject, item, id",
-    "time": "time, timestamp, time stamp, datetime, date time, date/time, date and time, t",
-    "date": "date",
-    "state": "state, new state, status, condition, grade",
-    "event": "event, clock, tag",
-}
-_AGE = re.compile(r"age\s*\((.+)\)", re.IGNORECASE)
-Row = tuple[int, list[str]]
+# Where a table has several headings for one role, the first here wins.
+_ROLES = roles_by_name(
+    {
+        "unit": "unit, unit id, unit no, unit number, asset, asset id, machine, machine id, "
+        "equipment, serial, serial number, system, subject, item, id",
+        "time": "time, timestamp, time stamp, datetime, date time, date/time, date and time, t, "
+        "elapsed time, operating time",
+        "date": "date",
+        "time of day": "time of day, clock time, hour",
+        "time zone": "time zone, timezone, tz, utc offset",
+        "time unit": "time unit, time units, unit of time",
+        "state": "state, new state, status, condition, grade",
+        "event": "event, clock, tag",
+        "age": "age",
+    }
+)
+_MEASURED = ("time", "date", "time of day", "age")
+TIMES = ("time", "date", "time of day")
+_NAMED_BY_ITS_UNIT = re.compile(r"(?:(?:elapsed|operating|running|run|service) )?(\w\w+)")
+_CLOCK_OF_AN_AGE = re.compile(r"\(\s*([^,]+?)\s*(?:\)\s*(.*)|,\s*(.*)\))")
 
 
-class Columns(NamedTuple):
-    """By role: unit, time, date, state, event, or age(clock)."""
+class Column(NamedTuple):
+    heading: Heading
+    cells: Any  # a list of text; a DataFrame's times may be an array
 
-    file: str | None
+
+@dataclass
+class LogTable:
+    """Its columns are kept by role. That of a clock's age is `age(clock)`."""
+
+    sheet: Sheet
+    header_line: int | None
     lines: Indices
-    headings: dict[str, str]
-    cells: dict[str, Any]  # lists of text; a DataFrame's times may be an array
-    delimiter: str = ""
-    notes: Sequence[str] = ()
+    columns: dict[str, Column]
+    titles: Titles
+
+    def keep(self, rows: Mask) -> None:
+        if not rows.all():
+            self.lines = self.lines[rows]
+            for role, (heading, cells) in self.columns.items():
+                kept = list(compress(cells, rows)) if isinstance(cells, list) else cells[rows]
+                self.columns[role] = Column(heading, kept)
+
+    def warn(self, place: int, message: str) -> None:
+        self.sheet.warn(int(self.lines[place]), message)
+
+    def ignore(self, role: str, reason: str) -> None:
+        if column := self.columns.pop(role, None):
+            message = f"the column {excerpt(column.heading.text)} was ignored, since {reason}"
+            self.sheet.warn(self.header_line, message)
 
 
-def _roles(header: Sequence[str]) -> dict[str, list[int]]:
-    names, found = [heading_of(cell) for cell in header], {}
-    for role, headings in _HEADINGS.items():
-        if name := next((own for own in headings.split(", ") if own in names), None):
-            found[role] = [place for place, own in enumerate(names) if own == name]
-    units = [k for k, name in enumerate(names) if len(name) > 1 and time_unit_of(name)]
-    if units and not {"time", "date"} & set(found):
-        found["time"] = units
-    for place, cell in enumerate(header):
-        if age := _AGE.fullmatch(narrowed(clean_name(cell))):
-            found.setdefault(f"age({folded(age[1])})", []).append(place)
-    return found
+def _heading(cell: str) -> Heading:
+    heading = read_heading("".join(filled([cell])), _ROLES, _MEASURED)
+    if heading.role == "age" and (found := _CLOCK_OF_AN_AGE.fullmatch(heading.note)):
+        return heading._replace(role=f"age({folded(found[1])})", note=found[2] or found[3] or "")
+    unit = _NAMED_BY_ITS_UNIT.fullmatch(heading.name)
+    if not heading.role and unit and time_unit_of(unit[1]):
+        note = re.search(r"[(\[].*", cell)
+        return heading._replace(role="time", note=note[0] if note else unit[1])
+    return heading
 
 
-def _missing(header: Sequence[str]) -> list[str]:
-    roles = {"time" if role == "date" else role for role in _roles(header)}
+def _missing(header: Iterable[str]) -> list[str]:
+    roles = {"time" if own.role in TIMES else own.role for own in map(_heading, header)}
     return [role for role in ("unit", "time", "state") if role not in roles]
 
 
-def _header_of(rows: Iterable[Row]) -> Row:
+def _header_of(sheet: Sheet) -> Row:
     """The row that comes nearest to being a header."""
-    return min(islice(rows, MOST_TITLE_ROWS), key=lambda r: len(_missing(r[1])), default=(1, []))
+    return min(sheet.head, key=lambda row: len(_missing(row[1])), default=(1, []))
 
 
-def _places(header: Row, file: str | None) -> dict[str, int]:
-    line, cells = header
-    if missing := _missing(cells):
-        has = f"; it has {listing(excerpt(cell) for cell in cells)}" * bool(cells)
+def _places(sheet: Sheet, line: int | None, header: Sequence[str]) -> dict[str, int]:
+    """The column of each role. The others are named in a warning."""
+    if missing := _missing(header):
+        has = f"; it has {listing(map(excerpt, filled(header)))}" * bool(filled(header))
         message = f"a log needs the columns 'unit', 'time' and 'state', and lacks '{missing[0]}'"
-        raise ModelError(Fault(f"{message}{has}. Rename a column, or add it", file, line))
-    roles = {
-        role: [place for place in places if not isinstance(cells[place], Spanned)] or places
-        for role, places in _roles(cells).items()
-    }
-    for role in (role for role, places in roles.items() if len(places) > 1):
-        raise ModelError(Fault(f"the column '{role}' is given twice; keep one", file, line))
-    return {role: places[0] for role, places in roles.items()}
+        raise sheet.error(line, f"{message}{has}. Rename a column, or add it")
+    headings, ranks = list(map(_heading, header)), {name: k for k, name in enumerate(_ROLES)}
+    places: dict[str, int] = {}
+    for rank, place in sorted((ranks.get(h.name, len(ranks)), k) for k, h in enumerate(headings)):
+        role = headings[place].role
+        if role and role != "age":
+            other = headings[places.setdefault(role, place)]
+            if places[role] != place and ranks.get(other.name, len(ranks)) == rank:
+                both = f"{excerpt(other.text)} and {excerpt(headings[place].text)}"
+                raise sheet.error(line, f"the column '{role}' is given twice, as {both}; keep one")
+    unused = [h for place, h in enumerate(headings) if h.text and place not in places.values()]
+    sheet.ignore_columns(line, [heading.text for heading in unused if heading.role != "age"])
+    for heading in (heading for heading in unused if heading.role == "age"):
+        sheet.warn(
+            line,
+            f"the column {excerpt(heading.text)} was ignored, since it names no clock; if units "
+            "were not new at their first rows, head it with the clock, as in 'age(life)'",
+        )
+    return places
 
 
-def _picked(rows: Iterable[Row], header: Row, file: str) -> Columns:
-    places, width = _places(header, file), len(header[1])
+def log_in_file(path: PathLike, encoding: str | None, states: Collection[str]) -> LogTable:
+    """The model's `states` help to detect the encoding."""
+    data = read_bytes(path, MOST_LOG_BYTES, "a log", "fit a part of its units")
+    sheets = sheets_of(data, str(path), encoding, states)
+    del data
+    sheet = best_sheet(sheets, "a log", lambda own: 1 - len(_missing(_header_of(own)[1])))
+    header_line, header = _header_of(sheet)
+    places = _places(sheet, header_line, header)
+    body = Body(sheet, (header_line, header), places["state"])
     pick, flat, lines = itemgetter(*places.values()), list[str](), []
-    for line, cells in rows:
-        if line <= header[0]:
-            continue
-        if len(cells) != width:
-            if any(cell.strip() and not isinstance(cell, Spanned) for cell in cells[width:]):
-                message = "this row has more cells than the header; put quotes round any comma"
-                raise ModelError(Fault(message, file, line))
-            cells = cells + [""] * width
+    for line, cells in body:
         flat += pick(cells)
         lines.append(line)
-    columns = {role: flat[k :: len(places)] for k, role in enumerate(places)}
-    headings = {role: header[1][place] for role, place in places.items()}
-    return Columns(file, np.array(lines, int), headings, columns)
+    columns = {}
+    for k, (role, place) in enumerate(places.items()):
+        cells = flat[k :: len(places)]
+        if role in TIMES:
+            cells = [cell.removeprefix(DATE).strip() for cell in cells]
+        columns[role] = Column(_heading(header[place]), cells)
+    above = (row for row in sheet.head if row[0] < header_line)
+    titles = Titles(sheet, [*above, *body.footnotes])
+    return LogTable(sheet, header_line, np.array(lines, int), columns, titles)
 
 
-def _csv_rows(data: bytes, delimiter: str, file: str) -> Iterator[Row]:
-    text = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
-    reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            yield reader.line_num, cells
-    except csv.Error as error:
-        message = f"this is not a readable table ({error})"
-        raise ModelError(Fault(message, file, reader.line_num)) from None
-
-
-def _from_workbook(data: bytes, file: str) -> Columns:
-    sheets = sheets_with(data, file, "a log", lambda rows: not _missing(_header_of(rows)[1]))
-    found = _picked(sheets, _header_of(sheets), file)
-    for role in {"time", "date"} & set(found.cells):
-        found.cells[role] = [cell.removeprefix(DATE) for cell in found.cells[role]]
-    return found
-
-
-def columns_in_file(path: PathLike, encoding: str | None, known_states: Collection[str]) -> Columns:
-    data, file = read_bytes(path, MOST_LOG_BYTES, "a log", "fit a part of its units"), str(path)
-    if data.startswith(b"PK\x03\x04"):
-        return _from_workbook(data, file)
-    text, notes = decode(data, file, encoding, known_states)
-    data = text.encode()
-    del text
-    headers = {mark: _header_of(_csv_rows(data, mark, file)) for mark in DELIMITERS}
-    delimiter = min(headers, key=lambda mark: len(_missing(headers[mark][1])))
-    found = _picked(_csv_rows(data, delimiter, file), headers[delimiter], file)
-    return found._replace(delimiter=delimiter, notes=notes)
-
-
-def _cells_of(column: Any, may_be_numbers: bool) -> Any:
-    if getattr(getattr(column, "dtype", None), "tz", None):
+def _cells_of(column: Any, may_stay_an_array: bool) -> Any:
+    has_zone = getattr(getattr(column, "dtype", None), "tz", None)
+    if has_zone and may_stay_an_array:
         column = column.dt.tz_convert(None)
     values = np.asarray(column, None if hasattr(column, "dtype") else object)
-    if may_be_numbers and values.dtype.kind in "iufmM":
+    if may_stay_an_array and values.dtype.kind in "iufmM":
         return values
-    cells = ["" if cell is None else str(cell) for cell in values.tolist()]
-    return ["" if cell in ("nan", "<NA>", "NaT") else cell for cell in cells]
+    cells = (column if values.dtype.kind in "mM" else values).astype(object).tolist()
+    texts = ["" if cell is None else str(cell).strip() for cell in cells]
+    return ["" if text in ("nan", "<NA>", "NaT") else text for text in texts]
 
 
-def columns_in_frame(frame: Any) -> Columns:
-    """Of a DataFrame, or any mapping of headings to columns. Rows are numbered from 0."""
+def log_in_frame(frame: Any) -> LogTable:
+    """From a DataFrame, or any mapping of headings to columns. Rows are numbered from 0."""
     if not hasattr(frame, "items"):
         raise ModelError("a log is the name of a file, a DataFrame, or a mapping of columns")
-    if hasattr(frame, "reset_index") and _missing(list(map(str, frame))):
+    if hasattr(frame, "reset_index") and (
+        _missing(map(str, frame)) or any(n and n not in frame for n in frame.index.names)
+    ):
         frame = frame.reset_index()
-    pairs = [(str(heading), column) for heading, column in frame.items()]
-    places = _places((0, [heading for heading, _ in pairs]), None)
-    cells = {role: _cells_of(pairs[k][1], role in ("time", "date")) for role, k in places.items()}
-    if len(set(map(len, cells.values()))) > 1:
+    sheet, pairs = Sheet(None), [(str(heading), column) for heading, column in frame.items()]
+    places = _places(sheet, None, [heading for heading, _ in pairs])
+    timing = places.keys() & {*TIMES, "time zone", "time unit"}
+    columns = {
+        role: Column(_heading(pairs[k][0]), _cells_of(pairs[k][1], timing == {role}))
+        for role, k in places.items()
+    }
+    if len({len(column.cells) for column in columns.values()}) > 1:
         raise ModelError("the columns of the log differ in length; make them alike")
-    headings = {role: pairs[place][0] for role, place in places.items()}
-    return Columns(None, np.arange(len(cells["unit"])), headings, cells)
+    return LogTable(sheet, None, np.arange(len(columns["unit"].cells)), columns, Titles(sheet, []))

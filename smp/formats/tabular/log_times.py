@@ -1,127 +1,264 @@
-"""The times of a log, as numbers in the model's unit of time."""
+"""The times of a log, from whichever of its columns give them, in the model's unit of time."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats
-from smp.expressions.syntax import clean_name, excerpt, narrowed
-from smp.expressions.time_units import HOURS, time_unit_of
-from smp.formats.tabular.cells import folded
-from smp.formats.tabular.dates import DAY, CellError, is_compact, seconds_of
+from smp.arrays import Floats, Indices
+from smp.expressions.syntax import excerpt
+from smp.expressions.time_units import time_unit_of
+from smp.formats.tabular.calendar import DAY, MONTH, ORDERS, Dates
+from smp.formats.tabular.cells import BLANK, CellError, hours_in
+from smp.formats.tabular.dates import CLOCK, read_dates, times_of_day
+from smp.formats.tabular.headings import without_brackets
+from smp.formats.tabular.log_numbers import (
+    Numerals,
+    conversion_factor,
+    conversion_factors,
+    read_numbers,
+)
+from smp.formats.tabular.log_tables import Column, LogTable
+from smp.formats.tabular.numeric_dates import compact_dates, likely_count, read_numeric_dates
+from smp.formats.tabular.times_of_day import as_times_of_day
+from smp.formats.tabular.units import stated_unit
+from smp.formats.tabular.zones import is_zone, offsets
 from smp.rounding import NOISE
 
-_NUMBER = re.compile(r"([-+]?[\d.,' ]*\d[.,]?(?:[eE][-+]?\d+)?)\s*([^\W\d]*)\.?")
-_MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = {
-    mark: re.compile(
-        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{other}' ]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?"
-    )
-    for mark, other in (".,", ",.")
-}
 _DECIMAL_STEPS = 10.0 ** -np.arange(10)
 _CLOCK_STEPS = np.array([DAY, 3600, 60, 1, 1e-3])
-_EPOCH_SPANS = {"days": (29000, 55000), "seconds": (3e8, 2.6e9)}  # about 1980 to 2050
+_SERIAL_DAYS_OF_OUR_TIME = 29000, 55000  # about 1980 to 2050
+_DATE_FORMATS = {
+    "day-first": r"dd?\W?m+\W?y+",
+    "month-first": r"m+\W?dd?\W?y+",
+    "year-first": r"y+\W?m+\W?dd?",
+    "year-month": r"y+\W?mm$",
+}
 
 
 class Times(NamedTuple):
     values: Floats
     resolution: float  # to which they seem to have been rounded
+    unit: str  # the model's; or if it has none, the log's
+    written_in: str = ""  # the unit that the log gives to its times, if they are numbers
 
 
-def _rounded(values: Floats, steps: Floats) -> Times:
+def _resolution(values: Floats, steps: Floats) -> float:
     slack = NOISE * np.abs(values).max(initial=0)
     fits = (s for s in steps if (np.abs(values - s * np.round(values / s)) <= slack).all())
-    return Times(values, float(next(fits, 0.0)))
+    return float(next(fits, 0.0))
 
 
-def _decimal_mark(numbers: Sequence[str], delimiter: str) -> str:
-    distinct = dict.fromkeys(numbers)
-    marks = [mark for mark, form in _GROUPED.items() if all(map(form.fullmatch, distinct))]
-    doubtful = next(filter(_MAY_BE_THOUSANDS.fullmatch, distinct), "")
-    if not marks:
-        misfits = ([n for n in distinct if not form.fullmatch(n)] for form in _GROUPED.values())
-        odd = min(misfits, key=len)[0]
-        raise CellError(numbers.index(odd), f"write {excerpt(odd)} like the other numbers")
-    if len(marks) > 1 and ("," in doubtful or (doubtful and delimiter == ";")):
-        message = f"'{doubtful}' may be a decimal or thousands; write it without a thousands mark"
-        raise CellError(numbers.index(doubtful), f"{message}, or with a fourth decimal")
-    return marks[0]
+def _speaks_of_dates(column: Column) -> bool:
+    return bool(re.search("date|stamp", column.heading.name))
 
 
-def numbers_of(texts: Sequence[str], delimiter: str) -> tuple[Floats, list[str]] | None:
-    """With the unit after each, if any has one. None if they are not numbers."""
-    if delimiter != ";":
-        with suppress(ValueError):
-            return np.fromiter(map(float, texts), float, len(texts)), []
-    numbers, units = [], []
-    for place, text in enumerate(texts):
-        found = _NUMBER.fullmatch(text if text.isascii() else narrowed(clean_name(text)))
-        if not found or re.fullmatch(r"\d\d?\. ?\d\d?\. ?\d{2,4}\.?|\d{4}\.\d\d?\.\d\d?", text):
-            if not place:
-                return None
-            raise CellError(place, f"{excerpt(text)} is not a number, as the times above it are")
-        numbers.append(found[1])
-        units.append(found[2])
-    mark = _decimal_mark(numbers, delimiter)
-    plain = str.maketrans({**dict.fromkeys(".,' "), mark: "."})
-    values = np.array([float(number.translate(plain)) for number in numbers])
-    return values, units if any(units) else []
+def _date_format(column: Column) -> str | None:
+    note = without_brackets(column.heading.note).lower()
+    return next((name for name, form in _DATE_FORMATS.items() if re.match(form, note)), None)
 
 
-def counted_from_epoch(values: Floats) -> str | None:
-    """The unit, if these may all be dates as a spreadsheet or Unix counts them."""
-    spans = _EPOCH_SPANS.items()
-    return next((u for u, (low, high) in spans if low < values.min() <= values.max() < high), None)
+class _Reader:
+    def __init__(self, table: LogTable, units: Indices, time_unit: str, dates: str | None) -> None:
+        self.table, self.units, self.time_unit, self.chosen = table, units, time_unit, dates
 
+    def _numbers(self, column: Column) -> Numerals | None:
+        cells: Any = column.cells
+        if isinstance(cells, list):
+            found = read_numbers(cells, self.table.sheet.delimiter, column.heading.note)
+        elif cells.dtype.kind == "m":
+            found = Numerals(cells.astype("m8[us]").astype(int) / 1e6, ["s"] * len(cells))
+        else:
+            found = None if cells.dtype.kind == "M" else Numerals(cells.astype(float))
+        for place in np.flatnonzero(~np.isfinite(found.values))[:1].tolist() if found else ():
+            raise CellError(place, f"the time is {cells[place]}; give a finite one")
+        return found
 
-def _factor(unit: str, time_unit: str, place: int = 0) -> float:
-    """What turns a unit into the model's."""
-    if not unit or folded(unit) == folded(time_unit):
-        return 1.0
-    own, wanted = time_unit_of(unit), time_unit_of(time_unit)
-    if own is None or wanted is None:
-        raise CellError(
-            place,
-            f"the log has times in {excerpt(unit)} and the model in "
-            f"{excerpt(time_unit) if time_unit else 'no stated unit'}, which cannot be converted; "
-            "give the model the log's unit as its 'time_unit:'",
+    def _are_dates(self, column: Column, numbers: Numerals) -> bool:
+        note = without_brackets(column.heading.note)
+        if numbers.units:
+            return False
+        if self.chosen not in (None, *ORDERS) or _date_format(column) or is_zone(note):
+            return True
+        if stated_unit(note) or "time unit" in self.table.columns:
+            return False
+        if _speaks_of_dates(column):
+            return True
+        return not note and not np.isnan(compact_dates(numbers.values)).any()
+
+    def _dates(self, column: Column, numbers: Numerals | None) -> Dates:
+        stated, note = _date_format(column), without_brackets(column.heading.note)
+        chosen, line = self.chosen or stated, self.table.header_line
+        if note and not (is_zone(note) or (stated and stated == chosen)):
+            message = f"{excerpt(note)} in the heading was ignored, since the column holds dates"
+            self.table.sheet.warn(line, message)
+        if numbers is not None:
+            return read_numeric_dates(numbers.values, chosen, self.table.warn)
+        if chosen not in (None, *ORDERS, "year-month"):
+            raise CellError(0, f"the dates are not numbers, so they cannot be {chosen}")
+        if isinstance(column.cells, list):
+            return read_dates(column.cells, chosen, self.table.warn)
+        return Dates(column.cells.astype("M8[us]").astype(int) / 1e6)
+
+    def _in_one_zone(self, dates: Dates, *columns: Column) -> Floats:
+        """The zones of the cells, of a column of zones, and of the headings must agree."""
+        listed = self.table.columns.get("time zone")
+        notes = (without_brackets(column.heading.note) for column in columns)
+        stated = [
+            dates.zones,
+            listed and ["" if BLANK.fullmatch(z) else z.strip() for z in listed.cells],
+        ]
+        stated = [zones for zones in stated if zones and any(zones)]
+        stated += [[note] * len(dates.seconds) for note in notes if is_zone(note)]
+        found = [offsets(zones, dates.seconds, self.table.warn) for zones in stated if zones]
+        for other in found[1:]:
+            for place in np.flatnonzero(other != found[0])[:1].tolist():
+                raise CellError(place, "this time is given two different time zones; keep one")
+        return dates.seconds - (found[0] if found else 0)
+
+    def _from_dates(self, dates: Dates, *columns: Column) -> Times:
+        if time_unit_of(self.time_unit) is None:
+            raise CellError(
+                0,
+                "the log has dates, so the model must say what its unit of time is; add "
+                "'time_unit: hours' to it, or days, weeks, months or years",
+            )
+        self.table.ignore("time unit", "the times are dates")
+        seconds = self._in_one_zone(dates, *columns)
+        steps = np.array([12 * MONTH, MONTH]) if dates.are_months else _CLOCK_STEPS
+        factor, resolution = conversion_factor("s", self.time_unit), _resolution(seconds, steps)
+        return Times((seconds - seconds.min()) * factor, resolution * factor, self.time_unit)
+
+    def _unit_of(self, column: Column) -> str:
+        """That of a column of elapsed times: from its heading, or else from the title."""
+        note = without_brackets(column.heading.note)
+        if not note and column.heading.name == "hour":
+            note = "hours"
+        if note and not stated_unit(note):
+            return note
+        unit = self.table.titles.unit_for("time", False, stated_unit(note), ["age"])
+        if unit and not note and not unit.is_same_as(self.time_unit):
+            message = f"the times were read in {unit.time}s, as the title says"
+            self.table.sheet.warn(self.table.header_line, message)
+        return note or (f"{unit.factor:g} {unit.time}s".removeprefix("1 ") if unit else "")
+
+    def _from_numbers(self, column: Column, numbers: Numerals) -> Times:
+        table, (values, units) = self.table, numbers
+        table.ignore("time zone", "the times are not dates")
+        unit, time_unit = self._unit_of(column), self.time_unit
+        is_clock = isinstance(column.cells, list) and all(map(CLOCK.fullmatch, column.cells))
+        if is_clock and not unit and values.max() < DAY:
+            raise CellError(
+                0,
+                f"{excerpt(column.cells[0])} may be a time of day or a duration; add a column "
+                "'date', or for durations head the column 'time (h:mm)'",
+            )
+        if listed := table.columns.get("time unit"):
+            own = units or [""] * len(values)
+            units = [first or second.strip() for first, second in zip(own, listed.cells)]
+            for place in (k for k, own in enumerate(units) if not (own or unit)):
+                raise CellError(place, "this row has no time unit; fill it in")
+        if not time_unit and (unit or units):
+            time_unit = self._adopted_unit(column, unit or max(units or [""]))
+        if not (unit or units):
+            self._warn_if_dates(values)
+        factors = conversion_factors(units, unit, time_unit)
+        steps = _CLOCK_STEPS if units and set(units) == {"s"} else _DECIMAL_STEPS
+        resolution = _resolution(values, steps) * factors.max()
+        return Times(values * factors, resolution, time_unit, unit or max(units or [""]))
+
+    def _adopted_unit(self, column: Column, unit: str) -> str:
+        """A model that states no unit takes the log's. Durations count in hours."""
+        stated = stated_unit(unit)
+        if not isinstance(column.cells, list) or hours_in(column.cells[0]) is not None:
+            stated = stated_unit("h") if unit == "s" else stated
+        unit = f"{stated.time}s" if stated else unit
+        self.table.sheet.warn(
+            self.table.header_line,
+            f"the model states no 'time_unit:', so its times were taken to be in {unit}, as the "
+            "log's are",
         )
-    return float(HOURS[own] / HOURS[wanted])
+        return unit
+
+    def _warn_if_dates(self, values: Floats) -> None:
+        count, (first, last) = likely_count(values) or "", _SERIAL_DAYS_OF_OUR_TIME
+        own = {"serial-days": "day", "unix-seconds": "second"}.get(count)
+        is_recent = count.startswith("unix") or first < values.min() <= values.max() < last
+        if is_recent and (own is None or own != time_unit_of(self.time_unit)):
+            self.table.sheet.warn(
+                self.table.header_line,
+                "the times look like dates, but were read as numbers in the model's unit; to have "
+                f"them read as dates, add --dates {count}",
+            )
+
+    def _from_column(self, column: Column) -> Times:
+        numbers = self._numbers(column)
+        if numbers is None or self._are_dates(column, numbers):
+            return self._from_dates(self._dates(column, numbers), column)
+        return self._from_numbers(column, numbers)
+
+    def _days(self, column: Column) -> Dates:
+        for place in (k for k, cell in enumerate(column.cells) if not cell):
+            raise CellError(place, "this row has no date; fill it in, or remove the row")
+        return self._dates(column, self._numbers(column))
+
+    def _time_of_day(self, day: Column, clock: Column) -> Dates | None:
+        """None if the column holds elapsed times, or whole dates of its own."""
+        texts = [
+            re.sub(r"^(\d\d?)h(?=\d\d$)", r"\1:", t.removeprefix("0 days ")) for t in clock.cells
+        ]
+        if not np.isnan((found := times_of_day(texts)).seconds).any():
+            return found
+        if CLOCK.fullmatch(next(filter(None, texts))):
+            for place in np.flatnonzero(np.isnan(found.seconds)).tolist():
+                if hours_in(texts[place]) is None:
+                    message = f"{excerpt(texts[place])} is no time of day; write it like 06:30"
+                    raise CellError(place, message)
+        clock = clock._replace(cells=[text or "0" for text in clock.cells])
+        numbers = self._numbers(clock)
+        if numbers is None or numbers.units:
+            return None
+        days, warn = partial(self._days, day), self.table.warn
+        seconds = as_times_of_day(clock, numbers.values, days, self.units, self.time_unit, warn)
+        return None if seconds is None else Dates(seconds)
+
+    def _from_date_and_time(self, day: Column, clock: Column, times: Dates) -> Times:
+        seconds, zones, are_months = self._days(day)
+        if are_months:
+            raise CellError(0, "the dates name no day, so they cannot take a time of day")
+        is_blank = np.array([not cell for cell in clock.cells])
+        own = seconds % DAY
+        for place in np.flatnonzero(~is_blank & (own > 0) & (abs(own - times.seconds) >= 60))[:1]:
+            message = "the date has a time of day, and the column beside it gives another; keep one"
+            raise CellError(int(place), message)
+        for place in np.flatnonzero(is_blank & (own == 0))[:1].tolist():
+            message = f"rows with no time of day were put at midnight: {is_blank.sum():,}"
+            self.table.warn(place, f"{message}, of which this is the first")
+        dates = Dates(np.where(own > 0, seconds, seconds + times.seconds), times.zones or zones)
+        return self._from_dates(dates, day, clock)
+
+    def read(self) -> Times:
+        columns = self.table.columns
+        roles = [role for role in ("date", "time", "time of day") if role in columns]
+        if len(roles) == 3:
+            self.table.ignore(roles.pop(), "the log has both a date and a time")
+        if len(roles) == 2:
+            day, clock = (columns[role] for role in roles)
+            is_dated = roles[0] == "date" or self._numbers(day) is None or _speaks_of_dates(day)
+            if is_dated and (times := self._time_of_day(day, clock)):
+                return self._from_date_and_time(day, clock, times)
+            kept = "time" if "time" in roles else roles[1]
+            reason = f"the times were taken from {excerpt(columns[kept].heading.text)}"
+            self.table.ignore(next(role for role in roles if role != kept), reason)
+            roles = [kept]
+            for place in (k for k, cell in enumerate(columns[kept].cells) if not cell):
+                raise CellError(place, "this row has no time; fill it in, or remove the row")
+        return self._from_column(columns[roles[0]])
 
 
-def _from_seconds(seconds: Floats, time_unit: str) -> Times:
-    if time_unit_of(time_unit) is None:
-        raise CellError(
-            0,
-            "the log has dates, so the model must say what its unit of time is; add "
-            "'time_unit: hours' to it, or days, weeks, months or years",
-        )
-    factor, resolution = _factor("s", time_unit), _rounded(seconds, _CLOCK_STEPS).resolution
-    return Times((seconds - seconds.min()) * factor, resolution * factor)
-
-
-def times_of(cells: Any, unit: str, time_unit: str, delimiter: str, order: str | None) -> Times:
-    """`cells` is a list of text, or an array of numbers or dates; `unit` is from the heading."""
-    if isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
-        return _from_seconds(cells.astype(f"{cells.dtype.kind}8[us]").astype(int) / 1e6, time_unit)
-    if isinstance(cells, np.ndarray) and is_compact(f"{cells[0]:.0f}"):
-        cells = [f"{number:.17g}" for number in cells.tolist()]
-    if isinstance(cells, np.ndarray):
-        values, units = cells.astype(float), list[str]()
-    elif not all(map(is_compact, cells)) and (found := numbers_of(cells, delimiter)):
-        values, units = found
-    else:
-        return _from_seconds(seconds_of(cells, order), time_unit)
-    for place in np.flatnonzero(~np.isfinite(values))[:1].tolist():
-        raise CellError(place, f"the time is {values[place]}; give a finite one")
-    if not time_unit and len({time_unit_of(own) or own for own in {unit, *units} - {""}}) == 1:
-        time_unit = unit or max(units)
-    factors = {own: _factor(own or unit, time_unit, units.index(own)) for own in set(units)}
-    factor = np.array([factors[own] for own in units] or [_factor(unit, time_unit)])
-    return Times(values * factor, _rounded(values, _DECIMAL_STEPS).resolution * factor.max())
+def read_times(table: LogTable, units: Indices, time_unit: str, dates: str | None) -> Times:
+    """`units` numbers each row's unit, and `dates` is the reading that the user chose."""
+    return _Reader(table, units, time_unit, dates).read()

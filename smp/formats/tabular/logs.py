@@ -6,19 +6,21 @@ import os
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import Fault, ModelError, nearest
-from smp.expressions.syntax import clean_name, narrowed
-from smp.expressions.time_units import time_unit_of
-from smp.formats.tabular.cells import BLANK, heading_of
-from smp.formats.tabular.dates import CLOCK, ORDERS, CellError
-from smp.formats.tabular.log_tables import Columns, columns_in_file, columns_in_frame
-from smp.formats.tabular.log_times import counted_from_epoch, numbers_of, times_of
+from smp.expressions.syntax import clean_name, excerpt, narrowed
+from smp.formats.tabular.cells import BLANK, CellError, is_total
+from smp.formats.tabular.headings import is_note, without_brackets
+from smp.formats.tabular.log_numbers import conversion_factor, conversion_factors, read_numbers
+from smp.formats.tabular.log_tables import TIMES, Column, LogTable, log_in_file, log_in_frame
+from smp.formats.tabular.log_times import Times, read_times
+from smp.formats.tabular.numeric_dates import READINGS
+from smp.formats.tabular.sheets import Sheet
+from smp.formats.tabular.units import stated_unit
 
 
 class Labels(NamedTuple):
@@ -72,7 +74,8 @@ class Log:
         return np.asarray(np.diff(self.units.codes, prepend=-1) != 0)
 
     def fault(self, row: int, message: str) -> Fault:
-        return _fault(self.file, int(self.lines[row]), f"unit '{self.units.at(row)}': {message}")
+        message = f"unit '{self.units.at(row)}': {message}"
+        return Sheet(self.file).fault(int(self.lines[row]), message)
 
     def take(self, rows: Indices) -> Log:
         return replace(
@@ -86,77 +89,91 @@ class Log:
         )
 
 
-def _fault(file: str | None, line: int, message: str) -> Fault:
-    return Fault(message, file, line) if file else Fault(f"row {line} of the log: {message}")
-
-
 def _is_empty(name: str) -> bool:
     # A state may well be called "none".
     return not name or (bool(BLANK.fullmatch(name)) and name.lower() not in ("none", "null"))
 
 
-def _time_column(table: Columns) -> tuple[Any, str]:
-    """Its cells and its heading. A date and a time of day make one."""
-    role = "time" if "time" in table.cells else "date"
-    cells = table.cells[role]
-    if not isinstance(cells, list):
-        return cells, table.headings[role]
-    cells = list(map(str.strip, cells))
-    if role == "time" and "date" in table.cells and any(map(CLOCK.fullmatch, cells[:100])):
-        days = (str(day).strip().replace("T00:", " 00:") for day in table.cells["date"])
-        cells = [f"{day.split(' 00:00')[0]} {clock}".strip() for day, clock in zip(days, cells)]
-    return cells, table.headings[role]
+def _take_row_of_units(table: LogTable, units: Labels, timing: list[str]) -> bool:
+    """Whether the first row holds notes such as `[h]`, which then join their headings."""
+    cells = {role: column.cells[0] for role, column in table.columns.items()}
+    notes = [cells[role] for role in timing]
+    is_label = _is_empty(units.at(0)) or units.at(0)[0] in "(["
+    if not (is_label and all(isinstance(note, str) and is_note(note) for note in notes)):
+        return False
+    for role, (heading, column) in table.columns.items():
+        if (role in timing or role.startswith("age(")) and not _is_empty(
+            cells[role].strip("()[] ")
+        ):
+            table.columns[role] = Column(heading._replace(note=cells[role].strip()), column)
+    return True
 
 
-def _unit_in(heading: str) -> str:
-    inner = re.search(r"[(\[](?:in )?([^)\]]*)", narrowed(heading))
-    return inner[1].strip() if inner else heading * bool(time_unit_of(heading_of(heading)))
-
-
-def _kept_rows(
-    table: Columns, units: Labels, states: Labels, times: Any, may_lack_states: bool
-) -> tuple[Mask, str, list[str]]:
-    """The rows that hold data; the unit that a row under the header gives; and notes."""
+def _kept_rows(table: LogTable, units: Labels, states: Labels, may_lack_states: bool) -> Mask:
+    """The rows that hold data."""
+    timing = [role for role in TIMES if role in table.columns]
     no_unit, no_state = units.where(_is_empty), states.where(_is_empty)
-    no_time = np.array([not t for t in times], bool) if isinstance(times, list) else times != times
-    kept = ~(no_state & no_time)
-    kept &= ~(
-        units.where(clean_name(table.headings["unit"]).__eq__)
-        & states.where(clean_name(table.headings["state"]).__eq__)
-    )
-    unit, notes = "", []
-    for first in np.flatnonzero(kept)[: isinstance(times, list)].tolist():
-        is_label = no_unit[first] or units.at(first)[0] in "(["
-        if is_label and not re.search(r"\d", times[first]) and not no_time[first]:
-            kept[first], unit = False, times[first].strip("()[] -–")
-    skipped = no_state & ~no_unit & (no_time | may_lack_states)
-    for row in np.flatnonzero(skipped)[:1]:
+    no_time = np.ones(len(table.lines), bool)
+    for cells in (table.columns[role].cells for role in timing):
+        no_time &= (
+            np.array([not t for t in cells], bool) if isinstance(cells, list) else cells != cells
+        )
+    kept = ~(no_unit & no_state & no_time)
+    if len(kept) and _take_row_of_units(table, units, timing):
+        kept[0] = False
+    is_lone = np.bincount(units.codes)[units.codes] == 1
+    for row in np.flatnonzero(kept & is_lone & units.where(is_total)).tolist():
+        table.sheet.ignore_totals(int(table.lines[row]), units.at(row))
+        kept[row] = False
+    skipped = kept & no_state & ~no_unit & (no_time | may_lack_states)
+    for row in np.flatnonzero(skipped)[:1].tolist():
         message = f"rows with no state were left out: {skipped.sum():,}, of which this is the first"
-        notes.append(str(_fault(table.file, table.lines[row], message)))
+        table.warn(row, message)
     kept &= ~skipped
     for role, lacking in (("unit", no_unit), ("state", no_state), ("time", no_time)):
         for row in np.flatnonzero(kept & lacking)[:1]:
             message = f"this row has no {role}; fill it in, or remove the row"
-            raise ModelError(_fault(table.file, int(table.lines[row]), message))
+            raise table.sheet.error(int(table.lines[row]), message)
     if not kept.any():
-        raise ModelError(
-            Fault("the log has no rows; give one for each entry to a state", table.file)
-        )
-    return kept, unit, notes
+        raise table.sheet.error(None, "the log has no rows; give one for each entry to a state")
+    return kept
 
 
-def _ages(cells: Sequence[str], delimiter: str) -> Floats:
-    given = np.array([not _is_empty(cell.strip()) for cell in cells])
-    places, ages = np.flatnonzero(given), np.full(len(cells), np.nan)
+def _ages(table: LogTable, column: Column, times: Times) -> Floats:
+    """In the model's unit, and NaN where none is given."""
+    cells, unit = [cell.strip() for cell in column.cells], without_brackets(column.heading.note)
+    places, ages = np.flatnonzero([not _is_empty(c) for c in cells]), np.full(len(cells), np.nan)
+    if stated := table.titles.unit_for("age", False, stated_unit(unit)):
+        unit = unit or f"{stated.factor:g} {stated.time}"
     try:
-        found = numbers_of([cells[place].strip() for place in places.tolist()], delimiter)
+        numbers = read_numbers([cells[k] for k in places.tolist()], table.sheet.delimiter, unit)
+        if numbers is not None and len(places):
+            ages[places] = numbers.values * conversion_factors(numbers.units, unit, times.unit)
     except CellError as error:
         raise CellError(int(places[error.place]), str(error)) from None
-    if found is not None and not found[1]:
-        ages[given] = found[0]
-    for place in np.flatnonzero(given & ~((ages >= 0) & (ages < np.inf)))[:1].tolist():
-        raise CellError(place, "an age must be a plain number, 0 or more, in the model's unit")
+    for place in places[~((ages >= 0) & (ages < np.inf))[places]][:1].tolist():
+        raise CellError(place, f"{excerpt(cells[place])} is no age; write a number, 0 or more")
+    is_bare = not unit and numbers and not (numbers.units and all(numbers.units))
+    if is_bare and ages[places].any() and conversion_factor(times.written_in, times.unit) != 1:
+        heading = column.heading.text
+        table.sheet.warn(
+            table.header_line,
+            f"the column {excerpt(heading)} gives no unit, so it was read in {times.unit}, though "
+            f"the times are not; to say otherwise, head it as in '{heading} [days]'",
+        )
     return ages
+
+
+def _warn_of_later_ages(table: LogTable, log: Log) -> None:
+    for clock, ages in log.ages.items():
+        later = log.lines[~np.isnan(ages) & ~log.is_first]
+        if len(later):
+            table.sheet.warn(
+                int(later.min()),
+                f"the column {excerpt(table.columns[f'age({clock})'].heading.text)} is read only "
+                "at each unit's first row, after which the model keeps the ages; "
+                f"{len(later):,} later values were ignored",
+            )
 
 
 def read_log(
@@ -167,39 +184,29 @@ def read_log(
     encoding: str | None = None,
     known_states: Collection[str] = (),
 ) -> Log:
-    """From a file, a DataFrame or a mapping. `dates` is the order of day, month and year."""
-    if dates is not None and dates not in ORDERS:
-        raise ModelError(f"there is no order of dates '{dates}'; {nearest(dates, ORDERS)}")
+    """From a file, a DataFrame or a mapping. `dates` says how the dates are written."""
+    if dates is not None and dates not in READINGS:
+        raise ModelError(f"there is no reading of dates '{dates}'; {nearest(dates, READINGS)}")
     is_file = isinstance(source, (str, os.PathLike))
-    table = columns_in_file(source, encoding, known_states) if is_file else columns_in_frame(source)
-    units, states = _labels(table.cells["unit"], _unit_key), _labels(table.cells["state"])
-    events = _labels(table.cells.get("event", [""] * len(table.lines)))
-    cells, heading = _time_column(table)
-    kept, unit, notes = _kept_rows(table, units, states, cells, may_lack_states)
-    cells = list(compress(cells, kept)) if isinstance(cells, list) else cells[kept]
-    lines = table.lines[kept]
-    unit = unit or _unit_in(heading)
+    table = log_in_file(source, encoding, known_states) if is_file else log_in_frame(source)
+    columns = table.columns
+    units, states = _labels(columns["unit"].cells, _unit_key), _labels(columns["state"].cells)
+    table.keep(kept := _kept_rows(table, units, states, may_lack_states))
+    units, states, lines = units.take(kept), states.take(kept), table.lines
+    events = _labels(columns["event"].cells if "event" in columns else [""] * len(lines))
     try:
-        times = times_of(cells, unit, time_unit, table.delimiter, dates)
-        if not unit and (counted := counted_from_epoch(times.values)):
-            if re.search("date|stamp", heading_of(heading)):
-                times = times_of(cells, counted, time_unit, table.delimiter, dates)
-            elif time_unit_of(counted) != time_unit_of(time_unit):
-                notes.append(
-                    f"the times look like dates that are counted in {counted}, but were read in "
-                    f"the model's unit; to have them converted, head the column 'time ({counted})'"
-                )
-        ages = {
-            role[4:-1]: _ages(list(compress(column, kept)), table.delimiter)
-            for role, column in table.cells.items()
-            if role.startswith("age(")
-        }
+        times = read_times(table, units.codes, time_unit, dates)
+        of_ages = {role[4:-1]: own for role, own in columns.items() if role.startswith("age(")}
+        ages = {clock: _ages(table, column, times) for clock, column in of_ages.items()}
     except CellError as error:
-        raise ModelError(_fault(table.file, int(lines[error.place]), str(error))) from None
-    columns = units.take(kept), times.values, states.take(kept), events.take(kept)
-    log = Log(table.file, lines, *columns, ages, times.resolution, [*table.notes, *notes])
+        raise table.sheet.error(int(lines[error.place]), str(error)) from None
+    table.titles.report(None, lacks_unit=False)
+    file, warnings = table.sheet.file, table.sheet.warnings
+    log = Log(file, lines, units, times.values, states, events, ages, times.resolution, warnings)
     # A file that runs from new to old has the rows of one instant that way round too.
     steps = np.diff(log.times[np.argsort(log.units.codes, kind="stable")])
     steps = steps[np.diff(np.sort(log.units.codes)) == 0]
     places = -lines if (steps <= 0).all() and (steps < 0).any() else lines
-    return log.take(np.lexsort((places, log.times, log.units.codes)))
+    log = log.take(np.lexsort((places, log.times, log.units.codes)))
+    _warn_of_later_ages(table, log)
+    return log

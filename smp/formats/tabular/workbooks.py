@@ -111,13 +111,3 @@ def _text(cell: Any, epoch: dt.datetime) -> str:
     is_percentage, suffix = _shown_with(cell.number_format)
     text = f"{Decimal(repr(value)).scaleb(2):f}" if is_percentage else str(value).removesuffix(".0")
     return text + suffix
-
-
-def sheets_with(data: bytes, file: str, what: str, holds: Any) -> list[Row]:
-    """The one sheet that holds `what`. If none does, the first."""
-    sheets = worksheets(data, file)
-    found = [name for name, rows in sheets.items() if holds(rows)]
-    if len(found) > 1:
-        names = " and ".join(f"'{name}'" for name in found[:2])
-        raise ModelError(Fault(f"the sheets {names} both hold {what}; keep one to a file", file))
-    return sheets[found[0]] if found else next(iter(sheets.values()), [])
