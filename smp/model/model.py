@@ -11,7 +11,7 @@ from smp import door
 from smp.arrays import as_mapping, plain_data
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
-from smp.expressions.syntax import clean_name, excerpt, is_identifier, parse
+from smp.expressions.syntax import Node, clean_name, excerpt, is_identifier, parse
 from smp.laws.objects import keep_objects, objects_in
 from smp.laws.text import as_text
 from smp.model.parts import (
@@ -386,10 +386,18 @@ def _ageing(speed: object, age: Ages) -> dict[str, Any]:
     return {"speed": _optional(speed), "ages": ages}
 
 
+def _names_outside_means(node: Node) -> list[str]:
+    """Inside mean(...) a name is a variable's, even if a measure bears it too."""
+    if node.kind == "call" and node.text == "mean":
+        return []
+    inner = (name for part in node.parts for name in _names_outside_means(part))
+    return [node.text] if node.kind == "name" else list(inner)
+
+
 def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
     """Names in an order in which each comes after those that it uses."""
     uses = {
-        name: [used for used in parse(text).names() if used in definitions]
+        name: [used for used in _names_outside_means(parse(text)) if used in definitions]
         if isinstance(text, str)
         else []
         for name, text in definitions.items()

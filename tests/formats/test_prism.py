@@ -175,3 +175,48 @@ def test_mangled_files_raise_only_model_errors(sample, edits):
         pieces[place : place + length % 3] = [others[other % len(others)]]
     with contextlib.suppress(smp.ModelError):
         assert isinstance(reader("".join(pieces), "file"), smp.Model)
+
+
+def unit_with(rate="1", extra="", declared="[0..1]"):
+    return read_prism(
+        f"ctmc\nmodule pump bust : {declared};\n[] bust=0 -> {rate} : (bust'=1);\n"
+        f'[] bust=1 -> 1 : (bust\'=0); endmodule\nlabel "failed" = bust=1;\n{extra}',
+        "pump.sm",
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("((bust=1 => bust=1 => bust=1) ? 2 : 1)", 2),
+        ("(((bust=1 => bust=1) => bust=1) ? 2 : 1)", 1),
+        ("(2^3)^2", 64),
+        ("2^(3^2)", 512),
+        ("min(3) + max(4, 1) + func(max, 5)", 12),
+    ],
+)
+def test_expressions_group_as_in_prism(text, value):
+    assert smp.solve(unit_with(text)).mtsf == pytest.approx(1 / value)
+
+
+def test_a_chain_of_powers_needs_brackets():
+    with pytest.raises(smp.ModelError, match=r":3: .*write \(a\^b\)\^c"):
+        unit_with("2^3^2")
+
+
+@pytest.mark.parametrize("rate", ["floor(1.5)", "func(floor, 1.5)", "min(1, 2)"])
+def test_renaming_applies_to_functions(rate):
+    twin = "module twin = pump [bust=worn, floor=ceil, min=max] endmodule"
+    model = unit_with(rate, f'{twin} rewards "worn" true : worn; endrewards')
+    model.add_measure("twice", "total(2*worn, horizon=1e-9)/1e-9 + 2*worn")
+    assert smp.solve(model).measures["twice"] == pytest.approx(2 * 2 / 3)
+
+
+def test_what_is_written_has_no_empty_range_and_no_keyword(tmp_path):
+    model = smp.Model(tags={"minmax": "x > 0"}, failed="x > 0")
+    model.add_variable("fixed", max=0)
+    model.add_variable("x", max=1)
+    model.add_rule("x < 1", {"x": 1}, rate=2)
+    smp.save(model, path := tmp_path / "out.prism")
+    assert "[0..0]" not in path.read_text() and '"minmax"' not in path.read_text()
+    assert smp.solve(smp.load(path)).mtsf == pytest.approx(0.5)

@@ -16,7 +16,9 @@ from smp.formats.prism.grammar import Branch
 
 ZERO, ONE = Node("number", "0"), Node("number", "1")
 _MOST_PIECES = 200_000  # of one expression, with its formulas written out
-_ARGUMENTS = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2, "min": 0, "max": 0}
+_ANY_NUMBER = 0
+_ARGUMENTS = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
+_ARGUMENTS |= {"min": _ANY_NUMBER, "max": _ANY_NUMBER}
 
 
 class Sized(NamedTuple):
@@ -57,8 +59,11 @@ def _function(name: str, parts: list[Node]) -> Node:
         name, parts = parts[0].text, parts[1:]
     if name not in _ARGUMENTS:
         raise ModelError(f"there is no function '{name}'; {nearest(name, _ARGUMENTS)}")
-    if len(parts) != (_ARGUMENTS[name] or max(len(parts), 2)):
-        raise ModelError(f"{name}(...) takes {_ARGUMENTS[name] or '2 or more'} arguments")
+    if _ARGUMENTS[name] not in (_ANY_NUMBER, len(parts)):
+        count = "one argument" if _ARGUMENTS[name] == 1 else "two arguments"
+        raise ModelError(f"{name}(...) takes {count}")
+    if _ARGUMENTS[name] == _ANY_NUMBER and len(parts) == 1:
+        return parts[0]
     first, last = parts[0], parts[-1]
     forms = {
         "round": call("floor", chain(first, "+", Node("number", "0.5"))),
@@ -80,9 +85,11 @@ def _built(kind: str, parts: list[Node], signs: list[str]) -> Node:
         signs = ["==" if sign == "=" else sign for sign in signs or ["="] * len(parts)]
         return reduce(lambda left, pair: chain(left, *pair), zip(signs, parts[1:]), parts[0])
     if kind == "implies":
-        return reduce(lambda left, right: joined("or", [_negated(left), right]), parts)
+        return joined("or", [*map(_negated, parts[:-1]), parts[-1]])  # a => (b => c)
     if kind == "power":
-        return reduce(lambda left, right: Node("power", parts=(left, right)), parts)
+        if len(parts) > 2:
+            raise ModelError("tools differ on a^b^c; write (a^b)^c or a^(b^c)")
+        return Node("power", parts=tuple(parts))
     if kind in ("and", "or"):
         return joined(kind, parts)
     kinds = {"choice": "if", "negation": "not", "minus": "negate"}
@@ -131,7 +138,8 @@ class Translator:
         has_signs = kind in ("sum", "product", "equal", "order")
         operands = children[::2] if has_signs else children[kind == "call" :]
         inner = [self._sized(child, depth + 1) for child in operands]
-        is_mod = kind == "call" and children[0] in ("mod", "func")
+        function = self.renaming.get(str(children[0]), str(children[0])) if kind == "call" else ""
+        is_mod = function in ("mod", "func")
         pieces = 1 + sum(own.pieces for own in inner) * (1 + is_mod)
         levels = 1 if kind in ("sum", "product", "and", "or", "call", "choice") else len(inner)
         height = levels + max((own.depth for own in inner), default=0)
@@ -139,7 +147,7 @@ class Translator:
             raise ModelError("this is too long or too deep with its formulas written out; split it")
         parts = [own.node for own in inner]
         if kind == "call":
-            return Sized(_function(str(children[0]), parts), pieces, height)
+            return Sized(_function(function, parts), pieces, height)
         signs = list(map(str, children[1::2])) if has_signs else []
         return Sized(_built(kind, parts, signs), pieces, height)
 

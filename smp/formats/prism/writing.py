@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
 from functools import reduce
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -36,7 +36,9 @@ _KEYWORDS = """A C E F G I P Pmax Pmin R Rmax Rmin S U W X bool ceil clock const
 double dtmc endinit endinvariant endmodule endobservables endplayer endrewards endsystem false
 filter floor formula func global init int invariant label log ma max mdp min mod module
 nondeterministic observable observables of player pomdp popta pow prob probabilistic pta rate
-rewards round smg stochastic system true""".split()
+rewards round smg stochastic system true atLeastOneOf atMostOneOf exactlyOneOf csg idtmc imdp ipomdp
+lts tptg""".split()
+_KEYWORDS += map("".join, product(["", "P", "R"], ["min", "max"], ["min", "max"]))
 _MOST_CASES = (
     100_000  # the values of its variables over which an expression is checked for rounding
 )
@@ -175,7 +177,7 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
     moves = []
     for name, (low, size, stride) in coding.digits.items():
         first = coding.initial // stride % size + low
-        body.append(f"  {write.names[name]} : [{low}..{low + size - 1}] init {first};")
+        body.append(f"  {write.names[name]} : [{low}..{low + max(size - 1, 1)}] init {first};")
     for index, rule in enumerate(model.rules):
         rate = rule.rate
         if ages_read(rule.rate) or ages_read(rule.probability):
