@@ -98,6 +98,15 @@ def is_condition(name: str) -> bool:
     return any(sign in name for sign in "=<>")
 
 
+def state_test(name: str) -> Node:
+    """The tree of such a test, in which a comma outside brackets stands for `and`."""
+    pieces, depth = [], 0
+    for piece in re.split(r"([(),])", name):
+        depth += (piece == "(") - (piece == ")")
+        pieces.append(" and " if piece == "," and not depth else piece)
+    return parse("".join(pieces))
+
+
 def excerpt(text: object) -> str:
     """Users' text, short enough for a message."""
     flat = " ".join(str(text).split())

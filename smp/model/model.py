@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, cast
@@ -11,7 +13,15 @@ from smp import door
 from smp.arrays import as_mapping, plain_data
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
-from smp.expressions.syntax import Node, clean_name, excerpt, is_identifier, parse
+from smp.expressions.syntax import (
+    Node,
+    clean_name,
+    excerpt,
+    is_identifier,
+    parse,
+    state_test,
+    unparse,
+)
 from smp.laws.objects import keep_objects, objects_in
 from smp.laws.text import as_text
 from smp.model.parts import (
@@ -21,6 +31,7 @@ from smp.model.parts import (
     Event,
     Names,
     Path,
+    Requirement,
     Rule,
     State,
     Transition,
@@ -115,6 +126,8 @@ class Model:
         self._file: str | None = None
         self._lines: dict[Path, int] = {}
         self._notes: list[str] = []  # warnings from reading the file
+        self._requirements: list[Requirement] = []
+        self._formulas: dict[str, str] = {}  # of an imported file, which new measures may name
         self._powers: dict[str, int] = {}  # of time, in parameters that were written with a unit
         self._compiled: Any = None
         for key, value in as_mapping(parameters).items():
@@ -281,7 +294,9 @@ class Model:
 
     def add_measure(self, name: str, expression: str) -> None:
         """Add a measure: an expression such as `100*fraction(busy) + c*frequency(repair)`."""
-        self.measures[self._new("measure", name, self.measures)] = as_text(expression)
+        self.measures[self._new("measure", name, self.measures)] = with_formulas(
+            self, as_text(expression)
+        )
 
     def add_uncertain(self, name: str, law: object) -> None:
         """Give a parameter a law, which `smp.uncertainty` carries through to every measure."""
@@ -384,6 +399,26 @@ def _ageing(speed: object, age: Ages) -> dict[str, Any]:
         raise ModelError("'age' must map clocks to their new ages, as in {life: q*age(life)}")
     ages = tuple((clean_name(clock), _text(new)) for clock, new in as_mapping(age).items())
     return {"speed": _optional(speed), "ages": ages}
+
+
+def with_formulas(model: Model, text: str) -> str:
+    """An expression with the formulas of the model's file written out."""
+    if not any(word in model._formulas for word in re.findall(r"\w+", text)):
+        return text
+
+    def written_out(node: Node, in_state: bool) -> Node:
+        if node.kind == "name" and (in_state or node.text not in model.measures):
+            return parse(model._formulas[node.text]) if node.text in model._formulas else node
+        if node.kind == "text" and node.text not in model.tags:
+            words = re.findall(r"\w+", node.text)
+            if any(word in model._formulas for word in words):
+                return Node("text", f"({unparse(written_out(state_test(node.text), True))}) != 0")
+        if node.text == "frequency":
+            return node
+        parts = (written_out(part, in_state or node.text == "mean") for part in node.parts)
+        return replace(node, parts=tuple(parts))
+
+    return unparse(written_out(parse(text), False))
 
 
 def _names_outside_means(node: Node) -> list[str]:

@@ -87,6 +87,20 @@ class Rule(Event):
 
 
 @dataclass(frozen=True)
+class Requirement:
+    """What the language of an imported file demands, such as that a constant is whole.
+
+    `message` has a place, {}, for the `value` at which the `test` fails.
+    """
+
+    test: str
+    value: str
+    message: str
+    line: int
+    whole: str | None = None  # the parameter, if the demand is that it be whole
+
+
+@dataclass(frozen=True)
 class Variable:
     max: str
     min: str = "0"

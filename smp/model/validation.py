@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 
 from smp.errors import ModelError, close_match, nearest
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, is_condition, parse
+from smp.expressions.syntax import Node, is_condition, parse, state_test
 from smp.laws.text import as_text, check_law, clocks_read
 from smp.model.faults import Faults
 from smp.model.model import (
@@ -175,7 +175,7 @@ def check_states(model: Model, names: Iterable[str]) -> None:
     for name in names:
         if name not in known and (model.variables or model.units) and is_condition(name):
             condition, variables = (
-                parse(name.replace(",", " and ")),
+                state_test(name),
                 [*model.variables, *model.units],
             )
             evaluation.check(condition, [*model.parameters, *variables], COUNTS * bool(model.units))

@@ -151,7 +151,18 @@ def all_faults(model: Model) -> list[Fault]:
     elif model.states:
         _listed_weights(model, scope, values, careful=True)
         _initial(model, scope, values, careful=True)
+    values.found += _unmet(model, scope)
     return faults.found + [found for found in values.found if found.line not in taken - {None}]
+
+
+def _unmet(model: Model, scope: Scope) -> list[Fault]:
+    """The requirements that the parameters alone break."""
+    return [
+        Fault(own.message.format(evaluation.number(own.value, scope)), model._file, own.line)
+        for own in model._requirements
+        if all(name in scope for name in _names_in(own.test))
+        and not evaluation.evaluate(parse(own.test), scope)
+    ]
 
 
 def _check_step(model: Model, scope: Scope, faults: Faults) -> None:
@@ -309,6 +320,8 @@ class Compiled:
                 faults.raise_any()
             else:
                 scope[name] = float(definition)
+        if self.model._requirements and (unmet := _unmet(self.model, scope)):
+            raise ModelError(*unmet)
         return scope
 
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:

@@ -40,8 +40,8 @@ def restated(
         made.measures, flag = dict(model.measures), "--ask"
         for name, text in asked.items():
             made.add_measure(name, text)
-        for text in asked.values():
-            check_measure(made, parse(in_unit_of(made, text)))
+        for name in asked:
+            check_measure(made, parse(in_unit_of(made, made.measures[clean_name(name)])))
     except ModelError as error:
         raise ModelError(f"{flag}: {error}") from None
     return made
@@ -108,7 +108,8 @@ def _condition(made: Model, model: Model, status: str, text: str) -> None:
         "down": f"{down} and not {failed}",
         "failed": failed,
     }
-    words |= {kind: f"working({unparse(Node('text', kind))})" for kind in model.units} | model.tags
+    words |= {kind: f"working({unparse(Node('text', kind))})" for kind in model.units}
+    words |= model._formulas | model.tags
     own = {*model.parameters, *model.variables}
     tests = (f"({model.tags.get(part, part)})" for part in parts)
     node = parse((" and " if is_one else " or ").join(tests) or "0")

@@ -12,10 +12,10 @@ import numpy as np
 
 from smp import progress
 from smp.arrays import Floats, Indices, Mask, StateValues, pieces
-from smp.errors import ModelError
+from smp.errors import Fault, ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, is_condition, parse
+from smp.expressions.syntax import Node, is_condition, parse, state_test, unparse
 from smp.linalg.connectivity import reachable
 from smp.model.model import Model, ages_read
 from smp.model.parts import DOWN, FAILED, Path
@@ -62,9 +62,8 @@ class RuleSpace(Space):
             return self.holds(("tags", name), self.model.tags[name], scope)
         if not is_condition(name):
             return np.zeros(self.count, bool)
-        condition = name.replace(",", " and ")
-        evaluation.check(parse(condition), [*scope, *self.model.variables])
-        return self.holds(("measures",), condition, scope)
+        evaluation.check(test := state_test(name), [*scope, *self.model.variables])
+        return self.holds(("measures",), unparse(test), scope)
 
 
 def shaping(model: Model, scope: Scope) -> dict[str, float]:
@@ -94,6 +93,7 @@ def rule_space(
             if all(
                 np.array_equal(getattr(again, k), getattr(previous, k)) for k in ("source", "kind")
             ):
+                _check_requirements(previous, scope)
                 return previous, weights
     return explored(stepper, max_states)
 
@@ -104,7 +104,17 @@ def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
     space, weights = _reachable_space(stepper, max_states)
     space.shape_values = shaping(model, scope)
     _mark_statuses(space, scope)
+    _check_requirements(space, scope)
     return space, weights
+
+
+def _check_requirements(space: RuleSpace, scope: Scope) -> None:
+    for own in space.model._requirements:
+        if not scope.keys() >= set(parse(own.test).names()):
+            for state in np.flatnonzero(space.average(parse(own.test), scope) == 0)[:1]:
+                value = space.average(parse(own.value), scope)[state]
+                message = f"in the state {space.name(state)}, {own.message.format(value)}"
+                raise ModelError(Fault(message, space.model._file, own.line))
 
 
 def _mark_statuses(space: RuleSpace, scope: Scope) -> None:

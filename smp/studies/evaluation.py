@@ -16,7 +16,7 @@ from smp import progress
 from smp.errors import AccuracyError, ModelError, NotExactError, UnevenBatchError, nearest
 from smp.expressions.syntax import clean_name, parse
 from smp.model.conversion import in_unit_of
-from smp.model.model import Model
+from smp.model.model import Model, with_formulas
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.model.validation import check_measure
 from smp.rounding import MARGIN
@@ -42,7 +42,7 @@ def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]
     for text in texts:
         name = clean_name(text)
         if name not in known:
-            node = parse(text := in_unit_of(model, name))
+            node = parse(text := with_formulas(model, in_unit_of(model, name)))
             if node.kind == "name" and name not in model.parameters:
                 raise ModelError(f"the model has no measure '{name}'; {nearest(name, known)}")
             check_measure(model, node)

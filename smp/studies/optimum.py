@@ -125,6 +125,7 @@ def optimize(
         # So in `2 + spares`, but not in `ceil(0.9*load)`.
         if all(node.kind != "call" and "*" not in node.labels for node in parse(text).walk()):
             whole.update(parse(text).names())
+    whole.update(own.whole for own in model._requirements if own.whole)
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
     evaluator = Evaluator(
         extended, as_mapping(parameters), names, methods_for(method), effort, max_states

@@ -220,3 +220,49 @@ def test_what_is_written_has_no_empty_range_and_no_keyword(tmp_path):
     smp.save(model, path := tmp_path / "out.prism")
     assert "[0..0]" not in path.read_text() and '"minmax"' not in path.read_text()
     assert smp.solve(smp.load(path)).mtsf == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("declared", ["const int n = 3/2;", "const n = 1.5;"])
+def test_a_fractional_int_is_refused(declared):
+    with pytest.raises(smp.ModelError, match=r":6: 'n' is an int.* it is 1\.5"):
+        unit_with("n", declared)
+
+
+def test_an_int_stays_whole_when_it_is_set():
+    model = unit_with("n", "const int k; const int n = k/2;")
+    assert smp.solve(model, {"k": 4}).mtsf == pytest.approx(0.5)
+    with pytest.raises(smp.ModelError, match="'n' is an int"):
+        smp.solve(model, {"k": 3})
+    assert "whole" in smp.sensitivity(model, "mtsf", {"k": 4}).notes["k"]
+    model = unit_with("1 + (n - 2.2)^2", "const int n = 1;")
+    assert smp.optimize(model, maximize="mtsf", vary={"n": (0, 5)}).parameters == {"n": 2}
+
+
+@pytest.mark.parametrize(("short", "long"), [("0.5", "1.5"), ("p", "2-p"), ("(1+x)/2", "(3-x)/2")])
+def test_one_command_cannot_make_up_for_another(short, long):
+    text = (
+        f"dtmc const double p = 0.5; module m x : [0..1];\n[] x=0 -> {short} : (x'=1);\n"
+        f"[] x=0 -> {long} : true; endmodule"
+    )
+    with pytest.raises(smp.ModelError, match=r":2: in the state x=0, .*sum to 0\.5"):
+        smp.solve(read_prism(text, "m.pm"))
+
+
+def test_a_formula_may_stand_in_a_question(tmp_path):
+    (path := tmp_path / "pump.sm").write_text(
+        "ctmc formula load = max(2*bust, 0); formula stopped = load > 0; formula price = 8;"
+        "module pump bust : [0..1]; [] !stopped -> 1 : (bust'=1); [] stopped -> 3 : (bust'=0);"
+        "endmodule"
+    )
+    asked = {
+        "fraction(stopped)": 1 / 4,
+        "fraction(not stopped)": 3 / 4,
+        "fraction(load = 2)": 1 / 4,
+        "price*mean(load)": 4,
+        "time_to(stopped)": 1,
+        "total(mean(1 - load), until=[stopped])": 1,
+    }
+    flags = [word for k, text in enumerate(asked) for word in ("--ask", f"q{k}={text}")]
+    found = run_json("solve", path, "--failed", "stopped", *flags)["measures"]
+    assert [found[f"q{k}"] for k in range(len(asked))] == pytest.approx(list(asked.values()))
+    assert found["unavailability"] == pytest.approx(1 / 4)

@@ -16,8 +16,8 @@ Branch = Tree[Token]
 _GRAMMAR = r"""
 start: (kind | constant | formula | label | global | module | renamed | rewards)*
 !kind: "ctmc" | "dtmc" | "stochastic" | "probabilistic"
-constant: ("const" _type? | "rate" | "prob") NAME ("=" e)? ";"
-_type: "int" | "double" | "bool" | "rate" | "prob"
+constant: type NAME ("=" e)? ";"
+!type: "const" ("int" | "double" | "bool" | "rate" | "prob")? | "rate" | "prob"
 formula: "formula" NAME "=" e ";"
 label: "label" TEXT "=" e ";"
 global: "global" variable

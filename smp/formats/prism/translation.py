@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,16 @@ from typing import Any
 from lark import Token
 
 from smp.errors import Fault, ModelError, listing, nearest
-from smp.expressions.syntax import Node, unparse
+from smp.expressions import evaluation
+from smp.expressions.syntax import Node, parse, unparse
 from smp.formats.files import MOST_BYTES
 from smp.formats.prism.composition import Changes, Command, Move, moves_of
 from smp.formats.prism.expressions import ONE, ZERO, Formulas, Translator, call, joined, own_name
 from smp.formats.prism.grammar import Branch, tree_of
 from smp.formats.reader import checked
 from smp.model.model import Model
-from smp.model.parts import BUILT_IN_MEASURES, OPEN
+from smp.model.parts import BUILT_IN_MEASURES, OPEN, Requirement
+from smp.rounding import SHARE_ROUNDING
 from smp.statespace.restating import NO_STATUSES
 
 _SILENT = "no action"  # the tag of commands that have none, where a reward counts them
@@ -74,11 +76,32 @@ class _Reader:
                 if self.formulas.trees.setdefault(str(name), value) is not value:
                     raise ModelError(f"the formula '{name}' is defined twice; keep one")
         for constant in self.each("constant"):
-            name, *value = constant.children
+            kind, name, *value = constant.children
             with self.at(constant.meta.line, "parameters", own_name(name)):
                 self._refuse_twin(name)
                 text = self.text(self.plain(value[0])) if value else OPEN
-                self.model.add_parameter(own_name(name), text)
+                self.model.add_parameter(name := own_name(name), text)
+            if kind.children[-1] in ("const", "int"):
+                message = f"'{name}' is an int, so it must be whole, but it is {{:.10g}}"
+                message += "; declare it 'const double', or round it"
+                test, line = f"{name} == floor({name})", constant.meta.line
+                self.model._requirements.append(Requirement(test, name, message, line, name))
+
+    def _keep_formulas(self) -> None:
+        """For questions that are asked later. One that cannot be written out is not offered."""
+        read = Translator(Formulas(self.formulas.trees), {})
+        for name, tree in self.formulas.trees.items():
+            with suppress(ModelError):
+                self.model._formulas[own_name(name)] = unparse(read(tree))
+
+    def _require_sum_of_one(self, command: Command) -> None:
+        """Each command must, or one that falls short could make up for another."""
+        total = joined("+", (probability for probability, _ in command.outcomes))
+        value, message = unparse(total), "this command's probabilities sum to {:.10g}; make it 1"
+        test = f"abs({value} - 1) <= {SHARE_ROUNDING}"
+        if total.names() or not evaluation.evaluate(parse(test), {}):
+            test += f" or not ({unparse(command.guard)})"
+            self.model._requirements.append(Requirement(test, value, message, command.line))
 
     def _refuse_twin(self, name: str) -> None:
         if name in self.formulas.trees:
@@ -207,7 +230,11 @@ class _Reader:
         model.step = "1" if is_stepped else None
         self._definitions()
         moves: list[Move] = []
-        for move in moves_of(self._commands(), is_stepped, self.file):
+        commands = self._commands()
+        for command in commands if is_stepped else ():
+            with self.at(command.line):
+                self._require_sum_of_one(command)
+        for move in moves_of(commands, is_stepped, self.file):
             with self.at(move.line, "rules", len(moves)):
                 weight = self.text(move.weight)
                 model.add_rule(
@@ -220,6 +247,7 @@ class _Reader:
             moves.append(move)
         self._labels()
         self._rewards(moves)
+        self._keep_formulas()
         return checked(model, [])
 
 

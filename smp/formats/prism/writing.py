@@ -16,7 +16,7 @@ from smp.arrays import sums_by
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, parse
+from smp.expressions.syntax import Node, parse, state_test
 from smp.laws.text import build_law, clocks_read
 from smp.model.faults import describe, fault
 from smp.model.model import Model, ages_read
@@ -157,10 +157,7 @@ def _earned(
         elif key.text == "mean":
             items.append(f"true : {amount} * {write.number(key.parts[0])}")
         elif key.text == "fraction":
-            tests = (
-                sets.get(n) or write.condition(parse(n.replace(",", " and ")))
-                for n in sorted(names)
-            )
+            tests = (sets.get(n) or write.condition(state_test(n)) for n in sorted(names))
             items.append(f"({') | ('.join(tests)}) : {amount}")
         else:
             counted = (k for k, r in enumerate(model.rules) if names & {r.clock, *r.tags})

@@ -10,7 +10,7 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.errors import ModelError
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, excerpt, parse, unparse
+from smp.expressions.syntax import Node, excerpt, parse, state_test, unparse
 from smp.model.faults import describe, fault, subject
 from smp.model.model import Model, as_written
 from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
@@ -37,7 +37,7 @@ def condition_of(model: Model, names: Iterable[str]) -> Node:
     failed, down = (f"({text or 0})" for text in (model.failed, model.down))
     named = {"up": f"not ({failed} or {down})", "down": f"{down} and not {failed}"}
     named |= {"failed": failed, FAILED_STATES: failed, **model.tags}
-    texts = [named.get(name, name.replace(",", " and ")) for name in names]
+    texts = [named[name] if name in named else unparse(state_test(name)) for name in names]
     return parse(" or ".join([*(f"({text})" for text in texts), "0"]))
 
 
