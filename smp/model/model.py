@@ -500,6 +500,8 @@ def chain_texts(model: Model) -> set[str]:
         *model.tags.values(),
         *initial_shares(model).values(),
     ]
+    if model.variables and model.initial is not None:
+        texts.append(unparse(state_test(str(model.initial))))
     texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
     for rule in model.rules:
         texts += [rule.when, *(new for _, new in rule.updates)]

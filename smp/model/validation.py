@@ -253,15 +253,19 @@ def _listed_form(model: Model, faults: Faults) -> None:
 
 
 def _rule_form(model: Model, faults: Faults) -> None:
-    if model.states or model.transitions or model.initial is not None:
+    if model.states or model.transitions:
         faults.add(
             ("variables",),
-            "a model has either states, transitions and initial, or variables and rules; keep one",
+            "a model has either states and transitions, or variables and rules; keep one",
         )
     if not model.variables:
         faults.add(("rules",), "rules need variables; declare them under 'variables:'")
         return
     names = [*model.parameters, *model.variables]
+    with faults.at("initial"):
+        if hasattr(model.initial, "items"):
+            raise ModelError("in a rule model it is a test of the variables, such as x = 0")
+        evaluation.check(state_test(str(model.initial or 1)), names)
     for name, variable in model.variables.items():
         with faults.at("variables", name):
             if name in model.parameters:

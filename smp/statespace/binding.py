@@ -57,10 +57,10 @@ from smp.statespace.space import (
     named_timers,
     private_timer,
 )
-from smp.statespace.stepper import ranges_of
 from smp.statespace.units.counting import counted_model
 from smp.statespace.units.expansion import expanded, too_many
 from smp.statespace.units.fleet import Fleet, fleet_of
+from smp.statespace.variables import ranges_of
 
 Settings = Mapping[str, float | str] | None
 
@@ -356,7 +356,7 @@ class Compiled:
         if model.variables:
             rules, weight = rule_space(model, scope, max_states, space)
             self.space = space = rules
-            starts = {rules.initial: 1.0}
+            starts = rules.initial
         else:
             weight, starts = self._weights(scope, faults)
         assert space is not None

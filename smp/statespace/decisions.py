@@ -19,11 +19,12 @@ from smp.model.model import Model, ages_read, groups_of
 from smp.model.parts import Event
 from smp.rounding import SHARE_ROUNDING
 from smp.statespace.binding import compiled
+from smp.statespace.coding import coding_of
 from smp.statespace.graph import Chain
 from smp.statespace.plain import actions_of, derived, offered, with_events, with_step_clock
 from smp.statespace.rule_space import RuleSpace, explored
 from smp.statespace.space import Space
-from smp.statespace.stepper import Coding, Step, Stepper
+from smp.statespace.stepper import Step, Stepper
 
 
 @dataclass(eq=False)
@@ -121,7 +122,7 @@ class _AnyAction(Stepper):
 
 def every_arrow(model: Model, scope: Scope, max_states: int) -> tuple[RuleSpace, Floats]:
     """The states that a rule model can reach by any actions."""
-    return explored(_AnyAction(model, Coding(model, scope), scope), max_states)
+    return explored(_AnyAction(model, coding_of(model, scope), scope), max_states)
 
 
 def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
@@ -136,7 +137,7 @@ def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
     wanted = np.array([ranks[kind.event] for kind in space.kinds], int)[space.kind]
     arrow, source = _to_each_option(space.source, state)
     applies = (wanted[arrow] < 0) | (wanted[arrow] == action[source])
-    arrow, source, initial = arrow[applies], source[applies], {space.initial: 1.0}
+    arrow, source, initial = arrow[applies], source[applies], space.initial
     space = replace(
         space,
         count=len(state),

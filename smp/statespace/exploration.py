@@ -17,6 +17,8 @@ from smp.statespace.stepper import CHUNK, Stepper
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
 _SORTED_UP_TO = 30  # the range over a number of codes; past that, marking them beats sorting
+_MOST_NARROW_ROUNDS = 20_000  # where codes are too wide to leap, so that each finds few states
+_FEW_STATES = 10_000
 _BOX = 2**20
 _GUESS_AFTER = 10  # the range over the states found, which bounds what a wrong guess wastes
 _WORTH_A_GUESS = 50_000  # codes, below which searching is quick anyway
@@ -76,23 +78,32 @@ def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Indices, bool]]
     guess, with False: checking that is quicker than searching on.
     """
     coding = stepper.coding
+    is_wide, none = coding.word_count > 1, np.zeros(0, np.int64)
+    if max_states > _FEW_STATES:  # so that memory does not grow with the number of words
+        max_states = max(max_states // coding.word_count, _FEW_STATES)
     seen = Seen(coding.size, max_states, stepper.model)
-    frontier = seen.add(np.array([coding.initial]))
+    frontier = seen.add(coding.initial)
     narrow_rounds, patience, worth_a_guess = 0, 24, _WORTH_A_GUESS < coding.size <= max_states
     while len(frontier):
         if worth_a_guess and _GUESS_AFTER * seen.count > coding.size > 2 * seen.count:
             worth_a_guess = False
             yield np.arange(coding.size), False
         narrow_rounds = narrow_rounds + 1 if len(frontier) < 200 else 0
-        if narrow_rounds > patience:
+        if is_wide:
+            if narrow_rounds > _MOST_NARROW_ROUNDS:
+                raise too_large(
+                    stepper.model, f"paths of more than {narrow_rounds - 1:,} new states"
+                )
+        elif narrow_rounds > patience:
             found = seen.add(_leap(stepper, frontier))
             frontier, narrow_rounds = np.concatenate([frontier, found]), 0
             patience = 1 if len(found) > _BOX / 100 else 4 * patience
-        fresh = []
+        fresh = list[Indices]()
         for begin in range(0, len(frontier), CHUNK):
-            targets = [step.targets for step in stepper.steps(frontier[begin : begin + CHUNK])]
-            fresh.append(seen.add(np.concatenate([frontier[:0], *targets])))
-        frontier = np.concatenate(fresh)
+            targets = (step.targets for step in stepper.steps(frontier[begin : begin + CHUNK]))
+            # A wide coding keeps whatever it meets, so its limit is checked after each rule.
+            fresh += map(seen.add, targets if is_wide else [np.concatenate([none, *targets])])
+        frontier = np.concatenate([none, *fresh])
         progress.advance("Finding states", seen.count)
     yield np.sort(np.concatenate(seen.runs), kind="stable"), True
 

@@ -19,12 +19,13 @@ from smp.model.model import Model, events_of, share_uncertainty, unused_paramete
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS
 from smp.statespace.binding import bind, compiled, in_numbers
+from smp.statespace.coding import coding_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.plain import actions_of
 from smp.statespace.rule_space import RuleSpace, explored, shaping
 from smp.statespace.space import Space
-from smp.statespace.stepper import Coding, Columns, Step, Stepper, spread
+from smp.statespace.stepper import Columns, Step, Stepper, spread
 from smp.statespace.units.counting import counted_measure, in_variables
 from smp.statespace.units.expansion import UnitSpace
 from smp.statespace.units.fleet import fleet_of
@@ -114,7 +115,7 @@ class _AnyValues(Stepper):
     """Takes every step that some values of the free parameters would allow."""
 
     def __init__(self, model: Model, scope: evaluation.Scope, fixed: dict[str, float]) -> None:
-        super().__init__(model, Coding(model, scope), scope)
+        super().__init__(model, coding_of(model, scope), scope)
         self.fixed, self.unknown = fixed, dict.fromkeys(scope, np.nan) | fixed
 
     def weights(self, index: int, columns: Columns, strict: bool) -> Floats:
@@ -152,7 +153,8 @@ def _listed(stepper: _AnyValues, max_states: int) -> Model:
     space = explored(stepper, max_states)[0]
     result = listed_part(space, dict(scope), np.arange(space.count), stepper.fixed)
     result.parameters |= {k: v for k, v in model.parameters.items() if k not in stepper.fixed}
-    result.initial = space.name(space.initial)
+    starts = list(map(space.name, space.initial))
+    result.initial = dict.fromkeys(starts, f"1/{len(starts)}") if starts[1:] else starts[0]
     share_uncertainty(model, result, stepper.fixed)
     tags = {tag for state in result.states.values() for tag in state.tags}
     for name, text in model.measures.items():

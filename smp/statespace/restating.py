@@ -18,6 +18,7 @@ from smp.model.parts import STATUSES, Variable
 from smp.model.validation import COUNTS, check_measure
 
 NO_STATUSES = "say which are failed with --failed (failed= in Python)"  # ends a reader's note
+SEVERAL_STARTS = "choose one with --initial (initial= in Python)"  # ends another
 _SETTING = re.compile(r"\s*([^=<>!]+?)\s*=\s*([^=]+)")
 
 
@@ -69,6 +70,9 @@ def _begin(model: Model, state: str) -> None:
             )
         own = model.variables[found[1]]
         model.variables[found[1]] = Variable(own.max, own.min, found[2].strip())
+    if all(own.initial is not None for own in model.variables.values()):
+        model.initial = None
+        model._notes = [note for note in model._notes if not note.endswith(SEVERAL_STARTS)]
 
 
 def _mark(made: Model, model: Model, status: str, text: str) -> None:

@@ -19,9 +19,10 @@ from smp.expressions.syntax import Node, is_condition, parse, state_test, unpars
 from smp.linalg.connectivity import reachable
 from smp.model.model import Model, ages_read
 from smp.model.parts import DOWN, FAILED, Path
+from smp.statespace.coding import Coding, coding_of
 from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
 from smp.statespace.space import Kind, Space, Timer, kind_of, named_timers, private_timer
-from smp.statespace.stepper import CHUNK, Coding, Columns, Step, Stepper, spread
+from smp.statespace.stepper import CHUNK, Columns, Step, Stepper, spread
 from smp.workers import cores, in_order
 
 _MOST_ARROWS_PER_STATE = 30
@@ -42,8 +43,10 @@ class RuleSpace(Space):
         return self.coding.name(int(self.codes[state]))
 
     @property
-    def initial(self) -> int:
-        return int(np.searchsorted(self.codes, self.coding.initial))
+    def initial(self) -> dict[int, float]:
+        """The initial states, with their probabilities."""
+        states = np.searchsorted(self.codes, self.coding.initial).tolist()
+        return dict.fromkeys(states, 1 / len(states))
 
     def average(self, expression: Node, scope: Scope) -> StateValues:
         chunks = (self.codes[i : i + CHUNK] for i in range(0, self.count, CHUNK))
@@ -72,17 +75,17 @@ def shaping(model: Model, scope: Scope) -> dict[str, float]:
     texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
     for rule in model.rules:
         texts += [rule.when, *(text for _, text in rule.updates)]
-    names = sorted({name for text in texts if text for name in parse(text).names()})
-    return {name: scope[name] for name in names if name in scope}
+    names = {name for text in texts if text for name in parse(text).names()}
+    names.update(state_test(str(model.initial or 1)).names())
+    return {name: scope[name] for name in sorted(names) if name in scope}
 
 
 def rule_space(
     model: Model, scope: Scope, max_states: int, previous: Space | None
 ) -> tuple[RuleSpace, Floats]:
     """The arrays of a rule model and its arrows' weights. `previous` is reused if it still fits."""
-    stepper = Stepper(model, Coding(model, scope), scope)
-    shape = shaping(model, scope)
-    if isinstance(previous, RuleSpace) and previous.shape_values == shape:
+    if isinstance(previous, RuleSpace) and previous.shape_values == shaping(model, scope):
+        stepper = Stepper(model, previous.coding, scope)
         if previous.count > max_states:
             raise too_large(model, f"more than {max_states:,} states")
         try:
@@ -95,7 +98,7 @@ def rule_space(
             ):
                 _check_requirements(previous, scope)
                 return previous, weights
-    return explored(stepper, max_states)
+    return explored(Stepper(model, coding_of(model, scope), scope), max_states)
 
 
 def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
@@ -142,7 +145,7 @@ def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floa
         except ModelError:
             continue  # perhaps in a state that cannot be reached
         if not (found := _entered_from_nearer(space)).all():
-            found = reachable(space.count, space.source, space.target, np.array([space.initial]))
+            found = reachable(space.count, space.source, space.target, np.array([*space.initial]))
         if found.all():
             return space, weights
         del space, weights
@@ -152,8 +155,8 @@ def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floa
 
 def _entered_from_nearer(space: RuleSpace) -> Mask:
     """The states entered from one nearer the first in code. If all are, all can be reached."""
-    first, found = space.initial, np.zeros(space.count, bool)
-    found[first] = True
+    first, found = min(space.initial), np.zeros(space.count, bool)
+    found[list(space.initial)] = True
     for piece in pieces(len(space.source)):
         source, target = space.source[piece], space.target[piece]
         rising = (first <= source) & (source < target)

@@ -1,7 +1,4 @@
-"""Rules applied to arrays of states, with no Python object for any state or arrow.
-
-A state is one integer, its *code*: the variables as the digits of a mixed-radix number.
-"""
+"""Rules applied to arrays of states, with no Python object for any state or arrow."""
 
 from __future__ import annotations
 
@@ -12,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, Numbers, StateValues
-from smp.errors import ModelError, TooLargeError
+from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
-from smp.model.faults import Faults, fault, subject
+from smp.model.faults import fault, subject
 from smp.model.model import Model, ages_read
 from smp.model.parts import Path
-from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
+from smp.rounding import ROUNDING, SHARE_ROUNDING
+from smp.statespace.coding import Coding
 from smp.statespace.space import is_stray_share
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
@@ -38,56 +36,8 @@ class Columns(evaluation.Counts):
         return name in self.coding.digits or super().__contains__(name)
 
     def __missing__(self, name: str) -> Numbers:
-        low, size, stride = self.coding.digits[name]
-        upper = self.codes // stride
-        digit = upper & (size - 1) if size & (size - 1) == 0 else upper - upper // size * size
-        self[name] = values = digit + float(low)
+        self[name] = values = self.coding.values(name, self.codes)
         return values
-
-
-def ranges_of(model: Model, scope: Scope) -> dict[str, tuple[int, int, int]]:
-    """Each variable's least, greatest and initial value."""
-    ranges, faults = {}, Faults(model)
-    for name, variable in model.variables.items():
-        with faults.at("variables", name):
-            texts = (variable.min, variable.max, variable.initial or variable.min)
-            low, high, first = (whole_number(text, scope) for text in texts)
-            if not low <= first <= high:
-                raise ModelError(f"it needs min <= initial <= max, not {low}, {first}, {high}")
-            ranges[name] = low, high, first
-    faults.raise_any()
-    return ranges
-
-
-class Coding:
-    """The ranges of the variables, and the code of the initial state."""
-
-    def __init__(self, model: Model, scope: Scope) -> None:
-        self.digits: dict[str, tuple[int, int, int]] = {}
-        self.size, self.initial = 1, 0
-        for name, (low, high, first) in ranges_of(model, scope).items():
-            self.digits[name] = (low, high - low + 1, self.size)
-            self.initial += (first - low) * self.size
-            self.size *= high - low + 1
-        if self.size >= 2**63:
-            message = (
-                "the ranges of the variables multiply to more than 2^63; narrow them, count alike "
-                "units in one variable, or use 'smp simulate', which needs no list of states"
-            )
-            raise TooLargeError(fault(model, ("variables",), message))
-
-    def name(self, code: int) -> str:
-        digits = self.digits.items()
-        return ",".join(
-            f"{key}={code // stride % size + low}" for key, (low, size, stride) in digits
-        )
-
-
-def whole_number(text: str, scope: Scope) -> int:
-    value = evaluation.number(text, scope)
-    if not abs(value) < 2**53 or abs(value - round(value)) > MARGIN:
-        raise ModelError(f"{excerpt(text)} is {value:g}, but it must be a whole number")
-    return round(value)
 
 
 class Step(NamedTuple):
@@ -188,10 +138,10 @@ class Stepper:
         return weights
 
     def _targets(self, index: int, columns: Columns, strict: bool) -> tuple[Indices, Mask]:
-        targets, sound = columns.codes.astype(np.int64), np.ones(len(columns.codes), bool)
+        gains, sound = dict[str, Indices](), np.ones(len(columns.codes), bool)
         path = ("rules", index, "set")
         for name, text in self.model.rules[index].updates:
-            low, size, stride = self.coding.digits[name]
+            low, size, _ = self.coding.digits[name]
             values = self._read(path, text, columns, strict)
             if not (values == np.floor(values)).all():
                 with np.errstate(invalid="ignore"):
@@ -207,8 +157,8 @@ class Stepper:
                         f"{low} to {low + size - 1}; tighten 'when' or widen the range",
                     )
                 values = np.where(sound, values, low)
-            targets += (values - columns[name]).astype(np.int64) * stride
-        return targets, sound
+            gains[name] = (values - columns[name]).astype(np.int64)
+        return self.coding.changed(columns.codes, gains), sound
 
 
 def spread(values: Numbers, columns: Columns) -> StateValues:

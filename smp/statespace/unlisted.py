@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from smp.errors import Fault, TooLargeError
+from smp.errors import Fault, ModelError, TooLargeError
 from smp.expressions.evaluation import Scope
+from smp.model.faults import fault
 from smp.model.model import Model
 from smp.statespace.binding import Compiled, Settings, compiled
 from smp.statespace.graph import Chain
 from smp.statespace.units.counting import counted_model
 from smp.statespace.units.fleet import Fleet, fleet_of
+from smp.statespace.variables import initial_values
 
 # States that are still listed for a simulation: it takes a moment, and then the simulator knows
 # the closed classes and what it has not seen, and tallies each state.
@@ -50,4 +52,17 @@ def system_at(checked: Compiled, settings: Settings, max_states: int, to_simulat
             return Unlisted(counted_model(fleet), scope, error.faults[0], fleet)
         if not to_simulate:
             raise
+        if len(initial_values(model, scope)) > 1:  # a walk with no list begins in one state
+            return _listed_for_its_starts(checked, settings, max_states)
         return Unlisted(checked.plain, scope, error.faults[0])
+
+
+def _listed_for_its_starts(checked: Compiled, settings: Settings, max_states: int) -> Chain:
+    try:
+        return checked.bind(settings, max_states)
+    except TooLargeError:
+        message = (
+            "the model has too many states to list, and without a list it can be simulated from "
+            "one initial state only; choose one with --initial"
+        )
+        raise ModelError(fault(checked.model, ("initial",), message)) from None

@@ -21,9 +21,9 @@ from smp.model.validation import QUANTITIES
 from smp.rounding import MARGIN
 from smp.statespace.binding import compiled
 from smp.statespace.rule_space import shaping
-from smp.statespace.stepper import ranges_of
 from smp.statespace.units.fleet import fleet_of
 from smp.statespace.unlisted import System, Unlisted
+from smp.statespace.variables import initial_values
 
 _LEVERAGE = 3.0  # how many times further than the parameter a rate or share may move, relatively
 _MOST_SHRINKINGS = 8
@@ -110,8 +110,8 @@ class Nudge:
     def _values(self, nodes: list[Node], scope: Scope) -> Floats:
         evaluate: Callable[[Node, Scope], Numbers] = evaluation.evaluate
         if isinstance(self.chain, Unlisted):  # its first state stands for all
-            ranges = ranges_of(self.model, self.chain.scope)
-            scope = {**scope, **{name: float(first) for name, (_, _, first) in ranges.items()}}
+            first = initial_values(self.model, self.chain.scope)[0].astype(float)
+            scope = {**scope, **dict(zip(self.model.variables, first.tolist()))}
         elif self.model.variables:
             evaluate = self.chain.graph.space.average
         return np.hstack([[], *(evaluate(node, scope) for node in nodes)])

@@ -131,7 +131,7 @@ def doubling(count):
     [
         ("dtmc", "mdp", ":1: .*'mdp'"),
         ("dtmc", "", ":1: .*ctmc or dtmc"),
-        ("label", "init x = 0 endinit label", ":10: .*init ... endinit"),
+        ("label", "init x = 9 endinit label", ":10: no state meets"),
         ("label", "system one || two endsystem label", ":10: .*system"),
         ("[0..3]", "clock", ":3: .*'clock'"),
         ("(x'=0);\n  [both]", "(x'=0)\n  [both]", ":6: .*missing ';'"),
@@ -266,3 +266,57 @@ def test_a_formula_may_stand_in_a_question(tmp_path):
     found = run_json("solve", path, "--failed", "stopped", *flags)["measures"]
     assert [found[f"q{k}"] for k in range(len(asked))] == pytest.approx(list(asked.values()))
     assert found["unavailability"] == pytest.approx(1 / 4)
+
+
+WALK = """\
+ctmc
+module walk
+  x : int; y : [0..1];
+  [] x < 3 -> 1 : (x'=x+1);
+endmodule
+label "failed" = x = 3;
+init {} endinit
+"""
+
+
+@pytest.mark.parametrize(
+    ("test", "mtsf", "is_several"),
+    [
+        ("x = -2 & y = 1", 5, False),
+        ("x >= 0 & 2 > x & x + y = 1", 2.5, True),
+        ("x > -2 & x <= 3 & y = 0", 2, True),
+    ],
+)
+def test_an_init_block(test, mtsf, is_several, tmp_path):
+    (path := tmp_path / "walk.sm").write_text(WALK.format(test))
+    result = smp.solve(smp.load(path))
+    assert result.mtsf == pytest.approx(mtsf)
+    assert any("equally likely" in warning for warning in result.warnings) == is_several
+    simulated = smp.simulate(smp.load(path), precision=0.02)
+    assert simulated.mtsf == pytest.approx(mtsf, rel=0.05)
+    smp.save(smp.load(path), saved := tmp_path / "walk.yaml")
+    for same in (smp.load(saved), smp.Model.from_networkx(smp.load(path).to_networkx())):
+        assert smp.solve(same).mtsf == pytest.approx(mtsf)
+    chosen = smp.solve(smp.load(path, initial="x=2,y=0"))
+    assert chosen.mtsf == pytest.approx(1) and "equally likely" not in str(chosen.warnings)
+
+
+def test_initial_states_that_cannot_be_listed_are_refused():
+    with pytest.raises(smp.ModelError, match=":7: too many states may be initial"):
+        smp.solve(read_prism(WALK.format("y = 0"), "walk.sm"))
+    with pytest.raises(smp.ModelError, match=r":7: .*one initial state only"):
+        smp.simulate(read_prism(WALK.format("x = 0"), "walk.sm"), max_states=3)
+
+
+def test_unbounded_ints(tmp_path):
+    """Two independent queues, each with a truncated geometric length."""
+    model = read_prism(
+        "ctmc const double mu = 2; module a-queue x : int; [] x < 9 -> 1 : (x'=x+1);"
+        "[] x > 0 -> mu : (x'=x-1); endmodule module b = a-queue [x=y] endmodule "
+        'module c = a-queue [x=z] endmodule label "failed" = x + y + z > 0;',
+        "queues.sm",
+    )
+    empty = [((1 - 1 / mu) / (1 - mu**-10)) ** 3 for mu in (2, 3)]
+    assert list(smp.sweep(model, {"mu": [2, 3]})["availability"]) == pytest.approx(empty)
+    smp.save(model, path := tmp_path / "out.prism")
+    assert smp.solve(smp.load(path)).availability == pytest.approx(empty[0])

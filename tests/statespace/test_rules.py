@@ -75,3 +75,17 @@ def test_k_out_of_n_is_a_birth_and_death_chain():
     assert_measure(
         smp.solve(smp.load("k-out-of-n")), "unavailability", weights[3:].sum() / weights.sum()
     )
+
+
+def test_few_states_among_ranges_that_multiply_past_64_bits():
+    """A token passes along 80 flags, so the time to the last is a sum of 79 exponentials."""
+    model = smp.Model(failed="f79")
+    for k in range(80):
+        model.add_variable(f"f{k}", max=1, initial=int(k == 0))
+        model.add_rule(f"f{k}", {f"f{k}": 0, f"f{(k + 1) % 80}": 1}, rate=k + 1)
+    result = smp.solve(model)
+    assert (result.state_count, result.mtsf) == (
+        80,
+        pytest.approx(sum(1 / k for k in range(1, 80))),
+    )
+    assert all(name.count("=1") == 1 for name in result.state_probabilities)

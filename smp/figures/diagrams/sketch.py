@@ -243,9 +243,8 @@ def _state_named(chain: Chain, name: str) -> int:
     if isinstance(space, RuleSpace):
         found = np.flatnonzero("=" in name and space.states_in([name], chain.scope))
         if not len(found):
-            raise ModelError(
-                f"there is no state '{name}'; states are named like '{space.name(space.initial)}'"
-            )
+            example = space.name(min(space.initial))
+            raise ModelError(f"there is no state '{name}'; states are named like '{example}'")
         return int(found[0])
     if name not in model.states:
         raise ModelError(f"there is no state '{name}'; {nearest(name, model.states)}")

@@ -59,7 +59,8 @@ def model_tables(model: Model, values: dict[str, float], settings: Settings) -> 
         [n, s.status, ", ".join(s.tags), lettering.label(s.label or "").plain]
         for n, s in model.states.items()
     )
-    variables = ([n, v.min, v.max, v.initial or v.min] for n, v in model.variables.items())
+    first = model.initial and f"any where {model.initial}"
+    variables = ([n, v.min, v.max, v.initial or first or v.min] for n, v in model.variables.items())
     units = (
         [n, u.count, u.active or "all", u.standby, u.life, u.repair or "none", u.crew or ""]
         for n, u in model.units.items()

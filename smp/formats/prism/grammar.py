@@ -12,9 +12,10 @@ from smp.expressions.syntax import MOST_DEPTH, excerpt
 from smp.formats.document import MOST_ITEMS
 
 Branch = Tree[Token]
+LARGEST_INT = 2**31 - 1  # PRISM's unbounded int has 32 bits
 
 _GRAMMAR = r"""
-start: (kind | constant | formula | label | global | module | renamed | rewards)*
+start: (kind | constant | formula | label | global | module | renamed | rewards | initial)*
 !kind: "ctmc" | "dtmc" | "stochastic" | "probabilistic"
 constant: type NAME ("=" e)? ";"
 !type: "const" ("int" | "double" | "bool" | "rate" | "prob")? | "rate" | "prob"
@@ -25,8 +26,9 @@ variable: NAME ":" (span | flag | unbounded) ("init" e)? ";"
 span: "[" e ".." e "]"
 flag: "bool"
 !unbounded: "int" | "clock" | "double"
-module: "module" NAME (variable | command)* "endmodule"
-renamed: "module" NAME "=" NAME "[" pair ("," pair)* "]" "endmodule"
+initial: "init" e "endinit"
+module: "module" MODULE (variable | command)* "endmodule"
+renamed: "module" MODULE "=" MODULE "[" pair ("," pair)* "]" "endmodule"
 pair: NAME "=" NAME
 command: action e "->" (update | outcome ("+" outcome)*) ";"
 action: "[" NAME? "]"
@@ -57,6 +59,7 @@ MINUS: "-"
 ORDER: /<=(?!>)|>=|<(?!=)|>/
 TIMES: /\*|\/(?![\/*])/
 NAME: /[A-Za-z_][A-Za-z0-9_]*/
+MODULE: /[A-Za-z_][A-Za-z0-9_-]*/
 NUMBER: /([0-9]+(\.(?!\.)[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?/
 TEXT: /"[^"\n]*"/
 %ignore /\s+/
@@ -65,7 +68,6 @@ TEXT: /"[^"\n]*"/
 """
 _OTHER_KINDS = "mdp nondeterministic pta pomdp popta smg ctmdp ma lts csg tptg imdp idtmc".split()
 _UNSUPPORTED = {
-    "init": "an 'init ... endinit' block; give each variable its own 'init'",
     "system": "a 'system ... endsystem' block; remove it if all modules are to run in parallel",
     "invariant": "an 'invariant'; it belongs to timed automata",
     "observables": "'observables'; they belong to partly observed models",

@@ -16,12 +16,14 @@ from smp.expressions.syntax import Node, parse, unparse
 from smp.formats.files import MOST_BYTES
 from smp.formats.prism.composition import Changes, Command, Move, moves_of
 from smp.formats.prism.expressions import ONE, ZERO, Formulas, Translator, call, joined, own_name
-from smp.formats.prism.grammar import Branch, tree_of
+from smp.formats.prism.grammar import LARGEST_INT, Branch, tree_of
 from smp.formats.reader import checked
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES, OPEN, Requirement
 from smp.rounding import SHARE_ROUNDING
-from smp.statespace.restating import NO_STATUSES
+from smp.statespace.binding import compiled
+from smp.statespace.restating import NO_STATUSES, SEVERAL_STARTS
+from smp.statespace.variables import initial_values
 
 _SILENT = "no action"  # the tag of commands that have none, where a reward counts them
 
@@ -112,14 +114,21 @@ class _Reader:
         name = read.name(written)
         with self.at(tree.meta.line, "variables", name):
             self._refuse_twin(name)
-            if kind.data == "unbounded":
+            is_int = kind.children == ["int"] and kind.data == "unbounded"
+            if kind.data == "unbounded" and not is_int:
                 raise ModelError(
                     f"smp does not read a variable of type '{kind.children[0]}'; give '{name}' a "
                     "range, such as [0..10]"
                 )
-            low, high = map(read, kind.children) if kind.children else (ZERO, ONE)
+            if first and self.each("initial"):
+                raise ModelError(f"'{name}' has its own 'init' beside 'init ... endinit'; keep one")
             initial = self.text(read(first[0])) if first else None
-            self.model.add_variable(name, self.text(high), self.text(low), initial)
+            if is_int:
+                initial = None if self.each("initial") else initial or "0"
+                self.model.add_variable(name, LARGEST_INT, -LARGEST_INT, initial)
+            else:
+                low, high = map(read, kind.children) if kind.children else (ZERO, ONE)
+                self.model.add_variable(name, self.text(high), self.text(low), initial)
         self.owners[name] = module
 
     def _changes(self, update: Any, read: Translator, module: str) -> Changes:
@@ -173,6 +182,21 @@ class _Reader:
         if not self.model.variables:
             raise ModelError(Fault("the model has no variables; add a module", self.file, 1))
         return [self._command(*part) for part in parts if part[0].data == "command"]
+
+    def _initial_states(self) -> None:
+        model = self.model
+        for block in self.each("initial"):
+            with self.at(block.meta.line, "initial"):
+                if model.initial is not None:
+                    raise ModelError("'init ... endinit' is given twice; keep one")
+                model.initial = self.text(self.plain(block.children[0]))
+            with suppress(ModelError):  # as when a constant has no value yet
+                if len(initial_values(model, compiled(model).scope(None))) == 1:
+                    continue
+            model._notes.append(
+                f"{self.file}:{block.meta.line}: where several states meet 'init', they are taken "
+                f"as equally likely, while PRISM gives the range over them; {SEVERAL_STARTS}"
+            )
 
     def _labels(self) -> None:
         model = self.model
@@ -245,6 +269,7 @@ class _Reader:
                     tags=[move.action] * bool(move.action),
                 )
             moves.append(move)
+        self._initial_states()
         self._labels()
         self._rewards(moves)
         self._keep_formulas()

@@ -17,6 +17,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse, state_test
+from smp.formats.prism.grammar import LARGEST_INT
 from smp.laws.text import build_law, clocks_read
 from smp.model.faults import describe, fault
 from smp.model.model import Model, ages_read
@@ -25,10 +26,11 @@ from smp.model.rewards import TIME, Terms, reward_of
 from smp.rounding import MARGIN, SHARE_ROUNDING
 from smp.statespace.accruals import Question, accrual_of, factor_of
 from smp.statespace.binding import bind, compiled, in_numbers
+from smp.statespace.coding import Coding
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.listing import graph_of_units
 from smp.statespace.plain import actions_of
-from smp.statespace.stepper import Coding
+from smp.statespace.variables import initial_values, ranges_of
 
 _LOGICAL = ("compare", "and", "or", "not")
 # Those of PRISM and of Storm, neither of which takes one for a label.
@@ -166,15 +168,19 @@ def _earned(
 
 
 def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Parts:
-    coding, write, body = Coding(model, scope), _Expressions(model, scope), []
+    write, body = _Expressions(model, scope), []
     failed, down = (write.condition(parse(text or "0")) for text in (model.failed, model.down))
     labels = [("up", f"!{failed} & !{down}"), ("down", f"{down} & !{failed}"), ("failed", failed)]
     labels += [(tag, write.condition(parse(text))) for tag, text in model.tags.items()]
     sets = dict(labels) | {" up": labels[0][1]}
     moves = []
-    for name, (low, size, stride) in coding.digits.items():
-        first = coding.initial // stride % size + low
-        body.append(f"  {write.names[name]} : [{low}..{low + max(size - 1, 1)}] init {first};")
+    first = initial_values(model, scope)
+    if len(first) > 1:
+        message = "several states are initial, which PRISM gives no probabilities; choose one"
+        raise ModelError(fault(model, ("initial",), f"{message} with --initial"))
+    for (name, (low, high, _)), value in zip(ranges_of(model, scope).items(), first[0].tolist()):
+        span = "int" if -low == high == LARGEST_INT else f"[{low}..{max(high, low + 1)}]"
+        body.append(f"  {write.names[name]} : {span} init {value};")
     for index, rule in enumerate(model.rules):
         rate = rule.rate
         if ages_read(rule.rate) or ages_read(rule.probability):

@@ -21,8 +21,8 @@ from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout
 from smp.simulation.subjects.preparation import Program
 from smp.statespace.accruals import Question, is_question, questions_in
 from smp.statespace.measures import Quantity
-from smp.statespace.stepper import ranges_of
 from smp.statespace.unlisted import Unlisted
+from smp.statespace.variables import initial_values, ranges_of
 
 _DEMANDS = {
     "rate": "be finite and 0 or more",
@@ -49,6 +49,7 @@ class UnlistedSubject(Subject):
     def __init__(self, system: Unlisted, quantities: Sequence[Quantity], clocks: list[str]) -> None:
         self.model, self.scope = model, scope = system.model, system.scope
         self.ranges = np.array(list(ranges_of(model, scope).values()), float)
+        self.ranges[:, 2] = initial_values(model, scope)[0]
         self.starts = self.ranges[None, :, 2], np.ones(1)
         places = {name: len(clocks) + place for place, name in enumerate(model.variables)}
         self.program = Program(scope, clocks, places)

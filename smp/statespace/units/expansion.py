@@ -23,9 +23,9 @@ from smp.expressions.syntax import Node, parse
 from smp.model.faults import fault
 from smp.model.model import Model
 from smp.model.parts import STATUSES, Clock, Transition
+from smp.statespace.coding import coding_of
 from smp.statespace.rule_space import RuleSpace, statuses_of
 from smp.statespace.space import Space, listed_space
-from smp.statespace.stepper import Coding
 from smp.statespace.units.counting import stand_in
 from smp.statespace.units.fleet import Fleet, Like, bracketed
 
@@ -242,14 +242,10 @@ class UnitSpace(Space):
 
 def expanded(fleet: Fleet, counted: Model, most_states: int) -> UnitSpace:
     """The listed model, as a space. Its measures are still those of the `counted` model."""
-    try:
-        coding = Coding(counted, fleet.scope)
-    except TooLargeError:
-        raise too_many(fleet, "more than 2^63 states") from None
-    strides = [stride for _, _, stride in coding.digits.values()]
+    coding = coding_of(counted, fleet.scope)
 
     def space_of(counts: list[tuple[int, ...]]) -> RuleSpace:
-        return statuses_of(counted, coding, np.array(counts) @ strides, fleet.scope)
+        return statuses_of(counted, coding, coding.codes_of(np.array(counts)), fleet.scope)
 
     @cache
     def is_failed(counts: tuple[int, ...]) -> bool:

@@ -16,7 +16,7 @@ from smp.laws.text import arguments_of, as_text, build_law
 from smp.model.faults import Faults
 from smp.model.model import Model, conditions_of
 from smp.model.parts import Unit
-from smp.statespace.stepper import whole_number
+from smp.statespace.variables import whole_number
 
 MOST_UNITS = 1_000_000  # of one kind
 
