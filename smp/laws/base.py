@@ -15,6 +15,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers
 from smp.laws.domains import Forms
+from smp.laws.far_tails import FAR, far_hazard
 from smp.rounding import EPSILON, LONGEST, TINY
 
 _LOWER_TAILS = np.array([1e-300, 1e-100, 1e-40, 1e-14, 1e-7, 1e-2])
@@ -48,6 +49,11 @@ class Law:
     has_density = True
     has_exact_mean = True  # else the engine integrates for it, with an error estimate
 
+    @property
+    def oldest_age(self) -> float:
+        """Past this the law goes on, but its hazard cannot be worked out."""
+        return np.inf
+
     def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         """P(X > t)."""
         raise NotImplementedError
@@ -57,7 +63,7 @@ class Law:
         return np.zeros(np.broadcast(anchor, offset).shape)
 
     def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        """-log P(X > t). Where a law has a formula for it, it holds far past underflow."""
+        """-log P(X > t). It holds far past the underflow of the survival, up to `oldest_age`."""
         with np.errstate(divide="ignore"):
             return np.asarray(-np.log(self.survival(anchor, offset)))
 
@@ -75,6 +81,10 @@ class Law:
     def breaks(self, limit: float) -> Floats:
         """Atoms, support ends and corners, a row for each law; those past `limit` may be absent."""
         raise NotImplementedError
+
+    def far_atoms(self) -> Floats:
+        """Atoms that `breaks` leaves out as too unlikely, though a clock may be given such ages."""
+        return np.zeros(0)
 
     def outline(self) -> Outline:
         raise NotImplementedError
@@ -129,9 +139,16 @@ class Family(Law):
     _density: Formula  # of x
     _mean: Formula
     _upper: Formula  # of a tail: roughly the x with P(X > x) = tail
-    # Of x. A law that has them can be followed to ages that it all but never reaches when new.
+    # Of x. A law with no end to its support needs the second, to be given ages far in its tail.
     _cumulative_hazard: Formula
     _log_density: Formula
+
+    def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
+        """The cumulative hazard where it is above `FAR`, if `_cumulative_hazard` is absent."""
+        if not hasattr(self, "_log_density"):
+            return np.inf
+        columns = [column(argument, 2) for argument in arguments]
+        return far_hazard(lambda ages: self._log_density(ages, *columns), x, np.inf)
 
     def _lower(self, tail: Floats, *arguments: Any, **_: Any) -> Numbers:
         """Roughly the x with P(X <= x) = tail. Left at 0 by a density that is smooth there."""
@@ -164,11 +181,17 @@ class Family(Law):
             return np.where((x > 0) & (values > 0), values, 0.0)
 
     def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        if not hasattr(self, "_cumulative_hazard"):
-            return super().cumulative_hazard(anchor, offset)
         x, arguments = self._aligned(anchor, offset)
         with np.errstate(all="ignore"):
-            return np.where(x > 0, self._cumulative_hazard(x, *arguments), 0.0)
+            if hasattr(self, "_cumulative_hazard"):
+                return np.where(x > 0, self._cumulative_hazard(x, *arguments), 0.0)
+            hazards = np.array(super().cumulative_hazard(anchor, offset))
+            if (is_far := (hazards > FAR) & (x < np.inf)).any():
+                x = np.broadcast_to(x, is_far.shape)[is_far]
+                if self._is_batch:
+                    arguments = [np.broadcast_to(own, is_far.shape)[is_far] for own in arguments]
+                hazards[is_far] = self._far_hazard(x, *arguments)
+            return hazards
 
     def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         if not hasattr(self, "_log_density"):
@@ -235,6 +258,18 @@ class SeparateLaws(Law):
     def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         rows = zip(self.laws, *np.broadcast_arrays(anchor, offset))
         return np.array([law.density(a, o) for law, a, o in rows])
+
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        rows = zip(self.laws, *np.broadcast_arrays(anchor, offset))
+        return np.array([law.cumulative_hazard(a, o) for law, a, o in rows])
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        rows = zip(self.laws, *np.broadcast_arrays(anchor, offset))
+        return np.array([law.log_density(a, o) for law, a, o in rows])
+
+    @property
+    def oldest_age(self) -> float:
+        return min(law.oldest_age for law in self.laws)
 
     def mass(self, time: Floats) -> Floats:
         return np.array([law.mass(t) for law, t in zip(self.laws, time)])

@@ -12,6 +12,7 @@ import numpy as np
 from smp.arrays import Floats, Numbers
 from smp.errors import ModelError, nearest
 from smp.laws.base import Family, Law
+from smp.laws.far_tails import FAR, far_hazard
 from smp.laws.objects import OBJECT_PREFIX, argument_names, is_whole, kept_object
 from smp.laws.tails import TailTable, tail_table
 from smp.laws.whole import MOST_ATOMS, Whole
@@ -23,6 +24,8 @@ _SLIVER = 1e-9
 _BULK = np.array([1e-3, 0.5, 1 - 1e-3])  # the quantiles from which a tail table sets out
 _NO_MEAN = 1 + MARGIN  # a tail whose measured power is no more than this has no finite mean
 _DEEPEST_INVERSE = 1e-10  # the least tail for which SciPy's isf is trusted
+_RUNG, _RUNGS = 2**0.25, 256  # ages at which a log density is tried, from the end of the bulk
+_BEYOND_ANY_USE, _NEGLIGIBLE_FALL = -1e12, 30.0  # a log density, and a change in one
 _SPENT = 1e-30  # what a mass may add to the second moment, where a law is cut off
 
 
@@ -138,6 +141,38 @@ class ScipyContinuous(Family):
             return self._table.continued(x, self._formula(x))
         return np.where(x < self.width, _quietly(frozen.pdf, x + low), 0.0)
 
+    def _log_density(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        logs = np.array(np.log(self._density(x, frozen, low, high)))
+        if (is_far := (logs < -FAR) & (x > 0) & (x < self.width)).any():
+            own = _quietly(frozen.logpdf, x[is_far] + low)
+            logs[is_far] = np.where(np.isfinite(own), own, logs[is_far])
+        return logs
+
+    def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
+        is_known = x < min(self.width * (1 - SAME_SUM), self.oldest_age - self.shift)
+        hazards = np.full(len(x), np.inf)
+        hazards[is_known] = far_hazard(
+            lambda ages: self._log_density(ages, *arguments), x[is_known], self.width
+        )
+        return hazards
+
+    @cached_property
+    def oldest_age(self) -> float:
+        """Some of SciPy's log densities are only the logarithm of a density that underflows."""
+        frozen, low, _ = self.arguments
+        ages = self._quantiles(frozen.ppf, _BULK[-1:]) * _RUNG ** np.arange(_RUNGS)
+        logs = np.zeros(0)
+        for some in np.array_split(ages := ages[ages < self.width], _RUNGS // 16):
+            logs = np.append(logs, _quietly(frozen.logpdf, some + low))
+            if not np.isfinite(logs).all():
+                last = int(np.argmin(np.isfinite(logs))) - 1
+                if last > 0 and logs[last] < _BEYOND_ANY_USE:
+                    break
+                # The tail past the last age that is known must be too slight to matter.
+                known = ages[: last + 1][logs[: last + 1] > logs[last] + _NEGLIGIBLE_FALL]
+                return float(self.shift + known.max(initial=ages[0]))
+        return np.inf
+
     def mass(self, time: Floats) -> Floats:
         frozen, low, _ = self.arguments
         sliver = frozen.sf(low + self.width) if self.has_atoms else 0.0
@@ -209,6 +244,13 @@ class ScipyWhole(Whole):
 
     def _point(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         return _quietly(frozen.pmf, k + low)
+
+    def _log_point(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        return _quietly(frozen.logpmf, k + low)
+
+    @property
+    def _support_end(self) -> float:
+        return float(self.arguments[2] - self.arguments[1])
 
     def _last_atom(self) -> float:
         # SciPy may sum the mass function term by term, so far points are never asked for.

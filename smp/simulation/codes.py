@@ -34,6 +34,8 @@ LOGLOGISTIC, GOMPERTZ, NORMAL, BUFFERED = range(15, 19)
 INVERTIBLE = (
     "deterministic",
     "exponential",
+    "geometric",
+    "discrete_weibull",
     "weibull",
     "uniform",
     "lomax",

@@ -13,7 +13,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices
 from smp.compiling import jit
-from smp.rounding import SAME_SUM
+from smp.rounding import LONGEST, SAME_SUM
 from smp.simulation import codes
 
 # Nothing here allocates, so reference counting (_nrt) can be left out of the hot loop.
@@ -146,10 +146,16 @@ def remaining(code: int, a: float, b: float, age: float, unit: float) -> float:
         return (b + age) * math.expm1(unit / a)
     if code == codes.GOMPERTZ:
         return math.log1p(a * unit / b * math.exp(-a * age)) / a if a > 0 else unit / b
+    if code in (codes.GEOMETRIC, codes.WHOLE_WEIBULL):
+        passed = float(np.floor(age * (1 + SAME_SUM)))
+        if code == codes.GEOMETRIC:
+            return float(passed - age + 1 + np.floor(unit / abs(math.log1p(-a))))
+        reached = (passed**b + unit / abs(math.log(a))) ** (1 / b)
+        return float(max(np.floor(reached), passed) + 1 - age)
     if code == codes.WEIBULL:
         so_far, more = math.exp(a * math.log(age / b)), unit
     elif code == codes.LOGLOGISTIC:
-        so_far = math.exp(a * math.log(age / b))
+        so_far = min(math.exp(a * math.log(age / b)), LONGEST)  # by then only ratios matter
         more = (1 + so_far) * math.expm1(unit)
     else:
         return math.nan
@@ -175,8 +181,15 @@ def across(table: Floats, side: int, first: int, last: int, value: float) -> flo
 
 @hot
 def remaining_by_table(table: Floats, first: int, last: int, age: float, unit: float) -> float:
-    """As `remaining`, from a span of a table of ages and cumulative hazards."""
+    """As `remaining`, from a span of a table of ages and cumulative hazards.
+
+    A table that ends in NaN cannot be continued, and past its end the answer is NaN too.
+    """
+    is_cut = math.isnan(table[1, last - 1])
+    last -= is_cut
     so_far = across(table, 0, first, last, age * (1 + SAME_SUM))
+    if is_cut and not (age < table[0, last - 1] and so_far + unit < table[1, last - 1]):
+        return math.nan
     if not so_far < math.inf:
         return 0.0
     return max(across(table, 1, first, last, so_far + unit) - age, 0.0)

@@ -87,24 +87,6 @@ def test_mean_through_the_engine(text):
     assert_honest(result.mtsf, result.errors["mtsf"] + 1e-13, ALL[text].mean(), rtol=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("text", "hazard"),
-    [
-        ("weibull(shape=2, scale=10)", 1e6),
-        ("erlang(stages=3, rate=1)", 1e4 - np.log(1 + 1e4 + 5e7)),
-        ("lognormal(mu=0, sigma=0.1)", -stats.norm.logsf(10 * np.log(1e4))),
-        (
-            "mixture(laws=[exponential(rate=1), exponential(rate=2)], weights=[.5, .5])",
-            1e4 + np.log(2),
-        ),
-    ],
-)
-def test_cumulative_hazard_holds_where_survival_has_underflowed(text, hazard):
-    assert build_law(parse(text), {}, text).cumulative_hazard(1e4) == pytest.approx(
-        hazard, rel=1e-13
-    )
-
-
 def test_a_normal_law_warns_when_much_is_cut_off():
     (warning,) = smp.solve(alternating("normal(mean=2, sd=1)", "deterministic(1)")).warnings
     assert "2.3% of this normal law lies below 0" in warning

@@ -17,6 +17,7 @@ from smp.statespace.space import Formula
 from smp.statespace.spikes import Spikes, spikes_of
 from smp.statespace.thresholds import copied_clock, thresholds_of, time_scale
 
+_UNLIKELY = 30.0  # a cumulative hazard, short of which every law is known
 _MOST_BREAKS = 40  # atoms and corners of one law
 
 
@@ -66,6 +67,18 @@ class Clocks:
     def refusal(self, clock: int, reason: str) -> NotExactError:
         arrow = int(np.argmax(self.graph.clock == clock))
         return refusal(self.graph, arrow, f"clock {clock_names(self.graph, [clock])} {reason}")
+
+    def hazard_at(self, clock: int, law: Law, ages: Floats) -> Floats:
+        """The cumulative hazard that a clock has reached, which is infinite if it is overdue."""
+        hazards = law.cumulative_hazard(ages)
+        if not (hazards > _UNLIKELY).any() or law.oldest_age == np.inf:
+            return hazards
+        oldest = law.oldest_age
+        if len(law.far_atoms()):
+            oldest = min(oldest, float(law.breaks(np.inf).max()))
+        if (ages >= oldest).any() and (clock in self.aged or clock in self.chain.first_ages):
+            raise self.refusal(clock, f"may have an age above {oldest:.6g}, too far in its tail")
+        return np.where(ages >= oldest, np.inf, hazards)
 
     def law(self, clock: int, lengths: Floats) -> Law:
         """A dependent clock's law, with a row for each length that it may have read."""

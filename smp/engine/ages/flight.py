@@ -28,9 +28,11 @@ _BROKEN_POWER = 0.3  # the one that is assumed of a formula which is rough at ag
 class Runner:
     """A clock that can fire, at its age in each row. Times are (row, instant)."""
 
-    def __init__(self, clock: int, law: Law, which: Indices, age: Floats, speed: float) -> None:
+    def __init__(
+        self, clocks: Clocks, clock: int, law: Law, which: Indices, age: Floats, speed: float
+    ) -> None:
         self.clock, self.laws, self.which, self.age, self.speed = clock, law, which, age, speed
-        hazard = law.take(which).cumulative_hazard(age[:, None])[:, 0]
+        hazard = clocks.hazard_at(clock, law.take(which), age[:, None])[:, 0]
         self.is_due: Mask = hazard == np.inf
         self.is_new: Mask = age == 0  # an atom at 0 is then still to come
         self.spent = np.where(self.is_due | self.is_new, 0.0, hazard)
@@ -136,7 +138,8 @@ class Flight:
             law = self.clocks.law(clock, lengths)
             if isinstance(law, SeparateLaws) and self.count > _MOST_SEPARATE_LAWS:
                 raise self.clocks.refusal(clock, "needs a law built anew for each last(...)")
-        return Runner(clock, law, which, self.start[Variable(AGE, clock)], self.speeds[clock])
+        age = self.start[Variable(AGE, clock)]
+        return Runner(self.clocks, clock, law, which, age, self.speeds[clock])
 
     def value(self, source: Variable | Formula, rows: Indices, times: Floats) -> Floats:
         if isinstance(source, Formula):

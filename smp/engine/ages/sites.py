@@ -178,7 +178,8 @@ class Atlas:
         (unknown, age, _), law = site.values[Variable(AGE, clock)], self.chain.laws[clock]
         if law is None or unknown is not None or not self.clocks.speeds(site.state)[clock]:
             return False
-        return (age > 0 or law.has_atoms) and bool(law.cumulative_hazard(np.array(age)) == np.inf)
+        is_spent = self.clocks.hazard_at(clock, law, np.array(age)) == np.inf
+        return (age > 0 or law.has_atoms) and bool(is_spent)
 
     def _endings(
         self, site: Site, clock: int, is_hurried: bool

@@ -28,8 +28,11 @@ class DiscreteWeibull(Whole):
         return np.exp(-decay * x**shape)
 
     def _point(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
+        return np.exp(self._log_point(k, decay, shape))
+
+    def _log_point(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         before = np.maximum(k - 1, 0) ** shape
-        return np.exp(-decay * before) * -np.expm1(-decay * (k**shape - before))
+        return np.log(-np.expm1(-decay * (k**shape - before))) - decay * before
 
     def _mean(self, decay: Numbers, shape: Numbers) -> Numbers:
         # The first terms one by one; Euler and Maclaurin's formula for a long tail.

@@ -33,6 +33,10 @@ class Downton(Family):
     def _density(self, x: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         return rate * self._bessel(x, pull, rate)
 
+    def _log_density(self, x: Floats, pull: Numbers, rate: Numbers) -> Numbers:
+        left, right = np.sqrt(pull), np.sqrt(rate * x)
+        return np.log(rate * special.i0e(2 * left * right)) - (left - right) ** 2
+
     def _mean(self, pull: Numbers, rate: Numbers) -> Numbers:
         return (1 + pull) / rate
 

@@ -43,6 +43,10 @@ class Mixture(Law):
         logs = [np.log(w) + law.log_density(anchor, offset) for w, law in self.parts]
         return np.asarray(np.logaddexp.reduce(logs))
 
+    @property
+    def oldest_age(self) -> float:
+        return min(law.oldest_age for _, law in self.parts)
+
     def warning(self) -> str | None:
         return next(filter(None, (law.warning() for _, law in self.parts)), None)
 
@@ -54,6 +58,9 @@ class Mixture(Law):
 
     def breaks(self, limit: float) -> Floats:
         return np.hstack([law.breaks(limit) for _, law in self.parts])
+
+    def far_atoms(self) -> Floats:
+        return np.concatenate([law.far_atoms() for _, law in self.parts])
 
     def outline(self) -> Outline:
         anchors, offsets, reach, end = zip(*(law.outline() for _, law in self.parts))

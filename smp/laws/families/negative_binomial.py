@@ -25,8 +25,11 @@ class NegativeBinomial(Whole):
         return special.betaincc(successes, x + 1, p)
 
     def _point(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
+        return np.exp(self._log_point(k, successes, p))
+
+    def _log_point(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
         powers = successes * np.log(p) + special.xlog1py(k, -p)
-        return np.exp(powers - special.betaln(successes, k + 1)) / (successes + k)
+        return powers - special.betaln(successes, k + 1) - np.log(successes + k)
 
     def _mean(self, successes: Numbers, p: Numbers) -> Numbers:
         return successes * (1 - p) / p

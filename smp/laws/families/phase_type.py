@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -11,9 +11,16 @@ from smp.arrays import Floats, Numbers
 from smp.errors import ModelError
 from smp.laws.base import Family, Law, Outline, Phases
 from smp.laws.domains import SHARES, Domain, summing_to_one
+from smp.laws.far_tails import FAR
 from smp.linalg.dense import occupation_dense
 from smp.linalg.exponential import propagate
 from smp.rounding import difference
+
+
+def _log_product(left: Floats, right: Floats) -> Floats:
+    """The matrix product, with all three in logarithms."""
+    terms = (column[:, None] + row for column, row in zip(left.T, right))
+    return np.asarray(reduce(np.logaddexp, terms))
 
 
 class PhaseType(Family):
@@ -54,6 +61,37 @@ class PhaseType(Family):
 
     def _density(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
         return self._in_stage(x, initial, moves, exits) @ exits
+
+    @cached_property
+    def _long_step(self) -> tuple[float, Floats]:
+        """The longest mean time to the end from a stage that is visited, and the logarithms of the
+        transition probabilities over that time."""
+        initial, moves, exits = self.arguments
+        stages, is_visited = np.eye(len(exits)), occupation_dense(moves, exits, initial) > 0
+        step = max(occupation_dense(moves, exits, row).sum() for row in stages[is_visited])
+        return step, np.log([self._in_stage(np.array(step), row, moves, exits) for row in stages])
+
+    def _logs_in_stage(self, x: Floats) -> Floats:
+        """As `_in_stage`, by squaring in logarithms, which cannot underflow."""
+        step, power = self._long_step
+        whole, part = np.divmod(x / step, 1.0)
+        logs = np.log(self._in_stage(part * step, *self.arguments))
+        while whole.any():
+            whole, odd = np.divmod(whole, 2.0)
+            logs[odd > 0] = _log_product(logs[odd > 0], power)
+            power = _log_product(power, power)
+        return logs
+
+    def _far_hazard(self, x: Floats, *arguments: Numbers) -> Numbers:
+        return -np.logaddexp.reduce(self._logs_in_stage(x), axis=1)
+
+    def _log_density(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
+        in_stage = self._in_stage(np.where(x < np.inf, x, 0), initial, moves, exits)
+        logs = np.where(x < np.inf, np.log(in_stage @ exits), -np.inf)
+        if (is_far := in_stage.sum(axis=-1) < np.exp(-FAR)).any():
+            ending = self._logs_in_stage(x[is_far]) + np.log(exits)
+            logs[is_far] = np.logaddexp.reduce(ending, axis=1)
+        return logs
 
     def _mean(self, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
         return occupation_dense(moves, exits, initial).sum()

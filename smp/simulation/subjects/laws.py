@@ -153,8 +153,9 @@ class LawTable:
         if status == codes.TOO_OLD:
             timer, age = self.timers[clock], outcome.clocks[codes.AGE, clock]
             message = (
-                f"clock '{timer.name}' is given the age {age:g}, which its law all but never "
-                "reaches; with last(...), that needs a law such as weibull"
+                f"clock '{timer.name}' has the age {age:g}, so far in the tail of its law that "
+                "its remaining time cannot be drawn; give it a smaller age, or a law with a "
+                "formula for that, such as weibull"
             )
             raise ModelError(fault(self.model, timer.path, message))
         if status == codes.BAD_LAW:

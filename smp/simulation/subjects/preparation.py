@@ -20,7 +20,8 @@ Steps = list[tuple[int, float]]
 _TABLE_TOLERANCE = 1e-6  # relative, of a cumulative hazard between two points
 _FEWEST_LIVES, _MOST_LIVES = 20, 2000  # over which units that began together drift apart
 _LEAP = SAME_SUM / 8  # so narrow that a clock which fired within it is past the atom
-_DEEPEST = 1e7  # the cumulative hazard past which the hazard is taken as constant
+_DEEPEST = 1e9  # the cumulative hazard at which a table ends
+_STEADY = 1e-4  # the relative change over a doubling of the age, in a hazard that is constant
 
 
 @dataclass
@@ -75,15 +76,22 @@ def _joined(node: Node, parts: list[Steps]) -> Steps:
 def hazard_table(law: Law, floor: float) -> Floats:
     """Ages and cumulative hazards (2, point), between which straight lines serve.
 
-    `floor` is the absolute tolerance.
+    `floor` is the absolute tolerance. A last hazard of NaN says that the table cannot be continued.
     """
     outline = law.outline()
     marks = np.append(outline.anchors + outline.offsets, law.breaks(float(outline.end[0])))
     top = min(max(float(outline.end[0]), marks.max(initial=0), TINY), LONGEST / 2.0**40)
-    ages = np.unique(np.concatenate([[0], marks, top * 2.0 ** np.arange(40)]))
+    ages = np.unique(np.concatenate([[0], marks, top * 2.0 ** np.arange(40), law.far_atoms()]))
+    oldest = min(law.oldest_age, law.far_atoms().max(initial=0) or np.inf)
+    if oldest < ages[-1]:
+        ages = np.append(ages[ages < oldest], oldest * (1 - SAME_SUM))
     ages = ages[: np.searchsorted(law.cumulative_hazard(ages), _DEEPEST) + 1]
     if law.has_atoms:  # each has a point just before it, from which the hazard leaps
-        ages = np.union1d(ages, ages[law.mass(ages) > 0] * (1 - _LEAP))
+        ages = np.union1d(
+            ages,
+            np.append(ages[law.mass(ages) > 0], np.intersect1d(ages, law.far_atoms()))
+            * (1 - _LEAP),
+        )
     hazards = law.cumulative_hazard(ages)
     wanted = np.arange(len(ages) - 1)
     while len(wanted := wanted[np.diff(ages)[wanted] > 4 * SAME_SUM * ages[wanted + 1] + TINY]):
@@ -98,7 +106,17 @@ def hazard_table(law: Law, floor: float) -> Floats:
         wanted = np.sort(np.append(moved := wanted + np.arange(len(wanted)), moved + 1))
     ages, hazards = np.append(ages, 2 * ages[-1] + 1), np.append(hazards, hazards[-1])
     end = max(2, min(np.searchsorted(hazards, np.inf) + 1, len(ages) - 1))
-    return np.array([ages[:end], np.maximum.accumulate(hazards[:end])])
+    table = np.array([ages[:end], np.maximum.accumulate(hazards[:end])])
+    if table[1, -1] == np.inf or (not law.has_atoms and _has_steady_hazard(*table)):
+        return table
+    return np.column_stack([table, [2 * table[0, -1], np.nan]])
+
+
+def _has_steady_hazard(ages: Floats, hazards: Floats) -> bool:
+    """Whether the last line of a table may go on for ever."""
+    values = np.interp(ages[-1] * np.array([0.25, 0.5, 1]), ages, hazards)
+    earlier, later = np.diff(values) / [0.25, 0.5]
+    return bool(abs(later - earlier) <= _STEADY * later)
 
 
 def lives_to_settle(law: Law) -> float:
