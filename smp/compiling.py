@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from pickle import UnpicklingError
 from typing import Any, TypeVar, cast
 
 from numba import njit
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 from smp import progress
 
@@ -27,13 +30,31 @@ class _Announcer(event.Listener):
 event.register("numba:compile", _Announcer())
 
 
+class _MendingCache(FunctionCache):
+    """A full disk or a killed process can leave a file of the cache empty or cut short."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)  # type: ignore[no-untyped-call]
+        except Exception:  # unpickling a damaged file can raise almost anything
+            with suppress(OSError):
+                self.flush()  # type: ignore[no-untyped-call]
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, UnpicklingError):
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
+
+
 def jit(cache: bool = True, **options: Any) -> Callable[[Function], Function]:
     """Compiled code lets go of the interpreter, so that threads can share the work."""
 
     def compile_(function: Function) -> Function:
-        try:
-            return cast("Function", njit(cache=cache, nogil=True, **options)(function))
-        except RuntimeError:  # a read-only install with no writable home: compile in each process
-            return cast("Function", njit(nogil=True, **options)(function))
+        compiled = njit(nogil=True, **options)(function)
+        # In a read-only install with no writable home, each process compiles for itself.
+        with suppress(RuntimeError):
+            if cache:
+                compiled._cache = _MendingCache(function)  # type: ignore[no-untyped-call]
+        return cast("Function", compiled)
 
     return compile_

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 import smp
 
 
@@ -50,3 +52,17 @@ def test_threads_may_draw_at_once(tmp_path):
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda path: smp.draw(model, path=path), paths))
     assert len({path.read_bytes() for path in paths}) == 1
+
+
+@pytest.mark.parametrize(("ending", "kept"), [("nbi", 0), ("nbi", 30), ("nbc", 0)])
+def test_a_damaged_cache_of_compiled_code_is_rebuilt(ending, kept, tmp_path):
+    script = (
+        "import numpy; from smp.simulation.sampling import bits; "
+        "print(bits(numpy.zeros(1, 'uint64'), 0), len(bits.stats.cache_hits))"
+    )
+    first = python("-c", script, NUMBA_CACHE_DIR=str(tmp_path))
+    assert first.split() == ["16294208416658607535", "0"]  # SplitMix64's first value from 0
+    (path,) = tmp_path.rglob(f"*.{ending}")
+    path.write_bytes(path.read_bytes()[:kept])
+    later = [python("-c", script, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
+    assert later == [first, first.replace(" 0", " 1")]
