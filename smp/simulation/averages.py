@@ -17,7 +17,7 @@ from smp.simulation.codes import Tally
 from smp.simulation.experiments import LongExperiment, Session
 from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
 from smp.simulation.quantities import DRIFTING, Replicated, Source, drift
-from smp.simulation.subjects.base import firings_by_event
+from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, firings_by_event
 from smp.simulation.subjects.listed import ListedSubject, typical_weights
 from smp.simulation.subjects.unlisted import UnlistedSubject
 from smp.simulation.unseen import Unseen, UnseenTails
@@ -88,7 +88,9 @@ class Averages(Source):
                     found[name] = Replicated(value, doubt if np.isfinite(doubt) else np.inf)
                 else:
                     # No departures go on for ever, so the ratio is that of the totals before then.
-                    passing = sums[:, 3, column] / sums[:, 3, len(averaged) + 1]
+                    passing = sums[:, :, column].sum(axis=1) / sums[:, :, len(averaged) + 1].sum(
+                        axis=1
+                    )
                     found[name] = Replicated(np.where(self._lasts(not column), np.inf, passing))
         return {key: found[key] for key in self.wanted}
 
@@ -137,12 +139,10 @@ class ListedAverages(PlainAverages):
     ) -> None:
         super().__init__(session, wanted)
         self.subject, graph = subject, subject.graph
-        self.recurrent = subject.label >= 0
-        moving = np.bincount(graph.source, minlength=graph.size) > 0
-        self.unseen = Unseen(subject, self.recurrent & moving, session.time_per_event())
-        self.may_recur = self._counters[:, subject.counter[self.recurrent[graph.source]]].any(
-            axis=1
-        )
+        self.recurrent, self.recurs = subject.endings.label >= 0, subject.endings.recurs
+        moving = np.bincount(graph.source[self.recurs], minlength=graph.size) > 0
+        self.unseen = Unseen(subject, moving, session.time_per_event())
+        self.may_recur = self._counters[:, subject.counter[self.recurs]].any(axis=1)
 
     def sightings(self) -> Floats:
         _, visits, counts, _ = self._seen()
@@ -168,11 +168,15 @@ class ListedAverages(PlainAverages):
         )
         return float(stays[states].max(initial=0))
 
+    def _in_entered_classes(self) -> Mask:
+        label, visited = self.subject.endings.label, self._seen()[0] > 0
+        return self.recurrent & np.isin(label, label[visited[self.subject.graph.owner]])
+
     def _share_allowance(self, chosen: Mask) -> float:
         time, visits, *_ = self._seen()
         owner, sizes = self.subject.graph.owner, []
         for side in (chosen, ~chosen):
-            possible = self.recurrent & side[owner]
+            possible = self._in_entered_classes() & side[owner]
             if not possible.any():
                 return 0.0
             if not time[side].any():
@@ -191,9 +195,8 @@ class ListedAverages(PlainAverages):
 
     def _allowances(self, means: Floats, time: float) -> Floats:
         # Closed classes that no replication has entered may hold this much.
-        label, visited = self.subject.label, self._seen()[0] > 0
-        entered = np.unique(label[self.recurrent & visited[self.subject.graph.owner]])
-        unvisited = (len(entered) <= label.max()) * UNSEEN / GROUPS / self.experiment.replications
+        has_others = (self.recurrent & ~self._in_entered_classes()).any()
+        unvisited = has_others * UNSEEN / GROUPS / self.experiment.replications
         self.unseen.update(*self._seen()[1:3])
         shares = [
             self._average_allowance(values, mean, unvisited)
@@ -203,12 +206,18 @@ class ListedAverages(PlainAverages):
         return np.append(shares, UNSEEN / time * self.may_recur + rates)
 
     def _lasts(self, is_up: bool) -> bool:
-        return bool(((self.subject.graph.status == UP) == is_up)[self.recurrent].any())
+        # A run may also be stuck where the graph does not show it, and then its time there does.
+        may_last = ((self.subject.graph.status == UP) == is_up)[self.recurrent].any()
+        is_stuck = self.session.comes_to_rest and self.experiment.sums[:, 2, int(not is_up)].any()
+        return bool(may_last or is_stuck)
 
     def _notes(self) -> list[str]:
         graph = self.subject.graph
-        events = np.unique(graph.event[self.recurrent[graph.source] & (graph.event >= 0)])
-        return self._seldom(events, partial(describe, graph.space.model))
+        events = np.unique(graph.event[self.recurs & (graph.event >= 0)])
+        passing = np.setdiff1d(graph.event[graph.event >= 0], events)
+        is_early = firings_by_event(self._seen()[2])[passing + 1].any()
+        notes = self._seldom(events, partial(describe, graph.space.model))
+        return notes + [MAY_NOT_BE_THE_LONG_RUN] * bool(is_early)
 
 
 class UnlistedAverages(PlainAverages):

@@ -29,16 +29,16 @@ class Failures(Source):
     """Runs to the first failure. Sums: failed, safe, cut short, time, squared time, histogram."""
 
     def __init__(self, session: Session, bins: int = 0) -> None:
-        subject, self.may_escape = session.subject, False
+        subject, self.may_escape, self.is_sure = session.subject, False, False
         self.key, within = session.passage, None
         if isinstance(subject, ListedSubject):
             graph, alive = subject.graph, subject.graph.status != FAILED
             ends = graph.source[alive[graph.source]], graph.target[alive[graph.source]]
             before = reachable(graph.size, *ends, graph.starts)
-            self.may_escape = bool((before & ~subject.can_fail).any())
+            self.may_escape, self.is_sure = subject.endings.may_escape, subject.is_sure_to_escape
             within = before & alive & subject.can_fail
         self.unseen = unseen_within(subject, within)
-        if subject.may_fail:
+        if subject.may_fail and (bins or not self.is_sure):
             # The histogram is centred on the model's own time scale.
             scale = 256 * session.time_per_event() if bins else 1.0
             job = session.job(codes.FAILURES, 1, 5 + bins)._replace(length=scale)
@@ -56,7 +56,7 @@ class Failures(Source):
             return {self.key: Replicated(endless)}
         failed, safe, cut_short, time, _ = leave_one_out(self.experiment.sums).T
         if safe[0] or self.may_escape:
-            return {self.key: Replicated(endless, 0.0 if safe[0] else np.inf)}
+            return {self.key: Replicated(endless, 0.0 if safe[0] or self.is_sure else np.inf)}
         if not failed[0]:
             return {self.key: Replicated(np.full(GROUPS + 1, time[0] / UNSEEN), np.inf)}
         self.unseen.update(*np.split(self.experiment.pooled, self._cuts)[1:])
@@ -67,7 +67,7 @@ class Failures(Source):
             return {self.key: Replicated(time / failed, missed / failed[0])}
 
     def doubts(self) -> list[str]:
-        if self.experiment is None or self.experiment.sums[:, 1].any():
+        if self.experiment is None or self.is_sure or self.experiment.sums[:, 1].any():
             return []
         failed, _, cut_short, *_ = self.experiment.sums.sum(axis=0)
         name, end = name_of(self.key), "failure" if self.key == "mtsf" else "way in"

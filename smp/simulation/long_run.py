@@ -48,7 +48,14 @@ def intervals_in(system: System, quantities: Sequence[Quantity]) -> dict[Quantit
 def _heavy_tails(subject: Subject) -> Iterator[str]:
     table, events = subject.laws, events_of(subject.model)[1]
     running = subject.graph.clocks if isinstance(subject, ListedSubject) else range(len(table.laws))
-    if any((law := table.laws[c]) and law.rate() != 0 and law.mean() == np.inf for c in running):
+    laws = [law for c in running if (law := table.laws[c]) and law.rate() != 0]
+    is_allowed_for = isinstance(subject, ListedSubject) and subject.endings.can_stall
+    if any(law.is_defective() for law in laws) and not is_allowed_for:
+        yield (
+            "a clock may never fire, and an ending of that kind which no run reached is not "
+            "counted; it would make the mean times inf"
+        )
+    if any(law.mean() == np.inf and not law.is_defective() for law in laws):
         yield (
             "a law has no finite mean, so averages may never settle and their intervals may be too "
             "narrow"

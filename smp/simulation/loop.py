@@ -186,6 +186,22 @@ def run(
 
 
 @hot
+def _stuck_run(
+    world: World, machine: Machine, tally: Tally, mode: int, length: float, times: Floats
+) -> None:
+    """Nothing more will happen. To run on would give a rate that fades a second chance."""
+    if mode == codes.PILOT:
+        tally.sums[0], tally.sums[1] = math.inf, 1
+    elif mode == codes.AVERAGES:
+        for half in range(1, 3):
+            operations.observe(world, machine, tally.time[half], length / 2)
+    elif mode == codes.LATE_INTERVALS:
+        stretches = int(length / times[1]) + 1
+        tally.sums[0] += stretches * (not world.stops[codes.NOT_UP, machine.registers[STATE]])
+        tally.sums[1] += stretches
+
+
+@hot
 def _settled_run(
     world: World,
     machine: Machine,
@@ -200,7 +216,10 @@ def _settled_run(
     """One replication of the long run: into a closed class, through a warm-up, then measured."""
     registers, sums, nought = machine.registers, tally.sums, zero()
     nowhere = nought + codes.NOWHERE
-    advance(world, machine, tally, refill, math.inf, nought + codes.SETTLED, nought + 3, nought)
+    settled = nought + codes.SETTLED
+    if advance(world, machine, tally, refill, math.inf, settled, nought + 3, nought) == math.inf:
+        _stuck_run(world, machine, tally, mode, length, times)
+        return
     if mode == codes.PILOT:
         if registers[STATUS] == codes.RUNNING:
             registers[EVENT_LIMIT] = registers[EVENTS] + int(length)

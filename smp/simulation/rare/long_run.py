@@ -18,6 +18,7 @@ from smp.simulation.quantities import DRIFTING, Replicated, Source, drift, estim
 from smp.simulation.rare.branching import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
 from smp.simulation.rare.picture import picture_of
 from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN
+from smp.simulation.subjects.listed import ListedSubject
 from smp.statespace.measures import Quantity
 
 _SELDOM = 1e-3  # the share of events below which plain runs see too little of a thing
@@ -154,7 +155,8 @@ class BranchedFailures(Source):
 
 def averages_for(session: Session, wanted: Sequence[Quantity], may_branch: bool) -> Averages:
     plain = plain_averages(session, wanted)
-    if not may_branch:
+    subject = session.subject
+    if not may_branch or (isinstance(subject, ListedSubject) and subject.endings.can_stall):
         return plain
     plain.experiment.begin(session.effort.budget / (1 + bool(session.subject.may_fail)))
     if plain.sightings().min() >= _too_seldom(session) or session.warnings.count(
@@ -173,7 +175,9 @@ def averages_for(session: Session, wanted: Sequence[Quantity], may_branch: bool)
 def failures_for(
     session: Session, bins: int, may_branch: bool = True
 ) -> Failures | BranchedFailures:
-    if may_branch and session.subject.may_fail:
+    subject = session.subject
+    may_escape = isinstance(subject, ListedSubject) and subject.endings.may_escape
+    if may_branch and subject.may_fail and not may_escape:
         limit = min(1 / _too_seldom(session), session.effort.budget / 100 / _PROBE_GROUPS)
         job = session.job(codes.FAILURES, 1, 5)._replace(
             event_limit=int(limit) + session.subject.size

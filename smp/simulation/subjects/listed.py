@@ -14,6 +14,7 @@ from smp.model.model import events_of
 from smp.model.parts import FAILED, UP
 from smp.simulation import codes
 from smp.simulation.codes import Tables, World
+from smp.simulation.endings import endings_of
 from smp.simulation.jobs import GroupRun
 from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
 from smp.simulation.subjects.laws import LawTable
@@ -52,9 +53,8 @@ class ListedSubject(Subject):
     def __init__(self, chain: Chain, suspensions: Sequence[Collection[str]] = ()) -> None:
         self.chain, self.graph = chain, chain.graph
         graph = chain.graph
-        self.label, self.entered = closed_classes(
-            graph.size, graph.source, graph.target, graph.starts
-        )
+        label, self.entered = closed_classes(graph.size, graph.source, graph.target, graph.starts)
+        self.endings = endings_of(chain, label)
         self.counter = codes.COUNTERS_PER_EVENT * (graph.event.astype(np.int64) + 1)
         self.counter[graph.failures] += 1
         self.counter[graph.departures] += 2
@@ -66,7 +66,7 @@ class ListedSubject(Subject):
         self.laws = LawTable(self.model, graph.space.timers, chain.laws, self.program, aged)
         self.world: Tables = self._tables([(), *suspensions])
         self.may_fail = bool(self.can_fail[graph.starts].any())
-        self.has_several_endings = bool(self.label.max() > 0)
+        self.has_several_endings = bool(self.endings.label.max() > 0) or self.endings.can_stall
 
     def _tables(self, suspensions: list[Collection[str]]) -> Tables:
         chain, graph, timers = self.chain, self.graph, self.graph.space.timers
@@ -200,7 +200,7 @@ class ListedSubject(Subject):
         return float(np.abs(values).max())
 
     def settle_at_once(self) -> str:
-        (last, *others), graph = np.flatnonzero(self.label >= 0).tolist(), self.graph
+        (last, *others), graph = np.flatnonzero(self.endings.label >= 0).tolist(), self.graph
         if not others and not (graph.source == last).any() and self._all_may_happen():
             self.dead_end = last
             return (
@@ -208,7 +208,9 @@ class ListedSubject(Subject):
                 "is the only ending, so the long run is taken from there"
             )
         self.world.stops[codes.SETTLED] = True
-        self.label, self.has_several_endings = np.where(self.entered, 0, -1), False
+        label = np.where(self.entered, 0, -1)
+        self.endings = self.endings._replace(label=label, recurs=self.entered[graph.source])
+        self.has_several_endings = False
         return MAY_NOT_BE_THE_LONG_RUN
 
     def _all_may_happen(self) -> bool:
@@ -216,6 +218,13 @@ class ListedSubject(Subject):
         laws = [self.chain.laws[clock] for clock in self.graph.clocks]
         is_free = (law and not law.has_atoms and not law.breaks(np.inf).any() for law in laws)
         return self.graph.is_markov or (all(is_free) and not self.graph.varying.any())
+
+    @property
+    def is_sure_to_escape(self) -> bool:
+        """Whether a run may never fail, with no fixed delay that could bar the graph's way."""
+        laws = [self.chain.laws[clock] for clock in self.graph.clocks]
+        is_endless = (law and not law.has_atoms and not law.breaks(np.inf).any() for law in laws)
+        return self.endings.may_escape and self.endings.can_stall and all(is_endless)
 
     def for_long_run(self) -> World:
         if self.dead_end is None:
@@ -265,7 +274,8 @@ class ListedSubject(Subject):
 
     def _stops(self) -> Mask:
         up, failed = self.graph.status == UP, self.graph.status == FAILED
-        return np.array([up & ~up, self.label >= 0, failed | ~self.can_fail, ~up, up, failed])
+        is_settled = self.endings.is_settled
+        return np.array([up & ~up, is_settled, failed | ~self.can_fail, ~up, up, failed])
 
     def refuse_if_faulty(self, outcome: GroupRun) -> None:
         graph, registers = self.graph, outcome.registers.tolist()

@@ -1,0 +1,118 @@
+"""Where a chain ends up, allowing for stays that never end.
+
+The closed classes of a graph say this only if every transition that can be taken is taken in the
+end. A mixture may draw "never", and a rate may fade with age so fast that its integral is finite.
+Such a clock is *spent* until it starts anew. The classes here are those of the larger graph whose
+nodes are a state and the set of its spent clocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Indices, Mask
+from smp.linalg.connectivity import closed_classes, reachable
+from smp.model.model import ages_read
+from smp.model.parts import FAILED
+from smp.statespace.ages import value_of
+from smp.statespace.graph import Chain
+
+_MOST_NODES = 200_000  # past which only the endings that runs reach are known
+_VAST_AGES = np.array([1e50, 1e100, 1e150])
+_FADED = 1e-9  # a rate times its age, below which at vast ages the rate's integral is finite
+_NO_TRANSITION = -1  # the step by which a clock becomes spent
+
+
+class Endings(NamedTuple):
+    label: Indices  # by state: a closed class that holds it, or -1
+    recurs: Mask  # by transition: whether it is taken within a closed class
+    is_settled: Mask  # by state: whether a run that enters it need go no further to end up
+    may_escape: bool  # whether a run may never fail
+    can_stall: bool = False  # whether any of this rests on a spent clock
+
+
+def _silencing_clocks(chain: Chain) -> Indices:
+    """For each transition, the clock whose being spent closes it, or -1."""
+    graph, names = chain.graph, list(chain.model.clocks)
+    defective = [bool(law and law.is_defective()) for law in chain.laws]
+    may_never_fire = [
+        own or bool(law and law.rate() == 0) for own, law in zip(defective, chain.laws)
+    ]
+    silencers = np.where(np.append(defective, False)[graph.clock], graph.clock, -1)
+    for kind in np.unique(graph.kind[graph.varying & (graph.clock < 0)]).tolist():
+        formulas = graph.kinds[kind].varies
+        read = {names.index(name) for own in formulas for name in ages_read(own.text)}
+        with np.errstate(all="ignore"):
+            values = [
+                value_of(chain, own, lambda _: _VAST_AGES) + 0 * _VAST_AGES for own in formulas
+            ]
+            has_faded = (np.abs(np.prod(values, axis=0)) * _VAST_AGES < _FADED).all()
+        if has_faded and len(read) == 1 and may_never_fire[clock := read.pop()]:
+            silencers[graph.kind == kind] = clock
+    return silencers
+
+
+def _steps(chain: Chain, silencers: Indices) -> Iterator[tuple[int, int, int, int]]:
+    """The larger graph's edges: two nodes, the second's state, and the transition.
+
+    The initial states are the first nodes.
+    """
+    graph, (which, handovers) = chain.graph, chain.graph.handovers
+    order = np.argsort(graph.source, kind="stable")
+    leaving = np.split(order, np.searchsorted(graph.source[order], np.arange(1, graph.size)))
+    speeds = np.ones(len(order)) if chain.speed is None else chain.speed
+    may_be_spent = set(silencers.tolist()) - {-1}
+    nodes = [(state, frozenset[int]()) for state in graph.starts.tolist()]
+    numbers = {node: number for number, node in enumerate(nodes)}
+    for number, (state, spent) in enumerate(nodes):
+        own = leaving[state]
+        ageing = may_be_spent.intersection(graph.clock[own[speeds[own] > 0]].tolist())
+        moves = [(state, spent | {clock}, _NO_TRANSITION) for clock in ageing - spent]
+        moves += [
+            (int(graph.target[k]), spent.intersection(handovers[which[k]].kept), k)
+            for k in own[~graph.idle[own]].tolist()
+            if silencers[k] not in spent
+        ]
+        for target, later, transition in moves:
+            if numbers.setdefault((target, later), len(nodes)) == len(nodes):
+                nodes.append((target, later))
+            yield number, numbers[target, later], target, transition
+
+
+def _may_escape(is_failed: Mask, source: Indices, target: Indices, starts: Indices) -> bool:
+    size, going = len(is_failed), ~is_failed[source]
+    before = reachable(size, source[going], target[going], starts)
+    return bool((before & ~reachable(size, target, source, np.flatnonzero(is_failed))).any())
+
+
+def endings_of(chain: Chain, label: Indices) -> Endings:
+    """`label` gives each state's closed class in the chain's own graph."""
+    graph, is_failed = chain.graph, chain.graph.status == FAILED
+    may_escape = _may_escape(is_failed, graph.source, graph.target, graph.starts)
+    plain = Endings(label, label[graph.source] >= 0, label >= 0, may_escape)
+    if graph.is_markov or ((silencers := _silencing_clocks(chain)) < 0).all():
+        return plain
+    edges = []
+    for edge in _steps(chain, silencers):
+        if edge[1] >= _MOST_NODES:
+            return plain
+        edges.append(edge)
+    source, target, entered, transition = np.array(edges, int).reshape(-1, 4).T
+    starts = np.arange(len(graph.starts))
+    state = np.resize(graph.starts, max(target.max(initial=0) + 1, len(starts)))
+    state[target] = entered
+    classes = closed_classes(len(state), source, target, starts)[0]
+    own_label, recurs = np.full(graph.size, -1), np.zeros(len(graph.source), bool)
+    own_label[state[classes >= 0]] = classes[classes >= 0]
+    recurs[transition[(classes[source] >= 0) & (transition != _NO_TRANSITION)]] = True
+    # A run that is stuck ends by itself. One that goes on firing clocks must be stopped.
+    ticks = np.array([law is None or law.rate() != 0 for law in chain.laws] + [False])
+    is_busy = recurs | (graph.idle & ticks[graph.clock] & (silencers < 0))
+    is_settled = np.ones(graph.size, bool)
+    is_settled[graph.source[~graph.idle]] = False
+    is_settled[graph.source[is_busy]] = True
+    may_escape = _may_escape(is_failed[state], source, target, starts)
+    return Endings(own_label, recurs, is_settled & (own_label >= 0), may_escape, True)
