@@ -27,6 +27,28 @@ def independent(count, need, scale=2000.0):
     }
 
 
+def _stages_in_series(count, stages):
+    """Each stage needs one of its `count` units, and every unit has a repairer of its own."""
+    lines, availability = ["units:"], 1.0
+    for place, (shape, scale, repair) in enumerate(stages):
+        lines.append(
+            f'  u{place}: {{count: {count}, life: "weibull(shape={shape}, scale={scale})", '
+            f'repair: "lognormal(mean={repair}, sd={repair / 2})"}}'
+        )
+        availability *= 1 - (repair / (repair + scale * math.gamma(1 + 1 / shape))) ** count
+    lines.append("failed: " + " or ".join(f"working(u{k}) < 1" for k in range(len(stages))))
+    return "\n".join(lines), {"unavailability": 1 - availability}
+
+
+def five_in_series():
+    stages = [(1.5, 1000, 10), (2, 800, 8), (2.5, 1200, 20), (3, 600, 5), (1.8, 1500, 12)]
+    return _stages_in_series(1, stages)
+
+
+def three_pairs():
+    return _stages_in_series(2, [(1.5, 8000, 60), (1.8, 6000, 130), (1.2, 50000, 84)])
+
+
 def wearing_disks(scale=40000.0, count=6, need=3):
     """With one exponential repairer, the long run depends on the lives by their means alone."""
     model = fleet(count, need, f"weibull(shape=1.5, scale={scale})", "exponential(mean=24)", 1)

@@ -14,8 +14,9 @@ from smp.model.parts import FAILED, UP
 from smp.rounding import EPSILON, MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
+from smp.simulation.detours import SELDOM, Detours, detours_of
 from smp.simulation.experiments import LongExperiment, Session
-from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
+from smp.simulation.jackknife import GROUPS, UNSEEN, half_width, leave_one_out
 from smp.simulation.quantities import DRIFTING, Replicated, Source, drift
 from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, firings_by_event
 from smp.simulation.subjects.listed import ListedSubject, typical_weights
@@ -23,7 +24,6 @@ from smp.simulation.subjects.unlisted import UnlistedSubject
 from smp.simulation.unseen import Unseen, UnseenTails
 from smp.statespace.measures import Quantity
 
-_SELDOM = 200  # an arrow taken fewer times than this may not have shown its effect
 _PASSING = 10  # firings in the warm-ups, with none after, which show that a rule has had its day
 _ALIKE = 0.5  # the correlation between the halves of runs, past which they have several endings
 
@@ -120,15 +120,24 @@ class PlainAverages(Averages):
         taken, notes = firings_by_event(self._seen()[2])[events + 1], []
         for chosen, words in (
             (taken == 0, "never seen"),
-            ((taken > 0) & (taken < _SELDOM), f"seen fewer than {_SELDOM} times"),
+            ((taken > 0) & (taken < SELDOM), f"seen fewer than {SELDOM} times"),
         ):
             if chosen.any():
-                names = listing(map(describe, events[chosen].tolist()), 5)
+                names = listing(dict.fromkeys(map(describe, events[chosen].tolist())), 5)
                 notes.append(
                     f"{words} in the long run: {names}; what depends on them is bounded rather "
                     "than measured"
                 )
         return notes
+
+    def _every_seldom(self) -> list[str]:
+        raise NotImplementedError
+
+    def remarks(self) -> list[str]:
+        """The seldom transitions, if a quantity's interval is mostly what they might add."""
+        found = self.quantities().values()
+        is_bound = any(np.any(own.allowance > half_width(own.replicates)) for own in found)
+        return self._every_seldom() if is_bound and not self._notes() else []
 
 
 class ListedAverages(PlainAverages):
@@ -197,9 +206,12 @@ class ListedAverages(PlainAverages):
         # Closed classes that no replication has entered may hold this much.
         has_others = (self.recurrent & ~self._in_entered_classes()).any()
         unvisited = has_others * UNSEEN / GROUPS / self.experiment.replications
-        self.unseen.update(*self._seen()[1:3])
+        detours = self._detours()
+        self.unseen.update(self._seen()[1], self._seen()[2], usual=detours.usual)
+        # A detour is taken at its worst, since its states may be too many to follow.
+        away = min(UNSEEN * detours.longest / time, 1.0) * self.unseen.is_cut
         shares = [
-            self._average_allowance(values, mean, unvisited)
+            self._average_allowance(values, mean, unvisited + away)
             for values, mean in zip(self.readout.averaged.values(), means[0])
         ]
         rates = (unvisited + self.unseen.time / time) * means[0, len(shares) :]
@@ -211,12 +223,22 @@ class ListedAverages(PlainAverages):
         is_stuck = self.session.comes_to_rest and self.experiment.sums[:, 2, int(not is_up)].any()
         return bool(may_last or is_stuck)
 
+    def _detours(self) -> Detours:
+        graph, (_, visits, counts, _) = self.subject.graph, self._seen()
+        visits, taken = visits[graph.owner], firings_by_event(counts)[graph.event + 1]
+        is_often = self.recurs & (np.minimum(taken, visits[graph.source]) >= SELDOM)
+        rates, label = self.unseen.rates * self.recurs, self.subject.endings.label
+        return detours_of(graph, rates, label, is_often, visits)
+
+    def _every_seldom(self) -> list[str]:
+        events = np.unique(self.subject.graph.event[self.recurs])
+        return self._seldom(events[events >= 0], partial(describe, self.subject.model))
+
     def _notes(self) -> list[str]:
         graph = self.subject.graph
-        events = np.unique(graph.event[self.recurs & (graph.event >= 0)])
-        passing = np.setdiff1d(graph.event[graph.event >= 0], events)
+        passing = np.setdiff1d(graph.event[graph.event >= 0], graph.event[self.recurs])
         is_early = firings_by_event(self._seen()[2])[passing + 1].any()
-        notes = self._seldom(events, partial(describe, graph.space.model))
+        notes = self._every_seldom() if len(self._detours().unbounded) else []
         return notes + [MAY_NOT_BE_THE_LONG_RUN] * bool(is_early)
 
 
@@ -272,9 +294,13 @@ class UnlistedAverages(PlainAverages):
         seldom = np.where(shares <= 1, np.minimum(shares, 1 - shares), shares) / np.maximum(
             stays, 1
         )
-        missed = self.unseen.time / time
+        missed, in_lives = self.unseen.time / time, self.unseen.in_lives / time
+        detours = [self.subject.detour_after(event) for event in self._seldom_events().tolist()]
+        away = UNSEEN * max((own for own in detours if own < np.inf), default=0) / time
         widths = UNSEEN * np.where(stays > 0, seldom, min(longest / time, 1 / UNSEEN))
-        widths += missed * np.maximum(shares, 1) / self.subject.size
+        widths += ((missed - in_lives) / self.subject.size + away) * np.maximum(shares, 1)
+        # While a unit lives on, the system is about as it is whenever that unit works.
+        widths += in_lives * np.where(shares <= 1, np.minimum(shares, 1 - shares), shares)
         widths[:2] *= self.may_change
         return np.append(
             widths, (UNSEEN / time + missed * rates / self.subject.size) * self.may_recur
@@ -283,18 +309,24 @@ class UnlistedAverages(PlainAverages):
     def _lasts(self, is_up: bool) -> bool:
         return bool(self._seen()[0][0 if is_up else 1])
 
+    def _seldom_events(self) -> Indices:
+        late, early = (firings_by_event(own)[1:] for own in self._seen()[2:])
+        is_seldom = (late < SELDOM) & ~((early >= _PASSING) & (late == 0))
+        return np.intersect1d(self.subject.recurring_events(), np.flatnonzero(is_seldom))
+
+    def _every_seldom(self) -> list[str]:
+        return (
+            [] if self._is_at_rest else self._seldom(self._seldom_events(), self.subject.describe)
+        )
+
     def _notes(self) -> list[str]:
         if self._is_at_rest:
             return []
         is_short = bool(self.experiment.length < self.subject.settling_time)
-        late, early = (firings_by_event(own)[1:] for own in self._seen()[2:])
-        passing = np.flatnonzero((early >= _PASSING) & (late == 0))
-        events = np.setdiff1d(self.subject.recurring_events(), passing)
-        return (
-            self._seldom(events, self.subject.describe)
-            + ["the runs are short beside the longest lives, so they may not show the long run"]
-            * is_short
-        )
+        detours = map(self.subject.detour_after, self._seldom_events().tolist())
+        notes = self._every_seldom() if np.inf in detours else []
+        short = "the runs are short beside the longest lives, so they may not show the long run"
+        return notes + [short] * is_short
 
     def doubts(self) -> list[str]:
         """Longer runs forget their start, and serve best unless each has a fate of its own."""

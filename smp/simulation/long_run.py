@@ -119,6 +119,7 @@ def simulate_long_run(
     rows, errors = measures.estimates()
     warnings = list(dict.fromkeys(session.warnings + doubts_of(sources)))
     if not reached:
+        warnings += [remark for source in sources for remark in source.remarks()]
         gaps = {k: shortfall(rows[k][0], errors[k], effort.precision) for k in names or rows}
         warnings.append(budget_warning(session, gaps))
     sizes = [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for e in running]

@@ -54,6 +54,10 @@ class Source:
         """Reasons to go on whatever the intervals say, which become warnings if the budget ends."""
         return []
 
+    def remarks(self) -> list[str]:
+        """What helps to explain a wide interval, if the budget ends."""
+        return []
+
 
 def drift(early: Floats, late: Floats, times: Floats) -> Floats:
     """For each column, the gap between two halves where chance cannot explain it.

@@ -8,12 +8,13 @@ take, so intervals are widened by a few of them until enough have been seen.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.laws.base import Law
-from smp.linalg.connectivity import reachable
+from smp.linalg.connectivity import reachable, sparse_matrix
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
 from smp.simulation.jackknife import UNSEEN
@@ -25,6 +26,19 @@ _ENOUGH = 20  # sightings, past which the spread between groups can be trusted t
 _MOST_STATES = 300  # seldom visited ones that are followed, the nearest first
 _AGES = 2000  # the points at which a law's tail is summed
 _NEVER = 1e140  # a time that stands for "for ever", and can still be squared
+_MOST_STATES_FOLLOWED = 3000  # in which a clock runs; past this, its tail takes the worst of them
+_SAME_AGE = 1.0  # the logarithms of two ages that are near enough to share an answer
+_LEAST_DISCOUNT = 1e-10  # beside the fastest rate, for a sparse solve to keep its digits
+
+
+class _Tail(NamedTuple):
+    """The longest runs of a clock, which may have been missed."""
+
+    clock: int
+    states: Indices  # where it can run long
+    time: float  # that they would add
+    age: float  # its mean age during that time
+    visits: Floats  # to each of the states so far
 
 
 class Unseen:
@@ -38,28 +52,36 @@ class Unseen:
         # Every clock is taken as exponential, which is near enough to size an allowance.
         self.rates = typical_weights(chain, pace) / lengths[graph.clock] * ~graph.idle
         self.stays: list[tuple[Indices, Floats]] = []  # states, and (case, state) times in them
-        self.tails: list[tuple[Indices, float]] = []  # states, and a time in any of them
+        self.tails: list[_Tail] = []
         self.squares = 0.0
+        self.is_cut = False  # whether the seldom visited states were too many to follow
+        self._occupancies: dict[tuple[int, int], Floats] = {}
 
-    def update(self, visits: Floats, counts: Floats) -> None:
-        """Take in the visits to the user's states, and the firings of each counter, so far."""
+    def update(self, visits: Floats, counts: Floats, *, usual: Mask | None = None) -> None:
+        """Take in the visits to the user's states, and the firings of each counter, so far.
+
+        The `usual` states need no allowance; by default they are those that were often visited.
+        """
         graph = self.graph
         by_arrow = firings_by_event(counts)[graph.event + 1]
         visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_arrow, graph.size))
-        self.stays, self.tails, self.squares = self._excursions(visits), [], 0.0
+        often = (visits >= _ENOUGH) & (True if usual is None else usual)
+        self.stays, self.tails, self.squares = self._excursions(often), [], 0.0
         for clock, (states, ages, survival) in self._tables.items():
             own = np.flatnonzero((graph.clock == clock) & ~graph.idle)
             fired = by_arrow[own[np.unique(graph.event[own], return_index=True)[1]]].sum()
             missed = missed_at(min(fired, visits[states].sum()), survival)
-            self.tails.append((states, float(missed @ np.diff(ages))))
-            self.squares += float(missed @ np.diff(ages**2))
+            time, squares = float(missed @ np.diff(ages)), float(missed @ np.diff(ages**2))
+            if time:
+                self.tails.append(_Tail(clock, states, time, squares / 2 / time, visits[states]))
+            self.squares += squares
         self.squares += sum(2 * times.sum(axis=1).max() ** 2 / UNSEEN for _, times in self.stays)
 
     @property
     def time(self) -> float:
         """All that may have been missed."""
         excursions = sum(float(times.sum(axis=1).max()) for _, times in self.stays)
-        return excursions + sum(time for _, time in self.tails)
+        return excursions + sum(tail.time for tail in self.tails)
 
     def pull(self, gaps: Floats, seen: float) -> float:
         """How far that could move an average over the time `seen`, from which the user's states
@@ -69,14 +91,39 @@ class Unseen:
             (times @ gaps[states] / (seen + times.sum(axis=1))).max()
             for states, times in self.stays
         ]
-        return float(
-            sum(pulls) + sum(t * gaps[states].max() / (seen + t) for states, t in self.tails)
-        )
+        for tail in self.tails:
+            own = gaps[tail.states]
+            is_large = len(own) > _MOST_STATES_FOLLOWED
+            gap = own.max() if is_large or not np.ptp(own) else self._spent_in(tail) @ own
+            pulls.append(tail.time * gap / (seen + tail.time))
+        return float(sum(pulls))
 
-    def _excursions(self, visits: Floats) -> list[tuple[Indices, Floats]]:
+    def _spent_in(self, tail: _Tail) -> Floats:
+        """How the time is shared among a clock's states while it runs on past its usual age.
+
+        The other clocks go on meanwhile. So a long repair lets more units fail, while a long life
+        leaves the system about as available as ever.
+        """
+        from scipy.sparse import diags_array
+        from scipy.sparse.linalg import splu
+
+        key = tail.clock, round(np.log(tail.age) / _SAME_AGE)
+        if key not in self._occupancies:
+            graph, count = self.graph, len(tail.states)
+            place = np.full(graph.size, -1)
+            place[tail.states] = np.arange(count)
+            source, target = place[graph.source], place[graph.target]
+            own = (graph.clock != tail.clock) & (source >= 0) & (target >= 0) & (source != target)
+            moves = sparse_matrix(self.rates[own], target[own], source[own], (count, count))
+            outflow = sums_by(source[own], self.rates[own], count)
+            discount = max(1 / tail.age, _LEAST_DISCOUNT * outflow.max())
+            times = splu((diags_array(outflow + discount) - moves).tocsc()).solve(tail.visits + 1)
+            self._occupancies[key] = np.abs(times) / np.abs(times).sum()
+        return self._occupancies[key]
+
+    def _excursions(self, often: Mask) -> list[tuple[Indices, Floats]]:
         """The mean times in the seldom visited states, from each way into them."""
-        graph, often = self.graph, visits >= _ENOUGH
-        seldom = self.within & ~often
+        graph, seldom = self.graph, self.within & ~often
         entries = np.union1d(graph.target[often[graph.source]], graph.starts)
         entries = states = entries[seldom[entries]][:_MOST_STATES]
         while len(states) < _MOST_STATES:
@@ -84,6 +131,7 @@ class Unseen:
             if not len(new := np.setdiff1d(onward[seldom[onward]], states)):
                 break
             states = np.append(states, new)[:_MOST_STATES]
+        self.is_cut = len(states) == _MOST_STATES
         if not len(states):
             return []
         place = np.full(graph.size, len(states))
@@ -131,16 +179,18 @@ class UnseenTails:
 
     def __init__(self, subject: UnlistedSubject) -> None:
         self.subject, self.time, self.squares = subject, 0.0, 0.0
+        self.in_lives = 0.0  # the part of that time by which units may last longer
 
     def update(self, visits: Floats, counts: Floats) -> None:
         laws, own = self.subject.laws.laws, self.subject.law_of_event
         firings = sums_by(own + 1, firings_by_event(counts)[1:], len(laws) + 1)[1:]
-        self.time = self.squares = 0.0
-        for law, fired in zip(laws, firings):
+        self.time = self.squares = self.in_lives = 0.0
+        for clock, (law, fired) in enumerate(zip(laws, firings)):
             if law and fired >= _ENOUGH and law.rate() is None:
                 ages = ages_of(law, np.inf)
                 missed = missed_at(fired, law.survival(ages))
-                self.time += float(missed @ np.diff(ages))
+                self.time += (time := float(missed @ np.diff(ages)))
+                self.in_lives += time * self.subject.is_life(clock)
                 self.squares += float(missed @ np.diff(ages**2))
 
 

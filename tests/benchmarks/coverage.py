@@ -1,4 +1,7 @@
-"""How often 95% intervals hold the truth: python -m tests.benchmarks.coverage [rare] [SEEDS]"""
+"""How often 95% intervals hold the truth, and how wide they are beside the spread over seeds.
+
+python -m tests.benchmarks.coverage [rare] [SEEDS]
+"""
 
 import sys
 
@@ -22,6 +25,8 @@ CASES = {
     "slow start": (SLOW_START, {"availability": 0.5, "mtsf": 101}),
     "biased start": (BIASED_START, {"availability": 1.002 / 2.202}),
     "two closed classes": (TWO_FATES, {"availability": 0.675}),
+    "five in series": reliable.five_in_series(),
+    "three pairs": reliable.three_pairs(),
 }
 
 
@@ -42,12 +47,19 @@ def _covered(runs, truths):
     }
 
 
-def coverage(case, seeds):
-    """For each measure, the share of seeds whose interval holds the true value."""
+def width(runs, name):
+    """The mean half-width over the one that the spread between the runs calls for."""
+    spread = np.std([run.measures[name] for run in runs], ddof=1)
+    return float(np.mean([run.errors[name] for run in runs]) / (1.96 * spread))
+
+
+def coverage(case, seeds, **options):
+    """For each measure, the share of seeds whose interval holds the truth; then its width."""
     text, truths = CASES[case]
     model = model_of(text)
-    effort = {"precision": 0.05, "budget": 3e6, "jobs": 1}
-    return _covered([smp.simulate(model, seed=seed, **effort) for seed in range(seeds)], truths)
+    effort = {"precision": 0.05, "budget": 3e6, "jobs": 1} | options
+    runs = [smp.simulate(model, seed=seed, **effort) for seed in range(seeds)]
+    return _covered(runs, truths), {name: width(runs, name) for name in truths}
 
 
 def rare_coverage(case, seeds):

@@ -102,6 +102,12 @@ class UnitSubject(UnlistedSubject):
     def describe(self, event: int) -> str:
         return f"the {('failure', 'repair')[event % 2]} of a '{self.fleet.kinds[event // 2].name}'"
 
+    def is_life(self, clock: int) -> bool:
+        return clock % 2 == 0
+
+    def detour_after(self, event: int) -> float:
+        return float(self.laws.means[event - event % 2 + 1])  # the kind's repair
+
     def recurring_events(self) -> Indices:
         return np.flatnonzero(np.repeat(self.wears & self.is_mended, 2))
 

@@ -127,6 +127,13 @@ class UnlistedSubject(Subject):
     def describe(self, event: int) -> str:
         return describe(self.model, event)
 
+    def is_life(self, clock: int) -> bool:
+        return False
+
+    def detour_after(self, event: int) -> float:
+        """Roughly how long the effect of one more firing lasts; inf if that cannot be told."""
+        return np.inf
+
     def recurring_events(self) -> Indices:
         """The rules that may go on firing for ever."""
         return np.arange(len(self.model.rules))
