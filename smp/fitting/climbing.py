@@ -8,7 +8,7 @@ that are impossible, the simplex of Nelder and Mead goes on along that wall.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import combinations
+from itertools import combinations, cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from smp.rounding import NOISE
 _RUNGS = np.array([0.1, 0.4, 1, 2, 3.5, 5, 7, 10, 14, 19, 25])
 _MOST_STEPS, _MOST_ROUNDS, _MOST_SCANS = 100, 8, 3
 _LONGEST_STEP = 3.0  # in each parameter's unit
+_STEPS_BETWEEN_CHECKS = 20  # of the simplex, for a spike
 _SHORT_STEP = 0.2  # one that is not worth stretching
 _WIDEST_DIFFERENCE = 0.005  # the same for differences
 _BEND = 1e-4  # of the log-likelihood over a difference: a hundredth of a standard error
@@ -42,10 +43,18 @@ class Shape(NamedTuple):
 
 
 class Surface:
-    """A log-likelihood over places on the parameters' scales."""
+    """A log-likelihood over places on the parameters' scales.
 
-    def __init__(self, height: Callable[[Floats], float], scales: Sequence[Scale]) -> None:
-        self._height, self.scales, self.count = height, scales, 0
+    `spike_at` says why it grows without bound near a place, if it does.
+    """
+
+    def __init__(
+        self,
+        height: Callable[[Floats], float],
+        scales: Sequence[Scale],
+        spike_at: Callable[[Floats], str | None],
+    ) -> None:
+        self._height, self.scales, self.spike_at, self.count = height, scales, spike_at, 0
         self.is_plain = np.array([scale.is_plain for scale in scales])
         self.reach = np.array([scale.reach for scale in scales])
         self.widths = np.full(len(scales), _WIDEST_DIFFERENCE)
@@ -162,10 +171,17 @@ class Surface:
         from scipy.optimize import minimize
 
         units, count = self.units(place)[free], len(free)
+        is_due = cycle([False] * _STEPS_BETWEEN_CHECKS + [True])
+
+        def stop_on_spike(step: Floats) -> None:
+            if next(is_due) and self.spike_at(self.moved(place, free, step * units)):
+                raise StopIteration
+
         found = minimize(
             lambda step: -self(self.moved(place, free, step * units)),
             np.zeros(count),
             method="Nelder-Mead",
+            callback=stop_on_spike,
             options={
                 "initial_simplex": 0.05 * np.eye(count + 1, count, -1),
                 "xatol": _GAIN,
@@ -183,7 +199,7 @@ class Surface:
                 if (higher := self._stepped(place, free, shape)) is None:
                     break
                 place = higher
-            if not shape.is_walled.any():
+            if not shape.is_walled.any() or self.spike_at(place):
                 break
             before, place = self(place), self._along_walls(place, free)
             if self.is_level(before, self(place)):
@@ -194,6 +210,8 @@ class Surface:
         """Climb, until a scan of the `doubtful` parameters finds nothing higher."""
         for _ in range(_MOST_ROUNDS):
             place = self.climbed(place, free)
+            if self.spike_at(place):
+                break
             if (place == (higher := self.scanned(place, doubtful, home))).all():
                 break
             place = higher

@@ -11,8 +11,9 @@ from collections.abc import Iterator
 from functools import cached_property, partial, reduce
 
 import numpy as np
+from scipy import special
 
-from smp.arrays import Floats, Indices, Numbers
+from smp.arrays import Floats, Indices, Mask, Numbers
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.fitting.arrows import KEEP, Timer, names_in
@@ -41,20 +42,31 @@ class Events:
         for (state, move), own in self.endings.items():
             if self.arrows.is_kernel(state):
                 self._remark_on_holding(state, move, own, scope)
-        self._remark_on_instants(scope)
+        self.instants = {key: self._instants(*key, scope) for key in self.endings}
+        self._remark_on_instants()
 
-    def _remark_on_instants(self, scope: Scope) -> None:
-        found = [np.zeros(0, int)]
-        for (_, move), own in self.endings.items():
-            for timer in filter(None, map(self.arrows.timer, move)):
-                if not (timer.is_fixed or timer.is_memoryless):
-                    at_once = own[self.replay.age(timer, own, scope) == 0]
-                    if len(at_once) and not self.replay.law(timer, at_once, scope).has_atoms:
-                        found.append(at_once)
-        for stay in (every := np.unique(np.concatenate(found)))[:1]:
+    def _instants(self, state: int, move: Move, scope: Scope) -> Mask:
+        """Which of these stays have no length, and end by a hazard that may be 0 or infinite."""
+        own = self.endings[state, move]
+        is_empty, is_new = self.stays.length[own] == 0, np.zeros(len(own), bool)
+        for place in move if is_empty.any() else ():
+            timer = self.arrows.timer(place)
+            if timer is None:
+                for clock in ages_read(self.weight_of(place)):
+                    is_new |= self.replay.ages(clock, scope)[1][own] == 0
+            elif not (timer.is_fixed or timer.is_memoryless):
+                if self.replay.law(timer, own, scope).mass(np.zeros(len(own))).any():
+                    return np.zeros(len(own), bool)
+                is_new |= self.replay.age(timer, own, scope) == 0
+        return np.asarray(is_empty & is_new)
+
+    def _remark_on_instants(self) -> None:
+        every = sorted(s for key, own in self.instants.items() for s in self.endings[key][own])
+        for stay in every[:1]:
             message = (
-                f"no time passes; {len(every):,} such stays were taken to last {self.least:.4g}, "
-                "half the shortest in the log. Finer times would give better estimates"
+                f"no time passes. Such stays ({len(every):,} in all) were taken to be shorter than "
+                f"{self.stays.resolution:.4g}, the resolution of the log. If a row is a mistake, "
+                "remove it; finer times would give better estimates"
             )
             self.notes.append(str(self.stays.fault(stay, message)))
 
@@ -65,12 +77,6 @@ class Events:
         for state, own in self.stays.by_state.items():
             if self.arrows.is_kernel(state) and len(own := own[self.stays.move[own] == CENSORED]):
                 yield (state, ()), own
-
-    @cached_property
-    def least(self) -> float:
-        """What stands for a stay too short for the log to show."""
-        lengths = self.stays.length
-        return float(lengths[lengths > 0].min()) / 2 if lengths.any() else 1.0
 
     def weight_of(self, place: int) -> str:
         arrow = self.arrows.all[place]
@@ -96,24 +102,32 @@ class Events:
             return evaluation.number(text, scope) * self._exposure[state]
         lengths = self.stays.length[own]
         starts = {clock: replay.ages(clock, scope)[0][own] for clock in read}
-        speeds = {clock: replay.speeds(clock, scope)[state] for clock in read}
         ends = None
-        if len(read) == 1 and (speed := speeds[read[0]]):
+        if len(read) == 1 and (speed := replay.speeds(read[0], scope)[state]):
             # Each stretch of ages is integrated once, however many stays went through it.
             both = np.array([starts[read[0]], starts[read[0]] + speed * lengths])
             cuts, ends = np.unique(both.ravel(), return_inverse=True)
             starts, lengths = {read[0]: cuts[:-1]}, np.diff(cuts) / speed
             lengths *= np.cumsum(np.bincount(ends, np.repeat([1, -1], len(own))))[:-1] > 0
 
-        def rate(some: Indices, times: Floats) -> Floats:
-            ages = {c: replay.shown(c, starts[c][some] + speeds[c] * times, scope) for c in read}
-            return np.asarray(amount(text, scope, ages))
-
-        found = integrals(rate, lengths)
+        found = self._integrated(text, state, starts, lengths, scope)
         if ends is None:
             return found
         before, after = np.append(0, np.cumsum(found))[ends].reshape(2, -1)
         return after - before
+
+    def _integrated(
+        self, text: str, state: int, starts: dict[str, Floats], lengths: Floats, scope: Scope
+    ) -> Floats:
+        """A rate over stays in one state, at whose start the clocks have the ages in `starts`."""
+        speeds = {clock: self.replay.speeds(clock, scope)[state] for clock in starts}
+
+        def rate(some: Indices, times: Floats) -> Floats:
+            ages = {c: starts[c][some] + speeds[c] * times for c in starts}
+            shown = {c: self.replay.shown(c, age, scope) for c, age in ages.items()}
+            return np.asarray(amount(text, scope, shown))
+
+        return integrals(rate, lengths)
 
     @cached_property
     def _exposure(self) -> dict[int, float]:
@@ -124,9 +138,9 @@ class Events:
             return Part(np.zeros(1), True)
         law = self.replay.law(timer, own, scope)
         ages = on_atoms(law, self.replay.age(timer, own, scope), self.stays.slack)
-        logs, is_atom = firing(law, ages, self.least)
+        logs, is_atom = firing(law, ages, self.stays.resolution)
         speed = np.log(self.replay.speed(timer, state, scope))
-        spent = hazard_before(law, np.where((ages > 0) | is_atom, ages, self.least))
+        spent = hazard_before(law, ages)
         logs = np.where(spent < _FAR_TAIL, logs + spent, -spent)
         return Part(logs + np.where(is_atom, 0, speed) if speed else logs, is_atom)
 
@@ -183,13 +197,47 @@ class Events:
                 continue
             law = self.replay.law(timer, own, scope)
             ages = on_atoms(law, self.stays.length[own], slack)
-            part = firing(law, ages, self.least) if move else Part(-law.cumulative_hazard(ages))
+            part = (
+                firing(law, ages, self.stays.resolution)
+                if move
+                else Part(-law.cumulative_hazard(ages))
+            )
             yield part._replace(logs=logs + part.logs)
 
     def ways(self, state: int, move: Move, scope: Scope) -> Floats:
         """The logarithm of each arrow's part in the ending of some stays."""
         parts = self._held if self.arrows.is_kernel(state) else self._raced
-        return either(list(parts(state, move, self.endings[state, move], scope)))
+        own, is_instant = self.endings[state, move], self.instants[state, move]
+        logs = either(list(parts(state, move, own, scope)))
+        if is_instant.any() and not self.arrows.is_kernel(state):
+            logs = np.broadcast_to(logs, (len(move), len(own))).copy()
+            logs[:, is_instant] = self._within_resolution(state, move, own[is_instant], scope)
+        return logs
+
+    def _hazard_within_resolution(self, place: int, own: Indices, scope: Scope) -> Floats:
+        """A transition's cumulative hazard, had these stays lasted as long as the resolution."""
+        replay, text, width = self.replay, self.weight_of(place), self.stays.resolution
+        state, timer = int(self.stays.state[own[0]]), self.arrows.timer(place)
+        if timer is None:
+            starts = {clock: replay.ages(clock, scope)[0][own] for clock in ages_read(text)}
+            return self._integrated(text, state, starts, np.full(len(own), width), scope)
+        if timer.is_fixed:
+            return np.zeros(len(own))
+        law, age = replay.law(timer, own, scope), replay.age(timer, own, scope)
+        spent = law.cumulative_hazard(age + width * replay.speed(timer, state, scope))
+        spent = np.minimum(spent - law.cumulative_hazard(age), _FAR_TAIL)
+        return np.asarray(replay.value(text, own, scope) * spent)
+
+    def _within_resolution(self, state: int, move: Move, own: Indices, scope: Scope) -> Floats:
+        """The logarithm of each transition's mean density over the resolution of the log.
+
+        The chance that the stay ends so soon is shared among the transitions in proportion to
+        their cumulative hazards.
+        """
+        leaving = self.arrows.leaving[state]
+        hazards = {place: self._hazard_within_resolution(place, own, scope) for place in leaving}
+        survival = special.exprel(-sum(hazards.values()))
+        return np.log([hazards[place] * survival / self.stays.resolution for place in move])
 
     def _ending(self, state: int, move: Move, scope: Scope) -> Floats:
         logs = reduce(np.logaddexp, self.ways(state, move, scope))
@@ -219,7 +267,8 @@ class Events:
         for place in self.rates:
             yield Term(replay.behind(None, self.weight_of(place)), partial(self._spent, place))
         for (state, move), own in self.endings.items():
-            ways = move or arrows.leaving[state]
+            is_alone = move and not self.instants[state, move].any()
+            ways = move if is_alone else arrows.leaving[state]
             names = [replay.behind(arrows.timer(place), self.weight_of(place)) for place in ways]
             names += [replay.behind(rival) for k in ways for rival in self._ahead_of(k, state)]
             yield Term(frozenset().union(*names), partial(self._ending, state, move), own)

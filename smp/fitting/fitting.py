@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats, as_mapping
-from smp.errors import AccuracyError, Fault, ModelError, listing
+from smp.errors import AccuracyError, Fault, ModelError
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import parse
 from smp.fitting.arrows import Arrows, names_in
 from smp.fitting.climbing import Surface
 from smp.fitting.curves import inspection_panels, survival_panels
@@ -28,9 +27,9 @@ from smp.fitting.scales import Scale, Values, scales_of
 from smp.fitting.schedules import with_causes
 from smp.fitting.search import highest
 from smp.fitting.stays import stays_of
+from smp.fitting.unbounded import runs_off, spike_in
 from smp.formats.tabular.logs import Log, read_log
-from smp.laws.text import build_law, clocks_read
-from smp.model.model import Model, law_texts
+from smp.model.model import Model
 from smp.results.fit import Fit
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
@@ -39,7 +38,6 @@ from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, measures_wanted
 
 _SAMPLE = 2500  # stays, on which the right hill is sought
-_SPIKE = 1e-6  # the relative width of a law that has become a single length
 _NUDGE = 0.987  # moves a value off any special one
 _ROUGHER = 10  # times the precision, to which measures are simulated
 _INVALID = IMPOSSIBLE * 1e20  # worse than any number of impossible rows
@@ -71,10 +69,10 @@ class Problem:
             self.source = Events(replay, scope)
             self._refuse_delays(replay)
         self.whole = self.rough = Likelihood(self.source.terms())
-        stays = self.source.stays
+        stays, self.sample = self.source.stays, self.source
         if not inspections and len(stays.rows) > 2 * _SAMPLE:
-            part = Events(Replay(self.arrows, stays.sample(_SAMPLE)), scope)
-            self.rough = Likelihood(part.terms())
+            self.sample = Events(Replay(self.arrows, stays.sample(_SAMPLE)), scope)
+            self.rough = Likelihood(self.sample.terms())
         self.notes = [*stays.log.notes, *self.notes, *self.source.notes]
 
     def _refuse(self, used: frozenset[str], reason: str) -> None:
@@ -116,7 +114,13 @@ class Problem:
             except (ModelError, AccuracyError):
                 return _INVALID
 
-        return Surface(height, scales)
+        def spike_at(place: Floats) -> str | None:
+            source = self.source if likelihood is self.whole else self.sample
+            if not isinstance(source, Events) or height(place) <= IMPOSSIBLE:
+                return None
+            return spike_in(source, self.values(scales, place), self.scope)
+
+        return Surface(height, scales, spike_at)
 
     def impossible(self, scope: Scope) -> ModelError:
         finder = self.source if isinstance(self.source, Inspections) else self.whole
@@ -129,19 +133,6 @@ class Problem:
             f"in this log, {message}" if stay is None else self.source.stays.fault(stay, message)
         )
 
-    def _refuse_spikes(self, scope: Scope) -> None:
-        for law in dict.fromkeys(law_texts(self.arrows.model)):
-            if (names := sorted(names_in(law) & set(self.names))) and not clocks_read(law):
-                built = build_law(parse(law), scope, law)
-                with np.errstate(all="ignore"):
-                    below, above = built.survival(built.mean() * (1 + _SPIKE * np.array([-1, 1])))
-                if below - above > 0.5 and not built.has_atoms:
-                    raise ModelError(
-                        f"the log cannot determine {listing(names)}: the likelihood grows without "
-                        f"end as {law} narrows to one length. The log needs firings at different "
-                        "ages; or --set the law's shape"
-                    )
-
     def solved(self) -> tuple[Estimates, float]:
         for name in (name for name, value in self.start.items() if np.isinf(value)):
             raise ModelError(f"'{name}' cannot start from inf; give a number with --set")
@@ -151,13 +142,20 @@ class Problem:
         home = np.array([scale.place(start[name]) for name, scale in zip(self.names, scales)])
         rough = self.surface(self.rough, scales)
         whole = rough if self.whole is self.rough else self.surface(self.whole, scales)
-        place, rivals = highest(rough, whole, home, self.source.stays.length.mean() or 1.0)
+        place, rivals, spike = highest(rough, whole, home, self.source.stays.length.mean() or 1.0)
         if whole(place) <= IMPOSSIBLE:
             raise self.impossible(self.scope(self.values(scales, place)))
-        self._refuse_spikes(self.scope(self.values(scales, place)))
+        if why := whole.spike_at(place) or runs_off(whole, place, self.names):
+            raise ModelError(f"the likelihood has no maximum: {why}")
         if isinstance(self.source, Inspections):
             whole, place = self._refined(self.source, whole, place)
         estimates = Estimates(self.names, scales, examined(whole, place, home))
+        if spike and (estimates.undetermined or not estimates.verdict.is_settled):
+            raise ModelError(f"the likelihood has no maximum: {spike}")
+        if spike:
+            self.notes.append(
+                f"the estimates are at a local maximum. The likelihood has no maximum: {spike}"
+            )
         for rival in rivals[: not estimates.undetermined]:
             values = ", ".join(f"{k} = {v:.4g}" for k, v in self.values(scales, rival).items())
             self.notes.append(f"the log fits nearly as well at {values}, which the intervals omit")

@@ -54,9 +54,12 @@ def hazard_before(law: Law, ages: Floats) -> Floats:
     return np.asarray(-np.logaddexp(-hazard, np.log(law.mass(ages)))) if law.has_atoms else hazard
 
 
-def firing(law: Law, ages: Floats, least: float) -> Part:
-    """A density is read no nearer to 0 than `least`, where it may be 0 or infinite."""
-    density = law.log_density(np.where(ages > 0, ages, least))
+def firing(law: Law, ages: Floats, resolution: float) -> Part:
+    """At age 0, where the density may be 0 or infinite, it is averaged over the `resolution`."""
+    density = law.log_density(np.where(ages > 0, ages, resolution))
+    if not ages.all():
+        within = -np.expm1(-law.cumulative_hazard(np.full(ages.shape, resolution)))
+        density = np.where(ages > 0, density, np.log(within / resolution))
     if not law.has_atoms:
         return Part(density)
     mass = law.mass(ages)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from smp.arrays import Floats
@@ -22,10 +24,14 @@ def _starts(surface: Surface, home: Floats, pace: float) -> list[Floats]:
     return [home, *(is_positive * sign * np.log(pace) for sign in (-1, 0, 1))]
 
 
-def highest(
-    rough: Surface, whole: Surface, home: Floats, pace: float
-) -> tuple[Floats, list[Floats]]:
-    """The best place, and any others nearly as good. `rough` may be that of a part of the log."""
+class Maximum(NamedTuple):
+    place: Floats
+    rivals: list[Floats]  # other local maxima that are nearly as high
+    spike: str | None  # why the likelihood grows without bound elsewhere, if the search met that
+
+
+def highest(rough: Surface, whole: Surface, home: Floats, pace: float) -> Maximum:
+    """The highest local maximum, or else a spike. `rough` may be that of a part of the log."""
     free, jolts = np.arange(len(home)), np.random.default_rng(0).normal(size=(_JOLTS, len(home)))
     tops = [
         rough.summit(rough.scanned(start, free, home), free, home, free)
@@ -39,13 +45,17 @@ def highest(
         tops.append(
             rough.climbed(rough.moved(start, free, _JOLT * jolt * rough.units(start)), free)
         )
+    spikes = [rough.spike_at(place) for place in tops]
+    sound = [own for own, spike in zip(tops, spikes) if not spike and rough(own) > IMPOSSIBLE]
+    tops, spike = sound or tops, next(filter(None, spikes), None)
     top = max(map(rough, tops))
     best = next(place for place in tops if rough.is_level(rough(place), top))
     if whole is not rough:
         weak = rough.weak(best)
         best = whole.scanned(best, free if whole(best) <= IMPOSSIBLE else weak, home)
-        return whole.summit(best, free, home, weak), []
+        return Maximum(whole.summit(best, free, home, weak), [], None)
     near = [place for place in tops if rough(place) > top - _RIVAL]
     apart = [place for place in near if (np.abs(place - best) > _APART * rough.units(best)).any()]
     # Between two hills lies a valley; along a ridge or a plain there is none.
-    return best, [own for own in apart if rough((own + best) / 2) < rough(own) - _RIVAL / 100]
+    rivals = [own for own in apart if rough((own + best) / 2) < rough(own) - _RIVAL / 100]
+    return Maximum(best, rivals, spike)

@@ -13,6 +13,7 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import Fault, ModelError, listing, nearest
 from smp.expressions.syntax import excerpt
 from smp.fitting.arrows import Arrows
+from smp.fitting.resolution import resolution_of
 from smp.fitting.ties import allowed_order
 from smp.formats.tabular.cells import BLANK, folded
 from smp.formats.tabular.logs import Log
@@ -60,6 +61,11 @@ class Stays:
     def slack(self) -> float:
         """Within which two ages may be the same, for all that the log can tell."""
         return max(_WITHIN * self.log.resolution, SAME_SUM * float(np.abs(self.log.times).max()))
+
+    @cached_property
+    def resolution(self) -> float:
+        """A stay of no length is one that was shorter than this."""
+        return resolution_of(np.diff(self.log.times)[~self.log.is_first[1:]], self.log.resolution)
 
     def fault(self, stay: int, message: str) -> Fault:
         row, log = int(self.rows[stay]), self.log

@@ -111,13 +111,6 @@ def test_the_whole_way_by_commands(tmp_path):
     assert "<svg" in plot.read_text() and run("fit", model, log, "--estimate", "p", "-o", model)[0]
 
 
-def test_logs_that_are_too_coarse_for_a_shape():
-    with pytest.raises(smp.ModelError, match=r"cannot determine scale, shape.*narrows"):
-        smp.fit(model_of(BLOCK), log_of("1 0 on, 1 5 on life"), "shape,scale")
-    log = log_of("1 0 on, 1 0 on life, 1 8 on life, 1 20 on life")
-    assert "taken to last 4," in smp.fit(model_of(BLOCK), log, "shape,scale").warnings[0]
-
-
 def test_an_end_that_is_not_ruled_out_is_named():
     model = model_of(RATES.replace("rate: mu}", "rate: mu + 0.2}"))
     assert "does not rule out mu = 0," in smp.fit(model, log_of(LOG), "mu").warnings[0]
