@@ -20,8 +20,6 @@ def with_factors(model):
     """With parameters, all truly 1, that multiply its rates, laws, shares, speeds and new ages."""
 
     def stretched(law):
-        if law and model.units and re.search(r"shape=1\.0,", law):
-            return law  # its units are counted, so its graph holds for one value only
         found = rf"{_SIZES}(\w+\([^()]*?\b(?:scale|rate|mean|p)=)"
         return law and re.sub(found, r"\1of_laws*", law)
 

@@ -19,6 +19,7 @@ from smp.model.parts import Unit
 from smp.statespace.variables import whole_number
 
 MOST_UNITS = 1_000_000  # of one kind
+_MAY_BE_EXPONENTIAL = "exponential", "weibull", "gamma", "erlang"
 
 
 class Span(NamedTuple):
@@ -33,15 +34,24 @@ class Span(NamedTuple):
 
     @property
     def _argument(self) -> tuple[str, Node] | None:
-        """The rate or mean of a law that is exponential whatever the parameters."""
+        """The argument that gives the rate or the mean of a memoryless distribution."""
         node = parse(self.text)
-        given = arguments_of(node) if node.text == "exponential" and self.is_memoryless else {}
-        return next(iter(given.items())) if len(given) == 1 else None
+        given = (
+            arguments_of(node) if node.text in _MAY_BE_EXPONENTIAL and self.is_memoryless else {}
+        )
+        found = [pair for pair in given.items() if pair[0] in ("rate", "mean", "scale")]
+        return found[0] if len(found) == 1 else None
 
     @property
     def fixed(self) -> list[str]:
         """The parameters that make it memoryless only at their present values."""
-        return parse(self.text).names() if self.is_memoryless and not self._argument else []
+        if not self.is_memoryless:
+            return []
+        node = parse(self.text)
+        if not self._argument:
+            return node.names()
+        others = [part for key, part in arguments_of(node).items() if key != self._argument[0]]
+        return [name for part in others for name in part.names()]
 
     def rate(self, factor: str = "1") -> str:
         """`factor` times its rate, as text. One that ages has the rate 1/mean, as a guide only."""
@@ -50,7 +60,7 @@ class Span(NamedTuple):
                 rate = self.law.rate() if self.is_memoryless else 1 / np.float64(self.law.mean())
             return f"{factor}*{as_text(min(float(rate or 0), 1e150))}".removeprefix("1*")
         key, node = self._argument
-        if key == "mean":
+        if key != "rate":
             return f"{factor}/{bracketed(node)}"
         return unparse(node) if factor == "1" else f"{factor}*{bracketed(node)}"
 
