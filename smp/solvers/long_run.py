@@ -17,7 +17,7 @@ from smp.solvers.choice import first_answer, first_method, methods_for
 from smp.solvers.classes import classes_of
 from smp.solvers.method import LongRunAnswer
 from smp.statespace.advice import unbounded, warnings_about
-from smp.statespace.binding import Settings, bind
+from smp.statespace.binding import Settings, bind, in_numbers
 from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
@@ -38,7 +38,8 @@ def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_ST
     if actions_of(model):
         about = model, method.name, f"{method.explanation} For this, {FIRST_ACTIONS}."
         if model.variables and isinstance(chain, Chain):
-            decisions_of(model, chain.scope, max_states)  # for the faults of the other actions
+            # This finds the errors of the other actions.
+            decisions_of(in_numbers(model), chain.scope, max_states)
     if isinstance(chain, Unlisted):
         return Check(*about, None, None, None, warnings)
     space = chain.graph.space

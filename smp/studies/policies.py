@@ -10,7 +10,7 @@ from smp.arrays import Mask
 from smp.errors import AccuracyError, ModelError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, excerpt, parse, rewrite_calls, unparse
-from smp.model.model import Model, events_of
+from smp.model.model import Model, as_written, events_of
 from smp.model.rewards import TIME, NotLinearError, Terms, is_linear, terms_of
 from smp.results.studies import Policy
 from smp.simulation.effort import Effort
@@ -19,7 +19,7 @@ from smp.solvers.decisions import best_for
 from smp.solvers.method import RowRequest
 from smp.statespace.accruals import MTSF, Question, factor_of, is_question, question_of
 from smp.statespace.advice import unbounded
-from smp.statespace.binding import Settings, compiled, with_settings
+from smp.statespace.binding import Settings, compiled, in_numbers, with_settings
 from smp.statespace.decisions import Decisions, decisions_of
 from smp.statespace.graph import Chain
 from smp.statespace.plain import under_guards, under_policy
@@ -72,7 +72,7 @@ def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Question,
 
 def _standing_alone(made: Model) -> Model:
     """With no trace of the model that it was made from, nor of the arrows that it has lost."""
-    made._origin = None
+    measures, made._origin = in_numbers(as_written(made)).measures, None
     left = {*made.clocks, *(tag for event in events_of(made)[1] for tag in event.tags)}
 
     def counted(call: Node) -> Node | None:
@@ -81,7 +81,7 @@ def _standing_alone(made: Model) -> Model:
         names = tuple(part for part in call.parts if part.text in left)
         return Node("call", "frequency", names, ("",) * len(names)) if names else parse("0")
 
-    trees = {name: parse(text) for name, text in made.measures.items()}
+    trees = {name: parse(text) for name, text in measures.items()}
     changed = {name: rewrite_calls(tree, counted) for name, tree in trees.items()}
     made.measures = made.measures | {
         k: unparse(new) for k, new in changed.items() if new != trees[k]

@@ -1,5 +1,7 @@
 """Values with units, against the same model in plain hours."""
 
+import math
+
 import pytest
 
 import smp
@@ -110,3 +112,33 @@ def test_they_are_kept_drawn_and_fitted(tmp_path):
 def test_a_bad_unit_gets_its_line(old, new, words):
     with pytest.raises(smp.ModelError, match=words):
         model_of(SHEET.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        """\
+        states: {good: up, bad: failed}
+        transitions:
+          - {from: good, to: bad, rate: 1/(3 days)}
+          - {from: bad, to: good, action: slow, rate: 1/(2 days)}
+          - {from: bad, to: good, action: fast, rate: 1/(1 day)}
+        """,
+        """\
+        variables: {n: {max: 1}}
+        failed: n == 1
+        rules:
+          - {when: n == 0, rate: 1/(3 days), set: {n: 1}}
+          - {when: n == 1, action: slow, rate: 1/(2 days), set: {n: 0}}
+          - {when: n == 1, action: fast, rate: 1/(1 day), set: {n: 0}}
+        """,
+    ],
+)
+def test_units_inside_the_expressions_of_a_model_with_actions(text):
+    model = model_of(text + "time_unit: hours\n        measures: {risk: unreliability(3 days)}")
+    best = smp.optimize(model, maximize="availability")
+
+    assert smp.check(model).state_count == 2
+    assert best.measures["availability"] == pytest.approx(0.75)
+    assert smp.solve(best.model_under_policy).measures["risk"] == pytest.approx(1 - math.exp(-1))
+    assert best.model_under_policy.measures["risk"] == "unreliability(3 days)"
