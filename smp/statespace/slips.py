@@ -149,6 +149,7 @@ def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
         ends = graph.target[onward], graph.source[onward]
         returns = passable & reachable(graph.size, *ends, np.flatnonzero(runs))
         loses = silent & runs[graph.source] & returns[graph.target]
+        loses &= ~np.isin(graph.clock, _competing_modes(graph, clock))
         for arrow in np.flatnonzero(loses & ~graph.idle)[:1]:
             state = graph.state_name(graph.target[arrow])
             yield (
@@ -158,6 +159,22 @@ def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
                 f"the clock resume: true; if it should go on ageing, give '{state}' an arrow on "
                 f"it; if this is meant, add restart: [{name}] to the arrow",
             )
+
+
+def _competing_modes(graph: Graph, clock: int) -> list[int]:
+    """The lives that run in just the same states as this one, where each of them ends in a failure.
+
+    They are the failure modes of one item, which a repair after any of them renews as a whole.
+    """
+    space, runs = graph.space, _running(graph, clock)
+
+    def is_mode(other: int) -> bool:
+        named = space.model.clocks.get(space.timers[other].name)
+        ends = graph.status[graph.target[(graph.clock == other) & ~graph.idle]]
+        is_life = named is not None and not named.keeps_age and (ends == FAILED).all()
+        return bool(is_life and (_running(graph, other) == runs).all())
+
+    return list(filter(is_mode, graph.clocks)) if is_mode(clock) else []
 
 
 def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
@@ -178,7 +195,10 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
         states = at_once | (graph.status != DOWN)
     else:
         states = at_once.copy()
-    states[_running(graph, clock)] = states[after] = False
+    runs = _running(graph, clock)
+    onward = ~runs[graph.source] & ~at_once[graph.target] & ~graph.idle
+    own_repair = reachable(graph.size, graph.source[onward], graph.target[onward], np.unique(after))
+    states[runs | own_repair] = False
     return np.asarray(states)
 
 

@@ -108,3 +108,28 @@ UNIT = """\
 def test_statuses_and_their_names(name, status, asked, words):
     found = warnings_of(UNIT.format(name, status, asked))
     assert [words in warning for warning in found] == [True] * bool(words)
+
+
+MODES = """\
+    clocks:
+      wear: weibull(shape=3, scale=100)
+      corrosion: {{time: "weibull(shape=2, scale=300)", resume: {}}}
+    states: {{working: up, worn: failed, corroded: failed}}
+    transitions:
+      - {{from: working, to: worn, clock: wear}}
+      - {{from: working, to: corroded, clock: corrosion}}
+      - {{from: worn, to: working, rate: 1}}
+      - {{from: corroded, to: working, rate: 2}}
+"""
+
+
+def test_competing_failure_modes_renew_one_another():
+    assert warnings_of(MODES.format("false")) == []
+    assert "'wear' loses its age" in warnings_of(MODES.format("true"))[0]
+
+
+def test_a_repair_that_two_failures_share_is_meant_to_renew():
+    text = PUMP.format("failed", "", ", rate: 1").replace(
+        "pump_out, to: running", "pump_out, to: other"
+    )
+    assert warnings_of(text) == []
