@@ -18,7 +18,7 @@ from smp import progress
 from smp.arrays import Floats, Numbers, copies
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.definite_instants import certain_instants, common_unit
-from smp.engine.transient.kernels import LEFT_OUT, KernelsByAge
+from smp.engine.transient.kernels import LEFT_OUT, UNRESOLVED, KernelsByAge
 from smp.engine.transient.piecewise import legendre, legendre_integrals
 from smp.linalg.toeplitz import convolve, solve_renewal
 from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_INSTANT, TINY
@@ -133,9 +133,24 @@ class Renewal:
         if self.has_density and times.max() > 0:
             aim = Aim(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
             self._add_density(times, aim, values, errors, periods)
-        errors += (self.kernels.error + _INTERPOLATION) * np.abs(values) + LEFT_OUT * (values != 0)
+        errors += (self.kernels.error + _INTERPOLATION) * np.abs(values)
+        errors += (LEFT_OUT + UNRESOLVED * self._later_sizes[:, None]) * (values != 0)
         errors[0] += doubt
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
+
+    @cached_property
+    def _later_sizes(self) -> Floats:
+        """(now or total, case, output): roughly how large each output becomes in the tables.
+
+        Where an output is still far below that, it has only the tables' absolute accuracy.
+        """
+        onward, totals = self._split(sum(np.abs(part.masses).sum(axis=0) for part in self.parts))
+        reached = begun = self.first
+        for _ in range(self.size):
+            begun = begun @ onward
+            reached = np.maximum(reached, begun)
+        duration = min(self.shortest_period, self.span) or self.span or 1.0
+        return np.array([reached @ totals / duration, reached @ totals])
 
     def first_totals(self) -> Floats:
         """(case, output): the totals over the periods that begin at time 0."""

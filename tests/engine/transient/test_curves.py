@@ -3,7 +3,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import smp
 from tests.engine.kernel.test_periods import DEPENDENT
@@ -217,3 +217,23 @@ def test_a_queue_with_a_thousand_regeneration_points():
     one, other = (smp.transient(model, [3], method="exact") for model in (general, staged))
     assert one.method == "markov-regenerative"
     assert_honest(one.unavailability, one.errors["unavailability"], other.unavailability, 1e-6)
+
+
+@pytest.mark.parametrize("unit", [1, 7])
+def test_a_frequency_far_below_its_later_size_has_an_honest_error(unit):
+    """The repair takes 2.48 ± 0.22, so about 1e-27 of them are over by time 1."""
+    model = model_of(f"""\
+        states: {{good: up, bad: failed}}
+        transitions:
+          - {{from: good, to: bad, rate: 0.34/{unit}}}
+          - {{from: bad, to: good, clock: "lognormal(mean={2.48 * unit}, sd={0.22 * unit})",
+              tags: [r]}}
+        measures: {{repairs: frequency(r)*{unit}}}
+    """)
+    sigma = math.sqrt(math.log1p((0.22 / 2.48) ** 2))
+    repair = stats.lognorm(sigma, scale=2.48 * math.exp(-(sigma**2) / 2))
+    truth = integrate.quad(lambda t: 0.34 * math.exp(-0.34 * t) * repair.cdf(1 - t), 0, 1, epsabs=0)
+    curves = smp.transient(model, [unit, 9 * unit])
+
+    error = curves.errors["measures"]["repairs"][0]
+    assert abs(curves.measures["repairs"][0] - truth[0]) <= error < 1e-15
