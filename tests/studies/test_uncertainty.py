@@ -125,3 +125,25 @@ def test_the_laws_survive_every_form_and_reach_the_report(tmp_path):
     assert list(found["errors"]["mtsf"]["quantiles"]) == ["0.05", "0.5", "0.95"]
     assert "<h2>Uncertainty</h2><p" in smp.report(model)
     assert "no parameter is uncertain" in run("uncertainty", "post-repair")[2]
+
+
+@pytest.mark.parametrize(
+    ("measure", "share"),
+    [
+        ("1 if a > 0.9 else 0", 1),
+        ("(1 if a > 0.9 else 0) + b", 0.09 / (0.09 + 1 / 12)),
+        ("floor(40*a) - 2*floor(20*a) + b", 0.25 / (0.25 + 1 / 12)),
+    ],
+)
+def test_the_variance_share_of_a_measure_that_jumps(measure, share):
+    model = model_of(f"""\
+        parameters: {{a: 0.5, b: 0.5}}
+        uncertain: {{a: "uniform(low=0, high=1)", b: "uniform(low=0, high=1)"}}
+        states: {{good: up, bad: failed}}
+        transitions: [{{from: good, to: bad, rate: 1}}]
+        measures: {{y: {measure}}}
+    """)
+    result = smp.uncertainty(model, measures="y", draws=1024)
+    found, error = (own["y"]["variance_shares"]["a"] for own in (result.measures, result.errors))
+
+    assert abs(found - share) <= min(error + 1e-12, 0.04)
