@@ -208,8 +208,9 @@ class Threshold(Study):
 class Sensitivity(Study):
     """Derivatives and elasticities by parameter, the most influential first.
 
-    `errors` are the derivatives'. For a model of units, `importance` holds each kind's `birnbaum`
-    and `criticality` importance for the availability, and their `errors`.
+    `errors` are the derivatives', and `value_error` is that of the measure itself. For a model of
+    units, `importance` holds each kind's `birnbaum` and `criticality` importance for the
+    availability, and their `errors`.
     """
 
     measure: str
@@ -222,6 +223,7 @@ class Sensitivity(Study):
     notes: dict[str, str]
     warnings: list[str]
     importance: dict[str, dict[str, Any]] = field(default_factory=dict)
+    value_error: float = 0.0
 
     def plot(self, path: PathLike | None = None) -> Any:
         """A matplotlib figure of the elasticities as a tornado; saved if a path is given."""
@@ -230,7 +232,9 @@ class Sensitivity(Study):
     def _method_note(self, differences: str = "extrapolated differences") -> str:
         is_random = self.method == "simulation"
         how = "differences with common random numbers" if is_random else differences
-        value = f"{self.measure} = {figure(self.value, digits=7)}"
+        value = (
+            f"{self.measure} = {figure(self.value, self.value_error, 7)} {margin(self.value_error)}"
+        )
         return f"{value}. Method: {self.method}, by {how}.{unit_note(self.model)}"
 
     def _headline(self) -> list[str]:

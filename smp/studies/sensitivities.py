@@ -93,4 +93,5 @@ def sensitivity_of(
             *["the model has no parameters"] * (not scope and not importance),
         ],
         importance=importance,
+        value_error=float(centre.errors[0]),
     )

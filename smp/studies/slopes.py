@@ -32,6 +32,9 @@ _BLURRED = 0.02  # with a larger one, which rounding does not explain, there is 
 _MATTERS = 1e-4  # unless the elasticity is below this anyway
 _FINEST = 1e-10  # the relative error of a slope in any case
 _CLEAR = 20  # how many times its error a gap must be, to be real
+_PROBE = 1 / 1373  # a much shorter step, as a share of the usual one, which shows up a staircase
+_SIMULATED_PROBE = 1 / 37.3  # and one that is still long enough to change some sample paths
+_MEASURED = 0.1  # the relative error of a simulated slope, below which it is worth probing
 _STRAIGHT = 0.3  # the most that the slope may change across a simulated step, relatively
 
 
@@ -158,10 +161,21 @@ class _Extrapolation:
             return no_slope(f"a corner: {below.value:.6g} from below, {above.value:.6g} from above")
         return next((s for s in (both, above, below) if math.isfinite(s.value)), no_slope(""))
 
+    def _is_staircase(self, slope: Slope, step: float) -> bool:
+        """Whether a much shorter step belies a slope, as when each step spans whole stairs."""
+        if not slope.error < _BLURRED * abs(slope.value):
+            return False
+        move = step * _PROBE * (-1 if slope.note == _one_sided("from below") else 1)
+        (height,), expected = self._heights([move]), slope.value * move
+        gap = abs(float(height.value - self.middle.value) - expected)
+        return gap > abs(expected) / 2 + _CLEAR * (height.noise + self.middle.noise)
+
     def slope(self, step: float) -> Slope:
         best, corner = Slope(np.nan, np.inf), None
         for attempt in range(_MOST_ATTEMPTS):
-            found = self._at(float(f"{step / _NARROWER**attempt:.2g}"))
+            found = self._at(narrowed := float(f"{step / _NARROWER**attempt:.2g}"))
+            if self._is_staircase(found, narrowed):
+                continue
             if math.isnan(found.value) and found.note:
                 corner = found
             elif found.error < best.error and (corner is None or _is_clear(found)):
@@ -228,9 +242,27 @@ def _simulated(evaluator: Evaluator, nudge: Nudge, centre: Row, step: float) -> 
             ratio = min(abs(bend / slope), 1.0) if slope else 1.0
             best = Slope(slope / step, (error + abs(bend) * ratio) / step, _one_sided(side))
             if abs(bend) <= _STRAIGHT * abs(slope) + bend_error:
-                return best
+                return _unless_staircase(evaluator, nudge, centre, best, step)
         step = float(f"{step / 8:.2g}")
     return no_slope("the measure has a jump or a corner here") if best.error >= 0 else best
+
+
+def _unless_staircase(
+    evaluator: Evaluator, nudge: Nudge, centre: Row, slope: Slope, step: float
+) -> Slope:
+    """The slope, unless one more run at a much shorter step shows the measure to move in steps."""
+    if not slope.error < _MEASURED * abs(slope.value):
+        return slope
+    is_noisy = nudge.touches_chain and not _is_sharp(slope)
+    move = step * (_SIMULATED_PROBE if is_noisy else _PROBE)
+    move *= -1 if slope.note == _one_sided("from below") else 1
+    rise, error = _combined([*evaluator([nudge.by(move)]), centre], [1.0, -1.0], False)
+    expected = slope.value * move
+    # Once a few sample paths differ, the rise is too noisy to judge.
+    is_noiseless = error < _MEASURED * abs(expected)
+    if is_noiseless and abs(rise - expected) > abs(expected) / 2:
+        return no_slope(f"the measure moves in steps, by {slope.value:.3g} per unit on average")
+    return slope
 
 
 def _combined(rows: list[Row], weights: list[float], paths_differ: bool) -> tuple[float, float]:

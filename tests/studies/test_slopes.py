@@ -1,6 +1,7 @@
 """Derivatives where a share is near 1, or the effect is small beside the measure."""
 
 import math
+import re
 
 import pytest
 import sympy
@@ -111,3 +112,30 @@ def test_a_share_that_cannot_move_alone(form, p, q, method):
     found = smp.sensitivity(model, **effort)
     assert all(math.isnan(found.derivatives[k]) and "sum to 1" in found.notes[k] for k in "pq")
     assert math.isfinite(smp.sensitivity(model, parameters={"q": "1 - p"}).derivatives["p"])
+
+
+STAIRCASE = """\
+    parameters: {{a: {}}}
+    states: {{good: up, bad: failed}}
+    transitions:
+      - {{from: good, to: bad, rate: 0.5}}
+      - {{from: bad, to: good, clock: deterministic(floor(100*a)/100)}}
+    measures: {{stairs: floor(1000*a)}}
+"""
+
+
+@pytest.mark.parametrize("measure", ["stairs", "unavailability"])
+@pytest.mark.parametrize("method", ["exact", "simulation"])
+@pytest.mark.parametrize("a", [1, 1.0005])
+def test_a_staircase_has_no_slope_but_zero(measure, method, a):
+    result = smp.sensitivity(model_of(STAIRCASE.format(a)), measure, method=method, jobs=1)
+
+    assert result.derivatives["a"] == 0 or "a" in result.notes
+    assert not abs(result.derivatives["a"]) > 0
+
+
+def test_a_simulated_value_is_shown_with_its_error():
+    result = smp.sensitivity(model_of(STAIRCASE.format(1)), method="simulation", jobs=1)
+
+    assert 0 < abs(result.value - 2 / 3) < 2 * result.value_error
+    assert re.search(r"availability = 0\.6\d{2,4} ± ", str(result))
