@@ -291,10 +291,20 @@ def random_ages(seed):
     return model
 
 
+def with_rare_forms(model, choice):
+    """Perhaps with several initial states, or with ranges that multiply past 2^63."""
+    if choice == 1:
+        model.initial = "x + y == 1"
+    elif choice == 3:
+        for name in ("wide", "wider"):
+            model.add_variable(name, 2**40)
+    return model
+
+
 def any_model(seed):
     """Of every ten seeds, six are listed, two are rule models and two are stiff."""
     if seed % 10 in (6, 7):
-        return random_rules(seed)
+        return with_rare_forms(random_rules(seed), seed // 10 % 4)
     if seed % 10 < 6:
         return random_model(seed)
     model = random_model(seed, dependent=False)
