@@ -13,7 +13,7 @@ parameters:
   alpha2: 0.05   # failure rate of the ordinary unit
   beta1: 0.9     # mean repair time of the priority unit
   beta2: 0.25    # mean repair time of the ordinary unit
-  lambda: 0.7    # with mu and r, the joint law of the time to PM and the PM time
+  lambda: 0.7    # with mu and r, the joint distribution of the time to PM and the PM time
   mu: 0.18
   r: 0.2         # their correlation
   K0: 60         # revenue per unit of time while the priority unit works

@@ -28,7 +28,7 @@ parameters:
   C5: 400         # cost per unit of replacement time
   C6: 600         # cost of a replacement
 
-# Any law may stand here: try weibull(shape=2, scale=1/alpha) for the repair.
+# Any distribution may stand here: try weibull(shape=2, scale=1/alpha) for the repair.
 clocks:
   failure: exponential(rate=lambda)
   repair: exponential(rate=alpha)

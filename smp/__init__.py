@@ -6,17 +6,17 @@ from importlib import import_module
 from pkgutil import iter_modules
 from typing import TYPE_CHECKING
 
+from smp.distributions import families
 from smp.errors import AccuracyError, ModelError
-from smp.laws import families
 from smp.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from smp.distributions.text import Written
     from smp.figures.diagrams.drawing import draw
     from smp.figures.pages.report import report
     from smp.fitting.fitting import fit
     from smp.fitting.made_up import simulate_log
     from smp.formats.storage import bundled_models, load, save
-    from smp.laws.text import Written
     from smp.model.model import Model
     from smp.progress import watching
     from smp.results.long_run import Result
@@ -54,9 +54,12 @@ __all__ = [
     "uncertainty",
     "watching",
 ]
-# And a class for each law, such as InverseGaussian.
-_LAWS = {law.name.title().replace("_", ""): law.name for law in iter_modules(families.__path__)}
-__all__ += list(_LAWS)
+# And a class for each distribution, such as InverseGaussian.
+_DISTRIBUTIONS = {
+    distribution.name.title().replace("_", ""): distribution.name
+    for distribution in iter_modules(families.__path__)
+}
+__all__ += list(_DISTRIBUTIONS)
 
 # Names are imported on first use, so that a command loads only what it needs.
 _HOMES = {
@@ -80,8 +83,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> type[Written]:
-    if name in _LAWS:
-        found = import_module("smp.laws.text").written_class(_LAWS[name])
+    if name in _DISTRIBUTIONS:
+        found = import_module("smp.distributions.text").written_class(_DISTRIBUTIONS[name])
     elif name in _HOMES:
         found = getattr(import_module(f"smp.{_HOMES[name]}"), name)
     else:

@@ -177,7 +177,7 @@ def pair(lives, repairs):
     model = smp.Model(failed="a + b == 2")
     for unit, life, repair in zip("ab", lives, repairs):
         model.add_variable(unit, 1)
-        for value, (word, law) in enumerate([("life", life), ("repair", repair)]):
-            model.add_clock(f"{word}_{unit}", law, priority=len(model.clocks))
+        for value, (word, distribution) in enumerate([("life", life), ("repair", repair)]):
+            model.add_clock(f"{word}_{unit}", distribution, priority=len(model.clocks))
             model.add_rule(f"{unit} == {value}", {unit: 1 - value}, clock=f"{word}_{unit}")
     return model

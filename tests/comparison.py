@@ -31,7 +31,7 @@ from tests.random_systems import (
 TIMES = np.array([0, 0.6, 1, 2.5, 9])
 CURVES = ["availability", "reliability", "unreliability"]
 FIVE_SIGMA = 2.6  # half-widths
-# How each argument of a law, and each measure, grows with the unit of time.
+# How each argument of a distribution, and each measure, grows with the unit of time.
 TIME_POWERS = dict.fromkeys("mean scale sd low high value values shift given".split(), 1)
 TIME_POWERS |= dict.fromkeys("rate rate_x rate_y generator failure_frequency marked".split(), -1)
 TIME_POWERS |= dict.fromkeys("mtsf mean_up_time mean_down_time".split(), 1)
@@ -75,7 +75,9 @@ def lifetime(curves, widening=1.0):
 
 
 def rescaled(model, unit):
-    """The same system with every time multiplied by `unit`; None if a law is on whole numbers."""
+    """The same system with every time multiplied by `unit`; None if a distribution is on whole
+    numbers.
+    """
 
     def scaled(node, power):
         if node.kind == "list":
@@ -83,18 +85,18 @@ def rescaled(model, unit):
         text = unparse(node).replace("last(run)", f"(last(run)/{unit})")
         return parse(f"({text})*{unit}^{power}")
 
-    def law(node):
+    def distribution(node):
         parts = []
         for key, part in zip(node.labels, node.parts):
             is_time = not key or (key, node.text) == ("shape", "inverse_gaussian")
             if key == "laws":
-                parts.append(Node("list", parts=tuple(map(law, part.parts))))
+                parts.append(Node("list", parts=tuple(map(distribution, part.parts))))
             else:
                 parts.append(scaled(part, 1 if is_time else TIME_POWERS.get(key, 0)))
         return replace(node, parts=tuple(parts))
 
     def written(text):
-        return text if text is None or text in model.clocks else unparse(law(parse(text)))
+        return text if text is None or text in model.clocks else unparse(distribution(parse(text)))
 
     def arrow(event):
         rate = event.rate and f"({event.rate})/{unit}"
@@ -103,7 +105,9 @@ def rescaled(model, unit):
     if any(word in repr(vars(model)) for word in ("geometric", "binomial", "discrete_")):
         return None
     other = copy.deepcopy(model)
-    other.clocks = {name: replace(c, law=written(c.law)) for name, c in model.clocks.items()}
+    other.clocks = {
+        name: replace(c, distribution=written(c.distribution)) for name, c in model.clocks.items()
+    }
     other.transitions, other.rules = (
         list(map(arrow, model.transitions)),
         list(map(arrow, model.rules)),
@@ -126,9 +130,13 @@ def split(model):
 
 
 def erlang_and_stages(model, stages):
-    """The model with an Erlang law on clock c0, and with that law's stages as states."""
+    """The model with an Erlang distribution on clock c0, and with that distribution's stages as
+    states.
+    """
     whole = smp.Model.from_networkx(model.to_networkx())
-    whole.clocks["c0"] = replace(whole.clocks["c0"], law=f"erlang(stages={stages}, rate=1.7)")
+    whole.clocks["c0"] = replace(
+        whole.clocks["c0"], distribution=f"erlang(stages={stages}, rate=1.7)"
+    )
     runs = {arrow.source for arrow in whole.transitions if arrow.clock == "c0"}
     if any("(" in (arrow.clock or "") and arrow.source in runs for arrow in whole.transitions):
         return None  # a step between stages would restart that arrow's own clock
@@ -189,7 +197,7 @@ def invariance(model, exact, seed):
         try:
             return gaps("stages", *(answers(form, method="exact")[0] for form in pair))
         except smp.ModelError:
-            pass  # another law on that clock can make a model inexact
+            pass  # another distribution on that clock can make a model inexact
     if choice == 2 and "run" not in model.clocks:
         return in_a_batch(model)
     return gaps("split", exact, answers(split(model), method="exact")[0])
@@ -333,8 +341,8 @@ def disagreements_in_steps(seed, budget=3e5):
     """Between matrix methods, the general engine on fixed holding times, and the simulator."""
     model = with_questions(random_steps(seed), seed)
     held = copy.deepcopy(model)
-    held.step, law = None, f"deterministic({model.step})"
-    held.transitions = [replace(arrow, holding=law) for arrow in model.transitions]
+    held.step, distribution = None, f"deterministic({model.step})"
+    held.transitions = [replace(arrow, holding=distribution) for arrow in model.transitions]
     stepped, solved, curves = answers(model if seed % 2 else as_rules(model))
     general, _, others = answers(held)
     assert solved.method == curves.method == "discrete-time"

@@ -35,18 +35,20 @@ def grid(n, birth=0.98):
     return model
 
 
-def crew(units, law=None):
+def crew(units, distribution=None):
     """Unlike units and one crew that serves the lowest number first; three out is a failure."""
     names = [f"x{unit}" for unit in range(units)]
     model = smp.Model(f"Crew of {units}", failed=" + ".join(names) + " >= 3")
-    if law:
-        model.add_clock("repair", law)
+    if distribution:
+        model.add_clock("repair", distribution)
     for unit, name in enumerate(names):
         model.add_variable(name, 1)
         first = f"{name} == 1" + f" and {' + '.join(names[:unit])} == 0" * bool(unit)
         model.add_rule(f"{name} == 0", {name: 1}, rate=(unit + 1) / 1000)
         model.add_rule(
-            first, {name: 0}, **({"clock": "repair"} if law else {"rate": 1 / (1 + unit / 10)})
+            first,
+            {name: 0},
+            **({"clock": "repair"} if distribution else {"rate": 1 / (1 + unit / 10)}),
         )
     return model
 
@@ -79,10 +81,10 @@ def crew_answers(units, time=100.0):
         vector, before = step @ vector, share
 
 
-def queue(size, law, arrivals=0.8):
+def queue(size, distribution, arrivals=0.8):
     """M/G/1/K."""
     model = smp.Model("Queue", {"K": size}, failed="jobs == K")
-    model.add_clock("service", law)
+    model.add_clock("service", distribution)
     model.add_variable("jobs", "K")
     model.add_rule("jobs < K", {"jobs": "jobs + 1"}, rate=arrivals)
     model.add_rule("jobs > 0", {"jobs": "jobs - 1"}, clock="service")

@@ -17,16 +17,20 @@ _SIZES = r"(?=(?:exponential|weibull|gamma|erlang|lognormal|inverse_gaussian|geo
 
 
 def with_factors(model):
-    """With parameters, all truly 1, that multiply its rates, laws, shares, speeds and new ages."""
+    """With parameters, all truly 1, that multiply its rates, distributions, shares, speeds and new
+    ages.
+    """
 
-    def stretched(law):
+    def stretched(distribution):
         found = rf"{_SIZES}(\w+\([^()]*?\b(?:scale|rate|mean|p)=)"
-        return law and re.sub(found, r"\1of_laws*", law)
+        return distribution and re.sub(found, r"\1of_laws*", distribution)
 
     def changed(arrow):
         shares = dict.fromkeys(["0.4", "1 - (0.6)"], "1 - 0.6*of_shares") | {"0.6": "0.6*of_shares"}
         shares |= {"0.7": "0.7*of_shares", "0.3": "1 - 0.7*of_shares"}
-        is_free = arrow.clock in model.clocks and "determ" not in model.clocks[arrow.clock].law
+        is_free = (
+            arrow.clock in model.clocks and "determ" not in model.clocks[arrow.clock].distribution
+        )
         return replace(
             arrow,
             rate=arrow.rate and f"of_rates*({arrow.rate})",
@@ -42,14 +46,18 @@ def with_factors(model):
         )
 
     def smooth(clock):
-        law = model.clocks[clock].law
-        return re.match(_SIZES, law) and not re.search("shift|geometric|rate=0\\)|=0.6,", law)
+        distribution = model.clocks[clock].distribution
+        return re.match(_SIZES, distribution) and not re.search(
+            "shift|geometric|rate=0\\)|=0.6,", distribution
+        )
 
     model.transitions = list(map(changed, model.transitions))
     model.rules = list(map(changed, model.rules))
     for name, clock in model.clocks.items():
         model.clocks[name] = (
-            clock if clock.is_stopwatch else replace(clock, law=stretched(clock.law))
+            clock
+            if clock.is_stopwatch
+            else replace(clock, distribution=stretched(clock.distribution))
         )
     for name, unit in model.units.items():
         model.units[name] = replace(unit, life=stretched(unit.life), repair=stretched(unit.repair))

@@ -1,4 +1,4 @@
-"""Seeded random models over every form of model and transition, and every kind of law."""
+"""Seeded random models over every form of model and transition, and every kind of distribution."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ import numpy as np
 import smp
 
 
-def random_law(rng, scipy=True):
+def random_distribution(rng, scipy=True):
     def size():
         return round(float(rng.uniform(0.4, 3)), 2)
 
@@ -17,7 +17,7 @@ def random_law(rng, scipy=True):
     def shift():
         return f", shift={rng.integers(1, 3) / 2}" if rng.random() < 0.15 else ""
 
-    laws = [
+    distributions = [
         lambda: f"exponential(mean={size()}{shift()})",
         lambda: f"weibull(shape={shape()}, scale={size()}{shift()})",
         lambda: f"gamma(shape={shape()}, rate={size()}{shift()})",
@@ -42,18 +42,18 @@ def random_law(rng, scipy=True):
         lambda: f"phase_type(initial=[0.6, 0.4], generator=[[-2, 1], [0.2, -{size()}]])",
         lambda: f"scipy.triang(c=0.3, scale={size()})",
     ]
-    return laws[rng.integers(len(laws) - (not scipy))]()
+    return distributions[rng.integers(len(distributions) - (not scipy))]()
 
 
-def random_dependent_law(rng, clock):
-    laws = [
+def random_dependent_distribution(rng, clock):
+    distributions = [
         f"exponential(mean=0.3 + 0.5*last({clock}))",
         f"weibull(shape=2, scale=0.5 + sqrt(last({clock})))",
         f"downton(given=last({clock}), rate_x=1, rate_y=1.5, correlation=0.6)",
         f"deterministic(0.37*last({clock}) + 0.11)",
         f"uniform(low=0, high=0.5 + min(last({clock}), 2))",
     ]
-    return laws[rng.integers(len(laws))]
+    return distributions[rng.integers(len(distributions))]
 
 
 def add_free_arrows(model, rng, clocks):
@@ -72,7 +72,7 @@ def add_free_arrows(model, rng, clocks):
             continue
         if form < 0.2:
             for first, share in ((True, 0.7), (False, 0.3)):
-                holding = random_law(rng) if rng.random() < 0.8 else None
+                holding = random_distribution(rng) if rng.random() < 0.8 else None
                 add(state, first, probability=share, holding=holding)
             continue
         for clock in clocks:
@@ -80,7 +80,7 @@ def add_free_arrows(model, rng, clocks):
                 for share in (1,) if rng.random() < 0.7 else (0.6, 0.4):
                     add(state, len(model.transitions) == before, clock=clock, probability=share)
         if rng.random() < 0.15:
-            add(state, len(model.transitions) == before, clock=random_law(rng))
+            add(state, len(model.transitions) == before, clock=random_distribution(rng))
         for _ in range(rng.integers(len(model.transitions) == before, 3)):
             add(state, len(model.transitions) == before, rate=round(rng.uniform(0.1, 1.5), 2))
 
@@ -115,13 +115,13 @@ def random_model(seed, dependent=True):
         model.add_state(f"s{state}", "failed" if state == count - 1 else status)
     clocks = [f"c{index}" for index in range(rng.integers(1 + seed % 2, 4))]
     for priority, clock in zip(rng.permutation(len(clocks)), clocks):
-        model.add_clock(clock, random_law(rng), priority=priority + 1)
+        model.add_clock(clock, random_distribution(rng), priority=priority + 1)
     add_arrows = add_nested_arrows if seed % 2 else add_free_arrows
     add_arrows(model, rng, clocks)
     if dependent and rng.random() < 0.12:
         model.add_state("sequel", rng.choice(["up", "down", "failed"]))
-        model.add_clock("run", random_law(rng, scipy=False), priority=9)
-        model.add_clock("service", random_dependent_law(rng, "run"))
+        model.add_clock("run", random_distribution(rng, scipy=False), priority=9)
+        model.add_clock("service", random_dependent_distribution(rng, "run"))
         model.add_state("running", "up")
         model.add_transition("running", "sequel", clock="run")
         model.add_transition("running", "s1", rate=0.3)
@@ -162,7 +162,7 @@ def random_rules(seed):
     )
     model.add_variable("x", "size")
     model.add_variable("y", 1)
-    model.add_clock("c0", random_law(rng), priority=1)
+    model.add_clock("c0", random_distribution(rng), priority=1)
 
     def rate():
         return f"{rng.uniform(0.1, 1.5):.2f}*" + rng.choice(["1", "(1 + y)", "(size + 1 - x)/2"])
@@ -217,14 +217,16 @@ def random_formula(rng, kind, clocks):
 
 
 def random_life(rng):
-    """A law for a model with several ages: any but those on whole numbers."""
+    """A distribution for a model with several ages: any but those on whole numbers."""
     more = [
         "normal(mean=2, sd=0.5)",
         "loglogistic(shape=4.5, scale=1.5)",
         "gompertz(shape=0.8, rate=0.2)",
     ]
-    law = rng.choice(more) if rng.random() < 0.15 else random_law(rng, scipy=False)
-    return random_life(rng) if law.startswith(("geom", "nega", "disc")) else law
+    distribution = (
+        rng.choice(more) if rng.random() < 0.15 else random_distribution(rng, scipy=False)
+    )
+    return random_life(rng) if distribution.startswith(("geom", "nega", "disc")) else distribution
 
 
 def random_ages(seed):
@@ -254,7 +256,11 @@ def random_ages(seed):
         # Coming back to the first state often renews all, so that no age grows for ever.
         restart = [c for c in clocks if rng.random() < (0.15 if target else 0.5)]
         ages = {c: random_formula(rng, "age", [c]) for c in held if rng.random() < often / 2}
-        if clock in held and not model.clocks[clock].every and "(shape" in model.clocks[clock].law:
+        if (
+            clock in held
+            and not model.clocks[clock].every
+            and "(shape" in model.clocks[clock].distribution
+        ):
             ages |= {clock: f"age({clock})"} if target and rng.random() < 0.5 else {}
         tags = ["marked"] if rng.random() < 0.4 or not model.transitions else []
         model.add_transition(
@@ -278,7 +284,7 @@ def random_ages(seed):
             )
     if not often and rng.random() < 0.2:
         model.add_clock("run", random_life(rng), priority=9)
-        model.add_clock("service", random_dependent_law(rng, "run"))
+        model.add_clock("service", random_dependent_distribution(rng, "run"))
         for name in ("running", "waiting", "sequel"):
             model.add_state(name, rng.choice(["up", "down"]))
         model.add_transition("s0", "running", rate=0.8)

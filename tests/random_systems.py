@@ -7,11 +7,13 @@ import numpy as np
 
 import smp
 from smp.model.parts import Event, Rule
-from tests.random_models import random_ages, random_law, random_life, random_rules
+from tests.random_models import random_ages, random_distribution, random_life, random_rules
 
 
 def random_units(seed):
-    """One to three kinds, with so few laws that age that a numerical method often takes them."""
+    """One to three kinds, with so few distributions that age that a numerical method often takes
+    them.
+    """
     rng = np.random.default_rng([seed, 16])
     kinds = [f"k{number}" for number in range(rng.choice([1, 1, 2, 2, 3]))]
     counts = rng.integers(1, 5 if len(kinds) == 1 else 3, len(kinds))
@@ -24,7 +26,7 @@ def random_units(seed):
         rest_when_failed=bool(rng.random() < 0.3),
     )
 
-    def law(general, mean):
+    def distribution(general, mean):
         if rng.random() < general / len(kinds):
             return random_life(rng)
         return f"exponential(mean={mean * rng.uniform(0.5, 2):.2f})"
@@ -34,8 +36,8 @@ def random_units(seed):
         is_mended = rng.random() < 0.93
         model.add_unit(
             kind,
-            law(0.5, 3),
-            law(0.7, 1) if is_mended else None,
+            distribution(0.5, 3),
+            distribution(0.7, 1) if is_mended else None,
             count=count,
             active=int(rng.integers(1, count + 1)),
             standby=float(rng.choice([0, 0, 0.3, 1])),
@@ -93,7 +95,7 @@ def random_reliable(seed):
     if rng.random() < 0.3:
         life, active = f"weibull(shape={rng.choice([0.8, 1.5])}, scale={1 / rarity:.3g})", 1
     standby = float(rng.choice([0, 0.3, 1])) * ("weibull" not in life)
-    repair = random_law(rng, scipy=False)
+    repair = random_distribution(rng, scipy=False)
     model.add_unit("a", life, repair, count=count, active=active, standby=standby, crew="shop")
     model.add_crew("shop", 1)
     if rng.random() < 0.4:

@@ -65,7 +65,7 @@ def test_discrete_values_as_printed():
 
 
 @pytest.mark.parametrize("values", [{}, {"shape": 1.3, "sigma": 1.1, "pm_high": 4.0}])
-def test_spare_unit_with_four_general_laws(values):
+def test_spare_unit_with_four_general_distributions(values):
     result = smp.solve(general_spare_unit(), values)
     assert (result.availability, result.mtsf) == pytest.approx(
         spare_unit_by_hand(**values), rel=1e-9

@@ -37,7 +37,7 @@ def fit(
     plot: o.Plot = None,
     output: Annotated[
         str | None,
-        option("-o --output", "FILE", "Save the model with the estimates and their law."),
+        option("-o --output", "FILE", "Save the model with the estimates and their distribution."),
     ] = None,
 ) -> None:
     """Estimate parameters from a log, with 95% intervals for them and for every measure.
@@ -77,7 +77,7 @@ def uncertainty(
         option("-o --output", "FILE", "Write the draws as .csv, or the result as .json."),
     ] = None,
 ) -> None:
-    """How sure each measure, or the best policy, is under the laws in 'uncertain:'.
+    """How sure each measure, or the best policy, is under the distributions in 'uncertain:'.
 
     \b
     Examples:

@@ -85,7 +85,7 @@ def transient(
         int, option("--points", "N", "How many times --to gives.", min=2, max=100000)
     ] = 201,
     periods: Annotated[
-        bool, option("--periods", "", "Add the long-run laws of up and down periods.")
+        bool, option("--periods", "", "Add the long-run distributions of up and down periods.")
     ] = False,
     quantiles: Annotated[
         str, option("--quantiles", "P,P,...", "Of the time to system failure.")
@@ -94,7 +94,7 @@ def transient(
     output: o.Csv = None,
     states: o.States = False,
 ) -> None:
-    """A(t), R(t), averages up to t, and the law of the time to failure.
+    """A(t), R(t), averages up to t, and the distribution of the time to failure.
 
     \b
     Examples:
@@ -127,7 +127,7 @@ def transient(
 def derive(
     shared: Shared,
     general: Annotated[
-        bool, option("--general", "", "Keep every named clock's law arbitrary.")
+        bool, option("--general", "", "Keep every named clock's distribution arbitrary.")
     ] = False,
     latex: Annotated[
         bool, option("--latex", "", "Give a LaTeX document, with the diagram.")

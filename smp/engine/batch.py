@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats
+from smp.distributions.base import Distribution, stack
 from smp.engine.regeneration.points import structure_of
-from smp.laws.base import Law, stack
 from smp.statespace.graph import Chain
 
 
@@ -20,15 +20,21 @@ class Batch:
         single = len(chains) == 1
         self.weight = chains[0].weight[None] if single else np.array([c.weight for c in chains])
         self.initial = np.array([chain.initial for chain in chains])
-        self._laws: dict[int, Law] = {}
+        self._distributions: dict[int, Distribution] = {}
 
     def __len__(self) -> int:
         return len(self.chains)
 
-    def law(self, clock: int) -> Law:
-        if clock not in self._laws:
-            self._laws[clock] = stack([law for chain in self.chains if (law := chain.laws[clock])])
-        return self._laws[clock]
+    def distribution(self, clock: int) -> Distribution:
+        if clock not in self._distributions:
+            self._distributions[clock] = stack(
+                [
+                    distribution
+                    for chain in self.chains
+                    if (distribution := chain.distributions[clock])
+                ]
+            )
+        return self._distributions[clock]
 
     @cached_property
     def exact_means(self) -> frozenset[int]:
@@ -36,7 +42,10 @@ class Batch:
         return frozenset(
             clock
             for clock in self.graph.clocks
-            if all((law := chain.laws[clock]) and law.has_exact_mean for chain in self.chains)
+            if all(
+                (distribution := chain.distributions[clock]) and distribution.has_exact_mean
+                for chain in self.chains
+            )
         )
 
     def first_rows(self) -> Floats:

@@ -1,4 +1,4 @@
-"""The grammar of expressions and laws: text in, a tree out. Nothing is ever executed."""
+"""The grammar of expressions and distributions: text in, a tree out. Nothing is ever executed."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ def excerpt(text: object) -> str:
 
 @lru_cache(maxsize=2**16)
 def parse(text: str) -> Node:
-    """The tree of an expression or a law."""
+    """The tree of an expression or a distribution."""
     if len(text) > MOST_CHARACTERS:
         raise ModelError(f"an expression may have {MOST_CHARACTERS:,} characters; split this one")
     try:

@@ -9,9 +9,9 @@ from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
 
+from smp.distributions.text import clocks_read
 from smp.expressions.syntax import parse
-from smp.laws.text import clocks_read
-from smp.model.model import Model, law_texts
+from smp.model.model import Model, distribution_texts
 from smp.statespace.ages import clocks_watched
 from smp.statespace.binding import in_numbers
 from smp.statespace.listing import listed
@@ -24,23 +24,27 @@ KEEP, ZERO = "", "0"  # what an arrow may do to an age, other than give it by a 
 class Timer(NamedTuple):
     """A named clock, or else the clock or holding time of one arrow."""
 
-    law: str
+    distribution: str
     clock: str | None
     arrow: int = -1
     priority: float = 0.0
 
     @property
     def is_fixed(self) -> bool:
-        return parse(self.law).text == "deterministic"
+        return parse(self.distribution).text == "deterministic"
 
     @property
     def is_memoryless(self) -> bool:
-        law = parse(self.law)
-        return law.text == "exponential" and "shift" not in law.labels and not law.calls("last")
+        distribution = parse(self.distribution)
+        return (
+            distribution.text == "exponential"
+            and "shift" not in distribution.labels
+            and not distribution.calls("last")
+        )
 
     @property
     def name(self) -> str:
-        return self.clock or self.law
+        return self.clock or self.distribution
 
 
 def names_in(*texts: str | None) -> frozenset[str]:
@@ -62,19 +66,19 @@ class Arrows:
         for place, arrow in enumerate(self.all):
             self.leaving[self.number[arrow.source]].append(place)
             self.between[self.number[arrow.source], self.number[arrow.target]].append(place)
-        self.lasts_read = {name for text in law_texts(model) for name in clocks_read(text)}
+        self.lasts_read = {name for text in distribution_texts(model) for name in clocks_read(text)}
         self._speeds: dict[int, dict[str, str]] = {}
 
     def named(self, clock: str) -> Timer:
         own = self.model.clocks[clock]
-        return Timer(own.law, clock, priority=own.priority)
+        return Timer(own.distribution, clock, priority=own.priority)
 
     def timer(self, place: int) -> Timer | None:
         arrow = self.all[place]
         if arrow.clock in self.model.clocks:
             return self.named(arrow.clock)
-        law = arrow.holding or AT_ONCE if arrow.is_kernel else arrow.clock
-        return None if law is None else Timer(law, None, place)
+        distribution = arrow.holding or AT_ONCE if arrow.is_kernel else arrow.clock
+        return None if distribution is None else Timer(distribution, None, place)
 
     def timers(self, state: int) -> list[Timer]:
         return list(dict.fromkeys(filter(None, map(self.timer, self.leaving[state]))))

@@ -1,4 +1,4 @@
-"""What a fit's plot shows: the log's own estimate of each law, beside the fitted one."""
+"""What a fit's plot shows: the log's own estimate of each distribution, beside the fitted one."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from smp.arrays import Floats, Indices, sums_by
+from smp.distributions.text import clocks_read
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.fitting.arrows import Timer
@@ -16,7 +17,6 @@ from smp.fitting.hazards import on_atoms
 from smp.fitting.inspections import Inspections
 from smp.fitting.measures import Z
 from smp.fitting.stays import CENSORED
-from smp.laws.text import clocks_read
 from smp.model.model import ages_read
 from smp.results.fit import Panel, Series
 
@@ -47,20 +47,20 @@ def _panel(
     entry: Floats,
     end: Floats,
     fired: Floats,
-    law: Callable[[Floats], Floats],
+    distribution: Callable[[Floats], Floats],
 ) -> Panel:
     """Where no run begins new, the log's curve starts from the fitted one at the least age."""
     ages, survival, band = kaplan_meier(entry, end, fired)
     kept = np.unique(np.linspace(0, len(ages) - 1, min(len(ages), _MOST_STEPS)).astype(int))
     steps = np.hstack([entry.min(), ages[kept], end.max()])
     heights = np.hstack([np.ones((3, 1)), np.vstack([survival, band])[:, kept]])
-    heights = np.hstack([heights, heights[:, -1:]]) * law(steps[:1]) ** bool(entry.min())
+    heights = np.hstack([heights, heights[:, -1:]]) * distribution(steps[:1]) ** bool(entry.min())
     grid = np.linspace(0, end.max(), _POINTS)
-    series = Series("", steps, heights[0], heights[1:], grid, law(grid))
+    series = Series("", steps, heights[0], heights[1:], grid, distribution(grid))
     return Panel(f"{title}: {fired.sum():,.0f} of {len(end):,} ended", axis, "survival", [series])
 
 
-def _unit_law(hazards: Floats) -> Floats:
+def _unit_distribution(hazards: Floats) -> Floats:
     return np.exp(-hazards)
 
 
@@ -83,15 +83,18 @@ class _Survivals:
     def _of_timer(self, timer: Timer) -> Panel:
         replay, runs, scope = self.events.replay, self.events.runs[timer], self.scope
         places = [place for place in list(self.taken) if self.arrows.timer(place) == timer]
-        law, fired = replay.law(timer, runs.last, scope), self.fired(places)[runs.last]
+        distribution, fired = (
+            replay.distribution(timer, runs.last, scope),
+            self.fired(places)[runs.last],
+        )
         slack = replay.stays.slack
-        entry = on_atoms(law, replay.age(timer, runs.first, scope, on_entry=True), slack)
-        end = on_atoms(law, replay.age(timer, runs.last, scope), slack)
+        entry = on_atoms(distribution, replay.age(timer, runs.first, scope, on_entry=True), slack)
+        end = on_atoms(distribution, replay.age(timer, runs.last, scope), slack)
         title = timer.clock or self._ends(timer.arrow)
-        if not clocks_read(timer.law):
-            return _panel(title, "age", entry, end, fired, law.survival)
-        entry, end = law.cumulative_hazard(entry), law.cumulative_hazard(end)
-        return _panel(title, _RESCALED, entry, end, fired, _unit_law)
+        if not clocks_read(timer.distribution):
+            return _panel(title, "age", entry, end, fired, distribution.survival)
+        entry, end = distribution.cumulative_hazard(entry), distribution.cumulative_hazard(end)
+        return _panel(title, _RESCALED, entry, end, fired, _unit_distribution)
 
     def _ends(self, place: int) -> str:
         return f"{self.arrows.all[place].source} → {self.arrows.all[place].target}"
@@ -108,7 +111,7 @@ class _Survivals:
         )
         if ages_read(text):
             end = np.concatenate([self.events.hazard_spent(k, self.scope) for k in places])
-            return _panel(title, _RESCALED, 0 * end, end, fired, _unit_law)
+            return _panel(title, _RESCALED, 0 * end, end, fired, _unit_distribution)
         end, rate = (
             self.events.stays.length[np.concatenate(own)],
             evaluation.number(text, self.scope),
@@ -119,19 +122,26 @@ class _Survivals:
         events, own = self.events, self.events.stays.by_state[state]
         replay, scope = events.replay, self.scope
         parts = [
-            (replay.value(events.weight_of(place), own, scope, True), replay.law(timer, own, scope))
+            (
+                replay.value(events.weight_of(place), own, scope, True),
+                replay.distribution(timer, own, scope),
+            )
             for place in self.arrows.leaving[state]
             if (timer := self.arrows.timer(place))
         ]
 
         def survival(times: Floats) -> Floats:
-            return np.asarray(sum(share * law.survival(times) for share, law in parts))
+            return np.asarray(
+                sum(share * distribution.survival(times) for share, distribution in parts)
+            )
 
         end, title = events.stays.length[own], f"stay in {self.arrows.states[state]}"
         fired = 1.0 * (events.stays.move[own] != CENSORED)
         varies = any(np.ndim(share) for share, _ in parts)
-        if varies or any(clocks_read(timer.law) for timer in self.arrows.timers(state)):
-            return _panel(title, _RESCALED, 0 * end, -np.log(survival(end)), fired, _unit_law)
+        if varies or any(clocks_read(timer.distribution) for timer in self.arrows.timers(state)):
+            return _panel(
+                title, _RESCALED, 0 * end, -np.log(survival(end)), fired, _unit_distribution
+            )
         return _panel(title, "time in the state", 0 * end, end, fired, survival)
 
     def __iter__(self) -> Iterator[Panel]:
@@ -150,9 +160,14 @@ class _Survivals:
             left = self.fired([place for place in its if place not in unseen.loops])[unseen.stays]
             end = unseen.counts + self.fired(its)[unseen.stays]
             if timer and share < 1 and end.any():
-                law = np.vectorize(lambda count, share=share: share ** np.floor(count))
+                distribution = np.vectorize(lambda count, share=share: share ** np.floor(count))
                 yield _panel(
-                    f"stay in {source}", f"firings of {timer.name}", 0 * end, end, left, law
+                    f"stay in {source}",
+                    f"firings of {timer.name}",
+                    0 * end,
+                    end,
+                    left,
+                    distribution,
                 )
 
 

@@ -47,7 +47,7 @@ class Estimates:
                 found.setdefault(self.names[one], {})[self.names[other]] = value
         return found
 
-    def _law_at_bound(self, which: int) -> str | None:
+    def _distribution_at_bound(self, which: int) -> str | None:
         """The likelihood's own shape where an event was never seen."""
         (low, high), (least, most) = self.interval(which), self.scales[which]
         side = self.verdict.bounds[which]
@@ -69,11 +69,13 @@ class Estimates:
         share_uncertainty(written, made, self.names)
         for which, name in enumerate(self.names):
             if self.sds[which]:
-                made.uncertain[name] = self.scales[which].law(
+                made.uncertain[name] = self.scales[which].distribution(
                     self.verdict.place[which], self.sds[which]
                 )
-            elif which in self.verdict.bounds and (law := self._law_at_bound(which)):
-                made.uncertain[name] = law
+            elif which in self.verdict.bounds and (
+                distribution := self._distribution_at_bound(which)
+            ):
+                made.uncertain[name] = distribution
         made.correlations |= {one: dict(others) for one, others in self.correlations().items()}
         return made
 
@@ -86,7 +88,8 @@ class Estimates:
                 "one choice of many that fit as well; --set one, and estimate the rest"
                 if len(ridge) > 1
                 else f"the log cannot determine {names}: other values fit as well, so the one "
-                "shown is no estimate, and is saved with no law; leave it out of --estimate"
+                "shown is no estimate, and is saved with no distribution; leave it out of "
+                "--estimate"
             )
         for name, side in self.at_bound.items():
             where = f"its {side} bound" if side != "edge" else "a bound that the model or log sets"

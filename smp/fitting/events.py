@@ -55,7 +55,7 @@ class Events:
                 for clock in ages_read(self.weight_of(place)):
                     is_new |= self.replay.ages(clock, scope)[1][own] == 0
             elif not (timer.is_fixed or timer.is_memoryless):
-                if self.replay.law(timer, own, scope).mass(np.zeros(len(own))).any():
+                if self.replay.distribution(timer, own, scope).mass(np.zeros(len(own))).any():
                     return np.zeros(len(own), bool)
                 is_new |= self.replay.age(timer, own, scope) == 0
         return np.asarray(is_empty & is_new)
@@ -83,15 +83,17 @@ class Events:
         return "*".join(f"({text})" for text in (arrow.rate, arrow.probability) if text) or "1"
 
     def survival(self, timer: Timer, runs: Runs, scope: Scope) -> Floats:
-        law, slack = self.replay.law(timer, runs.last, scope), self.stays.slack
-        entry = on_atoms(law, self.replay.age(timer, runs.first, scope, on_entry=True), slack)
-        end = on_atoms(law, self.replay.age(timer, runs.last, scope), slack)
-        logs = -hazard_before(law, end)
-        if law.has_atoms:
+        distribution, slack = self.replay.distribution(timer, runs.last, scope), self.stays.slack
+        entry = on_atoms(
+            distribution, self.replay.age(timer, runs.first, scope, on_entry=True), slack
+        )
+        end = on_atoms(distribution, self.replay.age(timer, runs.last, scope), slack)
+        logs = -hazard_before(distribution, end)
+        if distribution.has_atoms:
             is_cut = (self.stays.move[runs.last] == CENSORED) & (end > 0)
-            logs = np.where(is_cut, -law.cumulative_hazard(end), logs)
+            logs = np.where(is_cut, -distribution.cumulative_hazard(end), logs)
         if entry.any():
-            logs = logs + np.where(entry > 0, law.cumulative_hazard(entry), 0)
+            logs = logs + np.where(entry > 0, distribution.cumulative_hazard(entry), 0)
         return np.where((end > entry) | (entry == 0), logs, 0)
 
     def hazard_spent(self, place: int, scope: Scope) -> Numbers:
@@ -136,11 +138,11 @@ class Events:
     def _hazard(self, timer: Timer, state: int, own: Indices, scope: Scope) -> Part:
         if timer.is_fixed:
             return Part(np.zeros(1), True)
-        law = self.replay.law(timer, own, scope)
-        ages = on_atoms(law, self.replay.age(timer, own, scope), self.stays.slack)
-        logs, is_atom = firing(law, ages, self.stays.resolution)
+        distribution = self.replay.distribution(timer, own, scope)
+        ages = on_atoms(distribution, self.replay.age(timer, own, scope), self.stays.slack)
+        logs, is_atom = firing(distribution, ages, self.stays.resolution)
         speed = np.log(self.replay.speed(timer, state, scope))
-        spent = hazard_before(law, ages)
+        spent = hazard_before(distribution, ages)
         logs = np.where(spent < _FAR_TAIL, logs + spent, -spent)
         return Part(logs + np.where(is_atom, 0, speed) if speed else logs, is_atom)
 
@@ -169,7 +171,10 @@ class Events:
     def _misses(self, move: Move, own: Indices, scope: Scope) -> dict[Timer, Floats]:
         """By how much these stays outlast each fixed holding time."""
         timers = [timer for timer in map(self.arrows.timer, move) if timer and timer.is_fixed]
-        return {t: self.stays.length[own] - self.replay.law(t, own, scope).mean() for t in timers}
+        return {
+            t: self.stays.length[own] - self.replay.distribution(t, own, scope).mean()
+            for t in timers
+        }
 
     def _remark_on_holding(self, state: int, move: Move, own: Indices, scope: Scope) -> None:
         ways = move or tuple(self.arrows.leaving[state])
@@ -195,12 +200,12 @@ class Events:
             if timer.is_fixed:
                 yield Part(np.where(gaps[timer] <= allowed, logs, -np.inf), bool(move))
                 continue
-            law = self.replay.law(timer, own, scope)
-            ages = on_atoms(law, self.stays.length[own], slack)
+            distribution = self.replay.distribution(timer, own, scope)
+            ages = on_atoms(distribution, self.stays.length[own], slack)
             part = (
-                firing(law, ages, self.stays.resolution)
+                firing(distribution, ages, self.stays.resolution)
                 if move
-                else Part(-law.cumulative_hazard(ages))
+                else Part(-distribution.cumulative_hazard(ages))
             )
             yield part._replace(logs=logs + part.logs)
 
@@ -223,9 +228,9 @@ class Events:
             return self._integrated(text, state, starts, np.full(len(own), width), scope)
         if timer.is_fixed:
             return np.zeros(len(own))
-        law, age = replay.law(timer, own, scope), replay.age(timer, own, scope)
-        spent = law.cumulative_hazard(age + width * replay.speed(timer, state, scope))
-        spent = np.minimum(spent - law.cumulative_hazard(age), _FAR_TAIL)
+        distribution, age = replay.distribution(timer, own, scope), replay.age(timer, own, scope)
+        spent = distribution.cumulative_hazard(age + width * replay.speed(timer, state, scope))
+        spent = np.minimum(spent - distribution.cumulative_hazard(age), _FAR_TAIL)
         return np.asarray(replay.value(text, own, scope) * spent)
 
     def _within_resolution(self, state: int, move: Move, own: Indices, scope: Scope) -> Floats:

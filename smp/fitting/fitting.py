@@ -90,7 +90,7 @@ class Problem:
             self._refuse(
                 replay.behind(timer),
                 f"sets when the fixed delay '{timer.name}' is due, which has no likelihood; read "
-                "it off the log, or give the delay a law",
+                "it off the log, or give the delay a distribution",
             )
 
     def scope(self, values: Values) -> Scope:
@@ -126,7 +126,7 @@ class Problem:
         finder = self.source if isinstance(self.source, Inspections) else self.whole
         message = (
             "the model gives this no chance, at any values that were tried. Check the row, the "
-            "range of each law, and that no rate or share on the way is fixed at 0"
+            "range of each distribution, and that no rate or share on the way is fixed at 0"
         )
         stay = finder.first_impossible(scope)
         return ModelError(

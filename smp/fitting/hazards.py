@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
+from smp.distributions.base import Distribution, SeparateDistributions
 from smp.errors import ModelError
-from smp.laws.base import Law, SeparateLaws
 
 # Lobatto's rule of five points and Simpson's. Both see a jump however near it is to an end.
 _NODES = (1 + np.array([-1, -np.sqrt(3 / 7), 0, np.sqrt(3 / 7), 1])) / 2
@@ -37,32 +37,36 @@ def either(parts: Sequence[Part]) -> Floats:
     return np.where(atoms == atoms.any(axis=0), logs, -np.inf)
 
 
-def on_atoms(law: Law, ages: Floats, slack: float) -> Floats:
+def on_atoms(distribution: Distribution, ages: Floats, slack: float) -> Floats:
     """The ages, moved onto any atom that only the log's rounding keeps them from."""
-    if not law.has_atoms or isinstance(law, SeparateLaws):
+    if not distribution.has_atoms or isinstance(distribution, SeparateDistributions):
         return ages
-    atoms = np.unique(law.breaks(float(ages.max()) + slack))
-    if not len(atoms := atoms[law.mass(atoms) > 0]):
+    atoms = np.unique(distribution.breaks(float(ages.max()) + slack))
+    if not len(atoms := atoms[distribution.mass(atoms) > 0]):
         return ages
     nearest = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, ages)]
     return np.where(np.abs(nearest - ages) <= slack, nearest, ages)
 
 
-def hazard_before(law: Law, ages: Floats) -> Floats:
+def hazard_before(distribution: Distribution, ages: Floats) -> Floats:
     """-log P(X >= age)."""
-    hazard = law.cumulative_hazard(ages)
-    return np.asarray(-np.logaddexp(-hazard, np.log(law.mass(ages)))) if law.has_atoms else hazard
+    hazard = distribution.cumulative_hazard(ages)
+    return (
+        np.asarray(-np.logaddexp(-hazard, np.log(distribution.mass(ages))))
+        if distribution.has_atoms
+        else hazard
+    )
 
 
-def firing(law: Law, ages: Floats, resolution: float) -> Part:
+def firing(distribution: Distribution, ages: Floats, resolution: float) -> Part:
     """At age 0, where the density may be 0 or infinite, it is averaged over the `resolution`."""
-    density = law.log_density(np.where(ages > 0, ages, resolution))
+    density = distribution.log_density(np.where(ages > 0, ages, resolution))
     if not ages.all():
-        within = -np.expm1(-law.cumulative_hazard(np.full(ages.shape, resolution)))
+        within = -np.expm1(-distribution.cumulative_hazard(np.full(ages.shape, resolution)))
         density = np.where(ages > 0, density, np.log(within / resolution))
-    if not law.has_atoms:
+    if not distribution.has_atoms:
         return Part(density)
-    mass = law.mass(ages)
+    mass = distribution.mass(ages)
     return Part(np.where(mass > 0, np.log(mass), density), mass > 0)
 
 

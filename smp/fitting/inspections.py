@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from smp.arrays import Floats, Indices, sums_by
+from smp.distributions.text import build_distribution
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -21,7 +22,6 @@ from smp.fitting.arrows import Arrows, names_in
 from smp.fitting.likelihood import IMPOSSIBLE, Term, guards_of
 from smp.fitting.stays import CENSORED, Stays, states_of
 from smp.formats.tabular.logs import Log
-from smp.laws.text import build_law
 from smp.linalg.connectivity import reachable
 from smp.linalg.exponential import transition_matrices
 from smp.model.faults import describe, fault
@@ -80,13 +80,13 @@ class Inspections:
             if self.is_stepped and (arrow.clock != self.arrows.step or arrow.speed):
                 _refuse(self.arrows, place, "does not take one step")
             if timer and not self.is_stepped and (arrow.is_kernel or not timer.is_memoryless):
-                _refuse(self.arrows, place, f"is timed by {timer.law}")
+                _refuse(self.arrows, place, f"is timed by {timer.distribution}")
 
     def _step(self, scope: Scope) -> float:
         if not (self.is_stepped and self.arrows.step):
             return 1.0
-        law = self.arrows.named(self.arrows.step).law
-        return float(build_law(parse(law), scope, law).mean())
+        distribution = self.arrows.named(self.arrows.step).distribution
+        return float(build_distribution(parse(distribution), scope, distribution).mean())
 
     def _in_steps(self) -> Floats:
         steps = self.stays.length / self.step
@@ -133,7 +133,10 @@ class Inspections:
     def _weight(self, place: int, scope: Scope) -> float:
         weight, timer = 1.0, self.arrows.timer(place)
         if timer and not self.is_stepped:
-            weight = build_law(parse(timer.law), scope, timer.law).rate() or 0.0
+            weight = (
+                build_distribution(parse(timer.distribution), scope, timer.distribution).rate()
+                or 0.0
+            )
         for text in self._texts(place):
             weight *= evaluation.number(text, scope)
         return weight
@@ -172,5 +175,9 @@ class Inspections:
 
     def terms(self) -> Iterator[Term]:
         yield from guards_of(self.arrows.model)
-        laws = [timer.law for timer in map(self.arrows.timer, self.places) if timer]
-        yield Term(names_in(*laws, *(t for k in self.places for t in self._texts(k))), self._logs)
+        distributions = [
+            timer.distribution for timer in map(self.arrows.timer, self.places) if timer
+        ]
+        yield Term(
+            names_in(*distributions, *(t for k in self.places for t in self._texts(k))), self._logs
+        )

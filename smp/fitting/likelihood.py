@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers
+from smp.distributions.text import build_distribution, clocks_read
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
 from smp.fitting.arrows import names_in
-from smp.laws.text import build_law, clocks_read
-from smp.model.model import Model, law_texts
+from smp.model.model import Model, distribution_texts
 from smp.statespace.space import checked_rate, checked_share
 
 # Stands for log 0, so that of two impossible values the one with fewer faults is the better.
@@ -33,8 +33,8 @@ def _nothing_but(check: Callable[..., object], text: str, scope: Scope) -> float
     return 0.0
 
 
-def _check_law(text: str, scope: Scope) -> None:
-    build_law(parse(text), scope, text)
+def _check_distribution(text: str, scope: Scope) -> None:
+    build_distribution(parse(text), scope, text)
 
 
 def guards_of(model: Model) -> Iterator[Term]:
@@ -43,7 +43,9 @@ def guards_of(model: Model) -> Iterator[Term]:
     for arrow in model.transitions:
         checks |= {(checked_rate, text) for text in (arrow.rate, arrow.speed)}
         checks.add((checked_share, arrow.probability))
-    checks |= {(_check_law, text) for text in law_texts(model) if not clocks_read(text)}
+    checks |= {
+        (_check_distribution, text) for text in distribution_texts(model) if not clocks_read(text)
+    }
     for check, text in checks:
         if text and (names := names_in(text)):
             yield Term(names, partial(_nothing_but, check, text))

@@ -16,6 +16,8 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from smp.arrays import Floats, Indices, Mask, Numbers
+from smp.distributions.base import Distribution
+from smp.distributions.text import build_distribution, build_given, clocks_read
 from smp.errors import AccuracyError, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
@@ -23,8 +25,6 @@ from smp.expressions.syntax import parse
 from smp.fitting.arrows import KEEP, ZERO, Arrows, Timer, names_in
 from smp.fitting.stays import Stays
 from smp.formats.tabular.cells import folded
-from smp.laws.base import Law
-from smp.laws.text import build_given, build_law, clocks_read
 from smp.model.model import ages_read
 from smp.rounding import HUGE, MARGIN, SAME_SUM
 from smp.statespace.ages import first_age
@@ -103,8 +103,11 @@ class Replay:
         """The parameters that a timer's hazard, and these expressions, depend on."""
         clocks = [name for text in texts for name in ages_read(text)]
         if timer is not None:
-            clocks += [*clocks_read(timer.law), *filter(None, [timer.clock])]
-            texts += (timer.law, None if timer.clock else self.arrows.all[timer.arrow].speed)
+            clocks += [*clocks_read(timer.distribution), *filter(None, [timer.clock])]
+            texts += (
+                timer.distribution,
+                None if timer.clock else self.arrows.all[timer.arrow].speed,
+            )
         return names_in(*texts) | self.behind_ages(clocks)
 
     @cached_property
@@ -127,8 +130,8 @@ class Replay:
     def shown(self, clock: str, ages: Numbers, scope: Scope) -> Numbers:
         """As age(...) reads them. A fixed delay's own go on through firings that have no row."""
         timer = self.arrows.named(clock)
-        if timer.is_fixed and not clocks_read(timer.law):
-            delay = build_law(parse(timer.law), scope, timer.law).mean()
+        if timer.is_fixed and not clocks_read(timer.distribution):
+            delay = build_distribution(parse(timer.distribution), scope, timer.distribution).mean()
             if 0 < delay < np.inf:
                 ages = ages - delay * np.maximum(np.ceil(ages / delay - MARGIN) - 1, 0)
         return np.maximum(ages, 0.0)
@@ -250,13 +253,17 @@ class Replay:
         latest = np.append(-1, firings)[np.searchsorted(firings, own)]
         is_known = (latest >= 0) & (units[self.stays.rows[latest]] == units[self.stays.rows[own]])
         for stay in own[~is_known][:1]:
-            message = f"a law reads last({clock}) before '{clock}' has fired in this unit's log"
+            message = (
+                f"a distribution reads last({clock}) before '{clock}' has fired in this unit's log"
+            )
             raise ModelError(self.stays.fault(stay, f"{message}; begin the unit at a later row"))
         return np.asarray(self.shown(clock, self.ages(clock, scope)[1][latest], scope))
 
-    def law(self, timer: Timer, own: Indices, scope: Scope) -> Law:
-        """One law, or if it reads `last`, a batch with a row for each of these stays."""
-        if not (read := clocks_read(timer.law)):
-            return build_law(parse(timer.law), scope, timer.law)
+    def distribution(self, timer: Timer, own: Indices, scope: Scope) -> Distribution:
+        """One distribution, or if it reads `last`, a batch with a row for each of these stays."""
+        if not (read := clocks_read(timer.distribution)):
+            return build_distribution(parse(timer.distribution), scope, timer.distribution)
         own = own if timer.clock is None else self._reading(timer.clock)[own]
-        return build_given(timer.law, scope, {name: self._last(name, own, scope) for name in read})
+        return build_given(
+            timer.distribution, scope, {name: self._last(name, own, scope) for name in read}
+        )

@@ -61,7 +61,7 @@ class Scale(NamedTuple):
         width = _INSIDE * (self.high - self.low if self.high - self.low < np.inf else 1)
         return value + width * ((value <= self.low) - (value >= self.high))
 
-    def law(self, place: float, sd: float) -> str:
+    def distribution(self, place: float, sd: float) -> str:
         """That of a value whose place is normal."""
         low, high = self
         if self.is_plain:

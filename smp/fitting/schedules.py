@@ -42,7 +42,7 @@ class Unseen(NamedTuple):
 
 
 def _ticks(replay: Replay, timer: Timer, own: Indices, scope: Scope) -> Ticks:
-    slack, delay = replay.stays.slack, replay.law(timer, own, scope).mean()
+    slack, delay = replay.stays.slack, replay.distribution(timer, own, scope).mean()
     start, end = (replay.age(timer, own, scope, on_entry) for on_entry in (True, False))
     period = np.maximum(delay, max(slack / 1e6, SHORTEST))
 
@@ -161,7 +161,7 @@ def remark_on_misses(
         raise ModelError(stays.fault(stay, message))
     message = (
         f"{what}, and {is_off.sum():,} of {len(own):,} such stays miss it. The log's own times "
-        "were used; if the delay was not fixed, give it a law"
+        "were used; if the delay was not fixed, give it a distribution"
     )
     return [str(stays.fault(own[first], message))]
 

@@ -40,7 +40,7 @@ def _log_density(
     events: Events, timer: Timer, own: Indices, scope: Scope, factor: float = 1.0
 ) -> Floats:
     ages = events.replay.age(timer, own, scope) * factor
-    return events.replay.law(timer, own, scope).log_density(ages)
+    return events.replay.distribution(timer, own, scope).log_density(ages)
 
 
 def spike_in(events: Events, values: Values, scope_of: Callable[[Values], Scope]) -> str | None:
@@ -57,7 +57,7 @@ def spike_in(events: Events, values: Values, scope_of: Callable[[Values], Scope]
         if not fall.max() > _POLE:
             continue
         stay = int(np.argmax(fall))
-        start = f"it grows without bound as {timer.law}"
+        start = f"it grows without bound as {timer.distribution}"
         if before[stay] < after[stay] - _POLE and after[stay] > -np.inf:
             for name in names:
                 with np.errstate(all="ignore"), suppress(ModelError, AccuracyError):

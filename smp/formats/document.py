@@ -20,7 +20,7 @@ MOST_ITEMS = 10_000_000
 MOST_REPEATED_ITEMS = 200_000
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-# Punctuation inside a law's brackets is hidden from YAML behind Unicode noncharacters.
+# Punctuation inside a distribution's brackets is hidden from YAML behind Unicode noncharacters.
 _PUNCTUATION, _HIDDEN = ",[]", "\ufdd0\ufdd1\ufdd2"
 _HIDE, _SHOW = str.maketrans(_PUNCTUATION, _HIDDEN), str.maketrans(_HIDDEN, _PUNCTUATION)
 _BRACKETS = re.compile(r"""[()"'{}]|:\s|\n\s*-\s""")
@@ -43,7 +43,7 @@ class Item:
         return not self.quoted and self.value in ("", "~", "null", "Null", "NULL")
 
 
-def _protect_laws(text: str) -> str:
+def _protect_distributions(text: str) -> str:
     """Hide the commas of `weibull(shape=2, scale=3)`, at which YAML would split a {...} line."""
     pieces, done, depth, opened = [], 0, 0, 0
     for found in _BRACKETS.finditer(text):
@@ -68,7 +68,7 @@ def _tidied(text: str, tab: int) -> str:
     text = re.sub(r"“[^“”\n\"]{0,500}”", lambda quoted: quoted[0].translate(_HIDE), text)
     if text.lstrip().startswith("{"):
         text = _ASTRAL.sub(lambda pair: pair[1] + json.loads(f'"{pair[2]}"'), text)
-    return _protect_laws(text)
+    return _protect_distributions(text)
 
 
 def read_document(text: str, file: str) -> Item:

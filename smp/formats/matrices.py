@@ -1,4 +1,4 @@
-"""Models from a generator matrix, or from an embedded matrix with holding laws."""
+"""Models from a generator matrix, or from an embedded matrix with holding distributions."""
 
 from __future__ import annotations
 
@@ -105,41 +105,56 @@ def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> M
         raise ModelError(
             f"the row of state '{names[state]}' sums to {totals[state]:.10g}; make it sum to 1"
         )
-    laws = _by_arrow(holding, names)
+    distributions = _by_arrow(holding, names)
     for source, target, share in zip(table.row.tolist(), table.col.tolist(), table.data):
         if share:
-            law = _holding(laws, source, target, names)
-            model.add_transition(names[source], names[target], probability=share, holding=law)
+            distribution = _holding(distributions, source, target, names)
+            model.add_transition(
+                names[source], names[target], probability=share, holding=distribution
+            )
     return model
 
 
 def _by_arrow(holding: Any, names: list[str]) -> Any:
-    """Holding laws with any labels turned into places. Numbers are places unless they are names."""
+    """Holding distributions with any labels turned into places. Numbers are places unless they are
+    names.
+    """
     if hasattr(holding, "columns"):
         table = _in_order(holding, names)
-        return [[None if law != law else law for law in row] for row in table.tolist()]
+        return [
+            [None if distribution != distribution else distribution for distribution in row]
+            for row in table.tolist()
+        ]
     if not hasattr(holding, "items"):
         return plain_data(holding)
-    given = {key if isinstance(key, tuple) else (key,): law for key, law in holding.items()}
+    given = {
+        key if isinstance(key, tuple) else (key,): distribution
+        for key, distribution in holding.items()
+    }
     place = {name: number for number, name in enumerate(names)}
     if not all(end in place for key in given for end in _names(key)):
         place = {str(number): number for number in range(len(names))} | place
         if all(isinstance(end, Integral) for key in given for end in key):
             return given
-    return {tuple(place.get(end) for end in _names(key)): law for key, law in given.items()}
+    return {
+        tuple(place.get(end) for end in _names(key)): distribution
+        for key, distribution in given.items()
+    }
 
 
 def _holding(holding: Any, source: int, target: int, names: list[str]) -> Any:
-    """An arrow's law: from a map by state or by pair, or a list by row or by row and column."""
-    law = holding
+    """An arrow's distribution: from a map by state or by pair, or a list by row or by row and
+    column.
+    """
+    distribution = holding
     if isinstance(holding, Mapping):
-        law = holding.get((source, target), holding.get((source,)))
-    for index in (source, target) if law is holding else (target,):
-        if isinstance(law, (list, tuple, np.ndarray)):
-            law = law[index] if len(law) == len(names) else None
-    if law is None:
+        distribution = holding.get((source, target), holding.get((source,)))
+    for index in (source, target) if distribution is holding else (target,):
+        if isinstance(distribution, (list, tuple, np.ndarray)):
+            distribution = distribution[index] if len(distribution) == len(names) else None
+    if distribution is None:
         raise ModelError(
-            f"no holding law is given for {names[source]} -> {names[target]}; give one for each "
-            "state or each arrow, and deterministic(0) for no time"
+            f"no holding distribution is given for {names[source]} -> {names[target]}; give one "
+            "for each state or each arrow, and deterministic(0) for no time"
         )
-    return law
+    return distribution

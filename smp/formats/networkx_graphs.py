@@ -105,7 +105,7 @@ def from_networkx(graph: Any) -> Model:
             clock = {"time": clock}
         clock = read.of(f"clock '{name}'", clock, CLOCK_KEYS)
         if "time" not in clock and "every" not in clock:
-            raise ModelError(f"clock '{name}' needs the key time: its law")
+            raise ModelError(f"clock '{name}' needs the key time: its distribution")
         model.add_clock(name, **clock)
     for node, attributes in graph.nodes(data=True):
         given = read.of(f"node '{node}'", attributes, ("status", *_STATE_KEYS))

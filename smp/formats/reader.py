@@ -202,7 +202,9 @@ class _Reader:
             "units": self.unit,
             "crews": lambda name, item: model.add_crew(name, self.text(item, "a crew's size")),
             "measures": lambda name, item: model.add_measure(name, self.text(item, "a measure")),
-            "uncertain": lambda name, item: model.add_uncertain(name, self.text(item, "a law")),
+            "uncertain": lambda name, item: model.add_uncertain(
+                name, self.text(item, "a distribution")
+            ),
             "correlations": self.correlations,
             "tags": lambda name, item: model.tags.update(
                 {name: self.text(item, "a tag's condition")}
@@ -258,21 +260,21 @@ class _Reader:
             return "", given
         if keys[0] not in given or given[keys[0]].value == "":
             example = {"status": "up, down or failed", "max": "its largest value"}
-            self.note(item, f"{what} needs '{keys[0]}': {example.get(keys[0], 'a law')}")
+            self.note(item, f"{what} needs '{keys[0]}': {example.get(keys[0], 'a distribution')}")
             return {"status": "up", "max": "1"}.get(keys[0], "deterministic(1)"), given
         return self.text(given[keys[0]], f"the {keys[0]} of {what}"), given
 
     def clock(self, name: str, item: Item) -> None:
-        law, given = self.detailed(item, CLOCK_KEYS, ("clocks", name))
+        distribution, given = self.detailed(item, CLOCK_KEYS, ("clocks", name))
         priority = self.number(given["priority"], "a priority") if "priority" in given else 0
         options: dict[str, Any] = {
             key: self.text(given[key], f"'{key}'") for key in CLOCK_KEYS[2:] if key in given
         }
         if "resume" in given:
             options["resume"] = self.truth(given["resume"], "resume")
-        if law and options.pop("every", None):
+        if distribution and options.pop("every", None):
             self.note(item, f"clock '{name}' has both 'time' and 'every'; keep one")
-        self.model.add_clock(name, law or None, priority, **options)
+        self.model.add_clock(name, distribution or None, priority, **options)
 
     def state(self, name: str, item: Item) -> None:
         status, given = self.detailed(item, STATE_KEYS, ("states", name))

@@ -98,8 +98,8 @@ def save(model: Model, path: PathLike) -> None:
         raise ModelError(*faults)
     if holds_objects(model):
         message = (
-            "a law of this model is a Python object, which a model file cannot hold; write it "
-            "with the catalogue's laws or scipy.NAME(...), or pickle the model"
+            "a distribution of this model is a Python object, which a model file cannot hold; "
+            "write it with the catalogue's distributions or scipy.NAME(...), or pickle the model"
         )
         raise ModelError(Fault(message, str(path)))
     write_atomically(path, writers[suffix](model))

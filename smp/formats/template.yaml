@@ -14,7 +14,7 @@ parameters:
   coverage: 0.98
 
 # A named clock keeps its age for as long as it runs in the state that is entered.
-# Other laws: exponential, weibull, gamma, erlang, uniform, deterministic, mixture, scipy.NAME, ...
+# Other distributions: exponential, weibull, gamma, erlang, uniform, deterministic, mixture, scipy.NAME, ...
 clocks:
   repair: lognormal(mean=repair_mean, sd=10)
 

@@ -13,7 +13,7 @@ parameters:
   fitters: 1
   pump_life: 900
 
-# Laws: exponential, weibull, lognormal, gamma, uniform, deterministic, mixture, scipy.NAME, ...
+# Distributions: exponential, weibull, lognormal, gamma, uniform, deterministic, mixture, scipy.NAME, ...
 units:
   pump:
     count: pumps

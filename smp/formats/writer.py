@@ -38,7 +38,7 @@ def _short(fields: dict[str, Any]) -> Any:
 def clock_data(clock: Clock) -> dict[str, Any]:
     """A clock keyed as in a model file."""
     return _present(
-        time=STOPWATCH if clock.is_stopwatch else None if clock.every else clock.law,
+        time=STOPWATCH if clock.is_stopwatch else None if clock.every else clock.distribution,
         every=_amount(clock.every),
         first=_amount(clock.first),
         resume=clock.resume or None,
@@ -53,7 +53,7 @@ def unit_data(unit: Unit) -> dict[str, Any]:
         count=None if unit.count == "1" else _amount(unit.count),
         active=_amount(unit.active),
         standby=_amount(unit.standby) or None,
-        **unit.laws,
+        **unit.distributions,
         crew=unit.crew,
     )
 

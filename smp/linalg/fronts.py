@@ -154,7 +154,7 @@ def back_substitute(
     column_at: Indices,
     outflow: Floats,
 ) -> Floats:
-    """The stationary law, up to a factor, from the last state back to the first."""
+    """The stationary distribution, up to a factor, from the last state back to the first."""
     shares = np.zeros(len(outflow))
     shares[-1] = 1.0
     for index in range(len(bounds) - 2, -1, -1):

@@ -1,4 +1,5 @@
-"""Gauss-Seidel for a stationary law, from two starts so that a stall cannot pass as solved.
+"""Gauss-Seidel for a stationary distribution, from two starts so that a stall cannot pass as
+solved.
 
 Slowly linked blocks are balanced by aggregation (Stewart, Introduction to the Numerical Solution of
 Markov Chains, 1994, chapters 3 and 6). The chain must be irreducible.
@@ -76,7 +77,9 @@ def _compare(pair: Floats, before: Floats, floor: float) -> tuple[float, float]:
 
 
 class Iteration:
-    """Sweeps towards the stationary law of a chain whose rows hold the rates into each state."""
+    """Sweeps towards the stationary distribution of a chain whose rows hold the rates into each
+    state.
+    """
 
     def __init__(self, into: Sparse) -> None:
         size = into.shape[0]

@@ -1,4 +1,5 @@
-"""Where a Markov chain ends up: its closed classes, their weights and their stationary laws.
+"""Where a Markov chain ends up: its closed classes, their weights and their stationary
+distributions.
 
 A chain is a list of arrows with positive values, a row of values for each member of a batch.
 Values may be rates or probabilities, since only their ratios within a row matter.
@@ -106,7 +107,9 @@ def _restarting(passes: Mask, source: Indices, target: Indices, starts: Indices)
 def _stationary(
     size: int, source: Indices, target: Indices, values: Floats, into: Sparse = None
 ) -> tuple[Floats, float, str]:
-    """The stationary law of an irreducible chain, its relative error and the solver's name."""
+    """The stationary distribution of an irreducible chain, its relative error and the solver's
+    name.
+    """
     rounding = EPSILON * (size + 8)
     if size <= DENSE_LIMIT:
         rates = tallied((size, size), values, source, target)
@@ -157,7 +160,9 @@ def limit(size: int, source: Indices, target: Indices, values: Floats, initial: 
 
 
 def _visits(passing: _Piece, values: Floats, first: Floats) -> tuple[Floats, float, str]:
-    """Mean visits to the passing states, as the stationary law of a chain that starts afresh."""
+    """Mean visits to the passing states, as the stationary distribution of a chain that starts
+    afresh.
+    """
     values = values.take(passing.arrows, 1)
     # The restart runs at the chain's own pace, which keeps iterative solvers well scaled.
     pace = values.max(axis=1, keepdims=True)

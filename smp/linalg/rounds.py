@@ -32,7 +32,7 @@ class _Round(NamedTuple):
 
 
 def stationary_in_rounds(into: Sparse) -> Floats | None:
-    """The law of an irreducible chain; None if it fills in, or spans too many decades."""
+    """The distribution of an irreducible chain; None if it fills in, or spans too many decades."""
     rates, rounds = sparse.csr_array(into.T / into.data.max()), list[_Round]()
     while (size := rates.shape[0]) > _BLOCK and rates.nnz < _FULL * size**2:
         gone = _unlinked(rates)

@@ -1,4 +1,4 @@
-"""The stationary law of a large irreducible chain, by the method that its fill favours."""
+"""The stationary distribution of a large irreducible chain, by the method that its fill favours."""
 
 from __future__ import annotations
 
@@ -36,7 +36,9 @@ class Plan(NamedTuple):
 
 
 def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
-    """The law, its relative error beyond rounding, and the method. Rows hold rates into a state."""
+    """The distribution, its relative error beyond rounding, and the method. Rows hold rates into a
+    state.
+    """
     if into.diagonal().any():
         drop_loops(into)
     size = into.shape[0]
@@ -109,7 +111,7 @@ def _permuted(matrix: Sparse, order: Indices) -> tuple[Indices, Indices, Floats]
 
 
 def _direct(into: Sparse, budget: float) -> Floats | None:
-    """The law by elimination, or None if that would cost more than `budget`."""
+    """The distribution by elimination, or None if that would cost more than `budget`."""
     out_of = into.T.tocsr()
     links, largest = into + out_of, into.data.max()
     # A state with next to no way on outweighs all that are left, so it is moved to the end.

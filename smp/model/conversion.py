@@ -8,12 +8,12 @@ from dataclasses import replace
 from functools import cache
 from typing import TypeVar
 
+from smp.distributions.text import as_text
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.quantities import converted
 from smp.expressions.syntax import excerpt, parse
 from smp.expressions.time_units import time_unit_of
-from smp.laws.text import as_text
 from smp.model.faults import Faults
 from smp.model.model import Model, plain_value
 from smp.model.parts import Event, Path
@@ -99,7 +99,7 @@ def in_own_unit(model: Model, faults: Faults) -> Model:
     }
     for key in ("measures", "uncertain"):
         setattr(made, key, {k: plain(own, key, k) for k, own in getattr(model, key).items()})
-    for section, keys in (("clocks", "every law age first"), ("units", "life repair")):
+    for section, keys in (("clocks", "every distribution age first"), ("units", "life repair")):
         parts = {
             name: replace(
                 own, **{k: plain(getattr(own, k), section, name, k) for k in keys.split()}

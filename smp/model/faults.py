@@ -30,7 +30,7 @@ def subject(model: Model, path: Path) -> str:
         return str(path[0])
     if isinstance(path[1], int):
         return describe(model, path[1])
-    kind = "the law of" if path[0] == "uncertain" else str(path[0]).removesuffix("s")
+    kind = "the distribution of" if path[0] == "uncertain" else str(path[0]).removesuffix("s")
     return f"{kind} '{path[1]}'"
 
 

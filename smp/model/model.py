@@ -11,6 +11,8 @@ from typing import Any, cast
 
 from smp import door
 from smp.arrays import as_mapping, plain_data
+from smp.distributions.objects import keep_objects, objects_in
+from smp.distributions.text import as_text
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
 from smp.expressions.syntax import (
@@ -22,8 +24,6 @@ from smp.expressions.syntax import (
     state_test,
     unparse,
 )
-from smp.laws.objects import keep_objects, objects_in
-from smp.laws.text import as_text
 from smp.model.parts import (
     STATUSES,
     STOPWATCH,
@@ -77,8 +77,8 @@ class Model:
 
     Build one with the `add_` methods or `smp.load`. Wherever a number is expected, text with an
     expression of the parameters may stand instead. With `step`, an arrow that has no rate, clock or
-    holding time takes that long. `uncertain` gives parameters laws, for `smp.uncertainty`, and
-    `correlations` ties them together, as in {"shape": {"scale": 0.3}}.
+    holding time takes that long. `uncertain` gives parameters distributions, for `smp.uncertainty`,
+    and `correlations` ties them together, as in {"shape": {"scale": 0.3}}.
     """
 
     def __init__(
@@ -117,7 +117,10 @@ class Model:
         self.rest_when_failed = rest_when_failed
         self.step = _optional(step)
         self.measures: dict[str, str] = {}
-        self.uncertain = {clean_name(k): as_text(law) for k, law in as_mapping(uncertain).items()}
+        self.uncertain = {
+            clean_name(k): as_text(distribution)
+            for k, distribution in as_mapping(uncertain).items()
+        }
         self.correlations = {
             clean_name(one): {clean_name(k): plain_value(v) for k, v in as_mapping(others).items()}
             for one, others in as_mapping(correlations).items()
@@ -160,23 +163,26 @@ class Model:
         every: float | str | None = None,
         first: float | str | None = None,
     ) -> None:
-        """Add a named clock. `time` is a law (text, an smp law or a SciPy one) or "stopwatch".
+        """Add a named clock. `time` is a distribution (text, an smp distribution or a SciPy one) or
+        "stopwatch".
 
         `age` is its age at time 0, and with `resume` it keeps its age where it does not run. In
         place of `time`, a clock may fire `every` so often, from the time `first`.
         """
         name = self._new("clock", name, self.clocks)
         if (time is None) == (every is None):
-            raise ModelError(f"clock '{name}' needs either 'time' (a law) or 'every' (an interval)")
+            raise ModelError(
+                f"clock '{name}' needs either 'time' (a distribution) or 'every' (an interval)"
+            )
         if resume not in (True, False):
             raise ModelError(f"clock '{name}': 'resume' must be true or false")
-        period, law = _optional(every), as_text("" if time is None else time)
-        if is_stopwatch := law.lower() == STOPWATCH:
-            law = "exponential(rate=0)"
+        period, distribution = _optional(every), as_text("" if time is None else time)
+        if is_stopwatch := distribution.lower() == STOPWATCH:
+            distribution = "exponential(rate=0)"
         elif period is not None:
-            law = f"deterministic({period})"
+            distribution = f"deterministic({period})"
         self.clocks[name] = Clock(
-            law,
+            distribution,
             float(priority),
             bool(resume),
             _optional(age),
@@ -222,7 +228,8 @@ class Model:
         age: Ages = None,
         action: str | None = None,
     ) -> None:
-        """Add an arrow, set off by a `rate`, a `clock` (a name or a law) or a `holding` law.
+        """Add an arrow, set off by a `rate`, a `clock` (a name or a distribution) or a `holding`
+        distribution.
 
         `speed` is how fast its clock ages in `source`, and `age` gives clocks new ages. With an
         `action`, the arrow applies only where that action is chosen.
@@ -275,7 +282,7 @@ class Model:
         standby: float | str = 0,
         crew: str | None = None,
     ) -> None:
-        """Add a kind of like units, with the laws of their `life` and their `repair`.
+        """Add a kind of like units, with the distributions of their `life` and their `repair`.
 
         `active` of the `count` run at once, and the rest age at the speed `standby`.
         """
@@ -299,7 +306,9 @@ class Model:
         )
 
     def add_uncertain(self, name: str, law: object) -> None:
-        """Give a parameter a law, which `smp.uncertainty` carries through to every measure."""
+        """Give a parameter a distribution, which `smp.uncertainty` carries through to every
+        measure.
+        """
         self.uncertain[self._new("uncertain parameter", name, self.uncertain)] = as_text(law)
 
     def to_networkx(self, flat: bool = False) -> Any:
@@ -325,7 +334,9 @@ class Model:
     def from_embedded(
         matrix: Any, holding: object, statuses: Sequence[str] | Mapping[str, str], name: str = ""
     ) -> Model:
-        """A semi-Markov model from its embedded matrix and a law for each state or each arrow."""
+        """A semi-Markov model from its embedded matrix and a distribution for each state or each
+        arrow.
+        """
         return cast("Model", door.call("from_embedded", matrix, holding, statuses, name))
 
     def _contents(self) -> tuple[object, ...]:
@@ -483,16 +494,20 @@ def as_written(model: Model) -> Model:
     return model._origin or model
 
 
-def law_texts(model: Model) -> list[str]:
-    """Every law of a clock or a holding time."""
+def distribution_texts(model: Model) -> list[str]:
+    """Every distribution of a clock or a holding time."""
     inline = [event.holding or event.clock for event in (*model.transitions, *model.rules)]
-    named = [clock.law for clock in model.clocks.values()]
-    named += [law for unit in model.units.values() for law in unit.laws.values()]
+    named = [clock.distribution for clock in model.clocks.values()]
+    named += [
+        distribution
+        for unit in model.units.values()
+        for distribution in unit.distributions.values()
+    ]
     return named + [text for text in inline if text and text not in model.clocks]
 
 
 def chain_texts(model: Model) -> set[str]:
-    """Every expression and law that bears on the process itself, as measures do not."""
+    """Every expression and distribution that bears on the process itself, as measures do not."""
     texts = [
         _optional(model.step),
         model.failed,
@@ -509,7 +524,7 @@ def chain_texts(model: Model) -> set[str]:
         texts += [event.rate, event.probability, event.speed, *(age for _, age in event.ages)]
     texts += [text for clock in model.clocks.values() for text in (clock.age, clock.first)]
     texts += [text for u in model.units.values() for text in (u.count, u.active, u.standby)]
-    return {text for text in (*texts, *model.crews.values(), *law_texts(model)) if text}
+    return {text for text in (*texts, *model.crews.values(), *distribution_texts(model)) if text}
 
 
 @lru_cache(maxsize=2**16)
@@ -531,7 +546,7 @@ def unused_parameters(model: Model) -> list[str]:
 
 
 def _objects_of(model: Model) -> dict[str, Any]:
-    return objects_in([*law_texts(model), *model.uncertain.values()])
+    return objects_in([*distribution_texts(model), *model.uncertain.values()])
 
 
 def holds_objects(model: Model) -> bool:
@@ -539,8 +554,10 @@ def holds_objects(model: Model) -> bool:
 
 
 def share_uncertainty(model: Model, made: Model, fixed: Collection[str] = ()) -> None:
-    """Give `made` the model's laws of parameters, except for those that are `fixed` in it."""
-    made.uncertain = {name: law for name, law in model.uncertain.items() if name not in fixed}
+    """Give `made` the model's distributions of parameters, except for those that are `fixed` in it."""
+    made.uncertain = {
+        name: distribution for name, distribution in model.uncertain.items() if name not in fixed
+    }
     pairs = {
         one: {other: value for other, value in others.items() if other in made.uncertain}
         for one, others in model.correlations.items()

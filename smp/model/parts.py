@@ -34,15 +34,22 @@ class State:
 
 @dataclass(frozen=True)
 class Clock:
-    """A periodic clock and a stopwatch have laws too: a fixed delay, and one that never ends."""
+    """A periodic clock and a stopwatch have distributions too: a fixed delay, and one that never
+    ends.
+    """
 
-    law: str
+    distribution: str
     priority: float = 0.0
     resume: bool = False
     age: str | None = None  # at time 0
     every: str | None = None
     first: str | None = None
     is_stopwatch: bool = False
+
+    @property
+    def law(self) -> str:
+        """Another name for `distribution`, which released programs use."""
+        return self.distribution
 
     @property
     def runs_everywhere(self) -> bool:
@@ -119,5 +126,5 @@ class Unit:
     crew: str | None = None  # None for a repairer each
 
     @property
-    def laws(self) -> dict[str, str]:
+    def distributions(self) -> dict[str, str]:
         return {"life": self.life} | ({"repair": self.repair} if self.repair else {})

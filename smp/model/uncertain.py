@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from smp.arrays import Floats
+from smp.distributions.text import check_distribution, clocks_read
 from smp.errors import ModelError, nearest
 from smp.expressions.syntax import excerpt, parse
-from smp.laws.text import check_law, clocks_read
 from smp.model.faults import Faults
 from smp.model.model import Model, plain_value
 
@@ -27,13 +27,15 @@ def correlation_matrix(model: Model, names: Sequence[str]) -> Floats:
 
 
 def check_uncertain(model: Model, faults: Faults) -> None:
-    for name, law in model.uncertain.items():
+    for name, distribution in model.uncertain.items():
         with faults.at("uncertain", name):
             if name not in model.parameters:
                 raise ModelError(f"there is no such parameter; {nearest(name, model.parameters)}")
-            check_law(parse(law), model.parameters)
-            if clocks_read(law):
-                raise ModelError("a parameter's law cannot read last(...); give a plain law")
+            check_distribution(parse(distribution), model.parameters)
+            if clocks_read(distribution):
+                raise ModelError(
+                    "a parameter's distribution cannot read last(...); give a plain distribution"
+                )
     before = len(faults.found)
     for one, others in model.correlations.items():
         for other, value in others.items():
@@ -49,7 +51,7 @@ def check_uncertain(model: Model, faults: Faults) -> None:
 def _check_pair(model: Model, one: str, other: str, value: float | str) -> None:
     for name in (one, other):
         if name not in model.uncertain:
-            raise ModelError(f"'{name}' has no law; give it one under 'uncertain:'")
+            raise ModelError(f"'{name}' has no distribution; give it one under 'uncertain:'")
     if one in model.correlations.get(other, ()):
         raise ModelError(
             f"give the correlation of '{one}' and '{other}' once, and none with itself"

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 
+from smp.distributions.text import as_text, check_distribution, clocks_read
 from smp.errors import ModelError, close_match, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, parse, state_test
-from smp.laws.text import as_text, check_law, clocks_read
 from smp.model.faults import Faults
 from smp.model.model import (
     Model,
@@ -86,8 +86,8 @@ def _known(kind: str, name: str, known: Collection[str]) -> None:
         raise ModelError(f"there is no {kind} '{name}'; {nearest(name, known)}")
 
 
-def _law(model: Model, text: str, names: Collection[str]) -> None:
-    check_law(parse(text), names)
+def _distribution(model: Model, text: str, names: Collection[str]) -> None:
+    check_distribution(parse(text), names)
     for read in clocks_read(text):
         _known("clock", read, model.clocks)
 
@@ -95,13 +95,15 @@ def _law(model: Model, text: str, names: Collection[str]) -> None:
 def _clock(model: Model, name: str, clock: Clock, faults: Faults) -> None:
     if clock.every is None:
         with faults.at("clocks", name, "time"):
-            _law(model, clock.law, model.parameters)
+            _distribution(model, clock.distribution, model.parameters)
     for key, text in (("every", clock.every), ("first", clock.first), ("age", clock.age)):
         if text is not None:
             with faults.at("clocks", name, key):
                 evaluation.check(parse(text), model.parameters)
                 if key == "first" and clock.every is None:
-                    raise ModelError("'first' goes with 'every'; give a law's clock an 'age'")
+                    raise ModelError(
+                        "'first' goes with 'every'; give a distribution's clock an 'age'"
+                    )
                 if key == "age" and clock.every is not None:
                     raise ModelError("a clock with 'every' takes 'first' in place of 'age'")
     if clock.resume and clock.runs_everywhere:
@@ -130,7 +132,9 @@ def _ageing(
     if event.speed is not None:
         with faults.at(*path, "speed"):
             if event.clock is None:
-                raise ModelError("'speed' belongs to a clock; scale the rate or the law instead")
+                raise ModelError(
+                    "'speed' belongs to a clock; scale the rate or the distribution instead"
+                )
             evaluation.check(parse(event.speed), names)
     for name, text in event.ages:
         with faults.at(*path, "age"):
@@ -205,7 +209,7 @@ def _question(model: Model, call: Node, names: Collection[str]) -> None:
 
 
 def starts_at_random(start: Node) -> bool:
-    """Whether the `start` of an interval reliability is a law rather than a time."""
+    """Whether the `start` of an interval reliability is a distribution rather than a time."""
     return start.kind == "call" and start.text not in evaluation.FUNCTIONS
 
 
@@ -217,7 +221,7 @@ def _interval(model: Model, call: Node) -> None:
     if "start" in options:
         if options["start"].calls("last"):
             raise ModelError("the start of an interval cannot depend on last(...)")
-        check = check_law if starts_at_random(options["start"]) else evaluation.check
+        check = check_distribution if starts_at_random(options["start"]) else evaluation.check
         check(options["start"], model.parameters)
     for clock in options["suspend"].parts if "suspend" in options else ():
         _known("clock", clock.text, model.clocks)
@@ -328,11 +332,13 @@ def _unit_form(model: Model, faults: Faults) -> None:
 
 
 def _unit(model: Model, name: str, unit: Unit, faults: Faults) -> None:
-    for key, law in unit.laws.items():
+    for key, distribution in unit.distributions.items():
         with faults.at("units", name, key):
-            check_law(parse(law), model.parameters)
-            if clocks_read(law):
-                raise ModelError("last(...) reads a clock, and units have none; give a plain law")
+            check_distribution(parse(distribution), model.parameters)
+            if clocks_read(distribution):
+                raise ModelError(
+                    "last(...) reads a clock, and units have none; give a plain distribution"
+                )
     for key in ("count", "active", "standby"):
         with faults.at("units", name, key):
             evaluation.check(parse(getattr(unit, key) or "1"), model.parameters)
@@ -342,7 +348,9 @@ def _unit(model: Model, name: str, unit: Unit, faults: Faults) -> None:
                 raise ModelError(f"there is no crew '{unit.crew}'; add 'crews: {{{unit.crew}: 1}}'")
             _known("crew", unit.crew, model.crews)
             if unit.repair is None:
-                raise ModelError("it has a crew but no 'repair'; give that law, or remove the crew")
+                raise ModelError(
+                    "it has a crew but no 'repair'; give that distribution, or remove the crew"
+                )
 
 
 def _event(
@@ -360,12 +368,12 @@ def _event(
                 _reading_ages(model, text, names)
     if event.holding is not None:
         with faults.at(*path, "holding"):
-            _law(model, event.holding, names)
+            _distribution(model, event.holding, names)
     if event.clock is not None and event.clock not in model.clocks:
         with faults.at(*path, "clock"):
             if "(" not in event.clock:
                 _known("clock", event.clock, model.clocks)
-            _law(model, event.clock, names)
+            _distribution(model, event.clock, names)
             if event.probability is not None:
                 raise ModelError(
                     "a clock of this arrow alone cannot take a probability. If one clock fires "

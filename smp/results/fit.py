@@ -37,7 +37,7 @@ class Panel(NamedTuple):
 class Fit(Study):
     """`intervals` are at 95%, and `errors` are the measures' numerical ones.
 
-    `fitted_model` holds the estimates and their joint law, for `save` or `uncertainty`.
+    `fitted_model` holds the estimates and their joint distribution, for `save` or `uncertainty`.
     """
 
     method: str
@@ -59,7 +59,7 @@ class Fit(Study):
     _panels: Callable[[], list[Panel]]
 
     def plot(self, path: PathLike | None = None) -> Any:
-        """A figure of each fitted law over the log's own estimate of it."""
+        """A figure of each fitted distribution over the log's own estimate of it."""
         return door.call("plot_fit", self, path)
 
     def _headline(self) -> list[str]:

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from smp.arrays import Floats
+from smp.distributions.families.exponential import Exponential
 from smp.expressions.syntax import Node
-from smp.laws.families.exponential import Exponential
 from smp.model.rewards import TIME
 from smp.simulation import codes
 from smp.simulation.codes import Tally

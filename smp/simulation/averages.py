@@ -166,7 +166,11 @@ class ListedAverages(PlainAverages):
         """Roughly the longest mean stay among these states."""
         chain, graph = self.subject.chain, self.subject.graph
         means = np.array(
-            [law.mean() if law else self.session.time_per_event() for law in chain.laws] + [np.inf]
+            [
+                distribution.mean() if distribution else self.session.time_per_event()
+                for distribution in chain.distributions
+            ]
+            + [np.inf]
         )
         weights = typical_weights(chain, self.session.time_per_event())
         rates = sums_by(graph.source, weights * (graph.clock < 0), graph.size)
@@ -289,7 +293,7 @@ class UnlistedAverages(PlainAverages):
             )
             return np.append(others * np.maximum(shares, 1), 0 * rates)
         self.unseen.update(*self._seen()[1:3])
-        stays, lengths = self._stays(), self.subject.laws.means
+        stays, lengths = self._stays(), self.subject.distributions.means
         longest = max([self.session.time_per_event(), *lengths[lengths < np.inf]])
         seldom = np.where(shares <= 1, np.minimum(shares, 1 - shares), shares) / np.maximum(
             stays, 1

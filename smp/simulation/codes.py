@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from smp.arrays import Floats, Indices, Mask
 
-# Laws that the loop samples for itself: the name and keywords of each, in the order of its code.
+# Distributions that the loop samples for itself: the name and keywords of each, in the order of its
+# code.
 NATIVE = (
     ("deterministic", "value"),
     ("exponential", "rate"),
@@ -42,9 +43,10 @@ INVERTIBLE = (
     "loglogistic",
     "gompertz",
 )
-SHIFT = 4  # the place of the shift among a law's arguments
+SHIFT = 4  # the place of the shift among a distribution's arguments
 
-# A dependent law's arguments, and formulas in ages, are worked out by a small stack machine.
+# A dependent distribution's arguments, and formulas in ages, are worked out by a small stack
+# machine.
 OPERATIONS = (
     *("number", "read", "store", "if"),
     *("negate", "not", "exp", "log", "sqrt", "abs", "floor", "ceil"),
@@ -56,11 +58,12 @@ NUMBER, READ, STORE, SELECT, FIRST_UNARY, FIRST_BINARY = 0, 1, 2, 3, 4, 12
 # Those from STATE on belong to the path: the pending event is WINNER, RIVAL and MOVE.
 EVENTS, EVENT_LIMIT, STATUS, CULPRIT, OTHER, STATE, WINNER, RIVAL, MOVE, SINCE_RESET = range(10)
 REGISTERS = 10
-RUNNING, SPENT, TIE, BAD_LAW, TIMELESS, BAD_RATE, BAD_SHARES, BAD_AGE, TOO_OLD = range(9)
+RUNNING, SPENT, TIE, BAD_DISTRIBUTION, TIMELESS, BAD_RATE, BAD_SHARES, BAD_AGE, TOO_OLD = range(9)
 BAD_VALUE, TWO_SPEEDS, LOST_AGE = range(9, 12)
 
-# The columns of a table of laws. PROGRAM and TABLE are followed by the ends of those spans.
-CODE, HAS_ATOMS, PROGRAM, TABLE, HAS_HAZARD, AGES, LAW_COLUMNS = 0, 1, 2, 4, 6, 7, 8
+# The columns of a table of distributions. PROGRAM and TABLE are followed by the ends of those
+# spans.
+CODE, HAS_ATOMS, PROGRAM, TABLE, HAS_HAZARD, AGES, DISTRIBUTION_COLUMNS = 0, 1, 2, 4, 6, 7, 8
 
 COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states
 
@@ -101,7 +104,7 @@ class Tables(NamedTuple):
     state_class: Indices
     starts: Indices
     start_cumulative: Floats
-    laws: Indices  # (clock, LAW_COLUMNS)
+    distributions: Indices  # (clock, DISTRIBUTION_COLUMNS)
     hazards: Floats  # (2, point): ages, and cumulative hazards
     first_ages: Floats
     priority: Floats
@@ -146,7 +149,7 @@ class Units(NamedTuple):
     standby: Floats
     crews: Indices
     rests: bool
-    laws: Indices
+    distributions: Indices
     hazards: Floats
     now: Floats  # (life or repair, kind)
     due: Floats  # (life or repair, unit)

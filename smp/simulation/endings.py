@@ -37,9 +37,12 @@ class Endings(NamedTuple):
 def _silencing_clocks(chain: Chain) -> Indices:
     """For each transition, the clock whose being spent closes it, or -1."""
     graph, names = chain.graph, list(chain.model.clocks)
-    defective = [bool(law and law.is_defective()) for law in chain.laws]
+    defective = [
+        bool(distribution and distribution.is_defective()) for distribution in chain.distributions
+    ]
     may_never_fire = [
-        own or bool(law and law.rate() == 0) for own, law in zip(defective, chain.laws)
+        own or bool(distribution and distribution.rate() == 0)
+        for own, distribution in zip(defective, chain.distributions)
     ]
     silencers = np.where(np.append(defective, False)[graph.clock], graph.clock, -1)
     for kind in np.unique(graph.kind[graph.varying & (graph.clock < 0)]).tolist():
@@ -109,7 +112,10 @@ def endings_of(chain: Chain, label: Indices) -> Endings:
     own_label[state[classes >= 0]] = classes[classes >= 0]
     recurs[transition[(classes[source] >= 0) & (transition != _NO_TRANSITION)]] = True
     # A run that is stuck ends by itself. One that goes on firing clocks must be stopped.
-    ticks = np.array([law is None or law.rate() != 0 for law in chain.laws] + [False])
+    ticks = np.array(
+        [distribution is None or distribution.rate() != 0 for distribution in chain.distributions]
+        + [False]
+    )
     is_busy = recurs | (graph.idle & ticks[graph.clock] & (silencers < 0))
     is_settled = np.ones(graph.size, bool)
     is_settled[graph.source[~graph.idle]] = False

@@ -11,8 +11,8 @@ import numpy as np
 
 from smp import progress
 from smp.arrays import Floats
+from smp.distributions.base import Distribution
 from smp.errors import AccuracyError
-from smp.laws.base import Law
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
@@ -66,14 +66,19 @@ class Session:
             yield outcome
 
     def job(
-        self, mode: int, bins: int, sums: int, times: Floats | Law | None = None, variant: int = 0
+        self,
+        mode: int,
+        bins: int,
+        sums: int,
+        times: Floats | Distribution | None = None,
+        variant: int = 0,
     ) -> Job:
         subject = self.subject
         self.experiments += 1
         shape = (bins, subject.classes, subject.counters, sums)
         is_long = mode in (codes.PILOT, codes.AVERAGES, codes.LATE_INTERVALS, codes.PERIODS)
         world = subject.for_long_run() if is_long else subject.world
-        model = world, subject.laws.arguments, subject.laws.buffered
+        model = world, subject.distributions.arguments, subject.distributions.buffered
         seed = (self.effort.seed or 0, self.experiments)
         when = np.zeros(0) if times is None else times
         return Job(*model, seed, mode, 1, 0, 0.0, when, variant, shape)

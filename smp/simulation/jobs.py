@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers
+from smp.distributions.base import Distribution
+from smp.distributions.text import build_distribution
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
-from smp.laws.base import Law
-from smp.laws.text import build_law
 from smp.simulation import codes
 from smp.simulation.codes import Guide, Machine, Readings, Rules, Tables, Tally, Units, World
 
@@ -24,15 +24,15 @@ _CALLBACK_EVENTS = 1000  # what a value drawn singly in Python counts for in the
 
 
 class Dependent(NamedTuple):
-    """A law that Python must build anew for each draw."""
+    """A distribution that Python must build anew for each draw."""
 
     text: str
     scope: Scope
     clocks: list[str]
     variables: Mapping[str, int]  # their places among the lengths
 
-    def given(self, lengths: Floats) -> Law:
-        return build_law(
+    def given(self, lengths: Floats) -> Distribution:
+        return build_distribution(
             parse(self.text),
             {**self.scope, **{name: lengths[place] for name, place in self.variables.items()}},
             self.text,
@@ -45,13 +45,13 @@ class Job(NamedTuple):
 
     world: World
     arguments: Floats
-    buffered: dict[int, Law | Dependent]
+    buffered: dict[int, Distribution | Dependent]
     seed: tuple[int, ...]
     mode: int
     replications: int
     event_limit: int
     length: float
-    times: Floats | Law  # a law gives each replication its own time
+    times: Floats | Distribution  # a distribution gives each replication its own time
     variant: int
     shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
     guide: Guide | None = None  # for runs that branch
@@ -65,7 +65,8 @@ class GroupRun(NamedTuple):
 
 
 def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generator[int, int, None]:
-    """Sent a clock whose law is sampled in Python, fills its buffer and yields how many it drew.
+    """Sent a clock whose distribution is sampled in Python, fills its buffer and yields how many it
+    drew.
 
     Nothing may unwind through compiled code. A Ctrl-C that came while that code ran is raised as
     Python resumes, which for a generator is inside its `try`, and for a function is before it.
@@ -75,14 +76,16 @@ def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generat
     try:
         while True:
             clock = yield size
-            law, size = job.buffered[clock], sizes[clock]
+            distribution, size = job.buffered[clock], sizes[clock]
             sizes[clock] = min(4 * size, _BUFFER)
             if clock not in generators:
                 generators[clock] = np.random.default_rng([*job.seed, clock + 1])
-            if isinstance(law, Dependent):
-                law, size = law.given(machine.clocks[codes.LAST]), 1
+            if isinstance(distribution, Dependent):
+                distribution, size = distribution.given(machine.clocks[codes.LAST]), 1
                 machine.registers[codes.EVENT_LIMIT] -= _CALLBACK_EVENTS
-            machine.buffers[machine.buffer_of[clock], :size] = law.sample(generators[clock], size)
+            machine.buffers[machine.buffer_of[clock], :size] = distribution.sample(
+                generators[clock], size
+            )
     except GeneratorExit:
         return
     except BaseException as error:
@@ -169,11 +172,11 @@ def run_job(job: Job) -> GroupRun:
     refills, seeds = _refills(job, machine, raised), sequence.generate_state(1, np.uint64)
     next(refills)
     setting = world, machine, tally, _CALLBACK(refills.send), job.mode
-    step = 2**16 if isinstance(job.times, Law) else job.replications
+    step = 2**16 if isinstance(job.times, Distribution) else job.replications
     rng = np.random.default_rng(sequence)
     for done in range(0, job.replications, step):
         some = min(step, job.replications - done)
-        times = job.times.sample(rng, some) if isinstance(job.times, Law) else job.times
+        times = job.times.sample(rng, some) if isinstance(job.times, Distribution) else job.times
         if job.guide is not None:
             run_trees(*setting, some, seeds, float(job.length), times.copy(), job.guide)
         elif machine.registers[codes.STATUS] == codes.RUNNING:

@@ -36,7 +36,7 @@ from smp.statespace.measures import (
 from smp.statespace.unlisted import System
 from smp.workers import cores, pool
 
-_POWER_TAIL = 1e20  # a law that goes on this far beyond its mean has one
+_POWER_TAIL = 1e20  # a distribution that goes on this far beyond its mean has one
 _SPARE_EVENTS = 1e6  # that a run on another's plan may take, beyond ten times as many
 
 
@@ -46,27 +46,38 @@ def intervals_in(system: System, quantities: Sequence[Quantity]) -> dict[Quantit
 
 
 def _heavy_tails(subject: Subject) -> Iterator[str]:
-    table, events = subject.laws, events_of(subject.model)[1]
-    running = subject.graph.clocks if isinstance(subject, ListedSubject) else range(len(table.laws))
-    laws = [law for c in running if (law := table.laws[c]) and law.rate() != 0]
+    table, events = subject.distributions, events_of(subject.model)[1]
+    running = (
+        subject.graph.clocks
+        if isinstance(subject, ListedSubject)
+        else range(len(table.distributions))
+    )
+    distributions = [
+        distribution
+        for c in running
+        if (distribution := table.distributions[c]) and distribution.rate() != 0
+    ]
     is_allowed_for = isinstance(subject, ListedSubject) and subject.endings.can_stall
-    if any(law.is_defective() for law in laws) and not is_allowed_for:
+    if any(distribution.is_defective() for distribution in distributions) and not is_allowed_for:
         yield (
             "a clock may never fire, and an ending of that kind which no run reached is not "
             "counted; it would make the mean times inf"
         )
-    if any(law.mean() == np.inf and not law.is_defective() for law in laws):
+    if any(
+        distribution.mean() == np.inf and not distribution.is_defective()
+        for distribution in distributions
+    ):
         yield (
-            "a law has no finite mean, so averages may never settle and their intervals may be too "
-            "narrow"
+            "a distribution has no finite mean, so averages may never settle and their intervals "
+            "may be too narrow"
         )
     aged = {name for event in events for name, age in event.ages if age != "0"}
-    for timer, law in zip(table.timers, table.laws):
+    for timer, distribution in zip(table.timers, table.distributions):
         if (
             timer.name in aged
-            and law
-            and law.rate() is None
-            and law.outline().end[0] > _POWER_TAIL * law.mean()
+            and distribution
+            and distribution.rate() is None
+            and distribution.outline().end[0] > _POWER_TAIL * distribution.mean()
         ):
             yield (
                 f"clock '{timer.name}' has a heavy tail and is given an age, which can make the "

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats
+from smp.distributions.base import Distribution
+from smp.distributions.families.deterministic import Deterministic
 from smp.expressions.syntax import excerpt, unparse
-from smp.laws.base import Law
-from smp.laws.families.deterministic import Deterministic
 from smp.model.parts import UP
 from smp.rounding import MARGIN
 from smp.simulation import codes
@@ -93,7 +93,7 @@ class Intervals(Source):
         else:
             start = (
                 interval.start
-                if isinstance(interval.start, Law)
+                if isinstance(interval.start, Distribution)
                 else Deterministic(shift=interval.start)
             )
             job = session.job(codes.INTERVALS, 1, 2, start, variant)._replace(

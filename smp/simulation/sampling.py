@@ -64,7 +64,7 @@ def _gamma(streams: Indices, stream: int, shape: float) -> float:
 def sample(
     streams: Indices, stream: int, code: int, a: float, b: float, c: float, d: float
 ) -> float:
-    """A value of the law with this code and these arguments, before its shift."""
+    """A value of the distribution with this code and these arguments, before its shift."""
     if code == codes.FIXED:
         return a
     if code <= codes.WEIBULL:
@@ -132,7 +132,8 @@ def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -
 
 @hot
 def remaining(code: int, a: float, b: float, age: float, unit: float) -> float:
-    """How much longer a law lasts from an age past its shift, if its hazard may add up to `unit`.
+    """How much longer a distribution lasts from an age past its shift, if its hazard may add up to
+    `unit`.
 
     NaN if that has no formula. Nothing here cancels, however far in the tail the age is.
     """

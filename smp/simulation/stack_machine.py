@@ -77,7 +77,7 @@ def run_program(
     arguments: Floats,
     rounding: float,
 ) -> float:
-    """The value of a span that reads `values`. It may also store a law's arguments."""
+    """The value of a span that reads `values`. It may also store a distribution's arguments."""
     top = -1
     for step in range(first, last):
         operation, operand = int(program[step, 0]), program[step, 1]

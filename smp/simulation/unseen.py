@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
-from smp.laws.base import Law
+from smp.distributions.base import Distribution
 from smp.linalg.connectivity import reachable, sparse_matrix
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
@@ -24,7 +24,7 @@ from smp.simulation.subjects.unlisted import UnlistedSubject
 
 _ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing
 _MOST_STATES = 300  # seldom visited ones that are followed, the nearest first
-_AGES = 2000  # the points at which a law's tail is summed
+_AGES = 2000  # the points at which a distribution's tail is summed
 _NEVER = 1e140  # a time that stands for "for ever", and can still be squared
 _MOST_STATES_FOLLOWED = 3000  # in which a clock runs; past this, its tail takes the worst of them
 _SAME_AGE = 1.0  # the logarithms of two ages that are near enough to share an answer
@@ -47,7 +47,10 @@ class Unseen:
     def __init__(self, subject: ListedSubject, within: Mask, pace: float) -> None:
         self.chain, self.graph, self.within = subject.chain, subject.graph, within
         chain, graph = self.chain, self.graph
-        means = [float(law.mean()) if law else pace for law in chain.laws]
+        means = [
+            float(distribution.mean()) if distribution else pace
+            for distribution in chain.distributions
+        ]
         lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)
         # Every clock is taken as exponential, which is near enough to size an allowance.
         self.rates = typical_weights(chain, pace) / lengths[graph.clock] * ~graph.idle
@@ -150,10 +153,10 @@ class Unseen:
         """For each clock that runs here: where it can run long, and its survival at some ages."""
         found = {}
         for clock in self.graph.clocks:
-            law, (states, longest) = self.chain.laws[clock], self._holding(clock)
-            if law is not None and len(states):
-                ages = ages_of(law, longest)
-                found[clock] = states, ages, law.survival(ages)
+            distribution, (states, longest) = self.chain.distributions[clock], self._holding(clock)
+            if distribution is not None and len(states):
+                ages = ages_of(distribution, longest)
+                found[clock] = states, ages, distribution.survival(ages)
         return found
 
     def _holding(self, clock: int) -> tuple[Indices, float]:
@@ -175,20 +178,25 @@ class Unseen:
 
 
 class UnseenTails:
-    """The same where states are not listed, for the tails of the laws that have fired often."""
+    """The same where states are not listed, for the tails of the distributions that have fired
+    often.
+    """
 
     def __init__(self, subject: UnlistedSubject) -> None:
         self.subject, self.time, self.squares = subject, 0.0, 0.0
         self.in_lives = 0.0  # the part of that time by which units may last longer
 
     def update(self, visits: Floats, counts: Floats) -> None:
-        laws, own = self.subject.laws.laws, self.subject.law_of_event
-        firings = sums_by(own + 1, firings_by_event(counts)[1:], len(laws) + 1)[1:]
+        distributions, own = (
+            self.subject.distributions.distributions,
+            self.subject.distribution_of_event,
+        )
+        firings = sums_by(own + 1, firings_by_event(counts)[1:], len(distributions) + 1)[1:]
         self.time = self.squares = self.in_lives = 0.0
-        for clock, (law, fired) in enumerate(zip(laws, firings)):
-            if law and fired >= _ENOUGH and law.rate() is None:
-                ages = ages_of(law, np.inf)
-                missed = missed_at(fired, law.survival(ages))
+        for clock, (distribution, fired) in enumerate(zip(distributions, firings)):
+            if distribution and fired >= _ENOUGH and distribution.rate() is None:
+                ages = ages_of(distribution, np.inf)
+                missed = missed_at(fired, distribution.survival(ages))
                 self.time += (time := float(missed @ np.diff(ages)))
                 self.in_lives += time * self.subject.is_life(clock)
                 self.squares += float(missed @ np.diff(ages**2))
@@ -197,7 +205,7 @@ class UnseenTails:
 def unseen_within(subject: Subject, states: Mask | None) -> Unseen | UnseenTails:
     """For runs from the start. `states` are those that they keep to, where states are listed."""
     if isinstance(subject, ListedSubject) and states is not None:
-        return Unseen(subject, states, subject.laws.pace)
+        return Unseen(subject, states, subject.distributions.pace)
     assert isinstance(subject, UnlistedSubject)
     return UnseenTails(subject)
 
@@ -208,8 +216,8 @@ def missed_at(draws: float, survival: Floats) -> Floats:
     return np.where(expected < _ENOUGH, np.minimum(expected, UNSEEN), 0)
 
 
-def ages_of(law: Law, longest: float) -> Floats:
-    outline = law.outline()
+def ages_of(distribution: Distribution, longest: float) -> Floats:
+    outline = distribution.outline()
     marks = np.append(outline.anchors + outline.offsets, outline.end)
     end = min(float(outline.end[0]), longest, _NEVER)
     if not end > 0:

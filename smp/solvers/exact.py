@@ -43,7 +43,9 @@ class Exact(Method):
         self.watched = chain  # the one whose regenerations are shown
         graph = self.expanded.graph
         self.name, self.explanation = graph.keep("class", self._classified)
-        if graph.size <= MOST_STATES_IN_BATCH and all(law is not None for law in chain.laws):
+        if graph.size <= MOST_STATES_IN_BATCH and all(
+            distribution is not None for distribution in chain.distributions
+        ):
             self.batch_key = graph
 
     def _classified(self) -> tuple[str, str]:
@@ -66,9 +68,13 @@ class Exact(Method):
 
     def check(self) -> None:
         """Ties show only in the numbers, so a model in which atoms race is integrated once."""
-        graph, laws = self.chain.graph, self.chain.laws
+        graph, distributions = self.chain.graph, self.chain.distributions
         levels = [] if graph.is_markov else graph.levels[1]
-        if any(sum((law := laws[c]) is None or law.has_atoms for c in cs) > 1 for cs in levels):
+        if any(
+            sum((distribution := distributions[c]) is None or distribution.has_atoms for c in cs)
+            > 1
+            for cs in levels
+        ):
             with suppress(NotExactError):
                 kernel_of(Batch([self.expanded]))
 

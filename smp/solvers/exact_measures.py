@@ -47,7 +47,7 @@ class ExactMeasures:
         if not self.error < REFUSE_ABOVE:
             raise AccuracyError(
                 f"the integrals over a period reached a relative error of only {self.error:.1e}; a "
-                "law is too extreme for floating point. Try --method simulation"
+                "distribution is too extreme for floating point. Try --method simulation"
             )
 
     def quantity(self, quantity: Quantity) -> Estimate:

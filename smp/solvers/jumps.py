@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from smp.arrays import Floats
-from smp.laws.whole import Whole
+from smp.distributions.whole import Whole
 from smp.rounding import MARGIN
 from smp.statespace.graph import Chain
 from smp.statespace.unlisted import System
@@ -28,9 +28,11 @@ def sides_of_jumps(system: System, end: float) -> Floats:
     delays: list[Floats] = [np.zeros(0)]
     firsts: list[Floats] = [np.zeros(1)]
     for clock in system.graph.clocks:
-        if (law := system.laws[clock]) and law.has_atoms:
-            atoms = law.breaks(min(end, _FINE) if isinstance(law, Whole) else end).ravel()
-            delays.append(atoms := atoms[(law.mass(atoms) > 0) & (atoms > 0)])
+        if (distribution := system.distributions[clock]) and distribution.has_atoms:
+            atoms = distribution.breaks(
+                min(end, _FINE) if isinstance(distribution, Whole) else end
+            ).ravel()
+            delays.append(atoms := atoms[(distribution.mass(atoms) > 0) & (atoms > 0)])
             firsts.append((atoms - system.first_ages.get(clock, np.inf)).clip(0))
     every = np.unique(np.hstack(delays))[:_MOST_JUMPS]
     found: Floats = np.unique(np.hstack(firsts))

@@ -73,7 +73,7 @@ def transient(
 ) -> Transient:
     """Availability, reliability and state probabilities at these times, and averages up to them.
 
-    `periods` adds the long-run laws of up and down periods. Above 10,000 states the state
+    `periods` adds the long-run distributions of up and down periods. Above 10,000 states the state
     probabilities need `states`. The other options are those of `solve`.
     """
     asked = _checked_times(model, times)

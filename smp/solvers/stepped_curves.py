@@ -25,9 +25,9 @@ _DEEPEST = 600.0  # the discount over one step, as an exponent, past which no la
 
 
 def step_of(chain: Chain) -> float:
-    law = chain.laws[step_clock(chain.model) or 0]
-    assert law is not None
-    return float(law.mean())
+    distribution = chain.distributions[step_clock(chain.model) or 0]
+    assert distribution is not None
+    return float(distribution.mean())
 
 
 def _worth(span: Floats | float, discount: float) -> Floats:

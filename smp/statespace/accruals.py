@@ -200,7 +200,11 @@ def earners_of(graph: Graph, quantity: Quantity, scope: Scope) -> tuple[Floats, 
 def with_exits(chain: Chain, rate: Any) -> Chain:
     """With one more state, last, and an arrow to it from each state in which time passes."""
     graph = chain.graph
-    instant = tuple(c for c in graph.clocks if (law := chain.laws[c]) and law.is_instant())
+    instant = tuple(
+        c
+        for c in graph.clocks
+        if (distribution := chain.distributions[c]) and distribution.is_instant()
+    )
     bigger = graph.keep(("exits", instant), lambda: _with_exits(graph, instant))
     more = len(bigger.source) - len(graph.source)
     speed = None if chain.speed is None else np.append(chain.speed, np.ones(more))

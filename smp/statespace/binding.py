@@ -12,24 +12,24 @@ from functools import lru_cache
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, as_mapping
+from smp.distributions.base import Distribution
+from smp.distributions.spreads import spread_of
+from smp.distributions.text import as_text, build_distribution, check_distribution, clocks_read
 from smp.errors import Fault, ModelError, TooLargeError, listing, nearest
 from smp.expressions import evaluation
 from smp.expressions.decimals import Ball, identity
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, clean_name, parse
-from smp.laws.base import Law
-from smp.laws.spreads import spread_of
-from smp.laws.text import as_text, build_law, check_law, clocks_read
 from smp.linalg.connectivity import reachable
 from smp.model.conversion import in_own_unit, in_unit_of
 from smp.model.faults import Faults, fault
 from smp.model.model import (
     Model,
     ages_read,
+    distribution_texts,
     evaluation_order,
     groups_of,
     initial_shares,
-    law_texts,
     plain_value,
 )
 from smp.model.parts import OPEN
@@ -67,7 +67,7 @@ Settings = Mapping[str, float | str] | None
 # How a clock behaves at given values.
 AGEING, INSTANT, MEMORYLESS, NEVER = range(4)
 _MOST_GRAPHS_KEPT = 16
-_SPARE_LAWS = 256  # kept beyond those in use, since a grid comes back to the same values
+_SPARE_DISTRIBUTIONS = 256  # kept beyond those in use, since a grid comes back to the same values
 _MOST_COUNTED_BY_HAND = 200  # states of units that are listed, though rules could count them
 
 
@@ -124,19 +124,21 @@ def all_faults(model: Model) -> list[Fault]:
                 )
     timers = named_timers(model)
     for index, transition in enumerate(model.transitions):
-        law = transition.holding or transition.clock
-        if law and law not in model.clocks and "(" in law:
-            timers.append(private_timer(model, index, law))
+        distribution = transition.holding or transition.clock
+        if distribution and distribution not in model.clocks and "(" in distribution:
+            timers.append(private_timer(model, index, distribution))
     taken = {found.line for found in faults.found}
     values = Faults(model)
     for timer in timers:
-        if _sound(timer.law, scope, is_law=True) and not clocks_read(timer.law):
+        if _sound(timer.distribution, scope, is_distribution=True) and not clocks_read(
+            timer.distribution
+        ):
             with values.at(*timer.path):
-                build_law(parse(timer.law), scope, timer.law)
-    for name, law in model.uncertain.items():
-        if _sound(law, scope, is_law=True) and not clocks_read(law):
+                build_distribution(parse(timer.distribution), scope, timer.distribution)
+    for name, distribution in model.uncertain.items():
+        if _sound(distribution, scope, is_distribution=True) and not clocks_read(distribution):
             with values.at("uncertain", name):
-                spread_of(law, scope)
+                spread_of(distribution, scope)
     if model.step is not None and _sound(as_text(model.step), scope):
         _check_step(model, scope, values)
     if (
@@ -171,10 +173,10 @@ def _check_step(model: Model, scope: Scope, faults: Faults) -> None:
             raise ModelError(f"it is {step:g}; it must be finite and above 0")
 
 
-def _sound(text: str | None, scope: Collection[str], is_law: bool = False) -> bool:
+def _sound(text: str | None, scope: Collection[str], is_distribution: bool = False) -> bool:
     try:
         if text is not None:
-            (check_law if is_law else evaluation.check)(parse(text), scope)
+            (check_distribution if is_distribution else evaluation.check)(parse(text), scope)
     except ModelError:
         return False
     return True
@@ -274,7 +276,7 @@ class Compiled:
         )
         self._reductions: dict[object, Model | TooLargeError] = {}  # of units, by their shape
         self.state_index = {name: index for index, name in enumerate(model.states)}
-        self.read = {name for timer in law_texts(model) for name in clocks_read(timer)}
+        self.read = {name for timer in distribution_texts(model) for name in clocks_read(timer)}
         self.uses_ages = uses_ages(model)
         if self.uses_ages:
             self.read |= clocks_watched(model)
@@ -288,7 +290,9 @@ class Compiled:
         }
         self._in_weights = [name for name in model.parameters if name in used]
         self._known_weights: tuple[list[float | Ball], Floats, dict[int, float]] | None = None
-        self._laws: dict[tuple[str | float | Ball, ...], Law] = {}  # by text and values
+        self._distributions: dict[
+            tuple[str | float | Ball, ...], Distribution
+        ] = {}  # by text and values
 
     def known_parameter(self, name: object) -> str:
         parameters = self.model.parameters
@@ -374,30 +378,38 @@ class Compiled:
             self._known_weights = None if faults.found else known
         return known[1], known[2]
 
-    def _law(self, timer: Timer, scope: Scope, faults: Faults) -> Law | None:
-        """The law, which is the same object wherever its arguments are the same."""
+    def _distribution(self, timer: Timer, scope: Scope, faults: Faults) -> Distribution | None:
+        """The distribution, which is the same object wherever its arguments are the same."""
         scope = {**scope, **timer.bound} if timer.bound else scope
-        key = timer.law, *[identity(scope[name]) for name in _names_in(timer.law) if name in scope]
-        if (law := self._laws.get(key)) is None:
+        key = (
+            timer.distribution,
+            *[identity(scope[name]) for name in _names_in(timer.distribution) if name in scope],
+        )
+        if (distribution := self._distributions.get(key)) is None:
             with faults.at(*timer.path):
-                law = self._laws[key] = build_law(parse(timer.law), scope, timer.law)
-        return law
+                distribution = self._distributions[key] = build_distribution(
+                    parse(timer.distribution), scope, timer.distribution
+                )
+        return distribution
 
     def chain_of(
         self, space: Space, weight: Floats, starts: dict[int, float], scope: Scope
     ) -> Chain:
         faults = Faults(self.model)
-        if len(self._laws) > len(space.timers) + _SPARE_LAWS:
-            self._laws.clear()
-        laws = [None if timer.reads else self._law(timer, scope, faults) for timer in space.timers]
+        if len(self._distributions) > len(space.timers) + _SPARE_DISTRIBUTIONS:
+            self._distributions.clear()
+        distributions = [
+            None if timer.reads else self._distribution(timer, scope, faults)
+            for timer in space.timers
+        ]
         faults.raise_any()
         natures, factors = [], []
-        for timer, law in zip(space.timers, laws):
-            rate = law.rate() if law else None
+        for timer, distribution in zip(space.timers, distributions):
+            rate = distribution.rate() if distribution else None
             if rate is not None and (rate == 0 or timer.name not in self.read):
                 natures.append(MEMORYLESS if rate else NEVER)
             else:
-                natures.append(INSTANT if law and law.is_instant() else AGEING)
+                natures.append(INSTANT if distribution and distribution.is_instant() else AGEING)
             factors.append(rate if natures[-1] >= MEMORYLESS else 1.0)
         if max(natures, default=AGEING) >= MEMORYLESS:
             weight = weight * np.array([*factors, 1.0])[space.clock]
@@ -417,7 +429,7 @@ class Compiled:
                 space, natures, is_open, np.array(list(starts)), first_ages
             )
         graph, kept = known
-        chain = Chain(graph, weight[kept], laws, np.array(list(starts.values())), scope)
+        chain = Chain(graph, weight[kept], distributions, np.array(list(starts.values())), scope)
         return with_ages(chain, speed, first_ages) if self.uses_ages else chain
 
 

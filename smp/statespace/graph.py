@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
+from smp.distributions.base import Distribution
+from smp.distributions.text import build_given
 from smp.errors import ModelError, listing
 from smp.expressions.evaluation import Scope
-from smp.laws.base import Law
-from smp.laws.text import build_given
 from smp.linalg.connectivity import reachable
 from smp.model.faults import Faults, describe, fault
 from smp.model.model import Model, as_written, events_of
@@ -201,9 +201,7 @@ class Graph:
             arrow for arrow in arrows[:_MOST_LOOKED_AT] if self.kinds[self.kind[arrow]].ages
         ]:
             arrows = np.array(aged)
-            remedy = (
-                "a clock fires at once from an age that its law cannot exceed, so set a lower age"
-            )
+            remedy = "a clock fires at once from an age that its distribution cannot exceed, so set a lower age"
         message = f"the process can pass through {names} for ever with no time going by; {remedy}"
         return ModelError(fault(self.space.model, self.arrow_path(arrows[0]), message))
 
@@ -214,7 +212,9 @@ class Chain:
 
     graph: Graph
     weight: Floats  # an arrow's rate, or its share of its clock's firings
-    laws: list[Law | None]  # None for a law that waits for a `last` value
+    distributions: list[
+        Distribution | None
+    ]  # None for a distribution that waits for a `last` value
     initial: Floats  # the probabilities of `graph.starts`
     scope: Scope
     speed: Floats | None = None  # at which each arrow's clock ages; None if all are 1
@@ -230,16 +230,18 @@ class Chain:
         """The values as plain floats, for a result."""
         return {name: float(value) for name, value in self.scope.items()}
 
-    def law_given(self, clock: int, lengths: Floats) -> Law:
-        """A clock's law as a batch, a row for each value of the `last` that it may read."""
-        law, timer = self.laws[clock], self.graph.space.timers[clock]
+    def distribution_given(self, clock: int, lengths: Floats) -> Distribution:
+        """A clock's distribution as a batch, a row for each value of the `last` that it may read."""
+        distribution, timer = self.distributions[clock], self.graph.space.timers[clock]
         faults = Faults(self.graph.space.model)
-        if law is None:
+        if distribution is None:
             with faults.at(*timer.path):
-                law = build_given(timer.law, {**self.scope, **timer.bound}, lengths)
+                distribution = build_given(
+                    timer.distribution, {**self.scope, **timer.bound}, lengths
+                )
         faults.raise_any()
-        assert law is not None
-        return law
+        assert distribution is not None
+        return distribution
 
 
 def check_order_of_events(graph: Graph, instant: Mask) -> None:
@@ -262,6 +264,6 @@ def check_order_of_events(graph: Graph, instant: Mask) -> None:
                 message = (
                     f"clock '{timer.name}' reads last({read}) in state "
                     f"'{graph.state_name(graph.source[arrow])}', which can be reached before "
-                    f"'{read}' has ever fired; give it a law without last(...) until then"
+                    f"'{read}' has ever fired; give it a distribution without last(...) until then"
                 )
                 raise ModelError(fault(model, timer.path, message))

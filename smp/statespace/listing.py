@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices
+from smp.distributions.text import as_text
 from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
-from smp.laws.text import as_text
 from smp.model.model import Model, events_of, share_uncertainty, unused_parameters
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS

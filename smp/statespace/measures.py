@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers, StateValues
+from smp.distributions.base import Distribution
+from smp.distributions.text import build_distribution
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse, unparse
-from smp.laws.base import Law
-from smp.laws.text import build_law
 from smp.model.faults import Faults
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
@@ -38,7 +38,7 @@ class Interval(NamedTuple):
     """The arguments of an interval reliability."""
 
     length: float
-    start: float | Law | None  # None for the long run
+    start: float | Distribution | None  # None for the long run
     suspended: frozenset[str]
 
 
@@ -114,9 +114,9 @@ def interval_of(model: Model, call: Node, scope: Scope) -> Interval:
             raise ModelError(
                 f"the interval's length is {length:g}; it must be finite and 0 or more"
             )
-        start: float | Law | None = None
+        start: float | Distribution | None = None
         if "start" in options and starts_at_random(options["start"]):
-            start = build_law(options["start"], scope, text)
+            start = build_distribution(options["start"], scope, text)
             start = None if start.rate() == 0 else start
         elif "start" in options:
             time = evaluation.defined(options["start"], scope, None, text)

@@ -97,7 +97,7 @@ def with_step_clock(model: Model) -> Model:
     """Arrows that are set off by nothing else share a clock, which is new at each entry."""
     if model.step is None:
         return model
-    name, law = "step", f"deterministic({model.step})"
+    name, distribution = "step", f"deterministic({model.step})"
     while name in model.clocks or any(name in event.tags for event in events_of(model)[1]):
         name += "_"
     with_holdings = {arrow.source for arrow in model.transitions if arrow.holding}
@@ -106,12 +106,12 @@ def with_step_clock(model: Model) -> Model:
         if not event.is_kernel or event.holding:
             return replace(event, restart=(*event.restart, name))
         if isinstance(event, Transition) and event.source in with_holdings:
-            return replace(event, holding=law)
+            return replace(event, holding=distribution)
         return replace(event, clock=name)
 
     made, (section, events) = derived(model), events_of(model)
     setattr(made, section, list(map(timed, events)))
-    made.step, made.clocks = None, model.clocks | {name: Clock(law)}
+    made.step, made.clocks = None, model.clocks | {name: Clock(distribution)}
     if line := model._lines.get(("step",)):
         made._lines = model._lines | {("clocks", name): line}
     return made

@@ -44,7 +44,7 @@ def outputs_of(chain: Chain, quantities: Iterable[Quantity]) -> Outputs:
 class CurveRequest(NamedTuple):
     times: Floats  # rising
     each_state: bool
-    periods: bool  # whether the laws of up and down periods are wanted
+    periods: bool  # whether the distributions of up and down periods are wanted
     quantiles: Sequence[float]
 
 

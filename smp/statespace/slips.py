@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from smp.arrays import Mask
+from smp.distributions.families.deterministic import Deterministic
 from smp.expressions import evaluation
 from smp.expressions.syntax import parse
-from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import reachable
 from smp.model.faults import describe, fault
 from smp.model.model import Model, as_written, events_of
@@ -51,8 +51,8 @@ def slips_in(chain: System) -> list[str]:
     # These turn on the numbers, so they are not kept with the graph.
     doubts = [
         str(fault(model, timer.path, f"clock '{timer.name}': {doubt}"))
-        for timer, law in zip(graph.space.timers, chain.laws)
-        if law and (doubt := law.warning())
+        for timer, distribution in zip(graph.space.timers, chain.distributions)
+        if distribution and (doubt := distribution.warning())
     ]
     return [*notes, *graph.keep("slips", found), *doubts]
 
@@ -72,7 +72,7 @@ def _slips_of_units(fleet: Fleet) -> list[str]:
             message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
             slips.append((("units", kind.name, "standby"), f"{message} with 'active'"))
         for key, span in (("life", kind.life), ("repair", kind.repair)):
-            if span and (doubt := span.law.warning()):
+            if span and (doubt := span.distribution.warning()):
                 slips.append((("units", kind.name, key), f"unit '{kind.name}': {doubt}"))
     for measure, text in model.measures.items():
         asked = {part.text for call in parse(text).calls("fraction") for part in call.parts}
@@ -135,11 +135,13 @@ def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
     graph, timers = chain.graph, chain.graph.space.timers
     at_once = np.zeros(graph.size, bool)
     for clock in graph.clocks:
-        if (law := chain.laws[clock]) and law.is_instant():
+        if (distribution := chain.distributions[clock]) and distribution.is_instant():
             at_once |= _running(graph, clock)
     for clock in graph.clocks:
-        law, name = chain.laws[clock], timers[clock].name
-        if timers[clock].private or (law and (law.rate() is not None or law.is_instant())):
+        distribution, name = chain.distributions[clock], timers[clock].name
+        if timers[clock].private or (
+            distribution and (distribution.rate() is not None or distribution.is_instant())
+        ):
             continue
         if graph.space.model.clocks[name].keeps_age:
             continue
@@ -183,10 +185,10 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
     A life is renewed on purpose by its own repair and by a planned stop, and a timer by a failure.
     Work that is broken off may well begin again, but not for a state that takes no time.
     """
-    graph, law = chain.graph, chain.laws[clock]
+    graph, distribution = chain.graph, chain.distributions[clock]
     fires = (graph.clock == clock) & ~graph.idle
     before, after = graph.source[fires], graph.target[fires]
-    is_fixed = isinstance(law, Deterministic)
+    is_fixed = isinstance(distribution, Deterministic)
     if (graph.status[before] == UP).all() and (is_fixed or (graph.status[after] == DOWN).all()):
         states = at_once & (graph.status != FAILED)
     elif (
@@ -210,13 +212,13 @@ def _known_to_renew(model: Model, name: str) -> list[bool]:
 
 
 def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
-    """A law written on an arrow starts again when another arrow leaves that arrow enabled."""
+    """A distribution written on an arrow starts again when another arrow leaves that arrow enabled."""
     graph, model = chain.graph, chain.graph.space.model
     ageing = [
         clock
         for clock in graph.clocks
         if graph.space.timers[clock].path[-1] == "clock"
-        and not ((law := chain.laws[clock]) and law.is_instant())
+        and not ((distribution := chain.distributions[clock]) and distribution.is_instant())
     ]
     own = np.isin(graph.clock, ageing)
     # In a listed model that takes a self-loop.
@@ -232,7 +234,7 @@ def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
         if len(arrows):
             yield (
                 graph.arrow_path(int(np.argmax(graph.event == event))),
-                f"the law written on {describe(model, event)} starts anew on "
+                f"the distribution written on {describe(model, event)} starts anew on "
                 f"{graph.arrow_name(arrows[0])}. To keep its age, name it under 'clocks:'; if this "
                 "is meant, name it and list it under restart on that arrow",
             )

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, StateValues
+from smp.distributions.text import clocks_read
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.laws.text import clocks_read
 from smp.model.faults import describe
 from smp.model.model import Model, ages_read, events_of, plain_value
 from smp.model.parts import FAILED_STATES, STATUSES, Path
@@ -28,15 +28,17 @@ class Timer:
     """A clock: a named one, or one that belongs to a single arrow or holding time."""
 
     name: str
-    law: str
+    distribution: str
     path: Path
     priority: float = 0.0
     private: bool = False  # new at every entry to its state
-    bound: Mapping[str, float] = field(default_factory=dict)  # variables that its law reads
+    bound: Mapping[str, float] = field(
+        default_factory=dict
+    )  # variables that its distribution reads
 
     @cached_property
     def reads(self) -> tuple[str, ...]:
-        return clocks_read(self.law)
+        return clocks_read(self.distribution)
 
 
 @dataclass(frozen=True)
@@ -156,15 +158,22 @@ class Space:
 
 def named_timers(model: Model) -> list[Timer]:
     return [
-        Timer(name, clock.law, ("clocks", name, "every" if clock.every else "time"), clock.priority)
+        Timer(
+            name,
+            clock.distribution,
+            ("clocks", name, "every" if clock.every else "time"),
+            clock.priority,
+        )
         for name, clock in model.clocks.items()
     ]
 
 
-def private_timer(model: Model, event: int, law: str, bound: Scope | None = None) -> Timer:
+def private_timer(model: Model, event: int, distribution: str, bound: Scope | None = None) -> Timer:
     section, events = events_of(model)
     path = (section, event, "holding" if events[event].is_kernel else "clock")
-    return Timer(f"{law} on {describe(model, event)}", law, path, 0.0, True, bound or {})
+    return Timer(
+        f"{distribution} on {describe(model, event)}", distribution, path, 0.0, True, bound or {}
+    )
 
 
 def listed_space(model: Model) -> Space:
@@ -181,23 +190,26 @@ def listed_space(model: Model) -> Space:
     draws: list[tuple[int, int, Kind]] = []
     shared: dict[int, int] = {}
 
-    def new_timer(event: int, law: str) -> int:
-        timers.append(private_timer(model, event, law))
+    def new_timer(event: int, distribution: str) -> int:
+        timers.append(private_timer(model, event, distribution))
         return len(timers) - 1
 
     for event, transition in enumerate(model.transitions):
         source, clock, kind = index[transition.source], -1, kind_of(model, event, -1)
         if transition.is_kernel:
-            law, alike = transition.holding or AT_ONCE, len(holdings[transition.source]) == 1
+            distribution, alike = (
+                transition.holding or AT_ONCE,
+                len(holdings[transition.source]) == 1,
+            )
             alike = alike and transition.source not in drawn_by_age
             if source not in shared:
-                shared[source] = new_timer(event, law if alike else AT_ONCE)
+                shared[source] = new_timer(event, distribution if alike else AT_ONCE)
             clock = shared[source]
             if not alike:
                 draws.append((source, len(owner), Kind(-1, clock, varies=kind.varies)))
                 kind = replace(kind, varies=())
                 owner.append(source)
-                source, clock = len(owner) - 1, new_timer(event, law)
+                source, clock = len(owner) - 1, new_timer(event, distribution)
         elif transition.clock in clock_index:
             clock = clock_index[transition.clock]
         elif transition.clock is not None:

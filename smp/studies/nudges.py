@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats, Numbers
+from smp.distributions.catalog import domains
+from smp.distributions.domains import LENGTH, SHARES, Domain
+from smp.distributions.text import arguments_of
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.laws.catalog import domains
-from smp.laws.domains import LENGTH, SHARES, Domain
-from smp.laws.text import arguments_of
-from smp.model.model import as_written, chain_texts, events_of, initial_shares, law_texts
+from smp.model.model import as_written, chain_texts, distribution_texts, events_of, initial_shares
 from smp.model.parts import Event, Rule, Transition
 from smp.model.validation import QUANTITIES
 from smp.rounding import MARGIN
@@ -116,14 +116,14 @@ class Nudge:
             evaluate = self.chain.graph.space.average
         return np.hstack([[], *(evaluate(node, scope) for node in nodes)])
 
-    def _law_arguments(self) -> Iterator[tuple[str, Domain, Node]]:
-        laws = [parse(text) for text in law_texts(self.written)]
-        while laws:
-            for key, node in arguments_of(law := laws.pop()).items():
+    def _distribution_arguments(self) -> Iterator[tuple[str, Domain, Node]]:
+        distributions = [parse(text) for text in distribution_texts(self.written)]
+        while distributions:
+            for key, node in arguments_of(distribution := distributions.pop()).items():
                 if key == "laws":
-                    laws += node.parts
+                    distributions += node.parts
                 elif not node.calls("last"):
-                    yield key, domains(law.text).get(key, LENGTH), node
+                    yield key, domains(distribution.text).get(key, LENGTH), node
 
     def _ingredients(self) -> set[Node]:
         """The numbers that the chain is made of."""
@@ -135,7 +135,7 @@ class Nudge:
             }
         for clock in self.model.clocks.values():
             found |= {parse(text) for text in (clock.age, clock.first) if text}
-        for key, domain, node in self._law_arguments():
+        for key, domain, node in self._distribution_arguments():
             numbers = [] if key in _POSITIONS else _leaves(node)
             found |= {*numbers, *(_less_one([number]) for number in numbers if domain.is_chance)}
         return found
@@ -153,7 +153,7 @@ class Nudge:
         steady = [group for group in groups.values() if not any(n.calls("age") for n in group)]
         lists = [
             _leaves(n)
-            for key, domain, n in self._law_arguments()
+            for key, domain, n in self._distribution_arguments()
             if domain is SHARES and key != "p"
         ]
         initial = [parse(share) for share in initial_shares(self.model).values()]

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats, as_mapping, plain_data
+from smp.distributions.text import as_text
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
-from smp.laws.text import as_text
 from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.rounding import HUGE, MARGIN

@@ -1,4 +1,4 @@
-"""`uncertainty`: the laws of parameters, carried through to every measure.
+"""`uncertainty`: the distributions of parameters, carried through to every measure.
 
 The draws are scrambled Sobol points (Owen, Annals of Statistics 25, 1997), in a few independent
 scramblings whose spread gives the sampling error. A Gaussian copula ties the parameters together.
@@ -16,12 +16,12 @@ from scipy import special
 
 from smp import progress
 from smp.arrays import Floats, as_mapping
+from smp.distributions.spreads import Spread, spread_of
+from smp.distributions.text import clocks_read
 from smp.errors import AccuracyError, Fault, ModelError, listing
 from smp.expressions.syntax import parse
-from smp.laws.spreads import Spread, spread_of
-from smp.laws.text import clocks_read
 from smp.model.faults import Faults, fault
-from smp.model.model import Model, law_texts
+from smp.model.model import Model, distribution_texts
 from smp.model.uncertain import correlation_matrix
 from smp.results.uncertainty import Uncertainty
 from smp.rounding import EPSILON
@@ -52,12 +52,14 @@ def _spreads(model: Model, settings: Settings) -> tuple[dict[str, Spread], list[
     checked, faults = compiled(model), Faults(model)
     scope, given = checked.scope(settings), set(map(checked.known_parameter, as_mapping(settings)))
     spreads, notes = {}, []
-    for name, law in model.uncertain.items():
-        if name in given and name not in parse(law).names():
-            notes.append(f"'{name}' is held at the value that was set, in place of its law")
+    for name, distribution in model.uncertain.items():
+        if name in given and name not in parse(distribution).names():
+            notes.append(
+                f"'{name}' is held at the value that was set, in place of its distribution"
+            )
             continue
         with faults.at("uncertain", name):
-            spreads[name] = spread_of(law, scope)
+            spreads[name] = spread_of(distribution, scope)
             if warning := spreads[name].warning:
                 notes.append(str(fault(model, ("uncertain", name), warning)))
     faults.raise_any()
@@ -90,7 +92,7 @@ def _affordable(evaluator: Evaluator, middle: Point) -> int:
     if method.batch_key is None:
         return _LONE_DRAWS
     quantities = needed(method.chain.model, evaluator.names)[1]
-    is_nested = any(map(clocks_read, law_texts(evaluator.model))) or any(
+    is_nested = any(map(clocks_read, distribution_texts(evaluator.model))) or any(
         not isinstance(own, str) and (own.text.endswith("reliability") or _TIMED & set(own.labels))
         for own in quantities
     )
@@ -148,7 +150,7 @@ def uncertainty(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Uncertainty:
-    """The mean, sd and quantiles of each measure under the laws in `model.uncertain`.
+    """The mean, sd and quantiles of each measure under the distributions in `model.uncertain`.
 
     `draws` is rounded up to a power of 2. With `vary`, and `minimize` or `maximize`, each draw is
     also optimised, which shows how sure the best policy is. The results do not depend on how `jobs`

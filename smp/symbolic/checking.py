@@ -9,10 +9,10 @@ import numpy as np
 import sympy
 
 from smp.arrays import Floats, Numbers, sums_by
+from smp.distributions.base import Distribution
 from smp.engine.kernel.mesh import Mesh, first_mesh, gauss
-from smp.laws.base import Law
 from smp.rounding import SHORTEST
-from smp.symbolic.laws import form_of
+from smp.symbolic.distributions import form_of
 from smp.symbolic.periods import Periods
 from smp.symbolic.trees import Expr, outermost
 
@@ -28,27 +28,29 @@ def real_value(expression: Expr, values: dict[Expr, Expr]) -> float:
 
 
 class Evaluation:
-    """Closed forms are evaluated in 60 digits. Integrals and sums use the laws' own functions."""
+    """Closed forms are evaluated in 60 digits. Integrals and sums use the distributions' own
+    functions.
+    """
 
     def __init__(self, periods: Periods) -> None:
         self.periods, self.time = periods, periods.calculus.time
         self.exact = periods.system.values
         self.values = {symbol: sympy.Float(value, DIGITS) for symbol, value in self.exact.items()}
-        self.laws: dict[int, Law] = {
-            clock: law
+        self.distributions: dict[int, Distribution] = {
+            clock: distribution
             for clock in periods.graph.clocks
-            if (law := periods.system.numeric.laws[clock])
+            if (distribution := periods.system.numeric.distributions[clock])
         }
         self.known: dict[Expr, Expr] = {}
 
     @cached_property
     def mesh(self) -> Mesh:
         chain, zero = self.periods.system.numeric, np.zeros(1)
-        outlines = [law.outline() for law in self.laws.values()]
+        outlines = [distribution.outline() for distribution in self.distributions.values()]
         rate = sums_by(chain.graph.source, chain.weight * (chain.graph.clock < 0)).max() + SHORTEST
         end = np.array([min(max(outline.end[0] for outline in outlines), _LATEST)])
         breaks = [
-            *(law.breaks(end[0]) for law in self.laws.values()),
+            *(distribution.breaks(end[0]) for distribution in self.distributions.values()),
             np.arange(1, 90)[None] * 8 / rate,
         ]
         mesh = first_mesh(outlines, breaks, (zero, end), end, zero + 1 / rate)
@@ -64,7 +66,7 @@ class Evaluation:
     def _value(self, expression: Expr) -> Expr:
         function = expression if expression.is_Symbol else expression.func
         if function in self.periods.opaque:
-            return self._of_law(function, expression.args)
+            return self._of_distribution(function, expression.args)
         if expression.is_Atom:
             return sympy.N(self.values.get(expression, expression), DIGITS)
         if isinstance(expression, sympy.Piecewise):
@@ -77,13 +79,18 @@ class Evaluation:
             return sympy.Float(float(np.sum(self._over(expression.function, index, steps))), DIGITS)
         return expression.func(*map(self, expression.args)).evalf(DIGITS)
 
-    def _of_law(self, function: Expr, arguments: tuple[Expr, ...]) -> Expr:
+    def _of_distribution(self, function: Expr, arguments: tuple[Expr, ...]) -> Expr:
         clock, role, order = self.periods.opaque[function]
-        law, at = self.laws[clock], float(self(arguments[0])) if arguments else 0.0
+        distribution, at = (
+            self.distributions[clock],
+            float(self(arguments[0])) if arguments else 0.0,
+        )
         if role in ("survival", "density"):
-            return sympy.Float(float(getattr(law, role)(at)), DIGITS)
-        # A law that is left arbitrary in the formulas is still known here.
-        form = form_of(self.periods.system.law(clock), self.periods.system.names, self.time)
+            return sympy.Float(float(getattr(distribution, role)(at)), DIGITS)
+        # A distribution that is left arbitrary in the formulas is still known here.
+        form = form_of(
+            self.periods.system.distribution(clock), self.periods.system.names, self.time
+        )
         if role == "transform" and form.transform:
             return self(
                 form.transform(self.time).diff(self.time, order).xreplace({self.time: arguments[0]})
@@ -91,13 +98,13 @@ class Evaluation:
         if role == "moment" and form.moment:
             return self(form.moment(order))
         mesh = self.mesh
-        masses = mesh.weighed(law)
+        masses = mesh.weighed(distribution)
         if role == "transform" and not order:
             # As 1 minus a small number, whose digits the formulas will need.
             return 1 + sympy.Float(float((masses * np.expm1(-at * mesh.instants)).sum()), DIGITS)
         with np.errstate(all="ignore"):
             terms = np.nan_to_num(masses * mesh.instants**order * np.exp(-at * mesh.instants))
-        total = law.mean() if role == "moment" and order == 1 else terms.sum()
+        total = distribution.mean() if role == "moment" and order == 1 else terms.sum()
         return sympy.Float(float(total), DIGITS) * (-1) ** (order * (role == "transform"))
 
     def _integrand(self, integral: Expr) -> Floats:
@@ -143,7 +150,7 @@ class Evaluation:
         parts = [self._array(part, variable, points) for part in expression.args]
         if expression.func in self.periods.opaque:
             clock, role, _ = self.periods.opaque[expression.func]
-            return getattr(self.laws[clock], role)(parts[0])
+            return getattr(self.distributions[clock], role)(parts[0])
         functions: dict[Expr, Callable[..., Numbers]] = {
             sympy.Add: lambda *terms: sum(terms),
             sympy.Mul: lambda *factors: np.prod(np.broadcast_arrays(*factors), axis=0),

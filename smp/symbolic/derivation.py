@@ -6,9 +6,9 @@ import math
 from collections.abc import Collection, Iterator
 
 from smp.arrays import as_mapping
+from smp.distributions.text import arguments_of
 from smp.errors import Fault, ModelError, NotExactError, TooLargeError
 from smp.expressions.syntax import parse
-from smp.laws.text import arguments_of
 from smp.model.model import Model
 from smp.statespace.binding import Settings, bind, compiled, with_settings
 from smp.statespace.listing import listed
@@ -24,7 +24,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     """The transition probabilities, sojourn times and measures as SymPy expressions.
 
     Parameters that are set become part of the formulas. With `general`, every named clock keeps an
-    arbitrary law. A measure without a closed form is left out by name.
+    arbitrary distribution. A measure without a closed form is left out by name.
     """
     model = with_settings(model, parameters)
     substituted = {compiled(model).known_parameter(name) for name in as_mapping(parameters)}
@@ -50,8 +50,8 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
         result.conditions[:0] = _written_in(system, fixed | more | substituted, substituted)
         kept = [name for name in model.clocks if general and name not in arbitrary]
         result.warnings += [
-            "these clocks keep their own laws, as arbitrary ones have no closed form here: "
-            f"{', '.join(kept)}"
+            "these clocks keep their own distributions, as arbitrary ones have no closed form "
+            f"here: {', '.join(kept)}"
         ] * bool(kept)
         result.warnings[:0] = slips
         # An age of 0 at time 0 changes nothing, but any other value of its parameters would.
@@ -87,23 +87,26 @@ def _attempts(
     model: Model, scope: dict[str, float], general: bool
 ) -> Iterator[tuple[set[str], set[str]]]:
     """Parameters to fix and clocks to leave arbitrary, the most general choice first."""
-    laws = [parse(timer.law) for timer in bind(model).graph.space.timers]
+    distributions = [parse(timer.distribution) for timer in bind(model).graph.space.timers]
     shapes = {
         name
-        for law in laws
-        for key, node in arguments_of(law).items()
+        for distribution in distributions
+        for key, node in arguments_of(distribution).items()
         if key in ("shape", "stages")
         for name in node.names()
     }
     shapes = {name for name in shapes if scope.get(name, 0.5) % 1 == 0}
     edges = {name for name, value in scope.items() if value == 0}
     ageing = {
-        name for name, clock in model.clocks.items() if parse(clock.law).text != "exponential"
+        name
+        for name, clock in model.clocks.items()
+        if parse(clock.distribution).text != "exponential"
     }
     smooth = {
         name
         for name in ageing
-        if not (law := bind(model).laws[list(model.clocks).index(name)]) or not law.has_atoms
+        if not (distribution := bind(model).distributions[list(model.clocks).index(name)])
+        or not distribution.has_atoms
     }
     choices = [set(model.clocks), ageing, smooth, set()] if general else [set()]
     fixings = [

@@ -16,10 +16,10 @@ def _known(periods: Periods, body: Expr, variable: Expr, low: Expr, high: Expr) 
     """A whole density has the integral 1, and a whole survival function the mean."""
     part = periods.opaque.get(body.func)
     if part and body.args == (variable,) and (low, high) == (0, sympy.oo):
-        law = periods.system.numeric.laws[part.clock]
+        distribution = periods.system.numeric.distributions[part.clock]
         if part.role == "survival":
             return periods.mean_of(part.clock)
-        if part.role == "density" and law and not law.is_defective():
+        if part.role == "density" and distribution and not distribution.is_defective():
             return sympy.S.One
     return sympy.Integral(body, (variable, low, high))
 

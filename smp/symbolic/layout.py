@@ -271,7 +271,7 @@ class Layout:
         periods, notation = self.script.periods, self.script.notation
         parts = parts_of(sympy.Tuple(*(d.value for d in self.script.definitions.values())))
         used = parts | {part.func for part in parts}
-        laws = []
+        distributions = []
         for function, (_, role, order) in periods.opaque.items():
             argument = (
                 None
@@ -285,10 +285,10 @@ class Layout:
                 and (meaning := periods.meaning(function, argument)) is not None
                 and not (role == "transform" and order > 2)
             ):
-                laws.append(
+                distributions.append(
                     Equation(function if argument is None else function(argument), [meaning])
                 )
-        yield Section("The clocks", laws)
+        yield Section("The clocks", distributions)
         for role, heading in _SECTIONS.items():
             yield Section(
                 heading,

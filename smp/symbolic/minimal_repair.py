@@ -26,7 +26,7 @@ from smp.statespace.binding import bind
 from smp.statespace.measures import counted_arrows, state_values
 from smp.statespace.thresholds import copied_clock
 from smp.symbolic.checking import real_value
-from smp.symbolic.laws import form_of
+from smp.symbolic.distributions import form_of
 from smp.symbolic.notation import Notation
 from smp.symbolic.ratios import tidied
 from smp.symbolic.result import Derivation, Equation, Section
@@ -84,10 +84,12 @@ class MinimalRepair:
         )
         self.due, self.interval = next(iter(beside), None), sympy.oo
         if self.due is not None:
-            atoms = form_of(system.law(self.due), system.names, self.notation.time).atoms
+            atoms = form_of(system.distribution(self.due), system.names, self.notation.time).atoms
             self.require([share for _, share in atoms] == [1], "a planned renewal at no fixed age")
             self.interval = atoms[0][0]
-        survival = form_of(system.law(self.life), system.names, self.notation.time).survival or {}
+        survival = (
+            form_of(system.distribution(self.life), system.names, self.notation.time).survival or {}
+        )
         self.require(
             all(term[3:] == Term()[3:] for term in survival) and bool(survival), "such a life"
         )
@@ -116,7 +118,7 @@ class MinimalRepair:
         if clocks == {-1}:
             return 1 / total, {arrow: self.weight[arrow] / total for arrow in arrows}
         moment = form_of(
-            self.system.law(clocks.pop()), self.system.names, self.notation.time
+            self.system.distribution(clocks.pop()), self.system.names, self.notation.time
         ).moment
         self.require(moment is not None, "a repair whose mean has no formula")
         assert moment is not None
@@ -158,10 +160,11 @@ class MinimalRepair:
 
     def _time(self, chances: Function) -> Expr:
         """The integral over the age of a function of the cumulative hazard."""
-        t, law = self.notation.time, self.system.law(self.life)
-        if self.due is None and law.text == "weibull":
+        t, distribution = self.notation.time, self.system.distribution(self.life)
+        if self.due is None and distribution.text == "weibull":
             shape, scale = (
-                to_sympy(law.keywords()[key], self.system.names) for key in ("shape", "scale")
+                to_sympy(distribution.keywords()[key], self.system.names)
+                for key in ("shape", "scale")
             )
             return sympy.Add(
                 *(

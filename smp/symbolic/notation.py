@@ -127,7 +127,7 @@ class Notation:
         ]
         return word + "'" * len(twins)
 
-    def of_law(self, clock: int, role: str, order: int) -> Expr:
+    def of_distribution(self, clock: int, role: str, order: int) -> Expr:
         """The survival function, density, transform or a moment of a clock."""
         word, letter = self.clock_word(clock), self.letters["law"]
         name = re.sub(r"\W", "_", word) + (f"_{clock}" if not word.isidentifier() else "")

@@ -13,7 +13,7 @@ import sympy
 from smp.arrays import Mask
 from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.subordinated import Level, SubordinatedChain
-from smp.symbolic.laws import Form, form_of
+from smp.symbolic.distributions import Form, form_of
 from smp.symbolic.notation import Notation
 from smp.symbolic.system import System
 from smp.symbolic.terms import (
@@ -30,7 +30,7 @@ from smp.symbolic.trees import Expr, parts_of, replaced
 
 
 class Opaque(NamedTuple):
-    """A stand-in for part of a law: `role` is survival, density, transform or moment."""
+    """A stand-in for part of a distribution: `role` is survival, density, transform or moment."""
 
     clock: int
     role: str
@@ -50,7 +50,7 @@ class Periods:
         self.forms = {clock: self._form(clock) for clock in self.graph.clocks}
 
     def _named(self, clock: int, role: str, order: int = 0) -> Expr:
-        function = self.notation.of_law(clock, role, order)
+        function = self.notation.of_distribution(clock, role, order)
         self.opaque[function] = Opaque(clock, role, order)
         return function
 
@@ -58,13 +58,25 @@ class Periods:
         return self._named(clock, "moment", 1)
 
     def _form(self, clock: int) -> Form:
-        t, system, law = self.calculus.time, self.system, self.system.numeric.laws[clock]
-        form = Form() if clock in system.arbitrary else form_of(system.law(clock), system.names, t)
+        t, system, distribution = (
+            self.calculus.time,
+            self.system,
+            self.system.numeric.distributions[clock],
+        )
+        form = (
+            Form()
+            if clock in system.arbitrary
+            else form_of(system.distribution(clock), system.names, t)
+        )
         self.closed[clock] = replace(form)
         smooth = form.survival is not None and any(term.rest != 1 for term in form.survival)
-        # A law with no exponential form is written by name in a race, and spelt out only at the
-        # end.
-        if form.mass is None and law and (form.survival is None or (smooth and not form.atoms)):
+        # A distribution with no exponential form is written by name in a race, and spelt out only
+        # at the end.
+        if (
+            form.mass is None
+            and distribution
+            and (form.survival is None or (smooth and not form.atoms))
+        ):
             survival, density = (self._named(clock, role)(t) for role in ("survival", "density"))
             form.survival, form.density = {Term(rest=survival): ONE}, {Term(rest=density): ONE}
             self.calculus.complements[density] = 1 - survival
@@ -204,7 +216,7 @@ class Periods:
         """The mean of X^power exp(-rate X)."""
         if rate != 0:
             return (-1) ** power * self._named(clock, "transform", power)(rate)
-        if not power or self.graph.space.timers[clock].law == "deterministic(0)":
+        if not power or self.graph.space.timers[clock].distribution == "deterministic(0)":
             return ZERO if power else ONE
         return self._named(clock, "moment", power)
 
@@ -230,7 +242,7 @@ class Periods:
         )
 
     def _whole_race(self, subchain: SubordinatedChain) -> dict[int, Expr]:
-        """A law on whole numbers against one fixed delay, as finite sums."""
+        """A distribution on whole numbers against one fixed delay, as finite sums."""
         level = subchain.levels[0]
         whole, fixed, *more = sorted(
             subchain.clocks, key=lambda clock: self.forms[clock].mass is None
@@ -244,7 +256,7 @@ class Periods:
             or mass is None
         ):
             raise NoClosedFormError(
-                "a law on whole numbers has a closed form here only alone, or against one "
+                "a distribution on whole numbers has a closed form here only alone, or against one "
                 "fixed delay"
             )
         delay, k = self.forms[fixed].atoms[0][0], self.notation.index
@@ -254,14 +266,16 @@ class Periods:
             else sympy.ceiling(delay) - 1
         )
         if not first.is_Integer:
-            raise NoClosedFormError("a law on whole numbers is shifted by a symbol or a fraction")
+            raise NoClosedFormError(
+                "a distribution on whole numbers is shifted by a symbol or a fraction"
+            )
         wins = sympy.Sum(mass(k), (k, first, last))
         firing = [int(self.structure.firing(level.states, clock)[0]) for clock in (whole, fixed)]
         time = sympy.Sum(k * mass(k), (k, first, last)) + delay * (1 - wins)
         return {int(level.states[0]): time, firing[0]: wins, firing[1]: 1 - wins}
 
     def meaning(self, function: Expr, argument: Expr | None) -> Expr | None:
-        """What a named part of a law is in the model's parameters, if that is known."""
+        """What a named part of a distribution is in the model's parameters, if that is known."""
         if (function, argument) not in self._meanings:
             self._meanings[function, argument] = self._meaning(function, argument)
         return self._meanings[function, argument]
@@ -307,7 +321,7 @@ class Periods:
         )
 
     def spelt_out(self, expression: Expr, closed_only: bool = False) -> Expr:
-        """The expression with laws written out.
+        """The expression with distributions written out.
 
         If `closed_only`, what has no closed form stays named.
         """

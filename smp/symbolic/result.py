@@ -112,7 +112,9 @@ class Derivation(Displayed):
     notation: Notation
     states: list[tuple[str, str, bool]]  # number, name, and whether it is regenerative
     warnings: list[str]
-    _arbitrary: list[str] = field(default_factory=list)  # the clocks whose laws are left open
+    _arbitrary: list[str] = field(
+        default_factory=list
+    )  # the clocks whose distributions are left open
 
     def to_dict(self) -> dict[str, Any]:
         source = _Source()
@@ -135,15 +137,21 @@ class Derivation(Displayed):
             for role, (form, words) in _MEANINGS.items()
             if role in used
         ]
-        law = letters["law"]
+        distribution = letters["law"]
         found += [
-            (f"{law}*(s)", "the Laplace transform of a clock's density; a prime marks a derivative")
+            (
+                f"{distribution}*(s)",
+                "the Laplace transform of a clock's density; a prime marks a derivative",
+            )
         ] * ("transform" in used)
         found += [
-            (f"{law}(t), {law.upper()}bar(t)", "a clock's density and survival function")
+            (
+                f"{distribution}(t), {distribution.upper()}bar(t)",
+                "a clock's density and survival function",
+            )
         ] * self._shows("survival")
         found += [
-            (f"{law}_{short}", f"that of the clock {name}")
+            (f"{distribution}_{short}", f"that of the clock {name}")
             for name, short in self.notation.short_names.items()
         ]
         return found + [("~", "marks a period that is stopped at the first failure")] * (

@@ -18,7 +18,7 @@ from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
 from smp.statespace.space import AT_ONCE
-from smp.symbolic.laws import phases_of, rate_of
+from smp.symbolic.distributions import phases_of, rate_of
 from smp.symbolic.terms import ONE, NoClosedFormError
 from smp.symbolic.translation import exact_number, to_sympy
 from smp.symbolic.trees import Expr
@@ -35,11 +35,11 @@ class System:
     values: dict[Expr, Expr]
     symbolic: Chain
     numeric: Chain
-    arbitrary: set[int]  # the clocks whose laws are left unspecified
+    arbitrary: set[int]  # the clocks whose distributions are left unspecified
     has_ages: bool = False
 
-    def law(self, clock: int) -> Node:
-        return parse(self.numeric.graph.space.timers[clock].law)
+    def distribution(self, clock: int) -> Node:
+        return parse(self.numeric.graph.space.timers[clock].distribution)
 
 
 def system_of(
@@ -78,7 +78,7 @@ def system_of(
         return np.array([float(sympy.S(item).xreplace(values)) for item in expressions]).clip(min=0)
 
     numeric = Chain(
-        graph, in_numbers(symbolic.weight), chain.laws, in_numbers(symbolic.initial), scope
+        graph, in_numbers(symbolic.weight), chain.distributions, in_numbers(symbolic.initial), scope
     )
     has_ages = bool(why_ages_matter(chain) or why_ages_matter(numeric))
     system = System(model, names, values, symbolic, numeric, unspecified, has_ages)
@@ -87,7 +87,9 @@ def system_of(
     for clock in [] if graph.is_markov else clocks_to_expand(numeric):
         if clock in unspecified:
             raise structure_of(graph).mid_period_refusal(structure_of(graph).mid_period_starts()[0])
-        system.symbolic = expand_clock(system.symbolic, clock, phases_of(system.law(clock), names))
+        system.symbolic = expand_clock(
+            system.symbolic, clock, phases_of(system.distribution(clock), names)
+        )
         system.numeric = expand_clock(system.numeric, clock)
     if system.numeric.graph.size > 3 * MOST_STATES:
         raise NotExactError(
@@ -119,11 +121,11 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
     weights = space.over_arrows(np.array(_weights(model, names), object))
     natures, rates = [], []
     for index, timer in enumerate(space.timers):
-        rate = rate_of(parse(timer.law), names)
+        rate = rate_of(parse(timer.distribution), names)
         if rate == 0 or (rate is not None and index not in unspecified):
             natures.append(MEMORYLESS if rate != 0 else NEVER)
         else:
-            natures.append(INSTANT if timer.law == AT_ONCE else AGEING)
+            natures.append(INSTANT if timer.distribution == AT_ONCE else AGEING)
         rates.append(rate if natures[-1] >= MEMORYLESS else ONE)
     weights = (
         weights * np.array([*rates, ONE], object)[[kind.clock for kind in space.kinds]][space.kind]
@@ -138,7 +140,11 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
     )
     initial = np.array(list(shares.values()), object)
     return Chain(
-        graph, np.append(weights[kept], [ONE] * graph.idle.sum()), chain.laws, initial, chain.scope
+        graph,
+        np.append(weights[kept], [ONE] * graph.idle.sum()),
+        chain.distributions,
+        initial,
+        chain.scope,
     )
 
 

@@ -33,8 +33,8 @@ CASES = {
 }
 GENERAL = [
     *(
-        f"queue({size}, '{law}', 0.99)"
-        for law in ("deterministic(1)", "lognormal(mean=1, sd=1)")
+        f"queue({size}, '{distribution}', 0.99)"
+        for distribution in ("deterministic(1)", "lognormal(mean=1, sd=1)")
         for size in (200, 2000)
     ),
     *(f"crew({units}, 'weibull(shape=1.5, scale=2)')" for units in (10, 13)),

@@ -66,7 +66,7 @@ def test_faults_exit_with_2_and_a_remedy(arguments, words, tmp_path, monkeypatch
     assert (code, out) == (2, "") and words in err and not list(tmp_path.iterdir())
 
 
-def test_a_law_beyond_floating_point_exits_with_1(tmp_path):
+def test_a_distribution_beyond_floating_point_exits_with_1(tmp_path):
     (tmp_path / "a.yaml").write_text(
         "states: {a: up, b: failed}\ntransitions:\n- {from: a, to: b, rate: 1}\n- {from: a, to: "
         "a, clock: gamma(shape=1e-4, rate=1)}"

@@ -113,20 +113,22 @@ def test_values_that_round_alike_are_told_apart_from_one_solve_to_the_next():
 
 
 @pytest.mark.parametrize(
-    ("law", "mean"),
+    ("distribution", "mean"),
     [
         ("scipy.truncnorm(a=-0.7/0.3, b=inf, loc=0.7, scale=0.3)", 0.70794454504857),
         ("erlang(stages=0.3/0.1, rate=1)", 3),
         (smp.Uniform(low=0.1 + 0.2, high=0.3), 0.3),
-        (smp.Mixture(laws=["deterministic(2)"] * 3, weights=[0.9, 0.1, 1 - 0.9 - 0.1]), 2),
+        (smp.Mixture(distributions=["deterministic(2)"] * 3, weights=[0.9, 0.1, 1 - 0.9 - 0.1]), 2),
     ],
 )
-def test_laws_are_not_refused_for_rounding(law, mean):
-    assert smp.solve(alternating(law, "deterministic(1)")).mtsf == pytest.approx(mean, rel=1e-12)
+def test_distributions_are_not_refused_for_rounding(distribution, mean):
+    assert smp.solve(alternating(distribution, "deterministic(1)")).mtsf == pytest.approx(
+        mean, rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("method", ["exact", "simulation"])
-def test_a_law_that_reads_last_rounds_alike_in_both_solvers(method):
+def test_a_distribution_that_reads_last_rounds_alike_in_both_solvers(method):
     model = alternating("deterministic(0.3)", "deterministic(floor(last(life)/0.1))")
     result = smp.solve(model, method=method, precision=0.01)
     assert result.mean_down_time == pytest.approx(3, rel=0.02)

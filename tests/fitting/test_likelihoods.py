@@ -67,9 +67,12 @@ def test_a_life_that_runs_across_states_from_any_start():
         if not broke:
             repairs, repair = [*repairs, (repair, after is not None)], 0
 
-    def censored(law, pairs):
+    def censored(distribution, pairs):
         times, fired = np.array(pairs).T
-        return law.logpdf(times[fired > 0]).sum() + law.logsf(times[fired == 0]).sum()
+        return (
+            distribution.logpdf(times[fired > 0]).sum()
+            + distribution.logsf(times[fired == 0]).sum()
+        )
 
     def by_hand(x):
         life, repair = stats.weibull_min(x[0], scale=x[1]), stats.lognorm(x[3], 0, math.exp(x[2]))
@@ -201,10 +204,12 @@ def test_the_kernel_form_is_a_mixture_until_it_ends():
     stays = [(length, after) for _, state, length, after, _ in stays_in(log) if state == "a"]
 
     def by_hand(x):
-        law = stats.gamma(2, scale=1 / x[1])
+        distribution = stats.gamma(2, scale=1 / x[1])
         b, c, cut = ([t for t, after in stays if after == key] for key in ("b", "c", None))
-        going = x[0] * law.sf(cut) + (1 - x[0]) * flat.sf(cut)
-        return np.log(np.hstack([x[0] * law.pdf(b), (1 - x[0]) * flat.pdf(c), going])).sum()
+        going = x[0] * distribution.sf(cut) + (1 - x[0]) * flat.sf(cut)
+        return np.log(
+            np.hstack([x[0] * distribution.pdf(b), (1 - x[0]) * flat.pdf(c), going])
+        ).sum()
 
     assert_maximum(fitted(model, log, "p,rate"), by_hand)
 

@@ -39,7 +39,7 @@ def test_a_ridge_is_named_and_spoils_only_what_rests_on_it():
     assert np.isnan(result.intervals["m"]).all()
 
 
-def test_the_end_of_a_uniform_law_is_its_longest_stay():
+def test_the_end_of_a_uniform_distribution_is_its_longest_stay():
     model = model_of(RATES.replace("rate: mu}", 'clock: "uniform(low=0, high=mu)"}'))
     result = smp.fit(model, log_of(LOG.replace(", 1 17 off", "")), "mu")
     assert result.at_bound == {"mu": "edge"}
@@ -78,7 +78,7 @@ def test_a_log_that_cannot_be_fitted_says_why(model, rows, name, words):
         smp.fit(model_of(model), log_of(rows), name)
 
 
-def test_inspections_refuse_general_laws_and_impossible_visits():
+def test_inspections_refuse_general_distributions_and_impossible_visits():
     with pytest.raises(smp.ModelError, match=r"model.yaml:7.*Markov.*weibull"):
         smp.fit(model_of(PAIR), log_of("1 0 ready, 1 1 one"), "scale", inspections=True)
     model = model_of(RATES.replace("- {from: lost, to: on, rate: mu/2}", ""))

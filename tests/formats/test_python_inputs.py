@@ -47,7 +47,7 @@ def test_labels_that_are_not_the_states_are_refused():
         np.array(["deterministic(3)", "deterministic(1)"]),
     ],
 )
-def test_holding_laws_follow_whole_numbered_names(holding):
+def test_holding_distributions_follow_whole_numbered_names(holding):
     model = smp.Model.from_embedded([[0, 1], [1, 0]], holding, {1: "up", 2: "failed"})
     assert smp.solve(model).availability == pytest.approx(0.75)
 

@@ -38,7 +38,7 @@ AS_SAVED = {
     .replace(": up", ": Up")
     .replace("uniform(low", "Uniform(Low")
     .encode(),
-    "unquoted law": CLEAN.replace('"', "").encode(),
+    "unquoted distribution": CLEAN.replace('"', "").encode(),
     "unquoted list": CLEAN.replace('"uniform(low=0, high=1)"', "empirical(values=[0, 1])").encode(),
     "curly quotes": CLEAN.replace(': "', ": “").replace('"}', "”}").encode(),
     "signs from a paper": CLEAN.replace("2*rate", "3×rate − rate").encode(),

@@ -70,7 +70,10 @@ def test_the_same_table_written_otherwise(text, tmp_path):
     ],
 )
 def test_units_that_differ_are_converted(unit, hours, tmp_path):
-    for header in (f"{HEADER},,{unit},h,,\n", HEADER.replace("rate,law", f"rate ({unit}),law [h]")):
+    for header in (
+        f"{HEADER},,{unit},h,,\n",
+        HEADER.replace("rate,law", f"rate ({unit}),distribution [h]"),
+    ):
         result = solved(tmp_path, header + ROWS)
         assert result.mtsf == pytest.approx(4 * hours) and "are in hours" in result.warnings[0]
 

@@ -21,12 +21,16 @@ from tests.helpers import assert_honest, assert_measure
 
 
 def reversible(size, links, rng, decades=12):
-    """A chain built to have a given stationary law; its matrix holds the rates into each state."""
-    law = 10.0 ** rng.uniform(-decades, 0, size)
+    """A chain built to have a given stationary distribution; its matrix holds the rates into each
+    state.
+    """
+    distribution = 10.0 ** rng.uniform(-decades, 0, size)
     one, other = links[links[:, 0] != links[:, 1]].T
-    flow = rng.uniform(0.1, 1, len(one)) * np.minimum(law[one], law[other])
+    flow = rng.uniform(0.1, 1, len(one)) * np.minimum(distribution[one], distribution[other])
     flows = sparse.csr_array((flow, (one, other)), shape=(size, size))
-    return ((flows + flows.T) @ sparse.diags_array(1 / law)).tocsr(), law / law.sum()
+    return (
+        (flows + flows.T) @ sparse.diags_array(1 / distribution)
+    ).tocsr(), distribution / distribution.sum()
 
 
 @pytest.mark.parametrize("shape", ["tree", "star", "random", "strip"])
@@ -43,12 +47,12 @@ def test_sparse_elimination_keeps_every_digit(shape):
             [np.tile(nodes, 2), np.append(nodes - 1, np.maximum(nodes - 9, 0))]
         ),
     }[shape]
-    into, law = reversible(size, links, rng)
+    into, distribution = reversible(size, links, rng)
     with studying():
         shares, _, method = chooser.stationary_sparse(into)
     assert method == chooser.DIRECT
-    assert shares == pytest.approx(law, rel=1e-11, abs=0)
-    assert stationary_in_rounds(into) == pytest.approx(law, rel=1e-11, abs=0)
+    assert shares == pytest.approx(distribution, rel=1e-11, abs=0)
+    assert stationary_in_rounds(into) == pytest.approx(distribution, rel=1e-11, abs=0)
 
 
 def test_rounds_on_a_chain_that_is_not_reversible():
@@ -179,31 +183,31 @@ def test_a_stiff_chain_over_twenty_years_keeps_its_rare_states():
 
 
 def queues(side, load, axes):
-    """Independent queues, whose stationary law is a product of geometric ones."""
+    """Independent queues, whose stationary distribution is a product of geometric ones."""
     line = sparse.diags_array([np.full(side - 1, load), np.ones(side - 1)], offsets=[-1, 1])
     one = load ** np.arange(side) / (load ** np.arange(side)).sum()
-    into, law = line, one
+    into, distribution = line, one
     for _ in range(axes - 1):
-        into, law = sparse.kronsum(into, line), np.kron(one, law)
-    return sparse.csr_array(into), law
+        into, distribution = sparse.kronsum(into, line), np.kron(one, distribution)
+    return sparse.csr_array(into), distribution
 
 
 @pytest.mark.parametrize(
     ("side", "load"), [(6, 0.9), (9, 0.6)], ids=["at once", "on second thought"]
 )
 def test_over_relaxation_is_taken_up_where_it_pays(side, load):
-    into, law = queues(side, load, 4)
+    into, distribution = queues(side, load, 4)
     iteration = Iteration(into)
     assert iteration.run(300, True) and iteration.stretch
-    assert np.abs(iteration.shares / law - 1).max() <= iteration.error
+    assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error
 
 
 def test_a_start_from_below_keeps_tiny_shares_and_sees_a_second_well():
-    into, law = queues(60, 0.05, 2)
+    into, distribution = queues(60, 0.05, 2)
     iteration = Iteration(into)
     iteration.turn_round(0)
     assert iteration.run(600, False)
-    assert np.abs(iteration.shares / law - 1).max() <= iteration.error + 1e-13
+    assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error + 1e-13
     steep = np.where(np.arange(200) < 100, 1e-4, 1e4)
     wells = Iteration(sparse.diags_array([steep, 1 + 0 * steep], offsets=[-1, 1], format="csr"))
     wells.turn_round(0)
@@ -223,7 +227,7 @@ def test_a_small_chain_alone_or_in_a_batch_keeps_its_tiny_shares(size):
 
 def test_over_relaxation_keeps_shares_positive_while_they_drain():
     """From an even start most of these states must fall by decades, and a long step overshoots."""
-    into, law = queues(2, 0.1, 12)
+    into, distribution = queues(2, 0.1, 12)
     iteration = Iteration(into)
     iteration.stretch = 0.2
     for _ in range(3):
@@ -231,4 +235,4 @@ def test_over_relaxation_keeps_shares_positive_while_they_drain():
         assert iteration.pair.min() > 0
         iteration.stretch = 0.2
     assert iteration.run(300, True)
-    assert np.abs(iteration.shares / law - 1).max() <= iteration.error
+    assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error

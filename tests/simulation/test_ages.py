@@ -23,7 +23,7 @@ def test_long_run(case):
 
 
 @pytest.mark.parametrize(
-    ("law", "twin"),
+    ("distribution", "twin"),
     [
         ("gamma(shape=2.5, scale=3)", stats.gamma(2.5, scale=3)),
         ("gompertz(shape=0.3, rate=0.2)", stats.gompertz(2 / 3, scale=1 / 0.3)),
@@ -33,12 +33,12 @@ def test_long_run(case):
     ],
 )
 @pytest.mark.filterwarnings("ignore")
-def test_draws_from_an_age_by_formula_and_by_table(law, twin):
-    assert_covered(*ageing_models.brown_proschan(law, lambda t: np.nan_to_num(twin.sf(t))))
+def test_draws_from_an_age_by_formula_and_by_table(distribution, twin):
+    assert_covered(*ageing_models.brown_proschan(distribution, lambda t: np.nan_to_num(twin.sf(t))))
 
 
 @pytest.mark.parametrize(
-    ("law", "age", "mean"),
+    ("distribution", "age", "mean"),
     [
         ("weibull(shape=2, scale=1)", 200, 0.0025),
         ("erlang(stages=2, rate=1)", 5000, 1 + 1 / 5001),
@@ -48,9 +48,9 @@ def test_draws_from_an_age_by_formula_and_by_table(law, twin):
         ("deterministic(2)", 5, 0),
     ],
 )
-def test_remaining_life_far_in_the_tail(law, age, mean):
+def test_remaining_life_far_in_the_tail(distribution, age, mean):
     model = model_of(f"""
-        clocks: {{life: {{time: "{law}", age: {age}}}}}
+        clocks: {{life: {{time: "{distribution}", age: {age}}}}}
         states: {{working: up, broken: failed}}
         transitions: [{{from: working, to: broken, clock: life}}]
     """)

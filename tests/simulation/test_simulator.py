@@ -34,7 +34,7 @@ def test_a_small_budget_goes_into_long_runs_so_that_the_start_is_forgotten():
 
 
 @pytest.mark.filterwarnings("error")
-def test_ctrl_c_stops_a_run_whose_law_is_sampled_in_python(request):
+def test_ctrl_c_stops_a_run_whose_distribution_is_sampled_in_python(request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     model = alternating("scipy.fisk(c=4)", "deterministic(1)")
@@ -100,14 +100,14 @@ def test_overlapping_clocks_by_both_methods(name, truths, culprit):
         "scipy.uniform(scale=2*last(life))",
     ],
 )
-def test_laws_that_read_last(repair):
+def test_distributions_that_read_last(repair):
     """Each has the mean of the life before it, so the unit is up for half of the time."""
     result = smp.simulate(alternating("uniform(low=0, high=2)", repair), precision=0.05, budget=1e7)
     assert abs(result.availability - 0.5) <= 2 * result.errors["availability"] < 0.06
 
 
 @pytest.mark.parametrize("solver", [smp.solve, smp.simulate])
-def test_a_dependent_law_that_leaves_its_domain(solver):
+def test_a_dependent_distribution_that_leaves_its_domain(solver):
     with pytest.raises(smp.ModelError, match=r"clock 'repair'.*mean is -"):
         solver(alternating("exponential(rate=1)", "exponential(mean=1 - last(life))"))
 
@@ -128,6 +128,6 @@ def test_verify_flags_a_wrong_engine(monkeypatch):
     assert all(
         row["agrees"] for row in smp.solve(model, verify=True, precision=0.01).verification.values()
     )
-    monkeypatch.setattr("smp.laws.families.weibull.Weibull._mean", lambda *_: 3.0)
+    monkeypatch.setattr("smp.distributions.families.weibull.Weibull._mean", lambda *_: 3.0)
     result = smp.solve(model, verify=True, precision=0.01)
     assert result.verification["mtsf"]["agrees"] is False and "DISAGREES" in repr(result)

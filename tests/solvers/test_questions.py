@@ -104,7 +104,7 @@ def test_storm_gives_the_same_answers(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["exact", "supplementary-variables"])
-def test_a_race_of_general_laws(method):
+def test_a_race_of_general_distributions(method):
     life, due = stats.weibull_min(2, scale=3), stats.uniform(1, 4)
     model = asking(
         race("weibull(shape=2, scale=3)", "uniform(low=1, high=5)"),

@@ -75,15 +75,15 @@ def test_faults_have_a_line_and_a_remedy(changes, words, method):
 
 @pytest.mark.parametrize("method", ["auto", "simulation"])
 @pytest.mark.parametrize(
-    ("law", "age", "words"),
+    ("distribution", "age", "words"),
     [
         ("weibull(shape=2, scale=1)", "age(life) - 1", r"its age 'age\(life\) - 1' is -"),
         ("deterministic(3)", "age(life)", "no time going by; a clock fires at once"),
     ],
 )
-def test_bad_new_ages(law, age, words, method):
+def test_bad_new_ages(distribution, age, words, method):
     model = model_of(f"""
-        clocks: {{life: "{law}"}}
+        clocks: {{life: "{distribution}"}}
         states: {{working: up}}
         transitions: [{{from: working, to: working, clock: life, age: {{life: {age}}}}}]
     """)

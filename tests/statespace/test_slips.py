@@ -80,9 +80,12 @@ QUEUE = """\
 """
 
 
-def test_a_law_on_a_rule_that_other_rules_restart():
+def test_a_distribution_on_a_rule_that_other_rules_restart():
     (warning,) = warnings_of(QUEUE.format(3, 3, "deterministic(1)"))
-    assert warning.startswith("model.yaml:5: the law written on rule 2") and "clocks:" in warning
+    assert (
+        warning.startswith("model.yaml:5: the distribution written on rule 2")
+        and "clocks:" in warning
+    )
     assert warnings_of(QUEUE.format(3, 3, "exponential(rate=1)")) == []
     assert warnings_of(QUEUE.format(1, 1, "deterministic(1)")) == []
 

@@ -1,4 +1,4 @@
-"""Uncertain parameters, against laws whose images are known."""
+"""Uncertain parameters, against distributions whose images are known."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -56,7 +56,7 @@ def test_correlated_parameters():
 
 
 @pytest.mark.parametrize(
-    ("law", "quantiles"),
+    ("distribution", "quantiles"),
     [
         ("gamma(shape=3, rate=2)", stats.gamma(3, scale=0.5).ppf([0.05, 0.5, 0.95])),
         ("empirical(values=[1, 2, 3])", [1, 2, 3]),
@@ -64,10 +64,10 @@ def test_correlated_parameters():
         ("uniform(low=0.9*x, high=1.1*x)", [9.1, 10, 10.9]),
     ],
 )
-def test_any_law_serves(law, quantiles):
+def test_any_distribution_serves(distribution, quantiles):
     model = model_of(LOGNORMAL_RATES)
     model.add_parameter("x", 10)
-    model.add_uncertain("x", law)
+    model.add_uncertain("x", distribution)
     (own,) = smp.uncertainty(model, measures="x", draws=2048).measures.values()
     assert list(own["quantiles"].values()) == pytest.approx(list(quantiles), abs=0.03)
     assert own["variance_shares"]["x"] == pytest.approx(1, abs=2e-3)
@@ -111,12 +111,12 @@ def test_how_sure_the_best_policy_is():
         ("    states", "    correlations: {lam: {mu: 2}}\n    states", ":5:.*-1 to 1"),
     ],
 )
-def test_a_bad_law_gets_its_line(old, new, words):
+def test_a_bad_distribution_gets_its_line(old, new, words):
     with pytest.raises(smp.ModelError, match=words):
         model_of(LOGNORMAL_RATES.replace(old, new))
 
 
-def test_the_laws_survive_every_form_and_reach_the_report(tmp_path):
+def test_the_distributions_survive_every_form_and_reach_the_report(tmp_path):
     model = model_of(LOGNORMAL_RATES + "    correlations: {lam: {mu: 0.5}}")
     smp.save(model, path := tmp_path / "model.yaml")
     assert smp.load(path) == model == smp.Model.from_networkx(model.to_networkx(flat=True))

@@ -66,7 +66,7 @@ def test_json_formulas_read_back():
     assert value_at(sympy.sympify(text, locals=names), values) == pytest.approx(expected)
 
 
-def test_general_laws_stay_arbitrary():
+def test_general_distributions_stay_arbitrary():
     derived = smp.derive(smp.load("post-repair"), general=True)
     assert str(derived.formulas["mtsf"]) == "mean_of_failure"
     text = smp.derive(smp.load("correlated-pm-marginal"), general=True).text()
@@ -115,7 +115,7 @@ def test_a_cycle_within_a_period_and_stages():
 
 
 @pytest.mark.parametrize(
-    ("law", "transform"),
+    ("distribution", "transform"),
     [
         ("gamma(shape=2.5, rate=2)", (2 / 2.3) ** 2.5),
         ("deterministic(2)", math.exp(-0.6)),
@@ -125,8 +125,8 @@ def test_a_cycle_within_a_period_and_stages():
         ("erlang(stages=2, rate=1, shift=1)", math.exp(-0.3) / 1.69),
     ],
 )
-def test_closed_transforms(law, transform):
-    model = race(law, "exponential(rate=s)")
+def test_closed_transforms(distribution, transform):
+    model = race(distribution, "exponential(rate=s)")
     model.add_parameter("s", 0.9)
     formula = smp.derive(model).formulas["mtsf"]
     assert not formula.has(sympy.Integral)
@@ -158,7 +158,7 @@ def test_refusals(model, words):
 
 
 def test_a_wrong_formula_is_never_shown(monkeypatch):
-    monkeypatch.setattr("smp.symbolic.laws._scale", lambda _: sympy.Integer(5))
+    monkeypatch.setattr("smp.symbolic.distributions._scale", lambda _: sympy.Integer(5))
     with pytest.raises(smp.ModelError, match="where the engine has"):
         smp.derive(alternating("gamma(shape=2.5, scale=1)", "deterministic(1)"))
 

@@ -58,7 +58,7 @@ def panels_of(edges: Floats, values: Floats) -> Indices:
 class Axis(NamedTuple):
     edges: Floats
     corners: Floats  # the edges at which values may not be smooth
-    is_open: bool = False  # whether no law limits how far it may go
+    is_open: bool = False  # whether no distribution limits how far it may go
 
     def split(self, chosen: Mask) -> Axis:
         """With these panels cut in two, and again towards any corner that they touch."""
@@ -92,27 +92,31 @@ def _echoes(corners: Floats, delays: Floats) -> Floats:
 
 
 def first_axis(clocks: Clocks, key: AxisKey) -> Axis:
-    """Panels that follow the laws of an axis's variables, as far as those are likely to go."""
+    """Panels that follow the distributions of an axis's variables, as far as those are likely to
+    go.
+    """
     corners: list[Floats] = []
     marks, ends, guesses = list[float](), list[float](), list[float]()
     for (kind, own), offset in key:
         clock = clocks.reads[own] if kind == READ else own
-        law = clocks.chain.laws[clock] if clock in clocks.medians else None
+        distribution = clocks.chain.distributions[clock] if clock in clocks.medians else None
         corners.append(clocks.corners(clock) - offset)
-        if law is None:
+        if distribution is None:
             guesses.append(_RATIO**2 * max(clocks.scales.max(), corners[-1].max(initial=0)))
             marks += [clocks.scales.min(), clocks.scales.max()]
             continue
-        outline = law.outline()
+        outline = distribution.outline()
         ages = np.sort((outline.anchors + outline.offsets)[0])
-        places = np.searchsorted(-law.survival(ages), np.negative(_TAILS))
+        places = np.searchsorted(-distribution.survival(ages), np.negative(_TAILS))
         marks += (ages[places[places < len(ages)]] - offset).tolist()
         is_free = clock in clocks.aged or (kind != AGE and clock in clocks.chain.first_ages)
-        first = max(clocks.chain.first_ages.get(clock, 0), 0) * law.has_density
+        first = max(clocks.chain.first_ages.get(clock, 0), 0) * distribution.has_density
         reach = float(outline.reach[0])
-        reach += first * bool(law.survival(np.array(reach)) > 0)
+        reach += first * bool(distribution.survival(np.array(reach)) > 0)
         if is_free:
-            guesses.append((_RATIO if law.survival(np.array(reach)) else 1) * reach - offset)
+            guesses.append(
+                (_RATIO if distribution.survival(np.array(reach)) else 1) * reach - offset
+            )
         else:
             ends.append(reach - offset)
     begin = min(0.0, clocks.chain.first_ages.get(key[0][0].clock, 0.0))

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
+from smp.distributions.base import Distribution
 from smp.engine.regeneration.points import clock_names, refusal
 from smp.errors import ModelError, NotExactError
-from smp.laws.base import Law
 from smp.linalg.connectivity import reachable
 from smp.model.model import ages_read
 from smp.statespace.graph import Chain
@@ -17,15 +17,15 @@ from smp.statespace.space import Formula
 from smp.statespace.spikes import Spikes, spikes_of
 from smp.statespace.thresholds import copied_clock, thresholds_of, time_scale
 
-_UNLIKELY = 30.0  # a cumulative hazard, short of which every law is known
-_MOST_BREAKS = 40  # atoms and corners of one law
+_UNLIKELY = 30.0  # a cumulative hazard, short of which every distribution is known
+_MOST_BREAKS = 40  # atoms and corners of one distribution
 
 
-def median_of(law: Law) -> Floats:
-    """A time of the order of a law's median, for each row of a batch."""
-    outline = law.outline()
+def median_of(distribution: Distribution) -> Floats:
+    """A time of the order of a distribution's median, for each row of a batch."""
+    outline = distribution.outline()
     ages = np.column_stack([outline.anchors + outline.offsets, outline.end])
-    passed = law.survival(ages) <= 0.7
+    passed = distribution.survival(ages) <= 0.7
     return np.asarray(np.where(passed, ages, outline.end[:, None]).min(axis=1))
 
 
@@ -36,8 +36,10 @@ class Clocks:
         self.names = list(graph.space.model.clocks)
         self.speed = np.ones(len(graph.source)) if chain.speed is None else chain.speed
         self.rank = {clock: (-timers[clock].priority, clock) for clock in graph.clocks}
-        self.reads: dict[int, int] = {}  # the clock whose `last` each dependent law reads
-        self.breaks: dict[int, Floats] = {}  # the positive ages at which a law is not smooth
+        self.reads: dict[int, int] = {}  # the clock whose `last` each dependent distribution reads
+        self.breaks: dict[
+            int, Floats
+        ] = {}  # the positive ages at which a distribution is not smooth
         self.atoms: dict[int, Floats] = {}
         self.silent: set[int] = set()  # those that never fire
         for clock in graph.clocks:
@@ -48,44 +50,47 @@ class Clocks:
         self._speeds: dict[int, dict[int, float]] = {}
 
     def _add(self, clock: int) -> None:
-        law, reads = self.chain.laws[clock], self.graph.space.timers[clock].reads
+        distribution, reads = self.chain.distributions[clock], self.graph.space.timers[clock].reads
         self.breaks[clock] = self.atoms[clock] = np.zeros(0)
         if len(reads) > 1:
             raise self.refusal(clock, "reads the last length of more than one clock")
-        if law is None:
+        if distribution is None:
             self.reads[clock] = self.names.index(reads[0])
-        elif law.rate() == 0:
+        elif distribution.rate() == 0:
             self.silent.add(clock)
-        elif law.is_defective() or law.mean() == np.inf:
+        elif distribution.is_defective() or distribution.mean() == np.inf:
             raise self.refusal(clock, "has no finite mean")
         else:
-            breaks = np.unique(law.breaks(float(law.outline().end[0])))
+            breaks = np.unique(distribution.breaks(float(distribution.outline().end[0])))
             if len(breaks) > _MOST_BREAKS:
                 raise self.refusal(clock, f"can fire at more than {_MOST_BREAKS} fixed ages")
-            self.breaks[clock], self.atoms[clock] = breaks[breaks > 0], breaks[law.mass(breaks) > 0]
+            self.breaks[clock], self.atoms[clock] = (
+                breaks[breaks > 0],
+                breaks[distribution.mass(breaks) > 0],
+            )
 
     def refusal(self, clock: int, reason: str) -> NotExactError:
         arrow = int(np.argmax(self.graph.clock == clock))
         return refusal(self.graph, arrow, f"clock {clock_names(self.graph, [clock])} {reason}")
 
-    def hazard_at(self, clock: int, law: Law, ages: Floats) -> Floats:
+    def hazard_at(self, clock: int, distribution: Distribution, ages: Floats) -> Floats:
         """The cumulative hazard that a clock has reached, which is infinite if it is overdue."""
-        hazards = law.cumulative_hazard(ages)
-        if not (hazards > _UNLIKELY).any() or law.oldest_age == np.inf:
+        hazards = distribution.cumulative_hazard(ages)
+        if not (hazards > _UNLIKELY).any() or distribution.oldest_age == np.inf:
             return hazards
-        oldest = law.oldest_age
-        if len(law.far_atoms()):
-            oldest = min(oldest, float(law.breaks(np.inf).max()))
+        oldest = distribution.oldest_age
+        if len(distribution.far_atoms()):
+            oldest = min(oldest, float(distribution.breaks(np.inf).max()))
         if (ages >= oldest).any() and (clock in self.aged or clock in self.chain.first_ages):
             raise self.refusal(clock, f"may have an age above {oldest:.6g}, too far in its tail")
         return np.where(ages >= oldest, np.inf, hazards)
 
-    def law(self, clock: int, lengths: Floats) -> Law:
-        """A dependent clock's law, with a row for each length that it may have read."""
+    def distribution(self, clock: int, lengths: Floats) -> Distribution:
+        """A dependent clock's distribution, with a row for each length that it may have read."""
         try:
-            return self.chain.law_given(clock, lengths)
+            return self.chain.distribution_given(clock, lengths)
         except ModelError:  # perhaps at a length that never occurs
-            raise self.refusal(clock, "has no law for some values of last(...)") from None
+            raise self.refusal(clock, "has no distribution for some values of last(...)") from None
 
     def arrows(self, state: int) -> Indices:
         """Those from a state that can be taken."""
@@ -147,20 +152,26 @@ class Clocks:
 
     @cached_property
     def aged(self) -> set[int]:
-        """The clocks that can be given an age, and so outlive their law."""
+        """The clocks that can be given an age, and so outlive their distribution."""
         return {clock for handover in self.graph.handovers[1] for clock in handover.aged}
 
     @cached_property
     def outrun(self) -> set[int]:
-        """Those of them whose new age may be beyond the end of their law."""
+        """Those of them whose new age may be beyond the end of their distribution."""
         kinds = [self.graph.kinds[kind] for kind in self._kinds]
         pairs = [pair for kind in kinds for pair in kind.ages]
         return {clock for clock, formula in pairs if copied_clock(self.chain, formula) != clock}
 
     @cached_property
     def medians(self) -> dict[int, float]:
-        laws = {c: self.chain.laws[c] for c in self.graph.clocks if c not in self.silent}
-        return {clock: float(median_of(law)[0]) for clock, law in laws.items() if law}
+        distributions = {
+            c: self.chain.distributions[c] for c in self.graph.clocks if c not in self.silent
+        }
+        return {
+            clock: float(median_of(distribution)[0])
+            for clock, distribution in distributions.items()
+            if distribution
+        }
 
     @cached_property
     def rate_scales(self) -> dict[int, float]:
@@ -174,7 +185,7 @@ class Clocks:
 
     @cached_property
     def scales(self) -> Floats:
-        """The time scales of all the laws and rates."""
+        """The time scales of all the distributions and rates."""
         rates = self.chain.weight[(self.graph.clock < 0) & ~self.graph.varying]
         scales = np.array([*self.medians.values(), *self.rate_scales.values(), *(1 / rates)])
         return scales[scales > 0] if (scales > 0).any() else np.ones(1)

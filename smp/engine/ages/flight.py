@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, Numbers
+from smp.distributions.base import Distribution, SeparateDistributions
 from smp.engine.ages.axes import ladder, panels_of
 from smp.engine.ages.clocks import Clocks, median_of
 from smp.engine.ages.sites import AGE, READ, Site, Variable
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.piecewise import legendre
-from smp.laws.base import Law, SeparateLaws
 from smp.linalg.exponential import propagate
 from smp.rounding import LONGEST, MARGIN, SAME_SUM
 from smp.statespace.ages import value_of
@@ -20,7 +20,7 @@ from smp.statespace.space import Formula
 from smp.statespace.thresholds import is_rough_at_zero
 
 _TABLE_NODES = 14
-_MOST_SEPARATE_LAWS = 300
+_MOST_SEPARATE_DISTRIBUTIONS = 300
 _ENDLESS = 1e30  # times its scale: how long a rate that varies is followed, if nothing else ends it
 _BROKEN_POWER = 0.3  # the one that is assumed of a formula which is rough at age 0
 
@@ -29,43 +29,59 @@ class Runner:
     """A clock that can fire, at its age in each row. Times are (row, instant)."""
 
     def __init__(
-        self, clocks: Clocks, clock: int, law: Law, which: Indices, age: Floats, speed: float
+        self,
+        clocks: Clocks,
+        clock: int,
+        distribution: Distribution,
+        which: Indices,
+        age: Floats,
+        speed: float,
     ) -> None:
-        self.clock, self.laws, self.which, self.age, self.speed = clock, law, which, age, speed
-        hazard = clocks.hazard_at(clock, law.take(which), age[:, None])[:, 0]
+        self.clock, self.distributions, self.which, self.age, self.speed = (
+            clock,
+            distribution,
+            which,
+            age,
+            speed,
+        )
+        hazard = clocks.hazard_at(clock, distribution.take(which), age[:, None])[:, 0]
         self.is_due: Mask = hazard == np.inf
         self.is_new: Mask = age == 0  # an atom at 0 is then still to come
         self.spent = np.where(self.is_due | self.is_new, 0.0, hazard)
 
-    def _at(self, rows: Indices, times: Floats) -> tuple[Law, Floats]:
-        return self.laws.take(self.which[rows]), self.age[rows, None] + self.speed * times
+    def _at(self, rows: Indices, times: Floats) -> tuple[Distribution, Floats]:
+        return self.distributions.take(self.which[rows]), self.age[rows, None] + self.speed * times
 
     def hazard(self, rows: Indices, times: Floats) -> Floats:
         """Summed over the flight, these times included."""
-        law, ages = self._at(rows, times)
-        return np.asarray(np.maximum(law.cumulative_hazard(ages) - self.spent[rows, None], 0))
+        distribution, ages = self._at(rows, times)
+        return np.asarray(
+            np.maximum(distribution.cumulative_hazard(ages) - self.spent[rows, None], 0)
+        )
 
     def density(self, rows: Indices, times: Floats) -> Floats:
-        law, ages = self._at(rows, times)
-        return np.asarray(self.speed * np.exp(law.log_density(ages) + self.spent[rows, None]))
+        distribution, ages = self._at(rows, times)
+        return np.asarray(
+            self.speed * np.exp(distribution.log_density(ages) + self.spent[rows, None])
+        )
 
     def mass(self, rows: Indices, times: Floats) -> Floats:
         """The chance that it is due at exactly these times."""
-        law, ages = self._at(rows, times)
+        distribution, ages = self._at(rows, times)
         is_now = self.speed * times <= SAME_SUM * np.abs(ages)
-        if not law.has_atoms:
+        if not distribution.has_atoms:
             return np.asarray(1.0 * (is_now & self.is_due[rows, None]))
-        mass = law.mass(ages) * np.exp(np.minimum(self.spent[rows, None], 700))
+        mass = distribution.mass(ages) * np.exp(np.minimum(self.spent[rows, None], 700))
         return np.where(self.is_due[rows, None], is_now, mass * (~is_now | self.is_new[rows, None]))
 
     def until(self, ages: Floats) -> Floats:
-        """The times at which it reaches some ages, which have a row for each of its laws."""
+        """The times at which it reaches some ages, which have a row for each of its distributions."""
         ages = ages[self.which] if len(ages) > 1 else ages
         return np.asarray((ages - self.age[:, None]) / self.speed)
 
     @cached_property
     def breaks(self) -> Floats:
-        return self.laws.breaks(float(self.laws.outline().end.max()))
+        return self.distributions.breaks(float(self.distributions.outline().end.max()))
 
 
 class Route:
@@ -132,14 +148,19 @@ class Flight:
         ]
 
     def _runner(self, clock: int) -> Runner:
-        law, which = self.clocks.chain.laws[clock], np.zeros(self.count, int)
-        if law is None:
+        distribution, which = self.clocks.chain.distributions[clock], np.zeros(self.count, int)
+        if distribution is None:
             lengths, which = np.unique(self.start[Variable(READ, clock)], return_inverse=True)
-            law = self.clocks.law(clock, lengths)
-            if isinstance(law, SeparateLaws) and self.count > _MOST_SEPARATE_LAWS:
-                raise self.clocks.refusal(clock, "needs a law built anew for each last(...)")
+            distribution = self.clocks.distribution(clock, lengths)
+            if (
+                isinstance(distribution, SeparateDistributions)
+                and self.count > _MOST_SEPARATE_DISTRIBUTIONS
+            ):
+                raise self.clocks.refusal(
+                    clock, "needs a distribution built anew for each last(...)"
+                )
         age = self.start[Variable(AGE, clock)]
-        return Runner(self.clocks, clock, law, which, age, self.speeds[clock])
+        return Runner(self.clocks, clock, distribution, which, age, self.speeds[clock])
 
     def value(self, source: Variable | Formula, rows: Indices, times: Floats) -> Floats:
         if isinstance(source, Formula):
@@ -171,7 +192,7 @@ class Flight:
     def _medians(self) -> list[Floats]:
         known = self.clocks.medians
         return [
-            np.array([known[own.clock]]) if own.clock in known else median_of(own.laws)
+            np.array([known[own.clock]]) if own.clock in known else median_of(own.distributions)
             for own in self.runners
         ]
 
@@ -189,23 +210,25 @@ class Flight:
         """A time by which all but a vanishing share of these flights have ended."""
         ends = [745 / self.route.slowest if self.route.slowest else _ENDLESS * self.shortest]
         for own in self.runners:
-            oldest = max(float(own.laws.outline().reach.max()), float(np.abs(own.age).max()))
-            is_bounded = not own.laws.outline().offsets.size and own.age.min() >= 0
+            oldest = max(
+                float(own.distributions.outline().reach.max()), float(np.abs(own.age).max())
+            )
+            is_bounded = not own.distributions.outline().offsets.size and own.age.min() >= 0
             ends.append((1.01 if is_bounded else 100) * oldest / own.speed)
         return min(*ends, LONGEST) or self.shortest
 
     def first_cuts(self, least_mass: float, ratio: float) -> Floats:
         """Times (row, cut) between which all is smooth, graded towards any that is singular.
 
-        The grading stops where a law has no more than `least_mass` left to give.
+        The grading stops where a distribution has no more than `least_mass` left to give.
         """
         graph, cuts, finest = self.clocks.graph, [], 1.0
         for own, median in zip(self.runners, self._medians):
             cuts.append(own.until(own.breaks))
-            anchors, offsets, *_ = own.laws.outline()
+            anchors, offsets, *_ = own.distributions.outline()
             if not offsets.size:
                 continue
-            # Near its origin a law is a power, whose exponent two of its quantiles show.
+            # Near its origin a distribution is a power, whose exponent two of its quantiles show.
             place = offsets.argmin(axis=1)[:, None]
             origin, least = (np.take_along_axis(part, place, 1) for part in (anchors, offsets))
             size = np.maximum(median[:, None] - origin, least)
@@ -218,7 +241,9 @@ class Flight:
             if origin.any():
                 cuts.append(own.until(origin + size * ladder(depth, 1, ratio)))
             end = own.breaks[:, -1:]
-            if not own.laws.survival(end).any():  # a density may be singular at its end too
+            if not own.distributions.survival(
+                end
+            ).any():  # a density may be singular at its end too
                 cuts.append(own.until(end - (end - origin) * ladder(MARGIN, 1 / ratio**2, ratio)))
             finest = min(finest, depth if (origin == 0).any() else 1)
         for clock, speed in self.speeds.items():

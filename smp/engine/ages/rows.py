@@ -136,19 +136,19 @@ class Integration:
         """A clock's survival and density at the instants of each segment."""
         hazards, rule = segments.hazards(runner).clip(max=_OLDEST), gauss(self.rule.instants)
         lasting, width = np.exp(-hazards[:, :1]), (segments.high - segments.low)[:, None]
-        if not runner.laws.has_density:
+        if not runner.distributions.has_density:
             return lasting, None
         density = runner.density(segments.row, times)
         # The true mass of a segment mends what the rule misses beside a singular point.
         found, left = density @ rule.weights[:, None] * width, np.exp(-hazards[:, 1:])
         true = -lasting * np.expm1(hazards[:, :1] - hazards[:, 1:])
-        if runner.laws.has_atoms:
+        if runner.distributions.has_atoms:
             atom = runner.mass(segments.row, segments.high[:, None])
             true, left = np.maximum(true - atom, 0), left + atom
         noise = NOISE * (1 + runner.spent[segments.row, None] + hazards[:, :1]) * lasting
         mended = ((np.abs(true - found) > noise) & (found > 0))[:, 0]
         density[mended] *= true[mended] / found[mended]
-        # Summing the density is far cheaper than most laws' own survival, and as good.
+        # Summing the density is far cheaper than most distributions' own survival, and as good.
         to_come = density @ (rule.weights[:, None] - rule.running) * width
         return np.minimum(left + np.maximum(to_come, 0), lasting), density
 
@@ -161,7 +161,7 @@ class Integration:
         atoms, now = clocks.atoms[runner.clock], np.where(runner.is_due, 0.0, -1.0)
         if runner.is_due.any():
             yield next((way for way in (-1, None, len(atoms) - 1) if way in ways), -1), now
-        if runner.laws.has_atoms:
+        if runner.distributions.has_atoms:
             is_fixed = runner.clock not in clocks.reads
             times = runner.until(atoms[None] if is_fixed else runner.breaks)
             for atom, own in enumerate(times.T):
@@ -209,8 +209,8 @@ class Integration:
             self._trouble(rows, times, flow, lambda _: clocks.refusal(other.clock, reason))
         if (
             clocks.rank[first.clock][0] == clocks.rank[other.clock][0]
-            and first.laws.has_atoms
-            and other.laws.has_atoms
+            and first.distributions.has_atoms
+            and other.distributions.has_atoms
         ):
             for place, state in enumerate(self.site.states):
                 if not any(graph.is_quiet(state, clock) for clock in pair):

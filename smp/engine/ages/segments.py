@@ -101,7 +101,7 @@ def _steep(flight: Flight, segments: Segments, depth: float) -> tuple[Segments, 
     for runner in flight.runners:
         hazards = segments.hazards(runner)
         so_far = so_far + hazards[:, 0]
-        if not runner.laws.has_atoms and runner.laws.outline().offsets.size:
+        if not runner.distributions.has_atoms and runner.distributions.outline().offsets.size:
             with np.errstate(invalid="ignore"):
                 rise += np.nan_to_num(hazards[:, 1] - hazards[:, 0], posinf=0)
     if flight.route.varying:

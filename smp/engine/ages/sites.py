@@ -175,11 +175,14 @@ class Atlas:
 
     def is_overdue(self, site: Site, clock: int) -> bool:
         """Whether a clock is sure to fire as soon as the site is entered."""
-        (unknown, age, _), law = site.values[Variable(AGE, clock)], self.chain.laws[clock]
-        if law is None or unknown is not None or not self.clocks.speeds(site.state)[clock]:
+        (unknown, age, _), distribution = (
+            site.values[Variable(AGE, clock)],
+            self.chain.distributions[clock],
+        )
+        if distribution is None or unknown is not None or not self.clocks.speeds(site.state)[clock]:
             return False
-        is_spent = self.clocks.hazard_at(clock, law, np.array(age)) == np.inf
-        return (age > 0 or law.has_atoms) and bool(is_spent)
+        is_spent = self.clocks.hazard_at(clock, distribution, np.array(age)) == np.inf
+        return (age > 0 or distribution.has_atoms) and bool(is_spent)
 
     def _endings(
         self, site: Site, clock: int, is_hurried: bool
@@ -188,8 +191,8 @@ class Atlas:
 
         A clock that is overdue fires at the atom numbered -1.
         """
-        law = self.chain.laws[clock] if clock >= 0 else None
-        if law is None:
+        distribution = self.chain.distributions[clock] if clock >= 0 else None
+        if distribution is None:
             if clock >= 0 or not is_hurried:
                 yield None, None
             return
@@ -197,7 +200,7 @@ class Atlas:
         if self.is_overdue(site, clock):
             ages = {-1: age}
         else:
-            if (law.has_density and not is_hurried) or (
+            if (distribution.has_density and not is_hurried) or (
                 unknown is not None and clock in self.clocks.outrun
             ):
                 yield None, None
@@ -209,11 +212,17 @@ class Atlas:
         """False if another clock is sure to fire before this one reaches an age."""
         rank, speeds = self.clocks.rank, self.clocks.speeds(site.state)
         for (kind, other), (unknown, then, _) in self._after(site, clock, age, False).items():
-            law, now = self.chain.laws[other], site.values[Variable(kind, other)]
-            if kind == AGE and other != clock and speeds[other] and law and unknown is None:
+            distribution, now = self.chain.distributions[other], site.values[Variable(kind, other)]
+            if (
+                kind == AGE
+                and other != clock
+                and speeds[other]
+                and distribution
+                and unknown is None
+            ):
                 at = np.array(then)
-                is_due = law.mass(at) > 0 or (now.unknown is None and then == now.offset)
-                if law.cumulative_hazard(at) == np.inf and not (
+                is_due = distribution.mass(at) > 0 or (now.unknown is None and then == now.offset)
+                if distribution.cumulative_hazard(at) == np.inf and not (
                     is_due and rank[clock] < rank[other]
                 ):
                     return False

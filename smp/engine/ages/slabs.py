@@ -21,28 +21,32 @@ from smp.rounding import MARGIN, SAME_INSTANT
 
 _MOST_CELLS = 64  # of a lattice along an axis
 _FINEST_UNIT = 2000  # the longest delay over the unit, beyond which a lattice is of no use
-_BULK = 0.015  # the tails of a law that lie outside what is taken as its spread
+_BULK = 0.015  # the tails of a distribution that lie outside what is taken as its spread
 _TRIANGLE_INSET = 3e-5  # its square must stand clear of rounding, at the tip of a triangle
 _ROUGH_START = 1e-4  # the share of the shortest scale at which slabs begin
 
 
 def _spreads(clocks: Clocks) -> list[tuple[float, float]]:
-    """Roughly the median and the standard deviation of each law that has quantiles of its own."""
+    """Roughly the median and the standard deviation of each distribution that has quantiles of its
+    own.
+    """
     found = []
     for clock, median in clocks.medians.items():
-        law = clocks.chain.laws[clock]
-        assert law is not None
-        outline = law.outline()
+        distribution = clocks.chain.distributions[clock]
+        assert distribution is not None
+        outline = distribution.outline()
         if outline.offsets.size:
             ages = np.sort((outline.anchors + outline.offsets)[0])
-            lasting = law.survival(ages)
+            lasting = distribution.survival(ages)
             low = ages[lasting >= 1 - _BULK].max(initial=outline.anchors.min())
             found.append((median, (ages[lasting <= _BULK].min(initial=ages[-1]) - low) / 4.6))
     return found
 
 
 class Pacing:
-    """How wide each slab may be: by the lattice of the fixed delays, and by the laws' spreads."""
+    """How wide each slab may be: by the lattice of the fixed delays, and by the distributions'
+    spreads.
+    """
 
     def __init__(self, atlas: Atlas, axes: Mapping[AxisKey, Axis]) -> None:
         clocks, chain = atlas.clocks, atlas.chain

@@ -50,11 +50,12 @@ class StayIntegrals:
         """Stays from `shares` (state, batch, panel, instant) of `states`, where `used`."""
         found, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
         if len(members):
-            laws = {
-                clock: law.take(members) for clock, law in self.residual.given(period.laws).items()
+            distributions = {
+                clock: distribution.take(members)
+                for clock, distribution in self.residual.given(period.distributions).items()
             }
             aged = Aged(trace.mesh.instants[used], shares[:, used].T, fired)
-            found[:, used] = self.residual.from_age(states, laws, aged, lengths[members])
+            found[:, used] = self.residual.from_age(states, distributions, aged, lengths[members])
         return found
 
     def while_in(
@@ -103,7 +104,10 @@ class StayIntegrals:
         """The ages from which a stay ends, or meets a corner, just as a clock reaches a break."""
         reach = float(period.mesh().anchor.max() + lengths.max())
         spans = lengths[:, None] - self.residual.corners[:20]
-        found = [law.breaks(reach)[:, :, None] - spans[:, None] for law in period.laws.values()]
+        found = [
+            distribution.breaks(reach)[:, :, None] - spans[:, None]
+            for distribution in period.distributions.values()
+        ]
         return [part.reshape(len(lengths), -1) for part in found]
 
     def over_period(self, period: Period, lengths: Floats, beginning: Beginning) -> Floats:

@@ -1,4 +1,4 @@
-"""The long-run laws of up and down periods.
+"""The long-run distributions of up and down periods.
 
 Each way into the set is weighted by its long-run frequency, so departures must go on for ever.
 """

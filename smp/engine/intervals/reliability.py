@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from smp.arrays import Floats
+from smp.distributions.base import Distribution
 from smp.engine.batch import Batch
 from smp.engine.intervals.integrals import StayIntegrals
 from smp.engine.intervals.residual import ResidualSurvival, suspended
@@ -23,7 +24,6 @@ from smp.engine.transient.kernels import Reading
 from smp.engine.transient.piecewise import tabulate
 from smp.engine.transient.solution import TransientSolution, from_initial, sums_of, time_in
 from smp.errors import NotExactError
-from smp.laws.base import Law
 from smp.linalg.limits import limit
 from smp.model.parts import UP
 from smp.rounding import SHORTEST
@@ -50,7 +50,7 @@ def interval_reliability(
             )
         value, error = _at_pace(stays, run.pace[member], None)
         error += value * float(run.error[member])
-    elif not isinstance(start, Law):
+    elif not isinstance(start, Distribution):
         value, error = (
             float(part[0]) for part in _curve(stays, start)[0](np.array([start]), np.zeros(1))
         )
@@ -126,23 +126,29 @@ def _curve(
     return curve, sums_of(solution.breaks, horizon)
 
 
-def _at_random(stays: StayIntegrals, law: Law) -> tuple[float, float]:
-    """The interval begins at a time with this law."""
-    outline, zero = law.outline(), np.zeros(1)
+def _at_random(stays: StayIntegrals, distribution: Distribution) -> tuple[float, float]:
+    """The interval begins at a time with this distribution."""
+    outline, zero = distribution.outline(), np.zeros(1)
     ladder = np.sort(np.append(outline.anchors + outline.offsets, outline.end))
     ladder = np.unique(np.concatenate([ladder, ladder[-1] * 0.5 ** np.arange(400)]))
-    if law.is_defective():
+    if distribution.is_defective():
         raise NotExactError("an interval's start may never come")
-    end = ladder[min(int(np.searchsorted(-law.survival(ladder), -_LATE_START)), len(ladder) - 1)]
+    end = ladder[
+        min(int(np.searchsorted(-distribution.survival(ladder), -_LATE_START)), len(ladder) - 1)
+    ]
     curve, corners = _curve(stays, float(end))
     graph = stays.graph
     pace = 1 / max(stays.chain.weight[graph.clock < 0].max(initial=0), SHORTEST)
     mesh = first_mesh(
-        [outline], [law.breaks(end), corners[None]], (zero, zero + end), zero + end, zero + pace
+        [outline],
+        [distribution.breaks(end), corners[None]],
+        (zero, zero + end),
+        zero + end,
+        zero + pace,
     )
 
     def weight(mesh: Mesh) -> Floats:
-        return mesh.weighed(law)
+        return mesh.weighed(distribution)
 
     mesh, values, errors = tabulate(curve, mesh, _OVER_STARTS, weight)
     weights = weight(mesh)[0]

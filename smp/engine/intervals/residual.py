@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, Numbers, sums_by
+from smp.distributions.base import Distribution, Never
 from smp.engine.kernel.mesh import Mesh, first_mesh
 from smp.engine.kernel.quadrature import Period
 from smp.engine.kernel.trace import Aged, Extra, Trace
@@ -21,7 +22,6 @@ from smp.engine.regeneration.subordinated import subchain_of
 from smp.engine.transient.piecewise import Piecewise, tabulate
 from smp.engine.transient.solution import sums_of
 from smp.engine.transient.survival import Survival
-from smp.laws.base import Law, Never
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.exponential import propagate_sparse
 from smp.model.model import events_of
@@ -42,13 +42,13 @@ def suspended(chain: Chain, names: Collection[str]) -> Chain:
         return chain
     graph = chain.graph
     events = np.array([event.clock in names for event in events_of(graph.space.model)[1]] + [False])
-    laws = [
-        Never() if not t.private and t.name in names else law
-        for t, law in zip(graph.space.timers, chain.laws)
+    distributions = [
+        Never() if not t.private and t.name in names else distribution
+        for t, distribution in zip(graph.space.timers, chain.distributions)
     ]
     return replace(
         chain,
-        laws=laws,
+        distributions=distributions,
         weight=np.where(events[graph.event] & (graph.clock < 0), 0.0, chain.weight),
     )
 
@@ -87,7 +87,10 @@ class ResidualSurvival:
     @cached_property
     def _restarts(self) -> Indices:
         """The arrows on which a new period can begin within the set."""
-        graph, idle = self.graph, [isinstance(law, Never) for law in self.chain.laws]
+        graph, idle = (
+            self.graph,
+            [isinstance(distribution, Never) for distribution in self.chain.distributions],
+        )
         open_arrows = (self.chain.weight > 0) & ~np.array([*idle, False])[graph.clock]
         return np.flatnonzero(
             self.structure.renews
@@ -130,23 +133,25 @@ class ResidualSurvival:
         """The table's own panels, which are already graded towards its singular points."""
         return self.table[0].anchor + self.table[0].low if len(self._restarts) else np.zeros(1)
 
-    def given(self, laws: Mapping[int, Law]) -> dict[int, Law]:
-        """Laws of a period under way, with the suspended ones silenced."""
+    def given(self, distributions: Mapping[int, Distribution]) -> dict[int, Distribution]:
+        """Distributions of a period under way, with the suspended ones silenced."""
         return {
-            c: own if isinstance(own := self.chain.laws[c], Never) else law
-            for c, law in laws.items()
+            c: own if isinstance(own := self.chain.distributions[c], Never) else distribution
+            for c, distribution in distributions.items()
         }
 
     def after_firing(self, start: int, lengths: Floats, to_go: Floats) -> Floats:
         """Values and errors from the start of a dependent part, given the length that it reads."""
         subchain = subchain_of(self.structure, np.array([start]), self.alive, joint=True)
-        laws = {clock: self.chain.law_given(clock, lengths) for clock in subchain.clocks}
+        distributions = {
+            clock: self.chain.distribution_given(clock, lengths) for clock in subchain.clocks
+        }
         return self.from_age(
-            subchain.starts, laws, Aged(0 * lengths, np.ones((len(lengths), 1)), ()), to_go
+            subchain.starts, distributions, Aged(0 * lengths, np.ones((len(lengths), 1)), ()), to_go
         )
 
     def from_age(
-        self, states: Indices, laws: Mapping[int, Law], aged: Aged, to_go: Floats
+        self, states: Indices, distributions: Mapping[int, Distribution], aged: Aged, to_go: Floats
     ) -> Floats:
         """Values and errors (2, member) from probabilities of `states` at given ages."""
         subchain = subchain_of(self.structure, states, self.alive, joint=True)
@@ -156,7 +161,7 @@ class ResidualSurvival:
             rows = np.arange(first, min(first + _AT_ONCE, len(to_go)))
             begin = Aged(aged.age[rows], aged.shares[rows] / scale[rows, None], aged.fired)
             weight = np.broadcast_to(self.chain.weight, (len(rows), len(self.chain.weight)))
-            own = {clock: laws[clock].take(rows) for clock in subchain.clocks}
+            own = {clock: distributions[clock].take(rows) for clock in subchain.clocks}
             found[:, rows] = self._integrated(
                 Period(subchain, own, weight, begin.age + to_go[rows], begin)
             )

@@ -38,9 +38,9 @@ def period_of(
     discount: Floats | None = None,
 ) -> Period:
     """A batch of one chain's periods, one for each length of the clock that has just fired."""
-    laws = {clock: chain.law_given(clock, lengths) for clock in subchain.clocks}
+    distributions = {clock: chain.distribution_given(clock, lengths) for clock in subchain.clocks}
     weight = np.broadcast_to(chain.weight, (len(lengths), len(chain.weight)))
-    return Period(subchain, laws, weight, horizon, aged, discount)
+    return Period(subchain, distributions, weight, horizon, aged, discount)
 
 
 class Integration:

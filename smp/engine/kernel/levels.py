@@ -13,12 +13,12 @@ from functools import reduce
 import numpy as np
 
 from smp.arrays import Floats, tallied
+from smp.distributions.base import Distribution
 from smp.engine.kernel.galerkin import step_panels
 from smp.engine.kernel.mesh import Mesh
 from smp.engine.kernel.trace import Aged
 from smp.engine.regeneration.subordinated import Level, SubordinatedChain
 from smp.errors import NotExactError
-from smp.laws.base import Law
 from smp.rounding import SHORTEST
 
 _MOST_STATES_IN_LEVEL = 300
@@ -34,19 +34,29 @@ def _multiply(terms: list[Floats], out: Floats) -> None:
 class LevelPass:
     """One pass down the levels on a given mesh."""
 
-    def __init__(self, period: PeriodLaws, mesh: Mesh) -> None:
+    def __init__(self, period: PeriodDistributions, mesh: Mesh) -> None:
         self.period, self.mesh, self.subchain = period, mesh, period.subchain
-        anchor, laws = mesh.anchor[..., None], period.laws
-        self.survival = {clock: law.survival(anchor, mesh.offsets) for clock, law in laws.items()}
+        anchor, distributions = mesh.anchor[..., None], period.distributions
+        self.survival = {
+            clock: distribution.survival(anchor, mesh.offsets)
+            for clock, distribution in distributions.items()
+        }
         self.density = {
-            c: law.density(anchor, mesh.offsets) for c, law in laws.items() if law.has_density
+            c: distribution.density(anchor, mesh.offsets)
+            for c, distribution in distributions.items()
+            if distribution.has_density
         }
         self.after: dict[int, Floats] = {}
         self.mass: dict[int, Floats] = {}
         if period.has_atoms or period.aged:
-            self.after = {clock: law.survival(mesh.anchor) for clock, law in laws.items()}
+            self.after = {
+                clock: distribution.survival(mesh.anchor)
+                for clock, distribution in distributions.items()
+            }
             self.mass = {
-                c: law.mass(mesh.anchor) * mesh.opens for c, law in laws.items() if law.has_atoms
+                c: distribution.mass(mesh.anchor) * mesh.opens
+                for c, distribution in distributions.items()
+                if distribution.has_atoms
             }
         for clock, mass in self.mass.items():
             if period.aged and clock in period.aged.fired:
@@ -136,11 +146,13 @@ class LevelPass:
 
 
 @dataclass
-class PeriodLaws:
-    """A subordinated chain with numbers: `weight` is (batch, arrow), and each law has its rows."""
+class PeriodDistributions:
+    """A subordinated chain with numbers: `weight` is (batch, arrow), and each distribution has its
+    rows.
+    """
 
     subchain: SubordinatedChain
-    laws: Mapping[int, Law]
+    distributions: Mapping[int, Distribution]
     weight: Floats
     horizon: Floats | None = None
     aged: Aged | None = None
@@ -149,7 +161,7 @@ class PeriodLaws:
     def __post_init__(self) -> None:
         self.batch = len(self.weight)
         self.rates = [self._rates(level) for level in self.subchain.levels]
-        self.has_atoms = any(law.has_atoms for law in self.laws.values())
+        self.has_atoms = any(distribution.has_atoms for distribution in self.distributions.values())
 
     def _rates(self, level: Level) -> tuple[Floats | None, Floats | None]:
         size, moves, leaks = len(level.states), None, None

@@ -29,7 +29,7 @@ _SERIES_FROM = 12  # states in a level
 _DENSE_UP_TO = 60_000  # starts times activities
 _AIM = 2e-10  # relative, shared among the starts, since each row's error adds to the answer's
 _FINEST = 2e-12  # what quadrature in floats can reach
-_OF_A_FORMULA = 2e-14  # the relative error of a law's own mean, from special functions
+_OF_A_FORMULA = 2e-14  # the relative error of a distribution's own mean, from special functions
 _MOST_FOR_QUADRATURE = 2000  # states, where uniformization has given up
 
 
@@ -174,8 +174,8 @@ def kernel_of(
     tolerance = max(_AIM / len(structure.starts), _FINEST)
     for starts in integrated:
         subchain = subchain_of(structure, starts, alive)
-        laws = {clock: batch.law(clock) for clock in subchain.clocks}
-        period = Period(subchain, laws, batch.weight, discount=discount)
+        distributions = {clock: batch.distribution(clock) for clock in subchain.clocks}
+        period = Period(subchain, distributions, batch.weight, discount=discount)
         part = Integration(batch, period, np.arange(count), tolerance, by_age).part()
         if by_age:
             aged = slice(len(part.rows) // 2, None)
@@ -199,7 +199,7 @@ def _is_dense(structure: Structure) -> bool:
 def _of_lone_clocks(batch: Batch, routes: Routes) -> Part:
     means = np.ones((len(routes.lone_clocks) + 1, len(batch)))
     for place, clock in enumerate(routes.lone_clocks):
-        means[place] = batch.law(clock).mean()
+        means[place] = batch.distribution(clock).mean()
     rows, activities, which = routes.lone_entries
     return Part(rows, activities, means[which], (_OF_A_FORMULA * means)[which])
 

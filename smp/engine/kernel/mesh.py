@@ -1,4 +1,4 @@
-"""Panels of Gauss nodes over a period's age, placed by the laws and refined where needed."""
+"""Panels of Gauss nodes over a period's age, placed by the distributions and refined where needed."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from smp.arrays import Floats, Indices, Mask, Numbers, copies
-from smp.laws.base import Law, Outline
+from smp.distributions.base import Distribution, Outline
 from smp.rounding import NOISE, SAME_INSTANT, TINY
 
 NODES = 24
@@ -84,10 +84,10 @@ class Mesh:
         """The panels that begin at an anchor, where atoms fall."""
         return np.asarray((self.low == 0) & (np.arange(self.low.shape[1]) <= self.last[:, None]))
 
-    def weighed(self, law: Law) -> Floats:
-        """The probability that a law gives to each of `instants`."""
-        density = law.density(self.anchor[..., None], self.offsets)
-        both = np.concatenate([density, law.mass(self.anchor)[..., None]], axis=-1)
+    def weighed(self, distribution: Distribution) -> Floats:
+        """The probability that a distribution gives to each of `instants`."""
+        density = distribution.density(self.anchor[..., None], self.offsets)
+        both = np.concatenate([density, distribution.mass(self.anchor)[..., None]], axis=-1)
         return np.asarray(both * self.masses)
 
     def take(self, rows: Indices) -> Mesh:
@@ -143,7 +143,7 @@ def first_mesh(
     reach: Floats,
     pace: Floats,
 ) -> Mesh:
-    """Panels over `span` that begin at every break and follow every law's quantiles.
+    """Panels over `span` that begin at every break and follow every distribution's quantiles.
 
     Past `reach` little can happen, so panels there are wide. `pace` is the shortest mean of an
     exponential stay.
@@ -157,7 +157,7 @@ def first_mesh(
     anchors = _joined([*(outline.anchors for outline in outlines), begin], rows)
     offsets = _joined([*(outline.offsets for outline in outlines), 8 * pace[:, None]], rows)
     offsets = np.minimum(np.maximum(offsets, TINY), _FURTHEST)
-    # Quantiles move to nearby binary fractions, on which those of broad laws coincide.
+    # Quantiles move to nearby binary fractions, on which those of broad distributions coincide.
     logs = np.log2(offsets)
     gaps = np.zeros(logs.shape)
     gaps[:, :-1] = np.abs(logs[:, 1:] - logs[:, :-1])

@@ -1,8 +1,8 @@
 """Integrates every activity of a subordinated chain over the age, for a batch of values.
 
 Adaptive Gauss-Legendre panels, judged by their last Legendre coefficients (Trefethen, Approximation
-Theory and Approximation Practice, 2013). It assumes that laws are smooth between their breaks, and
-that a heavy tail ends as a pure power.
+Theory and Approximation Practice, 2013). It assumes that distributions are smooth between their
+breaks, and that a heavy tail ends as a pure power.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from functools import reduce
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
-from smp.engine.kernel.levels import LevelPass, PeriodLaws
+from smp.engine.kernel.levels import LevelPass, PeriodDistributions
 from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
 from smp.engine.kernel.trace import Aged, Extra, Trace, add_power_tails
 from smp.rounding import LONGEST, SHORTEST, TINY
@@ -29,11 +29,13 @@ _WORTH_KEEPING = 1e-6  # refinement that has stalled may stop once its error is 
 _SOLVER_NOISE = 2e-13  # in the last coefficients of v, relative to its size
 
 
-class Period(PeriodLaws):
+class Period(PeriodDistributions):
     """A batch of periods, which lays its own mesh and refines it."""
 
     def mesh(self, more_breaks: Sequence[Floats] = ()) -> Mesh:
-        outlines = {clock: law.outline() for clock, law in self.laws.items()}
+        outlines = {
+            clock: distribution.outline() for clock, distribution in self.distributions.items()
+        }
         zero = np.zeros(self.batch)
         begin = zero if self.aged is None else self.aged.age
         reach = end = fastest = zero
@@ -53,7 +55,7 @@ class Period(PeriodLaws):
             end = np.maximum(end, reduce(np.minimum, ends, longest))
         end = np.maximum(end if self.horizon is None else np.minimum(end, self.horizon), begin)
         limit = float(end.max())
-        breaks = [law.breaks(limit) for law in self.laws.values()]
+        breaks = [distribution.breaks(limit) for distribution in self.distributions.values()]
         pace = 1 / np.maximum(fastest, SHORTEST)
         return first_mesh(
             list(outlines.values()), [*breaks, *more_breaks], (begin, end), reach, pace
@@ -94,8 +96,10 @@ class Period(PeriodLaws):
     def _of(self, rows: Indices) -> Period:
         horizon, discount = (None if a is None else a[rows] for a in (self.horizon, self.discount))
         aged = self.aged and Aged(self.aged.age[rows], self.aged.shares[rows], self.aged.fired)
-        laws = {clock: law.take(rows) for clock, law in self.laws.items()}
-        return Period(self.subchain, laws, self.weight[rows], horizon, aged, discount)
+        distributions = {
+            clock: distribution.take(rows) for clock, distribution in self.distributions.items()
+        }
+        return Period(self.subchain, distributions, self.weight[rows], horizon, aged, discount)
 
     def _refine(
         self,

@@ -1,7 +1,7 @@
 """Periods over one large level, as a Poisson-weighted sum of sparse powers.
 
-Uniformization (Jensen, 1953), with the weights integrated over the clocks' laws: the alpha-factors
-of German (2000). It assumes that the same clocks run in every state of the period.
+Uniformization (Jensen, 1953), with the weights integrated over the clocks' distributions: the
+alpha-factors of German (2000). It assumes that the same clocks run in every state of the period.
 """
 
 from __future__ import annotations
@@ -47,8 +47,8 @@ def bare_period(chain: Chain, subchain: SubordinatedChain) -> Period:
     """The clocks of a level in one state with no exponential arrows."""
     level, structure = subchain.levels[0], subchain.structure
     bare = SubordinatedChain(structure, level.states[:1], np.zeros(structure.graph.size, bool))
-    laws = {clock: chain.law_given(clock, np.zeros(0)) for clock in level.clocks}
-    period = Period(bare, laws, np.zeros((1, len(chain.weight))))
+    distributions = {clock: chain.distribution_given(clock, np.zeros(0)) for clock in level.clocks}
+    period = Period(bare, distributions, np.zeros((1, len(chain.weight))))
     period.rates = [(None, None)]
     return period
 
@@ -80,7 +80,9 @@ def uniformized(
 
 def is_stiff(chain: Chain, subchain: SubordinatedChain) -> bool:
     """Whether a period may hold too many steps to sum."""
-    reach = min(float(chain.law_given(c, np.zeros(0)).outline().reach[0]) for c in subchain.clocks)
+    reach = min(
+        float(chain.distribution_given(c, np.zeros(0)).outline().reach[0]) for c in subchain.clocks
+    )
     return uniformized(chain, subchain)[0] * reach > _MOST_STEPS / 5
 
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, sums_by
+from smp.distributions.families.deterministic import Deterministic
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.stages import expand
-from smp.laws.families.deterministic import Deterministic
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.limits import limit
 from smp.statespace.graph import Chain, Graph
@@ -122,7 +122,9 @@ def _with_gates(chain: Chain, states: Indices) -> Chain:
         gate[graph.starts],
     )
     weight = np.append(chain.weight, np.ones(len(states)))
-    return replace(chain, graph=gated, weight=weight, laws=[*chain.laws, Deterministic()])
+    return replace(
+        chain, graph=gated, weight=weight, distributions=[*chain.distributions, Deterministic()]
+    )
 
 
 def mean_sojourns(chain: Chain, states: Indices) -> Floats:

@@ -1,7 +1,7 @@
 """Bringing a chain into the exact class by expanding phase-type clocks into exponential stages.
 
-The method of stages (Cox, Proc. Cambridge Phil. Soc. 51, 1955). It assumes a law that is of phase
-type exactly, and a clock whose length no other clock reads.
+The method of stages (Cox, Proc. Cambridge Phil. Soc. 51, 1955). It assumes a distribution that is
+of phase type exactly, and a clock whose length no other clock reads.
 """
 
 from __future__ import annotations
@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, copies
+from smp.distributions.base import Phases
 from smp.engine.regeneration.points import clock_names, refusal, structure_of
 from smp.errors import NotExactError
-from smp.laws.base import Phases
 from smp.linalg.connectivity import reachable
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.exploration import MAX_STATES
@@ -36,7 +36,9 @@ def clocks_to_expand(chain: Chain) -> list[int]:
         staged = {
             clock
             for clock in graph.clocks
-            if (law := chain.laws[clock]) and timers[clock].name not in read and law.phases()
+            if (distribution := chain.distributions[clock])
+            and timers[clock].name not in read
+            and distribution.phases()
         }
         # Those with no choice come first, since they may settle the others.
         for handover in sorted(late, key=lambda h: staged.issuperset(h.started + h.kept)):
@@ -49,7 +51,7 @@ def clocks_to_expand(chain: Chain) -> list[int]:
             if all(sides):
                 chosen += usable[0]
     for clock in graph.clocks:
-        if (law := chain.laws[clock]) and law.is_defective():
+        if (distribution := chain.distributions[clock]) and distribution.is_defective():
             arrow = int(np.argmax(graph.clock == clock))
             reason = f"clock {clock_names(graph, [clock])} may fire and may also run for ever"
             raise refusal(graph, arrow, f"{reason} on {graph.arrow_name(arrow)}")
@@ -75,8 +77,8 @@ def expand(chain: Chain, clocks: list[int]) -> Chain:
 
 def expand_clock(chain: Chain, clock: int, written: Phases | None = None) -> Chain:
     """`written` may give the stages as symbols, for a chain whose weights are symbols."""
-    graph, law = chain.graph, chain.laws[clock]
-    phases = law.phases() if law else None
+    graph, distribution = chain.graph, chain.distributions[clock]
+    phases = distribution.phases() if distribution else None
     assert phases is not None
     pattern = tuple((part > 0).tobytes() for part in phases)
     bigger, arrow, out_stage, in_stage, steps, starts = graph.keep(

@@ -36,7 +36,9 @@ _INSIDE = 0.99  # a break later than this share of the horizon is the horizon's 
 _MOST_ATOMS = 3000  # of a length that another clock depends on
 _BLEND_TOLERANCE = 3e-9  # relative, over all panels of a dependent part
 _ROUGH_PANEL = 3e-10  # the error of one such panel, above which it is split
-_TOWARDS_ZERO = 16.0 ** -np.arange(1, 4)  # more cuts, since a law may read a root of the length
+_TOWARDS_ZERO = 16.0 ** -np.arange(
+    1, 4
+)  # more cuts, since a distribution may read a root of the length
 _THINNEST = 1e-11  # a panel narrower than this share of its age would be all rounding
 
 
@@ -203,8 +205,11 @@ class _Tabulation:
 
     def _corners(self, subchain: SubordinatedChain, lengths: Floats) -> Floats:
         """The total ages (length, corner) at which a dependent part is not smooth."""
-        laws = [self.chain.law_given(clock, lengths) for clock in subchain.clocks]
-        ages = [law.breaks(self.horizon)[:, :200] + 0 * lengths[:, None] for law in laws]
+        distributions = [self.chain.distribution_given(clock, lengths) for clock in subchain.clocks]
+        ages = [
+            distribution.breaks(self.horizon)[:, :200] + 0 * lengths[:, None]
+            for distribution in distributions
+        ]
         return np.asarray(np.column_stack([0 * lengths, *ages]) + lengths[:, None])
 
     def _aligned(self, subchain: SubordinatedChain, flow: Piecewise, edges: Floats) -> Floats:

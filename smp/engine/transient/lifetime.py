@@ -1,7 +1,8 @@
-"""The law of the time to system failure: R(t), its complement, and quantiles.
+"""The distribution of the time to system failure: R(t), its complement, and quantiles.
 
-Where failure is rare and periods are countless, the law tends to an exponential (Keilson, Markov
-Chain Models: Rarity and Exponentiality, 1979). That is used only once the moments confirm it.
+Where failure is rare and periods are countless, the distribution tends to an exponential (Keilson,
+Markov Chain Models: Rarity and Exponentiality, 1979). That is used only once the moments confirm
+it.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from smp.rounding import MARGIN, ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
 
-_LOOSEST_GAP = 1e-3  # a law further than this from the exponential is never replaced by it
+_LOOSEST_GAP = 1e-3  # a distribution further than this from the exponential is never replaced by it
 _TIGHT = 1 + 1e-6  # an overshoot that only just takes in the horizon
 _MOST_SCALES = 16  # solves on ever shorter horizons, each good for seven decades of a small chance
 _CUT_OFF = 1e-18  # the far end of a period, which those tables trim
@@ -65,7 +66,7 @@ class Lifetime:
         return Survival(self.chain, self.alive, from_initial(self.chain), horizon, overshoot)
 
     def _exponential_gap(self) -> float:
-        """A bound on the distance from an exponential law, where failure is a rare event."""
+        """A bound on the distance from an exponential distribution, where failure is a rare event."""
         is_rare = 0 < self.mean < np.inf and self._periods_per_time * self.mean >= MANY_PERIODS
         if self.chain.graph.is_markov or not is_rare:
             return np.inf
@@ -73,14 +74,14 @@ class Lifetime:
         return 10 * (abs(deviation / self.mean - 1) + error / self.mean)
 
     def _is_late(self, times: Floats) -> Mask:
-        """Where rounding in millions of periods would do more harm than the limit law."""
+        """Where rounding in millions of periods would do more harm than the limit distribution."""
         periods = times * self._periods_per_time
         late = periods > 3 * MANY_PERIODS
         if late.any():
             late &= self._exponential_gap() < np.minimum(DRIFT * periods, _LOOSEST_GAP)
         return np.asarray(late)
 
-    def _limit_law(self, times: Floats) -> Estimate:
+    def _limit_distribution(self, times: Floats) -> Estimate:
         value = np.exp(-times / self.mean)
         return Estimate(value, self._exponential_gap() * value * (1 + times / self.mean) ** 2)
 
@@ -129,7 +130,7 @@ class Lifetime:
 
     def _late(self, times: Floats) -> Floats:
         """R, 1 - R and their error, from the hazard so far and then a constant one."""
-        value, error = self._limit_law(times)
+        value, error = self._limit_distribution(times)
         table = np.array([value, -np.expm1(-times / self.mean), error])
         if (error <= CURVE_TOLERANCE * table[1]).all():
             return table
@@ -146,7 +147,7 @@ class Lifetime:
         late = self._is_late(times)
         values, _, errors = np.array(survival.at(np.where(late, 0, times), tolerance))[..., 0]
         if late.any():
-            values[late], errors[late] = self._limit_law(times[late])
+            values[late], errors[late] = self._limit_distribution(times[late])
         return Estimate(values, errors)
 
     def quantiles(self, shares: Sequence[float]) -> list[Quantile]:

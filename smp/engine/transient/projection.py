@@ -21,7 +21,13 @@ _SETTLED = 1e-3  # relative
 def likely_states(chain: Chain, alive: Mask, first: Floats, horizon: float) -> Mask:
     """A guess, which takes every clock as exponential and the horizon too."""
     graph = chain.graph
-    means = np.array([float(law.mean()) if law else horizon for law in chain.laws] + [1.0])
+    means = np.array(
+        [
+            float(distribution.mean()) if distribution else horizon
+            for distribution in chain.distributions
+        ]
+        + [1.0]
+    )
     rates = chain.weight / np.clip(means, SHORTEST, None)[graph.clock] * alive[graph.source]
     rates *= graph.source != graph.target
     outflow = sums_by(graph.source, rates, graph.size) + 1 / max(horizon, SHORTEST)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Indices
+from smp.distributions.text import arguments_of
 from smp.engine.regeneration.points import structure_of
 from smp.errors import ModelError, NotExactError, TooLargeError, nearest
 from smp.expressions import evaluation
@@ -26,7 +27,6 @@ from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures import lettering
 from smp.figures.diagrams.parts import Edge, Sketch, Vertex
 from smp.figures.diagrams.thinning import thinned
-from smp.laws.text import arguments_of
 from smp.model.model import Model, initial_shares
 from smp.model.parts import State, Transition
 from smp.solvers.long_run import solve
@@ -44,7 +44,7 @@ _SHADING_BUDGET = 1e8  # events
 
 
 class Derived(NamedTuple):
-    """What a derivation takes to be so, where the file's own laws would say otherwise."""
+    """What a derivation takes to be so, where the file's own distributions would say otherwise."""
 
     arbitrary: Collection[str]  # clocks
     starts: Collection[str]
@@ -286,7 +286,7 @@ def _state_lines(state: State) -> list[Line]:
 
 
 def _numeric(node: Node, scope: Scope | None) -> Node:
-    """An expression or a law with its values in place of its symbols, if there is a scope."""
+    """An expression or a distribution with its values in place of its symbols, if there is a scope."""
     if scope is None or node.kind == "text":
         return node
     if any(
@@ -303,9 +303,15 @@ def _rate_of(arrow: Transition, model: Model, arbitrary: Collection[str]) -> Nod
     """An exponential clock is shown by its rate, as in the papers, unless its length is read."""
     if arrow.clock is None or arrow.clock in arbitrary or arrow.clock in compiled(model).read:
         return None if arrow.rate is None else parse(arrow.rate)
-    law = parse(model.clocks[arrow.clock].law if arrow.clock in model.clocks else arrow.clock)
-    is_plain = law.text == "exponential" and not law.calls("last")
-    return arguments_of(law)["rate"] if is_plain and list(arguments_of(law)) == ["rate"] else None
+    distribution = parse(
+        model.clocks[arrow.clock].distribution if arrow.clock in model.clocks else arrow.clock
+    )
+    is_plain = distribution.text == "exponential" and not distribution.calls("last")
+    return (
+        arguments_of(distribution)["rate"]
+        if is_plain and list(arguments_of(distribution)) == ["rate"]
+        else None
+    )
 
 
 def _is_plain_rate(arrow: Transition, model: Model, arbitrary: Collection[str]) -> bool:
@@ -321,8 +327,8 @@ def _arrow_lines(
     if shown.step is not None and arrow.is_kernel and not arrow.holding:
         return [lettering.expression(_numeric(parse(arrow.probability or "1"), scope))]
     named = model.clocks.get(arrow.clock or "")
-    text = named.law if named else arrow.clock or arrow.holding
-    law = None if text is None else parse(text)
+    text = named.distribution if named else arrow.clock or arrow.holding
+    distribution = None if text is None else parse(text)
     rate = _rate_of(arrow, model, arbitrary)
     share = (
         [parse(arrow.probability)]
@@ -340,10 +346,10 @@ def _arrow_lines(
         lines = [typeset_name(arrow.clock or "")]
     elif named and named.every:
         lines = [_after("every ", lettering.expression(_numeric(parse(named.every), scope)))]
-    elif law is None:
+    elif distribution is None:
         lines = [literal("at once")]
     else:
-        lines = [lettering.expression(_numeric(law, scope))]
+        lines = [lettering.expression(_numeric(distribution, scope))]
         if len(lines[0].plain) > 30:
             lines = [literal(part) for part in lettering.wrapped(lines[0].plain[:120], 26)]
     return lines + [_bracketed(lettering.expression(_numeric(node, scope))) for node in share]

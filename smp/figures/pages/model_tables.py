@@ -35,14 +35,20 @@ def _arrow_row(event: Event, step: str | None) -> list[str]:
 
 
 def _clock_row(name: str, clock: Clock) -> list[str]:
-    law = STOPWATCH if clock.is_stopwatch else f"every {clock.every}" if clock.every else clock.law
+    distribution = (
+        STOPWATCH
+        if clock.is_stopwatch
+        else f"every {clock.every}"
+        if clock.every
+        else clock.distribution
+    )
     notes = {
         f"first at {clock.first}": clock.first,
         f"age {clock.age} at time 0": clock.age,
         "resumes": clock.resume,
         f"priority {clock.priority:g}": clock.priority,
     }
-    return [name, law, "; ".join(words for words, holds in notes.items() if holds)]
+    return [name, distribution, "; ".join(words for words, holds in notes.items() if holds)]
 
 
 def model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
@@ -72,7 +78,7 @@ def model_tables(model: Model, values: dict[str, float], settings: Settings) -> 
         table("Parameters", "name,value,", parameters),
         table("Units", "name,count,active,standby,life,repair,crew", units),
         table("Crews", "name,size", model.crews.items()),
-        table("Clocks", "name,law,", clocks),
+        table("Clocks", "name,distribution,", clocks),
         table("States", "name,status,tags,label", states),
         table("Variables", "name,min,max,initial", variables),
         table("Conditions", "name,holds when", ([k, v] for k, v in conditions.items() if v)),

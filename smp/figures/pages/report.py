@@ -243,6 +243,11 @@ def _sensitivities(model: Model, slopes: Callable[[], Sensitivity]) -> str:
 def _uncertainty(model: Model, parameters: Settings, options: dict[str, Any]) -> str:
     found = uncertainty(model, parameters, **options)
     plot = image(rendered(found.plot(), ".svg"), "The spread of the main measures")
-    laws = Table("Laws of the parameters", ["name", "law"], list(model.uncertain.items()), 2)
-    both = tables(laws, *found._tables())
+    distributions = Table(
+        "Distributions of the parameters",
+        ["name", "distribution"],
+        list(model.uncertain.items()),
+        2,
+    )
+    both = tables(distributions, *found._tables())
     return paragraph(found._headline()[1], "note") + plot + both + warnings(found.warnings)

@@ -13,12 +13,12 @@ from itertools import pairwise, product
 import numpy as np
 
 from smp.arrays import sums_by
+from smp.distributions.text import build_distribution, clocks_read
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse, state_test
 from smp.formats.prism.grammar import LARGEST_INT
-from smp.laws.text import build_law, clocks_read
 from smp.model.faults import describe, fault
 from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Rule
@@ -187,9 +187,17 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
             message = _ONLY_MARKOV.format("a rate or share by age")
             raise ModelError(fault(model, ("rules", index), message))
         if rule.clock is not None:
-            law = model.clocks[rule.clock].law if rule.clock in model.clocks else rule.clock
-            fixed = not clocks_read(law) and not set(parse(law).names()) & set(model.variables)
-            value = build_law(parse(law), scope, law).rate() if fixed else None
+            distribution = (
+                model.clocks[rule.clock].distribution if rule.clock in model.clocks else rule.clock
+            )
+            fixed = not clocks_read(distribution) and not set(parse(distribution).names()) & set(
+                model.variables
+            )
+            value = (
+                build_distribution(parse(distribution), scope, distribution).rate()
+                if fixed
+                else None
+            )
             if value is None:
                 what = f"the clock of {describe(model, index)}"
                 raise ModelError(fault(model, ("rules", index), _ONLY_MARKOV.format(what)))

@@ -11,8 +11,8 @@ from smp.formats.tabular.transitions import header_of, table_model
 from smp.model.model import Model
 
 _NO_HEADER = (
-    "no header row was found; a table needs the columns 'from' and 'to', and 'rate' or 'law', and "
-    "a matrix needs the same states along its top and down its side"
+    "no header row was found; a table needs the columns 'from' and 'to', and 'rate' or "
+    "'distribution', and a matrix needs the same states along its top and down its side"
 )
 
 

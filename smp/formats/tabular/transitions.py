@@ -54,7 +54,9 @@ _TIMED = (*_DISTRIBUTIONS, *_MEANS, "rate")  # in the order in which they set th
 _NUMBERS = (*_TIMED, "probability")
 _NAMED = ("from", "to", "label", "tags")  # a state may well be called "none"
 _NOTE_ON_STATES = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
-_NO_UNIT = re.compile(r"[-–—]?|λ|μ|lambda|mu|exp\w*\.?|const\w*\.?|text|law|optional|if any|name")
+_NO_UNIT = re.compile(
+    r"[-–—]?|λ|μ|lambda|mu|exp\w*\.?|const\w*\.?|text|distribution|optional|if any|name"
+)
 _PURE_NUMBER = re.compile(r"%|percent|per cent|1|0 ?(-|–|\.\.+|to|,) ?1|share|fraction|p")
 
 
@@ -257,7 +259,7 @@ class _Table:
         if "law" in found:
             key = "holding" if is_holding else "clock"
             if key in found:
-                self.refuse(record.line, f"this row has both a law and a {key}; keep one")
+                self.refuse(record.line, f"this row has both a distribution and a {key}; keep one")
             found[key] = found.pop("law")
         return found
 
@@ -270,7 +272,7 @@ class _Table:
                 line, "this row needs both 'from' and 'to'; fill them in, or remove the row"
             )
         elif not cells.keys() & set(_NUMBERS):
-            self.refuse(line, "this row needs a rate, a mean time, a law or a probability")
+            self.refuse(line, "this row needs a rate, a mean time, a distribution or a probability")
         else:
             return True
         return False

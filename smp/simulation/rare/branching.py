@@ -86,7 +86,7 @@ class Branching:
             raise Declined(f"that needs a --budget of {LEAST_BUDGET:.0e} or more")
         if subject.starts[1].min() < _LEAST_START:
             raise Declined("an initial state is itself rare")
-        if self.end < np.inf and (clock := subject.laws.too_young_at(self.end)):
+        if self.end < np.inf and (clock := subject.distributions.too_young_at(self.end)):
             raise Declined(
                 f"the hazard of '{clock}' is too slight by then to be held to its digits"
             )
@@ -231,7 +231,9 @@ class Branching:
         self.job = self._guided()._replace(length=self.length)
 
     def relative_doubts(self, sums: Floats) -> Floats:
-        """By column, for moves that a run has never seen and tails of laws that it has missed."""
+        """By column, for moves that a run has never seen and tails of distributions that it has
+        missed.
+        """
         guidance, lessons = copy.copy(self.guidance), Lessons.of(self.picture, sums)
         guidance.learn(lessons)
         return np.asarray(guidance.doubt_from_unseen() + self._missed_tails(lessons))
@@ -243,11 +245,16 @@ class Branching:
         outflow = np.maximum(picture.outflow(lessons.flow), TINY)
         firings = lessons.stays[picture.source] * (lessons.flow / outflow[picture.source])
         mends = guide.gains < guide.levels[picture.source] / 2
-        for number in np.unique(picture.laws[mends & (firings > 0) & (picture.laws >= 0)]).tolist():
-            law = self.session.subject.laws.laws[number]
-            if law is not None and law.rate() is None:
-                power, ages = min(picture.depth, _MOST_POWER), ages_of(law, self.end)
-                draws, survival = firings[picture.laws == number].sum() / power, law.survival(ages)
+        for number in np.unique(
+            picture.distributions[mends & (firings > 0) & (picture.distributions >= 0)]
+        ).tolist():
+            distribution = self.session.subject.distributions.distributions[number]
+            if distribution is not None and distribution.rate() is None:
+                power, ages = min(picture.depth, _MOST_POWER), ages_of(distribution, self.end)
+                draws, survival = (
+                    firings[picture.distributions == number].sum() / power,
+                    distribution.survival(ages),
+                )
                 # Past the time between failures, a longer repair makes no more of them likely.
                 shares = ages / self.shortest
                 weights = np.diff(shares * np.minimum(shares, 1) ** (power - 1))

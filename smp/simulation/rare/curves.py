@@ -32,18 +32,21 @@ def _until(session: Session, picture: Picture, end: float) -> Picture:
     """With no clock more likely to fire than it is by the end, if its age is just time."""
     if uses_ages(session.subject.model):
         return picture
-    table = session.subject.laws
+    table = session.subject.distributions
     hazards = [
-        float(law.cumulative_hazard(end)) if law and law.rate() is None else np.inf
-        for law in table.laws
+        float(distribution.cumulative_hazard(end))
+        if distribution and distribution.rate() is None
+        else np.inf
+        for distribution in table.distributions
     ]
     with np.errstate(all="ignore"):
         factors = np.fmin(np.array(hazards) / end / table.rates(), 1)
     # A hazard too slight to be worked out is still a hazard.
     factors += [
-        MARGIN * bool(law and not own and law.density(end)) for law, own in zip(table.laws, hazards)
+        MARGIN * bool(distribution and not own and distribution.density(end))
+        for distribution, own in zip(table.distributions, hazards)
     ]
-    return replace(picture, rates=picture.rates * np.append(factors, 1.0)[picture.laws])
+    return replace(picture, rates=picture.rates * np.append(factors, 1.0)[picture.distributions])
 
 
 class Band(Source):

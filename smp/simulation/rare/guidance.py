@@ -4,7 +4,7 @@ A state's level is what the rare quantities would accrue from it over a *horizon
 would from the start; so about one branch gets there for each horizon that the trunk lasts. The
 rates of the picture are the flows that the pilots measured, over the time spent in each state. That
 Markov chain has the real process's flows, so each level gets its share of branches whatever the
-laws are.
+distributions are.
 """
 
 from __future__ import annotations

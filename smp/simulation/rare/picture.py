@@ -36,7 +36,7 @@ class Picture:
     target: Indices
     leaks: Mask
     rates: Floats
-    laws: Indices
+    distributions: Indices
     events: Indices
     initial: Floats
     status: Indices
@@ -180,7 +180,7 @@ def _assembled(
         target=target,
         leaks=leaks,
         rates=moves.rates,
-        laws=moves.laws,
+        distributions=moves.distributions,
         events=moves.events,
         initial=initial,
         status=status[order],

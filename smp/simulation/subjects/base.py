@@ -12,7 +12,7 @@ from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.model import Model
 from smp.simulation.codes import COUNTERS_PER_EVENT, World
 from smp.simulation.jobs import GroupRun
-from smp.simulation.subjects.laws import LawTable
+from smp.simulation.subjects.distributions import DistributionTable
 from smp.statespace.accruals import Question
 from smp.statespace.measures import Quantity
 
@@ -45,7 +45,7 @@ class Moves(NamedTuple):
     targets: Floats  # (move, variable)
     keys: Indices  # of the targets
     rates: Floats  # rough ones, with every clock taken as exponential; 0 if it is closed
-    laws: Indices  # -1 for a rate
+    distributions: Indices  # -1 for a rate
     events: Indices
 
 
@@ -63,7 +63,7 @@ class Subject(ABC):
 
     model: Model
     world: World
-    laws: LawTable
+    distributions: DistributionTable
     classes: int
     counters: int
     starts: tuple[Floats, Floats]  # the initial states as rows of variables, and their shares

@@ -17,7 +17,7 @@ from smp.simulation.codes import Tables, World
 from smp.simulation.endings import endings_of
 from smp.simulation.jobs import GroupRun
 from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
-from smp.simulation.subjects.laws import LawTable
+from smp.simulation.subjects.distributions import DistributionTable
 from smp.simulation.subjects.preparation import Program
 from smp.statespace.accruals import Question, accrual_of
 from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
@@ -35,7 +35,9 @@ def typical_weights(chain: Chain, pace: float) -> Floats:
     weights = chain.weight * (1.0 if chain.speed is None else chain.speed)
 
     def age(clock: int) -> Floats:
-        mean = float(law.mean()) if (law := chain.laws[clock]) else np.inf
+        mean = (
+            float(distribution.mean()) if (distribution := chain.distributions[clock]) else np.inf
+        )
         return np.asarray((mean if mean < np.inf else pace) * _SHARES_OF_A_MEAN)
 
     for kind in np.unique(graph.kind[graph.varying]).tolist():
@@ -63,7 +65,9 @@ class ListedSubject(Subject):
         self.starts = 1.0 * graph.starts[:, None], chain.initial
         self.program = Program(chain.scope, list(self.model.clocks))
         aged = {*chain.first_ages, *(clock for kind in graph.kinds for clock, _ in kind.ages)}
-        self.laws = LawTable(self.model, graph.space.timers, chain.laws, self.program, aged)
+        self.distributions = DistributionTable(
+            self.model, graph.space.timers, chain.distributions, self.program, aged
+        )
         self.world: Tables = self._tables([(), *suspensions])
         self.may_fail = bool(self.can_fail[graph.starts].any())
         self.has_several_endings = bool(self.endings.label.max() > 0) or self.endings.can_stall
@@ -103,8 +107,10 @@ class ListedSubject(Subject):
             while len(going := going[spans[going, 0] + place < spans[going, 1]]):
                 row[spans[going, 0] + place] += row[spans[going, 0] + place - 1]
                 place += 1
-        (laws, hazards), formulas = self.laws.plain, self._formulas()
-        slots, speeds = self._slots(state[clock >= 0], clock[clock >= 0], spans[clock >= 0], laws)
+        (distributions, hazards), formulas = self.distributions.plain, self._formulas()
+        slots, speeds = self._slots(
+            state[clock >= 0], clock[clock >= 0], spans[clock >= 0], distributions
+        )
         return Tables(
             arrow_span,
             np.searchsorted(state[clock >= 0], np.arange(graph.size + 1)),
@@ -122,7 +128,7 @@ class ListedSubject(Subject):
             graph.owner.astype(np.int64),
             graph.starts.astype(np.int64),
             np.cumsum(chain.initial)[None],
-            laws,
+            distributions,
             hazards,
             np.array([chain.first_ages.get(clock, 0.0) for clock in range(len(timers))]),
             np.array([timer.priority for timer in timers], float),
@@ -130,11 +136,11 @@ class ListedSubject(Subject):
         )
 
     def _slots(
-        self, states: Indices, clocks: Indices, spans: Indices, laws: Indices
+        self, states: Indices, clocks: Indices, spans: Indices, distributions: Indices
     ) -> tuple[Indices, Floats]:
         graph, first = self.graph, self.order[spans[:, 0]]
-        can_tie = laws[clocks, codes.HAS_ATOMS].copy()
-        if laws[graph.clocks, codes.HAS_ATOMS].sum() > 1:
+        can_tie = distributions[clocks, codes.HAS_ATOMS].copy()
+        if distributions[graph.clocks, codes.HAS_ATOMS].sum() > 1:
             for slot in np.flatnonzero(graph.idle[first] & (can_tie > 0)).tolist():
                 can_tie[slot] = not graph.is_quiet(states[slot], clocks[slot])
         varying = np.append(0, np.cumsum(graph.varying[self.order]))[spans]
@@ -215,15 +221,21 @@ class ListedSubject(Subject):
 
     def _all_may_happen(self) -> bool:
         """Whether each arrow has a chance, as it has if every clock may be of any length."""
-        laws = [self.chain.laws[clock] for clock in self.graph.clocks]
-        is_free = (law and not law.has_atoms and not law.breaks(np.inf).any() for law in laws)
+        distributions = [self.chain.distributions[clock] for clock in self.graph.clocks]
+        is_free = (
+            distribution and not distribution.has_atoms and not distribution.breaks(np.inf).any()
+            for distribution in distributions
+        )
         return self.graph.is_markov or (all(is_free) and not self.graph.varying.any())
 
     @property
     def is_sure_to_escape(self) -> bool:
         """Whether a run may never fail, with no fixed delay that could bar the graph's way."""
-        laws = [self.chain.laws[clock] for clock in self.graph.clocks]
-        is_endless = (law and not law.has_atoms and not law.breaks(np.inf).any() for law in laws)
+        distributions = [self.chain.distributions[clock] for clock in self.graph.clocks]
+        is_endless = (
+            distribution and not distribution.has_atoms and not distribution.breaks(np.inf).any()
+            for distribution in distributions
+        )
         return self.endings.may_escape and self.endings.can_stall and all(is_endless)
 
     def for_long_run(self) -> World:
@@ -233,14 +245,14 @@ class ListedSubject(Subject):
         return self.world._replace(starts=start, start_cumulative=np.ones((1, 1)))
 
     def with_hazards(self) -> World:
-        laws, hazards = self.laws.with_hazards
-        return self.world._replace(laws=laws, hazards=hazards)
+        distributions, hazards = self.distributions.with_hazards
+        return self.world._replace(distributions=distributions, hazards=hazards)
 
     @cached_property
     def _rough_arrows(self) -> tuple[Indices, Floats]:
         """Where each state's arrows begin, and the rates of all in the walk's order."""
-        graph, weights = self.graph, typical_weights(self.chain, self.laws.pace)
-        rates = weights * np.append(self.laws.rates(), 1.0)[graph.clock]
+        graph, weights = self.graph, typical_weights(self.chain, self.distributions.pace)
+        rates = weights * np.append(self.distributions.rates(), 1.0)[graph.clock]
         return np.searchsorted(graph.source[self.order], np.arange(graph.size + 1)), rates[
             self.order
         ]
@@ -251,10 +263,12 @@ class ListedSubject(Subject):
         rows = np.repeat(np.arange(len(own)), counts)
         numbers = np.arange(len(rows)) + np.repeat(first[own] - np.cumsum(counts) + counts, counts)
         arrows = self.order[numbers]
-        targets, laws, events = (
+        targets, distributions, events = (
             a[arrows].astype(np.int64) for a in (graph.target, graph.clock, graph.event)
         )
-        return Moves(rows, numbers, 1.0 * targets[:, None], targets, rates[numbers], laws, events)
+        return Moves(
+            rows, numbers, 1.0 * targets[:, None], targets, rates[numbers], distributions, events
+        )
 
     def keys(self, states: Floats) -> Indices:
         return states[:, 0].astype(np.int64)
@@ -297,4 +311,4 @@ class ListedSubject(Subject):
             formulas = kind.varies if status == codes.BAD_RATE else [f for _, f in kind.ages]
             wrong = [f for f in formulas if is_faulty(f, value_of(self.chain, f, ages.__getitem__))]
             raise formula_error(self.chain, (wrong or formulas)[0], ages)
-        self.laws.refuse_if_faulty(outcome)
+        self.distributions.refuse_if_faulty(outcome)

@@ -1,4 +1,4 @@
-"""Expressions and laws, put into the forms that compiled code reads."""
+"""Expressions and distributions, put into the forms that compiled code reads."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smp.arrays import Floats
+from smp.distributions.base import Distribution
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node
-from smp.laws.base import Law
 from smp.rounding import LONGEST, SAME_SUM, TINY
 from smp.simulation import codes
 
@@ -73,30 +73,34 @@ def _joined(node: Node, parts: list[Steps]) -> Steps:
     return parts[0] + [item for sign, part in zip(signs, parts[1:]) for item in part + _step(sign)]
 
 
-def hazard_table(law: Law, floor: float) -> Floats:
+def hazard_table(distribution: Distribution, floor: float) -> Floats:
     """Ages and cumulative hazards (2, point), between which straight lines serve.
 
     `floor` is the absolute tolerance. A last hazard of NaN says that the table cannot be continued.
     """
-    outline = law.outline()
-    marks = np.append(outline.anchors + outline.offsets, law.breaks(float(outline.end[0])))
+    outline = distribution.outline()
+    marks = np.append(outline.anchors + outline.offsets, distribution.breaks(float(outline.end[0])))
     top = min(max(float(outline.end[0]), marks.max(initial=0), TINY), LONGEST / 2.0**40)
-    ages = np.unique(np.concatenate([[0], marks, top * 2.0 ** np.arange(40), law.far_atoms()]))
-    oldest = min(law.oldest_age, law.far_atoms().max(initial=0) or np.inf)
+    ages = np.unique(
+        np.concatenate([[0], marks, top * 2.0 ** np.arange(40), distribution.far_atoms()])
+    )
+    oldest = min(distribution.oldest_age, distribution.far_atoms().max(initial=0) or np.inf)
     if oldest < ages[-1]:
         ages = np.append(ages[ages < oldest], oldest * (1 - SAME_SUM))
-    ages = ages[: np.searchsorted(law.cumulative_hazard(ages), _DEEPEST) + 1]
-    if law.has_atoms:  # each has a point just before it, from which the hazard leaps
+    ages = ages[: np.searchsorted(distribution.cumulative_hazard(ages), _DEEPEST) + 1]
+    if distribution.has_atoms:  # each has a point just before it, from which the hazard leaps
         ages = np.union1d(
             ages,
-            np.append(ages[law.mass(ages) > 0], np.intersect1d(ages, law.far_atoms()))
+            np.append(
+                ages[distribution.mass(ages) > 0], np.intersect1d(ages, distribution.far_atoms())
+            )
             * (1 - _LEAP),
         )
-    hazards = law.cumulative_hazard(ages)
+    hazards = distribution.cumulative_hazard(ages)
     wanted = np.arange(len(ages) - 1)
     while len(wanted := wanted[np.diff(ages)[wanted] > 4 * SAME_SUM * ages[wanted + 1] + TINY]):
         middles = (ages[wanted] + ages[wanted + 1]) / 2
-        found = law.cumulative_hazard(middles)
+        found = distribution.cumulative_hazard(middles)
         with np.errstate(invalid="ignore"):
             gaps = np.abs((hazards[wanted] + hazards[wanted + 1]) / 2 - found)
         rough = ~(gaps <= _TABLE_TOLERANCE * found + floor) & (hazards[wanted] < np.inf)
@@ -107,7 +111,7 @@ def hazard_table(law: Law, floor: float) -> Floats:
     ages, hazards = np.append(ages, 2 * ages[-1] + 1), np.append(hazards, hazards[-1])
     end = max(2, min(np.searchsorted(hazards, np.inf) + 1, len(ages) - 1))
     table = np.array([ages[:end], np.maximum.accumulate(hazards[:end])])
-    if table[1, -1] == np.inf or (not law.has_atoms and _has_steady_hazard(*table)):
+    if table[1, -1] == np.inf or (not distribution.has_atoms and _has_steady_hazard(*table)):
         return table
     return np.column_stack([table, [2 * table[0, -1], np.nan]])
 
@@ -119,10 +123,10 @@ def _has_steady_hazard(ages: Floats, hazards: Floats) -> bool:
     return bool(abs(later - earlier) <= _STEADY * later)
 
 
-def lives_to_settle(law: Law) -> float:
+def lives_to_settle(distribution: Distribution) -> float:
     """How many of its means a run should last. Lives that vary little keep in step for long."""
-    lengths = law.sample(np.random.default_rng(0), 200)
-    if law.has_atoms and not law.has_density:
+    lengths = distribution.sample(np.random.default_rng(0), 200)
+    if distribution.has_atoms and not distribution.has_density:
         return _FEWEST_LIVES
     spread = float(np.var(lengths / np.mean(lengths)))
     return float(np.clip(3 / max(spread, TINY), _FEWEST_LIVES, _MOST_LIVES))

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices
+from smp.distributions.base import Distribution
+from smp.distributions.text import build_distribution
 from smp.expressions.syntax import parse
-from smp.laws.base import Law
-from smp.laws.text import build_law
 from smp.model.faults import Faults
 from smp.model.model import ages_read
 from smp.model.parts import Path, Rule
@@ -18,7 +18,7 @@ from smp.simulation import codes
 from smp.simulation.codes import Rules, Tables, World
 from smp.simulation.jobs import GroupRun
 from smp.simulation.subjects.base import Moves
-from smp.simulation.subjects.laws import LawTable
+from smp.simulation.subjects.distributions import DistributionTable
 from smp.simulation.subjects.preparation import lives_to_settle
 from smp.simulation.subjects.unlisted import UnlistedSubject
 from smp.statespace.ages import first_age
@@ -59,7 +59,7 @@ class RuleSubject(UnlistedSubject):
                 group = len(timers)
                 timers.append(private_timer(model, event, rule.clock))
             arrows.append(_Arrow(group, event, rule, ("rules", event)))
-        self.law_of_event = np.array([max(arrow.group, -1) for arrow in arrows], int)
+        self.distribution_of_event = np.array([max(arrow.group, -1) for arrow in arrows], int)
         for clock, (name, own) in enumerate(model.clocks.items()):
             if own.runs_everywhere:
                 guards = [f"({rule.when or 1})" for rule in model.rules if rule.clock == name]
@@ -72,22 +72,27 @@ class RuleSubject(UnlistedSubject):
         for clock, (name, own) in enumerate(model.clocks.items()):
             with faults.at("clocks", name, "age" if own.age else "first"):
                 self.first_ages[clock] = first_age(own, self.scope)
-        laws = [self._law(timer, faults) for timer in timers]
+        distributions = [self._distribution(timer, faults) for timer in timers]
         faults.raise_any()
         aged = {named.index(name) for rule in model.rules for name, _ in rule.ages}
         aged.update(np.flatnonzero(self.first_ages).tolist())
-        self.laws = LawTable(model, timers, laws, self.program, aged)
+        self.distributions = DistributionTable(model, timers, distributions, self.program, aged)
         self.size = max(len(self.ranges) // 4, 1)
-        ageing = [law for law in laws if law and law.rate() is None and law.mean() < np.inf]
+        ageing = [
+            distribution
+            for distribution in distributions
+            if distribution and distribution.rate() is None and distribution.mean() < np.inf
+        ]
         self.settling_time = max(
-            (float(law.mean()) * lives_to_settle(law) for law in ageing), default=0
+            (float(distribution.mean()) * lives_to_settle(distribution) for distribution in ageing),
+            default=0,
         )
         self.world: Rules = self._world([(), *suspensions])
 
-    def _law(self, timer: Timer, faults: Faults) -> Law | None:
-        if not self.program.varies(parse(timer.law)):
+    def _distribution(self, timer: Timer, faults: Faults) -> Distribution | None:
+        if not self.program.varies(parse(timer.distribution)):
             with faults.at(*timer.path):
-                return build_law(parse(timer.law), self.scope, timer.law)
+                return build_distribution(parse(timer.distribution), self.scope, timer.distribution)
         return None
 
     def _parts(self, arrow: _Arrow) -> list[int]:
@@ -113,7 +118,7 @@ class RuleSubject(UnlistedSubject):
         return self.program.add([parse(f"{weight} if ({rule.when or 1}) else 0")])
 
     def _renewed(self, arrow: _Arrow) -> list[tuple[int, int, int]]:
-        """A law that is written on a rule starts anew after every other rule."""
+        """A distribution that is written on a rule starts anew after every other rule."""
         names, given = self.program.clocks, dict(arrow.rule.ages)
         zeroed = {arrow.group, *map(names.index, arrow.rule.restart)}
         if arrow.event >= 0:
@@ -127,9 +132,11 @@ class RuleSubject(UnlistedSubject):
         bounds = np.searchsorted([a.group for a in arrows], np.arange(_CONSTANT, len(timers) + 1))
         varying = [bool(ages_read(a.rule.rate) + ages_read(a.rule.probability)) for a in arrows]
         spans = np.column_stack([bounds[2:-1], bounds[3:]])
-        laws, hazards = self.laws.plain
+        distributions, hazards = self.distributions.plain
         vary = [any(varying[low:high]) for low, high in spans]
-        slots = np.column_stack([np.arange(len(timers)), spans, laws[:, codes.HAS_ATOMS], vary])
+        slots = np.column_stack(
+            [np.arange(len(timers)), spans, distributions[:, codes.HAS_ATOMS], vary]
+        )
         formulas = [self._formula(arrow.rule) for arrow in arrows if any(varying)]
         renewed = [self._renewed(arrow) for arrow in arrows]
         first, events = _first_of(renewed), [arrow.event for arrow in arrows]
@@ -148,7 +155,7 @@ class RuleSubject(UnlistedSubject):
             state_class=np.zeros(1, np.int64),
             starts=np.zeros(1, np.int64),
             start_cumulative=np.ones((1, 1)),
-            laws=laws,
+            distributions=distributions,
             hazards=hazards,
             first_ages=self.first_ages,
             priority=np.array([timer.priority for timer in timers], float),
@@ -187,12 +194,16 @@ class RuleSubject(UnlistedSubject):
         )
 
     def with_hazards(self) -> World:
-        laws, hazards = self.laws.with_hazards
-        return self.world._replace(tables=self.world.tables._replace(laws=laws, hazards=hazards))
+        distributions, hazards = self.distributions.with_hazards
+        return self.world._replace(
+            tables=self.world.tables._replace(distributions=distributions, hazards=hazards)
+        )
 
     def moves(self, states: Floats) -> Moves:
         events, groups = np.array([(arrow.event, arrow.group) for arrow in self.arrows]).T
-        return self._moves(states, events, np.append(self.laws.rates(), 1.0)[groups.clip(-1)])
+        return self._moves(
+            states, events, np.append(self.distributions.rates(), 1.0)[groups.clip(-1)]
+        )
 
     def refuse_if_faulty(self, outcome: GroupRun) -> None:
         status, culprit, other = outcome.registers[[codes.STATUS, codes.CULPRIT, codes.OTHER]]

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats, Indices
-from smp.laws.base import Never
+from smp.distributions.base import Never
 from smp.model.parts import FAILED
 from smp.simulation.codes import SETTLED, Units, World
 from smp.simulation.subjects.base import Moves
-from smp.simulation.subjects.laws import LawTable
+from smp.simulation.subjects.distributions import DistributionTable
 from smp.simulation.subjects.preparation import lives_to_settle
 from smp.simulation.subjects.unlisted import UnlistedSubject
 from smp.statespace.measures import Quantity
@@ -26,14 +26,16 @@ _NO_REPAIR = Span("exponential(rate=0)", Never())
 
 
 def _settling_time(kind: Like) -> float:
-    spans = [span for span in (kind.life, kind.repair) if span and span.law.mean() < np.inf]
+    spans = [
+        span for span in (kind.life, kind.repair) if span and span.distribution.mean() < np.inf
+    ]
     if all(span.is_memoryless for span in spans) and len(spans) < 2:
         return 0.0
     lives = [0.0, 0.0]
     for side, span in enumerate(spans):
         # A memoryless life is as good as old, but the number under repair takes a while to settle.
         if span is kind.repair or not span.is_memoryless:
-            lives[side] = float(span.law.mean()) * lives_to_settle(span.law)
+            lives[side] = float(span.distribution.mean()) * lives_to_settle(span.distribution)
     turns = min(1 / kind.standby, kind.count / kind.active) if kind.has_spares_that_age else 1
     return max(turns, 1) * max(lives)
 
@@ -52,11 +54,16 @@ class UnitSubject(UnlistedSubject):
         timers = [
             Timer(f"{name}'s {key}", span.text, ("units", name, key)) for name, key, span in spans
         ]
-        self.laws = LawTable(fleet.model, timers, [span.law for *_, span in spans], self.program)
-        self.law_of_event = np.arange(len(spans))
-        self.wears = np.array([bool(k.count) and k.life.law.rate() != 0 for k in kinds])
+        self.distributions = DistributionTable(
+            fleet.model, timers, [span.distribution for *_, span in spans], self.program
+        )
+        self.distribution_of_event = np.arange(len(spans))
+        self.wears = np.array([bool(k.count) and k.life.distribution.rate() != 0 for k in kinds])
         self.is_mended = np.array(
-            [bool(k.repair and k.repair.law.rate() != 0 and fleet.crews[k.crew]) for k in kinds]
+            [
+                bool(k.repair and k.repair.distribution.rate() != 0 and fleet.crews[k.crew])
+                for k in kinds
+            ]
         )
         self.settling_time = max(_settling_time(k) * own for k, own in zip(kinds, self.is_mended))
         self.has_several_endings = fleet.model.rest_when_failed and not self.is_mended.all()
@@ -71,8 +78,8 @@ class UnitSubject(UnlistedSubject):
             standby=np.array([kind.standby for kind in kinds], float),
             crews=np.array(fleet.crews, np.int64),
             rests=bool(fleet.model.rest_when_failed),
-            laws=self.laws.plain[0],
-            hazards=self.laws.plain[1],
+            distributions=self.distributions.plain[0],
+            hazards=self.distributions.plain[1],
             now=np.zeros((2, len(kinds))),
             due=np.zeros((2, fleet.size)),
             trees=np.zeros((2, 2 * fleet.size), np.int64),
@@ -106,14 +113,16 @@ class UnitSubject(UnlistedSubject):
         return clock % 2 == 0
 
     def detour_after(self, event: int) -> float:
-        return float(self.laws.means[event - event % 2 + 1])  # the kind's repair
+        return float(self.distributions.means[event - event % 2 + 1])  # the kind's repair
 
     def recurring_events(self) -> Indices:
         return np.flatnonzero(np.repeat(self.wears & self.is_mended, 2))
 
     def with_hazards(self) -> World:
-        laws, hazards = self.laws.with_hazards
-        return self.world._replace(laws=laws, hazards=hazards)
+        distributions, hazards = self.distributions.with_hazards
+        return self.world._replace(distributions=distributions, hazards=hazards)
 
     def moves(self, states: Floats) -> Moves:
-        return self._moves(states, self.law_of_event, np.ones(len(self.law_of_event)))
+        return self._moves(
+            states, self.distribution_of_event, np.ones(len(self.distribution_of_event))
+        )

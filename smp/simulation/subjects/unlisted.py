@@ -44,7 +44,7 @@ def condition_of(model: Model, names: Iterable[str]) -> Node:
 class UnlistedSubject(Subject):
     """Each class is one of the values that are averaged, so a state may add to several."""
 
-    law_of_event: Indices  # -1 for a rate
+    distribution_of_event: Indices  # -1 for a rate
 
     def __init__(self, system: Unlisted, quantities: Sequence[Quantity], clocks: list[str]) -> None:
         self.model, self.scope = model, scope = system.model, system.scope
@@ -189,9 +189,15 @@ class UnlistedSubject(Subject):
         targets = np.stack([own for own, _ in steps], axis=1).reshape(-1, states.shape[1])
         weights = (np.column_stack([own for _, own in steps]) * rates).ravel()
         rows, numbers = np.divmod(np.arange(len(weights)), len(events))
-        laws = np.append(self.law_of_event, -1)[events]
+        distributions = np.append(self.distribution_of_event, -1)[events]
         return Moves(
-            rows, numbers, targets, self.keys(targets), weights, laws[numbers], events[numbers]
+            rows,
+            numbers,
+            targets,
+            self.keys(targets),
+            weights,
+            distributions[numbers],
+            events[numbers],
         )
 
     def state_name(self, outcome: GroupRun) -> str:
@@ -215,4 +221,4 @@ class UnlistedSubject(Subject):
             raise self.refusal(
                 outcome, ("units" if as_written(self.model).units else "rules",), message
             )
-        self.laws.refuse_if_faulty(outcome)
+        self.distributions.refuse_if_faulty(outcome)

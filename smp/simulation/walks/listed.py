@@ -31,14 +31,16 @@ from smp.simulation.walks.operations import Refill, serves
 @inlined
 def _start(tables: Tables, machine: Machine, clock: int, refill: Refill) -> None:
     """Draw how much longer a clock of its present age will run."""
-    laws, given, clocks = tables.laws, machine.arguments[clock], machine.clocks
-    first, last = laws[clock, codes.PROGRAM], laws[clock, codes.PROGRAM + 1]
+    distributions, given, clocks = tables.distributions, machine.arguments[clock], machine.clocks
+    first, last = distributions[clock, codes.PROGRAM], distributions[clock, codes.PROGRAM + 1]
     if first < last:
         run_program(tables.program, first, last, clocks[LAST], machine.scratch[0], given, ROUNDING)
-        if not in_domain(laws[clock, codes.CODE], given[0], given[1], given[2], given[3], given[4]):
-            fail(machine, codes.BAD_LAW, clock)
+        if not in_domain(
+            distributions[clock, codes.CODE], given[0], given[1], given[2], given[3], given[4]
+        ):
+            fail(machine, codes.BAD_DISTRIBUTION, clock)
             return
-    left = draw(laws, tables.hazards, machine, clock, clocks[AGE, clock], refill)
+    left = draw(distributions, tables.hazards, machine, clock, clocks[AGE, clock], refill)
     clocks[LEFT, clock], clocks[LENGTH, clock] = left, clocks[AGE, clock] + left
 
 
@@ -238,11 +240,13 @@ def openings_in(tables: Tables, machine: Machine, state: int, wait: float, ends:
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
         clock, varies = tables.slots[slot, 0], tables.slots[slot, 4]
         mean = 1.0 * (ends and slot == machine.registers[WINNER])
-        if tables.laws[clock, codes.HAS_HAZARD] and not varies:
+        if tables.distributions[clock, codes.HAS_HAZARD] and not varies:
             older = wait * tables.speeds[slot]
             given, age = machine.arguments, clocks[AGE, clock]
             mean = (
-                hazard_over(tables.laws, tables.hazards, given, clock, age, older) if older else 0
+                hazard_over(tables.distributions, tables.hazards, given, clock, age, older)
+                if older
+                else 0
             )
         elif varies and mean:
             _note_speeds(tables, machine, state)
@@ -262,10 +266,12 @@ def force_in(tables: Tables, machine: Machine, state: int, opening: int, wait: f
     if slot < 0:
         return float(wait * (share if arrow < tables.arrow_span[state, 1] else machine.chosen[0]))
     clock, speed = tables.slots[slot, 0], tables.speeds[slot]
-    if not tables.laws[clock, codes.HAS_HAZARD] or tables.slots[slot, 4]:
+    if not tables.distributions[clock, codes.HAS_HAZARD] or tables.slots[slot, 4]:
         return wait
     given, age = machine.arguments, clocks[AGE, clock]
-    older = instant_within(tables.laws, tables.hazards, given, clock, age, wait * speed, share)
+    older = instant_within(
+        tables.distributions, tables.hazards, given, clock, age, wait * speed, share
+    )
     clocks[LENGTH, clock] = age + older
     return float(older / speed)
 
@@ -273,7 +279,7 @@ def force_in(tables: Tables, machine: Machine, state: int, opening: int, wait: f
 @inlined
 def redraw_in(tables: Tables, machine: Machine, state: int) -> None:
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        if tables.laws[tables.slots[slot, 0], codes.HAS_HAZARD]:
+        if tables.distributions[tables.slots[slot, 0], codes.HAS_HAZARD]:
             machine.clocks[LEFT, tables.slots[slot, 0]] = math.nan
 
 
@@ -282,7 +288,7 @@ def oldest_in(tables: Tables, machine: Machine, state: int) -> float:
     longest = 0.0
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
         clock = tables.slots[slot, 0]
-        if tables.speeds[slot] > 0 and tables.laws[clock, codes.AGES]:
+        if tables.speeds[slot] > 0 and tables.distributions[clock, codes.AGES]:
             longest = max(longest, machine.clocks[AGE, clock] / tables.speeds[slot])
     return longest
 

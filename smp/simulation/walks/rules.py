@@ -82,7 +82,7 @@ def _settle(rules: Rules, machine: Machine) -> int:
 
 @inlined
 def _set(rules: Rules, machine: Machine, variable: int, value: float) -> None:
-    """Formulas find a variable among the ages, and laws among the last lengths."""
+    """Formulas find a variable among the ages, and distributions among the last lengths."""
     column = len(rules.tables.slots) + variable
     rules.readings.variables[column] = machine.clocks[AGE, column] = value
     machine.clocks[LAST, column] = value

@@ -2,7 +2,7 @@
 
 Each kind has two tournament trees (Knuth, The Art of Computer Programming, volume 3, 5.4.1), of the
 times at which lives and repairs end. Spares and the units that wait for a crew are linked lists.
-Law and move 2k are the life of kind k, and 2k + 1 its repair.
+Distribution and move 2k are the life of kind k, and 2k + 1 its repair.
 """
 
 from __future__ import annotations
@@ -128,7 +128,7 @@ def _begin(units: Units, machine: Machine, refill: Refill) -> None:
             units.links[unit, KIND], speed = kind, _put_to_work(units, kind, unit)
             units.due[LIFE, unit] = units.due[REPAIR, unit] = math.inf
             if speed:
-                life = draw(units.laws, units.hazards, machine, 2 * kind, 0.0, refill)
+                life = draw(units.distributions, units.hazards, machine, 2 * kind, 0.0, refill)
                 units.due[LIFE, unit] = life / speed
         for side in range(2):
             _build(units.trees[side], units.due[side], first, count)
@@ -146,7 +146,7 @@ def _race(units: Units, machine: Machine, refill: Refill, limit: float, variant:
             if units.kinds[kind, COUNT]:
                 unit = units.trees[side, 2 * units.kinds[kind, FIRST] + 1]
                 left = max(units.due[side, unit] - units.now[side, kind], 0.0)
-                can_tie = units.laws[2 * kind + side, codes.HAS_ATOMS]
+                can_tie = units.distributions[2 * kind + side, codes.HAS_ATOMS]
                 if left + (SAME_SUM * units.due[side, unit] if can_tie else 0.0) < wait:
                     wait, winner, move = left, unit, 2 * kind + side
     machine.registers[WINNER], machine.registers[MOVE] = winner, move
@@ -185,7 +185,7 @@ def _break(units: Units, machine: Machine, kind: int, unit: int, refill: Refill)
         if units.standby[kind]:
             left = (units.due[LIFE, spare] - units.now[LIFE, kind]) * units.standby[kind]
         else:
-            left = draw(units.laws, units.hazards, machine, 2 * kind, 0.0, refill)
+            left = draw(units.distributions, units.hazards, machine, 2 * kind, 0.0, refill)
         units.ages[spare], units.since[spare] = _age(units, kind, spare), units.now[LIFE, kind]
         links[spare, ROLE] = RUNS
         _schedule(units, LIFE, kind, spare, left)
@@ -206,7 +206,7 @@ def _fire(units: Units, machine: Machine, refill: Refill, variant: int) -> int:
         lists[crew, AT_WORK] -= 1
         speed = _put_to_work(units, kind, unit)
         if speed:
-            life = draw(units.laws, units.hazards, machine, 2 * kind, 0.0, refill)
+            life = draw(units.distributions, units.hazards, machine, 2 * kind, 0.0, refill)
             _schedule(units, LIFE, kind, unit, life / speed)
     unit = lists[crew, HEAD]
     if unit >= 0 and lists[crew, AT_WORK] < units.crews[units.kinds[kind, CREW]]:
@@ -215,7 +215,7 @@ def _fire(units: Units, machine: Machine, refill: Refill, variant: int) -> int:
         lists[kind, AT_WORK] += 1
         lists[crew, AT_WORK] += 1
         links[unit, ROLE], units.since[unit] = MENDING, units.now[REPAIR, kind]
-        repair = draw(units.laws, units.hazards, machine, 2 * kind + 1, 0.0, refill)
+        repair = draw(units.distributions, units.hazards, machine, 2 * kind + 1, 0.0, refill)
         _schedule(units, REPAIR, kind, unit, repair)
     before = registers[STATE] % codes.UNSETTLED
     return counter_of(registers[MOVE], before, _read(units, machine))
@@ -225,12 +225,12 @@ def _fire(units: Units, machine: Machine, refill: Refill, variant: int) -> int:
 def _openings(units: Units, machine: Machine, wait: float, ends: bool) -> int:
     """Of a large kind, only every so many units are looked at, from a random first one."""
     count, move = 0, machine.registers[MOVE]
-    if ends and (move % 2 == REPAIR or not units.laws[move, codes.HAS_HAZARD]):
+    if ends and (move % 2 == REPAIR or not units.distributions[move, codes.HAS_HAZARD]):
         machine.openings[0, 0], machine.openings[0, 1] = move, machine.registers[WINNER]
         machine.chances[0], count = 1.0, 1
     for kind in range(0 if _rests(units, machine) else len(units.kinds)):
         first, ageing = units.kinds[kind, FIRST], int(units.readings.variables[kind])
-        if not (ageing and units.laws[2 * kind, codes.HAS_HAZARD]):
+        if not (ageing and units.distributions[2 * kind, codes.HAS_HAZARD]):
             continue
         ageing = ageing if units.standby[kind] else min(ageing, units.kinds[kind, ACTIVE])
         stride = max(ageing // SAMPLED, 1)
@@ -239,7 +239,7 @@ def _openings(units: Units, machine: Machine, wait: float, ends: bool) -> int:
             older = wait * _speed(units, kind, unit)
             if older:
                 age, given = _age(units, kind, unit), machine.arguments
-                mean = hazard_over(units.laws, units.hazards, given, 2 * kind, age, older)
+                mean = hazard_over(units.distributions, units.hazards, given, 2 * kind, age, older)
                 machine.openings[count, 0], machine.openings[count, 1] = 2 * kind, unit
                 machine.chances[count] = stride * mean
                 count += mean > 0
@@ -250,11 +250,14 @@ def _openings(units: Units, machine: Machine, wait: float, ends: bool) -> int:
 def _force(units: Units, machine: Machine, opening: int, wait: float) -> float:
     move, unit = machine.openings[opening, 0], machine.openings[opening, 1]
     machine.registers[WINNER], machine.registers[MOVE] = unit, move
-    if move % 2 == REPAIR or not units.laws[move, codes.HAS_HAZARD]:
+    if move % 2 == REPAIR or not units.distributions[move, codes.HAS_HAZARD]:
         return wait
     share, given = uniform(machine.streams, len(machine.streams) - 1), machine.arguments
     age, speed = _age(units, move // 2, unit), _speed(units, move // 2, unit)
-    return instant_within(units.laws, units.hazards, given, move, age, wait * speed, share) / speed
+    return (
+        instant_within(units.distributions, units.hazards, given, move, age, wait * speed, share)
+        / speed
+    )
 
 
 @serves(operations.redraw, Units)
@@ -263,10 +266,18 @@ def _redraw(units: Units, machine: Machine, refill: Refill) -> None:
         first, count = units.kinds[kind, FIRST], units.kinds[kind, COUNT]
         for unit in range(first, first + count):
             side = REPAIR if units.links[unit, ROLE] == MENDING else LIFE
-            speed, law = 1.0 if side == REPAIR else _speed(units, kind, unit), 2 * kind + side
-            if speed and units.laws[law, codes.HAS_HAZARD]:
+            speed, distribution = (
+                1.0 if side == REPAIR else _speed(units, kind, unit),
+                2 * kind + side,
+            )
+            if speed and units.distributions[distribution, codes.HAS_HAZARD]:
                 left = draw(
-                    units.laws, units.hazards, machine, law, _age(units, kind, unit), refill
+                    units.distributions,
+                    units.hazards,
+                    machine,
+                    distribution,
+                    _age(units, kind, unit),
+                    refill,
                 )
                 units.due[side, unit] = units.now[side, kind] + left / speed
         for side in range(2):
@@ -276,5 +287,5 @@ def _redraw(units: Units, machine: Machine, refill: Refill) -> None:
 
 @serves(operations.oldest, Units)
 def _oldest(units: Units, machine: Machine) -> float:
-    """Left to the laws of the lives, which say beforehand how long a run must be."""
+    """Left to the distributions of the lives, which say beforehand how long a run must be."""
     return 0.0

@@ -1,8 +1,8 @@
 """The states of a model of units, written out with the fewest clocks.
 
-Units whose laws are memoryless are only counted. Otherwise each unit that ages holds a numbered
-clock until it breaks, and a unit that begins to age takes the lowest free one. So a cold spare has
-no clock, and a pair with one of them has the same three states as in the textbooks.
+Units whose distributions are memoryless are only counted. Otherwise each unit that ages holds a
+numbered clock until it breaks, and a unit that begins to age takes the lowest free one. So a cold
+spare has no clock, and a pair with one of them has the same three states as in the textbooks.
 """
 
 from __future__ import annotations
@@ -207,7 +207,7 @@ def _add_clocks(
     }
     order, names = sorted(used, key=lambda own: (own[0] == "life", own[1:])), {}
     spans = {own: getattr(fleet.kinds[own[1]], own[0]) for own in order}
-    may_tie = [own for own in order if spans[own].law.has_atoms]
+    may_tie = [own for own in order if spans[own].distribution.has_atoms]
     for own in sorted(used, key=lambda own: (own[1], own[0], own[2])):
         key, place, slot = own
         kind = fleet.kinds[place].name

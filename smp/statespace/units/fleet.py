@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smp.distributions.base import Distribution
+from smp.distributions.text import arguments_of, as_text, build_distribution
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, binding, parse, unparse
-from smp.laws.base import Law
-from smp.laws.text import arguments_of, as_text, build_law
 from smp.model.faults import Faults
 from smp.model.model import Model, conditions_of
 from smp.model.parts import Unit
@@ -26,11 +26,11 @@ class Span(NamedTuple):
     """The length of a life or a repair."""
 
     text: str
-    law: Law
+    distribution: Distribution
 
     @property
     def is_memoryless(self) -> bool:
-        return self.law.rate() is not None
+        return self.distribution.rate() is not None
 
     @property
     def _argument(self) -> tuple[str, Node] | None:
@@ -57,7 +57,11 @@ class Span(NamedTuple):
         """`factor` times its rate, as text. One that ages has the rate 1/mean, as a guide only."""
         if not self._argument:
             with np.errstate(divide="ignore"):
-                rate = self.law.rate() if self.is_memoryless else 1 / np.float64(self.law.mean())
+                rate = (
+                    self.distribution.rate()
+                    if self.is_memoryless
+                    else 1 / np.float64(self.distribution.mean())
+                )
             return f"{factor}*{as_text(min(float(rate or 0), 1e150))}".removeprefix("1*")
         key, node = self._argument
         if key != "rate":
@@ -131,7 +135,7 @@ class Fleet:
     def shape(self) -> object:
         """Equal for two fleets of a model that have one graph."""
         spans = (span for kind in self.kinds for span in (kind.life, kind.repair) if span)
-        natures = tuple((span.is_memoryless, span.law.has_atoms) for span in spans)
+        natures = tuple((span.is_memoryless, span.distribution.has_atoms) for span in spans)
         return tuple(self.fixed.items()), natures
 
 
@@ -160,9 +164,9 @@ def _like(model: Model, name: str, scope: Scope, crew: int, faults: Faults) -> L
         if not 0 <= standby < np.inf:
             raise ModelError(f"'standby' is {standby:g}; give a speed such as 0 (cold) or 1 (hot)")
     spans = {}
-    for key, text in unit.laws.items():
+    for key, text in unit.distributions.items():
         with faults.at("units", name, key):
-            spans[key] = Span(text, build_law(parse(text), scope, text))
+            spans[key] = Span(text, build_distribution(parse(text), scope, text))
     if len(faults.found) > before:
         return None
     return Like(name, unit, count, active, float(standby), spans["life"], spans.get("repair"), crew)

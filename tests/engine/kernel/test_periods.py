@@ -27,7 +27,7 @@ def test_weibulls_race_in_any_time_unit(shape, unit):
 
 
 @pytest.mark.parametrize(
-    ("law", "transform"),
+    ("distribution", "transform"),
     [
         ("gamma(shape=1e8, rate=100)", lambda s: math.exp(-1e8 * math.log1p(s / 100))),
         (
@@ -39,15 +39,15 @@ def test_weibulls_race_in_any_time_unit(shape, unit):
     ],
 )
 @pytest.mark.parametrize("rate", [1e-6, 5e-5])
-def test_a_sharp_peak_far_from_zero(law, transform, rate):
-    result, chance = smp.solve(race(law, f"exponential(rate={rate})")), transform(rate)
+def test_a_sharp_peak_far_from_zero(distribution, transform, rate):
+    result, chance = smp.solve(race(distribution, f"exponential(rate={rate})")), transform(rate)
     assert_measure(result, "mtsf", (1 - chance) * (1 / rate + 1) / chance, 1e-8)
     assert result.embedded_matrix["racing"]["lost"] == pytest.approx(chance, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(("one", "other"), [(0.6, 0.7), (0.5, 0.51), (2, 3)])
 def test_heavy_tails_race(one, other):
-    """The least of two Lomax laws of one scale is a Lomax law."""
+    """The least of two Lomax distributions of one scale is a Lomax distribution."""
     result = smp.solve(race(f"lomax(shape={one}, scale=5)", f"lomax(shape={other}, scale=5)"))
     assert_measure(result, "unavailability", 1 / (1 + 5 / (one + other - 1)))
 
@@ -128,10 +128,11 @@ def test_a_long_queue_with_fixed_service():
 
 
 @pytest.mark.parametrize(
-    ("law", "square"), [("gamma(shape=0.5, scale=2)", 3), ("lognormal(mean=1, sd=0.5)", 1.25)]
+    ("distribution", "square"),
+    [("gamma(shape=0.5, scale=2)", 3), ("lognormal(mean=1, sd=0.5)", 1.25)],
 )
-def test_a_queue_of_2000_meets_pollaczek_and_khinchine(law, square):
-    result = smp.solve(large_models.queue(2000, law, 0.7))
+def test_a_queue_of_2000_meets_pollaczek_and_khinchine(distribution, square):
+    result = smp.solve(large_models.queue(2000, distribution, 0.7))
     assert result.measures["backlog"] == pytest.approx(0.7 + 0.49 * square / 0.6, rel=1e-9)
 
 
@@ -174,16 +175,16 @@ def test_a_fixed_delay_ends_a_lone_state_entered_in_mid_period():
 
 
 @pytest.mark.parametrize(
-    ("law", "transform"),
+    ("distribution", "transform"),
     [
         ("deterministic(8760)", lambda s: np.exp(-8760 * s)),
         ("gamma(shape=2.5, scale=3504)", lambda s: (1 + 3504 * s) ** -2.5),
     ],
 )
-def test_a_stiff_period_over_many_states(law, transform):
+def test_a_stiff_period_over_many_states(distribution, transform):
     """The channels' failures are found only at tests, which a fast flicker does not disturb."""
     model = smp.Model(failed="x == 3")
-    model.add_clock("test", law)
+    model.add_clock("test", distribution)
     model.add_variable("x", 3)
     model.add_variable("flicker", 5)
     model.add_rule("x < 3", {"x": "x + 1"}, rate="(3 - x)*1e-5")

@@ -13,9 +13,9 @@ from tests.helpers import TWO_FATES, alternating, assert_measure, model_of
 from tests.random_models import random_model
 
 
-def parallel_units(law, lam):
+def parallel_units(distribution, lam):
     model = smp.Model("Four in parallel")
-    model.add_clock("repair", law)
+    model.add_clock("repair", distribution)
     for out in range(5):
         model.add_state(out, "failed" if out == 4 else "up")
     for out in range(4):
@@ -132,16 +132,16 @@ def test_scaling_every_time_scales_mtsf(seed):
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [
         "weibull(shape=1, scale=1/{})",
         "weibull(shape=1 + 1e-13, scale=1/{})",
         "scipy.weibull_min(c=1, scale=1/{})",
     ],
 )
-def test_a_weibull_of_shape_1_is_the_exponential(law):
+def test_a_weibull_of_shape_1_is_the_exponential(distribution):
     text = bundled_files()["spare-unit"].read_text()
-    other = re.sub(r"exponential\(rate=(\w+)\)", lambda found: law.format(found[1]), text)
+    other = re.sub(r"exponential\(rate=(\w+)\)", lambda found: distribution.format(found[1]), text)
     values = {"nu": 2.3}
     assert smp.solve(model_of(other), values).measures == pytest.approx(
         smp.solve(model_of(text), values).measures, rel=1e-10

@@ -113,7 +113,7 @@ def test_a_tiny_unavailability_keeps_its_relative_accuracy():
     assert result.reliability[3] == pytest.approx(math.exp(-1e23 / 2.4999987500175e23), rel=1e-6)
 
 
-def test_the_joint_law_of_a_run_and_what_depends_on_it():
+def test_the_joint_distribution_of_a_run_and_what_depends_on_it():
     """A cycle is a sum of pieces whose transforms are known, since the sequel is half the run."""
     times = [0.2, 1, 4]
     result = smp.transient(model_of(DEPENDENT.replace("AFTER", "working")), times, method="exact")
@@ -152,7 +152,7 @@ def test_an_accuracy_that_is_not_reached_is_stated(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("law", "twin"),
+    ("distribution", "twin"),
     [
         ("weibull(shape=2, scale=3)", stats.weibull_min(2, scale=3)),
         ("exponential(mean=2)", stats.expon(scale=2)),
@@ -160,8 +160,8 @@ def test_an_accuracy_that_is_not_reached_is_stated(monkeypatch):
         ("lomax(shape=1.5, scale=1)", stats.lomax(1.5)),
     ],
 )
-def test_deviation_and_quantiles_of_the_time_to_failure(law, twin):
-    life = smp.transient(alternating(law, "deterministic(1)"), [1]).time_to_failure
+def test_deviation_and_quantiles_of_the_time_to_failure(distribution, twin):
+    life = smp.transient(alternating(distribution, "deterministic(1)"), [1]).time_to_failure
     assert life["standard_deviation"] == pytest.approx(twin.std(), rel=1e-9)
     for share, value in life["quantiles"].items():
         assert_honest(value, life["errors"]["quantiles"][share], twin.ppf(float(share)), 1e-5)

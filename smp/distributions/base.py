@@ -1,0 +1,356 @@
+"""What every distribution of a non-negative time provides.
+
+A distribution may be a *batch*: its arguments are then arrays with one value a row, and the first
+axis of the times runs over the rows. A time is given as `anchor + offset`, so that a point a hair's
+breadth after a shifted origin keeps its digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Numbers
+from smp.distributions.domains import Forms
+from smp.distributions.far_tails import FAR, far_hazard
+from smp.rounding import EPSILON, LONGEST, TINY
+
+_LOWER_TAILS = np.array([1e-300, 1e-100, 1e-40, 1e-14, 1e-7, 1e-2])
+_UPPER_TAILS = np.array([0.5, 1e-2, 1e-7, 1e-19, 1e-45, 1e-120, 1e-300])
+_WIDEST_SPAN = 1e100
+
+
+Phases = tuple[Floats, Floats, Floats]  # initial shares, rates between stages, exit rates
+Formula = Callable[..., Numbers]
+
+
+class Outline(NamedTuple):
+    """Where a distribution's mass lies, a row for each distribution of a batch, for placing
+    quadrature panels.
+    """
+
+    anchors: Floats
+    offsets: Floats  # with `anchors`, quantiles from the far left tail to the far right
+    reach: Floats  # beyond this the distribution adds nothing to its own mean
+    end: Floats  # beyond this it has no mass, or only a power tail
+
+
+class Distribution:
+    """The distribution of a clock's length."""
+
+    # For a distribution that a model may name: the ways to give its arguments, and the class method
+    # that makes it from a shift and one of those. If it `batches`, they may be arrays.
+    forms: ClassVar[Forms] = ()
+    of: Callable[..., Distribution]
+    batches: ClassVar[bool] = False
+
+    has_atoms = False
+    has_density = True
+    has_exact_mean = True  # else the engine integrates for it, with an error estimate
+
+    @property
+    def oldest_age(self) -> float:
+        """Past this the distribution goes on, but its hazard cannot be worked out."""
+        return np.inf
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        """P(X > t)."""
+        raise NotImplementedError
+
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        """The density of the continuous part."""
+        return np.zeros(np.broadcast(anchor, offset).shape)
+
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        """-log P(X > t). It holds far past the underflow of the survival, up to `oldest_age`."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(-np.log(self.survival(anchor, offset)))
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(self.density(anchor, offset)))
+
+    def mass(self, time: Floats) -> Floats:
+        """P(X = t)."""
+        return np.zeros(time.shape)
+
+    def mean(self) -> Numbers:
+        raise NotImplementedError
+
+    def breaks(self, limit: float) -> Floats:
+        """Atoms, support ends and corners, a row for each distribution; those past `limit` may be
+        absent.
+        """
+        raise NotImplementedError
+
+    def far_atoms(self) -> Floats:
+        """Atoms that `breaks` leaves out as too unlikely, though a clock may be given such ages."""
+        return np.zeros(0)
+
+    def outline(self) -> Outline:
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        raise NotImplementedError
+
+    def rate(self) -> float | None:
+        """The rate if the distribution is memoryless, 0 if it never fires, else None."""
+        return None
+
+    def phases(self) -> Phases | None:
+        """The stages, if the distribution is of phase type."""
+        return None
+
+    def is_instant(self) -> bool:
+        """Whether the clock is sure to fire as soon as it starts."""
+        return self.has_atoms and bool(self.survival(0.0) == 0)
+
+    def is_defective(self) -> bool:
+        """Whether the clock may fire and may also run for ever."""
+        return False
+
+    def warning(self) -> str | None:
+        """What its author may not have meant."""
+        return None
+
+    def take(self, rows: Indices) -> Distribution:
+        """The batch made of these rows. A single distribution serves every row."""
+        return self
+
+
+def column(values: Numbers, ndim: int) -> Numbers:
+    """Per-row values, shaped to broadcast against times of `ndim` axes."""
+    if isinstance(values, np.ndarray) and values.ndim and ndim > 1:
+        return values.reshape((-1,) + (1,) * (ndim - 1))
+    return values
+
+
+class Family(Distribution):
+    """A distribution given by a few formulas in its arguments, then moved right by `shift`."""
+
+    batches = True
+
+    def __init__(self, *arguments: Numbers, shift: Numbers = 0.0) -> None:
+        self.arguments = arguments
+        self.shift = shift
+        self._is_batch = self.batches and np.ndarray in map(type, (*arguments, shift))
+
+    # Each formula takes the distribution's arguments last.
+    _survival: Formula  # of x
+    _density: Formula  # of x
+    _mean: Formula
+    _upper: Formula  # of a tail: roughly the x with P(X > x) = tail
+    # Of x. A distribution with no end to its support needs the second, to be given ages far in its
+    # tail.
+    _cumulative_hazard: Formula
+    _log_density: Formula
+
+    def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
+        """The cumulative hazard where it is above `FAR`, if `_cumulative_hazard` is absent."""
+        if not hasattr(self, "_log_density"):
+            return np.inf
+        columns = [column(argument, 2) for argument in arguments]
+        return far_hazard(lambda ages: self._log_density(ages, *columns), x, np.inf)
+
+    def _lower(self, tail: Floats, *arguments: Any, **_: Any) -> Numbers:
+        """Roughly the x with P(X <= x) = tail. Left at 0 by a density that is smooth there."""
+        return 0 * tail
+
+    def _smooth_at_zero(self, *arguments: Any, **_: Any) -> Numbers:
+        return True
+
+    def _sample(self, rng: np.random.Generator, count: int, *arguments: Any, **_: Any) -> Numbers:
+        return self._upper(1 - rng.random(count), *arguments)
+
+    def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Floats, list[Numbers]]:
+        if not self._is_batch:
+            since = anchor - self.shift if self.shift else anchor
+            return np.asarray(since + offset), list(self.arguments)
+        ndim = max(np.ndim(anchor), np.ndim(offset))
+        x = np.asarray((anchor - column(self.shift, ndim)) + offset)
+        return x, [column(argument, ndim) for argument in self.arguments]
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            return np.where(x > 0, self._survival(x, *arguments), 1.0)
+
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            values = self._density(x, *arguments)
+            # NaN is infinity times zero, far out in a tail.
+            return np.where((x > 0) & (values > 0), values, 0.0)
+
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            if hasattr(self, "_cumulative_hazard"):
+                return np.where(x > 0, self._cumulative_hazard(x, *arguments), 0.0)
+            hazards = np.array(super().cumulative_hazard(anchor, offset))
+            if (is_far := (hazards > FAR) & (x < np.inf)).any():
+                x = np.broadcast_to(x, is_far.shape)[is_far]
+                if self._is_batch:
+                    arguments = [np.broadcast_to(own, is_far.shape)[is_far] for own in arguments]
+                hazards[is_far] = self._far_hazard(x, *arguments)
+            return hazards
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        if not hasattr(self, "_log_density"):
+            return super().log_density(anchor, offset)
+        x, arguments = self._aligned(anchor, offset)
+        with np.errstate(all="ignore"):
+            values = self._log_density(x, *arguments)
+            return np.where((x > 0) & (values > -np.inf), values, -np.inf)
+
+    def mean(self) -> Numbers:
+        with np.errstate(all="ignore"):
+            return self._mean(*self.arguments) + self.shift
+
+    def breaks(self, limit: float) -> Floats:
+        return np.asarray(self.shift).reshape(-1, 1)
+
+    def outline(self) -> Outline:
+        return self._outline
+
+    @cached_property
+    def _outline(self) -> Outline:
+        arguments = [column(argument, 2) for argument in self.arguments]
+        with np.errstate(all="ignore"):
+            lower = self._lower(_LOWER_TAILS, *arguments).reshape(-1, len(_LOWER_TAILS))
+            upper = self._upper(_UPPER_TAILS, *arguments).reshape(-1, len(_UPPER_TAILS))
+            median = np.maximum(upper[:, :1], TINY)
+            upper = np.fmin(upper, np.fmin(median * _WIDEST_SPAN, LONGEST))
+            rough = np.where(self._smooth_at_zero(*arguments), np.inf, lower[:, 3:4])
+            least = np.minimum(np.maximum(rough, TINY), median / 4)
+            offsets = np.concatenate([np.fmax(lower, least), upper], axis=1)
+            spent = upper * _UPPER_TAILS < EPSILON * median
+        end = upper[:, -1]
+        reach = np.minimum.reduce(np.where(spent, upper, end[:, None]), 1)
+        anchors = np.zeros(offsets.shape) + column(self.shift, 2)
+        if len(anchors) > len(offsets):
+            offsets = offsets.repeat(len(anchors), 0)
+        return Outline(anchors, offsets, reach + self.shift, end + self.shift)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return np.asarray(self._sample(rng, count, *self.arguments) + self.shift, float)
+
+    def take(self, rows: Indices) -> Self:
+        if not self._is_batch:
+            return self
+
+        def pick(values: Numbers) -> Numbers:
+            return values[rows] if np.ndim(values) else values
+
+        return type(self)(*map(pick, self.arguments), shift=pick(self.shift))
+
+
+class SeparateDistributions(Distribution):
+    """A batch of distributions that share no formula, evaluated one row at a time."""
+
+    def __init__(self, distributions: Sequence[Distribution]) -> None:
+        self.distributions = distributions
+        self.has_atoms = any(distribution.has_atoms for distribution in distributions)
+        self.has_density = any(distribution.has_density for distribution in distributions)
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
+        return np.array([distribution.survival(a, o) for distribution, a, o in rows])
+
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
+        return np.array([distribution.density(a, o) for distribution, a, o in rows])
+
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
+        return np.array([distribution.cumulative_hazard(a, o) for distribution, a, o in rows])
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
+        return np.array([distribution.log_density(a, o) for distribution, a, o in rows])
+
+    @property
+    def oldest_age(self) -> float:
+        return min(distribution.oldest_age for distribution in self.distributions)
+
+    def mass(self, time: Floats) -> Floats:
+        return np.array([distribution.mass(t) for distribution, t in zip(self.distributions, time)])
+
+    def mean(self) -> Floats:
+        return np.array([distribution.mean() for distribution in self.distributions])
+
+    def breaks(self, limit: float) -> Floats:
+        return _padded([distribution.breaks(limit) for distribution in self.distributions])
+
+    def outline(self) -> Outline:
+        anchors, offsets, reach, end = zip(
+            *(distribution.outline() for distribution in self.distributions)
+        )
+        return Outline(_padded(anchors), _padded(offsets), np.hstack(reach), np.hstack(end))
+
+    def take(self, rows: Indices) -> Distribution:
+        return SeparateDistributions([self.distributions[row] for row in rows])
+
+
+def _padded(rows: Sequence[Floats]) -> Floats:
+    table = np.zeros((len(rows), max(row.size for row in rows)))
+    for line, row in zip(table, rows):
+        line[: row.size] = row.ravel()
+    return table
+
+
+def stack(distributions: Sequence[Distribution]) -> Distribution:
+    """Single distributions as one batch."""
+    first = distributions[0]
+    if all(distribution is first for distribution in distributions):
+        return first
+    alike = [
+        distribution
+        for distribution in distributions
+        if isinstance(distribution, Family) and type(distribution) is type(first)
+    ]
+    if len(alike) < len(distributions) or not alike[0].batches:
+        return SeparateDistributions(distributions)
+    *arguments, shift = np.array(
+        [(*distribution.arguments, distribution.shift) for distribution in alike]
+    ).T
+    return type(alike[0])(*arguments, shift=shift)
+
+
+def outline_to(end: Numbers) -> Outline:
+    ends = np.asarray(end).reshape(-1)
+    nothing = np.zeros((len(ends), 0))
+    return Outline(nothing, nothing, ends, ends)
+
+
+def erlang_stages(count: int, rate: float) -> Phases:
+    ends = np.zeros(count)
+    ends[0] = 1
+    return ends, rate * np.eye(count, k=1), rate * ends[::-1]
+
+
+class Never(Distribution):
+    """A clock that does not fire."""
+
+    has_density = False
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        return np.ones(np.broadcast(anchor, offset).shape)
+
+    def mean(self) -> float:
+        return np.inf
+
+    def breaks(self, limit: float) -> Floats:
+        return np.zeros((1, 0))
+
+    def outline(self) -> Outline:
+        return outline_to(np.inf)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return np.full(count, np.inf)
+
+    def rate(self) -> float:
+        return 0.0

@@ -1,0 +1,91 @@
+"""The distributions that a model may name, found by the names of their files and imported when
+used.
+"""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Collection, Mapping
+from functools import cache
+from importlib import import_module
+
+import numpy as np
+
+from smp.arrays import Numbers
+from smp.distributions import families
+from smp.distributions.base import Distribution, Never
+from smp.distributions.domains import LENGTH, SHARES, Domain
+from smp.distributions.from_scipy import scipy_distribution, scipy_keywords
+from smp.errors import ModelError, listing, nearest
+from smp.rounding import is_remainder
+
+SCIPY_PREFIX = "scipy."
+NAMES = [module.name for module in pkgutil.iter_modules(families.__path__)]
+
+
+def class_name(name: str) -> str:
+    return name.title().replace("_", "")
+
+
+@cache
+def family(name: str) -> type[Distribution] | None:
+    if name not in NAMES:
+        return None
+    found: type[Distribution] = getattr(
+        import_module(f"{families.__name__}.{name}"), class_name(name)
+    )
+    return found
+
+
+@cache
+def domains(name: str) -> dict[str, Domain]:
+    """Those of a distribution's arguments. SciPy checks its own."""
+    forms = own.forms if (own := family(name)) else []
+    lists = {"p": SHARES} if name == "scipy.poisson_binom" else {}
+    return (
+        {key: domain for form in forms for key, domain in form.items()} | lists | {"shift": LENGTH}
+    )
+
+
+def list_depth(name: str, key: str) -> int:
+    return domains(name).get(key, LENGTH).depth
+
+
+def usage(name: str) -> str:
+    """How a distribution of the catalog is written."""
+    forms = own.forms if (own := family(name)) else []
+    return " or ".join(f"{name}({', '.join(f'{key}=...' for key in form)})" for form in forms)
+
+
+def check_form(name: str, keywords: Collection[str]) -> None:
+    """Refuse an unknown distribution, or keywords that make none of its forms."""
+    given = set(keywords) - {"shift"}
+    if name.startswith(SCIPY_PREFIX):
+        required, optional = scipy_keywords(name.removeprefix(SCIPY_PREFIX))
+        if not set(required) <= given <= {*required, *optional}:
+            raise ModelError(f"{name} takes the keywords {listing([*required, *optional])}")
+    elif (own := family(name)) is None:
+        raise ModelError(f"there is no distribution '{name}'; {nearest(name, NAMES)}")
+    elif all(given != set(form) for form in own.forms):
+        stray = [f"has no argument '{key}' and " for key in sorted(given - set(domains(name)))]
+        raise ModelError(f"{name} {''.join(stray[:1])}is written {usage(name)}")
+
+
+def build(name: str, arguments: Mapping[str, Numbers]) -> Distribution:
+    """The distribution with these arguments, which are in a checked form."""
+    given = dict(arguments)
+    for key, domain in domains(name).items():
+        if key in given:
+            value = given[key]
+            if domain is SHARES:
+                given[key] = value = np.where(is_remainder(value) & (value < 0), 0.0, value)
+            if (holds := domain.holds(value)) is not True and not np.all(holds):
+                wrong = np.asarray(value)[~np.asarray(holds)].flat[0]
+                raise ModelError(f"{name}'s {key} is {wrong:g}; it must be {domain.words}")
+    shift = given.pop("shift", 0.0)
+    if not isinstance(shift, np.ndarray) and shift == np.inf:
+        return Never()
+    if (own := family(name)) is None:
+        return scipy_distribution(name.removeprefix(SCIPY_PREFIX), given, shift)
+    with np.errstate(all="ignore"):
+        return own.of(shift, **given)

@@ -1,0 +1,19 @@
+"""The geometric distribution."""
+
+from __future__ import annotations
+
+from smp.arrays import Numbers
+from smp.distributions.base import Distribution
+from smp.distributions.domains import CHANCE
+from smp.distributions.families.negative_binomial import NegativeBinomial
+from smp.distributions.whole import Whole
+
+
+class Geometric(Whole):
+    """The trials up to the first success, from 1."""
+
+    forms = ({"p": CHANCE},)
+
+    @classmethod
+    def of(cls, shift: Numbers, p: Numbers) -> Distribution:
+        return NegativeBinomial.of(shift + 1, 1.0, p)

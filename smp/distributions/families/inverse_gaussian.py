@@ -1,0 +1,58 @@
+"""The inverse Gaussian distribution."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from smp.arrays import Floats, Numbers
+from smp.distributions.base import Distribution, Family
+from smp.distributions.domains import LENGTH, POSITIVE
+from smp.distributions.families.deterministic import or_limit
+
+
+class InverseGaussian(Family):
+    """The time at which a Brownian motion with drift first reaches a level."""
+
+    forms = ({"mean": LENGTH, "shape": POSITIVE},)
+
+    @classmethod
+    def of(cls, shift: Numbers, mean: Numbers, shape: Numbers) -> Distribution:
+        return or_limit(mean, shift, cls(mean, shape, shift=shift))
+
+    def _survival(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        return np.exp(-self._cumulative_hazard(x, mean, shape))
+
+    def _cumulative_hazard(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        root = np.sqrt(shape / (2 * x))
+        below, above = root * (x / mean - 1), root * (x / mean + 1)
+        near, far = special.erfcx(np.abs(below)), special.erfcx(above)
+        early = -np.log1p(-0.5 * np.exp(-(below**2)) * (near + far))
+        return np.where(below > 0, below**2 - np.log(0.5 * np.maximum(near - far, 0)), early)
+
+    def _density(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        return np.sqrt(shape / (2 * np.pi * x)) / x * np.exp(-shape / (2 * x) * (x / mean - 1) ** 2)
+
+    def _log_density(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        return np.log(np.sqrt(shape / (2 * np.pi * x)) / x) - shape / (2 * x) * (x / mean - 1) ** 2
+
+    def _mean(self, mean: Numbers, shape: Numbers) -> Numbers:
+        return mean
+
+    def _stretch(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        half = -special.ndtri(tail) * np.sqrt(mean / shape) / 2
+        return (half + np.sqrt(half**2 + 1)) ** 2
+
+    def _lower(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        return mean / self._stretch(tail, mean, shape)
+
+    def _upper(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+        return mean * self._stretch(tail, mean, shape)
+
+    def _smooth_at_zero(self, mean: Numbers, shape: Numbers) -> Numbers:
+        return False
+
+    def _sample(
+        self, rng: np.random.Generator, count: int, mean: Numbers, shape: Numbers
+    ) -> Numbers:
+        return rng.wald(mean, shape, count)

@@ -1,0 +1,113 @@
+"""The mixture distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smp.arrays import Floats, Numbers
+from smp.distributions.base import Distribution, Outline, Phases
+from smp.distributions.domains import DISTRIBUTIONS, SHARES, summing_to_one
+from smp.errors import ModelError
+
+
+class Mixture(Distribution):
+    """One of several distributions, drawn with the given weights. They come already shifted."""
+
+    forms = ({"laws": DISTRIBUTIONS, "weights": SHARES},)
+
+    @classmethod
+    def of(
+        cls, shift: Numbers, distributions: Sequence[Distribution], weights: Floats
+    ) -> Distribution:
+        if len(distributions) != len(weights):
+            raise ModelError("a mixture needs one weight for each distribution")
+        return cls(distributions, list(summing_to_one("the mixture's weights", weights)))
+
+    def __init__(self, distributions: Sequence[Distribution], weights: Sequence[float]) -> None:
+        self.parts = [
+            (weight, distribution)
+            for weight, distribution in zip(weights, distributions)
+            if weight > 0
+        ]
+        self.has_atoms = any(distribution.has_atoms for _, distribution in self.parts)
+        self.has_density = any(distribution.has_density for _, distribution in self.parts)
+        self.has_exact_mean = all(distribution.has_exact_mean for _, distribution in self.parts)
+
+    def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        return np.asarray(
+            sum(w * distribution.survival(anchor, offset) for w, distribution in self.parts)
+        )
+
+    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        return np.asarray(
+            sum(w * distribution.density(anchor, offset) for w, distribution in self.parts)
+        )
+
+    def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        logs = [
+            np.log(w) - distribution.cumulative_hazard(anchor, offset)
+            for w, distribution in self.parts
+        ]
+        return np.asarray(np.maximum(-np.logaddexp.reduce(logs), 0))
+
+    def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        logs = [
+            np.log(w) + distribution.log_density(anchor, offset) for w, distribution in self.parts
+        ]
+        return np.asarray(np.logaddexp.reduce(logs))
+
+    @property
+    def oldest_age(self) -> float:
+        return min(distribution.oldest_age for _, distribution in self.parts)
+
+    def warning(self) -> str | None:
+        return next(filter(None, (distribution.warning() for _, distribution in self.parts)), None)
+
+    def mass(self, time: Floats) -> Floats:
+        return np.asarray(sum(w * distribution.mass(time) for w, distribution in self.parts))
+
+    def mean(self) -> Numbers:
+        return sum(w * distribution.mean() for w, distribution in self.parts)
+
+    def breaks(self, limit: float) -> Floats:
+        return np.hstack([distribution.breaks(limit) for _, distribution in self.parts])
+
+    def far_atoms(self) -> Floats:
+        return np.concatenate([distribution.far_atoms() for _, distribution in self.parts])
+
+    def outline(self) -> Outline:
+        anchors, offsets, reach, end = zip(
+            *(distribution.outline() for _, distribution in self.parts)
+        )
+        return Outline(np.hstack(anchors), np.hstack(offsets), np.max(reach, 0), np.max(end, 0))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        chosen = rng.choice(len(self.parts), count, p=[w for w, _ in self.parts])
+        values = np.empty(count)
+        for index, (_, distribution) in enumerate(self.parts):
+            values[chosen == index] = distribution.sample(rng, int((chosen == index).sum()))
+        return values
+
+    def rate(self) -> float | None:
+        rates = {distribution.rate() for _, distribution in self.parts}
+        return rates.pop() if len(rates) == 1 else None
+
+    def is_defective(self) -> bool:
+        return self.rate() != 0 and any(
+            distribution.rate() == 0 or distribution.is_defective()
+            for _, distribution in self.parts
+        )
+
+    def phases(self) -> Phases | None:
+        from scipy.linalg import block_diag
+
+        parts = [(w, phases) for w, distribution in self.parts if (phases := distribution.phases())]
+        if len(parts) < len(self.parts):
+            return None
+        return (
+            np.concatenate([w * phases[0] for w, phases in parts]),
+            block_diag(*(phases[1] for _, phases in parts)),
+            np.concatenate([phases[2] for _, phases in parts]),
+        )

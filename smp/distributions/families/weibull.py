@@ -1,0 +1,57 @@
+"""The Weibull distribution."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from smp.arrays import Floats, Numbers
+from smp.distributions.base import Distribution, Family, Phases, erlang_stages
+from smp.distributions.domains import LENGTH, POSITIVE, Forms
+from smp.distributions.families.deterministic import or_limit
+
+
+class Weibull(Family):
+    """P(X > t) = exp(-(t/scale)^shape)."""
+
+    forms: ClassVar[Forms] = ({"shape": POSITIVE, "scale": LENGTH},)
+
+    @classmethod
+    def of(cls, shift: Numbers, shape: Numbers, scale: Numbers) -> Distribution:
+        return or_limit(scale, shift, cls(shape, scale, shift=shift))
+
+    def _survival(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return np.exp(-((x / scale) ** shape))
+
+    def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        hazard = (x / scale) ** shape
+        return shape * hazard / x * np.exp(-hazard)
+
+    def _cumulative_hazard(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return (x / scale) ** shape
+
+    def _log_density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        power = shape * np.log(x / scale)
+        return np.log(shape / x) + power - np.exp(power)
+
+    def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
+        return scale * special.gamma(1 + 1 / shape)
+
+    def _lower(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return scale * tail ** (1 / shape)
+
+    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+        return scale * (-np.log(tail)) ** (1 / shape)
+
+    def _smooth_at_zero(self, shape: Numbers, scale: Numbers) -> Numbers:
+        return shape % 1 == 0
+
+    def rate(self) -> float | None:
+        shape, scale = self.arguments
+        return float(1 / scale) if shape == 1 and not self.shift else None
+
+    def phases(self) -> Phases | None:
+        rate = self.rate()
+        return erlang_stages(1, rate) if rate else None

@@ -1,0 +1,274 @@
+"""Any non-negative distribution of scipy.stats, as a distribution."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from smp.arrays import Floats, Numbers
+from smp.distributions.base import Distribution, Family
+from smp.distributions.far_tails import FAR, far_hazard
+from smp.distributions.objects import OBJECT_PREFIX, argument_names, is_whole, kept_object
+from smp.distributions.tails import TailTable, tail_table
+from smp.distributions.whole import MOST_ATOMS, Whole
+from smp.errors import ModelError, nearest
+from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_SUM, difference
+
+# A density that is infinite at its upper end has mass closer to that end than a float can
+# resolve. This last share of the support is gathered into an atom.
+_SLIVER = 1e-9
+_BULK = np.array([1e-3, 0.5, 1 - 1e-3])  # the quantiles from which a tail table sets out
+_NO_MEAN = 1 + MARGIN  # a tail whose measured power is no more than this has no finite mean
+_DEEPEST_INVERSE = 1e-10  # the least tail for which SciPy's isf is trusted
+_RUNG, _RUNGS = 2**0.25, 256  # ages at which a log density is tried, from the end of the bulk
+_BEYOND_ANY_USE, _NEGLIGIBLE_FALL = -1e12, 30.0  # a log density, and a change in one
+_SPENT = 1e-30  # what a mass may add to the second moment, where a distribution is cut off
+
+
+Frozen: TypeAlias = Any  # a distribution with its arguments; SciPy ships no types
+
+
+def scipy_family(name: str) -> Any:
+    """The distribution of scipy.stats with this name, in any letter case."""
+    import scipy.stats
+
+    kinds = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
+    families = {key: item for key, item in vars(scipy.stats).items() if isinstance(item, kinds)}
+    if name.lower() not in families:
+        raise ModelError(f"SciPy has no distribution '{name}'; {nearest(name, families)}")
+    return families[name.lower()]
+
+
+def scipy_keywords(name: str) -> tuple[list[str], list[str]]:
+    """The required and the optional keywords of a distribution."""
+    if name.startswith(OBJECT_PREFIX):
+        kept_object(name)
+        return [], []
+    return argument_names(scipy_family(name))
+
+
+def respelt(name: str, keyword: str) -> str:
+    """A keyword in SciPy's own letter case, which matters where a distribution has both n and N."""
+    known = [key for keys in scipy_keywords(name) for key in keys]
+    alike = [key for key in known if key.lower() == keyword.lower()]
+    return keyword if keyword in known else alike[0] if len(alike) == 1 else keyword.lower()
+
+
+def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
+    # Probing the far tails makes SciPy warn; the engine checks the total mass for itself.
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return function(*arguments)
+
+
+def _count_if_whole(value: Numbers) -> Numbers:
+    return int(value) if np.ndim(value) == 0 and value % 1 == 0 and abs(value) < 2**53 else value
+
+
+def frozen_distribution(name: str, shapes: Mapping[str, float]) -> Frozen:
+    if name.startswith(OBJECT_PREFIX):
+        frozen = kept_object(name)
+    else:
+        family = scipy_family(name)
+        if is_whole(family):  # their samplers take counts only as integers
+            shapes = {key: _count_if_whole(value) for key, value in shapes.items()}
+        frozen = _quietly(lambda: family(**shapes))
+    if np.ndim(_quietly(frozen.support)[0]):
+        raise ModelError(f"scipy.{name} has arrays for arguments; give it single numbers")
+    if np.isnan(_quietly(frozen.support)).any():
+        raise ModelError(f"SciPy rejects these arguments of {name}; see scipy.stats.{name}")
+    return frozen
+
+
+def scipy_distribution(name: str, arguments: Mapping[str, float], shift: float) -> Distribution:
+    frozen = frozen_distribution(
+        name, {key: value for key, value in arguments.items() if key != "loc"}
+    )
+    low, high = map(float, _quietly(frozen.support))
+    shift += arguments.get("loc", 0.0)
+    begin = float(difference(shift, -low))
+    if begin < 0:
+        raise ModelError(
+            f"scipy.{name} can be negative here (from {begin:g}); a time needs a distribution "
+            "on [0, inf), such as scipy.truncnorm in place of scipy.norm"
+        )
+    kind = ScipyWhole if is_whole(frozen) else ScipyContinuous
+    return kind(frozen, low, high, shift=begin)
+
+
+class ScipyContinuous(Family):
+    """Arguments: the frozen distribution and the ends of its support."""
+
+    batches = False
+
+    def __init__(self, *arguments: Any, shift: float) -> None:
+        super().__init__(*arguments, shift=shift)
+        frozen, low, high = arguments
+        self.width = high - low
+        # SciPy's own mean is a formula for some distributions and a loose quadrature for others.
+        self.has_exact_mean = False
+        if np.isfinite(high):
+            near, nearer = _quietly(frozen.pdf, high - self.width * np.array([_SLIVER, SAME_SUM]))
+            if nearer > 1.01 * near:
+                self.has_atoms = True
+                self.width *= 1 - _SLIVER
+
+    def _formula(self, x: Floats) -> Floats:
+        """SciPy's density, through its logarithm where the plain form has overflowed."""
+        frozen, low, _ = self.arguments
+        values = np.array(_quietly(frozen.pdf, x + low), float)
+        lost = ~((values > 0) & (values < np.inf))
+        if lost.any():
+            values[lost] = _quietly(np.exp, _quietly(frozen.logpdf, x[lost] + low))
+        return np.asarray(np.nan_to_num(values, posinf=0))
+
+    @cached_property
+    def _table(self) -> TailTable | None:
+        if self.width < np.inf:
+            return None
+        return tail_table(self._formula, self._quantiles(self.arguments[0].ppf, _BULK))
+
+    def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        if self._table is not None:
+            return self._table.survival(x)
+        tail = np.nan_to_num(np.clip(_quietly(frozen.sf, x + low), 0, 1))
+        return np.where(x < self.width - ROUNDING * (self.shift + x), tail, 0.0)
+
+    def _density(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        if self._table is not None:
+            return self._table.continued(x, self._formula(x))
+        return np.where(x < self.width, _quietly(frozen.pdf, x + low), 0.0)
+
+    def _log_density(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        logs = np.array(np.log(self._density(x, frozen, low, high)))
+        if (is_far := (logs < -FAR) & (x > 0) & (x < self.width)).any():
+            own = _quietly(frozen.logpdf, x[is_far] + low)
+            logs[is_far] = np.where(np.isfinite(own), own, logs[is_far])
+        return logs
+
+    def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
+        is_known = x < min(self.width * (1 - SAME_SUM), self.oldest_age - self.shift)
+        hazards = np.full(len(x), np.inf)
+        hazards[is_known] = far_hazard(
+            lambda ages: self._log_density(ages, *arguments), x[is_known], self.width
+        )
+        return hazards
+
+    @cached_property
+    def oldest_age(self) -> float:
+        """Some of SciPy's log densities are only the logarithm of a density that underflows."""
+        frozen, low, _ = self.arguments
+        ages = self._quantiles(frozen.ppf, _BULK[-1:]) * _RUNG ** np.arange(_RUNGS)
+        logs = np.zeros(0)
+        for some in np.array_split(ages := ages[ages < self.width], _RUNGS // 16):
+            logs = np.append(logs, _quietly(frozen.logpdf, some + low))
+            if not np.isfinite(logs).all():
+                last = int(np.argmin(np.isfinite(logs))) - 1
+                if last > 0 and logs[last] < _BEYOND_ANY_USE:
+                    break
+                # The tail past the last age that is known must be too slight to matter.
+                known = ages[: last + 1][logs[: last + 1] > logs[last] + _NEGLIGIBLE_FALL]
+                return float(self.shift + known.max(initial=ages[0]))
+        return np.inf
+
+    def mass(self, time: Floats) -> Floats:
+        frozen, low, _ = self.arguments
+        sliver = frozen.sf(low + self.width) if self.has_atoms else 0.0
+        return np.where(time == self.shift + self.width, sliver, 0.0)
+
+    def _mean(self, frozen: Frozen, low: float, high: float) -> Numbers:
+        # SciPy's formulas for a mean do not all notice that there is none.
+        if self._table is not None and self._table.power <= _NO_MEAN:
+            return np.inf
+        mean = float(_quietly(frozen.mean))
+        return np.inf if np.isnan(mean) else mean - low
+
+    def _quantiles(self, inverse: Callable[[float], Any], tails: Floats) -> Floats:
+        values = np.full(len(tails), np.nan)
+        for index, tail in enumerate(tails):
+            try:
+                values[index] = _quietly(inverse, tail)
+            except (ArithmeticError, ValueError, RuntimeError):
+                continue
+        return np.asarray(values - self.arguments[1])
+
+    def _lower(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        return np.nan_to_num(self._quantiles(frozen.ppf, np.maximum(tail, NOISE)))
+
+    def _upper(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        # Many of SciPy's inverses give out near 1e-16, so deep quantiles are found by doubling.
+        bulk = self._quantiles(frozen.isf, tail[tail > _DEEPEST_INVERSE])
+        ladder = np.minimum(bulk[-1] * 2.0 ** np.arange(340), self.width)
+        beyond = np.minimum.accumulate(self._survival(ladder, frozen, low, high))
+        deep = np.searchsorted(-beyond, -tail[tail <= _DEEPEST_INVERSE]).clip(max=len(ladder) - 1)
+        return np.concatenate([bulk, ladder[deep]])
+
+    def _smooth_at_zero(self, frozen: Frozen, low: float, high: float) -> Numbers:
+        return False
+
+    def breaks(self, limit: float) -> Floats:
+        frozen = self.arguments[0]
+        family, given = getattr(frozen, "dist", None), getattr(frozen, "kwds", {})
+        corners = {"triang_gen": "c", "trapezoid_gen": "cd"}.get(type(family).__name__, "")
+        shares = [0.0, *(given[key] for key in corners if key in given), 1.0]
+        ends = np.array([shares]) * self.width if self.width < np.inf else np.zeros((1, 1))
+        return np.asarray(self.shift + ends)
+
+    def _sample(
+        self, rng: np.random.Generator, count: int, frozen: Frozen, low: float, high: float
+    ) -> Numbers:
+        return frozen.rvs(size=count, random_state=rng) - low
+
+
+class ScipyWhole(Whole):
+    """Arguments: the frozen distribution and the ends of its support."""
+
+    def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        x = np.asarray(x)
+        listed = x < len(self._tails)
+        values = np.array(self._tails[np.minimum(x, len(self._tails) - 1).astype(int)])
+        if self._tails[-1] > 0 and not listed.all():
+            values[~listed] = _quietly(frozen.sf, x[~listed] + low)
+        return values
+
+    @cached_property
+    def _tails(self) -> Floats:
+        """P(X > k), summed from the right: SciPy's may be 1 minus a sum from the left."""
+        frozen, low, _ = self.arguments
+        count = min(self._last_atom(), 2 * MOST_ATOMS)
+        masses = _quietly(frozen.pmf, low + np.arange(1, count + 1))
+        rest = max(_quietly(frozen.sf, low + count), 0.0) if count < self._last_atom() else 0.0
+        return np.cumsum(np.append(masses, rest)[::-1])[::-1]
+
+    def _point(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        return _quietly(frozen.pmf, k + low)
+
+    def _log_point(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+        return _quietly(frozen.logpmf, k + low)
+
+    @property
+    def _support_end(self) -> float:
+        return float(self.arguments[2] - self.arguments[1])
+
+    def _last_atom(self) -> float:
+        # SciPy may sum the mass function term by term, so far points are never asked for.
+        frozen, low, high = self.arguments
+        for count in 2.0 ** np.arange(3, 19):
+            if count >= high - low:
+                return float(high - low)
+            if frozen.cdf(low + count) > 0.5 and frozen.pmf(low + count) * count**2 < _SPENT:
+                return float(count)
+        return 2.0**60
+
+    def _mean(self, frozen: Frozen, low: float, high: float) -> Numbers:
+        mean = float(_quietly(frozen.mean))
+        return np.inf if np.isnan(mean) else mean - low
+
+    def _sample(
+        self, rng: np.random.Generator, count: int, frozen: Frozen, low: float, high: float
+    ) -> Numbers:
+        return frozen.rvs(size=count, random_state=rng) - low

@@ -1,0 +1,64 @@
+"""The distribution of an uncertain parameter, of which only quantiles are needed.
+
+The catalogue's distributions mean what they do for a clock. SciPy's may also be negative here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.distributions.base import Distribution
+from smp.distributions.catalog import SCIPY_PREFIX
+from smp.distributions.from_scipy import frozen_distribution
+from smp.distributions.text import arguments_of, build_distribution
+from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
+from smp.expressions.syntax import parse
+from smp.rounding import LONGEST
+
+_KEPT_DIGITS = 12  # of an atom, which a distribution's survival places only to within rounding
+_SIGNED = "for a parameter that may be negative, write scipy.norm(loc=..., scale=...)"
+
+
+class Spread(NamedTuple):
+    quantiles: Callable[[Floats], Floats]
+    warning: str | None = None
+
+
+def _inverted(distribution: Distribution, shares: Floats) -> Floats:
+    """By bisection on the bits of a float, which are in the order of its values."""
+    end = np.fmin(distribution.outline().end[0], LONGEST)
+    low, high = (np.full(len(shares), x).view(np.int64) for x in (0.0, float(end)))
+    low = low - 1
+    while (high - low > 1).any():
+        middle = high - (high - low) // 2
+        is_past = distribution.survival(middle.view(float)) <= 1 - shares
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
+    found = high.view(float)
+    if distribution.has_atoms:
+        found = np.array([float(f"{value:.{_KEPT_DIGITS}g}") for value in found.tolist()])
+    return np.where(distribution.survival(found) > 1 - shares / 2, np.inf, found)
+
+
+def spread_of(text: str, scope: Scope) -> Spread:
+    node = parse(text)
+    if node.text.startswith(SCIPY_PREFIX):
+        given = {k: evaluation.defined(v, scope, None, text) for k, v in arguments_of(node).items()}
+        shift = given.pop("shift", 0.0) + given.pop("loc", 0.0)
+        frozen = frozen_distribution(node.text.removeprefix(SCIPY_PREFIX), given)
+        return Spread(lambda shares: np.asarray(frozen.ppf(shares) + shift))
+    try:
+        distribution = build_distribution(node, scope, text)
+    except ModelError as error:
+        if node.text in ("normal", "uniform") and " is -" in str(error):
+            raise ModelError(f"{error}; {_SIGNED}, or scipy.uniform") from None
+        raise
+    warning = distribution.warning()
+    return Spread(
+        lambda shares: _inverted(distribution, shares), warning and f"{warning}; {_SIGNED}"
+    )

@@ -1,0 +1,167 @@
+"""Distributions as a model writes them: checked as text, and built once the parameters have values."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from smp.arrays import Floats, Numbers, plain_data
+from smp.distributions import catalog
+from smp.distributions.base import Distribution, SeparateDistributions
+from smp.distributions.from_scipy import respelt
+from smp.distributions.objects import distribution_text, is_distribution
+from smp.errors import ModelError
+from smp.expressions import evaluation
+from smp.expressions.evaluation import Lookup, Scope
+from smp.expressions.syntax import Node, excerpt, parse
+
+
+class Written:
+    """A distribution written in Python. Arguments are numbers, or text in the model's parameters."""
+
+    name = ""
+
+    def __init__(self, *bare: object, **arguments: object) -> None:
+        arguments = {
+            key: plain_data(value, flat=catalog.list_depth(self.name, key.lower()) == 1)
+            for key, value in arguments.items()
+        }
+        parts = [*map(as_text, bare), *(f"{k}={as_text(v)}" for k, v in arguments.items())]
+        self.text = f"{self.name}({', '.join(parts)})"
+        check_distribution(parse(self.text), parse(self.text).names())
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def written_class(name: str) -> type[Written]:
+    """The class by which users write a distribution of the catalog in Python."""
+    members = {
+        "name": name,
+        "__doc__": f"The distribution {catalog.usage(name)}.",
+        "__module__": "smp",
+    }
+    return type(catalog.class_name(name), (Written,), members)
+
+
+def as_text(value: Any) -> str:
+    """A number, list, distribution or frozen SciPy distribution, as a model file would write it."""
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, Written):
+        return value.text
+    if is_distribution(value):
+        return distribution_text(value, as_text)
+    value = plain_data(value)
+    if isinstance(value, Iterable):
+        return f"[{', '.join(map(as_text, value))}]"
+    try:
+        amount = float(value)
+    except (TypeError, ValueError, OverflowError):
+        amount = np.nan
+    if np.isnan(amount):
+        raise ModelError(f"{excerpt(repr(value))} is not a number, an expression or a distribution")
+    return repr(amount).removesuffix(".0")
+
+
+def arguments_of(distribution: Node) -> dict[str, Node]:
+    """A distribution's arguments by keyword. Only `deterministic` may leave its keyword out."""
+    if distribution.kind != "call":
+        raise ModelError(
+            "a distribution is needed here, such as exponential(rate=0.1) or deterministic(5)"
+        )
+    keywords = distribution.keywords()
+    bare = len(distribution.parts) - len(keywords)
+    if distribution.text.startswith(catalog.SCIPY_PREFIX):
+        name = distribution.text.removeprefix(catalog.SCIPY_PREFIX)
+        keywords = {respelt(name, key): part for key, part in keywords.items()}
+        if len(keywords) + bare < len(distribution.parts):
+            raise ModelError(f"{distribution.text} is given one keyword twice; keep one")
+    if distribution.text == "deterministic" and bare == 1 and "value" not in keywords:
+        return {"value": distribution.parts[0], **keywords}
+    if bare and distribution.text in catalog.NAMES:
+        raise ModelError(
+            f"a distribution's arguments go by keyword; write {catalog.usage(distribution.text)}"
+        )
+    if bare:
+        catalog.check_form(distribution.text, ["(bare)"])
+    return keywords
+
+
+def check_distribution(distribution: Node, names: Collection[str]) -> None:
+    """Refuse a distribution whose name, keywords or expressions are wrong whatever the values."""
+    arguments = arguments_of(distribution)
+    catalog.check_form(distribution.text, arguments)
+    for key, node in arguments.items():
+        items = [node]
+        for _ in range(catalog.list_depth(distribution.text, key)):
+            if any(item.kind != "list" or not item.parts for item in items):
+                raise ModelError(
+                    f"{distribution.text}'s {key} must be a list in [...], and not empty"
+                )
+            if len({len(item.parts) for item in items}) > 1:
+                raise ModelError(f"the rows of {distribution.text}'s {key} must be equally long")
+            items = [part for item in items for part in item.parts]
+        for item in items:
+            if key == "laws":
+                check_distribution(item, names)
+            else:
+                evaluation.check(item, names, ["last"])
+    if any(len(call.parts) != 1 for call in distribution.calls("last")):
+        raise ModelError("last(...) takes one clock")
+
+
+@lru_cache(maxsize=2**16)
+def clocks_read(text: str) -> tuple[str, ...]:
+    """The clocks whose last length a distribution depends on."""
+    return tuple(dict.fromkeys(call.parts[0].text for call in parse(text).calls("last")))
+
+
+def build_distribution(
+    distribution: Node, scope: Scope, source: str, last: Lookup | None = None
+) -> Distribution:
+    """The distribution at these parameter values."""
+
+    def value(node: Node) -> Numbers:
+        if node.kind == "list":
+            return np.array([value(part) for part in node.parts], float)
+        return evaluation.defined(node, scope, last, source)
+
+    def shifted(node: Node, extra: float) -> Distribution:
+        written = arguments_of(node)
+        arguments = {key: value(part) for key, part in written.items() if key != "laws"}
+        if extra:
+            arguments["shift"] = arguments.get("shift", 0.0) + extra
+        if "laws" in written:
+            shift = max(arguments.get("shift", 0.0), 0.0)
+            arguments["laws"] = [shifted(part, shift) for part in written["laws"].parts]
+        return catalog.build(node.text, arguments)
+
+    return shifted(distribution, 0.0)
+
+
+def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats]) -> Distribution:
+    """A batch of a distribution that reads `last`: a row for each length, or for each clock's
+    lengths.
+    """
+    lasts = lengths if isinstance(lengths, Mapping) else dict.fromkeys(clocks_read(text), lengths)
+    distribution = parse(text)
+    if (family := catalog.family(distribution.text)) and family.batches:
+        batch = build_distribution(
+            distribution, scope, text, lambda call: lasts[call.parts[0].text]
+        )
+        # A scale of 0 or infinity in some row needs a distribution of its own there.
+        sizes = getattr(batch, "arguments", ())[-1:]
+        if all(np.all((size > 0) & (size < np.inf)) for size in sizes):
+            return batch
+
+    def single(row: int) -> Distribution:
+        return build_distribution(
+            distribution, scope, text, lambda call: float(lasts[call.parts[0].text][row])
+        )
+
+    rows = next(iter(lengths.values())) if isinstance(lengths, Mapping) else lengths
+    return SeparateDistributions([single(row) for row in range(len(rows))])
