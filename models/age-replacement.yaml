@@ -27,7 +27,7 @@ transitions:
   - {from: working, to: broken, clock: life}
   # The state stays the same, so without `restart` the life would keep its age.
   - {from: working, to: working, clock: due, restart: [life]}
-  # An arrow with no rate or clock is taken at once.
+  # A transition with no rate or clock is taken at once.
   - {from: broken, to: working}
 
 measures:

@@ -26,7 +26,7 @@ states:
 
 transitions:
   - {from: working, to: unnoticed, clock: life}
-  # This arrow changes nothing. It is here so that the inspections which find nothing are counted.
+  # This transition changes nothing. It is here so that the inspections which find nothing are counted.
   - {from: working, to: working, clock: inspection}
   - {from: unnoticed, to: working, clock: inspection, tags: [replace]}
 

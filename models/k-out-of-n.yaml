@@ -29,7 +29,7 @@ failed: n + spares - broken < k
 tags:
   all_busy: broken >= crews
 
-# A rule gives an arrow from every state that meets `when`.
+# A rule gives a transition from every state that meets `when`.
 rules:
   - when: broken < n + spares
     rate: min(n, n + spares - broken)*lambda

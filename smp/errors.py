@@ -44,7 +44,7 @@ class NotExactError(ModelError):
 
 
 class TooLargeError(ModelError):
-    """The rules or units make more states or arrows than allowed."""
+    """The rules or units make more states or transitions than allowed."""
 
 
 class UnevenBatchError(Exception):

@@ -98,7 +98,7 @@ def rescaled(model, unit):
     def written(text):
         return text if text is None or text in model.clocks else unparse(distribution(parse(text)))
 
-    def arrow(event):
+    def transition(event):
         rate = event.rate and f"({event.rate})/{unit}"
         return replace(event, rate=rate, clock=written(event.clock), holding=written(event.holding))
 
@@ -109,14 +109,14 @@ def rescaled(model, unit):
         name: replace(c, distribution=written(c.distribution)) for name, c in model.clocks.items()
     }
     other.transitions, other.rules = (
-        list(map(arrow, model.transitions)),
-        list(map(arrow, model.rules)),
+        list(map(transition, model.transitions)),
+        list(map(transition, model.rules)),
     )
     return other
 
 
 def split(model):
-    """With every arrow that can be shared out written as two."""
+    """With every transition that can be shared out written as two."""
 
     def halves(event):
         if event.clock is not None and event.clock not in model.clocks:
@@ -137,9 +137,12 @@ def erlang_and_stages(model, stages):
     whole.clocks["c0"] = replace(
         whole.clocks["c0"], distribution=f"erlang(stages={stages}, rate=1.7)"
     )
-    runs = {arrow.source for arrow in whole.transitions if arrow.clock == "c0"}
-    if any("(" in (arrow.clock or "") and arrow.source in runs for arrow in whole.transitions):
-        return None  # a step between stages would restart that arrow's own clock
+    runs = {transition.source for transition in whole.transitions if transition.clock == "c0"}
+    if any(
+        "(" in (transition.clock or "") and transition.source in runs
+        for transition in whole.transitions
+    ):
+        return None  # a step between stages would restart that transition's own clock
     staged = copy.deepcopy(whole)
     staged.transitions = []
 
@@ -151,27 +154,27 @@ def erlang_and_stages(model, stages):
         for stage in range(1, stages):
             staged.add_state(name(state, stage), own.status, tags=[state, *own.tags])
             staged.add_transition(name(state, stage - 1), name(state, stage), rate=1.7)
-    for arrow in whole.transitions:
-        if arrow.clock == "c0":
-            last = name(arrow.source, stages - 1)
-            staged.transitions.append(replace(arrow, source=last, clock=None, rate="1.7"))
+    for transition in whole.transitions:
+        if transition.clock == "c0":
+            last = name(transition.source, stages - 1)
+            staged.transitions.append(replace(transition, source=last, clock=None, rate="1.7"))
             continue
-        keeps = arrow.target in runs and "c0" not in arrow.restart
-        for stage in range(stages if arrow.source in runs else 1):
+        keeps = transition.target in runs and "c0" not in transition.restart
+        for stage in range(stages if transition.source in runs else 1):
             ends = {
-                "source": name(arrow.source, stage),
-                "target": name(arrow.target, stage * keeps),
+                "source": name(transition.source, stage),
+                "target": name(transition.target, stage * keeps),
             }
-            staged.transitions.append(replace(arrow, **ends))
+            staged.transitions.append(replace(transition, **ends))
     return whole, staged
 
 
 def in_a_batch(model):
     """A sweep of one rate over 300 decades, against each of its points alone."""
     model = copy.deepcopy(model)
-    arrows = model.transitions or model.rules
-    for place in [place for place, arrow in enumerate(arrows) if arrow.rate][:1]:
-        arrows[place] = replace(arrows[place], rate=f"k*({arrows[place].rate})")
+    transitions = model.transitions or model.rules
+    for place in [place for place, transition in enumerate(transitions) if transition.rate][:1]:
+        transitions[place] = replace(transitions[place], rate=f"k*({transitions[place].rate})")
     model.add_parameter("k", 1)
     values, found = [1e-300, 1e-9, 1, 0, 1e9], []
     together = smp.sweep(model, {"k": values}, method="exact")
@@ -217,9 +220,9 @@ def disagreements(seed, budget=2e5):
     try:
         simulated, run, paths = answers(model, periods=periods, method="simulation", **effort)
     except smp.AccuracyError:
-        assert model.name.startswith("fast")  # a loop of fast arrows spends any budget at once
+        assert model.name.startswith("fast")  # a loop of fast transitions spends any budget at once
         return invariance(model, exact, seed)
-    # No run is long enough to take an arrow that is a billion times slower than its rivals.
+    # No run is long enough to take a transition that is a billion times slower than its rivals.
     if model.name.startswith("slow") or any("may not be the long run" in w for w in run.warnings):
         simulated = {name: pair for name, pair in simulated.items() if name.endswith("(t)")}
     found = [f"warning: {w}" for w in solved.warnings + curves.warnings if "accuracy" in w]
@@ -342,7 +345,9 @@ def disagreements_in_steps(seed, budget=3e5):
     model = with_questions(random_steps(seed), seed)
     held = copy.deepcopy(model)
     held.step, distribution = None, f"deterministic({model.step})"
-    held.transitions = [replace(arrow, holding=distribution) for arrow in model.transitions]
+    held.transitions = [
+        replace(transition, holding=distribution) for transition in model.transitions
+    ]
     stepped, solved, curves = answers(model if seed % 2 else as_rules(model))
     general, _, others = answers(held)
     assert solved.method == curves.method == "discrete-time"
@@ -365,7 +370,7 @@ def disagreements_in_policies(seed):
     models = (with_step_clock(under_policy(model, policy)) for policy in policies)
     values = [smp.solve(own).measures["goal"] for own in models]
     truth = (min if sense == "minimize" else max)(values)
-    is_ruled = seed % 2 and not any(arrow.holding for arrow in model.transitions)
+    is_ruled = seed % 2 and not any(transition.holding for transition in model.transitions)
     best = smp.optimize(as_rules(model) if is_ruled else model, **{sense: "goal"})
     saved = smp.solve(read_model(yaml_text(best.model_under_policy), "saved.yaml"))
     found = {"best": best.value, "saved": saved.measures["goal"]}

@@ -56,12 +56,16 @@ def crew(units, distribution=None):
 def crew_answers(units, time=100.0):
     """Unavailability, MTSF and P(down at `time`), on a matrix built from the states' bits."""
     states = np.arange(2**units)
-    arrows = []
+    transitions = []
     for unit in range(units):
         working, served = states[states >> unit & 1 == 0], states[states & -states == 1 << unit]
-        arrows.append((working, working + (1 << unit), np.full(len(working), (unit + 1) / 1000)))
-        arrows.append((served, served - (1 << unit), np.full(len(served), 1 / (1 + unit / 10))))
-    source, target, rates = map(np.concatenate, zip(*arrows))
+        transitions.append(
+            (working, working + (1 << unit), np.full(len(working), (unit + 1) / 1000))
+        )
+        transitions.append(
+            (served, served - (1 << unit), np.full(len(served), 1 / (1 + unit / 10)))
+        )
+    source, target, rates = map(np.concatenate, zip(*transitions))
     outflow, down = np.bincount(source, rates), np.bitwise_count(states) >= 3
     generator = sparse.csr_array(
         (rates, (source, target)), shape=(len(states),) * 2

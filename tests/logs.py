@@ -25,24 +25,25 @@ def with_factors(model):
         found = rf"{_SIZES}(\w+\([^()]*?\b(?:scale|rate|mean|p)=)"
         return distribution and re.sub(found, r"\1of_laws*", distribution)
 
-    def changed(arrow):
+    def changed(transition):
         shares = dict.fromkeys(["0.4", "1 - (0.6)"], "1 - 0.6*of_shares") | {"0.6": "0.6*of_shares"}
         shares |= {"0.7": "0.7*of_shares", "0.3": "1 - 0.7*of_shares"}
         is_free = (
-            arrow.clock in model.clocks and "determ" not in model.clocks[arrow.clock].distribution
+            transition.clock in model.clocks
+            and "determ" not in model.clocks[transition.clock].distribution
         )
         return replace(
-            arrow,
-            rate=arrow.rate and f"of_rates*({arrow.rate})",
-            clock=stretched(arrow.clock),
-            holding=stretched(arrow.holding),
-            probability=arrow.probability
+            transition,
+            rate=transition.rate and f"of_rates*({transition.rate})",
+            clock=stretched(transition.clock),
+            holding=stretched(transition.holding),
+            probability=transition.probability
             if model.step
-            else shares.get(arrow.probability, arrow.probability),
-            speed=f"{arrow.speed}*of_speeds"
-            if arrow.speed and is_free and smooth(arrow.clock)
-            else arrow.speed,
-            ages=tuple((c, f"of_ages*({age})" if smooth(c) else age) for c, age in arrow.ages),
+            else shares.get(transition.probability, transition.probability),
+            speed=f"{transition.speed}*of_speeds"
+            if transition.speed and is_free and smooth(transition.clock)
+            else transition.speed,
+            ages=tuple((c, f"of_ages*({age})" if smooth(c) else age) for c, age in transition.ages),
         )
 
     def smooth(clock):

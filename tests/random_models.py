@@ -56,8 +56,8 @@ def random_dependent_distribution(rng, clock):
     return distributions[rng.integers(len(distributions))]
 
 
-def add_free_arrows(model, rng, clocks):
-    """Arrows of every form, between any states."""
+def add_free_transitions(model, rng, clocks):
+    """Transitions of every form, between any states."""
     count = len(model.states)
 
     def add(state, first, **options):
@@ -85,7 +85,7 @@ def add_free_arrows(model, rng, clocks):
             add(state, len(model.transitions) == before, rate=round(rng.uniform(0.1, 1.5), 2))
 
 
-def add_nested_arrows(model, rng, clocks):
+def add_nested_transitions(model, rng, clocks):
     """Exact by construction: all clocks start in s0, and drop out one by one down the states."""
     names, running = list(model.states), [set(clocks)]
     for _ in names[1:]:
@@ -116,8 +116,8 @@ def random_model(seed, dependent=True):
     clocks = [f"c{index}" for index in range(rng.integers(1 + seed % 2, 4))]
     for priority, clock in zip(rng.permutation(len(clocks)), clocks):
         model.add_clock(clock, random_distribution(rng), priority=priority + 1)
-    add_arrows = add_nested_arrows if seed % 2 else add_free_arrows
-    add_arrows(model, rng, clocks)
+    add_transitions = add_nested_transitions if seed % 2 else add_free_transitions
+    add_transitions(model, rng, clocks)
     if dependent and rng.random() < 0.12:
         model.add_state("sequel", rng.choice(["up", "down", "failed"]))
         model.add_clock("run", random_distribution(rng, scipy=False), priority=9)
@@ -128,7 +128,9 @@ def random_model(seed, dependent=True):
         model.add_transition("sequel", "s0", clock="service")
         model.add_transition("sequel", f"s{count - 1}", rate=0.4)
         model.initial = "running"
-        if not any(arrow.source == "s0" and arrow.is_kernel for arrow in model.transitions):
+        if not any(
+            transition.source == "s0" and transition.is_kernel for transition in model.transitions
+        ):
             model.add_transition("s0", "running", rate=0.8)
     elif rng.random() < 0.15:
         model.initial = {"s0": 0.6, "s1": 0.4}
@@ -189,12 +191,14 @@ def random_rules(seed):
 def stiffened(model, seed):
     """With some rates a billion times slower, or with one that is a billion times faster."""
     rng = np.random.default_rng(seed)
-    rates = [place for place, arrow in enumerate(model.transitions) if arrow.rate]
+    rates = [place for place, transition in enumerate(model.transitions) if transition.rate]
     leaving = [p for p in rates if model.transitions[p].source != model.transitions[p].target]
     is_fast = bool(leaving) and rng.random() < 0.4
     for place in [rng.choice(leaving)] if is_fast else [p for p in rates if rng.random() < 0.5]:
-        arrow = model.transitions[place]
-        model.transitions[place] = replace(arrow, rate=f"{arrow.rate}e{9 if is_fast else -9}")
+        transition = model.transitions[place]
+        model.transitions[place] = replace(
+            transition, rate=f"{transition.rate}e{9 if is_fast else -9}"
+        )
     model.name = f"{'fast' if is_fast else 'slow'} {seed}"
     return model
 
@@ -251,7 +255,7 @@ def random_ages(seed):
     held = [name for name, clock in model.clocks.items() if clock.keeps_age]
 
     def add(state, clock=None, **options):
-        is_first = all(arrow.source != f"s{state}" for arrow in model.transitions)
+        is_first = all(transition.source != f"s{state}" for transition in model.transitions)
         target = (state + 1) % count if is_first else rng.integers(count)
         # Coming back to the first state often renews all, so that no age grows for ever.
         restart = [c for c in clocks if rng.random() < (0.15 if target else 0.5)]

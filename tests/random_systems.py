@@ -65,11 +65,11 @@ def as_rules(model):
     other.clocks, other.measures = dict(model.clocks), dict(model.measures)
     other.rules = [
         Rule(
-            when=f"x == {number[arrow.source]}",
-            updates=(("x", str(number[arrow.target])),),
-            **{part.name: getattr(arrow, part.name) for part in fields(Event)},
+            when=f"x == {number[transition.source]}",
+            updates=(("x", str(number[transition.target])),),
+            **{part.name: getattr(transition, part.name) for part in fields(Event)},
         )
-        for arrow in model.transitions
+        for transition in model.transitions
     ]
     return other
 

@@ -115,7 +115,9 @@ def draw(
     around: Annotated[
         str | None, option("--around", "STATE", "Draw only the states near this one.")
     ] = None,
-    depth: Annotated[int, option("--depth", "N", "How many arrows away --around reaches.")] = 1,
+    depth: Annotated[
+        int, option("--depth", "N", "How many transitions away --around reaches.")
+    ] = 1,
 ) -> None:
     """The transition diagram, as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid).
 

@@ -10,6 +10,6 @@ Systems; Choi, Kulkarni and Trivedi, Performance Evaluation 20, 1994). Its words
 - The *local kernel* gives the state at each age of a period, and the *global kernel* the age at
   which the period ends and the start that follows.
 - An *activity* is the time spent in a state, or the firings of one clock in one state. Every
-  arrow's flow is its weight times one activity, its *driver*, so activities give both kernels.
+  transition's flow is its weight times one activity, its *driver*, so activities give both kernels.
 - A *dependent part* is the rest of a period, once a clock that reads `last` has started.
 """

@@ -20,17 +20,17 @@ from smp.statespace.graph import Chain
 def refuse_carried_ages(chain: Chain, decisions: Decisions) -> None:
     """A policy by states is best only if every choice is made at a regeneration."""
     graph, is_choice = chain.graph, decisions.counts[decisions.state] > 1
-    for arrow in np.flatnonzero(~structure_of(graph).renews & is_choice[graph.target])[:1]:
-        handover, target = graph.handover(arrow), decisions.state[graph.target[arrow]]
+    for transition in np.flatnonzero(~structure_of(graph).renews & is_choice[graph.target])[:1]:
+        handover, target = graph.handover(transition), decisions.state[graph.target[transition]]
         clocks = handover.kept + handover.aged
         what = f"the age of {clock_names(graph, clocks)}" if clocks else "a last(...) length"
         message = (
-            f"{what} carries into '{graph.space.name(target)}' on {graph.arrow_name(arrow)}, and "
-            "that state has a choice. The best action may depend on that age, so a policy by "
-            "states would not be the best; restart the clock there, or write the policy with a "
-            "parameter and use --vary"
+            f"{what} carries into '{graph.space.name(target)}' on "
+            f"{graph.transition_name(transition)}, and that state has a choice. The best action "
+            "may depend on that age, so a policy by states would not be the best; restart the "
+            "clock there, or write the policy with a parameter and use --vary"
         )
-        raise ModelError(fault(graph.space.model, graph.arrow_path(arrow), message))
+        raise ModelError(fault(graph.space.model, graph.transition_path(transition), message))
 
 
 def _options(accrual: Accrual, state: Indices) -> tuple[Options, Indices]:

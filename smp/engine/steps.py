@@ -50,7 +50,7 @@ class Walk:
             self.exits = sums_by(source, shares * ~alive[target], graph.size)[kept]
             stays &= kept[source]
             source, target, shares = place[source[stays]], place[target[stays]], shares[stays]
-        self.first, self.arrows = first[self.states], (source, target, shares)
+        self.first, self.transitions = first[self.states], (source, target, shares)
         self.outside = 0.0 if alive is None else float(first @ ~alive)
 
     def counts(self, times: Floats) -> tuple[Floats, Floats]:
@@ -60,15 +60,17 @@ class Walk:
 
     def after(self, counts: Floats, readings: Floats | Sparse, discount: float = 0.0) -> Floats:
         """As `after_steps`, for readings by the twin's states."""
-        (source, target, shares), kept = self.arrows, np.exp(-discount * self.step)
+        (source, target, shares), kept = self.transitions, np.exp(-discount * self.step)
         exits = kept * self.exits - np.expm1(-discount * self.step)
-        arrows = source, target, kept * shares if discount else shares
-        return after_steps(self.first, arrows, exits, counts, readings[self.states])
+        transitions = source, target, kept * shares if discount else shares
+        return after_steps(self.first, transitions, exits, counts, readings[self.states])
 
     def survival(self, counts: Floats) -> tuple[Estimate, Estimate]:
         """The chances of being alive and of having left, neither found from the other."""
         readings = np.column_stack([np.ones(len(self.exits)), self.exits])
-        now, before, *errors = after_steps(self.first, self.arrows, self.exits, counts, readings)
+        now, before, *errors = after_steps(
+            self.first, self.transitions, self.exits, counts, readings
+        )
         return (
             Estimate(now[:, 0].clip(0, 1), errors[0][:, 0]),
             Estimate((self.outside + before[:, 1]).clip(0, 1), errors[1][:, 1]),

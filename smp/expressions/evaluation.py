@@ -1,7 +1,8 @@
 """The value of an expression, for single numbers or for arrays of them.
 
 Floats do the work. Where a sum cancels, a comparison is nearly a tie or a number is nearly whole,
-rounding could decide which states and arrows there are, so that part is done again in decimals.
+rounding could decide which states and transitions there are, so that part is done again in
+decimals.
 """
 
 from __future__ import annotations
@@ -70,7 +71,7 @@ def check(node: Node, names: Collection[str], special: Collection[str] = ()) -> 
             if node.text in (name.lower() for name in names):
                 hint = f"write {node.text}*(...) to multiply"
             elif node.text == "age":
-                hint = "age(...) may stand only in an arrow's rate, probability or age"
+                hint = "age(...) may stand only in a transition's rate, probability or age"
             elif node.text in ("working", "busy"):
                 hint = (
                     f"{node.text}(...) belongs in the conditions and measures of a model of units"

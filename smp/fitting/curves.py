@@ -11,12 +11,12 @@ from smp.arrays import Floats, Indices, sums_by
 from smp.distributions.text import clocks_read
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.fitting.arrows import Timer
 from smp.fitting.events import Events
 from smp.fitting.hazards import on_atoms
 from smp.fitting.inspections import Inspections
 from smp.fitting.measures import Z
 from smp.fitting.stays import CENSORED
+from smp.fitting.transitions import Timer
 from smp.model.model import ages_read
 from smp.results.fit import Panel, Series
 
@@ -66,7 +66,7 @@ def _unit_distribution(hazards: Floats) -> Floats:
 
 class _Survivals:
     def __init__(self, events: Events, scope: Scope) -> None:
-        self.events, self.scope, self.arrows = events, scope, events.arrows
+        self.events, self.scope, self.transitions = events, scope, events.transitions
         self.taken: dict[int, list[tuple[Indices, Floats]]] = defaultdict(list)
         for (state, move), own in events.endings.items():
             logs = events.ways(state, move, scope)
@@ -82,7 +82,7 @@ class _Survivals:
 
     def _of_timer(self, timer: Timer) -> Panel:
         replay, runs, scope = self.events.replay, self.events.runs[timer], self.scope
-        places = [place for place in list(self.taken) if self.arrows.timer(place) == timer]
+        places = [place for place in list(self.taken) if self.transitions.timer(place) == timer]
         distribution, fired = (
             replay.distribution(timer, runs.last, scope),
             self.fired(places)[runs.last],
@@ -90,24 +90,28 @@ class _Survivals:
         slack = replay.stays.slack
         entry = on_atoms(distribution, replay.age(timer, runs.first, scope, on_entry=True), slack)
         end = on_atoms(distribution, replay.age(timer, runs.last, scope), slack)
-        title = timer.clock or self._ends(timer.arrow)
+        title = timer.clock or self._ends(timer.transition)
         if not clocks_read(timer.distribution):
             return _panel(title, "age", entry, end, fired, distribution.survival)
         entry, end = distribution.cumulative_hazard(entry), distribution.cumulative_hazard(end)
         return _panel(title, _RESCALED, entry, end, fired, _unit_distribution)
 
     def _ends(self, place: int) -> str:
-        return f"{self.arrows.all[place].source} → {self.arrows.all[place].target}"
+        return f"{self.transitions.all[place].source} → {self.transitions.all[place].target}"
 
     def _stays_at(self, place: int) -> Indices:
-        return self.events.stays.by_state[self.arrows.number[self.arrows.all[place].source]]
+        return self.events.stays.by_state[
+            self.transitions.number[self.transitions.all[place].source]
+        ]
 
     def _of_rate(self, text: str, places: list[int]) -> Panel:
-        """Arrows with the same rate share a panel."""
+        """Transitions with the same rate share a panel."""
         own = [self._stays_at(place) for place in places]
         fired = np.concatenate([self.fired([place])[its] for place, its in zip(places, own)])
         title = (
-            self._ends(places[0]) if len(places) == 1 else f"rate {self.arrows.all[places[0]].rate}"
+            self._ends(places[0])
+            if len(places) == 1
+            else f"rate {self.transitions.all[places[0]].rate}"
         )
         if ages_read(text):
             end = np.concatenate([self.events.hazard_spent(k, self.scope) for k in places])
@@ -126,8 +130,8 @@ class _Survivals:
                 replay.value(events.weight_of(place), own, scope, True),
                 replay.distribution(timer, own, scope),
             )
-            for place in self.arrows.leaving[state]
-            if (timer := self.arrows.timer(place))
+            for place in self.transitions.leaving[state]
+            if (timer := self.transitions.timer(place))
         ]
 
         def survival(times: Floats) -> Floats:
@@ -135,28 +139,37 @@ class _Survivals:
                 sum(share * distribution.survival(times) for share, distribution in parts)
             )
 
-        end, title = events.stays.length[own], f"stay in {self.arrows.states[state]}"
+        end, title = events.stays.length[own], f"stay in {self.transitions.states[state]}"
         fired = 1.0 * (events.stays.move[own] != CENSORED)
         varies = any(np.ndim(share) for share, _ in parts)
-        if varies or any(clocks_read(timer.distribution) for timer in self.arrows.timers(state)):
+        if varies or any(
+            clocks_read(timer.distribution) for timer in self.transitions.timers(state)
+        ):
             return _panel(
                 title, _RESCALED, 0 * end, -np.log(survival(end)), fired, _unit_distribution
             )
         return _panel(title, "time in the state", 0 * end, end, fired, survival)
 
     def __iter__(self) -> Iterator[Panel]:
-        events, arrows, rates = self.events, self.arrows, defaultdict(list)
+        events, transitions, rates = self.events, self.transitions, defaultdict(list)
         yield from map(self._of_timer, events.runs)
         for place in events.rates:
             rates[events.weight_of(place)].append(place)
         yield from (self._of_rate(text, places) for text, places in rates.items())
-        for state in filter(arrows.is_kernel, events.stays.by_state):
-            if not all(timer.is_fixed for timer in arrows.timers(state)):
+        for state in filter(transitions.is_kernel, events.stays.by_state):
+            if not all(timer.is_fixed for timer in transitions.timers(state)):
                 yield self._of_holding(state)
         for unseen in events.unseen:
-            timer, share = arrows.timer(unseen.loops[0]), events.staying_share(unseen, self.scope)
-            source = arrows.all[unseen.loops[0]].source
-            its = [k for k in arrows.leaving[arrows.number[source]] if arrows.timer(k) == timer]
+            timer, share = (
+                transitions.timer(unseen.loops[0]),
+                events.staying_share(unseen, self.scope),
+            )
+            source = transitions.all[unseen.loops[0]].source
+            its = [
+                k
+                for k in transitions.leaving[transitions.number[source]]
+                if transitions.timer(k) == timer
+            ]
             left = self.fired([place for place in its if place not in unseen.loops])[unseen.stays]
             end = unseen.counts + self.fired(its)[unseen.stays]
             if timer and share < 1 and end.any():
@@ -178,7 +191,7 @@ def survival_panels(events: Events, scope: Scope) -> list[Panel]:
 
 def inspection_panels(seen: Inspections, scope: Scope) -> list[Panel]:
     """From each state, the share of next visits that found each state, by the gap between them."""
-    names, panels = [seen.arrows.states[state] for state in seen.kept.tolist()], []
+    names, panels = [seen.transitions.states[state] for state in seen.kept.tolist()], []
     for source in np.unique(seen.source).tolist():
         own = np.flatnonzero(seen.source == source)
         gaps, targets = seen.gaps[own], seen.target[own]

@@ -16,12 +16,12 @@ from scipy import special
 from smp.arrays import Floats, Indices, Mask, Numbers
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.fitting.arrows import KEEP, Timer, names_in
 from smp.fitting.hazards import Part, either, firing, hazard_before, integrals, on_atoms
 from smp.fitting.likelihood import Term, guards_of
 from smp.fitting.replay import Replay, Runs, amount
 from smp.fitting.schedules import Unseen, remark_on_misses, unseen_firings
 from smp.fitting.stays import CENSORED, Move
+from smp.fitting.transitions import KEEP, Timer, names_in
 from smp.model.model import ages_read, initial_shares
 from smp.statespace.space import checked_share
 
@@ -30,17 +30,19 @@ _FAR_TAIL = 1e12  # a cumulative hazard past which density over survival is lost
 
 class Events:
     def __init__(self, replay: Replay, scope: Scope) -> None:
-        self.replay, self.arrows, self.stays = replay, replay.arrows, replay.stays
+        self.replay, self.transitions, self.stays = replay, replay.transitions, replay.stays
         self.unseen, self.notes = unseen_firings(replay, scope)
-        racing = [state for state in self.stays.by_state if not self.arrows.is_kernel(state)]
-        timers = dict.fromkeys(timer for state in racing for timer in self.arrows.timers(state))
+        racing = [state for state in self.stays.by_state if not self.transitions.is_kernel(state)]
+        timers = dict.fromkeys(
+            timer for state in racing for timer in self.transitions.timers(state)
+        )
         self.runs = {timer: replay.runs(timer) for timer in timers if not timer.is_fixed}
         self.runs = {timer: runs for timer, runs in self.runs.items() if len(runs.first)}
-        leaving = (place for state in racing for place in self.arrows.leaving[state])
-        self.rates = [place for place in leaving if self.arrows.all[place].rate]
+        leaving = (place for state in racing for place in self.transitions.leaving[state])
+        self.rates = [place for place in leaving if self.transitions.all[place].rate]
         self.endings = dict(self._endings())
         for (state, move), own in self.endings.items():
-            if self.arrows.is_kernel(state):
+            if self.transitions.is_kernel(state):
                 self._remark_on_holding(state, move, own, scope)
         self.instants = {key: self._instants(*key, scope) for key in self.endings}
         self._remark_on_instants()
@@ -50,7 +52,7 @@ class Events:
         own = self.endings[state, move]
         is_empty, is_new = self.stays.length[own] == 0, np.zeros(len(own), bool)
         for place in move if is_empty.any() else ():
-            timer = self.arrows.timer(place)
+            timer = self.transitions.timer(place)
             if timer is None:
                 for clock in ages_read(self.weight_of(place)):
                     is_new |= self.replay.ages(clock, scope)[1][own] == 0
@@ -75,12 +77,17 @@ class Events:
         for move, own in self.stays.by_move.items():
             yield (int(self.stays.state[own[0]]), move), own
         for state, own in self.stays.by_state.items():
-            if self.arrows.is_kernel(state) and len(own := own[self.stays.move[own] == CENSORED]):
+            if self.transitions.is_kernel(state) and len(
+                own := own[self.stays.move[own] == CENSORED]
+            ):
                 yield (state, ()), own
 
     def weight_of(self, place: int) -> str:
-        arrow = self.arrows.all[place]
-        return "*".join(f"({text})" for text in (arrow.rate, arrow.probability) if text) or "1"
+        transition = self.transitions.all[place]
+        return (
+            "*".join(f"({text})" for text in (transition.rate, transition.probability) if text)
+            or "1"
+        )
 
     def survival(self, timer: Timer, runs: Runs, scope: Scope) -> Floats:
         distribution, slack = self.replay.distribution(timer, runs.last, scope), self.stays.slack
@@ -97,8 +104,11 @@ class Events:
         return np.where((end > entry) | (entry == 0), logs, 0)
 
     def hazard_spent(self, place: int, scope: Scope) -> Numbers:
-        """The integral of an arrow's rate over the stays in its state: by stay, if it varies."""
-        state, text = self.arrows.number[self.arrows.all[place].source], self.weight_of(place)
+        """The integral of a transition's rate over the stays in its state: by stay, if it varies."""
+        state, text = (
+            self.transitions.number[self.transitions.all[place].source],
+            self.weight_of(place),
+        )
         own, replay = self.stays.by_state[state], self.replay
         if not (read := ages_read(text)):
             return evaluation.number(text, scope) * self._exposure[state]
@@ -147,19 +157,19 @@ class Events:
         return Part(logs + np.where(is_atom, 0, speed) if speed else logs, is_atom)
 
     def _ahead_of(self, place: int, state: int) -> list[Timer]:
-        """The clocks that would have won a tie with an arrow, and whose runs end with it."""
-        timer = self.arrows.timer(place)
+        """The clocks that would have won a tie with a transition, and whose runs end with it."""
+        timer = self.transitions.timer(place)
         return [
             rival
-            for rival in self.arrows.timers(state)
+            for rival in self.transitions.timers(state)
             if timer and rival in self.runs and rival.priority > timer.priority
-            if rival.clock is None or self.arrows.effect(place, rival.clock) != KEEP
+            if rival.clock is None or self.transitions.effect(place, rival.clock) != KEEP
         ]
 
     def _raced(self, state: int, move: Move, own: Indices, scope: Scope) -> Iterator[Part]:
         for place in move:
             logs = np.log(self.replay.value(self.weight_of(place), own, scope))
-            if (timer := self.arrows.timer(place)) is None:
+            if (timer := self.transitions.timer(place)) is None:
                 yield Part(logs)
                 continue
             hazard, is_atom = self._hazard(timer, state, own, scope)
@@ -170,14 +180,14 @@ class Events:
 
     def _misses(self, move: Move, own: Indices, scope: Scope) -> dict[Timer, Floats]:
         """By how much these stays outlast each fixed holding time."""
-        timers = [timer for timer in map(self.arrows.timer, move) if timer and timer.is_fixed]
+        timers = [timer for timer in map(self.transitions.timer, move) if timer and timer.is_fixed]
         return {
             t: self.stays.length[own] - self.replay.distribution(t, own, scope).mean()
             for t in timers
         }
 
     def _remark_on_holding(self, state: int, move: Move, own: Indices, scope: Scope) -> None:
-        ways = move or tuple(self.arrows.leaving[state])
+        ways = move or tuple(self.transitions.leaving[state])
         if len(misses := self._misses(ways, own, scope)) == len(ways):
             gaps = np.array([gap if move else gap.clip(0) for gap in misses.values()])
             nearest = np.abs(gaps).argmin(axis=0)
@@ -190,12 +200,12 @@ class Events:
 
     def _held(self, state: int, move: Move, own: Indices, scope: Scope) -> Iterator[Part]:
         """In the kernel form. With no move, each destination may still be the one."""
-        ways, slack = move or tuple(self.arrows.leaving[state]), self.stays.slack
+        ways, slack = move or tuple(self.transitions.leaving[state]), self.stays.slack
         gaps = {t: np.abs(g) if move else g for t, g in self._misses(ways, own, scope).items()}
         allowed = np.maximum(slack, np.min(list(gaps.values()), 0) if len(gaps) == len(ways) else 0)
         for place in ways:
             logs = np.log(self.replay.value(self.weight_of(place), own, scope, on_entry=True))
-            timer = self.arrows.timer(place)
+            timer = self.transitions.timer(place)
             assert timer is not None
             if timer.is_fixed:
                 yield Part(np.where(gaps[timer] <= allowed, logs, -np.inf), bool(move))
@@ -210,11 +220,11 @@ class Events:
             yield part._replace(logs=logs + part.logs)
 
     def ways(self, state: int, move: Move, scope: Scope) -> Floats:
-        """The logarithm of each arrow's part in the ending of some stays."""
-        parts = self._held if self.arrows.is_kernel(state) else self._raced
+        """The logarithm of each transition's part in the ending of some stays."""
+        parts = self._held if self.transitions.is_kernel(state) else self._raced
         own, is_instant = self.endings[state, move], self.instants[state, move]
         logs = either(list(parts(state, move, own, scope)))
-        if is_instant.any() and not self.arrows.is_kernel(state):
+        if is_instant.any() and not self.transitions.is_kernel(state):
             logs = np.broadcast_to(logs, (len(move), len(own))).copy()
             logs[:, is_instant] = self._within_resolution(state, move, own[is_instant], scope)
         return logs
@@ -222,7 +232,7 @@ class Events:
     def _hazard_within_resolution(self, place: int, own: Indices, scope: Scope) -> Floats:
         """A transition's cumulative hazard, had these stays lasted as long as the resolution."""
         replay, text, width = self.replay, self.weight_of(place), self.stays.resolution
-        state, timer = int(self.stays.state[own[0]]), self.arrows.timer(place)
+        state, timer = int(self.stays.state[own[0]]), self.transitions.timer(place)
         if timer is None:
             starts = {clock: replay.ages(clock, scope)[0][own] for clock in ages_read(text)}
             return self._integrated(text, state, starts, np.full(len(own), width), scope)
@@ -239,7 +249,7 @@ class Events:
         The chance that the stay ends so soon is shared among the transitions in proportion to
         their cumulative hazards.
         """
-        leaving = self.arrows.leaving[state]
+        leaving = self.transitions.leaving[state]
         hazards = {place: self._hazard_within_resolution(place, own, scope) for place in leaving}
         survival = special.exprel(-sum(hazards.values()))
         return np.log([hazards[place] * survival / self.stays.resolution for place in move])
@@ -249,14 +259,16 @@ class Events:
         return np.asarray(logs * len(self.endings[state, move]) if len(logs) == 1 else logs)
 
     def staying_share(self, unseen: Unseen, scope: Scope) -> float:
-        return sum(checked_share(self.arrows.all[own].probability, scope) for own in unseen.loops)
+        return sum(
+            checked_share(self.transitions.all[own].probability, scope) for own in unseen.loops
+        )
 
     def _staying(self, unseen: Unseen, count: float, scope: Scope) -> float:
         return float(count * np.log(self.staying_share(unseen, scope)))
 
     def _beginnings(self) -> Iterator[Term]:
-        for name, text in initial_shares(self.arrows.model).items():
-            own = self.stays.by_state.get(self.arrows.number[name], np.zeros(0, int))
+        for name, text in initial_shares(self.transitions.model).items():
+            own = self.stays.by_state.get(self.transitions.number[name], np.zeros(0, int))
             if names_in(text) and len(own := own[self.stays.is_first[own]]):
                 yield Term(names_in(text), partial(_log_share, text, len(own)), own)
 
@@ -264,8 +276,8 @@ class Events:
         return -self.hazard_spent(place, scope)
 
     def terms(self) -> Iterator[Term]:
-        replay, arrows = self.replay, self.arrows
-        yield from guards_of(arrows.model)
+        replay, transitions = self.replay, self.transitions
+        yield from guards_of(transitions.model)
         yield from self._beginnings()
         for timer, runs in self.runs.items():
             yield Term(replay.behind(timer), partial(self.survival, timer, runs), runs.last)
@@ -273,8 +285,10 @@ class Events:
             yield Term(replay.behind(None, self.weight_of(place)), partial(self._spent, place))
         for (state, move), own in self.endings.items():
             is_alone = move and not self.instants[state, move].any()
-            ways = move if is_alone else arrows.leaving[state]
-            names = [replay.behind(arrows.timer(place), self.weight_of(place)) for place in ways]
+            ways = move if is_alone else transitions.leaving[state]
+            names = [
+                replay.behind(transitions.timer(place), self.weight_of(place)) for place in ways
+            ]
             names += [replay.behind(rival) for k in ways for rival in self._ahead_of(k, state)]
             yield Term(frozenset().union(*names), partial(self._ending, state, move), own)
         for unseen in self.unseen:

@@ -13,7 +13,6 @@ import numpy as np
 from smp.arrays import Floats, as_mapping
 from smp.errors import AccuracyError, Fault, ModelError
 from smp.expressions.evaluation import Scope
-from smp.fitting.arrows import Arrows, names_in
 from smp.fitting.climbing import Surface
 from smp.fitting.curves import inspection_panels, survival_panels
 from smp.fitting.estimates import Estimates
@@ -27,6 +26,7 @@ from smp.fitting.scales import Scale, Values, scales_of
 from smp.fitting.schedules import with_causes
 from smp.fitting.search import highest
 from smp.fitting.stays import stays_of
+from smp.fitting.transitions import Transitions, names_in
 from smp.fitting.unbounded import runs_off, spike_in
 from smp.formats.tabular.logs import Log, read_log
 from smp.model.model import Model
@@ -50,28 +50,32 @@ class Problem:
 
     def __init__(self, model: Model, names: Sequence[str], log: Log, inspections: bool) -> None:
         self.model, self.names, self.checked = model, names, compiled(model)
-        self.arrows, scope = Arrows(model), self.checked.scope(None)
+        self.transitions, scope = Transitions(model), self.checked.scope(None)
         self.start = {name: float(scope[name]) for name in names}
-        if nudged := {n: _NUDGE * (self.start[n] or 1) for n in names if n in self.arrows.shaping}:
+        if nudged := {
+            n: _NUDGE * (self.start[n] or 1) for n in names if n in self.transitions.shaping
+        }:
             with suppress(ModelError):  # a unit's Weibull life of shape 1 has no clock
-                self.arrows = Arrows(with_settings(model, nudged))
+                self.transitions = Transitions(with_settings(model, nudged))
         self._refuse(
-            self.arrows.shaping, "decides which states there are; --set each value in turn"
+            self.transitions.shaping, "decides which states there are; --set each value in turn"
         )
         if log.is_first.all():
             raise ModelError(log.fault(0, "each unit has one row; add where observation ended"))
         self.source: Events | Inspections
         if inspections:
-            self.source, self.notes = Inspections(log, self.arrows, scope), list[str]()
+            self.source, self.notes = Inspections(log, self.transitions, scope), list[str]()
             self._refuse(names_in(model.step), "sets the step, which must be known")
         else:
-            replay, self.notes = with_causes(self.arrows, stays_of(log, self.arrows), scope)
+            replay, self.notes = with_causes(
+                self.transitions, stays_of(log, self.transitions), scope
+            )
             self.source = Events(replay, scope)
             self._refuse_delays(replay)
         self.whole = self.rough = Likelihood(self.source.terms())
         stays, self.sample = self.source.stays, self.source
         if not inspections and len(stays.rows) > 2 * _SAMPLE:
-            self.sample = Events(Replay(self.arrows, stays.sample(_SAMPLE)), scope)
+            self.sample = Events(Replay(self.transitions, stays.sample(_SAMPLE)), scope)
             self.rough = Likelihood(self.sample.terms())
         self.notes = [*stays.log.notes, *self.notes, *self.source.notes]
 
@@ -85,7 +89,7 @@ class Problem:
             raise ModelError(Fault(f"'{name}' cannot be estimated: it {reason}", self.model._file))
 
     def _refuse_delays(self, replay: Replay) -> None:
-        timers = {t for state in replay.stays.by_state for t in self.arrows.timers(state)}
+        timers = {t for state in replay.stays.by_state for t in self.transitions.timers(state)}
         for timer in (timer for timer in timers if timer.is_fixed):
             self._refuse(
                 replay.behind(timer),

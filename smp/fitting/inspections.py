@@ -18,9 +18,9 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
-from smp.fitting.arrows import Arrows, names_in
 from smp.fitting.likelihood import IMPOSSIBLE, Term, guards_of
 from smp.fitting.stays import CENSORED, Stays, states_of
+from smp.fitting.transitions import Transitions, names_in
 from smp.formats.tabular.logs import Log
 from smp.linalg.connectivity import reachable
 from smp.linalg.exponential import transition_matrices
@@ -34,24 +34,29 @@ _OFF_STEP = 0.1  # the share of a step by which a gap may miss a whole number wi
 _CHECKED = 2000  # pairs of visits, at which the interpolation is checked
 
 
-def _refuse(arrows: Arrows, place: int, what: str) -> NoReturn:
+def _refuse(transitions: Transitions, place: int, what: str) -> NoReturn:
     message = (
-        f"--inspections needs a Markov or a stepped model, but {describe(arrows.model, place)} "
-        f"{what}; write it with rates, or fit a log of every entry to a state"
+        "--inspections needs a Markov or a stepped model, but "
+        f"{describe(transitions.model, place)} {what}; write it with rates, or fit a log of every "
+        "entry to a state"
     )
-    raise ModelError(fault(arrows.written, ("transitions", place), message))
+    raise ModelError(fault(transitions.written, ("transitions", place), message))
 
 
 class Inspections:
-    def __init__(self, log: Log, arrows: Arrows, scope: Scope) -> None:
-        self.arrows, self.notes = arrows, list[str]()
-        self.is_stepped = any(arrow.clock == arrows.step for arrow in arrows.all if arrow.clock)
+    def __init__(self, log: Log, transitions: Transitions, scope: Scope) -> None:
+        self.transitions, self.notes = transitions, list[str]()
+        self.is_stepped = any(
+            transition.clock == transitions.step
+            for transition in transitions.all
+            if transition.clock
+        )
         self._check_form()
-        states, rows = states_of(log, arrows), np.flatnonzero(~log.is_first[1:])
+        states, rows = states_of(log, transitions), np.flatnonzero(~log.is_first[1:])
         self.stays = Stays(log, rows, states[rows], np.full(len(rows), CENSORED + 1), [()])
-        ends = np.array(list(arrows.between), int).reshape(-1, 2).T
+        ends = np.array(list(transitions.between), int).reshape(-1, 2).T
         self.kept = np.flatnonzero(
-            reachable(len(arrows.states), ends[0], ends[1], np.unique(states))
+            reachable(len(transitions.states), ends[0], ends[1], np.unique(states))
         )
         if len(self.kept) > _MOST_STATES:
             raise ModelError(
@@ -59,9 +64,11 @@ class Inspections:
                 f"{len(self.kept):,}; merge some, or fit a log of every entry to a state"
             )
         self.source, self.target = np.searchsorted(self.kept, [states[rows], states[rows + 1]])
-        self.places = [place for state in self.kept.tolist() for place in arrows.leaving[state]]
-        names = [(arrows.all[own].source, arrows.all[own].target) for own in self.places]
-        numbers = np.array([arrows.number[name] for pair in names for name in pair], int)
+        self.places = [
+            place for state in self.kept.tolist() for place in transitions.leaving[state]
+        ]
+        names = [(transitions.all[own].source, transitions.all[own].target) for own in self.places]
+        numbers = np.array([transitions.number[name] for pair in names for name in pair], int)
         self.ends = tuple(np.searchsorted(self.kept, numbers.reshape(-1, 2).T))
         self.step = self._step(scope)
         self.gaps = self._in_steps() if self.is_stepped else self.stays.length
@@ -73,19 +80,19 @@ class Inspections:
             )
 
     def _check_form(self) -> None:
-        for place, arrow in enumerate(self.arrows.all):
-            timer = self.arrows.timer(place)
-            if ages_read(arrow.rate) or ages_read(arrow.probability):
-                _refuse(self.arrows, place, "varies with an age")
-            if self.is_stepped and (arrow.clock != self.arrows.step or arrow.speed):
-                _refuse(self.arrows, place, "does not take one step")
-            if timer and not self.is_stepped and (arrow.is_kernel or not timer.is_memoryless):
-                _refuse(self.arrows, place, f"is timed by {timer.distribution}")
+        for place, transition in enumerate(self.transitions.all):
+            timer = self.transitions.timer(place)
+            if ages_read(transition.rate) or ages_read(transition.probability):
+                _refuse(self.transitions, place, "varies with an age")
+            if self.is_stepped and (transition.clock != self.transitions.step or transition.speed):
+                _refuse(self.transitions, place, "does not take one step")
+            if timer and not self.is_stepped and (transition.is_kernel or not timer.is_memoryless):
+                _refuse(self.transitions, place, f"is timed by {timer.distribution}")
 
     def _step(self, scope: Scope) -> float:
-        if not (self.is_stepped and self.arrows.step):
+        if not (self.is_stepped and self.transitions.step):
             return 1.0
-        distribution = self.arrows.named(self.arrows.step).distribution
+        distribution = self.transitions.named(self.transitions.step).distribution
         return float(build_distribution(parse(distribution), scope, distribution).mean())
 
     def _in_steps(self) -> Floats:
@@ -127,11 +134,13 @@ class Inspections:
         self.weights = weights.reshape(len(_NODES), -1, pairs).swapaxes(0, 1).ravel()
 
     def _texts(self, place: int) -> list[str]:
-        arrow = self.arrows.all[place]
-        return [text for text in (arrow.rate, arrow.probability, arrow.speed) if text]
+        transition = self.transitions.all[place]
+        return [
+            text for text in (transition.rate, transition.probability, transition.speed) if text
+        ]
 
     def _weight(self, place: int, scope: Scope) -> float:
-        weight, timer = 1.0, self.arrows.timer(place)
+        weight, timer = 1.0, self.transitions.timer(place)
         if timer and not self.is_stepped:
             weight = (
                 build_distribution(parse(timer.distribution), scope, timer.distribution).rate()
@@ -174,9 +183,9 @@ class Inspections:
         return None
 
     def terms(self) -> Iterator[Term]:
-        yield from guards_of(self.arrows.model)
+        yield from guards_of(self.transitions.model)
         distributions = [
-            timer.distribution for timer in map(self.arrows.timer, self.places) if timer
+            timer.distribution for timer in map(self.transitions.timer, self.places) if timer
         ]
         yield Term(
             names_in(*distributions, *(t for k in self.places for t in self._texts(k))), self._logs

@@ -14,7 +14,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
-from smp.fitting.arrows import names_in
+from smp.fitting.transitions import names_in
 from smp.model.model import Model, distribution_texts
 from smp.statespace.space import checked_rate, checked_share
 
@@ -38,11 +38,11 @@ def _check_distribution(text: str, scope: Scope) -> None:
 
 
 def guards_of(model: Model) -> Iterator[Term]:
-    """Terms that add nothing, but refuse values at which an arrow that no unit took is unsound."""
+    """Terms that add nothing, but refuse values at which a transition that no unit took is unsound."""
     checks: set[tuple[Callable[..., object], str | None]] = set()
-    for arrow in model.transitions:
-        checks |= {(checked_rate, text) for text in (arrow.rate, arrow.speed)}
-        checks.add((checked_share, arrow.probability))
+    for transition in model.transitions:
+        checks |= {(checked_rate, text) for text in (transition.rate, transition.speed)}
+        checks.add((checked_share, transition.probability))
     checks |= {
         (_check_distribution, text) for text in distribution_texts(model) if not clocks_read(text)
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from smp.errors import ModelError
-from smp.fitting.arrows import Arrows
+from smp.fitting.transitions import Transitions
 from smp.model.model import Model
 from smp.results.fit import SimulatedLog
 from smp.simulation.effort import Effort
@@ -30,20 +30,20 @@ def simulate_log(
         raise ModelError(f"units is {units}; give a whole number from 1 to {MOST_STEPS - 1:,}")
     if until is not None and not 0 < until < np.inf:
         raise ModelError(f"the log cannot end at {until:g}; give a positive, finite time")
-    arrows, seed = Arrows(with_settings(model, parameters)), Effort(seed).checked().seed
-    chain = bind(arrows.model)
+    transitions, seed = Transitions(with_settings(model, parameters)), Effort(seed).checked().seed
+    chain = bind(transitions.model)
     steps, until = histories(chain, seed, int(units), until)
     taken = np.unique(steps.event[steps.event >= 0]).tolist()
-    words = np.full(len(arrows.all) + 1, "", object)
-    words[taken] = [arrows.plainest_word(place) for place in taken]
+    words = np.full(len(transitions.all) + 1, "", object)
+    words[taken] = [transitions.plainest_word(place) for place in taken]
     ends = np.flatnonzero(np.diff(steps.run, append=0)) + 1
     columns = {
         "unit": np.insert(steps.run, ends, steps.run[ends - 1]),
         "time": np.insert(steps.time.clip(max=until), ends, until),
-        "state": np.array(arrows.states, object)[
+        "state": np.array(transitions.states, object)[
             np.insert(steps.state, ends, steps.state[ends - 1])
         ],
         "event": np.insert(words[steps.event], ends, ""),
     }
-    warnings = list(dict.fromkeys(slips_in(chain) + [FIRST_ACTIONS] * arrows.has_actions))
+    warnings = list(dict.fromkeys(slips_in(chain) + [FIRST_ACTIONS] * transitions.has_actions))
     return SimulatedLog(model, int(units), len(columns["time"]), until, seed, warnings, columns)

@@ -22,8 +22,8 @@ from smp.errors import AccuracyError, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
-from smp.fitting.arrows import KEEP, ZERO, Arrows, Timer, names_in
 from smp.fitting.stays import Stays
+from smp.fitting.transitions import KEEP, ZERO, Timer, Transitions, names_in
 from smp.formats.tabular.cells import folded
 from smp.model.model import ages_read
 from smp.rounding import HUGE, MARGIN, SAME_SUM
@@ -60,8 +60,8 @@ def _may_jump(text: str) -> bool:
 
 
 class Replay:
-    def __init__(self, arrows: Arrows, stays: Stays) -> None:
-        self.arrows, self.stays, self.count = arrows, stays, len(stays.rows)
+    def __init__(self, transitions: Transitions, stays: Stays) -> None:
+        self.transitions, self.stays, self.count = transitions, stays, len(stays.rows)
         self._histories: dict[str, History] = {}
         self._known: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
         self._readings: dict[str, Indices] = {}
@@ -72,10 +72,10 @@ class Replay:
             speeds: dict[str, list[int]] = {}
             formulas: dict[str, list[Indices]] = {}
             for state in self.stays.by_state:
-                speeds.setdefault(self.arrows.speed(state, clock) or "0", []).append(state)
+                speeds.setdefault(self.transitions.speed(state, clock) or "0", []).append(state)
             for move, own in self.stays.by_move.items():
-                effect = self.arrows.effect(move[0], clock)
-                fires[own] = any(self.arrows.all[place].clock == clock for place in move)
+                effect = self.transitions.effect(move[0], clock)
+                fires[own] = any(self.transitions.all[place].clock == clock for place in move)
                 keeps[own] = effect == KEEP
                 if effect not in (KEEP, ZERO):
                     formulas.setdefault(effect, []).append(own)
@@ -95,7 +95,7 @@ class Replay:
         """The parameters that these clocks' ages depend on."""
         texts: list[str | None] = []
         for clock in self._group(clocks):
-            own, history = self.arrows.model.clocks[clock], self.history(clock)
+            own, history = self.transitions.model.clocks[clock], self.history(clock)
             texts += [own.age, own.every, own.first, *history.speeds, *history.formulas]
         return names_in(*texts)
 
@@ -106,14 +106,14 @@ class Replay:
             clocks += [*clocks_read(timer.distribution), *filter(None, [timer.clock])]
             texts += (
                 timer.distribution,
-                None if timer.clock else self.arrows.all[timer.arrow].speed,
+                None if timer.clock else self.transitions.all[timer.transition].speed,
             )
         return names_in(*texts) | self.behind_ages(clocks)
 
     @cached_property
     def entry_ages(self) -> dict[str, Floats]:
         """Those that the log gives, at each unit's first row."""
-        clocks, log = {folded(name): name for name in self.arrows.model.clocks}, self.stays.log
+        clocks, log = {folded(name): name for name in self.transitions.model.clocks}, self.stays.log
         for name in log.ages.keys() - clocks.keys():
             message = f"the column 'age({name})' names no clock; {nearest(name, clocks.values())}"
             raise ModelError(log.fault(0, message))
@@ -122,14 +122,14 @@ class Replay:
 
     def speeds(self, clock: str, scope: Scope) -> Floats:
         """By state."""
-        speeds = np.zeros(len(self.arrows.states))
+        speeds = np.zeros(len(self.transitions.states))
         for text, states in self.history(clock).speeds.items():
             speeds[states] = evaluation.number(text, scope)
         return speeds
 
     def shown(self, clock: str, ages: Numbers, scope: Scope) -> Numbers:
         """As age(...) reads them. A fixed delay's own go on through firings that have no row."""
-        timer = self.arrows.named(clock)
+        timer = self.transitions.named(clock)
         if timer.is_fixed and not clocks_read(timer.distribution):
             delay = build_distribution(parse(timer.distribution), scope, timer.distribution).mean()
             if 0 < delay < np.inf:
@@ -163,7 +163,7 @@ class Replay:
         """What to add to the ages at the start of each stay; None if they are right."""
         (after, slope), is_first = self._recurrence(clock, ends, scope), self.stays.is_first
         wanted, given = np.roll(after, 1), self.entry_ages.get(clock, np.array(np.nan))
-        usual = first_age(self.arrows.model.clocks[clock], scope)
+        usual = first_age(self.transitions.model.clocks[clock], scope)
         wanted[is_first] = np.where(np.isnan(given), usual, given)
         misses = wanted - starts
         if not (np.abs(misses) > SAME_SUM * np.roll(np.abs(ends[clock]) + np.abs(after), 1)).any():
@@ -191,7 +191,7 @@ class Replay:
             for stay in own[np.isnan(amount(text, scope, ages) + np.zeros(len(own)))][:1]:
                 raise ModelError(self.stays.fault(stay, f"the new age of '{clock}' is undefined"))
         is_sound = (starts[clock] >= -self.stays.slack) & (ends[clock] < np.inf)
-        for stay in np.flatnonzero(~is_sound)[: self.arrows.model.clocks[clock].every is None]:
+        for stay in np.flatnonzero(~is_sound)[: self.transitions.model.clocks[clock].every is None]:
             message = f"clock '{clock}' is given the age {starts[clock][stay]:g}"
             raise ModelError(self.stays.fault(max(stay - 1, 0), f"{message}; it must be 0 or more"))
         return starts[clock], ends[clock]
@@ -212,8 +212,8 @@ class Replay:
 
     def speed(self, timer: Timer, state: int, scope: Scope) -> float:
         if timer.clock is None:
-            return evaluation.number(self.arrows.all[timer.arrow].speed or "1", scope)
-        return evaluation.number(self.arrows.speed(state, timer.clock) or "0", scope)
+            return evaluation.number(self.transitions.all[timer.transition].speed or "1", scope)
+        return evaluation.number(self.transitions.speed(state, timer.clock) or "0", scope)
 
     def age(self, timer: Timer, own: Indices, scope: Scope, on_entry: bool = False) -> Floats:
         if timer.clock is not None:
@@ -230,7 +230,9 @@ class Replay:
     def runs(self, timer: Timer) -> Runs:
         """Those in which it ages."""
         if timer.clock is None:
-            own = self.stays.by_state[self.arrows.number[self.arrows.all[timer.arrow].source]]
+            own = self.stays.by_state[
+                self.transitions.number[self.transitions.all[timer.transition].source]
+            ]
             return Runs(own, own)
         first = np.flatnonzero(self._begins(timer.clock))
         last = np.append(first[1:], self.count) - 1
@@ -247,7 +249,7 @@ class Replay:
         return self._readings[clock]
 
     def _last(self, clock: str, own: Indices, scope: Scope) -> Floats:
-        if every := self.arrows.model.clocks[clock].every:
+        if every := self.transitions.model.clocks[clock].every:
             return np.full(len(own), evaluation.number(every, scope))
         firings, units = np.flatnonzero(self.history(clock).fires), self.stays.log.units.codes
         latest = np.append(-1, firings)[np.searchsorted(firings, own)]

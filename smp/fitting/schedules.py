@@ -14,9 +14,9 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask, Numbers
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
-from smp.fitting.arrows import KEEP, Arrows, Timer
 from smp.fitting.replay import Replay
 from smp.fitting.stays import CENSORED, Move, Stays
+from smp.fitting.transitions import KEEP, Timer, Transitions
 from smp.model.model import ages_read
 from smp.rounding import SHORTEST
 
@@ -34,7 +34,7 @@ class Ticks(NamedTuple):
 
 
 class Unseen(NamedTuple):
-    """Firings that left a unit where it was, along one of these arrows."""
+    """Firings that left a unit where it was, along one of these transitions."""
 
     loops: Move
     stays: Indices
@@ -57,57 +57,63 @@ def _ticks(replay: Replay, timer: Timer, own: Indices, scope: Scope) -> Ticks:
     # A delay that is given an age past its end fires at once.
     is_spent = (end - start <= slack) & (start >= delay) & (timer.clock is not None)
     lateness = np.where(
-        is_spent & ~_is_periodic(replay.arrows, timer), 0, end - (before + 1) * delay
+        is_spent & ~_is_periodic(replay.transitions, timer), 0, end - (before + 1) * delay
     )
     is_on_time = ((last % 1 == 0) & (last > before)) | (np.abs(lateness) <= slack)
     return Ticks(delay + 0 * end, lateness, (np.ceil(last) - 1 - before).clip(0), is_on_time)
 
 
-def _is_periodic(arrows: Arrows, timer: Timer) -> np.bool_:
-    return np.bool_(timer.clock and arrows.model.clocks[timer.clock].every)
+def _is_periodic(transitions: Transitions, timer: Timer) -> np.bool_:
+    return np.bool_(timer.clock and transitions.model.clocks[timer.clock].every)
 
 
-def _loops(arrows: Arrows, timer: Timer, state: int) -> Move:
+def _loops(transitions: Transitions, timer: Timer, state: int) -> Move:
     return tuple(
-        own for own in arrows.between.get((state, state), ()) if arrows.timer(own) == timer
+        own
+        for own in transitions.between.get((state, state), ())
+        if transitions.timer(own) == timer
     )
 
 
-def _harmless_loops(arrows: Arrows, timer: Timer, state: int) -> Move:
+def _harmless_loops(transitions: Transitions, timer: Timer, state: int) -> Move:
     """Those that disturb no other clock, so that it does not matter when they were taken."""
-    others = [c for c in arrows.ageing if c != timer.clock and arrows.speed(state, c) is not None]
-    if any(own.clock is None and own != timer for own in arrows.timers(state)):
+    others = [
+        c
+        for c in transitions.ageing
+        if c != timer.clock and transitions.speed(state, c) is not None
+    ]
+    if any(own.clock is None and own != timer for own in transitions.timers(state)):
         return ()
     return tuple(
         own
-        for own in _loops(arrows, timer, state)
-        if all(arrows.effect(own, clock) == KEEP for clock in others)
-        and not (arrows.all[own].ages or ages_read(arrows.all[own].probability))
+        for own in _loops(transitions, timer, state)
+        if all(transitions.effect(own, clock) == KEEP for clock in others)
+        and not (transitions.all[own].ages or ages_read(transitions.all[own].probability))
     )
 
 
-def _by_cause(arrows: Arrows, move: Move) -> list[tuple[Timer | None, Move]]:
-    """The arrows of each fixed delay, after all the others; the highest priority comes last."""
+def _by_cause(transitions: Transitions, move: Move) -> list[tuple[Timer | None, Move]]:
+    """The transitions of each fixed delay, after all the others; the highest priority comes last."""
     found: dict[Timer | None, Move] = {}
     for place in move:
-        timer = arrows.timer(place)
-        cause = timer if timer and timer.is_fixed and not arrows.all[place].is_kernel else None
+        timer = transitions.timer(place)
+        cause = timer if timer and timer.is_fixed and not transitions.all[place].is_kernel else None
         found[cause] = (*found.get(cause, ()), place)
     return sorted(found.items(), key=lambda pair: pair[0].priority if pair[0] else -np.inf)
 
 
-def _left_open(arrows: Arrows, stays: Stays, stay: int, move: Move) -> ModelError:
-    words = " or ".join(f"'{arrows.plainest_word(place)}'" for place in move[:6])
+def _left_open(transitions: Transitions, stays: Stays, stay: int, move: Move) -> ModelError:
+    words = " or ".join(f"'{transitions.plainest_word(place)}'" for place in move[:6])
     message = (
-        "the model has several arrows, which leave its clocks at different ages; say which in a "
-        f"column 'event': {words}"
+        "the model has several transitions, which leave its clocks at different ages; say which in "
+        f"a column 'event': {words}"
     )
     return ModelError(stays.fault(stay, message))
 
 
-def with_causes(arrows: Arrows, stays: Stays, scope: Scope) -> tuple[Replay, list[str]]:
+def with_causes(transitions: Transitions, stays: Stays, scope: Scope) -> tuple[Replay, list[str]]:
     """Where a step may be a fixed delay's, it is if the delay is due then."""
-    causes = {move: _by_cause(arrows, move) for move in stays.by_move}
+    causes = {move: _by_cause(transitions, move) for move in stays.by_move}
     moves = list(dict.fromkeys(part for own in causes.values() for _, part in own))
     number, chosen = {move: k for k, move in enumerate(moves)}, np.full(len(stays.rows), CENSORED)
     for move, own in stays.by_move.items():
@@ -115,7 +121,7 @@ def with_causes(arrows: Arrows, stays: Stays, scope: Scope) -> tuple[Replay, lis
     guess, open_moves = chosen.copy(), [move for move, own in causes.items() if len(own) > 1]
     for done in range(_MOST_ROUNDS):
         replay, chosen, notes = (
-            Replay(arrows, replace(stays, move=chosen, moves=moves)),
+            Replay(transitions, replace(stays, move=chosen, moves=moves)),
             guess + 0,
             [],
         )
@@ -125,7 +131,7 @@ def with_causes(arrows: Arrows, stays: Stays, scope: Scope) -> tuple[Replay, lis
                 assert timer is not None
                 ticks = _ticks(replay, timer, own, scope)
                 # At first the ages are a guess, in which all may look overdue.
-                must = done > 0 and not _harmless_loops(arrows, timer, stays.state[own[0]])
+                must = done > 0 and not _harmless_loops(transitions, timer, stays.state[own[0]])
                 is_due = ticks.is_on_time | (must & (ticks.lateness > 0))
                 chosen[own[is_due]] = number[part]
                 message = (
@@ -136,10 +142,10 @@ def with_causes(arrows: Arrows, stays: Stays, scope: Scope) -> tuple[Replay, lis
         if (done or not open_moves) and (chosen == replay.stays.move).all():
             break
     else:
-        raise _left_open(arrows, stays, stays.by_move[open_moves[0]][0], open_moves[0])
+        raise _left_open(transitions, stays, stays.by_move[open_moves[0]][0], open_moves[0])
     for move, own in replay.stays.by_move.items():
-        if len(set(map(arrows.aftermath, move))) > 1:
-            raise _left_open(arrows, stays, own[0], move)
+        if len(set(map(transitions.aftermath, move))) > 1:
+            raise _left_open(transitions, stays, own[0], move)
     return replay, notes
 
 
@@ -154,8 +160,8 @@ def remark_on_misses(
     first = int(np.argmax(is_off))
     side = "after" if misses[first] > 0 else "before"
     what = f"the stay ends {abs(misses[first]):.6g} {side} '{timer.name}' is due"
-    arrows = replay.arrows
-    hiding = _loops(arrows, timer, state) and not _harmless_loops(arrows, timer, state)
+    transitions = replay.transitions
+    hiding = _loops(transitions, timer, state) and not _harmless_loops(transitions, timer, state)
     for stay in own[misses > delay / 2][: bool(hiding)]:
         message = f"'{timer.name}' must have fired in between; give each of its firings here a row"
         raise ModelError(stays.fault(stay, message))
@@ -168,18 +174,22 @@ def remark_on_misses(
 
 def unseen_firings(replay: Replay, scope: Scope) -> tuple[list[Unseen], list[str]]:
     """With warnings of where the log does not keep to the model's delays."""
-    arrows, stays, found, notes = replay.arrows, replay.stays, [], []
+    transitions, stays, found, notes = replay.transitions, replay.stays, [], []
     for state, own in stays.by_state.items():
-        for timer in () if arrows.is_kernel(state) else arrows.timers(state):
+        for timer in () if transitions.is_kernel(state) else transitions.timers(state):
             if not timer.is_fixed or replay.speed(timer, state, scope) == 0:
                 continue
             ticks, moves = _ticks(replay, timer, own, scope), stays.move[own]
             its = [
-                k for k in np.unique(moves) if k >= 0 and arrows.timer(stays.moves[k][0]) == timer
+                k
+                for k in np.unique(moves)
+                if k >= 0 and transitions.timer(stays.moves[k][0]) == timer
             ]
             fired = np.isin(moves, its)
             misses = np.where(fired, ticks.lateness, ticks.lateness.clip(0))
-            if (loops := _harmless_loops(arrows, timer, state)) and np.isfinite(ticks.delay).all():
+            if (loops := _harmless_loops(transitions, timer, state)) and np.isfinite(
+                ticks.delay
+            ).all():
                 counts = np.where(fired, np.round(misses / ticks.delay).clip(0), ticks.passed)
                 misses = (misses - counts * ticks.delay) * fired
                 found.append(Unseen(loops, own, counts + (moves == CENSORED) * ticks.is_on_time))

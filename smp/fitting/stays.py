@@ -1,4 +1,4 @@
-"""A log's rows as stays in the model's states, each with the arrows that may have ended it."""
+"""A log's rows as stays in the model's states, each with the transitions that may have ended it."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import Fault, ModelError, listing, nearest
 from smp.expressions.syntax import excerpt
-from smp.fitting.arrows import Arrows
 from smp.fitting.resolution import resolution_of
 from smp.fitting.ties import allowed_order
+from smp.fitting.transitions import Transitions
 from smp.formats.tabular.cells import BLANK, folded
 from smp.formats.tabular.logs import Log
 from smp.rounding import SAME_SUM
@@ -88,10 +88,10 @@ def _key(name: str) -> str:
     return re.sub(r"^(\d+)[.,]0$", r"\1", re.sub(r"\s*([=,])\s*", r"\1", folded(name)))
 
 
-def states_of(log: Log, arrows: Arrows) -> Indices:
+def states_of(log: Log, transitions: Transitions) -> Indices:
     """The model's number for the state of each row."""
     by_name, by_alias = defaultdict(list), defaultdict(list)
-    for number, (name, state) in enumerate(arrows.model.states.items()):
+    for number, (name, state) in enumerate(transitions.model.states.items()):
         by_name[_key(name)].append(number)
         for alias in {state.label, name.partition("=")[2]} - {None, ""}:
             by_alias[_key(str(alias))].append(number)
@@ -99,86 +99,86 @@ def states_of(log: Log, arrows: Arrows) -> Indices:
     for code, row in zip(*np.unique(log.states.codes, return_index=True)):
         name = log.states.names[code]
         found = by_name.get(_key(name)) or by_alias.get(_key(name), [])
-        if name in arrows.number or len(found) == 1:
-            numbers[code] = arrows.number[name] if name in arrows.number else found[0]
+        if name in transitions.number or len(found) == 1:
+            numbers[code] = transitions.number[name] if name in transitions.number else found[0]
         elif len(faults) < _MOST_FAULTS:
-            choices = [arrows.states[own] for own in found]
-            hint = f"write {' or '.join(choices)}" if found else nearest(name, arrows.states)
+            choices = [transitions.states[own] for own in found]
+            hint = f"write {' or '.join(choices)}" if found else nearest(name, transitions.states)
             faults.append(log.fault(row, f"the model has no state {excerpt(name)}; {hint}"))
     if faults:
         raise ModelError(*faults)
     return numbers[log.states.codes]
 
 
-def _no_way(arrows: Arrows, source: int, target: int) -> str:
-    one, other = arrows.states[source], arrows.states[target]
-    onward = (arrows.all[place].target for place in arrows.leaving[source])
-    via = [name for name in onward if (arrows.number[name], target) in arrows.between]
+def _no_way(transitions: Transitions, source: int, target: int) -> str:
+    one, other = transitions.states[source], transitions.states[target]
+    onward = (transitions.all[place].target for place in transitions.leaving[source])
+    via = [name for name in onward if (transitions.number[name], target) in transitions.between]
     remedy = f"a row for '{via[0]}' may be missing, or else" if via else "correct the row, or"
-    remedy += " add that arrow"
+    remedy += " add that transition"
     if source == target:
         remedy = "only a unit's last row may repeat its state, so remove this one"
-    if arrows.has_actions:
+    if transitions.has_actions:
         remedy += ". The first action is taken in each state, so put first those that were followed"
     return (
-        f"the model has no arrow from '{one}' to '{other}'; {remedy}. If rows only say where a "
-        "unit was seen, add --inspections"
+        f"the model has no transition from '{one}' to '{other}'; {remedy}. If rows only say where "
+        "a unit was seen, add --inspections"
     )
 
 
 class _Matching:
-    """Finds the arrows for each pair of states and event."""
+    """Finds the transitions for each pair of states and event."""
 
-    def __init__(self, arrows: Arrows) -> None:
-        self.arrows, self.unknown = arrows, dict[str, None]()
+    def __init__(self, transitions: Transitions) -> None:
+        self.transitions, self.unknown = transitions, dict[str, None]()
 
     @cached_property
     def known(self) -> set[str]:
-        places = range(len(self.arrows.all))
-        return {folded(word) for place in places for word in self.arrows.words_for(place)}
+        places = range(len(self.transitions.all))
+        return {folded(word) for place in places for word in self.transitions.words_for(place)}
 
     def move(self, source: int, target: int, event: str, is_last: bool) -> Move:
-        arrows, key = self.arrows, folded(event)
-        found = arrows.between.get((source, target), [])
-        named = [own for own in found if key in map(folded, arrows.words_for(own))]
+        transitions, key = self.transitions, folded(event)
+        found = transitions.between.get((source, target), [])
+        named = [own for own in found if key in map(folded, transitions.words_for(own))]
         is_given = bool(key) and not BLANK.fullmatch(event)
         if named or (is_last and source == target):
             if is_given and not named:
                 self.unknown[event] = None
             return tuple(named)
         if not found:
-            raise ModelError(_no_way(arrows, source, target))
+            raise ModelError(_no_way(transitions, source, target))
         if is_given:
             if len(found) > 1 or key in self.known:
-                words = dict.fromkeys(word for own in found for word in arrows.words_for(own))
-                ends = f"'{arrows.states[source]}' to '{arrows.states[target]}'"
+                words = dict.fromkeys(word for own in found for word in transitions.words_for(own))
+                ends = f"'{transitions.states[source]}' to '{transitions.states[target]}'"
                 raise ModelError(
-                    f"no arrow from {ends} has the clock or tag {excerpt(event)}; "
+                    f"no transition from {ends} has the clock or tag {excerpt(event)}; "
                     f"{nearest(event, words)}"
                 )
             self.unknown[event] = None
         return tuple(found)
 
 
-def _in_allowed_order(log: Log, arrows: Arrows) -> tuple[Log, Indices]:
-    states, size, is_first = states_of(log, arrows), len(arrows.states), log.is_first
-    before, allowed = np.roll(states, 1), [one * size + other for one, other in arrows.between]
+def _in_allowed_order(log: Log, transitions: Transitions) -> tuple[Log, Indices]:
+    states, size, is_first = states_of(log, transitions), len(transitions.states), log.is_first
+    before, allowed = np.roll(states, 1), [one * size + other for one, other in transitions.between]
     is_end = np.append(is_first[1:], True) & (states == before)
     is_wrong = ~(is_first | is_end | np.isin(before * size + states, allowed))
     if not is_wrong.any():
         return log, states
-    rows, count = allowed_order(log, states, is_wrong, lambda *pair: pair in arrows.between)
+    rows, count = allowed_order(log, states, is_wrong, lambda *pair: pair in transitions.between)
     note = f"rows of one instant were put into an order that the model allows, at {count:,} places"
     return replace(log.take(rows), notes=log.notes + [note] * bool(count)), states[rows]
 
 
-def stays_of(log: Log, arrows: Arrows) -> Stays:
-    log, states = _in_allowed_order(log, arrows)
+def stays_of(log: Log, transitions: Transitions) -> Stays:
+    log, states = _in_allowed_order(log, transitions)
     is_last = np.append(log.is_first[1:], True)
     rows = np.flatnonzero(~is_last)
     columns = states[rows], states[rows + 1], log.events.codes[rows + 1], is_last[rows + 1]
-    shape = len(arrows.states), len(arrows.states), len(log.events.names), 2
-    matching, moves, move = _Matching(arrows), dict[Move, int](), np.full(len(rows), CENSORED)
+    shape = len(transitions.states), len(transitions.states), len(log.events.names), 2
+    matching, moves, move = _Matching(transitions), dict[Move, int](), np.full(len(rows), CENSORED)
     faults: list[Fault] = []
     for own in grouped(np.ravel_multi_index(columns, shape)).values():
         source, target, event, ends = (int(column[own[0]]) for column in columns)

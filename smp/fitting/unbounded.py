@@ -15,11 +15,11 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.errors import AccuracyError, ModelError, listing
 from smp.expressions.evaluation import Scope
-from smp.fitting.arrows import Timer
 from smp.fitting.climbing import Surface
 from smp.fitting.events import Events
 from smp.fitting.likelihood import IMPOSSIBLE
 from smp.fitting.scales import Values
+from smp.fitting.transitions import Timer
 
 _STEP = 1e-6  # a relative change in an age or a parameter, over which a density should be smooth
 _NARROWED = 10.0  # the fall in the log-density over that change in age, on a narrow spike
@@ -31,7 +31,7 @@ _STILL_RISING = 0.1  # the gain in log-likelihood over the last factor of e in a
 def _firings(events: Events, names: Values) -> Iterator[tuple[Timer, Indices]]:
     """Each clock whose distribution is being estimated, with the stays that it may have ended."""
     for (_, move), own in events.endings.items():
-        for timer in dict.fromkeys(filter(None, map(events.arrows.timer, move))):
+        for timer in dict.fromkeys(filter(None, map(events.transitions.timer, move))):
             if not timer.is_fixed and events.replay.behind(timer) & set(names):
                 yield timer, own
 

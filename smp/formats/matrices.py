@@ -105,7 +105,7 @@ def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> M
         raise ModelError(
             f"the row of state '{names[state]}' sums to {totals[state]:.10g}; make it sum to 1"
         )
-    distributions = _by_arrow(holding, names)
+    distributions = _by_transition(holding, names)
     for source, target, share in zip(table.row.tolist(), table.col.tolist(), table.data):
         if share:
             distribution = _holding(distributions, source, target, names)
@@ -115,7 +115,7 @@ def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> M
     return model
 
 
-def _by_arrow(holding: Any, names: list[str]) -> Any:
+def _by_transition(holding: Any, names: list[str]) -> Any:
     """Holding distributions with any labels turned into places. Numbers are places unless they are
     names.
     """
@@ -143,7 +143,7 @@ def _by_arrow(holding: Any, names: list[str]) -> Any:
 
 
 def _holding(holding: Any, source: int, target: int, names: list[str]) -> Any:
-    """An arrow's distribution: from a map by state or by pair, or a list by row or by row and
+    """A transition's distribution: from a map by state or by pair, or a list by row or by row and
     column.
     """
     distribution = holding
@@ -155,6 +155,6 @@ def _holding(holding: Any, source: int, target: int, names: list[str]) -> Any:
     if distribution is None:
         raise ModelError(
             f"no holding distribution is given for {names[source]} -> {names[target]}; give one "
-            "for each state or each arrow, and deterministic(0) for no time"
+            "for each state or each transition, and deterministic(0) for no time"
         )
     return distribution

@@ -17,7 +17,7 @@ _WORDS = ("description", "source", "time_unit", "initial", "step")
 _SECTIONS = ("parameters", "clocks", "measures", *OF_DOUBT)
 _STATE_KEYS = ("tags", "label", "position")
 _CAUSES = ("rate", "clock", "holding", "probability")
-_ARROW_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age", "action")
+_TRANSITION_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age", "action")
 _NESTED = (*_SECTIONS, "initial", "tags", "restart", "position", "age")
 # Added by networkx's readers, or only for drawing.
 _FOREIGN = {"id", "key", "node_default", "edge_default", "pos", "x", "y", "color", "shape", "style"}
@@ -51,10 +51,12 @@ def to_networkx(model: Model, flat: bool) -> Any:
     graph = networkx.MultiDiGraph(**about)
     for name, state in model.states.items():
         graph.add_node(name, **written(status=state.status, **_given(asdict(state), _STATE_KEYS)))
-    for order, arrow in enumerate(model.transitions):
-        given = _given(asdict(arrow) | {"age": dict(arrow.ages) or None}, _ARROW_KEYS)
+    for order, transition in enumerate(model.transitions):
+        given = _given(
+            asdict(transition) | {"age": dict(transition.ages) or None}, _TRANSITION_KEYS
+        )
         attributes = written(order=order, **given)
-        graph.add_edge(arrow.source, arrow.target, **attributes)
+        graph.add_edge(transition.source, transition.target, **attributes)
     return graph
 
 
@@ -115,10 +117,10 @@ def from_networkx(graph: Any) -> Model:
     edges = sorted(graph.edges(data=True), key=lambda edge: edge[2].get("order", float("inf")))
     for source, target, attributes in edges:
         edge = f"the edge {source} -> {target}"
-        given = read.of(edge, attributes, ("order", *_ARROW_KEYS))
+        given = read.of(edge, attributes, ("order", *_TRANSITION_KEYS))
         if "weight" in attributes and not _given(given, _CAUSES):
             raise ModelError(f"{edge} has only a weight; name it rate or probability")
-        model.add_transition(source, target, **_given(given, _ARROW_KEYS))
+        model.add_transition(source, target, **_given(given, _TRANSITION_KEYS))
     for name, expression in about.get("measures", {}).items():
         model.add_measure(name, expression)
     if read.ignored:

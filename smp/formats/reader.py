@@ -216,7 +216,7 @@ class _Reader:
             ).items():
                 model._lines[section, name] = label.line
                 self.attempt(label, add, name, item)
-        for section, add_arrow in (("transitions", self.transition), ("rules", self.rule)):
+        for section, add_transition in (("transitions", self.transition), ("rules", self.rule)):
             items = top[section].value if section in top else []
             if not isinstance(items, list):
                 self.note(top[section], f"'{section}' must be a list: begin each with '- '")
@@ -224,7 +224,7 @@ class _Reader:
             for item in items:
                 path = (section, len(getattr(model, section)))
                 model._lines[path] = item.line
-                self.attempt(item, add_arrow, item, path)
+                self.attempt(item, add_transition, item, path)
         if "rest_when_failed" in top:
             model.rest_when_failed = self.truth(top["rest_when_failed"], "rest_when_failed")
         if "initial" in top:

@@ -1,4 +1,4 @@
-# A model is a graph: states are its nodes, and each transition is an arrow set off by a clock.
+# A model is a graph: states are its nodes, and each transition is a transition set off by a clock.
 # Change this example into your own system, then run:
 #   smp check FILE      smp draw FILE -o diagram.svg      smp solve FILE
 # To list units and crews in place of states, begin with: smp new NAME --units
@@ -24,7 +24,7 @@ states:
   one_left: {status: up, tags: [busy]}
   none_left: {status: failed, tags: [busy]}
 
-# An arrow has a rate (exponential) or a clock. A probability splits it between destinations.
+# A transition has a rate (exponential) or a clock. A probability splits it between destinations.
 transitions:
   - {from: ready, to: one_left, rate: failure_rate, probability: coverage}
   - {from: ready, to: none_left, rate: failure_rate, probability: 1 - coverage}

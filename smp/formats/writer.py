@@ -143,7 +143,7 @@ def _flow(value: object) -> str:
 
 
 def yaml_text(model: Model) -> str:
-    """One line for each state, clock and arrow, as people write them."""
+    """One line for each state, clock and transition, as people write them."""
     lines = []
     for key, value in model_data(model).items():
         if isinstance(value, dict):

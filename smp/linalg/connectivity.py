@@ -1,4 +1,4 @@
-"""Reachability and communicating classes of a directed graph given as arrays of arrows."""
+"""Reachability and communicating classes of a directed graph given as arrays of transitions."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from smp.arrays import Floats, Indices, Mask, Sparse, among
 # Below this size dense arithmetic is quicker than importing scipy.sparse.
 _SMALL = 128
 # Up to these, plain steps are quicker than importing SciPy's searches.
-_FEW_ARROWS, _FEW_STEPS = 50_000, 20
+_FEW_TRANSITIONS, _FEW_STEPS = 50_000, 20
 
 
 def sparse_matrix(
@@ -43,7 +43,7 @@ def _closure(size: int, source: Indices, target: Indices) -> Mask:
 
 def _spread(size: int, source: Indices, target: Indices, starts: Indices) -> Mask | None:
     """What can be reached, or None where SciPy's search would be quicker."""
-    if size > _SMALL and (len(source) > _FEW_ARROWS or "scipy.sparse.csgraph" in sys.modules):
+    if size > _SMALL and (len(source) > _FEW_TRANSITIONS or "scipy.sparse.csgraph" in sys.modules):
         return None
     found = among(starts, size)
     for _ in range(_SMALL if size <= _SMALL else _FEW_STEPS):

@@ -19,12 +19,12 @@ from smp.errors import NotExactError
 from smp.rounding import EPSILON, NOISE, TINY
 from smp.workers import cores
 
-_WORTH_COMPILING = 1e9  # arrow visits, below which loading numba takes longer than it saves
+_WORTH_COMPILING = 1e9  # transition visits, below which loading numba takes longer than it saves
 _RUN = 16  # steps between checks
 _SERIES = 14  # terms past the longest route, at a mean of half a jump
-MOST_WORK = 2e11  # arrow visits: some minutes
-_STEP_OVERHEAD = 30_000  # the cost of a product, in arrow visits
-_ARROWS_PER_THREAD = 1_000_000  # below which sharing a product does not pay
+MOST_WORK = 2e11  # transition visits: some minutes
+_STEP_OVERHEAD = 30_000  # the cost of a product, in transition visits
+_TRANSITIONS_PER_THREAD = 1_000_000  # below which sharing a product does not pay
 UNWATCHED = 1e-60  # a probability whose relative change no longer counts
 STILL = 1e-7  # drift allowed once the distribution moves only by rounding
 SETTLED = 1e-9  # drift allowed while it still moves
@@ -106,7 +106,7 @@ def transition_matrices(moves: Floats, times: Floats) -> Floats:
 
 
 def work_of(moves: Sparse, steps: float) -> float:
-    """The arrow visits that some steps of uniformization cost."""
+    """The transition visits that some steps of uniformization cost."""
     return float(steps * (moves.nnz + moves.shape[0] + _STEP_OVERHEAD))
 
 
@@ -124,7 +124,7 @@ def propagate_sparse(
     """
     moves = moves.tocsr()
     visits = moves.nnz * outflow.max() * times.max()
-    if is_large := visits > _WORTH_COMPILING or moves.nnz >= _ARROWS_PER_THREAD:
+    if is_large := visits > _WORTH_COMPILING or moves.nnz >= _TRANSITIONS_PER_THREAD:
         from smp.linalg.products import jump
     rate = 1.02 * outflow.max() or 1.0
     means = rate * times
@@ -134,7 +134,7 @@ def propagate_sparse(
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
     vector, effort = initial.astype(float), work_of(moves, 1)
-    shares = np.linspace(0, moves.nnz, 1 + min(cores(), 1 + moves.nnz // _ARROWS_PER_THREAD))
+    shares = np.linspace(0, moves.nnz, 1 + min(cores(), 1 + moves.nnz // _TRANSITIONS_PER_THREAD))
     spans = list(pairwise([0, *np.searchsorted(moves.indptr, shares[1:-1]).tolist(), len(vector)]))
     readings = readings if isinstance(readings, np.ndarray) else readings.tocsr()
     spare = np.empty_like(vector)

@@ -28,7 +28,8 @@ def factors_of(matrix: Sparse, budget: float) -> Factors | None:
     """None if they would cost more multiply-adds than `budget`."""
     order: Indices = np.arange(matrix.shape[0])
     ordering = "MMD_AT_PLUS_A"
-    # Minimum degree cannot foretell its cost, and is quadratic where many arrows enter one state.
+    # Minimum degree cannot foretell its cost, and is quadratic where many transitions enter one
+    # state.
     if len(order) > _ALWAYS_FACTORED:
         from smp.linalg.sparse import plan_for
 

@@ -161,18 +161,22 @@ class Iteration:
         self.backwards, self.floor = True, _SEEN / len(self.outflow)
 
     def separate_time_scales(self) -> bool:
-        """Find blocks joined only by slow arrows; their weights are then solved for directly."""
-        arrows = self.into.tocoo()
+        """Find blocks joined only by slow transitions; their weights are then solved for directly."""
+        transitions = self.into.tocoo()
         for slow in _SLOW_SHARES:
-            fast = arrows.data > slow * self.outflow[arrows.col]
+            fast = transitions.data > slow * self.outflow[transitions.col]
             ends = (
-                np.r_[arrows.row[fast], arrows.col[fast]],
-                np.r_[arrows.col[fast], arrows.row[fast]],
+                np.r_[transitions.row[fast], transitions.col[fast]],
+                np.r_[transitions.col[fast], transitions.row[fast]],
             )
             blocks = components(len(self.outflow), *ends)
             if 0 < blocks.max() < 200:
-                crossing = blocks[arrows.row] != blocks[arrows.col]
-                self.crossing = arrows.col[crossing], arrows.row[crossing], arrows.data[crossing]
+                crossing = blocks[transitions.row] != blocks[transitions.col]
+                self.crossing = (
+                    transitions.col[crossing],
+                    transitions.row[crossing],
+                    transitions.data[crossing],
+                )
                 self.blocks, self.changes = blocks, []
                 return True
         return False

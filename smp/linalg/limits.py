@@ -1,7 +1,7 @@
 """Where a Markov chain ends up: its closed classes, their weights and their stationary
 distributions.
 
-A chain is a list of arrows with positive values, a row of values for each member of a batch.
+A chain is a list of transitions with positive values, a row of values for each member of a batch.
 Values may be rates or probabilities, since only their ratios within a row matter.
 """
 
@@ -18,7 +18,7 @@ from smp.linalg.dense import stationary_dense
 from smp.rounding import EPSILON
 
 DENSE_LIMIT = 400
-_FEW_STATES, _FEW_ARROWS = 128, 5000  # up to which a graph's layout is remembered
+_FEW_STATES, _FEW_TRANSITIONS = 128, 5000  # up to which a graph's layout is remembered
 
 
 class Limit(NamedTuple):
@@ -37,16 +37,16 @@ class Limit(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """Some states and the arrows out of them, whose ends are numbered within the piece."""
+    """Some states and the transitions out of them, whose ends are numbered within the piece."""
 
     members: Indices
-    arrows: Indices
+    transitions: Indices
     source: Indices
     target: Indices
 
 
 class _Layout(NamedTuple):
-    """All that follows from the arrows without their values."""
+    """All that follows from the transitions without their values."""
 
     label: Indices
     class_count: int
@@ -64,8 +64,12 @@ def _layout(
     if count == 1 and label.min() == 0:
         return _Layout(label, 1, True, [], None, starts[:0])
     classes = [
-        _Piece(members, arrows, *(np.searchsorted(members, e[arrows]) for e in (source, target)))
-        for members, arrows in _classes_with_arrows(label, source)
+        _Piece(
+            members,
+            transitions,
+            *(np.searchsorted(members, e[transitions]) for e in (source, target)),
+        )
+        for members, transitions in _classes_with_transitions(label, source)
     ]
     passes = found & (label < 0)
     starts = starts[passes[starts]]
@@ -78,8 +82,8 @@ def _small_layout(size: int, *arrays: bytes) -> _Layout:
     return _layout(size, *(np.frombuffer(data, np.int64) for data in arrays))
 
 
-def _classes_with_arrows(label: Indices, source: Indices) -> list[tuple[Indices, Indices]]:
-    """The states and arrows of each closed class of more than one state."""
+def _classes_with_transitions(label: Indices, source: Indices) -> list[tuple[Indices, Indices]]:
+    """The states and transitions of each closed class of more than one state."""
     several = np.flatnonzero(np.bincount(label[label >= 0]) > 1)
     if len(several) < 4:
         return [(np.flatnonzero(label == c), np.flatnonzero(label[source] == c)) for c in several]
@@ -93,14 +97,14 @@ def _classes_with_arrows(label: Indices, source: Indices) -> list[tuple[Indices,
 
 
 def _restarting(passes: Mask, source: Indices, target: Indices, starts: Indices) -> _Piece:
-    members, arrows = np.flatnonzero(passes), np.flatnonzero(passes[source])
+    members, transitions = np.flatnonzero(passes), np.flatnonzero(passes[source])
     place = np.zeros(len(passes), source.dtype)
     place[members] = np.arange(1, len(members) + 1)
     return _Piece(
         members,
-        arrows,
-        np.concatenate([place[source[arrows]], np.zeros(len(starts), source.dtype)]),
-        np.concatenate([place[target[arrows]], place[starts]]),
+        transitions,
+        np.concatenate([place[source[transitions]], np.zeros(len(starts), source.dtype)]),
+        np.concatenate([place[target[transitions]], place[starts]]),
     )
 
 
@@ -128,7 +132,7 @@ def _stationary(
 def limit(size: int, source: Indices, target: Indices, values: Floats, initial: Floats) -> Limit:
     """The limit of a batch of chains from the distributions `initial`."""
     starts, into, batch = initial[0].nonzero()[0], None, len(values)
-    if size <= _FEW_STATES and len(source) < _FEW_ARROWS:
+    if size <= _FEW_STATES and len(source) < _FEW_TRANSITIONS:
         keys = [np.asarray(part, np.int64).tobytes() for part in (source, target, starts)]
         layout = _small_layout(size, *keys)
     else:
@@ -144,8 +148,8 @@ def limit(size: int, source: Indices, target: Indices, values: Floats, initial: 
         return Limit(label, shares, weights, visits, error, solver)
     del into
     stationary, error, solver = visits + (label >= 0), 0.0, "state reduction"
-    for members, arrows, tails, heads in layout.classes:
-        shares, own, solver = _stationary(len(members), tails, heads, values.take(arrows, 1))
+    for members, transitions, tails, heads in layout.classes:
+        shares, own, solver = _stationary(len(members), tails, heads, values.take(transitions, 1))
         stationary[:, members], error = shares, max(error, own)
     if passing := layout.passing:
         first = initial.take(layout.starts, 1)
@@ -163,7 +167,7 @@ def _visits(passing: _Piece, values: Floats, first: Floats) -> tuple[Floats, flo
     """Mean visits to the passing states, as the stationary distribution of a chain that starts
     afresh.
     """
-    values = values.take(passing.arrows, 1)
+    values = values.take(passing.transitions, 1)
     # The restart runs at the chain's own pace, which keeps iterative solvers well scaled.
     pace = values.max(axis=1, keepdims=True)
     values = np.concatenate([values, pace * first], axis=1)

@@ -22,24 +22,24 @@ from smp.rounding import EPSILON, NOISE, ROUNDING
 
 _RUN = 120  # steps between checks, which most short periods divide
 _ALWAYS_DENSE, _MOST_DENSE = 150, 3000  # states
-_DENSE_SPEED = 30  # multiply-adds of a dense product, in the time of one arrow visit
+_DENSE_SPEED = 30  # multiply-adds of a dense product, in the time of one transition visit
 _TRIAL = 3000  # steps, within which a chain that mixes quickly has settled
 _MOST_FOR_KRYLOV = 2_000_000  # states
-_MOST_FILL = 12  # routes of two steps, to each arrow
+_MOST_FILL = 12  # routes of two steps, to each transition
 
 
 def after_steps(
     first: Floats,
-    arrows: tuple[Indices, Indices, Floats],
+    transitions: tuple[Indices, Indices, Floats],
     exits: Floats,
     counts: Floats,
     readings: Floats | Sparse,
 ) -> Floats:
     """Readings (count, reading) after each count of steps and summed before it; then their errors.
 
-    A state's arrows and its exit sum to 1. `readings` is (state, reading).
+    A state's transitions and its exit sum to 1. `readings` is (state, reading).
     """
-    (source, target, shares), size, most = arrows, len(first), counts.max()
+    (source, target, shares), size, most = transitions, len(first), counts.max()
     squaring = size**3 * np.log2(2 + most) / _DENSE_SPEED
     if size > _ALWAYS_DENSE:
         into = sparse_matrix(shares, target, source, (size, size))

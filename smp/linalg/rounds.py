@@ -63,7 +63,9 @@ def stationary_in_rounds(into: Sparse) -> Floats | None:
 
 
 def _unlinked(rates: Sparse) -> Mask:
-    """States that no arrow joins, those with fewest neighbours first, since they fill in least."""
+    """States that no transition joins, those with fewest neighbours first, since they fill in
+    least.
+    """
     links = (rates + rates.T).tocsr()
     degree = np.diff(links.indptr)
     order = np.argsort(degree, kind="stable")[: np.sum(degree <= 2 * np.median(degree))]

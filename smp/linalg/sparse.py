@@ -17,12 +17,12 @@ from smp.workers import IN_STUDY
 # Multiply-adds: what is done without a second thought, and the most that is ever attempted.
 _CHEAP_WORK, _MOST_WORK = 3e10, 2e13
 _MOST_STORED = 8e8
-_MOST_ARROW_VISITS = 5e10
+_MOST_TRANSITION_VISITS = 5e10
 DIRECT, ITERATIVE = "sparse state reduction", "Gauss-Seidel iteration"
 _UNCOMPILED = 6000  # states, up to which loading numba would take longer than the work
 _ALWAYS_PLANNED = 6000  # states, below which elimination is looked into however dense the graph
 _WORK_PER_STATE = 2e4  # that is also thought cheap
-_SWEEP_OVERHEAD = 1e5  # in arrow visits
+_SWEEP_OVERHEAD = 1e5  # in transition visits
 _MOST_TURNED, _WORK_PER_VISIT = 600, 60  # sweeps the other way, and their cost in multiply-adds
 _GOOD_ENOUGH = 2e-9  # the error at which an unfinished iteration still serves
 _NO_WAY_ON = 1e-140  # an outflow, beside the largest rate, whose square would underflow
@@ -67,7 +67,7 @@ def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
     if (shares := _direct(into, _MOST_WORK)) is not None:
         return shares, 0.0, DIRECT
     if (
-        iteration.run(int(_MOST_ARROW_VISITS / (into.nnz + _SWEEP_OVERHEAD)), False)
+        iteration.run(int(_MOST_TRANSITION_VISITS / (into.nnz + _SWEEP_OVERHEAD)), False)
         or iteration.error < _GOOD_ENOUGH
     ):
         return iteration.shares, iteration.error, ITERATIVE

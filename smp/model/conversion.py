@@ -19,7 +19,7 @@ from smp.model.model import Model, plain_value
 from smp.model.parts import Event, Path
 
 Text = TypeVar("Text", str, str | None)
-Arrow = TypeVar("Arrow", bound=Event)
+EventType = TypeVar("EventType", bound=Event)
 
 _POWERS = {"mtsf": 1, "mean_up_time": 1, "mean_down_time": 1, "failure_frequency": -1}
 
@@ -86,7 +86,7 @@ def in_own_unit(model: Model, faults: Faults) -> Model:
         changed.extend([path] * (new != text))
         return new
 
-    def arrow(own: Arrow, *path: str | int) -> Arrow:
+    def transition(own: EventType, *path: str | int) -> EventType:
         keys = ["rate", "probability", "holding", "speed", *["clock"] * ("(" in (own.clock or ""))]
         before, keys = len(changed), [key for key in keys if getattr(own, key)]
         new = {key: plain(getattr(own, key), *path, key) for key in keys}
@@ -107,8 +107,10 @@ def in_own_unit(model: Model, faults: Faults) -> Model:
             for name, own in getattr(model, section).items()
         }
         setattr(made, section, parts)
-    made.transitions = [arrow(own, "transitions", k) for k, own in enumerate(model.transitions)]
-    made.rules = [arrow(own, "rules", k) for k, own in enumerate(model.rules)]
+    made.transitions = [
+        transition(own, "transitions", k) for k, own in enumerate(model.transitions)
+    ]
+    made.rules = [transition(own, "rules", k) for k, own in enumerate(model.rules)]
     made.step = None if model.step is None else plain(as_text(model.step), "step")
     made._powers = model._powers | {name: powers.get(("parameters", name), 0) for name in names}
     return made if changed else model

@@ -14,7 +14,7 @@ def describe(model: Model, index: int) -> str:
         when = model.rules[index].when
         return f"rule {index + 1}" + (f" (when {excerpt(when)[1:-1]})" if when else "")
     transition = model.transitions[index]
-    return f"the arrow {transition.source} -> {transition.target}"
+    return f"the transition {transition.source} -> {transition.target}"
 
 
 def fault(model: Model, path: Path, message: str) -> Fault:

@@ -73,12 +73,12 @@ def _names(names: Names) -> tuple[str, ...]:
 
 
 class Model:
-    """A reliability model: a graph of states whose arrows are set off by clocks.
+    """A reliability model: a graph of states whose transitions are set off by clocks.
 
     Build one with the `add_` methods or `smp.load`. Wherever a number is expected, text with an
-    expression of the parameters may stand instead. With `step`, an arrow that has no rate, clock or
-    holding time takes that long. `uncertain` gives parameters distributions, for `smp.uncertainty`,
-    and `correlations` ties them together, as in {"shape": {"scale": 0.3}}.
+    expression of the parameters may stand instead. With `step`, a transition that has no rate,
+    clock or holding time takes that long. `uncertain` gives parameters distributions, for
+    `smp.uncertainty`, and `correlations` ties them together, as in {"shape": {"scale": 0.3}}.
     """
 
     def __init__(
@@ -228,11 +228,11 @@ class Model:
         age: Ages = None,
         action: str | None = None,
     ) -> None:
-        """Add an arrow, set off by a `rate`, a `clock` (a name or a distribution) or a `holding`
-        distribution.
+        """Add a transition, set off by a `rate`, a `clock` (a name or a distribution) or a
+        `holding` distribution.
 
         `speed` is how fast its clock ages in `source`, and `age` gives clocks new ages. With an
-        `action`, the arrow applies only where that action is chosen.
+        `action`, the transition applies only where that action is chosen.
         """
         self.transitions.append(
             Transition(
@@ -266,7 +266,7 @@ class Model:
         age: Ages = None,
         action: str | None = None,
     ) -> None:
-        """Add an arrow from every state that meets `when`, to the state that `set` makes of it."""
+        """Add a transition from every state that meets `when`, to the state that `set` makes of it."""
         updates = tuple((clean_name(key), _text(value)) for key, value in as_mapping(set).items())
         event = _event(rate, clock, probability, restart, tags, label, action) | _ageing(speed, age)
         self.rules.append(Rule(when=_optional(when), updates=updates, **event))
@@ -335,7 +335,7 @@ class Model:
         matrix: Any, holding: object, statuses: Sequence[str] | Mapping[str, str], name: str = ""
     ) -> Model:
         """A semi-Markov model from its embedded matrix and a distribution for each state or each
-        arrow.
+        transition.
         """
         return cast("Model", door.call("from_embedded", matrix, holding, statuses, name))
 
@@ -465,15 +465,15 @@ def initial_shares(model: Model) -> dict[str, str]:
 
 
 def events_of(model: Model) -> tuple[str, Sequence[Event]]:
-    """The key under which a model lists its arrows, and that list."""
+    """The key under which a model lists its transitions, and that list."""
     return ("rules", model.rules) if model.variables else ("transitions", model.transitions)
 
 
 def groups_of(model: Model) -> dict[tuple[str, str | None], list[int]]:
     """The transitions that apply together, by state and by action if the state has any."""
     groups: dict[tuple[str, str | None], list[int]] = {}
-    for index, arrow in enumerate(model.transitions):
-        groups.setdefault((arrow.source, arrow.action), []).append(index)
+    for index, transition in enumerate(model.transitions):
+        groups.setdefault((transition.source, transition.action), []).append(index)
     choosing = {state for state, action in groups if action is not None}
     shared = {state: groups.pop((state, None), []) for state in choosing}
     return {

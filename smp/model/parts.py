@@ -57,7 +57,7 @@ class Clock:
 
     @property
     def keeps_age(self) -> bool:
-        """Whether it has an age in the states where it is on no arrow."""
+        """Whether it has an age in the states where it is on no transition."""
         return self.resume or self.runs_everywhere
 
 

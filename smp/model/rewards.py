@@ -1,4 +1,6 @@
-"""An expression as a reward: so much for each unit of time in some states, and for some arrows."""
+"""An expression as a reward: so much for each unit of time in some states, and for some
+transitions.
+"""
 
 from __future__ import annotations
 

@@ -117,7 +117,8 @@ def _reading_ages(model: Model, text: str, names: Collection[str]) -> None:
     for word in set(node.names()) & {"t", "time", "age"} - set(names):
         raise ModelError(
             f"'{word}' is not defined. For the time since some event, declare 'since: stopwatch' "
-            "under 'clocks:', write age(since) here, and put restart: [since] on that event's arrow"
+            "under 'clocks:', write age(since) here, and put restart: [since] on that event's "
+            "transition"
         )
     evaluation.check(node, names, ["age"])
     for call in node.calls("age"):
@@ -241,14 +242,22 @@ def _listed_form(model: Model, faults: Faults) -> None:
             _known("state", name, model.states)
             evaluation.check(parse(share), model.parameters)
     for members in groups_of(model).values():
-        arrows = [model.transitions[index] for index in members]
-        is_held = [arrow.holding or (arrow.is_kernel and model.step is None) for arrow in arrows]
-        odd = [k for k, arrow in zip(members, arrows) if arrow.is_kernel != arrows[0].is_kernel]
+        transitions = [model.transitions[index] for index in members]
+        is_held = [
+            transition.holding or (transition.is_kernel and model.step is None)
+            for transition in transitions
+        ]
+        odd = [
+            k
+            for k, transition in zip(members, transitions)
+            if transition.is_kernel != transitions[0].is_kernel
+        ]
         for index in odd if any(is_held) else ():
             faults.add(
                 ("transitions", index),
-                f"state '{arrows[0].source}' mixes the kernel form (probability, holding) with "
-                "rates or clocks; give every arrow from it a rate or a clock, or give none",
+                f"state '{transitions[0].source}' mixes the kernel form (probability, holding) "
+                "with rates or clocks; give every transition from it a rate or a clock, or give "
+                "none",
             )
     for index, transition in enumerate(model.transitions):
         for key, name in (("from", transition.source), ("to", transition.target)):
@@ -376,10 +385,11 @@ def _event(
             _distribution(model, event.clock, names)
             if event.probability is not None:
                 raise ModelError(
-                    "a clock of this arrow alone cannot take a probability. If one clock fires "
-                    f"and then chooses, name it under 'clocks:' and write {{clock: NAME, "
-                    f"probability: {event.probability}}}. If the destination is drawn first, "
-                    f"write {{probability: {event.probability}, holding: {event.clock}}}"
+                    "a clock of this transition alone cannot take a probability. If one clock "
+                    "fires and then chooses, name it under 'clocks:' and write "
+                    f"{{clock: NAME, probability: {event.probability}}}. If the destination is "
+                    "drawn first, write "
+                    f"{{probability: {event.probability}, holding: {event.clock}}}"
                 )
     for name in event.restart:
         with faults.at(*path, "restart"):

@@ -65,7 +65,7 @@ BAD_VALUE, TWO_SPEEDS, LOST_AGE = range(9, 12)
 # spans.
 CODE, HAS_ATOMS, PROGRAM, TABLE, HAS_HAZARD, AGES, DISTRIBUTION_COLUMNS = 0, 1, 2, 4, 6, 7, 8
 
-COUNTERS_PER_EVENT = 4  # whether an arrow is a failure, and whether it leaves the up states
+COUNTERS_PER_EVENT = 4  # whether a transition is a failure, and whether it leaves the up states
 
 # Where states are not listed, STATE is the status, plus this until the passing states are left.
 UNSETTLED = 3
@@ -84,21 +84,20 @@ PILOT, AVERAGES, FAILURES, CURVES, INTERVALS, LATE_INTERVALS, PERIODS, ACCRUALS,
 
 
 class Tables(NamedTuple):
-    """A chain for the loop. Arrows are sorted by state, with the exponential ones first."""
+    """A chain for the loop. Transitions are sorted by state, with the exponential ones first."""
 
-    arrow_span: Indices  # (state, 3): its exponential arrows, then those whose rates vary
+    transition_span: Indices  # (state, 3): its exponential transitions, then those whose rates vary
     slot_first: Indices  # a state's clocks are its slots
-    slots: (
-        Indices  # (slot, 5): the clock, its span of arrows, whether it can tie, and its shares vary
-    )
+    # (slot, 5): the clock, its span of transitions, whether it can tie, and its shares vary.
+    slots: Indices
     speeds: Floats  # of each slot
-    arrows: Indices  # (arrow, 4): target, counter, and its span in `renewed`
+    transitions: Indices  # (transition, 4): target, counter, and its span in `renewed`
     renewed: (
         Indices  # (entry, 3): a clock that loses its age, and the span in `program` of its next
     )
-    formulas: Indices  # (arrow, 2): the span in `program` of its weight; empty if none varies
+    formulas: Indices  # (transition, 2): the span in `program` of its weight; empty if none varies
     weights: Floats
-    cumulative: Floats  # (variant, arrow); a variant is a choice of suspended clocks
+    cumulative: Floats  # (variant, transition); a variant is a choice of suspended clocks
     silent: Mask  # (variant, clock)
     stops: Mask  # (kind of stop, state)
     state_class: Indices
@@ -125,18 +124,18 @@ class Readings(NamedTuple):
 class Rules(NamedTuple):
     """A rule model for the loop. Its variables follow its clocks, as columns of the same rows."""
 
-    tables: Tables  # of one state; an arrow's counter is its rule
+    tables: Tables  # of one state; a transition's counter is its rule
     readings: Readings
     stops: Mask
     ranges: Floats  # (variable, 3): least, greatest, initial
-    parts: Indices  # (arrow, 4): the expressions of its guard, rate, share and speed, or -1
+    parts: Indices  # (transition, 4): the expressions of its guard, rate, share and speed, or -1
     update_first: Indices
     updates: Indices  # (update, 2): variable, expression
     reader_first: Indices
-    readers: Indices  # by variable, the arrows whose parts read it
+    readers: Indices  # by variable, the transitions whose parts read it
     keeps_age: Mask
-    applies: Indices  # whether each arrow's guard holds
-    speeds: Floats  # of each arrow; NaN if it is closed
+    applies: Indices  # whether each transition's guard holds
+    speeds: Floats  # of each transition; NaN if it is closed
     is_aged: Indices  # whether the last event gave each clock an age
 
 

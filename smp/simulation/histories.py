@@ -45,8 +45,8 @@ def _steps(
     time, move = sums[1 : 1 + 2 * int(sums[0])].reshape(-1, 2).T
     is_start, number = move < 0, np.abs(move + 0.5).astype(int)
     state, event = number * is_start, np.full(len(move), -1)
-    arrows = subject.order[number[~is_start]]
-    state[~is_start], event[~is_start] = graph.target[arrows], graph.event[arrows]
+    transitions = subject.order[number[~is_start]]
+    state[~is_start], event[~is_start] = graph.target[transitions], graph.event[transitions]
     kept = is_start | (event >= 0)
     return Histories(
         np.cumsum(1 * is_start)[kept], time[kept], graph.owner[state[kept]], event[kept]

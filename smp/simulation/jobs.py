@@ -130,7 +130,10 @@ def _machine_for(job: Job) -> tuple[World, Machine]:
         moves, windows = len(tables.ages) + 2, 0
     else:
         steps = max(steps, len(tables.program), len(tables.formulas))
-        moves, windows = len(tables.arrows), len(tables.arrow_span) * bool(len(tables.formulas))
+        moves, windows = (
+            len(tables.transitions),
+            len(tables.transition_span) * bool(len(tables.formulas)),
+        )
     # Rows that are never written to cost no memory.
     depth = 1 if job.guide is None else min(_DEEPEST, _MOST_SAVED // sum(map(len, stores)) + 1)
     moves *= job.guide is not None

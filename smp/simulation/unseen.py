@@ -66,13 +66,13 @@ class Unseen:
         The `usual` states need no allowance; by default they are those that were often visited.
         """
         graph = self.graph
-        by_arrow = firings_by_event(counts)[graph.event + 1]
-        visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_arrow, graph.size))
+        by_transition = firings_by_event(counts)[graph.event + 1]
+        visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_transition, graph.size))
         often = (visits >= _ENOUGH) & (True if usual is None else usual)
         self.stays, self.tails, self.squares = self._excursions(often), [], 0.0
         for clock, (states, ages, survival) in self._tables.items():
             own = np.flatnonzero((graph.clock == clock) & ~graph.idle)
-            fired = by_arrow[own[np.unique(graph.event[own], return_index=True)[1]]].sum()
+            fired = by_transition[own[np.unique(graph.event[own], return_index=True)[1]]].sum()
             missed = missed_at(min(fired, visits[states].sum()), survival)
             time, squares = float(missed @ np.diff(ages)), float(missed @ np.diff(ages**2))
             if time:
@@ -139,10 +139,12 @@ class Unseen:
             return []
         place = np.full(graph.size, len(states))
         place[states] = np.arange(len(states))
-        arrows = np.flatnonzero(place[graph.source] < len(states))
+        transitions = np.flatnonzero(place[graph.source] < len(states))
         rates = np.zeros((len(states), len(states) + 1))
         np.add.at(
-            rates, (place[graph.source[arrows]], place[graph.target[arrows]]), self.rates[arrows]
+            rates,
+            (place[graph.source[transitions]], place[graph.target[transitions]]),
+            self.rates[transitions],
         )
         with np.errstate(all="ignore"):
             times = resolvent(rates[:, :-1], rates[:, -1] + 1 / _NEVER)[: len(entries)]

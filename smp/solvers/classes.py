@@ -34,7 +34,7 @@ def _classes(chain: Chain) -> tuple[Indices, Mask, Mask]:
 
 
 def _may_be_trapped(chain: Chain) -> bool:
-    """Whether an arrow of the graph may never be taken, since a rival always fires first."""
+    """Whether a transition of the graph may never be taken, since a rival always fires first."""
     graph = chain.graph
     if graph.is_markov:
         return False

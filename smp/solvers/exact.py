@@ -114,8 +114,8 @@ class Exact(Method):
         names = [chain.graph.space.name(state) for state in embedded.states.tolist()]
         listed = names if len(names) <= _FULL_MATRIX else []
         matrix = {name: dict.fromkeys(listed, 0.0) for name in names}
-        arrows = (embedded.source, embedded.target, embedded.probability)
-        for source, target, probability in zip(*(column.tolist() for column in arrows)):
+        transitions = (embedded.source, embedded.target, embedded.probability)
+        for source, target, probability in zip(*(column.tolist() for column in transitions)):
             row = matrix[names[source]]
             row[names[target]] = row.get(names[target], 0.0) + probability
         columns = embedded.stationary, mean_sojourns(chain, embedded.states), embedded.cycle

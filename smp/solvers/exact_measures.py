@@ -20,7 +20,7 @@ from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
     Quantity,
-    counted_arrows,
+    counted_transitions,
     interval_of,
     measure_estimates,
     needed,
@@ -66,7 +66,7 @@ class ExactMeasures:
             asked = ((c, question_of(self.model, quantity, c.scope)) for c in self.chains)
             return Estimate(*np.hstack([self.reckoner.answer(*pair) for pair in asked]))
         if quantity.text == "frequency":
-            return self.run.frequency(counted_arrows(self.graph, quantity))
+            return self.run.frequency(counted_transitions(self.graph, quantity))
         if quantity.text == "interval_reliability":
             return self._intervals(quantity)
         return self.run.average(self._state_values(quantity))

@@ -1,4 +1,4 @@
-"""Matrix methods, for a chain whose every arrow takes one step."""
+"""Matrix methods, for a chain whose every transition takes one step."""
 
 from __future__ import annotations
 

@@ -89,7 +89,7 @@ def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> C
     found = walk.after(counts, readings)
     spans, sides = np.where(times > 0, times, 1)[:, None], []
     for now, before in found[..., : len(columns)].reshape(2, 2, len(times), -1):
-        # Arrows count at the end of their step, and states all through it.
+        # Transitions count at the end of their step, and states all through it.
         begun = np.where(times > 0, rest, 1)[:, None] * (np.arange(len(columns)) < split)
         sides.append((walk.step * before + begun * now) / spans)
     (means, errors), averages = sides, {}

@@ -92,18 +92,18 @@ class SupplementaryVariables(Method):
 
     def _averages(self, wanted: Sequence[Quantity]) -> dict[Quantity, Estimate]:
         graph, outputs = self.chain.graph, outputs_of(self.chain, wanted)
-        arrows = np.arange(len(graph.source))
+        transitions = np.arange(len(graph.source))
         # Signed values are split, so that each column can be held to a relative error.
         values = {key: 1.0 * own[graph.owner] for key, own in outputs.averaged.items()}
         if not all(np.isfinite(own).all() for own in values.values()):
             raise NotExactError("a mean(...) is not finite in every state")
         columns = [
-            np.append((sign * own).clip(0), 0.0 * arrows)
+            np.append((sign * own).clip(0), 0.0 * transitions)
             for own in values.values()
             for sign in (1, -1)
         ]
         columns += [
-            np.append(np.zeros(graph.size), np.isin(arrows, own))
+            np.append(np.zeros(graph.size), np.isin(transitions, own))
             for own in outputs.counted.values()
         ]
         # The same flights serve the time to failure, unless one can pass through a failure.

@@ -20,12 +20,12 @@ def _course(atlas: Atlas, request: CurveRequest) -> Course:
     outputs = outputs_of(atlas.chain, needed(graph.space.model)[1])
     shown = graph.space.count if request.each_state else 0
     values = np.column_stack([1.0 * own[graph.owner] for own in outputs.averaged.values()])
-    arrows = np.arange(len(graph.source))
-    counts = np.column_stack([np.isin(arrows, own) for own in outputs.counted.values()])
+    transitions = np.arange(len(graph.source))
+    counts = np.column_stack([np.isin(transitions, own) for own in outputs.counted.values()])
     total = np.block(
         [
             [values, np.zeros((graph.size, counts.shape[1]))],
-            [np.zeros((len(arrows), values.shape[1])), counts],
+            [np.zeros((len(transitions), values.shape[1])), counts],
         ]
     )
     now = np.column_stack([graph.owner[:, None] == np.arange(shown), values])

@@ -1,1 +1,1 @@
-"""A model and its values as arrays: states explored, arrows opened and numbers bound."""
+"""A model and its values as arrays: states explored, transitions opened and numbers bound."""

@@ -1,6 +1,6 @@
 """One form for every question about a run from the start: what accrues until it is over.
 
-A run is over when it enters some states, or at a horizon. It earns by time and by arrow, at a
+A run is over when it enters some states, or at a horizon. It earns by time and by transition, at a
 discount, and may be worth 1 for where it ends (Howard, Dynamic Probabilistic Systems, volume 2,
 1971, chapter 13). A passage time earns 1 for each unit of time, and a chance only for its ending.
 """
@@ -23,7 +23,7 @@ from smp.model.model import Model
 from smp.model.parts import FAILED, FAILED_STATES, UP
 from smp.model.rewards import TIME, Terms, reward_of
 from smp.statespace.graph import Chain, Graph
-from smp.statespace.measures import Quantity, blaming, counted_arrows, state_values
+from smp.statespace.measures import Quantity, blaming, counted_transitions, state_values
 from smp.statespace.space import Kind
 
 
@@ -113,12 +113,12 @@ def question_of(model: Model, call: Node, scope: Scope) -> Question:
 
 
 class Accrual(NamedTuple):
-    """A question over the states and arrows of a chain."""
+    """A question over the states and transitions of a chain."""
 
     chain: Chain
     alive: Mask  # the states in which a run goes on
     rates: Floats
-    prizes: Floats  # by arrow
+    prizes: Floats  # by transition
     ending: Mask
 
     @property
@@ -171,8 +171,8 @@ def accrual_of(chain: Chain, question: Question) -> Accrual:
     graph = chain.graph
     rates, prizes = np.zeros(graph.size), np.zeros(len(graph.source))
     for quantity, factor in question.terms.items():
-        by_state, arrows = earners_of(graph, quantity, chain.scope)
-        rates, prizes = rates + factor * by_state, prizes + factor * arrows
+        by_state, transitions = earners_of(graph, quantity, chain.scope)
+        rates, prizes = rates + factor * by_state, prizes + factor * transitions
     if not np.isfinite(rates).all():
         raise ModelError("a mean(...) in a total is not finite in every state; guard it with 'if'")
     stop, ending = (states_in(chain, names) for names in (question.until, question.ending))
@@ -184,21 +184,21 @@ def states_in(chain: Chain, names: Iterable[str]) -> Mask:
 
 
 def earners_of(graph: Graph, quantity: Quantity, scope: Scope) -> tuple[Floats, Mask]:
-    """What a linear quantity gains in each state, and on which arrows."""
-    values, arrows = np.zeros(graph.size), np.zeros(len(graph.source), bool)
+    """What a linear quantity gains in each state, and on which transitions."""
+    values, transitions = np.zeros(graph.size), np.zeros(len(graph.source), bool)
     if isinstance(quantity, Node) and quantity.text != "frequency":
         values += state_values(graph, quantity, scope)[graph.owner]
     elif isinstance(quantity, Node):
-        arrows[counted_arrows(graph, quantity)] = True
+        transitions[counted_transitions(graph, quantity)] = True
     elif quantity == "failure_frequency":
-        arrows[graph.failures] = True
+        transitions[graph.failures] = True
     else:
         values += quantity == TIME or (graph.status == UP) == (quantity == "availability")
-    return values, arrows
+    return values, transitions
 
 
 def with_exits(chain: Chain, rate: Any) -> Chain:
-    """With one more state, last, and an arrow to it from each state in which time passes."""
+    """With one more state, last, and a transition to it from each state in which time passes."""
     graph = chain.graph
     instant = tuple(
         c
@@ -233,6 +233,6 @@ def _stopped(graph: Graph, alive: Mask, ending: Mask) -> tuple[Graph, Mask]:
     kept &= reachable(graph.size, graph.source[kept], graph.target[kept], graph.starts)[
         graph.source
     ]
-    arrows = graph.source[kept], graph.target[kept], graph.kind[kept]
+    transitions = graph.source[kept], graph.target[kept], graph.kind[kept]
     status = np.where(ending, FAILED, UP)
-    return Graph(graph.space, status, graph.owner, *arrows, graph.kinds, graph.starts), kept
+    return Graph(graph.space, status, graph.owner, *transitions, graph.kinds, graph.starts), kept

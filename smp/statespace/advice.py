@@ -89,7 +89,7 @@ def _unused_parts(model: Model) -> list[str]:
     found += [
         (
             ("clocks", name),
-            f"clock '{name}' is {'never read' if own.is_stopwatch else 'on no arrow'}",
+            f"clock '{name}' is {'never read' if own.is_stopwatch else 'on no transition'}",
         )
         for name, own in model.clocks.items()
         if name not in clocks

@@ -47,35 +47,37 @@ def clocks_watched(model: Model) -> set[str]:
 
 
 def written_in(space: Space, clock: int) -> Mask:
-    """The states in which a clock is on some arrow, open or not."""
+    """The states in which a clock is on some transition, open or not."""
     return np.bincount(space.source[space.clock == clock], minlength=len(space.status)) > 0
 
 
 def speeds_of(space: Space, scope: Scope) -> Floats | None:
-    """The speed of each arrow's clock, or None if the model gives none."""
+    """The speed of each transition's clock, or None if the model gives none."""
     model, faults = space.model, Faults(space.model)
     section, events = events_of(model)
     if not any(event.speed for event in events):
         return None
     speed, event_of = np.ones(len(space.source)), np.array([k.event for k in space.kinds], int)
     for index, event in enumerate(events):
-        if event.speed and len(arrows := np.flatnonzero(event_of[space.kind] == index)):
+        if event.speed and len(transitions := np.flatnonzero(event_of[space.kind] == index)):
             with faults.at(section, index, "speed"):
                 if model.variables:
-                    values = space.average(parse(event.speed), scope)[space.source[arrows]] * 1.0
+                    values = (
+                        space.average(parse(event.speed), scope)[space.source[transitions]] * 1.0
+                    )
                 else:
                     values = np.array([evaluation.number(event.speed, scope)])
                 for wrong in values[~((values >= 0) & (values < np.inf))]:
                     raise ModelError(f"its speed is {wrong:g}; it must be finite and 0 or more")
-                speed[arrows] = values
+                speed[transitions] = values
     pairs = space.source.astype(np.int64) * (len(space.timers) + 1) + space.clock + 1
     _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
-    for arrow in np.flatnonzero(difference(speed, speed[first[which]]))[: not faults.found]:
-        other, name = first[which[arrow]], space.timers[space.clock[arrow]].name
+    for transition in np.flatnonzero(difference(speed, speed[first[which]]))[: not faults.found]:
+        other, name = first[which[transition]], space.timers[space.clock[transition]].name
         faults.add(
-            (section, int(event_of[space.kind[arrow]]), "speed"),
-            f"clock '{name}' has two speeds in state '{space.name(space.source[arrow])}': "
-            f"{speed[arrow]:g} here, and {speed[other]:g} on "
+            (section, int(event_of[space.kind[transition]]), "speed"),
+            f"clock '{name}' has two speeds in state '{space.name(space.source[transition])}': "
+            f"{speed[transition]:g} here, and {speed[other]:g} on "
             f"{describe(model, event_of[space.kind[other]])}; give both the same",
         )
     faults.raise_any()
@@ -133,7 +135,7 @@ def check_ages_last(space: Space) -> None:
 
 
 def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float]) -> Chain:
-    """Complete a chain whose graph may have idle loops; `speed` is over the space's arrows."""
+    """Complete a chain whose graph may have idle loops; `speed` is over the space's transitions."""
     graph, space = chain.graph, chain.graph.space
     for formula in {formula for kind in graph.kinds for _, formula in kind.ages}:
         if not ages_read(formula.text) and is_faulty(formula, value_of(chain, formula, float)):
@@ -159,14 +161,19 @@ def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float
 
 
 def _set_or_read(graph: Graph) -> list[tuple[Path, str]]:
-    """The first arrow that sets an age or varies with one, if any does."""
-    arrows = [
-        (h.arrow, f"sets the age of '{graph.space.timers[h.aged[0]].name}'")
+    """The first transition that sets an age or varies with one, if any does."""
+    transitions = [
+        (h.transition, f"sets the age of '{graph.space.timers[h.aged[0]].name}'")
         for h in graph.handovers[1]
         if h.aged
     ]
-    arrows += [(int(arrow), "varies with an age") for arrow in np.flatnonzero(graph.varying)[:1]]
-    return [(graph.arrow_path(a), f"{graph.arrow_name(a)} {words}") for a, words in arrows[:1]]
+    transitions += [
+        (int(transition), "varies with an age") for transition in np.flatnonzero(graph.varying)[:1]
+    ]
+    return [
+        (graph.transition_path(a), f"{graph.transition_name(a)} {words}")
+        for a, words in transitions[:1]
+    ]
 
 
 def why_ages_matter(chain: Chain) -> Fault | None:
@@ -174,10 +181,17 @@ def why_ages_matter(chain: Chain) -> Fault | None:
     graph, space = chain.graph, chain.graph.space
     reasons = graph.keep("ages matter", lambda: _set_or_read(graph)).copy()
     if chain.speed is not None:
-        arrow = int(np.argmax(chain.speed != 1))
-        name, state = space.timers[graph.clock[arrow]].name, graph.state_name(graph.source[arrow])
-        how = f"ages at speed {chain.speed[arrow]:g}" if chain.speed[arrow] else "is paused"
-        reasons.append((graph.arrow_path(arrow), f"clock '{name}' {how} in state '{state}'"))
+        transition = int(np.argmax(chain.speed != 1))
+        name, state = (
+            space.timers[graph.clock[transition]].name,
+            graph.state_name(graph.source[transition]),
+        )
+        how = (
+            f"ages at speed {chain.speed[transition]:g}" if chain.speed[transition] else "is paused"
+        )
+        reasons.append(
+            (graph.transition_path(transition), f"clock '{name}' {how} in state '{state}'")
+        )
     for clock in chain.first_ages:
         name = space.timers[clock].name
         reasons.append((("clocks", name), f"clock '{name}' is not new at time 0"))
@@ -221,9 +235,9 @@ def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]
     """For the shares of a clock in a state, which are not a distribution at these ages."""
     graph, total = chain.graph, 0.0
     formulas: list[Formula] = []
-    for arrow in np.flatnonzero((graph.source == state) & (graph.clock == clock)).tolist():
-        share = chain.weight[arrow]
-        for formula in graph.kinds[graph.kind[arrow]].varies:
+    for transition in np.flatnonzero((graph.source == state) & (graph.clock == clock)).tolist():
+        share = chain.weight[transition]
+        for formula in graph.kinds[graph.kind[transition]].varies:
             formulas.append(formula)
             share *= (value := value_of(chain, formula, lambda clock: ages.get(clock, 0.0)))
             if is_faulty(formula, value):
@@ -232,7 +246,7 @@ def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]
     timer = graph.space.timers[clock]
     on_clock = "" if timer.private else f" on clock '{timer.name}'"
     message = (
-        f"the probabilities of the arrows from '{graph.state_name(state)}'{on_clock} sum to "
+        f"the probabilities of the transitions from '{graph.state_name(state)}'{on_clock} sum to "
         f"{total:.10g}{_at(chain, formulas, ages)}; make them sum to 1 at every age"
     )
     return ModelError(fault(graph.space.model, formulas[0].path, message))

@@ -190,8 +190,10 @@ def _listed_weights(
     groups: dict[tuple[str, str | None, str | None], list[int]] = defaultdict(list)
     for option, members in groups_of(model).items():
         for index in members:
-            if (arrow := model.transitions[index]).is_kernel or arrow.clock in model.clocks:
-                groups[(*option, arrow.clock)].append(index)
+            if (
+                transition := model.transitions[index]
+            ).is_kernel or transition.clock in model.clocks:
+                groups[(*option, transition.clock)].append(index)
     for index, transition in enumerate(model.transitions):
         if transition.rate is None and transition.probability is None:
             weights[index] = 1.0
@@ -212,8 +214,8 @@ def _listed_weights(
             on_clock += f" under the action '{action}'" if action else ""
             faults.add(
                 ("transitions", members[0], "probability"),
-                f"the probabilities of the arrows from '{state}'{on_clock} sum to {total:.10g}; "
-                "make them sum to 1",
+                f"the probabilities of the transitions from '{state}'{on_clock} sum to "
+                f"{total:.10g}; make them sum to 1",
             )
         elif total != 1:
             for index in members:
@@ -281,7 +283,11 @@ class Compiled:
         if self.uses_ages:
             self.read |= clocks_watched(model)
         self.needs: dict[object, tuple[list[str], list[str | Node]]] = {}  # by choice of measures
-        texts = [text for arrow in model.transitions for text in (arrow.rate, arrow.probability)]
+        texts = [
+            text
+            for transition in model.transitions
+            for text in (transition.rate, transition.probability)
+        ]
         used = {
             name
             for text in {*texts, *initial_shares(model).values()}
@@ -354,7 +360,7 @@ class Compiled:
         return made
 
     def parts(self, scope: Scope, max_states: int) -> tuple[Space, Floats, dict[int, float]]:
-        """The space, the weights of its arrows and the initial shares."""
+        """The space, the weights of its transitions and the initial shares."""
         model, faults = self.model, Faults(self.model)
         space = self.space  # read once, since another thread may bind other values meanwhile
         if model.variables:
@@ -372,7 +378,9 @@ class Compiled:
         values, known = [identity(scope[name]) for name in self._in_weights], self._known_weights
         if known is None or known[0] != values:
             assert self.space is not None
-            weight = self.space.over_arrows(np.array(_listed_weights(self.model, scope, faults)))
+            weight = self.space.over_transitions(
+                np.array(_listed_weights(self.model, scope, faults))
+            )
             shares = _initial(self.model, scope, faults).items()
             known = values, weight, {self.state_index[name]: share for name, share in shares}
             self._known_weights = None if faults.found else known
@@ -436,7 +444,7 @@ class Compiled:
 def open_graph(
     space: Space, natures: Sequence[int], is_open: Mask, starts: Indices, aged: Collection[int] = ()
 ) -> tuple[Graph, Indices | slice]:
-    """The graph of the open arrows from reachable states, and which of the space's those are.
+    """The graph of the open transitions from reachable states, and which of the space's those are.
 
     Any idle loops follow them. The `aged` clocks have an age at time 0.
     """
@@ -450,8 +458,8 @@ def open_graph(
         hurried = space.source[instant[clock] & is_open]
         is_open = is_open & ~((clock < 0) & np.isin(space.source, hurried))
     if space.model.states or not is_open.all():
-        arrows = space.source[is_open], space.target[is_open]
-        is_open = is_open & reachable(len(space.status), *arrows, starts)[space.source]
+        transitions = space.source[is_open], space.target[is_open]
+        is_open = is_open & reachable(len(space.status), *transitions, starts)[space.source]
     kept = slice(None) if is_open.all() else np.flatnonzero(is_open)
     arrays = space.source[kept], space.target[kept], space.kind[kept]
     graph = Graph(space, space.status, space.owner, *arrays, kinds, starts)

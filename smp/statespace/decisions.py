@@ -1,7 +1,8 @@
 """A model with actions as one space, in which every policy is a choice of weights.
 
 An *option* is a state together with one of its actions, and is a state of that space. A state's
-first option has the state's own number. An arrow into a state is repeated for each of its options.
+first option has the state's own number. A transition into a state is repeated for each of its
+options.
 """
 
 from __future__ import annotations
@@ -74,10 +75,14 @@ def decisions_of(model: Model, scope: Scope, max_states: int) -> Decisions:
     actions = actions_of(model)
     found = _by_rules(model, scope, max_states) if model.variables else _listed(model, scope)
     space, weight, initial, state, action = found
-    arrow, target = _to_each_option(space.target, state)
-    arrows = {"source": space.source[arrow], "target": target, "kind": space.kind[arrow]}
-    space = replace(space, graphs={}, **arrows)  # type: ignore[arg-type]
-    return Decisions(space, weight[arrow], initial, scope, state, action, actions)
+    transition, target = _to_each_option(space.target, state)
+    transitions = {
+        "source": space.source[transition],
+        "target": target,
+        "kind": space.kind[transition],
+    }
+    space = replace(space, graphs={}, **transitions)  # type: ignore[arg-type]
+    return Decisions(space, weight[transition], initial, scope, state, action, actions)
 
 
 def _to_each_option(states: Indices, state: Indices) -> tuple[Indices, Indices]:
@@ -94,7 +99,7 @@ def _listed(model: Model, scope: Scope) -> _Options:
     numbers = {name: number for number, name in enumerate(model.states)}
     ranks = {action: rank for rank, action in enumerate(actions_of(model))}
     states, state, action = dict(model.states), list(numbers.values()), [-1] * len(numbers)
-    arrows: list[tuple[int, Event]] = []
+    transitions: list[tuple[int, Event]] = []
     for (source, chosen), members in groups_of(model).items():
         name, own = source, model.states[source]
         if chosen is not None and action[numbers[source]] >= 0:
@@ -106,8 +111,8 @@ def _listed(model: Model, scope: Scope) -> _Options:
         elif chosen is not None:
             action[numbers[source]] = ranks[chosen]
         kept = ((place, model.transitions[place]) for place in members)
-        arrows += [(k, a if name == source else replace(a, source=name)) for k, a in kept]
-    made = with_events(model, arrows)
+        transitions += [(k, a if name == source else replace(a, source=name)) for k, a in kept]
+    made = with_events(model, transitions)
     made.states = states
     space, weight, initial = compiled(with_step_clock(made)).parts(scope, len(states))
     hidden = np.arange(len(state), len(space.status))
@@ -120,14 +125,14 @@ class _AnyAction(Stepper):
         return list(self.steps(codes))
 
 
-def every_arrow(model: Model, scope: Scope, max_states: int) -> tuple[RuleSpace, Floats]:
+def every_transition(model: Model, scope: Scope, max_states: int) -> tuple[RuleSpace, Floats]:
     """The states that a rule model can reach by any actions."""
     return explored(_AnyAction(model, coding_of(model, scope), scope), max_states)
 
 
 def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
     made, actions = with_step_clock(derived(model)), actions_of(model)
-    space, weight = every_arrow(made, scope, max_states)
+    space, weight = every_transition(made, scope, max_states)
     count = space.count
     offers = np.array([space.holds(("rules",), offered(made, own), scope) for own in actions])
     first = np.where(offers.any(axis=0), offers.argmax(axis=0), -1)
@@ -135,9 +140,9 @@ def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
     state, action = np.append(np.arange(count), states), np.append(first, later)
     ranks = [actions.index(rule.action) if rule.action else -1 for rule in made.rules]
     wanted = np.array([ranks[kind.event] for kind in space.kinds], int)[space.kind]
-    arrow, source = _to_each_option(space.source, state)
-    applies = (wanted[arrow] < 0) | (wanted[arrow] == action[source])
-    arrow, source, initial = arrow[applies], source[applies], space.initial
+    transition, source = _to_each_option(space.source, state)
+    applies = (wanted[transition] < 0) | (wanted[transition] == action[source])
+    transition, source, initial = transition[applies], source[applies], space.initial
     space = replace(
         space,
         count=len(state),
@@ -145,10 +150,16 @@ def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
         owner=np.arange(len(state)),
         codes=space.codes[state],
         source=source,
-        target=space.target[arrow],
-        kind=space.kind[arrow],
+        target=space.target[transition],
+        kind=space.kind[transition],
     )
-    return space, _shared_out(space, weight[arrow], scope, action, ranks), initial, state, action
+    return (
+        space,
+        _shared_out(space, weight[transition], scope, action, ranks),
+        initial,
+        state,
+        action,
+    )
 
 
 def _shared_out(

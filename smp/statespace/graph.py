@@ -1,7 +1,8 @@
-"""The arrows that can fire at given parameter values, and which clocks run where.
+"""The transitions that can fire at given parameter values, and which clocks run where.
 
 A `Graph` holds no numbers, so one serves every point of a sweep at which the same clocks age and
-the same arrows are open. A `Chain` is a graph with its numbers. Both solvers start from a chain.
+the same transitions are open. A `Chain` is a graph with its numbers. Both solvers start from a
+chain.
 """
 
 from __future__ import annotations
@@ -26,15 +27,15 @@ from smp.statespace.space import Kind, Space
 
 Kept = TypeVar("Kept")
 
-_MOST_LOOKED_AT = 10_000  # arrows, in the search for one that reads a length too soon
+_MOST_LOOKED_AT = 10_000  # transitions, in the search for one that reads a length too soon
 
 
 class Handover(NamedTuple):
-    """What an arrow does to the ageing clocks of the state that it enters."""
+    """What a transition does to the ageing clocks of the state that it enters."""
 
     kept: tuple[int, ...]
     started: tuple[int, ...]
-    arrow: int  # one of the arrows that do this
+    transition: int  # one of the transitions that do this
     aged: tuple[int, ...] = ()  # those started that are given an age
 
 
@@ -64,7 +65,7 @@ class Graph:
 
     @cached_property
     def clock(self) -> Indices:
-        """Each arrow's clock, or -1."""
+        """Each transition's clock, or -1."""
         return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]
 
     @cached_property
@@ -84,7 +85,7 @@ class Graph:
 
     @cached_property
     def varying(self) -> Mask:
-        """The arrows whose weight depends on an age."""
+        """The transitions whose weight depends on an age."""
         return np.array([bool(kind.varies) for kind in self.kinds], bool)[self.kind]
 
     @cached_property
@@ -117,15 +118,18 @@ class Graph:
 
     @cached_property
     def handovers(self) -> tuple[Indices, list[Handover]]:
-        """Each arrow's handover, and the distinct handovers."""
+        """Each transition's handover, and the distinct handovers."""
         level, levels = self.levels
         pair = np.unique(level[self.source] * len(levels) + level[self.target], return_inverse=True)
         codes = pair[1] * len(self.kinds) + self.kind
         _, first, which = np.unique(codes, return_index=True, return_inverse=True)
         found = []
-        for arrow in first.tolist():
-            kind = self.kinds[self.kind[arrow]]
-            before, after = levels[level[self.source[arrow]]], levels[level[self.target[arrow]]]
+        for transition in first.tolist():
+            kind = self.kinds[self.kind[transition]]
+            before, after = (
+                levels[level[self.source[transition]]],
+                levels[level[self.target[transition]]],
+            )
             aged = tuple(clock for clock, _ in kind.ages if clock in after)
             kept = tuple(
                 clock
@@ -136,24 +140,24 @@ class Graph:
                 and clock not in aged
                 and (kind.is_stage or not self.space.timers[clock].private)
             )
-            found.append(Handover(kept, tuple(c for c in after if c not in kept), arrow, aged))
+            found.append(Handover(kept, tuple(c for c in after if c not in kept), transition, aged))
         return which, found
 
-    def handover(self, arrow: int) -> Handover:
+    def handover(self, transition: int) -> Handover:
         which, handovers = self.handovers
-        return handovers[int(which[arrow])]
+        return handovers[int(which[transition])]
 
     def running(self, state: int) -> tuple[int, ...]:
         level, levels = self.levels
         return levels[level[state]]  # type: ignore[no-any-return]
 
     def crossing(self, inside: Mask) -> Indices:
-        """The arrows that leave a set of states."""
+        """The transitions that leave a set of states."""
         return np.flatnonzero(inside[self.source] & ~inside[self.target])
 
     @cached_property
     def end_statuses(self) -> tuple[Indices, Indices]:
-        """Those of each arrow's source and target."""
+        """Those of each transition's source and target."""
         status = self.status.astype(np.int8, copy=False)
         return status[self.source], status[self.target]
 
@@ -170,17 +174,19 @@ class Graph:
     def state_name(self, state: int) -> str:
         return self.space.name(int(self.owner[state]))
 
-    def arrow_name(self, arrow: int) -> str:
-        ends = f"{self.state_name(self.source[arrow])} -> {self.state_name(self.target[arrow])}"
-        event, model = int(self.event[arrow]), self.space.model
-        if self.idle[arrow]:
-            return f"its own firing in '{self.state_name(self.source[arrow])}'"
-        return f"the arrow {ends}" + (f" of {describe(model, event)}" if model.variables else "")
+    def transition_name(self, transition: int) -> str:
+        ends = f"{self.state_name(self.source[transition])} -> {self.state_name(self.target[transition])}"
+        event, model = int(self.event[transition]), self.space.model
+        if self.idle[transition]:
+            return f"its own firing in '{self.state_name(self.source[transition])}'"
+        return f"the transition {ends}" + (
+            f" of {describe(model, event)}" if model.variables else ""
+        )
 
-    def arrow_path(self, arrow: int) -> Path:
-        if self.idle[arrow]:
-            return self.space.timers[int(self.clock[arrow])].path
-        return events_of(self.space.model)[0], int(self.event[arrow])
+    def transition_path(self, transition: int) -> Path:
+        if self.idle[transition]:
+            return self.space.timers[int(self.clock[transition])].path
+        return events_of(self.space.model)[0], int(self.event[transition])
 
     def tie(self, state: int, first: int, second: int, when: str) -> ModelError:
         one, other = self.space.timers[first], self.space.timers[second]
@@ -193,17 +199,19 @@ class Graph:
 
     def timeless_loop(self, states: Indices) -> ModelError:
         names = listing(dict.fromkeys(self.state_name(state) for state in states[:50]))
-        arrows = np.flatnonzero(np.isin(self.source, states) & ~self.idle)
-        remedy = "give one of these arrows a rate, a clock or a holding time"
+        transitions = np.flatnonzero(np.isin(self.source, states) & ~self.idle)
+        remedy = "give one of these transitions a rate, a clock or a holding time"
         if as_written(self.space.model).step is None:
             remedy += ", or for a discrete-time chain add 'step: 1' at the top level"
         if aged := [
-            arrow for arrow in arrows[:_MOST_LOOKED_AT] if self.kinds[self.kind[arrow]].ages
+            transition
+            for transition in transitions[:_MOST_LOOKED_AT]
+            if self.kinds[self.kind[transition]].ages
         ]:
-            arrows = np.array(aged)
+            transitions = np.array(aged)
             remedy = "a clock fires at once from an age that its distribution cannot exceed, so set a lower age"
         message = f"the process can pass through {names} for ever with no time going by; {remedy}"
-        return ModelError(fault(self.space.model, self.arrow_path(arrows[0]), message))
+        return ModelError(fault(self.space.model, self.transition_path(transitions[0]), message))
 
 
 @dataclass(eq=False)
@@ -211,13 +219,13 @@ class Chain:
     """A graph at one set of parameter values."""
 
     graph: Graph
-    weight: Floats  # an arrow's rate, or its share of its clock's firings
+    weight: Floats  # a transition's rate, or its share of its clock's firings
     distributions: list[
         Distribution | None
     ]  # None for a distribution that waits for a `last` value
     initial: Floats  # the probabilities of `graph.starts`
     scope: Scope
-    speed: Floats | None = None  # at which each arrow's clock ages; None if all are 1
+    speed: Floats | None = None  # at which each transition's clock ages; None if all are 1
     first_ages: Mapping[int, float] = field(default_factory=dict)  # those that are not 0
 
     @property
@@ -258,12 +266,12 @@ def check_order_of_events(graph: Graph, instant: Mask) -> None:
         quiet = graph.clock != list(model.clocks).index(read)
         quiet |= graph.idle & (model.clocks[read].every is None)
         before = reachable(graph.size, graph.source[quiet], graph.target[quiet], graph.starts)
-        for arrow in timed[before[graph.source[timed]]][:_MOST_LOOKED_AT]:
-            timer = timers[graph.clock[arrow]]
+        for transition in timed[before[graph.source[timed]]][:_MOST_LOOKED_AT]:
+            timer = timers[graph.clock[transition]]
             if read in timer.reads:
                 message = (
                     f"clock '{timer.name}' reads last({read}) in state "
-                    f"'{graph.state_name(graph.source[arrow])}', which can be reached before "
+                    f"'{graph.state_name(graph.source[transition])}', which can be reached before "
                     f"'{read}' has ever fired; give it a distribution without last(...) until then"
                 )
                 raise ModelError(fault(model, timer.path, message))

@@ -1,4 +1,4 @@
-"""Idle loops: one way to say that a clock has an age in a state where no open arrow is on it.
+"""Idle loops: one way to say that a clock has an age in a state where no open transition is on it.
 
 A periodic clock ticks there, a stopwatch runs, and a paused or resumable clock waits at speed 0. A
 loop is added only where the age can still matter, so that no method tracks one in vain.
@@ -20,7 +20,7 @@ from smp.statespace.space import Kind
 
 
 def reading(graph: Graph, name: str) -> Mask:
-    """The arrows that read a clock's age."""
+    """The transitions that read a clock's age."""
     formulas = ([*kind.varies, *(formula for _, formula in kind.ages)] for kind in graph.kinds)
     reads = [any(name in ages_read(formula.text) for formula in own) for own in formulas]
     return np.array(reads, bool)[graph.kind]
@@ -45,7 +45,7 @@ def _idle_states(graph: Graph, clock: int, is_aged: bool) -> Indices:
 
 
 def with_idle_loops(graph: Graph, aged: Collection[int]) -> Graph:
-    """The graph with its idle loops after its arrows. The `aged` clocks have an age at time 0."""
+    """The graph with its idle loops after its transitions. The `aged` clocks have an age at time 0."""
     space, loops, kinds = graph.space, [np.zeros(0, int)], list(graph.kinds)
     numbers = [graph.kind]
     # A memoryless clock has become a rate, and has no age to keep.

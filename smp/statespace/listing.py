@@ -42,7 +42,7 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
     """The same system as states and transitions; a listed model is returned as it is.
 
     It holds for all values of its parameters, except that those which shape the states, and the
-    `fixed` ones, are written in as numbers. So it keeps an arrow whose rate is 0 only for now.
+    `fixed` ones, are written in as numbers. So it keeps a transition whose rate is 0 only for now.
     """
     model = in_numbers(model) if model.units or model.variables else model
     if model.units:
@@ -58,7 +58,7 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
         result = _listed(_AnyValues(model, chain.scope, numbers), max_states)
         bind(result)
     except ModelError:
-        # Those arrows lead out of range, or to too many states, so their rates must stay 0.
+        # Those transitions lead out of range, or to too many states, so their rates must stay 0.
         numbers |= _closing(chain)
         result = _listed(_AnyValues(model, chain.scope, numbers), max_states)
     return Listing(result, frozenset(numbers))
@@ -233,7 +233,7 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
 def listed_part(
     space: RuleSpace, scope: dict[str, float], states: Indices, fixed: dict[str, float]
 ) -> Model:
-    """These states of a rule model and the arrows among them; `fixed` parameters as numbers."""
+    """These states of a rule model and the transitions among them; `fixed` parameters as numbers."""
     model = space.model
     result = Model(
         model.name,
@@ -249,18 +249,23 @@ def listed_part(
         own = [tag for tag, chosen in tags.items() if chosen[state]]
         result.add_state(space.name(state), STATUSES[space.status[state]], tags=own)
     values = {state: own | fixed for state, own in zip(states.tolist(), _values(space, states))}
-    arrows = np.flatnonzero(np.isin(space.source, states) & np.isin(space.target, states))
+    transitions = np.flatnonzero(np.isin(space.source, states) & np.isin(space.target, states))
     # The first action of the rules must come first in each state too.
     ranks = {action: rank for rank, action in enumerate(actions_of(model))}
     rank = np.array(
         [ranks.get(model.rules[kind.event].action or "", 0) for kind in space.kinds], int
     )
-    for arrow in arrows[np.lexsort((rank[space.kind[arrows]], space.source[arrows]))].tolist():
-        rule, source = model.rules[space.kinds[space.kind[arrow]].event], int(space.source[arrow])
+    for transition in transitions[
+        np.lexsort((rank[space.kind[transitions]], space.source[transitions]))
+    ].tolist():
+        rule, source = (
+            model.rules[space.kinds[space.kind[transition]].event],
+            int(space.source[transition]),
+        )
         result.transitions.append(
             Transition(
                 source=space.name(source),
-                target=space.name(space.target[arrow]),
+                target=space.name(space.target[transition]),
                 rate=_at(rule.rate, values[source]),
                 clock=rule.clock if rule.clock in model.clocks else _at(rule.clock, values[source]),
                 probability=_at(rule.probability, values[source]),

@@ -96,14 +96,14 @@ def state_values(graph: Graph, call: Node, scope: Scope) -> StateValues:
     return graph.keep(call, lambda: space.states_in(names, scope))
 
 
-def counted_arrows(graph: Graph, call: Node) -> Indices:
-    """The arrows that frequency(...) counts."""
+def counted_transitions(graph: Graph, call: Node) -> Indices:
+    """The transitions that frequency(...) counts."""
 
-    def arrows() -> Indices:
+    def transitions() -> Indices:
         events = graph.space.events_in(part.text for part in call.parts)
         return np.flatnonzero(np.append(events, False)[graph.event])
 
-    return graph.keep(call, arrows)
+    return graph.keep(call, transitions)
 
 
 def interval_of(model: Model, call: Node, scope: Scope) -> Interval:

@@ -1,4 +1,4 @@
-"""Steps and actions are ways of writing a model. Here they are reduced to clocks and arrows."""
+"""Steps and actions are ways of writing a model. Here they are reduced to clocks and transitions."""
 
 from __future__ import annotations
 
@@ -36,9 +36,9 @@ def actions_of(model: Model) -> list[str]:
 def choices_of(model: Model) -> dict[str, list[str]]:
     """The actions of each listed state that has some, in the order written."""
     found: dict[str, dict[str, None]] = defaultdict(dict)
-    for arrow in model.transitions:
-        if arrow.action is not None:
-            found[arrow.source][arrow.action] = None
+    for transition in model.transitions:
+        if transition.action is not None:
+            found[transition.source][transition.action] = None
     return {state: list(actions) for state, actions in found.items()}
 
 
@@ -54,7 +54,7 @@ def _first_guards(model: Model, actions: Sequence[str]) -> dict[str, str | None]
 
 
 def with_events(model: Model, events: Sequence[tuple[int, Event]]) -> Model:
-    """With other arrows, each on the line of the one whose place it is given with."""
+    """With other transitions, each on the line of the one whose place it is given with."""
     made, section = derived(model), events_of(model)[0]
     setattr(made, section, [event for _, event in events])
     places: dict[str | int, list[int]] = defaultdict(list)
@@ -62,16 +62,16 @@ def with_events(model: Model, events: Sequence[tuple[int, Event]]) -> Model:
         places[old].append(place)
     made._lines = {}
     for path, line in model._lines.items():
-        is_arrow = path[0] == section and len(path) > 1
-        paths = [(section, new, *path[2:]) for new in places[path[1]]] if is_arrow else [path]
+        is_transition = path[0] == section and len(path) > 1
+        paths = [(section, new, *path[2:]) for new in places[path[1]]] if is_transition else [path]
         made._lines.update(dict.fromkeys(paths, line))
     return made
 
 
 def under_policy(model: Model, policy: Mapping[str, str]) -> Model:
-    """A listed model with only the arrows of one action in each state."""
-    arrows = enumerate(model.transitions)
-    kept = [(n, a) for n, a in arrows if a.action is None or a.action == policy[a.source]]
+    """A listed model with only the transitions of one action in each state."""
+    transitions = enumerate(model.transitions)
+    kept = [(n, a) for n, a in transitions if a.action is None or a.action == policy[a.source]]
     return with_events(model, [(n, replace(a, action=None) if a.action else a) for n, a in kept])
 
 
@@ -94,13 +94,13 @@ def step_clock(model: Model) -> int | None:
 
 
 def with_step_clock(model: Model) -> Model:
-    """Arrows that are set off by nothing else share a clock, which is new at each entry."""
+    """Transitions that are set off by nothing else share a clock, which is new at each entry."""
     if model.step is None:
         return model
     name, distribution = "step", f"deterministic({model.step})"
     while name in model.clocks or any(name in event.tags for event in events_of(model)[1]):
         name += "_"
-    with_holdings = {arrow.source for arrow in model.transitions if arrow.holding}
+    with_holdings = {transition.source for transition in model.transitions if transition.holding}
 
     def timed(event: Event) -> Event:
         if not event.is_kernel or event.holding:

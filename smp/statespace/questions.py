@@ -10,7 +10,7 @@ from smp.expressions.syntax import Node
 from smp.model.parts import UP
 from smp.statespace.accruals import is_question
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, Quantity, counted_arrows, state_values
+from smp.statespace.measures import Estimate, Quantity, counted_transitions, state_values
 
 
 class Outputs(NamedTuple):
@@ -19,7 +19,7 @@ class Outputs(NamedTuple):
     averaged: dict[
         Quantity, StateValues
     ]  # values in the user's states: first the up ones, then the rest
-    counted: dict[Quantity, Indices]  # sets of arrows: first the failures, then the departures
+    counted: dict[Quantity, Indices]  # sets of transitions: first the failures, then the departures
     fixed: list[Quantity]  # those that do not vary with time
 
 
@@ -35,7 +35,7 @@ def outputs_of(chain: Chain, quantities: Iterable[Quantity]) -> Outputs:
         if call.text == "interval_reliability" or is_question(call):
             outputs.fixed.append(call)
         elif call.text == "frequency":
-            outputs.counted[call] = counted_arrows(graph, call)
+            outputs.counted[call] = counted_transitions(graph, call)
         else:
             outputs.averaged[call] = state_values(graph, call, chain.scope)
     return outputs

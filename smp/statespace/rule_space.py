@@ -1,4 +1,4 @@
-"""A rule model's states and arrows as arrays."""
+"""A rule model's states and transitions as arrays."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ from smp.statespace.space import Kind, Space, Timer, kind_of, named_timers, priv
 from smp.statespace.stepper import CHUNK, Columns, Step, Stepper, spread
 from smp.workers import cores, in_order
 
-_MOST_ARROWS_PER_STATE = 30
-_FEW_STATES = 10_000  # may have that many arrows, however low the limit on states
+_MOST_TRANSITIONS_PER_STATE = 30
+_FEW_STATES = 10_000  # may have that many transitions, however low the limit on states
 
 
 @dataclass(eq=False, kw_only=True)
@@ -83,7 +83,9 @@ def shaping(model: Model, scope: Scope) -> dict[str, float]:
 def rule_space(
     model: Model, scope: Scope, max_states: int, previous: Space | None
 ) -> tuple[RuleSpace, Floats]:
-    """The arrays of a rule model and its arrows' weights. `previous` is reused if it still fits."""
+    """The arrays of a rule model and its transitions' weights. `previous` is reused if it still
+    fits.
+    """
     if isinstance(previous, RuleSpace) and previous.shape_values == shaping(model, scope):
         stepper = Stepper(model, previous.coding, scope)
         if previous.count > max_states:
@@ -102,7 +104,7 @@ def rule_space(
 
 
 def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
-    """The states that a stepper reaches, with their statuses, and the weights of its arrows."""
+    """The states that a stepper reaches, with their statuses, and the weights of its transitions."""
     model, scope = stepper.model, stepper.scope
     space, weights = _reachable_space(stepper, max_states)
     space.shape_values = shaping(model, scope)
@@ -128,7 +130,7 @@ def _mark_statuses(space: RuleSpace, scope: Scope) -> None:
 
 
 def statuses_of(model: Model, coding: Coding, codes: Indices, scope: Scope) -> RuleSpace:
-    """Some states of a rule model, with their statuses and no arrows."""
+    """Some states of a rule model, with their statuses and no transitions."""
     count, none = len(codes), np.zeros(0, int)
     arrays = np.zeros(count, np.int8), np.arange(count), none, none, none
     space = RuleSpace(model, count, *arrays, [], [], coding=coding, codes=codes)
@@ -172,13 +174,13 @@ def _steps_from(stepper: Stepper, chunks: list[Indices]) -> Iterator[list[Step]]
 
 
 def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpace, Floats]:
-    """The arrows between these states."""
+    """The transitions between these states."""
     model, coding, count = stepper.model, stepper.coding, len(codes)
     table = None
     if count < coding.size <= min(LARGEST_TABLE, 64 * count):
         table = np.zeros(coding.size, np.int32)
         table[codes] = np.arange(count)
-    kinds, most = Kinds(stepper), _MOST_ARROWS_PER_STATE * max(max_states, _FEW_STATES)
+    kinds, most = Kinds(stepper), _MOST_TRANSITIONS_PER_STATE * max(max_states, _FEW_STATES)
     # Room that is never written to costs no memory.
     room, used = min(count * len(model.rules), most), 0
     columns = [np.empty(room, kind) for kind in (np.int32, np.int32, np.int32, float)]
@@ -187,7 +189,7 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
     for begin, chunk, steps in zip(begins, chunks, _steps_from(stepper, chunks)):
         for step in steps:
             if used + len(step.rows) > room:
-                raise too_large(model, f"more than {most:,} arrows")
+                raise too_large(model, f"more than {most:,} transitions")
             targets = step.targets
             if count < coding.size:
                 targets = np.searchsorted(codes, targets) if table is None else table[targets]
@@ -196,7 +198,7 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
             ):
                 column[used : used + len(step.rows)] = values
             used += len(step.rows)
-        progress.advance("Finding arrows", begin, count)
+        progress.advance("Finding transitions", begin, count)
     source, target, kind, weights = (column[:used] for column in columns)
     arrays = (np.zeros(count, np.int8), np.arange(count), source, target, kind)
     space = RuleSpace(model, count, *arrays, kinds.kinds, kinds.timers, coding=coding, codes=codes)
@@ -204,7 +206,7 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
 
 
 class Kinds:
-    """Numbers the kinds of arrow: one for a rule, or one for each value of what is read later."""
+    """Numbers the kinds of transition: one for a rule, or one for each value of what is read later."""
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper = stepper

@@ -95,11 +95,14 @@ def _idle_step(model: Model) -> Iterator[Slip]:
     if model.step is None and events and all(is_bare):
         yield (
             ("transitions",),
-            "no time passes on any arrow, since they have probabilities alone; for a discrete-time "
-            "chain, add 'step: 1' at the top level",
+            "no time passes on any transition, since they have probabilities alone; for a "
+            "discrete-time chain, add 'step: 1' at the top level",
         )
     if model.step is not None and not any(is_bare):
-        yield ("step",), "no arrow takes the step, since each has a rate, a clock or a holding time"
+        yield (
+            ("step",),
+            "no transition takes the step, since each has a rate, a clock or a holding time",
+        )
 
 
 def _misnamed_states(model: Model) -> Iterator[Slip]:
@@ -131,7 +134,7 @@ def _running(graph: Graph, clock: int) -> Mask:
 
 
 def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
-    """A named clock is dropped on an arrow that is not its own, and afterwards starts as new."""
+    """A named clock is dropped on a transition that is not its own, and afterwards starts as new."""
     graph, timers = chain.graph, chain.graph.space.timers
     at_once = np.zeros(graph.size, bool)
     for clock in graph.clocks:
@@ -152,14 +155,14 @@ def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
         returns = passable & reachable(graph.size, *ends, np.flatnonzero(runs))
         loses = silent & runs[graph.source] & returns[graph.target]
         loses &= ~np.isin(graph.clock, _competing_modes(graph, clock))
-        for arrow in np.flatnonzero(loses & ~graph.idle)[:1]:
-            state = graph.state_name(graph.target[arrow])
+        for transition in np.flatnonzero(loses & ~graph.idle)[:1]:
+            state = graph.state_name(graph.target[transition])
             yield (
-                graph.arrow_path(arrow),
-                f"clock '{name}' loses its age on {graph.arrow_name(arrow)}, since it does not "
-                f"run in '{state}', and afterwards starts as new. If it should keep its age, give "
-                f"the clock resume: true; if it should go on ageing, give '{state}' an arrow on "
-                f"it; if this is meant, add restart: [{name}] to the arrow",
+                graph.transition_path(transition),
+                f"clock '{name}' loses its age on {graph.transition_name(transition)}, since it "
+                f"does not run in '{state}', and afterwards starts as new. If it should keep its "
+                f"age, give the clock resume: true; if it should go on ageing, give '{state}' a "
+                f"transition on it; if this is meant, add restart: [{name}] to the transition",
             )
 
 
@@ -205,14 +208,16 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
 
 
 def _known_to_renew(model: Model, name: str) -> list[bool]:
-    """Which arrows fire this clock or restart it, or share a clock with one that does."""
+    """Which transitions fire this clock or restart it, or share a clock with one that does."""
     events = events_of(model)[1]
     causes = {name, *(e.clock for e in events if name in e.restart and e.clock in model.clocks)}
     return [e.clock in causes or name in (*e.restart, *dict(e.ages)) for e in events]
 
 
 def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
-    """A distribution written on an arrow starts again when another arrow leaves that arrow enabled."""
+    """A distribution written on a transition starts again when another transition leaves that
+    transition enabled.
+    """
     graph, model = chain.graph, chain.graph.space.model
     ageing = [
         clock
@@ -230,13 +235,13 @@ def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
         enabled = np.zeros(graph.size, bool)
         enabled[graph.source[own & (graph.event == event)]] = True
         disturbs = enabled[graph.source[others]] & enabled[graph.target[others]]
-        arrows = others[disturbs & (graph.event[others] != event)]
-        if len(arrows):
+        transitions = others[disturbs & (graph.event[others] != event)]
+        if len(transitions):
             yield (
-                graph.arrow_path(int(np.argmax(graph.event == event))),
+                graph.transition_path(int(np.argmax(graph.event == event))),
                 f"the distribution written on {describe(model, event)} starts anew on "
-                f"{graph.arrow_name(arrows[0])}. To keep its age, name it under 'clocks:'; if this "
-                "is meant, name it and list it under restart on that arrow",
+                f"{graph.transition_name(transitions[0])}. To keep its age, name it under "
+                "'clocks:'; if this is meant, name it and list it under restart on that transition",
             )
 
 
@@ -245,9 +250,9 @@ def _ageless_reads(graph: Graph) -> Iterator[Slip]:
     space = graph.space
     for clock, (name, own) in enumerate(space.model.clocks.items()):
         if not own.keeps_age and (reads := reading(graph, name)).any():
-            for arrow in np.flatnonzero(reads & ~written_in(space, clock)[graph.source])[:1]:
+            for transition in np.flatnonzero(reads & ~written_in(space, clock)[graph.source])[:1]:
                 yield (
-                    graph.arrow_path(arrow),
-                    f"age({name}) is 0 on {graph.arrow_name(arrow)}, since '{name}' does not run "
-                    "there; to keep its age, give the clock resume: true",
+                    graph.transition_path(transition),
+                    f"age({name}) is 0 on {graph.transition_name(transition)}, since '{name}' does "
+                    "not run there; to keep its age, give the clock resume: true",
                 )

@@ -1,4 +1,4 @@
-"""A model's states and arrows as arrays. Listed models and rule models both end up here."""
+"""A model's states and transitions as arrays. Listed models and rule models both end up here."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ AT_ONCE = "deterministic(0)"
 
 @dataclass(frozen=True)
 class Timer:
-    """A clock: a named one, or one that belongs to a single arrow or holding time."""
+    """A clock: a named one, or one that belongs to a single transition or holding time."""
 
     name: str
     distribution: str
@@ -43,7 +43,7 @@ class Timer:
 
 @dataclass(frozen=True)
 class Formula:
-    """An expression on an arrow that is worked out as the process runs, since it may read ages."""
+    """An expression on a transition that is worked out as the process runs, since it may read ages."""
 
     text: str
     path: Path
@@ -52,7 +52,7 @@ class Formula:
 
 @dataclass(frozen=True)
 class Kind:
-    """What a group of arrows has in common."""
+    """What a group of transitions has in common."""
 
     event: int  # the transition or rule; -1 for a step inside one of the user's states
     clock: int = -1  # -1 for a rate
@@ -63,7 +63,7 @@ class Kind:
 
     @property
     def is_idle(self) -> bool:
-        """A loop that does nothing, but stands for a clock that has an age and no open arrow."""
+        """A loop that does nothing, but stands for a clock that has an age and no open transition."""
         return self.is_stage and self.clock >= 0
 
 
@@ -116,11 +116,11 @@ class Space:
 
     @property
     def clock(self) -> Indices:
-        """Each arrow's clock, or -1."""
+        """Each transition's clock, or -1."""
         return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]
 
-    def over_arrows(self, weights: Floats) -> Floats:
-        """The transitions' weights on the arrows: a destination's draw takes its share."""
+    def over_transitions(self, weights: Floats) -> Floats:
+        """The transitions' weights on the transitions: a destination's draw takes its share."""
         if len(weights) == len(self.source):
             return weights
         drawn = self.source[: len(weights)] >= self.count
@@ -186,7 +186,7 @@ def listed_space(model: Model) -> Space:
         holdings.setdefault(transition.source, set()).add(transition.holding or AT_ONCE)
     # A share that reads an age is read on entry, so its draw needs a step of its own.
     drawn_by_age = {t.source for t in model.transitions if ages_read(t.probability)}
-    arrows: list[tuple[int, int, Kind]] = []
+    transitions: list[tuple[int, int, Kind]] = []
     draws: list[tuple[int, int, Kind]] = []
     shared: dict[int, int] = {}
 
@@ -214,18 +214,18 @@ def listed_space(model: Model) -> Space:
             clock = clock_index[transition.clock]
         elif transition.clock is not None:
             clock = new_timer(event, transition.clock)
-        arrows.append((source, index[transition.target], replace(kind, clock=clock)))
-    arrows += draws
+        transitions.append((source, index[transition.target], replace(kind, clock=clock)))
+    transitions += draws
     status = np.array([STATUSES.index(state.status) for state in model.states.values()], np.int8)
     return Space(
         model,
         len(index),
         status[owner],
         np.array(owner),
-        np.array([arrow[0] for arrow in arrows], int),
-        np.array([arrow[1] for arrow in arrows], int),
-        np.arange(len(arrows)),
-        [arrow[2] for arrow in arrows],
+        np.array([row[0] for row in transitions], int),
+        np.array([row[1] for row in transitions], int),
+        np.arange(len(transitions)),
+        [row[2] for row in transitions],
         timers,
     )
 

@@ -1,4 +1,4 @@
-"""Rules applied to arrays of states, with no Python object for any state or arrow."""
+"""Rules applied to arrays of states, with no Python object for any state or transition."""
 
 from __future__ import annotations
 

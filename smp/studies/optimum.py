@@ -100,7 +100,9 @@ def optimize(
     )
     if vary is None or not len(vary):
         if not actions_of(compiled(model).model):
-            raise ModelError("give a range with --vary NAME=LOW:HIGH, or give arrows an 'action'")
+            raise ModelError(
+                "give a range with --vary NAME=LOW:HIGH, or give transitions an 'action'"
+            )
         if constraints or integer:
             raise ModelError(
                 "--subject-to and --integer need --vary: under a constraint the best policy may "

@@ -71,7 +71,7 @@ def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Question,
 
 
 def _standing_alone(made: Model) -> Model:
-    """With no trace of the model that it was made from, nor of the arrows that it has lost."""
+    """With no trace of the model that it was made from, nor of the transitions that it has lost."""
     measures, made._origin = in_numbers(as_written(made)).measures, None
     left = {*made.clocks, *(tag for event in events_of(made)[1] for tag in event.tags)}
 

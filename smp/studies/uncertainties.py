@@ -41,7 +41,7 @@ _GROUPS = 8
 _LEAST_DRAWS = 4 * _GROUPS
 # By what a solve costs, and not by the clock, so that a seed always gives the same digits.
 _MARKOV_DRAWS, _BATCHED_DRAWS, _LONE_DRAWS = 16384, 2048, 128
-_MOST_ARROWS_IF_CHEAP = 100
+_MOST_TRANSITIONS_IF_CHEAP = 100
 _TIMED = {"at", "within", "horizon"}
 _ROUGHER = 10  # times the precision, to which each draw is simulated
 _MOST_NOTES = 5
@@ -98,7 +98,7 @@ def _affordable(evaluator: Evaluator, middle: Point) -> int:
     )
     if is_nested:
         return _LONE_DRAWS
-    is_small = len(method.chain.weight) <= _MOST_ARROWS_IF_CHEAP
+    is_small = len(method.chain.weight) <= _MOST_TRANSITIONS_IF_CHEAP
     is_small &= not any(map(is_question, quantities))
     return _MARKOV_DRAWS if is_small and method.chain.graph.is_markov else _BATCHED_DRAWS
 

@@ -30,7 +30,7 @@ def _discounted(periods: Periods, rate: Expr, number: float) -> Periods:
 
 
 def _row(periods: Periods, start: int, alive: np.ndarray, earned: list[np.ndarray]) -> ChainRow:
-    """A period whose `length` is what it earns, by state and by arrow."""
+    """A period whose `length` is what it earns, by state and by transition."""
     graph, structure, weight = periods.graph, periods.structure, periods.weight
     row, activities = ChainRow(defaultdict(lambda: ZERO), {}, ZERO), {start: ONE}
     if graph.running(start):
@@ -38,10 +38,15 @@ def _row(periods: Periods, start: int, alive: np.ndarray, earned: list[np.ndarra
     else:
         row.total = sympy.Add(*weight[graph.source == start])
     parts = [time * earned[0][state] for state, time in activities.items() if state < graph.size]
-    for arrow in np.flatnonzero(alive[graph.source] & np.isin(structure.driver, list(activities))):
-        flow, target = activities[structure.driver[arrow]] * weight[arrow], int(graph.target[arrow])
-        parts.append(flow * earned[1][arrow])
-        if flow != 0 and (structure.renews[arrow] or not alive[target]):
+    for transition in np.flatnonzero(
+        alive[graph.source] & np.isin(structure.driver, list(activities))
+    ):
+        flow, target = (
+            activities[structure.driver[transition]] * weight[transition],
+            int(graph.target[transition]),
+        )
+        parts.append(flow * earned[1][transition])
+        if flow != 0 and (structure.renews[transition] or not alive[target]):
             row.onward[target if alive[target] else FAILURE] += flow
     row.length = tidied(sympy.Add(*parts))
     row.onward = {target: tidied(flow) for target, flow in row.onward.items()}
@@ -63,10 +68,10 @@ def answer(periods: Periods, call: Node) -> Expr:
     accrual = accrual_of(system.numeric, question)
     rates, prizes = np.full(graph.size, ZERO), np.where(accrual.ending[graph.target], ONE, ZERO)
     for quantity, factor in terms.items():
-        states, arrows = earners_of(graph, quantity, {})
+        states, transitions = earners_of(graph, quantity, {})
         rates, prizes = (
             rates + np.where(states, factor, ZERO),
-            prizes + np.where(arrows, factor, ZERO),
+            prizes + np.where(transitions, factor, ZERO),
         )
     alive = accrual._replace(rates=1.0 * (rates != 0), prizes=1.0 * (prizes != 0)).pruned().alive
     if "discount" in options and (rate := to_sympy(options["discount"], system.names)) != 0:

@@ -23,7 +23,7 @@ from smp.solvers.long_run import solve
 from smp.statespace.accruals import is_question
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import bind
-from smp.statespace.measures import counted_arrows, state_values
+from smp.statespace.measures import counted_transitions, state_values
 from smp.statespace.thresholds import copied_clock
 from smp.symbolic.checking import real_value
 from smp.symbolic.distributions import form_of
@@ -51,14 +51,14 @@ class Cycle(NamedTuple):
     """Means over one cycle."""
 
     times: dict[int, Expr]  # by state
-    counts: dict[int, Expr]  # by arrow
+    counts: dict[int, Expr]  # by transition
 
     def time(self, states: Mask | bool = True) -> Expr:
         chosen = [own for state, own in self.times.items() if states is True or states[state]]  # type: ignore[index]
         return sympy.Add(*chosen)
 
-    def count(self, arrows: list[int]) -> Expr:
-        return sympy.Add(*(self.counts.get(arrow, ZERO) for arrow in arrows))
+    def count(self, transitions: list[int]) -> Expr:
+        return sympy.Add(*(self.counts.get(transition, ZERO) for transition in transitions))
 
 
 class MinimalRepair:
@@ -74,7 +74,7 @@ class MinimalRepair:
                 fired == c == given[0][0] == copied_clock(self.bound, f) for fired, c, f in given
             )
             and not (graph.varying.any() or self.bound.first_ages)
-            and not any(arrow.speed for arrow in system.model.transitions)
+            and not any(transition.speed for transition in system.model.transitions)
         )
         self.life, (self.first, *others) = given[0][0], graph.starts.tolist()
         self.working = np.unique(graph.source[(graph.clock == self.life) & ~graph.idle]).tolist()
@@ -104,32 +104,34 @@ class MinimalRepair:
             message = f"{reason}; of ages, only minimal repair of one life is derived"
             raise NoClosedFormError(obstacle._replace(message=message))
 
-    def _arrows(self, state: int) -> list[int]:
+    def _transitions(self, state: int) -> list[int]:
         return np.flatnonzero((self.graph.source == state) & ~self.graph.idle).tolist()
 
     def _stay(self, state: int) -> tuple[Expr, dict[int, Expr]]:
-        """For a state in which the life does not run: the mean stay, and each arrow's share."""
-        arrows = self._arrows(state)
-        clocks = set(self.graph.clock[arrows].tolist())
+        """For a state in which the life does not run: the mean stay, and each transition's share."""
+        transitions = self._transitions(state)
+        clocks = set(self.graph.clock[transitions].tolist())
         self.require(
             len(clocks) == 1 and self.due not in clocks, "a race, or a dead end, during a repair"
         )
-        total = sympy.Add(*self.weight[arrows])
+        total = sympy.Add(*self.weight[transitions])
         if clocks == {-1}:
-            return 1 / total, {arrow: self.weight[arrow] / total for arrow in arrows}
+            return 1 / total, {
+                transition: self.weight[transition] / total for transition in transitions
+            }
         moment = form_of(
             self.system.distribution(clocks.pop()), self.system.names, self.notation.time
         ).moment
         self.require(moment is not None, "a repair whose mean has no formula")
         assert moment is not None
-        return moment(1), {arrow: self.weight[arrow] for arrow in arrows}
+        return moment(1), {transition: self.weight[transition] for transition in transitions}
 
     def _follow(
-        self, arrow: int, is_aged: bool, alive: Mask, seen: tuple[int, ...] = ()
+        self, transition: int, is_aged: bool, alive: Mask, seen: tuple[int, ...] = ()
     ) -> tuple[Cycle, dict[int, Expr]]:
-        """What one arrow leads to until the life runs again, and where it then has its age."""
-        graph, target = self.graph, int(self.graph.target[arrow])
-        handover, found = graph.handover(arrow), Cycle({}, {arrow: ONE})
+        """What one transition leads to until the life runs again, and where it then has its age."""
+        graph, target = self.graph, int(self.graph.target[transition])
+        handover, found = graph.handover(transition), Cycle({}, {transition: ONE})
         keeps = self.life in handover.aged or (is_aged and self.life in handover.kept)
         if not alive[target]:
             return found, {}
@@ -190,16 +192,20 @@ class MinimalRepair:
             a: self._follow(a, True, alive)
             for s in self.working
             if alive[s]
-            for a in self._arrows(s)
+            for a in self._transitions(s)
         }
         links = {state: dict[int, Expr]() for state in self.working if alive[state]}  # into each
-        for arrow, (_, onward) in steps.items():
+        for transition, (_, onward) in steps.items():
             self.require(
-                not onward or self.graph.clock[arrow] == self.life,
+                not onward or self.graph.clock[transition] == self.life,
                 "a planned stop that keeps the age",
             )
             for state, share in onward.items():
-                _add(links[state], {int(self.graph.source[arrow]): share}, self.weight[arrow])
+                _add(
+                    links[state],
+                    {int(self.graph.source[transition]): share},
+                    self.weight[transition],
+                )
         try:
             order = list(
                 TopologicalSorter({s: set(own) - {s} for s, own in links.items()}).static_order()
@@ -226,10 +232,12 @@ class MinimalRepair:
                 if self.due is None
                 else self._at(self.calculus.running(own), end)
             )
-            for arrow in self._arrows(state):
-                firings = failures if self.graph.clock[arrow] == self.life else self._at(own, end)
-                for total, part in zip(found, steps[arrow][0]):
-                    _add(total, part, firings * self.weight[arrow])
+            for transition in self._transitions(state):
+                firings = (
+                    failures if self.graph.clock[transition] == self.life else self._at(own, end)
+                )
+                for total, part in zip(found, steps[transition][0]):
+                    _add(total, part, firings * self.weight[transition])
         return found
 
     def formulas(self, cycle: Cycle) -> dict[str, Expr]:
@@ -241,7 +249,7 @@ class MinimalRepair:
 
         def quantity(call: Node) -> Expr:
             if call.text == "frequency":
-                return cycle.count(counted_arrows(graph, call).tolist()) / length
+                return cycle.count(counted_transitions(graph, call).tolist()) / length
             if call.text == "fraction" and not is_question(call):
                 return cycle.time(state_values(graph, call, self.bound.scope)[graph.owner]) / length
             return sympy.nan

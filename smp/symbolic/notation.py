@@ -112,9 +112,9 @@ class Notation:
         timer = self.graph.space.timers[clock]
         if not timer.private:
             return timer.name
-        arrow = int((self.graph.clock == clock).argmax())
+        transition = int((self.graph.clock == clock).argmax())
         ends = (
-            self.numbers[self.graph.owner[end[arrow]]]
+            self.numbers[self.graph.owner[end[transition]]]
             for end in (self.graph.source, self.graph.target)
         )
         word = pair_index(*ends)

@@ -135,12 +135,12 @@ class Periods:
         size = len(level.states)
         generator, links = sympy.zeros(size, size), networkx.DiGraph()
         links.add_nodes_from(range(size))
-        for arrow, source, target in zip(*(part.tolist() for part in level.within)):
-            generator[source, target] += self.weight[arrow]
-            generator[source, source] -= self.weight[arrow]
+        for transition, source, target in zip(*(part.tolist() for part in level.within)):
+            generator[source, target] += self.weight[transition]
+            generator[source, source] -= self.weight[transition]
             links.add_edge(source, target)
-        for arrow, source in zip(*(part.tolist() for part in level.leaving)):
-            generator[source, source] -= self.weight[arrow]
+        for transition, source in zip(*(part.tolist() for part in level.leaving)):
+            generator[source, source] -= self.weight[transition]
         return generator, links
 
     def _feeds(
@@ -153,8 +153,8 @@ class Periods:
             [(ZERO, ONE)] * (state in level.begins[1]) for state in range(size)
         ]
         for inflow in level.inflows:
-            for arrow, there, here in inflow.arrows:
-                above = scaled(solved[inflow.level][there], self.weight[arrow])
+            for transition, there, here in inflow.transitions:
+                above = scaled(solved[inflow.level][there], self.weight[transition])
                 density = (
                     {Term(): ONE} if inflow.clock < 0 else self.forms[inflow.clock].density or {}
                 )

@@ -18,7 +18,7 @@ from smp.expressions.syntax import Node, parse, unparse
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
 from smp.statespace.accruals import is_question
 from smp.statespace.binding import compiled
-from smp.statespace.measures import Quantity, counted_arrows, ingredients, state_values
+from smp.statespace.measures import Quantity, counted_transitions, ingredients, state_values
 from smp.symbolic.accruals import answer
 from smp.symbolic.checking import real_value
 from smp.symbolic.notation import Notation
@@ -95,15 +95,15 @@ class Script:
                 )
         return found
 
-    def _flow(self, period: PeriodFormulas, arrows: Indices) -> tuple[Expr, float]:
-        drivers = self.structure.driver[arrows]
+    def _flow(self, period: PeriodFormulas, transitions: Indices) -> tuple[Expr, float]:
+        drivers = self.structure.driver[transitions]
         formula = sympy.Add(
             *(
                 period.formulas.get(d, ZERO) * w
-                for d, w in zip(drivers.tolist(), self.weight[arrows])
+                for d, w in zip(drivers.tolist(), self.weight[transitions])
             )
         )
-        return formula, float(period.numbers[drivers] @ self.system.numeric.weight[arrows])
+        return formula, float(period.numbers[drivers] @ self.system.numeric.weight[transitions])
 
     def _defined(
         self,
@@ -143,10 +143,11 @@ class Script:
             np.isin(graph.source, states) & (self.structure.renews | ~living[graph.target])
         )
         groups: dict[tuple[int, int], list[int]] = defaultdict(list)
-        for arrow in ends.tolist():
-            groups[int(graph.target[arrow]), int(graph.source[arrow])].append(arrow)
+        for transition in ends.tolist():
+            groups[int(graph.target[transition]), int(graph.source[transition])].append(transition)
         flows = {
-            key: self._flow(period, np.array(arrows)) for key, arrows in sorted(groups.items())
+            key: self._flow(period, np.array(transitions))
+            for key, transitions in sorted(groups.items())
         }
         return {key: flow for key, flow in flows.items() if flow[0] != 0}
 
@@ -260,10 +261,10 @@ class Script:
             for run in self.runs
         ]
 
-    def frequency(self, arrows: Indices, about: str) -> list[Expr]:
+    def frequency(self, transitions: Indices, about: str) -> list[Expr]:
         short, full = {}, {}
         for start, period in self.whole.items():
-            value, expected = self._flow(period, arrows)
+            value, expected = self._flow(period, transitions)
             full[start] = tidied(value)
             # A count that is just a transition probability is written as one.
             scaled = tidied(value / period.scale) if period.scale != 0 else ZERO
@@ -301,7 +302,7 @@ class Script:
             if quantity.text == "interval_reliability":
                 raise NoClosedFormError("interval reliability has no closed form here")
             if quantity.text == "frequency":
-                return self.frequency(counted_arrows(graph, quantity), about)
+                return self.frequency(counted_transitions(graph, quantity), about)
             return self.average(state_values(graph, quantity, {}), about)
         if quantity == "mtsf":
             return self.mtsf()

@@ -55,9 +55,9 @@ def system_of(
                 "closed form here; 'smp solve' gives its numbers"
             )
             raise NoClosedFormError(fault(model, timer.path, reason))
-    for index, arrow in enumerate(model.transitions):
-        if arrow.speed or ages_read(arrow.rate) or ages_read(arrow.probability):
-            what = "has a speed" if arrow.speed else "varies with an age"
+    for index, transition in enumerate(model.transitions):
+        if transition.speed or ages_read(transition.rate) or ages_read(transition.probability):
+            what = "has a speed" if transition.speed else "varies with an age"
             reason = f"{describe(model, index)} {what}; 'smp solve' gives its numbers"
             raise NoClosedFormError(fault(model, ("transitions", index), reason))
     names = _symbols(model, scope, fixed, substituted)
@@ -116,9 +116,9 @@ def _symbols(
 
 
 def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[int]) -> Chain:
-    """The arrows that are open for some values of the symbols."""
+    """The transitions that are open for some values of the symbols."""
     space, model = chain.graph.space, chain.graph.space.model
-    weights = space.over_arrows(np.array(_weights(model, names), object))
+    weights = space.over_transitions(np.array(_weights(model, names), object))
     natures, rates = [], []
     for index, timer in enumerate(space.timers):
         rate = rate_of(parse(timer.distribution), names)
@@ -153,16 +153,19 @@ def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:
 
     Shares that are plain numbers are made to sum to 1 exactly.
     """
-    shares = [to_sympy(parse(arrow.probability or "1"), names) for arrow in model.transitions]
+    shares = [
+        to_sympy(parse(transition.probability or "1"), names) for transition in model.transitions
+    ]
     weights = []
-    for arrow, share in zip(model.transitions, shares):
-        if arrow.rate is not None:
-            share = share * to_sympy(parse(arrow.rate), names)
-        elif arrow.is_kernel or arrow.clock in model.clocks:
+    for transition, share in zip(model.transitions, shares):
+        if transition.rate is not None:
+            share = share * to_sympy(parse(transition.rate), names)
+        elif transition.is_kernel or transition.clock in model.clocks:
             total: Expr = sum(
                 s
                 for other, s in zip(model.transitions, shares)
-                if (other.source, other.clock, other.rate) == (arrow.source, arrow.clock, None)
+                if (other.source, other.clock, other.rate)
+                == (transition.source, transition.clock, None)
             )
             share = share / total if total.is_Number else share
         weights.append(share)

@@ -220,8 +220,8 @@ class Calculus:
         if size == 1:
             return [[{Term(rate=sympy.expand(-generator[0, 0])): ONE}]]
         reason = (
-            "exponential arrows form a cycle within a period, and its rates are the roots of a "
-            "polynomial that has no usable solution"
+            "exponential transitions form a cycle within a period, and its rates are the roots of "
+            "a polynomial that has no usable solution"
         )
         if size > 4 or len(generator.free_symbols) > 6:
             raise NoClosedFormError(reason)

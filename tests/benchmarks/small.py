@@ -143,12 +143,12 @@ def loading():
         for count in (10_000, 100_000):
             size, path = count // 2, Path(folder, "long.yaml")
             states = "".join(f"  s{n}: {'up' if n < size - 1 else 'failed'}\n" for n in range(size))
-            arrows = "".join(
+            transitions = "".join(
                 "  - "
                 f"{{from: s{n // 2}, to: s{(n // 2 + (-1) ** n) % size}, rate: {1 + n / count}}}\n"
                 for n in range(count)
             )
-            path.write_text(f"states:\n{states}transitions:\n{arrows}")
+            path.write_text(f"states:\n{states}transitions:\n{transitions}")
             say(
                 f"loading {count:,} listed transitions",
                 f"{once(lambda p=path: smp.load(p))[1]:.1f} s",

@@ -1,4 +1,4 @@
-"""Rounding never decides which arrows there are, and a small number that is meant is kept."""
+"""Rounding never decides which transitions there are, and a small number that is meant is kept."""
 
 import json
 import math

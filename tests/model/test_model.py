@@ -91,7 +91,7 @@ def test_warnings():
 
 
 @pytest.mark.parametrize(
-    ("arrows", "words"),
+    ("transitions", "words"),
     [
         (
             "{from: a, to: b, clock: deterministic(1), probability: 0.5}",
@@ -108,12 +108,12 @@ def test_warnings():
         ("{from: a, to: b, rate: 1/0}", "rate is inf"),
     ],
 )
-def test_refused_arrows(arrows, words):
+def test_refused_transitions(transitions, words):
     with pytest.raises(smp.ModelError, match=words):
         smp.solve(
             model_of(
                 f"clocks: {{c: deterministic(1)}}\nstates: {{a: up, b: failed}}\ntransitions: "
-                f"[{arrows}]"
+                f"[{transitions}]"
             )
         )
 

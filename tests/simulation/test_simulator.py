@@ -72,7 +72,7 @@ def test_a_seed_gives_one_result_on_any_workers():
         (
             "block-replacement",
             {"cost": 0.254915089877913},
-            "'life' starts on the arrow working -> working",
+            "'life' starts on the transition working -> working",
         ),
         # From a Nystrom solution of the renewal equation.
         (

@@ -60,9 +60,13 @@ def test_a_fair_walk_by_rules():
 def test_a_million_steps_round_a_ring(size):
     """The ring has period 2, and its powers follow from a Fourier transform."""
     states, counts = np.arange(size), np.array([5.0, 40_001, 1e6])
-    arrows = np.tile(states, 2), np.append(states + 1, states - 1) % size, np.full(2 * size, 0.5)
+    transitions = (
+        np.tile(states, 2),
+        np.append(states + 1, states - 1) % size,
+        np.full(2 * size, 0.5),
+    )
     first, readings = np.eye(size)[0], np.eye(size)[:, :2]
-    now, before, *errors = after_steps(first, arrows, 0 * first, counts, readings)
+    now, before, *errors = after_steps(first, transitions, 0 * first, counts, readings)
     roots = np.cos(2 * np.pi * states.astype(np.longdouble) / size)
     powers = roots ** counts[:, None]
     sums = np.column_stack([counts, (1 - powers[:, 1:]) / (1 - roots[1:])])

@@ -62,7 +62,7 @@ def varied(**changes):
         ({"other": "{every: 1, resume: true}"}, ":3: .*nothing to resume"),
         ({"other": "{every: 1, time: deterministic(1)}"}, ":3: .*both 'time' and 'every'"),
         ({"life": "{time: deterministic(1), resume: maybe}"}, ":2: .*true or false"),
-        ({"life": "deterministic(age(other))"}, "only in an arrow's rate"),
+        ({"life": "deterministic(age(other))"}, "only in a transition's rate"),
     ],
 )
 def test_faults_have_a_line_and_a_remedy(changes, words, method):
@@ -97,7 +97,7 @@ def test_a_renewed_life_is_offered_resume_and_a_lost_age_is_warned_of():
         source="idle", target="working", rate="1 + age(life)"
     )
     renewed, lost = smp.check(model).warnings
-    assert "resume: true" in renewed and "age(life) is 0 on the arrow idle -> working" in lost
+    assert "resume: true" in renewed and "age(life) is 0 on the transition idle -> working" in lost
 
 
 @pytest.mark.parametrize("method", ["exact", "simulation"])

@@ -27,7 +27,9 @@ def warnings_of(text):
 )
 def test_a_life_that_is_renewed_in_passing(status, leaving):
     (warning,) = warnings_of(PUMP.format(status, "", leaving))
-    assert warning.startswith("model.yaml:7: clock 'pump' loses its age on the arrow running ->")
+    assert warning.startswith(
+        "model.yaml:7: clock 'pump' loses its age on the transition running ->"
+    )
     assert "restart: [pump]" in warning
     assert warnings_of(PUMP.format(status, ", restart: [pump]", leaving)) == []
     assert warnings_of(PUMP.format(status, "", leaving + ", restart: [pump]")) == []

@@ -202,7 +202,7 @@ WARM_STANDBY = """\
 """
 
 
-def test_an_arrow_that_is_closed_at_the_files_values_stays_in_the_formula():
+def test_an_transition_that_is_closed_at_the_files_values_stays_in_the_formula():
     model, at = model_of(WARM_STANDBY), {"lam": 0.01, "idle": 0.005, "mu": 0.1, "c": 0.9}
     first = at["lam"] + at["idle"]
     second = at["lam"] + at["mu"]

@@ -6,7 +6,8 @@ processes (Davis, Markov Models and Optimization, 1993). Our words:
 has read. - A *site* is a state, with what is known of its variables on entry. Each is a constant,
 or lies on
   an *axis*, which variables of fixed difference share.
-- A *flight* runs from a site until the next such event, through arrows that disturb no variable.
-- The *nodes* of a site are points on its axes. A flight that lands between nodes is shared among
+- A *flight* runs from a site until the next such event, through transitions that disturb no
+variable. - The *nodes* of a site are points on its axes. A flight that lands between nodes is
+shared among
   them by polynomial interpolation, which makes a finite chain whose weights may be negative.
 """

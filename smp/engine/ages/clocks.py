@@ -70,8 +70,8 @@ class Clocks:
             )
 
     def refusal(self, clock: int, reason: str) -> NotExactError:
-        arrow = int(np.argmax(self.graph.clock == clock))
-        return refusal(self.graph, arrow, f"clock {clock_names(self.graph, [clock])} {reason}")
+        transition = int(np.argmax(self.graph.clock == clock))
+        return refusal(self.graph, transition, f"clock {clock_names(self.graph, [clock])} {reason}")
 
     def hazard_at(self, clock: int, distribution: Distribution, ages: Floats) -> Floats:
         """The cumulative hazard that a clock has reached, which is infinite if it is overdue."""
@@ -92,7 +92,7 @@ class Clocks:
         except ModelError:  # perhaps at a length that never occurs
             raise self.refusal(clock, "has no distribution for some values of last(...)") from None
 
-    def arrows(self, state: int) -> Indices:
+    def transitions(self, state: int) -> Indices:
         """Those from a state that can be taken."""
         own = self._order[self._first[state] : self._first[state + 1]]
         return own[self.fires[own]]
@@ -175,7 +175,7 @@ class Clocks:
 
     @cached_property
     def rate_scales(self) -> dict[int, float]:
-        """For each kind of arrow whose rate varies, its time scale."""
+        """For each kind of transition whose rate varies, its time scale."""
         kinds = {kind: self.graph.kinds[kind] for kind in self._kinds}
         return {
             number: time_scale(self.chain, kind.varies[0])

@@ -93,15 +93,15 @@ class Route:
         self.place = {state: place for place, state in enumerate(site.states)}
         self.moves, self.leaks = np.zeros((size, size)), np.zeros(size)
         self.varying: list[int] = []
-        for arrow in site.within:
-            self.moves[self.place[graph.source[arrow]], self.place[graph.target[arrow]]] += weight[
-                arrow
-            ]
-        for arrow in site.leaving:
-            if graph.clock[arrow] < 0 and graph.varying[arrow]:
-                self.varying.append(arrow)
-            elif graph.clock[arrow] < 0:
-                self.leaks[self.place[graph.source[arrow]]] += weight[arrow]
+        for transition in site.within:
+            self.moves[
+                self.place[graph.source[transition]], self.place[graph.target[transition]]
+            ] += weight[transition]
+        for transition in site.leaving:
+            if graph.clock[transition] < 0 and graph.varying[transition]:
+                self.varying.append(transition)
+            elif graph.clock[transition] < 0:
+                self.leaks[self.place[graph.source[transition]]] += weight[transition]
         np.fill_diagonal(self.moves, 0)
         self.fastest = float((self.leaks + self.moves.sum(axis=1)).max())
         self.slowest = float(self.leaks.min())
@@ -178,10 +178,10 @@ class Flight:
             c: float(self.start[Variable(AGE, c)][row] + v * time) for c, v in self.speeds.items()
         }
 
-    def weight(self, arrow: int, rows: Indices, times: Floats) -> Numbers:
-        """An arrow's rate or share, with what is out of bounds taken as 0."""
-        graph, weight = self.clocks.graph, self.clocks.chain.weight[arrow]
-        for formula in graph.kinds[graph.kind[arrow]].varies:
+    def weight(self, transition: int, rows: Indices, times: Floats) -> Numbers:
+        """A transition's rate or share, with what is out of bounds taken as 0."""
+        graph, weight = self.clocks.graph, self.clocks.chain.weight[transition]
+        for formula in graph.kinds[graph.kind[transition]].varies:
             weight = weight * np.nan_to_num(self.value(formula, rows, times), posinf=0).clip(min=0)
         return weight
 
@@ -201,7 +201,7 @@ class Flight:
         """The shortest time scale."""
         graph, route = self.clocks.graph, self.route
         scales = [float(m.min()) / own.speed for m, own in zip(self._medians, self.runners)]
-        scales += [self.clocks.rate_scales[graph.kind[arrow]] for arrow in route.varying]
+        scales += [self.clocks.rate_scales[graph.kind[transition]] for transition in route.varying]
         scales += [1 / route.fastest] if route.fastest else []
         return min((scale for scale in scales if scale > 0), default=1.0)
 
@@ -253,8 +253,8 @@ class Flight:
                 finest = min(finest, spikes.earliest / (speed * ratio * self.shortest))
             if speed and len(ages):
                 cuts.append((ages - self.start[Variable(AGE, clock)][:, None]) / speed)
-        for arrow in self.route.varying:
-            is_rough = any(map(is_rough_at_zero, graph.kinds[graph.kind[arrow]].varies))
+        for transition in self.route.varying:
+            is_rough = any(map(is_rough_at_zero, graph.kinds[graph.kind[transition]].varies))
             finest = min(finest, least_mass ** (1.5 / _BROKEN_POWER) if is_rough else 1 / ratio)
         steps = ladder(max(finest * self.shortest, 1 / LONGEST), self.longest, ratio)
         cuts.append(np.append(0, steps)[None])

@@ -83,7 +83,7 @@ class NodeChain:
 
     @cached_property
     def activities(self) -> Sparse:
-        """The times in the states, and then the counts of the arrows."""
+        """The times in the states, and then the counts of the transitions."""
         return self._matrix("activities", self.graph.size + len(self.graph.source))
 
     @cached_property

@@ -31,7 +31,7 @@ _OLDEST = 1e8  # a cumulative hazard whose differences are still good to 1e-7
 class Rows:
     """Sparse entries, as lists of (rows, columns, values).
 
-    Activities are the times in the states, and then the counts of the arrows.
+    Activities are the times in the states, and then the counts of the transitions.
     """
 
     onward: list[tuple[Indices, Indices, Floats]] = field(default_factory=list)
@@ -246,14 +246,20 @@ class Integration:
     def _flows(
         self, clock: int, rows: Indices, times: Floats, flow: Floats, staying: Floats
     ) -> dict[int, Floats]:
-        """How a clock's firings, or the time spent, go to each of its arrows."""
+        """How a clock's firings, or the time spent, go to each of its transitions."""
         graph, flows = self.graph, dict[int, Floats]()
-        arrows = [arrow for arrow in self.site.leaving if graph.clock[arrow] == clock]
-        for state in dict.fromkeys(graph.source[arrows].tolist()):
+        transitions = [
+            transition for transition in self.site.leaving if graph.clock[transition] == clock
+        ]
+        for state in dict.fromkeys(graph.source[transitions].tolist()):
             here = flow * staying[..., self.route.place[state]]
-            own = [arrow for arrow in arrows if graph.source[arrow] == state]
-            weights: list[Numbers] = [self.flight.weight(arrow, rows, times) for arrow in own]
-            for formula in (f for arrow in own for f in graph.kinds[graph.kind[arrow]].varies):
+            own = [transition for transition in transitions if graph.source[transition] == state]
+            weights: list[Numbers] = [
+                self.flight.weight(transition, rows, times) for transition in own
+            ]
+            for formula in (
+                f for transition in own for f in graph.kinds[graph.kind[transition]].varies
+            ):
                 self._checked(formula, rows, times, here)
             if clock >= 0 and graph.varying[own].any():
                 total = sum(weights)
@@ -264,7 +270,7 @@ class Integration:
                     lambda ages, s=state: shares_error(self.chain, s, clock, ages),  # type: ignore[misc]
                 )
                 weights = [(weight + TINY) / (total + TINY * len(own)) for weight in weights]
-            flows |= {arrow: here * weight for arrow, weight in zip(own, weights)}
+            flows |= {transition: here * weight for transition, weight in zip(own, weights)}
         return flows
 
     def _leave(
@@ -279,11 +285,11 @@ class Integration:
         if not len(rows):
             return
         flows = self._flows(clock, rows, times, flow, staying)
-        counts = {arrow: own.sum(axis=1) for arrow, own in flows.items()}
+        counts = {transition: own.sum(axis=1) for transition, own in flows.items()}
         self.ended += sums_by(rows, sum(counts.values(), np.zeros(len(rows))), self.count)
-        for arrow in self.site.within if clock < 0 else ():
-            here = staying[..., self.route.place[self.graph.source[arrow]]]
-            counts[arrow] = (flow * here).sum(axis=1) * self.chain.weight[arrow]
+        for transition in self.site.within if clock < 0 else ():
+            here = staying[..., self.route.place[self.graph.source[transition]]]
+            counts[transition] = (flow * here).sum(axis=1) * self.chain.weight[transition]
         if counts:
             columns = self.graph.size + np.array(list(counts))
             self.rows.activities.append(
@@ -291,7 +297,10 @@ class Integration:
             )
         for way, targets in self.site.exits.items():
             if way[:2] == (clock, atom):
-                merged = {site: sum(flows[a] for a in arrows) for site, arrows in targets.items()}
+                merged = {
+                    site: sum(flows[a] for a in transitions)
+                    for site, transitions in targets.items()
+                }
                 self._land(way, rows, times, merged)  # type: ignore[arg-type]
 
     def _land(self, way: Exit, rows: Indices, times: Floats, flows: dict[int, Floats]) -> None:

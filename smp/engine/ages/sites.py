@@ -46,7 +46,7 @@ AxisKey = tuple[tuple[Variable, float], ...]  # its variables and their offsets,
 
 
 class Exit(NamedTuple):
-    """Arrows that are set off alike, and land alike on the axes of their targets."""
+    """Transitions that are set off alike, and land alike on the axes of their targets."""
 
     clock: int  # -1 for a rate
     atom: int | None  # which of the clock's atoms; None for any instant
@@ -60,9 +60,11 @@ class Site:
     values: dict[Variable, Known]  # the unknowns are the numbers of the axes
     axes: tuple[AxisKey, ...]
     states: list[int] = field(default_factory=list)  # that a flight visits, this one first
-    within: list[int] = field(default_factory=list)  # the arrows among them
+    within: list[int] = field(default_factory=list)  # the transitions among them
     leaving: list[int] = field(default_factory=list)
-    exits: dict[Exit, dict[int, list[int]]] = field(default_factory=dict)  # target site: arrows
+    exits: dict[Exit, dict[int, list[int]]] = field(
+        default_factory=dict
+    )  # target site: transitions
 
 
 class Atlas:
@@ -107,7 +109,7 @@ class Atlas:
         return self._constants.setdefault(f"{value:.11e}", value)
 
     def _enter(
-        self, state: int, values: dict[Variable, Known], arrow: int
+        self, state: int, values: dict[Variable, Known], transition: int
     ) -> tuple[int, tuple[Variable | Formula, ...]]:
         """The site of a state with these values, and the source of each of its axes."""
         if not self.alive[state]:
@@ -126,23 +128,27 @@ class Atlas:
             sources.append(source)
         if len(axes) > MOST_AXES:
             names = clock_names(self.graph, sorted({v.clock for key in axes for v, _ in key}))
-            reason = f"{len(axes)} ages pass {self.graph.arrow_name(arrow)}, those of {names}"
-            raise refusal(self.graph, arrow, f"{reason}, and only {MOST_AXES} can be carried over")
+            reason = (
+                f"{len(axes)} ages pass {self.graph.transition_name(transition)}, those of {names}"
+            )
+            raise refusal(
+                self.graph, transition, f"{reason}, and only {MOST_AXES} can be carried over"
+            )
         key = state, tuple(sorted(own.items()))
         if key not in self._numbers:
             self._numbers[key] = len(self.sites)
             self.sites.append(Site(state, own, tuple(axes)))
         return self._numbers[key], tuple(sources)
 
-    def _disturbs_nothing(self, arrow: int) -> bool:
+    def _disturbs_nothing(self, transition: int) -> bool:
         graph, clocks = self.graph, self.clocks
-        source, target = int(graph.source[arrow]), int(graph.target[arrow])
-        ends = np.append(clocks.arrows(source), clocks.arrows(target))
+        source, target = int(graph.source[transition]), int(graph.target[transition])
+        ends = np.append(clocks.transitions(source), clocks.transitions(target))
         return bool(
-            graph.clock[arrow] < 0
+            graph.clock[transition] < 0
             and self.alive[target]
             and clocks.speeds(source) == clocks.speeds(target)
-            and not graph.handover(arrow).started
+            and not graph.handover(transition).started
             and not (graph.varying[ends] & (graph.clock[ends] < 0)).any()
             and (graph.clock[ends] >= 0).any()
         )
@@ -152,11 +158,11 @@ class Atlas:
         site.states.append(site.state)
         is_hurried = any(self.is_overdue(site, clock) for clock in clocks.speeds(site.state))
         for state in site.states:  # which grows
-            for arrow in clocks.arrows(state).tolist():
-                stays = not is_hurried and self._disturbs_nothing(arrow)
-                (site.within if stays else site.leaving).append(arrow)
-                if stays and graph.target[arrow] not in site.states:
-                    site.states.append(int(graph.target[arrow]))
+            for transition in clocks.transitions(state).tolist():
+                stays = not is_hurried and self._disturbs_nothing(transition)
+                (site.within if stays else site.leaving).append(transition)
+                if stays and graph.target[transition] not in site.states:
+                    site.states.append(int(graph.target[transition]))
             if len(site.states) > _MOST_STATES_IN_FLIGHT:
                 raise self._too_many()
         unknowns = {own.unknown for v, own in self._after(site, -1, None).items() if v.kind != READ}
@@ -167,11 +173,11 @@ class Atlas:
         for clock in dict.fromkeys(graph.clock[site.leaving].tolist()):
             for atom, age in self._endings(site, clock, is_hurried):
                 before = self._after(site, clock, age)
-                for arrow in (a for a in site.leaving if graph.clock[a] == clock):
-                    after = self._across(arrow, before)
-                    target, sources = self._enter(int(graph.target[arrow]), after, arrow)
+                for transition in (a for a in site.leaving if graph.clock[a] == clock):
+                    after = self._across(transition, before)
+                    target, sources = self._enter(int(graph.target[transition]), after, transition)
                     way = Exit(clock, atom, sources, self.sites[target].axes if sources else ())
-                    site.exits.setdefault(way, {}).setdefault(target, []).append(arrow)
+                    site.exits.setdefault(way, {}).setdefault(target, []).append(transition)
 
     def is_overdue(self, site: Site, clock: int) -> bool:
         """Whether a clock is sure to fire as soon as the site is entered."""
@@ -270,11 +276,11 @@ class Atlas:
             return reads[copied]
         return Known((formula.text, formula.bound), 0.0, formula)
 
-    def _across(self, arrow: int, before: dict[Variable, Known]) -> dict[Variable, Known]:
-        """The variables after an arrow."""
+    def _across(self, transition: int, before: dict[Variable, Known]) -> dict[Variable, Known]:
+        """The variables after a transition."""
         graph, clocks = self.graph, self.clocks
-        handover, kind = graph.handover(arrow), graph.kinds[graph.kind[arrow]]
-        target, given = int(graph.target[arrow]), dict(kind.ages)
+        handover, kind = graph.handover(transition), graph.kinds[graph.kind[transition]]
+        target, given = int(graph.target[transition]), dict(kind.ages)
         after = {
             v: known for v, known in before.items() if v.kind != LAST and v.clock in handover.kept
         }

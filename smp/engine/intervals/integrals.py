@@ -81,12 +81,15 @@ class StayIntegrals:
         graph, subchain, mesh = self.graph, trace.subchain, trace.mesh
         found = np.zeros((2, *mesh.instants.shape))
         entering = graph.crossing(~self.residual.alive)
-        for arrow in np.intersect1d(
-            entering[~self.structure.renews[entering]], subchain.arrows
+        for transition in np.intersect1d(
+            entering[~self.structure.renews[entering]], subchain.transitions
         ).tolist():
-            flow = np.maximum(trace.flows(subchain.driving(arrow)), 0) * self.chain.weight[arrow]
-            used, target = _significant(flow[0], mesh), graph.target[arrow : arrow + 1]
-            if self.structure.starts_dependent[arrow]:
+            flow = (
+                np.maximum(trace.flows(subchain.driving(transition)), 0)
+                * self.chain.weight[transition]
+            )
+            used, target = _significant(flow[0], mesh), graph.target[transition : transition + 1]
+            if self.structure.starts_dependent[transition]:
                 if used.any():
                     to_go = lengths[np.nonzero(used)[0]]
                     found[:, used] += flow[0, used] * self.residual.after_firing(
@@ -95,7 +98,7 @@ class StayIntegrals:
                 continue
             # At an atom, the clocks of lower priority have yet to have their turn.
             at_atom = np.arange(used.shape[-1]) == used.shape[-1] - 1
-            earlier = subchain.clocks[: subchain.rank.get(int(graph.clock[arrow]), -1) + 1]
+            earlier = subchain.clocks[: subchain.rank.get(int(graph.clock[transition]), -1) + 1]
             for instants, fired in ((~at_atom, subchain.clocks), (at_atom, earlier)):
                 found += self._from(period, trace, lengths, target, flow, used & instants, fired)
         return found
@@ -116,12 +119,12 @@ class StayIntegrals:
 
         def integrand(trace: Trace) -> Extra:
             found, mesh = beginning(period, trace, lengths), trace.mesh
-            for arrow in subchain.dependent_arrows.tolist():
-                flow = trace.flows(subchain.driving(arrow))[0] * self.chain.weight[arrow]
+            for transition in subchain.dependent_transitions.tolist():
+                flow = trace.flows(subchain.driving(transition))[0] * self.chain.weight[transition]
                 used = _significant(flow, mesh)
                 members, ages = np.nonzero(used)[0], mesh.instants[used]
                 dependent = subchain_of(
-                    self.structure, self.graph.target[arrow : arrow + 1], None, joint=True
+                    self.structure, self.graph.target[transition : transition + 1], None, joint=True
                 )
                 after = np.zeros((2, len(ages)))
                 for first in range(0, len(ages), PERIODS_AT_ONCE):
@@ -152,7 +155,7 @@ class StayIntegrals:
         if not timed.any():
             return found
         subchain = subchain_of(self.structure, starts[timed], None, joint=True)
-        step = 1 if len(subchain.dependent_arrows) else 20
+        step = 1 if len(subchain.dependent_transitions) else 20
         for first in range(0, len(lengths), step):
             some = lengths[first : first + step]
             aged = Aged(0 * some, np.tile(pace[timed], (len(some), 1)), ())

@@ -84,10 +84,10 @@ def _discounted_pace(chain: Chain, rate: float) -> tuple[Floats, float]:
     # What discounting takes from a period is the rate times its discounted length.
     taken = rate * kernel.per_row(structure.is_time)
     rows = np.flatnonzero(taken[0])
-    arrows = np.append(source, rows), np.append(target, np.full(len(rows), count))
+    transitions = np.append(source, rows), np.append(target, np.full(len(rows), count))
     found = limit(
         count + 1,
-        *arrows,
+        *transitions,
         np.hstack([values, taken[:, rows]]),
         np.append(batch.first_rows(), [[0]], 1),
     )

@@ -86,17 +86,17 @@ class ResidualSurvival:
 
     @cached_property
     def _restarts(self) -> Indices:
-        """The arrows on which a new period can begin within the set."""
+        """The transitions on which a new period can begin within the set."""
         graph, idle = (
             self.graph,
             [isinstance(distribution, Never) for distribution in self.chain.distributions],
         )
-        open_arrows = (self.chain.weight > 0) & ~np.array([*idle, False])[graph.clock]
+        open_transitions = (self.chain.weight > 0) & ~np.array([*idle, False])[graph.clock]
         return np.flatnonzero(
             self.structure.renews
             & self.alive[graph.source]
             & self.alive[graph.target]
-            & open_arrows
+            & open_transitions
         )
 
     @cached_property
@@ -171,7 +171,7 @@ class ResidualSurvival:
         subchain, horizon = period.subchain, period.horizon
         assert horizon is not None
         onward = np.concatenate(
-            [np.intersect1d(self._restarts, subchain.arrows), subchain.dependent_arrows]
+            [np.intersect1d(self._restarts, subchain.transitions), subchain.dependent_transitions]
         )
 
         def going_on(trace: Trace) -> Extra:
@@ -181,13 +181,13 @@ class ResidualSurvival:
                 (int(self.graph.target[a]), bool(self.structure.starts_dependent[a]))
                 for a in onward
             }:
-                arrows = onward[
+                transitions = onward[
                     (self.graph.target[onward] == target)
                     & (self.structure.starts_dependent[onward] == is_dependent)
                 ]
                 flow: Numbers = sum(
                     trace.flows(subchain.driving(a)).sum(axis=0) * self.chain.weight[a]
-                    for a in arrows
+                    for a in transitions
                 )
                 used = flow * trace.mesh.masses > NEGLIGIBLE
                 if is_dependent and used.any():
@@ -210,7 +210,7 @@ class ResidualSurvival:
             going_on if len(onward) else None,
             [horizon[:, None] - self._cuts] if len(onward) else [],
             floor,
-            costly=bool(len(subchain.dependent_arrows)),
+            costly=bool(len(subchain.dependent_transitions)),
         )
         residual = trace.at_horizon()[subchain.entries[1] < self.graph.size].sum(axis=0)
         relative = (trace.errors[:count] / (trace.totals[:count] + floor)).max(axis=0)

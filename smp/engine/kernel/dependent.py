@@ -61,7 +61,7 @@ class Integration:
     def part(self) -> Part:
         subchain = self.period.subchain
         rows, activities = subchain.entries[:2]
-        if not len(subchain.dependent_arrows) and not self.by_age:
+        if not len(subchain.dependent_transitions) and not self.by_age:
             return Part(rows, activities, *self.period.totals(self.tolerance))
         trace = self.period.integrate(self.tolerance, self._extra)
         trace.totals[len(rows) :][self.endless] = np.inf
@@ -75,12 +75,12 @@ class Integration:
         self.labels = []
         plain: list[Floats] = []
         weighted = [np.array([trace.flows(), 0 * trace.flows()]) * ages] if self.by_age else []
-        for arrow in subchain.dependent_arrows.tolist():
-            entries = subchain.driving(arrow)
-            flow = trace.flows(entries) * self.period.weight[:, arrow, None, None]
+        for transition in subchain.dependent_transitions.tolist():
+            entries = subchain.driving(transition)
+            flow = trace.flows(entries) * self.period.weight[:, transition, None, None]
             mass = flow * trace.mesh.masses
             wanted = (mass > _NEVER_FIRES * mass.sum(axis=(2, 3), keepdims=True)).any(axis=0)
-            after, activities = self._after(int(self.batch.graph.target[arrow]), ages, wanted)
+            after, activities = self._after(int(self.batch.graph.target[transition]), ages, wanted)
             count = len(activities)
             if self.by_age:
                 with np.errstate(invalid="ignore"):

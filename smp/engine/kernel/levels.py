@@ -98,17 +98,17 @@ class LevelPass:
                 flux = reduce(
                     np.multiply, terms if inflow.clock < 0 else [self.density[inflow.clock], *terms]
                 )
-                for arrow, there, here in inflow.arrows:
+                for transition, there, here in inflow.transitions:
                     flow = self.values[inflow.level][:, there] * flux
-                    flow *= period.weight[:, arrow, None, None]
+                    flow *= period.weight[:, transition, None, None]
                     forcing[inflow.rows, here] += flow
             if inflow.clock in self.mass:
                 rank = self.subchain.rank[inflow.clock]
                 pulse = self.mass[inflow.clock] * self._lasting(inflow.dropped, rank)
                 present, jump = self._present(inflow.level, rank), jumps.setdefault(rank, 0 * start)
-                for arrow, there, here in inflow.arrows:
+                for transition, there, here in inflow.transitions:
                     jump[inflow.rows, here] += (
-                        present[:, there] * pulse * period.weight[:, arrow, None]
+                        present[:, there] * pulse * period.weight[:, transition, None]
                     )
         ends = step_panels(
             self.mesh, *period.rates[index], forcing, reduce(np.add, jumps.values()), values
@@ -147,8 +147,8 @@ class LevelPass:
 
 @dataclass
 class PeriodDistributions:
-    """A subordinated chain with numbers: `weight` is (batch, arrow), and each distribution has its
-    rows.
+    """A subordinated chain with numbers: `weight` is (batch, transition), and each distribution has
+    its rows.
     """
 
     subchain: SubordinatedChain

@@ -69,7 +69,9 @@ class Kernel:
     def onward(
         self, driver: Indices, target: Indices, weight: Floats, width: int
     ) -> tuple[Indices, Indices, Floats]:
-        """The chain of starts that some arrows make: sources, targets, (batch, arrow) values."""
+        """The chain of starts that some transitions make: sources, targets, (batch, transition)
+        values.
+        """
         if self.values is None:
             return driver, target, weight
         if not isinstance(self.values, np.ndarray):
@@ -89,7 +91,7 @@ class Kernel:
 
 
 def _lead_alike(links: Mask) -> bool:
-    """Whether the chains of a batch have the same classes, although some lack an arrow."""
+    """Whether the chains of a batch have the same classes, although some lack a transition."""
     batch, rows, size = links.shape
     if rows > size:  # the columns are not starts, so there is no chain to follow
         return False

@@ -44,7 +44,7 @@ class Summed(NamedTuple):
 
 
 def bare_period(chain: Chain, subchain: SubordinatedChain) -> Period:
-    """The clocks of a level in one state with no exponential arrows."""
+    """The clocks of a level in one state with no exponential transitions."""
     level, structure = subchain.levels[0], subchain.structure
     bare = SubordinatedChain(structure, level.states[:1], np.zeros(structure.graph.size, bool))
     distributions = {clock: chain.distribution_given(clock, np.zeros(0)) for clock in level.clocks}
@@ -58,19 +58,21 @@ def uniformized(
 ) -> tuple[float, Sparse]:
     """A level's rate of steps, and their matrix; `with_exit`, a last state gathers what leaves."""
     level, size = subchain.levels[0], len(subchain.states)
-    (arrows, source, target), (leaving, left) = level.within, level.leaving
-    outflow = sums_by(np.r_[source, left], chain.weight[np.r_[arrows, leaving]], size + with_exit)
+    (transitions, source, target), (leaving, left) = level.within, level.leaving
+    outflow = sums_by(
+        np.r_[source, left], chain.weight[np.r_[transitions, leaving]], size + with_exit
+    )
     # A little idling keeps a chain with cycles from being periodic.
     has_cycles = components(size, source, target).max() < size - 1
     rate = float(outflow.max()) * (1.05 if has_cycles else 1) or SHORTEST
     if with_exit:
-        arrows, source, target = (
-            np.r_[arrows, leaving],
+        transitions, source, target = (
+            np.r_[transitions, leaving],
             np.r_[source, left],
             np.r_[target, size + 0 * left],
         )
     everywhere = np.arange(len(outflow))
-    values = np.concatenate([chain.weight[arrows], rate - outflow]) / rate
+    values = np.concatenate([chain.weight[transitions], rate - outflow]) / rate
     step = sparse_matrix(
         values, np.r_[source, everywhere], np.r_[target, everywhere], (len(outflow),) * 2
     )

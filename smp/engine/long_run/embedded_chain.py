@@ -51,13 +51,16 @@ def embedded_chain(chain: Chain, expanded: list[int], solved: LongRun | None = N
     place = np.full(count, -1)
     place[run.structure.row[marks]] = np.arange(len(marks))
     if (place[source] >= 0).all() and (place[target] >= 0).all():
-        arrows, cycle = (place[source], place[target], values), lengths[run.structure.row[marks]]
+        transitions, cycle = (
+            (place[source], place[target], values),
+            lengths[run.structure.row[marks]],
+        )
     else:
-        arrows, cycle = _censored(place, source, target, values, lengths)
+        transitions, cycle = _censored(place, source, target, values, lengths)
     # A state that is never left follows itself, as is usual in an embedded chain.
-    still = np.setdiff1d(np.flatnonzero(total[run.structure.row[marks]] == 0), arrows[0])
+    still = np.setdiff1d(np.flatnonzero(total[run.structure.row[marks]] == 0), transitions[0])
     source, target, values = (
-        np.append(a, b) for a, b in zip(arrows, (still, still, np.ones(len(still))))
+        np.append(a, b) for a, b in zip(transitions, (still, still, np.ones(len(still))))
     )
     first = np.zeros((1, len(states)))
     first[0, place[run.structure.row[chain.graph.starts]]] = chain.initial
@@ -128,24 +131,28 @@ def _with_gates(chain: Chain, states: Indices) -> Chain:
 
 
 def mean_sojourns(chain: Chain, states: Indices) -> Floats:
-    """From an entry at which every clock is new, the mean time until any arrow is taken."""
+    """From an entry at which every clock is new, the mean time until any transition is taken."""
     graph = chain.graph
     wanted = np.isin(graph.owner, states)
-    arrows = np.flatnonzero(wanted[graph.source] & ~graph.idle)
-    # Every arrow of the user's leads out to one extra state; the draw of a destination stays.
-    target = np.where(graph.event[arrows] < 0, graph.target[arrows], graph.size)
+    transitions = np.flatnonzero(wanted[graph.source] & ~graph.idle)
+    # Every transition of the user's leads out to one extra state; the draw of a destination stays.
+    target = np.where(graph.event[transitions] < 0, graph.target[transitions], graph.size)
     alone = Graph(
         graph.space,
         np.append(graph.status, 0),
         np.append(graph.owner, 0),
-        graph.source[arrows],
+        graph.source[transitions],
         target,
-        graph.kind[arrows],
+        graph.kind[transitions],
         graph.kinds,
         states,
     )
     batch = Batch(
-        [replace(chain, graph=alone, weight=chain.weight[arrows], initial=np.ones(len(states)))]
+        [
+            replace(
+                chain, graph=alone, weight=chain.weight[transitions], initial=np.ones(len(states))
+            )
+        ]
     )
     kernel, structure = kernel_of(batch), batch.structure
     count = len(structure.starts)

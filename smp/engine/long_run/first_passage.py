@@ -29,7 +29,7 @@ class StoppedProcess:
         self.batch, self.graph, self.structure = batch, batch.graph, batch.structure
         self.alive = self.graph.status != FAILED if alive is None else alive
         key = "until", None if alive is None else alive.tobytes()
-        comes_back, self.arrows, self.targets = self.graph.keep(
+        comes_back, self.transitions, self.targets = self.graph.keep(
             key, lambda: self._arrangement(alive)
         )
         # The whole kernel serves, unless a period can leave those states and come back.
@@ -47,14 +47,21 @@ class StoppedProcess:
             leaves, enters = (status != FAILED for status in graph.end_statuses)
         else:
             leaves, enters = alive[graph.source], alive[graph.target]
-        arrows = np.flatnonzero(leaves & (structure.renews | ~enters))
+        transitions = np.flatnonzero(leaves & (structure.renews | ~enters))
         targets = np.where(
-            enters[arrows], structure.row[graph.target[arrows]], len(structure.starts)
+            enters[transitions], structure.row[graph.target[transitions]], len(structure.starts)
         )
-        return bool((~leaves & enters & ~structure.renews).any()), arrows, targets.astype(np.int32)
+        return (
+            bool((~leaves & enters & ~structure.renews).any()),
+            transitions,
+            targets.astype(np.int32),
+        )
 
     def _onward(self, kernel: Kernel) -> tuple[Indices, Indices, Floats]:
-        driver, weight = self.structure.driver[self.arrows], self.batch.weight.take(self.arrows, 1)
+        driver, weight = (
+            self.structure.driver[self.transitions],
+            self.batch.weight.take(self.transitions, 1),
+        )
         return kernel.onward(driver, self.targets, weight, len(self.structure.starts) + 1)
 
     def _visits(self, first: Floats) -> tuple[Limit, Indices, Floats, Floats]:
@@ -94,7 +101,7 @@ class StoppedProcess:
         return self.total(1.0 * self.alive[None], None)
 
     def total(self, rates: Floats, prizes: Floats | None) -> Estimate:
-        """Of what is earned by time (batch, state) and by arrow. NaN if it has no limit."""
+        """Of what is earned by time (batch, state) and by transition. NaN if it has no limit."""
         visits, kernel = self._passing, self.kernel
         too_many = np.isinf(visits)
         activity = kernel.mix(np.where(too_many, 0, visits))

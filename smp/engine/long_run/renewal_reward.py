@@ -30,8 +30,8 @@ class LongRun:
         if graph.is_markov:
             self.embedded = graph.source, graph.target, batch.weight
         else:
-            arrows, driver, target = structure.endings
-            self.embedded = kernel.onward(driver, target, batch.weight.take(arrows, 1), count)
+            transitions, driver, target = structure.endings
+            self.embedded = kernel.onward(driver, target, batch.weight.take(transitions, 1), count)
         self.limit = found = limit(count, *self.embedded, batch.first_rows())
         self.error = found.error + (2 * min(count, MOST_COMPOUNDED)) * kernel.error
         self.lost = kernel.lost * count**2
@@ -79,15 +79,17 @@ class LongRun:
             terms = np.where(shares == 0, 0, shares * values)
         return Estimate(terms.sum(axis=1), self._estimate(np.abs(terms).sum(axis=1)).error)
 
-    def flow(self, arrows: Indices, activity: Floats | None = None) -> Floats:
+    def flow(self, transitions: Indices, activity: Floats | None = None) -> Floats:
         activity = self.activity if activity is None else activity
-        driving = activity.take(self.structure.driver[arrows], 1)
-        return np.asarray(np.add.reduce(driving * self.batch.weight.take(arrows, 1), 1))
+        driving = activity.take(self.structure.driver[transitions], 1)
+        return np.asarray(np.add.reduce(driving * self.batch.weight.take(transitions, 1), 1))
 
-    def frequency(self, arrows: Indices) -> Estimate:
-        """How often these arrows are taken."""
-        value = self.flow(arrows)
-        if any(np.isin(self.structure.driver[arrows], states).any() for states in self.undecided):
+    def frequency(self, transitions: Indices) -> Estimate:
+        """How often these transitions are taken."""
+        value = self.flow(transitions)
+        if any(
+            np.isin(self.structure.driver[transitions], states).any() for states in self.undecided
+        ):
             value = value * np.nan
         return self._estimate(value, self._firings)
 

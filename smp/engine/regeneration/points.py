@@ -1,6 +1,6 @@
 """Regeneration points, and the reason when a graph has too few of them for an exact answer.
 
-The test is on the graph alone: an arrow regenerates if no ageing clock keeps its age across it.
+The test is on the graph alone: a transition regenerates if no ageing clock keeps its age across it.
 This is the enabling restriction of Choi, Kulkarni and Trivedi (1994), widened to clocks that
 start together.
 """
@@ -25,8 +25,8 @@ def structure_of(graph: Graph) -> Structure:
     return graph.keep("structure", lambda: Structure(graph))
 
 
-def refusal(graph: Graph, arrow: int, reason: str) -> NotExactError:
-    return NotExactError(fault(graph.space.model, graph.arrow_path(arrow), reason))
+def refusal(graph: Graph, transition: int, reason: str) -> NotExactError:
+    return NotExactError(fault(graph.space.model, graph.transition_path(transition), reason))
 
 
 def clock_names(graph: Graph, clocks: tuple[int, ...] | list[int]) -> str:
@@ -34,7 +34,7 @@ def clock_names(graph: Graph, clocks: tuple[int, ...] | list[int]) -> str:
 
 
 class Structure:
-    """Which arrows regenerate, and how activities are numbered: times first, then firings."""
+    """Which transitions regenerate, and how activities are numbered: times first, then firings."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -58,7 +58,7 @@ class Structure:
 
     @cached_property
     def renews(self) -> Mask:
-        """Which arrows end a period."""
+        """Which transitions end a period."""
         graph, renews = self.graph, ~(self.carries | self.starts_dependent)
         if self.starts_dependent.any():
             renews &= ~self._awaits_last[graph.target]
@@ -68,22 +68,22 @@ class Structure:
     def _awaits_last(self) -> Mask:
         """The states in which some `last` value is still to be used."""
         graph, awaits = self.graph, np.zeros(self.graph.size, bool)
-        for read, arrows in self._late_reads.items():
+        for read, transitions in self._late_reads.items():
             quiet = graph.clock != read
             ends = graph.target[quiet], graph.source[quiet]
-            awaits |= reachable(graph.size, *ends, graph.source[arrows])
+            awaits |= reachable(graph.size, *ends, graph.source[transitions])
         return awaits
 
     @cached_property
     def _late_reads(self) -> dict[int, Indices]:
-        """For each clock, the arrows that read its length other than as it fires."""
+        """For each clock, the transitions that read its length other than as it fires."""
         graph, names = self.graph, list(self.graph.space.model.clocks)
         which, handovers = graph.handovers
         late: dict[int, list[int]] = {}
         for index, handover in enumerate(handovers):
             for clock in handover.started:
                 for read in map(names.index, graph.space.timers[clock].reads):
-                    if read != graph.clock[handover.arrow]:
+                    if read != graph.clock[handover.transition]:
                         late.setdefault(read, []).append(index)
         return {read: np.flatnonzero(np.isin(which, found)) for read, found in late.items()}
 
@@ -96,9 +96,9 @@ class Structure:
 
     @cached_property
     def endings(self) -> tuple[Indices, Indices, Indices]:
-        """The arrows that end a period, their drivers, and the rows that they lead to."""
-        arrows = np.flatnonzero(self.renews)
-        return arrows, self.driver[arrows], self.row[self.graph.target[arrows]]
+        """The transitions that end a period, their drivers, and the rows that they lead to."""
+        transitions = np.flatnonzero(self.renews)
+        return transitions, self.driver[transitions], self.row[self.graph.target[transitions]]
 
     @cached_property
     def is_time(self) -> Floats:
@@ -113,8 +113,8 @@ class Structure:
     def within_period(self, starts: Indices, alive: Mask | None = None) -> Mask:
         """The states that can be reached from `starts` while a clock keeps its age."""
         graph = self.graph
-        arrows = self.carries if alive is None else self.carries & alive[graph.target]
-        return reachable(graph.size, graph.source[arrows], graph.target[arrows], starts)
+        transitions = self.carries if alive is None else self.carries & alive[graph.target]
+        return reachable(graph.size, graph.source[transitions], graph.target[transitions], starts)
 
     def regenerative_states(self) -> Indices:
         """The user's states that can be entered at a regeneration."""
@@ -133,10 +133,11 @@ class Structure:
         graph = self.graph
         return refusal(
             graph,
-            handover.arrow,
+            handover.transition,
             f"clock {clock_names(graph, handover.started)} starts on "
-            f"{graph.arrow_name(handover.arrow)} while {clock_names(graph, handover.kept)} keeps "
-            "its age, so the clocks of one period differ in age",
+            f"{graph.transition_name(handover.transition)} while "
+            f"{clock_names(graph, handover.kept)} keeps its age, so the clocks of one period "
+            "differ in age",
         )
 
     @cached_property
@@ -145,27 +146,28 @@ class Structure:
         graph = self.graph
         if not self.starts_dependent.any():
             return 0
-        for read, arrows in self._late_reads.items():
+        for read, transitions in self._late_reads.items():
             name = graph.space.timers[read].name
             readers = [
                 c
-                for c in graph.running(graph.target[arrows[0]])
+                for c in graph.running(graph.target[transitions[0]])
                 if name in graph.space.timers[c].reads
             ]
             raise refusal(
                 graph,
-                arrows[0],
-                f"clock {clock_names(graph, readers)} starts on {graph.arrow_name(arrows[0])} and "
-                f"reads last({name}), but '{name}' fired earlier, not on that arrow",
+                transitions[0],
+                f"clock {clock_names(graph, readers)} starts on "
+                f"{graph.transition_name(transitions[0])} and reads last({name}), but '{name}' "
+                "fired earlier, not on that transition",
             )
-        arrows = np.flatnonzero(self.starts_dependent)
+        transitions = np.flatnonzero(self.starts_dependent)
         following = {
             state: set(
                 graph.target[
-                    arrows[self.within_period(np.array([state]))[graph.source[arrows]]]
+                    transitions[self.within_period(np.array([state]))[graph.source[transitions]]]
                 ].tolist()
             )
-            for state in np.unique(graph.target[arrows]).tolist()
+            for state in np.unique(graph.target[transitions]).tolist()
         }
         depth: dict[int, int] = {}
         try:
@@ -175,13 +177,13 @@ class Structure:
             depth = {error.args[1][0]: _DEEPEST_DEPENDENCE + 1}
         state = max(depth, key=lambda key: depth[key])
         if depth[state] > _DEEPEST_DEPENDENCE:
-            arrow = arrows[graph.target[arrows] == state][0]
+            transition = transitions[graph.target[transitions] == state][0]
             readers = [c for c in graph.running(state) if graph.space.timers[c].reads]
             raise refusal(
                 graph,
-                arrow,
-                f"clock {clock_names(graph, readers)}, which starts on {graph.arrow_name(arrow)}, "
-                f"begins a run of more than {_DEEPEST_DEPENDENCE} clocks that each depend on "
-                "the last",
+                transition,
+                f"clock {clock_names(graph, readers)}, which starts on "
+                f"{graph.transition_name(transition)}, begins a run of more than "
+                f"{_DEEPEST_DEPENDENCE} clocks that each depend on the last",
             )
         return depth[state]

@@ -52,9 +52,9 @@ def clocks_to_expand(chain: Chain) -> list[int]:
                 chosen += usable[0]
     for clock in graph.clocks:
         if (distribution := chain.distributions[clock]) and distribution.is_defective():
-            arrow = int(np.argmax(graph.clock == clock))
+            transition = int(np.argmax(graph.clock == clock))
             reason = f"clock {clock_names(graph, [clock])} may fire and may also run for ever"
-            raise refusal(graph, arrow, f"{reason} on {graph.arrow_name(arrow)}")
+            raise refusal(graph, transition, f"{reason} on {graph.transition_name(transition)}")
     return chosen
 
 
@@ -63,7 +63,7 @@ def exact_form(chain: Chain) -> Chain:
     if chain.graph.is_markov:
         return chain
     clocks = clocks_to_expand(chain)
-    # Checked before expansion too, where a refusal can name the user's own arrows.
+    # Checked before expansion too, where a refusal can name the user's own transitions.
     _ = structure_of(chain.graph).dependence_depth
     return expand(chain, clocks)
 
@@ -81,14 +81,14 @@ def expand_clock(chain: Chain, clock: int, written: Phases | None = None) -> Cha
     phases = distribution.phases() if distribution else None
     assert phases is not None
     pattern = tuple((part > 0).tobytes() for part in phases)
-    bigger, arrow, out_stage, in_stage, steps, starts = graph.keep(
+    bigger, transition, out_stage, in_stage, steps, starts = graph.keep(
         ("stages", clock, pattern), lambda: _staged_graph(graph, clock, *phases)
     )
     initial, moves, exits = written or phases
     # Index -1 stands for "no factor".
     entering, leaving = np.append(initial, 1), np.append(exits, 1)
     weight = np.concatenate(
-        [chain.weight[arrow] * leaving[out_stage] * entering[in_stage], moves[steps]]
+        [chain.weight[transition] * leaving[out_stage] * entering[in_stage], moves[steps]]
     )
     return replace(
         chain, graph=bigger, weight=weight, initial=chain.initial[starts[0]] * entering[starts[1]]
@@ -116,17 +116,17 @@ def _staged_graph(
 
     which, handovers = graph.handovers
     keeps = np.array([clock in handover.kept for handover in handovers])[which]
-    arrow, stage = copies(np.where(runs[graph.source], stages, 1))
-    possible = (graph.clock[arrow] != clock) | (exits[stage] > 0)
-    arrow, stage = arrow[possible], stage[possible]
-    item, in_stage = drawn(runs[graph.target[arrow]] & ~keeps[arrow])
-    arrow, stage = arrow[item], stage[item]
+    transition, stage = copies(np.where(runs[graph.source], stages, 1))
+    possible = (graph.clock[transition] != clock) | (exits[stage] > 0)
+    transition, stage = transition[possible], stage[possible]
+    item, in_stage = drawn(runs[graph.target[transition]] & ~keeps[transition])
+    transition, stage = transition[item], stage[item]
     step_from, step_to = (np.tile(ends, len(running)) for ends in np.nonzero(moves))
     stepping = np.repeat(running, np.count_nonzero(moves))
-    source = np.concatenate([state(graph.source[arrow], stage), state(stepping, step_from)])
-    target = state(graph.target[arrow], np.where(keeps[arrow], stage, in_stage))
+    source = np.concatenate([state(graph.source[transition], stage), state(stepping, step_from)])
+    target = state(graph.target[transition], np.where(keeps[transition], stage, in_stage))
     target = np.concatenate([target, state(stepping, step_to)])
-    kind = np.concatenate([graph.kind[arrow], np.full(len(stepping), len(graph.kinds))])
+    kind = np.concatenate([graph.kind[transition], np.full(len(stepping), len(graph.kinds))])
     kinds = [replace(k, clock=-1) if k.clock == clock else k for k in graph.kinds]
     starts = drawn(runs[graph.starts])
     begin = state(graph.starts[starts[0]], starts[1])
@@ -142,6 +142,13 @@ def _staged_graph(
         [*kinds, Kind(-1, is_stage=True)],
         begin,
     )
-    out_stage = np.where(graph.clock[arrow] == clock, stage, -1)
-    old, new = used[: len(arrow)], used[len(arrow) :]
-    return bigger, arrow[old], out_stage[old], in_stage[old], (step_from[new], step_to[new]), starts
+    out_stage = np.where(graph.clock[transition] == clock, stage, -1)
+    old, new = used[: len(transition)], used[len(transition) :]
+    return (
+        bigger,
+        transition[old],
+        out_stage[old],
+        in_stage[old],
+        (step_from[new], step_to[new]),
+        starts,
+    )

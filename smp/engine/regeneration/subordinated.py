@@ -16,13 +16,13 @@ from smp.engine.regeneration.points import Structure
 
 
 class Inflow(NamedTuple):
-    """Arrows into a level from a higher one, all on one clock or all exponential."""
+    """Transitions into a level from a higher one, all on one clock or all exponential."""
 
     level: int
     clock: int
     dropped: tuple[int, ...]  # the other clocks that stop here
     rows: Indices | slice  # where the higher level's rows stand among this one's
-    arrows: list[tuple[int, int, int]]  # arrow, its state there, its state here
+    transitions: list[tuple[int, int, int]]  # transition, its state there, its state here
 
 
 @dataclass
@@ -31,8 +31,10 @@ class Level:
     states: Indices
     rows: Indices  # the starts whose periods come here
     begins: tuple[Indices, Indices]  # the rows and states in which periods begin
-    within: tuple[Indices, Indices, Indices]  # exponential arrows that stay: arrow, from, to
-    leaving: tuple[Indices, Indices]  # exponential arrows that do not: arrow, from
+    within: tuple[
+        Indices, Indices, Indices
+    ]  # exponential transitions that stay: transition, from, to
+    leaving: tuple[Indices, Indices]  # exponential transitions that do not: transition, from
     inflows: list[Inflow] = field(default_factory=list)
 
 
@@ -50,12 +52,18 @@ class SubordinatedChain:
         self.structure, self.starts, self.alive = structure, starts, alive
         inside = structure.within_period(starts, alive)
         self.states = np.flatnonzero(inside)
-        self.arrows = arrows = np.flatnonzero(inside[graph.source])
-        entered = np.ones(len(arrows), bool) if alive is None else alive[graph.target[arrows]]
-        self.dependent_arrows = arrows[structure.starts_dependent[arrows] & entered]
-        carries = structure.carries[arrows] & entered
+        self.transitions = transitions = np.flatnonzero(inside[graph.source])
+        entered = (
+            np.ones(len(transitions), bool) if alive is None else alive[graph.target[transitions]]
+        )
+        self.dependent_transitions = transitions[structure.starts_dependent[transitions] & entered]
+        carries = structure.carries[transitions] & entered
         level_of, clock_sets = graph.levels
-        timers, source, target = graph.space.timers, graph.source[arrows], graph.target[arrows]
+        timers, source, target = (
+            graph.space.timers,
+            graph.source[transitions],
+            graph.target[transitions],
+        )
         present = sorted(
             set(level_of[self.states].tolist()), key=lambda k: (-len(clock_sets[k]), k)
         )
@@ -68,12 +76,15 @@ class SubordinatedChain:
             own = np.flatnonzero(level_of[starts] == key)
             here = level_of[source] == key
             stays = here & carries & (level_of[target] == key)
-            moves, leaves = stays & (source != target), here & ~stays & (graph.clock[arrows] < 0)
-            coming = arrows[carries & ~here & (level_of[target] == key)]
+            moves, leaves = (
+                stays & (source != target),
+                here & ~stays & (graph.clock[transitions] < 0),
+            )
+            coming = transitions[carries & ~here & (level_of[target] == key)]
             groups: dict[tuple[int, int], list[int]] = {}
-            for arrow in coming.tolist():
-                origin = present.index(level_of[graph.source[arrow]])
-                groups.setdefault((origin, int(graph.clock[arrow])), []).append(arrow)
+            for transition in coming.tolist():
+                origin = present.index(level_of[graph.source[transition]])
+                groups.setdefault((origin, int(graph.clock[transition])), []).append(transition)
             rows = np.unique(
                 np.concatenate([own * (not joint), *(self.levels[k].rows for k, _ in groups)])
             )
@@ -83,10 +94,10 @@ class SubordinatedChain:
                 rows,
                 (np.searchsorted(rows, own * (not joint)), np.searchsorted(states, starts[own])),
                 (
-                    arrows[moves],
+                    transitions[moves],
                     *(np.searchsorted(states, ends[moves]) for ends in (source, target)),
                 ),
-                (arrows[leaves], np.searchsorted(states, source[leaves])),
+                (transitions[leaves], np.searchsorted(states, source[leaves])),
             )
             level.inflows = [
                 self._inflow(level, *group, members) for group, members in groups.items()
@@ -97,15 +108,15 @@ class SubordinatedChain:
         )
         self._entries: tuple[Indices, Indices, Indices, Indices] | None = None
 
-    def _inflow(self, level: Level, origin: int, clock: int, arrows: list[int]) -> Inflow:
+    def _inflow(self, level: Level, origin: int, clock: int, transitions: list[int]) -> Inflow:
         graph, above = self.structure.graph, self.levels[origin]
         dropped = tuple(c for c in above.clocks if c not in level.clocks and c != clock)
-        there = np.searchsorted(above.states, graph.source[arrows]).tolist()
-        here = np.searchsorted(level.states, graph.target[arrows]).tolist()
+        there = np.searchsorted(above.states, graph.source[transitions]).tolist()
+        here = np.searchsorted(level.states, graph.target[transitions]).tolist()
         places = np.searchsorted(level.rows, above.rows)
         adjacent = places[-1] - places[0] == len(places) - 1
         rows = slice(places[0], places[-1] + 1) if adjacent else places
-        return Inflow(origin, clock, dropped, rows, list(zip(arrows, there, here)))
+        return Inflow(origin, clock, dropped, rows, list(zip(transitions, there, here)))
 
     @property
     def entries(self) -> tuple[Indices, Indices, Indices, Indices]:
@@ -124,9 +135,9 @@ class SubordinatedChain:
             self._entries = row, activity, cell, factor
         return self._entries
 
-    def driving(self, arrow: int) -> Indices:
-        """The entries, one for each row that can take this arrow, that drive it."""
-        return np.flatnonzero(self.entries[1] == self.structure.driver[arrow])
+    def driving(self, transition: int) -> Indices:
+        """The entries, one for each row that can take this transition, that drive it."""
+        return np.flatnonzero(self.entries[1] == self.structure.driver[transition])
 
 
 def subchain_of(

@@ -75,7 +75,7 @@ def _output_matrix(
     parts: list[tuple[Indices, Floats]] = [
         (np.flatnonzero(column), column[column > 0]) for column in columns
     ]
-    parts += [(structure.driver[arrows], chain.weight[arrows]) for arrows in counted]
+    parts += [(structure.driver[transitions], chain.weight[transitions]) for transitions in counted]
     rows, values = (np.concatenate(side) for side in zip(*parts))
     places = shown + np.repeat(np.arange(len(parts)), [len(part[0]) for part in parts])
     if shown:

@@ -148,7 +148,7 @@ class _Tabulation:
         is_over = (
             (going < EPSILON)
             & (np.abs(ended - 1) < _TOLERANCE)
-            & (not len(subchain.dependent_arrows))
+            & (not len(subchain.dependent_transitions))
         )
         return np.where(is_over, ended, 1.0)
 
@@ -158,14 +158,14 @@ class _Tabulation:
         self.error = float(np.max(trace.errors / (trace.totals + _COARSE_FLOOR)))
         table /= self._ending(trace)[:, None]
         parts = [Piecewise.on(trace.mesh, table.reshape(*table.shape[:3], -1))]
-        for target in np.unique(self.chain.graph.target[subchain.dependent_arrows]).tolist():
+        for target in np.unique(self.chain.graph.target[subchain.dependent_transitions]).tolist():
             flow = np.zeros((*trace.mesh.instants.shape, len(self.starts)))
-            for arrow in subchain.dependent_arrows[
-                self.chain.graph.target[subchain.dependent_arrows] == target
+            for transition in subchain.dependent_transitions[
+                self.chain.graph.target[subchain.dependent_transitions] == target
             ].tolist():
-                entries = subchain.driving(arrow)
+                entries = subchain.driving(transition)
                 flow[..., subchain.entries[0][entries]] += (
-                    trace.flows(entries).transpose(1, 2, 3, 0) * self.chain.weight[arrow]
+                    trace.flows(entries).transpose(1, 2, 3, 0) * self.chain.weight[transition]
                 )
             dependent = subchain_of(self.structure, np.array([target]), self.alive)
             parts += self._dependent_parts(dependent, Piecewise.on(trace.mesh, flow).trimmed())

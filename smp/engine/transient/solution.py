@@ -63,9 +63,11 @@ class TransientSolution:
     def _strays(self, kept: Mask) -> Floats:
         """The output that counts entries to the states that are alive, but not followed."""
         graph, structure = self.chain.graph, structure_of(self.chain.graph)
-        arrows = graph.crossing(kept)
-        arrows = arrows[self.alive[graph.target[arrows]]]
-        return sums_by(structure.driver[arrows], self.chain.weight[arrows], structure.activities)
+        transitions = graph.crossing(kept)
+        transitions = transitions[self.alive[graph.target[transitions]]]
+        return sums_by(
+            structure.driver[transitions], self.chain.weight[transitions], structure.activities
+        )
 
     def _with_strays(self, found: Curves, times: Floats) -> Curves:
         """Curves whose last output is the chance of having strayed, with that in their errors."""

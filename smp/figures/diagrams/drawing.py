@@ -54,7 +54,8 @@ def draw(
 
     `path` also saves it, as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid). `numbers` shows
     values for symbols, `shade` the long-run probabilities, and `embedded` the embedded chain.
-    `around` keeps the states within `depth` arrows of one. `policy` marks an action in each state.
+    `around` keeps the states within `depth` transitions of one. `policy` marks an action in each
+    state.
     """
     if isinstance(ax, (str, Path)):
         ax, path = None, ax

@@ -1,4 +1,4 @@
-"""The states and arrows of a diagram, with their lettering, before anything is placed."""
+"""The states and transitions of a diagram, with their lettering, before anything is placed."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What a diagram shows of a model: which states and arrows, and their lettering."""
+"""What a diagram shows of a model: which states and transitions, and their lettering."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ from smp.statespace.listing import listed_part
 from smp.statespace.plain import actions_of
 from smp.statespace.rule_space import RuleSpace
 
-MOST_DRAWN_STATES, MOST_DRAWN_ARROWS = 40, 120
+MOST_DRAWN_STATES, MOST_DRAWN_TRANSITIONS = 40, 120
 _SHADING_PRECISION = 0.01  # all that a shade of colour can show
 _SHADING_BUDGET = 1e8  # events
 
@@ -69,14 +69,14 @@ def _too_large(options: Options) -> ModelError:
             "lower --depth"
         )
     return ModelError(
-        f"the model has more than {MOST_DRAWN_STATES} states or {MOST_DRAWN_ARROWS} arrows, too "
-        "many to read; draw a part of it with --around STATE --depth N (around= and depth= in "
-        "Python)"
+        f"the model has more than {MOST_DRAWN_STATES} states or {MOST_DRAWN_TRANSITIONS} "
+        "transitions, too many to read; draw a part of it with --around STATE --depth N (around= "
+        "and depth= in Python)"
     )
 
 
 def _whole(model: Model, settings: Settings, options: Options, most: int) -> tuple[Chain, Indices]:
-    """A chain with every arrow to be drawn, and the state that each of its own stands for."""
+    """A chain with every transition to be drawn, and the state that each of its own stands for."""
     if actions_of(model) and not (options.shade or options.embedded):
         decisions = decisions_of(model, compiled(model).scope(settings), most)
         return decisions.chain_of_all(), decisions.state[decisions.space.owner]
@@ -103,14 +103,14 @@ def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, 
 
 
 def _shown(model: Model, chain: Chain, state: Indices, states: Indices, options: Options) -> Model:
-    """The listed model whose arrows are drawn, with the actions and steps that were written."""
+    """The listed model whose transitions are drawn, with the actions and steps that were written."""
     space = chain.graph.space
     is_whole = not (model.units or (actions_of(model) and (options.shade or options.embedded)))
     if not isinstance(space, RuleSpace):
         return model if is_whole else space.model
     if is_whole and (state != np.arange(len(state))).any():
-        arrows = np.unique([state[space.source], state[space.target], space.kind], axis=1)
-        space = replace(space, source=arrows[0], target=arrows[1], kind=arrows[2])
+        transitions = np.unique([state[space.source], state[space.target], space.kind], axis=1)
+        space = replace(space, source=transitions[0], target=transitions[1], kind=transitions[2])
     space = replace(space, model=model) if is_whole else space
     return listed_part(space, dict(chain.scope), states, _counts(space.model, chain.scope))
 
@@ -191,8 +191,10 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
             vertices, result.embedded_matrix or {}, state_numbers(list(shown.states))
         )
     else:
-        arrows = [
-            arrow for arrow in shown.transitions if arrow.source in place and arrow.target in place
+        transitions = [
+            transition
+            for transition in shown.transitions
+            if transition.source in place and transition.target in place
         ]
         scope = chain.scope if options.numbers else None
         arbitrary = options.derived.arbitrary if options.derived else ()
@@ -201,14 +203,14 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
                 place[a.source],
                 place[a.target],
                 [literal(f"{a.action}:")] * bool(a.action)
-                + _arrow_lines(a, shown, space.model, scope, arbitrary)
+                + _transition_lines(a, shown, space.model, scope, arbitrary)
                 + _ageing_lines(a, scope),
                 a.action is not None and policy.get(a.source, a.action) != a.action,
                 _is_plain_rate(a, space.model, arbitrary),
             )
-            for a in arrows[: MOST_DRAWN_ARROWS + 1]
+            for a in transitions[: MOST_DRAWN_TRANSITIONS + 1]
         ]
-    if len(edges) > MOST_DRAWN_ARROWS:
+    if len(edges) > MOST_DRAWN_TRANSITIONS:
         raise _too_large(options)
     sketch = Sketch(model.name, vertices, edges)
     return sketch if options.embedded else thinned(sketch)
@@ -223,7 +225,7 @@ def _initial_names(model: Model, chain: Chain) -> set[str]:
 def _embedded_edges(
     vertices: list[Vertex], matrix: dict[str, dict[str, float]], numbers: dict[str, str]
 ) -> list[Edge]:
-    """The arrows p_ij. States whose names do not show their i are given it as a first line."""
+    """The transitions p_ij. States whose names do not show their i are given it as a first line."""
     edges = []
     for source, vertex in enumerate(vertices):
         if number_in(vertex.name) != numbers[vertex.name]:
@@ -252,7 +254,7 @@ def _state_named(chain: Chain, name: str) -> int:
 
 
 def _near(centre: int, source: Indices, target: Indices, depth: int) -> Indices:
-    """The states within `depth` arrows of one, either way; it stops at too many."""
+    """The states within `depth` transitions of one, either way; it stops at too many."""
     if depth < 0:
         raise ModelError(f"the depth is {depth}; it must be 0 or more")
     states = np.array([centre])
@@ -299,12 +301,18 @@ def _numeric(node: Node, scope: Scope | None) -> Node:
     return parse(f"{float(evaluation.evaluate(node, scope)):.4g}")
 
 
-def _rate_of(arrow: Transition, model: Model, arbitrary: Collection[str]) -> Node | None:
+def _rate_of(transition: Transition, model: Model, arbitrary: Collection[str]) -> Node | None:
     """An exponential clock is shown by its rate, as in the papers, unless its length is read."""
-    if arrow.clock is None or arrow.clock in arbitrary or arrow.clock in compiled(model).read:
-        return None if arrow.rate is None else parse(arrow.rate)
+    if (
+        transition.clock is None
+        or transition.clock in arbitrary
+        or transition.clock in compiled(model).read
+    ):
+        return None if transition.rate is None else parse(transition.rate)
     distribution = parse(
-        model.clocks[arrow.clock].distribution if arrow.clock in model.clocks else arrow.clock
+        model.clocks[transition.clock].distribution
+        if transition.clock in model.clocks
+        else transition.clock
     )
     is_plain = distribution.text == "exponential" and not distribution.calls("last")
     return (
@@ -314,25 +322,31 @@ def _rate_of(arrow: Transition, model: Model, arbitrary: Collection[str]) -> Nod
     )
 
 
-def _is_plain_rate(arrow: Transition, model: Model, arbitrary: Collection[str]) -> bool:
-    has_more = arrow.label is not None or arrow.action or arrow.speed or arrow.ages
-    return not has_more and _rate_of(arrow, model, arbitrary) is not None
+def _is_plain_rate(transition: Transition, model: Model, arbitrary: Collection[str]) -> bool:
+    has_more = (
+        transition.label is not None or transition.action or transition.speed or transition.ages
+    )
+    return not has_more and _rate_of(transition, model, arbitrary) is not None
 
 
-def _arrow_lines(
-    arrow: Transition, shown: Model, model: Model, scope: Scope | None, arbitrary: Collection[str]
+def _transition_lines(
+    transition: Transition,
+    shown: Model,
+    model: Model,
+    scope: Scope | None,
+    arbitrary: Collection[str],
 ) -> list[Line]:
-    if arrow.label is not None:
-        return _text_lines(arrow.label, 20)
-    if shown.step is not None and arrow.is_kernel and not arrow.holding:
-        return [lettering.expression(_numeric(parse(arrow.probability or "1"), scope))]
-    named = model.clocks.get(arrow.clock or "")
-    text = named.distribution if named else arrow.clock or arrow.holding
+    if transition.label is not None:
+        return _text_lines(transition.label, 20)
+    if shown.step is not None and transition.is_kernel and not transition.holding:
+        return [lettering.expression(_numeric(parse(transition.probability or "1"), scope))]
+    named = model.clocks.get(transition.clock or "")
+    text = named.distribution if named else transition.clock or transition.holding
     distribution = None if text is None else parse(text)
-    rate = _rate_of(arrow, model, arbitrary)
+    rate = _rate_of(transition, model, arbitrary)
     share = (
-        [parse(arrow.probability)]
-        if arrow.probability not in (None, "1") and arrow.probability
+        [parse(transition.probability)]
+        if transition.probability not in (None, "1") and transition.probability
         else []
     )
     if rate is not None:
@@ -343,7 +357,7 @@ def _arrow_lines(
         product = Node("chain", "", tuple(factors), ("*",) * (len(factors) - 1)) if share else rate
         return [lettering.expression(_numeric(product, scope))]
     if named and scope is None:
-        lines = [typeset_name(arrow.clock or "")]
+        lines = [typeset_name(transition.clock or "")]
     elif named and named.every:
         lines = [_after("every ", lettering.expression(_numeric(parse(named.every), scope)))]
     elif distribution is None:
@@ -355,13 +369,15 @@ def _arrow_lines(
     return lines + [_bracketed(lettering.expression(_numeric(node, scope))) for node in share]
 
 
-def _ageing_lines(arrow: Transition, scope: Scope | None) -> list[Line]:
-    """How fast an arrow's clock ages, and the ages that it gives."""
+def _ageing_lines(transition: Transition, scope: Scope | None) -> list[Line]:
+    """How fast a transition's clock ages, and the ages that it gives."""
     lines = []
-    if arrow.speed is not None:
-        lines.append(_after("speed ", lettering.expression(_numeric(parse(arrow.speed), scope))))
-    for clock, text in arrow.ages:
-        node, name = parse(text), "age" if clock == arrow.clock else f"age of {clock}"
+    if transition.speed is not None:
+        lines.append(
+            _after("speed ", lettering.expression(_numeric(parse(transition.speed), scope)))
+        )
+    for clock, text in transition.ages:
+        node, name = parse(text), "age" if clock == transition.clock else f"age of {clock}"
         own = Node("call", "age", (Node("text", clock),), ("",))
         is_scaled = node.labels == ("*",) and own in node.parts and len(node.calls("age")) == 1
         if node == own:

@@ -1,4 +1,4 @@
-"""Fewer arrows for a dense diagram: parallel ones merge, and a common reset is drawn once."""
+"""Fewer transitions for a dense diagram: parallel ones merge, and a common reset is drawn once."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from smp.expressions.names import Line, literal
 from smp.figures.diagrams.parts import SEVERAL, Edge, Sketch, Vertex
 from smp.figures.lettering import joined
 
-_DENSE = 2.5  # arrows to a state, from which a diagram is thinned
-_LEAST_SHARING = 4  # states, for their like arrows to be drawn once
+_DENSE = 2.5  # transitions to a state, from which a diagram is thinned
+_LEAST_SHARING = 4  # states, for their like transitions to be drawn once
 _LONGEST_SUM = 12  # characters of summed rates on one line
 _MARKS = "†‡§¶"
 
@@ -35,7 +35,7 @@ def _merged(edges: list[Edge], only_rates: bool) -> list[Edge]:
 
 
 def _resets(edges: list[Edge]) -> list[list[Edge]]:
-    """Like arrows on one clock: into one state, or else each back to its own."""
+    """Like transitions on one clock: into one state, or else each back to its own."""
     into: dict[object, list[Edge]] = defaultdict(list)
     for edge in (edge for edge in edges if not edge.is_rate and not edge.is_passed_over):
         into[edge.target, *edge.lines].append(edge)

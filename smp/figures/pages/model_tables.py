@@ -13,7 +13,7 @@ from smp.statespace.binding import Settings
 from smp.tables import Table, figure
 
 
-def _arrow_row(event: Event, step: str | None) -> list[str]:
+def _transition_row(event: Event, step: str | None) -> list[str]:
     if isinstance(event, Rule):
         where = [event.when or "", ", ".join(f"{name} ← {new}" for name, new in event.updates)]
     else:
@@ -73,7 +73,7 @@ def model_tables(model: Model, values: dict[str, float], settings: Settings) -> 
     )
     conditions = {"failed": model.failed, "down": model.down, **model.tags}
     conditions["units rest"] = "failed" if model.rest_when_failed else None
-    ends, arrows = "when,set" if model.variables else "from,to", events_of(model)[1]
+    ends, transitions = "when,set" if model.variables else "from,to", events_of(model)[1]
     return tables(
         table("Parameters", "name,value,", parameters),
         table("Units", "name,count,active,standby,life,repair,crew", units),
@@ -85,7 +85,7 @@ def model_tables(model: Model, values: dict[str, float], settings: Settings) -> 
         table(
             "Transitions",
             f"{ends},set off by,probability,",
-            (_arrow_row(a, model.step) for a in arrows),
+            (_transition_row(a, model.step) for a in transitions),
         ),
         table("Measures", "name,definition", model.measures.items()),
     )

@@ -116,7 +116,7 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
     chain = bind(model)
     graph = chain.graph
     if graph.varying.any():
-        path = graph.arrow_path(int(graph.varying.argmax()))
+        path = graph.transition_path(int(graph.varying.argmax()))
         raise ModelError(fault(model, path, _ONLY_MARKOV.format("a rate or share by age")))
     if not graph.is_markov:
         timer = graph.space.timers[graph.clocks[0]]
@@ -127,8 +127,10 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
         )
     body = [f"  {_comment(f's={index}: {name}')}" for index, name in enumerate(model.states)]
     body.append(f"  s : [0..{max(len(model.states) - 1, 1)}] init {graph.starts[0]};")
-    arrows = zip(graph.source.tolist(), graph.target.tolist(), chain.weight.tolist())
-    body += [f"  [] s={source} -> {rate!r} : (s'={target});" for source, target, rate in arrows]
+    transitions = zip(graph.source.tolist(), graph.target.tolist(), chain.weight.tolist())
+    body += [
+        f"  [] s={source} -> {rate!r} : (s'={target});" for source, target, rate in transitions
+    ]
     earned = {}
     for name, terms in measures.items():
         _, _, rates, prizes, _ = accrual_of(chain, Question(terms))

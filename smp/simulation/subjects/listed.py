@@ -30,7 +30,9 @@ _SHARES_OF_A_MEAN = np.array([0.25, 1, 4])  # ages at which a varying weight is 
 
 
 def typical_weights(chain: Chain, pace: float) -> Floats:
-    """The arrows' weights times their speeds, with ages taken at their clocks' means, or `pace`."""
+    """The transitions' weights times their speeds, with ages taken at their clocks' means, or
+    `pace`.
+    """
     graph = chain.graph
     weights = chain.weight * (1.0 if chain.speed is None else chain.speed)
 
@@ -81,19 +83,19 @@ class ListedSubject(Subject):
         begins = np.flatnonzero(np.diff(keys[order], prepend=-1))
         spans = np.column_stack([begins, np.append(begins[1:], len(order))[: len(begins)]])
         state, clock = graph.source[order[begins]], group[order[begins]]
-        arrow_span = np.zeros((graph.size, 3), np.int64)
-        arrow_span[state[clock == -2]] = spans[clock == -2][:, [0, 1, 1]]
-        arrow_span[state[clock == -1], 1:] = spans[clock == -1]
-        arrow_span[:, 0] = np.where(
-            np.isin(np.arange(graph.size), state[clock == -2]), *arrow_span.T[:2]
+        transition_span = np.zeros((graph.size, 3), np.int64)
+        transition_span[state[clock == -2]] = spans[clock == -2][:, [0, 1, 1]]
+        transition_span[state[clock == -1], 1:] = spans[clock == -1]
+        transition_span[:, 0] = np.where(
+            np.isin(np.arange(graph.size), state[clock == -2]), *transition_span.T[:2]
         )
-        arrows, renewed = np.zeros((len(order), 4), np.int32), np.zeros((0, 3), np.int64)
-        arrows[:, 0], arrows[:, 1] = graph.target[order], self.counter[order]
+        transitions, renewed = np.zeros((len(order), 4), np.int32), np.zeros((0, 3), np.int64)
+        transitions[:, 0], transitions[:, 1] = graph.target[order], self.counter[order]
         if not graph.is_markov:
             which, handovers = graph.handovers
             entries = [self._renewed(handover) for handover in handovers]
             bounds = np.cumsum([0, *map(len, entries)])
-            arrows[:, 2], arrows[:, 3] = bounds[which[order]], bounds[which[order] + 1]
+            transitions[:, 2], transitions[:, 3] = bounds[which[order]], bounds[which[order] + 1]
             renewed = np.array([entry for own in entries for entry in own], np.int64).reshape(-1, 3)
         cumulative = np.zeros((len(suspensions), len(order)))
         events = events_of(graph.space.model)[1]
@@ -112,11 +114,11 @@ class ListedSubject(Subject):
             state[clock >= 0], clock[clock >= 0], spans[clock >= 0], distributions
         )
         return Tables(
-            arrow_span,
+            transition_span,
             np.searchsorted(state[clock >= 0], np.arange(graph.size + 1)),
             slots,
             speeds,
-            arrows,
+            transitions,
             renewed,
             formulas,
             chain.weight[order] * 1.0,
@@ -156,21 +158,23 @@ class ListedSubject(Subject):
 
     def _renewed(self, handover: Handover) -> list[tuple[int, int, int]]:
         graph = self.graph
-        given = dict(graph.kinds[graph.kind[handover.arrow]].ages)
-        before = graph.running(graph.source[handover.arrow])
+        given = dict(graph.kinds[graph.kind[handover.transition]].ages)
+        before = graph.running(graph.source[handover.transition])
         return [(clock, *self._compiled([given[clock]])) for clock in handover.aged] + [
             (clock, 0, 0) for clock in before if clock not in (*handover.kept, *handover.aged)
         ]
 
     def _formulas(self) -> Indices:
-        """The weights of the varying arrows, and of those that share a clock with one."""
+        """The weights of the varying transitions, and of those that share a clock with one."""
         graph, known = self.graph, dict[tuple[int, float], tuple[int, int]]()
         spans = np.zeros((len(graph.source) * graph.varying.any(), 2), np.int64)
-        for arrow in np.flatnonzero(np.isin(graph.source, graph.source[graph.varying])).tolist():
-            key = int(graph.kind[arrow]), float(self.chain.weight[arrow])
+        for transition in np.flatnonzero(
+            np.isin(graph.source, graph.source[graph.varying])
+        ).tolist():
+            key = int(graph.kind[transition]), float(self.chain.weight[transition])
             if key not in known:
                 known[key] = self._compiled(graph.kinds[key[0]].varies, key[1])
-            spans[arrow] = known[key]
+            spans[transition] = known[key]
         return spans[self.order[: len(spans)]]
 
     def readout(self, wanted: Sequence[Quantity]) -> Readout:
@@ -220,7 +224,7 @@ class ListedSubject(Subject):
         return MAY_NOT_BE_THE_LONG_RUN
 
     def _all_may_happen(self) -> bool:
-        """Whether each arrow has a chance, as it has if every clock may be of any length."""
+        """Whether each transition has a chance, as it has if every clock may be of any length."""
         distributions = [self.chain.distributions[clock] for clock in self.graph.clocks]
         is_free = (
             distribution and not distribution.has_atoms and not distribution.breaks(np.inf).any()
@@ -249,8 +253,8 @@ class ListedSubject(Subject):
         return self.world._replace(distributions=distributions, hazards=hazards)
 
     @cached_property
-    def _rough_arrows(self) -> tuple[Indices, Floats]:
-        """Where each state's arrows begin, and the rates of all in the walk's order."""
+    def _rough_transitions(self) -> tuple[Indices, Floats]:
+        """Where each state's transitions begin, and the rates of all in the walk's order."""
         graph, weights = self.graph, typical_weights(self.chain, self.distributions.pace)
         rates = weights * np.append(self.distributions.rates(), 1.0)[graph.clock]
         return np.searchsorted(graph.source[self.order], np.arange(graph.size + 1)), rates[
@@ -258,13 +262,13 @@ class ListedSubject(Subject):
         ]
 
     def moves(self, states: Floats) -> Moves:
-        (first, rates), graph, own = self._rough_arrows, self.graph, self.keys(states)
+        (first, rates), graph, own = self._rough_transitions, self.graph, self.keys(states)
         counts = first[own + 1] - first[own]
         rows = np.repeat(np.arange(len(own)), counts)
         numbers = np.arange(len(rows)) + np.repeat(first[own] - np.cumsum(counts) + counts, counts)
-        arrows = self.order[numbers]
+        transitions = self.order[numbers]
         targets, distributions, events = (
-            a[arrows].astype(np.int64) for a in (graph.target, graph.clock, graph.event)
+            a[transitions].astype(np.int64) for a in (graph.target, graph.clock, graph.event)
         )
         return Moves(
             rows, numbers, 1.0 * targets[:, None], targets, rates[numbers], distributions, events

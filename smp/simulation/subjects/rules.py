@@ -26,10 +26,10 @@ from smp.statespace.measures import Quantity
 from smp.statespace.space import Timer, is_stray_share, named_timers, private_timer
 from smp.statespace.unlisted import Unlisted
 
-_CONSTANT, _VARYING = -2, -1  # the groups of arrows that come before the clocks'
+_CONSTANT, _VARYING = -2, -1  # the groups of transitions that come before the clocks'
 
 
-class _Arrow(NamedTuple):
+class _Transition(NamedTuple):
     group: int  # its clock, or one of the two kinds of rate
     event: int  # -1 for a clock that runs everywhere, where no rule names it
     rule: Rule
@@ -50,7 +50,10 @@ class RuleSubject(UnlistedSubject):
         suspensions: Sequence[Collection[str]],
     ) -> None:
         model = system.model
-        self.timers, self.arrows = timers, arrows = named_timers(model), list[_Arrow]()
+        self.timers, self.transitions = timers, transitions = (
+            named_timers(model),
+            list[_Transition](),
+        )
         for event, rule in enumerate(model.rules):
             group = _VARYING if ages_read(rule.rate) + ages_read(rule.probability) else _CONSTANT
             if rule.clock in model.clocks:
@@ -58,14 +61,16 @@ class RuleSubject(UnlistedSubject):
             elif rule.clock is not None:
                 group = len(timers)
                 timers.append(private_timer(model, event, rule.clock))
-            arrows.append(_Arrow(group, event, rule, ("rules", event)))
-        self.distribution_of_event = np.array([max(arrow.group, -1) for arrow in arrows], int)
+            transitions.append(_Transition(group, event, rule, ("rules", event)))
+        self.distribution_of_event = np.array(
+            [max(transition.group, -1) for transition in transitions], int
+        )
         for clock, (name, own) in enumerate(model.clocks.items()):
             if own.runs_everywhere:
                 guards = [f"({rule.when or 1})" for rule in model.rules if rule.clock == name]
                 idle = Rule(when=f"not ({' or '.join([*guards, '0'])})", updates=(), clock=name)
-                arrows.append(_Arrow(clock, -1, idle, ("clocks", name)))
-        arrows.sort(key=lambda arrow: arrow.group)
+                transitions.append(_Transition(clock, -1, idle, ("clocks", name)))
+        transitions.sort(key=lambda transition: transition.group)
         super().__init__(system, quantities, [timer.name for timer in timers])
         faults, named = Faults(model), list(model.clocks)
         self.first_ages = np.zeros(len(timers))
@@ -95,8 +100,8 @@ class RuleSubject(UnlistedSubject):
                 return build_distribution(parse(timer.distribution), self.scope, timer.distribution)
         return None
 
-    def _parts(self, arrow: _Arrow) -> list[int]:
-        rule = arrow.rule
+    def _parts(self, transition: _Transition) -> list[int]:
+        rule = transition.rule
         share = (
             "0"
             if rule.probability and is_stray_share(rule.probability, self.scope)
@@ -109,7 +114,9 @@ class RuleSubject(UnlistedSubject):
             "speed": rule.speed,
         }
         return [
-            self.expression((*arrow.path, key), parse(text)) if text and not ages_read(text) else -1
+            self.expression((*transition.path, key), parse(text))
+            if text and not ages_read(text)
+            else -1
             for key, text in texts.items()
         ]
 
@@ -117,39 +124,45 @@ class RuleSubject(UnlistedSubject):
         weight = f"({rule.rate or 1})*({rule.probability or 1})"
         return self.program.add([parse(f"{weight} if ({rule.when or 1}) else 0")])
 
-    def _renewed(self, arrow: _Arrow) -> list[tuple[int, int, int]]:
+    def _renewed(self, transition: _Transition) -> list[tuple[int, int, int]]:
         """A distribution that is written on a rule starts anew after every other rule."""
-        names, given = self.program.clocks, dict(arrow.rule.ages)
-        zeroed = {arrow.group, *map(names.index, arrow.rule.restart)}
-        if arrow.event >= 0:
+        names, given = self.program.clocks, dict(transition.rule.ages)
+        zeroed = {transition.group, *map(names.index, transition.rule.restart)}
+        if transition.event >= 0:
             zeroed.update(range(len(self.model.clocks), len(names)))
         zeroed -= {_CONSTANT, _VARYING, *map(names.index, given)}
         aged = [(names.index(name), *self.program.add([parse(age)])) for name, age in given.items()]
         return aged + [(clock, 0, 0) for clock in sorted(zeroed)]
 
     def _tables(self, suspensions: list[Collection[str]]) -> Tables:
-        arrows, timers = self.arrows, self.timers
-        bounds = np.searchsorted([a.group for a in arrows], np.arange(_CONSTANT, len(timers) + 1))
-        varying = [bool(ages_read(a.rule.rate) + ages_read(a.rule.probability)) for a in arrows]
+        transitions, timers = self.transitions, self.timers
+        bounds = np.searchsorted(
+            [a.group for a in transitions], np.arange(_CONSTANT, len(timers) + 1)
+        )
+        varying = [
+            bool(ages_read(a.rule.rate) + ages_read(a.rule.probability)) for a in transitions
+        ]
         spans = np.column_stack([bounds[2:-1], bounds[3:]])
         distributions, hazards = self.distributions.plain
         vary = [any(varying[low:high]) for low, high in spans]
         slots = np.column_stack(
             [np.arange(len(timers)), spans, distributions[:, codes.HAS_ATOMS], vary]
         )
-        formulas = [self._formula(arrow.rule) for arrow in arrows if any(varying)]
-        renewed = [self._renewed(arrow) for arrow in arrows]
-        first, events = _first_of(renewed), [arrow.event for arrow in arrows]
+        formulas = [self._formula(transition.rule) for transition in transitions if any(varying)]
+        renewed = [self._renewed(transition) for transition in transitions]
+        first, events = _first_of(renewed), [transition.event for transition in transitions]
         return Tables(
-            arrow_span=np.array([bounds[:3]], np.int64),
+            transition_span=np.array([bounds[:3]], np.int64),
             slot_first=np.array([0, len(timers)]),
             slots=np.ascontiguousarray(slots, np.int64),
             speeds=np.zeros(len(timers)),
-            arrows=np.column_stack([0 * first[1:], events, first[:-1], first[1:]]).astype(np.int32),
+            transitions=np.column_stack([0 * first[1:], events, first[:-1], first[1:]]).astype(
+                np.int32
+            ),
             renewed=np.array([entry for own in renewed for entry in own], np.int64).reshape(-1, 3),
             formulas=np.array(formulas, np.int64).reshape(-1, 2),
-            weights=np.zeros(len(arrows)),
-            cumulative=np.zeros((len(suspensions), len(arrows))),
+            weights=np.zeros(len(transitions)),
+            cumulative=np.zeros((len(suspensions), len(transitions))),
             silent=np.array([[t.name in names for t in timers] for names in suspensions], bool),
             stops=self.stops,
             state_class=np.zeros(1, np.int64),
@@ -164,18 +177,18 @@ class RuleSubject(UnlistedSubject):
 
     def _world(self, suspensions: list[Collection[str]]) -> Rules:
         names, clocks = list(self.model.variables), self.model.clocks
-        parts = [self._parts(arrow) for arrow in self.arrows]
+        parts = [self._parts(transition) for transition in self.transitions]
         updates = [
             [
-                (names.index(name), self.expression((*arrow.path, "set"), parse(text)))
-                for name, text in arrow.rule.updates
+                (names.index(name), self.expression((*transition.path, "set"), parse(text)))
+                for name, text in transition.rule.updates
             ]
-            for arrow in self.arrows
+            for transition in self.transitions
         ]
         readers: dict[str, list[int]] = {name: [] for name in names}
-        for arrow, own in enumerate(parts):
+        for transition, own in enumerate(parts):
             for name in {n for part in own if part >= 0 for n in self.expressions[part][1].names()}:
-                readers.get(name, []).append(arrow)
+                readers.get(name, []).append(transition)
         keeps_age = [not timer.private and clocks[timer.name].keeps_age for timer in self.timers]
         return Rules(
             tables=self._tables(suspensions),
@@ -186,7 +199,9 @@ class RuleSubject(UnlistedSubject):
             update_first=_first_of(updates),
             updates=np.array([pair for own in updates for pair in own], np.int64).reshape(-1, 2),
             reader_first=_first_of(list(readers.values())),
-            readers=np.array([arrow for own in readers.values() for arrow in own], np.int64),
+            readers=np.array(
+                [transition for own in readers.values() for transition in own], np.int64
+            ),
             keeps_age=np.array(keeps_age, bool),
             applies=np.zeros(len(parts), np.int64),
             speeds=np.zeros(len(parts)),
@@ -200,7 +215,9 @@ class RuleSubject(UnlistedSubject):
         )
 
     def moves(self, states: Floats) -> Moves:
-        events, groups = np.array([(arrow.event, arrow.group) for arrow in self.arrows]).T
+        events, groups = np.array(
+            [(transition.event, transition.group) for transition in self.transitions]
+        ).T
         return self._moves(
             states, events, np.append(self.distributions.rates(), 1.0)[groups.clip(-1)]
         )
@@ -210,7 +227,7 @@ class RuleSubject(UnlistedSubject):
         if status in (codes.BAD_RATE, codes.BAD_AGE):
             key = "rate" if status == codes.BAD_RATE else "age"
             message = f"at the ages reached, its {key} is not finite and 0 or more; use min and max"
-            raise self.refusal(outcome, (*self.arrows[culprit].path, key), message)
+            raise self.refusal(outcome, (*self.transitions[culprit].path, key), message)
         messages = {
             codes.BAD_SHARES: "the probabilities of the rules on it must sum to 1",
             codes.TWO_SPEEDS: "two rules give it different speeds; give both the same",

@@ -24,26 +24,26 @@ FAULTY = -1.0  # in place of a wait or a total, where a weight is out of bounds
 def weigh(
     program: Floats, formulas: Indices, low: int, high: int, ages: Floats, scratch: Floats
 ) -> tuple[float, int]:
-    """Sum some arrows' weights along `scratch[2]`. Gives the total, or FAULTY and the culprit."""
+    """Sum some transitions' weights along `scratch[2]`. Gives the total, or FAULTY and the culprit."""
     total = 0.0
-    for arrow in range(low, high):
+    for transition in range(low, high):
         # Ages are long sums, so they meet a threshold only to within SAME_SUM.
-        first, last = formulas[arrow, 0], formulas[arrow, 1]
+        first, last = formulas[transition, 0], formulas[transition, 1]
         weight = run_program(program, first, last, ages, scratch[0], scratch[1], SAME_SUM)
         if not 0 <= weight < math.inf:
-            return FAULTY, arrow
+            return FAULTY, transition
         total += weight
-        scratch[2, arrow - low] = total
+        scratch[2, transition - low] = total
     return total, -1
 
 
 @hot
 def marked(scratch: Floats, low: int, high: int, mark: float) -> int:
-    """The arrow that holds this part of the total that was last weighed."""
-    arrow = low
-    while arrow < high - 1 and scratch[2, arrow - low] < mark:
-        arrow += 1
-    return arrow
+    """The transition that holds this part of the total that was last weighed."""
+    transition = low
+    while transition < high - 1 and scratch[2, transition - low] < mark:
+        transition += 1
+    return transition
 
 
 @hot
@@ -65,7 +65,8 @@ def by_varying_rate(
     width: float,
     limit: float,
 ) -> tuple[float, int]:
-    """The wait for an arrow whose rate varies, and that arrow; -1 if none comes within `limit`.
+    """The wait for a transition whose rate varies, and that transition; -1 if none comes within
+    `limit`.
 
     By thinning (Lewis and Shedler, Naval Research Logistics Quarterly 26, 1979), under bounds that
     are proved window by window, the first being `width`. So it is exact, however a rate leaps.
@@ -75,8 +76,8 @@ def by_varying_rate(
     while wait < min(limit, LONGEST):
         width, least, most = min(width, limit - wait, LONGEST), 0.0, 0.0
         look_ahead(clocks, wait + SHORTEST, wait + width)
-        for arrow in range(low, high):
-            first, last = formulas[arrow, 0], formulas[arrow, 1]
+        for transition in range(low, high):
+            first, last = formulas[transition, 0], formulas[transition, 1]
             lower, upper = bound_program(program, first, last, early, late, scratch)
             least, most = (
                 min(least, lower),
@@ -93,9 +94,9 @@ def by_varying_rate(
             growth = 1.5
             continue
         if least < 0 or most == math.inf:
-            total, arrow = weigh(program, formulas, low, high, early, scratch)
-            if arrow >= 0:
-                return FAULTY, arrow
+            total, transition = weigh(program, formulas, low, high, early, scratch)
+            if transition >= 0:
+                return FAULTY, transition
             most = most if most < math.inf else total
         end = wait + width
         while True:
@@ -103,9 +104,9 @@ def by_varying_rate(
             if not wait < end:
                 break
             look_ahead(clocks, wait, wait)
-            total, arrow = weigh(program, formulas, low, high, early, scratch)
-            if arrow >= 0:
-                return FAULTY, arrow
+            total, transition = weigh(program, formulas, low, high, early, scratch)
+            if transition >= 0:
+                return FAULTY, transition
             mark = most * uniform(streams, len(streams) - 2)
             if mark < total:
                 return wait, marked(scratch, low, high, mark)

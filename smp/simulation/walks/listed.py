@@ -46,7 +46,7 @@ def _start(tables: Tables, machine: Machine, clock: int, refill: Refill) -> None
 
 @inlined
 def _choose(cumulative: Floats, variant: int, low: int, high: int, streams: Indices) -> int:
-    """An arrow from a span, by weight."""
+    """A transition from a span, by weight."""
     high -= 1
     if low < high:
         mark = uniform(streams, len(streams) - 2) * cumulative[variant, high]
@@ -69,10 +69,10 @@ def _note_speeds(tables: Tables, machine: Machine, state: int) -> None:
 
 @inlined
 def _by_rate(tables: Tables, machine: Machine, state: int, limit: float) -> tuple[float, int]:
-    """The wait for an arrow whose rate varies, and that arrow or -1."""
-    clocks, span = machine.clocks, tables.arrow_span
+    """The wait for a transition whose rate varies, and that transition or -1."""
+    clocks, span = machine.clocks, tables.transition_span
     _note_speeds(tables, machine, state)
-    wait, arrow = by_varying_rate(
+    wait, transition = by_varying_rate(
         tables.program,
         tables.formulas,
         span[state, 1],
@@ -84,15 +84,15 @@ def _by_rate(tables: Tables, machine: Machine, state: int, limit: float) -> tupl
         limit,
     )
     if wait == FAULTY:
-        fail(machine, codes.BAD_RATE, arrow)
-    elif arrow >= 0:
+        fail(machine, codes.BAD_RATE, transition)
+    elif transition >= 0:
         machine.windows[state] += (wait - machine.windows[state]) / 8
-    return wait, arrow
+    return wait, transition
 
 
 @inlined
 def _by_shares(tables: Tables, machine: Machine, slot: int) -> int:
-    """The arrow that a clock takes as it fires, where its shares vary."""
+    """The transition that a clock takes as it fires, where its shares vary."""
     low, high, streams = tables.slots[slot, 1], tables.slots[slot, 2], machine.streams
     total = weigh(tables.program, tables.formulas, low, high, machine.clocks[AGE], machine.scratch)[
         0
@@ -103,16 +103,16 @@ def _by_shares(tables: Tables, machine: Machine, slot: int) -> int:
 
 
 @inlined
-def _work_out_ages(tables: Tables, machine: Machine, arrow: int) -> None:
-    """Put the ages that an arrow gives into the row NEXT_AGE."""
+def _work_out_ages(tables: Tables, machine: Machine, transition: int) -> None:
+    """Put the ages that a transition gives into the row NEXT_AGE."""
     clocks, stack = machine.clocks, machine.scratch[0]
-    for entry in range(tables.arrows[arrow, 2], tables.arrows[arrow, 3]):
+    for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
         first, last = tables.renewed[entry, 1], tables.renewed[entry, 2]
         if first < last:
             age = run_program(tables.program, first, last, clocks[AGE], stack, stack, SAME_SUM)
             clocks[codes.NEXT_AGE, tables.renewed[entry, 0]] = age
             if not 0 <= age < math.inf:
-                fail(machine, codes.BAD_AGE, arrow)
+                fail(machine, codes.BAD_AGE, transition)
 
 
 @inlined
@@ -150,18 +150,18 @@ def race_in(
             wait = min(wait, left)
         elif left < wait:
             wait, winner, rival = left, slot, -1
-    low, high, arrow = tables.arrow_span[state, 0], tables.arrow_span[state, 1], -1
+    low, high, transition = tables.transition_span[state, 0], tables.transition_span[state, 1], -1
     if low < high:
         sudden = (
             -math.log(uniform(streams, len(streams) - 1)) / tables.cumulative[variant, high - 1]
         )
         if sudden < wait:
             wait, winner, rival = sudden, -1, -1
-    if high < tables.arrow_span[state, 2]:
-        sudden, arrow = _by_rate(tables, machine, state, min(wait, limit))
-        if arrow >= 0:
+    if high < tables.transition_span[state, 2]:
+        sudden, transition = _by_rate(tables, machine, state, min(wait, limit))
+        if transition >= 0:
             wait, winner, rival = sudden, -1, -1
-    registers[WINNER], registers[RIVAL], registers[MOVE] = winner, rival, arrow
+    registers[WINNER], registers[RIVAL], registers[MOVE] = winner, rival, transition
     return wait
 
 
@@ -177,66 +177,72 @@ def elapse_in(tables: Tables, machine: Machine, state: int, wait: float) -> None
 
 
 @inlined
-def arrow_from(tables: Tables, machine: Machine, state: int, variant: int) -> int:
-    """The arrow that the pending event takes, with the ages that it gives worked out."""
+def transition_from(tables: Tables, machine: Machine, state: int, variant: int) -> int:
+    """The transition that the pending event takes, with the ages that it gives worked out."""
     registers, clocks = machine.registers, machine.clocks
-    winner, arrow = registers[WINNER], registers[MOVE]
-    low, high = tables.arrow_span[state, 0], tables.arrow_span[state, 1]
+    winner, transition = registers[WINNER], registers[MOVE]
+    low, high = tables.transition_span[state, 0], tables.transition_span[state, 1]
     if winner >= 0:
         clock, low, high = tables.slots[winner, 0], tables.slots[winner, 1], tables.slots[winner, 2]
         clocks[LAST, clock] = clocks[AGE, clock] = clocks[LENGTH, clock]
         if registers[RIVAL] >= 0:
             fail(machine, codes.TIE, clock)
             registers[codes.OTHER] = registers[RIVAL]
-        if tables.slots[winner, 4] and arrow < 0:
-            arrow = _by_shares(tables, machine, winner)
-    if arrow < 0:
-        arrow = _choose(tables.cumulative, variant, low, high, machine.streams)
+        if tables.slots[winner, 4] and transition < 0:
+            transition = _by_shares(tables, machine, winner)
+    if transition < 0:
+        transition = _choose(tables.cumulative, variant, low, high, machine.streams)
     # Those that are given an age come first, and all are worked out from the ages before.
-    first = tables.arrows[arrow, 2]
-    if first < tables.arrows[arrow, 3] and tables.renewed[first, 2]:
-        _work_out_ages(tables, machine, arrow)
-    registers[MOVE] = arrow
-    return int(arrow)
+    first = tables.transitions[transition, 2]
+    if first < tables.transitions[transition, 3] and tables.renewed[first, 2]:
+        _work_out_ages(tables, machine, transition)
+    registers[MOVE] = transition
+    return int(transition)
 
 
 @inlined
-def renew(tables: Tables, machine: Machine, arrow: int) -> None:
+def renew(tables: Tables, machine: Machine, transition: int) -> None:
     clocks = machine.clocks
-    for entry in range(tables.arrows[arrow, 2], tables.arrows[arrow, 3]):
+    for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
         clock = tables.renewed[entry, 0]
         clocks[LEFT, clock] = math.nan
         clocks[AGE, clock] = clocks[codes.NEXT_AGE, clock] if tables.renewed[entry, 2] else 0.0
 
 
 @inlined
-def _weight_ahead(tables: Tables, machine: Machine, arrow: int) -> float:
-    """That of an arrow which varies, at the ages in the row NEXT_AGE."""
-    first, last, stack = tables.formulas[arrow, 0], tables.formulas[arrow, 1], machine.scratch[0]
+def _weight_ahead(tables: Tables, machine: Machine, transition: int) -> float:
+    """That of a transition which varies, at the ages in the row NEXT_AGE."""
+    first, last, stack = (
+        tables.formulas[transition, 0],
+        tables.formulas[transition, 1],
+        machine.scratch[0],
+    )
     ages = machine.clocks[codes.NEXT_AGE]
     weight = run_program(tables.program, first, last, ages, stack, stack, SAME_SUM)
     return weight if 0 < weight < math.inf else 0.0
 
 
 @inlined
-def _list(machine: Machine, count: int, arrow: int, slot: int, mean: float) -> int:
+def _list(machine: Machine, count: int, transition: int, slot: int, mean: float) -> int:
     if not mean > 0:
         return count
-    machine.openings[count, 0], machine.openings[count, 1] = arrow, slot
+    machine.openings[count, 0], machine.openings[count, 1] = transition, slot
     machine.chances[count] = mean
     return count + 1
 
 
 @inlined
 def openings_in(tables: Tables, machine: Machine, state: int, wait: float, ends: bool) -> int:
-    span, clocks, count = tables.arrow_span[state], machine.clocks, 0
-    for arrow in range(span[0], span[1]):
-        count = _list(machine, count, arrow, -1, tables.weights[arrow] * wait)
+    span, clocks, count = tables.transition_span[state], machine.clocks, 0
+    for transition in range(span[0], span[1]):
+        count = _list(machine, count, transition, -1, tables.weights[transition] * wait)
     if span[1] < span[2]:  # rates that vary are sampled at one random instant
         _note_speeds(tables, machine, state)
         look_ahead(clocks, machine.chosen[0] * wait, wait)
-        for arrow in range(span[1], span[2]):
-            count = _list(machine, count, arrow, -1, _weight_ahead(tables, machine, arrow) * wait)
+        for transition in range(span[1], span[2]):
+            count = _list(
+                machine, count, transition, -1, _weight_ahead(tables, machine, transition) * wait
+            )
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
         clock, varies = tables.slots[slot, 0], tables.slots[slot, 4]
         mean = 1.0 * (ends and slot == machine.registers[WINNER])
@@ -251,20 +257,24 @@ def openings_in(tables: Tables, machine: Machine, state: int, wait: float, ends:
         elif varies and mean:
             _note_speeds(tables, machine, state)
             look_ahead(clocks, wait, wait)
-        for arrow in range(tables.slots[slot, 1], tables.slots[slot, 2] if mean else 0):
-            share = _weight_ahead(tables, machine, arrow) if varies else tables.weights[arrow]
-            count = _list(machine, count, arrow, slot, mean * share)
+        for transition in range(tables.slots[slot, 1], tables.slots[slot, 2] if mean else 0):
+            share = (
+                _weight_ahead(tables, machine, transition) if varies else tables.weights[transition]
+            )
+            count = _list(machine, count, transition, slot, mean * share)
     return count
 
 
 @inlined
 def force_in(tables: Tables, machine: Machine, state: int, opening: int, wait: float) -> float:
     registers, clocks = machine.registers, machine.clocks
-    arrow, slot = machine.openings[opening, 0], machine.openings[opening, 1]
+    transition, slot = machine.openings[opening, 0], machine.openings[opening, 1]
     share = uniform(machine.streams, len(machine.streams) - 1)
-    registers[WINNER], registers[RIVAL], registers[MOVE] = slot, -1, arrow
+    registers[WINNER], registers[RIVAL], registers[MOVE] = slot, -1, transition
     if slot < 0:
-        return float(wait * (share if arrow < tables.arrow_span[state, 1] else machine.chosen[0]))
+        return float(
+            wait * (share if transition < tables.transition_span[state, 1] else machine.chosen[0])
+        )
     clock, speed = tables.slots[slot, 0], tables.speeds[slot]
     if not tables.distributions[clock, codes.HAS_HAZARD] or tables.slots[slot, 4]:
         return wait
@@ -312,11 +322,11 @@ def _elapse(tables: Tables, machine: Machine, wait: float) -> None:
 
 @serves(operations.fire, Tables)
 def _fire(tables: Tables, machine: Machine, refill: Refill, variant: int) -> int:
-    arrow = arrow_from(tables, machine, machine.registers[STATE], variant)
+    transition = transition_from(tables, machine, machine.registers[STATE], variant)
     if machine.registers[STATUS] == codes.RUNNING:
-        machine.registers[STATE] = tables.arrows[arrow, 0]
-        renew(tables, machine, arrow)
-    return int(tables.arrows[arrow, 1])
+        machine.registers[STATE] = tables.transitions[transition, 0]
+        renew(tables, machine, transition)
+    return int(tables.transitions[transition, 1])
 
 
 @serves(operations.observe, Tables)

@@ -1,7 +1,7 @@
 """The walk by rules, with no list of states.
 
-The tables have one state, in which every rule is an arrow and every clock has a slot. After each
-event, the weights and speeds that it may have changed are worked out again.
+The tables have one state, in which every rule is a transition and every clock has a slot. After
+each event, the weights and speeds that it may have changed are worked out again.
 """
 
 from __future__ import annotations
@@ -31,14 +31,14 @@ def _amount(rules: Rules, machine: Machine, number: int, most: float) -> float:
 
 
 @inlined
-def _weigh(rules: Rules, machine: Machine, arrow: int) -> None:
-    parts, weight, speed = rules.parts[arrow], 0.0, math.nan
+def _weigh(rules: Rules, machine: Machine, transition: int) -> None:
+    parts, weight, speed = rules.parts[transition], 0.0, math.nan
     if truth_of(rules.readings, machine, parts[GUARD]):
         weight = _amount(rules, machine, parts[RATE], math.inf)
         weight *= _amount(rules, machine, parts[SHARE], 1 + ROUNDING)
         speed = _amount(rules, machine, parts[SPEED], math.inf) if weight else math.nan
-    rules.tables.weights[arrow], rules.speeds[arrow] = weight, speed
-    rules.applies[arrow] = speed == speed or (
+    rules.tables.weights[transition], rules.speeds[transition] = weight, speed
+    rules.applies[transition] = speed == speed or (
         parts[SHARE] >= 0 and truth_of(rules.readings, machine, parts[GUARD])
     )
 
@@ -48,24 +48,24 @@ def _add_up(rules: Rules, low: int, high: int) -> None:
     tables = rules.tables
     for variant in range(len(tables.cumulative)):
         total = 0.0
-        for arrow in range(low, high):
-            total += tables.weights[arrow]
-            tables.cumulative[variant, arrow] = total
+        for transition in range(low, high):
+            total += tables.weights[transition]
+            tables.cumulative[variant, transition] = total
 
 
 @inlined
 def _settle(rules: Rules, machine: Machine) -> int:
     """Find which clocks run and how fast, and drop the ages of the rest. Gives the status."""
     tables, clocks = rules.tables, machine.clocks
-    _add_up(rules, tables.arrow_span[0, 0], tables.arrow_span[0, 1])
+    _add_up(rules, tables.transition_span[0, 0], tables.transition_span[0, 1])
     for clock in range(len(tables.slots)):
         low, high = tables.slots[clock, 1], tables.slots[clock, 2]
         runs, speed = False, math.nan
-        for arrow in range(low, high):
-            runs |= rules.applies[arrow] != 0
-            if abs(rules.speeds[arrow] - speed) > ROUNDING * speed:
+        for transition in range(low, high):
+            runs |= rules.applies[transition] != 0
+            if abs(rules.speeds[transition] - speed) > ROUNDING * speed:
                 fail(machine, codes.TWO_SPEEDS, clock)
-            speed = rules.speeds[arrow] if tables.weights[arrow] else speed
+            speed = rules.speeds[transition] if tables.weights[transition] else speed
         tables.speeds[clock] = speed if speed == speed else 0.0
         if runs:
             _add_up(rules, low, high)
@@ -95,16 +95,16 @@ def _begin(rules: Rules, machine: Machine, refill: Refill) -> None:
         machine.clocks[LAST, clock], rules.is_aged[clock] = math.nan, 1
     for variable in range(len(rules.ranges)):
         _set(rules, machine, variable, rules.ranges[variable, 2])
-    for arrow in range(len(rules.parts)):
-        _weigh(rules, machine, arrow)
+    for transition in range(len(rules.parts)):
+        _weigh(rules, machine, transition)
     _settle(rules, machine)
 
 
 @serves(operations.fire, Rules)
 def _fire(rules: Rules, machine: Machine, refill: Refill, variant: int) -> int:
     tables, registers, new = rules.tables, machine.registers, machine.scratch[1]
-    arrow = listed.arrow_from(tables, machine, 0, variant)
-    first, last = rules.update_first[arrow], rules.update_first[arrow + 1]
+    transition = listed.transition_from(tables, machine, 0, variant)
+    first, last = rules.update_first[transition], rules.update_first[transition + 1]
     for update in range(first, last):
         variable, number = rules.updates[update, 0], rules.updates[update, 1]
         value = value_of(rules.readings, machine, number)
@@ -116,15 +116,15 @@ def _fire(rules: Rules, machine: Machine, refill: Refill, variant: int) -> int:
         return 0
     for update in range(first, last):
         _set(rules, machine, rules.updates[update, 0], new[update - first])
-    listed.renew(tables, machine, arrow)
-    for entry in range(tables.arrows[arrow, 2], tables.arrows[arrow, 3]):
+    listed.renew(tables, machine, transition)
+    for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
         rules.is_aged[tables.renewed[entry, 0]] = tables.renewed[entry, 2] > 0
     for update in range(first, last):
         variable = rules.updates[update, 0]
         for reader in range(rules.reader_first[variable], rules.reader_first[variable + 1]):
             _weigh(rules, machine, rules.readers[reader])
     before = registers[STATE] % codes.UNSETTLED
-    return counter_of(tables.arrows[arrow, 1], before, _settle(rules, machine))
+    return counter_of(tables.transitions[transition, 1], before, _settle(rules, machine))
 
 
 @serves(operations.race, Rules)

@@ -29,7 +29,7 @@ from smp.statespace.space import Space, listed_space
 from smp.statespace.units.counting import stand_in
 from smp.statespace.units.fleet import Fleet, Like, bracketed
 
-MOST_ARROWS = 30_000
+MOST_TRANSITIONS = 30_000
 _MOST_CLOCKS = 12  # of one kind's lives, whose subsets alone would pass that
 Slots = tuple[int, ...]
 
@@ -140,7 +140,7 @@ def _explored(
         if ages > _MOST_CLOCKS and not kind.life.is_memoryless:
             raise too_many(fleet, f"a state for each set of the {ages:,} '{kind.name}' that age")
     stocks = tuple(_deployed(kind, Stock(kind.count, (), (), ())) for kind in fleet.kinds)
-    waiting, arrows = [Layout(stocks, ((),) * len(fleet.crews))], 0
+    waiting, transitions = [Layout(stocks, ((),) * len(fleet.crews))], 0
     found: dict[Layout, list[Step]] = {waiting[0]: []}
     for layout in waiting:
         rests = fleet.model.rest_when_failed and is_failed(layout.counts)
@@ -149,12 +149,12 @@ def _explored(
             if step.target not in found:
                 found[step.target] = []
                 waiting.append(step.target)
-        # A long queue is as dear to hold as many arrows.
-        arrows += len(steps) + sum(map(len, layout.queues)) // 100
+        # A long queue is as dear to hold as many transitions.
+        transitions += len(steps) + sum(map(len, layout.queues)) // 100
         if len(found) > most_states:
             raise too_many(fleet, f"more than {most_states:,} states")
-        if arrows > MOST_ARROWS:
-            raise too_many(fleet, f"more than {MOST_ARROWS:,} arrows")
+        if transitions > MOST_TRANSITIONS:
+            raise too_many(fleet, f"more than {MOST_TRANSITIONS:,} transitions")
     return found
 
 
@@ -260,17 +260,19 @@ def expanded(fleet: Fleet, counted: Model, most_states: int) -> UnitSpace:
         made.add_state(names[layout], STATUSES[counts.status[state]], tags=own)
         for step in steps:
             kind = fleet.kinds[step.kind]
-            arrow = Transition(
+            transition = Transition(
                 source=names[layout],
                 target=names[step.target],
                 tags=(kind.name,) * (step.key == "life"),
             )
             if step.slot:
                 speed = None if step.factor == "1" else step.factor
-                arrow = replace(arrow, clock=clocks[step.key, step.kind, step.slot], speed=speed)
+                transition = replace(
+                    transition, clock=clocks[step.key, step.kind, step.slot], speed=speed
+                )
             else:
-                arrow = replace(arrow, rate=getattr(kind, step.key).rate(step.factor))
+                transition = replace(transition, rate=getattr(kind, step.key).rate(step.factor))
             if line := made._lines.get(("units", kind.name, step.key)):
                 made._lines["transitions", len(made.transitions)] = line
-            made.transitions.append(arrow)
+            made.transitions.append(transition)
     return UnitSpace(**vars(listed_space(made)), counts=counts)

@@ -98,7 +98,7 @@ def test_four_ages_are_refused_at_once_and_simulated():
         model.add_rule(f"{unit} == 0", {unit: 1}, clock=unit)
         model.add_rule(f"{unit} == 1", {unit: 0}, rate=1)
     checked = smp.check(model)
-    assert checked.method == "simulation" and "3 ages pass the arrow" in checked.explanation
+    assert checked.method == "simulation" and "3 ages pass the transition" in checked.explanation
 
 
 def test_an_age_that_grows_for_ever_has_no_long_run():

@@ -19,7 +19,7 @@ def test_regeneration_points_sojourns_and_cycles():
     assert smp.check(smp.load("correlated-pm")).regenerative_states == ["S0", "S2", "S3", "S4"]
 
 
-def test_an_arrow_s_own_clock_is_new_at_every_entry():
+def test_an_transition_s_own_clock_is_new_at_every_entry():
     text = (
         "clocks: {{named: deterministic(1)}}\nstates: {{a: up, b: failed}}\ntransitions: [{{from: "
         "a, to: a, rate: 2}}, {{from: a, to: b, clock: {}}}]"
@@ -59,8 +59,8 @@ def test_independent_units_of_phase_type():
     assert list(result.embedded_matrix) == ["ab", "a", "b", "-"]
 
 
-def test_a_refusal_names_the_clock_and_the_arrow():
+def test_a_refusal_names_the_clock_and_the_transition():
     with pytest.raises(
-        smp.ModelError, match="'life' starts on the arrow working -> working while 'calendar'"
+        smp.ModelError, match="'life' starts on the transition working -> working while 'calendar'"
     ):
         exact_form(bind(smp.load("block-replacement")))

@@ -1,6 +1,6 @@
-"""A model's arrows as they are written, whatever values its parameters take.
+"""A model's transitions as they are written, whatever values its parameters take.
 
-The graph of a chain will not do: it drops an arrow of rate 0, and a Weibull clock of shape 1.
+The graph of a chain will not do: it drops a transition of rate 0, and a Weibull clock of shape 1.
 """
 
 from __future__ import annotations
@@ -18,15 +18,15 @@ from smp.statespace.listing import listed
 from smp.statespace.plain import actions_of, plain_form, step_clock
 from smp.statespace.space import AT_ONCE
 
-KEEP, ZERO = "", "0"  # what an arrow may do to an age, other than give it by a formula
+KEEP, ZERO = "", "0"  # what a transition may do to an age, other than give it by a formula
 
 
 class Timer(NamedTuple):
-    """A named clock, or else the clock or holding time of one arrow."""
+    """A named clock, or else the clock or holding time of one transition."""
 
     distribution: str
     clock: str | None
-    arrow: int = -1
+    transition: int = -1
     priority: float = 0.0
 
     @property
@@ -51,7 +51,7 @@ def names_in(*texts: str | None) -> frozenset[str]:
     return frozenset(name for text in texts if text for name in parse(text).names())
 
 
-class Arrows:
+class Transitions:
     def __init__(self, written: Model) -> None:
         self.written = written
         graph, self.shaping = listed(in_numbers(written))
@@ -63,9 +63,11 @@ class Arrows:
         self.all = model.transitions
         self.leaving: list[list[int]] = [[] for _ in self.states]
         self.between: dict[tuple[int, int], list[int]] = defaultdict(list)
-        for place, arrow in enumerate(self.all):
-            self.leaving[self.number[arrow.source]].append(place)
-            self.between[self.number[arrow.source], self.number[arrow.target]].append(place)
+        for place, transition in enumerate(self.all):
+            self.leaving[self.number[transition.source]].append(place)
+            self.between[self.number[transition.source], self.number[transition.target]].append(
+                place
+            )
         self.lasts_read = {name for text in distribution_texts(model) for name in clocks_read(text)}
         self._speeds: dict[int, dict[str, str]] = {}
 
@@ -74,10 +76,10 @@ class Arrows:
         return Timer(own.distribution, clock, priority=own.priority)
 
     def timer(self, place: int) -> Timer | None:
-        arrow = self.all[place]
-        if arrow.clock in self.model.clocks:
-            return self.named(arrow.clock)
-        distribution = arrow.holding or AT_ONCE if arrow.is_kernel else arrow.clock
+        transition = self.all[place]
+        if transition.clock in self.model.clocks:
+            return self.named(transition.clock)
+        distribution = transition.holding or AT_ONCE if transition.is_kernel else transition.clock
         return None if distribution is None else Timer(distribution, None, place)
 
     def timers(self, state: int) -> list[Timer]:
@@ -90,18 +92,20 @@ class Arrows:
         """None where the clock has no age."""
         if state not in self._speeds:
             own = (self.all[place] for place in self.leaving[state])
-            self._speeds[state] = {arrow.clock: arrow.speed or "1" for arrow in own if arrow.clock}
+            self._speeds[state] = {
+                transition.clock: transition.speed or "1" for transition in own if transition.clock
+            }
         named = self.model.clocks[clock]
         idle = "1" if named.runs_everywhere else "0" if named.resume else None
         return self._speeds[state].get(clock, idle)
 
     def effect(self, place: int, clock: str) -> str:
-        arrow = self.all[place]
-        if self.speed(self.number[arrow.target], clock) is None:
+        transition = self.all[place]
+        if self.speed(self.number[transition.target], clock) is None:
             return ZERO
-        is_new = clock == arrow.clock or clock in arrow.restart
-        has_age = self.speed(self.number[arrow.source], clock) is not None
-        return dict(arrow.ages).get(clock, KEEP if has_age and not is_new else ZERO)
+        is_new = clock == transition.clock or clock in transition.restart
+        has_age = self.speed(self.number[transition.source], clock) is not None
+        return dict(transition.ages).get(clock, KEEP if has_age and not is_new else ZERO)
 
     @cached_property
     def ageing(self) -> list[str]:
@@ -110,22 +114,23 @@ class Arrows:
         return [c for c in self.model.clocks if c in read or not self.named(c).is_memoryless]
 
     def aftermath(self, place: int) -> tuple[str | None, ...]:
-        """All that an arrow leaves behind it, but for the state."""
+        """All that a transition leaves behind it, but for the state."""
         clock = self.all[place].clock
         effects = (self.effect(place, own) for own in self.ageing)
         return (*effects, clock if clock in self.lasts_read else None)
 
     def words_for(self, place: int) -> list[str]:
-        """What the column of events may call an arrow."""
-        arrow = self.all[place]
-        clock = arrow.clock if arrow.clock in self.model.clocks else None
-        return [word for word in (clock, *arrow.tags, arrow.label, f"arrow {place + 1}") if word]
+        """What the column of events may call a transition."""
+        transition = self.all[place]
+        clock = transition.clock if transition.clock in self.model.clocks else None
+        numbers = f"transition {place + 1}", f"arrow {place + 1}"  # released logs hold the second
+        return [word for word in (clock, *transition.tags, transition.label, *numbers) if word]
 
     def plainest_word(self, place: int) -> str:
-        """One that tells an arrow from the others between its states; empty if it needs none."""
-        arrow = self.all[place]
-        rivals = self.between[self.number[arrow.source], self.number[arrow.target]]
+        """One that tells a transition from the others between its states; empty if it needs none."""
+        transition = self.all[place]
+        rivals = self.between[self.number[transition.source], self.number[transition.target]]
         taken = {w.casefold() for other in rivals if other != place for w in self.words_for(other)}
         words = [word for word in self.words_for(place) if word.casefold() not in taken]
-        is_clear = len(words) == len(rivals) == 1 and arrow.source != arrow.target
+        is_clear = len(words) == 2 and len(rivals) == 1 and transition.source != transition.target
         return "" if is_clear else words[0]
