@@ -1,4 +1,4 @@
-"""What can go wrong: a fault in the input, a model that a method cannot take, lost accuracy."""
+"""What can go wrong: an error in the input, a model that a method cannot take, lost accuracy."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import NamedTuple
 
-_MOST_FAULTS_SHOWN = 50
+_MOST_ERRORS_SHOWN = 50
 _MOST_COMPARED = 2000  # names among which a near match is sought
 
 
-class Fault(NamedTuple):
+class ErrorMessage(NamedTuple):
     """One thing wrong with the input, and where it stands."""
 
     message: str
@@ -25,17 +25,22 @@ class Fault(NamedTuple):
 
 
 class ModelError(ValueError):
-    """A fault in a model or a request. `faults` lists every one that was found."""
+    """An error in a model or a request. `errors` lists every one that was found."""
 
-    def __init__(self, *faults: Fault | str) -> None:
-        found = (Fault(fault) if isinstance(fault, str) else fault for fault in faults)
-        self.faults = tuple(sorted(dict.fromkeys(found), key=lambda fault: fault.line or 0))
-        super().__init__(*self.faults)
+    def __init__(self, *errors: ErrorMessage | str) -> None:
+        found = (ErrorMessage(error) if isinstance(error, str) else error for error in errors)
+        self.errors = tuple(sorted(dict.fromkeys(found), key=lambda error: error.line or 0))
+        super().__init__(*self.errors)
+
+    @property
+    def faults(self) -> tuple[ErrorMessage, ...]:
+        """Another name for `errors`, which released programs use."""
+        return self.errors
 
     def __str__(self) -> str:
-        lines = [str(fault) for fault in self.faults[:_MOST_FAULTS_SHOWN]]
-        if len(self.faults) > len(lines):
-            lines.append(f"... and {len(self.faults) - len(lines)} more faults")
+        lines = [str(error) for error in self.errors[:_MOST_ERRORS_SHOWN]]
+        if len(self.errors) > len(lines):
+            lines.append(f"... and {len(self.errors) - len(lines)} more errors")
         return "\n".join(lines)
 
 

@@ -83,7 +83,7 @@ def _root(version: Annotated[bool, _VERSION] = False) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit 2 for a fault in the input, and 1 where a computation cannot reach its accuracy."""
+    """Exit 2 for an error in the input, and 1 where a computation cannot reach its accuracy."""
     if arguments is None:  # the process is ours, and need not look for garbage as it ends
         atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):

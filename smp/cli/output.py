@@ -14,7 +14,7 @@ from typing import Any
 
 import typer
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.formats.files import write_atomically
 from smp.progress import COMPILING, watching
 from smp.tables import Displayed, Table, as_columns, printable
@@ -62,15 +62,17 @@ def show(result: Displayed, as_json: bool) -> None:
 def check_destination(path: str | None, suffixes: tuple[str, ...], flag: str) -> None:
     """Refuse a file name before the work is done, not after."""
     if path is not None and Path(path).suffix.lower() not in suffixes:
-        raise ModelError(Fault(f"{flag} writes {', '.join(suffixes)}; use one of these", path))
+        raise ModelError(
+            ErrorMessage(f"{flag} writes {', '.join(suffixes)}; use one of these", path)
+        )
     if path is not None and not Path(path).parent.is_dir():
-        raise ModelError(Fault("this folder does not exist; make it first", path))
+        raise ModelError(ErrorMessage("this folder does not exist; make it first", path))
 
 
 def refuse_overwriting(model: str, path: str | None) -> None:
     if path and Path(model).exists() and Path(path).exists() and Path(model).samefile(path):
         message = "writing over the source would lose its comments; choose another name"
-        raise ModelError(Fault(message, path))
+        raise ModelError(ErrorMessage(message, path))
 
 
 def wrote(path: object) -> None:

@@ -11,7 +11,7 @@ from smp.engine.regeneration.points import clock_names, structure_of
 from smp.errors import ModelError
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.policies import Best, Options, TimelessError, best_options
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.statespace.accruals import Accrual
 from smp.statespace.decisions import Decisions
 from smp.statespace.graph import Chain
@@ -30,7 +30,9 @@ def refuse_carried_ages(chain: Chain, decisions: Decisions) -> None:
             "may depend on that age, so a policy by states would not be the best; restart the "
             "clock there, or write the policy with a parameter and use --vary"
         )
-        raise ModelError(fault(graph.space.model, graph.transition_path(transition), message))
+        raise ModelError(
+            error_message(graph.space.model, graph.transition_path(transition), message)
+        )
 
 
 def _options(accrual: Accrual, state: Indices) -> tuple[Options, Indices]:
@@ -43,7 +45,7 @@ def _options(accrual: Accrual, state: Indices) -> tuple[Options, Indices]:
         message = (
             f"a stay from '{graph.state_name(start)}' has no finite mean, so no policy is best"
         )
-        raise ModelError(fault(graph.space.model, (), message))
+        raise ModelError(error_message(graph.space.model, (), message))
     rows = rows[np.argsort(state[structure.starts[rows]], kind="stable")]
     starts = structure.starts[rows]
     states, node = np.unique(state[starts], return_inverse=True)

@@ -15,7 +15,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions.names import Line, typeset_name
 from smp.figures.lettering import DRAWING
 from smp.formats.files import PathLike, write_atomically
@@ -133,7 +133,7 @@ def save_figure(figure: Figure, path: PathLike | None) -> Figure:
         suffix = Path(path).suffix.lower()
         if suffix not in IMAGES:
             raise ModelError(
-                Fault("a plot is saved as .svg, .png or .pdf; use one of these", str(path))
+                ErrorMessage("a plot is saved as .svg, .png or .pdf; use one of these", str(path))
             )
         write_atomically(path, rendered(figure, suffix))
     return figure

@@ -70,7 +70,7 @@ class Events:
                 f"{self.stays.resolution:.4g}, the resolution of the log. If a row is a mistake, "
                 "remove it; finer times would give better estimates"
             )
-            self.notes.append(str(self.stays.fault(stay, message)))
+            self.notes.append(str(self.stays.error_message(stay, message)))
 
     def _endings(self) -> Iterator[tuple[tuple[int, Move], Indices]]:
         """The stays of each move; and with no move, those cut short in a holding time."""

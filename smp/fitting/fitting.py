@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats, as_mapping
-from smp.errors import AccuracyError, Fault, ModelError
+from smp.errors import AccuracyError, ErrorMessage, ModelError
 from smp.expressions.evaluation import Scope
 from smp.fitting.climbing import Surface
 from smp.fitting.curves import inspection_panels, survival_panels
@@ -61,7 +61,9 @@ class Problem:
             self.transitions.shaping, "decides which states there are; --set each value in turn"
         )
         if log.is_first.all():
-            raise ModelError(log.fault(0, "each unit has one row; add where observation ended"))
+            raise ModelError(
+                log.error_message(0, "each unit has one row; add where observation ended")
+            )
         self.source: Events | Inspections
         if inspections:
             self.source, self.notes = Inspections(log, self.transitions, scope), list[str]()
@@ -86,7 +88,9 @@ class Problem:
             if name in behind and name not in self.names:
                 behind |= names_in(str(self.model.parameters[name]))
         for name in (name for name in self.names if name in behind):
-            raise ModelError(Fault(f"'{name}' cannot be estimated: it {reason}", self.model._file))
+            raise ModelError(
+                ErrorMessage(f"'{name}' cannot be estimated: it {reason}", self.model._file)
+            )
 
     def _refuse_delays(self, replay: Replay) -> None:
         timers = {t for state in replay.stays.by_state for t in self.transitions.timers(state)}
@@ -134,7 +138,9 @@ class Problem:
         )
         stay = finder.first_impossible(scope)
         return ModelError(
-            f"in this log, {message}" if stay is None else self.source.stays.fault(stay, message)
+            f"in this log, {message}"
+            if stay is None
+            else self.source.stays.error_message(stay, message)
         )
 
     def solved(self) -> tuple[Estimates, float]:
@@ -219,7 +225,7 @@ def fit(
     evaluator = Evaluator(extended, as_mapping(parameters), measures, methods, effort, max_states)
     found = measured(evaluator, names, estimates.scales, estimates.verdict)
     intervals = {name: estimates.interval(which) for which, name in enumerate(names)}
-    scope, slips = problem.scope(estimates.values), evaluator.slips(estimates.values)
+    scope, warnings = problem.scope(estimates.values), evaluator.warnings(estimates.values)
     return Fit(
         model=model,
         method=f"maximum likelihood on {'inspections' if inspections else 'events'}",
@@ -237,7 +243,7 @@ def fit(
         errors=dict(zip(measures, found.centre.errors.tolist())),
         intervals=intervals | dict(zip(measures, found.intervals.tolist())),
         warnings=list(
-            dict.fromkeys([*problem.notes, *estimates.warnings(), *slips, *found.warnings])
+            dict.fromkeys([*problem.notes, *estimates.warnings(), *warnings, *found.warnings])
         ),
         fitted_model=estimates.model(model, parameters),
         _panels=partial(inspection_panels, source, scope)

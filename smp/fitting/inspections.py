@@ -24,7 +24,7 @@ from smp.fitting.transitions import Transitions, names_in
 from smp.formats.tabular.logs import Log
 from smp.linalg.connectivity import reachable
 from smp.linalg.exponential import transition_matrices
-from smp.model.faults import describe, fault
+from smp.model.error_messages import describe, error_message
 from smp.model.model import ages_read
 from smp.rounding import TINY
 
@@ -40,7 +40,7 @@ def _refuse(transitions: Transitions, place: int, what: str) -> NoReturn:
         f"{describe(transitions.model, place)} {what}; write it with rates, or fit a log of every "
         "entry to a state"
     )
-    raise ModelError(fault(transitions.written, ("transitions", place), message))
+    raise ModelError(error_message(transitions.written, ("transitions", place), message))
 
 
 class Inspections:
@@ -103,7 +103,7 @@ class Inspections:
                 f"the visits are {steps[stay]:.4g} steps apart; {is_off.sum():,} of "
                 f"{len(steps):,} gaps are not whole, and were rounded"
             )
-            self.notes.append(str(self.stays.fault(stay, message)))
+            self.notes.append(str(self.stays.error_message(stay, message)))
         return np.round(steps)
 
     def _refuse_impossible(self) -> None:
@@ -115,7 +115,7 @@ class Inspections:
         for rows, what in ((is_wrong, "the model has no way"), (is_sudden, "no time passes")):
             for stay in np.flatnonzero(rows)[:1]:
                 more = f" ({rows.sum():,} rows are like this)" * bool(rows.sum() > 1)
-                raise ModelError(self.stays.fault(stay, f"{what}; correct the row{more}"))
+                raise ModelError(self.stays.error_message(stay, f"{what}; correct the row{more}"))
 
     def spread_over(self, per_octave: int) -> None:
         """Set `times`, and the weight of each pair of states at each of them."""

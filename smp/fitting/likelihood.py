@@ -18,7 +18,7 @@ from smp.fitting.transitions import names_in
 from smp.model.model import Model, distribution_texts
 from smp.statespace.space import checked_rate, checked_share
 
-# Stands for log 0, so that of two impossible values the one with fewer faults is the better.
+# Stands for log 0, so that of two impossible values the one with fewer errors is the better.
 IMPOSSIBLE = -1e100
 
 

@@ -11,7 +11,7 @@ from smp.results.fit import SimulatedLog
 from smp.simulation.effort import Effort
 from smp.simulation.histories import MOST_STEPS, histories
 from smp.statespace.binding import Settings, bind, with_settings
-from smp.statespace.slips import FIRST_ACTIONS, slips_in
+from smp.statespace.model_warnings import FIRST_ACTIONS, warnings_in
 
 
 def simulate_log(
@@ -45,5 +45,5 @@ def simulate_log(
         ],
         "event": np.insert(words[steps.event], ends, ""),
     }
-    warnings = list(dict.fromkeys(slips_in(chain) + [FIRST_ACTIONS] * transitions.has_actions))
+    warnings = list(dict.fromkeys(warnings_in(chain) + [FIRST_ACTIONS] * transitions.has_actions))
     return SimulatedLog(model, int(units), len(columns["time"]), until, seed, warnings, columns)

@@ -116,7 +116,7 @@ class Replay:
         clocks, log = {folded(name): name for name in self.transitions.model.clocks}, self.stays.log
         for name in log.ages.keys() - clocks.keys():
             message = f"the column 'age({name})' names no clock; {nearest(name, clocks.values())}"
-            raise ModelError(log.fault(0, message))
+            raise ModelError(log.error_message(0, message))
         rows = self.stays.rows[self.stays.is_first]
         return {clocks[name]: ages[rows] for name, ages in log.ages.items()}
 
@@ -189,11 +189,15 @@ class Replay:
         for text, own in self.history(clock).formulas.items():
             ages = {name: self.shown(name, ends[name][own], scope) for name in ages_read(text)}
             for stay in own[np.isnan(amount(text, scope, ages) + np.zeros(len(own)))][:1]:
-                raise ModelError(self.stays.fault(stay, f"the new age of '{clock}' is undefined"))
+                raise ModelError(
+                    self.stays.error_message(stay, f"the new age of '{clock}' is undefined")
+                )
         is_sound = (starts[clock] >= -self.stays.slack) & (ends[clock] < np.inf)
         for stay in np.flatnonzero(~is_sound)[: self.transitions.model.clocks[clock].every is None]:
             message = f"clock '{clock}' is given the age {starts[clock][stay]:g}"
-            raise ModelError(self.stays.fault(max(stay - 1, 0), f"{message}; it must be 0 or more"))
+            raise ModelError(
+                self.stays.error_message(max(stay - 1, 0), f"{message}; it must be 0 or more")
+            )
         return starts[clock], ends[clock]
 
     def ages(self, clock: str, scope: Scope) -> tuple[Floats, Floats]:
@@ -258,7 +262,9 @@ class Replay:
             message = (
                 f"a distribution reads last({clock}) before '{clock}' has fired in this unit's log"
             )
-            raise ModelError(self.stays.fault(stay, f"{message}; begin the unit at a later row"))
+            raise ModelError(
+                self.stays.error_message(stay, f"{message}; begin the unit at a later row")
+            )
         return np.asarray(self.shown(clock, self.ages(clock, scope)[1][latest], scope))
 
     def distribution(self, timer: Timer, own: Indices, scope: Scope) -> Distribution:

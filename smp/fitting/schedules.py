@@ -108,7 +108,7 @@ def _left_open(transitions: Transitions, stays: Stays, stay: int, move: Move) ->
         "the model has several transitions, which leave its clocks at different ages; say which in "
         f"a column 'event': {words}"
     )
-    return ModelError(stays.fault(stay, message))
+    return ModelError(stays.error_message(stay, message))
 
 
 def with_causes(transitions: Transitions, stays: Stays, scope: Scope) -> tuple[Replay, list[str]]:
@@ -138,7 +138,7 @@ def with_causes(transitions: Transitions, stays: Stays, scope: Scope) -> tuple[R
                     f"{is_due.sum():,} of {len(own):,} steps were put down to '{timer.name}', "
                     "since it was due then; a column 'event' would say so outright"
                 )
-                notes.append(str(stays.fault(own[0], message)))
+                notes.append(str(stays.error_message(own[0], message)))
         if (done or not open_moves) and (chosen == replay.stays.move).all():
             break
     else:
@@ -164,12 +164,12 @@ def remark_on_misses(
     hiding = _loops(transitions, timer, state) and not _harmless_loops(transitions, timer, state)
     for stay in own[misses > delay / 2][: bool(hiding)]:
         message = f"'{timer.name}' must have fired in between; give each of its firings here a row"
-        raise ModelError(stays.fault(stay, message))
+        raise ModelError(stays.error_message(stay, message))
     message = (
         f"{what}, and {is_off.sum():,} of {len(own):,} such stays miss it. The log's own times "
         "were used; if the delay was not fixed, give it a distribution"
     )
-    return [str(stays.fault(own[first], message))]
+    return [str(stays.error_message(own[first], message))]
 
 
 def unseen_firings(replay: Replay, scope: Scope) -> tuple[list[Unseen], list[str]]:

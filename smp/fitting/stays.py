@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
-from smp.errors import Fault, ModelError, listing, nearest
+from smp.errors import ErrorMessage, ModelError, listing, nearest
 from smp.expressions.syntax import excerpt
 from smp.fitting.resolution import resolution_of
 from smp.fitting.ties import allowed_order
@@ -20,7 +20,7 @@ from smp.formats.tabular.logs import Log
 from smp.rounding import SAME_SUM
 
 CENSORED = -1
-_MOST_FAULTS = 20
+_MOST_ERRORS = 20
 _WITHIN = 0.999  # two rounded times are off by less than one step of their rounding
 
 Move = tuple[int, ...]
@@ -67,12 +67,12 @@ class Stays:
         """A stay of no length is one that was shorter than this."""
         return resolution_of(np.diff(self.log.times)[~self.log.is_first[1:]], self.log.resolution)
 
-    def fault(self, stay: int, message: str) -> Fault:
+    def error_message(self, stay: int, message: str) -> ErrorMessage:
         row, log = int(self.rows[stay]), self.log
         where = f"from '{log.states.at(row)}' to '{log.states.at(row + 1)}'"
         if self.move[stay] == CENSORED:
             where = f"in '{log.states.at(row)}' until observation ends"
-        return log.fault(row + 1, f"{where}, {message}")
+        return log.error_message(row + 1, f"{where}, {message}")
 
     def sample(self, count: int) -> Stays:
         """About this many: the beginnings of units that are spread through the log."""
@@ -95,18 +95,18 @@ def states_of(log: Log, transitions: Transitions) -> Indices:
         by_name[_key(name)].append(number)
         for alias in {state.label, name.partition("=")[2]} - {None, ""}:
             by_alias[_key(str(alias))].append(number)
-    numbers, faults = np.zeros(len(log.states.names), int), list[Fault]()
+    numbers, errors = np.zeros(len(log.states.names), int), list[ErrorMessage]()
     for code, row in zip(*np.unique(log.states.codes, return_index=True)):
         name = log.states.names[code]
         found = by_name.get(_key(name)) or by_alias.get(_key(name), [])
         if name in transitions.number or len(found) == 1:
             numbers[code] = transitions.number[name] if name in transitions.number else found[0]
-        elif len(faults) < _MOST_FAULTS:
+        elif len(errors) < _MOST_ERRORS:
             choices = [transitions.states[own] for own in found]
             hint = f"write {' or '.join(choices)}" if found else nearest(name, transitions.states)
-            faults.append(log.fault(row, f"the model has no state {excerpt(name)}; {hint}"))
-    if faults:
-        raise ModelError(*faults)
+            errors.append(log.error_message(row, f"the model has no state {excerpt(name)}; {hint}"))
+    if errors:
+        raise ModelError(*errors)
     return numbers[log.states.codes]
 
 
@@ -179,7 +179,7 @@ def stays_of(log: Log, transitions: Transitions) -> Stays:
     columns = states[rows], states[rows + 1], log.events.codes[rows + 1], is_last[rows + 1]
     shape = len(transitions.states), len(transitions.states), len(log.events.names), 2
     matching, moves, move = _Matching(transitions), dict[Move, int](), np.full(len(rows), CENSORED)
-    faults: list[Fault] = []
+    errors: list[ErrorMessage] = []
     for own in grouped(np.ravel_multi_index(columns, shape)).values():
         source, target, event, ends = (int(column[own[0]]) for column in columns)
         try:
@@ -187,11 +187,11 @@ def stays_of(log: Log, transitions: Transitions) -> Stays:
                 move[own] = moves.setdefault(found, len(moves))
         except ModelError as error:
             more = f" ({len(own):,} rows are like this)" * (len(own) > 1)
-            faults.append(log.fault(int(rows[own[0]]) + 1, f"{error}{more}"))
-            if len(faults) == _MOST_FAULTS:
+            errors.append(log.error_message(int(rows[own[0]]) + 1, f"{error}{more}"))
+            if len(errors) == _MOST_ERRORS:
                 break
-    if faults:
-        raise ModelError(*faults)
+    if errors:
+        raise ModelError(*errors)
     if matching.unknown:
         note = "these events name no clock or tag of their rows' transitions, and were ignored"
         log = replace(log, notes=[*log.notes, f"{note}: {listing(matching.unknown)}"])

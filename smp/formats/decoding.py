@@ -6,7 +6,7 @@ import codecs
 import re
 from collections.abc import Collection
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions.syntax import excerpt
 
 _BYTE_ORDER_MARKS = (
@@ -89,7 +89,7 @@ def _decoded(
     text = data.decode(used, "replace")
     if "\ufffd" in text or "\0" in text:
         remedy = "save it as UTF-8" + ", or name its encoding with --encoding" * (not certain)
-        raise ModelError(Fault(f"this is not readable as {used} text; {remedy}", file, line))
+        raise ModelError(ErrorMessage(f"this is not readable as {used} text; {remedy}", file, line))
     if encoding:
         return text, []
     example = re.search(r"\w{0,20}[^\x00-\x7f]+\w{0,20}", text)

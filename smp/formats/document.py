@@ -13,7 +13,7 @@ from typing import Any
 
 import yaml
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 
 MOST_NESTING = 20
 MOST_ITEMS = 10_000_000
@@ -73,21 +73,23 @@ def _tidied(text: str, tab: int) -> str:
 
 def read_document(text: str, file: str) -> Item:
     """The one document in this text."""
-    faults = []
+    errors = []
     # Tabs have no width of their own, so the usual ones are tried in turn.
     for tab in (2, 4, 8) if "\t" in text else (2,):
         try:
             return _Builder(yaml.parse(_tidied(text, tab), _LOADER), file).document()
         except yaml.MarkedYAMLError as error:
-            faults.append(_syntax_fault(error, text, file))
+            errors.append(_syntax_error(error, text, file))
         except (yaml.YAMLError, UnicodeError):
             strange = re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]", text)
             line = text.count("\n", 0, strange.start()) + 1 if strange else None
-            faults.append(Fault("there is a control character here; retype this line", file, line))
-    raise ModelError(faults[0])
+            errors.append(
+                ErrorMessage("there is a control character here; retype this line", file, line)
+            )
+    raise ModelError(errors[0])
 
 
-def _syntax_fault(error: yaml.MarkedYAMLError, text: str, file: str) -> Fault:
+def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> ErrorMessage:
     problem, context = error.problem or "", error.context or ""
     unclosed = "flow" in context or "quoted" in context or "simple key" in context
     mark = (error.context_mark if unclosed else error.problem_mark) or error.problem_mark
@@ -104,7 +106,7 @@ def _syntax_fault(error: yaml.MarkedYAMLError, text: str, file: str) -> Fault:
             "check the indentation, and put quotes round text that holds ': ' or starts with a sign"
         )
     line = min(mark.line, text.count("\n")) + 1 if mark else None
-    return Fault(f"this is not valid YAML or JSON ({problem}); {remedy}", file, line)
+    return ErrorMessage(f"this is not valid YAML or JSON ({problem}); {remedy}", file, line)
 
 
 class _Builder:
@@ -114,7 +116,7 @@ class _Builder:
         self.items = self.repeated = 0
 
     def refuse(self, event: Any, message: str) -> ModelError:
-        return ModelError(Fault(message, self.file, event.start_mark.line + 1))
+        return ModelError(ErrorMessage(message, self.file, event.start_mark.line + 1))
 
     def document(self) -> Item:
         found = Item("", 1)

@@ -9,7 +9,7 @@ import stat
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 
 MOST_BYTES = 50_000_000
 
@@ -26,9 +26,11 @@ def read_bytes(
         with open(path, "rb") as file:
             data = file.read(most + 1)
     except OSError as error:
-        raise ModelError(Fault(f"cannot read this file: {error.strerror}", str(path))) from None
+        raise ModelError(
+            ErrorMessage(f"cannot read this file: {error.strerror}", str(path))
+        ) from None
     if len(data) > most:
-        raise ModelError(Fault(f"{what} may have {most // 10**6} MB; {remedy}", str(path)))
+        raise ModelError(ErrorMessage(f"{what} may have {most // 10**6} MB; {remedy}", str(path)))
     return data
 
 
@@ -52,10 +54,12 @@ def write_atomically(path: PathLike, content: str | bytes, replace: bool = True)
         os.replace(temporary, target)
     except FileExistsError:
         raise ModelError(
-            Fault("this file exists already; choose another name", str(path))
+            ErrorMessage("this file exists already; choose another name", str(path))
         ) from None
     except OSError as error:
-        raise ModelError(Fault(f"cannot write this file: {error.strerror}", str(path))) from None
+        raise ModelError(
+            ErrorMessage(f"cannot write this file: {error.strerror}", str(path))
+        ) from None
     finally:
         if os.path.lexists(temporary):
             temporary.unlink()

@@ -21,7 +21,7 @@ _TRANSITION_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age", "actio
 _NESTED = (*_SECTIONS, "initial", "tags", "restart", "position", "age")
 # Added by networkx's readers, or only for drawing.
 _FOREIGN = {"id", "key", "node_default", "edge_default", "pos", "x", "y", "color", "shape", "style"}
-_MISSPELT = 0.75  # how alike an attribute must be to one of ours, to be taken for a slip
+_MISSPELT = 0.75  # how alike an attribute must be to one of ours, to be taken for a warning
 
 
 def _given(attributes: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:

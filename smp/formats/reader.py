@@ -1,4 +1,4 @@
-"""From a YAML or JSON document to a model, noting every fault with its line."""
+"""From a YAML or JSON document to a model, noting every error with its line."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ import re
 from collections.abc import Callable, Collection
 from typing import Any
 
-from smp.errors import Fault, ModelError, nearest
+from smp.errors import ErrorMessage, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
 from smp.model.model import Model, plain_value
 from smp.model.parts import Path
-from smp.statespace.binding import all_faults
+from smp.statespace.binding import all_errors
 
 FORMAT = 1
 
@@ -46,28 +46,28 @@ _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "
 
 
 def read_model(text: str, file: str) -> Model:
-    """The model in this text; a ModelError lists all its faults."""
+    """The model in this text; a ModelError lists all its errors."""
     reader = _Reader(file)
     model = reader.read(read_document(text, file))
-    return checked(model, reader.faults)
+    return checked(model, reader.errors)
 
 
-def checked(model: Model, reading_faults: list[Fault]) -> Model:
-    """Raise the faults met in reading together with those of the model, if there are any."""
+def checked(model: Model, reading_errors: list[ErrorMessage]) -> Model:
+    """Raise the errors met in reading together with those of the model, if there are any."""
     # What could not be read leaves gaps, which would only be reported a second time.
-    lines = {fault.line for fault in reading_faults}
+    lines = {error.line for error in reading_errors}
     later = [
-        fault
-        for fault in all_faults(model)
-        if not reading_faults
+        error
+        for error in all_errors(model)
+        if not reading_errors
         or (
-            fault.line not in lines
-            and "sum to" not in fault.message
-            and "no states" not in fault.message
+            error.line not in lines
+            and "sum to" not in error.message
+            and "no states" not in error.message
         )
     ]
-    if reading_faults or later:
-        raise ModelError(*reading_faults, *later)
+    if reading_errors or later:
+        raise ModelError(*reading_errors, *later)
     return model
 
 
@@ -75,10 +75,10 @@ class _Reader:
     def __init__(self, file: str) -> None:
         self.model = Model()
         self.model._file = file
-        self.faults: list[Fault] = []
+        self.errors: list[ErrorMessage] = []
 
     def note(self, item: Item, message: str) -> None:
-        self.faults.append(Fault(message, self.model._file, item.line))
+        self.errors.append(ErrorMessage(message, self.model._file, item.line))
 
     def attempt(
         self, item: Item, action: Callable[..., object], *arguments: Any, **options: Any
@@ -182,7 +182,7 @@ class _Reader:
             message = (
                 "this is not a model: it needs 'states:' and 'transitions:'; 'smp new' writes one"
             )
-            raise ModelError(Fault(message, model._file, document.line))
+            raise ModelError(ErrorMessage(message, model._file, document.line))
         top = self.fields(document, (*MODEL_KEYS, "$schema"), (), "a model")
         version = self.number(top["format"], "format") if "format" in top else FORMAT
         if version != FORMAT:
@@ -190,7 +190,7 @@ class _Reader:
             message = (
                 f"the file is in format {version:g}, and this smp reads format {FORMAT}; {remedy}"
             )
-            raise ModelError(Fault(message, model._file, top["format"].line))
+            raise ModelError(ErrorMessage(message, model._file, top["format"].line))
         for key in (*WORDS, "failed", "down", "step"):
             if key in top:
                 setattr(model, key, self.text(top[key], key))
@@ -314,13 +314,13 @@ class _Reader:
         return {key: value(key, item) for key, item in given.items()}
 
     def transition(self, item: Item, path: Path) -> None:
-        before = len(self.faults)
+        before = len(self.errors)
         options = self.event(self.fields(item, TRANSITION_KEYS, path, "a transition"))
         if "from" in options and "to" in options:
-            if len(self.faults) > before and not {"rate", "clock", "holding"} & set(options):
+            if len(self.errors) > before and not {"rate", "clock", "holding"} & set(options):
                 options["rate"] = "1"
             self.model.add_transition(options.pop("from"), options.pop("to"), **options)
-        elif len(self.faults) == before:
+        elif len(self.errors) == before:
             self.note(item, "a transition needs 'from' and 'to', as in {from: a, to: b, rate: 0.1}")
 
     def rule(self, item: Item, path: Path) -> None:

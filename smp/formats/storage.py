@@ -5,12 +5,12 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from smp.errors import Fault, ModelError, nearest
+from smp.errors import ErrorMessage, ModelError, nearest
 from smp.formats.decoding import decode
 from smp.formats.files import PathLike, read_bytes, write_atomically
 from smp.formats.reader import read_model
 from smp.model.model import Model, holds_objects
-from smp.statespace.binding import all_faults
+from smp.statespace.binding import all_errors
 from smp.statespace.restating import restated
 
 PACKAGE = Path(__file__).parents[1]
@@ -35,11 +35,13 @@ def locate(source: PathLike) -> Path:
             return path
     except OSError as error:
         raise ModelError(
-            Fault(f"cannot read this file: {error.strerror}", str(source)[:200])
+            ErrorMessage(f"cannot read this file: {error.strerror}", str(source)[:200])
         ) from None
     if name not in bundled:
         hint = nearest(name, [*bundled, *(str(other) for other in path.parent.glob("*.y*ml"))])
-        raise ModelError(Fault(f"there is no such file or bundled model; {hint}", str(source)))
+        raise ModelError(
+            ErrorMessage(f"there is no such file or bundled model; {hint}", str(source))
+        )
     return bundled[name]
 
 
@@ -92,16 +94,16 @@ def save(model: Model, path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in writers:
         raise ModelError(
-            Fault("a model is saved as .yaml, .json or .prism; use one of these", str(path))
+            ErrorMessage("a model is saved as .yaml, .json or .prism; use one of these", str(path))
         )
-    if faults := all_faults(model):
-        raise ModelError(*faults)
+    if errors := all_errors(model):
+        raise ModelError(*errors)
     if holds_objects(model):
         message = (
             "a distribution of this model is a Python object, which a model file cannot hold; "
             "write it with the catalogue's distributions or scipy.NAME(...), or pickle the model"
         )
-        raise ModelError(Fault(message, str(path)))
+        raise ModelError(ErrorMessage(message, str(path)))
     write_atomically(path, writers[suffix](model))
 
 

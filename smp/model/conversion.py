@@ -14,7 +14,7 @@ from smp.expressions import evaluation
 from smp.expressions.quantities import converted
 from smp.expressions.syntax import excerpt, parse
 from smp.expressions.time_units import time_unit_of
-from smp.model.faults import Faults
+from smp.model.error_messages import ErrorList
 from smp.model.model import Model, plain_value
 from smp.model.parts import Event, Path
 
@@ -65,7 +65,7 @@ def unit_of(model: Model, name: str) -> str:
     return words.get(power, "") if unit else ""
 
 
-def in_own_unit(model: Model, faults: Faults) -> Model:
+def in_own_unit(model: Model, errors: ErrorList) -> Model:
     """The model itself, if nothing in it has a unit."""
     names, changed = {*model.parameters, *model.variables, *model.measures}, list[Path]()
     made, powers = copy.copy(model), dict[Path, int]()
@@ -78,7 +78,7 @@ def in_own_unit(model: Model, faults: Faults) -> Model:
         if text is None:
             return text
         new = "1"
-        with faults.at(*path):
+        with errors.at(*path):
             new, powers[path] = read(text)
             if powers[path] == (1 if path[-1] == "rate" else -1 if path == ("step",) else None):
                 kind = "a time" if powers[path] > 0 else "a rate"

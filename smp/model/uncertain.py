@@ -10,7 +10,7 @@ from smp.arrays import Floats
 from smp.distributions.text import check_distribution, clocks_read
 from smp.errors import ModelError, nearest
 from smp.expressions.syntax import excerpt, parse
-from smp.model.faults import Faults
+from smp.model.error_messages import ErrorList
 from smp.model.model import Model, plain_value
 
 _ROUNDED = 1e-6  # how negative an eigenvalue may be, where correlations were typed short
@@ -26,9 +26,9 @@ def correlation_matrix(model: Model, names: Sequence[str]) -> Floats:
     return matrix
 
 
-def check_uncertain(model: Model, faults: Faults) -> None:
+def check_uncertain(model: Model, errors: ErrorList) -> None:
     for name, distribution in model.uncertain.items():
-        with faults.at("uncertain", name):
+        with errors.at("uncertain", name):
             if name not in model.parameters:
                 raise ModelError(f"there is no such parameter; {nearest(name, model.parameters)}")
             check_distribution(parse(distribution), model.parameters)
@@ -36,16 +36,16 @@ def check_uncertain(model: Model, faults: Faults) -> None:
                 raise ModelError(
                     "a parameter's distribution cannot read last(...); give a plain distribution"
                 )
-    before = len(faults.found)
+    before = len(errors.found)
     for one, others in model.correlations.items():
         for other, value in others.items():
-            with faults.at("correlations", one):
+            with errors.at("correlations", one):
                 _check_pair(model, one, other, value)
-    if model.correlations and len(faults.found) == before:
+    if model.correlations and len(errors.found) == before:
         matrix = correlation_matrix(model, list(model.uncertain))
         if np.linalg.eigvalsh(matrix).min(initial=0) < -_ROUNDED:
             message = "these correlations contradict one another; bring some nearer to 0"
-            faults.add(("correlations",), message)
+            errors.add(("correlations",), message)
 
 
 def _check_pair(model: Model, one: str, other: str, value: float | str) -> None:

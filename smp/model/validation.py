@@ -1,4 +1,4 @@
-"""Faults that a model has whatever the values of its parameters."""
+"""ErrorList that a model has whatever the values of its parameters."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from smp.distributions.text import as_text, check_distribution, clocks_read
 from smp.errors import ModelError, close_match, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, parse, state_test
-from smp.model.faults import Faults
+from smp.model.error_messages import ErrorList
 from smp.model.model import (
     Model,
     conditions_of,
@@ -40,44 +40,44 @@ _QUESTIONS = {
 COUNTS = ("working", "busy")  # what a model of units has in place of variables
 
 
-def validate(model: Model, faults: Faults) -> None:
-    """Note every such fault in `faults`."""
-    _definitions(model, faults)
-    check_uncertain(model, faults)
+def validate(model: Model, errors: ErrorList) -> None:
+    """Note every such error in `errors`."""
+    _definitions(model, errors)
+    check_uncertain(model, errors)
     if model.step is not None:
-        with faults.at("step"):
+        with errors.at("step"):
             evaluation.check(parse(as_text(model.step)), model.parameters)
     for name, clock in model.clocks.items():
-        _clock(model, name, clock, faults)
+        _clock(model, name, clock, errors)
     if model.units or model.crews or model.rest_when_failed:
-        _unit_form(model, faults)
+        _unit_form(model, errors)
         return
     if model.variables or model.rules:
-        _rule_form(model, faults)
+        _rule_form(model, errors)
     else:
-        _listed_form(model, faults)
+        _listed_form(model, errors)
     names = {*model.parameters, *model.variables}
     section, events = events_of(model)
     for index, event in enumerate(events):
-        _event(model, event, (section, index), names, faults)
-        _ageing(model, event, (section, index), names, faults)
+        _event(model, event, (section, index), names, errors)
+        _ageing(model, event, (section, index), names, errors)
 
 
-def _definitions(model: Model, faults: Faults) -> None:
-    before = len(faults.found)
+def _definitions(model: Model, errors: ErrorList) -> None:
+    before = len(errors.found)
     for name, value in model.parameters.items():
-        with faults.at("parameters", name):
+        with errors.at("parameters", name):
             evaluation.check(parse(as_text(0 if value == OPEN else value)), model.parameters)
     for name, text in model.measures.items():
-        with faults.at("measures", name):
+        with errors.at("measures", name):
             if name in BUILT_IN_MEASURES or name in model.parameters:
                 other = "a parameter" if name in model.parameters else "a built-in measure"
                 raise ModelError(f"{other} has this name already; rename the measure")
             check_measure(model, parse(text))
-    if len(faults.found) == before:
-        with faults.at("parameters"):
+    if len(errors.found) == before:
+        with errors.at("parameters"):
             evaluation_order(model.parameters)
-        with faults.at("measures"):
+        with errors.at("measures"):
             evaluation_order(model.measures)
 
 
@@ -92,13 +92,13 @@ def _distribution(model: Model, text: str, names: Collection[str]) -> None:
         _known("clock", read, model.clocks)
 
 
-def _clock(model: Model, name: str, clock: Clock, faults: Faults) -> None:
+def _clock(model: Model, name: str, clock: Clock, errors: ErrorList) -> None:
     if clock.every is None:
-        with faults.at("clocks", name, "time"):
+        with errors.at("clocks", name, "time"):
             _distribution(model, clock.distribution, model.parameters)
     for key, text in (("every", clock.every), ("first", clock.first), ("age", clock.age)):
         if text is not None:
-            with faults.at("clocks", name, key):
+            with errors.at("clocks", name, key):
                 evaluation.check(parse(text), model.parameters)
                 if key == "first" and clock.every is None:
                     raise ModelError(
@@ -107,7 +107,7 @@ def _clock(model: Model, name: str, clock: Clock, faults: Faults) -> None:
                 if key == "age" and clock.every is not None:
                     raise ModelError("a clock with 'every' takes 'first' in place of 'age'")
     if clock.resume and clock.runs_everywhere:
-        with faults.at("clocks", name, "resume"):
+        with errors.at("clocks", name, "resume"):
             raise ModelError("it runs in every state, so it has nothing to resume; remove 'resume'")
 
 
@@ -128,21 +128,21 @@ def _reading_ages(model: Model, text: str, names: Collection[str]) -> None:
 
 
 def _ageing(
-    model: Model, event: Event, path: tuple[str, int], names: Collection[str], faults: Faults
+    model: Model, event: Event, path: tuple[str, int], names: Collection[str], errors: ErrorList
 ) -> None:
     if event.speed is not None:
-        with faults.at(*path, "speed"):
+        with errors.at(*path, "speed"):
             if event.clock is None:
                 raise ModelError(
                     "'speed' belongs to a clock; scale the rate or the distribution instead"
                 )
             evaluation.check(parse(event.speed), names)
     for name, text in event.ages:
-        with faults.at(*path, "age"):
+        with errors.at(*path, "age"):
             _known("clock", name, model.clocks)
             _reading_ages(model, text, names)
     if event.clock in model.clocks and model.clocks[event.clock].is_stopwatch:
-        with faults.at(*path, "clock"):
+        with errors.at(*path, "clock"):
             raise ModelError(
                 f"stopwatch '{event.clock}' never fires; read it with age({event.clock}) in a rate"
             )
@@ -228,17 +228,17 @@ def _interval(model: Model, call: Node) -> None:
         _known("clock", clock.text, model.clocks)
 
 
-def _listed_form(model: Model, faults: Faults) -> None:
+def _listed_form(model: Model, errors: ErrorList) -> None:
     if not model.states:
-        faults.add(
+        errors.add(
             ("states",), "the model has no states; list them under 'states:', or its 'units:'"
         )
         return
     for key in ("failed", "down", "tags"):
         if getattr(model, key):
-            faults.add((key,), f"'{key}:' belongs to rule models; give it on each state instead")
+            errors.add((key,), f"'{key}:' belongs to rule models; give it on each state instead")
     for name, share in initial_shares(model).items():
-        with faults.at("initial"):
+        with errors.at("initial"):
             _known("state", name, model.states)
             evaluation.check(parse(share), model.parameters)
     for members in groups_of(model).values():
@@ -253,7 +253,7 @@ def _listed_form(model: Model, faults: Faults) -> None:
             if transition.is_kernel != transitions[0].is_kernel
         ]
         for index in odd if any(is_held) else ():
-            faults.add(
+            errors.add(
                 ("transitions", index),
                 f"state '{transitions[0].source}' mixes the kernel form (probability, holding) "
                 "with rates or clocks; give every transition from it a rate or a clock, or give "
@@ -261,43 +261,43 @@ def _listed_form(model: Model, faults: Faults) -> None:
             )
     for index, transition in enumerate(model.transitions):
         for key, name in (("from", transition.source), ("to", transition.target)):
-            with faults.at("transitions", index, key):
+            with errors.at("transitions", index, key):
                 _known("state", name, model.states)
 
 
-def _rule_form(model: Model, faults: Faults) -> None:
+def _rule_form(model: Model, errors: ErrorList) -> None:
     if model.states or model.transitions:
-        faults.add(
+        errors.add(
             ("variables",),
             "a model has either states and transitions, or variables and rules; keep one",
         )
     if not model.variables:
-        faults.add(("rules",), "rules need variables; declare them under 'variables:'")
+        errors.add(("rules",), "rules need variables; declare them under 'variables:'")
         return
     names = [*model.parameters, *model.variables]
-    with faults.at("initial"):
+    with errors.at("initial"):
         if hasattr(model.initial, "items"):
             raise ModelError("in a rule model it is a test of the variables, such as x = 0")
         evaluation.check(state_test(str(model.initial or 1)), names)
     for name, variable in model.variables.items():
-        with faults.at("variables", name):
+        with errors.at("variables", name):
             if name in model.parameters:
                 raise ModelError("a parameter has this name already; rename one")
             for text in (variable.min, variable.max, variable.initial or "0"):
                 evaluation.check(parse(text), model.parameters)
     for path, condition in conditions_of(model).items():
-        with faults.at(*path):
+        with errors.at(*path):
             evaluation.check(parse(condition), names)
     for index, rule in enumerate(model.rules):
-        with faults.at("rules", index, "when"):
+        with errors.at("rules", index, "when"):
             evaluation.check(parse(rule.when or "1"), names)
         for name, text in rule.updates:
-            with faults.at("rules", index, "set"):
+            with errors.at("rules", index, "set"):
                 _known("variable", name, model.variables)
                 evaluation.check(parse(text), names)
         if rule.is_kernel and model.step is None:
             remedy = "for a discrete-time chain, add 'step: 1' at the top level"
-            faults.add(("rules", index), f"rule {index + 1} needs a rate or a clock; {remedy}")
+            errors.add(("rules", index), f"rule {index + 1} needs a rate or a clock; {remedy}")
 
 
 def _counts(model: Model, node: Node) -> None:
@@ -310,49 +310,49 @@ def _counts(model: Model, node: Node) -> None:
         _known(kind, call.parts[0].text, known)
 
 
-def _unit_form(model: Model, faults: Faults) -> None:
+def _unit_form(model: Model, errors: ErrorList) -> None:
     if not model.units:
         key = "crews" if model.crews else "rest_when_failed"
-        faults.add((key,), f"'{key}:' belongs to a model of units; add 'units:', or remove it")
+        errors.add((key,), f"'{key}:' belongs to a model of units; add 'units:', or remove it")
         return
     for key in ("states", "transitions", "variables", "rules", "clocks", "initial", "step"):
         if getattr(model, key):
-            faults.add(
+            errors.add(
                 (key,),
                 f"a model of units has no '{key}:', since smp works out its graph; remove that, or "
                 "write the graph out with 'smp convert' and carry on from there",
             )
     if model.failed is None and model.down is None:
         example = f"failed: working({next(iter(model.units))}) < 1"
-        faults.add(("units",), f"say when the system is failed, as in '{example}'")
+        errors.add(("units",), f"say when the system is failed, as in '{example}'")
     if model.rest_when_failed not in (True, False):
-        faults.add(("rest_when_failed",), "'rest_when_failed' must be true or false")
+        errors.add(("rest_when_failed",), "'rest_when_failed' must be true or false")
     for path, condition in conditions_of(model).items():
-        with faults.at(*path):
+        with errors.at(*path):
             for name in set(parse(condition).names()) & set(model.units) - set(model.parameters):
                 raise ModelError(f"write working({name}) for the number of them that work")
             evaluation.check(parse(condition), model.parameters, COUNTS)
             _counts(model, parse(condition))
     for name, size in model.crews.items():
-        with faults.at("crews", name):
+        with errors.at("crews", name):
             evaluation.check(parse(size), model.parameters)
     for name, unit in model.units.items():
-        _unit(model, name, unit, faults)
+        _unit(model, name, unit, errors)
 
 
-def _unit(model: Model, name: str, unit: Unit, faults: Faults) -> None:
+def _unit(model: Model, name: str, unit: Unit, errors: ErrorList) -> None:
     for key, distribution in unit.distributions.items():
-        with faults.at("units", name, key):
+        with errors.at("units", name, key):
             check_distribution(parse(distribution), model.parameters)
             if clocks_read(distribution):
                 raise ModelError(
                     "last(...) reads a clock, and units have none; give a plain distribution"
                 )
     for key in ("count", "active", "standby"):
-        with faults.at("units", name, key):
+        with errors.at("units", name, key):
             evaluation.check(parse(getattr(unit, key) or "1"), model.parameters)
     if unit.crew is not None:
-        with faults.at("units", name, "crew"):
+        with errors.at("units", name, "crew"):
             if not model.crews:
                 raise ModelError(f"there is no crew '{unit.crew}'; add 'crews: {{{unit.crew}: 1}}'")
             _known("crew", unit.crew, model.crews)
@@ -363,23 +363,23 @@ def _unit(model: Model, name: str, unit: Unit, faults: Faults) -> None:
 
 
 def _event(
-    model: Model, event: Event, path: tuple[str, int], names: Collection[str], faults: Faults
+    model: Model, event: Event, path: tuple[str, int], names: Collection[str], errors: ErrorList
 ) -> None:
     forms = [key for key in ("rate", "clock", "holding") if getattr(event, key) is not None]
     if event.action == "":
-        faults.add((*path, "action"), "an action needs a name; give one, or remove the key")
+        errors.add((*path, "action"), "an action needs a name; give one, or remove the key")
     if len(forms) > 1:
-        with faults.at(*path):
+        with errors.at(*path):
             raise ModelError(f"it has both {forms[0]} and {forms[1]}; keep one")
     for key, text in (("rate", event.rate), ("probability", event.probability)):
         if text is not None:
-            with faults.at(*path, key):
+            with errors.at(*path, key):
                 _reading_ages(model, text, names)
     if event.holding is not None:
-        with faults.at(*path, "holding"):
+        with errors.at(*path, "holding"):
             _distribution(model, event.holding, names)
     if event.clock is not None and event.clock not in model.clocks:
-        with faults.at(*path, "clock"):
+        with errors.at(*path, "clock"):
             if "(" not in event.clock:
                 _known("clock", event.clock, model.clocks)
             _distribution(model, event.clock, names)
@@ -392,5 +392,5 @@ def _event(
                     f"{{probability: {event.probability}, holding: {event.clock}}}"
                 )
     for name in event.restart:
-        with faults.at(*path, "restart"):
+        with errors.at(*path, "restart"):
             _known("clock", name, model.clocks)

@@ -9,7 +9,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, StateValues, sums_by
 from smp.errors import listing
-from smp.model.faults import describe
+from smp.model.error_messages import describe
 from smp.model.parts import FAILED, UP
 from smp.rounding import EPSILON, MARGIN, TINY
 from smp.simulation import codes

@@ -31,7 +31,7 @@ def methods_for(option: str) -> Methods:
 
 def _both(earlier: NotExactError, later: NotExactError) -> NotExactError:
     """The reasons of two methods, at the place of the first."""
-    one, other = earlier.faults[0], later.faults[0]
+    one, other = earlier.errors[0], later.errors[0]
     if other.message in one.message:
         return earlier
     return NotExactError(one._replace(message=f"{one.message}; and {other.message}"))
@@ -48,9 +48,9 @@ def first_answer(
         except NotExactError as error:
             declined = error if declined is None else _both(declined, error)
     assert declined is not None
-    fault = declined.faults[0]
-    message = f"no exact method applies: {fault.message}. Use --method auto, which simulates"
-    raise NotExactError(fault._replace(message=message))
+    first = declined.errors[0]
+    message = f"no exact method applies: {first.message}. Use --method auto, which simulates"
+    raise NotExactError(first._replace(message=message))
 
 
 def first_method(methods: Methods, chain: System, effort: Effort) -> Method:

@@ -23,12 +23,12 @@ def _refuse_unless_exact(chain: Chain, decisions: Decisions) -> None:
             clocks = clock_names(chain.graph, clocks_to_expand(chain))
             raise NotExactError(f"clock {clocks} overlaps another, and would need stages")
     except NotExactError as error:
-        fault = error.faults[0]
+        first = error.errors[0]
         message = (
-            f"the best actions need every period to have one age, but {fault.message}; write the "
+            f"the best actions need every period to have one age, but {first.message}; write the "
             "policy with a parameter and use --vary"
         )
-        raise ModelError(fault._replace(message=message)) from None
+        raise ModelError(first._replace(message=message)) from None
 
 
 def best_for(

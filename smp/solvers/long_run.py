@@ -21,8 +21,8 @@ from smp.statespace.binding import Settings, bind, in_numbers
 from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
+from smp.statespace.model_warnings import FIRST_ACTIONS
 from smp.statespace.plain import actions_of
-from smp.statespace.slips import FIRST_ACTIONS
 from smp.statespace.unlisted import System, Unlisted, system_of
 
 

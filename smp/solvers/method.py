@@ -76,7 +76,7 @@ class Method(ABC):
         return cls(system, effort, declined)
 
     def check(self) -> None:
-        """Raise any fault of the model that would show only in solving it."""
+        """Raise any error of the model that would show only in solving it."""
         return
 
     def plan(self, names: Sequence[str]) -> list[Size] | None:

@@ -33,7 +33,7 @@ class Simulation(Method):
         self.system, self.effort, self.declined = system, effort.checked(), declined
         self.explanation = "Simulated on request."
         if declined:
-            self.explanation = f"No exact method applies: {declined.faults[0].message}."
+            self.explanation = f"No exact method applies: {declined.errors[0].message}."
 
     def _run(
         self, effort: Effort, names: Sequence[str] | None = None, plan: list[Size] | None = None

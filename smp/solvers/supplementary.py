@@ -53,7 +53,7 @@ class SupplementaryVariables(Method):
         self.explanation = f"Solved numerically over {count}, with errors from refinement."
         if declined:
             self.explanation = (
-                f"Ages are carried along, since {declined.faults[0].message}. {self.explanation}"
+                f"Ages are carried along, since {declined.errors[0].message}. {self.explanation}"
             )
         self.reckoner = AgesReckoner()
         self.quantities: dict[Quantity, Estimate] = {}

@@ -10,25 +10,25 @@ import numpy as np
 from smp.arrays import among
 from smp.errors import listing
 from smp.expressions.syntax import parse
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.model.model import Model, as_written, events_of, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
 from smp.statespace.graph import Graph
+from smp.statespace.model_warnings import warnings_in
 from smp.statespace.plain import actions_of
-from smp.statespace.slips import slips_in
 from smp.statespace.unlisted import System, Unlisted
 
 _MOST_LOOKED_AT = 1000  # states, of which only the first few are named
 
 
 def warnings_about(chain: System) -> list[str]:
-    """Likely slips, unreachable states, dead ends, and unused clocks and parameters."""
+    """Likely warnings, unreachable states, dead ends, and unused clocks and parameters."""
     written = as_written(chain.model)
     # The states of units are not the author's, and the first actions need not reach them all.
     if isinstance(chain, Unlisted) or written.units or actions_of(written):
-        return slips_in(chain) + _unused_parts(written)
-    return [*slips_in(chain), *chain.graph.keep("warnings", lambda: _warnings(chain.graph))]
+        return warnings_in(chain) + _unused_parts(written)
+    return [*warnings_in(chain), *chain.graph.keep("warnings", lambda: _warnings(chain.graph))]
 
 
 def unbounded(model: Model, measures: Mapping[str, float]) -> list[str]:
@@ -72,7 +72,7 @@ def _warnings(graph: Graph) -> list[str]:
     if model.initial is None and first and first.status == "failed":
         message = f"the process starts in the first state, '{first.name}', which is failed"
         found.append((("states", first.name), f"{message}; 'initial:' names another"))
-    return [str(fault(model, path, message)) for path, message in found] + _unused_parts(
+    return [str(error_message(model, path, message)) for path, message in found] + _unused_parts(
         as_written(model)
     )
 
@@ -98,4 +98,4 @@ def _unused_parts(model: Model) -> list[str]:
         (("parameters", name), f"parameter '{name}' is never used")
         for name in unused_parameters(model)
     ]
-    return [str(fault(model, path, message)) for path, message in found]
+    return [str(error_message(model, path, message)) for path, message in found]

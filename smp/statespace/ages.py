@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from smp.arrays import Floats, Mask, Numbers
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
-from smp.model.faults import Faults, describe, fault, subject
+from smp.model.error_messages import ErrorList, describe, error_message, subject
 from smp.model.model import Model, ages_read, events_of
 from smp.model.parts import Clock, Path
 from smp.rounding import ROUNDING, SHARE_ROUNDING, difference
@@ -53,14 +53,14 @@ def written_in(space: Space, clock: int) -> Mask:
 
 def speeds_of(space: Space, scope: Scope) -> Floats | None:
     """The speed of each transition's clock, or None if the model gives none."""
-    model, faults = space.model, Faults(space.model)
+    model, errors = space.model, ErrorList(space.model)
     section, events = events_of(model)
     if not any(event.speed for event in events):
         return None
     speed, event_of = np.ones(len(space.source)), np.array([k.event for k in space.kinds], int)
     for index, event in enumerate(events):
         if event.speed and len(transitions := np.flatnonzero(event_of[space.kind] == index)):
-            with faults.at(section, index, "speed"):
+            with errors.at(section, index, "speed"):
                 if model.variables:
                     values = (
                         space.average(parse(event.speed), scope)[space.source[transitions]] * 1.0
@@ -72,15 +72,15 @@ def speeds_of(space: Space, scope: Scope) -> Floats | None:
                 speed[transitions] = values
     pairs = space.source.astype(np.int64) * (len(space.timers) + 1) + space.clock + 1
     _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
-    for transition in np.flatnonzero(difference(speed, speed[first[which]]))[: not faults.found]:
+    for transition in np.flatnonzero(difference(speed, speed[first[which]]))[: not errors.found]:
         other, name = first[which[transition]], space.timers[space.clock[transition]].name
-        faults.add(
+        errors.add(
             (section, int(event_of[space.kind[transition]]), "speed"),
             f"clock '{name}' has two speeds in state '{space.name(space.source[transition])}': "
             f"{speed[transition]:g} here, and {speed[other]:g} on "
             f"{describe(model, event_of[space.kind[other]])}; give both the same",
         )
-    faults.raise_any()
+    errors.raise_any()
     return speed
 
 
@@ -103,14 +103,14 @@ def first_age(clock: Clock, scope: Scope) -> float:
 
 def first_ages_of(space: Space, scope: Scope, starts: Collection[int]) -> dict[int, float]:
     """The ages at time 0 that are not 0."""
-    faults, ages = Faults(space.model), {}
+    errors, ages = ErrorList(space.model), {}
     for index, (name, clock) in enumerate(space.model.clocks.items()):
-        with faults.at("clocks", name, "age" if clock.age else "first"):
+        with errors.at("clocks", name, "age" if clock.age else "first"):
             if age := first_age(clock, scope):
                 ages[index] = age
                 if not (clock.keeps_age or written_in(space, index)[list(starts)].any()):
                     raise ModelError(_would_lose(name, space.name(next(iter(starts)))))
-    faults.raise_any()
+    errors.raise_any()
     return ages
 
 
@@ -123,15 +123,15 @@ def _would_lose(clock: str, state: str) -> str:
 
 def check_ages_last(space: Space) -> None:
     """Refuse an age that is given to a clock which the next state would drop."""
-    faults, clocks = Faults(space.model), list(space.model.clocks.values())
+    errors, clocks = ErrorList(space.model), list(space.model.clocks.values())
     for number, kind in enumerate(space.kinds):
         for clock, formula in kind.ages:
             if not clocks[clock].keeps_age:
                 targets = space.target[space.kind == number]
                 for state in targets[~written_in(space, clock)[targets]][:1]:
-                    with faults.at(*formula.path):
+                    with errors.at(*formula.path):
                         raise ModelError(_would_lose(space.timers[clock].name, space.name(state)))
-    faults.raise_any()
+    errors.raise_any()
 
 
 def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float]) -> Chain:
@@ -176,7 +176,7 @@ def _set_or_read(graph: Graph) -> list[tuple[Path, str]]:
     ]
 
 
-def why_ages_matter(chain: Chain) -> Fault | None:
+def why_ages_matter(chain: Chain) -> ErrorMessage | None:
     """The first thing that makes a clock's age more than the time since a regeneration."""
     graph, space = chain.graph, chain.graph.space
     reasons = graph.keep("ages matter", lambda: _set_or_read(graph)).copy()
@@ -195,7 +195,7 @@ def why_ages_matter(chain: Chain) -> Fault | None:
     for clock in chain.first_ages:
         name = space.timers[clock].name
         reasons.append((("clocks", name), f"clock '{name}' is not new at time 0"))
-    return fault(space.model, *reasons[0]) if reasons else None
+    return error_message(space.model, *reasons[0]) if reasons else None
 
 
 def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -> Numbers:
@@ -228,7 +228,7 @@ def formula_error(chain: Chain, formula: Formula, ages: Mapping[int, float]) -> 
         f"{subject(model, formula.path)}: its {key} {excerpt(formula.text)} is {value:g}"
         f"{_at(chain, [formula], ages)}; it must be {_BOUNDS[key][1]}, which min and max can ensure"
     )
-    return ModelError(fault(model, formula.path, message))
+    return ModelError(error_message(model, formula.path, message))
 
 
 def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]) -> ModelError:
@@ -249,4 +249,4 @@ def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]
         f"the probabilities of the transitions from '{graph.state_name(state)}'{on_clock} sum to "
         f"{total:.10g}{_at(chain, formulas, ages)}; make them sum to 1 at every age"
     )
-    return ModelError(fault(graph.space.model, formulas[0].path, message))
+    return ModelError(error_message(graph.space.model, formulas[0].path, message))

@@ -15,14 +15,14 @@ from smp.arrays import Floats, Indices, Mask, as_mapping
 from smp.distributions.base import Distribution
 from smp.distributions.spreads import spread_of
 from smp.distributions.text import as_text, build_distribution, check_distribution, clocks_read
-from smp.errors import Fault, ModelError, TooLargeError, listing, nearest
+from smp.errors import ErrorMessage, ModelError, TooLargeError, listing, nearest
 from smp.expressions import evaluation
 from smp.expressions.decimals import Ball, identity
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.linalg.connectivity import reachable
 from smp.model.conversion import in_own_unit, in_unit_of
-from smp.model.faults import Faults, fault
+from smp.model.error_messages import ErrorList, error_message
 from smp.model.model import (
     Model,
     ages_read,
@@ -103,21 +103,21 @@ def with_settings(model: Model, settings: Settings) -> Model:
     return changed
 
 
-def all_faults(model: Model) -> list[Fault]:
-    """Every fault that shows without building the states, those in the values included."""
-    faults = Faults(model)
-    model = in_own_unit(model, faults)
-    validate(model, faults)
-    # Values are tried wherever the names are sound, so that one run reports both kinds of fault.
+def all_errors(model: Model) -> list[ErrorMessage]:
+    """Every error that shows without building the states, those in the values included."""
+    errors = ErrorList(model)
+    model = in_own_unit(model, errors)
+    validate(model, errors)
+    # Values are tried wherever the names are sound, so that one run reports both kinds of error.
     scope: dict[str, float] = {}
     readable = {k: v for k, v in model.parameters.items() if _sound(as_text(v), model.parameters)}
     try:
         order = evaluation_order(readable)
     except ModelError:
-        return faults.found
+        return errors.found
     for name in order:
         if _sound(as_text(model.parameters[name]), scope):
-            with faults.at("parameters", name):
+            with errors.at("parameters", name):
                 value = model.parameters[name]
                 scope[name] = (
                     evaluation.parameter(value, scope) if isinstance(value, str) else value
@@ -127,8 +127,8 @@ def all_faults(model: Model) -> list[Fault]:
         distribution = transition.holding or transition.clock
         if distribution and distribution not in model.clocks and "(" in distribution:
             timers.append(private_timer(model, index, distribution))
-    taken = {found.line for found in faults.found}
-    values = Faults(model)
+    taken = {found.line for found in errors.found}
+    values = ErrorList(model)
     for timer in timers:
         if _sound(timer.distribution, scope, is_distribution=True) and not clocks_read(
             timer.distribution
@@ -143,32 +143,32 @@ def all_faults(model: Model) -> list[Fault]:
         _check_step(model, scope, values)
     if (
         (model.variables or model.units)
-        and not faults.found
+        and not errors.found
         and len(scope) == len(model.parameters)
     ):
         try:
             (fleet_of if model.units else ranges_of)(model, scope)
         except ModelError as error:
-            values.found += error.faults
+            values.found += error.errors
     elif model.states:
         _listed_weights(model, scope, values, careful=True)
         _initial(model, scope, values, careful=True)
     values.found += _unmet(model, scope)
-    return faults.found + [found for found in values.found if found.line not in taken - {None}]
+    return errors.found + [found for found in values.found if found.line not in taken - {None}]
 
 
-def _unmet(model: Model, scope: Scope) -> list[Fault]:
+def _unmet(model: Model, scope: Scope) -> list[ErrorMessage]:
     """The requirements that the parameters alone break."""
     return [
-        Fault(own.message.format(evaluation.number(own.value, scope)), model._file, own.line)
+        ErrorMessage(own.message.format(evaluation.number(own.value, scope)), model._file, own.line)
         for own in model._requirements
         if all(name in scope for name in _names_in(own.test))
         and not evaluation.evaluate(parse(own.test), scope)
     ]
 
 
-def _check_step(model: Model, scope: Scope, faults: Faults) -> None:
-    with faults.at("step"):
+def _check_step(model: Model, scope: Scope, errors: ErrorList) -> None:
+    with errors.at("step"):
         if not 0 < (step := evaluation.number(as_text(model.step), scope)) < np.inf:
             raise ModelError(f"it is {step:g}; it must be finite and above 0")
 
@@ -183,7 +183,7 @@ def _sound(text: str | None, scope: Collection[str], is_distribution: bool = Fal
 
 
 def _listed_weights(
-    model: Model, scope: Scope, faults: Faults, careful: bool = False
+    model: Model, scope: Scope, errors: ErrorList, careful: bool = False
 ) -> list[float]:
     """Each transition's rate or share. If `careful`, unsound expressions are passed over."""
     weights = [np.nan] * len(model.transitions)
@@ -201,9 +201,9 @@ def _listed_weights(
             _sound(transition.rate, scope) and _sound(transition.probability, scope)
         ):
             share = np.nan
-            with faults.at("transitions", index, "probability"):
+            with errors.at("transitions", index, "probability"):
                 share = checked_share(transition.probability, scope)
-            with faults.at("transitions", index, "rate"):
+            with errors.at("transitions", index, "rate"):
                 weights[index] = share * checked_rate(transition.rate or "1", scope)
     for (state, action, clock), members in groups.items():
         total = sum([weights[index] for index in members])
@@ -212,7 +212,7 @@ def _listed_weights(
         if abs(total - 1) > SHARE_ROUNDING:
             on_clock = f" on clock '{clock}'" if clock else ""
             on_clock += f" under the action '{action}'" if action else ""
-            faults.add(
+            errors.add(
                 ("transitions", members[0], "probability"),
                 f"the probabilities of the transitions from '{state}'{on_clock} sum to "
                 f"{total:.10g}; make them sum to 1",
@@ -223,16 +223,18 @@ def _listed_weights(
     return weights
 
 
-def _initial(model: Model, scope: Scope, faults: Faults, careful: bool = False) -> dict[str, float]:
+def _initial(
+    model: Model, scope: Scope, errors: ErrorList, careful: bool = False
+) -> dict[str, float]:
     shares = {}
     for name, text in initial_shares(model).items():
         shares[name] = np.nan
         if not careful or _sound(text, scope):
-            with faults.at("initial"):
+            with errors.at("initial"):
                 shares[name] = checked_share(text, scope)
     total = sum(shares.values())
     if abs(total - 1) > SHARE_ROUNDING:
-        faults.add(
+        errors.add(
             ("initial",), f"the initial probabilities sum to {total:.10g}; make them sum to 1"
         )
     return {name: share / total for name, share in shares.items() if share > 0}
@@ -241,7 +243,7 @@ def _initial(model: Model, scope: Scope, faults: Faults, careful: bool = False) 
 def _left_open(model: Model, names: Sequence[str]) -> ModelError:
     flags = " ".join(f"--set {name}=..." for name in names)
     message = f"no value is given for {listing(names)}; add {flags}"
-    return ModelError(fault(model, ("parameters", names[0]), message))
+    return ModelError(error_message(model, ("parameters", names[0]), message))
 
 
 @lru_cache(maxsize=2**16)
@@ -264,11 +266,11 @@ class Compiled:
     """A validated model, with what can be kept from one set of values to the next."""
 
     def __init__(self, model: Model, contents: object, space: Space | None = None) -> None:
-        faults, written = Faults(model), model
+        errors, written = ErrorList(model), model
         if not model._origin:
-            model = in_own_unit(model, faults)
-            validate(model, faults)
-        faults.raise_any()
+            model = in_own_unit(model, errors)
+            validate(model, errors)
+        errors.raise_any()
         self.plain = model if model._origin else plain_form(model)
         self.model, self.contents, self.is_converted = model, contents, model is not written
         self.order = evaluation_order(model.parameters)
@@ -305,7 +307,7 @@ class Compiled:
         key = name if isinstance(name, str) and name in parameters else clean_name(name)
         if key not in parameters:
             message = f"the model has no parameter '{key}'; {nearest(key, parameters)}"
-            raise ModelError(Fault(message, self.model._file))
+            raise ModelError(ErrorMessage(message, self.model._file))
         return key
 
     def scope(self, settings: Settings) -> dict[str, float]:
@@ -324,10 +326,10 @@ class Compiled:
             if (definition := definitions[name]) == OPEN:
                 raise _left_open(self.model, [k for k, own in definitions.items() if own == OPEN])
             if isinstance(definition, str):
-                faults = Faults(self.model)
-                with faults.at("parameters", name):
+                errors = ErrorList(self.model)
+                with errors.at("parameters", name):
                     scope[name] = evaluation.parameter(definition, scope)
-                faults.raise_any()
+                errors.raise_any()
             else:
                 scope[name] = float(definition)
         if self.model._requirements and (unmet := _unmet(self.model, scope)):
@@ -337,8 +339,8 @@ class Compiled:
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
         scope = self.scope(settings)
         if self.model.step is not None:
-            _check_step(self.model, scope, faults := Faults(self.model))
-            faults.raise_any()
+            _check_step(self.model, scope, errors := ErrorList(self.model))
+            errors.raise_any()
         made = self.reduced(scope, max_states) if self.model.units else self.plain
         solved = self if made is self.model else compiled(made)
         return solved.chain_of(*solved.parts(scope, max_states), scope)
@@ -356,37 +358,37 @@ class Compiled:
                 made = error
             self._reductions[key] = made
         if isinstance(made, TooLargeError):
-            raise TooLargeError(*made.faults)
+            raise TooLargeError(*made.errors)
         return made
 
     def parts(self, scope: Scope, max_states: int) -> tuple[Space, Floats, dict[int, float]]:
         """The space, the weights of its transitions and the initial shares."""
-        model, faults = self.model, Faults(self.model)
+        model, errors = self.model, ErrorList(self.model)
         space = self.space  # read once, since another thread may bind other values meanwhile
         if model.variables:
             rules, weight = rule_space(model, scope, max_states, space)
             self.space = space = rules
             starts = rules.initial
         else:
-            weight, starts = self._weights(scope, faults)
+            weight, starts = self._weights(scope, errors)
         assert space is not None
-        faults.raise_any()
+        errors.raise_any()
         return space, weight, starts
 
-    def _weights(self, scope: Scope, faults: Faults) -> tuple[Floats, dict[int, float]]:
+    def _weights(self, scope: Scope, errors: ErrorList) -> tuple[Floats, dict[int, float]]:
         """A listed model's weights and initial shares, redone if their parameters move."""
         values, known = [identity(scope[name]) for name in self._in_weights], self._known_weights
         if known is None or known[0] != values:
             assert self.space is not None
             weight = self.space.over_transitions(
-                np.array(_listed_weights(self.model, scope, faults))
+                np.array(_listed_weights(self.model, scope, errors))
             )
-            shares = _initial(self.model, scope, faults).items()
+            shares = _initial(self.model, scope, errors).items()
             known = values, weight, {self.state_index[name]: share for name, share in shares}
-            self._known_weights = None if faults.found else known
+            self._known_weights = None if errors.found else known
         return known[1], known[2]
 
-    def _distribution(self, timer: Timer, scope: Scope, faults: Faults) -> Distribution | None:
+    def _distribution(self, timer: Timer, scope: Scope, errors: ErrorList) -> Distribution | None:
         """The distribution, which is the same object wherever its arguments are the same."""
         scope = {**scope, **timer.bound} if timer.bound else scope
         key = (
@@ -394,7 +396,7 @@ class Compiled:
             *[identity(scope[name]) for name in _names_in(timer.distribution) if name in scope],
         )
         if (distribution := self._distributions.get(key)) is None:
-            with faults.at(*timer.path):
+            with errors.at(*timer.path):
                 distribution = self._distributions[key] = build_distribution(
                     parse(timer.distribution), scope, timer.distribution
                 )
@@ -403,14 +405,14 @@ class Compiled:
     def chain_of(
         self, space: Space, weight: Floats, starts: dict[int, float], scope: Scope
     ) -> Chain:
-        faults = Faults(self.model)
+        errors = ErrorList(self.model)
         if len(self._distributions) > len(space.timers) + _SPARE_DISTRIBUTIONS:
             self._distributions.clear()
         distributions = [
-            None if timer.reads else self._distribution(timer, scope, faults)
+            None if timer.reads else self._distribution(timer, scope, errors)
             for timer in space.timers
         ]
-        faults.raise_any()
+        errors.raise_any()
         natures, factors = [], []
         for timer, distribution in zip(space.timers, distributions):
             rate = distribution.rate() if distribution else None

@@ -15,7 +15,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask, copies, sums_by
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.model.model import Model, ages_read, groups_of
 from smp.model.parts import Event
 from smp.rounding import SHARE_ROUNDING
@@ -185,6 +185,6 @@ def _shared_out(
                     f"probabilities of the rules on clock '{name}' sum to {totals[option]:.10g}; "
                     "make them sum to 1"
                 )
-                raise ModelError(fault(model, ("rules", index, "probability"), message))
+                raise ModelError(error_message(model, ("rules", index, "probability"), message))
         weight[own] /= totals[space.source[own]]
     return weight

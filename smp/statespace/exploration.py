@@ -10,7 +10,7 @@ from smp import progress
 from smp.arrays import Indices, among
 from smp.errors import ModelError, TooLargeError
 from smp.linalg.connectivity import reachable
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.model.model import Model
 from smp.statespace.stepper import CHUNK, Stepper
 
@@ -57,7 +57,7 @@ class Seen:
 
 def too_large(model: Model, size: str) -> ModelError:
     return TooLargeError(
-        fault(
+        error_message(
             model,
             ("variables",),
             f"the model has {size}; raise the limit with --max-states (max_states= in Python) "

@@ -20,7 +20,7 @@ from smp.distributions.text import build_given
 from smp.errors import ModelError, listing
 from smp.expressions.evaluation import Scope
 from smp.linalg.connectivity import reachable
-from smp.model.faults import Faults, describe, fault
+from smp.model.error_messages import ErrorList, describe, error_message
 from smp.model.model import Model, as_written, events_of
 from smp.model.parts import FAILED, UP, Path
 from smp.statespace.space import Kind, Space
@@ -195,7 +195,7 @@ class Graph:
             f"be due at the same instant ({when}); name them under 'clocks:' and give the one that "
             "fires first a higher priority, as in {time: ..., priority: 1}"
         )
-        return ModelError(fault(self.space.model, one.path, message))
+        return ModelError(error_message(self.space.model, one.path, message))
 
     def timeless_loop(self, states: Indices) -> ModelError:
         names = listing(dict.fromkeys(self.state_name(state) for state in states[:50]))
@@ -211,7 +211,9 @@ class Graph:
             transitions = np.array(aged)
             remedy = "a clock fires at once from an age that its distribution cannot exceed, so set a lower age"
         message = f"the process can pass through {names} for ever with no time going by; {remedy}"
-        return ModelError(fault(self.space.model, self.transition_path(transitions[0]), message))
+        return ModelError(
+            error_message(self.space.model, self.transition_path(transitions[0]), message)
+        )
 
 
 @dataclass(eq=False)
@@ -241,13 +243,13 @@ class Chain:
     def distribution_given(self, clock: int, lengths: Floats) -> Distribution:
         """A clock's distribution as a batch, a row for each value of the `last` that it may read."""
         distribution, timer = self.distributions[clock], self.graph.space.timers[clock]
-        faults = Faults(self.graph.space.model)
+        errors = ErrorList(self.graph.space.model)
         if distribution is None:
-            with faults.at(*timer.path):
+            with errors.at(*timer.path):
                 distribution = build_given(
                     timer.distribution, {**self.scope, **timer.bound}, lengths
                 )
-        faults.raise_any()
+        errors.raise_any()
         assert distribution is not None
         return distribution
 
@@ -274,4 +276,4 @@ def check_order_of_events(graph: Graph, instant: Mask) -> None:
                     f"'{graph.state_name(graph.source[transition])}', which can be reached before "
                     f"'{read}' has ever fired; give it a distribution without last(...) until then"
                 )
-                raise ModelError(fault(model, timer.path, message))
+                raise ModelError(error_message(model, timer.path, message))

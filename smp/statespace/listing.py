@@ -102,9 +102,9 @@ def written_out(units: Model) -> Model:
     try:
         graph, fixed = graph_of_units(units, MAX_STATES)
     except TooLargeError as error:
-        fault = error.faults[0]
-        message = f"{fault.message}; lower a count with --set, or add --keep-units"
-        raise ModelError(fault._replace(message=message)) from None
+        first = error.errors[0]
+        message = f"{first.message}; lower a count with --set, or add --keep-units"
+        raise ModelError(first._replace(message=message)) from None
     # Those that have been written in would otherwise seem to have an effect.
     for name in fixed.intersection(unused_parameters(graph)):
         del graph.parameters[name]

@@ -15,7 +15,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse, unparse
-from smp.model.faults import Faults
+from smp.model.error_messages import ErrorList
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.model.validation import QUANTITIES, starts_at_random
@@ -74,15 +74,15 @@ def ingredients(node: Node, kind: str) -> list[Any]:
 
 @contextmanager
 def blaming(model: Model, call: Node) -> Iterator[None]:
-    """A block whose faults are those of the measure in which a call stands."""
+    """A block whose errors are those of the measure in which a call stands."""
     try:
         yield
     except ModelError:
         owners = (k for k, text in model.measures.items() if call in parse(text).calls(call.text))
-        faults = Faults(model)
-        with faults.at("measures", next(owners)):
+        errors = ErrorList(model)
+        with errors.at("measures", next(owners)):
             raise
-        faults.raise_any()
+        errors.raise_any()
 
 
 def state_values(graph: Graph, call: Node, scope: Scope) -> StateValues:
@@ -143,10 +143,10 @@ def measure_values(
             and not node.calls(*QUANTITIES)
             and set(node.names()) <= set(scope)
         ):
-            faults = Faults(model)
-            with faults.at("measures", name):
+            errors = ErrorList(model)
+            with errors.at("measures", name):
                 evaluation.defined(node, scope, None, model.measures[name])
-            faults.raise_any()
+            errors.raise_any()
     return {name: values[name] for name in [*BUILT_IN_MEASURES, *model.measures] if name in values}
 
 

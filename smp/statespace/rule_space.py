@@ -12,7 +12,7 @@ import numpy as np
 
 from smp import progress
 from smp.arrays import Floats, Indices, Mask, StateValues, pieces
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, is_condition, parse, state_test, unparse
@@ -119,7 +119,7 @@ def _check_requirements(space: RuleSpace, scope: Scope) -> None:
             for state in np.flatnonzero(space.average(parse(own.test), scope) == 0)[:1]:
                 value = space.average(parse(own.value), scope)[state]
                 message = f"in the state {space.name(state)}, {own.message.format(value)}"
-                raise ModelError(Fault(message, space.model._file, own.line))
+                raise ModelError(ErrorMessage(message, space.model._file, own.line))
 
 
 def _mark_statuses(space: RuleSpace, scope: Scope) -> None:

@@ -15,7 +15,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.model.faults import describe
+from smp.model.error_messages import describe
 from smp.model.model import Model, ages_read, events_of, plain_value
 from smp.model.parts import FAILED_STATES, STATUSES, Path
 from smp.rounding import ROUNDING, is_remainder

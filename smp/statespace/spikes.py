@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 from smp.arrays import Floats
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.model.model import ages_read
 from smp.rounding import EPSILON, NOISE, SAME_SUM
 from smp.statespace.graph import Chain
@@ -102,7 +102,7 @@ def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: 
 
 def _refusal(chain: Chain, formula: Formula, reason: str) -> NotExactError:
     message = f"{excerpt(formula.text)} {reason}"
-    return NotExactError(fault(chain.graph.space.model, formula.path, message))
+    return NotExactError(error_message(chain.graph.space.model, formula.path, message))
 
 
 def _curved_parts(node: Node) -> Iterator[Node]:

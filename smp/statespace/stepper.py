@@ -13,7 +13,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
-from smp.model.faults import fault, subject
+from smp.model.error_messages import error_message, subject
 from smp.model.model import Model, ages_read
 from smp.model.parts import Path
 from smp.rounding import ROUNDING, SHARE_ROUNDING
@@ -65,7 +65,9 @@ class Stepper:
     def refusal(self, path: Path, columns: Columns, wrong: Mask, message: str) -> ModelError:
         state = self.coding.name(int(columns.codes[np.argmax(wrong)]))
         what = subject(self.model, path)
-        return ModelError(fault(self.model, path, f"{what}, in the state {state}: {message}"))
+        return ModelError(
+            error_message(self.model, path, f"{what}, in the state {state}: {message}")
+        )
 
     def steps(self, codes: Indices, strict: bool = True) -> Iterator[Step]:
         """Each rule's moves from these states. Unless `strict`, a faulty move is left out."""

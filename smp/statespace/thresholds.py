@@ -11,7 +11,7 @@ import numpy as np
 from smp.arrays import Floats
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.model.model import ages_read
 from smp.statespace.ages import value_of
 from smp.statespace.graph import Chain
@@ -74,7 +74,7 @@ def leaps_of(chain: Chain, switch: Formula, scan: Floats) -> Floats:
     low, high = scan[changes], scan[changes + 1]
     if np.abs(np.diff(scanned)).sum() > _MOST_THRESHOLDS:
         reason = f"{excerpt(switch.text)} leaps at too many ages to follow them all"
-        raise NotExactError(fault(chain.graph.space.model, switch.path, reason))
+        raise NotExactError(error_message(chain.graph.space.model, switch.path, reason))
     while len(low):
         left, right, before = low, high, values(low)
         for _ in range(10):  # each round narrows the bracket 32 times
@@ -95,7 +95,7 @@ def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
         name, *others = ages_read(text := unparse(switch))
         if others:
             reason = f"{excerpt(formula.text)} changes its form by two ages at once"
-            raise NotExactError(fault(model, formula.path, reason))
+            raise NotExactError(error_message(model, formula.path, reason))
         clock = list(model.clocks).index(name)
         known, own = found.get(clock, np.zeros(0)), replace(formula, text=text)
         found[clock] = np.union1d(known, leaps_of(chain, own, _scan_for(chain, own, known)))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from smp.errors import Fault, ModelError, TooLargeError
+from smp.errors import ErrorMessage, ModelError, TooLargeError
 from smp.expressions.evaluation import Scope
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.model.model import Model
 from smp.statespace.binding import Compiled, Settings, compiled
 from smp.statespace.graph import Chain
@@ -23,7 +23,7 @@ _FEW_BY_RULES, _FEW_OF_UNITS = 50_000, 2000
 class Unlisted:
     model: Model  # its rules; for units, those that count them
     scope: Scope
-    reason: Fault
+    reason: ErrorMessage
     fleet: Fleet | None = None
 
     @property
@@ -49,12 +49,12 @@ def system_at(checked: Compiled, settings: Settings, max_states: int, to_simulat
         scope = checked.scope(settings)
         if model.units:
             fleet = fleet_of(model, scope)
-            return Unlisted(counted_model(fleet), scope, error.faults[0], fleet)
+            return Unlisted(counted_model(fleet), scope, error.errors[0], fleet)
         if not to_simulate:
             raise
         if len(initial_values(model, scope)) > 1:  # a walk with no list begins in one state
             return _listed_for_its_starts(checked, settings, max_states)
-        return Unlisted(checked.plain, scope, error.faults[0])
+        return Unlisted(checked.plain, scope, error.errors[0])
 
 
 def _listed_for_its_starts(checked: Compiled, settings: Settings, max_states: int) -> Chain:
@@ -65,4 +65,4 @@ def _listed_for_its_starts(checked: Compiled, settings: Settings, max_states: in
             "the model has too many states to list, and without a list it can be simulated from "
             "one initial state only; choose one with --initial"
         )
-        raise ModelError(fault(checked.model, ("initial",), message)) from None
+        raise ModelError(error_message(checked.model, ("initial",), message)) from None

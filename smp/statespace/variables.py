@@ -11,7 +11,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, excerpt, state_test
-from smp.model.faults import Faults, fault
+from smp.model.error_messages import ErrorList, error_message
 from smp.model.model import Model
 from smp.rounding import MARGIN
 
@@ -28,15 +28,15 @@ def whole_number(text: str, scope: Scope) -> int:
 
 def ranges_of(model: Model, scope: Scope) -> dict[str, tuple[int, int, int]]:
     """Each variable's least and greatest value, and its own initial one."""
-    ranges, faults = {}, Faults(model)
+    ranges, errors = {}, ErrorList(model)
     for name, variable in model.variables.items():
-        with faults.at("variables", name):
+        with errors.at("variables", name):
             texts = (variable.min, variable.max, variable.initial or variable.min)
             low, high, first = (whole_number(text, scope) for text in texts)
             if not low <= first <= high:
                 raise ModelError(f"it needs min <= initial <= max, not {low}, {first}, {high}")
             ranges[name] = low, high, first
-    faults.raise_any()
+    errors.raise_any()
     return ranges
 
 
@@ -73,7 +73,7 @@ def initial_values(model: Model, scope: Scope) -> Indices:
         values = range(first, first + 1) if is_given else _narrowed(name, low, high, tests, scope)
         if len(table) * len(values) * (table.shape[1] + 1) > _MOST_TRIED:
             message = "too many states may be initial; choose one with --initial, as in x=0,y=1"
-            raise ModelError(fault(model, ("initial",), message))
+            raise ModelError(error_message(model, ("initial",), message))
         column = np.tile(np.arange(values.start, values.stop), len(table))
         table = np.column_stack([np.repeat(table, len(values), axis=0), column])
         unknown = set(list(ranges)[table.shape[1] :])
@@ -83,5 +83,5 @@ def initial_values(model: Model, scope: Scope) -> Indices:
             table = table[np.zeros(len(table)) + evaluation.evaluate(test, known) ** 2 > 0]
     if not len(table):
         message = f"no state meets {excerpt(model.initial)}; check it against the variables' ranges"
-        raise ModelError(fault(model, ("initial",), message))
+        raise ModelError(error_message(model, ("initial",), message))
     return table

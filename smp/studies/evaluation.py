@@ -25,7 +25,7 @@ from smp.simulation.jackknife import half_width
 from smp.solvers.choice import Methods, first_answer, first_method
 from smp.solvers.method import Method, Row, RowRequest
 from smp.statespace.binding import Compiled, compiled, in_numbers
-from smp.statespace.slips import slips_in
+from smp.statespace.model_warnings import warnings_in
 from smp.statespace.unlisted import System, system_at
 from smp.workers import in_order, one_blas_thread, pool, studying
 
@@ -85,10 +85,10 @@ class Evaluator:
         checked, settings = checked or compiled(self.model), {**self.settings, **point}
         return system_at(checked, settings, self.max_states, self.is_random)
 
-    def slips(self, point: Point) -> list[str]:
+    def warnings(self, point: Point) -> list[str]:
         """Warnings about the model itself, which a study must pass on as a single solve does."""
         try:
-            return slips_in(self.chain(point))
+            return warnings_in(self.chain(point))
         except ModelError:
             return []
 

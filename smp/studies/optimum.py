@@ -235,7 +235,7 @@ def _optimum(
         gain_error=paired_error(usual, chosen),
         uncertainty={},
         evaluations=len(search.rows),
-        warnings=[*afresh.slips(point), *final.notes],
+        warnings=[*afresh.warnings(point), *final.notes],
     )
     if any(search.misses(usual)):
         result.warnings.append(

@@ -22,9 +22,9 @@ from smp.statespace.advice import unbounded
 from smp.statespace.binding import Settings, compiled, in_numbers, with_settings
 from smp.statespace.decisions import Decisions, decisions_of
 from smp.statespace.graph import Chain
+from smp.statespace.model_warnings import FIRST_ACTIONS, warnings_in
 from smp.statespace.plain import under_guards, under_policy
 from smp.statespace.rule_space import RuleSpace
-from smp.statespace.slips import FIRST_ACTIONS, slips_in
 from smp.statespace.stepper import Columns
 from smp.studies import regions
 from smp.studies.evaluation import with_measures
@@ -135,7 +135,7 @@ def best_actions(
 
     chain, effort = decisions.chain_under(chosen), effort.checked()
     method, best = first_answer(methods, chain, effort, lambda own: own.long_run())
-    slips = [note for note in slips_in(chain) if note != FIRST_ACTIONS]
+    model_warnings = [note for note in warnings_in(chain) if note != FIRST_ACTIONS]
     before, doubt = best.measures[goal], best.errors[goal]
     if (chosen != decisions.first).any():
         before, doubt = _alone(goal, decisions.chain_under(decisions.first), methods, effort)
@@ -160,6 +160,6 @@ def best_actions(
         gain=gain,
         gain_error=doubt,
         iterations=rounds,
-        warnings=[*slips, *warnings, *best.warnings, *unbounded(extended, best.measures)],
+        warnings=[*model_warnings, *warnings, *best.warnings, *unbounded(extended, best.measures)],
         model_under_policy=under,
     )

@@ -88,7 +88,7 @@ def sensitivity_of(
         errors={name: slopes[name].error for name in ranked},
         notes={name: slopes[name].note for name in ranked if slopes[name].note},
         warnings=[
-            *evaluator.slips({}),
+            *evaluator.warnings({}),
             *dict.fromkeys([*centre.notes, *notes]),
             *["the model has no parameters"] * (not scope and not importance),
         ],

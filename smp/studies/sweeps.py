@@ -78,7 +78,7 @@ def sweep(
     result = Sweep(
         with_units_of(model, ends), axes, names, points, *np.full((2, count, len(names)), np.nan)
     )
-    result.warnings += evaluator.slips(some(count // 2, count // 2 + 1)[0])
+    result.warnings += evaluator.warnings(some(count // 2, count // 2 + 1)[0])
     every = (dict(zip(axes, point.tolist())) for point in points)
     rows = shared_rows(evaluator, every, count, step, jobs, executor, "Sweeping", result.warnings)
     try:

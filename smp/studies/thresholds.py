@@ -64,7 +64,7 @@ def threshold(
     )
     finder = _Finder(Search(evaluator.settled(typical_points([span])), [span]))
     result = Threshold(model, left, right, span.name, (span.low, span.high), *finder.found())
-    result.warnings[:0] = evaluator.slips(typical_points([span])[0])
+    result.warnings[:0] = evaluator.warnings(typical_points([span])[0])
     if finder.search.noisy:
         notes = (note for root in result.roots for note in finder.search.rows[(root,)].notes)
         result.warnings += dict.fromkeys(notes)

@@ -18,9 +18,9 @@ from smp import progress
 from smp.arrays import Floats, as_mapping
 from smp.distributions.spreads import Spread, spread_of
 from smp.distributions.text import clocks_read
-from smp.errors import AccuracyError, Fault, ModelError, listing
+from smp.errors import AccuracyError, ErrorMessage, ModelError, listing
 from smp.expressions.syntax import parse
-from smp.model.faults import Faults, fault
+from smp.model.error_messages import ErrorList, error_message
 from smp.model.model import Model, distribution_texts
 from smp.model.uncertain import correlation_matrix
 from smp.results.uncertainty import Uncertainty
@@ -49,7 +49,7 @@ _UNSETTLED = 0.25  # the relative error of a standard deviation that a few draws
 
 
 def _spreads(model: Model, settings: Settings) -> tuple[dict[str, Spread], list[str]]:
-    checked, faults = compiled(model), Faults(model)
+    checked, errors = compiled(model), ErrorList(model)
     scope, given = checked.scope(settings), set(map(checked.known_parameter, as_mapping(settings)))
     spreads, notes = {}, []
     for name, distribution in model.uncertain.items():
@@ -58,18 +58,18 @@ def _spreads(model: Model, settings: Settings) -> tuple[dict[str, Spread], list[
                 f"'{name}' is held at the value that was set, in place of its distribution"
             )
             continue
-        with faults.at("uncertain", name):
+        with errors.at("uncertain", name):
             spreads[name] = spread_of(distribution, scope)
             if warning := spreads[name].warning:
-                notes.append(str(fault(model, ("uncertain", name), warning)))
-    faults.raise_any()
+                notes.append(str(error_message(model, ("uncertain", name), warning)))
+    errors.raise_any()
     if not spreads:
         example = next(iter(model.parameters), "NAME")
         message = (
             f"no parameter is uncertain; add 'uncertain: {{{example}: lognormal(mean=..., "
             "sd=...)}', or let 'smp fit -o' write that from a log"
         )
-        raise ModelError(Fault(message, model._file))
+        raise ModelError(ErrorMessage(message, model._file))
     return spreads, notes
 
 
@@ -167,7 +167,7 @@ def uncertainty(
     if not evaluator.is_quick(middle):
         evaluator = evaluator.settled([middle])
     work: Evaluator | _Optimiser = evaluator
-    usual, warnings = _affordable(evaluator, middle), warnings + evaluator.slips(middle)
+    usual, warnings = _affordable(evaluator, middle), warnings + evaluator.warnings(middle)
     if goal or vary:
         if not vary or set(vary) & set(spreads):
             raise ModelError("give --vary NAME=LOW:HIGH, for a parameter that is not uncertain")

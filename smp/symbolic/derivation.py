@@ -7,12 +7,12 @@ from collections.abc import Collection, Iterator
 
 from smp.arrays import as_mapping
 from smp.distributions.text import arguments_of
-from smp.errors import Fault, ModelError, NotExactError, TooLargeError
+from smp.errors import ErrorMessage, ModelError, NotExactError, TooLargeError
 from smp.expressions.syntax import parse
 from smp.model.model import Model
 from smp.statespace.binding import Settings, bind, compiled, with_settings
 from smp.statespace.listing import listed
-from smp.statespace.slips import slips_in
+from smp.statespace.model_warnings import warnings_in
 from smp.symbolic.layout import Layout
 from smp.symbolic.minimal_repair import MinimalRepair
 from smp.symbolic.result import Derivation
@@ -31,7 +31,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     scope = compiled(model).scope(None)
     infinite = {name for name, value in scope.items() if math.isinf(value)}
     try:
-        slips = slips_in(bind(model, None, MOST_STATES))
+        warnings = warnings_in(bind(model, None, MOST_STATES))
         model, fixed = listed(compiled(model).plain, MOST_STATES, infinite)
     except TooLargeError:
         raise _too_many_states(model) from None
@@ -53,7 +53,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
             "these clocks keep their own distributions, as arbitrary ones have no closed form "
             f"here: {', '.join(kept)}"
         ] * bool(kept)
-        result.warnings[:0] = slips
+        result.warnings[:0] = warnings
         # An age of 0 at time 0 changes nothing, but any other value of its parameters would.
         clocks = model.clocks.values()
         result.conditions += [f"{c.age} = 0" for c in clocks if c.age and parse(c.age).names()]
@@ -61,16 +61,16 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
             f"{c.first} = {c.every}" for c in clocks if c.first not in (None, c.every)
         ]
         return result
-    fault = failures[-1].faults[0]
-    prefix = "" if "closed form" in fault.message else "no closed form: "
+    first = failures[-1].errors[0]
+    prefix = "" if "closed form" in first.message else "no closed form: "
     if isinstance(failures[-1], NotExactError):
         prefix = "the model needs a numerical method, so it has no closed form: "
-    raise NoClosedFormError(Fault(prefix + fault.message, model._file, fault.line))
+    raise NoClosedFormError(ErrorMessage(prefix + first.message, model._file, first.line))
 
 
 def _too_many_states(model: Model) -> NoClosedFormError:
     reason = f"the model has more than {MOST_STATES} states, too many for closed forms"
-    return NoClosedFormError(Fault(f"{reason}; 'smp solve' gives its numbers", model._file))
+    return NoClosedFormError(ErrorMessage(f"{reason}; 'smp solve' gives its numbers", model._file))
 
 
 def _written_in(system: System, settled: Collection[str], substituted: set[str]) -> list[str]:

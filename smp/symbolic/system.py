@@ -12,7 +12,7 @@ from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.stages import clocks_to_expand, expand_clock
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse
-from smp.model.faults import describe, fault
+from smp.model.error_messages import describe, error_message
 from smp.model.model import Model, ages_read, initial_shares
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
@@ -54,12 +54,12 @@ def system_of(
                 f"clock '{timer.name}' depends on last({timer.reads[0]}), and such a model has no "
                 "closed form here; 'smp solve' gives its numbers"
             )
-            raise NoClosedFormError(fault(model, timer.path, reason))
+            raise NoClosedFormError(error_message(model, timer.path, reason))
     for index, transition in enumerate(model.transitions):
         if transition.speed or ages_read(transition.rate) or ages_read(transition.probability):
             what = "has a speed" if transition.speed else "varies with an age"
             reason = f"{describe(model, index)} {what}; 'smp solve' gives its numbers"
-            raise NoClosedFormError(fault(model, ("transitions", index), reason))
+            raise NoClosedFormError(error_message(model, ("transitions", index), reason))
     names = _symbols(model, scope, fixed, substituted)
     values = {
         sympy.Symbol(name): exact_number(scope[name])

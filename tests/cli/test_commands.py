@@ -60,7 +60,7 @@ def test_json_is_strict():
         ("convert two-servers -o a.prism", "Markov models only"),
     ],
 )
-def test_faults_exit_with_2_and_a_remedy(arguments, words, tmp_path, monkeypatch):
+def test_errors_exit_with_2_and_a_remedy(arguments, words, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, out, err = run(*arguments.split())
     assert (code, out) == (2, "") and words in err and not list(tmp_path.iterdir())

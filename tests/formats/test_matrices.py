@@ -65,7 +65,7 @@ def test_frames_workbooks_statuses_and_units(tmp_path):
         (RATES.replace("Q", "Q (1/km)"), ":1: .*no unit"),
     ],
 )
-def test_a_fault_gets_its_line(text, words, tmp_path):
+def test_a_error_gets_its_line(text, words, tmp_path):
     with pytest.raises(smp.ModelError, match=words):
         loaded(tmp_path, text)
 

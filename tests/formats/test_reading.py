@@ -84,7 +84,7 @@ def test_shares_that_miss_by_rounding_alone():
         model_of(text.replace("SHARE", "0.3"))
 
 
-def test_all_faults_come_together_with_their_lines():
+def test_all_errors_come_together_with_their_lines():
     with pytest.raises(smp.ModelError) as caught:
         model_of("""\
             parameters:
@@ -109,8 +109,8 @@ def test_all_faults_come_together_with_their_lines():
         10: "mean 'clock'",
         11: "mean 'broken'",
     }
-    assert [fault.line for fault in caught.value.faults] == list(expected)
-    assert all(expected[fault.line] in fault.message for fault in caught.value.faults)
+    assert [error.line for error in caught.value.errors] == list(expected)
+    assert all(expected[error.line] in error.message for error in caught.value.errors)
 
 
 BOMB = "a0: &a0 [x, x, x, x, x, x, x, x, x]\n" + "".join(
@@ -227,7 +227,7 @@ def test_a_damaged_file_gives_a_model_or_a_model_error(text, edits):
     try:
         assert smp.check(reader.read_model(text, "damaged"), max_states=1000).state_count
     except smp.ModelError as error:
-        assert error.faults
+        assert error.errors
 
 
 VALUES = st.recursive(
@@ -262,7 +262,7 @@ def test_any_document_gives_a_model_or_a_model_error(data, by_rules):
     try:
         assert smp.check(reader.read_model(json.dumps(base | data), "random")).state_count
     except smp.ModelError as error:
-        assert error.faults
+        assert error.errors
 
 
 SCHEMA = json.loads((PACKAGE / "formats" / "model.schema.json").read_text("utf-8"))

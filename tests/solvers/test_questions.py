@@ -209,7 +209,7 @@ def test_closed_forms():
 def test_a_bad_question_gets_its_line(text, words):
     with pytest.raises(smp.ModelError, match=rf"model.yaml:\d+.*{words}") as caught:
         smp.solve(model_of(f"{WEAR}    measures:\n      answer: '{text}'\n"))
-    assert caught.value.faults[0].line == 14
+    assert caught.value.errors[0].line == 14
 
 
 def test_check_gives_the_chance_of_each_ending():

@@ -65,7 +65,7 @@ def varied(**changes):
         ({"life": "deterministic(age(other))"}, "only in a transition's rate"),
     ],
 )
-def test_faults_have_a_line_and_a_remedy(changes, words, method):
+def test_errors_have_a_line_and_a_remedy(changes, words, method):
     if words is None:  # an age that nothing can read is never worked out
         assert smp.solve(varied(**changes), method=method, budget=1e5).mtsf > 0
         return

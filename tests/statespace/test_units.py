@@ -178,7 +178,7 @@ def test_new_offers_units(tmp_path):
 def test_bad_units_get_a_line_and_a_remedy(old, new, line, words):
     with pytest.raises(smp.ModelError) as raised:
         model_of(PAIR.replace(old, new))
-    assert [(f.line, words in f.message) for f in raised.value.faults] == [(line, True)]
+    assert [(f.line, words in f.message) for f in raised.value.errors] == [(line, True)]
 
 
 @pytest.mark.parametrize(
@@ -189,6 +189,6 @@ def test_bad_units_get_a_line_and_a_remedy(old, new, line, words):
         ("{fitters: 1}", "{fitters: 1, idlers: 2}", "crew 'idlers' repairs nothing"),
     ],
 )
-def test_likely_slips_are_warned_of(old, new, words):
+def test_likely_warnings_are_warned_of(old, new, words):
     (warning,) = smp.check(model_of(PAIR.replace(old, new))).warnings
     assert words in warning

@@ -18,7 +18,7 @@ from smp.linalg.connectivity import closed_classes
 from smp.linalg.signed import SignedChain
 from smp.rounding import MARGIN, NOISE
 
-_RARELY = 1e-10  # the share of flights that may meet a fault, at ages that only the grid reaches
+_RARELY = 1e-10  # the share of flights that may meet an error, at ages that only the grid reaches
 _TIMELESS = 1e-9  # of the shortest scale: a mean flight this short takes no time
 
 
@@ -136,7 +136,7 @@ class Averages:
             shares = cycles[-1].chain.stationary[0]
             if not abs(shares @ rewards[:, 0]) > _TIMELESS * self.grid.atlas.clocks.scales.min():
                 self.visits[own] = 1 / len(own)
-                self._raise_faults()
+                self._raise_errors()
                 raise self._timeless(own)
             gains[own] = cycles[-1].ratios()
         if len(passing):
@@ -167,14 +167,14 @@ class Averages:
             pace[cycle.nodes] = cycle.weight * shares / (shares @ cycle.base)
         return np.asarray(pace @ self.nodes.activities)
 
-    def _raise_faults(self) -> None:
+    def _raise_errors(self) -> None:
         rarely = _RARELY if self.grid.atlas.dimension else 0.0
         for chances, error in self.nodes.troubles():
             if abs(self.visits @ chances) > rarely:
                 raise error
 
     def raise_troubles(self) -> None:
-        self._raise_faults()
+        self._raise_errors()
         if not self.lost() < MARGIN:
             node, atlas = np.abs(self.visits * self.nodes.lost[1]).argmax(), self.grid.atlas
             site = atlas.sites[np.searchsorted(self.grid.first, node, "right") - 1]

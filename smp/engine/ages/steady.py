@@ -153,7 +153,7 @@ class Steady:
                 if is_last or self.error <= 3 * aim:
                     return
                 if 2 * np.max(gap / sizes) > 10 * np.max(local / sizes) or not axes:
-                    lower, higher = higher, 2 * higher - lower  # the quadrature is at fault
+                    lower, higher = higher, 2 * higher - lower  # the quadrature is at error
             self.axes = axes or self.axes
 
     def _split(
@@ -178,7 +178,7 @@ class Steady:
 
 
 def check_formulas(atlas: Atlas) -> None:
-    """Raise any fault of the model that a coarse grid shows."""
+    """Raise any error of the model that a coarse grid shows."""
     axes = {key: first_axis(atlas.clocks, key) for key in atlas.axes}
     routes, graph = [Route(atlas.clocks, site) for site in atlas.sites], atlas.graph
     time = 1.0 * (np.arange(graph.size + len(graph.source)) < graph.size)

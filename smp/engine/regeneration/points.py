@@ -15,7 +15,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError, listing
 from smp.linalg.connectivity import reachable
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.statespace.graph import Graph, Handover
 
 _DEEPEST_DEPENDENCE = 2
@@ -26,7 +26,9 @@ def structure_of(graph: Graph) -> Structure:
 
 
 def refusal(graph: Graph, transition: int, reason: str) -> NotExactError:
-    return NotExactError(fault(graph.space.model, graph.transition_path(transition), reason))
+    return NotExactError(
+        error_message(graph.space.model, graph.transition_path(transition), reason)
+    )
 
 
 def clock_names(graph: Graph, clocks: tuple[int, ...] | list[int]) -> str:

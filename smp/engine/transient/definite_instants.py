@@ -82,7 +82,7 @@ def _in_turn(
     # Each time is kept with its rounding error, so that a million delays still add up exactly.
     waiting, times, values = [(0.0, 0.0, 0, first)], list[float](), list[Floats]()
     while waiting:
-        time, slip, _, value = heapq.heappop(waiting)
+        time, warning, _, value = heapq.heappop(waiting)
         while waiting and waiting[0][0] <= time * (1 + SAME_INSTANT):
             value = value + heapq.heappop(waiting)[3]
         times.append(time)
@@ -92,7 +92,7 @@ def _in_turn(
             (onward.max(axis=(1, 2)) > _NEGLIGIBLE) & (time + delays <= horizon)
         ).tolist():
             budget -= 1
-            step = float(delays[index]) + slip
+            step = float(delays[index]) + warning
             heapq.heappush(
                 waiting, (time + step, step - ((time + step) - time), budget, onward[index])
             )

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path as Outline
 from matplotlib.textpath import TextPath
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions.names import literal
 from smp.figures.diagrams import exports
 from smp.figures.diagrams.legend import page_of
@@ -65,7 +65,7 @@ def draw(
             "a diagram is saved as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid); use one "
             "of these"
         )
-        raise ModelError(Fault(message, str(path)))
+        raise ModelError(ErrorMessage(message, str(path)))
     scene = scene_of(
         sketch_of(
             model, parameters, Options(numbers, shade, embedded, around, depth, max_states, policy)

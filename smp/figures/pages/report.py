@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.figures.diagrams.drawing import svg_text
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import Options, sketch_of
@@ -80,7 +80,7 @@ def report(
     """
     if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
         raise ModelError(
-            Fault("a report is an HTML page; give a name that ends in .html", str(path))
+            ErrorMessage("a report is an HTML page; give a name that ends in .html", str(path))
         )
     keep_freed_memory()
     options: dict[str, Any] = {"seed": seed, "jobs": jobs, "max_states": max_states}

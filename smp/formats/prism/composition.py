@@ -12,7 +12,7 @@ from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions.syntax import Node
 from smp.formats.prism.expressions import ONE, chain, joined
 
@@ -124,7 +124,7 @@ def moves_of(commands: Sequence[Command], is_stepped: bool, file: str) -> Iterat
                 f"the commands combine into too many rules (the limit is {MOST_RULES:,}, or fewer "
                 "in a dtmc); synchronise fewer modules on one action"
             )
-            raise ModelError(Fault(message, file, team[0][0].line))
+            raise ModelError(ErrorMessage(message, file, team[0][0].line))
     rivals = _Rivals(teams) if is_stepped else None
     for chosen in (own for team in teams for own in product(*team)):
         guard, first = joined("and", (command.guard for command in chosen)), chosen[0]
@@ -136,6 +136,6 @@ def moves_of(commands: Sequence[Command], is_stepped: bool, file: str) -> Iterat
             changes = tuple(change for _, own in outcomes for change in own)
             if len(dict(changes)) < len(changes):
                 message = "a variable is set twice in one move; let one command set it"
-                raise ModelError(Fault(message, file, first.line))
+                raise ModelError(ErrorMessage(message, file, first.line))
             weight = weight if count == ONE else chain(weight, "/", count)
             yield Move(first.line, first.action, guard, weight, changes)

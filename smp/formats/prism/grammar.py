@@ -7,7 +7,7 @@ from functools import cache
 
 from lark import Lark, Token, Tree, UnexpectedInput
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions.syntax import MOST_DEPTH, excerpt
 from smp.formats.document import MOST_ITEMS
 
@@ -98,16 +98,18 @@ def _unreadable(text: str, error: UnexpectedInput) -> str:
 
 def tree_of(text: str, file: str) -> Branch:
     if len(text) > MOST_ITEMS and len(re.findall(r"\w+|\S", text)) > MOST_ITEMS:
-        raise ModelError(Fault(f"a file may have {MOST_ITEMS:,} items; split its lists", file))
+        raise ModelError(
+            ErrorMessage(f"a file may have {MOST_ITEMS:,} items; split its lists", file)
+        )
     try:
         tree = _parser().parse(text)
     except UnexpectedInput as error:
         line = error.line if isinstance(error.line, int) and error.line > 0 else 1
-        raise ModelError(Fault(_unreadable(text, error), file, line)) from None
+        raise ModelError(ErrorMessage(_unreadable(text, error), file, line)) from None
     level = [tree]
     for _ in range(MOST_DEPTH + _AROUND):
         level = [child for own in level for child in own.children if isinstance(child, Tree)]
     for deep in level[:1]:
         message = f"this is nested more than {MOST_DEPTH} deep; write it more simply"
-        raise ModelError(Fault(message, file, getattr(deep.meta, "line", None)))
+        raise ModelError(ErrorMessage(message, file, getattr(deep.meta, "line", None)))
     return tree

@@ -10,7 +10,7 @@ from typing import Any
 
 from lark import Token
 
-from smp.errors import Fault, ModelError, listing, nearest
+from smp.errors import ErrorMessage, ModelError, listing, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, unparse
 from smp.formats.files import MOST_BYTES
@@ -45,11 +45,11 @@ class _Reader:
 
     @contextmanager
     def at(self, line: int, *path: str | int) -> Iterator[None]:
-        """A block whose faults are on this line, as is whatever it adds at `path`."""
+        """A block whose errors are on this line, as is whatever it adds at `path`."""
         try:
             yield
         except ModelError as error:
-            placed = (Fault(f.message, self.file, f.line or line) for f in error.faults)
+            placed = (ErrorMessage(f.message, self.file, f.line or line) for f in error.errors)
             raise ModelError(*placed) from None
         if path:
             self.model._lines[path] = line
@@ -68,7 +68,7 @@ class _Reader:
             message = (
                 "the file must name one type, ctmc or dtmc; with none, PRISM takes it as an mdp"
             )
-            raise ModelError(Fault(message, self.file, line))
+            raise ModelError(ErrorMessage(message, self.file, line))
         return kinds.pop()
 
     def _definitions(self) -> None:
@@ -180,7 +180,7 @@ class _Reader:
             with self.at(modules[name][0].meta.line):
                 self._variable(own, read, name)
         if not self.model.variables:
-            raise ModelError(Fault("the model has no variables; add a module", self.file, 1))
+            raise ModelError(ErrorMessage("the model has no variables; add a module", self.file, 1))
         return [self._command(*part) for part in parts if part[0].data == "command"]
 
     def _initial_states(self) -> None:

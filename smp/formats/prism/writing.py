@@ -19,7 +19,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse, state_test
 from smp.formats.prism.grammar import LARGEST_INT
-from smp.model.faults import describe, fault
+from smp.model.error_messages import describe, error_message
 from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Rule
 from smp.model.rewards import TIME, Terms, reward_of
@@ -57,7 +57,7 @@ def prism_text(model: Model) -> str:
     model = in_numbers(model)
     if model.step is not None:
         message = "a model with 'step' is not written in the PRISM language; write YAML or JSON"
-        raise ModelError(fault(model, ("step",), message))
+        raise ModelError(error_message(model, ("step",), message))
     if actions_of(model):
         raise ModelError(
             "a model with actions is not written in the PRISM language; save it under a policy "
@@ -117,13 +117,17 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
     graph = chain.graph
     if graph.varying.any():
         path = graph.transition_path(int(graph.varying.argmax()))
-        raise ModelError(fault(model, path, _ONLY_MARKOV.format("a rate or share by age")))
+        raise ModelError(error_message(model, path, _ONLY_MARKOV.format("a rate or share by age")))
     if not graph.is_markov:
         timer = graph.space.timers[graph.clocks[0]]
-        raise ModelError(fault(model, timer.path, _ONLY_MARKOV.format(f"clock '{timer.name}'")))
+        raise ModelError(
+            error_message(model, timer.path, _ONLY_MARKOV.format(f"clock '{timer.name}'"))
+        )
     if len(graph.starts) > 1:
         raise ModelError(
-            fault(model, ("initial",), "the PRISM language needs one initial state; choose one")
+            error_message(
+                model, ("initial",), "the PRISM language needs one initial state; choose one"
+            )
         )
     body = [f"  {_comment(f's={index}: {name}')}" for index, name in enumerate(model.states)]
     body.append(f"  s : [0..{max(len(model.states) - 1, 1)}] init {graph.starts[0]};")
@@ -179,7 +183,7 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
     first = initial_values(model, scope)
     if len(first) > 1:
         message = "several states are initial, which PRISM gives no probabilities; choose one"
-        raise ModelError(fault(model, ("initial",), f"{message} with --initial"))
+        raise ModelError(error_message(model, ("initial",), f"{message} with --initial"))
     for (name, (low, high, _)), value in zip(ranges_of(model, scope).items(), first[0].tolist()):
         span = "int" if -low == high == LARGEST_INT else f"[{low}..{max(high, low + 1)}]"
         body.append(f"  {write.names[name]} : {span} init {value};")
@@ -187,7 +191,7 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
         rate = rule.rate
         if ages_read(rule.rate) or ages_read(rule.probability):
             message = _ONLY_MARKOV.format("a rate or share by age")
-            raise ModelError(fault(model, ("rules", index), message))
+            raise ModelError(error_message(model, ("rules", index), message))
         if rule.clock is not None:
             distribution = (
                 model.clocks[rule.clock].distribution if rule.clock in model.clocks else rule.clock
@@ -202,7 +206,7 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
             )
             if value is None:
                 what = f"the clock of {describe(model, index)}"
-                raise ModelError(fault(model, ("rules", index), _ONLY_MARKOV.format(what)))
+                raise ModelError(error_message(model, ("rules", index), _ONLY_MARKOV.format(what)))
             rate = repr(value / _share_total(model, rule, scope))
             rate += f"*({rule.speed})" if rule.speed else ""
         weight = parse(f"({rate})*({rule.probability})" if rule.probability else str(rate))

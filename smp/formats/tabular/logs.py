@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
-from smp.errors import Fault, ModelError, nearest
+from smp.errors import ErrorMessage, ModelError, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.formats.tabular.cells import BLANK, CellError, is_total
 from smp.formats.tabular.headings import is_note, without_brackets
@@ -73,9 +73,9 @@ class Log:
     def is_first(self) -> Mask:
         return np.asarray(np.diff(self.units.codes, prepend=-1) != 0)
 
-    def fault(self, row: int, message: str) -> Fault:
+    def error_message(self, row: int, message: str) -> ErrorMessage:
         message = f"unit '{self.units.at(row)}': {message}"
-        return Sheet(self.file).fault(int(self.lines[row]), message)
+        return Sheet(self.file).error_message(int(self.lines[row]), message)
 
     def take(self, rows: Indices) -> Log:
         return replace(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import islice
 
-from smp.errors import Fault, ModelError, listing
+from smp.errors import ErrorMessage, ModelError, listing
 from smp.expressions.syntax import excerpt
 from smp.formats.decoding import decode
 from smp.formats.tabular.cells import is_total, spreadsheet_error
@@ -37,16 +37,16 @@ class Sheet:
         """The rows among which the header is sought."""
         return list(islice(self.rows(), MOST_TITLE_ROWS))
 
-    def fault(self, line: int | None, message: str) -> Fault:
+    def error_message(self, line: int | None, message: str) -> ErrorMessage:
         if self.file is None and line is not None:
-            return Fault(f"row {line} of the log: {message}")
-        return Fault(message, self.file, line)
+            return ErrorMessage(f"row {line} of the log: {message}")
+        return ErrorMessage(message, self.file, line)
 
     def error(self, line: int | None, message: str) -> ModelError:
-        return ModelError(self.fault(line, message))
+        return ModelError(self.error_message(line, message))
 
     def warn(self, line: int | None, message: str) -> None:
-        if (warning := str(self.fault(line, message))) not in self.warnings:
+        if (warning := str(self.error_message(line, message))) not in self.warnings:
             self.warnings.append(warning)
 
     def ignore_columns(self, line: int | None, headings: Collection[str]) -> None:
@@ -78,7 +78,7 @@ def _csv_rows(data: bytes, delimiter: str, file: str) -> Iterator[Row]:
                 yield reader.line_num, cells
     except csv.Error as error:
         message = f"this is not a readable table ({error}); save it as CSV again"
-        raise ModelError(Fault(message, file, reader.line_num)) from None
+        raise ModelError(ErrorMessage(message, file, reader.line_num)) from None
 
 
 def _is_markdown_rule(cells: list[str]) -> bool:

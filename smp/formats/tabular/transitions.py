@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from smp.errors import Fault, ModelError, close_match, listing
+from smp.errors import ErrorMessage, ModelError, close_match, listing
 from smp.expressions import evaluation
 from smp.expressions.syntax import clean_name, excerpt, narrowed, parse
 from smp.formats.reader import checked
@@ -87,7 +87,7 @@ def table_model(sheet: Sheet, header: Row) -> Model:
 
 class _Table:
     def __init__(self, sheet: Sheet, header: Row) -> None:
-        self.sheet, self.line, self.faults = sheet, header[0], list[Fault]()
+        self.sheet, self.line, self.errors = sheet, header[0], list[ErrorMessage]()
         headings = list(map(_heading, header[1]))
         roles = [heading.role for heading in headings]
         self._check_headings(headings)
@@ -106,7 +106,7 @@ class _Table:
         self.style = NumberStyle(numbers, sheet.delimiter, may_assume=True)
 
     def refuse(self, line: int, message: str) -> None:
-        self.faults.append(self.sheet.fault(line, message))
+        self.errors.append(self.sheet.error_message(line, message))
 
     def _check_headings(self, headings: list[Heading]) -> None:
         roles, ignored = [heading.role for heading in headings], []
@@ -304,7 +304,7 @@ class _Table:
                 cells["from"], cells["to"], tags=tags, label=cells.get("label"), **options
             )
         warn_of_assumptions(self.sheet, self.style, unstated)
-        return checked(model, self.faults)
+        return checked(model, self.errors)
 
     def _add_states(self) -> list[str]:
         """Returns those that were given no status."""

@@ -12,7 +12,7 @@ from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.formats.files import MOST_BYTES
 from smp.formats.tabular.units import stated_unit
 
@@ -40,7 +40,7 @@ def worksheets(data: bytes, file: str) -> dict[str, list[Row]]:
         message = f"a workbook may unpack to {_MOST_UNPACKED_BYTES // 10**6} MB; save it as CSV"
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         message = f"this is not a readable workbook ({error}); save it as .xlsx"
-    raise ModelError(Fault(message, file))
+    raise ModelError(ErrorMessage(message, file))
 
 
 def _worksheets(data: bytes) -> Iterator[tuple[str, list[Row]]]:

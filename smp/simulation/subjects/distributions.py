@@ -14,7 +14,7 @@ from smp.distributions.text import arguments_of
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import parse
-from smp.model.faults import Faults, fault
+from smp.model.error_messages import ErrorList, error_message
 from smp.model.model import Model
 from smp.rounding import MARGIN
 from smp.simulation import codes
@@ -181,14 +181,14 @@ class DistributionTable:
                 "that its remaining time cannot be drawn; give it a smaller age, or a distribution "
                 "with a formula for that, such as weibull"
             )
-            raise ModelError(fault(self.model, timer.path, message))
+            raise ModelError(error_message(self.model, timer.path, message))
         if status == codes.BAD_DISTRIBUTION:
-            timer, faults, lengths = (
+            timer, errors, lengths = (
                 self.timers[clock],
-                Faults(self.model),
+                ErrorList(self.model),
                 outcome.clocks[codes.LAST],
             )
-            with faults.at(*timer.path):
+            with errors.at(*timer.path):
                 for read in timer.reads:
                     if np.isnan(lengths[self.program.clocks.index(read)]):
                         raise ModelError(
@@ -199,4 +199,4 @@ class DistributionTable:
                 raise ModelError(
                     "its distribution gave a value that is not a time; check its arguments"
                 )
-            faults.raise_any()
+            errors.raise_any()

@@ -11,7 +11,7 @@ from smp.arrays import Floats, Indices
 from smp.distributions.base import Distribution
 from smp.distributions.text import build_distribution
 from smp.expressions.syntax import parse
-from smp.model.faults import Faults
+from smp.model.error_messages import ErrorList
 from smp.model.model import ages_read
 from smp.model.parts import Path, Rule
 from smp.simulation import codes
@@ -72,13 +72,13 @@ class RuleSubject(UnlistedSubject):
                 transitions.append(_Transition(clock, -1, idle, ("clocks", name)))
         transitions.sort(key=lambda transition: transition.group)
         super().__init__(system, quantities, [timer.name for timer in timers])
-        faults, named = Faults(model), list(model.clocks)
+        errors, named = ErrorList(model), list(model.clocks)
         self.first_ages = np.zeros(len(timers))
         for clock, (name, own) in enumerate(model.clocks.items()):
-            with faults.at("clocks", name, "age" if own.age else "first"):
+            with errors.at("clocks", name, "age" if own.age else "first"):
                 self.first_ages[clock] = first_age(own, self.scope)
-        distributions = [self._distribution(timer, faults) for timer in timers]
-        faults.raise_any()
+        distributions = [self._distribution(timer, errors) for timer in timers]
+        errors.raise_any()
         aged = {named.index(name) for rule in model.rules for name, _ in rule.ages}
         aged.update(np.flatnonzero(self.first_ages).tolist())
         self.distributions = DistributionTable(model, timers, distributions, self.program, aged)
@@ -94,9 +94,9 @@ class RuleSubject(UnlistedSubject):
         )
         self.world: Rules = self._world([(), *suspensions])
 
-    def _distribution(self, timer: Timer, faults: Faults) -> Distribution | None:
+    def _distribution(self, timer: Timer, errors: ErrorList) -> Distribution | None:
         if not self.program.varies(parse(timer.distribution)):
-            with faults.at(*timer.path):
+            with errors.at(*timer.path):
                 return build_distribution(parse(timer.distribution), self.scope, timer.distribution)
         return None
 

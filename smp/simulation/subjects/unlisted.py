@@ -11,7 +11,7 @@ from smp.arrays import Floats, Indices
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, state_test, unparse
-from smp.model.faults import describe, fault, subject
+from smp.model.error_messages import describe, error_message, subject
 from smp.model.model import Model, as_written
 from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
 from smp.simulation import codes
@@ -206,7 +206,7 @@ class UnlistedSubject(Subject):
 
     def refusal(self, outcome: GroupRun, path: Path, message: str) -> ModelError:
         where = f"{subject(self.model, path)}, in the state {self.state_name(outcome)}"
-        return ModelError(fault(self.model, path, f"{where}: {message}"))
+        return ModelError(error_message(self.model, path, f"{where}: {message}"))
 
     def refuse_if_faulty(self, outcome: GroupRun) -> None:
         status, culprit = outcome.registers[[codes.STATUS, codes.CULPRIT]].tolist()

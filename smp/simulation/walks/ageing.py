@@ -70,7 +70,7 @@ def by_varying_rate(
 
     By thinning (Lewis and Shedler, Naval Research Logistics Quarterly 26, 1979), under bounds that
     are proved window by window, the first being `width`. So it is exact, however a rate leaps.
-    A FAULTY wait leaves the ages at fault in the row NEXT_AGE.
+    A FAULTY wait leaves the ages at error in the row NEXT_AGE.
     """
     wait, growth, early, late = 0.0, 2.0, clocks[NEXT_AGE], clocks[LATER_AGE]
     while wait < min(limit, LONGEST):

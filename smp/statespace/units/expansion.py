@@ -20,7 +20,7 @@ from smp.arrays import Mask, StateValues
 from smp.errors import TooLargeError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.model.faults import fault
+from smp.model.error_messages import error_message
 from smp.model.model import Model
 from smp.model.parts import STATUSES, Clock, Transition
 from smp.statespace.coding import coding_of
@@ -129,7 +129,7 @@ def _steps(fleet: Fleet, layout: Layout, rests: bool) -> Iterator[Step]:
 
 def too_many(fleet: Fleet, what: str) -> TooLargeError:
     message = f"these units make {what}, too many to write out"
-    return TooLargeError(fault(fleet.model, ("units",), message))
+    return TooLargeError(error_message(fleet.model, ("units",), message))
 
 
 def _explored(

@@ -13,7 +13,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, binding, parse, unparse
-from smp.model.faults import Faults
+from smp.model.error_messages import ErrorList
 from smp.model.model import Model, conditions_of
 from smp.model.parts import Unit
 from smp.statespace.variables import whole_number
@@ -146,42 +146,42 @@ def _amount(text: str, scope: Scope, least: int) -> int:
     return value
 
 
-def _like(model: Model, name: str, scope: Scope, crew: int, faults: Faults) -> Like | None:
-    unit, before = model.units[name], len(faults.found)
+def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -> Like | None:
+    unit, before = model.units[name], len(errors.found)
     count = active = -1
-    with faults.at("units", name, "count"):
+    with errors.at("units", name, "count"):
         count = active = _amount(unit.count, scope, 0)
     if unit.active is not None:
-        with faults.at("units", name, "active"):
+        with errors.at("units", name, "active"):
             active = _amount(unit.active, scope, 1)
             if active > count >= 0:
                 raise ModelError(
                     f"{active:,} are to be active, but there are only {count:,}; lower 'active' or "
                     "raise 'count'"
                 )
-    with faults.at("units", name, "standby"):
+    with errors.at("units", name, "standby"):
         standby = evaluation.number(unit.standby, scope)
         if not 0 <= standby < np.inf:
             raise ModelError(f"'standby' is {standby:g}; give a speed such as 0 (cold) or 1 (hot)")
     spans = {}
     for key, text in unit.distributions.items():
-        with faults.at("units", name, key):
+        with errors.at("units", name, key):
             spans[key] = Span(text, build_distribution(parse(text), scope, text))
-    if len(faults.found) > before:
+    if len(errors.found) > before:
         return None
     return Like(name, unit, count, active, float(standby), spans["life"], spans.get("repair"), crew)
 
 
 def fleet_of(model: Model, scope: Scope) -> Fleet:
-    faults, crews, kinds = Faults(model), [0] * len(model.crews), []
+    errors, crews, kinds = ErrorList(model), [0] * len(model.crews), []
     for place, (name, size) in enumerate(model.crews.items()):
-        with faults.at("crews", name):
+        with errors.at("crews", name):
             is_endless = evaluation.number(size, scope) == np.inf
             crews[place] = MOST_UNITS * len(model.units) if is_endless else _amount(size, scope, 0)
     for name, unit in model.units.items():
         crew = len(crews) if unit.crew is None else list(model.crews).index(unit.crew)
-        if kind := _like(model, name, scope, crew, faults):
+        if kind := _like(model, name, scope, crew, errors):
             kinds.append(kind)
             crews += [kind.count] * (unit.crew is None)
-    faults.raise_any()
+    errors.raise_any()
     return Fleet(model, scope, tuple(kinds), tuple(crews))

@@ -1,8 +1,8 @@
-"""Faults of a model, each with the file and line where it stands."""
+"""ErrorList of a model, each with the file and line where it stands."""
 
 from __future__ import annotations
 
-from smp.errors import Fault, ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions.syntax import excerpt
 from smp.model.model import Model
 from smp.model.parts import Path
@@ -17,11 +17,11 @@ def describe(model: Model, index: int) -> str:
     return f"the transition {transition.source} -> {transition.target}"
 
 
-def fault(model: Model, path: Path, message: str) -> Fault:
-    """A fault, placed on the line of `path` or of the nearest thing that holds it."""
+def error_message(model: Model, path: Path, message: str) -> ErrorMessage:
+    """An error, placed on the line of `path` or of the nearest thing that holds it."""
     while path and path not in model._lines:
         path = path[:-1]
-    return Fault(message, model._file, model._lines.get(path))
+    return ErrorMessage(message, model._file, model._lines.get(path))
 
 
 def subject(model: Model, path: Path) -> str:
@@ -34,18 +34,18 @@ def subject(model: Model, path: Path) -> str:
     return f"{kind} '{path[1]}'"
 
 
-class Faults:
-    """Gathers a model's faults, so that they can be reported together."""
+class ErrorList:
+    """Gathers a model's errors, so that they can be reported together."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.found: list[Fault] = []
+        self.found: list[ErrorMessage] = []
         self._path: Path = ()
 
     def add(self, path: Path, message: str) -> None:
-        self.found.append(fault(self.model, path, message))
+        self.found.append(error_message(self.model, path, message))
 
-    def at(self, *path: str | int) -> Faults:
+    def at(self, *path: str | int) -> ErrorList:
         """A block whose ModelError is noted against `path` rather than raised."""
         self._path = path
         return self
@@ -56,7 +56,7 @@ class Faults:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         if not isinstance(error, ModelError):
             return False
-        for found in error.faults:
+        for found in error.errors:
             self.add(self._path, f"{subject(self.model, self._path)}: {found.message}")
         return True
 

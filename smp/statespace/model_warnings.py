@@ -11,7 +11,7 @@ from smp.distributions.families.deterministic import Deterministic
 from smp.expressions import evaluation
 from smp.expressions.syntax import parse
 from smp.linalg.connectivity import reachable
-from smp.model.faults import describe, fault
+from smp.model.error_messages import describe, error_message
 from smp.model.model import Model, as_written, events_of
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
@@ -22,7 +22,7 @@ from smp.statespace.units.counting import without_busy
 from smp.statespace.units.fleet import Fleet, fleet_of
 from smp.statespace.unlisted import System, Unlisted
 
-Slip = tuple[Path, str]
+PlacedWarning = tuple[Path, str]
 
 FIRST_ACTIONS = (
     "the first action is taken in each state that has a choice; 'smp optimize' without --vary "
@@ -30,35 +30,35 @@ FIRST_ACTIONS = (
 )
 
 
-def slips_in(chain: System) -> list[str]:
+def warnings_in(chain: System) -> list[str]:
     """Those of the model, after any from reading its file. They hold whatever is asked of it."""
     model, written = chain.model, as_written(chain.model)
     if written.units:
-        return _slips_of_units(fleet_of(written, chain.scope))
+        return _warnings_of_units(fleet_of(written, chain.scope))
     notes = model._notes + [FIRST_ACTIONS] * bool(actions_of(written))
     if isinstance(chain, Unlisted):
         return notes
     graph = chain.graph
 
     def found() -> list[str]:
-        slips = [*_misnamed_states(model), *_empty_statuses(graph)]
-        slips += _idle_step(written)
+        warnings = [*_misnamed_states(model), *_empty_statuses(graph)]
+        warnings += _idle_step(written)
         if not graph.is_markov and graph.clocks != [step_clock(model)]:
-            slips += [*_renewed_in_passing(chain), *_restarted_by_others(chain)]
-            slips += _ageless_reads(graph)
-        return [str(fault(model, path, message)) for path, message in slips]
+            warnings += [*_renewed_in_passing(chain), *_restarted_by_others(chain)]
+            warnings += _ageless_reads(graph)
+        return [str(error_message(model, path, message)) for path, message in warnings]
 
     # These turn on the numbers, so they are not kept with the graph.
     doubts = [
-        str(fault(model, timer.path, f"clock '{timer.name}': {doubt}"))
+        str(error_message(model, timer.path, f"clock '{timer.name}': {doubt}"))
         for timer, distribution in zip(graph.space.timers, chain.distributions)
         if distribution and (doubt := distribution.warning())
     ]
-    return [*notes, *graph.keep("slips", found), *doubts]
+    return [*notes, *graph.keep("warnings", found), *doubts]
 
 
-def _slips_of_units(fleet: Fleet) -> list[str]:
-    model, slips = fleet.model, list[Slip]()
+def _warnings_of_units(fleet: Fleet) -> list[str]:
+    model, warnings = fleet.model, list[PlacedWarning]()
     counts = {kind.name: float(kind.count) for kind in fleet.kinds}
     if model.failed and evaluation.evaluate(
         without_busy(model, parse(model.failed)),
@@ -66,22 +66,25 @@ def _slips_of_units(fleet: Fleet) -> list[str]:
         lambda call: counts[call.parts[0].text],
     ):
         message = "the system is failed from the start, with every unit working"
-        slips.append((("failed",), f"{message}; check this condition against the counts"))
+        warnings.append((("failed",), f"{message}; check this condition against the counts"))
     for kind in fleet.kinds:
         if kind.standby and kind.written.active is None:
             message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
-            slips.append((("units", kind.name, "standby"), f"{message} with 'active'"))
+            warnings.append((("units", kind.name, "standby"), f"{message} with 'active'"))
         for key, span in (("life", kind.life), ("repair", kind.repair)):
             if span and (doubt := span.distribution.warning()):
-                slips.append((("units", kind.name, key), f"unit '{kind.name}': {doubt}"))
+                warnings.append((("units", kind.name, key), f"unit '{kind.name}': {doubt}"))
     for measure, text in model.measures.items():
         asked = {part.text for call in parse(text).calls("fraction") for part in call.parts}
         if "down" in asked - set(model.tags) and "failed" not in asked and not model.down:
-            slips.append(_empty_status(measure, DOWN, FAILED))
-    return [*model._notes, *(str(fault(model, path, message)) for path, message in slips)]
+            warnings.append(_empty_status(measure, DOWN, FAILED))
+    return [
+        *model._notes,
+        *(str(error_message(model, path, message)) for path, message in warnings),
+    ]
 
 
-def _empty_status(measure: str, asked: int, other: int) -> Slip:
+def _empty_status(measure: str, asked: int, other: int) -> PlacedWarning:
     return (
         ("measures", measure),
         f"fraction({STATUSES[asked]}) is 0 in measure '{measure}', since no state has that status; "
@@ -89,7 +92,7 @@ def _empty_status(measure: str, asked: int, other: int) -> Slip:
     )
 
 
-def _idle_step(model: Model) -> Iterator[Slip]:
+def _idle_step(model: Model) -> Iterator[PlacedWarning]:
     events = events_of(model)[1]
     is_bare = [event.is_kernel and not event.holding for event in events]
     if model.step is None and events and all(is_bare):
@@ -105,7 +108,7 @@ def _idle_step(model: Model) -> Iterator[Slip]:
         )
 
 
-def _misnamed_states(model: Model) -> Iterator[Slip]:
+def _misnamed_states(model: Model) -> Iterator[PlacedWarning]:
     for name, state in model.states.items():
         if name.lower() in STATUSES and name.lower() != state.status:
             yield (
@@ -115,7 +118,7 @@ def _misnamed_states(model: Model) -> Iterator[Slip]:
             )
 
 
-def _empty_statuses(graph: Graph) -> Iterator[Slip]:
+def _empty_statuses(graph: Graph) -> Iterator[PlacedWarning]:
     model, present = graph.space.model, graph.space.status
     own = {*model.states, *model.tags, *(t for state in model.states.values() for t in state.tags)}
     for measure, text in model.measures.items():
@@ -133,7 +136,7 @@ def _running(graph: Graph, clock: int) -> Mask:
     return runs
 
 
-def _renewed_in_passing(chain: Chain) -> Iterator[Slip]:
+def _renewed_in_passing(chain: Chain) -> Iterator[PlacedWarning]:
     """A named clock is dropped on a transition that is not its own, and afterwards starts as new."""
     graph, timers = chain.graph, chain.graph.space.timers
     at_once = np.zeros(graph.size, bool)
@@ -214,7 +217,7 @@ def _known_to_renew(model: Model, name: str) -> list[bool]:
     return [e.clock in causes or name in (*e.restart, *dict(e.ages)) for e in events]
 
 
-def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
+def _restarted_by_others(chain: Chain) -> Iterator[PlacedWarning]:
     """A distribution written on a transition starts again when another transition leaves that
     transition enabled.
     """
@@ -245,7 +248,7 @@ def _restarted_by_others(chain: Chain) -> Iterator[Slip]:
             )
 
 
-def _ageless_reads(graph: Graph) -> Iterator[Slip]:
+def _ageless_reads(graph: Graph) -> Iterator[PlacedWarning]:
     """An age is read in a state where its clock has none."""
     space = graph.space
     for clock, (name, own) in enumerate(space.model.clocks.items()):
