@@ -295,7 +295,7 @@ def disagreements_when_rare(seed, budget=4e6):
     return _against_simulation(random_reliable(seed), np.array([3, 200.0]), **effort)
 
 
-def with_questions(model, seed):
+def with_queries(model, seed):
     """One of every kind, about the states that all random models have."""
     model, t = copy.deepcopy(model), (0.7, 1, 2.5, 6)[seed // 4 % 4]
     model.measures.pop("window", None)
@@ -315,10 +315,10 @@ def with_questions(model, seed):
     return model
 
 
-def disagreements_on_questions(seed, budget=1e6):
+def disagreements_on_queries(seed, budget=1e6):
     """Between the numerical methods and the simulator, which at some seeds lists no states."""
     make = (any_model, random_ages, any_unlisted, any_model)[seed % 4]
-    model = with_questions(make(seed // 4), seed)
+    model = with_queries(make(seed // 4), seed)
     if model.name.startswith(("slow", "fast")):
         return None
 
@@ -342,7 +342,7 @@ def disagreements_on_questions(seed, budget=1e6):
 
 def disagreements_in_steps(seed, budget=3e5):
     """Between matrix methods, the general engine on fixed holding times, and the simulator."""
-    model = with_questions(random_steps(seed), seed)
+    model = with_queries(random_steps(seed), seed)
     held = copy.deepcopy(model)
     held.step, distribution = None, f"deterministic({model.step})"
     held.transitions = [

@@ -6,7 +6,7 @@ from tests.comparison import (
     disagreements,
     disagreements_in_policies,
     disagreements_in_steps,
-    disagreements_on_questions,
+    disagreements_on_queries,
     disagreements_over_ages,
     disagreements_unlisted,
     disagreements_when_rare,
@@ -46,7 +46,7 @@ def test_a_simulated_clock_that_fired_at_an_atom_is_past_it(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
-def test_the_judges_agree_on_questions_steps_and_policies(seed):
-    assert disagreements_on_questions(seed, budget=1e5) == []
+def test_the_judges_agree_on_queries_steps_and_policies(seed):
+    assert disagreements_on_queries(seed, budget=1e5) == []
     assert disagreements_in_steps(seed, budget=1e5) == []
     assert disagreements_in_policies(seed) == []

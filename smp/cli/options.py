@@ -52,15 +52,15 @@ _MODEL = Argument(
     metavar="MODEL", help="A model file, or the name of a bundled model.", show_default=False
 )
 _SET = option("--set", "NAME=VALUE", "Give a parameter another value or expression. Repeatable.")
-_INITIAL = option("--initial", "STATE", "Start in this state.", "Another question")
+_INITIAL = option("--initial", "STATE", "Start in this state.", "Another query")
 _FAILED = option(
     "--failed",
     "STATES",
     "These states or tags, or this test, are the failed ones.",
-    "Another question",
+    "Another query",
 )
-_DOWN = option("--down", "STATES", "The same for the planned stops.", "Another question")
-_ASK = option("--ask", "NAME=MEASURE", "One more measure. Repeatable.", "Another question")
+_DOWN = option("--down", "STATES", "The same for the planned stops.", "Another query")
+_ASK = option("--ask", "NAME=MEASURE", "One more measure. Repeatable.", "Another query")
 _ENCODING = option(
     "--encoding", "NAME", "That of any input file that is not Unicode, such as cp1251 or gbk."
 )

@@ -12,9 +12,9 @@ from smp.errors import ModelError
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.policies import Best, Options, TimelessError, best_options
 from smp.model.error_messages import error_message
-from smp.statespace.accruals import Accrual
 from smp.statespace.decisions import Decisions
 from smp.statespace.graph import Chain
+from smp.statespace.queries import RewardStructure
 
 
 def refuse_carried_ages(chain: Chain, decisions: Decisions) -> None:
@@ -35,9 +35,9 @@ def refuse_carried_ages(chain: Chain, decisions: Decisions) -> None:
         )
 
 
-def _options(accrual: Accrual, state: Indices) -> tuple[Options, Indices]:
+def _options(rewards: RewardStructure, state: Indices) -> tuple[Options, Indices]:
     """The periods from the starts that are alive, and those starts."""
-    chain, alive, graph = accrual.chain, accrual.alive, accrual.chain.graph
+    chain, alive, graph = rewards.chain, rewards.alive, rewards.chain.graph
     batch = Batch([chain])
     structure, kernel = batch.structure, kernel_of(batch, None if alive.all() else alive)
     rows = np.flatnonzero(alive[structure.starts])
@@ -59,23 +59,25 @@ def _options(accrual: Accrual, state: Indices) -> tuple[Options, Indices]:
     shape = len(structure.starts), count + 1
     flows = sparse_matrix(values[0, is_move], source[is_move], target[is_move], shape)[rows]
     time, earned = np.zeros((2, structure.activities))
-    time[: graph.size], earned[: graph.size] = alive, accrual.rates * alive
-    np.add.at(earned, structure.driver, accrual.prizes * alive[graph.source] * chain.weight)
-    rewards, times = (kernel.per_row(own)[0, rows] for own in (earned, time))
+    time[: graph.size], earned[: graph.size] = alive, rewards.rates * alive
+    np.add.at(earned, structure.driver, rewards.impulses * alive[graph.source] * chain.weight)
+    earned, times = (kernel.per_row(own)[0, rows] for own in (earned, time))
     exits = flows[:, [count]].toarray()[:, 0]
-    return Options(node, flows[:, :count], exits, rewards, times), starts
+    return Options(node, flows[:, :count], exits, earned, times), starts
 
 
-def best_policy(accrual: Accrual, decisions: Decisions, is_total: bool) -> tuple[Mask, Best]:
-    """The options that make a long-run rate, or a total, greatest. The accrual is over options."""
+def best_policy(
+    rewards: RewardStructure, decisions: Decisions, is_total: bool
+) -> tuple[Mask, Best]:
+    """The options that make a long-run rate, or a total, greatest. The rewards are by option."""
     chosen, state = decisions.first, np.append(decisions.state, -1)
-    options, starts = _options(accrual, state)
+    options, starts = _options(rewards, state)
     if not len(starts):
         return chosen, Best(starts, 0, True, 0.0)
     try:
         best = best_options(options, is_total)
     except TimelessError as error:
-        raise accrual.chain.graph.timeless_loop(starts[error.args[0]]) from None
+        raise rewards.chain.graph.timeless_loop(starts[error.args[0]]) from None
     chosen[starts] = False
     chosen[starts[best.options]] = True
     return chosen, best

@@ -25,8 +25,8 @@ QUANTITIES = (
     *("fraction", "frequency", "mean", "interval_reliability"),
     *("time_to", "chance", "total", "reliability", "unreliability"),
 )
-# The keywords that may follow the first argument of each question, and how it is written.
-_QUESTIONS = {
+# The keywords that may follow the first argument of each query, and how it is written.
+_QUERIES = {
     "fraction": (("", "at"), "fraction(state, ..., at=time)"),
     "time_to": (("",), "time_to(state, ...)"),
     "chance": (("", "before", "within"), "chance(state, ..., before=[states], within=time)"),
@@ -154,8 +154,8 @@ def check_measure(model: Model, measure: Node) -> None:
     evaluation.check(measure, names, QUANTITIES + COUNTS * bool(model.units))
     _counts(model, measure)
     for call in measure.calls(*QUANTITIES):
-        if call.text in _QUESTIONS:
-            _question(model, call, names)
+        if call.text in _QUERIES:
+            _query(model, call, names)
         elif call.text == "frequency" and model.units:
             for part in call.parts:
                 _known("kind of unit", part.text, model.units)
@@ -189,8 +189,8 @@ def check_states(model: Model, names: Iterable[str]) -> None:
             _known("state or state tag", name, known)
 
 
-def _question(model: Model, call: Node, names: Collection[str]) -> None:
-    keywords, usage = _QUESTIONS[call.text]
+def _query(model: Model, call: Node, names: Collection[str]) -> None:
+    keywords, usage = _QUERIES[call.text]
     first = ("", "t") if "reliability" in call.text else ("",)
     if not call.labels or call.labels[0] not in first or not set(call.labels[1:]) <= set(keywords):
         raise ModelError(f"write {usage}")

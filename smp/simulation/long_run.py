@@ -17,12 +17,11 @@ from smp.simulation.experiments import Experiment, Session, pursue
 from smp.simulation.jackknife import GROUPS, half_width, leave_one_out
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import Intervals, Source, doubts_of, estimate, proportion
-from smp.simulation.questions import sources_for
+from smp.simulation.queries import sources_for
 from smp.simulation.rare.long_run import averages_for, failures_for
 from smp.simulation.subjects.base import Subject
 from smp.simulation.subjects.choice import subject_for
 from smp.simulation.subjects.listed import ListedSubject
-from smp.statespace.accruals import questions_in
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
@@ -33,6 +32,7 @@ from smp.statespace.measures import (
     measure_values,
     needed,
 )
+from smp.statespace.queries import queries_in
 from smp.statespace.unlisted import System
 from smp.workers import cores, pool
 
@@ -111,14 +111,14 @@ def simulate_long_run(
     """
     quantities = needed(system.model, names)[1]
     intervals, may_branch = intervals_in(system, quantities), not plan
-    questions = questions_in(system.model, quantities, system.scope)
+    queries = queries_in(system.model, quantities, system.scope)
     with session_for(system, effort, quantities, intervals) as session:
-        averaged = [key for key in quantities if key not in ("mtsf", *intervals, *questions)]
+        averaged = [key for key in quantities if key not in ("mtsf", *intervals, *queries)]
         averages = averages_for(session, averaged, may_branch) if averaged else None
         sources: list[Source] = [averages] if averages else []
         sources += [failures_for(session, 0, may_branch)] if "mtsf" in quantities else []
         sources += Intervals.each_of(session, intervals)
-        sources += sources_for(session, system, questions, may_branch)
+        sources += sources_for(session, system, queries, may_branch)
         measures = _Measures(system, names, sources, effort.precision)
         running = [source.experiment for source in sources if source.experiment]
         if plan and len(plan) == len(running):
@@ -151,7 +151,7 @@ def simulate_endings(chain: Chain, effort: Effort, label: Indices) -> Estimate:
     """The chance of ending in each class. Runs that are cut short count in the errors."""
     with session_for(chain, effort, [], {}) as session:
         classes = session.subject.classes
-        job = session.job(codes.ACCRUALS, 1, 1 + 2 * classes)._replace(length=np.inf)
+        job = session.job(codes.REWARDS, 1, 1 + 2 * classes)._replace(length=np.inf)
 
         def reduce(tally: Tally) -> Floats:
             return np.append(tally.sums[0], sums_by(np.tile(label, 2), tally.sums[1:]))

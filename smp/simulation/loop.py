@@ -163,7 +163,7 @@ def run(
                 operations.observe(
                     world, machine, sums[len(times) + step * tally.time.shape[1] :], 1.0
                 )
-        elif mode == codes.ACCRUALS:
+        elif mode == codes.REWARDS:
             span = min(length, times[replication]) if len(times) else length
             taken = advance(
                 world, machine, tally, refill, span, nought + codes.SETTLED, nought, nought

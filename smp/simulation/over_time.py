@@ -26,13 +26,13 @@ from smp.simulation.quantities import (
     name_of,
     proportion,
 )
-from smp.simulation.questions import sources_for
+from smp.simulation.queries import sources_for
 from smp.simulation.rare.curves import bands_for
 from smp.simulation.rare.long_run import BranchedFailures, failures_for
 from smp.simulation.subjects.base import Readout
-from smp.statespace.accruals import questions_in
+from smp.statespace.curves import Course, CurveAnswer, CurveRequest
 from smp.statespace.measures import Estimate, needed
-from smp.statespace.questions import Course, CurveAnswer, CurveRequest
+from smp.statespace.queries import queries_in
 from smp.statespace.unlisted import System
 
 _MOST_STATE_VALUES = 5e6  # times by states
@@ -131,9 +131,7 @@ def simulate_over_time(
         )
         failures = failures_for(session, OCTAVES * BINS_PER_OCTAVE)
         sources: list[Source] = [failures, *Intervals.each_of(session, intervals)]
-        sources += sources_for(
-            session, system, questions_in(system.model, quantities, system.scope)
-        )
+        sources += sources_for(session, system, queries_in(system.model, quantities, system.scope))
         is_rare = any(band.times[-1] == times[-1] for band in bands)
         aims: dict[Experiment, Callable[[], float]] = {
             curves.experiment: lambda: _shortfall(*curves.estimates(), precision, is_rare),

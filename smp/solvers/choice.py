@@ -7,17 +7,17 @@ from typing import TypeVar
 
 from smp.errors import ModelError, NotExactError, nearest
 from smp.simulation.effort import Effort
+from smp.solvers.dtmc import Dtmc
 from smp.solvers.exact import Exact
 from smp.solvers.method import Method
 from smp.solvers.simulated import Simulation
-from smp.solvers.stepped import Stepped
 from smp.solvers.supplementary import SupplementaryVariables
 from smp.statespace.unlisted import System
 
 Answer = TypeVar("Answer")
 Methods = Sequence[type[Method]]
 
-METHODS: list[type[Method]] = [Stepped, Exact, SupplementaryVariables, Simulation]
+METHODS: list[type[Method]] = [Dtmc, Exact, SupplementaryVariables, Simulation]
 
 
 def methods_for(option: str) -> Methods:

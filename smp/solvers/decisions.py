@@ -8,12 +8,12 @@ from smp.engine.regeneration.points import clock_names
 from smp.engine.regeneration.stages import clocks_to_expand, exact_form
 from smp.engine.steps import twin_of
 from smp.errors import ModelError, NotExactError
-from smp.solvers.exact_accruals import ExactReckoner
-from smp.solvers.stepped import Stepped
-from smp.solvers.stepped_curves import SteppedReckoner, step_of
-from smp.statespace.accruals import Question, accrual_of
+from smp.solvers.dtmc import Dtmc
+from smp.solvers.dtmc_curves import DtmcRewardSolver, step_of
+from smp.solvers.exact_rewards import ExactRewardSolver
 from smp.statespace.decisions import Decisions
 from smp.statespace.graph import Chain
+from smp.statespace.queries import Query, reward_structure_of
 
 
 def _refuse_unless_exact(chain: Chain, decisions: Decisions) -> None:
@@ -32,25 +32,25 @@ def _refuse_unless_exact(chain: Chain, decisions: Decisions) -> None:
 
 
 def best_for(
-    decisions: Decisions, question: Question, worth: float | None
+    decisions: Decisions, query: Query, worth: float | None
 ) -> tuple[Mask, int, list[str]]:
     """The options that make a total greatest, or a rate if `worth` is None; rounds; warnings."""
-    chain, reckoner = decisions.chain_of_all(), ExactReckoner
-    if Stepped.is_stepped(chain):
-        chain, reckoner = twin_of(chain, step_of(chain)), SteppedReckoner
+    chain, solver = decisions.chain_of_all(), ExactRewardSolver
+    if Dtmc.is_stepped(chain):
+        chain, solver = twin_of(chain, step_of(chain)), DtmcRewardSolver
     else:
         _refuse_unless_exact(chain, decisions)
-    accrual = accrual_of(chain, question)
+    rewards = reward_structure_of(chain, query)
     if worth is None:  # near a rate of 0, an availability of 1 - 1e-20 keeps its digits
-        accrual = accrual._replace(
-            rates=accrual.rates - accrual.rates[next(iter(decisions.initial))]
+        rewards = rewards._replace(
+            rates=rewards.rates - rewards.rates[next(iter(decisions.initial))]
         )
     else:
-        accrual = accrual._replace(
-            prizes=accrual.prizes + worth * accrual.ending[chain.graph.target]
+        rewards = rewards._replace(
+            impulses=rewards.impulses + worth * rewards.ending[chain.graph.target]
         )
-    accrual = reckoner.discounted(accrual, question.discount)
-    chosen, best = best_policy(accrual, decisions, worth is not None)
+    rewards = solver.discounted(rewards, query.discount)
+    chosen, best = best_policy(rewards, decisions, worth is not None)
     warnings = [f"the policy was still improving after {best.rounds:,} rounds"] * (
         not best.is_settled
     )

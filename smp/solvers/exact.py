@@ -20,9 +20,9 @@ from smp.results.long_run import Regenerations
 from smp.simulation.effort import Effort
 from smp.solvers.exact_measures import WARN_ABOVE, ExactMeasures
 from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
+from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
-from smp.statespace.questions import CurveAnswer, CurveRequest
 
 MOST_STATES_IN_BATCH = 100
 _LARGE = 1000  # states, above which the linear solver is named

@@ -13,11 +13,11 @@ from smp.engine.transient.lifetime import Lifetime
 from smp.errors import AccuracyError, NotExactError
 from smp.model.parts import UP
 from smp.rounding import ROUNDING
-from smp.solvers.accruals import rough_answers
 from smp.solvers.exact_measures import ExactMeasures
+from smp.solvers.rewards import rough_answers
+from smp.statespace.curves import CurveAnswer, CurveRequest, outputs_of
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, needed
-from smp.statespace.questions import CurveAnswer, CurveRequest, outputs_of
 
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-9  # what a curve promises: either will do
 _LEAST_CHANCE = 1e-30  # down to this, 1 - R(t) keeps its relative accuracy

@@ -13,9 +13,8 @@ from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
 from smp.expressions.syntax import Node
-from smp.solvers.accruals import rough_answers
-from smp.solvers.exact_accruals import ExactReckoner
-from smp.statespace.accruals import is_question, question_of
+from smp.solvers.exact_rewards import ExactRewardSolver
+from smp.solvers.rewards import rough_answers
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
@@ -26,6 +25,7 @@ from smp.statespace.measures import (
     needed,
     state_values,
 )
+from smp.statespace.queries import is_query, query_of
 
 # Relative errors of the long run: past the first there is a warning, and past the second no answer.
 WARN_ABOVE, REFUSE_ABOVE = 1e-8, 1e-4
@@ -36,12 +36,12 @@ class ExactMeasures:
     """The long run of chains that are in exact form and share one graph."""
 
     def __init__(
-        self, chains: Sequence[Chain], reckoner: type[ExactReckoner] = ExactReckoner
+        self, chains: Sequence[Chain], solver: type[ExactRewardSolver] = ExactRewardSolver
     ) -> None:
         self.chains, self.graph = chains, chains[0].graph
         self.model = self.graph.space.model
         self.run = LongRun(Batch(chains))
-        self.reckoner = reckoner(self.run)
+        self.solver = solver(self.run)
         self._found: dict[Quantity, Estimate] = {}
         self.error = float(self.run.error.max())
         if not self.error < REFUSE_ABOVE:
@@ -62,9 +62,9 @@ class ExactMeasures:
     def _computed(self, quantity: Quantity) -> Estimate:
         if isinstance(quantity, str):
             return self.run.built_in(quantity)
-        if is_question(quantity):
-            asked = ((c, question_of(self.model, quantity, c.scope)) for c in self.chains)
-            return Estimate(*np.hstack([self.reckoner.answer(*pair) for pair in asked]))
+        if is_query(quantity):
+            asked = ((c, query_of(self.model, quantity, c.scope)) for c in self.chains)
+            return Estimate(*np.hstack([self.solver.answer(*pair) for pair in asked]))
         if quantity.text == "frequency":
             return self.run.frequency(counted_transitions(self.graph, quantity))
         if quantity.text == "interval_reliability":
@@ -78,7 +78,7 @@ class ExactMeasures:
     def _rest(self, quantity: Quantity) -> Estimate | None:
         """For a share of time, the share that it leaves."""
         if isinstance(quantity, Node):
-            is_share = quantity.text == "fraction" and not is_question(quantity)
+            is_share = quantity.text == "fraction" and not is_query(quantity)
             return self.run.average(~self._state_values(quantity)) if is_share else None
         return self.quantity(_OPPOSITES[quantity]) if quantity in _OPPOSITES else None
 

@@ -10,9 +10,9 @@ from smp.arrays import Floats, Indices
 from smp.errors import NotExactError
 from smp.results.long_run import Regenerations
 from smp.simulation.effort import Effort, Size
+from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity
-from smp.statespace.questions import CurveAnswer, CurveRequest
 from smp.statespace.unlisted import System, Unlisted
 
 

@@ -21,10 +21,10 @@ from smp.solvers.choice import first_answer, methods_for
 from smp.solvers.jumps import sides_of_jumps
 from smp.statespace.advice import warnings_about
 from smp.statespace.binding import Settings
+from smp.statespace.curves import Course, CurveAnswer, CurveRequest
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity, measure_estimates, needed
-from smp.statespace.questions import Course, CurveAnswer, CurveRequest
 from smp.statespace.unlisted import System, Unlisted, system_of
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)

@@ -12,9 +12,9 @@ from smp.arrays import Indices
 from smp.errors import AccuracyError, NotExactError
 from smp.simulation.effort import LEAST_BUDGET, Effort, Simulated, Size
 from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
+from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
-from smp.statespace.questions import CurveAnswer, CurveRequest
 from smp.statespace.unlisted import System
 
 _POINTS_PER_BUDGET = 50  # a study's points share one budget about so many ways

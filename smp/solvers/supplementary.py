@@ -14,15 +14,15 @@ from smp.errors import NotExactError
 from smp.expressions.syntax import Node
 from smp.model.parts import FAILED
 from smp.simulation.effort import Effort
-from smp.solvers.accruals import rough_answers
 from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
-from smp.statespace.accruals import MTSF, questions_in
+from smp.solvers.rewards import rough_answers
+from smp.statespace.curves import CurveAnswer, CurveRequest, outputs_of
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity, measure_estimates, needed
-from smp.statespace.questions import CurveAnswer, CurveRequest, outputs_of
+from smp.statespace.queries import MTSF, queries_in
 
 if TYPE_CHECKING:
-    from smp.engine.ages.averages import Question
+    from smp.engine.ages.averages import Query
     from smp.engine.ages.sites import Atlas
     from smp.engine.ages.steady import Steady
 
@@ -38,7 +38,7 @@ class SupplementaryVariables(Method):
         from smp.engine.ages.clocks import Clocks
         from smp.engine.ages.sites import Atlas
         from smp.engine.ages.steady import check_size
-        from smp.solvers.supplementary_accruals import AgesReckoner
+        from smp.solvers.supplementary_rewards import SupplementaryRewardSolver
 
         super().__init__(chain, effort, declined)
         if chain.graph.size > _MOST_STATES:
@@ -55,7 +55,7 @@ class SupplementaryVariables(Method):
             self.explanation = (
                 f"Ages are carried along, since {declined.errors[0].message}. {self.explanation}"
             )
-        self.reckoner = AgesReckoner()
+        self.solver = SupplementaryRewardSolver()
         self.quantities: dict[Quantity, Estimate] = {}
 
     @cached_property
@@ -64,12 +64,12 @@ class SupplementaryVariables(Method):
 
         return Atlas(self.atlas.clocks, self.chain.graph.status != FAILED)
 
-    def _question(self, columns: Sequence[Floats], alive: Mask | None = None) -> Question:
-        from smp.engine.ages.averages import Question
+    def _query(self, columns: Sequence[Floats], alive: Mask | None = None) -> Query:
+        from smp.engine.ages.averages import Query
 
         graph = self.chain.graph
         time = np.arange(graph.size + len(graph.source)) < graph.size
-        return Question(np.column_stack([1.0 * time, *columns]), alive)
+        return Query(np.column_stack([1.0 * time, *columns]), alive)
 
     @cached_property
     def _can_fail(self) -> bool:
@@ -77,18 +77,18 @@ class SupplementaryVariables(Method):
         return bool(len(graph.failures) and (graph.status[graph.starts] != FAILED).any())
 
     def mtsf(self, found: Steady | None = None) -> Estimate:
-        """`found` may hold the time to failure as its last question."""
+        """`found` may hold the time to failure as its last query."""
         graph = self.chain.graph
         if not self._can_fail:
             is_safe = (graph.status[graph.starts] != FAILED).any()
             return Estimate(np.array([np.inf if is_safe else 0.0]), np.zeros(1))
         if found is None:
-            return self.reckoner.answer(self.chain, MTSF)
-        return self.reckoner.totals(found, 0, None)
+            return self.solver.answer(self.chain, MTSF)
+        return self.solver.totals(found, 0, None)
 
     def _answers(self, quantities: Sequence[Quantity]) -> dict[Quantity, Estimate]:
-        asked = questions_in(self.chain.model, quantities, self.chain.scope).items()
-        return {call: self.reckoner.answer(self.chain, question) for call, question in asked}
+        asked = queries_in(self.chain.model, quantities, self.chain.scope).items()
+        return {call: self.solver.answer(self.chain, query) for call, query in asked}
 
     def _averages(self, wanted: Sequence[Quantity]) -> dict[Quantity, Estimate]:
         graph, outputs = self.chain.graph, outputs_of(self.chain, wanted)
@@ -113,8 +113,8 @@ class SupplementaryVariables(Method):
             and self._can_fail
             and all(alive[site.states].all() for site in self.atlas.sites if alive[site.state])
         )
-        questions = [self._question(columns), *[self._question([], alive)] * is_shared]
-        self.run = run = self.reckoner.steady(self.atlas, questions)
+        queries = [self._query(columns), *[self._query([], alive)] * is_shared]
+        self.run = run = self.solver.steady(self.atlas, queries)
         rates, errors, found = run.rates[1:, None], run.errors[1:, None], dict[Quantity, Estimate]()
         for place, key in enumerate(values):
             share = rates[2 * place] - rates[2 * place + 1]
@@ -153,7 +153,7 @@ class SupplementaryVariables(Method):
 
     def _warnings(self) -> list[str]:
         promise = _PROMISES[min(self.atlas.ages, 3)]
-        error = self.reckoner.error
+        error = self.solver.error
         message = f"the relative accuracy reached is {error:.1e}, short of the usual {promise:g}"
         return [message] * (error > promise) + rough_answers(self.quantities, _PROMISES[-1])
 
@@ -178,7 +178,7 @@ class SupplementaryVariables(Method):
         graph = self.chain.graph
         classes = np.unique(label[graph.owner])
         inside = np.pad(label[graph.owner, None] == classes, ((0, len(graph.source)), (0, 0)))
-        run = self.reckoner.steady(self.atlas, [self._question(list(1.0 * inside.T))])
+        run = self.solver.steady(self.atlas, [self._query(list(1.0 * inside.T))])
         return Estimate(run.rates[1:-1].clip(0, 1), run.errors[1:-1])
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:

@@ -11,8 +11,8 @@ from smp.arrays import Floats
 from smp.engine.ages.curves import Lifetime, floor_of, outputs_at
 from smp.engine.ages.sites import GONE, Atlas
 from smp.solvers.exact_curves import shortfall, time_to_failure
+from smp.statespace.curves import Course, CurveAnswer, CurveRequest, outputs_of
 from smp.statespace.measures import Estimate, Quantity, needed
-from smp.statespace.questions import Course, CurveAnswer, CurveRequest, outputs_of
 
 
 def _course(atlas: Atlas, request: CurveRequest) -> Course:

@@ -17,13 +17,13 @@ from smp.simulation.effort import Effort
 from smp.solvers.choice import Methods, first_answer
 from smp.solvers.decisions import best_for
 from smp.solvers.method import RowRequest
-from smp.statespace.accruals import MTSF, Question, factor_of, is_question, question_of
 from smp.statespace.advice import unbounded
 from smp.statespace.binding import Settings, compiled, in_numbers, with_settings
 from smp.statespace.decisions import Decisions, decisions_of
 from smp.statespace.graph import Chain
 from smp.statespace.model_warnings import FIRST_ACTIONS, warnings_in
 from smp.statespace.plain import under_guards, under_policy
+from smp.statespace.queries import MTSF, Query, factor_of, is_query, query_of
 from smp.statespace.rule_space import RuleSpace
 from smp.statespace.stepper import Columns
 from smp.studies import regions
@@ -37,7 +37,7 @@ _WHAT_CAN_BE = (
 _ROUNDING = 1e-9  # relative: by which the first actions may seem better than the best
 
 
-def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Question, float | None]:
+def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Query, float | None]:
     """What to make greatest, and what its ending is worth; None for a long-run rate."""
     node = parse(model.measures.get(name, name))
     try:
@@ -46,28 +46,28 @@ def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Question,
         raise ModelError(f"{error}; {_WHAT_CAN_BE}") from None
     terms = {key: sign * factor for key, factor in terms.items() if key != TIME and factor}
     if all(map(is_linear, terms)):
-        return Question(terms), None
-    questions = {
-        key: question_of(model, key, scope) if isinstance(key, Node) else MTSF
+        return Query(terms), None
+    queries = {
+        key: query_of(model, key, scope) if isinstance(key, Node) else MTSF
         for key in terms
-        if key == "mtsf" or is_question(key)
+        if key == "mtsf" or is_query(key)
     }
     forms = {
-        (frozenset(q.until), frozenset(q.ending), q.horizon, q.discount) for q in questions.values()
+        (frozenset(q.until), frozenset(q.ending), q.horizon, q.discount) for q in queries.values()
     }
-    if any(question.horizon < np.inf for question in questions.values()):
+    if any(query.horizon < np.inf for query in queries.values()):
         raise ModelError(
             f"{excerpt(name)} has a bound in time, so the best action may depend on the time that "
             f"is left; {_WHAT_CAN_BE}"
         )
-    if len(questions) < len(terms) or len(forms) > 1:
+    if len(queries) < len(terms) or len(forms) > 1:
         raise ModelError(f"{excerpt(name)} is not one rate or one total; {_WHAT_CAN_BE}")
     earned: Terms = {}
-    for key, question in questions.items():
-        for part, factor in question.terms.items():
+    for key, query in queries.items():
+        for part, factor in query.terms.items():
             earned[part] = earned.get(part, 0) + terms[key] * factor
-    worth = sum(-terms[key] if q.is_opposite else terms[key] for key, q in questions.items())
-    return question._replace(terms=earned), worth
+    worth = sum(-terms[key] if q.is_opposite else terms[key] for key, q in queries.items())
+    return query._replace(terms=earned), worth
 
 
 def _standing_alone(made: Model) -> Model:
@@ -129,9 +129,9 @@ def best_actions(
     settled = with_settings(model, parameters)
     (extended, (goal,)), sign = with_measures(settled, [goal]), 1 if sense == "maximize" else -1
     scope = compiled(extended).scope(None)
-    question, worth = _goal(extended, goal, scope, sign)
+    query, worth = _goal(extended, goal, scope, sign)
     decisions = decisions_of(extended, scope, max_states)
-    chosen, rounds, warnings = best_for(decisions, question, worth)
+    chosen, rounds, warnings = best_for(decisions, query, worth)
 
     chain, effort = decisions.chain_under(chosen), effort.checked()
     method, best = first_answer(methods, chain, effort, lambda own: own.long_run())

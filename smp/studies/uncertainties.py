@@ -28,10 +28,10 @@ from smp.rounding import EPSILON
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_method, methods_for
 from smp.solvers.method import Row
-from smp.statespace.accruals import is_question
 from smp.statespace.binding import Settings, compiled, in_numbers
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.measures import needed
+from smp.statespace.queries import is_query
 from smp.studies.evaluation import BATCH, Evaluator, Point, measures_wanted, shared_rows
 from smp.studies.optimum import optimize
 from smp.studies.ranges import MOST_POINTS
@@ -99,7 +99,7 @@ def _affordable(evaluator: Evaluator, middle: Point) -> int:
     if is_nested:
         return _LONE_DRAWS
     is_small = len(method.chain.weight) <= _MOST_TRANSITIONS_IF_CHEAP
-    is_small &= not any(map(is_question, quantities))
+    is_small &= not any(map(is_query, quantities))
     return _MARKOV_DRAWS if is_small and method.chain.graph.is_markov else _BATCHED_DRAWS
 
 

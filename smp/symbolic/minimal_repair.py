@@ -20,10 +20,10 @@ from smp.expressions.syntax import Node, parse
 from smp.model.model import evaluation_order
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
 from smp.solvers.long_run import solve
-from smp.statespace.accruals import is_question
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import bind
 from smp.statespace.measures import counted_transitions, state_values
+from smp.statespace.queries import is_query
 from smp.statespace.thresholds import copied_clock
 from smp.symbolic.checking import real_value
 from smp.symbolic.distributions import form_of
@@ -250,7 +250,7 @@ class MinimalRepair:
         def quantity(call: Node) -> Expr:
             if call.text == "frequency":
                 return cycle.count(counted_transitions(graph, call).tolist()) / length
-            if call.text == "fraction" and not is_question(call):
+            if call.text == "fraction" and not is_query(call):
                 return cycle.time(state_values(graph, call, self.bound.scope)[graph.owner]) / length
             return sympy.nan
 

@@ -28,7 +28,7 @@ _MEANINGS = {
     "stay": ("{}_ik", "the mean time in state k during a period from i"),
     "cycle": ("{}_i", "the mean length of a period from i"),
     "count": ("{}_i", "the mean number of the events named above it, in a period from i"),
-    "total": ("{}", "the answer to the question named below it, from the initial state"),
+    "total": ("{}", "the answer to the query named below it, from the initial state"),
     "weight": ("{}_i", "the stationary vector of the embedded chain, up to a factor"),
     "stationary": ("{}_i", "the stationary distribution of the embedded chain"),
 }

@@ -16,15 +16,15 @@ from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.embedded_chain import mean_sojourns
 from smp.expressions.syntax import Node, parse, unparse
 from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
-from smp.statespace.accruals import is_question
 from smp.statespace.binding import compiled
 from smp.statespace.measures import Quantity, counted_transitions, ingredients, state_values
-from smp.symbolic.accruals import answer
+from smp.statespace.queries import is_query
 from smp.symbolic.checking import real_value
 from smp.symbolic.notation import Notation
 from smp.symbolic.periods import Periods
 from smp.symbolic.ratios import tidied
 from smp.symbolic.renewal import FAILURE, ChainRow, LongRunFormulas, Namer, total_until_stopped
+from smp.symbolic.rewards import answer
 from smp.symbolic.system import System
 from smp.symbolic.terms import ONE, ZERO, Calculus, NoClosedFormError
 from smp.symbolic.translation import to_sympy
@@ -292,7 +292,7 @@ class Script:
         graph = self.graph
         up = graph.status[: graph.space.count] == UP
         if isinstance(quantity, Node):
-            if is_question(quantity):
+            if is_query(quantity):
                 symbol, value = (
                     self.notation.symbol("total", about=about),
                     answer(self.periods, quantity),

@@ -16,7 +16,7 @@ from tests import comparison, logs
 JUDGES = {
     "ages": comparison.disagreements_over_ages,
     "unlisted": comparison.disagreements_unlisted,
-    "questions": comparison.disagreements_on_questions,
+    "questions": comparison.disagreements_on_queries,
     "steps": comparison.disagreements_in_steps,
     "policies": comparison.disagreements_in_policies,
     "logs": logs.disagreements_in_logs,

@@ -17,7 +17,7 @@ from tests.benchmarks.timing import in_fresh_process, once, say
 PATIENCE = (10, 60)
 FAR_OFF = 1e-2  # a quick answer with a larger error counts only if there is no other
 SOLVERS = ("default", "eigen", "gauss-seidel")
-QUESTIONS = {
+QUERIES = {
     "long run": 'S=? ["failed"]',
     "mttf": 'R{"time"}=? [F "failed"]',
     "at 100": 'P=? [F[100,100] "failed"]',
@@ -58,14 +58,14 @@ def smp_job(model, at_time=False):
         )
 
 
-def storm_job(path, question, solver, patience, questions=QUESTIONS):
+def storm_job(path, query, solver, patience, queries=QUERIES):
     import stormpy
     from stormpy import environments
 
     def built():
         program = stormpy.parse_prism_program(path, prism_compatibility=True)
-        properties = stormpy.parse_properties("; ".join(questions.values()), program)
-        return stormpy.build_model(program, properties), dict(zip(questions, properties))
+        properties = stormpy.parse_properties("; ".join(queries.values()), program)
+        return stormpy.build_model(program, properties), dict(zip(queries, properties))
 
     (model, properties), building = once(built)
     settings = environments.default(model)
@@ -81,7 +81,7 @@ def storm_job(path, question, solver, patience, questions=QUESTIONS):
     signal.alarm(patience)
     found, spent = once(
         lambda: stormpy.model_checking(
-            model, properties[question], only_initial_states=True, environment=settings
+            model, properties[query], only_initial_states=True, environment=settings
         )
     )
     print(building, spent, found.get_value(model.initial_states[0]))
@@ -92,18 +92,18 @@ def _run(call, count):
     return [float(word) for word in in_fresh_process(code)[-count:]]
 
 
-def quickest_storm(path, question, truth, questions=QUESTIONS):
+def quickest_storm(path, query, truth, queries=QUERIES):
     """The quickest solver's time, build time, name, error and memory; or None."""
-    limits, solvers = ((180,), SOLVERS[:1]) if question == "at 100" else (PATIENCE, SOLVERS)
+    limits, solvers = ((180,), SOLVERS[:1]) if query == "at 100" else (PATIENCE, SOLVERS)
     runs = []
     for patience in limits:
         for solver in solvers:
-            job = f"storm_job({path!r}, {question!r}, {solver!r}, {patience}, {questions})"
+            job = f"storm_job({path!r}, {query!r}, {solver!r}, {patience}, {queries})"
             try:
                 building, spent, value, memory = _run(job, 4)
             except subprocess.CalledProcessError as error:
                 if error.returncode != -signal.SIGALRM:
-                    say(f"  Storm, {question}, {solver}", f"failed: {error.stderr.strip()[-80:]}")
+                    say(f"  Storm, {query}, {solver}", f"failed: {error.stderr.strip()[-80:]}")
                 continue
             runs.append((spent, building, solver, abs(value / truth - 1), memory))
         if any(run[3] <= FAR_OFF for run in runs):
@@ -126,14 +126,14 @@ def compare(case, truths):
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/model.prism"
         _run(f"smp.save({case}, {path!r})", 1)
-        for question, truth in zip(QUESTIONS, truths):
-            best = quickest_storm(path, question, truth)
+        for query, truth in zip(QUERIES, truths):
+            best = quickest_storm(path, query, truth)
             figures = (
                 "{1:.2f} s to build, {0:.2f} s by {2}, error {3:.0e}, {4:.0f} MB".format(*best)
                 if best
                 else f"no solver answered within {PATIENCE[-1]} s"
             )
-            say(f"  Storm, {question}", figures)
+            say(f"  Storm, {query}", figures)
 
 
 if __name__ == "__main__":

@@ -29,13 +29,13 @@ def smp_job(path, failed, names):
     print(spent, result.state_count, *(result.measures[name] for name in names))
 
 
-def compare(path, what, failed, questions):
-    job = f"smp_job({path!r}, {failed!r}, {list(questions)})"
+def compare(path, what, failed, queries):
+    job = f"smp_job({path!r}, {failed!r}, {list(queries)})"
     words = in_fresh_process(f"from tests.benchmarks.prism import smp_job\n{job}")
     spent, states, *values, memory = map(float, words)
     say(f"{what}, {states:,.0f} states: smp", f"{spent:.2f} s, {memory:.0f} MB")
-    runs = [quickest_storm(path, *pair, questions) for pair in zip(questions, values)]
-    for name, run in zip(questions, runs):
+    runs = [quickest_storm(path, *pair, queries) for pair in zip(queries, values)]
+    for name, run in zip(queries, runs):
         words = "{1:.2f} s to build, {0:.2f} s by {2}, off by {3:.0e}, {4:.0f} MB"
         say(f"  Storm, {name}", words.format(*run) if run else "no solver answered in time")
     if all(runs):
@@ -44,9 +44,9 @@ def compare(path, what, failed, questions):
 
 
 if __name__ == "__main__":
-    for name, constant, size, failed, questions in CASES:
+    for name, constant, size, failed, queries in CASES:
         text = (Path(sys.argv[1]) / f"{name}.prism").read_text()
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "model.prism"
             path.write_text(text.replace(f"int {constant};", f"int {constant} = {size};"))
-            compare(str(path), f"{name}, {constant} = {size}", failed, questions)
+            compare(str(path), f"{name}, {constant} = {size}", failed, queries)

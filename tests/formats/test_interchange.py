@@ -149,11 +149,11 @@ def test_storm_gives_our_numbers(model, tmp_path):
     stormpy = pytest.importorskip("stormpy", reason="needs the benchmark extra")
     smp.save(model, tmp_path / "model.prism")
     program = stormpy.parse_prism_program(str(tmp_path / "model.prism"), prism_compatibility=True)
-    questions = stormpy.parse_properties('S=? ["up"]; R{"time"}=? [F "failed"]', program)
-    built, result = stormpy.build_model(program, questions), smp.solve(model)
+    queries = stormpy.parse_properties('S=? ["up"]; R{"time"}=? [F "failed"]', program)
+    built, result = stormpy.build_model(program, queries), smp.solve(model)
     exact, first = stormpy.environments.exact(), built.initial_states[0]
     answers = [
-        stormpy.model_checking(built, q, environment=exact).get_value(first) for q in questions
+        stormpy.model_checking(built, q, environment=exact).get_value(first) for q in queries
     ]
     assert answers == pytest.approx([result.availability, result.mtsf], rel=1e-9)
 

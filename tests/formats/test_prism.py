@@ -77,11 +77,9 @@ def test_storm_gives_the_same_answers(text, tmp_path):
     )
     program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
     asked = 'LRA=? ["failed"]; T=? [F "failed"]; R{"cost"}=? [LRA]; R{"cost"}=? [F "failed"]'
-    questions = stormpy.parse_properties(asked, program)
-    built = stormpy.build_model(program, questions)
-    theirs = [
-        stormpy.model_checking(built, q).get_value(built.initial_states[0]) for q in questions
-    ]
+    queries = stormpy.parse_properties(asked, program)
+    built = stormpy.build_model(program, queries)
+    theirs = [stormpy.model_checking(built, q).get_value(built.initial_states[0]) for q in queries]
     model = read_prism(text, "model.prism")
     model.add_measure("lost", "fraction(failed)")
     model.add_measure("spent", "total(cost, until=[failed])")
@@ -248,7 +246,7 @@ def test_one_command_cannot_make_up_for_another(short, long):
         smp.solve(read_prism(text, "m.pm"))
 
 
-def test_a_formula_may_stand_in_a_question(tmp_path):
+def test_a_formula_may_stand_in_a_query(tmp_path):
     (path := tmp_path / "pump.sm").write_text(
         "ctmc formula load = max(2*bust, 0); formula stopped = load > 0; formula price = 8;"
         "module pump bust : [0..1]; [] !stopped -> 1 : (bust'=1); [] stopped -> 3 : (bust'=0);"

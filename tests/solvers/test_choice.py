@@ -42,7 +42,7 @@ def listed(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["auto", "exact", "twin"])
-def test_every_question_reaches_the_first_method_that_can_answer(method):
+def test_every_query_reaches_the_first_method_that_can_answer(method):
     vary, options = {"mu": (1, 2)}, {"method": method}
     results = [
         smp.check(OVERLAPPING),

@@ -94,11 +94,9 @@ def test_storm_gives_the_same_answers(tmp_path):
     }
     smp.save(model_of(WEAR), tmp_path / "model.prism")
     program = stormpy.parse_prism_program(str(tmp_path / "model.prism"), prism_compatibility=True)
-    questions = stormpy.parse_properties("; ".join(pairs.values()), program)
-    built = stormpy.build_model(program, questions)
-    theirs = [
-        stormpy.model_checking(built, q).get_value(built.initial_states[0]) for q in questions
-    ]
+    queries = stormpy.parse_properties("; ".join(pairs.values()), program)
+    built = stormpy.build_model(program, queries)
+    theirs = [stormpy.model_checking(built, q).get_value(built.initial_states[0]) for q in queries]
     ours = [smp.solve(asking(WEAR, answer=text)).measures["answer"] for text in pairs]
     assert ours == pytest.approx(theirs, rel=1e-5)
 
@@ -156,7 +154,7 @@ def test_the_discounted_replacement_is_foxs():
     assert best.parameters["age"] == pytest.approx(truth.x, rel=1e-4)
 
 
-def test_questions_are_swept_constrained_and_differentiated():
+def test_queries_are_swept_constrained_and_differentiated():
     model = alternating("exponential(rate=lam)", "exponential(rate=1)")
     model.add_parameter("lam", 0.1)
     model.add_measure("mission", "reliability(5)")
@@ -169,7 +167,7 @@ def test_questions_are_swept_constrained_and_differentiated():
     assert slopes["lam"] == pytest.approx(-5 * math.exp(-0.5), rel=1e-6)
 
 
-def test_units_take_questions():
+def test_units_take_queries():
     model = model_of("""\
         units:
           pump: {count: 2, life: exponential(rate=0.1), repair: exponential(rate=1)}
@@ -206,7 +204,7 @@ def test_closed_forms():
         ("chance(broken, withn=2)", "within"),
     ],
 )
-def test_a_bad_question_gets_its_line(text, words):
+def test_a_bad_query_gets_its_line(text, words):
     with pytest.raises(smp.ModelError, match=rf"model.yaml:\d+.*{words}") as caught:
         smp.solve(model_of(f"{WEAR}    measures:\n      answer: '{text}'\n"))
     assert caught.value.errors[0].line == 14
@@ -219,7 +217,7 @@ def test_check_gives_the_chance_of_each_ending():
     assert [own["states"] for own in classes["transient"]] == [["new"]]
 
 
-def test_flags_put_another_question(tmp_path):
+def test_flags_put_another_query(tmp_path):
     smp.save(model_of(WEAR), path := tmp_path / "wear.yaml")
     flags = [
         "--initial",

@@ -26,7 +26,7 @@ STEP = np.array([[0.9, 0.1, 0], [0, 0.7, 0.3], [1, 0, 0]])
 power = np.linalg.matrix_power
 
 
-def test_the_long_run_and_questions():
+def test_the_long_run_and_queries():
     result, kept = smp.solve(model_of(CHAIN)), np.exp(-0.1)
     assert result.method == "discrete-time"
     assert_measure(result, "mtsf", 0.5 * (10 + 1 / 0.3))

@@ -22,7 +22,7 @@ _RARELY = 1e-10  # the share of flights that may meet an error, at ages that onl
 _TIMELESS = 1e-9  # of the shortest scale: a mean flight this short takes no time
 
 
-class Question(NamedTuple):
+class Query(NamedTuple):
     """Outputs (activity, output), the first being time. One more counts the exits from `alive`."""
 
     outputs: Floats
@@ -66,23 +66,23 @@ def _restarting(onward: Sparse, leaving: Floats, first: Floats) -> SignedChain:
 
 
 class Averages:
-    """The rates of a question's outputs. On leaving `alive`, the process starts afresh."""
+    """The rates of a query's outputs. On leaving `alive`, the process starts afresh."""
 
-    def __init__(self, grid: Grid, nodes: NodeChain, question: Question) -> None:
+    def __init__(self, grid: Grid, nodes: NodeChain, query: Query) -> None:
         self.grid, self.nodes, atlas = grid, nodes, grid.atlas
         self.onward, self.gone, self.first = nodes.onward, nodes.gone, np.zeros(nodes.size)
         for site, share in atlas.first.items():
             if site != GONE:
                 self.first[grid.first[site]] += share
-        if question.alive is not None:
+        if query.alive is not None:
             alive = np.repeat(
-                question.alive[[site.state for site in atlas.sites]], np.diff(grid.first)
+                query.alive[[site.state for site in atlas.sites]], np.diff(grid.first)
             )
             self.gone, self.first = self.gone + self.onward @ ~alive, self.first * alive
             self.onward = self.onward.copy()
             self.onward.data *= alive[self.onward.indices]
             self.onward.eliminate_zeros()
-        self.rewards = np.column_stack([nodes.activities @ question.outputs, self.gone])
+        self.rewards = np.column_stack([nodes.activities @ query.outputs, self.gone])
         onward = self.onward
         source = np.repeat(np.arange(nodes.size, dtype=np.int32), np.diff(onward.indptr))
         going = np.flatnonzero(self.gone > 0).astype(np.int32)

@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from smp.arrays import Floats
-from smp.engine.ages.averages import Question
+from smp.engine.ages.averages import Query
 from smp.engine.ages.axes import Axis, first_axis
 from smp.engine.ages.marching import March
 from smp.engine.ages.sites import Atlas, AxisKey
@@ -53,7 +53,7 @@ def _axes(atlas: Atlas, now: Floats, total: Floats, horizon: float) -> Mapping[A
     )
     if axes:
         with suppress(NotExactError):  # there may be no long run
-            axes = Steady(atlas, [Question(np.column_stack([states, total]))], _GUIDE).axes
+            axes = Steady(atlas, [Query(np.column_stack([states, total]))], _GUIDE).axes
     if clocks.outrun:
         return axes
     return {

@@ -13,7 +13,7 @@ import numpy as np
 
 from smp import progress
 from smp.arrays import Floats
-from smp.engine.ages.averages import Averages, Question
+from smp.engine.ages.averages import Averages, Query
 from smp.engine.ages.axes import Axis, Grid, first_axis
 from smp.engine.ages.flight import Route
 from smp.engine.ages.nodes import NodeChain
@@ -53,14 +53,14 @@ def rule_for(degree: int, depth: float) -> Rule:
 
 
 class Level:
-    """The answers to some questions on one grid, one after another."""
+    """The answers to some queries on one grid, one after another."""
 
     def __init__(
-        self, grid: Grid, routes: list[Route], depth: float, questions: Sequence[Question]
+        self, grid: Grid, routes: list[Route], depth: float, queries: Sequence[Query]
     ) -> None:
         points = ((site, grid.points(site), None) for site in range(len(routes)))
         self.nodes = NodeChain(grid, routes, rule_for(grid.degree, depth), points)
-        self.parts = [Averages(grid, self.nodes, question) for question in questions]
+        self.parts = [Averages(grid, self.nodes, query) for query in queries]
         self.rates = np.concatenate([part.rates() for part in self.parts])
 
     def indicators(self, lower: int) -> dict[AxisKey, Floats]:
@@ -79,12 +79,10 @@ class Level:
 
 
 class Steady:
-    """The rates that some questions ask for, with their errors."""
+    """The rates that some queries ask for, with their errors."""
 
-    def __init__(
-        self, atlas: Atlas, questions: Sequence[Question], plan: Plan | None = None
-    ) -> None:
-        self.atlas, self.questions, self.plan = atlas, questions, plan or plan_for(atlas)
+    def __init__(self, atlas: Atlas, queries: Sequence[Query], plan: Plan | None = None) -> None:
+        self.atlas, self.queries, self.plan = atlas, queries, plan or plan_for(atlas)
         self.routes = [Route(atlas.clocks, site) for site in atlas.sites]
         self.axes = {key: first_axis(atlas.clocks, key) for key in atlas.axes}
         self._first_ends = {key: axis.edges[-1] for key, axis in self.axes.items()}
@@ -96,7 +94,7 @@ class Steady:
 
     def _level(self, degree: int) -> Level:
         found = Level(
-            Grid(self.atlas, self.axes, degree), self.routes, self.plan.depth, self.questions
+            Grid(self.atlas, self.axes, degree), self.routes, self.plan.depth, self.queries
         )
         self.work += found.nodes.work
         progress.advance("Refining over ages", found.nodes.size)
@@ -183,9 +181,7 @@ def check_formulas(atlas: Atlas) -> None:
     routes, graph = [Route(atlas.clocks, site) for site in atlas.sites], atlas.graph
     time = 1.0 * (np.arange(graph.size + len(graph.source)) < graph.size)
     with np.errstate(all="ignore"):
-        Level(Grid(atlas, axes, 2), routes, 60.0, [Question(time[:, None])]).parts[
-            0
-        ].raise_troubles()
+        Level(Grid(atlas, axes, 2), routes, 60.0, [Query(time[:, None])]).parts[0].raise_troubles()
 
 
 def check_size(atlas: Atlas) -> None:

@@ -100,39 +100,39 @@ class StoppedProcess:
         """Of the time. Infinite with an infinite error means finite, but too large for a float."""
         return self.total(1.0 * self.alive[None], None)
 
-    def total(self, rates: Floats, prizes: Floats | None) -> Estimate:
+    def total(self, rates: Floats, impulses: Floats | None) -> Estimate:
         """Of what is earned by time (batch, state) and by transition. NaN if it has no limit."""
         visits, kernel = self._passing, self.kernel
         too_many = np.isinf(visits)
         activity = kernel.mix(np.where(too_many, 0, visits))
         with np.errstate(over="ignore", invalid="ignore"):
-            value, size = self._earned(activity, rates, prizes)
+            value, size = self._earned(activity, rates, impulses)
             error = self.error * size
             if kernel.has_lost:  # what is below the range of the integrals
-                error += kernel.lost * self._earned(0 * activity + 1, rates, prizes)[1]
+                error += kernel.lost * self._earned(0 * activity + 1, rates, impulses)[1]
             if np.count_nonzero(too_many):
-                huge = self._earned(kernel.mix(1.0 * too_many), rates, prizes)
+                huge = self._earned(kernel.mix(1.0 * too_many), rates, impulses)
                 value = np.where(huge[1] > 0, np.inf * huge[0], value)
             error = np.where(np.isfinite(value), error, np.inf)
             if self.visits is not None and not len(kernel.endless[0]):
                 return Estimate(value, error)
-            trend, is_endless = self._trend(rates, prizes)
+            trend, is_endless = self._trend(rates, impulses)
             return Estimate(
                 np.where(is_endless, np.inf * trend, value), np.where(is_endless, 0, error)
             )
 
     def _earned(
-        self, activity: Floats, rates: Floats, prizes: Floats | None
+        self, activity: Floats, rates: Floats, impulses: Floats | None
     ) -> tuple[Floats, Floats]:
         """The sum, and the sum of the sizes of its terms."""
         terms = activity[:, : self.graph.size] * (rates * self.alive)
-        if prizes is not None:
-            paid = np.flatnonzero(prizes.any(axis=0) & self.alive[self.graph.source])
+        if impulses is not None:
+            paid = np.flatnonzero(impulses.any(axis=0) & self.alive[self.graph.source])
             flows = activity[:, self.structure.driver[paid]] * self.batch.weight[:, paid]
-            terms = np.hstack([terms, flows * prizes[:, paid]])
+            terms = np.hstack([terms, flows * impulses[:, paid]])
         return terms.sum(axis=1), np.abs(terms).sum(axis=1)
 
-    def _trend(self, rates: Floats, prizes: Floats | None) -> tuple[Floats, Mask]:
+    def _trend(self, rates: Floats, impulses: Floats | None) -> tuple[Floats, Mask]:
         """The sign of what is earned for ever: in closed classes, or stays with no finite mean."""
         found, kernel, nodes = self._limit, self.kernel, self._starts
         periods = np.zeros_like(self._passing)
@@ -147,7 +147,7 @@ class StoppedProcess:
             lengths = kernel.per_row(self.structure.is_time)
             cycles = tallied(found.weights.shape[1:], shares * lengths[:, nodes], label.clip(0))
             periods[:, nodes] = shares * (found.weights / np.where(cycles > 0, cycles, 1))[:, label]
-            trend, size = self._earned(kernel.mix(periods), rates, prizes)
+            trend, size = self._earned(kernel.mix(periods), rates, impulses)
             trend = trend * (np.abs(trend) > (self.error + ROUNDING) * size)
         rows, states = (own[kernel.endless[1] < self.graph.size] for own in kernel.endless)
         stays = ((self._passing + periods)[:, rows] > 0) * (rates * self.alive)[:, states]

@@ -14,10 +14,10 @@ from smp.engine.transient.renewal_equation import Curves
 from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution, from_initial
 from smp.linalg.connectivity import sparse_matrix
 from smp.rounding import NOISE, TINY
-from smp.statespace.accruals import Accrual
+from smp.statespace.curves import Course, Outputs
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
-from smp.statespace.questions import Course, Outputs
+from smp.statespace.queries import RewardStructure
 
 MANY_PERIODS = 1e6
 # Shares of a long run at which it is looked at again: in step with no cycle that it may have.
@@ -48,15 +48,15 @@ def course_of(chain: Chain, times: Floats, outputs: Outputs, each_state: bool) -
     return Course(up, down, states, averages)
 
 
-def total_by(accrual: Accrual, horizon: float) -> Estimate:
+def total_by(rewards: RewardStructure, horizon: float) -> Estimate:
     """What is earned by a time, at time 0 included."""
-    chain, alive = accrual.chain, accrual.alive
+    chain, alive = rewards.chain, rewards.alive
     structure, flows = structure_of(chain.graph), chain.weight * alive[chain.graph.source]
     outputs = np.zeros((structure.activities, 4))
     outputs[: len(alive), 0] = alive
     for column, sign in ((2, 1), (3, -1)):
-        outputs[: len(alive), column] = (sign * accrual.rates * alive).clip(0)
-        np.add.at(outputs[:, column], structure.driver, flows * (sign * accrual.prizes).clip(0))
+        outputs[: len(alive), column] = (sign * rewards.rates * alive).clip(0)
+        np.add.at(outputs[:, column], structure.driver, flows * (sign * rewards.impulses).clip(0))
     if alive.all():
         found = _evolved(chain, outputs, np.array([horizon]), 2)[1]
     else:

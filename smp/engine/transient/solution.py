@@ -139,17 +139,17 @@ class TransientSolution:
             )
         else:
             into = sparse_matrix(rates, target, source, (size, size))
-            question, budget = (first, into, outflow, times, outputs.T), self.budget
+            query, budget = (first, into, outflow, times, outputs.T), self.budget
             if steps > _STIFF and size <= _MOST_IF_STIFF:
                 from smp.linalg.krylov import propagate_stiff
 
                 try:  # a chain that settles within the first steps needs nothing more
                     trial = work_of(into, _STIFF)
-                    return _with_errors(*propagate_sparse(*question, min(budget, trial)))
+                    return _with_errors(*propagate_sparse(*query, min(budget, trial)))
                 except NotExactError:
                     with suppress(NotExactError):
-                        return propagate_stiff(*question)
-            now, spent, error = propagate_sparse(*question, budget)
+                        return propagate_stiff(*query)
+            now, spent, error = propagate_sparse(*query, budget)
         return _with_errors(now, spent, error)
 
 

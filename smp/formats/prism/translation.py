@@ -90,7 +90,7 @@ class _Reader:
                 self.model._requirements.append(Requirement(test, name, message, line, name))
 
     def _keep_formulas(self) -> None:
-        """For questions that are asked later. One that cannot be written out is not offered."""
+        """For queries that are asked later. One that cannot be written out is not offered."""
         read = Translator(Formulas(self.formulas.trees), {})
         for name, tree in self.formulas.trees.items():
             with suppress(ModelError):
@@ -212,7 +212,7 @@ class _Reader:
         if model.failed is None:
             model._notes.append(f'{self.file}: there is no label "failed"; {NO_STATUSES}')
 
-    def _accrual(self, item: Any, moves: list[Move]) -> tuple[Node, bool]:
+    def _reward_item(self, item: Any, moves: list[Move]) -> tuple[Node, bool]:
         """A reward's rate of accrual, and whether that holds the rules' own rates."""
         guard, amount = map(self.plain, item.children[-2:])
         gain = amount if guard == ONE else Node("if", parts=(guard, amount, ZERO))
@@ -240,7 +240,7 @@ class _Reader:
             if titles and name != wanted:
                 model._notes.append(f"{self.file}: the reward '{wanted}' is the measure '{name}'")
             with self.at(structure.meta.line, "measures", name):
-                found = [self._accrual(own, moves) for own in structure.children[len(titles) :]]
+                found = [self._reward_item(own, moves) for own in structure.children[len(titles) :]]
                 model.add_measure(name, self.text(joined("+", (node for node, _ in found))))
             tied += [name] * any(holds_rates for _, holds_rates in found)
         if tied:

@@ -24,12 +24,12 @@ from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Rule
 from smp.model.rewards import TIME, Terms, reward_of
 from smp.rounding import MARGIN, SHARE_ROUNDING
-from smp.statespace.accruals import Question, accrual_of, factor_of
 from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.coding import Coding
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.listing import graph_of_units
 from smp.statespace.plain import actions_of
+from smp.statespace.queries import Query, factor_of, reward_structure_of
 from smp.statespace.variables import initial_values, ranges_of
 
 _LOGICAL = ("compare", "and", "or", "not")
@@ -137,8 +137,8 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
     ]
     earned = {}
     for name, terms in measures.items():
-        _, _, rates, prizes, _ = accrual_of(chain, Question(terms))
-        rates = rates + sums_by(graph.source, chain.weight * prizes, graph.size)
+        _, _, rates, impulses, _ = reward_structure_of(chain, Query(terms))
+        rates = rates + sums_by(graph.source, chain.weight * impulses, graph.size)
         earned[name] = [f"s={k} : {_literal(float(rates[k]))}" for k in np.flatnonzero(rates)]
     tags = dict.fromkeys(tag for state in model.states.values() for tag in state.tags)
     sets = [(name, graph.status == code) for code, name in enumerate(STATUSES)]

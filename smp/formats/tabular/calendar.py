@@ -76,7 +76,7 @@ def in_words(dates: Dates, place: int) -> str:
 
 
 def disagreement(readings: Mapping[str, Dates]) -> tuple[int, str] | None:
-    """The first place at which the readings differ, and a question that names them."""
+    """The first place at which the readings differ, and a query that names them."""
     first, *others = readings.values()
     differs = np.any([other.seconds != first.seconds for other in others], axis=0)
     for place in np.flatnonzero(differs)[:1].tolist():

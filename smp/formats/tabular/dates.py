@@ -136,15 +136,15 @@ def _days(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
     first = next(iter(fitting.values()))
     if (found := disagreement(fitting)) is None:
         return first
-    place, question = found
+    place, query = found
     # Spreadsheets write 05-Jan-24, so that is the reading unless the other is the more compact.
     if re.search("[a-zA-Z]", texts[place]):
         if np.ptp(first.seconds) <= np.ptp(fitting["year-first"].seconds):
             reading = f"{excerpt(texts[place])} was read as {in_words(first, place)}"
             warn(place, f"{reading}; if the year comes first, add --dates year-first")
             return first
-        question = question.replace(" or --dates month-first", "")
-    raise CellError(place, f"is {excerpt(texts[place])} {question}")
+        query = query.replace(" or --dates month-first", "")
+    raise CellError(place, f"is {excerpt(texts[place])} {query}")
 
 
 def _split(text: str) -> tuple[str, str]:

@@ -20,8 +20,8 @@ from smp.simulation.rare.long_run import note_obstacle
 from smp.simulation.rare.picture import Picture, picture_of
 from smp.simulation.subjects.base import Readout
 from smp.statespace.ages import uses_ages
+from smp.statespace.curves import Course
 from smp.statespace.measures import Estimate
-from smp.statespace.questions import Course
 
 SELDOM = 0.03  # the unreliability below which plain runs see too few failures
 _MOST_BANDS, _WIDTH = 6, 2.0  # the times of a band are within this factor

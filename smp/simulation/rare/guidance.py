@@ -100,12 +100,12 @@ class Guidance:
         worth = self.worth(self.rates, loss)[:, :-1]
         usual = _SLACK * picture.initial @ worth
         scales = np.where(usual > TINY, 1 / np.maximum(usual, TINY), 0)
-        prizes = np.column_stack([0 * picture.averaged[picture.source], picture.counted])
+        impulses = np.column_stack([0 * picture.averaged[picture.source], picture.counted])
         onward = worth[np.where(picture.leaks, picture.source, picture.target)]
         with np.errstate(over="ignore"):
             levels, gains = (
                 (own * scales).max(axis=1, initial=1).clip(max=HUGE)
-                for own in (worth, onward + prizes[:, self.columns])
+                for own in (worth, onward + impulses[:, self.columns])
             )
         return Guide(picture.keys, levels, picture.first, gains)
 

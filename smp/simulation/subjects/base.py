@@ -13,8 +13,8 @@ from smp.model.model import Model
 from smp.simulation.codes import COUNTERS_PER_EVENT, World
 from smp.simulation.jobs import GroupRun
 from smp.simulation.subjects.distributions import DistributionTable
-from smp.statespace.accruals import Question
 from smp.statespace.measures import Quantity
+from smp.statespace.queries import Query
 
 
 def firings_by_event(counts: Floats) -> Floats:
@@ -50,7 +50,7 @@ class Moves(NamedTuple):
 
 
 class Stopping(NamedTuple):
-    """A world in which a run has settled when a question is over."""
+    """A world in which a run has settled when a query is over."""
 
     world: World
     alive: Mask | None  # the states until then, where they are listed
@@ -100,7 +100,7 @@ class Subject(ABC):
         """(state, quantity), from the `values` of a readout."""
 
     @abstractmethod
-    def stopping(self, question: Question) -> Stopping: ...
+    def stopping(self, query: Query) -> Stopping: ...
 
     @abstractmethod
     def most_of(self, values: Floats) -> float:

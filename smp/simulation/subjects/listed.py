@@ -19,11 +19,11 @@ from smp.simulation.jobs import GroupRun
 from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
 from smp.simulation.subjects.distributions import DistributionTable
 from smp.simulation.subjects.preparation import Program
-from smp.statespace.accruals import Question, accrual_of
 from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
+from smp.statespace.curves import outputs_of
 from smp.statespace.graph import Chain, Handover
 from smp.statespace.measures import Quantity
-from smp.statespace.questions import outputs_of
+from smp.statespace.queries import Query, reward_structure_of
 from smp.statespace.space import Formula
 
 _SHARES_OF_A_MEAN = np.array([0.25, 1, 4])  # ages at which a varying weight is sized
@@ -188,22 +188,22 @@ class ListedSubject(Subject):
         state_class = classes.ravel()[self.graph.owner].astype(np.int64)
         return self.world._replace(state_class=state_class), values
 
-    def stopping(self, question: Question) -> Stopping:
-        graph, accrual = self.graph, accrual_of(self.chain, question)
+    def stopping(self, query: Query) -> Stopping:
+        graph, rewards = self.graph, reward_structure_of(self.chain, query)
         trend, stops = np.zeros(self.classes), self.world.stops.copy()
-        if question.until or not question.ending:
-            accrual = accrual.pruned()
-        alive = accrual.alive
-        if question.horizon == np.inf and not question.discount:
+        if query.until or not query.ending:
+            rewards = rewards.pruned()
+        alive = rewards.alive
+        if query.horizon == np.inf and not query.discount:
             going = alive[graph.source]
             ends = graph.source[going], graph.target[going]
             endless = alive & (closed_classes(graph.size, *ends, graph.starts)[0] >= 0)
-            earned = np.append(accrual.rates[endless], accrual.prizes[endless[graph.source]])
+            earned = np.append(rewards.rates[endless], rewards.impulses[endless[graph.source]])
             signs = np.unique(np.sign(earned[earned != 0]))
             trend[graph.owner[endless]] = signs[0] if len(signs) == 1 else np.nan
             alive = alive & ~endless
         stops[codes.SETTLED] = ~alive
-        certain = None if accrual.has_begun_alive else accrual.begun
+        certain = None if rewards.has_begun_alive else rewards.begun
         return Stopping(self.world._replace(stops=stops), alive, trend, certain)
 
     def most_of(self, values: Floats) -> float:

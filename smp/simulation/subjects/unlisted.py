@@ -19,8 +19,8 @@ from smp.simulation.codes import Readings, Tables
 from smp.simulation.jobs import GroupRun
 from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
 from smp.simulation.subjects.preparation import Program
-from smp.statespace.accruals import Question, is_question, questions_in
 from smp.statespace.measures import Quantity
+from smp.statespace.queries import Query, is_query, queries_in
 from smp.statespace.unlisted import Unlisted
 from smp.statespace.variables import initial_values, ranges_of
 
@@ -57,10 +57,10 @@ class UnlistedSubject(Subject):
         self.spans: list[tuple[int, int]] = []
         for key, text in (("failed", model.failed), ("down", model.down)):
             self.expression((key,), parse(text or "0"))
-        questions = questions_in(model, quantities, scope).values()
-        wanted = dict.fromkeys([*quantities, *(part for own in questions for part in own.parts)])
+        queries = queries_in(model, quantities, scope).values()
+        wanted = dict.fromkeys([*quantities, *(part for own in queries for part in own.parts)])
         calls = [q for q in wanted if isinstance(q, Node) and q.text in ("fraction", "mean")]
-        calls = [call for call in calls if not is_question(call)]
+        calls = [call for call in calls if not is_query(call)]
         self.columns: list[Quantity] = ["availability", "unavailability", *calls]
         for call in calls:
             names = [part.text for part in call.parts]
@@ -69,7 +69,7 @@ class UnlistedSubject(Subject):
             )
         self.untils = {
             own.until: self.expression(("measures",), condition_of(model, own.until))
-            for own in questions
+            for own in queries
         }
         self.classes = len(self.columns)
         self.counters = codes.COUNTERS_PER_EVENT * (len(model.rules) + 1)
@@ -109,9 +109,9 @@ class UnlistedSubject(Subject):
         rows = zip(self.columns, np.eye(self.classes))
         return Readout({k: row for k, row in rows if isinstance(k, str) or k in wanted}, counted)
 
-    def stopping(self, question: Question) -> Stopping:
+    def stopping(self, query: Query) -> Stopping:
         assert not isinstance(self.world, Tables)
-        readings = self.world.readings._replace(until=self.untils[question.until])
+        readings = self.world.readings._replace(until=self.untils[query.until])
         stops = self.stops.copy()
         stops[codes.SETTLED] = np.arange(stops.shape[1]) < codes.UNSETTLED
         world = self.world._replace(readings=readings, stops=stops)

@@ -1,4 +1,4 @@
-"""One form for every question about a run from the start: what accrues until it is over.
+"""One form for every query about a run from the start: what accrues until it is over.
 
 A run is over when it enters some states, or at a horizon. It earns by time and by transition, at a
 discount, and may be worth 1 for where it ends (Howard, Dynamic Probabilistic Systems, volume 2,
@@ -27,7 +27,7 @@ from smp.statespace.measures import Quantity, blaming, counted_transitions, stat
 from smp.statespace.space import Kind
 
 
-class Question(NamedTuple):
+class Query(NamedTuple):
     """By the names of states, at given values."""
 
     terms: Terms
@@ -54,21 +54,19 @@ class Question(NamedTuple):
         return bool(self.ending and self.until)
 
 
-MTSF = Question({TIME: 1}, (FAILED_STATES,))
+MTSF = Query({TIME: 1}, (FAILED_STATES,))
 
 
-def is_question(quantity: Quantity) -> bool:
+def is_query(quantity: Quantity) -> bool:
     return isinstance(quantity, Node) and (
         quantity.text in ("time_to", "chance", "total", "reliability", "unreliability")
         or "at" in quantity.labels
     )
 
 
-def questions_in(
-    model: Model, quantities: Iterable[Quantity], scope: Scope
-) -> dict[Node, Question]:
-    calls = [own for own in quantities if isinstance(own, Node) and is_question(own)]
-    return {call: question_of(model, call, scope) for call in calls}
+def queries_in(model: Model, quantities: Iterable[Quantity], scope: Scope) -> dict[Node, Query]:
+    calls = [own for own in quantities if isinstance(own, Node) and is_query(own)]
+    return {call: query_of(model, call, scope) for call in calls}
 
 
 def _amount(node: Node | None, scope: Scope, what: str, default: float) -> float:
@@ -85,7 +83,7 @@ def factor_of(node: Node, scope: Scope) -> Any:
     return float(value)
 
 
-def question_of(model: Model, call: Node, scope: Scope) -> Question:
+def query_of(model: Model, call: Node, scope: Scope) -> Query:
     options = call.keywords()
     names = tuple(part.text for part in call.parts if part.kind == "text")
     others = tuple(
@@ -93,32 +91,32 @@ def question_of(model: Model, call: Node, scope: Scope) -> Question:
     )
     with blaming(model, call):
         if call.text == "time_to":
-            return Question({TIME: 1}, names)
+            return Query({TIME: 1}, names)
         if call.text == "chance":
-            return Question(
+            return Query(
                 {}, names + others, names, _amount(options.get("within"), scope, "time", np.inf)
             )
         if call.text == "fraction":
             if (time := _amount(options["at"], scope, "time", 0)) == np.inf:
                 raise ModelError("its time is inf; leave out 'at' for the long run")
-            return Question({}, (), names, time)
+            return Query({}, (), names, time)
         if call.text == "total":
             horizon = _amount(options.get("horizon"), scope, "horizon", np.inf)
             if (discount := _amount(options.get("discount"), scope, "discount", 0)) == np.inf:
                 raise ModelError("its discount is inf; it must be finite")
             terms = reward_of(model, call.parts[0], scope, factor_of)
-            return Question(terms, others, (), horizon, discount)
+            return Query(terms, others, (), horizon, discount)
         failed, time = (FAILED_STATES,), _amount(call.parts[0], scope, "time", 0)
-        return Question({}, failed, failed, time, is_opposite=call.text == "reliability")
+        return Query({}, failed, failed, time, is_opposite=call.text == "reliability")
 
 
-class Accrual(NamedTuple):
-    """A question over the states and transitions of a chain."""
+class RewardStructure(NamedTuple):
+    """A query over the states and transitions of a chain."""
 
     chain: Chain
     alive: Mask  # the states in which a run goes on
     rates: Floats
-    prizes: Floats  # by transition
+    impulses: Floats  # by transition
     ending: Mask
 
     @property
@@ -130,25 +128,25 @@ class Accrual(NamedTuple):
     def has_begun_alive(self) -> bool:
         return bool(self.alive[self.chain.graph.starts].any())
 
-    def pruned(self) -> Accrual:
+    def pruned(self) -> RewardStructure:
         """With an ending paid on entry, and over as soon as nothing more can be earned."""
         graph, alive = self.chain.graph, self.alive
         going = alive[graph.source]
-        prizes = (self.prizes + (self.ending & ~alive)[graph.target]) * going
-        earning = np.union1d(np.flatnonzero(self.rates * alive), graph.source[prizes != 0])
+        impulses = (self.impulses + (self.ending & ~alive)[graph.target]) * going
+        earning = np.union1d(np.flatnonzero(self.rates * alive), graph.source[impulses != 0])
         if len(earning) < alive.sum():
             alive = reachable(graph.size, graph.target[going], graph.source[going], earning)
-        return self._replace(alive=alive, rates=self.rates * alive, prizes=prizes)
+        return self._replace(alive=alive, rates=self.rates * alive, impulses=impulses)
 
-    def discounted(self, rate: float) -> Accrual:
+    def discounted(self, rate: float) -> RewardStructure:
         """A discount is one more way out of every state, at that rate."""
         if not rate:
             return self
         chain = with_exits(self.chain, rate)
-        more = len(chain.weight) - len(self.prizes)
+        more = len(chain.weight) - len(self.impulses)
         alive, ending = (np.append(own, False) for own in (self.alive, self.ending))
-        return Accrual(
-            chain, alive, np.append(self.rates, 0), np.pad(self.prizes, (0, more)), ending
+        return RewardStructure(
+            chain, alive, np.append(self.rates, 0), np.pad(self.impulses, (0, more)), ending
         )
 
     def as_failure(self) -> Chain:
@@ -166,17 +164,17 @@ class Accrual(NamedTuple):
         )
 
 
-def accrual_of(chain: Chain, question: Question) -> Accrual:
+def reward_structure_of(chain: Chain, query: Query) -> RewardStructure:
     """With no discount yet."""
     graph = chain.graph
-    rates, prizes = np.zeros(graph.size), np.zeros(len(graph.source))
-    for quantity, factor in question.terms.items():
+    rates, impulses = np.zeros(graph.size), np.zeros(len(graph.source))
+    for quantity, factor in query.terms.items():
         by_state, transitions = earners_of(graph, quantity, chain.scope)
-        rates, prizes = rates + factor * by_state, prizes + factor * transitions
+        rates, impulses = rates + factor * by_state, impulses + factor * transitions
     if not np.isfinite(rates).all():
         raise ModelError("a mean(...) in a total is not finite in every state; guard it with 'if'")
-    stop, ending = (states_in(chain, names) for names in (question.until, question.ending))
-    return Accrual(chain, ~stop, rates, prizes, ending)
+    stop, ending = (states_in(chain, names) for names in (query.until, query.ending))
+    return RewardStructure(chain, ~stop, rates, impulses, ending)
 
 
 def states_in(chain: Chain, names: Iterable[str]) -> Mask:

@@ -1,4 +1,4 @@
-"""Curves and questions of a discrete-time chain, from its twin."""
+"""Curves and queries of a discrete-time chain, from its twin."""
 
 from __future__ import annotations
 
@@ -12,14 +12,14 @@ from smp.engine.transient.lifetime import Lifetime
 from smp.linalg.connectivity import sparse_matrix
 from smp.model.parts import FAILED
 from smp.rounding import ROUNDING
-from smp.solvers.exact_accruals import ExactReckoner
 from smp.solvers.exact_curves import shortfall, time_to_failure
 from smp.solvers.exact_measures import ExactMeasures
-from smp.statespace.accruals import Accrual
+from smp.solvers.exact_rewards import ExactRewardSolver
+from smp.statespace.curves import Course, CurveAnswer, CurveRequest, Outputs, outputs_of
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, needed
 from smp.statespace.plain import step_clock
-from smp.statespace.questions import Course, CurveAnswer, CurveRequest, Outputs, outputs_of
+from smp.statespace.queries import RewardStructure
 
 _DEEPEST = 600.0  # the discount over one step, as an exponent, past which no later step counts
 
@@ -35,25 +35,25 @@ def _worth(span: Floats | float, discount: float) -> Floats:
     return np.asarray(-np.expm1(-discount * np.asarray(span)) / discount if discount else span)
 
 
-class SteppedReckoner(ExactReckoner):
+class DtmcRewardSolver(ExactRewardSolver):
     @staticmethod
-    def discounted(accrual: Accrual, discount: float) -> Accrual:
+    def discounted(rewards: RewardStructure, discount: float) -> RewardStructure:
         """At this rate, the twin is ended within a step as often as a step is discounted."""
         if not discount:
-            return accrual
-        step = step_of(accrual.chain)
+            return rewards
+        step = step_of(rewards.chain)
         rate = np.expm1(min(discount * step, _DEEPEST)) / step
-        return accrual._replace(rates=accrual.rates * rate / discount).discounted(rate)
+        return rewards._replace(rates=rewards.rates * rate / discount).discounted(rate)
 
-    def total(self, accrual: Accrual, horizon: float, discount: float) -> Estimate:
+    def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
         if horizon == np.inf:
-            return super().total(accrual, horizon, discount)
-        twin, step = accrual.chain, step_of(accrual.chain)
-        walk = Walk(twin, step, accrual.alive)
+            return super().total(rewards, horizon, discount)
+        twin, step = rewards.chain, step_of(rewards.chain)
+        walk = Walk(twin, step, rewards.alive)
         (counts, rest), shares = walk.counts(np.array([horizon])), twin.weight * step
-        columns = [(sign * accrual.rates).clip(0) for sign in (1, -1)]
+        columns = [(sign * rewards.rates).clip(0) for sign in (1, -1)]
         columns += [
-            sums_by(twin.graph.source, shares * (sign * accrual.prizes).clip(0), twin.graph.size)
+            sums_by(twin.graph.source, shares * (sign * rewards.impulses).clip(0), twin.graph.size)
             for sign in (1, -1)
         ]
         now, before, now_error, before_error = walk.after(

@@ -9,14 +9,14 @@ from smp.simulation.effort import Effort
 from smp.solvers.exact import MOST_STATES_IN_BATCH, Exact
 from smp.solvers.exact_measures import ExactMeasures
 from smp.solvers.method import Method
+from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
 from smp.statespace.measures import needed
 from smp.statespace.plain import step_clock
-from smp.statespace.questions import CurveAnswer, CurveRequest
 from smp.statespace.unlisted import System
 
 
-class Stepped(Exact):
+class Dtmc(Exact):
     name = "discrete-time"
 
     @staticmethod
@@ -37,7 +37,7 @@ class Stepped(Exact):
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         from smp.engine.steps import twin_of
-        from smp.solvers.stepped_curves import step_of
+        from smp.solvers.dtmc_curves import step_of
 
         Method.__init__(self, chain, effort, declined)
         self.expanded = self.watched = twin_of(chain, step := step_of(chain))
@@ -47,15 +47,15 @@ class Stepped(Exact):
 
     @classmethod
     def measures_of(cls, chains: Sequence[Chain]) -> ExactMeasures:
-        from smp.solvers.stepped_curves import SteppedReckoner
+        from smp.solvers.dtmc_curves import DtmcRewardSolver
 
-        return ExactMeasures(chains, SteppedReckoner)
+        return ExactMeasures(chains, DtmcRewardSolver)
 
     def check(self) -> None:
         """No two clocks race, so there can be no tie."""
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
-        from smp.solvers.stepped_curves import stepped_curves
+        from smp.solvers.dtmc_curves import stepped_curves
 
         if request.periods:
             raise NotExactError("up and down periods are not found by powers of a matrix")

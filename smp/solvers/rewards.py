@@ -1,4 +1,4 @@
-"""Any question from the three things that a numerical method can do with a stopped chain."""
+"""Any query from the three things that a numerical method can do with a stopped chain."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ import numpy as np
 from smp.arrays import Mask
 from smp.expressions.syntax import excerpt, unparse
 from smp.rounding import EPSILON
-from smp.statespace.accruals import Accrual, Question, accrual_of, is_question
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity
+from smp.statespace.queries import Query, RewardStructure, is_query, reward_structure_of
 
 _PROMISE = 1e-6  # relative; past it there is a warning
 _LEAST_CHANCE, _NOUGHT = 1e-30, 1e-12  # errors that are small enough beside any value, and beside 0
@@ -22,12 +22,12 @@ def _exactly(value: float) -> Estimate:
     return Estimate(np.array([value], float), np.zeros(1))
 
 
-class Reckoner(ABC):
+class RewardSolver(ABC):
     """Each answer is an estimate with one entry."""
 
     @abstractmethod
-    def total(self, accrual: Accrual, horizon: float, discount: float) -> Estimate:
-        """What a pruned accrual earns. The horizon may be infinite."""
+    def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
+        """What a pruned reward structure earns. The horizon may be infinite."""
 
     @abstractmethod
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
@@ -37,32 +37,30 @@ class Reckoner(ABC):
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
         """The chance of being in some states at a time."""
 
-    def answer(self, chain: Chain, question: Question) -> Estimate:
-        accrual, horizon = accrual_of(chain, question), question.horizon
-        if question.ending and not question.until:
-            return self.presence(chain, accrual.ending, horizon)
-        pruned = accrual.pruned()
+    def answer(self, chain: Chain, query: Query) -> Estimate:
+        rewards, horizon = reward_structure_of(chain, query), query.horizon
+        if query.ending and not query.until:
+            return self.presence(chain, rewards.ending, horizon)
+        pruned = rewards.pruned()
         if not pruned.has_begun_alive:
-            rest = float(chain.initial @ ~accrual.ending[chain.graph.starts])
-            return _exactly(rest if question.is_opposite else accrual.begun)
-        if question.is_entry and horizon < np.inf:
-            return self.survival(accrual.as_failure(), horizon)[not question.is_opposite]
-        value, error = self.total(pruned, horizon, question.discount)
-        if not question.is_entry:
+            rest = float(chain.initial @ ~rewards.ending[chain.graph.starts])
+            return _exactly(rest if query.is_opposite else rewards.begun)
+        if query.is_entry and horizon < np.inf:
+            return self.survival(rewards.as_failure(), horizon)[not query.is_opposite]
+        value, error = self.total(pruned, horizon, query.discount)
+        if not query.is_entry:
             return Estimate(value, error)
-        value = (value + accrual.begun).clip(0, 1)
-        return (
-            Estimate(1 - value, error + EPSILON) if question.is_opposite else Estimate(value, error)
-        )
+        value = (value + rewards.begun).clip(0, 1)
+        return Estimate(1 - value, error + EPSILON) if query.is_opposite else Estimate(value, error)
 
 
 def rough_answers(found: Mapping[Quantity, Estimate], promise: float = _PROMISE) -> list[str]:
-    """Warnings of the questions that fall short of their accuracy."""
+    """Warnings of the queries that fall short of their accuracy."""
     return [
         f"the accuracy reached for {excerpt(unparse(call))} is ±{error.max():.1e}, short of "
         f"{promise:g} relative"
         for call, (value, error) in found.items()
         if not isinstance(call, str)
-        and is_question(call)
+        and is_query(call)
         and (error > promise * np.abs(value) + np.where(value != 0, _LEAST_CHANCE, _NOUGHT)).any()
     ]

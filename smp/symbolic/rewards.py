@@ -1,4 +1,4 @@
-"""Questions with no bound in time, as sums over mean visits in the embedded chain."""
+"""Queries with no bound in time, as sums over mean visits in the embedded chain."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import sympy
 
 from smp.expressions.syntax import Node
 from smp.model.rewards import reward_of
-from smp.statespace.accruals import accrual_of, earners_of, question_of, with_exits
+from smp.statespace.queries import earners_of, query_of, reward_structure_of, with_exits
 from smp.symbolic.periods import Periods
 from smp.symbolic.ratios import tidied
 from smp.symbolic.renewal import FAILURE, ChainRow, total_until_stopped
@@ -55,32 +55,30 @@ def _row(periods: Periods, start: int, alive: np.ndarray, earned: list[np.ndarra
 
 def answer(periods: Periods, call: Node) -> Expr:
     system, graph, options = periods.system, periods.graph, call.keywords()
-    question = question_of(system.model, call, system.numeric.scope)
-    if (
-        question.horizon < np.inf
-        or {"within", "horizon"} & set(options)
-        or "reliability" in call.text
-    ):
-        raise NoClosedFormError("a question with a bound in time has no closed form here")
-    terms = question.terms
+    query = query_of(system.model, call, system.numeric.scope)
+    if query.horizon < np.inf or {"within", "horizon"} & set(options) or "reliability" in call.text:
+        raise NoClosedFormError("a query with a bound in time has no closed form here")
+    terms = query.terms
     if call.text == "total":
         terms = reward_of(system.model, call.parts[0], system.names, to_sympy)
-    accrual = accrual_of(system.numeric, question)
-    rates, prizes = np.full(graph.size, ZERO), np.where(accrual.ending[graph.target], ONE, ZERO)
+    rewards = reward_structure_of(system.numeric, query)
+    rates, impulses = np.full(graph.size, ZERO), np.where(rewards.ending[graph.target], ONE, ZERO)
     for quantity, factor in terms.items():
         states, transitions = earners_of(graph, quantity, {})
-        rates, prizes = (
+        rates, impulses = (
             rates + np.where(states, factor, ZERO),
-            prizes + np.where(transitions, factor, ZERO),
+            impulses + np.where(transitions, factor, ZERO),
         )
-    alive = accrual._replace(rates=1.0 * (rates != 0), prizes=1.0 * (prizes != 0)).pruned().alive
+    alive = (
+        rewards._replace(rates=1.0 * (rates != 0), impulses=1.0 * (impulses != 0)).pruned().alive
+    )
     if "discount" in options and (rate := to_sympy(options["discount"], system.names)) != 0:
-        periods, alive = _discounted(periods, rate, question.discount), np.append(alive, False)
-        prizes = np.append(prizes, [ZERO] * (len(periods.weight) - len(prizes)))
+        periods, alive = _discounted(periods, rate, query.discount), np.append(alive, False)
+        impulses = np.append(impulses, [ZERO] * (len(periods.weight) - len(impulses)))
     first: dict[int, Expr] = defaultdict(lambda: ZERO)
     for state, share in zip(graph.starts.tolist(), system.symbolic.initial):
         first[state if alive[state] else FAILURE] += share
-    begun = sympy.Add(*system.symbolic.initial[accrual.ending[graph.starts]])
+    begun = sympy.Add(*system.symbolic.initial[rewards.ending[graph.starts]])
     starts = np.union1d(graph.starts, periods.graph.target[periods.structure.renews])
-    rows = {s: _row(periods, s, alive, [rates, prizes]) for s in starts[alive[starts]].tolist()}
+    rows = {s: _row(periods, s, alive, [rates, impulses]) for s in starts[alive[starts]].tolist()}
     return begun + total_until_stopped(rows, first)

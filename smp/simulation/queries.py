@@ -1,4 +1,4 @@
-"""The source for each question.
+"""The source for each query.
 
 Passages and entries are the failures of another system, so branching reaches those that are rare.
 """
@@ -13,39 +13,39 @@ import numpy as np
 
 from smp.expressions.syntax import Node, unparse
 from smp.model.parts import FAILED_STATES
-from smp.simulation.accruals import Accruals
 from smp.simulation.experiments import Session
 from smp.simulation.quantities import Replicated, Source, name_of
 from smp.simulation.rare.branching import FEW_WEIGHTS, Declined
 from smp.simulation.rare.curves import SELDOM, Band
 from smp.simulation.rare.long_run import failures_for, note_obstacle
 from smp.simulation.rare.picture import picture_of
+from smp.simulation.rewards import AccumulatedRewards
 from smp.simulation.subjects.choice import subject_for
 from smp.simulation.subjects.unlisted import condition_of
-from smp.statespace.accruals import Question, accrual_of
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Quantity
+from smp.statespace.queries import Query, reward_structure_of
 from smp.statespace.unlisted import System
 
 
-def _failing_at(system: System, question: Question) -> System | None:
-    """The system that fails where the question is answered; None if that would change its ways."""
+def _failing_at(system: System, query: Query) -> System | None:
+    """The system that fails where the query is answered; None if that would change its ways."""
     if isinstance(system, Chain):
-        return accrual_of(system, question).as_failure()
-    if question.until == question.ending == (FAILED_STATES,):
+        return reward_structure_of(system, query).as_failure()
+    if query.until == query.ending == (FAILED_STATES,):
         return system
-    if question.until != question.ending or (system.fleet and system.fleet.model.rest_when_failed):
+    if query.until != query.ending or (system.fleet and system.fleet.model.rest_when_failed):
         return None
     model = copy(system.model)
-    model.failed, model.down = unparse(condition_of(system.model, question.ending)), None
+    model.failed, model.down = unparse(condition_of(system.model, query.ending)), None
     return replace(system, model=model)
 
 
 class _RareEntry(Source):
-    def __init__(self, session: Session, call: Node, question: Question) -> None:
-        readout, self.call, self.question = session.subject.readout([]), call, question
+    def __init__(self, session: Session, call: Node, query: Query) -> None:
+        readout, self.call, self.query = session.subject.readout([]), call, query
         picture = picture_of(session.subject, readout)
-        self.band = Band(session, picture, np.array([question.horizon]), 0, readout)
+        self.band = Band(session, picture, np.array([query.horizon]), 0, readout)
         self.experiment = self.band.experiment
 
     def doubts(self) -> list[str]:
@@ -53,24 +53,22 @@ class _RareEntry(Source):
 
     def quantities(self) -> dict[Quantity, Replicated]:
         chance, allowance = self.band.curves()[0]
-        replicates = 1 - chance[:, 0] if self.question.is_opposite else chance[:, 0]
+        replicates = 1 - chance[:, 0] if self.query.is_opposite else chance[:, 0]
         return {self.call: Replicated(replicates, np.ravel(allowance)[0])}
 
 
-def _source(
-    session: Session, system: System, call: Node, question: Question, may_branch: bool
-) -> Source:
-    is_passage = question.is_passage and question.until
-    if is_passage and (failing := _failing_at(system, question._replace(ending=question.until))):
+def _source(session: Session, system: System, call: Node, query: Query, may_branch: bool) -> Source:
+    is_passage = query.is_passage and query.until
+    if is_passage and (failing := _failing_at(system, query._replace(ending=query.until))):
         with session.beside(subject_for(failing, [], []), call) as own:
             return failures_for(own, 0, may_branch)
-    plain = Accruals(session, call, question)
-    if may_branch and plain.experiment and question.is_entry and 0 < question.horizon < np.inf:
+    plain = AccumulatedRewards(session, call, query)
+    if may_branch and plain.experiment and query.is_entry and 0 < query.horizon < np.inf:
         plain.experiment.begin(session.effort.budget / 4)
-        if plain.chance < SELDOM and (failing := _failing_at(system, question)):
+        if plain.chance < SELDOM and (failing := _failing_at(system, query)):
             with session.beside(subject_for(failing, [], []), call) as own:
                 try:
-                    found, own.has_branched = _RareEntry(own, call, question), True
+                    found, own.has_branched = _RareEntry(own, call, query), True
                     return found
                 except Declined as declined:
                     note_obstacle(own, declined)
@@ -78,6 +76,6 @@ def _source(
 
 
 def sources_for(
-    session: Session, system: System, questions: Mapping[Node, Question], may_branch: bool = True
+    session: Session, system: System, queries: Mapping[Node, Query], may_branch: bool = True
 ) -> list[Source]:
-    return [_source(session, system, *pair, may_branch) for pair in questions.items()]
+    return [_source(session, system, *pair, may_branch) for pair in queries.items()]

@@ -1,4 +1,4 @@
-"""Questions by supplementary variables."""
+"""Queries by supplementary variables."""
 
 from __future__ import annotations
 
@@ -7,34 +7,34 @@ from collections.abc import Sequence
 import numpy as np
 
 from smp.arrays import Mask
-from smp.engine.ages.averages import Question
+from smp.engine.ages.averages import Query
 from smp.engine.ages.clocks import Clocks
 from smp.engine.ages.sites import Atlas
 from smp.engine.ages.steady import Steady
 from smp.errors import NotExactError
 from smp.model.parts import FAILED
 from smp.rounding import NOISE
-from smp.solvers.accruals import Reckoner
-from smp.statespace.accruals import Accrual
+from smp.solvers.rewards import RewardSolver
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
+from smp.statespace.queries import RewardStructure
 
 _REFUSE_ABOVE = 1e-3  # which simulation can match
 _FULL_DEPTH = 700  # of a cumulative hazard, short of which a rare way out may be lost
 
 
-class AgesReckoner(Reckoner):
+class SupplementaryRewardSolver(RewardSolver):
     error = 0.0  # the worst relative error of the refinements so far
 
-    def steady(self, atlas: Atlas, questions: Sequence[Question]) -> Steady:
-        found = Steady(atlas, questions)
+    def steady(self, atlas: Atlas, queries: Sequence[Query]) -> Steady:
+        found = Steady(atlas, queries)
         self.error = max(self.error, found.error)
         if not found.error < _REFUSE_ABOVE:
             raise NotExactError(f"over its ages, refinement reached only {found.error:.1e}")
         return found
 
     def totals(self, found: Steady, gains: int, losses: int | None) -> Estimate:
-        """Until the last question's states are left: one of its outputs, less another."""
+        """Until the last query's states are left: one of its outputs, less another."""
         part = found.fine.parts[-1]
         count = part.rewards.shape[1]
         signs = 1.0 * (np.arange(count) == gains) - (np.arange(count) == losses)
@@ -55,17 +55,17 @@ class AgesReckoner(Reckoner):
         doubts = 3 * np.abs(fine - rough) + (found.error + NOISE) * np.abs(fine)
         return Estimate(np.array([fine @ signs]), np.array([doubts @ np.abs(signs)]))
 
-    def total(self, accrual: Accrual, horizon: float, discount: float) -> Estimate:
-        accrual = accrual.discounted(discount)
-        atlas = Atlas(Clocks(accrual.chain), accrual.alive)
-        earned = np.append(accrual.rates, accrual.prizes)
-        time = np.arange(len(earned)) < len(accrual.rates)
+    def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
+        rewards = rewards.discounted(discount)
+        atlas = Atlas(Clocks(rewards.chain), rewards.alive)
+        earned = np.append(rewards.rates, rewards.impulses)
+        time = np.arange(len(earned)) < len(rewards.rates)
         outputs = np.column_stack([time, earned.clip(0), (-earned).clip(0)])
         if horizon == np.inf:
-            return self.totals(self.steady(atlas, [Question(outputs)]), 1, 2)
+            return self.totals(self.steady(atlas, [Query(outputs)]), 1, 2)
         from smp.engine.ages.curves import outputs_at
 
-        now = np.zeros((len(accrual.rates), 0))
+        now = np.zeros((len(rewards.rates), 0))
         values, errors = outputs_at(atlas, now, outputs[:, 1:], np.array([horizon]))
         return Estimate(values[:, 0] - values[:, 1], errors[:, 0] + errors[:, 1])
 

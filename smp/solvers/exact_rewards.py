@@ -1,4 +1,4 @@
-"""Questions by the exact engine."""
+"""Queries by the exact engine."""
 
 from __future__ import annotations
 
@@ -8,34 +8,34 @@ from smp.arrays import Mask
 from smp.engine.batch import Batch
 from smp.engine.long_run.first_passage import StoppedProcess
 from smp.engine.long_run.renewal_reward import LongRun
-from smp.solvers.accruals import Reckoner
-from smp.statespace.accruals import Accrual
+from smp.solvers.rewards import RewardSolver
+from smp.statespace.curves import Outputs
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
-from smp.statespace.questions import Outputs
+from smp.statespace.queries import RewardStructure
 
 
-class ExactReckoner(Reckoner):
+class ExactRewardSolver(RewardSolver):
     """For chains in exact form. The long run of one of them spares it a kernel."""
 
     def __init__(self, run: LongRun) -> None:
         self.run = run
 
     @staticmethod
-    def discounted(accrual: Accrual, discount: float) -> Accrual:
-        return accrual.discounted(discount)
+    def discounted(rewards: RewardStructure, discount: float) -> RewardStructure:
+        return rewards.discounted(discount)
 
-    def total(self, accrual: Accrual, horizon: float, discount: float) -> Estimate:
-        accrual = self.discounted(accrual, discount)
+    def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
+        rewards = self.discounted(rewards, discount)
         if horizon < np.inf:
             from smp.engine.transient.averages import total_by
 
-            return total_by(accrual, horizon)
-        is_known = self.run.batch.chains == [accrual.chain]
+            return total_by(rewards, horizon)
+        is_known = self.run.batch.chains == [rewards.chain]
         process = StoppedProcess(
-            Batch([accrual.chain]), self.run.kernel if is_known else None, accrual.alive
+            Batch([rewards.chain]), self.run.kernel if is_known else None, rewards.alive
         )
-        return process.total(accrual.rates[None], accrual.prizes[None])
+        return process.total(rewards.rates[None], rewards.impulses[None])
 
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
         from smp.engine.transient.lifetime import Lifetime

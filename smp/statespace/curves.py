@@ -8,9 +8,9 @@ from typing import NamedTuple
 from smp.arrays import Floats, Indices, StateValues
 from smp.expressions.syntax import Node
 from smp.model.parts import UP
-from smp.statespace.accruals import is_question
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Quantity, counted_transitions, state_values
+from smp.statespace.queries import is_query
 
 
 class Outputs(NamedTuple):
@@ -32,7 +32,7 @@ def outputs_of(chain: Chain, quantities: Iterable[Quantity]) -> Outputs:
         ["mtsf"],
     )
     for call in (quantity for quantity in quantities if isinstance(quantity, Node)):
-        if call.text == "interval_reliability" or is_question(call):
+        if call.text == "interval_reliability" or is_query(call):
             outputs.fixed.append(call)
         elif call.text == "frequency":
             outputs.counted[call] = counted_transitions(graph, call)
