@@ -1,4 +1,4 @@
-"""Distributions as a model writes them: checked as text, and built once the parameters have values."""
+"""Distributions as a model writes them, checked as text and built at given parameter values."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from smp.expressions.syntax import Node, excerpt, parse
 
 
 class Written:
-    """A distribution written in Python. Arguments are numbers, or text in the model's parameters."""
+    """A distribution written in Python. Arguments are numbers, or expressions in parameters."""
 
     name = ""
 

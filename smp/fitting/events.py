@@ -104,7 +104,7 @@ class Events:
         return np.where((end > entry) | (entry == 0), logs, 0)
 
     def hazard_spent(self, place: int, scope: Scope) -> Numbers:
-        """The integral of a transition's rate over the stays in its state: by stay, if it varies."""
+        """The integral of a rate over the stays in its state: by stay, if it varies."""
         state, text = (
             self.transitions.number[self.transitions.all[place].source],
             self.weight_of(place),

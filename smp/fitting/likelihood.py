@@ -38,7 +38,7 @@ def _check_distribution(text: str, scope: Scope) -> None:
 
 
 def guards_of(model: Model) -> Iterator[Term]:
-    """Terms that add nothing, but refuse values at which a transition that no unit took is unsound."""
+    """Terms that add nothing, but refuse values that make an unobserved transition invalid."""
     checks: set[tuple[Callable[..., object], str | None]] = set()
     for transition in model.transitions:
         checks |= {(checked_rate, text) for text in (transition.rate, transition.speed)}

@@ -93,7 +93,7 @@ def _harmless_loops(transitions: Transitions, timer: Timer, state: int) -> Move:
 
 
 def _by_cause(transitions: Transitions, move: Move) -> list[tuple[Timer | None, Move]]:
-    """The transitions of each fixed delay, after all the others; the highest priority comes last."""
+    """The transitions of each fixed delay, after the others; the highest priority comes last."""
     found: dict[Timer | None, Move] = {}
     for place in move:
         timer = transitions.timer(place)

@@ -127,7 +127,7 @@ class Transitions:
         return [word for word in (clock, *transition.tags, transition.label, *numbers) if word]
 
     def plainest_word(self, place: int) -> str:
-        """One that tells a transition from the others between its states; empty if it needs none."""
+        """A word that tells a transition from others between its states, if it needs one."""
         transition = self.all[place]
         rivals = self.between[self.number[transition.source], self.number[transition.target]]
         taken = {w.casefold() for other in rivals if other != place for w in self.words_for(other)}

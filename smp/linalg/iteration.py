@@ -161,7 +161,7 @@ class Iteration:
         self.backwards, self.floor = True, _SEEN / len(self.outflow)
 
     def separate_time_scales(self) -> bool:
-        """Find blocks joined only by slow transitions; their weights are then solved for directly."""
+        """Find blocks joined only by slow transitions, whose weights are solved for directly."""
         transitions = self.into.tocoo()
         for slow in _SLOW_SHARES:
             fast = transitions.data > slow * self.outflow[transitions.col]

@@ -266,7 +266,7 @@ class Model:
         age: Ages = None,
         action: str | None = None,
     ) -> None:
-        """Add a transition from every state that meets `when`, to the state that `set` makes of it."""
+        """Add a transition from each state that meets `when` to the state that `set` gives."""
         updates = tuple((clean_name(key), _text(value)) for key, value in as_mapping(set).items())
         event = _event(rate, clock, probability, restart, tags, label, action) | _ageing(speed, age)
         self.rules.append(Rule(when=_optional(when), updates=updates, **event))
@@ -554,7 +554,7 @@ def holds_objects(model: Model) -> bool:
 
 
 def share_uncertainty(model: Model, made: Model, fixed: Collection[str] = ()) -> None:
-    """Give `made` the model's distributions of parameters, except for those that are `fixed` in it."""
+    """Give `made` the distributions of the model's parameters, except the `fixed` ones."""
     made.uncertain = {
         name: distribution for name, distribution in model.uncertain.items() if name not in fixed
     }

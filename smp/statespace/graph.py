@@ -175,7 +175,7 @@ class Graph:
         return self.space.name(int(self.owner[state]))
 
     def transition_name(self, transition: int) -> str:
-        ends = f"{self.state_name(self.source[transition])} -> {self.state_name(self.target[transition])}"
+        ends = " -> ".join(self.state_name(end[transition]) for end in (self.source, self.target))
         event, model = int(self.event[transition]), self.space.model
         if self.idle[transition]:
             return f"its own firing in '{self.state_name(self.source[transition])}'"
@@ -209,7 +209,7 @@ class Graph:
             if self.kinds[self.kind[transition]].ages
         ]:
             transitions = np.array(aged)
-            remedy = "a clock fires at once from an age that its distribution cannot exceed, so set a lower age"
+            remedy = "a clock fires at once from an age that it cannot exceed, so set a lower age"
         message = f"the process can pass through {names} for ever with no time going by; {remedy}"
         return ModelError(
             error_message(self.space.model, self.transition_path(transitions[0]), message)
@@ -241,7 +241,7 @@ class Chain:
         return {name: float(value) for name, value in self.scope.items()}
 
     def distribution_given(self, clock: int, lengths: Floats) -> Distribution:
-        """A clock's distribution as a batch, a row for each value of the `last` that it may read."""
+        """A clock's distribution as a batch, with a row for each value of `last`."""
         distribution, timer = self.distributions[clock], self.graph.space.timers[clock]
         errors = ErrorList(self.graph.space.model)
         if distribution is None:

@@ -45,7 +45,7 @@ def _idle_states(graph: Graph, clock: int, is_aged: bool) -> Indices:
 
 
 def with_idle_loops(graph: Graph, aged: Collection[int]) -> Graph:
-    """The graph with its idle loops after its transitions. The `aged` clocks have an age at time 0."""
+    """The graph with idle loops appended. The `aged` clocks have an age at time 0."""
     space, loops, kinds = graph.space, [np.zeros(0, int)], list(graph.kinds)
     numbers = [graph.kind]
     # A memoryless clock has become a rate, and has no age to keep.

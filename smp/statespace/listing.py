@@ -233,7 +233,7 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
 def listed_part(
     space: RuleSpace, scope: dict[str, float], states: Indices, fixed: dict[str, float]
 ) -> Model:
-    """These states of a rule model and the transitions among them; `fixed` parameters as numbers."""
+    """These states of a rule model and their transitions, with `fixed` parameters as numbers."""
     model = space.model
     result = Model(
         model.name,

@@ -137,7 +137,7 @@ def _running(graph: Graph, clock: int) -> Mask:
 
 
 def _renewed_in_passing(chain: Chain) -> Iterator[PlacedWarning]:
-    """A named clock is dropped on a transition that is not its own, and afterwards starts as new."""
+    """A named clock is dropped on another's transition, and afterwards starts as new."""
     graph, timers = chain.graph, chain.graph.space.timers
     at_once = np.zeros(graph.size, bool)
     for clock in graph.clocks:

@@ -1,4 +1,4 @@
-"""Steps and actions are ways of writing a model. Here they are reduced to clocks and transitions."""
+"""Reduces the steps and actions of a model to clocks and transitions."""
 
 from __future__ import annotations
 

@@ -104,7 +104,7 @@ def rule_space(
 
 
 def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
-    """The states that a stepper reaches, with their statuses, and the weights of its transitions."""
+    """The states that a stepper reaches, their statuses, and the weights of the transitions."""
     model, scope = stepper.model, stepper.scope
     space, weights = _reachable_space(stepper, max_states)
     space.shape_values = shaping(model, scope)
@@ -206,7 +206,7 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
 
 
 class Kinds:
-    """Numbers the kinds of transition: one for a rule, or one for each value of what is read later."""
+    """Numbers the kinds of transition: one for a rule, or for each value that is read later."""
 
     def __init__(self, stepper: Stepper) -> None:
         self.stepper = stepper

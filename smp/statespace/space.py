@@ -43,7 +43,7 @@ class Timer:
 
 @dataclass(frozen=True)
 class Formula:
-    """An expression on a transition that is worked out as the process runs, since it may read ages."""
+    """An expression on a transition that may read ages, so is evaluated as the process runs."""
 
     text: str
     path: Path
@@ -63,7 +63,7 @@ class Kind:
 
     @property
     def is_idle(self) -> bool:
-        """A loop that does nothing, but stands for a clock that has an age and no open transition."""
+        """A loop that does nothing, for a clock that has an age and no enabled transition."""
         return self.is_stage and self.clock >= 0
 
 

@@ -108,7 +108,7 @@ class MinimalRepair:
         return np.flatnonzero((self.graph.source == state) & ~self.graph.idle).tolist()
 
     def _stay(self, state: int) -> tuple[Expr, dict[int, Expr]]:
-        """For a state in which the life does not run: the mean stay, and each transition's share."""
+        """The mean stay and the branching probabilities of a state where the life does not run."""
         transitions = self._transitions(state)
         clocks = set(self.graph.clock[transitions].tolist())
         self.require(

@@ -43,7 +43,7 @@ def replaced(expression: Expr, changes: Mapping[Expr, Expr]) -> Expr:
 
 
 def is_closed(expression: Expr) -> bool:
-    """Whether it is free of integrals, sums and functions that stand for arbitrary distributions."""
+    """Whether it is free of integrals, sums and functions for arbitrary distributions."""
     kinds = (sympy.Integral, sympy.Sum, sympy.core.function.AppliedUndef)
     return not any(isinstance(part, kinds) for part in parts_of(expression))
 

@@ -75,7 +75,7 @@ class Runner:
         return np.where(self.is_due[rows, None], is_now, mass * (~is_now | self.is_new[rows, None]))
 
     def until(self, ages: Floats) -> Floats:
-        """The times at which it reaches some ages, which have a row for each of its distributions."""
+        """The times at which it reaches some ages, which have a row for each distribution."""
         ages = ages[self.which] if len(ages) > 1 else ages
         return np.asarray((ages - self.age[:, None]) / self.speed)
 

@@ -1,4 +1,4 @@
-"""Panels of Gauss nodes over a period's age, placed by the distributions and refined where needed."""
+"""Panels of Gauss nodes over a period's age, placed by the distributions and then refined."""
 
 from __future__ import annotations
 

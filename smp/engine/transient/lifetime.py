@@ -66,7 +66,7 @@ class Lifetime:
         return Survival(self.chain, self.alive, from_initial(self.chain), horizon, overshoot)
 
     def _exponential_gap(self) -> float:
-        """A bound on the distance from an exponential distribution, where failure is a rare event."""
+        """A bound on the distance from an exponential distribution, where failure is rare."""
         is_rare = 0 < self.mean < np.inf and self._periods_per_time * self.mean >= MANY_PERIODS
         if self.chain.graph.is_markov or not is_rare:
             return np.inf

@@ -103,7 +103,7 @@ def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, 
 
 
 def _shown(model: Model, chain: Chain, state: Indices, states: Indices, options: Options) -> Model:
-    """The listed model whose transitions are drawn, with the actions and steps that were written."""
+    """The listed model that is drawn, with the actions and steps that were written."""
     space = chain.graph.space
     is_whole = not (model.units or (actions_of(model) and (options.shade or options.embedded)))
     if not isinstance(space, RuleSpace):
@@ -288,7 +288,7 @@ def _state_lines(state: State) -> list[Line]:
 
 
 def _numeric(node: Node, scope: Scope | None) -> Node:
-    """An expression or a distribution with its values in place of its symbols, if there is a scope."""
+    """An expression with its values in place of its symbols, if there is a scope."""
     if scope is None or node.kind == "text":
         return node
     if any(

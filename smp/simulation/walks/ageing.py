@@ -24,7 +24,7 @@ FAULTY = -1.0  # in place of a wait or a total, where a weight is out of bounds
 def weigh(
     program: Floats, formulas: Indices, low: int, high: int, ages: Floats, scratch: Floats
 ) -> tuple[float, int]:
-    """Sum some transitions' weights along `scratch[2]`. Gives the total, or FAULTY and the culprit."""
+    """Sum some transitions' weights along `scratch[2]`, or give FAULTY and the culprit."""
     total = 0.0
     for transition in range(low, high):
         # Ages are long sums, so they meet a threshold only to within SAME_SUM.
