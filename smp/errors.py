@@ -52,6 +52,10 @@ class TooLargeError(ModelError):
     """The rules or units make more states or transitions than allowed."""
 
 
+class NotWholeError(ModelError):
+    """A value that must be a whole number is not, so it cannot be varied by a small step."""
+
+
 class UnevenBatchError(Exception):
     """The members of a batch differ too much, and must be solved apart."""
 

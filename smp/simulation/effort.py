@@ -27,6 +27,7 @@ class Effort:
     budget: float = BUDGET  # events
     jobs: int | None = None  # threads; None for one on each core
     executor: Executor | None = None
+    is_repeated: bool = False  # whether a study solves many models, which repays compiling
 
     def checked(self) -> Effort:
         """This effort, if it is sound, with a seed that can be reported."""

@@ -43,6 +43,7 @@ class Row(NamedTuple):
     notes: tuple[str, ...] = ()
     replicates: Floats | None = None  # of a random method, for paired comparisons
     quantities: dict[Quantity, tuple[float, float]] | None = None  # of any other, if itemised
+    is_not_whole: bool = False  # whether the failure is that a value must be a whole number
 
 
 class Method(ABC):
