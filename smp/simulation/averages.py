@@ -14,14 +14,14 @@ from smp.model.parts import FAILED, UP
 from smp.rounding import EPSILON, MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
-from smp.simulation.detours import SELDOM, Detours, detours_of
+from smp.simulation.excursions import SELDOM, Detours, detours_of
 from smp.simulation.experiments import LongExperiment, Session
 from smp.simulation.jackknife import GROUPS, UNSEEN, half_width, leave_one_out
 from smp.simulation.quantities import DRIFTING, Replicated, Source, drift
-from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, firings_by_event
-from smp.simulation.subjects.listed import ListedSubject, typical_weights
-from smp.simulation.subjects.unlisted import UnlistedSubject
-from smp.simulation.unseen import Unseen, UnseenTails
+from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN, firings_by_event
+from smp.simulation.models.listed import ListedSubject, typical_weights
+from smp.simulation.models.unlisted import UnlistedSubject
+from smp.simulation.missed_time import Unseen, UnseenTails
 from smp.statespace.measures import Quantity
 
 _PASSING = 10  # firings in the warm-ups, with none after, which show that a rule has had its day

@@ -62,4 +62,4 @@ class Simulated(NamedTuple):
     reached: bool
     warnings: list[str]
     plan: list[Size]
-    has_branched: bool
+    used_splitting: bool

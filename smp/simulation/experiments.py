@@ -18,7 +18,7 @@ from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import GROUPS
 from smp.simulation.jobs import GroupRun, Job, run_job
-from smp.simulation.subjects.base import Subject
+from smp.simulation.models.base import Subject
 from smp.statespace.measures import Quantity
 from smp.workers import in_order
 
@@ -39,7 +39,7 @@ class Session:
     events: int = 0
     warnings: list[str] = field(default_factory=list)
     experiments: int = 0
-    has_branched: bool = False
+    used_splitting: bool = False
     obstacle: str | None = None  # why it could not branch towards what is rare
     comes_to_rest: bool = False  # whether a pilot run reached a dead end
     passage: Quantity = "mtsf"  # what the time to its subject's failure stands for
@@ -53,7 +53,7 @@ class Session:
         own = Session(subject, self.effort, self.executor, warnings=self.warnings, passage=passage)
         own.experiments, own.parent = _SEEDS_APART * self.experiments, self
         yield own
-        self.has_branched |= own.has_branched
+        self.used_splitting |= own.used_splitting
         self.obstacle = own.obstacle or self.obstacle
 
     def outcomes(self, job: Job, groups: int = GROUPS) -> Iterator[GroupRun]:

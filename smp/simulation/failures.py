@@ -16,8 +16,8 @@ from smp.simulation.experiments import Experiment, Session
 from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.quantities import Replicated, Source, estimate, name_of
-from smp.simulation.subjects.listed import ListedSubject
-from smp.simulation.unseen import unseen_within
+from smp.simulation.models.listed import ListedSubject
+from smp.simulation.missed_time import unseen_within
 from smp.statespace.measures import Quantity
 
 

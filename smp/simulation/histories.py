@@ -12,7 +12,7 @@ from smp.simulation import codes
 from smp.simulation.effort import Effort
 from smp.simulation.experiments import Session
 from smp.simulation.jobs import run_job
-from smp.simulation.subjects.listed import ListedSubject
+from smp.simulation.models.listed import ListedSubject
 from smp.statespace.graph import Chain
 
 MOST_STEPS = 5_000_000

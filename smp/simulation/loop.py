@@ -11,10 +11,10 @@ from smp.rounding import SAME_SUM, TINY
 from smp.simulation import codes
 from smp.simulation.codes import EVENT_LIMIT, EVENTS, STATE, STATUS, Machine, Tally, World
 from smp.simulation.sampling import bits, hot, uniform
-from smp.simulation.walks import listed, operations, rules, units  # noqa: F401  (they register)
-from smp.simulation.walks.drawing import fail
-from smp.simulation.walks.operations import Refill
-from smp.simulation.walks.saving import restore, save
+from smp.simulation.trajectories import listed, operations, rules, units  # noqa: F401  (they register)
+from smp.simulation.trajectories.drawing import fail
+from smp.simulation.trajectories.operations import Refill
+from smp.simulation.trajectories.saving import restore, save
 
 MOST_WITHOUT_TIME = 10_000_000
 BINS_PER_OCTAVE, OCTAVES = 512, 64

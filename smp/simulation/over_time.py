@@ -14,7 +14,7 @@ from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort
 from smp.simulation.experiments import Experiment, LongExperiment, Session, pursue
 from smp.simulation.jackknife import UNSEEN, leave_one_out
-from smp.simulation.long_run import intervals_in, session_for
+from smp.simulation.steady_state import intervals_in, session_for
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import (
@@ -28,8 +28,8 @@ from smp.simulation.quantities import (
 )
 from smp.simulation.queries import sources_for
 from smp.simulation.rare.curves import bands_for
-from smp.simulation.rare.long_run import BranchedFailures, failures_for
-from smp.simulation.subjects.base import Readout
+from smp.simulation.rare.steady_state import BranchedFailures, failures_for
+from smp.simulation.models.base import Readout
 from smp.statespace.curves import Course, CurveAnswer, CurveRequest
 from smp.statespace.measures import Estimate, needed
 from smp.statespace.queries import queries_in
@@ -175,7 +175,7 @@ def simulate_over_time(
         lambda: (lifetime, []),
         list(dict.fromkeys(warnings)),
     )
-    return answer, session.has_branched
+    return answer, session.used_splitting
 
 
 def _shortfall_of(source: Source, precision: float) -> float:

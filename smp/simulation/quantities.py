@@ -20,7 +20,7 @@ from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.experiments import Experiment, LongExperiment, Session
 from smp.simulation.jackknife import STUDENT, UNSEEN, half_width, leave_one_out
-from smp.simulation.subjects.listed import ListedSubject
+from smp.simulation.models.listed import ListedSubject
 from smp.statespace.measures import Estimate, Interval, Quantity
 
 DRIFTING = (

@@ -15,13 +15,13 @@ from smp.expressions.syntax import Node, unparse
 from smp.model.parts import FAILED_STATES
 from smp.simulation.experiments import Session
 from smp.simulation.quantities import Replicated, Source, name_of
-from smp.simulation.rare.branching import FEW_WEIGHTS, Declined
+from smp.simulation.rare.splitting import FEW_WEIGHTS, Declined
 from smp.simulation.rare.curves import SELDOM, Band
-from smp.simulation.rare.long_run import failures_for, note_obstacle
-from smp.simulation.rare.picture import picture_of
+from smp.simulation.rare.steady_state import failures_for, note_obstacle
+from smp.simulation.rare.approximation import picture_of
 from smp.simulation.rewards import AccumulatedRewards
-from smp.simulation.subjects.choice import subject_for
-from smp.simulation.subjects.unlisted import condition_of
+from smp.simulation.models.choice import subject_for
+from smp.simulation.models.unlisted import condition_of
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query, reward_structure_of
@@ -68,7 +68,7 @@ def _source(session: Session, system: System, call: Node, query: Query, may_bran
         if plain.chance < SELDOM and (failing := _failing_at(system, query)):
             with session.beside(subject_for(failing, [], []), call) as own:
                 try:
-                    found, own.has_branched = _RareEntry(own, call, query), True
+                    found, own.used_splitting = _RareEntry(own, call, query), True
                     return found
                 except Declined as declined:
                     note_obstacle(own, declined)

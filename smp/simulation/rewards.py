@@ -16,7 +16,7 @@ from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session
 from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
 from smp.simulation.quantities import Replicated, Source, name_of
-from smp.simulation.unseen import unseen_within
+from smp.simulation.missed_time import unseen_within
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query
 

@@ -38,14 +38,14 @@ class Simulation(Method):
     def _run(
         self, effort: Effort, names: Sequence[str] | None = None, plan: list[Size] | None = None
     ) -> Simulated:
-        from smp.simulation.long_run import simulate_long_run
+        from smp.simulation.steady_state import simulate_steady_state
 
-        return simulate_long_run(self.system, effort, names, plan)
+        return simulate_steady_state(self.system, effort, names, plan)
 
     def long_run(self) -> LongRunAnswer:
         effort, found = self.effort, self._run(self.effort)
         self.explanation += f" {found.events:,} events from seed {effort.seed}."
-        self.explanation += _BRANCHED * found.has_branched
+        self.explanation += _BRANCHED * found.used_splitting
         about: dict[str, float | str] = {"seed": effort.seed or 0, "events": found.events}
         about |= {"precision": effort.precision, "reached": found.reached}
         return LongRunAnswer(
@@ -54,11 +54,11 @@ class Simulation(Method):
             found.warnings,
             lambda: found.probabilities,
             lambda: None,
-            about | {"technique": "splitting" if found.has_branched else "plain"},
+            about | {"technique": "splitting" if found.used_splitting else "plain"},
         )
 
     def endings(self, label: Indices) -> Estimate:
-        from smp.simulation.long_run import simulate_endings
+        from smp.simulation.steady_state import simulate_endings
 
         assert isinstance(self.system, Chain)
         return simulate_endings(self.system, self.effort, label)
@@ -67,8 +67,8 @@ class Simulation(Method):
         from smp.simulation.over_time import simulate_over_time
 
         self.explanation += f" Errors are 95% half-widths, from seed {self.effort.seed}."
-        answer, has_branched = simulate_over_time(self.system, self.effort, request)
-        self.explanation += _BRANCHED * has_branched
+        answer, used_splitting = simulate_over_time(self.system, self.effort, request)
+        self.explanation += _BRANCHED * used_splitting
         return answer
 
     def steady_values(self) -> dict[str, float]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smp
-from smp.simulation.rare.branching import few_carry
+from smp.simulation.rare.splitting import few_carry
 from tests import reliable_models as reliable
 from tests.helpers import model_of
 

@@ -15,10 +15,10 @@ from smp.simulation.experiments import Experiment, Session
 from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
 from smp.simulation.precision import shortfall
 from smp.simulation.quantities import Replicated, Source, estimate
-from smp.simulation.rare.branching import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
-from smp.simulation.rare.long_run import note_obstacle
-from smp.simulation.rare.picture import Picture, picture_of
-from smp.simulation.subjects.base import Readout
+from smp.simulation.rare.splitting import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
+from smp.simulation.rare.steady_state import note_obstacle
+from smp.simulation.rare.approximation import Picture, picture_of
+from smp.simulation.models.base import Readout
 from smp.statespace.ages import uses_ages
 from smp.statespace.curves import Course
 from smp.statespace.measures import Estimate
@@ -165,7 +165,7 @@ def bands_for(session: Session, times: Floats, readout: Readout, failed: Estimat
         since = int(np.searchsorted(times, times[end - 1] / _WIDTH))
         try:
             bands.append(Band(session, picture, times[:end], since, readout))
-            bands[-1].is_last, session.has_branched = end == len(times), True
+            bands[-1].is_last, session.used_splitting = end == len(times), True
         except Declined as declined:
             note_obstacle(session, declined)
         end = since

@@ -21,10 +21,10 @@ from smp.simulation import codes
 from smp.simulation.codes import EVENTS, MOVE, STATE, STATUS, Guide, Machine, Tally, World
 from smp.simulation.loop import MOST_WITHOUT_TIME, start, zero
 from smp.simulation.sampling import hot, inlined, uniform
-from smp.simulation.walks import operations
-from smp.simulation.walks.drawing import fail
-from smp.simulation.walks.operations import Refill
-from smp.simulation.walks.saving import restore, save
+from smp.simulation.trajectories import operations
+from smp.simulation.trajectories.drawing import fail
+from smp.simulation.trajectories.operations import Refill
+from smp.simulation.trajectories.saving import restore, save
 
 _MOST_BIRTHS = 1e15
 

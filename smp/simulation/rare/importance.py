@@ -19,7 +19,7 @@ from smp.model.parts import FAILED
 from smp.rounding import HUGE, MARGIN, TINY
 from smp.simulation.codes import Guide
 from smp.simulation.jackknife import UNSEEN
-from smp.simulation.rare.picture import Picture
+from smp.simulation.rare.approximation import Picture
 
 _ENOUGH_STAYS = 8  # in a state, for its own rates to be used
 _SLACK = 1.5  # by which a state must beat the start before anything branches

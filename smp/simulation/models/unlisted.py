@@ -17,8 +17,8 @@ from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
 from smp.simulation import codes
 from smp.simulation.codes import Readings, Tables
 from smp.simulation.jobs import GroupRun
-from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
-from smp.simulation.subjects.preparation import Program
+from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
+from smp.simulation.models.preparation import Program
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query, is_query, queries_in
 from smp.statespace.unlisted import Unlisted

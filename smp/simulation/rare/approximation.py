@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.parts import FAILED, UP
 from smp.simulation.codes import COUNTERS_PER_EVENT
-from smp.simulation.subjects.base import Moves, Readout, Subject
+from smp.simulation.models.base import Moves, Readout, Subject
 
 # The most states, and the most where each has many moves, which makes them dearer to solve.
 _MOST_STATES, _MOST_IF_DENSE, _DENSE = 10_000, 3000, 6

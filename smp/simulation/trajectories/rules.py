@@ -14,10 +14,10 @@ from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import AGE, LAST, LEFT, STATE, STATUS, Machine, Rules
 from smp.simulation.sampling import inlined
-from smp.simulation.walks import listed, operations
-from smp.simulation.walks.drawing import fail
-from smp.simulation.walks.operations import Refill, serves
-from smp.simulation.walks.variables import counter_of, read_state, truth_of, value_of
+from smp.simulation.trajectories import listed, operations
+from smp.simulation.trajectories.drawing import fail
+from smp.simulation.trajectories.operations import Refill, serves
+from smp.simulation.trajectories.variables import counter_of, read_state, truth_of, value_of
 
 GUARD, RATE, SHARE, SPEED = range(4)  # the columns of `Rules.parts`
 

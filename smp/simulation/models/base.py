@@ -12,7 +12,7 @@ from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.model import Model
 from smp.simulation.codes import COUNTERS_PER_EVENT, World
 from smp.simulation.jobs import GroupRun
-from smp.simulation.subjects.distributions import DistributionTable
+from smp.simulation.models.distributions import DistributionTable
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query
 

@@ -11,9 +11,9 @@ from smp.simulation import codes
 from smp.simulation.codes import STATE, Machine, Readings, Rules, Units
 from smp.simulation.sampling import inlined
 from smp.simulation.stack_machine import run_program
-from smp.simulation.walks import operations
-from smp.simulation.walks.drawing import fail
-from smp.simulation.walks.operations import serves
+from smp.simulation.trajectories import operations
+from smp.simulation.trajectories.drawing import fail
+from smp.simulation.trajectories.operations import serves
 
 
 @inlined

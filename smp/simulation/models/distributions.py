@@ -19,7 +19,7 @@ from smp.model.model import Model
 from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.jobs import Dependent, GroupRun
-from smp.simulation.subjects.preparation import Program, hazard_table
+from smp.simulation.models.preparation import Program, hazard_table
 from smp.statespace.space import Timer
 
 # The least cumulative hazard that a table holds to its relative tolerance: with a formula for it,

@@ -12,10 +12,10 @@ from smp.arrays import Floats, Indices
 from smp.distributions.base import Never
 from smp.model.parts import FAILED
 from smp.simulation.codes import SETTLED, Units, World
-from smp.simulation.subjects.base import Moves
-from smp.simulation.subjects.distributions import DistributionTable
-from smp.simulation.subjects.preparation import lives_to_settle
-from smp.simulation.subjects.unlisted import UnlistedSubject
+from smp.simulation.models.base import Moves
+from smp.simulation.models.distributions import DistributionTable
+from smp.simulation.models.preparation import lives_to_settle
+from smp.simulation.models.unlisted import UnlistedSubject
 from smp.statespace.measures import Quantity
 from smp.statespace.space import Timer
 from smp.statespace.units.fleet import Like, Span

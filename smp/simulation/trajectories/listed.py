@@ -22,10 +22,10 @@ from smp.simulation.codes import (
 )
 from smp.simulation.sampling import in_domain, inlined, uniform
 from smp.simulation.stack_machine import run_program
-from smp.simulation.walks import operations
-from smp.simulation.walks.ageing import FAULTY, by_varying_rate, look_ahead, marked, weigh
-from smp.simulation.walks.drawing import draw, fail, hazard_over, instant_within
-from smp.simulation.walks.operations import Refill, serves
+from smp.simulation.trajectories import operations
+from smp.simulation.trajectories.ageing import FAULTY, by_varying_rate, look_ahead, marked, weigh
+from smp.simulation.trajectories.drawing import draw, fail, hazard_over, instant_within
+from smp.simulation.trajectories.operations import Refill, serves
 
 
 @inlined

@@ -17,10 +17,10 @@ from smp.model.parts import Path, Rule
 from smp.simulation import codes
 from smp.simulation.codes import Rules, Tables, World
 from smp.simulation.jobs import GroupRun
-from smp.simulation.subjects.base import Moves
-from smp.simulation.subjects.distributions import DistributionTable
-from smp.simulation.subjects.preparation import lives_to_settle
-from smp.simulation.subjects.unlisted import UnlistedSubject
+from smp.simulation.models.base import Moves
+from smp.simulation.models.distributions import DistributionTable
+from smp.simulation.models.preparation import lives_to_settle
+from smp.simulation.models.unlisted import UnlistedSubject
 from smp.statespace.ages import first_age
 from smp.statespace.measures import Quantity
 from smp.statespace.space import Timer, is_stray_share, named_timers, private_timer

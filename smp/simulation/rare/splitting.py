@@ -16,9 +16,9 @@ from smp.simulation import codes
 from smp.simulation.experiments import Session
 from smp.simulation.jackknife import GROUPS, UNSEEN, half_width
 from smp.simulation.jobs import Job
-from smp.simulation.rare.guidance import Guidance, Lessons
-from smp.simulation.rare.picture import Picture
-from smp.simulation.unseen import ages_of, missed_at
+from smp.simulation.rare.importance import Guidance, Lessons
+from smp.simulation.rare.approximation import Picture
+from smp.simulation.missed_time import ages_of, missed_at
 
 LEAST_BUDGET = 1e6  # events, below which the pilots would leave nothing for the runs
 _RARE = 20.0  # the least gain in level that is worth branching for

@@ -14,11 +14,11 @@ from smp.model.model import events_of
 from smp.model.parts import FAILED, UP
 from smp.simulation import codes
 from smp.simulation.codes import Tables, World
-from smp.simulation.endings import endings_of
+from smp.simulation.recurrence import endings_of
 from smp.simulation.jobs import GroupRun
-from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
-from smp.simulation.subjects.distributions import DistributionTable
-from smp.simulation.subjects.preparation import Program
+from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
+from smp.simulation.models.distributions import DistributionTable
+from smp.simulation.models.preparation import Program
 from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
 from smp.statespace.curves import outputs_of
 from smp.statespace.graph import Chain, Handover

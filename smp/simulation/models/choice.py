@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from smp.simulation.subjects.base import Subject
-from smp.simulation.subjects.listed import ListedSubject
-from smp.simulation.subjects.rules import RuleSubject
-from smp.simulation.subjects.units import UnitSubject
+from smp.simulation.models.base import Subject
+from smp.simulation.models.listed import ListedSubject
+from smp.simulation.models.rules import RuleSubject
+from smp.simulation.models.units import UnitSubject
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Quantity
 from smp.statespace.unlisted import System

@@ -15,10 +15,10 @@ from smp.simulation.experiments import LongExperiment, Session
 from smp.simulation.failures import Failures
 from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
 from smp.simulation.quantities import DRIFTING, Replicated, Source, drift, estimate, name_of
-from smp.simulation.rare.branching import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
-from smp.simulation.rare.picture import picture_of
-from smp.simulation.subjects.base import MAY_NOT_BE_THE_LONG_RUN
-from smp.simulation.subjects.listed import ListedSubject
+from smp.simulation.rare.splitting import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
+from smp.simulation.rare.approximation import picture_of
+from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN
+from smp.simulation.models.listed import ListedSubject
 from smp.statespace.measures import Quantity
 
 _SELDOM = 1e-3  # the share of events below which plain runs see too little of a thing
@@ -168,7 +168,7 @@ def averages_for(session: Session, wanted: Sequence[Quantity], may_branch: bool)
     except Declined as declined:
         note_obstacle(session, declined)
         return plain
-    session.has_branched = True
+    session.used_splitting = True
     return found
 
 
@@ -186,7 +186,7 @@ def failures_for(
         try:
             if cut_short > _PROBE_GROUPS / 2:
                 found = BranchedFailures(session)
-                session.has_branched = True
+                session.used_splitting = True
                 return found
         except Declined as declined:
             note_obstacle(session, declined)

@@ -18,9 +18,9 @@ from smp.linalg.connectivity import reachable, sparse_matrix
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
 from smp.simulation.jackknife import UNSEEN
-from smp.simulation.subjects.base import Subject, firings_by_event
-from smp.simulation.subjects.listed import ListedSubject, typical_weights
-from smp.simulation.subjects.unlisted import UnlistedSubject
+from smp.simulation.models.base import Subject, firings_by_event
+from smp.simulation.models.listed import ListedSubject, typical_weights
+from smp.simulation.models.unlisted import UnlistedSubject
 
 _ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing
 _MOST_STATES = 300  # seldom visited ones that are followed, the nearest first

@@ -15,10 +15,10 @@ from smp.rounding import SAME_SUM
 from smp.simulation import codes
 from smp.simulation.codes import MOVE, STATE, WINNER, Machine, Units
 from smp.simulation.sampling import hot, inlined, uniform
-from smp.simulation.walks import operations
-from smp.simulation.walks.drawing import draw, hazard_over, instant_within
-from smp.simulation.walks.operations import Refill, serves
-from smp.simulation.walks.variables import counter_of, read_state
+from smp.simulation.trajectories import operations
+from smp.simulation.trajectories.drawing import draw, hazard_over, instant_within
+from smp.simulation.trajectories.operations import Refill, serves
+from smp.simulation.trajectories.variables import counter_of, read_state
 
 FIRST, COUNT, ACTIVE, CREW, WEARS_OUT = range(5)  # the columns of `Units.kinds`
 LIFE, REPAIR = range(2)

@@ -16,7 +16,7 @@ from smp.simulation.sampling import (
     sample,
     uniform,
 )
-from smp.simulation.walks.operations import Refill
+from smp.simulation.trajectories.operations import Refill
 
 _MOST_TRIES = 100_000
 _BRIEF = 1e-6  # a span this small beside an age sees a constant hazard

@@ -18,10 +18,10 @@ from smp.simulation.jackknife import GROUPS, half_width, leave_one_out
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import Intervals, Source, doubts_of, estimate, proportion
 from smp.simulation.queries import sources_for
-from smp.simulation.rare.long_run import averages_for, failures_for
-from smp.simulation.subjects.base import Subject
-from smp.simulation.subjects.choice import subject_for
-from smp.simulation.subjects.listed import ListedSubject
+from smp.simulation.rare.steady_state import averages_for, failures_for
+from smp.simulation.models.base import Subject
+from smp.simulation.models.choice import subject_for
+from smp.simulation.models.listed import ListedSubject
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
@@ -98,7 +98,7 @@ def session_for(
         yield Session(subject, effort, executor, warnings=list(_heavy_tails(subject)))
 
 
-def simulate_long_run(
+def simulate_steady_state(
     system: System,
     effort: Effort,
     names: Sequence[str] | None = None,
@@ -142,8 +142,8 @@ def simulate_long_run(
         session.events,
         reached,
         warnings,
-        [] if session.has_branched else sizes,
-        session.has_branched,
+        [] if session.used_splitting else sizes,
+        session.used_splitting,
     )
 
 
