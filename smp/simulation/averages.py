@@ -14,27 +14,27 @@ from smp.model.parts import FAILED, UP
 from smp.rounding import EPSILON, MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
-from smp.simulation.excursions import SELDOM, Detours, detours_of
+from smp.simulation.excursions import SELDOM, Excursions, excursions_of
 from smp.simulation.experiments import LongExperiment, Session
-from smp.simulation.jackknife import GROUPS, UNSEEN, half_width, leave_one_out
-from smp.simulation.quantities import DRIFTING, Replicated, Source, drift
-from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN, firings_by_event
-from smp.simulation.models.listed import ListedSubject, typical_weights
-from smp.simulation.models.unlisted import UnlistedSubject
-from smp.simulation.missed_time import Unseen, UnseenTails
+from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, half_width, leave_one_out
+from smp.simulation.missed_time import MissedTails, MissedTime
+from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE, firings_by_event
+from smp.simulation.models.listed import ListedModel, typical_weights
+from smp.simulation.models.unlisted import UnlistedModel
+from smp.simulation.quantities import DRIFTING, Estimator, Replicated, drift
 from smp.statespace.measures import Quantity
 
 _PASSING = 10  # firings in the warm-ups, with none after, which show that a rule has had its day
 _ALIKE = 0.5  # the correlation between the halves of runs, past which they have several endings
 
 
-class Averages(Source):
+class TimeAverages(Estimator):
     """Bins: warm-up, two halves, and the way into a closed class. Columns: those of the readout."""
 
     experiment: LongExperiment
 
     def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
-        self.session, self.wanted, self.readout = session, wanted, session.subject.readout(wanted)
+        self.session, self.wanted, self.readout = session, wanted, session.sim_model.readout(wanted)
         self._values, self._counters = self.readout.values, self.readout.counters
 
     def _reduce(self, tally: Tally) -> Floats:
@@ -42,8 +42,8 @@ class Averages(Source):
 
     def _seen(self) -> list[Floats]:
         """Time and visits by class, firings by counter, and any further sums."""
-        subject = self.session.subject
-        cuts = np.cumsum([subject.classes, subject.classes, subject.counters])
+        sim_model = self.session.sim_model
+        cuts = np.cumsum([sim_model.classes, sim_model.classes, sim_model.counters])
         return np.split(self.experiment.pooled, cuts)
 
     @staticmethod
@@ -82,10 +82,10 @@ class Averages(Source):
             with np.errstate(all="ignore"):
                 if departures.allowance:
                     value = share.replicates / departures.replicates
-                    doubt = (
+                    error = (
                         share.allowance + value[0] * departures.allowance
                     ) / departures.replicates[0]
-                    found[name] = Replicated(value, doubt if np.isfinite(doubt) else np.inf)
+                    found[name] = Replicated(value, error if np.isfinite(error) else np.inf)
                 else:
                     # No departures go on for ever, so the ratio is that of the totals before then.
                     passing = sums[:, :, column].sum(axis=1) / sums[:, :, len(averaged) + 1].sum(
@@ -97,13 +97,13 @@ class Averages(Source):
     def _notes(self) -> list[str]:
         raise NotImplementedError
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         notes = self._notes() + [DRIFTING] * bool(self._drift().any())
         self.experiment.lengthen = bool(notes)
         return notes
 
 
-class PlainAverages(Averages):
+class PlainAverages(TimeAverages):
     """From runs of the process as it is."""
 
     def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
@@ -112,7 +112,7 @@ class PlainAverages(Averages):
         job = session.job(codes.AVERAGES, 4, 0)
         self.experiment = LongExperiment(session, job, self._reduce, self._pooled)
 
-    def sightings(self) -> Floats:
+    def hit_rates(self) -> Floats:
         """For each column, the share of all events that bore on it."""
         raise NotImplementedError
 
@@ -144,27 +144,27 @@ class ListedAverages(PlainAverages):
     """The graph says what may happen, and so what a run has missed."""
 
     def __init__(
-        self, session: Session, subject: ListedSubject, wanted: Sequence[Quantity]
+        self, session: Session, sim_model: ListedModel, wanted: Sequence[Quantity]
     ) -> None:
         super().__init__(session, wanted)
-        self.subject, graph = subject, subject.graph
-        self.recurrent, self.recurs = subject.endings.label >= 0, subject.endings.recurs
+        self.sim_model, graph = sim_model, sim_model.graph
+        self.recurrent, self.recurs = sim_model.recurrence.label >= 0, sim_model.recurrence.recurs
         moving = np.bincount(graph.source[self.recurs], minlength=graph.size) > 0
-        self.unseen = Unseen(subject, moving, session.time_per_event())
-        self.may_recur = self._counters[:, subject.counter[self.recurs]].any(axis=1)
+        self.missed_time = MissedTime(sim_model, moving, session.time_per_event())
+        self.may_recur = self._counters[:, sim_model.counter[self.recurs]].any(axis=1)
 
-    def sightings(self) -> Floats:
+    def hit_rates(self) -> Floats:
         _, visits, counts, _ = self._seen()
         differs = self._values != self._values[:, [visits.argmax()]]
         is_possible = np.append(
-            differs[:, self.subject.graph.owner[self.recurrent]].any(axis=1), self.may_recur
+            differs[:, self.sim_model.graph.owner[self.recurrent]].any(axis=1), self.may_recur
         )
         seen = np.append(differs @ visits, self._counters @ counts) / max(counts.sum(), 1)
         return np.where(is_possible, seen, 1)
 
     def _longest_stay(self, states: Mask) -> float:
         """Roughly the longest mean stay among these states."""
-        chain, graph = self.subject.chain, self.subject.graph
+        chain, graph = self.sim_model.chain, self.sim_model.graph
         means = np.array(
             [
                 distribution.mean() if distribution else self.session.time_per_event()
@@ -182,20 +182,20 @@ class ListedAverages(PlainAverages):
         return float(stays[states].max(initial=0))
 
     def _in_entered_classes(self) -> Mask:
-        label, visited = self.subject.endings.label, self._seen()[0] > 0
-        return self.recurrent & np.isin(label, label[visited[self.subject.graph.owner]])
+        label, visited = self.sim_model.recurrence.label, self._seen()[0] > 0
+        return self.recurrent & np.isin(label, label[visited[self.sim_model.graph.owner]])
 
     def _share_allowance(self, chosen: Mask) -> float:
         time, visits, *_ = self._seen()
-        owner, sizes = self.subject.graph.owner, []
+        owner, sizes = self.sim_model.graph.owner, []
         for side in (chosen, ~chosen):
             possible = self._in_entered_classes() & side[owner]
             if not possible.any():
                 return 0.0
             if not time[side].any():
-                return min(1.0, UNSEEN * self._longest_stay(possible) / time.sum())
-            stays = visits[side].sum() + GROUPS * self.experiment.replications
-            sizes.append(UNSEEN * time[side].sum() / time.sum() / stays)
+                return min(1.0, RULE_OF_THREE * self._longest_stay(possible) / time.sum())
+            stays = visits[side].sum() + BATCHES * self.experiment.replications
+            sizes.append(RULE_OF_THREE * time[side].sum() / time.sum() / stays)
         return float(min(sizes))
 
     def _average_allowance(self, values: StateValues, average: float, unvisited: float) -> float:
@@ -203,70 +203,70 @@ class ListedAverages(PlainAverages):
         gaps = values - values[time.argmax()]
         seldom = self._share_allowance(gaps != 0) * np.abs(gaps[time > 0]).max()
         never = self._share_allowance(gaps != 0) * np.abs(gaps).max()
-        missed = self.unseen.pull(values - average, time.sum())
+        missed = self.missed_time.pull(values - average, time.sum())
         return float(max(seldom or never, unvisited * np.ptp(values), missed))
 
     def _allowances(self, means: Floats, time: float) -> Floats:
         # Closed classes that no replication has entered may hold this much.
         has_others = (self.recurrent & ~self._in_entered_classes()).any()
-        unvisited = has_others * UNSEEN / GROUPS / self.experiment.replications
-        detours = self._detours()
-        self.unseen.update(self._seen()[1], self._seen()[2], usual=detours.usual)
+        unvisited = has_others * RULE_OF_THREE / BATCHES / self.experiment.replications
+        excursions = self._excursions()
+        self.missed_time.update(self._seen()[1], self._seen()[2], usual=excursions.usual)
         # A detour is taken at its worst, since its states may be too many to follow.
-        away = min(UNSEEN * detours.longest / time, 1.0) * self.unseen.is_cut
+        away = min(RULE_OF_THREE * excursions.longest / time, 1.0) * self.missed_time.is_cut
         shares = [
             self._average_allowance(values, mean, unvisited + away)
             for values, mean in zip(self.readout.averaged.values(), means[0])
         ]
-        rates = (unvisited + self.unseen.time / time) * means[0, len(shares) :]
-        return np.append(shares, UNSEEN / time * self.may_recur + rates)
+        rates = (unvisited + self.missed_time.time / time) * means[0, len(shares) :]
+        return np.append(shares, RULE_OF_THREE / time * self.may_recur + rates)
 
     def _lasts(self, is_up: bool) -> bool:
         # A run may also be stuck where the graph does not show it, and then its time there does.
-        may_last = ((self.subject.graph.status == UP) == is_up)[self.recurrent].any()
+        may_last = ((self.sim_model.graph.status == UP) == is_up)[self.recurrent].any()
         is_stuck = self.session.comes_to_rest and self.experiment.sums[:, 2, int(not is_up)].any()
         return bool(may_last or is_stuck)
 
-    def _detours(self) -> Detours:
-        graph, (_, visits, counts, _) = self.subject.graph, self._seen()
+    def _excursions(self) -> Excursions:
+        graph, (_, visits, counts, _) = self.sim_model.graph, self._seen()
         visits, taken = visits[graph.owner], firings_by_event(counts)[graph.event + 1]
         is_often = self.recurs & (np.minimum(taken, visits[graph.source]) >= SELDOM)
-        rates, label = self.unseen.rates * self.recurs, self.subject.endings.label
-        return detours_of(graph, rates, label, is_often, visits)
+        rates, label = self.missed_time.rates * self.recurs, self.sim_model.recurrence.label
+        return excursions_of(graph, rates, label, is_often, visits)
 
     def _every_seldom(self) -> list[str]:
-        events = np.unique(self.subject.graph.event[self.recurs])
-        return self._seldom(events[events >= 0], partial(describe, self.subject.model))
+        events = np.unique(self.sim_model.graph.event[self.recurs])
+        return self._seldom(events[events >= 0], partial(describe, self.sim_model.model))
 
     def _notes(self) -> list[str]:
-        graph = self.subject.graph
+        graph = self.sim_model.graph
         passing = np.setdiff1d(graph.event[graph.event >= 0], graph.event[self.recurs])
         is_early = firings_by_event(self._seen()[2])[passing + 1].any()
-        notes = self._every_seldom() if len(self._detours().unbounded) else []
-        return notes + [MAY_NOT_BE_THE_LONG_RUN] * bool(is_early)
+        notes = self._every_seldom() if len(self._excursions().unbounded) else []
+        return notes + [MAY_NOT_BE_STEADY_STATE] * bool(is_early)
 
 
 class UnlistedAverages(PlainAverages):
     """With no graph, whatever has not been seen is taken to be possible."""
 
     def __init__(
-        self, session: Session, subject: UnlistedSubject, wanted: Sequence[Quantity]
+        self, session: Session, sim_model: UnlistedModel, wanted: Sequence[Quantity]
     ) -> None:
         super().__init__(session, wanted)
-        self.subject, self.unseen = subject, UnseenTails(subject)
-        self.may_change = len({status == UP for status in subject.final_statuses}) > 1
-        events = np.arange(subject.counters) // codes.COUNTERS_PER_EVENT - 1
-        recurring = np.isin(events, subject.recurring_events())
+        self.sim_model, self.missed_time = sim_model, MissedTails(sim_model)
+        self.may_change = len({status == UP for status in sim_model.final_statuses}) > 1
+        events = np.arange(sim_model.counters) // codes.COUNTERS_PER_EVENT - 1
+        recurring = np.isin(events, sim_model.recurring_events())
         self.may_recur = np.asarray(self._counters[:, recurring].any(axis=1))
         self.may_recur[:2] &= [
-            self.may_change and FAILED in subject.final_statuses,
+            self.may_change and FAILED in sim_model.final_statuses,
             self.may_change,
         ]
 
     @staticmethod
     def _pooled(tally: Tally) -> Floats:
         """The further sums are the firings before the long run."""
-        return np.append(Averages._pooled(tally), tally.counts[[0, 3]].sum(axis=0))
+        return np.append(TimeAverages._pooled(tally), tally.counts[[0, 3]].sum(axis=0))
 
     def _stays(self) -> Floats:
         """For each value that is averaged, the stays in which it was 0 or else not, if fewer."""
@@ -279,7 +279,7 @@ class UnlistedAverages(PlainAverages):
     def _is_at_rest(self) -> bool:
         return self.session.comes_to_rest and not self._seen()[2].any()
 
-    def sightings(self) -> Floats:
+    def hit_rates(self) -> Floats:
         counts, shares = self._seen()[2], len(self._values)
         is_possible = np.array([self.may_change] * 2 + [True] * (shares - 2) + [*self.may_recur])
         seen = np.append(self._stays(), self._counters @ counts) / max(counts.sum(), 1)
@@ -289,25 +289,30 @@ class UnlistedAverages(PlainAverages):
         shares, rates = np.split(np.abs(means[0]), [len(self._values)])
         if self._is_at_rest:
             others = (
-                self.subject.has_several_endings * UNSEEN / GROUPS / self.experiment.replications
+                self.sim_model.is_multichain
+                * RULE_OF_THREE
+                / BATCHES
+                / self.experiment.replications
             )
             return np.append(others * np.maximum(shares, 1), 0 * rates)
-        self.unseen.update(*self._seen()[1:3])
-        stays, lengths = self._stays(), self.subject.distributions.means
+        self.missed_time.update(*self._seen()[1:3])
+        stays, lengths = self._stays(), self.sim_model.distributions.means
         longest = max([self.session.time_per_event(), *lengths[lengths < np.inf]])
         seldom = np.where(shares <= 1, np.minimum(shares, 1 - shares), shares) / np.maximum(
             stays, 1
         )
-        missed, in_lives = self.unseen.time / time, self.unseen.in_lives / time
-        detours = [self.subject.detour_after(event) for event in self._seldom_events().tolist()]
-        away = UNSEEN * max((own for own in detours if own < np.inf), default=0) / time
-        widths = UNSEEN * np.where(stays > 0, seldom, min(longest / time, 1 / UNSEEN))
-        widths += ((missed - in_lives) / self.subject.size + away) * np.maximum(shares, 1)
+        missed, in_lives = self.missed_time.time / time, self.missed_time.in_lives / time
+        excursions = [
+            self.sim_model.excursion_after(event) for event in self._seldom_events().tolist()
+        ]
+        away = RULE_OF_THREE * max((own for own in excursions if own < np.inf), default=0) / time
+        widths = RULE_OF_THREE * np.where(stays > 0, seldom, min(longest / time, 1 / RULE_OF_THREE))
+        widths += ((missed - in_lives) / self.sim_model.size + away) * np.maximum(shares, 1)
         # While a unit lives on, the system is about as it is whenever that unit works.
         widths += in_lives * np.where(shares <= 1, np.minimum(shares, 1 - shares), shares)
         widths[:2] *= self.may_change
         return np.append(
-            widths, (UNSEEN / time + missed * rates / self.subject.size) * self.may_recur
+            widths, (RULE_OF_THREE / time + missed * rates / self.sim_model.size) * self.may_recur
         )
 
     def _lasts(self, is_up: bool) -> bool:
@@ -316,25 +321,25 @@ class UnlistedAverages(PlainAverages):
     def _seldom_events(self) -> Indices:
         late, early = (firings_by_event(own)[1:] for own in self._seen()[2:])
         is_seldom = (late < SELDOM) & ~((early >= _PASSING) & (late == 0))
-        return np.intersect1d(self.subject.recurring_events(), np.flatnonzero(is_seldom))
+        return np.intersect1d(self.sim_model.recurring_events(), np.flatnonzero(is_seldom))
 
     def _every_seldom(self) -> list[str]:
         return (
-            [] if self._is_at_rest else self._seldom(self._seldom_events(), self.subject.describe)
+            [] if self._is_at_rest else self._seldom(self._seldom_events(), self.sim_model.describe)
         )
 
     def _notes(self) -> list[str]:
         if self._is_at_rest:
             return []
-        is_short = bool(self.experiment.length < self.subject.settling_time)
-        detours = map(self.subject.detour_after, self._seldom_events().tolist())
-        notes = self._every_seldom() if np.inf in detours else []
+        is_short = bool(self.experiment.length < self.sim_model.settling_time)
+        excursions = map(self.sim_model.excursion_after, self._seldom_events().tolist())
+        notes = self._every_seldom() if np.inf in excursions else []
         short = "the runs are short beside the longest lives, so they may not show the long run"
         return notes + [short] * is_short
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Longer runs forget their start, and serve best unless each has a fate of its own."""
-        notes, halves = super().doubts(), self.experiment.sums[:, 1:3]
+        notes, halves = super().warnings(), self.experiment.sums[:, 1:3]
         first, second = np.moveaxis(halves - halves.mean(axis=0), 1, 0)
         alike = 2 * (first * second).sum(axis=0) > _ALIKE * (first**2 + second**2).sum(axis=0)
         self.experiment.lengthen |= not (alike.any() or self.session.comes_to_rest)
@@ -342,8 +347,8 @@ class UnlistedAverages(PlainAverages):
 
 
 def plain_averages(session: Session, wanted: Sequence[Quantity]) -> PlainAverages:
-    subject = session.subject
-    if isinstance(subject, ListedSubject):
-        return ListedAverages(session, subject, wanted)
-    assert isinstance(subject, UnlistedSubject)
-    return UnlistedAverages(session, subject, wanted)
+    sim_model = session.sim_model
+    if isinstance(sim_model, ListedModel):
+        return ListedAverages(session, sim_model, wanted)
+    assert isinstance(sim_model, UnlistedModel)
+    return UnlistedAverages(session, sim_model, wanted)

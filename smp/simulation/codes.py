@@ -58,7 +58,9 @@ NUMBER, READ, STORE, SELECT, FIRST_UNARY, FIRST_BINARY = 0, 1, 2, 3, 4, 12
 # Those from STATE on belong to the path: the pending event is WINNER, RIVAL and MOVE.
 EVENTS, EVENT_LIMIT, STATUS, CULPRIT, OTHER, STATE, WINNER, RIVAL, MOVE, SINCE_RESET = range(10)
 REGISTERS = 10
-RUNNING, SPENT, TIE, BAD_DISTRIBUTION, TIMELESS, BAD_RATE, BAD_SHARES, BAD_AGE, TOO_OLD = range(9)
+RUNNING, OUT_OF_EVENTS, TIE, BAD_DISTRIBUTION, TIMELESS, BAD_RATE, BAD_SHARES, BAD_AGE, TOO_OLD = (
+    range(9)
+)
 BAD_VALUE, TWO_SPEEDS, LOST_AGE = range(9, 12)
 
 # The columns of a table of distributions. PROGRAM and TABLE are followed by the ends of those
@@ -76,14 +78,14 @@ KEY_STEPS = 1024.0  # features of a state that differ by less than 1 in this man
 # The last three are scratch: for ages that are about to hold, or the two ends of a range of them.
 LEFT, LENGTH, LAST, AGE, SPEED, NEXT_AGE, LATER_AGE = range(7)
 
-# The rows of `Tables.stops`.
+# The rows of `ChainTables.stops`.
 NOWHERE, SETTLED, DECIDED, NOT_UP, IS_UP, IS_FAILED = range(6)
 
 # What a call of the loop does.
 PILOT, AVERAGES, FAILURES, CURVES, INTERVALS, LATE_INTERVALS, PERIODS, REWARDS, HISTORY = range(9)
 
 
-class Tables(NamedTuple):
+class ChainTables(NamedTuple):
     """A chain for the loop. Transitions are sorted by state, with the exponential ones first."""
 
     transition_span: Indices  # (state, 3): its exponential transitions, then those whose rates vary
@@ -121,10 +123,10 @@ class Readings(NamedTuple):
     until: int  # the expression that says when a run has settled, or -1
 
 
-class Rules(NamedTuple):
+class RuleTables(NamedTuple):
     """A rule model for the loop. Its variables follow its clocks, as columns of the same rows."""
 
-    tables: Tables  # of one state; a transition's counter is its rule
+    chain: ChainTables  # of one state; a transition's counter is its rule
     readings: Readings
     stops: Mask
     ranges: Floats  # (variable, 3): least, greatest, initial
@@ -139,7 +141,7 @@ class Rules(NamedTuple):
     is_aged: Indices  # whether the last event gave each clock an age
 
 
-class Units(NamedTuple):
+class UnitTables(NamedTuple):
     """Units for the loop, numbered kind by kind. `walks/units.py` names the columns."""
 
     readings: Readings  # the variables are the numbers that work
@@ -159,17 +161,17 @@ class Units(NamedTuple):
     lists: Indices  # (kind, then crew, 3)
 
 
-World = Tables | Rules | Units
+AnyTables = ChainTables | RuleTables | UnitTables
 # The arrays of each that change as the loop runs.
 MOVING: dict[type, tuple[str, ...]] = {
-    Tables: (),
+    ChainTables: (),
     Readings: ("variables", "values"),
-    Rules: ("applies", "speeds", "is_aged"),
-    Units: ("now", "due", "trees", "ages", "since", "links", "lists"),
+    RuleTables: ("applies", "speeds", "is_aged"),
+    UnitTables: ("now", "due", "trees", "ages", "since", "links", "lists"),
 }
 
 
-class Guide(NamedTuple):
+class ImportanceFunction(NamedTuple):
     """How much each state and move matters to what is rare, with states in the order of keys."""
 
     keys: Indices

@@ -21,15 +21,15 @@ _FEW_STEPS = 200
 _STILL_AWAY = 0.01  # the chance of not being back after those steps, in a detour that is bounded
 
 
-class Detours(NamedTuple):
+class Excursions(NamedTuple):
     usual: Mask  # by state
     longest: float  # the greatest mean length of a detour that is bounded
     unbounded: Indices  # the transitions that begin the others
 
 
-def detours_of(
+def excursions_of(
     graph: Graph, rates: Floats, label: Indices, is_often: Mask, visits: Floats
-) -> Detours:
+) -> Excursions:
     """`rates` are rough ones, and 0 for a transition that does not recur. `label` gives each
     state's closed class, and `is_often` marks the transitions that were taken often."""
     part = components(graph.size, graph.source[is_often], graph.target[is_often])
@@ -50,4 +50,6 @@ def detours_of(
         length = np.where(usual, 0, stay + sums_by(source, chances * length[target], graph.size))
         away = sums_by(source, chances * away[target], graph.size)
     is_bounded = away[entries] < _STILL_AWAY
-    return Detours(usual, float(length[entries[is_bounded]].max(initial=0)), leaving[~is_bounded])
+    return Excursions(
+        usual, float(length[entries[is_bounded]].max(initial=0)), leaving[~is_bounded]
+    )

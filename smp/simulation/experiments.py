@@ -16,9 +16,9 @@ from smp.errors import AccuracyError
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
-from smp.simulation.jackknife import GROUPS
-from smp.simulation.jobs import GroupRun, Job, run_job
-from smp.simulation.models.base import Subject
+from smp.simulation.jackknife import BATCHES
+from smp.simulation.jobs import BatchResult, Job, run_job
+from smp.simulation.models.base import SimulationModel
 from smp.statespace.measures import Quantity
 from smp.workers import in_order
 
@@ -33,7 +33,7 @@ _MOST_SHORTFALL = 1e6  # stands for an interval that is still infinite
 class Session:
     """One simulation: its tables, its seed and workers, and the events spent."""
 
-    subject: Subject
+    sim_model: SimulationModel
     effort: Effort
     executor: Executor | None
     events: int = 0
@@ -47,19 +47,21 @@ class Session:
     _pace: float | None = None
 
     @contextmanager
-    def beside(self, subject: Subject, passage: Quantity) -> Iterator[Session]:
+    def beside(self, sim_model: SimulationModel, passage: Quantity) -> Iterator[Session]:
         """For setting up experiments on another subject, with seeds of their own."""
         self.experiments += 1
-        own = Session(subject, self.effort, self.executor, warnings=self.warnings, passage=passage)
+        own = Session(
+            sim_model, self.effort, self.executor, warnings=self.warnings, passage=passage
+        )
         own.experiments, own.parent = _SEEDS_APART * self.experiments, self
         yield own
         self.used_splitting |= own.used_splitting
         self.obstacle = own.obstacle or self.obstacle
 
-    def outcomes(self, job: Job, groups: int = GROUPS) -> Iterator[GroupRun]:
-        jobs = (job._replace(seed=(*job.seed, group)) for group in range(groups))
+    def outcomes(self, job: Job, batches: int = BATCHES) -> Iterator[BatchResult]:
+        jobs = (job._replace(seed=(*job.seed, batch)) for batch in range(batches))
         for outcome in in_order(run_job, jobs, self.executor):
-            self.subject.refuse_if_faulty(outcome)
+            self.sim_model.raise_if_error(outcome)
             for session in filter(None, (self, self.parent)):
                 session.events += int(outcome.registers[codes.EVENTS])
             progress.advance("Simulating (share of the budget)", session.events, self.effort.budget)
@@ -73,12 +75,12 @@ class Session:
         times: Floats | Distribution | None = None,
         variant: int = 0,
     ) -> Job:
-        subject = self.subject
+        sim_model = self.sim_model
         self.experiments += 1
-        shape = (bins, subject.classes, subject.counters, sums)
+        shape = (bins, sim_model.classes, sim_model.counters, sums)
         is_long = mode in (codes.PILOT, codes.AVERAGES, codes.LATE_INTERVALS, codes.PERIODS)
-        world = subject.for_long_run() if is_long else subject.world
-        model = world, subject.distributions.arguments, subject.distributions.buffered
+        tables = sim_model.steady_state_tables() if is_long else sim_model.tables
+        model = tables, sim_model.distributions.arguments, sim_model.distributions.buffered
         seed = (self.effort.seed or 0, self.experiments)
         when = np.zeros(0) if times is None else times
         return Job(*model, seed, mode, 1, 0, 0.0, when, variant, shape)
@@ -86,15 +88,16 @@ class Session:
     def time_per_event(self) -> float:
         """From a pilot run, which also finds whether the closed classes can be reached."""
         if self._pace is None:
-            events = max(_PILOT_EVENTS, 4 * self.subject.size)
+            events = max(_PILOT_EVENTS, 4 * self.sim_model.size)
             job = self.job(codes.PILOT, 4, 2)._replace(
-                length=events, event_limit=int(self.effort.budget / GROUPS / 20)
+                length=events, event_limit=int(self.effort.budget / BATCHES / 20)
             )
             sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
             if not sums[:, 1].all():
-                self.warnings.append(self.subject.settle_at_once())
+                self.warnings.append(self.sim_model.skip_transient_phase())
                 job = job._replace(
-                    world=self.subject.for_long_run(), event_limit=int(_TIMELESS_TRIAL / 2)
+                    tables=self.sim_model.steady_state_tables(),
+                    event_limit=int(_TIMELESS_TRIAL / 2),
                 )
                 sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
             self.comes_to_rest = bool(np.isinf(sums[:, 0]).any())
@@ -137,14 +140,14 @@ class Experiment:
             seed=(*self.job.seed, self.rounds),
             replications=replications,
             length=length,
-            event_limit=int(limit / GROUPS) + 1,
+            event_limit=int(limit / BATCHES) + 1,
         )
         before, rows, cut_short = self.session.events, [], False
         pooled: Floats | int = 0
         for outcome in self.session.outcomes(job):
             rows.append(self.reduce(outcome.tally))
             pooled = pooled + (self.pool(outcome.tally) if self.pool else 0)
-            cut_short |= outcome.registers[codes.STATUS] == codes.SPENT
+            cut_short |= outcome.registers[codes.STATUS] == codes.OUT_OF_EVENTS
         self.rounds += 1
         if cut_short and self.replications and not self.cut_short:
             # A round that was stopped by its event count favours quiet paths, so it is dropped.
@@ -181,9 +184,9 @@ class LongExperiment(Experiment):
     longest = np.inf  # past which more replications serve better than longer ones
 
     def begin(self, allowance: float) -> None:
-        events = min(500.0, allowance / GROUPS / 50)
+        events = min(500.0, allowance / BATCHES / 50)
         pace = self.session.time_per_event()
-        settled = min(self.session.subject.settling_time, pace * allowance / GROUPS / 5)
+        settled = min(self.session.sim_model.settling_time, pace * allowance / BATCHES / 5)
         self.run((1, max(events * pace, settled), allowance / 2))
         while self.cut_short and self.rounds < 3:
             self.run((1, self.length / 100, allowance / 4))
@@ -196,7 +199,7 @@ class LongExperiment(Experiment):
         if self.exhausted:
             return
         # Only more replications can weigh closed classes, or the ways into a dead end.
-        several = self.session.subject.has_several_endings or self.session.comes_to_rest
+        several = self.session.sim_model.is_multichain or self.session.comes_to_rest
         replications = int(self.replications * factor ** (0.4 if self.lengthen else 0.85) * several)
         replications = max(
             replications, 1, int(self.replications * factor * self.length / self.longest)
@@ -206,7 +209,7 @@ class LongExperiment(Experiment):
         )
 
 
-def pursue(
+def run_to_precision(
     session: Session, experiments: Sequence[Experiment], shortfalls: Callable[[], Sequence[float]]
 ) -> bool:
     """Grow each experiment until its shortfall (half-width over target) is at most 1.

@@ -13,11 +13,11 @@ from smp.rounding import ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session
-from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
+from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
-from smp.simulation.quantities import Replicated, Source, estimate, name_of
-from smp.simulation.models.listed import ListedSubject
-from smp.simulation.missed_time import unseen_within
+from smp.simulation.missed_time import missed_time_within
+from smp.simulation.models.listed import ListedModel
+from smp.simulation.quantities import Estimator, Replicated, estimate, name_of
 from smp.statespace.measures import Quantity
 
 
@@ -25,25 +25,28 @@ def _pooled(tally: Tally) -> Floats:
     return np.concatenate([tally.sums[5:], tally.visits[0], tally.counts[0]])
 
 
-class Failures(Source):
+class FailureTimes(Estimator):
     """Runs to the first failure. Sums: failed, safe, cut short, time, squared time, histogram."""
 
     def __init__(self, session: Session, bins: int = 0) -> None:
-        subject, self.may_escape, self.is_sure = session.subject, False, False
+        sim_model, self.may_escape, self.is_sure = session.sim_model, False, False
         self.key, within = session.passage, None
-        if isinstance(subject, ListedSubject):
-            graph, alive = subject.graph, subject.graph.status != FAILED
+        if isinstance(sim_model, ListedModel):
+            graph, alive = sim_model.graph, sim_model.graph.status != FAILED
             ends = graph.source[alive[graph.source]], graph.target[alive[graph.source]]
             before = reachable(graph.size, *ends, graph.starts)
-            self.may_escape, self.is_sure = subject.endings.may_escape, subject.is_sure_to_escape
-            within = before & alive & subject.can_fail
-        self.unseen = unseen_within(subject, within)
-        if subject.may_fail and (bins or not self.is_sure):
+            self.may_escape, self.is_sure = (
+                sim_model.recurrence.may_escape,
+                sim_model.is_sure_to_escape,
+            )
+            within = before & alive & sim_model.can_fail
+        self.missed_time = missed_time_within(sim_model, within)
+        if sim_model.may_fail and (bins or not self.is_sure):
             # The histogram is centred on the model's own time scale.
             scale = 256 * session.time_per_event() if bins else 1.0
             job = session.job(codes.FAILURES, 1, 5 + bins)._replace(length=scale)
             self.experiment = Experiment(session, job, lambda tally: tally.sums[:5], _pooled)
-            self._cuts = [bins, bins + subject.classes]
+            self._cuts = [bins, bins + sim_model.classes]
 
     @property
     def histogram(self) -> Floats:
@@ -51,22 +54,22 @@ class Failures(Source):
         return np.split(self.experiment.pooled, self._cuts)[0]
 
     def quantities(self) -> dict[Quantity, Replicated]:
-        endless = np.full(GROUPS + 1, np.inf)
+        endless = np.full(BATCHES + 1, np.inf)
         if self.experiment is None:
             return {self.key: Replicated(endless)}
         failed, safe, cut_short, time, _ = leave_one_out(self.experiment.sums).T
         if safe[0] or self.may_escape:
             return {self.key: Replicated(endless, 0.0 if safe[0] or self.is_sure else np.inf)}
         if not failed[0]:
-            return {self.key: Replicated(np.full(GROUPS + 1, time[0] / UNSEEN), np.inf)}
-        self.unseen.update(*np.split(self.experiment.pooled, self._cuts)[1:])
-        missed = time[0] / failed[0] * UNSEEN + self.unseen.time
+            return {self.key: Replicated(np.full(BATCHES + 1, time[0] / RULE_OF_THREE), np.inf)}
+        self.missed_time.update(*np.split(self.experiment.pooled, self._cuts)[1:])
+        missed = time[0] / failed[0] * RULE_OF_THREE + self.missed_time.time
         if cut_short[0]:  # such a run might have gone on for any time
             missed = np.inf
         with np.errstate(divide="ignore"):
             return {self.key: Replicated(time / failed, missed / failed[0])}
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if self.experiment is None or self.is_sure or self.experiment.sums[:, 1].any():
             return []
         failed, _, cut_short, *_ = self.experiment.sums.sum(axis=0)
@@ -96,7 +99,7 @@ class Failures(Source):
         if np.isinf(mean.value):
             found.append(found[0])
         else:
-            widest = np.sqrt(spread.value**2 + self.unseen.squares / failed[0])
+            widest = np.sqrt(spread.value**2 + self.missed_time.squares / failed[0])
             error = spread.error + (widest - spread.value) + np.sqrt(ROUNDING) * mean.value
             found.append((float(spread.value), float(error)))
         runs = failed[0] + safe[0]

@@ -15,7 +15,16 @@ from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
 from smp.simulation import codes
-from smp.simulation.codes import Guide, Machine, Readings, Rules, Tables, Tally, Units, World
+from smp.simulation.codes import (
+    AnyTables,
+    ChainTables,
+    ImportanceFunction,
+    Machine,
+    Readings,
+    RuleTables,
+    Tally,
+    UnitTables,
+)
 
 _FIRST_BUFFER, _BUFFER = 128, 2048  # values drawn at once: few at first, since many runs are short
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
@@ -43,7 +52,7 @@ class Dependent(NamedTuple):
 class Job(NamedTuple):
     """One group's share of an experiment. It holds all that a worker needs."""
 
-    world: World
+    tables: AnyTables
     arguments: Floats
     buffered: dict[int, Distribution | Dependent]
     seed: tuple[int, ...]
@@ -54,10 +63,10 @@ class Job(NamedTuple):
     times: Floats | Distribution  # a distribution gives each replication its own time
     variant: int
     shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
-    guide: Guide | None = None  # for runs that branch
+    importance: ImportanceFunction | None = None  # for runs that branch
 
 
-class GroupRun(NamedTuple):
+class BatchResult(NamedTuple):
     tally: Tally
     registers: Indices
     clocks: Floats
@@ -95,13 +104,13 @@ def _refills(job: Job, machine: Machine, raised: list[BaseException]) -> Generat
         yield 1
 
 
-def _moving(world: Any) -> Iterator[tuple[Any, str]]:
+def _moving(tables: Any) -> Iterator[tuple[Any, str]]:
     """Each array of a world that a walk changes, as its holder and its name."""
-    yield from ((world, name) for name in codes.MOVING[type(world)])
-    if isinstance(world, Rules):
-        yield from ((world.tables, name) for name in ("weights", "cumulative", "speeds"))
-    if not isinstance(world, Tables):
-        yield from ((world.readings, name) for name in codes.MOVING[Readings])
+    yield from ((tables, name) for name in codes.MOVING[type(tables)])
+    if isinstance(tables, RuleTables):
+        yield from ((tables.chain, name) for name in ("weights", "cumulative", "speeds"))
+    if not isinstance(tables, ChainTables):
+        yield from ((tables.readings, name) for name in codes.MOVING[Readings])
 
 
 def _with_views(holder: Any, views: dict[tuple[int, str], Numbers]) -> Any:
@@ -111,12 +120,12 @@ def _with_views(holder: Any, views: dict[tuple[int, str], Numbers]) -> Any:
     return type(holder)(**fields | inner)
 
 
-def _machine_for(job: Job) -> tuple[World, Machine]:
+def _machine_for(job: Job) -> tuple[AnyTables, Machine]:
     """A machine, and the job's world with moving parts of its own."""
-    world, count, buffers = job.world, len(job.arguments), len(job.buffered)
-    tables = world.tables if isinstance(world, Rules) else world
-    columns = 0 if isinstance(world, Units) else count + len(getattr(world, "ranges", ()))
-    parts = {(id(holder), name): getattr(holder, name) for holder, name in _moving(world)}
+    tables, count, buffers = job.tables, len(job.arguments), len(job.buffered)
+    chain = tables.chain if isinstance(tables, RuleTables) else tables
+    columns = 0 if isinstance(tables, UnitTables) else count + len(getattr(tables, "ranges", ()))
+    parts = {(id(holder), name): getattr(holder, name) for holder, name in _moving(tables)}
     parts = {(0, "registers"): np.zeros(codes.REGISTERS, np.int64), **parts}
     parts |= {(0, "clocks"): np.zeros((codes.LATER_AGE + 1, columns)), (0, "chosen"): np.zeros(1)}
     stores, views = [], dict[tuple[int, str], Numbers]()
@@ -125,18 +134,18 @@ def _machine_for(job: Job) -> tuple[World, Machine]:
         stores.append(np.concatenate([array.ravel() for array in own.values()]))
         pieces = np.split(stores[-1], np.cumsum([array.size for array in own.values()]))
         views |= {key: piece.reshape(own[key].shape) for key, piece in zip(own, pieces)}
-    steps = 0 if isinstance(world, Tables) else len(world.readings.program)
-    if isinstance(tables, Units):
-        moves, windows = len(tables.ages) + 2, 0
+    steps = 0 if isinstance(tables, ChainTables) else len(tables.readings.program)
+    if isinstance(chain, UnitTables):
+        moves, windows = len(chain.ages) + 2, 0
     else:
-        steps = max(steps, len(tables.program), len(tables.formulas))
+        steps = max(steps, len(chain.program), len(chain.formulas))
         moves, windows = (
-            len(tables.transitions),
-            len(tables.transition_span) * bool(len(tables.formulas)),
+            len(chain.transitions),
+            len(chain.transition_span) * bool(len(chain.formulas)),
         )
     # Rows that are never written to cost no memory.
-    depth = 1 if job.guide is None else min(_DEEPEST, _MOST_SAVED // sum(map(len, stores)) + 1)
-    moves *= job.guide is not None
+    depth = 1 if job.importance is None else min(_DEEPEST, _MOST_SAVED // sum(map(len, stores)) + 1)
+    moves *= job.importance is not None
     buffer_of = np.zeros(count, np.int64)
     buffer_of[list(job.buffered)] = np.arange(buffers)
     machine = Machine(
@@ -160,28 +169,28 @@ def _machine_for(job: Job) -> tuple[World, Machine]:
         windows=np.ones(windows),
     )
     machine.registers[codes.EVENT_LIMIT] = job.event_limit
-    return _with_views(world, views), machine
+    return _with_views(tables, views), machine
 
 
-def run_job(job: Job) -> GroupRun:
+def run_job(job: Job) -> BatchResult:
     from smp.simulation.loop import run
-    from smp.simulation.rare.loop import run_trees
+    from smp.simulation.rare.loop import run_splitting
 
     bins, classes, counters, sums = job.shape
     time, visits, counts = (np.zeros((bins, width)) for width in (classes, classes, counters))
     tally = Tally(time, visits, counts, np.zeros(sums))
-    (world, machine), sequence = _machine_for(job), np.random.SeedSequence(job.seed)
+    (tables, machine), sequence = _machine_for(job), np.random.SeedSequence(job.seed)
     raised: list[BaseException] = []
     refills, seeds = _refills(job, machine, raised), sequence.generate_state(1, np.uint64)
     next(refills)
-    setting = world, machine, tally, _CALLBACK(refills.send), job.mode
+    setting = tables, machine, tally, _CALLBACK(refills.send), job.mode
     step = 2**16 if isinstance(job.times, Distribution) else job.replications
     rng = np.random.default_rng(sequence)
     for done in range(0, job.replications, step):
         some = min(step, job.replications - done)
         times = job.times.sample(rng, some) if isinstance(job.times, Distribution) else job.times
-        if job.guide is not None:
-            run_trees(*setting, some, seeds, float(job.length), times.copy(), job.guide)
+        if job.importance is not None:
+            run_splitting(*setting, some, seeds, float(job.length), times.copy(), job.importance)
         elif machine.registers[codes.STATUS] == codes.RUNNING:
             run(*setting, some, seeds, float(job.length), times, job.variant)
     refills.close()  # or it would keep the machine alive until the next collection
@@ -189,5 +198,5 @@ def run_job(job: Job) -> GroupRun:
         raise raised[0]
     if job.mode != codes.PILOT:
         machine.registers[codes.EVENTS] += job.event_limit - machine.registers[codes.EVENT_LIMIT]
-    variables = np.zeros(0) if isinstance(world, Tables) else world.readings.variables.copy()
-    return GroupRun(tally, machine.registers.copy(), machine.clocks.copy(), variables)
+    variables = np.zeros(0) if isinstance(tables, ChainTables) else tables.readings.variables.copy()
+    return BatchResult(tally, machine.registers.copy(), machine.clocks.copy(), variables)

@@ -9,9 +9,9 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.rounding import SAME_SUM, TINY
 from smp.simulation import codes
-from smp.simulation.codes import EVENT_LIMIT, EVENTS, STATE, STATUS, Machine, Tally, World
+from smp.simulation.codes import EVENT_LIMIT, EVENTS, STATE, STATUS, AnyTables, Machine, Tally
 from smp.simulation.sampling import bits, hot, uniform
-from smp.simulation.trajectories import listed, operations, rules, units  # noqa: F401  (they register)
+from smp.simulation.trajectories import operations
 from smp.simulation.trajectories.drawing import fail
 from smp.simulation.trajectories.operations import Refill
 from smp.simulation.trajectories.saving import restore, save
@@ -23,7 +23,7 @@ _FEW_EVENTS = 1000  # with no time going by, which a short run may end on by cha
 
 @hot
 def advance(
-    world: World,
+    tables: AnyTables,
     machine: Machine,
     tally: Tally,
     refill: Refill,
@@ -35,8 +35,8 @@ def advance(
     """Run for `span`, events at its very end included, or until a stop. Returns the time taken."""
     registers, time, visits = machine.registers, tally.time[place], tally.visits[place]
     events, elapsed, still, end = registers[EVENTS], 0.0, 0, span * (1 + SAME_SUM)
-    while not world.stops[stop, registers[STATE]] and registers[STATUS] == codes.RUNNING:
-        wait = operations.race(world, machine, refill, end - elapsed, variant)
+    while not tables.stops[stop, registers[STATE]] and registers[STATUS] == codes.RUNNING:
+        wait = operations.race(tables, machine, refill, end - elapsed, variant)
         if registers[STATUS] != codes.RUNNING:
             break
         over = elapsed + wait > end or wait == math.inf
@@ -44,16 +44,16 @@ def advance(
             wait = max(span - elapsed, 0.0)
         elapsed += wait
         if wait < math.inf:
-            operations.observe(world, machine, time, wait)
-            operations.elapse(world, machine, wait)
+            operations.observe(tables, machine, time, wait)
+            operations.elapse(tables, machine, wait)
         if over:
             break
-        operations.visit(world, machine, visits)
-        tally.counts[place, operations.fire(world, machine, refill, variant)] += 1
+        operations.visit(tables, machine, visits)
+        tally.counts[place, operations.fire(tables, machine, refill, variant)] += 1
         events, still = events + 1, still + 1 if wait == 0 else 0
         if events >= registers[EVENT_LIMIT] or still > MOST_WITHOUT_TIME:
             is_stuck = still > min(MOST_WITHOUT_TIME, 0.9 * events + _FEW_EVENTS)
-            fail(machine, codes.TIMELESS if is_stuck else codes.SPENT, 0)
+            fail(machine, codes.TIMELESS if is_stuck else codes.OUT_OF_EVENTS, 0)
     registers[EVENTS] = events + 1
     return elapsed
 
@@ -65,30 +65,30 @@ def zero() -> int:
 
 
 @hot
-def start(world: World, machine: Machine, refill: Refill, seeds: Indices) -> None:
+def start(tables: AnyTables, machine: Machine, refill: Refill, seeds: Indices) -> None:
     """Start a replication, with streams that do not depend on how earlier ones went."""
     streams = machine.streams
     for stream in range(len(streams)):
         streams[stream] = bits(seeds, 0)
     machine.registers[EVENTS] += 1 + len(streams) // 16
-    operations.begin(world, machine, refill)
+    operations.begin(tables, machine, refill)
 
 
 @hot
 def _interval(
-    world: World, machine: Machine, tally: Tally, refill: Refill, length: float, variant: int
+    tables: AnyTables, machine: Machine, tally: Tally, refill: Refill, length: float, variant: int
 ) -> bool:
     """Whether the system would stay up for `length` from now. The run itself is left as it was."""
     save(machine, zero())
-    advance(world, machine, tally, refill, length, zero() + codes.NOT_UP, zero(), variant)
-    stayed = not world.stops[codes.NOT_UP, machine.registers[STATE]]
+    advance(tables, machine, tally, refill, length, zero() + codes.NOT_UP, zero(), variant)
+    stayed = not tables.stops[codes.NOT_UP, machine.registers[STATE]]
     restore(machine, zero())
     return stayed
 
 
 @hot
 def _history(
-    world: World, machine: Machine, tally: Tally, refill: Refill, length: float, most: int
+    tables: AnyTables, machine: Machine, tally: Tally, refill: Refill, length: float, most: int
 ) -> None:
     """Append a time and a move for each step, after -1 - the first state. `sums[0]` counts them."""
     registers, sums, now = machine.registers, tally.sums, 0.0
@@ -96,20 +96,20 @@ def _history(
     for _ in range(most):
         place = 1 + 2 * int(sums[0])
         if place >= len(sums) or registers[STATUS] != codes.RUNNING:
-            fail(machine, codes.SPENT, 0)
+            fail(machine, codes.OUT_OF_EVENTS, 0)
             return
         sums[0], sums[place], sums[place + 1] = sums[0] + 1, now, move
         registers[EVENT_LIMIT] = 0  # so that it stops after one event
         left = max(length * (1 + SAME_SUM) - now, 0.0)
-        now += advance(world, machine, tally, refill, left, zero() + codes.NOWHERE, zero(), zero())
-        if registers[STATUS] != codes.SPENT:
+        now += advance(tables, machine, tally, refill, left, zero() + codes.NOWHERE, zero(), zero())
+        if registers[STATUS] != codes.OUT_OF_EVENTS:
             return
         registers[STATUS], move = codes.RUNNING, registers[codes.MOVE]
 
 
 @hot
 def run(
-    world: World,
+    tables: AnyTables,
     machine: Machine,
     tally: Tally,
     refill: Refill,
@@ -124,12 +124,12 @@ def run(
     registers, sums, nought = machine.registers, tally.sums, zero()
     nowhere = nought + codes.NOWHERE
     for replication in range(replications):
-        start(world, machine, refill, seeds)
+        start(tables, machine, refill, seeds)
         if mode == codes.FAILURES:
             life = advance(
-                world, machine, tally, refill, math.inf, nought + codes.DECIDED, nought, nought
+                tables, machine, tally, refill, math.inf, nought + codes.DECIDED, nought, nought
             )
-            failed = world.stops[codes.IS_FAILED, registers[STATE]]
+            failed = tables.stops[codes.IS_FAILED, registers[STATE]]
             outcome = 0 if failed else 1 if registers[STATUS] == codes.RUNNING else 2
             sums[outcome] += 1
             if outcome != 1:
@@ -139,14 +139,14 @@ def run(
                 place = (math.log2(max(life / length, TINY)) + OCTAVES / 2) * BINS_PER_OCTAVE
                 sums[5 + int(min(max(place, 0.0), OCTAVES * BINS_PER_OCTAVE - 1.0))] += 1
         elif mode == codes.CURVES:
-            advance(world, machine, tally, refill, 0.0, nought + codes.IS_FAILED, nought, nought)
-            alive, now = not world.stops[codes.IS_FAILED, registers[STATE]], 0.0
-            advance(world, machine, tally, refill, 0.0, nowhere, nought, nought)
+            advance(tables, machine, tally, refill, 0.0, nought + codes.IS_FAILED, nought, nought)
+            alive, now = not tables.stops[codes.IS_FAILED, registers[STATE]], 0.0
+            advance(tables, machine, tally, refill, 0.0, nowhere, nought, nought)
             for step in range(len(times)):
                 left, now = times[step] - now, times[step]
                 if alive:
                     used = advance(
-                        world,
+                        tables,
                         machine,
                         tally,
                         refill,
@@ -155,55 +155,55 @@ def run(
                         step + 1,
                         nought,
                     )
-                    alive = not world.stops[codes.IS_FAILED, registers[STATE]]
+                    alive = not tables.stops[codes.IS_FAILED, registers[STATE]]
                     left = max(left - used, 0.0)
                 if not alive:
-                    advance(world, machine, tally, refill, left, nowhere, step + 1, nought)
+                    advance(tables, machine, tally, refill, left, nowhere, step + 1, nought)
                 sums[step] += alive
                 operations.observe(
-                    world, machine, sums[len(times) + step * tally.time.shape[1] :], 1.0
+                    tables, machine, sums[len(times) + step * tally.time.shape[1] :], 1.0
                 )
         elif mode == codes.REWARDS:
             span = min(length, times[replication]) if len(times) else length
             taken = advance(
-                world, machine, tally, refill, span, nought + codes.SETTLED, nought, nought
+                tables, machine, tally, refill, span, nought + codes.SETTLED, nought, nought
             )
             sums[0] += 1
             row = 1 + tally.time.shape[1] * (taken == math.inf)  # where it ended, or else is stuck
             operations.observe(
-                world, machine, sums[row:], 1.0 * (registers[STATUS] == codes.RUNNING)
+                tables, machine, sums[row:], 1.0 * (registers[STATUS] == codes.RUNNING)
             )
         elif mode == codes.HISTORY:
-            _history(world, machine, tally, refill, length, int(times[0]))
+            _history(tables, machine, tally, refill, length, int(times[0]))
         elif mode == codes.INTERVALS:
-            advance(world, machine, tally, refill, times[replication], nowhere, nought, nought)
-            sums[0] += _interval(world, machine, tally, refill, length, variant)
+            advance(tables, machine, tally, refill, times[replication], nowhere, nought, nought)
+            sums[0] += _interval(tables, machine, tally, refill, length, variant)
             sums[1] += 1
         else:
-            _settled_run(world, machine, tally, refill, mode, seeds, length, times, variant)
+            _settled_run(tables, machine, tally, refill, mode, seeds, length, times, variant)
         if registers[STATUS] != codes.RUNNING:
             return
 
 
 @hot
 def _stuck_run(
-    world: World, machine: Machine, tally: Tally, mode: int, length: float, times: Floats
+    tables: AnyTables, machine: Machine, tally: Tally, mode: int, length: float, times: Floats
 ) -> None:
     """Nothing more will happen. To run on would give a rate that fades a second chance."""
     if mode == codes.PILOT:
         tally.sums[0], tally.sums[1] = math.inf, 1
     elif mode == codes.AVERAGES:
         for half in range(1, 3):
-            operations.observe(world, machine, tally.time[half], length / 2)
+            operations.observe(tables, machine, tally.time[half], length / 2)
     elif mode == codes.LATE_INTERVALS:
         stretches = int(length / times[1]) + 1
-        tally.sums[0] += stretches * (not world.stops[codes.NOT_UP, machine.registers[STATE]])
+        tally.sums[0] += stretches * (not tables.stops[codes.NOT_UP, machine.registers[STATE]])
         tally.sums[1] += stretches
 
 
 @hot
 def _settled_run(
-    world: World,
+    tables: AnyTables,
     machine: Machine,
     tally: Tally,
     refill: Refill,
@@ -217,18 +217,18 @@ def _settled_run(
     registers, sums, nought = machine.registers, tally.sums, zero()
     nowhere = nought + codes.NOWHERE
     settled = nought + codes.SETTLED
-    if advance(world, machine, tally, refill, math.inf, settled, nought + 3, nought) == math.inf:
-        _stuck_run(world, machine, tally, mode, length, times)
+    if advance(tables, machine, tally, refill, math.inf, settled, nought + 3, nought) == math.inf:
+        _stuck_run(tables, machine, tally, mode, length, times)
         return
     if mode == codes.PILOT:
         if registers[STATUS] == codes.RUNNING:
             registers[EVENT_LIMIT] = registers[EVENTS] + int(length)
-            sums[0] = advance(world, machine, tally, refill, math.inf, nowhere, nought, nought)
+            sums[0] = advance(tables, machine, tally, refill, math.inf, nowhere, nought, nought)
             sums[1] = 1
         return
     # A warm-up of random length keeps a periodic model from being sampled in step.
     advance(
-        world,
+        tables,
         machine,
         tally,
         refill,
@@ -239,14 +239,14 @@ def _settled_run(
     )
     if mode == codes.AVERAGES:
         for half in range(1, 3):
-            advance(world, machine, tally, refill, length / 2, nowhere, nought + half, nought)
+            advance(tables, machine, tally, refill, length / 2, nowhere, nought + half, nought)
     elif mode == codes.LATE_INTERVALS:
         # One interval at a random instant of each of many equal stretches.
         stretches = int(length / times[1]) + 1
         for _ in range(stretches):
             share = uniform(seeds, 0)
             advance(
-                world,
+                tables,
                 machine,
                 tally,
                 refill,
@@ -255,10 +255,10 @@ def _settled_run(
                 nought + 1,
                 nought,
             )
-            sums[0] += _interval(world, machine, tally, refill, times[0], variant)
+            sums[0] += _interval(tables, machine, tally, refill, times[0], variant)
             sums[1] += 1
             advance(
-                world,
+                tables,
                 machine,
                 tally,
                 refill,
@@ -271,9 +271,9 @@ def _settled_run(
         # Every period that begins within the length is followed to its end.
         elapsed, begun = 0.0, False
         while elapsed <= length and registers[STATUS] == codes.RUNNING:
-            side = 1 if world.stops[codes.NOT_UP, registers[STATE]] else 0
+            side = 1 if tables.stops[codes.NOT_UP, registers[STATE]] else 0
             stay = advance(
-                world,
+                tables,
                 machine,
                 tally,
                 refill,
@@ -282,7 +282,7 @@ def _settled_run(
                 nought + 1,
                 nought,
             )
-            if not world.stops[codes.NOT_UP + side, registers[STATE]]:
+            if not tables.stops[codes.NOT_UP + side, registers[STATE]]:
                 return
             if begun:
                 low, high = 0, len(times)

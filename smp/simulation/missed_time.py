@@ -17,10 +17,10 @@ from smp.distributions.base import Distribution
 from smp.linalg.connectivity import reachable, sparse_matrix
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
-from smp.simulation.jackknife import UNSEEN
-from smp.simulation.models.base import Subject, firings_by_event
-from smp.simulation.models.listed import ListedSubject, typical_weights
-from smp.simulation.models.unlisted import UnlistedSubject
+from smp.simulation.jackknife import RULE_OF_THREE
+from smp.simulation.models.base import SimulationModel, firings_by_event
+from smp.simulation.models.listed import ListedModel, typical_weights
+from smp.simulation.models.unlisted import UnlistedModel
 
 _ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing
 _MOST_STATES = 300  # seldom visited ones that are followed, the nearest first
@@ -41,11 +41,11 @@ class _Tail(NamedTuple):
     visits: Floats  # to each of the states so far
 
 
-class Unseen:
+class MissedTime:
     """For runs that are confined to the states `within`; `pace` stands in for an unknown mean."""
 
-    def __init__(self, subject: ListedSubject, within: Mask, pace: float) -> None:
-        self.chain, self.graph, self.within = subject.chain, subject.graph, within
+    def __init__(self, sim_model: ListedModel, within: Mask, pace: float) -> None:
+        self.chain, self.graph, self.within = sim_model.chain, sim_model.graph, within
         chain, graph = self.chain, self.graph
         means = [
             float(distribution.mean()) if distribution else pace
@@ -78,7 +78,9 @@ class Unseen:
             if time:
                 self.tails.append(_Tail(clock, states, time, squares / 2 / time, visits[states]))
             self.squares += squares
-        self.squares += sum(2 * times.sum(axis=1).max() ** 2 / UNSEEN for _, times in self.stays)
+        self.squares += sum(
+            2 * times.sum(axis=1).max() ** 2 / RULE_OF_THREE for _, times in self.stays
+        )
 
     @property
     def time(self) -> float:
@@ -148,7 +150,7 @@ class Unseen:
         )
         with np.errstate(all="ignore"):
             times = resolvent(rates[:, :-1], rates[:, -1] + 1 / _NEVER)[: len(entries)]
-        return [(states, UNSEEN * times)]
+        return [(states, RULE_OF_THREE * times)]
 
     @cached_property
     def _tables(self) -> dict[int, tuple[Indices, Floats, Floats]]:
@@ -176,22 +178,22 @@ class Unseen:
         if len(held) or not len(runs):
             return held, np.inf
         rivals = sums_by(graph.source[others], self.rates[others], graph.size)[runs]
-        return runs, float((UNSEEN / (rivals + 1 / _NEVER)).sum())
+        return runs, float((RULE_OF_THREE / (rivals + 1 / _NEVER)).sum())
 
 
-class UnseenTails:
+class MissedTails:
     """The same where states are not listed, for the tails of the distributions that have fired
     often.
     """
 
-    def __init__(self, subject: UnlistedSubject) -> None:
-        self.subject, self.time, self.squares = subject, 0.0, 0.0
+    def __init__(self, sim_model: UnlistedModel) -> None:
+        self.sim_model, self.time, self.squares = sim_model, 0.0, 0.0
         self.in_lives = 0.0  # the part of that time by which units may last longer
 
     def update(self, visits: Floats, counts: Floats) -> None:
         distributions, own = (
-            self.subject.distributions.distributions,
-            self.subject.distribution_of_event,
+            self.sim_model.distributions.distributions,
+            self.sim_model.distribution_of_event,
         )
         firings = sums_by(own + 1, firings_by_event(counts)[1:], len(distributions) + 1)[1:]
         self.time = self.squares = self.in_lives = 0.0
@@ -200,22 +202,22 @@ class UnseenTails:
                 ages = ages_of(distribution, np.inf)
                 missed = missed_at(fired, distribution.survival(ages))
                 self.time += (time := float(missed @ np.diff(ages)))
-                self.in_lives += time * self.subject.is_life(clock)
+                self.in_lives += time * self.sim_model.is_life(clock)
                 self.squares += float(missed @ np.diff(ages**2))
 
 
-def unseen_within(subject: Subject, states: Mask | None) -> Unseen | UnseenTails:
+def missed_time_within(sim_model: SimulationModel, states: Mask | None) -> MissedTime | MissedTails:
     """For runs from the start. `states` are those that they keep to, where states are listed."""
-    if isinstance(subject, ListedSubject) and states is not None:
-        return Unseen(subject, states, subject.distributions.pace)
-    assert isinstance(subject, UnlistedSubject)
-    return UnseenTails(subject)
+    if isinstance(sim_model, ListedModel) and states is not None:
+        return MissedTime(sim_model, states, sim_model.distributions.pace)
+    assert isinstance(sim_model, UnlistedModel)
+    return MissedTails(sim_model)
 
 
 def missed_at(draws: float, survival: Floats) -> Floats:
     """How many draws may have been missed that go on past each age but the last."""
     expected = draws * survival[:-1]
-    return np.where(expected < _ENOUGH, np.minimum(expected, UNSEEN), 0)
+    return np.where(expected < _ENOUGH, np.minimum(expected, RULE_OF_THREE), 0)
 
 
 def ages_of(distribution: Distribution, longest: float) -> Floats:

@@ -12,24 +12,24 @@ from smp.errors import AccuracyError
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort
-from smp.simulation.experiments import Experiment, LongExperiment, Session, pursue
-from smp.simulation.jackknife import UNSEEN, leave_one_out
-from smp.simulation.steady_state import intervals_in, session_for
+from smp.simulation.experiments import Experiment, LongExperiment, Session, run_to_precision
+from smp.simulation.jackknife import RULE_OF_THREE, leave_one_out
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
+from smp.simulation.models.base import Readout
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import (
-    Intervals,
+    Estimator,
+    IntervalReliability,
     Replicated,
-    Source,
-    doubts_of,
     estimate,
     name_of,
     proportion,
+    warnings_of,
 )
-from smp.simulation.queries import sources_for
+from smp.simulation.queries import estimators_for
 from smp.simulation.rare.curves import bands_for
-from smp.simulation.rare.steady_state import BranchedFailures, failures_for
-from smp.simulation.models.base import Readout
+from smp.simulation.rare.steady_state import SplittingFailureTimes, failures_for
+from smp.simulation.steady_state import intervals_in, session_for
 from smp.statespace.curves import Course, CurveAnswer, CurveRequest
 from smp.statespace.measures import Estimate, needed
 from smp.statespace.queries import queries_in
@@ -42,20 +42,20 @@ class CurveRuns:
     """Runs from the start, read at each time. Bin 0 is the first instant, and the rest the gaps."""
 
     def __init__(self, session: Session, times: Floats, readout: Readout, each_state: bool) -> None:
-        subject, counters = session.subject, readout.counters
+        sim_model, counters = session.sim_model, readout.counters
         self.times, self.shares = times, len(readout.averaged)
         self.keys = [*readout.averaged, *readout.counted]
-        world, values = subject.world, np.array(list(readout.averaged.values()))
-        self.each_state = each_state and len(times) * subject.classes <= _MOST_STATE_VALUES
+        tables, values = sim_model.tables, np.array(list(readout.averaged.values()))
+        self.each_state = each_state and len(times) * sim_model.classes <= _MOST_STATE_VALUES
         if not self.each_state:
-            world, values = subject.lumped(values)
+            tables, values = sim_model.lumped(values)
             session.warnings += [
                 "there are too many times and states to tally state probabilities; ask for "
                 "fewer times"
             ] * each_state
         values = values.T
-        shape = (len(times) + 1, len(values), subject.counters, len(times) * (1 + len(values)))
-        job = session.job(codes.CURVES, 0, 0, times)._replace(world=world, shape=shape)
+        shape = (len(times) + 1, len(values), sim_model.counters, len(times) * (1 + len(values)))
+        job = session.job(codes.CURVES, 0, 0, times)._replace(tables=tables, shape=shape)
 
         def reduce(tally: Tally) -> Floats:
             alive = tally.sums[: len(times)]
@@ -69,7 +69,7 @@ class CurveRuns:
         self.experiment = Experiment(session, job, reduce, lambda tally: tally.sums[len(times) :])
         self.constant = np.ptp(values, axis=0) == 0
         self.possible = np.append(np.ptp(values, axis=0), counters.any(axis=1))
-        self.can_fail = subject.may_fail and bool(counters[0].any())
+        self.can_fail = sim_model.may_fail and bool(counters[0].any())
 
     def estimates(self) -> tuple[Course, Estimate]:
         """The course, and the unreliability."""
@@ -81,7 +81,10 @@ class CurveRuns:
         for column, key in enumerate(self.keys):
             rates = sums[..., 3 + column] / (runs * spans)
             allowance = (
-                UNSEEN * self.possible[column] / runs[0] / (spans if column >= self.shares else 1)
+                RULE_OF_THREE
+                * self.possible[column]
+                / runs[0]
+                / (spans if column >= self.shares else 1)
             )
             if column >= self.shares:
                 rates[:, self.times == 0] = np.nan
@@ -90,7 +93,7 @@ class CurveRuns:
         if self.each_state:
             shares = self.experiment.pooled.reshape(len(self.times), -1).T / runs[0]
             states = Estimate(
-                shares, 1.96 * np.sqrt(shares * (1 - shares) / runs[0]) + UNSEEN / runs[0]
+                shares, 1.96 * np.sqrt(shares * (1 - shares) / runs[0]) + RULE_OF_THREE / runs[0]
             )
         return Course(up, down, states, averages), failed
 
@@ -121,7 +124,7 @@ def simulate_over_time(
     times, precision, quantities = request.times, effort.precision, needed(system.model)[1]
     intervals = intervals_in(system, quantities)
     with session_for(system, effort, quantities, intervals) as session:
-        readout = session.subject.readout(quantities)
+        readout = session.sim_model.readout(quantities)
         curves = CurveRuns(session, times, readout, request.each_state)
         curves.experiment.begin(effort.budget / 2)
         bands = (
@@ -130,20 +133,26 @@ def simulate_over_time(
             else bands_for(session, times, readout, curves.estimates()[1])
         )
         failures = failures_for(session, OCTAVES * BINS_PER_OCTAVE)
-        sources: list[Source] = [failures, *Intervals.each_of(session, intervals)]
-        sources += sources_for(session, system, queries_in(system.model, quantities, system.scope))
+        estimators: list[Estimator] = [failures, *IntervalReliability.each_of(session, intervals)]
+        estimators += estimators_for(
+            session, system, queries_in(system.model, quantities, system.scope)
+        )
         is_rare = any(band.times[-1] == times[-1] for band in bands)
         aims: dict[Experiment, Callable[[], float]] = {
             curves.experiment: lambda: _shortfall(*curves.estimates(), precision, is_rare),
             **{band.experiment: partial(band.shortfall, precision) for band in bands},
-            **{s.experiment: partial(_shortfall_of, s, precision) for s in sources if s.experiment},
+            **{
+                s.experiment: partial(_shortfall_of, s, precision)
+                for s in estimators
+                if s.experiment
+            },
         }
         periods = _period_experiment(session, times) if request.periods else None
         if periods:
             aims[periods] = lambda: max(
                 shortfall(1.0, curve.error, precision) for curve in _period_survivals(periods)
             )
-        reached = pursue(session, list(aims), lambda: [aim() for aim in aims.values()])
+        reached = run_to_precision(session, list(aims), lambda: [aim() for aim in aims.values()])
     if curves.experiment.cut_short:
         raise AccuracyError(
             f"the budget ended before the runs reached t = {times.max():g}; raise --budget"
@@ -151,10 +160,10 @@ def simulate_over_time(
     course, failed = curves.estimates()
     for band in bands:
         course, failed = band.sharpened(course, failed)
-    warnings = session.warnings + doubts_of([*sources, *bands])
+    warnings = session.warnings + warnings_of([*estimators, *bands])
     if not reached:
         names = dict.fromkeys(aims, "the curves") | {
-            s.experiment: name_of(next(iter(s.quantities()))) for s in sources if s.experiment
+            s.experiment: name_of(next(iter(s.quantities()))) for s in estimators if s.experiment
         }
         gaps: dict[str, float] = {}
         for own, aim in aims.items():
@@ -170,7 +179,7 @@ def simulate_over_time(
         course,
         Estimate(1 - failed.value, failed.error),
         failed,
-        {key: estimate(found) for s in sources for key, found in s.quantities().items()},
+        {key: estimate(found) for s in estimators for key, found in s.quantities().items()},
         _period_survivals(periods) if periods else None,
         lambda: (lifetime, []),
         list(dict.fromkeys(warnings)),
@@ -178,9 +187,11 @@ def simulate_over_time(
     return answer, session.used_splitting
 
 
-def _shortfall_of(source: Source, precision: float) -> float:
-    found = max(shortfall(*estimate(own), precision) for own in source.quantities().values())
-    return max(found, 2.0 * (isinstance(source, BranchedFailures) and bool(source.doubts())))
+def _shortfall_of(estimator: Estimator, precision: float) -> float:
+    found = max(shortfall(*estimate(own), precision) for own in estimator.quantities().values())
+    return max(
+        found, 2.0 * (isinstance(estimator, SplittingFailureTimes) and bool(estimator.warnings()))
+    )
 
 
 def _period_experiment(session: Session, times: Floats) -> Experiment:

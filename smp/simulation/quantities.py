@@ -19,8 +19,8 @@ from smp.model.parts import UP
 from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.experiments import Experiment, LongExperiment, Session
-from smp.simulation.jackknife import STUDENT, UNSEEN, half_width, leave_one_out
-from smp.simulation.models.listed import ListedSubject
+from smp.simulation.jackknife import RULE_OF_THREE, STUDENT, half_width, leave_one_out
+from smp.simulation.models.listed import ListedModel
 from smp.statespace.measures import Estimate, Interval, Quantity
 
 DRIFTING = (
@@ -42,7 +42,7 @@ def name_of(quantity: Quantity) -> str:
     return quantity if isinstance(quantity, str) else excerpt(unparse(quantity))
 
 
-class Source:
+class Estimator:
     """An experiment and the quantities that it measures."""
 
     experiment: Experiment | None = None
@@ -50,7 +50,7 @@ class Source:
     def quantities(self) -> dict[Quantity, Replicated]:
         raise NotImplementedError
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Reasons to go on whatever the intervals say, which become warnings if the budget ends."""
         return []
 
@@ -75,16 +75,16 @@ def drift(early: Floats, late: Floats, times: Floats) -> Floats:
 def proportion(sums: Floats, trials: Floats, certain: bool = False) -> Replicated:
     """A share of successes. Its allowance covers the cases of very few successes or failures."""
     with np.errstate(all="ignore"):
-        return Replicated(sums / trials, 0.0 if certain else UNSEEN / trials[0])
+        return Replicated(sums / trials, 0.0 if certain else RULE_OF_THREE / trials[0])
 
 
-class Intervals(Source):
+class IntervalReliability(Estimator):
     """Intervals tried on a copy of the run. Sums: stayed up, tried."""
 
     def __init__(self, session: Session, call: Quantity, interval: Interval, variant: int) -> None:
-        self.call, subject = call, session.subject
-        self.certain = isinstance(subject, ListedSubject) and (
-            len(set((subject.graph.status == UP)[subject.entered].tolist())) == 1
+        self.call, sim_model = call, session.sim_model
+        self.certain = isinstance(sim_model, ListedModel) and (
+            len(set((sim_model.graph.status == UP)[sim_model.entered].tolist())) == 1
         )
         if interval.start is None:
             gap = max(interval.length / 4, 2 * session.time_per_event())
@@ -102,8 +102,10 @@ class Intervals(Source):
             self.experiment = Experiment(session, job, lambda tally: tally.sums)
 
     @staticmethod
-    def each_of(session: Session, intervals: dict[Quantity, Interval]) -> list[Intervals]:
-        return [Intervals(session, *pair, n) for n, pair in enumerate(intervals.items(), 1)]
+    def each_of(session: Session, intervals: dict[Quantity, Interval]) -> list[IntervalReliability]:
+        return [
+            IntervalReliability(session, *pair, n) for n, pair in enumerate(intervals.items(), 1)
+        ]
 
     def quantities(self) -> dict[Quantity, Replicated]:
         assert self.experiment is not None
@@ -112,5 +114,5 @@ class Intervals(Source):
         return {self.call: found._replace(allowance=1.0) if self.experiment.cut_short else found}
 
 
-def doubts_of(sources: Iterable[Source]) -> list[str]:
-    return [doubt for source in sources for doubt in source.doubts()]
+def warnings_of(estimators: Iterable[Estimator]) -> list[str]:
+    return [warning for estimator in estimators for warning in estimator.warnings()]

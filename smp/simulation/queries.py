@@ -14,14 +14,14 @@ import numpy as np
 from smp.expressions.syntax import Node, unparse
 from smp.model.parts import FAILED_STATES
 from smp.simulation.experiments import Session
-from smp.simulation.quantities import Replicated, Source, name_of
-from smp.simulation.rare.splitting import FEW_WEIGHTS, Declined
-from smp.simulation.rare.curves import SELDOM, Band
-from smp.simulation.rare.steady_state import failures_for, note_obstacle
-from smp.simulation.rare.approximation import picture_of
-from smp.simulation.rewards import AccumulatedRewards
-from smp.simulation.models.choice import subject_for
+from smp.simulation.models.choice import simulation_model_for
 from smp.simulation.models.unlisted import condition_of
+from smp.simulation.quantities import Estimator, Replicated, name_of
+from smp.simulation.rare.approximation import approximate_chain
+from smp.simulation.rare.curves import SELDOM, TimeBand
+from smp.simulation.rare.splitting import FEW_WEIGHTS, CannotSplit
+from smp.simulation.rare.steady_state import failures_for, note_obstacle
+from smp.simulation.rewards import AccumulatedRewards
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query, reward_structure_of
@@ -41,15 +41,15 @@ def _failing_at(system: System, query: Query) -> System | None:
     return replace(system, model=model)
 
 
-class _RareEntry(Source):
+class _RareEntry(Estimator):
     def __init__(self, session: Session, call: Node, query: Query) -> None:
-        readout, self.call, self.query = session.subject.readout([]), call, query
-        picture = picture_of(session.subject, readout)
-        self.band = Band(session, picture, np.array([query.horizon]), 0, readout)
+        readout, self.call, self.query = session.sim_model.readout([]), call, query
+        approx = approximate_chain(session.sim_model, readout)
+        self.band = TimeBand(session, approx, np.array([query.horizon]), 0, readout)
         self.experiment = self.band.experiment
 
-    def doubts(self) -> list[str]:
-        return [FEW_WEIGHTS.format(name_of(self.call))] * bool(self.band.doubts())
+    def warnings(self) -> list[str]:
+        return [FEW_WEIGHTS.format(name_of(self.call))] * bool(self.band.warnings())
 
     def quantities(self) -> dict[Quantity, Replicated]:
         chance, allowance = self.band.curves()[0]
@@ -57,25 +57,27 @@ class _RareEntry(Source):
         return {self.call: Replicated(replicates, np.ravel(allowance)[0])}
 
 
-def _source(session: Session, system: System, call: Node, query: Query, may_branch: bool) -> Source:
+def _estimator(
+    session: Session, system: System, call: Node, query: Query, may_split: bool
+) -> Estimator:
     is_passage = query.is_passage and query.until
     if is_passage and (failing := _failing_at(system, query._replace(ending=query.until))):
-        with session.beside(subject_for(failing, [], []), call) as own:
-            return failures_for(own, 0, may_branch)
+        with session.beside(simulation_model_for(failing, [], []), call) as own:
+            return failures_for(own, 0, may_split)
     plain = AccumulatedRewards(session, call, query)
-    if may_branch and plain.experiment and query.is_entry and 0 < query.horizon < np.inf:
+    if may_split and plain.experiment and query.is_entry and 0 < query.horizon < np.inf:
         plain.experiment.begin(session.effort.budget / 4)
         if plain.chance < SELDOM and (failing := _failing_at(system, query)):
-            with session.beside(subject_for(failing, [], []), call) as own:
+            with session.beside(simulation_model_for(failing, [], []), call) as own:
                 try:
                     found, own.used_splitting = _RareEntry(own, call, query), True
                     return found
-                except Declined as declined:
+                except CannotSplit as declined:
                     note_obstacle(own, declined)
     return plain
 
 
-def sources_for(
-    session: Session, system: System, queries: Mapping[Node, Query], may_branch: bool = True
-) -> list[Source]:
-    return [_source(session, system, *pair, may_branch) for pair in queries.items()]
+def estimators_for(
+    session: Session, system: System, queries: Mapping[Node, Query], may_split: bool = True
+) -> list[Estimator]:
+    return [_estimator(session, system, *pair, may_split) for pair in queries.items()]

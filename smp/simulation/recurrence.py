@@ -26,7 +26,7 @@ _FADED = 1e-9  # a rate times its age, below which at vast ages the rate's integ
 _NO_TRANSITION = -1  # the step by which a clock becomes spent
 
 
-class Endings(NamedTuple):
+class Recurrence(NamedTuple):
     label: Indices  # by state: a closed class that holds it, or -1
     recurs: Mask  # by transition: whether it is taken within a closed class
     is_settled: Mask  # by state: whether a run that enters it need go no further to end up
@@ -91,11 +91,11 @@ def _may_escape(is_failed: Mask, source: Indices, target: Indices, starts: Indic
     return bool((before & ~reachable(size, target, source, np.flatnonzero(is_failed))).any())
 
 
-def endings_of(chain: Chain, label: Indices) -> Endings:
+def recurrence_of(chain: Chain, label: Indices) -> Recurrence:
     """`label` gives each state's closed class in the chain's own graph."""
     graph, is_failed = chain.graph, chain.graph.status == FAILED
     may_escape = _may_escape(is_failed, graph.source, graph.target, graph.starts)
-    plain = Endings(label, label[graph.source] >= 0, label >= 0, may_escape)
+    plain = Recurrence(label, label[graph.source] >= 0, label >= 0, may_escape)
     if graph.is_markov or ((silencers := _silencing_clocks(chain)) < 0).all():
         return plain
     edges = []
@@ -121,4 +121,4 @@ def endings_of(chain: Chain, label: Indices) -> Endings:
     is_settled[graph.source[~graph.idle]] = False
     is_settled[graph.source[is_busy]] = True
     may_escape = _may_escape(is_failed[state], source, target, starts)
-    return Endings(own_label, recurs, is_settled & (own_label >= 0), may_escape, True)
+    return Recurrence(own_label, recurs, is_settled & (own_label >= 0), may_escape, True)

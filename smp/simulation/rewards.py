@@ -14,22 +14,22 @@ from smp.model.rewards import TIME
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session
-from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
-from smp.simulation.quantities import Replicated, Source, name_of
-from smp.simulation.missed_time import unseen_within
+from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
+from smp.simulation.missed_time import missed_time_within
+from smp.simulation.quantities import Estimator, Replicated, name_of
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query
 
 
-class AccumulatedRewards(Source):
+class AccumulatedRewards(Estimator):
     """Sums: runs, their worth, their time, and those that would gain or lose for ever."""
 
     def __init__(self, session: Session, call: Node, query: Query) -> None:
-        subject, self.call, self.query = session.subject, call, query
-        self.stopping = stopping = subject.stopping(query)
-        averaged, counted = subject.readout(query.parts)
+        sim_model, self.call, self.query = session.sim_model, call, query
+        self.stopping = stopping = sim_model.stopping(query)
+        averaged, counted = sim_model.readout(query.parts)
         averaged[TIME] = clock = averaged["availability"] + averaged["unavailability"]
-        rates, impulses = np.zeros(subject.classes), np.zeros(subject.counters)
+        rates, impulses = np.zeros(sim_model.classes), np.zeros(sim_model.counters)
         for key, factor in query.terms.items():
             rates, impulses = (
                 rates + factor * averaged.get(key, 0),
@@ -37,10 +37,13 @@ class AccumulatedRewards(Source):
             )
         ending = averaged[query.parts[-1]] if query.ending else 0 * clock
         self.most_rate, self.most_impulse = (
-            subject.most_of(rates),
+            sim_model.most_of(rates),
             np.abs(impulses).max() + ending.max(),
         )
-        self.unseen, self.cuts = unseen_within(subject, stopping.alive), [subject.classes]
+        self.missed_time, self.cuts = (
+            missed_time_within(sim_model, stopping.alive),
+            [sim_model.classes],
+        )
 
         def reduce(tally: Tally) -> Floats:
             ended, stuck = tally.sums[1:].reshape(2, -1)
@@ -51,8 +54,8 @@ class AccumulatedRewards(Source):
 
         if stopping.certain is None:
             ends = Exponential(query.discount) if query.discount else None
-            job = session.job(codes.REWARDS, 1, 1 + 2 * subject.classes, ends)
-            job = job._replace(world=stopping.world, length=query.horizon)
+            job = session.job(codes.REWARDS, 1, 1 + 2 * sim_model.classes, ends)
+            job = job._replace(tables=stopping.tables, length=query.horizon)
             self.experiment = Experiment(
                 session, job, reduce, lambda tally: np.append(tally.visits[0], tally.counts[0])
             )
@@ -60,17 +63,21 @@ class AccumulatedRewards(Source):
     def _found(self) -> Replicated:
         query, trend = self.query, self.stopping.trend
         if self.experiment is None:
-            return Replicated(np.full(GROUPS + 1, self.stopping.certain))
+            return Replicated(np.full(BATCHES + 1, self.stopping.certain))
         runs, worth, time, gains, loses = leave_one_out(self.experiment.sums).T
         if gains[0] or loses[0] or trend.any():
             sign = np.sign(gains[0]) - np.sign(loses[0]) if gains[0] or loses[0] else trend.sum()
             endless = np.inf * np.sign(sign) if sign else np.nan
-            return Replicated(np.full(GROUPS + 1, endless), 0.0 if gains[0] or loses[0] else np.inf)
-        self.unseen.update(*np.split(self.experiment.pooled, self.cuts))
+            return Replicated(
+                np.full(BATCHES + 1, endless), 0.0 if gains[0] or loses[0] else np.inf
+            )
+        self.missed_time.update(*np.split(self.experiment.pooled, self.cuts))
         longest = min(query.horizon, 1 / query.discount if query.discount else np.inf)
-        missed = min(UNSEEN * time[0] / runs[0] + self.unseen.time, UNSEEN * longest)
+        missed = min(
+            RULE_OF_THREE * time[0] / runs[0] + self.missed_time.time, RULE_OF_THREE * longest
+        )
         pace = max(self.most_rate, abs(worth[0]) / (time[0] or np.inf) * (not query.ending))
-        allowance = (missed * pace + UNSEEN * self.most_impulse) / runs[0]
+        allowance = (missed * pace + RULE_OF_THREE * self.most_impulse) / runs[0]
         return Replicated(worth / runs, np.inf if self.experiment.cut_short else allowance)
 
     def quantities(self) -> dict[Quantity, Replicated]:
@@ -85,7 +92,7 @@ class AccumulatedRewards(Source):
         """That of the ending, as far as it has been seen."""
         return float(self._found().replicates[0])
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if self.experiment is None or self.experiment.sums[:, 3:].any():
             return []
         if self.stopping.trend.any():

@@ -13,15 +13,21 @@ from smp.model.model import events_of
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Simulated, Size
-from smp.simulation.experiments import Experiment, Session, pursue
-from smp.simulation.jackknife import GROUPS, half_width, leave_one_out
+from smp.simulation.experiments import Experiment, Session, run_to_precision
+from smp.simulation.jackknife import BATCHES, half_width, leave_one_out
+from smp.simulation.models.base import SimulationModel
+from smp.simulation.models.choice import simulation_model_for
+from smp.simulation.models.listed import ListedModel
 from smp.simulation.precision import budget_warning, shortfall
-from smp.simulation.quantities import Intervals, Source, doubts_of, estimate, proportion
-from smp.simulation.queries import sources_for
+from smp.simulation.quantities import (
+    Estimator,
+    IntervalReliability,
+    estimate,
+    proportion,
+    warnings_of,
+)
+from smp.simulation.queries import estimators_for
 from smp.simulation.rare.steady_state import averages_for, failures_for
-from smp.simulation.models.base import Subject
-from smp.simulation.models.choice import subject_for
-from smp.simulation.models.listed import ListedSubject
 from smp.statespace.graph import Chain
 from smp.statespace.measures import (
     Estimate,
@@ -45,11 +51,11 @@ def intervals_in(system: System, quantities: Sequence[Quantity]) -> dict[Quantit
     return {call: interval_of(system.model, call, system.scope) for call in calls}
 
 
-def _heavy_tails(subject: Subject) -> Iterator[str]:
-    table, events = subject.distributions, events_of(subject.model)[1]
+def _heavy_tails(sim_model: SimulationModel) -> Iterator[str]:
+    table, events = sim_model.distributions, events_of(sim_model.model)[1]
     running = (
-        subject.graph.clocks
-        if isinstance(subject, ListedSubject)
+        sim_model.graph.clocks
+        if isinstance(sim_model, ListedModel)
         else range(len(table.distributions))
     )
     distributions = [
@@ -57,7 +63,7 @@ def _heavy_tails(subject: Subject) -> Iterator[str]:
         for c in running
         if (distribution := table.distributions[c]) and distribution.rate() != 0
     ]
-    is_allowed_for = isinstance(subject, ListedSubject) and subject.endings.can_stall
+    is_allowed_for = isinstance(sim_model, ListedModel) and sim_model.recurrence.can_stall
     if any(distribution.is_defective() for distribution in distributions) and not is_allowed_for:
         yield (
             "a clock may never fire, and an ending of that kind which no run reached is not "
@@ -92,10 +98,12 @@ def session_for(
     quantities: Sequence[Quantity],
     intervals: dict[Quantity, Interval],
 ) -> Iterator[Session]:
-    subject = subject_for(system, quantities, [own.suspended for own in intervals.values()])
+    sim_model = simulation_model_for(
+        system, quantities, [own.suspended for own in intervals.values()]
+    )
     jobs = cores() if effort.jobs is None else effort.jobs
     with pool(effort.executor, jobs, threads=True) as executor:
-        yield Session(subject, effort, executor, warnings=list(_heavy_tails(subject)))
+        yield Session(sim_model, effort, executor, warnings=list(_heavy_tails(sim_model)))
 
 
 def simulate_steady_state(
@@ -110,27 +118,27 @@ def simulate_steady_state(
     is empty, since each point needs a guide of its own.
     """
     quantities = needed(system.model, names)[1]
-    intervals, may_branch = intervals_in(system, quantities), not plan
+    intervals, may_split = intervals_in(system, quantities), not plan
     queries = queries_in(system.model, quantities, system.scope)
     with session_for(system, effort, quantities, intervals) as session:
         averaged = [key for key in quantities if key not in ("mtsf", *intervals, *queries)]
-        averages = averages_for(session, averaged, may_branch) if averaged else None
-        sources: list[Source] = [averages] if averages else []
-        sources += [failures_for(session, 0, may_branch)] if "mtsf" in quantities else []
-        sources += Intervals.each_of(session, intervals)
-        sources += sources_for(session, system, queries, may_branch)
-        measures = _Measures(system, names, sources, effort.precision)
-        running = [source.experiment for source in sources if source.experiment]
+        averages = averages_for(session, averaged, may_split) if averaged else None
+        estimators: list[Estimator] = [averages] if averages else []
+        estimators += [failures_for(session, 0, may_split)] if "mtsf" in quantities else []
+        estimators += IntervalReliability.each_of(session, intervals)
+        estimators += estimators_for(session, system, queries, may_split)
+        measures = _Measures(system, names, estimators, effort.precision)
+        running = [estimator.experiment for estimator in estimators if estimator.experiment]
         if plan and len(plan) == len(running):
             for experiment, size in zip(running, plan):
                 experiment.run(size)
             reached = not any(experiment.cut_short for experiment in running)
         else:
-            reached = pursue(session, running, measures.shortfalls)
+            reached = run_to_precision(session, running, measures.shortfalls)
     rows, errors = measures.estimates()
-    warnings = list(dict.fromkeys(session.warnings + doubts_of(sources)))
+    warnings = list(dict.fromkeys(session.warnings + warnings_of(estimators)))
     if not reached:
-        warnings += [remark for source in sources for remark in source.remarks()]
+        warnings += [remark for estimator in estimators for remark in estimator.remarks()]
         gaps = {k: shortfall(rows[k][0], errors[k], effort.precision) for k in names or rows}
         warnings.append(budget_warning(session, gaps))
     sizes = [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for e in running]
@@ -150,7 +158,7 @@ def simulate_steady_state(
 def simulate_endings(chain: Chain, effort: Effort, label: Indices) -> Estimate:
     """The chance of ending in each class. Runs that are cut short count in the errors."""
     with session_for(chain, effort, [], {}) as session:
-        classes = session.subject.classes
+        classes = session.sim_model.classes
         job = session.job(codes.REWARDS, 1, 1 + 2 * classes)._replace(length=np.inf)
 
         def reduce(tally: Tally) -> Floats:
@@ -163,7 +171,9 @@ def simulate_endings(chain: Chain, effort: Effort, label: Indices) -> Estimate:
             value, error = estimate(proportion(sums[:, 1:], sums[:, :1]))
             return Estimate(value, error + max(1 - value.sum(), 0))
 
-        pursue(session, [runs], lambda: [shortfall(1.0, estimates().error, effort.precision)])
+        run_to_precision(
+            session, [runs], lambda: [shortfall(1.0, estimates().error, effort.precision)]
+        )
     return estimates()
 
 
@@ -173,7 +183,7 @@ class _Measures:
 
     system: System
     names: Sequence[str] | None
-    sources: list[Source]
+    estimators: list[Estimator]
     precision: float
 
     def _rests_on(self, name: str, quantities: Iterable[Quantity]) -> bool:
@@ -183,9 +193,11 @@ class _Measures:
         """Jackknife replicates, and half-widths with the sources' allowances."""
         model = self.system.model
         setting = model, needed(model, self.names)[0], self.system.scope
-        found = {key: own for source in self.sources for key, own in source.quantities().items()}
+        found = {
+            key: own for estimator in self.estimators for key, own in estimator.quantities().items()
+        }
         rows = measure_values(*setting, {key: own.replicates for key, own in found.items()})
-        rows = {name: np.zeros(GROUPS + 1) + row for name, row in rows.items()}
+        rows = {name: np.zeros(BATCHES + 1) + row for name, row in rows.items()}
         allowed = {
             k: Estimate(v.replicates[:1], np.zeros(1) + v.allowance) for k, v in found.items()
         }
@@ -199,8 +211,8 @@ class _Measures:
         rows, errors = self.estimates()
         gaps = {k: shortfall(rows[k][0], errors[k], self.precision) for k in self.names or rows}
         found = []
-        for source in (source for source in self.sources if source.experiment):
-            own = list(source.quantities())
+        for estimator in (estimator for estimator in self.estimators if estimator.experiment):
+            own = list(estimator.quantities())
             mine = [gap for name, gap in gaps.items() if self._rests_on(name, own)]
-            found.append(max([*mine, 2.0 * bool(source.doubts())]))
+            found.append(max([*mine, 2.0 * bool(estimator.warnings())]))
         return found

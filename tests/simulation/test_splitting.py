@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smp
-from smp.simulation.rare.splitting import few_carry
+from smp.simulation.rare.splitting import few_batches_dominate
 from tests import reliable_models as reliable
 from tests.helpers import model_of
 
@@ -77,8 +77,10 @@ def test_a_seed_gives_the_same_digits_on_any_workers():
 
 def test_a_few_weights_are_noticed():
     even = np.random.default_rng(0).gamma(20, size=64)
-    assert not few_carry(even)
-    assert few_carry(np.append(even[1:], 500)) and few_carry(even * (np.arange(64) < 9))
+    assert not few_batches_dominate(even)
+    assert few_batches_dominate(np.append(even[1:], 500)) and few_batches_dominate(
+        even * (np.arange(64) < 9)
+    )
 
 
 def test_the_end_of_a_budget_says_what_was_reached_and_what_would_help():

@@ -10,8 +10,8 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.model import Model
-from smp.simulation.codes import COUNTERS_PER_EVENT, World
-from smp.simulation.jobs import GroupRun
+from smp.simulation.codes import COUNTERS_PER_EVENT, AnyTables
+from smp.simulation.jobs import BatchResult
 from smp.simulation.models.distributions import DistributionTable
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query
@@ -52,17 +52,17 @@ class Moves(NamedTuple):
 class Stopping(NamedTuple):
     """A world in which a run has settled when a query is over."""
 
-    world: World
+    tables: AnyTables
     alive: Mask | None  # the states until then, where they are listed
     trend: Floats  # by class, the sign of what would accrue for ever after; NaN if it is mixed
     certain: float | None = None  # the answer, if no run is needed
 
 
-class Subject(ABC):
+class SimulationModel(ABC):
     """A *counter* is a set of moves that no measure tells apart, and a *class* one of states."""
 
     model: Model
-    world: World
+    tables: AnyTables
     distributions: DistributionTable
     classes: int
     counters: int
@@ -70,20 +70,20 @@ class Subject(ABC):
     size = 1  # how many things age side by side, so that so many events make one round of them
     settling_time = 0.0  # that a run needs, to forget that all was new at its start
     may_fail = True
-    has_several_endings = False
+    is_multichain = False
 
     @abstractmethod
     def readout(self, wanted: Sequence[Quantity]) -> Readout: ...
 
     @abstractmethod
-    def refuse_if_faulty(self, outcome: GroupRun) -> None: ...
+    def raise_if_error(self, outcome: BatchResult) -> None: ...
 
     @abstractmethod
-    def settle_at_once(self) -> str:
+    def skip_transient_phase(self) -> str:
         """Stop waiting for runs to leave their passing states, and say what follows from that."""
 
     @abstractmethod
-    def with_hazards(self) -> World:
+    def with_hazards(self) -> AnyTables:
         """The world in which moves can be forced."""
 
     @abstractmethod
@@ -106,15 +106,15 @@ class Subject(ABC):
     def most_of(self, values: Floats) -> float:
         """Roughly the greatest size, in any state, of something given by class."""
 
-    def for_long_run(self) -> World:
-        return self.world
+    def steady_state_tables(self) -> AnyTables:
+        return self.tables
 
-    def lumped(self, values: Floats) -> tuple[World, Floats]:
+    def lumped(self, values: Floats) -> tuple[AnyTables, Floats]:
         """A world with as few classes as can give these values, and the values by those."""
-        return self.world, values
+        return self.tables, values
 
 
-MAY_NOT_BE_THE_LONG_RUN = (
+MAY_NOT_BE_STEADY_STATE = (
     "the run did not always leave its passing states within the budget, so these are averages over "
     "the time simulated, which may not be the long run"
 )

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from smp.simulation.models.base import Subject
-from smp.simulation.models.listed import ListedSubject
-from smp.simulation.models.rules import RuleSubject
-from smp.simulation.models.units import UnitSubject
+from smp.simulation.models.base import SimulationModel
+from smp.simulation.models.listed import ListedModel
+from smp.simulation.models.rules import RuleModel
+from smp.simulation.models.units import UnitModel
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Quantity
 from smp.statespace.unlisted import System
 
 
-def subject_for(
+def simulation_model_for(
     system: System, quantities: Sequence[Quantity], suspensions: Sequence[Collection[str]]
-) -> Subject:
+) -> SimulationModel:
     if isinstance(system, Chain):
-        return ListedSubject(system, suspensions)
+        return ListedModel(system, suspensions)
     if system.fleet is None:
-        return RuleSubject(system, quantities, suspensions)
-    return UnitSubject(system, quantities)
+        return RuleModel(system, quantities, suspensions)
+    return UnitModel(system, quantities)

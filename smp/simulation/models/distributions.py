@@ -18,7 +18,7 @@ from smp.model.error_messages import ErrorList, error_message
 from smp.model.model import Model
 from smp.rounding import MARGIN
 from smp.simulation import codes
-from smp.simulation.jobs import Dependent, GroupRun
+from smp.simulation.jobs import BatchResult, Dependent
 from smp.simulation.models.preparation import Program, hazard_table
 from smp.statespace.space import Timer
 
@@ -172,7 +172,7 @@ class DistributionTable:
         means = np.nan_to_num(self.means, nan=self.pace, posinf=self.pace)
         return np.asarray(np.array(is_open, float) / np.maximum(means, MARGIN * self.pace))
 
-    def refuse_if_faulty(self, outcome: GroupRun) -> None:
+    def raise_if_error(self, outcome: BatchResult) -> None:
         status, clock = outcome.registers[[codes.STATUS, codes.CULPRIT]].tolist()
         if status == codes.TOO_OLD:
             timer, age = self.timers[clock], outcome.clocks[codes.AGE, clock]

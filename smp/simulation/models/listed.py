@@ -13,12 +13,18 @@ from smp.linalg.connectivity import closed_classes, reachable
 from smp.model.model import events_of
 from smp.model.parts import FAILED, UP
 from smp.simulation import codes
-from smp.simulation.codes import Tables, World
-from smp.simulation.recurrence import endings_of
-from smp.simulation.jobs import GroupRun
-from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
+from smp.simulation.codes import AnyTables, ChainTables
+from smp.simulation.jobs import BatchResult
+from smp.simulation.models.base import (
+    MAY_NOT_BE_STEADY_STATE,
+    Moves,
+    Readout,
+    SimulationModel,
+    Stopping,
+)
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import Program
+from smp.simulation.recurrence import recurrence_of
 from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
 from smp.statespace.curves import outputs_of
 from smp.statespace.graph import Chain, Handover
@@ -49,7 +55,7 @@ def typical_weights(chain: Chain, pace: float) -> Floats:
     return np.asarray(weights)
 
 
-class ListedSubject(Subject):
+class ListedModel(SimulationModel):
     """Each of the user's states is a class."""
 
     dead_end: int | None = None  # from which the long run is taken, if no run gets there
@@ -58,7 +64,7 @@ class ListedSubject(Subject):
         self.chain, self.graph = chain, chain.graph
         graph = chain.graph
         label, self.entered = closed_classes(graph.size, graph.source, graph.target, graph.starts)
-        self.endings = endings_of(chain, label)
+        self.recurrence = recurrence_of(chain, label)
         self.counter = codes.COUNTERS_PER_EVENT * (graph.event.astype(np.int64) + 1)
         self.counter[graph.failures] += 1
         self.counter[graph.departures] += 2
@@ -70,11 +76,11 @@ class ListedSubject(Subject):
         self.distributions = DistributionTable(
             self.model, graph.space.timers, chain.distributions, self.program, aged
         )
-        self.world: Tables = self._tables([(), *suspensions])
+        self.tables: ChainTables = self._tables([(), *suspensions])
         self.may_fail = bool(self.can_fail[graph.starts].any())
-        self.has_several_endings = bool(self.endings.label.max() > 0) or self.endings.can_stall
+        self.is_multichain = bool(self.recurrence.label.max() > 0) or self.recurrence.can_stall
 
-    def _tables(self, suspensions: list[Collection[str]]) -> Tables:
+    def _tables(self, suspensions: list[Collection[str]]) -> ChainTables:
         chain, graph, timers = self.chain, self.graph, self.graph.space.timers
         # Within a state come the constant rates (-2), the varying ones (-1), and then each clock.
         group = graph.clock - ((graph.clock < 0) & ~graph.varying)
@@ -113,7 +119,7 @@ class ListedSubject(Subject):
         slots, speeds = self._slots(
             state[clock >= 0], clock[clock >= 0], spans[clock >= 0], distributions
         )
-        return Tables(
+        return ChainTables(
             transition_span,
             np.searchsorted(state[clock >= 0], np.arange(graph.size + 1)),
             slots,
@@ -183,14 +189,14 @@ class ListedSubject(Subject):
         counters = {key: 1.0 * np.isin(every, self.counter[own]) for key, own in counted.items()}
         return Readout({key: 1.0 * values for key, values in averaged.items()}, counters)
 
-    def lumped(self, values: Floats) -> tuple[World, Floats]:
+    def lumped(self, values: Floats) -> tuple[AnyTables, Floats]:
         values, classes = np.unique(values, axis=1, return_inverse=True)
         state_class = classes.ravel()[self.graph.owner].astype(np.int64)
-        return self.world._replace(state_class=state_class), values
+        return self.tables._replace(state_class=state_class), values
 
     def stopping(self, query: Query) -> Stopping:
         graph, rewards = self.graph, reward_structure_of(self.chain, query)
-        trend, stops = np.zeros(self.classes), self.world.stops.copy()
+        trend, stops = np.zeros(self.classes), self.tables.stops.copy()
         if query.until or not query.ending:
             rewards = rewards.pruned()
         alive = rewards.alive
@@ -204,24 +210,24 @@ class ListedSubject(Subject):
             alive = alive & ~endless
         stops[codes.SETTLED] = ~alive
         certain = None if rewards.has_begun_alive else rewards.begun
-        return Stopping(self.world._replace(stops=stops), alive, trend, certain)
+        return Stopping(self.tables._replace(stops=stops), alive, trend, certain)
 
     def most_of(self, values: Floats) -> float:
         return float(np.abs(values).max())
 
-    def settle_at_once(self) -> str:
-        (last, *others), graph = np.flatnonzero(self.endings.label >= 0).tolist(), self.graph
+    def skip_transient_phase(self) -> str:
+        (last, *others), graph = np.flatnonzero(self.recurrence.label >= 0).tolist(), self.graph
         if not others and not (graph.source == last).any() and self._all_may_happen():
             self.dead_end = last
             return (
                 f"no run reached the dead end '{graph.state_name(last)}' within the budget, but it "
                 "is the only ending, so the long run is taken from there"
             )
-        self.world.stops[codes.SETTLED] = True
+        self.tables.stops[codes.SETTLED] = True
         label = np.where(self.entered, 0, -1)
-        self.endings = self.endings._replace(label=label, recurs=self.entered[graph.source])
-        self.has_several_endings = False
-        return MAY_NOT_BE_THE_LONG_RUN
+        self.recurrence = self.recurrence._replace(label=label, recurs=self.entered[graph.source])
+        self.is_multichain = False
+        return MAY_NOT_BE_STEADY_STATE
 
     def _all_may_happen(self) -> bool:
         """Whether each transition has a chance, as it has if every clock may be of any length."""
@@ -240,17 +246,17 @@ class ListedSubject(Subject):
             distribution and not distribution.has_atoms and not distribution.breaks(np.inf).any()
             for distribution in distributions
         )
-        return self.endings.may_escape and self.endings.can_stall and all(is_endless)
+        return self.recurrence.may_escape and self.recurrence.can_stall and all(is_endless)
 
-    def for_long_run(self) -> World:
+    def steady_state_tables(self) -> AnyTables:
         if self.dead_end is None:
-            return self.world
+            return self.tables
         start = np.array([self.dead_end], np.int64)
-        return self.world._replace(starts=start, start_cumulative=np.ones((1, 1)))
+        return self.tables._replace(starts=start, start_cumulative=np.ones((1, 1)))
 
-    def with_hazards(self) -> World:
+    def with_hazards(self) -> AnyTables:
         distributions, hazards = self.distributions.with_hazards
-        return self.world._replace(distributions=distributions, hazards=hazards)
+        return self.tables._replace(distributions=distributions, hazards=hazards)
 
     @cached_property
     def _rough_transitions(self) -> tuple[Indices, Floats]:
@@ -292,10 +298,10 @@ class ListedSubject(Subject):
 
     def _stops(self) -> Mask:
         up, failed = self.graph.status == UP, self.graph.status == FAILED
-        is_settled = self.endings.is_settled
+        is_settled = self.recurrence.is_settled
         return np.array([up & ~up, is_settled, failed | ~self.can_fail, ~up, up, failed])
 
-    def refuse_if_faulty(self, outcome: GroupRun) -> None:
+    def raise_if_error(self, outcome: BatchResult) -> None:
         graph, registers = self.graph, outcome.registers.tolist()
         status, state, clock = (
             registers[place] for place in (codes.STATUS, codes.STATE, codes.CULPRIT)
@@ -315,4 +321,4 @@ class ListedSubject(Subject):
             formulas = kind.varies if status == codes.BAD_RATE else [f for _, f in kind.ages]
             wrong = [f for f in formulas if is_faulty(f, value_of(self.chain, f, ages.__getitem__))]
             raise formula_error(self.chain, (wrong or formulas)[0], ages)
-        self.distributions.refuse_if_faulty(outcome)
+        self.distributions.raise_if_error(outcome)

@@ -15,12 +15,12 @@ from smp.model.error_messages import ErrorList
 from smp.model.model import ages_read
 from smp.model.parts import Path, Rule
 from smp.simulation import codes
-from smp.simulation.codes import Rules, Tables, World
-from smp.simulation.jobs import GroupRun
+from smp.simulation.codes import AnyTables, ChainTables, RuleTables
+from smp.simulation.jobs import BatchResult
 from smp.simulation.models.base import Moves
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
-from smp.simulation.models.unlisted import UnlistedSubject
+from smp.simulation.models.unlisted import UnlistedModel
 from smp.statespace.ages import first_age
 from smp.statespace.measures import Quantity
 from smp.statespace.space import Timer, is_stray_share, named_timers, private_timer
@@ -40,8 +40,8 @@ def _first_of(groups: Sequence[Sequence[object]]) -> Indices:
     return np.cumsum([0, *map(len, groups)])
 
 
-class RuleSubject(UnlistedSubject):
-    has_several_endings = True  # for all that is known
+class RuleModel(UnlistedModel):
+    is_multichain = True  # for all that is known
 
     def __init__(
         self,
@@ -92,7 +92,7 @@ class RuleSubject(UnlistedSubject):
             (float(distribution.mean()) * lives_to_settle(distribution) for distribution in ageing),
             default=0,
         )
-        self.world: Rules = self._world([(), *suspensions])
+        self.tables: RuleTables = self._tables([(), *suspensions])
 
     def _distribution(self, timer: Timer, errors: ErrorList) -> Distribution | None:
         if not self.program.varies(parse(timer.distribution)):
@@ -134,7 +134,7 @@ class RuleSubject(UnlistedSubject):
         aged = [(names.index(name), *self.program.add([parse(age)])) for name, age in given.items()]
         return aged + [(clock, 0, 0) for clock in sorted(zeroed)]
 
-    def _tables(self, suspensions: list[Collection[str]]) -> Tables:
+    def _chain_tables(self, suspensions: list[Collection[str]]) -> ChainTables:
         transitions, timers = self.transitions, self.timers
         bounds = np.searchsorted(
             [a.group for a in transitions], np.arange(_CONSTANT, len(timers) + 1)
@@ -151,7 +151,7 @@ class RuleSubject(UnlistedSubject):
         formulas = [self._formula(transition.rule) for transition in transitions if any(varying)]
         renewed = [self._renewed(transition) for transition in transitions]
         first, events = _first_of(renewed), [transition.event for transition in transitions]
-        return Tables(
+        return ChainTables(
             transition_span=np.array([bounds[:3]], np.int64),
             slot_first=np.array([0, len(timers)]),
             slots=np.ascontiguousarray(slots, np.int64),
@@ -175,7 +175,7 @@ class RuleSubject(UnlistedSubject):
             program=self.program.table(),
         )
 
-    def _world(self, suspensions: list[Collection[str]]) -> Rules:
+    def _tables(self, suspensions: list[Collection[str]]) -> RuleTables:
         names, clocks = list(self.model.variables), self.model.clocks
         parts = [self._parts(transition) for transition in self.transitions]
         updates = [
@@ -190,8 +190,8 @@ class RuleSubject(UnlistedSubject):
             for name in {n for part in own if part >= 0 for n in self.expressions[part][1].names()}:
                 readers.get(name, []).append(transition)
         keeps_age = [not timer.private and clocks[timer.name].keeps_age for timer in self.timers]
-        return Rules(
-            tables=self._tables(suspensions),
+        return RuleTables(
+            chain=self._chain_tables(suspensions),
             readings=self.readings(),
             stops=self.stops,
             ranges=self.ranges,
@@ -208,10 +208,10 @@ class RuleSubject(UnlistedSubject):
             is_aged=np.zeros(len(self.timers), np.int64),
         )
 
-    def with_hazards(self) -> World:
+    def with_hazards(self) -> AnyTables:
         distributions, hazards = self.distributions.with_hazards
-        return self.world._replace(
-            tables=self.world.tables._replace(distributions=distributions, hazards=hazards)
+        return self.tables._replace(
+            chain=self.tables.chain._replace(distributions=distributions, hazards=hazards)
         )
 
     def moves(self, states: Floats) -> Moves:
@@ -222,7 +222,7 @@ class RuleSubject(UnlistedSubject):
             states, events, np.append(self.distributions.rates(), 1.0)[groups.clip(-1)]
         )
 
-    def refuse_if_faulty(self, outcome: GroupRun) -> None:
+    def raise_if_error(self, outcome: BatchResult) -> None:
         status, culprit, other = outcome.registers[[codes.STATUS, codes.CULPRIT, codes.OTHER]]
         if status in (codes.BAD_RATE, codes.BAD_AGE):
             key = "rate" if status == codes.BAD_RATE else "age"
@@ -241,4 +241,4 @@ class RuleSubject(UnlistedSubject):
             )
         if status in messages:
             raise self.refusal(outcome, self.timers[culprit].path, messages[status])
-        super().refuse_if_faulty(outcome)
+        super().raise_if_error(outcome)

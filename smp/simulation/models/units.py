@@ -11,11 +11,11 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.distributions.base import Never
 from smp.model.parts import FAILED
-from smp.simulation.codes import SETTLED, Units, World
+from smp.simulation.codes import SETTLED, AnyTables, UnitTables
 from smp.simulation.models.base import Moves
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
-from smp.simulation.models.unlisted import UnlistedSubject
+from smp.simulation.models.unlisted import UnlistedModel
 from smp.statespace.measures import Quantity
 from smp.statespace.space import Timer
 from smp.statespace.units.fleet import Like, Span
@@ -40,7 +40,7 @@ def _settling_time(kind: Like) -> float:
     return max(turns, 1) * max(lives)
 
 
-class UnitSubject(UnlistedSubject):
+class UnitModel(UnlistedModel):
     def __init__(self, system: Unlisted, quantities: Sequence[Quantity]) -> None:
         assert system.fleet is not None
         super().__init__(system, quantities, [])
@@ -66,12 +66,12 @@ class UnitSubject(UnlistedSubject):
             ]
         )
         self.settling_time = max(_settling_time(k) * own for k, own in zip(kinds, self.is_mended))
-        self.has_several_endings = fleet.model.rest_when_failed and not self.is_mended.all()
+        self.is_multichain = fleet.model.rest_when_failed and not self.is_mended.all()
         self.may_fail &= FAILED in self._statuses_within(np.ones(len(kinds), bool))
         counts = np.array([kind.count for kind in kinds])
         columns = [np.cumsum(counts) - counts, counts, [kind.running for kind in kinds]]
         columns += [[kind.crew for kind in kinds], self.wears & ~self.is_mended]
-        self.world: Units = Units(
+        self.tables: UnitTables = UnitTables(
             readings=self.readings(),
             stops=self.stops,
             kinds=np.ascontiguousarray(np.column_stack(columns), np.int64),
@@ -102,7 +102,7 @@ class UnitSubject(UnlistedSubject):
 
     @cached_property
     def final_statuses(self) -> set[int]:
-        if not self.stops[SETTLED, -1] and not self.has_several_endings:
+        if not self.stops[SETTLED, -1] and not self.is_multichain:
             return self._statuses_within(self.is_mended)
         return self._statuses_within(np.ones(len(self.wears), bool))
 
@@ -112,15 +112,15 @@ class UnitSubject(UnlistedSubject):
     def is_life(self, clock: int) -> bool:
         return clock % 2 == 0
 
-    def detour_after(self, event: int) -> float:
+    def excursion_after(self, event: int) -> float:
         return float(self.distributions.means[event - event % 2 + 1])  # the kind's repair
 
     def recurring_events(self) -> Indices:
         return np.flatnonzero(np.repeat(self.wears & self.is_mended, 2))
 
-    def with_hazards(self) -> World:
+    def with_hazards(self) -> AnyTables:
         distributions, hazards = self.distributions.with_hazards
-        return self.world._replace(distributions=distributions, hazards=hazards)
+        return self.tables._replace(distributions=distributions, hazards=hazards)
 
     def moves(self, states: Floats) -> Moves:
         return self._moves(

@@ -15,9 +15,15 @@ from smp.model.error_messages import describe, error_message, subject
 from smp.model.model import Model, as_written
 from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
 from smp.simulation import codes
-from smp.simulation.codes import Readings, Tables
-from smp.simulation.jobs import GroupRun
-from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN, Moves, Readout, Stopping, Subject
+from smp.simulation.codes import ChainTables, Readings
+from smp.simulation.jobs import BatchResult
+from smp.simulation.models.base import (
+    MAY_NOT_BE_STEADY_STATE,
+    Moves,
+    Readout,
+    SimulationModel,
+    Stopping,
+)
 from smp.simulation.models.preparation import Program
 from smp.statespace.measures import Quantity
 from smp.statespace.queries import Query, is_query, queries_in
@@ -41,7 +47,7 @@ def condition_of(model: Model, names: Iterable[str]) -> Node:
     return parse(" or ".join([*(f"({text})" for text in texts), "0"]))
 
 
-class UnlistedSubject(Subject):
+class UnlistedModel(SimulationModel):
     """Each class is one of the values that are averaged, so a state may add to several."""
 
     distribution_of_event: Indices  # -1 for a rate
@@ -110,19 +116,19 @@ class UnlistedSubject(Subject):
         return Readout({k: row for k, row in rows if isinstance(k, str) or k in wanted}, counted)
 
     def stopping(self, query: Query) -> Stopping:
-        assert not isinstance(self.world, Tables)
-        readings = self.world.readings._replace(until=self.untils[query.until])
+        assert not isinstance(self.tables, ChainTables)
+        readings = self.tables.readings._replace(until=self.untils[query.until])
         stops = self.stops.copy()
         stops[codes.SETTLED] = np.arange(stops.shape[1]) < codes.UNSETTLED
-        world = self.world._replace(readings=readings, stops=stops)
-        return Stopping(world, None, np.zeros(self.classes))
+        tables = self.tables._replace(readings=readings, stops=stops)
+        return Stopping(tables, None, np.zeros(self.classes))
 
     def most_of(self, values: Floats) -> float:
         return float(np.abs(values[:2]).max() + np.abs(values[2:]).sum())
 
-    def settle_at_once(self) -> str:
+    def skip_transient_phase(self) -> str:
         self.stops[codes.SETTLED] = True
-        return MAY_NOT_BE_THE_LONG_RUN
+        return MAY_NOT_BE_STEADY_STATE
 
     def describe(self, event: int) -> str:
         return describe(self.model, event)
@@ -130,7 +136,7 @@ class UnlistedSubject(Subject):
     def is_life(self, clock: int) -> bool:
         return False
 
-    def detour_after(self, event: int) -> float:
+    def excursion_after(self, event: int) -> float:
         """Roughly how long the effect of one more firing lasts; inf if that cannot be told."""
         return np.inf
 
@@ -200,15 +206,15 @@ class UnlistedSubject(Subject):
             events[numbers],
         )
 
-    def state_name(self, outcome: GroupRun) -> str:
+    def state_name(self, outcome: BatchResult) -> str:
         values = outcome.variables[len(self.program.clocks) :]
         return ",".join(f"{name}={value:.0f}" for name, value in zip(self.model.variables, values))
 
-    def refusal(self, outcome: GroupRun, path: Path, message: str) -> ModelError:
+    def refusal(self, outcome: BatchResult, path: Path, message: str) -> ModelError:
         where = f"{subject(self.model, path)}, in the state {self.state_name(outcome)}"
         return ModelError(error_message(self.model, path, f"{where}: {message}"))
 
-    def refuse_if_faulty(self, outcome: GroupRun) -> None:
+    def raise_if_error(self, outcome: BatchResult) -> None:
         status, culprit = outcome.registers[[codes.STATUS, codes.CULPRIT]].tolist()
         if status == codes.BAD_VALUE:
             path, node = self.expressions[culprit]
@@ -221,4 +227,4 @@ class UnlistedSubject(Subject):
             raise self.refusal(
                 outcome, ("units" if as_written(self.model).units else "rules",), message
             )
-        self.distributions.refuse_if_faulty(outcome)
+        self.distributions.raise_if_error(outcome)

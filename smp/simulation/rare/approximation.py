@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.parts import FAILED, UP
 from smp.simulation.codes import COUNTERS_PER_EVENT
-from smp.simulation.models.base import Moves, Readout, Subject
+from smp.simulation.models.base import Moves, Readout, SimulationModel
 
 # The most states, and the most where each has many moves, which makes them dearer to solve.
 _MOST_STATES, _MOST_IF_DENSE, _DENSE = 10_000, 3000, 6
@@ -27,7 +27,7 @@ _LEAST_LOSS = 1e-13  # beside a state's own rate, so that no pivot cancels to no
 
 
 @dataclass
-class Picture:
+class ApproximateChain:
     """Places are in the order of their keys. A move out of the picture leads back to its start."""
 
     keys: Indices
@@ -73,12 +73,12 @@ class Picture:
 class Resolvent:
     """Solves with the generator of a picture that is also left at the rate `loss`."""
 
-    def __init__(self, picture: Picture, rates: Floats, loss: Floats | float) -> None:
-        rates = rates * (picture.source != picture.target)
-        outflow, shape = picture.outflow(rates), (picture.size, picture.size)
+    def __init__(self, approx: ApproximateChain, rates: Floats, loss: Floats | float) -> None:
+        rates = rates * (approx.source != approx.target)
+        outflow, shape = approx.outflow(rates), (approx.size, approx.size)
         self.scale = outflow + np.maximum(loss, _LEAST_LOSS * outflow)
-        steps = rates / self.scale[picture.source], (picture.source, picture.target)
-        matrix = sparse.eye_array(picture.size) - sparse.coo_array(steps, shape)
+        steps = rates / self.scale[approx.source], (approx.source, approx.target)
+        matrix = sparse.eye_array(approx.size) - sparse.coo_array(steps, shape)
         # With pivots on the diagonal nothing else cancels, so small values keep their digits.
         self.factors = splu(
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
@@ -93,17 +93,17 @@ class Resolvent:
         return np.asarray(self.factors.solve(initial, "T") / self.scale).clip(0)
 
 
-def _counters(subject: Subject, states: Floats, moves: Moves, after: Indices) -> Indices:
-    before = subject.statuses(states)[moves.rows]
+def _counters(sim_model: SimulationModel, states: Floats, moves: Moves, after: Indices) -> Indices:
+    before = sim_model.statuses(states)[moves.rows]
     fails, departs = (before != FAILED) & (after == FAILED), (before == UP) & (after != UP)
     return np.asarray(COUNTERS_PER_EVENT * (moves.events + 1) + fails + 2 * departs)
 
 
-def picture_of(subject: Subject, readout: Readout) -> Picture:
+def approximate_chain(sim_model: SimulationModel, readout: Readout) -> ApproximateChain:
     """Found best first, by the chance of the likeliest way to each state."""
-    starts, shares = subject.starts
+    starts, shares = sim_model.starts
     values, counters = readout.values, readout.counters
-    known = dict(zip(subject.keys(starts).tolist(), starts))
+    known = dict(zip(sim_model.keys(starts).tolist(), starts))
     waiting = [(-np.log(share), key) for key, share in zip(known, shares)]
     heapq.heapify(waiting)
     done, parts, moved, room = dict[int, int](), [], 0, _MOST_STATES
@@ -125,13 +125,13 @@ def picture_of(subject: Subject, readout: Readout) -> Picture:
             np.array([cost for cost, _ in wave]),
             np.array([known[key] for _, key in wave]),
         )
-        moves = subject.moves(states)
-        averaged = subject.averaged_in(states, values)
-        counted = counters.T[_counters(subject, states, moves, subject.statuses(moves.targets))]
+        moves = sim_model.moves(states)
+        averaged = sim_model.averaged_in(states, values)
+        counted = counters.T[_counters(sim_model, states, moves, sim_model.statuses(moves.targets))]
         parts.append(
             (
                 moves._replace(rows=moves.rows + before, targets=np.zeros(0)),
-                subject.statuses(states),
+                sim_model.statuses(states),
                 averaged,
                 counted,
             )
@@ -151,15 +151,15 @@ def picture_of(subject: Subject, readout: Readout) -> Picture:
         moved += len(moves.rows)
         room = _MOST_IF_DENSE if moved > _DENSE * len(done) else _MOST_STATES
     is_cut = any(key not in done and cost < met.max() + _DEPTH for cost, key in waiting)
-    return _assembled(subject, np.array(list(done), np.int64), parts, is_cut)
+    return _assembled(sim_model, np.array(list(done), np.int64), parts, is_cut)
 
 
 def _assembled(
-    subject: Subject,
+    sim_model: SimulationModel,
     found: Indices,
     parts: list[tuple[Moves, Indices, Floats, Floats]],
     is_cut: bool,
-) -> Picture:
+) -> ApproximateChain:
     waves, *others = zip(*parts)
     moves = Moves._make(map(np.concatenate, zip(*waves)))
     status, averaged, counted = map(np.concatenate, others)
@@ -168,12 +168,12 @@ def _assembled(
     begins = np.searchsorted(moves.rows, np.arange(len(keys)))
     first = begins - np.append(moves.numbers, 0)[begins]
     initial = np.zeros(len(keys))
-    initial[np.searchsorted(keys, subject.keys(subject.starts[0]))] = subject.starts[1]
+    initial[np.searchsorted(keys, sim_model.keys(sim_model.starts[0]))] = sim_model.starts[1]
     target: Indices = np.searchsorted(keys, moves.keys).clip(max=len(keys) - 1)
     leaks = keys[target] != moves.keys
     target[leaks] = initial.argmax()
     source: Indices = place[moves.rows]
-    return Picture(
+    return ApproximateChain(
         keys=keys,
         first=first[order],
         source=source,

@@ -17,16 +17,16 @@ import numpy as np
 from smp.arrays import Floats, Mask, sums_by
 from smp.model.parts import FAILED
 from smp.rounding import HUGE, MARGIN, TINY
-from smp.simulation.codes import Guide
-from smp.simulation.jackknife import UNSEEN
-from smp.simulation.rare.approximation import Picture
+from smp.simulation.codes import ImportanceFunction
+from smp.simulation.jackknife import RULE_OF_THREE
+from smp.simulation.rare.approximation import ApproximateChain
 
 _ENOUGH_STAYS = 8  # in a state, for its own rates to be used
 _SLACK = 1.5  # by which a state must beat the start before anything branches
 _MEMORY = 0.5  # the weight of earlier pilots
 
 
-class Lessons(NamedTuple):
+class Observations(NamedTuple):
     """What runs saw of the picture. All but `stays` are weighted."""
 
     time: Floats
@@ -35,86 +35,84 @@ class Lessons(NamedTuple):
     flow: Floats  # by move
 
     @staticmethod
-    def of(picture: Picture, sums: Floats) -> Lessons:
-        own = sums[len(sums) - 3 * picture.size - len(picture.rates) :]
-        return Lessons(*np.split(own, picture.size * np.arange(1, 4)))
+    def of(approx: ApproximateChain, sums: Floats) -> Observations:
+        own = sums[len(sums) - 3 * approx.size - len(approx.rates) :]
+        return Observations(*np.split(own, approx.size * np.arange(1, 4)))
 
 
-class Guidance:
+class ImportanceLearner:
     """For the `columns` of a picture's quantities. Runs may end at the first failure."""
 
-    def __init__(self, picture: Picture, columns: list[int], ends_at_failure: bool) -> None:
-        self.is_open = (picture.status[picture.source] != FAILED) | (not ends_at_failure)
-        self.picture = picture = replace(picture, rates=picture.rates * self.is_open)
-        self.columns, self.rates, self.horizon = columns, picture.rates, 1.0
-        self.stays, self.ending = np.zeros((2, picture.size))
+    def __init__(self, approx: ApproximateChain, columns: list[int], ends_at_failure: bool) -> None:
+        self.is_open = (approx.status[approx.source] != FAILED) | (not ends_at_failure)
+        self.approx = approx = replace(approx, rates=approx.rates * self.is_open)
+        self.columns, self.rates, self.horizon = columns, approx.rates, 1.0
+        self.stays, self.ending = np.zeros((2, approx.size))
         self.measured = np.zeros(len(self.rates))
 
-    def learn(self, lessons: Lessons) -> None:
-        picture = self.picture
+    def learn(self, observed: Observations) -> None:
+        approx = self.approx
         briefest = (
-            MARGIN
-            * picture.outflow(lessons.flow)
-            / np.maximum(picture.outflow(picture.rates), TINY)
+            MARGIN * approx.outflow(observed.flow) / np.maximum(approx.outflow(approx.rates), TINY)
         )
-        time = np.maximum(lessons.time, np.maximum(briefest, TINY))
-        self.stays = _MEMORY * self.stays + lessons.stays
-        share = lessons.stays / np.maximum(self.stays, TINY)
-        flow = lessons.flow / time[picture.source]
-        self.measured = self.measured + share[picture.source] * (flow - self.measured)
-        self.ending = self.ending + share * (lessons.ends / time - self.ending)
-        is_known = (self.stays >= _ENOUGH_STAYS)[picture.source]
+        time = np.maximum(observed.time, np.maximum(briefest, TINY))
+        self.stays = _MEMORY * self.stays + observed.stays
+        share = observed.stays / np.maximum(self.stays, TINY)
+        flow = observed.flow / time[approx.source]
+        self.measured = self.measured + share[approx.source] * (flow - self.measured)
+        self.ending = self.ending + share * (observed.ends / time - self.ending)
+        is_known = (self.stays >= _ENOUGH_STAYS)[approx.source]
         # Elsewhere a rate is as far from its first guess as those of its kind were found to be.
-        told = is_known & (self.measured > 0) & (picture.rates > 0)
-        kinds = picture.events + 1
-        ratios = np.log(self.measured[told]) - np.log(picture.rates[told])
+        told = is_known & (self.measured > 0) & (approx.rates > 0)
+        kinds = approx.events + 1
+        ratios = np.log(self.measured[told]) - np.log(approx.rates[told])
         counts = np.bincount(kinds[told], minlength=kinds.max() + 1)
         factors = np.exp(sums_by(kinds[told], ratios, len(counts)) / np.maximum(counts, 1))
-        guesses = picture.rates * factors[kinds]
-        bounds = UNSEEN * picture.outflow(self.measured) / np.maximum(self.stays, 1)
-        unseen = np.minimum(guesses, np.where(bounds > 0, bounds, np.inf)[picture.source])
+        guesses = approx.rates * factors[kinds]
+        bounds = RULE_OF_THREE * approx.outflow(self.measured) / np.maximum(self.stays, 1)
+        unseen = np.minimum(guesses, np.where(bounds > 0, bounds, np.inf)[approx.source])
         self.rates = np.where(is_known, np.where(self.measured > 0, self.measured, unseen), guesses)
 
     @property
     def unseen(self) -> Mask:
         """The moves that have had many chances and never happened."""
-        is_known = (self.stays >= _ENOUGH_STAYS)[self.picture.source]
+        is_known = (self.stays >= _ENOUGH_STAYS)[self.approx.source]
         return np.asarray(is_known & (self.measured == 0) & (self.rates > 0))
 
     def worth(self, rates: Floats, loss: Floats | float) -> Floats:
         """(place, column): what accrues until the loss. The last column counts events."""
-        picture = self.picture
-        income = np.column_stack([picture.income(rates)[:, self.columns], picture.outflow(rates)])
-        return picture.resolvent(rates, loss).totals(income)
+        approx = self.approx
+        income = np.column_stack([approx.income(rates)[:, self.columns], approx.outflow(rates)])
+        return approx.resolvent(rates, loss).totals(income)
 
     def pace_over(self, horizon: float) -> Floats:
         """Each column's mean rate of accrual from the start, and that of events."""
-        return np.asarray(self.picture.initial @ self.worth(self.rates, 1 / horizon) / horizon)
+        return np.asarray(self.approx.initial @ self.worth(self.rates, 1 / horizon) / horizon)
 
-    def guide(self, ends_there: bool) -> Guide:
+    def importance(self, ends_there: bool) -> ImportanceFunction:
         """If the runs end at the horizon, then where they do so has been measured too."""
-        picture = self.picture
+        approx = self.approx
         loss = np.maximum(
             self.ending * ends_there * (self.stays >= _ENOUGH_STAYS), 1 / self.horizon
         )
         worth = self.worth(self.rates, loss)[:, :-1]
-        usual = _SLACK * picture.initial @ worth
+        usual = _SLACK * approx.initial @ worth
         scales = np.where(usual > TINY, 1 / np.maximum(usual, TINY), 0)
-        impulses = np.column_stack([0 * picture.averaged[picture.source], picture.counted])
-        onward = worth[np.where(picture.leaks, picture.source, picture.target)]
+        impulses = np.column_stack([0 * approx.averaged[approx.source], approx.counted])
+        onward = worth[np.where(approx.leaks, approx.source, approx.target)]
         with np.errstate(over="ignore"):
             levels, gains = (
                 (own * scales).max(axis=1, initial=1).clip(max=HUGE)
                 for own in (worth, onward + impulses[:, self.columns])
             )
-        return Guide(picture.keys, levels, picture.first, gains)
+        return ImportanceFunction(approx.keys, levels, approx.first, gains)
 
-    def doubt_from_unseen(self) -> Floats:
+    def error_from_unseen(self) -> Floats:
         """By column, the relative change if the unseen moves were as likely as they could be."""
         if not self.unseen.any():
             return np.zeros(len(self.columns))
         most, least = (
-            (self.picture.initial @ self.worth(rates, 1 / self.horizon))[:-1]
+            (self.approx.initial @ self.worth(rates, 1 / self.horizon))[:-1]
             for rates in (self.rates, self.rates * ~self.unseen)
         )
         with np.errstate(all="ignore"):
@@ -122,12 +120,10 @@ class Guidance:
 
     def share_outside(self) -> float:
         """The flow out of the picture, beside that to the rarest of what is counted in it."""
-        picture = self.picture
-        if not picture.is_cut:
+        approx = self.approx
+        if not approx.is_cut:
             return 0.0
-        flows = picture.resolvent(self.rates, 1 / self.horizon).times(picture.initial)
-        flows = flows[picture.source] * self.rates
-        is_alive = picture.status[picture.source] != FAILED
-        return float(
-            flows[picture.leaks & is_alive].sum() / max(flows @ picture.counted[:, 0], TINY)
-        )
+        flows = approx.resolvent(self.rates, 1 / self.horizon).times(approx.initial)
+        flows = flows[approx.source] * self.rates
+        is_alive = approx.status[approx.source] != FAILED
+        return float(flows[approx.leaks & is_alive].sum() / max(flows @ approx.counted[:, 0], TINY))

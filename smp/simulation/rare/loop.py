@@ -18,7 +18,16 @@ import math
 from smp.arrays import Floats, Indices
 from smp.rounding import SAME_SUM
 from smp.simulation import codes
-from smp.simulation.codes import EVENTS, MOVE, STATE, STATUS, Guide, Machine, Tally, World
+from smp.simulation.codes import (
+    EVENTS,
+    MOVE,
+    STATE,
+    STATUS,
+    AnyTables,
+    ImportanceFunction,
+    Machine,
+    Tally,
+)
 from smp.simulation.loop import MOST_WITHOUT_TIME, start, zero
 from smp.simulation.sampling import hot, inlined, uniform
 from smp.simulation.trajectories import operations
@@ -40,11 +49,13 @@ def _place(keys: Indices, key: int) -> int:
 
 
 @inlined
-def _births(guide: Guide, machine: Machine, place: int, count: int, level: float) -> float:
+def _births(
+    importance: ImportanceFunction, machine: Machine, place: int, count: int, level: float
+) -> float:
     """The mean number of branches from the openings, with running totals in `machine.totals`."""
     total = 0.0
     for opening in range(count):
-        gain = guide.gains[guide.first[place] + machine.openings[opening, 0]]
+        gain = importance.gains[importance.first[place] + machine.openings[opening, 0]]
         total += machine.chances[opening] * max(gain / level - 1, 0.0)
         machine.totals[opening] = total
     return total
@@ -52,9 +63,9 @@ def _births(guide: Guide, machine: Machine, place: int, count: int, level: float
 
 @hot
 def _tree(
-    world: World,
+    tables: AnyTables,
     machine: Machine,
-    guide: Guide,
+    importance: ImportanceFunction,
     tally: Tally,
     refill: Refill,
     times: Floats,
@@ -62,36 +73,36 @@ def _tree(
 ) -> None:
     """Follow a trunk and all its branches through bins that end at `times`, depth first."""
     registers, streams, frames = machine.registers, machine.streams, machine.frames
-    bins, classes, places = len(times), tally.time.shape[1], len(guide.keys)
-    at_ends, lessons = tally.sums[bins + 1 :], tally.sums[bins + 1 + bins * classes :]
+    bins, classes, places = len(times), tally.time.shape[1], len(importance.keys)
+    at_ends, observed = tally.sums[bins + 1 :], tally.sums[bins + 1 + bins * classes :]
     choices = len(streams) - 2
     level, floor, wait, births, left = 1.0, 0.0, 0.0, 0.0, float(times[0])
     depth, now, still, resumed, over = 0, 0, 0, False, False
-    place = _place(guide.keys, operations.key(world, machine))
-    has_failed = world.stops[codes.IS_FAILED, registers[STATE]]
+    place = _place(importance.keys, operations.key(tables, machine))
+    has_failed = tables.stops[codes.IS_FAILED, registers[STATE]]
     tally.sums[0] += has_failed
     while registers[STATUS] == codes.RUNNING and not (has_failed and ends_at_failure):
         if not resumed:
-            wait = operations.race(world, machine, refill, left * (1 + SAME_SUM), zero())
+            wait = operations.race(tables, machine, refill, left * (1 + SAME_SUM), zero())
             over = wait > left + SAME_SUM * times[now]
             wait = left if over else wait
             machine.chosen[0] = uniform(streams, choices)
-            operations.observe(world, machine, tally.time[now], wait / level)
+            operations.observe(tables, machine, tally.time[now], wait / level)
         count, total = 0, 0.0
         if place >= 0 and (births or not resumed):
-            count = operations.openings(world, machine, wait, not over)
-            total = _births(guide, machine, place, count, level)
+            count = operations.openings(tables, machine, wait, not over)
+            total = _births(importance, machine, place, count, level)
         if not resumed:
             if place >= 0:
-                lessons[place] += wait / level
-                lessons[places + place] += 1
+                observed[place] += wait / level
+                observed[places + place] += 1
                 for opening in range(count):
-                    move = guide.first[place] + machine.openings[opening, 0]
-                    lessons[3 * places + move] += machine.chances[opening] / level
+                    move = importance.first[place] + machine.openings[opening, 0]
+                    observed[3 * places + move] += machine.chances[opening] / level
             births = math.floor(min(total, _MOST_BIRTHS) + uniform(streams, choices))
             if births:
                 if depth == len(frames):
-                    fail(machine, codes.SPENT, 0)
+                    fail(machine, codes.OUT_OF_EVENTS, 0)
                     break
                 save(machine, depth)
                 frames[depth, 0], frames[depth, 1], frames[depth, 2] = level, floor, wait
@@ -105,40 +116,40 @@ def _tree(
             frames[depth - 1, 8], mark, opening = births - 1, total * uniform(streams, choices), 0
             while opening < count - 1 and machine.totals[opening] < mark:
                 opening += 1
-            gain = guide.gains[guide.first[place] + machine.openings[opening, 0]]
+            gain = importance.gains[importance.first[place] + machine.openings[opening, 0]]
             floor = level + (gain - level) * uniform(streams, choices)
-            wait, over = operations.force(world, machine, opening, wait), False
-        operations.elapse(world, machine, wait)
+            wait, over = operations.force(tables, machine, opening, wait), False
+        operations.elapse(tables, machine, wait)
         left, still = max(left - wait, 0.0), 0 if wait else still + 1
         if over:
-            operations.observe(world, machine, at_ends[now * classes :], 1 / level)
+            operations.observe(tables, machine, at_ends[now * classes :], 1 / level)
             now += 1
             has_ended = now == bins
             if not has_ended:
                 left = times[now] - times[now - 1]
             elif place >= 0:
-                lessons[2 * places + place] += 1 / level
+                observed[2 * places + place] += 1 / level
             if has_ended and floor == 0:
-                tally.sums[bins] += operations.oldest(world, machine)
+                tally.sums[bins] += operations.oldest(tables, machine)
         else:
-            counter, gain = operations.fire(world, machine, refill, zero()), level
+            counter, gain = operations.fire(tables, machine, refill, zero()), level
             if place >= 0:
-                gain = guide.gains[guide.first[place] + registers[MOVE]]
+                gain = importance.gains[importance.first[place] + registers[MOVE]]
             weight = 1 / max(gain, level)
             tally.counts[now, counter] += weight
-            if world.stops[codes.IS_FAILED, registers[STATE]] and not has_failed:
+            if tables.stops[codes.IS_FAILED, registers[STATE]] and not has_failed:
                 tally.sums[now] += weight
                 has_failed = True
-            place = _place(guide.keys, operations.key(world, machine))
-            level = min(gain, guide.levels[place]) if place >= 0 else gain
+            place = _place(importance.keys, operations.key(tables, machine))
+            level = min(gain, importance.levels[place]) if place >= 0 else gain
             has_ended = floor > level or (has_failed and ends_at_failure)
             if is_born and not has_ended:
-                operations.redraw(world, machine, refill)
+                operations.redraw(tables, machine, refill)
         registers[EVENTS] += 1
         if still > MOST_WITHOUT_TIME:
             fail(machine, codes.TIMELESS, 0)
         if registers[EVENTS] >= registers[codes.EVENT_LIMIT]:
-            fail(machine, codes.SPENT, 0)
+            fail(machine, codes.OUT_OF_EVENTS, 0)
         resumed, births = has_ended, 0.0
         if has_ended:
             if depth == 0 or registers[STATUS] != codes.RUNNING:
@@ -150,8 +161,8 @@ def _tree(
 
 
 @hot
-def run_trees(
-    world: World,
+def run_splitting(
+    tables: AnyTables,
     machine: Machine,
     tally: Tally,
     refill: Refill,
@@ -160,7 +171,7 @@ def run_trees(
     seeds: Indices,
     length: float,
     times: Floats,
-    guide: Guide,
+    importance: ImportanceFunction,
 ) -> None:
     """Except for curves, `times` is filled with the ends of a warm-up and two halves of `length`.
 
@@ -168,10 +179,10 @@ def run_trees(
     bin, and then the lessons for the guide: time, stays and ends by place, and flow by move.
     """
     for _ in range(replications):
-        start(world, machine, refill, seeds)
+        start(tables, machine, refill, seeds)
         if mode != codes.CURVES:
             times[0] = length * (0.1 + 0.2 * uniform(seeds, 0))
             times[1], times[2] = times[0] + length / 2, times[0] + length
-        _tree(world, machine, guide, tally, refill, times, mode == codes.FAILURES)
+        _tree(tables, machine, importance, tally, refill, times, mode == codes.FAILURES)
         if machine.registers[STATUS] != codes.RUNNING:
             return

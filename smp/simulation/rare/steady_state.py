@@ -9,66 +9,78 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.simulation import codes
-from smp.simulation.averages import Averages, plain_averages
+from smp.simulation.averages import TimeAverages, plain_averages
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import LongExperiment, Session
-from smp.simulation.failures import Failures
-from smp.simulation.jackknife import GROUPS, UNSEEN, leave_one_out
-from smp.simulation.quantities import DRIFTING, Replicated, Source, drift, estimate, name_of
-from smp.simulation.rare.splitting import FEW_WEIGHTS, Branching, Declined, few_carry, few_more
-from smp.simulation.rare.approximation import picture_of
-from smp.simulation.models.base import MAY_NOT_BE_THE_LONG_RUN
-from smp.simulation.models.listed import ListedSubject
+from smp.simulation.failures import FailureTimes
+from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
+from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE
+from smp.simulation.models.listed import ListedModel
+from smp.simulation.quantities import DRIFTING, Estimator, Replicated, drift, estimate, name_of
+from smp.simulation.rare.approximation import approximate_chain
+from smp.simulation.rare.splitting import (
+    FEW_WEIGHTS,
+    CannotSplit,
+    Splitting,
+    few_batches_dominate,
+    splitting_allowance,
+)
 from smp.statespace.measures import Quantity
 
 _SELDOM = 1e-3  # the share of events below which plain runs see too little of a thing
 _FEW_UNITS = 50  # past which a branch is dearer, so that a thing must be rarer to pay for it
-_PROBE_GROUPS = 16
+_PROBE_BATCHES = 16
 
 
 def _too_seldom(session: Session) -> float:
-    return _SELDOM / max(1, session.subject.size / _FEW_UNITS)
+    return _SELDOM / max(1, session.sim_model.size / _FEW_UNITS)
 
 
-def note_obstacle(session: Session, declined: Declined) -> None:
+def note_obstacle(session: Session, declined: CannotSplit) -> None:
     if str(declined):
         session.obstacle = f"splitting towards what is rare was not possible, since {declined}"
 
 
-class _Trees(LongExperiment):
+class _SplittingExperiment(LongExperiment):
     """Trunks that are never shorter than the pilots found that they must be."""
 
     def begin(self, allowance: float) -> None:
         self.run((1, self.length, allowance))
         if self.cut_short:
-            raise Declined("its branches multiply beyond the budget")
+            raise CannotSplit("its branches multiply beyond the budget")
 
 
-def _branching(session: Session, wanted: Sequence[Quantity], mode: int) -> Branching:
-    readout = session.subject.readout(wanted)
+def _splitting(session: Session, wanted: Sequence[Quantity], mode: int) -> Splitting:
+    readout = session.sim_model.readout(wanted)
     columns = list(range(len(readout.averaged) + len(readout.counted)))
-    job = session.job(mode, 4, 0, np.zeros(3))._replace(world=session.subject.with_hazards())
+    job = session.job(mode, 4, 0, np.zeros(3))._replace(tables=session.sim_model.with_hazards())
     chosen = columns if mode == codes.AVERAGES else [len(readout.averaged)]
-    return Branching(session, picture_of(session.subject, readout), chosen, job)
+    return Splitting(session, approximate_chain(session.sim_model, readout), chosen, job)
 
 
-class BranchedAverages(Averages):
+class SplittingAverages(TimeAverages):
     def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
         super().__init__(session, wanted)
-        self.branching = _branching(session, wanted, codes.AVERAGES)
-        self.experiment = _Trees(session, self.branching.job, self._reduce, self._pooled)
+        self.splitting = _splitting(session, wanted, codes.AVERAGES)
+        self.experiment = _SplittingExperiment(
+            session, self.splitting.job, self._reduce, self._pooled
+        )
         self.experiment.begin(session.effort.budget / 3)
 
     def _allowances(self, means: Floats, time: float) -> Floats:
-        guidance, shares = self.branching.guidance, len(self._values)
-        doubts = self.branching.relative_doubts(self._seen()[3])
+        learner, shares = self.splitting.learner, len(self._values)
+        errors = self.splitting.relative_errors(self._seen()[3])
         with np.errstate(invalid="ignore"):
             # The guide does not seek the opposite of what is common: three horizons may be missed.
-            seen = few_more(means) + np.abs(means[0]) * (doubts + UNSEEN * guidance.horizon / time)
-        is_possible = (guidance.pace_over(guidance.horizon)[:-1] > 0) | guidance.picture.leaks.any()
-        sizes = np.where(np.arange(len(doubts)) < shares, guidance.horizon, 1)
+            seen = splitting_allowance(means) + np.abs(means[0]) * (
+                errors + RULE_OF_THREE * learner.horizon / time
+            )
+        is_possible = (learner.pace_over(learner.horizon)[:-1] > 0) | learner.approx.leaks.any()
+        sizes = np.where(np.arange(len(errors)) < shares, learner.horizon, 1)
         allowances = np.where(
-            means[0] != 0, np.nan_to_num(seen, posinf=np.inf), UNSEEN * sizes / time * is_possible
+            means[0] != 0,
+            np.nan_to_num(seen, posinf=np.inf),
+            RULE_OF_THREE * sizes / time * is_possible,
         )
         allowances[0] = allowances[1] = allowances[means[0, :2].argmin()]
         return np.asarray(allowances)
@@ -80,12 +92,14 @@ class BranchedAverages(Averages):
         sums = self.experiment.sums[:, 1] + self.experiment.sums[:, 2]
         keys = [*self.readout.averaged, *self.readout.counted]
         names = [
-            name_of(key) for key, own in zip(keys, sums.T) if key in self.wanted and few_carry(own)
+            name_of(key)
+            for key, own in zip(keys, sums.T)
+            if key in self.wanted and few_batches_dominate(own)
         ]
         return [FEW_WEIGHTS.format(", ".join(names))] * bool(names)
 
 
-class BranchedFailures(Source):
+class SplittingFailureTimes(Estimator):
     """Runs that end at a failure, or after a length by which its hazard has become steady.
 
     The mean is the time that they lasted, and for those that are left the inverse of that hazard.
@@ -95,16 +109,18 @@ class BranchedFailures(Source):
     experiment: LongExperiment
 
     def __init__(self, session: Session) -> None:
-        self.branching = _branching(session, [], codes.FAILURES)
-        values = session.subject.readout([]).values[:2].sum(axis=0)
+        self.splitting = _splitting(session, [], codes.FAILURES)
+        values = session.sim_model.readout([]).values[:2].sum(axis=0)
 
         def reduce(tally: Tally) -> Floats:
             left = tally.sums[4 + 2 * len(values) : 4 + 3 * len(values)] @ values
             return np.concatenate([tally.time[:3] @ values, tally.sums[:3], [left]])
 
-        self.experiment = _Trees(session, self.branching.job, reduce, lambda tally: tally.sums)
+        self.experiment = _SplittingExperiment(
+            session, self.splitting.job, reduce, lambda tally: tally.sums
+        )
         self.experiment.begin(session.effort.budget / 3)
-        hazard = self.branching.guidance.pace_over(self.branching.shortest)[0]
+        hazard = self.splitting.learner.pace_over(self.splitting.shortest)[0]
         self.experiment.longest = max(self.experiment.length, 0.01 / hazard)
 
     def _drift(self) -> float:
@@ -114,27 +130,29 @@ class BranchedFailures(Source):
     def _parts(self) -> tuple[Replicated, Replicated]:
         """The mean, and the inverse of the steady hazard."""
         sums = leave_one_out(self.experiment.sums)
-        runs = leave_one_out(np.full(GROUPS, self.experiment.replications))
+        runs = leave_one_out(np.full(BATCHES, self.experiment.replications))
         with np.errstate(all="ignore"):
             hazard = sums[:, 4:6].sum(axis=1) / sums[:, 1:3].sum(axis=1)
             # The share that is left is found from the smaller of itself and its opposite.
             lost = sums[:, 3:6].sum(axis=1) / runs
             left = 1 - lost if lost[0] < 0.5 else sums[:, 6] / runs
             later = np.where(left > 0, left / hazard, 0)
-            doubt = (few_more(hazard) + self._drift()) / hazard[0]
-            doubt += self.branching.relative_doubts(self.experiment.pooled)[0]
-            if left[0] and not (hazard[0] and doubt < np.inf):
-                bound = np.full(GROUPS + 1, min(later[0], sums[0, :3].sum() / UNSEEN))
+            error = (splitting_allowance(hazard) + self._drift()) / hazard[0]
+            error += self.splitting.relative_errors(self.experiment.pooled)[0]
+            if left[0] and not (hazard[0] and error < np.inf):
+                bound = np.full(BATCHES + 1, min(later[0], sums[0, :3].sum() / RULE_OF_THREE))
                 return Replicated(bound, np.inf), Replicated(bound, np.inf)
-            mean = Replicated(sums[:, :3].sum(axis=1) / runs + later, later[0] and later[0] * doubt)
-            return mean, Replicated(1 / hazard, doubt / hazard[0])
+            mean = Replicated(sums[:, :3].sum(axis=1) / runs + later, later[0] and later[0] * error)
+            return mean, Replicated(1 / hazard, error / hazard[0])
 
     def quantities(self) -> dict[Quantity, Replicated]:
-        return {self.branching.session.passage: self._parts()[0]}
+        return {self.splitting.session.passage: self._parts()[0]}
 
-    def doubts(self) -> list[str]:
-        name = name_of(self.branching.session.passage)
-        notes = [FEW_WEIGHTS.format(name)] * few_carry(self.experiment.sums[:, 4:6].sum(axis=1))
+    def warnings(self) -> list[str]:
+        name = name_of(self.splitting.session.passage)
+        notes = [FEW_WEIGHTS.format(name)] * few_batches_dominate(
+            self.experiment.sums[:, 4:6].sum(axis=1)
+        )
         self.experiment.lengthen = bool(self._drift())
         return notes + [DRIFTING] * self.experiment.lengthen
 
@@ -153,19 +171,19 @@ class BranchedFailures(Source):
         return pairs
 
 
-def averages_for(session: Session, wanted: Sequence[Quantity], may_branch: bool) -> Averages:
+def averages_for(session: Session, wanted: Sequence[Quantity], may_split: bool) -> TimeAverages:
     plain = plain_averages(session, wanted)
-    subject = session.subject
-    if not may_branch or (isinstance(subject, ListedSubject) and subject.endings.can_stall):
+    sim_model = session.sim_model
+    if not may_split or (isinstance(sim_model, ListedModel) and sim_model.recurrence.can_stall):
         return plain
-    plain.experiment.begin(session.effort.budget / (1 + bool(session.subject.may_fail)))
-    if plain.sightings().min() >= _too_seldom(session) or session.warnings.count(
-        MAY_NOT_BE_THE_LONG_RUN
+    plain.experiment.begin(session.effort.budget / (1 + bool(session.sim_model.may_fail)))
+    if plain.hit_rates().min() >= _too_seldom(session) or session.warnings.count(
+        MAY_NOT_BE_STEADY_STATE
     ):
         return plain
     try:
-        found = BranchedAverages(session, wanted)
-    except Declined as declined:
+        found = SplittingAverages(session, wanted)
+    except CannotSplit as declined:
         note_obstacle(session, declined)
         return plain
     session.used_splitting = True
@@ -173,21 +191,21 @@ def averages_for(session: Session, wanted: Sequence[Quantity], may_branch: bool)
 
 
 def failures_for(
-    session: Session, bins: int, may_branch: bool = True
-) -> Failures | BranchedFailures:
-    subject = session.subject
-    may_escape = isinstance(subject, ListedSubject) and subject.endings.may_escape
-    if may_branch and subject.may_fail and not may_escape:
-        limit = min(1 / _too_seldom(session), session.effort.budget / 100 / _PROBE_GROUPS)
+    session: Session, bins: int, may_split: bool = True
+) -> FailureTimes | SplittingFailureTimes:
+    sim_model = session.sim_model
+    may_escape = isinstance(sim_model, ListedModel) and sim_model.recurrence.may_escape
+    if may_split and sim_model.may_fail and not may_escape:
+        limit = min(1 / _too_seldom(session), session.effort.budget / 100 / _PROBE_BATCHES)
         job = session.job(codes.FAILURES, 1, 5)._replace(
-            event_limit=int(limit) + session.subject.size
+            event_limit=int(limit) + session.sim_model.size
         )
-        cut_short = sum(own.tally.sums[2] for own in session.outcomes(job, _PROBE_GROUPS))
+        cut_short = sum(own.tally.sums[2] for own in session.outcomes(job, _PROBE_BATCHES))
         try:
-            if cut_short > _PROBE_GROUPS / 2:
-                found = BranchedFailures(session)
+            if cut_short > _PROBE_BATCHES / 2:
+                found = SplittingFailureTimes(session)
                 session.used_splitting = True
                 return found
-        except Declined as declined:
+        except CannotSplit as declined:
             note_obstacle(session, declined)
-    return Failures(session, bins)
+    return FailureTimes(session, bins)

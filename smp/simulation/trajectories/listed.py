@@ -17,8 +17,8 @@ from smp.simulation.codes import (
     STATE,
     STATUS,
     WINNER,
+    ChainTables,
     Machine,
-    Tables,
 )
 from smp.simulation.sampling import in_domain, inlined, uniform
 from smp.simulation.stack_machine import run_program
@@ -29,7 +29,7 @@ from smp.simulation.trajectories.operations import Refill, serves
 
 
 @inlined
-def _start(tables: Tables, machine: Machine, clock: int, refill: Refill) -> None:
+def _start(tables: ChainTables, machine: Machine, clock: int, refill: Refill) -> None:
     """Draw how much longer a clock of its present age will run."""
     distributions, given, clocks = tables.distributions, machine.arguments[clock], machine.clocks
     first, last = distributions[clock, codes.PROGRAM], distributions[clock, codes.PROGRAM + 1]
@@ -60,7 +60,7 @@ def _choose(cumulative: Floats, variant: int, low: int, high: int, streams: Indi
 
 
 @inlined
-def _note_speeds(tables: Tables, machine: Machine, state: int) -> None:
+def _note_speeds(tables: ChainTables, machine: Machine, state: int) -> None:
     for clock in range(machine.clocks.shape[1]):
         machine.clocks[codes.SPEED, clock] = 0
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
@@ -68,7 +68,7 @@ def _note_speeds(tables: Tables, machine: Machine, state: int) -> None:
 
 
 @inlined
-def _by_rate(tables: Tables, machine: Machine, state: int, limit: float) -> tuple[float, int]:
+def _by_rate(tables: ChainTables, machine: Machine, state: int, limit: float) -> tuple[float, int]:
     """The wait for a transition whose rate varies, and that transition or -1."""
     clocks, span = machine.clocks, tables.transition_span
     _note_speeds(tables, machine, state)
@@ -91,7 +91,7 @@ def _by_rate(tables: Tables, machine: Machine, state: int, limit: float) -> tupl
 
 
 @inlined
-def _by_shares(tables: Tables, machine: Machine, slot: int) -> int:
+def _by_shares(tables: ChainTables, machine: Machine, slot: int) -> int:
     """The transition that a clock takes as it fires, where its shares vary."""
     low, high, streams = tables.slots[slot, 1], tables.slots[slot, 2], machine.streams
     total = weigh(tables.program, tables.formulas, low, high, machine.clocks[AGE], machine.scratch)[
@@ -103,7 +103,7 @@ def _by_shares(tables: Tables, machine: Machine, slot: int) -> int:
 
 
 @inlined
-def _work_out_ages(tables: Tables, machine: Machine, transition: int) -> None:
+def _work_out_ages(tables: ChainTables, machine: Machine, transition: int) -> None:
     """Put the ages that a transition gives into the row NEXT_AGE."""
     clocks, stack = machine.clocks, machine.scratch[0]
     for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
@@ -116,7 +116,7 @@ def _work_out_ages(tables: Tables, machine: Machine, transition: int) -> None:
 
 
 @inlined
-def begin_in(tables: Tables, machine: Machine, state: int) -> None:
+def begin_in(tables: ChainTables, machine: Machine, state: int) -> None:
     for clock in range(len(tables.first_ages)):
         machine.clocks[LEFT, clock], machine.clocks[AGE, clock] = math.nan, 0.0
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
@@ -125,7 +125,7 @@ def begin_in(tables: Tables, machine: Machine, state: int) -> None:
 
 @inlined
 def race_in(
-    tables: Tables, machine: Machine, state: int, refill: Refill, limit: float, variant: int
+    tables: ChainTables, machine: Machine, state: int, refill: Refill, limit: float, variant: int
 ) -> float:
     registers, clocks, streams = machine.registers, machine.clocks, machine.streams
     first, last = tables.slot_first[state], tables.slot_first[state + 1]
@@ -166,7 +166,7 @@ def race_in(
 
 
 @inlined
-def elapse_in(tables: Tables, machine: Machine, state: int, wait: float) -> None:
+def elapse_in(tables: ChainTables, machine: Machine, state: int, wait: float) -> None:
     clocks = machine.clocks
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
         clock, older = tables.slots[slot, 0], wait * tables.speeds[slot]
@@ -177,7 +177,7 @@ def elapse_in(tables: Tables, machine: Machine, state: int, wait: float) -> None
 
 
 @inlined
-def transition_from(tables: Tables, machine: Machine, state: int, variant: int) -> int:
+def transition_from(tables: ChainTables, machine: Machine, state: int, variant: int) -> int:
     """The transition that the pending event takes, with the ages that it gives worked out."""
     registers, clocks = machine.registers, machine.clocks
     winner, transition = registers[WINNER], registers[MOVE]
@@ -201,7 +201,7 @@ def transition_from(tables: Tables, machine: Machine, state: int, variant: int) 
 
 
 @inlined
-def renew(tables: Tables, machine: Machine, transition: int) -> None:
+def renew(tables: ChainTables, machine: Machine, transition: int) -> None:
     clocks = machine.clocks
     for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
         clock = tables.renewed[entry, 0]
@@ -210,7 +210,7 @@ def renew(tables: Tables, machine: Machine, transition: int) -> None:
 
 
 @inlined
-def _weight_ahead(tables: Tables, machine: Machine, transition: int) -> float:
+def _weight_ahead(tables: ChainTables, machine: Machine, transition: int) -> float:
     """That of a transition which varies, at the ages in the row NEXT_AGE."""
     first, last, stack = (
         tables.formulas[transition, 0],
@@ -232,7 +232,7 @@ def _list(machine: Machine, count: int, transition: int, slot: int, mean: float)
 
 
 @inlined
-def openings_in(tables: Tables, machine: Machine, state: int, wait: float, ends: bool) -> int:
+def openings_in(tables: ChainTables, machine: Machine, state: int, wait: float, ends: bool) -> int:
     span, clocks, count = tables.transition_span[state], machine.clocks, 0
     for transition in range(span[0], span[1]):
         count = _list(machine, count, transition, -1, tables.weights[transition] * wait)
@@ -266,7 +266,7 @@ def openings_in(tables: Tables, machine: Machine, state: int, wait: float, ends:
 
 
 @inlined
-def force_in(tables: Tables, machine: Machine, state: int, opening: int, wait: float) -> float:
+def force_in(tables: ChainTables, machine: Machine, state: int, opening: int, wait: float) -> float:
     registers, clocks = machine.registers, machine.clocks
     transition, slot = machine.openings[opening, 0], machine.openings[opening, 1]
     share = uniform(machine.streams, len(machine.streams) - 1)
@@ -287,14 +287,14 @@ def force_in(tables: Tables, machine: Machine, state: int, opening: int, wait: f
 
 
 @inlined
-def redraw_in(tables: Tables, machine: Machine, state: int) -> None:
+def redraw_in(tables: ChainTables, machine: Machine, state: int) -> None:
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
         if tables.distributions[tables.slots[slot, 0], codes.HAS_HAZARD]:
             machine.clocks[LEFT, tables.slots[slot, 0]] = math.nan
 
 
 @inlined
-def oldest_in(tables: Tables, machine: Machine, state: int) -> float:
+def oldest_in(tables: ChainTables, machine: Machine, state: int) -> float:
     longest = 0.0
     for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
         clock = tables.slots[slot, 0]
@@ -303,25 +303,27 @@ def oldest_in(tables: Tables, machine: Machine, state: int) -> float:
     return longest
 
 
-@serves(operations.begin, Tables)
-def _begin(tables: Tables, machine: Machine, refill: Refill) -> None:
+@serves(operations.begin, ChainTables)
+def _begin(tables: ChainTables, machine: Machine, refill: Refill) -> None:
     start = _choose(tables.start_cumulative, 0, 0, len(tables.starts), machine.streams)
     machine.registers[STATE] = tables.starts[start]
     begin_in(tables, machine, tables.starts[start])
 
 
-@serves(operations.race, Tables)
-def _race(tables: Tables, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
+@serves(operations.race, ChainTables)
+def _race(
+    tables: ChainTables, machine: Machine, refill: Refill, limit: float, variant: int
+) -> float:
     return race_in(tables, machine, machine.registers[STATE], refill, limit, variant)
 
 
-@serves(operations.elapse, Tables)
-def _elapse(tables: Tables, machine: Machine, wait: float) -> None:
+@serves(operations.elapse, ChainTables)
+def _elapse(tables: ChainTables, machine: Machine, wait: float) -> None:
     elapse_in(tables, machine, machine.registers[STATE], wait)
 
 
-@serves(operations.fire, Tables)
-def _fire(tables: Tables, machine: Machine, refill: Refill, variant: int) -> int:
+@serves(operations.fire, ChainTables)
+def _fire(tables: ChainTables, machine: Machine, refill: Refill, variant: int) -> int:
     transition = transition_from(tables, machine, machine.registers[STATE], variant)
     if machine.registers[STATUS] == codes.RUNNING:
         machine.registers[STATE] = tables.transitions[transition, 0]
@@ -329,36 +331,36 @@ def _fire(tables: Tables, machine: Machine, refill: Refill, variant: int) -> int
     return int(tables.transitions[transition, 1])
 
 
-@serves(operations.observe, Tables)
-def _observe(tables: Tables, machine: Machine, row: Floats, amount: float) -> None:
+@serves(operations.observe, ChainTables)
+def _observe(tables: ChainTables, machine: Machine, row: Floats, amount: float) -> None:
     row[tables.state_class[machine.registers[STATE]]] += amount
 
 
-@serves(operations.visit, Tables)
-def _visit(tables: Tables, machine: Machine, row: Floats) -> None:
+@serves(operations.visit, ChainTables)
+def _visit(tables: ChainTables, machine: Machine, row: Floats) -> None:
     row[tables.state_class[machine.registers[STATE]]] += 1
 
 
-@serves(operations.key, Tables)
-def _key(tables: Tables, machine: Machine) -> int:
+@serves(operations.key, ChainTables)
+def _key(tables: ChainTables, machine: Machine) -> int:
     return int(machine.registers[STATE])
 
 
-@serves(operations.openings, Tables)
-def _openings(tables: Tables, machine: Machine, wait: float, ends: bool) -> int:
+@serves(operations.openings, ChainTables)
+def _openings(tables: ChainTables, machine: Machine, wait: float, ends: bool) -> int:
     return openings_in(tables, machine, machine.registers[STATE], wait, ends)
 
 
-@serves(operations.force, Tables)
-def _force(tables: Tables, machine: Machine, opening: int, wait: float) -> float:
+@serves(operations.force, ChainTables)
+def _force(tables: ChainTables, machine: Machine, opening: int, wait: float) -> float:
     return force_in(tables, machine, machine.registers[STATE], opening, wait)
 
 
-@serves(operations.redraw, Tables)
-def _redraw(tables: Tables, machine: Machine, refill: Refill) -> None:
+@serves(operations.redraw, ChainTables)
+def _redraw(tables: ChainTables, machine: Machine, refill: Refill) -> None:
     redraw_in(tables, machine, machine.registers[STATE])
 
 
-@serves(operations.oldest, Tables)
-def _oldest(tables: Tables, machine: Machine) -> float:
+@serves(operations.oldest, ChainTables)
+def _oldest(tables: ChainTables, machine: Machine) -> float:
     return oldest_in(tables, machine, machine.registers[STATE])

@@ -1,4 +1,4 @@
-"""What the event loops ask of a world: `Tables`, `Rules` or `Units`.
+"""What the event loops ask of a world: `ChainTables`, `RuleTables` or `UnitTables`.
 
 Each operation is written once for each, and numba picks by the type of the first argument. So a
 loop is compiled apart for each form of model, and only when that form is first simulated.
@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from numba.extending import overload
 
 from smp.arrays import Floats
-from smp.simulation.codes import Machine, World
+from smp.simulation.codes import AnyTables, Machine
 from smp.simulation.sampling import INLINED
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -29,60 +29,60 @@ def _operation(stub: Function) -> Function:
     return stub
 
 
-def serves(stub: Callable[..., Any], *worlds: type) -> Callable[[Function], Function]:
+def serves(stub: Callable[..., Any], *forms: type) -> Callable[[Function], Function]:
     """Makes a function the version of an operation for these worlds."""
 
     def register(function: Function) -> Function:
-        _VERSIONS.update({(stub, world): function for world in worlds})
+        _VERSIONS.update({(stub, tables): function for tables in forms})
         return function
 
     return register
 
 
 @_operation
-def begin(world: World, machine: Machine, refill: Refill) -> None:
+def begin(tables: AnyTables, machine: Machine, refill: Refill) -> None:
     """Put the machine into an initial state."""
     raise NotImplementedError
 
 
 @_operation
-def race(world: World, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
+def race(tables: AnyTables, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
     """The wait for the next event, which becomes the pending one. Past `limit` any will do."""
     raise NotImplementedError
 
 
 @_operation
-def elapse(world: World, machine: Machine, wait: float) -> None:
+def elapse(tables: AnyTables, machine: Machine, wait: float) -> None:
     """Let time pass with no event."""
     raise NotImplementedError
 
 
 @_operation
-def fire(world: World, machine: Machine, refill: Refill, variant: int) -> int:
+def fire(tables: AnyTables, machine: Machine, refill: Refill, variant: int) -> int:
     """Take the pending event, and give its counter. The register MOVE says which it was."""
     raise NotImplementedError
 
 
 @_operation
-def observe(world: World, machine: Machine, row: Floats, amount: float) -> None:
+def observe(tables: AnyTables, machine: Machine, row: Floats, amount: float) -> None:
     """Add an amount to a row of the tally, by class of state."""
     raise NotImplementedError
 
 
 @_operation
-def visit(world: World, machine: Machine, row: Floats) -> None:
+def visit(tables: AnyTables, machine: Machine, row: Floats) -> None:
     """Count a stay in the present state."""
     raise NotImplementedError
 
 
 @_operation
-def key(world: World, machine: Machine) -> int:
+def key(tables: AnyTables, machine: Machine) -> int:
     """What a guide knows the present state by."""
     raise NotImplementedError
 
 
 @_operation
-def openings(world: World, machine: Machine, wait: float, ends: bool) -> int:
+def openings(tables: AnyTables, machine: Machine, wait: float, ends: bool) -> int:
     """List each move that this wait leaves room for in `machine.openings`, and give their number.
 
     Each has the mean number of times that it would happen: the integral of its hazard or, where
@@ -92,18 +92,18 @@ def openings(world: World, machine: Machine, wait: float, ends: bool) -> int:
 
 
 @_operation
-def force(world: World, machine: Machine, opening: int, wait: float) -> float:
+def force(tables: AnyTables, machine: Machine, opening: int, wait: float) -> float:
     """Make an opening the pending event, and draw its instant within the wait."""
     raise NotImplementedError
 
 
 @_operation
-def redraw(world: World, machine: Machine, refill: Refill) -> None:
+def redraw(tables: AnyTables, machine: Machine, refill: Refill) -> None:
     """Draw what is left of each clock anew from its age, so that a branch goes its own way."""
     raise NotImplementedError
 
 
 @_operation
-def oldest(world: World, machine: Machine) -> float:
+def oldest(tables: AnyTables, machine: Machine) -> float:
     """The longest time for which a clock that ages has gone without renewal."""
     raise NotImplementedError

@@ -12,18 +12,18 @@ import numpy as np
 
 from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
 from smp.simulation import codes
-from smp.simulation.codes import AGE, LAST, LEFT, STATE, STATUS, Machine, Rules
+from smp.simulation.codes import AGE, LAST, LEFT, STATE, STATUS, Machine, RuleTables
 from smp.simulation.sampling import inlined
 from smp.simulation.trajectories import listed, operations
 from smp.simulation.trajectories.drawing import fail
 from smp.simulation.trajectories.operations import Refill, serves
 from smp.simulation.trajectories.variables import counter_of, read_state, truth_of, value_of
 
-GUARD, RATE, SHARE, SPEED = range(4)  # the columns of `Rules.parts`
+GUARD, RATE, SHARE, SPEED = range(4)  # the columns of `RuleTables.parts`
 
 
 @inlined
-def _amount(rules: Rules, machine: Machine, number: int, most: float) -> float:
+def _amount(rules: RuleTables, machine: Machine, number: int, most: float) -> float:
     value = 1.0 if number < 0 else value_of(rules.readings, machine, number)
     if not 0 <= value <= most or value == math.inf:
         fail(machine, codes.BAD_VALUE, number)
@@ -31,46 +31,46 @@ def _amount(rules: Rules, machine: Machine, number: int, most: float) -> float:
 
 
 @inlined
-def _weigh(rules: Rules, machine: Machine, transition: int) -> None:
+def _weigh(rules: RuleTables, machine: Machine, transition: int) -> None:
     parts, weight, speed = rules.parts[transition], 0.0, math.nan
     if truth_of(rules.readings, machine, parts[GUARD]):
         weight = _amount(rules, machine, parts[RATE], math.inf)
         weight *= _amount(rules, machine, parts[SHARE], 1 + ROUNDING)
         speed = _amount(rules, machine, parts[SPEED], math.inf) if weight else math.nan
-    rules.tables.weights[transition], rules.speeds[transition] = weight, speed
+    rules.chain.weights[transition], rules.speeds[transition] = weight, speed
     rules.applies[transition] = speed == speed or (
         parts[SHARE] >= 0 and truth_of(rules.readings, machine, parts[GUARD])
     )
 
 
 @inlined
-def _add_up(rules: Rules, low: int, high: int) -> None:
-    tables = rules.tables
-    for variant in range(len(tables.cumulative)):
+def _add_up(rules: RuleTables, low: int, high: int) -> None:
+    chain = rules.chain
+    for variant in range(len(chain.cumulative)):
         total = 0.0
         for transition in range(low, high):
-            total += tables.weights[transition]
-            tables.cumulative[variant, transition] = total
+            total += chain.weights[transition]
+            chain.cumulative[variant, transition] = total
 
 
 @inlined
-def _settle(rules: Rules, machine: Machine) -> int:
+def _settle(rules: RuleTables, machine: Machine) -> int:
     """Find which clocks run and how fast, and drop the ages of the rest. Gives the status."""
-    tables, clocks = rules.tables, machine.clocks
-    _add_up(rules, tables.transition_span[0, 0], tables.transition_span[0, 1])
-    for clock in range(len(tables.slots)):
-        low, high = tables.slots[clock, 1], tables.slots[clock, 2]
+    chain, clocks = rules.chain, machine.clocks
+    _add_up(rules, chain.transition_span[0, 0], chain.transition_span[0, 1])
+    for clock in range(len(chain.slots)):
+        low, high = chain.slots[clock, 1], chain.slots[clock, 2]
         runs, speed = False, math.nan
         for transition in range(low, high):
             runs |= rules.applies[transition] != 0
             if abs(rules.speeds[transition] - speed) > ROUNDING * speed:
                 fail(machine, codes.TWO_SPEEDS, clock)
-            speed = rules.speeds[transition] if tables.weights[transition] else speed
-        tables.speeds[clock] = speed if speed == speed else 0.0
+            speed = rules.speeds[transition] if chain.weights[transition] else speed
+        chain.speeds[clock] = speed if speed == speed else 0.0
         if runs:
             _add_up(rules, low, high)
-            total = tables.cumulative[0, high - 1]
-            if not tables.slots[clock, 4] and abs(total - 1) > SHARE_ROUNDING:
+            total = chain.cumulative[0, high - 1]
+            if not chain.slots[clock, 4] and abs(total - 1) > SHARE_ROUNDING:
                 fail(machine, codes.BAD_SHARES, clock)
         elif not rules.keeps_age[clock]:
             if rules.is_aged[clock] and clocks[AGE, clock] > 0:
@@ -81,17 +81,17 @@ def _settle(rules: Rules, machine: Machine) -> int:
 
 
 @inlined
-def _set(rules: Rules, machine: Machine, variable: int, value: float) -> None:
+def _set(rules: RuleTables, machine: Machine, variable: int, value: float) -> None:
     """Formulas find a variable among the ages, and distributions among the last lengths."""
-    column = len(rules.tables.slots) + variable
+    column = len(rules.chain.slots) + variable
     rules.readings.variables[column] = machine.clocks[AGE, column] = value
     machine.clocks[LAST, column] = value
 
 
-@serves(operations.begin, Rules)
-def _begin(rules: Rules, machine: Machine, refill: Refill) -> None:
-    listed.begin_in(rules.tables, machine, 0)
-    for clock in range(len(rules.tables.slots)):
+@serves(operations.begin, RuleTables)
+def _begin(rules: RuleTables, machine: Machine, refill: Refill) -> None:
+    listed.begin_in(rules.chain, machine, 0)
+    for clock in range(len(rules.chain.slots)):
         machine.clocks[LAST, clock], rules.is_aged[clock] = math.nan, 1
     for variable in range(len(rules.ranges)):
         _set(rules, machine, variable, rules.ranges[variable, 2])
@@ -100,10 +100,10 @@ def _begin(rules: Rules, machine: Machine, refill: Refill) -> None:
     _settle(rules, machine)
 
 
-@serves(operations.fire, Rules)
-def _fire(rules: Rules, machine: Machine, refill: Refill, variant: int) -> int:
-    tables, registers, new = rules.tables, machine.registers, machine.scratch[1]
-    transition = listed.transition_from(tables, machine, 0, variant)
+@serves(operations.fire, RuleTables)
+def _fire(rules: RuleTables, machine: Machine, refill: Refill, variant: int) -> int:
+    chain, registers, new = rules.chain, machine.registers, machine.scratch[1]
+    transition = listed.transition_from(chain, machine, 0, variant)
     first, last = rules.update_first[transition], rules.update_first[transition + 1]
     for update in range(first, last):
         variable, number = rules.updates[update, 0], rules.updates[update, 1]
@@ -116,42 +116,42 @@ def _fire(rules: Rules, machine: Machine, refill: Refill, variant: int) -> int:
         return 0
     for update in range(first, last):
         _set(rules, machine, rules.updates[update, 0], new[update - first])
-    listed.renew(tables, machine, transition)
-    for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
-        rules.is_aged[tables.renewed[entry, 0]] = tables.renewed[entry, 2] > 0
+    listed.renew(chain, machine, transition)
+    for entry in range(chain.transitions[transition, 2], chain.transitions[transition, 3]):
+        rules.is_aged[chain.renewed[entry, 0]] = chain.renewed[entry, 2] > 0
     for update in range(first, last):
         variable = rules.updates[update, 0]
         for reader in range(rules.reader_first[variable], rules.reader_first[variable + 1]):
             _weigh(rules, machine, rules.readers[reader])
     before = registers[STATE] % codes.UNSETTLED
-    return counter_of(tables.transitions[transition, 1], before, _settle(rules, machine))
+    return counter_of(chain.transitions[transition, 1], before, _settle(rules, machine))
 
 
-@serves(operations.race, Rules)
-def _race(rules: Rules, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
-    return listed.race_in(rules.tables, machine, 0, refill, limit, variant)
+@serves(operations.race, RuleTables)
+def _race(rules: RuleTables, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
+    return listed.race_in(rules.chain, machine, 0, refill, limit, variant)
 
 
-@serves(operations.elapse, Rules)
-def _elapse(rules: Rules, machine: Machine, wait: float) -> None:
-    listed.elapse_in(rules.tables, machine, 0, wait)
+@serves(operations.elapse, RuleTables)
+def _elapse(rules: RuleTables, machine: Machine, wait: float) -> None:
+    listed.elapse_in(rules.chain, machine, 0, wait)
 
 
-@serves(operations.openings, Rules)
-def _openings(rules: Rules, machine: Machine, wait: float, ends: bool) -> int:
-    return listed.openings_in(rules.tables, machine, 0, wait, ends)
+@serves(operations.openings, RuleTables)
+def _openings(rules: RuleTables, machine: Machine, wait: float, ends: bool) -> int:
+    return listed.openings_in(rules.chain, machine, 0, wait, ends)
 
 
-@serves(operations.force, Rules)
-def _force(rules: Rules, machine: Machine, opening: int, wait: float) -> float:
-    return listed.force_in(rules.tables, machine, 0, opening, wait)
+@serves(operations.force, RuleTables)
+def _force(rules: RuleTables, machine: Machine, opening: int, wait: float) -> float:
+    return listed.force_in(rules.chain, machine, 0, opening, wait)
 
 
-@serves(operations.redraw, Rules)
-def _redraw(rules: Rules, machine: Machine, refill: Refill) -> None:
-    listed.redraw_in(rules.tables, machine, 0)
+@serves(operations.redraw, RuleTables)
+def _redraw(rules: RuleTables, machine: Machine, refill: Refill) -> None:
+    listed.redraw_in(rules.chain, machine, 0)
 
 
-@serves(operations.oldest, Rules)
-def _oldest(rules: Rules, machine: Machine) -> float:
-    return listed.oldest_in(rules.tables, machine, 0)
+@serves(operations.oldest, RuleTables)
+def _oldest(rules: RuleTables, machine: Machine) -> float:
+    return listed.oldest_in(rules.chain, machine, 0)

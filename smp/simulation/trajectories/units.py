@@ -13,18 +13,18 @@ from smp.arrays import Floats, Indices
 from smp.model.parts import FAILED
 from smp.rounding import SAME_SUM
 from smp.simulation import codes
-from smp.simulation.codes import MOVE, STATE, WINNER, Machine, Units
+from smp.simulation.codes import MOVE, STATE, WINNER, Machine, UnitTables
 from smp.simulation.sampling import hot, inlined, uniform
 from smp.simulation.trajectories import operations
 from smp.simulation.trajectories.drawing import draw, hazard_over, instant_within
 from smp.simulation.trajectories.operations import Refill, serves
 from smp.simulation.trajectories.variables import counter_of, read_state
 
-FIRST, COUNT, ACTIVE, CREW, WEARS_OUT = range(5)  # the columns of `Units.kinds`
+FIRST, COUNT, ACTIVE, CREW, WEARS_OUT = range(5)  # the columns of `UnitTables.kinds`
 LIFE, REPAIR = range(2)
 RUNS, SPARE, WAITS, MENDING = range(4)
-ROLE, BEFORE, AFTER, KIND = range(4)  # the columns of `Units.links`
-HEAD, TAIL, AT_WORK = range(3)  # and of `Units.lists`
+ROLE, BEFORE, AFTER, KIND = range(4)  # the columns of `UnitTables.links`
+HEAD, TAIL, AT_WORK = range(3)  # and of `UnitTables.lists`
 SAMPLED = 8  # working units whose hazards stand for those of their kind
 
 
@@ -70,21 +70,21 @@ def _leave(lists: Indices, links: Indices, line: int, unit: int) -> None:
 
 
 @inlined
-def _schedule(units: Units, side: int, kind: int, unit: int, left: float) -> None:
+def _schedule(units: UnitTables, side: int, kind: int, unit: int, left: float) -> None:
     first, count = units.kinds[kind, FIRST], units.kinds[kind, COUNT]
     units.due[side, unit] = units.now[side, kind] + left
     _replay(units.trees[side], units.due[side], first, (count + unit - first) // 2)
 
 
 @inlined
-def _speed(units: Units, kind: int, unit: int) -> float:
+def _speed(units: UnitTables, kind: int, unit: int) -> float:
     """That of a unit's life."""
     role = units.links[unit, ROLE]
     return 1.0 if role == RUNS else float(units.standby[kind]) if role == SPARE else 0.0
 
 
 @inlined
-def _age(units: Units, kind: int, unit: int) -> float:
+def _age(units: UnitTables, kind: int, unit: int) -> float:
     """That of a unit's life, or of its repair."""
     if units.links[unit, ROLE] == MENDING:
         return float(units.now[REPAIR, kind] - units.since[unit])
@@ -93,12 +93,12 @@ def _age(units: Units, kind: int, unit: int) -> float:
 
 
 @inlined
-def _rests(units: Units, machine: Machine) -> bool:
+def _rests(units: UnitTables, machine: Machine) -> bool:
     return bool(units.rests and machine.registers[STATE] % codes.UNSETTLED == FAILED)
 
 
 @inlined
-def _read(units: Units, machine: Machine) -> int:
+def _read(units: UnitTables, machine: Machine) -> int:
     is_settled = True
     for kind in range(len(units.kinds)):
         is_settled &= not (units.kinds[kind, WEARS_OUT] and units.readings.variables[kind])
@@ -106,7 +106,7 @@ def _read(units: Units, machine: Machine) -> int:
 
 
 @inlined
-def _put_to_work(units: Units, kind: int, unit: int) -> float:
+def _put_to_work(units: UnitTables, kind: int, unit: int) -> float:
     """Take a unit in as new, and give the speed at which it ages."""
     units.readings.variables[kind] += 1
     is_spare = units.readings.variables[kind] > units.kinds[kind, ACTIVE]
@@ -117,8 +117,8 @@ def _put_to_work(units: Units, kind: int, unit: int) -> float:
     return _speed(units, kind, unit)
 
 
-@serves(operations.begin, Units)
-def _begin(units: Units, machine: Machine, refill: Refill) -> None:
+@serves(operations.begin, UnitTables)
+def _begin(units: UnitTables, machine: Machine, refill: Refill) -> None:
     for line in range(len(units.lists)):
         units.lists[line, HEAD], units.lists[line, TAIL], units.lists[line, AT_WORK] = -1, -1, 0
     for kind in range(len(units.kinds)):
@@ -137,8 +137,8 @@ def _begin(units: Units, machine: Machine, refill: Refill) -> None:
     _read(units, machine)
 
 
-@serves(operations.race, Units)
-def _race(units: Units, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
+@serves(operations.race, UnitTables)
+def _race(units: UnitTables, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
     """At one instant, repairs end before lives, and kinds go in their order."""
     wait, winner, move = math.inf, -1, -1
     for side in range(REPAIR, LIFE if _rests(units, machine) else -1, -1):
@@ -153,8 +153,8 @@ def _race(units: Units, machine: Machine, refill: Refill, limit: float, variant:
     return wait
 
 
-@serves(operations.elapse, Units)
-def _elapse(units: Units, machine: Machine, wait: float) -> None:
+@serves(operations.elapse, UnitTables)
+def _elapse(units: UnitTables, machine: Machine, wait: float) -> None:
     """Each kind has its own two times, and sets them back so that short waits keep digits."""
     registers = machine.registers
     registers[codes.SINCE_RESET] = (registers[codes.SINCE_RESET] + 1) % (4 * len(units.ages) + 16)
@@ -173,7 +173,7 @@ def _elapse(units: Units, machine: Machine, wait: float) -> None:
 
 
 @inlined
-def _break(units: Units, machine: Machine, kind: int, unit: int, refill: Refill) -> None:
+def _break(units: UnitTables, machine: Machine, kind: int, unit: int, refill: Refill) -> None:
     lists, links = units.lists, units.links
     spare = lists[kind, HEAD]
     units.readings.variables[kind] -= 1
@@ -193,8 +193,8 @@ def _break(units: Units, machine: Machine, kind: int, unit: int, refill: Refill)
     _join(lists, links, len(units.kinds) + units.kinds[kind, CREW], unit)
 
 
-@serves(operations.fire, Units)
-def _fire(units: Units, machine: Machine, refill: Refill, variant: int) -> int:
+@serves(operations.fire, UnitTables)
+def _fire(units: UnitTables, machine: Machine, refill: Refill, variant: int) -> int:
     registers, lists, links = machine.registers, units.lists, units.links
     unit, kind = registers[WINNER], registers[MOVE] // 2
     crew = len(units.kinds) + units.kinds[kind, CREW]
@@ -221,8 +221,8 @@ def _fire(units: Units, machine: Machine, refill: Refill, variant: int) -> int:
     return counter_of(registers[MOVE], before, _read(units, machine))
 
 
-@serves(operations.openings, Units)
-def _openings(units: Units, machine: Machine, wait: float, ends: bool) -> int:
+@serves(operations.openings, UnitTables)
+def _openings(units: UnitTables, machine: Machine, wait: float, ends: bool) -> int:
     """Of a large kind, only every so many units are looked at, from a random first one."""
     count, move = 0, machine.registers[MOVE]
     if ends and (move % 2 == REPAIR or not units.distributions[move, codes.HAS_HAZARD]):
@@ -246,8 +246,8 @@ def _openings(units: Units, machine: Machine, wait: float, ends: bool) -> int:
     return count
 
 
-@serves(operations.force, Units)
-def _force(units: Units, machine: Machine, opening: int, wait: float) -> float:
+@serves(operations.force, UnitTables)
+def _force(units: UnitTables, machine: Machine, opening: int, wait: float) -> float:
     move, unit = machine.openings[opening, 0], machine.openings[opening, 1]
     machine.registers[WINNER], machine.registers[MOVE] = unit, move
     if move % 2 == REPAIR or not units.distributions[move, codes.HAS_HAZARD]:
@@ -260,8 +260,8 @@ def _force(units: Units, machine: Machine, opening: int, wait: float) -> float:
     )
 
 
-@serves(operations.redraw, Units)
-def _redraw(units: Units, machine: Machine, refill: Refill) -> None:
+@serves(operations.redraw, UnitTables)
+def _redraw(units: UnitTables, machine: Machine, refill: Refill) -> None:
     for kind in range(len(units.kinds)):
         first, count = units.kinds[kind, FIRST], units.kinds[kind, COUNT]
         for unit in range(first, first + count):
@@ -285,7 +285,7 @@ def _redraw(units: Units, machine: Machine, refill: Refill) -> None:
     machine.registers[codes.EVENTS] += len(units.ages) // 4
 
 
-@serves(operations.oldest, Units)
-def _oldest(units: Units, machine: Machine) -> float:
+@serves(operations.oldest, UnitTables)
+def _oldest(units: UnitTables, machine: Machine) -> float:
     """Left to the distributions of the lives, which say beforehand how long a run must be."""
     return 0.0

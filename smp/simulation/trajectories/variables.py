@@ -8,7 +8,7 @@ from smp.arrays import Floats
 from smp.model.parts import DOWN, FAILED, UP
 from smp.rounding import ROUNDING
 from smp.simulation import codes
-from smp.simulation.codes import STATE, Machine, Readings, Rules, Units
+from smp.simulation.codes import STATE, Machine, Readings, RuleTables, UnitTables
 from smp.simulation.sampling import inlined
 from smp.simulation.stack_machine import run_program
 from smp.simulation.trajectories import operations
@@ -52,22 +52,22 @@ def counter_of(event: int, before: int, after: int) -> int:
     return codes.COUNTERS_PER_EVENT * (event + 1) + fails + 2 * departs
 
 
-@serves(operations.observe, Rules, Units)
-def _observe(world: Rules | Units, machine: Machine, row: Floats, amount: float) -> None:
-    for column in range(len(world.readings.values) if amount else 0):
-        row[column] += amount * world.readings.values[column]
+@serves(operations.observe, RuleTables, UnitTables)
+def _observe(tables: RuleTables | UnitTables, machine: Machine, row: Floats, amount: float) -> None:
+    for column in range(len(tables.readings.values) if amount else 0):
+        row[column] += amount * tables.readings.values[column]
 
 
-@serves(operations.visit, Rules, Units)
-def _visit(world: Rules | Units, machine: Machine, row: Floats) -> None:
-    for column in range(len(world.readings.values)):
-        row[column] += world.readings.values[column] != 0
+@serves(operations.visit, RuleTables, UnitTables)
+def _visit(tables: RuleTables | UnitTables, machine: Machine, row: Floats) -> None:
+    for column in range(len(tables.readings.values)):
+        row[column] += tables.readings.values[column] != 0
 
 
-@serves(operations.key, Rules, Units)
-def _key(world: Rules | Units, machine: Machine) -> int:
-    total, features = np.int64(0), world.readings.features
+@serves(operations.key, RuleTables, UnitTables)
+def _key(tables: RuleTables | UnitTables, machine: Machine) -> int:
+    total, features = np.int64(0), tables.readings.features
     for feature in range(len(features)):
-        value = value_of(world.readings, machine, features[feature, 0])
+        value = value_of(tables.readings, machine, features[feature, 0])
         total += np.int64(np.rint(value * codes.KEY_STEPS)) * features[feature, 1]
     return int(total)
