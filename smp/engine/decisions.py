@@ -10,7 +10,7 @@ from smp.engine.kernel.means import kernel_of
 from smp.engine.regeneration.points import clock_names, structure_of
 from smp.errors import ModelError
 from smp.linalg.connectivity import sparse_matrix
-from smp.linalg.policies import Best, Options, TimelessError, best_options
+from smp.linalg.policy_iteration import Actions, OptimalPolicy, TimelessError, policy_iteration
 from smp.model.error_messages import error_message
 from smp.statespace.decisions import Decisions
 from smp.statespace.graph import Chain
@@ -35,7 +35,7 @@ def refuse_carried_ages(chain: Chain, decisions: Decisions) -> None:
         )
 
 
-def _options(rewards: RewardStructure, state: Indices) -> tuple[Options, Indices]:
+def _options(rewards: RewardStructure, state: Indices) -> tuple[Actions, Indices]:
     """The periods from the starts that are alive, and those starts."""
     chain, alive, graph = rewards.chain, rewards.alive, rewards.chain.graph
     batch = Batch([chain])
@@ -63,19 +63,19 @@ def _options(rewards: RewardStructure, state: Indices) -> tuple[Options, Indices
     np.add.at(earned, structure.driver, rewards.impulses * alive[graph.source] * chain.weight)
     earned, times = (kernel.per_row(own)[0, rows] for own in (earned, time))
     exits = flows[:, [count]].toarray()[:, 0]
-    return Options(node, flows[:, :count], exits, earned, times), starts
+    return Actions(node, flows[:, :count], exits, earned, times), starts
 
 
 def best_policy(
     rewards: RewardStructure, decisions: Decisions, is_total: bool
-) -> tuple[Mask, Best]:
+) -> tuple[Mask, OptimalPolicy]:
     """The options that make a long-run rate, or a total, greatest. The rewards are by option."""
     chosen, state = decisions.first, np.append(decisions.state, -1)
     options, starts = _options(rewards, state)
     if not len(starts):
-        return chosen, Best(starts, 0, True, 0.0)
+        return chosen, OptimalPolicy(starts, 0, True, 0.0)
     try:
-        best = best_options(options, is_total)
+        best = policy_iteration(options, is_total)
     except TimelessError as error:
         raise rewards.chain.graph.timeless_loop(starts[error.args[0]]) from None
     chosen[starts] = False

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from smp.arrays import Floats, Sparse
 from smp.errors import AccuracyError
 from smp.linalg.dense import resolvent
-from smp.linalg.factors import factors_of, sweeps_of
+from smp.linalg.lu import factors_of, sweeps_of
 from smp.rounding import EPSILON
 
 _DENSE_UP_TO = 300  # states

@@ -17,7 +17,7 @@ from smp import progress
 from smp.arrays import Floats, Sparse
 from smp.errors import NotExactError
 from smp.linalg.exponential import propagate_sparse
-from smp.linalg.factors import Factors, factors_of, sweeps_of
+from smp.linalg.lu import Factors, factors_of, sweeps_of
 from smp.rounding import EPSILON, NOISE, TINY
 
 _FIRST_STEPS = 200.0  # of uniformization, which takes the chain past its fastest modes

@@ -9,9 +9,9 @@ import numpy as np
 from smp import progress
 from smp.arrays import Floats, Indices, Sparse
 from smp.errors import AccuracyError
+from smp.linalg.block_gth import block_gth
 from smp.linalg.connectivity import drop_loops
 from smp.linalg.dense import BEYOND_FLOATS
-from smp.linalg.rounds import stationary_in_rounds
 from smp.workers import IN_STUDY
 
 # Multiply-adds: what is done without a second thought, and the most that is ever attempted.
@@ -29,7 +29,7 @@ _NO_WAY_ON = 1e-140  # an outflow, beside the largest rate, whose square would u
 _WORK_PER_SLICE = 3e9  # between reports of progress
 
 
-class Plan(NamedTuple):
+class EliminationOrder(NamedTuple):
     order: Indices
     bounds: Indices
     tree: tuple[Indices, Indices, Indices, Indices]
@@ -43,22 +43,22 @@ def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
         drop_loops(into)
     size = into.shape[0]
     is_quick = size <= _UNCOMPILED and not IN_STUDY.get()
-    if is_quick and (shares := stationary_in_rounds(into)) is not None:
+    if is_quick and (shares := block_gth(into)) is not None:
         return shares, 0.0, DIRECT
     # A graph with many neighbours to a state rarely has small separators, and looking is dear.
     if (size < _ALWAYS_PLANNED or into.nnz < 7 * size) and (
         shares := _direct(into, _CHEAP_WORK + _WORK_PER_STATE * size)
     ) is not None:
         return shares, 0.0, DIRECT
-    from smp.linalg.iteration import Iteration
+    from smp.linalg.gauss_seidel import GaussSeidel
 
-    iteration = Iteration(into)
+    iteration = GaussSeidel(into)
     if iteration.run(300, True) or (iteration.separate_time_scales() and iteration.run(300, True)):
         return iteration.shares, iteration.error, ITERATIVE
     sweeping = _MOST_TURNED * _WORK_PER_VISIT * into.nnz
     if (shares := _direct(into, sweeping)) is not None:
         return shares, 0.0, DIRECT
-    turned = Iteration(into)
+    turned = GaussSeidel(into)
     turned.turn_round(int(np.argmax(iteration.before)))
     # It shows no progress until rare states have filled, and what follows is dearer than all this.
     if turned.run(_MOST_TURNED, False):
@@ -78,9 +78,9 @@ def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
     )
 
 
-def plan_for(links: Sparse, last: list[int], budget: float) -> Plan | None:
+def elimination_order(links: Sparse, last: list[int], budget: float) -> EliminationOrder | None:
     """An order of elimination that ends with `last`; None if it would cost more than `budget`."""
-    from smp.linalg.dissection import borders, dissect
+    from smp.linalg.nested_dissection import borders, dissect
 
     degree = np.diff(links.indptr)
     # A hub would put every state within two steps of every other, so hubs go last.
@@ -100,7 +100,7 @@ def plan_for(links: Sparse, last: list[int], budget: float) -> Plan | None:
     own, border = np.diff(bounds), np.diff(tree[0])
     if work > budget or (own * (own + border)).sum() + (own + border).max() ** 2 > _MOST_STORED:
         return None
-    return Plan(order, bounds, (tree[0], tree[1], tree[2], tree[3]))
+    return EliminationOrder(order, bounds, (tree[0], tree[1], tree[2], tree[3]))
 
 
 def _permuted(matrix: Sparse, order: Indices) -> tuple[Indices, Indices, Floats]:
@@ -117,7 +117,7 @@ def _direct(into: Sparse, budget: float) -> Floats | None:
     # A state with next to no way on outweighs all that are left, so it is moved to the end.
     last: list[int] = []
     for least in (_NO_WAY_ON, _NO_WAY_ON, _NO_WAY_ON, 0.0):
-        plan = plan_for(links, last, budget)
+        plan = elimination_order(links, last, budget)
         if plan is None:
             return None
         outcome = _eliminate(plan, out_of, into, least * largest)
@@ -127,8 +127,8 @@ def _direct(into: Sparse, budget: float) -> Floats | None:
     raise AccuracyError(BEYOND_FLOATS)
 
 
-def _eliminate(plan: Plan, out_of: Sparse, into: Sparse, least: float) -> Floats | int:
-    from smp.linalg.fronts import back_substitute, eliminate, waiting_places
+def _eliminate(plan: EliminationOrder, out_of: Sparse, into: Sparse, least: float) -> Floats | int:
+    from smp.linalg.multifrontal import back_substitute, eliminate, waiting_places
 
     order, bounds, tree = plan
     own, border = np.diff(bounds), np.diff(tree[0])

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from smp.arrays import Mask
 from smp.engine.decisions import best_policy, refuse_carried_ages
+from smp.engine.dtmc import equivalent_ctmc
 from smp.engine.regeneration.points import clock_names
 from smp.engine.regeneration.stages import clocks_to_expand, exact_form
-from smp.engine.steps import twin_of
 from smp.errors import ModelError, NotExactError
 from smp.solvers.dtmc import Dtmc
 from smp.solvers.dtmc_curves import DtmcRewardSolver, step_of
@@ -37,7 +37,7 @@ def best_for(
     """The options that make a total greatest, or a rate if `worth` is None; rounds; warnings."""
     chain, solver = decisions.chain_of_all(), ExactRewardSolver
     if Dtmc.is_stepped(chain):
-        chain, solver = twin_of(chain, step_of(chain)), DtmcRewardSolver
+        chain, solver = equivalent_ctmc(chain, step_of(chain)), DtmcRewardSolver
     else:
         _refuse_unless_exact(chain, decisions)
     rewards = reward_structure_of(chain, query)

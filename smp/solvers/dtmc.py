@@ -36,11 +36,11 @@ class Dtmc(Exact):
         return all(call.text != "interval_reliability" for call in calls)
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
-        from smp.engine.steps import twin_of
+        from smp.engine.dtmc import equivalent_ctmc
         from smp.solvers.dtmc_curves import step_of
 
         Method.__init__(self, chain, effort, declined)
-        self.expanded = self.watched = twin_of(chain, step := step_of(chain))
+        self.expanded = self.watched = equivalent_ctmc(chain, step := step_of(chain))
         self.explanation = f"Every transition takes one step of {step:g}."
         if chain.graph.size <= MOST_STATES_IN_BATCH:
             self.batch_key = self.expanded.graph

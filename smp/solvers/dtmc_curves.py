@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from smp.arrays import Floats, Mask, sums_by
-from smp.engine.steps import Walk
+from smp.engine.dtmc import DtmcSolution
 from smp.engine.transient.lifetime import Lifetime
 from smp.linalg.connectivity import sparse_matrix
 from smp.model.parts import FAILED
@@ -49,7 +49,7 @@ class DtmcRewardSolver(ExactRewardSolver):
         if horizon == np.inf:
             return super().total(rewards, horizon, discount)
         twin, step = rewards.chain, step_of(rewards.chain)
-        walk = Walk(twin, step, rewards.alive)
+        walk = DtmcSolution(twin, step, rewards.alive)
         (counts, rest), shares = walk.counts(np.array([horizon])), twin.weight * step
         columns = [(sign * rewards.rates).clip(0) for sign in (1, -1)]
         columns += [
@@ -65,7 +65,7 @@ class DtmcRewardSolver(ExactRewardSolver):
         return Estimate(value, before_error @ whole + now_error @ part)
 
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
-        walk = Walk(chain, step_of(chain), chain.graph.status != FAILED)
+        walk = DtmcSolution(chain, step_of(chain), chain.graph.status != FAILED)
         return walk.survival(walk.counts(np.array([time]))[0])
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
@@ -74,7 +74,7 @@ class DtmcRewardSolver(ExactRewardSolver):
 
 
 def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> Course:
-    graph, walk = twin.graph, Walk(twin, step_of(twin))
+    graph, walk = twin.graph, DtmcSolution(twin, step_of(twin))
     columns = [(sign * own).clip(0) for own in outputs.averaged.values() for sign in (1.0, -1.0)]
     columns += [
         sums_by(graph.source[a], twin.weight[a], graph.size) for a in outputs.counted.values()
@@ -111,7 +111,7 @@ def stepped_curves(
 ) -> CurveAnswer:
     times, outputs = request.times, outputs_of(twin, needed(twin.model)[1])
     course, life = _course(twin, times, outputs, request.each_state), Lifetime(twin)
-    walk = Walk(twin, step_of(twin), life.alive)
+    walk = DtmcSolution(twin, step_of(twin), life.alive)
     reliability, unreliability = walk.survival(walk.counts(times)[0])
     fixed = {k: life.moments.mean if k == "mtsf" else solved().quantity(k) for k in outputs.fixed}
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.engine.intervals.periods import period_survival
-from smp.engine.transient.averages import course_of
+from smp.engine.transient.averages import transient_values
 from smp.engine.transient.lifetime import Lifetime
 from smp.errors import AccuracyError, NotExactError
 from smp.model.parts import UP
@@ -28,7 +28,7 @@ def exact_curves(
 ) -> CurveAnswer:
     """`chain` is in exact form, and `solved` gives its long run if that is needed."""
     times, outputs = request.times, outputs_of(chain, needed(chain.graph.space.model)[1])
-    course, life = course_of(chain, times, outputs, request.each_state), Lifetime(chain)
+    course, life = transient_values(chain, times, outputs, request.each_state), Lifetime(chain)
     fixed = {k: life.moments.mean if k == "mtsf" else solved().quantity(k) for k in outputs.fixed}
     periods = None
     if request.periods:

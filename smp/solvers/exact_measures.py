@@ -8,7 +8,7 @@ import numpy as np
 
 from smp.arrays import Numbers, StateValues
 from smp.engine.batch import Batch
-from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.steady_state.renewal_reward import SteadyStateSolution
 from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
@@ -40,7 +40,7 @@ class ExactMeasures:
     ) -> None:
         self.chains, self.graph = chains, chains[0].graph
         self.model = self.graph.space.model
-        self.run = LongRun(Batch(chains))
+        self.run = SteadyStateSolution(Batch(chains))
         self.solver = solver(self.run)
         self._found: dict[Quantity, Estimate] = {}
         self.error = float(self.run.error.max())

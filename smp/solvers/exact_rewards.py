@@ -6,8 +6,8 @@ import numpy as np
 
 from smp.arrays import Mask
 from smp.engine.batch import Batch
-from smp.engine.long_run.first_passage import StoppedProcess
-from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.steady_state.first_passage import StoppedProcess
+from smp.engine.steady_state.renewal_reward import SteadyStateSolution
 from smp.solvers.rewards import RewardSolver
 from smp.statespace.curves import Outputs
 from smp.statespace.graph import Chain
@@ -18,7 +18,7 @@ from smp.statespace.queries import RewardStructure
 class ExactRewardSolver(RewardSolver):
     """For chains in exact form. The long run of one of them spares it a kernel."""
 
-    def __init__(self, run: LongRun) -> None:
+    def __init__(self, run: SteadyStateSolution) -> None:
         self.run = run
 
     @staticmethod
@@ -28,9 +28,9 @@ class ExactRewardSolver(RewardSolver):
     def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
         rewards = self.discounted(rewards, discount)
         if horizon < np.inf:
-            from smp.engine.transient.averages import total_by
+            from smp.engine.transient.averages import accumulated_reward
 
-            return total_by(rewards, horizon)
+            return accumulated_reward(rewards, horizon)
         is_known = self.run.batch.chains == [rewards.chain]
         process = StoppedProcess(
             Batch([rewards.chain]), self.run.kernel if is_known else None, rewards.alive
@@ -43,7 +43,9 @@ class ExactRewardSolver(RewardSolver):
         return Lifetime(chain).curves(np.array([time]))
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
-        from smp.engine.transient.averages import course_of
+        from smp.engine.transient.averages import transient_values
 
         own = states[: chain.graph.space.count]
-        return course_of(chain, np.array([time]), Outputs({"": own, "not": ~own}, {}, []), False).up
+        return transient_values(
+            chain, np.array([time]), Outputs({"": own, "not": ~own}, {}, []), False
+        ).up

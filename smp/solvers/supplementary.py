@@ -22,9 +22,9 @@ from smp.statespace.measures import Estimate, Quantity, measure_estimates, neede
 from smp.statespace.queries import MTSF, queries_in
 
 if TYPE_CHECKING:
-    from smp.engine.ages.averages import Query
-    from smp.engine.ages.sites import Atlas
-    from smp.engine.ages.steady import Steady
+    from smp.engine.ages.averages import RateQuery
+    from smp.engine.ages.modes import AgeProcess
+    from smp.engine.ages.steady_state import SteadyRates
 
 _PROMISES = (1e-8, 1e-8, 1e-6, 1e-4)  # relative, by the number of ages; past it there is a warning
 _MOST_STATES = 5000
@@ -36,8 +36,8 @@ class SupplementaryVariables(Method):
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         from smp.engine.ages.clocks import Clocks
-        from smp.engine.ages.sites import Atlas
-        from smp.engine.ages.steady import check_size
+        from smp.engine.ages.modes import AgeProcess
+        from smp.engine.ages.steady_state import check_size
         from smp.solvers.supplementary_rewards import SupplementaryRewardSolver
 
         super().__init__(chain, effort, declined)
@@ -45,10 +45,10 @@ class SupplementaryVariables(Method):
             raise NotExactError(
                 f"following ages through {chain.graph.size:,} states would take too long"
             )
-        self.atlas = Atlas(Clocks(chain))
-        check_size(self.atlas)
+        self.process = AgeProcess(Clocks(chain))
+        check_size(self.process)
         count = ("no age", "one age", "two ages", "three ages", "four ages")[
-            min(self.atlas.ages, 4)
+            min(self.process.ages, 4)
         ]
         self.explanation = f"Solved numerically over {count}, with errors from refinement."
         if declined:
@@ -59,24 +59,24 @@ class SupplementaryVariables(Method):
         self.quantities: dict[Quantity, Estimate] = {}
 
     @cached_property
-    def until_failure(self) -> Atlas:
-        from smp.engine.ages.sites import Atlas
+    def until_failure(self) -> AgeProcess:
+        from smp.engine.ages.modes import AgeProcess
 
-        return Atlas(self.atlas.clocks, self.chain.graph.status != FAILED)
+        return AgeProcess(self.process.clocks, self.chain.graph.status != FAILED)
 
-    def _query(self, columns: Sequence[Floats], alive: Mask | None = None) -> Query:
-        from smp.engine.ages.averages import Query
+    def _query(self, columns: Sequence[Floats], alive: Mask | None = None) -> RateQuery:
+        from smp.engine.ages.averages import RateQuery
 
         graph = self.chain.graph
         time = np.arange(graph.size + len(graph.source)) < graph.size
-        return Query(np.column_stack([1.0 * time, *columns]), alive)
+        return RateQuery(np.column_stack([1.0 * time, *columns]), alive)
 
     @cached_property
     def _can_fail(self) -> bool:
         graph = self.chain.graph
         return bool(len(graph.failures) and (graph.status[graph.starts] != FAILED).any())
 
-    def mtsf(self, found: Steady | None = None) -> Estimate:
+    def mtsf(self, found: SteadyRates | None = None) -> Estimate:
         """`found` may hold the time to failure as its last query."""
         graph = self.chain.graph
         if not self._can_fail:
@@ -106,15 +106,15 @@ class SupplementaryVariables(Method):
             np.append(np.zeros(graph.size), np.isin(transitions, own))
             for own in outputs.counted.values()
         ]
-        # The same flights serve the time to failure, unless one can pass through a failure.
+        # The same sojourns serve the time to failure, unless one can pass through a failure.
         alive = graph.status != FAILED
         is_shared = (
             "mtsf" in wanted
             and self._can_fail
-            and all(alive[site.states].all() for site in self.atlas.sites if alive[site.state])
+            and all(alive[mode.states].all() for mode in self.process.modes if alive[mode.state])
         )
         queries = [self._query(columns), *[self._query([], alive)] * is_shared]
-        self.run = run = self.solver.steady(self.atlas, queries)
+        self.run = run = self.solver.steady(self.process, queries)
         rates, errors, found = run.rates[1:, None], run.errors[1:, None], dict[Quantity, Estimate]()
         for place, key in enumerate(values):
             share = rates[2 * place] - rates[2 * place + 1]
@@ -152,17 +152,17 @@ class SupplementaryVariables(Method):
         return measure_estimates(model, order, self.chain.scope, self.quantities)
 
     def _warnings(self) -> list[str]:
-        promise = _PROMISES[min(self.atlas.ages, 3)]
+        promise = _PROMISES[min(self.process.ages, 3)]
         error = self.solver.error
         message = f"the relative accuracy reached is {error:.1e}, short of the usual {promise:g}"
         return [message] * (error > promise) + rough_answers(self.quantities, _PROMISES[-1])
 
     def check(self) -> None:
         """Ties, and formulas that go out of bounds, show only in the numbers."""
-        from smp.engine.ages.steady import check_formulas
+        from smp.engine.ages.steady_state import check_formulas
 
         refuse_intervals(needed(self.chain.graph.space.model)[1])
-        check_formulas(self.atlas)
+        check_formulas(self.process)
 
     def long_run(self) -> LongRunAnswer:
         found, graph = self._measures(), self.chain.graph
@@ -178,7 +178,7 @@ class SupplementaryVariables(Method):
         graph = self.chain.graph
         classes = np.unique(label[graph.owner])
         inside = np.pad(label[graph.owner, None] == classes, ((0, len(graph.source)), (0, 0)))
-        run = self.solver.steady(self.atlas, [self._query(list(1.0 * inside.T))])
+        run = self.solver.steady(self.process, [self._query(list(1.0 * inside.T))])
         return Estimate(run.rates[1:-1].clip(0, 1), run.errors[1:-1])
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
@@ -190,7 +190,7 @@ class SupplementaryVariables(Method):
         with suppress(NotExactError):  # curves need no long run
             self.check()
         fixed = self._answers(needed(self.chain.model)[1]) | {"mtsf": self.mtsf()}
-        found = curves_over_ages(self.atlas, self.until_failure, fixed, request)
+        found = curves_over_ages(self.process, self.until_failure, fixed, request)
         return found._replace(warnings=found.warnings + rough_answers(fixed, _PROMISES[-1]))
 
     def steady_values(self) -> dict[str, float]:

@@ -8,16 +8,16 @@ from functools import cache
 import numpy as np
 
 from smp.arrays import Floats
-from smp.engine.ages.curves import Lifetime, floor_of, outputs_at
-from smp.engine.ages.sites import GONE, Atlas
+from smp.engine.ages.curves import AgeLifetime, absolute_tolerance, outputs_at
+from smp.engine.ages.modes import ABSORBED, AgeProcess
 from smp.solvers.exact_curves import shortfall, time_to_failure
 from smp.statespace.curves import Course, CurveAnswer, CurveRequest, outputs_of
 from smp.statespace.measures import Estimate, Quantity, needed
 
 
-def _course(atlas: Atlas, request: CurveRequest) -> Course:
-    graph, times = atlas.graph, request.times
-    outputs = outputs_of(atlas.chain, needed(graph.space.model)[1])
+def _course(process: AgeProcess, request: CurveRequest) -> Course:
+    graph, times = process.graph, request.times
+    outputs = outputs_of(process.chain, needed(graph.space.model)[1])
     shown = graph.space.count if request.each_state else 0
     values = np.column_stack([1.0 * own[graph.owner] for own in outputs.averaged.values()])
     transitions = np.arange(len(graph.source))
@@ -29,7 +29,7 @@ def _course(atlas: Atlas, request: CurveRequest) -> Course:
         ]
     )
     now = np.column_stack([graph.owner[:, None] == np.arange(shown), values])
-    found, errors = outputs_at(atlas, now, total, np.append(times, 0.0))
+    found, errors = outputs_at(process, now, total, np.append(times, 0.0))
     averages: dict[Quantity, Estimate] = {}
     spans = np.where(times > 0, times, np.nan)
     for place, key in enumerate([*outputs.averaged, *outputs.counted]):
@@ -50,19 +50,22 @@ def _course(atlas: Atlas, request: CurveRequest) -> Course:
     )
 
 
-def survival_over_ages(atlas: Atlas, times: Floats) -> tuple[Estimate, Estimate]:
-    graph = atlas.graph
-    if not atlas.sites or not len(graph.failures):
-        gone = atlas.first.get(GONE, 0.0) + 0 * times
+def survival_over_ages(process: AgeProcess, times: Floats) -> tuple[Estimate, Estimate]:
+    graph = process.graph
+    if not process.modes or not len(graph.failures):
+        gone = process.first.get(ABSORBED, 0.0) + 0 * times
         return Estimate(1 - gone, 0 * times), Estimate(gone, 0 * times)
     nothing = np.zeros((graph.size + len(graph.source), 0))
-    found, errors = outputs_at(atlas, np.ones((graph.size, 1)), nothing, times)
+    found, errors = outputs_at(process, np.ones((graph.size, 1)), nothing, times)
     stayed, left = (Estimate(found[:, side].clip(0, 1), errors[:, side]) for side in (0, 1))
     return stayed, left
 
 
 def curves_over_ages(
-    whole: Atlas, until_failure: Atlas, fixed: dict[Quantity, Estimate], request: CurveRequest
+    whole: AgeProcess,
+    until_failure: AgeProcess,
+    fixed: dict[Quantity, Estimate],
+    request: CurveRequest,
 ) -> CurveAnswer:
     mtsf = fixed["mtsf"]
     times, mean = request.times, float(mtsf.value[0])
@@ -70,7 +73,7 @@ def curves_over_ages(
         _course(whole, request),
         survival_over_ages(until_failure, times),
     )
-    life = cache(lambda: Lifetime(until_failure, mean))
+    life = cache(lambda: AgeLifetime(until_failure, mean))
     is_certain = not mean or not len(whole.graph.failures)
 
     def deviation() -> tuple[float, float]:
@@ -78,7 +81,9 @@ def curves_over_ages(
 
     def quantiles(shares: Sequence[float]) -> list[tuple[float, float]]:
         if is_certain:
-            return [(0.0 if s <= until_failure.first.get(GONE, 0) else np.inf, 0.0) for s in shares]
+            return [
+                (0.0 if s <= until_failure.first.get(ABSORBED, 0) else np.inf, 0.0) for s in shares
+            ]
         return life().quantiles(shares)
 
     curves = {"A(t)": course.up, "R(t)": reliability, "1 - R(t)": unreliability}
@@ -87,7 +92,7 @@ def curves_over_ages(
         note
         for name, curve in (curves | {"the state probabilities": course.states}).items()
         if curve
-        for note in shortfall(name, curve, times, floor_of(curve.value.T)[..., None])
+        for note in shortfall(name, curve, times, absolute_tolerance(curve.value.T)[..., None])
     ]
     return CurveAnswer(
         course,

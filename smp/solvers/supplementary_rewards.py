@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from smp.arrays import Mask
-from smp.engine.ages.averages import Query
+from smp.engine.ages.averages import RateQuery
 from smp.engine.ages.clocks import Clocks
-from smp.engine.ages.sites import Atlas
-from smp.engine.ages.steady import Steady
+from smp.engine.ages.modes import AgeProcess
+from smp.engine.ages.steady_state import SteadyRates
 from smp.errors import NotExactError
 from smp.model.parts import FAILED
 from smp.rounding import NOISE
@@ -26,14 +26,14 @@ _FULL_DEPTH = 700  # of a cumulative hazard, short of which a rare way out may b
 class SupplementaryRewardSolver(RewardSolver):
     error = 0.0  # the worst relative error of the refinements so far
 
-    def steady(self, atlas: Atlas, queries: Sequence[Query]) -> Steady:
-        found = Steady(atlas, queries)
+    def steady(self, process: AgeProcess, queries: Sequence[RateQuery]) -> SteadyRates:
+        found = SteadyRates(process, queries)
         self.error = max(self.error, found.error)
         if not found.error < _REFUSE_ABOVE:
             raise NotExactError(f"over its ages, refinement reached only {found.error:.1e}")
         return found
 
-    def totals(self, found: Steady, gains: int, losses: int | None) -> Estimate:
+    def totals(self, found: SteadyRates, gains: int, losses: int | None) -> Estimate:
         """Until the last query's states are left: one of its outputs, less another."""
         part = found.fine.parts[-1]
         count = part.rewards.shape[1]
@@ -57,28 +57,28 @@ class SupplementaryRewardSolver(RewardSolver):
 
     def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
         rewards = rewards.discounted(discount)
-        atlas = Atlas(Clocks(rewards.chain), rewards.alive)
+        process = AgeProcess(Clocks(rewards.chain), rewards.alive)
         earned = np.append(rewards.rates, rewards.impulses)
         time = np.arange(len(earned)) < len(rewards.rates)
         outputs = np.column_stack([time, earned.clip(0), (-earned).clip(0)])
         if horizon == np.inf:
-            return self.totals(self.steady(atlas, [Query(outputs)]), 1, 2)
+            return self.totals(self.steady(process, [RateQuery(outputs)]), 1, 2)
         from smp.engine.ages.curves import outputs_at
 
         now = np.zeros((len(rewards.rates), 0))
-        values, errors = outputs_at(atlas, now, outputs[:, 1:], np.array([horizon]))
+        values, errors = outputs_at(process, now, outputs[:, 1:], np.array([horizon]))
         return Estimate(values[:, 0] - values[:, 1], errors[:, 0] + errors[:, 1])
 
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
         from smp.solvers.supplementary_curves import survival_over_ages
 
-        atlas = Atlas(Clocks(chain), chain.graph.status != FAILED)
-        return survival_over_ages(atlas, np.array([time]))
+        process = AgeProcess(Clocks(chain), chain.graph.status != FAILED)
+        return survival_over_ages(process, np.array([time]))
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
         from smp.engine.ages.curves import outputs_at
 
         nothing = np.zeros((len(states) + len(chain.weight), 0))
         now = 1.0 * np.column_stack([states, ~states])
-        values, errors = outputs_at(Atlas(Clocks(chain)), now, nothing, np.array([time]))
+        values, errors = outputs_at(AgeProcess(Clocks(chain)), now, nothing, np.array([time]))
         return Estimate(values[:, 0].clip(0, 1), errors[:, 0])

@@ -10,10 +10,10 @@ from scipy import sparse
 
 import smp
 from smp.linalg import sparse as chooser
+from smp.linalg.block_gth import block_gth
 from smp.linalg.dense import stationary_dense
 from smp.linalg.exponential import propagate
-from smp.linalg.iteration import Iteration
-from smp.linalg.rounds import stationary_in_rounds
+from smp.linalg.gauss_seidel import GaussSeidel
 from smp.linalg.toeplitz import solve_renewal
 from smp.workers import studying
 from tests import large_models
@@ -52,7 +52,7 @@ def test_sparse_elimination_keeps_every_digit(shape):
         shares, _, method = chooser.stationary_sparse(into)
     assert method == chooser.DIRECT
     assert shares == pytest.approx(distribution, rel=1e-11, abs=0)
-    assert stationary_in_rounds(into) == pytest.approx(distribution, rel=1e-11, abs=0)
+    assert block_gth(into) == pytest.approx(distribution, rel=1e-11, abs=0)
 
 
 def test_rounds_on_a_chain_that_is_not_reversible():
@@ -60,13 +60,13 @@ def test_rounds_on_a_chain_that_is_not_reversible():
     rates = 10.0 ** rng.uniform(-9, 0, (size, size)) * (rng.random((size, size)) < 0.01)
     rates += np.roll(np.eye(size), 1, axis=1) * 1e-6
     np.fill_diagonal(rates, 0)
-    shares = stationary_in_rounds(sparse.csr_array(rates.T))
+    shares = block_gth(sparse.csr_array(rates.T))
     assert shares @ rates == pytest.approx(shares * rates.sum(axis=1), rel=1e-12, abs=0)
 
 
 def test_rounds_leave_wells_that_floats_cannot_link():
     up = np.where(np.arange(2999) < 1500, 1e-9, 1.0)
-    assert stationary_in_rounds(sparse.diags_array([up, up[::-1]], offsets=[-1, 1]).tocsr()) is None
+    assert block_gth(sparse.diags_array([up, up[::-1]], offsets=[-1, 1]).tocsr()) is None
 
 
 def test_a_few_thousand_states_need_no_numba():
@@ -197,19 +197,19 @@ def queues(side, load, axes):
 )
 def test_over_relaxation_is_taken_up_where_it_pays(side, load):
     into, distribution = queues(side, load, 4)
-    iteration = Iteration(into)
+    iteration = GaussSeidel(into)
     assert iteration.run(300, True) and iteration.stretch
     assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error
 
 
 def test_a_start_from_below_keeps_tiny_shares_and_sees_a_second_well():
     into, distribution = queues(60, 0.05, 2)
-    iteration = Iteration(into)
+    iteration = GaussSeidel(into)
     iteration.turn_round(0)
     assert iteration.run(600, False)
     assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error + 1e-13
     steep = np.where(np.arange(200) < 100, 1e-4, 1e4)
-    wells = Iteration(sparse.diags_array([steep, 1 + 0 * steep], offsets=[-1, 1], format="csr"))
+    wells = GaussSeidel(sparse.diags_array([steep, 1 + 0 * steep], offsets=[-1, 1], format="csr"))
     wells.turn_round(0)
     assert not wells.run(600, False)
 
@@ -228,7 +228,7 @@ def test_a_small_chain_alone_or_in_a_batch_keeps_its_tiny_shares(size):
 def test_over_relaxation_keeps_shares_positive_while_they_drain():
     """From an even start most of these states must fall by decades, and a long step overshoots."""
     into, distribution = queues(2, 0.1, 12)
-    iteration = Iteration(into)
+    iteration = GaussSeidel(into)
     iteration.stretch = 0.2
     for _ in range(3):
         iteration.run(1, False)

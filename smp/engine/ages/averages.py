@@ -10,19 +10,19 @@ from scipy import sparse
 
 from smp.arrays import Floats, Indices, Mask, Sparse
 from smp.engine.ages.axes import Grid, basis
+from smp.engine.ages.modes import ABSORBED, AxisKey
 from smp.engine.ages.nodes import NodeChain
-from smp.engine.ages.sites import GONE, AxisKey
 from smp.engine.transient.piecewise import legendre
 from smp.errors import NotExactError
 from smp.linalg.connectivity import closed_classes
 from smp.linalg.signed import SignedChain
 from smp.rounding import MARGIN, NOISE
 
-_RARELY = 1e-10  # the share of flights that may meet an error, at ages that only the grid reaches
-_TIMELESS = 1e-9  # of the shortest scale: a mean flight this short takes no time
+_RARELY = 1e-10  # the share of sojourns that may meet an error, at ages that only the grid reaches
+_TIMELESS = 1e-9  # of the shortest scale: a mean sojourn this short takes no time
 
 
-class Query(NamedTuple):
+class RateQuery(NamedTuple):
     """Outputs (activity, output), the first being time. One more counts the exits from `alive`."""
 
     outputs: Floats
@@ -39,7 +39,7 @@ def _left_out(degree: int, lower: int) -> Floats:
     )
 
 
-class Cycle(NamedTuple):
+class RenewalCycle(NamedTuple):
     """A ratio of long-run totals over some nodes: a closed class, or the way into those."""
 
     nodes: Indices
@@ -65,18 +65,18 @@ def _restarting(onward: Sparse, leaving: Floats, first: Floats) -> SignedChain:
     )
 
 
-class Averages:
+class GridRates:
     """The rates of a query's outputs. On leaving `alive`, the process starts afresh."""
 
-    def __init__(self, grid: Grid, nodes: NodeChain, query: Query) -> None:
-        self.grid, self.nodes, atlas = grid, nodes, grid.atlas
+    def __init__(self, grid: Grid, nodes: NodeChain, query: RateQuery) -> None:
+        self.grid, self.nodes, process = grid, nodes, grid.process
         self.onward, self.gone, self.first = nodes.onward, nodes.gone, np.zeros(nodes.size)
-        for site, share in atlas.first.items():
-            if site != GONE:
-                self.first[grid.first[site]] += share
+        for mode, share in process.first.items():
+            if mode != ABSORBED:
+                self.first[grid.first[mode]] += share
         if query.alive is not None:
             alive = np.repeat(
-                query.alive[[site.state for site in atlas.sites]], np.diff(grid.first)
+                query.alive[[mode.state for mode in process.modes]], np.diff(grid.first)
             )
             self.gone, self.first = self.gone + self.onward @ ~alive, self.first * alive
             self.onward = self.onward.copy()
@@ -120,7 +120,7 @@ class Averages:
             else 0 * self.rewards[0]
         )
 
-    def _cycles(self) -> list[Cycle]:
+    def _cycles(self) -> list[RenewalCycle]:
         onward, passing, cycles = self.onward, self.passing, []
         gains = np.zeros(self.rewards.shape)
         entries = self.first
@@ -131,10 +131,10 @@ class Averages:
             weight = float(entries[own].sum()) if len(self.classes) > 1 else 1.0
             rewards = self.rewards[own]
             cycles.append(
-                Cycle(own, SignedChain(_among(onward, own)), rewards, rewards[:, 0], weight)
+                RenewalCycle(own, SignedChain(_among(onward, own)), rewards, rewards[:, 0], weight)
             )
             shares = cycles[-1].chain.stationary[0]
-            if not abs(shares @ rewards[:, 0]) > _TIMELESS * self.grid.atlas.clocks.scales.min():
+            if not abs(shares @ rewards[:, 0]) > _TIMELESS * self.grid.process.clocks.scales.min():
                 self.visits[own] = 1 / len(own)
                 self._raise_errors()
                 raise self._timeless(own)
@@ -144,17 +144,18 @@ class Averages:
             rewards = (onward @ gains)[passing] if self.classes else self.rewards[passing]
             base = self._leaving if self.classes else rewards[:, 0]
             padded = np.vstack([rewards, 0 * rewards[:1]]), np.append(base, 0)
-            cycles.append(Cycle(passing, self._way_in[0], *padded, float(not self.classes)))
+            cycles.append(RenewalCycle(passing, self._way_in[0], *padded, float(not self.classes)))
         return cycles
 
     def _timeless(self, nodes: Indices) -> Exception:
-        atlas = self.grid.atlas
-        sites = [
-            atlas.sites[k] for k in np.unique(np.searchsorted(self.grid.first, nodes, "right") - 1)
+        process = self.grid.process
+        modes = [
+            process.modes[k]
+            for k in np.unique(np.searchsorted(self.grid.first, nodes, "right") - 1)
         ]
-        if any(site.axes for site in sites):
+        if any(mode.axes for mode in modes):
             return NotExactError("events come ever faster as an age grows")
-        return atlas.graph.timeless_loop(np.unique([site.state for site in sites]))
+        return process.graph.timeless_loop(np.unique([mode.state for mode in modes]))
 
     def rates(self, refined: bool = True) -> Floats:
         return np.asarray(sum(cycle.weight * cycle.ratios(refined) for cycle in self.cycles))
@@ -168,7 +169,7 @@ class Averages:
         return np.asarray(pace @ self.nodes.activities)
 
     def _raise_errors(self) -> None:
-        rarely = _RARELY if self.grid.atlas.dimension else 0.0
+        rarely = _RARELY if self.grid.process.dimension else 0.0
         for chances, error in self.nodes.troubles():
             if abs(self.visits @ chances) > rarely:
                 raise error
@@ -176,18 +177,18 @@ class Averages:
     def raise_troubles(self) -> None:
         self._raise_errors()
         if not self.lost() < MARGIN:
-            node, atlas = np.abs(self.visits * self.nodes.lost[1]).argmax(), self.grid.atlas
-            site = atlas.sites[np.searchsorted(self.grid.first, node, "right") - 1]
+            node, process = np.abs(self.visits * self.nodes.lost[1]).argmax(), self.grid.process
+            mode = process.modes[np.searchsorted(self.grid.first, node, "right") - 1]
             raise NotExactError(
-                f"a stay in state '{atlas.graph.state_name(site.state)}' may never end"
+                f"a stay in state '{process.graph.state_name(mode.state)}' may never end"
             )
 
     def beyond(self, key: AxisKey) -> float:
-        """The share of flights that land past the end of an axis."""
+        """The share of sojourns that land past the end of an axis."""
         return float(abs(self.visits @ self.nodes.beyond(key)))
 
     def lost(self) -> float:
-        """The share of the time in flights that were given up."""
+        """The share of the time in sojourns that were given up."""
         return float(
             np.abs(self.visits) @ self.nodes.lost[1] / abs(self.visits @ self.rewards[:, 0])
         )
@@ -212,11 +213,11 @@ class Averages:
             weights[cycle.nodes] = (
                 shares[: len(cycle.nodes)] / (shares @ cycle.base) * (cycle.weight or 1)
             )
-            for site, cells, begin, end in zip(
-                grid.atlas.sites, grid.cells, grid.first, grid.first[1:]
+            for mode, cells, begin, end in zip(
+                grid.process.modes, grid.cells, grid.first, grid.first[1:]
             ):
                 shape = [*cells, *[grid.degree + 1] * len(cells), -1]
-                for axis, key in enumerate(site.axes):
+                for axis, key in enumerate(mode.axes):
                     along = len(cells) + axis
                     left = np.moveaxis(
                         np.tensordot(missed, biases[begin:end].reshape(shape), (1, along)), 0, along

@@ -1,6 +1,6 @@
 """Panels along an axis, the nodes within them, and the numbering of all the nodes.
 
-A panel's nodes are Radau's and its far end. Where flights are short beside a panel, that makes the
+A panel's nodes are Radau's and its far end. Where sojourns are short beside a panel, that makes the
 scheme Radau IIA collocation, which is stable however stiff the problem is (Hairer and Wanner,
 Solving Ordinary Differential Equations II, 1996).
 """
@@ -16,8 +16,8 @@ from numpy.polynomial import legendre as series
 
 from smp.arrays import Floats, Indices, Mask
 from smp.engine.ages.clocks import Clocks
-from smp.engine.ages.sites import AGE, READ, Atlas, AxisKey
-from smp.engine.transient.definite_instants import common_unit
+from smp.engine.ages.modes import AGE, READ, AgeProcess, AxisKey
+from smp.engine.transient.atoms import common_unit
 from smp.engine.transient.piecewise import legendre
 from smp.rounding import MARGIN, SAME_SUM
 
@@ -146,14 +146,14 @@ class Landing(NamedTuple):
 
 
 class Grid:
-    """The nodes of every site, numbered by site, then by cell, then within the cell."""
+    """The nodes of every mode, numbered by mode, then by cell, then within the cell."""
 
     def __init__(
-        self, atlas: Atlas, axes: Mapping[AxisKey, Axis], degree: int, inset: float = INSET
+        self, process: AgeProcess, axes: Mapping[AxisKey, Axis], degree: int, inset: float = INSET
     ) -> None:
-        self.atlas, self.axes, self.degree = atlas, axes, degree
+        self.process, self.axes, self.degree = process, axes, degree
         self.nodes, self.to_nodes = basis(degree, inset)
-        self.cells = [[len(axes[key].edges) - 1 for key in site.axes] for site in atlas.sites]
+        self.cells = [[len(axes[key].edges) - 1 for key in mode.axes] for mode in process.modes]
         sizes = [np.prod(cells, dtype=int) * (degree + 1) ** len(cells) for cells in self.cells]
         self.first = np.cumsum([0, *sizes])
 
@@ -161,12 +161,12 @@ class Grid:
     def count(self) -> int:
         return int(self.first[-1])
 
-    def points(self, site: int) -> Floats:
+    def points(self, mode: int) -> Floats:
         """(node, axis)."""
-        count, nodes = len(self.cells[site]), self.nodes
-        places = np.indices([*self.cells[site], *[len(nodes)] * count])
-        points = np.zeros((self.first[site + 1] - self.first[site], count))
-        for axis, key in enumerate(self.atlas.sites[site].axes):
+        count, nodes = len(self.cells[mode]), self.nodes
+        places = np.indices([*self.cells[mode], *[len(nodes)] * count])
+        points = np.zeros((self.first[mode + 1] - self.first[mode], count))
+        for axis, key in enumerate(self.process.modes[mode].axes):
             edges, panel = self.axes[key].edges, places[axis].ravel()
             points[:, axis] = (
                 edges[panel] + np.diff(edges)[panel] * nodes[places[count + axis].ravel()]
@@ -179,10 +179,10 @@ class Grid:
         panel = panels_of(edges, values[:, values.shape[1] // 2])
         return panel, ((values - edges[panel, None]) / np.diff(edges)[panel, None]).clip(0, 1)
 
-    def landing(self, site: int, values: Sequence[Floats], to_go: Floats | None) -> Landing:
+    def landing(self, mode: int, values: Sequence[Floats], to_go: Floats | None) -> Landing:
         cell, shares = np.zeros(1, int), []
-        for key, count, own in zip(self.atlas.sites[site].axes, self.cells[site], values):
+        for key, count, own in zip(self.process.modes[mode].axes, self.cells[mode], values):
             panel, share = self.along(key, own)
             cell = cell * count + panel
             shares.append(share)
-        return Landing(self.first[site] + cell * (self.degree + 1) ** len(values), shares)
+        return Landing(self.first[mode] + cell * (self.degree + 1) ** len(values), shares)

@@ -1,4 +1,4 @@
-"""The chain of nodes as matrices, put together from the rows of every site."""
+"""The chain of nodes as matrices, put together from the rows of every mode."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from scipy import sparse
 
 from smp.arrays import Floats, Sparse
 from smp.engine.ages.axes import Grid
-from smp.engine.ages.flight import Route
-from smp.engine.ages.rows import Integration, Rows
-from smp.engine.ages.segments import Rule
-from smp.engine.ages.sites import AxisKey
+from smp.engine.ages.modes import AxisKey
+from smp.engine.ages.rows import RowIntegrator, Rows
+from smp.engine.ages.segments import QuadratureRule
+from smp.engine.ages.sojourn import SojournChain
 from smp.errors import ModelError
 from smp.workers import cores, in_order, pool
 
-Points = tuple[int, Floats, Floats | None]  # a site, points (row, axis), and their times to go
+Points = tuple[int, Floats, Floats | None]  # a mode, points (row, axis), and their times to go
 _ROWS_AT_ONCE = 400  # so that the arrays of a batch stay in the cache
 _WORTH_THREADS = 1000  # rows
 
@@ -28,29 +28,29 @@ class NodeChain:
     def __init__(
         self,
         grid: Grid,
-        routes: Sequence[Route],
-        rule: Rule,
+        routes: Sequence[SojournChain],
+        rule: QuadratureRule,
         points: Iterable[Points],
         slabs: Floats | None = None,
     ) -> None:
-        self.graph, self.width = grid.atlas.graph, grid.count
+        self.graph, self.width = grid.process.graph, grid.count
         batches = [
             (
-                routes[site],
+                routes[mode],
                 own[k : k + _ROWS_AT_ONCE],
                 None if to_go is None else to_go[k : k + _ROWS_AT_ONCE],
             )
-            for site, own, to_go in points
+            for mode, own, to_go in points
             for k in range(0, len(own), _ROWS_AT_ONCE)
         ]
         *firsts, self.size = np.cumsum([0, *(len(own) for _, own, _ in batches)]).tolist()
 
         def rows_of(number: int) -> Rows:
             route, own, to_go = batches[number]
-            if route.site.leaving or to_go is not None:
+            if route.mode.leaving or to_go is not None:
                 with np.errstate(all="ignore"):  # what overflows is refused later, by name
-                    return Integration(grid, route, own, rule, to_go, slabs).result()
-            return _at_rest(route.site.state, firsts[number], len(own))
+                    return RowIntegrator(grid, route, own, rule, to_go, slabs).result()
+            return _at_rest(route.mode.state, firsts[number], len(own))
 
         # numpy lets go of the interpreter for large arrays, so threads can share the batches.
         with pool(None, cores() if self.size > _WORTH_THREADS else 1, threads=True) as threads:
@@ -88,7 +88,7 @@ class NodeChain:
 
     @cached_property
     def present(self) -> Sparse:
-        """The chance of each state at the horizon, in a flight that has not ended."""
+        """The chance of each state at the horizon, in a sojourn that has not ended."""
         return self._matrix("present", self.graph.size)
 
     def _whole(self, first: int, values: Floats) -> Floats:
@@ -106,7 +106,7 @@ class NodeChain:
 
 
 def _at_rest(state: int, first: int, count: int) -> Rows:
-    """A dead end, as a flight of one unit of time that lands where it began."""
+    """A dead end, as a sojourn of one unit of time that lands where it began."""
     every, ones = np.arange(count), np.ones(count)
     rows = Rows(gone=0 * ones, lost=np.zeros((2, count)))
     rows.onward.append((every, first + every, ones))

@@ -1,4 +1,4 @@
-"""Rows of the chain of nodes: where flights land, and what they do on the way.
+"""Rows of the chain of nodes: where sojourns land, and what they do on the way.
 
 On each segment, Gauss's rule integrates the target's basis polynomials against the density of each
 exit.
@@ -14,9 +14,9 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers, sums_by
 from smp.engine.ages.axes import Grid
-from smp.engine.ages.flight import Flight, Route, Runner
-from smp.engine.ages.segments import Rule, Segments, segments_of
-from smp.engine.ages.sites import AGE, GONE, AxisKey, Exit, Variable
+from smp.engine.ages.modes import ABSORBED, AGE, AxisKey, ClockVariable, Exit
+from smp.engine.ages.segments import QuadratureRule, Segments, segments_of
+from smp.engine.ages.sojourn import RunningClock, Sojourn, SojournChain
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.piecewise import legendre
 from smp.errors import ModelError
@@ -45,20 +45,20 @@ class Rows:
     work: int = 0
 
 
-class Integration:
-    """The rows of some points of a site. If there is a time `to_go`, flights end with it."""
+class RowIntegrator:
+    """The rows of some points of a mode. If there is a time `to_go`, sojourns end with it."""
 
     def __init__(
         self,
         grid: Grid,
-        route: Route,
+        route: SojournChain,
         points: Floats,
-        rule: Rule,
+        rule: QuadratureRule,
         to_go: Floats | None = None,
         slabs: Floats | None = None,
     ) -> None:
         self.grid, self.route, self.rule, self.to_go, self.slabs = grid, route, rule, to_go, slabs
-        self.flight, self.count, self.site = Flight(route, points), len(points), route.site
+        self.sojourn, self.count, self.mode = Sojourn(route, points), len(points), route.mode
         self.chain, self.graph = route.clocks.chain, route.clocks.graph
         self.rows = Rows(gone=np.zeros(self.count), lost=np.zeros((2, self.count)))
         self.ended = np.zeros(self.count)
@@ -66,10 +66,10 @@ class Integration:
     def result(self) -> Rows:
         every, rows = np.arange(self.count), self.rows
         self.segments = segments = segments_of(
-            self.flight, self.grid, self.rule, self.to_go, self.slabs
+            self.sojourn, self.grid, self.rule, self.to_go, self.slabs
         )
         self._continuous(segments)
-        for runner in self.flight.runners:
+        for runner in self.sojourn.runners:
             self._atoms(runner)
             if (too_old := runner.spent > _OLDEST).any():
                 reason = "grows so old that its hazard is lost to rounding"
@@ -79,26 +79,26 @@ class Integration:
         last = np.zeros(self.count)
         last[segments.row] = segments.high
         stop = last if self.to_go is None else self.to_go
-        left = self._lasting(every, stop[:, None], self.flight.runners)[..., None] * self._staying(
+        left = self._lasting(every, stop[:, None], self.sojourn.runners)[..., None] * self._staying(
             every, stop[:, None]
         )
         if self.to_go is None:
             rows.lost[:] = left.sum(axis=(1, 2)) * np.array([np.ones(self.count), last])
         else:
-            rows.present.append((every[:, None], np.array(self.site.states), left[:, 0]))
-        # Quadrature misses a sum of 1 by a little, which many flights would compound.
+            rows.present.append((every[:, None], np.array(self.mode.states), left[:, 0]))
+        # Quadrature misses a sum of 1 by a little, which many sojourns would compound.
         total = self.ended + left.sum(axis=(1, 2))
         for own, _, values in (*rows.onward, *rows.activities, *rows.present):
             values /= np.where(total > 0, total, 1)[own]
         rows.gone /= np.where(total > 0, total, 1)
         return rows
 
-    def _lasting(self, rows: Indices, times: Floats, runners: list[Runner]) -> Floats:
+    def _lasting(self, rows: Indices, times: Floats, runners: list[RunningClock]) -> Floats:
         return np.asarray(np.exp(-sum((own.hazard(rows, times) for own in runners), 0 * times)))
 
     def _staying(self, rows: Indices, times: Floats) -> Floats:
         """(row, instant, state): each state's chance by the rates alone, at ends of segments."""
-        staying, segments = self.route.occupancy(times, self.flight.shortest), self.segments
+        staying, segments = self.route.occupancy(times, self.sojourn.shortest), self.segments
         if self.route.varying:
             ended = np.zeros(self.count)
             ended[rows] = times[:, 0]
@@ -108,13 +108,13 @@ class Integration:
         return staying
 
     def _continuous(self, segments: Segments) -> None:
-        rule, row, runners = gauss(self.rule.instants), segments.row, self.flight.runners
+        rule, row, runners = gauss(self.rule.instants), segments.row, self.sojourn.runners
         times, width = segments.at(rule.nodes), segments.high - segments.low
-        self.rows.work = times.size * (len(runners) + sum(map(len, self.site.exits.values())))
-        staying = self.route.occupancy(times, self.flight.shortest)
+        self.rows.work = times.size * (len(runners) + sum(map(len, self.mode.exits.values())))
+        staying = self.route.occupancy(times, self.sojourn.shortest)
         masses = width[:, None] * rule.weights
         if self.route.varying:
-            rates = self.flight.varying_rate(row, times) * width[:, None]
+            rates = self.sojourn.varying_rate(row, times) * width[:, None]
             self._hazards = rates @ rule.weights
             # In a steep late segment the polynomial may swing, so it is held to what is possible.
             within = (rates @ rule.running).clip(0, self._hazards[:, None])
@@ -122,7 +122,7 @@ class Integration:
         courses = {own: self._course(own, segments, times) for own in runners}
         alive = reduce(np.multiply, (lasting for lasting, _ in courses.values()), masses)
         spent = np.einsum("sq,sqm->sm", alive, staying)
-        self.rows.activities.append(_by_row(row, np.array(self.site.states), spent))
+        self.rows.activities.append(_by_row(row, np.array(self.mode.states), spent))
         self._leave(-1, None, row, times, alive, staying)
         for own, (_, density) in courses.items():
             if density is not None:
@@ -131,7 +131,7 @@ class Integration:
                 self._leave(own.clock, None, row, times, flow, staying)
 
     def _course(
-        self, runner: Runner, segments: Segments, times: Floats
+        self, runner: RunningClock, segments: Segments, times: Floats
     ) -> tuple[Floats, Floats | None]:
         """A clock's survival and density at the instants of each segment."""
         hazards, rule = segments.hazards(runner).clip(max=_OLDEST), gauss(self.rule.instants)
@@ -152,11 +152,11 @@ class Integration:
         to_come = density @ (rule.weights[:, None] - rule.running) * width
         return np.minimum(left + np.maximum(to_come, 0), lasting), density
 
-    def _instants(self, runner: Runner) -> Iterator[tuple[int | None, Floats]]:
+    def _instants(self, runner: RunningClock) -> Iterator[tuple[int | None, Floats]]:
         """The exits by which a clock may fire at a definite time, and that time in each row."""
         clocks, ways = (
             self.route.clocks,
-            {w.atom for w in self.site.exits if w.clock == runner.clock},
+            {w.atom for w in self.mode.exits if w.clock == runner.clock},
         )
         atoms, now = clocks.atoms[runner.clock], np.where(runner.is_due, 0.0, -1.0)
         if runner.is_due.any():
@@ -167,8 +167,8 @@ class Integration:
             for atom, own in enumerate(times.T):
                 yield atom if is_fixed else None, np.where(runner.is_due, -1.0, own)
 
-    def _atoms(self, runner: Runner) -> None:
-        runners = self.flight.runners
+    def _atoms(self, runner: RunningClock) -> None:
+        runners = self.sojourn.runners
         for atom, when in self._instants(runner):
             in_time = when <= (np.inf if self.to_go is None else self.to_go * (1 + SAME_INSTANT))
             rows = np.flatnonzero((when >= 0) & in_time)
@@ -192,8 +192,8 @@ class Integration:
 
     def _meeting(
         self,
-        first: Runner,
-        other: Runner,
+        first: RunningClock,
+        other: RunningClock,
         rows: Indices,
         times: Floats,
         flow: Floats,
@@ -202,7 +202,7 @@ class Integration:
     ) -> None:
         """Two clocks are due at once, which is chance unless their ages have a fixed difference."""
         graph, clocks, pair = self.graph, self.route.clocks, (first.clock, other.clock)
-        if len({self.site.values[Variable(AGE, clock)].unknown for clock in pair}) > 1:
+        if len({self.mode.values[ClockVariable(AGE, clock)].unknown for clock in pair}) > 1:
             return
         if open_.any():
             reason = "may be due together with another, and may also fire later"
@@ -212,7 +212,7 @@ class Integration:
             and first.distributions.has_atoms
             and other.distributions.has_atoms
         ):
-            for place, state in enumerate(self.site.states):
+            for place, state in enumerate(self.mode.states):
                 if not any(graph.is_quiet(state, clock) for clock in pair):
                     self._trouble(
                         rows,
@@ -230,11 +230,11 @@ class Integration:
     ) -> None:
         if flow.any():
             segment, instant = np.unravel_index(flow.argmax(), flow.shape)
-            ages = self.flight.ages(rows[segment], times[segment, instant])
+            ages = self.sojourn.ages(rows[segment], times[segment, instant])
             self.rows.troubles.append((sums_by(rows, flow.sum(axis=1), self.count), error(ages)))
 
     def _checked(self, formula: Formula, rows: Indices, times: Floats, flow: Floats) -> Floats:
-        values = self.flight.value(formula, rows, times)
+        values = self.sojourn.value(formula, rows, times)
         wrong = is_faulty(formula, values)
         if formula.path[-1] == "rate":  # it is met for some time, not so many times
             flow = flow / np.maximum(sums_by(rows, flow.sum(axis=1))[rows, None], TINY)
@@ -249,13 +249,13 @@ class Integration:
         """How a clock's firings, or the time spent, go to each of its transitions."""
         graph, flows = self.graph, dict[int, Floats]()
         transitions = [
-            transition for transition in self.site.leaving if graph.clock[transition] == clock
+            transition for transition in self.mode.leaving if graph.clock[transition] == clock
         ]
         for state in dict.fromkeys(graph.source[transitions].tolist()):
             here = flow * staying[..., self.route.place[state]]
             own = [transition for transition in transitions if graph.source[transition] == state]
             weights: list[Numbers] = [
-                self.flight.weight(transition, rows, times) for transition in own
+                self.sojourn.weight(transition, rows, times) for transition in own
             ]
             for formula in (
                 f for transition in own for f in graph.kinds[graph.kind[transition]].varies
@@ -287,7 +287,7 @@ class Integration:
         flows = self._flows(clock, rows, times, flow, staying)
         counts = {transition: own.sum(axis=1) for transition, own in flows.items()}
         self.ended += sums_by(rows, sum(counts.values(), np.zeros(len(rows))), self.count)
-        for transition in self.site.within if clock < 0 else ():
+        for transition in self.mode.within if clock < 0 else ():
             here = staying[..., self.route.place[self.graph.source[transition]]]
             counts[transition] = (flow * here).sum(axis=1) * self.chain.weight[transition]
         if counts:
@@ -295,32 +295,32 @@ class Integration:
             self.rows.activities.append(
                 _by_row(rows, columns, np.column_stack(list(counts.values())))
             )
-        for way, targets in self.site.exits.items():
+        for way, targets in self.mode.exits.items():
             if way[:2] == (clock, atom):
                 merged = {
-                    site: sum(flows[a] for a in transitions)
-                    for site, transitions in targets.items()
+                    mode: sum(flows[a] for a in transitions)
+                    for mode, transitions in targets.items()
                 }
                 self._land(way, rows, times, merged)  # type: ignore[arg-type]
 
     def _land(self, way: Exit, rows: Indices, times: Floats, flows: dict[int, Floats]) -> None:
         grid, values = self.grid, []
-        if GONE in flows:
-            self.rows.gone += sums_by(rows, flows.pop(GONE).sum(axis=1), self.count)
+        if ABSORBED in flows:
+            self.rows.gone += sums_by(rows, flows.pop(ABSORBED).sum(axis=1), self.count)
         total: Numbers = sum(flows.values())
         for source, key in zip(way.sources, way.axes):
             values.append(
                 self._checked(source, rows, times, total)
                 if isinstance(source, Formula)
-                else self.flight.value(source, rows, times)
+                else self.sojourn.value(source, rows, times)
             )
             if (past := values[-1] > grid.axes[key].edges[-1] * (1 + MARGIN)).any():
                 beyond = sums_by(rows, (total * past).sum(axis=1), self.count)
                 self.rows.beyond[key] = self.rows.beyond.get(key, 0) + beyond
         to_go = None if self.to_go is None else np.maximum(self.to_go[rows, None] - times, 0)
         shapes = None
-        for site, flow in flows.items():
-            first, shares = grid.landing(site, values, to_go)
+        for mode, flow in flows.items():
+            first, shares = grid.landing(mode, values, to_go)
             shapes = shapes or [legendre(own, grid.degree + 1).transpose(1, 0, 2) for own in shares]
             if len(shapes) == 2:
                 moments = (shapes[0] * flow[:, None]) @ shapes[1].transpose(0, 2, 1)

@@ -1,4 +1,4 @@
-"""Flights cut into segments, on which all is smooth and each landing stays in one cell."""
+"""Sojourns cut into segments, on which all is smooth and each landing stays in one cell."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, copies
 from smp.engine.ages.axes import Grid
-from smp.engine.ages.flight import Flight, Runner
-from smp.engine.ages.sites import Variable
+from smp.engine.ages.modes import ClockVariable
+from smp.engine.ages.sojourn import RunningClock, Sojourn
 from smp.engine.kernel.mesh import gauss
 from smp.rounding import MARGIN, NOISE, SAME_INSTANT
 from smp.statespace.space import Formula
@@ -19,12 +19,12 @@ _STEEP = 5.0  # the hazard that one early segment may hold
 _LATE = 40.0  # a hazard so far, past which segments are not split for steepness
 
 
-class Rule(NamedTuple):
-    """How finely flights are integrated."""
+class QuadratureRule(NamedTuple):
+    """How finely sojourns are integrated."""
 
     instants: int  # in each segment
     least_mass: float  # to which a singular density is graded
-    depth: float  # the hazard so far at which a flight is given up
+    depth: float  # the hazard so far at which a sojourn is given up
     ratio: float  # of the ends of a segment
 
 
@@ -49,7 +49,7 @@ class Segments(NamedTuple):
         high = np.where(number == counts[own], self.high[own], np.roll(low, -1))
         return Segments(self.row[own], low, high).where(high > low)
 
-    def hazards(self, runner: Runner) -> Floats:
+    def hazards(self, runner: RunningClock) -> Floats:
         """A clock's cumulative hazard (segment, end). Each end but a row's last begins the next."""
         last = np.flatnonzero(np.diff(self.row, append=-1))
         rows, times = np.append(self.row, self.row[last]), np.append(self.low, self.high[last])
@@ -67,46 +67,46 @@ class Segments(NamedTuple):
 
 
 def segments_of(
-    flight: Flight, grid: Grid, rule: Rule, to_go: Floats | None, slabs: Floats | None
+    sojourn: Sojourn, grid: Grid, rule: QuadratureRule, to_go: Floats | None, slabs: Floats | None
 ) -> Segments:
-    """If there is a time `to_go`, flights end with it, and are cut at the edges of the `slabs`."""
-    cuts = flight.first_cuts(rule.least_mass, rule.ratio)
-    stop = np.full((flight.count, 1), cuts[0, -1])
+    """If there is a time `to_go`, sojourns end with it, and are cut at the edges of the `slabs`."""
+    cuts = sojourn.first_cuts(rule.least_mass, rule.ratio)
+    stop = np.full((sojourn.count, 1), cuts[0, -1])
     if to_go is not None and slabs is not None:
         stop = np.minimum(stop, to_go[:, None])
-        near = slabs[slabs >= to_go.min() - flight.longest]
+        near = slabs[slabs >= to_go.min() - sojourn.longest]
         cuts = np.hstack([cuts, to_go[:, None] - near])
     cuts = np.sort(cuts.clip(0, stop), axis=1)
     row, place = np.nonzero(np.diff(cuts, axis=1) > SAME_INSTANT * cuts[:, 1:])
     segments = Segments(row, cuts[row, place], cuts[row, place + 1])
     for _ in range(30):
-        segments, steep = _steep(flight, segments, rule.depth)
+        segments, steep = _steep(sojourn, segments, rule.depth)
         if not steep.any():
             break
         segments = segments.cut(steep, lambda own, n, k=steep: 2.0 ** (n - k[own]))  # type: ignore[misc]
     targets = {
         pair
-        for way in flight.route.site.exits
+        for way in sojourn.route.mode.exits
         if way.atom is None
         for pair in zip(way.sources, way.axes)
     }
     for source, key in sorted(targets, key=repr):
-        segments = _crossing(flight, segments, source, grid.axes[key].edges)
+        segments = _crossing(sojourn, segments, source, grid.axes[key].edges)
     return segments
 
 
-def _steep(flight: Flight, segments: Segments, depth: float) -> tuple[Segments, Indices]:
-    """The segments that flights reach, and how often to halve each to tame its hazard."""
-    so_far, rise = flight.route.slowest * segments.low, np.zeros(len(segments.low))
-    for runner in flight.runners:
+def _steep(sojourn: Sojourn, segments: Segments, depth: float) -> tuple[Segments, Indices]:
+    """The segments that sojourns reach, and how often to halve each to tame its hazard."""
+    so_far, rise = sojourn.route.slowest * segments.low, np.zeros(len(segments.low))
+    for runner in sojourn.runners:
         hazards = segments.hazards(runner)
         so_far = so_far + hazards[:, 0]
         if not runner.distributions.has_atoms and runner.distributions.outline().offsets.size:
             with np.errstate(invalid="ignore"):
                 rise += np.nan_to_num(hazards[:, 1] - hazards[:, 0], posinf=0)
-    if flight.route.varying:
+    if sojourn.route.varying:
         rule = gauss(4)
-        more = flight.varying_rate(segments.row, segments.at(rule.nodes)) @ rule.weights
+        more = sojourn.varying_rate(segments.row, segments.at(rule.nodes)) @ rule.weights
         more = np.minimum(more * (segments.high - segments.low), 1 / NOISE)
         so_far, rise = so_far + segments.before(more), rise + more
     kept = so_far < depth
@@ -115,10 +115,10 @@ def _steep(flight: Flight, segments: Segments, depth: float) -> tuple[Segments, 
 
 
 def _crossing(
-    flight: Flight, segments: Segments, source: Variable | Formula, edges: Floats
+    sojourn: Sojourn, segments: Segments, source: ClockVariable | Formula, edges: Floats
 ) -> Segments:
     """Cut where a landing passes an edge; exactly, if it is linear within each segment."""
-    inner = np.nan_to_num(flight.value(source, segments.row, segments.at(np.array([0.25, 0.75]))))
+    inner = np.nan_to_num(sojourn.value(source, segments.row, segments.at(np.array([0.25, 0.75]))))
     rise = 2 * (inner[:, 1] - inner[:, 0])
     begin, margin = inner[:, 0] - rise / 4, MARGIN * np.abs(rise)
     first = np.searchsorted(edges, np.minimum(begin, begin + rise) + margin, "right")

@@ -10,12 +10,14 @@ import numpy as np
 from smp.arrays import Floats, Mask, sums_by
 from smp.engine.intervals.integrals import StayIntegrals
 from smp.engine.intervals.residual import ResidualSurvival
-from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.steady_state.renewal_reward import SteadyStateSolution
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
 
 
-def period_survival(chain: Chain, run: LongRun, inside: Mask, lengths: Floats) -> Estimate:
+def period_survival(
+    chain: Chain, run: SteadyStateSolution, inside: Mask, lengths: Floats
+) -> Estimate:
     """In the long run, the share of stays in a set that outlast each length."""
     graph, structure = chain.graph, run.structure
     entering = graph.crossing(~inside)

@@ -19,7 +19,7 @@ from smp.engine.kernel.means import kernel_of
 from smp.engine.kernel.mesh import Mesh, first_mesh
 from smp.engine.kernel.quadrature import Period
 from smp.engine.kernel.trace import Extra, Trace
-from smp.engine.long_run.renewal_reward import LongRun
+from smp.engine.steady_state.renewal_reward import SteadyStateSolution
 from smp.engine.transient.kernels import Reading
 from smp.engine.transient.piecewise import tabulate
 from smp.engine.transient.solution import TransientSolution, from_initial, sums_of, time_in
@@ -36,7 +36,7 @@ _OVER_STARTS = 3e-8  # the error allowed in averaging over a random start
 
 
 def interval_reliability(
-    chain: Chain, interval: Interval, run: LongRun, member: int
+    chain: Chain, interval: Interval, run: SteadyStateSolution, member: int
 ) -> tuple[float, float]:
     """The value and its error; `chain` is this member of the batch that `run` solved."""
     up, start = chain.graph.status == UP, interval.start

@@ -20,7 +20,7 @@ PERIODS_AT_ONCE = 600  # periods integrated in one batch
 _NEVER_FIRES = 1e-70  # the share of firings at an age, below which nothing is integrated after them
 
 
-class Part(NamedTuple):
+class KernelEntries(NamedTuple):
     """Entries of a kernel."""
 
     rows: Indices
@@ -43,7 +43,7 @@ def period_of(
     return Period(subchain, distributions, weight, horizon, aged, discount)
 
 
-class Integration:
+class PeriodIntegrator:
     """The totals of a batch of periods; `members` says which chain each belongs to.
 
     If `by_age`, the entries are followed by the same ones weighted by age.
@@ -58,17 +58,19 @@ class Integration:
         self.labels: list[tuple[Indices, Indices]] = []
         self.endless = np.zeros(0, bool)
 
-    def part(self) -> Part:
+    def part(self) -> KernelEntries:
         subchain = self.period.subchain
         rows, activities = subchain.entries[:2]
         if not len(subchain.dependent_transitions) and not self.by_age:
-            return Part(rows, activities, *self.period.totals(self.tolerance))
+            return KernelEntries(rows, activities, *self.period.totals(self.tolerance))
         trace = self.period.integrate(self.tolerance, self._extra)
         trace.totals[len(rows) :][self.endless] = np.inf
         for more in self.labels:
             rows, activities = np.append(rows, more[0]), np.append(activities, more[1])
         copies = 1 + self.by_age
-        return Part(np.tile(rows, copies), np.tile(activities, copies), trace.totals, trace.errors)
+        return KernelEntries(
+            np.tile(rows, copies), np.tile(activities, copies), trace.totals, trace.errors
+        )
 
     def _extra(self, trace: Trace) -> Extra:
         subchain, ages = trace.subchain, trace.mesh.instants
@@ -120,7 +122,7 @@ class DependentPart:
     """The rest of a period as a function of the length that has just ended, with a memory."""
 
     def __init__(
-        self, parent: Integration, member: int, start: int, discount: float | None
+        self, parent: PeriodIntegrator, member: int, start: int, discount: float | None
     ) -> None:
         self.parent, self.member, self.discount = parent, member, discount
         self.subchain = subchain_of(
@@ -145,7 +147,7 @@ class DependentPart:
                 parent.batch.chains[self.member], self.subchain, some, discount=discount
             )
             members = np.full(len(some), self.member)
-            part = Integration(
+            part = PeriodIntegrator(
                 parent.batch, period, members, parent.tolerance, parent.by_age
             ).part()
             self.activities = part.activities

@@ -15,7 +15,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, Sparse, tallied
 from smp.engine.batch import Batch
-from smp.engine.kernel.dependent import Integration, Part
+from smp.engine.kernel.dependent import KernelEntries, PeriodIntegrator
 from smp.engine.kernel.quadrature import FLOOR, Period
 from smp.engine.regeneration.points import Structure
 from smp.engine.regeneration.subordinated import subchain_of
@@ -161,7 +161,7 @@ def kernel_of(
     if count > 1 and (routes.series or not _is_dense(structure)):
         raise UnevenBatchError
     ones, lost = np.ones((len(routes.memoryless), count)), np.zeros(count)
-    parts = [Part(routes.memoryless, routes.memoryless, ones, 0 * ones)]
+    parts = [KernelEntries(routes.memoryless, routes.memoryless, ones, 0 * ones)]
     integrated, plain = list(routes.subchains), discount is None and not by_age
     if not plain:
         integrated += _connected(structure, np.concatenate([routes.lone, *routes.series]))
@@ -178,10 +178,10 @@ def kernel_of(
         subchain = subchain_of(structure, starts, alive)
         distributions = {clock: batch.distribution(clock) for clock in subchain.clocks}
         period = Period(subchain, distributions, batch.weight, discount=discount)
-        part = Integration(batch, period, np.arange(count), tolerance, by_age).part()
+        part = PeriodIntegrator(batch, period, np.arange(count), tolerance, by_age).part()
         if by_age:
             aged = slice(len(part.rows) // 2, None)
-            part = Part(
+            part = KernelEntries(
                 part.rows[aged], part.activities[aged], part.values[aged], part.errors[aged]
             )
         parts.append(part._replace(rows=starts[part.rows]))
@@ -198,17 +198,17 @@ def _is_dense(structure: Structure) -> bool:
     return len(structure.starts) * structure.activities <= _DENSE_UP_TO
 
 
-def _of_lone_clocks(batch: Batch, routes: Routes) -> Part:
+def _of_lone_clocks(batch: Batch, routes: Routes) -> KernelEntries:
     means = np.ones((len(routes.lone_clocks) + 1, len(batch)))
     for place, clock in enumerate(routes.lone_clocks):
         means[place] = batch.distribution(clock).mean()
     rows, activities, which = routes.lone_entries
-    return Part(rows, activities, means[which], (_OF_A_FORMULA * means)[which])
+    return KernelEntries(rows, activities, means[which], (_OF_A_FORMULA * means)[which])
 
 
 def _by_uniformization(
     batch: Batch, starts: Indices, alive: Mask | None
-) -> tuple[Part, float] | None:
+) -> tuple[KernelEntries, float] | None:
     """The entries and the probability that they leave out; None if quadrature must do it."""
     from smp.engine.kernel.squaring import sum_samples
     from smp.engine.kernel.uniformization import is_stiff, sum_series
@@ -224,10 +224,12 @@ def _by_uniformization(
             raise
         return None
     values = summed.values[:, None]
-    return Part(starts[summed.rows], summed.activities, values, summed.error * values), summed.lost
+    return KernelEntries(
+        starts[summed.rows], summed.activities, values, summed.error * values
+    ), summed.lost
 
 
-def _assembled(structure: Structure, parts: list[Part], lost: Floats) -> Kernel:
+def _assembled(structure: Structure, parts: list[KernelEntries], lost: Floats) -> Kernel:
     parts = [part for part in parts if len(part.rows)] or parts
     states, activities, values, errors = (
         parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))

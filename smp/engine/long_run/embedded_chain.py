@@ -14,9 +14,9 @@ from smp.arrays import Floats, Indices, sums_by
 from smp.distributions.families.deterministic import Deterministic
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
-from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.stages import expand
+from smp.engine.steady_state.renewal_reward import SteadyStateSolution
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.limits import limit
 from smp.statespace.graph import Chain, Graph
@@ -34,14 +34,16 @@ class Embedded(NamedTuple):
     cycle: Floats
 
 
-def embedded_chain(chain: Chain, expanded: list[int], solved: LongRun | None = None) -> Embedded:
+def embedded_chain(
+    chain: Chain, expanded: list[int], solved: SteadyStateSolution | None = None
+) -> Embedded:
     """`solved` may be the long run of `chain` alone, if nothing was expanded."""
     states = structure_of(chain.graph).regenerative_states()
     marks = states
     if expanded:
         marks = chain.graph.size + np.arange(len(states))
         chain = expand(_with_gates(chain, states), expanded)
-    run = LongRun(Batch([chain])) if solved is None or expanded else solved
+    run = SteadyStateSolution(Batch([chain])) if solved is None or expanded else solved
     count, (source, target, values) = len(run.structure.starts), run.embedded
     total = sums_by(source, values[0], count)
     values = values[0] / total[source]

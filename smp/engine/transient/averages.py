@@ -8,8 +8,8 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Sparse
 from smp.engine.batch import Batch
-from smp.engine.long_run.renewal_reward import LongRun
 from smp.engine.regeneration.points import structure_of
+from smp.engine.steady_state.renewal_reward import SteadyStateSolution
 from smp.engine.transient.renewal_equation import Curves
 from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution, from_initial
 from smp.linalg.connectivity import sparse_matrix
@@ -27,7 +27,7 @@ _AT_THE_EDGE = 30  # a limit at time 0 may be that of a power, which a panel fit
 _DIED_OUT = 1e-12  # what may be left of an output whose long-run value is 0
 
 
-def course_of(chain: Chain, times: Floats, outputs: Outputs, each_state: bool) -> Course:
+def transient_values(chain: Chain, times: Floats, outputs: Outputs, each_state: bool) -> Course:
     """The outputs are the states, if wanted; then the averaged ones; then the counted ones."""
     shown = chain.graph.space.count if each_state else 0
     # Signed values are split, so that each output is a sum of positive terms.
@@ -48,7 +48,7 @@ def course_of(chain: Chain, times: Floats, outputs: Outputs, each_state: bool) -
     return Course(up, down, states, averages)
 
 
-def total_by(rewards: RewardStructure, horizon: float) -> Estimate:
+def accumulated_reward(rewards: RewardStructure, horizon: float) -> Estimate:
     """What is earned by a time, at time 0 included."""
     chain, alive = rewards.chain, rewards.alive
     structure, flows = structure_of(chain.graph), chain.weight * alive[chain.graph.source]
@@ -123,7 +123,7 @@ def _evolved(
     """
     solution = TransientSolution(chain, None, outputs, from_initial(chain), times.max())
     if solution.renewal and times.max() > 30 * MANY_PERIODS * solution.renewal.shortest_period:
-        run = LongRun(Batch([chain]))
+        run = SteadyStateSolution(Batch([chain]))
         cut, steady = MANY_PERIODS / max(float(run.pace.sum()), TINY), run.activity[0] @ outputs
         if 30 * cut < times.max():
             early = TransientSolution(chain, None, outputs, from_initial(chain), cut)

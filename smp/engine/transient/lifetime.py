@@ -15,7 +15,7 @@ import numpy as np
 
 from smp.arrays import Floats, Mask
 from smp.engine.batch import Batch
-from smp.engine.long_run.first_passage import StoppedProcess
+from smp.engine.steady_state.first_passage import StoppedProcess
 from smp.engine.transient.averages import MANY_PERIODS, PROBES
 from smp.engine.transient.kernels import LEFT_OUT
 from smp.engine.transient.renewal_equation import DRIFT

@@ -17,7 +17,7 @@ import numpy as np
 from smp import progress
 from smp.arrays import Floats, Numbers, copies
 from smp.engine.kernel.mesh import gauss
-from smp.engine.transient.definite_instants import certain_instants, common_unit
+from smp.engine.transient.atoms import certain_instants, common_unit
 from smp.engine.transient.kernels import LEFT_OUT, UNRESOLVED, KernelsByAge
 from smp.engine.transient.piecewise import legendre, legendre_integrals
 from smp.linalg.toeplitz import convolve, solve_renewal

@@ -14,8 +14,8 @@ import numpy as np
 from smp.arrays import Floats, Mask
 from smp.engine.ages.axes import INSET, Axis, Grid, Landing, distinct, ladder
 from smp.engine.ages.clocks import Clocks
-from smp.engine.ages.sites import Atlas, AxisKey
-from smp.engine.transient.definite_instants import common_unit
+from smp.engine.ages.modes import AgeProcess, AxisKey
+from smp.engine.transient.atoms import common_unit
 from smp.engine.transient.solution import sums_of
 from smp.rounding import MARGIN, SAME_INSTANT
 
@@ -43,15 +43,17 @@ def _spreads(clocks: Clocks) -> list[tuple[float, float]]:
     return found
 
 
-class Pacing:
+class StepSizes:
     """How wide each slab may be: by the lattice of the fixed delays, and by the distributions'
     spreads.
     """
 
-    def __init__(self, atlas: Atlas, axes: Mapping[AxisKey, Axis]) -> None:
-        clocks, chain = atlas.clocks, atlas.chain
+    def __init__(self, process: AgeProcess, axes: Mapping[AxisKey, Axis]) -> None:
+        clocks, chain = process.clocks, process.chain
         self.spreads = _spreads(clocks)
-        rates = [1 / rate for rate in chain.weight[(atlas.graph.clock < 0) & ~atlas.graph.varying]]
+        rates = [
+            1 / rate for rate in chain.weight[(process.graph.clock < 0) & ~process.graph.varying]
+        ]
         scales = [*rates, *clocks.rate_scales.values(), *(min(pair) for pair in self.spreads)]
         self.finest = min([scale for scale in scales if scale > 0] or [clocks.scales.min()])
         speeds = np.unique(clocks.speed[clocks.speed > 0])
@@ -108,15 +110,15 @@ class Pacing:
         return float(corners[corners > time * (1 + MARGIN)].min(initial=time + width))
 
 
-class SlabGrid(Grid):
+class AgeTimeGrid(Grid):
     """Nodes are numbered by slab, then as in a grid; within a cell, time to go varies fastest."""
 
-    def __init__(self, atlas: Atlas, axes: Mapping[AxisKey, Axis], degree: int) -> None:
+    def __init__(self, process: AgeProcess, axes: Mapping[AxisKey, Axis], degree: int) -> None:
         has_triangles = any(axis.corners.max() > 0 for axis in axes.values())
-        super().__init__(atlas, axes, degree, _TRIANGLE_INSET if has_triangles else INSET)
+        super().__init__(process, axes, degree, _TRIANGLE_INSET if has_triangles else INSET)
         self.edges: Floats = np.zeros(1)
         self.size = 0
-        self.begins = np.zeros((0, len(atlas.sites)), int)  # (slab, site): its first node
+        self.begins = np.zeros((0, len(process.modes)), int)  # (slab, mode): its first node
         # (slab, panel): whether a cell is cut, and the number of its first part.
         self.cut = {key: np.zeros((0, len(axis.edges) - 1), bool) for key, axis in axes.items()}
         self.places = {key: np.zeros(cut.shape, int) for key, cut in self.cut.items()}
@@ -131,7 +133,7 @@ class SlabGrid(Grid):
             self.places[key] = np.vstack([self.places[key], np.cumsum(1 + cut) - 1 - cut])
             cells[key] = len(cut) + cut.sum()
         sizes = [
-            cells[site.axes[0]] * count**2 if site.axes else count for site in self.atlas.sites
+            cells[mode.axes[0]] * count**2 if mode.axes else count for mode in self.process.modes
         ]
         self.begins = np.vstack([self.begins, self.size + np.cumsum(sizes) - sizes])
         self.size += sum(sizes)
@@ -140,12 +142,12 @@ class SlabGrid(Grid):
     def count(self) -> int:
         return self.size
 
-    def last_points(self, site: int) -> tuple[Floats, Floats]:
-        """The nodes of a site in the latest slab: their points, and their times to go."""
+    def last_points(self, mode: int) -> tuple[Floats, Floats]:
+        """The nodes of a mode in the latest slab: their points, and their times to go."""
         nodes, (begin, end) = self.nodes, self.edges[-2:]
-        if not self.atlas.sites[site].axes:
+        if not self.process.modes[mode].axes:
             return np.zeros((len(nodes), 0)), end - (end - begin) * nodes
-        (key,) = self.atlas.sites[site].axes
+        (key,) = self.process.modes[mode].axes
         along, passed = np.meshgrid(nodes, nodes, indexing="ij")
         # Both triangles have their tip where the age is greatest and the time least, since a clock
         # that must fire by then is singular there.
@@ -161,7 +163,7 @@ class SlabGrid(Grid):
         ages, times = zip(*cells)
         return np.reshape(ages, (-1, 1)), np.ravel(times)
 
-    def landing(self, site: int, values: Sequence[Floats], to_go: Floats | None) -> Landing:
+    def landing(self, mode: int, values: Sequence[Floats], to_go: Floats | None) -> Landing:
         assert to_go is not None
         # Curves are continuous from the right, so what is on a line belongs to the later side.
         middle, rounding = to_go.shape[1] // 2, SAME_INSTANT * to_go
@@ -169,8 +171,8 @@ class SlabGrid(Grid):
         width = np.diff(self.edges)[slab, None]
         passed = ((self.edges[slab + 1, None] - to_go) / width).clip(0, 1)
         if not values:
-            return Landing(self.begins[slab, site], [passed])
-        (key,) = self.atlas.sites[site].axes
+            return Landing(self.begins[slab, mode], [passed])
+        (key,) = self.process.modes[mode].axes
         panel, share = self.along(key, values[0])
         cell, is_cut = self.places[key][slab, panel], self.cut[key][slab, panel]
         if is_cut.any():
@@ -179,4 +181,4 @@ class SlabGrid(Grid):
             gap = np.abs(share - passed) / np.maximum(1 - least, SAME_INSTANT)
             share = np.where(is_above[:, None], gap, share)
             passed = np.where((is_cut & ~is_above)[:, None], gap, passed)
-        return Landing(self.begins[slab, site] + cell * (self.degree + 1) ** 2, [share, passed])
+        return Landing(self.begins[slab, mode] + cell * (self.degree + 1) ** 2, [share, passed])

@@ -1,4 +1,4 @@
-"""The course of a flight from many points of a site at once: its variables, clocks and chances."""
+"""The course of a sojourn from many points of a mode at once: its variables, clocks and chances."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from smp.arrays import Floats, Indices, Mask, Numbers
 from smp.distributions.base import Distribution, SeparateDistributions
 from smp.engine.ages.axes import ladder, panels_of
 from smp.engine.ages.clocks import Clocks, median_of
-from smp.engine.ages.sites import AGE, READ, Site, Variable
+from smp.engine.ages.modes import AGE, READ, ClockVariable, Mode
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.piecewise import legendre
 from smp.linalg.exponential import propagate
@@ -25,7 +25,7 @@ _ENDLESS = 1e30  # times its scale: how long a rate that varies is followed, if 
 _BROKEN_POWER = 0.3  # the one that is assumed of a formula which is rough at age 0
 
 
-class Runner:
+class RunningClock:
     """A clock that can fire, at its age in each row. Times are (row, instant)."""
 
     def __init__(
@@ -53,7 +53,7 @@ class Runner:
         return self.distributions.take(self.which[rows]), self.age[rows, None] + self.speed * times
 
     def hazard(self, rows: Indices, times: Floats) -> Floats:
-        """Summed over the flight, these times included."""
+        """Summed over the sojourn, these times included."""
         distribution, ages = self._at(rows, times)
         return np.asarray(
             np.maximum(distribution.cumulative_hazard(ages) - self.spent[rows, None], 0)
@@ -84,20 +84,20 @@ class Runner:
         return self.distributions.breaks(float(self.distributions.outline().end.max()))
 
 
-class Route:
-    """What the flights from one site share: the chain of the states that they visit."""
+class SojournChain:
+    """What the sojourns from one mode share: the chain of the states that they visit."""
 
-    def __init__(self, clocks: Clocks, site: Site) -> None:
-        self.clocks, self.site = clocks, site
-        graph, weight, size = clocks.graph, clocks.chain.weight, len(site.states)
-        self.place = {state: place for place, state in enumerate(site.states)}
+    def __init__(self, clocks: Clocks, mode: Mode) -> None:
+        self.clocks, self.mode = clocks, mode
+        graph, weight, size = clocks.graph, clocks.chain.weight, len(mode.states)
+        self.place = {state: place for place, state in enumerate(mode.states)}
         self.moves, self.leaks = np.zeros((size, size)), np.zeros(size)
         self.varying: list[int] = []
-        for transition in site.within:
+        for transition in mode.within:
             self.moves[
                 self.place[graph.source[transition]], self.place[graph.target[transition]]
             ] += weight[transition]
-        for transition in site.leaving:
+        for transition in mode.leaving:
             if graph.clock[transition] < 0 and graph.varying[transition]:
                 self.varying.append(transition)
             elif graph.clock[transition] < 0:
@@ -131,26 +131,26 @@ class Route:
         return np.reshape(values, (*times.shape, len(self.leaks)))
 
 
-class Flight:
-    """From each of some points (row, axis) of a site."""
+class Sojourn:
+    """From each of some points (row, axis) of a mode."""
 
-    def __init__(self, route: Route, points: Floats) -> None:
+    def __init__(self, route: SojournChain, points: Floats) -> None:
         self.route, self.clocks, self.count = route, route.clocks, len(points)
-        clocks, site = route.clocks, route.site
-        self.speeds = clocks.speeds(site.state)
+        clocks, mode = route.clocks, route.mode
+        self.speeds = clocks.speeds(mode.state)
         self.start = {
             variable: offset + (points[:, axis] if isinstance(axis, int) else np.zeros(len(points)))
-            for variable, (axis, offset, _) in site.values.items()
+            for variable, (axis, offset, _) in mode.values.items()
         }
         firing = [c for c, speed in self.speeds.items() if speed and c not in clocks.silent]
         self.runners = [
             self._runner(clock) for clock in sorted(firing, key=clocks.rank.__getitem__)
         ]
 
-    def _runner(self, clock: int) -> Runner:
+    def _runner(self, clock: int) -> RunningClock:
         distribution, which = self.clocks.chain.distributions[clock], np.zeros(self.count, int)
         if distribution is None:
-            lengths, which = np.unique(self.start[Variable(READ, clock)], return_inverse=True)
+            lengths, which = np.unique(self.start[ClockVariable(READ, clock)], return_inverse=True)
             distribution = self.clocks.distribution(clock, lengths)
             if (
                 isinstance(distribution, SeparateDistributions)
@@ -159,13 +159,13 @@ class Flight:
                 raise self.clocks.refusal(
                     clock, "needs a distribution built anew for each last(...)"
                 )
-        age = self.start[Variable(AGE, clock)]
-        return Runner(self.clocks, clock, distribution, which, age, self.speeds[clock])
+        age = self.start[ClockVariable(AGE, clock)]
+        return RunningClock(self.clocks, clock, distribution, which, age, self.speeds[clock])
 
-    def value(self, source: Variable | Formula, rows: Indices, times: Floats) -> Floats:
+    def value(self, source: ClockVariable | Formula, rows: Indices, times: Floats) -> Floats:
         if isinstance(source, Formula):
             found = value_of(
-                self.clocks.chain, source, lambda c: self.value(Variable(AGE, c), rows, times)
+                self.clocks.chain, source, lambda c: self.value(ClockVariable(AGE, c), rows, times)
             )
             return np.asarray(found + 0 * times)
         if source not in self.start:
@@ -175,7 +175,8 @@ class Flight:
 
     def ages(self, row: int, time: float) -> dict[int, float]:
         return {
-            c: float(self.start[Variable(AGE, c)][row] + v * time) for c, v in self.speeds.items()
+            c: float(self.start[ClockVariable(AGE, c)][row] + v * time)
+            for c, v in self.speeds.items()
         }
 
     def weight(self, transition: int, rows: Indices, times: Floats) -> Numbers:
@@ -207,7 +208,7 @@ class Flight:
 
     @cached_property
     def longest(self) -> float:
-        """A time by which all but a vanishing share of these flights have ended."""
+        """A time by which all but a vanishing share of these sojourns have ended."""
         ends = [745 / self.route.slowest if self.route.slowest else _ENDLESS * self.shortest]
         for own in self.runners:
             oldest = max(
@@ -252,7 +253,7 @@ class Flight:
                 ages = np.append(ages, spikes.cuts)
                 finest = min(finest, spikes.earliest / (speed * ratio * self.shortest))
             if speed and len(ages):
-                cuts.append((ages - self.start[Variable(AGE, clock)][:, None]) / speed)
+                cuts.append((ages - self.start[ClockVariable(AGE, clock)][:, None]) / speed)
         for transition in self.route.varying:
             is_rough = any(map(is_rough_at_zero, graph.kinds[graph.kind[transition]].varies))
             finest = min(finest, least_mass ** (1.5 / _BROKEN_POWER) if is_rough else 1 / ratio)

@@ -31,7 +31,7 @@ class _Round(NamedTuple):
     stays: Floats | Sparse  # time in each removed state, per unit of time in each kept one
 
 
-def stationary_in_rounds(into: Sparse) -> Floats | None:
+def block_gth(into: Sparse) -> Floats | None:
     """The distribution of an irreducible chain; None if it fills in, or spans too many decades."""
     rates, rounds = sparse.csr_array(into.T / into.data.max()), list[_Round]()
     while (size := rates.shape[0]) > _BLOCK and rates.nnz < _FULL * size**2:

@@ -1,4 +1,4 @@
-"""The sites that a chain can reach, and the ways from each to the next.
+"""The modes that a chain can reach, and the ways from each to the next.
 
 There are no integrals here. Variables are followed as symbols, to learn which are constant and
 which keep a fixed difference, since each axis that is saved makes the problem far smaller.
@@ -22,27 +22,29 @@ from smp.statespace.space import Formula
 from smp.statespace.thresholds import copied_clock
 
 AGE, LAST, READ = range(3)  # the kinds of variable
-GONE = -1  # in place of a site, beyond the states that are followed
+ABSORBED = -1  # in place of a mode, beyond the states that are followed
 MOST_AXES = 2
-_MOST_SITES = 2000
-_MOST_STATES_IN_FLIGHT = 60
-_MOST_VISITS = 20_000  # states, summed over the flights
+_MOST_MODES = 2000
+_MOST_STATES_IN_SOJOURN = 60
+_MOST_VISITS = 20_000  # states, summed over the sojourns
 
 
-class Variable(NamedTuple):
+class ClockVariable(NamedTuple):
     kind: int
     clock: int
 
 
-class Known(NamedTuple):
+class SymbolicValue(NamedTuple):
     """A value as `offset` plus an unknown, which is None for a constant."""
 
     unknown: Hashable
     offset: float
-    source: Variable | Formula | None = None  # what gives its number as a flight ends
+    source: ClockVariable | Formula | None = None  # what gives its number as a sojourn ends
 
 
-AxisKey = tuple[tuple[Variable, float], ...]  # its variables and their offsets, the first being 0
+AxisKey = tuple[
+    tuple[ClockVariable, float], ...
+]  # its variables and their offsets, the first being 0
 
 
 class Exit(NamedTuple):
@@ -50,54 +52,56 @@ class Exit(NamedTuple):
 
     clock: int  # -1 for a rate
     atom: int | None  # which of the clock's atoms; None for any instant
-    sources: tuple[Variable | Formula, ...]
+    sources: tuple[ClockVariable | Formula, ...]
     axes: tuple[AxisKey, ...]
 
 
 @dataclass
-class Site:
+class Mode:
     state: int
-    values: dict[Variable, Known]  # the unknowns are the numbers of the axes
+    values: dict[ClockVariable, SymbolicValue]  # the unknowns are the numbers of the axes
     axes: tuple[AxisKey, ...]
-    states: list[int] = field(default_factory=list)  # that a flight visits, this one first
+    states: list[int] = field(default_factory=list)  # that a sojourn visits, this one first
     within: list[int] = field(default_factory=list)  # the transitions among them
     leaving: list[int] = field(default_factory=list)
     exits: dict[Exit, dict[int, list[int]]] = field(
         default_factory=dict
-    )  # target site: transitions
+    )  # target mode: transitions
 
 
-class Atlas:
-    """The sites until `alive` is left, and the probability of each at time 0."""
+class AgeProcess:
+    """The modes until `alive` is left, and the probability of each at time 0."""
 
     def __init__(self, clocks: Clocks, alive: Mask | None = None) -> None:
         self.clocks, self.chain, self.graph = clocks, clocks.chain, clocks.graph
         self.alive = np.ones(self.graph.size, bool) if alive is None else alive
-        self.sites: list[Site] = []
-        self.ages = 0  # the most unknowns in one flight
+        self.modes: list[Mode] = []
+        self.ages = 0  # the most unknowns in one sojourn
         self.running = 0  # the most of them that grow
         self._numbers: dict[Hashable, int] = {}
         self._constants: dict[str, float] = {}
         self.first: dict[int, float] = {}
         for state, share in zip(self.graph.starts.tolist(), self.chain.initial.tolist()):
             values = {
-                Variable(AGE, clock): Known(None, self.chain.first_ages.get(clock, 0.0))
+                ClockVariable(AGE, clock): SymbolicValue(
+                    None, self.chain.first_ages.get(clock, 0.0)
+                )
                 for clock in clocks.speeds(state)
             }
             number = self._enter(state, values, 0)[0]
             self.first[number] = self.first.get(number, 0.0) + share
         visits = 0
-        for site in self.sites:  # which grows
-            self._survey(site)
-            visits += len(site.states)
-            if len(self.sites) > _MOST_SITES or visits > _MOST_VISITS:
+        for mode in self.modes:  # which grows
+            self._survey(mode)
+            visits += len(mode.states)
+            if len(self.modes) > _MOST_MODES or visits > _MOST_VISITS:
                 raise self._too_many()
-        self.axes = list(dict.fromkeys(key for site in self.sites for key in site.axes))
-        self.dimension = max((len(site.axes) for site in self.sites), default=0)
+        self.axes = list(dict.fromkeys(key for mode in self.modes for key in mode.axes))
+        self.dimension = max((len(mode.axes) for mode in self.modes), default=0)
 
     def _too_many(self) -> NotExactError:
         fixed = [clock for clock, atoms in self.clocks.atoms.items() if atoms.any()]
-        if len({site.state for site in self.sites}) < len(self.sites) / 10 and fixed:
+        if len({mode.state for mode in self.modes}) < len(self.modes) / 10 and fixed:
             names = clock_names(self.graph, fixed)
             return NotExactError(f"the fixed times of the clocks {names} fall in too many phases")
         return NotExactError(
@@ -109,21 +113,25 @@ class Atlas:
         return self._constants.setdefault(f"{value:.11e}", value)
 
     def _enter(
-        self, state: int, values: dict[Variable, Known], transition: int
-    ) -> tuple[int, tuple[Variable | Formula, ...]]:
-        """The site of a state with these values, and the source of each of its axes."""
+        self, state: int, values: dict[ClockVariable, SymbolicValue], transition: int
+    ) -> tuple[int, tuple[ClockVariable | Formula, ...]]:
+        """The mode of a state with these values, and the source of each of its axes."""
         if not self.alive[state]:
-            return GONE, ()
-        groups: dict[Hashable, list[Variable]] = {}
+            return ABSORBED, ()
+        groups: dict[Hashable, list[ClockVariable]] = {}
         for variable in sorted(values):
             groups.setdefault(values[variable].unknown, []).append(variable)
-        own = {v: Known(None, self._snapped(values[v].offset)) for v in groups.pop(None, [])}
+        own = {
+            v: SymbolicValue(None, self._snapped(values[v].offset)) for v in groups.pop(None, [])
+        }
         axes, sources = [], []
         for axis, group in enumerate(groups.values()):
             group.sort(key=lambda variable: values[variable].offset)
             _, least, source = values[group[0]]
             assert source is not None
-            own |= {v: Known(axis, self._snapped(_gap(values[v].offset, least))) for v in group}
+            own |= {
+                v: SymbolicValue(axis, self._snapped(_gap(values[v].offset, least))) for v in group
+            }
             axes.append(tuple((variable, own[variable].offset) for variable in group))
             sources.append(source)
         if len(axes) > MOST_AXES:
@@ -136,8 +144,8 @@ class Atlas:
             )
         key = state, tuple(sorted(own.items()))
         if key not in self._numbers:
-            self._numbers[key] = len(self.sites)
-            self.sites.append(Site(state, own, tuple(axes)))
+            self._numbers[key] = len(self.modes)
+            self.modes.append(Mode(state, own, tuple(axes)))
         return self._numbers[key], tuple(sources)
 
     def _disturbs_nothing(self, transition: int) -> bool:
@@ -153,45 +161,47 @@ class Atlas:
             and (graph.clock[ends] >= 0).any()
         )
 
-    def _survey(self, site: Site) -> None:
+    def _survey(self, mode: Mode) -> None:
         graph, clocks = self.graph, self.clocks
-        site.states.append(site.state)
-        is_hurried = any(self.is_overdue(site, clock) for clock in clocks.speeds(site.state))
-        for state in site.states:  # which grows
+        mode.states.append(mode.state)
+        is_hurried = any(self.is_overdue(mode, clock) for clock in clocks.speeds(mode.state))
+        for state in mode.states:  # which grows
             for transition in clocks.transitions(state).tolist():
                 stays = not is_hurried and self._disturbs_nothing(transition)
-                (site.within if stays else site.leaving).append(transition)
-                if stays and graph.target[transition] not in site.states:
-                    site.states.append(int(graph.target[transition]))
-            if len(site.states) > _MOST_STATES_IN_FLIGHT:
+                (mode.within if stays else mode.leaving).append(transition)
+                if stays and graph.target[transition] not in mode.states:
+                    mode.states.append(int(graph.target[transition]))
+            if len(mode.states) > _MOST_STATES_IN_SOJOURN:
                 raise self._too_many()
-        unknowns = {own.unknown for v, own in self._after(site, -1, None).items() if v.kind != READ}
+        unknowns = {own.unknown for v, own in self._after(mode, -1, None).items() if v.kind != READ}
         self.ages = max(self.ages, len(unknowns - {None}))
-        speeds = clocks.speeds(site.state).items()
-        growing = {(site.values[Variable(AGE, c)].unknown, speed) for c, speed in speeds if speed}
+        speeds = clocks.speeds(mode.state).items()
+        growing = {
+            (mode.values[ClockVariable(AGE, c)].unknown, speed) for c, speed in speeds if speed
+        }
         self.running = max(self.running, len(growing))
-        for clock in dict.fromkeys(graph.clock[site.leaving].tolist()):
-            for atom, age in self._endings(site, clock, is_hurried):
-                before = self._after(site, clock, age)
-                for transition in (a for a in site.leaving if graph.clock[a] == clock):
+        for clock in dict.fromkeys(graph.clock[mode.leaving].tolist()):
+            for atom, age in self._endings(mode, clock, is_hurried):
+                before = self._after(mode, clock, age)
+                for transition in (a for a in mode.leaving if graph.clock[a] == clock):
                     after = self._across(transition, before)
                     target, sources = self._enter(int(graph.target[transition]), after, transition)
-                    way = Exit(clock, atom, sources, self.sites[target].axes if sources else ())
-                    site.exits.setdefault(way, {}).setdefault(target, []).append(transition)
+                    way = Exit(clock, atom, sources, self.modes[target].axes if sources else ())
+                    mode.exits.setdefault(way, {}).setdefault(target, []).append(transition)
 
-    def is_overdue(self, site: Site, clock: int) -> bool:
-        """Whether a clock is sure to fire as soon as the site is entered."""
+    def is_overdue(self, mode: Mode, clock: int) -> bool:
+        """Whether a clock is sure to fire as soon as the mode is entered."""
         (unknown, age, _), distribution = (
-            site.values[Variable(AGE, clock)],
+            mode.values[ClockVariable(AGE, clock)],
             self.chain.distributions[clock],
         )
-        if distribution is None or unknown is not None or not self.clocks.speeds(site.state)[clock]:
+        if distribution is None or unknown is not None or not self.clocks.speeds(mode.state)[clock]:
             return False
         is_spent = self.clocks.hazard_at(clock, distribution, np.array(age)) == np.inf
         return (age > 0 or distribution.has_atoms) and bool(is_spent)
 
     def _endings(
-        self, site: Site, clock: int, is_hurried: bool
+        self, mode: Mode, clock: int, is_hurried: bool
     ) -> Iterator[tuple[int | None, float | None]]:
         """The ways in which a clock can fire: an atom and its age, or None for any instant.
 
@@ -202,8 +212,8 @@ class Atlas:
             if clock >= 0 or not is_hurried:
                 yield None, None
             return
-        unknown, age, _ = site.values[Variable(AGE, clock)]
-        if self.is_overdue(site, clock):
+        unknown, age, _ = mode.values[ClockVariable(AGE, clock)]
+        if self.is_overdue(mode, clock):
             ages = {-1: age}
         else:
             if (distribution.has_density and not is_hurried) or (
@@ -212,13 +222,16 @@ class Atlas:
                 yield None, None
             atoms = enumerate(self.clocks.atoms[clock].tolist())
             ages = {k: a for k, a in atoms if _gap(a, age) > 0 or not age or unknown is not None}
-        yield from ((k, age) for k, age in ages.items() if self._can_win(site, clock, age))
+        yield from ((k, age) for k, age in ages.items() if self._can_win(mode, clock, age))
 
-    def _can_win(self, site: Site, clock: int, age: float) -> bool:
+    def _can_win(self, mode: Mode, clock: int, age: float) -> bool:
         """False if another clock is sure to fire before this one reaches an age."""
-        rank, speeds = self.clocks.rank, self.clocks.speeds(site.state)
-        for (kind, other), (unknown, then, _) in self._after(site, clock, age, False).items():
-            distribution, now = self.chain.distributions[other], site.values[Variable(kind, other)]
+        rank, speeds = self.clocks.rank, self.clocks.speeds(mode.state)
+        for (kind, other), (unknown, then, _) in self._after(mode, clock, age, False).items():
+            distribution, now = (
+                self.chain.distributions[other],
+                mode.values[ClockVariable(kind, other)],
+            )
             if (
                 kind == AGE
                 and other != clock
@@ -235,14 +248,14 @@ class Atlas:
         return True
 
     def _after(
-        self, site: Site, clock: int, age: float | None, loosely: bool = True
-    ) -> dict[Variable, Known]:
-        """The variables as a flight ends: when `clock` reaches `age`, or else at any instant."""
-        speeds, found = self.clocks.speeds(site.state), {}
-        for variable, (unknown, offset, _) in site.values.items():
+        self, mode: Mode, clock: int, age: float | None, loosely: bool = True
+    ) -> dict[ClockVariable, SymbolicValue]:
+        """The variables as a sojourn ends: when `clock` reaches `age`, or else at any instant."""
+        speeds, found = self.clocks.speeds(mode.state), {}
+        for variable, (unknown, offset, _) in mode.values.items():
             speed = speeds[variable.clock] if variable.kind == AGE else 0.0
             if age is not None and speed:
-                leader, began, _ = site.values[Variable(AGE, clock)]
+                leader, began, _ = mode.values[ClockVariable(AGE, clock)]
                 run = _gap(age, began) * (speed / speeds[clock])
                 if leader is None and not run:
                     speed = 0.0
@@ -253,10 +266,12 @@ class Atlas:
                         or variable.clock == clock
                         or self._is_pointed(variable.clock, value)
                     )
-                    found[variable] = Known(None if is_kept else ("at", value), value, variable)
+                    found[variable] = SymbolicValue(
+                        None if is_kept else ("at", value), value, variable
+                    )
                     continue
             moved = None if unknown is None and not speed else (unknown, speed)
-            found[variable] = Known(moved, offset, variable)
+            found[variable] = SymbolicValue(moved, offset, variable)
         return found
 
     def _is_pointed(self, clock: int, age: float) -> bool:
@@ -264,19 +279,25 @@ class Atlas:
         latest = np.append(self.clocks.atoms[clock], self.clocks.thresholds[clock]).max(initial=0)
         return bool(age <= latest * (1 + MARGIN))
 
-    def _given(self, clock: int, formula: Formula, before: dict[Variable, Known]) -> Known:
+    def _given(
+        self, clock: int, formula: Formula, before: dict[ClockVariable, SymbolicValue]
+    ) -> SymbolicValue:
         """The age that a formula gives to a clock."""
-        nothing, copied = Known(None, 0.0), copied_clock(self.chain, formula)
-        reads = {c: before.get(Variable(AGE, c), nothing) for c in self.clocks.read_by(formula)}
+        nothing, copied = SymbolicValue(None, 0.0), copied_clock(self.chain, formula)
+        reads = {
+            c: before.get(ClockVariable(AGE, c), nothing) for c in self.clocks.read_by(formula)
+        }
         if all(known.unknown is None for known in reads.values()):
             age = float(value_of(self.chain, formula, lambda read: reads[read].offset))
             if 0 <= age < np.inf and (not reads or self._is_pointed(clock, age)):
-                return Known(None, age)
+                return SymbolicValue(None, age)
         elif copied is not None and self.chain.first_ages.get(copied, 0) >= 0:
             return reads[copied]
-        return Known((formula.text, formula.bound), 0.0, formula)
+        return SymbolicValue((formula.text, formula.bound), 0.0, formula)
 
-    def _across(self, transition: int, before: dict[Variable, Known]) -> dict[Variable, Known]:
+    def _across(
+        self, transition: int, before: dict[ClockVariable, SymbolicValue]
+    ) -> dict[ClockVariable, SymbolicValue]:
         """The variables after a transition."""
         graph, clocks = self.graph, self.clocks
         handover, kind = graph.handover(transition), graph.kinds[graph.kind[transition]]
@@ -285,18 +306,22 @@ class Atlas:
             v: known for v, known in before.items() if v.kind != LAST and v.clock in handover.kept
         }
         for clock in handover.started:
-            age = self._given(clock, given[clock], before) if clock in given else Known(None, 0.0)
-            after[Variable(AGE, clock)] = age
+            age = (
+                self._given(clock, given[clock], before)
+                if clock in given
+                else SymbolicValue(None, 0.0)
+            )
+            after[ClockVariable(AGE, clock)] = age
         lasts = {v.clock: known for v, known in before.items() if v.kind == LAST}
         if kind.clock >= 0:
-            lasts[kind.clock] = before[Variable(AGE, kind.clock)]
+            lasts[kind.clock] = before[ClockVariable(AGE, kind.clock)]
         for reader, read in clocks.reads.items():
-            if clocks.speeds(target).get(reader) and Variable(READ, reader) not in after:
+            if clocks.speeds(target).get(reader) and ClockVariable(READ, reader) not in after:
                 if read not in lasts:
                     raise clocks.refusal(reader, "may read a length before there is one")
-                after[Variable(READ, reader)] = lasts[read]
+                after[ClockVariable(READ, reader)] = lasts[read]
         waiting = [read for read, states in clocks.awaited.items() if states[target]]
-        return after | {Variable(LAST, read): lasts[read] for read in waiting if read in lasts}
+        return after | {ClockVariable(LAST, read): lasts[read] for read in waiting if read in lasts}
 
 
 def _gap(later: float, earlier: float) -> float:

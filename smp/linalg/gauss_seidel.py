@@ -76,7 +76,7 @@ def _compare(pair: Floats, before: Floats, floor: float) -> tuple[float, float]:
     return max(change, abs(first - 1) - MARGIN), gap
 
 
-class Iteration:
+class GaussSeidel:
     """Sweeps towards the stationary distribution of a chain whose rows hold the rates into each
     state.
     """

@@ -23,14 +23,14 @@ _MOST_STEPS = 2.0**62
 _POINTS = 256  # to each range in the search for a quantile
 
 
-def twin_of(chain: Chain, step: float) -> Chain:
+def equivalent_ctmc(chain: Chain, step: float) -> Chain:
     graph = chain.graph
     kinds = [replace(kind, clock=-1) for kind in graph.kinds]
     twin = graph.keep("twin", lambda: replace(graph, kinds=kinds, _kept={}))
     return replace(chain, graph=twin, weight=chain.weight / step)
 
 
-class Walk:
+class DtmcSolution:
     """The steps of a twin until it leaves `alive`."""
 
     def __init__(self, twin: Chain, step: float, alive: Mask | None = None) -> None:

@@ -25,7 +25,7 @@ _MOST_IDLE_ROUNDS = 3
 _FAR = 1e3  # visits to a node for each to its anchor, past which it is the better anchor
 
 
-class Options(NamedTuple):
+class Actions(NamedTuple):
     """Sorted by node. Each row may be scaled by any factor, so rates serve as probabilities do."""
 
     node: Indices
@@ -50,7 +50,7 @@ class Values(NamedTuple):
     blur: float
 
 
-class Best(NamedTuple):
+class OptimalPolicy(NamedTuple):
     options: Indices  # by node
     rounds: int
     is_settled: bool
@@ -90,7 +90,7 @@ def _anchors(
     return used, chain
 
 
-def _values(options: Options, chosen: Indices, earlier: Indices) -> Values:
+def _values(options: Actions, chosen: Indices, earlier: Indices) -> Values:
     moves, exits, count = options.flows[chosen], options.exits[chosen], len(chosen)
     rewards, times, links = options.rewards[chosen], options.times[chosen], moves.tocoo()
     leaving = np.flatnonzero(exits)
@@ -123,7 +123,7 @@ def _values(options: Options, chosen: Indices, earlier: Indices) -> Values:
     return Values(gains * (not is_sure), earned - lost - due, sizes, at_exit, anchors, chain.blur)
 
 
-def _improved(options: Options, chosen: Indices, values: Values) -> Indices:
+def _improved(options: Actions, chosen: Indices, values: Values) -> Indices:
     node, flows, exits = options.node, options.flows, options.exits
     outflow, gains, relative = flows.sum(axis=1) + exits, values.gains, values.relative
     scale = np.where(outflow > 0, outflow, options.times)
@@ -152,7 +152,7 @@ def _improved(options: Options, chosen: Indices, values: Values) -> Indices:
     )
 
 
-def _idle(options: Options) -> Mask:
+def _idle(options: Actions) -> Mask:
     """The options by which the process can go on for ever and earn nothing.
 
     They are those of the maximal end components (de Alfaro's thesis, Stanford, 1997, chapter 3).
@@ -168,7 +168,7 @@ def _idle(options: Options) -> Mask:
     return idle
 
 
-def _ending_when_idle(options: Options) -> tuple[Options, Indices]:
+def _ending_when_idle(options: Actions) -> tuple[Actions, Indices]:
     """With a free exit wherever the process could idle; and what each option stands for."""
     idle, count = np.flatnonzero(_idle(options)), len(options.node)
     stands_for = np.sort(np.append(np.arange(count), idle), kind="stable")
@@ -177,10 +177,10 @@ def _ending_when_idle(options: Options) -> tuple[Options, Indices]:
     flows.eliminate_zeros()
     node, _, exits, rewards, times = options
     parts = exits[stands_for] + is_exit, rewards[stands_for], times[stands_for]
-    return Options(node[stands_for], flows, *parts), stands_for
+    return Actions(node[stands_for], flows, *parts), stands_for
 
 
-def best_options(options: Options, is_total: bool) -> Best:
+def policy_iteration(options: Actions, is_total: bool) -> OptimalPolicy:
     """Those that make the gain, or else the total, greatest. The search starts from the first."""
     stands_for: Indices = np.arange(len(options.node))
     if is_total:
@@ -190,10 +190,10 @@ def best_options(options: Options, is_total: bool) -> Best:
     for rounds in range(1, _MOST_ROUNDS):
         improved = _improved(options, chosen, values)
         if (improved == chosen).all() or idle_rounds > _MOST_IDLE_ROUNDS:
-            return Best(stands_for[chosen], rounds, True, values.blur)
+            return OptimalPolicy(stands_for[chosen], rounds, True, values.blur)
         before, chosen, values = values, improved, _values(options, improved, values.anchors)
         moved = np.abs(values.relative - before.relative) > _PROGRESS * values.sizes
         moved |= np.abs(values.gains - before.gains) > _PROGRESS * np.abs(values.gains)
         idle_rounds = 0 if moved.any() else idle_rounds + 1
         progress.advance("Improving the policy", rounds)
-    return Best(stands_for[chosen], _MOST_ROUNDS, False, values.blur)
+    return OptimalPolicy(stands_for[chosen], _MOST_ROUNDS, False, values.blur)

@@ -31,9 +31,11 @@ def factors_of(matrix: Sparse, budget: float) -> Factors | None:
     # Minimum degree cannot foretell its cost, and is quadratic where many transitions enter one
     # state.
     if len(order) > _ALWAYS_FACTORED:
-        from smp.linalg.sparse import plan_for
+        from smp.linalg.sparse import elimination_order
 
-        if (plan := plan_for(sparse.csr_array(abs(matrix) + abs(matrix.T)), [0], budget)) is None:
+        if (
+            plan := elimination_order(sparse.csr_array(abs(matrix) + abs(matrix.T)), [0], budget)
+        ) is None:
             return None
         order, ordering = plan.order, "NATURAL"
         matrix = sparse.csr_array(matrix)[order][:, order]

@@ -13,13 +13,13 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask, StateValues, tallied
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, kernel_of
-from smp.engine.long_run.first_passage import StoppedProcess
+from smp.engine.steady_state.first_passage import StoppedProcess
 from smp.linalg.limits import limit
 from smp.model.parts import FAILED, UP
 from smp.statespace.measures import Estimate
 
 
-class LongRun:
+class SteadyStateSolution:
     """Time averages from the initial state, for a batch of chains. Arrays begin with the batch."""
 
     def __init__(self, batch: Batch) -> None:

@@ -1,0 +1,1 @@
+"""Step 3: long-run measures and first passage, from the embedded chain."""
