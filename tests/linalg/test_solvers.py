@@ -136,7 +136,7 @@ def test_an_unconverged_answer_is_refused(monkeypatch):
         monkeypatch.setattr(chooser, name, -1e9 if name == "_CHEAP_WORK" else 1)
     monkeypatch.setattr(chooser, "_direct", lambda *_: None)
     monkeypatch.setattr(chooser, "_UNCOMPILED", 0)
-    monkeypatch.setattr(chooser, "_MOST_ARROW_VISITS", 1e7)
+    monkeypatch.setattr(chooser, "_MOST_TRANSITION_VISITS", 1e7)
     with pytest.raises(smp.AccuracyError, match="mixes too slowly"):
         smp.solve(large_models.line(3000, 0.999))
 
