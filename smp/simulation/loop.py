@@ -11,7 +11,7 @@ from smp.rounding import SAME_SUM, TINY
 from smp.simulation import codes
 from smp.simulation.codes import EVENT_LIMIT, EVENTS, STATE, STATUS, AnyTables, Machine, Tally
 from smp.simulation.sampling import bits, hot, uniform
-from smp.simulation.trajectories import operations
+from smp.simulation.trajectories import listed, operations, rules, units  # noqa: F401
 from smp.simulation.trajectories.drawing import fail
 from smp.simulation.trajectories.operations import Refill
 from smp.simulation.trajectories.saving import restore, save
