@@ -18,12 +18,10 @@ class Mixture(Distribution):
     forms = ({"laws": DISTRIBUTIONS, "weights": SHARES},)
 
     @classmethod
-    def of(
-        cls, shift: Numbers, distributions: Sequence[Distribution], weights: Floats
-    ) -> Distribution:
-        if len(distributions) != len(weights):
+    def of(cls, shift: Numbers, laws: Sequence[Distribution], weights: Floats) -> Distribution:
+        if len(laws) != len(weights):
             raise ModelError("a mixture needs one weight for each distribution")
-        return cls(distributions, list(summing_to_one("the mixture's weights", weights)))
+        return cls(laws, list(summing_to_one("the mixture's weights", weights)))
 
     def __init__(self, distributions: Sequence[Distribution], weights: Sequence[float]) -> None:
         self.parts = [
