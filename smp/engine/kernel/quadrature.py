@@ -24,7 +24,7 @@ FLOOR = 1e-100
 _MOST_VALUES = 1.5e8
 _SPARE_PANELS = 3000  # beyond six times the first mesh, before refinement gives up
 # The share of a total below which the integral so far need not be relatively accurate.
-EARLY = 1e-6
+_EARLY = 1e-6
 _WORTH_KEEPING = 1e-6  # refinement that has stalled may stop once its error is below this
 _SOLVER_NOISE = 2e-13  # in the last coefficients of v, relative to its size
 
@@ -119,7 +119,7 @@ class Period(PeriodDistributions):
             trace, parts, errors = self._pass(mesh, extra)
             scale = np.abs(trace.totals[..., None]) + np.asarray(floor).reshape(-1, 1, 1)
             if pointwise:
-                scale = np.cumsum(np.abs(parts), axis=-1) + EARLY * scale
+                scale = np.cumsum(np.abs(parts), axis=-1) + _EARLY * scale
             errors /= scale
             worst = errors.sum(axis=-1).max(axis=0)
             history.append(float(worst.max()))

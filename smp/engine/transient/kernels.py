@@ -16,7 +16,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
-from smp.engine.kernel.quadrature import EARLY, Period
+from smp.engine.kernel.quadrature import Period
 from smp.engine.kernel.trace import Extra, Trace
 from smp.engine.regeneration.points import clock_names, structure_of
 from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
@@ -29,7 +29,6 @@ _MOST_STARTS = 250
 _TOLERANCE = 1e-10
 _FLOOR = 1e-30  # the least entry that keeps its relative accuracy
 LEFT_OUT = _TOLERANCE * _FLOOR  # what the tables may miss altogether
-UNRESOLVED = _TOLERANCE * EARLY  # the error of an entry at an early age, as a share of its total
 _COARSE_FLOOR = 1e-12  # the same where entries are many, or dear to compute
 _READING_TOLERANCE = 1e-9  # relative, where every point is an integral of its own
 _INSIDE = 0.99  # a break later than this share of the horizon is the horizon's own

@@ -15,6 +15,7 @@ from smp.rounding import NOISE, SAME_INSTANT, SAME_SUM, TINY
 _PIECES_AT_ONCE = 200  # the bases of more spill out of the processor's cache
 _TRIMMED = 1e-20  # the share of its mass that a measure may lose at its far end
 _RESOLVED = 1e-9  # last coefficients below this share show a polynomial, not a power
+_STEEP = 1e-6  # a density that begins below this share of its mean over a panel
 _LEVEL = 2e-3  # densities this close at the first two nodes are taken as constant
 _WEIGHTLESS = 1e-4  # the share of the tolerance below which an instant is not evaluated
 _LOOSEST = 1e-3  # the accuracy that even the lightest instant is given
@@ -119,6 +120,12 @@ class Piecewise:
         doubt = NODES * np.abs(self.series[:, -2:]).mean(axis=1) + NOISE * np.abs(self.series[:, 0])
         mass = both[:, 1] + before[panel] * started[:, None]
         return np.array([both[:, 0], mass, doubt[panel] * inside[:, None]])
+
+    def steep_errors(self) -> Floats:
+        """The error of the density, by panel and channel, where it rises by many orders."""
+        first = np.abs(legendre(gauss().nodes[:1], NODES)[:, 0] @ self.series)
+        is_steep = first < _STEEP * np.abs(self.series[:, 0])
+        return np.asarray(NODES * np.abs(self.series[:, -2:]).mean(axis=1) * is_steep)
 
     def opening_density(self) -> Floats:
         """The density's limit at time 0, which is 0 or infinite where it behaves as a power."""

@@ -18,7 +18,7 @@ from smp import progress
 from smp.arrays import Floats, Numbers, copies
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.atoms import certain_instants, common_unit
-from smp.engine.transient.kernels import LEFT_OUT, UNRESOLVED, KernelsByAge
+from smp.engine.transient.kernels import LEFT_OUT, KernelsByAge
 from smp.engine.transient.piecewise import legendre, legendre_integrals
 from smp.linalg.toeplitz import convolve, solve_renewal
 from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_INSTANT, TINY
@@ -33,6 +33,7 @@ _VALUES_AT_ONCE = 2e6  # read from the kernels in one block
 _MOST_GRID_VALUES = 2e7  # in the outputs over a whole grid
 _SMALL_SHARE = 1e-3  # a value below this share of its peak need be right only beside that share
 _HARDLY_REACHED = 1e-5  # the share of a start's inflow below which its density is only rounding
+_PERIODS_AHEAD = 20  # over which an error in a kernel is followed
 _SETTLED = 1e-7  # an oscillation below this relative size has died out
 
 
@@ -134,23 +135,31 @@ class Renewal:
             aim = Aim(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
             self._add_density(times, aim, values, errors, periods)
         errors += (self.kernels.error + _INTERPOLATION) * np.abs(values)
-        errors += (LEFT_OUT + UNRESOLVED * self._later_sizes[:, None]) * (values != 0)
+        errors += (LEFT_OUT + self._on_steep_panels(times)) * (values != 0)
         errors[0] += doubt
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
-    @cached_property
-    def _later_sizes(self) -> Floats:
-        """(now or total, case, output): roughly how large each output becomes in the tables.
+    def _on_steep_panels(self, times: Floats) -> Floats:
+        """The absolute errors (now or total, time, case, output) from reading a steep panel.
 
-        Where an output is still far below that, it has only the tables' absolute accuracy.
+        Early in a panel over which a kernel rises by many orders, its value is lost in rounding.
         """
-        onward, totals = self._split(sum(np.abs(part.masses).sum(axis=0) for part in self.parts))
-        reached = begun = self.first
-        for _ in range(self.size):
-            begun = begun @ onward
-            reached = np.maximum(reached, begun)
-        duration = min(self.shortest_period, self.span) or self.span or 1.0
-        return np.array([reached @ totals / duration, reached @ totals])
+        errors = np.zeros((2, len(times), len(self.first), self.outputs))
+        onward, later = self._split(sum(np.abs(part.masses).sum(axis=0) for part in self.parts))
+        reached = self.first
+        for _ in range(min(self.size, _PERIODS_AHEAD)):
+            reached, later = (
+                np.maximum(reached, reached @ onward),
+                np.maximum(later, onward @ later),
+            )
+        for part in self.parts:
+            into_starts, into_outputs = self._split(part.steep_errors())
+            by_panel = reached @ into_outputs + reached @ into_starts @ later
+            panel = np.maximum(np.searchsorted(part.anchor + part.low, times) - 1, 0)
+            is_inside = (times > part.anchor[0] + part.low[0]) & (times < part.end)
+            errors[0] += by_panel[panel] * is_inside[:, None, None]
+        errors[1] = errors[0] * times[:, None, None]
+        return errors
 
     def first_totals(self) -> Floats:
         """(case, output): the totals over the periods that begin at time 0."""
