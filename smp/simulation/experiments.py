@@ -111,6 +111,11 @@ class Session:
             self._pace = float(1 / np.mean(1 / moving)) / events if len(moving) else 1.0
         return self._pace
 
+    def refuse_timeless_loop(self, job: Job) -> None:
+        """Let one run go on until a loop that takes no time would show, outside the budget."""
+        trial = job._replace(seed=(*job.seed, 0, 0), event_limit=int(_TIMELESS_TRIAL / 2))
+        self.sim_model.raise_if_error(run_job(trial))
+
 
 class Experiment:
     """Independent replications, to which each round adds.
@@ -188,6 +193,8 @@ class LongExperiment(Experiment):
         pace = self.session.time_per_event()
         settled = min(self.session.sim_model.settling_time, pace * allowance / BATCHES / 5)
         self.run((1, max(events * pace, settled), allowance / 2))
+        if self.cut_short:
+            self.session.refuse_timeless_loop(self.job._replace(length=self.length))
         while self.cut_short and self.rounds < 3:
             self.run((1, self.length / 100, allowance / 4))
         if self.cut_short:
