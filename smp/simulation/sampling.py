@@ -160,7 +160,7 @@ def remaining(code: int, a: float, b: float, age: float, unit: float) -> float:
         more = (1 + so_far) * math.expm1(unit)
     else:
         return math.nan
-    if so_far < more:
+    if so_far < min(more, 1.0):
         return b * math.exp(math.log(so_far + more) / a) - age
     return age * math.expm1(math.log1p(more / so_far) / a)
 
