@@ -76,7 +76,8 @@ def shaping(model: Model, scope: Scope) -> dict[str, float]:
     for rule in model.rules:
         texts += [rule.when, *(text for _, text in rule.updates)]
     names = {name for text in texts if text for name in parse(text).names()}
-    names.update(state_test(str(model.initial or 1)).names())
+    if model.variables and model.initial is not None:
+        names.update(state_test(str(model.initial)).names())
     return {name: scope[name] for name in sorted(names) if name in scope}
 
 
