@@ -7,7 +7,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
@@ -22,8 +21,6 @@ Outcome = TypeVar("Outcome")
 
 _IN_FLIGHT = 128
 _LARGEST_KEPT = 31 << 20  # bytes, just below glibc's limit
-# Whether this solve is one of a study's many, which together repay loading compiled code.
-IN_STUDY = ContextVar("in_study", default=False)
 
 
 @cache
@@ -39,11 +36,7 @@ def keep_freed_memory() -> None:
 @contextmanager
 def studying() -> Iterator[None]:
     keep_freed_memory()
-    token = IN_STUDY.set(True)
-    try:
-        yield
-    finally:
-        IN_STUDY.reset(token)
+    yield
 
 
 def cores() -> int:

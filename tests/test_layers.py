@@ -33,6 +33,7 @@ MAY_IMPORT = {
         "model",
         "statespace",
         "linalg.connectivity",
+        "linalg.options",
         "engine",
         "simulation",
         "results",

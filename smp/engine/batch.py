@@ -10,12 +10,13 @@ import numpy as np
 from smp.arrays import Floats
 from smp.distributions.base import Distribution, stack
 from smp.engine.regeneration.points import structure_of
+from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 from smp.statespace.graph import Chain
 
 
 class Batch:
-    def __init__(self, chains: Sequence[Chain]) -> None:
-        self.chains, self.graph = chains, chains[0].graph
+    def __init__(self, chains: Sequence[Chain], options: SolverOptions = SINGLE_SOLVE) -> None:
+        self.chains, self.graph, self.options = chains, chains[0].graph, options
         self.structure = structure_of(self.graph)
         single = len(chains) == 1
         self.weight = chains[0].weight[None] if single else np.array([c.weight for c in chains])

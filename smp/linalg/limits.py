@@ -15,6 +15,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask, Sparse, tallied
 from smp.linalg.connectivity import closed_classes, sparse_matrix
 from smp.linalg.dense import stationary_dense
+from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 from smp.rounding import EPSILON
 
 DENSE_LIMIT = 400
@@ -109,7 +110,12 @@ def _restarting(passes: Mask, source: Indices, target: Indices, starts: Indices)
 
 
 def _stationary(
-    size: int, source: Indices, target: Indices, values: Floats, into: Sparse = None
+    size: int,
+    source: Indices,
+    target: Indices,
+    values: Floats,
+    options: SolverOptions,
+    into: Sparse = None,
 ) -> tuple[Floats, float, str]:
     """The stationary distribution of an irreducible chain, its relative error and the solver's
     name.
@@ -125,11 +131,18 @@ def _stationary(
         if into is not None
         else (sparse_matrix(row, target, source, (size, size)) for row in values)
     )
-    shares, errors, solvers = zip(*map(stationary_sparse, matrices))
+    shares, errors, solvers = zip(*(stationary_sparse(matrix, options) for matrix in matrices))
     return np.array(shares), max(errors) + rounding, solvers[0]
 
 
-def limit(size: int, source: Indices, target: Indices, values: Floats, initial: Floats) -> Limit:
+def limit(
+    size: int,
+    source: Indices,
+    target: Indices,
+    values: Floats,
+    initial: Floats,
+    options: SolverOptions = SINGLE_SOLVE,
+) -> Limit:
     """The limit of a batch of chains from the distributions `initial`."""
     starts, into, batch = initial[0].nonzero()[0], None, len(values)
     if size <= _FEW_STATES and len(source) < _FEW_TRANSITIONS:
@@ -143,17 +156,19 @@ def limit(size: int, source: Indices, target: Indices, values: Floats, initial: 
     weights: Floats = np.ones((batch, 1))
     if layout.is_irreducible:
         shares, error, solver = _stationary(
-            size, source, target, values, into if batch == 1 else None
+            size, source, target, values, options, into if batch == 1 else None
         )
         return Limit(label, shares, weights, visits, error, solver)
     del into
     stationary, error, solver = visits + (label >= 0), 0.0, "state reduction"
     for members, transitions, tails, heads in layout.classes:
-        shares, own, solver = _stationary(len(members), tails, heads, values.take(transitions, 1))
+        shares, own, solver = _stationary(
+            len(members), tails, heads, values.take(transitions, 1), options
+        )
         stationary[:, members], error = shares, max(error, own)
     if passing := layout.passing:
         first = initial.take(layout.starts, 1)
-        visits[:, passing.members], own, used = _visits(passing, values, first)
+        visits[:, passing.members], own, used = _visits(passing, values, first, options)
         error, solver = error + own, used if len(passing.members) > size / 2 else solver
     if layout.class_count > 1:
         entering = np.flatnonzero((label[source] < 0) & (label[target] >= 0))
@@ -163,7 +178,9 @@ def limit(size: int, source: Indices, target: Indices, values: Floats, initial: 
     return Limit(label, stationary, weights, visits, error, solver)
 
 
-def _visits(passing: _Piece, values: Floats, first: Floats) -> tuple[Floats, float, str]:
+def _visits(
+    passing: _Piece, values: Floats, first: Floats, options: SolverOptions
+) -> tuple[Floats, float, str]:
     """Mean visits to the passing states, as the stationary distribution of a chain that starts
     afresh.
     """
@@ -172,7 +189,7 @@ def _visits(passing: _Piece, values: Floats, first: Floats) -> tuple[Floats, flo
     pace = values.max(axis=1, keepdims=True)
     values = np.concatenate([values, pace * first], axis=1)
     shares, error, solver = _stationary(
-        len(passing.members) + 1, passing.source, passing.target, values
+        len(passing.members) + 1, passing.source, passing.target, values, options
     )
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         visits = np.where(shares[:, 1:] > 0, shares[:, 1:] / (pace * shares[:, :1]), 0.0)

@@ -12,7 +12,7 @@ from smp.errors import AccuracyError
 from smp.linalg.block_gth import block_gth
 from smp.linalg.connectivity import drop_loops
 from smp.linalg.dense import BEYOND_FLOATS
-from smp.workers import IN_STUDY
+from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 
 # Multiply-adds: what is done without a second thought, and the most that is ever attempted.
 _CHEAP_WORK, _MOST_WORK = 3e10, 2e13
@@ -35,14 +35,16 @@ class EliminationOrder(NamedTuple):
     tree: tuple[Indices, Indices, Indices, Indices]
 
 
-def stationary_sparse(into: Sparse) -> tuple[Floats, float, str]:
+def stationary_sparse(
+    into: Sparse, options: SolverOptions = SINGLE_SOLVE
+) -> tuple[Floats, float, str]:
     """The distribution, its relative error beyond rounding, and the method. Rows hold rates into a
     state.
     """
     if into.diagonal().any():
         drop_loops(into)
     size = into.shape[0]
-    is_quick = size <= _UNCOMPILED and not IN_STUDY.get()
+    is_quick = size <= _UNCOMPILED and not options.is_repeated
     if is_quick and (shares := block_gth(into)) is not None:
         return shares, 0.0, DIRECT
     # A graph with many neighbours to a state rarely has small separators, and looking is dear.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from smp.errors import NotExactError
+from smp.linalg.options import SolverOptions
 from smp.simulation.effort import Effort
 from smp.solvers.exact import MOST_STATES_IN_BATCH, Exact
 from smp.solvers.exact_measures import ExactMeasures
@@ -46,10 +47,10 @@ class Dtmc(Exact):
             self.batch_key = self.expanded.graph
 
     @classmethod
-    def measures_of(cls, chains: Sequence[Chain]) -> ExactMeasures:
+    def measures_of(cls, chains: Sequence[Chain], effort: Effort) -> ExactMeasures:
         from smp.solvers.dtmc_curves import DtmcRewardSolver
 
-        return ExactMeasures(chains, DtmcRewardSolver)
+        return ExactMeasures(chains, SolverOptions(effort.is_repeated), DtmcRewardSolver)
 
     def check(self) -> None:
         """No two clocks race, so there can be no tie."""

@@ -16,6 +16,7 @@ from smp.engine.kernel.means import kernel_of
 from smp.engine.regeneration.points import clock_names, structure_of
 from smp.engine.regeneration.stages import clocks_to_expand, exact_form
 from smp.errors import NotExactError, UnevenBatchError
+from smp.linalg.options import SolverOptions
 from smp.results.long_run import Regenerations
 from smp.simulation.effort import Effort
 from smp.solvers.exact_measures import WARN_ABOVE, ExactMeasures
@@ -59,12 +60,12 @@ class Exact(Method):
         return name, stages if graph.is_markov else f"{_CLASSES[name]} {stages}"
 
     @classmethod
-    def measures_of(cls, chains: Sequence[Chain]) -> ExactMeasures:
-        return ExactMeasures(chains)
+    def measures_of(cls, chains: Sequence[Chain], effort: Effort) -> ExactMeasures:
+        return ExactMeasures(chains, SolverOptions(effort.is_repeated))
 
     @cached_property
     def solved(self) -> ExactMeasures:
-        return self.measures_of([self.expanded])
+        return self.measures_of([self.expanded], self.effort)
 
     def check(self) -> None:
         """Ties show only in the numbers, so a model in which atoms race is integrated once."""
@@ -131,7 +132,8 @@ class Exact(Method):
 
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
-        solved, names = cls.measures_of([method.expanded for method in batch]), request.names
+        solved = cls.measures_of([method.expanded for method in batch], batch[0].effort)
+        names = request.names
         if len(batch) > 1 and solved.error > WARN_ABOVE:
             # Refinement stops for all members at once, so a hard one may have held others back.
             raise UnevenBatchError

@@ -36,11 +36,14 @@ class ExactMeasures:
     """The long run of chains that are in exact form and share one graph."""
 
     def __init__(
-        self, chains: Sequence[Chain], solver: type[ExactRewardSolver] = ExactRewardSolver
+        self,
+        chains: Sequence[Chain],
+        effort: Effort,
+        solver: type[ExactRewardSolver] = ExactRewardSolver,
     ) -> None:
         self.chains, self.graph = chains, chains[0].graph
         self.model = self.graph.space.model
-        self.run = SteadyStateSolution(Batch(chains))
+        self.run = SteadyStateSolution(Batch(chains, options))
         self.solver = solver(self.run)
         self._found: dict[Quantity, Estimate] = {}
         self.error = float(self.run.error.max())

@@ -33,14 +33,16 @@ class ExactRewardSolver(RewardSolver):
             return accumulated_reward(rewards, horizon)
         is_known = self.run.batch.chains == [rewards.chain]
         process = StoppedProcess(
-            Batch([rewards.chain]), self.run.kernel if is_known else None, rewards.alive
+            Batch([rewards.chain], self.run.batch.options),
+            self.run.kernel if is_known else None,
+            rewards.alive,
         )
         return process.total(rewards.rates[None], rewards.impulses[None])
 
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
         from smp.engine.transient.lifetime import Lifetime
 
-        return Lifetime(chain).curves(np.array([time]))
+        return Lifetime(chain, self.run.batch.options).curves(np.array([time]))
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
         from smp.engine.transient.averages import transient_values

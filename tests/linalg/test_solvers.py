@@ -14,8 +14,8 @@ from smp.linalg.block_gth import block_gth
 from smp.linalg.dense import stationary_dense
 from smp.linalg.exponential import propagate
 from smp.linalg.gauss_seidel import GaussSeidel
+from smp.linalg.options import SolverOptions
 from smp.linalg.toeplitz import solve_renewal
-from smp.workers import studying
 from tests import large_models
 from tests.helpers import assert_honest, assert_measure
 
@@ -48,8 +48,7 @@ def test_sparse_elimination_keeps_every_digit(shape):
         ),
     }[shape]
     into, distribution = reversible(size, links, rng)
-    with studying():
-        shares, _, method = chooser.stationary_sparse(into)
+    shares, _, method = chooser.stationary_sparse(into, SolverOptions(is_repeated=True))
     assert method == chooser.DIRECT
     assert shares == pytest.approx(distribution, rel=1e-11, abs=0)
     assert block_gth(into) == pytest.approx(distribution, rel=1e-11, abs=0)

@@ -55,7 +55,7 @@ def interval_reliability(
             float(part[0]) for part in _curve(stays, start)[0](np.array([start]), np.zeros(1))
         )
     elif rate := start.rate():
-        pace, relative = _discounted_pace(chain, rate)
+        pace, relative = _discounted_pace(Batch([chain], run.batch.options), rate)
         value, error = _at_pace(stays, pace, rate)
         error += value * relative
     else:
@@ -75,9 +75,8 @@ def _at_pace(stays: StayIntegrals, pace: Floats, discount: float | None) -> tupl
     return float(found[0, 0]), float(found[1, 0])
 
 
-def _discounted_pace(chain: Chain, rate: float) -> tuple[Floats, float]:
+def _discounted_pace(batch: Batch, rate: float) -> tuple[Floats, float]:
     """The rates at which periods begin, as seen from an exponential time; and their error."""
-    batch = Batch([chain])
     structure, kernel = batch.structure, kernel_of(batch, discount=np.array([rate]))
     (ends, driver, targets), count = structure.endings, len(structure.starts)
     source, target, values = kernel.onward(driver, targets, batch.weight[:, ends], count)
@@ -85,12 +84,8 @@ def _discounted_pace(chain: Chain, rate: float) -> tuple[Floats, float]:
     taken = rate * kernel.per_row(structure.is_time)
     rows = np.flatnonzero(taken[0])
     transitions = np.append(source, rows), np.append(target, np.full(len(rows), count))
-    found = limit(
-        count + 1,
-        *transitions,
-        np.hstack([values, taken[:, rows]]),
-        np.append(batch.first_rows(), [[0]], 1),
-    )
+    values, first = np.hstack([values, taken[:, rows]]), np.append(batch.first_rows(), [[0]], 1)
+    found = limit(count + 1, *transitions, values, first, batch.options)
     return rate * found.visits[0, :-1], found.error + 2 * count * float(kernel.error[0])
 
 

@@ -75,7 +75,7 @@ class StoppedProcess:
             place[nodes] = np.arange(len(nodes))
             used = place[source] >= 0
             source, target, values = place[source[used]], place[target[used]], values[:, used]
-        found = limit(len(nodes), source, target, values, first.take(nodes, 1))
+        found = limit(len(nodes), source, target, values, first.take(nodes, 1), self.batch.options)
         visits = np.zeros(first.shape)
         visits[:, nodes] = found.visits
         error = found.error + 2 * min(len(nodes), MOST_COMPOUNDED) * self.kernel.error

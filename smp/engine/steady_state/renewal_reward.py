@@ -32,7 +32,7 @@ class SteadyStateSolution:
         else:
             transitions, driver, target = structure.endings
             self.embedded = kernel.onward(driver, target, batch.weight.take(transitions, 1), count)
-        self.limit = found = limit(count, *self.embedded, batch.first_rows())
+        self.limit = found = limit(count, *self.embedded, batch.first_rows(), batch.options)
         self.error = found.error + (2 * min(count, MOST_COMPOUNDED)) * kernel.error
         self.lost = kernel.lost * count**2
         self.lengths = kernel.per_row(structure.is_time)

@@ -21,6 +21,7 @@ from smp.engine.transient.kernels import LEFT_OUT
 from smp.engine.transient.renewal_equation import DRIFT
 from smp.engine.transient.solution import CURVE_TOLERANCE, from_initial
 from smp.engine.transient.survival import Survival
+from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 from smp.model.parts import FAILED
 from smp.rounding import MARGIN, ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
@@ -42,12 +43,12 @@ class Quantile(NamedTuple):
 
 
 class Lifetime:
-    def __init__(self, chain: Chain) -> None:
-        self.chain, self.alive = chain, chain.graph.status != FAILED
+    def __init__(self, chain: Chain, options: SolverOptions = SINGLE_SOLVE) -> None:
+        self.chain, self.alive, self.options = chain, chain.graph.status != FAILED, options
 
     @cached_property
     def moments(self) -> StoppedProcess:
-        return StoppedProcess(Batch([self.chain]), None)
+        return StoppedProcess(Batch([self.chain], self.options), None)
 
     @cached_property
     def deviation(self) -> tuple[float, float]:
