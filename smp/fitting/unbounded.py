@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from smp.fitting.transitions import Timer
 _STEP = 1e-6  # a relative change in an age or a parameter, over which a density should be smooth
 _NARROWED = 10.0  # the fall in the log-density over that change in age, on a narrow spike
 _POLE = 0.01  # and the fall over that change in a shift, beside an infinite density
+_WIDENINGS = 100.0 ** np.outer(np.arange(1, 25), [1, -1]).ravel()  # factors tried on a parameter
+_PEAKED = 1e3  # the density times the age, above which an age is under a narrow peak
 _FAR_OUT = 40.0  # the logarithm of a value that no log calls for
 _STILL_RISING = 0.1  # the gain in log-likelihood over the last factor of e in a parameter's range
 
@@ -50,15 +53,16 @@ def spike_in(events: Events, values: Values, scope_of: Callable[[Values], Scope]
         names = sorted(events.replay.behind(timer) & set(values))
         ages = events.replay.age(timer, own, scope)
         with np.errstate(all="ignore"):
-            centre, before, after = (
-                _log_density(events, timer, own, scope, 1 + step) for step in (0, -_STEP, _STEP)
+            centre, before, after, further = (
+                _log_density(events, timer, own, scope, 1 + k * _STEP) for k in (0, -1, 1, 2)
             )
             fall = np.where((ages > 0) & (centre > -np.inf), centre - np.maximum(before, after), 0)
         if not fall.max() > _POLE:
             continue
         stay = int(np.argmax(fall))
         start = f"it grows without bound as {timer.distribution}"
-        if before[stay] < after[stay] - _POLE and after[stay] > -np.inf:
+        # Past a pole the density falls only as a power; past a narrow peak it vanishes.
+        if before[stay] < after[stay] - _POLE and further[stay] > after[stay] - _NARROWED:
             for name in names:
                 with np.errstate(all="ignore"), suppress(ModelError, AccuracyError):
                     moved = [{**values, name: values[name] * (1 + s)} for s in (-_STEP, _STEP)]
@@ -70,9 +74,18 @@ def spike_in(events: Events, values: Values, scope_of: Callable[[Values], Scope]
                             "value with --set and leave it out of --estimate"
                         )
         if fall[stay] > _NARROWED:
+            cause, remedy = "", "its shape or spread"
+            for name, factor in product(names, _WIDENINGS):
+                with np.errstate(all="ignore"), suppress(ModelError, AccuracyError):
+                    wider = scope_of({**values, name: values[name] * factor})
+                    beside = _log_density(events, timer, own, wider, 1 + _STEP)[stay]
+                    if np.exp(beside) * ages[stay] > _PEAKED:
+                        cause = f" when '{name}' goes to {0 if factor > 1 else np.inf}"
+                        remedy = f"'{name}'"
+                        break
             return (
-                f"{start} narrows onto the observed time {ages[stay]:.6g}, so the log cannot "
-                f"determine {listing(names)}. Give its shape or spread a value with --set, and "
+                f"{start} narrows onto the observed time {ages[stay]:.6g}{cause}, so the log "
+                f"cannot determine {listing(names)}. Give {remedy} a value with --set, and "
                 "estimate the rest"
             )
     return None

@@ -11,6 +11,7 @@ from tests.logs import log_of
 
 SHIFTED = "clock: 'weibull(shape=k, scale=s, shift=g)'"
 MIXED = "clock: 'mixture(laws=[lognormal(mean=g, sd=k), exponential(mean=s)], weights=[0.4, 0.6])'"
+LOGNORMAL = "clock: 'lognormal(mean=s, sd=k)'"
 TIED = [24, 24, 24, 24, 10, 50, 80, 130, 200]
 
 
@@ -32,8 +33,9 @@ def fitted(timing, lives, names):
     [
         (SHIFTED, [510, 590, 720, 800], "k,s,g", "'g' to begin at the observed time 510"),
         (SHIFTED.replace("=k", "=0.8"), [510, 590, 720, 800], "s,g", "density is infinite"),
-        (SHIFTED, [50], "k,s", "narrows onto the observed time 50"),
-        (MIXED, TIED, "k,s", "narrows onto the observed time 24"),
+        (SHIFTED, [50], "k,s", "narrows onto the observed time 50 when 'k' goes to inf"),
+        (LOGNORMAL, [100] * 3, "s,k", "narrows onto the observed time 100 when 'k' goes to 0"),
+        (MIXED, TIED, "k,s", "narrows onto the observed time 24 when 'k' goes to 0"),
         ("rate: k", [0, 0], "k", "'k' goes to inf"),
     ],
 )
