@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats, as_mapping
-from smp.errors import AccuracyError, ErrorMessage, ModelError
+from smp.errors import AccuracyError, ErrorMessage, ModelError, listing
 from smp.expressions.evaluation import Scope
 from smp.fitting.climbing import Surface
 from smp.fitting.curves import inspection_panels, survival_panels
@@ -56,7 +56,10 @@ class Problem:
             n: _NUDGE * (self.start[n] or 1) for n in names if n in self.transitions.shaping
         }:
             with suppress(ModelError):  # a unit's Weibull life of shape 1 has no clock
-                self.transitions = Transitions(with_settings(model, nudged))
+                general = Transitions(with_settings(model, nudged))
+                lost = set(self.transitions.states) - set(general.states)
+                general.split_by = dict.fromkeys(lost, listing(f"'{name}'" for name in nudged))
+                self.transitions = general
         self._refuse(
             self.transitions.shaping, "decides which states there are; --set each value in turn"
         )

@@ -88,6 +88,24 @@ def _key(name: str) -> str:
     return re.sub(r"^(\d+)[.,]0$", r"\1", re.sub(r"\s*([=,])\s*", r"\1", folded(name)))
 
 
+def _unknown_state(name: str, matches: list[int], transitions: Transitions) -> str:
+    """The message for a name in the log that matches several states, or none."""
+    states, start = transitions.states, f"the model has no state {excerpt(name)}"
+    if matches:
+        return f"{start}; write {' or '.join(states[state] for state in matches)}"
+    # A state of a model of units may be named as "counts (which units are working)".
+    detailed = [f"'{state}'" for state in states if _key(state).startswith(f"{_key(name)} (")]
+    if not detailed and name not in transitions.split_by:
+        return f"{start}; {nearest(name, states)}"
+    message = (
+        f"the state {excerpt(name)} is ambiguous: each unit has an age, so the log has to name "
+        f"which unit failed. Write one of {listing(detailed or states)}"
+    )
+    if names := transitions.split_by.get(name):
+        message += f". Leaving {names} out of --estimate also works"
+    return message
+
+
 def states_of(log: Log, transitions: Transitions) -> Indices:
     """The model's number for the state of each row."""
     by_name, by_alias = defaultdict(list), defaultdict(list)
@@ -102,9 +120,7 @@ def states_of(log: Log, transitions: Transitions) -> Indices:
         if name in transitions.number or len(found) == 1:
             numbers[code] = transitions.number[name] if name in transitions.number else found[0]
         elif len(errors) < _MOST_ERRORS:
-            choices = [transitions.states[own] for own in found]
-            hint = f"write {' or '.join(choices)}" if found else nearest(name, transitions.states)
-            errors.append(log.error_message(row, f"the model has no state {excerpt(name)}; {hint}"))
+            errors.append(log.error_message(row, _unknown_state(name, found, transitions)))
     if errors:
         raise ModelError(*errors)
     return numbers[log.states.codes]

@@ -70,6 +70,8 @@ class Transitions:
             )
         self.lasts_read = {name for text in distribution_texts(model) for name in clocks_read(text)}
         self._speeds: dict[int, dict[str, str]] = {}
+        # States that exist only while some estimated parameters keep their values, with their names
+        self.split_by: dict[str, str] = {}
 
     def named(self, clock: str) -> Timer:
         own = self.model.clocks[clock]

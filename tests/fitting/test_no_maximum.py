@@ -101,3 +101,17 @@ def test_a_unit_whose_weibull_shape_is_one(shape):
     rows = f"1 0 {good}, 1 30 {bad}, 2 0 {good}, 2 50 {bad}"
 
     assert smp.fit(model, log_of(rows), "s").parameters["s"] == pytest.approx(40, rel=1e-5)
+
+
+def test_a_free_shape_needs_a_log_that_names_the_failed_unit():
+    model = model_of("""\
+        parameters: {k: 1, s: 100}
+        units: {pump: {count: 2, life: "weibull(shape=k, scale=s)", repair: exponential(rate=0.1)}}
+        failed: working(pump) < 1
+    """)
+    log = smp.simulate_log(model, units=5)
+    words = r"which unit failed.*'pump=1 \(pump 2 on\)', 'pump=1 \(pump 1 on\)'.*'k' out of"
+
+    with pytest.raises(smp.ModelError, match=words):
+        smp.fit(model, log, "k,s")
+    assert smp.fit(model, log, "s").parameters["s"] == pytest.approx(100, rel=0.4)
