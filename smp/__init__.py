@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from smp.figures.diagrams.drawing import draw
     from smp.figures.pages.report import report
     from smp.fitting.fitting import fit
-    from smp.fitting.made_up import simulate_log
+    from smp.fitting.simulated_log import simulate_log
     from smp.formats.storage import bundled_models, load, save
     from smp.model.model import Model
     from smp.progress import watching
@@ -77,7 +77,7 @@ _HOMES = {
     "threshold": "studies.thresholds",
     "uncertainty": "studies.uncertainties",
     "fit": "fitting.fitting",
-    "simulate_log": "fitting.made_up",
+    "simulate_log": "fitting.simulated_log",
     "derive": "symbolic.derivation",
 }
 

@@ -14,8 +14,8 @@ from smp.expressions.evaluation import Scope
 from smp.fitting.events import Events
 from smp.fitting.hazards import on_atoms
 from smp.fitting.inspections import Inspections
-from smp.fitting.measures import Z
-from smp.fitting.stays import CENSORED
+from smp.fitting.measure_intervals import Z
+from smp.fitting.sojourns import CENSORED
 from smp.fitting.transitions import Timer
 from smp.model.model import ages_read
 from smp.results.fit import Panel, Series

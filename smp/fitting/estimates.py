@@ -8,9 +8,9 @@ from itertools import combinations
 import numpy as np
 
 from smp.errors import listing
-from smp.fitting.information import ONE_SIDED, Verdict
-from smp.fitting.measures import Z
-from smp.fitting.scales import Scale
+from smp.fitting.inference import ONE_SIDED, Verdict
+from smp.fitting.measure_intervals import Z
+from smp.fitting.transforms import Scale
 from smp.model.model import Model, share_uncertainty
 from smp.statespace.binding import Settings, with_settings
 

@@ -16,11 +16,11 @@ from scipy import special
 from smp.arrays import Floats, Indices, Mask, Numbers
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
+from smp.fitting.fixed_delays import Unseen, remark_on_misses, unseen_firings
 from smp.fitting.hazards import Part, either, firing, hazard_before, integrals, on_atoms
 from smp.fitting.likelihood import Term, guards_of
 from smp.fitting.replay import Replay, Runs, amount
-from smp.fitting.schedules import Unseen, remark_on_misses, unseen_firings
-from smp.fitting.stays import CENSORED, Move
+from smp.fitting.sojourns import CENSORED, Move
 from smp.fitting.transitions import KEEP, Timer, names_in
 from smp.model.model import ages_read, initial_shares
 from smp.statespace.space import checked_share

@@ -13,19 +13,19 @@ import numpy as np
 from smp.arrays import Floats, as_mapping
 from smp.errors import AccuracyError, ErrorMessage, ModelError, listing
 from smp.expressions.evaluation import Scope
-from smp.fitting.climbing import Surface
 from smp.fitting.curves import inspection_panels, survival_panels
 from smp.fitting.estimates import Estimates
 from smp.fitting.events import Events
-from smp.fitting.information import examined
+from smp.fitting.fixed_delays import with_causes
+from smp.fitting.inference import examined
 from smp.fitting.inspections import Inspections
 from smp.fitting.likelihood import IMPOSSIBLE, Likelihood
-from smp.fitting.measures import measured
+from smp.fitting.maximisation import Surface
+from smp.fitting.measure_intervals import measured
+from smp.fitting.multistart import highest
 from smp.fitting.replay import Replay
-from smp.fitting.scales import Scale, Values, scales_of
-from smp.fitting.schedules import with_causes
-from smp.fitting.search import highest
-from smp.fitting.stays import stays_of
+from smp.fitting.sojourns import stays_of
+from smp.fitting.transforms import Scale, Values, scales_of
 from smp.fitting.transitions import Transitions, names_in
 from smp.fitting.unbounded import runs_off, spike_in
 from smp.formats.tabular.logs import Log, read_log

@@ -19,7 +19,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
 from smp.fitting.likelihood import IMPOSSIBLE, Term, guards_of
-from smp.fitting.stays import CENSORED, Stays, states_of
+from smp.fitting.sojourns import CENSORED, Stays, states_of
 from smp.fitting.transitions import Transitions, names_in
 from smp.formats.tabular.logs import Log
 from smp.linalg.connectivity import reachable

@@ -22,7 +22,7 @@ from smp.errors import AccuracyError, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
-from smp.fitting.stays import Stays
+from smp.fitting.sojourns import Stays
 from smp.fitting.transitions import KEEP, ZERO, Timer, Transitions, names_in
 from smp.formats.tabular.cells import folded
 from smp.model.model import ages_read

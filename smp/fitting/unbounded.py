@@ -16,10 +16,10 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.errors import AccuracyError, ModelError, listing
 from smp.expressions.evaluation import Scope
-from smp.fitting.climbing import Surface
 from smp.fitting.events import Events
 from smp.fitting.likelihood import IMPOSSIBLE
-from smp.fitting.scales import Values
+from smp.fitting.maximisation import Surface
+from smp.fitting.transforms import Values
 from smp.fitting.transitions import Timer
 
 _STEP = 1e-6  # a relative change in an age or a parameter, over which a density should be smooth

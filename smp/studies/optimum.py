@@ -22,10 +22,10 @@ from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.plain import actions_of
-from smp.studies.descent import Descent
 from smp.studies.evaluation import Evaluator, agree, paired_error, with_measures
+from smp.studies.line_search import Place, Search
+from smp.studies.multivariate_search import Descent
 from smp.studies.ranges import Range, varied
-from smp.studies.search import Place, Search
 
 _TOUCHING = 1e-8  # places this close, relatively, print alike
 

@@ -22,9 +22,9 @@ from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
 from smp.studies.evaluation import Evaluator, with_measures
+from smp.studies.line_search import Place, Search
 from smp.studies.optimum import typical_points
 from smp.studies.ranges import Range, varied
-from smp.studies.search import Place, Search
 
 _POINT = 1e-4  # a stretch this short, relatively, is a point
 _SIMULATED_ROOT = 3e-3  # the share of a bracket to which a noisy root is narrowed

@@ -15,8 +15,8 @@ from scipy import special
 from smp import progress
 from smp.arrays import Floats
 from smp.errors import listing
-from smp.fitting.information import Verdict
-from smp.fitting.scales import Scale
+from smp.fitting.inference import Verdict
+from smp.fitting.transforms import Scale
 from smp.solvers.method import Row
 from smp.studies.evaluation import Evaluator, Point
 

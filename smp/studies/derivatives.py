@@ -19,7 +19,7 @@ from smp.simulation.jackknife import half_width
 from smp.solvers.method import Row
 from smp.statespace.measures import Quantity, measure_values, needed
 from smp.studies.evaluation import Evaluator
-from smp.studies.nudges import Nudge
+from smp.studies.perturbation import Nudge
 
 _SIDES = {"": (1, -1), "from above": (1, 0), "from below": (0, -1)}
 _EXACT_STEP, _SIMULATED_STEP = 4e-3, 0.03  # as shares of the parameter

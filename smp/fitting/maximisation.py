@@ -16,7 +16,7 @@ import numpy as np
 from smp import progress
 from smp.arrays import Floats, Indices, Mask
 from smp.fitting.likelihood import IMPOSSIBLE
-from smp.fitting.scales import Scale
+from smp.fitting.transforms import Scale
 from smp.rounding import NOISE
 
 _RUNGS = np.array([0.1, 0.4, 1, 2, 3.5, 5, 7, 10, 14, 19, 25])

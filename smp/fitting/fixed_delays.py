@@ -15,7 +15,7 @@ from smp.arrays import Floats, Indices, Mask, Numbers
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.fitting.replay import Replay
-from smp.fitting.stays import CENSORED, Move, Stays
+from smp.fitting.sojourns import CENSORED, Move, Stays
 from smp.fitting.transitions import KEEP, Timer, Transitions
 from smp.model.model import ages_read
 from smp.rounding import SHORTEST

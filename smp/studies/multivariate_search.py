@@ -9,7 +9,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.rounding import TINY
-from smp.studies.search import CANDIDATES, Place, Search
+from smp.studies.line_search import CANDIDATES, Place, Search
 
 _MOST_COMBINATIONS = 3000
 _WALL = 1e30  # stands for a point with no value, which SLSQP must back away from

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats
-from smp.fitting.climbing import Surface
 from smp.fitting.likelihood import IMPOSSIBLE
+from smp.fitting.maximisation import Surface
 
 _JOLTS, _JOLT = 4, 1.5  # further starts round the best so far, and their spread
 _RIVAL = 2.0  # a hill that is less than this below the best is not ruled out at 95%

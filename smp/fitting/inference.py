@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smp.arrays import Floats, Indices
-from smp.fitting.climbing import Surface
 from smp.fitting.likelihood import IMPOSSIBLE
+from smp.fitting.maximisation import Surface
 
 ONE_SIDED = -np.log(0.05)  # the fall in log-likelihood at a limit: the "rule of three" for a rate
 _TWO_SIDED = 1.92  # half the 95% point of chi-square on one degree
