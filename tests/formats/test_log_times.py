@@ -88,9 +88,9 @@ def test_elapsed_times_beside_a_date(read, heading, times):
         ({"date": DAYS, "time": ["06:00", "noon", "14:00"]}, ":4: 'noon' is no time of day"),
         ({"date": ["2024-01-15 07:00"] * 2, "time": ["07:00", "09:00"]}, ":4: .*another"),
         ({"time": ["06:00", "12:00"]}, "time of day or a duration"),
-        ({"timestamp": [0, 54, 80]}, r"'time \(h\)'.*serial-days"),
+        ({"timestamp": [0, 54, 80]}, r"'elapsed time \(h\)'.*serial-days"),
         ({"date": [200107, 200111]}, "January 2007 or 7 January 2020 or July 2001.*year-month"),
-        ({"date": [2024.01, 2024.07]}, "no usual date"),
+        ({"date": [2024.01, 2024.07]}, r"such as 2024\.01 are no usual date"),
         ({"date": ["24-Jan-05", "24-Jan-07"]}, "24 January 2005 or 5 January 2024.*year-first"),
         ({"date": ["Jan 2024", "5 Feb 2024"]}, ":4: "),
         ({"time": ["2024-01-15 06:00 CST", "2024-01-16 06:00 JST"]}, "'CST' names several"),
@@ -210,7 +210,7 @@ def test_a_unit_in_a_title_or_a_column(read, text):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        (text_of("Pump log (2 years)", time=[0, 2]), "the text 'Pump log (2 years)' was ignored"),
+        (text_of("Pump log (2 years)", time=[0, 2]), "'2 years' in 'Pump log (2 years)'"),
         (text_of("Failures per day", time=[0, 2]), "per day' in"),
         (text_of("In days", **{"time (h)": [0, 2]}), "'days' in"),
         (text_of(time=[0, 2], load=[1, 2], ID=[7, 8]), "the columns 'load', 'ID' were ignored"),
@@ -274,3 +274,84 @@ def test_cells_of_a_workbook(tmp_path):
 def test_frames_are_read_as_files_are(columns):
     frame = pd.DataFrame({"unit": 1, **columns, "state": ["s0", "s1", "s2"]})
     assert elapsed(read_log(frame, "hours", None, False)) == [0, 54, 80]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "hours"),
+    [
+        ("month", [202311, 202402], 3 * 730),
+        ("month", [201105, 201107], 2 * 730),
+        ("date (month)", [202311, 202402], 3 * 730),
+        ("day", [20240130, 20240202], 72),
+        ("day", [30012024, 2022024], 72),
+        ("date (days)", [20240130, 20240202], 72),
+        ("time (h)", [2024013006, 2024020112], 54),
+        ("timestamp (s)", [20240130060000, 20240201120000], 54),
+    ],
+)
+def test_packed_dates_under_a_unit_are_dates(read, heading, cells, hours):
+    log = read(text_of(**{heading: cells}))
+    assert elapsed(log) == [0, hours] and "holds dates" in log.notes[0]
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"day": [240130, 240202]},
+        {"week": [202450, 202502]},
+        {"time": [20240130, 20240231, 20240301]},
+        {"timestamp (s)": [20240130060000, 20240231120000, 20240301000000]},
+    ],
+)
+def test_packed_dates_that_are_unclear_or_mistyped_are_refused(read, columns):
+    with pytest.raises(smp.ModelError, match="--dates"):
+        read(text_of(**columns))
+
+
+@pytest.mark.parametrize("unit", ["hours", "days"])
+@pytest.mark.parametrize(
+    ("cells", "flag"), [([45306.25, 45308.5], "serial-days"), ([202311, 202402], "year-month")]
+)
+def test_times_that_look_like_dates_get_a_warning(read, unit, cells, flag):
+    assert f"--dates {flag}" in read(text_of(time=cells), unit).notes[0]
+    assert read(text_of(**{"elapsed time": cells}), unit).notes == []
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"year": [2024] * 3, "month": [1] * 3, "day": [15, 17, 18], "hour": [6, 12, 14]},
+        {
+            "Day": [15, 17, 18],
+            "Month": ["Jan"] * 3,
+            "Year": [24] * 3,
+            "time": ["6:00", "12:00", "14:00"],
+        },
+        {"date": DAYS, "hour": [5, 11, 13], "minute": [5, 5, 5], "second": [0, 0, 0]},
+        {"date": DAYS, "time": ["6:00", "12:00", "2:00"], "am/pm": ["AM", "PM", "PM"]},
+        {"date": DAYS, "hour": [6, 12, 2], "AM/PM": ["am", "pm", "pm"]},
+        {"date": DAYS, "time": [0, "6:00:00", "8:00:00"]},
+        {"event date": DAYS, "event time": ["6:00", "12:00", "14:00"]},
+    ],
+)
+def test_a_time_that_is_spread_over_columns(read, columns):
+    frame = pd.DataFrame({"unit": 1, **columns, "state": ["s0", "s1", "s2"]})
+    for log in (read(text_of(**columns)), read_log(frame, "hours", None, False)):
+        assert (elapsed(log), log.notes) == ([0, 54, 80], [])
+
+
+def test_a_title_gives_the_time_zone_or_a_scaled_unit(read):
+    log = read(text_of("Time zone: Europe/Berlin", timestamp=NOONS))
+    assert (elapsed(log), log.notes) == ([0, 23], [])
+    log = read(text_of("Times in thousands of hours", time=[0, 2]))
+    assert elapsed(log) == [0, 2000] and "1000 hours" in log.notes[0]
+
+
+def test_a_workbook_may_show_a_duration_in_days(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["unit", "time", "state"])
+    for row, days in enumerate([0, 2.25, 70.5]):
+        book.active.append(["P1", days, f"s{row}"])
+        book.active.cell(row + 2, 2).number_format = 'd "d" hh:mm'
+    book.save(tmp_path / "log.xlsx")
+    assert elapsed(read_log(tmp_path / "log.xlsx", "hours", None, False)) == [0, 54, 1692]

@@ -130,3 +130,36 @@ def test_a_unit_in_the_title_the_corner_or_a_footnote(text, years, tmp_path):
 def test_what_is_not_used_is_named(text, words, tmp_path):
     result = smp.solve(loaded(tmp_path, text, failed="out"))
     assert result.mtsf == pytest.approx(7) and words in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("title", "steps"),
+    [
+        ("Columns = from / rows = to", 2),
+        ("Rows are the next state, columns are the current state", 2),
+        ("Transitions from column to row", 2),
+        ("Wear (to\\from)", 2),
+        ("From state", 2),
+        ("Rows: from; columns: to", 4),
+        ("From rows to columns", 4),
+        ("From the handbook; the rows add up to one", 4),
+    ],
+)
+def test_a_title_says_which_way_the_transitions_go(title, steps, tmp_path):
+    result = smp.solve(loaded(tmp_path, f'"{title}"\n{BOTH_WAYS.format("")}', failed="c"))
+    assert result.mtsf == pytest.approx(steps)
+
+
+@pytest.mark.parametrize(
+    ("title", "corner", "words"),
+    [("Transposed", "", "leaves open"), ("Columns = from / rows = to", "from\\to", "contradicts")],
+)
+def test_a_title_that_leaves_the_way_unclear_is_refused(title, corner, words, tmp_path):
+    with pytest.raises(smp.ModelError, match=words):
+        loaded(tmp_path, f"{title}\n{BOTH_WAYS.format(corner)}")
+
+
+@pytest.mark.parametrize(("corner", "words"), [("Q x1e-6 (1/h)", "1e-6' in"), ("Q (%)", "'%' in")])
+def test_a_scale_in_the_corner_is_named(corner, words, tmp_path):
+    result = smp.solve(loaded(tmp_path, RATES.replace("Q", corner), failed="out"))
+    assert words in result.warnings[0]

@@ -4,6 +4,7 @@ import datetime as dt
 
 import openpyxl
 import pytest
+from openpyxl.comments import Comment
 
 import smp
 
@@ -151,8 +152,8 @@ def test_a_unit_in_a_title_a_footnote_or_a_column(text, tmp_path):
     ("text", "words"),
     [
         (f"Rates per 1000 km\n{TWO_A_YEAR}", ":1: 'per 1000' in"),
-        (f"All rates ×10^-6\n{TWO_A_YEAR}", ":1: '10^-6' in"),
-        (f"Pump data, 5 years\n{TWO_A_YEAR}", ":1: 'years' in"),
+        (f"All rates ×10^-6\n{TWO_A_YEAR}", ":1: '×10^-6' in"),
+        (f"Pump data, 5 years\n{TWO_A_YEAR}", ":1: '5', 'years' in"),
         (f"Pump\nSource: the handbook\n{TWO_A_YEAR}", ":2: the text 'Source: the handbook'"),
         (f"Rates per year\n{TWO_A_YEAR.replace('rate', 'rate (1/h)')}", ":1: 'per year' in"),
         (f"{TWO_A_YEAR}Total,,2,48,\n", ":4: the row 'Total'"),
@@ -193,6 +194,13 @@ def test_a_small_percentage_is_not_taken_for_a_fraction(tmp_path):
         ("Five-year transition probabilities", "p", 5),
         ("Step: 3 years", "p", 3),
         ("Annual transition probabilities", "p", 1),
+        ("Semi-annual transition probabilities", "p", 0.5),
+        ("Semiannual transition probabilities", "p", 0.5),
+        ("Half-yearly transition probabilities", "p", 0.5),
+        ("Probabilities per half year", "p", 0.5),
+        ("Two yearly transition probabilities", "p", 2),
+        ("Pumps, 3–yearly transition probabilities", "p", 3),
+        ("Biennial transition probabilities", "p", 2),
     ],
 )
 def test_a_unit_over_probabilities_is_the_step(title, heading, years, tmp_path):
@@ -233,3 +241,75 @@ def test_a_workbook_is_read_as_the_spreadsheet_shows_it(tmp_path):
     result = smp.solve(smp.load(tmp_path / "shown.xlsx"))
     assert (result.mtsf, 8760 * result.mean_down_time) == pytest.approx((50, 90))
     assert "not 'Sources'" in result.warnings[0]
+
+
+PER_YEAR = TWO_A_YEAR.replace("rate", "rate (per year)")
+
+
+@pytest.mark.parametrize(
+    ("title", "words"),
+    [
+        ("Failure rates x 1E-6", "1e-6"),
+        ("Rates ×1000", "×1000"),
+        ("Rates per million", "million"),
+        ("Rates in ppm", "ppm"),
+        ("Rates per year (x 0.001)", "x 0.001"),
+        ("Pump 100 per year", "100"),
+        ("Rates of 20 pumps", "20"),
+        ("All values in %", "%"),
+        ("Fifteen yearly rates", "fifteen"),
+        ("Biannual rates", "biannual"),
+    ],
+)
+def test_a_scale_that_a_title_leaves_over_is_named(title, words, tmp_path):
+    result = solved(tmp_path, f"{title}\n{PER_YEAR}")
+    assert result.mtsf == pytest.approx(4380)
+    assert f"{words}' in '{title}' was not used" in result.warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("title", "hours"),
+    [
+        ("Semi-annual failure rates", 4380),
+        ("6-monthly rates", 4380),
+        ("Quarterly failure rates", 2190),
+        ("Fortnightly rates", 336),
+        ("Rates of P-101 in ppm per hour", 1e6),
+    ],
+)
+def test_a_period_in_a_title_keeps_its_prefix(title, hours, tmp_path):
+    result = solved(tmp_path, f"{title}\n{TWO_A_YEAR}")
+    assert result.mtsf == pytest.approx(hours / 2)
+    assert not any("not used" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    "period", ["Bi-weekly", "Bimonthly", "3 times daily", "Sub-annual", "1/2 year"]
+)
+def test_an_ambiguous_period_is_refused(period, tmp_path):
+    with pytest.raises(smp.ModelError, match=r":1: .*more than one period"):
+        solved(tmp_path, f"{period} transition probabilities\nfrom,to,p\na,b,1")
+
+
+@pytest.mark.parametrize(("unit", "reading"), [("1000 h", "shown"), ("h", "held")])
+def test_a_cell_that_is_shown_in_thousands_is_scaled_once(unit, reading, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["from", "to", f"MTTF ({unit})", "to status"])
+    book.active.append(["a", "b", 50000, "failed"])
+    book.active["C2"].number_format = "#,##0,"
+    book.save(tmp_path / "table.xlsx")
+    result = smp.solve(smp.load(tmp_path / "table.xlsx"))
+    assert result.mtsf == pytest.approx(50000) and f"read as {reading}" in result.warnings[0]
+
+
+def test_comments_hidden_cells_and_a_scale_in_the_sheets_name_are_named(tmp_path):
+    book = openpyxl.Workbook()
+    sheet = book.active
+    for row in (["from", "to", "rate"], ["a", "b", 2], ["a", "b", 3]):
+        sheet.append(row)
+    sheet.title, sheet["C2"].comment = "Rates x 1e-6", Comment("per year", "me")
+    sheet.row_dimensions[3].hidden = sheet.column_dimensions["C"].hidden = True
+    book.save(tmp_path / "table.xlsx")
+    warnings = "\n".join(smp.solve(smp.load(tmp_path / "table.xlsx", failed="b")).warnings)
+    for words in ("rows were read like the others: 3", "others: C", "'per year' on C2", "1e-6' in"):
+        assert words in warnings

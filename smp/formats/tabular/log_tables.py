@@ -29,9 +29,11 @@ _ROLES = roles_by_name(
         "unit": "unit, unit id, unit no, unit number, asset, asset id, machine, machine id, "
         "equipment, serial, serial number, system, subject, item, id",
         "time": "time, timestamp, time stamp, datetime, date time, date/time, date and time, t, "
-        "elapsed time, operating time",
-        "date": "date",
+        "elapsed time, operating time, event time, event timestamp",
+        "date": "date, event date, date of event, entry date, inspection date, visit date, "
+        "observation date",
         "time of day": "time of day, clock time, hour",
+        "am/pm": "am/pm, am pm, ampm",
         "time zone": "time zone, timezone, tz, utc offset",
         "time unit": "time unit, time units, unit of time",
         "state": "state, new state, status, condition, grade",
@@ -41,6 +43,7 @@ _ROLES = roles_by_name(
 )
 _MEASURED = ("time", "date", "time of day", "age")
 TIMES = ("time", "date", "time of day")
+_PARTS = ("year", "month", "day", "minute", "second", "am/pm")  # roles that are joined into TIMES
 _NAMED_BY_ITS_UNIT = re.compile(r"(?:(?:elapsed|operating|running|run|service) )?(\w\w+)")
 _CLOCK_OF_AN_AGE = re.compile(r"\(\s*([^,]+?)\s*(?:\)\s*(.*)|,\s*(.*)\))")
 
@@ -60,6 +63,25 @@ class LogTable:
     columns: dict[str, Column]
     titles: Titles
 
+    def __post_init__(self) -> None:
+        self._join("date", ("year", "month", "day"), "-")
+        if "minute" in self.columns:
+            self._join("time of day", ("time of day", "minute", "second"), ":")
+        if "am/pm" in self.columns:
+            clock = next(role for role in ("time of day", "time", "date") if role in self.columns)
+            self._join(clock, (clock, "am/pm"), " ")
+
+    def _join(self, role: str, parts: Sequence[str], separator: str) -> None:
+        """Replace the columns that each hold part of a date or a time by one column."""
+        if not (columns := [self.columns.pop(part) for part in parts if part in self.columns]):
+            return
+        rows = zip(*(column.cells for column in columns))
+        cells = [separator.join(map(_two_digits, row)).strip(separator) for row in rows]
+        heading = columns[0].heading
+        if parts[0] == "year":
+            heading = Heading(heading.text, "date", role, "yyyy-mm-dd")
+        self.columns[role] = Column(heading, cells)
+
     def keep(self, rows: Mask) -> None:
         if not rows.all():
             self.lines = self.lines[rows]
@@ -76,6 +98,11 @@ class LogTable:
             self.sheet.warn(self.header_line, message)
 
 
+def _two_digits(cell: str) -> str:
+    whole = cell.strip().removesuffix(".0")
+    return whole.zfill(2) if whole.isdigit() else whole
+
+
 def _heading(cell: str) -> Heading:
     heading = read_heading("".join(filled([cell])), _ROLES, _MEASURED)
     if heading.role == "age" and (found := _CLOCK_OF_AN_AGE.fullmatch(heading.note)):
@@ -85,6 +112,20 @@ def _heading(cell: str) -> Heading:
         note = re.search(r"[(\[].*", cell)
         return heading._replace(role="time", note=note[0] if note else unit[1])
     return heading
+
+
+def _headings(header: Iterable[str]) -> list[Heading]:
+    """`year` or `minute` heads elapsed times, or part of a date, as the other headings show."""
+    headings = list(map(_heading, header))
+    names, roles = {heading.name for heading in headings}, dict[str, str]()
+    has_time = any(_ROLES.get(name) == "time" for name in names)
+    if any(heading.role == "date" for heading in headings):
+        roles = dict.fromkeys(["year", "month", "day", "week"], "")
+    elif names >= {"year", "month"} and ("day" in names or not has_time):
+        roles = {name: name for name in ("year", "month", "day")}
+    if "hour" in names and names & {"minute", "min"}:
+        roles |= {"minute": "minute", "min": "minute", "second": "second", "sec": "second"}
+    return [heading._replace(role=roles.get(heading.name, heading.role)) for heading in headings]
 
 
 def _missing(header: Iterable[str]) -> list[str]:
@@ -103,7 +144,7 @@ def _places(sheet: Sheet, line: int | None, header: Sequence[str]) -> dict[str, 
         has = f"; it has {listing(map(excerpt, filled(header)))}" * bool(filled(header))
         message = f"a log needs the columns 'unit', 'time' and 'state', and lacks '{missing[0]}'"
         raise sheet.error(line, f"{message}{has}. Rename a column, or add it")
-    headings, ranks = list(map(_heading, header)), {name: k for k, name in enumerate(_ROLES)}
+    headings, ranks = _headings(header), {name: k for k, name in enumerate(_ROLES)}
     places: dict[str, int] = {}
     for rank, place in sorted((ranks.get(h.name, len(ranks)), k) for k, h in enumerate(headings)):
         role = headings[place].role
@@ -169,7 +210,7 @@ def log_in_frame(frame: Any) -> LogTable:
         frame = frame.reset_index()
     sheet, pairs = Sheet(None), [(str(heading), column) for heading, column in frame.items()]
     places = _places(sheet, None, [heading for heading, _ in pairs])
-    timing = places.keys() & {*TIMES, "time zone", "time unit"}
+    timing = places.keys() & {*TIMES, *_PARTS, "time zone", "time unit"}
     columns = {
         role: Column(_heading(pairs[k][0]), _cells_of(pairs[k][1], timing == {role}))
         for role, k in places.items()

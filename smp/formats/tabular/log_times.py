@@ -22,15 +22,24 @@ from smp.formats.tabular.log_numbers import (
     read_numbers,
 )
 from smp.formats.tabular.log_tables import Column, LogTable
-from smp.formats.tabular.numeric_dates import compact_dates, likely_count, read_numeric_dates
-from smp.formats.tabular.times_of_day import as_times_of_day
+from smp.formats.tabular.numeric_dates import (
+    calendar_readings,
+    compact_dates,
+    likely_count,
+    read_numeric_dates,
+)
+from smp.formats.tabular.times_of_day import SAYS_ELAPSED, as_times_of_day
 from smp.formats.tabular.units import stated_unit
-from smp.formats.tabular.zones import is_zone, offsets
+from smp.formats.tabular.zones import ZONE, is_zone, offsets
 from smp.rounding import NOISE
 
 _DECIMAL_STEPS = 10.0 ** -np.arange(10)
 _CLOCK_STEPS = np.array([DAY, 3600, 60, 1, 1e-3])
 _SERIAL_DAYS_OF_OUR_TIME = 29000, 55000  # about 1980 to 2050
+_MOST_ELAPSED_DAYS = 100_000  # 274 years
+_ZONE_IN_A_TITLE = re.compile(
+    rf"\b(?:zone|tz|times?|timestamps?|dates?|in)\W+(?=[a-z])({ZONE})", re.IGNORECASE
+)
 _DATE_FORMATS = {
     "day-first": r"dd?\W?m+\W?y+",
     "month-first": r"m+\W?dd?\W?y+",
@@ -83,11 +92,17 @@ class _Reader:
             return False
         if self.chosen not in (None, *ORDERS) or _date_format(column) or is_zone(note):
             return True
-        if stated_unit(note) or "time unit" in self.table.columns:
+        if SAYS_ELAPSED.search(column.heading.name):
             return False
+        unit, values = stated_unit(note), numbers.values
         if _speaks_of_dates(column):
-            return True
-        return not note and not np.isnan(compact_dates(numbers.values)).any()
+            has_unit = unit or "time unit" in self.table.columns
+            if not has_unit or calendar_readings(values):
+                return True
+        if unit and unit.time in ("day", "week", "month", "year") and unit.factor >= 1:
+            return bool(values.min() >= _MOST_ELAPSED_DAYS)
+        # A majority suffices, so that one mistyped date does not make the rest elapsed times.
+        return bool(np.isnan(compact_dates(values)).mean() < 0.5)
 
     def _dates(self, column: Column, numbers: Numerals | None) -> Dates:
         stated, note = _date_format(column), without_brackets(column.heading.note)
@@ -96,12 +111,24 @@ class _Reader:
             message = f"{excerpt(note)} in the heading was ignored, since the column holds dates"
             self.table.sheet.warn(line, message)
         if numbers is not None:
+            if not chosen and note.lower().startswith("month") and numbers.values.max() < 10**6:
+                chosen = "year-month"
             return read_numeric_dates(numbers.values, chosen, self.table.warn)
         if chosen not in (None, *ORDERS, "year-month"):
             raise CellError(0, f"the dates are not numbers, so they cannot be {chosen}")
         if isinstance(column.cells, list):
             return read_dates(column.cells, chosen, self.table.warn)
         return Dates(column.cells.astype("M8[us]").astype(int) / 1e6)
+
+    def _zone_in_titles(self) -> str | None:
+        """The zone that a title such as `Time zone: Europe/Berlin` gives, if there is only one."""
+        titles = self.table.titles
+        named = [(t, zone) for t in titles.titles for zone in _ZONE_IN_A_TITLE.findall(t.text)]
+        named = [(title, zone) for title, zone in named if is_zone(zone) and not zone.islower()]
+        if len(named) != 1:
+            return None
+        titles.mark_used(*named[0])
+        return str(named[0][1])
 
     def _in_one_zone(self, dates: Dates, *columns: Column) -> Floats:
         """The zones of the cells, of a column of zones, and of the headings must agree."""
@@ -113,6 +140,8 @@ class _Reader:
         ]
         stated = [zones for zones in stated if zones and any(zones)]
         stated += [[note] * len(dates.seconds) for note in notes if is_zone(note)]
+        if not stated and (zone := self._zone_in_titles()):
+            stated = [[zone] * len(dates.seconds)]
         found = [offsets(zones, dates.seconds, self.table.warn) for zones in stated if zones]
         for other in found[1:]:
             for place in np.flatnonzero(other != found[0])[:1].tolist():
@@ -140,10 +169,13 @@ class _Reader:
         if note and not stated_unit(note):
             return note
         unit = self.table.titles.unit_for("time", False, stated_unit(note), ["age"])
-        if unit and not note and not unit.is_same_as(self.time_unit):
-            message = f"the times were read in {unit.time}s, as the title says"
+        if note or not unit:
+            return note
+        note = f"{unit.factor:g} {unit.time}s".removeprefix("1 ")
+        if not unit.is_same_as(self.time_unit):
+            message = f"the times were read in units of {note}, as the title says"
             self.table.sheet.warn(self.table.header_line, message)
-        return note or (f"{unit.factor:g} {unit.time}s".removeprefix("1 ") if unit else "")
+        return note
 
     def _from_numbers(self, column: Column, numbers: Numerals) -> Times:
         table, (values, units) = self.table, numbers
@@ -163,8 +195,8 @@ class _Reader:
                 raise CellError(place, "this row has no time unit; fill it in")
         if not time_unit and (unit or units):
             time_unit = self._adopted_unit(column, unit or max(units or [""]))
-        if not (unit or units):
-            self._warn_if_dates(values)
+        if not (units or SAYS_ELAPSED.search(column.heading.name)):
+            self._warn_if_dates(values, unit)
         factors = conversion_factors(units, unit, time_unit)
         steps = _CLOCK_STEPS if units and set(units) == {"s"} else _DECIMAL_STEPS
         resolution = _resolution(values, steps) * factors.max()
@@ -183,15 +215,17 @@ class _Reader:
         )
         return unit
 
-    def _warn_if_dates(self, values: Floats) -> None:
-        count, (first, last) = likely_count(values) or "", _SERIAL_DAYS_OF_OUR_TIME
-        own = {"serial-days": "day", "unix-seconds": "second"}.get(count)
-        is_recent = count.startswith("unix") or first < values.min() <= values.max() < last
-        if is_recent and (own is None or own != time_unit_of(self.time_unit)):
+    def _warn_if_dates(self, values: Floats, unit: str) -> None:
+        readings, (first, last) = list(calendar_readings(values)), _SERIAL_DAYS_OF_OUR_TIME
+        count = "" if readings or unit else likely_count(values) or ""
+        if count.startswith("unix") or (count and first < values.min() <= values.max() < last):
+            readings = [count]
+        if readings:
             self.table.sheet.warn(
                 self.table.header_line,
-                "the times look like dates, but were read as numbers in the model's unit; to have "
-                f"them read as dates, add --dates {count}",
+                "the times look like dates, but were read as numbers of "
+                f"{unit or self.time_unit or 'time units'}; to have them read as dates, add "
+                f"--dates {' or '.join(readings)}",
             )
 
     def _from_column(self, column: Column) -> Times:
@@ -210,6 +244,8 @@ class _Reader:
         texts = [
             re.sub(r"^(\d\d?)h(?=\d\d$)", r"\1:", t.removeprefix("0 days ")) for t in clock.cells
         ]
+        if any(":" in text for text in texts):  # a spreadsheet may hold midnight as a plain 0
+            texts = ["0:00" if text == "0" else text for text in texts]
         if not np.isnan((found := times_of_day(texts)).seconds).any():
             return found
         if CLOCK.fullmatch(next(filter(None, texts))):
@@ -247,7 +283,8 @@ class _Reader:
             self.table.ignore(roles.pop(), "the log has both a date and a time")
         if len(roles) == 2:
             day, clock = (columns[role] for role in roles)
-            is_dated = roles[0] == "date" or self._numbers(day) is None or _speaks_of_dates(day)
+            numbers = None if roles[0] == "date" else self._numbers(day)
+            is_dated = numbers is None or self._are_dates(day, numbers)
             if is_dated and (times := self._time_of_day(day, clock)):
                 return self._from_date_and_time(day, clock, times)
             kept = "time" if "time" in roles else roles[1]

@@ -29,6 +29,9 @@ _REMARKS = ("check", "status", "note", "notes", "comment", "comments")
 _NUMERAL = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)?%?")
 _ACCOUNTANTS_NEGATIVE = re.compile(r"\(([\d., ]+%?)\)|([\d., ]+%?)-")
 _FROM, _TO = r"\b(from|source|origin|current)\b", r"\b(to|target|destination|next)\b"
+_EDGE, _END = r"\b(?:row|col(?:umn)?)s?\b", f"(?:{_FROM}|{_TO})"
+_LINK = r"(?:[^\w,;.]|\b(?:are|is|the|in|on|along|states?)\b)*"
+_EDGE_AND_END = re.compile(f"{_EDGE}{_LINK}{_END}|{_END}{_LINK}{_EDGE}")
 _PERCENT = 100
 _NEAR_EDGE = 4  # columns, among which the labels of the rows are sought, or else in the last
 
@@ -66,11 +69,11 @@ def corner_of(sheet: Sheet) -> Corner | None:
 
 
 def _sources_are_columns(corner: str) -> bool | None:
-    """What a corner such as `from\\to` or `from → / to ↓` says; None if it leaves that open."""
+    """What a corner such as `from\\to` or `from → / to ↓` says; None if it does not say."""
     text = folded(corner)
     source, target = re.search(_FROM, text), re.search(_TO, text)
     if not (source and target):
-        return None if target else False
+        return False if source else None
     for word, columns in (("↓", False), ("rows?", False), ("col(umn)?s?", True)):
         marks = [found.start() for found in re.finditer(rf"(?<![a-z]){word}(?![a-z])", text)]
         if len(marks) == 1:
@@ -79,6 +82,22 @@ def _sources_are_columns(corner: str) -> bool | None:
             is_first = marks[0] < (first.start() if leads else second.start())
             return ((first if is_first else second) is source) == columns
     return target.start() < source.start()
+
+
+def _orientation_in_title(title: str) -> set[bool]:
+    """Whether the columns may be the source states: both answers if unclear, none if unsaid."""
+    text = folded(title)
+    if found := re.search(f"({_EDGE}) ?(?:to|→|>) ?{_EDGE}", text):
+        return {found[1].startswith("col")}
+    if found := re.search(r"\bto ?[\\/] ?from\b|\bfrom ?[\\/] ?to\b", text):
+        return {found[0].startswith("to")}
+    if re.fullmatch(rf"{_END}( states?)?\W*", text):  # a heading over all the columns
+        return {bool(re.match(_FROM, text))}
+    pairs = [found[0] for found in _EDGE_AND_END.finditer(text)]
+    answers = [("col" in pair) == bool(re.search(_FROM, pair)) for pair in pairs]
+    if len(answers) > 1:
+        return set(answers)
+    return {False, True} if any(answers) or re.search(r"\bcol(umn|s?\b)|transpos", text) else set()
 
 
 class _Matrix:
@@ -108,6 +127,25 @@ class _Matrix:
         self.style = NumberStyle(numbers, sheet.delimiter, may_assume=True)
         self.titles = Titles(sheet, self.texts)
         self.model = empty_model(sheet, self.titles, self.line)
+        self.is_transposed = self._stated_orientation()
+
+    def _stated_orientation(self) -> bool | None:
+        """Whether the corner or a title makes the columns the source states; None if unclear."""
+        stated = _sources_are_columns(self.header[0])
+        is_unclear = bool(re.search(_TO, folded(self.header[0])))
+        for title in self.titles.titles:
+            answers = _orientation_in_title(title.text)
+            is_unclear |= len(answers) > 1
+            if len(answers) == 1:
+                if stated not in (None, *answers):
+                    raise self.sheet.error(
+                        title.line,
+                        f"{excerpt(title.text)} contradicts the corner or another title on whether "
+                        "a row or a column holds the transitions out of a state; keep one",
+                    )
+                stated = answers.pop()
+                self.titles.mark_used(title, "")
+        return None if stated is None and is_unclear else bool(stated)
 
     def _rows_of_states(self, rows: list[Row]) -> Iterator[Row]:
         labels = set(map(_key, self.header[1:])) - {""}
@@ -167,6 +205,7 @@ class _Matrix:
         text = narrowed(self.header[0])
         for note in re.findall(r"[(\[]([^)\]]*)", text):
             if unit := stated_unit(note):
+                self.titles.search_too(self.line, text.replace(note, "…"))
                 return unit
             if not re.fullmatch(r"|%|-|[ij]|rows?|col(umn)?s?", note.strip().lower()):
                 raise self.sheet.error(
@@ -212,7 +251,7 @@ class _Matrix:
             model.time_unit = f"{unit.time if unit else 'hour'}s"
         if in_cells and not unit:
             self.sheet.warn(self.line, "the results are in hours, and any plain number is per hour")
-        self.titles.report(model.name, unit is None)
+        self.titles.report(model.name, unit is None, uses_percent=not is_generator)
         return rate_unit
 
     def _orientation(self, values: Floats, is_generator: bool) -> tuple[bool, float]:
@@ -223,14 +262,15 @@ class _Matrix:
             return np.flatnonzero((np.abs(sums - total) > SHARE_ROUNDING * sizes) & (sizes > 0))
 
         totals = (0,) if is_generator else (1, _PERCENT)
-        by_columns = _sources_are_columns(self.header[0])
+        by_columns = self.is_transposed
         if by_columns is None:
             fit = [any(not len(misfits(own, t)) for t in totals) for own in (values, values.T)]
             if all(fit) and (values != values.T).any():
                 raise self.sheet.error(
                     self.line,
-                    f"the corner {excerpt(self.header[0])} leaves open whether a row or a column "
-                    "holds the moves out of a state; write 'from\\to' for rows, or 'to\\from'",
+                    "the corner or the title leaves open whether a row or a column holds the "
+                    "transitions out of a state; write 'from\\to' in the corner for rows, or "
+                    "'to\\from' for columns",
                 )
             by_columns = fit == [False, True]
         moves = values.T if by_columns else values
@@ -274,10 +314,8 @@ class _Matrix:
             [self._entry(n, cell, unit) for cell in row] for n, row in zip(lines, self.cells)
         ]
         values = np.array([[value for _, value in row] for row in entries])
-        by_columns = bool(_sources_are_columns(self.header[0]))
-        values[
-            is_remainder(values, np.abs(values).max(axis=int(not by_columns), keepdims=True))
-        ] = 0
+        largest = np.abs(values).max(axis=0 if self.is_transposed else 1, keepdims=True)
+        values[is_remainder(values, largest)] = 0
         for row, column in np.argwhere((values < 0) & ~np.eye(len(values), dtype=bool))[:1]:
             message = (
                 f"the entry in row '{self.names[row]}' under '{self.names[column]}' is negative"

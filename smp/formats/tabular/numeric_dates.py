@@ -47,7 +47,7 @@ def compact_dates(numbers: Floats) -> Floats:
     return days + seconds_into_day(hour, minute, second)
 
 
-def _calendar_readings(numbers: Floats) -> dict[str, Dates]:
+def calendar_readings(numbers: Floats) -> dict[str, Dates]:
     """Those in which the digits spell the date. A leading zero may have been lost."""
     numbers = np.where((numbers % 1 == 0) & (numbers >= 10_000), numbers, np.nan)
     if not np.isnan(compact := compact_dates(numbers)).any():
@@ -81,11 +81,15 @@ def likely_count(numbers: Floats) -> str | None:
     return next((k for k, (_, first, last) in _COUNTS.items() if first <= low <= high < last), None)
 
 
+def _as_typed(number: float) -> str:
+    return np.format_float_positional(number, trim="-")
+
+
 def read_numeric_dates(numbers: Floats, chosen: str | None, warn: Warn) -> Dates:
     """`chosen` is one of `READINGS`. Without it there must be only one likely reading."""
     if chosen == "years" or chosen in _COUNTS:
         return _counted(numbers, chosen)
-    readings, example = _calendar_readings(numbers), f"{numbers[0]:.19g}"
+    readings, example = calendar_readings(numbers), _as_typed(numbers[0])
     if chosen in readings:
         return readings[chosen]
     if chosen == "year-first" and "year-month" in readings:
@@ -93,19 +97,19 @@ def read_numeric_dates(numbers: Floats, chosen: str | None, warn: Warn) -> Dates
     if chosen and (readings or chosen == "year-month"):
         raise CellError(0, f"the dates, such as {example}, are not all {chosen}; check --dates")
     if readings and (found := disagreement(readings)):
-        raise CellError(found[0], f"is {numbers[found[0]]:.19g} {found[1]}")
+        raise CellError(found[0], f"is {_as_typed(numbers[found[0]])} {found[1]}")
     if not readings and (count := likely_count(numbers)):
         readings = {count: _counted(numbers, count)}
     if not readings:
         raise CellError(
             0,
-            f"the heading speaks of dates, but numbers such as {example} are no usual date. If "
-            "they are elapsed times, give their unit, as in 'time (h)'; or else add --dates "
+            f"the column seems to hold dates, but numbers such as {example} are no usual date. If "
+            "they are elapsed times, head the column as in 'elapsed time (h)'; or else add --dates "
             "serial-days, unix-seconds, unix-milliseconds or years",
         )
     name, dates = next(iter(readings.items()))
     if len(readings) < len(ORDERS) or len(example) == 10:  # ten digits may be Unix seconds too
         how = f" ({name})" * (len(readings) == 1)
-        remedy = "if that is wrong, say how to read it with --dates, or give a unit in the heading"
+        remedy = "if that is wrong, add --dates, or head the column as in 'elapsed time (h)'"
         warn(0, f"{example} was read as {in_words(dates, 0)}{how}; {remedy}")
     return dates

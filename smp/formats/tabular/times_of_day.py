@@ -20,7 +20,7 @@ from smp.formats.tabular.zones import is_zone
 _HOURS_IN_A_DAY = 24
 _DIGITS = 6  # decimals, to which minutes must be whole
 _CLOCK_FORMAT = re.compile(r"hh?\W?mm(\W?ss)?|24 ?h", re.IGNORECASE)
-_SAYS_ELAPSED = re.compile("elapsed|operating|run|service")
+SAYS_ELAPSED = re.compile("elapsed|operating|run|service")
 _SAYS_TIME_OF_DAY = ("time of day", "clock time")
 
 
@@ -72,7 +72,7 @@ def as_times_of_day(
     (_, name, role, note), texts = column.heading, column.cells
     is_clock = bool(_CLOCK_FORMAT.fullmatch(note := without_brackets(note)))
     unit = None if is_clock else stated_unit(note)
-    if _SAYS_ELAPSED.search(name) or (note and not (unit or is_clock or is_zone(note))):
+    if SAYS_ELAPSED.search(name) or (note and not (unit or is_clock or is_zone(note))):
         return None
     is_evident = is_clock or any(re.match(r"0\d", text) for text in texts)
     own_unit = unit.time if unit else "hour" if role != "time" else time_unit_of(time_unit)

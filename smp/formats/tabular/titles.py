@@ -8,19 +8,27 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from smp.errors import listing
 from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import WORDS
 from smp.formats.tabular.cells import folded
 from smp.formats.tabular.sheets import Sheet, filled
-from smp.formats.tabular.units import UNIT, StatedUnit, normalized, unit_from
+from smp.formats.tabular.units import NUMBER_WORDS, UNIT, StatedUnit, normalized, unit_from
 from smp.formats.tabular.workbooks import Row
 
 _LONGEST_TITLE = 1000  # characters that are searched for a unit
 _IN_TEXT = re.compile(rf"(?:(?<![a-z\d.])|(?=/)){UNIT.pattern}")
-_ADJECTIVES = {"hourly": "hour", "daily": "day", "weekly": "week", "monthly": "month"}
-_ADJECTIVES |= {"yearly": "year", "annual": "year"}
-_ADJECTIVE = re.compile(
-    rf"\b({'|'.join(_ADJECTIVES)})(?= (?:\w+ ){{0,2}}(?:rate|probabilit|matri|transition))"
+_PERIODS = {
+    **{f"{time}ly": (1, time) for time in ("hour", "week", "month", "year")},
+    **{"daily": (1, "day"), "fortnightly": (2, "week"), "quarterly": (3, "month")},
+    **{"annual": (1, "year"), "biennial": (2, "year"), "triennial": (3, "year")},
+}
+# The periods that a prefix stands for. "Bi-weekly" may be every two weeks or twice a week.
+_PREFIXES = {"": 1.0, "semi": 0.5, "twice": 0.5, **NUMBER_WORDS}
+_PERIOD = re.compile(
+    rf"(?<![\w./⁄-])(?P<prefix>(?:^\d\d?|bi|tri|times|{'|'.join(filter(None, _PREFIXES))}) "
+    rf"|[\w./⁄-]*?)(?P<period>{'|'.join(_PERIODS)})(?:i[sz]ed)?"
+    r"(?= (?:\w+ ){0,2}(?:rate|probabilit|matri|transition))"
 )
 _SUBJECT = re.compile(r"time|rate|duration|\bage|\bunit|mt[bt][fr]|generator|intensit|matri|step")
 _INTRODUCES = re.compile(r"(^|[(\[]|\bin|\bunits?( of( time)?)?( is| are)?\W*|[:=])\s*$")
@@ -28,12 +36,17 @@ _INTRODUCES_A_STEP = re.compile(
     r"\b(step|interval|cycle|period|every|each|over|after)s?\b\D{0,12}$"
 )
 _FOLLOWS_A_STEP = re.compile(r" (\w+ )?(step|interval|cycle|transition|probabilit|matri)")
-_LONG_WORDS = "|".join(word for word in (*WORDS, *_ADJECTIVES) if len(word) > 1)
+_LONG_WORDS = "|".join(word for word in (*WORDS, *_PERIODS) if len(word) > 1)
 _ENDS_IN_A_TIME = re.compile(rf"\b({_LONG_WORDS}|h|d)\s*$")
-# What may be part of a unit, where it is left over.
-_HINT = re.compile(
-    rf"\b(?:{_LONG_WORDS}|quarterly|per \w+|thousands?|millions?|percent)\b|10\^\S*|\de-\d+|%|1/\w+"
+# The next four match what may change the meaning of a table's numbers, if a title has it left over.
+_SCALE = (
+    r"(?:10\^|\d[\d.]*e)[-+]?\d+|(?<![a-z])[x×] ?\d[\d.]*(?:[e^][-+]?\d+)?|[%‰]"
+    r"|\b(?:pp[mb]|pct|per ?(?:cent|mille)\w*|kilo|mega|milli|micro|nano|e-\d+"
+    r"|(?:tenth|hundred|thousand|[mb]illion)(?:th)?s?)\b"
 )
+_NUMBER = r"(?<![\w.])(?<![a-z]-)\d+(?:[.,]\d+)*\w*"  # but not a name such as P1 or P-101
+_TIME = rf"\b(?:{_LONG_WORDS}|\w+(?:annual|ennial|weekly|monthly|yearly)|per \w+)\b|1/\w+"
+_COUNT = rf"\b(?:\w+teen|(?:twen|thir|for|fif|six)ty|quarter|{'|'.join(filter(None, _PREFIXES))})\b"
 
 
 class Title(NamedTuple):
@@ -50,6 +63,7 @@ class _Phrase:
     subject: str  # the words that lead up to them
     unit: StatedUnit
     is_only_a_step: bool = False  # as "2 years" is; it may else be how long the log ran
+    is_ambiguous: bool = False
     is_used: bool = False
 
 
@@ -57,14 +71,23 @@ def _is_a_scale(found: re.Match[str], unit: StatedUnit) -> bool:
     """Whether the number before a unit scales it, rather than being part of the sentence."""
     digits = found["factor"]
     is_small = 1 < unit.factor < 100 or (unit.factor == 1 and found["per"] != "/")
+    if unit.is_rate and unit.factor > 1 and digits.isdigit():  # as in "Pump 100 per year"
+        return False
     return not digits or (math.log10(unit.factor).is_integer() and not is_small)
+
+
+def _period_phrase(title: Title, found: re.Match[str]) -> _Phrase:
+    """The unit of an adjective such as `annual`, `6-monthly` or `half-yearly`."""
+    prefix, (length, time) = found["prefix"].rstrip("- "), _PERIODS[found["period"]]
+    count = float(prefix) if re.fullmatch(r"\d{1,3}(\.\d+)?", prefix) else _PREFIXES.get(prefix)
+    unit = StatedUnit(time, True, per=length * (count or 1))
+    return _Phrase(title, found[0], "", unit, is_ambiguous=not count)
 
 
 def _phrases_in(title: Title) -> Iterator[_Phrase]:
     cased = normalized(title.text[:_LONGEST_TITLE])
     text, end = cased.lower(), 0
-    for found in _ADJECTIVE.finditer(text):
-        yield _Phrase(title, found[0], "", StatedUnit(_ADJECTIVES[found[1]], True))
+    yield from (_period_phrase(title, found) for found in _PERIOD.finditer(text))
     for found in _IN_TEXT.finditer(text):
         before, word = text[: found.start()], cased[slice(*found.span("word"))]
         subject, is_introduced = before[end:], bool(_INTRODUCES.search(before))
@@ -89,9 +112,12 @@ def _phrases_in(title: Title) -> Iterator[_Phrase]:
                 follows = _FOLLOWS_A_STEP.match(text, found.end())
                 is_step = is_unit = bool(is_unit or follows or _INTRODUCES_A_STEP.search(before))
         if is_unit:
-            unit = unit if is_scaled or is_step else unit._replace(factor=1.0)
-            end = found.end()
-            yield _Phrase(title, found[0], subject, unit, is_step)
+            words, end = found[0], found.end()
+            if not (is_scaled or is_step):
+                words, unit = text[found.end("factor") : end].strip(), unit._replace(factor=1.0)
+            # "1/2 year" may be half a year, or once in two years.
+            is_fraction = bool(re.match(r"[1-9] ?/ ?[2-9](?!\d)", words))
+            yield _Phrase(title, words, subject, unit, is_step, is_fraction)
 
 
 class Titles:
@@ -101,15 +127,20 @@ class Titles:
         self.sheet = sheet
         texts = ((line, ", ".join(filled(cells))) for line, cells in rows)
         self.titles = [Title(line, text) for line, text in texts if text and text[:4] != "sep="]
-        searched = [*self.titles, Title(None, sheet.name)]
-        self.phrases = [phrase for title in searched for phrase in _phrases_in(title)]
+        self.phrases = [phrase for title in self.titles for phrase in _phrases_in(title)]
+        self._other_uses = list[tuple[Title, str]]()
+        self.search_too(None, sheet.name)
 
-    def search_too(self, line: int, text: str) -> None:
+    def search_too(self, line: int | None, text: str) -> None:
         """Add text that is reported only if it speaks of a unit, such as a matrix's corner."""
         phrases = list(_phrases_in(title := Title(line, text.strip())))
-        if phrases or _HINT.search(normalized(text).lower().replace("%", "")):
+        if phrases or re.search(f"{_SCALE}|{_TIME}", normalized(text).lower()):
             self.titles.append(title)
             self.phrases += phrases
+
+    def mark_used(self, title: Title, words: str) -> None:
+        """Record that words which state no unit, such as a time zone, were used."""
+        self._other_uses.append((title, words.lower()))
 
     def name(self, header_line: int) -> str | None:
         """The first title above the header, which names a model."""
@@ -117,6 +148,12 @@ class Titles:
 
     def _taken(self, phrases: list[_Phrase], own: StatedUnit | None) -> StatedUnit | None:
         if own is None and phrases:
+            for phrase in (phrase for phrase in phrases if phrase.is_ambiguous):
+                raise self.sheet.error(
+                    phrase.title.line,
+                    f"'{phrase.words}' in the title can mean more than one period; write the "
+                    "period as in 'per 2 weeks' or 'per 0.5 years'",
+                )
             first, own = phrases[0], phrases[0].unit
             for other in (phrase for phrase in phrases if phrase.unit != own):
                 raise self.sheet.error(
@@ -125,7 +162,7 @@ class Titles:
                     "in each column's heading, or beside each number",
                 )
         for phrase in phrases:
-            phrase.is_used |= phrase.unit == own
+            phrase.is_used |= phrase.unit == own and not phrase.is_ambiguous
         return own
 
     def unit_for(
@@ -158,23 +195,34 @@ class Titles:
         ]
         return self._taken(plain, None)
 
-    def report(self, name: str | None, lacks_unit: bool) -> None:
-        """`name` is the title that names the model; `lacks_unit` that some number has no unit."""
-        remedy = (
-            "if it gives a unit, write that in the heading, as in 'time (days)' or 'rate (1/h)'"
-        )
+    def report(self, name: str | None, lacks_unit: bool, uses_percent: bool = False) -> None:
+        """Warn of every title that was ignored, and of every unit, number or scale left in one.
+
+        `name` is the title that names the model. `lacks_unit` says that some number of the table
+        has no unit, and `uses_percent` that its numbers are known to be percentages.
+        """
         for phrase in (p for p in self.phrases if p.title.line is None and p.is_used):
             self.sheet.warn(None, f"the unit '{phrase.words}' was taken from the sheet's name")
         for title in self.titles:
             phrases = [phrase for phrase in self.phrases if phrase.title == title]
+            used = [phrase.words for phrase in phrases if phrase.is_used]
+            leftovers = [_SCALE, _NUMBER]
+            if used or lacks_unit:
+                leftovers = [_TIME, _COUNT, *leftovers] if used else [_TIME, *leftovers]
+            used += [words for other, words in self._other_uses if other == title]
             rest = normalized(title.text[:_LONGEST_TITLE]).lower()
-            for phrase in phrases:
-                rest = rest.replace(phrase.words, " ", 1)
-            unused = [p.words for p in phrases if not (p.is_used or p.is_only_a_step)]
-            if lacks_unit or any(phrase.is_used for phrase in phrases):
-                unused += [p.words for p in phrases if not p.is_used] + _HINT.findall(rest)
+            for words in (*(phrase.words for phrase in phrases), *used):
+                rest = rest.replace(words, " ", 1)
+            unused = [phrase.words for phrase in phrases if not phrase.is_used]
+            unused += re.findall("|".join(leftovers), rest)
+            if uses_percent:
+                unused = [words for words in unused if not re.match("%|per ?cent", words)]
             if unused:
-                message = f"'{unused[0]}' in {excerpt(title.text)} was not used; {remedy}"
-                self.sheet.warn(title.line, message)
-            elif title.text != name and not any(phrase.is_used for phrase in phrases):
+                self.sheet.warn(
+                    title.line,
+                    f"{listing(map(excerpt, unused))} in {excerpt(title.text)} "
+                    f"{'were' if unused[1:] else 'was'} not used; write any unit or scale factor "
+                    "in the heading, as in 'time (days)' or 'rate (1e-6/h)'",
+                )
+            elif title.line and title.text != name and not used:
                 self.sheet.warn(title.line, f"the text {excerpt(title.text)} was ignored")

@@ -215,7 +215,8 @@ class _Table:
             "the table has probabilities alone, so it is read as a stepped chain, in which each "
             f"move takes {length or 'one unit of time'}",
         )
-        self.titles.report(self.model.name, unit is None)
+        is_percent = any("%" in record.cells["probability"] for record in self.records)
+        self.titles.report(self.model.name, unit is None, is_percent)
 
     def _heed_percent_heading(self) -> None:
         """Plain numbers are percentages, unless they already sum to 1 in each state."""

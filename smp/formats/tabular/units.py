@@ -9,14 +9,14 @@ from typing import NamedTuple
 from smp.expressions.time_units import FAILURE_RATES, WORDS, time_unit_of
 from smp.formats.tabular.cells import NumberStyle, has_unit, hours_in
 
-_NUMBER_WORDS = {
-    **{word: n for n, word in enumerate("one two three four five six".split(), 1)},
-    **{"ten": 10, "twelve": 12, "hundred": 100, "thousand": 1e3, "million": 1e6, "billion": 1e9},
-}
+_COUNTING = "one two three four five six seven eight nine ten eleven twelve"
+NUMBER_WORDS = {word: float(n) for n, word in enumerate(_COUNTING.split(), 1)}
+NUMBER_WORDS |= {"hundred": 100, "thousand": 1e3, "million": 1e6, "billion": 1e9}
+NUMBER_WORDS |= {"half": 0.5, "ppm": 1e-6, "ppb": 1e-9}
 _MILLISECONDS = ("ms", "msec", "millisecond", "milliseconds")
 _NUMBER = (
     r"(?:[x×*·]\s*)?(?:10\s*\^\s*-?\d\d?|\d{1,12}(?:\.\d{1,9})?(?:e[-+]?\d\d?)?"
-    rf"|(?:{'|'.join(_NUMBER_WORDS)})(?:s of)?)"
+    rf"|(?:{'|'.join(NUMBER_WORDS)})(?:s of)?)"
 )
 _WORD = "|".join(sorted([*WORDS, *FAILURE_RATES, *_MILLISECONDS], key=len, reverse=True))
 UNIT = re.compile(
@@ -61,16 +61,17 @@ class StatedUnit(NamedTuple):
 
 
 def normalized(text: str) -> str:
-    """Text with raised powers, wide letters and thousands marks made plain."""
+    """Text with raised powers, wide letters, hyphens and thousands marks made plain."""
     raised = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda found: f"^{found[0]}", text)
     plain = unicodedata.normalize("NFKC", raised).replace("−", "-")
     plain = re.sub(r"\^[({](-?\d+)[)}]", r"^\1", plain)
+    plain = re.sub(r"(?<=\w)[‐–](?=\w)", "-", plain)
     return re.sub(r"(?<=\d)[, ](?=000(?!\d))", "", " ".join(plain.split()))
 
 
 def _number(text: str | None) -> float:
     text = (text or "1").lstrip("x×*· ").removesuffix("s of")
-    return float(_NUMBER_WORDS.get(text) or text.replace(" ", "").replace("10^", "1e"))
+    return float(NUMBER_WORDS.get(text) or text.replace(" ", "").replace("10^", "1e"))
 
 
 def unit_from(found: re.Match[str]) -> StatedUnit | None:

@@ -10,18 +10,21 @@ import zipfile
 from collections.abc import Iterator
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
-from smp.errors import ErrorMessage, ModelError
+from smp.errors import ErrorMessage, ModelError, listing
+from smp.expressions.syntax import excerpt
 from smp.formats.files import MOST_BYTES
-from smp.formats.tabular.units import stated_unit
+from smp.formats.tabular.units import UNIT, normalized, stated_unit, unit_from
 
 Row = tuple[int, list[str]]  # its line, and its cells
 DATE = "#DATE "  # marks a cell that the spreadsheet holds as a date
 _MOST_UNPACKED_BYTES = 4 * MOST_BYTES
-_LAST_YEAR_OF_A_DURATION = 1909  # a "date" until then, shown as a time alone, is a count of days
+_LAST_YEAR_OF_A_DURATION = 1909  # a "date" until then that shows no month is a count of days
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
+_HIDDEN = re.compile(rb"<(?:\w+:)?(row|col)(\s[^>]*?\bhidden=.(?:1|true)[^>]*)")
+_SHOWS_A_DATE = re.compile(r"y|mmm|d\W*m|m\W*d")
 _LITERAL = re.compile(r'"([^"]*)"|\\(.)')
 
 
@@ -29,21 +32,26 @@ class Spanned(str):
     """The text of a merged cell, in one of the further cells that it covers."""
 
 
-def worksheets(data: bytes, file: str) -> dict[str, list[Row]]:
-    """The rows of each sheet, by its name."""
+class Worksheet(NamedTuple):
+    name: str
+    rows: list[Row]
+    warnings: list[tuple[int | None, str]]  # each with its line
+
+
+def worksheets(data: bytes, file: str) -> list[Worksheet]:
     try:
         parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
         if sum(part.file_size for part in parts) <= _MOST_UNPACKED_BYTES:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return dict(_worksheets(data))
+                return list(_worksheets(data))
         message = f"a workbook may unpack to {_MOST_UNPACKED_BYTES // 10**6} MB; save it as CSV"
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         message = f"this is not a readable workbook ({error}); save it as .xlsx"
     raise ModelError(ErrorMessage(message, file))
 
 
-def _worksheets(data: bytes) -> Iterator[tuple[str, list[Row]]]:
+def _worksheets(data: bytes) -> Iterator[Worksheet]:
     import openpyxl
 
     books = [
@@ -56,16 +64,84 @@ def _worksheets(data: bytes) -> Iterator[tuple[str, list[Row]]]:
         with values._get_source() as sheet:
             source = sheet.read()
         written = formulas.iter_rows(values_only=True) if _FORMULA.search(source) else iter(())
-        rows = []
+        rows, divided = list[Row](), []
         for line, cells in enumerate(values.iter_rows(), 1):
             texts = [_text(cell, books[0].epoch) for cell in cells]
             for place, (cell, formula) in enumerate(zip(cells, next(written, ()))):
                 # A formula whose result is an empty text has the type "str".
                 if cell.value is None and formula is not None and cell.data_type != "str":
                     texts[place] = "#UNCALCULATED FORMULA"
+            divided += [
+                c for c in cells if c.data_type == "n" and c.value and _divisor(c.number_format) > 1
+            ]
             rows.append((line, texts))
         _fill_merged(rows, source)
-        yield values.title, rows
+        notices = [*_rescale(rows, divided), *_hidden(rows, source), *_comments(values)]
+        yield Worksheet(values.title, rows, notices)
+
+
+def _rescale(rows: list[Row], cells: list[Any]) -> Iterator[tuple[int, str]]:
+    """Settle the cells that are shown in thousands or millions, and warn once for each column.
+
+    Under a heading or title such as `1000 h` the number shown is meant, and otherwise the number
+    that the cell holds.
+    """
+    is_shown: dict[int, bool] = {}
+    for cell in cells:
+        place, divisor = cell.column - 1, _divisor(cell.number_format)
+        shown = f"{cell.value / divisor:.15g}"
+        if place not in is_shown:
+            above = (texts for _, texts in rows[: cell.row - 1])
+            headings = (
+                t for texts in above for t in (texts if _is_title(texts) else texts[place:][:1])
+            )
+            units = map(unit_from, UNIT.finditer(normalized(", ".join(headings)).lower()))
+            is_shown[place] = any(unit and unit.factor >= divisor for unit in units)
+            yield (
+                cell.row,
+                (
+                    f"the cell {cell.coordinate} holds {cell.value} and its format shows {shown}; "
+                    "the numbers of its column were read as "
+                    f"{'shown' if is_shown[place] else 'held'}"
+                ),
+            )
+        if is_shown[place]:
+            rows[cell.row - 1][1][place] = shown
+
+
+def _is_title(texts: list[str]) -> bool:
+    return len(set(texts) - {""}) == 1
+
+
+def _hidden(rows: list[Row], source: bytes) -> Iterator[tuple[int | None, str]]:
+    """Warn of the hidden rows and columns that hold something."""
+    from openpyxl.utils.cell import get_column_letter
+
+    hidden = {b"row": set[int](), b"col": set[int]()}
+    for tag, attributes in _HIDDEN.findall(source):
+        if ends := [int(n) for n in re.findall(rb"\s(?:r|min|max)=.(\d{1,7})", attributes)]:
+            hidden[tag].update(range(min(ends), max(ends) + 1))
+    lines = [str(line) for line, texts in rows if line in hidden[b"row"] and any(texts)]
+    columns = [n for n in sorted(hidden[b"col"]) if any(any(t[n - 1 : n]) for _, t in rows)]
+    for what, names in (("rows", lines), ("columns", list(map(get_column_letter, columns)))):
+        if names:
+            message = f"hidden {what} were read like the others: {listing(names)}"
+            yield None, f"{message}; delete any that should not count"
+
+
+def _comments(sheet: Any) -> Iterator[tuple[None, str]]:
+    """Warn of the comments on cells, which openpyxl's streaming reader leaves out."""
+    from openpyxl.comments.comment_sheet import CommentSheet
+    from openpyxl.packaging.relationship import get_dependents, get_rels_path
+    from openpyxl.xml.constants import COMMENTS_NS
+    from openpyxl.xml.functions import fromstring
+
+    archive, links = sheet.parent._archive, get_rels_path(sheet._worksheet_path)
+    parts = get_dependents(archive, links).find(COMMENTS_NS) if links in archive.namelist() else ()
+    for part in parts:
+        comments = CommentSheet.from_tree(fromstring(archive.read(part.target))).comments
+        texts = (f"{excerpt(comment.text)} on {cell}" for cell, comment in comments)
+        yield None, f"the comments on cells were ignored: {listing(texts)}"
 
 
 def _fill_merged(rows: list[Row], source: bytes) -> None:
@@ -85,14 +161,21 @@ def _fill_merged(rows: list[Row], source: bytes) -> None:
 
 
 @lru_cache(maxsize=1024)
+def _divisor(number_format: str) -> float:
+    """By what a format divides its number: 1000 for each comma after the last digit."""
+    commas = re.search(r"[0#?](,+)[^0#?]*$", _LITERAL.sub("", number_format.split(";")[0]))
+    return 1000.0 ** len(commas[1]) if commas else 1.0
+
+
+@lru_cache(maxsize=1024)
 def _shown_with(number_format: str) -> tuple[bool, str]:
     """Whether a format shows a hundred times its number, and the unit that it writes after it."""
     positive = number_format.split(";")[0]
     is_percentage = "%" in _LITERAL.sub("", positive)
     after = re.sub(r'^(?:"[^"]*"|[^0#G])*', "", positive)
     suffix = "".join(quoted + escaped for quoted, escaped in _LITERAL.findall(after)).strip()
-    is_unit = suffix == "%" or stated_unit(suffix)
-    return is_percentage, "%" * is_percentage + f" {suffix.removeprefix('1')}" * bool(is_unit)
+    unit = f" {re.sub('^1 ?/', '/', suffix)}" if suffix == "%" or stated_unit(suffix) else ""
+    return is_percentage, f"%{unit}" if is_percentage else unit
 
 
 def _text(cell: Any, epoch: dt.datetime) -> str:
@@ -102,7 +185,7 @@ def _text(cell: Any, epoch: dt.datetime) -> str:
     if isinstance(value, dt.datetime) and value.year <= _LAST_YEAR_OF_A_DURATION:
         from openpyxl.utils.datetime import to_excel
 
-        if not re.search("[dy]", _LITERAL.sub("", cell.number_format).lower()):
+        if not _SHOWS_A_DATE.search(_LITERAL.sub("", cell.number_format).lower()):
             value = dt.timedelta(days=to_excel(value, epoch))
     if isinstance(value, dt.timedelta):
         return f"{value.days} days {value - dt.timedelta(value.days)}"
