@@ -13,6 +13,7 @@ from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
 from smp.expressions.syntax import Node
+from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 from smp.solvers.exact_rewards import ExactRewardSolver
 from smp.solvers.rewards import rough_answers
 from smp.statespace.graph import Chain
@@ -38,7 +39,7 @@ class ExactMeasures:
     def __init__(
         self,
         chains: Sequence[Chain],
-        effort: Effort,
+        options: SolverOptions = SINGLE_SOLVE,
         solver: type[ExactRewardSolver] = ExactRewardSolver,
     ) -> None:
         self.chains, self.graph = chains, chains[0].graph
