@@ -28,7 +28,7 @@ def warnings_about(chain: System) -> list[str]:
     # The states of units are not the author's, and the first actions need not reach them all.
     if isinstance(chain, Unlisted) or written.units or actions_of(written):
         return warnings_in(chain) + _unused_parts(written)
-    return [*warnings_in(chain), *chain.graph.keep("warnings", lambda: _warnings(chain.graph))]
+    return [*warnings_in(chain), *chain.graph.keep("advice", lambda: _warnings(chain.graph))]
 
 
 def unbounded(model: Model, measures: Mapping[str, float]) -> list[str]:
