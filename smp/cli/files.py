@@ -97,7 +97,7 @@ def convert(
     settings = assignments(shared.settings, "--set")
     changed = with_settings(loaded, settings) if settings else loaded
     smp.save(written_out(changed) if changed.units and not keep_units else changed, output)
-    warn(loaded._notes)
+    warn(loaded.provenance.warnings)
     wrote(output)
 
 

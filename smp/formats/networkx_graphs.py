@@ -124,7 +124,7 @@ def from_networkx(graph: Any) -> Model:
     for name, expression in about.get("measures", {}).items():
         model.add_measure(name, expression)
     if read.ignored:
-        model._notes.append(
+        model.provenance.warnings.append(
             f"these attributes of the graph were ignored: {listing(sorted(read.ignored))}"
         )
     return model

@@ -12,7 +12,7 @@ from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
 from smp.model.model import Model, plain_value
 from smp.model.parts import Path
-from smp.statespace.binding import all_errors
+from smp.statespace.value_checks import all_errors
 
 FORMAT = 1
 
@@ -56,16 +56,7 @@ def checked(model: Model, reading_errors: list[ErrorMessage]) -> Model:
     """Raise the errors met in reading together with those of the model, if there are any."""
     # What could not be read leaves gaps, which would only be reported a second time.
     lines = {error.line for error in reading_errors}
-    later = [
-        error
-        for error in all_errors(model)
-        if not reading_errors
-        or (
-            error.line not in lines
-            and "sum to" not in error.message
-            and "no states" not in error.message
-        )
-    ]
+    later = [e for e in all_errors(model, has_gaps=bool(lines)) if e.line not in lines]
     if reading_errors or later:
         raise ModelError(*reading_errors, *later)
     return model
@@ -74,11 +65,11 @@ def checked(model: Model, reading_errors: list[ErrorMessage]) -> Model:
 class _Reader:
     def __init__(self, file: str) -> None:
         self.model = Model()
-        self.model._file = file
+        self.model.provenance.file = file
         self.errors: list[ErrorMessage] = []
 
     def note(self, item: Item, message: str) -> None:
-        self.errors.append(ErrorMessage(message, self.model._file, item.line))
+        self.errors.append(ErrorMessage(message, self.model.provenance.file, item.line))
 
     def attempt(
         self, item: Item, action: Callable[..., object], *arguments: Any, **options: Any
@@ -139,7 +130,7 @@ class _Reader:
                 value.value and name in ("from", "to", "initial", "clock", "name")
             ):
                 found[name] = value
-                self.model._lines[(*path, name)] = key.line
+                self.model.provenance.lines[(*path, name)] = key.line
             elif name in _NEED_VALUES:
                 self.note(key, f"'{name}' has no value; give it one, or remove the key")
         return found
@@ -182,7 +173,7 @@ class _Reader:
             message = (
                 "this is not a model: it needs 'states:' and 'transitions:'; 'smp new' writes one"
             )
-            raise ModelError(ErrorMessage(message, model._file, document.line))
+            raise ModelError(ErrorMessage(message, model.provenance.file, document.line))
         top = self.fields(document, (*MODEL_KEYS, "$schema"), (), "a model")
         version = self.number(top["format"], "format") if "format" in top else FORMAT
         if version != FORMAT:
@@ -190,7 +181,7 @@ class _Reader:
             message = (
                 f"the file is in format {version:g}, and this smp reads format {FORMAT}; {remedy}"
             )
-            raise ModelError(ErrorMessage(message, model._file, top["format"].line))
+            raise ModelError(ErrorMessage(message, model.provenance.file, top["format"].line))
         for key in (*WORDS, "failed", "down", "step"):
             if key in top:
                 setattr(model, key, self.text(top[key], key))
@@ -214,7 +205,7 @@ class _Reader:
             for name, (label, item) in self.pairs(
                 top.get(section, Item("", 0)), f"'{section}'"
             ).items():
-                model._lines[section, name] = label.line
+                model.provenance.lines[section, name] = label.line
                 self.attempt(label, add, name, item)
         for section, add_transition in (("transitions", self.transition), ("rules", self.rule)):
             items = top[section].value if section in top else []
@@ -223,7 +214,7 @@ class _Reader:
                 continue
             for item in items:
                 path = (section, len(getattr(model, section)))
-                model._lines[path] = item.line
+                model.provenance.lines[path] = item.line
                 self.attempt(item, add_transition, item, path)
         if "rest_when_failed" in top:
             model.rest_when_failed = self.truth(top["rest_when_failed"], "rest_when_failed")

@@ -10,8 +10,8 @@ from smp.formats.decoding import decode
 from smp.formats.files import PathLike, read_bytes, write_atomically
 from smp.formats.reader import read_model
 from smp.model.model import Model, holds_objects
-from smp.statespace.binding import all_errors
 from smp.statespace.restating import restated
+from smp.statespace.value_checks import all_errors
 
 PACKAGE = Path(__file__).parents[1]
 
@@ -63,7 +63,7 @@ def _read(source: Any, encoding: str | None) -> Model:
         model = read_prism(text, file)
     else:
         model = read_model(text, file)
-    model._notes += notes
+    model.provenance.warnings += notes
     return model
 
 

@@ -48,16 +48,19 @@ def with_units_of(model: Model, texts: Mapping[str, str]) -> Model:
     powers = {name: power for name, text in texts.items() if (power := _converted(model, text)[1])}
     if powers:
         model = copy.copy(model)
-        model._powers = model._powers | powers
+        model.provenance.time_powers = model.provenance.time_powers | powers
     return model
 
 
 def unit_of(model: Model, name: str) -> str:
     """That of a parameter or measure, where it can be told; else empty."""
     text = model.measures.get(name, name)
-    power = _POWERS.get(text, model._powers.get(name, 0))
+    power = _POWERS.get(text, model.provenance.time_powers.get(name, 0))
     if name in model.parameters:
-        power = model._powers.get(name) or _converted(model, as_text(model.parameters[name]))[1]
+        power = (
+            model.provenance.time_powers.get(name)
+            or _converted(model, as_text(model.parameters[name]))[1]
+        )
     elif text.count("(") == 1 and text.endswith(")"):
         power = {"time_to": 1, "frequency": -1}.get(text.partition("(")[0], 0)
     unit = model.time_unit
@@ -112,5 +115,7 @@ def in_own_unit(model: Model, errors: ErrorList) -> Model:
     ]
     made.rules = [transition(own, "rules", k) for k, own in enumerate(model.rules)]
     made.step = None if model.step is None else plain(as_text(model.step), "step")
-    made._powers = model._powers | {name: powers.get(("parameters", name), 0) for name in names}
+    made.provenance.time_powers = model.provenance.time_powers | {
+        name: powers.get(("parameters", name), 0) for name in names
+    }
     return made if changed else model

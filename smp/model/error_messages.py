@@ -1,27 +1,28 @@
-"""ErrorList of a model, each with the file and line where it stands."""
+"""Messages about a model, each with the file and line to which it refers."""
 
 from __future__ import annotations
 
-from smp.errors import ErrorMessage, ModelError
-from smp.expressions.syntax import excerpt
+from smp.errors import ErrorMessage, ModelError, NotWholeError
 from smp.model.model import Model
 from smp.model.parts import Path
 
 
 def describe(model: Model, index: int) -> str:
-    """A transition or rule, in words for a message."""
-    if model.variables:
-        when = model.rules[index].when
-        return f"rule {index + 1}" + (f" (when {excerpt(when)[1:-1]})" if when else "")
-    transition = model.transitions[index]
-    return f"the transition {transition.source} -> {transition.target}"
+    """One of `model.events`, in words for a message."""
+    return model.events[index].describe(index)
+
+
+def event_path(model: Model, index: int, *key: str) -> Path:
+    """Where one of `model.events`, or a key of it, stands in the model's file."""
+    return (model.events[index].section, index, *key)
 
 
 def error_message(model: Model, path: Path, message: str) -> ErrorMessage:
-    """An error, placed on the line of `path` or of the nearest thing that holds it."""
-    while path and path not in model._lines:
+    """A message on the line of `path`, or of the nearest part of the file that contains it."""
+    lines = model.provenance.lines
+    while path and path not in lines:
         path = path[:-1]
-    return ErrorMessage(message, model._file, model._lines.get(path))
+    return ErrorMessage(message, model.provenance.file, lines.get(path))
 
 
 def subject(model: Model, path: Path) -> str:
@@ -29,24 +30,35 @@ def subject(model: Model, path: Path) -> str:
     if len(path) < 2:
         return str(path[0])
     if isinstance(path[1], int):
-        return describe(model, path[1])
-    kind = "the distribution of" if path[0] == "uncertain" else str(path[0]).removesuffix("s")
-    return f"{kind} '{path[1]}'"
+        return str(getattr(model, str(path[0]))[path[1]].describe(path[1]))
+    noun = "the distribution of" if path[0] == "uncertain" else str(path[0]).removesuffix("s")
+    return f"{noun} '{path[1]}'"
 
 
 class ErrorList:
-    """Gathers a model's errors, so that they can be reported together."""
+    """Gathers a model's errors, so that they can be reported together.
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    If `has_gaps`, parts of the file could not be read. Checks that need the whole model, such as
+    that probabilities sum to 1, then keep quiet: they would report the same mistake again.
+    """
+
+    def __init__(self, model: Model, has_gaps: bool = False) -> None:
+        self.model, self.has_gaps = model, has_gaps
         self.found: list[ErrorMessage] = []
         self._path: Path = ()
+        self._error_class = ModelError
 
     def add(self, path: Path, message: str) -> None:
         self.found.append(error_message(self.model, path, message))
 
+    def include(self, error: ModelError) -> None:
+        """Add the messages of an error, which name their lines already."""
+        self.found += error.errors
+        if isinstance(error, NotWholeError):
+            self._error_class = NotWholeError
+
     def at(self, *path: str | int) -> ErrorList:
-        """A block whose ModelError is noted against `path` rather than raised."""
+        """A `with` block whose ModelError is recorded against `path` and not raised."""
         self._path = path
         return self
 
@@ -56,10 +68,13 @@ class ErrorList:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
         if not isinstance(error, ModelError):
             return False
+        if isinstance(error, NotWholeError):
+            self._error_class = NotWholeError
         for found in error.errors:
             self.add(self._path, f"{subject(self.model, self._path)}: {found.message}")
         return True
 
     def raise_any(self) -> None:
+        """Raise all the errors as one, which is a NotWholeError if any of them was."""
         if self.found:
-            raise ModelError(*self.found)
+            raise self._error_class(*self.found)

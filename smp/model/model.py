@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -31,13 +32,13 @@ from smp.model.parts import (
     Event,
     Names,
     Path,
-    Requirement,
     Rule,
     State,
     Transition,
     Unit,
     Variable,
 )
+from smp.model.provenance import Provenance
 
 Ages = Mapping[str, float | str] | None
 
@@ -72,6 +73,14 @@ def _names(names: Names) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(clean_name, [names] if is_one else names)))
 
 
+def _moved(name: str) -> Any:
+    """A private field's former name, while its users move to `Model.provenance`."""
+    return property(
+        lambda model: getattr(model.provenance, name),
+        lambda model, value: setattr(model.provenance, name, value),
+    )
+
+
 class Model:
     """A reliability model: a graph of states whose transitions are set off by clocks.
 
@@ -80,6 +89,9 @@ class Model:
     clock or holding time takes that long. `uncertain` gives parameters distributions, for
     `smp.uncertainty`, and `correlations` ties them together, as in {"shape": {"scale": 0.3}}.
     """
+
+    _file, _lines, _origin, _notes = map(_moved, ("file", "lines", "original", "warnings"))
+    _requirements, _formulas = map(_moved, ("requirements", "formulas"))
 
     def __init__(
         self,
@@ -125,16 +137,15 @@ class Model:
             clean_name(one): {clean_name(k): plain_value(v) for k, v in as_mapping(others).items()}
             for one, others in as_mapping(correlations).items()
         }
-        self._origin: Model | None = None  # what the author wrote, if this one was made from that
-        self._file: str | None = None
-        self._lines: dict[Path, int] = {}
-        self._notes: list[str] = []  # warnings from reading the file
-        self._requirements: list[Requirement] = []
-        self._formulas: dict[str, str] = {}  # of an imported file, which new measures may name
-        self._powers: dict[str, int] = {}  # of time, in parameters that were written with a unit
+        self.provenance = Provenance()
         self._compiled: Any = None
         for key, value in as_mapping(parameters).items():
             self.add_parameter(key, value)
+
+    @property
+    def events(self) -> Sequence[Event]:
+        """The model's transitions or its rules, whichever it has."""
+        return self.rules if self.variables else self.transitions
 
     def _new(self, kind: str, name: object, taken: Mapping[str, object]) -> str:
         name = clean_name(name)
@@ -364,7 +375,8 @@ class Model:
         return same_words and self._contents() == other._contents()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_compiled": None, "_objects": _objects_of(self)}
+        fresh = {"provenance": copy.copy(self.provenance), "_compiled": None}
+        return {**self.__dict__, **fresh, "_objects": _objects_of(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         keep_objects(state.pop("_objects", {}))
@@ -414,15 +426,19 @@ def _ageing(speed: object, age: Ages) -> dict[str, Any]:
 
 def with_formulas(model: Model, text: str) -> str:
     """An expression with the formulas of the model's file written out."""
-    if not any(word in model._formulas for word in re.findall(r"\w+", text)):
+    if not any(word in model.provenance.formulas for word in re.findall(r"\w+", text)):
         return text
 
     def written_out(node: Node, in_state: bool) -> Node:
         if node.kind == "name" and (in_state or node.text not in model.measures):
-            return parse(model._formulas[node.text]) if node.text in model._formulas else node
+            return (
+                parse(model.provenance.formulas[node.text])
+                if node.text in model.provenance.formulas
+                else node
+            )
         if node.kind == "text" and node.text not in model.tags:
             words = re.findall(r"\w+", node.text)
-            if any(word in model._formulas for word in words):
+            if any(word in model.provenance.formulas for word in words):
                 return Node("text", f"({unparse(written_out(state_test(node.text), True))}) != 0")
         if node.text == "frequency":
             return node
@@ -491,7 +507,7 @@ def conditions_of(model: Model) -> dict[Path, str]:
 
 def as_written(model: Model) -> Model:
     """The model of units, steps or actions that this one stands for, or else itself."""
-    return model._origin or model
+    return model.provenance.original or model
 
 
 def distribution_texts(model: Model) -> list[str]:
@@ -520,11 +536,17 @@ def chain_texts(model: Model) -> set[str]:
     texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
     for rule in model.rules:
         texts += [rule.when, *(new for _, new in rule.updates)]
-    for event in events_of(model)[1]:
+    for event in model.events:
         texts += [event.rate, event.probability, event.speed, *(age for _, age in event.ages)]
     texts += [text for clock in model.clocks.values() for text in (clock.age, clock.first)]
     texts += [text for u in model.units.values() for text in (u.count, u.active, u.standby)]
     return {text for text in (*texts, *model.crews.values(), *distribution_texts(model)) if text}
+
+
+@lru_cache(maxsize=2**16)
+def names_in(text: str) -> tuple[str, ...]:
+    """The names that an expression uses."""
+    return tuple(parse(text).names())
 
 
 @lru_cache(maxsize=2**16)

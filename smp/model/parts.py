@@ -4,6 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar, TypeVar
+
+from smp.errors import ModelError, NotWholeError
+from smp.expressions.syntax import Node, excerpt, parse
 
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
@@ -32,6 +37,12 @@ class State:
     position: tuple[float, float] | None = None
 
 
+class ClockKind(Enum):
+    DELAY = "delay"  # fires after a time drawn from its distribution
+    PERIODIC = "periodic"  # runs in every state, and fires at a fixed interval
+    STOPWATCH = "stopwatch"  # runs in every state, and never fires
+
+
 @dataclass(frozen=True)
 class Clock:
     """A periodic clock and a stopwatch have distributions too: a fixed delay, and one that never
@@ -52,8 +63,19 @@ class Clock:
         return self.distribution
 
     @property
+    def kind(self) -> ClockKind:
+        if self.is_stopwatch:
+            return ClockKind.STOPWATCH
+        return ClockKind.DELAY if self.every is None else ClockKind.PERIODIC
+
+    @property
+    def tree(self) -> Node:
+        """The parsed distribution of the time until the clock fires."""
+        return parse(self.distribution)
+
+    @property
     def runs_everywhere(self) -> bool:
-        return self.is_stopwatch or self.every is not None
+        return self.kind is not ClockKind.DELAY
 
     @property
     def keeps_age(self) -> bool:
@@ -64,6 +86,8 @@ class Clock:
 @dataclass(frozen=True, kw_only=True)
 class Event:
     """What a transition and a rule share: what sets it off, and what it does to the clocks."""
+
+    section: ClassVar[str]  # the key of the model file under which such events are listed
 
     rate: str | None = None
     clock: str | None = None
@@ -80,31 +104,49 @@ class Event:
     def is_kernel(self) -> bool:
         return self.rate is None and self.clock is None
 
+    def describe(self, index: int) -> str:
+        """The event at this index of its section, in words for a message."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, kw_only=True)
 class Transition(Event):
+    section = "transitions"
+
     source: str
     target: str
+
+    def describe(self, index: int) -> str:
+        return f"the transition {self.source} -> {self.target}"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rule(Event):
+    section = "rules"
+
     when: str | None
     updates: tuple[tuple[str, str], ...]
+
+    def describe(self, index: int) -> str:
+        return f"rule {index + 1}" + (f" (when {excerpt(self.when)[1:-1]})" if self.when else "")
 
 
 @dataclass(frozen=True)
 class Requirement:
-    """What the language of an imported file demands, such as that a constant is whole.
+    """A condition that the language of an imported file imposes, such as that a constant is whole.
 
-    `message` has a place, {}, for the `value` at which the `test` fails.
+    `message` has a placeholder, {}, for the `value` at which the `test` fails.
     """
 
     test: str
     value: str
     message: str
     line: int
-    whole: str | None = None  # the parameter, if the demand is that it be whole
+    whole: str | None = None  # the parameter, if the condition is that it be a whole number
+
+    @property
+    def error_class(self) -> type[ModelError]:
+        return NotWholeError if self.whole else ModelError
 
 
 @dataclass(frozen=True)
@@ -128,3 +170,6 @@ class Unit:
     @property
     def distributions(self) -> dict[str, str]:
         return {"life": self.life} | ({"repair": self.repair} if self.repair else {})
+
+
+AnyEvent = TypeVar("AnyEvent", bound=Event)

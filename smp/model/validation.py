@@ -13,7 +13,6 @@ from smp.model.model import (
     Model,
     conditions_of,
     evaluation_order,
-    events_of,
     groups_of,
     initial_shares,
 )
@@ -57,10 +56,9 @@ def validate(model: Model, errors: ErrorList) -> None:
     else:
         _listed_form(model, errors)
     names = {*model.parameters, *model.variables}
-    section, events = events_of(model)
-    for index, event in enumerate(events):
-        _event(model, event, (section, index), names, errors)
-        _ageing(model, event, (section, index), names, errors)
+    for index, event in enumerate(model.events):
+        _event(model, event, (event.section, index), names, errors)
+        _ageing(model, event, (event.section, index), names, errors)
 
 
 def _definitions(model: Model, errors: ErrorList) -> None:
@@ -160,7 +158,7 @@ def check_measure(model: Model, measure: Node) -> None:
             for part in call.parts:
                 _known("kind of unit", part.text, model.units)
         elif call.text == "frequency":
-            tags = [tag for event in events_of(model)[1] for tag in event.tags]
+            tags = [tag for event in model.events for tag in event.tags]
             for part in call.parts:
                 _known("clock or transition tag", part.text, dict.fromkeys([*model.clocks, *tags]))
         elif call.text == "mean":
@@ -230,9 +228,9 @@ def _interval(model: Model, call: Node) -> None:
 
 def _listed_form(model: Model, errors: ErrorList) -> None:
     if not model.states:
-        errors.add(
-            ("states",), "the model has no states; list them under 'states:', or its 'units:'"
-        )
+        if not errors.has_gaps:
+            message = "the model has no states; list them under 'states:', or its 'units:'"
+            errors.add(("states",), message)
         return
     for key in ("failed", "down", "tags"):
         if getattr(model, key):

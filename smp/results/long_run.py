@@ -36,7 +36,7 @@ class Details(NamedTuple):
 
 
 def title(model: Model) -> str:
-    return model.name or model._file or "Model"
+    return model.name or model.provenance.file or "Model"
 
 
 def about(model: Model) -> dict[str, str]:

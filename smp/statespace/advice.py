@@ -11,7 +11,7 @@ from smp.arrays import among
 from smp.errors import listing
 from smp.expressions.syntax import parse
 from smp.model.error_messages import error_message
-from smp.model.model import Model, as_written, events_of, unused_parameters
+from smp.model.model import Model, as_written, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
 from smp.statespace.graph import Graph
@@ -84,7 +84,7 @@ def _unused_parts(model: Model) -> list[str]:
         for name in model.crews
         if all(unit.crew != name for unit in model.units.values())
     ]
-    clocks = {event.clock for event in events_of(model)[1]}
+    clocks = {event.clock for event in model.events}
     clocks |= {name for name in clocks_watched(model) if model.clocks[name].keeps_age}
     found += [
         (

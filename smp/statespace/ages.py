@@ -12,8 +12,8 @@ from smp.errors import ErrorMessage, ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
-from smp.model.error_messages import ErrorList, describe, error_message, subject
-from smp.model.model import Model, ages_read, events_of
+from smp.model.error_messages import ErrorList, describe, error_message, event_path, subject
+from smp.model.model import Model, ages_read
 from smp.model.parts import Clock, Path
 from smp.rounding import ROUNDING, SHARE_ROUNDING, difference
 from smp.statespace.graph import Chain, Graph
@@ -30,15 +30,14 @@ _BOUNDS = {
 def uses_ages(model: Model) -> bool:
     """Whether a model says anything of ages beyond keeping them and starting anew."""
     return any(clock.keeps_age or clock.age for clock in model.clocks.values()) or any(
-        e.speed or e.ages or ages_read(e.rate) or ages_read(e.probability)
-        for e in events_of(model)[1]
+        e.speed or e.ages or ages_read(e.rate) or ages_read(e.probability) for e in model.events
     )
 
 
 def clocks_watched(model: Model) -> set[str]:
     """Those that must stay clocks even if memoryless: their age is read, or their shares vary."""
     found: set[str] = set()
-    for event in events_of(model)[1]:
+    for event in model.events:
         for text in (event.rate, event.probability, *dict(event.ages).values()):
             found.update(ages_read(text))
         if event.clock in model.clocks and ages_read(event.probability):
@@ -54,19 +53,13 @@ def written_in(space: Space, clock: int) -> Mask:
 def speeds_of(space: Space, scope: Scope) -> Floats | None:
     """The speed of each transition's clock, or None if the model gives none."""
     model, errors = space.model, ErrorList(space.model)
-    section, events = events_of(model)
-    if not any(event.speed for event in events):
+    if not any(event.speed for event in model.events):
         return None
     speed, event_of = np.ones(len(space.source)), np.array([k.event for k in space.kinds], int)
-    for index, event in enumerate(events):
+    for index, event in enumerate(model.events):
         if event.speed and len(transitions := np.flatnonzero(event_of[space.kind] == index)):
-            with errors.at(section, index, "speed"):
-                if model.variables:
-                    values = (
-                        space.average(parse(event.speed), scope)[space.source[transitions]] * 1.0
-                    )
-                else:
-                    values = np.array([evaluation.number(event.speed, scope)])
+            with errors.at(event.section, index, "speed"):
+                values = space.values_in(space.source[transitions], event.speed, scope)
                 for wrong in values[~((values >= 0) & (values < np.inf))]:
                     raise ModelError(f"its speed is {wrong:g}; it must be finite and 0 or more")
                 speed[transitions] = values
@@ -75,7 +68,7 @@ def speeds_of(space: Space, scope: Scope) -> Floats | None:
     for transition in np.flatnonzero(difference(speed, speed[first[which]]))[: not errors.found]:
         other, name = first[which[transition]], space.timers[space.clock[transition]].name
         errors.add(
-            (section, int(event_of[space.kind[transition]]), "speed"),
+            event_path(model, int(event_of[space.kind[transition]]), "speed"),
             f"clock '{name}' has two speeds in state '{space.name(space.source[transition])}': "
             f"{speed[transition]:g} here, and {speed[other]:g} on "
             f"{describe(model, event_of[space.kind[other]])}; give both the same",
@@ -142,13 +135,8 @@ def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float
             raise formula_error(chain, formula, {})
     speeds = np.ones(len(graph.source))
     for clock in graph.clocks:
-        named = (
-            None if space.timers[clock].private else space.model.clocks[space.timers[clock].name]
-        )
-        by_state, own = (
-            np.full(graph.size, float(bool(named and named.runs_everywhere))),
-            space.clock == clock,
-        )
+        by_state = np.full(graph.size, 1.0 if space.timers[clock].runs_everywhere else 0.0)
+        own = space.clock == clock
         by_state[space.source[own]] = 1.0 if speed is None else speed[own]
         speeds[graph.clock == clock] = by_state[graph.source[graph.clock == clock]]
     running = {clock for state in graph.starts.tolist() for clock in graph.running(state)}

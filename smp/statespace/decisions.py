@@ -60,7 +60,7 @@ class Decisions:
     def chain_of_all(self) -> Chain:
         """That of choosing at random. Where states are listed, it may begin at any choice."""
         begins = np.isin(self.state, list(self.initial))
-        begins |= (self.action >= 0) & (not isinstance(self.space, RuleSpace))
+        begins |= (self.action >= 0) & self.space.is_listed
         starts = dict.fromkeys(np.flatnonzero(begins).tolist(), 1 / begins.sum())
         return self._chain(1 / self.counts[self.state], starts)
 
@@ -114,7 +114,7 @@ def _listed(model: Model, scope: Scope) -> _Options:
         transitions += [(k, a if name == source else replace(a, source=name)) for k, a in kept]
     made = with_events(model, transitions)
     made.states = states
-    space, weight, initial = compiled(with_step_clock(made)).parts(scope, len(states))
+    space, weight, initial = compiled(with_step_clock(made)).weighted_space(scope, len(states))
     hidden = np.arange(len(state), len(space.status))
     return space, weight, initial, np.append(state, hidden), np.append(action, 0 * hidden - 1)
 

@@ -20,8 +20,8 @@ from smp.distributions.text import build_given
 from smp.errors import ModelError, listing
 from smp.expressions.evaluation import Scope
 from smp.linalg.connectivity import reachable
-from smp.model.error_messages import ErrorList, describe, error_message
-from smp.model.model import Model, as_written, events_of
+from smp.model.error_messages import ErrorList, describe, error_message, event_path
+from smp.model.model import Model, as_written
 from smp.model.parts import FAILED, UP, Path
 from smp.statespace.space import Kind, Space
 
@@ -176,17 +176,16 @@ class Graph:
 
     def transition_name(self, transition: int) -> str:
         ends = " -> ".join(self.state_name(end[transition]) for end in (self.source, self.target))
-        event, model = int(self.event[transition]), self.space.model
         if self.idle[transition]:
             return f"its own firing in '{self.state_name(self.source[transition])}'"
-        return f"the transition {ends}" + (
-            f" of {describe(model, event)}" if model.variables else ""
-        )
+        if self.space.is_listed:
+            return f"the transition {ends}"
+        return f"the transition {ends} of {describe(self.space.model, int(self.event[transition]))}"
 
     def transition_path(self, transition: int) -> Path:
         if self.idle[transition]:
             return self.space.timers[int(self.clock[transition])].path
-        return events_of(self.space.model)[0], int(self.event[transition])
+        return event_path(self.space.model, int(self.event[transition]))
 
     def tie(self, state: int, first: int, second: int, when: str) -> ModelError:
         one, other = self.space.timers[first], self.space.timers[second]

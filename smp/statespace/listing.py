@@ -15,7 +15,7 @@ from smp.distributions.text import as_text
 from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
-from smp.model.model import Model, events_of, share_uncertainty, unused_parameters
+from smp.model.model import Model, share_uncertainty, unused_parameters
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS
 from smp.statespace.binding import bind, compiled, in_numbers
@@ -69,7 +69,7 @@ def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
     model = in_numbers(model)
     space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
     fixed, result = fleet_of(model, scope).fixed, copy.copy(space.model)
-    result._origin, result.parameters = None, model.parameters | fixed
+    result.provenance.original, result.parameters = None, model.parameters | fixed
     share_uncertainty(model, result, fixed)
     numbers = {name: parse(as_text(float(value))) for name, value in fixed.items()}
     result.states, result.measures = dict(result.states), {}
@@ -95,6 +95,11 @@ def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
             node = _over_states(node, space, scope, tags)
         result.add_measure(name, unparse(node))
     return Listing(result, frozenset(fixed))
+
+
+def without_units(model: Model, max_states: int = MOST_LISTED) -> Model:
+    """The same system as listed states or as rules. Only a model of units is changed."""
+    return graph_of_units(model, max_states).model if model.units else model
 
 
 def written_out(units: Model) -> Model:
@@ -177,7 +182,7 @@ def _over_states(node: Node, space: Space, scope: evaluation.Scope, tags: set[st
     if node.text == "interval_reliability":
         return node
     if node.kind == "call" and node.text == "frequency":
-        events = events_of(space.model)[1]
+        events = space.model.events
         rules = [events[space.kinds[kind].event] for kind in np.unique(space.kind)]
         met = {*space.model.clocks, *(tag for rule in rules for tag in rule.tags)}
         names = tuple(part for part in node.parts if part.text in met)
@@ -243,7 +248,7 @@ def listed_part(
         time_unit=model.time_unit,
         step=model.step,
     )
-    result.clocks, result._file = dict(model.clocks), model._file
+    result.clocks, result.provenance.file = dict(model.clocks), model.provenance.file
     tags = {tag: space.states_in([tag], scope) for tag in model.tags}
     for state in states.tolist():
         own = [tag for tag, chosen in tags.items() if chosen[state]]

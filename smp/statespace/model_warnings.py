@@ -12,7 +12,7 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import parse
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import describe, error_message
-from smp.model.model import Model, as_written, events_of
+from smp.model.model import Model, as_written
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
 from smp.statespace.graph import Chain, Graph
@@ -35,7 +35,7 @@ def warnings_in(chain: System) -> list[str]:
     model, written = chain.model, as_written(chain.model)
     if written.units:
         return _warnings_of_units(fleet_of(written, chain.scope))
-    notes = model._notes + [FIRST_ACTIONS] * bool(actions_of(written))
+    notes = model.provenance.warnings + [FIRST_ACTIONS] * bool(actions_of(written))
     if isinstance(chain, Unlisted):
         return notes
     graph = chain.graph
@@ -79,7 +79,7 @@ def _warnings_of_units(fleet: Fleet) -> list[str]:
         if "down" in asked - set(model.tags) and "failed" not in asked and not model.down:
             warnings.append(_empty_status(measure, DOWN, FAILED))
     return [
-        *model._notes,
+        *model.provenance.warnings,
         *(str(error_message(model, path, message)) for path, message in warnings),
     ]
 
@@ -93,7 +93,7 @@ def _empty_status(measure: str, asked: int, other: int) -> PlacedWarning:
 
 
 def _idle_step(model: Model) -> Iterator[PlacedWarning]:
-    events = events_of(model)[1]
+    events = model.events
     is_bare = [event.is_kernel and not event.holding for event in events]
     if model.step is None and events and all(is_bare):
         yield (
@@ -212,7 +212,7 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
 
 def _known_to_renew(model: Model, name: str) -> list[bool]:
     """Which transitions fire this clock or restart it, or share a clock with one that does."""
-    events = events_of(model)[1]
+    events = model.events
     causes = {name, *(e.clock for e in events if name in e.restart and e.clock in model.clocks)}
     return [e.clock in causes or name in (*e.restart, *dict(e.ages)) for e in events]
 
@@ -230,10 +230,9 @@ def _restarted_by_others(chain: Chain) -> Iterator[PlacedWarning]:
     ]
     own = np.isin(graph.clock, ageing)
     # In a listed model that takes a self-loop.
-    others = (
-        np.arange(len(own)) if model.variables else np.flatnonzero(graph.source == graph.target)
-    )
-    others = others[~graph.idle[others]]
+    others = np.flatnonzero(~graph.idle)
+    if graph.space.is_listed:
+        others = others[graph.source[others] == graph.target[others]]
     for event in np.unique(graph.event[own & np.isin(graph.source, graph.source[others])]).tolist():
         enabled = np.zeros(graph.size, bool)
         enabled[graph.source[own & (graph.event == event)]] = True

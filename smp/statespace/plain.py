@@ -8,14 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from smp.expressions.syntax import Node, parse, unparse
-from smp.model.model import Model, as_written, events_of
-from smp.model.parts import Clock, Event, Rule, Transition
+from smp.model.model import Model, as_written
+from smp.model.parts import AnyEvent, Clock, Event, Rule, Transition
 
 
 def derived(model: Model) -> Model:
     """A copy to be changed, which remembers what the author wrote."""
     made = copy.copy(model)
-    made._origin = as_written(model)
+    made.provenance.original = as_written(model)
     return made
 
 
@@ -30,7 +30,7 @@ def plain_form(model: Model) -> Model:
 
 
 def actions_of(model: Model) -> list[str]:
-    return list(dict.fromkeys(e.action for e in events_of(model)[1] if e.action is not None))
+    return list(dict.fromkeys(e.action for e in model.events if e.action is not None))
 
 
 def choices_of(model: Model) -> dict[str, list[str]]:
@@ -55,16 +55,16 @@ def _first_guards(model: Model, actions: Sequence[str]) -> dict[str, str | None]
 
 def with_events(model: Model, events: Sequence[tuple[int, Event]]) -> Model:
     """With other transitions, each on the line of the one whose place it is given with."""
-    made, section = derived(model), events_of(model)[0]
+    made, section = derived(model), model.events[0].section
     setattr(made, section, [event for _, event in events])
     places: dict[str | int, list[int]] = defaultdict(list)
-    for place, (old, _) in enumerate(events if model._lines else ()):
+    for place, (old, _) in enumerate(events if model.provenance.lines else ()):
         places[old].append(place)
-    made._lines = {}
-    for path, line in model._lines.items():
+    made.provenance.lines = {}
+    for path, line in model.provenance.lines.items():
         is_transition = path[0] == section and len(path) > 1
         paths = [(section, new, *path[2:]) for new in places[path[1]]] if is_transition else [path]
-        made._lines.update(dict.fromkeys(paths, line))
+        made.provenance.lines.update(dict.fromkeys(paths, line))
     return made
 
 
@@ -98,22 +98,25 @@ def with_step_clock(model: Model) -> Model:
     if model.step is None:
         return model
     name, distribution = "step", f"deterministic({model.step})"
-    while name in model.clocks or any(name in event.tags for event in events_of(model)[1]):
+    while name in model.clocks or any(name in event.tags for event in model.events):
         name += "_"
     with_holdings = {transition.source for transition in model.transitions if transition.holding}
 
-    def timed(event: Event) -> Event:
+    def timed(event: AnyEvent) -> AnyEvent:
         if not event.is_kernel or event.holding:
             return replace(event, restart=(*event.restart, name))
         if isinstance(event, Transition) and event.source in with_holdings:
             return replace(event, holding=distribution)
         return replace(event, clock=name)
 
-    made, (section, events) = derived(model), events_of(model)
-    setattr(made, section, list(map(timed, events)))
+    made = derived(model)
+    made.transitions, made.rules = (
+        list(map(timed, model.transitions)),
+        list(map(timed, model.rules)),
+    )
     made.step, made.clocks = None, model.clocks | {name: Clock(distribution)}
-    if line := model._lines.get(("step",)):
-        made._lines = model._lines | {("clocks", name): line}
+    if line := model.provenance.lines.get(("step",)):
+        made.provenance.lines = model.provenance.lines | {("clocks", name): line}
     return made
 
 

@@ -15,6 +15,7 @@ from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.model.parts import STATUSES, Variable
+from smp.model.provenance import Option
 from smp.model.validation import COUNTS, check_measure
 
 NO_STATUSES = "say which are failed with --failed (failed= in Python)"  # ends a reader's note
@@ -30,8 +31,9 @@ def restated(
     if initial is None and not given and not asked:
         return model
     made = copy.copy(model)
-    made._lines, flag = dict(model._lines), "--initial"
-    made._notes = [note for note in model._notes if not (given and note.endswith(NO_STATUSES))]
+    made.provenance.lines, flag = dict(model.provenance.lines), "--initial"
+    if given:
+        _settle(made, "statuses", NO_STATUSES)
     try:
         if initial is not None:
             _begin(made, clean_name(initial))
@@ -72,7 +74,13 @@ def _begin(model: Model, state: str) -> None:
         model.variables[found[1]] = Variable(own.max, own.min, found[2].strip())
     if all(own.initial is not None for own in model.variables.values()):
         model.initial = None
-        model._notes = [note for note in model._notes if not note.endswith(SEVERAL_STARTS)]
+        _settle(model, "initial", SEVERAL_STARTS)
+
+
+def _settle(model: Model, option: Option, ending: str) -> None:
+    model.provenance.settle(option)
+    # For the readers that do not yet say what settles a warning.
+    model.provenance.warnings = [w for w in model.provenance.warnings if not w.endswith(ending)]
 
 
 def _mark(made: Model, model: Model, status: str, text: str) -> None:
@@ -113,7 +121,7 @@ def _condition(made: Model, model: Model, status: str, text: str) -> None:
         "failed": failed,
     }
     words |= {kind: f"working({unparse(Node('text', kind))})" for kind in model.units}
-    words |= model._formulas | model.tags
+    words |= model.provenance.formulas | model.tags
     own = {*model.parameters, *model.variables}
     tests = (f"({model.tags.get(part, part)})" for part in parts)
     node = parse((" and " if is_one else " or ").join(tests) or "0")
@@ -122,4 +130,4 @@ def _condition(made: Model, model: Model, status: str, text: str) -> None:
     node = substitute(node, {word: parse(test) for word, test in words.items() if word not in own})
     evaluation.check(node, [*own, *words], COUNTS * bool(model.units))
     setattr(made, status, unparse(node))
-    made._lines.pop((status,), None)
+    made.provenance.lines.pop((status,), None)

@@ -31,6 +31,8 @@ _FEW_STATES = 10_000  # may have that many transitions, however low the limit on
 
 @dataclass(eq=False, kw_only=True)
 class RuleSpace(Space):
+    is_listed = False
+
     coding: Coding
     codes: Indices
     shape_values: dict[str, float] = field(default_factory=dict)
@@ -52,6 +54,9 @@ class RuleSpace(Space):
         chunks = (self.codes[i : i + CHUNK] for i in range(0, self.count, CHUNK))
         everywhere = (Columns(self.coding, chunk, scope) for chunk in chunks)
         return np.concatenate([spread(evaluation.evaluate(expression, c), c) for c in everywhere])
+
+    def values_in(self, states: Indices, text: str, scope: Scope) -> Floats:
+        return np.asarray(self.average(parse(text), scope)[states], float)
 
     def holds(self, path: Path, condition: str, scope: Scope) -> Mask:
         values = self.average(parse(condition), scope)
@@ -82,12 +87,12 @@ def shaping(model: Model, scope: Scope) -> dict[str, float]:
 
 
 def rule_space(
-    model: Model, scope: Scope, max_states: int, previous: Space | None
+    model: Model, scope: Scope, max_states: int, previous: RuleSpace | None
 ) -> tuple[RuleSpace, Floats]:
     """The arrays of a rule model and its transitions' weights. `previous` is reused if it still
     fits.
     """
-    if isinstance(previous, RuleSpace) and previous.shape_values == shaping(model, scope):
+    if previous and previous.shape_values == shaping(model, scope):
         stepper = Stepper(model, previous.coding, scope)
         if previous.count > max_states:
             raise too_large(model, f"more than {max_states:,} states")
@@ -115,12 +120,12 @@ def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
 
 
 def _check_requirements(space: RuleSpace, scope: Scope) -> None:
-    for own in space.model._requirements:
+    for own in space.model.provenance.requirements:
         if not scope.keys() >= set(parse(own.test).names()):
             for state in np.flatnonzero(space.average(parse(own.test), scope) == 0)[:1]:
                 value = space.average(parse(own.value), scope)[state]
                 message = f"in the state {space.name(state)}, {own.message.format(value)}"
-                raise ModelError(ErrorMessage(message, space.model._file, own.line))
+                raise own.error_class(ErrorMessage(message, space.model.provenance.file, own.line))
 
 
 def _mark_statuses(space: RuleSpace, scope: Scope) -> None:

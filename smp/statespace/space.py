@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, StateValues
-from smp.distributions.text import clocks_read
+from smp.distributions.base import Distribution
+from smp.distributions.text import build_distribution, clocks_read
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.model.error_messages import describe
-from smp.model.model import Model, ages_read, events_of, plain_value
-from smp.model.parts import FAILED_STATES, STATUSES, Path
+from smp.model.error_messages import describe, event_path
+from smp.model.model import Model, ages_read, plain_value
+from smp.model.parts import FAILED_STATES, STATUSES, ClockKind, Path
 from smp.rounding import ROUNDING, is_remainder
 
 AT_ONCE = "deterministic(0)"
@@ -32,13 +33,38 @@ class Timer:
     path: Path
     priority: float = 0.0
     private: bool = False  # new at every entry to its state
-    bound: Mapping[str, float] = field(
-        default_factory=dict
-    )  # variables that its distribution reads
+    bound: Mapping[str, float] = field(default_factory=dict)  # the variables that it reads
+    kind: ClockKind = ClockKind.DELAY
+    resume: bool = False
+
+    @property
+    def tree(self) -> Node:
+        """The parsed distribution of the time until the clock fires."""
+        return parse(self.distribution)
 
     @cached_property
     def reads(self) -> tuple[str, ...]:
+        """The clocks on whose last length the distribution depends."""
         return clocks_read(self.distribution)
+
+    @property
+    def is_immediate(self) -> bool:
+        """Whether the clock fires at once, whatever the values of the parameters."""
+        return self.distribution == AT_ONCE
+
+    @property
+    def runs_everywhere(self) -> bool:
+        return self.kind is not ClockKind.DELAY
+
+    @property
+    def keeps_age(self) -> bool:
+        """Whether the clock has an age in the states where it is on no transition."""
+        return self.resume or self.runs_everywhere
+
+    def build(self, scope: Scope) -> Distribution:
+        """The distribution at these parameter values. It must not read `last`."""
+        values = {**scope, **self.bound} if self.bound else scope
+        return build_distribution(self.tree, values, self.distribution)
 
 
 @dataclass(frozen=True)
@@ -69,20 +95,19 @@ class Kind:
 
 def kind_of(model: Model, index: int, clock: int, bound: Scope | None = None) -> Kind:
     """That of a transition or rule; `bound` holds the variables that its formulas read."""
-    (section, events), names = events_of(model), list(model.clocks)
-    event, values = events[index], tuple((bound or {}).items())
+    event, names, values = model.events[index], list(model.clocks), tuple((bound or {}).items())
     zeroed = [name for name, age in event.ages if age == "0"]
     return Kind(
         index,
         clock,
         frozenset(map(names.index, (*event.restart, *zeroed))),
         varies=tuple(
-            Formula(text, (section, index, key), values)
+            Formula(text, (event.section, index, key), values)
             for key, text in (("rate", event.rate), ("probability", event.probability))
             if text and ages_read(text)
         ),
         ages=tuple(
-            (names.index(name), Formula(age, (section, index, "age"), values))
+            (names.index(name), Formula(age, (event.section, index, "age"), values))
             for name, age in event.ages
             if name not in zeroed
         ),
@@ -95,6 +120,8 @@ class Space:
 
     A hidden state stands for one of the user's (its `owner`) once the destination is drawn.
     """
+
+    is_listed: ClassVar[bool] = True  # False where the states were found by applying rules
 
     model: Model
     count: int
@@ -120,7 +147,10 @@ class Space:
         return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]
 
     def over_transitions(self, weights: Floats) -> Floats:
-        """The transitions' weights on the transitions: a destination's draw takes its share."""
+        """The weights of the model's transitions, extended to the draws that enter hidden states.
+
+        A draw takes over the probability, and the transition out of its hidden state gets 1.
+        """
         if len(weights) == len(self.source):
             return weights
         drawn = self.source[: len(weights)] >= self.count
@@ -132,8 +162,12 @@ class Space:
 
     @property
     def has_variables(self) -> bool:
-        """Whether what is said of its states may depend on the parameters."""
-        return bool(self.model.variables)
+        """Whether the sets of states that measures name may depend on the parameters."""
+        return not self.is_listed
+
+    def values_in(self, states: Indices, text: str, scope: Scope) -> Floats:
+        """The values of an event's expression in some states, or one value that holds in all."""
+        return np.array([evaluation.number(text, scope)])
 
     def average(self, expression: Node, scope: Scope) -> StateValues:
         """The value in each state of an expression of the variables."""
@@ -152,7 +186,7 @@ class Space:
 
     def events_in(self, names: Iterable[str]) -> Mask:
         """Which transitions or rules fire with one of these clocks or carry one of these tags."""
-        wanted, events = set(names), events_of(self.model)[1]
+        wanted, events = set(names), self.model.events
         return np.array([e.clock in wanted or not wanted.isdisjoint(e.tags) for e in events], bool)
 
 
@@ -163,17 +197,17 @@ def named_timers(model: Model) -> list[Timer]:
             clock.distribution,
             ("clocks", name, "every" if clock.every else "time"),
             clock.priority,
+            kind=clock.kind,
+            resume=clock.resume,
         )
         for name, clock in model.clocks.items()
     ]
 
 
 def private_timer(model: Model, event: int, distribution: str, bound: Scope | None = None) -> Timer:
-    section, events = events_of(model)
-    path = (section, event, "holding" if events[event].is_kernel else "clock")
-    return Timer(
-        f"{distribution} on {describe(model, event)}", distribution, path, 0.0, True, bound or {}
-    )
+    path = event_path(model, event, "holding" if model.events[event].is_kernel else "clock")
+    name = f"{distribution} on {describe(model, event)}"
+    return Timer(name, distribution, path, private=True, bound=bound or {})
 
 
 def listed_space(model: Model) -> Space:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, Numbers, StateValues
-from smp.errors import ModelError
+from smp.errors import ModelError, NotWholeError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
@@ -151,13 +151,12 @@ class Stepper:
             sound &= (values >= low) & (values < low + size) & (values == np.floor(values))
             if not sound.all():
                 if strict:
-                    raise self.refusal(
-                        path,
-                        columns,
-                        ~sound,
-                        f"it sets {name} to {values[~sound][0]:g}, outside the whole numbers "
-                        f"{low} to {low + size - 1}; tighten 'when' or widen the range",
+                    message = (
+                        f"it sets {name} to {(value := values[~sound][0]):g}, outside the whole "
+                        f"numbers {low} to {low + size - 1}; tighten 'when' or widen the range"
                     )
+                    error = self.refusal(path, columns, ~sound, message)
+                    raise error if value == np.floor(value) else NotWholeError(*error.errors)
                 values = np.where(sound, values, low)
             gains[name] = (values - columns[name]).astype(np.int64)
         return self.coding.changed(columns.codes, gains), sound

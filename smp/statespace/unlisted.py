@@ -10,13 +10,8 @@ from smp.model.error_messages import error_message
 from smp.model.model import Model
 from smp.statespace.binding import Compiled, Settings, compiled
 from smp.statespace.graph import Chain
-from smp.statespace.units.counting import counted_model
-from smp.statespace.units.fleet import Fleet, fleet_of
+from smp.statespace.units.fleet import Fleet
 from smp.statespace.variables import initial_values
-
-# States that are still listed for a simulation: it takes a moment, and then the simulator knows
-# the closed classes and what it has not seen, and tallies each state.
-_FEW_BY_RULES, _FEW_OF_UNITS = 50_000, 2000
 
 
 @dataclass(eq=False)
@@ -41,20 +36,16 @@ def system_of(model: Model, settings: Settings, max_states: int, to_simulate: bo
 
 def system_at(checked: Compiled, settings: Settings, max_states: int, to_simulate: bool) -> System:
     """The same for a model that is known not to have changed since it was compiled."""
-    model = checked.model
-    few = _FEW_OF_UNITS if model.units else _FEW_BY_RULES
+    limit = min(max_states, checked.most_listed_to_simulate) if to_simulate else max_states
     try:
-        return checked.bind(settings, min(max_states, few) if to_simulate else max_states)
+        return checked.bind(settings, limit)
     except TooLargeError as error:
-        scope = checked.scope(settings)
-        if model.units:
-            fleet = fleet_of(model, scope)
-            return Unlisted(counted_model(fleet), scope, error.errors[0], fleet)
-        if not to_simulate:
+        if not (to_simulate or checked.simulates_if_too_large):
             raise
-        if len(initial_values(model, scope)) > 1:  # a walk with no list begins in one state
+        rules, fleet = checked.unlisted(scope := checked.scope(settings))
+        if len(initial_values(rules, scope)) > 1:  # with no list, a trajectory begins in one state
             return _listed_for_its_starts(checked, settings, max_states)
-        return Unlisted(checked.plain, scope, error.errors[0])
+        return Unlisted(rules, scope, error.errors[0], fleet)
 
 
 def _listed_for_its_starts(checked: Compiled, settings: Settings, max_states: int) -> Chain:

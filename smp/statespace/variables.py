@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from smp.arrays import Indices
-from smp.errors import ModelError
+from smp.errors import ModelError, NotWholeError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, excerpt, state_test
@@ -22,7 +22,7 @@ _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 def whole_number(text: str, scope: Scope) -> int:
     value = evaluation.number(text, scope)
     if not abs(value) < 2**53 or abs(value - round(value)) > MARGIN:
-        raise ModelError(f"{excerpt(text)} is {value:g}, but it must be a whole number")
+        raise NotWholeError(f"{excerpt(text)} is {value:g}, but it must be a whole number")
     return round(value)
 
 

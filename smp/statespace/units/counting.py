@@ -80,8 +80,12 @@ def stand_in(model: Model) -> Model:
     made = Model(
         model.name, description=model.description, source=model.source, time_unit=model.time_unit
     )
-    made.parameters, made._origin = dict(model.parameters), model
-    made._file, made._lines, made._notes = model._file, dict(model._lines), model._notes
+    made.parameters, made.provenance.original = dict(model.parameters), model
+    made.provenance.file, made.provenance.lines, made.provenance.warnings = (
+        model.provenance.file,
+        dict(model.provenance.lines),
+        model.provenance.warnings,
+    )
     made.measures = {
         name: unparse(counted_measure(model, parse(text))) for name, text in model.measures.items()
     }
@@ -122,7 +126,7 @@ def counted_model(fleet: Fleet) -> Model:
     made.tags = {tag: condition(text) for tag, text in model.tags.items()}
     awake = f" and not ({made.failed})" if model.rest_when_failed and made.failed else ""
     for kind in fleet.kinds:
-        variable, line = names[kind.name], model._lines.get(("units", kind.name))
+        variable, line = names[kind.name], model.provenance.lines.get(("units", kind.name))
         made.add_variable(variable, kind.count, initial=kind.count)
         made.add_rule(
             f"{variable} > 0{awake}",
@@ -136,5 +140,5 @@ def counted_model(fleet: Fleet) -> Model:
             rate=kind.repair.rate(_mending(fleet, kind, names)) if kind.repair else 0,
         )
         if line:
-            made._lines |= {("rules", len(made.rules) - back): line for back in (1, 2)}
+            made.provenance.lines |= {("rules", len(made.rules) - back): line for back in (1, 2)}
     return made

@@ -216,8 +216,8 @@ def _add_clocks(
             name += "_"
         priority = len(may_tie) - 1 - may_tie.index(own) if own in may_tie else 0
         names[own], made.clocks[name] = name, Clock(spans[own].text, priority, own in paused)
-        if line := made._lines.get(("units", kind, key)):
-            made._lines["clocks", name] = line
+        if line := made.provenance.lines.get(("units", kind, key)):
+            made.provenance.lines["clocks", name] = line
     return names
 
 
@@ -272,7 +272,7 @@ def expanded(fleet: Fleet, counted: Model, most_states: int) -> UnitSpace:
                 )
             else:
                 transition = replace(transition, rate=getattr(kind, step.key).rate(step.factor))
-            if line := made._lines.get(("units", kind.name, step.key)):
-                made._lines["transitions", len(made.transitions)] = line
+            if line := made.provenance.lines.get(("units", kind.name, step.key)):
+                made.provenance.lines["transitions", len(made.transitions)] = line
             made.transitions.append(transition)
     return UnitSpace(**vars(listed_space(made)), counts=counts)
