@@ -3,8 +3,8 @@
     Model --compiled()--> Compiled --bind(values)--> Chain (a Graph of a Space, with its numbers)
 
 A `Model` is mutable text in one of three forms. `compiled` validates it, converts its units of
-time, and chooses the class for its form: `ListedModel`, `RuleModel` or `UnitModel`. Later layers
-call the methods that these classes share, and need not ask which form the author used:
+time, and chooses the class for its form: `CompiledStates`, `CompiledRules` or `CompiledUnits`.
+Later layers use what all three forms have, and need not ask which one the author used:
 
     the transitions or rules         model.events
     one of them in a message         describe(model, index), event_path(model, index, key)
@@ -74,8 +74,8 @@ def compiled(model: Model) -> Compiled:
         raise TypeError(f"expected an smp.Model, not {type(model).__name__}; smp.load() gives one")
     contents = model._contents()
     if model._compiled is None or model._compiled.contents != contents:
-        form = UnitModel if model.units else RuleModel if model.variables else ListedModel
-        model._compiled = form(model, contents)
+        form = CompiledRules if model.variables else CompiledStates
+        model._compiled = (CompiledUnits if model.units else form)(model, contents)
     return model._compiled  # type: ignore[no-any-return]
 
 
@@ -240,7 +240,7 @@ class Compiled:
         return ages.with_ages(chain, speed, first_ages) if self.uses_ages else chain
 
 
-class ListedModel(Compiled):
+class CompiledStates(Compiled):
     """A model whose states and transitions are listed. Its space is the same at all values."""
 
     def __init__(self, model: Model, contents: object, space: Space | None = None) -> None:
@@ -271,7 +271,7 @@ class ListedModel(Compiled):
         return latest[1]
 
 
-class RuleModel(Compiled):
+class CompiledRules(Compiled):
     """A model of variables and rules. Its space is reused for as long as it fits the values."""
 
     _space: RuleSpace | None = None
@@ -286,7 +286,7 @@ class RuleModel(Compiled):
         return shaping(self.plain, scope)
 
 
-class UnitModel(Compiled):
+class CompiledUnits(Compiled):
     """A model of units and crews. It is lowered to rules that count them, or to listed states."""
 
     most_listed_to_simulate = 2000
@@ -326,7 +326,7 @@ def _counted_or_listed(fleet: Fleet, max_states: int) -> Model:
             raise too_many(fleet, f"more than {max_states:,} states")
         return counted
     space = expanded(fleet, counted, max_states)
-    space.model._compiled = ListedModel(space.model, space.model._contents(), space)
+    space.model._compiled = CompiledStates(space.model, space.model._contents(), space)
     return space.model
 
 
