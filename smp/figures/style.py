@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from smp.errors import ErrorMessage, ModelError
 from smp.expressions.names import Line, typeset_name
-from smp.figures.lettering import DRAWING
+from smp.figures.typesetting import DRAWING
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
 from smp.model.model import Model
@@ -54,7 +54,7 @@ _SETTINGS: dict[Any, Any] = {
 }
 
 
-class Sheet(Figure):
+class NotebookFigure(Figure):
     """A figure that shows itself in a notebook, whether or not pyplot has been started."""
 
     def _repr_svg_(self) -> str:

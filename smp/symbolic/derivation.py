@@ -13,11 +13,11 @@ from smp.model.model import Model
 from smp.statespace.binding import Settings, bind, compiled, with_settings
 from smp.statespace.listing import listed
 from smp.statespace.model_warnings import warnings_in
-from smp.symbolic.layout import Layout
+from smp.symbolic.calculus import NoClosedFormError
 from smp.symbolic.minimal_repair import MinimalRepair
+from smp.symbolic.regenerative import RegenerativePointTechnique
 from smp.symbolic.result import Derivation
 from smp.symbolic.system import MOST_STATES, System, system_of
-from smp.symbolic.terms import NoClosedFormError
 
 
 def derive(model: Model, parameters: Settings = None, *, general: bool = False) -> Derivation:
@@ -43,7 +43,9 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
             system = system_of(model, fixed | more, substituted, arbitrary)
             if system.has_ages and arbitrary:
                 continue
-            result = (MinimalRepair if system.has_ages else Layout)(system).derivation()
+            result = (MinimalRepair if system.has_ages else RegenerativePointTechnique)(
+                system
+            ).derivation()
         except (NoClosedFormError, NotExactError) as error:
             failures.append(error)
             continue

@@ -13,7 +13,7 @@ from sympy import exp, sqrt
 from smp.distributions.base import Phases
 from smp.distributions.text import arguments_of
 from smp.expressions.syntax import Node
-from smp.symbolic.terms import ONE, ZERO, Function, NoClosedFormError, Term, scaled, summed
+from smp.symbolic.calculus import ONE, ZERO, AgeFunction, ExpTerm, NoClosedFormError, scaled, summed
 from smp.symbolic.translation import to_sympy
 from smp.symbolic.trees import Expr
 
@@ -21,14 +21,14 @@ _MOST_STAGES_WRITTEN_OUT = 6
 
 
 @dataclass
-class Form:
+class ClosedForm:
     """What is known of a distribution in closed form; None where nothing is.
 
     `survival` and `density` are functions of the age, and `atoms` are (age, probability).
     """
 
-    survival: Function | None = None
-    density: Function | None = None
+    survival: AgeFunction | None = None
+    density: AgeFunction | None = None
     atoms: list[tuple[Expr, Expr]] = field(default_factory=list)
     transform: Callable[[Expr], Expr] | None = None
     moment: Callable[[int], Expr] | None = None
@@ -40,25 +40,25 @@ def _scale(a: Mapping[str, Expr]) -> Expr:
     return 1 / a["rate"] if "rate" in a else a.get("scale", a.get("mean"))
 
 
-def _smooth(t: Expr, survival: Expr, density: Expr | None = None, **known: Expr) -> Form:
-    return Form(
-        {Term(rest=survival): ONE},
-        {Term(rest=-survival.diff(t) if density is None else density): ONE},
+def _smooth(t: Expr, survival: Expr, density: Expr | None = None, **known: Expr) -> ClosedForm:
+    return ClosedForm(
+        {ExpTerm(rest=survival): ONE},
+        {ExpTerm(rest=-survival.diff(t) if density is None else density): ONE},
         **known,
     )
 
 
-def _gamma(a: Mapping[str, Expr], t: Expr) -> Form:
+def _gamma(a: Mapping[str, Expr], t: Expr) -> ClosedForm:
     shape, rate = a.get("shape", a.get("stages", ONE)), 1 / _scale(a)
     known: dict[str, Expr] = {
         "transform": lambda s: (rate / (rate + s)) ** shape,
         "moment": lambda k: sympy.rf(shape, k) / rate**k,
     }
     if shape.is_Integer and shape <= _MOST_STAGES_WRITTEN_OUT:
-        survival = {Term(k, rate): rate**k / sympy.factorial(k) for k in range(shape)}
-        return Form(
+        survival = {ExpTerm(k, rate): rate**k / sympy.factorial(k) for k in range(shape)}
+        return ClosedForm(
             survival,
-            {Term(int(shape) - 1, rate): rate**shape / sympy.factorial(shape - 1)},
+            {ExpTerm(int(shape) - 1, rate): rate**shape / sympy.factorial(shape - 1)},
             **known,
         )
     whole = sympy.factorial(shape - 1)
@@ -66,7 +66,7 @@ def _gamma(a: Mapping[str, Expr], t: Expr) -> Form:
     return _smooth(t, sympy.uppergamma(shape, rate * t, evaluate=False) / whole, density, **known)
 
 
-def _lognormal(a: Mapping[str, Expr], t: Expr) -> Form:
+def _lognormal(a: Mapping[str, Expr], t: Expr) -> ClosedForm:
     variance = a["sigma"] ** 2 if "mu" in a else sympy.log(1 + (a["sd"] / a["mean"]) ** 2)
     mu = a.get("mu", sympy.log(a.get("mean", ONE)) - variance / 2)
     sigma = a.get("sigma", sqrt(variance))
@@ -78,9 +78,9 @@ def _lognormal(a: Mapping[str, Expr], t: Expr) -> Form:
     )
 
 
-def _atomic(atoms: list[tuple[Expr, Expr]]) -> Form:
-    survival = summed((Term(high=age), share) for age, share in atoms if age != 0)
-    return Form(
+def _atomic(atoms: list[tuple[Expr, Expr]]) -> ClosedForm:
+    survival = summed((ExpTerm(high=age), probability) for age, probability in atoms if age != 0)
+    return ClosedForm(
         survival,
         {},
         atoms,
@@ -89,7 +89,7 @@ def _atomic(atoms: list[tuple[Expr, Expr]]) -> Form:
     )
 
 
-def _unshifted(name: str, a: Mapping[str, Expr], t: Expr) -> Form:
+def _unshifted(name: str, a: Mapping[str, Expr], t: Expr) -> ClosedForm:
     if name in ("exponential", "gamma", "erlang") or (name == "weibull" and a["shape"] == 1):
         return _gamma(a, t)
     if name == "weibull":
@@ -133,7 +133,7 @@ def _unshifted(name: str, a: Mapping[str, Expr], t: Expr) -> Form:
         )
     if name in ("geometric", "negative_binomial"):
         r, p, first = a.get("successes", ONE), a["p"], ONE if name == "geometric" else ZERO
-        return Form(
+        return ClosedForm(
             transform=lambda s: exp(-first * s) * (p / (1 - (1 - p) * exp(-s))) ** r,
             moment=None,
             mass=lambda k: (
@@ -144,16 +144,16 @@ def _unshifted(name: str, a: Mapping[str, Expr], t: Expr) -> Form:
             first=first,
         )
     if name == "discrete_weibull":
-        return Form(
+        return ClosedForm(
             mass=lambda k: a["q"] ** ((k - 1) ** a["shape"]) - a["q"] ** (k ** a["shape"]),
             first=ONE,
         )
-    return Form()
+    return ClosedForm()
 
 
-def form_of(
+def closed_form_of(
     distribution: Node, names: Mapping[str, Expr], t: Expr, extra_shift: Expr = ZERO
-) -> Form:
+) -> ClosedForm:
     written = arguments_of(distribution)
     a = {key: to_sympy(node, names) for key, node in written.items() if key != "laws"}
     shift = a.get("shift", ZERO) + extra_shift
@@ -167,11 +167,15 @@ def form_of(
         )
     if distribution.text == "uniform":
         low, high = a["low"] + shift, a["high"] + shift
-        width, inside = high - low, Term(low=low, high=high)
-        survival = {Term(high=low): ONE, inside: high / width, inside._replace(power=1): -1 / width}
+        width, inside = high - low, ExpTerm(low=low, high=high)
+        survival = {
+            ExpTerm(high=low): ONE,
+            inside: high / width,
+            inside._replace(power=1): -1 / width,
+        }
         if low == 0:
-            del survival[Term(high=low)]
-        return Form(
+            del survival[ExpTerm(high=low)]
+        return ClosedForm(
             survival,
             {inside: 1 / width},
             [],
@@ -180,7 +184,7 @@ def form_of(
         )
     if distribution.text == "mixture":
         return _mixture(
-            [form_of(part, names, t, shift) for part in written["laws"].parts], a["weights"]
+            [closed_form_of(part, names, t, shift) for part in written["laws"].parts], a["weights"]
         )
     form = _unshifted(distribution.text, a, t)
     if form.moment is None and (transform := form.transform) is not None:
@@ -191,17 +195,17 @@ def form_of(
     return _shifted(form, shift, t) if shift != 0 else form
 
 
-def _shifted(form: Form, shift: Expr, t: Expr) -> Form:
+def _shifted(form: ClosedForm, shift: Expr, t: Expr) -> ClosedForm:
     transform, moment, mass = form.transform, form.moment, form.mass
 
-    def moved(function: Function) -> Function:
+    def moved(function: AgeFunction) -> AgeFunction:
         shapes = (
             c * t**term.power * exp(-term.rate * t) * term.rest for term, c in function.items()
         )
-        return {Term(rest=sympy.Add(*shapes).xreplace({t: t - shift}), low=shift): ONE}
+        return {ExpTerm(rest=sympy.Add(*shapes).xreplace({t: t - shift}), low=shift): ONE}
 
-    return Form(
-        None if form.survival is None else {Term(high=shift): ONE, **moved(form.survival)},
+    return ClosedForm(
+        None if form.survival is None else {ExpTerm(high=shift): ONE, **moved(form.survival)},
         None if form.density is None else moved(form.density),
         [],
         None if transform is None else lambda s: exp(-shift * s) * transform(s),
@@ -216,8 +220,8 @@ def _shifted(form: Form, shift: Expr, t: Expr) -> Form:
     )
 
 
-def _mixture(forms: list[Form], weights: list[Expr]) -> Form:
-    def functions(parts: list[Function | None]) -> Function | None:
+def _mixture(forms: list[ClosedForm], weights: list[Expr]) -> ClosedForm:
+    def functions(parts: list[AgeFunction | None]) -> AgeFunction | None:
         known = [scaled(part, weight) for part, weight in zip(parts, weights) if part is not None]
         return (
             summed(pair for part in known for pair in part.items())
@@ -234,13 +238,13 @@ def _mixture(forms: list[Form], weights: list[Expr]) -> Form:
 
     if any(form.mass for form in forms):
         raise NoClosedFormError("a mixture holds a distribution on whole numbers")
-    return Form(
+    return ClosedForm(
         functions([form.survival for form in forms]),
         functions([form.density for form in forms]),
         [
-            (age, weight * share)
+            (age, weight * probability)
             for form, weight in zip(forms, weights)
-            for age, share in form.atoms
+            for age, probability in form.atoms
         ],
         weighted([form.transform for form in forms]),
         weighted([form.moment for form in forms]),

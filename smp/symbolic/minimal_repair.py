@@ -25,29 +25,29 @@ from smp.statespace.binding import bind
 from smp.statespace.measures import counted_transitions, state_values
 from smp.statespace.queries import is_query
 from smp.statespace.thresholds import copied_clock
-from smp.symbolic.checking import real_value
-from smp.symbolic.distributions import form_of
-from smp.symbolic.notation import Notation
-from smp.symbolic.ratios import tidied
-from smp.symbolic.result import Derivation, Equation, Section
-from smp.symbolic.system import System
-from smp.symbolic.terms import (
+from smp.symbolic.calculus import (
     ONE,
     ZERO,
+    AgeFunction,
     Calculus,
-    Function,
+    ExpTerm,
     NoClosedFormError,
-    Term,
     scaled,
     summed,
 )
+from smp.symbolic.determinants import shortened
+from smp.symbolic.distributions import closed_form_of
+from smp.symbolic.evaluation import real_value
+from smp.symbolic.notation import Notation
+from smp.symbolic.result import Derivation, Equation, Section
+from smp.symbolic.system import System
 from smp.symbolic.translation import to_sympy
 from smp.symbolic.trees import Expr
 
 _AGREEMENT = 1e-7
 
 
-class Cycle(NamedTuple):
+class CycleMeans(NamedTuple):
     """Means over one cycle."""
 
     times: dict[int, Expr]  # by state
@@ -84,14 +84,22 @@ class MinimalRepair:
         )
         self.due, self.interval = next(iter(beside), None), sympy.oo
         if self.due is not None:
-            atoms = form_of(system.distribution(self.due), system.names, self.notation.time).atoms
-            self.require([share for _, share in atoms] == [1], "a planned renewal at no fixed age")
+            atoms = closed_form_of(
+                system.distribution(self.due), system.names, self.notation.time
+            ).atoms
+            self.require(
+                [probability for _, probability in atoms] == [1],
+                "a planned renewal at no fixed age",
+            )
             self.interval = atoms[0][0]
         survival = (
-            form_of(system.distribution(self.life), system.names, self.notation.time).survival or {}
+            closed_form_of(
+                system.distribution(self.life), system.names, self.notation.time
+            ).survival
+            or {}
         )
         self.require(
-            all(term[3:] == Term()[3:] for term in survival) and bool(survival), "such a life"
+            all(term[3:] == ExpTerm()[3:] for term in survival) and bool(survival), "such a life"
         )
         lasting = sympy.Add(*(c * self.calculus.shape(term) for term, c in survival.items()))
         self.hazard = -(lasting.exp if isinstance(lasting, sympy.exp) else sympy.log(lasting))
@@ -119,7 +127,7 @@ class MinimalRepair:
             return 1 / total, {
                 transition: self.weight[transition] / total for transition in transitions
             }
-        moment = form_of(
+        moment = closed_form_of(
             self.system.distribution(clocks.pop()), self.system.names, self.notation.time
         ).moment
         self.require(moment is not None, "a repair whose mean has no formula")
@@ -128,10 +136,10 @@ class MinimalRepair:
 
     def _follow(
         self, transition: int, is_aged: bool, alive: Mask, seen: tuple[int, ...] = ()
-    ) -> tuple[Cycle, dict[int, Expr]]:
+    ) -> tuple[CycleMeans, dict[int, Expr]]:
         """What one transition leads to until the life runs again, and where it then has its age."""
         graph, target = self.graph, int(self.graph.target[transition])
-        handover, found = graph.handover(transition), Cycle({}, {transition: ONE})
+        handover, found = graph.handover(transition), CycleMeans({}, {transition: ONE})
         keeps = self.life in handover.aged or (is_aged and self.life in handover.kept)
         if not alive[target]:
             return found, {}
@@ -145,22 +153,22 @@ class MinimalRepair:
             target not in seen and set(handover.kept) <= {self.life, self.due},
             "a loop, or a clock kept, during a repair",
         )
-        (found.times[target], shares), onward = self._stay(target), dict[int, Expr]()
+        (found.times[target], probabilities), onward = self._stay(target), dict[int, Expr]()
         self.require(
             found.times[target] == 0 or self.due not in graph.running(target),
             "a planned renewal that may fall in a repair",
         )
-        for later, share in shares.items():
+        for later, probability in probabilities.items():
             more, ends = self._follow(later, keeps, alive, (*seen, target))
             for total, part in (
                 (found.times, more.times),
                 (found.counts, more.counts),
                 (onward, ends),
             ):
-                _add(total, part, share)
+                _add(total, part, probability)
         return found, onward
 
-    def _time(self, chances: Function) -> Expr:
+    def _time(self, probabilities: AgeFunction) -> Expr:
         """The integral over the age of a function of the cumulative hazard."""
         t, distribution = self.notation.time, self.system.distribution(self.life)
         if self.due is None and distribution.text == "weibull":
@@ -175,18 +183,18 @@ class MinimalRepair:
                     * sympy.factorial(k + 1 / shape)
                     / (k * shape + 1)
                     / rate ** (k + 1 / shape)
-                    for (k, rate, *_), c in chances.items()
+                    for (k, rate, *_), c in probabilities.items()
                 )
             )
-        if chances == {Term(): ONE}:
+        if probabilities == {ExpTerm(): ONE}:
             return self.interval
-        return sympy.Integral(self._at(chances, self.hazard), (t, 0, self.interval))
+        return sympy.Integral(self._at(probabilities, self.hazard), (t, 0, self.interval))
 
-    def _at(self, function: Function, hazard: Expr) -> Expr:
+    def _at(self, function: AgeFunction, hazard: Expr) -> Expr:
         terms = (c * self.calculus.shape(term) for term, c in function.items())
         return sympy.Add(*terms).xreplace({self.notation.time: hazard})
 
-    def cycle(self, alive: Mask) -> Cycle:
+    def cycle(self, alive: Mask) -> CycleMeans:
         """From a new life until the next, or until `alive` is left."""
         steps = {
             a: self._follow(a, True, alive)
@@ -200,10 +208,10 @@ class MinimalRepair:
                 not onward or self.graph.clock[transition] == self.life,
                 "a planned stop that keeps the age",
             )
-            for state, share in onward.items():
+            for state, probability in onward.items():
                 _add(
                     links[state],
-                    {int(self.graph.source[transition]): share},
+                    {int(self.graph.source[transition]): probability},
                     self.weight[transition],
                 )
         try:
@@ -213,16 +221,16 @@ class MinimalRepair:
         except CycleError:
             order = []
         self.require(bool(order), "a loop through several working states")
-        found, chances = Cycle({}, {}), dict[int, Function]()
+        found, probabilities = CycleMeans({}, {}), dict[int, AgeFunction]()
         end = self.hazard.xreplace({self.notation.time: self.interval})
         for state in order:
-            response = {Term(rate=sympy.expand(1 - links[state].pop(state, ZERO))): ONE}
+            response = {ExpTerm(rate=sympy.expand(1 - links[state].pop(state, ZERO))): ONE}
             feed = summed(
                 pair
-                for s, share in links[state].items()
-                for pair in scaled(chances[s], share).items()
+                for s, probability in links[state].items()
+                for pair in scaled(probabilities[s], probability).items()
             )
-            own = chances[state] = (
+            own = probabilities[state] = (
                 response if state == self.first else self.calculus.convolved(feed, response)
             )
             self.require(self.due is not None or all(term.rate != 0 for term in own), "no renewal")
@@ -240,12 +248,12 @@ class MinimalRepair:
                     _add(total, part, firings * self.weight[transition])
         return found
 
-    def formulas(self, cycle: Cycle) -> dict[str, Expr]:
+    def formulas(self, cycle: CycleMeans) -> dict[str, Expr]:
         graph, model, length = self.graph, self.system.model, cycle.time()
         up, departures = graph.status == UP, cycle.count(graph.departures.tolist())
 
         def ratio(above: Expr, below: Expr) -> Expr:
-            return tidied(above / below) if below != 0 else sympy.oo if above != 0 else sympy.nan
+            return shortened(above / below) if below != 0 else sympy.oo if above != 0 else sympy.nan
 
         def quantity(call: Node) -> Expr:
             if call.text == "frequency":
@@ -264,7 +272,7 @@ class MinimalRepair:
             "mean_down_time": ratio(cycle.time(~up), departures),
         }
         for name in evaluation_order(model.measures):
-            found[name] = tidied(
+            found[name] = shortened(
                 to_sympy(parse(model.measures[name]), found | self.system.names, quantity)
             )
         return {name: found[name] for name in [*BUILT_IN_MEASURES, *model.measures]}
@@ -290,10 +298,10 @@ class MinimalRepair:
         stays = {
             notation.symbol("stay", self.first, s): own for s, own in sorted(cycle.times.items())
         }
-        stays[notation.symbol("cycle", self.first)] = tidied(cycle.time())
+        stays[notation.symbol("cycle", self.first)] = shortened(cycle.time())
         failures = cycle.count(np.flatnonzero(graph.clock == self.life).tolist())
         counts = {
-            notation.symbol("count", self.first, about=notation.clock_word(self.life)): tidied(
+            notation.symbol("count", self.first, about=notation.clock_word(self.life)): shortened(
                 failures
             )
         }

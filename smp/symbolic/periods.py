@@ -13,23 +13,23 @@ import sympy
 from smp.arrays import Mask
 from smp.engine.regeneration.points import structure_of
 from smp.engine.regeneration.subordinated import Level, SubordinatedChain
-from smp.symbolic.distributions import Form, form_of
-from smp.symbolic.notation import Notation
-from smp.symbolic.system import System
-from smp.symbolic.terms import (
+from smp.symbolic.calculus import (
     ONE,
     ZERO,
+    AgeFunction,
     Calculus,
-    Function,
+    ExpTerm,
     NoClosedFormError,
-    Term,
     scaled,
     summed,
 )
+from smp.symbolic.distributions import ClosedForm, closed_form_of
+from smp.symbolic.notation import Notation
+from smp.symbolic.system import System
 from smp.symbolic.trees import Expr, parts_of, replaced
 
 
-class Opaque(NamedTuple):
+class Placeholder(NamedTuple):
     """A stand-in for part of a distribution: `role` is survival, density, transform or moment."""
 
     clock: int
@@ -44,29 +44,29 @@ class Periods:
         self.system, self.notation, self.calculus = system, notation, calculus
         self.graph, self.weight = system.symbolic.graph, system.symbolic.weight
         self.structure = structure_of(self.graph)
-        self.opaque: dict[Expr, Opaque] = {}
+        self.placeholders: dict[Expr, Placeholder] = {}
         self._meanings: dict[tuple[Expr, Expr], Expr] = {}
-        self.closed: dict[int, Form] = {}  # before any part is replaced by a name
+        self.closed: dict[int, ClosedForm] = {}  # before any part is replaced by a name
         self.forms = {clock: self._form(clock) for clock in self.graph.clocks}
 
     def _named(self, clock: int, role: str, order: int = 0) -> Expr:
         function = self.notation.of_distribution(clock, role, order)
-        self.opaque[function] = Opaque(clock, role, order)
+        self.placeholders[function] = Placeholder(clock, role, order)
         return function
 
     def mean_of(self, clock: int) -> Expr:
         return self._named(clock, "moment", 1)
 
-    def _form(self, clock: int) -> Form:
+    def _form(self, clock: int) -> ClosedForm:
         t, system, distribution = (
             self.calculus.time,
             self.system,
             self.system.numeric.distributions[clock],
         )
         form = (
-            Form()
+            ClosedForm()
             if clock in system.arbitrary
-            else form_of(system.distribution(clock), system.names, t)
+            else closed_form_of(system.distribution(clock), system.names, t)
         )
         self.closed[clock] = replace(form)
         smooth = form.survival is not None and any(term.rest != 1 for term in form.survival)
@@ -78,7 +78,10 @@ class Periods:
             and (form.survival is None or (smooth and not form.atoms))
         ):
             survival, density = (self._named(clock, role)(t) for role in ("survival", "density"))
-            form.survival, form.density = {Term(rest=survival): ONE}, {Term(rest=density): ONE}
+            form.survival, form.density = (
+                {ExpTerm(rest=survival): ONE},
+                {ExpTerm(rest=density): ONE},
+            )
             self.calculus.complements[density] = 1 - survival
         return form
 
@@ -88,7 +91,7 @@ class Periods:
         if any(self.forms[clock].mass for clock in subchain.clocks) and len(subchain.clocks) > 1:
             return self._whole_race(subchain)
         found: dict[int, Expr] = {}
-        solved: list[list[Function]] = []
+        solved: list[list[AgeFunction]] = []
         for level in subchain.levels:
             solved.append(self._level(subchain, level, solved))
             for state, values in zip(level.states.tolist(), solved[-1]):
@@ -99,20 +102,20 @@ class Periods:
                     )
         return found
 
-    def _survival(self, clocks: tuple[int, ...] | list[int], start: Function) -> Function:
+    def _survival(self, clocks: tuple[int, ...] | list[int], start: AgeFunction) -> AgeFunction:
         return reduce(
             self.calculus.product, (self.forms[clock].survival or {} for clock in clocks), start
         )
 
     def _pulses(
-        self, subchain: SubordinatedChain, clock: int, others: list[int], values: Function
+        self, subchain: SubordinatedChain, clock: int, others: list[int], values: AgeFunction
     ) -> list[tuple[Expr, Expr]]:
         """The age and probability of each firing at an atom. Clocks that rank lower still wait."""
         at = self.calculus.at
         return [
             (
                 age,
-                share
+                probability
                 * at(values, age, True)
                 * sympy.Mul(
                     *(
@@ -121,7 +124,7 @@ class Periods:
                     )
                 ),
             )
-            for age, share in self.forms[clock].atoms
+            for age, probability in self.forms[clock].atoms
         ]
 
     def _lasting(self, clock: int, age: Expr, waits: bool) -> Expr:
@@ -144,11 +147,11 @@ class Periods:
         return generator, links
 
     def _feeds(
-        self, subchain: SubordinatedChain, level: Level, solved: list[list[Function]]
-    ) -> tuple[list[list[tuple[Term, Expr]]], list[list[tuple[Expr, Expr]]]]:
+        self, subchain: SubordinatedChain, level: Level, solved: list[list[AgeFunction]]
+    ) -> tuple[list[list[tuple[ExpTerm, Expr]]], list[list[tuple[Expr, Expr]]]]:
         """What each state gets from the levels above: a density, and pulses at definite ages."""
         calculus, size = self.calculus, len(level.states)
-        inflows: list[list[tuple[Term, Expr]]] = [[] for _ in range(size)]
+        inflows: list[list[tuple[ExpTerm, Expr]]] = [[] for _ in range(size)]
         pulses: list[list[tuple[Expr, Expr]]] = [
             [(ZERO, ONE)] * (state in level.begins[1]) for state in range(size)
         ]
@@ -156,7 +159,7 @@ class Periods:
             for transition, there, here in inflow.transitions:
                 above = scaled(solved[inflow.level][there], self.weight[transition])
                 density = (
-                    {Term(): ONE} if inflow.clock < 0 else self.forms[inflow.clock].density or {}
+                    {ExpTerm(): ONE} if inflow.clock < 0 else self.forms[inflow.clock].density or {}
                 )
                 inflows[here] += self._survival(
                     inflow.dropped, calculus.product(above, density)
@@ -168,13 +171,13 @@ class Periods:
         return inflows, pulses
 
     def _level(
-        self, subchain: SubordinatedChain, level: Level, solved: list[list[Function]]
-    ) -> list[Function]:
+        self, subchain: SubordinatedChain, level: Level, solved: list[list[AgeFunction]]
+    ) -> list[AgeFunction]:
         """The function v of each state, block by block of states that lead to one another."""
         calculus, size = self.calculus, len(level.states)
         generator, links = self._generator(level)
         inflows, pulses = self._feeds(subchain, level, solved)
-        values: list[Function] = [{} for _ in range(size)]
+        values: list[AgeFunction] = [{} for _ in range(size)]
         blocks = networkx.condensation(links)
         for block in networkx.topological_sort(blocks):
             members = sorted(blocks.nodes[block]["members"])
@@ -198,17 +201,19 @@ class Periods:
                     calculus.convolved(feed, row[column]) for feed, row in zip(feeds, responses)
                 ]
                 parts += [
-                    scaled(calculus.delayed(row[column], age), share)
+                    scaled(calculus.delayed(row[column], age), probability)
                     for source, row in zip(members, responses)
-                    for age, share in pulses[source]
+                    for age, probability in pulses[source]
                 ]
                 values[state] = summed(pair for part in parts for pair in part.items())
         return values
 
-    def _alone(self, clocks: tuple[int, ...], values: Function) -> tuple[Function, Function]:
+    def _alone(
+        self, clocks: tuple[int, ...], values: AgeFunction
+    ) -> tuple[AgeFunction, AgeFunction]:
         """The terms that a single clock's transform can integrate, and the others."""
         simple = {
-            term: c for term, c in values.items() if len(clocks) == 1 and term[2:] == Term()[2:]
+            term: c for term, c in values.items() if len(clocks) == 1 and term[2:] == ExpTerm()[2:]
         }
         return simple, {term: c for term, c in values.items() if term not in simple}
 
@@ -220,7 +225,7 @@ class Periods:
             return ZERO if power else ONE
         return self._named(clock, "moment", power)
 
-    def _time(self, clocks: tuple[int, ...], values: Function) -> Expr:
+    def _time(self, clocks: tuple[int, ...], values: AgeFunction) -> Expr:
         simple, others = self._alone(clocks, values)
         parts = [self.calculus.total(self._survival(clocks, others))]
         # By parts: the integral of v times the survival function is the mean of v's integral to X.
@@ -229,7 +234,7 @@ class Periods:
         return sympy.Add(*parts)
 
     def _firings(
-        self, subchain: SubordinatedChain, clocks: tuple[int, ...], clock: int, values: Function
+        self, subchain: SubordinatedChain, clocks: tuple[int, ...], clock: int, values: AgeFunction
     ) -> Expr:
         simple, rest = self._alone(clocks, values)
         others = [other for other in clocks if other != clock]
@@ -238,7 +243,7 @@ class Periods:
         return sympy.Add(
             self.calculus.total(flow),
             *parts,
-            *(share for _, share in self._pulses(subchain, clock, others, rest)),
+            *(probability for _, probability in self._pulses(subchain, clock, others, rest)),
         )
 
     def _whole_race(self, subchain: SubordinatedChain) -> dict[int, Expr]:
@@ -252,7 +257,7 @@ class Periods:
             more
             or len(subchain.states) > 1
             or len(level.leaving[0])
-            or [share for _, share in self.forms[fixed].atoms] != [1]
+            or [probability for _, probability in self.forms[fixed].atoms] != [1]
             or mass is None
         ):
             raise NoClosedFormError(
@@ -281,7 +286,7 @@ class Periods:
         return self._meanings[function, argument]
 
     def _meaning(self, function: Expr, argument: Expr | None) -> Expr | None:
-        clock, role, order = self.opaque[function]
+        clock, role, order = self.placeholders[function]
         form, calculus, t = self.closed[clock], self.calculus, self.calculus.time
         if role in ("survival", "density"):
             pieces = getattr(form, role)
@@ -311,7 +316,7 @@ class Periods:
             return sympy.Sum(kernel.xreplace({t: k}) * form.mass(k), (k, form.first, sympy.oo))
         if form.density is None:
             return None
-        atoms = [share * kernel.xreplace({t: age}) for age, share in form.atoms]
+        atoms = [probability * kernel.xreplace({t: age}) for age, probability in form.atoms]
         return sympy.Add(
             *atoms,
             *(
@@ -320,7 +325,7 @@ class Periods:
             ),
         )
 
-    def spelt_out(self, expression: Expr, closed_only: bool = False) -> Expr:
+    def expanded(self, expression: Expr, closed_only: bool = False) -> Expr:
         """The expression with distributions written out.
 
         If `closed_only`, what has no closed form stays named.
@@ -328,8 +333,8 @@ class Periods:
         changes = {}
         for part in parts_of(expression):
             function, argument = (part.func, part.args[0]) if part.args else (part, None)
-            if function in self.opaque and not (
-                closed_only and self.opaque[function].role in ("survival", "density")
+            if function in self.placeholders and not (
+                closed_only and self.placeholders[function].role in ("survival", "density")
             ):
                 meaning = self.meaning(function, argument)
                 if meaning is not None and not (

@@ -10,8 +10,8 @@ import numpy as np
 import sympy
 
 from smp.linalg.connectivity import closed_classes
-from smp.symbolic.ratios import Minors, tidied
-from smp.symbolic.terms import ONE, ZERO, NoClosedFormError
+from smp.symbolic.calculus import ONE, ZERO, NoClosedFormError
+from smp.symbolic.determinants import Minors, shortened
 from smp.symbolic.trees import Expr
 
 FAILURE = -1
@@ -55,7 +55,11 @@ def _minors(rows: Mapping[int, ChainRow]) -> Minors:
 
 def _visits(minors: Minors, passing: list[int], first: Mapping[int, Expr], state: int) -> Expr:
     return sympy.Add(
-        *(share * minors.cofactor(passing, i, state) for i, share in first.items() if i in passing)
+        *(
+            probability * minors.cofactor(passing, i, state)
+            for i, probability in first.items()
+            if i in passing
+        )
     )
 
 
@@ -105,7 +109,7 @@ class LongRunFormulas:
         ]
 
     @cached_property
-    def chances(self) -> list[Expr]:
+    def probabilities(self) -> list[Expr]:
         """The probability of ending in each closed class."""
         if len(self.classes) == 1:
             return [ONE]
@@ -117,29 +121,29 @@ class LongRunFormulas:
                 for j, p in self.rows[i].onward.items()
                 if j in members
             ]
-            begun = sum(share for i, share in self.first.items() if i in members)
+            begun = sum(probability for i, probability in self.first.items() if i in members)
             found.append(
-                tidied(begun + sympy.Add(*entries) / self.minors.determinant(self.passing))
+                shortened(begun + sympy.Add(*entries) / self.minors.determinant(self.passing))
             )
         return found
 
     def stationary(self) -> dict[int, Expr]:
         return {
-            i: chance * self.weights[i] / sympy.Add(*(self.weights[j] for j in members))
-            for members, chance in zip(self.classes, self.chances)
+            i: probability * self.weights[i] / sympy.Add(*(self.weights[j] for j in members))
+            for members, probability in zip(self.classes, self.probabilities)
             for i in members
         }
 
     def rate(self, rewards: Mapping[int, Expr], about: str) -> Expr:
         parts = []
-        for members, chance, cycle in zip(self.classes, self.chances, self.cycles):
+        for members, probability, cycle in zip(self.classes, self.probabilities, self.cycles):
             if any(sympy.oo in sympy.Add.make_args(self.rows[i].length) for i in members):
                 raise NoClosedFormError("a stay has no finite mean")
             whole = all(rewards[i] == self.rows[i].length for i in members)
             top = sympy.Add(*(self.weights[i] * rewards[i] for i in members))
             parts.append(
-                chance
+                probability
                 if whole
-                else chance * self.name("top", self._about(members), about, top) / cycle
+                else probability * self.name("top", self._about(members), about, top) / cycle
             )
         return sympy.Add(*parts)

@@ -11,10 +11,10 @@ import sympy
 from smp.expressions.syntax import Node
 from smp.model.rewards import reward_of
 from smp.statespace.queries import earners_of, query_of, reward_structure_of, with_exits
+from smp.symbolic.calculus import ONE, ZERO, NoClosedFormError
+from smp.symbolic.determinants import shortened
 from smp.symbolic.periods import Periods
-from smp.symbolic.ratios import tidied
 from smp.symbolic.renewal import FAILURE, ChainRow, total_until_stopped
-from smp.symbolic.terms import ONE, ZERO, NoClosedFormError
 from smp.symbolic.translation import to_sympy
 from smp.symbolic.trees import Expr
 
@@ -25,7 +25,9 @@ def _discounted(periods: Periods, rate: Expr, number: float) -> Periods:
     found = Periods(
         replace(system, symbolic=chains[0], numeric=chains[1]), periods.notation, periods.calculus
     )
-    found.opaque = periods.opaque  # so that the first can spell out what the second names
+    found.placeholders = (
+        periods.placeholders
+    )  # so that the first can spell out what the second names
     return found
 
 
@@ -48,8 +50,8 @@ def _row(periods: Periods, start: int, alive: np.ndarray, earned: list[np.ndarra
         parts.append(flow * earned[1][transition])
         if flow != 0 and (structure.renews[transition] or not alive[target]):
             row.onward[target if alive[target] else FAILURE] += flow
-    row.length = tidied(sympy.Add(*parts))
-    row.onward = {target: tidied(flow) for target, flow in row.onward.items()}
+    row.length = shortened(sympy.Add(*parts))
+    row.onward = {target: shortened(flow) for target, flow in row.onward.items()}
     return row
 
 
@@ -76,8 +78,8 @@ def answer(periods: Periods, call: Node) -> Expr:
         periods, alive = _discounted(periods, rate, query.discount), np.append(alive, False)
         impulses = np.append(impulses, [ZERO] * (len(periods.weight) - len(impulses)))
     first: dict[int, Expr] = defaultdict(lambda: ZERO)
-    for state, share in zip(graph.starts.tolist(), system.symbolic.initial):
-        first[state if alive[state] else FAILURE] += share
+    for state, probability in zip(graph.starts.tolist(), system.symbolic.initial):
+        first[state if alive[state] else FAILURE] += probability
     begun = sympy.Add(*system.symbolic.initial[rewards.ending[graph.starts]])
     starts = np.union1d(graph.starts, periods.graph.target[periods.structure.renews])
     rows = {s: _row(periods, s, alive, [rates, impulses]) for s in starts[alive[starts]].tolist()}

@@ -18,8 +18,8 @@ from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
 from smp.statespace.space import AT_ONCE
+from smp.symbolic.calculus import ONE, NoClosedFormError
 from smp.symbolic.distributions import phases_of, rate_of
-from smp.symbolic.terms import ONE, NoClosedFormError
 from smp.symbolic.translation import exact_number, to_sympy
 from smp.symbolic.trees import Expr
 
@@ -130,15 +130,20 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
     weights = (
         weights * np.array([*rates, ONE], object)[[kind.clock for kind in space.kinds]][space.kind]
     )
-    shares = {
+    probabilities = {
         list(model.states).index(name): to_sympy(parse(text), names)
         for name, text in initial_shares(model).items()
     }
-    shares = {state: share for state, share in shares.items() if share != 0}
+    probabilities = {
+        state: probability for state, probability in probabilities.items() if probability != 0
+    }
     graph, kept = open_graph(
-        space, natures, np.array([weight != 0 for weight in weights], bool), np.array(list(shares))
+        space,
+        natures,
+        np.array([weight != 0 for weight in weights], bool),
+        np.array(list(probabilities)),
     )
-    initial = np.array(list(shares.values()), object)
+    initial = np.array(list(probabilities.values()), object)
     return Chain(
         graph,
         np.append(weights[kept], [ONE] * graph.idle.sum()),
@@ -153,20 +158,20 @@ def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:
 
     Shares that are plain numbers are made to sum to 1 exactly.
     """
-    shares = [
+    probabilities = [
         to_sympy(parse(transition.probability or "1"), names) for transition in model.transitions
     ]
     weights = []
-    for transition, share in zip(model.transitions, shares):
+    for transition, probability in zip(model.transitions, probabilities):
         if transition.rate is not None:
-            share = share * to_sympy(parse(transition.rate), names)
+            probability = probability * to_sympy(parse(transition.rate), names)
         elif transition.is_kernel or transition.clock in model.clocks:
             total: Expr = sum(
                 s
-                for other, s in zip(model.transitions, shares)
+                for other, s in zip(model.transitions, probabilities)
                 if (other.source, other.clock, other.rate)
                 == (transition.source, transition.clock, None)
             )
-            share = share / total if total.is_Number else share
-        weights.append(share)
+            probability = probability / total if total.is_Number else probability
+        weights.append(probability)
     return weights

@@ -12,7 +12,7 @@ from sympy import exp, sqrt
 
 from smp.expressions.decimals import ball_of
 from smp.expressions.syntax import Node
-from smp.symbolic.terms import ONE, ZERO
+from smp.symbolic.calculus import ONE, ZERO
 from smp.symbolic.trees import Expr
 
 _FUNCTIONS = {"exp": exp, "log": sympy.log, "sqrt": sqrt, "abs": sympy.Abs, "floor": sympy.floor}

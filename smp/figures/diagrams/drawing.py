@@ -20,8 +20,17 @@ from smp.figures.diagrams.legend import page_of
 from smp.figures.diagrams.marks import Curve, Mark, Oval, Polygon, marks_of
 from smp.figures.diagrams.scene import Scene, scene_of
 from smp.figures.diagrams.shapes import FONT_SIZE, LEADING, font, half_size
-from smp.figures.diagrams.sketch import Options, sketch_of
-from smp.figures.style import IMAGES, INK, Sheet, as_marked, figure_of, is_dark, rendered, styled
+from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
+from smp.figures.style import (
+    IMAGES,
+    INK,
+    NotebookFigure,
+    as_marked,
+    figure_of,
+    is_dark,
+    rendered,
+    styled,
+)
 from smp.formats.files import PathLike, write_atomically
 from smp.model.model import Model
 from smp.statespace.binding import Settings
@@ -68,7 +77,9 @@ def draw(
         raise ModelError(ErrorMessage(message, str(path)))
     scene = scene_of(
         sketch_of(
-            model, parameters, Options(numbers, shade, embedded, around, depth, max_states, policy)
+            model,
+            parameters,
+            DiagramOptions(numbers, shade, embedded, around, depth, max_states, policy),
         )
     )
     axes = painted(scene, ax)
@@ -99,7 +110,7 @@ def painted(scene: Scene, ax: Axes | None = None) -> Axes:
     size = page.high - page.low
     with styled():
         if ax is None:
-            ax = Sheet(figsize=(size[0] / 72, size[1] / 72)).add_axes((0, 0, 1, 1))
+            ax = NotebookFigure(figsize=(size[0] / 72, size[1] / 72)).add_axes((0, 0, 1, 1))
         scale = min(np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / size)
         if is_dark(ax.figure.get_facecolor()):  # the caller's figure, on which ink would not show
             ax.add_artist(patches.Rectangle((page.low[0], page.low[1]), *size, color="white"))
@@ -170,6 +181,6 @@ def svg_text(scene: Scene) -> str:
 def notebook_svg(model: Model) -> str | None:
     """The diagram, or None for an unfinished or very large model, which then shows as text."""
     try:
-        return svg_text(scene_of(sketch_of(model, None, Options())))
+        return svg_text(scene_of(sketch_of(model, None, DiagramOptions())))
     except ModelError:
         return None

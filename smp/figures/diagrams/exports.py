@@ -105,7 +105,7 @@ def dot_text(scene: Scene) -> str:
         ]
     lines += [
         f"  s{e.source} -> s{e.target} [label={_dot_text(_plain(e.lines))}"
-        + ", style=dashed" * e.is_passed_over
+        + ", style=dashed" * e.is_not_taken
         + "];"
         for e in scene.sketch.edges
     ]
@@ -135,7 +135,7 @@ def mermaid_text(sketch: Sketch) -> str:
         lines.append(f"  s{number}{text.join(brackets[vertex.status])}:::{vertex.status}")
         lines += [f'  start{number}((" ")) --> s{number}'] * vertex.initial
     lines += [
-        f"  s{e.source} {'-.->' if e.is_passed_over else '-->'}"
+        f"  s{e.source} {'-.->' if e.is_not_taken else '-->'}"
         f"|{_mermaid_text(_plain(e.lines))}| s{e.target}"
         for e in sketch.edges
     ]

@@ -10,10 +10,10 @@ from smp.arrays import Floats
 from smp.expressions.names import Line, literal
 from smp.figures.diagrams.parts import Vertex
 from smp.figures.diagrams.scene import Arc, Scene
-from smp.figures.diagrams.shapes import FILLS, Shape, half_size
+from smp.figures.diagrams.shapes import FILLS, StateShape, half_size
 
-PASSED_OVER = "action not taken"
-ONLY_AT_FIRST = "regeneration point at time 0 only"
+NOT_TAKEN = "action not taken"
+ONLY_AT_TIME_0 = "regeneration point at time 0 only"
 _MARGIN, _ROW, _KEY, _GAP = 8.0, 17.0, 19.0, 13.0
 
 
@@ -21,7 +21,7 @@ class Key(NamedTuple):
     """One entry of the legend: a shape, a dot or an arrow, and its words."""
 
     centre: Floats
-    sign: Shape | Arc | None
+    sign: StateShape | Arc | None
     words: Line
     words_at: Floats
 
@@ -49,11 +49,11 @@ def page_of(scene: Scene) -> Page:
     vertices, (low, high) = scene.sketch.vertices, scene.bounds()
     entries = [status for status in FILLS if any(vertex.status == status for vertex in vertices)]
     entries += ["regeneration point"] * any(v.regenerative and v.recurs for v in vertices)
-    entries += [ONLY_AT_FIRST] * any(v.regenerative and not v.recurs for v in vertices)
+    entries += [ONLY_AT_TIME_0] * any(v.regenerative and not v.recurs for v in vertices)
     entries += ["initial state"] * bool(scene.markers) + [
         "shade: long-run probability"
     ] * is_shaded(scene)
-    entries += [PASSED_OVER] * any(edge.is_passed_over for edge in scene.sketch.edges)
+    entries += [NOT_TAKEN] * any(edge.is_not_taken for edge in scene.sketch.edges)
     widths = {entry: 2 * half_size([literal(entry)])[0] + _KEY + _GAP for entry in entries}
     rows: list[list[str]] = [[]]
     for entry in entries:
@@ -69,10 +69,10 @@ def page_of(scene: Scene) -> Page:
         low[0], high[0] = min(low[0], x), max(high[0], x + width)
         for entry in row:
             centre = np.array([x + (10 if entry.startswith("regen") else 7), y])
-            sign: Shape | Arc | None = None
+            sign: StateShape | Arc | None = None
             if entry in FILLS or entry.startswith("shade"):
-                sign = Shape(entry if entry in FILLS else "failed", np.array([7.0, 5.0]))
-            elif entry in ("initial state", PASSED_OVER):
+                sign = StateShape(entry if entry in FILLS else "failed", np.array([7.0, 5.0]))
+            elif entry in ("initial state", NOT_TAKEN):
                 sign = Arc(centre + np.outer([-7, -2, 3, 8], [1, 0]))
             keys.append(
                 Key(

@@ -9,10 +9,10 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.expressions.names import Line
-from smp.figures.diagrams.legend import ONLY_AT_FIRST, PASSED_OVER, Page, fill_of, is_shaded
+from smp.figures.diagrams.legend import NOT_TAKEN, ONLY_AT_TIME_0, Page, fill_of, is_shaded
 from smp.figures.diagrams.parts import SEVERAL
 from smp.figures.diagrams.scene import Arc, Scene
-from smp.figures.diagrams.shapes import DOT_ROOM, FILLS, Shape, baselines
+from smp.figures.diagrams.shapes import DOT_ROOM, FILLS, StateShape, baselines
 from smp.figures.style import INK
 
 _DOT = 1.7
@@ -48,7 +48,7 @@ class Words(NamedTuple):
 Mark = Oval | Polygon | Curve | Words
 
 
-def _shape(shape: Shape, centre: Floats, fill: str, name: str) -> Mark:
+def _shape(shape: StateShape, centre: Floats, fill: str, name: str) -> Mark:
     return (
         Oval(centre, shape.half, fill, name)
         if shape.status == "up"
@@ -84,7 +84,7 @@ def _initial(arc: Arc, name: str) -> list[Mark]:
 def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
     """In the order of painting. Names become the ids of an SVG file."""
     for number, arc in enumerate(scene.arcs):
-        yield from _arrow(arc, f"arrow-{number}", scene.sketch.edges[number].is_passed_over)
+        yield from _arrow(arc, f"arrow-{number}", scene.sketch.edges[number].is_not_taken)
     for number, arc in enumerate(scene.markers):
         yield from _initial(arc, f"initial-{number}")
     for number, (vertex, shape, centre) in enumerate(
@@ -108,7 +108,7 @@ def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
         crossed = bool((np.abs(points - centre) < half - 0.5).all(axis=1).any())
         yield from _words(edge.lines, centre, f"label-{number}", crossed)
     for number, key in enumerate(page.keys):
-        if isinstance(key.sign, Shape):
+        if isinstance(key.sign, StateShape):
             plain = "#ffffff" if is_shaded(scene) else FILLS[key.sign.status]
             yield _shape(
                 key.sign,
@@ -117,8 +117,8 @@ def marks_of(scene: Scene, page: Page) -> Iterator[Mark]:
                 f"key-{number}",
             )
         elif key.sign is None:
-            yield _dot(key.centre, key.words.plain != ONLY_AT_FIRST, f"key-{number}")
-        elif key.words.plain == PASSED_OVER:
+            yield _dot(key.centre, key.words.plain != ONLY_AT_TIME_0, f"key-{number}")
+        elif key.words.plain == NOT_TAKEN:
             yield from _arrow(key.sign, f"key-{number}", True)
         else:
             yield from _initial(key.sign, f"key-{number}")

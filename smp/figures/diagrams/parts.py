@@ -29,7 +29,7 @@ class Edge(NamedTuple):
     source: int
     target: int
     lines: list[Line]
-    is_passed_over: bool = False  # whether the policy takes another action
+    is_not_taken: bool = False  # whether the policy takes another action
     is_rate: bool = False
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import ModelError
 from smp.figures.diagrams.parts import Sketch
-from smp.figures.lettering import DRAWING
+from smp.figures.typesetting import DRAWING
 
 _FLAT = 1e-9  # an area or a length that counts as none, where states are a unit apart
 _TOUCHING = 1e-6  # states, or a state and an axis, that are this close coincide

@@ -16,7 +16,7 @@ from smp.arrays import Floats
 from smp.errors import ModelError
 from smp.figures.diagrams.parts import Sketch
 from smp.figures.diagrams.placement import crossing, placed
-from smp.figures.diagrams.shapes import Shape, half_size, shapes_of
+from smp.figures.diagrams.shapes import StateShape, half_size, shapes_of
 
 _SAMPLES = 41
 _BERNSTEIN = np.array(
@@ -60,7 +60,7 @@ class Arc:
 @dataclass
 class Scene:
     sketch: Sketch
-    shapes: list[Shape]
+    shapes: list[StateShape]
     centres: Floats
     arcs: list[Arc]  # one for each edge
     labels: Floats  # (edge, 2): centres
@@ -112,9 +112,9 @@ def scene_of(sketch: Sketch) -> Scene:
             if (scene := router.scene()) is not None:
                 found.append(attempt)
                 # Tidiness is worth some more room, but not any amount.
-                if best is None or router.untidiness + room < best[0] - _NO_BETTER:
-                    best = router.untidiness + room, scene
-                if not router.untidiness:
+                if best is None or router.label_cost + room < best[0] - _NO_BETTER:
+                    best = router.label_cost + room, scene
+                if not router.label_cost:
                     break
     if best is None:
         raise ModelError(
@@ -140,7 +140,7 @@ class _Router:
     def __init__(
         self,
         sketch: Sketch,
-        shapes: list[Shape],
+        shapes: list[StateShape],
         centres: Floats,
         label_halves: Floats,
         reach: float,
@@ -152,7 +152,7 @@ class _Router:
         self.reach = reach
         self.halves = np.array([shape.half for shape in shapes])
         self.arcs: dict[int, Arc] = {}
-        self.untidiness = 0.0
+        self.label_cost = 0.0
 
     def scene(self) -> Scene | None:
         edges = self.sketch.edges
@@ -332,7 +332,7 @@ class _Router:
             costs = costs + (_COLLISION * (gaps < 2) + 0.1 * np.maximum(7 - gaps, 0)).sum(axis=1)
             best = np.round(costs, 6).argmin()
             chosen[index], spent[index] = places[best], costs[best]
-        self.untidiness = float(np.maximum(spent - 0.7, 0).clip(max=12).sum())
+        self.label_cost = float(np.maximum(spent - 0.7, 0).clip(max=12).sum())
         return chosen if (spent < _COLLISION).all() else None
 
     def _places(self, index: int) -> tuple[Floats, Floats]:

@@ -46,7 +46,7 @@ def baselines(lines: Sequence[Line], middle: float) -> list[float]:
     ]
 
 
-class Shape(NamedTuple):
+class StateShape(NamedTuple):
     """An up state is an ellipse, a down state a hexagon, and a failed state a rectangle."""
 
     status: str
@@ -68,7 +68,7 @@ class Shape(NamedTuple):
         return np.array([(x, y), (-x, y), (-x, -y), (x, -y)])
 
 
-def shapes_of(vertices: Sequence[Vertex]) -> list[Shape]:
+def shapes_of(vertices: Sequence[Vertex]) -> list[StateShape]:
     """Shapes that hold their lettering and their dot. Those of like size are made equal."""
     halves = []
     for vertex in vertices:
@@ -94,5 +94,5 @@ def shapes_of(vertices: Sequence[Vertex]) -> list[Shape]:
             (statuses == status)
             & (sizes <= 1.7 * np.median(sizes[statuses == status], axis=0)).all(axis=1)
         ]
-        shapes.append(Shape(status, np.maximum(half, alike.max(axis=0, initial=0))))
+        shapes.append(StateShape(status, np.maximum(half, alike.max(axis=0, initial=0))))
     return shapes

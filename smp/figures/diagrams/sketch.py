@@ -24,9 +24,9 @@ from smp.expressions.names import (
     typeset_name,
 )
 from smp.expressions.syntax import Node, clean_name, parse
-from smp.figures import lettering
+from smp.figures import typesetting
+from smp.figures.diagrams.merging import merged
 from smp.figures.diagrams.parts import Edge, Sketch, Vertex
-from smp.figures.diagrams.thinning import thinned
 from smp.model.model import Model, initial_shares
 from smp.model.parts import State, Transition
 from smp.solvers.long_run import solve
@@ -43,7 +43,7 @@ _SHADING_PRECISION = 0.01  # all that a shade of colour can show
 _SHADING_BUDGET = 1e8  # events
 
 
-class Derived(NamedTuple):
+class DerivedStructure(NamedTuple):
     """What a derivation takes to be so, where the file's own distributions would say otherwise."""
 
     arbitrary: Collection[str]  # clocks
@@ -51,7 +51,7 @@ class Derived(NamedTuple):
     recurring: Collection[str]
 
 
-class Options(NamedTuple):
+class DiagramOptions(NamedTuple):
     numbers: bool = False
     shade: bool = False
     embedded: bool = False
@@ -59,10 +59,10 @@ class Options(NamedTuple):
     depth: int = 1
     max_states: int = MAX_STATES
     policy: Mapping[str, str] | None = None
-    derived: Derived | None = None
+    derived: DerivedStructure | None = None
 
 
-def _too_large(options: Options) -> ModelError:
+def _too_large(options: DiagramOptions) -> ModelError:
     if options.around is not None:
         return ModelError(
             f"there is too much within {options.depth} steps of '{options.around}' to read; "
@@ -75,7 +75,9 @@ def _too_large(options: Options) -> ModelError:
     )
 
 
-def _whole(model: Model, settings: Settings, options: Options, most: int) -> tuple[Chain, Indices]:
+def _whole(
+    model: Model, settings: Settings, options: DiagramOptions, most: int
+) -> tuple[Chain, Indices]:
     """A chain with every transition to be drawn, and the state that each of its own stands for."""
     if actions_of(model) and not (options.shade or options.embedded):
         decisions = decisions_of(model, compiled(model).scope(settings), most)
@@ -84,7 +86,9 @@ def _whole(model: Model, settings: Settings, options: Options, most: int) -> tup
     return chain, chain.graph.space.owner
 
 
-def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, Indices, Indices]:
+def _chosen(
+    model: Model, settings: Settings, options: DiagramOptions
+) -> tuple[Chain, Indices, Indices]:
     """Those, and the states to draw. A rule model is not built past what could be drawn."""
     if options.around is None:
         try:
@@ -102,7 +106,9 @@ def _chosen(model: Model, settings: Settings, options: Options) -> tuple[Chain, 
     return chain, state, states
 
 
-def _shown(model: Model, chain: Chain, state: Indices, states: Indices, options: Options) -> Model:
+def _shown(
+    model: Model, chain: Chain, state: Indices, states: Indices, options: DiagramOptions
+) -> Model:
     """The listed model that is drawn, with the actions and steps that were written."""
     space = chain.graph.space
     is_whole = not (model.units or (actions_of(model) and (options.shade or options.embedded)))
@@ -137,10 +143,10 @@ def _counts(model: Model, scope: Scope) -> dict[str, float]:
 
 
 def _figure(value: float) -> Line:
-    return lettering.expression(parse(f"{value:.3g}")) if value == value else literal("undefined")
+    return typesetting.expression(parse(f"{value:.3g}")) if value == value else literal("undefined")
 
 
-def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
+def sketch_of(model: Model, settings: Settings, options: DiagramOptions) -> Sketch:
     model = in_numbers(model)
     chain, state_of, states = _chosen(model, settings, options)
     space, result, policy = chain.graph.space, None, _marks(options.policy, model)
@@ -213,7 +219,7 @@ def sketch_of(model: Model, settings: Settings, options: Options) -> Sketch:
     if len(edges) > MOST_DRAWN_TRANSITIONS:
         raise _too_large(options)
     sketch = Sketch(model.name, vertices, edges)
-    return sketch if options.embedded else thinned(sketch)
+    return sketch if options.embedded else merged(sketch)
 
 
 def _initial_names(model: Model, chain: Chain) -> set[str]:
@@ -271,8 +277,8 @@ def _near(centre: int, source: Indices, target: Indices, depth: int) -> Indices:
 def _text_lines(text: str, width: int) -> list[Line]:
     lines = []
     for row in text[:600].split("\n"):
-        marked = lettering.label(row)
-        parts = lettering.wrapped(row, max(width, int(1.6 * math.sqrt(len(row)))))
+        marked = typesetting.label(row)
+        parts = typesetting.wrapped(row, max(width, int(1.6 * math.sqrt(len(row)))))
         lines += [marked] if marked.marked else [literal(part) for part in parts]
     return lines
 
@@ -284,7 +290,7 @@ def _state_lines(state: State) -> list[Line]:
     if name.marked:
         return [name]
     width = max(11, int(1.6 * math.sqrt(len(state.name))))
-    return [literal(part) for part in lettering.wrapped(state.name, width)]
+    return [literal(part) for part in typesetting.wrapped(state.name, width)]
 
 
 def _numeric(node: Node, scope: Scope | None) -> Node:
@@ -339,7 +345,7 @@ def _transition_lines(
     if transition.label is not None:
         return _text_lines(transition.label, 20)
     if shown.step is not None and transition.is_kernel and not transition.holding:
-        return [lettering.expression(_numeric(parse(transition.probability or "1"), scope))]
+        return [typesetting.expression(_numeric(parse(transition.probability or "1"), scope))]
     named = model.clocks.get(transition.clock or "")
     text = named.distribution if named else transition.clock or transition.holding
     distribution = None if text is None else parse(text)
@@ -355,18 +361,18 @@ def _transition_lines(
             *(rate.parts if set(rate.labels) == {"*"} and rate.kind == "chain" else [rate]),
         ]
         product = Node("chain", "", tuple(factors), ("*",) * (len(factors) - 1)) if share else rate
-        return [lettering.expression(_numeric(product, scope))]
+        return [typesetting.expression(_numeric(product, scope))]
     if named and scope is None:
         lines = [typeset_name(transition.clock or "")]
     elif named and named.every:
-        lines = [_after("every ", lettering.expression(_numeric(parse(named.every), scope)))]
+        lines = [_after("every ", typesetting.expression(_numeric(parse(named.every), scope)))]
     elif distribution is None:
         lines = [literal("at once")]
     else:
-        lines = [lettering.expression(_numeric(distribution, scope))]
+        lines = [typesetting.expression(_numeric(distribution, scope))]
         if len(lines[0].plain) > 30:
-            lines = [literal(part) for part in lettering.wrapped(lines[0].plain[:120], 26)]
-    return lines + [_bracketed(lettering.expression(_numeric(node, scope))) for node in share]
+            lines = [literal(part) for part in typesetting.wrapped(lines[0].plain[:120], 26)]
+    return lines + [_bracketed(typesetting.expression(_numeric(node, scope))) for node in share]
 
 
 def _ageing_lines(transition: Transition, scope: Scope | None) -> list[Line]:
@@ -374,7 +380,7 @@ def _ageing_lines(transition: Transition, scope: Scope | None) -> list[Line]:
     lines = []
     if transition.speed is not None:
         lines.append(
-            _after("speed ", lettering.expression(_numeric(parse(transition.speed), scope)))
+            _after("speed ", typesetting.expression(_numeric(parse(transition.speed), scope)))
         )
     for clock, text in transition.ages:
         node, name = parse(text), "age" if clock == transition.clock else f"age of {clock}"
@@ -387,7 +393,7 @@ def _ageing_lines(transition: Transition, scope: Scope | None) -> list[Line]:
             lines.append(
                 _after(
                     f"{name} {'×' if is_scaled else '='} ",
-                    lettering.expression(_numeric(shown, scope)),
+                    typesetting.expression(_numeric(shown, scope)),
                 )
             )
     return lines
@@ -400,7 +406,7 @@ def _paused_lines(chain: Chain, state: int) -> list[Line]:
 
 
 def _after(words: str, line: Line) -> Line:
-    return lettering.joined(literal(""), words, line)
+    return typesetting.joined(literal(""), words, line)
 
 
 def _bracketed(line: Line) -> Line:

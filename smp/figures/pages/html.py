@@ -54,7 +54,7 @@ _LEAST_SCALE, _COLUMN = 0.75, 580  # of a diagram; and the page's width, in poin
 _SHORT = 25  # rows, of a table that is kept on one sheet
 
 
-class Part(NamedTuple):
+class ReportSection(NamedTuple):
     heading: str
     write: Callable[[], str]
     is_folded: bool = False
@@ -98,7 +98,7 @@ def figures(cards: Sequence[tuple[str, str, str]]) -> str:
     return f'<dl class="lead">{"".join(items)}</dl>'
 
 
-def _section(number: int, part: Part) -> str:
+def _section(number: int, part: ReportSection) -> str:
     try:
         body = part.write()
     except (ModelError, AccuracyError) as error:
@@ -112,7 +112,7 @@ def _section(number: int, part: Part) -> str:
     return f'<section id="part-{number}">{body}</section>'
 
 
-def page(model: Model, answer: str, parts: Sequence[Part]) -> str:
+def page(model: Model, answer: str, parts: Sequence[ReportSection]) -> str:
     name = html.escape(title(model))
     links = (f'<a href="#part-{k}">{part.heading}</a>' for k, part in enumerate(parts))
     lines = [

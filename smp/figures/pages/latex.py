@@ -13,7 +13,7 @@ from smp.errors import ModelError
 from smp.expressions.names import Line, math_name, plain_name, tex_text, typeset_name
 from smp.figures.diagrams.exports import tikz_picture
 from smp.figures.diagrams.scene import scene_of
-from smp.figures.diagrams.sketch import Derived, Options, sketch_of
+from smp.figures.diagrams.sketch import DerivedStructure, DiagramOptions, sketch_of
 from smp.results.long_run import title
 from smp.symbolic.result import TOO_LONG, Derivation, is_long
 from smp.symbolic.trees import Expr, is_negated, outermost, terms_in_order
@@ -157,17 +157,19 @@ def _breakable(text: str) -> str:
     )
 
 
-def _as_derived(derivation: Derivation) -> Derived:
+def _as_derived(derivation: Derivation) -> DerivedStructure:
     graph = derivation.notation.graph
     entered = graph.target[structure_of(graph).renews]
     starts = [name for _, name, renews in derivation.states if renews]
-    return Derived(derivation._arbitrary, starts, set(map(graph.state_name, entered.tolist())))
+    return DerivedStructure(
+        derivation._arbitrary, starts, set(map(graph.state_name, entered.tolist()))
+    )
 
 
 def _states_and_notation(derivation: Derivation) -> Iterator[str]:
     yield r"\section{States and notation}"
     try:
-        sketch = sketch_of(derivation.model, None, Options(derived=_as_derived(derivation)))
+        sketch = sketch_of(derivation.model, None, DiagramOptions(derived=_as_derived(derivation)))
         picture = tikz_picture(scene_of(sketch), 465, 420)[0]
         yield from (r"\begin{center}", picture, r"\end{center}")
     except ModelError as error:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 
 from smp.arrays import as_mapping
-from smp.figures import lettering
+from smp.figures import typesetting
 from smp.figures.pages.html import tables
 from smp.model.model import Model, events_of
 from smp.model.parts import STOPWATCH, Clock, Event, Rule
@@ -62,7 +62,7 @@ def model_tables(model: Model, values: dict[str, float], settings: Settings) -> 
     parameters = ([name, figure(values[name]), defined(name)] for name in model.parameters)
     clocks = (_clock_row(name, clock) for name, clock in model.clocks.items())
     states = (
-        [n, s.status, ", ".join(s.tags), lettering.label(s.label or "").plain]
+        [n, s.status, ", ".join(s.tags), typesetting.label(s.label or "").plain]
         for n, s in model.states.items()
     )
     first = model.initial and f"any where {model.initial}"

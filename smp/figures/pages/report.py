@@ -16,10 +16,19 @@ import numpy as np
 from smp.errors import ErrorMessage, ModelError
 from smp.figures.diagrams.drawing import svg_text
 from smp.figures.diagrams.scene import scene_of
-from smp.figures.diagrams.sketch import Options, sketch_of
-from smp.figures.pages.html import Part, diagram, figures, image, page, paragraph, tables, warnings
+from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
+from smp.figures.pages.html import (
+    ReportSection,
+    diagram,
+    figures,
+    image,
+    page,
+    paragraph,
+    tables,
+    warnings,
+)
 from smp.figures.pages.model_tables import model_tables
-from smp.figures.plots.curves import SMALL_SHARE, plot_one_curve
+from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve
 from smp.figures.style import rendered
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
@@ -94,14 +103,14 @@ def report(
         raise ModelError("a report's policy is of actions; for a parameter use 'smp optimize'")
     goal = _goal(model, measure, {"minimize": minimize, "maximize": maximize})
     parts = [
-        Part("Diagram", lambda: _diagram(model, parameters)),
-        Part("Measures", lambda: tables(result._measure_table())),
-        Part("Best policy", lambda: _policy(model, goal, parameters, options)),
-        Part("Over time", lambda: _curves(result, until, parameters, options)),
-        Part("Sensitivity", lambda: _sensitivities(model, slopes)),
-        Part("Uncertainty", lambda: _uncertainty(model, parameters, options)),
-        Part("Model", lambda: model_tables(model, result.parameters, parameters), True),
-        Part("Embedded chain and sojourn times", lambda: _embedded_chain(result), True),
+        ReportSection("Diagram", lambda: _diagram(model, parameters)),
+        ReportSection("Measures", lambda: tables(result._measure_table())),
+        ReportSection("Best policy", lambda: _policy(model, goal, parameters, options)),
+        ReportSection("Over time", lambda: _curves(result, until, parameters, options)),
+        ReportSection("Sensitivity", lambda: _sensitivities(model, slopes)),
+        ReportSection("Uncertainty", lambda: _uncertainty(model, parameters, options)),
+        ReportSection("Model", lambda: model_tables(model, result.parameters, parameters), True),
+        ReportSection("Embedded chain and sojourn times", lambda: _embedded_chain(result), True),
     ]
     lacking = {"Best policy": not actions_of(model), "Uncertainty": not model.uncertain}
     parts = [part for part in parts if not lacking.get(part.heading)]
@@ -114,13 +123,13 @@ def report(
 
 
 def _diagram(model: Model, parameters: Settings) -> str:
-    svg = svg_text(scene_of(sketch_of(model, parameters, Options())))
+    svg = svg_text(scene_of(sketch_of(model, parameters, DiagramOptions())))
     return diagram(svg, "Transition diagram")
 
 
 def _answer(result: Result, measure: str | None) -> str:
     own = [name for name in result.measures if name not in BUILT_IN_MEASURES]
-    first = "unavailability" if 0 < result.unavailability < SMALL_SHARE else "availability"
+    first = "unavailability" if 0 < result.unavailability < SMALL_UNAVAILABILITY else "availability"
     names, cards = [measure, first, "mtsf", *own[-_MOST_OWN_FIGURES:]], []
     for name in dict.fromkeys(name for name in names if name and name in result.measures):
         value, error = result.measures[name], result.errors[name]
@@ -151,7 +160,7 @@ def _policy(
     words += paragraph(" ".join([f"{value}.", *gain])) + paragraph(best._method_note(), "note")
     words += tables(*best._tables())
     with suppress(ModelError):  # too large to draw
-        sketch = sketch_of(model, parameters, Options(policy=best.policy))
+        sketch = sketch_of(model, parameters, DiagramOptions(policy=best.policy))
         words += diagram(svg_text(scene_of(sketch)), "The diagram with the best actions")
     return words + paragraph(note, "note") + warnings(best.warnings)
 
@@ -224,7 +233,9 @@ def _slopes(
 ) -> Sensitivity:
     model = result.model
     varying = "availability" if 0 < result.availability < 1 else ["mtsf", *model.measures][-1]
-    measure = measure or ("unavailability" if 0 < result.unavailability < SMALL_SHARE else varying)
+    measure = measure or (
+        "unavailability" if 0 < result.unavailability < SMALL_UNAVAILABILITY else varying
+    )
     effort = Effort(options["seed"], options["precision"], options["budget"], options["jobs"], None)
     return sensitivity_of(model, measure, parameters, "auto", effort, options["max_states"], True)
 

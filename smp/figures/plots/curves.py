@@ -13,12 +13,12 @@ from matplotlib.axes import Axes
 
 from smp.arrays import Floats
 from smp.errors import AccuracyError, ModelError, nearest
-from smp.figures.style import COLOURS, Sheet, as_plain, axis_name, save_figure, styled
+from smp.figures.style import COLOURS, NotebookFigure, as_plain, axis_name, save_figure, styled
 from smp.formats.files import PathLike
 from smp.results.over_time import Transient
 from smp.results.studies import Sensitivity
 
-SMALL_SHARE = 0.05  # of time not up, below which availability is too near 1 to read
+SMALL_UNAVAILABILITY = 0.05  # of time not up, below which availability is too near 1 to read
 _DEEPEST = 1e-3  # of the highest value: where a logarithmic axis ends
 _LEAST_FOR_A_CURVE = 25  # times; fewer are shown as the points that were asked for
 _JUST_AFTER = 1e-3  # of the span: a curve that jumps to 0 rises steeply in logarithms
@@ -28,11 +28,11 @@ _WIDE_SPAN = 1000  # the ratio of last time to first, above which the axis is lo
 
 def panels(
     count: int, heading: str, legend_room: float = 0.0, columns: int = 0, height: float = 3.3
-) -> tuple[Sheet, list[Axes]]:
+) -> tuple[NotebookFigure, list[Axes]]:
     columns = columns or min(count, 3 if count in (3, 5, 6) or count > 8 else 2)
     rows = math.ceil(count / columns)
     width = (5.4 if count == 1 else 4.3 * columns) + legend_room
-    figure = Sheet(figsize=(width, height * rows + 0.3), layout="constrained")
+    figure = NotebookFigure(figsize=(width, height * rows + 0.3), layout="constrained")
     figure.suptitle("\n".join(textwrap.wrap(as_plain(heading), int(12 * width))[:2]), fontsize=12)
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
@@ -73,7 +73,7 @@ def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel
         _Panel("availability $A(t)$", [curve("availability")], steady["availability"]),
         _Panel("reliability $R(t)$", [curve("reliability")]),
     ]
-    if 0 < result.unavailability.max() < SMALL_SHARE:
+    if 0 < result.unavailability.max() < SMALL_UNAVAILABILITY:
         curves = [curve("unavailability")]
         found[0] = _Panel("unavailability $1 - A(t)$", curves, steady["unavailability"], True)
     for name in names:
@@ -111,7 +111,7 @@ def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
 
 def plot_transient(
     result: Transient, path: PathLike | None, measures: Sequence[str] | None
-) -> Sheet:
+) -> NotebookFigure:
     result = _with_jumps(result)
     shown = _panels_of(result, measures)
     with styled():
@@ -122,21 +122,21 @@ def plot_transient(
     return figure
 
 
-def plot_one_curve(result: Transient, which: int) -> Sheet:
+def plot_one_curve(result: Transient, which: int) -> NotebookFigure:
     """Availability (0) or reliability (1) alone, so that each may have its own span of time."""
     result = _with_jumps(result)
     with styled():
-        figure = Sheet(figsize=(4.3, 3.1), layout="constrained")
+        figure = NotebookFigure(figsize=(4.3, 3.1), layout="constrained")
         _draw_panel(figure.add_subplot(), _panels_of(result, [])[which], result)
     return figure
 
 
-def plot_tornado(result: Sensitivity, path: PathLike | None) -> Sheet:
+def plot_tornado(result: Sensitivity, path: PathLike | None) -> NotebookFigure:
     relative = any(map(math.isfinite, result.elasticities.values()))
     sizes = result.elasticities if relative else result.derivatives
     bars = [(name, size) for name, size in sizes.items() if math.isfinite(size)][:_MOST_BARS][::-1]
     with styled():
-        figure = Sheet(figsize=(6.2, 1.2 + 0.27 * max(len(bars), 2)), layout="constrained")
+        figure = NotebookFigure(figsize=(6.2, 1.2 + 0.27 * max(len(bars), 2)), layout="constrained")
         ax = figure.add_subplot()
         lengths = [size for _, size in bars]
         drawn = ax.barh(

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from smp.errors import ModelError
 from smp.figures.plots.curves import panels
-from smp.figures.style import COLOURS, Sheet, as_plain, save_figure, styled
+from smp.figures.style import COLOURS, NotebookFigure, as_plain, save_figure, styled
 from smp.formats.files import PathLike
 from smp.results.fit import Fit, Series
 
@@ -32,7 +32,7 @@ def _shares(ax: Axes, own: Series, colour: str) -> None:
     ax.plot(own.fitted_at, own.fitted, color=colour, label=f"to {as_plain(own.label)}")
 
 
-def plot_fit(result: Fit, path: PathLike | None) -> Sheet:
+def plot_fit(result: Fit, path: PathLike | None) -> NotebookFigure:
     found, unit = result._panels(), as_plain(result.model.time_unit)
     if not found:
         raise ModelError("there is nothing to plot: every time in this model is fixed")

@@ -11,7 +11,15 @@ from matplotlib.axes import Axes
 from smp.arrays import Floats
 from smp.errors import ModelError, nearest
 from smp.figures.plots.curves import panels
-from smp.figures.style import COLOURS, INK, Sheet, axis_label, axis_name, save_figure, styled
+from smp.figures.style import (
+    COLOURS,
+    INK,
+    NotebookFigure,
+    axis_label,
+    axis_name,
+    save_figure,
+    styled,
+)
 from smp.formats.files import PathLike
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.uncertainty import Uncertainty
@@ -79,7 +87,7 @@ def _bars(ax: Axes, shares: dict[str, float], errors: dict[str, float]) -> None:
 
 def plot_uncertainty(
     result: Uncertainty, path: PathLike | None, measures: Sequence[str] | None
-) -> Sheet:
+) -> NotebookFigure:
     names = _chosen(result, measures)
     with styled():
         sheet, axes = panels(2 * len(names), result.model.name, columns=2, height=2.5)

@@ -10,7 +10,7 @@ from matplotlib.path import Path
 from matplotlib.transforms import Bbox
 
 import smp
-from smp.figures.diagrams.sketch import Options, sketch_of
+from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
 from tests import ageing_models, large_models
 from tests.helpers import model_of, pdflatex
 
@@ -49,7 +49,7 @@ def assert_tidy(model, **options):
         key: Bbox([path.vertices.min(axis=0), path.vertices.max(axis=0)])
         for key, path in named("label").items()
     }
-    edges = sketch_of(model, None, Options(**options)).edges
+    edges = sketch_of(model, None, DiagramOptions(**options)).edges
     assert len(arrows) == len({key[0] for key in labels}) == len(edges)
     for (one, box), (other, other_box) in itertools.combinations(labels.items(), 2):
         assert one[0] == other[0] or not box.overlaps(other_box), (one, other)
@@ -111,7 +111,7 @@ def test_random_graphs_are_tidy(seed):
 def labels_of(name, **options):
     return [
         " ".join(line.plain for line in edge.lines)
-        for edge in sketch_of(smp.load(name), None, Options(**options)).edges
+        for edge in sketch_of(smp.load(name), None, DiagramOptions(**options)).edges
     ]
 
 
@@ -171,7 +171,7 @@ def test_tikz_compiles_and_obeys_no_name(odd_files):
 def test_a_large_graph_is_refused_with_the_way_out():
     with pytest.raises(smp.ModelError, match="--around STATE --depth N"):
         smp.draw(large_models.crew(20))
-    sketch = sketch_of(large_models.line(1000, 0.5), None, Options(around="x=500", depth=2))
+    sketch = sketch_of(large_models.line(1000, 0.5), None, DiagramOptions(around="x=500", depth=2))
     assert [vertex.name for vertex in sketch.vertices] == [f"x={n}" for n in range(498, 503)]
 
 
@@ -205,7 +205,7 @@ def test_text_formats_keep_every_operator(arrow, shown, suffix, tmp_path):
 
 def test_a_diagram_shows_where_an_age_is_kept_scaled_or_paused():
     def words(model):
-        sketch = sketch_of(model, None, Options())
+        sketch = sketch_of(model, None, DiagramOptions())
         return {line.plain for part in (*sketch.vertices, *sketch.edges) for line in part.lines}
 
     assert "age kept" in words(smp.load("minimal-repair"))
@@ -229,7 +229,7 @@ def test_a_dense_graph_merges_parallel_arrows_and_draws_a_reset_once():
           - {when: d > 0, rate: mu, set: {d: d-1}}
           - {when: u + d > 0, clock: test, set: {u: 0, d: 0}}
     """)
-    edges = sketch_of(model, None, Options()).edges
+    edges = sketch_of(model, None, DiagramOptions()).edges
     assert len({(edge.source, edge.target) for edge in edges}) == len(edges)
     # Four arrows from each of 3 up states, two from each of 3 with one unit left, and 6 repairs.
     assert len(edges) == 4 * 3 + 2 * 3 + 6 + 1
@@ -237,6 +237,6 @@ def test_a_dense_graph_merges_parallel_arrows_and_draws_a_reset_once():
 
 
 def test_a_start_that_never_recurs_has_a_hollow_dot():
-    vertices = sketch_of(smp.load("hot-standby"), None, Options()).vertices
+    vertices = sketch_of(smp.load("hot-standby"), None, DiagramOptions()).vertices
     assert [vertex.initial for vertex in vertices if vertex.dot == ["◦"]] == [True]
     assert sum(vertex.dot == ["•"] for vertex in vertices) == 2

@@ -19,19 +19,19 @@ from smp.model.parts import BUILT_IN_MEASURES, FAILED, UP
 from smp.statespace.binding import compiled
 from smp.statespace.measures import Quantity, counted_transitions, ingredients, state_values
 from smp.statespace.queries import is_query
-from smp.symbolic.checking import real_value
+from smp.symbolic.calculus import ONE, ZERO, Calculus, NoClosedFormError
+from smp.symbolic.determinants import shortened
+from smp.symbolic.evaluation import real_value
 from smp.symbolic.notation import Notation
 from smp.symbolic.periods import Periods
-from smp.symbolic.ratios import tidied
 from smp.symbolic.renewal import FAILURE, ChainRow, LongRunFormulas, Namer, total_until_stopped
 from smp.symbolic.rewards import answer
 from smp.symbolic.system import System
-from smp.symbolic.terms import ONE, ZERO, Calculus, NoClosedFormError
 from smp.symbolic.translation import to_sympy
 from smp.symbolic.trees import Expr
 
 
-class Definition(NamedTuple):
+class SymbolDefinition(NamedTuple):
     """A symbol of the embedded chain in the model's terms, and the engine's value for it."""
 
     role: str
@@ -47,7 +47,7 @@ class PeriodFormulas(NamedTuple):
     scale: Expr  # the total rate of a memoryless state, whose activities are per unit of time
 
 
-class Script:
+class SymbolicEmbeddedChain:
     """Every row is kept in two writings: in symbols such as p_ij, and in the model's terms."""
 
     def __init__(self, system: System, tied: bool) -> None:
@@ -56,7 +56,7 @@ class Script:
         self.calculus = Calculus(self.notation.time, lambda x: real_value(x, system.values), tied)
         self.periods = Periods(system, self.notation, self.calculus)
         self.structure = structure = self.periods.structure
-        self.definitions: dict[Expr, Definition] = {}
+        self.definitions: dict[Expr, SymbolDefinition] = {}
         self.steps: dict[Expr, tuple[str, Expr]] = {}  # weights, numerators and denominators
         self.first = dict(zip(self.graph.starts.tolist(), map(sympy.S, system.symbolic.initial)))
         starts = np.union1d(self.graph.starts, self.graph.target[structure.renews]).tolist()
@@ -115,9 +115,9 @@ class Script:
     ) -> Expr:
         """A symbol for a value, or the value itself if it is 0 or 1."""
         scale = period.scale if period.scale != 0 else ONE
-        value = tidied(value / scale)
+        value = shortened(value / scale)
         if value != 0 and (value != 1 or role != "count"):
-            self.definitions[symbol()] = Definition(
+            self.definitions[symbol()] = SymbolDefinition(
                 role, value, expected / (real_value(scale, self.system.values) or np.nan)
             )
         return (
@@ -175,7 +175,9 @@ class Script:
             )
             times[state] = ONE if period.scale == 0 else named
         if period.scale == 0:
-            self.definitions[symbol("sojourn", start)] = Definition("sojourn", sympy.oo, np.inf)
+            self.definitions[symbol("sojourn", start)] = SymbolDefinition(
+                "sojourn", sympy.oo, np.inf
+            )
         return times
 
     def _row(
@@ -197,11 +199,11 @@ class Script:
                 value,
                 expected,
             )
-            full.onward[onward] += tidied(value)
+            full.onward[onward] += shortened(value)
         short.times = self._stays(start, period, states, stopped)
-        full.times = {state: tidied(period.formulas[state]) for state in states}
+        full.times = {state: shortened(period.formulas[state]) for state in states}
         short.length = sympy.Add(*short.times.values())
-        full.length = tidied(sympy.Add(*(period.formulas[s] for s in states)))
+        full.length = shortened(sympy.Add(*(period.formulas[s] for s in states)))
         if alive is None and len(states) > 1:
             short.length = self._defined(
                 "cycle",
@@ -225,13 +227,13 @@ class Script:
                 if self.graph.size == self.graph.space.count
                 else np.nan
             )
-            self.definitions[symbol] = Definition("sojourn", tidied(value), expected)
+            self.definitions[symbol] = SymbolDefinition("sojourn", shortened(value), expected)
 
     def mtsf(self) -> list[Expr]:
         graph, alive = self.graph, self.graph.status != FAILED
         first: dict[int, Expr] = defaultdict(lambda: ZERO)
-        for state, share in self.first.items():
-            first[state if alive[state] else FAILURE] += share
+        for state, probability in self.first.items():
+            first[state if alive[state] else FAILURE] += probability
         comes_back = bool(
             (~alive[graph.source] & alive[graph.target] & ~self.structure.renews).any()
         )
@@ -265,9 +267,9 @@ class Script:
         short, full = {}, {}
         for start, period in self.whole.items():
             value, expected = self._flow(period, transitions)
-            full[start] = tidied(value)
+            full[start] = shortened(value)
             # A count that is just a transition probability is written as one.
-            scaled = tidied(value / period.scale) if period.scale != 0 else ZERO
+            scaled = shortened(value / period.scale) if period.scale != 0 else ZERO
             same = [
                 s
                 for s, d in self.definitions.items()
@@ -297,7 +299,7 @@ class Script:
                     self.notation.symbol("total", about=about),
                     answer(self.periods, quantity),
                 )
-                self.definitions[symbol] = Definition("total", value, np.nan)
+                self.definitions[symbol] = SymbolDefinition("total", value, np.nan)
                 return [symbol, value]
             if quantity.text == "interval_reliability":
                 raise NoClosedFormError("interval reliability has no closed form here")
@@ -310,7 +312,7 @@ class Script:
             return self.frequency(graph.failures, about)
         if quantity in ("availability", "unavailability"):
             return self.average(up == (quantity == "availability"), about)
-        shares = self.quantity(
+        probabilities = self.quantity(
             *["availability" if quantity == "mean_up_time" else "unavailability"] * 2
         )
         rates = self.frequency(
@@ -319,7 +321,7 @@ class Script:
         )
         if rates[0] == 0:
             raise NoClosedFormError("the system does not leave its up states in the long run")
-        return [share / rate for share, rate in zip(shares, rates)]
+        return [probability / rate for probability, rate in zip(probabilities, rates)]
 
     def measures(self) -> tuple[dict[str, list[Expr]], dict[str, str]]:
         """Each measure in both writings; and those left out, with the reasons."""

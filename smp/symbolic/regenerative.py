@@ -13,13 +13,13 @@ from smp.engine.regeneration.stages import exact_form
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.solvers.exact_measures import ExactMeasures
 from smp.statespace.binding import bind
-from smp.symbolic.checking import Evaluation
-from smp.symbolic.integrals import gathered
-from smp.symbolic.ratios import tidied
+from smp.symbolic.calculus import NoClosedFormError
+from smp.symbolic.determinants import shortened
+from smp.symbolic.embedded_chain import SymbolicEmbeddedChain
+from smp.symbolic.evaluation import FormulaEvaluator
 from smp.symbolic.result import Derivation, Equation, Section, is_long
-from smp.symbolic.script import Script
+from smp.symbolic.shortening import gathered
 from smp.symbolic.system import System
-from smp.symbolic.terms import NoClosedFormError
 from smp.symbolic.trees import Expr, is_closed, parts_of, replaced, size_of
 
 _AGREEMENT = 1e-7
@@ -51,36 +51,36 @@ def _agrees(value: Expr, expected: float, floor: float = 0.0) -> bool:
     )
 
 
-def _written_out(script: Script, writings: list[Expr]) -> Expr:
+def _written_out(embedded: SymbolicEmbeddedChain, writings: list[Expr]) -> Expr:
     """In the model's terms: the compact formula filled in, unless the other is shorter."""
-    meanings = {symbol: definition.value for symbol, definition in script.definitions.items()}
-    for symbol, (_, formula) in script.steps.items():
+    meanings = {symbol: definition.value for symbol, definition in embedded.definitions.items()}
+    for symbol, (_, formula) in embedded.steps.items():
         meanings[symbol] = replaced(formula, meanings)
     options = [replaced(writings[0], meanings), *writings[1:]]
     names = {
-        sympy.Symbol(name) for name in [*BUILT_IN_MEASURES, *script.system.model.measures]
-    } - set(script.system.values)
+        sympy.Symbol(name) for name in [*BUILT_IN_MEASURES, *embedded.system.model.measures]
+    } - set(embedded.system.values)
     sound = [
-        gathered(script.periods, o)
+        gathered(embedded.periods, o)
         for o in options
         if o is options[-1] or not (parts_of(o) & names or sympy.nan in parts_of(o))
     ]
-    return tidied(min(sound, key=size_of))
+    return shortened(min(sound, key=size_of))
 
 
-class Layout:
+class RegenerativePointTechnique:
     """Runs the script, checks it, and lays it out in sections."""
 
     def __init__(self, system: System) -> None:
-        self.system, self.script = system, Script(system, tied=True)
-        self.found, self.left_out = self.script.measures()
-        self.evaluate = Evaluation(self.script.periods)
+        self.system, self.embedded = system, SymbolicEmbeddedChain(system, tied=True)
+        self.found, self.left_out = self.embedded.measures()
+        self.evaluate = FormulaEvaluator(self.embedded.periods)
 
     def _check_definitions(self) -> dict[Expr, Expr]:
         """The value of every symbol of the embedded chain, each of which must be the engine's."""
         values = {}
-        for symbol, (role, formula, expected) in self.script.definitions.items():
-            spelt = self.script.periods.spelt_out(formula)
+        for symbol, (role, formula, expected) in self.embedded.definitions.items():
+            spelt = self.embedded.periods.expanded(formula)
             values[symbol] = self.evaluate(spelt)
             floor = FLOOR if is_closed(spelt) else _OF_AN_INTEGRAL
             if not math.isnan(expected) and not _agrees(
@@ -92,7 +92,7 @@ class Layout:
                     f"the formula for {symbol} gives {values[symbol]:.8} at the model's values, "
                     f"where the engine has {expected:.8g}"
                 )
-        for row in self.script.rows[0].values():
+        for row in self.embedded.rows[0].values():
             # Rounding in an integral must not act as a leak, which a rare failure would magnify.
             parts = sympy.Add(*row.onward.values()).free_symbols
             if parts and (total := sympy.Add(*(values[part] for part in parts))).is_positive:
@@ -103,7 +103,7 @@ class Layout:
         return max(
             [
                 d.expected
-                for d in self.script.definitions.values()
+                for d in self.embedded.definitions.values()
                 if d.role == "sojourn" and math.isfinite(d.expected)
             ]
             or [1.0]
@@ -116,17 +116,17 @@ class Layout:
             ExactMeasures([exact_form(bind(self.system.model))]).measures(names) if names else {}
         )
         values = self.evaluate.values | values
-        for symbol, (_, formula) in self.script.steps.items():
+        for symbol, (_, formula) in self.embedded.steps.items():
             values[symbol] = replaced(formula, values)
         formulas = {}
         for name, (short, full) in list(self.found.items()):
             value, wanted = sympy.N(replaced(short, values), 50), float(expected[name].value[0])
             values.setdefault(sympy.Symbol(name), value)
-            formula = _written_out(self.script, [short, full])
+            formula = _written_out(self.embedded, [short, full])
             formula = (
                 formula
                 if size_of(formula) > _MOST_SYMBOLS
-                else self.script.periods.spelt_out(formula)
+                else self.embedded.periods.expanded(formula)
             )
             floor = 10 * float(np.nan_to_num(expected[name].error[0]))
             if size_of(formula) > _MOST_SYMBOLS:
@@ -154,11 +154,11 @@ class Layout:
         """Whether a probability is so small that long formulas cancel in floating point."""
         return any(
             d.role == "probability" and 0 < d.expected < _RARE
-            for d in self.script.definitions.values()
+            for d in self.embedded.definitions.values()
         )
 
     def derivation(self) -> Derivation:
-        script, calculus = self.script, self.script.calculus
+        embedded, calculus = self.embedded, self.embedded.calculus
         stationary = self._stationary()
         formulas = self._check_measures(self._check_definitions())
         conditions = sorted(map(str, calculus.orderings)) + sorted(
@@ -167,9 +167,9 @@ class Layout:
         if calculus.coincidences:
             # The model's own rates coincide; the formulas for other values are given beside these.
             same = sympy.And(*(sympy.Eq(*_sides(rate)) for rate in calculus.coincidences))
-            other = Script(self.system, tied=False)
+            other = SymbolicEmbeddedChain(self.system, tied=False)
             apart = {
-                name: other.periods.spelt_out(_written_out(other, pair))
+                name: other.periods.expanded(_written_out(other, pair))
                 for name, pair in other.measures()[0].items()
             }
             formulas = {
@@ -187,22 +187,22 @@ class Layout:
         ]
         sections.append(Section("In the model's parameters", self._in_parameters()))
         order = [*BUILT_IN_MEASURES, *self.system.model.measures]
-        steps = {symbol: formula for symbol, (_, formula) in script.steps.items()}
+        steps = {symbol: formula for symbol, (_, formula) in embedded.steps.items()}
         return Derivation(
             model=self.system.model,
             formulas={name: formulas[name] for name in order if name in formulas},
             compact={name: self.found[name][0] for name in order if name in self.found},
             definitions={
-                s: script.periods.spelt_out(d.value) for s, d in script.definitions.items()
+                s: embedded.periods.expanded(d.value) for s, d in embedded.definitions.items()
             }
             | steps
             | {e.left: e.right[0] for e in stationary},
             conditions=conditions,
             left_out=self.left_out,
             sections=[section for section in sections if section.equations],
-            notation=script.notation,
+            notation=embedded.notation,
             states=self._states(),
-            _arbitrary=[self.script.graph.space.timers[c].name for c in self.system.arbitrary],
+            _arbitrary=[self.embedded.graph.space.timers[c].name for c in self.system.arbitrary],
             warnings=[f"{name} is left out: {reason}" for name, reason in self.left_out.items()],
         )
 
@@ -211,13 +211,13 @@ class Layout:
         writings = {sympy.Symbol(name): self.found[name] for name in _TITLES if name in self.found}
         writings |= {
             symbol: [symbol]
-            for symbol, (about, _) in self.script.steps.items()
+            for symbol, (about, _) in self.embedded.steps.items()
             if about != "weight"
         }
         equations: list[Equation] = []
         for symbol, pair in writings.items():
-            named = _written_out(self.script, pair)
-            spelt = named if is_long(named) else self.script.periods.spelt_out(named, True)
+            named = _written_out(self.embedded, pair)
+            spelt = named if is_long(named) else self.embedded.periods.expanded(named, True)
             formula = spelt if size_of(spelt) <= max(80, size_of(named)) else named
             # Pages of repeated integrals would say nothing that the equations above do not.
             repeats = size_of(formula) > 80 and any(
@@ -234,7 +234,7 @@ class Layout:
 
     def _can_vanish(self, rate: Expr) -> bool:
         """A rate out of a state is positive anyway; only a difference of two is a condition."""
-        graph, weight = self.script.graph, self.script.weight
+        graph, weight = self.embedded.graph, self.embedded.weight
         totals = [
             sympy.expand(sympy.Add(*weight[(graph.source == s) & (graph.clock < 0)]))
             for s in range(graph.size)
@@ -242,37 +242,37 @@ class Layout:
         return rate not in totals and -rate not in totals
 
     def _states(self) -> list[tuple[str, str, bool]]:
-        graph = self.script.graph
+        graph = self.embedded.graph
         names = [
             graph.state_name(s) + " (a later stage)" * (s >= graph.space.count)
             for s in range(graph.size)
         ]
         return [
-            (number, name, state in self.script.whole)
-            for state, (number, name) in enumerate(zip(self.script.notation.numbers, names))
+            (number, name, state in self.embedded.whole)
+            for state, (number, name) in enumerate(zip(self.embedded.notation.numbers, names))
         ]
 
     def _stationary(self) -> list[Equation]:
         try:
-            shares = self.script.runs[0].stationary()
+            probabilities = self.embedded.runs[0].stationary()
         except NoClosedFormError:
             return []
         weights = [
             Equation(symbol, [formula])
-            for symbol, (about, formula) in self.script.steps.items()
+            for symbol, (about, formula) in self.embedded.steps.items()
             if about == "weight"
         ]
         return weights + [
-            Equation(self.script.notation.symbol("stationary", state), [share])
-            for state, share in shares.items()
+            Equation(self.embedded.notation.symbol("stationary", state), [probability])
+            for state, probability in probabilities.items()
         ]
 
     def _chain_sections(self) -> Iterator[Section]:
-        periods, notation = self.script.periods, self.script.notation
-        parts = parts_of(sympy.Tuple(*(d.value for d in self.script.definitions.values())))
+        periods, notation = self.embedded.periods, self.embedded.notation
+        parts = parts_of(sympy.Tuple(*(d.value for d in self.embedded.definitions.values())))
         used = parts | {part.func for part in parts}
         distributions = []
-        for function, (_, role, order) in periods.opaque.items():
+        for function, (_, role, order) in periods.placeholders.items():
             argument = (
                 None
                 if role == "moment"
@@ -294,13 +294,13 @@ class Layout:
                 heading,
                 [
                     Equation(symbol, [d.value])
-                    for symbol, d in self.script.definitions.items()
+                    for symbol, d in self.embedded.definitions.items()
                     if d.role == role
                 ],
             )
 
     def _measure_sections(self) -> Iterator[Section]:
-        steps, shown, others = self.script.steps, set[Expr](), []
+        steps, shown, others = self.embedded.steps, set[Expr](), []
         for name in dict.fromkeys(["mtsf", "availability", *self.found]):
             if name in self.found:
                 short = self.found[name][0]

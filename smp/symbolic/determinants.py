@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import sympy
 
-from smp.symbolic.terms import ONE, NoClosedFormError
+from smp.symbolic.calculus import ONE, NoClosedFormError
 from smp.symbolic.trees import Expr, is_negated, size_of
 
 _MOST_FACTORS = 6_000
@@ -17,7 +17,7 @@ _COUNTLESS = 1e9  # terms, past which the count no longer matters
 
 
 @lru_cache(maxsize=4096)
-def tidied(expression: Expr) -> Expr:
+def shortened(expression: Expr) -> Expr:
     """The shortest of a few cheap rewritings.
 
     Only short expressions are tried, so none can hang.
@@ -39,13 +39,15 @@ def _is_complement(part: Expr) -> bool:
 
 def _shortest(expression: Expr, keep_complements: bool) -> Expr:
     # Everything that is not arithmetic is hidden, so that it is neither opened nor rearranged.
-    opaque = [
+    placeholders = [
         part
         for part in sympy.preorder_traversal(expression)
         if not (part.is_Atom or part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer))
         or (keep_complements and _is_complement(part))
     ]
-    hidden = {part: sympy.Symbol(f"~{place}") for place, part in enumerate(dict.fromkeys(opaque))}
+    hidden = {
+        part: sympy.Symbol(f"~{place}") for place, part in enumerate(dict.fromkeys(placeholders))
+    }
     plain = expression.xreplace(hidden)
     options = [sympy.factor_terms(plain), plain]
     top, bottom = sympy.fraction(together := sympy.together(plain))

@@ -14,7 +14,7 @@ _WORTH_OPENING = 400  # symbols
 
 def _known(periods: Periods, body: Expr, variable: Expr, low: Expr, high: Expr) -> Expr:
     """A whole density has the integral 1, and a whole survival function the mean."""
-    part = periods.opaque.get(body.func)
+    part = periods.placeholders.get(body.func)
     if part and body.args == (variable,) and (low, high) == (0, sympy.oo):
         distribution = periods.system.numeric.distributions[part.clock]
         if part.role == "survival":

@@ -12,7 +12,7 @@ from smp.arrays import Floats, Numbers, sums_by
 from smp.distributions.base import Distribution
 from smp.engine.kernel.mesh import Mesh, first_mesh, gauss
 from smp.rounding import SHORTEST
-from smp.symbolic.distributions import form_of
+from smp.symbolic.distributions import closed_form_of
 from smp.symbolic.periods import Periods
 from smp.symbolic.trees import Expr, outermost
 
@@ -27,7 +27,7 @@ def real_value(expression: Expr, values: dict[Expr, Expr]) -> float:
     return float(number) if number.is_extended_real else np.nan
 
 
-class Evaluation:
+class FormulaEvaluator:
     """Closed forms are evaluated in 60 digits. Integrals and sums use the distributions' own
     functions.
     """
@@ -65,7 +65,7 @@ class Evaluation:
 
     def _value(self, expression: Expr) -> Expr:
         function = expression if expression.is_Symbol else expression.func
-        if function in self.periods.opaque:
+        if function in self.periods.placeholders:
             return self._of_distribution(function, expression.args)
         if expression.is_Atom:
             return sympy.N(self.values.get(expression, expression), DIGITS)
@@ -80,7 +80,7 @@ class Evaluation:
         return expression.func(*map(self, expression.args)).evalf(DIGITS)
 
     def _of_distribution(self, function: Expr, arguments: tuple[Expr, ...]) -> Expr:
-        clock, role, order = self.periods.opaque[function]
+        clock, role, order = self.periods.placeholders[function]
         distribution, at = (
             self.distributions[clock],
             float(self(arguments[0])) if arguments else 0.0,
@@ -88,7 +88,7 @@ class Evaluation:
         if role in ("survival", "density"):
             return sympy.Float(float(getattr(distribution, role)(at)), DIGITS)
         # A distribution that is left arbitrary in the formulas is still known here.
-        form = form_of(
+        form = closed_form_of(
             self.periods.system.distribution(clock), self.periods.system.names, self.time
         )
         if role == "transform" and form.transform:
@@ -148,8 +148,8 @@ class Evaluation:
                 [self._array(value, variable, points) for value, _ in expression.args],
             )
         parts = [self._array(part, variable, points) for part in expression.args]
-        if expression.func in self.periods.opaque:
-            clock, role, _ = self.periods.opaque[expression.func]
+        if expression.func in self.periods.placeholders:
+            clock, role, _ = self.periods.placeholders[expression.func]
             return getattr(self.distributions[clock], role)(parts[0])
         functions: dict[Expr, Callable[..., Numbers]] = {
             sympy.Add: lambda *terms: sum(terms),

@@ -20,7 +20,7 @@ class NoClosedFormError(ModelError):
     """There is no formula to be had here, for the reason given."""
 
 
-class Term(NamedTuple):
+class ExpTerm(NamedTuple):
     """t^power exp(-rate t) rest(t), for t from `low` up to `high`."""
 
     power: int = 0
@@ -31,11 +31,11 @@ class Term(NamedTuple):
 
 
 # Each term with its coefficient.
-Function: TypeAlias = dict[Term, Expr]
+AgeFunction: TypeAlias = dict[ExpTerm, Expr]
 
 
-def summed(pairs: Iterable[tuple[Term, Expr]]) -> Function:
-    found: dict[Term, list[Expr]] = defaultdict(list)
+def summed(pairs: Iterable[tuple[ExpTerm, Expr]]) -> AgeFunction:
+    found: dict[ExpTerm, list[Expr]] = defaultdict(list)
     for term, coefficient in pairs:
         found[term].append(coefficient)
     if len(found) > _MOST_TERMS:
@@ -43,7 +43,7 @@ def summed(pairs: Iterable[tuple[Term, Expr]]) -> Function:
     return {term: total for term, parts in found.items() if (total := sympy.Add(*parts)) != 0}
 
 
-def scaled(function: Function, factor: Expr) -> Function:
+def scaled(function: AgeFunction, factor: Expr) -> AgeFunction:
     return {term: coefficient * factor for term, coefficient in function.items() if factor != 0}
 
 
@@ -89,7 +89,7 @@ class Calculus:
         self.distinct.add(plain)
         return False
 
-    def product(self, one: Function, other: Function) -> Function:
+    def product(self, one: AgeFunction, other: AgeFunction) -> AgeFunction:
         pairs = []
         for a, x in one.items():
             for b, y in other.items():
@@ -98,7 +98,7 @@ class Calculus:
                 if self.before(low, high):
                     pairs.append(
                         (
-                            Term(
+                            ExpTerm(
                                 a.power + b.power,
                                 sympy.expand(a.rate + b.rate),
                                 a.rest * b.rest,
@@ -110,10 +110,10 @@ class Calculus:
                     )
         return summed(pairs)
 
-    def shape(self, term: Term) -> Expr:
+    def shape(self, term: ExpTerm) -> Expr:
         return self.time**term.power * sympy.exp(-term.rate * self.time) * term.rest
 
-    def at(self, function: Function, time: Expr, left: bool) -> Expr:
+    def at(self, function: AgeFunction, time: Expr, left: bool) -> Expr:
         """The value at an instant, or just before it."""
         inside = [
             coefficient * self.shape(term).xreplace({self.time: time})
@@ -123,7 +123,7 @@ class Calculus:
         ]
         return sympy.Add(*inside)
 
-    def _primitive(self, term: Term) -> Function:
+    def _primitive(self, term: ExpTerm) -> AgeFunction:
         if self._vanishes(term.rate):
             return {
                 term._replace(power=term.power + 1, rate=ZERO): sympy.Rational(1, term.power + 1)
@@ -135,14 +135,14 @@ class Calculus:
             for k in range(term.power + 1)
         }
 
-    def _end(self, primitive: Function, time: Expr) -> Expr:
+    def _end(self, primitive: AgeFunction, time: Expr) -> Expr:
         if time == sympy.oo:
             return sympy.oo if any(term.rate == 0 for term in primitive) else ZERO
         return sympy.Add(
             *(c * self.shape(term).xreplace({self.time: time}) for term, c in primitive.items())
         )
 
-    def _open(self, term: Term, high: Expr) -> Expr:
+    def _open(self, term: ExpTerm, high: Expr) -> Expr:
         """An integral that stays as it is written."""
         if term[:2] == (0, 0) and term.rest in self.complements and term.low == 0:
             return (
@@ -160,7 +160,7 @@ class Calculus:
             self.shape(term).xreplace({self.time: variable}), (variable, term.low, high)
         )
 
-    def total(self, function: Function) -> Expr:
+    def total(self, function: AgeFunction) -> Expr:
         """The integral over all ages."""
         parts = []
         for term, coefficient in function.items():
@@ -173,11 +173,11 @@ class Calculus:
                 parts.append(coefficient * self._open(term, term.high))
         return sympy.Add(*parts)
 
-    def running(self, function: Function) -> Function:
+    def running(self, function: AgeFunction) -> AgeFunction:
         """The integral from age 0 to t."""
-        pairs: list[tuple[Term, Expr]] = []
+        pairs: list[tuple[ExpTerm, Expr]] = []
         for term, coefficient in function.items():
-            flat = Term(low=term.low, high=term.high)
+            flat = ExpTerm(low=term.low, high=term.high)
             if term.rest == 1:
                 primitive = self._primitive(term)
                 pairs += [
@@ -187,24 +187,24 @@ class Calculus:
             else:
                 pairs.append((flat._replace(rest=self._open(term, self.time)), coefficient))
             if term.high != sympy.oo:
-                pairs.append((Term(low=term.high), self.total({term: coefficient})))
+                pairs.append((ExpTerm(low=term.high), self.total({term: coefficient})))
         return summed(pairs)
 
-    def convolved(self, inflow: Function, response: Function) -> Function:
+    def convolved(self, inflow: AgeFunction, response: AgeFunction) -> AgeFunction:
         """The integral of inflow(u) response(t - u), for a response of powers and exponentials."""
-        pairs: list[tuple[Term, Expr]] = []
+        pairs: list[tuple[ExpTerm, Expr]] = []
         for term, coefficient in response.items():
             for k in range(term.power + 1):
                 weight = coefficient * sympy.binomial(term.power, k) * (-1) ** k
-                inner = self.running(self.product(inflow, {Term(k, -term.rate): weight}))
-                pairs += self.product(inner, {Term(term.power - k, term.rate): ONE}).items()
+                inner = self.running(self.product(inflow, {ExpTerm(k, -term.rate): weight}))
+                pairs += self.product(inner, {ExpTerm(term.power - k, term.rate): ONE}).items()
         return summed(pairs)
 
-    def delayed(self, response: Function, delay: Expr) -> Function:
+    def delayed(self, response: AgeFunction, delay: Expr) -> AgeFunction:
         """response(t - delay), from that instant on."""
         return summed(
             (
-                Term(k, term.rate, ONE, delay),
+                ExpTerm(k, term.rate, ONE, delay),
                 c
                 * sympy.binomial(term.power, k)
                 * (-delay) ** (term.power - k)
@@ -214,11 +214,11 @@ class Calculus:
             for k in range(term.power + 1)
         )
 
-    def exponential(self, generator: Expr) -> list[list[Function]]:
+    def exponential(self, generator: Expr) -> list[list[AgeFunction]]:
         """exp(Q t) for a small block of states that lead to one another, by residues."""
         size = generator.shape[0]
         if size == 1:
-            return [[{Term(rate=sympy.expand(-generator[0, 0])): ONE}]]
+            return [[{ExpTerm(rate=sympy.expand(-generator[0, 0])): ONE}]]
         reason = (
             "exponential transitions form a cycle within a period, and its rates are the roots of "
             "a polynomial that has no usable solution"
@@ -238,7 +238,7 @@ class Calculus:
             raise NoClosedFormError(reason)
         adjugate = matrix.adjugate(method="berkowitz")
 
-        def entry(top: Expr) -> Function:
+        def entry(top: Expr) -> AgeFunction:
             pairs = []
             for root, count in roots.items():
                 others = top / sympy.Mul(
@@ -248,7 +248,7 @@ class Calculus:
                     residue = others.diff(s, count - 1 - k).xreplace({s: root})
                     pairs.append(
                         (
-                            Term(k, sympy.expand(-root)),
+                            ExpTerm(k, sympy.expand(-root)),
                             residue / sympy.factorial(k) / sympy.factorial(count - 1 - k),
                         )
                     )

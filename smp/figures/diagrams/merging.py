@@ -7,7 +7,7 @@ from functools import reduce
 
 from smp.expressions.names import Line, literal
 from smp.figures.diagrams.parts import SEVERAL, Edge, Sketch, Vertex
-from smp.figures.lettering import joined
+from smp.figures.typesetting import joined
 
 _DENSE = 2.5  # transitions to a state, from which a diagram is thinned
 _LEAST_SHARING = 4  # states, for their like transitions to be drawn once
@@ -30,14 +30,14 @@ def _merged(edges: list[Edge], only_rates: bool) -> list[Edge]:
     groups: dict[object, list[Edge]] = defaultdict(list)
     for number, edge in enumerate(edges):
         is_apart = only_rates and not edge.is_rate
-        groups[number if is_apart else (edge.source, edge.target, edge.is_passed_over)].append(edge)
+        groups[number if is_apart else (edge.source, edge.target, edge.is_not_taken)].append(edge)
     return [own[0]._replace(lines=_label(own)) if own[1:] else own[0] for own in groups.values()]
 
 
 def _resets(edges: list[Edge]) -> list[list[Edge]]:
     """Like transitions on one clock: into one state, or else each back to its own."""
     into: dict[object, list[Edge]] = defaultdict(list)
-    for edge in (edge for edge in edges if not edge.is_rate and not edge.is_passed_over):
+    for edge in (edge for edge in edges if not edge.is_rate and not edge.is_not_taken):
         into[edge.target, *edge.lines].append(edge)
     found = [own for own in into.values() if len({e.source for e in own}) >= _LEAST_SHARING]
     loops: dict[object, list[Edge]] = defaultdict(list)
@@ -49,7 +49,7 @@ def _resets(edges: list[Edge]) -> list[list[Edge]]:
     return sorted(found, key=len, reverse=True)[: len(_MARKS)]
 
 
-def thinned(sketch: Sketch) -> Sketch:
+def merged(sketch: Sketch) -> Sketch:
     vertices, edges, count = list(sketch.vertices), sketch.edges, len(sketch.vertices)
     is_dense = count >= _LEAST_SHARING and len(edges) >= _DENSE * count
     for mark, group in zip(_MARKS, _resets(edges) if is_dense else ()):
