@@ -1,7 +1,8 @@
-"""The value of a formula at the model's own values, by a route that the engine does not take."""
+"""The value of a formula at the model's values, to check it against the numeric engine."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -9,38 +10,36 @@ import numpy as np
 import sympy
 
 from smp.arrays import Floats, Numbers, sums_by
-from smp.distributions.base import Distribution
 from smp.engine.kernel.mesh import Mesh, first_mesh, gauss
 from smp.rounding import SHORTEST
 from smp.symbolic.distributions import closed_form_of
-from smp.symbolic.periods import Periods
+from smp.symbolic.periods import FUNCTIONS_OF_AGE, Periods
 from smp.symbolic.trees import Expr, outermost
 
 DIGITS = 60
+UNCONFIRMED = "the numeric engine did not confirm its formula at the model's values"
+_AGREEMENT = 1e-7  # relative
 _LATEST = 1e280  # leaves room to multiply an age
-_MOST_TERMS = 1e6  # of an endless sum
+_MOST_TERMS = 1e6  # of an infinite series
 
 
-def real_value(expression: Expr, values: dict[Expr, Expr]) -> float:
-    """NaN unless the expression is a real number at these values."""
-    number = sympy.N(sympy.S(expression).xreplace(values), 30)
-    return float(number) if number.is_extended_real else np.nan
+def agrees(value: Expr, expected: float, tolerance: float) -> bool:
+    """Whether a formula's value is the engine's, given an absolute tolerance for the latter."""
+    if not value.is_extended_real:
+        return math.isnan(expected)
+    gap = abs(float(value) - expected)
+    return float(value) == expected or gap <= _AGREEMENT * abs(expected) + tolerance
 
 
 class FormulaEvaluator:
-    """Closed forms are evaluated in 60 digits. Integrals and sums use the distributions' own
-    functions.
-    """
+    """Evaluates closed forms in 60 digits, and integrals by Gauss quadrature in floating point."""
 
     def __init__(self, periods: Periods) -> None:
         self.periods, self.time = periods, periods.calculus.time
         self.exact = periods.system.values
         self.values = {symbol: sympy.Float(value, DIGITS) for symbol, value in self.exact.items()}
-        self.distributions: dict[int, Distribution] = {
-            clock: distribution
-            for clock in periods.graph.clocks
-            if (distribution := periods.system.numeric.distributions[clock])
-        }
+        numeric = periods.system.numeric.distributions
+        self.distributions = {c: known for c in periods.graph.clocks if (known := numeric[c])}
         self.known: dict[Expr, Expr] = {}
 
     @cached_property
@@ -49,10 +48,8 @@ class FormulaEvaluator:
         outlines = [distribution.outline() for distribution in self.distributions.values()]
         rate = sums_by(chain.graph.source, chain.weight * (chain.graph.clock < 0)).max() + SHORTEST
         end = np.array([min(max(outline.end[0] for outline in outlines), _LATEST)])
-        breaks = [
-            *(distribution.breaks(end[0]) for distribution in self.distributions.values()),
-            np.arange(1, 90)[None] * 8 / rate,
-        ]
+        breaks = [distribution.breaks(end[0]) for distribution in self.distributions.values()]
+        breaks.append(np.arange(1, 90)[None] * 8 / rate)
         mesh = first_mesh(outlines, breaks, (zero, end), end, zero + 1 / rate)
         return mesh.refined(mesh.width > 0)
 
@@ -72,29 +69,25 @@ class FormulaEvaluator:
         if isinstance(expression, sympy.Piecewise):
             return next(self(value) for value, test in expression.args if test.xreplace(self.exact))
         if isinstance(expression, sympy.Integral):
-            return sympy.Float(self._integral(expression), DIGITS)
+            return sympy.Float(float((self._integrand(expression) @ gauss().weights).sum()), DIGITS)
         if isinstance(expression, sympy.Sum):
             index, low, high = expression.limits[0]
             steps = np.arange(float(low), min(float(high.xreplace(self.exact)), _MOST_TERMS) + 1)
-            return sympy.Float(float(np.sum(self._over(expression.function, index, steps))), DIGITS)
+            terms = self._finite(expression.function, index, steps)
+            return sympy.Float(float(np.sum(terms)), DIGITS)
         return expression.func(*map(self, expression.args)).evalf(DIGITS)
 
     def _of_distribution(self, function: Expr, arguments: tuple[Expr, ...]) -> Expr:
         clock, role, order = self.periods.placeholders[function]
-        distribution, at = (
-            self.distributions[clock],
-            float(self(arguments[0])) if arguments else 0.0,
-        )
-        if role in ("survival", "density"):
+        system, distribution = self.periods.system, self.distributions[clock]
+        at = float(self(arguments[0])) if arguments else 0.0
+        if role in FUNCTIONS_OF_AGE:
             return sympy.Float(float(getattr(distribution, role)(at)), DIGITS)
         # A distribution that is left arbitrary in the formulas is still known here.
-        form = closed_form_of(
-            self.periods.system.distribution(clock), self.periods.system.names, self.time
-        )
+        form = closed_form_of(system.distribution(clock), system.names, self.time)
         if role == "transform" and form.transform:
-            return self(
-                form.transform(self.time).diff(self.time, order).xreplace({self.time: arguments[0]})
-            )
+            derivative = form.transform(self.time).diff(self.time, order)
+            return self(derivative.xreplace({self.time: arguments[0]}))
         if role == "moment" and form.moment:
             return self(form.moment(order))
         mesh = self.mesh
@@ -105,26 +98,22 @@ class FormulaEvaluator:
         with np.errstate(all="ignore"):
             terms = np.nan_to_num(masses * mesh.instants**order * np.exp(-at * mesh.instants))
         total = distribution.mean() if role == "moment" and order == 1 else terms.sum()
-        return sympy.Float(float(total), DIGITS) * (-1) ** (order * (role == "transform"))
+        return sympy.Float(float(total), DIGITS) * ((-1) ** order if role == "transform" else 1)
 
     def _integrand(self, integral: Expr) -> Floats:
+        """The integrand at the nodes of each panel of the mesh, times the panel's width."""
         function, variable, low, high = outermost(integral)
-        times = self.mesh.times[0]
-        inside = (times >= float(self(low))) & (
-            high.has(self.time, *self.periods.calculus.inner) or times < float(self(high))
-        )
-        return (
-            np.where(inside, self._over(function, variable, times), 0) * self.mesh.width[0, :, None]
-        )
+        times, widths = self.mesh.times[0], self.mesh.width[0, :, None]
+        inside = times >= float(self(low))
+        if not high.has(self.time, *self.periods.calculus.inner):
+            inside &= times < float(self(high))
+        return np.where(inside, self._finite(function, variable, times), 0) * widths
 
-    def _integral(self, integral: Expr) -> float:
-        return float((self._integrand(integral) @ gauss().weights).sum())
-
-    def _over(self, expression: Expr, variable: Expr, points: Floats) -> Numbers:
+    def _finite(self, expression: Expr, variable: Expr, points: Floats) -> Numbers:
+        """As `_array`, with 0 wherever the expression overflows or is undefined."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(
-                self._array(expression, variable, points) + 0 * points, posinf=0, neginf=0
-            )
+            values = self._array(expression, variable, points) + 0 * points
+            return np.nan_to_num(values, posinf=0, neginf=0)
 
     def _array(self, expression: Expr, variable: Expr, points: Floats) -> Numbers:
         """The expression at these values of one variable."""
@@ -139,14 +128,12 @@ class FormulaEvaluator:
             totals = values @ gauss().weights
             return values @ gauss().running + np.append(0, np.cumsum(totals)[:-1])[:, None]
         if isinstance(expression, sympy.Piecewise):
-            tests = [
-                sympy.lambdify(variable, test.xreplace(self.exact), dummify=True)(points)
-                for _, test in expression.args
-            ]
-            return np.select(
-                [np.broadcast_to(test, points.shape) for test in tests],
-                [self._array(value, variable, points) for value, _ in expression.args],
-            )
+            tests, pieces = [], []
+            for value, test in expression.args:
+                holds = sympy.lambdify(variable, test.xreplace(self.exact), dummify=True)
+                tests.append(np.broadcast_to(holds(points), points.shape))
+                pieces.append(self._array(value, variable, points))
+            return np.select(tests, pieces)
         parts = [self._array(part, variable, points) for part in expression.args]
         if expression.func in self.periods.placeholders:
             clock, role, _ = self.periods.placeholders[expression.func]

@@ -1,7 +1,12 @@
-"""The mean of every activity over one period, as a formula. It follows the engine's levels."""
+"""The mean time in each state, and the mean firings of each clock, between regeneration points.
+
+It solves the subordinated process one *level* at a time, as the numeric engine does. A level is a
+set of states in which the same general clocks are running.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
@@ -20,17 +25,19 @@ from smp.symbolic.calculus import (
     Calculus,
     ExpTerm,
     NoClosedFormError,
+    added,
     scaled,
-    summed,
 )
-from smp.symbolic.distributions import ClosedForm, closed_form_of
+from smp.symbolic.distributions import Atoms, ClosedForm, closed_form_of
 from smp.symbolic.notation import Notation
 from smp.symbolic.system import System
 from smp.symbolic.trees import Expr, parts_of, replaced
 
+FUNCTIONS_OF_AGE = ("survival", "density")
+
 
 class Placeholder(NamedTuple):
-    """A stand-in for part of a distribution: `role` is survival, density, transform or moment."""
+    """What a name such as g*(s) stands for. `role` is survival, density, transform or moment."""
 
     clock: int
     role: str
@@ -38,7 +45,7 @@ class Placeholder(NamedTuple):
 
 
 class Periods:
-    """Formulas in which a clock that runs alone appears through its transform g*(s)."""
+    """Formulas in which a clock that runs alone appears through its Laplace transform g*(s)."""
 
     def __init__(self, system: System, notation: Notation, calculus: Calculus) -> None:
         self.system, self.notation, self.calculus = system, notation, calculus
@@ -46,93 +53,85 @@ class Periods:
         self.structure = structure_of(self.graph)
         self.placeholders: dict[Expr, Placeholder] = {}
         self._meanings: dict[tuple[Expr, Expr], Expr] = {}
-        self.closed: dict[int, ClosedForm] = {}  # before any part is replaced by a name
-        self.forms = {clock: self._form(clock) for clock in self.graph.clocks}
+        self.closed = {clock: self._closed_form(clock) for clock in self.graph.clocks}
+        self.forms = {clock: self._with_placeholders(clock) for clock in self.graph.clocks}
 
-    def _named(self, clock: int, role: str, order: int = 0) -> Expr:
+    def placeholder(self, clock: int, role: str, order: int = 0) -> Expr:
         function = self.notation.of_distribution(clock, role, order)
         self.placeholders[function] = Placeholder(clock, role, order)
         return function
 
-    def mean_of(self, clock: int) -> Expr:
-        return self._named(clock, "moment", 1)
+    def _closed_form(self, clock: int) -> ClosedForm:
+        system = self.system
+        if clock in system.arbitrary:
+            return ClosedForm()
+        return closed_form_of(system.distribution(clock), system.names, self.calculus.time)
 
-    def _form(self, clock: int) -> ClosedForm:
-        t, system, distribution = (
-            self.calculus.time,
-            self.system,
-            self.system.numeric.distributions[clock],
+    def _with_placeholders(self, clock: int) -> ClosedForm:
+        """A distribution that is no exponential polynomial goes by name until the very end."""
+        form, t = self.closed[clock], self.calculus.time
+        is_general = form.survival is None or (
+            not form.atoms and any(term.rest != 1 for term in form.survival)
         )
-        form = (
-            ClosedForm()
-            if clock in system.arbitrary
-            else closed_form_of(system.distribution(clock), system.names, t)
+        if form.mass or not is_general or not self.system.numeric.distributions[clock]:
+            return form
+        survival, density = (self.placeholder(clock, role)(t) for role in FUNCTIONS_OF_AGE)
+        self.calculus.cdfs[density] = 1 - survival
+        return replace(
+            form, survival={ExpTerm(rest=survival): ONE}, density={ExpTerm(rest=density): ONE}
         )
-        self.closed[clock] = replace(form)
-        smooth = form.survival is not None and any(term.rest != 1 for term in form.survival)
-        # A distribution with no exponential form is written by name in a race, and spelt out only
-        # at the end.
-        if (
-            form.mass is None
-            and distribution
-            and (form.survival is None or (smooth and not form.atoms))
-        ):
-            survival, density = (self._named(clock, role)(t) for role in ("survival", "density"))
-            form.survival, form.density = (
-                {ExpTerm(rest=survival): ONE},
-                {ExpTerm(rest=density): ONE},
-            )
-            self.calculus.complements[density] = 1 - survival
-        return form
 
-    def activities(self, start: int, alive: Mask | None) -> dict[int, Expr]:
-        """Each activity's mean over a period from this start, until `alive` is left."""
+    def scaled_means(self, start: int, alive: Mask | None) -> tuple[dict[int, Expr], Expr]:
+        """`means` times a factor, and that factor: a memoryless state's exit rate, or else 1."""
+        if self.graph.running(start):
+            return self.means(start, alive), ONE
+        return {start: ONE}, sympy.Add(*self.weight[self.graph.source == start])
+
+    def means(self, start: int, alive: Mask | None) -> dict[int, Expr]:
+        """The mean times and firings in the period from `start`, numbered as in `structure`.
+
+        The period also ends when it leaves the states that are `alive`.
+        """
         subchain = SubordinatedChain(self.structure, np.array([start]), alive)
         if any(self.forms[clock].mass for clock in subchain.clocks) and len(subchain.clocks) > 1:
-            return self._whole_race(subchain)
-        found: dict[int, Expr] = {}
+            return self._discrete_race(subchain)
+        means: dict[int, Expr] = {}
         solved: list[list[AgeFunction]] = []
         for level in subchain.levels:
             solved.append(self._level(subchain, level, solved))
             for state, values in zip(level.states.tolist(), solved[-1]):
-                found[state] = self._time(level.clocks, values)
+                means[state] = self._time(level.clocks, values)
                 for clock in level.clocks:
-                    found[int(self.structure.firing(np.array([state]), clock)[0])] = self._firings(
-                        subchain, level.clocks, clock, values
-                    )
-        return found
+                    firing = int(self.structure.firing(np.array([state]), clock)[0])
+                    means[firing] = self._firings(subchain, level.clocks, clock, values)
+        return means
 
-    def _survival(self, clocks: tuple[int, ...] | list[int], start: AgeFunction) -> AgeFunction:
-        return reduce(
-            self.calculus.product, (self.forms[clock].survival or {} for clock in clocks), start
-        )
+    def _times_survival(self, clocks: Sequence[int], function: AgeFunction) -> AgeFunction:
+        survivals = (self.forms[clock].survival or {} for clock in clocks)
+        return reduce(self.calculus.product, survivals, function)
 
-    def _pulses(
-        self, subchain: SubordinatedChain, clock: int, others: list[int], values: AgeFunction
-    ) -> list[tuple[Expr, Expr]]:
-        """The age and probability of each firing at an atom. Clocks that rank lower still wait."""
-        at = self.calculus.at
+    def _atoms(
+        self, subchain: SubordinatedChain, clock: int, others: Sequence[int], values: AgeFunction
+    ) -> Atoms:
+        """The age and probability of each firing at an atom of the clock's distribution."""
+
+        def survives(other: int, age: Expr) -> Expr:
+            # In a tie, a clock that comes later in the order of firing has not fired yet.
+            waits, survival = (
+                subchain.rank[other] > subchain.rank[clock],
+                self.forms[other].survival,
+            )
+            return ONE if age == 0 and waits else self.calculus.at(survival or {}, age, waits)
+
         return [
             (
                 age,
-                probability
-                * at(values, age, True)
-                * sympy.Mul(
-                    *(
-                        self._lasting(other, age, subchain.rank[other] > subchain.rank[clock])
-                        for other in others
-                    )
-                ),
+                p
+                * self.calculus.at(values, age, True)
+                * sympy.Mul(*(survives(c, age) for c in others)),
             )
-            for age, probability in self.forms[clock].atoms
+            for age, p in self.forms[clock].atoms
         ]
-
-    def _lasting(self, clock: int, age: Expr, waits: bool) -> Expr:
-        return (
-            ONE
-            if age == 0 and waits
-            else self.calculus.at(self.forms[clock].survival or {}, age, waits)
-        )
 
     def _generator(self, level: Level) -> tuple[Expr, networkx.DiGraph]:
         size = len(level.states)
@@ -146,199 +145,149 @@ class Periods:
             generator[source, source] -= self.weight[transition]
         return generator, links
 
-    def _feeds(
+    def _inflows(
         self, subchain: SubordinatedChain, level: Level, solved: list[list[AgeFunction]]
-    ) -> tuple[list[list[tuple[ExpTerm, Expr]]], list[list[tuple[Expr, Expr]]]]:
-        """What each state gets from the levels above: a density, and pulses at definite ages."""
-        calculus, size = self.calculus, len(level.states)
-        inflows: list[list[tuple[ExpTerm, Expr]]] = [[] for _ in range(size)]
-        pulses: list[list[tuple[Expr, Expr]]] = [
-            [(ZERO, ONE)] * (state in level.begins[1]) for state in range(size)
-        ]
+    ) -> tuple[list[list[AgeFunction]], list[Atoms]]:
+        """What enters each state from the levels above: densities, and atoms at definite ages."""
+        states = range(len(level.states))
+        densities: list[list[AgeFunction]] = [[] for _ in states]
+        atoms = [[(ZERO, ONE)] if state in level.begins[1] else [] for state in states]
         for inflow in level.inflows:
-            for transition, there, here in inflow.transitions:
-                above = scaled(solved[inflow.level][there], self.weight[transition])
-                density = (
-                    {ExpTerm(): ONE} if inflow.clock < 0 else self.forms[inflow.clock].density or {}
-                )
-                inflows[here] += self._survival(
-                    inflow.dropped, calculus.product(above, density)
-                ).items()
-                if inflow.clock >= 0:
-                    pulses[here] += self._pulses(
-                        subchain, inflow.clock, list(inflow.dropped), above
-                    )
-        return inflows, pulses
+            clock = inflow.clock
+            density = {ExpTerm(): ONE} if clock < 0 else self.forms[clock].density or {}
+            for transition, source, target in inflow.transitions:
+                above = scaled(solved[inflow.level][source], self.weight[transition])
+                flow = self.calculus.product(above, density)
+                densities[target].append(self._times_survival(inflow.dropped, flow))
+                if clock >= 0:
+                    atoms[target] += self._atoms(subchain, clock, inflow.dropped, above)
+        return densities, atoms
 
     def _level(
         self, subchain: SubordinatedChain, level: Level, solved: list[list[AgeFunction]]
     ) -> list[AgeFunction]:
-        """The function v of each state, block by block of states that lead to one another."""
-        calculus, size = self.calculus, len(level.states)
-        generator, links = self._generator(level)
-        inflows, pulses = self._feeds(subchain, level, solved)
-        values: list[AgeFunction] = [{} for _ in range(size)]
-        blocks = networkx.condensation(links)
-        for block in networkx.topological_sort(blocks):
-            members = sorted(blocks.nodes[block]["members"])
+        """Each state's probability at age t, given that none of the level's clocks has fired.
+
+        The communicating classes of the level are solved in topological order.
+        """
+        calculus, (generator, links) = self.calculus, self._generator(level)
+        densities, atoms = self._inflows(subchain, level, solved)
+        values: list[AgeFunction] = [{} for _ in level.states]
+        classes = networkx.condensation(links)
+        for node in networkx.topological_sort(classes):
+            members = sorted(classes.nodes[node]["members"])
             responses = calculus.exponential(generator.extract(members, members))
-            feeds = [
-                summed(
-                    [
-                        *inflows[state],
-                        *(
-                            pair
-                            for other in links.predecessors(state)
-                            if other not in members
-                            for pair in scaled(values[other], generator[other, state]).items()
-                        ),
-                    ]
-                )
-                for state in members
-            ]
+            for state in members:
+                sources = (s for s in links.predecessors(state) if s not in members)
+                densities[state] += (scaled(values[s], generator[s, state]) for s in sources)
+            inflows = [added(densities[state]) for state in members]
             for column, state in enumerate(members):
-                parts = [
-                    calculus.convolved(feed, row[column]) for feed, row in zip(feeds, responses)
-                ]
-                parts += [
-                    scaled(calculus.delayed(row[column], age), probability)
-                    for source, row in zip(members, responses)
-                    for age, probability in pulses[source]
-                ]
-                values[state] = summed(pair for part in parts for pair in part.items())
+                parts = [calculus.convolved(f, row[column]) for f, row in zip(inflows, responses)]
+                for source, row in zip(members, responses):
+                    parts += (scaled(calculus.delayed(row[column], t), p) for t, p in atoms[source])
+                values[state] = added(parts)
         return values
 
-    def _alone(
-        self, clocks: tuple[int, ...], values: AgeFunction
-    ) -> tuple[AgeFunction, AgeFunction]:
+    def _split(self, clocks: Sequence[int], values: AgeFunction) -> tuple[AgeFunction, AgeFunction]:
         """The terms that a single clock's transform can integrate, and the others."""
-        simple = {
-            term: c for term, c in values.items() if len(clocks) == 1 and term[2:] == ExpTerm()[2:]
-        }
+        is_alone = len(clocks) == 1
+        simple = {t: c for t, c in values.items() if is_alone and t.rest == 1 and t.covers_all_ages}
         return simple, {term: c for term, c in values.items() if term not in simple}
 
-    def _weighted(self, clock: int, power: int, rate: Expr) -> Expr:
-        """The mean of X^power exp(-rate X)."""
-        if rate != 0:
-            return (-1) ** power * self._named(clock, "transform", power)(rate)
-        if not power or self.graph.space.timers[clock].distribution == "deterministic(0)":
-            return ZERO if power else ONE
-        return self._named(clock, "moment", power)
+    def _expectation(self, clock: int, term: ExpTerm) -> Expr:
+        """The mean of X^power exp(-rate X), where X is the clock's time."""
+        if term.rate != 0:
+            return (-1) ** term.power * self.placeholder(clock, "transform", term.power)(term.rate)
+        if not term.power or self.graph.space.timers[clock].distribution == "deterministic(0)":
+            return ZERO if term.power else ONE
+        return self.placeholder(clock, "moment", term.power)
 
-    def _time(self, clocks: tuple[int, ...], values: AgeFunction) -> Expr:
-        simple, others = self._alone(clocks, values)
-        parts = [self.calculus.total(self._survival(clocks, others))]
+    def _time(self, clocks: Sequence[int], values: AgeFunction) -> Expr:
+        simple, rest = self._split(clocks, values)
         # By parts: the integral of v times the survival function is the mean of v's integral to X.
-        for term, coefficient in self.calculus.running(simple).items():
-            parts.append(coefficient * self._weighted(clocks[0], term.power, term.rate))
-        return sympy.Add(*parts)
+        integral = self.calculus.running(simple)
+        parts = [c * self._expectation(clocks[0], term) for term, c in integral.items()]
+        return sympy.Add(self.calculus.total(self._times_survival(clocks, rest)), *parts)
 
     def _firings(
-        self, subchain: SubordinatedChain, clocks: tuple[int, ...], clock: int, values: AgeFunction
+        self, subchain: SubordinatedChain, clocks: Sequence[int], clock: int, values: AgeFunction
     ) -> Expr:
-        simple, rest = self._alone(clocks, values)
-        others = [other for other in clocks if other != clock]
-        flow = self._survival(others, self.calculus.product(rest, self.forms[clock].density or {}))
-        parts = [c * self._weighted(clock, term.power, term.rate) for term, c in simple.items()]
-        return sympy.Add(
-            self.calculus.total(flow),
-            *parts,
-            *(probability for _, probability in self._pulses(subchain, clock, others, rest)),
-        )
+        simple, rest = self._split(clocks, values)
+        others, density = [c for c in clocks if c != clock], self.forms[clock].density or {}
+        flow = self._times_survival(others, self.calculus.product(rest, density))
+        parts = [c * self._expectation(clock, term) for term, c in simple.items()]
+        parts += [p for _, p in self._atoms(subchain, clock, others, rest)]
+        return sympy.Add(self.calculus.total(flow), *parts)
 
-    def _whole_race(self, subchain: SubordinatedChain) -> dict[int, Expr]:
-        """A distribution on whole numbers against one fixed delay, as finite sums."""
-        level = subchain.levels[0]
-        whole, fixed, *more = sorted(
-            subchain.clocks, key=lambda clock: self.forms[clock].mass is None
-        )
-        mass, first = self.forms[whole].mass, self.forms[whole].first
-        if (
-            more
-            or len(subchain.states) > 1
-            or len(level.leaving[0])
-            or [probability for _, probability in self.forms[fixed].atoms] != [1]
-            or mass is None
-        ):
-            raise NoClosedFormError(
-                "a distribution on whole numbers has a closed form here only alone, or against one "
-                "fixed delay"
-            )
-        delay, k = self.forms[fixed].atoms[0][0], self.notation.index
-        last = (
-            sympy.floor(delay)
-            if subchain.rank[whole] < subchain.rank[fixed]
-            else sympy.ceiling(delay) - 1
-        )
+    def _discrete_race(self, subchain: SubordinatedChain) -> dict[int, Expr]:
+        """The means where a discrete distribution competes with one fixed delay, as finite sums."""
+        level, forms = subchain.levels[0], self.forms
+        discrete, fixed, *more = sorted(subchain.clocks, key=lambda c: forms[c].mass is None)
+        mass, first = forms[discrete].mass, forms[discrete].first
+        has_rivals = more or len(subchain.states) > 1 or len(level.leaving[0])
+        if has_rivals or [p for _, p in forms[fixed].atoms] != [1] or mass is None:
+            reason = "a discrete distribution competes with something other than one fixed delay"
+            raise NoClosedFormError(reason)
         if not first.is_Integer:
-            raise NoClosedFormError(
-                "a distribution on whole numbers is shifted by a symbol or a fraction"
-            )
+            raise NoClosedFormError("a discrete distribution is shifted by a symbol or a fraction")
+        delay, k = forms[fixed].atoms[0][0], self.notation.index
+        wins_ties = subchain.rank[discrete] < subchain.rank[fixed]
+        last = sympy.floor(delay) if wins_ties else sympy.ceiling(delay) - 1
         wins = sympy.Sum(mass(k), (k, first, last))
-        firing = [int(self.structure.firing(level.states, clock)[0]) for clock in (whole, fixed)]
+        firing = [int(self.structure.firing(level.states, c)[0]) for c in (discrete, fixed)]
         time = sympy.Sum(k * mass(k), (k, first, last)) + delay * (1 - wins)
         return {int(level.states[0]): time, firing[0]: wins, firing[1]: 1 - wins}
 
     def meaning(self, function: Expr, argument: Expr | None) -> Expr | None:
-        """What a named part of a distribution is in the model's parameters, if that is known."""
+        """A placeholder's formula in the model's parameters, or None if it has none."""
         if (function, argument) not in self._meanings:
             self._meanings[function, argument] = self._meaning(function, argument)
         return self._meanings[function, argument]
 
-    def _meaning(self, function: Expr, argument: Expr | None) -> Expr | None:
+    def _meaning(self, function: Expr, argument: Expr) -> Expr | None:
         clock, role, order = self.placeholders[function]
-        form, calculus, t = self.closed[clock], self.calculus, self.calculus.time
-        if role in ("survival", "density"):
-            pieces = getattr(form, role)
-            if pieces is None:
+        form, shape, t = self.closed[clock], self.calculus.shape, self.calculus.time
+        if role in FUNCTIONS_OF_AGE:
+            if (terms := getattr(form, role)) is None:
                 return None
-            ranges = [
-                (
-                    c * calculus.shape(term),
-                    sympy.And(
-                        t >= term.low if term.low != 0 else True,
-                        t < term.high if term.high != sympy.oo else True,
-                    ),
+            pieces = []
+            for term, c in terms.items():
+                after, before = (
+                    term.low == 0 or t >= term.low,
+                    term.high == sympy.oo or t < term.high,
                 )
-                for term, c in pieces.items()
-            ]
-            return sympy.Add(*(sympy.Piecewise(pair, (0, True)) for pair in ranges)).xreplace(
-                {t: argument}
-            )
+                pieces.append(
+                    sympy.Piecewise((c * shape(term), sympy.And(after, before)), (0, True))
+                )
+            return sympy.Add(*pieces).xreplace({t: argument})
         if role == "moment" and form.moment:
             return form.moment(order)
         if role == "transform" and form.transform:
             s = sympy.Dummy()
             return form.transform(s).diff(s, order).xreplace({s: argument})
-        kernel = t**order * (ONE if role == "moment" else (-1) ** order * sympy.exp(-argument * t))  # type: ignore[operator]
+        kernel = t**order * (ONE if role == "moment" else (-1) ** order * sympy.exp(-argument * t))
         if form.mass:
             k = self.notation.index
             return sympy.Sum(kernel.xreplace({t: k}) * form.mass(k), (k, form.first, sympy.oo))
         if form.density is None:
             return None
-        atoms = [probability * kernel.xreplace({t: age}) for age, probability in form.atoms]
-        return sympy.Add(
-            *atoms,
-            *(
-                c * sympy.Integral(kernel * calculus.shape(term), (t, term.low, term.high))
-                for term, c in form.density.items()
-            ),
-        )
+        parts = [p * kernel.xreplace({t: age}) for age, p in form.atoms]
+        for term, c in form.density.items():
+            parts.append(c * sympy.Integral(kernel * shape(term), (t, term.low, term.high)))
+        return sympy.Add(*parts)
 
     def expanded(self, expression: Expr, closed_only: bool = False) -> Expr:
-        """The expression with distributions written out.
+        """The expression with its placeholders replaced by their formulas.
 
-        If `closed_only`, what has no closed form stays named.
+        With `closed_only`, functions of the age and whatever needs an integral or a sum stay named.
         """
         changes = {}
         for part in parts_of(expression):
             function, argument = (part.func, part.args[0]) if part.args else (part, None)
-            if function in self.placeholders and not (
-                closed_only and self.placeholders[function].role in ("survival", "density")
-            ):
-                meaning = self.meaning(function, argument)
-                if meaning is not None and not (
-                    closed_only and meaning.has(sympy.Integral, sympy.Sum)
-                ):
-                    changes[part] = meaning
+            placeholder = self.placeholders.get(function)
+            if not placeholder or (closed_only and placeholder.role in FUNCTIONS_OF_AGE):
+                continue
+            meaning = self.meaning(function, argument)
+            if meaning is not None and not (closed_only and meaning.has(sympy.Integral, sympy.Sum)):
+                changes[part] = meaning
         return replaced(expression, changes)

@@ -1,4 +1,4 @@
-"""A script's formulas, checked against the numeric engine and laid out in sections."""
+"""The regenerative point technique: formulas checked against the engine, and set in sections."""
 
 from __future__ import annotations
 
@@ -14,315 +14,225 @@ from smp.model.parts import BUILT_IN_MEASURES
 from smp.solvers.exact_measures import ExactMeasures
 from smp.statespace.binding import bind
 from smp.symbolic.calculus import NoClosedFormError
-from smp.symbolic.determinants import shortened
 from smp.symbolic.embedded_chain import SymbolicEmbeddedChain
-from smp.symbolic.evaluation import FormulaEvaluator
-from smp.symbolic.result import Derivation, Equation, Section, is_long
-from smp.symbolic.shortening import gathered
+from smp.symbolic.evaluation import UNCONFIRMED, FormulaEvaluator, agrees
+from smp.symbolic.measures import MAIN_MEASURES
+from smp.symbolic.result import IN_PARAMETERS, Derivation, Section, is_long, section_of
+from smp.symbolic.shortening import integrals_combined, shortened
 from smp.symbolic.system import System
-from smp.symbolic.trees import Expr, is_closed, parts_of, replaced, size_of
+from smp.symbolic.trees import Expr, has_integral, is_closed, parts_of, replaced, size_of
 
-_AGREEMENT = 1e-7
-_MOST_SYMBOLS = 500_000
-_SECTIONS = {
+_HEADINGS = {
     "probability": "Transition probabilities",
     "sojourn": "Mean sojourn times",
-    "stay": "Mean times in the states of a period",
-    "cycle": "Mean cycle times",
-    "count": "Mean counts in a period",
-    "total": "Passage times, chances and totals",
+    "time_in": "Mean times in each state between regeneration points",
+    "cycle": "Mean times between regeneration points",
+    "count": "Mean numbers of events between regeneration points",
+    "total": "Passage times, probabilities and total rewards",
 }
-_TITLES = {"mtsf": "Mean time to system failure", "availability": "Availability"}
-_OF_AN_INTEGRAL = 1e-11  # the absolute error of one that is checked by quadrature
-_SHORT = 40  # symbols, of a formula that needs no parts beside it
+_QUADRATURE_ERROR = 1e-11  # absolute, of an integral that is checked numerically
 _RARE = 1e-3  # a probability that makes long formulas cancel
+# Sizes of formulas, in symbols.
+_MOST_SYMBOLS = 500_000
+_ONE_LINE = 80
+_SHORT = 40  # a formula of this size needs no numerator and denominator beside it
 
 
-class _Mismatch(NoClosedFormError):
-    """A formula does not give the engine's number at the model's values."""
-
-
-def _agrees(value: Expr, expected: float, floor: float = 0.0) -> bool:
-    if not value.is_extended_real:
-        return math.isnan(expected)
-    return (
-        float(value) == expected
-        or abs(float(value) - expected) <= _AGREEMENT * abs(expected) + floor
+def _mismatch(name: object, value: Expr, expected: float) -> NoClosedFormError:
+    return NoClosedFormError(
+        f"the formula for {name} gives {value:.8} at the model's values, where the engine has "
+        f"{expected:.8g}; 'smp solve' gives the model's numbers"
     )
 
 
-def _written_out(embedded: SymbolicEmbeddedChain, writings: list[Expr]) -> Expr:
-    """In the model's terms: the compact formula filled in, unless the other is shorter."""
+def _in_model_terms(embedded: SymbolicEmbeddedChain, forms: list[Expr]) -> Expr:
+    """The compact form with its symbols substituted, or the full form if that is shorter."""
     meanings = {symbol: definition.value for symbol, definition in embedded.definitions.items()}
-    for symbol, (_, formula) in embedded.steps.items():
+    for symbol, formula in embedded.steps.items():
         meanings[symbol] = replaced(formula, meanings)
-    options = [replaced(writings[0], meanings), *writings[1:]]
-    names = {
-        sympy.Symbol(name) for name in [*BUILT_IN_MEASURES, *embedded.system.model.measures]
-    } - set(embedded.system.values)
-    sound = [
-        gathered(embedded.periods, o)
-        for o in options
-        if o is options[-1] or not (parts_of(o) & names or sympy.nan in parts_of(o))
-    ]
-    return shortened(min(sound, key=size_of))
+    *others, last = replaced(forms[0], meanings), *forms[1:]
+    measures = {*map(sympy.Symbol, [*BUILT_IN_MEASURES, *embedded.system.model.measures])}
+    unusable = {sympy.nan, *(measures - set(embedded.system.values))}
+    usable = [*(form for form in others if not parts_of(form) & unusable), last]
+    return shortened(min((integrals_combined(embedded.periods, f) for f in usable), key=size_of))
 
 
 class RegenerativePointTechnique:
-    """Runs the script, checks it, and lays it out in sections."""
+    """Derives the measures of a Markov, semi-Markov or Markov-regenerative model."""
 
     def __init__(self, system: System) -> None:
         self.system, self.embedded = system, SymbolicEmbeddedChain(system, tied=True)
-        self.found, self.left_out = self.embedded.measures()
-        self.evaluate = FormulaEvaluator(self.embedded.periods)
+        self.periods, self.definitions = self.embedded.periods, self.embedded.definitions
+        self.forms, self.left_out = self.embedded.measures()
+        self.evaluate = FormulaEvaluator(self.periods)
+
+    def _engine_values(self, role: str) -> list[float]:
+        return [d.expected for d in self.definitions.values() if d.role == role]
 
     def _check_definitions(self) -> dict[Expr, Expr]:
         """The value of every symbol of the embedded chain, each of which must be the engine's."""
         values = {}
-        for symbol, (role, formula, expected) in self.embedded.definitions.items():
-            spelt = self.embedded.periods.expanded(formula)
-            values[symbol] = self.evaluate(spelt)
-            floor = FLOOR if is_closed(spelt) else _OF_AN_INTEGRAL
-            if not math.isnan(expected) and not _agrees(
-                values[symbol],
-                expected,
-                floor * (1 if role in ("probability", "count") else self._scale()),
-            ):
-                raise _Mismatch(
-                    f"the formula for {symbol} gives {values[symbol]:.8} at the model's values, "
-                    f"where the engine has {expected:.8g}"
-                )
-        for row in self.embedded.rows[0].values():
-            # Rounding in an integral must not act as a leak, which a rare failure would magnify.
+        time_scale = max(filter(math.isfinite, self._engine_values("sojourn")), default=1.0)
+        for symbol, (role, named, expected) in self.definitions.items():
+            formula = self.periods.expanded(named)
+            values[symbol] = value = self.evaluate(formula)
+            tolerance = FLOOR if is_closed(formula) else _QUADRATURE_ERROR
+            if role not in ("probability", "count"):
+                tolerance *= time_scale
+            if not math.isnan(expected) and not agrees(value, expected, tolerance):
+                raise _mismatch(symbol, value, expected)
+        for row in self.embedded.compact.rows.values():
+            # Each row is normalised, as a rare failure would magnify a rounding error in its sum.
             parts = sympy.Add(*row.onward.values()).free_symbols
             if parts and (total := sympy.Add(*(values[part] for part in parts))).is_positive:
                 values |= {part: values[part] / total for part in parts}
         return values
 
-    def _scale(self) -> float:
-        return max(
-            [
-                d.expected
-                for d in self.embedded.definitions.values()
-                if d.role == "sojourn" and math.isfinite(d.expected)
-            ]
-            or [1.0]
-        )
-
     def _check_measures(self, values: dict[Expr, Expr]) -> dict[str, Expr]:
         """The measures in the model's parameters, less any that the engine does not confirm."""
-        names = list(self.found)
-        expected = (
-            ExactMeasures([exact_form(bind(self.system.model))]).measures(names) if names else {}
-        )
-        values = self.evaluate.values | values
-        for symbol, (_, formula) in self.embedded.steps.items():
+        if not self.forms:
+            return {}
+        engine = ExactMeasures([exact_form(bind(self.system.model))]).measures(list(self.forms))
+        values, formulas = self.evaluate.values | values, {}
+        for symbol, formula in self.embedded.steps.items():
             values[symbol] = replaced(formula, values)
-        formulas = {}
-        for name, (short, full) in list(self.found.items()):
-            value, wanted = sympy.N(replaced(short, values), 50), float(expected[name].value[0])
-            values.setdefault(sympy.Symbol(name), value)
-            formula = _written_out(self.embedded, [short, full])
-            formula = (
-                formula
-                if size_of(formula) > _MOST_SYMBOLS
-                else self.embedded.periods.expanded(formula)
-            )
-            floor = 10 * float(np.nan_to_num(expected[name].error[0]))
+        # With a rare event, a long formula cancels so far that quadrature cannot confirm it.
+        is_rare = any(0 < p < _RARE for p in self._engine_values("probability"))
+        for name, forms in list(self.forms.items()):
+            compact_value = sympy.N(replaced(forms[0], values), 50)
+            values.setdefault(sympy.Symbol(name), compact_value)
+            formula = _in_model_terms(self.embedded, forms)
+            if size_of(formula) <= _MOST_SYMBOLS:
+                formula = self.periods.expanded(formula)
             if size_of(formula) > _MOST_SYMBOLS:
-                self.left_out[name] = (
-                    "it is given in p_ij only, as in the parameters it has over "
-                    f"{_MOST_SYMBOLS:,} symbols"
-                )
+                size = f"in the model's parameters it has over {_MOST_SYMBOLS:,} symbols"
+                self.left_out[name] = f"it is given in terms of p_ij only, since {size}"
                 continue
-            whole = self.evaluate(formula)
-            if _agrees(value, wanted, floor) and (
-                _agrees(whole, wanted, floor) or (not is_closed(formula) and self._is_rare())
-            ):
+            expected, value = float(engine[name].value[0]), self.evaluate(formula)
+            tolerance = 10 * float(np.nan_to_num(engine[name].error[0]))
+            holds = agrees(value, expected, tolerance) or (is_rare and not is_closed(formula))
+            if holds and agrees(compact_value, expected, tolerance):
                 formulas[name] = formula
-            elif name in ("availability", "mtsf"):
-                raise _Mismatch(
-                    f"the formula for {name} gives {whole:.8} at the model's values, where the "
-                    f"engine has {wanted:.8g}"
-                )
+            elif name in MAIN_MEASURES:
+                raise _mismatch(name, value, expected)
             else:
-                self.left_out[name] = "its formula could not be confirmed at the model's values"
-                del self.found[name]
+                self.left_out[name] = UNCONFIRMED
+                del self.forms[name]
         return formulas
 
-    def _is_rare(self) -> bool:
-        """Whether a probability is so small that long formulas cancel in floating point."""
-        return any(
-            d.role == "probability" and 0 < d.expected < _RARE
-            for d in self.embedded.definitions.values()
-        )
+    def _with_distinct_rates(self, formulas: dict[str, Expr]) -> dict[str, Expr]:
+        """Formulas that also cover values at which the model's equal rates are distinct."""
+        rates = self.embedded.calculus.coincidences
+        equal = sympy.And(*(sympy.Eq(*_sides(rate)) for rate in rates))
+        untied, widened = SymbolicEmbeddedChain(self.system, tied=False), dict(formulas)
+        for name, forms in untied.measures()[0].items():
+            distinct = untied.periods.expanded(_in_model_terms(untied, forms))
+            if formulas.get(name, distinct) != distinct:
+                widened[name] = sympy.Piecewise((formulas[name], equal), (distinct, True))
+        return widened
+
+    def _conditions(self) -> list[str]:
+        calculus, graph, weight = self.embedded.calculus, self.periods.graph, self.periods.weight
+        # An exit rate is positive anyway, so only a difference of two rates makes a condition.
+        exits = (weight[(graph.source == s) & (graph.clock < 0)] for s in range(graph.size))
+        totals = {sympy.expand(sympy.Add(*rates)) for rates in exits}
+        note = "as at the model's values (the JSON formulas cover other values too)"
+        return [
+            *sorted(map(str, calculus.orderings)),
+            *sorted(f"{rate} ≠ 0" for rate in calculus.distinct if not {rate, -rate} & totals),
+            *sorted(f"{a} = {b}, {note}" for a, b in map(_sides, calculus.coincidences)),
+        ]
 
     def derivation(self) -> Derivation:
-        embedded, calculus = self.embedded, self.embedded.calculus
+        embedded, model, graph = self.embedded, self.system.model, self.periods.graph
         stationary = self._stationary()
-        formulas = self._check_measures(self._check_definitions())
-        conditions = sorted(map(str, calculus.orderings)) + sorted(
-            f"{rate} ≠ 0" for rate in calculus.distinct if self._can_vanish(rate)
-        )
-        if calculus.coincidences:
-            # The model's own rates coincide; the formulas for other values are given beside these.
-            same = sympy.And(*(sympy.Eq(*_sides(rate)) for rate in calculus.coincidences))
-            other = SymbolicEmbeddedChain(self.system, tied=False)
-            apart = {
-                name: other.periods.expanded(_written_out(other, pair))
-                for name, pair in other.measures()[0].items()
-            }
-            formulas = {
-                n: f if apart.get(n, f) == f else sympy.Piecewise((f, same), (apart[n], True))
-                for n, f in formulas.items()
-            }
-            conditions += sorted(
-                f"{a} = {b}, as at the model's values (the JSON formulas cover other values too)"
-                for a, b in map(_sides, calculus.coincidences)
-            )
+        formulas, conditions = self._check_measures(self._check_definitions()), self._conditions()
+        if embedded.calculus.coincidences:
+            formulas = self._with_distinct_rates(formulas)
         sections = [
+            section_of("Distributions of the clocks", self._distributions()),
             *self._chain_sections(),
-            Section("Stationary distribution of the embedded chain", stationary),
+            section_of("Stationary distribution of the embedded chain", stationary),
             *self._measure_sections(),
+            section_of(IN_PARAMETERS, self._in_parameters()),
         ]
-        sections.append(Section("In the model's parameters", self._in_parameters()))
-        order = [*BUILT_IN_MEASURES, *self.system.model.measures]
-        steps = {symbol: formula for symbol, (_, formula) in embedded.steps.items()}
+        order = [*BUILT_IN_MEASURES, *model.measures]
+        definitions = {s: self.periods.expanded(d.value) for s, d in self.definitions.items()}
         return Derivation(
-            model=self.system.model,
+            model=model,
             formulas={name: formulas[name] for name in order if name in formulas},
-            compact={name: self.found[name][0] for name in order if name in self.found},
-            definitions={
-                s: embedded.periods.expanded(d.value) for s, d in embedded.definitions.items()
-            }
-            | steps
-            | {e.left: e.right[0] for e in stationary},
+            compact={name: self.forms[name][0] for name in order if name in self.forms},
+            definitions=definitions | embedded.steps | stationary,
             conditions=conditions,
             left_out=self.left_out,
             sections=[section for section in sections if section.equations],
             notation=embedded.notation,
-            states=self._states(),
-            _arbitrary=[self.embedded.graph.space.timers[c].name for c in self.system.arbitrary],
-            warnings=[f"{name} is left out: {reason}" for name, reason in self.left_out.items()],
+            states=embedded.notation.states(embedded.period_from),
+            _arbitrary=[graph.space.timers[clock].name for clock in self.system.arbitrary],
         )
 
-    def _in_parameters(self) -> list[Equation]:
-        """The main measures whole, where they fit, and then the numerators and denominators."""
-        writings = {sympy.Symbol(name): self.found[name] for name in _TITLES if name in self.found}
-        writings |= {
-            symbol: [symbol]
-            for symbol, (about, _) in self.embedded.steps.items()
-            if about != "weight"
-        }
-        equations: list[Equation] = []
-        for symbol, pair in writings.items():
-            named = _written_out(self.embedded, pair)
-            spelt = named if is_long(named) else self.embedded.periods.expanded(named, True)
-            formula = spelt if size_of(spelt) <= max(80, size_of(named)) else named
+    def _in_parameters(self) -> dict[Expr, Expr]:
+        """The main measures, and then their numerators and denominators unless all are short."""
+        embedded, equations = self.embedded, dict[Expr, Expr]()
+        main = {sympy.Symbol(n): self.forms[n] for n in MAIN_MEASURES if n in self.forms}
+        steps = {s: [s] for s in embedded.steps if s not in embedded.stationary_weights}
+        for symbol, forms in (main | steps).items():
+            short = [s for s in main if s in equations and size_of(equations[s]) <= _SHORT]
+            if len(short) == len(MAIN_MEASURES):
+                break
+            named = _in_model_terms(embedded, forms)
+            expanded = named if is_long(named) else self.periods.expanded(named, closed_only=True)
+            formula = expanded if size_of(expanded) <= max(_ONE_LINE, size_of(named)) else named
             # Pages of repeated integrals would say nothing that the equations above do not.
-            repeats = size_of(formula) > 80 and any(
-                isinstance(part, sympy.Integral) for part in parts_of(formula)
-            )
-            # Where the measures fit whole, their numerators and denominators are no news.
-            whole = [own for own in equations if own.left.name in _TITLES]
-            is_spare = len(whole) == len(_TITLES) and all(
-                size_of(e.right[0]) <= _SHORT for e in whole
-            )
-            if not (repeats or is_spare) and (symbol.name in _TITLES or not is_long(formula)):
-                equations.append(Equation(symbol, [formula]))
+            is_repetitive = size_of(formula) > _ONE_LINE and has_integral(formula)
+            if not is_repetitive and (symbol in main or not is_long(formula)):
+                equations[symbol] = formula
         return equations
 
-    def _can_vanish(self, rate: Expr) -> bool:
-        """A rate out of a state is positive anyway; only a difference of two is a condition."""
-        graph, weight = self.embedded.graph, self.embedded.weight
-        totals = [
-            sympy.expand(sympy.Add(*weight[(graph.source == s) & (graph.clock < 0)]))
-            for s in range(graph.size)
-        ]
-        return rate not in totals and -rate not in totals
-
-    def _states(self) -> list[tuple[str, str, bool]]:
-        graph = self.embedded.graph
-        names = [
-            graph.state_name(s) + " (a later stage)" * (s >= graph.space.count)
-            for s in range(graph.size)
-        ]
-        return [
-            (number, name, state in self.embedded.whole)
-            for state, (number, name) in enumerate(zip(self.embedded.notation.numbers, names))
-        ]
-
-    def _stationary(self) -> list[Equation]:
+    def _stationary(self) -> dict[Expr, Expr]:
+        embedded = self.embedded
         try:
-            probabilities = self.embedded.runs[0].stationary()
+            probabilities = embedded.compact.stationary()
         except NoClosedFormError:
-            return []
-        weights = [
-            Equation(symbol, [formula])
-            for symbol, (about, formula) in self.embedded.steps.items()
-            if about == "weight"
-        ]
-        return weights + [
-            Equation(self.embedded.notation.symbol("stationary", state), [probability])
-            for state, probability in probabilities.items()
-        ]
+            return {}
+        weights = {s: w for s, w in embedded.steps.items() if s in embedded.stationary_weights}
+        symbol = embedded.notation.symbol
+        return weights | {symbol("stationary", state): p for state, p in probabilities.items()}
+
+    def _distributions(self) -> dict[Expr, Expr]:
+        """The densities, survival functions, transforms and moments that the formulas name."""
+        notation, equations = self.embedded.notation, {}
+        parts = parts_of(sympy.Tuple(*(d.value for d in self.definitions.values())))
+        used = parts | {part.func for part in parts}
+        for function, (_, role, order) in self.periods.placeholders.items():
+            at = {"moment": None, "transform": notation.argument}.get(role, notation.time)
+            is_shown = function in used and not (role == "transform" and order > 2)
+            if is_shown and (meaning := self.periods.meaning(function, at)) is not None:
+                equations[function if at is None else function(at)] = meaning
+        return equations
 
     def _chain_sections(self) -> Iterator[Section]:
-        periods, notation = self.embedded.periods, self.embedded.notation
-        parts = parts_of(sympy.Tuple(*(d.value for d in self.embedded.definitions.values())))
-        used = parts | {part.func for part in parts}
-        distributions = []
-        for function, (_, role, order) in periods.placeholders.items():
-            argument = (
-                None
-                if role == "moment"
-                else notation.argument
-                if role == "transform"
-                else notation.time
-            )
-            if (
-                function in used
-                and (meaning := periods.meaning(function, argument)) is not None
-                and not (role == "transform" and order > 2)
-            ):
-                distributions.append(
-                    Equation(function if argument is None else function(argument), [meaning])
-                )
-        yield Section("The clocks", distributions)
-        for role, heading in _SECTIONS.items():
-            yield Section(
-                heading,
-                [
-                    Equation(symbol, [d.value])
-                    for symbol, d in self.embedded.definitions.items()
-                    if d.role == role
-                ],
-            )
+        for role, heading in _HEADINGS.items():
+            values = {symbol: d.value for symbol, d in self.definitions.items() if d.role == role}
+            yield section_of(heading, values)
 
     def _measure_sections(self) -> Iterator[Section]:
-        steps, shown, others = self.embedded.steps, set[Expr](), []
-        for name in dict.fromkeys(["mtsf", "availability", *self.found]):
-            if name in self.found:
-                short = self.found[name][0]
-                needed = [
-                    symbol
-                    for symbol in steps
-                    if symbol in parts_of(short) - shown and steps[symbol][0] != "weight"
-                ]
-                shown.update(needed)
-                equations = [
-                    Equation(sympy.Symbol(name), [short]),
-                    *(Equation(symbol, [steps[symbol][1]]) for symbol in needed),
-                ]
-                if name in _TITLES:
-                    yield Section(_TITLES[name], equations)
-                else:
-                    others += equations
-        yield Section("Other measures", others)
+        """Each measure's compact form, followed by the steps that it is the first to use."""
+        shown, others = set(self.embedded.stationary_weights), dict[Expr, Expr]()
+        for name in dict.fromkeys(n for n in [*MAIN_MEASURES, *self.forms] if n in self.forms):
+            compact = self.forms[name][0]
+            new = parts_of(compact) - shown
+            steps = {symbol: step for symbol, step in self.embedded.steps.items() if symbol in new}
+            shown.update(steps)
+            if name in MAIN_MEASURES:
+                yield section_of(MAIN_MEASURES[name], {sympy.Symbol(name): compact} | steps)
+            else:
+                others |= {sympy.Symbol(name): compact} | steps
+        yield section_of("Other measures", others)
 
 
 def _sides(difference: Expr) -> tuple[Expr, Expr]:
-    negative = sympy.Add(
-        *(-term for term in sympy.Add.make_args(difference) if term.could_extract_minus_sign())
-    )
+    """The two sides of the equation `difference` = 0, with no minus sign on either."""
+    terms = sympy.Add.make_args(difference)
+    negative = sympy.Add(*(-term for term in terms if term.could_extract_minus_sign()))
     return difference + negative, negative

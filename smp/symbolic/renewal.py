@@ -1,96 +1,84 @@
-"""The measures as ratios N/D over the embedded chain, from any writing of its periods."""
+"""Measures as ratios N/D over the embedded chain, by the Markov renewal-reward theorem."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import sympy
 
+from smp.arrays import StateValues
 from smp.linalg.connectivity import closed_classes
 from smp.symbolic.calculus import ONE, ZERO, NoClosedFormError
-from smp.symbolic.determinants import Minors, shortened
+from smp.symbolic.determinants import Minors
+from smp.symbolic.shortening import shortened
 from smp.symbolic.trees import Expr
 
-FAILURE = -1
-# Gives a value a name, by its role, state and subject, or returns it as it is.
+FAILURE = -1  # the absorbing state of a chain that is stopped
+# Takes the role, states, measure and value of an intermediate result, and returns what stands for
+# that result in later formulas: a new symbol, or the value itself.
 Namer = Callable[[str, tuple[int, ...], str | None, Expr], Expr]
+
+
+def unnamed(role: str, states: tuple[int, ...], about: str | None, value: Expr) -> Expr:
+    return value
 
 
 @dataclass
 class ChainRow:
-    """One start's period. All its values may be scaled by one factor; `total` is that factor."""
+    """The period from one state: where it leads, and its mean times. All are multiplied by `scale`.
 
-    onward: dict[int, Expr]  # by next start, or FAILURE
-    times: dict[int, Expr]  # by state
-    length: Expr
-    total: Expr = ONE
+    `onward` is by the next regenerative state, or FAILURE, and `times` is by state.
+    """
 
+    onward: dict[int, Expr] = field(default_factory=lambda: defaultdict(lambda: ZERO))
+    times: dict[int, Expr] = field(default_factory=dict)
+    length: Expr = ZERO
+    scale: Expr = ONE
 
-def _classes(
-    rows: Mapping[int, ChainRow], first: Mapping[int, Expr]
-) -> tuple[list[list[int]], list[int]]:
-    """The closed classes that can be reached, and the passing states."""
-    nodes = sorted({*rows, *(j for row in rows.values() for j in row.onward), *first})
-    links = np.array(
-        [(nodes.index(i), nodes.index(j)) for i, row in rows.items() for j in row.onward], int
-    ).reshape(-1, 2)
-    label, found = closed_classes(
-        len(nodes), links[:, 0], links[:, 1], np.array([nodes.index(i) for i in first])
-    )
-    classes = [
-        [node for node, own in zip(nodes, label) if own == c] for c in range(label.max() + 1)
-    ]
-    return classes, [node for node, own, seen in zip(nodes, label, found) if seen and own < 0]
+    def time_in(self, states: StateValues) -> Expr:
+        if states[list(self.times)].all():
+            return self.length
+        return sympy.Add(*(time for state, time in self.times.items() if states[state]))
 
 
-def _minors(rows: Mapping[int, ChainRow]) -> Minors:
-    return Minors(
-        {i: row.onward for i, row in rows.items()},
-        {i: row.total - row.onward.get(i, ZERO) for i, row in rows.items()},
-    )
-
-
-def _visits(minors: Minors, passing: list[int], first: Mapping[int, Expr], state: int) -> Expr:
-    return sympy.Add(
-        *(
-            probability * minors.cofactor(passing, i, state)
-            for i, probability in first.items()
-            if i in passing
-        )
-    )
-
-
-def total_until_stopped(
-    rows: Mapping[int, ChainRow], first: Mapping[int, Expr], name: Namer = lambda *given: given[-1]
-) -> Expr:
-    """The mean sum of the rows' lengths until FAILURE. `name` may name its parts, as for mtsf."""
-    classes, passing = _classes(rows, first)
-    if any(rows[i].length != 0 for members in classes for i in members if i != FAILURE):
-        return sympy.oo
-    minors = _minors(rows)
-    top = sympy.Add(*(_visits(minors, passing, first, i) * rows[i].length for i in passing))
-    return name("top", (), "mtsf", top) / name("bottom", (), "mtsf", minors.determinant(passing))
-
-
-class LongRunFormulas:
-    """Long-run rates of rewards that are earned period by period."""
+class RenewalRewards:
+    """A chain's classes of states, and the steady-state rates of rewards earned in each period."""
 
     def __init__(
-        self, rows: Mapping[int, ChainRow], first: Mapping[int, Expr], name: Namer
+        self, rows: Mapping[int, ChainRow], initial: Mapping[int, Expr], name: Namer
     ) -> None:
-        self.rows, self.first, self.name = rows, first, name
-        self.classes, self.passing = _classes(rows, first)
-        self.minors = _minors(rows)
+        self.rows, self.initial, self.name = rows, initial, name
+        nodes = sorted({*rows, *(j for row in rows.values() for j in row.onward), *initial})
+        pairs = [(nodes.index(i), nodes.index(j)) for i, row in rows.items() for j in row.onward]
+        source, target = np.array(pairs, int).reshape(-1, 2).T
+        starts = np.array([nodes.index(i) for i in initial])
+        label, reached = closed_classes(len(nodes), source, target, starts)
+        self.classes = [np.array(nodes)[label == c].tolist() for c in range(label.max() + 1)]
+        self.transient = np.array(nodes)[reached & (label < 0)].tolist()
+        self.minors = Minors(
+            {i: row.onward for i, row in rows.items()},
+            {i: row.scale - row.onward.get(i, ZERO) for i, row in rows.items()},
+        )
 
-    def _about(self, members: list[int]) -> tuple[int, ...]:
+    def visits(self, state: int) -> Expr:
+        """The mean number of visits to a transient state, times the transient determinant."""
+        starts = [(i, p) for i, p in self.initial.items() if i in self.transient]
+        return sympy.Add(*(p * self.minors.cofactor(self.transient, i, state) for i, p in starts))
+
+    def _subscript(self, members: list[int]) -> tuple[int, ...]:
+        """Where there are several closed classes, the first state of each labels its symbols."""
         return (members[0],) if len(self.classes) > 1 else ()
+
+    def _weighted(self, members: list[int], rewards: Mapping[int, Expr]) -> Expr:
+        return sympy.Add(*(self.weights[i] * rewards[i] for i in members))
 
     @cached_property
     def weights(self) -> dict[int, Expr]:
-        """The embedded stationary vector, up to a factor in each class, by the tree theorem."""
+        """The stationary vector, up to a factor in each class, by the Markov chain tree theorem."""
         return {
             i: self.name("weight", (i,), None, self.minors.cofactor(members, i, i))
             for members in self.classes
@@ -98,52 +86,63 @@ class LongRunFormulas:
         }
 
     @cached_property
-    def cycles(self) -> list[Expr]:
-        totals = (
-            sympy.Add(*(self.weights[i] * self.rows[i].length for i in members))
-            for members in self.classes
-        )
+    def denominators(self) -> list[Expr]:
+        """The mean length of a period in each closed class, under those weights."""
+        lengths = {i: row.length for i, row in self.rows.items()}
         return [
-            self.name("bottom", self._about(members), None, total)
-            for members, total in zip(self.classes, totals)
+            self.name("denominator", self._subscript(states), None, self._weighted(states, lengths))
+            for states in self.classes
         ]
 
     @cached_property
-    def probabilities(self) -> list[Expr]:
+    def absorption(self) -> list[Expr]:
         """The probability of ending in each closed class."""
         if len(self.classes) == 1:
             return [ONE]
-        found = []
+        probabilities, determinant = [], self.minors.determinant(self.transient)
+        exits = [(i, j, p) for i in self.transient for j, p in self.rows[i].onward.items()]
         for members in self.classes:
-            entries = [
-                _visits(self.minors, self.passing, self.first, i) * p
-                for i in self.passing
-                for j, p in self.rows[i].onward.items()
-                if j in members
-            ]
-            begun = sum(probability for i, probability in self.first.items() if i in members)
-            found.append(
-                shortened(begun + sympy.Add(*entries) / self.minors.determinant(self.passing))
-            )
-        return found
+            entries = sympy.Add(*(self.visits(i) * p for i, j, p in exits if j in members))
+            begun = sum(p for i, p in self.initial.items() if i in members)
+            probabilities.append(shortened(begun + entries / determinant))
+        return probabilities
 
     def stationary(self) -> dict[int, Expr]:
         return {
             i: probability * self.weights[i] / sympy.Add(*(self.weights[j] for j in members))
-            for members, probability in zip(self.classes, self.probabilities)
+            for members, probability in zip(self.classes, self.absorption)
             for i in members
         }
 
     def rate(self, rewards: Mapping[int, Expr], about: str) -> Expr:
+        """The reward per unit of time, given the mean reward of the period from each state."""
         parts = []
-        for members, probability, cycle in zip(self.classes, self.probabilities, self.cycles):
+        for members, part, denominator in zip(self.classes, self.absorption, self.denominators):
             if any(sympy.oo in sympy.Add.make_args(self.rows[i].length) for i in members):
-                raise NoClosedFormError("a stay has no finite mean")
-            whole = all(rewards[i] == self.rows[i].length for i in members)
-            top = sympy.Add(*(self.weights[i] * rewards[i] for i in members))
-            parts.append(
-                probability
-                if whole
-                else probability * self.name("top", self._about(members), about, top) / cycle
-            )
+                raise NoClosedFormError("a sojourn time has no finite mean")
+            if any(rewards[i] != self.rows[i].length for i in members):
+                total = self._weighted(members, rewards)
+                numerator = self.name("numerator", self._subscript(members), about, total)
+                part = part * numerator / denominator
+            parts.append(part)
         return sympy.Add(*parts)
+
+
+def total_until_absorbed(
+    rows: Mapping[int, ChainRow],
+    initial: Mapping[int, Expr],
+    name: Namer = unnamed,
+    about: str | None = None,
+) -> Expr:
+    """The mean sum of the rows' lengths until FAILURE, by Cramer's rule.
+
+    An initial state that has no row counts as FAILURE.
+    """
+    chain = RenewalRewards(
+        rows, {i: p for i, p in initial.items() if i in rows} or {FAILURE: ONE}, name
+    )
+    if any(rows[i].length != 0 for members in chain.classes for i in members if i != FAILURE):
+        return sympy.oo
+    total = sympy.Add(*(chain.visits(i) * rows[i].length for i in chain.transient))
+    numerator = name("numerator", (), about, total)
+    return numerator / name("denominator", (), about, chain.minors.determinant(chain.transient))

@@ -16,20 +16,27 @@ from smp.expressions.names import GREEK, Line, plain_name
 from smp.model.model import Model
 from smp.results.long_run import title
 from smp.symbolic.notation import Notation
-from smp.symbolic.trees import Expr, outermost, parts_of, size_of, terms_in_order
+from smp.symbolic.trees import Expr, has_integral, outermost, size_of, terms_in_order
 from smp.tables import Displayed, Table, legible, printable
 
 _LONGEST_SHOWN = 300  # symbols and numbers
 TOO_LONG = "too long to show: substitute the equations above, or see the JSON output"
+IN_PARAMETERS = "Measures in the model's parameters"
 _MEANINGS = {
-    "probability": ("{}_ij", "the probability that a period from state i ends by entering j"),
-    "via": ("{}_ij^(k)", "the same, by way of k, which was entered without a regeneration"),
-    "sojourn": ("{}_i", "the mean time in state i, from a regeneration until it is left"),
-    "stay": ("{}_ik", "the mean time in state k during a period from i"),
-    "cycle": ("{}_i", "the mean length of a period from i"),
-    "count": ("{}_i", "the mean number of the events named above it, in a period from i"),
-    "total": ("{}", "the answer to the query named below it, from the initial state"),
-    "weight": ("{}_i", "the stationary vector of the embedded chain, up to a factor"),
+    "probability": (
+        "{}_ij",
+        "the probability that the next regeneration point after state i is in state j",
+    ),
+    "via": ("{}_ij^(k)", "the same, by way of state k, whose entry is not a regeneration point"),
+    "sojourn": ("{}_i", "the mean sojourn time in state i, entered at a regeneration point"),
+    "time_in": ("{}_ik", "the mean time in state k, from state i to the next regeneration point"),
+    "cycle": ("{}_i", "the mean time from state i to the next regeneration point"),
+    "count": (
+        "{}_i",
+        "the mean number of the named events, from state i to the next regeneration point",
+    ),
+    "total": ("{}", "the value of the measure in the subscript, from the initial state"),
+    "weight": ("{}_i", "the stationary vector of the embedded chain, before it is normalised"),
     "stationary": ("{}_i", "the stationary distribution of the embedded chain"),
 }
 
@@ -44,8 +51,12 @@ class Section(NamedTuple):
     equations: list[Equation]
 
 
-class _Source(StrPrinter):  # type: ignore[misc]
-    """SymPy's syntax. A part that recurs is printed once, and terms are left unsorted."""
+def section_of(heading: str, values: dict[Expr, Expr]) -> Section:
+    return Section(heading, [Equation(symbol, [value]) for symbol, value in values.items()])
+
+
+class _SourcePrinter(StrPrinter):  # type: ignore[misc]
+    """SymPy's syntax. A repeated subexpression is printed once, and terms are left unsorted."""
 
     def __init__(self) -> None:
         super().__init__({"order": "none"})
@@ -59,7 +70,9 @@ class _Source(StrPrinter):  # type: ignore[misc]
         return self.known[part]
 
 
-class _Readable(StrPrinter):  # type: ignore[misc]
+class _TextPrinter(StrPrinter):  # type: ignore[misc]
+    """Plain text for a reader, with Greek letters and signs for integrals and sums."""
+
     def __init__(self, written: dict[Expr, Line]) -> None:
         super().__init__({"order": "none"})
         self.written = written
@@ -68,9 +81,7 @@ class _Readable(StrPrinter):  # type: ignore[misc]
         return terms_in_order(total)
 
     def _print_Symbol(self, symbol: Expr) -> str:
-        return (
-            str(self.written[symbol].plain) if symbol in self.written else plain_name(symbol.name)
-        )
+        return self.written[symbol].plain if symbol in self.written else plain_name(symbol.name)
 
     def _print_Function(self, call: Expr) -> str:
         if call.func == sympy.factorial:
@@ -89,6 +100,13 @@ class _Readable(StrPrinter):  # type: ignore[misc]
     def _print_Infinity(self, _: Expr) -> str:
         return "∞"
 
+    def side(self, expression: Expr) -> str:
+        """One side of an equation. A star is a product, unless it marks a transform as in g*."""
+        if is_long(expression):
+            return f"({TOO_LONG})"
+        text = self.doprint(expression).replace("**", "^")
+        return re.sub(r"(?<![a-z])\*|\*(?![_'^])", "·", text).replace("·_", "*_")
+
 
 def is_long(expression: Expr) -> bool:
     return size_of(expression) > _LONGEST_SHOWN
@@ -96,10 +114,35 @@ def is_long(expression: Expr) -> bool:
 
 @dataclass(repr=False, eq=False)
 class Derivation(Displayed):
-    """`formulas` holds each measure as a SymPy expression in the model's parameters.
+    """The closed forms of a model, as `derive` returns them. It prints as a worked derivation.
 
-    `compact` holds them in the symbols of the embedded chain, which `definitions` explains. They
-    hold under `conditions`. `left_out` names the measures that have no formula, with the reasons.
+    Attributes
+    ----------
+    model : Model
+        The model that was derived, with its states listed.
+    formulas : dict
+        Each measure as a SymPy expression in the model's parameters.
+    compact : dict
+        Each measure in the symbols of the embedded chain, such as p_01 and mu_0.
+    definitions : dict
+        The formula for each of those symbols.
+    conditions : list of str
+        What the formulas assume about the parameters.
+    left_out : dict
+        The measures that have no formula, each with the reason.
+    sections : list
+        The headings and equations, in the order in which they are printed.
+    notation : Notation
+        How each symbol is written in text and in LaTeX.
+    states : list of tuple
+        Each state's number and name, and whether it is regenerative.
+    warnings : list of str
+        Likely mistakes in the model, and what was left out.
+
+    Examples
+    --------
+    >>> smp.derive(smp.load("post-repair")).compact["mtsf"]
+    mu_0
     """
 
     model: Model
@@ -110,123 +153,128 @@ class Derivation(Displayed):
     left_out: dict[str, str]
     sections: list[Section]
     notation: Notation
-    states: list[tuple[str, str, bool]]  # number, name, and whether it is regenerative
-    warnings: list[str]
-    _arbitrary: list[str] = field(
-        default_factory=list
-    )  # the clocks whose distributions are left open
+    states: list[tuple[str, str, bool]]
+    warnings: list[str] = field(default_factory=list)
+    _arbitrary: list[str] = field(default_factory=list)  # the clocks with arbitrary distributions
+
+    def __post_init__(self) -> None:
+        self.warnings += [f"{name} is left out: {reason}" for name, reason in self.left_out.items()]
 
     def to_dict(self) -> dict[str, Any]:
-        source = _Source()
-        texts = {
-            key: {str(k): source.doprint(v) for k, v in getattr(self, key).items()}
-            for key in ("formulas", "compact", "definitions")
-        }
-        about = {
-            "conditions": self.conditions,
-            "left_out": self.left_out,
-            "warnings": self.warnings,
-        }
-        return {"name": self.model.name, "method": "regenerative point technique", **texts, **about}
+        """The derivation as data for JSON, which is what `smp derive --json` prints.
+
+        Returns
+        -------
+        dict
+            The name, method, formulas, compact forms, definitions, conditions, measures left out
+            and warnings. Each formula is a string in SymPy's syntax.
+
+        Examples
+        --------
+        >>> smp.derive(smp.load("post-repair")).to_dict()["formulas"]["mtsf"]
+        '1/lambda'
+        """
+        printer = _SourcePrinter()
+        data: dict[str, Any] = {"name": self.model.name, "method": "regenerative point technique"}
+        for key in ("formulas", "compact", "definitions"):
+            data[key] = {str(k): printer.doprint(v) for k, v in getattr(self, key).items()}
+        return data | {key: getattr(self, key) for key in ("conditions", "left_out", "warnings")}
 
     def legend(self) -> list[tuple[str, str]]:
-        """The notation used: each pattern, in a form that LaTeX can set, and its meaning."""
-        letters, used = self.notation.letters, self.notation.used
-        found = [
-            (form.format(letters.get(role, letters["probability"])), words)
-            for role, (form, words) in _MEANINGS.items()
+        """The notation that this derivation uses.
+
+        Returns
+        -------
+        list of tuple
+            The pattern of each kind of symbol, and its meaning in words.
+
+        Examples
+        --------
+        >>> dict(smp.derive(smp.load("post-repair")).legend())["pi_i"]
+        'the stationary distribution of the embedded chain'
+        """
+        letters, used, g = (
+            self.notation.letters,
+            self.notation.used,
+            self.notation.letters["density"],
+        )
+        entries = [
+            (pattern.format(letters.get(role, letters["probability"])), words)
+            for role, (pattern, words) in _MEANINGS.items()
             if role in used
         ]
-        distribution = letters["law"]
-        found += [
-            (
-                f"{distribution}*(s)",
-                "the Laplace transform of a clock's density; a prime marks a derivative",
+        if "transform" in used:
+            words = "the Laplace transform of a clock's density; a prime marks a derivative"
+            entries.append((f"{g}*(s)", words))
+        shown = (part for _, equations in self.sections for _, right in equations for part in right)
+        if "survival" in used and has_integral(sympy.Tuple(*shown)):
+            words = "the density and the survival function of a clock"
+            entries.append((f"{g}(t), {g.upper()}bar(t)", words))
+        for name, short in self.notation.short_names.items():
+            entries.append((f"{g}_{short}", f"the subscript {short} stands for the clock {name}"))
+        if "stopped" in used:
+            entries.append(
+                ("~", "a tilde marks a value for the process stopped at its first failure")
             )
-        ] * ("transform" in used)
-        found += [
-            (
-                f"{distribution}(t), {distribution.upper()}bar(t)",
-                "a clock's density and survival function",
-            )
-        ] * self._shows("survival")
-        found += [
-            (f"{distribution}_{short}", f"that of the clock {name}")
-            for name, short in self.notation.short_names.items()
-        ]
-        return found + [("~", "marks a period that is stopped at the first failure")] * (
-            "stopped" in used
-        )
-
-    def _shows(self, role: str) -> bool:
-        shown = [
-            part
-            for section in self.sections
-            for equation in section.equations
-            for part in equation.right
-        ]
-        return role in self.notation.used and any(
-            isinstance(part, sympy.Integral) for part in parts_of(sympy.Tuple(*shown))
-        )
+        return entries
 
     def text(self) -> str:
-        """The whole derivation as plain text."""
-        printer = _Readable(self.notation.written)
+        """The whole derivation as plain text.
 
-        def readable(expression: Expr) -> str:
-            return re.sub(
-                r"(?<![a-z])\*|\*(?![_'^])", "·", printer.doprint(expression).replace("**", "^")
-            ).replace("·_", "*_")
+        Returns
+        -------
+        str
+            The states, the notation, the conditions and each section of equations.
 
-        lines = [*self._headline(), "", "States (• marks a regeneration point)"]
-        lines += [
-            f"  {number:>2} {'•' if renews else ' '} {name}" for number, name, renews in self.states
-        ]
-        patterns = [
-            (re.sub(r"^[a-zA-Z]+", lambda m: GREEK.get(m[0], m[0]), pattern), words)
-            for pattern, words in self.legend()
-        ]
-        lines += ["", "Notation", *(f"  {pattern:<14}{words}" for pattern, words in patterns)]
-        lines += (
-            ["", "These formulas hold for", *(f"  {condition}" for condition in self.conditions)]
-            if self.conditions
-            else []
+        Examples
+        --------
+        >>> "mtsf = 1/λ" in smp.derive(smp.load("post-repair")).text()
+        True
+        """
+        printer = _TextPrinter(self.notation.written)
+        wrapper = textwrap.TextWrapper(
+            100, "  ", "      ", break_long_words=False, break_on_hyphens=False
         )
-        for section in self.sections:
-            lines += ["", section.heading]
-            for left, right in section.equations:
-                sides = [
-                    readable(left),
-                    *(f"({TOO_LONG})" if is_long(part) else readable(part) for part in right),
-                ]
-                lines += textwrap.wrap(
-                    " = ".join(sides),
-                    100,
-                    initial_indent="  ",
-                    subsequent_indent="      ",
-                    break_long_words=False,
-                    break_on_hyphens=False,
-                )
+        lines = [*self._headline(), "", "States (• marks a regeneration point)"]
+        for number, name, is_regenerative in self.states:
+            lines.append(f"  {number:>2} {'•' if is_regenerative else ' '} {name}")
+        lines += ["", "Notation"]
+        for pattern, words in self.legend():
+            symbol = re.sub(r"^[a-zA-Z]+", lambda m: GREEK.get(m[0], m[0]), pattern)
+            lines.append(f"  {symbol:<13} {words}")
+        if self.conditions:
+            lines += ["", "These formulas hold for", *(f"  {text}" for text in self.conditions)]
+        for heading, equations in self.sections:
+            lines += ["", heading]
+            for left, right in equations:
+                lines += wrapper.wrap(" = ".join(map(printer.side, [left, *right])))
         return "\n".join(map(printable, lines)) + "\n"
 
     def latex(self) -> str:
-        """A LaTeX document with the notation, the diagram and the equations."""
+        """The whole derivation as a LaTeX document, with the transition diagram.
+
+        Returns
+        -------
+        str
+            A complete document that needs only the packages amsmath, geometry and TikZ.
+
+        Examples
+        --------
+        >>> print(smp.derive(smp.load("minimal-repair")).latex().splitlines()[0])
+        \\documentclass[a4paper,10pt]{article}
+        """
         return str(door.call("latex_document", self))
 
     def _headline(self) -> list[str]:
-        return [
-            title(self.model),
-            "By the regenerative point technique. Each formula agrees with the engine at the "
-            "model's values.",
-        ]
+        check = "checked numerically at the model's values"
+        return [title(self.model), f"Derived by the regenerative point technique, and {check}."]
 
     def _tables(self) -> list[Table]:
         return []
 
     def __repr__(self) -> str:
-        return legible(self.text()) + "".join(
-            f"warning: {printable(warning)}\n" for warning in self.warnings
-        )
+        warnings = (f"warning: {printable(warning)}\n" for warning in self.warnings)
+        return legible(self.text()) + "".join(warnings)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

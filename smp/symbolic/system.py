@@ -1,4 +1,4 @@
-"""A model as a chain whose weights are symbols, beside the same chain in numbers."""
+"""A model as a chain with symbolic rates and probabilities, beside the same chain in numbers."""
 
 from __future__ import annotations
 
@@ -24,11 +24,15 @@ from smp.symbolic.translation import exact_number, to_sympy
 from smp.symbolic.trees import Expr
 
 MOST_STATES = 40
+USE_SOLVE = "'smp solve' gives its numbers"
 
 
 @dataclass
 class System:
-    """`symbolic` and `numeric` share the graph that holds for all values of the symbols."""
+    """`symbolic` and `numeric` share one graph, which holds for all values of the symbols.
+
+    `names` gives the expression for each parameter, and `values` the number for each symbol.
+    """
 
     model: Model
     names: dict[str, Expr]
@@ -38,6 +42,11 @@ class System:
     arbitrary: set[int]  # the clocks whose distributions are left unspecified
     has_ages: bool = False
 
+    def value_of(self, expression: Expr) -> float:
+        """The value at the model's values, or NaN if it is not a real number."""
+        number = sympy.N(sympy.S(expression).xreplace(self.values), 30)
+        return float(number) if number.is_extended_real else np.nan
+
     def distribution(self, clock: int) -> Node:
         return parse(self.numeric.graph.space.timers[clock].distribution)
 
@@ -45,56 +54,44 @@ class System:
 def system_of(
     model: Model, fixed: Collection[str], substituted: Collection[str], arbitrary: Collection[str]
 ) -> System:
-    """`fixed` parameters become numbers, `substituted` ones their definitions."""
+    """The `fixed` parameters become numbers, and the `substituted` ones their definitions.
+
+    The clocks named in `arbitrary` keep an unspecified distribution.
+    """
     chain = bind(model)
     space, scope = chain.graph.space, chain.scope
     for timer in space.timers:
         if timer.reads:
-            reason = (
-                f"clock '{timer.name}' depends on last({timer.reads[0]}), and such a model has no "
-                "closed form here; 'smp solve' gives its numbers"
-            )
+            reason = f"clock '{timer.name}' depends on last({timer.reads[0]}); {USE_SOLVE}"
             raise NoClosedFormError(error_message(model, timer.path, reason))
     for index, transition in enumerate(model.transitions):
         if transition.speed or ages_read(transition.rate) or ages_read(transition.probability):
             what = "has a speed" if transition.speed else "varies with an age"
-            reason = f"{describe(model, index)} {what}; 'smp solve' gives its numbers"
+            reason = f"{describe(model, index)} {what}; {USE_SOLVE}"
             raise NoClosedFormError(error_message(model, ("transitions", index), reason))
     names = _symbols(model, scope, fixed, substituted)
-    values = {
-        sympy.Symbol(name): exact_number(scope[name])
-        for name in scope
-        if names[name] == sympy.Symbol(name)
-    }
-    unspecified = {
-        index
-        for index, timer in enumerate(space.timers)
-        if not timer.private and timer.name in arbitrary
-    }
+    values = {names[n]: exact_number(scope[n]) for n in scope if names[n] == sympy.Symbol(n)}
+    unspecified = {k for k, t in enumerate(space.timers) if not t.private and t.name in arbitrary}
     symbolic = _symbolic_chain(chain, names, unspecified)
     graph = symbolic.graph
 
     def in_numbers(expressions: Collection[Expr]) -> np.ndarray:
         return np.array([float(sympy.S(item).xreplace(values)) for item in expressions]).clip(min=0)
 
-    numeric = Chain(
-        graph, in_numbers(symbolic.weight), chain.distributions, in_numbers(symbolic.initial), scope
-    )
+    weight, initial = in_numbers(symbolic.weight), in_numbers(symbolic.initial)
+    numeric = Chain(graph, weight, chain.distributions, initial, scope)
     has_ages = bool(why_ages_matter(chain) or why_ages_matter(numeric))
     system = System(model, names, values, symbolic, numeric, unspecified, has_ages)
-    if system.has_ages:
+    if has_ages:
         return system
     for clock in [] if graph.is_markov else clocks_to_expand(numeric):
         if clock in unspecified:
             raise structure_of(graph).mid_period_refusal(structure_of(graph).mid_period_starts()[0])
-        system.symbolic = expand_clock(
-            system.symbolic, clock, phases_of(system.distribution(clock), names)
-        )
+        phases = phases_of(system.distribution(clock), names)
+        system.symbolic = expand_clock(system.symbolic, clock, phases)
         system.numeric = expand_clock(system.numeric, clock)
-    if system.numeric.graph.size > 3 * MOST_STATES:
-        raise NotExactError(
-            f"its stages make {system.numeric.graph.size} states, too many to write out"
-        )
+    if (size := system.numeric.graph.size) > 3 * MOST_STATES:
+        raise NotExactError(f"the phases of its clocks make {size} states, too many to write out")
     return system
 
 
@@ -106,17 +103,15 @@ def _symbols(
         definition = model.parameters[name]
         if name in substituted and isinstance(definition, str) and name not in fixed:
             names[name] = to_sympy(parse(definition), names)
+        elif name in fixed or name in substituted:
+            names[name] = exact_number(scope[name])
         else:
-            names[name] = (
-                exact_number(scope[name])
-                if name in fixed or name in substituted
-                else sympy.Symbol(name)
-            )
+            names[name] = sympy.Symbol(name)
     return names
 
 
 def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[int]) -> Chain:
-    """The transitions that are open for some values of the symbols."""
+    """The chain of the transitions that can fire for some values of the symbols."""
     space, model = chain.graph.space, chain.graph.space.model
     weights = space.over_transitions(np.array(_weights(model, names), object))
     natures, rates = [], []
@@ -127,51 +122,33 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
         else:
             natures.append(INSTANT if timer.distribution == AT_ONCE else AGEING)
         rates.append(rate if natures[-1] >= MEMORYLESS else ONE)
-    weights = (
-        weights * np.array([*rates, ONE], object)[[kind.clock for kind in space.kinds]][space.kind]
-    )
-    probabilities = {
-        list(model.states).index(name): to_sympy(parse(text), names)
+    clock_of_kind = [kind.clock for kind in space.kinds]
+    weights = weights * np.array([*rates, ONE], object)[clock_of_kind][space.kind]
+    starts = {
+        list(model.states).index(name): probability
         for name, text in initial_shares(model).items()
+        if (probability := to_sympy(parse(text), names)) != 0
     }
-    probabilities = {
-        state: probability for state, probability in probabilities.items() if probability != 0
-    }
-    graph, kept = open_graph(
-        space,
-        natures,
-        np.array([weight != 0 for weight in weights], bool),
-        np.array(list(probabilities)),
-    )
-    initial = np.array(list(probabilities.values()), object)
-    return Chain(
-        graph,
-        np.append(weights[kept], [ONE] * graph.idle.sum()),
-        chain.distributions,
-        initial,
-        chain.scope,
-    )
+    is_open = np.array([weight != 0 for weight in weights], bool)
+    graph, kept = open_graph(space, natures, is_open, np.array(list(starts)))
+    weights = np.append(weights[kept], [ONE] * graph.idle.sum())
+    initial = np.array(list(starts.values()), object)
+    return Chain(graph, weights, chain.distributions, initial, chain.scope)
 
 
 def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:
-    """Each transition's rate or share.
+    """Each transition's rate or branching probability.
 
-    Shares that are plain numbers are made to sum to 1 exactly.
+    Probabilities that are plain numbers are made to sum to exactly 1.
     """
-    probabilities = [
-        to_sympy(parse(transition.probability or "1"), names) for transition in model.transitions
-    ]
+    pairs = [(t, to_sympy(parse(t.probability or "1"), names)) for t in model.transitions]
     weights = []
-    for transition, probability in zip(model.transitions, probabilities):
+    for transition, weight in pairs:
         if transition.rate is not None:
-            probability = probability * to_sympy(parse(transition.rate), names)
+            weight = weight * to_sympy(parse(transition.rate), names)
         elif transition.is_kernel or transition.clock in model.clocks:
-            total: Expr = sum(
-                s
-                for other, s in zip(model.transitions, probabilities)
-                if (other.source, other.clock, other.rate)
-                == (transition.source, transition.clock, None)
-            )
-            probability = probability / total if total.is_Number else probability
-        weights.append(probability)
+            branching = transition.source, transition.clock, None
+            total: Expr = sum(p for t, p in pairs if (t.source, t.clock, t.rate) == branching)
+            weight = weight / total if total.is_Number else weight
+        weights.append(weight)
     return weights

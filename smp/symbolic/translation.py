@@ -17,6 +17,7 @@ from smp.symbolic.trees import Expr
 
 _FUNCTIONS = {"exp": exp, "log": sympy.log, "sqrt": sqrt, "abs": sympy.Abs, "floor": sympy.floor}
 _FUNCTIONS |= {"ceil": sympy.ceiling, "min": sympy.Min, "max": sympy.Max}
+_CONNECTIVES = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}
 _CONSTANTS = {"inf": sympy.oo, "pi": sympy.pi, "π": sympy.pi, "true": ONE, "false": ZERO}
 _MOST_DENOMINATOR = 10**6  # few enough fractions that none fits a rounded number by chance
 _KEPT_DIGITS = Context(40)
@@ -33,23 +34,29 @@ def exact_number(value: float) -> Expr:
     return sympy.Rational(Fraction(_KEPT_DIGITS.plus(ball_of(value).middle)))
 
 
+def _operand(sign: str, value: Expr) -> Expr:
+    """What follows a sign, as a term of a sum or a factor of a product."""
+    if sign == "/":
+        return sympy.oo if value == 0 else 1 / value
+    return -value if sign == "-" else value
+
+
 def to_sympy(
     node: Node, names: Mapping[str, Expr], lookup: Callable[[Node], Expr] | None = None
 ) -> Expr:
-    """An expression in SymPy, built from its tree: no text is ever evaluated."""
+    """An expression in SymPy, built from its tree: no text is ever evaluated.
+
+    `lookup` gives the value of a call that is not a mathematical function, such as fraction(busy).
+    """
 
     def test(part: Node) -> Expr:
         if part.kind == "compare":
             sides = list(map(value, part.parts))
-            return sympy.And(
-                *(sympy.Rel(a, b, sign) for a, sign, b in zip(sides, part.labels, sides[1:]))
-            )
-        joins = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}
-        return (
-            joins[part.kind](*map(test, part.parts))
-            if part.kind in joins
-            else sympy.Ne(value(part), 0)
-        )
+            relations = zip(sides, sides[1:], part.labels)
+            return sympy.And(*(sympy.Rel(*relation) for relation in relations))
+        if part.kind in _CONNECTIVES:
+            return _CONNECTIVES[part.kind](*map(test, part.parts))
+        return sympy.Ne(value(part), 0)
 
     def value(part: Node) -> Expr:
         if part.kind == "number":
@@ -62,33 +69,20 @@ def to_sympy(
         if part.kind in ("compare", "and", "or", "not"):
             return sympy.Piecewise((1, test(part)), (0, True))
         if part.kind == "if":
-            return sympy.Piecewise(
-                (value(part.parts[1]), test(part.parts[0])), (value(part.parts[2]), True)
-            )
+            condition, then, otherwise = part.parts
+            return sympy.Piecewise((value(then), test(condition)), (value(otherwise), True))
         parts = list(map(value, part.parts))
         if part.kind == "chain":
-            forms = {
-                "+": lambda x: x,
-                "*": lambda x: x,
-                "-": lambda x: -x,
-                "/": lambda x: sympy.oo if x == 0 else 1 / x,
-            }
             join = sympy.Add if part.labels[0] in "+-" else sympy.Mul
-            return join(parts[0], *(forms[sign](x) for sign, x in zip(part.labels, parts[1:])))
+            return join(parts[0], *map(_operand, part.labels, parts[1:]))
         if part.kind == "power":
+            base, exponent = parts
             # SymPy would raise a fraction to a large whole power digit by digit.
-            base = (
-                parts[0].evalf(30)
-                if parts[0].is_Number and parts[1].is_Number and abs(parts[1]) > 500
-                else parts[0]
-            )
-            return (base ** parts[1]).xreplace({sympy.zoo: sympy.oo})
-        return (
-            parts
-            if part.kind == "list"
-            else -parts[0]
-            if part.kind == "negate"
-            else _FUNCTIONS[part.text](*parts)
-        )
+            if base.is_Number and exponent.is_Number and abs(exponent) > 500:
+                base = base.evalf(30)
+            return (base**exponent).xreplace({sympy.zoo: sympy.oo})
+        if part.kind == "list":
+            return parts
+        return -parts[0] if part.kind == "negate" else _FUNCTIONS[part.text](*parts)
 
     return value(node)

@@ -1,4 +1,4 @@
-"""Walks over expressions that visit each shared part once; SymPy's own visit every copy."""
+"""Traversals of expressions that visit a shared subexpression once; SymPy's visit each copy."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ Expr: TypeAlias = Any
 
 
 def parts_of(expression: Expr) -> set[Expr]:
-    found, waiting = {expression}, [expression]
+    parts, waiting = {expression}, [expression]
     while waiting:
-        new = set(waiting.pop().args) - found
-        found |= new
+        new = set(waiting.pop().args) - parts
+        parts |= new
         waiting += new
-    return found
+    return parts
 
 
 def size_of(expression: Expr, known: dict[Expr, int] | None = None) -> int:
@@ -34,16 +34,19 @@ def replaced(expression: Expr, changes: Mapping[Expr, Expr]) -> Expr:
     def visit(part: Expr) -> Expr:
         if part not in known:
             inner = [visit(argument) for argument in part.args]
-            known[part] = (
-                part if all(a is b for a, b in zip(inner, part.args)) else part.func(*inner)
-            )
+            is_same = all(a is b for a, b in zip(inner, part.args))
+            known[part] = part if is_same else part.func(*inner)
         return known[part]
 
     return visit(expression)
 
 
+def has_integral(expression: Expr) -> bool:
+    return any(isinstance(part, sympy.Integral) for part in parts_of(expression))
+
+
 def is_closed(expression: Expr) -> bool:
-    """Whether it is free of integrals, sums and functions for arbitrary distributions."""
+    """Whether an expression is free of integrals, sums and unspecified functions."""
     kinds = (sympy.Integral, sympy.Sum, sympy.core.function.AppliedUndef)
     return not any(isinstance(part, kinds) for part in parts_of(expression))
 
@@ -51,15 +54,11 @@ def is_closed(expression: Expr) -> bool:
 def outermost(integral: Expr) -> tuple[Expr, Expr, Expr, Expr]:
     """An integral's integrand, variable and limits.
 
-    SymPy flattens one that directly holds another.
+    SymPy merges directly nested integrals into one, so the inner ones are taken out again.
     """
     *inner, (variable, low, high) = integral.limits
-    return (
-        integral.func(integral.function, *inner) if inner else integral.function,
-        variable,
-        low,
-        high,
-    )
+    integrand = integral.func(integral.function, *inner) if inner else integral.function
+    return integrand, variable, low, high
 
 
 def is_negated(term: Expr) -> bool:

@@ -70,7 +70,7 @@ def test_general_distributions_stay_arbitrary():
     derived = smp.derive(smp.load("post-repair"), general=True)
     assert str(derived.formulas["mtsf"]) == "mean_of_failure"
     text = smp.derive(smp.load("correlated-pm-marginal"), general=True).text()
-    assert "g*_rp(α₂)" in text and "g_rp          that of the clock repair_p" in text
+    assert "g*_rp(α₂)" in text and "rp stands for the clock repair_p" in text
     assert derived.formulas["availability"].free_symbols.isdisjoint(sympy.symbols("alpha beta"))
 
 
@@ -202,7 +202,7 @@ WARM_STANDBY = """\
 """
 
 
-def test_an_transition_that_is_closed_at_the_files_values_stays_in_the_formula():
+def test_a_transition_that_is_closed_at_the_files_values_stays_in_the_formula():
     model, at = model_of(WARM_STANDBY), {"lam": 0.01, "idle": 0.005, "mu": 0.1, "c": 0.9}
     first = at["lam"] + at["idle"]
     second = at["lam"] + at["mu"]
@@ -267,5 +267,5 @@ def test_a_general_derivation_has_short_names_and_a_diagram_of_its_own_clocks():
           - {from: S2, to: S1, clock: shop_repair}
     """)
     found = smp.derive(model, general=True)
-    assert "g*_sr" in str(found) and "that of the clock shop_repair" in str(found)
+    assert "g*_sr" in str(found) and "sr stands for the clock shop_repair" in str(found)
     assert "speedy" not in found.latex() and "speedy" in smp.derive(model).latex()
