@@ -27,8 +27,9 @@ def agrees(value: Expr, expected: float, tolerance: float) -> bool:
     """Whether a formula's value is the engine's, given an absolute tolerance for the latter."""
     if not value.is_extended_real:
         return math.isnan(expected)
-    gap = abs(float(value) - expected)
-    return float(value) == expected or gap <= _AGREEMENT * abs(expected) + tolerance
+    if math.isinf(expected):
+        return float(value) == expected
+    return abs(float(value) - expected) <= _AGREEMENT * abs(expected) + tolerance
 
 
 class FormulaEvaluator:

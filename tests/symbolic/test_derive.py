@@ -6,6 +6,7 @@ import pytest
 import sympy
 
 import smp
+from smp.symbolic.evaluation import agrees
 from tests import ageing_models, large_models
 from tests.by_hand import general_spare_unit
 from tests.helpers import alternating, model_of, pdflatex, race, run_json
@@ -161,6 +162,10 @@ def test_a_wrong_formula_is_never_shown(monkeypatch):
     monkeypatch.setattr("smp.symbolic.distributions._scale", lambda _: sympy.Integer(5))
     with pytest.raises(smp.ModelError, match="where the engine has"):
         smp.derive(alternating("gamma(shape=2.5, scale=1)", "deterministic(1)"))
+
+
+def test_a_finite_formula_does_not_pass_for_an_infinite_value():
+    assert agrees(sympy.oo, math.inf, 0) and not agrees(sympy.Float(-2), math.inf, 0)
 
 
 def test_the_document_sets_greek_names_as_letters_and_users_text_as_text():
