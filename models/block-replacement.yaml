@@ -1,4 +1,4 @@
-# A new life starts while the calendar runs on, so two ages are followed at once.
+# A failure starts a new life while the calendar keeps running, so the two clocks differ in age.
 # Try:  smp optimize block-replacement --minimize cost --vary T=2:60
 format: 1
 name: Block replacement

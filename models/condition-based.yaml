@@ -1,9 +1,11 @@
+# Each rule with an action is one of the planner's choices.
+# Try:  smp optimize condition-based --minimize cost
 format: 1
 name: Condition-based maintenance
 description: >-
-  A machine wears through grades, and a monitor shows the grade. Each time that it changes, the
-  planner lets the machine run on or overhauls it. The more it is worn, the likelier a breakdown.
-  From which grade on does an overhaul pay? Ask 'smp optimize condition-based --minimize cost'.
+  A machine wears through several grades, and a monitor shows the current grade. Whenever the grade
+  changes, the planner either lets the machine run or overhauls it. The more worn the machine is,
+  the more likely a breakdown. From which grade does an overhaul pay?
 time_unit: days
 parameters:
   wear_rate: 1/30

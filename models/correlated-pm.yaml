@@ -13,9 +13,9 @@ parameters:
   alpha2: 0.05   # failure rate of the ordinary unit
   beta1: 0.9     # mean repair time of the priority unit
   beta2: 0.25    # mean repair time of the ordinary unit
-  lambda: 0.7    # with mu and r, the joint distribution of the time to PM and the PM time
+  lambda: 0.7    # lambda, mu and r define the joint distribution of the time to PM and the PM time
   mu: 0.18
-  r: 0.2         # their correlation
+  r: 0.2         # the correlation of those two times
   K0: 60         # revenue per unit of time while the priority unit works
   K1: 190        # ... while the ordinary unit works
   K2: 200        # cost per unit of time of PM
@@ -51,7 +51,7 @@ transitions:
   - {from: S4, to: S3, clock: repair_p}
   - {from: S5, to: S3, clock: pm}
 
-# A tag gathers states, so that one fraction() covers them all.
+# A tag names a group of states, so that one fraction() covers them all.
 measures:
   A_p: fraction(p_works)
   A_o: fraction(o_works)

@@ -1,14 +1,14 @@
-# The delay starts while the time to the next inspection runs on.
+# The delay starts while the time to the next inspection keeps running.
 # Try:  smp optimize delay-time --minimize cost --vary T=0.1:10
 format: 1
 name: Inspection with a delay time
 description: >-
   A defect arises some time before it causes a breakdown. An inspection within that delay finds it,
-  and the repair is then far cheaper. A breakdown begins the inspection schedule anew.
+  and the repair is then far cheaper. A breakdown restarts the inspection schedule.
 source: A. H. Christer and W. M. Waller, Journal of the Operational Research Society 35, 1984
 
 parameters:
-  T: 2               # between inspections
+  T: 2               # the time between inspections
   inspection_cost: 15
   repair_cost: 200
   breakdown_cost: 2000

@@ -1,9 +1,10 @@
+# total() accumulates a cost rate, with a discount or up to a horizon.
+# Try:  smp optimize discounted-replacement --minimize present_value --vary age=0:inf
 format: 1
 name: Discounted age replacement
 description: >-
-  A part is replaced when it fails or reaches a set age. Money spent later counts for less, so the
-  best age is later than for the cost per year. Ask
-  'smp optimize discounted-replacement --minimize present_value --vary age=0:inf'.
+  A part is replaced when it fails or reaches a set age. Future costs are discounted, so the best
+  replacement age is higher than the age that minimises the average cost per year.
 source: B. Fox, Age replacement with discounting, Operations Research 14 (1966)
 time_unit: years
 parameters:

@@ -1,8 +1,8 @@
 format: 1
 name: Disk array
 description: >-
-  Disks wear out, and are rebuilt one at a time. The array is out of service while more of them are
-  broken than its parity covers. That is so rare that the simulation has to branch towards it.
+  Disks wear out, and are rebuilt one at a time. The array is out of service while more disks are
+  broken than its parity covers. That is so rare that the simulation uses importance splitting.
 time_unit: hours
 parameters:
   disks: 8

@@ -1,9 +1,9 @@
-# Each unit ages on while the other fails and is repaired, so two ages are followed at once.
+# Each unit keeps ageing while the other fails and is repaired, so the clocks differ in age.
 # Try:  smp solve hot-standby --verify --precision 0.5%
 format: 1
 name: Hot standby pair with Weibull lives
 description: >-
-  Two units run side by side, and either is enough. Both wear out. One repairer mends them in
+  Two units run side by side, and either is enough. Both wear out. One repairer repairs them in
   the order in which they fail.
 time_unit: hours
 
@@ -13,7 +13,7 @@ parameters:
   repair_mean: 40
   repair_sd: 20
 
-# Each unit has a life of its own, since the two differ in age.
+# Each unit has its own life clock, since the two differ in age.
 clocks:
   life_a: weibull(shape=shape, scale=scale)
   life_b: weibull(shape=shape, scale=scale)

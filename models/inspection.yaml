@@ -1,4 +1,4 @@
-# The life goes on ageing through the inspections, so two ages are followed at once.
+# The unit keeps ageing through the inspections, so the two clocks differ in age.
 # Try:  smp optimize inspection --minimize cost --vary T=10:1000
 format: 1
 name: Periodic inspection of a wearing unit
@@ -9,7 +9,7 @@ source: R. E. Barlow, L. C. Hunter and F. Proschan, Journal of the SIAM 11, 1963
 time_unit: hours
 
 parameters:
-  T: 100             # between inspections
+  T: 100             # the time between inspections
   shape: 2.5
   scale: 500
   inspection_cost: 10
@@ -26,7 +26,7 @@ states:
 
 transitions:
   - {from: working, to: unnoticed, clock: life}
-  # This transition changes nothing. It is here so that the inspections which find nothing are counted.
+  # This self-loop changes nothing. It lets frequency() count the inspections that find nothing.
   - {from: working, to: working, clock: inspection}
   - {from: unnoticed, to: working, clock: inspection, tags: [replace]}
 

@@ -15,7 +15,7 @@ parameters:
   n: 5      # cycles in the interval
 
 clocks:
-  # A failure in the very cycle of a planned maintenance counts as a failure.
+  # A failure in the same cycle as a planned maintenance counts as a failure.
   life: {time: "negative_binomial(successes=2, p=p, shift=1)", priority: 1}
   due: deterministic(n0)
   service: deterministic(1)

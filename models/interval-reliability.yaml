@@ -1,6 +1,6 @@
-# Interval reliability is the chance of being up throughout [T, T + x].
+# Interval reliability is the probability of being up throughout [T, T + x].
 # Try:  smp optimize interval-reliability --maximize limiting --vary t0=0:inf
-#       the same with --set x=0.5, for which the answer is never
+#       With --set x=0.5, the best age is inf: maintenance never pays.
 format: 1
 name: Age-based maintenance judged by interval reliability
 description: >-
@@ -13,13 +13,13 @@ parameters:
   beta: 0.2              # rate of each of the life's two stages
   t0: 8                  # the age at which it is maintained; inf for never
   repair_rate: 1
-  pm_rate: repair_rate   # follows the repair rate unless it is set
+  pm_rate: repair_rate   # equal to the repair rate unless it is set
   x: 3                   # the length of the interval
-  T: 20                  # a fixed start
-  alpha: 0.05            # the rate of a random start
+  T: 20                  # a fixed start of the interval
+  alpha: 0.05            # the rate of an exponentially distributed start
   c1: 10                 # cost of a repair
   c2: 2                  # cost of a maintenance
-  c3: 5                  # cost of not lasting an interval
+  c3: 5                  # cost of not staying up throughout an interval
 
 clocks:
   life: gamma(shape=2, rate=beta)
@@ -38,7 +38,8 @@ transitions:
   - {from: repairing, to: operating, clock: repair}
   - {from: maintaining, to: operating, clock: maintenance}
 
-# A suspended clock does not fire within the interval. With no start, it is the long run.
+# A suspended clock does not fire within the interval. With no `start`, the interval begins in the
+# steady state.
 measures:
   limiting: interval_reliability(x, suspend=[due])
   at_fixed_time: interval_reliability(x, start=T, suspend=[due])

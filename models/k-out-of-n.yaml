@@ -1,4 +1,4 @@
-# Rules stand in for a list of states: the states are the values that the variables can reach.
+# Rules replace a list of states: the states are the values that the variables can reach.
 # Try:  smp solve k-out-of-n --set n=2000 --set k=1980 --set crews=50
 #       smp optimize k-out-of-n --minimize cost --vary spares=0:8 --vary crews=1:4 \
 #           --integer spares --integer crews

@@ -1,11 +1,11 @@
-# A repair leaves the machine as old as it was, so only the overhaul makes it new.
+# A repair leaves the machine as old as it was, so only a replacement makes it new.
 # Try:  smp optimize minimal-repair --minimize cost --vary T=0:inf
 #       smp derive minimal-repair
 format: 1
 name: Periodic replacement with minimal repair
 description: >-
-  A machine is replaced at fixed intervals. A failure in between is mended at once, and the mending
-  leaves its hazard as it was.
+  A machine is replaced at fixed intervals. A failure in between is repaired at once, and the repair
+  leaves the machine's hazard rate unchanged.
 source: R. E. Barlow and L. C. Hunter, Operations Research 8, 1960, policy II
 
 parameters:

@@ -1,4 +1,4 @@
-# A plain chain of states: each has one clock, and a probability says where it leads.
+# Each state has one clock, and branching probabilities decide which state follows.
 # Try:  smp solve post-repair
 #       smp threshold post-repair --where 'profit = 0' --vary lambda=0.001:5
 format: 1
@@ -11,8 +11,8 @@ source: Sanjay Gupta and Suresh Kumar Gupta, Int. J. Mech. Eng. & Rob. Res., 201
 
 parameters:
   lambda: 0.056   # failure rate
-  p: 0.5          # chance that the first repair is enough
-  a: 0.2          # chance that the inspection orders a post repair
+  p: 0.5          # probability that the first repair is enough
+  a: 0.2          # probability that the inspection orders a post repair
   b: 0.7          # ... a maintenance; otherwise the unit is replaced
   alpha: 0.25     # repair rate
   beta: 10        # inspection rate
@@ -28,7 +28,7 @@ parameters:
   C5: 400         # cost per unit of replacement time
   C6: 600         # cost of a replacement
 
-# Any distribution may stand here: try weibull(shape=2, scale=1/alpha) for the repair.
+# Any distribution may be used here: try weibull(shape=2, scale=1/alpha) for the repair.
 clocks:
   failure: exponential(rate=lambda)
   repair: exponential(rate=alpha)
@@ -56,7 +56,7 @@ transitions:
   - {from: S4, to: S0, clock: maintenance}
   - {from: S5, to: S0, clock: replacement}
 
-# fraction() is a share of time (a busy period); frequency() is a count per unit of time.
+# fraction() is a fraction of time (a busy period), and frequency() is a count per unit of time.
 measures:
   repairing: fraction(S1)
   inspecting: fraction(S2)

@@ -1,9 +1,9 @@
 format: 1
 name: Pump station
 description: >-
-  Two pumps must run, and the others stand by. They feed one valve. The same fitters mend pumps and
-  valve in the order in which they broke, and nothing wears while the station is stopped.
-  How many pumps and fitters cost least?
+  Two pumps must run, and the others stand by. They feed one valve. The same fitters repair the
+  pumps and the valve in the order in which they failed. Nothing wears while the station is stopped.
+  Which numbers of pumps and fitters cost least?
 time_unit: hours
 parameters:
   pumps: 3

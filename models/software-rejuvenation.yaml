@@ -1,4 +1,4 @@
-# The restart timer cannot see whether the program has aged, so it runs on through that change.
+# The restart timer cannot see whether the program has aged, so it keeps running when that happens.
 # Try:  smp optimize software-rejuvenation --minimize cost --vary interval=0:inf
 format: 1
 name: Software rejuvenation on a timer
@@ -11,11 +11,11 @@ time_unit: hours
 parameters:
   gamma: 1/240        # rate of ageing
   lambda: 1/720       # crash rate once aged
-  interval: 336       # from a start to the next planned restart; inf for never
+  interval: 336       # time from a start to the next planned restart; inf for never
   restart_time: 0.1
   recovery_mean: 2
-  planned_cost: 100   # per hour of a restart
-  crash_cost: 1000    # per hour of recovery
+  planned_cost: 100   # cost per hour of a restart
+  crash_cost: 1000    # cost per hour of recovery
 
 clocks:
   timer: deterministic(interval)

@@ -1,5 +1,5 @@
-# last(life) is how long the life had run when it ended. A waiting unit's service reads it later,
-# so that length is carried along as a supplementary variable.
+# last(life) is the age at which the unit failed. If the unit has to wait, its repair time uses that
+# value later, so the value becomes a supplementary variable.
 # Try:  smp check spare-unit-dependent
 #       smp solve spare-unit-dependent
 format: 1

@@ -1,4 +1,5 @@
-# Three clocks run at once. All four distributions may be replaced by any others and the answer stays exact.
+# Three clocks run at once. They start together, so the model is Markov-regenerative for any
+# choice of the four distributions.
 # Try:  smp optimize spare-unit --maximize availability --vary lambda_c=0:10 --set nu=3
 #       smp transient spare-unit --at 0.1,1,3 --periods
 format: 1

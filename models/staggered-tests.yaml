@@ -1,5 +1,5 @@
-# With tests half an interval apart, the unavailability is near 5(lam T)^2/24, where tests at one
-# time give (lam T)^2/3.
+# With tests half an interval apart, the unavailability is about 5(lam T)^2/24. Testing both
+# channels at the same time gives (lam T)^2/3.
 # Try:  smp transient staggered-tests --to 26280 --plot sawtooth.svg
 #       smp sweep staggered-tests --vary offset=0.1:1:10
 format: 1
@@ -12,11 +12,11 @@ time_unit: hours
 
 parameters:
   lam: 2.5e-6   # rate of hidden dangerous failures of one channel
-  T: 8760       # between the tests of one channel
-  offset: 0.5   # the share of T at which B is first tested
+  T: 8760       # the time between the tests of one channel
+  offset: 0.5   # the fraction of T at which B is first tested
 
 clocks:
-  test_a: {every: T, priority: 1}   # the priority counts only if the tests fall together
+  test_a: {every: T, priority: 1}   # the priority matters only if the two tests coincide
   test_b: {every: T, first: offset*T}
 
 states:

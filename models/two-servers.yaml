@@ -1,18 +1,18 @@
-# The working unit's life runs on while the other unit's service ends, so `spare_ready` is
-# entered in mid-period. The engine works that out for itself.
+# The working unit keeps ageing when the other unit's service ends, so that entry to `spare_ready`
+# is not a regeneration point. smp finds this out by itself.
 # Try:  smp transient two-servers --to 500 --plot curves.svg
 format: 1
 name: Two units, one server for maintenance and one for repair
 description: >-
-  One unit works and its twin waits in cold standby. The working unit either fails or is
-  recalled for preventive maintenance, and the twin takes over if it is ready. Maintenance and
+  One unit works and an identical spare waits in cold standby. The working unit either fails or is
+  recalled for preventive maintenance, and the spare takes over if it is ready. Maintenance and
   repair have a server each. The system is failed while neither unit can work.
 source: M. N. Gopalan and P. Venkatachalam, Availability and reliability of a 2-unit 2-server
   system subject to preventive maintenance and repair, 1978
 
 # The paper gives no numbers, so these are examples.
 parameters:
-  shape: 2        # of the life; a whole shape is the paper's Erlang case
+  shape: 2        # shape of the life; an integer gives the paper's Erlang case
   lambda1: 0.1    # rate of each stage of the life
   lambda: 0.02    # recall rate
   mu1: 1.5        # maintenance rate

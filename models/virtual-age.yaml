@@ -1,10 +1,10 @@
-# Kijima's second model. With q = 0 a repair is as good as new, and near 1 it is minimal.
+# This is Kijima's model II. With q = 0 a repair is perfect, and as q nears 1 it becomes minimal.
 # Try:  smp sweep virtual-age --vary q=0:0.9:10
 format: 1
 name: Imperfect repair with a virtual age
 description: >-
-  Each repair leaves a machine with the share q of the age that it had at the failure. It does not
-  age while it is being repaired.
+  Each repair leaves a machine with the fraction q of the age that it had at the failure. It does
+  not age while it is being repaired.
 source: M. Kijima, Journal of Applied Probability 26, 1989, model II
 
 parameters:
