@@ -1,4 +1,7 @@
-"""Runs the manual: writes its files, runs its commands and Python, and follows its links."""
+"""Checks the manual: writes its model files, runs its commands and Python, and follows its links.
+
+`.ci/run` also builds the manual as a site, and fails on any warning.
+"""
 
 import re
 import shlex
@@ -15,7 +18,7 @@ BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
 def words(line):
-    """A line of output, less what differs between machines: errors, spacing, work done."""
+    """A line of output, without what differs between machines: errors, spacing and work done."""
     return " ".join(re.sub(r"± \S+|─|at [\d,]+ points", "", line).split())
 
 
@@ -45,6 +48,12 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
                 assert code == 0, err
                 printed = set(map(words, out.splitlines()))
                 assert [line for line in shown if words(line) not in printed | {"..."}] == []
+
+
+def test_the_readme_lists_every_page():
+    """The menu of the site is made from the README's table."""
+    listed = re.findall(r"^\| \[.*?\]\(docs/(\S+)\)", PAGES[0].read_text("utf-8"), re.MULTILINE)
+    assert sorted([*listed, "index.md"]) == [page.name for page in PAGES[1:]]
 
 
 def test_every_bundled_model_has_its_diagram():
