@@ -23,18 +23,14 @@ SCIPY_PREFIX = "scipy."
 NAMES = [module.name for module in pkgutil.iter_modules(families.__path__)]
 
 
-def class_name(name: str) -> str:
-    return name.title().replace("_", "")
-
-
 @cache
 def family(name: str) -> type[Distribution] | None:
+    """The class that the file of this name defines, or None if there is no such file."""
     if name not in NAMES:
         return None
-    found: type[Distribution] = getattr(
-        import_module(f"{families.__name__}.{name}"), class_name(name)
-    )
-    return found
+    module = import_module(f"{families.__name__}.{name}")
+    classes = (item for item in vars(module).values() if isinstance(item, type))
+    return next(item for item in classes if item.__module__ == module.__name__)
 
 
 @cache

@@ -44,7 +44,7 @@ def written_class(name: str) -> type[Written]:
         "__doc__": f"The distribution {catalog.usage(name)}.",
         "__module__": "smp",
     }
-    return type(catalog.class_name(name), (Written,), members)
+    return type(name.title().replace("_", ""), (Written,), members)
 
 
 def as_text(value: Any) -> str:

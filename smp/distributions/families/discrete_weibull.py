@@ -14,7 +14,7 @@ from smp.distributions.whole import Whole
 _MOST_TERMS = 1e6  # of the mean that are summed one by one
 
 
-class DiscreteWeibull(Whole):
+class DiscreteWeibullDistribution(Whole):
     """P(X > k) = q^(k^shape), kept as exp(-decay k^shape)."""
 
     forms = ({"q": CHANCE, "shape": POSITIVE},)

@@ -1,4 +1,4 @@
-"""The Downton distribution."""
+"""The DowntonDistribution distribution."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ from smp.distributions.domains import FINITE, POSITIVE, Domain
 _BELOW_1 = Domain(lambda x: (x >= 0) & (x < 1), "at least 0 and below 1", is_chance=True)
 
 
-class Downton(Family):
-    """Y given X in Downton's bivariate exponential: a scaled noncentral chi-square on 2 degrees."""
+class DowntonDistribution(Family):
+    """Y given X in DowntonDistribution's bivariate exponential: a scaled noncentral chi-square on 2
+    degrees.
+    """
 
     forms = ({"given": FINITE, "rate_x": POSITIVE, "rate_y": POSITIVE, "correlation": _BELOW_1},)
 

@@ -11,7 +11,7 @@ from smp.errors import ModelError
 from smp.rounding import SAME_INSTANT
 
 
-class Empirical(Distribution):
+class EmpiricalDistribution(Distribution):
     """Each of some values, equally often."""
 
     forms = ({"values": LENGTH._replace(depth=1)},)

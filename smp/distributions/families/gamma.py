@@ -16,7 +16,7 @@ _NEAR_UNDERFLOW = 600.0  # a cumulative hazard
 _TERMS = 20
 
 
-class Gamma(Weibull):
+class GammaDistribution(Weibull):
     """Like a Weibull it is a power near 0, and memoryless at shape 1."""
 
     forms = ({"shape": POSITIVE, "rate": LENGTH}, {"shape": POSITIVE, "scale": LENGTH})

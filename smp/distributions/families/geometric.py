@@ -5,15 +5,15 @@ from __future__ import annotations
 from smp.arrays import Numbers
 from smp.distributions.base import Distribution
 from smp.distributions.domains import CHANCE
-from smp.distributions.families.negative_binomial import NegativeBinomial
+from smp.distributions.families.negative_binomial import NegativeBinomialDistribution
 from smp.distributions.whole import Whole
 
 
-class Geometric(Whole):
+class GeometricDistribution(Whole):
     """The trials up to the first success, from 1."""
 
     forms = ({"p": CHANCE},)
 
     @classmethod
     def of(cls, shift: Numbers, p: Numbers) -> Distribution:
-        return NegativeBinomial.of(shift + 1, 1.0, p)
+        return NegativeBinomialDistribution.of(shift + 1, 1.0, p)

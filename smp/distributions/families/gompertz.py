@@ -1,4 +1,4 @@
-"""The Gompertz distribution."""
+"""The GompertzDistribution distribution."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from smp.distributions.families.exponential import Exponential
 _ASYMPTOTIC = 500.0  # past this, exp(x) E1(x) is near to overflow, and its series is exact
 
 
-class Gompertz(Family):
+class GompertzDistribution(Family):
     """The hazard is rate·exp(shape·t)."""
 
     forms = ({"shape": FINITE, "rate": LENGTH},)

@@ -11,7 +11,7 @@ from smp.distributions.domains import LENGTH, POSITIVE
 from smp.distributions.families.deterministic import or_limit
 
 
-class InverseGaussian(Family):
+class InverseGaussianDistribution(Family):
     """The time at which a Brownian motion with drift first reaches a level."""
 
     forms = ({"mean": LENGTH, "shape": POSITIVE},)

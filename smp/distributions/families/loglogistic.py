@@ -10,7 +10,7 @@ from smp.distributions.domains import LENGTH, POSITIVE
 from smp.distributions.families.deterministic import or_limit
 
 
-class Loglogistic(Family):
+class LoglogisticDistribution(Family):
     """P(X > t) = 1/(1 + (t/scale)^shape)."""
 
     forms = ({"shape": POSITIVE, "scale": LENGTH},)

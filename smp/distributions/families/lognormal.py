@@ -13,7 +13,7 @@ from smp.distributions.families.deterministic import Deterministic, or_limit
 _EXPONENT = Domain(lambda x: abs(x) < 700, "between -700 and 700")
 
 
-class Lognormal(Family):
+class LognormalDistribution(Family):
     """log X is normal, with mean mu and standard deviation sigma."""
 
     forms = ({"mu": _EXPONENT, "sigma": FINITE}, {"mean": LENGTH, "sd": FINITE})

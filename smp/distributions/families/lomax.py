@@ -1,4 +1,4 @@
-"""The Lomax distribution."""
+"""The LomaxDistribution distribution."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from smp.distributions.domains import LENGTH, POSITIVE
 from smp.distributions.families.deterministic import or_limit
 
 
-class Lomax(Family):
+class LomaxDistribution(Family):
     """P(X > t) = (1 + t/scale)^-shape."""
 
     forms = ({"shape": POSITIVE, "scale": LENGTH},)

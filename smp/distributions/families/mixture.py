@@ -12,7 +12,7 @@ from smp.distributions.domains import DISTRIBUTIONS, SHARES, summing_to_one
 from smp.errors import ModelError
 
 
-class Mixture(Distribution):
+class MixtureDistribution(Distribution):
     """One of several distributions, drawn with the given weights. They come already shifted."""
 
     forms = ({"laws": DISTRIBUTIONS, "weights": SHARES},)

@@ -12,7 +12,7 @@ from smp.distributions.families.deterministic import or_limit
 from smp.distributions.whole import Whole
 
 
-class NegativeBinomial(Whole):
+class NegativeBinomialDistribution(Whole):
     """The failures before a number of successes, from 0."""
 
     forms = ({"successes": POSITIVE, "p": CHANCE},)

@@ -14,7 +14,7 @@ _ROOT_OF_TWO_PI = np.sqrt(2 * np.pi)
 _WORTH_A_WARNING = 0.01  # the share of the distribution that lies below 0
 
 
-class Normal(Family):
+class NormalDistribution(Family):
     """A normal time, given that it is positive. `mean` and `sd` are those before the cut."""
 
     forms = ({"mean": LENGTH, "sd": FINITE},)

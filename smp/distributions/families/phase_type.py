@@ -23,7 +23,7 @@ def _log_product(left: Floats, right: Floats) -> Floats:
     return np.asarray(reduce(np.logaddexp, terms))
 
 
-class PhaseType(Family):
+class PhaseTypeDistribution(Family):
     """The time to absorption in a Markov chain."""
 
     forms = ({"initial": SHARES, "generator": Domain(np.isfinite, "finite", 2)},)

@@ -16,7 +16,7 @@ from smp.rounding import difference
 _ENDS = np.array([[0.0, 1.0]])
 
 
-class Uniform(Family):
+class UniformDistribution(Family):
     """Kept as a width, with the lower end in the shift."""
 
     forms = ({"low": FINITE, "high": FINITE},)
