@@ -3,15 +3,33 @@
 from __future__ import annotations
 
 from importlib import import_module
-from pkgutil import iter_modules
 from typing import TYPE_CHECKING
 
-from smp.distributions import families
 from smp.errors import AccuracyError, ModelError
 from smp.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from smp.distributions.text import Written
+    from smp.distributions.classes import (
+        Deterministic,
+        DiscreteWeibull,
+        Downton,
+        Empirical,
+        Erlang,
+        Exponential,
+        Gamma,
+        Geometric,
+        Gompertz,
+        InverseGaussian,
+        Loglogistic,
+        Lognormal,
+        Lomax,
+        Mixture,
+        NegativeBinomial,
+        Normal,
+        PhaseType,
+        Uniform,
+        Weibull,
+    )
     from smp.figures.diagrams.drawing import draw
     from smp.figures.pages.report import report
     from smp.fitting.fitting import fit
@@ -32,9 +50,28 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AccuracyError",
+    "Deterministic",
+    "DiscreteWeibull",
+    "Downton",
+    "Empirical",
+    "Erlang",
+    "Exponential",
+    "Gamma",
+    "Geometric",
+    "Gompertz",
+    "InverseGaussian",
+    "Loglogistic",
+    "Lognormal",
+    "Lomax",
+    "Mixture",
     "Model",
     "ModelError",
+    "NegativeBinomial",
+    "Normal",
+    "PhaseType",
     "Result",
+    "Uniform",
+    "Weibull",
     "bundled_models",
     "check",
     "derive",
@@ -54,12 +91,6 @@ __all__ = [
     "uncertainty",
     "watching",
 ]
-# And a class for each distribution, such as InverseGaussian.
-_DISTRIBUTIONS = {
-    distribution.name.title().replace("_", ""): distribution.name
-    for distribution in iter_modules(families.__path__)
-}
-__all__ += list(_DISTRIBUTIONS)
 
 # Names are imported on first use, so that a command loads only what it needs.
 _HOMES = {
@@ -82,14 +113,13 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> type[Written]:
-    if name in _DISTRIBUTIONS:
-        found = import_module("smp.distributions.text").written_class(_DISTRIBUTIONS[name])
-    elif name in _HOMES:
-        found = getattr(import_module(f"smp.{_HOMES[name]}"), name)
-    else:
-        raise AttributeError(f"module 'smp' has no attribute '{name}'")
-    return globals().setdefault(name, found)  # type: ignore[no-any-return]
+if not TYPE_CHECKING:  # so that a type checker flags a misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'smp' has no attribute '{name}'")
+        home = import_module(f"smp.{_HOMES.get(name, 'distributions.classes')}")
+        return globals().setdefault(name, getattr(home, name))
 
 
 def __dir__() -> list[str]:

@@ -14,9 +14,9 @@ import numpy as np
 from smp.arrays import Numbers
 from smp.distributions import families
 from smp.distributions.base import Distribution, Never
-from smp.distributions.domains import LENGTH, SHARES, Domain
+from smp.distributions.domains import COUNT, LENGTH, SHARES, Domain
 from smp.distributions.from_scipy import scipy_distribution, scipy_keywords
-from smp.errors import ModelError, listing, nearest
+from smp.errors import ModelError, NotWholeError, listing, nearest
 from smp.rounding import is_remainder
 
 SCIPY_PREFIX = "scipy."
@@ -50,7 +50,8 @@ def list_depth(name: str, key: str) -> int:
 def usage(name: str) -> str:
     """How a distribution of the catalog is written."""
     forms = own.forms if (own := family(name)) else []
-    return " or ".join(f"{name}({', '.join(f'{key}=...' for key in form)})" for form in forms)
+    calls = (f"{name}({', '.join(f'{key}=...' for key in form)})" for form in forms)
+    return " or ".join(calls).replace("laws=", "distributions=")
 
 
 def check_form(name: str, keywords: Collection[str]) -> None:
@@ -77,7 +78,8 @@ def build(name: str, arguments: Mapping[str, Numbers]) -> Distribution:
                 given[key] = value = np.where(is_remainder(value) & (value < 0), 0.0, value)
             if (holds := domain.holds(value)) is not True and not np.all(holds):
                 wrong = np.asarray(value)[~np.asarray(holds)].flat[0]
-                raise ModelError(f"{name}'s {key} is {wrong:g}; it must be {domain.words}")
+                error = NotWholeError if domain is COUNT and 0 < wrong < np.inf else ModelError
+                raise error(f"{name}'s {key} is {wrong:g}; it must be {domain.words}")
     shift = given.pop("shift", 0.0)
     if not isinstance(shift, np.ndarray) and shift == np.inf:
         return Never()

@@ -24,6 +24,7 @@ Forms = Sequence[Mapping[str, Domain]]
 POSITIVE = Domain(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 LENGTH = Domain(lambda x: x >= 0, "0 or more")  # infinity means never
 FINITE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and 0 or more")
+COUNT = Domain(lambda x: (x >= 1) & (x % 1 == 0), "a whole number, 1 or more")
 CHANCE = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1", is_chance=True)
 SHARES = CHANCE._replace(depth=1)
 DISTRIBUTIONS = Domain(lambda _: True, "laws", 1)

@@ -12,7 +12,7 @@ import numpy as np
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family
 from smp.distributions.far_tails import FAR, far_hazard
-from smp.distributions.objects import OBJECT_PREFIX, argument_names, is_whole, kept_object
+from smp.distributions.objects import OBJECT_PREFIX, argument_names, is_whole, registered_object
 from smp.distributions.tails import TailTable, tail_table
 from smp.distributions.whole import MOST_ATOMS, Whole
 from smp.errors import ModelError, nearest
@@ -46,7 +46,7 @@ def scipy_family(name: str) -> Any:
 def scipy_keywords(name: str) -> tuple[list[str], list[str]]:
     """The required and the optional keywords of a distribution."""
     if name.startswith(OBJECT_PREFIX):
-        kept_object(name)
+        registered_object(name)
         return [], []
     return argument_names(scipy_family(name))
 
@@ -71,7 +71,7 @@ def _count_if_whole(value: Numbers) -> Numbers:
 
 def frozen_distribution(name: str, shapes: Mapping[str, float]) -> Frozen:
     if name.startswith(OBJECT_PREFIX):
-        frozen = kept_object(name)
+        frozen = registered_object(name)
     else:
         family = scipy_family(name)
         if is_whole(family):  # their samplers take counts only as integers

@@ -1,16 +1,24 @@
 """Python's distribution objects, as the text that a model holds.
 
-One that SciPy's catalogue or ours can name is written out. Any other stays an object, which this
-process keeps under a name of its own; a model file cannot hold it, since a file never runs code.
+An object that SciPy's catalogue or ours can name is written out. Any other is copied into a
+registry, under a name that equal objects share. The registry holds the copy until a model claims
+it, and from then on it lives only as long as the models that hold it. A model file cannot hold
+such an object, since a file never runs code.
 """
 
 from __future__ import annotations
 
+import copy
+import hashlib
+import io
 import os
+import pickle
 import re
 from collections.abc import Callable, Iterable
 from itertools import pairwise
+from types import FunctionType
 from typing import Any
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 
@@ -18,7 +26,9 @@ from smp.errors import ModelError
 
 OBJECT_PREFIX = "object_"
 _OBJECT_NAME = re.compile(rf"scipy\.({OBJECT_PREFIX}\w+)")
-_kept: dict[str, Any] = {}
+_registry = WeakValueDictionary[str, Any]()
+_unclaimed: dict[str, Any] = {}
+_tokens = WeakKeyDictionary[Any, str]()  # for each class or function; its id could be used again
 
 
 class _Classic:
@@ -62,7 +72,7 @@ def distribution_text(distribution: Any, written: Callable[[Any], str]) -> str:
     import scipy.stats
 
     if hasattr(distribution, "ccdf"):
-        return _kept_as(type(distribution).__name__, _Classic(distribution))
+        return _registered(type(distribution).__name__, _Classic(distribution))
     if not hasattr(distribution, "dist"):
         if distribution.numargs:
             raise ModelError(
@@ -85,29 +95,62 @@ def distribution_text(distribution: Any, written: Callable[[Any], str]) -> str:
     elif hasattr(family, "xk"):
         parts, weights = [f"deterministic({written(loc + x)})" for x in family.xk], family.pk
     else:
-        return _kept_as(type(family).__name__, distribution)
+        return _registered(type(family).__name__, distribution)
     return f"mixture(laws=[{', '.join(parts)}], weights={written(weights)})"
 
 
-def _kept_as(kind: str, distribution: Any) -> str:
-    name = f"{OBJECT_PREFIX}{re.sub('[^a-z0-9]', '', kind.lower())}_{os.urandom(4).hex()}"
-    _kept[name] = distribution
+class _Fingerprinter(pickle.Pickler):
+    """Pickles only what defines a distribution. The bytes are hashed, and never loaded."""
+
+    def persistent_id(self, item: Any) -> str | None:
+        if isinstance(item, (type, FunctionType)):
+            return _tokens.setdefault(item, os.urandom(8).hex())
+        return "" if isinstance(item, (np.random.RandomState, np.random.Generator)) else None
+
+    def reducer_override(self, item: Any) -> Any:
+        """Leave out the caches that SciPy's newer distributions fill as they are used."""
+        if "_method_cache" not in (members := getattr(item, "__dict__", {})):
+            return NotImplemented
+        state = {k: v for k, v in members.items() if not k.endswith(("_cache", "_moment_methods"))}
+        return type(item), (), state
+
+
+def _registered(class_name: str, distribution: Any) -> str:
+    """Put a copy in the registry, so that later changes to the object alter no model."""
+    try:
+        _Fingerprinter(buffer := io.BytesIO()).dump(distribution)
+        distribution, content = copy.deepcopy(distribution), buffer.getvalue()
+    except Exception:  # a user's class may raise anything; its object then equals no other
+        content = os.urandom(16)
+    digest = hashlib.sha256(content).hexdigest()[:16]
+    name = f"{OBJECT_PREFIX}{re.sub('[^a-z0-9]', '', class_name.lower())}_{digest}"
+    _unclaimed[name] = _registry.setdefault(name, distribution)
     return f"scipy.{name}()"
 
 
-def kept_object(name: str) -> Any:
-    if name not in _kept:
+def registered_object(name: str) -> Any:
+    if (distribution := _registry.get(name)) is None:
         raise ModelError(
-            "this distribution was an object in another Python process; give the distribution again"
+            "this distribution was a Python object, which belongs to another process or to a "
+            "model that is gone; give the distribution again"
         )
-    return _kept[name]
+    return distribution
 
 
 def objects_in(texts: Iterable[str]) -> dict[str, Any]:
-    """The objects that these distributions name, to be sent along with them to another process."""
+    """The objects that these distributions name, by their names."""
     names = (name for text in texts for name in _OBJECT_NAME.findall(text))
-    return {name: _kept[name] for name in names if name in _kept}
+    return {name: _registry[name] for name in names if name in _registry}
 
 
 def keep_objects(objects: dict[str, Any]) -> None:
-    _kept.update(objects)
+    """Register the objects that came with a model from another process."""
+    _unclaimed.update({name: _registry.setdefault(name, item) for name, item in objects.items()})
+
+
+def claim_objects(texts: Iterable[str]) -> dict[str, Any]:
+    """As `objects_in`, but from now on the objects live only while someone holds the result."""
+    objects = objects_in(texts)
+    for name in objects:
+        _unclaimed.pop(name, None)
+    return objects

@@ -18,7 +18,7 @@ from smp.distributions.text import arguments_of, build_distribution
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import parse
+from smp.expressions.syntax import Node, parse
 from smp.rounding import LONGEST
 
 _KEPT_DIGITS = 12  # of an atom, which a distribution's survival places only to within rounding
@@ -45,6 +45,11 @@ def _inverted(distribution: Distribution, shares: Floats) -> Floats:
     return np.where(distribution.survival(found) > 1 - shares / 2, np.inf, found)
 
 
+def _has_negative_location(node: Node, scope: Scope) -> bool:
+    locations = (part for key, part in node.keywords().items() if key != "sd")
+    return any(evaluation.evaluate(part, scope) < 0 for part in locations)
+
+
 def spread_of(text: str, scope: Scope) -> Spread:
     node = parse(text)
     if node.text.startswith(SCIPY_PREFIX):
@@ -55,7 +60,7 @@ def spread_of(text: str, scope: Scope) -> Spread:
     try:
         distribution = build_distribution(node, scope, text)
     except ModelError as error:
-        if node.text in ("normal", "uniform") and " is -" in str(error):
+        if node.text in ("normal", "uniform") and _has_negative_location(node, scope):
             raise ModelError(f"{error}; {_SIGNED}, or scipy.uniform") from None
         raise
     warning = distribution.warning()

@@ -2,56 +2,142 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smp.arrays import Floats, Numbers, plain_data
 from smp.distributions import catalog
 from smp.distributions.base import Distribution, SeparateDistributions
 from smp.distributions.from_scipy import respelt
-from smp.distributions.objects import distribution_text, is_distribution
-from smp.errors import ModelError
+from smp.distributions.objects import distribution_text, is_distribution, objects_in
+from smp.errors import ModelError, listing
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Lookup, Scope
 from smp.expressions.syntax import Node, excerpt, parse
+from smp.rounding import SHORTEST
 
 
-class Written:
-    """A distribution written in Python. Arguments are numbers, or expressions in parameters."""
+class NamedDistribution:
+    """The base of `smp.Weibull` and the like. Arguments are numbers, or expressions as text."""
 
-    name = ""
+    name: str  # as in a model file
+    text: str
 
-    def __init__(self, *bare: object, **arguments: object) -> None:
-        arguments = {
-            key: plain_data(value, flat=catalog.list_depth(self.name, key.lower()) == 1)
-            for key, value in arguments.items()
-        }
-        parts = [*map(as_text, bare), *(f"{k}={as_text(v)}" for k, v in arguments.items())]
-        self.text = f"{self.name}({', '.join(parts)})"
+    def _write(
+        self, name: str, bare: Sequence[Any], others: Mapping[str, Any], shift: Any, **named: Any
+    ) -> None:
+        """Set `text` from a constructor's arguments. None stands for one that was not given."""
+        given = {key: value for key, value in named.items() if value is not None} | dict(others)
+        if as_text(shift) != "0":
+            given["shift"] = shift
+        parts = list(map(as_text, bare))
+        for key, value in given.items():
+            is_flat = catalog.list_depth(name, key.lower()) == 1
+            parts.append(f"{key}={as_text(plain_data(value, is_flat))}")
+        self.name, self.text = name, f"{name}({', '.join(parts)})"
+        self._objects = objects_in([self.text])  # so that they live as long as this does
         check_distribution(parse(self.text), parse(self.text).names())
 
     def __repr__(self) -> str:
         return self.text
 
+    def _evaluated(self) -> Distribution:
+        node = parse(self.text)
+        unknown = [name for name in node.names() if name not in evaluation.CONSTANTS]
+        if unknown := unknown + [f"last({clock})" for clock in clocks_read(self.text)]:
+            raise ModelError(
+                f"{excerpt(self.text)} depends on {listing(unknown)}, whose value only a model "
+                "knows; give numbers as its arguments to evaluate it"
+            )
+        return build_distribution(node, {}, self.text)
 
-def written_class(name: str) -> type[Written]:
-    """The class by which users write a distribution of the catalog in Python."""
-    members = {
-        "name": name,
-        "__doc__": f"The distribution {catalog.usage(name)}.",
-        "__module__": "smp",
-    }
-    return type(name.title().replace("_", ""), (Written,), members)
+    def mean(self) -> float:
+        """The mean time.
+
+        Returns
+        -------
+        float
+            It is infinite if the distribution has no finite mean.
+
+        Raises
+        ------
+        ModelError
+            If an argument is out of range, or is an expression in a model's parameters.
+
+        Examples
+        --------
+        >>> smp.Exponential(rate=0.25, shift=1).mean()
+        5.0
+        """
+        return float(self._evaluated().mean())
+
+    def sf(self, t: ArrayLike) -> Numbers:
+        """The survival function P(X > t), also called the reliability function.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The times.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            A probability for each time.
+
+        Examples
+        --------
+        >>> smp.Weibull(shape=2, scale=100).sf([0, 100]).round(4).tolist()
+        [1.0, 0.3679]
+        """
+        return _at_times(self._evaluated().survival, t)
+
+    def pdf(self, t: ArrayLike) -> Numbers:
+        """The probability density function.
+
+        Parameters
+        ----------
+        t : float or array_like
+            The times.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The density at each time. Where it jumps, this is its limit from the right.
+
+        Raises
+        ------
+        ModelError
+            If single times have a positive probability, as in a discrete distribution.
+
+        Examples
+        --------
+        >>> smp.Exponential(rate=0.25).pdf(0)
+        0.25
+        """
+        if (distribution := self._evaluated()).has_atoms:
+            raise ModelError(
+                f"{excerpt(self.text)} gives single times a positive probability, so it has no "
+                "density; use sf"
+            )
+        return _at_times(lambda times: distribution.density(times, SHORTEST), t)
+
+
+def _at_times(function: Callable[[Floats], Floats], t: ArrayLike) -> Numbers:
+    if not np.isfinite(times := np.asarray(t, float)).all():
+        raise ModelError("a distribution is evaluated at finite times; remove any NaN or infinity")
+    values = function(times.ravel()).reshape(times.shape)
+    return values if times.ndim else float(values)
 
 
 def as_text(value: Any) -> str:
     """A number, list, distribution or frozen SciPy distribution, as a model file would write it."""
     if isinstance(value, str):
         return value.strip()
-    if isinstance(value, Written):
+    if isinstance(value, NamedDistribution):
         return value.text
     if is_distribution(value):
         return distribution_text(value, as_text)
@@ -68,7 +154,10 @@ def as_text(value: Any) -> str:
 
 
 def arguments_of(distribution: Node) -> dict[str, Node]:
-    """A distribution's arguments by keyword. Only `deterministic` may leave its keyword out."""
+    """A distribution's arguments by keyword. Only `deterministic` may leave its keyword out.
+
+    The components of a mixture come under `laws`, also where they were given as `distributions`.
+    """
     if distribution.kind != "call":
         raise ModelError(
             "a distribution is needed here, such as exponential(rate=0.1) or deterministic(5)"
@@ -78,8 +167,10 @@ def arguments_of(distribution: Node) -> dict[str, Node]:
     if distribution.text.startswith(catalog.SCIPY_PREFIX):
         name = distribution.text.removeprefix(catalog.SCIPY_PREFIX)
         keywords = {respelt(name, key): part for key, part in keywords.items()}
-        if len(keywords) + bare < len(distribution.parts):
-            raise ModelError(f"{distribution.text} is given one keyword twice; keep one")
+    elif distribution.text == "mixture":
+        keywords = {"laws" if k == "distributions" else k: part for k, part in keywords.items()}
+    if len(keywords) + bare < len(distribution.parts):
+        raise ModelError(f"{distribution.text} is given one keyword twice; keep one")
     if distribution.text == "deterministic" and bare == 1 and "value" not in keywords:
         return {"value": distribution.parts[0], **keywords}
     if bare and distribution.text in catalog.NAMES:

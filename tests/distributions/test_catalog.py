@@ -144,11 +144,14 @@ def test_every_family_has_a_line_above():
 
 def test_a_new_distribution_is_one_class_in_one_file(tmp_path):
     shutil.copytree(Path(smp.__file__).parent, tmp_path / "smp", ignore=lambda *_: ["__pycache__"])
-    lomax = (tmp_path / "smp/laws/families/lomax.py").read_text("utf-8")
-    (tmp_path / "smp/laws/families/pareto_two.py").write_text(lomax.replace("Lomax", "ParetoTwo"))
+    lomax = (tmp_path / "smp/distributions/families/lomax.py").read_text("utf-8")
+    (tmp_path / "smp/distributions/families/pareto_two.py").write_text(
+        lomax.replace("Lomax", "ParetoTwo")
+    )
     script = (
         "from smp import *; m = Model(); m.add_state('a'); m.add_state('b', 'failed'); "
-        "m.add_transition('a', 'b', clock=ParetoTwo(shape=3, scale=4)); print(solve(m).mtsf)"
+        "m.add_transition('a', 'b', clock='pareto_two(shape=3, scale=4)'); "
+        "print(solve(m).mtsf)"
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
     assert float(done.stdout) == pytest.approx(2), done.stderr

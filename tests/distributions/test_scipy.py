@@ -1,5 +1,6 @@
 """SciPy's distributions against their own moments, and distributions that are Python objects."""
 
+import gc
 import pickle
 import subprocess
 import sys
@@ -12,6 +13,8 @@ from scipy import stats
 from scipy.stats._distr_params import distcont, distdiscrete
 
 import smp
+from smp.distributions.objects import claim_objects, objects_in
+from smp.distributions.text import as_text
 from smp.engine.transient.lifetime import Lifetime
 from smp.errors import NotExactError
 from smp.statespace.binding import bind
@@ -149,3 +152,33 @@ def test_an_object_travels_with_its_model_but_not_into_a_file(tmp_path):
         [sys.executable, "-c", script], input=sent, capture_output=True, check=True
     )
     assert float(done.stdout) == pytest.approx(1.5)
+
+
+def test_models_that_were_given_equal_objects_are_equal():
+    def model(distribution):
+        return alternating(distribution, "deterministic(1)")
+
+    frozen = Rayleigh(a=0)(scale=2)
+    first = model(frozen)
+    frozen.rvs()
+    assert first == model(frozen) == model(Rayleigh(a=0)(scale=2))
+    assert first == pickle.loads(pickle.dumps(first))
+    for other in (Rayleigh(a=0)(scale=3), Rayleigh(a=1)(scale=2), Triangle(a=0)(scale=2)):
+        assert first != model(other)
+    if hasattr(stats, "Binomial"):
+        first = model(newer := stats.Uniform(a=2, b=6))
+        newer.mean()
+        assert first == model(newer) == model(stats.Uniform(a=2, b=6))
+        assert first != model(stats.Uniform(a=2, b=7))
+        newer.b = 8
+        assert smp.solve(first).mtsf == pytest.approx(4)
+
+
+def test_an_object_lives_as_long_as_a_claim_on_it():
+    texts = [as_text(Rayleigh(a=0)(scale=17))]
+    claim = claim_objects(texts)
+    gc.collect()
+    assert objects_in(texts) == claim != {}
+    del claim
+    gc.collect()
+    assert objects_in(texts) == {}

@@ -1,6 +1,6 @@
-"""The distributions that a model may name: one class in one file, named alike.
+"""The distributions that a model may name: one class in one file.
 
-`inverse_gaussian.py` holds `InverseGaussian`, which is then `inverse_gaussian(...)` in a model and
-`smp.InverseGaussian` in Python. The class gives its `forms` of arguments with their domains, and
-its formulas, written to keep their digits far into the tails. `lomax.py` is the shortest example.
+The class in `inverse_gaussian.py` is `inverse_gaussian(...)` in a model. It lists its `forms` of
+arguments with their domains, and gives its formulas, written to keep their precision far into the
+tails. `lomax.py` is the shortest example. The class that users call is in `distributions.classes`.
 """

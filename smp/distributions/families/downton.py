@@ -1,4 +1,4 @@
-"""The DowntonDistribution distribution."""
+"""The Downton distribution."""
 
 from __future__ import annotations
 
@@ -13,9 +13,7 @@ _BELOW_1 = Domain(lambda x: (x >= 0) & (x < 1), "at least 0 and below 1", is_cha
 
 
 class DowntonDistribution(Family):
-    """Y given X in DowntonDistribution's bivariate exponential: a scaled noncentral chi-square on 2
-    degrees.
-    """
+    """Y given X in Downton's bivariate exponential: a scaled noncentral chi-square with 2 df."""
 
     forms = ({"given": FINITE, "rate_x": POSITIVE, "rate_y": POSITIVE, "correlation": _BELOW_1},)
 

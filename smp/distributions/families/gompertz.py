@@ -1,4 +1,4 @@
-"""The GompertzDistribution distribution."""
+"""The Gompertz distribution."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The LomaxDistribution distribution."""
+"""The Lomax distribution."""
 
 from __future__ import annotations
 
