@@ -165,13 +165,13 @@ def test_models_that_were_given_equal_objects_are_equal():
     assert first == pickle.loads(pickle.dumps(first))
     for other in (Rayleigh(a=0)(scale=3), Rayleigh(a=1)(scale=2), Triangle(a=0)(scale=2)):
         assert first != model(other)
+    frozen.kwds["scale"] = 5  # the model has a copy
+    assert smp.solve(first).mtsf == pytest.approx(np.sqrt(2 * np.pi))
     if hasattr(stats, "Binomial"):
         first = model(newer := stats.Uniform(a=2, b=6))
         newer.mean()
         assert first == model(newer) == model(stats.Uniform(a=2, b=6))
         assert first != model(stats.Uniform(a=2, b=7))
-        newer.b = 8
-        assert smp.solve(first).mtsf == pytest.approx(4)
 
 
 def test_an_object_lives_as_long_as_a_claim_on_it():
