@@ -16,6 +16,10 @@ MOST_BYTES = 50_000_000
 PathLike = str | os.PathLike[str]
 
 
+def file_error(path: PathLike, message: str) -> ModelError:
+    return ModelError(ErrorMessage(message, str(path)))
+
+
 def read_bytes(
     path: PathLike,
     most: int = MOST_BYTES,
@@ -26,11 +30,9 @@ def read_bytes(
         with open(path, "rb") as file:
             data = file.read(most + 1)
     except OSError as error:
-        raise ModelError(
-            ErrorMessage(f"cannot read this file: {error.strerror}", str(path))
-        ) from None
+        raise file_error(path, f"cannot read this file: {error.strerror}") from None
     if len(data) > most:
-        raise ModelError(ErrorMessage(f"{what} may have {most // 10**6} MB; {remedy}", str(path)))
+        raise file_error(path, f"{what} may have {most // 10**6} MB; {remedy}")
     return data
 
 
@@ -53,13 +55,9 @@ def write_atomically(path: PathLike, content: str | bytes, replace: bool = True)
             temporary.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(temporary, target)
     except FileExistsError:
-        raise ModelError(
-            ErrorMessage("this file exists already; choose another name", str(path))
-        ) from None
+        raise file_error(path, "this file exists already; choose another name") from None
     except OSError as error:
-        raise ModelError(
-            ErrorMessage(f"cannot write this file: {error.strerror}", str(path))
-        ) from None
+        raise file_error(path, f"cannot write this file: {error.strerror}") from None
     finally:
         if os.path.lexists(temporary):
             temporary.unlink()

@@ -5,10 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from smp.errors import ErrorMessage, ModelError, nearest
+from smp.errors import ModelError, nearest
 from smp.formats.decoding import decode
-from smp.formats.files import PathLike, read_bytes, write_atomically
-from smp.formats.reader import read_model
+from smp.formats.files import PathLike, file_error, read_bytes, write_atomically
+from smp.formats.registry import JSON, WRITTEN_SUFFIXES, YAML, format_to_read, writer_for
+from smp.formats.writer import json_text, yaml_text
 from smp.model.model import Model, holds_objects
 from smp.statespace.restating import restated
 from smp.statespace.value_checks import all_errors
@@ -23,7 +24,18 @@ def bundled_files() -> dict[str, Path]:
 
 
 def bundled_models() -> list[str]:
-    """The names of the models that come with smp, any of which `load` accepts."""
+    """List the models that come with smp.
+
+    Returns
+    -------
+    list of str
+        Their names, any of which `load` accepts.
+
+    Examples
+    --------
+    >>> smp.bundled_models()[:2]
+    ['age-replacement', 'block-replacement']
+    """
     return list(bundled_files())
 
 
@@ -34,14 +46,10 @@ def locate(source: PathLike) -> Path:
         if path.exists() and not (path.is_dir() and name in bundled):
             return path
     except OSError as error:
-        raise ModelError(
-            ErrorMessage(f"cannot read this file: {error.strerror}", str(source)[:200])
-        ) from None
+        raise file_error(str(source)[:200], f"cannot read this file: {error.strerror}") from None
     if name not in bundled:
         hint = nearest(name, [*bundled, *(str(other) for other in path.parent.glob("*.y*ml"))])
-        raise ModelError(
-            ErrorMessage(f"there is no such file or bundled model; {hint}", str(source))
-        )
+        raise file_error(source, f"there is no such file or bundled model; {hint}")
     return bundled[name]
 
 
@@ -51,20 +59,8 @@ def _read(source: Any, encoding: str | None) -> Model:
 
         return read_frame(source)
     path = locate(source)
-    data, file, suffix = read_bytes(path), str(source), path.suffix.lower()
-    if suffix in (".xlsx", ".xlsm", ".csv", ".tsv") or data.startswith(b"PK\x03\x04"):
-        from smp.formats.tabular.models import read_table
-
-        return read_table(data, file, encoding)
-    text, notes = decode(data, file, encoding)
-    if suffix in (".prism", ".sm", ".pm", ".nm"):
-        from smp.formats.prism.translation import read_prism
-
-        model = read_prism(text, file)
-    else:
-        model = read_model(text, file)
-    model.provenance.warnings += notes
-    return model
+    data = read_bytes(path)
+    return format_to_read(path, data).read(data, str(source), encoding)
 
 
 def load(
@@ -75,27 +71,63 @@ def load(
     down: str | None = None,
     encoding: str | None = None,
 ) -> Model:
-    """Read a model by a bundled name, or from YAML, JSON, PRISM, or a table or matrix.
+    """Read a model from a file, from a table, or by the name of a bundled model.
 
-    Those last may be CSV, xlsx or a DataFrame. `initial` starts it elsewhere, and `failed` and
-    `down` name the states that are so: states or tags with commas between, or a test.
-    `encoding`, such as "cp1251", is that of a file that is not Unicode; by default it is detected.
+    Parameters
+    ----------
+    source : str, path or pandas.DataFrame
+        A name from `bundled_models`, or a file: YAML, JSON, PRISM, or a table of transitions or
+        a matrix as CSV or xlsx. A DataFrame may hold such a table or matrix too.
+    initial : str, optional
+        The state in which to start, in place of the file's. For a rule model, write values of
+        the variables, as in ``"x=1,y=0"``.
+    failed, down : str, optional
+        The states that have this status: states or tags with commas between, or a condition.
+    encoding : str, optional
+        The encoding of a file that is not Unicode, such as ``"cp1251"``. By default it is detected.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read or has mistakes. Each is listed with its line.
+
+    Examples
+    --------
+    >>> model = smp.load("k-out-of-n")
+    >>> model.parameters["crews"]
+    2.0
     """
     return restated(_read(source, encoding), initial, {"failed": failed, "down": down}, {})
 
 
 def save(model: Model, path: PathLike) -> None:
-    """Write a model as YAML, JSON or, if it is a Markov model, PRISM; the extension chooses."""
-    from smp.formats import writer
-    from smp.formats.prism.writing import prism_text
+    """Write a model to a file, from which `load` reads it back.
 
-    writers = {".yaml": writer.yaml_text, ".yml": writer.yaml_text, ".json": writer.json_text}
-    writers |= dict.fromkeys([".prism", ".sm"], prism_text)
-    suffix = Path(path).suffix.lower()
-    if suffix not in writers:
-        raise ModelError(
-            ErrorMessage("a model is saved as .yaml, .json or .prism; use one of these", str(path))
-        )
+    Parameters
+    ----------
+    model : Model
+        The model. It must be valid, and must not hold a distribution that is a Python object.
+    path : str or path
+        The file, which is replaced if it exists. Its extension chooses the format: .yaml, .json
+        or, for a Markov model, .prism.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> model = smp.load("post-repair")
+    >>> smp.save(model, "post-repair.json")
+    >>> smp.load("post-repair.json") == model
+    True
+    """
+    if (write := writer_for(Path(path))) is None:
+        raise file_error(path, f"a model is saved as {WRITTEN_SUFFIXES}; use one of these")
     if errors := all_errors(model):
         raise ModelError(*errors)
     if holds_objects(model):
@@ -103,24 +135,22 @@ def save(model: Model, path: PathLike) -> None:
             "a distribution of this model is a Python object, which a model file cannot hold; "
             "write it with the catalogue's distributions or scipy.NAME(...), or pickle the model"
         )
-        raise ModelError(ErrorMessage(message, str(path)))
-    write_atomically(path, writers[suffix](model))
+        raise file_error(path, message)
+    write_atomically(path, write(model))
 
 
 def start_file(path: PathLike, source: PathLike | None = None) -> Path:
     """Write a commented model file to begin from, never over an existing one."""
-    from smp.formats import writer
-
     target = Path(path)
-    if target.suffix.lower() not in (".yaml", ".yml", ".json"):
+    if target.suffix.lower() not in (*YAML.suffixes, *JSON.suffixes):
         target = Path(f"{path}.yaml")
     origin = PACKAGE / "formats" / "template.yaml" if source is None else locate(source)
     model = load(origin)
-    if target.suffix.lower() == ".json":
-        text = writer.json_text(model)
-    elif origin.suffix.lower() in (".yaml", ".yml"):
+    if target.suffix.lower() in JSON.suffixes:
+        text = json_text(model)
+    elif origin.suffix.lower() in YAML.suffixes:  # copied as it is, to keep its comments
         text = decode(read_bytes(origin), str(origin))[0]
     else:
-        text = writer.yaml_text(model)
+        text = yaml_text(model)
     write_atomically(target, text, replace=False)
     return target

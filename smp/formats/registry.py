@@ -1,0 +1,77 @@
+"""The table of file formats. To add a format, write its reader or writer and list it here.
+
+Readers and writers that need a heavy library are imported inside their functions, when first used.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from smp.formats.decoding import decode
+from smp.formats.reader import read_model
+from smp.formats.writer import json_text, yaml_text
+from smp.model.model import Model
+
+Reader = Callable[[bytes, str, str | None], Model]  # of the content, file name and encoding
+Writer = Callable[[Model], str]
+
+
+class FileFormat(NamedTuple):
+    suffixes: tuple[str, ...]  # the first is the usual one
+    read: Reader
+    write: Writer | None = None
+    signature: tuple[bytes, ...] = ()  # first bytes that mark the format, whatever the suffix
+
+
+def _of_text(read: Callable[[str, str], Model]) -> Reader:
+    """A reader of bytes, from a reader of text and a file name."""
+
+    def read_bytes(data: bytes, file: str, encoding: str | None) -> Model:
+        text, warnings = decode(data, file, encoding)
+        model = read(text, file)
+        model.provenance.warnings += warnings
+        return model
+
+    return read_bytes
+
+
+def _read_table(data: bytes, file: str, encoding: str | None) -> Model:
+    from smp.formats.tabular.models import read_table
+
+    return read_table(data, file, encoding)
+
+
+def _read_prism(text: str, file: str) -> Model:
+    from smp.formats.prism.translation import read_prism
+
+    return read_prism(text, file)
+
+
+def _write_prism(model: Model) -> str:
+    from smp.formats.prism.writing import prism_text
+
+    return prism_text(model)
+
+
+FORMATS = (
+    FileFormat((".csv", ".tsv", ".xlsx", ".xlsm"), _read_table, signature=(b"PK\x03\x04",)),
+    YAML := FileFormat((".yaml", ".yml"), _of_text(read_model), yaml_text),
+    JSON := FileFormat((".json",), _of_text(read_model), json_text),
+    FileFormat((".prism", ".sm"), _of_text(_read_prism), _write_prism),
+    FileFormat((".pm", ".nm"), _of_text(_read_prism)),  # PRISM's discrete-time models
+)
+_WRITTEN = [entry.suffixes[0] for entry in FORMATS if entry.write]
+WRITTEN_SUFFIXES = f"{', '.join(_WRITTEN[:-1])} or {_WRITTEN[-1]}"
+
+
+def format_to_read(path: Path, data: bytes) -> FileFormat:
+    """The format of a file, by its first bytes or else its suffix. YAML is the default."""
+    marked = [entry for entry in FORMATS if data.startswith(entry.signature)]
+    named = [entry for entry in FORMATS if path.suffix.lower() in entry.suffixes]
+    return (*marked, *named, YAML)[0]
+
+
+def writer_for(path: Path) -> Writer | None:
+    return next((entry.write for entry in FORMATS if path.suffix.lower() in entry.suffixes), None)
