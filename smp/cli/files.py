@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from typing import Annotated
 
 import typer
@@ -11,6 +12,7 @@ import smp
 from smp.cli import options as o
 from smp.cli.options import SIMULATING, Shared, assignments, option, sharing
 from smp.cli.output import check_destination, json_text, refuse_overwriting, show_table, warn, wrote
+from smp.formats.schema import model_schema
 from smp.formats.storage import PACKAGE, bundled_files, start_file
 from smp.statespace.binding import with_settings
 from smp.statespace.listing import written_out
@@ -72,7 +74,7 @@ def schema() -> None:
     Example:
       smp schema > smp.schema.json
     """
-    typer.echo((PACKAGE / "formats" / "model.schema.json").read_text("utf-8"), nl=False)
+    typer.echo(json.dumps(model_schema(), indent=2))
 
 
 @sharing()

@@ -4,24 +4,30 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection, Mapping
-from dataclasses import asdict
 from typing import Any
 
 from smp.errors import ModelError, close_match, listing
-from smp.formats.reader import CLOCK_KEYS, OF_DOUBT
-from smp.formats.writer import clock_data
+from smp.formats.writer import record_data
+from smp.model.keys import Value
 from smp.model.model import Model
+from smp.model.parts import CLOCK, MODEL, STATE, TRANSITION
 from smp.statespace.listing import listed
 
 _WORDS = ("description", "source", "time_unit", "initial", "step")
-_SECTIONS = ("parameters", "clocks", "measures", *OF_DOUBT)
-_STATE_KEYS = ("tags", "label", "position")
-_CAUSES = ("rate", "clock", "holding", "probability")
-_TRANSITION_KEYS = (*_CAUSES, "restart", "tags", "label", "speed", "age", "action")
-_NESTED = (*_SECTIONS, "initial", "tags", "restart", "position", "age")
+_UNCERTAINTY = ("uncertain", "correlations")
+_SECTIONS = ("parameters", "clocks", "measures", *_UNCERTAINTY)
+_TRIGGERS = (*TRANSITION.exclusive, "probability")
+_EDGE_KEYS = [name for name in TRANSITION.keys if name not in TRANSITION.required]
+# The attributes that hold lists or maps.
+_NESTED = {
+    name
+    for record in (MODEL, STATE, TRANSITION)
+    for name, key in record.keys.items()
+    if key.is_map or key.value in (Value.NAMES, Value.POSITION, Value.INITIAL)
+}
 # Added by networkx's readers, or only for drawing.
 _FOREIGN = {"id", "key", "node_default", "edge_default", "pos", "x", "y", "color", "shape", "style"}
-_MISSPELT = 0.75  # how alike an attribute must be to one of ours, to be taken for a warning
+_MISSPELT = 0.75  # how alike an attribute must be to one of ours, to be taken for a misspelling
 
 
 def _given(attributes: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
@@ -43,20 +49,19 @@ def to_networkx(model: Model, flat: bool) -> Any:
     about = written(
         name=model.name,
         parameters=dict(model.parameters),
-        clocks={name: clock_data(c) | {"priority": c.priority} for name, c in model.clocks.items()},
+        clocks={
+            k: record_data(c, CLOCK) | {"priority": c.priority} for k, c in model.clocks.items()
+        },
         measures=dict(model.measures),
         **_given(vars(model), _WORDS),
-        **{key: dict(own) for key in OF_DOUBT if (own := getattr(model, key))},
+        **{key: dict(entries) for key in _UNCERTAINTY if (entries := getattr(model, key))},
     )
     graph = networkx.MultiDiGraph(**about)
     for name, state in model.states.items():
-        graph.add_node(name, **written(status=state.status, **_given(asdict(state), _STATE_KEYS)))
+        graph.add_node(name, **written(**_given(vars(state), STATE.keys)))
     for order, transition in enumerate(model.transitions):
-        given = _given(
-            asdict(transition) | {"age": dict(transition.ages) or None}, _TRANSITION_KEYS
-        )
-        attributes = written(order=order, **given)
-        graph.add_edge(transition.source, transition.target, **attributes)
+        given = _given(vars(transition) | {"age": dict(transition.ages) or None}, _EDGE_KEYS)
+        graph.add_edge(transition.source, transition.target, **written(order=order, **given))
     return graph
 
 
@@ -87,9 +92,8 @@ class _Attributes:
                 found[key] = _unflattened(key, value)
             elif key not in _FOREIGN:
                 if meant := close_match(key, keys, _MISSPELT):
-                    raise ModelError(
-                        f"{owner} has the attribute '{written}'; did you mean '{meant}'?"
-                    )
+                    hint = f"did you mean '{meant}'?"
+                    raise ModelError(f"{owner} has the attribute '{written}'; {hint}")
                 self.ignored.add(str(written))
         return found
 
@@ -99,32 +103,29 @@ def from_networkx(graph: Any) -> Model:
         raise ModelError("a model needs a directed graph; use networkx.DiGraph or MultiDiGraph")
     read = _Attributes()
     about = read.of("the graph", graph.graph, ("name", *_WORDS, *_SECTIONS))
-    model = Model(
-        about.get("name", ""), about.get("parameters"), **_given(about, (*_WORDS, *OF_DOUBT))
-    )
+    model = Model(**_given(about, ("name", "parameters", *_WORDS, *_UNCERTAINTY)))
     for name, clock in about.get("clocks", {}).items():
         if not isinstance(clock, Mapping):
             clock = {"time": clock}
-        clock = read.of(f"clock '{name}'", clock, CLOCK_KEYS)
+        clock = read.of(f"clock '{name}'", clock, CLOCK.keys)
         if "time" not in clock and "every" not in clock:
             raise ModelError(f"clock '{name}' needs the key time: its distribution")
         model.add_clock(name, **clock)
     for node, attributes in graph.nodes(data=True):
-        given = read.of(f"node '{node}'", attributes, ("status", *_STATE_KEYS))
+        given = read.of(f"node '{node}'", attributes, STATE.keys)
         if "status" not in given:
             raise ModelError(f"node '{node}' needs the attribute status: 'up', 'down' or 'failed'")
-        model.add_state(node, given["status"], **_given(given, _STATE_KEYS))
+        model.add_state(node, given.pop("status"), **_given(given, STATE.keys))
     edges = sorted(graph.edges(data=True), key=lambda edge: edge[2].get("order", float("inf")))
     for source, target, attributes in edges:
         edge = f"the edge {source} -> {target}"
-        given = read.of(edge, attributes, ("order", *_TRANSITION_KEYS))
-        if "weight" in attributes and not _given(given, _CAUSES):
+        given = read.of(edge, attributes, ("order", *_EDGE_KEYS))
+        if "weight" in attributes and not _given(given, _TRIGGERS):
             raise ModelError(f"{edge} has only a weight; name it rate or probability")
-        model.add_transition(source, target, **_given(given, _TRANSITION_KEYS))
+        model.add_transition(source, target, **_given(given, _EDGE_KEYS))
     for name, expression in about.get("measures", {}).items():
         model.add_measure(name, expression)
     if read.ignored:
-        model.provenance.warnings.append(
-            f"these attributes of the graph were ignored: {listing(sorted(read.ignored))}"
-        )
+        names = listing(sorted(read.ignored))
+        model.provenance.warn(f"these attributes of the graph were ignored: {names}")
     return model

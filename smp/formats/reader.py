@@ -3,51 +3,34 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
 from smp.errors import ErrorMessage, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
+from smp.model.keys import Key, Record, Value
 from smp.model.model import Model, plain_value
-from smp.model.parts import Path
+from smp.model.parts import MODEL, RULE, TRANSITION, Path
 from smp.statespace.value_checks import all_errors
 
 FORMAT = 1
 
-WORDS = ("name", "description", "source", "time_unit")
-SECTIONS = ("parameters", "clocks", "states", "transitions", "variables", "rules", "measures")
-OF_UNITS = ("units", "crews", "rest_when_failed")
-OF_DOUBT = ("uncertain", "correlations")
-OF_STATES = ("step", "initial", "failed", "down", "tags")
-MODEL_KEYS = ("format", *WORDS, *SECTIONS, *OF_UNITS, *OF_DOUBT, *OF_STATES)
-UNIT_KEYS = ("life", "repair", "count", "active", "standby", "crew")
-STATE_KEYS = ("status", "tags", "label", "position")
-CLOCK_KEYS = ("time", "priority", "resume", "age", "every", "first")
-VARIABLE_KEYS = ("max", "min", "initial")
-EVENT_KEYS = ("rate", "clock", "probability", "restart", "tags", "label", "speed", "age", "action")
-TRANSITION_KEYS = ("from", "to", "holding", *EVENT_KEYS)
-RULE_KEYS = ("when", "set", *EVENT_KEYS)
-_NEED_VALUES = {
-    "rate",
-    "clock",
-    "holding",
-    "probability",
-    "when",
-    "speed",
-    "step",
-    "action",
-    *CLOCK_KEYS[2:],
-    *UNIT_KEYS[1:],
-}
+_FILE = Record(
+    Key("format", Value.NUMBER, may_be_blank=True),
+    *MODEL.keys.values(),
+    Key("$schema", Value.TEXT, may_be_blank=True),
+)
+# For a missing main key: what to write there, and a value with which reading can go on.
+_MISSING = {"status": ("up, down or failed", "up"), "max": ("its largest value", "1")}
 _STANDBY_WORDS = {"cold": "0", "hot": "1"}
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 def read_model(text: str, file: str) -> Model:
     """The model in this text; a ModelError lists all its errors."""
-    reader = _Reader(file)
+    reader = _ModelReader(file)
     model = reader.read(read_document(text, file))
     return checked(model, reader.errors)
 
@@ -62,11 +45,23 @@ def checked(model: Model, reading_errors: list[ErrorMessage]) -> Model:
     return model
 
 
-class _Reader:
+class _ModelReader:
+    """Builds a model from a document, and notes each error with its line."""
+
     def __init__(self, file: str) -> None:
         self.model = Model()
         self.model.provenance.file = file
         self.errors: list[ErrorMessage] = []
+        self.entry = Item("", 0)  # the named entry that is being added
+        # How to read each type of value that is not plain text.
+        self.readers: dict[object, Callable[[Item, str], Any]] = {
+            Value.NAMES: self.names,
+            Value.NUMBER: self.number,
+            Value.TRUTH: self.truth,
+            Value.POSITION: self.position,
+            Value.CORRELATIONS: self.correlations,
+            Value.INITIAL: self.initial,
+        }
 
     def note(self, item: Item, message: str) -> None:
         self.errors.append(ErrorMessage(message, self.model.provenance.file, item.line))
@@ -89,10 +84,8 @@ class _Reader:
         merged: dict[str, tuple[Item, Item]] = {}
         if not isinstance(item.value, tuple) or depth > MOST_NESTING:
             if not item.is_empty:
-                self.note(
-                    item,
-                    f"{what} must be written as 'key: value' pairs, with a space after each colon",
-                )
+                form = "'key: value' pairs, with a space after each colon"
+                self.note(item, f"{what} must be written as {form}")
             return found
         previous = ""
         for key, value in item.value:
@@ -112,28 +105,32 @@ class _Reader:
                 value = Item(rest.strip(), value.line)
             name = re.sub(r"[\s-]+", "_", name.lower()) if fold else name
             if name in found:
-                self.note(
-                    key,
-                    f"'{name}' is given twice, here and on line {found[name][0].line}; keep one",
-                )
+                line = found[name][0].line
+                self.note(key, f"'{name}' is given twice, here and on line {line}; keep one")
             found.setdefault(name, (key, value))
             previous = value.value if isinstance(value.value, str) else ""
         return merged | found
 
-    def fields(self, item: Item, keys: Collection[str], path: Path, what: str) -> dict[str, Item]:
-        """A map with fixed keys, in any letter case. Lines are recorded under `path`."""
-        found = {}
-        for name, (key, value) in self.pairs(item, what, fold=True).items():
-            if name not in keys:
-                self.note(key, f"{what} has no key {excerpt(name)}; {nearest(name, keys)}")
-            elif not value.is_empty or (
-                value.value and name in ("from", "to", "initial", "clock", "name")
-            ):
-                found[name] = value
-                self.model.provenance.lines[(*path, name)] = key.line
-            elif name in _NEED_VALUES:
-                self.note(key, f"'{name}' has no value; give it one, or remove the key")
-        return found
+    def items(self, item: Item, record: Record, path: Path, what: str) -> dict[str, Item]:
+        """A map with the keys of a record, in any letter case. Lines are recorded under `path`."""
+        items, lines = {}, self.model.provenance.lines
+        for name, (label, value) in self.pairs(item, what, fold=True).items():
+            if (key := record.keys.get(name)) is None:
+                self.note(label, f"{what} has no key {excerpt(name)}; {nearest(name, record.keys)}")
+            elif not value.is_empty or (value.value and key.null_is_name):
+                items[name], lines[(*path, name)] = value, label.line
+            elif not key.may_be_blank:
+                self.note(label, f"'{name}' has no value; give it one, or remove the key")
+        return items
+
+    def values(self, items: dict[str, Item], record: Record) -> dict[str, Any]:
+        """The values of a record's keys, which are the arguments of the model's `add_` method."""
+        values: dict[str, Any] = {}
+        for name, item in items.items():
+            key = record.keys[name]
+            read = self.texts if key.is_map else self.readers.get(key.value, self.text)
+            values[name] = read(item, f"'{name}'")
+        return values
 
     def text(self, item: Item, what: str) -> str:
         if isinstance(item.value, str):
@@ -141,9 +138,11 @@ class _Reader:
         self.note(item, f"{what} must be a single value, not a list or a map")
         return "1"
 
-    def names(self, item: Item | None, what: str) -> list[str]:
-        if item is None:
-            return []
+    def texts(self, item: Item, what: str) -> dict[str, str]:
+        entries = self.pairs(item, what).items()
+        return {name: self.text(value, f"'{name}' in {what}") for name, (_, value) in entries}
+
+    def names(self, item: Item, what: str) -> list[str]:
         if isinstance(item.value, str):
             return [item.value] if item.quoted else item.value.split(",")
         parts = item.value if isinstance(item.value, list) else [item]
@@ -161,160 +160,121 @@ class _Reader:
             return 0.0
         return value
 
-    def truth(self, item: Item, key: str) -> bool:
-        text = self.text(item, f"'{key}'")
+    def truth(self, item: Item, what: str) -> bool:
+        text = self.text(item, what)
         if text.lower() not in _TRUTHS:
-            self.note(item, f"'{key}' must be true or false, not {excerpt(text)}")
+            self.note(item, f"{what} must be true or false, not {excerpt(text)}")
         return _TRUTHS.get(text.lower(), True)
 
+    def position(self, item: Item, what: str) -> list[float]:
+        parts = item.value if isinstance(item.value, list) else []
+        return [self.number(part, f"each coordinate of {what}") for part in parts]
+
+    def correlations(self, item: Item, what: str) -> dict[str, float | str]:
+        return {name: plain_value(text) for name, text in self.texts(item, what).items()}
+
+    def initial(self, item: Item, what: str) -> str | dict[str, str]:
+        return item.value if isinstance(item.value, str) else self.texts(item, what)
+
     def read(self, document: Item) -> Model:
-        model = self.model
+        model, file = self.model, self.model.provenance.file
         if not isinstance(document.value, tuple):
-            message = (
-                "this is not a model: it needs 'states:' and 'transitions:'; 'smp new' writes one"
-            )
-            raise ModelError(ErrorMessage(message, model.provenance.file, document.line))
-        top = self.fields(document, (*MODEL_KEYS, "$schema"), (), "a model")
+            remedy = "it needs 'states:' and 'transitions:'; 'smp new' writes one"
+            raise ModelError(ErrorMessage(f"this is not a model: {remedy}", file, document.line))
+        top = self.items(document, _FILE, (), "a model")
         version = self.number(top["format"], "format") if "format" in top else FORMAT
         if version != FORMAT:
             remedy = "upgrade smp" if version > FORMAT else f"write 'format: {FORMAT}'"
-            message = (
-                f"the file is in format {version:g}, and this smp reads format {FORMAT}; {remedy}"
-            )
-            raise ModelError(ErrorMessage(message, model.provenance.file, top["format"].line))
-        for key in (*WORDS, "failed", "down", "step"):
-            if key in top:
-                setattr(model, key, self.text(top[key], key))
-        named: dict[str, Callable[[str, Item], object]] = {
-            "parameters": self.parameter,
-            "clocks": self.clock,
-            "states": self.state,
-            "variables": self.variable,
-            "units": self.unit,
-            "crews": lambda name, item: model.add_crew(name, self.text(item, "a crew's size")),
-            "measures": lambda name, item: model.add_measure(name, self.text(item, "a measure")),
-            "uncertain": lambda name, item: model.add_uncertain(
-                name, self.text(item, "a distribution")
-            ),
-            "correlations": self.correlations,
-            "tags": lambda name, item: model.tags.update(
-                {name: self.text(item, "a tag's condition")}
-            ),
-        }
-        for section, add in named.items():
-            for name, (label, item) in self.pairs(
-                top.get(section, Item("", 0)), f"'{section}'"
-            ).items():
-                model.provenance.lines[section, name] = label.line
-                self.attempt(label, add, name, item)
-        for section, add_transition in (("transitions", self.transition), ("rules", self.rule)):
-            items = top[section].value if section in top else []
-            if not isinstance(items, list):
-                self.note(top[section], f"'{section}' must be a list: begin each with '- '")
+            message = f"the file is in format {version:g}, and this smp reads format {FORMAT}"
+            raise ModelError(ErrorMessage(f"{message}; {remedy}", file, top["format"].line))
+        for name, key in MODEL.keys.items():
+            if name not in top:
                 continue
-            for item in items:
-                path = (section, len(getattr(model, section)))
-                model.provenance.lines[path] = item.line
-                self.attempt(item, add_transition, item, path)
-        if "rest_when_failed" in top:
-            model.rest_when_failed = self.truth(top["rest_when_failed"], "rest_when_failed")
-        if "initial" in top:
-            self.initial(top["initial"])
+            if key.is_map:
+                self.read_map(key, top[name])
+            elif key.is_list:
+                self.read_list(name, top[name])
+            else:
+                setattr(model, name, self.values({name: top[name]}, MODEL)[name])
         return model
 
-    def correlations(self, name: str, item: Item) -> None:
-        others = self.texts(item, f"the correlations of '{name}'", "a correlation")
-        self.model.correlations[name] = {key: plain_value(text) for key, text in others.items()}
-
-    def initial(self, item: Item) -> None:
-        if isinstance(item.value, str):
-            self.model.initial = item.value
-        else:
-            self.model.initial = self.texts(item, "'initial'", "a probability")
-
-    def parameter(self, name: str, item: Item) -> None:
-        if item.value == "":
-            self.note(item, f"parameter '{name}' has no value; write '{name}: 0.1', say")
-        self.model.add_parameter(name, self.text(item, f"parameter '{name}'") or "1")
-
-    def detailed(
-        self, item: Item, keys: tuple[str, ...], path: tuple[str, str]
-    ) -> tuple[str, dict[str, Item]]:
-        """An entry that is either its main value alone, or a map: that value, and the map."""
-        what = f"{path[0].removesuffix('s')} '{path[1]}'"
-        given = (
-            self.fields(item, keys, path, what)
-            if isinstance(item.value, tuple)
-            else {keys[0]: item}
-        )
-        if "every" in given and "time" not in given:
-            return "", given
-        if keys[0] not in given or given[keys[0]].value == "":
-            example = {"status": "up, down or failed", "max": "its largest value"}
-            self.note(item, f"{what} needs '{keys[0]}': {example.get(keys[0], 'a distribution')}")
-            return {"status": "up", "max": "1"}.get(keys[0], "deterministic(1)"), given
-        return self.text(given[keys[0]], f"the {keys[0]} of {what}"), given
-
-    def clock(self, name: str, item: Item) -> None:
-        distribution, given = self.detailed(item, CLOCK_KEYS, ("clocks", name))
-        priority = self.number(given["priority"], "a priority") if "priority" in given else 0
-        options: dict[str, Any] = {
-            key: self.text(given[key], f"'{key}'") for key in CLOCK_KEYS[2:] if key in given
+    def read_map(self, key: Key, section: Item) -> None:
+        """Add the named entries of a section, such as the clocks, to the model."""
+        model = self.model
+        adders: dict[str, Callable[..., object]] = {
+            "parameters": self.add_parameter,
+            "clocks": self.add_clock,
+            "states": self.add_state,
+            "units": self.add_unit,
+            "variables": lambda name, options: model.add_variable(name, **options),
+            "crews": model.add_crew,
+            "measures": model.add_measure,
+            "uncertain": model.add_uncertain,
         }
-        if "resume" in given:
-            options["resume"] = self.truth(given["resume"], "resume")
-        if distribution and options.pop("every", None):
-            self.note(item, f"clock '{name}' has both 'time' and 'every'; keep one")
-        self.model.add_clock(name, distribution or None, priority, **options)
+        add = adders.get(key.name) or getattr(model, key.name).__setitem__
+        for name, (label, item) in self.pairs(section, f"'{key.name}'").items():
+            model.provenance.lines[key.name, name] = label.line
+            self.entry = item
+            if isinstance(key.value, Record):
+                value = self.named_record(item, key.value, key.name, name)
+            else:
+                value = self.readers.get(key.value, self.text)(item, f"'{name}' in '{key.name}'")
+            self.attempt(label, add, name, value)
 
-    def state(self, name: str, item: Item) -> None:
-        status, given = self.detailed(item, STATE_KEYS, ("states", name))
-        options: dict[str, Any] = {"tags": self.names(given.get("tags"), "the tags")}
-        if "label" in given:
-            options["label"] = self.text(given["label"], "a label")
-        if "position" in given:
-            parts = given["position"].value
-            listed = parts if isinstance(parts, list) else []
-            options["position"] = [self.number(part, "a position") for part in listed]
-        if not self.attempt(item, self.model.add_state, name, status, **options) and name:
-            self.model.add_state(name, "up", tags=options["tags"])
+    def read_list(self, name: str, section: Item) -> None:
+        """Add the transitions or the rules to the model."""
+        if not isinstance(section.value, list):
+            self.note(section, f"'{name}' must be a list: begin each with '- '")
+            return
+        add = {"transitions": self.add_transition, "rules": self.add_rule}[name]
+        for item in section.value:
+            path = (name, len(getattr(self.model, name)))
+            self.model.provenance.lines[path] = item.line
+            self.attempt(item, add, item, path)
 
-    def variable(self, name: str, item: Item) -> None:
-        most, given = self.detailed(item, VARIABLE_KEYS, ("variables", name))
-        others = {key: self.text(value, key) for key, value in given.items() if key != "max"}
-        self.model.add_variable(name, most, **others)
+    def named_record(self, item: Item, record: Record, section: str, name: str) -> Any:
+        """The values of an entry that is either a map, or the value of its main key alone."""
+        what, main = f"{section.removesuffix('s')} '{name}'", record.main
+        is_map = isinstance(item.value, tuple)
+        items = self.items(item, record, (section, name), what) if is_map else {main: item}
+        has_other = main not in items and not items.keys().isdisjoint(record.one_of)
+        if not has_other and (main not in items or items[main].value == ""):
+            wanted, stand_in = _MISSING.get(main, ("a distribution", "deterministic(1)"))
+            self.note(item, f"{what} needs '{main}': {wanted}")
+            items[main] = Item(stand_in, item.line)
+        return self.values(items, record)
 
-    def unit(self, name: str, item: Item) -> None:
-        life, given = self.detailed(item, UNIT_KEYS, ("units", name))
-        others = {
-            key: self.text(value, f"'{key}'") for key, value in given.items() if key != "life"
-        }
-        if (word := others.get("standby", "")) and word not in self.model.parameters:
-            others["standby"] = _STANDBY_WORDS.get(word.lower(), word)
-        self.model.add_unit(name, life, **others)
+    # Each of these carries on after a mistake, so that later checks report nothing that follows
+    # from it.
 
-    def texts(self, item: Item, what: str, each: str) -> dict[str, str]:
-        return {name: self.text(value, each) for name, (_, value) in self.pairs(item, what).items()}
+    def add_parameter(self, name: str, text: str) -> None:
+        if not text:
+            self.note(self.entry, f"parameter '{name}' has no value; write '{name}: 0.1', say")
+        self.model.add_parameter(name, text or "1")
 
-    def event(self, given: dict[str, Item]) -> dict[str, Any]:
-        def value(key: str, item: Item) -> object:
-            if key == "age":
-                return self.texts(item, "'age', which gives clocks new ages,", "a new age")
-            return (self.names if key in ("restart", "tags") else self.text)(item, f"'{key}'")
+    def add_clock(self, name: str, options: dict[str, Any]) -> None:
+        if "time" in options and options.pop("every", None):
+            self.note(self.entry, f"clock '{name}' has both 'time' and 'every'; keep one")
+        self.model.add_clock(name, **options)
 
-        return {key: value(key, item) for key, item in given.items()}
+    def add_state(self, name: str, options: dict[str, Any]) -> None:
+        if not self.attempt(self.entry, self.model.add_state, name, **options) and name:
+            self.model.add_state(name, "up", tags=options.get("tags", ()))
 
-    def transition(self, item: Item, path: Path) -> None:
+    def add_unit(self, name: str, options: dict[str, Any]) -> None:
+        if (word := options.get("standby", "")) and word not in self.model.parameters:
+            options["standby"] = _STANDBY_WORDS.get(word.lower(), word)
+        self.model.add_unit(name, **options)
+
+    def add_transition(self, item: Item, path: Path) -> None:
         before = len(self.errors)
-        options = self.event(self.fields(item, TRANSITION_KEYS, path, "a transition"))
+        options = self.values(self.items(item, TRANSITION, path, "a transition"), TRANSITION)
         if "from" in options and "to" in options:
-            if len(self.errors) > before and not {"rate", "clock", "holding"} & set(options):
+            if len(self.errors) > before and options.keys().isdisjoint(TRANSITION.exclusive):
                 options["rate"] = "1"
             self.model.add_transition(options.pop("from"), options.pop("to"), **options)
         elif len(self.errors) == before:
             self.note(item, "a transition needs 'from' and 'to', as in {from: a, to: b, rate: 0.1}")
 
-    def rule(self, item: Item, path: Path) -> None:
-        given = self.fields(item, RULE_KEYS, path, "a rule")
-        changes = self.texts(given.pop("set", Item("", 0)), "'set'", "a new value")
-        self.model.add_rule(set=changes, **self.event(given))
+    def add_rule(self, item: Item, path: Path) -> None:
+        self.model.add_rule(**self.values(self.items(item, RULE, path, "a rule"), RULE))

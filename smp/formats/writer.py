@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Callable
 from typing import Any
 
-from smp.formats.reader import FORMAT, WORDS
+from smp.formats.reader import FORMAT
+from smp.model.keys import Record, Value
 from smp.model.model import Model, initial_shares, plain_value
-from smp.model.parts import STOPWATCH, Clock, Event, Unit
+from smp.model.parts import MODEL
 
 _PLAIN = re.compile(r"[\w(][\w .()*/+^=<>!-]*(?<! )")
 _SPECIAL_WORDS = re.compile(r"null|true|false|yes|no|on|off|y|n|[\d._eE+:x-]+", re.IGNORECASE)
@@ -17,108 +19,52 @@ _UNSAFE = re.compile("[\x7f-\xa0\u2007\u2028\u2029\u202f\ufdd0-\ufdd2\ufeff\ufff
 _LARGEST_WHOLE = 1e15  # that is written without an exponent
 
 
-def _amount(text: str | float | None) -> str | float | None:
-    value = None if text is None else plain_value(text)
-    return (
-        int(value)
-        if isinstance(value, float) and value % 1 == 0 and abs(value) < _LARGEST_WHOLE
-        else value
-    )
+def _amount(text: object) -> str | float:
+    value = plain_value(text)
+    is_whole = isinstance(value, float) and value % 1 == 0 and abs(value) < _LARGEST_WHOLE
+    return int(value) if is_whole else value
 
 
-def _present(**fields: Any) -> dict[str, Any]:
-    return {key: value for key, value in fields.items() if value not in (None, [], {})}
+def _value_data(value: Value | Record, held: Any) -> Any:
+    if isinstance(value, Record):
+        data = record_data(held, value)
+        return data[value.main] if value.saved_short and list(data) == [value.main] else data
+    return _PLAIN_DATA[value](held) if value in _PLAIN_DATA else held
 
 
-def _short(fields: dict[str, Any]) -> Any:
-    """An entry with nothing but its main value is written as that value."""
-    return next(iter(fields.values())) if len(fields) == 1 else fields
+_PLAIN_DATA: dict[Value, Callable[[Any], object]] = {
+    Value.EXPRESSION: _amount,
+    Value.NUMBER: _amount,
+    Value.NAMES: list,
+    Value.POSITION: list,
+    Value.CORRELATIONS: dict,
+}
 
 
-def clock_data(clock: Clock) -> dict[str, Any]:
-    """A clock keyed as in a model file."""
-    return _present(
-        time=STOPWATCH if clock.is_stopwatch else None if clock.every else clock.distribution,
-        every=_amount(clock.every),
-        first=_amount(clock.first),
-        resume=clock.resume or None,
-        age=_amount(clock.age),
-        priority=_amount(clock.priority or None),
-    )
-
-
-def unit_data(unit: Unit) -> dict[str, Any]:
-    """A kind of unit keyed as in a model file."""
-    return _present(
-        count=None if unit.count == "1" else _amount(unit.count),
-        active=_amount(unit.active),
-        standby=_amount(unit.standby) or None,
-        **unit.distributions,
-        crew=unit.crew,
-    )
-
-
-def _event(event: Event) -> dict[str, Any]:
-    return _present(
-        action=event.action,
-        rate=_amount(event.rate),
-        clock=event.clock,
-        probability=_amount(event.probability),
-        holding=event.holding,
-        speed=_amount(event.speed),
-        age={clock: _amount(age) for clock, age in event.ages},
-        restart=list(event.restart),
-        tags=list(event.tags),
-        label=event.label,
-    )
+def record_data(part: object, record: Record, **replaced: Any) -> dict[str, Any]:
+    """A model or a part of one as plain data, keyed as in a file. Defaults are left out."""
+    data = {}
+    for name, key in record.keys.items():
+        held = replaced.get(name, getattr(part, name if key.value is Value.TIME else key.attribute))
+        if held is None:
+            continue
+        if key.is_map:
+            held = {entry: _value_data(key.value, item) for entry, item in dict(held).items()}
+        elif key.is_list:
+            held = [_value_data(key.value, item) for item in held]
+        else:
+            held = _value_data(key.value, held)
+        if held not in (key.default, [], {}):
+            data[name] = held
+    return data
 
 
 def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
-    """The model as plain data, keyed as in a model file."""
-    shares = {name: _amount(share) for name, share in initial_shares(model).items()}
-    initial = next(iter(shares)) if list(shares.values()) == [1] else shares
-    return _present(
-        format=FORMAT,
-        **{key: getattr(model, key) or None for key in WORDS},
-        step=_amount(model.step),
-        parameters={name: _amount(value) for name, value in model.parameters.items()},
-        uncertain=dict(model.uncertain),
-        correlations={one: dict(others) for one, others in model.correlations.items()},
-        clocks={
-            name: clock_data(clock) if clock.every else _short(clock_data(clock))
-            for name, clock in model.clocks.items()
-        },
-        states={
-            name: _short(
-                _present(
-                    status=s.status,
-                    tags=list(s.tags),
-                    label=s.label,
-                    position=list(s.position or ()),
-                )
-            )
-            for name, s in model.states.items()
-        },
-        initial=initial if name_initial or model.initial is not None else None,
-        transitions=[{"from": t.source, "to": t.target, **_event(t)} for t in model.transitions],
-        variables={
-            name: _present(
-                min=_amount(v.min) or None, max=_amount(v.max), initial=_amount(v.initial)
-            )
-            for name, v in model.variables.items()
-        },
-        units={name: unit_data(unit) for name, unit in model.units.items()},
-        crews={name: _amount(size) for name, size in model.crews.items()},
-        rest_when_failed=model.rest_when_failed or None,
-        failed=model.failed,
-        down=model.down,
-        tags=dict(model.tags),
-        rules=[
-            _present(when=r.when, **_event(r), set={name: _amount(new) for name, new in r.updates})
-            for r in model.rules
-        ],
-        measures=dict(model.measures),
-    )
+    """The model as plain data. With `name_initial`, even a default initial state is named."""
+    chances = {name: _amount(text) for name, text in initial_shares(model).items()}
+    initial = next(iter(chances)) if list(chances.values()) == [1] else chances
+    is_named = name_initial or model.initial is not None
+    return {"format": FORMAT, **record_data(model, MODEL, initial=initial if is_named else None)}
 
 
 def _json(data: object, indent: int | None = None) -> str:
@@ -147,10 +93,7 @@ def yaml_text(model: Model) -> str:
     lines = []
     for key, value in model_data(model).items():
         if isinstance(value, dict):
-            lines += [
-                f"{key}:",
-                *(f"  {_flow(name)}: {_flow(item)}" for name, item in value.items()),
-            ]
+            lines += [f"{key}:", *(f"  {_flow(k)}: {_flow(item)}" for k, item in value.items())]
         elif isinstance(value, list):
             lines += [f"{key}:", *(f"  - {_flow(item)}" for item in value)]
         else:

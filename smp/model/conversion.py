@@ -6,7 +6,7 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache
-from typing import TypeVar
+from typing import Any
 
 from smp.distributions.text import as_text
 from smp.errors import ModelError
@@ -15,12 +15,11 @@ from smp.expressions.quantities import converted
 from smp.expressions.syntax import excerpt, parse
 from smp.expressions.time_units import time_unit_of
 from smp.model.error_messages import ErrorList
+from smp.model.keys import Key, Record, Value
 from smp.model.model import Model, plain_value
-from smp.model.parts import Event, Path
+from smp.model.parts import MODEL, Path
 
-Text = TypeVar("Text", str, str | None)
-EventType = TypeVar("EventType", bound=Event)
-
+# The power of time in the unit of each built-in measure that has one.
 _POWERS = {"mtsf": 1, "mean_up_time": 1, "mean_down_time": 1, "failure_frequency": -1}
 
 
@@ -30,7 +29,7 @@ def _converted(model: Model, text: str) -> tuple[str, int]:
 
 
 def in_unit_of(model: Model, text: str) -> str:
-    """An expression that is given beside a model, such as a value to set or a time."""
+    """An expression from outside the model, such as a value to set, in the model's unit of time."""
     return _converted(model, text)[0]
 
 
@@ -44,7 +43,7 @@ def time_in(model: Model, text: str) -> float:
 
 
 def with_units_of(model: Model, texts: Mapping[str, str]) -> Model:
-    """A model that knows these parameters to be times or rates, from values that they are given."""
+    """The model, noting which parameters are times or rates from the units of these values."""
     powers = {name: power for name, text in texts.items() if (power := _converted(model, text)[1])}
     if powers:
         model = copy.copy(model)
@@ -53,7 +52,7 @@ def with_units_of(model: Model, texts: Mapping[str, str]) -> Model:
 
 
 def unit_of(model: Model, name: str) -> str:
-    """That of a parameter or measure, where it can be told; else empty."""
+    """The unit of a parameter or measure, such as "per hour"; empty where it is not known."""
     text = model.measures.get(name, name)
     power = _POWERS.get(text, model.provenance.time_powers.get(name, 0))
     if name in model.parameters:
@@ -69,53 +68,54 @@ def unit_of(model: Model, name: str) -> str:
 
 
 def in_own_unit(model: Model, errors: ErrorList) -> Model:
-    """The model itself, if nothing in it has a unit."""
-    names, changed = {*model.parameters, *model.variables, *model.measures}, list[Path]()
-    made, powers = copy.copy(model), dict[Path, int]()
+    """The model with each value in its unit of time; the model itself if no value has a unit."""
+    names = {*model.parameters, *model.variables, *model.measures}
+    powers = dict.fromkeys(names, 0)
 
     @cache
     def read(text: str) -> tuple[str, int]:
         return converted(text, model.time_unit, names)
 
-    def plain(text: Text, *path: str | int) -> Text:
-        if text is None:
-            return text
-        new = "1"
+    def text_in_unit(text: str, path: Path) -> float | str:
+        new, power = "1", 0
         with errors.at(*path):
-            new, powers[path] = read(text)
-            if powers[path] == (1 if path[-1] == "rate" else -1 if path == ("step",) else None):
-                kind = "a time" if powers[path] > 0 else "a rate"
-                raise ModelError(f"{excerpt(text)} is {kind}; write 1/({text})")
-        changed.extend([path] * (new != text))
-        return new
+            new, power = read(text)
+            if power == (1 if path[-1] == "rate" else -1 if path == ("step",) else None):
+                what = "a time" if power > 0 else "a rate"
+                raise ModelError(f"{excerpt(text)} is {what}; write 1/({text})")
+        if path[0] != "parameters" or new == text:
+            return new
+        powers[str(path[1])] = power
+        return plain_value(new)
 
-    def transition(own: EventType, *path: str | int) -> EventType:
-        keys = ["rate", "probability", "holding", "speed", *["clock"] * ("(" in (own.clock or ""))]
-        before, keys = len(changed), [key for key in keys if getattr(own, key)]
-        new = {key: plain(getattr(own, key), *path, key) for key in keys}
-        ages = tuple((clock, plain(age, *path, "age")) for clock, age in own.ages)
-        return replace(own, ages=ages, **new) if len(changed) > before else own
+    def value_in_unit(key: Key, held: Any, path: Path) -> Any:
+        if isinstance(key.value, Record):
+            return replace(held, **new) if (new := changes(held, key.value, path)) else held
+        is_text = isinstance(held, str) and (key.value is not Value.CLOCK or "(" in held)
+        return text_in_unit(held, path) if is_text else held
 
-    made.parameters = {
-        name: plain_value(plain(own, "parameters", name)) if isinstance(own, str) else own
-        for name, own in model.parameters.items()
-    }
-    for key in ("measures", "uncertain"):
-        setattr(made, key, {k: plain(own, key, k) for k, own in getattr(model, key).items()})
-    for section, keys in (("clocks", "every distribution age first"), ("units", "life repair")):
-        parts = {
-            name: replace(
-                own, **{k: plain(getattr(own, k), section, name, k) for k in keys.split()}
-            )
-            for name, own in getattr(model, section).items()
-        }
-        setattr(made, section, parts)
-    made.transitions = [
-        transition(own, "transitions", k) for k, own in enumerate(model.transitions)
-    ]
-    made.rules = [transition(own, "rules", k) for k, own in enumerate(model.rules)]
-    made.step = None if model.step is None else plain(as_text(model.step), "step")
-    made.provenance.time_powers = model.provenance.time_powers | {
-        name: powers.get(("parameters", name), 0) for name in names
-    }
-    return made if changed else model
+    def changes(part: object, record: Record, path: Path) -> dict[str, Any]:
+        """The attributes of a model or a part that the conversion changes."""
+        changed: dict[str, Any] = {}
+        new: Any
+        for key in record.with_units:
+            if (held := getattr(part, key.attribute)) is None or held == ():
+                continue
+            here = (*path, key.name)
+            if key.is_list:
+                new = [value_in_unit(key, item, (*here, k)) for k, item in enumerate(held)]
+            elif isinstance(held, tuple):
+                new = tuple((name, value_in_unit(key, item, here)) for name, item in held)
+            elif key.is_map:
+                new = {name: value_in_unit(key, item, (*here, name)) for name, item in held.items()}
+            else:
+                new = value_in_unit(key, held, here)
+            if new != held:
+                changed[key.attribute] = new
+        return changed
+
+    if changed := changes(model, MODEL, ()):
+        model = copy.copy(model)
+        vars(model).update(changed)
+        model.provenance.time_powers = model.provenance.time_powers | powers
+    return model

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
+from operator import attrgetter
 from typing import Any, cast
 
 from smp import door
@@ -25,7 +26,10 @@ from smp.expressions.syntax import (
     state_test,
     unparse,
 )
+from smp.model.keys import Record, Value
 from smp.model.parts import (
+    MODEL,
+    NEVER_FIRES,
     STATUSES,
     STOPWATCH,
     Clock,
@@ -43,8 +47,19 @@ from smp.model.provenance import Provenance
 Ages = Mapping[str, float | str] | None
 
 
+_KEYS = MODEL.keys.values()
+_MAPS = attrgetter(*(key.name for key in _KEYS if key.is_map))
+_LISTS = attrgetter(*(key.name for key in _KEYS if key.is_list))
+# The step and the initial state can each be given in several ways, so they are normalised first.
+_SINGLE_VALUES = attrgetter(
+    *(k.name for k in _KEYS if not (k.is_map or k.is_list or k.name in ("step", "initial")))
+)
+# The private attributes under which older pickles hold the fields of the provenance.
+_PICKLED_AS = {"original": "_origin", "warnings": "_notes", "time_powers": "_powers"}
+
+
 def plain_value(value: object) -> float | str:
-    """A number as a float if one can hold it, and any other expression as text."""
+    """A number as a float, unless a float would lose digits. Any other expression as text."""
     text = as_text(value)
     fits = len(text) <= MOST_DIGITS_OF_A_FLOAT or digits_of(text) <= MOST_DIGITS_OF_A_FLOAT
     if fits and text.isascii() and text[-1:].isdigit() and "_" not in text:
@@ -67,6 +82,14 @@ def _label(label: object) -> str | None:
     return None if label is None else str(label)
 
 
+def _pairs(values: object) -> tuple[tuple[str, str], ...]:
+    return tuple((clean_name(name), _text(value)) for name, value in as_mapping(values).items())
+
+
+def _texts(values: object) -> dict[str, str]:
+    return {clean_name(name): as_text(value) for name, value in as_mapping(values).items()}
+
+
 def _names(names: Names) -> tuple[str, ...]:
     names = plain_data(names, flat=True)
     is_one = isinstance(names, str) or not isinstance(names, Iterable)
@@ -82,12 +105,60 @@ def _moved(name: str) -> Any:
 
 
 class Model:
-    """A reliability model: a graph of states whose transitions are set off by clocks.
+    """A reliability model: a graph of states whose transitions are triggered by rates or clocks.
 
-    Build one with the `add_` methods or `smp.load`. Wherever a number is expected, text with an
-    expression of the parameters may stand instead. With `step`, a transition that has no rate,
-    clock or holding time takes that long. `uncertain` gives parameters distributions, for
-    `smp.uncertainty`, and `correlations` ties them together, as in {"shape": {"scale": 0.3}}.
+    Build one with the ``add_`` methods, or read one with `smp.load`. A model takes one of three
+    forms: states and transitions, variables and rules, or units and crews. Wherever a number is
+    expected, text with an expression of the parameters may stand instead. A model may be changed
+    between solves.
+
+    Parameters
+    ----------
+    name : str, optional
+        The title of results and diagrams.
+    parameters : dict, optional
+        Numbers, or expressions of other parameters, by name.
+    description, source : str, optional
+        What the model is of, and where it was published.
+    time_unit : str, optional
+        The unit of all times and rates, such as "hours". Values such as "6 weeks" are converted to
+        it.
+    initial : str or dict, optional
+        The initial state, or a map from states to probabilities. The default is the first state.
+        In a rule model, a condition that the initial states meet.
+    failed, down : str, optional
+        In a model of rules or units, the conditions under which the system is failed, and is down
+        as planned.
+    tags : dict, optional
+        In a model of rules or units, named conditions for ``fraction(...)``.
+    rest_when_failed : bool, default False
+        In a model of units, whether no unit ages while the system is failed.
+    step : float or str, optional
+        The time taken by a transition that has no rate, clock or holding time. With a step, such
+        transitions form a discrete-time Markov chain (DTMC).
+    uncertain : dict, optional
+        Distributions of parameters, for `smp.uncertainty`.
+    correlations : dict, optional
+        Correlations between uncertain parameters, as in ``{"shape": {"scale": 0.3}}``.
+
+    Attributes
+    ----------
+    states, clocks, variables, units, crews, measures : dict
+        What the ``add_`` methods have added, by name. Each parameter above is an attribute too.
+    transitions, rules : list
+        The transitions and the rules, in the order in which they were added.
+    provenance : Provenance
+        The `file` from which the model was read, its `lines`, and any `warnings` from reading it.
+
+    Examples
+    --------
+    >>> model = smp.Model("Pump", {"mttf": 990, "mttr": 10})
+    >>> model.add_state("working", "up")
+    >>> model.add_state("broken", "failed")
+    >>> model.add_transition("working", "broken", rate="1/mttf")
+    >>> model.add_transition("broken", "working", clock="deterministic(mttr)")
+    >>> round(smp.solve(model).availability, 6)
+    0.99
     """
 
     _file, _lines, _origin, _notes = map(_moved, ("file", "lines", "original", "warnings"))
@@ -117,7 +188,7 @@ class Model:
         self.initial = as_mapping(initial) if hasattr(initial, "items") else initial
         self.failed = failed
         self.down = down
-        self.tags = {clean_name(tag): as_text(when) for tag, when in as_mapping(tags).items()}
+        self.tags = _texts(tags)
         self.parameters: dict[str, float | str] = {}
         self.clocks: dict[str, Clock] = {}
         self.states: dict[str, State] = {}
@@ -129,10 +200,7 @@ class Model:
         self.rest_when_failed = rest_when_failed
         self.step = _optional(step)
         self.measures: dict[str, str] = {}
-        self.uncertain = {
-            clean_name(k): as_text(distribution)
-            for k, distribution in as_mapping(uncertain).items()
-        }
+        self.uncertain = _texts(uncertain)
         self.correlations = {
             clean_name(one): {clean_name(k): plain_value(v) for k, v in as_mapping(others).items()}
             for one, others in as_mapping(correlations).items()
@@ -144,7 +212,17 @@ class Model:
 
     @property
     def events(self) -> Sequence[Event]:
-        """The model's transitions or its rules, whichever it has."""
+        """The model's transitions or its rules, whichever it has.
+
+        Returns
+        -------
+        list of Transition or list of Rule
+
+        Examples
+        --------
+        >>> [rule.when for rule in smp.load("k-out-of-n").events]
+        ['broken < n + spares', 'broken > 0']
+        """
         return self.rules if self.variables else self.transitions
 
     def _new(self, kind: str, name: object, taken: Mapping[str, object]) -> str:
@@ -160,7 +238,26 @@ class Model:
         return name
 
     def add_parameter(self, name: str, value: float | str) -> None:
-        """Add a number, or an expression of other parameters."""
+        """Add a parameter, which expressions can use and each solve can override.
+
+        Parameters
+        ----------
+        name : str
+            Letters, digits and underscores, with a letter first.
+        value : float or str
+            A number, or an expression of other parameters.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(parameters={"mttf": 1000})
+        >>> model.add_parameter("failure_rate", "1/mttf")
+        >>> model.parameters
+        {'mttf': 1000.0, 'failure_rate': '1/mttf'}
+        """
         self.parameters[self._new("parameter", name, self.parameters)] = plain_value(value)
 
     def add_clock(
@@ -174,11 +271,40 @@ class Model:
         every: float | str | None = None,
         first: float | str | None = None,
     ) -> None:
-        """Add a named clock. `time` is a distribution (text, an smp distribution or a SciPy one) or
-        "stopwatch".
+        """Add a named clock, which keeps its age for as long as it runs.
 
-        `age` is its age at time 0, and with `resume` it keeps its age where it does not run. In
-        place of `time`, a clock may fire `every` so often, from the time `first`.
+        A clock runs in each state that has a transition on it. Give either `time` or `every`.
+
+        Parameters
+        ----------
+        name : str
+            The name by which transitions refer to the clock.
+        time : str or distribution, optional
+            The distribution of the time until the clock fires: text, an smp distribution or a SciPy
+            one. With "stopwatch", the clock runs in every state and never fires.
+        priority : float, default 0
+            Of clocks that are due at the same instant, the one with the higher priority fires
+            first.
+        resume : bool, default False
+            Whether the clock keeps its age in states where it does not run (preemptive resume).
+        age : float or str, optional
+            The clock's age at time 0.
+        every : float or str, optional
+            The interval of a periodic clock, which runs in every state.
+        first : float or str, optional
+            The time at which a periodic clock first fires. The default is `every`.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model()
+        >>> model.add_clock("life", "weibull(shape=2, scale=1000)")
+        >>> model.add_clock("inspection", every=168)
+        >>> list(model.clocks)
+        ['life', 'inspection']
         """
         name = self._new("clock", name, self.clocks)
         if (time is None) == (every is None):
@@ -187,20 +313,13 @@ class Model:
             )
         if resume not in (True, False):
             raise ModelError(f"clock '{name}': 'resume' must be true or false")
-        period, distribution = _optional(every), as_text("" if time is None else time)
-        if is_stopwatch := distribution.lower() == STOPWATCH:
-            distribution = "exponential(rate=0)"
-        elif period is not None:
-            distribution = f"deterministic({period})"
-        self.clocks[name] = Clock(
-            distribution,
-            float(priority),
-            bool(resume),
-            _optional(age),
-            period,
-            _optional(first),
-            is_stopwatch,
-        )
+        every, text = _optional(every), as_text("" if time is None else time)
+        if is_stopwatch := text.lower() == STOPWATCH:
+            text = NEVER_FIRES
+        elif every is not None:
+            text = f"deterministic({every})"
+        age, first, priority = _optional(age), _optional(first), float(priority)
+        self.clocks[name] = Clock(text, priority, bool(resume), age, every, first, is_stopwatch)
 
     def add_state(
         self,
@@ -211,7 +330,32 @@ class Model:
         label: str | None = None,
         position: Sequence[float] | None = None,
     ) -> None:
-        """Add a state that is up, down or failed. The first is the initial one by default."""
+        """Add a state. The first state is the initial one by default.
+
+        Parameters
+        ----------
+        name : str
+            The state's name.
+        status : {"up", "down", "failed"}, default "up"
+            "down" is a planned stop: the system is unavailable, but has not failed.
+        tags : str or list of str, optional
+            Names by which measures such as ``fraction(...)`` refer to a set of states.
+        label : str, optional
+            Text for diagrams.
+        position : (float, float), optional
+            The state's x and y in diagrams.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model()
+        >>> model.add_state("in repair", "failed", tags="busy")
+        >>> model.states["in repair"].tags
+        ('busy',)
+        """
         name, status = self._new("state", name, self.states), str(status).strip().lower()
         if status not in STATUSES:
             raise ModelError(
@@ -239,26 +383,80 @@ class Model:
         age: Ages = None,
         action: str | None = None,
     ) -> None:
-        """Add a transition, set off by a `rate`, a `clock` (a name or a distribution) or a
-        `holding` distribution.
+        """Add a transition, triggered by one of `rate`, `clock` and `holding`.
 
-        `speed` is how fast its clock ages in `source`, and `age` gives clocks new ages. With an
-        `action`, the transition applies only where that action is chosen.
+        Parameters
+        ----------
+        source, target : str
+            The states that the transition leaves and enters.
+        rate : float or str, optional
+            The rate of an exponential transition.
+        clock : str or distribution, optional
+            The clock that triggers the transition: a name from `add_clock`, or a distribution for a
+            clock that belongs to this transition alone.
+        holding : str or distribution, optional
+            The holding time in `source`, given that `target` is next, as in a semi-Markov kernel.
+        probability : float or str, optional
+            The branching probability of this destination, among the transitions that share its
+            trigger.
+        restart : str or list of str, optional
+            Clocks that start anew, although they run both before and after the transition.
+        tags : str or list of str, optional
+            Names by which ``frequency(...)`` counts the transition.
+        label : str, optional
+            Text for diagrams.
+        speed : float or str, optional
+            How fast `clock` ages in the source state. The default is 1, and 0 pauses it.
+        age : dict, optional
+            The ages of clocks after the transition, as in ``{"life": "q*age(life)"}``.
+        action : str, optional
+            The transition applies only where this action is chosen. See `smp.optimize`.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model()
+        >>> model.add_state("working", "up")
+        >>> model.add_state("broken", "failed")
+        >>> model.add_transition("working", "broken", rate=0.01)
+        >>> model.add_transition("broken", "working", clock="uniform(low=1, high=3)")
+        >>> round(smp.solve(model).mean_down_time, 6)
+        2.0
         """
-        self.transitions.append(
-            Transition(
-                source=clean_name(source),
-                target=clean_name(target),
-                holding=_optional(holding),
-                **_event(rate, clock, probability, restart, tags, label, action),
-                **_ageing(speed, age),
-            )
-        )
+        event = _event(rate, clock, probability, restart, tags, label, speed, age, action)
+        source, target, holding = clean_name(source), clean_name(target), _optional(holding)
+        self.transitions.append(Transition(source=source, target=target, holding=holding, **event))
 
     def add_variable(
         self, name: str, max: int | str, min: int | str = 0, initial: int | str | None = None
     ) -> None:
-        """Add a whole-numbered variable of a rule model. It starts at `min` by default."""
+        """Add an integer variable. In a rule model, the values of the variables are the state.
+
+        Parameters
+        ----------
+        name : str
+            Letters, digits and underscores, with a letter first.
+        max : int or str
+            The largest value.
+        min : int or str, default 0
+            The smallest value.
+        initial : int or str, optional
+            The value at time 0. The default is `min`.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(parameters={"n": 3})
+        >>> model.add_variable("broken", max="n")
+        >>> model.variables["broken"].max
+        'n'
+        """
         variable = Variable(_text(max), _text(min), _optional(initial))
         self.variables[self._new("variable", name, self.variables)] = variable
 
@@ -277,10 +475,50 @@ class Model:
         age: Ages = None,
         action: str | None = None,
     ) -> None:
-        """Add a transition from each state that meets `when` to the state that `set` gives."""
-        updates = tuple((clean_name(key), _text(value)) for key, value in as_mapping(set).items())
-        event = _event(rate, clock, probability, restart, tags, label, action) | _ageing(speed, age)
-        self.rules.append(Rule(when=_optional(when), updates=updates, **event))
+        """Add a rule: a transition out of every state that meets a condition.
+
+        Parameters
+        ----------
+        when : str, optional
+            The condition on the variables. By default the rule applies in every state.
+        set : dict, optional
+            The new values of variables, which are all computed from the old values.
+        rate : float or str, optional
+            The rate of an exponential transition.
+        clock : str or distribution, optional
+            The clock that triggers the transition: a name from `add_clock`, or a distribution for a
+            clock that belongs to this transition alone.
+        probability : float or str, optional
+            The branching probability of this destination, among the transitions that share its
+            trigger.
+        restart : str or list of str, optional
+            Clocks that start anew, although they run both before and after the transition.
+        tags : str or list of str, optional
+            Names by which ``frequency(...)`` counts the transition.
+        label : str, optional
+            Text for diagrams.
+        speed : float or str, optional
+            How fast `clock` ages in the source state. The default is 1, and 0 pauses it.
+        age : dict, optional
+            The ages of clocks after the transition, as in ``{"life": "q*age(life)"}``.
+        action : str, optional
+            The transition applies only where this action is chosen. See `smp.optimize`.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(failed="broken == 2")
+        >>> model.add_variable("broken", max=2)
+        >>> model.add_rule("broken < 2", {"broken": "broken + 1"}, rate="(2 - broken)*0.1")
+        >>> model.add_rule("broken > 0", {"broken": "broken - 1"}, rate=1)
+        >>> round(smp.solve(model).mtsf, 6)
+        65.0
+        """
+        event = _event(rate, clock, probability, restart, tags, label, speed, age, action)
+        self.rules.append(Rule(when=_optional(when), updates=_pairs(set), **event))
 
     def add_unit(
         self,
@@ -293,9 +531,38 @@ class Model:
         standby: float | str = 0,
         crew: str | None = None,
     ) -> None:
-        """Add a kind of like units, with the distributions of their `life` and their `repair`.
+        """Add a kind of identical units. From the units, smp works out the states.
 
-        `active` of the `count` run at once, and the rest age at the speed `standby`.
+        Parameters
+        ----------
+        name : str
+            The name of the kind, as in ``working(name)``.
+        life : str or distribution
+            The distribution of a unit's time to failure.
+        repair : str or distribution, optional
+            The distribution of the repair time, after which the unit is as good as new. By default
+            a
+            unit is never repaired.
+        count : int or str, default 1
+            The number of units.
+        active : int or str, optional
+            How many units run at once, while the others stand by. By default all run.
+        standby : float or str, default 0
+            The speed at which a unit on standby ages: 0 is cold standby, and 1 is hot.
+        crew : str, optional
+            The crew that repairs the units, from `add_crew`. By default each unit has its own
+            repairer.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(failed="working(pump) < 1")
+        >>> model.add_unit("pump", "exponential(mean=100)", count=2, active=1)
+        >>> round(smp.solve(model).mtsf, 6)
+        200.0
         """
         self.units[self._new("unit", name, self.units)] = Unit(
             as_text(life),
@@ -307,20 +574,80 @@ class Model:
         )
 
     def add_crew(self, name: str, size: int | str = 1) -> None:
-        """Add a crew, whose members repair units in the order in which they broke."""
+        """Add a repair crew, which repairs units in the order in which they failed.
+
+        Parameters
+        ----------
+        name : str
+            The name by which `add_unit` and ``busy(...)`` refer to the crew.
+        size : int or str, default 1
+            The number of units that the crew can repair at once.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(failed="working(pump) < 1")
+        >>> model.add_crew("shop", 1)
+        >>> life, repair = "exponential(rate=1)", "exponential(rate=2)"
+        >>> model.add_unit("pump", life, repair, count=2, crew="shop") >>> round(smp.solve(model).availability, 6) 0.8
+        """
         self.crews[self._new("crew", name, self.crews)] = _text(size)
 
     def add_measure(self, name: str, expression: str) -> None:
-        """Add a measure: an expression such as `100*fraction(busy) + c*frequency(repair)`."""
-        self.measures[self._new("measure", name, self.measures)] = with_formulas(
-            self, as_text(expression)
-        )
+        """Add a measure, which is reported beside the built-in ones.
 
-    def add_uncertain(self, name: str, law: object) -> None:
-        """Give a parameter a distribution, which `smp.uncertainty` carries through to every
-        measure.
+        Parameters
+        ----------
+        name : str
+            The measure's name in results.
+        expression : str
+            An expression of parameters and other measures, such as
+            ``100*fraction(busy) + c*frequency(repair)``.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.load("k-out-of-n")
+        >>> model.add_measure("down_hours_per_year", "8760*unavailability")
+        >>> round(smp.solve(model).measures["down_hours_per_year"], 2)
+        10.06
         """
-        self.uncertain[self._new("uncertain parameter", name, self.uncertain)] = as_text(law)
+        text = with_formulas(self, as_text(expression))
+        self.measures[self._new("measure", name, self.measures)] = text
+
+    def add_uncertain(self, name: str, law: object = None, *, distribution: object = None) -> None:
+        """Give a parameter a distribution, which `smp.uncertainty` propagates to every measure.
+
+        Parameters
+        ----------
+        name : str
+            One of the model's parameters.
+        law : str or distribution, optional
+            Another name for `distribution`. Give one of the two.
+        distribution : str or distribution, optional
+            The distribution of the parameter: text, an smp distribution or a SciPy one.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.load("k-out-of-n")
+        >>> model.add_uncertain("mu", distribution="uniform(low=0.01, high=0.03)")
+        >>> model.uncertain
+        {'mu': 'uniform(low=0.01, high=0.03)'}
+        """
+        if (law is None) == (distribution is None):
+            raise ModelError(f"give parameter '{name}' one distribution, as distribution=...")
+        text = as_text(distribution if law is None else law)
+        self.uncertain[self._new("uncertain parameter", name, self.uncertain)] = text
 
     def to_networkx(self, flat: bool = False) -> Any:
         """The model as a networkx MultiDiGraph, which `from_networkx` turns back.
@@ -351,28 +678,20 @@ class Model:
         return cast("Model", door.call("from_embedded", matrix, holding, statuses, name))
 
     def _contents(self) -> tuple[object, ...]:
-        """Everything that bears on the numbers, in a form that compares quickly."""
-        maps = (self.parameters, self.clocks, self.states, self.variables, self.measures, self.tags)
+        """A snapshot of every key of the model, in a form that compares quickly."""
         return (
-            *(tuple(mapping.items()) for mapping in (*maps, self.units, self.crews)),
-            tuple(self.uncertain.items()),
-            tuple((one, *others.items()) for one, others in self.correlations.items()),
-            self.rest_when_failed,
-            self.time_unit,
+            _SINGLE_VALUES(self),
+            [tuple(mapping.items()) for mapping in _MAPS(self)],
+            [tuple(entries) for entries in _LISTS(self)],
+            [tuple(others.items()) for others in self.correlations.values()],
             _optional(self.step),
-            tuple(self.transitions),
-            tuple(self.rules),
             tuple(initial_shares(self).items()),
-            self.failed,
-            self.down,
         )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
             return NotImplemented
-        words = ("name", "description", "source", "time_unit")
-        same_words = all(getattr(self, key) == getattr(other, key) for key in words)
-        return same_words and self._contents() == other._contents()
+        return self._contents() == other._contents()
 
     def __getstate__(self) -> dict[str, Any]:
         fresh = {"provenance": copy.copy(self.provenance), "_compiled": None}
@@ -380,18 +699,19 @@ class Model:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         keep_objects(state.pop("_objects", {}))
+        if "provenance" not in state:
+            blank = vars(Provenance()).items()
+            fields = {k: state.pop(_PICKLED_AS.get(k, f"_{k}"), default) for k, default in blank}
+            state["provenance"] = Provenance(**fields)
         self.__dict__.update(vars(Model()) | state)
 
     def __repr__(self) -> str:
+        size = f"{len(self.states)} states, {len(self.transitions)} transitions"
         if self.units:
-            return f"<Model {self.name!r}: {len(self.units)} kinds of unit>"
-        if self.variables:
-            return (
-                f"<Model {self.name!r}: {len(self.variables)} variables, {len(self.rules)} rules>"
-            )
-        return (
-            f"<Model {self.name!r}: {len(self.states)} states, {len(self.transitions)} transitions>"
-        )
+            size = f"{len(self.units)} kinds of unit"
+        elif self.variables:
+            size = f"{len(self.variables)} variables, {len(self.rules)} rules"
+        return f"<Model {self.name!r}: {size}>"
 
     def _repr_svg_(self) -> str | None:
         return cast("str | None", door.call("notebook_svg", self))
@@ -404,8 +724,13 @@ def _event(
     restart: Names,
     tags: Names,
     label: str | None,
+    speed: object,
+    age: Ages,
     action: object,
 ) -> dict[str, Any]:
+    """The fields that a transition and a rule have in common."""
+    if age is not None and not hasattr(age, "items"):
+        raise ModelError("'age' must map clocks to their new ages, as in {life: q*age(life)}")
     return {
         "rate": _optional(rate),
         "clock": None if clock is None else clean_name(as_text(clock)),
@@ -413,32 +738,24 @@ def _event(
         "restart": _names(restart),
         "tags": _names(tags),
         "label": _label(label),
+        "speed": _optional(speed),
+        "ages": _pairs(age),
         "action": None if action is None else clean_name(action),
     }
 
 
-def _ageing(speed: object, age: Ages) -> dict[str, Any]:
-    if age is not None and not hasattr(age, "items"):
-        raise ModelError("'age' must map clocks to their new ages, as in {life: q*age(life)}")
-    ages = tuple((clean_name(clock), _text(new)) for clock, new in as_mapping(age).items())
-    return {"speed": _optional(speed), "ages": ages}
-
-
 def with_formulas(model: Model, text: str) -> str:
     """An expression with the formulas of the model's file written out."""
-    if not any(word in model.provenance.formulas for word in re.findall(r"\w+", text)):
+    formulas = model.provenance.formulas
+    if not any(word in formulas for word in re.findall(r"\w+", text)):
         return text
 
     def written_out(node: Node, in_state: bool) -> Node:
         if node.kind == "name" and (in_state or node.text not in model.measures):
-            return (
-                parse(model.provenance.formulas[node.text])
-                if node.text in model.provenance.formulas
-                else node
-            )
+            return parse(formulas[node.text]) if node.text in formulas else node
         if node.kind == "text" and node.text not in model.tags:
             words = re.findall(r"\w+", node.text)
-            if any(word in model.provenance.formulas for word in words):
+            if any(word in formulas for word in words):
                 return Node("text", f"({unparse(written_out(state_test(node.text), True))}) != 0")
         if node.text == "frequency":
             return node
@@ -449,7 +766,7 @@ def with_formulas(model: Model, text: str) -> str:
 
 
 def _names_outside_means(node: Node) -> list[str]:
-    """Inside mean(...) a name is a variable's, even if a measure bears it too."""
+    """The names in an expression, but not inside mean(...), where a name means a variable."""
     if node.kind == "call" and node.text == "mean":
         return []
     inner = (name for part in node.parts for name in _names_outside_means(part))
@@ -457,7 +774,7 @@ def _names_outside_means(node: Node) -> list[str]:
 
 
 def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
-    """Names in an order in which each comes after those that it uses."""
+    """The defined names in topological order: each comes after the names that it uses."""
     uses = {
         name: [used for used in _names_outside_means(parse(text)) if used in definitions]
         if isinstance(text, str)
@@ -474,7 +791,7 @@ def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
 def initial_shares(model: Model) -> dict[str, str]:
     """The initial states of a listed model, each with its probability as text."""
     if hasattr(model.initial, "items"):
-        return {clean_name(name): _text(share) for name, share in as_mapping(model.initial).items()}
+        return dict(_pairs(model.initial))
     if model.initial is not None:
         return {clean_name(model.initial): "1"}
     return {next(iter(model.states)): "1"} if model.states else {}
@@ -499,48 +816,45 @@ def groups_of(model: Model) -> dict[tuple[str, str | None], list[int]]:
 
 
 def conditions_of(model: Model) -> dict[Path, str]:
-    """What says which states are failed, down or tagged, where the states are not listed."""
+    """The conditions under which a model of rules or units is failed, down or tagged."""
     found: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
     found |= {("tags", tag): text for tag, text in model.tags.items()}
     return {path: text for path, text in found.items() if text is not None}
 
 
 def as_written(model: Model) -> Model:
-    """The model of units, steps or actions that this one stands for, or else itself."""
+    """The author's model from which this model was lowered, or else this model."""
     return model.provenance.original or model
 
 
 def distribution_texts(model: Model) -> list[str]:
-    """Every distribution of a clock or a holding time."""
+    """The distributions of all clocks, holding times, lives and repairs."""
     inline = [event.holding or event.clock for event in (*model.transitions, *model.rules)]
     named = [clock.distribution for clock in model.clocks.values()]
-    named += [
-        distribution
-        for unit in model.units.values()
-        for distribution in unit.distributions.values()
-    ]
+    named += [text for unit in model.units.values() for text in unit.distributions.values()]
     return named + [text for text in inline if text and text not in model.clocks]
 
 
+def _expressions(record: Record, parts: Collection[object]) -> Iterator[Any]:
+    """The expressions and conditions that these parts hold, with None for each absent one."""
+    for name, key in record.keys.items():
+        is_expression = key.value in (Value.EXPRESSION, Value.CONDITION) and name != "parameters"
+        if not (is_expression or isinstance(key.value, Record)):
+            continue
+        held = [getattr(part, key.attribute) for part in parts]
+        if key.is_map:
+            held = [value for entries in held if entries for value in dict(entries).values()]
+        elif key.is_list:
+            held = [value for entries in held for value in entries]
+        yield from _expressions(key.value, held) if isinstance(key.value, Record) else held
+
+
 def chain_texts(model: Model) -> set[str]:
-    """Every expression and distribution that bears on the process itself, as measures do not."""
-    texts = [
-        _optional(model.step),
-        model.failed,
-        model.down,
-        *model.tags.values(),
-        *initial_shares(model).values(),
-    ]
+    """Every expression and distribution that bears on the process, which leaves out measures."""
+    texts = {*_expressions(MODEL, [model]), *initial_shares(model).values()}
     if model.variables and model.initial is not None:
-        texts.append(unparse(state_test(str(model.initial))))
-    texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
-    for rule in model.rules:
-        texts += [rule.when, *(new for _, new in rule.updates)]
-    for event in model.events:
-        texts += [event.rate, event.probability, event.speed, *(age for _, age in event.ages)]
-    texts += [text for clock in model.clocks.values() for text in (clock.age, clock.first)]
-    texts += [text for u in model.units.values() for text in (u.count, u.active, u.standby)]
-    return {text for text in (*texts, *model.crews.values(), *distribution_texts(model)) if text}
+        texts.add(unparse(state_test(str(model.initial))))
+    return {as_text(text) for text in (*texts, *distribution_texts(model)) if text}
 
 
 @lru_cache(maxsize=2**16)
@@ -557,13 +871,9 @@ def ages_read(text: str | None) -> tuple[str, ...]:
 
 
 def unused_parameters(model: Model) -> list[str]:
-    texts = [
-        *chain_texts(model),
-        *model.measures.values(),
-        *model.uncertain.values(),
-        *map(as_text, model.parameters.values()),
-    ]
-    used = {name for text in texts for name in parse(text).names()}
+    texts = [*chain_texts(model), *model.measures.values(), *model.uncertain.values()]
+    texts += map(as_text, model.parameters.values())
+    used = {name for text in texts for name in names_in(text)}
     return [name for name in model.parameters if name not in used]
 
 
@@ -576,12 +886,10 @@ def holds_objects(model: Model) -> bool:
 
 
 def share_uncertainty(model: Model, made: Model, fixed: Collection[str] = ()) -> None:
-    """Give `made` the distributions of the model's parameters, except the `fixed` ones."""
-    made.uncertain = {
-        name: distribution for name, distribution in model.uncertain.items() if name not in fixed
-    }
-    pairs = {
-        one: {other: value for other, value in others.items() if other in made.uncertain}
-        for one, others in model.correlations.items()
-    }
-    made.correlations = {one: own for one, own in pairs.items() if own and one in made.uncertain}
+    """Copy the distributions of the model's parameters to `made`, except the `fixed` ones."""
+    made.uncertain = {name: text for name, text in model.uncertain.items() if name not in fixed}
+    made.correlations = {}
+    for name, others in model.correlations.items():
+        kept = {other: value for other, value in others.items() if other in made.uncertain}
+        if kept and name in made.uncertain:
+            made.correlations[name] = kept

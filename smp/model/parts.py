@@ -1,20 +1,27 @@
-"""The parts that a model is made of."""
+"""The parts that a model is made of, each followed by its keys in a model file.
+
+To add a key, give the part an attribute, list the `Key` below it, and add the argument to the
+model's `add_` method. Reading, saving, the schema and units of time then follow.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
-from typing import ClassVar, TypeVar
+from functools import partial
+from typing import Any, ClassVar, TypeVar
 
 from smp.errors import ModelError, NotWholeError
 from smp.expressions.syntax import Node, excerpt, parse
+from smp.model.keys import Key, Record, Value
 
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
-FAILED_STATES = " failed"  # by their status, which no user's own name can stand in for
+FAILED_STATES = " failed"  # all states of that status; no user's name can begin with a space
 OPEN = "open()"  # the value of a parameter that must be set each time
 STOPWATCH = "stopwatch"
+NEVER_FIRES = "exponential(rate=0)"  # the distribution of an infinite time
 BUILT_IN_MEASURES = (
     "availability",
     "unavailability",
@@ -27,6 +34,11 @@ BUILT_IN_MEASURES = (
 Path = tuple[str | int, ...]
 Names = Iterable[object] | str
 
+_optional = partial(Key, may_be_blank=True)
+_section = partial(_optional, is_map=True)
+_timed = partial(Key, takes_unit=True)
+_LABEL = _optional("label", Value.NAME, "Text for diagrams; mathematics goes between dollar signs.")
+
 
 @dataclass(frozen=True)
 class State:
@@ -37,6 +49,17 @@ class State:
     position: tuple[float, float] | None = None
 
 
+STATE = Record(
+    _optional("status", Value.STATUS),
+    _optional("tags", Value.NAMES, "Tags for fraction(...)."),
+    _LABEL,
+    _optional("position", Value.POSITION, "[x, y] in diagrams."),
+    main="status",
+    saved_short=True,
+    required=("status",),
+)
+
+
 class ClockKind(Enum):
     DELAY = "delay"  # fires after a time drawn from its distribution
     PERIODIC = "periodic"  # runs in every state, and fires at a fixed interval
@@ -45,8 +68,10 @@ class ClockKind(Enum):
 
 @dataclass(frozen=True)
 class Clock:
-    """A periodic clock and a stopwatch have distributions too: a fixed delay, and one that never
-    ends.
+    """A named clock. Its `kind` is declared, and is never inferred from its distribution.
+
+    Every kind has a distribution of the time until it fires, so that solvers can treat all alike.
+    That of a periodic clock is a fixed delay, and that of a stopwatch is infinite.
     """
 
     distribution: str
@@ -69,6 +94,11 @@ class Clock:
         return ClockKind.DELAY if self.every is None else ClockKind.PERIODIC
 
     @property
+    def time(self) -> str | None:
+        """The value of the key `time` in a model file, which a periodic clock does not have."""
+        return {ClockKind.DELAY: self.distribution, ClockKind.STOPWATCH: STOPWATCH}.get(self.kind)
+
+    @property
     def tree(self) -> Node:
         """The parsed distribution of the time until the clock fires."""
         return parse(self.distribution)
@@ -79,13 +109,30 @@ class Clock:
 
     @property
     def keeps_age(self) -> bool:
-        """Whether it has an age in the states where it is on no transition."""
+        """Whether the clock has an age in the states where it is on no transition."""
         return self.resume or self.runs_everywhere
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles hold the distribution under the name "law".
+        self.__dict__.update({"distribution" if k == "law" else k: v for k, v in state.items()})
+
+
+CLOCK = Record(
+    _timed("time", Value.TIME, may_be_blank=True, stored_as="distribution"),
+    _timed("every", Value.EXPRESSION, "Run in every state, and fire at this interval."),
+    _timed("first", Value.EXPRESSION, "When a clock with 'every' first fires."),
+    Key("resume", Value.TRUTH, "Keep the age where the clock does not run.", default=False),
+    _timed("age", Value.EXPRESSION, "The age at time 0."),
+    _optional("priority", Value.NUMBER, "Of clocks due together, the higher is first.", default=0),
+    main="time",
+    saved_short=True,
+    one_of=("time", "every"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Event:
-    """What a transition and a rule share: what sets it off, and what it does to the clocks."""
+    """What a transition and a rule have in common: its trigger, and its effect on the clocks."""
 
     section: ClassVar[str]  # the key of the model file under which such events are listed
 
@@ -97,16 +144,34 @@ class Event:
     tags: tuple[str, ...] = ()
     label: str | None = None
     speed: str | None = None
-    ages: tuple[tuple[str, str], ...] = ()  # clocks, and their ages after it
-    action: str | None = None  # it applies only where this is chosen
+    ages: tuple[tuple[str, str], ...] = ()  # clocks, and their ages after the event
+    action: str | None = None  # the event applies only where this action is chosen
 
     @property
     def is_kernel(self) -> bool:
+        """Whether the event is an entry of a semi-Markov kernel: it has no rate and no clock."""
         return self.rate is None and self.clock is None
 
     def describe(self, index: int) -> str:
         """The event at this index of its section, in words for a message."""
         raise NotImplementedError
+
+
+AnyEvent = TypeVar("AnyEvent", bound=Event)
+
+_TRIGGER = (
+    Key("action", Value.NAME, "The transition applies only where this action is chosen."),
+    _timed("rate", Value.EXPRESSION, "The rate of an exponential transition."),
+    _timed("clock", Value.CLOCK, "A clock's name, or a distribution.", null_is_name=True),
+    _timed("probability", Value.EXPRESSION, "The branching probability of this destination."),
+)
+_EFFECT = (
+    _timed("speed", Value.EXPRESSION, "How fast the clock ages in this state; 0 pauses it."),
+    _timed("age", Value.EXPRESSION, "New ages of clocks.", is_map=True, stored_as="ages"),
+    _optional("restart", Value.NAMES, "Clocks that start anew although they run on both sides."),
+    _optional("tags", Value.NAMES, "Tags for frequency(...)."),
+    _LABEL,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +185,17 @@ class Transition(Event):
         return f"the transition {self.source} -> {self.target}"
 
 
+TRANSITION = Record(
+    _optional("from", Value.NAME, null_is_name=True, stored_as="source"),
+    _optional("to", Value.NAME, null_is_name=True, stored_as="target"),
+    *_TRIGGER,
+    _timed("holding", Value.DISTRIBUTION, "The time in the state, once this destination is drawn."),
+    *_EFFECT,
+    required=("from", "to"),
+    exclusive=("rate", "clock", "holding"),
+)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Rule(Event):
     section = "rules"
@@ -129,6 +205,85 @@ class Rule(Event):
 
     def describe(self, index: int) -> str:
         return f"rule {index + 1}" + (f" (when {excerpt(self.when)[1:-1]})" if self.when else "")
+
+
+RULE = Record(
+    Key("when", Value.CONDITION),
+    *_TRIGGER,
+    *_EFFECT,
+    _section("set", Value.EXPRESSION, "New values, all from the old ones.", stored_as="updates"),
+    exclusive=("rate", "clock"),
+)
+
+
+@dataclass(frozen=True)
+class Variable:
+    max: str
+    min: str = "0"
+    initial: str | None = None
+
+
+VARIABLE = Record(
+    _optional("min", Value.EXPRESSION, default=0),
+    _optional("max", Value.EXPRESSION),
+    _optional("initial", Value.EXPRESSION, null_is_name=True),
+    main="max",
+    required=("max",),
+)
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A kind of identical units."""
+
+    life: str
+    repair: str | None = None  # None if they are never repaired
+    count: str = "1"
+    active: str | None = None  # None for all
+    standby: str = "0"
+    crew: str | None = None  # None for a repairer each
+
+    @property
+    def distributions(self) -> dict[str, str]:
+        keys = UNIT.holding(Value.DISTRIBUTION)
+        return {key.name: text for key in keys if (text := getattr(self, key.name)) is not None}
+
+
+UNIT = Record(
+    Key("count", Value.EXPRESSION, "How many there are; 1 by default.", default=1),
+    Key("active", Value.EXPRESSION, "How many run at once; all by default."),
+    Key("standby", Value.EXPRESSION, "How fast a spare ages: 0 is cold, and 1 is hot.", default=0),
+    _timed("life", Value.DISTRIBUTION, may_be_blank=True),
+    _timed("repair", Value.DISTRIBUTION, "It leaves the unit as new. By default there is none."),
+    Key("crew", Value.NAME, "Who repairs them. By default each has a repairer of its own."),
+    main="life",
+    required=("life",),
+)
+
+MODEL = Record(
+    _optional("name", Value.NAME, default="", null_is_name=True),
+    _optional("description", Value.TEXT, default=""),
+    _optional("source", Value.NAME, default=""),
+    _optional("time_unit", Value.TEXT, default=""),
+    _timed("step", Value.EXPRESSION, "The time of a transition with no rate, clock or holding."),
+    _section("parameters", Value.EXPRESSION, "Numbers, or expressions of others.", takes_unit=True),
+    _section("uncertain", Value.TEXT, "Distributions of uncertain parameters.", takes_unit=True),
+    _section("correlations", Value.CORRELATIONS, "Of normal scores, as in shape: {scale: 0.3}."),
+    _section("clocks", CLOCK, "Named clocks, which keep their age while they run."),
+    _section("states", STATE, "The states; the first is the initial one by default."),
+    _optional("initial", Value.INITIAL, null_is_name=True),
+    _optional("transitions", TRANSITION, is_list=True),
+    _section("variables", VARIABLE, "The whole-numbered variables of a rule model."),
+    _section("units", UNIT, "Kinds of identical units, from which smp works out the graph."),
+    _section("crews", Value.EXPRESSION, "The size of each crew. It repairs in order of failure."),
+    _optional("rest_when_failed", Value.TRUTH, "No unit ages in a failed system.", default=False),
+    _optional("failed", Value.CONDITION, "Where a model of rules or units is failed."),
+    _optional("down", Value.CONDITION, "Where a model of rules or units is down as planned."),
+    _section("tags", Value.CONDITION, "Named conditions, for fraction(...)."),
+    _optional("rules", RULE, is_list=True),
+    _section("measures", Value.MEASURE, "Expressions such as fraction(busy).", takes_unit=True),
+    one_of=("states", "variables", "units"),
+)
 
 
 @dataclass(frozen=True)
@@ -147,29 +302,3 @@ class Requirement:
     @property
     def error_class(self) -> type[ModelError]:
         return NotWholeError if self.whole else ModelError
-
-
-@dataclass(frozen=True)
-class Variable:
-    max: str
-    min: str = "0"
-    initial: str | None = None
-
-
-@dataclass(frozen=True)
-class Unit:
-    """A kind of like units."""
-
-    life: str
-    repair: str | None = None  # None if they are never repaired
-    count: str = "1"
-    active: str | None = None  # None for all
-    standby: str = "0"
-    crew: str | None = None  # None for a repairer each
-
-    @property
-    def distributions(self) -> dict[str, str]:
-        return {"life": self.life} | ({"repair": self.repair} if self.repair else {})
-
-
-AnyEvent = TypeVar("AnyEvent", bound=Event)

@@ -9,6 +9,7 @@ from smp.errors import ModelError, close_match, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, parse, state_test
 from smp.model.error_messages import ErrorList
+from smp.model.keys import Value
 from smp.model.model import (
     Model,
     conditions_of,
@@ -16,7 +17,7 @@ from smp.model.model import (
     groups_of,
     initial_shares,
 )
-from smp.model.parts import BUILT_IN_MEASURES, OPEN, Clock, Event, Unit
+from smp.model.parts import BUILT_IN_MEASURES, OPEN, UNIT, Clock, Event, Unit
 from smp.model.rewards import reward_of
 from smp.model.uncertain import check_uncertain
 
@@ -346,7 +347,7 @@ def _unit(model: Model, name: str, unit: Unit, errors: ErrorList) -> None:
                 raise ModelError(
                     "last(...) reads a clock, and units have none; give a plain distribution"
                 )
-    for key in ("count", "active", "standby"):
+    for key in (key.name for key in UNIT.holding(Value.EXPRESSION)):
         with errors.at("units", name, key):
             evaluation.check(parse(getattr(unit, key) or "1"), model.parameters)
     if unit.crew is not None:

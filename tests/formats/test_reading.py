@@ -1,4 +1,6 @@
+import inspect
 import json
+from dataclasses import fields
 from pathlib import Path
 
 import jsonschema
@@ -9,8 +11,10 @@ from hypothesis import strategies as st
 
 import smp
 from smp.formats import reader
+from smp.formats.schema import model_schema
 from smp.formats.storage import PACKAGE, bundled_files
 from smp.formats.writer import json_text, model_data, yaml_text
+from smp.model import parts
 from tests.helpers import model_of
 
 CLEAN = """\
@@ -240,9 +244,9 @@ VALUES = st.recursive(
                     "a",
                     "x",
                     "",
-                    *reader.TRANSITION_KEYS,
-                    *reader.RULE_KEYS,
-                    *reader.STATE_KEYS,
+                    *parts.TRANSITION.keys,
+                    *parts.RULE.keys,
+                    *parts.STATE.keys,
                     "max",
                     "time",
                 ]
@@ -256,7 +260,10 @@ VALUES = st.recursive(
 
 
 @settings(max_examples=500)
-@given(st.dictionaries(st.sampled_from(reader.MODEL_KEYS), VALUES, max_size=4), st.booleans())
+@given(
+    st.dictionaries(st.sampled_from(["format", *parts.MODEL.keys]), VALUES, max_size=4),
+    st.booleans(),
+)
 def test_any_document_gives_a_model_or_a_model_error(data, by_rules):
     base = {"variables": {"x": 1}} if by_rules else {"states": {"a": "up"}}
     try:
@@ -265,7 +272,7 @@ def test_any_document_gives_a_model_or_a_model_error(data, by_rules):
         assert error.errors
 
 
-SCHEMA = json.loads((PACKAGE / "formats" / "model.schema.json").read_text("utf-8"))
+SCHEMA = model_schema()
 
 
 @pytest.mark.parametrize(
@@ -279,9 +286,34 @@ def test_the_schema_accepts_our_files(path):
         assert list(validator.iter_errors(data)) == []
 
 
-def test_the_schema_knows_the_reader_s_keys_and_no_others():
-    properties = SCHEMA["properties"]
-    assert set(properties) == {*reader.MODEL_KEYS, "$schema"}
-    assert set(properties["transitions"]["items"]["properties"]) == set(reader.TRANSITION_KEYS)
-    assert set(properties["rules"]["items"]["properties"]) == set(reader.RULE_KEYS)
-    assert not jsonschema.Draft202012Validator(SCHEMA).is_valid({"states": {"a": "upp"}})
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"states": {"a": "upp"}},
+        {"states": {"a": "up"}, "variables": {"x": 1}},
+        {"states": {"a": "up"}, "transitions": [{"from": "a"}]},
+        {"variables": {"x": 1}, "rules": [{"rate": 1, "clock": "c"}]},
+        {"variables": {"x": 1}, "rules": [{"holding": "deterministic(1)"}]},
+        {"variables": {"x": 1}, "clocks": {"c": {"time": "stopwatch", "every": 1}}},
+        {"units": {"pump": {"count": 2}}},
+        {"units": {"pump": "exponential(rate=1)"}, "format": 2},
+    ],
+)
+def test_the_schema_refuses_mistakes(data):
+    assert not jsonschema.Draft202012Validator(SCHEMA).is_valid(data)
+
+
+@pytest.mark.parametrize("name", ["state", "clock", "transition", "rule", "variable", "unit"])
+def test_each_key_has_an_attribute_and_an_argument(name):
+    keys = getattr(parts, name.upper()).keys.values()
+    attributes = {field.name for field in fields(getattr(parts, name.title()))}
+    unkeyed = {"state": {"name"}, "clock": {"is_stopwatch"}, "rule": {"holding"}}.get(name, set())
+    assert {key.attribute for key in keys} == attributes - unkeyed
+    arguments = set(inspect.signature(getattr(smp.Model, f"add_{name}")).parameters)
+    named = {key.attribute if key.name in ("from", "to") else key.name for key in keys}
+    assert named == arguments - {"self", "name"}
+
+
+def test_each_attribute_of_a_model_has_a_key():
+    public = {name for name in vars(smp.Model()) if not name.startswith("_")}
+    assert public == {*parts.MODEL.keys, "provenance"}
