@@ -14,7 +14,7 @@ from smp.linalg.policy_iteration import Actions, OptimalPolicy, TimelessError, p
 from smp.model.error_messages import error_message
 from smp.statespace.decisions import Decisions
 from smp.statespace.graph import Chain
-from smp.statespace.queries import RewardStructure
+from smp.statespace.rewards import RewardStructure
 
 
 def refuse_carried_ages(chain: Chain, decisions: Decisions) -> None:

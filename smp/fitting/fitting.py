@@ -35,7 +35,8 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, bind, compiled, in_numbers, with_settings
 from smp.statespace.exploration import MAX_STATES
-from smp.studies.evaluation import Evaluator, measures_wanted
+from smp.statespace.measures import measures_wanted
+from smp.studies.evaluation import Evaluator
 
 _SAMPLE = 2500  # stays, on which the right hill is sought
 _NUDGE = 0.987  # moves a value off any special one

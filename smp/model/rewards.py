@@ -1,6 +1,4 @@
-"""An expression as a reward: so much for each unit of time in some states, and for some
-transitions.
-"""
+"""Reads an expression as a weighted sum of quantities, or of rewards."""
 
 from __future__ import annotations
 
@@ -11,13 +9,9 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.model import Model, evaluation_order
-from smp.model.parts import BUILT_IN_MEASURES
+from smp.model.queries import BUILT_IN, Basic, Quantity, Terms, reward_in
 
-TIME = "time"  # the term that is constant
-_LINEAR_CALLS = ("fraction", "frequency", "mean", "working", "busy")
-_LINEAR_MEASURES = ("availability", "unavailability", "failure_frequency")
-
-Terms = dict[str | Node, Any]  # each quantity's factor: a number, or a formula
+Sum = dict[Quantity | Basic, Any]  # each quantity's weight; that of Basic.TIME is the constant
 Valuer = Callable[[Node, Mapping[str, Any]], Any]
 
 
@@ -25,25 +19,18 @@ class NotLinearError(ModelError):
     """An expression is more than a weighted sum of its quantities."""
 
 
-def is_linear(quantity: str | Node) -> bool:
-    """Whether it accrues as the process runs."""
-    if isinstance(quantity, str):
-        return quantity in (TIME, *_LINEAR_MEASURES)
-    return quantity.text in _LINEAR_CALLS and "at" not in quantity.labels
-
-
-def terms_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer) -> Terms:
+def terms_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer) -> Sum:
     """An expression as a weighted sum of quantities of any kind. `value` works out the weights."""
     order, used = evaluation_order(model.measures), set(_names_outside_calls(node))
     for name in reversed(order):
         if name in used:
             used.update(_names_outside_calls(parse(model.measures[name])))
     sums = _Sums(dict(scope), value)
-    sums.known = {name: {name: 1} for name in BUILT_IN_MEASURES if name not in model.parameters}
+    sums.known = {name: {name: 1} for name in BUILT_IN if name not in model.parameters}
     for name in filter(used.__contains__, order):
         terms = sums.of(parse(model.measures[name]))
-        if set(terms) == {TIME}:
-            sums.constants[name] = terms[TIME]
+        if set(terms) == {Basic.TIME}:
+            sums.constants[name] = terms[Basic.TIME]
         else:
             sums.known[name] = terms
     return sums.of(node)
@@ -59,10 +46,16 @@ def reward_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer)
         terms = terms_of(model, node, scope, value)
     except NotLinearError as error:
         raise ModelError(f"{error}; {remedy}. Take the total of each part instead") from None
-    for quantity in (quantity for quantity in terms if not is_linear(quantity)):
-        name = quantity if isinstance(quantity, str) else unparse(quantity)
-        raise ModelError(f"{excerpt(name)} does not accrue over time; {remedy}")
-    return terms
+    rewards: Terms = {}
+    for quantity, weight in terms.items():
+        if isinstance(quantity, Basic):
+            rewards[quantity] = weight
+        elif reward := reward_in(quantity):
+            rewards[reward] = rewards.get(reward, 0) + weight
+        else:
+            name = quantity if isinstance(quantity, str) else unparse(quantity)
+            raise ModelError(f"{excerpt(name)} does not accrue over time; {remedy}")
+    return rewards
 
 
 def _is_quantity(node: Node) -> bool:
@@ -76,12 +69,12 @@ def _names_outside_calls(node: Node) -> list[str]:
     return [node.text] if node.kind == "name" else list(inner)
 
 
-def _scaled(terms: Terms, factor: Any) -> Terms:
+def _scaled(terms: Sum, factor: Any) -> Sum:
     return {quantity: factor * own for quantity, own in terms.items()}
 
 
-def _added(parts: list[Terms]) -> Terms:
-    total: Terms = {}
+def _added(parts: list[Sum]) -> Sum:
+    total: Sum = {}
     for quantity, own in (pair for terms in parts for pair in terms.items()):
         total[quantity] = total.get(quantity, 0) + own
     return total
@@ -90,16 +83,16 @@ def _added(parts: list[Terms]) -> Terms:
 class _Sums:
     def __init__(self, constants: dict[str, Any], value: Valuer) -> None:
         self.constants, self.value = constants, value
-        self.known: dict[str, Terms] = {}
+        self.known: dict[str, Sum] = {}
 
     def _varies(self, node: Node) -> bool:
         return any(
             _is_quantity(n) or (n.kind == "name" and n.text in self.known) for n in node.walk()
         )
 
-    def of(self, node: Node) -> Terms:
+    def of(self, node: Node) -> Sum:
         if not self._varies(node):
-            return {TIME: self.value(node, self.constants)}
+            return {Basic.TIME: self.value(node, self.constants)}
         if node.kind == "name":
             return self.known[node.text]
         if _is_quantity(node):

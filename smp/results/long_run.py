@@ -26,6 +26,14 @@ class Regenerations(NamedTuple):
     cycle: dict[str, float]
 
 
+class JumpTables(NamedTuple):
+    """The jump chain, or its errors, by state name. The fields are keys of the result."""
+
+    jump_matrix: dict[str, dict[str, float]]
+    jump_stationary: dict[str, float]
+    mean_sojourn: dict[str, float]
+
+
 class Details(NamedTuple):
     """Per-state results, which are worked out only when asked for."""
 
@@ -33,6 +41,7 @@ class Details(NamedTuple):
     probabilities: Callable[[], dict[str, float]]
     regenerative: Callable[[], list[str]]
     regenerations: Callable[[], Regenerations | None]
+    jumps: Callable[[], tuple[JumpTables, JumpTables] | None]
 
 
 def title(model: Model) -> str:
@@ -63,6 +72,7 @@ class Result(Displayed):
     _details: Details | None
     simulation: dict[str, Any] | None = None
     verification: dict[str, dict[str, Any]] | None = None
+    methods: dict[str, str] = field(default_factory=dict)
     _all_states: bool = field(default=False, init=False)
 
     availability = property(lambda self: self.measures["availability"])
@@ -104,8 +114,31 @@ class Result(Displayed):
 
     @property
     def mean_sojourn(self) -> dict[str, float] | None:
-        """From a new entry to a regenerative state until it is left."""
-        return self._regenerations.sojourn if self._regenerations else None
+        """The mean time from an entry to a state until the next transition, a self-loop included.
+
+        The exact methods take a regenerative state as entered with every clock new.
+        """
+        average = self._jumps[0].mean_sojourn if self._jumps else {}
+        return average | (self._regenerations.sojourn if self._regenerations else {}) or None
+
+    @cached_property
+    def _jumps(self) -> tuple[JumpTables, JumpTables] | None:
+        return self._detail("jumps")  # type: ignore[no-any-return]
+
+    @property
+    def jump_matrix(self) -> dict[str, dict[str, float]] | None:
+        """From -> to -> the long-run fraction of the departures that go there; no self-loops."""
+        return self._jumps[0].jump_matrix if self._jumps else None
+
+    @property
+    def jump_stationary(self) -> dict[str, float] | None:
+        """The long-run fraction of all jumps that leave each state."""
+        return self._jumps[0].jump_stationary if self._jumps else None
+
+    @property
+    def state_errors(self) -> dict[str, Any] | None:
+        """The errors of `jump_matrix`, `jump_stationary` and `mean_sojourn`, under those keys."""
+        return self._jumps[1]._asdict() if self._jumps else None
 
     @property
     def mean_cycle(self) -> dict[str, float] | None:
@@ -113,7 +146,13 @@ class Result(Displayed):
         return self._regenerations.cycle if self._regenerations else None
 
     def __getstate__(self) -> dict[str, Any]:
-        lazy = ("state_probabilities", "regenerative_states", "_statuses", "_regenerations")
+        lazy = (
+            "state_probabilities",
+            "regenerative_states",
+            "_statuses",
+            "_regenerations",
+            "_jumps",
+        )
         known = {name: getattr(self, name) for name in lazy if self.state_count is not None}
         return {**known, **vars(self), "_details": None}
 
@@ -122,10 +161,19 @@ class Result(Displayed):
 
         Above 10,000 states, per-state keys need `states`.
         """
-        keys = ["method", "explanation", "state_count", "parameters", "measures", "errors"]
+        keys = [
+            "method",
+            "methods",
+            "explanation",
+            "state_count",
+            "parameters",
+            "measures",
+            "errors",
+        ]
         if states or self._all_states or (self.state_count or math.inf) <= PER_STATE_LIMIT:
             keys += ["state_probabilities", "regenerative_states", "embedded_matrix"]
             keys += ["embedded_stationary", "mean_sojourn", "mean_cycle"]
+            keys += ["jump_matrix", "jump_stationary", "state_errors"]
         keys += [key for key in ("simulation", "verification") if getattr(self, key)]
         return dict(
             strict(about(self.model) | {key: getattr(self, key) for key in [*keys, "warnings"]})
@@ -140,7 +188,14 @@ class Result(Displayed):
             [name, figure(value, self.errors[name]), margin(self.errors[name])]
             for name, value in self.measures.items()
         ]
-        header = ["measure", "value", "95% interval" if self.simulation else "error"]
+        is_mixed = len(set(self.methods.values())) > 1
+        header = [
+            "measure",
+            "value",
+            "95% interval" if self.simulation and not is_mixed else "error",
+        ]
+        if is_mixed:
+            header, rows = [*header, "method"], [[*row, self.methods[row[0]]] for row in rows]
         if self.verification:
             header += ["simulated", "95% interval", "verdict"]
             for row in rows:
@@ -155,28 +210,44 @@ class Result(Displayed):
             [name, self._statuses[name], figure(p, digits=7)]
             for name, p in self.state_probabilities.items()
         ]
+        columns, errors = {}, {}
         if chain:
-            header += ["embedded π", "mean sojourn", "mean cycle"]
+            columns = {
+                "embedded π": chain.stationary,
+                "mean sojourn": self.mean_sojourn or {},
+                "mean cycle": chain.cycle,
+            }
+        elif self._jumps:
+            columns, errors = (
+                dict(zip(["jump π", "mean sojourn"], part[1:])) for part in self._jumps
+            )
+        for heading, values in columns.items():
+            header.append(heading)
             for row in rows:
-                columns = (chain.stationary, chain.sojourn, chain.cycle)
-                row += [figure(c[row[0]], digits=7) if row[0] in c else "-" for c in columns]
-        note = (
-            " (- marks a state that is never a regeneration point)"
-            if chain and len(chain.cycle) < len(rows)
-            else ""
-        )
+                value, error = values.get(row[0]), errors.get(heading, {}).get(row[0])
+                row.append(
+                    "-" if value is None else f"{figure(value, error, 7)} {margin(error)}".strip()
+                )
+        has_gaps = chain and len(chain.cycle) < len(rows)
+        note = " (- marks a state that is never a regeneration point)" if has_gaps else ""
         return Table(f"States{note}", header, rows, 2)
 
     def _embedded_table(self) -> Table:
-        matrix, name = self.embedded_matrix or {}, "Embedded chain"
-        if len(matrix) > 7:
+        """The embedded chain; or from a method that has none, the jump chain."""
+        matrix, name = self.embedded_matrix, "Embedded chain"
+        errors = self._jumps[1].jump_matrix if self._jumps and not matrix else {}
+        if not matrix:
+            matrix, name = self.jump_matrix or {}, "Jump chain"
+        if len(matrix) > 7 or errors:
             rows = [
-                [a, b, figure(p, digits=7)]
+                [a, b, figure(p, error := errors.get(a, {}).get(b), 7), margin(error)][
+                    : 3 + bool(errors)
+                ]
                 for a, row in matrix.items()
                 for b, p in row.items()
                 if p
             ]
-            return Table(name, ["from", "to", "probability"], rows, 2)
+            return Table(name, ["from", "to", "probability", "error"][: 3 + bool(errors)], rows, 2)
         rows = [
             [a, *(figure(row[b], digits=6) if row.get(b) else "·" for b in matrix)]
             for a, row in matrix.items()
@@ -186,9 +257,7 @@ class Result(Displayed):
     def _tables(self) -> list[Table]:
         tables = [self._measure_table()]
         if self._all_states or (self.state_count or math.inf) <= _MOST_SHOWN:
-            tables += [self._state_table()] + (
-                [self._embedded_table()] if self.embedded_matrix else []
-            )
+            tables += [t for t in (self._state_table(), self._embedded_table()) if t.rows]
         return tables
 
 

@@ -43,6 +43,7 @@ class Transient(Displayed):
     up_period_survival: Floats | None
     down_period_survival: Floats | None
     warnings: list[str]
+    methods: dict[str, str]  # by measure
     _lifetime: Callable[[], dict[str, Any]] | None
     _long_run: Callable[[], dict[str, float]] | None
     _jumps: Callable[[], Floats] | None = None  # the two sides of each
@@ -67,6 +68,7 @@ class Transient(Displayed):
     def to_dict(self) -> dict[str, Any]:
         keys = [
             "method",
+            "methods",
             "explanation",
             "parameters",
             "times",

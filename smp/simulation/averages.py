@@ -11,6 +11,7 @@ from smp.arrays import Floats, Indices, Mask, StateValues, sums_by
 from smp.errors import listing
 from smp.model.error_messages import describe
 from smp.model.parts import FAILED, UP
+from smp.model.queries import Average, Basic, Query, Rate, Reward, rewards_of
 from smp.rounding import EPSILON, MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
@@ -18,11 +19,11 @@ from smp.simulation.excursions import SELDOM, Excursions, excursions_of
 from smp.simulation.experiments import LongExperiment, Session
 from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, half_width, leave_one_out
 from smp.simulation.missed_time import MissedTails, MissedTime
-from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE, firings_by_event
+from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE
 from smp.simulation.models.listed import ListedModel, typical_weights
 from smp.simulation.models.unlisted import UnlistedModel
 from smp.simulation.quantities import DRIFTING, Estimator, Replicated, drift
-from smp.statespace.measures import Quantity
+from smp.statespace.jump_chain import JumpChain, JumpEstimate
 
 _PASSING = 10  # firings in the warm-ups, with none after, which show that a rule has had its day
 _ALIKE = 0.5  # the correlation between the halves of runs, past which they have several endings
@@ -33,8 +34,9 @@ class TimeAverages(Estimator):
 
     experiment: LongExperiment
 
-    def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
-        self.session, self.wanted, self.readout = session, wanted, session.sim_model.readout(wanted)
+    def __init__(self, session: Session, wanted: Sequence[Average]) -> None:
+        self.session, self.wanted = session, wanted
+        self.readout = session.sim_model.readout(rewards_of(wanted))
         self._values, self._counters = self.readout.values, self.readout.counters
 
     def _reduce(self, tally: Tally) -> Floats:
@@ -49,6 +51,13 @@ class TimeAverages(Estimator):
     @staticmethod
     def _pooled(tally: Tally) -> Floats:
         return np.concatenate([*(part[1:3].sum(axis=0) for part in tally[:3]), tally.sums])
+
+    def _detail(self, tally: Tally) -> Floats:
+        """The time by state and the firings by counter: in the two halves, and in the whole run."""
+        if self.session.sim_model.jumps is None:
+            return np.zeros(0)
+        both = np.hstack([tally.time, tally.counts])
+        return np.array([both[1:3].sum(axis=0), both.sum(axis=0)])
 
     def probabilities(self) -> Floats:
         time = self._seen()[0]
@@ -66,7 +75,7 @@ class TimeAverages(Estimator):
         """Whether the process may stay up, or not up, for ever."""
         raise NotImplementedError
 
-    def quantities(self) -> dict[Quantity, Replicated]:
+    def quantities(self) -> dict[Query, Replicated]:
         sums, (averaged, counted) = leave_one_out(self.experiment.sums), self.readout
         totals = sums[:, 1] + sums[:, 2]
         time, visited = totals[:, :2].sum(axis=1), self._seen()[0] > 0
@@ -75,24 +84,49 @@ class TimeAverages(Estimator):
         means[:, np.flatnonzero([np.isnan(own[visited]).any() for own in averaged.values()])] = (
             np.nan
         )
-        found = dict(zip([*averaged, *counted], map(Replicated, means.T, allowances)))
-        departures = found.pop("departures")
-        for column, name in enumerate(("mean_up_time", "mean_down_time")):
-            share = found[("availability", "unavailability")[column]]
-            with np.errstate(all="ignore"):
-                if departures.allowance:
-                    value = share.replicates / departures.replicates
-                    error = (
-                        share.allowance + value[0] * departures.allowance
-                    ) / departures.replicates[0]
-                    found[name] = Replicated(value, error if np.isfinite(error) else np.inf)
-                else:
-                    # No departures go on for ever, so the ratio is that of the totals before then.
-                    passing = sums[:, :, column].sum(axis=1) / sums[:, :, len(averaged) + 1].sum(
-                        axis=1
-                    )
-                    found[name] = Replicated(np.where(self._lasts(not column), np.inf, passing))
-        return {key: found[key] for key in self.wanted}
+        rates = dict(zip([*averaged, *counted], map(Replicated, means.T, allowances)))
+        outages = rates[Basic.OUTAGES]
+
+        def per_outage(reward: Reward) -> Replicated:
+            column, rate = list(rates).index(reward), rates[reward]
+            if outages.allowance:
+                value = rate.replicates / outages.replicates
+                error = (rate.allowance + value[0] * outages.allowance) / outages.replicates[0]
+                return Replicated(value, error if np.isfinite(error) else np.inf)
+            # Outages die out, so the ratio is that of the totals before then.
+            whole = sums.sum(axis=1)
+            before = whole[:, column] / whole[:, list(rates).index(Basic.OUTAGES)]
+            return Replicated(np.where(self._lasts(reward is Basic.UP), np.inf, before))
+
+        with np.errstate(all="ignore"):
+            return {
+                q: rates[q.reward] if isinstance(q, Rate) else per_outage(q.reward)
+                for q in self.wanted
+            }
+
+    def jump_chain(self) -> JumpEstimate | None:
+        """From the jackknife over the batches, with the rule of three for jumps that are rare."""
+        sim_model = self.session.sim_model
+        if not (isinstance(sim_model, ListedModel) and sim_model.jumps):
+            return None
+        jumps, counter = sim_model.jumps, sim_model.counter[sim_model.jumps.transitions]
+        steady, whole = (
+            (sums[:, : jumps.count], sums[:, jumps.count + counter])
+            for sums in leave_one_out(np.array(self.experiment.details)).transpose(1, 0, 2)
+        )
+        chain = jumps.chain(steady, whole)
+        visits = sums_by(jumps.leaves, whole[1][0], jumps.count)
+        is_counted = (visits > 0) & (not self.session.used_splitting)  # which weighs its visits
+        rare = is_counted * RULE_OF_THREE / np.maximum(visits, RULE_OF_THREE)
+        has_choice = np.bincount(jumps.source, minlength=jumps.count) > 1
+        with np.errstate(invalid="ignore"):
+            allowances = (rare * has_choice)[jumps.source], *(rare * part[0] for part in chain[1:])
+            errors = [
+                np.nan_to_num(half_width(p) + more, posinf=0) for p, more in zip(chain, allowances)
+            ]
+        return JumpEstimate(
+            jumps, JumpChain(*(p[:1] for p in chain)), JumpChain(*np.atleast_2d(*errors))
+        )
 
     def _notes(self) -> list[str]:
         raise NotImplementedError
@@ -106,18 +140,21 @@ class TimeAverages(Estimator):
 class PlainAverages(TimeAverages):
     """From runs of the process as it is."""
 
-    def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
+    def __init__(self, session: Session, wanted: Sequence[Average]) -> None:
         super().__init__(session, wanted)
         session.time_per_event()
         job = session.job(codes.AVERAGES, 4, 0)
-        self.experiment = LongExperiment(session, job, self._reduce, self._pooled)
+        self.experiment = LongExperiment(session, job, self._reduce, self._pooled, self._detail)
 
     def hit_rates(self) -> Floats:
         """For each column, the share of all events that bore on it."""
         raise NotImplementedError
 
+    def _firings(self) -> Floats:
+        return self.session.sim_model.firings_by_event(self._seen()[2])
+
     def _seldom(self, events: Indices, describe: Callable[[int], str]) -> list[str]:
-        taken, notes = firings_by_event(self._seen()[2])[events + 1], []
+        taken, notes = self._firings()[events + 1], []
         for chosen, words in (
             (taken == 0, "never seen"),
             ((taken > 0) & (taken < SELDOM), f"seen fewer than {SELDOM} times"),
@@ -143,9 +180,7 @@ class PlainAverages(TimeAverages):
 class ListedAverages(PlainAverages):
     """The graph says what may happen, and so what a run has missed."""
 
-    def __init__(
-        self, session: Session, sim_model: ListedModel, wanted: Sequence[Quantity]
-    ) -> None:
+    def __init__(self, session: Session, sim_model: ListedModel, wanted: Sequence[Average]) -> None:
         super().__init__(session, wanted)
         self.sim_model, graph = sim_model, sim_model.graph
         self.recurrent, self.recurs = sim_model.recurrence.label >= 0, sim_model.recurrence.recurs
@@ -228,8 +263,8 @@ class ListedAverages(PlainAverages):
         return bool(may_last or is_stuck)
 
     def _excursions(self) -> Excursions:
-        graph, (_, visits, counts, _) = self.sim_model.graph, self._seen()
-        visits, taken = visits[graph.owner], firings_by_event(counts)[graph.event + 1]
+        graph, visits = self.sim_model.graph, self._seen()[1]
+        visits, taken = visits[graph.owner], self._firings()[graph.event + 1]
         is_often = self.recurs & (np.minimum(taken, visits[graph.source]) >= SELDOM)
         rates, label = self.missed_time.rates * self.recurs, self.sim_model.recurrence.label
         return excursions_of(graph, rates, label, is_often, visits)
@@ -241,7 +276,7 @@ class ListedAverages(PlainAverages):
     def _notes(self) -> list[str]:
         graph = self.sim_model.graph
         passing = np.setdiff1d(graph.event[graph.event >= 0], graph.event[self.recurs])
-        is_early = firings_by_event(self._seen()[2])[passing + 1].any()
+        is_early = self._firings()[passing + 1].any()
         notes = self._every_seldom() if len(self._excursions().unbounded) else []
         return notes + [MAY_NOT_BE_STEADY_STATE] * bool(is_early)
 
@@ -250,12 +285,12 @@ class UnlistedAverages(PlainAverages):
     """With no graph, whatever has not been seen is taken to be possible."""
 
     def __init__(
-        self, session: Session, sim_model: UnlistedModel, wanted: Sequence[Quantity]
+        self, session: Session, sim_model: UnlistedModel, wanted: Sequence[Average]
     ) -> None:
         super().__init__(session, wanted)
         self.sim_model, self.missed_time = sim_model, MissedTails(sim_model)
         self.may_change = len({status == UP for status in sim_model.final_statuses}) > 1
-        events = np.arange(sim_model.counters) // codes.COUNTERS_PER_EVENT - 1
+        events = sim_model.counter_events - 1
         recurring = np.isin(events, sim_model.recurring_events())
         self.may_recur = np.asarray(self._counters[:, recurring].any(axis=1))
         self.may_recur[:2] &= [
@@ -319,7 +354,7 @@ class UnlistedAverages(PlainAverages):
         return bool(self._seen()[0][0 if is_up else 1])
 
     def _seldom_events(self) -> Indices:
-        late, early = (firings_by_event(own)[1:] for own in self._seen()[2:])
+        late, early = (self.session.sim_model.firings_by_event(own)[1:] for own in self._seen()[2:])
         is_seldom = (late < SELDOM) & ~((early >= _PASSING) & (late == 0))
         return np.intersect1d(self.sim_model.recurring_events(), np.flatnonzero(is_seldom))
 
@@ -346,7 +381,7 @@ class UnlistedAverages(PlainAverages):
         return notes
 
 
-def plain_averages(session: Session, wanted: Sequence[Quantity]) -> PlainAverages:
+def plain_averages(session: Session, wanted: Sequence[Average]) -> PlainAverages:
     sim_model = session.sim_model
     if isinstance(sim_model, ListedModel):
         return ListedAverages(session, sim_model, wanted)

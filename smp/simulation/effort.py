@@ -5,9 +5,7 @@ from __future__ import annotations
 import os
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-from smp.arrays import Floats
 from smp.errors import ModelError
 
 PRECISION = 1e-3
@@ -51,15 +49,3 @@ class Effort:
             precision=max(self.precision, _PLOT_PRECISION),
             budget=max(self.budget / 10, LEAST_BUDGET),
         )
-
-
-class Simulated(NamedTuple):
-    measures: dict[str, float]
-    errors: dict[str, float]
-    replicates: dict[str, Floats]  # for the interval of a difference between runs of one plan
-    probabilities: Floats
-    events: int
-    reached: bool
-    warnings: list[str]
-    plan: list[Size]
-    used_splitting: bool

@@ -13,13 +13,13 @@ from smp import progress
 from smp.arrays import Floats
 from smp.distributions.base import Distribution
 from smp.errors import AccuracyError
+from smp.model.queries import MTSF, Query
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import BATCHES
 from smp.simulation.jobs import BatchResult, Job, run_job
 from smp.simulation.models.base import SimulationModel
-from smp.statespace.measures import Quantity
 from smp.workers import in_order
 
 MOST_GROWTH = 50.0
@@ -42,12 +42,12 @@ class Session:
     used_splitting: bool = False
     obstacle: str | None = None  # why it could not branch towards what is rare
     comes_to_rest: bool = False  # whether a pilot run reached a dead end
-    passage: Quantity = "mtsf"  # what the time to its subject's failure stands for
+    passage: Query = MTSF  # what the time to its subject's failure stands for
     parent: Session | None = None  # whose budget it spends
     _pace: float | None = None
 
     @contextmanager
-    def beside(self, sim_model: SimulationModel, passage: Quantity) -> Iterator[Session]:
+    def beside(self, sim_model: SimulationModel, passage: Query) -> Iterator[Session]:
         """For setting up experiments on another subject, with seeds of their own."""
         self.experiments += 1
         own = Session(
@@ -132,9 +132,11 @@ class Experiment:
         job: Job,
         reduce: Callable[[Tally], Floats],
         pooled: Callable[[Tally], Floats] | None = None,
+        detail: Callable[[Tally], Floats] | None = None,
     ) -> None:
         self.session, self.job, self.reduce, self.pool = session, job, reduce, pooled
         self.sums, self.pooled = np.zeros(0), np.zeros(0)
+        self.detail, self.details = detail, list[Floats]()  # by batch, of the last round alone
         self.replications, self.length = 0, job.length
         self.rounds = self.events = 0
         self.cut_short = self.exhausted = False
@@ -147,10 +149,11 @@ class Experiment:
             length=length,
             event_limit=int(limit / BATCHES) + 1,
         )
-        before, rows, cut_short = self.session.events, [], False
+        before, rows, details, cut_short = self.session.events, [], [], False
         pooled: Floats | int = 0
         for outcome in self.session.outcomes(job):
             rows.append(self.reduce(outcome.tally))
+            details += [self.detail(outcome.tally)] if self.detail else []
             pooled = pooled + (self.pool(outcome.tally) if self.pool else 0)
             cut_short |= outcome.registers[codes.STATUS] == codes.OUT_OF_EVENTS
         self.rounds += 1
@@ -162,7 +165,7 @@ class Experiment:
             self.sums, self.pooled, self.replications, self.events = np.zeros(1), np.zeros(1), 0, 0
         self.sums, self.pooled = self.sums + np.array(rows), self.pooled + pooled
         self.replications = self.replications + replications
-        self.length = length
+        self.length, self.details = length, details
         self.cut_short = cut_short
         self.events += self.session.events - before
 

@@ -9,6 +9,7 @@ import numpy as np
 from smp.arrays import Floats
 from smp.linalg.connectivity import reachable
 from smp.model.parts import FAILED
+from smp.model.queries import MTSF, Query
 from smp.rounding import ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import Tally
@@ -17,8 +18,7 @@ from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.missed_time import missed_time_within
 from smp.simulation.models.listed import ListedModel
-from smp.simulation.quantities import Estimator, Replicated, estimate, name_of
-from smp.statespace.measures import Quantity
+from smp.simulation.quantities import Estimator, Replicated, estimate
 
 
 def _pooled(tally: Tally) -> Floats:
@@ -53,7 +53,7 @@ class FailureTimes(Estimator):
         assert self.experiment is not None
         return np.split(self.experiment.pooled, self._cuts)[0]
 
-    def quantities(self) -> dict[Quantity, Replicated]:
+    def quantities(self) -> dict[Query, Replicated]:
         endless = np.full(BATCHES + 1, np.inf)
         if self.experiment is None:
             return {self.key: Replicated(endless)}
@@ -73,7 +73,7 @@ class FailureTimes(Estimator):
         if self.experiment is None or self.is_sure or self.experiment.sums[:, 1].any():
             return []
         failed, _, cut_short, *_ = self.experiment.sums.sum(axis=0)
-        name, end = name_of(self.key), "failure" if self.key == "mtsf" else "way in"
+        name, end = self.key.label, "failure" if self.key is MTSF else "way in"
         if self.may_escape:
             return [
                 f"the graph has a way for {name} to be inf, so it is given so, but no run took it"

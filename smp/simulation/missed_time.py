@@ -18,7 +18,7 @@ from smp.linalg.connectivity import reachable, sparse_matrix
 from smp.linalg.dense import resolvent
 from smp.rounding import EPSILON
 from smp.simulation.jackknife import RULE_OF_THREE
-from smp.simulation.models.base import SimulationModel, firings_by_event
+from smp.simulation.models.base import SimulationModel
 from smp.simulation.models.listed import ListedModel, typical_weights
 from smp.simulation.models.unlisted import UnlistedModel
 
@@ -45,6 +45,7 @@ class MissedTime:
     """For runs that are confined to the states `within`; `pace` stands in for an unknown mean."""
 
     def __init__(self, sim_model: ListedModel, within: Mask, pace: float) -> None:
+        self.sim_model = sim_model
         self.chain, self.graph, self.within = sim_model.chain, sim_model.graph, within
         chain, graph = self.chain, self.graph
         means = [
@@ -66,7 +67,7 @@ class MissedTime:
         The `usual` states need no allowance; by default they are those that were often visited.
         """
         graph = self.graph
-        by_transition = firings_by_event(counts)[graph.event + 1]
+        by_transition = self.sim_model.firings_by_event(counts)[graph.event + 1]
         visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_transition, graph.size))
         often = (visits >= _ENOUGH) & (True if usual is None else usual)
         self.stays, self.tails, self.squares = self._excursions(often), [], 0.0
@@ -195,7 +196,9 @@ class MissedTails:
             self.sim_model.distributions.distributions,
             self.sim_model.distribution_of_event,
         )
-        firings = sums_by(own + 1, firings_by_event(counts)[1:], len(distributions) + 1)[1:]
+        firings = sums_by(
+            own + 1, self.sim_model.firings_by_event(counts)[1:], len(distributions) + 1
+        )[1:]
         self.time = self.squares = self.in_lives = 0.0
         for clock, (distribution, fired) in enumerate(zip(distributions, firings)):
             if distribution and fired >= _ENOUGH and distribution.rate() is None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.errors import AccuracyError
+from smp.model.queries import MTSF, Basic, Rate
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort
@@ -19,20 +20,16 @@ from smp.simulation.models.base import Readout
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import (
     Estimator,
-    IntervalReliability,
     Replicated,
     estimate,
-    name_of,
     proportion,
     warnings_of,
 )
-from smp.simulation.queries import estimators_for
 from smp.simulation.rare.curves import bands_for
 from smp.simulation.rare.steady_state import SplittingFailureTimes, failures_for
-from smp.simulation.steady_state import intervals_in, session_for
-from smp.statespace.curves import Course, CurveAnswer, CurveRequest
-from smp.statespace.measures import Estimate, needed
-from smp.statespace.queries import queries_in
+from smp.simulation.steady_state import session_for
+from smp.statespace.curves import CurveAnswer, CurveRequest, TransientValues
+from smp.statespace.measures import Estimate
 from smp.statespace.unlisted import System
 
 _MOST_STATE_VALUES = 5e6  # times by states
@@ -71,7 +68,7 @@ class CurveRuns:
         self.possible = np.append(np.ptp(values, axis=0), counters.any(axis=1))
         self.can_fail = sim_model.may_fail and bool(counters[0].any())
 
-    def estimates(self) -> tuple[Course, Estimate]:
+    def estimates(self) -> tuple[TransientValues, Estimate]:
         """The course, and the unreliability."""
         sums = leave_one_out(self.experiment.sums)
         runs = sums[..., 1] + sums[..., 2]
@@ -95,14 +92,14 @@ class CurveRuns:
             states = Estimate(
                 shares, 1.96 * np.sqrt(shares * (1 - shares) / runs[0]) + RULE_OF_THREE / runs[0]
             )
-        return Course(up, down, states, averages), failed
+        return TransientValues(up, down, states, averages), failed
 
 
-def _shortfall(course: Course, failed: Estimate, precision: float, is_rare: bool) -> float:
+def _shortfall(course: TransientValues, failed: Estimate, precision: float, is_rare: bool) -> float:
     """Each curve's widest interval, against the precision times that curve's greatest value."""
     curves = [course.up, Estimate(np.ones(1), failed.error)]
     if not is_rare:
-        curves += [own for key, own in course.averages.items() if not isinstance(key, str)]
+        curves += [own for key, own in course.averages.items() if not isinstance(key, Basic)]
         curves += [failed] * bool(failed.value.any())
     return max(
         shortfall(np.fmax.reduce(np.abs(value)), error, precision) for value, error in curves
@@ -121,10 +118,9 @@ def simulate_over_time(
     system: System, effort: Effort, request: CurveRequest
 ) -> tuple[CurveAnswer, bool]:
     """The curves, and whether any run branched."""
-    times, precision, quantities = request.times, effort.precision, needed(system.model)[1]
-    intervals = intervals_in(system, quantities)
-    with session_for(system, effort, quantities, intervals) as session:
-        readout = session.sim_model.readout(quantities)
+    times, precision = request.times, effort.precision
+    with session_for(system, effort, [Rate(reward) for reward in request.rewards]) as session:
+        readout = session.sim_model.readout(request.rewards)
         curves = CurveRuns(session, times, readout, request.each_state)
         curves.experiment.begin(effort.budget / 2)
         bands = (
@@ -133,20 +129,13 @@ def simulate_over_time(
             else bands_for(session, times, readout, curves.estimates()[1])
         )
         failures = failures_for(session, OCTAVES * BINS_PER_OCTAVE)
-        estimators: list[Estimator] = [failures, *IntervalReliability.each_of(session, intervals)]
-        estimators += estimators_for(
-            session, system, queries_in(system.model, quantities, system.scope)
-        )
         is_rare = any(band.times[-1] == times[-1] for band in bands)
         aims: dict[Experiment, Callable[[], float]] = {
             curves.experiment: lambda: _shortfall(*curves.estimates(), precision, is_rare),
             **{band.experiment: partial(band.shortfall, precision) for band in bands},
-            **{
-                s.experiment: partial(_shortfall_of, s, precision)
-                for s in estimators
-                if s.experiment
-            },
         }
+        if failures.experiment:
+            aims[failures.experiment] = partial(_shortfall_of, failures, precision)
         periods = _period_experiment(session, times) if request.periods else None
         if periods:
             aims[periods] = lambda: max(
@@ -160,11 +149,9 @@ def simulate_over_time(
     course, failed = curves.estimates()
     for band in bands:
         course, failed = band.sharpened(course, failed)
-    warnings = session.warnings + warnings_of([*estimators, *bands])
+    warnings = session.warnings + warnings_of([failures, *bands])
     if not reached:
-        names = dict.fromkeys(aims, "the curves") | {
-            s.experiment: name_of(next(iter(s.quantities()))) for s in estimators if s.experiment
-        }
+        names = {own: MTSF.label if own is failures.experiment else "the curves" for own in aims}
         gaps: dict[str, float] = {}
         for own, aim in aims.items():
             gaps[names[own]] = max(gaps.get(names[own], 0), aim())
@@ -179,7 +166,7 @@ def simulate_over_time(
         course,
         Estimate(1 - failed.value, failed.error),
         failed,
-        {key: estimate(found) for s in estimators for key, found in s.quantities().items()},
+        estimate(failures.quantities()[MTSF]),
         _period_survivals(periods) if periods else None,
         lambda: (lifetime, []),
         list(dict.fromkeys(warnings)),

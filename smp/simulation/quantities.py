@@ -14,14 +14,14 @@ import numpy as np
 from smp.arrays import Floats
 from smp.distributions.base import Distribution
 from smp.distributions.families.deterministic import Deterministic
-from smp.expressions.syntax import excerpt, unparse
 from smp.model.parts import UP
+from smp.model.queries import IntervalReliability, Query
 from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.experiments import Experiment, LongExperiment, Session
 from smp.simulation.jackknife import RULE_OF_THREE, STUDENT, half_width, leave_one_out
 from smp.simulation.models.listed import ListedModel
-from smp.statespace.measures import Estimate, Interval, Quantity
+from smp.statespace.measures import Estimate
 
 DRIFTING = (
     "the averages were still drifting at the end of the run, and the intervals are widened for it"
@@ -38,16 +38,12 @@ def estimate(found: Replicated) -> Estimate:
     return Estimate(found.replicates[0], half_width(found.replicates) + found.allowance)
 
 
-def name_of(quantity: Quantity) -> str:
-    return quantity if isinstance(quantity, str) else excerpt(unparse(quantity))
-
-
 class Estimator:
     """An experiment and the quantities that it measures."""
 
     experiment: Experiment | None = None
 
-    def quantities(self) -> dict[Quantity, Replicated]:
+    def quantities(self) -> dict[Query, Replicated]:
         raise NotImplementedError
 
     def warnings(self) -> list[str]:
@@ -78,11 +74,11 @@ def proportion(sums: Floats, trials: Floats, certain: bool = False) -> Replicate
         return Replicated(sums / trials, 0.0 if certain else RULE_OF_THREE / trials[0])
 
 
-class IntervalReliability(Estimator):
+class IntervalTrials(Estimator):
     """Intervals tried on a copy of the run. Sums: stayed up, tried."""
 
-    def __init__(self, session: Session, call: Quantity, interval: Interval, variant: int) -> None:
-        self.call, sim_model = call, session.sim_model
+    def __init__(self, session: Session, interval: IntervalReliability, variant: int) -> None:
+        self.query, sim_model = interval, session.sim_model
         self.certain = isinstance(sim_model, ListedModel) and (
             len(set((sim_model.graph.status == UP)[sim_model.entered].tolist())) == 1
         )
@@ -101,17 +97,11 @@ class IntervalReliability(Estimator):
             )
             self.experiment = Experiment(session, job, lambda tally: tally.sums)
 
-    @staticmethod
-    def each_of(session: Session, intervals: dict[Quantity, Interval]) -> list[IntervalReliability]:
-        return [
-            IntervalReliability(session, *pair, n) for n, pair in enumerate(intervals.items(), 1)
-        ]
-
-    def quantities(self) -> dict[Quantity, Replicated]:
+    def quantities(self) -> dict[Query, Replicated]:
         assert self.experiment is not None
         stayed, tried = leave_one_out(self.experiment.sums).T
         found = proportion(stayed, tried, self.certain)
-        return {self.call: found._replace(allowance=1.0) if self.experiment.cut_short else found}
+        return {self.query: found._replace(allowance=1.0) if self.experiment.cut_short else found}
 
 
 def warnings_of(estimators: Iterable[Estimator]) -> list[str]:

@@ -9,33 +9,30 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.distributions.families.exponential import Exponential
-from smp.expressions.syntax import Node
-from smp.model.rewards import TIME
+from smp.model.queries import Accumulation, Basic, InStates, Query
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session
 from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
 from smp.simulation.missed_time import missed_time_within
-from smp.simulation.quantities import Estimator, Replicated, name_of
-from smp.statespace.measures import Quantity
-from smp.statespace.queries import Query
+from smp.simulation.quantities import Estimator, Replicated
 
 
 class AccumulatedRewards(Estimator):
     """Sums: runs, their worth, their time, and those that would gain or lose for ever."""
 
-    def __init__(self, session: Session, call: Node, query: Query) -> None:
-        sim_model, self.call, self.query = session.sim_model, call, query
+    def __init__(self, session: Session, query: Accumulation) -> None:
+        sim_model, self.query = session.sim_model, query
         self.stopping = stopping = sim_model.stopping(query)
-        averaged, counted = sim_model.readout(query.parts)
-        averaged[TIME] = clock = averaged["availability"] + averaged["unavailability"]
+        averaged, counted = sim_model.readout(query.rewards)
+        averaged[Basic.TIME] = clock = averaged[Basic.UP] + averaged[Basic.NOT_UP]
         rates, impulses = np.zeros(sim_model.classes), np.zeros(sim_model.counters)
         for key, factor in query.terms.items():
             rates, impulses = (
                 rates + factor * averaged.get(key, 0),
                 impulses + factor * counted.get(key, 0),
             )
-        ending = averaged[query.parts[-1]] if query.ending else 0 * clock
+        ending = averaged[InStates(query.ending)] if query.ending else 0 * clock
         self.most_rate, self.most_impulse = (
             sim_model.most_of(rates),
             np.abs(impulses).max() + ending.max(),
@@ -80,11 +77,11 @@ class AccumulatedRewards(Estimator):
         allowance = (missed * pace + RULE_OF_THREE * self.most_impulse) / runs[0]
         return Replicated(worth / runs, np.inf if self.experiment.cut_short else allowance)
 
-    def quantities(self) -> dict[Quantity, Replicated]:
+    def quantities(self) -> dict[Query, Replicated]:
         found = self._found()
         is_opposite = self.query.is_opposite
         return {
-            self.call: found._replace(replicates=1 - found.replicates) if is_opposite else found
+            self.query: found._replace(replicates=1 - found.replicates) if is_opposite else found
         }
 
     @property
@@ -96,6 +93,6 @@ class AccumulatedRewards(Estimator):
         if self.experiment is None or self.experiment.sums[:, 3:].any():
             return []
         if self.stopping.trend.any():
-            return [f"the graph has a way for {name_of(self.call)} to diverge, but no run took it"]
-        message = f"some runs for {name_of(self.call)} were not over when the budget ended"
+            return [f"the graph has a way for {self.query.label} to diverge, but no run took it"]
+        message = f"some runs for {self.query.label} were not over when the budget ended"
         return [f"{message}, so it has no bound, and may diverge"] * bool(self.experiment.cut_short)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, sums_by
 from smp.model.model import events_of
+from smp.model.queries import Average, Query
 from smp.simulation import codes
+from smp.simulation.averages import TimeAverages
 from smp.simulation.codes import Tally
-from smp.simulation.effort import Effort, Simulated, Size
+from smp.simulation.effort import Effort, Size
 from smp.simulation.experiments import Experiment, Session, run_to_precision
 from smp.simulation.jackknife import BATCHES, half_width, leave_one_out
 from smp.simulation.models.base import SimulationModel
@@ -21,24 +24,15 @@ from smp.simulation.models.listed import ListedModel
 from smp.simulation.precision import budget_warning, shortfall
 from smp.simulation.quantities import (
     Estimator,
-    IntervalReliability,
+    Replicated,
     estimate,
     proportion,
     warnings_of,
 )
 from smp.simulation.queries import estimators_for
-from smp.simulation.rare.steady_state import averages_for, failures_for
+from smp.simulation.rare.steady_state import averages_for
 from smp.statespace.graph import Chain
-from smp.statespace.measures import (
-    Estimate,
-    Interval,
-    Quantity,
-    interval_of,
-    measure_estimates,
-    measure_values,
-    needed,
-)
-from smp.statespace.queries import queries_in
+from smp.statespace.measures import Estimate, Measures
 from smp.statespace.unlisted import System
 from smp.workers import cores, pool
 
@@ -46,9 +40,17 @@ _POWER_TAIL = 1e20  # a distribution that goes on this far beyond its mean has o
 _SPARE_EVENTS = 1e6  # that a run on another's plan may take, beyond ten times as many
 
 
-def intervals_in(system: System, quantities: Sequence[Quantity]) -> dict[Quantity, Interval]:
-    calls = [q for q in quantities if not isinstance(q, str) and q.text == "interval_reliability"]
-    return {call: interval_of(system.model, call, system.scope) for call in calls}
+class Simulated(NamedTuple):
+    measures: dict[str, float]
+    errors: dict[str, float]
+    replicates: dict[str, Floats]  # for the interval of a difference between runs of one plan
+    answers: dict[Query, Estimate]
+    averages: TimeAverages | None
+    events: int
+    reached: bool
+    warnings: list[str]
+    plan: list[Size]
+    used_splitting: bool
 
 
 def _heavy_tails(sim_model: SimulationModel) -> Iterator[str]:
@@ -93,14 +95,9 @@ def _heavy_tails(sim_model: SimulationModel) -> Iterator[str]:
 
 @contextmanager
 def session_for(
-    system: System,
-    effort: Effort,
-    quantities: Sequence[Quantity],
-    intervals: dict[Quantity, Interval],
+    system: System, effort: Effort, queries: Sequence[Query], counts_jumps: bool = False
 ) -> Iterator[Session]:
-    sim_model = simulation_model_for(
-        system, quantities, [own.suspended for own in intervals.values()]
-    )
+    sim_model = simulation_model_for(system, queries, counts_jumps)
     jobs = cores() if effort.jobs is None else effort.jobs
     with pool(effort.executor, jobs, threads=True) as executor:
         yield Session(sim_model, effort, executor, warnings=list(_heavy_tails(sim_model)))
@@ -109,25 +106,22 @@ def session_for(
 def simulate_steady_state(
     system: System,
     effort: Effort,
-    names: Sequence[str] | None = None,
+    wanted: Measures,
+    known: Mapping[Query, Estimate],
     plan: Sequence[Size] | None = None,
 ) -> Simulated:
-    """The named measures, or all.
+    """The measures that rest on queries whose answers are not yet `known`.
 
-    A `plan` from another run repeats its sizes and its random numbers. That of a run which branched
-    is empty, since each point needs a guide of its own.
+    A `plan` from another run repeats its sizes and its random numbers. The plan of a run that used
+    splitting is empty, since each point of a study needs its own importance function.
     """
-    quantities = needed(system.model, names)[1]
-    intervals, may_split = intervals_in(system, quantities), not plan
-    queries = queries_in(system.model, quantities, system.scope)
-    with session_for(system, effort, quantities, intervals) as session:
-        averaged = [key for key in quantities if key not in ("mtsf", *intervals, *queries)]
+    queries = [query for query in dict.fromkeys(wanted.queries.values()) if query not in known]
+    averaged, may_split = [q for q in queries if isinstance(q, Average)], not plan
+    with session_for(system, effort, queries, not effort.is_repeated) as session:
         averages = averages_for(session, averaged, may_split) if averaged else None
         estimators: list[Estimator] = [averages] if averages else []
-        estimators += [failures_for(session, 0, may_split)] if "mtsf" in quantities else []
-        estimators += IntervalReliability.each_of(session, intervals)
         estimators += estimators_for(session, system, queries, may_split)
-        measures = _Measures(system, names, estimators, effort.precision)
+        measures = _Measures(wanted, known, estimators, effort.precision)
         running = [estimator.experiment for estimator in estimators if estimator.experiment]
         if plan and len(plan) == len(running):
             for experiment, size in zip(running, plan):
@@ -139,14 +133,18 @@ def simulate_steady_state(
     warnings = list(dict.fromkeys(session.warnings + warnings_of(estimators)))
     if not reached:
         warnings += [remark for estimator in estimators for remark in estimator.remarks()]
-        gaps = {k: shortfall(rows[k][0], errors[k], effort.precision) for k in names or rows}
+        gaps = {k: shortfall(rows[k][0], errors[k], effort.precision) for k in rows}
         warnings.append(budget_warning(session, gaps))
     sizes = [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for e in running]
     return Simulated(
         {name: float(row[0]) for name, row in rows.items()},
         errors,
         rows,
-        averages.probabilities() if averages else np.zeros(0),
+        {
+            query: Estimate(*np.reshape(estimate(found), (2, 1)))
+            for query, found in measures.found().items()
+        },
+        averages,
         session.events,
         reached,
         warnings,
@@ -157,7 +155,7 @@ def simulate_steady_state(
 
 def simulate_endings(chain: Chain, effort: Effort, label: Indices) -> Estimate:
     """The chance of ending in each class. Runs that are cut short count in the errors."""
-    with session_for(chain, effort, [], {}) as session:
+    with session_for(chain, effort, []) as session:
         classes = session.sim_model.classes
         job = session.job(codes.REWARDS, 1, 1 + 2 * classes)._replace(length=np.inf)
 
@@ -179,40 +177,45 @@ def simulate_endings(chain: Chain, effort: Effort, label: Indices) -> Estimate:
 
 @dataclass
 class _Measures:
-    """The named measures, or all, from what some sources have found so far."""
+    """The measures that rest on some estimators, from what those have found so far."""
 
-    system: System
-    names: Sequence[str] | None
+    wanted: Measures
+    known: Mapping[Query, Estimate]
     estimators: list[Estimator]
     precision: float
 
-    def _rests_on(self, name: str, quantities: Iterable[Quantity]) -> bool:
-        return not set(quantities).isdisjoint(needed(self.system.model, [name])[1])
+    def found(self) -> dict[Query, Replicated]:
+        return {query: own for each in self.estimators for query, own in each.quantities().items()}
+
+    def _resting_on(self, queries: Iterable[Query]) -> list[str]:
+        queries, wanted = set(queries), self.wanted
+        return [name for name in wanted.names if queries.intersection(wanted.queries_behind(name))]
 
     def estimates(self) -> tuple[dict[str, Floats], dict[str, float]]:
-        """Jackknife replicates, and half-widths with the sources' allowances."""
-        model = self.system.model
-        setting = model, needed(model, self.names)[0], self.system.scope
-        found = {
-            key: own for estimator in self.estimators for key, own in estimator.quantities().items()
-        }
-        rows = measure_values(*setting, {key: own.replicates for key, own in found.items()})
-        rows = {name: np.zeros(BATCHES + 1) + row for name, row in rows.items()}
-        allowed = {
-            k: Estimate(v.replicates[:1], np.zeros(1) + v.allowance) for k, v in found.items()
-        }
-        extra = measure_estimates(*setting, allowed)
+        """Jackknife replicates, and half-widths that include the estimators' allowances."""
+        found = self.found()
+        names = self._resting_on(found) if self.known else self.wanted.names
+        exact = {query: Replicated(*answer) for query, answer in self.known.items()}
+        every = (exact | found).items()
+        values = self.wanted.values({query: own.replicates for query, own in every})
+        rows = {name: np.zeros(BATCHES + 1) + values[name] for name in names}
+        allowed = {q: Estimate(own.replicates[:1], np.zeros(1) + own.allowance) for q, own in every}
+        extra = self.wanted.estimates(allowed)
         errors = {name: float(half_width(row) + extra[name].error[0]) for name, row in rows.items()}
-        unbounded = [key for key, own in found.items() if own.allowance == np.inf]
-        return rows, errors | {name: np.inf for name in rows if self._rests_on(name, unbounded)}
+        unbounded = self._resting_on(q for q, own in found.items() if own.allowance == np.inf)
+        return rows, errors | dict.fromkeys(unbounded, np.inf)
 
     def shortfalls(self) -> list[float]:
-        """For each source with an experiment, the worst of the measures that rest on it."""
+        """For each estimator with an experiment, the worst of the measures that rest on it."""
         rows, errors = self.estimates()
-        gaps = {k: shortfall(rows[k][0], errors[k], self.precision) for k in self.names or rows}
-        found = []
-        for estimator in (estimator for estimator in self.estimators if estimator.experiment):
-            own = list(estimator.quantities())
-            mine = [gap for name, gap in gaps.items() if self._rests_on(name, own)]
-            found.append(max([*mine, 2.0 * bool(estimator.warnings())]))
-        return found
+        gaps = {name: shortfall(rows[name][0], errors[name], self.precision) for name in rows}
+        return [
+            max(
+                [
+                    2.0 if each.warnings() else 0.0,
+                    *map(gaps.__getitem__, self._resting_on(each.quantities())),
+                ]
+            )
+            for each in self.estimators
+            if each.experiment
+        ]

@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from smp.errors import ModelError, NotExactError, nearest
+from smp.model.queries import Query
 from smp.simulation.effort import Effort
 from smp.solvers.dtmc import Dtmc
 from smp.solvers.exact import Exact
-from smp.solvers.method import Method
+from smp.solvers.method import Method, Solution
 from smp.solvers.simulated import Simulation
 from smp.solvers.supplementary import SupplementaryVariables
+from smp.statespace.measures import Measures
 from smp.statespace.unlisted import System
 
 Answer = TypeVar("Answer")
@@ -55,3 +57,14 @@ def first_answer(
 
 def first_method(methods: Methods, chain: System, effort: Effort) -> Method:
     return first_answer(methods, chain, effort, lambda _: None)[0]
+
+
+def solve_measures(
+    methods: Methods, system: System, effort: Effort, measures: Measures | None = None
+) -> Solution:
+    """Each query goes to the first method that can take it."""
+    solution = Solution(measures or Measures.of(system.model, system.scope))
+    last = first_answer(methods, system, effort, lambda method: method.answer(solution))[0]
+    if not solution.methods:  # the measures are constants, but a result names a method
+        solution.methods[Query()] = last
+    return solution

@@ -8,12 +8,13 @@ from smp.engine.dtmc import equivalent_ctmc
 from smp.engine.regeneration.points import clock_names
 from smp.engine.regeneration.stages import clocks_to_expand, exact_form
 from smp.errors import ModelError, NotExactError
+from smp.model.queries import Accumulation
 from smp.solvers.dtmc import Dtmc
 from smp.solvers.dtmc_curves import DtmcRewardSolver, step_of
 from smp.solvers.exact_rewards import ExactRewardSolver
 from smp.statespace.decisions import Decisions
 from smp.statespace.graph import Chain
-from smp.statespace.queries import Query, reward_structure_of
+from smp.statespace.rewards import reward_structure_of
 
 
 def _refuse_unless_exact(chain: Chain, decisions: Decisions) -> None:
@@ -32,7 +33,7 @@ def _refuse_unless_exact(chain: Chain, decisions: Decisions) -> None:
 
 
 def best_for(
-    decisions: Decisions, query: Query, worth: float | None
+    decisions: Decisions, query: Accumulation, worth: float | None
 ) -> tuple[Mask, int, list[str]]:
     """The options that make a total greatest, or a rate if `worth` is None; rounds; warnings."""
     chain, solver = decisions.chain_of_all(), ExactRewardSolver

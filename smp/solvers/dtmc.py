@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 from smp.errors import NotExactError
 from smp.linalg.options import SolverOptions
+from smp.model.queries import IntervalReliability
 from smp.simulation.effort import Effort
 from smp.solvers.exact import MOST_STATES_IN_BATCH, Exact
 from smp.solvers.exact_measures import ExactMeasures
 from smp.solvers.method import Method
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
-from smp.statespace.measures import needed
+from smp.statespace.measures import Measures
 from smp.statespace.plain import step_clock
 from smp.statespace.unlisted import System
 
@@ -33,8 +34,8 @@ class Dtmc(Exact):
     def suits(cls, system: System) -> bool:
         if not (isinstance(system, Chain) and cls.is_stepped(system)):
             return False
-        calls = (own for own in needed(system.model)[1] if not isinstance(own, str))
-        return all(call.text != "interval_reliability" for call in calls)
+        queries = Measures.of(system.model, system.scope).queries.values()
+        return not any(isinstance(query, IntervalReliability) for query in queries)
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         from smp.engine.dtmc import equivalent_ctmc
@@ -56,8 +57,8 @@ class Dtmc(Exact):
         """No two clocks race, so there can be no tie."""
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
-        from smp.solvers.dtmc_curves import stepped_curves
+        from smp.solvers.dtmc_curves import dtmc_curves
 
         if request.periods:
             raise NotExactError("up and down periods are not found by powers of a matrix")
-        return stepped_curves(self.expanded, request, lambda: self.solved)
+        return dtmc_curves(self.expanded, request)

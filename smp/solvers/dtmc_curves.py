@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,15 +11,15 @@ from smp.engine.dtmc import DtmcSolution
 from smp.engine.transient.lifetime import Lifetime
 from smp.linalg.connectivity import sparse_matrix
 from smp.model.parts import FAILED
+from smp.model.queries import Basic
 from smp.rounding import ROUNDING
 from smp.solvers.exact_curves import shortfall, time_to_failure
-from smp.solvers.exact_measures import ExactMeasures
 from smp.solvers.exact_rewards import ExactRewardSolver
-from smp.statespace.curves import Course, CurveAnswer, CurveRequest, Outputs, outputs_of
+from smp.statespace.curves import CurveAnswer, CurveRequest, Outputs, TransientValues, outputs_of
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, needed
+from smp.statespace.measures import Estimate
 from smp.statespace.plain import step_clock
-from smp.statespace.queries import RewardStructure
+from smp.statespace.rewards import RewardStructure
 
 _DEEPEST = 600.0  # the discount over one step, as an exponent, past which no later step counts
 
@@ -69,11 +69,11 @@ class DtmcRewardSolver(ExactRewardSolver):
         return walk.survival(walk.counts(np.array([time]))[0])
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
-        outputs = Outputs({"": states, "not": ~states}, {}, [])
+        outputs = Outputs({Basic.UP: states, Basic.NOT_UP: ~states}, {})
         return _course(chain, np.array([time]), outputs, False).up
 
 
-def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> Course:
+def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> TransientValues:
     graph, walk = twin.graph, DtmcSolution(twin, step_of(twin))
     columns = [(sign * own).clip(0) for own in outputs.averaged.values() for sign in (1.0, -1.0)]
     columns += [
@@ -103,17 +103,14 @@ def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> C
         return Estimate(found[0][:, places].clip(0, 1).T, found[2][:, places].T)
 
     states = chances(slice(len(columns), None)) if shown else None
-    return Course(chances(0), chances(2), states, averages)
+    return TransientValues(chances(0), chances(2), states, averages)
 
 
-def stepped_curves(
-    twin: Chain, request: CurveRequest, solved: Callable[[], ExactMeasures]
-) -> CurveAnswer:
-    times, outputs = request.times, outputs_of(twin, needed(twin.model)[1])
+def dtmc_curves(twin: Chain, request: CurveRequest) -> CurveAnswer:
+    times, outputs = request.times, outputs_of(twin, request.rewards)
     course, life = _course(twin, times, outputs, request.each_state), Lifetime(twin)
     walk = DtmcSolution(twin, step_of(twin), life.alive)
     reliability, unreliability = walk.survival(walk.counts(times)[0])
-    fixed = {k: life.moments.mean if k == "mtsf" else solved().quantity(k) for k in outputs.fixed}
 
     def deviation() -> tuple[float, float]:
         """The twin's steps vary in length, which adds the step times the mean to the variance."""
@@ -134,7 +131,7 @@ def stepped_curves(
         course,
         reliability,
         unreliability,
-        fixed,
+        life.moments.mean,
         None,
         lambda: time_to_failure(life.moments.mean, deviation, quantiles, request.quantiles),
         [note for name, curve in curves.items() for note in shortfall(name, curve, times)],

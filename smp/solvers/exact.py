@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from smp.arrays import Indices, sums_by
+from smp.arrays import Floats, Indices, sums_by, tallied
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.regeneration.points import clock_names, structure_of
 from smp.engine.regeneration.stages import clocks_to_expand, exact_form
 from smp.errors import NotExactError, UnevenBatchError
 from smp.linalg.options import SolverOptions
+from smp.model.queries import MTSF, Query
 from smp.results.long_run import Regenerations
+from smp.rounding import LONGEST
 from smp.simulation.effort import Effort
 from smp.solvers.exact_measures import WARN_ABOVE, ExactMeasures
-from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
+from smp.solvers.method import Method, Row, RowRequest, Solution
+from smp.solvers.rewards import inaccurate_answers
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
+from smp.statespace.jump_chain import JumpChain, JumpEstimate, Jumps
 from smp.statespace.measures import Estimate
 
 MOST_STATES_IN_BATCH = 100
@@ -79,24 +82,46 @@ class Exact(Method):
             with suppress(NotExactError):
                 kernel_of(Batch([self.expanded]))
 
-    def long_run(self) -> LongRunAnswer:
-        found, run = self.solved.measures(), self.solved.run
-        measures, errors = ({k: float(e[side][0]) for k, e in found.items()} for side in (0, 1))
-        errors |= {k: 0.0 for k in errors if math.isinf(measures[k]) and not math.isinf(errors[k])}
-        doubts = {
-            f"the relative accuracy reached is {self.solved.error:.1e}, short of the usual 1e-9": (
-                self.solved.error > WARN_ABOVE
-            ),
-            "the time to system failure is finite, but above 1e308": math.isinf(errors["mtsf"]),
-            "several states have stays with no finite mean, so their shares of time are "
-            "undefined": bool(run.undecided),
-        }
+    def answer(self, solution: Solution) -> None:
+        run = self.solved.run  # without which nothing is answered
         if self.chain.graph.size > _LARGE:
             self.explanation += f" Solved by {run.limit.solver}."
-        warnings = [doubt for doubt, holds in doubts.items() if holds] + self.solved.warnings()
-        return LongRunAnswer(
-            measures, errors, warnings, lambda: run.state_probabilities()[0], self._regenerations
-        )
+        super().answer(solution)
+
+    def estimates(self, group: Sequence[Query], pending: Sequence[Query]) -> list[Estimate]:
+        return [self.solved.estimate([query]) for query in group]
+
+    def warnings(self, answers: Mapping[Query, Estimate]) -> list[str]:
+        warnings, error = [], self.solved.error
+        if error > WARN_ABOVE:
+            warnings.append(
+                f"the relative accuracy reached is {error:.1e}, short of the usual 1e-9"
+            )
+        if MTSF in answers and np.isinf(answers[MTSF].error).any():
+            warnings.append("the time to system failure is finite, but above 1e308")
+        if self.solved.run.undecided:
+            warnings.append(
+                "several states have sojourn times with no finite mean, so their fractions of time "
+                "are undefined"
+            )
+        return warnings + inaccurate_answers(answers)
+
+    def probabilities(self) -> Floats:
+        return np.asarray(self.solved.run.state_probabilities()[0])
+
+    def jump_chain(self) -> JumpEstimate:
+        run, graph = self.solved.run, self.expanded.graph
+        jumps, limit = Jumps(graph), run.limit
+        driver, weight = run.structure.driver[jumps.transitions], run.batch.weight
+
+        def tallies(activity: Floats) -> tuple[Floats, Floats]:
+            time = tallied((jumps.count,), activity[:, : graph.size], graph.owner)
+            return time, activity[:, driver] * weight[:, jumps.transitions]
+
+        periods = np.where(limit.label >= 0, limit.stationary, np.minimum(limit.visits, LONGEST))
+        chain = jumps.chain(tallies(run.activity), tallies(run.kernel.mix(periods)))
+        errors = (2 * self.solved.error * np.nan_to_num(part, posinf=0) for part in chain)
+        return JumpEstimate(jumps, chain, JumpChain(*errors))
 
     def endings(self, label: Indices) -> Estimate:
         run = self.solved.run
@@ -106,7 +131,7 @@ class Exact(Method):
         chances = sums_by(label[states], shares, label.max() + 1)
         return Estimate(chances, self.solved.error * chances + run.lost[0])
 
-    def _regenerations(self) -> Regenerations:
+    def regenerations(self) -> Regenerations:
         from smp.engine.long_run.embedded_chain import embedded_chain, mean_sojourns
 
         chain = self.watched
@@ -127,9 +152,6 @@ class Exact(Method):
 
         return exact_curves(self.expanded, request, lambda: self.solved)
 
-    def steady_values(self) -> dict[str, float]:
-        return self.long_run().measures
-
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
         solved = cls.measures_of([method.expanded for method in batch], batch[0].effort)
@@ -138,10 +160,10 @@ class Exact(Method):
             # Refinement stops for all members at once, so a hard one may have held others back.
             raise UnevenBatchError
         found = solved.measures(names)
-        if (notes := tuple(solved.warnings())) and len(batch) > 1:
+        if (notes := tuple(inaccurate_answers(solved.answers))) and len(batch) > 1:
             raise UnevenBatchError
         table = np.array([[np.zeros(len(batch)) + part for part in found[name]] for name in names])
-        items = solved.itemised(names) if request.itemised else [None] * len(batch)
+        items = solved.itemised() if request.itemised else [None] * len(batch)
         return [
             Row(values, errors, batch[0].name, notes=notes, quantities=own)
             for (values, errors), own in zip(table.transpose(2, 1, 0), items)

@@ -12,12 +12,12 @@ from smp.engine.transient.averages import transient_values
 from smp.engine.transient.lifetime import Lifetime
 from smp.errors import AccuracyError, NotExactError
 from smp.model.parts import UP
+from smp.model.queries import Basic
 from smp.rounding import ROUNDING
 from smp.solvers.exact_measures import ExactMeasures
-from smp.solvers.rewards import rough_answers
 from smp.statespace.curves import CurveAnswer, CurveRequest, outputs_of
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, needed
+from smp.statespace.measures import Estimate
 
 _RELATIVE, _ABSOLUTE = 1e-6, 1e-9  # what a curve promises: either will do
 _LEAST_CHANCE = 1e-30  # down to this, 1 - R(t) keeps its relative accuracy
@@ -27,9 +27,8 @@ def exact_curves(
     chain: Chain, request: CurveRequest, solved: Callable[[], ExactMeasures]
 ) -> CurveAnswer:
     """`chain` is in exact form, and `solved` gives its long run if that is needed."""
-    times, outputs = request.times, outputs_of(chain, needed(chain.graph.space.model)[1])
+    times, outputs = request.times, outputs_of(chain, request.rewards)
     course, life = transient_values(chain, times, outputs, request.each_state), Lifetime(chain)
-    fixed = {k: life.moments.mean if k == "mtsf" else solved().quantity(k) for k in outputs.fixed}
     periods = None
     if request.periods:
         up, run = chain.graph.status == UP, solved().run
@@ -40,9 +39,8 @@ def exact_curves(
         *shortfall("A(t)", course.up, times),
         *shortfall("R(t)", reliability, times),
         *shortfall("1 - R(t)", unreliability, times, least),
-        *shortfall("the averages", course.averages["availability"], times),
+        *shortfall("the averages", course.averages[Basic.UP], times),
         *shortfall("the state probabilities", course.states, times),
-        *rough_answers(fixed),
     ]
     for name, curve in zip(("the up periods", "the down periods"), periods or ()):
         warnings += shortfall(name, curve, times)
@@ -50,7 +48,7 @@ def exact_curves(
         course,
         reliability,
         unreliability,
-        fixed,
+        life.moments.mean,
         periods,
         lambda: time_to_failure(
             life.moments.mean, lambda: life.deviation, life.quantiles, request.quantiles

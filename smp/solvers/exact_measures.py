@@ -1,4 +1,4 @@
-"""Exact long-run measures for batches of chains."""
+"""Answers queries exactly, for a batch of chains that share one graph."""
 
 from __future__ import annotations
 
@@ -12,29 +12,32 @@ from smp.engine.steady_state.renewal_reward import SteadyStateSolution
 from smp.errors import AccuracyError
 from smp.expressions import evaluation
 from smp.expressions.decimals import Precise, identity
-from smp.expressions.syntax import Node
 from smp.linalg.options import SINGLE_SOLVE, SolverOptions
-from smp.solvers.exact_rewards import ExactRewardSolver
-from smp.solvers.rewards import rough_answers
-from smp.statespace.graph import Chain
-from smp.statespace.measures import (
-    Estimate,
+from smp.model.queries import (
+    MTSF,
+    Accumulation,
+    Average,
+    Basic,
+    IntervalReliability,
+    PerOutage,
     Quantity,
-    counted_transitions,
-    interval_of,
-    measure_estimates,
-    needed,
-    state_values,
+    Query,
+    Rate,
+    Reward,
+    is_impulse,
 )
-from smp.statespace.queries import is_query, query_of
+from smp.solvers.exact_rewards import ExactRewardSolver
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate, measure_estimates, needed
+from smp.statespace.queries import query_of
+from smp.statespace.rewards import counted_transitions, state_values
 
-# Relative errors of the long run: past the first there is a warning, and past the second no answer.
+# Relative errors of the steady state, past which there is a warning, and no answer.
 WARN_ABOVE, REFUSE_ABOVE = 1e-8, 1e-4
-_OPPOSITES = {"availability": "unavailability", "unavailability": "availability"}
 
 
 class ExactMeasures:
-    """The long run of chains that are in exact form and share one graph."""
+    """The chains must be in exact form. Each estimate has an entry for each of them."""
 
     def __init__(
         self,
@@ -42,11 +45,11 @@ class ExactMeasures:
         options: SolverOptions = SINGLE_SOLVE,
         solver: type[ExactRewardSolver] = ExactRewardSolver,
     ) -> None:
-        self.chains, self.graph = chains, chains[0].graph
-        self.model = self.graph.space.model
+        self.chains, self.graph, self.model = chains, chains[0].graph, chains[0].model
         self.run = SteadyStateSolution(Batch(chains, options))
         self.solver = solver(self.run)
-        self._found: dict[Quantity, Estimate] = {}
+        self.answers: dict[Query, Estimate] = {}  # by the query of the first chain
+        self._rates: dict[Reward, Estimate] = {}
         self.error = float(self.run.error.max())
         if not self.error < REFUSE_ABOVE:
             raise AccuracyError(
@@ -54,72 +57,72 @@ class ExactMeasures:
                 "distribution is too extreme for floating point. Try --method simulation"
             )
 
-    def quantity(self, quantity: Quantity) -> Estimate:
-        if (found := self._found.get(quantity)) is None:
-            found = self._found[quantity] = self._computed(quantity)
-        return found
+    def estimate(self, queries: Sequence[Query]) -> Estimate:
+        """The answers to one query for each chain. They may differ only in their numbers."""
+        query = queries[0]
+        if isinstance(query, Rate):
+            return self._rate(query.reward)
+        if isinstance(query, PerOutage):
+            states = self._state_values(query.reward)[0, self.graph.owner]
+            return self.run.per_outage(self._rate(query.reward), states)
+        if query is MTSF:  # which the engine finds for the whole batch at once
+            return self.run.mtsf
+        return Estimate(*np.hstack([self._alone(*pair) for pair in enumerate(queries)]))
 
-    def warnings(self) -> list[str]:
-        """About the quantities found so far."""
-        return rough_answers(self._found)
-
-    def _computed(self, quantity: Quantity) -> Estimate:
-        if isinstance(quantity, str):
-            return self.run.built_in(quantity)
-        if is_query(quantity):
-            asked = ((c, query_of(self.model, quantity, c.scope)) for c in self.chains)
-            return Estimate(*np.hstack([self.solver.answer(*pair) for pair in asked]))
-        if quantity.text == "frequency":
-            return self.run.frequency(counted_transitions(self.graph, quantity))
-        if quantity.text == "interval_reliability":
-            return self._intervals(quantity)
-        return self.run.average(self._state_values(quantity))
-
-    def _state_values(self, call: Node) -> StateValues:
-        chains = self.chains if self.chains[0].graph.space.has_variables else self.chains[:1]
-        return np.array([state_values(self.graph, call, chain.scope) for chain in chains])
-
-    def _rest(self, quantity: Quantity) -> Estimate | None:
-        """For a share of time, the share that it leaves."""
-        if isinstance(quantity, Node):
-            is_share = quantity.text == "fraction" and not is_query(quantity)
-            return self.run.average(~self._state_values(quantity)) if is_share else None
-        return self.quantity(_OPPOSITES[quantity]) if quantity in _OPPOSITES else None
-
-    def itemised(self, names: Sequence[str]) -> list[dict[Quantity, tuple[float, float]]]:
-        """For each chain, the values and errors of the quantities that these measures rest on.
-
-        A share near 1 is given in decimals, as 1 less the share that it leaves.
-        """
-        found: list[dict[Quantity, tuple[float, float]]] = [{} for _ in self.chains]
-        for quantity in needed(self.model, names)[1]:
-            own, rest = self.quantity(quantity), self._rest(quantity)
-            for member, items in enumerate(found):
-                items[quantity] = float(own.value[member]), float(own.error[member])
-                if rest and rest.value[member] < own.value[member]:
-                    share = evaluation.parameter("1 - rest", {"rest": rest.value[member]})
-                    items[quantity] = share, float(rest.error[member])
-        return found
-
-    def _intervals(self, call: Node) -> Estimate:
+    def _alone(self, member: int, query: Query) -> Estimate:
+        if isinstance(query, Accumulation):
+            return self.solver.answer(self.chains[member], query)
         from smp.engine.intervals.reliability import interval_reliability
 
-        found = [
-            interval_reliability(
-                chain, interval_of(self.model, call, chain.scope), self.run, member
-            )
-            for member, chain in enumerate(self.chains)
-        ]
-        return Estimate(*np.array(found).T)
+        assert isinstance(query, IntervalReliability)
+        found = interval_reliability(self.chains[member], query, self.run, member)
+        return Estimate(*np.reshape(found, (2, 1)))
 
-    def measures(self, names: Sequence[str] | None = None) -> dict[str, Estimate]:
-        """The named measures and those that they rest on, or all."""
+    def _rate(self, reward: Reward) -> Estimate:
+        if reward not in self._rates:
+            self._rates[reward] = (
+                self.run.frequency(counted_transitions(self.graph, reward))
+                if is_impulse(reward)
+                else self.run.average(self._state_values(reward))
+            )
+        return self._rates[reward]
+
+    def _state_values(self, reward: Reward) -> StateValues:
+        may_differ = self.graph.space.has_variables and not isinstance(reward, Basic)
+        chains = self.chains if may_differ else self.chains[:1]
+        return np.array([state_values(self.graph, reward, chain.scope) for chain in chains])
+
+    def measures(self, names: Sequence[str]) -> dict[str, Estimate]:
+        """The named measures, and those that they are defined by."""
         order, quantities = needed(self.model, names)
         scope = dict(self.chains[0].scope)
+        self.queries = {key: query_of(self.model, key, scope) for key in quantities}
+        for key, query in self.queries.items():
+            others = self.chains[1:] if not isinstance(query, Average) else []
+            every = [query, *(query_of(self.model, key, chain.scope) for chain in others)]
+            self.answers[query] = self.estimate(every)
         if len(self.chains) > 1:
             scope = {name: _side_by_side([c.scope[name] for c in self.chains]) for name in scope}
-        found = {quantity: self.quantity(quantity) for quantity in quantities}
-        return measure_estimates(self.model, order, scope, found)
+        known = {key: self.answers[query] for key, query in self.queries.items()}
+        return measure_estimates(self.model, order, scope, known)
+
+    def itemised(self) -> list[dict[Quantity, tuple[float, float]]]:
+        """For each chain, the values and errors of the quantities in the last `measures`.
+
+        A probability near 1 is given in decimals, as 1 less its complement.
+        """
+        found: list[dict[Quantity, tuple[float, float]]] = [{} for _ in self.chains]
+        for key, query in self.queries.items():
+            (value, error), rest = self.answers[query], None
+            if isinstance(query, Rate) and not is_impulse(query.reward):
+                states = self._state_values(query.reward)
+                rest = self.run.average(~states) if states.dtype == bool else None
+            for member, items in enumerate(found):
+                items[key] = float(value[member]), float(error[member])
+                if rest and rest.value[member] < value[member]:
+                    near_one = evaluation.parameter("1 - rest", {"rest": rest.value[member]})
+                    items[key] = near_one, float(rest.error[member])
+        return found
 
 
 def _side_by_side(values: list[float]) -> Numbers:

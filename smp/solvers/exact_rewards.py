@@ -8,11 +8,12 @@ from smp.arrays import Mask
 from smp.engine.batch import Batch
 from smp.engine.steady_state.first_passage import StoppedProcess
 from smp.engine.steady_state.renewal_reward import SteadyStateSolution
+from smp.model.queries import Basic
 from smp.solvers.rewards import RewardSolver
 from smp.statespace.curves import Outputs
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
-from smp.statespace.queries import RewardStructure
+from smp.statespace.rewards import RewardStructure
 
 
 class ExactRewardSolver(RewardSolver):
@@ -48,6 +49,5 @@ class ExactRewardSolver(RewardSolver):
         from smp.engine.transient.averages import transient_values
 
         own = states[: chain.graph.space.count]
-        return transient_values(
-            chain, np.array([time]), Outputs({"": own, "not": ~own}, {}, []), False
-        ).up
+        outputs = Outputs({Basic.UP: own, Basic.NOT_UP: ~own}, {})
+        return transient_values(chain, np.array([time]), outputs, False).up

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cache
 
+import numpy as np
+
 from smp.engine.regeneration.points import structure_of
 from smp.model.model import Model, as_written
 from smp.model.parts import STATUSES
-from smp.results.long_run import PER_STATE_LIMIT, Check, Details, Result
+from smp.model.queries import BUILT_IN
+from smp.results.long_run import PER_STATE_LIMIT, Check, Details, JumpTables, Result
 from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
-from smp.solvers.choice import first_answer, first_method, methods_for
+from smp.solvers.choice import first_answer, methods_for, solve_measures
 from smp.solvers.classes import classes_of
-from smp.solvers.method import LongRunAnswer
+from smp.solvers.method import Method
 from smp.statespace.advice import unbounded, warnings_about
 from smp.statespace.binding import Settings, bind, in_numbers
 from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
+from smp.statespace.jump_chain import JumpEstimate
 from smp.statespace.model_warnings import FIRST_ACTIONS
 from smp.statespace.plain import actions_of
 from smp.statespace.unlisted import System, Unlisted, system_of
@@ -97,39 +102,70 @@ def simulate(
 
 
 def _result(chain: System, option: str, effort: Effort) -> Result:
-    model = as_written(chain.model)
-    method, found = first_answer(methods_for(option), chain, effort, lambda m: m.long_run())
-    count = chain.graph.space.count if isinstance(chain, Chain) else None
-    about = model, chain.parameters, method.name, method.explanation, count
-    warnings = warnings_about(chain) + found.warnings + unbounded(model, found.measures)
-    details = _details(chain, found) if isinstance(chain, Chain) else _listing(chain, method.effort)
-    return Result(*about, found.measures, found.errors, warnings, details, found.simulation)
-
-
-def _details(chain: Chain, found: LongRunAnswer) -> Details:
-    space = chain.graph.space
-    return Details(
-        lambda: {name: STATUSES[code] for name, code in zip(space.names, space.status.tolist())},
-        lambda: dict(zip(space.names, found.probabilities().tolist())),
-        lambda: _regenerative(chain),
-        found.regenerations,
+    model, solution = as_written(chain.model), solve_measures(methods_for(option), chain, effort)
+    values, errors = solution.results()
+    method = solution.methods.get(BUILT_IN["availability"], solution.used[0])
+    return Result(
+        model,
+        chain.parameters,
+        solution.used[-1].name,
+        solution.explanation(),
+        chain.graph.space.count if isinstance(chain, Chain) else None,
+        values,
+        errors,
+        warnings_about(chain) + solution.warnings + unbounded(model, values),
+        _details(chain, method) if isinstance(chain, Chain) else _listing(chain, method.effort),
+        solution.simulation,
+        methods=solution.method_names(),
     )
 
 
+def _details(chain: Chain, method: Method) -> Details:
+    space = chain.graph.space
+    return Details(
+        lambda: {name: STATUSES[code] for name, code in zip(space.names, space.status.tolist())},
+        lambda: dict(zip(space.names, method.probabilities().tolist())),
+        lambda: _regenerative(chain),
+        method.regenerations,
+        lambda: _by_name(method.jump_chain(), space.names),
+    )
+
+
+def _by_name(
+    found: JumpEstimate | None, names: Sequence[str]
+) -> tuple[JumpTables, JumpTables] | None:
+    """The values and the errors of a jump chain, for the states that the process visits."""
+    if found is None:
+        return None
+    jumps, is_seen = found.jumps, ~np.isnan(found.values.sojourn[0])
+    seen, tables = np.flatnonzero(is_seen).tolist(), []
+    pairs = np.flatnonzero(is_seen[jumps.source] & ~np.isnan(found.values.probabilities[0]))
+    for probabilities, stationary, sojourn in (found.values, found.errors):
+        matrix: dict[str, dict[str, float]] = {names[state]: {} for state in seen}
+        for source, target, value in zip(
+            jumps.source[pairs], jumps.target[pairs], probabilities[0, pairs].tolist()
+        ):
+            matrix[names[source]][names[target]] = value
+        by_state = (dict(zip(matrix, part[0, seen].tolist())) for part in (stationary, sojourn))
+        tables.append(JumpTables(matrix, *by_state))
+    return tables[0], tables[1]
+
+
 def _listing(system: Unlisted, effort: Effort) -> Details:
-    """Whoever asks about single states has them listed after all, and simulated again."""
+    """If anyone asks about single states, they are listed after all and simulated again."""
 
     @cache
     def listed() -> Details:
         chain = bind(as_written(system.model), system.parameters)
-        method = first_method(methods_for("simulation"), chain, replace(effort, executor=None))
-        return _details(chain, method.long_run())
+        solution = solve_measures(methods_for("simulation"), chain, replace(effort, executor=None))
+        return _details(chain, solution.used[0])
 
     return Details(
         lambda: listed().statuses(),
         lambda: listed().probabilities(),
         lambda: listed().regenerative(),
         lambda: None,
+        lambda: listed().jumps(),
     )
 
 

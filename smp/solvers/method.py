@@ -1,28 +1,76 @@
-"""The one interface of every method: it answers, or says why it cannot."""
+"""The interface of a solution method: it answers queries, or says why it cannot."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
 
 from smp.arrays import Floats, Indices
-from smp.errors import NotExactError
+from smp.errors import NotExactError, listing
+from smp.model.queries import Average, Quantity, Query
 from smp.results.long_run import Regenerations
 from smp.simulation.effort import Effort, Size
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, Quantity
+from smp.statespace.jump_chain import JumpEstimate
+from smp.statespace.measures import Estimate, Measures
 from smp.statespace.unlisted import System, Unlisted
 
 
-class LongRunAnswer(NamedTuple):
-    measures: dict[str, float]
-    errors: dict[str, float]
-    warnings: list[str]
-    probabilities: Callable[[], Floats]  # of the user's states
-    regenerations: Callable[[], Regenerations | None]
-    simulation: dict[str, float | str] | None = None
+@dataclass
+class Solution:
+    """The answers to the queries of some measures, which several methods may share out."""
+
+    measures: Measures
+    answers: dict[Query, Estimate] = field(default_factory=dict)
+    methods: dict[Query, Method] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    simulated: dict[str, tuple[float, float]] = field(default_factory=dict)  # values and errors
+    simulation: dict[str, Any] | None = None  # its seed, its events and so on
+
+    @property
+    def pending(self) -> list[Query]:
+        return [q for q in dict.fromkeys(self.measures.queries.values()) if q not in self.answers]
+
+    def record(self, method: Method, answers: Mapping[Query, Estimate]) -> None:
+        self.answers |= answers
+        self.methods |= dict.fromkeys(answers, method)
+
+    def results(self) -> tuple[dict[str, float], dict[str, float]]:
+        """The values of the measures, and their errors."""
+        estimates, values, errors = self.measures.estimates(self.answers), {}, {}
+        for name in self.measures.names:
+            value, error = estimates[name].value.item(), estimates[name].error.item()
+            is_surely_infinite = abs(value) == np.inf and error != np.inf
+            exact = value, 0.0 if is_surely_infinite else error
+            values[name], errors[name] = self.simulated.get(name, exact)
+        return values, errors
+
+    @property
+    def used(self) -> list[Method]:
+        """The methods that gave answers, from the most exact to the least."""
+        used = dict.fromkeys(self.methods.values())
+        return sorted(used, key=lambda method: (method.is_random, method.may_give_up))
+
+    def method_names(self) -> dict[str, str]:
+        """For each measure, the least exact of the methods that it rests on."""
+        used, names = self.used, {}
+        for name in self.measures.names:
+            behind = (self.methods[query] for query in self.measures.queries_behind(name))
+            names[name] = max(behind, key=used.index, default=used[0]).name
+        return names
+
+    def explanation(self) -> str:
+        *others, last = self.used
+        sentences = [last.explanation]
+        for method in others:
+            labels = (query.label for query, used in self.methods.items() if used is method)
+            sentences.append(f"The {method.name} method gave {listing(labels)}.")
+        return " ".join(sentences)
 
 
 class RowRequest(NamedTuple):
@@ -47,18 +95,18 @@ class Row(NamedTuple):
 
 
 class Method(ABC):
-    """A method, set to work on one chain.
+    """A solution method, applied to one chain.
 
-    Making one raises NotExactError if the method cannot take the chain, and that must be quick. An
-    answer may raise it too, for what shows only in the numbers. The next method is then tried, with
-    this reason as `declined`.
+    The constructor raises NotExactError if the method does not apply, and must be quick. An answer
+    may raise it too, for a difficulty that shows only in the numbers. The next method is then
+    tried, and is given the reason as `declined`.
     """
 
     option: ClassVar[str]  # what --method calls it
     is_random: ClassVar[bool] = False
-    may_give_up: ClassVar[bool] = False  # whether only an answer shows that it can answer
+    may_give_up: ClassVar[bool] = False  # whether it may decline only after much work
     name: str  # what a result calls it
-    explanation: str  # a sentence on why, to which an answer may add
+    explanation: str  # a sentence on why it was chosen and what it did
     batch_key: Hashable | None = None  # chains with equal keys can be solved together
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
@@ -66,12 +114,12 @@ class Method(ABC):
 
     @classmethod
     def suits(cls, system: System) -> bool:
-        """A method for a special case passes over other models, with no reason to give."""
+        """Whether to try the method at all. One for a special case skips others silently."""
         return True
 
     @classmethod
     def of(cls, system: System, effort: Effort, declined: NotExactError | None) -> Self:
-        """Most methods need the states."""
+        """The method for this system. All but simulation need a list of the states."""
         if isinstance(system, Unlisted):
             raise NotExactError(system.reason)
         return cls(system, effort, declined)
@@ -85,20 +133,54 @@ class Method(ABC):
         return None
 
     def endings(self, label: Indices) -> Estimate:
-        """The chance of ending in each class, where `label` gives each of the user's states one."""
-        raise NotExactError(f"the method {self.name} gives no chances of ending in a class")
+        """The probability of ending in each class; `label` gives the class of each state."""
+        raise NotExactError(f"the method {self.name} gives no absorption probabilities")
+
+    def answer(self, solution: Solution) -> None:
+        """Record what this method can of the pending queries; raise NotExactError for the rest."""
+        pending, declined = solution.pending, None
+        averages: list[Query] = [query for query in pending if isinstance(query, Average)]
+        answers: dict[Query, Estimate] = {}
+        for group in filter(None, [averages, *([q] for q in pending if q not in averages)]):
+            try:
+                answers |= zip(group, self.estimates(group, pending))
+            except NotExactError as error:
+                declined = declined or error
+        solution.record(self, answers)
+        solution.warnings += self.warnings(answers) if answers else []
+        if declined:
+            raise declined
+
+    def estimates(self, group: Sequence[Query], pending: Sequence[Query]) -> list[Estimate]:
+        """Answer all the long-run averages, or one other query. `pending` is all that is wanted."""
+        raise NotImplementedError
+
+    def warnings(self, answers: Mapping[Query, Estimate]) -> list[str]:
+        raise NotImplementedError
+
+    def regenerations(self) -> Regenerations | None:
+        """The embedded chain, for a method that has one."""
+        return None
 
     @abstractmethod
-    def long_run(self) -> LongRunAnswer: ...
+    def probabilities(self) -> Floats:
+        """The steady-state probabilities of the user's states."""
+
+    @abstractmethod
+    def jump_chain(self) -> JumpEstimate | None:
+        """None if the transitions are too many to follow one by one."""
 
     @abstractmethod
     def over_time(self, request: CurveRequest) -> CurveAnswer: ...
 
-    @abstractmethod
-    def steady_values(self) -> dict[str, float]:
-        """The long-run measures, well enough to mark them on a plot."""
-
     @classmethod
-    @abstractmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
         """A row for each chain. Any error makes the caller try again with fewer."""
+        (method,) = batch
+        solution = Solution(Measures.of(method.chain.model, method.chain.scope, request.names))
+        method.answer(solution)
+        values, errors = (np.array([part[n] for n in request.names]) for part in solution.results())
+        answers = {key: solution.answers[query] for key, query in solution.measures.queries.items()}
+        items = {key: (value.item(), error.item()) for key, (value, error) in answers.items()}
+        notes, quantities = tuple(solution.warnings), items if request.itemised else None
+        return [Row(values, errors, method.name, notes=notes, quantities=quantities)]

@@ -12,19 +12,22 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, plain_data
 from smp.errors import ModelError
+from smp.expressions.syntax import Node, unparse
 from smp.model.conversion import time_in
 from smp.model.model import Model
+from smp.model.queries import Basic, PerOutage, Quantity, Query, Rate, rewards_of
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
-from smp.simulation.effort import BUDGET, PRECISION, Effort
-from smp.solvers.choice import first_answer, methods_for
-from smp.solvers.jumps import sides_of_jumps
+from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION, Effort
+from smp.solvers.choice import Methods, first_answer, methods_for, solve_measures
+from smp.solvers.discontinuities import sides_of_jumps
+from smp.solvers.method import Solution
 from smp.statespace.advice import warnings_about
 from smp.statespace.binding import Settings
-from smp.statespace.curves import Course, CurveAnswer, CurveRequest
+from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, Quantity, measure_estimates, needed
+from smp.statespace.measures import Estimate, Measures, ratio
 from smp.statespace.unlisted import System, Unlisted, system_of
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
@@ -85,7 +88,7 @@ def transient(
         raise ModelError(chain.reason._replace(message=f"{chain.reason.message}; omit --states"))
     each_state = states or (isinstance(chain, Chain) and chain.graph.space.count <= PER_STATE_LIMIT)
     effort = Effort(seed, precision, budget, jobs, executor)
-    request = CurveRequest(asked, each_state, periods, quantiles)
+    request = CurveRequest(asked, [], each_state, periods, quantiles)
     return _solved(model, chain, request, method, effort, asked)
 
 
@@ -93,50 +96,68 @@ def _solved(
     model: Model, chain: System, wish: CurveRequest, method: str, effort: Effort, asked: Floats
 ) -> Transient:
     distinct, place = np.unique(asked, return_inverse=True)
-    request = wish._replace(times=distinct)
-    chosen, found = first_answer(methods_for(method), chain, effort, lambda m: m.over_time(request))
-    values, errors = _tables(chain, found, place)
-    warnings = warnings_about(chain) + found.warnings
+    measures, methods = Measures.of(chain.model, chain.scope), methods_for(method)
+    queries = measures.queries.values()
+    request = wish._replace(times=distinct, rewards=rewards_of(queries))
+    # What does not vary with time may need another method than the curves do.
+    fixed: dict[Quantity, Query] = {
+        unparse(key): query
+        for key, query in measures.queries.items()
+        if isinstance(key, Node) and not isinstance(query, Rate)
+    }
     here = replace(effort, executor=None)  # the caller's may have closed before a plot is made
+    if fixed:
+        effort = replace(effort, budget=max(effort.budget / 2, min(effort.budget, LEAST_BUDGET)))
+    chosen, found = first_answer(methods, chain, effort, lambda m: m.over_time(request))
+    solution = Solution(measures)
+    if fixed:
+        alone = Measures(chain.model, chain.scope, list(map(str, fixed)), [], fixed)
+        solution = replace(solve_measures(methods, chain, effort, alone), measures=measures)
+    solution.record(chosen, _curves(solution.pending, found))
+    solution.answers = {
+        query: Estimate(value + 0 * distinct, error + 0 * distinct)
+        for query, (value, error) in solution.answers.items()
+    }
+    values, errors = _tables(chain, found, measures.estimates(solution.answers), place)
+    warnings = list(dict.fromkeys(warnings_about(chain) + found.warnings + solution.warnings))
     return Transient(
         model,
         chain.parameters,
-        chosen.name,
-        chosen.explanation,
+        solution.used[-1].name,
+        solution.explanation(),
         asked,
         errors=errors,
         warnings=warnings,
+        methods=solution.method_names(),
         _lifetime=partial(_time_to_failure, found, request.quantiles, warnings),
-        _long_run=chosen.steady_values,
+        _long_run=partial(_steady_values, methods[methods.index(type(chosen)) :], chain, here),
         _jumps=partial(sides_of_jumps, chain, float(distinct[-1])),
         _at=partial(_solved, model, chain, wish, method, here),
         **values,
     )
 
 
-def _measures(
-    chain: System, course: Course, fixed: dict[Quantity, Estimate]
-) -> dict[str, Estimate]:
-    quantities = dict(course.averages)
-    departures = quantities.pop("departures")
-    with np.errstate(all="ignore"):
-        for name, share in (("mean_up_time", "availability"), ("mean_down_time", "unavailability")):
-            time, error = quantities[share]
-            ratio = time / departures.value
-            doubt = (error + ratio * departures.error) / departures.value
-            quantities[name] = Estimate(ratio, np.where(np.isfinite(ratio), doubt, 0))
-    zero = np.zeros(len(departures.value))
-    quantities |= {
-        key: Estimate(zero + value, zero + error) for key, (value, error) in fixed.items()
-    }
-    return measure_estimates(chain.model, needed(chain.model)[0], chain.scope, quantities)
+def _curves(queries: Iterable[Query], found: CurveAnswer) -> dict[Query, Estimate]:
+    """The answers up to each time. A query that is not about an average is the MTSF."""
+    averages, curves = found.values.averages, dict[Query, Estimate]()
+    for query in queries:
+        if isinstance(query, PerOutage):
+            curves[query] = ratio(averages[query.reward], averages[Basic.OUTAGES])
+        else:
+            curves[query] = averages[query.reward] if isinstance(query, Rate) else found.mean_life
+    return curves
+
+
+def _steady_values(methods: Methods, chain: System, effort: Effort) -> dict[str, float]:
+    """The steady-state measures, well enough to mark them on a plot."""
+    return solve_measures(methods, chain, effort.rough()).results()[0]
 
 
 def _tables(
-    chain: System, found: CurveAnswer, place: Indices
+    chain: System, found: CurveAnswer, measures: dict[str, Estimate], place: Indices
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and errors by the result's keys, at the times in the order that they were asked."""
-    course, measures = found.course, _measures(chain, found.course, found.fixed)
+    course = found.values
     curves = {"availability": course.up, "unavailability": course.not_up}
     curves |= {"reliability": found.reliability, "unreliability": found.unreliability}
     curves |= dict(zip(_PERIODS, found.periods or ()))

@@ -1,4 +1,4 @@
-"""Any query from the three things that a numerical method can do with a stopped chain."""
+"""Reduces an accumulated reward to three things that each numerical method can compute."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from smp.arrays import Mask
-from smp.expressions.syntax import excerpt, unparse
+from smp.model.queries import MTSF, Accumulation, Query
 from smp.rounding import EPSILON
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, Quantity
-from smp.statespace.queries import Query, RewardStructure, is_query, reward_structure_of
+from smp.statespace.measures import Estimate
+from smp.statespace.rewards import RewardStructure, reward_structure_of
 
 _PROMISE = 1e-6  # relative; past it there is a warning
 _LEAST_CHANCE, _NOUGHT = 1e-30, 1e-12  # errors that are small enough beside any value, and beside 0
@@ -37,7 +37,7 @@ class RewardSolver(ABC):
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
         """The chance of being in some states at a time."""
 
-    def answer(self, chain: Chain, query: Query) -> Estimate:
+    def answer(self, chain: Chain, query: Accumulation) -> Estimate:
         rewards, horizon = reward_structure_of(chain, query), query.horizon
         if query.ending and not query.until:
             return self.presence(chain, rewards.ending, horizon)
@@ -54,13 +54,13 @@ class RewardSolver(ABC):
         return Estimate(1 - value, error + EPSILON) if query.is_opposite else Estimate(value, error)
 
 
-def rough_answers(found: Mapping[Quantity, Estimate], promise: float = _PROMISE) -> list[str]:
-    """Warnings of the queries that fall short of their accuracy."""
+def inaccurate_answers(answers: Mapping[Query, Estimate], promise: float = _PROMISE) -> list[str]:
+    """A warning for each accumulated reward that falls short of the promised accuracy."""
     return [
-        f"the accuracy reached for {excerpt(unparse(call))} is ±{error.max():.1e}, short of "
-        f"{promise:g} relative"
-        for call, (value, error) in found.items()
-        if not isinstance(call, str)
-        and is_query(call)
+        f"the accuracy reached for {query.label} is ±{error.max():.1e}, short of {promise:g} "
+        "relative"
+        for query, (value, error) in answers.items()
+        if isinstance(query, Accumulation)
+        and query is not MTSF
         and (error > promise * np.abs(value) + np.where(value != 0, _LEAST_CHANCE, _NOUGHT)).any()
     ]

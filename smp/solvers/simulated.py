@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from smp.arrays import Indices
+from smp.arrays import Floats, Indices
 from smp.errors import AccuracyError, NotExactError
-from smp.simulation.effort import LEAST_BUDGET, Effort, Simulated, Size
-from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
+from smp.model.queries import BUILT_IN, Query
+from smp.simulation.effort import LEAST_BUDGET, Effort, Size
+from smp.solvers.method import Method, Row, RowRequest, Solution
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate
+from smp.statespace.jump_chain import JumpEstimate
+from smp.statespace.measures import Estimate, Measures
 from smp.statespace.unlisted import System
 
+if TYPE_CHECKING:
+    from smp.simulation.averages import TimeAverages
+    from smp.simulation.steady_state import Simulated
+
 _POINTS_PER_BUDGET = 50  # a study's points share one budget about so many ways
-_BRANCHED = " Rare events were reached by importance splitting with forced transitions."
+_SPLITTING = " Rare events were reached by importance splitting with forced transitions."
 
 
 class Simulation(Method):
@@ -32,30 +39,55 @@ class Simulation(Method):
     def __init__(self, system: System, effort: Effort, declined: NotExactError | None) -> None:
         self.system, self.effort, self.declined = system, effort.checked(), declined
         self.explanation = "Simulated on request."
+        self._last: Simulated | None = None
         if declined:
             self.explanation = f"No exact method applies: {declined.errors[0].message}."
 
     def _run(
-        self, effort: Effort, names: Sequence[str] | None = None, plan: list[Size] | None = None
+        self,
+        effort: Effort,
+        measures: Measures,
+        known: Mapping[Query, Estimate] | None = None,
+        plan: list[Size] | None = None,
     ) -> Simulated:
         from smp.simulation.steady_state import simulate_steady_state
 
-        return simulate_steady_state(self.system, effort, names, plan)
+        return simulate_steady_state(self.system, effort, measures, known or {}, plan)
 
-    def long_run(self) -> LongRunAnswer:
-        effort, found = self.effort, self._run(self.effort)
+    def _measures(self, names: Sequence[str]) -> Measures:
+        return Measures.of(self.system.model, self.system.scope, names)
+
+    def answer(self, solution: Solution) -> None:
+        effort = self.effort
+        self._last = found = self._run(effort, solution.measures, solution.answers)
         self.explanation += f" {found.events:,} events from seed {effort.seed}."
-        self.explanation += _BRANCHED * found.used_splitting
-        about: dict[str, float | str] = {"seed": effort.seed or 0, "events": found.events}
-        about |= {"precision": effort.precision, "reached": found.reached}
-        return LongRunAnswer(
-            found.measures,
-            found.errors,
-            found.warnings,
-            lambda: found.probabilities,
-            lambda: None,
-            about | {"technique": "splitting" if found.used_splitting else "plain"},
-        )
+        self.explanation += _SPLITTING if found.used_splitting else ""
+        solution.record(self, found.answers)
+        solution.warnings += found.warnings
+        solution.simulated = {name: (found.measures[name], e) for name, e in found.errors.items()}
+        solution.simulation = {
+            "seed": effort.seed or 0,
+            "events": found.events,
+            "precision": effort.precision,
+            "reached": found.reached,
+            "technique": "splitting" if found.used_splitting else "plain",
+        }
+
+    @cached_property
+    def _averages(self) -> TimeAverages:
+        """Those of the last answer; or if it needed none, of a run that is made for the states."""
+        if self._last and self._last.averages:
+            return self._last.averages
+        effort = replace(self.effort.rough(), executor=None)
+        averages = self._run(effort, self._measures(list(BUILT_IN)[:2])).averages
+        assert averages is not None
+        return averages
+
+    def probabilities(self) -> Floats:
+        return self._averages.probabilities()
+
+    def jump_chain(self) -> JumpEstimate | None:
+        return self._averages.jump_chain()
 
     def endings(self, label: Indices) -> Estimate:
         from smp.simulation.steady_state import simulate_endings
@@ -68,26 +100,25 @@ class Simulation(Method):
 
         self.explanation += f" Errors are 95% half-widths, from seed {self.effort.seed}."
         answer, used_splitting = simulate_over_time(self.system, self.effort, request)
-        self.explanation += _BRANCHED * used_splitting
+        self.explanation += _SPLITTING if used_splitting else ""
         return answer
-
-    def steady_values(self) -> dict[str, float]:
-        return self._run(self.effort.rough()).measures
 
     @property
     def _for_one_point(self) -> Effort:
         precision = min(2 * self.effort.precision, 0.5)
         budget = max(self.effort.budget / _POINTS_PER_BUDGET, LEAST_BUDGET)
-        return replace(self.effort, precision=precision, budget=budget)
+        return replace(self.effort, precision=precision, budget=budget, is_repeated=True)
 
     def plan(self, names: Sequence[str]) -> list[Size]:
-        return self._run(self._for_one_point, names).plan
+        return self._run(self._for_one_point, self._measures(names)).plan
 
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
         (method,) = batch
         effort = method._for_one_point if request.plan == [] else method.effort
-        found = method._run(effort, request.names, request.plan)
+        found = method._run(
+            replace(effort, is_repeated=True), method._measures(request.names), None, request.plan
+        )
         if request.plan and not found.reached:
             raise AccuracyError("events come too fast here to simulate within the budget")
         values, errors, replicates = (

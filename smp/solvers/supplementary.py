@@ -2,24 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from itertools import count
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, sums_by
+from smp.arrays import Floats, Indices, Mask, sums_by, tallied
 from smp.errors import NotExactError
-from smp.expressions.syntax import Node
 from smp.model.parts import FAILED
+from smp.model.queries import (
+    MTSF,
+    Accumulation,
+    Average,
+    Basic,
+    IntervalReliability,
+    Query,
+    Rate,
+    Reward,
+    rewards_of,
+)
 from smp.simulation.effort import Effort
-from smp.solvers.method import LongRunAnswer, Method, Row, RowRequest
-from smp.solvers.rewards import rough_answers
-from smp.statespace.curves import CurveAnswer, CurveRequest, outputs_of
+from smp.solvers.method import Method
+from smp.solvers.rewards import inaccurate_answers
+from smp.statespace.curves import CurveAnswer, CurveRequest, Outputs, outputs_of
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, Quantity, measure_estimates, needed
-from smp.statespace.queries import MTSF, queries_in
+from smp.statespace.jump_chain import JumpChain, JumpEstimate, Jumps
+from smp.statespace.measures import Estimate, Measures, ratio
 
 if TYPE_CHECKING:
     from smp.engine.ages.averages import RateQuery
@@ -28,6 +39,7 @@ if TYPE_CHECKING:
 
 _PROMISES = (1e-8, 1e-8, 1e-6, 1e-4)  # relative, by the number of ages; past it there is a warning
 _MOST_STATES = 5000
+_COUNTS = "no age", "one age", "two ages", "three ages", "four ages"
 
 
 class SupplementaryVariables(Method):
@@ -47,16 +59,14 @@ class SupplementaryVariables(Method):
             )
         self.process = AgeProcess(Clocks(chain))
         check_size(self.process)
-        count = ("no age", "one age", "two ages", "three ages", "four ages")[
-            min(self.process.ages, 4)
-        ]
-        self.explanation = f"Solved numerically over {count}, with errors from refinement."
+        ages = _COUNTS[min(self.process.ages, 4)]
+        self.explanation = f"Solved numerically over {ages}, with errors from refinement."
         if declined:
             self.explanation = (
                 f"Ages are carried along, since {declined.errors[0].message}. {self.explanation}"
             )
         self.solver = SupplementaryRewardSolver()
-        self.quantities: dict[Quantity, Estimate] = {}
+        self._steady: SteadyRates | None = None
 
     @cached_property
     def until_failure(self) -> AgeProcess:
@@ -76,103 +86,105 @@ class SupplementaryVariables(Method):
         graph = self.chain.graph
         return bool(len(graph.failures) and (graph.status[graph.starts] != FAILED).any())
 
-    def mtsf(self, found: SteadyRates | None = None) -> Estimate:
-        """`found` may hold the time to failure as its last query."""
+    def mtsf(self) -> Estimate:
         graph = self.chain.graph
         if not self._can_fail:
             is_safe = (graph.status[graph.starts] != FAILED).any()
             return Estimate(np.array([np.inf if is_safe else 0.0]), np.zeros(1))
-        if found is None:
-            return self.solver.answer(self.chain, MTSF)
-        return self.solver.totals(found, 0, None)
+        if self._steady and len(self._steady.queries) > 1:  # it was solved with the averages
+            return self.solver.totals(self._steady, 0, None)
+        return self.solver.answer(self.chain, MTSF)
 
-    def _answers(self, quantities: Sequence[Quantity]) -> dict[Quantity, Estimate]:
-        asked = queries_in(self.chain.model, quantities, self.chain.scope).items()
-        return {call: self.solver.answer(self.chain, query) for call, query in asked}
-
-    def _averages(self, wanted: Sequence[Quantity]) -> dict[Quantity, Estimate]:
-        graph, outputs = self.chain.graph, outputs_of(self.chain, wanted)
+    def _solve_averages(self, rewards: Sequence[Reward], with_mtsf: bool = False) -> Outputs:
+        """Solve for the rates of these rewards, in the order of the outputs that are returned."""
+        graph, outputs = self.chain.graph, outputs_of(self.chain, rewards)
         transitions = np.arange(len(graph.source))
-        # Signed values are split, so that each column can be held to a relative error.
-        values = {key: 1.0 * own[graph.owner] for key, own in outputs.averaged.items()}
-        if not all(np.isfinite(own).all() for own in values.values()):
+        rates = [1.0 * values[graph.owner] for values in outputs.averaged.values()]
+        if not np.isfinite(rates).all():
             raise NotExactError("a mean(...) is not finite in every state")
-        columns = [
-            np.append((sign * own).clip(0), 0.0 * transitions)
-            for own in values.values()
-            for sign in (1, -1)
-        ]
+        # Signed rates are split, so that each column can be held to a relative error.
+        parts = [(sign * rate).clip(0) for rate in rates for sign in (1, -1)]
+        columns = [np.pad(part, (0, len(transitions))) for part in parts]
         columns += [
-            np.append(np.zeros(graph.size), np.isin(transitions, own))
-            for own in outputs.counted.values()
+            np.pad(np.isin(transitions, t), (graph.size, 0)) for t in outputs.counted.values()
         ]
+        queries, alive = [self._query(columns)], graph.status != FAILED
         # The same sojourns serve the time to failure, unless one can pass through a failure.
-        alive = graph.status != FAILED
-        is_shared = (
-            "mtsf" in wanted
-            and self._can_fail
-            and all(alive[mode.states].all() for mode in self.process.modes if alive[mode.state])
+        modes = (mode for mode in self.process.modes if alive[mode.state])
+        if with_mtsf and self._can_fail and all(alive[mode.states].all() for mode in modes):
+            queries.append(self._query([], alive))
+        self._steady = self.solver.steady(self.process, queries)
+        return outputs
+
+    def _averages(self, group: Sequence[Query], with_mtsf: bool) -> Iterator[Estimate]:
+        outputs, run = self._solve_averages(rewards_of(group), with_mtsf), self.steady
+        first_count = 1 + 2 * len(outputs.averaged)  # column 0 is the time
+        column = dict(zip(outputs.averaged, count(1, 2))) | dict(
+            zip(outputs.counted, count(first_count))
         )
-        queries = [self._query(columns), *[self._query([], alive)] * is_shared]
-        self.run = run = self.solver.steady(self.process, queries)
-        rates, errors, found = run.rates[1:, None], run.errors[1:, None], dict[Quantity, Estimate]()
-        for place, key in enumerate(values):
-            share = rates[2 * place] - rates[2 * place + 1]
-            if outputs.averaged[key].dtype == bool:
-                np.clip(share, 0, 1, out=share)
-            found[key] = Estimate(share, errors[2 * place] + errors[2 * place + 1])
-        for place, key in enumerate(outputs.counted, 2 * len(values)):
-            found[key] = Estimate(rates[place], errors[place])
-        if is_shared:
-            found["mtsf"] = self.mtsf(run)
-        departures = found.pop("departures")
-        for place, name in ((1, "mean_up_time"), (3, "mean_down_time")):
-            time = Estimate(run.rates[place, None], run.errors[place, None])
-            value: Floats
-            error: Floats
-            with np.errstate(all="ignore"):
-                if departures.value or time.value:
-                    value = time.value / departures.value
-                    error = (time.error + value * departures.error) / departures.value
-                else:  # departures die out, so the ratio is that of the totals before then
-                    value, error = run.passing_ratio(place, 2 * len(values) + 2)
-            found[name] = Estimate(value, np.where(np.isfinite(value), error, 0))
-        return found
+        rates = {r: Estimate(run.rates[[k]], run.errors[[k]]) for r, k in column.items()}
+        for reward, values in outputs.averaged.items():
+            value, loss = rates[reward].value, column[reward] + 1
+            value = value.clip(0, 1) if values.dtype == bool else value - run.rates[loss]
+            rates[reward] = Estimate(value, rates[reward].error + run.errors[loss])
+        outages = rates[Basic.OUTAGES]
+        for query in group:
+            assert isinstance(query, Average)
+            if isinstance(query, Rate):
+                yield rates[query.reward]
+            elif outages.value or rates[query.reward].value:
+                yield ratio(rates[query.reward], outages)
+            else:  # outages die out, so the ratio is that of the totals before then
+                with np.errstate(all="ignore"):
+                    value, error = run.passing_ratio(column[query.reward], column[Basic.OUTAGES])
+                yield Estimate(value, np.where(np.isfinite(value), error, 0))
 
-    def _measures(self, names: Sequence[str] | None = None) -> dict[str, Estimate]:
-        model = self.chain.graph.space.model
-        order, quantities = needed(model, names)
-        refuse_intervals(quantities)
-        found = self._answers(quantities)
-        if set(quantities) - {"mtsf", *found}:
-            found |= self._averages(quantities)
-        if "mtsf" in quantities and "mtsf" not in found:
-            found["mtsf"] = self.mtsf()
-        self.quantities = {key: found[key] for key in quantities}
-        return measure_estimates(model, order, self.chain.scope, self.quantities)
+    @property
+    def steady(self) -> SteadyRates:
+        if self._steady is None:
+            self._solve_averages([])
+        assert self._steady is not None
+        return self._steady
 
-    def _warnings(self) -> list[str]:
-        promise = _PROMISES[min(self.process.ages, 3)]
-        error = self.solver.error
+    def estimates(self, group: Sequence[Query], pending: Sequence[Query]) -> list[Estimate]:
+        _refuse_intervals(group)
+        if group[0] is MTSF:
+            return [self.mtsf()]
+        if isinstance(group[0], Accumulation):
+            return [self.solver.answer(self.chain, group[0])]
+        return list(self._averages(group, MTSF in pending))
+
+    def warnings(self, answers: Mapping[Query, Estimate]) -> list[str]:
+        promise, error = _PROMISES[min(self.process.ages, 3)], self.solver.error
         message = f"the relative accuracy reached is {error:.1e}, short of the usual {promise:g}"
-        return [message] * (error > promise) + rough_answers(self.quantities, _PROMISES[-1])
+        return ([message] if error > promise else []) + inaccurate_answers(answers, _PROMISES[-1])
 
     def check(self) -> None:
         """Ties, and formulas that go out of bounds, show only in the numbers."""
         from smp.engine.ages.steady_state import check_formulas
 
-        refuse_intervals(needed(self.chain.graph.space.model)[1])
         check_formulas(self.process)
+        _refuse_intervals(Measures.of(self.chain.model, self.chain.scope).queries.values())
 
-    def long_run(self) -> LongRunAnswer:
-        found, graph = self._measures(), self.chain.graph
-        measures, errors = ({k: float(e[side][0]) for k, e in found.items()} for side in (0, 1))
+    def probabilities(self) -> Floats:
+        graph = self.chain.graph
+        time = self.steady.fine.parts[0].activities()[: graph.size].clip(0)
+        return sums_by(graph.owner, time, graph.space.count)
 
-        def probabilities() -> Floats:
-            shares = self.run.fine.parts[0].activities()[: graph.size].clip(0)
-            return sums_by(graph.owner, shares, graph.space.count)
+    def jump_chain(self) -> JumpEstimate:
+        graph, jumps = self.chain.graph, Jumps(self.chain.graph)
+        levels = [level.parts[0] for level in (self.steady.fine, self.steady.rough)]
 
-        return LongRunAnswer(measures, errors, self._warnings(), probabilities, lambda: None)
+        def tallies(rows: list[Floats]) -> tuple[Floats, Floats]:
+            time, firings = np.split(np.clip(rows, 0, None), [graph.size], axis=1)
+            return tallied((jumps.count,), time, graph.owner), firings[:, jumps.transitions]
+
+        steady = tallies([level.activities() for level in levels])
+        chain = jumps.chain(steady, tallies([level.transient_activities() for level in levels]))
+        with np.errstate(invalid="ignore"):
+            errors = [3 * np.abs(p[:1] - p[1:]) + 2 * self.steady.error * p[:1] for p in chain]
+        values = JumpChain(*(part[:1] for part in chain))
+        return JumpEstimate(jumps, values, JumpChain(*(np.nan_to_num(e, posinf=0) for e in errors)))
 
     def endings(self, label: Indices) -> Estimate:
         graph = self.chain.graph
@@ -184,38 +196,13 @@ class SupplementaryVariables(Method):
     def over_time(self, request: CurveRequest) -> CurveAnswer:
         from smp.solvers.supplementary_curves import curves_over_ages
 
-        refuse_intervals(needed(self.chain.graph.space.model)[1])
         if request.periods:
             raise NotExactError("up and down periods are not solved where ages are carried along")
-        with suppress(NotExactError):  # curves need no long run
+        with suppress(NotExactError):  # curves need no steady state
             self.check()
-        fixed = self._answers(needed(self.chain.model)[1]) | {"mtsf": self.mtsf()}
-        found = curves_over_ages(self.process, self.until_failure, fixed, request)
-        return found._replace(warnings=found.warnings + rough_answers(fixed, _PROMISES[-1]))
-
-    def steady_values(self) -> dict[str, float]:
-        return self.long_run().measures
-
-    @classmethod
-    def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
-        (method,) = batch
-        found = method._measures(request.names)
-        values, errors = np.array(
-            [[np.ravel(part)[0] for part in found[n]] for n in request.names]
-        ).T
-        items = {key: (float(v[0]), float(e[0])) for key, (v, e) in method.quantities.items()}
-        notes = tuple(method._warnings())
-        return [
-            Row(
-                values,
-                errors,
-                cls.name,
-                notes=notes,
-                quantities=items if request.itemised else None,
-            )
-        ]
+        return curves_over_ages(self.process, self.until_failure, self.mtsf(), request)
 
 
-def refuse_intervals(quantities: Sequence[Quantity]) -> None:
-    if any(isinstance(own, Node) and own.text == "interval_reliability" for own in quantities):
+def _refuse_intervals(queries: Iterable[Query]) -> None:
+    if any(isinstance(query, IntervalReliability) for query in queries):
         raise NotExactError("interval_reliability is not solved where ages are carried along")

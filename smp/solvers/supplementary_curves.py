@@ -10,14 +10,15 @@ import numpy as np
 from smp.arrays import Floats
 from smp.engine.ages.curves import AgeLifetime, absolute_tolerance, outputs_at
 from smp.engine.ages.modes import ABSORBED, AgeProcess
+from smp.model.queries import Basic, Reward
 from smp.solvers.exact_curves import shortfall, time_to_failure
-from smp.statespace.curves import Course, CurveAnswer, CurveRequest, outputs_of
-from smp.statespace.measures import Estimate, Quantity, needed
+from smp.statespace.curves import CurveAnswer, CurveRequest, TransientValues, outputs_of
+from smp.statespace.measures import Estimate
 
 
-def _course(process: AgeProcess, request: CurveRequest) -> Course:
+def _course(process: AgeProcess, request: CurveRequest) -> TransientValues:
     graph, times = process.graph, request.times
-    outputs = outputs_of(process.chain, needed(graph.space.model)[1])
+    outputs = outputs_of(process.chain, request.rewards)
     shown = graph.space.count if request.each_state else 0
     values = np.column_stack([1.0 * own[graph.owner] for own in outputs.averaged.values()])
     transitions = np.arange(len(graph.source))
@@ -30,7 +31,7 @@ def _course(process: AgeProcess, request: CurveRequest) -> Course:
     )
     now = np.column_stack([graph.owner[:, None] == np.arange(shown), values])
     found, errors = outputs_at(process, now, total, np.append(times, 0.0))
-    averages: dict[Quantity, Estimate] = {}
+    averages: dict[Reward, Estimate] = {}
     spans = np.where(times > 0, times, np.nan)
     for place, key in enumerate([*outputs.averaged, *outputs.counted]):
         own = now.shape[1] + place
@@ -45,7 +46,7 @@ def _course(process: AgeProcess, request: CurveRequest) -> Course:
     def chances(places: int | slice) -> Estimate:
         return Estimate(found[:-1, places].clip(0, 1).T, errors[:-1, places].T)
 
-    return Course(
+    return TransientValues(
         chances(shown), chances(shown + 1), chances(slice(shown)) if shown else None, averages
     )
 
@@ -64,10 +65,9 @@ def survival_over_ages(process: AgeProcess, times: Floats) -> tuple[Estimate, Es
 def curves_over_ages(
     whole: AgeProcess,
     until_failure: AgeProcess,
-    fixed: dict[Quantity, Estimate],
+    mtsf: Estimate,
     request: CurveRequest,
 ) -> CurveAnswer:
-    mtsf = fixed["mtsf"]
     times, mean = request.times, float(mtsf.value[0])
     course, (reliability, unreliability) = (
         _course(whole, request),
@@ -87,7 +87,7 @@ def curves_over_ages(
         return life().quantiles(shares)
 
     curves = {"A(t)": course.up, "R(t)": reliability, "1 - R(t)": unreliability}
-    curves["the averages"] = course.averages["availability"]
+    curves["the averages"] = course.averages[Basic.UP]
     warnings = [
         note
         for name, curve in (curves | {"the state probabilities": course.states}).items()
@@ -98,7 +98,7 @@ def curves_over_ages(
         course,
         reliability,
         unreliability,
-        fixed,
+        mtsf,
         None,
         lambda: time_to_failure(mtsf, deviation, quantiles, request.quantiles),
         warnings,

@@ -17,7 +17,7 @@ from smp.rounding import NOISE
 from smp.solvers.rewards import RewardSolver
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
-from smp.statespace.queries import RewardStructure
+from smp.statespace.rewards import RewardStructure
 
 _REFUSE_ABOVE = 1e-3  # which simulation can match
 _FULL_DEPTH = 700  # of a cumulative hazard, short of which a rare way out may be lost

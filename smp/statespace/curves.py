@@ -1,4 +1,4 @@
-"""What is asked of a chain over time, and the form in which any method answers."""
+"""What a transient analysis asks of a method, and the form in which every method answers."""
 
 from __future__ import annotations
 
@@ -6,62 +6,52 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from smp.arrays import Floats, Indices, StateValues
-from smp.expressions.syntax import Node
-from smp.model.parts import UP
+from smp.model.queries import Basic, Reward, is_impulse
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate, Quantity, counted_transitions, state_values
-from smp.statespace.queries import is_query
+from smp.statespace.measures import Estimate
+from smp.statespace.rewards import counted_transitions, state_values
+
+# Every method follows these, and in this order before any others.
+BASIC_REWARDS = Basic.UP, Basic.NOT_UP, Basic.FAILURES, Basic.OUTAGES
 
 
 class Outputs(NamedTuple):
-    """The quantities that measures rest on, by the way in which they are found."""
+    """Rewards as arrays: the rates in the user's states, and the transitions with an impulse."""
 
-    averaged: dict[
-        Quantity, StateValues
-    ]  # values in the user's states: first the up ones, then the rest
-    counted: dict[Quantity, Indices]  # sets of transitions: first the failures, then the departures
-    fixed: list[Quantity]  # those that do not vary with time
+    averaged: dict[Reward, StateValues]
+    counted: dict[Reward, Indices]
 
 
-def outputs_of(chain: Chain, quantities: Iterable[Quantity]) -> Outputs:
-    graph = chain.graph
-    up = graph.status[: graph.space.count] == UP
-    outputs = Outputs(
-        {"availability": up, "unavailability": ~up},
-        {"failure_frequency": graph.failures, "departures": graph.departures},
-        ["mtsf"],
+def outputs_of(chain: Chain, rewards: Iterable[Reward]) -> Outputs:
+    graph, every = chain.graph, [*BASIC_REWARDS, *rewards]
+    return Outputs(
+        {r: state_values(graph, r, chain.scope) for r in every if not is_impulse(r)},
+        {r: counted_transitions(graph, r) for r in every if is_impulse(r)},
     )
-    for call in (quantity for quantity in quantities if isinstance(quantity, Node)):
-        if call.text == "interval_reliability" or is_query(call):
-            outputs.fixed.append(call)
-        elif call.text == "frequency":
-            outputs.counted[call] = counted_transitions(graph, call)
-        else:
-            outputs.averaged[call] = state_values(graph, call, chain.scope)
-    return outputs
 
 
 class CurveRequest(NamedTuple):
     times: Floats  # rising
+    rewards: Sequence[Reward]  # whose averages over (0, t] are wanted
     each_state: bool
     periods: bool  # whether the distributions of up and down periods are wanted
     quantiles: Sequence[float]
 
 
-class Course(NamedTuple):
-    """The process at each time, and its averages so far."""
+class TransientValues(NamedTuple):
+    """The probabilities at each time, and the rewards per unit of time so far."""
 
     up: Estimate
     not_up: Estimate
     states: Estimate | None  # (state, time)
-    averages: dict[Quantity, Estimate]  # over (0, t]
+    averages: dict[Reward, Estimate]
 
 
 class CurveAnswer(NamedTuple):
-    course: Course
+    values: TransientValues
     reliability: Estimate
     unreliability: Estimate
-    fixed: dict[Quantity, Estimate]
+    mean_life: Estimate  # the mean time to failure
     periods: tuple[Estimate, Estimate] | None
     # The mean, deviation and quantiles of the time to failure with their errors, and any warnings.
     lifetime: Callable[[], tuple[list[tuple[float, float]], list[str]]]

@@ -1,30 +1,27 @@
-"""Users' measures, from the quantities that a solver supplies, with their errors carried along."""
+"""Evaluates measures from the answers to their queries, and propagates the errors."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Numbers, StateValues
-from smp.distributions.base import Distribution
-from smp.distributions.text import build_distribution
-from smp.errors import ModelError
+from smp.arrays import Floats, Numbers
+from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, parse, unparse
+from smp.expressions.syntax import Node, clean_name, parse
+from smp.model.conversion import in_unit_of
 from smp.model.error_messages import ErrorList
-from smp.model.model import Model
-from smp.model.parts import BUILT_IN_MEASURES
-from smp.model.validation import QUANTITIES, starts_at_random
+from smp.model.model import Model, with_formulas
+from smp.model.queries import BUILT_IN, Quantity, Query
+from smp.model.validation import QUANTITIES, check_measure
 from smp.rounding import EPSILON
-from smp.statespace.binding import compiled
-from smp.statespace.graph import Graph
-
-# A built-in measure's name, or a call such as fraction(busy).
-Quantity = str | Node
+from smp.statespace.binding import compiled, in_numbers
+from smp.statespace.queries import query_of
 
 _LEAST_NUDGE = 1e-7  # relative; a smaller one would be lost to rounding
 
@@ -34,12 +31,41 @@ class Estimate(NamedTuple):
     error: Floats
 
 
-class Interval(NamedTuple):
-    """The arguments of an interval reliability."""
+def ratio(above: Estimate, below: Estimate) -> Estimate:
+    with np.errstate(all="ignore"):
+        value = above.value / below.value
+        error = (above.error + value * below.error) / below.value
+    return Estimate(value, np.where(np.isfinite(value), error, 0))
 
-    length: float
-    start: float | Distribution | None  # None for the long run
-    suspended: frozenset[str]
+
+@dataclass
+class Measures:
+    """Some of a model's measures at given parameter values, with the queries that they rest on."""
+
+    model: Model
+    scope: Scope
+    names: Sequence[str]
+    order: Sequence[str]  # the user's measures that must be evaluated, in a sound order
+    queries: dict[Quantity, Query]
+
+    @classmethod
+    def of(cls, model: Model, scope: Scope, names: Sequence[str] | None = None) -> Measures:
+        """The named measures, or else all."""
+        order, quantities = needed(model, names)
+        queries = {quantity: query_of(model, quantity, scope) for quantity in quantities}
+        return cls(model, scope, names or [*BUILT_IN, *model.measures], order, queries)
+
+    def queries_behind(self, name: str) -> list[Query]:
+        quantities = needed(self.model, [name])[1] if name in self.order else [name]
+        return [self.queries[quantity] for quantity in quantities]
+
+    def values(self, answers: Mapping[Query, Numbers]) -> dict[str, Numbers]:
+        known = {quantity: answers[query] for quantity, query in self.queries.items()}
+        return measure_values(self.model, self.order, self.scope, known)
+
+    def estimates(self, answers: Mapping[Query, Estimate]) -> dict[str, Estimate]:
+        known = {quantity: answers[query] for quantity, query in self.queries.items()}
+        return measure_estimates(self.model, self.order, self.scope, known)
 
 
 def needed(model: Model, names: Sequence[str] | None = None) -> tuple[list[str], list[Quantity]]:
@@ -60,7 +86,7 @@ def _needed(
     measures = [name for name in order if name in wanted]
     calls = [call for name in measures for call in ingredients(parse(model.measures[name]), "call")]
     # A parameter may bear a built-in measure's name, and then wins in expressions.
-    built_in = [name for name in BUILT_IN_MEASURES if names is None or name in wanted]
+    built_in = [name for name in BUILT_IN if names is None or name in wanted]
     return measures, [*built_in, *dict.fromkeys(calls)]
 
 
@@ -72,59 +98,28 @@ def ingredients(node: Node, kind: str) -> list[Any]:
     return [node.text] if node.kind == kind == "name" else inner
 
 
-@contextmanager
-def blaming(model: Model, call: Node) -> Iterator[None]:
-    """A block whose errors are those of the measure in which a call stands."""
-    try:
-        yield
-    except ModelError:
-        owners = (k for k, text in model.measures.items() if call in parse(text).calls(call.text))
-        errors = ErrorList(model)
-        with errors.at("measures", next(owners)):
-            raise
-        errors.raise_any()
+def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
+    """A model with each text (a name or an expression) as a measure; and their names."""
+    model = in_numbers(model)
+    known, names, extended = [*BUILT_IN, *model.measures], [], model
+    for text in texts:
+        name = clean_name(text)
+        if name not in known:
+            node = parse(text := with_formulas(model, in_unit_of(model, name)))
+            if node.kind == "name" and name not in model.parameters:
+                raise ModelError(f"the model has no measure '{name}'; {nearest(name, known)}")
+            check_measure(model, node)
+            extended = copy.copy(extended)
+            name = f"({name})" if name in model.parameters else name
+            extended.measures = {**extended.measures, name: text}
+        names.append(name)
+    return extended, names
 
 
-def state_values(graph: Graph, call: Node, scope: Scope) -> StateValues:
-    """What fraction(...) or mean(...) averages, over the user's states."""
-    space = graph.space
-    if call.text == "mean":
-        return space.average(call.parts[0], scope) * 1.0
-    names = [part.text for part in call.parts]
-    if space.has_variables:
-        return space.states_in(names, scope)
-    return graph.keep(call, lambda: space.states_in(names, scope))
-
-
-def counted_transitions(graph: Graph, call: Node) -> Indices:
-    """The transitions that frequency(...) counts."""
-
-    def transitions() -> Indices:
-        events = graph.space.events_in(part.text for part in call.parts)
-        return np.flatnonzero(np.append(events, False)[graph.event])
-
-    return graph.keep(call, transitions)
-
-
-def interval_of(model: Model, call: Node, scope: Scope) -> Interval:
-    text, options = unparse(call), call.keywords()
-    with blaming(model, call):
-        length = evaluation.defined(call.parts[0], scope, None, text)
-        if not 0 <= length < np.inf:
-            raise ModelError(
-                f"the interval's length is {length:g}; it must be finite and 0 or more"
-            )
-        start: float | Distribution | None = None
-        if "start" in options and starts_at_random(options["start"]):
-            start = build_distribution(options["start"], scope, text)
-            start = None if start.rate() == 0 else start
-        elif "start" in options:
-            time = evaluation.defined(options["start"], scope, None, text)
-            if time < 0:
-                raise ModelError(f"the interval's start is {time:g}; it must be 0 or more")
-            start = None if time == np.inf else time
-    suspended = options["suspend"].parts if "suspend" in options else ()
-    return Interval(length, start, frozenset(part.text for part in suspended))
+def measures_wanted(model: Model, measures: Sequence[str] | str | None) -> tuple[Model, list[str]]:
+    """As `with_measures`, for one, several, or by default all."""
+    wanted = [measures] if isinstance(measures, str) else list(() if measures is None else measures)
+    return with_measures(model, dict.fromkeys(wanted or [*BUILT_IN, *model.measures]))
 
 
 def measure_values(
@@ -147,7 +142,8 @@ def measure_values(
             with errors.at("measures", name):
                 evaluation.defined(node, scope, None, model.measures[name])
             errors.raise_any()
-    return {name: values[name] for name in [*BUILT_IN_MEASURES, *model.measures] if name in values}
+    names = [*(key for key in quantities if isinstance(key, str)), *model.measures]
+    return {name: values[name] for name in names if name in values}
 
 
 def measure_estimates(

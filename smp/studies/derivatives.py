@@ -13,11 +13,12 @@ from smp.expressions import evaluation
 from smp.expressions.decimals import ball_of, worked_out
 from smp.expressions.syntax import parse
 from smp.model.model import Model
+from smp.model.queries import Quantity
 from smp.model.validation import QUANTITIES
 from smp.rounding import ROUNDING
 from smp.simulation.jackknife import half_width
 from smp.solvers.method import Row
-from smp.statespace.measures import Quantity, measure_values, needed
+from smp.statespace.measures import measure_values, needed
 from smp.studies.evaluation import Evaluator
 from smp.studies.perturbation import Nudge
 

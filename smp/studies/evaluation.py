@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,18 +12,14 @@ from itertools import islice
 import numpy as np
 
 from smp import progress
-from smp.errors import AccuracyError, ModelError, NotExactError, UnevenBatchError, nearest
-from smp.expressions.syntax import clean_name, parse
-from smp.model.conversion import in_unit_of
-from smp.model.model import Model, with_formulas
-from smp.model.parts import BUILT_IN_MEASURES
-from smp.model.validation import check_measure
+from smp.errors import AccuracyError, ModelError, NotExactError, UnevenBatchError
+from smp.model.model import Model
 from smp.rounding import MARGIN
 from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import half_width
 from smp.solvers.choice import Methods, first_answer, first_method
 from smp.solvers.method import Method, Row, RowRequest
-from smp.statespace.binding import Compiled, compiled, in_numbers
+from smp.statespace.binding import Compiled, compiled
 from smp.statespace.model_warnings import warnings_in
 from smp.statespace.unlisted import System, system_at
 from smp.workers import in_order, one_blas_thread, pool, studying
@@ -33,30 +28,6 @@ BATCH = 100
 
 Point = Mapping[str, float | str]
 Work = Callable[[Sequence[Point]], list[Row]]
-
-
-def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
-    """A model with each text (a name or an expression) as a measure; and their names."""
-    model = in_numbers(model)
-    known, names, extended = [*BUILT_IN_MEASURES, *model.measures], [], model
-    for text in texts:
-        name = clean_name(text)
-        if name not in known:
-            node = parse(text := with_formulas(model, in_unit_of(model, name)))
-            if node.kind == "name" and name not in model.parameters:
-                raise ModelError(f"the model has no measure '{name}'; {nearest(name, known)}")
-            check_measure(model, node)
-            extended = copy.copy(extended)
-            name = f"({name})" if name in model.parameters else name
-            extended.measures = {**extended.measures, name: text}
-        names.append(name)
-    return extended, names
-
-
-def measures_wanted(model: Model, measures: Sequence[str] | str | None) -> tuple[Model, list[str]]:
-    """As `with_measures`, for one, several, or by default all."""
-    wanted = [measures] if isinstance(measures, str) else list(() if measures is None else measures)
-    return with_measures(model, dict.fromkeys(wanted or [*BUILT_IN_MEASURES, *model.measures]))
 
 
 @dataclass

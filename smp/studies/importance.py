@@ -13,8 +13,9 @@ from typing import Any
 
 from smp.expressions.syntax import Node, parse, rewrite_calls, unparse
 from smp.model.model import Model
+from smp.statespace.measures import with_measures
 from smp.statespace.units.counting import without_busy, working
-from smp.studies.evaluation import Evaluator, with_measures
+from smp.studies.evaluation import Evaluator
 
 KEYS = ("birnbaum", "criticality")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,23 +12,24 @@ from smp.errors import AccuracyError, ModelError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, excerpt, parse, rewrite_calls, unparse
 from smp.model.model import Model, as_written, events_of
-from smp.model.rewards import TIME, NotLinearError, Terms, is_linear, terms_of
+from smp.model.queries import Accumulation, Basic, Rate, Terms
+from smp.model.rewards import NotLinearError, terms_of
 from smp.results.studies import Policy
 from smp.simulation.effort import Effort
-from smp.solvers.choice import Methods, first_answer
+from smp.solvers.choice import Methods, first_answer, solve_measures
 from smp.solvers.decisions import best_for
 from smp.solvers.method import RowRequest
 from smp.statespace.advice import unbounded
 from smp.statespace.binding import Settings, compiled, in_numbers, with_settings
 from smp.statespace.decisions import Decisions, decisions_of
 from smp.statespace.graph import Chain
+from smp.statespace.measures import with_measures
 from smp.statespace.model_warnings import FIRST_ACTIONS, warnings_in
 from smp.statespace.plain import under_guards, under_policy
-from smp.statespace.queries import MTSF, Query, factor_of, is_query, query_of
+from smp.statespace.queries import factor_of, query_of
 from smp.statespace.rule_space import RuleSpace
 from smp.statespace.stepper import Columns
 from smp.studies import regions
-from smp.studies.evaluation import with_measures
 
 _WHAT_CAN_BE = (
     "the best actions are found for a long-run measure that is linear in fractions and "
@@ -37,37 +39,37 @@ _WHAT_CAN_BE = (
 _ROUNDING = 1e-9  # relative: by which the first actions may seem better than the best
 
 
-def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Query, float | None]:
+def _goal(model: Model, name: str, scope: Scope, sign: float) -> tuple[Accumulation, float | None]:
     """What to make greatest, and what its ending is worth; None for a long-run rate."""
     node = parse(model.measures.get(name, name))
     try:
         terms = terms_of(model, node, scope, factor_of)
     except NotLinearError as error:
         raise ModelError(f"{error}; {_WHAT_CAN_BE}") from None
-    terms = {key: sign * factor for key, factor in terms.items() if key != TIME and factor}
-    if all(map(is_linear, terms)):
-        return Query(terms), None
-    queries = {
-        key: query_of(model, key, scope) if isinstance(key, Node) else MTSF
-        for key in terms
-        if key == "mtsf" or is_query(key)
+    weights = {
+        query_of(model, key, scope): sign * factor
+        for key, factor in terms.items()
+        if not isinstance(key, Basic) and factor
     }
-    forms = {
-        (frozenset(q.until), frozenset(q.ending), q.horizon, q.discount) for q in queries.values()
-    }
-    if any(query.horizon < np.inf for query in queries.values()):
+    if len(rates := {q.reward: w for q, w in weights.items() if isinstance(q, Rate)}) == len(
+        weights
+    ):
+        return Accumulation(rates), None
+    totals = {query: w for query, w in weights.items() if isinstance(query, Accumulation)}
+    forms = {(frozenset(q.until), frozenset(q.ending), q.horizon, q.discount) for q in totals}
+    if any(query.horizon < np.inf for query in totals):
         raise ModelError(
             f"{excerpt(name)} has a bound in time, so the best action may depend on the time that "
             f"is left; {_WHAT_CAN_BE}"
         )
-    if len(queries) < len(terms) or len(forms) > 1:
+    if len(totals) < len(weights) or len(forms) > 1:
         raise ModelError(f"{excerpt(name)} is not one rate or one total; {_WHAT_CAN_BE}")
     earned: Terms = {}
-    for key, query in queries.items():
+    for query, weight in totals.items():
         for part, factor in query.terms.items():
-            earned[part] = earned.get(part, 0) + terms[key] * factor
-    worth = sum(-terms[key] if q.is_opposite else terms[key] for key, q in queries.items())
-    return query._replace(terms=earned), worth
+            earned[part] = earned.get(part, 0) + weight * factor
+    worth = sum(-weight if total.is_opposite else weight for total, weight in totals.items())
+    return replace(query, terms=earned), worth
 
 
 def _standing_alone(made: Model) -> Model:
@@ -134,13 +136,14 @@ def best_actions(
     chosen, rounds, warnings = best_for(decisions, query, worth)
 
     chain, effort = decisions.chain_under(chosen), effort.checked()
-    method, best = first_answer(methods, chain, effort, lambda own: own.long_run())
+    solution = solve_measures(methods, chain, effort)
+    values, errors = solution.results()
     model_warnings = [note for note in warnings_in(chain) if note != FIRST_ACTIONS]
-    before, doubt = best.measures[goal], best.errors[goal]
+    before, doubt = values[goal], errors[goal]
     if (chosen != decisions.first).any():
         before, doubt = _alone(goal, decisions.chain_under(decisions.first), methods, effort)
-    doubt += best.errors[goal]
-    gain = 0.0 if before == best.measures[goal] else sign * (best.measures[goal] - before)
+    doubt += errors[goal]
+    gain = 0.0 if before == values[goal] else sign * (values[goal] - before)
     if gain < -2 * doubt - _ROUNDING * abs(before):
         raise AccuracyError(
             "rounding led the search to a policy that is worse than the first actions"
@@ -151,15 +154,15 @@ def best_actions(
         model=settled,
         sense=sense,
         objective=goal,
-        method=method.name,
+        method=solution.used[-1].name,
         policy=policy,
         summary=words,
-        measures=best.measures,
-        errors=best.errors,
+        measures=values,
+        errors=errors,
         baseline={"value": before},
         gain=gain,
         gain_error=doubt,
         iterations=rounds,
-        warnings=[*model_warnings, *warnings, *best.warnings, *unbounded(extended, best.measures)],
+        warnings=[*model_warnings, *warnings, *solution.warnings, *unbounded(extended, values)],
         model_under_policy=under,
     )

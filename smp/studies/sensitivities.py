@@ -15,8 +15,9 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, with_settings
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.measures import with_measures
 from smp.studies.derivatives import slope_of
-from smp.studies.evaluation import Evaluator, with_measures
+from smp.studies.evaluation import Evaluator
 from smp.studies.importance import importance_of
 from smp.studies.perturbation import Nudge
 

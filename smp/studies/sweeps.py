@@ -21,7 +21,8 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
-from smp.studies.evaluation import BATCH, Evaluator, measures_wanted, shared_rows
+from smp.statespace.measures import measures_wanted
+from smp.studies.evaluation import BATCH, Evaluator, shared_rows
 from smp.studies.ranges import MOST_POINTS, grid_of, varied
 
 

@@ -21,7 +21,8 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
-from smp.studies.evaluation import Evaluator, with_measures
+from smp.statespace.measures import with_measures
+from smp.studies.evaluation import Evaluator
 from smp.studies.line_search import Place, Search
 from smp.studies.optimum import typical_points
 from smp.studies.ranges import Range, varied

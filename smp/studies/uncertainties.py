@@ -22,6 +22,7 @@ from smp.errors import AccuracyError, ErrorMessage, ModelError, listing
 from smp.expressions.syntax import parse
 from smp.model.error_messages import ErrorList, error_message
 from smp.model.model import Model, distribution_texts
+from smp.model.queries import MTSF, Accumulation, Average
 from smp.model.uncertain import correlation_matrix
 from smp.results.uncertainty import Uncertainty
 from smp.rounding import EPSILON
@@ -30,9 +31,8 @@ from smp.solvers.choice import first_method, methods_for
 from smp.solvers.method import Row
 from smp.statespace.binding import Settings, compiled, in_numbers
 from smp.statespace.exploration import MAX_STATES
-from smp.statespace.measures import needed
-from smp.statespace.queries import is_query
-from smp.studies.evaluation import BATCH, Evaluator, Point, measures_wanted, shared_rows
+from smp.statespace.measures import Measures, measures_wanted
+from smp.studies.evaluation import BATCH, Evaluator, Point, shared_rows
 from smp.studies.optimum import optimize
 from smp.studies.ranges import MOST_POINTS
 from smp.studies.variance import LEVELS, Sample
@@ -42,7 +42,6 @@ _LEAST_DRAWS = 4 * _GROUPS
 # By what a solve costs, and not by the clock, so that a seed always gives the same digits.
 _MARKOV_DRAWS, _BATCHED_DRAWS, _LONE_DRAWS = 16384, 2048, 128
 _MOST_TRANSITIONS_IF_CHEAP = 100
-_TIMED = {"at", "within", "horizon"}
 _ROUGHER = 10  # times the precision, to which each draw is simulated
 _MOST_NOTES = 5
 _UNSETTLED = 0.25  # the relative error of a standard deviation that a few draws carry
@@ -91,15 +90,15 @@ def _affordable(evaluator: Evaluator, middle: Point) -> int:
         return _BATCHED_DRAWS
     if method.batch_key is None:
         return _LONE_DRAWS
-    quantities = needed(method.chain.model, evaluator.names)[1]
+    queries = Measures.of(method.chain.model, method.chain.scope, evaluator.names).queries.values()
+    others = [query for query in queries if not isinstance(query, Average) and query is not MTSF]
     is_nested = any(map(clocks_read, distribution_texts(evaluator.model))) or any(
-        not isinstance(own, str) and (own.text.endswith("reliability") or _TIMED & set(own.labels))
-        for own in quantities
+        not isinstance(query, Accumulation) or query.horizon < np.inf for query in others
     )
     if is_nested:
         return _LONE_DRAWS
     is_small = len(method.chain.weight) <= _MOST_TRANSITIONS_IF_CHEAP
-    is_small &= not any(map(is_query, quantities))
+    is_small &= not others
     return _MARKOV_DRAWS if is_small and method.chain.graph.is_markov else _BATCHED_DRAWS
 
 

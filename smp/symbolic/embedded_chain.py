@@ -14,11 +14,11 @@ from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.long_run.embedded_chain import mean_sojourns
 from smp.expressions.syntax import Node, parse, unparse
+from smp.model.queries import reward_in
 from smp.statespace.binding import compiled
 from smp.statespace.measures import ingredients
-from smp.statespace.queries import is_query
 from smp.symbolic.calculus import ONE, ZERO, Calculus, NoClosedFormError
-from smp.symbolic.measures import CountOf, RewardRatio, TimeIn, built_in_measures, reward_of_call
+from smp.symbolic.measures import CountOf, RewardRatio, TimeIn, built_in_measures, named_reward
 from smp.symbolic.notation import Notation
 from smp.symbolic.periods import Periods
 from smp.symbolic.renewal import FAILURE, ChainRow, RenewalRewards, total_until_absorbed, unnamed
@@ -243,14 +243,12 @@ class SymbolicEmbeddedChain:
 
     def _call(self, call: Node, name: str) -> list[Expr]:
         """The value of a call in a user's measure, such as fraction(busy) or time_to(failed)."""
-        if is_query(call):
-            symbol = self.notation.symbol("total", about=name)
-            value = query_formula(self.periods, call)
-            self.definitions[symbol] = SymbolDefinition("total", value, np.nan)
-            return [symbol, value]
-        if call.text == "interval_reliability":
-            raise NoClosedFormError("interval reliability is not derived")
-        return self._rate(reward_of_call(self.graph, call, name, {}))
+        if reward := reward_in(call):
+            return self._rate(named_reward(self.graph, reward, name, {}))
+        value = query_formula(self.periods, call)
+        symbol = self.notation.symbol("total", about=name)
+        self.definitions[symbol] = SymbolDefinition("total", value, np.nan)
+        return [symbol, value]
 
     def measures(self) -> tuple[dict[str, list[Expr]], dict[str, str]]:
         """The compact and full form of each measure, and the reason for each that is left out."""

@@ -1,4 +1,4 @@
-"""The built-in measures as ratios of rewards. No other module of this package knows their names."""
+"""The built-in measures as ratios of rewards."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from smp.arrays import Indices, StateValues
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node
-from smp.model.parts import FAILED, UP
+from smp.model.parts import FAILED
+from smp.model.queries import BUILT_IN, Average, Basic, Rate, Reward, is_impulse
 from smp.statespace.graph import Graph
-from smp.statespace.measures import counted_transitions, state_values
+from smp.statespace.rewards import counted_transitions, state_values
 
 # The main measures and their headings. Each has a section of its own, and a derivation is refused
 # if the engine does not confirm one of them.
@@ -44,23 +44,21 @@ class RewardRatio(NamedTuple):
 
 
 def built_in_measures(graph: Graph) -> dict[str, RewardRatio]:
-    up = TimeIn("availability", graph.status == UP)
-    down = TimeIn("unavailability", graph.status != UP)
-    failures = outages = CountOf("failure_frequency", graph.failures)
+    rates = {q.reward: name for name, q in BUILT_IN.items() if isinstance(q, Rate)}
+    failures = outages = CountOf(rates[Basic.FAILURES], graph.failures)
     if not np.array_equal(graph.departures, graph.failures):
         outages = CountOf("outages", graph.departures)
-    return {
-        "availability": RewardRatio(up),
-        "unavailability": RewardRatio(down),
-        "mtsf": RewardRatio(TimeIn("mtsf", graph.status != FAILED), failures, until_failure=True),
-        "failure_frequency": RewardRatio(failures),
-        "mean_up_time": RewardRatio(up, outages),
-        "mean_down_time": RewardRatio(down, outages),
-    }
+    ratios = {}
+    for name, query in BUILT_IN.items():
+        if isinstance(query, Average):
+            reward = named_reward(graph, query.reward, rates[query.reward], {})
+            ratios[name] = RewardRatio(reward, None if isinstance(query, Rate) else outages)
+        else:
+            ratios[name] = RewardRatio(TimeIn(name, graph.status != FAILED), failures, True)
+    return ratios
 
 
-def reward_of_call(graph: Graph, call: Node, name: str, scope: Scope) -> TimeIn | CountOf:
-    """The reward whose steady-state rate is a call such as fraction(busy) or frequency(repair)."""
-    if call.text == "frequency":
-        return CountOf(name, counted_transitions(graph, call))
-    return TimeIn(name, state_values(graph, call, scope)[graph.owner])
+def named_reward(graph: Graph, reward: Reward, name: str, scope: Scope) -> TimeIn | CountOf:
+    if is_impulse(reward):
+        return CountOf(name, counted_transitions(graph, reward))
+    return TimeIn(name, state_values(graph, reward, scope)[graph.owner])

@@ -19,10 +19,10 @@ from smp.arrays import Mask
 from smp.expressions.syntax import Node, parse
 from smp.model.model import evaluation_order
 from smp.model.parts import BUILT_IN_MEASURES, FAILED
+from smp.model.queries import Firings, InStates, reward_in
 from smp.solvers.long_run import solve
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import bind
-from smp.statespace.queries import is_query
 from smp.statespace.thresholds import copied_clock
 from smp.symbolic.calculus import (
     ONE,
@@ -36,7 +36,7 @@ from smp.symbolic.calculus import (
 )
 from smp.symbolic.distributions import ClosedForm, closed_form_of, symbolic_arguments
 from smp.symbolic.evaluation import UNCONFIRMED, agrees
-from smp.symbolic.measures import CountOf, TimeIn, built_in_measures, reward_of_call
+from smp.symbolic.measures import CountOf, TimeIn, built_in_measures, named_reward
 from smp.symbolic.notation import Notation
 from smp.symbolic.result import IN_PARAMETERS, Derivation, section_of
 from smp.symbolic.shortening import shortened
@@ -217,9 +217,9 @@ class MinimalRepair:
         graph, model, formulas = self.graph, self.system.model, {}
 
         def rate(call: Node) -> Expr:
-            if call.text not in ("frequency", "fraction") or is_query(call):
+            if not isinstance(reward := reward_in(call), (Firings, InStates)):
                 return sympy.nan
-            return cycle.total(reward_of_call(graph, call, "", self.bound.scope)) / cycle.total()
+            return cycle.total(named_reward(graph, reward, "", self.bound.scope)) / cycle.total()
 
         for name, (reward, per, until_failure) in built_in_measures(graph).items():
             means = self.cycle(graph.status != FAILED) if until_failure else cycle

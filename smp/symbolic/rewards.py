@@ -9,8 +9,10 @@ import sympy
 
 from smp.arrays import Mask
 from smp.expressions.syntax import Node
+from smp.model.queries import Accumulation
 from smp.model.rewards import reward_of
-from smp.statespace.queries import earners_of, query_of, reward_structure_of, with_exits
+from smp.statespace.queries import query_of
+from smp.statespace.rewards import earners_of, reward_structure_of, with_exits
 from smp.symbolic.calculus import ONE, ZERO, NoClosedFormError
 from smp.symbolic.periods import Periods
 from smp.symbolic.renewal import FAILURE, ChainRow, total_until_absorbed
@@ -50,6 +52,8 @@ def query_formula(periods: Periods, call: Node) -> Expr:
     """The formula for a call such as time_to(failed) or total(cost, discount=r)."""
     system, graph, options = periods.system, periods.graph, call.keywords()
     query = query_of(system.model, call, system.numeric.scope)
+    if not isinstance(query, Accumulation):
+        raise NoClosedFormError("interval reliability is not derived")
     if query.horizon < np.inf or {"within", "horizon"} & set(options) or "reliability" in call.text:
         raise NoClosedFormError("measures at a given time, or up to a horizon, are not derived")
     terms = query.terms

@@ -168,6 +168,13 @@ class GridRates:
             pace[cycle.nodes] = cycle.weight * shares / (shares @ cycle.base)
         return np.asarray(pace @ self.nodes.activities)
 
+    def transient_activities(self) -> Floats:
+        """The total of every activity before a closed class is entered."""
+        visits = np.zeros(self.nodes.size)
+        if len(self.passing):
+            visits[self.passing] = self._way_in[1]
+        return np.asarray(visits @ self.nodes.activities)
+
     def _raise_errors(self) -> None:
         rarely = _RARELY if self.grid.process.dimension else 0.0
         for chances, error in self.nodes.troubles():

@@ -26,9 +26,9 @@ from smp.engine.transient.solution import TransientSolution, from_initial, sums_
 from smp.errors import NotExactError
 from smp.linalg.limits import limit
 from smp.model.parts import UP
+from smp.model.queries import IntervalReliability
 from smp.rounding import SHORTEST
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Interval
 
 _FINEST_CURVE = 2e-8  # relative; tabulating asks for no more of a point on a curve
 _LATE_START = 1e-10  # the chance of a start so late that it is left out, and added to the error
@@ -36,7 +36,7 @@ _OVER_STARTS = 3e-8  # the error allowed in averaging over a random start
 
 
 def interval_reliability(
-    chain: Chain, interval: Interval, run: SteadyStateSolution, member: int
+    chain: Chain, interval: IntervalReliability, run: SteadyStateSolution, member: int
 ) -> tuple[float, float]:
     """The value and its error; `chain` is this member of the batch that `run` solved."""
     up, start = chain.graph.status == UP, interval.start

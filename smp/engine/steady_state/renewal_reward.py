@@ -15,7 +15,7 @@ from smp.engine.batch import Batch
 from smp.engine.kernel.means import MOST_COMPOUNDED, kernel_of
 from smp.engine.steady_state.first_passage import StoppedProcess
 from smp.linalg.limits import limit
-from smp.model.parts import FAILED, UP
+from smp.model.parts import FAILED
 from smp.statespace.measures import Estimate
 
 
@@ -38,7 +38,6 @@ class SteadyStateSolution:
         self.lengths = kernel.per_row(structure.is_time)
         cycles = found.by_class(found.stationary * self.lengths)
         self.undecided: list[Indices] = []
-        self._shares: dict[bool, Estimate] = {}  # of the time, up and not up
         endless_time = self._share_endless_time(cycles)
         if not cycles.all():
             stuck = found.label == np.argwhere(cycles == 0)[0, 1]
@@ -105,23 +104,11 @@ class SteadyStateSolution:
                 shares[:, states] = np.nan
         return tallied((graph.space.count,), shares, graph.owner)
 
-    def built_in(self, name: str) -> Estimate:
-        if name == "mtsf":
-            return self.mtsf
-        if name == "failure_frequency":
-            return self.frequency(self.graph.failures)
-        is_up = name in ("availability", "mean_up_time")
-        states = self.graph.keep(("up", is_up), lambda: (self.graph.status == UP) == is_up)
-        if is_up not in self._shares:
-            self._shares[is_up] = self.average(states[: self.graph.space.count])
-        share = self._shares[is_up]
-        return self._per_departure(share, states) if name.startswith("mean") else share
-
     @cached_property
     def _departures(self) -> Floats:
         return self.flow(self.graph.departures)
 
-    def _per_departure(self, share: Estimate, states: Mask) -> Estimate:
+    def per_outage(self, share: Estimate, states: Mask) -> Estimate:
         """Time in some states for each departure from the up states: the limit of that ratio."""
         time, rate = share.value, self._departures
         if not rate.all():

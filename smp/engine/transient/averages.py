@@ -14,10 +14,10 @@ from smp.engine.transient.renewal_equation import Curves
 from smp.engine.transient.solution import CURVE_TOLERANCE, TransientSolution, from_initial
 from smp.linalg.connectivity import sparse_matrix
 from smp.rounding import NOISE, TINY
-from smp.statespace.curves import Course, Outputs
+from smp.statespace.curves import Outputs, TransientValues
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
-from smp.statespace.queries import RewardStructure
+from smp.statespace.rewards import RewardStructure
 
 MANY_PERIODS = 1e6
 # Shares of a long run at which it is looked at again: in step with no cycle that it may have.
@@ -27,7 +27,9 @@ _AT_THE_EDGE = 30  # a limit at time 0 may be that of a power, which a panel fit
 _DIED_OUT = 1e-12  # what may be left of an output whose long-run value is 0
 
 
-def transient_values(chain: Chain, times: Floats, outputs: Outputs, each_state: bool) -> Course:
+def transient_values(
+    chain: Chain, times: Floats, outputs: Outputs, each_state: bool
+) -> TransientValues:
     """The outputs are the states, if wanted; then the averaged ones; then the counted ones."""
     shown = chain.graph.space.count if each_state else 0
     # Signed values are split, so that each output is a sum of positive terms.
@@ -45,7 +47,7 @@ def transient_values(chain: Chain, times: Floats, outputs: Outputs, each_state: 
         averages[key] = Estimate(means.value[:, own] @ signs, means.error[:, own].sum(axis=1))
     states = Estimate(now.value[:, :shown].T, now.error[:, :shown].T) if shown else None
     up, down = (Estimate(now.value[:, place], now.error[:, place]) for place in (shown, shown + 1))
-    return Course(up, down, states, averages)
+    return TransientValues(up, down, states, averages)
 
 
 def accumulated_reward(rewards: RewardStructure, horizon: float) -> Estimate:

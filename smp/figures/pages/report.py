@@ -42,8 +42,8 @@ from smp.solvers.long_run import solve
 from smp.solvers.over_time import transient
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.measures import with_measures
 from smp.statespace.plain import actions_of
-from smp.studies.evaluation import with_measures
 from smp.studies.optimum import optimize
 from smp.studies.sensitivities import sensitivity_of
 from smp.studies.uncertainties import uncertainty

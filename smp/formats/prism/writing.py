@@ -22,14 +22,16 @@ from smp.formats.prism.grammar import LARGEST_INT
 from smp.model.error_messages import describe, error_message
 from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Rule
-from smp.model.rewards import TIME, Terms, reward_of
+from smp.model.queries import Accumulation, Basic, InStates, StateFunction, Terms
+from smp.model.rewards import reward_of
 from smp.rounding import MARGIN, SHARE_ROUNDING
 from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.coding import Coding
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.listing import graph_of_units
 from smp.statespace.plain import actions_of
-from smp.statespace.queries import Query, factor_of, reward_structure_of
+from smp.statespace.queries import factor_of
+from smp.statespace.rewards import reward_structure_of
 from smp.statespace.variables import initial_values, ranges_of
 
 _LOGICAL = ("compare", "and", "or", "not")
@@ -98,7 +100,7 @@ def _linear_measures(model: Model, scope: Scope) -> dict[str, Terms]:
         with suppress(ModelError):
             terms = reward_of(model, parse(text), scope, factor_of)
             # A failure is a change of status, which no one command of a rule stands for.
-            if not (model.variables and "failure_frequency" in terms):
+            if not (model.variables and Basic.FAILURES in terms):
                 found[name] = terms
     return found
 
@@ -137,7 +139,7 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
     ]
     earned = {}
     for name, terms in measures.items():
-        _, _, rates, impulses, _ = reward_structure_of(chain, Query(terms))
+        _, _, rates, impulses, _ = reward_structure_of(chain, Accumulation(terms))
         rates = rates + sums_by(graph.source, chain.weight * impulses, graph.size)
         earned[name] = [f"s={k} : {_literal(float(rates[k]))}" for k in np.flatnonzero(rates)]
     tags = dict.fromkeys(tag for state in model.states.values() for tag in state.tags)
@@ -154,21 +156,19 @@ def _earned(
     model: Model, terms: Terms, write: _Expressions, sets: dict[str, str], moves: list[str]
 ) -> list[str]:
     """A rule model's measure, as the items of a reward. `moves` are its guards and rates."""
-    items, plain = (
-        [],
-        {TIME: "true", "availability": sets[" up"], "unavailability": f"!({sets[' up']})"},
-    )
-    for key, factor in terms.items():
-        amount, names = _literal(float(factor)), {p.text for p in getattr(key, "parts", ())}
-        if isinstance(key, str):
-            items.append(f"{plain[key]} : {amount}")
-        elif key.text == "mean":
-            items.append(f"true : {amount} * {write.number(key.parts[0])}")
-        elif key.text == "fraction":
-            tests = (sets.get(n) or write.condition(state_test(n)) for n in sorted(names))
+    items = []
+    guards = {Basic.TIME: "true", Basic.UP: sets[" up"], Basic.NOT_UP: f"!({sets[' up']})"}
+    for reward, factor in terms.items():
+        amount = _literal(float(factor))
+        if isinstance(reward, Basic):
+            items.append(f"{guards[reward]} : {amount}")
+        elif isinstance(reward, StateFunction):
+            items.append(f"true : {amount} * {write.number(reward.expression)}")
+        elif isinstance(reward, InStates):
+            tests = (sets.get(n) or write.condition(state_test(n)) for n in sorted({*reward.names}))
             items.append(f"({') | ('.join(tests)}) : {amount}")
         else:
-            counted = (k for k, r in enumerate(model.rules) if names & {r.clock, *r.tags})
+            counted = (k for k, r in enumerate(model.rules) if {*reward.names} & {r.clock, *r.tags})
             items += [f"{moves[k]} * {amount}" for k in counted]
     return items
 

@@ -4,29 +4,25 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.model import Model
+from smp.model.queries import Accumulation, Reward
 from smp.simulation.codes import COUNTERS_PER_EVENT, AnyTables
 from smp.simulation.jobs import BatchResult
 from smp.simulation.models.distributions import DistributionTable
-from smp.statespace.measures import Quantity
-from smp.statespace.queries import Query
-
-
-def firings_by_event(counts: Floats) -> Floats:
-    """From counters to transitions or rules. Place 0 is for steps that the model does not name."""
-    return sums_by(np.arange(len(counts)) // COUNTERS_PER_EVENT, counts)
+from smp.statespace.jump_chain import Jumps
 
 
 class Readout(NamedTuple):
     """How a tally gives quantities. The up and not-up shares, and failures, come first."""
 
-    averaged: dict[Quantity, Floats]  # by class of state
-    counted: dict[Quantity, Floats]  # by counter
+    averaged: dict[Reward, Floats]  # by class of state
+    counted: dict[Reward, Floats]  # by counter
 
     @property
     def values(self) -> Floats:
@@ -71,9 +67,18 @@ class SimulationModel(ABC):
     settling_time = 0.0  # that a run needs, to forget that all was new at its start
     may_fail = True
     is_multichain = False
+    jumps: Jumps | None = None  # if each transition has a counter of its own
+
+    @cached_property
+    def counter_events(self) -> Indices:
+        """For each counter, 1 more than its transition or rule; 0 for a step that has none."""
+        return np.arange(self.counters) // COUNTERS_PER_EVENT
+
+    def firings_by_event(self, counts: Floats) -> Floats:
+        return sums_by(self.counter_events, counts)
 
     @abstractmethod
-    def readout(self, wanted: Sequence[Quantity]) -> Readout: ...
+    def readout(self, wanted: Sequence[Reward]) -> Readout: ...
 
     @abstractmethod
     def raise_if_error(self, outcome: BatchResult) -> None: ...
@@ -100,7 +105,7 @@ class SimulationModel(ABC):
         """(state, quantity), from the `values` of a readout."""
 
     @abstractmethod
-    def stopping(self, query: Query) -> Stopping: ...
+    def stopping(self, query: Accumulation) -> Stopping: ...
 
     @abstractmethod
     def most_of(self, values: Floats) -> float:

@@ -12,6 +12,7 @@ from smp.expressions.syntax import Node, parse
 from smp.linalg.connectivity import closed_classes, reachable
 from smp.model.model import events_of
 from smp.model.parts import FAILED, UP
+from smp.model.queries import Accumulation, Reward
 from smp.simulation import codes
 from smp.simulation.codes import AnyTables, ChainTables
 from smp.simulation.jobs import BatchResult
@@ -28,11 +29,13 @@ from smp.simulation.recurrence import recurrence_of
 from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
 from smp.statespace.curves import outputs_of
 from smp.statespace.graph import Chain, Handover
-from smp.statespace.measures import Quantity
-from smp.statespace.queries import Query, reward_structure_of
+from smp.statespace.jump_chain import Jumps
+from smp.statespace.rewards import reward_structure_of
 from smp.statespace.space import Formula
 
 _SHARES_OF_A_MEAN = np.array([0.25, 1, 4])  # ages at which a varying weight is sized
+
+_MOST_COUNTED_TRANSITIONS = 50_000  # whose firings are kept apart, for the jump chain
 
 
 def typical_weights(chain: Chain, pace: float) -> Floats:
@@ -60,7 +63,9 @@ class ListedModel(SimulationModel):
 
     dead_end: int | None = None  # from which the long run is taken, if no run gets there
 
-    def __init__(self, chain: Chain, suspensions: Sequence[Collection[str]] = ()) -> None:
+    def __init__(
+        self, chain: Chain, suspensions: Sequence[Collection[str]] = (), counts_jumps: bool = False
+    ) -> None:
         self.chain, self.graph = chain, chain.graph
         graph = chain.graph
         label, self.entered = closed_classes(graph.size, graph.source, graph.target, graph.starts)
@@ -70,6 +75,9 @@ class ListedModel(SimulationModel):
         self.counter[graph.departures] += 2
         self.counters = int(self.counter.max(initial=0)) + 1
         self.model, self.classes = chain.model, graph.space.count
+        self._shared_counter = self.counter.copy()
+        if counts_jumps and len(graph.source) <= _MOST_COUNTED_TRANSITIONS:
+            self._count_jumps()
         self.starts = 1.0 * graph.starts[:, None], chain.initial
         self.program = Program(chain.scope, list(self.model.clocks))
         aged = {*chain.first_ages, *(clock for kind in graph.kinds for clock, _ in kind.ages)}
@@ -79,6 +87,14 @@ class ListedModel(SimulationModel):
         self.tables: ChainTables = self._tables([(), *suspensions])
         self.may_fail = bool(self.can_fail[graph.starts].any())
         self.is_multichain = bool(self.recurrence.label.max() > 0) or self.recurrence.can_stall
+
+    def _count_jumps(self) -> None:
+        """Add a counter for each transition, since those of one rule join many pairs of states."""
+        self.jumps = Jumps(self.graph)
+        transitions = self.jumps.transitions
+        self.counter_events = np.append(self.counter_events, self.graph.event[transitions] + 1)
+        self.counter[transitions] = self.counters + np.arange(len(transitions))
+        self.counters += len(transitions)
 
     def _tables(self, suspensions: list[Collection[str]]) -> ChainTables:
         chain, graph, timers = self.chain, self.graph, self.graph.space.timers
@@ -183,10 +199,13 @@ class ListedModel(SimulationModel):
             spans[transition] = known[key]
         return spans[self.order[: len(spans)]]
 
-    def readout(self, wanted: Sequence[Quantity]) -> Readout:
-        averaged, counted, _ = outputs_of(self.chain, wanted)
+    def readout(self, wanted: Sequence[Reward]) -> Readout:
+        averaged, counted = outputs_of(self.chain, wanted)
         every = np.arange(self.counters)
-        counters = {key: 1.0 * np.isin(every, self.counter[own]) for key, own in counted.items()}
+        counters = {
+            key: 1.0 * np.isin(every, [self.counter[own], self._shared_counter[own]])
+            for key, own in counted.items()
+        }
         return Readout({key: 1.0 * values for key, values in averaged.items()}, counters)
 
     def lumped(self, values: Floats) -> tuple[AnyTables, Floats]:
@@ -194,7 +213,7 @@ class ListedModel(SimulationModel):
         state_class = classes.ravel()[self.graph.owner].astype(np.int64)
         return self.tables._replace(state_class=state_class), values
 
-    def stopping(self, query: Query) -> Stopping:
+    def stopping(self, query: Accumulation) -> Stopping:
         graph, rewards = self.graph, reward_structure_of(self.chain, query)
         trend, stops = np.zeros(self.classes), self.tables.stops.copy()
         if query.until or not query.ending:

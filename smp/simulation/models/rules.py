@@ -14,6 +14,7 @@ from smp.expressions.syntax import parse
 from smp.model.error_messages import ErrorList
 from smp.model.model import ages_read
 from smp.model.parts import Path, Rule
+from smp.model.queries import Query
 from smp.simulation import codes
 from smp.simulation.codes import AnyTables, ChainTables, RuleTables
 from smp.simulation.jobs import BatchResult
@@ -22,7 +23,6 @@ from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
 from smp.simulation.models.unlisted import UnlistedModel
 from smp.statespace.ages import first_age
-from smp.statespace.measures import Quantity
 from smp.statespace.space import Timer, is_stray_share, named_timers, private_timer
 from smp.statespace.unlisted import Unlisted
 
@@ -46,7 +46,7 @@ class RuleModel(UnlistedModel):
     def __init__(
         self,
         system: Unlisted,
-        quantities: Sequence[Quantity],
+        queries: Sequence[Query],
         suspensions: Sequence[Collection[str]],
     ) -> None:
         model = system.model
@@ -71,7 +71,7 @@ class RuleModel(UnlistedModel):
                 idle = Rule(when=f"not ({' or '.join([*guards, '0'])})", updates=(), clock=name)
                 transitions.append(_Transition(clock, -1, idle, ("clocks", name)))
         transitions.sort(key=lambda transition: transition.group)
-        super().__init__(system, quantities, [timer.name for timer in timers])
+        super().__init__(system, queries, [timer.name for timer in timers])
         errors, named = ErrorList(model), list(model.clocks)
         self.first_ages = np.zeros(len(timers))
         for clock, (name, own) in enumerate(model.clocks.items()):

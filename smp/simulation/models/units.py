@@ -11,12 +11,12 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.distributions.base import Never
 from smp.model.parts import FAILED
+from smp.model.queries import Query
 from smp.simulation.codes import SETTLED, AnyTables, UnitTables
 from smp.simulation.models.base import Moves
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
 from smp.simulation.models.unlisted import UnlistedModel
-from smp.statespace.measures import Quantity
 from smp.statespace.space import Timer
 from smp.statespace.units.fleet import Like, Span
 from smp.statespace.unlisted import Unlisted
@@ -41,9 +41,9 @@ def _settling_time(kind: Like) -> float:
 
 
 class UnitModel(UnlistedModel):
-    def __init__(self, system: Unlisted, quantities: Sequence[Quantity]) -> None:
+    def __init__(self, system: Unlisted, queries: Sequence[Query]) -> None:
         assert system.fleet is not None
-        super().__init__(system, quantities, [])
+        super().__init__(system, queries, [])
         self.fleet = fleet = system.fleet
         kinds, self.size = fleet.kinds, max(fleet.size, 1)
         spans = [

@@ -14,6 +14,17 @@ from smp.expressions.syntax import Node, excerpt, parse, state_test, unparse
 from smp.model.error_messages import describe, error_message, subject
 from smp.model.model import Model, as_written
 from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
+from smp.model.queries import (
+    MTSF,
+    Accumulation,
+    Basic,
+    Firings,
+    InStates,
+    Query,
+    Reward,
+    StateFunction,
+    rewards_of,
+)
 from smp.simulation import codes
 from smp.simulation.codes import ChainTables, Readings
 from smp.simulation.jobs import BatchResult
@@ -25,8 +36,6 @@ from smp.simulation.models.base import (
     Stopping,
 )
 from smp.simulation.models.preparation import Program
-from smp.statespace.measures import Quantity
-from smp.statespace.queries import Query, is_query, queries_in
 from smp.statespace.unlisted import Unlisted
 from smp.statespace.variables import initial_values, ranges_of
 
@@ -52,7 +61,7 @@ class UnlistedModel(SimulationModel):
 
     distribution_of_event: Indices  # -1 for a rate
 
-    def __init__(self, system: Unlisted, quantities: Sequence[Quantity], clocks: list[str]) -> None:
+    def __init__(self, system: Unlisted, queries: Sequence[Query], clocks: list[str]) -> None:
         self.model, self.scope = model, scope = system.model, system.scope
         self.ranges = np.array(list(ranges_of(model, scope).values()), float)
         self.ranges[:, 2] = initial_values(model, scope)[0]
@@ -63,19 +72,21 @@ class UnlistedModel(SimulationModel):
         self.spans: list[tuple[int, int]] = []
         for key, text in (("failed", model.failed), ("down", model.down)):
             self.expression((key,), parse(text or "0"))
-        queries = queries_in(model, quantities, scope).values()
-        wanted = dict.fromkeys([*quantities, *(part for own in queries for part in own.parts)])
-        calls = [q for q in wanted if isinstance(q, Node) and q.text in ("fraction", "mean")]
-        calls = [call for call in calls if not is_query(call)]
-        self.columns: list[Quantity] = ["availability", "unavailability", *calls]
-        for call in calls:
-            names = [part.text for part in call.parts]
-            self.expression(
-                ("measures",), call.parts[0] if call.text == "mean" else condition_of(model, names)
-            )
+        totals = [query for query in queries if isinstance(query, Accumulation)]
+        wanted = [*rewards_of(queries), *(reward for total in totals for reward in total.rewards)]
+        self.columns: list[Reward] = [Basic.UP, Basic.NOT_UP]
+        for reward in dict.fromkeys(wanted):
+            if isinstance(reward, InStates):
+                self.expression(("measures",), condition_of(model, reward.names))
+            elif isinstance(reward, StateFunction):
+                self.expression(("measures",), reward.expression)
+            else:
+                continue
+            self.columns.append(reward)
         self.untils = {
-            own.until: self.expression(("measures",), condition_of(model, own.until))
-            for own in queries
+            total.until: self.expression(("measures",), condition_of(model, total.until))
+            for total in totals
+            if total is not MTSF
         }
         self.classes = len(self.columns)
         self.counters = codes.COUNTERS_PER_EVENT * (len(model.rules) + 1)
@@ -104,18 +115,17 @@ class UnlistedModel(SimulationModel):
             -1,
         )
 
-    def readout(self, wanted: Sequence[Quantity]) -> Readout:
+    def readout(self, wanted: Sequence[Reward]) -> Readout:
         event, marks = np.divmod(np.arange(self.counters), codes.COUNTERS_PER_EVENT)
-        counted: dict[Quantity, Floats] = {"failure_frequency": marks % 2, "departures": marks // 2}
-        for call in wanted:
-            if isinstance(call, Node) and call.text == "frequency":
-                names = {part.text for part in call.parts}
-                own = [bool(names & {rule.clock, *rule.tags}) for rule in self.model.rules]
-                counted[call] = np.array([False, *own])[event]
+        counted: dict[Reward, Floats] = {Basic.FAILURES: marks % 2, Basic.OUTAGES: marks // 2}
+        for reward in wanted:
+            if isinstance(reward, Firings):
+                earns = [bool({r.clock, *r.tags} & set(reward.names)) for r in self.model.rules]
+                counted[reward] = np.array([False, *earns])[event]
         rows = zip(self.columns, np.eye(self.classes))
-        return Readout({k: row for k, row in rows if isinstance(k, str) or k in wanted}, counted)
+        return Readout({k: row for k, row in rows if isinstance(k, Basic) or k in wanted}, counted)
 
-    def stopping(self, query: Query) -> Stopping:
+    def stopping(self, query: Accumulation) -> Stopping:
         assert not isinstance(self.tables, ChainTables)
         readings = self.tables.readings._replace(until=self.untils[query.until])
         stops = self.stops.copy()

@@ -8,6 +8,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.model.parts import DOWN
+from smp.model.queries import Basic
 from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.codes import Tally
@@ -26,7 +27,7 @@ from smp.simulation.rare.splitting import (
 )
 from smp.simulation.rare.steady_state import note_obstacle
 from smp.statespace.ages import uses_ages
-from smp.statespace.curves import Course
+from smp.statespace.curves import TransientValues
 from smp.statespace.measures import Estimate
 
 SELDOM = 0.03  # the unreliability below which plain runs see too few failures
@@ -123,7 +124,9 @@ class TimeBand(Estimator):
         failed, _, *averages = self._estimates()
         keys = [*self.readout.averaged, *self.readout.counted]
         own = [
-            curve for key, curve in zip(keys, averages) if not isinstance(key, str) and self.is_last
+            curve
+            for key, curve in zip(keys, averages)
+            if not isinstance(key, Basic) and self.is_last
         ]
         gaps = [shortfall(value[-1], error[-1], precision) for value, error in own if value[-1]]
         first = self.since if len(self.times) <= _FEW_TIMES else -1
@@ -135,7 +138,9 @@ class TimeBand(Estimator):
         name = f"the unreliability at t = {self.times[-1]:g}"
         return [FEW_WEIGHTS.format(name)] * few_batches_dominate(self.experiment.sums[:, -1, 0])
 
-    def sharpened(self, course: Course, plain: Estimate) -> tuple[Course, Estimate]:
+    def sharpened(
+        self, course: TransientValues, plain: Estimate
+    ) -> tuple[TransientValues, Estimate]:
         """The curves of the plain runs, with these in their place where they are much sharper."""
         failed, out, *averages = self._estimates()
         bounds = np.minimum.accumulate((failed.value + failed.error)[::-1])[::-1]
@@ -154,7 +159,7 @@ class TimeBand(Estimator):
         found = dict(zip([*self.readout.averaged, *self.readout.counted], averages))
         merged = {key: better(old, found[key]) for key, old in course.averages.items()}
         up = better(course.up, Estimate(1 - out.value, out.error))
-        return Course(up, better(course.not_up, out), course.states, merged), better(
+        return TransientValues(up, better(course.not_up, out), course.states, merged), better(
             plain, failed, True
         )
 

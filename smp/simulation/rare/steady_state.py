@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from smp.arrays import Floats
+from smp.model.queries import Average, Query, Rate, Reward, rewards_of
 from smp.simulation import codes
 from smp.simulation.averages import TimeAverages, plain_averages
 from smp.simulation.codes import Tally
@@ -16,7 +17,7 @@ from smp.simulation.failures import FailureTimes
 from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
 from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE
 from smp.simulation.models.listed import ListedModel
-from smp.simulation.quantities import DRIFTING, Estimator, Replicated, drift, estimate, name_of
+from smp.simulation.quantities import DRIFTING, Estimator, Replicated, drift, estimate
 from smp.simulation.rare.approximation import approximate_chain
 from smp.simulation.rare.splitting import (
     FEW_WEIGHTS,
@@ -25,7 +26,6 @@ from smp.simulation.rare.splitting import (
     few_batches_dominate,
     splitting_allowance,
 )
-from smp.statespace.measures import Quantity
 
 _SELDOM = 1e-3  # the share of events below which plain runs see too little of a thing
 _FEW_UNITS = 50  # past which a branch is dearer, so that a thing must be rarer to pay for it
@@ -50,7 +50,7 @@ class _SplittingExperiment(LongExperiment):
             raise CannotSplit("its branches multiply beyond the budget")
 
 
-def _splitting(session: Session, wanted: Sequence[Quantity], mode: int) -> Splitting:
+def _splitting(session: Session, wanted: Sequence[Reward], mode: int) -> Splitting:
     readout = session.sim_model.readout(wanted)
     columns = list(range(len(readout.averaged) + len(readout.counted)))
     job = session.job(mode, 4, 0, np.zeros(3))._replace(tables=session.sim_model.with_hazards())
@@ -59,11 +59,11 @@ def _splitting(session: Session, wanted: Sequence[Quantity], mode: int) -> Split
 
 
 class SplittingAverages(TimeAverages):
-    def __init__(self, session: Session, wanted: Sequence[Quantity]) -> None:
+    def __init__(self, session: Session, wanted: Sequence[Average]) -> None:
         super().__init__(session, wanted)
-        self.splitting = _splitting(session, wanted, codes.AVERAGES)
+        self.splitting = _splitting(session, rewards_of(wanted), codes.AVERAGES)
         self.experiment = _SplittingExperiment(
-            session, self.splitting.job, self._reduce, self._pooled
+            session, self.splitting.job, self._reduce, self._pooled, self._detail
         )
         self.experiment.begin(session.effort.budget / 3)
 
@@ -90,12 +90,9 @@ class SplittingAverages(TimeAverages):
 
     def _notes(self) -> list[str]:
         sums = self.experiment.sums[:, 1] + self.experiment.sums[:, 2]
-        keys = [*self.readout.averaged, *self.readout.counted]
-        names = [
-            name_of(key)
-            for key, own in zip(keys, sums.T)
-            if key in self.wanted and few_batches_dominate(own)
-        ]
+        by_reward = dict(zip([*self.readout.averaged, *self.readout.counted], sums.T))
+        rates = (query for query in self.wanted if isinstance(query, Rate))
+        names = [rate.label for rate in rates if few_batches_dominate(by_reward[rate.reward])]
         return [FEW_WEIGHTS.format(", ".join(names))] * bool(names)
 
 
@@ -145,11 +142,11 @@ class SplittingFailureTimes(Estimator):
             mean = Replicated(sums[:, :3].sum(axis=1) / runs + later, later[0] and later[0] * error)
             return mean, Replicated(1 / hazard, error / hazard[0])
 
-    def quantities(self) -> dict[Quantity, Replicated]:
+    def quantities(self) -> dict[Query, Replicated]:
         return {self.splitting.session.passage: self._parts()[0]}
 
     def warnings(self) -> list[str]:
-        name = name_of(self.splitting.session.passage)
+        name = self.splitting.session.passage.label
         notes = [FEW_WEIGHTS.format(name)] * few_batches_dominate(
             self.experiment.sums[:, 4:6].sum(axis=1)
         )
@@ -171,7 +168,7 @@ class SplittingFailureTimes(Estimator):
         return pairs
 
 
-def averages_for(session: Session, wanted: Sequence[Quantity], may_split: bool) -> TimeAverages:
+def averages_for(session: Session, wanted: Sequence[Average], may_split: bool) -> TimeAverages:
     plain = plain_averages(session, wanted)
     sim_model = session.sim_model
     if not may_split or (isinstance(sim_model, ListedModel) and sim_model.recurrence.can_stall):

@@ -1,0 +1,174 @@
+"""Rewards as arrays over the states and transitions of a chain."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Mask, StateValues
+from smp.errors import ModelError
+from smp.expressions.evaluation import Scope
+from smp.linalg.connectivity import reachable
+from smp.model.parts import FAILED, UP
+from smp.model.queries import (
+    Accumulation,
+    Basic,
+    Firings,
+    InStates,
+    Reward,
+    StateFunction,
+    is_impulse,
+)
+from smp.statespace.graph import Chain, Graph
+from smp.statespace.space import Kind
+
+
+class RewardStructure(NamedTuple):
+    """Reward rates and impulses, and the states in which they stop accumulating."""
+
+    chain: Chain
+    alive: Mask  # the states in which a run goes on
+    rates: Floats
+    impulses: Floats  # by transition
+    ending: Mask
+
+    @property
+    def begun(self) -> float:
+        """The probability of starting in one of the states `ending`."""
+        return float(self.chain.initial @ self.ending[self.chain.graph.starts])
+
+    @property
+    def has_begun_alive(self) -> bool:
+        return bool(self.alive[self.chain.graph.starts].any())
+
+    def pruned(self) -> RewardStructure:
+        """The same reward with `ending` as an impulse, stopped where no more can be earned."""
+        graph, alive = self.chain.graph, self.alive
+        going = alive[graph.source]
+        impulses = (self.impulses + (self.ending & ~alive)[graph.target]) * going
+        earning = np.union1d(np.flatnonzero(self.rates * alive), graph.source[impulses != 0])
+        if len(earning) < alive.sum():
+            alive = reachable(graph.size, graph.target[going], graph.source[going], earning)
+        return self._replace(alive=alive, rates=self.rates * alive, impulses=impulses)
+
+    def discounted(self, rate: float) -> RewardStructure:
+        """A discount acts as one more transition out of every state, at that rate."""
+        if not rate:
+            return self
+        chain = with_exits(self.chain, rate)
+        more = len(chain.weight) - len(self.impulses)
+        alive, ending = (np.append(own, False) for own in (self.alive, self.ending))
+        return RewardStructure(
+            chain, alive, np.append(self.rates, 0), np.pad(self.impulses, (0, more)), ending
+        )
+
+    def as_failure(self) -> Chain:
+        """The chain whose failed states are `ending`, and whose stopped states are absorbing."""
+        chain, graph = self.chain, self.chain.graph
+        if (self.alive != self.ending).all() and (self.ending == (graph.status == FAILED)).all():
+            return chain
+        key = "as failure", self.alive.tobytes(), self.ending.tobytes()
+        stopped, kept = graph.keep(key, lambda: _stopped(graph, self.alive, self.ending))
+        speed = None if chain.speed is None else chain.speed[kept]
+        running = {clock for state in graph.starts.tolist() for clock in stopped.running(state)}
+        ages = {clock: age for clock, age in chain.first_ages.items() if clock in running}
+        return replace(
+            chain, graph=stopped, weight=chain.weight[kept], speed=speed, first_ages=ages
+        )
+
+
+def reward_structure_of(chain: Chain, query: Accumulation) -> RewardStructure:
+    """The query's rewards in a chain, before any discount."""
+    graph = chain.graph
+    rates, impulses = np.zeros(graph.size), np.zeros(len(graph.source))
+    for reward, factor in query.terms.items():
+        by_state, transitions = earners_of(graph, reward, chain.scope)
+        rates, impulses = rates + factor * by_state, impulses + factor * transitions
+    if not np.isfinite(rates).all():
+        raise ModelError("a mean(...) in a total is not finite in every state; guard it with 'if'")
+    stop, ending = (states_in(chain, names) for names in (query.until, query.ending))
+    return RewardStructure(chain, ~stop, rates, impulses, ending)
+
+
+def states_in(chain: Chain, names: Iterable[str]) -> Mask:
+    return np.asarray(chain.graph.space.states_in(names, chain.scope)[chain.graph.owner])
+
+
+def state_values(graph: Graph, reward: Reward, scope: Scope) -> StateValues:
+    """The reward rate in each of the user's states."""
+    space = graph.space
+    if isinstance(reward, StateFunction):
+        return space.average(reward.expression, scope) * 1.0
+    if isinstance(reward, InStates):
+        if space.has_variables:  # its tests may read parameters
+            return space.states_in(reward.names, scope)
+        return graph.keep(reward, lambda: space.states_in(reward.names, scope))
+    if reward is Basic.TIME:
+        return np.ones(space.count, bool)
+    return np.asarray(
+        graph.keep(reward, lambda: (graph.status[: space.count] == UP) == (reward is Basic.UP))
+    )
+
+
+def counted_transitions(graph: Graph, reward: Reward) -> Indices:
+    """The transitions that earn an impulse reward."""
+    if not isinstance(reward, Firings):
+        return graph.failures if reward is Basic.FAILURES else graph.departures
+    events = graph.space.events_in
+    return graph.keep(
+        reward, lambda: np.flatnonzero(np.append(events(reward.names), False)[graph.event])
+    )
+
+
+def earners_of(graph: Graph, reward: Reward, scope: Scope) -> tuple[Floats, Mask]:
+    """A reward's rate in each state of the graph, and the transitions that earn it."""
+    values, transitions = np.zeros(graph.size), np.zeros(len(graph.source), bool)
+    if is_impulse(reward):
+        transitions[counted_transitions(graph, reward)] = True
+    else:
+        values += state_values(graph, reward, scope)[graph.owner]
+    return values, transitions
+
+
+def with_exits(chain: Chain, rate: Any) -> Chain:
+    """The chain with one more state, entered at this rate from each state that takes time."""
+    graph = chain.graph
+    instant = tuple(
+        c
+        for c in graph.clocks
+        if (distribution := chain.distributions[c]) and distribution.is_instant()
+    )
+    bigger = graph.keep(("exits", instant), lambda: _with_exits(graph, instant))
+    more = len(bigger.source) - len(graph.source)
+    speed = None if chain.speed is None else np.append(chain.speed, np.ones(more))
+    return replace(chain, graph=bigger, weight=np.append(chain.weight, [rate] * more), speed=speed)
+
+
+def _with_exits(graph: Graph, instant: tuple[int, ...]) -> Graph:
+    lasting = np.zeros(graph.size, bool)
+    lasting[graph.starts] = lasting[graph.target] = True
+    lasting[graph.source[np.isin(graph.clock, instant) & ~graph.idle]] = False
+    source = np.flatnonzero(lasting).astype(graph.source.dtype)
+    return Graph(
+        graph.space,
+        np.append(graph.status, graph.status[0]),
+        np.append(graph.owner, 0),
+        np.append(graph.source, source),
+        np.append(graph.target, np.full_like(source, graph.size)),
+        np.append(graph.kind, np.full_like(source, len(graph.kinds))),
+        [*graph.kinds, Kind(-1)],
+        graph.starts,
+    )
+
+
+def _stopped(graph: Graph, alive: Mask, ending: Mask) -> tuple[Graph, Mask]:
+    kept = alive[graph.source]
+    kept &= reachable(graph.size, graph.source[kept], graph.target[kept], graph.starts)[
+        graph.source
+    ]
+    transitions = graph.source[kept], graph.target[kept], graph.kind[kept]
+    status = np.where(ending, FAILED, UP)
+    return Graph(graph.space, status, graph.owner, *transitions, graph.kinds, graph.starts), kept
