@@ -75,6 +75,9 @@ _PRECISION = option(
     "--precision", "SHARE", "The relative half-width to aim for: 0.001, or 0.1%.", "Simulation"
 )
 _BUDGET = option("--budget", "EVENTS", "The most events to simulate.", "Simulation")
+_TIME_LIMIT = option(
+    "--time-limit", "SECONDS", "Stop simulating then, with the answer so far.", "Simulation"
+)
 _JOBS = option(
     "--jobs", "N", "Workers. A simulation uses every core by default, and a sweep one.", "Workers"
 )
@@ -100,6 +103,7 @@ class Shared:
     seed: Annotated[int, _SEED] = 0
     precision: Annotated[str, _PRECISION] = "0.1%"
     budget: Annotated[float, _BUDGET] = BUDGET
+    time_limit: Annotated[float | None, _TIME_LIMIT] = None
     jobs: Annotated[int | None, _JOBS] = None
     scheduler: Annotated[str | None, _SCHEDULER] = None
     offered: Collection[str] = ()
@@ -112,7 +116,9 @@ class Shared:
     @contextmanager
     def working(self) -> Iterator[dict[str, Any]]:
         """The library's keywords for these, with progress shown and any cluster connected."""
-        options = {name: getattr(self, name) for name in ("method", "seed", "budget", "jobs")}
+        options = {
+            name: getattr(self, name) for name in ("method", "seed", "budget", "time_limit", "jobs")
+        }
         options["precision"] = number(self.precision, "--precision")
         options["max_states"] = _state_limit(self.max_states)
         options = {name: value for name, value in options.items() if name in self.offered}

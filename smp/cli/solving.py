@@ -26,7 +26,7 @@ def check(shared: Shared) -> None:
     show(shared.run(smp.check), shared.as_json)
 
 
-@sharing(SOLVING)
+@sharing(f"{SOLVING} time_limit")
 def solve(
     shared: Shared,
     verify: Annotated[
@@ -45,7 +45,7 @@ def solve(
     _show_solved(shared.run(smp.solve, verify=verify), states, shared.as_json)
 
 
-@sharing(f"{SIMULATING} as_json scheduler")
+@sharing(f"{SIMULATING} time_limit as_json scheduler")
 def simulate(
     shared: Shared,
     states: o.States = False,
@@ -76,7 +76,7 @@ def simulate(
     show(result, shared.as_json)
 
 
-@sharing(SOLVING)
+@sharing(f"{SOLVING} time_limit")
 def transient(
     shared: Shared,
     at: Annotated[str | None, option("--at", "T,T,...", "The times.")] = None,

@@ -25,6 +25,7 @@ class Effort:
     budget: float = BUDGET  # events
     jobs: int | None = None  # threads; None for one on each core
     executor: Executor | None = None
+    time_limit: float | None = None  # seconds
     is_repeated: bool = False  # whether a study solves many models, which repays compiling
 
     def checked(self) -> Effort:
@@ -37,10 +38,19 @@ class Effort:
             raise ModelError(
                 f"the budget is {self.budget:g} events; give between {LEAST_BUDGET:,} and 1e17"
             )
+        if self.time_limit is not None and not self.time_limit > 0:
+            raise ModelError(
+                f"the time limit is {self.time_limit:g}; give a number of seconds above 0"
+            )
         seed = int.from_bytes(os.urandom(4)) if self.seed is None else self.seed
         if not hasattr(seed, "real") or seed < 0 or seed % 1:
             raise ModelError(f"the seed is {seed}; give a whole number, 0 or more, or None")
         return replace(self, seed=int(seed))
+
+    def halved(self) -> Effort:
+        """The effort for each of two simulations that share this one."""
+        budget = max(self.budget / 2, min(self.budget, LEAST_BUDGET))
+        return replace(self, budget=budget, time_limit=self.time_limit and self.time_limit / 2)
 
     def rough(self) -> Effort:
         """Enough for a mark on a plot."""

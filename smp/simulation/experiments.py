@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from smp.arrays import Floats
 from smp.distributions.base import Distribution
 from smp.errors import AccuracyError
 from smp.model.queries import MTSF, Query
+from smp.rounding import TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
@@ -25,6 +27,7 @@ from smp.workers import in_order
 MOST_GROWTH = 50.0
 _SEEDS_APART = 1_000_000
 _PILOT_EVENTS = 100
+TIME_LIMIT = "the time limit"
 _TIMELESS_TRIAL = 2e7  # events, over which a loop that takes no time is sure to be caught
 _MOST_SHORTFALL = 1e6  # stands for an interval that is still infinite
 
@@ -44,6 +47,9 @@ class Session:
     comes_to_rest: bool = False  # whether a pilot run reached a dead end
     passage: Query = MTSF  # what the time to its subject's failure stands for
     parent: Session | None = None  # whose budget it spends
+    stopped_by: str | None = None  # the time limit or the user, if the budget did not end it
+    began: float = field(default_factory=time.monotonic)
+    deadline: float = np.inf  # it is set once there is an answer to fall back on
     _pace: float | None = None
 
     @contextmanager
@@ -64,6 +70,8 @@ class Session:
             self.sim_model.raise_if_error(outcome)
             for session in filter(None, (self, self.parent)):
                 session.events += int(outcome.registers[codes.EVENTS])
+            if time.monotonic() > (self.parent or self).deadline:
+                raise TimeoutError
             progress.advance("Simulating (share of the budget)", session.events, self.effort.budget)
             yield outcome
 
@@ -224,12 +232,31 @@ def run_to_precision(
 ) -> bool:
     """Grow each experiment until its shortfall (half-width over target) is at most 1.
 
-    Returns whether that was reached within the budget.
+    Returns whether that was reached within the budget and the time limit. A round that is
+    interrupted is dropped, and the rounds before it stand.
     """
-    budget = session.effort.budget
+    effort = session.effort
     for experiment in experiments:
         if not experiment.rounds:
-            experiment.begin(budget / len(experiments))
+            experiment.begin(effort.budget / len(experiments))
+    if effort.time_limit is not None:
+        session.deadline = session.began + effort.time_limit
+    try:
+        return _grow(session, experiments, shortfalls)
+    except TimeoutError:
+        session.stopped_by = TIME_LIMIT
+    except KeyboardInterrupt:
+        if effort.is_repeated:  # the study itself is to stop
+            raise
+        session.stopped_by = "an interrupt"
+    return False
+
+
+def _grow(
+    session: Session, experiments: Sequence[Experiment], shortfalls: Callable[[], Sequence[float]]
+) -> bool:
+    # The speed of the last round, in events a second, is expected of the next.
+    since, spent, speed = session.began, 0, 1.0
     while True:
         wanting = [(e, s) for e, s in zip(experiments, shortfalls()) if s > 1]
         able = sorted(
@@ -239,7 +266,12 @@ def run_to_precision(
         if not able:
             return not wanting
         for done, (experiment, shortfall) in enumerate(able):
-            allowance = max(budget - session.events, 0) / (len(able) - done)
+            now, left = time.monotonic(), max(session.effort.budget - session.events, 0)
+            if session.events > spent:
+                speed = (session.events - spent) / max(now - since, TINY)
+            if (in_time := speed * max(session.deadline - now, 0)) < left:
+                left, session.stopped_by = in_time, TIME_LIMIT
+            since, spent, allowance = now, session.events, left / (len(able) - done)
             # Aiming past the target makes it rare to stop on a spread that was low by chance.
             factor = 1.4 * min(shortfall, _MOST_SHORTFALL) ** 2
             if factor > MOST_GROWTH:

@@ -31,28 +31,26 @@ def budget_warning(session: Session, shortfalls: Mapping[str, float]) -> str:
     budget, precision = session.effort.budget, session.effort.precision
     wide = {name: gap * precision for name, gap in shortfalls.items() if gap > 1}
     measured = {name: share for name, share in wide.items() if share < 1}
-    parts = [
-        f"the budget of {budget:.3g} events ended before the precision of {100 * precision:g}%"
-    ]
-    parts[0] += " was reached" if wide else " could be trusted"
+    aim = f"the precision of {100 * precision:g}% {'was reached' if wide else 'could be trusted'}"
+    parts = [f"the budget of {budget:.3g} events ended before {aim}"]
+    if session.stopped_by:
+        parts = [f"{session.stopped_by} ended the simulation before {aim}"]
     if measured:
-        parts.append(
-            "it reached " + listing(f"±{100 * s:.2g}% for {n}" for n, s in measured.items())
-        )
+        reached = (f"±{100 * width:.2g}% for {name}" for name, width in measured.items())
+        parts.append(f"it reached {listing(reached)}")
+    if measured and not session.stopped_by:
         widest = max(measured.values())
         needed = _rounded_up(2 * budget * (widest / precision) ** 2)
-        parts.append(
-            f"--budget {needed:.0e} should be enough"
-            if needed <= _WITHIN_REACH
-            else "no budget within reach would close that gap"
-        )
-        parts[-1] += f", and --precision {100 * _rounded_up(widest):.1g}% ends sooner" * (
-            widest < 0.09
-        )
+        advice = "no budget within reach would close that gap"
+        if needed <= _WITHIN_REACH:
+            advice = f"--budget {needed:.0e} should be enough"
+        if widest < 0.09:
+            advice += f", and --precision {100 * _rounded_up(widest):.1g}% ends sooner"
+        parts.append(advice)
     if bounded := [name for name in wide if name not in measured]:
         parts.append(f"there is only a bound for {listing(bounded)}")
     if session.obstacle:
         parts.append(session.obstacle)
-    elif not wide:
+    elif not (wide or session.stopped_by):
         parts.append("a larger --budget may settle the other warnings")
     return "; ".join(parts)

@@ -62,6 +62,7 @@ def solve(
     seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
+    time_limit: float | None = None,
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
@@ -72,7 +73,7 @@ def solve(
     simulated and the two compared. The other options are those of `simulate`.
     """
     chain = system_of(model, parameters, max_states, method == "simulation")
-    effort = Effort(seed, precision, budget, jobs, executor)
+    effort = Effort(seed, precision, budget, jobs, executor, time_limit)
     result = _result(chain, method, effort)
     if verify and result.simulation:
         result.warnings.append("there is no exact answer to verify the simulation against")
@@ -88,6 +89,7 @@ def simulate(
     seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
+    time_limit: float | None = None,
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
@@ -97,7 +99,7 @@ def simulate(
     It runs until every half-width is within `precision` of its value, or `budget` events are
     spent. A seed gives the same result whatever `jobs` (threads) or `executor` does the work.
     """
-    effort = Effort(seed, precision, budget, jobs, executor)
+    effort = Effort(seed, precision, budget, jobs, executor, time_limit)
     return _result(system_of(model, parameters, max_states, True), "simulation", effort)
 
 

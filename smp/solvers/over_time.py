@@ -18,7 +18,7 @@ from smp.model.model import Model
 from smp.model.queries import Basic, PerOutage, Quantity, Query, Rate, rewards_of
 from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
-from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION, Effort
+from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import Methods, first_answer, methods_for, solve_measures
 from smp.solvers.discontinuities import sides_of_jumps
 from smp.solvers.method import Solution
@@ -70,6 +70,7 @@ def transient(
     seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
+    time_limit: float | None = None,
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
@@ -87,7 +88,7 @@ def transient(
     if isinstance(chain, Unlisted) and states:
         raise ModelError(chain.reason._replace(message=f"{chain.reason.message}; omit --states"))
     each_state = states or (isinstance(chain, Chain) and chain.graph.space.count <= PER_STATE_LIMIT)
-    effort = Effort(seed, precision, budget, jobs, executor)
+    effort = Effort(seed, precision, budget, jobs, executor, time_limit)
     request = CurveRequest(asked, [], each_state, periods, quantiles)
     return _solved(model, chain, request, method, effort, asked)
 
@@ -107,7 +108,7 @@ def _solved(
     }
     here = replace(effort, executor=None)  # the caller's may have closed before a plot is made
     if fixed:
-        effort = replace(effort, budget=max(effort.budget / 2, min(effort.budget, LEAST_BUDGET)))
+        effort = effort.halved()
     chosen, found = first_answer(methods, chain, effort, lambda m: m.over_time(request))
     solution = Solution(measures)
     if fixed:

@@ -5,7 +5,7 @@ import math
 import pytest
 
 import smp
-from tests.helpers import model_of
+from tests.helpers import model_of, run_json
 
 # Two independent units, each of which alternates between its life and its repair.
 TWO_WEARING = """\
@@ -109,3 +109,27 @@ def test_one_hard_measure_is_simulated_alone():
     assert result.availability == pytest.approx(exact, rel=1e-7)
     assert result.measures["twice"] == pytest.approx(2 * exact * result.measures["stays"])
     assert result.errors["twice"] == pytest.approx(2 * exact * result.errors["stays"], rel=1e-3)
+
+
+def test_a_time_limit_gives_the_answer_so_far():
+    found = run_json("simulate", "two-servers", "--precision", "1e-6", "--time-limit", "0.001")
+    exact = smp.solve(smp.load("two-servers")).availability
+
+    assert not found["simulation"]["reached"]
+    assert "the time limit ended the simulation" in found["warnings"][-1]
+    assert "it reached ±" in found["warnings"][-1]
+    assert abs(found["measures"]["availability"] - exact) <= 2 * found["errors"]["availability"]
+
+
+@pytest.mark.parametrize("is_transient", [False, True])
+def test_an_interrupt_gives_the_answer_so_far(is_transient):
+    def interrupt(task, done, total):
+        if task.startswith("Simulating") and done > 1e6:
+            raise KeyboardInterrupt
+
+    model, options = model_of(QUEUE), {"method": "simulation", "precision": 1e-5, "jobs": 1}
+    with smp.watching(interrupt):
+        result = smp.transient(model, 9, **options) if is_transient else smp.solve(model, **options)
+
+    assert "an interrupt ended the simulation" in result.warnings[-1]
+    assert abs(result.availability - 12 / 13) <= 2 * result.errors["availability"] < 0.05
