@@ -29,6 +29,7 @@ def check(shared: Shared) -> None:
 @sharing(f"{SOLVING} time_limit")
 def solve(
     shared: Shared,
+    measures: o.Measures = None,
     verify: Annotated[
         bool, option("--verify", "", "Simulate as well, and flag any disagreement.")
     ] = False,
@@ -42,12 +43,13 @@ def solve(
       smp solve correlated-pm --set r=0.7 --set alpha1=0.2 --json
       smp solve two-servers --verify --precision 1%
     """
-    _show_solved(shared.run(smp.solve, verify=verify), states, shared.as_json)
+    _show_solved(shared.run(smp.solve, measures=measures, verify=verify), states, shared.as_json)
 
 
 @sharing(f"{SIMULATING} time_limit as_json scheduler")
 def simulate(
     shared: Shared,
+    measures: o.Measures = None,
     states: o.States = False,
     log: Annotated[
         str | None, option("--log", "FILE", "Write a log for 'smp fit' instead, as .csv.")
@@ -65,8 +67,10 @@ def simulate(
     if log is None:
         if units is not None or until is not None:
             raise smp.ModelError("--units and --until shape a log; add --log FILE")
-        _show_solved(shared.run(smp.simulate), states, shared.as_json)
+        _show_solved(shared.run(smp.simulate, measures=measures), states, shared.as_json)
         return
+    if measures or shared.time_limit:
+        raise smp.ModelError("--measure and --time-limit do not apply to a log; leave them out")
     check_destination(log, (".csv",), "--log")
     refuse_overwriting(shared.model, log)
     shared.offered = ["seed"]

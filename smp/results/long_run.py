@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -73,14 +73,20 @@ class Result(Displayed):
     simulation: dict[str, Any] | None = None
     verification: dict[str, dict[str, Any]] | None = None
     methods: dict[str, str] = field(default_factory=dict)
+    _has_every_measure: bool = True  # if not, nothing else is computed unless it is asked for
     _all_states: bool = field(default=False, init=False)
 
-    availability = property(lambda self: self.measures["availability"])
-    unavailability = property(lambda self: self.measures["unavailability"])
-    mtsf = property(lambda self: self.measures["mtsf"])
-    failure_frequency = property(lambda self: self.measures["failure_frequency"])
-    mean_up_time = property(lambda self: self.measures["mean_up_time"])
-    mean_down_time = property(lambda self: self.measures["mean_down_time"])
+    availability = property(lambda self: self._measure("availability"))
+    unavailability = property(lambda self: self._measure("unavailability"))
+    mtsf = property(lambda self: self._measure("mtsf"))
+    failure_frequency = property(lambda self: self._measure("failure_frequency"))
+    mean_up_time = property(lambda self: self._measure("mean_up_time"))
+    mean_down_time = property(lambda self: self._measure("mean_down_time"))
+
+    def _measure(self, name: str) -> float:
+        if name not in self.measures:
+            raise AttributeError(f"'{name}' was not computed; add it to the measures asked for")
+        return self.measures[name]
 
     def _detail(self, name: str) -> Any:
         if self._details is None:
@@ -153,7 +159,7 @@ class Result(Displayed):
             "_regenerations",
             "_jumps",
         )
-        known = {name: getattr(self, name) for name in lazy if self.state_count is not None}
+        known = {name: getattr(self, name) for name in lazy if self._shows_states(sys.maxsize)}
         return {**known, **vars(self), "_details": None}
 
     def to_dict(self, states: bool = False) -> dict[str, Any]:
@@ -170,7 +176,7 @@ class Result(Displayed):
             "measures",
             "errors",
         ]
-        if states or self._all_states or (self.state_count or math.inf) <= PER_STATE_LIMIT:
+        if states or self._shows_states(PER_STATE_LIMIT):
             keys += ["state_probabilities", "regenerative_states", "embedded_matrix"]
             keys += ["embedded_stationary", "mean_sojourn", "mean_cycle"]
             keys += ["jump_matrix", "jump_stationary", "state_errors"]
@@ -178,6 +184,10 @@ class Result(Displayed):
         return dict(
             strict(about(self.model) | {key: getattr(self, key) for key in [*keys, "warnings"]})
         )
+
+    def _shows_states(self, most: int) -> bool:
+        is_small = self.state_count is not None and self.state_count <= most
+        return self._all_states or (self._has_every_measure and is_small)
 
     def _headline(self) -> list[str]:
         unit = unit_note(self.model)
@@ -199,7 +209,9 @@ class Result(Displayed):
         if self.verification:
             header += ["simulated", "95% interval", "verdict"]
             for row in rows:
-                check = self.verification[row[0]]
+                if (check := self.verification.get(row[0])) is None:
+                    row += ["", "", ""]
+                    continue
                 verdict = {True: "agrees", False: "DISAGREES", None: "not seen"}[check["agrees"]]
                 row += [figure(check["simulated"], check["error"]), margin(check["error"]), verdict]
         return Table("Long-run measures", header, rows)
@@ -256,7 +268,7 @@ class Result(Displayed):
 
     def _tables(self) -> list[Table]:
         tables = [self._measure_table()]
-        if self._all_states or (self.state_count or math.inf) <= _MOST_SHOWN:
+        if self._shows_states(_MOST_SHOWN):
             tables += [t for t in (self._state_table(), self._embedded_table()) if t.rows]
         return tables
 

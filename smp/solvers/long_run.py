@@ -26,6 +26,7 @@ from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.jump_chain import JumpEstimate
+from smp.statespace.measures import Measures, measures_wanted
 from smp.statespace.model_warnings import FIRST_ACTIONS
 from smp.statespace.plain import actions_of
 from smp.statespace.unlisted import System, Unlisted, system_of
@@ -57,6 +58,7 @@ def solve(
     model: Model,
     parameters: Settings = None,
     *,
+    measures: Sequence[str] | str | None = None,
     method: str = "auto",
     verify: bool = False,
     seed: int | None = 0,
@@ -72,13 +74,15 @@ def solve(
     `parameters` sets some to other values or expressions. With `verify`, an exact answer is also
     simulated and the two compared. The other options are those of `simulate`.
     """
-    chain = system_of(model, parameters, max_states, method == "simulation")
+    extended, names = _with_measures(model, measures)
+    chain = system_of(extended, parameters, max_states, method == "simulation")
     effort = Effort(seed, precision, budget, jobs, executor, time_limit)
-    result = _result(chain, method, effort)
-    if verify and result.simulation:
+    result = _result(chain, names, method, effort)
+    exact = [name for name, used in result.methods.items() if used != "simulation"]
+    if verify and not exact:
         result.warnings.append("there is no exact answer to verify the simulation against")
     elif verify:
-        _compare(result, _result(chain, "simulation", effort))
+        _compare(result, _result(chain, exact, "simulation", effort))
     return result
 
 
@@ -86,6 +90,7 @@ def simulate(
     model: Model,
     parameters: Settings = None,
     *,
+    measures: Sequence[str] | str | None = None,
     seed: int | None = 0,
     precision: float = PRECISION,
     budget: float = BUDGET,
@@ -99,12 +104,20 @@ def simulate(
     It runs until every half-width is within `precision` of its value, or `budget` events are
     spent. A seed gives the same result whatever `jobs` (threads) or `executor` does the work.
     """
+    extended, names = _with_measures(model, measures)
     effort = Effort(seed, precision, budget, jobs, executor, time_limit)
-    return _result(system_of(model, parameters, max_states, True), "simulation", effort)
+    return _result(system_of(extended, parameters, max_states, True), names, "simulation", effort)
 
 
-def _result(chain: System, option: str, effort: Effort) -> Result:
-    model, solution = as_written(chain.model), solve_measures(methods_for(option), chain, effort)
+def _with_measures(
+    model: Model, measures: Sequence[str] | str | None
+) -> tuple[Model, list[str] | None]:
+    return (model, None) if measures is None else measures_wanted(model, measures)
+
+
+def _result(chain: System, names: list[str] | None, option: str, effort: Effort) -> Result:
+    model, measures = as_written(chain.model), Measures.of(chain.model, chain.scope, names)
+    solution = solve_measures(methods_for(option), chain, effort, measures)
     values, errors = solution.results()
     method = solution.methods.get(BUILT_IN["availability"], solution.used[0])
     return Result(
@@ -119,6 +132,7 @@ def _result(chain: System, option: str, effort: Effort) -> Result:
         _details(chain, method) if isinstance(chain, Chain) else _listing(chain, method.effort),
         solution.simulation,
         methods=solution.method_names(),
+        _has_every_measure=names is None,
     )
 
 
@@ -174,8 +188,8 @@ def _listing(system: Unlisted, effort: Effort) -> Details:
 def _compare(result: Result, simulated: Result) -> None:
     """Flag a gap of more than twice the half-width, which chance gives about once in 5,000."""
     result.verification = {}
-    for name, value in result.measures.items():
-        other, error = simulated.measures[name], simulated.errors[name]
+    for name, other in simulated.measures.items():
+        value, error = result.measures[name], simulated.errors[name]
         allowed = 2 * error + result.errors[name] + MARGIN * abs(value)
         agrees = other == value or abs(other - value) <= allowed
         undefined = math.isnan(value) and math.isnan(other)

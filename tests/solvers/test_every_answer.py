@@ -5,7 +5,7 @@ import math
 import pytest
 
 import smp
-from tests.helpers import model_of, run_json
+from tests.helpers import model_of, run, run_json
 
 # Two independent units, each of which alternates between its life and its repair.
 TWO_WEARING = """\
@@ -133,3 +133,24 @@ def test_an_interrupt_gives_the_answer_so_far(is_transient):
 
     assert "an interrupt ended the simulation" in result.warnings[-1]
     assert abs(result.availability - 12 / 13) <= 2 * result.errors["availability"] < 0.05
+
+
+def test_only_the_measures_that_are_asked_for_are_computed(tmp_path):
+    path = tmp_path / "pair.yaml"
+    smp.save(model_of(TWO_WEARING + "    measures: {stays: interval_reliability(5)}"), path)
+    found = run_json("solve", path, "--measure", "unavailability", "--measure", "fraction(none)")
+    truth = 10 / (10 + LIFE_A) * 20 / 170
+
+    assert found["method"] == "supplementary-variables" and "state_probabilities" not in found
+    assert found["measures"] == pytest.approx({"unavailability": truth, "fraction(none)": truth})
+    assert "did you mean 'mtsf'" in run("solve", path, "--measure", "mttsf")[2]
+
+
+@pytest.mark.parametrize("method", ["exact", "supplementary-variables", "simulation"])
+def test_the_states_can_still_be_asked_for_after_one_measure(method):
+    result = smp.solve(model_of(QUEUE), measures="mtsf", method=method, precision=0.01)
+
+    assert result.measures == pytest.approx({"mtsf": 5}, rel=0.02)
+    assert result.state_probabilities["n=2"] == pytest.approx(1 / 13, rel=0.03)
+    with pytest.raises(AttributeError, match="'availability' was not computed"):
+        _ = result.availability
