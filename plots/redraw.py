@@ -5,7 +5,7 @@ from pathlib import Path
 
 import smp
 
-SMALLER = {"disk-array": {"disks": 3, "parity": 1}}  # whose own states are too many to draw
+SMALLER = {"disk-array": {"disks": 3, "parity": 1}}  # at full size it has too many states
 FAILURE_RATES = "0.005:0.6:120"
 BY_REPAIR_AND_CORRELATION = {"beta2": [0.25, 0.55, 0.85], "r": [0.2, 0.7]}
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from smp.errors import ErrorMessage, ModelError
 from smp.expressions.names import Line, typeset_name
-from smp.figures.typesetting import DRAWING
+from smp.figures.typesetting import DRAWING, display_name
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
 from smp.model.model import Model
@@ -34,6 +34,7 @@ COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 INK = "#1a1a1a"
 IMAGES = (".svg", ".png", ".pdf")
 _MOST_PIXELS = 8000  # along a side
+_Figure = TypeVar("_Figure", bound=Figure)
 
 _SETTINGS: dict[Any, Any] = {
     "font.size": 11,
@@ -63,7 +64,7 @@ class NotebookFigure(Figure):
 
 @cache
 def families() -> list[str]:
-    """With a font for Chinese, Japanese and Korean, if the machine has one."""
+    """The font families, with one for Chinese, Japanese and Korean if the machine has it."""
     from matplotlib.font_manager import findSystemFonts, fontManager
 
     known = {font.fname for font in fontManager.ttflist}
@@ -77,7 +78,7 @@ def families() -> list[str]:
 @cache
 def _settings() -> dict[Any, Any]:
     """Colours are matplotlib's own, whatever style the caller has chosen, as the page is white."""
-    colours = {key: own for key, own in matplotlib.rcParamsDefault.items() if "color" in key}
+    colours = {key: value for key, value in matplotlib.rcParamsDefault.items() if "color" in key}
     return colours | _SETTINGS | {"font.family": families()}
 
 
@@ -94,7 +95,7 @@ def styled() -> Iterator[None]:
 
 
 def as_marked(line: Line) -> str:
-    """Lettering for matplotlib, in which users' dollar signs stay dollar signs."""
+    """A line of text for matplotlib, in which users' dollar signs stay dollar signs."""
     return line.marked or as_plain(line.plain)
 
 
@@ -103,12 +104,15 @@ def as_plain(text: str) -> str:
 
 
 def axis_name(name: str) -> str:
-    return "MTSF" if name == "mtsf" else as_marked(typeset_name(name))
+    return as_marked(typeset_name(display_name(name)))
+
+
+def with_unit(label: str, unit: str) -> str:
+    return f"{label} ({as_plain(unit)})" if unit else label
 
 
 def axis_label(model: Model, name: str) -> str:
-    unit = unit_of(model, name)
-    return axis_name(name) + f" ({as_plain(unit)})" * bool(unit)
+    return with_unit(axis_name(name), unit_of(model, name))
 
 
 def figure_of(ax: Axes) -> Figure:
@@ -121,19 +125,18 @@ def rendered(figure: Figure, suffix: str) -> bytes:
     data = io.BytesIO()
     undated = {".svg": {"Date": None, "Creator": None}, ".pdf": {"CreationDate": None}}
     dots = min(200.0, _MOST_PIXELS / max(figure.get_size_inches()))
+    metadata = undated.get(suffix)
     with styled():
-        figure.savefig(
-            data, format=suffix[1:], dpi=dots, metadata=undated.get(suffix), facecolor="white"
-        )
+        figure.savefig(data, format=suffix[1:], dpi=dots, metadata=metadata, facecolor="white")
     return data.getvalue()
 
 
-def save_figure(figure: Figure, path: PathLike | None) -> Figure:
+def save_figure(figure: _Figure, path: PathLike | None) -> _Figure:
+    """Save the figure if there is a path, and return it."""
     if path is not None:
         suffix = Path(path).suffix.lower()
         if suffix not in IMAGES:
-            raise ModelError(
-                ErrorMessage("a plot is saved as .svg, .png or .pdf; use one of these", str(path))
-            )
+            message = "a plot is saved as .svg, .png or .pdf; use one of these"
+            raise ModelError(ErrorMessage(message, str(path)))
         write_atomically(path, rendered(figure, suffix))
     return figure

@@ -1,4 +1,4 @@
-"""Expressions and labels set as a paper would set them, for matplotlib, LaTeX and plain text."""
+"""Expressions and labels typeset as in a paper, for matplotlib, LaTeX and plain text."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from smp.expressions.names import (
 )
 from smp.expressions.syntax import Node, binding, unparse
 
-# matplotlib's settings, fonts and mathtext parser, and Graphviz, are each one to a process.
+# matplotlib's settings, fonts and mathtext parser, and Graphviz, are global, so threads take turns.
 DRAWING = threading.RLock()
 
 # The only commands of a user's label that ever reach LaTeX.
@@ -42,44 +42,33 @@ _INVISIBLE = ("left", "right", "rm", "it", "bf", "cal")
 
 
 def _is_compact(node: Node) -> bool:
+    """Whether a factor can stand beside another with no multiplication sign."""
     if node.kind == "name":
         return letter_and_subscript(node.text) is not None
-    return (
-        node.kind == "number"
-        or (node.kind == "power" and _is_compact(node.parts[0]))
-        or binding(node) < 6
-    )
+    if node.kind == "power" and _is_compact(node.parts[0]):
+        return True
+    return node.kind == "number" or binding(node) < 6
 
 
 def _set(node: Node, math: bool) -> str:
-    """An expression with products side by side, where that cannot be misread."""
+    """An expression as mathtext or as plain text. Factors are juxtaposed where that is clear."""
+    name = math_name if math else plain_name
     if node.kind in ("name", "text"):
-        return (
-            (r"\infty " if math else "∞")
-            if node.text == "inf"
-            else (math_name if math else plain_name)(node.text)
-        )
+        return (r"\infty " if math else "∞") if node.text == "inf" else name(node.text)
     if node.kind == "number":
         digits, _, power = node.text.lower().partition("e")
         lead = "" if digits == "1" else rf"{digits}\times "
         return f"{lead}10^{{{int(power)}}}" if math and power else node.text
     minus, tight = "-" if math else "−", binding(node)
     parts = [_set(part, math) for part in node.parts]
-    if node.kind in ("call", "list"):
-        name = math_name if math else plain_name
-        labels = (
-            node.labels
-            if node.kind == "call" and node.text != "deterministic"
-            else [""] * len(parts)
-        )
+    if node.kind == "list":
+        return f"[{', '.join(parts)}]"
+    if node.kind == "call":
         equals = "{=}" if math else "="
-        inner = (", ").join(
-            f"{name(label)}{equals}{part}" if label else part for label, part in zip(labels, parts)
-        )
-        return f"[{inner}]" if node.kind == "list" else f"{name(node.text)}({inner})"
-    wrapped = [
-        f"({part})" if binding(inner) <= tight else part for part, inner in zip(parts, node.parts)
-    ]
+        if node.text != "deterministic":
+            parts = [f"{name(key)}{equals}{x}" if key else x for key, x in zip(node.labels, parts)]
+        return f"{name(node.text)}({', '.join(parts)})"
+    wrapped = [f"({x})" if binding(inner) <= tight else x for x, inner in zip(parts, node.parts)]
     if node.kind == "power":
         return f"{{{wrapped[0]}}}^{{{parts[1]}}}" if math else f"{wrapped[0]}^{wrapped[1]}"
     if node.kind == "negate":
@@ -87,18 +76,12 @@ def _set(node: Node, math: bool) -> str:
     if node.kind not in ("chain", "compare"):
         return NOT_MATH if math else unparse(node)
     text = wrapped[0]
-    for place, (sign, part) in enumerate(zip(node.labels, wrapped[1:])):
+    for k, (sign, part) in enumerate(zip(node.labels, wrapped[1:])):
         if sign == "*":
-            before, after = node.parts[place : place + 2]
-            joined = (
-                _is_compact(before)
-                and _is_compact(after)
-                and not part[0].isdigit()
-                # As text, λ_c p and x^2 y would run together.
-                and (math or not re.search(r"[_^]\w*$", text))
-                and "/" not in node.labels[:place]
-            )
-            sign = "" if joined else r"\cdot " if math else "·"
+            # As text, λ_c p and x^2 y would run together.
+            runs_together = part[0].isdigit() or (not math and re.search(r"[_^]\w*$", text))
+            is_clear = all(map(_is_compact, node.parts[k : k + 2])) and "/" not in node.labels[:k]
+            sign = "" if is_clear and not runs_together else r"\cdot " if math else "·"
         text += (minus if sign == "-" else _MATH_SIGNS.get(sign, sign) if math else sign) + part
     return text
 
@@ -109,6 +92,7 @@ def expression(node: Node) -> Line:
 
 @cache
 def _typesets(marked: str) -> bool:
+    """Whether matplotlib can parse this mathtext."""
     from matplotlib.font_manager import FontProperties
     from matplotlib.mathtext import MathTextParser
 
@@ -121,7 +105,7 @@ def _typesets(marked: str) -> bool:
 
 
 def _as_plain_text(math: str) -> str:
-    """Mathtext for those that cannot set it, with every operator kept."""
+    """Mathtext as plain text, for formats that cannot typeset it. Every operator is kept."""
     tokens = re.findall(r"\\[A-Za-z]+ ?|\\.|.", math)[::-1]
 
     def grouped(text: str) -> str:
@@ -169,11 +153,7 @@ def _plain_sign(command: str) -> str:
     if command.startswith(("math", "text", "operatorname")) or command in _INVISIBLE:
         return ""
     try:
-        return (
-            GREEK.get(command)
-            or _PLAIN_SIGNS.get(command)
-            or chr(get_unicode_index(f"\\{command}"))
-        )
+        return (GREEK | _PLAIN_SIGNS).get(command) or chr(get_unicode_index(f"\\{command}"))
     except ValueError:
         return f"{command} " if command.isalpha() else command
 
@@ -181,25 +161,19 @@ def _plain_sign(command: str) -> str:
 def label(text: str) -> Line:
     """A user's label, with mathtext between dollar signs. Anything malformed stays text."""
     pieces = text.split("$")
-    if (
-        len(pieces) % 2 == 0
-        or len(pieces) == 1
-        or len(text) > 300
-        or not text.isprintable()
-        or not _typesets(text)
-    ):
+    has_math = len(pieces) > 1 and len(pieces) % 2 == 1
+    if not (has_math and len(text) <= 300 and text.isprintable() and _typesets(text)):
         return literal(text)
     plain, tex = "", ""
-    for place, piece in enumerate(pieces):
-        if place % 2 == 0:
+    for index, piece in enumerate(pieces):
+        if index % 2 == 0:
             plain, tex = plain + piece, tex + tex_text(piece)
             continue
         words = _as_plain_text(piece)
         math = "".join(f"\\{GREEK_NAMES[c]} " if c in GREEK_NAMES else c for c in piece)
         commands = set(re.findall(r"\\([A-Za-z]+|.)", math))
-        safe = (
-            commands <= _HARMLESS and math.isascii() and not re.search(r"\^\^|(?<!\\)[%#&]", math)
-        )
+        has_syntax = re.search(r"\^\^|(?<!\\)[%#&]", math)
+        safe = commands <= _HARMLESS and math.isascii() and not has_syntax
         plain, tex = plain + words, tex + (f"${math}$" if safe else tex_text(words))
     return Line(plain, text, tex)
 
@@ -215,7 +189,7 @@ def wrapped(text: str, width: int) -> list[str]:
 
 
 def joined(first: Line, words: str, second: Line) -> Line:
-    """Two pieces on one line. Users' dollar signs could pair with those of mathematics."""
+    """Two pieces on one line. It is plain text if a user's dollar sign could be misread as math."""
     lines = first, literal(words), second
     plain = "".join(line.plain for line in lines)
     is_risky = any(re.search(r"[$\\]", line.plain) for line in lines if not line.marked)
@@ -223,3 +197,12 @@ def joined(first: Line, words: str, second: Line) -> Line:
         return literal(plain)
     marked = "".join(line.marked or line.plain for line in lines)
     return Line(plain, marked, "".join(line.tex for line in lines))
+
+
+def prefixed(words: str, line: Line) -> Line:
+    return joined(literal(""), words, line)
+
+
+def display_name(name: str) -> str:
+    """The name of a measure or parameter as a reader sees it."""
+    return "MTSF" if name == "mtsf" else name

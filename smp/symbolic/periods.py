@@ -198,7 +198,7 @@ class Periods:
         """The mean of X^power exp(-rate X), where X is the clock's time."""
         if term.rate != 0:
             return (-1) ** term.power * self.placeholder(clock, "transform", term.power)(term.rate)
-        if not term.power or self.graph.space.timers[clock].distribution == "deterministic(0)":
+        if not term.power or self.graph.space.timers[clock].is_immediate:
             return ZERO if term.power else ONE
         return self.placeholder(clock, "moment", term.power)
 

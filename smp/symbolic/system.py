@@ -17,7 +17,6 @@ from smp.model.model import Model, ages_read, initial_shares
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
-from smp.statespace.space import AT_ONCE
 from smp.symbolic.calculus import ONE, NoClosedFormError
 from smp.symbolic.distributions import phases_of, rate_of
 from smp.symbolic.translation import exact_number, to_sympy
@@ -48,7 +47,7 @@ class System:
         return float(number) if number.is_extended_real else np.nan
 
     def distribution(self, clock: int) -> Node:
-        return parse(self.numeric.graph.space.timers[clock].distribution)
+        return self.numeric.graph.space.timers[clock].tree
 
 
 def system_of(
@@ -116,11 +115,11 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
     weights = space.over_transitions(np.array(_weights(model, names), object))
     natures, rates = [], []
     for index, timer in enumerate(space.timers):
-        rate = rate_of(parse(timer.distribution), names)
+        rate = rate_of(timer.tree, names)
         if rate == 0 or (rate is not None and index not in unspecified):
             natures.append(MEMORYLESS if rate != 0 else NEVER)
         else:
-            natures.append(INSTANT if timer.distribution == AT_ONCE else AGEING)
+            natures.append(INSTANT if timer.is_immediate else AGEING)
         rates.append(rate if natures[-1] >= MEMORYLESS else ONE)
     clock_of_kind = [kind.clock for kind in space.kinds]
     weights = weights * np.array([*rates, ONE], object)[clock_of_kind][space.kind]

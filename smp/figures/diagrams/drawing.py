@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -36,13 +36,11 @@ from smp.model.model import Model
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
 
-_SOURCES = {
-    ".dot": exports.dot_text,
-    ".gv": exports.dot_text,
-    ".tex": exports.tikz_document,
-    ".tikz": exports.tikz_document,
+_TEXT_FORMATS: dict[str, Callable[[Scene], str]] = {
+    **dict.fromkeys([".dot", ".gv"], exports.dot_text),
+    **dict.fromkeys([".tex", ".tikz"], exports.tikz_document),
+    **dict.fromkeys([".mmd", ".mermaid"], exports.mermaid_text),
 }
-_MERMAID = (".mmd", ".mermaid")
 
 
 def draw(
@@ -59,44 +57,60 @@ def draw(
     policy: Mapping[str, str] | None = None,
     max_states: int = MAX_STATES,
 ) -> Axes:
-    """Draw the diagram on `ax`, or on a figure of its own size, and return the axes.
+    """Draw a model's state transition diagram.
 
-    `path` also saves it, as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid). `numbers` shows
-    values for symbols, `shade` the long-run probabilities, and `embedded` the embedded chain.
-    `around` keeps the states within `depth` transitions of one. `policy` marks an action in each
-    state.
+    Up states are ellipses, down states hexagons and failed states rectangles. A dot marks a
+    regeneration point. At most 40 states and 120 transitions are drawn; use `around` for a part of
+    a larger model.
+
+    Parameters
+    ----------
+    model : Model
+        The model to draw.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default the diagram gets a figure of its own size.
+    path : str or path-like, optional
+        A file in which to save it: .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid).
+    parameters : mapping, optional
+        Values that replace those of the model's parameters.
+    numbers : bool, default False
+        Show the values of the parameters in place of their names.
+    shade : bool, default False
+        Shade and label each state by its steady-state probability.
+    embedded : bool, default False
+        Draw the embedded Markov chain, with its transition probabilities.
+    around : str, optional
+        Draw only the states within `depth` transitions of this state.
+    depth : int, default 1
+        The distance from `around`, in transitions of either direction.
+    policy : mapping, optional
+        The action to mark in each state. The arrows of the other actions are dashed.
+    max_states : int, optional
+        The most states to generate from rules or units.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that hold the diagram.
+
+    Examples
+    --------
+    >>> ax = smp.draw(smp.load("proof-test"), path="proof-test.svg")
     """
     if isinstance(ax, (str, Path)):
         ax, path = None, ax
     suffix = "" if path is None else Path(path).suffix.lower()
-    if path is not None and suffix not in (*IMAGES, *_SOURCES, *_MERMAID):
-        message = (
-            "a diagram is saved as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid); use one "
-            "of these"
-        )
+    if path is not None and suffix not in (*IMAGES, *_TEXT_FORMATS):
+        formats = ".svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid)"
+        message = f"a diagram is saved as {formats}; use one of these"
         raise ModelError(ErrorMessage(message, str(path)))
-    scene = scene_of(
-        sketch_of(
-            model,
-            parameters,
-            DiagramOptions(numbers, shade, embedded, around, depth, max_states, policy),
-        )
-    )
+    options = DiagramOptions(numbers, shade, embedded, around, depth, max_states, policy)
+    scene = scene_of(sketch_of(model, parameters, options))
     axes = painted(scene, ax)
-    if path is None:
-        return axes
-    if suffix in IMAGES:
-        write_atomically(
-            path,
-            svg_text(scene)
-            if suffix == ".svg"
-            else rendered(figure_of(axes if ax is None else painted(scene)), suffix),
-        )
-    else:
-        write_atomically(
-            path,
-            exports.mermaid_text(scene.sketch) if suffix in _MERMAID else _SOURCES[suffix](scene),
-        )
+    if path is not None and suffix in (".png", ".pdf"):
+        write_atomically(path, rendered(figure_of(axes if ax is None else painted(scene)), suffix))
+    elif path is not None:
+        write_atomically(path, _TEXT_FORMATS.get(suffix, svg_text)(scene))
     return axes
 
 
@@ -105,14 +119,14 @@ def draw_policy(model: Model, policy: Mapping[str, str], path: PathLike | None) 
 
 
 def painted(scene: Scene, ax: Axes | None = None) -> Axes:
-    """Paint a scene. Lettering is drawn as outlines, so that it scales with the rest."""
+    """Paint a scene. Text is drawn as outlines, so that it scales with the rest."""
     page = page_of(scene)
     size = page.high - page.low
     with styled():
         if ax is None:
             ax = NotebookFigure(figsize=(size[0] / 72, size[1] / 72)).add_axes((0, 0, 1, 1))
         scale = min(np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / size)
-        if is_dark(ax.figure.get_facecolor()):  # the caller's figure, on which ink would not show
+        if is_dark(ax.figure.get_facecolor()):  # dark lines would not show on the caller's figure
             ax.add_artist(patches.Rectangle((page.low[0], page.low[1]), *size, color="white"))
         for mark in marks_of(scene, page):
             for patch in _patches(mark, 0.75 * scale):
@@ -127,19 +141,12 @@ def _patches(mark: Mark, pen: float) -> list[patches.Patch]:
     look: dict[str, Any] = {"edgecolor": INK, "linewidth": pen, "gid": mark.name}
     if isinstance(mark, Curve):
         look["linestyle"] = (0, (3.5, 3)) if mark.is_dashed else "solid"
-        return [
-            patches.PathPatch(
-                Outline(mark.controls, [Outline.MOVETO, *[Outline.CURVE4] * 3]), fill=False, **look
-            )
-        ]
+        outline = Outline(mark.controls, [Outline.MOVETO, *[Outline.CURVE4] * 3])
+        return [patches.PathPatch(outline, fill=False, **look)]
     if isinstance(mark, Oval):
-        return [
-            patches.Ellipse(
-                (mark.centre[0], mark.centre[1]), *2 * mark.half, facecolor=mark.fill, **look
-            )
-        ]
+        return [patches.Ellipse(tuple(mark.centre), *2 * mark.half, facecolor=mark.fill, **look)]
     if isinstance(mark, Polygon):
-        look["linewidth"] *= mark.fill != INK
+        look["linewidth"] = 0 if mark.fill == INK else pen  # an arrowhead has no outline
         look["linestyle"] = "dotted" if mark.is_dotted else "solid"
         return [patches.Polygon(mark.corners, facecolor=mark.fill, **look)]
     if not mark.line.plain.strip():
@@ -147,34 +154,22 @@ def _patches(mark: Mark, pen: float) -> list[patches.Patch]:
     half = half_size([mark.line])[0]
     left, base = mark.baseline[0] - half, mark.baseline[1]
     letters = TextPath((left, base), as_marked(mark.line), prop=font())
-    backing = patches.Rectangle(
-        (left - 1, base - 0.3 * FONT_SIZE),
-        2 * half + 2,
-        LEADING,
-        color="white",
-        alpha=0.9,
-        linewidth=0,
-    )
-    return [
-        *[backing] * mark.backed,
-        patches.PathPatch(letters, color=INK, linewidth=0, gid=mark.name, label=mark.line.plain),
-    ]
+    text = patches.PathPatch(letters, color=INK, linewidth=0, gid=mark.name, label=mark.line.plain)
+    if not mark.backed:
+        return [text]
+    box = (left - 1, base - 0.3 * FONT_SIZE), 2 * half + 2, LEADING
+    return [patches.Rectangle(*box, color="white", alpha=0.9, linewidth=0), text]
 
 
 def svg_text(scene: Scene) -> str:
     """The diagram as SVG, in which every state and label also carries its words as a title."""
     text = rendered(figure_of(painted(scene)), ".svg").decode()
-    titles = {
-        f"state-{n}": literal(vertex.name).plain for n, vertex in enumerate(scene.sketch.vertices)
-    }
-    titles |= {
-        f"label-{n}-0": " ".join(line.plain for line in edge.lines)
-        for n, edge in enumerate(scene.sketch.edges)
-    }
+    titles = {f"state-{n}": literal(v.name).plain for n, v in enumerate(scene.sketch.vertices)}
+    for n, edge in enumerate(scene.sketch.edges):
+        titles[f"label-{n}-0"] = " ".join(line.plain for line in edge.lines)
     for name, words in titles.items():
-        text = text.replace(
-            f'<g id="{name}">', f'<g id="{name}"><title>{html.escape(words)}</title>', 1
-        )
+        group = f'<g id="{name}">'
+        text = text.replace(group, f"{group}<title>{html.escape(words)}</title>", 1)
     return text
 
 

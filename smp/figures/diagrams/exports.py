@@ -9,12 +9,13 @@ from smp.arrays import Floats
 from smp.expressions.names import Line
 from smp.figures.diagrams.legend import fill_of, page_of
 from smp.figures.diagrams.marks import Curve, Oval, Polygon, marks_of
-from smp.figures.diagrams.parts import SEVERAL, Sketch
+from smp.figures.diagrams.parts import SEVERAL
 from smp.figures.diagrams.scene import Scene
 from smp.figures.diagrams.shapes import FILLS
 from smp.figures.style import INK
 
 _LARGEST_PAGE = 5000.0  # points; TeX's own limit on a length is about three times this
+_MERMAID_SYNTAX = re.compile(r"""[!"#$%&'*:;<>@\[\\\]_`{|}~]|^[-+]|(?<=^\d)\.(?= )""")
 
 
 def _at(point: Floats) -> str:
@@ -42,19 +43,18 @@ def tikz_picture(
     for mark in marks_of(scene, page):
         if isinstance(mark, Curve):
             start, one, other, end = map(_at, mark.controls)
-            pen = r"\draw" + "[dashed]" * mark.is_dashed
+            pen = r"\draw[dashed]" if mark.is_dashed else r"\draw"
             lines.append(f"{pen} {start} .. controls {one} and {other} .. {end};")
         elif isinstance(mark, Oval):
             radii = f"x radius={mark.half[0]:.2f}, y radius={mark.half[1]:.2f}"
             lines.append(rf"\draw[fill={_colour(mark.fill)}] {_at(mark.centre)} ellipse [{radii}];")
         elif isinstance(mark, Polygon):
-            look = f"fill={_colour(mark.fill)}" + ", dotted" * mark.is_dotted
+            look = f"fill={_colour(mark.fill)}" + (", dotted" if mark.is_dotted else "")
             paint = r"\fill" if mark.fill == INK else rf"\draw[{look}]"
             lines.append(f"{paint} {' -- '.join(map(_at, mark.corners))} -- cycle;")
         else:
-            lines.append(
-                rf"\node{'[fill=white]' * mark.backed} at {_at(mark.baseline)} {{{mark.line.tex}}};"
-            )
+            node = r"\node[fill=white]" if mark.backed else r"\node"
+            lines.append(f"{node} at {_at(mark.baseline)} {{{mark.line.tex}}};")
     return "\n".join([*lines, r"\end{tikzpicture}"]), scale * (page.high - page.low)
 
 
@@ -74,9 +74,8 @@ def tikz_document(scene: Scene) -> str:
 
 
 def _dot_text(lines: Sequence[str]) -> str:
-    escaped = (
-        line.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") for line in lines
-    )
+    escapes = str.maketrans({"\\": "\\\\", '"': '\\"', "&": "&amp;"})
+    escaped = (line.translate(escapes) for line in lines)
     return '"' + "\\n".join(escaped) + '"'
 
 
@@ -85,62 +84,44 @@ def _plain(lines: Sequence[Line]) -> list[str]:
 
 
 def dot_text(scene: Scene) -> str:
-    """`dot` lays it out afresh, and `neato -n` keeps our positions."""
+    """The diagram in DOT. `dot` lays it out afresh, and `neato -n` keeps these positions."""
     shapes = {"up": "ellipse", "down": "hexagon", "failed": "box", SEVERAL: "note"}
     lines = ["digraph model {", "  rankdir=LR;", "  node [style=filled];"]
     lines.append('  label="ellipse: up    hexagon: down    box: failed    • regeneration point";')
     for number, (vertex, (x, y)) in enumerate(zip(scene.sketch.vertices, scene.centres * 1.5)):
         text = _dot_text(_plain(vertex.lines) + vertex.dot)
         look = f'shape={shapes[vertex.status]}, fillcolor="{fill_of(vertex, scene)}"'
-        lines.append(
-            f"  s{number} [label={text}, tooltip={_dot_text([' '.join(vertex.name.split())])}, "
-            f'{look}, pos="{x:.0f},{y:.0f}"];'
-        )
+        tooltip, position = _dot_text([" ".join(vertex.name.split())]), f'pos="{x:.0f},{y:.0f}"'
+        lines.append(f"  s{number} [label={text}, tooltip={tooltip}, {look}, {position}];")
     initial = [number for number, vertex in enumerate(scene.sketch.vertices) if vertex.initial]
     for number, marker in zip(initial, scene.markers):
         x, y = 1.5 * marker.controls[0]
-        lines += [
-            f'  start{number} [shape=point, pos="{x:.0f},{y:.0f}"];',
-            f"  start{number} -> s{number};",
-        ]
-    lines += [
-        f"  s{e.source} -> s{e.target} [label={_dot_text(_plain(e.lines))}"
-        + ", style=dashed" * e.is_not_taken
-        + "];"
-        for e in scene.sketch.edges
-    ]
+        lines.append(f'  start{number} [shape=point, pos="{x:.0f},{y:.0f}"];')
+        lines.append(f"  start{number} -> s{number};")
+    for edge in scene.sketch.edges:
+        text, style = _dot_text(_plain(edge.lines)), ", style=dashed" if edge.is_not_taken else ""
+        lines.append(f"  s{edge.source} -> s{edge.target} [label={text}{style}];")
     return "\n".join([*lines, "}", ""])
 
 
 def _mermaid_text(lines: Sequence[str]) -> str:
-    escaped = (
-        re.sub(
-            r"""[!"#$%&'*:;<>@\[\\\]_`{|}~]|^[-+]|(?<=^\d)\.(?= )""",
-            lambda m: f"#{ord(m[0])};",
-            line,
-        )
-        for line in lines
-    )
+    escaped = (_MERMAID_SYNTAX.sub(lambda match: f"#{ord(match[0])};", line) for line in lines)
     return '"' + ("<br/>".join(escaped) or " ") + '"'
 
 
-def mermaid_text(sketch: Sketch) -> str:
+def mermaid_text(scene: Scene) -> str:
     brackets = {"up": ("([", "])"), "down": ("{{", "}}"), "failed": ("[", "]"), SEVERAL: (">", "]")}
     lines = [
         "flowchart LR",
         "  %% rounded: up, hexagon: down, box: failed, dot: regeneration point",
     ]
-    for number, vertex in enumerate(sketch.vertices):
+    for number, vertex in enumerate(scene.sketch.vertices):
         text = _mermaid_text(_plain(vertex.lines) + vertex.dot)
         lines.append(f"  s{number}{text.join(brackets[vertex.status])}:::{vertex.status}")
-        lines += [f'  start{number}((" ")) --> s{number}'] * vertex.initial
-    lines += [
-        f"  s{e.source} {'-.->' if e.is_not_taken else '-->'}"
-        f"|{_mermaid_text(_plain(e.lines))}| s{e.target}"
-        for e in sketch.edges
-    ]
-    lines += [
-        f"  classDef {status} fill:{fill},stroke:{INK},color:{INK}"
-        for status, fill in FILLS.items()
-    ]
+        if vertex.initial:
+            lines.append(f'  start{number}((" ")) --> s{number}')
+    for edge in scene.sketch.edges:
+        arrow, text = "-.->" if edge.is_not_taken else "-->", _mermaid_text(_plain(edge.lines))
+        lines.append(f"  s{edge.source} {arrow}|{text}| s{edge.target}")
+    lines += [f"  classDef {name} fill:{FILLS[name]},stroke:{INK},color:{INK}" for name in FILLS]
     return "\n".join([*lines, ""])

@@ -1,4 +1,4 @@
-"""The states and transitions of a diagram, with their lettering, before anything is placed."""
+"""The states and transitions of a diagram, with their labels, before anything is placed."""
 
 from __future__ import annotations
 
@@ -14,15 +14,16 @@ class Vertex(NamedTuple):
     name: str
     status: str
     lines: list[Line]
-    regenerative: bool
-    initial: bool
-    position: tuple[float, float] | None
-    probability: float | None = None
+    regenerative: bool = False
+    initial: bool = False
     recurs: bool = True  # whether it is a regeneration point after time 0 as well
+    position: tuple[float, float] | None = None
+    probability: float | None = None  # in steady state, if the diagram is shaded
 
     @property
     def dot(self) -> list[str]:
-        return ["•" if self.recurs else "◦"] * self.regenerative
+        """The line that marks a regeneration point in a text format, if the state is one."""
+        return ["•" if self.recurs else "◦"] if self.regenerative else []
 
 
 class Edge(NamedTuple):
@@ -30,11 +31,13 @@ class Edge(NamedTuple):
     target: int
     lines: list[Line]
     is_not_taken: bool = False  # whether the policy takes another action
-    is_rate: bool = False
+    is_rate: bool = False  # whether the label is just a rate, which can be added to another
 
 
 @dataclass
 class Sketch:
+    """A diagram as a labelled graph, with no geometry yet."""
+
     title: str
     vertices: list[Vertex]
     edges: list[Edge]

@@ -15,7 +15,12 @@ from smp.figures.typesetting import DRAWING
 _FLAT = 1e-9  # an area or a length that counts as none, where states are a unit apart
 _TOUCHING = 1e-6  # states, or a state and an axis, that are this close coincide
 _FAR = 1e9  # a state's distance from itself, so that it is never its own neighbour
-_CROWDED = 1e-3  # the least gap between pinned states, as a share of the page
+_CROWDED = 1e-3  # the least gap between pinned states, as a fraction of the page
+
+
+def norms(vectors: Floats) -> Floats:
+    """The lengths of plane vectors, whose coordinates are along the last axis."""
+    return np.asarray(np.hypot(vectors[..., 0], vectors[..., 1]))
 
 
 def crossing(starts: Floats, ends: Floats, other_starts: Floats, other_ends: Floats) -> Mask:
@@ -49,7 +54,7 @@ def _graphviz(
 
 
 def _upright(points: Floats, links: Indices, first: int) -> Floats:
-    """Turned to lie wide, arrows square to the page, the initial state at the upper left."""
+    """The layout rotated to be wide, with level arrows and the initial state at the upper left."""
     points = points - points.mean(axis=0)
     angles = np.radians(np.arange(0, 180, 1.0))
     turned = (points @ [1, 1j])[None] * np.exp(1j * angles)[:, None]
@@ -57,11 +62,8 @@ def _upright(points: Floats, links: Indices, first: int) -> Floats:
     gaps = [np.abs(part[:, :, None] - part[:, None]) for part in (turned.real, turned.imag)]
     aligned = sum(np.exp(-((gap / 0.08) ** 2)).sum(axis=(1, 2)) for gap in gaps) / len(points)
     merit = aligned + 0.3 * np.cos(4 * directions).sum(axis=1) / max(len(links), 1)
-    merit += (
-        1.2
-        * (np.ptp(turned.real, axis=1) - np.ptp(turned.imag, axis=1))
-        / np.abs(turned).max(initial=_FLAT)
-    )
+    wideness = np.ptp(turned.real, axis=1) - np.ptp(turned.imag, axis=1)
+    merit += 1.2 * wideness / np.abs(turned).max(initial=_FLAT)
     best = turned[merit.argmax()]
     points = np.column_stack([best.real, best.imag])
     points *= np.where(points[first] * [1, -1] > _TOUCHING, -1, 1)
@@ -77,13 +79,11 @@ def _upright(points: Floats, links: Indices, first: int) -> Floats:
 
 
 def _distances(points: Floats) -> Floats:
-    return np.asarray(
-        np.hypot(*(points[:, None] - points).transpose(2, 0, 1)) + _FAR * np.eye(len(points))
-    )
+    return norms(points[:, None] - points) + _FAR * np.eye(len(points))
 
 
-def _flaws(points: Floats, links: Indices) -> float:
-    """Crossings, arrows that graze states, uneven lengths and a sprawling page all count."""
+def _cost(points: Floats, links: Indices) -> float:
+    """A penalty for crossings, arrows that graze states, uneven lengths and a sprawling page."""
     nearest = _distances(points).min()
     if nearest < _TOUCHING:
         return np.inf
@@ -91,11 +91,12 @@ def _flaws(points: Floats, links: Indices) -> float:
     starts, ends = points[links[:, 0]], points[links[:, 1]]
     crossings = crossing(starts[:, None], ends[:, None], starts, ends).sum() / 2
     along = ends - starts
-    share = np.clip(((points[:, None] - starts) * along).sum(axis=2) / (along**2).sum(axis=1), 0, 1)
-    gaps = np.hypot(*(starts + share[..., None] * along - points[:, None]).transpose(2, 0, 1))
-    grazes = (np.maximum(0.6 - gaps, 0) * (share > 0) * (share < 1)).sum()
+    # The parameter, from 0 to 1, of the point on each link that is nearest to each state.
+    t = np.clip(((points[:, None] - starts) * along).sum(axis=2) / (along**2).sum(axis=1), 0, 1)
+    gaps = norms(starts + t[..., None] * along - points[:, None])
+    grazes = (np.maximum(0.6 - gaps, 0) * (t > 0) * (t < 1)).sum()
     width, height = np.ptp(points, axis=0) + 0.7
-    lengths = np.hypot(*along.T).sum() - len(links)
+    lengths = norms(along).sum() - len(links)
     # States that share a row or a column with another look deliberate.
     askew = sum(len(np.unique(points[:, axis].round(1))) for axis in range(2))
     sprawl = max(width - 7, 0) + max(height - width, 0)
@@ -104,23 +105,15 @@ def _flaws(points: Floats, links: Indices) -> float:
 
 def _candidates(size: int, links: Indices, first: int) -> Iterator[Floats]:
     yield _graphviz(size, links, "dot", {}, rankdir="LR", ranksep=0.6, nodesep=0.6)
-    # Ranks by distance from one state untangle cycles that dot's own ranking would stretch.
+    # Ranking by distance from a root untangles cycles that dot's own ranking would stretch.
     undirected = networkx.Graph(links.tolist())
     undirected.add_nodes_from(range(size))
-    for root in dict.fromkeys(
-        [first, *sorted(range(size), key=lambda node: -undirected.degree(node))[:2]]
-    ):
+    hubs = sorted(range(size), key=lambda node: -undirected.degree(node))[:2]
+    for root in dict.fromkeys([first, *hubs]):
         steps = networkx.single_source_shortest_path_length(undirected, root)
         outward = [sorted(link, key=lambda node: steps.get(node, 0)) for link in links.tolist()]
-        points = _graphviz(
-            size,
-            np.array(outward, int).reshape(-1, 2),
-            "dot",
-            {},
-            rankdir="LR",
-            ranksep=0.8,
-            nodesep=0.4,
-        )
+        directed = np.array(outward, int).reshape(-1, 2)
+        points = _graphviz(size, directed, "dot", {}, rankdir="LR", ranksep=0.8, nodesep=0.4)
         yield points
         yield -points[:, ::-1] * [-1.25, 0.7]
     yield _upright(_graphviz(size, links, "circo", {}), links, first)
@@ -132,41 +125,30 @@ def _candidates(size: int, links: Indices, first: int) -> Iterator[Floats]:
 
 def placed(sketch: Sketch) -> Floats:
     """Each state's centre, in any unit. Pinned states keep their places relative to each other."""
-    size = len(sketch.vertices)
-    pairs = {
-        frozenset(pair): pair
-        for edge in sketch.edges[::-1]
-        if (pair := (edge.source, edge.target))[0] != pair[1]
-    }
+    vertices, size = sketch.vertices, len(sketch.vertices)
+    # One link for each pair of states, in the direction of their first arrow.
+    pairs = {frozenset(e[:2]): e[:2] for e in sketch.edges[::-1] if e.source != e.target}
     links = np.array(sorted(pairs.values()), int).reshape(-1, 2)
-    pins = {
-        n: np.array(vertex.position) for n, vertex in enumerate(sketch.vertices) if vertex.position
-    }
+    pins = {n: np.array(vertex.position) for n, vertex in enumerate(vertices) if vertex.position}
     if size == 1:
         return np.zeros((1, 2))
     if len(pins) < 2:
-        first = next((n for n, vertex in enumerate(sketch.vertices) if vertex.initial), 0)
-        return min(
-            _candidates(size, links, first), key=lambda points: round(_flaws(points, links), 2)
-        )
+        first = next((n for n, vertex in enumerate(vertices) if vertex.initial), 0)
+        candidates = _candidates(size, links, first)
+        return min(candidates, key=lambda points: round(_cost(points, links), 2))
     fixed = np.array(list(pins.values()))
     gaps = _distances(fixed)
     if not gaps.min() > _CROWDED * np.ptp(fixed, axis=0).max():
-        one, other = (
-            sketch.vertices[list(pins)[n]].name for n in np.unravel_index(gaps.argmin(), gaps.shape)
-        )
-        raise ModelError(
-            f"the states '{one}' and '{other}' have the same position, or nearly; move one"
-        )
+        a, b = (vertices[list(pins)[n]].name for n in np.unravel_index(gaps.argmin(), gaps.shape))
+        raise ModelError(f"the states '{a}' and '{b}' have the same position, or nearly; move one")
     fixed = (fixed - fixed.mean(axis=0)) / gaps.min()
     if len(pins) == size:
         return np.asarray(fixed)
     layouts = []
     for seed in range(1, 7):
-        points = _graphviz(
-            size, links, "neato" if seed % 2 else "fdp", dict(zip(pins, fixed)), start=seed
-        )
+        program = "neato" if seed % 2 else "fdp"
+        points = _graphviz(size, links, program, dict(zip(pins, fixed)), start=seed)
         points -= points[list(pins)].mean(axis=0)
         points[list(pins)] = fixed
         layouts.append(points)
-    return min(layouts, key=lambda points: _flaws(points, links))
+    return min(layouts, key=lambda points: _cost(points, links))

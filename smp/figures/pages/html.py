@@ -1,4 +1,4 @@
-"""The frame of a report: a page that needs nothing else, and the pieces that go on it."""
+"""The frame of a report: a self-contained HTML page, and the pieces that go on it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from smp.results.long_run import title
 from smp.tables import Table, as_html
 from smp.version import __version__
 
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 Georgia, 'Times New Roman', serif; color: #1a1a1a; background: white;
   max-width: 52em; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere; }
@@ -50,29 +50,30 @@ footer { margin-top: 3em; }
   tr, img, .short { break-inside: avoid; } nav { display: none; } summary { display: block; }
   details::details-content { content-visibility: visible; } }
 """
-_LEAST_SCALE, _COLUMN = 0.75, 580  # of a diagram; and the page's width, in points
-_SHORT = 25  # rows, of a table that is kept on one sheet
+_LEAST_SCALE = 0.75  # to which a diagram may shrink
+_COLUMN = 580  # the page's width, in points
+_SHORT = 25  # a table with fewer rows is printed on one sheet
 
 
 class ReportSection(NamedTuple):
+    """A heading, and a function that gives the HTML under it or raises the reason for none."""
+
     heading: str
     write: Callable[[], str]
     is_folded: bool = False
 
 
-def paragraph(text: str, kind: str = "") -> str:
-    return f'<p class="{kind}">{html.escape(text)}</p>' if text else ""
+def paragraph(text: str, css_class: str = "") -> str:
+    return f'<p class="{css_class}">{html.escape(text)}</p>' if text else ""
 
 
 def image(svg: bytes, words: str) -> str:
-    return (
-        f'<img alt="{html.escape(words)}" '
-        f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}">'
-    )
+    source = f"data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"
+    return f'<img alt="{html.escape(words)}" src="{source}">'
 
 
 def diagram(svg: str, words: str) -> str:
-    """On a narrow screen it scrolls sideways, where shrinking would leave its labels unreadable."""
+    """A diagram that scrolls sideways on a narrow screen, so that its labels stay readable."""
     width = re.search(r'<svg[^>]* width="([\d.]+)pt"', svg)
     least = min(_LEAST_SCALE * float(width[1]), _COLUMN) if width else 0
     picture = image(svg.encode(), words)
@@ -80,19 +81,16 @@ def diagram(svg: str, words: str) -> str:
 
 
 def tables(*every: Table) -> str:
-    return "".join(
-        f'<div class="wide{" short" * (len(t.rows) < _SHORT)}">{as_html(t)}</div>'
-        for t in every
-        if t.rows
-    )
+    shown = (("wide short" if len(t.rows) < _SHORT else "wide", t) for t in every if t.rows)
+    return "".join(f'<div class="{classes}">{as_html(table)}</div>' for classes, table in shown)
 
 
 def warnings(notes: Sequence[str]) -> str:
     return "".join(paragraph(f"Warning: {note}", "warning") for note in notes)
 
 
-def figures(cards: Sequence[tuple[str, str, str]]) -> str:
-    """Names, each with its value large and its error small."""
+def key_figures(cards: Sequence[tuple[str, str, str]]) -> str:
+    """The cards at the top of the page, each with a name, a value and its error."""
     escaped = (map(html.escape, card) for card in cards)
     items = (f"<div><dt>{a}</dt><dd>{b}<small>{c}</small></dd></div>" for a, b, c in escaped)
     return f'<dl class="lead">{"".join(items)}</dl>'
@@ -102,14 +100,11 @@ def _section(number: int, part: ReportSection) -> str:
     try:
         body = part.write()
     except (ModelError, AccuracyError) as error:
-        body = paragraph(f"Left out: {error}", "note")
+        body = paragraph(f"This section is left out: {error}", "note")
     heading = f"<h2>{part.heading}</h2>"
-    body = (
-        f"<details><summary>{heading}</summary>{body}</details>"
-        if part.is_folded
-        else heading + body
-    )
-    return f'<section id="part-{number}">{body}</section>'
+    if part.is_folded:
+        heading, body = f"<details><summary>{heading}</summary>", f"{body}</details>"
+    return f'<section id="part-{number}">{heading}{body}</section>'
 
 
 def page(model: Model, answer: str, parts: Sequence[ReportSection]) -> str:
@@ -118,11 +113,11 @@ def page(model: Model, answer: str, parts: Sequence[ReportSection]) -> str:
     lines = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_SECURITY_POLICY}">',
         f"<title>{name}</title><style>{_STYLE}</style></head><body><h1>{name}</h1>",
         answer,
         paragraph(model.description),
-        paragraph(f"Source: {model.source}" * bool(model.source), "note"),
+        paragraph(f"Source: {model.source}" if model.source else "", "note"),
         f'<nav aria-label="Contents">{"".join(links)}</nav>',
         *(_section(*pair) for pair in enumerate(parts)),
     ]

@@ -14,6 +14,7 @@ from smp.expressions.names import Line, math_name, plain_name, tex_text, typeset
 from smp.figures.diagrams.exports import tikz_picture
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import DerivedStructure, DiagramOptions, sketch_of
+from smp.figures.typesetting import display_name
 from smp.results.long_run import title
 from smp.symbolic.result import TOO_LONG, Derivation, is_long
 from smp.symbolic.trees import Expr, is_negated, outermost, terms_in_order
@@ -46,7 +47,7 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
     def _print_Symbol(self, symbol: Expr, style: str = "plain") -> str:
         if symbol in self.written:
             return f"{{{self.written[symbol].tex}}}"
-        line = typeset_name("MTSF" if symbol.name == "mtsf" else symbol.name)
+        line = typeset_name(display_name(symbol.name))
         return line.tex[1:-1] if line.marked else rf"\text{{{line.tex}}}"
 
     def _print_Function(self, call: Expr, exp: str | None = None) -> str:
@@ -56,55 +57,41 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
         return text if exp is None else rf"\left[{text}\right]^{{{exp}}}"
 
     def _print_factorial(self, call: Expr, exp: str | None = None) -> str:
-        return rf"\Gamma\!\left({self._print(call.args[0] + 1)}\right)" + f"^{{{exp}}}" * (
-            exp is not None
-        )
+        gamma = rf"\Gamma\!\left({self._print(call.args[0] + 1)}\right)"
+        return gamma if exp is None else f"{gamma}^{{{exp}}}"
 
     def _print_Integral(self, integral: Expr) -> str:
         body, *limits = outermost(integral)
+        return self._integral(self.parenthesize(body, 50, strict=True), limits)
+
+    def _integral(self, integrand: str, limits: list[Expr]) -> str:
         variable, low, high = map(self._print, limits)
-        return (
-            rf"\int_{{{low}}}^{{{high}}} "
-            rf"{self.parenthesize(body, 50, strict=True)}\,\mathrm{{d}}{variable}"
-        )
+        return rf"\int_{{{low}}}^{{{high}}} {integrand}\,\mathrm{{d}}{variable}"
 
     def width(self, expression: Expr) -> float:
-        """Roughly how many characters wide it is when set whole."""
+        """Roughly how many characters wide an expression is when set on one line."""
+        line = self.written.get(expression.func if expression.args else expression)
         if not expression.args:
-            plain = (
-                self.written[expression].plain
-                if expression in self.written
-                else plain_name(str(expression))
-            )
-            return float(0.7 * len(plain) if expression in self.written else len(plain))
-        top, bottom = (
-            sympy.fraction(expression, exact=True) if expression.is_Mul else (expression, 1)
-        )
-        if bottom != 1 and top != expression:
-            return max(self.width(top), self.width(bottom)) + 1
-        name = (
-            len(self.written[expression.func].plain) * 0.7 if expression.func in self.written else 3
-        )
-        return (
-            sum(map(self.width, expression.args))
-            + (2.6 if expression.is_Add else 0.7) * len(expression.args)
-            + (2 if expression.is_Add or expression.is_Mul else name)
-        )
+            return 0.7 * len(line.plain) if line else len(plain_name(str(expression)))
+        if expression.is_Mul:
+            numerator, denominator = sympy.fraction(expression, exact=True)
+            if denominator != 1 and numerator != expression:
+                return max(self.width(numerator), self.width(denominator)) + 1
+        name = 2 if expression.is_Add or expression.is_Mul else len(line.plain) * 0.7 if line else 3
+        signs = (2.6 if expression.is_Add else 0.7) * len(expression.args)
+        return sum(map(self.width, expression.args)) + signs + name
 
     def broken(self, expression: Expr, bracket: bool = False) -> str:
-        """Mathematics whose large parts are not groups, so that a line may end inside them."""
+        """LaTeX in which no large part is a TeX group, so that a line may end inside it."""
         if self.width(expression) <= _UNBROKEN or not expression.args:
-            text = self._print(expression)
-            return (
-                rf"\left({text}\right)"
-                if bracket and (expression.is_Add or is_negated(expression))
-                else str(text)
-            )
+            text = str(self._print(expression))
+            needs_bracket = bracket and (expression.is_Add or is_negated(expression))
+            return rf"\left({text}\right)" if needs_bracket else text
         if expression.is_Add:
             terms = [("-", -t) if is_negated(t) else ("+", t) for t in terms_in_order(expression)]
-            text = " ".join(
-                f"{sign} {self.broken(term, True)}" for sign, term in terms
-            ).removeprefix("+ ")
+            text = " ".join(f"{sign} {self.broken(t, True)}" for sign, t in terms).removeprefix(
+                "+ "
+            )
             return rf"\Bigl[{text}\Bigr]" if bracket else text
         top, bottom = sympy.fraction(expression, exact=True)
         if bottom != 1 and top != expression and (expression.is_Mul or expression.is_Pow):
@@ -119,29 +106,20 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
             return rf"{base}\mathbin{{\hat{{}}}}\Bigl[{self.broken(expression.exp)}\Bigr]"
         if isinstance(expression, (sympy.Integral, sympy.Sum)):
             inner, *limits = outermost(expression)
-            body, (variable, low, high) = self.broken(inner, True), map(self._print, limits)
-            if isinstance(expression, sympy.Sum):
-                return rf"\Bigl[\sum_{{{variable}={low}}}^{{{high}}} {body}\Bigr]"
-            return rf"\int_{{{low}}}^{{{high}}} {body}\,\mathrm{{d}}{variable}"
+            if isinstance(expression, sympy.Integral):
+                return self._integral(self.broken(inner, True), limits)
+            index, low, high = map(self._print, limits)
+            return rf"\Bigl[\sum_{{{index}={low}}}^{{{high}}} {self.broken(inner, True)}\Bigr]"
         if isinstance(expression, sympy.Piecewise):
-            cases = [
-                self.broken(value)
-                + (
-                    r"\text{ otherwise}"
-                    if test is sympy.true
-                    else rf"\text{{ if }}{self._print(test)}"
-                )
-                for value, test in expression.args
-            ]
+            cases = [self.broken(value) + self._condition(test) for value, test in expression.args]
             return r"\Bigl\{" + r";\allowbreak\ ".join(cases) + r"\Bigr\}"
-        name = (
-            self.written[expression.func].tex
-            if expression.func in self.written
-            else rf"\operatorname{{{expression.func.__name__}}}"
-        )
-        return (
-            rf"{name}\Bigl(" + r",\allowbreak ".join(map(self.broken, expression.args)) + r"\Bigr)"
-        )
+        line = self.written.get(expression.func)
+        name = line.tex if line else rf"\operatorname{{{expression.func.__name__}}}"
+        arguments = r",\allowbreak ".join(map(self.broken, expression.args))
+        return rf"{name}\Bigl({arguments}\Bigr)"
+
+    def _condition(self, test: Expr) -> str:
+        return r"\text{ otherwise}" if test is sympy.true else rf"\text{{ if }}{self._print(test)}"
 
 
 def _pattern(pattern: str) -> str:
@@ -152,12 +130,12 @@ def _pattern(pattern: str) -> str:
 
 
 def _breakable(text: str) -> str:
-    return r"\allowbreak{}".join(
-        tex_text(piece) for piece in re.findall(r".{1,25}?(?:[ _]|$)|.{25}", text, re.DOTALL)
-    )
+    """A user's text as LaTeX that can break at least every 25 characters."""
+    pieces = re.findall(r".{1,25}?(?:[ _]|$)|.{25}", text, re.DOTALL)
+    return r"\allowbreak{}".join(map(tex_text, pieces))
 
 
-def _as_derived(derivation: Derivation) -> DerivedStructure:
+def _structure(derivation: Derivation) -> DerivedStructure:
     graph = derivation.notation.graph
     entered = graph.target[structure_of(graph).renews]
     starts = [name for _, name, renews in derivation.states if renews]
@@ -169,13 +147,13 @@ def _as_derived(derivation: Derivation) -> DerivedStructure:
 def _states_and_notation(derivation: Derivation) -> Iterator[str]:
     yield r"\section{States and notation}"
     try:
-        sketch = sketch_of(derivation.model, None, DiagramOptions(derived=_as_derived(derivation)))
+        sketch = sketch_of(derivation.model, None, DiagramOptions(derived=_structure(derivation)))
         picture = tikz_picture(scene_of(sketch), 465, 420)[0]
         yield from (r"\begin{center}", picture, r"\end{center}")
     except ModelError as error:
         yield f"The diagram is left out: {tex_text(str(error))}.\n"
     states = ", ".join(
-        rf"{number}:~{_breakable(name)}" + r"$^\bullet$" * renews
+        rf"{number}:~{_breakable(name)}" + (r"$^\bullet$" if renews else "")
         for number, name, renews in derivation.states
     )
     dots = "where a dot marks a regeneration point"
@@ -196,7 +174,7 @@ def _formulas(derivation: Derivation) -> Iterator[str]:
             sides = [rf"\text{{({TOO_LONG})}}" if is_long(p) else printer.broken(p) for p in right]
             yield rf"\formula{{{' = '.join([printer.broken(left), *sides])}}}"
     if derivation.left_out:
-        yield r"\section{Left out}"
+        yield r"\section{Measures that are left out}"
     for name, reason in derivation.left_out.items():
         yield f"{_breakable(name)}: {tex_text(reason)}.\n"
 

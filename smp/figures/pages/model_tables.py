@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from smp.arrays import as_mapping
 from smp.figures import typesetting
 from smp.figures.pages.html import tables
-from smp.model.model import Model, events_of
-from smp.model.parts import STOPWATCH, Clock, Event, Rule
+from smp.model.model import Model
+from smp.model.parts import STOPWATCH, Clock, ClockKind, Event, Rule
 from smp.statespace.binding import Settings
 from smp.tables import Table, figure
 
@@ -18,37 +18,26 @@ def _transition_row(event: Event, step: str | None) -> list[str]:
         where = [event.when or "", ", ".join(f"{name} ← {new}" for name, new in event.updates)]
     else:
         where = [vars(event)["source"], vars(event)["target"]]
-    holding = (
-        f"holding {event.holding}"
-        if event.holding
-        else "at once"
-        if step is None
-        else f"a step of {step}"
-    )
-    cause = f"rate {event.rate}" if event.rate else event.clock or holding
-    lists = {"restarts": event.restart, "tags": event.tags}
-    notes = [f"{word} {', '.join(names)}" for word, names in lists.items() if names]
-    notes += [f"action {event.action}"] * bool(event.action)
-    notes += [f"speed {event.speed}"] * bool(event.speed)
-    notes += [f"age({clock}) ← {age}" for clock, age in event.ages]
-    return [*where, cause, event.probability or "", "; ".join(notes)]
+    cause = "at once" if step is None else f"a step of {step}"
+    cause = f"holding time {event.holding}" if event.holding else cause
+    cause = f"rate {event.rate}" if event.rate else event.clock or cause
+    restarts, tags = ", ".join(event.restart), ", ".join(event.tags)
+    details = {"restarts": restarts, "tags": tags, "action": event.action, "speed": event.speed}
+    remarks = [f"{word} {text}" for word, text in details.items() if text]
+    remarks += [f"age({clock}) ← {age}" for clock, age in event.ages]
+    return [*where, cause, event.probability or "", "; ".join(remarks)]
 
 
 def _clock_row(name: str, clock: Clock) -> list[str]:
-    distribution = (
-        STOPWATCH
-        if clock.is_stopwatch
-        else f"every {clock.every}"
-        if clock.every
-        else clock.distribution
-    )
+    special = {ClockKind.STOPWATCH: STOPWATCH, ClockKind.PERIODIC: f"every {clock.every}"}
     notes = {
         f"first at {clock.first}": clock.first,
         f"age {clock.age} at time 0": clock.age,
         "resumes": clock.resume,
         f"priority {clock.priority:g}": clock.priority,
     }
-    return [name, distribution, "; ".join(words for words, holds in notes.items() if holds)]
+    remarks = "; ".join(words for words, holds in notes.items() if holds)
+    return [name, special.get(clock.kind, clock.distribution), remarks]
 
 
 def model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
@@ -73,19 +62,16 @@ def model_tables(model: Model, values: dict[str, float], settings: Settings) -> 
     )
     conditions = {"failed": model.failed, "down": model.down, **model.tags}
     conditions["units rest"] = "failed" if model.rest_when_failed else None
-    ends, transitions = "when,set" if model.variables else "from,to", events_of(model)[1]
+    ends = "when,set" if model.variables else "from,to"
+    transitions = (_transition_row(event, model.step) for event in model.events)
     return tables(
-        table("Parameters", "name,value,", parameters),
+        table("Parameters", "name,value,definition", parameters),
         table("Units", "name,count,active,standby,life,repair,crew", units),
         table("Crews", "name,size", model.crews.items()),
-        table("Clocks", "name,distribution,", clocks),
+        table("Clocks", "name,distribution,notes", clocks),
         table("States", "name,status,tags,label", states),
         table("Variables", "name,min,max,initial", variables),
         table("Conditions", "name,holds when", ([k, v] for k, v in conditions.items() if v)),
-        table(
-            "Transitions",
-            f"{ends},set off by,probability,",
-            (_transition_row(a, model.step) for a in transitions),
-        ),
+        table("Transitions", f"{ends},trigger,probability,notes", transitions),
         table("Measures", "name,definition", model.measures.items()),
     )

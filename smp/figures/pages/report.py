@@ -1,10 +1,10 @@
-"""`report`: everything about a model on one HTML page that needs nothing else."""
+"""`report`: everything about a model on one self-contained HTML page."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from multiprocessing.pool import ThreadPool
@@ -20,8 +20,8 @@ from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
 from smp.figures.pages.html import (
     ReportSection,
     diagram,
-    figures,
     image,
+    key_figures,
     page,
     paragraph,
     tables,
@@ -30,6 +30,7 @@ from smp.figures.pages.html import (
 from smp.figures.pages.model_tables import model_tables
 from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve
 from smp.figures.style import rendered
+from smp.figures.typesetting import display_name
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
 from smp.model.model import Model
@@ -51,11 +52,11 @@ from smp.tables import Table, figure, margin
 from smp.workers import cores, keep_freed_memory, one_blas_thread
 
 _MOST_STATES_LISTED = 200
-_MOST_OWN_FIGURES = 3  # of the user's measures, at the top of the page
-_SETTLED = 0.02  # the share of its long-run value within which a curve has settled
-_TEETH = 8  # jumps, that are enough to show a sawtooth
+_MOST_USER_MEASURES = 3  # at the top of the page
+_SETTLED = 0.02  # a curve has settled within this fraction of its steady-state value
+_TEETH = 8  # the number of jumps that is enough to show a sawtooth
 _SENSES = {"minimize": "cost|loss|risk|unavailab", "maximize": "profit|revenue|availab|mtsf"}
-_DECADES = 7  # before the end, over which availability may settle
+_DECADES = 7  # of time, over which the settling of the availability is sought
 
 
 def _horizon(result: Result) -> float:
@@ -80,17 +81,54 @@ def report(
     jobs: int | None = None,
     max_states: int = MAX_STATES,
 ) -> str:
-    """The page as text, also written to `path` if one is given.
+    """Write a report on a model, as one self-contained HTML page.
 
-    `measure` is the one whose sensitivities are shown (availability by default), and `until` is
-    where the curves end. A model with actions gets its best policy, for the measure to `minimize`
-    or `maximize`; by default its first cost or profit, or else its availability. A part
-    that cannot be computed is replaced by the reason.
+    The page holds the main measures, the transition diagram, the availability and reliability over
+    time, the sensitivities, the model itself and its embedded chain. It also holds the optimal
+    policy of a model with actions, and the uncertainty due to any uncertain parameters. A section
+    that cannot be computed gives the reason instead.
+
+    Parameters
+    ----------
+    model : Model
+        The model to report on.
+    path : str or path-like, optional
+        A file, ending in .html, in which to save the page.
+    parameters : mapping, optional
+        Values that replace those of the model's parameters.
+    measure : str, optional
+        The measure whose sensitivities are shown. The default is the availability, or the
+        unavailability where that is small.
+    until : float, optional
+        The time at which the curves end. By default it is chosen from the model's time scales.
+    minimize, maximize : str, optional
+        The objective of the optimal policy, for a model with actions. The default is the first
+        measure that is named like a cost or a profit, or else the availability.
+    seed : int or None, default 0
+        The random seed, if the model has to be simulated.
+    precision : float, optional
+        The relative half-width of the confidence intervals at which a simulation stops.
+    budget : float, optional
+        The most events to simulate for the steady-state measures.
+    jobs : int, optional
+        The most processor cores to use. The default is all of them.
+    max_states : int, optional
+        The most states to generate from rules or units.
+
+    Returns
+    -------
+    str
+        The HTML of the page.
+
+    Examples
+    --------
+    >>> page = smp.report(smp.load("post-repair"), "report.html")
+    >>> "<h2>Sensitivity</h2>" in page
+    True
     """
     if path is not None and Path(path).suffix.lower() not in (".html", ".htm"):
-        raise ModelError(
-            ErrorMessage("a report is an HTML page; give a name that ends in .html", str(path))
-        )
+        message = "a report is an HTML page; give a name that ends in .html"
+        raise ModelError(ErrorMessage(message, str(path)))
     keep_freed_memory()
     options: dict[str, Any] = {"seed": seed, "jobs": jobs, "max_states": max_states}
     result = solve(model, parameters, precision=precision, budget=budget, **options)
@@ -100,46 +138,55 @@ def report(
     if until is not None and not 0 < until < math.inf:
         raise ModelError(f"the curves cannot end at {until:g}; give a positive time")
     if (minimize or maximize) and not actions_of(model):
-        raise ModelError("a report's policy is of actions; for a parameter use 'smp optimize'")
+        raise ModelError("the model has no actions; to optimise a parameter use 'smp optimize'")
     goal = _goal(model, measure, {"minimize": minimize, "maximize": maximize})
-    parts = [
-        ReportSection("Diagram", lambda: _diagram(model, parameters)),
-        ReportSection("Measures", lambda: tables(result._measure_table())),
-        ReportSection("Best policy", lambda: _policy(model, goal, parameters, options)),
-        ReportSection("Over time", lambda: _curves(result, until, parameters, options)),
-        ReportSection("Sensitivity", lambda: _sensitivities(model, slopes)),
-        ReportSection("Uncertainty", lambda: _uncertainty(model, parameters, options)),
+    policy = partial(_policy, model, goal, parameters, options) if actions_of(model) else None
+    spread = partial(_uncertainty, model, parameters, options) if model.uncertain else None
+    writers: dict[str, Callable[[], str] | None] = {
+        "Transition diagram": lambda: _diagram(model, parameters, "Transition diagram"),
+        "Measures": lambda: tables(result._measure_table()),
+        "Optimal policy": policy,
+        "Availability and reliability over time": lambda: _curves(
+            result, until, parameters, options
+        ),
+        "Sensitivity": lambda: _sensitivity_section(model, pending()),
+        "Uncertainty": spread,
+    }
+    parts = [ReportSection(heading, write) for heading, write in writers.items() if write]
+    parts += [
         ReportSection("Model", lambda: model_tables(model, result.parameters, parameters), True),
         ReportSection("Embedded chain and sojourn times", lambda: _embedded_chain(result), True),
     ]
-    lacking = {"Best policy": not actions_of(model), "Uncertainty": not model.uncertain}
-    parts = [part for part in parts if not lacking.get(part.heading)]
-    with one_blas_thread():  # its products are small, and more threads only wait for each other
-        slopes = _begun(partial(_slopes, result, measure, parameters, options), result, jobs)
-        text = page(model, _answer(result, measure), parts)
+    with one_blas_thread():  # the matrices are small, so more threads only wait for each other
+        work = partial(_sensitivity, result, measure, parameters, options)
+        pending = _in_background(work, result, jobs)
+        text = page(model, _summary(result, measure), parts)
     if path is not None:
         write_atomically(path, text)
     return text
 
 
-def _diagram(model: Model, parameters: Settings) -> str:
-    svg = svg_text(scene_of(sketch_of(model, parameters, DiagramOptions())))
-    return diagram(svg, "Transition diagram")
+def _diagram(
+    model: Model, parameters: Settings, caption: str, policy: Mapping[str, str] | None = None
+) -> str:
+    sketch = sketch_of(model, parameters, DiagramOptions(policy=policy))
+    return diagram(svg_text(scene_of(sketch)), caption)
 
 
-def _answer(result: Result, measure: str | None) -> str:
-    own = [name for name in result.measures if name not in BUILT_IN_MEASURES]
+def _summary(result: Result, measure: str | None) -> str:
+    """The top of the page: the main measures, the method and any warnings."""
+    users = [name for name in result.measures if name not in BUILT_IN_MEASURES]
     first = "unavailability" if 0 < result.unavailability < SMALL_UNAVAILABILITY else "availability"
-    names, cards = [measure, first, "mtsf", *own[-_MOST_OWN_FIGURES:]], []
+    names, cards = [measure, first, "mtsf", *users[-_MOST_USER_MEASURES:]], []
     for name in dict.fromkeys(name for name in names if name and name in result.measures):
         value, error = result.measures[name], result.errors[name]
         shown = f"{figure(value, error, 6)} {unit_of(result.model, name)}".strip()
-        cards.append(("MTSF" if name == "mtsf" else name, shown, margin(error)))
-    return figures(cards) + paragraph(result._headline()[1], "note") + warnings(result.warnings)
+        cards.append((display_name(name), shown, margin(error)))
+    return key_figures(cards) + paragraph(result._headline()[1], "note") + warnings(result.warnings)
 
 
 def _goal(model: Model, measure: str | None, given: dict[str, str | None]) -> dict[str, Any]:
-    """What a policy is for. Unless that is given, only a measure's name can say which way is up."""
+    """A policy's objective. If none is given, a measure's name tells whether more is better."""
     if any(given.values()):
         return given
     for name in filter(None, (measure, *model.measures)):
@@ -154,20 +201,19 @@ def _policy(
 ) -> str:
     best = optimize(model, parameters, **goal, **options)
     assert isinstance(best, Policy)
-    note = "The rest of this page is under the first actions; 'smp optimize -o' saves these."
+    note = "The other sections assume the first actions. 'smp optimize -o' saves this policy."
     value, *gain = best._outcome()
-    words = tables(Table("What to do", ["action and states"], [[s] for s in best.summary], 1))
+    words = tables(Table("Optimal actions", ["action and states"], [[s] for s in best.summary], 1))
     words += paragraph(" ".join([f"{value}.", *gain])) + paragraph(best._method_note(), "note")
     words += tables(*best._tables())
     with suppress(ModelError):  # too large to draw
-        sketch = sketch_of(model, parameters, DiagramOptions(policy=best.policy))
-        words += diagram(svg_text(scene_of(sketch)), "The diagram with the best actions")
+        words += _diagram(model, parameters, "The diagram with the optimal actions", best.policy)
     return words + paragraph(note, "note") + warnings(best.warnings)
 
 
 def _embedded_chain(result: Result) -> str:
     if result.state_count is None:
-        return paragraph("The states are too many to list, so there are no such tables.", "note")
+        return paragraph("The states are too many to list, so these tables are left out.", "note")
     if result.state_count > _MOST_STATES_LISTED:
         left_out = f"With {result.state_count:,} states these tables are left out"
         return paragraph(f"{left_out}; 'smp solve --states' prints them.", "note")
@@ -177,11 +223,11 @@ def _embedded_chain(result: Result) -> str:
     return tables(result._state_table(), result._embedded_table())
 
 
-def _settling_time(found: Transient, steady: float) -> float:
-    """A little after the unavailability has last been away from its long-run value."""
-    gaps = np.abs(found.unavailability - steady) - 2 * found.errors["unavailability"]
-    away = found.times[gaps > _SETTLED * min(steady, 1 - steady)]
-    return float(min(1.5 * away.max(initial=0) or np.inf, found.times.max()))
+def _settling_time(curves: Transient, steady: float) -> float:
+    """A little after the unavailability has last been far from its steady-state value."""
+    gaps = np.abs(curves.unavailability - steady) - 2 * curves.errors["unavailability"]
+    away = curves.times[gaps > _SETTLED * min(steady, 1 - steady)]
+    return float(min(1.5 * away.max(initial=0) or np.inf, curves.times.max()))
 
 
 def _curves(
@@ -189,31 +235,31 @@ def _curves(
 ) -> str:
     end = until or _horizon(result)
     times = np.append(np.linspace(0, end, 81), np.geomspace(end / 10**_DECADES, end, 12 * _DECADES))
-    found = transient(result.model, np.unique(times), parameters, **options)
-    vars(found)["long_run"], near = result.measures, found
+    whole = transient(result.model, np.unique(times), parameters, **options)
+    vars(whole)["long_run"], early = result.measures, whole
     # Availability often settles long before the first failure; a sawtooth never does.
-    jumps = found._jumps()[1::2] if found._jumps else np.zeros(0)
-    spans = [_settling_time(found, result.unavailability), *jumps[_TEETH:][:1]]
+    jumps = whole._jumps()[1::2] if whole._jumps else np.zeros(0)
+    spans = [_settling_time(whole, result.unavailability), *jumps[_TEETH:][:1]]
     spans += list(_TEETH * jumps[-1:])  # a short delay is counted only once
     if not until and (soon := min(spans)) < end / 2:
-        near = transient(result.model, np.linspace(0, soon, 61), parameters, **options)
-        vars(near)["long_run"] = result.measures
+        early = transient(result.model, np.linspace(0, soon, 61), parameters, **options)
+        vars(early)["long_run"] = result.measures
     pictures = (
-        image(rendered(plot_one_curve(own, which), ".svg"), f"{words} over time")
-        for which, (own, words) in enumerate([(near, "Availability"), (found, "Reliability")])
+        image(rendered(plot_one_curve(curves, which), ".svg"), f"{words} over time")
+        for which, (curves, words) in enumerate([(early, "Availability"), (whole, "Reliability")])
     )
     plot = f'<div class="row">{"".join(pictures)}</div>'
-    worst = max(found.errors["availability"].max(), found.errors["reliability"].max())
-    note = f"Method: {found.method}. The largest error of either curve is {worst:.1e}."
-    table = tables(found._tables()[-1])
-    new = [warning for warning in found.warnings if warning not in result.warnings]
+    worst = max(whole.errors["availability"].max(), whole.errors["reliability"].max())
+    note = f"Method: {whole.method}. The estimated error of either curve is at most {worst:.1e}."
+    table = tables(whole._tables()[-1])
+    new = [warning for warning in whole.warnings if warning not in result.warnings]
     return plot + paragraph(note, "note") + table + warnings(new)
 
 
-def _begun(
+def _in_background(
     work: Callable[[], Sensitivity], result: Result, jobs: int | None
 ) -> Callable[[], Sensitivity]:
-    """Begin on a second core, unless a simulation needs them all or the model is large."""
+    """A function that waits for the work, which starts now if a core is free to do it."""
     is_small = (result.state_count or math.inf) <= _MOST_STATES_LISTED
     if not is_small or result.method == "simulation" or (jobs or cores()) < 2:
         return work
@@ -228,7 +274,7 @@ def _begun(
     return finished
 
 
-def _slopes(
+def _sensitivity(
     result: Result, measure: str | None, parameters: Settings, options: dict[str, Any]
 ) -> Sensitivity:
     model = result.model
@@ -240,25 +286,20 @@ def _slopes(
     return sensitivity_of(model, measure, parameters, "auto", effort, options["max_states"], True)
 
 
-def _sensitivities(model: Model, slopes: Callable[[], Sensitivity]) -> str:
-    found = slopes()
-    if not (model.parameters or model.units):
+def _sensitivity_section(model: Model, study: Sensitivity) -> str:
+    if not (model.parameters or study.importance):
         return paragraph("The model has no parameters.", "note")
     plot = ""
     if model.parameters:
-        plot = image(rendered(found.plot(), ".svg"), "Tornado plot of the elasticities")
-    note = found._method_note("differences")
-    return paragraph(note, "note") + plot + tables(*found._tables())
+        plot = image(rendered(study.plot(), ".svg"), "Tornado plot of the elasticities")
+    note = study._method_note("differences")
+    return paragraph(note, "note") + plot + tables(*study._tables())
 
 
 def _uncertainty(model: Model, parameters: Settings, options: dict[str, Any]) -> str:
-    found = uncertainty(model, parameters, **options)
-    plot = image(rendered(found.plot(), ".svg"), "The spread of the main measures")
-    distributions = Table(
-        "Distributions of the parameters",
-        ["name", "distribution"],
-        list(model.uncertain.items()),
-        2,
-    )
-    both = tables(distributions, *found._tables())
-    return paragraph(found._headline()[1], "note") + plot + both + warnings(found.warnings)
+    study = uncertainty(model, parameters, **options)
+    plot = image(rendered(study.plot(), ".svg"), "Histograms of the main measures")
+    rows = list(model.uncertain.items())
+    distributions = Table("Distributions of the parameters", ["name", "distribution"], rows, 2)
+    both = tables(distributions, *study._tables())
+    return paragraph(study._headline()[1], "note") + plot + both + warnings(study.warnings)

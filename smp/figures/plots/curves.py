@@ -13,12 +13,20 @@ from matplotlib.axes import Axes
 
 from smp.arrays import Floats
 from smp.errors import AccuracyError, ModelError, nearest
-from smp.figures.style import COLOURS, NotebookFigure, as_plain, axis_name, save_figure, styled
+from smp.figures.style import (
+    COLOURS,
+    NotebookFigure,
+    as_plain,
+    axis_name,
+    save_figure,
+    styled,
+    with_unit,
+)
 from smp.formats.files import PathLike
 from smp.results.over_time import Transient
 from smp.results.studies import Sensitivity
 
-SMALL_UNAVAILABILITY = 0.05  # of time not up, below which availability is too near 1 to read
+SMALL_UNAVAILABILITY = 0.05  # below this, the availability is too near 1 to read from a plot
 _DEEPEST = 1e-3  # of the highest value: where a logarithmic axis ends
 _LEAST_FOR_A_CURVE = 25  # times; fewer are shown as the points that were asked for
 _JUST_AFTER = 1e-3  # of the span: a curve that jumps to 0 rises steeply in logarithms
@@ -29,18 +37,19 @@ _WIDE_SPAN = 1000  # the ratio of last time to first, above which the axis is lo
 def panels(
     count: int, heading: str, legend_room: float = 0.0, columns: int = 0, height: float = 3.3
 ) -> tuple[NotebookFigure, list[Axes]]:
+    """A figure with a heading and a grid of `count` axes."""
     columns = columns or min(count, 3 if count in (3, 5, 6) or count > 8 else 2)
     rows = math.ceil(count / columns)
     width = (5.4 if count == 1 else 4.3 * columns) + legend_room
     figure = NotebookFigure(figsize=(width, height * rows + 0.3), layout="constrained")
     figure.suptitle("\n".join(textwrap.wrap(as_plain(heading), int(12 * width))[:2]), fontsize=12)
-    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
 class _Panel(NamedTuple):
     name: str
     curves: list[tuple[Floats, Floats, str | None]]  # values, errors and a label
-    level: float = math.nan  # the long-run value
+    level: float = math.nan  # the steady-state value
     is_log: bool = False
 
 
@@ -49,7 +58,7 @@ def _with_jumps(result: Transient) -> Transient:
     if result._at and result._jumps and len(result.times) >= _LEAST_FOR_A_CURVE:
         sides = result._jumps()
         if len(sides := np.setdiff1d(sides[sides > result.times.min()], result.times)):
-            with suppress(ModelError, AccuracyError):  # then the times asked for must do
+            with suppress(ModelError, AccuracyError):  # then only the given times are plotted
                 after = sides + np.ptp(result.times) * _JUST_AFTER
                 added = np.append(sides, after[after < result.times.max()])
                 finer = result._at(np.union1d(result.times, added))
@@ -69,27 +78,27 @@ def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel
     def curve(key: str, label: str | None = None) -> tuple[Floats, Floats, str | None]:
         return getattr(result, key), errors[key], label
 
-    found = [
+    shown = [
         _Panel("availability $A(t)$", [curve("availability")], steady["availability"]),
         _Panel("reliability $R(t)$", [curve("reliability")]),
     ]
     if 0 < result.unavailability.max() < SMALL_UNAVAILABILITY:
         curves = [curve("unavailability")]
-        found[0] = _Panel("unavailability $1 - A(t)$", curves, steady["unavailability"], True)
+        shown[0] = _Panel("unavailability $1 - A(t)$", curves, steady["unavailability"], True)
     for name in names:
         average = result.measures[name], errors["measures"][name], None
-        found.append(_Panel(f"{axis_name(name)}, mean over $(0, t]$", [average], steady[name]))
+        shown.append(_Panel(f"{axis_name(name)}, average over $(0, t]$", [average], steady[name]))
     if result.up_period_survival is not None:
         sides = [curve(f"{side}_period_survival", f"{side} period") for side in ("up", "down")]
-        found.append(_Panel("P(period $> t$)", sides))
-    return found
+        shown.append(_Panel("P(period $> t$)", sides))
+    return shown
 
 
 def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
     order = np.argsort(result.times)
     times, unit = result.times[order], result.model.time_unit
     for colour, (values, error, label) in zip(COLOURS, panel.curves):
-        marker = "o" * (len(times) < _LEAST_FOR_A_CURVE)
+        marker = "o" if len(times) < _LEAST_FOR_A_CURVE else ""
         ax.plot(times, values[order], color=colour, label=label, marker=marker, markersize=3.5)
         if result.method == "simulation":
             low, high = (values - error)[order], (values + error)[order]
@@ -99,13 +108,13 @@ def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
         top = shown.max()
         ax.set(yscale="log", ylim=(max(shown[shown > 0].min(), _DEEPEST * top) / 1.5, 1.5 * top))
     if math.isfinite(panel.level):
-        label = f"long run: {panel.level:.6g}"
+        label = f"steady state: {panel.level:.6g}"
         ax.axhline(panel.level, color="#555555", linestyle="--", linewidth=1, label=label)
     if ax.get_legend_handles_labels()[0]:
         # Above the frame, since a sawtooth leaves no free corner.
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     scale = "log" if times[-1] > _WIDE_SPAN * times[0] > 0 else "linear"
-    ax.set(xlabel="$t$" + f" ({as_plain(unit)})" * bool(unit), ylabel=panel.name, xscale=scale)
+    ax.set(xlabel=with_unit("time $t$", unit), ylabel=panel.name, xscale=scale)
     ax.grid(True)
 
 
@@ -118,8 +127,7 @@ def plot_transient(
         figure, axes = panels(len(shown), result.model.name)
         for ax, panel in zip(axes, shown):
             _draw_panel(ax, panel, result)
-    save_figure(figure, path)
-    return figure
+    return save_figure(figure, path)
 
 
 def plot_one_curve(result: Transient, which: int) -> NotebookFigure:
@@ -139,23 +147,16 @@ def plot_tornado(result: Sensitivity, path: PathLike | None) -> NotebookFigure:
         figure = NotebookFigure(figsize=(6.2, 1.2 + 0.27 * max(len(bars), 2)), layout="constrained")
         ax = figure.add_subplot()
         lengths = [size for _, size in bars]
-        drawn = ax.barh(
-            range(len(bars)), lengths, color=[COLOURS[size < 0] for size in lengths], height=0.65
-        )
-        ax.bar_label(
-            drawn, [f"{size:.3g}".replace("-", "−") for size in lengths], padding=3, fontsize=9
-        )
+        colours = [COLOURS[1] if size < 0 else COLOURS[0] for size in lengths]
+        drawn = ax.barh(range(len(bars)), lengths, color=colours, height=0.65)
+        labels = [f"{size:.3g}".replace("-", "−") for size in lengths]
+        ax.bar_label(drawn, labels, padding=3, fontsize=9)
         ax.set_yticks(range(len(bars)), [axis_name(name) for name, _ in bars])
         ax.axvline(0, color="#333333", linewidth=0.8)
         reach = 1.45 * max(map(abs, lengths), default=0) or 1
         measure = axis_name(result.measure)
-        ax.set(
-            xlim=(-reach, reach),
-            xlabel=f"elasticity: % change in {measure} for a 1% rise"
-            if relative
-            else f"derivative of {measure}",
-        )
+        elasticity = f"elasticity: % change in {measure} for a 1% rise"
+        ax.set(xlim=(-reach, reach), xlabel=elasticity if relative else f"derivative of {measure}")
         ax.tick_params(axis="y", length=0)
         ax.spines["left"].set_visible(False)
-    save_figure(figure, path)
-    return figure
+    return save_figure(figure, path)

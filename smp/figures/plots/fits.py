@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from smp.errors import ModelError
 from smp.figures.plots.curves import panels
-from smp.figures.style import COLOURS, NotebookFigure, as_plain, save_figure, styled
+from smp.figures.style import COLOURS, NotebookFigure, as_plain, save_figure, styled, with_unit
 from smp.formats.files import PathLike
 from smp.results.fit import Fit, Series
 
@@ -17,41 +17,40 @@ _MOST_PANELS = 12
 _TITLE_WIDTH = 46
 
 
-def _survival(ax: Axes, own: Series) -> None:
-    low, high = own.band
-    ax.fill_between(own.seen_at, low, high, step="post", color=COLOURS[0], alpha=0.18, linewidth=0)
-    ax.step(
-        own.seen_at, own.seen, where="post", color=COLOURS[0], label="Kaplan-Meier, with 95% band"
-    )
-    ax.plot(own.fitted_at, own.fitted, color=COLOURS[1], linestyle="--", label="fitted")
+def _survival(ax: Axes, series: Series) -> None:
+    """The Kaplan-Meier estimate of a survival function, beside the fitted one."""
+    times, (low, high), colour = series.seen_at, series.band, COLOURS[0]
+    ax.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
+    ax.step(times, series.seen, where="post", color=colour, label="Kaplan-Meier, with 95% band")
+    ax.plot(series.fitted_at, series.fitted, color=COLOURS[1], linestyle="--", label="fitted")
 
 
-def _shares(ax: Axes, own: Series, colour: str) -> None:
-    bars = np.abs(own.band - own.seen)
-    ax.errorbar(own.seen_at, own.seen, bars, fmt="o", color=colour, markersize=3.5, linewidth=0.8)
-    ax.plot(own.fitted_at, own.fitted, color=colour, label=f"to {as_plain(own.label)}")
+def _fractions(ax: Axes, series: Series, colour: str) -> None:
+    """The observed fractions that went to one state, beside the fitted probability."""
+    times, seen, bars = series.seen_at, series.seen, np.abs(series.band - series.seen)
+    ax.errorbar(times, seen, bars, fmt="o", color=colour, markersize=3.5, linewidth=0.8)
+    ax.plot(series.fitted_at, series.fitted, color=colour, label=f"to {as_plain(series.label)}")
 
 
 def plot_fit(result: Fit, path: PathLike | None) -> NotebookFigure:
-    found, unit = result._panels(), as_plain(result.model.time_unit)
-    if not found:
+    shown, unit = result._panels(), result.model.time_unit
+    if not shown:
         raise ModelError("there is nothing to plot: every time in this model is fixed")
-    cut = f" (the first {_MOST_PANELS} of {len(found)})" * (len(found) > _MOST_PANELS)
-    labels = list(dict.fromkeys(own.label for panel in found for own in panel.series))
+    cut = f" (the first {_MOST_PANELS} of {len(shown)})" if len(shown) > _MOST_PANELS else ""
+    labels = list(dict.fromkeys(series.label for panel in shown for series in panel.series))
     with styled():
-        figure, axes = panels(min(len(found), _MOST_PANELS), result.model.name + cut)
-        for ax, panel in zip(axes, found):
-            for own in panel.series:
-                if own.label:
-                    _shares(ax, own, COLOURS[labels.index(own.label) % len(COLOURS)])
+        figure, axes = panels(min(len(shown), _MOST_PANELS), result.model.name + cut)
+        for ax, panel in zip(axes, shown):
+            for series in panel.series:
+                if series.label:
+                    _fractions(ax, series, COLOURS[labels.index(series.label) % len(COLOURS)])
                 else:
-                    _survival(ax, own)
-            has_unit = bool(unit) and panel.across.startswith(("age", "time"))
-            ax.set(xlabel=as_plain(panel.across) + f" ({unit})" * has_unit, ylabel=panel.upwards)
-            ax.set(ylim=(-0.02, 1.02), xlim=(0, None))
+                    _survival(ax, series)
+            is_time = panel.across.startswith(("age", "time"))
+            ax.set_xlabel(with_unit(as_plain(panel.across), unit if is_time else ""))
+            ax.set(ylabel=panel.upwards, ylim=(-0.02, 1.02), xlim=(0, None))
             ax.set_title(textwrap.fill(as_plain(panel.title), _TITLE_WIDTH), fontsize=11)
             ax.grid(True)
         keys = {label: mark for ax in axes for mark, label in zip(*ax.get_legend_handles_labels())}
         figure.legend(keys.values(), keys, loc="outside lower center", ncols=min(len(keys), 4))
-    save_figure(figure, path)
-    return figure
+    return save_figure(figure, path)

@@ -73,13 +73,14 @@ def _histogram(ax: Axes, values: Floats, quantiles: Sequence[float]) -> None:
         ax.locator_params(axis="x", nbins=5)
 
 
-def _bars(ax: Axes, shares: dict[str, float], errors: dict[str, float]) -> None:
-    names = sorted(shares, key=shares.__getitem__)[-_MOST_BARS:]
-    if any(math.isnan(shares[name]) for name in names):
+def _bars(ax: Axes, fractions: dict[str, float], errors: dict[str, float]) -> None:
+    """The fraction of a measure's variance that is due to each parameter."""
+    names = sorted(fractions, key=fractions.__getitem__)[-_MOST_BARS:]
+    if any(math.isnan(fractions[name]) for name in names):
         ax.set_axis_off()
         return
-    lengths, doubts = ([100 * own[name] for name in names] for own in (shares, errors))
-    bars = ax.barh(range(len(names)), lengths, 0.6, xerr=doubts, color=COLOURS[1], ecolor=INK)
+    lengths, margins = ([100 * table[name] for name in names] for table in (fractions, errors))
+    bars = ax.barh(range(len(names)), lengths, 0.6, xerr=margins, color=COLOURS[1], ecolor=INK)
     ax.bar_label(bars, [f"{length:.0f}%" for length in lengths], padding=3, fontsize=9)
     ax.set_yticks(range(len(names)), map(axis_name, names))
     ax.set(xlim=(0, 112), ylim=(min(len(names) - 3.5, -0.5), len(names) - 0.5))
@@ -90,12 +91,11 @@ def plot_uncertainty(
 ) -> NotebookFigure:
     names = _chosen(result, measures)
     with styled():
-        sheet, axes = panels(2 * len(names), result.model.name, columns=2, height=2.5)
+        drawn, axes = panels(2 * len(names), result.model.name, columns=2, height=2.5)
         for name, left, right in zip(names, axes[::2], axes[1::2]):
-            own = result.measures[name]
-            _histogram(left, result._values[name], list(own["quantiles"].values()))
-            _bars(right, own["variance_shares"], result.errors[name]["variance_shares"])
+            summary = result.measures[name]
+            _histogram(left, result._values[name], list(summary["quantiles"].values()))
+            _bars(right, summary["variance_shares"], result.errors[name]["variance_shares"])
             left.set_xlabel(axis_label(result.model, name))
             right.set_xlabel(f"% of the variance of {axis_name(name)}")
-    save_figure(sheet, path)
-    return sheet
+    return save_figure(drawn, path)

@@ -115,7 +115,7 @@ def labels_of(name, **options):
     ]
 
 
-def test_lettering():
+def test_labels():
     assert labels_of("correlated-pm-marginal")[:2] == ["λ(1−r)", "α₁"]
     assert labels_of("correlated-pm-marginal", numbers=True)[:2] == ["0.56", "0.02"]
     assert labels_of("post-repair")[2] == "(1−p)α"
@@ -185,7 +185,7 @@ def test_notebooks_and_given_axes():
 
 @pytest.mark.parametrize("suffix", [".dot", ".mmd"])
 @pytest.mark.parametrize(
-    ("arrow", "shown"),
+    ("transition", "shown"),
     [
         ({"label": r"$\frac{\lambda}{1-p}$"}, "λ/(1-p)"),
         ({"label": r"$\frac{1}{2}\mu \cdot k$"}, "(1/2)μ·k"),
@@ -195,10 +195,10 @@ def test_notebooks_and_given_axes():
         ({"rate": "p^2*p"}, "p^2·p"),
     ],
 )
-def test_text_formats_keep_every_operator(arrow, shown, suffix, tmp_path):
+def test_text_formats_keep_every_operator(transition, shown, suffix, tmp_path):
     model = smp.Model("Loop", {"lambda_c": 1, "p": 0.5})
     model.add_state("only")
-    model.add_transition("only", "only", **{"rate": 1} | arrow)
+    model.add_transition("only", "only", **{"rate": 1} | transition)
     smp.draw(model, path=tmp_path / f"loop{suffix}")
     assert shown in (tmp_path / f"loop{suffix}").read_text("utf-8")
 

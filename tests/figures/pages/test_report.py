@@ -33,7 +33,11 @@ def test_the_report_is_whole_offline_and_escaped(tmp_path):
     model.add_measure(HOSTILE, "availability")
     smp.report(model, tmp_path / "report.html", measure=HOSTILE)
     page = Page((tmp_path / "report.html").read_text("utf-8"))
-    assert "script" not in page.tags and HOSTILE in page.words and "Left out" not in page.words
+    assert (
+        "script" not in page.tags
+        and HOSTILE in page.words
+        and "section is left out" not in page.words
+    )
     outward = [link for link in page.links if not link.startswith("#")]
     assert len(outward) == 4 and all(link.startswith("data:image/svg") for link in outward)
     assert all(
@@ -43,7 +47,7 @@ def test_the_report_is_whole_offline_and_escaped(tmp_path):
     assert "script" not in Page(smp.solve(model)._repr_html_()).tags
 
 
-def test_it_leads_with_the_answer_and_folds_the_detail():
+def test_it_leads_with_the_main_measures_and_folds_the_detail():
     text = smp.report(smp.load("post-repair"))
     page = Page(text)
     assert page.tags.index("dl") < page.tags.index("nav") < page.tags.index("section")
@@ -59,7 +63,7 @@ def test_a_model_with_actions_gets_its_policy():
         smp.report(smp.load("post-repair"), maximize="profit")
 
 
-def test_its_rough_slopes_are_honest_and_stop_at_a_corner():
+def test_its_rough_derivatives_hold_their_errors_and_stop_at_a_corner():
     model = model_of("""
         parameters: {lam: 0.5, mu: 2, cap: 2}
         states: {works: up, broken: failed}

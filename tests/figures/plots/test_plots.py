@@ -29,7 +29,7 @@ def test_a_heat_map():
     assert np.asarray(mesh.get_array())[0] == pytest.approx(1 / np.geomspace(0.01, 1, 5))
 
 
-def test_curves_over_time_mark_the_long_run():
+def test_curves_over_time_mark_the_steady_state():
     figure = smp.transient(
         alternating("exponential(rate=1)", "exponential(rate=3)"), np.linspace(0, 2, 30)
     ).plot()
@@ -56,7 +56,7 @@ def test_a_sawtooth_has_both_sides_of_each_jump_on_a_logarithmic_axis():
         assert down[np.isclose(times, jump)] == pytest.approx([-np.expm1(-1e-3), 0], abs=1e-9)
 
 
-def test_a_dark_style_leaves_the_lettering_dark_on_white():
+def test_a_dark_style_leaves_the_text_dark_on_white():
     result = smp.transient(alternating("exponential(rate=1)", "exponential(rate=3)"), [1, 2])
     with matplotlib.style.context("dark_background"):
         ax = result.plot().axes[0]
