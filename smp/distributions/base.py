@@ -194,7 +194,9 @@ class Family(Distribution):
             if (is_far := (hazards > FAR) & (x < np.inf)).any():
                 x = np.broadcast_to(x, is_far.shape)[is_far]
                 if self._is_batch:
-                    arguments = [np.broadcast_to(own, is_far.shape)[is_far] for own in arguments]
+                    arguments = [
+                        np.broadcast_to(value, is_far.shape)[is_far] for value in arguments
+                    ]
                 hazards[is_far] = self._far_hazard(x, *arguments)
             return hazards
 
@@ -253,42 +255,40 @@ class SeparateDistributions(Distribution):
 
     def __init__(self, distributions: Sequence[Distribution]) -> None:
         self.distributions = distributions
-        self.has_atoms = any(distribution.has_atoms for distribution in distributions)
-        self.has_density = any(distribution.has_density for distribution in distributions)
+        self.has_atoms = any(d.has_atoms for d in distributions)
+        self.has_density = any(d.has_density for d in distributions)
 
     def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([distribution.survival(a, o) for distribution, a, o in rows])
+        return np.array([d.survival(a, o) for d, a, o in rows])
 
     def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([distribution.density(a, o) for distribution, a, o in rows])
+        return np.array([d.density(a, o) for d, a, o in rows])
 
     def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([distribution.cumulative_hazard(a, o) for distribution, a, o in rows])
+        return np.array([d.cumulative_hazard(a, o) for d, a, o in rows])
 
     def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([distribution.log_density(a, o) for distribution, a, o in rows])
+        return np.array([d.log_density(a, o) for d, a, o in rows])
 
     @property
     def oldest_age(self) -> float:
-        return min(distribution.oldest_age for distribution in self.distributions)
+        return min(d.oldest_age for d in self.distributions)
 
     def mass(self, time: Floats) -> Floats:
-        return np.array([distribution.mass(t) for distribution, t in zip(self.distributions, time)])
+        return np.array([d.mass(t) for d, t in zip(self.distributions, time)])
 
     def mean(self) -> Floats:
-        return np.array([distribution.mean() for distribution in self.distributions])
+        return np.array([d.mean() for d in self.distributions])
 
     def breaks(self, limit: float) -> Floats:
-        return _padded([distribution.breaks(limit) for distribution in self.distributions])
+        return _padded([d.breaks(limit) for d in self.distributions])
 
     def outline(self) -> Outline:
-        anchors, offsets, reach, end = zip(
-            *(distribution.outline() for distribution in self.distributions)
-        )
+        anchors, offsets, reach, end = zip(*(d.outline() for d in self.distributions))
         return Outline(_padded(anchors), _padded(offsets), np.hstack(reach), np.hstack(end))
 
     def take(self, rows: Indices) -> Distribution:
@@ -305,18 +305,12 @@ def _padded(rows: Sequence[Floats]) -> Floats:
 def stack(distributions: Sequence[Distribution]) -> Distribution:
     """Single distributions as one batch."""
     first = distributions[0]
-    if all(distribution is first for distribution in distributions):
+    if all(d is first for d in distributions):
         return first
-    alike = [
-        distribution
-        for distribution in distributions
-        if isinstance(distribution, Family) and type(distribution) is type(first)
-    ]
+    alike = [d for d in distributions if isinstance(d, Family) and type(d) is type(first)]
     if len(alike) < len(distributions) or not alike[0].batches:
         return SeparateDistributions(distributions)
-    *arguments, shift = np.array(
-        [(*distribution.arguments, distribution.shift) for distribution in alike]
-    ).T
+    *arguments, shift = np.array([(*d.arguments, d.shift) for d in alike]).T
     return type(alike[0])(*arguments, shift=shift)
 
 

@@ -36,7 +36,7 @@ def family(name: str) -> type[Distribution] | None:
 @cache
 def domains(name: str) -> dict[str, Domain]:
     """Those of a distribution's arguments. SciPy checks its own."""
-    forms = own.forms if (own := family(name)) else []
+    forms = definition.forms if (definition := family(name)) else []
     lists = {"p": SHARES} if name == "scipy.poisson_binom" else {}
     return (
         {key: domain for form in forms for key, domain in form.items()} | lists | {"shift": LENGTH}
@@ -49,7 +49,7 @@ def list_depth(name: str, key: str) -> int:
 
 def usage(name: str) -> str:
     """How a distribution of the catalog is written."""
-    forms = own.forms if (own := family(name)) else []
+    forms = definition.forms if (definition := family(name)) else []
     calls = (f"{name}({', '.join(f'{key}=...' for key in form)})" for form in forms)
     return " or ".join(calls).replace("laws=", "distributions=")
 
@@ -61,9 +61,9 @@ def check_form(name: str, keywords: Collection[str]) -> None:
         required, optional = scipy_keywords(name.removeprefix(SCIPY_PREFIX))
         if not set(required) <= given <= {*required, *optional}:
             raise ModelError(f"{name} takes the keywords {listing([*required, *optional])}")
-    elif (own := family(name)) is None:
+    elif (definition := family(name)) is None:
         raise ModelError(f"there is no distribution '{name}'; {nearest(name, NAMES)}")
-    elif all(given != set(form) for form in own.forms):
+    elif all(given != set(form) for form in definition.forms):
         stray = [f"has no argument '{key}' and " for key in sorted(given - set(domains(name)))]
         raise ModelError(f"{name} {''.join(stray[:1])}is written {usage(name)}")
 
@@ -83,7 +83,7 @@ def build(name: str, arguments: Mapping[str, Numbers]) -> Distribution:
     shift = given.pop("shift", 0.0)
     if not isinstance(shift, np.ndarray) and shift == np.inf:
         return Never()
-    if (own := family(name)) is None:
+    if (definition := family(name)) is None:
         return scipy_distribution(name.removeprefix(SCIPY_PREFIX), given, shift)
     with np.errstate(all="ignore"):
-        return own.of(shift, **given)
+        return definition.of(shift, **given)

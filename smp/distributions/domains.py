@@ -25,12 +25,12 @@ POSITIVE = Domain(lambda x: (x > 0) & (x < np.inf), "positive and finite")
 LENGTH = Domain(lambda x: x >= 0, "0 or more")  # infinity means never
 FINITE = Domain(lambda x: (x >= 0) & (x < np.inf), "finite and 0 or more")
 COUNT = Domain(lambda x: (x >= 1) & (x % 1 == 0), "a whole number, 1 or more")
-CHANCE = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1", is_chance=True)
-SHARES = CHANCE._replace(depth=1)
+PROBABILITY = Domain(lambda x: (x >= 0) & (x <= 1), "between 0 and 1", is_chance=True)
+SHARES = PROBABILITY._replace(depth=1)
 DISTRIBUTIONS = Domain(lambda _: True, "laws", 1)
 
 
-def summing_to_one(name: str, shares: Floats) -> Floats:
-    if abs(shares.sum() - 1) > SHARE_ROUNDING:
-        raise ModelError(f"{name} sum to {shares.sum():.10g}; make them sum to 1")
-    return np.asarray(shares / shares.sum())
+def summing_to_one(name: str, probabilities: Floats) -> Floats:
+    if abs(probabilities.sum() - 1) > SHARE_ROUNDING:
+        raise ModelError(f"{name} sum to {probabilities.sum():.10g}; make them sum to 1")
+    return np.asarray(probabilities / probabilities.sum())

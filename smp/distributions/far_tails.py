@@ -37,5 +37,5 @@ def far_hazard(log_density: Callable[[Floats], Floats], ages: Floats, end: float
         stretch = -length * _NODES / room
         offsets = -room * np.expm1(stretch)
     logs = log_density(ages + offsets) + stretch + np.log(length) + _LOG_WEIGHTS
-    found = -special.logsumexp(np.where(logs > -np.inf, logs, -np.inf), axis=1)
-    return np.where(here[:, 0] > -np.inf, found, np.inf)
+    hazards = -special.logsumexp(np.where(logs > -np.inf, logs, -np.inf), axis=1)
+    return np.where(here[:, 0] > -np.inf, hazards, np.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family
 from smp.distributions.far_tails import FAR, far_hazard
-from smp.distributions.objects import OBJECT_PREFIX, argument_names, is_whole, registered_object
+from smp.distributions.objects import OBJECT_PREFIX, argument_names, is_discrete, registered_object
 from smp.distributions.tails import TailTable, tail_table
 from smp.distributions.whole import MOST_ATOMS, Whole
 from smp.errors import ModelError, nearest
@@ -26,7 +26,9 @@ _NO_MEAN = 1 + MARGIN  # a tail whose measured power is no more than this has no
 _DEEPEST_INVERSE = 1e-10  # the least tail for which SciPy's isf is trusted
 _RUNG, _RUNGS = 2**0.25, 256  # ages at which a log density is tried, from the end of the bulk
 _BEYOND_ANY_USE, _NEGLIGIBLE_FALL = -1e12, 30.0  # a log density, and a change in one
-_SPENT = 1e-30  # what a mass may add to the second moment, where a distribution is cut off
+_NEGLIGIBLE_MOMENT = (
+    1e-30  # what a mass may add to the second moment, where a distribution is cut off
+)
 
 
 Frozen: TypeAlias = Any  # a distribution with its arguments; SciPy ships no types
@@ -51,7 +53,7 @@ def scipy_keywords(name: str) -> tuple[list[str], list[str]]:
     return argument_names(scipy_family(name))
 
 
-def respelt(name: str, keyword: str) -> str:
+def scipy_keyword(name: str, keyword: str) -> str:
     """A keyword in SciPy's own letter case, which matters where a distribution has both n and N."""
     known = [key for keys in scipy_keywords(name) for key in keys]
     alike = [key for key in known if key.lower() == keyword.lower()]
@@ -74,7 +76,7 @@ def frozen_distribution(name: str, shapes: Mapping[str, float]) -> Frozen:
         frozen = registered_object(name)
     else:
         family = scipy_family(name)
-        if is_whole(family):  # their samplers take counts only as integers
+        if is_discrete(family):  # their samplers take counts only as integers
             shapes = {key: _count_if_whole(value) for key, value in shapes.items()}
         frozen = _quietly(lambda: family(**shapes))
     if np.ndim(_quietly(frozen.support)[0]):
@@ -96,7 +98,7 @@ def scipy_distribution(name: str, arguments: Mapping[str, float], shift: float) 
             f"scipy.{name} can be negative here (from {begin:g}); a time needs a distribution "
             "on [0, inf), such as scipy.truncnorm in place of scipy.norm"
         )
-    kind = ScipyWhole if is_whole(frozen) else ScipyContinuous
+    kind = ScipyDiscrete if is_discrete(frozen) else ScipyContinuous
     return kind(frozen, low, high, shift=begin)
 
 
@@ -146,8 +148,8 @@ class ScipyContinuous(Family):
     def _log_density(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         logs = np.array(np.log(self._density(x, frozen, low, high)))
         if (is_far := (logs < -FAR) & (x > 0) & (x < self.width)).any():
-            own = _quietly(frozen.logpdf, x[is_far] + low)
-            logs[is_far] = np.where(np.isfinite(own), own, logs[is_far])
+            far_logs = _quietly(frozen.logpdf, x[is_far] + low)
+            logs[is_far] = np.where(np.isfinite(far_logs), far_logs, logs[is_far])
         return logs
 
     def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
@@ -214,8 +216,8 @@ class ScipyContinuous(Family):
         frozen = self.arguments[0]
         family, given = getattr(frozen, "dist", None), getattr(frozen, "kwds", {})
         corners = {"triang_gen": "c", "trapezoid_gen": "cd"}.get(type(family).__name__, "")
-        shares = [0.0, *(given[key] for key in corners if key in given), 1.0]
-        ends = np.array([shares]) * self.width if self.width < np.inf else np.zeros((1, 1))
+        fractions = [0.0, *(given[key] for key in corners if key in given), 1.0]
+        ends = np.array([fractions]) * self.width if self.width < np.inf else np.zeros((1, 1))
         return np.asarray(self.shift + ends)
 
     def _sample(
@@ -224,7 +226,7 @@ class ScipyContinuous(Family):
         return frozen.rvs(size=count, random_state=rng) - low
 
 
-class ScipyWhole(Whole):
+class ScipyDiscrete(Whole):
     """Arguments: the frozen distribution and the ends of its support."""
 
     def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
@@ -244,10 +246,10 @@ class ScipyWhole(Whole):
         rest = max(_quietly(frozen.sf, low + count), 0.0) if count < self._last_atom() else 0.0
         return np.cumsum(np.append(masses, rest)[::-1])[::-1]
 
-    def _point(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _pmf(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         return _quietly(frozen.pmf, k + low)
 
-    def _log_point(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _log_pmf(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         return _quietly(frozen.logpmf, k + low)
 
     @property
@@ -260,7 +262,10 @@ class ScipyWhole(Whole):
         for count in 2.0 ** np.arange(3, 19):
             if count >= high - low:
                 return float(high - low)
-            if frozen.cdf(low + count) > 0.5 and frozen.pmf(low + count) * count**2 < _SPENT:
+            if (
+                frozen.cdf(low + count) > 0.5
+                and frozen.pmf(low + count) * count**2 < _NEGLIGIBLE_MOMENT
+            ):
                 return float(count)
         return 2.0**60
 

@@ -31,7 +31,7 @@ _unclaimed: dict[str, Any] = {}
 _tokens = WeakKeyDictionary[Any, str]()  # for each class or function; its id could be used again
 
 
-class _Classic:
+class _ClassicInterface:
     """One of SciPy's newer distributions, under the names of the older ones."""
 
     def __init__(self, distribution: Any) -> None:
@@ -52,9 +52,9 @@ def is_distribution(value: object) -> bool:
     return hasattr(value, "support") and (hasattr(value, "rvs") or hasattr(value, "ccdf"))
 
 
-def is_whole(frozen: Any) -> bool:
+def is_discrete(frozen: Any) -> bool:
     """Whether a distribution is on whole numbers. SciPy's newer ones all have both pdf and pmf."""
-    if isinstance(frozen, _Classic):
+    if isinstance(frozen, _ClassicInterface):
         return any(
             kind.__name__ == "DiscreteDistribution" for kind in type(frozen.distribution).__mro__
         )
@@ -72,7 +72,7 @@ def distribution_text(distribution: Any, written: Callable[[Any], str]) -> str:
     import scipy.stats
 
     if hasattr(distribution, "ccdf"):
-        return _registered(type(distribution).__name__, _Classic(distribution))
+        return _registered(type(distribution).__name__, _ClassicInterface(distribution))
     if not hasattr(distribution, "dist"):
         if distribution.numargs:
             raise ModelError(

@@ -22,7 +22,7 @@ from smp.expressions.syntax import Node, parse
 from smp.rounding import LONGEST
 
 _KEPT_DIGITS = 12  # of an atom, which a distribution's survival places only to within rounding
-_SIGNED = "for a parameter that may be negative, write scipy.norm(loc=..., scale=...)"
+_IF_NEGATIVE = "for a parameter that may be negative, write scipy.norm(loc=..., scale=...)"
 
 
 class Spread(NamedTuple):
@@ -30,19 +30,19 @@ class Spread(NamedTuple):
     warning: str | None = None
 
 
-def _inverted(distribution: Distribution, shares: Floats) -> Floats:
+def _inverted(distribution: Distribution, levels: Floats) -> Floats:
     """By bisection on the bits of a float, which are in the order of its values."""
     end = np.fmin(distribution.outline().end[0], LONGEST)
-    low, high = (np.full(len(shares), x).view(np.int64) for x in (0.0, float(end)))
+    low, high = (np.full(len(levels), x).view(np.int64) for x in (0.0, float(end)))
     low = low - 1
     while (high - low > 1).any():
         middle = high - (high - low) // 2
-        is_past = distribution.survival(middle.view(float)) <= 1 - shares
+        is_past = distribution.survival(middle.view(float)) <= 1 - levels
         low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-    found = high.view(float)
+    values = high.view(float)
     if distribution.has_atoms:
-        found = np.array([float(f"{value:.{_KEPT_DIGITS}g}") for value in found.tolist()])
-    return np.where(distribution.survival(found) > 1 - shares / 2, np.inf, found)
+        values = np.array([float(f"{value:.{_KEPT_DIGITS}g}") for value in values.tolist()])
+    return np.where(distribution.survival(values) > 1 - levels / 2, np.inf, values)
 
 
 def _has_negative_location(node: Node, scope: Scope) -> bool:
@@ -56,14 +56,14 @@ def spread_of(text: str, scope: Scope) -> Spread:
         given = {k: evaluation.defined(v, scope, None, text) for k, v in arguments_of(node).items()}
         shift = given.pop("shift", 0.0) + given.pop("loc", 0.0)
         frozen = frozen_distribution(node.text.removeprefix(SCIPY_PREFIX), given)
-        return Spread(lambda shares: np.asarray(frozen.ppf(shares) + shift))
+        return Spread(lambda levels: np.asarray(frozen.ppf(levels) + shift))
     try:
         distribution = build_distribution(node, scope, text)
     except ModelError as error:
         if node.text in ("normal", "uniform") and _has_negative_location(node, scope):
-            raise ModelError(f"{error}; {_SIGNED}, or scipy.uniform") from None
+            raise ModelError(f"{error}; {_IF_NEGATIVE}, or scipy.uniform") from None
         raise
     warning = distribution.warning()
     return Spread(
-        lambda shares: _inverted(distribution, shares), warning and f"{warning}; {_SIGNED}"
+        lambda levels: _inverted(distribution, levels), warning and f"{warning}; {_IF_NEGATIVE}"
     )

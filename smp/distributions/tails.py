@@ -27,7 +27,7 @@ _PANEL_ERROR = 1e-13
 _STEEPEST = 100.0  # a panel's mass over all that lies beyond it, which bounds the digits lost
 _MOST_PANELS, _MOST_ROUNDS = 1500, 45
 _MOST_CORNERS = 12  # more rough panels than this show noise, which splitting does not cure
-_WHOLE = 1e-10  # a table whose mass is further from 1 has missed something
+_MASS_ERROR = 1e-10  # a table whose mass is further from 1 has missed something
 
 
 @dataclass
@@ -41,8 +41,8 @@ class TailTable:
         logs = np.log(np.maximum(x, SHORTEST))
         panel = np.searchsorted(self.edges, logs).clip(1, len(self.edges) - 1) - 1
         low, high = self.edges[panel], self.edges[panel + 1]
-        place = (2 * (logs - low) / (high - low) - 1).clip(-1, 1)
-        inside = self.beyond[panel + 1] + legendre.legval(place, self.series[:, panel], False)
+        position = (2 * (logs - low) / (high - low) - 1).clip(-1, 1)
+        inside = self.beyond[panel + 1] + legendre.legval(position, self.series[:, panel], False)
         return np.where(logs > self.edges[-1], self._power_tail(logs), inside).clip(0, 1)
 
     def _power_tail(self, logs: Floats) -> Floats:
@@ -105,7 +105,7 @@ def tail_table(density: Density, bulk: Floats) -> TailTable | None:
         edges = np.sort(np.concatenate([edges, (low + high)[rough] / 2]))
         low, high = edges[:-1], edges[1:]
         series, new = np.repeat(series, 1 + rough, axis=0), np.repeat(rough, 1 + rough)
-    if not abs(beyond[0] - 1) < _WHOLE:
+    if not abs(beyond[0] - 1) < _MASS_ERROR:
         return None
     return TailTable(
         edges, beyond / beyond[0], -legendre.legint(series.T, lbnd=1) / beyond[0], power

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from smp.arrays import Floats, Numbers, plain_data
 from smp.distributions import catalog
 from smp.distributions.base import Distribution, SeparateDistributions
-from smp.distributions.from_scipy import respelt
+from smp.distributions.from_scipy import scipy_keyword
 from smp.distributions.objects import distribution_text, is_distribution, objects_in
 from smp.errors import ModelError, listing
 from smp.expressions import evaluation
@@ -153,55 +153,53 @@ def as_text(value: Any) -> str:
     return repr(amount).removesuffix(".0")
 
 
-def arguments_of(distribution: Node) -> dict[str, Node]:
+def arguments_of(tree: Node) -> dict[str, Node]:
     """A distribution's arguments by keyword. Only `deterministic` may leave its keyword out.
 
     The components of a mixture come under `laws`, also where they were given as `distributions`.
     """
-    if distribution.kind != "call":
+    if tree.kind != "call":
         raise ModelError(
             "a distribution is needed here, such as exponential(rate=0.1) or deterministic(5)"
         )
-    keywords = distribution.keywords()
-    bare = len(distribution.parts) - len(keywords)
-    if distribution.text.startswith(catalog.SCIPY_PREFIX):
-        name = distribution.text.removeprefix(catalog.SCIPY_PREFIX)
-        keywords = {respelt(name, key): part for key, part in keywords.items()}
-    elif distribution.text == "mixture":
+    keywords = tree.keywords()
+    bare = len(tree.parts) - len(keywords)
+    if tree.text.startswith(catalog.SCIPY_PREFIX):
+        name = tree.text.removeprefix(catalog.SCIPY_PREFIX)
+        keywords = {scipy_keyword(name, key): part for key, part in keywords.items()}
+    elif tree.text == "mixture":
         keywords = {"laws" if k == "distributions" else k: part for k, part in keywords.items()}
-    if len(keywords) + bare < len(distribution.parts):
-        raise ModelError(f"{distribution.text} is given one keyword twice; keep one")
-    if distribution.text == "deterministic" and bare == 1 and "value" not in keywords:
-        return {"value": distribution.parts[0], **keywords}
-    if bare and distribution.text in catalog.NAMES:
+    if len(keywords) + bare < len(tree.parts):
+        raise ModelError(f"{tree.text} is given one keyword twice; keep one")
+    if tree.text == "deterministic" and bare == 1 and "value" not in keywords:
+        return {"value": tree.parts[0], **keywords}
+    if bare and tree.text in catalog.NAMES:
         raise ModelError(
-            f"a distribution's arguments go by keyword; write {catalog.usage(distribution.text)}"
+            f"a distribution's arguments go by keyword; write {catalog.usage(tree.text)}"
         )
     if bare:
-        catalog.check_form(distribution.text, ["(bare)"])
+        catalog.check_form(tree.text, ["(bare)"])
     return keywords
 
 
-def check_distribution(distribution: Node, names: Collection[str]) -> None:
+def check_distribution(tree: Node, names: Collection[str]) -> None:
     """Refuse a distribution whose name, keywords or expressions are wrong whatever the values."""
-    arguments = arguments_of(distribution)
-    catalog.check_form(distribution.text, arguments)
+    arguments = arguments_of(tree)
+    catalog.check_form(tree.text, arguments)
     for key, node in arguments.items():
         items = [node]
-        for _ in range(catalog.list_depth(distribution.text, key)):
+        for _ in range(catalog.list_depth(tree.text, key)):
             if any(item.kind != "list" or not item.parts for item in items):
-                raise ModelError(
-                    f"{distribution.text}'s {key} must be a list in [...], and not empty"
-                )
+                raise ModelError(f"{tree.text}'s {key} must be a list in [...], and not empty")
             if len({len(item.parts) for item in items}) > 1:
-                raise ModelError(f"the rows of {distribution.text}'s {key} must be equally long")
+                raise ModelError(f"the rows of {tree.text}'s {key} must be equally long")
             items = [part for item in items for part in item.parts]
         for item in items:
             if key == "laws":
                 check_distribution(item, names)
             else:
                 evaluation.check(item, names, ["last"])
-    if any(len(call.parts) != 1 for call in distribution.calls("last")):
+    if any(len(call.parts) != 1 for call in tree.calls("last")):
         raise ModelError("last(...) takes one clock")
 
 
@@ -212,7 +210,7 @@ def clocks_read(text: str) -> tuple[str, ...]:
 
 
 def build_distribution(
-    distribution: Node, scope: Scope, source: str, last: Lookup | None = None
+    tree: Node, scope: Scope, source: str, last: Lookup | None = None
 ) -> Distribution:
     """The distribution at these parameter values."""
 
@@ -231,7 +229,7 @@ def build_distribution(
             arguments["laws"] = [shifted(part, shift) for part in written["laws"].parts]
         return catalog.build(node.text, arguments)
 
-    return shifted(distribution, 0.0)
+    return shifted(tree, 0.0)
 
 
 def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats]) -> Distribution:
@@ -239,11 +237,9 @@ def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats])
     lengths.
     """
     lasts = lengths if isinstance(lengths, Mapping) else dict.fromkeys(clocks_read(text), lengths)
-    distribution = parse(text)
-    if (family := catalog.family(distribution.text)) and family.batches:
-        batch = build_distribution(
-            distribution, scope, text, lambda call: lasts[call.parts[0].text]
-        )
+    tree = parse(text)
+    if (family := catalog.family(tree.text)) and family.batches:
+        batch = build_distribution(tree, scope, text, lambda call: lasts[call.parts[0].text])
         # A scale of 0 or infinity in some row needs a distribution of its own there.
         sizes = getattr(batch, "arguments", ())[-1:]
         if all(np.all((size > 0) & (size < np.inf)) for size in sizes):
@@ -251,7 +247,7 @@ def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats])
 
     def single(row: int) -> Distribution:
         return build_distribution(
-            distribution, scope, text, lambda call: float(lasts[call.parts[0].text][row])
+            tree, scope, text, lambda call: float(lasts[call.parts[0].text][row])
         )
 
     rows = next(iter(lengths.values())) if isinstance(lengths, Mapping) else lengths

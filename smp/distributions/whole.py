@@ -15,7 +15,7 @@ MOST_ATOMS = 200_000
 # The tail that is left out, if that takes no more than so many atoms.
 _CUTS = ((TINY, 500), (1e-60, 5000), (1e-18, np.inf))
 _FAR_ATOMS = 20_000  # past that cut, to which a clock may still be given an age
-_FAR_ON_WHOLE_NUMBERS = 40.0  # a cumulative hazard that the cut may begin to disturb
+_FAR_DISCRETE = 40.0  # a cumulative hazard that the cut may begin to disturb
 _NEGLIGIBLE_FALL = 30.0  # in the logarithm of a tail
 
 
@@ -26,8 +26,8 @@ class Whole(Family):
     has_atoms = True
     has_density = False
 
-    _point: Formula
-    _log_point: Formula
+    _pmf: Formula
+    _log_pmf: Formula
 
     @property
     def _support_end(self) -> float:
@@ -39,7 +39,7 @@ class Whole(Family):
         count = min(2 * (self._last_atom() + _FAR_ATOMS), 4 * MOST_ATOMS, self._support_end)
         with np.errstate(all="ignore"):
             logs = np.nan_to_num(
-                self._log_point(np.arange(1, count + 1), *self.arguments),
+                self._log_pmf(np.arange(1, count + 1), *self.arguments),
                 nan=-np.inf,
                 neginf=-np.inf,
             )
@@ -51,12 +51,12 @@ class Whole(Family):
 
     @property
     def oldest_age(self) -> float:
-        is_whole = len(self._far_hazards) > self._support_end
-        return np.inf if is_whole else float(self.shift + max(len(self._far_hazards) - 1, 0))
+        is_complete = len(self._far_hazards) > self._support_end
+        return np.inf if is_complete else float(self.shift + max(len(self._far_hazards) - 1, 0))
 
     def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         hazards = Distribution.cumulative_hazard(self, anchor, offset)
-        if not (is_far := hazards > _FAR_ON_WHOLE_NUMBERS).any():
+        if not (is_far := hazards > _FAR_DISCRETE).any():
             return hazards
         k, table = self._whole_part(anchor, offset), np.append(self._far_hazards, np.inf)
         far = table[k.clip(0, len(table) - 1).astype(int)]
@@ -85,7 +85,7 @@ class Whole(Family):
         k = np.round(time - self.shift)
         on_atom = (k >= 0) & (np.abs(time - self.shift - k) <= SAME_INSTANT * time)
         with np.errstate(all="ignore"):
-            return np.where(on_atom, self._point(np.maximum(k, 0), *self.arguments), 0.0)
+            return np.where(on_atom, self._pmf(np.maximum(k, 0), *self.arguments), 0.0)
 
     def _last_atom(self) -> float:
         """Where the distribution is cut off: deep in the tail if that is near, else where it is

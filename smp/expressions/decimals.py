@@ -132,12 +132,12 @@ def _gap(left: Ball, right: Ball) -> Decimal:
 
 def _product(factors: list[Ball], signs: tuple[str, ...]) -> Ball:
     total, radius = factors[0]
-    for sign, (middle, own) in zip(signs, factors[1:]):
+    for sign, (middle, error) in zip(signs, factors[1:]):
         if sign == "*":
-            total, radius = total * middle, abs(total) * own + abs(middle) * radius
+            total, radius = total * middle, abs(total) * error + abs(middle) * radius
         else:
             total = total / middle
-            radius = (radius + abs(total) * own) / abs(middle)
+            radius = (radius + abs(total) * error) / abs(middle)
         radius += _LAST_PLACE * abs(total)
     return Ball(total, radius)
 

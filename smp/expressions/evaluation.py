@@ -258,26 +258,26 @@ def _inputs(node: Node, scope: Scope) -> dict[str | Node, Numbers]:
 
 
 def _in_decimals(
-    node: Node, scope: Scope, doubtful: Numbers, roughly: Callable[[], Numbers], value: Numbers
+    node: Node, scope: Scope, suspect: Numbers, roughly: Callable[[], Numbers], value: Numbers
 ) -> Numbers:
     """The value, worked out again where it is `doubtful`; or `roughly`, where that cannot be."""
-    if not (doubtful.any() if isinstance(doubtful, np.ndarray) else doubtful):
+    if not (suspect.any() if isinstance(suspect, np.ndarray) else suspect):
         return value
     rough = np.array(roughly())
     if any(part.kind == "call" and part.text not in FUNCTIONS for part in node.walk()):
         return rough[()]
     inputs = _inputs(node, scope)
     varying = {
-        name: np.broadcast_to(values, rough.shape)[doubtful]
+        name: np.broadcast_to(values, rough.shape)[suspect]
         for name, values in inputs.items()
         if np.ndim(values)
     }
     first, which = _distinct_cases(list(varying.values()))
     if len(first) > _MOST_IN_DECIMALS:
         return rough[()]
-    found = [worked_out(node, inputs | {n: v[case] for n, v in varying.items()}) for case in first]
-    again = np.array(found, float)[which]
-    rough[doubtful] = np.where(np.isnan(again), rough[doubtful], again)
+    exact = [worked_out(node, inputs | {n: v[case] for n, v in varying.items()}) for case in first]
+    again = np.array(exact, float)[which]
+    rough[suspect] = np.where(np.isnan(again), rough[suspect], again)
     return rough[()]
 
 

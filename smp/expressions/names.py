@@ -94,8 +94,8 @@ def from_math(plain: str, math: str) -> Line:
 
 def letter_and_subscript(name: str) -> tuple[str, str] | None:
     """A name as a letter and a subscript, if it is like alpha1, C0, lambda_c or λ₁."""
-    found = _SYMBOL.fullmatch(unicodedata.normalize("NFKC", name))
-    return (GREEK.get(found[1], found[1]), found[2] or found[3] or "") if found else None
+    match = _SYMBOL.fullmatch(unicodedata.normalize("NFKC", name))
+    return (GREEK.get(match[1], match[1]), match[2] or match[3] or "") if match else None
 
 
 def math_name(name: str) -> str:
@@ -134,15 +134,20 @@ def typeset_name(name: str) -> Line:
 
 def number_in(name: str) -> str | None:
     """The 3 of a state named 3, S3 or S₃."""
-    found = re.fullmatch(r"(?:[A-Za-z]_?)?([0-9]+)", unicodedata.normalize("NFKC", name))
-    return found[1] if found else None
+    match = re.fullmatch(r"(?:[A-Za-z]_?)?([0-9]+)", unicodedata.normalize("NFKC", name))
+    return match[1] if match else None
 
 
 def state_numbers(names: list[str]) -> dict[str, str]:
     """The i of p_ij: the number in each name if all have their own, else the place in the model."""
-    own = [number_in(name) or "" for name in names]
+    numbers = [number_in(name) or "" for name in names]
     return dict(
-        zip(names, own if all(own) and len(set(own)) == len(own) else map(str, range(len(names))))
+        zip(
+            names,
+            numbers
+            if all(numbers) and len(set(numbers)) == len(numbers)
+            else map(str, range(len(names))),
+        )
     )
 
 

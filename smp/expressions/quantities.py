@@ -49,8 +49,8 @@ class _Converter(Parser):
 
     def _unit(self, sign: int = 1) -> Fraction:
         """The size of the unit that comes next, with any power, in the model's unit."""
-        word, own = self.advance(), time_unit_of(self.time_unit)
-        if own is None:
+        word, target = self.advance(), time_unit_of(self.time_unit)
+        if target is None:
             has = f"'{self.time_unit}' is not one" if self.time_unit else "it names none"
             raise ModelError(
                 f"{excerpt(self.source)} has the unit '{word}', so the model needs a unit of time, "
@@ -64,9 +64,9 @@ class _Converter(Parser):
             power = int(text)
         if rate := FAILURE_RATES.get(word.lower()):
             self.powers.append(-sign * power)
-            return (rate * HOURS[own]) ** (sign * power)
+            return (rate * HOURS[target]) ** (sign * power)
         self.powers.append(sign * power)
-        return (HOURS[WORDS[word.lower()]] / HOURS[own]) ** (sign * power)
+        return (HOURS[WORDS[word.lower()]] / HOURS[target]) ** (sign * power)
 
     def atom(self) -> Node:
         before, sign = self.passed

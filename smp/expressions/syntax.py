@@ -140,11 +140,11 @@ class Parser:
         return ModelError(f"cannot read {excerpt(self.source)}: {reason}")
 
     def advance(self) -> str:
-        passed, found = self.token, _TOKEN.match(self.text, self.position)
-        if found and found.lastgroup:
-            self.kind = found.lastgroup
-            self.token = found[found.lastgroup]
-            self.position = found.end()
+        passed, match = self.token, _TOKEN.match(self.text, self.position)
+        if match and match.lastgroup:
+            self.kind = match.lastgroup
+            self.token = match[match.lastgroup]
+            self.position = match.end()
         else:
             self.kind, self.token = "end", ""
         return passed
@@ -273,15 +273,15 @@ class Parser:
         """The names, and whether arguments with keywords follow them."""
         names = []
         while True:
-            found = _LISTED_NAME.match(self.text, self.position)
-            if not found or found[2] not in (",", closing):
+            match = _LISTED_NAME.match(self.text, self.position)
+            if not match or match[2] not in (",", closing):
                 raise self.fail(
                     "list names in the brackets, with quotes round any that hold commas"
                 )
-            name = found[1][1:-1] if found[1][0] in "\"'" else found[1]
+            name = match[1][1:-1] if match[1][0] in "\"'" else match[1]
             names.append(Node("text", name.strip()))
-            self.position = found.end()
-            if found[2] == closing:
+            self.position = match.end()
+            if match[2] == closing:
                 self.advance()
                 return tuple(names), False
             if keyword and keyword.match(self.text, self.position):

@@ -7,7 +7,7 @@ from scipy import special
 
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution
-from smp.distributions.domains import CHANCE, POSITIVE
+from smp.distributions.domains import POSITIVE, PROBABILITY
 from smp.distributions.families.deterministic import or_limit
 from smp.distributions.whole import Whole
 
@@ -17,7 +17,7 @@ _MOST_TERMS = 1e6  # of the mean that are summed one by one
 class DiscreteWeibullDistribution(Whole):
     """P(X > k) = q^(k^shape), kept as exp(-decay k^shape)."""
 
-    forms = ({"q": CHANCE, "shape": POSITIVE},)
+    forms = ({"q": PROBABILITY, "shape": POSITIVE},)
 
     @classmethod
     def of(cls, shift: Numbers, q: Numbers, shape: Numbers) -> Distribution:
@@ -27,10 +27,10 @@ class DiscreteWeibullDistribution(Whole):
     def _survival(self, x: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         return np.exp(-decay * x**shape)
 
-    def _point(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
-        return np.exp(self._log_point(k, decay, shape))
+    def _pmf(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
+        return np.exp(self._log_pmf(k, decay, shape))
 
-    def _log_point(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
+    def _log_pmf(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         before = np.maximum(k - 1, 0) ** shape
         return np.log(-np.expm1(-decay * (k**shape - before))) - decay * before
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from smp.arrays import Numbers
 from smp.distributions.base import Distribution
-from smp.distributions.domains import CHANCE
+from smp.distributions.domains import PROBABILITY
 from smp.distributions.families.negative_binomial import NegativeBinomialDistribution
 from smp.distributions.whole import Whole
 
@@ -12,7 +12,7 @@ from smp.distributions.whole import Whole
 class GeometricDistribution(Whole):
     """The trials up to the first success, from 1."""
 
-    forms = ({"p": CHANCE},)
+    forms = ({"p": PROBABILITY},)
 
     @classmethod
     def of(cls, shift: Numbers, p: Numbers) -> Distribution:

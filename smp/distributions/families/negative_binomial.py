@@ -7,7 +7,7 @@ from scipy import special
 
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution
-from smp.distributions.domains import CHANCE, POSITIVE
+from smp.distributions.domains import POSITIVE, PROBABILITY
 from smp.distributions.families.deterministic import or_limit
 from smp.distributions.whole import Whole
 
@@ -15,7 +15,7 @@ from smp.distributions.whole import Whole
 class NegativeBinomialDistribution(Whole):
     """The failures before a number of successes, from 0."""
 
-    forms = ({"successes": POSITIVE, "p": CHANCE},)
+    forms = ({"successes": POSITIVE, "p": PROBABILITY},)
 
     @classmethod
     def of(cls, shift: Numbers, successes: Numbers, p: Numbers) -> Distribution:
@@ -24,10 +24,10 @@ class NegativeBinomialDistribution(Whole):
     def _survival(self, x: Floats, successes: Numbers, p: Numbers) -> Numbers:
         return special.betaincc(successes, x + 1, p)
 
-    def _point(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
-        return np.exp(self._log_point(k, successes, p))
+    def _pmf(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
+        return np.exp(self._log_pmf(k, successes, p))
 
-    def _log_point(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
+    def _log_pmf(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
         powers = successes * np.log(p) + special.xlog1py(k, -p)
         return powers - special.betaln(successes, k + 1) - np.log(successes + k)
 

@@ -35,41 +35,41 @@ class PhaseTypeDistribution(Family):
             raise ModelError(
                 "phase_type needs a square generator with a row for each initial share"
             )
-        moves = generator - np.diag(np.diag(generator))
-        exits = difference(-np.diag(generator), np.array([math.fsum(row) for row in moves]))
-        if (moves < 0).any() or (exits < 0).any():
+        rates = generator - np.diag(np.diag(generator))
+        exits = difference(-np.diag(generator), np.array([math.fsum(row) for row in rates]))
+        if (rates < 0).any() or (exits < 0).any():
             raise ModelError(
                 "a phase_type generator needs entries of 0 or more off the diagonal, and rows "
                 "that sum to 0 or less"
             )
         ending = exits > 0
         for _ in initial:
-            ending |= moves @ ending > 0
+            ending |= rates @ ending > 0
         if not ending.all():
             raise ModelError("a stage of this phase_type never ends; give it a way out")
-        return cls(initial, moves, exits, shift=shift)
+        return cls(initial, rates, exits, shift=shift)
 
     batches = False
 
-    def _in_stage(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Floats:
-        return propagate(initial, moves, exits, np.maximum(x, 0).ravel())[0].reshape(
+    def _in_stage(self, x: Floats, initial: Numbers, rates: Numbers, exits: Numbers) -> Floats:
+        return propagate(initial, rates, exits, np.maximum(x, 0).ravel())[0].reshape(
             *x.shape, len(exits)
         )
 
-    def _survival(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
-        return self._in_stage(x, initial, moves, exits).sum(axis=-1)
+    def _survival(self, x: Floats, initial: Numbers, rates: Numbers, exits: Numbers) -> Numbers:
+        return self._in_stage(x, initial, rates, exits).sum(axis=-1)
 
-    def _density(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
-        return self._in_stage(x, initial, moves, exits) @ exits
+    def _density(self, x: Floats, initial: Numbers, rates: Numbers, exits: Numbers) -> Numbers:
+        return self._in_stage(x, initial, rates, exits) @ exits
 
     @cached_property
     def _long_step(self) -> tuple[float, Floats]:
         """The longest mean time to the end from a stage that is visited, and the logarithms of the
         transition probabilities over that time."""
-        initial, moves, exits = self.arguments
-        stages, is_visited = np.eye(len(exits)), occupation_dense(moves, exits, initial) > 0
-        step = max(occupation_dense(moves, exits, row).sum() for row in stages[is_visited])
-        return step, np.log([self._in_stage(np.array(step), row, moves, exits) for row in stages])
+        initial, rates, exits = self.arguments
+        stages, is_visited = np.eye(len(exits)), occupation_dense(rates, exits, initial) > 0
+        step = max(occupation_dense(rates, exits, row).sum() for row in stages[is_visited])
+        return step, np.log([self._in_stage(np.array(step), row, rates, exits) for row in stages])
 
     def _logs_in_stage(self, x: Floats) -> Floats:
         """As `_in_stage`, by squaring in logarithms, which cannot underflow."""
@@ -85,31 +85,31 @@ class PhaseTypeDistribution(Family):
     def _far_hazard(self, x: Floats, *arguments: Numbers) -> Numbers:
         return -np.logaddexp.reduce(self._logs_in_stage(x), axis=1)
 
-    def _log_density(self, x: Floats, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
-        in_stage = self._in_stage(np.where(x < np.inf, x, 0), initial, moves, exits)
+    def _log_density(self, x: Floats, initial: Numbers, rates: Numbers, exits: Numbers) -> Numbers:
+        in_stage = self._in_stage(np.where(x < np.inf, x, 0), initial, rates, exits)
         logs = np.where(x < np.inf, np.log(in_stage @ exits), -np.inf)
         if (is_far := in_stage.sum(axis=-1) < np.exp(-FAR)).any():
             ending = self._logs_in_stage(x[is_far]) + np.log(exits)
             logs[is_far] = np.logaddexp.reduce(ending, axis=1)
         return logs
 
-    def _mean(self, initial: Numbers, moves: Numbers, exits: Numbers) -> Numbers:
-        return occupation_dense(moves, exits, initial).sum()
+    def _mean(self, initial: Numbers, rates: Numbers, exits: Numbers) -> Numbers:
+        return occupation_dense(rates, exits, initial).sum()
 
     @cached_property
     def _outline(self) -> Outline:
-        _, moves, exits = self.arguments
-        slowest = max(occupation_dense(moves, exits, row).sum() for row in np.eye(len(exits)))
-        first = 1 / (moves.sum(axis=1) + exits).max()
+        _, rates, exits = self.arguments
+        slowest = max(occupation_dense(rates, exits, row).sum() for row in np.eye(len(exits)))
+        first = 1 / (rates.sum(axis=1) + exits).max()
         offsets = np.geomspace(first, 64 * slowest, int(np.log2(64 * slowest / first)) + 2)
         reach = np.array([self.shift + 64 * slowest])
         anchors = np.full((1, len(offsets)), self.shift)
         return Outline(anchors, offsets[None], reach, reach + 700 * slowest)
 
     def _sample(
-        self, rng: np.random.Generator, count: int, initial: Numbers, moves: Numbers, exits: Numbers
+        self, rng: np.random.Generator, count: int, initial: Numbers, rates: Numbers, exits: Numbers
     ) -> Numbers:
-        steps = np.cumsum(np.column_stack([moves, exits]), axis=1)
+        steps = np.cumsum(np.column_stack([rates, exits]), axis=1)
         stage, total = rng.choice(len(exits), count, p=initial), np.zeros(count)
         going = np.arange(count)
         while len(going):
@@ -120,5 +120,5 @@ class PhaseTypeDistribution(Family):
         return total
 
     def phases(self) -> Phases | None:
-        initial, moves, exits = self.arguments
-        return None if self.shift else (initial, moves, exits)
+        initial, rates, exits = self.arguments
+        return None if self.shift else (initial, rates, exits)

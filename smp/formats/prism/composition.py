@@ -32,7 +32,7 @@ class Command(NamedTuple):
     outcomes: list[tuple[Node, Changes]]
 
 
-class Move(NamedTuple):
+class ComposedRule(NamedTuple):
     line: int
     action: str
     guard: Node
@@ -40,7 +40,7 @@ class Move(NamedTuple):
     changes: Changes
 
 
-class _Demands(NamedTuple):
+class _Constraints(NamedTuple):
     """What a guard plainly asks for."""
 
     spans: dict[str, Span]
@@ -68,74 +68,76 @@ def _opposite(test: Node) -> Node:
 
 
 @lru_cache(maxsize=2**14)
-def _demands(guard: Node) -> _Demands:
+def _constraints(guard: Node) -> _Constraints:
     tests, spans = guard.parts if guard.kind == "and" else (guard,), dict[str, Span]()
     for name, (low, high) in filter(None, map(_span, tests)):
         before = spans.get(name, (low, high))
         spans[name] = max(low, before[0]), min(high, before[1])
-    return _Demands(spans, frozenset(tests), frozenset(map(_opposite, tests)))
+    return _Constraints(spans, frozenset(tests), frozenset(map(_opposite, tests)))
 
 
-def _may_both_hold(one: _Demands, other: _Demands) -> bool:
+def _may_both_hold(one: _Constraints, other: _Constraints) -> bool:
     for name, (low, high) in one.spans.items():
         if (theirs := other.spans.get(name)) and max(low, theirs[0]) > min(high, theirs[1]):
             return False
     return one.tests.isdisjoint(other.denied)
 
 
-def _teams(commands: Sequence[Command]) -> list[list[list[Command]]]:
+def _synchronised(commands: Sequence[Command]) -> list[list[list[Command]]]:
     """For each action, the commands of each module. Those with no action make one team of one."""
-    found: dict[str, dict[str, list[Command]]] = {}
+    actions: dict[str, dict[str, list[Command]]] = {}
     for command in commands:
-        modules = found.setdefault(command.action, {})
+        modules = actions.setdefault(command.action, {})
         modules.setdefault(command.module if command.action else "", []).append(command)
-    return [list(modules.values()) for modules in found.values()]
+    return [list(modules.values()) for modules in actions.values()]
 
 
-class _Rivals:
+class _EnabledChoices:
     """How many choices are enabled beside one, as an expression with no hopeless ones in it."""
 
     def __init__(self, teams: list[list[list[Command]]]) -> None:
-        self.teams = [[[(c, _demands(c.guard)) for c in own] for own in team] for team in teams]
+        self.teams = [
+            [[(c, _constraints(c.guard)) for c in group] for group in team] for team in teams
+        ]
 
     def count(self, chosen: Sequence[Command], guard: Node) -> Node:
-        asked, totals, taken = _demands(guard), [], set(map(id, chosen))
+        asked, totals, taken = _constraints(guard), [], set(map(id, chosen))
         for team in self.teams:
             enabled = [
                 [
                     ONE if id(c) in taken else c.guard
-                    for c, its in own
+                    for c, its in group
                     if id(c) in taken or _may_both_hold(asked, its)
                 ]
-                for own in team
+                for group in team
             ]
             if all(enabled):
-                totals.append(joined("*", (joined("+", own) for own in enabled)))
+                totals.append(joined("*", (joined("+", group) for group in enabled)))
         return joined("+", totals)
 
 
-def moves_of(commands: Sequence[Command], is_stepped: bool, file: str) -> Iterator[Move]:
-    teams, rules, choices = _teams(commands), 0, 0
+def compose(commands: Sequence[Command], is_dtmc: bool, file: str) -> Iterator[ComposedRule]:
+    teams, rules, choices = _synchronised(commands), 0, 0
     for team in teams:
-        rules += math.prod(sum(len(command.outcomes) for command in own) for own in team)
+        rules += math.prod(sum(len(command.outcomes) for command in group) for group in team)
         choices += math.prod(map(len, team))
-        if rules > MOST_RULES or is_stepped * choices * len(commands) > _MOST_COMPARED:
+        if rules > MOST_RULES or is_dtmc * choices * len(commands) > _MOST_COMPARED:
             message = (
                 f"the commands combine into too many rules (the limit is {MOST_RULES:,}, or fewer "
                 "in a dtmc); synchronise fewer modules on one action"
             )
             raise ModelError(ErrorMessage(message, file, team[0][0].line))
-    rivals = _Rivals(teams) if is_stepped else None
-    for chosen in (own for team in teams for own in product(*team)):
+    rivals = _EnabledChoices(teams) if is_dtmc else None
+    for chosen in (group for team in teams for group in product(*team)):
         guard, first = joined("and", (command.guard for command in chosen)), chosen[0]
-        if len(chosen) > 1 and not _may_both_hold(_demands(guard), _demands(guard)):
+        if len(chosen) > 1 and not _may_both_hold(_constraints(guard), _constraints(guard)):
             continue
         count = rivals.count(chosen, guard) if rivals else ONE
         for outcomes in product(*(command.outcomes for command in chosen)):
-            weight = joined("*", (own for own, _ in outcomes))
-            changes = tuple(change for _, own in outcomes for change in own)
+            weight = joined("*", (group for group, _ in outcomes))
+            changes = tuple(change for _, group in outcomes for change in group)
             if len(dict(changes)) < len(changes):
                 message = "a variable is set twice in one move; let one command set it"
                 raise ModelError(ErrorMessage(message, file, first.line))
             weight = weight if count == ONE else chain(weight, "/", count)
-            yield Move(first.line, first.action, guard, weight, changes)
+            yield ComposedRule(first.line, first.action, guard, weight, changes)

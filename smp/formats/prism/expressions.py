@@ -21,7 +21,7 @@ _ARGUMENTS = {"floor": 1, "ceil": 1, "round": 1, "pow": 2, "mod": 2, "log": 2}
 _ARGUMENTS |= {"min": _ANY_NUMBER, "max": _ANY_NUMBER}
 
 
-class Sized(NamedTuple):
+class SizedNode(NamedTuple):
     """A tree shares its formulas, so its size must be known without walking it."""
 
     node: Node
@@ -29,7 +29,7 @@ class Sized(NamedTuple):
     depth: int
 
 
-def own_name(name: str) -> str:
+def smp_name(name: str) -> str:
     return f"{name}_" if name.rstrip("_") in KEYWORDS else str(name)
 
 
@@ -37,8 +37,8 @@ def joined(kind: str, parts: Iterable[Node]) -> Node:
     """An `and`, an `or`, a sum or a product, without the parts that change nothing."""
     idle, sign = (ONE, "*") if kind in ("and", "*") else (ZERO, "+")
     is_logical = kind in ("and", "or")
-    flat = (own for p in parts for own in (p.parts if is_logical and p.kind == kind else [p]))
-    kept = [own for own in flat if own != idle]
+    flat = (part for p in parts for part in (p.parts if is_logical and p.kind == kind else [p]))
+    kept = [part for part in flat if part != idle]
     kept = list(dict.fromkeys(kept)) if is_logical else kept
     if len(kept) < 2:
         return kept[0] if kept else idle
@@ -109,18 +109,18 @@ class Translator:
 
     def __init__(self, formulas: Formulas, renaming: Mapping[str, str]) -> None:
         self.whole, self.formulas, self.renaming = formulas, formulas.trees, renaming
-        self._known: dict[str, Sized] = {}
+        self._known: dict[str, SizedNode] = {}
         self._open: list[str] = []
 
     def name(self, name: str) -> str:
-        return own_name(self.renaming.get(name, name))
+        return smp_name(self.renaming.get(name, name))
 
-    def _leaf(self, token: Token, depth: int) -> Sized:
+    def _leaf(self, token: Token, depth: int) -> SizedNode:
         if token.type == "NUMBER":
-            return Sized(Node("number", str(token)), 1, 1)
+            return SizedNode(Node("number", str(token)), 1, 1)
         name = str(token) if token in self.formulas else self.renaming.get(token, str(token))
         if name not in self.formulas:
-            return Sized(Node("name", self.name(token)), 1, 1)
+            return SizedNode(Node("name", self.name(token)), 1, 1)
         if name in self._open:
             raise ModelError(f"the formula '{name}' is defined by itself; break the circle")
         if name not in self._known:
@@ -129,7 +129,7 @@ class Translator:
             self._open.pop()
         return self._known[name]
 
-    def _sized(self, tree: Branch | Token, depth: int) -> Sized:
+    def _sized(self, tree: Branch | Token, depth: int) -> SizedNode:
         if depth > 2 * MOST_DEPTH:
             raise ModelError(f"its formulas are nested more than {MOST_DEPTH} deep; flatten them")
         if isinstance(tree, Token):
@@ -140,16 +140,16 @@ class Translator:
         inner = [self._sized(child, depth + 1) for child in operands]
         function = self.renaming.get(str(children[0]), str(children[0])) if kind == "call" else ""
         is_mod = function in ("mod", "func")
-        pieces = 1 + sum(own.pieces for own in inner) * (1 + is_mod)
+        pieces = 1 + sum(part.pieces for part in inner) * (1 + is_mod)
         levels = 1 if kind in ("sum", "product", "and", "or", "call", "choice") else len(inner)
-        height = levels + max((own.depth for own in inner), default=0)
+        height = levels + max((part.depth for part in inner), default=0)
         if pieces > _MOST_PIECES or height > 2 * MOST_DEPTH:
             raise ModelError("this is too long or too deep with its formulas written out; split it")
-        parts = [own.node for own in inner]
+        parts = [part.node for part in inner]
         if kind == "call":
-            return Sized(_function(function, parts), pieces, height)
+            return SizedNode(_function(function, parts), pieces, height)
         signs = list(map(str, children[1::2])) if has_signs else []
-        return Sized(_built(kind, parts, signs), pieces, height)
+        return SizedNode(_built(kind, parts, signs), pieces, height)
 
     def __call__(self, tree: Branch | Token) -> Node:
         self._open.clear()

@@ -66,7 +66,9 @@ TEXT: /"[^"\n]*"/
 %ignore /\/\/[^\n]*/
 %ignore /\/\*[\s\S]*?\*\//
 """
-_OTHER_KINDS = "mdp nondeterministic pta pomdp popta smg ctmdp ma lts csg tptg imdp idtmc".split()
+_OTHER_MODEL_TYPES = (
+    "mdp nondeterministic pta pomdp popta smg ctmdp ma lts csg tptg imdp idtmc".split()
+)
 _UNSUPPORTED = {
     "system": "a 'system ... endsystem' block; remove it if all modules are to run in parallel",
     "invariant": "an 'invariant'; it belongs to timed automata",
@@ -85,9 +87,9 @@ def _parser() -> Lark:
 def _unreadable(text: str, error: UnexpectedInput) -> str:
     is_end = getattr(getattr(error, "token", None), "type", "") == "$END"
     rest = "" if is_end else text[error.pos_in_stream or 0 :]
-    word = found[0] if (found := re.match(r"\w+|\S", rest)) else ""
-    if word in _OTHER_KINDS:
-        remedy = "; write its choices with 'action:' in YAML" * (word in _OTHER_KINDS[:2])
+    word = match[0] if (match := re.match(r"\w+|\S", rest)) else ""
+    if word in _OTHER_MODEL_TYPES:
+        remedy = "; write its choices with 'action:' in YAML" * (word in _OTHER_MODEL_TYPES[:2])
         return f"smp reads PRISM models of type ctmc or dtmc, and this one is '{word}'{remedy}"
     if word in _UNSUPPORTED:
         return f"smp does not read {_UNSUPPORTED[word]}"
@@ -108,7 +110,7 @@ def tree_of(text: str, file: str) -> Branch:
         raise ModelError(ErrorMessage(_unreadable(text, error), file, line)) from None
     level = [tree]
     for _ in range(MOST_DEPTH + _AROUND):
-        level = [child for own in level for child in own.children if isinstance(child, Tree)]
+        level = [child for branch in level for child in branch.children if isinstance(child, Tree)]
     for deep in level[:1]:
         message = f"this is nested more than {MOST_DEPTH} deep; write it more simply"
         raise ModelError(ErrorMessage(message, file, getattr(deep.meta, "line", None)))

@@ -14,8 +14,8 @@ from smp.errors import ErrorMessage, ModelError, listing, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, unparse
 from smp.formats.files import MOST_BYTES
-from smp.formats.prism.composition import Changes, Command, Move, moves_of
-from smp.formats.prism.expressions import ONE, ZERO, Formulas, Translator, call, joined, own_name
+from smp.formats.prism.composition import Changes, Command, ComposedRule, compose
+from smp.formats.prism.expressions import ONE, ZERO, Formulas, Translator, call, joined, smp_name
 from smp.formats.prism.grammar import LARGEST_INT, Branch, tree_of
 from smp.formats.reader import checked
 from smp.model.model import Model
@@ -25,10 +25,10 @@ from smp.statespace.binding import compiled
 from smp.statespace.restating import NO_STATUSES, SEVERAL_STARTS
 from smp.statespace.variables import initial_values
 
-_SILENT = "no action"  # the tag of commands that have none, where a reward counts them
+_NO_ACTION = "no action"  # the tag of commands that have none, where a reward counts them
 
 
-class _Reader:
+class _PrismReader:
     def __init__(self, tree: Branch, file: str) -> None:
         self.file, self.model, self.written = file, Model(Path(file).stem), 0
         self.model._file = file
@@ -61,8 +61,8 @@ class _Reader:
             raise ModelError(f"as rules the model passes {MOST_BYTES // 10**6} MB; make it smaller")
         return text
 
-    def _is_stepped(self) -> bool:
-        kinds = {own.children[0] in ("dtmc", "probabilistic") for own in self.each("kind")}
+    def _is_dtmc(self) -> bool:
+        kinds = {tree.children[0] in ("dtmc", "probabilistic") for tree in self.each("kind")}
         if len(kinds) != 1:
             line = self.each("kind")[-1].meta.line if kinds else 1
             message = (
@@ -79,10 +79,10 @@ class _Reader:
                     raise ModelError(f"the formula '{name}' is defined twice; keep one")
         for constant in self.each("constant"):
             kind, name, *value = constant.children
-            with self.at(constant.meta.line, "parameters", own_name(name)):
-                self._refuse_twin(name)
+            with self.at(constant.meta.line, "parameters", smp_name(name)):
+                self._refuse_formula_name(name)
                 text = self.text(self.plain(value[0])) if value else OPEN
-                self.model.add_parameter(name := own_name(name), text)
+                self.model.add_parameter(name := smp_name(name), text)
             if kind.children[-1] in ("const", "int"):
                 message = f"'{name}' is an int, so it must be whole, but it is {{:.10g}}"
                 message += "; declare it 'const double', or round it"
@@ -94,7 +94,7 @@ class _Reader:
         read = Translator(Formulas(self.formulas.trees), {})
         for name, tree in self.formulas.trees.items():
             with suppress(ModelError):
-                self.model._formulas[own_name(name)] = unparse(read(tree))
+                self.model._formulas[smp_name(name)] = unparse(read(tree))
 
     def _require_sum_of_one(self, command: Command) -> None:
         """Each command must, or one that falls short could make up for another."""
@@ -105,7 +105,7 @@ class _Reader:
             test += f" or not ({unparse(command.guard)})"
             self.model._requirements.append(Requirement(test, value, message, command.line))
 
-    def _refuse_twin(self, name: str) -> None:
+    def _refuse_formula_name(self, name: str) -> None:
         if name in self.formulas.trees:
             raise ModelError(f"a formula is called '{name}' too; rename one")
 
@@ -113,7 +113,7 @@ class _Reader:
         written, kind, *first = tree.children
         name = read.name(written)
         with self.at(tree.meta.line, "variables", name):
-            self._refuse_twin(name)
+            self._refuse_formula_name(name)
             is_int = kind.children == ["int"] and kind.data == "unbounded"
             if kind.data == "unbounded" and not is_int:
                 raise ModelError(
@@ -133,7 +133,7 @@ class _Reader:
 
     def _changes(self, update: Any, read: Translator, module: str) -> Changes:
         changes = tuple(
-            (read.name(own.children[0]), read(own.children[1])) for own in update.children
+            (read.name(change.children[0]), read(change.children[1])) for change in update.children
         )
         for name, _ in changes:
             if self.owners.get(name, "") not in ("", module):
@@ -146,39 +146,43 @@ class _Reader:
         action, guard, *updates = tree.children
         with self.at(tree.meta.line):
             outcomes = [
-                (read(own.children[0]), self._changes(own.children[1], read, module))
-                if own.data == "outcome"
-                else (ONE, self._changes(own, read, module))
-                for own in updates
+                (read(update.children[0]), self._changes(update.children[1], read, module))
+                if update.data == "outcome"
+                else (ONE, self._changes(update, read, module))
+                for update in updates
             ]
             name = read.name(action.children[0]) if action.children else ""
             return Command(tree.meta.line, module, name, read(guard), outcomes)
 
     def _modules(self) -> dict[str, tuple[Any, Translator]]:
-        bodies = {str(own.children[0]): own for own in self.each("module") if own.data == "module"}
-        found = {}
-        for own in self.each("module"):
-            name, body, renaming = str(own.children[0]), own, {}
-            with self.at(own.meta.line):
-                if name in found:
+        bodies = {
+            str(tree.children[0]): tree for tree in self.each("module") if tree.data == "module"
+        }
+        modules = {}
+        for tree in self.each("module"):
+            name, body, renaming = str(tree.children[0]), tree, {}
+            with self.at(tree.meta.line):
+                if name in modules:
                     raise ModelError(f"the module '{name}' is defined twice; rename one")
-                if own.data == "renamed":
-                    if (body := bodies.get(base := str(own.children[1]))) is None:
+                if tree.data == "renamed":
+                    if (body := bodies.get(base := str(tree.children[1]))) is None:
                         raise ModelError(
                             f"there is no module '{base}' to copy; {nearest(base, bodies)}"
                         )
-                    renaming = {str(p.children[0]): str(p.children[1]) for p in own.children[2:]}
-            found[name] = body, Translator(self.formulas, renaming)
-        return found
+                    renaming = {str(p.children[0]): str(p.children[1]) for p in tree.children[2:]}
+            modules[name] = body, Translator(self.formulas, renaming)
+        return modules
 
     def _commands(self) -> list[Command]:
         modules = self._modules()
-        for own in self.each("global"):
-            self._variable(own.children[0], self.plain, "")
-        parts = [(own, read, name) for name, (m, read) in modules.items() for own in m.children[1:]]
-        for own, read, name in (part for part in parts if part[0].data == "variable"):
+        for tree in self.each("global"):
+            self._variable(tree.children[0], self.plain, "")
+        parts = [
+            (tree, read, name) for name, (m, read) in modules.items() for tree in m.children[1:]
+        ]
+        for tree, read, name in (part for part in parts if part[0].data == "variable"):
             with self.at(modules[name][0].meta.line):
-                self._variable(own, read, name)
+                self._variable(tree, read, name)
         if not self.model.variables:
             raise ModelError(ErrorMessage("the model has no variables; add a module", self.file, 1))
         return [self._command(*part) for part in parts if part[0].data == "command"]
@@ -206,13 +210,15 @@ class _Reader:
                 if name in model.tags or not name:
                     raise ModelError(f"the label '{name}' needs a name of its own; rename it")
                 model.tags[name] = self.text(self.plain(label.children[1]))
-        for status in [own for own in ("failed", "down") if {own, "failed"} <= set(model.tags)]:
+        for status in [
+            status for status in ("failed", "down") if {status, "failed"} <= set(model.tags)
+        ]:
             setattr(model, status, model.tags[status])
             model._lines[(status,)] = model._lines["tags", status]
         if model.failed is None:
             model._notes.append(f'{self.file}: there is no label "failed"; {NO_STATUSES}')
 
-    def _reward_item(self, item: Any, moves: list[Move]) -> tuple[Node, bool]:
+    def _reward_item(self, item: Any, moves: list[ComposedRule]) -> tuple[Node, bool]:
         """A reward's rate of accrual, and whether that holds the rules' own rates."""
         guard, amount = map(self.plain, item.children[-2:])
         gain = amount if guard == ONE else Node("if", parts=(guard, amount, ZERO))
@@ -220,29 +226,31 @@ class _Reader:
         varies = any(name in self.model.variables for name in gain.names())
         if len(item.children) == 2:
             return call("mean", gain) if varies else gain, False
-        action = own_name(item.children[0].children[0]) if item.children[0].children else ""
-        if not (own := [move for move in moves if move.action == action]):
+        action = smp_name(item.children[0].children[0]) if item.children[0].children else ""
+        if not (labelled := [move for move in moves if move.action == action]):
             return ZERO, False
         if not (varies or action):
-            self.model.rules = [replace(r, tags=r.tags or (_SILENT,)) for r in self.model.rules]
+            self.model.rules = [replace(r, tags=r.tags or (_NO_ACTION,)) for r in self.model.rules]
         if not varies:
-            return joined("*", [gain, call("frequency", Node("text", action or _SILENT))]), False
-        rates = (Node("if", parts=(m.guard, joined("*", [gain, m.weight]), ZERO)) for m in own)
+            return joined("*", [gain, call("frequency", Node("text", action or _NO_ACTION))]), False
+        rates = (Node("if", parts=(m.guard, joined("*", [gain, m.weight]), ZERO)) for m in labelled)
         return call("mean", joined("+", rates)), True
 
-    def _rewards(self, moves: list[Move]) -> None:
+    def _rewards(self, moves: list[ComposedRule]) -> None:
         model, tied = self.model, []
         for structure in self.each("rewards"):
-            titles = [own[1:-1].strip() for own in structure.children if isinstance(own, Token)]
+            titles = [tree[1:-1].strip() for tree in structure.children if isinstance(tree, Token)]
             name = wanted = "".join(titles) or "reward"
             while name in (*BUILT_IN_MEASURES, *model.parameters, *model.measures):
                 name += "_"
             if titles and name != wanted:
                 model._notes.append(f"{self.file}: the reward '{wanted}' is the measure '{name}'")
             with self.at(structure.meta.line, "measures", name):
-                found = [self._reward_item(own, moves) for own in structure.children[len(titles) :]]
-                model.add_measure(name, self.text(joined("+", (node for node, _ in found))))
-            tied += [name] * any(holds_rates for _, holds_rates in found)
+                items = [
+                    self._reward_item(tree, moves) for tree in structure.children[len(titles) :]
+                ]
+                model.add_measure(name, self.text(joined("+", (node for node, _ in items))))
+            tied += [name] * any(holds_rates for _, holds_rates in items)
         if tied:
             model.description = (
                 f"These measures hold the rules' rates, so change them along with any rule: "
@@ -250,22 +258,22 @@ class _Reader:
             )
 
     def read(self) -> Model:
-        model, is_stepped = self.model, self._is_stepped()
-        model.step = "1" if is_stepped else None
+        model, is_dtmc = self.model, self._is_dtmc()
+        model.step = "1" if is_dtmc else None
         self._definitions()
-        moves: list[Move] = []
+        moves: list[ComposedRule] = []
         commands = self._commands()
-        for command in commands if is_stepped else ():
+        for command in commands if is_dtmc else ():
             with self.at(command.line):
                 self._require_sum_of_one(command)
-        for move in moves_of(commands, is_stepped, self.file):
+        for move in compose(commands, is_dtmc, self.file):
             with self.at(move.line, "rules", len(moves)):
                 weight = self.text(move.weight)
                 model.add_rule(
                     None if move.guard == ONE else self.text(move.guard),
                     {name: self.text(value) for name, value in move.changes},
-                    rate=None if is_stepped else weight,
-                    probability=weight if is_stepped else None,
+                    rate=None if is_dtmc else weight,
+                    probability=weight if is_dtmc else None,
                     tags=[move.action] * bool(move.action),
                 )
             moves.append(move)
@@ -277,4 +285,4 @@ class _Reader:
 
 
 def read_prism(text: str, file: str) -> Model:
-    return _Reader(tree_of(text, file), file).read()
+    return _PrismReader(tree_of(text, file), file).read()

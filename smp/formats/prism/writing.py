@@ -79,7 +79,7 @@ def prism_text(model: Model) -> str:
         lines += [
             "",
             f'rewards "{word}"',
-            *(f"  {own};" for own in items or ["true : 0"]),
+            *(f"  {item};" for item in items or ["true : 0"]),
             "endrewards",
         ]
     return "\n".join([*lines, ""])
@@ -110,7 +110,7 @@ def _comment(text: str) -> str:
 
 
 def _identifier(name: str) -> str:
-    word = re.sub(r"[^A-Za-z0-9_]", lambda found: f"_{ord(found[0]):x}", name)
+    word = re.sub(r"[^A-Za-z0-9_]", lambda match: f"_{ord(match[0]):x}", name)
     return word if word[0].isalpha() else f"x{word}"
 
 
@@ -207,7 +207,7 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
             if value is None:
                 what = f"the clock of {describe(model, index)}"
                 raise ModelError(error_message(model, ("rules", index), _ONLY_MARKOV.format(what)))
-            rate = repr(value / _share_total(model, rule, scope))
+            rate = repr(value / _probability_total(model, rule, scope))
             rate += f"*({rule.speed})" if rule.speed else ""
         weight = parse(f"({rate})*({rule.probability})" if rule.probability else str(rate))
         guard = write.condition(
@@ -222,13 +222,13 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
     return body, labels, earned
 
 
-def _share_total(model: Model, rule: Rule, scope: Scope) -> float:
+def _probability_total(model: Model, rule: Rule, scope: Scope) -> float:
     """What shares such as three times 0.333333 sum to, since the solvers scale them to 1."""
     rivals = [r for r in model.rules if (r.clock, r.when) == (rule.clock, rule.when)]
-    shares = [rival.probability or "1" for rival in rivals]
-    if any(name in model.variables for share in shares for name in parse(share).names()):
+    probabilities = [rival.probability or "1" for rival in rivals]
+    if any(name in model.variables for text in probabilities for name in parse(text).names()):
         return 1.0
-    total = sum(evaluation.number(share, scope) for share in shares)
+    total = sum(evaluation.number(text, scope) for text in probabilities)
     return total if abs(total - 1) <= SHARE_ROUNDING else 1.0
 
 

@@ -35,8 +35,8 @@ def with_centuries(years: Floats) -> Floats:
     """
     distinct, latest = np.unique(years[~np.isnan(years)]), date.today().year + 1
 
-    def ending_in(last: int, own: Floats) -> Floats:
-        return np.where(own < 100, last - (last - own) % 100, own)
+    def ending_in(last: int, values: Floats) -> Floats:
+        return np.where(values < 100, last - (last - values) % 100, values)
 
     if len(distinct) and np.ptp(ending_in(latest, distinct)) > _LONGEST_LOG:
         ends = sorted(range(latest - 100, latest + 100), key=lambda last: abs(last - latest))
@@ -66,8 +66,8 @@ def seconds_into_day(hours: Numbers, minutes: Numbers, seconds: Numbers) -> Floa
     return np.where((total >= 0) & (total <= DAY) & (minutes < 60) & (seconds < 61), total, np.nan)
 
 
-def in_words(dates: Dates, place: int) -> str:
-    seconds = float(dates.seconds[place])
+def in_words(dates: Dates, row: int) -> str:
+    seconds = float(dates.seconds[row])
     if dates.are_months:
         year, month = divmod(int(seconds // MONTH), 12)
         return f"{date(2000, month + 1, 1):%B} {1970 + year}"
@@ -79,8 +79,8 @@ def disagreement(readings: Mapping[str, Dates]) -> tuple[int, str] | None:
     """The first place at which the readings differ, and a query that names them."""
     first, *others = readings.values()
     differs = np.any([other.seconds != first.seconds for other in others], axis=0)
-    for place in np.flatnonzero(differs)[:1].tolist():
-        words = " or ".join(dict.fromkeys(in_words(own, place) for own in readings.values()))
+    for row in np.flatnonzero(differs)[:1].tolist():
+        words = " or ".join(dict.fromkeys(in_words(dates, row) for dates in readings.values()))
         flags = " or ".join(f"--dates {name}" for name in readings)
-        return place, f"{words}? The dates leave it open; add {flags}"
+        return row, f"{words}? The dates leave it open; add {flags}"
     return None

@@ -35,9 +35,9 @@ _DURATION_PART = re.compile(r"(\d{1,9}(?:\.\d{1,9})?) ?([a-z]+),? ?")
 class CellError(Exception):
     """What is wrong with the cell at a place in a column."""
 
-    def __init__(self, place: int, message: str) -> None:
+    def __init__(self, row: int, message: str) -> None:
         super().__init__(message)
-        self.place = place
+        self.row = row
 
 
 def folded(text: str) -> str:
@@ -72,10 +72,10 @@ def hours_in(cell: str, counts_minutes: bool = False) -> Fraction | None:
 
     With `counts_minutes`, a duration of two parts is minutes and seconds.
     """
-    if found := _CLOCK_DURATION.fullmatch(cell := cell.strip().lower()):
-        days, hours, minutes, seconds = (Fraction(n.replace(",", ".")) for n in found.groups("0"))
+    if match := _CLOCK_DURATION.fullmatch(cell := cell.strip().lower()):
+        days, hours, minutes, seconds = (Fraction(n.replace(",", ".")) for n in match.groups("0"))
         length = 24 * days + hours + minutes / 60 + seconds / 3600
-        return length / 60 if counts_minutes and not (found[1] or found[4]) else length
+        return length / 60 if counts_minutes and not (match[1] or match[4]) else length
     parts = [(n, time_unit_of(word)) for n, word in _DURATION_PART.findall(cell[:100])]
     if len(parts) < 2 or not all(unit for _, unit in parts) or _DURATION_PART.sub("", cell):
         return None
@@ -83,7 +83,7 @@ def hours_in(cell: str, counts_minutes: bool = False) -> Fraction | None:
 
 
 def _without_spaces(text: str) -> str:
-    return _SPACED_DIGITS.sub(lambda found: re.sub(r"\D", "", found[0]), text)
+    return _SPACED_DIGITS.sub(lambda match: re.sub(r"\D", "", match[0]), text)
 
 
 def _decimal_marks(number: re.Match[str]) -> list[str]:

@@ -70,24 +70,24 @@ def _with_month_name(text: str) -> list[Parts]:
 
 def _parts(text: str) -> list[Parts]:
     """The year, month and day under each order, or NaN."""
-    if found := _YEAR_AND_MONTH.fullmatch(text):
-        return [(int(found[1] or found[4]), int(found[2] or found[3]), _NO_DAY)] * len(ORDERS)
-    if not (found := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text)):
+    if match := _YEAR_AND_MONTH.fullmatch(text):
+        return [(int(match[1] or match[4]), int(match[2] or match[3]), _NO_DAY)] * len(ORDERS)
+    if not (match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text)):
         return _with_month_name(text)
-    parts = tuple(map(int, found.groups()))
-    if len(found[1]) == 4:
+    parts = tuple(map(int, match.groups()))
+    if len(match[1]) == 4:
         return [parts] * len(ORDERS)
     return [
-        tuple(parts[k] for k in order) if len(found[order[0] + 1]) % 2 == 0 else _NO_DATE
+        tuple(parts[k] for k in order) if len(match[order[0] + 1]) % 2 == 0 else _NO_DATE
         for order in ORDERS.values()
     ]
 
 
 def _time_of_day(text: str) -> tuple[float, str]:
     """The seconds into the day, or NaN; and the time zone."""
-    if not (found := CLOCK.fullmatch(text or "0:00")):
+    if not (match := CLOCK.fullmatch(text or "0:00")):
         return np.nan, ""
-    hours, minutes, seconds, half, zone = found.groups("")
+    hours, minutes, seconds, half, zone = match.groups("")
     hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
     if half and int(hours) > 12:
         return np.nan, ""
@@ -97,69 +97,69 @@ def _time_of_day(text: str) -> tuple[float, str]:
 
 def _each(read: Callable[[str], Any], texts: Sequence[str]) -> tuple[list[Any], Any]:
     """The reading of each distinct text, and each text's place among them."""
-    distinct = {text: place for place, text in enumerate(dict.fromkeys(texts))}
+    distinct = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     return list(map(read, distinct)), np.fromiter(map(distinct.__getitem__, texts), int, len(texts))
 
 
 def times_of_day(texts: Sequence[str]) -> Dates:
     """Seconds into the day, which are NaN where a text is no time of day. Empty is midnight."""
-    found, places = _each(_time_of_day, texts)
-    seconds, zones = zip(*found)
-    return Dates(np.array(seconds)[places], [zones[k] for k in places] if any(zones) else None)
+    parsed, codes = _each(_time_of_day, texts)
+    seconds, zones = zip(*parsed)
+    return Dates(np.array(seconds)[codes], [zones[k] for k in codes] if any(zones) else None)
 
 
 def _readings(texts: Sequence[str]) -> dict[str, Dates]:
-    found, places = _each(_parts, texts)
+    parsed, codes = _each(_parts, texts)
     readings = {}
-    for order, (years, months, days) in zip(ORDERS, np.array(found, float).transpose(1, 2, 0)):
+    for order, (years, months, days) in zip(ORDERS, np.array(parsed, float).transpose(1, 2, 0)):
         if are_months := days[0] == _NO_DAY:
             seconds = np.where(days == _NO_DAY, seconds_of_months(years, months), np.nan)
         else:
             seconds = seconds_at(years, months, days)
-        readings[order] = Dates(seconds[places], None, bool(are_months))
+        readings[order] = Dates(seconds[codes], None, bool(are_months))
     return readings
 
 
 def _days(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
     every = _readings(texts)
     readings = {order: every[order]} if order in every else every
-    fitting = {name: own for name, own in readings.items() if not np.isnan(own.seconds).any()}
+    fitting = {name: dates for name, dates in readings.items() if not np.isnan(dates.seconds).any()}
     if not fitting:
-        place = int(
-            np.argmax(min((np.isnan(own.seconds) for own in readings.values()), key=np.sum))
+        row = int(
+            np.argmax(min((np.isnan(dates.seconds) for dates in readings.values()), key=np.sum))
         )
         message = _NEITHER
-        if not all(np.isnan(own.seconds[0]) for own in _readings([texts[place]]).values()):
+        if not all(np.isnan(dates.seconds[0]) for dates in _readings([texts[row]]).values()):
             what = order if order in every else "in the order of the other dates"
             message = f"is not {what}; write it like 2024-01-31"
-        raise CellError(place, f"{excerpt(texts[place])} {message}")
+        raise CellError(row, f"{excerpt(texts[row])} {message}")
     first = next(iter(fitting.values()))
-    if (found := disagreement(fitting)) is None:
+    if (conflict := disagreement(fitting)) is None:
         return first
-    place, query = found
+    row, question = conflict
     # Spreadsheets write 05-Jan-24, so that is the reading unless the other is the more compact.
-    if re.search("[a-zA-Z]", texts[place]):
+    if re.search("[a-zA-Z]", texts[row]):
         if np.ptp(first.seconds) <= np.ptp(fitting["year-first"].seconds):
-            reading = f"{excerpt(texts[place])} was read as {in_words(first, place)}"
-            warn(place, f"{reading}; if the year comes first, add --dates year-first")
+            reading = f"{excerpt(texts[row])} was read as {in_words(first, row)}"
+            warn(row, f"{reading}; if the year comes first, add --dates year-first")
             return first
-        query = query.replace(" or --dates month-first", "")
-    raise CellError(place, f"is {excerpt(texts[place])} {query}")
+        question = question.replace(" or --dates month-first", "")
+    raise CellError(row, f"is {excerpt(texts[row])} {question}")
 
 
 def _split(text: str) -> tuple[str, str]:
     """The date, and the time of day with its zone."""
     text = text if text.isascii() else narrowed(clean_name(text)).replace("\u202f", " ")
-    if not (found := CLOCK.search(text)) or text[found.start() - 1] in "+-":
-        found = CLOCK.search(text := _CLOCK_WITHOUT_COLON.sub(_with_colons, text))
-    if not found:
+    if not (match := CLOCK.search(text)) or text[match.start() - 1] in "+-":
+        match = CLOCK.search(text := _CLOCK_WITHOUT_COLON.sub(_with_colons, text))
+    if not match:
         return text, ""
-    day = f"{text[: found.start()]} {text[found.end() :]}".strip(" ,_-@")
-    return day[:-1] if day[-2:-1].isdigit() and day[-1] == "T" else day, found[0].strip()
+    day = f"{text[: match.start()]} {text[match.end() :]}".strip(" ,_-@")
+    return day[:-1] if day[-2:-1].isdigit() and day[-1] == "T" else day, match[0].strip()
 
 
-def _with_colons(found: re.Match[str]) -> str:
-    return f"{found[1]}{found[2]}:{found[3]}:{found[4] or '00'}"
+def _with_colons(match: re.Match[str]) -> str:
+    return f"{match[1]}{match[2]}:{match[3]}:{match[4] or '00'}"
 
 
 def read_dates(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
@@ -173,7 +173,7 @@ def read_dates(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
         days.append(day)
         clocks.append(clock)
     times, zones, _ = times_of_day(clocks)
-    for place in np.flatnonzero(np.isnan(times) | (np.array(days, object) == ""))[:1].tolist():
-        raise CellError(place, f"{excerpt(texts[place])} {_NEITHER}")
+    for row in np.flatnonzero(np.isnan(times) | (np.array(days, object) == ""))[:1].tolist():
+        raise CellError(row, f"{excerpt(texts[row])} {_NEITHER}")
     seconds, _, are_months = _days(days, order, warn)
     return Dates(seconds + times, zones, are_months)

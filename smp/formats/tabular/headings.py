@@ -32,8 +32,8 @@ def read_heading(cell: str, roles: Mapping[str, str], measured: Collection[str])
     text = " ".join(narrowed(clean_name(cell)).split())
     if (name := folded(text).rstrip(".:")) in roles:
         return Heading(cell.strip(), name, roles[name])
-    for found in reversed(list(_BREAK.finditer(text[:_LONGEST_NAME]))):
-        name, note = folded(text[: found.start()]), text[found.start() :]
+    for match in reversed(list(_BREAK.finditer(text[:_LONGEST_NAME]))):
+        name, note = folded(text[: match.start()]), text[match.start() :]
         note = note.strip(" ,") if note.lstrip()[:1] in "([" else note.replace("_", " ").strip(" ,")
         is_unit = roles.get(name) in measured and (stated_unit(note) or _BEGINS_A_UNIT.match(note))
         if name in roles and (is_unit or note.startswith(("(", "["))):

@@ -35,43 +35,43 @@ def read_numbers(texts: Sequence[str], delimiter: str, unit: str = "") -> Numera
     stated = stated_unit(unit)
     counts_minutes = stated is not None and stated.time == "minute"
     cleaned = {t: t if t.isascii() else narrowed(clean_name(t)) for t in dict.fromkeys(texts)}
-    found: dict[str, tuple[float, str]] = {}
+    parsed: dict[str, tuple[float, str]] = {}
     style: NumberStyle | None = None
     for text, cell in cleaned.items():
         number = _NUMBER.fullmatch(cell.replace("−", "-"))
         if number and not (_DOTTED_DATE.fullmatch(cell) or _DATE_AND_TIME.match(cell)):
             style = style or NumberStyle(cleaned.values(), delimiter)
             try:
-                found[text] = float(style.plain(number[1], is_time=True)), number[2]
+                parsed[text] = float(style.plain(number[1], is_time=True)), number[2]
             except ValueError as error:
                 is_ours = isinstance(error, ModelError)
                 message = str(error) if is_ours else f"write {excerpt(text)} like the other numbers"
                 raise CellError(texts.index(text), message) from None
         elif (hours := hours_in(cell, counts_minutes)) is not None:
-            found[text] = float(3600 * hours), "s"
-        elif found or spreadsheet_error(cell):
+            parsed[text] = float(3600 * hours), "s"
+        elif parsed or spreadsheet_error(cell):
             message = f"{excerpt(text)} is not a number, as those above it are; mend the cell"
             raise CellError(texts.index(text), spreadsheet_error(cell) or message)
         else:
             return None
-    units = [found[text][1] for text in texts] if any(u for _, u in found.values()) else None
-    return Numerals(np.array([found[text][0] for text in texts]), units)
+    units = [parsed[text][1] for text in texts] if any(u for _, u in parsed.values()) else None
+    return Numerals(np.array([parsed[text][0] for text in texts]), units)
 
 
-def conversion_factor(unit: str, time_unit: str, place: int = 0) -> float:
+def conversion_factor(unit: str, time_unit: str, row: int = 0) -> float:
     """What turns a unit, as the log writes it, into the model's."""
     unit = without_brackets(unit)
     if not unit or folded(unit) == folded(time_unit):
         return 1.0
-    own, wanted = stated_unit(unit), time_unit_of(time_unit)
-    if own is None or own.is_rate or wanted is None:
+    stated, wanted = stated_unit(unit), time_unit_of(time_unit)
+    if stated is None or stated.is_rate or wanted is None:
         raise CellError(
-            place,
+            row,
             f"the log has times in {excerpt(unit)} and the model in "
             f"{excerpt(time_unit) if time_unit else 'no stated unit'}, which cannot be converted; "
             "give the model the log's unit as its 'time_unit:'",
         )
-    return own.factor * float(HOURS[own.time] / HOURS[wanted])
+    return stated.factor * float(HOURS[stated.time] / HOURS[wanted])
 
 
 def conversion_factors(units: list[str] | None, unit: str, time_unit: str) -> Floats:
@@ -79,7 +79,7 @@ def conversion_factors(units: list[str] | None, unit: str, time_unit: str) -> Fl
     if units is None:
         return np.array([conversion_factor(unit, time_unit)])
     factors = {
-        own: conversion_factor(own or unit, time_unit, units.index(own))
-        for own in dict.fromkeys(units)
+        text: conversion_factor(text or unit, time_unit, units.index(text))
+        for text in dict.fromkeys(units)
     }
-    return np.array([factors[own] for own in units])
+    return np.array([factors[text] for text in units])

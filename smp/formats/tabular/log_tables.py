@@ -89,8 +89,8 @@ class LogTable:
                 kept = list(compress(cells, rows)) if isinstance(cells, list) else cells[rows]
                 self.columns[role] = Column(heading, kept)
 
-    def warn(self, place: int, message: str) -> None:
-        self.sheet.warn(int(self.lines[place]), message)
+    def warn(self, row: int, message: str) -> None:
+        self.sheet.warn(int(self.lines[row]), message)
 
     def ignore(self, role: str, reason: str) -> None:
         if column := self.columns.pop(role, None):
@@ -105,8 +105,8 @@ def _two_digits(cell: str) -> str:
 
 def _heading(cell: str) -> Heading:
     heading = read_heading("".join(filled([cell])), _ROLES, _MEASURED)
-    if heading.role == "age" and (found := _CLOCK_OF_AN_AGE.fullmatch(heading.note)):
-        return heading._replace(role=f"age({folded(found[1])})", note=found[2] or found[3] or "")
+    if heading.role == "age" and (match := _CLOCK_OF_AN_AGE.fullmatch(heading.note)):
+        return heading._replace(role=f"age({folded(match[1])})", note=match[2] or match[3] or "")
     unit = _NAMED_BY_ITS_UNIT.fullmatch(heading.name)
     if not heading.role and unit and time_unit_of(unit[1]):
         note = re.search(r"[(\[].*", cell)
@@ -129,7 +129,7 @@ def _headings(header: Iterable[str]) -> list[Heading]:
 
 
 def _missing(header: Iterable[str]) -> list[str]:
-    roles = {"time" if own.role in TIMES else own.role for own in map(_heading, header)}
+    roles = {"time" if heading.role in TIMES else heading.role for heading in map(_heading, header)}
     return [role for role in ("unit", "time", "state") if role not in roles]
 
 
@@ -145,15 +145,15 @@ def _places(sheet: Sheet, line: int | None, header: Sequence[str]) -> dict[str, 
         message = f"a log needs the columns 'unit', 'time' and 'state', and lacks '{missing[0]}'"
         raise sheet.error(line, f"{message}{has}. Rename a column, or add it")
     headings, ranks = _headings(header), {name: k for k, name in enumerate(_ROLES)}
-    places: dict[str, int] = {}
-    for rank, place in sorted((ranks.get(h.name, len(ranks)), k) for k, h in enumerate(headings)):
-        role = headings[place].role
+    indices: dict[str, int] = {}
+    for rank, index in sorted((ranks.get(h.name, len(ranks)), k) for k, h in enumerate(headings)):
+        role = headings[index].role
         if role and role != "age":
-            other = headings[places.setdefault(role, place)]
-            if places[role] != place and ranks.get(other.name, len(ranks)) == rank:
-                both = f"{excerpt(other.text)} and {excerpt(headings[place].text)}"
+            other = headings[indices.setdefault(role, index)]
+            if indices[role] != index and ranks.get(other.name, len(ranks)) == rank:
+                both = f"{excerpt(other.text)} and {excerpt(headings[index].text)}"
                 raise sheet.error(line, f"the column '{role}' is given twice, as {both}; keep one")
-    unused = [h for place, h in enumerate(headings) if h.text and place not in places.values()]
+    unused = [h for index, h in enumerate(headings) if h.text and index not in indices.values()]
     sheet.ignore_columns(line, [heading.text for heading in unused if heading.role != "age"])
     for heading in (heading for heading in unused if heading.role == "age"):
         sheet.warn(
@@ -161,7 +161,7 @@ def _places(sheet: Sheet, line: int | None, header: Sequence[str]) -> dict[str, 
             f"the column {excerpt(heading.text)} was ignored, since it names no clock; if units "
             "were not new at their first rows, head it with the clock, as in 'age(life)'",
         )
-    return places
+    return indices
 
 
 def log_in_file(path: PathLike, encoding: str | None, states: Collection[str]) -> LogTable:
@@ -169,20 +169,22 @@ def log_in_file(path: PathLike, encoding: str | None, states: Collection[str]) -
     data = read_bytes(path, MOST_LOG_BYTES, "a log", "fit a part of its units")
     sheets = sheets_of(data, str(path), encoding, states)
     del data
-    sheet = best_sheet(sheets, "a log", lambda own: 1 - len(_missing(_header_of(own)[1])))
+    sheet = best_sheet(
+        sheets, "a log", lambda candidate: 1 - len(_missing(_header_of(candidate)[1]))
+    )
     header_line, header = _header_of(sheet)
-    places = _places(sheet, header_line, header)
-    body = Body(sheet, (header_line, header), places["state"])
-    pick, flat, lines = itemgetter(*places.values()), list[str](), []
+    indices = _places(sheet, header_line, header)
+    body = Body(sheet, (header_line, header), indices["state"])
+    pick, flat, lines = itemgetter(*indices.values()), list[str](), []
     for line, cells in body:
         flat += pick(cells)
         lines.append(line)
     columns = {}
-    for k, (role, place) in enumerate(places.items()):
-        cells = flat[k :: len(places)]
+    for k, (role, index) in enumerate(indices.items()):
+        cells = flat[k :: len(indices)]
         if role in TIMES:
             cells = [cell.removeprefix(DATE).strip() for cell in cells]
-        columns[role] = Column(_heading(header[place]), cells)
+        columns[role] = Column(_heading(header[index]), cells)
     above = (row for row in sheet.head if row[0] < header_line)
     titles = Titles(sheet, [*above, *body.footnotes])
     return LogTable(sheet, header_line, np.array(lines, int), columns, titles)
@@ -209,11 +211,11 @@ def log_in_frame(frame: Any) -> LogTable:
     ):
         frame = frame.reset_index()
     sheet, pairs = Sheet(None), [(str(heading), column) for heading, column in frame.items()]
-    places = _places(sheet, None, [heading for heading, _ in pairs])
-    timing = places.keys() & {*TIMES, *_PARTS, "time zone", "time unit"}
+    indices = _places(sheet, None, [heading for heading, _ in pairs])
+    timing = indices.keys() & {*TIMES, *_PARTS, "time zone", "time unit"}
     columns = {
         role: Column(_heading(pairs[k][0]), _cells_of(pairs[k][1], timing == {role}))
-        for role, k in places.items()
+        for role, k in indices.items()
     }
     if len({len(column.cells) for column in columns.values()}) > 1:
         raise ModelError("the columns of the log differ in length; make them alike")

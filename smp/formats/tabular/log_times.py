@@ -70,21 +70,21 @@ def _date_format(column: Column) -> str | None:
     return next((name for name, form in _DATE_FORMATS.items() if re.match(form, note)), None)
 
 
-class _Reader:
+class _TimeReader:
     def __init__(self, table: LogTable, units: Indices, time_unit: str, dates: str | None) -> None:
         self.table, self.units, self.time_unit, self.chosen = table, units, time_unit, dates
 
     def _numbers(self, column: Column) -> Numerals | None:
         cells: Any = column.cells
         if isinstance(cells, list):
-            found = read_numbers(cells, self.table.sheet.delimiter, column.heading.note)
+            numbers = read_numbers(cells, self.table.sheet.delimiter, column.heading.note)
         elif cells.dtype.kind == "m":
-            found = Numerals(cells.astype("m8[us]").astype(int) / 1e6, ["s"] * len(cells))
+            numbers = Numerals(cells.astype("m8[us]").astype(int) / 1e6, ["s"] * len(cells))
         else:
-            found = None if cells.dtype.kind == "M" else Numerals(cells.astype(float))
-        for place in np.flatnonzero(~np.isfinite(found.values))[:1].tolist() if found else ():
-            raise CellError(place, f"the time is {cells[place]}; give a finite one")
-        return found
+            numbers = None if cells.dtype.kind == "M" else Numerals(cells.astype(float))
+        for row in np.flatnonzero(~np.isfinite(numbers.values))[:1].tolist() if numbers else ():
+            raise CellError(row, f"the time is {cells[row]}; give a finite one")
+        return numbers
 
     def _are_dates(self, column: Column, numbers: Numerals) -> bool:
         note = without_brackets(column.heading.note)
@@ -142,11 +142,11 @@ class _Reader:
         stated += [[note] * len(dates.seconds) for note in notes if is_zone(note)]
         if not stated and (zone := self._zone_in_titles()):
             stated = [[zone] * len(dates.seconds)]
-        found = [offsets(zones, dates.seconds, self.table.warn) for zones in stated if zones]
-        for other in found[1:]:
-            for place in np.flatnonzero(other != found[0])[:1].tolist():
-                raise CellError(place, "this time is given two different time zones; keep one")
-        return dates.seconds - (found[0] if found else 0)
+        ahead = [offsets(zones, dates.seconds, self.table.warn) for zones in stated if zones]
+        for other in ahead[1:]:
+            for row in np.flatnonzero(other != ahead[0])[:1].tolist():
+                raise CellError(row, "this time is given two different time zones; keep one")
+        return dates.seconds - (ahead[0] if ahead else 0)
 
     def _from_dates(self, dates: Dates, *columns: Column) -> Times:
         if time_unit_of(self.time_unit) is None:
@@ -189,10 +189,10 @@ class _Reader:
                 "'date', or for durations head the column 'time (h:mm)'",
             )
         if listed := table.columns.get("time unit"):
-            own = units or [""] * len(values)
-            units = [first or second.strip() for first, second in zip(own, listed.cells)]
-            for place in (k for k, own in enumerate(units) if not (own or unit)):
-                raise CellError(place, "this row has no time unit; fill it in")
+            in_cells = units or [""] * len(values)
+            units = [first or second.strip() for first, second in zip(in_cells, listed.cells)]
+            for row in (k for k, in_cells in enumerate(units) if not (in_cells or unit)):
+                raise CellError(row, "this row has no time unit; fill it in")
         if not time_unit and (unit or units):
             time_unit = self._adopted_unit(column, unit or max(units or [""]))
         if not (units or SAYS_ELAPSED.search(column.heading.name)):
@@ -235,8 +235,8 @@ class _Reader:
         return self._from_numbers(column, numbers)
 
     def _days(self, column: Column) -> Dates:
-        for place in (k for k, cell in enumerate(column.cells) if not cell):
-            raise CellError(place, "this row has no date; fill it in, or remove the row")
+        for row in (k for k, cell in enumerate(column.cells) if not cell):
+            raise CellError(row, "this row has no date; fill it in, or remove the row")
         return self._dates(column, self._numbers(column))
 
     def _time_of_day(self, day: Column, clock: Column) -> Dates | None:
@@ -246,13 +246,13 @@ class _Reader:
         ]
         if any(":" in text for text in texts):  # a spreadsheet may hold midnight as a plain 0
             texts = ["0:00" if text == "0" else text for text in texts]
-        if not np.isnan((found := times_of_day(texts)).seconds).any():
-            return found
+        if not np.isnan((times := times_of_day(texts)).seconds).any():
+            return times
         if CLOCK.fullmatch(next(filter(None, texts))):
-            for place in np.flatnonzero(np.isnan(found.seconds)).tolist():
-                if hours_in(texts[place]) is None:
-                    message = f"{excerpt(texts[place])} is no time of day; write it like 06:30"
-                    raise CellError(place, message)
+            for row in np.flatnonzero(np.isnan(times.seconds)).tolist():
+                if hours_in(texts[row]) is None:
+                    message = f"{excerpt(texts[row])} is no time of day; write it like 06:30"
+                    raise CellError(row, message)
         clock = clock._replace(cells=[text or "0" for text in clock.cells])
         numbers = self._numbers(clock)
         if numbers is None or numbers.units:
@@ -266,14 +266,18 @@ class _Reader:
         if are_months:
             raise CellError(0, "the dates name no day, so they cannot take a time of day")
         is_blank = np.array([not cell for cell in clock.cells])
-        own = seconds % DAY
-        for place in np.flatnonzero(~is_blank & (own > 0) & (abs(own - times.seconds) >= 60))[:1]:
+        into_day = seconds % DAY
+        for row in np.flatnonzero(
+            ~is_blank & (into_day > 0) & (abs(into_day - times.seconds) >= 60)
+        )[:1]:
             message = "the date has a time of day, and the column beside it gives another; keep one"
-            raise CellError(int(place), message)
-        for place in np.flatnonzero(is_blank & (own == 0))[:1].tolist():
+            raise CellError(int(row), message)
+        for row in np.flatnonzero(is_blank & (into_day == 0))[:1].tolist():
             message = f"rows with no time of day were put at midnight: {is_blank.sum():,}"
-            self.table.warn(place, f"{message}, of which this is the first")
-        dates = Dates(np.where(own > 0, seconds, seconds + times.seconds), times.zones or zones)
+            self.table.warn(row, f"{message}, of which this is the first")
+        dates = Dates(
+            np.where(into_day > 0, seconds, seconds + times.seconds), times.zones or zones
+        )
         return self._from_dates(dates, day, clock)
 
     def read(self) -> Times:
@@ -291,11 +295,11 @@ class _Reader:
             reason = f"the times were taken from {excerpt(columns[kept].heading.text)}"
             self.table.ignore(next(role for role in roles if role != kept), reason)
             roles = [kept]
-            for place in (k for k, cell in enumerate(columns[kept].cells) if not cell):
-                raise CellError(place, "this row has no time; fill it in, or remove the row")
+            for row in (k for k, cell in enumerate(columns[kept].cells) if not cell):
+                raise CellError(row, "this row has no time; fill it in, or remove the row")
         return self._from_column(columns[roles[0]])
 
 
 def read_times(table: LogTable, units: Indices, time_unit: str, dates: str | None) -> Times:
     """`units` numbers each row's unit, and `dates` is the reading that the user chose."""
-    return _Reader(table, units, time_unit, dates).read()
+    return _TimeReader(table, units, time_unit, dates).read()

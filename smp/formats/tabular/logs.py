@@ -41,13 +41,13 @@ class Labels(NamedTuple):
 
 def _labels(cells: Sequence[str], key: Callable[[str], str] = str) -> Labels:
     """Cells with the same `key` are one, under the first spelling."""
-    places: dict[str, int] = {}
+    known: dict[str, int] = {}
     names, codes = list[str](), {}
     for cell in dict.fromkeys(cells):
         # The apostrophe keeps a spreadsheet from running the text.
         name = re.sub(r"^'(?=[=+@-])", "", clean_name(cell))
-        codes[cell] = places.setdefault(key(name), len(places))
-        names += [name] * (len(places) > len(names))
+        codes[cell] = known.setdefault(key(name), len(known))
+        names += [name] * (len(known) > len(names))
     return Labels(np.fromiter(map(codes.__getitem__, cells), int, len(cells)), names)
 
 
@@ -142,19 +142,19 @@ def _kept_rows(table: LogTable, units: Labels, states: Labels, may_lack_states: 
 def _ages(table: LogTable, column: Column, times: Times) -> Floats:
     """In the model's unit, and NaN where none is given."""
     cells, unit = [cell.strip() for cell in column.cells], without_brackets(column.heading.note)
-    places, ages = np.flatnonzero([not _is_empty(c) for c in cells]), np.full(len(cells), np.nan)
+    rows, ages = np.flatnonzero([not _is_empty(c) for c in cells]), np.full(len(cells), np.nan)
     if stated := table.titles.unit_for("age", False, stated_unit(unit)):
         unit = unit or f"{stated.factor:g} {stated.time}"
     try:
-        numbers = read_numbers([cells[k] for k in places.tolist()], table.sheet.delimiter, unit)
-        if numbers is not None and len(places):
-            ages[places] = numbers.values * conversion_factors(numbers.units, unit, times.unit)
+        numbers = read_numbers([cells[k] for k in rows.tolist()], table.sheet.delimiter, unit)
+        if numbers is not None and len(rows):
+            ages[rows] = numbers.values * conversion_factors(numbers.units, unit, times.unit)
     except CellError as error:
-        raise CellError(int(places[error.place]), str(error)) from None
-    for place in places[~((ages >= 0) & (ages < np.inf))[places]][:1].tolist():
-        raise CellError(place, f"{excerpt(cells[place])} is no age; write a number, 0 or more")
+        raise CellError(int(rows[error.row]), str(error)) from None
+    for row in rows[~((ages >= 0) & (ages < np.inf))[rows]][:1].tolist():
+        raise CellError(row, f"{excerpt(cells[row])} is no age; write a number, 0 or more")
     is_bare = not unit and numbers and not (numbers.units and all(numbers.units))
-    if is_bare and ages[places].any() and conversion_factor(times.written_in, times.unit) != 1:
+    if is_bare and ages[rows].any() and conversion_factor(times.written_in, times.unit) != 1:
         heading = column.heading.text
         table.sheet.warn(
             table.header_line,
@@ -196,17 +196,19 @@ def read_log(
     events = _labels(columns["event"].cells if "event" in columns else [""] * len(lines))
     try:
         times = read_times(table, units.codes, time_unit, dates)
-        of_ages = {role[4:-1]: own for role, own in columns.items() if role.startswith("age(")}
+        of_ages = {
+            role[4:-1]: column for role, column in columns.items() if role.startswith("age(")
+        }
         ages = {clock: _ages(table, column, times) for clock, column in of_ages.items()}
     except CellError as error:
-        raise table.sheet.error(int(lines[error.place]), str(error)) from None
+        raise table.sheet.error(int(lines[error.row]), str(error)) from None
     table.titles.report(None, lacks_unit=False)
     file, warnings = table.sheet.file, table.sheet.warnings
     log = Log(file, lines, units, times.values, states, events, ages, times.resolution, warnings)
     # A file that runs from new to old has the rows of one instant that way round too.
     steps = np.diff(log.times[np.argsort(log.units.codes, kind="stable")])
     steps = steps[np.diff(np.sort(log.units.codes)) == 0]
-    places = -lines if (steps <= 0).all() and (steps < 0).any() else lines
-    log = log.take(np.lexsort((places, log.times, log.units.codes)))
+    file_order = -lines if (steps <= 0).all() and (steps < 0).any() else lines
+    log = log.take(np.lexsort((file_order, log.times, log.units.codes)))
     _warn_of_later_ages(table, log)
     return log

@@ -56,9 +56,9 @@ def corner_of(sheet: Sheet) -> Corner | None:
     """The first row whose cells, for the most part, also run down a column under it."""
     reach = len(sheet.head) + 2 * max((len(cells) for _, cells in sheet.head), default=0) + 3
     rows = [cells for _, cells in islice(sheet.rows(), reach)]
-    for place, (line, header) in enumerate(sheet.head):
+    for index, (line, header) in enumerate(sheet.head):
         labels = set(map(_key, filled(header)))
-        below = rows[place + 1 : place + 2 * len(header) + 3]
+        below = rows[index + 1 : index + 2 * len(header) + 3]
         across = {label for label in labels if not _is_remark(label)}
         for column in sorted({*range(_NEAR_EDGE), len(header) - 1}) if len(labels) > 1 else ():
             down = [_key(cells[column]) for cells in below if len(cells) > max(column, 1)]
@@ -75,7 +75,7 @@ def _sources_are_columns(corner: str) -> bool | None:
     if not (source and target):
         return False if source else None
     for word, columns in (("↓", False), ("rows?", False), ("col(umn)?s?", True)):
-        marks = [found.start() for found in re.finditer(rf"(?<![a-z]){word}(?![a-z])", text)]
+        marks = [match.start() for match in re.finditer(rf"(?<![a-z]){word}(?![a-z])", text)]
         if len(marks) == 1:
             first, second = sorted([source, target], key=re.Match.start)
             leads = bool(text[: first.start()].strip())  # as in "rows: to, columns: from"
@@ -87,13 +87,13 @@ def _sources_are_columns(corner: str) -> bool | None:
 def _orientation_in_title(title: str) -> set[bool]:
     """Whether the columns may be the source states: both answers if unclear, none if unsaid."""
     text = folded(title)
-    if found := re.search(f"({_EDGE}) ?(?:to|→|>) ?{_EDGE}", text):
-        return {found[1].startswith("col")}
-    if found := re.search(r"\bto ?[\\/] ?from\b|\bfrom ?[\\/] ?to\b", text):
-        return {found[0].startswith("to")}
+    if match := re.search(f"({_EDGE}) ?(?:to|→|>) ?{_EDGE}", text):
+        return {match[1].startswith("col")}
+    if match := re.search(r"\bto ?[\\/] ?from\b|\bfrom ?[\\/] ?to\b", text):
+        return {match[0].startswith("to")}
     if re.fullmatch(rf"{_END}( states?)?\W*", text):  # a heading over all the columns
         return {bool(re.match(_FROM, text))}
-    pairs = [found[0] for found in _EDGE_AND_END.finditer(text)]
+    pairs = [match[0] for match in _EDGE_AND_END.finditer(text)]
     answers = [("col" in pair) == bool(re.search(_FROM, pair)) for pair in pairs]
     if len(answers) > 1:
         return set(answers)
@@ -120,9 +120,9 @@ class _Matrix:
             [narrowed(cells[k]).strip() if k < len(cells) else "" for k in self.columns]
             for _, cells in self.body
         ]
-        for place, row in enumerate(self.cells):
-            if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(row[place]):
-                row[place] = f"-{negative[1] or negative[2]}"
+        for index, row in enumerate(self.cells):
+            if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(row[index]):
+                row[index] = f"-{negative[1] or negative[2]}"
         numbers = (cell for row in self.cells for cell in row)
         self.style = NumberStyle(numbers, sheet.delimiter, may_assume=True)
         self.titles = Titles(sheet, self.texts)
@@ -165,7 +165,7 @@ class _Matrix:
         """The column of each row's state."""
         exact = {clean_name(cell) for cell in self.header} >= set(self.names)
         key = clean_name if exact else _key
-        labels, found = [key(cell) for cell in self.header], list[int]()
+        labels, columns = [key(cell) for cell in self.header], list[int]()
         for (line, cells), name in zip(self.body, self.names):
             if not name:
                 raise self.sheet.error(line, "this row has no state in its first cell; name it")
@@ -174,13 +174,13 @@ class _Matrix:
                 hint = "keep one" if is_repeated else nearest(name, filter(None, self.header[1:]))
                 message = f"the matrix needs one column for the row '{name}'; {hint}"
                 raise self.sheet.error(line, message)
-            if (column := labels.index(key(name), 1)) in found:
+            if (column := labels.index(key(name), 1)) in columns:
                 raise self.sheet.error(line, f"the row '{name}' is given twice; keep one")
             if any(map(_NUMERAL.fullmatch, filled(cells[len(self.header) :]))):
                 message = "this row has more cells than the header; quote any comma"
                 raise self.sheet.error(line, message)
-            found.append(column)
-        return found
+            columns.append(column)
+        return columns
 
     def _other_columns(self) -> int | None:
         """Warn of those that are not read, and return that of the statuses."""
@@ -231,15 +231,15 @@ class _Matrix:
 
     def _read_unit(self, is_generator: bool) -> StatedUnit | None:
         """Set the model's unit of time and its step. Returns the unit of a generator's rates."""
-        own, model = self._corner_unit(), self.model
+        stated, model = self._corner_unit(), self.model
         in_cells = any(cell_has_unit(cell) for row in self.cells for cell in row)
         if is_generator:
-            if own and not own.is_rate:
-                own = StatedUnit(own.time, True, per=own.factor)
-            rate_unit = self.titles.unit_for("rate", True, own)
+            if stated and not stated.is_rate:
+                stated = StatedUnit(stated.time, True, per=stated.factor)
+            rate_unit = self.titles.unit_for("rate", True, stated)
             unit = rate_unit or self.titles.any_unit()
         else:
-            rate_unit, unit = None, self.titles.step_unit(own)
+            rate_unit, unit = None, self.titles.step_unit(stated)
             if in_cells or (unit and unit.is_rate):
                 raise self.sheet.error(
                     self.line,
@@ -264,7 +264,10 @@ class _Matrix:
         totals = (0,) if is_generator else (1, _PERCENT)
         by_columns = self.is_transposed
         if by_columns is None:
-            fit = [any(not len(misfits(own, t)) for t in totals) for own in (values, values.T)]
+            fit = [
+                any(not len(misfits(candidate, t)) for t in totals)
+                for candidate in (values, values.T)
+            ]
             if all(fit) and (values != values.T).any():
                 raise self.sheet.error(
                     self.line,
@@ -275,18 +278,21 @@ class _Matrix:
             by_columns = fit == [False, True]
         moves = values.T if by_columns else values
         edge, other = ("column", "row") if by_columns else ("row", "column")
-        total = min(totals, key=lambda own: len(misfits(moves, own)))
+        total = min(totals, key=lambda candidate: len(misfits(moves, candidate)))
         for state in misfits(moves, total)[:1]:
             what = f"the {edge} '{self.names[state]}' sums to {moves[state].sum():.10g}"
             remedy = (
                 f"each {edge} must sum to 0 for a generator, with minus its rates on the "
                 "diagonal, or to 1 for one step of a chain"
             )
-            for own in (own for own in totals if not len(misfits(moves.T, own))):
+            for candidate in (
+                candidate for candidate in totals if not len(misfits(moves.T, candidate))
+            ):
                 corner = "from\\to" if by_columns else "to\\from"
                 remedy = (
-                    f"the {other}s sum to {own} and the {edge}s do not. A {edge} holds the moves "
-                    f"out of a state, so transpose the matrix, or write '{corner}' in its corner"
+                    f"the {other}s sum to {candidate} and the {edge}s do not. A {edge} holds the "
+                    f"moves out of a state, so transpose the matrix, or write '{corner}' in its "
+                    "corner"
                 )
             line = self.line if by_columns else self.body[state][0]
             raise self.sheet.error(line, f"{what}; {remedy}")

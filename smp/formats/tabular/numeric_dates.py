@@ -55,14 +55,14 @@ def calendar_readings(numbers: Floats) -> dict[str, Dates]:
     readings = {}
     if 10**5 <= numbers.max() < 10**6:
         pairs = [numbers // 100**k % 100 for k in (2, 1, 0)]
-        readings = {k: Dates(seconds_at(*(pairs[n] for n in own))) for k, own in ORDERS.items()}
+        readings = {k: Dates(seconds_at(*(pairs[n] for n in order))) for k, order in ORDERS.items()}
         months = seconds_of_months(_in_range(numbers // 100), pairs[2])
         readings["year-month"] = Dates(months, None, True)
     elif 10**6 <= numbers.max() < 10**8:
         parts = [numbers // 10**6, numbers // 10**4 % 100, _in_range(numbers % 10**4)]
         for name in ("day-first", "month-first"):
             readings[name] = Dates(seconds_at(*(parts[n] for n in ORDERS[name])))
-    return {name: own for name, own in readings.items() if not np.isnan(own.seconds).any()}
+    return {name: order for name, order in readings.items() if not np.isnan(order.seconds).any()}
 
 
 def _counted(numbers: Floats, name: str) -> Dates:
@@ -96,8 +96,8 @@ def read_numeric_dates(numbers: Floats, chosen: str | None, warn: Warn) -> Dates
         return readings["year-month"]
     if chosen and (readings or chosen == "year-month"):
         raise CellError(0, f"the dates, such as {example}, are not all {chosen}; check --dates")
-    if readings and (found := disagreement(readings)):
-        raise CellError(found[0], f"is {_as_typed(numbers[found[0]])} {found[1]}")
+    if readings and (conflict := disagreement(readings)):
+        raise CellError(conflict[0], f"is {_as_typed(numbers[conflict[0]])} {conflict[1]}")
     if not readings and (count := likely_count(numbers)):
         readings = {count: _counted(numbers, count)}
     if not readings:

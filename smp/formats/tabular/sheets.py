@@ -56,8 +56,8 @@ class Sheet:
         elif headings:
             self.warn(line, f"the columns {names} were ignored")
 
-    def ignore_unnamed(self, line: int, place: int, cell: str) -> None:
-        message = f"column {place + 1} has no heading, so it was ignored; it holds {excerpt(cell)}"
+    def ignore_unnamed(self, line: int, column: int, cell: str) -> None:
+        message = f"column {column + 1} has no heading, so it was ignored; it holds {excerpt(cell)}"
         self.warn(line, message)
 
     def ignore_totals(self, line: int, label: str) -> None:
@@ -108,7 +108,7 @@ def best_sheet(sheets: list[Sheet], what: str, score: Callable[[Sheet], float]) 
     scores = list(map(score, sheets))
     best = sheets[scores.index(max(scores))]
     if best.name:
-        holding = [f"'{sheet.name}'" for sheet, own in zip(sheets, scores) if own > 0]
+        holding = [f"'{sheet.name}'" for sheet, points in zip(sheets, scores) if points > 0]
         if len(holding) > 1:
             names = " and ".join(holding[:2])
             raise best.error(None, f"the sheets {names} both hold {what}; keep one to a file")
@@ -129,7 +129,7 @@ class Body:
 
     def __init__(self, sheet: Sheet, header: Row, key: int) -> None:
         self.sheet, (self.line, self.header), self.key = sheet, header, key
-        self.unnamed = [place for place, cell in enumerate(self.header) if not filled([cell])]
+        self.unnamed = [column for column, cell in enumerate(self.header) if not filled([cell])]
         self.footnotes = list[Row]()
         self._reported = set[int]()
 
@@ -153,8 +153,8 @@ class Body:
     def _padded(self, cells: list[str]) -> list[str]:
         """Also without what a heading leaves in the row under it, by a merge."""
         cells = cells + [""] * (len(self.header) - len(cells))
-        own = zip(cells, self.header)
-        cleared = ["" if isinstance(c, Spanned) and c == heading else c for c, heading in own]
+        pairs = zip(cells, self.header)
+        cleared = ["" if isinstance(c, Spanned) and c == heading else c for c, heading in pairs]
         return cleared + cells[len(cleared) :]
 
     def _is_data(self, line: int, cells: list[str]) -> bool:
@@ -172,17 +172,17 @@ class Body:
         return True
 
     def _check_unnamed(self, line: int, cells: list[str]) -> None:
-        for place in (*self.unnamed, *range(len(self.header), len(cells))):
-            if not filled(cells[place : place + 1]):
+        for column in (*self.unnamed, *range(len(self.header), len(cells))):
+            if not filled(cells[column : column + 1]):
                 continue
-            is_last = not filled(self.header[place:])
-            may_be_decimals = is_last and self.sheet.delimiter == "," and cells[place][0].isdigit()
-            if self.sheet.delimiter and (place >= len(self.header) or may_be_decimals):
+            is_last = not filled(self.header[column:])
+            may_be_decimals = is_last and self.sheet.delimiter == "," and cells[column][0].isdigit()
+            if self.sheet.delimiter and (column >= len(self.header) or may_be_decimals):
                 raise self.sheet.error(
                     line,
                     "this row has more cells than the header; put quotes round a distribution or "
                     f"a number that holds {self.sheet.delimiter!r}",
                 )
-            if place not in self._reported:
-                self._reported.add(place)
-                self.sheet.ignore_unnamed(line, place, cells[place])
+            if column not in self._reported:
+                self._reported.add(column)
+                self.sheet.ignore_unnamed(line, column, cells[column])

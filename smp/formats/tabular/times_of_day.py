@@ -33,7 +33,10 @@ def _hours_and_minutes(numbers: Floats) -> Floats:
 def _readings(numbers: Floats, texts: Sequence[str], is_clock: bool) -> dict[str, Floats]:
     """The seconds into the day under each likely reading, by its description."""
     parts = [re.split(r"[.,]", text) for text in dict.fromkeys(texts)]
-    width, decimals = max(len(own[0]) for own in parts), {len("".join(own[1:])) for own in parts}
+    width, decimals = (
+        max(len(pieces[0]) for pieces in parts),
+        {len("".join(pieces[1:])) for pieces in parts},
+    )
     if (numbers % 1).any() and numbers.max() <= 1 and width == 1 and not is_clock:
         return {"fractions of a day": np.round(DAY * numbers)}
     if width > 4:
@@ -75,37 +78,37 @@ def as_times_of_day(
     if SAYS_ELAPSED.search(name) or (note and not (unit or is_clock or is_zone(note))):
         return None
     is_evident = is_clock or any(re.match(r"0\d", text) for text in texts)
-    own_unit = unit.time if unit else "hour" if role != "time" else time_unit_of(time_unit)
-    in_seconds = numbers * 3600 * float(HOURS[own_unit or "hour"]) * (unit.factor if unit else 1)
+    time = unit.time if unit else "hour" if role != "time" else time_unit_of(time_unit)
+    in_seconds = numbers * 3600 * float(HOURS[time or "hour"]) * (unit.factor if unit else 1)
     if unit and not is_evident:
         every = {f"{unit.time}s since midnight": in_seconds}
     else:
         every = _readings(numbers, texts, is_clock)
-    is_valid = {reading: (own >= 0) & (own <= DAY) for reading, own in every.items()}
+    is_valid = {reading: (seconds >= 0) & (seconds <= DAY) for reading, seconds in every.items()}
     readings = [reading for reading in every if is_valid[reading].all()]
     if not readings and (is_evident or name in _SAYS_TIME_OF_DAY):
-        place = int(np.argmin(next(iter(is_valid.values()))))
-        raise CellError(place, f"{excerpt(texts[place])} is no time of day; write it like 06:30")
+        row = int(np.argmin(next(iter(is_valid.values()))))
+        raise CellError(row, f"{excerpt(texts[row])} is no time of day; write it like 06:30")
     if not readings:
         return None
-    example = excerpt(texts[place := int(np.argmax(numbers % 1 + (numbers > 0)))])
+    example = excerpt(texts[row := int(np.argmax(numbers % 1 + (numbers > 0)))])
     if not (is_evident or name in _SAYS_TIME_OF_DAY):
         match, are_possible, begin_at_zero = _agreement(in_seconds, days().seconds, units)
         if match:
             return None
         if are_possible and (begin_at_zero or unit):
             raise CellError(
-                place,
+                row,
                 f"{example} may be a time of day ({readings[0]}) or an elapsed time; head its "
                 "column 'time of day' or 'elapsed time'",
             )
     if len(readings) > 1:
         raise CellError(
-            place,
+            row,
             f"{example} may be {' or '.join(readings)}; write it like 06:30, or head its column "
             "'time of day (hh.mm)' or 'time of day (h)'",
         )
     if not (is_evident or unit) and (role == "time" or readings != ["whole hours"]):
         remedy = "if the times are elapsed, head their column 'elapsed time'"
-        warn(place, f"{example} was read as a time of day ({readings[0]}); {remedy}")
+        warn(row, f"{example} was read as a time of day ({readings[0]}); {remedy}")
     return every[readings[0]]

@@ -67,54 +67,54 @@ class _Phrase:
     is_used: bool = False
 
 
-def _is_a_scale(found: re.Match[str], unit: StatedUnit) -> bool:
+def _is_a_scale(match: re.Match[str], unit: StatedUnit) -> bool:
     """Whether the number before a unit scales it, rather than being part of the sentence."""
-    digits = found["factor"]
-    is_small = 1 < unit.factor < 100 or (unit.factor == 1 and found["per"] != "/")
+    digits = match["factor"]
+    is_small = 1 < unit.factor < 100 or (unit.factor == 1 and match["per"] != "/")
     if unit.is_rate and unit.factor > 1 and digits.isdigit():  # as in "Pump 100 per year"
         return False
     return not digits or (math.log10(unit.factor).is_integer() and not is_small)
 
 
-def _period_phrase(title: Title, found: re.Match[str]) -> _Phrase:
+def _period_phrase(title: Title, match: re.Match[str]) -> _Phrase:
     """The unit of an adjective such as `annual`, `6-monthly` or `half-yearly`."""
-    prefix, (length, time) = found["prefix"].rstrip("- "), _PERIODS[found["period"]]
+    prefix, (length, time) = match["prefix"].rstrip("- "), _PERIODS[match["period"]]
     count = float(prefix) if re.fullmatch(r"\d{1,3}(\.\d+)?", prefix) else _PREFIXES.get(prefix)
     unit = StatedUnit(time, True, per=length * (count or 1))
-    return _Phrase(title, found[0], "", unit, is_ambiguous=not count)
+    return _Phrase(title, match[0], "", unit, is_ambiguous=not count)
 
 
 def _phrases_in(title: Title) -> Iterator[_Phrase]:
     cased = normalized(title.text[:_LONGEST_TITLE])
     text, end = cased.lower(), 0
-    yield from (_period_phrase(title, found) for found in _PERIOD.finditer(text))
-    for found in _IN_TEXT.finditer(text):
-        before, word = text[: found.start()], cased[slice(*found.span("word"))]
+    yield from (_period_phrase(title, match) for match in _PERIOD.finditer(text))
+    for match in _IN_TEXT.finditer(text):
+        before, word = text[: match.start()], cased[slice(*match.span("word"))]
         subject, is_introduced = before[end:], bool(_INTRODUCES.search(before))
-        if (unit := unit_from(found)) is None:
+        if (unit := unit_from(match)) is None:
             continue
         if len(word) == 1:  # as in Pump (A), N/A, or "in a plant"
-            is_likely = found["factor"] or found["per"] == "per" or _SUBJECT.search(subject)
-            is_alone = text.strip("()[] ") == found[0]
-            is_article = word == "a" and found["per"] != "/"
+            is_likely = match["factor"] or match["per"] == "per" or _SUBJECT.search(subject)
+            is_alone = text.strip("()[] ") == match[0]
+            is_article = word == "a" and match["per"] != "/"
             if word.isupper() or is_article or not (is_likely or is_alone):
                 continue
-        is_scaled, is_step = _is_a_scale(found, unit), False
+        is_scaled, is_step = _is_a_scale(match, unit), False
         if unit.name:
             is_unit = word[:3].isupper() or (is_introduced and bool(before))
         elif unit.is_rate:  # but not "8 hours per day"
             is_unit = not _ENDS_IN_A_TIME.search(before)
         else:
-            is_ordinal = word.lower() == "second" and not found["factor"]
-            is_whole = bool(before) or found.end() == len(text)
+            is_ordinal = word.lower() == "second" and not match["factor"]
+            is_whole = bool(before) or match.end() == len(text)
             is_unit = is_introduced and is_whole and not is_ordinal
-            if not is_scaled or (found["factor"] and not _SUBJECT.search(subject)):
-                follows = _FOLLOWS_A_STEP.match(text, found.end())
+            if not is_scaled or (match["factor"] and not _SUBJECT.search(subject)):
+                follows = _FOLLOWS_A_STEP.match(text, match.end())
                 is_step = is_unit = bool(is_unit or follows or _INTRODUCES_A_STEP.search(before))
         if is_unit:
-            words, end = found[0], found.end()
+            words, end = match[0], match.end()
             if not (is_scaled or is_step):
-                words, unit = text[found.end("factor") : end].strip(), unit._replace(factor=1.0)
+                words, unit = text[match.end("factor") : end].strip(), unit._replace(factor=1.0)
             # "1/2 year" may be half a year, or once in two years.
             is_fraction = bool(re.match(r"[1-9] ?/ ?[2-9](?!\d)", words))
             yield _Phrase(title, words, subject, unit, is_step, is_fraction)
@@ -146,35 +146,35 @@ class Titles:
         """The first title above the header, which names a model."""
         return next((text for line, text in self.titles if line and line < header_line), None)
 
-    def _taken(self, phrases: list[_Phrase], own: StatedUnit | None) -> StatedUnit | None:
-        if own is None and phrases:
+    def _taken(self, phrases: list[_Phrase], stated: StatedUnit | None) -> StatedUnit | None:
+        if stated is None and phrases:
             for phrase in (phrase for phrase in phrases if phrase.is_ambiguous):
                 raise self.sheet.error(
                     phrase.title.line,
                     f"'{phrase.words}' in the title can mean more than one period; write the "
                     "period as in 'per 2 weeks' or 'per 0.5 years'",
                 )
-            first, own = phrases[0], phrases[0].unit
-            for other in (phrase for phrase in phrases if phrase.unit != own):
+            first, stated = phrases[0], phrases[0].unit
+            for other in (phrase for phrase in phrases if phrase.unit != stated):
                 raise self.sheet.error(
                     other.title.line,
                     f"the title gives both '{first.words}' and '{other.words}'; write the unit "
                     "in each column's heading, or beside each number",
                 )
         for phrase in phrases:
-            phrase.is_used |= phrase.unit == own and not phrase.is_ambiguous
-        return own
+            phrase.is_used |= phrase.unit == stated and not phrase.is_ambiguous
+        return stated
 
     def unit_for(
-        self, name: str, is_rate: bool, own: StatedUnit | None, others: Collection[str] = ()
+        self, name: str, is_rate: bool, stated: StatedUnit | None, others: Collection[str] = ()
     ) -> StatedUnit | None:
         """That of the column `name`: its `own`, or else one that is not meant for the `others`."""
         fitting = [p for p in self.phrases if p.unit.is_rate == is_rate and not p.is_only_a_step]
         named = [p for p in fitting if name in folded(p.subject)]
         general = [p for p in fitting if not any(other in folded(p.subject) for other in others)]
-        return self._taken(named or general, own)
+        return self._taken(named or general, stated)
 
-    def step_unit(self, own: StatedUnit | None) -> StatedUnit | None:
+    def step_unit(self, stated: StatedUnit | None) -> StatedUnit | None:
         """The length of a step, as a unit of time with a factor."""
 
         def as_step(unit: StatedUnit) -> StatedUnit:
@@ -186,7 +186,7 @@ class Titles:
         counted = [
             p for p in fitting if p.is_only_a_step or p.words[0] in "p/%" or p.unit.factor != 1
         ]
-        return self._taken(counted or fitting, own and as_step(own))
+        return self._taken(counted or fitting, stated and as_step(stated))
 
     def any_unit(self) -> StatedUnit | None:
         """A plain unit of time, from a title that speaks of rates or of times."""

@@ -112,7 +112,7 @@ class _Table:
         roles, ignored = [heading.role for heading in headings], []
         for role in dict.fromkeys(role for role in roles if role and roles.count(role) > 1):
             self.refuse(self.line, f"the column '{role}' is given twice; keep one")
-        for heading in (own for own in headings if own.text and not own.role):
+        for heading in (h for h in headings if h.text and not h.role):
             meant = close_match(heading.name, (role for role in _NAMES if role != "time unit"))
             if meant and heading.name not in _ROLES:
                 message = f"there is no column {excerpt(heading.text)}; did you mean '{meant}'?"
@@ -175,17 +175,17 @@ class _Table:
         timed, converted = [role for role in _TIMED if role in self.used], list[str]()
         names = [self.headings[role].name for role in timed]
         for role, name in zip(timed, names):
-            own = self._heading_unit(role)
-            if unit := self.titles.unit_for(name, role == "rate", own, names):
-                converted += [f"'{name}' has the unit in the title"] * (own is None)
+            stated = self._heading_unit(role)
+            if unit := self.titles.unit_for(name, role == "rate", stated, names):
+                converted += [f"'{name}' has the unit in the title"] * (stated is None)
                 for record in (record for record in self.records if role in record.cells):
                     record.units.setdefault(role, unit)
         cells = [
             (role, r, r.units.get(role)) for role in timed for r in self.records if role in r.cells
         ]
         units = [unit for _, _, unit in cells if unit]
-        own_units = [cell_has_unit(record.cells[role]) for role, record, _ in cells]
-        bare = {role for (role, _, unit), has in zip(cells, own_units) if not (unit or has)}
+        in_cells = [cell_has_unit(record.cells[role]) for role, record, _ in cells]
+        bare = {role for (role, _, unit), has in zip(cells, in_cells) if not (unit or has)}
         of_distributions = {unit for role, _, unit in cells if unit and role in _DISTRIBUTIONS}
         if len(of_distributions) > 1 or any(unit.scale != 1 for unit in of_distributions):
             self.refuse(
@@ -194,19 +194,19 @@ class _Table:
                 "the unit inside, as in deterministic(90 min)",
             )
         first = units[0] if units else self.titles.any_unit()
-        if first or any(own_units):
+        if first or any(in_cells):
             self.model.time_unit = f"{first.time if first else 'hour'}s"
-        if any(own_units) or not all(unit.is_same_as(self.model.time_unit) for unit in units):
+        if any(in_cells) or not all(unit.is_same_as(self.model.time_unit) for unit in units):
             taken = f", as is any plain number under {listing(sorted(bare))}" * bool(bare)
             results = f"the results are in {self.model.time_unit}{taken}"
             message = "; ".join(["the table's units were converted", *converted, results])
             self.sheet.warn(self.line, message)
         self.titles.report(self.model.name, bool(bare))
 
-    def _read_step(self, own: StatedUnit | None) -> None:
+    def _read_step(self, stated: StatedUnit | None) -> None:
         if "time unit" in self.headings:
             self.sheet.ignore_columns(self.line, [self.headings["time unit"].text])
-        unit = self.titles.step_unit(own)
+        unit = self.titles.step_unit(stated)
         self.model.step = f"{unit.factor:.12g}" if unit else "1"
         self.model.time_unit = f"{unit.time}s" if unit else ""
         length = f"{self.model.step} {unit.time}{'s' * (unit.factor != 1)}" if unit else ""
@@ -218,7 +218,7 @@ class _Table:
         is_percent = any("%" in record.cells["probability"] for record in self.records)
         self.titles.report(self.model.name, unit is None, is_percent)
 
-    def _heed_percent_heading(self) -> None:
+    def _apply_percent_heading(self) -> None:
         """Plain numbers are percentages, unless they already sum to 1 in each state."""
         plain = [r for r in self.records if "%" not in r.cells.get("probability", "%")]
         by_state: dict[str, list[float]] = defaultdict(list)
@@ -228,8 +228,9 @@ class _Table:
                 evaluation.check(parse(text), ())
                 by_state[cells["from"]].append(evaluation.number(text, {}))
         if plain and all(
-            0 <= min(own) <= max(own) <= 1 and abs(sum(own) - round(sum(own))) <= SHARE_ROUNDING
-            for own in by_state.values()
+            0 <= min(values) <= max(values) <= 1
+            and abs(sum(values) - round(sum(values))) <= SHARE_ROUNDING
+            for values in by_state.values()
         ):
             message = "the probabilities sum to 1 as they are, so they were not read as percentages"
             self.sheet.warn(self.line, message)
@@ -246,25 +247,25 @@ class _Table:
             self.refuse(record.line, str(error))
             return record.cells[role]
 
-    def _causes(self, record: _Record, is_holding: bool) -> dict[str, Any]:
-        found = {role: self._cell(record, role) for role in _NUMBERS if role in record.cells}
-        if means := [found.pop(role) for role in _MEANS if role in found]:
-            if len(means) > 1 or found.keys() - {"probability"}:
+    def _timing(self, record: _Record, is_holding: bool) -> dict[str, Any]:
+        options = {role: self._cell(record, role) for role in _NUMBERS if role in record.cells}
+        if means := [options.pop(role) for role in _MEANS if role in options]:
+            if len(means) > 1 or options.keys() - {"probability"}:
                 message = "this row has a mean time and another time or rate; keep one"
                 self.refuse(record.line, message)
-            found |= (
+            options |= (
                 {"law": f"exponential(mean={means[0]})"}
                 if is_holding
                 else {"rate": f"1/({means[0]})"}
             )
-        if "law" in found:
+        if "law" in options:
             key = "holding" if is_holding else "clock"
-            if key in found:
+            if key in options:
                 self.refuse(record.line, f"this row has both a distribution and a {key}; keep one")
-            found[key] = found.pop("law")
-        return found
+            options[key] = options.pop("law")
+        return options
 
-    def _is_sound(self, record: _Record) -> bool:
+    def _is_complete(self, record: _Record) -> bool:
         line, cells, _ = record
         if error := next(filter(None, map(spreadsheet_error, cells.values())), None):
             self.refuse(line, error)
@@ -279,10 +280,10 @@ class _Table:
         return False
 
     def read(self) -> Model:
-        model, self.records = self.model, list(filter(self._is_sound, self.records))
+        model, self.records = self.model, list(filter(self._is_complete, self.records))
         step = self._heading_unit("probability") if "probability" in self.used else None
         if "probability" in self.used and re.search("%|cent", self.headings["probability"].note):
-            self._heed_percent_heading()
+            self._apply_percent_heading()
         if self.used == ["probability"]:
             self._read_step(step)
         else:
@@ -298,7 +299,7 @@ class _Table:
         }
         for record in self.records:
             line, cells, _ = record
-            options = self._causes(record, cells["from"] in holding)
+            options = self._timing(record, cells["from"] in holding)
             tags = [tag for tag in re.split(r"[,;]", cells.get("tags", "")) if tag.strip()]
             model._lines["transitions", len(model.transitions)] = line
             model.add_transition(

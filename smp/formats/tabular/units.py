@@ -62,7 +62,7 @@ class StatedUnit(NamedTuple):
 
 def normalized(text: str) -> str:
     """Text with raised powers, wide letters, hyphens and thousands marks made plain."""
-    raised = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda found: f"^{found[0]}", text)
+    raised = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda match: f"^{match[0]}", text)
     plain = unicodedata.normalize("NFKC", raised).replace("−", "-")
     plain = re.sub(r"\^[({](-?\d+)[)}]", r"^\1", plain)
     plain = re.sub(r"(?<=\w)[‐–](?=\w)", "-", plain)
@@ -74,11 +74,11 @@ def _number(text: str | None) -> float:
     return float(NUMBER_WORDS.get(text) or text.replace(" ", "").replace("10^", "1e"))
 
 
-def unit_from(found: re.Match[str]) -> StatedUnit | None:
+def unit_from(match: re.Match[str]) -> StatedUnit | None:
     """The unit that a match of `UNIT` states, if it makes sense."""
-    factor, count, word = _number(found["factor"]), _number(found["count"]), found["word"]
-    is_rate, is_percent = bool(found["per"] or found["inverse"]), bool(found["percent"])
-    if not factor * count or (found["per"] and found["inverse"]) or (is_percent and not is_rate):
+    factor, count, word = _number(match["factor"]), _number(match["count"]), match["word"]
+    is_rate, is_percent = bool(match["per"] or match["inverse"]), bool(match["percent"])
+    if not factor * count or (match["per"] and match["inverse"]) or (is_percent and not is_rate):
         return None
     if word in FAILURE_RATES:
         name = word.upper().removesuffix("S")
@@ -95,8 +95,8 @@ def stated_unit(text: str) -> StatedUnit | None:
         if re.fullmatch(form, re.sub(r"^[(\[](.*)[)\]]$", r"\1", text)):
             return StatedUnit(time)
     text = re.sub(r"^(.+)\(%\)$", r"% \1", text)
-    found = UNIT.fullmatch(re.sub(r"[(){}\[\]]", "", text).strip().removeprefix("in "))
-    return unit_from(found) if found else None
+    match = UNIT.fullmatch(re.sub(r"[(){}\[\]]", "", text).strip().removeprefix("in "))
+    return unit_from(match) if match else None
 
 
 def expression_of(

@@ -67,10 +67,10 @@ def _worksheets(data: bytes) -> Iterator[Worksheet]:
         rows, divided = list[Row](), []
         for line, cells in enumerate(values.iter_rows(), 1):
             texts = [_text(cell, books[0].epoch) for cell in cells]
-            for place, (cell, formula) in enumerate(zip(cells, next(written, ()))):
+            for column, (cell, formula) in enumerate(zip(cells, next(written, ()))):
                 # A formula whose result is an empty text has the type "str".
                 if cell.value is None and formula is not None and cell.data_type != "str":
-                    texts[place] = "#UNCALCULATED FORMULA"
+                    texts[column] = "#UNCALCULATED FORMULA"
             divided += [
                 c for c in cells if c.data_type == "n" and c.value and _divisor(c.number_format) > 1
             ]
@@ -88,25 +88,25 @@ def _rescale(rows: list[Row], cells: list[Any]) -> Iterator[tuple[int, str]]:
     """
     is_shown: dict[int, bool] = {}
     for cell in cells:
-        place, divisor = cell.column - 1, _divisor(cell.number_format)
+        column, divisor = cell.column - 1, _divisor(cell.number_format)
         shown = f"{cell.value / divisor:.15g}"
-        if place not in is_shown:
+        if column not in is_shown:
             above = (texts for _, texts in rows[: cell.row - 1])
             headings = (
-                t for texts in above for t in (texts if _is_title(texts) else texts[place:][:1])
+                t for texts in above for t in (texts if _is_title(texts) else texts[column:][:1])
             )
             units = map(unit_from, UNIT.finditer(normalized(", ".join(headings)).lower()))
-            is_shown[place] = any(unit and unit.factor >= divisor for unit in units)
+            is_shown[column] = any(unit and unit.factor >= divisor for unit in units)
             yield (
                 cell.row,
                 (
                     f"the cell {cell.coordinate} holds {cell.value} and its format shows {shown}; "
                     "the numbers of its column were read as "
-                    f"{'shown' if is_shown[place] else 'held'}"
+                    f"{'shown' if is_shown[column] else 'held'}"
                 ),
             )
-        if is_shown[place]:
-            rows[cell.row - 1][1][place] = shown
+        if is_shown[column]:
+            rows[cell.row - 1][1][column] = shown
 
 
 def _is_title(texts: list[str]) -> bool:

@@ -52,9 +52,9 @@ def _zone(name: str) -> float | ZoneInfo | None:
     """Seconds ahead of UTC, or the rules of a named region."""
     if name.upper() in _HOURS_AHEAD:
         return 3600.0 * _HOURS_AHEAD[name.upper()]
-    if (found := _OFFSET.fullmatch(name.upper())) and int(found[2]) <= _MOST_HOURS_AHEAD:
-        hours = int(found[2]) + int(found[3] or 0) / 60 + float(found[4] or 0)
-        return 3600.0 * (hours if found[1] in "+" else -hours)
+    if (match := _OFFSET.fullmatch(name.upper())) and int(match[2]) <= _MOST_HOURS_AHEAD:
+        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
+        return 3600.0 * (hours if match[1] in "+" else -hours)
     with suppress(KeyError, ValueError, OSError):
         return ZoneInfo(name) if re.fullmatch(r"\w+(/[\w-]+){1,2}", name) else None
     return None
@@ -78,19 +78,19 @@ def offsets(zones: list[str], local_seconds: Floats, warn: Warn) -> Floats:
             remedy = "write an offset such as +01:00, or a region such as Europe/Berlin"
             raise CellError(zones.index(name), f"{excerpt(name)} {what}; {remedy}")
     fixed = {name: zone if isinstance(zone, float) else np.nan for name, zone in known.items()}
-    found = np.array([fixed[name] for name in zones])
+    ahead = np.array([fixed[name] for name in zones])
     unclear = []
-    for place in np.flatnonzero(np.isnan(found)).tolist():
-        region = known[zones[place]]
+    for row in np.flatnonzero(np.isnan(ahead)).tolist():
+        region = known[zones[row]]
         assert isinstance(region, ZoneInfo)
-        local = datetime(1970, 1, 1) + timedelta(seconds=local_seconds[place])
+        local = datetime(1970, 1, 1) + timedelta(seconds=local_seconds[row])
         before, after = (region.utcoffset(local.replace(fold=k)) or timedelta() for k in (0, 1))
-        found[place] = before.total_seconds()
-        unclear += [place] * (before != after)
-    for place in unclear[:1]:
+        ahead[row] = before.total_seconds()
+        unclear += [row] * (before != after)
+    for row in unclear[:1]:
         warn(
-            place,
+            row,
             f"the clocks changed at this time ({len(unclear):,} rows are like this), and it was "
             "read as before the change; write its offset, such as +01:00, to settle it",
         )
-    return found
+    return ahead
