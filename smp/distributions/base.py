@@ -1,8 +1,8 @@
-"""What every distribution of a non-negative time provides.
+"""The interface of every distribution of a non-negative time.
 
 A distribution may be a *batch*: its arguments are then arrays with one value a row, and the first
-axis of the times runs over the rows. A time is given as `anchor + offset`, so that a point a hair's
-breadth after a shifted origin keeps its digits.
+axis of the times runs over the rows. A time is given as `anchor + offset`, so that a point just
+after a shifted origin keeps its precision.
 """
 
 from __future__ import annotations
@@ -23,26 +23,24 @@ _UPPER_TAILS = np.array([0.5, 1e-2, 1e-7, 1e-19, 1e-45, 1e-120, 1e-300])
 _WIDEST_SPAN = 1e100
 
 
-Phases = tuple[Floats, Floats, Floats]  # initial shares, rates between stages, exit rates
+Phases = tuple[Floats, Floats, Floats]  # initial probabilities, rates between phases, exit rates
 Formula = Callable[..., Numbers]
 
 
 class Outline(NamedTuple):
-    """Where a distribution's mass lies, a row for each distribution of a batch, for placing
-    quadrature panels.
-    """
+    """Where the mass lies, for placing quadrature panels. A batch has a row for each member."""
 
     anchors: Floats
     offsets: Floats  # with `anchors`, quantiles from the far left tail to the far right
-    reach: Floats  # beyond this the distribution adds nothing to its own mean
+    reach: Floats  # the mass beyond this adds nothing to the mean
     end: Floats  # beyond this it has no mass, or only a power tail
 
 
 class Distribution:
     """The distribution of a clock's length."""
 
-    # For a distribution that a model may name: the ways to give its arguments, and the class method
-    # that makes it from a shift and one of those. If it `batches`, they may be arrays.
+    # For a distribution that a model may name: `forms` are the sets of keywords that it takes, and
+    # the class method `of` builds it from a shift and one set. If it `batches`, they may be arrays.
     forms: ClassVar[Forms] = ()
     of: Callable[..., Distribution]
     batches: ClassVar[bool] = False
@@ -53,7 +51,7 @@ class Distribution:
 
     @property
     def oldest_age(self) -> float:
-        """Past this the distribution goes on, but its hazard cannot be worked out."""
+        """The age past which the hazard cannot be computed, although the support goes on."""
         return np.inf
 
     def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
@@ -81,8 +79,9 @@ class Distribution:
         raise NotImplementedError
 
     def breaks(self, limit: float) -> Floats:
-        """Atoms, support ends and corners, a row for each distribution; those past `limit` may be
-        absent.
+        """Atoms, ends of the support and corners, a row for each member of a batch.
+
+        Those past `limit` may be left out.
         """
         raise NotImplementedError
 
@@ -101,7 +100,7 @@ class Distribution:
         return None
 
     def phases(self) -> Phases | None:
-        """The stages, if the distribution is of phase type."""
+        """The phase-type representation, if the distribution has one."""
         return None
 
     def is_instant(self) -> bool:
@@ -113,11 +112,11 @@ class Distribution:
         return False
 
     def warning(self) -> str | None:
-        """What its author may not have meant."""
+        """A warning about arguments that the user may not have meant."""
         return None
 
     def take(self, rows: Indices) -> Distribution:
-        """The batch made of these rows. A single distribution serves every row."""
+        """The batch made of these rows. A single distribution serves for every row."""
         return self
 
 
@@ -138,15 +137,14 @@ class Family(Distribution):
         self.shift = shift
         self._is_batch = self.batches and np.ndarray in map(type, (*arguments, shift))
 
-    # Each formula takes the distribution's arguments last.
-    _survival: Formula  # of x
-    _density: Formula  # of x
-    _mean: Formula
-    _upper: Formula  # of a tail: roughly the x with P(X > x) = tail
-    # Of x. A distribution with no end to its support needs the second, to be given ages far in its
-    # tail.
+    # Each formula takes the time since the shift, x, and then the distribution's arguments. A
+    # distribution with unbounded support needs `_log_density`, to be given ages far in its tail.
+    _survival: Formula
+    _density: Formula
     _cumulative_hazard: Formula
     _log_density: Formula
+    _mean: Formula  # takes no x
+    _upper: Formula  # takes a tail probability for x, and gives roughly the x with P(X > x) = tail
 
     def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
         """The cumulative hazard where it is above `FAR`, if `_cumulative_hazard` is absent."""
@@ -166,6 +164,7 @@ class Family(Distribution):
         return self._upper(1 - rng.random(count), *arguments)
 
     def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Floats, list[Numbers]]:
+        """The time since the shift, and the arguments shaped to broadcast against it."""
         if not self._is_batch:
             since = anchor - self.shift if self.shift else anchor
             return np.asarray(since + offset), list(self.arguments)
@@ -194,9 +193,7 @@ class Family(Distribution):
             if (is_far := (hazards > FAR) & (x < np.inf)).any():
                 x = np.broadcast_to(x, is_far.shape)[is_far]
                 if self._is_batch:
-                    arguments = [
-                        np.broadcast_to(value, is_far.shape)[is_far] for value in arguments
-                    ]
+                    arguments = [np.broadcast_to(a, is_far.shape)[is_far] for a in arguments]
                 hazards[is_far] = self._far_hazard(x, *arguments)
             return hazards
 
@@ -303,7 +300,7 @@ def _padded(rows: Sequence[Floats]) -> Floats:
 
 
 def stack(distributions: Sequence[Distribution]) -> Distribution:
-    """Single distributions as one batch."""
+    """Combine single distributions into one batch."""
     first = distributions[0]
     if all(d is first for d in distributions):
         return first
@@ -315,6 +312,7 @@ def stack(distributions: Sequence[Distribution]) -> Distribution:
 
 
 def outline_to(end: Numbers) -> Outline:
+    """The outline of a distribution that has no density and no mass past `end`."""
     ends = np.asarray(end).reshape(-1)
     nothing = np.zeros((len(ends), 0))
     return Outline(nothing, nothing, ends, ends)

@@ -1,6 +1,4 @@
-"""The distributions that a model may name, found by the names of their files and imported when
-used.
-"""
+"""The distributions that a model may name. Each is a file in `families`, imported when used."""
 
 from __future__ import annotations
 
@@ -35,12 +33,11 @@ def family(name: str) -> type[Distribution] | None:
 
 @cache
 def domains(name: str) -> dict[str, Domain]:
-    """Those of a distribution's arguments. SciPy checks its own."""
+    """The domain of each argument of a distribution. SciPy checks the arguments of its own."""
     forms = definition.forms if (definition := family(name)) else []
     lists = {"p": SHARES} if name == "scipy.poisson_binom" else {}
-    return (
-        {key: domain for form in forms for key, domain in form.items()} | lists | {"shift": LENGTH}
-    )
+    listed = {key: domain for form in forms for key, domain in form.items()}
+    return listed | lists | {"shift": LENGTH}
 
 
 def list_depth(name: str, key: str) -> int:
@@ -48,7 +45,7 @@ def list_depth(name: str, key: str) -> int:
 
 
 def usage(name: str) -> str:
-    """How a distribution of the catalog is written."""
+    """The ways to write a distribution of the catalog, for a message."""
     forms = definition.forms if (definition := family(name)) else []
     calls = (f"{name}({', '.join(f'{key}=...' for key in form)})" for form in forms)
     return " or ".join(calls).replace("laws=", "distributions=")
@@ -69,7 +66,7 @@ def check_form(name: str, keywords: Collection[str]) -> None:
 
 
 def build(name: str, arguments: Mapping[str, Numbers]) -> Distribution:
-    """The distribution with these arguments, which are in a checked form."""
+    """Build a distribution from arguments whose keywords have passed `check_form`."""
     given = dict(arguments)
     for key, domain in domains(name).items():
         if key in given:

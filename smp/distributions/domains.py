@@ -13,10 +13,12 @@ from smp.rounding import SHARE_ROUNDING
 
 
 class Domain(NamedTuple):
+    """A test of an argument's value, and the `words` that describe it in a message."""
+
     holds: Callable[[Numbers], Numbers]
     words: str
     depth: int = 0  # 1 for a list, and 2 for a list of lists
-    is_chance: bool = False  # it ends at 1 as well as at 0
+    is_chance: bool = False  # it is a probability, so it has a bound at 1 as well as at 0
 
 
 Forms = Sequence[Mapping[str, Domain]]

@@ -1,6 +1,6 @@
 """Cumulative hazards at ages where the survival function has underflowed.
 
-The density's logarithm still has its digits there, so the tail is integrated relative to it.
+The log density is still accurate there, so the tail is integrated in logarithms.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Any non-negative distribution of scipy.stats, as a distribution."""
+"""Any non-negative distribution of scipy.stats, behind smp's interface."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from smp.errors import ModelError, nearest
 from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_SUM, difference
 
 # A density that is infinite at its upper end has mass closer to that end than a float can
-# resolve. This last share of the support is gathered into an atom.
+# resolve. This last fraction of the support is gathered into an atom.
 _SLIVER = 1e-9
 _BULK = np.array([1e-3, 0.5, 1 - 1e-3])  # the quantiles from which a tail table sets out
 _NO_MEAN = 1 + MARGIN  # a tail whose measured power is no more than this has no finite mean
 _DEEPEST_INVERSE = 1e-10  # the least tail for which SciPy's isf is trusted
-_RUNG, _RUNGS = 2**0.25, 256  # ages at which a log density is tried, from the end of the bulk
+_RUNG, _RUNGS = 2**0.25, 256  # the ratio and number of ages at which a log density is probed
 _BEYOND_ANY_USE, _NEGLIGIBLE_FALL = -1e12, 30.0  # a log density, and a change in one
 _NEGLIGIBLE_MOMENT = (
     1e-30  # what a mass may add to the second moment, where a distribution is cut off
@@ -38,8 +38,8 @@ def scipy_family(name: str) -> Any:
     """The distribution of scipy.stats with this name, in any letter case."""
     import scipy.stats
 
-    kinds = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
-    families = {key: item for key, item in vars(scipy.stats).items() if isinstance(item, kinds)}
+    bases = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
+    families = {key: item for key, item in vars(scipy.stats).items() if isinstance(item, bases)}
     if name.lower() not in families:
         raise ModelError(f"SciPy has no distribution '{name}'; {nearest(name, families)}")
     return families[name.lower()]
@@ -54,7 +54,7 @@ def scipy_keywords(name: str) -> tuple[list[str], list[str]]:
 
 
 def scipy_keyword(name: str, keyword: str) -> str:
-    """A keyword in SciPy's own letter case, which matters where a distribution has both n and N."""
+    """A keyword in SciPy's letter case, which matters where a distribution has both n and N."""
     known = [key for keys in scipy_keywords(name) for key in keys]
     alike = [key for key in known if key.lower() == keyword.lower()]
     return keyword if keyword in known else alike[0] if len(alike) == 1 else keyword.lower()
@@ -87,9 +87,7 @@ def frozen_distribution(name: str, shapes: Mapping[str, float]) -> Frozen:
 
 
 def scipy_distribution(name: str, arguments: Mapping[str, float], shift: float) -> Distribution:
-    frozen = frozen_distribution(
-        name, {key: value for key, value in arguments.items() if key != "loc"}
-    )
+    frozen = frozen_distribution(name, {k: v for k, v in arguments.items() if k != "loc"})
     low, high = map(float, _quietly(frozen.support))
     shift += arguments.get("loc", 0.0)
     begin = float(difference(shift, -low))
@@ -98,8 +96,8 @@ def scipy_distribution(name: str, arguments: Mapping[str, float], shift: float) 
             f"scipy.{name} can be negative here (from {begin:g}); a time needs a distribution "
             "on [0, inf), such as scipy.truncnorm in place of scipy.norm"
         )
-    kind = ScipyDiscrete if is_discrete(frozen) else ScipyContinuous
-    return kind(frozen, low, high, shift=begin)
+    wrapper = ScipyDiscrete if is_discrete(frozen) else ScipyContinuous
+    return wrapper(frozen, low, high, shift=begin)
 
 
 class ScipyContinuous(Family):
@@ -162,7 +160,7 @@ class ScipyContinuous(Family):
 
     @cached_property
     def oldest_age(self) -> float:
-        """Some of SciPy's log densities are only the logarithm of a density that underflows."""
+        """The age at which SciPy's log density underflows, if it is only log(pdf)."""
         frozen, low, _ = self.arguments
         ages = self._quantiles(frozen.ppf, _BULK[-1:]) * _RUNG ** np.arange(_RUNGS)
         logs = np.zeros(0)
@@ -202,7 +200,7 @@ class ScipyContinuous(Family):
         return np.nan_to_num(self._quantiles(frozen.ppf, np.maximum(tail, NOISE)))
 
     def _upper(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
-        # Many of SciPy's inverses give out near 1e-16, so deep quantiles are found by doubling.
+        # Many of SciPy's inverses fail near 1e-16, so deep quantiles are found by doubling.
         bulk = self._quantiles(frozen.isf, tail[tail > _DEEPEST_INVERSE])
         ladder = np.minimum(bulk[-1] * 2.0 ** np.arange(340), self.width)
         beyond = np.minimum.accumulate(self._survival(ladder, frozen, low, high))
@@ -257,6 +255,7 @@ class ScipyDiscrete(Whole):
         return float(self.arguments[2] - self.arguments[1])
 
     def _last_atom(self) -> float:
+        """The atom past which the remaining mass is negligible."""
         # SciPy may sum the mass function term by term, so far points are never asked for.
         frozen, low, high = self.arguments
         for count in 2.0 ** np.arange(3, 19):

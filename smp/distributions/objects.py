@@ -32,7 +32,7 @@ _tokens = WeakKeyDictionary[Any, str]()  # for each class or function; its id co
 
 
 class _ClassicInterface:
-    """One of SciPy's newer distributions, under the names of the older ones."""
+    """One of SciPy's newer distributions, with the method names of the classic ones."""
 
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
@@ -40,9 +40,8 @@ class _ClassicInterface:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "distribution":
             raise AttributeError(name)
-        return getattr(
-            self.distribution, {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}.get(name, name)
-        )
+        newer = {"sf": "ccdf", "ppf": "icdf", "isf": "iccdf"}.get(name, name)
+        return getattr(self.distribution, newer)
 
     def rvs(self, size: int, random_state: np.random.Generator) -> Any:
         return self.distribution.sample(size, rng=random_state)
@@ -53,11 +52,9 @@ def is_distribution(value: object) -> bool:
 
 
 def is_discrete(frozen: Any) -> bool:
-    """Whether a distribution is on whole numbers. SciPy's newer ones all have both pdf and pmf."""
+    """Whether a distribution is discrete. SciPy's newer ones all have both pdf and pmf."""
     if isinstance(frozen, _ClassicInterface):
-        return any(
-            kind.__name__ == "DiscreteDistribution" for kind in type(frozen.distribution).__mro__
-        )
+        return "DiscreteDistribution" in (c.__name__ for c in type(frozen.distribution).__mro__)
     return not hasattr(frozen, "pdf")
 
 

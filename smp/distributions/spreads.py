@@ -6,6 +6,7 @@ The catalogue's distributions mean what they do for a clock. SciPy's may also be
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,14 @@ _IF_NEGATIVE = "for a parameter that may be negative, write scipy.norm(loc=..., 
 
 
 class Spread(NamedTuple):
+    """The quantile function of an uncertain parameter, and any warning about its distribution."""
+
     quantiles: Callable[[Floats], Floats]
     warning: str | None = None
 
 
 def _inverted(distribution: Distribution, levels: Floats) -> Floats:
-    """By bisection on the bits of a float, which are in the order of its values."""
+    """Quantiles, by bisection on the bits of a float, which are ordered as its values are."""
     end = np.fmin(distribution.outline().end[0], LONGEST)
     low, high = (np.full(len(levels), x).view(np.int64) for x in (0.0, float(end)))
     low = low - 1
@@ -64,6 +67,4 @@ def spread_of(text: str, scope: Scope) -> Spread:
             raise ModelError(f"{error}; {_IF_NEGATIVE}, or scipy.uniform") from None
         raise
     warning = distribution.warning()
-    return Spread(
-        lambda levels: _inverted(distribution, levels), warning and f"{warning}; {_IF_NEGATIVE}"
-    )
+    return Spread(partial(_inverted, distribution), warning and f"{warning}; {_IF_NEGATIVE}")

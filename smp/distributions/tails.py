@@ -1,8 +1,8 @@
-"""A survival function rebuilt from a density, with its digits kept far into the tail.
+"""A survival function rebuilt from a density, with its relative accuracy kept far into the tail.
 
 Many of SciPy's survival functions are 1 - cdf, which is noise below 1e-16, or a loose quadrature.
-Their densities are formulas. So the density is integrated from the right, on Gauss panels in log x.
-It assumes support on (0, inf), and a tail that is either light or in the end a pure power.
+Their densities are formulas. So the density is integrated from the right, by Gauss-Legendre
+quadrature on panels in log x. The support must be (0, inf), and the tail light or a pure power.
 """
 
 from __future__ import annotations
@@ -57,21 +57,20 @@ class TailTable:
 
 
 def _ladder(density: Density, first: float, step: float, least: float) -> tuple[Floats, Floats]:
-    """Points in log x, and x times the density there, up to the first that is negligible."""
+    """Equally spaced points in log x, with x times the density, until that is negligible."""
     logs = first + step * np.arange(_RUNGS)
     logs, heights = logs[np.abs(logs) < -np.log(SHORTEST)], np.zeros(0)
     while len(heights) < len(logs) and heights.all():
         x = np.exp(logs[len(heights) : len(heights) + _RUNGS_AT_ONCE])
         values = density(x)
-        heights = np.append(
-            heights, np.where((values > SHORTEST) & (x * values > least), x * values, 0)
-        )
+        matters = (values > SHORTEST) & (x * values > least)
+        heights = np.append(heights, np.where(matters, x * values, 0))
     count = len(heights) if heights.all() else int(heights.argmin()) + 1
     return logs[:count], heights[:count]
 
 
 def _power_of(logs: Floats, heights: Floats) -> float:
-    """The power at which a ladder's heights fall in the end, or inf if they fall faster."""
+    """The power of x by which the heights of `_ladder` fall at last, or inf if they fall faster."""
     slopes = -np.diff(np.log(heights[heights > 0])) / (logs[-1] - logs[-2] if len(logs) > 1 else 1)
     if len(slopes) < 2 or slopes[-1] <= 0:
         return np.inf
@@ -107,6 +106,5 @@ def tail_table(density: Density, bulk: Floats) -> TailTable | None:
         series, new = np.repeat(series, 1 + rough, axis=0), np.repeat(rough, 1 + rough)
     if not abs(beyond[0] - 1) < _MASS_ERROR:
         return None
-    return TailTable(
-        edges, beyond / beyond[0], -legendre.legint(series.T, lbnd=1) / beyond[0], power
-    )
+    integrals = -legendre.legint(series.T, lbnd=1)
+    return TailTable(edges, beyond / beyond[0], integrals / beyond[0], power)

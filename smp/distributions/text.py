@@ -159,9 +159,8 @@ def arguments_of(tree: Node) -> dict[str, Node]:
     The components of a mixture come under `laws`, also where they were given as `distributions`.
     """
     if tree.kind != "call":
-        raise ModelError(
-            "a distribution is needed here, such as exponential(rate=0.1) or deterministic(5)"
-        )
+        examples = "exponential(rate=0.1) or deterministic(5)"
+        raise ModelError(f"a distribution is needed here, such as {examples}")
     keywords = tree.keywords()
     bare = len(tree.parts) - len(keywords)
     if tree.text.startswith(catalog.SCIPY_PREFIX):
@@ -174,9 +173,8 @@ def arguments_of(tree: Node) -> dict[str, Node]:
     if tree.text == "deterministic" and bare == 1 and "value" not in keywords:
         return {"value": tree.parts[0], **keywords}
     if bare and tree.text in catalog.NAMES:
-        raise ModelError(
-            f"a distribution's arguments go by keyword; write {catalog.usage(tree.text)}"
-        )
+        usage = catalog.usage(tree.text)
+        raise ModelError(f"a distribution's arguments go by keyword; write {usage}")
     if bare:
         catalog.check_form(tree.text, ["(bare)"])
     return keywords
@@ -212,7 +210,7 @@ def clocks_read(text: str) -> tuple[str, ...]:
 def build_distribution(
     tree: Node, scope: Scope, source: str, last: Lookup | None = None
 ) -> Distribution:
-    """The distribution at these parameter values."""
+    """Build a distribution at the parameter values in `scope`. Errors quote `source`."""
 
     def value(node: Node) -> Numbers:
         if node.kind == "list":
@@ -233,8 +231,9 @@ def build_distribution(
 
 
 def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats]) -> Distribution:
-    """A batch of a distribution that reads `last`: a row for each length, or for each clock's
-    lengths.
+    """Build a distribution that reads `last(...)` as a batch, with a row for each length.
+
+    `lengths` is one array for all the clocks that it reads, or an array for each clock.
     """
     lasts = lengths if isinstance(lengths, Mapping) else dict.fromkeys(clocks_read(text), lengths)
     tree = parse(text)
@@ -246,9 +245,7 @@ def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats])
             return batch
 
     def single(row: int) -> Distribution:
-        return build_distribution(
-            tree, scope, text, lambda call: float(lasts[call.parts[0].text][row])
-        )
+        return build_distribution(tree, scope, text, lambda c: float(lasts[c.parts[0].text][row]))
 
     rows = next(iter(lengths.values())) if isinstance(lengths, Mapping) else lengths
     return SeparateDistributions([single(row) for row in range(len(rows))])

@@ -1,8 +1,9 @@
-"""What the distributions on whole numbers share."""
+"""The base class of the discrete distributions on whole numbers."""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +21,16 @@ _NEGLIGIBLE_FALL = 30.0  # in the logarithm of a tail
 
 
 class Whole(Family):
-    """A distribution on 0, 1, 2, ...; subclasses give P(X > k) and P(X = k) at whole k."""
+    """A distribution on 0, 1, 2, ...; subclasses give P(X > k) and log P(X = k) at whole k."""
 
     batches = False
     has_atoms = True
     has_density = False
 
-    _pmf: Formula
     _log_pmf: Formula
+
+    def _pmf(self, k: Floats, *arguments: Any, **_: Any) -> Numbers:
+        return np.exp(self._log_pmf(k, *arguments))
 
     @property
     def _support_end(self) -> float:
@@ -38,11 +41,8 @@ class Whole(Family):
         """-log P(X > k) from k = 0, summed from the right for as long as that is accurate."""
         count = min(2 * (self._last_atom() + _FAR_ATOMS), 4 * MOST_ATOMS, self._support_end)
         with np.errstate(all="ignore"):
-            logs = np.nan_to_num(
-                self._log_pmf(np.arange(1, count + 1), *self.arguments),
-                nan=-np.inf,
-                neginf=-np.inf,
-            )
+            logs = self._log_pmf(np.arange(1, count + 1), *self.arguments)
+        logs = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
         hazards = np.append(-np.logaddexp.accumulate(logs[::-1])[::-1], np.inf)
         if count == self._support_end and (logs[-1:] > -np.inf).all():
             return hazards
@@ -88,9 +88,7 @@ class Whole(Family):
             return np.where(on_atom, self._pmf(np.maximum(k, 0), *self.arguments), 0.0)
 
     def _last_atom(self) -> float:
-        """Where the distribution is cut off: deep in the tail if that is near, else where it is
-        spent.
-        """
+        """Where the distribution is truncated: at the smallest of `_CUTS` that few atoms reach."""
         counts = np.unique(np.floor(2 ** np.arange(0, 60, 0.25)))
         tails = self.survival(counts + self.shift)
         for floor, most in _CUTS:
@@ -104,7 +102,7 @@ class Whole(Family):
         if count > MOST_ATOMS:
             raise NotExactError(
                 f"a distribution on whole numbers spreads over more than {MOST_ATOMS:,} steps, too "
-                "many to race exactly; use a longer time step or a continuous distribution"
+                "many for the exact method; use a longer time step or a continuous distribution"
             )
         return np.asarray(self.shift + np.arange(max(count, 0) + 1))[None]
 

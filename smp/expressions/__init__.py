@@ -1,1 +1,1 @@
-"""The little language of a model: its grammar and its values. It knows no model."""
+"""The expression language of model files: its grammar and its evaluation."""

@@ -1,9 +1,8 @@
-"""Expressions in long decimals, for the places where floats cannot be trusted.
+"""Expressions in high-precision decimals, for where the rounding of floats would matter.
 
 Each value is a midpoint with a radius that bounds its error (ball arithmetic: van der Hoeven 2010).
 A number of up to 15 digits is taken as typed, with no error. A longer one has been rounded. A sum
-that is 0 within its radius is 0, so `1 - 0.85 - 0.15` leaves nothing and `1 - (1 - 1e-20)` leaves
-1e-20.
+that is 0 within its radius is 0, so `1 - 0.85 - 0.15` is 0 and `1 - (1 - 1e-20)` is 1e-20.
 """
 
 from __future__ import annotations
@@ -36,7 +35,7 @@ class Ball(NamedTuple):
 
 
 class Precise(float):
-    """A value that was worked out, with the digits that a float has no room for."""
+    """A float that also carries its high-precision value, as a `ball`."""
 
     ball: Ball
 
@@ -48,6 +47,7 @@ class Precise(float):
 
 
 def digits_of(text: str) -> int:
+    """The number of significant digits in a numeral."""
     return len(text.lower().partition("e")[0].replace(".", "").strip("+-0"))
 
 
@@ -65,12 +65,12 @@ def ball_of(value: float) -> Ball:
 
 
 def identity(value: float) -> float | Ball:
-    """What tells two values apart, even where they round to one float."""
+    """A key that tells two values apart, even where they round to the same float."""
     return value.ball if isinstance(value, Precise) else value
 
 
 def worked_out(node: Node, values: Mapping[str | Node, float]) -> Precise | None:
-    """The value, given those of its names and other calls; None where any step is not finite."""
+    """Evaluate in decimals, given the values of names and calls. None if a step is not finite."""
     ball = _worked_out(node, tuple((key, ball_of(value)) for key, value in values.items()))
     return None if ball is None else Precise.of(ball)
 
@@ -114,7 +114,7 @@ def _ball(node: Node, values: Mapping[str | Node, Ball]) -> Ball:
 
 
 def _sum(terms: list[Ball], signs: tuple[str, ...]) -> Ball:
-    """Terms that cancel take their radius with them, so that a later small one survives."""
+    """The sum. Where terms cancel the radius is reset too, so that a later small term survives."""
     total, radius = terms[0]
     for sign, term in zip(signs, terms[1:]):
         radius += term.radius + _LAST_PLACE * (abs(total) + abs(term.middle))

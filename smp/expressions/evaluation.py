@@ -1,8 +1,8 @@
 """The value of an expression, for single numbers or for arrays of them.
 
-Floats do the work. Where a sum cancels, a comparison is nearly a tie or a number is nearly whole,
-rounding could decide which states and transitions there are, so that part is done again in
-decimals.
+The arithmetic is in floats. Where a sum cancels, a comparison is nearly a tie or a number is nearly
+whole, rounding could decide which states and transitions exist, so that part is computed again in
+high-precision decimals.
 """
 
 from __future__ import annotations
@@ -48,7 +48,7 @@ _OPERATORS: dict[str, np.ufunc] = {
 }
 
 
-# A sum smaller than this share of its terms has lost digits that are worth getting back.
+# A sum smaller than this fraction of its terms has lost digits, and is computed again.
 _CANCELLED = 1e-3
 _MOST_IN_DECIMALS = 2000  # distinct cases in one array; past it, rounding is judged by size alone
 
@@ -73,9 +73,7 @@ def check(node: Node, names: Collection[str], special: Collection[str] = ()) -> 
             elif node.text == "age":
                 hint = "age(...) may stand only in a transition's rate, probability or age"
             elif node.text in ("working", "busy"):
-                hint = (
-                    f"{node.text}(...) belongs in the conditions and measures of a model of units"
-                )
+                hint = "it belongs in the conditions and measures of a model of units"
             raise ModelError(f"there is no function '{node.text}' here; {hint}")
         many = FUNCTIONS[node.text].nin == 2
         if any(node.labels) or not node.parts or (len(node.parts) > 1) != many:
@@ -94,7 +92,7 @@ def evaluate(node: Node, scope: Scope, lookup: Lookup | None = None) -> Numbers:
 
 
 def is_zero(node: Node, scope: Scope) -> Numbers:
-    """Where an expression is 0 whatever the ages, and the names that are NaN in `scope`."""
+    """Where an expression is 0 at every age, and at every value of the names that are NaN."""
     if node.kind == "call" and node.text not in FUNCTIONS:
         return np.False_
     parts = [is_zero(part, scope) for part in node.parts]
@@ -109,7 +107,7 @@ def is_zero(node: Node, scope: Scope) -> Numbers:
 
 
 def parameter(text: str, scope: Scope) -> float:
-    """As `number`, keeping the digits past a float's for the expressions that will use it."""
+    """As `number`, but keeping extra precision for the expressions that use the parameter."""
     value, node = number(text, scope), parse(text)
     precise = worked_out(node, _inputs(node, scope))
     return value if precise is None else precise
@@ -176,20 +174,19 @@ def _value(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
             return _in_decimals(node, scope, abs(value) < _CANCELLED, lambda: value, value)
         if node.text in ("floor", "ceil") and not _is_exact(node.parts[0], scope):
             nearest = np.round(parts[0])
-            return _in_decimals(
-                node,
-                scope,
-                abs(parts[0] - nearest) < MARGIN * abs(nearest),
-                lambda: np.where(difference(parts[0], nearest) == 0, nearest, value),
-                value,
-            )
+            close = abs(parts[0] - nearest) < MARGIN * abs(nearest)
+
+            def roughly() -> Numbers:
+                return np.where(difference(parts[0], nearest) == 0, nearest, value)
+
+            return _in_decimals(node, scope, close, roughly, value)
         return value
     return _choice(node, scope, lookup)
 
 
 @lru_cache(maxsize=2**12)
 def _whole_given(node: Node) -> tuple[str, ...] | None:
-    """The names that must be whole for an expression to be; None if that is not enough."""
+    """The names that make an expression whole if they are whole; None if none would."""
     if node.kind in ("compare", "and", "or", "not") or (
         node.kind == "call" and node.text in ("floor", "ceil")
     ):
@@ -213,6 +210,7 @@ def _is_exact(node: Node, scope: Scope) -> bool:
 
 
 def _settled_sum(node: Node, scope: Scope, terms: list[Numbers], total: Numbers) -> Numbers:
+    """The sum, computed again in decimals where its terms cancel."""
     if _is_exact(node, scope):
         return total
     size = sum(_CANCELLED * abs(term) for term in terms)
@@ -260,7 +258,10 @@ def _inputs(node: Node, scope: Scope) -> dict[str | Node, Numbers]:
 def _in_decimals(
     node: Node, scope: Scope, suspect: Numbers, roughly: Callable[[], Numbers], value: Numbers
 ) -> Numbers:
-    """The value, worked out again where it is `doubtful`; or `roughly`, where that cannot be."""
+    """`value`, computed again in decimals where it is `suspect`.
+
+    `roughly` gives a float estimate that is snapped to the tie, for where decimals cannot be used.
+    """
     if not (suspect.any() if isinstance(suspect, np.ndarray) else suspect):
         return value
     rough = np.array(roughly())
@@ -282,7 +283,7 @@ def _in_decimals(
 
 
 def _distinct_cases(columns: list[Floats]) -> tuple[Indices, Indices]:
-    """One row of each distinct kind, and the kind of each row."""
+    """The index of one example of each distinct row, and each row's index among those."""
     if not columns or any(column.dtype == np.object_ for column in columns):
         every = np.arange(len(columns[0]) if columns else 1)
         return every, every

@@ -23,44 +23,20 @@ _TEX_TEXT = {
     "$": r"\texttt{\char36}",
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': r"\texttt{\char34}"},
-    **{
-        "[": "{[}",
-        "]": "{]}",
-        "`": "{`}",
-        "-": "-{}",
-        "−": "$-$",
-        "·": r"$\cdot$",
-        "×": r"$\times$",
-    },
-    **{
-        "–": "--",
-        "—": "---",
-        "’": "'",
-        "‘": "`",
-        "“": "``",
-        "”": "''",
-        "ß": r"\ss{}",
-        "ø": r"\o{}",
-    },
+    **{"[": "{[}", "]": "{]}", "`": "{`}", "-": "-{}", "–": "--", "—": "---"},
+    **{"−": "$-$", "·": r"$\cdot$", "×": r"$\times$", "ß": r"\ss{}", "ø": r"\o{}"},
+    **{"’": "'", "‘": "`", "“": "``", "”": "''"},
     **{letter: f"$\\{name}$" for letter, name in GREEK_NAMES.items()},
     **{str(digit).translate(SUBSCRIPTS): f"$_{digit}$" for digit in range(10)},
 }
-_ACCENTS = {
-    "\u0300": "`",
-    "\u0301": "'",
-    "\u0302": "^",
-    "\u0303": "~",
-    "\u0308": '"',
-    "\u030a": "r",
-    "\u030c": "v",
-    "\u0327": "c",
-}
+# Each combining accent's command in LaTeX.
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc"))
 # Stands for what mathematics cannot set; as it is not ASCII, the whole line falls back to text.
 NOT_MATH = "\ufffd"
 
 
 class Line(NamedTuple):
-    """One line of lettering. `marked` is for matplotlib, which typesets it if it holds $...$."""
+    """A line of text in three forms. `marked` is for matplotlib, which typesets any $...$ in it."""
 
     plain: str
     marked: str | None
@@ -99,37 +75,29 @@ def letter_and_subscript(name: str) -> tuple[str, str] | None:
 
 
 def math_name(name: str) -> str:
-    parts = letter_and_subscript(name)
-    if parts is None:
-        return (
-            "\\mathrm{" + re.sub(r"([_%#$&{} ])", r"\\\1", name) + "}"
-            if re.fullmatch(r"[\w .-]*", name)
-            else NOT_MATH
-        )
+    """A name in LaTeX's math mode."""
+    if (parts := letter_and_subscript(name)) is None:
+        escaped = re.sub(r"([_ ])", r"\\\1", name)
+        return f"\\mathrm{{{escaped}}}" if re.fullmatch(r"[\w .-]*", name) else NOT_MATH
     letter, subscript = parts
     letter = f"\\{GREEK_NAMES[letter]} " if letter in GREEK_NAMES else letter
-    subscript = (
-        f"\\mathrm{{{subscript}}}" if len(subscript) > 1 and not subscript.isdigit() else subscript
-    )
+    if len(subscript) > 1 and not subscript.isdigit():
+        subscript = f"\\mathrm{{{subscript}}}"
     return f"{letter.strip()}_{{{subscript}}}" if subscript else letter
 
 
 def plain_name(name: str) -> str:
-    parts = letter_and_subscript(name)
-    if parts is None:
-        return name
-    return parts[0] + (
-        parts[1].translate(SUBSCRIPTS) if parts[1].isdigit() else f"_{parts[1]}" * bool(parts[1])
-    )
+    """A name in plain text, with Greek letters and subscript digits."""
+    letter, subscript = letter_and_subscript(name) or (name, "")
+    if subscript.isdigit():
+        return letter + subscript.translate(SUBSCRIPTS)
+    return f"{letter}_{subscript}" if subscript else letter
 
 
 def typeset_name(name: str) -> Line:
     """A name, in mathematics if it is a symbol and as text otherwise."""
-    return (
-        from_math(plain_name(name), math_name(name))
-        if letter_and_subscript(name)
-        else literal(name)
-    )
+    is_symbol = letter_and_subscript(name)
+    return from_math(plain_name(name), math_name(name)) if is_symbol else literal(name)
 
 
 def number_in(name: str) -> str | None:
@@ -139,16 +107,10 @@ def number_in(name: str) -> str | None:
 
 
 def state_numbers(names: list[str]) -> dict[str, str]:
-    """The i of p_ij: the number in each name if all have their own, else the place in the model."""
+    """The i of p_ij: the number in each name if all have distinct ones, else the state's index."""
     numbers = [number_in(name) or "" for name in names]
-    return dict(
-        zip(
-            names,
-            numbers
-            if all(numbers) and len(set(numbers)) == len(numbers)
-            else map(str, range(len(names))),
-        )
-    )
+    are_distinct = all(numbers) and len(set(numbers)) == len(numbers)
+    return dict(zip(names, numbers if are_distinct else map(str, range(len(names)))))
 
 
 def pair_index(source: str, target: str) -> str:

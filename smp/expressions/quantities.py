@@ -17,7 +17,7 @@ _SURE = 3  # letters, from which a word after any / is a unit and not a mistyped
 
 
 def _plain(number: Fraction) -> Node:
-    """As a decimal where that is exact, and else as a ratio."""
+    """The number as a decimal where that is exact, and otherwise as a ratio."""
     if Fraction(text := f"{float(number):.15g}") == number:
         return Node("number", text)
     parts = (Node("number", str(whole)) for whole in number.as_integer_ratio())
@@ -32,6 +32,8 @@ def _scaled(node: Node, factor: Fraction) -> Node:
 
 
 class _Converter(Parser):
+    """A parser that multiplies each unit out as it meets it."""
+
     def __init__(self, source: str, time_unit: str, names: Collection[str]) -> None:
         self.time_unit, self.names, self.passed = time_unit, names, ["", ""]
         self.powers: list[int] = []  # of time, in each unit that was met
@@ -92,9 +94,9 @@ class _Converter(Parser):
 
 
 def converted(text: str, time_unit: str, names: Collection[str]) -> tuple[str, int]:
-    """Text with no units. Users' `names` win over them.
+    """Rewrite an expression without units. A name in `names` is never taken as a unit.
 
-    With it comes 1 for a lone time, -1 for a lone rate, and otherwise 0.
+    Also returns its power of time: 1 for a lone time, -1 for a lone rate, and otherwise 0.
     """
     if len(text) > MOST_CHARACTERS or not _MAY_HAVE_UNIT.search(narrowed(text)):
         return text, 0
@@ -103,4 +105,4 @@ def converted(text: str, time_unit: str, names: Collection[str]) -> tuple[str, i
     if not reader.powers:
         return text, 0
     is_lone = len(reader.powers) == 1 and not re.search(r"/\s*[\d(]|[*^]\s*\(|\w\(", text)
-    return unparse(node), reader.powers[0] * (is_lone and not node.names())
+    return unparse(node), reader.powers[0] if is_lone and not node.names() else 0

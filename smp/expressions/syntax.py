@@ -1,4 +1,4 @@
-"""The grammar of expressions and distributions: text in, a tree out. Nothing is ever executed."""
+"""The grammar of expressions and distributions. Text becomes a tree, and is never executed."""
 
 from __future__ import annotations
 
@@ -99,7 +99,7 @@ def is_condition(name: str) -> bool:
 
 
 def state_test(name: str) -> Node:
-    """The tree of such a test, in which a comma outside brackets stands for `and`."""
+    """Parse a test such as `x=1,y=2`, in which a comma outside brackets stands for `and`."""
     pieces, depth = [], 0
     for piece in re.split(r"([(),])", name):
         depth += (piece == "(") - (piece == ")")
@@ -127,6 +127,8 @@ def parse(text: str) -> Node:
 
 
 class Parser:
+    """A recursive-descent parser, with a method for each level of precedence."""
+
     def __init__(self, source: str) -> None:
         self.source = source
         plain = clean_name(source).translate(_SIGNS)
@@ -155,12 +157,11 @@ class Parser:
         if self.token == "," and re.search(r"\d,\d", self.text):
             return self.fail(DECIMAL_COMMA)
         if self.token == "%":
-            return self.fail("write a percentage as a share, such as 0.05 or 5/100")
+            return self.fail("write a percentage as a fraction, such as 0.05 or 5/100")
         if self.kind in ("name", "number") or self.token == "(":
             return self.fail(f"an operator is missing before '{self.token}'; write * to multiply")
-        return self.fail(
-            f"'{self.token[:20]}' does not belong there; use numbers, names and + - * / ^"
-        )
+        remedy = "use numbers, names and + - * / ^"
+        return self.fail(f"'{self.token[:20]}' does not belong there; {remedy}")
 
     def expect(self, token: str) -> None:
         if self.token != token:
@@ -250,34 +251,27 @@ class Parser:
             return node
         if self.token == "[":
             return Node("list", parts=self.arguments("]")[0])
-        raise (
-            self.unexpected()
-            if self.kind != "name"
-            else self.fail(f"'{self.token}' needs a value before it")
-        )
+        if self.kind == "name":
+            raise self.fail(f"'{self.token}' needs a value before it")
+        raise self.unexpected()
 
     def call(self, function: str) -> Node:
         if function in _TAKES_NAMES:
             names, goes_on = self.listed_names(")", _AFTER_NAMES.get(function))
             parts, labels = self.arguments(")") if goes_on else ((), ())
             return Node("call", function, names + parts, ("",) * len(names) + labels)
-        return Node(
-            "call",
-            function.replace(".stats.", "."),
-            *self.arguments(")", function.startswith("scipy.")),
-        )
+        parts, labels = self.arguments(")", cased=function.startswith("scipy."))
+        return Node("call", function.replace(".stats.", "."), parts, labels)
 
     def listed_names(
         self, closing: str, keyword: re.Pattern[str] | None = None
     ) -> tuple[tuple[Node, ...], bool]:
-        """The names, and whether arguments with keywords follow them."""
+        """Parse a list of names. Returns them, and whether keyword arguments follow."""
         names = []
         while True:
             match = _LISTED_NAME.match(self.text, self.position)
             if not match or match[2] not in (",", closing):
-                raise self.fail(
-                    "list names in the brackets, with quotes round any that hold commas"
-                )
+                raise self.fail("list names in the brackets, and quote any that hold commas")
             name = match[1][1:-1] if match[1][0] in "\"'" else match[1]
             names.append(Node("text", name.strip()))
             self.position = match.end()
@@ -325,7 +319,7 @@ _BINDING = {"if": 0, "or": 1, "and": 2, "not": 3, "compare": 4, "negate": 7, "po
 
 
 def binding(node: Node) -> int:
-    """How tightly a piece holds together; one that holds less than its place needs brackets."""
+    """The precedence of a node. It needs brackets inside a node of the same or a higher one."""
     if node.kind == "chain":
         return 5 if node.labels[0] in "+-" else 6
     return _BINDING.get(node.kind, 9)
@@ -335,18 +329,12 @@ def unparse(node: Node) -> str:
     """Text that parses to this tree."""
     tight = binding(node)
     if node.kind == "text":
-        return (
-            node.text
-            if is_identifier(node.text)
-            else f'"{node.text}"'
-            if '"' not in node.text
-            else f"'{node.text}'"
-        )
+        quote = "'" if '"' in node.text else '"'
+        return node.text if is_identifier(node.text) else f"{quote}{node.text}{quote}"
     if node.kind in ("call", "list"):
         labels = node.labels or ("",) * len(node.parts)
-        inner = ", ".join(
-            f"{label}=" * bool(label) + unparse(p) for label, p in zip(labels, node.parts)
-        )
+        items = zip(labels, map(unparse, node.parts))
+        inner = ", ".join(f"{label}={text}" if label else text for label, text in items)
         return f"[{inner}]" if node.kind == "list" else f"{node.text}({inner})"
     parts = [f"({unparse(p)})" if binding(p) <= tight else unparse(p) for p in node.parts]
     if node.kind in ("chain", "compare"):
@@ -359,6 +347,7 @@ def unparse(node: Node) -> str:
 
 
 def substitute(node: Node, names: dict[str, Node]) -> Node:
+    """The tree with each of these names replaced by its tree."""
     if node.kind == "name":
         return names.get(node.text, node)
     return Node(node.kind, node.text, tuple(substitute(p, names) for p in node.parts), node.labels)

@@ -79,6 +79,7 @@ def _unicode_form(data: bytes) -> str | None:
 def _decoded(
     data: bytes, file: str, encoding: str | None, expected: Collection[str]
 ) -> tuple[str, list[str]]:
+    """The text, and a warning if its encoding had to be detected."""
     certain = _unicode_form(data)
     try:
         return data.decode(certain or "utf-8"), []
@@ -88,7 +89,7 @@ def _decoded(
     used = certain or encoding or _detected(data[line_start : line_start + _SAMPLE_BYTES], expected)
     text = data.decode(used, "replace")
     if "\ufffd" in text or "\0" in text:
-        remedy = "save it as UTF-8" + ", or name its encoding with --encoding" * (not certain)
+        remedy = "save it as UTF-8" + ("" if certain else ", or name its encoding with --encoding")
         raise ModelError(ErrorMessage(f"this is not readable as {used} text; {remedy}", file, line))
     if encoding:
         return text, []

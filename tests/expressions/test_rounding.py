@@ -93,7 +93,7 @@ LISTED = """\
 
 
 @pytest.mark.parametrize("text", [RULES, LISTED])
-def test_a_remainder_opens_no_dead_end_but_a_small_share_does(text):
+def test_a_remainder_opens_no_dead_end_but_a_small_probability_does(text):
     model = model_of(text)
     for scrap in ("1 - p - q", 1 - 0.85 - 0.15, 1 - 0.9 - 0.1, 1 - 0.999999 - 0.000001):
         assert_measure(smp.solve(model, {"scrap": scrap}), "availability", 85 / 86)

@@ -60,7 +60,7 @@ def test_a_time_of_day_beside_a_date(read, heading, times, is_named):
         return
     log = read(text)
     assert elapsed(log) == [0, 53.5, 79.75]
-    assert ["time of day" in note for note in log.notes] == [True] * is_named
+    assert ["time of day" in note for note in log.notes] == ([True] if is_named else [])
 
 
 def test_a_column_of_hours_joins_whichever_column_holds_the_dates(read):

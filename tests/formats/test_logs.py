@@ -92,7 +92,7 @@ def test_an_open_day_and_month_is_asked_about(tmp_path):
         ("unit,time,state\n", "h", "no rows"),
     ],
 )
-def test_a_error_gets_its_line(tmp_path, text, unit, words):
+def test_an_error_gets_its_line(tmp_path, text, unit, words):
     with pytest.raises(smp.ModelError, match=words):
         read(tmp_path, text, unit)
 

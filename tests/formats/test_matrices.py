@@ -31,8 +31,9 @@ def loaded(tmp_path, text, **statuses):
 def test_the_same_chain_written_otherwise(text, tmp_path):
     result = smp.solve(loaded(tmp_path, text, failed="out"))
     assert (result.mtsf, result.unavailability) == pytest.approx((7, 1 / 8))
-    expected = ["'Sum' was ignored"] * ("Sum" in text) + ["totals"] * ("Total" in text)
-    expected += ["one step"] * (result.method != "markov")
+    causes = {"'Sum' was ignored": "Sum" in text, "totals": "Total" in text}
+    causes["one step"] = result.method != "markov"
+    expected = [words for words, applies in causes.items() if applies]
     assert len(result.warnings) == len(expected)
     assert all(words in warning for words, warning in zip(expected, result.warnings))
 
@@ -65,7 +66,7 @@ def test_frames_workbooks_statuses_and_units(tmp_path):
         (RATES.replace("Q", "Q (1/km)"), ":1: .*no unit"),
     ],
 )
-def test_a_error_gets_its_line(text, words, tmp_path):
+def test_an_error_gets_its_line(text, words, tmp_path):
     with pytest.raises(smp.ModelError, match=words):
         loaded(tmp_path, text)
 
@@ -87,7 +88,7 @@ BOTH_WAYS = "{},a,b,c\na,0.5,0.5,0\nb,0,0.5,0.5\nc,0.5,0,0.5\n"
         ),
     ],
 )
-def test_the_corner_says_which_way_the_moves_go(corner, steps, tmp_path):
+def test_the_corner_says_which_way_the_transitions_go(corner, steps, tmp_path):
     model = loaded(tmp_path, BOTH_WAYS.format(corner), failed="c")
     assert smp.solve(model).mtsf == pytest.approx(steps)
 

@@ -100,7 +100,7 @@ def test_a_mean_time_that_may_be_thousands_is_refused(tmp_path):
 def test_probabilities_alone_are_steps(tmp_path):
     result = solved(tmp_path, "from,to,p (%),to status\na,a,75,up\na,b,25,failed\n")
     assert (result.method, result.mtsf) == ("discrete-time", pytest.approx(4))
-    assert "stepped chain" in result.warnings[0]
+    assert "discrete-time chain" in result.warnings[0]
 
 
 @pytest.mark.parametrize(

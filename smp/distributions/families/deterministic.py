@@ -48,6 +48,6 @@ def or_limit(scale: Numbers, shift: Numbers, distribution: Distribution) -> Dist
     """The distribution, or what it tends to at a scale of 0 or infinity."""
     if isinstance(scale, np.ndarray):
         return distribution
-    return (
-        Never() if scale == np.inf else Deterministic(shift=shift) if scale == 0 else distribution
-    )
+    if scale == np.inf:
+        return Never()
+    return Deterministic(shift=shift) if scale == 0 else distribution

@@ -27,15 +27,12 @@ class DiscreteWeibullDistribution(Whole):
     def _survival(self, x: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         return np.exp(-decay * x**shape)
 
-    def _pmf(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
-        return np.exp(self._log_pmf(k, decay, shape))
-
     def _log_pmf(self, k: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         before = np.maximum(k - 1, 0) ** shape
         return np.log(-np.expm1(-decay * (k**shape - before))) - decay * before
 
     def _mean(self, decay: Numbers, shape: Numbers) -> Numbers:
-        # The first terms one by one; Euler and Maclaurin's formula for a long tail.
+        # The first terms one by one; the Euler-Maclaurin formula for a long tail.
         cut = np.float64(min(self._last_atom(), _MOST_TERMS))
         hazard = decay * cut**shape
         total = self._survival(np.arange(cut), decay, shape).sum()

@@ -22,6 +22,7 @@ class DowntonDistribution(Family):
         return cls(a["rate_x"] * a["correlation"] * a["given"], a["rate_y"], shift=shift)
 
     def _bessel(self, x: Floats, pull: Numbers, rate: Numbers) -> Numbers:
+        """The density over the rate. `pull` is half the noncentrality parameter."""
         left, right = np.sqrt(pull), np.sqrt(rate * x)
         return np.exp(-((left - right) ** 2)) * special.i0e(2 * left * right)
 

@@ -17,7 +17,7 @@ _TERMS = 20
 
 
 class GammaDistribution(Weibull):
-    """Like a Weibull it is a power near 0, and memoryless at shape 1."""
+    """It inherits from Weibull, since it too is a power near 0 and exponential at shape 1."""
 
     forms = ({"shape": POSITIVE, "rate": LENGTH}, {"shape": POSITIVE, "scale": LENGTH})
 

@@ -40,9 +40,8 @@ class GompertzDistribution(Family):
     def _mean(self, shape: Numbers, rate: Numbers) -> Numbers:
         ratio = np.divide(rate, shape)
         series = sum(special.factorial(k) * (-1 / ratio) ** k for k in range(10)) / rate
-        return np.where(ratio < _ASYMPTOTIC, np.exp(ratio) * special.exp1(ratio) / shape, series)[
-            ()
-        ]
+        closed_form = np.exp(ratio) * special.exp1(ratio) / shape
+        return np.where(ratio < _ASYMPTOTIC, closed_form, series)[()]
 
     def _lower(self, tail: Floats, shape: Numbers, rate: Numbers) -> Numbers:
         return np.log1p(shape / rate * tail) / shape

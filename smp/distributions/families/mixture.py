@@ -13,7 +13,7 @@ from smp.errors import ModelError
 
 
 class MixtureDistribution(Distribution):
-    """One of several distributions, drawn with the given weights. They come already shifted."""
+    """One of several distributions, drawn by weight. `of` takes them already shifted."""
 
     forms = ({"laws": DISTRIBUTIONS, "weights": SHARES},)
 
@@ -78,9 +78,8 @@ class MixtureDistribution(Distribution):
         return rates.pop() if len(rates) == 1 else None
 
     def is_defective(self) -> bool:
-        return self.rate() != 0 and any(
-            part.rate() == 0 or part.is_defective() for _, part in self.parts
-        )
+        may_never_fire = (part.rate() == 0 or part.is_defective() for _, part in self.parts)
+        return self.rate() != 0 and any(may_never_fire)
 
     def phases(self) -> Phases | None:
         from scipy.linalg import block_diag

@@ -24,9 +24,6 @@ class NegativeBinomialDistribution(Whole):
     def _survival(self, x: Floats, successes: Numbers, p: Numbers) -> Numbers:
         return special.betaincc(successes, x + 1, p)
 
-    def _pmf(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
-        return np.exp(self._log_pmf(k, successes, p))
-
     def _log_pmf(self, k: Floats, successes: Numbers, p: Numbers) -> Numbers:
         powers = successes * np.log(p) + special.xlog1py(k, -p)
         return powers - special.betaln(successes, k + 1) - np.log(successes + k)

@@ -11,7 +11,7 @@ from smp.distributions.domains import FINITE, LENGTH
 from smp.distributions.families.deterministic import Deterministic, or_limit
 
 _ROOT_OF_TWO_PI = np.sqrt(2 * np.pi)
-_WORTH_A_WARNING = 0.01  # the share of the distribution that lies below 0
+_WORTH_A_WARNING = 0.01  # the probability below 0
 
 
 class NormalDistribution(Family):
@@ -35,9 +35,8 @@ class NormalDistribution(Family):
         return special.log_ndtr(mean / sd) - special.log_ndtr((mean - x) / sd)
 
     def _log_density(self, x: Floats, mean: Numbers, sd: Numbers) -> Numbers:
-        return -0.5 * ((x - mean) / sd) ** 2 - np.log(
-            sd * _ROOT_OF_TWO_PI * special.ndtr(mean / sd)
-        )
+        normalizer = sd * _ROOT_OF_TWO_PI * special.ndtr(mean / sd)
+        return -0.5 * ((x - mean) / sd) ** 2 - np.log(normalizer)
 
     def _mean(self, mean: Numbers, sd: Numbers) -> Numbers:
         return mean + sd**2 * self._density(0 * mean, mean, sd)

@@ -30,11 +30,9 @@ class PhaseTypeDistribution(Family):
 
     @classmethod
     def of(cls, shift: Numbers, initial: Floats, generator: Floats) -> Distribution:
-        initial = summing_to_one("the initial shares", initial)
+        initial = summing_to_one("the initial probabilities", initial)
         if generator.shape != (len(initial),) * 2:
-            raise ModelError(
-                "phase_type needs a square generator with a row for each initial share"
-            )
+            raise ModelError("phase_type needs a square generator, as long as its 'initial'")
         rates = generator - np.diag(np.diag(generator))
         exits = difference(-np.diag(generator), np.array([math.fsum(row) for row in rates]))
         if (rates < 0).any() or (exits < 0).any():
@@ -46,15 +44,15 @@ class PhaseTypeDistribution(Family):
         for _ in initial:
             ending |= rates @ ending > 0
         if not ending.all():
-            raise ModelError("a stage of this phase_type never ends; give it a way out")
+            raise ModelError("a phase of this phase_type never ends; give it a path to absorption")
         return cls(initial, rates, exits, shift=shift)
 
     batches = False
 
     def _in_stage(self, x: Floats, initial: Numbers, rates: Numbers, exits: Numbers) -> Floats:
-        return propagate(initial, rates, exits, np.maximum(x, 0).ravel())[0].reshape(
-            *x.shape, len(exits)
-        )
+        """The probability of being in each phase at each time."""
+        probabilities = propagate(initial, rates, exits, np.maximum(x, 0).ravel())[0]
+        return probabilities.reshape(*x.shape, len(exits))
 
     def _survival(self, x: Floats, initial: Numbers, rates: Numbers, exits: Numbers) -> Numbers:
         return self._in_stage(x, initial, rates, exits).sum(axis=-1)
@@ -64,8 +62,10 @@ class PhaseTypeDistribution(Family):
 
     @cached_property
     def _long_step(self) -> tuple[float, Floats]:
-        """The longest mean time to the end from a stage that is visited, and the logarithms of the
-        transition probabilities over that time."""
+        """The longest mean time to absorption from a reachable phase.
+
+        With it come the logarithms of the transition probabilities over that time.
+        """
         initial, rates, exits = self.arguments
         stages, is_visited = np.eye(len(exits)), occupation_dense(rates, exits, initial) > 0
         step = max(occupation_dense(rates, exits, row).sum() for row in stages[is_visited])

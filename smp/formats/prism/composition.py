@@ -1,4 +1,4 @@
-"""Modules in parallel, as one list of moves.
+"""The parallel composition of PRISM modules, as one list of rules.
 
 Commands with the same action fire together, one from each module that knows the action, and their
 rates multiply. In a `dtmc`, the commands that are enabled in a state are equally likely.
@@ -41,7 +41,7 @@ class ComposedRule(NamedTuple):
 
 
 class _Constraints(NamedTuple):
-    """What a guard plainly asks for."""
+    """What a guard's conjuncts demand: a range for each variable, tests, and their negations."""
 
     spans: dict[str, Span]
     tests: frozenset[Node]
@@ -49,7 +49,7 @@ class _Constraints(NamedTuple):
 
 
 def _span(test: Node) -> tuple[str, Span] | None:
-    """Of a variable, which is whole."""
+    """The variable and the range to which a simple test confines it, or None for any other test."""
     if test.kind == "name" or (test.kind == "not" and test.parts[0].kind == "name"):
         return test.names()[0], (1, 1) if test.kind == "name" else (0, 0)
     if test.kind != "compare" or [part.kind for part in test.parts] != ["name", "number"]:
@@ -84,7 +84,7 @@ def _may_both_hold(one: _Constraints, other: _Constraints) -> bool:
 
 
 def _synchronised(commands: Sequence[Command]) -> list[list[list[Command]]]:
-    """For each action, the commands of each module. Those with no action make one team of one."""
+    """For each action, the commands of each module. Commands with no action form one group."""
     actions: dict[str, dict[str, list[Command]]] = {}
     for command in commands:
         modules = actions.setdefault(command.action, {})
@@ -93,23 +93,23 @@ def _synchronised(commands: Sequence[Command]) -> list[list[list[Command]]]:
 
 
 class _EnabledChoices:
-    """How many choices are enabled beside one, as an expression with no hopeless ones in it."""
+    """Counts the choices that are enabled with a given one, leaving out those that cannot be."""
 
-    def __init__(self, teams: list[list[list[Command]]]) -> None:
-        self.teams = [
-            [[(c, _constraints(c.guard)) for c in group] for group in team] for team in teams
+    def __init__(self, actions: list[list[list[Command]]]) -> None:
+        self.actions = [
+            [[(c, _constraints(c.guard)) for c in cs] for cs in action] for action in actions
         ]
 
     def count(self, chosen: Sequence[Command], guard: Node) -> Node:
         asked, totals, taken = _constraints(guard), [], set(map(id, chosen))
-        for team in self.teams:
+        for action in self.actions:
             enabled = [
                 [
                     ONE if id(c) in taken else c.guard
-                    for c, its in group
-                    if id(c) in taken or _may_both_hold(asked, its)
+                    for c, limits in group
+                    if id(c) in taken or _may_both_hold(asked, limits)
                 ]
-                for group in team
+                for group in action
             ]
             if all(enabled):
                 totals.append(joined("*", (joined("+", group) for group in enabled)))
@@ -117,27 +117,27 @@ class _EnabledChoices:
 
 
 def compose(commands: Sequence[Command], is_dtmc: bool, file: str) -> Iterator[ComposedRule]:
-    teams, rules, choices = _synchronised(commands), 0, 0
-    for team in teams:
-        rules += math.prod(sum(len(command.outcomes) for command in group) for group in team)
-        choices += math.prod(map(len, team))
-        if rules > MOST_RULES or is_dtmc * choices * len(commands) > _MOST_COMPARED:
+    actions, rules, choices = _synchronised(commands), 0, 0
+    for action in actions:
+        rules += math.prod(sum(len(command.outcomes) for command in group) for group in action)
+        choices += math.prod(map(len, action))
+        if rules > MOST_RULES or (is_dtmc and choices * len(commands) > _MOST_COMPARED):
             message = (
                 f"the commands combine into too many rules (the limit is {MOST_RULES:,}, or fewer "
                 "in a dtmc); synchronise fewer modules on one action"
             )
-            raise ModelError(ErrorMessage(message, file, team[0][0].line))
-    rivals = _EnabledChoices(teams) if is_dtmc else None
-    for chosen in (group for team in teams for group in product(*team)):
+            raise ModelError(ErrorMessage(message, file, action[0][0].line))
+    enabled = _EnabledChoices(actions) if is_dtmc else None
+    for chosen in (group for action in actions for group in product(*action)):
         guard, first = joined("and", (command.guard for command in chosen)), chosen[0]
         if len(chosen) > 1 and not _may_both_hold(_constraints(guard), _constraints(guard)):
             continue
-        count = rivals.count(chosen, guard) if rivals else ONE
+        count = enabled.count(chosen, guard) if enabled else ONE
         for outcomes in product(*(command.outcomes for command in chosen)):
-            weight = joined("*", (group for group, _ in outcomes))
-            changes = tuple(change for _, group in outcomes for change in group)
+            weight = joined("*", (factor for factor, _ in outcomes))
+            changes = tuple(change for _, update in outcomes for change in update)
             if len(dict(changes)) < len(changes):
-                message = "a variable is set twice in one move; let one command set it"
+                message = "a variable is set twice in one transition; let one command set it"
                 raise ModelError(ErrorMessage(message, file, first.line))
             weight = weight if count == ONE else chain(weight, "/", count)
             yield ComposedRule(first.line, first.action, guard, weight, changes)

@@ -1,4 +1,4 @@
-"""PRISM's expressions as ours. A truth is 0 or 1, and formulas are written out."""
+"""PRISM's expressions as smp's trees. A Boolean is 0 or 1, and formulas are expanded."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _ARGUMENTS |= {"min": _ANY_NUMBER, "max": _ANY_NUMBER}
 
 
 class SizedNode(NamedTuple):
-    """A tree shares its formulas, so its size must be known without walking it."""
+    """A tree with its size and depth, which are costly to walk for, as subtrees are shared."""
 
     node: Node
     pieces: int
@@ -30,6 +30,7 @@ class SizedNode(NamedTuple):
 
 
 def smp_name(name: str) -> str:
+    """A PRISM name, with an underscore added if it is a keyword in smp."""
     return f"{name}_" if name.rstrip("_") in KEYWORDS else str(name)
 
 
@@ -98,14 +99,14 @@ def _built(kind: str, parts: list[Node], signs: list[str]) -> Node:
 
 @dataclass
 class Formulas:
-    """A file's formulas, and how much has been written out."""
+    """A file's formulas, and the number of tree nodes that their expansion has made so far."""
 
     trees: dict[str, Branch | Token] = field(default_factory=dict)
     pieces: int = 0
 
 
 class Translator:
-    """For one module's renaming, which applies after formulas have been written out."""
+    """Translates expressions under one module's renaming, applied after formulas are expanded."""
 
     def __init__(self, formulas: Formulas, renaming: Mapping[str, str]) -> None:
         self.whole, self.formulas, self.renaming = formulas, formulas.trees, renaming
@@ -136,11 +137,11 @@ class Translator:
             return self._leaf(tree, depth)
         kind, children = str(tree.data), tree.children
         has_signs = kind in ("sum", "product", "equal", "order")
-        operands = children[::2] if has_signs else children[kind == "call" :]
+        operands = children[::2] if has_signs else children[1:] if kind == "call" else children
         inner = [self._sized(child, depth + 1) for child in operands]
         function = self.renaming.get(str(children[0]), str(children[0])) if kind == "call" else ""
-        is_mod = function in ("mod", "func")
-        pieces = 1 + sum(part.pieces for part in inner) * (1 + is_mod)
+        is_mod = function in ("mod", "func")  # mod repeats each of its arguments
+        pieces = 1 + sum(part.pieces for part in inner) * (2 if is_mod else 1)
         levels = 1 if kind in ("sum", "product", "and", "or", "call", "choice") else len(inner)
         height = levels + max((part.depth for part in inner), default=0)
         if pieces > _MOST_PIECES or height > 2 * MOST_DEPTH:

@@ -66,9 +66,8 @@ TEXT: /"[^"\n]*"/
 %ignore /\/\/[^\n]*/
 %ignore /\/\*[\s\S]*?\*\//
 """
-_OTHER_MODEL_TYPES = (
-    "mdp nondeterministic pta pomdp popta smg ctmdp ma lts csg tptg imdp idtmc".split()
-)
+_MDP = ("mdp", "nondeterministic")
+_OTHER_TYPES = (*_MDP, *"pta pomdp popta smg ctmdp ma lts csg tptg imdp idtmc".split())
 _UNSUPPORTED = {
     "system": "a 'system ... endsystem' block; remove it if all modules are to run in parallel",
     "invariant": "an 'invariant'; it belongs to timed automata",
@@ -88,8 +87,8 @@ def _unreadable(text: str, error: UnexpectedInput) -> str:
     is_end = getattr(getattr(error, "token", None), "type", "") == "$END"
     rest = "" if is_end else text[error.pos_in_stream or 0 :]
     word = match[0] if (match := re.match(r"\w+|\S", rest)) else ""
-    if word in _OTHER_MODEL_TYPES:
-        remedy = "; write its choices with 'action:' in YAML" * (word in _OTHER_MODEL_TYPES[:2])
+    if word in _OTHER_TYPES:
+        remedy = "; write its choices with 'action:' in YAML" if word in _MDP else ""
         return f"smp reads PRISM models of type ctmc or dtmc, and this one is '{word}'{remedy}"
     if word in _UNSUPPORTED:
         return f"smp does not read {_UNSUPPORTED[word]}"
@@ -100,9 +99,8 @@ def _unreadable(text: str, error: UnexpectedInput) -> str:
 
 def tree_of(text: str, file: str) -> Branch:
     if len(text) > MOST_ITEMS and len(re.findall(r"\w+|\S", text)) > MOST_ITEMS:
-        raise ModelError(
-            ErrorMessage(f"a file may have {MOST_ITEMS:,} items; split its lists", file)
-        )
+        message = f"a file may have {MOST_ITEMS:,} items; split its lists"
+        raise ModelError(ErrorMessage(message, file))
     try:
         tree = _parser().parse(text)
     except UnexpectedInput as error:

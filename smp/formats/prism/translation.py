@@ -31,7 +31,8 @@ _NO_ACTION = "no action"  # the tag of commands that have none, where a reward c
 class _PrismReader:
     def __init__(self, tree: Branch, file: str) -> None:
         self.file, self.model, self.written = file, Model(Path(file).stem), 0
-        self.model._file = file
+        self.provenance = self.model.provenance
+        self.provenance.file = file
         self.parts: dict[str, list[Any]] = {}
         for child in tree.children:
             assert not isinstance(child, Token)
@@ -45,14 +46,14 @@ class _PrismReader:
 
     @contextmanager
     def at(self, line: int, *path: str | int) -> Iterator[None]:
-        """A block whose errors are on this line, as is whatever it adds at `path`."""
+        """Give this line to the block's errors, and to the model's item at `path`."""
         try:
             yield
         except ModelError as error:
             placed = (ErrorMessage(f.message, self.file, f.line or line) for f in error.errors)
             raise ModelError(*placed) from None
         if path:
-            self.model._lines[path] = line
+            self.provenance.lines[path] = line
 
     def text(self, node: Node) -> str:
         text = unparse(node)
@@ -65,9 +66,7 @@ class _PrismReader:
         kinds = {tree.children[0] in ("dtmc", "probabilistic") for tree in self.each("kind")}
         if len(kinds) != 1:
             line = self.each("kind")[-1].meta.line if kinds else 1
-            message = (
-                "the file must name one type, ctmc or dtmc; with none, PRISM takes it as an mdp"
-            )
+            message = "the file must name one type, ctmc or dtmc; PRISM's default is mdp"
             raise ModelError(ErrorMessage(message, self.file, line))
         return kinds.pop()
 
@@ -87,23 +86,23 @@ class _PrismReader:
                 message = f"'{name}' is an int, so it must be whole, but it is {{:.10g}}"
                 message += "; declare it 'const double', or round it"
                 test, line = f"{name} == floor({name})", constant.meta.line
-                self.model._requirements.append(Requirement(test, name, message, line, name))
+                self.provenance.requirements.append(Requirement(test, name, message, line, name))
 
     def _keep_formulas(self) -> None:
-        """For queries that are asked later. One that cannot be written out is not offered."""
+        """Keep the formulas for measures that are added later, except any too large to expand."""
         read = Translator(Formulas(self.formulas.trees), {})
         for name, tree in self.formulas.trees.items():
             with suppress(ModelError):
-                self.model._formulas[smp_name(name)] = unparse(read(tree))
+                self.provenance.formulas[smp_name(name)] = unparse(read(tree))
 
     def _require_sum_of_one(self, command: Command) -> None:
-        """Each command must, or one that falls short could make up for another."""
+        """Require this of each command, or one that falls short could make up for another."""
         total = joined("+", (probability for probability, _ in command.outcomes))
         value, message = unparse(total), "this command's probabilities sum to {:.10g}; make it 1"
         test = f"abs({value} - 1) <= {SHARE_ROUNDING}"
         if total.names() or not evaluation.evaluate(parse(test), {}):
             test += f" or not ({unparse(command.guard)})"
-            self.model._requirements.append(Requirement(test, value, message, command.line))
+            self.provenance.requirements.append(Requirement(test, value, message, command.line))
 
     def _refuse_formula_name(self, name: str) -> None:
         if name in self.formulas.trees:
@@ -132,14 +131,10 @@ class _PrismReader:
         self.owners[name] = module
 
     def _changes(self, update: Any, read: Translator, module: str) -> Changes:
-        changes = tuple(
-            (read.name(change.children[0]), read(change.children[1])) for change in update.children
-        )
+        changes = tuple((read.name(c.children[0]), read(c.children[1])) for c in update.children)
         for name, _ in changes:
-            if self.owners.get(name, "") not in ("", module):
-                raise ModelError(
-                    f"'{name}' belongs to module '{self.owners[name]}'; make it global"
-                )
+            if (owner := self.owners.get(name, "")) not in ("", module):
+                raise ModelError(f"'{name}' belongs to module '{owner}'; make it global")
         return changes
 
     def _command(self, tree: Any, read: Translator, module: str) -> Command:
@@ -155,9 +150,7 @@ class _PrismReader:
             return Command(tree.meta.line, module, name, read(guard), outcomes)
 
     def _modules(self) -> dict[str, tuple[Any, Translator]]:
-        bodies = {
-            str(tree.children[0]): tree for tree in self.each("module") if tree.data == "module"
-        }
+        bodies = {str(m.children[0]): m for m in self.each("module") if m.data == "module"}
         modules = {}
         for tree in self.each("module"):
             name, body, renaming = str(tree.children[0]), tree, {}
@@ -166,9 +159,8 @@ class _PrismReader:
                     raise ModelError(f"the module '{name}' is defined twice; rename one")
                 if tree.data == "renamed":
                     if (body := bodies.get(base := str(tree.children[1]))) is None:
-                        raise ModelError(
-                            f"there is no module '{base}' to copy; {nearest(base, bodies)}"
-                        )
+                        hint = nearest(base, bodies)
+                        raise ModelError(f"there is no module '{base}' to copy; {hint}")
                     renaming = {str(p.children[0]): str(p.children[1]) for p in tree.children[2:]}
             modules[name] = body, Translator(self.formulas, renaming)
         return modules
@@ -177,9 +169,7 @@ class _PrismReader:
         modules = self._modules()
         for tree in self.each("global"):
             self._variable(tree.children[0], self.plain, "")
-        parts = [
-            (tree, read, name) for name, (m, read) in modules.items() for tree in m.children[1:]
-        ]
+        parts = [(t, read, name) for name, (m, read) in modules.items() for t in m.children[1:]]
         for tree, read, name in (part for part in parts if part[0].data == "variable"):
             with self.at(modules[name][0].meta.line):
                 self._variable(tree, read, name)
@@ -197,9 +187,10 @@ class _PrismReader:
             with suppress(ModelError):  # as when a constant has no value yet
                 if len(initial_values(model, compiled(model).scope(None))) == 1:
                     continue
-            model._notes.append(
+            self.provenance.warn(
                 f"{self.file}:{block.meta.line}: where several states meet 'init', they are taken "
-                f"as equally likely, while PRISM gives the range over them; {SEVERAL_STARTS}"
+                f"as equally likely, while PRISM gives the range over them; {SEVERAL_STARTS}",
+                settled_by="initial",
             )
 
     def _labels(self) -> None:
@@ -214,12 +205,13 @@ class _PrismReader:
             status for status in ("failed", "down") if {status, "failed"} <= set(model.tags)
         ]:
             setattr(model, status, model.tags[status])
-            model._lines[(status,)] = model._lines["tags", status]
+            self.provenance.lines[(status,)] = self.provenance.lines["tags", status]
         if model.failed is None:
-            model._notes.append(f'{self.file}: there is no label "failed"; {NO_STATUSES}')
+            warning = f'{self.file}: there is no label "failed"; {NO_STATUSES}'
+            self.provenance.warn(warning, settled_by="statuses")
 
-    def _reward_item(self, item: Any, moves: list[ComposedRule]) -> tuple[Node, bool]:
-        """A reward's rate of accrual, and whether that holds the rules' own rates."""
+    def _reward_item(self, item: Any, rules: list[ComposedRule]) -> tuple[Node, bool]:
+        """The reward rate of one item, and whether its expression repeats the rules' rates."""
         guard, amount = map(self.plain, item.children[-2:])
         gain = amount if guard == ONE else Node("if", parts=(guard, amount, ZERO))
         gain = guard if amount == ONE else gain
@@ -227,7 +219,7 @@ class _PrismReader:
         if len(item.children) == 2:
             return call("mean", gain) if varies else gain, False
         action = smp_name(item.children[0].children[0]) if item.children[0].children else ""
-        if not (labelled := [move for move in moves if move.action == action]):
+        if not (labelled := [rule for rule in rules if rule.action == action]):
             return ZERO, False
         if not (varies or action):
             self.model.rules = [replace(r, tags=r.tags or (_NO_ACTION,)) for r in self.model.rules]
@@ -236,7 +228,7 @@ class _PrismReader:
         rates = (Node("if", parts=(m.guard, joined("*", [gain, m.weight]), ZERO)) for m in labelled)
         return call("mean", joined("+", rates)), True
 
-    def _rewards(self, moves: list[ComposedRule]) -> None:
+    def _rewards(self, rules: list[ComposedRule]) -> None:
         model, tied = self.model, []
         for structure in self.each("rewards"):
             titles = [tree[1:-1].strip() for tree in structure.children if isinstance(tree, Token)]
@@ -244,13 +236,14 @@ class _PrismReader:
             while name in (*BUILT_IN_MEASURES, *model.parameters, *model.measures):
                 name += "_"
             if titles and name != wanted:
-                model._notes.append(f"{self.file}: the reward '{wanted}' is the measure '{name}'")
+                self.provenance.warn(f"{self.file}: the reward '{wanted}' is the measure '{name}'")
             with self.at(structure.meta.line, "measures", name):
                 items = [
-                    self._reward_item(tree, moves) for tree in structure.children[len(titles) :]
+                    self._reward_item(tree, rules) for tree in structure.children[len(titles) :]
                 ]
                 model.add_measure(name, self.text(joined("+", (node for node, _ in items))))
-            tied += [name] * any(holds_rates for _, holds_rates in items)
+            if any(holds_rates for _, holds_rates in items):
+                tied.append(name)
         if tied:
             model.description = (
                 f"These measures hold the rules' rates, so change them along with any rule: "
@@ -261,25 +254,25 @@ class _PrismReader:
         model, is_dtmc = self.model, self._is_dtmc()
         model.step = "1" if is_dtmc else None
         self._definitions()
-        moves: list[ComposedRule] = []
+        rules: list[ComposedRule] = []
         commands = self._commands()
         for command in commands if is_dtmc else ():
             with self.at(command.line):
                 self._require_sum_of_one(command)
-        for move in compose(commands, is_dtmc, self.file):
-            with self.at(move.line, "rules", len(moves)):
-                weight = self.text(move.weight)
+        for rule in compose(commands, is_dtmc, self.file):
+            with self.at(rule.line, "rules", len(rules)):
+                weight = self.text(rule.weight)
                 model.add_rule(
-                    None if move.guard == ONE else self.text(move.guard),
-                    {name: self.text(value) for name, value in move.changes},
+                    None if rule.guard == ONE else self.text(rule.guard),
+                    {name: self.text(value) for name, value in rule.changes},
                     rate=None if is_dtmc else weight,
                     probability=weight if is_dtmc else None,
-                    tags=[move.action] * bool(move.action),
+                    tags=[rule.action] if rule.action else [],
                 )
-            moves.append(move)
+            rules.append(rule)
         self._initial_states()
         self._labels()
-        self._rewards(moves)
+        self._rewards(rules)
         self._keep_formulas()
         return checked(model, [])
 

@@ -21,21 +21,21 @@ from smp.expressions.syntax import Node, parse, state_test
 from smp.formats.prism.grammar import LARGEST_INT
 from smp.model.error_messages import describe, error_message
 from smp.model.model import Model, ages_read
-from smp.model.parts import STATUSES, Rule
+from smp.model.parts import STATUSES, Path, Rule
 from smp.model.queries import Accumulation, Basic, InStates, StateFunction, Terms
 from smp.model.rewards import reward_of
 from smp.rounding import MARGIN, SHARE_ROUNDING
 from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.coding import Coding
 from smp.statespace.exploration import MAX_STATES
-from smp.statespace.listing import graph_of_units
+from smp.statespace.listing import without_units
 from smp.statespace.plain import actions_of
 from smp.statespace.queries import factor_of
 from smp.statespace.rewards import reward_structure_of
 from smp.statespace.variables import initial_values, ranges_of
 
 _LOGICAL = ("compare", "and", "or", "not")
-# Those of PRISM and of Storm, neither of which takes one for a label.
+# The keywords of PRISM and of Storm, which neither tool accepts as a label.
 _KEYWORDS = """A C E F G I P Pmax Pmin R Rmax Rmin S U W X bool ceil clock const ctmc ctmdp deadlock
 double dtmc endinit endinvariant endmodule endobservables endplayer endrewards endsystem false
 filter floor formula func global init int invariant label log ma max mdp min mod module
@@ -43,13 +43,8 @@ nondeterministic observable observables of player pomdp popta pow prob probabili
 rewards round smg stochastic system true atLeastOneOf atMostOneOf exactlyOneOf csg idtmc imdp ipomdp
 lts tptg""".split()
 _KEYWORDS += map("".join, product(["", "P", "R"], ["min", "max"], ["min", "max"]))
-_MOST_CASES = (
-    100_000  # the values of its variables over which an expression is checked for rounding
-)
-_ONLY_MARKOV = (
-    "the PRISM language takes Markov models only, and {} is not exponential; write YAML or "
-    "JSON instead"
-)
+_MOST_CASES = 100_000  # combinations of variables at which an expression is checked for rounding
+_BY_AGE = "a rate or probability that varies by age"
 
 # The lines of the module; the labels; and the items of each reward.
 _Parts = tuple[list[str], list[tuple[str, str]], dict[str, list[str]]]
@@ -65,7 +60,7 @@ def prism_text(model: Model) -> str:
             "a model with actions is not written in the PRISM language; save it under a policy "
             "first, with 'smp optimize -o FILE'"
         )
-    model = graph_of_units(model, MAX_STATES).model if model.units else model
+    model = without_units(model, MAX_STATES)
     scope = compiled(model).scope(None)
     notes = [model.name, *(f"{name} = {value!r}" for name, value in scope.items())]
     terms = _linear_measures(model, scope)
@@ -76,16 +71,18 @@ def prism_text(model: Model) -> str:
     words = _words([name for name, _ in labels])
     lines += [f'label "{word}" = {condition};' for word, (_, condition) in zip(words, labels)]
     for word, items in zip(_words(["time", *earned]), [["true : 1"], *earned.values()]):
-        lines += [
-            "",
-            f'rewards "{word}"',
-            *(f"  {item};" for item in items or ["true : 0"]),
-            "endrewards",
-        ]
+        indented = (f"  {item};" for item in items or ["true : 0"])
+        lines += ["", f'rewards "{word}"', *indented, "endrewards"]
     return "\n".join([*lines, ""])
 
 
+def _not_markov(model: Model, path: Path, what: str) -> ModelError:
+    message = f"the PRISM language takes Markov models only, and {what} is not exponential"
+    return ModelError(error_message(model, path, f"{message}; write YAML or JSON instead"))
+
+
 def _words(names: list[str]) -> list[str]:
+    """Distinct PRISM identifiers for these names, none of them a keyword."""
     taken: dict[str, None] = {}
     for word in map(_identifier, names):
         while word in taken or word in _KEYWORDS:
@@ -118,25 +115,17 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
     chain = bind(model)
     graph = chain.graph
     if graph.varying.any():
-        path = graph.transition_path(int(graph.varying.argmax()))
-        raise ModelError(error_message(model, path, _ONLY_MARKOV.format("a rate or share by age")))
+        raise _not_markov(model, graph.transition_path(int(graph.varying.argmax())), _BY_AGE)
     if not graph.is_markov:
         timer = graph.space.timers[graph.clocks[0]]
-        raise ModelError(
-            error_message(model, timer.path, _ONLY_MARKOV.format(f"clock '{timer.name}'"))
-        )
+        raise _not_markov(model, timer.path, f"clock '{timer.name}'")
     if len(graph.starts) > 1:
-        raise ModelError(
-            error_message(
-                model, ("initial",), "the PRISM language needs one initial state; choose one"
-            )
-        )
+        message = "the PRISM language needs one initial state; choose one"
+        raise ModelError(error_message(model, ("initial",), message))
     body = [f"  {_comment(f's={index}: {name}')}" for index, name in enumerate(model.states)]
     body.append(f"  s : [0..{max(len(model.states) - 1, 1)}] init {graph.starts[0]};")
     transitions = zip(graph.source.tolist(), graph.target.tolist(), chain.weight.tolist())
-    body += [
-        f"  [] s={source} -> {rate!r} : (s'={target});" for source, target, rate in transitions
-    ]
+    body += [f"  [] s={i} -> {rate!r} : (s'={j});" for i, j, rate in transitions]
     earned = {}
     for name, terms in measures.items():
         _, _, rates, impulses, _ = reward_structure_of(chain, Accumulation(terms))
@@ -190,40 +179,32 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
     for index, rule in enumerate(model.rules):
         rate = rule.rate
         if ages_read(rule.rate) or ages_read(rule.probability):
-            message = _ONLY_MARKOV.format("a rate or share by age")
-            raise ModelError(error_message(model, ("rules", index), message))
+            raise _not_markov(model, ("rules", index), _BY_AGE)
         if rule.clock is not None:
-            distribution = (
-                model.clocks[rule.clock].distribution if rule.clock in model.clocks else rule.clock
-            )
-            fixed = not clocks_read(distribution) and not set(parse(distribution).names()) & set(
-                model.variables
-            )
-            value = (
-                build_distribution(parse(distribution), scope, distribution).rate()
-                if fixed
-                else None
-            )
-            if value is None:
-                what = f"the clock of {describe(model, index)}"
-                raise ModelError(error_message(model, ("rules", index), _ONLY_MARKOV.format(what)))
+            if (value := _exponential_rate(model, rule.clock, scope)) is None:
+                raise _not_markov(model, ("rules", index), f"the clock of {describe(model, index)}")
             rate = repr(value / _probability_total(model, rule, scope))
             rate += f"*({rule.speed})" if rule.speed else ""
         weight = parse(f"({rate})*({rule.probability})" if rule.probability else str(rate))
-        guard = write.condition(
-            parse(f"({rule.when or 1}) and ({rate})*({rule.probability or 1}) > 0")
-        )
-        updates = [
-            f"({write.names[name]}'={write.whole(parse(new))})" for name, new in rule.updates
-        ]
+        is_enabled = f"({rule.when or 1}) and ({rate})*({rule.probability or 1}) > 0"
+        guard = write.condition(parse(is_enabled))
+        updates = [f"({write.names[v]}'={write.whole(parse(new))})" for v, new in rule.updates]
         moves.append(f"{guard} : {write.number(weight)}")
         body.append(f"  [] {guard} -> {write.number(weight)} : {' & '.join(updates) or 'true'};")
     earned = {name: _earned(model, own, write, sets, moves) for name, own in measures.items()}
     return body, labels, earned
 
 
+def _exponential_rate(model: Model, clock: str, scope: Scope) -> float | None:
+    """The rate of a named or inline clock, if it is exponential and the same in every state."""
+    text = model.clocks[clock].distribution if clock in model.clocks else clock
+    if clocks_read(text) or model.variables.keys() & parse(text).names():
+        return None
+    return build_distribution(parse(text), scope, text).rate()
+
+
 def _probability_total(model: Model, rule: Rule, scope: Scope) -> float:
-    """What shares such as three times 0.333333 sum to, since the solvers scale them to 1."""
+    """The sum of branching probabilities such as 3 × 0.333333, which the solvers scale to 1."""
     rivals = [r for r in model.rules if (r.clock, r.when) == (rule.clock, rule.when)]
     probabilities = [rival.probability or "1" for rival in rivals]
     if any(name in model.variables for text in probabilities for name in parse(text).names()):
@@ -237,9 +218,7 @@ class _Expressions:
 
     def __init__(self, model: Model, scope: Scope) -> None:
         self.scope, self.coding = scope, Coding(model, scope)
-        self.names = {
-            name: f"v{index}_{_identifier(name)}" for index, name in enumerate(model.variables)
-        }
+        self.names = {name: f"v{k}_{_identifier(name)}" for k, name in enumerate(model.variables)}
 
     def _constant(self, node: Node) -> float | None:
         if any(name in self.names for name in node.names()):
@@ -297,7 +276,7 @@ class _Expressions:
         return form.format(*parts) if form else f"{node.text}({', '.join(parts)})"
 
     def _with_ties(self, node: Node, text: str, written: Callable[[float], str]) -> str:
-        """A sum or comparison, with our value spelt out wherever rounding could change it."""
+        """The text of a sum or comparison, with smp's value written out where rounding matters."""
         digits = {name: self.coding.digits[name] for name in node.names() if name in self.names}
         if not _is_rounded(text) or math.prod(size for _, size, _ in digits.values()) > _MOST_CASES:
             return text
@@ -327,7 +306,7 @@ def _literal(value: float) -> str:
 
 
 def _real(text: str) -> str:
-    """As a real number, in a form that no simplifier can turn back into a whole one."""
+    """The text as a real number, in a form that no simplifier turns back into an integer."""
     if re.fullmatch(r"\d[\d.]*[.e][-+\d]+", text):
         return text
     return f"{text}.0" if text.isdigit() else f"({text} * 2.0 * 0.5)"

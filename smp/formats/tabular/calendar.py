@@ -13,11 +13,11 @@ from smp.expressions.time_units import HOURS
 
 DAY = 86400.0
 MONTH = 3600.0 * int(HOURS["month"])
-# The places of the year, the month and the day.
+# The positions of the year, the month and the day.
 ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
 _LONGEST_LOG = 75  # years; two-digit years that seem to span more run on past the present
 
-Warn = Callable[[int, str], None]  # takes a cell's place in its column, and a message
+Warn = Callable[[int, str], None]  # takes the index of a row, and a message
 
 
 class Dates(NamedTuple):
@@ -29,7 +29,7 @@ class Dates(NamedTuple):
 
 
 def with_centuries(years: Floats) -> Floats:
-    """Two-digit years lie in the hundred years that end next year, since a log tells of the past.
+    """Complete two-digit years, as the hundred years that end next year.
 
     Where that would spread them over most of a century, they lie as close together as they can.
     """
@@ -45,7 +45,7 @@ def with_centuries(years: Floats) -> Floats:
 
 
 def seconds_at(years: Floats, months: Floats, days: Floats) -> Floats:
-    """When each day begins, or NaN where there is no such day."""
+    """The seconds since 1970 at which each day begins, or NaN where there is no such day."""
     is_valid = (years >= 0) & (years <= 9999) & (months >= 1) & (months <= 12) & (days >= 1)
     month = np.where(is_valid, 12 * (with_centuries(years) - 1970) + months - 1, 0)
     first, following = (
@@ -61,7 +61,7 @@ def seconds_of_months(years: Floats, months: Numbers) -> Floats:
 
 
 def seconds_into_day(hours: Numbers, minutes: Numbers, seconds: Numbers) -> Floats:
-    """NaN where there is no such time of day. 24:00 is the day's end."""
+    """The seconds since midnight, or NaN where there is no such time. 24:00 is the day's end."""
     total = 3600.0 * hours + 60 * minutes + seconds
     return np.where((total >= 0) & (total <= DAY) & (minutes < 60) & (seconds < 61), total, np.nan)
 
@@ -76,7 +76,7 @@ def in_words(dates: Dates, row: int) -> str:
 
 
 def disagreement(readings: Mapping[str, Dates]) -> tuple[int, str] | None:
-    """The first place at which the readings differ, and a query that names them."""
+    """The first row on which the readings differ, and the text that asks the user to choose."""
     first, *others = readings.values()
     differs = np.any([other.seconds != first.seconds for other in others], axis=0)
     for row in np.flatnonzero(differs)[:1].tolist():

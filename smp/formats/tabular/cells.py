@@ -33,7 +33,7 @@ _DURATION_PART = re.compile(r"(\d{1,9}(?:\.\d{1,9})?) ?([a-z]+),? ?")
 
 
 class CellError(Exception):
-    """What is wrong with the cell at a place in a column."""
+    """An error in one cell of a column. `row` is the cell's index in that column."""
 
     def __init__(self, row: int, message: str) -> None:
         super().__init__(message)
@@ -41,7 +41,7 @@ class CellError(Exception):
 
 
 def folded(text: str) -> str:
-    """Without what people vary: letter case, spaces, hyphens and underscores."""
+    """The text without differences of letter case, spaces, hyphens and underscores."""
     return " ".join(re.sub("[_-]", " ", narrowed(clean_name(text)).casefold()).split())
 
 
@@ -55,7 +55,7 @@ def spreadsheet_error(cell: str) -> str | None:
     if not _SPREADSHEET_ERROR.match(cell):
         return None
     return (
-        f"the spreadsheet has {excerpt(cell)} here; mend the cell, or format it as text or a "
+        f"the spreadsheet has {excerpt(cell)} here; correct the cell, or format it as text or a "
         "number, and save the file again"
     )
 
@@ -64,7 +64,7 @@ def has_unit(text: str) -> bool:
     try:
         return converted(text, "hours", ())[0] != text
     except ModelError:
-        return False  # and the error is found with the rest
+        return False  # the model's validation reports the error later
 
 
 def hours_in(cell: str, counts_minutes: bool = False) -> Fraction | None:
@@ -87,7 +87,7 @@ def _without_spaces(text: str) -> str:
 
 
 def _decimal_marks(number: re.Match[str]) -> list[str]:
-    """Each mark that may be the decimal one, for a number to be written so."""
+    """The marks, of point and comma, that could be the decimal mark of this number."""
     digits = number[1]
     marks = re.findall("[.,]", digits)
     if len(marks) > 1:
@@ -96,10 +96,10 @@ def _decimal_marks(number: re.Match[str]) -> list[str]:
 
 
 class NumberStyle:
-    """How a table writes its numbers, judged from all of them.
+    """The decimal and thousands marks of a table, judged from all of its numbers.
 
-    With `may_assume`, a comma is decimal wherever the table leans that way without proving it.
-    `assumed` then lists the numbers concerned.
+    With `may_assume`, a comma is taken as decimal where the table suggests that without proving
+    it. `assumed` then lists the numbers concerned.
     """
 
     def __init__(self, cells: Iterable[str], delimiter: str, may_assume: bool = False) -> None:
@@ -113,7 +113,7 @@ class NumberStyle:
         self.may_assume, self.assumed = may_assume, list[str]()
 
     def _decimal_mark(self, digits: str, is_time: bool) -> str:
-        """That of a number such as 1,500 or 1.500. Times run to thousands; rates seldom do."""
+        """The decimal mark of a number such as 1,500. Times run to thousands; rates seldom do."""
         mark = "," if "," in digits else "."
         other, shown = _OTHER_MARK[mark], self.decimal_marks
         if shown == {mark} or (mark == "." and not (self.is_text or mark in self.thousands_marks)):

@@ -54,6 +54,7 @@ Parts = tuple[float, ...]  # year, month and day
 
 
 def _with_month_name(text: str) -> list[Parts]:
+    """As `_parts`, for a date that names its month."""
     words = [w for w in re.findall(r"\d{1,8}|[^\W\d_]+", text.lower()) if not _FILLER.fullmatch(w)]
     names, numbers = [w for w in words if not w.isdigit()], [w for w in words if w.isdigit()]
     if len(names) != 1 or names[0] not in _MONTH_NUMBERS or len(numbers) not in (1, 2):
@@ -69,7 +70,7 @@ def _with_month_name(text: str) -> list[Parts]:
 
 
 def _parts(text: str) -> list[Parts]:
-    """The year, month and day under each order, or NaN."""
+    """The year, month and day under each of `ORDERS`, or NaN."""
     if match := _YEAR_AND_MONTH.fullmatch(text):
         return [(int(match[1] or match[4]), int(match[2] or match[3]), _NO_DAY)] * len(ORDERS)
     if not (match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text)):
@@ -96,7 +97,7 @@ def _time_of_day(text: str) -> tuple[float, str]:
 
 
 def _each(read: Callable[[str], Any], texts: Sequence[str]) -> tuple[list[Any], Any]:
-    """The reading of each distinct text, and each text's place among them."""
+    """Read each distinct text once. Returns the results, and each text's index among them."""
     distinct = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     return list(map(read, distinct)), np.fromiter(map(distinct.__getitem__, texts), int, len(texts))
 
@@ -121,6 +122,7 @@ def _readings(texts: Sequence[str]) -> dict[str, Dates]:
 
 
 def _days(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
+    """Read dates that have no time of day, in the one order that fits them all."""
     every = _readings(texts)
     readings = {order: every[order]} if order in every else every
     fitting = {name: dates for name, dates in readings.items() if not np.isnan(dates.seconds).any()}
@@ -137,7 +139,7 @@ def _days(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
     if (conflict := disagreement(fitting)) is None:
         return first
     row, question = conflict
-    # Spreadsheets write 05-Jan-24, so that is the reading unless the other is the more compact.
+    # Spreadsheets write 05-Jan-24, so take the day first unless year first gives a shorter log.
     if re.search("[a-zA-Z]", texts[row]):
         if np.ptp(first.seconds) <= np.ptp(fitting["year-first"].seconds):
             reading = f"{excerpt(texts[row])} was read as {in_words(first, row)}"
@@ -163,7 +165,7 @@ def _with_colons(match: re.Match[str]) -> str:
 
 
 def read_dates(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
-    """`order` is one of `ORDERS`; anything else leaves that to the dates."""
+    """Read a column of dates. Unless `order` is one of `ORDERS`, the dates must settle it."""
     if _PLAIN_ISO.fullmatch("\n".join(texts) + "\n"):
         with suppress(ValueError):
             return Dates(np.array(texts, "datetime64[us]").astype(np.int64) / 1e6)

@@ -23,12 +23,15 @@ class Heading(NamedTuple):
 
 
 def roles_by_name(names_by_role: Mapping[str, str]) -> dict[str, str]:
-    """From each role's names with commas between them. The order is kept."""
+    """Map each name to its role, given each role's names joined by commas. Order is kept."""
     return {name: role for role, names in names_by_role.items() for name in names.split(", ")}
 
 
 def read_heading(cell: str, roles: Mapping[str, str], measured: Collection[str]) -> Heading:
-    """A note stands in brackets. A `measured` role's unit may also follow as in `MTTR hours`."""
+    """Split a heading into a known name and a note in brackets.
+
+    For a role in `measured`, a unit may also follow without brackets, as in `MTTR hours`.
+    """
     text = " ".join(narrowed(clean_name(cell)).split())
     if (name := folded(text).rstrip(".:")) in roles:
         return Heading(cell.strip(), name, roles[name])

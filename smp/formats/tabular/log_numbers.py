@@ -28,7 +28,7 @@ class Numerals(NamedTuple):
 
 
 def read_numbers(texts: Sequence[str], delimiter: str, unit: str = "") -> Numerals | None:
-    """None if the first is no number or duration. `unit` is that of the whole column."""
+    """Read a column whose heading gives `unit`. None if its first cell is no number or duration."""
     if delimiter != ";":
         with suppress(ValueError):
             return Numerals(np.fromiter(map(float, texts), float, len(texts)))
@@ -50,7 +50,7 @@ def read_numbers(texts: Sequence[str], delimiter: str, unit: str = "") -> Numera
         elif (hours := hours_in(cell, counts_minutes)) is not None:
             parsed[text] = float(3600 * hours), "s"
         elif parsed or spreadsheet_error(cell):
-            message = f"{excerpt(text)} is not a number, as those above it are; mend the cell"
+            message = f"{excerpt(text)} is not a number, as those above it are; correct the cell"
             raise CellError(texts.index(text), spreadsheet_error(cell) or message)
         else:
             return None
@@ -59,7 +59,7 @@ def read_numbers(texts: Sequence[str], delimiter: str, unit: str = "") -> Numera
 
 
 def conversion_factor(unit: str, time_unit: str, row: int = 0) -> float:
-    """What turns a unit, as the log writes it, into the model's."""
+    """The factor from a unit, as the log writes it, to the model's `time_unit`."""
     unit = without_brackets(unit)
     if not unit or folded(unit) == folded(time_unit):
         return 1.0
@@ -75,7 +75,7 @@ def conversion_factor(unit: str, time_unit: str, row: int = 0) -> float:
 
 
 def conversion_factors(units: list[str] | None, unit: str, time_unit: str) -> Floats:
-    """One for each cell, or one for all. A cell's own unit wins over the column's."""
+    """A factor for each cell, or one for all. A cell's unit overrides the column's `unit`."""
     if units is None:
         return np.array([conversion_factor(unit, time_unit)])
     factors = {

@@ -55,7 +55,7 @@ class Column(NamedTuple):
 
 @dataclass
 class LogTable:
-    """Its columns are kept by role. That of a clock's age is `age(clock)`."""
+    """A log's columns by their roles. The role of a clock's age is `age(clock)`."""
 
     sheet: Sheet
     header_line: int | None
@@ -138,10 +138,10 @@ def _header_of(sheet: Sheet) -> Row:
     return min(sheet.head, key=lambda row: len(_missing(row[1])), default=(1, []))
 
 
-def _places(sheet: Sheet, line: int | None, header: Sequence[str]) -> dict[str, int]:
-    """The column of each role. The others are named in a warning."""
+def _column_indices(sheet: Sheet, line: int | None, header: Sequence[str]) -> dict[str, int]:
+    """The index of each role's column. The other columns are named in a warning."""
     if missing := _missing(header):
-        has = f"; it has {listing(map(excerpt, filled(header)))}" * bool(filled(header))
+        has = f"; it has {listing(map(excerpt, filled(header)))}" if filled(header) else ""
         message = f"a log needs the columns 'unit', 'time' and 'state', and lacks '{missing[0]}'"
         raise sheet.error(line, f"{message}{has}. Rename a column, or add it")
     headings, ranks = _headings(header), {name: k for k, name in enumerate(_ROLES)}
@@ -165,7 +165,7 @@ def _places(sheet: Sheet, line: int | None, header: Sequence[str]) -> dict[str, 
 
 
 def log_in_file(path: PathLike, encoding: str | None, states: Collection[str]) -> LogTable:
-    """The model's `states` help to detect the encoding."""
+    """Read a log's columns from a file. The model's `states` help to detect the encoding."""
     data = read_bytes(path, MOST_LOG_BYTES, "a log", "fit a part of its units")
     sheets = sheets_of(data, str(path), encoding, states)
     del data
@@ -173,7 +173,7 @@ def log_in_file(path: PathLike, encoding: str | None, states: Collection[str]) -
         sheets, "a log", lambda candidate: 1 - len(_missing(_header_of(candidate)[1]))
     )
     header_line, header = _header_of(sheet)
-    indices = _places(sheet, header_line, header)
+    indices = _column_indices(sheet, header_line, header)
     body = Body(sheet, (header_line, header), indices["state"])
     pick, flat, lines = itemgetter(*indices.values()), list[str](), []
     for line, cells in body:
@@ -211,7 +211,7 @@ def log_in_frame(frame: Any) -> LogTable:
     ):
         frame = frame.reset_index()
     sheet, pairs = Sheet(None), [(str(heading), column) for heading, column in frame.items()]
-    indices = _places(sheet, None, [heading for heading, _ in pairs])
+    indices = _column_indices(sheet, None, [heading for heading, _ in pairs])
     timing = indices.keys() & {*TIMES, *_PARTS, "time zone", "time unit"}
     columns = {
         role: Column(_heading(pairs[k][0]), _cells_of(pairs[k][1], timing == {role}))

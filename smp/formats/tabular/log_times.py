@@ -74,6 +74,9 @@ class _TimeReader:
     def __init__(self, table: LogTable, units: Indices, time_unit: str, dates: str | None) -> None:
         self.table, self.units, self.time_unit, self.chosen = table, units, time_unit, dates
 
+    def _warn(self, message: str) -> None:
+        self.table.sheet.warn(self.table.header_line, message)
+
     def _numbers(self, column: Column) -> Numerals | None:
         cells: Any = column.cells
         if isinstance(cells, list):
@@ -87,6 +90,7 @@ class _TimeReader:
         return numbers
 
     def _are_dates(self, column: Column, numbers: Numerals) -> bool:
+        """Whether a column of numbers holds dates rather than elapsed times."""
         note = without_brackets(column.heading.note)
         if numbers.units:
             return False
@@ -106,10 +110,9 @@ class _TimeReader:
 
     def _dates(self, column: Column, numbers: Numerals | None) -> Dates:
         stated, note = _date_format(column), without_brackets(column.heading.note)
-        chosen, line = self.chosen or stated, self.table.header_line
+        chosen = self.chosen or stated
         if note and not (is_zone(note) or (stated and stated == chosen)):
-            message = f"{excerpt(note)} in the heading was ignored, since the column holds dates"
-            self.table.sheet.warn(line, message)
+            self._warn(f"the column holds dates, so {excerpt(note)} in its heading was ignored")
         if numbers is not None:
             if not chosen and note.lower().startswith("month") and numbers.values.max() < 10**6:
                 chosen = "year-month"
@@ -131,7 +134,7 @@ class _TimeReader:
         return str(named[0][1])
 
     def _in_one_zone(self, dates: Dates, *columns: Column) -> Floats:
-        """The zones of the cells, of a column of zones, and of the headings must agree."""
+        """Convert to UTC. The zones in the cells, a column and the headings must agree."""
         listed = self.table.columns.get("time zone")
         notes = (without_brackets(column.heading.note) for column in columns)
         stated = [
@@ -162,7 +165,7 @@ class _TimeReader:
         return Times((seconds - seconds.min()) * factor, resolution * factor, self.time_unit)
 
     def _unit_of(self, column: Column) -> str:
-        """That of a column of elapsed times: from its heading, or else from the title."""
+        """The unit of a column of elapsed times, from its heading or else from the title."""
         note = without_brackets(column.heading.note)
         if not note and column.heading.name == "hour":
             note = "hours"
@@ -173,8 +176,7 @@ class _TimeReader:
             return note
         note = f"{unit.factor:g} {unit.time}s".removeprefix("1 ")
         if not unit.is_same_as(self.time_unit):
-            message = f"the times were read in units of {note}, as the title says"
-            self.table.sheet.warn(self.table.header_line, message)
+            self._warn(f"the times were read in units of {note}, as the title says")
         return note
 
     def _from_numbers(self, column: Column, numbers: Numerals) -> Times:
@@ -208,11 +210,7 @@ class _TimeReader:
         if not isinstance(column.cells, list) or hours_in(column.cells[0]) is not None:
             stated = stated_unit("h") if unit == "s" else stated
         unit = f"{stated.time}s" if stated else unit
-        self.table.sheet.warn(
-            self.table.header_line,
-            f"the model states no 'time_unit:', so its times were taken to be in {unit}, as the "
-            "log's are",
-        )
+        self._warn(f"the model has no 'time_unit:', so it was taken to be {unit}, as in the log")
         return unit
 
     def _warn_if_dates(self, values: Floats, unit: str) -> None:
@@ -221,11 +219,9 @@ class _TimeReader:
         if count.startswith("unix") or (count and first < values.min() <= values.max() < last):
             readings = [count]
         if readings:
-            self.table.sheet.warn(
-                self.table.header_line,
-                "the times look like dates, but were read as numbers of "
-                f"{unit or self.time_unit or 'time units'}; to have them read as dates, add "
-                f"--dates {' or '.join(readings)}",
+            self._warn(
+                "the times look like dates, but were read as elapsed times; to have them read as "
+                f"dates, add --dates {' or '.join(readings)}"
             )
 
     def _from_column(self, column: Column) -> Times:
@@ -240,7 +236,7 @@ class _TimeReader:
         return self._dates(column, self._numbers(column))
 
     def _time_of_day(self, day: Column, clock: Column) -> Dates | None:
-        """None if the column holds elapsed times, or whole dates of its own."""
+        """Read `clock` as times of day. None if it holds elapsed times, or whole dates."""
         texts = [
             re.sub(r"^(\d\d?)h(?=\d\d$)", r"\1:", t.removeprefix("0 days ")) for t in clock.cells
         ]
@@ -301,5 +297,5 @@ class _TimeReader:
 
 
 def read_times(table: LogTable, units: Indices, time_unit: str, dates: str | None) -> Times:
-    """`units` numbers each row's unit, and `dates` is the reading that the user chose."""
+    """Read a log's times. `units` numbers each row's unit; `dates` is the user's choice."""
     return _TimeReader(table, units, time_unit, dates).read()

@@ -1,4 +1,4 @@
-"""A log of units, times and states, put in order. It knows nothing of the model's graph."""
+"""A log of units, times and states, read and sorted. The model's transitions play no part here."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from smp.formats.tabular.units import stated_unit
 
 
 class Labels(NamedTuple):
-    """A column of text: each row's place among the distinct names."""
+    """A column of text, as its distinct `names` and each row's index among them."""
 
     codes: Indices
     names: list[str]
@@ -40,14 +40,15 @@ class Labels(NamedTuple):
 
 
 def _labels(cells: Sequence[str], key: Callable[[str], str] = str) -> Labels:
-    """Cells with the same `key` are one, under the first spelling."""
+    """Encode a column. Cells with the same `key` share a name, which is the first spelling."""
     known: dict[str, int] = {}
     names, codes = list[str](), {}
     for cell in dict.fromkeys(cells):
         # The apostrophe keeps a spreadsheet from running the text.
         name = re.sub(r"^'(?=[=+@-])", "", clean_name(cell))
         codes[cell] = known.setdefault(key(name), len(known))
-        names += [name] * (len(known) > len(names))
+        if len(known) > len(names):
+            names.append(name)
     return Labels(np.fromiter(map(codes.__getitem__, cells), int, len(cells)), names)
 
 
@@ -57,7 +58,7 @@ def _unit_key(name: str) -> str:
 
 @dataclass(frozen=True)
 class Log:
-    """Rows are in the order of units, then of times, then of the file."""
+    """A log whose rows are sorted by unit, then by time, then by their order in the file."""
 
     file: str | None
     lines: Indices
@@ -102,9 +103,8 @@ def _take_row_of_units(table: LogTable, units: Labels, timing: list[str]) -> boo
     if not (is_label and all(isinstance(note, str) and is_note(note) for note in notes)):
         return False
     for role, (heading, column) in table.columns.items():
-        if (role in timing or role.startswith("age(")) and not _is_empty(
-            cells[role].strip("()[] ")
-        ):
+        is_measured = role in timing or role.startswith("age(")
+        if is_measured and not _is_empty(cells[role].strip("()[] ")):
             table.columns[role] = Column(heading._replace(note=cells[role].strip()), column)
     return True
 
@@ -115,9 +115,8 @@ def _kept_rows(table: LogTable, units: Labels, states: Labels, may_lack_states: 
     no_unit, no_state = units.where(_is_empty), states.where(_is_empty)
     no_time = np.ones(len(table.lines), bool)
     for cells in (table.columns[role].cells for role in timing):
-        no_time &= (
-            np.array([not t for t in cells], bool) if isinstance(cells, list) else cells != cells
-        )
+        is_text = isinstance(cells, list)
+        no_time &= np.array([not t for t in cells], bool) if is_text else cells != cells
     kept = ~(no_unit & no_state & no_time)
     if len(kept) and _take_row_of_units(table, units, timing):
         kept[0] = False
@@ -140,7 +139,7 @@ def _kept_rows(table: LogTable, units: Labels, states: Labels, may_lack_states: 
 
 
 def _ages(table: LogTable, column: Column, times: Times) -> Floats:
-    """In the model's unit, and NaN where none is given."""
+    """A column of clock ages in the model's unit of time, with NaN where none is given."""
     cells, unit = [cell.strip() for cell in column.cells], without_brackets(column.heading.note)
     rows, ages = np.flatnonzero([not _is_empty(c) for c in cells]), np.full(len(cells), np.nan)
     if stated := table.titles.unit_for("age", False, stated_unit(unit)):
@@ -152,7 +151,7 @@ def _ages(table: LogTable, column: Column, times: Times) -> Floats:
     except CellError as error:
         raise CellError(int(rows[error.row]), str(error)) from None
     for row in rows[~((ages >= 0) & (ages < np.inf))[rows]][:1].tolist():
-        raise CellError(row, f"{excerpt(cells[row])} is no age; write a number, 0 or more")
+        raise CellError(row, f"{excerpt(cells[row])} is not an age; write a number, 0 or more")
     is_bare = not unit and numbers and not (numbers.units and all(numbers.units))
     if is_bare and ages[rows].any() and conversion_factor(times.written_in, times.unit) != 1:
         heading = column.heading.text
@@ -184,7 +183,7 @@ def read_log(
     encoding: str | None = None,
     known_states: Collection[str] = (),
 ) -> Log:
-    """From a file, a DataFrame or a mapping. `dates` says how the dates are written."""
+    """Read a log from a file, a DataFrame or a mapping. `dates` says how its dates are written."""
     if dates is not None and dates not in READINGS:
         raise ModelError(f"there is no reading of dates '{dates}'; {nearest(dates, READINGS)}")
     is_file = isinstance(source, (str, os.PathLike))
@@ -205,7 +204,7 @@ def read_log(
     table.titles.report(None, lacks_unit=False)
     file, warnings = table.sheet.file, table.sheet.warnings
     log = Log(file, lines, units, times.values, states, events, ages, times.resolution, warnings)
-    # A file that runs from new to old has the rows of one instant that way round too.
+    # A file that runs from new to old also lists the rows of one instant in reverse.
     steps = np.diff(log.times[np.argsort(log.units.codes, kind="stable")])
     steps = steps[np.diff(np.sort(log.units.codes)) == 0]
     file_order = -lines if (steps <= 0).all() and (steps < 0).any() else lines

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,7 +53,7 @@ def _is_remark(label: str) -> bool:
 
 
 def corner_of(sheet: Sheet) -> Corner | None:
-    """The first row whose cells, for the most part, also run down a column under it."""
+    """Find the header: the first row whose cells, for the most part, also run down a column."""
     reach = len(sheet.head) + 2 * max((len(cells) for _, cells in sheet.head), default=0) + 3
     rows = [cells for _, cells in islice(sheet.rows(), reach)]
     for index, (line, header) in enumerate(sheet.head):
@@ -111,7 +111,7 @@ class _Matrix:
         self.texts = [row for row in sheet.head if row[0] < self.line]
         below = [(n, labels_first(cells)) for n, cells in sheet.rows() if n > self.line]
         if _key(self.header[0]) in {_key(cells[0]) for _, cells in below} - {""}:
-            self.header = ["", *self.header]  # R leaves out the corner
+            self.header = ["", *self.header]  # R's write.table leaves out the corner
         self.body = list(self._rows_of_states(below))
         self.names = [clean_name(cells[0]) for _, cells in self.body]
         self.columns = self._columns()
@@ -162,7 +162,7 @@ class _Matrix:
                 yield line, cells
 
     def _columns(self) -> list[int]:
-        """The column of each row's state."""
+        """The index of the column that belongs to each row's state."""
         exact = {clean_name(cell) for cell in self.header} >= set(self.names)
         key = clean_name if exact else _key
         labels, columns = [key(cell) for cell in self.header], list[int]()
@@ -183,7 +183,7 @@ class _Matrix:
         return columns
 
     def _other_columns(self) -> int | None:
-        """Warn of those that are not read, and return that of the statuses."""
+        """Warn of the columns that are not read, and return the index of the status column."""
         width, ignored, status = max(len(cells) for _, cells in self.body or [(0, [])]), [], None
         for column in sorted(set(range(1, max(width, len(self.header)))) - set(self.columns)):
             heading = "".join(self.header[column : column + 1]).strip()
@@ -208,9 +208,8 @@ class _Matrix:
                 self.titles.search_too(self.line, text.replace(note, "…"))
                 return unit
             if not re.fullmatch(r"|%|-|[ij]|rows?|col(umn)?s?", note.strip().lower()):
-                raise self.sheet.error(
-                    self.line, f"there is no unit {excerpt(note)}; write 1/h, say"
-                )
+                message = f"there is no unit {excerpt(note)}; write one such as 1/h"
+                raise self.sheet.error(self.line, message)
         self.titles.search_too(self.line, text)
         return None
 
@@ -255,7 +254,7 @@ class _Matrix:
         return rate_unit
 
     def _orientation(self, values: Floats, is_generator: bool) -> tuple[bool, float]:
-        """Whether each column holds the moves out of a state, and what they sum to."""
+        """Whether the columns are the source states, and what each state's entries sum to."""
 
         def misfits(table: Floats, total: float) -> Indices:
             sums, sizes = table.sum(axis=1), np.abs(table).sum(axis=1)
@@ -276,30 +275,30 @@ class _Matrix:
                     "'to\\from' for columns",
                 )
             by_columns = fit == [False, True]
-        moves = values.T if by_columns else values
+        outflows = values.T if by_columns else values
         edge, other = ("column", "row") if by_columns else ("row", "column")
-        total = min(totals, key=lambda candidate: len(misfits(moves, candidate)))
-        for state in misfits(moves, total)[:1]:
-            what = f"the {edge} '{self.names[state]}' sums to {moves[state].sum():.10g}"
+        total = min(totals, key=lambda candidate: len(misfits(outflows, candidate)))
+        for state in misfits(outflows, total)[:1]:
+            what = f"the {edge} '{self.names[state]}' sums to {outflows[state].sum():.10g}"
             remedy = (
                 f"each {edge} must sum to 0 for a generator, with minus its rates on the "
-                "diagonal, or to 1 for one step of a chain"
+                "diagonal, or to 1 for a discrete-time chain (DTMC)"
             )
             for candidate in (
-                candidate for candidate in totals if not len(misfits(moves.T, candidate))
+                candidate for candidate in totals if not len(misfits(outflows.T, candidate))
             ):
                 corner = "from\\to" if by_columns else "to\\from"
                 remedy = (
                     f"the {other}s sum to {candidate} and the {edge}s do not. A {edge} holds the "
-                    f"moves out of a state, so transpose the matrix, or write '{corner}' in its "
-                    "corner"
+                    f"transitions out of a state, so transpose the matrix, or write '{corner}' in "
+                    "its corner"
                 )
             line = self.line if by_columns else self.body[state][0]
             raise self.sheet.error(line, f"{what}; {remedy}")
         return by_columns, total
 
     def _add_states(self) -> list[str]:
-        """Returns those that were given no status."""
+        """Add the states, and return the names of those that were given no status."""
         column, unstated = self.status_column, []
         for (line, cells), name in zip(self.body, self.names):
             status = "".join(cells[column : column + 1]).strip() if column else ""
@@ -307,8 +306,9 @@ class _Matrix:
                 self.model.add_state(name, status or "up")
             except ModelError as error:
                 raise self.sheet.error(line, str(error)) from None
-            self.model._lines["states", name] = line
-            unstated += [name] * (not status)
+            self.model.provenance.lines["states", name] = line
+            if not status:
+                unstated.append(name)
         return unstated
 
     def read(self) -> Model:
@@ -323,26 +323,23 @@ class _Matrix:
         largest = np.abs(values).max(axis=0 if self.is_transposed else 1, keepdims=True)
         values[is_remainder(values, largest)] = 0
         for row, column in np.argwhere((values < 0) & ~np.eye(len(values), dtype=bool))[:1]:
-            message = (
-                f"the entry in row '{self.names[row]}' under '{self.names[column]}' is negative"
-            )
-            raise self.sheet.error(lines[row], f"{message}; only a generator's diagonal may be")
+            entry = f"the entry in row '{self.names[row]}' under '{self.names[column]}'"
+            message = f"{entry} is negative; only a generator's diagonal may be"
+            raise self.sheet.error(lines[row], message)
         by_columns, total = self._orientation(values, is_generator)
         if total:
             edges = "columns" if by_columns else "rows"
-            length = f" that takes {model.step} {model.time_unit}" * (model.step != "1")
-            message = f"the {edges} sum to {total}, so the matrix is one step of a chain{length}"
+            length = f" of {model.step} {model.time_unit}" if model.step != "1" else ""
+            message = f"the {edges} sum to {total}, so the matrix is one step{length} of a DTMC"
             self.sheet.warn(None, message)
-        warn_of_assumptions(self.sheet, self.style, self._add_states())
+        warn_of_assumptions(model, self.sheet, self.style, self._add_states())
         for source, target in np.argwhere((values.T if by_columns else values) > 0).tolist():
             row, column = (target, source) if by_columns else (source, target)
             text, value = entries[row][column]
             text = text if total < _PERCENT else f"{value / total:.15g}"
-            model._lines["transitions", len(model.transitions)] = lines[row]
-            rate, probability = (None, text) if total else (text, None)
-            model.add_transition(
-                self.names[source], self.names[target], rate=rate, probability=probability
-            )
+            model.provenance.lines["transitions", len(model.transitions)] = lines[row]
+            weight: dict[str, Any] = {"probability" if total else "rate": text}
+            model.add_transition(self.names[source], self.names[target], **weight)
         return checked(model, [])
 
 

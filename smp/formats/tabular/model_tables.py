@@ -14,22 +14,20 @@ from smp.statespace.restating import NO_STATUSES
 
 
 def empty_model(sheet: Sheet, titles: Titles, header_line: int) -> Model:
-    """It is named by its title, or else its file, and it shares the sheet's warnings."""
+    """A model with no states, named by the table's title or file, that shares its warnings."""
     model = Model(titles.name(header_line) or Path(sheet.file or "").stem)
-    model._file, model._notes = sheet.file, sheet.warnings
+    model.provenance.file, model.provenance.warnings = sheet.file, sheet.warnings
     return model
 
 
-def warn_of_assumptions(sheet: Sheet, style: NumberStyle, unstated: Collection[str]) -> None:
-    """`unstated` are the states that were given no status."""
+def warn_of_assumptions(
+    model: Model, sheet: Sheet, style: NumberStyle, unstated: Collection[str]
+) -> None:
+    """Warn of an assumed decimal comma, and of the `unstated` states that were taken as up."""
     for number in style.assumed[:1]:
-        sheet.warn(
-            None,
-            f"the comma in '{number}' was read as a decimal mark; if it marks thousands, drop it",
-        )
+        message = f"the comma in '{number}' was read as a decimal mark"
+        sheet.warn(None, f"{message}; if it marks thousands, drop it")
     if unstated:
-        sheet.warn(
-            None,
-            f"no status is given for {excerpt(', '.join(unstated))}, taken as up; add a column "
-            f"'status', or {NO_STATUSES}",
-        )
+        message = f"no status is given for {excerpt(', '.join(unstated))}, taken as up"
+        warning = sheet.error_message(None, f"{message}; add a column 'status', or {NO_STATUSES}")
+        model.provenance.warn(str(warning), settled_by="statuses")

@@ -38,7 +38,7 @@ def read_table(data: bytes, file: str, encoding: str | None = None) -> Model:
 
 
 def read_frame(frame: Any) -> Model:
-    """Its header is line 1, as it would be in a file."""
+    """Read a DataFrame as a model. Its header counts as line 1, as it would in a file."""
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     rows = [list(map(str, row)) for row in (frame.columns, *cells)]
     labels = [str(frame.index.name or ""), *map(str, frame.index)]

@@ -48,7 +48,7 @@ def compact_dates(numbers: Floats) -> Floats:
 
 
 def calendar_readings(numbers: Floats) -> dict[str, Dates]:
-    """Those in which the digits spell the date. A leading zero may have been lost."""
+    """The valid readings in which the digits spell the date. A leading zero may have been lost."""
     numbers = np.where((numbers % 1 == 0) & (numbers >= 10_000), numbers, np.nan)
     if not np.isnan(compact := compact_dates(numbers)).any():
         return dict.fromkeys(ORDERS, Dates(compact))
@@ -73,7 +73,7 @@ def _counted(numbers: Floats, name: str) -> Dates:
 
 
 def likely_count(numbers: Floats) -> str | None:
-    """The name of the count of time, if any, that would make these all dates of our own age."""
+    """The count of time, such as Unix seconds, under which all these are dates up to 2100."""
     low, high = numbers.min(), numbers.max()
     if _FIRST_YEAR <= low <= high <= _LAST_YEAR:
         hundredths = np.round(100 * (numbers % 1), 6)  # 2024.07 may be July
@@ -86,7 +86,7 @@ def _as_typed(number: float) -> str:
 
 
 def read_numeric_dates(numbers: Floats, chosen: str | None, warn: Warn) -> Dates:
-    """`chosen` is one of `READINGS`. Without it there must be only one likely reading."""
+    """Read numbers as dates. Unless one of `READINGS` is `chosen`, only one may be likely."""
     if chosen == "years" or chosen in _COUNTS:
         return _counted(numbers, chosen)
     readings, example = calendar_readings(numbers), _as_typed(numbers[0])
@@ -109,7 +109,7 @@ def read_numeric_dates(numbers: Floats, chosen: str | None, warn: Warn) -> Dates
         )
     name, dates = next(iter(readings.items()))
     if len(readings) < len(ORDERS) or len(example) == 10:  # ten digits may be Unix seconds too
-        how = f" ({name})" * (len(readings) == 1)
+        how = f" ({name})" if len(readings) == 1 else ""
         remedy = "if that is wrong, add --dates, or head the column as in 'elapsed time (h)'"
         warn(0, f"{example} was read as {in_words(dates, 0)}{how}; {remedy}")
     return dates

@@ -104,7 +104,7 @@ def sheets_of(
 
 
 def best_sheet(sheets: list[Sheet], what: str, score: Callable[[Sheet], float]) -> Sheet:
-    """The reading that scores highest. One whose score is positive holds `what`."""
+    """The reading with the highest score. A positive score says that a sheet holds `what`."""
     scores = list(map(score, sheets))
     best = sheets[scores.index(max(scores))]
     if best.name:
@@ -151,7 +151,7 @@ class Body:
             yield line, cells
 
     def _padded(self, cells: list[str]) -> list[str]:
-        """Also without what a heading leaves in the row under it, by a merge."""
+        """The row at the header's length, without the text of headings that are merged into it."""
         cells = cells + [""] * (len(self.header) - len(cells))
         pairs = zip(cells, self.header)
         cleared = ["" if isinstance(c, Spanned) and c == heading else c for c, heading in pairs]

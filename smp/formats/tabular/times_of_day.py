@@ -53,7 +53,10 @@ def _readings(numbers: Floats, texts: Sequence[str], is_clock: bool) -> dict[str
 
 
 def _agreement(elapsed: Floats, days: Floats, units: Indices) -> tuple[bool, bool, bool]:
-    """Whether elapsed seconds match the dates, are possible beside them, and all begin at 0."""
+    """Compare numbers, taken as elapsed seconds, with the dates beside them.
+
+    Returns whether they match the dates, whether they are possible, and whether all begin at 0.
+    """
     order = np.lexsort((elapsed, days, units))
     follows = np.diff(units[order]) == 0
     gained, passed = np.diff(elapsed[order])[follows], np.diff(days[order])[follows]

@@ -62,7 +62,7 @@ class _Phrase:
     words: str
     subject: str  # the words that lead up to them
     unit: StatedUnit
-    is_only_a_step: bool = False  # as "2 years" is; it may else be how long the log ran
+    is_only_a_step: bool = False  # "2 years" is a step or the span of the data, never a unit
     is_ambiguous: bool = False
     is_used: bool = False
 
@@ -121,7 +121,7 @@ def _phrases_in(title: Title) -> Iterator[_Phrase]:
 
 
 class Titles:
-    """Ask it for each column's unit, then `report` whatever it holds that was not used."""
+    """A table's titles and footnotes. Ask for each column's unit, then `report` the rest."""
 
     def __init__(self, sheet: Sheet, rows: Iterable[Row]) -> None:
         self.sheet = sheet
@@ -147,6 +147,7 @@ class Titles:
         return next((text for line, text in self.titles if line and line < header_line), None)
 
     def _taken(self, phrases: list[_Phrase], stated: StatedUnit | None) -> StatedUnit | None:
+        """The `stated` unit, or else the one that all `phrases` give. Marks those that agree."""
         if stated is None and phrases:
             for phrase in (phrase for phrase in phrases if phrase.is_ambiguous):
                 raise self.sheet.error(
@@ -168,7 +169,7 @@ class Titles:
     def unit_for(
         self, name: str, is_rate: bool, stated: StatedUnit | None, others: Collection[str] = ()
     ) -> StatedUnit | None:
-        """That of the column `name`: its `own`, or else one that is not meant for the `others`."""
+        """The unit of column `name`: as `stated`, or from a phrase not meant for the `others`."""
         fitting = [p for p in self.phrases if p.unit.is_rate == is_rate and not p.is_only_a_step]
         named = [p for p in fitting if name in folded(p.subject)]
         general = [p for p in fitting if not any(other in folded(p.subject) for other in others)]

@@ -33,7 +33,7 @@ _NAMES = {
     "from": "from, source, from state, state from",
     "to": "to, target, to state, state to, destination",
     "rate": "rate, transition rate, failure rate",
-    "law": "law, distribution",
+    "distribution": "distribution, law",
     "clock": "clock",
     "holding": "holding, holding time",
     "mean time": "mean time, mean, mean duration, mean time to transition",
@@ -49,7 +49,7 @@ _NAMES = {
     "": "note, notes, comment, comments, description, date, id",  # never taken to be misspelt
 }
 _ROLES = roles_by_name(_NAMES)
-_DISTRIBUTIONS, _MEANS = ("law", "clock", "holding"), ("mean time", "mttf", "mtbf", "mttr")
+_DISTRIBUTIONS, _MEANS = ("distribution", "clock", "holding"), ("mean time", "mttf", "mtbf", "mttr")
 _TIMED = (*_DISTRIBUTIONS, *_MEANS, "rate")  # in the order in which they set the model's unit
 _NUMBERS = (*_TIMED, "probability")
 _NAMED = ("from", "to", "label", "tags")  # a state may well be called "none"
@@ -113,7 +113,9 @@ class _Table:
         for role in dict.fromkeys(role for role in roles if role and roles.count(role) > 1):
             self.refuse(self.line, f"the column '{role}' is given twice; keep one")
         for heading in (h for h in headings if h.text and not h.role):
-            meant = close_match(heading.name, (role for role in _NAMES if role != "time unit"))
+            meant = close_match(heading.name, _NAMES.keys() - {"time unit", "distribution"})
+            # Many other words, such as "direction", are rather like this one.
+            meant = meant or close_match(heading.name, ["distribution"], likeness=0.85)
             if meant and heading.name not in _ROLES:
                 message = f"there is no column {excerpt(heading.text)}; did you mean '{meant}'?"
                 self.refuse(self.line, message)
@@ -177,7 +179,8 @@ class _Table:
         for role, name in zip(timed, names):
             stated = self._heading_unit(role)
             if unit := self.titles.unit_for(name, role == "rate", stated, names):
-                converted += [f"'{name}' has the unit in the title"] * (stated is None)
+                if stated is None:
+                    converted.append(f"'{name}' has the unit in the title")
                 for record in (record for record in self.records if role in record.cells):
                     record.units.setdefault(role, unit)
         cells = [
@@ -197,7 +200,7 @@ class _Table:
         if first or any(in_cells):
             self.model.time_unit = f"{first.time if first else 'hour'}s"
         if any(in_cells) or not all(unit.is_same_as(self.model.time_unit) for unit in units):
-            taken = f", as is any plain number under {listing(sorted(bare))}" * bool(bare)
+            taken = f", as is any plain number under {listing(sorted(bare))}" if bare else ""
             results = f"the results are in {self.model.time_unit}{taken}"
             message = "; ".join(["the table's units were converted", *converted, results])
             self.sheet.warn(self.line, message)
@@ -209,17 +212,17 @@ class _Table:
         unit = self.titles.step_unit(stated)
         self.model.step = f"{unit.factor:.12g}" if unit else "1"
         self.model.time_unit = f"{unit.time}s" if unit else ""
-        length = f"{self.model.step} {unit.time}{'s' * (unit.factor != 1)}" if unit else ""
+        length = f"{self.model.step} {self.model.time_unit}" if unit else "one unit of time"
         self.sheet.warn(
             None,
-            "the table has probabilities alone, so it is read as a stepped chain, in which each "
-            f"move takes {length or 'one unit of time'}",
+            "the table has probabilities alone, so it is read as a discrete-time chain (DTMC) "
+            f"whose step is {length.removesuffix('s') if self.model.step == '1' else length}",
         )
         is_percent = any("%" in record.cells["probability"] for record in self.records)
         self.titles.report(self.model.name, unit is None, is_percent)
 
     def _apply_percent_heading(self) -> None:
-        """Plain numbers are percentages, unless they already sum to 1 in each state."""
+        """Under a `%` heading, plain numbers are percentages unless they already sum to 1."""
         plain = [r for r in self.records if "%" not in r.cells.get("probability", "%")]
         by_state: dict[str, list[float]] = defaultdict(list)
         for _, cells, _ in plain:
@@ -248,21 +251,21 @@ class _Table:
             return record.cells[role]
 
     def _timing(self, record: _Record, is_holding: bool) -> dict[str, Any]:
+        """The row's rate, clock, holding time and probability, as `add_transition` takes them."""
         options = {role: self._cell(record, role) for role in _NUMBERS if role in record.cells}
         if means := [options.pop(role) for role in _MEANS if role in options]:
             if len(means) > 1 or options.keys() - {"probability"}:
                 message = "this row has a mean time and another time or rate; keep one"
                 self.refuse(record.line, message)
-            options |= (
-                {"law": f"exponential(mean={means[0]})"}
-                if is_holding
-                else {"rate": f"1/({means[0]})"}
-            )
-        if "law" in options:
+            if is_holding:
+                options["distribution"] = f"exponential(mean={means[0]})"
+            else:
+                options["rate"] = f"1/({means[0]})"
+        if "distribution" in options:
             key = "holding" if is_holding else "clock"
             if key in options:
                 self.refuse(record.line, f"this row has both a distribution and a {key}; keep one")
-            options[key] = options.pop("law")
+            options[key] = options.pop("distribution")
         return options
 
     def _is_complete(self, record: _Record) -> bool:
@@ -270,9 +273,7 @@ class _Table:
         if error := next(filter(None, map(spreadsheet_error, cells.values())), None):
             self.refuse(line, error)
         elif "from" not in cells or "to" not in cells:
-            self.refuse(
-                line, "this row needs both 'from' and 'to'; fill them in, or remove the row"
-            )
+            self.refuse(line, "this row needs both 'from' and 'to'; fill them in, or remove it")
         elif not cells.keys() & set(_NUMBERS):
             self.refuse(line, "this row needs a rate, a mean time, a distribution or a probability")
         else:
@@ -295,21 +296,21 @@ class _Table:
         holding = {
             cells["from"]
             for _, cells, _ in self.records
-            if "probability" in cells and cells.keys() & {"law", *_MEANS}
+            if "probability" in cells and cells.keys() & {"distribution", *_MEANS}
         }
         for record in self.records:
             line, cells, _ = record
             options = self._timing(record, cells["from"] in holding)
             tags = [tag for tag in re.split(r"[,;]", cells.get("tags", "")) if tag.strip()]
-            model._lines["transitions", len(model.transitions)] = line
+            model.provenance.lines["transitions", len(model.transitions)] = line
             model.add_transition(
                 cells["from"], cells["to"], tags=tags, label=cells.get("label"), **options
             )
-        warn_of_assumptions(self.sheet, self.style, unstated)
+        warn_of_assumptions(model, self.sheet, self.style, unstated)
         return checked(model, self.errors)
 
     def _add_states(self) -> list[str]:
-        """Returns those that were given no status."""
+        """Add the states, and return the names of those that were given no status."""
         lines, statuses = dict[str, int](), dict[str, tuple[int, str]]()
         for line, cells, _ in self.records:
             for end in ("from", "to"):

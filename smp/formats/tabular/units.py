@@ -29,7 +29,7 @@ _CLOCK_FORMATS = {"hour": r"\[?h+\]?:mm(:ss)?", "minute": r"\[?m+\]?:ss"}
 
 
 class StatedUnit(NamedTuple):
-    """`factor` times a unit of time; or for a rate, `factor` `per` so many of them."""
+    """A unit of time that is `factor` times `time`, or of rate: `factor` in `per` times `time`."""
 
     time: str  # hour, day, ...
     is_rate: bool = False
@@ -53,6 +53,7 @@ class StatedUnit(NamedTuple):
         return self.scale == 1 and not self.name and time_unit_of(time_unit) == self.time
 
     def written_on(self, text: str) -> str:
+        """An expression for the number `text` in this unit."""
         text = text if re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", text) else f"({text})"
         text = text if self.scale == 1 else f"({text}*{self.scale:.12g})"
         if self.is_rate and not self.name:
@@ -102,7 +103,7 @@ def stated_unit(text: str) -> StatedUnit | None:
 def expression_of(
     cell: str, style: NumberStyle, unit: StatedUnit | None, time_unit: str, is_time: bool
 ) -> str:
-    """A cell as a model file would write it. Its own unit or percent sign wins over `unit`."""
+    """A cell as a model file would write it. A unit or % in the cell overrides `unit`."""
     counts_minutes = unit is not None and unit.time == "minute"
     if is_time and (hours := hours_in(cell, counts_minutes)) is not None:
         return f"{hours} hour" if hours.denominator == 1 else f"({hours}) hour"

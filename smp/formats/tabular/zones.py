@@ -86,7 +86,8 @@ def offsets(zones: list[str], local_seconds: Floats, warn: Warn) -> Floats:
         local = datetime(1970, 1, 1) + timedelta(seconds=local_seconds[row])
         before, after = (region.utcoffset(local.replace(fold=k)) or timedelta() for k in (0, 1))
         ahead[row] = before.total_seconds()
-        unclear += [row] * (before != after)
+        if before != after:
+            unclear.append(row)
     for row in unclear[:1]:
         warn(
             row,
