@@ -76,7 +76,7 @@ class LogTable:
         if not (columns := [self.columns.pop(part) for part in parts if part in self.columns]):
             return
         rows = zip(*(column.cells for column in columns))
-        cells = [separator.join(map(_two_digits, row)).strip(separator) for row in rows]
+        cells = [separator.join(map(_two_digits, row)).rstrip(separator) for row in rows]
         heading = columns[0].heading
         if parts[0] == "year":
             heading = Heading(heading.text, "date", role, "yyyy-mm-dd")

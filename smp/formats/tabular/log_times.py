@@ -40,6 +40,7 @@ _MOST_ELAPSED_DAYS = 100_000  # 274 years
 _ZONE_IN_A_TITLE = re.compile(
     rf"\b(?:zone|tz|times?|timestamps?|dates?|in)\W+(?=[a-z])({ZONE})", re.IGNORECASE
 )
+_HOUR_MARK = re.compile(r"^(\d\d?)(?:h(?=\d\d$)|\.(?=\d\d ?[apAP]))")  # 6h30, or 6.30 pm
 _DATE_FORMATS = {
     "day-first": r"dd?\W?m+\W?y+",
     "month-first": r"m+\W?dd?\W?y+",
@@ -237,9 +238,7 @@ class _TimeReader:
 
     def _time_of_day(self, day: Column, clock: Column) -> Dates | None:
         """Read `clock` as times of day. None if it holds elapsed times, or whole dates."""
-        texts = [
-            re.sub(r"^(\d\d?)h(?=\d\d$)", r"\1:", t.removeprefix("0 days ")) for t in clock.cells
-        ]
+        texts = [_HOUR_MARK.sub(r"\1:", text.removeprefix("0 days ")) for text in clock.cells]
         if any(":" in text for text in texts):  # a spreadsheet may hold midnight as a plain 0
             texts = ["0:00" if text == "0" else text for text in texts]
         if not np.isnan((times := times_of_day(texts)).seconds).any():

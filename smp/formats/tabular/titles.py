@@ -25,8 +25,9 @@ _PERIODS = {
 }
 # The periods that a prefix stands for. "Bi-weekly" may be every two weeks or twice a week.
 _PREFIXES = {"": 1.0, "semi": 0.5, "twice": 0.5, **NUMBER_WORDS}
+_SPACED_PREFIX = rf"(?:^|(?<=[:,] )|(?<=\())\d\d?|bi|tri|times|{'|'.join(filter(None, _PREFIXES))}"
 _PERIOD = re.compile(
-    rf"(?<![\w./⁄-])(?P<prefix>(?:^\d\d?|bi|tri|times|{'|'.join(filter(None, _PREFIXES))}) "
+    rf"(?<![\w./⁄-])(?P<prefix>(?:{_SPACED_PREFIX}) "
     rf"|[\w./⁄-]*?)(?P<period>{'|'.join(_PERIODS)})(?:i[sz]ed)?"
     r"(?= (?:\w+ ){0,2}(?:rate|probabilit|matri|transition))"
 )
@@ -40,12 +41,12 @@ _LONG_WORDS = "|".join(word for word in (*WORDS, *_PERIODS) if len(word) > 1)
 _ENDS_IN_A_TIME = re.compile(rf"\b({_LONG_WORDS}|h|d)\s*$")
 # The next four match what may change the meaning of a table's numbers, if a title has it left over.
 _SCALE = (
-    r"(?:10\^|\d[\d.]*e)[-+]?\d+|(?<![a-z])[x×] ?\d[\d.]*(?:[e^][-+]?\d+)?|[%‰]"
-    r"|\b(?:pp[mb]|pct|per ?(?:cent|mille)\w*|kilo|mega|milli|micro|nano|e-\d+"
+    r"(?:10\^|\d[\d.]*e)[-+]?\d+|(?<![a-z])[x×] ?\d[\d.]*(?:[e^][-+]?\d+)?|[%‰]|\(k\)"
+    r"|\b(?:pp[mb]|pct|percent\w*|per \w+|mio|mln|bn|basis points?|kilo|mega|milli|micro|nano|e-\d+"
     r"|(?:tenth|hundred|thousand|[mb]illion)(?:th)?s?)\b"
 )
-_NUMBER = r"(?<![\w.])(?<![a-z]-)\d+(?:[.,]\d+)*\w*"  # but not a name such as P1 or P-101
-_TIME = rf"\b(?:{_LONG_WORDS}|\w+(?:annual|ennial|weekly|monthly|yearly)|per \w+)\b|1/\w+"
+_NUMBER = r"(?<![\w.])(?<![a-z]-)\.?\d+(?:[.,]\d+)*\w*"  # but not a name such as P1 or P-101
+_TIME = rf"\b(?:{_LONG_WORDS}|\w+(?:annual|ennial|weekly|monthly|yearly))\b|1/\w+"
 _COUNT = rf"\b(?:\w+teen|(?:twen|thir|for|fif|six)ty|quarter|{'|'.join(filter(None, _PREFIXES))})\b"
 
 
@@ -71,7 +72,8 @@ def _is_a_scale(match: re.Match[str], unit: StatedUnit) -> bool:
     """Whether the number before a unit scales it, rather than being part of the sentence."""
     digits = match["factor"]
     is_small = 1 < unit.factor < 100 or (unit.factor == 1 and match["per"] != "/")
-    if unit.is_rate and unit.factor > 1 and digits.isdigit():  # as in "Pump 100 per year"
+    # "Per million per year" and "x 10^6 per hour" may well mean a millionth.
+    if unit.is_rate and unit.factor > 1 and not unit.name:
         return False
     return not digits or (math.log10(unit.factor).is_integer() and not is_small)
 
@@ -210,10 +212,11 @@ class Titles:
             leftovers = [_SCALE, _NUMBER]
             if used or lacks_unit:
                 leftovers = [_TIME, _COUNT, *leftovers] if used else [_TIME, *leftovers]
-            used += [words for other, words in self._other_uses if other == title]
+            others = [words for other, words in self._other_uses if other == title]
             rest = normalized(title.text[:_LONGEST_TITLE]).lower()
-            for words in (*(phrase.words for phrase in phrases), *used):
-                rest = rest.replace(words, " ", 1)
+            for words in (*(phrase.words for phrase in phrases), *others):
+                whole_words = rf"(?<![a-z](?=[a-z])){re.escape(words)}(?![a-z])"
+                rest = re.sub(whole_words, " ", rest, count=1)
             unused = [phrase.words for phrase in phrases if not phrase.is_used]
             unused += re.findall("|".join(leftovers), rest)
             if uses_percent:
@@ -225,5 +228,5 @@ class Titles:
                     f"{'were' if unused[1:] else 'was'} not used; write any unit or scale factor "
                     "in the heading, as in 'time (days)' or 'rate (1e-6/h)'",
                 )
-            elif title.line and title.text != name and not used:
+            elif title.line and title.text != name and not (used or others):
                 self.sheet.warn(title.line, f"the text {excerpt(title.text)} was ignored")

@@ -67,7 +67,7 @@ def normalized(text: str) -> str:
     plain = unicodedata.normalize("NFKC", raised).replace("−", "-")
     plain = re.sub(r"\^[({](-?\d+)[)}]", r"^\1", plain)
     plain = re.sub(r"(?<=\w)[‐–](?=\w)", "-", plain)
-    return re.sub(r"(?<=\d)[, ](?=000(?!\d))", "", " ".join(plain.split()))
+    return re.sub(r"(?<=\d)[,. ](?=000(?!\d|[eE][-+\d]))", "", " ".join(plain.split()))
 
 
 def _number(text: str | None) -> float:
