@@ -75,6 +75,10 @@ class TimeAverages(Estimator):
         """Whether the process may stay up, or not up, for ever."""
         raise NotImplementedError
 
+    def _known_limits(self) -> Floats | float:
+        """By column, the steady-state value if the graph alone gives it, and otherwise NaN."""
+        return np.nan
+
     def quantities(self) -> dict[Query, Replicated]:
         sums, (averaged, counted) = leave_one_out(self.experiment.sums), self.readout
         totals = sums[:, 1] + sums[:, 2]
@@ -83,6 +87,11 @@ class TimeAverages(Estimator):
         allowances = self._allowances(means, time[0]) + self._drift()
         means[:, np.flatnonzero([np.isnan(own[visited]).any() for own in averaged.values()])] = (
             np.nan
+        )
+        limits = self._known_limits()
+        means, allowances = (
+            np.where(np.isnan(limits), means, limits),
+            np.where(np.isnan(limits), allowances, 0),
         )
         rates = dict(zip([*averaged, *counted], map(Replicated, means.T, allowances)))
         outages = rates[Basic.OUTAGES]
@@ -258,9 +267,19 @@ class ListedAverages(PlainAverages):
 
     def _lasts(self, is_up: bool) -> bool:
         # A run may also be stuck where the graph does not show it, and then its time there does.
-        may_last = ((self.sim_model.graph.status == UP) == is_up)[self.recurrent].any()
+        final = self.sim_model.sure_to_stall or self.sim_model.recurrence
+        may_last = ((self.sim_model.graph.status == UP) == is_up)[final.label >= 0].any()
         is_stuck = self.session.comes_to_rest and self.experiment.sums[:, 2, int(not is_up)].any()
         return bool(may_last or is_stuck)
+
+    def _known_limits(self) -> Floats | float:
+        """A sojourn that never ends takes all the time, however few of the runs have met it."""
+        if (recurrence := self.sim_model.sure_to_stall) is None:
+            return np.nan
+        values = self._values[:, self.sim_model.graph.owner[recurrence.label >= 0]]
+        may_recur = self._counters[:, self.sim_model.counter[recurrence.recurs]].any(axis=1)
+        constants = np.where(np.ptp(values, axis=1) == 0, values[:, 0], np.nan)
+        return np.append(constants, np.where(may_recur, np.nan, 0))
 
     def _excursions(self) -> Excursions:
         graph, visits = self.sim_model.graph, self._seen()[1]

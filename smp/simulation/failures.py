@@ -37,7 +37,7 @@ class FailureTimes(Estimator):
             before = reachable(graph.size, *ends, graph.starts)
             self.may_escape, self.is_sure = (
                 sim_model.recurrence.may_escape,
-                sim_model.is_sure_to_escape,
+                sim_model.recurrence.may_escape and sim_model.sure_to_stall is not None,
             )
             within = before & alive & sim_model.can_fail
         self.missed_time = missed_time_within(sim_model, within)

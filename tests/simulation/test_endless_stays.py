@@ -56,3 +56,11 @@ def test_an_endless_stay_that_no_run_meets(failure):
     result = solved(f"{{from: on, to: broken, {failure}}}", chance=1 - 1e-12)
     assert result.mtsf == result.mean_up_time == np.inf
     assert result.availability < result.errors["availability"] < 1e-3
+
+
+@pytest.mark.parametrize("failure", ["clock: life", "rate: 0.1 if age(age) < 130 else 0"])
+def test_a_stay_that_never_ends_is_counted_though_no_run_meets_it(failure):
+    result = solved(f"{{from: on, to: broken, {failure}}}, {REPAIR}", chance=1 - 1e-12)
+
+    assert (result.availability, result.failure_frequency, result.mean_up_time) == (1, 0, np.inf)
+    assert abs(result.mean_down_time - 2) < 2 * result.errors["mean_down_time"] < 0.3

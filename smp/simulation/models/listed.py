@@ -70,6 +70,11 @@ class ListedModel(SimulationModel):
         graph = chain.graph
         label, self.entered = closed_classes(graph.size, graph.source, graph.target, graph.starts)
         self.recurrence = recurrence_of(chain, label)
+        # A fixed delay or a bounded distribution could bar a path that the graph has.
+        clocks = (chain.distributions[clock] for clock in graph.clocks)
+        is_unbounded = (c and not c.has_atoms and not c.breaks(np.inf).any() for c in clocks)
+        is_sure = self.recurrence.can_stall and all(is_unbounded)
+        self.sure_to_stall = self.recurrence if is_sure else None
         self.counter = codes.COUNTERS_PER_EVENT * (graph.event.astype(np.int64) + 1)
         self.counter[graph.failures] += 1
         self.counter[graph.departures] += 2
@@ -256,16 +261,6 @@ class ListedModel(SimulationModel):
             for distribution in distributions
         )
         return self.graph.is_markov or (all(is_free) and not self.graph.varying.any())
-
-    @property
-    def is_sure_to_escape(self) -> bool:
-        """Whether a run may never fail, with no fixed delay that could bar the graph's way."""
-        distributions = [self.chain.distributions[clock] for clock in self.graph.clocks]
-        is_endless = (
-            distribution and not distribution.has_atoms and not distribution.breaks(np.inf).any()
-            for distribution in distributions
-        )
-        return self.recurrence.may_escape and self.recurrence.can_stall and all(is_endless)
 
     def steady_state_tables(self) -> AnyTables:
         if self.dead_end is None:
