@@ -10,7 +10,7 @@ from smp.errors import ErrorMessage, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
-from smp.model.keys import Key, Record, Value
+from smp.model.keys import FileKey, Record, Value
 from smp.model.model import Model, plain_value
 from smp.model.parts import MODEL, RULE, TRANSITION, Path
 from smp.statespace.value_checks import all_errors
@@ -18,9 +18,9 @@ from smp.statespace.value_checks import all_errors
 FORMAT = 1
 
 _FILE = Record(
-    Key("format", Value.NUMBER, may_be_blank=True),
+    FileKey("format", Value.NUMBER, may_be_blank=True),
     *MODEL.keys.values(),
-    Key("$schema", Value.TEXT, may_be_blank=True),
+    FileKey("$schema", Value.TEXT, may_be_blank=True),
 )
 # For a missing main key: what to write there, and a value with which reading can go on.
 _MISSING = {"status": ("up, down or failed", "up"), "max": ("its largest value", "1")}
@@ -198,7 +198,7 @@ class _ModelReader:
                 setattr(model, name, self.values({name: top[name]}, MODEL)[name])
         return model
 
-    def read_map(self, key: Key, section: Item) -> None:
+    def read_map(self, key: FileKey, section: Item) -> None:
         """Add the named entries of a section, such as the clocks, to the model."""
         model = self.model
         adders: dict[str, Callable[..., object]] = {

@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Any
 
 from smp.formats.reader import FORMAT
-from smp.model.keys import Key, Record, Value
+from smp.model.keys import FileKey, Record, Value
 from smp.model.parts import MODEL, STATUSES, STOPWATCH
 
 Schema = dict[str, Any]
@@ -66,7 +66,7 @@ _VALUES: dict[Value, Schema] = {
 }
 
 
-def _key_schema(key: Key) -> Schema:
+def _key_schema(key: FileKey) -> Schema:
     schema = _record_schema(key.value) if isinstance(key.value, Record) else _reference(key.value)
     if key.is_map or key.is_list:
         schema = _map_of(schema) if key.is_map else {"type": "array", "items": schema}

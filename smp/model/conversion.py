@@ -15,7 +15,7 @@ from smp.expressions.quantities import converted
 from smp.expressions.syntax import excerpt, parse
 from smp.expressions.time_units import time_unit_of
 from smp.model.error_messages import ErrorList
-from smp.model.keys import Key, Record, Value
+from smp.model.keys import FileKey, Record, Value
 from smp.model.model import Model, plain_value
 from smp.model.parts import MODEL, Path
 
@@ -88,7 +88,7 @@ def in_own_unit(model: Model, errors: ErrorList) -> Model:
         powers[str(path[1])] = power
         return plain_value(new)
 
-    def value_in_unit(key: Key, held: Any, path: Path) -> Any:
+    def value_in_unit(key: FileKey, held: Any, path: Path) -> Any:
         if isinstance(key.value, Record):
             return replace(held, **new) if (new := changes(held, key.value, path)) else held
         is_text = isinstance(held, str) and (key.value is not Value.CLOCK or "(" in held)

@@ -32,7 +32,7 @@ class Value(IntEnum):
 
 
 @dataclass(frozen=True)
-class Key:
+class FileKey:
     """One key of a model file."""
 
     name: str
@@ -60,7 +60,7 @@ class Record:
 
     def __init__(
         self,
-        *keys: Key,
+        *keys: FileKey,
         main: str = "",
         saved_short: bool = False,
         required: tuple[str, ...] = (),
@@ -71,12 +71,12 @@ class Record:
         self.main, self.saved_short = main, saved_short
         self.required, self.one_of, self.exclusive = required, one_of, exclusive
         # The keys in which, or below which, a unit of time may stand.
-        self.with_units: list[Key] = [
+        self.with_units: list[FileKey] = [
             key
             for key in keys
             if (key.value.with_units if isinstance(key.value, Record) else key.takes_unit)
         ]
 
-    def holding(self, *values: Value) -> list[Key]:
+    def holding(self, *values: Value) -> list[FileKey]:
         """The keys whose values have one of these types."""
         return [key for key in self.keys.values() if key.value in values]

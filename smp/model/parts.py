@@ -1,6 +1,6 @@
 """The parts that a model is made of, each followed by its keys in a model file.
 
-To add a key, give the part an attribute, list the `Key` below it, and add the argument to the
+To add a key, give the part an attribute, list the `FileKey` below it, and add the argument to the
 model's `add_` method. Reading, saving, the schema and units of time then follow.
 """
 
@@ -14,7 +14,7 @@ from typing import Any, ClassVar, TypeVar
 
 from smp.errors import ModelError, NotWholeError
 from smp.expressions.syntax import Node, excerpt, parse
-from smp.model.keys import Key, Record, Value
+from smp.model.keys import FileKey, Record, Value
 
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
@@ -34,9 +34,9 @@ BUILT_IN_MEASURES = (
 Path = tuple[str | int, ...]
 Names = Iterable[object] | str
 
-_optional = partial(Key, may_be_blank=True)
+_optional = partial(FileKey, may_be_blank=True)
 _section = partial(_optional, is_map=True)
-_timed = partial(Key, takes_unit=True)
+_timed = partial(FileKey, takes_unit=True)
 _LABEL = _optional("label", Value.NAME, "Text for diagrams; mathematics goes between dollar signs.")
 
 
@@ -121,7 +121,7 @@ CLOCK = Record(
     _timed("time", Value.TIME, may_be_blank=True, stored_as="distribution"),
     _timed("every", Value.EXPRESSION, "Run in every state, and fire at this interval."),
     _timed("first", Value.EXPRESSION, "When a clock with 'every' first fires."),
-    Key("resume", Value.TRUTH, "Keep the age where the clock does not run.", default=False),
+    FileKey("resume", Value.TRUTH, "Keep the age where the clock does not run.", default=False),
     _timed("age", Value.EXPRESSION, "The age at time 0."),
     _optional("priority", Value.NUMBER, "Of clocks due together, the higher is first.", default=0),
     main="time",
@@ -160,7 +160,7 @@ class Event:
 AnyEvent = TypeVar("AnyEvent", bound=Event)
 
 _TRIGGER = (
-    Key("action", Value.NAME, "The transition applies only where this action is chosen."),
+    FileKey("action", Value.NAME, "The transition applies only where this action is chosen."),
     _timed("rate", Value.EXPRESSION, "The rate of an exponential transition."),
     _timed("clock", Value.CLOCK, "A clock's name, or a distribution.", null_is_name=True),
     _timed("probability", Value.EXPRESSION, "The branching probability of this destination."),
@@ -208,7 +208,7 @@ class Rule(Event):
 
 
 RULE = Record(
-    Key("when", Value.CONDITION),
+    FileKey("when", Value.CONDITION),
     *_TRIGGER,
     *_EFFECT,
     _section("set", Value.EXPRESSION, "New values, all from the old ones.", stored_as="updates"),
@@ -250,12 +250,12 @@ class Unit:
 
 
 UNIT = Record(
-    Key("count", Value.EXPRESSION, "How many there are; 1 by default.", default=1),
-    Key("active", Value.EXPRESSION, "How many run at once; all by default."),
-    Key("standby", Value.EXPRESSION, "How fast a spare ages: 0 is cold, and 1 is hot.", default=0),
+    FileKey("count", Value.EXPRESSION, "How many there are; 1 by default.", default=1),
+    FileKey("active", Value.EXPRESSION, "How many run at once; all by default."),
+    FileKey("standby", Value.EXPRESSION, "How fast a spare ages: 0 is cold, 1 is hot.", default=0),
     _timed("life", Value.DISTRIBUTION, may_be_blank=True),
     _timed("repair", Value.DISTRIBUTION, "It leaves the unit as new. By default there is none."),
-    Key("crew", Value.NAME, "Who repairs them. By default each has a repairer of its own."),
+    FileKey("crew", Value.NAME, "Who repairs them. By default each has a repairer of its own."),
     main="life",
     required=("life",),
 )

@@ -25,7 +25,7 @@ from smp.statespace.graph import Chain
 from smp.statespace.plain import actions_of, derived, offered, with_events, with_step_clock
 from smp.statespace.rule_space import RuleSpace, explored
 from smp.statespace.space import Space
-from smp.statespace.stepper import Step, Stepper
+from smp.statespace.stepper import Firing, Successors
 
 
 @dataclass(eq=False)
@@ -119,15 +119,15 @@ def _listed(model: Model, scope: Scope) -> _Options:
     return space, weight, initial, np.append(state, hidden), np.append(action, 0 * hidden - 1)
 
 
-class _AnyAction(Stepper):
-    def shared_out(self, codes: Indices) -> list[Step]:
+class _UnderAnyAction(Successors):
+    def normalised_firings(self, codes: Indices) -> list[Firing]:
         """Shares sum to 1 within each action, so they are checked later."""
-        return list(self.steps(codes))
+        return list(self.firings(codes))
 
 
 def every_transition(model: Model, scope: Scope, max_states: int) -> tuple[RuleSpace, Floats]:
     """The states that a rule model can reach by any actions."""
-    return explored(_AnyAction(model, coding_of(model, scope), scope), max_states)
+    return explored(_UnderAnyAction(model, coding_of(model, scope), scope), max_states)
 
 
 def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
@@ -155,14 +155,14 @@ def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
     )
     return (
         space,
-        _shared_out(space, weight[transition], scope, action, ranks),
+        _normalised(space, weight[transition], scope, action, ranks),
         initial,
         state,
         action,
     )
 
 
-def _shared_out(
+def _normalised(
     space: RuleSpace, weight: Floats, scope: Scope, action: Indices, ranks: list[int]
 ) -> Floats:
     model = space.model

@@ -12,7 +12,7 @@ from smp.errors import ModelError, TooLargeError
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import error_message
 from smp.model.model import Model
-from smp.statespace.stepper import CHUNK, Stepper
+from smp.statespace.stepper import CHUNK, Successors
 
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
@@ -24,7 +24,7 @@ _GUESS_AFTER = 10  # the range over the states found, which bounds what a wrong 
 _WORTH_A_GUESS = 50_000  # codes, below which searching is quick anyway
 
 
-class Seen:
+class VisitedSet:
     """A growing set of codes: a table where their range is small, else sorted runs."""
 
     def __init__(self, size: int, max_states: int, model: Model) -> None:
@@ -71,49 +71,51 @@ def _distinct(codes: Indices) -> Indices:
     return np.compress(np.diff(codes, prepend=-1) != 0, codes)
 
 
-def explore(stepper: Stepper, max_states: int) -> Iterator[tuple[Indices, bool]]:
+def explore(successors: Successors, max_states: int) -> Iterator[tuple[Indices, bool]]:
     """The sorted codes of the reachable states, breadth first, with True.
 
     Once much of a large range is known to be reachable, the whole range is first offered as a
     guess, with False: checking that is quicker than searching on.
     """
-    coding = stepper.coding
+    coding = successors.coding
     is_wide, none = coding.word_count > 1, np.zeros(0, np.int64)
     if max_states > _FEW_STATES:  # so that memory does not grow with the number of words
         max_states = max(max_states // coding.word_count, _FEW_STATES)
-    seen = Seen(coding.size, max_states, stepper.model)
-    frontier = seen.add(coding.initial)
+    visited = VisitedSet(coding.size, max_states, successors.model)
+    frontier = visited.add(coding.initial)
     narrow_rounds, patience, worth_a_guess = 0, 24, _WORTH_A_GUESS < coding.size <= max_states
     while len(frontier):
-        if worth_a_guess and _GUESS_AFTER * seen.count > coding.size > 2 * seen.count:
+        if worth_a_guess and _GUESS_AFTER * visited.count > coding.size > 2 * visited.count:
             worth_a_guess = False
             yield np.arange(coding.size), False
         narrow_rounds = narrow_rounds + 1 if len(frontier) < 200 else 0
         if is_wide:
             if narrow_rounds > _MOST_NARROW_ROUNDS:
                 raise too_large(
-                    stepper.model, f"paths of more than {narrow_rounds - 1:,} new states"
+                    successors.model, f"paths of more than {narrow_rounds - 1:,} new states"
                 )
         elif narrow_rounds > patience:
-            found = seen.add(_leap(stepper, frontier))
+            found = visited.add(_reachable_in_box(successors, frontier))
             frontier, narrow_rounds = np.concatenate([frontier, found]), 0
             patience = 1 if len(found) > _BOX / 100 else 4 * patience
         fresh = list[Indices]()
         for begin in range(0, len(frontier), CHUNK):
-            targets = (step.targets for step in stepper.steps(frontier[begin : begin + CHUNK]))
+            targets = (
+                firing.targets for firing in successors.firings(frontier[begin : begin + CHUNK])
+            )
             # A wide coding keeps whatever it meets, so its limit is checked after each rule.
-            fresh += map(seen.add, targets if is_wide else [np.concatenate([none, *targets])])
+            fresh += map(visited.add, targets if is_wide else [np.concatenate([none, *targets])])
         frontier = np.concatenate([none, *fresh])
-        progress.advance("Finding states", seen.count)
-    yield np.sort(np.concatenate(seen.runs), kind="stable"), True
+        progress.advance("Finding states", visited.count)
+    yield np.sort(np.concatenate(visited.runs), kind="stable"), True
 
 
-def _leap(stepper: Stepper, frontier: Indices) -> Indices:
+def _reachable_in_box(successors: Successors, frontier: Indices) -> Indices:
     """The states reachable within a box round the frontier.
 
     A long, thin model would otherwise take one round of array calls for every state.
     """
-    coding, centre = stepper.coding, int(frontier[-1])
+    coding, centre = successors.coding, int(frontier[-1])
     box, room = np.zeros(1, np.int64), float(_BOX)
     digits = sorted(coding.digits.values(), key=lambda digit: digit[1])
     for done, (_, size, stride) in enumerate(digits):
@@ -123,10 +125,10 @@ def _leap(stepper: Stepper, frontier: Indices) -> Indices:
         room /= width
     box = np.sort(box)
     sources, targets = [box[:0]], [box[:0]]
-    for step in stepper.steps(box, strict=False):
-        places = np.searchsorted(box, step.targets).clip(max=len(box) - 1)
-        inside = box[places] == step.targets
-        sources.append(step.rows[inside])
+    for firing in successors.firings(box, strict=False):
+        places = np.searchsorted(box, firing.targets).clip(max=len(box) - 1)
+        inside = box[places] == firing.targets
+        sources.append(firing.rows[inside])
         targets.append(places[inside])
     starts = np.flatnonzero(np.isin(box, frontier))
     return box[reachable(len(box), np.concatenate(sources), np.concatenate(targets), starts)]

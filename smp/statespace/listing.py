@@ -25,7 +25,7 @@ from smp.statespace.graph import Chain
 from smp.statespace.plain import actions_of
 from smp.statespace.rule_space import RuleSpace, explored, shaping
 from smp.statespace.space import Space
-from smp.statespace.stepper import Columns, Step, Stepper, spread
+from smp.statespace.stepper import Columns, Firing, Successors, spread
 from smp.statespace.units.counting import counted_measure, in_variables
 from smp.statespace.units.expansion import UnitSpace
 from smp.statespace.units.fleet import fleet_of
@@ -55,12 +55,12 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
     fixed = {*fixed, *(name for text in model.tags.values() for name in parse(text).names())}
     numbers = shaping(model, chain.scope) | {k: v for k, v in chain.scope.items() if k in fixed}
     try:
-        result = _listed(_AnyValues(model, chain.scope, numbers), max_states)
+        result = _listed(_AtAnyValues(model, chain.scope, numbers), max_states)
         bind(result)
     except ModelError:
         # Those transitions lead out of range, or to too many states, so their rates must stay 0.
-        numbers |= _closing(chain)
-        result = _listed(_AnyValues(model, chain.scope, numbers), max_states)
+        numbers |= _behind_zero_weights(chain)
+        result = _listed(_AtAnyValues(model, chain.scope, numbers), max_states)
     return Listing(result, frozenset(numbers))
 
 
@@ -116,7 +116,7 @@ def written_out(units: Model) -> Model:
     return graph
 
 
-class _AnyValues(Stepper):
+class _AtAnyValues(Successors):
     """Takes every step that some values of the free parameters would allow."""
 
     def __init__(self, model: Model, scope: evaluation.Scope, fixed: dict[str, float]) -> None:
@@ -131,11 +131,11 @@ class _AnyValues(Stepper):
         ]
         return 1.0 - spread(closed[0] | closed[1], columns)
 
-    def shared_out(self, codes: Indices) -> list[Step]:
-        return list(self.steps(codes))
+    def normalised_firings(self, codes: Indices) -> list[Firing]:
+        return list(self.firings(codes))
 
 
-def _closing(chain: Chain) -> dict[str, float]:
+def _behind_zero_weights(chain: Chain) -> dict[str, float]:
     """The parameters of every rate and share that is 0 in some state only at the present values."""
     space, scope, names = chain.graph.space, chain.scope, set[str]()
     assert isinstance(space, RuleSpace)
@@ -153,14 +153,14 @@ def _closing(chain: Chain) -> dict[str, float]:
     return {name: value for name, value in scope.items() if name in names}
 
 
-def _listed(stepper: _AnyValues, max_states: int) -> Model:
-    model, scope = stepper.model, stepper.scope
-    space = explored(stepper, max_states)[0]
-    result = listed_part(space, dict(scope), np.arange(space.count), stepper.fixed)
-    result.parameters |= {k: v for k, v in model.parameters.items() if k not in stepper.fixed}
+def _listed(successors: _AtAnyValues, max_states: int) -> Model:
+    model, scope = successors.model, successors.scope
+    space = explored(successors, max_states)[0]
+    result = listed_part(space, dict(scope), np.arange(space.count), successors.fixed)
+    result.parameters |= {k: v for k, v in model.parameters.items() if k not in successors.fixed}
     starts = list(map(space.name, space.initial))
     result.initial = dict.fromkeys(starts, f"1/{len(starts)}") if starts[1:] else starts[0]
-    share_uncertainty(model, result, stepper.fixed)
+    share_uncertainty(model, result, successors.fixed)
     tags = {tag for state in result.states.values() for tag in state.tags}
     for name, text in model.measures.items():
         result.add_measure(name, unparse(_over_states(parse(text), space, scope, tags)))

@@ -22,7 +22,7 @@ from smp.model.parts import DOWN, FAILED, Path
 from smp.statespace.coding import Coding, coding_of
 from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
 from smp.statespace.space import Kind, Space, Timer, kind_of, named_timers, private_timer
-from smp.statespace.stepper import CHUNK, Columns, Step, Stepper, spread
+from smp.statespace.stepper import CHUNK, Columns, Firing, Successors, spread
 from smp.workers import cores, in_order
 
 _MOST_TRANSITIONS_PER_STATE = 30
@@ -62,7 +62,7 @@ class RuleSpace(Space):
         values = self.average(parse(condition), scope)
         if values.dtype != bool and np.isnan(values).any():
             columns = Columns(self.coding, self.codes[np.isnan(values)], scope)
-            Stepper(self.model, self.coding, scope).values(path, condition, columns)
+            Successors(self.model, self.coding, scope).values(path, condition, columns)
         return np.asarray(values != 0)
 
     def _marked(self, name: str, scope: Scope) -> Mask:
@@ -93,11 +93,11 @@ def rule_space(
     fits.
     """
     if previous and previous.shape_values == shaping(model, scope):
-        stepper = Stepper(model, previous.coding, scope)
+        successors = Successors(model, previous.coding, scope)
         if previous.count > max_states:
             raise too_large(model, f"more than {max_states:,} states")
         try:
-            again, weights = _connect(stepper, previous.codes, max_states)
+            again, weights = _connect(successors, previous.codes, max_states)
         except ModelError:
             pass  # perhaps in a state that these rates no longer reach
         else:
@@ -106,13 +106,13 @@ def rule_space(
             ):
                 _check_requirements(previous, scope)
                 return previous, weights
-    return explored(Stepper(model, coding_of(model, scope), scope), max_states)
+    return explored(Successors(model, coding_of(model, scope), scope), max_states)
 
 
-def explored(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
+def explored(successors: Successors, max_states: int) -> tuple[RuleSpace, Floats]:
     """The states that a stepper reaches, their statuses, and the weights of the transitions."""
-    model, scope = stepper.model, stepper.scope
-    space, weights = _reachable_space(stepper, max_states)
+    model, scope = successors.model, successors.scope
+    space, weights = _reachable_space(successors, max_states)
     space.shape_values = shaping(model, scope)
     _mark_statuses(space, scope)
     _check_requirements(space, scope)
@@ -144,12 +144,12 @@ def statuses_of(model: Model, coding: Coding, codes: Indices, scope: Scope) -> R
     return space
 
 
-def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floats]:
-    for codes, is_final in explore(stepper, max_states):
+def _reachable_space(successors: Successors, max_states: int) -> tuple[RuleSpace, Floats]:
+    for codes, is_final in explore(successors, max_states):
         if is_final:
             break
         try:
-            space, weights = _connect(stepper, codes, max_states)
+            space, weights = _connect(successors, codes, max_states)
         except ModelError:
             continue  # perhaps in a state that cannot be reached
         if not (found := _entered_from_nearer(space)).all():
@@ -157,8 +157,8 @@ def _reachable_space(stepper: Stepper, max_states: int) -> tuple[RuleSpace, Floa
         if found.all():
             return space, weights
         del space, weights
-        return _connect(stepper, np.flatnonzero(found), max_states)
-    return _connect(stepper, codes, max_states)
+        return _connect(successors, np.flatnonzero(found), max_states)
+    return _connect(successors, codes, max_states)
 
 
 def _entered_from_nearer(space: RuleSpace) -> Mask:
@@ -173,37 +173,37 @@ def _entered_from_nearer(space: RuleSpace) -> Mask:
     return found
 
 
-def _steps_from(stepper: Stepper, chunks: list[Indices]) -> Iterator[list[Step]]:
+def _firings_from(successors: Successors, chunks: list[Indices]) -> Iterator[list[Firing]]:
     """Each chunk's steps, while a second core works on the next. More would wait for each other."""
     with ThreadPoolExecutor(1) if min(cores(), len(chunks)) > 1 else nullcontext() as helper:
-        yield from in_order(stepper.shared_out, chunks, helper, 2)
+        yield from in_order(successors.normalised_firings, chunks, helper, 2)
 
 
-def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpace, Floats]:
+def _connect(successors: Successors, codes: Indices, max_states: int) -> tuple[RuleSpace, Floats]:
     """The transitions between these states."""
-    model, coding, count = stepper.model, stepper.coding, len(codes)
+    model, coding, count = successors.model, successors.coding, len(codes)
     table = None
     if count < coding.size <= min(LARGEST_TABLE, 64 * count):
         table = np.zeros(coding.size, np.int32)
         table[codes] = np.arange(count)
-    kinds, most = Kinds(stepper), _MOST_TRANSITIONS_PER_STATE * max(max_states, _FEW_STATES)
+    kinds, most = KindTable(successors), _MOST_TRANSITIONS_PER_STATE * max(max_states, _FEW_STATES)
     # Room that is never written to costs no memory.
     room, used = min(count * len(model.rules), most), 0
     columns = [np.empty(room, kind) for kind in (np.int32, np.int32, np.int32, float)]
     begins = range(0, count, CHUNK)
     chunks = [codes[begin : begin + CHUNK] for begin in begins]
-    for begin, chunk, steps in zip(begins, chunks, _steps_from(stepper, chunks)):
-        for step in steps:
-            if used + len(step.rows) > room:
+    for begin, chunk, firings in zip(begins, chunks, _firings_from(successors, chunks)):
+        for firing in firings:
+            if used + len(firing.rows) > room:
                 raise too_large(model, f"more than {most:,} transitions")
-            targets = step.targets
+            targets = firing.targets
             if count < coding.size:
                 targets = np.searchsorted(codes, targets) if table is None else table[targets]
             for column, values in zip(
-                columns, (step.rows + begin, targets, kinds.of(step, chunk), step.weights)
+                columns, (firing.rows + begin, targets, kinds.of(firing, chunk), firing.weights)
             ):
-                column[used : used + len(step.rows)] = values
-            used += len(step.rows)
+                column[used : used + len(firing.rows)] = values
+            used += len(firing.rows)
         progress.advance("Finding transitions", begin, count)
     source, target, kind, weights = (column[:used] for column in columns)
     arrays = (np.zeros(count, np.int8), np.arange(count), source, target, kind)
@@ -211,34 +211,34 @@ def _connect(stepper: Stepper, codes: Indices, max_states: int) -> tuple[RuleSpa
     return space, weights
 
 
-class Kinds:
+class KindTable:
     """Numbers the kinds of transition: one for a rule, or for each value that is read later."""
 
-    def __init__(self, stepper: Stepper) -> None:
-        self.stepper = stepper
+    def __init__(self, successors: Successors) -> None:
+        self.successors = successors
         self.kinds: list[Kind] = []
-        self.timers: list[Timer] = named_timers(stepper.model)
+        self.timers: list[Timer] = named_timers(successors.model)
         self.index: dict[tuple[int, tuple[float, ...]], int] = {}
 
-    def of(self, step: Step, codes: Indices) -> Indices:
-        model = self.stepper.model
-        rule = model.rules[step.rule]
+    def of(self, firing: Firing, codes: Indices) -> Indices:
+        model = self.successors.model
+        rule = model.rules[firing.rule]
         texts = [text for text in (rule.rate, rule.probability) if ages_read(text)]
         texts += [None if rule.clock in model.clocks else rule.clock, *dict(rule.ages).values()]
         names = {name for text in texts if text for name in parse(text).names()}
         read = [name for name in model.variables if name in names]
         if not read:
-            return np.full(len(step.rows), self._number(step.rule, {}), np.int32)
-        columns = Columns(self.stepper.coding, codes[step.rows], {})
+            return np.full(len(firing.rows), self._number(firing.rule, {}), np.int32)
+        columns = Columns(self.successors.coding, codes[firing.rows], {})
         table = np.column_stack([columns[name] for name in read])
         distinct, which = np.unique(table, axis=0, return_inverse=True)
-        numbers = [self._number(step.rule, dict(zip(read, row))) for row in distinct.tolist()]
+        numbers = [self._number(firing.rule, dict(zip(read, row))) for row in distinct.tolist()]
         return np.array(numbers, np.int32)[which.ravel()]
 
     def _number(self, index: int, bound: dict[str, float]) -> int:
         key = (index, tuple(bound.values()))
         if key not in self.index:
-            model = self.stepper.model
+            model = self.successors.model
             rule, names, clock = model.rules[index], list(model.clocks), -1
             if rule.clock in model.clocks:
                 clock = names.index(rule.clock)

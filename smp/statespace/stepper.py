@@ -40,7 +40,7 @@ class Columns(evaluation.Counts):
         return values
 
 
-class Step(NamedTuple):
+class Firing(NamedTuple):
     """One rule applied to some states."""
 
     rule: int
@@ -49,7 +49,7 @@ class Step(NamedTuple):
     weights: Floats
 
 
-class Stepper:
+class Successors:
     """Applies the rules to arrays of states."""
 
     def __init__(self, model: Model, coding: Coding, scope: Scope) -> None:
@@ -59,17 +59,19 @@ class Stepper:
         """An expression over some states, where it must be defined."""
         values = spread(evaluation.evaluate(parse(text), columns), columns)
         if values.dtype != bool and np.isnan(values).any():
-            raise self.refusal(path, columns, np.isnan(values), f"{excerpt(text)} is not a number")
+            raise self.error_in_state(
+                path, columns, np.isnan(values), f"{excerpt(text)} is not a number"
+            )
         return values
 
-    def refusal(self, path: Path, columns: Columns, wrong: Mask, message: str) -> ModelError:
+    def error_in_state(self, path: Path, columns: Columns, wrong: Mask, message: str) -> ModelError:
         state = self.coding.name(int(columns.codes[np.argmax(wrong)]))
         what = subject(self.model, path)
         return ModelError(
             error_message(self.model, path, f"{what}, in the state {state}: {message}")
         )
 
-    def steps(self, codes: Indices, strict: bool = True) -> Iterator[Step]:
+    def firings(self, codes: Indices, strict: bool = True) -> Iterator[Firing]:
         """Each rule's moves from these states. Unless `strict`, a faulty move is left out."""
         everywhere = Columns(self.coding, codes, self.scope)
         for index, rule in enumerate(self.model.rules):
@@ -82,23 +84,26 @@ class Stepper:
             if not (weights > 0).all():
                 rows, weights = rows[weights > 0], weights[weights > 0]
                 columns = Columns(self.coding, codes[rows], self.scope)
-            targets, sound = self._targets(index, columns, strict)
+            targets, is_valid = self._targets(index, columns, strict)
             if not strict:
-                rows, targets, weights = rows[sound], targets[sound], weights[sound]
-            yield Step(index, rows, targets, weights)
+                rows, targets, weights = rows[is_valid], targets[is_valid], weights[is_valid]
+            yield Firing(index, rows, targets, weights)
 
-    def shared_out(self, codes: Indices) -> list[Step]:
+    def normalised_firings(self, codes: Indices) -> list[Firing]:
         """The steps from these states, with the shares of each named clock checked."""
-        model, steps = self.model, list(self.steps(codes))
+        model, firings = self.model, list(self.firings(codes))
         columns = Columns(self.coding, codes, self.scope)
         for clock in model.clocks:
             rules = [index for index, rule in enumerate(model.rules) if rule.clock == clock]
-            mine, total = [step for step in steps if step.rule in rules], np.zeros(len(codes))
-            for step in mine:
-                total[step.rows] += step.weights
-            for step in mine:  # such shares are checked as the process runs
-                if ages_read(model.rules[step.rule].probability):
-                    total[step.rows] = 1
+            mine, total = (
+                [firing for firing in firings if firing.rule in rules],
+                np.zeros(len(codes)),
+            )
+            for firing in mine:
+                total[firing.rows] += firing.weights
+            for firing in mine:  # such shares are checked as the process runs
+                if ages_read(model.rules[firing.rule].probability):
+                    total[firing.rows] = 1
             for index in rules:
                 runs = self.values(("rules", index), model.rules[index].when or "1", columns) != 0
                 wrong = runs & (np.abs(total - 1) > SHARE_ROUNDING)
@@ -107,10 +112,12 @@ class Stepper:
                         f"the probabilities of the rules on clock '{clock}' sum to "
                         f"{total[wrong][0]:.10g}; make them sum to 1"
                     )
-                    raise self.refusal(("rules", index, "probability"), columns, wrong, message)
-            for step in mine:
-                np.divide(step.weights, total[step.rows], out=step.weights)
-        return steps
+                    raise self.error_in_state(
+                        ("rules", index, "probability"), columns, wrong, message
+                    )
+            for firing in mine:
+                np.divide(firing.weights, total[firing.rows], out=firing.weights)
+        return firings
 
     def _read(self, path: Path, text: str, columns: Columns, strict: bool) -> StateValues:
         if strict:
@@ -135,12 +142,12 @@ class Stepper:
                 if strict and wrong.any():
                     bounds = "between 0 and 1" if key == "probability" else "finite and 0 or more"
                     message = f"its {key} is {values[wrong][0]:g}; it must be {bounds}"
-                    raise self.refusal(path, columns, wrong, message)
+                    raise self.error_in_state(path, columns, wrong, message)
                 weights *= values
         return weights
 
     def _targets(self, index: int, columns: Columns, strict: bool) -> tuple[Indices, Mask]:
-        gains, sound = dict[str, Indices](), np.ones(len(columns.codes), bool)
+        gains, is_valid = dict[str, Indices](), np.ones(len(columns.codes), bool)
         path = ("rules", index, "set")
         for name, text in self.model.rules[index].updates:
             low, size, _ = self.coding.digits[name]
@@ -148,18 +155,18 @@ class Stepper:
             if not (values == np.floor(values)).all():
                 with np.errstate(invalid="ignore"):
                     values = evaluation.whole_numbers(parse(text), columns, values)
-            sound &= (values >= low) & (values < low + size) & (values == np.floor(values))
-            if not sound.all():
+            is_valid &= (values >= low) & (values < low + size) & (values == np.floor(values))
+            if not is_valid.all():
                 if strict:
                     message = (
-                        f"it sets {name} to {(value := values[~sound][0]):g}, outside the whole "
+                        f"it sets {name} to {(value := values[~is_valid][0]):g}, outside the whole "
                         f"numbers {low} to {low + size - 1}; tighten 'when' or widen the range"
                     )
-                    error = self.refusal(path, columns, ~sound, message)
+                    error = self.error_in_state(path, columns, ~is_valid, message)
                     raise error if value == np.floor(value) else NotWholeError(*error.errors)
-                values = np.where(sound, values, low)
+                values = np.where(is_valid, values, low)
             gains[name] = (values - columns[name]).astype(np.int64)
-        return self.coding.changed(columns.codes, gains), sound
+        return self.coding.changed(columns.codes, gains), is_valid
 
 
 def spread(values: Numbers, columns: Columns) -> StateValues:

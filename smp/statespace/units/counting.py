@@ -75,7 +75,7 @@ def counted_measure(model: Model, measure: Node) -> Node:
     return counted(rewrite_calls(measure, rewrite))
 
 
-def stand_in(model: Model) -> Model:
+def empty_copy(model: Model) -> Model:
     """An empty model with the words, parameters and measures of a model of units."""
     made = Model(
         model.name, description=model.description, source=model.source, time_unit=model.time_unit
@@ -103,7 +103,7 @@ def _ageing(kind: Like, variable: str) -> str:
     return f"({running} + {standby}*max({variable} - {kind.active}, 0))"
 
 
-def _mending(fleet: Fleet, kind: Like, names: dict[str, str]) -> str:
+def _under_repair(fleet: Fleet, kind: Like, names: dict[str, str]) -> str:
     """How many are under repair. A crew that several kinds wait for is shared out among them."""
     broken, size = f"({kind.count} - {names[kind.name]})", fleet.crews[kind.crew]
     served = [other for other in fleet.kinds if other.crew == kind.crew]
@@ -117,7 +117,7 @@ def _mending(fleet: Fleet, kind: Like, names: dict[str, str]) -> str:
 
 def counted_model(fleet: Fleet) -> Model:
     """Rule 2k breaks a unit of kind k, and rule 2k + 1 mends one."""
-    model, made, names = fleet.model, stand_in(fleet.model), variables_of(fleet.model)
+    model, made, names = fleet.model, empty_copy(fleet.model), variables_of(fleet.model)
 
     def condition(text: str) -> str:
         return unparse(in_variables(model, parse(text)))
@@ -137,7 +137,7 @@ def counted_model(fleet: Fleet) -> Model:
         made.add_rule(
             f"{variable} < {kind.count}",
             {variable: f"{variable} + 1"},
-            rate=kind.repair.rate(_mending(fleet, kind, names)) if kind.repair else 0,
+            rate=kind.repair.rate(_under_repair(fleet, kind, names)) if kind.repair else 0,
         )
         if line:
             made.provenance.lines |= {("rules", len(made.rules) - back): line for back in (1, 2)}

@@ -26,7 +26,7 @@ from smp.model.parts import STATUSES, Clock, Transition
 from smp.statespace.coding import coding_of
 from smp.statespace.rule_space import RuleSpace, statuses_of
 from smp.statespace.space import Space, listed_space
-from smp.statespace.units.counting import stand_in
+from smp.statespace.units.counting import empty_copy
 from smp.statespace.units.fleet import Fleet, Like, bracketed
 
 MOST_TRANSITIONS = 30_000
@@ -34,28 +34,28 @@ _MOST_CLOCKS = 12  # of one kind's lives, whose subsets alone would pass that
 Slots = tuple[int, ...]
 
 
-class Stock(NamedTuple):
+class Allocation(NamedTuple):
     """Where the units of one kind are. Slots number their clocks, from 1."""
 
     working: int
     running: Slots
     spares: Slots  # the one that has stood longest first
-    mending: Slots
+    in_repair: Slots
 
 
-class Layout(NamedTuple):
+class UnitState(NamedTuple):
     """A state: each kind's stock, and the kinds that wait for each crew."""
 
-    stocks: tuple[Stock, ...]
+    allocations: tuple[Allocation, ...]
     queues: tuple[tuple[int, ...], ...]
 
     @property
     def counts(self) -> tuple[int, ...]:
-        return tuple(stock.working for stock in self.stocks)
+        return tuple(units.working for units in self.allocations)
 
 
-class Step(NamedTuple):
-    target: Layout
+class UnitEvent(NamedTuple):
+    target: UnitState
     kind: int
     key: str  # life or repair
     slot: int  # 0 for a rate
@@ -74,29 +74,33 @@ def _without(slots: Slots, old: int) -> Slots:
     return tuple(slot for slot in slots if slot != old)
 
 
-def _deployed(kind: Like, stock: Stock) -> Stock:
+def _deployed(kind: Like, units: Allocation) -> Allocation:
     """With every place filled that its working units can fill."""
-    running, spares = stock.running, stock.spares
+    running, spares = units.running, units.spares
     if kind.life.is_memoryless:
-        return stock
-    while len(running) < min(stock.working, kind.running):
+        return units
+    while len(running) < min(units.working, kind.running):
         running, spares = _with(running, spares[0] if spares else _free(running)), spares[1:]
-    while kind.has_spares_that_age and len(running + spares) < stock.working:
+    while kind.has_spares_that_age and len(running + spares) < units.working:
         spares += (_free(running + spares),)
-    return stock._replace(running=running, spares=spares)
+    return units._replace(running=running, spares=spares)
 
 
-def _changed(fleet: Fleet, layout: Layout, place: int, stock: Stock, waits: bool) -> Layout:
+def _changed(
+    fleet: Fleet, state: UnitState, place: int, units: Allocation, waits: bool
+) -> UnitState:
     """After a kind's stock has changed, and its crew has taken up what it can."""
-    stocks, queues, kind = list(layout.stocks), list(layout.queues), fleet.kinds[place]
-    stocks[place], queue = _deployed(kind, stock), queues[kind.crew] + (place,) * waits
-    busy = sum(len(s.mending) for s, k in zip(stocks, fleet.kinds) if k.crew == kind.crew)
+    allocations, queues, kind = list(state.allocations), list(state.queues), fleet.kinds[place]
+    allocations[place], queue = _deployed(kind, units), queues[kind.crew] + (place,) * waits
+    busy = sum(len(s.in_repair) for s, k in zip(allocations, fleet.kinds) if k.crew == kind.crew)
     if queue and busy < fleet.crews[kind.crew]:
-        first = stocks[queue[0]]
-        stocks[queue[0]] = first._replace(mending=_with(first.mending, _free(first.mending)))
+        first = allocations[queue[0]]
+        allocations[queue[0]] = first._replace(
+            in_repair=_with(first.in_repair, _free(first.in_repair))
+        )
         queue = queue[1:]
     queues[kind.crew] = queue
-    return Layout(tuple(stocks), tuple(queues))
+    return UnitState(tuple(allocations), tuple(queues))
 
 
 def _speeds(kind: Like, working: int) -> str:
@@ -107,24 +111,26 @@ def _speeds(kind: Like, working: int) -> str:
     return f"({running} + {f'{spares}*' * (spares > 1)}{bracketed(standby)})"
 
 
-def _steps(fleet: Fleet, layout: Layout, rests: bool) -> Iterator[Step]:
-    for place, (kind, stock) in enumerate(zip(fleet.kinds, layout.stocks)):
-        lives = [(slot, "1") for slot in stock.running]
-        lives += [(slot, kind.written.standby) for slot in stock.spares]
-        if kind.life.is_memoryless and stock.working:
-            lives = [(0, _speeds(kind, stock.working))]
+def _events(fleet: Fleet, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
+    for place, (kind, units) in enumerate(zip(fleet.kinds, state.allocations)):
+        lives = [(slot, "1") for slot in units.running]
+        lives += [(slot, kind.written.standby) for slot in units.spares]
+        if kind.life.is_memoryless and units.working:
+            lives = [(0, _speeds(kind, units.working))]
         for slot, factor in [] if rests else lives:
-            running, spares = _without(stock.running, slot), _without(stock.spares, slot)
-            after = Stock(stock.working - 1, running, spares, stock.mending)
-            target = _changed(fleet, layout, place, after, kind.repair is not None)
-            yield Step(target, place, "life", slot, factor)
-        repairs = [(slot, "1") for slot in stock.mending]
+            running, spares = _without(units.running, slot), _without(units.spares, slot)
+            after = Allocation(units.working - 1, running, spares, units.in_repair)
+            target = _changed(fleet, state, place, after, kind.repair is not None)
+            yield UnitEvent(target, place, "life", slot, factor)
+        repairs = [(slot, "1") for slot in units.in_repair]
         if repairs and kind.repair and kind.repair.is_memoryless:
             repairs = [(0, str(len(repairs)))]
         for slot, factor in repairs:
-            mending = _without(stock.mending, slot or len(stock.mending))
-            after = stock._replace(working=stock.working + 1, mending=mending)
-            yield Step(_changed(fleet, layout, place, after, False), place, "repair", slot, factor)
+            in_repair = _without(units.in_repair, slot or len(units.in_repair))
+            after = units._replace(working=units.working + 1, in_repair=in_repair)
+            yield UnitEvent(
+                _changed(fleet, state, place, after, False), place, "repair", slot, factor
+            )
 
 
 def too_many(fleet: Fleet, what: str) -> TooLargeError:
@@ -134,23 +140,23 @@ def too_many(fleet: Fleet, what: str) -> TooLargeError:
 
 def _explored(
     fleet: Fleet, is_failed: Callable[[tuple[int, ...]], bool], most_states: int
-) -> dict[Layout, list[Step]]:
+) -> dict[UnitState, list[UnitEvent]]:
     for kind in fleet.kinds:
         ages = kind.count if kind.has_spares_that_age else kind.running
         if ages > _MOST_CLOCKS and not kind.life.is_memoryless:
             raise too_many(fleet, f"a state for each set of the {ages:,} '{kind.name}' that age")
-    stocks = tuple(_deployed(kind, Stock(kind.count, (), (), ())) for kind in fleet.kinds)
-    waiting, transitions = [Layout(stocks, ((),) * len(fleet.crews))], 0
-    found: dict[Layout, list[Step]] = {waiting[0]: []}
-    for layout in waiting:
-        rests = fleet.model.rest_when_failed and is_failed(layout.counts)
-        found[layout] = steps = list(_steps(fleet, layout, rests))
-        for step in steps:
-            if step.target not in found:
-                found[step.target] = []
-                waiting.append(step.target)
+    allocations = tuple(_deployed(kind, Allocation(kind.count, (), (), ())) for kind in fleet.kinds)
+    waiting, transitions = [UnitState(allocations, ((),) * len(fleet.crews))], 0
+    found: dict[UnitState, list[UnitEvent]] = {waiting[0]: []}
+    for state in waiting:
+        rests = fleet.model.rest_when_failed and is_failed(state.counts)
+        found[state] = events = list(_events(fleet, state, rests))
+        for event in events:
+            if event.target not in found:
+                found[event.target] = []
+                waiting.append(event.target)
         # A long queue is as dear to hold as many transitions.
-        transitions += len(steps) + sum(map(len, layout.queues)) // 100
+        transitions += len(events) + sum(map(len, state.queues)) // 100
         if len(found) > most_states:
             raise too_many(fleet, f"more than {most_states:,} states")
         if transitions > MOST_TRANSITIONS:
@@ -158,28 +164,32 @@ def _explored(
     return found
 
 
-def _details(fleet: Fleet, layout: Layout) -> list[str]:
+def _details(fleet: Fleet, state: UnitState) -> list[str]:
     """What may tell a state from others with the same counts; empty text where nothing does."""
     found, at_work = [], [list[str]() for _ in fleet.crews]
-    for kind, stock in zip(fleet.kinds, layout.stocks):
-        for slots, word in ((stock.running, "on"), (stock.spares, "spare")):
+    for kind, units in zip(fleet.kinds, state.allocations):
+        for slots, word in ((units.running, "on"), (units.spares, "spare")):
             found.append(f"{kind.name} {'+'.join(map(str, slots))} {word}" * bool(slots))
         is_numbered = kind.repair and not kind.repair.is_memoryless
         is_numbered = is_numbered and min(kind.count, fleet.crews[kind.crew]) > 1
-        at_work[kind.crew] += [kind.name + f" {slot}" * bool(is_numbered) for slot in stock.mending]
-    for mending, queue in zip(at_work, layout.queues):
+        at_work[kind.crew] += [
+            kind.name + f" {slot}" * bool(is_numbered) for slot in units.in_repair
+        ]
+    for in_repair, queue in zip(at_work, state.queues):
         waiting = "".join(f", then {fleet.kinds[kind].name}" for kind in queue)
-        found.append(f"mending {' and '.join(mending) or 'none'}{waiting}" * bool(mending or queue))
+        found.append(
+            f"mending {' and '.join(in_repair) or 'none'}{waiting}" * bool(in_repair or queue)
+        )
     return found
 
 
-def _names(fleet: Fleet, layouts: list[Layout], plain: list[str]) -> dict[Layout, str]:
-    alike: dict[str, list[Layout]] = defaultdict(list)
-    for layout, name in zip(layouts, plain):
-        alike[name].append(layout)
+def _names(fleet: Fleet, states: list[UnitState], plain: list[str]) -> dict[UnitState, str]:
+    alike: dict[str, list[UnitState]] = defaultdict(list)
+    for state, name in zip(states, plain):
+        alike[name].append(state)
     names = {}
     for name, group in alike.items():
-        rows = [_details(fleet, layout) for layout in group]
+        rows = [_details(fleet, state) for state in group]
         telling: list[int] = []
         for column in range(len(rows[0])):
             told = [
@@ -187,23 +197,23 @@ def _names(fleet: Fleet, layouts: list[Layout], plain: list[str]) -> dict[Layout
                 for cs in (telling, [*telling, column])
             ]
             telling += [column] * (told[1] > told[0])
-        for layout, row in zip(group, rows):
+        for state, row in zip(group, rows):
             words = "; ".join(filter(None, (row[column] for column in telling)))
-            names[layout] = f"{name} ({words})" if words else name
+            names[state] = f"{name} ({words})" if words else name
     return names
 
 
 def _add_clocks(
-    fleet: Fleet, made: Model, found: dict[Layout, list[Step]]
+    fleet: Fleet, made: Model, found: dict[UnitState, list[UnitEvent]]
 ) -> dict[tuple[str, int, int], str]:
     """Name each (life or repair, kind, slot). At one instant repairs end first, kind by kind."""
-    used = {(s.key, s.kind, s.slot) for steps in found.values() for s in steps if s.slot}
+    used = {(s.key, s.kind, s.slot) for events in found.values() for s in events if s.slot}
     paused = {
         ("life", place, slot)
-        for layout, steps in found.items()
-        if not any(step.key == "life" for step in steps)
-        for place, stock in enumerate(layout.stocks)
-        for slot in stock.running + stock.spares
+        for state, events in found.items()
+        if not any(event.key == "life" for event in events)
+        for place, units in enumerate(state.allocations)
+        for slot in units.running + units.spares
     }
     order, names = sorted(used, key=lambda own: (own[0] == "life", own[1:])), {}
     spans = {own: getattr(fleet.kinds[own[1]], own[0]) for own in order}
@@ -252,27 +262,27 @@ def expanded(fleet: Fleet, counted: Model, most_states: int) -> UnitSpace:
         return STATUSES[space_of([counts]).status[0]] == "failed"
 
     found = _explored(fleet, is_failed, most_states)
-    counts, made = space_of([layout.counts for layout in found]), stand_in(fleet.model)
+    counts, made = space_of([state.counts for state in found]), empty_copy(fleet.model)
     names, clocks = _names(fleet, list(found), counts.names), _add_clocks(fleet, made, found)
     tags = {tag: counts.states_in([tag], fleet.scope) for tag in counted.tags}
-    for state, (layout, steps) in enumerate(found.items()):
-        own = [tag for tag, chosen in tags.items() if chosen[state]]
-        made.add_state(names[layout], STATUSES[counts.status[state]], tags=own)
-        for step in steps:
-            kind = fleet.kinds[step.kind]
+    for number, (state, events) in enumerate(found.items()):
+        own = [tag for tag, chosen in tags.items() if chosen[number]]
+        made.add_state(names[state], STATUSES[counts.status[number]], tags=own)
+        for event in events:
+            kind = fleet.kinds[event.kind]
             transition = Transition(
-                source=names[layout],
-                target=names[step.target],
-                tags=(kind.name,) * (step.key == "life"),
+                source=names[state],
+                target=names[event.target],
+                tags=(kind.name,) * (event.key == "life"),
             )
-            if step.slot:
-                speed = None if step.factor == "1" else step.factor
+            if event.slot:
+                speed = None if event.factor == "1" else event.factor
                 transition = replace(
-                    transition, clock=clocks[step.key, step.kind, step.slot], speed=speed
+                    transition, clock=clocks[event.key, event.kind, event.slot], speed=speed
                 )
             else:
-                transition = replace(transition, rate=getattr(kind, step.key).rate(step.factor))
-            if line := made.provenance.lines.get(("units", kind.name, step.key)):
+                transition = replace(transition, rate=getattr(kind, event.key).rate(event.factor))
+            if line := made.provenance.lines.get(("units", kind.name, event.key)):
                 made.provenance.lines["transitions", len(made.transitions)] = line
             made.transitions.append(transition)
     return UnitSpace(**vars(listed_space(made)), counts=counts)
