@@ -58,12 +58,10 @@ def _protect_distributions(text: str) -> str:
 
 
 def _tidied(text: str, tab: int) -> str:
+    """The text without a word processor's marks: odd spaces, tabs, bullets and curly quotes."""
     text = re.sub("[\xa0\u202f\u2007]", " ", text)
-    text = (
-        re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(tab), text)
-        if "\t" in text
-        else text
-    )
+    if "\t" in text:
+        text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(tab), text)
     text = re.sub(r"(?m)^( *)[-–−•][ \t]", r"\1- ", text)
     text = re.sub(r"“[^“”\n\"]{0,500}”", lambda quoted: quoted[0].translate(_HIDE), text)
     if text.lstrip().startswith("{"):
@@ -83,9 +81,8 @@ def read_document(text: str, file: str) -> Item:
         except (yaml.YAMLError, UnicodeError):
             strange = re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ufffe\uffff]", text)
             line = text.count("\n", 0, strange.start()) + 1 if strange else None
-            errors.append(
-                ErrorMessage("there is a control character here; retype this line", file, line)
-            )
+            message = "there is a control character here; retype this line"
+            errors.append(ErrorMessage(message, file, line))
     raise ModelError(errors[0])
 
 
@@ -102,9 +99,7 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str, file: str) -> ErrorMes
     elif unclosed:
         remedy = "check its brackets, quotes and commas; text with { } [ ] or ': ' needs quotes"
     else:
-        remedy = (
-            "check the indentation, and put quotes round text that holds ': ' or starts with a sign"
-        )
+        remedy = "check the indentation, and quote text that holds ': ' or starts with a sign"
     line = min(mark.line, text.count("\n")) + 1 if mark else None
     return ErrorMessage(f"this is not valid YAML or JSON ({problem}); {remedy}", file, line)
 
@@ -131,13 +126,9 @@ class _Builder:
     def item(self, event: Any, depth: int) -> Item:
         line, self.items = event.start_mark.line + 1, self.items + 1
         if depth > MOST_NESTING:
-            raise self.refuse(
-                event, f"this is nested more than {MOST_NESTING} deep; no model needs that"
-            )
+            raise self.refuse(event, f"this is nested more than {MOST_NESTING} deep; flatten it")
         if self.items > MOST_ITEMS:
-            raise self.refuse(
-                event, f"a file may have {MOST_ITEMS:,} items; write this model as rules"
-            )
+            raise self.refuse(event, f"a file may have {MOST_ITEMS:,} items; use rules instead")
         if isinstance(event, yaml.AliasEvent):
             return self.alias(event)
         if event.tag not in (None, "!") and not re.fullmatch(r"tag:yaml.org,2002:\w+", event.tag):
@@ -160,15 +151,10 @@ class _Builder:
 
     def alias(self, event: Any) -> Item:
         if event.anchor not in self.anchors:
-            raise self.refuse(
-                event, f"*{event.anchor} refers to no anchor; put quotes round it if it is text"
-            )
+            raise self.refuse(event, f"*{event.anchor} refers to no anchor; quote it if it is text")
         item = self.anchors[event.anchor]
         self.repeated += item.size
         if self.repeated > MOST_REPEATED_ITEMS:
-            message = (
-                f"aliases repeat more than {MOST_REPEATED_ITEMS:,} items; use parameters or "
-                "rules instead"
-            )
-            raise self.refuse(event, message)
+            message = f"aliases repeat more than {MOST_REPEATED_ITEMS:,} items"
+            raise self.refuse(event, f"{message}; use parameters or rules instead")
         return item

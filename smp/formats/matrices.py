@@ -23,23 +23,23 @@ def _names(labels: Iterable[object]) -> list[str]:
 
 def _is_numbered(names: list[str]) -> bool:
     """Whether labels are just those that pandas gives when it has been given none."""
-    return names == [str(place) for place in range(len(names))]
+    return names == [str(index) for index in range(len(names))]
 
 
 def _in_order(frame: Any, names: list[str]) -> Any:
     """A DataFrame's values with the rows and the columns in the order of these states."""
-    places = []
+    orders = []
     for side, labels in (("rows", _names(frame.index)), ("columns", _names(frame.columns))):
         if sorted(labels) == sorted(names):
-            place = {label: number for number, label in enumerate(labels)}
-            places.append([place[name] for name in names])
+            index_of = {label: number for number, label in enumerate(labels)}
+            orders.append([index_of[name] for name in names])
         elif not _is_numbered(labels) or len(labels) != len(names):
             raise ModelError(
                 f"the table's {side} are labelled {listing(labels)}, but the states are "
                 f"{listing(names)}; use the same names, each once"
             )
-    # A side without labels runs as the other does.
-    return frame.iloc[places[0], places[-1]].to_numpy() if places else frame.to_numpy()
+    # An unlabelled axis is taken to be in the order of the other axis.
+    return frame.iloc[orders[0], orders[-1]].to_numpy() if orders else frame.to_numpy()
 
 
 def _named_statuses(matrix: Any, statuses: Any) -> list[tuple[object, str]]:
@@ -102,50 +102,37 @@ def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> M
     model, names, table = _with_states(matrix, statuses, name)
     totals = sums_by(table.row, table.data, len(names))
     for state in np.flatnonzero((totals != 0) & (np.abs(totals - 1) > SHARE_ROUNDING)):
-        raise ModelError(
-            f"the row of state '{names[state]}' sums to {totals[state]:.10g}; make it sum to 1"
-        )
+        row = f"the row of state '{names[state]}'"
+        raise ModelError(f"{row} sums to {totals[state]:.10g}; make it sum to 1")
     distributions = _by_transition(holding, names)
-    for source, target, share in zip(table.row.tolist(), table.col.tolist(), table.data):
-        if share:
-            distribution = _holding(distributions, source, target, names)
-            model.add_transition(
-                names[source], names[target], probability=share, holding=distribution
-            )
+    for source, target, chance in zip(table.row.tolist(), table.col.tolist(), table.data):
+        if chance:
+            time = _holding(distributions, source, target, names)
+            model.add_transition(names[source], names[target], probability=chance, holding=time)
     return model
 
 
 def _by_transition(holding: Any, names: list[str]) -> Any:
-    """Holding distributions with any labels turned into places. Numbers are places unless they are
-    names.
+    """The holding distributions, with state names replaced by indices.
+
+    A number is an index, unless it is the name of a state.
     """
     if hasattr(holding, "columns"):
-        table = _in_order(holding, names)
-        return [
-            [None if distribution != distribution else distribution for distribution in row]
-            for row in table.tolist()
-        ]
+        rows = _in_order(holding, names).tolist()
+        return [[None if cell != cell else cell for cell in row] for row in rows]  # NaN is empty
     if not hasattr(holding, "items"):
         return plain_data(holding)
-    given = {
-        key if isinstance(key, tuple) else (key,): distribution
-        for key, distribution in holding.items()
-    }
-    place = {name: number for number, name in enumerate(names)}
-    if not all(end in place for key in given for end in _names(key)):
-        place = {str(number): number for number in range(len(names))} | place
+    given = {key if isinstance(key, tuple) else (key,): cell for key, cell in holding.items()}
+    index_of = {name: number for number, name in enumerate(names)}
+    if not all(end in index_of for key in given for end in _names(key)):
+        index_of = {str(number): number for number in range(len(names))} | index_of
         if all(isinstance(end, Integral) for key in given for end in key):
             return given
-    return {
-        tuple(place.get(end) for end in _names(key)): distribution
-        for key, distribution in given.items()
-    }
+    return {tuple(map(index_of.get, _names(key))): cell for key, cell in given.items()}
 
 
 def _holding(holding: Any, source: int, target: int, names: list[str]) -> Any:
-    """A transition's distribution: from a map by state or by pair, or a list by row or by row and
-    column.
-    """
+    """A transition's holding distribution, from a map by state or by pair, a list or a matrix."""
     distribution = holding
     if isinstance(holding, Mapping):
         distribution = holding.get((source, target), holding.get((source,)))

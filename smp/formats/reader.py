@@ -36,7 +36,7 @@ def read_model(text: str, file: str) -> Model:
 
 
 def checked(model: Model, reading_errors: list[ErrorMessage]) -> Model:
-    """Raise the errors met in reading together with those of the model, if there are any."""
+    """Return the model, or raise the errors from reading it together with its other errors."""
     # What could not be read leaves gaps, which would only be reported a second time.
     lines = {error.line for error in reading_errors}
     later = [e for e in all_errors(model, has_gaps=bool(lines)) if e.line not in lines]

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterable
+
 from smp.errors import ErrorMessage, ModelError, NotWholeError
+from smp.expressions import evaluation
+from smp.expressions.syntax import parse
 from smp.model.model import Model
 from smp.model.parts import Path
 
@@ -23,6 +27,11 @@ def error_message(model: Model, path: Path, message: str) -> ErrorMessage:
     while path and path not in lines:
         path = path[:-1]
     return ErrorMessage(message, model.provenance.file, lines.get(path))
+
+
+def located(model: Model, messages: Iterable[tuple[Path, str]]) -> list[str]:
+    """Messages as text, each after its file and line."""
+    return [str(error_message(model, path, message)) for path, message in messages]
 
 
 def subject(model: Model, path: Path) -> str:
@@ -61,6 +70,11 @@ class ErrorList:
         """A `with` block whose ModelError is recorded against `path` and not raised."""
         self._path = path
         return self
+
+    def check(self, text: str, names: Collection[str], *path: str | int) -> None:
+        """Record an error if the expression at `path` is malformed or uses other names."""
+        with self.at(*path):
+            evaluation.check(parse(text), names)
 
     def __enter__(self) -> None:
         return None

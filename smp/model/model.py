@@ -232,9 +232,8 @@ class Model:
         if not name:
             raise ModelError(f"a {kind} needs a name")
         if kind in ("parameter", "variable") and not is_identifier(name):
-            raise ModelError(
-                f"{excerpt(name)} cannot name a {kind}; use letters, digits and _, a letter first"
-            )
+            remedy = "use letters, digits and _, a letter first"
+            raise ModelError(f"{excerpt(name)} cannot name a {kind}; {remedy}")
         return name
 
     def add_parameter(self, name: str, value: float | str) -> None:
@@ -308,9 +307,8 @@ class Model:
         """
         name = self._new("clock", name, self.clocks)
         if (time is None) == (every is None):
-            raise ModelError(
-                f"clock '{name}' needs either 'time' (a distribution) or 'every' (an interval)"
-            )
+            choice = "either 'time' (a distribution) or 'every' (an interval)"
+            raise ModelError(f"clock '{name}' needs {choice}")
         if resume not in (True, False):
             raise ModelError(f"clock '{name}': 'resume' must be true or false")
         every, text = _optional(every), as_text("" if time is None else time)
@@ -358,14 +356,13 @@ class Model:
         """
         name, status = self._new("state", name, self.states), str(status).strip().lower()
         if status not in STATUSES:
-            raise ModelError(
-                f"state '{name}' has the status {excerpt(status)}; {nearest(status, STATUSES)}"
-            )
+            hint = nearest(status, STATUSES)
+            raise ModelError(f"state '{name}' has the status {excerpt(status)}; {hint}")
         position = plain_data(position, flat=True)
         if position is not None and len(position) != 2:
             raise ModelError(f"the position of state '{name}' must be [x, y]")
-        place = None if position is None else (float(position[0]), float(position[1]))
-        self.states[name] = State(name, status, _names(tags), _label(label), place)
+        point = None if position is None else (float(position[0]), float(position[1]))
+        self.states[name] = State(name, status, _names(tags), _label(label), point)
 
     def add_transition(
         self,
@@ -592,7 +589,8 @@ class Model:
         >>> model = smp.Model(failed="working(pump) < 1")
         >>> model.add_crew("shop", 1)
         >>> life, repair = "exponential(rate=1)", "exponential(rate=2)"
-        >>> model.add_unit("pump", life, repair, count=2, crew="shop") >>> round(smp.solve(model).availability, 6) 0.8
+        >>> model.add_unit("pump", life, repair, count=2, crew="shop") >>>
+        round(smp.solve(model).availability, 6) 0.8
         """
         self.crews[self._new("crew", name, self.crews)] = _text(size)
 
@@ -809,17 +807,17 @@ def groups_of(model: Model) -> dict[tuple[str, str | None], list[int]]:
         groups.setdefault((transition.source, transition.action), []).append(index)
     choosing = {state for state, action in groups if action is not None}
     shared = {state: groups.pop((state, None), []) for state in choosing}
-    return {
-        key: sorted(own + shared[key[0]]) if key[0] in shared else own
-        for key, own in groups.items()
-    }
+    for (state, _), members in groups.items():
+        if state in shared:
+            members[:] = sorted(members + shared[state])
+    return groups
 
 
 def conditions_of(model: Model) -> dict[Path, str]:
     """The conditions under which a model of rules or units is failed, down or tagged."""
-    found: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
-    found |= {("tags", tag): text for tag, text in model.tags.items()}
-    return {path: text for path, text in found.items() if text is not None}
+    conditions: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
+    conditions |= {("tags", tag): text for tag, text in model.tags.items()}
+    return {path: text for path, text in conditions.items() if text is not None}
 
 
 def as_written(model: Model) -> Model:

@@ -1,4 +1,4 @@
-"""What a model says of how well its parameters are known."""
+"""The distributions and correlations of uncertain parameters: their checks, and their matrix."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from smp.expressions.syntax import excerpt, parse
 from smp.model.error_messages import ErrorList
 from smp.model.model import Model, plain_value
 
-_ROUNDED = 1e-6  # how negative an eigenvalue may be, where correlations were typed short
+_ROUNDED = 1e-6  # how negative an eigenvalue may be, since typed correlations are rounded
 
 
 def correlation_matrix(model: Model, names: Sequence[str]) -> Floats:
@@ -33,9 +33,7 @@ def check_uncertain(model: Model, errors: ErrorList) -> None:
                 raise ModelError(f"there is no such parameter; {nearest(name, model.parameters)}")
             check_distribution(parse(distribution), model.parameters)
             if clocks_read(distribution):
-                raise ModelError(
-                    "a parameter's distribution cannot read last(...); give a plain distribution"
-                )
+                raise ModelError("a parameter's distribution cannot read last(...); remove it")
     before = len(errors.found)
     for one, others in model.correlations.items():
         for other, value in others.items():
@@ -53,8 +51,9 @@ def _check_pair(model: Model, one: str, other: str, value: float | str) -> None:
         if name not in model.uncertain:
             raise ModelError(f"'{name}' has no distribution; give it one under 'uncertain:'")
     if one in model.correlations.get(other, ()):
-        raise ModelError(
-            f"give the correlation of '{one}' and '{other}' once, and none with itself"
-        )
+        remedy = "and none of a parameter with itself"
+        raise ModelError(f"give the correlation of '{one}' and '{other}' once, {remedy}")
     if isinstance(number := plain_value(value), str) or abs(number) > 1:
-        raise ModelError(f"it is {excerpt(value)} with '{other}'; give a number from -1 to 1")
+        raise ModelError(
+            f"the value is {excerpt(value)} with '{other}'; give a number from -1 to 1"
+        )

@@ -1,4 +1,4 @@
-"""ErrorList that a model has whatever the values of its parameters."""
+"""The errors that a model has whatever the values of its parameters."""
 
 from __future__ import annotations
 
@@ -10,14 +10,8 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, parse, state_test
 from smp.model.error_messages import ErrorList
 from smp.model.keys import Value
-from smp.model.model import (
-    Model,
-    conditions_of,
-    evaluation_order,
-    groups_of,
-    initial_shares,
-)
-from smp.model.parts import BUILT_IN_MEASURES, OPEN, UNIT, Clock, Event, Unit
+from smp.model.model import Model, conditions_of, evaluation_order, groups_of, initial_shares
+from smp.model.parts import BUILT_IN_MEASURES, CLOCK, OPEN, UNIT, Clock, ClockKind, Event, Unit
 from smp.model.rewards import reward_of
 from smp.model.uncertain import check_uncertain
 
@@ -40,13 +34,17 @@ _QUERIES = {
 COUNTS = ("working", "busy")  # what a model of units has in place of variables
 
 
+def count_functions(model: Model) -> tuple[str, ...]:
+    """The functions that count units, if the model has units."""
+    return COUNTS if model.units else ()
+
+
 def validate(model: Model, errors: ErrorList) -> None:
-    """Note every such error in `errors`."""
+    """Record all such errors in `errors`."""
     _definitions(model, errors)
     check_uncertain(model, errors)
     if model.step is not None:
-        with errors.at("step"):
-            evaluation.check(parse(as_text(model.step)), model.parameters)
+        errors.check(as_text(model.step), model.parameters, "step")
     for name, clock in model.clocks.items():
         _clock(model, name, clock, errors)
     if model.units or model.crews or model.rest_when_failed:
@@ -80,7 +78,7 @@ def _definitions(model: Model, errors: ErrorList) -> None:
             evaluation_order(model.measures)
 
 
-def _known(kind: str, name: str, known: Collection[str]) -> None:
+def check_known(kind: str, name: str, known: Collection[str]) -> None:
     if name not in known:
         raise ModelError(f"there is no {kind} '{name}'; {nearest(name, known)}")
 
@@ -88,21 +86,19 @@ def _known(kind: str, name: str, known: Collection[str]) -> None:
 def _distribution(model: Model, text: str, names: Collection[str]) -> None:
     check_distribution(parse(text), names)
     for read in clocks_read(text):
-        _known("clock", read, model.clocks)
+        check_known("clock", read, model.clocks)
 
 
 def _clock(model: Model, name: str, clock: Clock, errors: ErrorList) -> None:
-    if clock.every is None:
+    if clock.kind is ClockKind.DELAY:
         with errors.at("clocks", name, "time"):
             _distribution(model, clock.distribution, model.parameters)
-    for key, text in (("every", clock.every), ("first", clock.first), ("age", clock.age)):
-        if text is not None:
+    for key in (key.name for key in CLOCK.holding(Value.EXPRESSION)):
+        if (text := getattr(clock, key)) is not None:
             with errors.at("clocks", name, key):
                 evaluation.check(parse(text), model.parameters)
                 if key == "first" and clock.every is None:
-                    raise ModelError(
-                        "'first' goes with 'every'; give a distribution's clock an 'age'"
-                    )
+                    raise ModelError("'first' goes with 'every'; give any other clock an 'age'")
                 if key == "age" and clock.every is not None:
                     raise ModelError("a clock with 'every' takes 'first' in place of 'age'")
     if clock.resume and clock.runs_everywhere:
@@ -123,7 +119,7 @@ def _reading_ages(model: Model, text: str, names: Collection[str]) -> None:
     for call in node.calls("age"):
         if len(call.parts) != 1:
             raise ModelError("age(...) takes one clock")
-        _known("clock", call.parts[0].text, model.clocks)
+        check_known("clock", call.parts[0].text, model.clocks)
 
 
 def _ageing(
@@ -132,42 +128,41 @@ def _ageing(
     if event.speed is not None:
         with errors.at(*path, "speed"):
             if event.clock is None:
-                raise ModelError(
-                    "'speed' belongs to a clock; scale the rate or the distribution instead"
-                )
+                raise ModelError("'speed' belongs to a clock; scale the rate or holding time")
             evaluation.check(parse(event.speed), names)
     for name, text in event.ages:
         with errors.at(*path, "age"):
-            _known("clock", name, model.clocks)
+            check_known("clock", name, model.clocks)
             _reading_ages(model, text, names)
     if event.clock in model.clocks and model.clocks[event.clock].is_stopwatch:
         with errors.at(*path, "clock"):
-            raise ModelError(
-                f"stopwatch '{event.clock}' never fires; read it with age({event.clock}) in a rate"
-            )
+            remedy = f"read it with age({event.clock}) in a rate"
+            raise ModelError(f"stopwatch '{event.clock}' never fires; {remedy}")
 
 
 def check_measure(model: Model, measure: Node) -> None:
     """Refuse a measure that names what the model does not have."""
     names = [*model.parameters, *model.measures, *BUILT_IN_MEASURES]
-    evaluation.check(measure, names, QUANTITIES + COUNTS * bool(model.units))
+    evaluation.check(measure, names, QUANTITIES + count_functions(model))
     _counts(model, measure)
     for call in measure.calls(*QUANTITIES):
         if call.text in _QUERIES:
             _query(model, call, names)
         elif call.text == "frequency" and model.units:
             for part in call.parts:
-                _known("kind of unit", part.text, model.units)
+                check_known("kind of unit", part.text, model.units)
         elif call.text == "frequency":
             tags = [tag for event in model.events for tag in event.tags]
             for part in call.parts:
-                _known("clock or transition tag", part.text, dict.fromkeys([*model.clocks, *tags]))
+                check_known(
+                    "clock or transition tag", part.text, dict.fromkeys([*model.clocks, *tags])
+                )
         elif call.text == "mean":
             if not (model.variables or model.units):
                 raise ModelError("mean(...) averages the variables of a rule model; use fraction")
             if call.labels != ("",):
                 raise ModelError("mean(...) takes one expression of the variables")
-            counts = COUNTS * bool(model.units)
+            counts = count_functions(model)
             evaluation.check(call.parts[0], [*model.parameters, *model.variables], counts)
         else:
             _interval(model, call)
@@ -178,14 +173,11 @@ def check_states(model: Model, names: Iterable[str]) -> None:
     known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
     for name in names:
         if name not in known and (model.variables or model.units) and is_condition(name):
-            condition, variables = (
-                state_test(name),
-                [*model.variables, *model.units],
-            )
-            evaluation.check(condition, [*model.parameters, *variables], COUNTS * bool(model.units))
+            condition, words = state_test(name), [*model.parameters, *model.variables, *model.units]
+            evaluation.check(condition, words, count_functions(model))
             _counts(model, condition)
         else:
-            _known("state or state tag", name, known)
+            check_known("state or state tag", name, known)
 
 
 def _query(model: Model, call: Node, names: Collection[str]) -> None:
@@ -202,7 +194,7 @@ def _query(model: Model, call: Node, names: Collection[str]) -> None:
     check_states(model, states)
     for label, part in zip(call.labels, call.parts):
         if call.text == "total" and not label:
-            evaluation.check(part, names, QUANTITIES + COUNTS * bool(model.units))
+            evaluation.check(part, names, QUANTITIES + count_functions(model))
             reward_of(model, part, {}, lambda *_: 0.5)  # so that both sides of an `if` count
         elif part.kind != "text" and label not in ("before", "until"):
             evaluation.check(part, model.parameters)
@@ -224,7 +216,7 @@ def _interval(model: Model, call: Node) -> None:
         check = check_distribution if starts_at_random(options["start"]) else evaluation.check
         check(options["start"], model.parameters)
     for clock in options["suspend"].parts if "suspend" in options else ():
-        _known("clock", clock.text, model.clocks)
+        check_known("clock", clock.text, model.clocks)
 
 
 def _listed_form(model: Model, errors: ErrorList) -> None:
@@ -236,22 +228,15 @@ def _listed_form(model: Model, errors: ErrorList) -> None:
     for key in ("failed", "down", "tags"):
         if getattr(model, key):
             errors.add((key,), f"'{key}:' belongs to rule models; give it on each state instead")
-    for name, share in initial_shares(model).items():
+    for name, probability in initial_shares(model).items():
         with errors.at("initial"):
-            _known("state", name, model.states)
-            evaluation.check(parse(share), model.parameters)
+            check_known("state", name, model.states)
+            evaluation.check(parse(probability), model.parameters)
     for members in groups_of(model).values():
         transitions = [model.transitions[index] for index in members]
-        is_held = [
-            transition.holding or (transition.is_kernel and model.step is None)
-            for transition in transitions
-        ]
-        odd = [
-            k
-            for k, transition in zip(members, transitions)
-            if transition.is_kernel != transitions[0].is_kernel
-        ]
-        for index in odd if any(is_held) else ():
+        has_kernel = any(t.holding or (t.is_kernel and model.step is None) for t in transitions)
+        odd = [k for k, t in zip(members, transitions) if t.is_kernel != transitions[0].is_kernel]
+        for index in odd if has_kernel else ():
             errors.add(
                 ("transitions", index),
                 f"state '{transitions[0].source}' mixes the kernel form (probability, holding) "
@@ -261,15 +246,13 @@ def _listed_form(model: Model, errors: ErrorList) -> None:
     for index, transition in enumerate(model.transitions):
         for key, name in (("from", transition.source), ("to", transition.target)):
             with errors.at("transitions", index, key):
-                _known("state", name, model.states)
+                check_known("state", name, model.states)
 
 
 def _rule_form(model: Model, errors: ErrorList) -> None:
     if model.states or model.transitions:
-        errors.add(
-            ("variables",),
-            "a model has either states and transitions, or variables and rules; keep one",
-        )
+        message = "a model has either states and transitions, or variables and rules; keep one"
+        errors.add(("variables",), message)
     if not model.variables:
         errors.add(("rules",), "rules need variables; declare them under 'variables:'")
         return
@@ -285,14 +268,12 @@ def _rule_form(model: Model, errors: ErrorList) -> None:
             for text in (variable.min, variable.max, variable.initial or "0"):
                 evaluation.check(parse(text), model.parameters)
     for path, condition in conditions_of(model).items():
-        with errors.at(*path):
-            evaluation.check(parse(condition), names)
+        errors.check(condition, names, *path)
     for index, rule in enumerate(model.rules):
-        with errors.at("rules", index, "when"):
-            evaluation.check(parse(rule.when or "1"), names)
+        errors.check(rule.when or "1", names, "rules", index, "when")
         for name, text in rule.updates:
             with errors.at("rules", index, "set"):
-                _known("variable", name, model.variables)
+                check_known("variable", name, model.variables)
                 evaluation.check(parse(text), names)
         if rule.is_kernel and model.step is None:
             remedy = "for a discrete-time chain, add 'step: 1' at the top level"
@@ -301,12 +282,10 @@ def _rule_form(model: Model, errors: ErrorList) -> None:
 
 def _counts(model: Model, node: Node) -> None:
     for call in node.calls(*COUNTS):
-        kind, known = (
-            ("crew", model.crews) if call.text == "busy" else ("kind of unit", model.units)
-        )
+        kind = "crew" if call.text == "busy" else "kind of unit"
         if len(call.parts) != 1:
             raise ModelError(f"{call.text}(...) takes one {kind}; add several up with +")
-        _known(kind, call.parts[0].text, known)
+        check_known(kind, call.parts[0].text, model.crews if call.text == "busy" else model.units)
 
 
 def _unit_form(model: Model, errors: ErrorList) -> None:
@@ -328,13 +307,13 @@ def _unit_form(model: Model, errors: ErrorList) -> None:
         errors.add(("rest_when_failed",), "'rest_when_failed' must be true or false")
     for path, condition in conditions_of(model).items():
         with errors.at(*path):
-            for name in set(parse(condition).names()) & set(model.units) - set(model.parameters):
-                raise ModelError(f"write working({name}) for the number of them that work")
+            for name in parse(condition).names():
+                if name in model.units and name not in model.parameters:
+                    raise ModelError(f"write working({name}) for the number of them that work")
             evaluation.check(parse(condition), model.parameters, COUNTS)
             _counts(model, parse(condition))
     for name, size in model.crews.items():
-        with errors.at("crews", name):
-            evaluation.check(parse(size), model.parameters)
+        errors.check(size, model.parameters, "crews", name)
     for name, unit in model.units.items():
         _unit(model, name, unit, errors)
 
@@ -344,32 +323,27 @@ def _unit(model: Model, name: str, unit: Unit, errors: ErrorList) -> None:
         with errors.at("units", name, key):
             check_distribution(parse(distribution), model.parameters)
             if clocks_read(distribution):
-                raise ModelError(
-                    "last(...) reads a clock, and units have none; give a plain distribution"
-                )
+                raise ModelError("last(...) reads a clock, and units have none; remove it")
     for key in (key.name for key in UNIT.holding(Value.EXPRESSION)):
-        with errors.at("units", name, key):
-            evaluation.check(parse(getattr(unit, key) or "1"), model.parameters)
+        errors.check(getattr(unit, key) or "1", model.parameters, "units", name, key)
     if unit.crew is not None:
         with errors.at("units", name, "crew"):
             if not model.crews:
                 raise ModelError(f"there is no crew '{unit.crew}'; add 'crews: {{{unit.crew}: 1}}'")
-            _known("crew", unit.crew, model.crews)
+            check_known("crew", unit.crew, model.crews)
             if unit.repair is None:
-                raise ModelError(
-                    "it has a crew but no 'repair'; give that distribution, or remove the crew"
-                )
+                raise ModelError("it has a crew but no 'repair'; add a repair time, or drop 'crew'")
 
 
 def _event(
     model: Model, event: Event, path: tuple[str, int], names: Collection[str], errors: ErrorList
 ) -> None:
-    forms = [key for key in ("rate", "clock", "holding") if getattr(event, key) is not None]
+    triggers = [key for key in ("rate", "clock", "holding") if getattr(event, key) is not None]
     if event.action == "":
         errors.add((*path, "action"), "an action needs a name; give one, or remove the key")
-    if len(forms) > 1:
+    if len(triggers) > 1:
         with errors.at(*path):
-            raise ModelError(f"it has both {forms[0]} and {forms[1]}; keep one")
+            raise ModelError(f"it has both {triggers[0]} and {triggers[1]}; keep one")
     for key, text in (("rate", event.rate), ("probability", event.probability)):
         if text is not None:
             with errors.at(*path, key):
@@ -380,7 +354,7 @@ def _event(
     if event.clock is not None and event.clock not in model.clocks:
         with errors.at(*path, "clock"):
             if "(" not in event.clock:
-                _known("clock", event.clock, model.clocks)
+                check_known("clock", event.clock, model.clocks)
             _distribution(model, event.clock, names)
             if event.probability is not None:
                 raise ModelError(
@@ -392,4 +366,4 @@ def _event(
                 )
     for name in event.restart:
         with errors.at(*path, "restart"):
-            _known("clock", name, model.clocks)
+            check_known("clock", name, model.clocks)

@@ -1,4 +1,4 @@
-"""Warnings about a model that is sound: what cannot be reached or left, and what is unused."""
+"""Warnings about the graph of a valid model: unreachable states, dead ends and unused parts."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from smp.arrays import among
 from smp.errors import listing
 from smp.expressions.syntax import parse
-from smp.model.error_messages import error_message
+from smp.model.error_messages import located
 from smp.model.model import Model, as_written, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
@@ -23,7 +23,7 @@ _MOST_LOOKED_AT = 1000  # states, of which only the first few are named
 
 
 def warnings_about(chain: System) -> list[str]:
-    """Likely warnings, unreachable states, dead ends, and unused clocks and parameters."""
+    """All warnings about a model, including unreachable states, dead ends and unused parts."""
     written = as_written(chain.model)
     # The states of units are not the author's, and the first actions need not reach them all.
     if isinstance(chain, Unlisted) or written.units or actions_of(written):
@@ -32,70 +32,57 @@ def warnings_about(chain: System) -> list[str]:
 
 
 def unbounded(model: Model, measures: Mapping[str, float]) -> list[str]:
-    """Warnings of the measures that are undefined, and of totals that diverge."""
-    found = []
+    """Warnings about measures that are undefined, and about totals that diverge."""
+    warnings = []
     for name, text in model.measures.items():
         value, totals = measures.get(name, 0.0), parse(text).calls("total")
         if totals and not math.isfinite(value):
             ending = "it is undefined" if math.isnan(value) else f"it is {value:g}"
-            found.append(
-                f"measure '{name}' diverges, so {ending}: a total goes on accruing for ever. A "
+            warnings.append(
+                f"measure '{name}' diverges, so {ending}: a total accumulates for ever. A "
                 "horizon, a discount, or an 'until' that is sure to come would end it"
             )
         elif math.isnan(value):
-            found.append(f"measure '{name}' is undefined here: {text} is not a number")
-    return found
+            warnings.append(f"measure '{name}' is undefined here: {text} is not a number")
+    return warnings
 
 
 def _warnings(graph: Graph) -> list[str]:
     space, model = graph.space, graph.space.model
     entered, left = among(graph.target, graph.size), among(graph.source, graph.size)
     entered[graph.starts] = True
-    found: list[tuple[Path, str]] = []
+    warnings: list[tuple[Path, str]] = []
+    unreached = ~entered & (np.arange(graph.size) < space.count)
     for states, complaint in (
-        (
-            ~entered & (np.arange(graph.size) < space.count),
-            "cannot be reached from the initial state at these values",
-        ),
+        (unreached, "cannot be reached from the initial state at these values"),
         (entered & ~left, "is a dead end, which the process never leaves"),
     ):
         chosen = np.unique(graph.owner[states][:_MOST_LOOKED_AT])
         if len(chosen) > 5:
             names = listing((space.name(state) for state in chosen[:7]), 6)
-            found.append((("states",), f"each of the states {names} {complaint}"))
+            warnings.append((("states",), f"each of the states {names} {complaint}"))
         else:
-            found += [
-                (("states", name), f"state '{name}' {complaint}")
-                for name in map(space.name, chosen)
-            ]
+            for name in map(space.name, chosen):
+                warnings.append((("states", name), f"state '{name}' {complaint}"))
     first = next(iter(model.states.values()), None)
     if model.initial is None and first and first.status == "failed":
         message = f"the process starts in the first state, '{first.name}', which is failed"
-        found.append((("states", first.name), f"{message}; 'initial:' names another"))
-    return [str(error_message(model, path, message)) for path, message in found] + _unused_parts(
-        as_written(model)
-    )
+        warnings.append((("states", first.name), f"{message}; 'initial:' names another"))
+    return located(model, warnings) + _unused_parts(as_written(model))
 
 
 def _unused_parts(model: Model) -> list[str]:
-    """Warnings of clocks, crews and parameters that nothing uses."""
-    found: list[tuple[Path, str]] = [
+    """Warnings about clocks, crews and parameters that nothing uses."""
+    warnings: list[tuple[Path, str]] = [
         (("crews", name), f"crew '{name}' repairs nothing; give a unit 'crew: {name}'")
         for name in model.crews
         if all(unit.crew != name for unit in model.units.values())
     ]
     clocks = {event.clock for event in model.events}
     clocks |= {name for name in clocks_watched(model) if model.clocks[name].keeps_age}
-    found += [
-        (
-            ("clocks", name),
-            f"clock '{name}' is {'never read' if own.is_stopwatch else 'on no transition'}",
-        )
-        for name, own in model.clocks.items()
-        if name not in clocks
-    ]
-    found += [
-        (("parameters", name), f"parameter '{name}' is never used")
-        for name in unused_parameters(model)
-    ]
-    return [str(error_message(model, path, message)) for path, message in found]
+    for name in (name for name in model.clocks if name not in clocks):
+        unused = "never read" if model.clocks[name].is_stopwatch else "on no transition"
+        warnings.append((("clocks", name), f"clock '{name}' is {unused}"))
+    for name in unused_parameters(model):
+        warnings.append((("parameters", name), f"parameter '{name}' is never used"))
+    return located(model, warnings)

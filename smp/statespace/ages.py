@@ -28,25 +28,27 @@ _BOUNDS = {
 
 
 def uses_ages(model: Model) -> bool:
-    """Whether a model says anything of ages beyond keeping them and starting anew."""
+    """Whether a model does more with its clocks than keep their ages and restart them."""
     return any(clock.keeps_age or clock.age for clock in model.clocks.values()) or any(
         e.speed or e.ages or ages_read(e.rate) or ages_read(e.probability) for e in model.events
     )
 
 
 def clocks_watched(model: Model) -> set[str]:
-    """Those that must stay clocks even if memoryless: their age is read, or their shares vary."""
-    found: set[str] = set()
+    """The clocks that stay clocks even if memoryless: their age is read, or their branching
+    probabilities depend on an age.
+    """
+    watched: set[str] = set()
     for event in model.events:
         for text in (event.rate, event.probability, *dict(event.ages).values()):
-            found.update(ages_read(text))
+            watched.update(ages_read(text))
         if event.clock in model.clocks and ages_read(event.probability):
-            found.add(event.clock)
-    return found
+            watched.add(event.clock)
+    return watched
 
 
 def written_in(space: Space, clock: int) -> Mask:
-    """The states in which a clock is on some transition, open or not."""
+    """The states in which a clock is on some transition, enabled or not."""
     return np.bincount(space.source[space.clock == clock], minlength=len(space.status)) > 0
 
 
@@ -65,7 +67,9 @@ def speeds_of(space: Space, scope: Scope) -> Floats | None:
                 speed[transitions] = values
     pairs = space.source.astype(np.int64) * (len(space.timers) + 1) + space.clock + 1
     _, first, which = np.unique(pairs, return_index=True, return_inverse=True)
-    for transition in np.flatnonzero(difference(speed, speed[first[which]]))[: not errors.found]:
+    for transition in np.flatnonzero(difference(speed, speed[first[which]]))[
+        : 0 if errors.found else 1
+    ]:
         other, name = first[which[transition]], space.timers[space.clock[transition]].name
         errors.add(
             event_path(model, int(event_of[space.kind[transition]]), "speed"),
@@ -78,19 +82,19 @@ def speeds_of(space: Space, scope: Scope) -> Floats | None:
 
 
 def first_age(clock: Clock, scope: Scope) -> float:
+    """A clock's age at time 0. That of a periodic clock follows from when it first fires."""
     if clock.every is None:
         age = evaluation.number(clock.age or "0", scope)
         if not 0 <= age < np.inf:
             raise ModelError(f"its age is {age:g}; it must be finite and 0 or more")
         return age
-    period, first = (
-        evaluation.number(text, scope) for text in (clock.every, clock.first or clock.every)
-    )
+    period = evaluation.number(clock.every, scope)
+    first = evaluation.number(clock.first or clock.every, scope)
     if not period > 0:
         raise ModelError(f"'every' is {period:g}; it must be above 0")
     if first < 0 or (first == np.inf) != (period == np.inf):
         raise ModelError(f"'first' is {first:g}; it must be 0 or more, and finite if 'every' is")
-    # Negative where the first wait is the longer one.
+    # The age is negative if the first interval is longer than the period.
     return 0.0 if first == period else float(difference(period, first))
 
 
@@ -108,18 +112,16 @@ def first_ages_of(space: Space, scope: Scope, starts: Collection[int]) -> dict[i
 
 
 def _would_lose(clock: str, state: str) -> str:
-    return (
-        f"'{clock}' does not run in state '{state}', so it would lose that age at once; give the "
-        "clock resume: true"
-    )
+    loss = f"'{clock}' does not run in state '{state}', so it would lose that age at once"
+    return f"{loss}; give the clock resume: true"
 
 
 def check_ages_last(space: Space) -> None:
     """Refuse an age that is given to a clock which the next state would drop."""
-    errors, clocks = ErrorList(space.model), list(space.model.clocks.values())
+    errors = ErrorList(space.model)
     for number, kind in enumerate(space.kinds):
         for clock, formula in kind.ages:
-            if not clocks[clock].keeps_age:
+            if not space.timers[clock].keeps_age:
                 targets = space.target[space.kind == number]
                 for state in targets[~written_in(space, clock)[targets]][:1]:
                     with errors.at(*formula.path):
@@ -128,7 +130,7 @@ def check_ages_last(space: Space) -> None:
 
 
 def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float]) -> Chain:
-    """Complete a chain whose graph may have idle loops; `speed` is over the space's transitions."""
+    """Add speeds and initial ages to a chain. `speed` is over the transitions of the space."""
     graph, space = chain.graph, chain.graph.space
     for formula in {formula for kind in graph.kinds for _, formula in kind.ages}:
         if not ages_read(formula.text) and is_faulty(formula, value_of(chain, formula, float)):
@@ -136,8 +138,8 @@ def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float
     speeds = np.ones(len(graph.source))
     for clock in graph.clocks:
         by_state = np.full(graph.size, 1.0 if space.timers[clock].runs_everywhere else 0.0)
-        own = space.clock == clock
-        by_state[space.source[own]] = 1.0 if speed is None else speed[own]
+        on_clock = space.clock == clock
+        by_state[space.source[on_clock]] = 1.0 if speed is None else speed[on_clock]
         speeds[graph.clock == clock] = by_state[graph.source[graph.clock == clock]]
     running = {clock for state in graph.starts.tolist() for clock in graph.running(state)}
     return replace(
@@ -149,19 +151,14 @@ def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float
 
 
 def _set_or_read(graph: Graph) -> list[tuple[Path, str]]:
-    """The first transition that sets an age or varies with one, if any does."""
-    transitions = [
-        (h.transition, f"sets the age of '{graph.space.timers[h.aged[0]].name}'")
-        for h in graph.handovers[1]
-        if h.aged
+    """The first transition that sets an age or varies with an age, if there is any."""
+    effects = [
+        (handover.transition, f"sets the age of '{graph.space.timers[handover.aged[0]].name}'")
+        for handover in graph.handovers[1]
+        if handover.aged
     ]
-    transitions += [
-        (int(transition), "varies with an age") for transition in np.flatnonzero(graph.varying)[:1]
-    ]
-    return [
-        (graph.transition_path(a), f"{graph.transition_name(a)} {words}")
-        for a, words in transitions[:1]
-    ]
+    effects += [(int(k), "varies with an age") for k in np.flatnonzero(graph.varying)[:1]]
+    return [(graph.transition_path(k), f"{graph.transition_name(k)} {e}") for k, e in effects[:1]]
 
 
 def why_ages_matter(chain: Chain) -> ErrorMessage | None:
@@ -170,16 +167,10 @@ def why_ages_matter(chain: Chain) -> ErrorMessage | None:
     reasons = graph.keep("ages matter", lambda: _set_or_read(graph)).copy()
     if chain.speed is not None:
         transition = int(np.argmax(chain.speed != 1))
-        name, state = (
-            space.timers[graph.clock[transition]].name,
-            graph.state_name(graph.source[transition]),
-        )
-        how = (
-            f"ages at speed {chain.speed[transition]:g}" if chain.speed[transition] else "is paused"
-        )
-        reasons.append(
-            (graph.transition_path(transition), f"clock '{name}' {how} in state '{state}'")
-        )
+        name, speed = space.timers[graph.clock[transition]].name, chain.speed[transition]
+        how = f"ages at speed {speed:g}" if speed else "is paused"
+        reason = f"clock '{name}' {how} in state '{graph.state_name(graph.source[transition])}'"
+        reasons.append((graph.transition_path(transition), reason))
     for clock in chain.first_ages:
         name = space.timers[clock].name
         reasons.append((("clocks", name), f"clock '{name}' is not new at time 0"))
@@ -188,7 +179,7 @@ def why_ages_matter(chain: Chain) -> ErrorMessage | None:
 
 def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -> Numbers:
     """A formula's value, given each clock's age."""
-    names = list(chain.graph.space.model.clocks)
+    names = list(chain.model.clocks)
     return 1.0 * evaluation.evaluate(
         parse(formula.text),
         {**chain.scope, **dict(formula.bound)},
@@ -197,20 +188,21 @@ def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -
 
 
 def is_faulty(formula: Formula, value: Numbers) -> Numbers:
+    """Whether each value of a formula is outside its bounds."""
     least = -ROUNDING if formula.path[-1] == "probability" else 0
     return ~np.logical_and(value >= least, value < _BOUNDS[str(formula.path[-1])][0])
 
 
 def _at(chain: Chain, formulas: Collection[Formula], ages: Mapping[int, float]) -> str:
-    names = list(chain.graph.space.model.clocks)
+    names = list(chain.model.clocks)
     read = dict.fromkeys(name for formula in formulas for name in ages_read(formula.text))
     values = [f"age({name}) = {ages.get(names.index(name), 0.0):.6g}" for name in read]
     return f" at {' and '.join(values)}" if values else ""
 
 
 def formula_error(chain: Chain, formula: Formula, ages: Mapping[int, float]) -> ModelError:
-    """For a formula that is out of bounds at these ages."""
-    model, key = chain.graph.space.model, str(formula.path[-1])
+    """The error for a formula that is out of bounds at these ages."""
+    model, key = chain.model, str(formula.path[-1])
     value = value_of(chain, formula, lambda clock: ages.get(clock, 0.0))
     message = (
         f"{subject(model, formula.path)}: its {key} {excerpt(formula.text)} is {value:g}"
@@ -220,17 +212,17 @@ def formula_error(chain: Chain, formula: Formula, ages: Mapping[int, float]) -> 
 
 
 def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]) -> ModelError:
-    """For the shares of a clock in a state, which are not a distribution at these ages."""
+    """The error for branching probabilities that are not a distribution at these ages."""
     graph, total = chain.graph, 0.0
     formulas: list[Formula] = []
     for transition in np.flatnonzero((graph.source == state) & (graph.clock == clock)).tolist():
-        share = chain.weight[transition]
+        probability = chain.weight[transition]
         for formula in graph.kinds[graph.kind[transition]].varies:
             formulas.append(formula)
-            share *= (value := value_of(chain, formula, lambda clock: ages.get(clock, 0.0)))
+            probability *= (value := value_of(chain, formula, lambda clock: ages.get(clock, 0.0)))
             if is_faulty(formula, value):
                 return formula_error(chain, formula, ages)
-        total += share
+        total += probability
     timer = graph.space.timers[clock]
     on_clock = "" if timer.private else f" on clock '{timer.name}'"
     message = (

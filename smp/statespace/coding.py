@@ -39,12 +39,12 @@ class Coding:
         return np.sort(self.codes_of(initial_values(self.model, self.scope)))
 
     def codes_of(self, values: Indices) -> Indices:
-        """From a row of the variables for each state."""
+        """The codes of states that are given as rows of the variables' values."""
         lows, _, strides = np.array(list(self.digits.values())).T
         return np.asarray((values - lows) @ strides)
 
     def _holding(self, name: str, codes: Indices) -> Indices:
-        """The numbers of which a variable is a digit."""
+        """For each state, the integer of which this variable is a digit."""
         return codes
 
     def values(self, name: str, codes: Indices) -> Floats:
@@ -54,7 +54,7 @@ class Coding:
         return digit + float(low)
 
     def changed(self, codes: Indices, gains: Mapping[str, Indices]) -> Indices:
-        """The codes of these states after some variables have gained so much."""
+        """The codes of these states after `gains` have been added to some variables."""
         targets = codes.astype(np.int64)
         for name, gain in gains.items():
             targets += gain * self.digits[name][2]
@@ -68,7 +68,11 @@ class Coding:
 
 
 class WideCoding(Coding):
-    """For ranges that multiply past 2^63. A state takes several words, and a table numbers them."""
+    """A coding for ranges whose product passes 2^63.
+
+    A state takes several 64-bit words, and its code is its number in a table of the states met so
+    far.
+    """
 
     def __init__(self, model: Model, scope: Scope) -> None:
         super().__init__(model, scope)

@@ -1,8 +1,7 @@
-"""A model with actions as one space, in which every policy is a choice of weights.
+"""A Markov decision process as one state space, in which every policy is a choice of weights.
 
-An *option* is a state together with one of its actions, and is a state of that space. A state's
-first option has the state's own number. A transition into a state is repeated for each of its
-options.
+An *option* is a state-action pair, and is a state of that space. A state's first option has the
+state's own number. A transition into a state is repeated for each of its options.
 """
 
 from __future__ import annotations
@@ -40,7 +39,7 @@ class Decisions:
 
     @cached_property
     def counts(self) -> Indices:
-        """The options of each state."""
+        """The number of options of each state."""
         return np.bincount(self.state, minlength=len(self.state))
 
     @property
@@ -48,17 +47,21 @@ class Decisions:
         """The options of the policy that takes the first action in each state."""
         return np.asarray(self.state == np.arange(len(self.state)))
 
-    def _chain(self, shares: Floats, initial: dict[int, float]) -> Chain:
+    def _chain(self, policy: Floats, initial: dict[int, float]) -> Chain:
         space = self.space
-        weight = self.weight * shares[space.target] * (shares[space.source] > 0)
+        weight = self.weight * policy[space.target] * (policy[space.source] > 0)
         return compiled(space.model).chain_of(space, weight, initial, self.scope)
 
     def chain_under(self, chosen: Mask) -> Chain:
+        """The chain under the deterministic policy that takes the `chosen` options."""
         first = np.flatnonzero(chosen & np.isin(self.state, list(self.initial))).tolist()
-        return self._chain(1.0 * chosen, {own: self.initial[self.state[own]] for own in first})
+        return self._chain(1.0 * chosen, {k: self.initial[self.state[k]] for k in first})
 
     def chain_of_all(self) -> Chain:
-        """That of choosing at random. Where states are listed, it may begin at any choice."""
+        """The chain under the policy that chooses uniformly at random.
+
+        In a listed model, that chain may begin at any option.
+        """
         begins = np.isin(self.state, list(self.initial))
         begins |= (self.action >= 0) & self.space.is_listed
         starts = dict.fromkeys(np.flatnonzero(begins).tolist(), 1 / begins.sum())
@@ -73,15 +76,11 @@ class Decisions:
 
 def decisions_of(model: Model, scope: Scope, max_states: int) -> Decisions:
     actions = actions_of(model)
-    found = _by_rules(model, scope, max_states) if model.variables else _listed(model, scope)
-    space, weight, initial, state, action = found
+    options = _by_rules(model, scope, max_states) if model.variables else _listed(model, scope)
+    space, weight, initial, state, action = options
     transition, target = _to_each_option(space.target, state)
-    transitions = {
-        "source": space.source[transition],
-        "target": target,
-        "kind": space.kind[transition],
-    }
-    space = replace(space, graphs={}, **transitions)  # type: ignore[arg-type]
+    source, kind = space.source[transition], space.kind[transition]
+    space = replace(space, source=source, target=target, kind=kind, graphs={})
     return Decisions(space, weight[transition], initial, scope, state, action, actions)
 
 
@@ -101,16 +100,16 @@ def _listed(model: Model, scope: Scope) -> _Options:
     states, state, action = dict(model.states), list(numbers.values()), [-1] * len(numbers)
     transitions: list[tuple[int, Event]] = []
     for (source, chosen), members in groups_of(model).items():
-        name, own = source, model.states[source]
+        name, original = source, model.states[source]
         if chosen is not None and action[numbers[source]] >= 0:
             while name in states:
                 name += f" ({chosen})"
-            states[name] = replace(own, name=name, tags=(source, *own.tags))
+            states[name] = replace(original, name=name, tags=(source, *original.tags))
             state.append(numbers[source])
             action.append(ranks[chosen])
         elif chosen is not None:
             action[numbers[source]] = ranks[chosen]
-        kept = ((place, model.transitions[place]) for place in members)
+        kept = ((index, model.transitions[index]) for index in members)
         transitions += [(k, a if name == source else replace(a, source=name)) for k, a in kept]
     made = with_events(model, transitions)
     made.states = states
@@ -121,7 +120,7 @@ def _listed(model: Model, scope: Scope) -> _Options:
 
 class _UnderAnyAction(Successors):
     def normalised_firings(self, codes: Indices) -> list[Firing]:
-        """Shares sum to 1 within each action, so they are checked later."""
+        """Probabilities sum to 1 within each action, so they are checked and normalised later."""
         return list(self.firings(codes))
 
 
@@ -134,7 +133,7 @@ def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
     made, actions = with_step_clock(derived(model)), actions_of(model)
     space, weight = every_transition(made, scope, max_states)
     count = space.count
-    offers = np.array([space.holds(("rules",), offered(made, own), scope) for own in actions])
+    offers = np.array([space.holds(("rules",), offered(made, name), scope) for name in actions])
     first = np.where(offers.any(axis=0), offers.argmax(axis=0), -1)
     later, states = np.nonzero(offers & (np.arange(len(actions))[:, None] > first))
     state, action = np.append(np.arange(count), states), np.append(first, later)
@@ -153,38 +152,35 @@ def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
         target=space.target[transition],
         kind=space.kind[transition],
     )
-    return (
-        space,
-        _normalised(space, weight[transition], scope, action, ranks),
-        initial,
-        state,
-        action,
-    )
+    weight = _normalised(space, weight[transition], scope, action, ranks)
+    return space, weight, initial, state, action
 
 
 def _normalised(
     space: RuleSpace, weight: Floats, scope: Scope, action: Indices, ranks: list[int]
 ) -> Floats:
+    """The weights, with the probabilities of each named clock checked and normalised in each
+    option.
+    """
     model = space.model
     for number, name in enumerate(model.clocks):
         rules = [index for index, rule in enumerate(model.rules) if rule.clock == name]
         if any(ages_read(model.rules[index].probability) for index in rules):
-            continue  # such shares are checked as the process runs
-        own = space.clock == number
-        totals = sums_by(space.source[own], weight[own], space.count)
+            continue  # probabilities that depend on an age are checked as the process runs
+        on_clock = space.clock == number
+        totals = sums_by(space.source[on_clock], weight[on_clock], space.count)
         for index in rules:
             rule, is_wrong = model.rules[index], np.abs(totals - 1) > SHARE_ROUNDING
             is_wrong &= space.holds(("rules", index), rule.when or "1", scope)
-            for option in np.flatnonzero(
-                is_wrong & ((action == ranks[index]) | (ranks[index] < 0))
-            ):
-                under = f" under the action '{actions_of(model)[action[option]]}'"
-                under *= bool(action[option] >= 0)
+            is_wrong &= (action == ranks[index]) | (ranks[index] < 0)
+            for option in np.flatnonzero(is_wrong):
+                chosen = actions_of(model)[action[option]]
+                under = f" under the action '{chosen}'" if action[option] >= 0 else ""
                 message = (
                     f"in the state {space.name(int(option))}{under}, the "
                     f"probabilities of the rules on clock '{name}' sum to {totals[option]:.10g}; "
                     "make them sum to 1"
                 )
                 raise ModelError(error_message(model, ("rules", index, "probability"), message))
-        weight[own] /= totals[space.source[own]]
+        weight[on_clock] /= totals[space.source[on_clock]]
     return weight

@@ -1,4 +1,4 @@
-"""The search for the states that a rule model can reach."""
+"""Breadth-first search for the states that a rule model can reach."""
 
 from __future__ import annotations
 
@@ -16,16 +16,16 @@ from smp.statespace.stepper import CHUNK, Successors
 
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table
-_SORTED_UP_TO = 30  # the range over a number of codes; past that, marking them beats sorting
-_MOST_NARROW_ROUNDS = 20_000  # where codes are too wide to leap, so that each finds few states
+_SORTED_UP_TO = 30  # codes that outnumber 1/30 of their range are quicker to mark than to sort
+_MOST_NARROW_ROUNDS = 20_000  # of few new states each, where codes are too wide for a box
 _FEW_STATES = 10_000
-_BOX = 2**20
-_GUESS_AFTER = 10  # the range over the states found, which bounds what a wrong guess wastes
+_BOX = 2**20  # states in a box round the frontier
+_GUESS_AFTER = 10  # a tenth of the range is found, which bounds what a wrong guess wastes
 _WORTH_A_GUESS = 50_000  # codes, below which searching is quick anyway
 
 
 class VisitedSet:
-    """A growing set of codes: a table where their range is small, else sorted runs."""
+    """A growing set of state codes: a bitmap where their range is small, and else sorted runs."""
 
     def __init__(self, size: int, max_states: int, model: Model) -> None:
         self.table = np.zeros(size, bool) if size <= 8 * LARGEST_TABLE else None
@@ -56,14 +56,11 @@ class VisitedSet:
 
 
 def too_large(model: Model, size: str) -> ModelError:
-    return TooLargeError(
-        error_message(
-            model,
-            ("variables",),
-            f"the model has {size}; raise the limit with --max-states (max_states= in Python) "
-            "if memory allows, narrow the variables, or use 'smp simulate', which needs no list",
-        )
+    message = (
+        f"the model has {size}; raise the limit with --max-states (max_states= in Python) "
+        "if memory allows, narrow the variables, or use 'smp simulate', which needs no list"
     )
+    return TooLargeError(error_message(model, ("variables",), message))
 
 
 def _distinct(codes: Indices) -> Indices:
@@ -72,10 +69,10 @@ def _distinct(codes: Indices) -> Indices:
 
 
 def explore(successors: Successors, max_states: int) -> Iterator[tuple[Indices, bool]]:
-    """The sorted codes of the reachable states, breadth first, with True.
+    """Yield the sorted codes of the reachable states, with True.
 
-    Once much of a large range is known to be reachable, the whole range is first offered as a
-    guess, with False: checking that is quicker than searching on.
+    Once much of a large range is known to be reachable, the whole range is first yielded as a
+    guess, with False. Checking that guess is quicker than searching on.
     """
     coding = successors.coding
     is_wide, none = coding.word_count > 1, np.zeros(0, np.int64)
@@ -91,18 +88,16 @@ def explore(successors: Successors, max_states: int) -> Iterator[tuple[Indices, 
         narrow_rounds = narrow_rounds + 1 if len(frontier) < 200 else 0
         if is_wide:
             if narrow_rounds > _MOST_NARROW_ROUNDS:
-                raise too_large(
-                    successors.model, f"paths of more than {narrow_rounds - 1:,} new states"
-                )
+                size = f"paths of more than {narrow_rounds - 1:,} new states"
+                raise too_large(successors.model, size)
         elif narrow_rounds > patience:
             found = visited.add(_reachable_in_box(successors, frontier))
             frontier, narrow_rounds = np.concatenate([frontier, found]), 0
             patience = 1 if len(found) > _BOX / 100 else 4 * patience
         fresh = list[Indices]()
         for begin in range(0, len(frontier), CHUNK):
-            targets = (
-                firing.targets for firing in successors.firings(frontier[begin : begin + CHUNK])
-            )
+            firings = successors.firings(frontier[begin : begin + CHUNK])
+            targets = (firing.targets for firing in firings)
             # A wide coding keeps whatever it meets, so its limit is checked after each rule.
             fresh += map(visited.add, targets if is_wide else [np.concatenate([none, *targets])])
         frontier = np.concatenate([none, *fresh])
@@ -126,9 +121,9 @@ def _reachable_in_box(successors: Successors, frontier: Indices) -> Indices:
     box = np.sort(box)
     sources, targets = [box[:0]], [box[:0]]
     for firing in successors.firings(box, strict=False):
-        places = np.searchsorted(box, firing.targets).clip(max=len(box) - 1)
-        inside = box[places] == firing.targets
+        indices = np.searchsorted(box, firing.targets).clip(max=len(box) - 1)
+        inside = box[indices] == firing.targets
         sources.append(firing.rows[inside])
-        targets.append(places[inside])
+        targets.append(indices[inside])
     starts = np.flatnonzero(np.isin(box, frontier))
     return box[reachable(len(box), np.concatenate(sources), np.concatenate(targets), starts)]

@@ -1,8 +1,8 @@
 """The transitions that can fire at given parameter values, and which clocks run where.
 
-A `Graph` holds no numbers, so one serves every point of a sweep at which the same clocks age and
-the same transitions are open. A `Chain` is a graph with its numbers. Both solvers start from a
-chain.
+A `Graph` holds no numbers, so one graph serves every point of a sweep at which the same clocks age
+and the same transitions are enabled. A `Chain` is a graph with its numbers. Every method starts
+from a chain.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from smp.expressions.evaluation import Scope
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import ErrorList, describe, error_message, event_path
 from smp.model.model import Model, as_written
-from smp.model.parts import FAILED, UP, Path
+from smp.model.parts import FAILED, UP, ClockKind, Path
 from smp.statespace.space import Kind, Space
 
 Kept = TypeVar("Kept")
@@ -36,12 +36,14 @@ class Handover(NamedTuple):
     kept: tuple[int, ...]
     started: tuple[int, ...]
     transition: int  # one of the transitions that do this
-    aged: tuple[int, ...] = ()  # those started that are given an age
+    aged: tuple[int, ...] = ()  # the started clocks that are given an age
 
 
 @dataclass(eq=False)
 class Graph:
-    """Only clocks whose age matters remain clocks here; memoryless ones have become rates."""
+    """The enabled part of a state space. Memoryless clocks have become rates, so only clocks whose
+    age matters remain.
+    """
 
     space: Space
     status: Indices
@@ -54,7 +56,7 @@ class Graph:
     _kept: dict[Hashable, Any] = field(default_factory=dict)
 
     def keep(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        """Whatever is worked out from the graph alone is worked out once."""
+        """Cache a result that depends on the graph alone, under a key that nothing else uses."""
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]  # type: ignore[no-any-return]
@@ -93,7 +95,9 @@ class Graph:
         return np.array([kind.is_idle for kind in self.kinds], bool)[self.kind]
 
     def is_quiet(self, state: int, clock: int) -> bool:
-        """Whether a clock's firing does nothing here, nor just after another's: it cannot tie."""
+        """Whether a clock's firing has no effect in this state or the next, so that a tie with
+        another clock does not matter.
+        """
         here = (self.source == state) & (self.clock >= 0)
         near = np.isin(self.source, np.append(self.target[here], state))
         return bool(self.idle[near & (self.clock == clock)].all())
@@ -104,14 +108,13 @@ class Graph:
         timed, width = np.flatnonzero(self.clock >= 0), len(self.space.timers) or 1
         pairs = np.unique(self.source[timed].astype(np.int64) * width + self.clock[timed])
         states, clocks = np.divmod(pairs, width)
-        place = np.arange(len(pairs)) - np.searchsorted(states, states)
+        rank = np.arange(len(pairs)) - np.searchsorted(states, states)
         level: Indices = np.zeros(self.size, np.int64)
         levels: list[tuple[int, ...]] = [()]
-        for depth in range(int(place.max(initial=-1)) + 1):
-            here = place == depth
-            grown, which = np.unique(
-                level[states[here]] * width + clocks[here], return_inverse=True
-            )
+        for depth in range(int(rank.max(initial=-1)) + 1):
+            here = rank == depth
+            codes = level[states[here]] * width + clocks[here]
+            grown, which = np.unique(codes, return_inverse=True)
             level[states[here]] = len(levels) + which
             levels += [(*levels[code // width], code % width) for code in grown.tolist()]
         return level, levels
@@ -123,13 +126,10 @@ class Graph:
         pair = np.unique(level[self.source] * len(levels) + level[self.target], return_inverse=True)
         codes = pair[1] * len(self.kinds) + self.kind
         _, first, which = np.unique(codes, return_index=True, return_inverse=True)
-        found = []
+        handovers = []
         for transition in first.tolist():
             kind = self.kinds[self.kind[transition]]
-            before, after = (
-                levels[level[self.source[transition]]],
-                levels[level[self.target[transition]]],
-            )
+            before, after = (levels[level[end[transition]]] for end in (self.source, self.target))
             aged = tuple(clock for clock, _ in kind.ages if clock in after)
             kept = tuple(
                 clock
@@ -140,8 +140,9 @@ class Graph:
                 and clock not in aged
                 and (kind.is_stage or not self.space.timers[clock].private)
             )
-            found.append(Handover(kept, tuple(c for c in after if c not in kept), transition, aged))
-        return which, found
+            started = tuple(clock for clock in after if clock not in kept)
+            handovers.append(Handover(kept, started, transition, aged))
+        return which, handovers
 
     def handover(self, transition: int) -> Handover:
         which, handovers = self.handovers
@@ -157,17 +158,19 @@ class Graph:
 
     @cached_property
     def end_statuses(self) -> tuple[Indices, Indices]:
-        """Those of each transition's source and target."""
+        """The status of each transition's source, and of its target."""
         status = self.status.astype(np.int8, copy=False)
         return status[self.source], status[self.target]
 
     @cached_property
     def departures(self) -> Indices:
+        """The transitions from an up state to a state that is down or failed."""
         before, after = self.end_statuses
         return np.flatnonzero((before == UP) & (after != UP))
 
     @cached_property
     def failures(self) -> Indices:
+        """The transitions into the set of failed states."""
         before, after = self.end_statuses
         return np.flatnonzero((before != FAILED) & (after == FAILED))
 
@@ -188,6 +191,7 @@ class Graph:
         return event_path(self.space.model, int(self.event[transition]))
 
     def tie(self, state: int, first: int, second: int, when: str) -> ModelError:
+        """The error for two clocks of equal priority that can be due at the same instant."""
         one, other = self.space.timers[first], self.space.timers[second]
         message = (
             f"in state '{self.state_name(state)}' the clocks '{one.name}' and '{other.name}' can "
@@ -197,22 +201,18 @@ class Graph:
         return ModelError(error_message(self.space.model, one.path, message))
 
     def timeless_loop(self, states: Indices) -> ModelError:
+        """The error for a loop of immediate transitions, which is known as a timeless trap."""
         names = listing(dict.fromkeys(self.state_name(state) for state in states[:50]))
         transitions = np.flatnonzero(np.isin(self.source, states) & ~self.idle)
         remedy = "give one of these transitions a rate, a clock or a holding time"
         if as_written(self.space.model).step is None:
             remedy += ", or for a discrete-time chain add 'step: 1' at the top level"
-        if aged := [
-            transition
-            for transition in transitions[:_MOST_LOOKED_AT]
-            if self.kinds[self.kind[transition]].ages
-        ]:
+        if aged := [k for k in transitions[:_MOST_LOOKED_AT] if self.kinds[self.kind[k]].ages]:
             transitions = np.array(aged)
             remedy = "a clock fires at once from an age that it cannot exceed, so set a lower age"
         message = f"the process can pass through {names} for ever with no time going by; {remedy}"
-        return ModelError(
-            error_message(self.space.model, self.transition_path(transitions[0]), message)
-        )
+        path = self.transition_path(transitions[0])
+        return ModelError(error_message(self.space.model, path, message))
 
 
 @dataclass(eq=False)
@@ -220,18 +220,16 @@ class Chain:
     """A graph at one set of parameter values."""
 
     graph: Graph
-    weight: Floats  # a transition's rate, or its share of its clock's firings
-    distributions: list[
-        Distribution | None
-    ]  # None for a distribution that waits for a `last` value
+    weight: Floats  # a transition's rate, or its branching probability when its clock fires
+    distributions: list[Distribution | None]  # None where the distribution reads last(...)
     initial: Floats  # the probabilities of `graph.starts`
     scope: Scope
     speed: Floats | None = None  # at which each transition's clock ages; None if all are 1
-    first_ages: Mapping[int, float] = field(default_factory=dict)  # those that are not 0
+    first_ages: Mapping[int, float] = field(default_factory=dict)  # the ages at time 0, unless 0
 
     @property
     def model(self) -> Model:
-        """As it is solved. For units, that is the model which was made from them."""
+        """The model that is solved: the author's model after it has been lowered."""
         return self.graph.space.model
 
     @property
@@ -242,13 +240,11 @@ class Chain:
     def distribution_given(self, clock: int, lengths: Floats) -> Distribution:
         """A clock's distribution as a batch, with a row for each value of `last`."""
         distribution, timer = self.distributions[clock], self.graph.space.timers[clock]
-        errors = ErrorList(self.graph.space.model)
         if distribution is None:
+            scope, errors = {**self.scope, **timer.bound}, ErrorList(self.model)
             with errors.at(*timer.path):
-                distribution = build_given(
-                    timer.distribution, {**self.scope, **timer.bound}, lengths
-                )
-        errors.raise_any()
+                distribution = build_given(timer.distribution, scope, lengths)
+            errors.raise_any()
         assert distribution is not None
         return distribution
 
@@ -265,7 +261,7 @@ def check_order_of_events(graph: Graph, instant: Mask) -> None:
     timers, model = graph.space.timers, graph.space.model
     for read in dict.fromkeys(name for clock in graph.clocks for name in timers[clock].reads):
         quiet = graph.clock != list(model.clocks).index(read)
-        quiet |= graph.idle & (model.clocks[read].every is None)
+        quiet |= graph.idle & (model.clocks[read].kind is not ClockKind.PERIODIC)
         before = reachable(graph.size, graph.source[quiet], graph.target[quiet], graph.starts)
         for transition in timed[before[graph.source[timed]]][:_MOST_LOOKED_AT]:
             timer = timers[graph.clock[transition]]

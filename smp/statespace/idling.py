@@ -1,7 +1,8 @@
-"""Idle loops: one way to say that a clock has an age in a state where no open transition is on it.
+"""Idle loops: self-loops that keep a clock's age in a state where it has no enabled transition.
 
-A periodic clock ticks there, a stopwatch runs, and a paused or resumable clock waits at speed 0. A
-loop is added only where the age can still matter, so that no method tracks one in vain.
+On an idle loop a periodic clock ticks, a stopwatch runs, and a paused or resumable clock waits at
+speed 0. So no method needs to know these kinds of clock. A loop is added only where the age can
+still matter, so that no method tracks an age in vain.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 from smp.arrays import Indices, Mask
 from smp.linalg.connectivity import reachable
 from smp.model.model import ages_read
+from smp.model.parts import ClockKind
 from smp.statespace.ages import written_in
 from smp.statespace.graph import Graph
 from smp.statespace.space import Kind
@@ -22,22 +24,22 @@ from smp.statespace.space import Kind
 def reading(graph: Graph, name: str) -> Mask:
     """The transitions that read a clock's age."""
     formulas = ([*kind.varies, *(formula for _, formula in kind.ages)] for kind in graph.kinds)
-    reads = [any(name in ages_read(formula.text) for formula in own) for own in formulas]
+    reads = [any(name in ages_read(formula.text) for formula in group) for group in formulas]
     return np.array(reads, bool)[graph.kind]
 
 
 def _idle_states(graph: Graph, clock: int, is_aged: bool) -> Indices:
-    space, name = graph.space, graph.space.timers[clock].name
-    own, written = space.model.clocks[name], written_in(space, clock)
+    space, timer = graph.space, graph.space.timers[clock]
+    name, written = timer.name, written_in(space, clock)
     sets = np.array([clock in dict(kind.ages) for kind in graph.kinds], bool)[graph.kind]
     zeroes = np.array([clock in kind.restart for kind in graph.kinds], bool)[graph.kind]
-    fires, has_age = graph.clock == clock, written | own.keeps_age
+    fires, has_age = graph.clock == clock, written | timer.keeps_age
     keeps = ~(fires | sets | zeroes) & has_age[graph.source] & has_age[graph.target]
     ends, uses = (graph.source[keeps], graph.target[keeps]), fires | reading(graph, name)
-    if any(name in timer.reads for timer in space.timers) and own.every:
+    if timer.kind is ClockKind.PERIODIC and any(name in other.reads for other in space.timers):
         uses[:] = True  # each tick gives last(...) its value
     matters = has_age & reachable(graph.size, *ends[::-1], np.unique(graph.source[uses]))
-    if not own.runs_everywhere:
+    if not timer.runs_everywhere:
         aged = [np.flatnonzero(written), graph.target[sets], graph.starts[: None if is_aged else 0]]
         matters &= reachable(graph.size, *ends, np.unique(np.concatenate(aged)))
     matters[graph.source[fires]] = False
@@ -58,11 +60,6 @@ def with_idle_loops(graph: Graph, aged: Collection[int]) -> Graph:
         loops.append(_idle_states(graph, clock, clock in aged))
         numbers.append(np.full(len(loops[-1]), len(kinds)))
         kinds.append(Kind(-1, clock, is_stage=True))
-    return replace(
-        graph,
-        source=np.concatenate([graph.source, *loops]),
-        target=np.concatenate([graph.target, *loops]),
-        kind=np.concatenate(numbers),
-        kinds=kinds,
-        _kept={},
-    )
+    source, target = (np.concatenate([ends, *loops]) for ends in (graph.source, graph.target))
+    kind = np.concatenate(numbers)
+    return replace(graph, source=source, target=target, kind=kind, kinds=kinds, _kept={})

@@ -1,10 +1,10 @@
-"""A model of rules or units, or part of one, with its states and transitions written out."""
+"""Write out the states and transitions of a model of rules or units, or of a part of it."""
 
 from __future__ import annotations
 
 import copy
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,14 +15,14 @@ from smp.distributions.text import as_text
 from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
-from smp.model.model import Model, share_uncertainty, unused_parameters
+from smp.model.model import Model, plain_value, share_uncertainty, unused_parameters
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS
 from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.coding import coding_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
-from smp.statespace.plain import actions_of
+from smp.statespace.plain import actions_of, with_same_heading
 from smp.statespace.rule_space import RuleSpace, explored, shaping
 from smp.statespace.space import Space
 from smp.statespace.stepper import Columns, Firing, Successors, spread
@@ -35,14 +35,15 @@ MOST_LISTED = 200_000
 
 class Listing(NamedTuple):
     model: Model
-    fixed: frozenset[str]  # the parameters that it holds for only at their present values
+    fixed: frozenset[str]  # the model is valid only at the present values of these parameters
 
 
 def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] = ()) -> Listing:
-    """The same system as states and transitions; a listed model is returned as it is.
+    """The same system as states and transitions. A listed model is returned as it is.
 
-    It holds for all values of its parameters, except that those which shape the states, and the
-    `fixed` ones, are written in as numbers. So it keeps a transition whose rate is 0 only for now.
+    The result is valid for all values of its parameters, so it keeps a transition whose rate is 0
+    only at the present values. The structural parameters and the `fixed` ones are written in as
+    numbers.
     """
     model = in_numbers(model) if model.units or model.variables else model
     if model.units:
@@ -58,14 +59,15 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
         result = _listed(_AtAnyValues(model, chain.scope, numbers), max_states)
         bind(result)
     except ModelError:
-        # Those transitions lead out of range, or to too many states, so their rates must stay 0.
+        # The extra transitions lead out of range, or to too many states, so their rates must stay
+        # 0.
         numbers |= _behind_zero_weights(chain)
         result = _listed(_AtAnyValues(model, chain.scope, numbers), max_states)
     return Listing(result, frozenset(numbers))
 
 
 def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
-    """A model of units as one that stands alone: listed, or by rules where many are counted."""
+    """A model of units as an independent model: listed states, or rules that count units."""
     model = in_numbers(model)
     space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
     fixed, result = fleet_of(model, scope).fixed, copy.copy(space.model)
@@ -75,7 +77,7 @@ def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
     result.states, result.measures = dict(result.states), {}
 
     def tagged(call: Node) -> Node | None:
-        """A mean count, over tags that say how many are busy or working in each state."""
+        """A mean count as a sum over new tags, which say how many are busy or working."""
         if call.text not in COUNTS:
             return call if call.text == "mean" else None
         counts, terms = space.average(in_variables(model, call), scope), []
@@ -84,7 +86,7 @@ def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
             for name in map(space.name, np.flatnonzero(counts == count).tolist()):
                 tags = tuple(dict.fromkeys([*result.states[name].tags, tag]))
                 result.states[name] = replace(result.states[name], tags=tags)
-            terms.append(f"{count:g}*" * (count > 1) + f"fraction({unparse(Node('text', tag))})")
+            terms.append(f"{count:g}*fraction({unparse(Node('text', tag))})".removeprefix("1*"))
         return parse(" + ".join(terms) or "0")
 
     for name, text in model.measures.items():
@@ -110,14 +112,14 @@ def written_out(units: Model) -> Model:
         first = error.errors[0]
         message = f"{first.message}; lower a count with --set, or add --keep-units"
         raise ModelError(first._replace(message=message)) from None
-    # Those that have been written in would otherwise seem to have an effect.
+    # Parameters that have been written in would otherwise seem to have an effect.
     for name in fixed.intersection(unused_parameters(graph)):
         del graph.parameters[name]
     return graph
 
 
 class _AtAnyValues(Successors):
-    """Takes every step that some values of the free parameters would allow."""
+    """Fires every rule that some values of the free parameters would enable."""
 
     def __init__(self, model: Model, scope: evaluation.Scope, fixed: dict[str, float]) -> None:
         super().__init__(model, coding_of(model, scope), scope)
@@ -125,18 +127,16 @@ class _AtAnyValues(Successors):
 
     def weights(self, index: int, columns: Columns, strict: bool) -> Floats:
         columns, rule = Columns(self.coding, columns.codes, self.unknown), self.model.rules[index]
-        closed = [
-            evaluation.is_zero(parse(text or "1"), columns)
-            for text in (rule.rate, rule.probability)
-        ]
-        return 1.0 - spread(closed[0] | closed[1], columns)
+        rate, probability = parse(rule.rate or "1"), parse(rule.probability or "1")
+        is_zero = evaluation.is_zero(rate, columns) | evaluation.is_zero(probability, columns)
+        return 1.0 - spread(is_zero, columns)
 
     def normalised_firings(self, codes: Indices) -> list[Firing]:
         return list(self.firings(codes))
 
 
 def _behind_zero_weights(chain: Chain) -> dict[str, float]:
-    """The parameters of every rate and share that is 0 in some state only at the present values."""
+    """The parameters that make a rate or a probability 0 in some state, at their present values."""
     space, scope, names = chain.graph.space, chain.scope, set[str]()
     assert isinstance(space, RuleSpace)
     unknown = dict.fromkeys(scope, np.nan) | shaping(space.model, scope)
@@ -148,7 +148,7 @@ def _behind_zero_weights(chain: Chain) -> dict[str, float]:
             is_product = node.kind == "chain" and node.labels[0] in "*/"
             factors = node.parts if is_product else [node]
             culprits = [part for part in factors if np.any(closed & evaluation.is_zero(part, now))]
-            for part in culprits or [node] * bool(np.any(closed)):
+            for part in culprits or ([node] if np.any(closed) else []):
                 names.update(part.names())
     return {name: value for name, value in scope.items() if name in names}
 
@@ -168,27 +168,23 @@ def _listed(successors: _AtAnyValues, max_states: int) -> Model:
 
 
 def _over_states(node: Node, space: Space, scope: evaluation.Scope, tags: set[str]) -> Node:
-    """A measure with what it says of variables said of the listed states instead."""
+    """A measure rewritten in terms of the listed states, in place of the variables."""
     names = tuple(part for part in node.parts if part.kind == "text")
     lists_states = node.kind == "list" or node.text in ("fraction", "time_to", "chance")
     if lists_states and not {part.text for part in names} <= tags:
         chosen = np.flatnonzero(space.states_in([part.text for part in names], scope)).tolist()
-        own = tuple(Node("text", space.name(state)) for state in chosen)
-        if not own and node.kind == "call":
+        named = _names_of(space, chosen)
+        if not named and node.kind == "call":
             return parse("inf" if node.text == "time_to" else "0")
         rest = tuple(_over_states(part, space, scope, tags) for part in node.parts[len(names) :])
-        labels = ("",) * len(own) * (node.kind == "call") + node.labels[len(names) :]
-        return replace(node, parts=own + rest, labels=labels)
+        labels = (("",) * len(named) if node.kind == "call" else ()) + node.labels[len(names) :]
+        return replace(node, parts=named + rest, labels=labels)
     if node.text == "interval_reliability":
         return node
     if node.kind == "call" and node.text == "frequency":
-        events = space.model.events
-        rules = [events[space.kinds[kind].event] for kind in np.unique(space.kind)]
+        rules = [space.model.events[space.kinds[kind].event] for kind in np.unique(space.kind)]
         met = {*space.model.clocks, *(tag for rule in rules for tag in rule.tags)}
-        names = tuple(part for part in node.parts if part.text in met)
-        return (
-            Node("call", "frequency", names, ("",) * len(names)) if names else Node("number", "0")
-        )
+        return _call("frequency", (part for part in node.parts if part.text in met))
     if node.kind == "call" and node.text == "mean":
         alike: dict[str | None, list[int]] = {}
         counts = space.counts if isinstance(space, UnitSpace) else space
@@ -196,7 +192,7 @@ def _over_states(node: Node, space: Space, scope: evaluation.Scope, tags: set[st
         for state, values in enumerate(_values(counts, np.arange(space.count))):
             alike.setdefault(_at(unparse(node.parts[0]), values), []).append(state)
         terms = [
-            f"({text})*" * (text != "1") + unparse(_fraction(space, states))
+            f"({text})*{unparse(_call('fraction', _names_of(space, states)))}".removeprefix("(1)*")
             for text, states in alike.items()
             if text != "0"
         ]
@@ -204,9 +200,14 @@ def _over_states(node: Node, space: Space, scope: evaluation.Scope, tags: set[st
     return replace(node, parts=tuple(_over_states(part, space, scope, tags) for part in node.parts))
 
 
-def _fraction(space: Space, states: list[int]) -> Node:
-    names = tuple(Node("text", space.name(state)) for state in states)
-    return Node("call", "fraction", names, ("",) * len(names)) if names else Node("number", "0")
+def _call(function: str, arguments: Iterable[Node]) -> Node:
+    """A call such as fraction(a, b), or 0 if there are no arguments."""
+    parts = tuple(arguments)
+    return Node("call", function, parts, ("",) * len(parts)) if parts else Node("number", "0")
+
+
+def _names_of(space: Space, states: list[int]) -> tuple[Node, ...]:
+    return tuple(Node("text", space.name(state)) for state in states)
 
 
 def _values(space: RuleSpace, states: Indices) -> list[dict[str, float]]:
@@ -239,47 +240,33 @@ def listed_part(
     space: RuleSpace, scope: dict[str, float], states: Indices, fixed: dict[str, float]
 ) -> Model:
     """These states of a rule model and their transitions, with `fixed` parameters as numbers."""
-    model = space.model
-    result = Model(
-        model.name,
-        scope,
-        description=model.description,
-        source=model.source,
-        time_unit=model.time_unit,
-        step=model.step,
-    )
-    result.clocks, result.provenance.file = dict(model.clocks), model.provenance.file
+    model, result = space.model, with_same_heading(space.model)
+    result.parameters = {name: plain_value(value) for name, value in scope.items()}
+    result.clocks, result.step = dict(model.clocks), model.step
     tags = {tag: space.states_in([tag], scope) for tag in model.tags}
     for state in states.tolist():
-        own = [tag for tag, chosen in tags.items() if chosen[state]]
-        result.add_state(space.name(state), STATUSES[space.status[state]], tags=own)
-    values = {state: own | fixed for state, own in zip(states.tolist(), _values(space, states))}
-    transitions = np.flatnonzero(np.isin(space.source, states) & np.isin(space.target, states))
+        held = [tag for tag, chosen in tags.items() if chosen[state]]
+        result.add_state(space.name(state), STATUSES[space.status[state]], tags=held)
+    values = {state: row | fixed for state, row in zip(states.tolist(), _values(space, states))}
+    inside = np.flatnonzero(np.isin(space.source, states) & np.isin(space.target, states))
     # The first action of the rules must come first in each state too.
     ranks = {action: rank for rank, action in enumerate(actions_of(model))}
-    rank = np.array(
-        [ranks.get(model.rules[kind.event].action or "", 0) for kind in space.kinds], int
-    )
-    for transition in transitions[
-        np.lexsort((rank[space.kind[transitions]], space.source[transitions]))
-    ].tolist():
-        rule, source = (
-            model.rules[space.kinds[space.kind[transition]].event],
-            int(space.source[transition]),
+    rules = [model.rules[kind.event] for kind in space.kinds]
+    rank = np.array([ranks.get(rule.action or "", 0) for rule in rules], int)
+    for index in inside[np.lexsort((rank[space.kind[inside]], space.source[inside]))].tolist():
+        rule, source = rules[space.kind[index]], int(space.source[index])
+        transition = Transition(
+            source=space.name(source),
+            target=space.name(space.target[index]),
+            rate=_at(rule.rate, values[source]),
+            clock=rule.clock if rule.clock in model.clocks else _at(rule.clock, values[source]),
+            probability=_at(rule.probability, values[source]),
+            restart=rule.restart,
+            speed=_at(rule.speed, values[source]),
+            ages=tuple((clock, str(_at(age, values[source]))) for clock, age in rule.ages),
+            tags=rule.tags,
+            label=rule.label,
+            action=rule.action,
         )
-        result.transitions.append(
-            Transition(
-                source=space.name(source),
-                target=space.name(space.target[transition]),
-                rate=_at(rule.rate, values[source]),
-                clock=rule.clock if rule.clock in model.clocks else _at(rule.clock, values[source]),
-                probability=_at(rule.probability, values[source]),
-                restart=rule.restart,
-                speed=_at(rule.speed, values[source]),
-                ages=tuple((clock, str(_at(age, values[source]))) for clock, age in rule.ages),
-                tags=rule.tags,
-                label=rule.label,
-                action=rule.action,
-            )
-        )
+        result.transitions.append(transition)
     return result

@@ -1,4 +1,4 @@
-"""Warnings about what is right by the rules, but is probably not what the author meant."""
+"""Warnings about what is valid in a model, but is probably not what its author meant."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from smp.distributions.families.deterministic import Deterministic
 from smp.expressions import evaluation
 from smp.expressions.syntax import parse
 from smp.linalg.connectivity import reachable
-from smp.model.error_messages import describe, error_message
+from smp.model.error_messages import describe, located
 from smp.model.model import Model, as_written
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
@@ -31,40 +31,40 @@ FIRST_ACTIONS = (
 
 
 def warnings_in(chain: System) -> list[str]:
-    """Those of the model, after any from reading its file. They hold whatever is asked of it."""
+    """The warnings from reading the model's file, then those about the model itself.
+
+    They apply whichever measures are asked for.
+    """
     model, written = chain.model, as_written(chain.model)
     if written.units:
         return _warnings_of_units(fleet_of(written, chain.scope))
-    notes = model.provenance.warnings + [FIRST_ACTIONS] * bool(actions_of(written))
+    notes = model.provenance.warnings + ([FIRST_ACTIONS] if actions_of(written) else [])
     if isinstance(chain, Unlisted):
         return notes
     graph = chain.graph
 
-    def found() -> list[str]:
+    def structural() -> list[str]:
         warnings = [*_misnamed_states(model), *_empty_statuses(graph)]
         warnings += _idle_step(written)
         if not graph.is_markov and graph.clocks != [step_clock(model)]:
             warnings += [*_renewed_in_passing(chain), *_restarted_by_others(chain)]
             warnings += _ageless_reads(graph)
-        return [str(error_message(model, path, message)) for path, message in warnings]
+        return located(model, warnings)
 
-    # These turn on the numbers, so they are not kept with the graph.
-    doubts = [
-        str(error_message(model, timer.path, f"clock '{timer.name}': {doubt}"))
+    # These warnings depend on the numbers, so they are not cached with the graph.
+    numerical = [
+        (timer.path, f"clock '{timer.name}': {warning}")
         for timer, distribution in zip(graph.space.timers, chain.distributions)
-        if distribution and (doubt := distribution.warning())
+        if distribution and (warning := distribution.warning())
     ]
-    return [*notes, *graph.keep("warnings", found), *doubts]
+    return [*notes, *graph.keep("warnings", structural), *located(model, numerical)]
 
 
 def _warnings_of_units(fleet: Fleet) -> list[str]:
     model, warnings = fleet.model, list[PlacedWarning]()
     counts = {kind.name: float(kind.count) for kind in fleet.kinds}
-    if model.failed and evaluation.evaluate(
-        without_busy(model, parse(model.failed)),
-        fleet.scope,
-        lambda call: counts[call.parts[0].text],
-    ):
+    failed = without_busy(model, parse(model.failed or "0"))
+    if evaluation.evaluate(failed, fleet.scope, lambda call: counts[call.parts[0].text]):
         message = "the system is failed from the start, with every unit working"
         warnings.append((("failed",), f"{message}; check this condition against the counts"))
     for kind in fleet.kinds:
@@ -72,16 +72,13 @@ def _warnings_of_units(fleet: Fleet) -> list[str]:
             message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
             warnings.append((("units", kind.name, "standby"), f"{message} with 'active'"))
         for key, span in (("life", kind.life), ("repair", kind.repair)):
-            if span and (doubt := span.distribution.warning()):
-                warnings.append((("units", kind.name, key), f"unit '{kind.name}': {doubt}"))
+            if span and (warning := span.distribution.warning()):
+                warnings.append((("units", kind.name, key), f"unit '{kind.name}': {warning}"))
     for measure, text in model.measures.items():
         asked = {part.text for call in parse(text).calls("fraction") for part in call.parts}
         if "down" in asked - set(model.tags) and "failed" not in asked and not model.down:
             warnings.append(_empty_status(measure, DOWN, FAILED))
-    return [
-        *model.provenance.warnings,
-        *(str(error_message(model, path, message)) for path, message in warnings),
-    ]
+    return model.provenance.warnings + located(model, warnings)
 
 
 def _empty_status(measure: str, asked: int, other: int) -> PlacedWarning:
@@ -93,19 +90,14 @@ def _empty_status(measure: str, asked: int, other: int) -> PlacedWarning:
 
 
 def _idle_step(model: Model) -> Iterator[PlacedWarning]:
-    events = model.events
-    is_bare = [event.is_kernel and not event.holding for event in events]
-    if model.step is None and events and all(is_bare):
-        yield (
-            ("transitions",),
-            "no time passes on any transition, since they have probabilities alone; for a "
-            "discrete-time chain, add 'step: 1' at the top level",
-        )
-    if model.step is not None and not any(is_bare):
-        yield (
-            ("step",),
-            "no transition takes the step, since each has a rate, a clock or a holding time",
-        )
+    is_untimed = [event.is_kernel and not event.holding for event in model.events]
+    if model.step is None and is_untimed and all(is_untimed):
+        message = "no time passes on any transition, since they have probabilities alone"
+        remedy = "for a discrete-time chain, add 'step: 1' at the top level"
+        yield ("transitions",), f"{message}; {remedy}"
+    if model.step is not None and not any(is_untimed):
+        reason = "each has a rate, a clock or a holding time"
+        yield ("step",), f"no transition takes the step, since {reason}"
 
 
 def _misnamed_states(model: Model) -> Iterator[PlacedWarning]:
@@ -120,12 +112,12 @@ def _misnamed_states(model: Model) -> Iterator[PlacedWarning]:
 
 def _empty_statuses(graph: Graph) -> Iterator[PlacedWarning]:
     model, present = graph.space.model, graph.space.status
-    own = {*model.states, *model.tags, *(t for state in model.states.values() for t in state.tags)}
+    taken = {*model.states, *model.tags, *(t for s in model.states.values() for t in s.tags)}
     for measure, text in model.measures.items():
         for call in parse(text).calls("fraction"):
             names = {part.text for part in call.parts}
             for asked, other in ((DOWN, FAILED), (FAILED, DOWN)):
-                is_alone = STATUSES[asked] in names - own and STATUSES[other] not in names
+                is_alone = STATUSES[asked] in names - taken and STATUSES[other] not in names
                 if is_alone and not (present == asked).any() and (present == other).any():
                     yield _empty_status(measure, asked, other)
 
@@ -137,7 +129,7 @@ def _running(graph: Graph, clock: int) -> Mask:
 
 
 def _renewed_in_passing(chain: Chain) -> Iterator[PlacedWarning]:
-    """A named clock is dropped on another's transition, and afterwards starts as new."""
+    """Warn where a named clock loses its age on another clock's transition, and starts anew."""
     graph, timers = chain.graph, chain.graph.space.timers
     at_once = np.zeros(graph.size, bool)
     for clock in graph.clocks:
@@ -145,11 +137,8 @@ def _renewed_in_passing(chain: Chain) -> Iterator[PlacedWarning]:
             at_once |= _running(graph, clock)
     for clock in graph.clocks:
         distribution, name = chain.distributions[clock], timers[clock].name
-        if timers[clock].private or (
-            distribution and (distribution.rate() is not None or distribution.is_instant())
-        ):
-            continue
-        if graph.space.model.clocks[name].keeps_age:
+        is_ageless = distribution and (distribution.rate() is not None or distribution.is_instant())
+        if timers[clock].private or timers[clock].keeps_age or is_ageless:
             continue
         runs, passable = _running(graph, clock), _unlikely_to_renew(chain, clock, at_once)
         silent = ~np.append(_known_to_renew(graph.space.model, name), False)[graph.event]
@@ -170,36 +159,35 @@ def _renewed_in_passing(chain: Chain) -> Iterator[PlacedWarning]:
 
 
 def _competing_modes(graph: Graph, clock: int) -> list[int]:
-    """The lives that run in just the same states as this one, where each of them ends in a failure.
+    """The clocks that run in the same states as this clock, if each of them ends in a failure.
 
-    They are the failure modes of one item, which a repair after any of them renews as a whole.
+    They are the competing failure modes of one item, which any repair renews as a whole.
     """
-    space, runs = graph.space, _running(graph, clock)
+    runs = _running(graph, clock)
 
     def is_mode(other: int) -> bool:
-        named = space.model.clocks.get(space.timers[other].name)
+        timer = graph.space.timers[other]
         ends = graph.status[graph.target[(graph.clock == other) & ~graph.idle]]
-        is_life = named is not None and not named.keeps_age and (ends == FAILED).all()
+        is_life = not (timer.private or timer.keeps_age) and (ends == FAILED).all()
         return bool(is_life and (_running(graph, other) == runs).all())
 
     return list(filter(is_mode, graph.clocks)) if is_mode(clock) else []
 
 
 def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
-    """The states without this clock whose passage its author would not expect to renew it.
+    """The states without this clock that its author would not expect to renew it.
 
     A life is renewed on purpose by its own repair and by a planned stop, and a timer by a failure.
-    Work that is broken off may well begin again, but not for a state that takes no time.
+    Interrupted work may well begin again, but not because of a state that takes no time.
     """
     graph, distribution = chain.graph, chain.distributions[clock]
     fires = (graph.clock == clock) & ~graph.idle
     before, after = graph.source[fires], graph.target[fires]
+    is_life = ((graph.status[before] != FAILED) & (graph.status[after] == FAILED)).any()
     is_fixed = isinstance(distribution, Deterministic)
     if (graph.status[before] == UP).all() and (is_fixed or (graph.status[after] == DOWN).all()):
         states = at_once & (graph.status != FAILED)
-    elif (
-        not is_fixed and ((graph.status[before] != FAILED) & (graph.status[after] == FAILED)).any()
-    ):
+    elif is_life and not is_fixed:
         states = at_once | (graph.status != DOWN)
     else:
         states = at_once.copy()
@@ -211,16 +199,14 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
 
 
 def _known_to_renew(model: Model, name: str) -> list[bool]:
-    """Which transitions fire this clock or restart it, or share a clock with one that does."""
+    """Which events fire or restart this clock, or share a clock with an event that restarts it."""
     events = model.events
     causes = {name, *(e.clock for e in events if name in e.restart and e.clock in model.clocks)}
     return [e.clock in causes or name in (*e.restart, *dict(e.ages)) for e in events]
 
 
 def _restarted_by_others(chain: Chain) -> Iterator[PlacedWarning]:
-    """A distribution written on a transition starts again when another transition leaves that
-    transition enabled.
-    """
+    """Warn where a transition's own clock restarts because another transition fires."""
     graph, model = chain.graph, chain.graph.space.model
     ageing = [
         clock
@@ -228,14 +214,15 @@ def _restarted_by_others(chain: Chain) -> Iterator[PlacedWarning]:
         if graph.space.timers[clock].path[-1] == "clock"
         and not ((distribution := chain.distributions[clock]) and distribution.is_instant())
     ]
-    own = np.isin(graph.clock, ageing)
-    # In a listed model that takes a self-loop.
+    is_own = np.isin(graph.clock, ageing)
+    # In a listed model, only a self-loop leaves a transition enabled.
     others = np.flatnonzero(~graph.idle)
     if graph.space.is_listed:
         others = others[graph.source[others] == graph.target[others]]
-    for event in np.unique(graph.event[own & np.isin(graph.source, graph.source[others])]).tolist():
+    at_risk = is_own & np.isin(graph.source, graph.source[others])
+    for event in np.unique(graph.event[at_risk]).tolist():
         enabled = np.zeros(graph.size, bool)
-        enabled[graph.source[own & (graph.event == event)]] = True
+        enabled[graph.source[is_own & (graph.event == event)]] = True
         disturbs = enabled[graph.source[others]] & enabled[graph.target[others]]
         transitions = others[disturbs & (graph.event[others] != event)]
         if len(transitions):
@@ -248,10 +235,10 @@ def _restarted_by_others(chain: Chain) -> Iterator[PlacedWarning]:
 
 
 def _ageless_reads(graph: Graph) -> Iterator[PlacedWarning]:
-    """An age is read in a state where its clock has none."""
+    """Warn where an age is read in a state in which its clock has no age."""
     space = graph.space
-    for clock, (name, own) in enumerate(space.model.clocks.items()):
-        if not own.keeps_age and (reads := reading(graph, name)).any():
+    for clock, (name, named) in enumerate(space.model.clocks.items()):
+        if not named.keeps_age and (reads := reading(graph, name)).any():
             for transition in np.flatnonzero(reads & ~written_in(space, clock)[graph.source])[:1]:
                 yield (
                     graph.transition_path(transition),

@@ -1,4 +1,4 @@
-"""Reduces the steps and actions of a model to clocks and transitions."""
+"""Lowers a model's step to a clock, and its actions to the transitions of one policy."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from smp.expressions.syntax import Node, parse, unparse
 from smp.model.model import Model, as_written
-from smp.model.parts import AnyEvent, Clock, Event, Rule, Transition
+from smp.model.parts import AnyEvent, Clock, Event, Path, Rule, Transition
 
 
 def derived(model: Model) -> Model:
@@ -19,13 +19,25 @@ def derived(model: Model) -> Model:
     return made
 
 
+def with_same_heading(model: Model) -> Model:
+    """An empty model with the name, description, source, unit of time and file of another."""
+    made = Model(model.name, description=model.description, source=model.source)
+    made.time_unit, made.provenance.file = model.time_unit, model.provenance.file
+    return made
+
+
 def plain_form(model: Model) -> Model:
-    """With the first action in each state, and a clock for the step. Itself if it has neither."""
+    """The model under the first action in each state, with a clock for its step.
+
+    A model that has no actions and no step is returned as it is.
+    """
     if actions := actions_of(model):
         if model.variables:
             model = under_guards(model, _first_guards(model, actions))
         else:
-            model = under_policy(model, {s: own[0] for s, own in choices_of(model).items()})
+            model = under_policy(
+                model, {state: names[0] for state, names in choices_of(model).items()}
+            )
     return with_step_clock(_with_own_names(model))
 
 
@@ -35,15 +47,15 @@ def actions_of(model: Model) -> list[str]:
 
 def choices_of(model: Model) -> dict[str, list[str]]:
     """The actions of each listed state that has some, in the order written."""
-    found: dict[str, dict[str, None]] = defaultdict(dict)
+    choices: dict[str, dict[str, None]] = defaultdict(dict)
     for transition in model.transitions:
         if transition.action is not None:
-            found[transition.source][transition.action] = None
-    return {state: list(actions) for state, actions in found.items()}
+            choices[transition.source][transition.action] = None
+    return {state: list(actions) for state, actions in choices.items()}
 
 
 def offered(model: Model, action: str) -> str:
-    """The test of where a rule model offers an action."""
+    """The condition under which a rule model offers an action."""
     guards = dict.fromkeys(rule.when or "1" for rule in model.rules if rule.action == action)
     return " or ".join(f"({guard})" for guard in guards)
 
@@ -54,17 +66,17 @@ def _first_guards(model: Model, actions: Sequence[str]) -> dict[str, str | None]
 
 
 def with_events(model: Model, events: Sequence[tuple[int, Event]]) -> Model:
-    """With other transitions, each on the line of the one whose place it is given with."""
-    made, section = derived(model), model.events[0].section
+    """A copy with other events. Each comes with the index of the event whose line it takes."""
+    made, section, lines = derived(model), model.events[0].section, dict[Path, int]()
     setattr(made, section, [event for _, event in events])
-    places: dict[str | int, list[int]] = defaultdict(list)
-    for place, (old, _) in enumerate(events if model.provenance.lines else ()):
-        places[old].append(place)
-    made.provenance.lines = {}
+    indices: dict[str | int, list[int]] = defaultdict(list)
+    for new, (old, _) in enumerate(events if model.provenance.lines else ()):
+        indices[old].append(new)
     for path, line in model.provenance.lines.items():
-        is_transition = path[0] == section and len(path) > 1
-        paths = [(section, new, *path[2:]) for new in places[path[1]]] if is_transition else [path]
-        made.provenance.lines.update(dict.fromkeys(paths, line))
+        is_event = path[0] == section and len(path) > 1
+        paths = [(section, new, *path[2:]) for new in indices[path[1]]] if is_event else [path]
+        lines.update(dict.fromkeys(paths, line))
+    made.provenance.lines = lines
     return made
 
 
@@ -76,7 +88,7 @@ def under_policy(model: Model, policy: Mapping[str, str]) -> Model:
 
 
 def under_guards(model: Model, guards: Mapping[str, str | None]) -> Model:
-    """A rule model in which each action is taken where its guard holds; with none, everywhere."""
+    """A rule model that takes each action where its guard holds, or everywhere if that is None."""
 
     def guarded(rule: Rule) -> Rule:
         tests = [test for test in (rule.when, guards.get(rule.action or "")) if test]
@@ -88,13 +100,13 @@ def under_guards(model: Model, guards: Mapping[str, str | None]) -> Model:
 
 
 def step_clock(model: Model) -> int | None:
-    """The number of the clock that stands for the step, in a model that has been reduced."""
+    """The number of the clock that stands for the step, in a model that has been lowered."""
     written = as_written(model)
     return None if written.step is None else len(written.clocks)
 
 
 def with_step_clock(model: Model) -> Model:
-    """Transitions that are set off by nothing else share a clock, which is new at each entry."""
+    """A copy in which untimed transitions share a clock for the step, restarted on each entry."""
     if model.step is None:
         return model
     name, distribution = "step", f"deterministic({model.step})"
@@ -110,10 +122,8 @@ def with_step_clock(model: Model) -> Model:
         return replace(event, clock=name)
 
     made = derived(model)
-    made.transitions, made.rules = (
-        list(map(timed, model.transitions)),
-        list(map(timed, model.rules)),
-    )
+    made.transitions = list(map(timed, model.transitions))
+    made.rules = list(map(timed, model.rules))
     made.step, made.clocks = None, model.clocks | {name: Clock(distribution)}
     if line := model.provenance.lines.get(("step",)):
         made.provenance.lines = model.provenance.lines | {("clocks", name): line}
@@ -121,21 +131,20 @@ def with_step_clock(model: Model) -> Model:
 
 
 def _with_own_names(model: Model) -> Model:
-    """Where states are named like `at=1`, fraction(x, at=1) is two sets of them, and no time."""
+    """Where a state is named like `at=1`, read fraction(x, at=1) as two states, not as a time."""
 
-    def own(node: Node) -> Node:
-        node = replace(node, parts=tuple(map(own, node.parts)))
+    def reread(node: Node) -> Node:
+        node = replace(node, parts=tuple(map(reread, node.parts)))
         if node.text != "fraction" or node.labels[-1:] != ("at",):
             return node
         name = f"at={unparse(node.parts[-1])}"
         if "at" not in model.variables and name not in model.states:
             return node
-        return replace(
-            node, parts=(*node.parts[:-1], Node("text", name)), labels=("",) * len(node.parts)
-        )
+        parts = (*node.parts[:-1], Node("text", name))
+        return replace(node, parts=parts, labels=("",) * len(parts))
 
     trees = {name: parse(text) for name, text in model.measures.items()}
-    changed = {name: unparse(new) for name, tree in trees.items() if (new := own(tree)) != tree}
+    changed = {k: unparse(new) for k, tree in trees.items() if (new := reread(tree)) != tree}
     if changed:
         model = derived(model)
         model.measures = model.measures | changed

@@ -1,4 +1,7 @@
-"""A model with another initial state, other statuses or more measures, as flags ask for."""
+"""A copy of a model with another initial state, other statuses or more measures.
+
+This serves --initial, --failed, --down and --ask, and the same arguments of `load`.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +17,9 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import Model
-from smp.model.parts import STATUSES, Variable
+from smp.model.parts import STATUSES
 from smp.model.provenance import Option
-from smp.model.validation import COUNTS, check_measure
+from smp.model.validation import check_known, check_measure, count_functions
 
 NO_STATUSES = "say which are failed with --failed (failed= in Python)"  # ends a reader's note
 SEVERAL_STARTS = "choose one with --initial (initial= in Python)"  # ends another
@@ -26,7 +29,7 @@ _SETTING = re.compile(r"\s*([^=<>!]+?)\s*=\s*([^=]+)")
 def restated(
     model: Model, initial: str | None, statuses: Mapping[str, str | None], asked: Mapping[str, str]
 ) -> Model:
-    """`statuses` names the failed or down states. Those that were, and are not named, are up."""
+    """`statuses` names the failed or the down states. A state that loses its status becomes up."""
     given = {status: text for status, text in statuses.items() if text is not None}
     if initial is None and not given and not asked:
         return model
@@ -46,33 +49,25 @@ def restated(
         for name in asked:
             check_measure(made, parse(in_unit_of(made, made.measures[clean_name(name)])))
     except ModelError as error:
-        raise ModelError(f"{flag}: {error}") from None
+        raise type(error)(f"{flag}: {error}") from None
     return made
 
 
 def _begin(model: Model, state: str) -> None:
     if model.units:
-        raise ModelError(
-            "units are all new at time 0; 'smp convert' gives a graph to start anywhere in"
-        )
+        remedy = "'smp convert' gives a graph to start anywhere in"
+        raise ModelError(f"units are all new at time 0; {remedy}")
     if model.states:
-        if state not in model.states:
-            raise ModelError(f"there is no state '{state}'; {nearest(state, model.states)}")
+        check_known("state", state, model.states)
         model.initial = state
         return
-    model.variables = dict(model.variables)
+    model.variables = variables = dict(model.variables)
     for part in state.split(","):
-        if not (found := _SETTING.fullmatch(part)):
-            raise ModelError(
-                f"write values of the variables, as in {next(iter(model.variables))}=1"
-            )
-        if found[1] not in model.variables:
-            raise ModelError(
-                f"there is no variable '{found[1]}'; {nearest(found[1], model.variables)}"
-            )
-        own = model.variables[found[1]]
-        model.variables[found[1]] = Variable(own.max, own.min, found[2].strip())
-    if all(own.initial is not None for own in model.variables.values()):
+        if not (setting := _SETTING.fullmatch(part)):
+            raise ModelError(f"write values of the variables, as in {next(iter(variables))}=1")
+        check_known("variable", name := setting[1], variables)
+        variables[name] = replace(variables[name], initial=setting[2].strip())
+    if all(variable.initial is not None for variable in variables.values()):
         model.initial = None
         _settle(model, "initial", SEVERAL_STARTS)
 
@@ -91,9 +86,7 @@ def _mark(made: Model, model: Model, status: str, text: str) -> None:
         return found if found.any() else np.array([state.status == name for state in states])
 
     known = dict.fromkeys([*model.states, *(tag for s in states for tag in s.tags), *STATUSES])
-    names = (
-        [text] if text in known else [name for part in text.split(",") if (name := part.strip())]
-    )
+    names = [text] if text in known else list(filter(None, map(str.strip, text.split(","))))
     if known.keys() >= set(names):
         chosen = np.any([np.zeros(len(states), bool), *map(named, names)], axis=0)
     elif not re.search(r"\b(and|or|not)\b|[=<>]", text):
@@ -110,24 +103,21 @@ def _mark(made: Model, model: Model, status: str, text: str) -> None:
 
 
 def _condition(made: Model, model: Model, status: str, text: str) -> None:
-    """`x=1,y=2` is one state. Otherwise commas part the states, tags or tests that are meant."""
+    """Set the condition for a status. `x=1,y=2` is one state; any other comma means "or"."""
     parts = [part.strip() for part in re.split(r",(?![^(]*\))", text) if part.strip()]
     settings = [_SETTING.fullmatch(part) for part in parts]
     is_one = all(settings) and len({found[1] for found in settings if found}) == len(parts)
-    failed, down = (f"({own or 0})" for own in (model.failed, model.down))
-    words = {
-        "up": f"not ({failed} or {down})",
-        "down": f"{down} and not {failed}",
-        "failed": failed,
-    }
+    failed, down = (f"({test or 0})" for test in (model.failed, model.down))
+    up = f"not ({failed} or {down})"
+    words = {"up": up, "down": f"{down} and not {failed}", "failed": failed}
     words |= {kind: f"working({unparse(Node('text', kind))})" for kind in model.units}
     words |= model.provenance.formulas | model.tags
-    own = {*model.parameters, *model.variables}
+    taken = {*model.parameters, *model.variables}
     tests = (f"({model.tags.get(part, part)})" for part in parts)
     node = parse((" and " if is_one else " or ").join(tests) or "0")
     for kind in (part for part in parts if part in model.units and part not in model.tags):
         raise ModelError(f"say how many must be left, as in 'working({kind}) < 1'")
-    node = substitute(node, {word: parse(test) for word, test in words.items() if word not in own})
-    evaluation.check(node, [*own, *words], COUNTS * bool(model.units))
+    node = substitute(node, {k: parse(test) for k, test in words.items() if k not in taken})
+    evaluation.check(node, [*taken, *words], count_functions(model))
     setattr(made, status, unparse(node))
     made.provenance.lines.pop((status,), None)

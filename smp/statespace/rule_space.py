@@ -26,7 +26,7 @@ from smp.statespace.stepper import CHUNK, Columns, Firing, Successors, spread
 from smp.workers import cores, in_order
 
 _MOST_TRANSITIONS_PER_STATE = 30
-_FEW_STATES = 10_000  # may have that many transitions, however low the limit on states
+_FEW_STATES = 10_000  # the limit on transitions never falls below that for this many states
 
 
 @dataclass(eq=False, kw_only=True)
@@ -89,8 +89,9 @@ def shaping(model: Model, scope: Scope) -> dict[str, float]:
 def rule_space(
     model: Model, scope: Scope, max_states: int, previous: RuleSpace | None
 ) -> tuple[RuleSpace, Floats]:
-    """The arrays of a rule model and its transitions' weights. `previous` is reused if it still
-    fits.
+    """The state space of a rule model, and the weights of its transitions.
+
+    The `previous` space is reused if it still fits.
     """
     if previous and previous.shape_values == shaping(model, scope):
         successors = Successors(model, previous.coding, scope)
@@ -101,16 +102,15 @@ def rule_space(
         except ModelError:
             pass  # perhaps in a state that these rates no longer reach
         else:
-            if all(
-                np.array_equal(getattr(again, k), getattr(previous, k)) for k in ("source", "kind")
-            ):
+            same_sources = np.array_equal(again.source, previous.source)
+            if same_sources and np.array_equal(again.kind, previous.kind):
                 _check_requirements(previous, scope)
                 return previous, weights
     return explored(Successors(model, coding_of(model, scope), scope), max_states)
 
 
 def explored(successors: Successors, max_states: int) -> tuple[RuleSpace, Floats]:
-    """The states that a stepper reaches, their statuses, and the weights of the transitions."""
+    """The reachable states with their statuses, and the weights of the transitions."""
     model, scope = successors.model, successors.scope
     space, weights = _reachable_space(successors, max_states)
     space.shape_values = shaping(model, scope)
@@ -120,12 +120,14 @@ def explored(successors: Successors, max_states: int) -> tuple[RuleSpace, Floats
 
 
 def _check_requirements(space: RuleSpace, scope: Scope) -> None:
-    for own in space.model.provenance.requirements:
-        if not scope.keys() >= set(parse(own.test).names()):
-            for state in np.flatnonzero(space.average(parse(own.test), scope) == 0)[:1]:
-                value = space.average(parse(own.value), scope)[state]
-                message = f"in the state {space.name(state)}, {own.message.format(value)}"
-                raise own.error_class(ErrorMessage(message, space.model.provenance.file, own.line))
+    """Check the requirements of an imported file that depend on the state."""
+    file = space.model.provenance.file
+    for needed in space.model.provenance.requirements:
+        if not scope.keys() >= set(parse(needed.test).names()):
+            for state in np.flatnonzero(space.average(parse(needed.test), scope) == 0)[:1]:
+                value = space.average(parse(needed.value), scope)[state]
+                message = f"in the state {space.name(state)}, {needed.message.format(value)}"
+                raise needed.error_class(ErrorMessage(message, file, needed.line))
 
 
 def _mark_statuses(space: RuleSpace, scope: Scope) -> None:
@@ -152,29 +154,32 @@ def _reachable_space(successors: Successors, max_states: int) -> tuple[RuleSpace
             space, weights = _connect(successors, codes, max_states)
         except ModelError:
             continue  # perhaps in a state that cannot be reached
-        if not (found := _entered_from_nearer(space)).all():
-            found = reachable(space.count, space.source, space.target, np.array([*space.initial]))
-        if found.all():
+        if not (reached := _entered_from_nearer(space)).all():
+            reached = reachable(space.count, space.source, space.target, np.array([*space.initial]))
+        if reached.all():
             return space, weights
         del space, weights
-        return _connect(successors, np.flatnonzero(found), max_states)
+        return _connect(successors, np.flatnonzero(reached), max_states)
     return _connect(successors, codes, max_states)
 
 
 def _entered_from_nearer(space: RuleSpace) -> Mask:
-    """The states entered from one nearer the first in code. If all are, all can be reached."""
-    first, found = min(space.initial), np.zeros(space.count, bool)
-    found[list(space.initial)] = True
+    """The states entered from a state whose code is nearer to that of the first initial state.
+
+    If all states are, then all are reachable, by induction on that distance.
+    """
+    first, reached = min(space.initial), np.zeros(space.count, bool)
+    reached[list(space.initial)] = True
     for piece in pieces(len(space.source)):
         source, target = space.source[piece], space.target[piece]
         rising = (first <= source) & (source < target)
         falling = (target < source) & (source <= first)
-        found[target.compress(rising | falling).astype(np.intp)] = True
-    return found
+        reached[target.compress(rising | falling).astype(np.intp)] = True
+    return reached
 
 
 def _firings_from(successors: Successors, chunks: list[Indices]) -> Iterator[list[Firing]]:
-    """Each chunk's steps, while a second core works on the next. More would wait for each other."""
+    """Each chunk's firings, while a second thread works on the next. More threads gain nothing."""
     with ThreadPoolExecutor(1) if min(cores(), len(chunks)) > 1 else nullcontext() as helper:
         yield from in_order(successors.normalised_firings, chunks, helper, 2)
 
@@ -199,9 +204,8 @@ def _connect(successors: Successors, codes: Indices, max_states: int) -> tuple[R
             targets = firing.targets
             if count < coding.size:
                 targets = np.searchsorted(codes, targets) if table is None else table[targets]
-            for column, values in zip(
-                columns, (firing.rows + begin, targets, kinds.of(firing, chunk), firing.weights)
-            ):
+            rows = firing.rows + begin, targets, kinds.of(firing, chunk), firing.weights
+            for column, values in zip(columns, rows):
                 column[used : used + len(firing.rows)] = values
             used += len(firing.rows)
         progress.advance("Finding transitions", begin, count)
@@ -212,7 +216,9 @@ def _connect(successors: Successors, codes: Indices, max_states: int) -> tuple[R
 
 
 class KindTable:
-    """Numbers the kinds of transition: one for a rule, or for each value that is read later."""
+    """Numbers the kinds of transition: one for each rule, and for each value of the variables that
+    the rule's distribution or age formulas read.
+    """
 
     def __init__(self, successors: Successors) -> None:
         self.successors = successors

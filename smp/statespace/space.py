@@ -26,16 +26,18 @@ AT_ONCE = "deterministic(0)"
 
 @dataclass(frozen=True)
 class Timer:
-    """A clock: a named one, or one that belongs to a single transition or holding time."""
+    """A clock of a state space: a named clock, or one that belongs to a single transition or
+    holding time.
+    """
 
     name: str
     distribution: str
     path: Path
     priority: float = 0.0
-    private: bool = False  # new at every entry to its state
-    bound: Mapping[str, float] = field(default_factory=dict)  # the variables that it reads
     kind: ClockKind = ClockKind.DELAY
     resume: bool = False
+    private: bool = False  # it starts anew at every entry to its state
+    bound: Mapping[str, float] = field(default_factory=dict)  # the variables that it reads
 
     @property
     def tree(self) -> Node:
@@ -69,7 +71,7 @@ class Timer:
 
 @dataclass(frozen=True)
 class Formula:
-    """An expression on a transition that may read ages, so is evaluated as the process runs."""
+    """An expression on a transition that may read ages, and so is evaluated as the process runs."""
 
     text: str
     path: Path
@@ -78,7 +80,7 @@ class Formula:
 
 @dataclass(frozen=True)
 class Kind:
-    """What a group of transitions has in common."""
+    """What a group of transitions has in common: its event, its clock and its effect on clocks."""
 
     event: int  # the transition or rule; -1 for a step inside one of the user's states
     clock: int = -1  # -1 for a rate
@@ -89,36 +91,32 @@ class Kind:
 
     @property
     def is_idle(self) -> bool:
-        """A loop that does nothing, for a clock that has an age and no enabled transition."""
+        """Whether this is an idle loop, which does nothing but keep the age of a clock."""
         return self.is_stage and self.clock >= 0
 
 
 def kind_of(model: Model, index: int, clock: int, bound: Scope | None = None) -> Kind:
-    """That of a transition or rule; `bound` holds the variables that its formulas read."""
+    """The kind of a transition or rule. `bound` holds the variables that its formulas read."""
     event, names, values = model.events[index], list(model.clocks), tuple((bound or {}).items())
-    zeroed = [name for name, age in event.ages if age == "0"]
-    return Kind(
-        index,
-        clock,
-        frozenset(map(names.index, (*event.restart, *zeroed))),
-        varies=tuple(
-            Formula(text, (event.section, index, key), values)
-            for key, text in (("rate", event.rate), ("probability", event.probability))
-            if text and ages_read(text)
-        ),
-        ages=tuple(
-            (names.index(name), Formula(age, (event.section, index, "age"), values))
-            for name, age in event.ages
-            if name not in zeroed
-        ),
-    )
+    restart, varies, ages = list(event.restart), [], []
+    for key, text in (("rate", event.rate), ("probability", event.probability)):
+        if text and ages_read(text):
+            varies.append(Formula(text, (event.section, index, key), values))
+    for name, age in event.ages:
+        if age == "0":
+            restart.append(name)
+        else:
+            ages.append((names.index(name), Formula(age, (event.section, index, "age"), values)))
+    restarted = frozenset(map(names.index, restart))
+    return Kind(index, clock, restarted, varies=tuple(varies), ages=tuple(ages))
 
 
 @dataclass(eq=False)
 class Space:
-    """States are numbered from 0; the user's come first and any hidden ones follow.
+    """The states and transitions of a model. The user's states are numbered first, from 0.
 
-    A hidden state stands for one of the user's (its `owner`) once the destination is drawn.
+    Any hidden states follow. Where the holding time depends on the destination, the destination is
+    drawn on entry. A hidden state then stands for the user's state (its `owner`) with that draw.
     """
 
     is_listed: ClassVar[bool] = True  # False where the states were found by applying rules
@@ -174,7 +172,7 @@ class Space:
         raise NotImplementedError
 
     def states_in(self, names: Iterable[str], scope: Scope) -> Mask:
-        """Which states have one of these names or tags; a status serves if nothing else does."""
+        """The states that have one of these names or tags. Failing that, a name may be a status."""
         chosen = np.zeros(self.count, bool)
         for name in names:
             marked = self._marked(name, scope)
@@ -191,17 +189,13 @@ class Space:
 
 
 def named_timers(model: Model) -> list[Timer]:
-    return [
-        Timer(
-            name,
-            clock.distribution,
-            ("clocks", name, "every" if clock.every else "time"),
-            clock.priority,
-            kind=clock.kind,
-            resume=clock.resume,
+    timers = []
+    for name, clock in model.clocks.items():
+        path = ("clocks", name, "every" if clock.kind is ClockKind.PERIODIC else "time")
+        timers.append(
+            Timer(name, clock.distribution, path, clock.priority, clock.kind, clock.resume)
         )
-        for name, clock in model.clocks.items()
-    ]
+    return timers
 
 
 def private_timer(model: Model, event: int, distribution: str, bound: Scope | None = None) -> Timer:
@@ -218,11 +212,13 @@ def listed_space(model: Model) -> Space:
     holdings: dict[str, set[str]] = {}
     for transition in model.transitions:
         holdings.setdefault(transition.source, set()).add(transition.holding or AT_ONCE)
-    # A share that reads an age is read on entry, so its draw needs a step of its own.
-    drawn_by_age = {t.source for t in model.transitions if ages_read(t.probability)}
-    transitions: list[tuple[int, int, Kind]] = []
+    # The destination is drawn in a step of its own if it decides the holding time, or if its
+    # probability reads an age, which happens on entry.
+    draws_first = {state for state, texts in holdings.items() if len(texts) > 1}
+    draws_first |= {t.source for t in model.transitions if ages_read(t.probability)}
+    rows: list[tuple[int, int, Kind]] = []
     draws: list[tuple[int, int, Kind]] = []
-    shared: dict[int, int] = {}
+    state_clocks: dict[int, int] = {}
 
     def new_timer(event: int, distribution: str) -> int:
         timers.append(private_timer(model, event, distribution))
@@ -231,41 +227,30 @@ def listed_space(model: Model) -> Space:
     for event, transition in enumerate(model.transitions):
         source, clock, kind = index[transition.source], -1, kind_of(model, event, -1)
         if transition.is_kernel:
-            distribution, alike = (
-                transition.holding or AT_ONCE,
-                len(holdings[transition.source]) == 1,
-            )
-            alike = alike and transition.source not in drawn_by_age
-            if source not in shared:
-                shared[source] = new_timer(event, distribution if alike else AT_ONCE)
-            clock = shared[source]
-            if not alike:
+            holding, is_drawn = transition.holding or AT_ONCE, transition.source in draws_first
+            if source not in state_clocks:
+                state_clocks[source] = new_timer(event, AT_ONCE if is_drawn else holding)
+            clock = state_clocks[source]
+            if is_drawn:
                 draws.append((source, len(owner), Kind(-1, clock, varies=kind.varies)))
                 kind = replace(kind, varies=())
                 owner.append(source)
-                source, clock = len(owner) - 1, new_timer(event, distribution)
+                source, clock = len(owner) - 1, new_timer(event, holding)
         elif transition.clock in clock_index:
             clock = clock_index[transition.clock]
         elif transition.clock is not None:
             clock = new_timer(event, transition.clock)
-        transitions.append((source, index[transition.target], replace(kind, clock=clock)))
-    transitions += draws
+        kind = kind if clock < 0 else replace(kind, clock=clock)
+        rows.append((source, index[transition.target], kind))
+    rows += draws
     status = np.array([STATUSES.index(state.status) for state in model.states.values()], np.int8)
-    return Space(
-        model,
-        len(index),
-        status[owner],
-        np.array(owner),
-        np.array([row[0] for row in transitions], int),
-        np.array([row[1] for row in transitions], int),
-        np.arange(len(transitions)),
-        [row[2] for row in transitions],
-        timers,
-    )
+    sources, targets = (np.array([row[end] for row in rows], int) for end in (0, 1))
+    arrays = status[owner], np.array(owner), sources, targets, np.arange(len(rows))
+    return Space(model, len(index), *arrays, [row[2] for row in rows], timers)
 
 
 def checked_rate(text: str, scope: Scope) -> float:
-    """A rate or share that reads an age counts as 1, unless it is 0 at every age."""
+    """The value of a rate. A rate that reads an age counts as 1, unless it is 0 at every age."""
     if ages_read(text):
         return float(not evaluation.is_zero(parse(text), scope))
     rate = evaluation.number(text, scope)
@@ -276,17 +261,18 @@ def checked_rate(text: str, scope: Scope) -> float:
 
 
 def checked_share(text: str | None, scope: Scope) -> float:
+    """The value of a branching probability, which is 1 if none is given."""
     if text is None or is_stray_share(text, scope):
         return float(text is None)
     if ages_read(text):
         return checked_rate(text, scope)
-    share = evaluation.number(text, scope)
-    if not 0 <= share <= 1 + ROUNDING:
-        raise ModelError(f"its probability is {share:.16g}; it must be between 0 and 1")
-    return share
+    probability = evaluation.number(text, scope)
+    if not 0 <= probability <= 1 + ROUNDING:
+        raise ModelError(f"its probability is {probability:.16g}; it must be between 0 and 1")
+    return probability
 
 
 def is_stray_share(text: str, scope: Scope) -> bool:
-    """Whether a share is a remainder of rounding that Python or a spreadsheet has handed over."""
+    """Whether a probability is only a rounding residue, such as a computed 1 - 0.9 - 0.1."""
     value = scope[text] if text in scope else plain_value(text)
     return type(value) is float and abs(value) <= ROUNDING and bool(is_remainder(value))

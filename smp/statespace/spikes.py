@@ -1,8 +1,9 @@
 """The ages at which a smooth formula changes so quickly that quadrature could step over it.
 
-Sampling alone cannot find a spike. But a formula makes one from parts that are themselves broad: a
-difference passes 0, an exponent or a base passes 1, or some part turns. So those ages are found,
-innermost first, and the formula is then examined ever further from each.
+Sampling alone cannot find a narrow spike. But a formula builds its spikes from subexpressions that
+are broad: a difference passes 0, an exponent or a base passes 1, or a subexpression has an
+extremum. Those ages are found first, from the innermost subexpression outwards. The formula is then
+tested by Chebyshev interpolation at growing distances from each of them.
 """
 
 from __future__ import annotations
@@ -24,24 +25,29 @@ from smp.statespace.graph import Chain
 from smp.statespace.space import Formula
 from smp.statespace.thresholds import SCAN, leaps_of, turns_of, values_at
 
-_DISTANCES = 2.0 ** np.arange(-39, 0)  # from an age, as shares of it
+_DISTANCES = 2.0 ** np.arange(-39, 0)  # from an age, as fractions of it
 _NODES = chebyshev.chebpts1(12)
 _LAST_TERMS = chebyshev.chebvander(_NODES, 11)[:, -2:] / 6
-_RESOLVED = 1e-8  # the last terms of a series, beside the formula's size there
-_NEGLIGIBLE = 1e-12  # the area that they stand for, beside the formula's over a usual age
+_RESOLVED = 1e-8  # the last terms of a series, relative to the formula's size there
+_NEGLIGIBLE = 1e-12  # the area that they stand for, relative to the formula's over a usual age
 _SHAKEN = 1e-8  # the most of that area, or the spike's, that the rounding of an age may move
 _UNGRADED = 0.1  # what Gauss's rule may miss of an infinite peak, within the nearest distance
-_OTHER_AGES = (1e-6, 1e-2, 1.0)  # shares of their usual values, at which they are held
-_NARROW = 0.01  # a gap between cuts, beside their age, that ordinary segments would not resolve
+_OTHER_AGES = (1e-6, 1e-2, 1.0)  # other ages are held at these fractions of their usual values
+_NARROW = (
+    0.01  # a gap between cuts, relative to their age, that ordinary segments would not resolve
+)
 _MOST_CUTS = 1000
 
 
 class Spikes(NamedTuple):
-    cuts: Floats  # ages that are graded towards each
+    cuts: Floats  # mesh points, graded towards each spike
     earliest: float  # the least age at which the formula may change its course
 
     def joined(self, other: Spikes, hard: Floats) -> Spikes:
-        """Both, less the cuts that all but meet another: a sliver between them would be lost."""
+        """The union of two sets of cuts, without any cut that all but coincides with another.
+
+        Rounding would lose the sliver between such cuts.
+        """
         cuts = np.union1d(self.cuts, other.cuts)
         is_apart = np.diff(cuts, prepend=0) > SAME_SUM * cuts
         is_apart &= ~np.isclose(cuts[:, None], hard, SAME_SUM, 0).any(axis=1)
@@ -56,7 +62,7 @@ def _is_curved(node: Node) -> bool:
 
 
 def _landmarks(chain: Chain, formula: Formula, known: Floats) -> Floats:
-    """The ages at which a part of a formula in one age passes 0 or 1, or turns."""
+    """The ages at which a subexpression in one age passes 0 or 1, or has an extremum."""
     found = known
     for node in reversed(list(parse(formula.text).walk())):
         if not node.calls("age") or not (node.kind == "chain" or _is_curved(node)):
@@ -65,18 +71,20 @@ def _landmarks(chain: Chain, formula: Formula, known: Floats) -> Floats:
         scan = np.unique(np.concatenate([SCAN, found, near.ravel()]))
         if node.kind == "chain":
             found = np.union1d(found, turns_of(chain, replace(formula, text=unparse(node)), scan))
-            tests = [f"{unparse(node)} < 0"] * (node.labels[0] in "+-")
+            tests = [f"{unparse(node)} < 0"] if node.labels[0] in "+-" else []
         else:
             tests = [f"abs({unparse(part)}) < 1" for part in node.parts if part.calls("age")]
         for test in tests:
             found = np.union1d(found, leaps_of(chain, replace(formula, text=test), scan))
         if len(found) > _MOST_CUTS:
-            raise _refusal(chain, formula, "turns at too many ages to follow them all")
+            raise _refusal(chain, formula, "has too many maxima and minima to integrate")
     return found
 
 
 def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: float) -> Floats:
-    """Cuts on each side of each mark, from the nearest distance that no polynomial can span."""
+    """A graded mesh on each side of each mark, from the nearest distance at which a polynomial no
+    longer fits.
+    """
     centre = np.repeat(marks, 2)[:, None]
     reach = centre * np.tile([-1.0, 1.0], len(marks))[:, None] * _DISTANCES
     ages = centre[..., None] + reach[..., None] * (1 + _NODES) / 2
@@ -91,7 +99,7 @@ def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: 
         unsure = EPSILON * centre * np.ptp(values, axis=-1)
         unsure[:, 0] += _UNGRADED * areas[:, 0]
         shaken = unsure > _SHAKEN * areas.max(axis=1, initial=area, keepdims=True)
-    # A leap or corner is cut already, so the distances that pass one say nothing.
+    # A jump or a corner has a cut already, so an interval that contains one is ignored.
     is_rough &= np.searchsorted(hard, ages[..., 0]) == np.searchsorted(hard, ages[..., -1])
     if (is_rough & shaken).any():
         raise _refusal(chain, formula, "has a spike too narrow for the digits of an age")
@@ -102,7 +110,7 @@ def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: 
 
 def _refusal(chain: Chain, formula: Formula, reason: str) -> NotExactError:
     message = f"{excerpt(formula.text)} {reason}"
-    return NotExactError(error_message(chain.graph.space.model, formula.path, message))
+    return NotExactError(error_message(chain.model, formula.path, message))
 
 
 def _curved_parts(node: Node) -> Iterator[Node]:
@@ -123,14 +131,17 @@ def _holding(node: Node, ages: Mapping[str, float]) -> Node:
 def spikes_of(
     chain: Chain, formula: Formula, thresholds: Mapping[int, Floats], usual: Mapping[int, float]
 ) -> Iterator[tuple[int, Spikes]]:
-    """Those of each clock that a formula reads, given its `thresholds` and a `usual` age."""
-    number = {name: clock for clock, name in enumerate(chain.graph.space.model.clocks)}
+    """The spikes along the age of each clock that a formula reads.
+
+    `thresholds` are the known jumps and corners, and `usual` is a typical age of each clock.
+    """
+    number = {name: clock for clock, name in enumerate(chain.model.clocks)}
 
     def along(node: Node, clock: int) -> Spikes:
-        own, hard = replace(formula, text=unparse(node)), thresholds.get(clock, np.zeros(0))
-        marks = _landmarks(chain, own, hard)
-        if len(cuts := _graded(chain, own, marks, hard, usual[clock])) > _MOST_CUTS:
-            raise _refusal(chain, formula, "changes sharply at too many ages to follow them all")
+        inner, hard = replace(formula, text=unparse(node)), thresholds.get(clock, np.zeros(0))
+        marks = _landmarks(chain, inner, hard)
+        if len(cuts := _graded(chain, inner, marks, hard, usual[clock])) > _MOST_CUTS:
+            raise _refusal(chain, formula, "changes sharply at too many ages to integrate")
         return Spikes(cuts, float(np.setdiff1d(marks, hard).min(initial=np.inf)))
 
     for part in _curved_parts(parse(formula.text)):
@@ -138,8 +149,8 @@ def spikes_of(
             yield number[names[0]], along(part, number[names[0]])
             continue
         for name in names:
-            for share in _OTHER_AGES:
-                held = {own: share * usual[number[own]] for own in names if own != name}
+            for fraction in _OTHER_AGES:
+                held = {other: fraction * usual[number[other]] for other in names if other != name}
                 if _is_narrow(along(_holding(part, held), number[name]).cuts):
                     raise _refusal(chain, formula, "changes sharply by two ages at once")
 

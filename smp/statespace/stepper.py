@@ -1,4 +1,7 @@
-"""Rules applied to arrays of states, with no Python object for any state or transition."""
+"""The next-state function of a rule model, on arrays of states.
+
+No Python object is made for a single state or transition.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +24,10 @@ from smp.statespace.coding import Coding
 from smp.statespace.space import is_stray_share
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
+_BOUNDS = {
+    "rate": (sys.float_info.max, "finite and 0 or more"),
+    "probability": (1 + ROUNDING, "between 0 and 1"),
+}
 
 
 class Columns(evaluation.Counts):
@@ -41,7 +48,7 @@ class Columns(evaluation.Counts):
 
 
 class Firing(NamedTuple):
-    """One rule applied to some states."""
+    """One rule applied to some states: their `rows` in the array, targets and weights."""
 
     rule: int
     rows: Indices
@@ -50,7 +57,7 @@ class Firing(NamedTuple):
 
 
 class Successors:
-    """Applies the rules to arrays of states."""
+    """Finds the successors of arrays of states by applying the rules."""
 
     def __init__(self, model: Model, coding: Coding, scope: Scope) -> None:
         self.model, self.coding, self.scope = model, coding, scope
@@ -59,20 +66,16 @@ class Successors:
         """An expression over some states, where it must be defined."""
         values = spread(evaluation.evaluate(parse(text), columns), columns)
         if values.dtype != bool and np.isnan(values).any():
-            raise self.error_in_state(
-                path, columns, np.isnan(values), f"{excerpt(text)} is not a number"
-            )
+            raise self.error_at(path, columns, np.isnan(values), f"{excerpt(text)} is not a number")
         return values
 
-    def error_in_state(self, path: Path, columns: Columns, wrong: Mask, message: str) -> ModelError:
+    def error_at(self, path: Path, columns: Columns, wrong: Mask, message: str) -> ModelError:
         state = self.coding.name(int(columns.codes[np.argmax(wrong)]))
-        what = subject(self.model, path)
-        return ModelError(
-            error_message(self.model, path, f"{what}, in the state {state}: {message}")
-        )
+        message = f"{subject(self.model, path)}, in the state {state}: {message}"
+        return ModelError(error_message(self.model, path, message))
 
     def firings(self, codes: Indices, strict: bool = True) -> Iterator[Firing]:
-        """Each rule's moves from these states. Unless `strict`, a faulty move is left out."""
+        """Each rule's firings from these states. Unless `strict`, an invalid firing is left out."""
         everywhere = Columns(self.coding, codes, self.scope)
         for index, rule in enumerate(self.model.rules):
             guard = self._read(("rules", index, "when"), rule.when or "1", everywhere, strict)
@@ -90,18 +93,22 @@ class Successors:
             yield Firing(index, rows, targets, weights)
 
     def normalised_firings(self, codes: Indices) -> list[Firing]:
-        """The steps from these states, with the shares of each named clock checked."""
+        """The firings from these states, with each named clock's probabilities checked and
+        normalised.
+        """
         model, firings = self.model, list(self.firings(codes))
         columns = Columns(self.coding, codes, self.scope)
         for clock in model.clocks:
             rules = [index for index, rule in enumerate(model.rules) if rule.clock == clock]
-            mine, total = (
+            on_clock, total = (
                 [firing for firing in firings if firing.rule in rules],
                 np.zeros(len(codes)),
             )
-            for firing in mine:
+            for firing in on_clock:
                 total[firing.rows] += firing.weights
-            for firing in mine:  # such shares are checked as the process runs
+            for (
+                firing
+            ) in on_clock:  # probabilities that depend on an age are checked as the process runs
                 if ages_read(model.rules[firing.rule].probability):
                     total[firing.rows] = 1
             for index in rules:
@@ -112,10 +119,8 @@ class Successors:
                         f"the probabilities of the rules on clock '{clock}' sum to "
                         f"{total[wrong][0]:.10g}; make them sum to 1"
                     )
-                    raise self.error_in_state(
-                        ("rules", index, "probability"), columns, wrong, message
-                    )
-            for firing in mine:
+                    raise self.error_at(("rules", index, "probability"), columns, wrong, message)
+            for firing in on_clock:
                 np.divide(firing.weights, total[firing.rows], out=firing.weights)
         return firings
 
@@ -127,22 +132,18 @@ class Successors:
     def weights(self, index: int, columns: Columns, strict: bool) -> Floats:
         rule = self.model.rules[index]
         weights = np.ones(len(columns.codes))
-        for key, text, most in (
-            ("rate", rule.rate, sys.float_info.max),
-            ("probability", rule.probability, 1 + ROUNDING),
-        ):
+        for key, text in (("rate", rule.rate), ("probability", rule.probability)):
             if text and ages_read(text):
                 weights *= ~evaluation.is_zero(parse(text), columns)
             elif text is not None:
-                path = ("rules", index, key)
+                path, (most, bounds) = ("rules", index, key), _BOUNDS[key]
                 values = self._read(path, text, columns, strict)
                 if key == "probability" and is_stray_share(text, self.scope):
                     values = 0 * values
                 wrong = (values < 0) | (values > most)
                 if strict and wrong.any():
-                    bounds = "between 0 and 1" if key == "probability" else "finite and 0 or more"
                     message = f"its {key} is {values[wrong][0]:g}; it must be {bounds}"
-                    raise self.error_in_state(path, columns, wrong, message)
+                    raise self.error_at(path, columns, wrong, message)
                 weights *= values
         return weights
 
@@ -162,7 +163,7 @@ class Successors:
                         f"it sets {name} to {(value := values[~is_valid][0]):g}, outside the whole "
                         f"numbers {low} to {low + size - 1}; tighten 'when' or widen the range"
                     )
-                    error = self.error_in_state(path, columns, ~is_valid, message)
+                    error = self.error_at(path, columns, ~is_valid, message)
                     raise error if value == np.floor(value) else NotWholeError(*error.errors)
                 values = np.where(is_valid, values, low)
             gains[name] = (values - columns[name]).astype(np.int64)
@@ -170,4 +171,5 @@ class Successors:
 
 
 def spread(values: Numbers, columns: Columns) -> StateValues:
+    """The values as an array over the states, even if one number holds in all of them."""
     return values if np.ndim(values) else np.full(len(columns.codes), values)

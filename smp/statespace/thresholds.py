@@ -1,4 +1,4 @@
-"""The ages at which a formula is not smooth, and the time scale of a rate that varies."""
+"""The ages at which a formula has a jump or a corner, and the time scale of a rate that varies."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _DIGITS = 14  # to which a threshold is rounded, so that it is the number that i
 
 
 def _switches(node: Node) -> Iterator[Node]:
-    """Expressions whose value leaps wherever this one leaps or has a corner."""
+    """Expressions that jump wherever this expression has a jump or a corner."""
     for part in node.walk():
         if not part.calls("age"):
             continue
@@ -45,22 +45,23 @@ def values_at(chain: Chain, formula: Formula, ages: Floats) -> Floats:
 
 
 def turns_of(chain: Chain, formula: Formula, scan: Floats) -> Floats:
-    """The ages at which a formula peaks or dips."""
+    """The ages at which a formula has a local maximum or minimum."""
     with np.errstate(all="ignore"):
-        slopes = np.sign(np.diff(values_at(chain, formula, scan)))
-    places = np.flatnonzero(slopes[:-1] * slopes[1:] < 0)[:_MOST_THRESHOLDS]
-    left, right = scan[places], scan[places + 2]
-    for _ in range(12 * bool(len(places))):  # each round narrows the bracket 16 times
+        signs = np.sign(np.diff(values_at(chain, formula, scan)))
+    indices = np.flatnonzero(signs[:-1] * signs[1:] < 0)[:_MOST_THRESHOLDS]
+    left, right = scan[indices], scan[indices + 2]
+    for _ in range(12 if len(indices) else 0):  # each round narrows the bracket 16 times
         ages = np.linspace(left, right, 33, axis=1)
-        best = (slopes[places, None] * values_at(chain, formula, ages)).argmax(axis=1).clip(1, 31)
+        best = (signs[indices, None] * values_at(chain, formula, ages)).argmax(axis=1).clip(1, 31)
         left, right = (ages[np.arange(len(ages)), best + side] for side in (-1, 1))
     return np.asarray((left + right) / 2)
 
 
 def _scan_for(chain: Chain, switch: Formula, known: Floats) -> Floats:
-    """Ages that fall within any window in which a switch differs, however narrow.
+    """Ages to scan, with at least one in every interval on which a switch is constant.
 
-    Such a window holds a peak or dip of what is compared, or lies by a `known` corner within that.
+    A narrow interval contains an extremum of the difference that is compared, or lies next to a
+    `known` corner of that difference.
     """
     scan = np.unique(np.concatenate([SCAN, known, (known[1:] + known[:-1]) / 2]))
     sides = [f"({unparse(side)})" for side in parse(switch.text).parts]
@@ -68,13 +69,14 @@ def _scan_for(chain: Chain, switch: Formula, known: Floats) -> Floats:
 
 
 def leaps_of(chain: Chain, switch: Formula, scan: Floats) -> Floats:
+    """The ages at which a switch jumps, found by narrowing each bracket of the scan."""
     values = partial(values_at, chain, switch)
     found, scanned = [], values(scan)
     changes = np.flatnonzero(np.diff(scanned))
     low, high = scan[changes], scan[changes + 1]
     if np.abs(np.diff(scanned)).sum() > _MOST_THRESHOLDS:
-        reason = f"{excerpt(switch.text)} leaps at too many ages to follow them all"
-        raise NotExactError(error_message(chain.graph.space.model, switch.path, reason))
+        reason = f"{excerpt(switch.text)} jumps at too many ages to integrate over"
+        raise NotExactError(error_message(chain.model, switch.path, reason))
     while len(low):
         left, right, before = low, high, values(low)
         for _ in range(10):  # each round narrows the bracket 32 times
@@ -89,27 +91,29 @@ def leaps_of(chain: Chain, switch: Formula, scan: Floats) -> Floats:
 
 
 def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
-    """For each clock that a formula reads, the ages at which it leaps or has a corner."""
-    model, found = chain.graph.space.model, dict[int, Floats]()
+    """For each clock that a formula reads, the ages at which the formula has a jump or a corner."""
+    model, found = chain.model, dict[int, Floats]()
     for switch in reversed(list(_switches(parse(formula.text)))):  # the inner ones first
         name, *others = ages_read(text := unparse(switch))
         if others:
-            reason = f"{excerpt(formula.text)} changes its form by two ages at once"
+            reason = (
+                f"{excerpt(formula.text)} has a jump or a corner that depends on two ages at once"
+            )
             raise NotExactError(error_message(model, formula.path, reason))
         clock = list(model.clocks).index(name)
-        known, own = found.get(clock, np.zeros(0)), replace(formula, text=text)
-        found[clock] = np.union1d(known, leaps_of(chain, own, _scan_for(chain, own, known)))
+        known, test = found.get(clock, np.zeros(0)), replace(formula, text=text)
+        found[clock] = np.union1d(known, leaps_of(chain, test, _scan_for(chain, test, known)))
     return found
 
 
 def time_scale(chain: Chain, rate: Formula) -> float:
-    """Roughly the age by which a rate has added up to 1, or else has done the most."""
+    """Roughly the age at which the cumulative hazard reaches 1, or else grows the most."""
     hazards = np.nan_to_num(SCAN * value_of(chain, rate, lambda _: SCAN), posinf=0)
     return float(SCAN[np.minimum(hazards, 1).argmax()])
 
 
 def is_rough_at_zero(formula: Formula) -> bool:
-    """Whether a formula may behave as a broken power of an age."""
+    """Whether a formula may behave near age 0 like a fractional power of the age."""
     return any(
         part.calls("age")
         and (part.kind == "power" or part.text in ("sqrt", "log") or "/" in part.labels)
@@ -119,5 +123,5 @@ def is_rough_at_zero(formula: Formula) -> bool:
 
 def copied_clock(chain: Chain, formula: Formula) -> int | None:
     """The clock whose age a formula gives unchanged, if it does."""
-    node, names = parse(formula.text), list(chain.graph.space.model.clocks)
+    node, names = parse(formula.text), list(chain.model.clocks)
     return names.index(node.parts[0].text) if node.kind == "call" and node.text == "age" else None

@@ -16,7 +16,7 @@ from smp.statespace.variables import initial_values
 
 @dataclass(eq=False)
 class Unlisted:
-    model: Model  # its rules; for units, those that count them
+    model: Model  # a rule model; for units, the rules that count them
     scope: Scope
     reason: ErrorMessage
     fleet: Fleet | None = None
@@ -35,7 +35,7 @@ def system_of(model: Model, settings: Settings, max_states: int, to_simulate: bo
 
 
 def system_at(checked: Compiled, settings: Settings, max_states: int, to_simulate: bool) -> System:
-    """The same for a model that is known not to have changed since it was compiled."""
+    """The same as `system_of`, for a model that has not changed since it was compiled."""
     limit = min(max_states, checked.most_listed_to_simulate) if to_simulate else max_states
     try:
         return checked.bind(settings, limit)

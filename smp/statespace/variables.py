@@ -27,7 +27,7 @@ def whole_number(text: str, scope: Scope) -> int:
 
 
 def ranges_of(model: Model, scope: Scope) -> dict[str, tuple[int, int, int]]:
-    """Each variable's least and greatest value, and its own initial one."""
+    """Each variable's least, greatest and initial value."""
     ranges, errors = {}, ErrorList(model)
     for name, variable in model.variables.items():
         with errors.at("variables", name):
@@ -41,9 +41,9 @@ def ranges_of(model: Model, scope: Scope) -> dict[str, tuple[int, int, int]]:
 
 
 def _conjuncts(test: Node) -> list[Node]:
-    return (
-        [own for part in test.parts for own in _conjuncts(part)] if test.kind == "and" else [test]
-    )
+    if test.kind != "and":
+        return [test]
+    return [conjunct for part in test.parts for conjunct in _conjuncts(part)]
 
 
 def _narrowed(name: str, low: float, high: float, tests: list[Node], scope: Scope) -> range:
@@ -51,8 +51,8 @@ def _narrowed(name: str, low: float, high: float, tests: list[Node], scope: Scop
     variable = Node("name", name)
     for test in (t for t in tests if t.kind == "compare" and len(t.parts) == 2):
         (left, right), written = test.parts, test.labels[0]
-        for own, other, sign in ((left, right, written), (right, left, _MIRRORED[written])):
-            if own == variable and all(used in scope for used in other.names()):
+        for side, other, sign in ((left, right, written), (right, left, _MIRRORED[written])):
+            if side == variable and all(used in scope for used in other.names()):
                 bound = float(evaluation.evaluate(other, scope))
                 low = max(low, bound) if sign in (">", ">=", "==") else low
                 high = min(high, bound) if sign in ("<", "<=", "==") else high
@@ -60,9 +60,10 @@ def _narrowed(name: str, low: float, high: float, tests: list[Node], scope: Scop
 
 
 def initial_values(model: Model, scope: Scope) -> Indices:
-    """A row for each initial state. Several, which are equally likely, need an `initial` test.
+    """The values of the variables, with a row for each initial state.
 
-    The variables are tried one at a time, and each part of the test prunes as soon as it can.
+    A condition under `initial` may allow several states, which are then equally likely. The
+    variables are enumerated one at a time, and each conjunct prunes as soon as it can.
     """
     ranges = ranges_of(model, scope)
     if model.initial is None:

@@ -1,7 +1,7 @@
-"""Units as a rule model with one variable for each kind: how many of them work.
+"""Units as a rule model with one variable for each kind: the number of its units that work.
 
-Where nothing else matters, that is the model itself. Elsewhere it still says which states are
-failed and what the measures are, and it is a rough Markov picture that guides a simulation.
+Where no age and no queue matters, this lumped model is exact. Elsewhere it still defines the failed
+states and the measures, and it is a Markov approximation that guides rare-event simulation.
 """
 
 from __future__ import annotations
@@ -12,21 +12,23 @@ from dataclasses import replace
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, is_identifier, parse, rewrite_calls, unparse
 from smp.model.model import Model
+from smp.model.provenance import Provenance
 from smp.model.validation import COUNTS
+from smp.statespace.plain import with_same_heading
 from smp.statespace.units.fleet import Fleet, Like, bracketed
 
 
 def variables_of(model: Model) -> dict[str, str]:
-    """For each kind, its own name if a variable can have that."""
-    found: dict[str, str] = {}
+    """The name of each kind's variable, which is the kind's own name where that is allowed."""
+    names: dict[str, str] = {}
     for name in model.units:
         word = name if is_identifier(name) else re.sub(r"\W+", "_", name)
-        word = word if is_identifier(word) else f"unit_{len(found) + 1}"
-        others = {*model.parameters, *evaluation.CONSTANTS, *found.values(), *model.units} - {name}
+        word = word if is_identifier(word) else f"unit_{len(names) + 1}"
+        others = {*model.parameters, *evaluation.CONSTANTS, *names.values(), *model.units} - {name}
         while word in others or word in model.parameters or word in evaluation.CONSTANTS:
             word += "_"
-        found[name] = word
-    return found
+        names[name] = word
+    return names
 
 
 def working(kind: str) -> Node:
@@ -34,7 +36,7 @@ def working(kind: str) -> Node:
 
 
 def without_busy(model: Model, node: Node) -> Node:
-    """An expression with busy(...) said in terms of working(...)."""
+    """An expression with busy(...) rewritten in terms of working(...)."""
 
     def rewrite(call: Node) -> Node | None:
         if call.text != "busy":
@@ -51,6 +53,7 @@ def without_busy(model: Model, node: Node) -> Node:
 
 
 def in_variables(model: Model, node: Node) -> Node:
+    """An expression with busy(...) and working(...) rewritten in terms of the variables."""
     names = variables_of(model)
     return rewrite_calls(
         without_busy(model, node),
@@ -59,7 +62,7 @@ def in_variables(model: Model, node: Node) -> Node:
 
 
 def counted_measure(model: Model, measure: Node) -> Node:
-    """On its own in a measure, a count stands for its mean."""
+    """A measure in terms of the variables. A count outside mean(...) stands for its mean."""
 
     def rewrite(call: Node) -> Node | None:
         if call.text in COUNTS:
@@ -76,19 +79,12 @@ def counted_measure(model: Model, measure: Node) -> Node:
 
 
 def empty_copy(model: Model) -> Model:
-    """An empty model with the words, parameters and measures of a model of units."""
-    made = Model(
-        model.name, description=model.description, source=model.source, time_unit=model.time_unit
-    )
-    made.parameters, made.provenance.original = dict(model.parameters), model
-    made.provenance.file, made.provenance.lines, made.provenance.warnings = (
-        model.provenance.file,
-        dict(model.provenance.lines),
-        model.provenance.warnings,
-    )
-    made.measures = {
-        name: unparse(counted_measure(model, parse(text))) for name, text in model.measures.items()
-    }
+    """A model with no states, and the heading, parameters and measures of a model of units."""
+    made, source = with_same_heading(model), model.provenance
+    made.provenance = Provenance(source.file, dict(source.lines), source.warnings, original=model)
+    made.parameters = dict(model.parameters)
+    for name, text in model.measures.items():
+        made.measures[name] = unparse(counted_measure(model, parse(text)))
     return made
 
 
@@ -104,7 +100,7 @@ def _ageing(kind: Like, variable: str) -> str:
 
 
 def _under_repair(fleet: Fleet, kind: Like, names: dict[str, str]) -> str:
-    """How many are under repair. A crew that several kinds wait for is shared out among them."""
+    """The number of units under repair. A crew that serves several kinds is split in proportion."""
     broken, size = f"({kind.count} - {names[kind.name]})", fleet.crews[kind.crew]
     served = [other for other in fleet.kinds if other.crew == kind.crew]
     if size >= sum(other.count for other in served):
@@ -116,7 +112,7 @@ def _under_repair(fleet: Fleet, kind: Like, names: dict[str, str]) -> str:
 
 
 def counted_model(fleet: Fleet) -> Model:
-    """Rule 2k breaks a unit of kind k, and rule 2k + 1 mends one."""
+    """The lumped model. Rule 2k fails a unit of kind k, and rule 2k + 1 repairs one."""
     model, made, names = fleet.model, empty_copy(fleet.model), variables_of(fleet.model)
 
     def condition(text: str) -> str:
@@ -128,17 +124,11 @@ def counted_model(fleet: Fleet) -> Model:
     for kind in fleet.kinds:
         variable, line = names[kind.name], model.provenance.lines.get(("units", kind.name))
         made.add_variable(variable, kind.count, initial=kind.count)
-        made.add_rule(
-            f"{variable} > 0{awake}",
-            {variable: f"{variable} - 1"},
-            rate=kind.life.rate(_ageing(kind, variable)),
-            tags=[kind.name],
-        )
-        made.add_rule(
-            f"{variable} < {kind.count}",
-            {variable: f"{variable} + 1"},
-            rate=kind.repair.rate(_under_repair(fleet, kind, names)) if kind.repair else 0,
-        )
+        fewer, more = {variable: f"{variable} - 1"}, {variable: f"{variable} + 1"}
+        failure_rate = kind.life.rate(_ageing(kind, variable))
+        repair_rate = kind.repair.rate(_under_repair(fleet, kind, names)) if kind.repair else 0
+        made.add_rule(f"{variable} > 0{awake}", fewer, rate=failure_rate, tags=[kind.name])
+        made.add_rule(f"{variable} < {kind.count}", more, rate=repair_rate)
         if line:
             made.provenance.lines |= {("rules", len(made.rules) - back): line for back in (1, 2)}
     return made

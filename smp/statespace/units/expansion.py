@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import count
 from typing import NamedTuple
@@ -30,12 +30,12 @@ from smp.statespace.units.counting import empty_copy
 from smp.statespace.units.fleet import Fleet, Like, bracketed
 
 MOST_TRANSITIONS = 30_000
-_MOST_CLOCKS = 12  # of one kind's lives, whose subsets alone would pass that
+_MOST_CLOCKS = 12  # for the lives of one kind; more would have too many subsets
 Slots = tuple[int, ...]
 
 
 class Allocation(NamedTuple):
-    """Where the units of one kind are. Slots number their clocks, from 1."""
+    """Which units of one kind run, stand by and are in repair. Slots number the clocks from 1."""
 
     working: int
     running: Slots
@@ -44,7 +44,9 @@ class Allocation(NamedTuple):
 
 
 class UnitState(NamedTuple):
-    """A state: each kind's stock, and the kinds that wait for each crew."""
+    """A state of the system: each kind's allocation, and the queue of kinds that wait for each
+    crew.
+    """
 
     allocations: tuple[Allocation, ...]
     queues: tuple[tuple[int, ...], ...]
@@ -55,6 +57,8 @@ class UnitState(NamedTuple):
 
 
 class UnitEvent(NamedTuple):
+    """A failure or the end of a repair."""
+
     target: UnitState
     kind: int
     key: str  # life or repair
@@ -75,7 +79,7 @@ def _without(slots: Slots, old: int) -> Slots:
 
 
 def _deployed(kind: Like, units: Allocation) -> Allocation:
-    """With every place filled that its working units can fill."""
+    """The allocation after spares have taken over every vacant position that they can."""
     running, spares = units.running, units.spares
     if kind.life.is_memoryless:
         return units
@@ -87,11 +91,14 @@ def _deployed(kind: Like, units: Allocation) -> Allocation:
 
 
 def _changed(
-    fleet: Fleet, state: UnitState, place: int, units: Allocation, waits: bool
+    fleet: Fleet, state: UnitState, index: int, units: Allocation, waits: bool
 ) -> UnitState:
-    """After a kind's stock has changed, and its crew has taken up what it can."""
-    allocations, queues, kind = list(state.allocations), list(state.queues), fleet.kinds[place]
-    allocations[place], queue = _deployed(kind, units), queues[kind.crew] + (place,) * waits
+    """The state after one kind's allocation has changed, and its crew has begun any repair."""
+    allocations, queues, kind = list(state.allocations), list(state.queues), fleet.kinds[index]
+    allocations[index], queue = (
+        _deployed(kind, units),
+        queues[kind.crew] + ((index,) if waits else ()),
+    )
     busy = sum(len(s.in_repair) for s, k in zip(allocations, fleet.kinds) if k.crew == kind.crew)
     if queue and busy < fleet.crews[kind.crew]:
         first = allocations[queue[0]]
@@ -108,11 +115,12 @@ def _speeds(kind: Like, working: int) -> str:
     standby = parse(kind.written.standby)
     if not spares or not standby.names():
         return f"{running + spares * kind.standby:.15g}"
-    return f"({running} + {f'{spares}*' * (spares > 1)}{bracketed(standby)})"
+    factor = f"{spares}*" if spares > 1 else ""
+    return f"({running} + {factor}{bracketed(standby)})"
 
 
 def _events(fleet: Fleet, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
-    for place, (kind, units) in enumerate(zip(fleet.kinds, state.allocations)):
+    for index, (kind, units) in enumerate(zip(fleet.kinds, state.allocations)):
         lives = [(slot, "1") for slot in units.running]
         lives += [(slot, kind.written.standby) for slot in units.spares]
         if kind.life.is_memoryless and units.working:
@@ -120,8 +128,8 @@ def _events(fleet: Fleet, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
         for slot, factor in [] if rests else lives:
             running, spares = _without(units.running, slot), _without(units.spares, slot)
             after = Allocation(units.working - 1, running, spares, units.in_repair)
-            target = _changed(fleet, state, place, after, kind.repair is not None)
-            yield UnitEvent(target, place, "life", slot, factor)
+            target = _changed(fleet, state, index, after, kind.repair is not None)
+            yield UnitEvent(target, index, "life", slot, factor)
         repairs = [(slot, "1") for slot in units.in_repair]
         if repairs and kind.repair and kind.repair.is_memoryless:
             repairs = [(0, str(len(repairs)))]
@@ -129,7 +137,7 @@ def _events(fleet: Fleet, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
             in_repair = _without(units.in_repair, slot or len(units.in_repair))
             after = units._replace(working=units.working + 1, in_repair=in_repair)
             yield UnitEvent(
-                _changed(fleet, state, place, after, False), place, "repair", slot, factor
+                _changed(fleet, state, index, after, False), index, "repair", slot, factor
             )
 
 
@@ -147,40 +155,38 @@ def _explored(
             raise too_many(fleet, f"a state for each set of the {ages:,} '{kind.name}' that age")
     allocations = tuple(_deployed(kind, Allocation(kind.count, (), (), ())) for kind in fleet.kinds)
     waiting, transitions = [UnitState(allocations, ((),) * len(fleet.crews))], 0
-    found: dict[UnitState, list[UnitEvent]] = {waiting[0]: []}
+    graph: dict[UnitState, list[UnitEvent]] = {waiting[0]: []}
     for state in waiting:
         rests = fleet.model.rest_when_failed and is_failed(state.counts)
-        found[state] = events = list(_events(fleet, state, rests))
+        graph[state] = events = list(_events(fleet, state, rests))
         for event in events:
-            if event.target not in found:
-                found[event.target] = []
+            if event.target not in graph:
+                graph[event.target] = []
                 waiting.append(event.target)
-        # A long queue is as dear to hold as many transitions.
+        # A long queue is as costly to store as many transitions.
         transitions += len(events) + sum(map(len, state.queues)) // 100
-        if len(found) > most_states:
+        if len(graph) > most_states:
             raise too_many(fleet, f"more than {most_states:,} states")
         if transitions > MOST_TRANSITIONS:
             raise too_many(fleet, f"more than {MOST_TRANSITIONS:,} transitions")
-    return found
+    return graph
 
 
 def _details(fleet: Fleet, state: UnitState) -> list[str]:
-    """What may tell a state from others with the same counts; empty text where nothing does."""
-    found, at_work = [], [list[str]() for _ in fleet.crews]
+    """Phrases that may tell a state from others with the same counts. Some may be empty."""
+    phrases, at_work = [], [list[str]() for _ in fleet.crews]
     for kind, units in zip(fleet.kinds, state.allocations):
         for slots, word in ((units.running, "on"), (units.spares, "spare")):
-            found.append(f"{kind.name} {'+'.join(map(str, slots))} {word}" * bool(slots))
-        is_numbered = kind.repair and not kind.repair.is_memoryless
-        is_numbered = is_numbered and min(kind.count, fleet.crews[kind.crew]) > 1
-        at_work[kind.crew] += [
-            kind.name + f" {slot}" * bool(is_numbered) for slot in units.in_repair
-        ]
+            phrases.append(f"{kind.name} {'+'.join(map(str, slots))} {word}" if slots else "")
+        has_clocks = kind.repair and not kind.repair.is_memoryless
+        is_numbered = has_clocks and min(kind.count, fleet.crews[kind.crew]) > 1
+        for slot in units.in_repair:
+            at_work[kind.crew].append(f"{kind.name} {slot}" if is_numbered else kind.name)
     for in_repair, queue in zip(at_work, state.queues):
         waiting = "".join(f", then {fleet.kinds[kind].name}" for kind in queue)
-        found.append(
-            f"mending {' and '.join(in_repair) or 'none'}{waiting}" * bool(in_repair or queue)
-        )
-    return found
+        phrase = f"mending {' and '.join(in_repair) or 'none'}{waiting}"
+        phrases.append(phrase if in_repair or queue else "")
+    return phrases
 
 
 def _names(fleet: Fleet, states: list[UnitState], plain: list[str]) -> dict[UnitState, str]:
@@ -190,13 +196,13 @@ def _names(fleet: Fleet, states: list[UnitState], plain: list[str]) -> dict[Unit
     names = {}
     for name, group in alike.items():
         rows = [_details(fleet, state) for state in group]
-        telling: list[int] = []
+        # Keep only the phrases that tell more states apart.
+        telling, distinct = list[int](), 1
         for column in range(len(rows[0])):
-            told = [
-                len({tuple(row[c] for c in cs) for row in rows})
-                for cs in (telling, [*telling, column])
-            ]
-            telling += [column] * (told[1] > told[0])
+            if (
+                more := len({tuple(row[k] for k in (*telling, column)) for row in rows})
+            ) > distinct:
+                telling, distinct = [*telling, column], more
         for state, row in zip(group, rows):
             words = "; ".join(filter(None, (row[column] for column in telling)))
             names[state] = f"{name} ({words})" if words else name
@@ -204,28 +210,31 @@ def _names(fleet: Fleet, states: list[UnitState], plain: list[str]) -> dict[Unit
 
 
 def _add_clocks(
-    fleet: Fleet, made: Model, found: dict[UnitState, list[UnitEvent]]
+    fleet: Fleet, made: Model, graph: dict[UnitState, list[UnitEvent]]
 ) -> dict[tuple[str, int, int], str]:
-    """Name each (life or repair, kind, slot). At one instant repairs end first, kind by kind."""
-    used = {(s.key, s.kind, s.slot) for events in found.values() for s in events if s.slot}
+    """Add and name a clock for each (life or repair, kind, slot).
+
+    Of events that are due at one instant, repairs come first, in the order of the kinds.
+    """
+    used = {(s.key, s.kind, s.slot) for events in graph.values() for s in events if s.slot}
     paused = {
-        ("life", place, slot)
-        for state, events in found.items()
+        ("life", index, slot)
+        for state, events in graph.items()
         if not any(event.key == "life" for event in events)
-        for place, units in enumerate(state.allocations)
+        for index, units in enumerate(state.allocations)
         for slot in units.running + units.spares
     }
-    order, names = sorted(used, key=lambda own: (own[0] == "life", own[1:])), {}
-    spans = {own: getattr(fleet.kinds[own[1]], own[0]) for own in order}
-    may_tie = [own for own in order if spans[own].distribution.has_atoms]
-    for own in sorted(used, key=lambda own: (own[1], own[0], own[2])):
-        key, place, slot = own
-        kind = fleet.kinds[place].name
-        name = f"{kind}_{key}" + f"_{slot}" * ((key, place, 2) in used)
+    order, names = sorted(used, key=lambda clock: (clock[0] == "life", clock[1:])), {}
+    spans = {clock: getattr(fleet.kinds[clock[1]], clock[0]) for clock in order}
+    may_tie = [clock for clock in order if spans[clock].distribution.has_atoms]
+    for clock in sorted(used, key=lambda clock: (clock[1], clock[0], clock[2])):
+        key, index, slot = clock
+        kind = fleet.kinds[index].name
+        name = f"{kind}_{key}_{slot}" if (key, index, 2) in used else f"{kind}_{key}"
         while name in fleet.model.units or name in made.clocks:
             name += "_"
-        priority = len(may_tie) - 1 - may_tie.index(own) if own in may_tie else 0
-        names[own], made.clocks[name] = name, Clock(spans[own].text, priority, own in paused)
+        priority = len(may_tie) - 1 - may_tie.index(clock) if clock in may_tie else 0
+        names[clock], made.clocks[name] = name, Clock(spans[clock].text, priority, clock in paused)
         if line := made.provenance.lines.get(("units", kind, key)):
             made.provenance.lines["clocks", name] = line
     return names
@@ -251,7 +260,7 @@ class UnitSpace(Space):
 
 
 def expanded(fleet: Fleet, counted: Model, most_states: int) -> UnitSpace:
-    """The listed model, as a space. Its measures are still those of the `counted` model."""
+    """The state space of the listed model. Its measures are those of the `counted` model."""
     coding = coding_of(counted, fleet.scope)
 
     def space_of(counts: list[tuple[int, ...]]) -> RuleSpace:
@@ -261,27 +270,23 @@ def expanded(fleet: Fleet, counted: Model, most_states: int) -> UnitSpace:
     def is_failed(counts: tuple[int, ...]) -> bool:
         return STATUSES[space_of([counts]).status[0]] == "failed"
 
-    found = _explored(fleet, is_failed, most_states)
-    counts, made = space_of([state.counts for state in found]), empty_copy(fleet.model)
-    names, clocks = _names(fleet, list(found), counts.names), _add_clocks(fleet, made, found)
+    graph = _explored(fleet, is_failed, most_states)
+    counts, made = space_of([state.counts for state in graph]), empty_copy(fleet.model)
+    names, clocks = _names(fleet, list(graph), counts.names), _add_clocks(fleet, made, graph)
     tags = {tag: counts.states_in([tag], fleet.scope) for tag in counted.tags}
-    for number, (state, events) in enumerate(found.items()):
-        own = [tag for tag, chosen in tags.items() if chosen[number]]
-        made.add_state(names[state], STATUSES[counts.status[number]], tags=own)
+    for number, (state, events) in enumerate(graph.items()):
+        held = [tag for tag, chosen in tags.items() if chosen[number]]
+        made.add_state(names[state], STATUSES[counts.status[number]], tags=held)
         for event in events:
             kind = fleet.kinds[event.kind]
             transition = Transition(
                 source=names[state],
                 target=names[event.target],
-                tags=(kind.name,) * (event.key == "life"),
+                rate=None if event.slot else getattr(kind, event.key).rate(event.factor),
+                clock=clocks.get((event.key, event.kind, event.slot)),
+                speed=event.factor if event.slot and event.factor != "1" else None,
+                tags=(kind.name,) if event.key == "life" else (),
             )
-            if event.slot:
-                speed = None if event.factor == "1" else event.factor
-                transition = replace(
-                    transition, clock=clocks[event.key, event.kind, event.slot], speed=speed
-                )
-            else:
-                transition = replace(transition, rate=getattr(kind, event.key).rate(event.factor))
             if line := made.provenance.lines.get(("units", kind.name, event.key)):
                 made.provenance.lines["transitions", len(made.transitions)] = line
             made.transitions.append(transition)

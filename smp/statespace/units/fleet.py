@@ -23,7 +23,7 @@ _MAY_BE_EXPONENTIAL = "exponential", "weibull", "gamma", "erlang"
 
 
 class Span(NamedTuple):
-    """The length of a life or a repair."""
+    """The distribution of a time to failure or of a repair time, with its text."""
 
     text: str
     distribution: Distribution
@@ -36,11 +36,10 @@ class Span(NamedTuple):
     def _argument(self) -> tuple[str, Node] | None:
         """The argument that gives the rate or the mean of a memoryless distribution."""
         node = parse(self.text)
-        given = (
-            arguments_of(node) if node.text in _MAY_BE_EXPONENTIAL and self.is_memoryless else {}
-        )
-        found = [pair for pair in given.items() if pair[0] in ("rate", "mean", "scale")]
-        return found[0] if len(found) == 1 else None
+        if node.text not in _MAY_BE_EXPONENTIAL or not self.is_memoryless:
+            return None
+        pairs = [p for p in arguments_of(node).items() if p[0] in ("rate", "mean", "scale")]
+        return pairs[0] if len(pairs) == 1 else None
 
     @property
     def fixed(self) -> list[str]:
@@ -54,14 +53,11 @@ class Span(NamedTuple):
         return [name for part in others for name in part.names()]
 
     def rate(self, factor: str = "1") -> str:
-        """`factor` times its rate, as text. One that ages has the rate 1/mean, as a guide only."""
+        """`factor` times the rate, as text. A distribution that ages is approximated by 1/mean."""
         if not self._argument:
-            with np.errstate(divide="ignore"):
-                rate = (
-                    self.distribution.rate()
-                    if self.is_memoryless
-                    else 1 / np.float64(self.distribution.mean())
-                )
+            if (rate := self.distribution.rate()) is None:
+                with np.errstate(divide="ignore"):
+                    rate = 1 / np.float64(self.distribution.mean())
             return f"{factor}*{as_text(min(float(rate or 0), 1e150))}".removeprefix("1*")
         key, node = self._argument
         if key != "rate":
@@ -70,13 +66,13 @@ class Span(NamedTuple):
 
 
 def bracketed(node: Node) -> str:
-    """As a factor of a product."""
+    """An expression as text that can be a factor of a product."""
     return unparse(node) if binding(node) > binding(parse("a*b")) else f"({unparse(node)})"
 
 
 @dataclass(frozen=True)
 class Like:
-    """The units of one kind."""
+    """The identical units of one kind, at given parameter values."""
 
     name: str
     written: Unit
@@ -85,21 +81,23 @@ class Like:
     standby: float
     life: Span
     repair: Span | None
-    crew: int  # its place in `Fleet.crews`
+    crew: int  # its index in `Fleet.crews`
 
     @property
     def has_spares_that_age(self) -> bool:
-        """Whether units on standby have ages, and differ from those that run."""
+        """Whether units on standby age, and at another speed than running units (warm standby)."""
         return self.active < self.count and self.standby not in (0, 1)
 
     @property
     def running(self) -> int:
-        """How many age at full speed, if that many work."""
+        """How many units age at full speed, if enough of them work."""
         return self.count if self.standby == 1 else self.active
 
 
 @dataclass(frozen=True)
 class Fleet:
+    """All the units and crews of a model, at given parameter values."""
+
     model: Model
     scope: Scope
     kinds: tuple[Like, ...]
@@ -133,7 +131,7 @@ class Fleet:
 
     @property
     def shape(self) -> object:
-        """Equal for two fleets of a model that have one graph."""
+        """A key that is equal for two fleets of one model if they have the same graph."""
         spans = (span for kind in self.kinds for span in (kind.life, kind.repair) if span)
         natures = tuple((span.is_memoryless, span.distribution.has_atoms) for span in spans)
         return tuple(self.fixed.items()), natures
@@ -155,10 +153,8 @@ def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -
         with errors.at("units", name, "active"):
             active = _amount(unit.active, scope, 1)
             if active > count >= 0:
-                raise ModelError(
-                    f"{active:,} are to be active, but there are only {count:,}; lower 'active' or "
-                    "raise 'count'"
-                )
+                message = f"{active:,} are to be active, but there are only {count:,}"
+                raise ModelError(f"{message}; lower 'active' or raise 'count'")
     with errors.at("units", name, "standby"):
         standby = evaluation.number(unit.standby, scope)
         if not 0 <= standby < np.inf:
@@ -174,14 +170,15 @@ def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -
 
 def fleet_of(model: Model, scope: Scope) -> Fleet:
     errors, crews, kinds = ErrorList(model), [0] * len(model.crews), []
-    for place, (name, size) in enumerate(model.crews.items()):
+    for index, (name, size) in enumerate(model.crews.items()):
         with errors.at("crews", name):
             is_endless = evaluation.number(size, scope) == np.inf
-            crews[place] = MOST_UNITS * len(model.units) if is_endless else _amount(size, scope, 0)
+            crews[index] = MOST_UNITS * len(model.units) if is_endless else _amount(size, scope, 0)
     for name, unit in model.units.items():
         crew = len(crews) if unit.crew is None else list(model.crews).index(unit.crew)
         if kind := _like(model, name, scope, crew, errors):
             kinds.append(kind)
-            crews += [kind.count] * (unit.crew is None)
+            if unit.crew is None:
+                crews.append(kind.count)
     errors.raise_any()
     return Fleet(model, scope, tuple(kinds), tuple(crews))
