@@ -127,9 +127,10 @@ class _ModelReader:
         """The values of a record's keys, which are the arguments of the model's `add_` method."""
         values: dict[str, Any] = {}
         for name, item in items.items():
-            key = record.keys[name]
-            read = self.texts if key.is_map else self.readers.get(key.value, self.text)
-            values[name] = read(item, f"'{name}'")
+            if (key := record.keys[name]).is_map:
+                values[name] = self.texts(item, f"'{name}' ({key.description.lower()[:-1]})")
+            else:
+                values[name] = self.readers.get(key.value, self.text)(item, f"'{name}'")
         return values
 
     def text(self, item: Item, what: str) -> str:

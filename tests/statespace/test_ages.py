@@ -42,7 +42,7 @@ def varied(**changes):
         ),
         ({"failure": "age: {life: age(life)}"}, ":6: .*lose that age at once; .* resume: true"),
         ({"failure": "age: {other: age(life) - 1}", "stop": "rate: age(other)"}, None),
-        ({"failure": "age: 3"}, ":6: .*'age', which gives clocks new ages"),
+        ({"failure": "age: 3"}, ":6: .*'age' .new ages of clocks"),
         (
             {"stop": "rate: 1 - age(other)"},
             r":7: .*its rate '1 - age\(other\)' is -.* at age\(other\) = ",
