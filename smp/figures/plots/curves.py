@@ -49,7 +49,7 @@ def panels(
 class _Panel(NamedTuple):
     name: str
     curves: list[tuple[Floats, Floats, str | None]]  # values, errors and a label
-    level: float = math.nan  # the steady-state value
+    level: float = math.nan  # the long-run average
     is_log: bool = False
 
 
@@ -108,7 +108,7 @@ def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
         top = shown.max()
         ax.set(yscale="log", ylim=(max(shown[shown > 0].min(), _DEEPEST * top) / 1.5, 1.5 * top))
     if math.isfinite(panel.level):
-        label = f"steady state: {panel.level:.6g}"
+        label = f"long-run average: {panel.level:.6g}"  # a periodic curve has no steady state
         ax.axhline(panel.level, color="#555555", linestyle="--", linewidth=1, label=label)
     if ax.get_legend_handles_labels()[0]:
         # Above the frame, since a sawtooth leaves no free corner.

@@ -29,7 +29,7 @@ def test_a_heat_map():
     assert np.asarray(mesh.get_array())[0] == pytest.approx(1 / np.geomspace(0.01, 1, 5))
 
 
-def test_curves_over_time_mark_the_steady_state():
+def test_curves_over_time_mark_the_long_run_average():
     figure = smp.transient(
         alternating("exponential(rate=1)", "exponential(rate=3)"), np.linspace(0, 2, 30)
     ).plot()
