@@ -9,6 +9,12 @@ from smp.errors import AccuracyError, ModelError
 from smp.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from smp.api.curves import Transient, transient
+    from smp.api.derivations import Derivation, derive
+    from smp.api.fits import Fit, fit
+    from smp.api.models import Model, load
+    from smp.api.studies import Policy, Sensitivity, Sweep, optimize, sensitivity, sweep
+    from smp.api.uncertainties import Uncertainty, uncertainty
     from smp.distributions.classes import (
         Deterministic,
         DiscreteWeibull,
@@ -32,30 +38,27 @@ if TYPE_CHECKING:
     )
     from smp.figures.diagrams.drawing import draw
     from smp.figures.pages.report import report
-    from smp.fitting.fitting import fit
     from smp.fitting.simulated_log import simulate_log
-    from smp.formats.storage import bundled_models, load, save
-    from smp.model.model import Model
+    from smp.formats.storage import bundled_models, save
     from smp.progress import watching
-    from smp.results.long_run import Result
+    from smp.results.fit import SimulatedLog
+    from smp.results.long_run import Check, Result
+    from smp.results.studies import Optimum, Threshold
     from smp.solvers.long_run import check, simulate, solve
-    from smp.solvers.over_time import transient
-    from smp.studies.optimum import optimize
-    from smp.studies.sensitivities import sensitivity
-    from smp.studies.sweeps import sweep
     from smp.studies.thresholds import threshold
-    from smp.studies.uncertainties import uncertainty
-    from smp.symbolic.derivation import derive
 
 
 __all__ = [
     "AccuracyError",
+    "Check",
+    "Derivation",
     "Deterministic",
     "DiscreteWeibull",
     "Downton",
     "Empirical",
     "Erlang",
     "Exponential",
+    "Fit",
     "Gamma",
     "Geometric",
     "Gompertz",
@@ -68,8 +71,16 @@ __all__ = [
     "ModelError",
     "NegativeBinomial",
     "Normal",
+    "Optimum",
     "PhaseType",
+    "Policy",
     "Result",
+    "Sensitivity",
+    "SimulatedLog",
+    "Sweep",
+    "Threshold",
+    "Transient",
+    "Uncertainty",
     "Uniform",
     "Weibull",
     "bundled_models",
@@ -94,22 +105,22 @@ __all__ = [
 
 # Names are imported on first use, so that a command loads only what it needs.
 _HOMES = {
-    "draw": "figures.diagrams.drawing",
-    "report": "figures.pages.report",
-    **dict.fromkeys(["bundled_models", "load", "save"], "formats.storage"),
-    "Model": "model.model",
-    "watching": "progress",
-    "Result": "results.long_run",
-    **dict.fromkeys(["check", "simulate", "solve"], "solvers.long_run"),
-    "transient": "solvers.over_time",
-    "optimize": "studies.optimum",
-    "sensitivity": "studies.sensitivities",
-    "sweep": "studies.sweeps",
-    "threshold": "studies.thresholds",
-    "uncertainty": "studies.uncertainties",
-    "fit": "fitting.fitting",
-    "simulate_log": "fitting.simulated_log",
-    "derive": "symbolic.derivation",
+    "api.curves": "Transient transient",
+    "api.derivations": "Derivation derive",
+    "api.fits": "Fit fit",
+    "api.models": "Model load",
+    "api.studies": "Policy Sensitivity Sweep optimize sensitivity sweep",
+    "api.uncertainties": "Uncertainty uncertainty",
+    "figures.diagrams.drawing": "draw",
+    "figures.pages.report": "report",
+    "fitting.simulated_log": "simulate_log",
+    "formats.storage": "bundled_models save",
+    "progress": "watching",
+    "results.fit": "SimulatedLog",
+    "results.long_run": "Check Result",
+    "results.studies": "Optimum Threshold",
+    "solvers.long_run": "check simulate solve",
+    "studies.thresholds": "threshold",
 }
 
 
@@ -118,7 +129,8 @@ if not TYPE_CHECKING:  # so that a type checker flags a misspelt name
     def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'smp' has no attribute '{name}'")
-        home = import_module(f"smp.{_HOMES.get(name, 'distributions.classes')}")
+        homes = (module for module, names in _HOMES.items() if name in names.split())
+        home = import_module(f"smp.{next(homes, 'distributions.classes')}")
         return globals().setdefault(name, getattr(home, name))
 
 

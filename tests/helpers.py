@@ -9,6 +9,7 @@ import textwrap
 import numpy as np
 
 import smp
+from smp.api.wrapping import made_public
 from smp.cli import main
 from smp.formats.reader import read_model
 
@@ -23,7 +24,7 @@ TWO_FATES = """\
 
 
 def model_of(text):
-    return read_model(textwrap.dedent(text), "model.yaml")
+    return made_public(read_model(textwrap.dedent(text), "model.yaml"), smp.Model)
 
 
 def alternating(life, repair):

@@ -84,13 +84,14 @@ MAY_IMPORT = {
         "studies",
         "symbolic",
     },
+    "api": {"model", "formats", "results", "solvers", "studies", "fitting", "symbolic", "figures"},
     "cli": {
         "simulation.effort",
         "model.conversion",
+        "model.model",
         "expressions",
         "statespace",
         "formats",
-        "results.studies",
     },
 }
 MODULES = {

@@ -10,7 +10,6 @@ import smp
 from smp.cli import options as o
 from smp.cli.options import DIAGRAMS, PLOTS, SOLVING, TABLES, Shared, assignments, option, sharing
 from smp.cli.output import check_destination, export, refuse_overwriting, show, warn, wrote
-from smp.results.studies import Optimum, Policy
 from smp.statespace.binding import with_settings
 
 
@@ -93,9 +92,9 @@ def optimize(
     limits = {"integer": integer or (), "subject_to": subject_to or ()}
     result = shared.run(smp.optimize, vary=ranges, minimize=minimize, maximize=maximize, **limits)
     show(result, shared.as_json)
-    if output and isinstance(result, Policy):
+    if output and isinstance(result, smp.Policy):
         smp.save(result.model_under_policy, output)
-    elif output and isinstance(result, Optimum):
+    elif output and isinstance(result, smp.Optimum):
         values: dict[str, float | str] = {
             **assignments(shared.settings, "--set"),
             **result.parameters,
@@ -103,7 +102,7 @@ def optimize(
         smp.save(with_settings(result.model, values), output)
     if output:
         wrote(output)
-    if plot and isinstance(result, Policy):
+    if plot and isinstance(result, smp.Policy):
         result.plot(plot)
         wrote(plot)
 

@@ -9,9 +9,8 @@ from dataclasses import replace
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from operator import attrgetter
-from typing import Any, cast
+from typing import Any
 
-from smp import door
 from smp.arrays import as_mapping, plain_data
 from smp.distributions.objects import keep_objects, objects_in
 from smp.distributions.text import as_text
@@ -647,34 +646,6 @@ class Model:
         text = as_text(distribution if law is None else law)
         self.uncertain[self._new("uncertain parameter", name, self.uncertain)] = text
 
-    def to_networkx(self, flat: bool = False) -> Any:
-        """The model as a networkx MultiDiGraph, which `from_networkx` turns back.
-
-        If `flat`, lists and maps become JSON text, so that GraphML can hold every attribute.
-        """
-        return door.call("to_networkx", self, flat)
-
-    @staticmethod
-    def from_networkx(graph: Any) -> Model:
-        """A model from a directed graph whose attributes are the keys of a model file."""
-        return cast("Model", door.call("from_networkx", graph))
-
-    @staticmethod
-    def from_generator(
-        generator: Any, statuses: Sequence[str] | Mapping[str, str], name: str = ""
-    ) -> Model:
-        """A Markov model from a dense or sparse generator; `statuses` may map names to statuses."""
-        return cast("Model", door.call("from_generator", generator, statuses, name))
-
-    @staticmethod
-    def from_embedded(
-        matrix: Any, holding: object, statuses: Sequence[str] | Mapping[str, str], name: str = ""
-    ) -> Model:
-        """A semi-Markov model from its embedded matrix and a distribution for each state or each
-        transition.
-        """
-        return cast("Model", door.call("from_embedded", matrix, holding, statuses, name))
-
     def _contents(self) -> tuple[object, ...]:
         """A snapshot of every key of the model, in a form that compares quickly."""
         return (
@@ -710,9 +681,6 @@ class Model:
         elif self.variables:
             size = f"{len(self.variables)} variables, {len(self.rules)} rules"
         return f"<Model {self.name!r}: {size}>"
-
-    def _repr_svg_(self) -> str | None:
-        return cast("str | None", door.call("notebook_svg", self))
 
 
 def _event(

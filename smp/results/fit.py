@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from smp import door
 from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
@@ -57,10 +56,6 @@ class Fit(Study):
     warnings: list[str]
     fitted_model: Model
     _panels: Callable[[], list[Panel]]
-
-    def plot(self, path: PathLike | None = None) -> Any:
-        """A figure of each fitted distribution over the log's own estimate of it."""
-        return door.call("plot_fit", self, path)
 
     def _headline(self) -> list[str]:
         units = f"{self.unit_count:,} unit{'s' * (self.unit_count > 1)}"

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from smp import door
 from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
@@ -113,10 +112,6 @@ class Transient(Displayed):
         write_atomically(
             path, csv_text(list(columns), zip(*(curve.tolist() for curve in columns.values())))
         )
-
-    def plot(self, path: PathLike | None = None, measures: list[str] | None = None) -> Any:
-        """A matplotlib figure of the curves and long-run values, saved if given a path."""
-        return door.call("plot_transient", self, path, measures)
 
     def _headline(self) -> list[str]:
         unit = unit_note(self.model)

@@ -6,8 +6,6 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from smp import door
-from smp.formats.files import PathLike
 from smp.model.model import Model
 from smp.results.long_run import about, title, unit_note
 from smp.tables import Displayed, Table, figure, margin, strict
@@ -109,10 +107,6 @@ class Policy(Study):
     @property
     def value(self) -> float:
         return self.measures[self.objective]
-
-    def plot(self, path: PathLike | None = None) -> Any:
-        """The transition diagram with the policy marked, as `draw` gives it."""
-        return door.call("draw_policy", self.model, self.policy, path)
 
     def _outcome(self) -> list[str]:
         word = "Least" if self.sense == "minimize" else "Greatest"
@@ -224,10 +218,6 @@ class Sensitivity(Study):
     warnings: list[str]
     importance: dict[str, dict[str, Any]] = field(default_factory=dict)
     value_error: float = 0.0
-
-    def plot(self, path: PathLike | None = None) -> Any:
-        """A matplotlib figure of the elasticities as a tornado; saved if a path is given."""
-        return door.call("plot_tornado", self, path)
 
     def _method_note(self, differences: str = "extrapolated differences") -> str:
         is_random = self.method == "simulation"

@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from smp import door
 from smp.arrays import Floats
 from smp.errors import ModelError, nearest
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.long_run import about, title, unit_note
-from smp.results.studies import Optimum
 from smp.tables import Displayed, Table, figure, margin, strict
 
 _MOST_NOTES = 5
@@ -123,22 +121,6 @@ class Sweep(Displayed):
                 }
             )
         )
-
-    def plot(
-        self,
-        path: PathLike | None = None,
-        measures: Sequence[str] | str | None = None,
-        *,
-        heat_map: bool = False,
-        optimum: Optimum | None = None,
-        ax: Any = None,
-    ) -> Any:
-        """Curves against the first parameter, or a heat map of the first two, as a figure.
-
-        `optimum`, a result of `optimize`, is marked on the curve of its measure.
-        """
-        chosen = [measures] if isinstance(measures, str) else measures or self._shown()[-4:]
-        return door.call("plot_sweep", self, path, chosen, heat_map, optimum, ax)
 
     def _shown(self) -> list[str]:
         """Where no measures were chosen, the two main built-in ones and the user's own."""

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from smp import door
 from smp.arrays import Floats
 from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.results.long_run import title, unit_note
@@ -48,13 +46,6 @@ class Uncertainty(Study):
         columns = self._inputs | self._values
         rows = zip(*(column.tolist() for column in columns.values()))
         write_atomically(path, csv_text(list(columns), rows))
-
-    def plot(
-        self, path: PathLike | None = None, measures: Sequence[str] | str | None = None
-    ) -> Any:
-        """A figure of each measure's spread beside its shares of variance."""
-        chosen = [measures] if isinstance(measures, str) else measures
-        return door.call("plot_uncertainty", self, path, chosen)
 
     def _headline(self) -> list[str]:
         invalid = f", of which {self.invalid_draws:,} failed" * bool(self.invalid_draws)

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import sympy
 from sympy.printing.str import StrPrinter
 
-from smp import door
 from smp.expressions.names import GREEK, Line, plain_name
 from smp.model.model import Model
 from smp.results.long_run import title
@@ -249,21 +248,6 @@ class Derivation(Displayed):
             for left, right in equations:
                 lines += wrapper.wrap(" = ".join(map(printer.side, [left, *right])))
         return "\n".join(map(printable, lines)) + "\n"
-
-    def latex(self) -> str:
-        """The whole derivation as a LaTeX document, with the transition diagram.
-
-        Returns
-        -------
-        str
-            A complete document that needs only the packages amsmath, geometry and TikZ.
-
-        Examples
-        --------
-        >>> print(smp.derive(smp.load("minimal-repair")).latex().splitlines()[0])
-        \\documentclass[a4paper,10pt]{article}
-        """
-        return str(door.call("latex_document", self))
 
     def _headline(self) -> list[str]:
         check = "checked numerically at the model's values"

@@ -114,10 +114,6 @@ def draw(
     return axes
 
 
-def draw_policy(model: Model, policy: Mapping[str, str], path: PathLike | None) -> Axes:
-    return draw(model, path=path, policy=policy)
-
-
 def painted(scene: Scene, ax: Axes | None = None) -> Axes:
     """Paint a scene. Text is drawn as outlines, so that it scales with the rest."""
     page = page_of(scene)

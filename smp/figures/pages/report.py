@@ -28,7 +28,8 @@ from smp.figures.pages.html import (
     warnings,
 )
 from smp.figures.pages.model_tables import model_tables
-from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve
+from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve, plot_tornado
+from smp.figures.plots.spreads import plot_uncertainty
 from smp.figures.style import rendered
 from smp.figures.typesetting import display_name
 from smp.formats.files import PathLike, write_atomically
@@ -291,14 +292,18 @@ def _sensitivity_section(model: Model, study: Sensitivity) -> str:
         return paragraph("The model has no parameters.", "note")
     plot = ""
     if model.parameters:
-        plot = image(rendered(study.plot(), ".svg"), "Tornado plot of the elasticities")
+        plot = image(
+            rendered(plot_tornado(study, None), ".svg"), "Tornado plot of the elasticities"
+        )
     note = study._method_note("differences")
     return paragraph(note, "note") + plot + tables(*study._tables())
 
 
 def _uncertainty(model: Model, parameters: Settings, options: dict[str, Any]) -> str:
     study = uncertainty(model, parameters, **options)
-    plot = image(rendered(study.plot(), ".svg"), "Histograms of the main measures")
+    plot = image(
+        rendered(plot_uncertainty(study, None, None), ".svg"), "Histograms of the main measures"
+    )
     rows = list(model.uncertain.items())
     distributions = Table("Distributions of the parameters", ["name", "distribution"], rows, 2)
     both = tables(distributions, *study._tables())
