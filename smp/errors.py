@@ -1,4 +1,4 @@
-"""What can go wrong: an error in the input, a model that a method cannot take, lost accuracy."""
+"""The exceptions: an invalid input, a model that a method cannot take, or lost accuracy."""
 
 from __future__ import annotations
 
@@ -25,7 +25,26 @@ class ErrorMessage(NamedTuple):
 
 
 class ModelError(ValueError):
-    """An error in a model or a request. `errors` lists every one that was found."""
+    """An error in a model, a file or a request.
+
+    Parameters
+    ----------
+    *errors : str or ErrorMessage
+        What is wrong.
+
+    Attributes
+    ----------
+    errors : tuple
+        Every error that was found, each with its `message`, `file` and `line`.
+
+    Examples
+    --------
+    >>> try:
+    ...     smp.solve(smp.load("post-repair"), {"lamda": 0.1})
+    ... except smp.ModelError as error:
+    ...     print(error.errors[0].message)
+    the model has no parameter 'lamda'; did you mean 'lambda'?
+    """
 
     def __init__(self, *errors: ErrorMessage | str) -> None:
         found = (ErrorMessage(error) if isinstance(error, str) else error for error in errors)
@@ -45,7 +64,7 @@ class ModelError(ValueError):
 
 
 class NotExactError(ModelError):
-    """The model is sound, but this method cannot take it. Simulation can."""
+    """The model is valid, but this method cannot solve it. Simulation can."""
 
 
 class TooLargeError(ModelError):
@@ -61,7 +80,15 @@ class UnevenBatchError(Exception):
 
 
 class AccuracyError(ArithmeticError):
-    """The computation could not reach an accuracy worth reporting."""
+    """The computation could not reach an accuracy that is worth reporting.
+
+    The message says why, and which method or option may help.
+
+    Examples
+    --------
+    >>> issubclass(smp.AccuracyError, ArithmeticError)
+    True
+    """
 
 
 def _folded(name: str) -> str:

@@ -25,7 +25,26 @@ def advance(task: str, done: float, total: float | None = None) -> None:
 
 @contextmanager
 def watching(watcher: Watcher | None) -> Iterator[None]:
-    """Call `watcher(task, done, total)` as work inside the block advances."""
+    """Report the progress of all work inside a ``with`` block.
+
+    Parameters
+    ----------
+    watcher : callable or None
+        It is called as ``watcher(task, done, total)``. `total` is None if it is not known.
+
+    Returns
+    -------
+    context manager
+        The block in which the watcher is called.
+
+    Examples
+    --------
+    >>> tasks = set()
+    >>> with smp.watching(lambda task, done, total: tasks.add(task)):
+    ...     result = smp.sensitivity(smp.load("post-repair"))
+    >>> "Differentiating" in tasks
+    True
+    """
     token = _watcher.set(watcher)
     try:
         yield

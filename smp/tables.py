@@ -131,7 +131,18 @@ class Displayed:
         raise NotImplementedError
 
     def to_dict(self) -> dict[str, Any]:
-        """What the command prints with --json."""
+        """Convert the result to the data that the command prints with ``--json``.
+
+        Returns
+        -------
+        dict
+            Plain data, in which infinity is "inf" and an undefined value is None.
+
+        Examples
+        --------
+        >>> smp.check(smp.load("post-repair")).to_dict()["class"]
+        'markov'
+        """
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from smp.arrays import Floats
-from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.results.long_run import title, unit_note
 from smp.results.studies import Study
+from smp.results.tabular import by_name
 from smp.tables import Table, digits_to_show, figure
 
 
@@ -34,9 +34,38 @@ class Panel(NamedTuple):
 
 @dataclass(repr=False, eq=False)
 class Fit(Study):
-    """`intervals` are at 95%, and `errors` are the measures' numerical ones.
+    """The maximum likelihood estimates of some parameters, as `fit` returns them.
 
-    `fitted_model` holds the estimates and their joint distribution, for `save` or `uncertainty`.
+    `to_pandas` gives a row for each estimated parameter.
+
+    Attributes
+    ----------
+    parameters, standard_errors, correlations : dict
+        The estimates, their standard errors, and the correlations between them.
+    intervals : dict
+        The 95% confidence interval of each parameter and each measure.
+    measures, errors : dict
+        Each measure at the estimates, and its numerical error.
+    log_likelihood, aic : float
+        The maximum of the log-likelihood, and Akaike's information criterion.
+    at_bound : dict
+        The estimates that lie on a bound of their range.
+    undetermined : list of str
+        The parameters of which the log says nothing.
+    unit_count, row_count : int
+        The size of the log.
+    method, measure_method : str
+        How the estimates and the measures were found.
+    fitted_model : Model
+        The model with the estimates and their joint distribution, for `save` or `uncertainty`.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> model = smp.load("post-repair")
+    >>> smp.fit(model, smp.simulate_log(model, units=20, until=500), "lambda").unit_count
+    20
     """
 
     method: str
@@ -56,6 +85,13 @@ class Fit(Study):
     warnings: list[str]
     fitted_model: Model
     _panels: Callable[[], list[Panel]]
+
+    def _columns(self) -> Mapping[str, Any]:
+        low, high = ({name: ends[side] for name, ends in self.intervals.items()} for side in (0, 1))
+        errors = self.standard_errors
+        return by_name(
+            "parameter", estimate=self.parameters, standard_error=errors, low=low, high=high
+        )
 
     def _headline(self) -> list[str]:
         units = f"{self.unit_count:,} unit{'s' * (self.unit_count > 1)}"
@@ -82,41 +118,67 @@ class Fit(Study):
             for name, value in self.parameters.items()
         ]
         measures = [self._row(name, value) for name, value in self.measures.items()]
-        ends, how = ["95% from", "to"], f" (method: {self.measure_method})"
+        ends = ["95% from", "to"]
+        how = f" (method: {self.measure_method})" if self.measure_method else ""
         return [
             Table("Estimates", ["parameter", "estimate", *ends, "standard error"], estimates),
-            Table(
-                f"Measures{how * bool(self.measure_method)}", ["measure", "value", *ends], measures
-            ),
+            Table(f"Measures{how}", ["measure", "value", *ends], measures),
         ]
 
 
 @dataclass(repr=False, eq=False)
 class SimulatedLog(Study):
-    """`log[heading]` is a column: unit, time, state or event. `fit` takes it as it is."""
+    """A log of simulated histories, as `simulate_log` returns it. `fit` takes it as it is.
+
+    ``log[heading]`` is a column: unit, time, state or event. `to_pandas` gives a row for each
+    entry.
+
+    Attributes
+    ----------
+    unit_count, row_count : int
+        The size of the log.
+    until : float
+        The time at which each unit's history ends.
+    seed : int
+        The seed of the random numbers.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> smp.simulate_log(smp.load("post-repair"), units=2, until=100)["time"][0].item()
+    0.0
+    """
 
     unit_count: int
     row_count: int
     until: float
     seed: int | None
     warnings: list[str]
-    _columns: dict[str, Any]
+    _rows: dict[str, Any]
     method: str = "simulation"
+    _is_indexed = False
+
+    def _columns(self) -> Mapping[str, Any]:
+        return self._rows
 
     def __getitem__(self, heading: str) -> Any:
-        return self._columns[heading]
+        return self._rows[heading]
 
     def items(self) -> Any:
-        return self._columns.items()
+        """List the columns of the log.
 
-    def to_pandas(self) -> Any:
-        import pandas
+        Returns
+        -------
+        iterable of tuple
+            Each heading with its array.
 
-        return pandas.DataFrame(self._columns)
-
-    def to_csv(self, path: PathLike) -> None:
-        rows = zip(*(column.tolist() for column in self._columns.values()))
-        write_atomically(path, csv_text(list(self._columns), rows))
+        Examples
+        --------
+        >>> list(dict(smp.simulate_log(smp.load("post-repair"), units=2).items()))[:3]
+        ['unit', 'time', 'state']
+        """
+        return self._rows.items()
 
     def _headline(self) -> list[str]:
         span = f"{self.unit_count:,} units, each from 0 to {self.until:g}"

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from smp.errors import ModelError
 from smp.model.model import Model
+from smp.results.tabular import Tabular, by_name
 from smp.tables import Displayed, Table, figure, margin, strict
 
 PER_STATE_LIMIT = 10_000
-_MOST_CLASSES, _NAMES_WIDTH = 12, 44  # that are shown
-_MOST_SHOWN = 40
+_MOST_CLASSES, _MOST_SHOWN = 12, 40  # the classes and the states that a table shows
+_NAMES_WIDTH = 44
 
 
 class Regenerations(NamedTuple):
@@ -54,18 +55,49 @@ def about(model: Model) -> dict[str, str]:
 
 
 def unit_note(model: Model) -> str:
-    return f" Times are in {model.time_unit}." * bool(model.time_unit)
+    return f" Times are in {model.time_unit}." if model.time_unit else ""
 
 
 @dataclass(repr=False, eq=False)
-class Result(Displayed):
-    """Long-run measures. `errors` are absolute estimates, or 95% half-widths if simulated."""
+class Result(Tabular):
+    """The steady-state measures of a model, as `solve` and `simulate` return them.
+
+    `to_pandas` gives a row for each measure. The results for single states are computed when they
+    are first asked for.
+
+    Attributes
+    ----------
+    measures, errors : dict
+        Each measure's value, and its absolute error: an estimate, or a 95% half-width if simulated.
+    availability, unavailability, mtsf, failure_frequency, mean_up_time, mean_down_time : float
+        The built-in measures, which are also in `measures`.
+    methods : dict
+        The method that gave each measure.
+    method, explanation : str
+        The least exact of those methods, and why it was used.
+    parameters : dict
+        The values at which the model was solved.
+    state_count : int or None
+        The number of states, or None if the model was simulated without listing them.
+    simulation : dict or None
+        The `seed`, the number of `events`, and whether the precision was `reached`.
+    verification : dict or None
+        With ``verify=True``, each measure's `exact` and `simulated` value, and whether it `agrees`.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> result = smp.solve(smp.load("post-repair"))
+    >>> result.method, round(sum(result.state_probabilities.values()), 9)
+    ('markov', 1.0)
+    """
 
     model: Model
     parameters: dict[str, float]
     method: str
     explanation: str
-    state_count: int | None  # None if it was simulated without listing them
+    state_count: int | None
     measures: dict[str, float]
     errors: dict[str, float]
     warnings: list[str]
@@ -95,10 +127,12 @@ class Result(Displayed):
 
     @cached_property
     def state_probabilities(self) -> dict[str, float]:
+        """The steady-state probability of each state."""
         return dict(self._detail("probabilities"))
 
     @cached_property
     def regenerative_states(self) -> list[str]:
+        """The states whose entry can be a regeneration point."""
         return list(self._detail("regenerative"))
 
     @cached_property
@@ -111,11 +145,12 @@ class Result(Displayed):
 
     @property
     def embedded_matrix(self) -> dict[str, dict[str, float]] | None:
-        """From -> to -> probability, between regeneration points. None unless exact."""
+        """The embedded chain between regeneration points, by source and target; exact only."""
         return self._regenerations.matrix if self._regenerations else None
 
     @property
     def embedded_stationary(self) -> dict[str, float] | None:
+        """The stationary distribution of the embedded chain; exact methods only."""
         return self._regenerations.stationary if self._regenerations else None
 
     @property
@@ -133,7 +168,7 @@ class Result(Displayed):
 
     @property
     def jump_matrix(self) -> dict[str, dict[str, float]] | None:
-        """From -> to -> the long-run fraction of the departures that go there; no self-loops."""
+        """By source and target, the long-run fraction of departures, without self-loops."""
         return self._jumps[0].jump_matrix if self._jumps else None
 
     @property
@@ -148,24 +183,32 @@ class Result(Displayed):
 
     @property
     def mean_cycle(self) -> dict[str, float] | None:
-        """From a new entry to a regenerative state until the next regeneration."""
+        """The mean time from a regeneration in each state until the next; exact methods only."""
         return self._regenerations.cycle if self._regenerations else None
 
     def __getstate__(self) -> dict[str, Any]:
-        lazy = (
-            "state_probabilities",
-            "regenerative_states",
-            "_statuses",
-            "_regenerations",
-            "_jumps",
-        )
+        lazy = "state_probabilities regenerative_states _statuses _regenerations _jumps".split()
         known = {name: getattr(self, name) for name in lazy if self._shows_states(sys.maxsize)}
         return {**known, **vars(self), "_details": None}
 
     def to_dict(self, states: bool = False) -> dict[str, Any]:
-        """What the command prints with --json.
+        """Convert the result to the data that the command prints with ``--json``.
 
-        Above 10,000 states, per-state keys need `states`.
+        Parameters
+        ----------
+        states : bool, default False
+            Whether to include the results for single states even above 10,000 states, or when only
+            some measures were asked for.
+
+        Returns
+        -------
+        dict
+            Plain data, in which infinity is "inf" and an undefined value is None.
+
+        Examples
+        --------
+        >>> smp.solve(smp.load("post-repair")).to_dict()["method"]
+        'markov'
         """
         keys = [
             "method",
@@ -184,6 +227,9 @@ class Result(Displayed):
         return dict(
             strict(about(self.model) | {key: getattr(self, key) for key in [*keys, "warnings"]})
         )
+
+    def _columns(self) -> Mapping[str, Any]:
+        return by_name("measure", value=self.measures, error=self.errors, method=self.methods)
 
     def _shows_states(self, most: int) -> bool:
         is_small = self.state_count is not None and self.state_count <= most
@@ -214,7 +260,7 @@ class Result(Displayed):
                     continue
                 verdict = {True: "agrees", False: "DISAGREES", None: "not seen"}[check["agrees"]]
                 row += [figure(check["simulated"], check["error"]), margin(check["error"]), verdict]
-        return Table("Long-run measures", header, rows)
+        return Table("Steady-state measures", header, rows)
 
     def _state_table(self) -> Table:
         header, chain = ["state", "status", "probability"], self._regenerations
@@ -275,32 +321,39 @@ class Result(Displayed):
 
 @dataclass(repr=False, eq=False)
 class Check(Displayed):
-    """What kind of model this is.
+    """What kind of model this is, as `check` returns it.
 
-    `classes` has the lists `closed` and `transient`, and the `method` behind any chances. A class
-    has its `size` and `states`, and a closed one the `chance` of ending in it, with its `error`.
+    Attributes
+    ----------
+    method, explanation : str
+        The method that the model needs, and why.
+    state_count, transition_count : int or None
+        The size of the model, or None if its states are too many to list.
+    regenerative_states : list of str or None
+        The states whose entry can be a regeneration point; None above 10,000 states.
+    classes : dict or None
+        The lists of `closed` and `transient` communicating classes. Each class has its `size` and
+        `states`. A closed one also has the `chance` of ending in it, with its `error`.
+    warnings : list of str
+        Likely mistakes in the model.
+
+    Examples
+    --------
+    >>> smp.check(smp.load("age-replacement")).method
+    'semi-markov'
     """
 
     model: Model
     method: str
     explanation: str
-    state_count: int | None  # None for units whose states are too many to list
+    state_count: int | None
     transition_count: int | None
-    regenerative_states: list[str] | None  # None above 10,000 states
+    regenerative_states: list[str] | None
     warnings: list[str]
-    classes: dict[str, Any] | None = None  # None where the states are too many to list
+    classes: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
-        keys = (
-            "method",
-            "explanation",
-            "state_count",
-            "transition_count",
-            "regenerative_states",
-            "classes",
-            "warnings",
-        )
-        found = {key: getattr(self, key) for key in keys}
+        found = {key: value for key, value in vars(self).items() if key != "model"}
         return dict(strict({"name": self.model.name, "class": self.method} | found))
 
     def _headline(self) -> list[str]:
@@ -310,7 +363,7 @@ class Check(Displayed):
             size = f": {self.state_count:,} states and {self.transition_count:,} transitions"
         lines = [
             title(self.model),
-            f"The model is sound{size}.",
+            f"The model is valid{size}.",
             f"Class: {self.method}. {self.explanation}",
         ]
         if points is not None:
@@ -324,16 +377,14 @@ class Check(Displayed):
             return []
         rows, separator = [], ", " if self.model.states else "; "
         for kind in ("closed", "transient"):
-            for own in self.classes[kind][:_MOST_CLASSES]:
-                shown = max(_NAMES_WIDTH // (len(own["states"][0]) + 2), 1)
-                names = separator.join(own["states"][:shown])
-                names += f"{separator}... ({own['size']:,} in all)" * (own["size"] > shown)
-                error = own.get("error")
-                chance = (
-                    ["", ""] if error is None else [figure(own["chance"], error), margin(error)]
-                )
-                rows.append([kind, names, *chance])
+            for entry in self.classes[kind][:_MOST_CLASSES]:
+                shown = max(_NAMES_WIDTH // (len(entry["states"][0]) + 2), 1)
+                names, error = entry["states"][:shown], entry.get("error")
+                if entry["size"] > shown:
+                    names.append(f"... ({entry['size']:,} in all)")
+                chance = "" if error is None else figure(entry["chance"], error)
+                rows.append([kind, separator.join(names), chance, margin(error)])
             if (more := self.classes[f"{kind}_count"] - _MOST_CLASSES) > 0:
                 rows.append([kind, f"... and {more:,} more classes", "", ""])
-        name = "Classes of states" + f" ({self.classes['method']})" * bool(self.classes["method"])
-        return [Table(name, ["class", "states", "chance of ending", "error"], rows, 2)]
+        name = f"Classes of states ({self.classes['method']})".removesuffix(" ()")
+        return [Table(name, ["class", "states", "probability of ending", "error"], rows, 2)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,21 +10,50 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats
-from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.long_run import about, title, unit_note
-from smp.tables import Displayed, Table, figure, margin, strict
+from smp.results.tabular import Tabular
+from smp.tables import Table, figure, margin, strict
 
 _MOST_ROWS = 21
+_NOT_DATA = "model", "long_run"
 
 
 @dataclass(repr=False, eq=False)
-class Transient(Displayed):
-    """Curves over `times`, which keep the order in which they were asked for.
+class Transient(Tabular):
+    """The curves of a model over time, as `transient` returns them.
 
-    `availability`, `reliability` and `state_probabilities` hold at each instant, and `measures` are
-    averages over (0, t]. `errors` has the same keys as the result.
+    Each curve is an array with an entry for each time. `to_pandas` gives a row for each time.
+
+    Attributes
+    ----------
+    times : array
+        The times, in the order in which they were asked for.
+    availability, unavailability, reliability, unreliability : array
+        A(t), 1 - A(t), R(t) and 1 - R(t). The small ones keep their relative accuracy.
+    state_probabilities : dict or None
+        The probability of each state at each time.
+    measures : dict
+        Each measure, averaged over (0, t].
+    up_period_survival, down_period_survival : array or None
+        With ``periods=True``, the probability that an up or a down period outlasts t in steady
+        state.
+    errors : dict
+        The absolute errors of all these, under the same names.
+    methods : dict
+        The method that gave each measure.
+    method, explanation : str
+        The least exact method that was used, and why.
+    parameters : dict
+        The values at which the model was solved.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> smp.transient(smp.load("post-repair"), [0, 10]).reliability[0].item()
+    1.0
     """
 
     model: Model
@@ -45,18 +74,18 @@ class Transient(Displayed):
     methods: dict[str, str]  # by measure
     _lifetime: Callable[[], dict[str, Any]] | None
     _long_run: Callable[[], dict[str, float]] | None
-    _jumps: Callable[[], Floats] | None = None  # the two sides of each
+    _jumps: Callable[[], Floats] | None = None  # the times on either side of each discontinuity
     _at: Callable[[Floats], Transient] | None = None  # the same curves at other times
 
     @cached_property
     def time_to_failure(self) -> dict[str, Any]:
-        """Its `mean`, `standard_deviation` and `quantiles`, and their `errors`."""
+        """The `mean`, `standard_deviation` and `quantiles` of that time, and their `errors`."""
         assert self._lifetime is not None
         return self._lifetime()
 
     @cached_property
     def long_run(self) -> dict[str, float]:
-        """The values that the curves tend to."""
+        """The steady-state measures, which the curves tend to."""
         assert self._long_run is not None
         return self._long_run()
 
@@ -65,29 +94,27 @@ class Transient(Displayed):
         return vars(self) | lazy | dict.fromkeys(["_lifetime", "_long_run", "_jumps", "_at"])
 
     def to_dict(self) -> dict[str, Any]:
-        keys = [
-            "method",
-            "methods",
-            "explanation",
-            "parameters",
-            "times",
-            "availability",
-            "unavailability",
-            "reliability",
-            "unreliability",
-        ]
-        keys += [
-            "state_probabilities",
-            "measures",
-            "errors",
-            "up_period_survival",
-            "down_period_survival",
-        ]
-        data = {key: getattr(self, key) for key in [*keys, "time_to_failure", "warnings"]}
+        data = {
+            key: value
+            for key, value in vars(self).items()
+            if key not in _NOT_DATA and key[0] != "_"
+        }
+        data |= {"time_to_failure": self.time_to_failure, "warnings": data.pop("warnings")}
         return dict(strict(about(self.model) | {k: v for k, v in data.items() if v is not None}))
 
     def columns(self) -> dict[str, Floats]:
-        """Every curve under the heading that it has in a CSV file."""
+        """Gather every curve under the heading that it has in a CSV file.
+
+        Returns
+        -------
+        dict
+            An array for each heading.
+
+        Examples
+        --------
+        >>> list(smp.transient(smp.load("post-repair"), [1]).columns())[:3]
+        ['t', 'A(t)', 'R(t)']
+        """
         columns = {"t": self.times, "A(t)": self.availability, "R(t)": self.reliability}
         columns |= {f"P({name})": curve for name, curve in (self.state_probabilities or {}).items()}
         columns |= {
@@ -102,16 +129,8 @@ class Transient(Displayed):
             "error of 1 - R(t)": self.errors["unreliability"],
         }
 
-    def to_pandas(self) -> Any:
-        import pandas
-
-        return pandas.DataFrame(self.columns()).set_index("t")
-
-    def to_csv(self, path: PathLike) -> None:
-        columns = self.columns()
-        write_atomically(
-            path, csv_text(list(columns), zip(*(curve.tolist() for curve in columns.values())))
-        )
+    def _columns(self) -> Mapping[str, Any]:
+        return self.columns()
 
     def _headline(self) -> list[str]:
         unit = unit_note(self.model)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from smp.model.model import Model
 from smp.results.long_run import about, title, unit_note
-from smp.tables import Displayed, Table, figure, margin, strict
+from smp.results.tabular import Tabular, by_name
+from smp.tables import Table, figure, margin, strict
 
 
 @dataclass(repr=False, eq=False)
-class Study(Displayed):
+class Study(Tabular):
     model: Model
 
     def to_dict(self) -> dict[str, Any]:
@@ -26,11 +28,36 @@ class Study(Displayed):
 
 @dataclass(repr=False, eq=False)
 class Optimum(Study):
-    """The best `parameters` and the `measures` there.
+    """The best values of some parameters, as `optimize` returns them.
 
-    `at_bound` names those at an end of their range, as "lower" or "upper". `gain` is the
-    improvement on the model's own values. For a simulated model, `uncertainty` is the range
-    outside which every value tried was significantly worse.
+    `to_pandas` gives a row for each measure.
+
+    Attributes
+    ----------
+    sense, objective, constraints
+        Whether the measure `objective` was to be minimised or maximised, and subject to what.
+    parameters : dict
+        The best values.
+    measures, errors : dict
+        Each measure at those values, and its absolute error.
+    at_bound : dict
+        "lower" or "upper" for each parameter whose best value is an end of its range.
+    baseline : dict
+        The model's own `parameters`, and the `value` of the objective there.
+    gain, gain_error : float
+        The improvement on the baseline, and its error.
+    uncertainty : dict
+        For a simulated model, the range outside which every value tried was significantly worse.
+    method, evaluations
+        How the model was solved, and at how many points.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> best = smp.optimize(smp.load("age-replacement"), minimize="cost", vary={"age": (1, 500)})
+    >>> best.value < best.baseline["value"]
+    True
     """
 
     sense: str
@@ -50,7 +77,11 @@ class Optimum(Study):
 
     @property
     def value(self) -> float:
+        """The value of the objective at the optimum."""
         return self.measures[self.objective]
+
+    def _columns(self) -> Mapping[str, Any]:
+        return by_name("measure", value=self.measures, error=self.errors)
 
     def _headline(self) -> list[str]:
         word = "Least" if self.sense == "minimize" else "Greatest"
@@ -67,27 +98,51 @@ class Optimum(Study):
     def _tables(self) -> list[Table]:
         rows = []
         for name, value in self.parameters.items():
-            note = (
-                "never"
-                if value == math.inf
-                else f"at the {self.at_bound[name]} bound"
-                if name in self.at_bound
-                else ""
-            )
+            notes = [f"at the {self.at_bound[name]} bound"] if name in self.at_bound else []
+            notes = ["never"] if value == math.inf else notes
             if name in self.uncertainty:
                 low, high = self.uncertainty[name]
-                note = f"{note}; " * bool(note) + f"the best lies between {low:.4g} and {high:.4g}"
+                notes.append(f"the best lies between {low:.4g} and {high:.4g}")
+            note = "; ".join(notes)
             best = figure(value, digits=4 if self.uncertainty else 8)
             rows.append([name, best, figure(self.baseline["parameters"][name]), note])
-        return [Table("Best policy", ["parameter", "best", "in the model", ""], rows), _there(self)]
+        return [
+            Table("Best policy", ["parameter", "best", "in the model", ""], rows),
+            _measure_table(self),
+        ]
 
 
 @dataclass(repr=False, eq=False)
 class Policy(Study):
-    """The best action in each state that has any, as `policy` and in the words of `summary`.
+    """The best action in each state, as `optimize` returns it for a model with actions.
 
-    `measures` are under that policy, and `gain` is the improvement on the first actions.
-    `model_under_policy` has no choices left, and can be saved or studied.
+    `to_pandas` gives a row for each state that has a choice.
+
+    Attributes
+    ----------
+    sense, objective : str
+        Whether the measure `objective` was to be minimised or maximised.
+    policy : dict
+        The best action, by state.
+    summary : list of str
+        The same in words.
+    measures, errors : dict
+        Each measure under the policy, and its absolute error.
+    baseline : dict
+        The `value` of the objective if the first action is taken in every state.
+    gain, gain_error : float
+        The improvement on the baseline, and its error.
+    method, iterations
+        How the model was solved, and the number of rounds of policy iteration.
+    model_under_policy : Model
+        The model with no choices left, which can be saved or studied.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> smp.optimize(smp.load("condition-based"), minimize="cost").gain >= 0
+    True
     """
 
     sense: str
@@ -106,7 +161,11 @@ class Policy(Study):
 
     @property
     def value(self) -> float:
+        """The value of the objective under the best policy."""
         return self.measures[self.objective]
+
+    def _columns(self) -> Mapping[str, Any]:
+        return by_name("state", action=self.policy)
 
     def _outcome(self) -> list[str]:
         word = "Least" if self.sense == "minimize" else "Greatest"
@@ -121,7 +180,7 @@ class Policy(Study):
         return [title(self.model), *found, "", "Best policy", *self.summary]
 
     def _tables(self) -> list[Table]:
-        return [_there(self)]
+        return [_measure_table(self)]
 
 
 def _gain(best: Optimum | Policy, baseline: str) -> list[str]:
@@ -129,25 +188,50 @@ def _gain(best: Optimum | Policy, baseline: str) -> list[str]:
     share = ""
     if usual and math.isfinite(usual):
         share = f", or {figure(100 * best.gain / abs(usual), digits=3)}%"
-    gain = figure(best.gain, best.gain_error, 4) + f" {margin(best.gain_error)}" * is_random
+    gain = figure(best.gain, best.gain_error, 4)
+    gain += f" {margin(best.gain_error)}" if is_random else ""
     line = f"{baseline} give {figure(usual, digits=7)}. Gain: {gain}{share}."
-    return [line] * (not math.isnan(best.gain))
+    return [] if math.isnan(best.gain) else [line]
 
 
-def _there(best: Optimum | Policy) -> Table:
+def _measure_table(best: Optimum | Policy) -> Table:
     rows = [
         [name, figure(value, best.errors[name]), margin(best.errors[name])]
         for name, value in best.measures.items()
     ]
-    doubt = "95% interval" if best.method == "simulation" else "error"
-    return Table("Measures there", ["measure", "value", doubt], rows)
+    heading = "95% interval" if best.method == "simulation" else "error"
+    return Table("Measures at the optimum", ["measure", "value", heading], rows)
 
 
 @dataclass(repr=False, eq=False)
 class Threshold(Study):
-    """`roots` are where the two sides are equal, and `jumps` where one leaps past the other.
+    """The cut-off points of a parameter, as `threshold` returns them.
 
-    `sides` says whether the left is above or below the right, before, between and after them all.
+    `to_pandas` gives a row for each root.
+
+    Attributes
+    ----------
+    left, right : str
+        The two sides of the equation.
+    parameter, range
+        The parameter that was varied, and between which values.
+    roots, errors : list of float
+        The values at which the two sides are equal, and their absolute errors.
+    jumps : list of float
+        The values at which one side jumps past the other.
+    sides : list of str
+        Whether the left side is above or below the right: before, between and after all those
+        values.
+    method : str
+        How the model was solved.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> model = smp.load("age-replacement")
+    >>> len(smp.threshold(model, where="cost = 0.4", vary={"age": (1, 500)}).roots) > 0
+    True
     """
 
     left: str
@@ -160,6 +244,10 @@ class Threshold(Study):
     jumps: list[float]
     sides: list[str]
     warnings: list[str]
+    _is_indexed = False
+
+    def _columns(self) -> Mapping[str, Any]:
+        return {"root": self.roots, "error": self.errors}
 
     def _headline(self) -> list[str]:
         count = len(self.roots)
@@ -172,39 +260,44 @@ class Threshold(Study):
         return [title(self.model), verdict, f"Method: {self.method}.{unit_note(self.model)}"]
 
     def _tables(self) -> list[Table]:
-        errors = dict(zip(self.roots, self.errors))
-        rows = [
-            [
-                figure(cut, errors.get(cut)),
-                margin(errors[cut]) if cut in errors else "a jump",
-                before,
-                after,
-            ]
-            for cut, before, after in zip(
-                sorted(self.roots + self.jumps), self.sides, self.sides[1:]
-            )
-        ]
-        return (
-            [
-                Table(
-                    "Cut-off points",
-                    [self.parameter, "error", f"{self.left} before", "after"],
-                    rows,
-                    0,
-                )
-            ]
-            if rows
-            else []
-        )
+        errors, rows = dict(zip(self.roots, self.errors)), []
+        for cut, *sides in zip(sorted(self.roots + self.jumps), self.sides, self.sides[1:]):
+            error = errors.get(cut)
+            rows.append([figure(cut, error), "a jump" if error is None else margin(error), *sides])
+        header = [self.parameter, "error", f"{self.left} before", "after"]
+        return [Table("Cut-off points", header, rows, 0)] if rows else []
 
 
 @dataclass(repr=False, eq=False)
 class Sensitivity(Study):
-    """Derivatives and elasticities by parameter, the most influential first.
+    """How a measure responds to each parameter, as `sensitivity` returns it.
 
-    `errors` are the derivatives', and `value_error` is that of the measure itself. For a model of
-    units, `importance` holds each kind's `birnbaum` and `criticality` importance for the
-    availability, and their `errors`.
+    The most influential parameter comes first. `to_pandas` gives a row for each parameter.
+
+    Attributes
+    ----------
+    measure, value, value_error
+        The measure's name, its value, and the absolute error of that value.
+    parameters : dict
+        The values at which the derivatives were taken.
+    derivatives, errors : dict
+        The derivative in each parameter, and its absolute error. It is NaN where there is none.
+    elasticities : dict
+        The percentage change in the measure for a rise of 1% in each parameter.
+    notes : dict
+        Why a derivative is one-sided, or does not exist.
+    importance : dict
+        For a model of units, the `birnbaum` and `criticality` importance of each kind for the
+        availability, and their `errors`.
+    method : str
+        How the model was solved.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> round(smp.sensitivity(smp.load("post-repair"), "mtsf").elasticities["lambda"], 6)
+    -1.0
     """
 
     measure: str
@@ -219,6 +312,12 @@ class Sensitivity(Study):
     importance: dict[str, dict[str, Any]] = field(default_factory=dict)
     value_error: float = 0.0
 
+    def _columns(self) -> Mapping[str, Any]:
+        derivatives = {"derivative": self.derivatives, "error": self.errors}
+        return by_name(
+            "parameter", value=self.parameters, **derivatives, elasticity=self.elasticities
+        )
+
     def _method_note(self, differences: str = "extrapolated differences") -> str:
         is_random = self.method == "simulation"
         how = "differences with common random numbers" if is_random else differences
@@ -231,25 +330,22 @@ class Sensitivity(Study):
         return [title(self.model), self._method_note()]
 
     def _tables(self) -> list[Table]:
-        rows = [
-            [
-                name,
-                figure(at, digits=7),
+        header, rows = ["parameter", "value", "derivative", "error", "elasticity"], []
+        for name, value in self.parameters.items():
+            derivative = (
                 figure(self.derivatives[name], self.errors[name], 7),
                 margin(self.errors[name]),
-            ]
-            + [figure(self.elasticities[name], digits=4)]
-            + [self.notes.get(name, "")] * bool(self.notes)
-            for name, at in self.parameters.items()
-        ]
-        header = [
-            "parameter",
-            "value",
-            "derivative",
-            "error",
-            "elasticity",
-            *[""] * bool(self.notes),
-        ]
+            )
+            rows.append(
+                [
+                    name,
+                    figure(value, digits=7),
+                    *derivative,
+                    figure(self.elasticities[name], digits=4),
+                ]
+            )
+        if self.notes:
+            header, rows = [*header, ""], [[*row, self.notes.get(row[0], "")] for row in rows]
         name = f"Sensitivity of {self.measure} (elasticity: % change for a 1% rise)"
         return [table for table in (Table(name, header, rows), self._importance()) if table.rows]
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,18 +10,42 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.errors import ModelError, nearest
-from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.long_run import about, title, unit_note
-from smp.tables import Displayed, Table, figure, margin, strict
+from smp.results.tabular import Tabular
+from smp.tables import Table, figure, margin, strict
 
 _MOST_NOTES = 5
 
 
 @dataclass(repr=False, eq=False)
-class Sweep(Displayed):
-    """A row for each point. `sweep[name]` is the column of a parameter or a measure."""
+class Sweep(Tabular):
+    """The measures at each point of a grid, as `sweep` returns them.
+
+    ``sweep[name]`` is the column of a parameter or a measure. `to_pandas` gives a row for each
+    point.
+
+    Attributes
+    ----------
+    axes : dict
+        The values of each parameter that was varied.
+    measure_names : list of str
+        The measures that were computed.
+    methods : list of str
+        The method at each point.
+    failures : dict
+        Why a point could not be solved, by the number of its row.
+    interrupted : bool
+        Whether the sweep was stopped early. The points that were finished are kept.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> smp.sweep(smp.load("post-repair"), {"lambda": [0.1, 0.5]})["mtsf"].round(6).tolist()
+    [10.0, 2.0]
+    """
 
     model: Model
     axes: dict[str, Floats]
@@ -33,6 +57,7 @@ class Sweep(Displayed):
     failures: dict[int, str] = field(default_factory=dict)  # by row
     warnings: list[str] = field(default_factory=list)
     interrupted: bool = False
+    _is_indexed = False
 
     def _add(
         self, values: Floats, errors: Floats, method: str, failure: str, notes: Sequence[str]
@@ -57,14 +82,17 @@ class Sweep(Displayed):
 
     @property
     def parameters(self) -> dict[str, Floats]:
+        """The column of each parameter that was varied."""
         return dict(zip(self.axes, self._points[: len(self)].T))
 
     @property
     def measures(self) -> dict[str, Floats]:
+        """The column of each measure."""
         return dict(zip(self.measure_names, self._values[: len(self)].T))
 
     @property
     def errors(self) -> dict[str, Floats]:
+        """The absolute errors of each measure."""
         return dict(zip(self.measure_names, self._errors[: len(self)].T))
 
     def __getitem__(self, name: str) -> Floats:
@@ -73,32 +101,14 @@ class Sweep(Displayed):
             raise ModelError(f"the sweep has no column '{name}'; {nearest(str(name), columns)}")
         return columns[name]
 
-    def _header(self) -> list[str]:
-        return [
-            *self.axes,
-            *self.measure_names,
-            *(f"error of {n}" for n in self.measure_names),
-            "method",
-            "failure",
-        ]
-
-    def _lines(self) -> Iterator[list[float | str]]:
-        for row, method in enumerate(self.methods):
-            numbers = [
-                x
-                for table in (self._points, self._values, self._errors)
-                for x in table[row].tolist()
-            ]
-            yield [*numbers, method, self.failures.get(row, "")]
-
-    def to_pandas(self) -> Any:
-        """The table as a DataFrame; this needs pandas, the extra of that name."""
-        import pandas
-
-        return pandas.DataFrame(self._lines(), columns=self._header())
-
-    def to_csv(self, path: PathLike) -> None:
-        write_atomically(path, csv_text(self._header(), self._lines()))
+    def _columns(self) -> Mapping[str, Any]:
+        errors = {f"error of {name}": column for name, column in self.errors.items()}
+        failures = [self.failures.get(row, "") for row in range(len(self))]
+        columns: dict[str, Any] = {**self.parameters, **self.measures, **errors}
+        # A parameter or a measure may have one of these two names itself.
+        for heading, column in (("method", self.methods), ("failure", failures)):
+            columns[f"{heading} " if heading in columns else heading] = column
+        return columns
 
     def to_dict(self) -> dict[str, Any]:
         rows = [
@@ -111,16 +121,8 @@ class Sweep(Displayed):
             }
             for row, method in enumerate(self.methods)
         ]
-        return dict(
-            strict(
-                {
-                    **about(self.model),
-                    "rows": rows,
-                    "interrupted": self.interrupted,
-                    "warnings": self.warnings,
-                }
-            )
-        )
+        data = {"rows": rows, "interrupted": self.interrupted, "warnings": self.warnings}
+        return dict(strict(about(self.model) | data))
 
     def _shown(self) -> list[str]:
         """Where no measures were chosen, the two main built-in ones and the user's own."""
@@ -137,24 +139,13 @@ class Sweep(Displayed):
 
     def _tables(self) -> list[Table]:
         shown, values, errors = self._shown(), self.measures, self.errors
-        rows = [
-            [*(figure(x) for x in self._points[row].tolist())]
-            + (
-                ["failed"] * len(shown)
-                if row in self.failures
-                else [figure(values[n][row], errors[n][row], 7) for n in shown]
-            )
-            for row in range(len(self))
-        ]
+        rows = [list(map(figure, point)) for point in self._points[: len(self)].tolist()]
+        for row, cells in enumerate(rows):
+            numbers = (figure(values[name][row], errors[name][row], 7) for name in shown)
+            cells += ["failed"] * len(shown) if row in self.failures else numbers
         worst = [margin(float(np.fmax.reduce(errors[name], initial=0))) for name in shown]
-        tables = [
-            Table(
-                "",
-                [*self.axes, *shown],
-                [*rows, [*[""] * (len(self.axes) - 1), "largest error", *worst]],
-                0,
-            )
-        ]
+        footer = [*[""] * (len(self.axes) - 1), "largest error", *worst]
+        tables = [Table("", [*self.axes, *shown], [*rows, footer], 0)]
         if self.failures:
             reasons = [
                 [", ".join(rows[row][: len(self.axes)]), why]

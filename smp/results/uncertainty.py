@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from smp.arrays import Floats
-from smp.formats.files import PathLike, csv_text, write_atomically
 from smp.results.long_run import title, unit_note
 from smp.results.studies import Study
 from smp.tables import Table, digits_to_show, figure, margin
@@ -15,9 +15,29 @@ from smp.tables import Table, digits_to_show, figure, margin
 
 @dataclass(repr=False, eq=False)
 class Uncertainty(Study):
-    """`measures` holds each one's `mean`, `sd`, `quantiles` and `variance_shares`.
+    """How uncertain parameters spread each measure, as `uncertainty` returns it.
 
-    `errors` has the same form, and holds the half-widths of their 95% intervals.
+    `to_pandas` gives a row for each valid draw, with its parameters and its measures.
+
+    Attributes
+    ----------
+    measures : dict
+        Each measure's `mean`, `sd`, `quantiles` and `variance_shares` (first-order Sobol indices).
+    errors : dict
+        The 95% half-widths of those figures, in the same form.
+    draws, invalid_draws : int
+        The number of draws, and of those that made the model invalid.
+    method, seed
+        How each draw was solved, and the seed of the draws.
+    warnings : list of str
+        Whatever limits the trust that the result deserves.
+
+    Examples
+    --------
+    >>> model = smp.load("post-repair")
+    >>> model.add_uncertain("lambda", "uniform(low=0.1, high=0.3)")
+    >>> round(smp.uncertainty(model, measures="mtsf", draws=256).measures["mtsf"]["mean"], 1)
+    5.5
     """
 
     method: str
@@ -29,6 +49,10 @@ class Uncertainty(Study):
     warnings: list[str]
     _inputs: dict[str, Floats]
     _values: dict[str, Floats]
+    _is_indexed = False
+
+    def _columns(self) -> Mapping[str, Any]:
+        return self._inputs | self._values
 
     def to_dict(self) -> dict[str, Any]:
         data = super().to_dict()
@@ -36,19 +60,8 @@ class Uncertainty(Study):
             own["quantiles"] = {str(level): value for level, value in own["quantiles"].items()}
         return data
 
-    def to_pandas(self) -> Any:
-        """The valid draws, with a column for each uncertain parameter and each measure."""
-        import pandas
-
-        return pandas.DataFrame(self._inputs | self._values)
-
-    def to_csv(self, path: PathLike) -> None:
-        columns = self._inputs | self._values
-        rows = zip(*(column.tolist() for column in columns.values()))
-        write_atomically(path, csv_text(list(columns), rows))
-
     def _headline(self) -> list[str]:
-        invalid = f", of which {self.invalid_draws:,} failed" * bool(self.invalid_draws)
+        invalid = f", of which {self.invalid_draws:,} failed" if self.invalid_draws else ""
         how = f"Method: {self.method}, at {self.draws:,} scrambled Sobol draws{invalid}."
         return [
             title(self.model),
@@ -65,10 +78,10 @@ class Uncertainty(Study):
             digits = digits_to_show(own["mean"], own["sd"])
             rows.append([name, *(figure(*pair, digits) for pair in zip(values, errors))])
             rows.append(["", *map(margin, errors)])
-            parts, doubts = own["variance_shares"], self.errors[name]["variance_shares"]
+            parts, widths = own["variance_shares"], self.errors[name]["variance_shares"]
             if not any(map(math.isnan, parts.values())):
                 cells = [f"{share:.1%}" for share in parts.values()]
-                shares.append([name, *cells, f"± {max(doubts.values()):.1%}"])
+                shares.append([name, *cells, f"± {max(widths.values()):.1%}"])
         tables = [
             Table("Spread of each measure", ["measure", "mean", "sd", "5%", "median", "95%"], rows),
             Table(

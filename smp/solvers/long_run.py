@@ -35,7 +35,31 @@ from smp.statespace.unlisted import System, Unlisted, system_of
 def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
     """Validate a model, and say which method it needs and which classes its states fall into.
 
-    It is solved only if that is needed to find the chance of ending in each class.
+    The model is solved only if that is needed to find the probability of ending in each class.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    parameters : dict, optional
+        Other values for some parameters, as numbers or expressions.
+    max_states : int, optional
+        The greatest number of states that rules or units may generate.
+
+    Returns
+    -------
+    Check
+        The size and the class of the model, and warnings about likely mistakes.
+
+    Raises
+    ------
+    ModelError
+        If the model is invalid. It lists every error that was found.
+
+    Examples
+    --------
+    >>> smp.check(smp.load("post-repair")).warnings
+    []
     """
     chain = system_of(model, parameters, max_states, False)
     method, _ = first_answer(methods_for("auto"), chain, Effort(), lambda method: method.check())
@@ -69,10 +93,45 @@ def solve(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Result:
-    """The long-run measures: exact where that is possible, else numerical, else simulated.
+    """Find the steady-state measures and the mean time to system failure.
 
-    `parameters` sets some to other values or expressions. With `verify`, an exact answer is also
-    simulated and the two compared. The other options are those of `simulate`.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    parameters : dict, optional
+        Other values for some parameters, as numbers or expressions.
+    measures : str or list of str, optional
+        Compute only these measures. Each is a name, or an expression such as "fraction(busy)".
+    method : str, default "auto"
+        "exact", "supplementary-variables" or "simulation". With "auto", each measure is found by
+        the most exact method that applies to it.
+    verify : bool, default False
+        Whether to simulate as well, and to compare the two answers.
+    seed : int or None, default 0
+        The seed of a simulation. It gives the same result whatever does the work. None draws one.
+    precision : float, default 0.001
+        A simulation stops when every 95% half-width is within this fraction of its value.
+    budget : float, default 1e9
+        The greatest number of events to simulate.
+    time_limit : float, optional
+        The seconds after which a simulation stops with the answer so far, as it does on Ctrl-C.
+    jobs : int, optional
+        The number of threads that simulate. By default there is one for each core.
+    executor : concurrent.futures.Executor, optional
+        Workers of your own to simulate on, such as those of a Dask client.
+    max_states : int, optional
+        The greatest number of states that rules or units may generate.
+
+    Returns
+    -------
+    Result
+        Each measure with its error and its method, and the results for single states.
+
+    Examples
+    --------
+    >>> round(smp.solve(smp.load("post-repair"), {"lambda": 0.25}).mtsf, 6)
+    4.0
     """
     extended, names = _with_measures(model, measures)
     chain = system_of(extended, parameters, max_states, method == "simulation")
@@ -99,10 +158,41 @@ def simulate(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Result:
-    """The long-run measures by simulation, each with a 95% interval.
+    """Estimate the steady-state measures by simulation, each with a 95% confidence interval.
 
-    It runs until every half-width is within `precision` of its value, or `budget` events are
-    spent. A seed gives the same result whatever `jobs` (threads) or `executor` does the work.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    parameters : dict, optional
+        Other values for some parameters, as numbers or expressions.
+    measures : str or list of str, optional
+        Compute only these measures. Each is a name, or an expression such as "fraction(busy)".
+    seed : int or None, default 0
+        The seed of a simulation. It gives the same result whatever does the work. None draws one.
+    precision : float, default 0.001
+        A simulation stops when every 95% half-width is within this fraction of its value.
+    budget : float, default 1e9
+        The greatest number of events to simulate.
+    time_limit : float, optional
+        The seconds after which a simulation stops with the answer so far, as it does on Ctrl-C.
+    jobs : int, optional
+        The number of threads that simulate. By default there is one for each core.
+    executor : concurrent.futures.Executor, optional
+        Workers of your own to simulate on, such as those of a Dask client.
+    max_states : int, optional
+        The greatest number of states that rules or units may generate.
+
+    Returns
+    -------
+    Result
+        Each measure, with the half-width of its interval as its error.
+
+    Examples
+    --------
+    >>> result = smp.simulate(smp.load("post-repair"), {"lambda": 0.25}, precision=0.02)
+    >>> round(result.mtsf)
+    4
     """
     extended, names = _with_measures(model, measures)
     effort = Effort(seed, precision, budget, jobs, executor, time_limit)

@@ -75,10 +75,50 @@ def transient(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Transient:
-    """Availability, reliability and state probabilities at these times, and averages up to them.
+    """Find the availability, the reliability and the state probabilities at given times.
 
-    `periods` adds the long-run distributions of up and down periods. Above 10,000 states the state
-    probabilities need `states`. The other options are those of `solve`.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    times : float, str or list
+        The times, as numbers in the model's unit or as text such as "6 weeks".
+    parameters : dict, optional
+        Other values for some parameters, as numbers or expressions.
+    periods : bool, default False
+        Whether to add the steady-state distributions of the up periods and the down periods.
+    quantiles : list of float, optional
+        The probabilities at which to give the quantiles of the time to system failure.
+    states : bool, default False
+        Whether to give the state probabilities even above 10,000 states.
+    method : str, default "auto"
+        "exact", "supplementary-variables" or "simulation". With "auto", each measure is found by
+        the most exact method that applies to it.
+    seed : int or None, default 0
+        The seed of a simulation. It gives the same result whatever does the work. None draws one.
+    precision : float, default 0.001
+        A simulation stops when every 95% half-width is within this fraction of its value.
+    budget : float, default 1e9
+        The greatest number of events to simulate.
+    time_limit : float, optional
+        The seconds after which a simulation stops with the answer so far, as it does on Ctrl-C.
+    jobs : int, optional
+        The number of threads that simulate. By default there is one for each core.
+    executor : concurrent.futures.Executor, optional
+        Workers of your own to simulate on, such as those of a Dask client.
+    max_states : int, optional
+        The greatest number of states that rules or units may generate.
+
+    Returns
+    -------
+    Transient
+        The curves, each measure's average up to each time, and their errors.
+
+    Examples
+    --------
+    >>> curves = smp.transient(smp.load("post-repair"), [1, 10], {"lambda": 0.1})
+    >>> curves.reliability.round(4).tolist()
+    [0.9048, 0.3679]
     """
     asked = _checked_times(model, times)
     quantiles = np.ravel(quantiles).tolist()
