@@ -1,4 +1,4 @@
-# A model is a graph: states are its nodes, and each transition is a transition set off by a clock.
+# A model is a graph: states are its nodes, and each transition is triggered by a rate or a clock.
 # Change this example into your own system, then run:
 #   smp check FILE      smp draw FILE -o diagram.svg      smp solve FILE
 # To list units and crews in place of states, begin with: smp new NAME --units
@@ -33,6 +33,6 @@ transitions:
   - {from: none_left, to: one_left, clock: repair}
 
 # Availability and the mean time to system failure are always given. These are your own:
-# fraction() is a share of time, and frequency() a count per unit of time.
+# fraction() is a fraction of time, and frequency() is a count per unit of time.
 measures:
   profit: 100*availability - 20*fraction(busy) - 500*frequency(repair)

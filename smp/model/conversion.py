@@ -1,4 +1,4 @@
-"""A model whose values carry units, as one of plain numbers in its own unit of time."""
+"""Converts values such as "6 weeks" to plain numbers in the unit of time of their model."""
 
 from __future__ import annotations
 

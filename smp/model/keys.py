@@ -77,6 +77,6 @@ class Record:
             if (key.value.with_units if isinstance(key.value, Record) else key.takes_unit)
         ]
 
-    def holding(self, *values: Value) -> list[FileKey]:
-        """The keys whose values have one of these types."""
-        return [key for key in self.keys.values() if key.value in values]
+    def holding(self, value: Value) -> list[str]:
+        """The names of the keys whose values have this type."""
+        return [name for name, key in self.keys.items() if key.value is value]

@@ -90,6 +90,8 @@ def _texts(values: object) -> dict[str, str]:
 
 
 def _names(names: Names) -> tuple[str, ...]:
+    if isinstance(names, tuple) and not names:  # the usual case, on each of many transitions
+        return ()
     names = plain_data(names, flat=True)
     is_one = isinstance(names, str) or not isinstance(names, Iterable)
     return tuple(dict.fromkeys(map(clean_name, [names] if is_one else names)))
@@ -705,7 +707,7 @@ def _event(
         "tags": _names(tags),
         "label": _label(label),
         "speed": _optional(speed),
-        "ages": _pairs(age),
+        "ages": () if age is None else _pairs(age),
         "action": None if action is None else clean_name(action),
     }
 

@@ -245,8 +245,7 @@ class Unit:
 
     @property
     def distributions(self) -> dict[str, str]:
-        keys = UNIT.holding(Value.DISTRIBUTION)
-        return {key.name: text for key in keys if (text := getattr(self, key.name)) is not None}
+        return {key: text for key in _UNIT_TIMES if (text := getattr(self, key)) is not None}
 
 
 UNIT = Record(
@@ -259,6 +258,7 @@ UNIT = Record(
     main="life",
     required=("life",),
 )
+_UNIT_TIMES = UNIT.holding(Value.DISTRIBUTION)
 
 MODEL = Record(
     _optional("name", Value.NAME, default="", null_is_name=True),

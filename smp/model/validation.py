@@ -93,7 +93,7 @@ def _clock(model: Model, name: str, clock: Clock, errors: ErrorList) -> None:
     if clock.kind is ClockKind.DELAY:
         with errors.at("clocks", name, "time"):
             _distribution(model, clock.distribution, model.parameters)
-    for key in (key.name for key in CLOCK.holding(Value.EXPRESSION)):
+    for key in CLOCK.holding(Value.EXPRESSION):
         if (text := getattr(clock, key)) is not None:
             with errors.at("clocks", name, key):
                 evaluation.check(parse(text), model.parameters)
@@ -324,7 +324,7 @@ def _unit(model: Model, name: str, unit: Unit, errors: ErrorList) -> None:
             check_distribution(parse(distribution), model.parameters)
             if clocks_read(distribution):
                 raise ModelError("last(...) reads a clock, and units have none; remove it")
-    for key in (key.name for key in UNIT.holding(Value.EXPRESSION)):
+    for key in UNIT.holding(Value.EXPRESSION):
         errors.check(getattr(unit, key) or "1", model.parameters, "units", name, key)
     if unit.crew is not None:
         with errors.at("units", name, "crew"):

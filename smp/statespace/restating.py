@@ -18,11 +18,11 @@ from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.model.parts import STATUSES
-from smp.model.provenance import Option
 from smp.model.validation import check_known, check_measure, count_functions
 
-NO_STATUSES = "say which are failed with --failed (failed= in Python)"  # ends a reader's note
-SEVERAL_STARTS = "choose one with --initial (initial= in Python)"  # ends another
+# The remedies that readers offer where a file leaves these things unsaid.
+NO_STATUSES = "say which are failed with --failed (failed= in Python)"
+SEVERAL_STARTS = "choose one with --initial (initial= in Python)"
 _SETTING = re.compile(r"\s*([^=<>!]+?)\s*=\s*([^=]+)")
 
 
@@ -36,7 +36,7 @@ def restated(
     made = copy.copy(model)
     made.provenance.lines, flag = dict(model.provenance.lines), "--initial"
     if given:
-        _settle(made, "statuses", NO_STATUSES)
+        made.provenance.settle("statuses")
     try:
         if initial is not None:
             _begin(made, clean_name(initial))
@@ -69,13 +69,7 @@ def _begin(model: Model, state: str) -> None:
         variables[name] = replace(variables[name], initial=setting[2].strip())
     if all(variable.initial is not None for variable in variables.values()):
         model.initial = None
-        _settle(model, "initial", SEVERAL_STARTS)
-
-
-def _settle(model: Model, option: Option, ending: str) -> None:
-    model.provenance.settle(option)
-    # For the readers that do not yet say what settles a warning.
-    model.provenance.warnings = [w for w in model.provenance.warnings if not w.endswith(ending)]
+        model.provenance.settle("initial")
 
 
 def _mark(made: Model, model: Model, status: str, text: str) -> None:
