@@ -590,8 +590,9 @@ class Model:
         >>> model = smp.Model(failed="working(pump) < 1")
         >>> model.add_crew("shop", 1)
         >>> life, repair = "exponential(rate=1)", "exponential(rate=2)"
-        >>> model.add_unit("pump", life, repair, count=2, crew="shop") >>>
-        round(smp.solve(model).availability, 6) 0.8
+        >>> model.add_unit("pump", life, repair, count=2, crew="shop")
+        >>> round(smp.solve(model).availability, 6)
+        0.8
         """
         self.crews[self._new("crew", name, self.crews)] = _text(size)
 
