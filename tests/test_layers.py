@@ -87,6 +87,7 @@ MAY_IMPORT = {
     "api": {"model", "formats", "results", "solvers", "studies", "fitting", "symbolic", "figures"},
     "cli": {
         "simulation.effort",
+        "results.tabular",
         "model.conversion",
         "model.model",
         "expressions",

@@ -8,8 +8,16 @@ from typer import Argument
 
 import smp
 from smp.cli import options as o
-from smp.cli.options import PLOTS, SIMULATING, SOLVING, TABLES, Shared, assignments, option, sharing
-from smp.cli.output import check_destination, export, refuse_overwriting, show, wrote
+from smp.cli.options import (
+    SIMULATING,
+    SOLVING,
+    Shared,
+    assignments,
+    destination,
+    option,
+    sharing,
+)
+from smp.cli.output import export, refuse_overwriting, save_plot, show, wrote
 
 
 @sharing(f"{SIMULATING} method as_json")
@@ -37,7 +45,9 @@ def fit(
     plot: o.Plot = None,
     output: Annotated[
         str | None,
-        option("-o --output", "FILE", "Save the model with the estimates and their distribution."),
+        destination(
+            "-o --output", o.MODELS, "Save the model with the estimates and their distribution."
+        ),
     ] = None,
 ) -> None:
     """Estimate parameters from a log, with 95% intervals for them and for every measure.
@@ -47,8 +57,6 @@ def fit(
       smp fit pump.yaml log.csv --estimate shape --estimate scale --plot fit.svg -o fitted.yaml
       smp fit grades.yaml visits.xlsx --inspections --estimate wear,mend
     """
-    check_destination(plot, PLOTS, "--plot")
-    check_destination(output, (".yaml", ".yml", ".json"), "-o")
     refuse_overwriting(shared.model, output)
     reading = {"log": log, "inspections": inspections, "dates": dates, "encoding": shared.encoding}
     result = shared.run(smp.fit, estimate=",".join(estimate), measures=measure, **reading)
@@ -56,9 +64,7 @@ def fit(
     if output:
         smp.save(result.fitted_model, output)
         wrote(output)
-    if plot:
-        result.plot(plot)
-        wrote(plot)
+    save_plot(result, plot)
 
 
 @sharing(SOLVING)
@@ -74,22 +80,18 @@ def uncertainty(
     plot: o.Plot = None,
     output: Annotated[
         str | None,
-        option("-o --output", "FILE", "Write the draws as .csv, or the result as .json."),
+        destination("-o --output", o.TABLES, "Write the draws as .csv, or the result as .json."),
     ] = None,
 ) -> None:
-    """How sure each measure, or the best policy, is under the distributions in 'uncertain:'.
+    """The spread of each measure, or of the best policy, under the distributions in 'uncertain:'.
 
     \b
     Examples:
       smp uncertainty fitted.yaml --plot spread.svg
       smp uncertainty fitted.yaml --minimize cost --vary age=0:inf
     """
-    check_destination(plot, PLOTS, "--plot")
-    check_destination(output, TABLES, "-o")
     goal = {"vary": assignments(vary, "--vary"), "minimize": minimize, "maximize": maximize}
     result = shared.run(smp.uncertainty, measures=measure, draws=draws, **goal)
     export(result, output)
     show(result, shared.as_json)
-    if plot:
-        result.plot(plot)
-        wrote(plot)
+    save_plot(result, plot)

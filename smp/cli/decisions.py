@@ -8,8 +8,15 @@ import typer
 
 import smp
 from smp.cli import options as o
-from smp.cli.options import DIAGRAMS, PLOTS, SOLVING, TABLES, Shared, assignments, option, sharing
-from smp.cli.output import check_destination, export, refuse_overwriting, show, warn, wrote
+from smp.cli.options import (
+    SOLVING,
+    Shared,
+    assignments,
+    destination,
+    option,
+    sharing,
+)
+from smp.cli.output import export, refuse_overwriting, save_plot, show, warn, wrote
 from smp.statespace.binding import with_settings
 
 
@@ -39,8 +46,6 @@ def sweep(
           --measure profit --plot profit.svg
       smp sweep age-replacement --vary age=10:1000:40:log -o costs.csv
     """
-    check_destination(plot, PLOTS, "--plot")
-    check_destination(output, TABLES, "-o")
     result = shared.run(smp.sweep, vary=assignments(vary, "--vary"), measures=measure)
     export(result, output)
     if shared.as_json or not output:
@@ -48,8 +53,7 @@ def sweep(
     else:
         warn(result.warnings)
     if plot and len(result) > len(result.failures):
-        result.plot(plot, heat_map=heat_map)
-        wrote(plot)
+        save_plot(result, plot, heat_map=heat_map)
     if result.interrupted or len(result.failures) == len(result):
         raise typer.Exit(130 if result.interrupted else 2)
 
@@ -68,13 +72,14 @@ def optimize(
         list[str] | None, option("--subject-to", "TEST", "An inequality on measures. Repeatable.")
     ] = None,
     output: Annotated[
-        str | None, option("-o --output", "FILE", "Save the model under the best policy.")
+        str | None, destination("-o --output", o.MODELS, "Save the model under the best policy.")
     ] = None,
     plot: Annotated[
-        str | None, option("--plot", "FILE", "Draw the diagram with the best actions marked.")
+        str | None,
+        destination("--plot", o.DIAGRAMS, "Draw the diagram with the best actions marked."),
     ] = None,
 ) -> None:
-    """The best values over whole ranges, which may be inf; with no --vary, the best actions.
+    """Find the best parameter values in the --vary ranges; without --vary, the best actions.
 
     \b
     Examples:
@@ -83,8 +88,6 @@ def optimize(
       smp optimize k-out-of-n --minimize cost --vary spares=0:6 --integer spares \\
           --subject-to 'availability >= 0.9999'
     """
-    check_destination(output, (".yaml", ".yml", ".json"), "-o")
-    check_destination(plot, DIAGRAMS, "--plot")
     refuse_overwriting(shared.model, output)
     if plot and vary:
         raise smp.ModelError("--plot marks the best actions; for a curve use 'smp sweep --plot'")
@@ -102,9 +105,7 @@ def optimize(
         smp.save(with_settings(result.model, values), output)
     if output:
         wrote(output)
-    if plot and isinstance(result, smp.Policy):
-        result.plot(plot)
-        wrote(plot)
+    save_plot(result, plot)
 
 
 @sharing(SOLVING)
@@ -136,9 +137,6 @@ def sensitivity(
     Example:
       smp sensitivity post-repair --measure profit --plot tornado.svg
     """
-    check_destination(plot, PLOTS, "--plot")
     result = shared.run(smp.sensitivity, measure=measure)
     show(result, shared.as_json)
-    if plot:
-        result.plot(plot)
-        wrote(plot)
+    save_plot(result, plot)

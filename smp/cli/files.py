@@ -10,8 +10,8 @@ from typer import Argument
 
 import smp
 from smp.cli import options as o
-from smp.cli.options import SIMULATING, Shared, assignments, option, sharing
-from smp.cli.output import check_destination, json_text, refuse_overwriting, show_table, warn, wrote
+from smp.cli.options import SIMULATING, Shared, assignments, destination, option, sharing
+from smp.cli.output import json_text, refuse_overwriting, show_table, warn, wrote
 from smp.formats.schema import model_schema
 from smp.formats.storage import PACKAGE, bundled_files, start_file
 from smp.statespace.binding import with_settings
@@ -109,7 +109,7 @@ def draw(
     output: Output,
     numbers: Annotated[bool, option("--numbers", "", "Show values in place of symbols.")] = False,
     shade: Annotated[
-        bool, option("--shade", "", "Shade states by their long-run probability.")
+        bool, option("--shade", "", "Shade states by their steady-state probability.")
     ] = False,
     embedded: Annotated[
         bool, option("--embedded", "", "Draw the embedded chain, with its p_ij.")
@@ -136,7 +136,7 @@ def draw(
 @sharing(SIMULATING)
 def report(
     shared: Shared,
-    output: Output,
+    output: Annotated[str, destination("-o --output", (".html", ".htm"), "The page to write.")],
     measure: Annotated[
         str | None, option("--measure", "M", "The measure whose sensitivities are shown.")
     ] = None,
@@ -150,7 +150,6 @@ def report(
     Example:
       smp report two-servers -o two-servers.html
     """
-    check_destination(output, (".html", ".htm"), "-o")
     end = None if to is None else o.number(to, "--to", shared.loaded)
     shared.run(
         smp.report, path=output, measure=measure, until=end, minimize=minimize, maximize=maximize

@@ -7,13 +7,14 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, wraps
+from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from typer import Argument, Option
 
 import smp
 from smp.cli.output import showing_progress
-from smp.errors import ModelError
+from smp.errors import ErrorMessage, ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import excerpt, parse
 from smp.model.conversion import in_unit_of
@@ -26,6 +27,7 @@ from smp.workers import cluster
 Answer = TypeVar("Answer")
 
 PLOTS, TABLES = (".svg", ".png", ".pdf"), (".csv", ".json")
+MODELS = ".yaml", ".yml", ".json"
 DIAGRAMS = (*PLOTS, ".dot", ".tex", ".mmd")
 
 
@@ -34,34 +36,55 @@ def option(names: str, value: str, words: str, panel: str | None = None, **more:
     return Option(*names.split(), metavar=value, help=words, rich_help_panel=panel, **more)
 
 
+def destination(names: str, suffixes: tuple[str, ...], words: str) -> Any:
+    """An option that names a file to write. A bad name is refused before any work is done."""
+
+    def checked(path: str | None) -> str | None:
+        if path is not None and Path(path).suffix.lower() not in suffixes:
+            message = f"{names.split()[0]} writes {', '.join(suffixes)}; use one of these"
+            raise ModelError(ErrorMessage(message, path))
+        if path is not None and not Path(path).parent.is_dir():
+            raise ModelError(ErrorMessage("this folder does not exist; make it first", path))
+        return path
+
+    return option(names, "FILE", words, callback=checked)
+
+
 Json = Annotated[bool, option("--json", "", "Print strict JSON in place of tables.")]
 States = Annotated[bool, option("--states", "", "Give the results for each state, however many.")]
-Plot = Annotated[str | None, option("--plot", "FILE", "Draw the result as .svg, .png or .pdf.")]
-Csv = Annotated[str | None, option("-o --output", "FILE", "Write the result as .csv or .json.")]
+Plot = Annotated[str | None, destination("--plot", PLOTS, "Draw the result as .svg, .png or .pdf.")]
+Csv = Annotated[
+    str | None, destination("-o --output", TABLES, "Write the result as .csv or .json.")
+]
 Measures = Annotated[
     list[str] | None, option("--measure", "M", "Compute only this measure. Repeatable.")
 ]
 RANGE = option("--vary", "NAME=LOW:HIGH", "A parameter and its range; an end may be inf.")
 Ranges = Annotated[list[str] | None, RANGE]
 Minimize = Annotated[
-    str | None, option("--minimize", "M", "The measure, or expression, to make least.")
+    str | None, option("--minimize", "M", "The measure, or expression, to minimise.")
 ]
 Maximize = Annotated[
-    str | None, option("--maximize", "M", "The measure, or expression, to make greatest.")
+    str | None, option("--maximize", "M", "The measure, or expression, to maximise.")
 ]
 _MODEL = Argument(
     metavar="MODEL", help="A model file, or the name of a bundled model.", show_default=False
 )
 _SET = option("--set", "NAME=VALUE", "Give a parameter another value or expression. Repeatable.")
-_INITIAL = option("--initial", "STATE", "Start in this state.", "Another query")
+_INITIAL = option("--initial", "STATE", "Start in this state.", "Changes to the model")
 _FAILED = option(
     "--failed",
     "STATES",
     "These states or tags, or this test, are the failed ones.",
-    "Another query",
+    "Changes to the model",
 )
-_DOWN = option("--down", "STATES", "The same for the planned stops.", "Another query")
-_ASK = option("--ask", "NAME=MEASURE", "One more measure. Repeatable.", "Another query")
+_DOWN = option(
+    "--down",
+    "STATES",
+    "These states or tags, or this test, are the planned stops.",
+    "Changes to the model",
+)
+_ASK = option("--ask", "NAME=MEASURE", "One more measure. Repeatable.", "Changes to the model")
 _ENCODING = option(
     "--encoding", "NAME", "That of any input file that is not Unicode, such as cp1251 or gbk."
 )
@@ -73,7 +96,7 @@ _METHOD = option(
 _MAX_STATES = option("--max-states", "N", "The most states that rules may make.")
 _SEED = option("--seed", "N", "The same seed gives the same result.", "Simulation")
 _PRECISION = option(
-    "--precision", "SHARE", "The relative half-width to aim for: 0.001, or 0.1%.", "Simulation"
+    "--precision", "FRACTION", "The relative half-width to aim for: 0.001, or 0.1%.", "Simulation"
 )
 _BUDGET = option("--budget", "EVENTS", "The most events to simulate.", "Simulation")
 _TIME_LIMIT = option(

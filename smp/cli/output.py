@@ -17,6 +17,7 @@ import typer
 from smp.errors import ErrorMessage, ModelError
 from smp.formats.files import write_atomically
 from smp.progress import COMPILING, watching
+from smp.results.tabular import Tabular
 from smp.tables import Displayed, Table, as_columns, printable
 
 _QUIET_SECONDS = 1.0
@@ -59,16 +60,6 @@ def show(result: Displayed, as_json: bool) -> None:
     warn(result.warnings)
 
 
-def check_destination(path: str | None, suffixes: tuple[str, ...], flag: str) -> None:
-    """Refuse a file name before the work is done, not after."""
-    if path is not None and Path(path).suffix.lower() not in suffixes:
-        raise ModelError(
-            ErrorMessage(f"{flag} writes {', '.join(suffixes)}; use one of these", path)
-        )
-    if path is not None and not Path(path).parent.is_dir():
-        raise ModelError(ErrorMessage("this folder does not exist; make it first", path))
-
-
 def refuse_overwriting(model: str, path: str | None) -> None:
     if path and Path(model).exists() and Path(path).exists() and Path(model).samefile(path):
         message = "writing over the source would lose its comments; choose another name"
@@ -79,12 +70,18 @@ def wrote(path: object) -> None:
     typer.echo(f"Wrote {path}", err=True)
 
 
+def save_plot(result: Any, path: str | None, **options: Any) -> None:
+    if path:
+        result.plot(path, **options)
+        wrote(path)
+
+
 def export(result: Displayed, path: str | None) -> None:
     if path is None:
         return
     if path.lower().endswith(".json"):
         write_atomically(path, json_text(result.to_dict()) + "\n")
-    elif hasattr(result, "to_csv"):
+    elif isinstance(result, Tabular):
         result.to_csv(path)
     wrote(path)
 

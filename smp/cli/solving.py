@@ -9,8 +9,16 @@ import typer
 
 import smp
 from smp.cli import options as o
-from smp.cli.options import PLOTS, SIMULATING, SOLVING, TABLES, Shared, number, option, sharing
-from smp.cli.output import check_destination, export, refuse_overwriting, show, warn, wrote
+from smp.cli.options import (
+    SIMULATING,
+    SOLVING,
+    Shared,
+    destination,
+    number,
+    option,
+    sharing,
+)
+from smp.cli.output import export, refuse_overwriting, save_plot, show, warn, wrote
 from smp.formats.files import write_atomically
 from smp.tables import legible
 
@@ -35,7 +43,7 @@ def solve(
     ] = False,
     states: o.States = False,
 ) -> None:
-    """Long-run availability, MTSF, your own measures, and the embedded chain.
+    """Steady-state availability, MTSF, your own measures, and the embedded chain.
 
     \b
     Examples:
@@ -52,12 +60,12 @@ def simulate(
     measures: o.Measures = None,
     states: o.States = False,
     log: Annotated[
-        str | None, option("--log", "FILE", "Write a log for 'smp fit' instead, as .csv.")
+        str | None, destination("--log", (".csv",), "Write a log for 'smp fit' instead, as .csv.")
     ] = None,
     units: Annotated[int | None, option("--units", "N", "The log's units; 100 by default.")] = None,
     until: Annotated[str | None, option("--until", "T", "Where each unit's log ends.")] = None,
 ) -> None:
-    """The long-run measures of any model by simulation, with 95% intervals.
+    """The steady-state measures of any model by simulation, with 95% intervals.
 
     \b
     Examples:
@@ -71,7 +79,6 @@ def simulate(
         return
     if measures or shared.time_limit:
         raise smp.ModelError("--measure and --time-limit do not apply to a log; leave them out")
-    check_destination(log, (".csv",), "--log")
     refuse_overwriting(shared.model, log)
     shared.offered = ["seed"]
     end = None if until is None else number(until, "--until", shared.loaded)
@@ -89,7 +96,7 @@ def transient(
         int, option("--points", "N", "How many times --to gives.", min=2, max=100000)
     ] = 201,
     periods: Annotated[
-        bool, option("--periods", "", "Add the long-run distributions of up and down periods.")
+        bool, option("--periods", "", "Add the steady-state distributions of up and down periods.")
     ] = False,
     quantiles: Annotated[
         str, option("--quantiles", "P,P,...", "Of the time to system failure.")
@@ -107,8 +114,6 @@ def transient(
     """
     if (at is None) == (to is None):
         raise smp.ModelError("give the times with either --at 1,10,100 or --to T")
-    check_destination(plot, PLOTS, "--plot")
-    check_destination(output, TABLES, "-o")
     flag = "--to" if at is None else "--at"
     times = [number(text, flag, shared.loaded) for text in (at or to or "").split(",")]
     if to is not None:
@@ -121,9 +126,7 @@ def transient(
             times=times, periods=periods, quantiles=shares, states=states, **options
         )
         export(result, output)
-        if plot:
-            result.plot(plot)
-            wrote(plot)
+        save_plot(result, plot)
     show(result, shared.as_json)
 
 
@@ -137,7 +140,8 @@ def derive(
         bool, option("--latex", "", "Give a LaTeX document, with the diagram.")
     ] = False,
     output: Annotated[
-        str | None, option("-o --output", "FILE", "Write it as .tex, .txt or .json.")
+        str | None,
+        destination("-o --output", (".tex", ".txt", ".json"), "Write it as .tex, .txt or .json."),
     ] = None,
 ) -> None:
     """Closed forms for p_ij, mean sojourn times, MTSF, availability and your measures.
@@ -147,7 +151,6 @@ def derive(
       smp derive post-repair
       smp derive two-servers --general --latex > two-servers.tex
     """
-    check_destination(output, (".tex", ".txt", ".json"), "-o")
     if latex and shared.as_json:
         raise smp.ModelError("give either --latex or --json")
     result = shared.run(smp.derive, general=general)
