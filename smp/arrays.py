@@ -21,7 +21,7 @@ _PIECE = 2**16
 
 
 def copies(counts: Indices) -> tuple[Indices, Indices]:
-    """For items with these numbers of copies: each copy's item and its number."""
+    """The item and the copy number of each copy, where item i has `counts[i]` copies."""
     item = np.repeat(np.arange(len(counts)), counts)
     return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
 
@@ -32,7 +32,7 @@ def pieces(length: int) -> Iterator[slice]:
 
 
 def among(places: Indices, size: int) -> Mask:
-    """Which of `size` places are among these."""
+    """A mask of this size that is true at these indices."""
     found = np.zeros(size, bool)
     for piece in pieces(len(places)):
         found[places[piece].astype(np.intp)] = True
@@ -40,7 +40,7 @@ def among(places: Indices, size: int) -> Mask:
 
 
 def tallied(shape: tuple[int, ...], values: Floats, *places: Indices) -> Floats:
-    """A line or a matrix for each row of `values`, summing those that share a place."""
+    """For each row of `values`, an array of this shape with the sums by index."""
     rows, size = len(values), math.prod(shape)
     cells = places[0] if len(places) == 1 else places[0] * shape[1] + places[1]
     if rows != 1:

@@ -17,7 +17,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Announcer(event.Listener):
-    """numba says when it compiles, which it does not when it loads from its cache."""
+    """Reports to the user when numba compiles, rather than loads from its cache."""
 
     def on_start(self, happening: event.Event) -> None:
         if happening.data["dispatcher"].py_func.__module__.startswith("smp."):
@@ -47,7 +47,7 @@ class _MendingCache(FunctionCache):
 
 
 def jit(cache: bool = True, **options: Any) -> Callable[[Function], Function]:
-    """Compiled code lets go of the interpreter, so that threads can share the work."""
+    """Compile a function that releases the interpreter lock, so that threads share the work."""
 
     def compile_(function: Function) -> Function:
         compiled = njit(nogil=True, **options)(function)

@@ -53,7 +53,7 @@ def watching(watcher: Watcher | None) -> Iterator[None]:
 
 
 def told_of_compiling(work: Callable[[Task], Outcome]) -> Callable[[Task], Outcome]:
-    """Work for another thread, whose compiling this thread's watcher hears of."""
+    """Wrap work for another thread, so that this thread's watcher is told when it compiles."""
     watcher = _watcher.get()
 
     def hear(task: str, done: float, total: float | None) -> None:

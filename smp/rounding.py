@@ -19,7 +19,7 @@ MARGIN = 1e-9  # relative: safely beyond any rounding, and too small to mean any
 TINY, HUGE = 1e-300, 1e300  # stand in for 0 and infinity, in a divisor or a logarithm
 SHORTEST, LONGEST = 1e-290, 1e290  # the same for times and rates, with room to multiply them
 
-# Three shares typed as 0.333333 are meant to sum to 1; 0.999 is a warning or a lost transition.
+# Three probabilities typed as 0.333333 are meant to sum to 1, while a sum of 0.999 is a mistake.
 SHARE_ROUNDING = 5e-6
 # A remainder ends in at least this many zero bits, as by chance one number in a million does.
 _BITS_LOST = 20

@@ -53,7 +53,7 @@ def _blas() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """BLAS rounds differently on each number of threads, and Dask's workers have one."""
+    """Limit BLAS to one thread, since its rounding depends on their number."""
     if all(library["num_threads"] == 1 for library in _blas().info()):
         yield
         return

@@ -1,4 +1,4 @@
-"""The list of methods, and the choice among them: the first that can answer does."""
+"""The solution methods in order of preference, and the choice of the first that applies."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def methods_for(option: str) -> Methods:
 
 
 def _both(earlier: NotExactError, later: NotExactError) -> NotExactError:
-    """The reasons of two methods, at the place of the first."""
+    """The reasons why two methods declined, with the file and line of the first."""
     one, other = earlier.errors[0], later.errors[0]
     if other.message in one.message:
         return earlier

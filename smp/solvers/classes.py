@@ -1,4 +1,4 @@
-"""The communicating classes of a model's states, and the chance of ending in each."""
+"""The communicating classes of a model's states, and the probability of ending in each."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MOST_LISTED = 1000  # classes of each kind
 
 
 def _classes(chain: Chain) -> tuple[Indices, Mask, Mask]:
-    """Each of the user's states' class; and which classes are reached, and have no way out."""
+    """The class of each state, the classes that are reached, and the closed ones among those."""
     graph, count = chain.graph, chain.graph.space.count
     source, target = graph.source, graph.target
     if graph.size > count:
@@ -43,26 +43,32 @@ def _may_be_trapped(chain: Chain) -> bool:
 
 def classes_of(chain: Chain) -> dict[str, Any]:
     label, is_reached, is_closed = _classes(chain)
-    (chances, errors), how = Estimate(1.0 * is_closed, 0.0 * is_closed), ""
+    (probabilities, errors), how = Estimate(1.0 * is_closed, 0.0 * is_closed), ""
     if is_closed.sum() > 1 or (is_reached.sum() > 1 and _may_be_trapped(chain)):
         try:
-            method, (chances, errors) = first_answer(
+            method, (probabilities, errors) = first_answer(
                 methods_for("auto"), chain, _EFFORT, lambda method: method.endings(label)
             )
             how = method.name
         except AccuracyError as error:
-            chances, errors, how = chances * np.nan, errors + 1, f"no chances, since {error}"
-        is_closed = is_closed | (chances > errors)
+            probabilities, errors, how = (
+                probabilities * np.nan,
+                errors + 1,
+                f"no probabilities, since {error}",
+            )
+        is_closed = is_closed | (probabilities > errors)
     order, sizes = np.argsort(label, kind="stable"), np.bincount(label)
     begins, found = np.cumsum(sizes) - sizes, dict[str, Any](method=how)
     for kind, chosen in (("closed", is_closed), ("transient", is_reached & ~is_closed)):
         numbers = np.flatnonzero(chosen)
         found[kind], found[f"{kind}_count"], room = [], len(numbers), PER_STATE_LIMIT
-        for own in numbers[np.lexsort((order[begins[numbers]], -chances[numbers]))][:_MOST_LISTED]:
+        for own in numbers[np.lexsort((order[begins[numbers]], -probabilities[numbers]))][
+            :_MOST_LISTED
+        ]:
             members = order[begins[own] :][: min(sizes[own], max(room, 10))].tolist()
             entry = {"states": list(map(chain.graph.space.name, members)), "size": int(sizes[own])}
             if kind == "closed":
-                entry |= {"chance": float(chances[own]), "error": float(errors[own])}
+                entry |= {"chance": float(probabilities[own]), "error": float(errors[own])}
             found[kind].append(entry)
             room -= len(members)
     return found

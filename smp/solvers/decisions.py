@@ -1,4 +1,4 @@
-"""The best policy, by whichever exact method takes the chain of all options."""
+"""The best policy, by policy iteration on the chain that holds every action."""
 
 from __future__ import annotations
 
@@ -26,8 +26,8 @@ def _refuse_unless_exact(chain: Chain, decisions: Decisions) -> None:
     except NotExactError as error:
         first = error.errors[0]
         message = (
-            f"the best actions need every period to have one age, but {first.message}; write the "
-            "policy with a parameter and use --vary"
+            "the best actions can be found only if no two ageing clocks overlap, but "
+            f"{first.message}; write the policy with a parameter and use --vary"
         )
         raise ModelError(first._replace(message=message)) from None
 
@@ -35,9 +35,13 @@ def _refuse_unless_exact(chain: Chain, decisions: Decisions) -> None:
 def best_for(
     decisions: Decisions, query: Accumulation, worth: float | None
 ) -> tuple[Mask, int, list[str]]:
-    """The options that make a total greatest, or a rate if `worth` is None; rounds; warnings."""
+    """The best actions, the number of iterations, and any warnings.
+
+    They maximise the long-run reward rate if `worth` is None. Otherwise they maximise the total
+    reward, in which reaching the query's ending is worth `worth`.
+    """
     chain, solver = decisions.chain_of_all(), ExactRewardSolver
-    if Dtmc.is_stepped(chain):
+    if Dtmc.is_dtmc(chain):
         chain, solver = equivalent_ctmc(chain, step_of(chain)), DtmcRewardSolver
     else:
         _refuse_unless_exact(chain, decisions)
@@ -52,11 +56,12 @@ def best_for(
         )
     rewards = solver.discounted(rewards, query.discount)
     chosen, best = best_policy(rewards, decisions, worth is not None)
-    warnings = [f"the policy was still improving after {best.rounds:,} rounds"] * (
-        not best.is_settled
-    )
-    warnings += [
-        f"this chain was solved by iteration, so actions that differ by less than {best.blur:g} of "
-        "the greatest relative value were not told apart"
-    ] * bool(best.blur)
+    warnings = []
+    if not best.is_settled:
+        warnings.append(f"the policy was still improving after {best.rounds:,} rounds")
+    if best.blur:
+        warnings.append(
+            "this chain was solved by iteration, so actions that differ by less than "
+            f"{best.blur:g} of the greatest relative value were not told apart"
+        )
     return chosen, best.rounds, warnings

@@ -22,7 +22,7 @@ def _sums(starts: Floats, delays: Floats, end: float) -> Floats:
 
 
 def sides_of_jumps(system: System, end: float) -> Floats:
-    """Each such instant up to `end`, and one just before it; none if they are too many to show."""
+    """Each such instant up to `end`, and a time just before it, unless there are too many."""
     if not isinstance(system, Chain):
         return np.zeros(0)
     delays: list[Floats] = [np.zeros(0)]

@@ -1,4 +1,4 @@
-"""Matrix methods, for a chain whose every transition takes one step."""
+"""The exact method for a discrete-time Markov chain (DTMC)."""
 
 from __future__ import annotations
 
@@ -22,17 +22,17 @@ class Dtmc(Exact):
     name = "discrete-time"
 
     @staticmethod
-    def is_stepped(chain: Chain) -> bool:
+    def is_dtmc(chain: Chain) -> bool:
         graph, clock = chain.graph, step_clock(chain.model)
         if clock is None or chain.speed is not None:
             return False
         return graph.keep(
-            "stepped", lambda: bool((graph.clock == clock).all() and not graph.varying.any())
+            "is DTMC", lambda: bool((graph.clock == clock).all() and not graph.varying.any())
         )
 
     @classmethod
     def suits(cls, system: System) -> bool:
-        if not (isinstance(system, Chain) and cls.is_stepped(system)):
+        if not (isinstance(system, Chain) and cls.is_dtmc(system)):
             return False
         queries = Measures.of(system.model, system.scope).queries.values()
         return not any(isinstance(query, IntervalReliability) for query in queries)
@@ -60,5 +60,5 @@ class Dtmc(Exact):
         from smp.solvers.dtmc_curves import dtmc_curves
 
         if request.periods:
-            raise NotExactError("up and down periods are not found by powers of a matrix")
+            raise NotExactError("the method for a DTMC does not give up and down periods")
         return dtmc_curves(self.expanded, request)

@@ -1,4 +1,7 @@
-"""Curves and queries of a discrete-time chain, from its twin."""
+"""Transient measures of a DTMC.
+
+The DTMC is held as the continuous-time chain (CTMC) that has the same mean time per step.
+"""
 
 from __future__ import annotations
 
@@ -31,14 +34,14 @@ def step_of(chain: Chain) -> float:
 
 
 def _worth(span: Floats | float, discount: float) -> Floats:
-    """That of 1 for each unit of time, over a span."""
+    """The present value of a reward rate of 1 over this span of time."""
     return np.asarray(-np.expm1(-discount * np.asarray(span)) / discount if discount else span)
 
 
 class DtmcRewardSolver(ExactRewardSolver):
     @staticmethod
     def discounted(rewards: RewardStructure, discount: float) -> RewardStructure:
-        """At this rate, the twin is ended within a step as often as a step is discounted."""
+        """The rewards of a CTMC that stops at the rate which matches the discount over one step."""
         if not discount:
             return rewards
         step = step_of(rewards.chain)
@@ -48,15 +51,19 @@ class DtmcRewardSolver(ExactRewardSolver):
     def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
         if horizon == np.inf:
             return super().total(rewards, horizon, discount)
-        twin, step = rewards.chain, step_of(rewards.chain)
-        walk = DtmcSolution(twin, step, rewards.alive)
-        (counts, rest), shares = walk.counts(np.array([horizon])), twin.weight * step
+        ctmc, step = rewards.chain, step_of(rewards.chain)
+        dtmc = DtmcSolution(ctmc, step, rewards.alive)
+        (counts, rest), probabilities = dtmc.counts(np.array([horizon])), ctmc.weight * step
         columns = [(sign * rewards.rates).clip(0) for sign in (1, -1)]
         columns += [
-            sums_by(twin.graph.source, shares * (sign * rewards.impulses).clip(0), twin.graph.size)
+            sums_by(
+                ctmc.graph.source,
+                probabilities * (sign * rewards.impulses).clip(0),
+                ctmc.graph.size,
+            )
             for sign in (1, -1)
         ]
-        now, before, now_error, before_error = walk.after(
+        now, before, now_error, before_error = dtmc.after(
             counts, np.column_stack(columns), discount
         )
         whole = np.repeat([_worth(step, discount), np.exp(-discount * step)], 2)
@@ -65,19 +72,21 @@ class DtmcRewardSolver(ExactRewardSolver):
         return Estimate(value, before_error @ whole + now_error @ part)
 
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
-        walk = DtmcSolution(chain, step_of(chain), chain.graph.status != FAILED)
-        return walk.survival(walk.counts(np.array([time]))[0])
+        dtmc = DtmcSolution(chain, step_of(chain), chain.graph.status != FAILED)
+        return dtmc.survival(dtmc.counts(np.array([time]))[0])
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
         outputs = Outputs({Basic.UP: states, Basic.NOT_UP: ~states}, {})
-        return _course(chain, np.array([time]), outputs, False).up
+        return _transient_values(chain, np.array([time]), outputs, False).up
 
 
-def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> TransientValues:
-    graph, walk = twin.graph, DtmcSolution(twin, step_of(twin))
+def _transient_values(
+    ctmc: Chain, times: Floats, outputs: Outputs, each_state: bool
+) -> TransientValues:
+    graph, dtmc = ctmc.graph, DtmcSolution(ctmc, step_of(ctmc))
     columns = [(sign * own).clip(0) for own in outputs.averaged.values() for sign in (1.0, -1.0)]
     columns += [
-        sums_by(graph.source[a], twin.weight[a], graph.size) for a in outputs.counted.values()
+        sums_by(graph.source[a], ctmc.weight[a], graph.size) for a in outputs.counted.values()
     ]
     readings, shown = np.column_stack(columns), graph.size * each_state
     if shown:
@@ -85,13 +94,13 @@ def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> T
         entries = np.append(readings[rows, places], np.ones(shown))
         ends = np.append(rows, every), np.append(places, len(columns) + every)
         readings = sparse_matrix(entries, *ends, (shown, len(columns) + shown))
-    (counts, rest), split = walk.counts(times), 2 * len(outputs.averaged)
-    found = walk.after(counts, readings)
+    (counts, rest), split = dtmc.counts(times), 2 * len(outputs.averaged)
+    found = dtmc.after(counts, readings)
     spans, sides = np.where(times > 0, times, 1)[:, None], []
     for now, before in found[..., : len(columns)].reshape(2, 2, len(times), -1):
         # Transitions count at the end of their step, and states all through it.
         begun = np.where(times > 0, rest, 1)[:, None] * (np.arange(len(columns)) < split)
-        sides.append((walk.step * before + begun * now) / spans)
+        sides.append((dtmc.step * before + begun * now) / spans)
     (means, errors), averages = sides, {}
     for place, key in zip(range(0, split, 2), outputs.averaged):
         own = slice(place, place + 2)
@@ -99,36 +108,36 @@ def _course(twin: Chain, times: Floats, outputs: Outputs, each_state: bool) -> T
     for place, key in enumerate(outputs.counted, split):
         averages[key] = Estimate(means[:, place], errors[:, place])
 
-    def chances(places: int | slice) -> Estimate:
+    def probabilities_of(places: int | slice) -> Estimate:
         return Estimate(found[0][:, places].clip(0, 1).T, found[2][:, places].T)
 
-    states = chances(slice(len(columns), None)) if shown else None
-    return TransientValues(chances(0), chances(2), states, averages)
+    states = probabilities_of(slice(len(columns), None)) if shown else None
+    return TransientValues(probabilities_of(0), probabilities_of(2), states, averages)
 
 
-def dtmc_curves(twin: Chain, request: CurveRequest) -> CurveAnswer:
-    times, outputs = request.times, outputs_of(twin, request.rewards)
-    course, life = _course(twin, times, outputs, request.each_state), Lifetime(twin)
-    walk = DtmcSolution(twin, step_of(twin), life.alive)
-    reliability, unreliability = walk.survival(walk.counts(times)[0])
+def dtmc_curves(ctmc: Chain, request: CurveRequest) -> CurveAnswer:
+    times, outputs = request.times, outputs_of(ctmc, request.rewards)
+    values, life = _transient_values(ctmc, times, outputs, request.each_state), Lifetime(ctmc)
+    dtmc = DtmcSolution(ctmc, step_of(ctmc), life.alive)
+    reliability, unreliability = dtmc.survival(dtmc.counts(times)[0])
 
     def deviation() -> tuple[float, float]:
-        """The twin's steps vary in length, which adds the step times the mean to the variance."""
+        """The CTMC's steps vary in length, which adds the step times the mean to its variance."""
         spread, error = life.deviation
         if life.mean in (0, np.inf):
             return spread, error
-        variance = spread**2 - walk.step * life.mean
-        doubt = 2 * spread * error + error**2 + ROUNDING * spread**2
-        own = np.sqrt(variance * (variance > doubt) + 0.0)
-        return float(abs(own)), float(np.sqrt(own**2 + 2 * doubt) - own)
+        variance = spread**2 - dtmc.step * life.mean
+        variance_error = 2 * spread * error + error**2 + ROUNDING * spread**2
+        own = np.sqrt(variance * (variance > variance_error) + 0.0)
+        return float(abs(own)), float(np.sqrt(own**2 + 2 * variance_error) - own)
 
-    def quantiles(shares: Sequence[float]) -> list[tuple[float, float]]:
+    def quantiles(probabilities: Sequence[float]) -> list[tuple[float, float]]:
         top = life.mean if life.mean < np.inf else life.moments.typical_time()
-        return walk.quantiles(shares, 3 * top + walk.step, life.moments.chance())
+        return dtmc.quantiles(probabilities, 3 * top + dtmc.step, life.moments.chance())
 
-    curves = {"A(t)": course.up, "R(t)": reliability, "1 - R(t)": unreliability}
+    curves = {"A(t)": values.up, "R(t)": reliability, "1 - R(t)": unreliability}
     return CurveAnswer(
-        course,
+        values,
         reliability,
         unreliability,
         life.moments.mean,

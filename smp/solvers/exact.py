@@ -1,4 +1,4 @@
-"""The exact engine as a method, for chains whose ageing clocks all start at regenerations."""
+"""The exact method, for Markov, semi-Markov and Markov-regenerative processes."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Exact(Method):
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         super().__init__(chain, effort, declined)
         self.expanded = exact_form(chain)
-        self.watched = chain  # the one whose regenerations are shown
+        self.watched = chain  # the chain whose regeneration points are reported
         graph = self.expanded.graph
         self.name, self.explanation = graph.keep("class", self._classified)
         if graph.size <= MOST_STATES_IN_BATCH and all(
@@ -71,7 +71,7 @@ class Exact(Method):
         return self.measures_of([self.expanded], self.effort)
 
     def check(self) -> None:
-        """Ties show only in the numbers, so a model in which atoms race is integrated once."""
+        """Two clocks that can fire at the same instant are found only by computing the kernel."""
         graph, distributions = self.chain.graph, self.chain.distributions
         levels = [] if graph.is_markov else graph.levels[1]
         if any(
@@ -83,7 +83,7 @@ class Exact(Method):
                 kernel_of(Batch([self.expanded]))
 
     def answer(self, solution: Solution) -> None:
-        run = self.solved.run  # without which nothing is answered
+        run = self.solved.run  # if this is declined, so is every query
         if self.chain.graph.size > _LARGE:
             self.explanation += f" Solved by {run.limit.solver}."
         super().answer(solution)
@@ -128,8 +128,8 @@ class Exact(Method):
         closed = run.limit.label >= 0
         shares = (run.limit.stationary * run.limit.weights[:, run.limit.label])[0, closed]
         states = run.graph.owner[run.structure.starts[closed]]
-        chances = sums_by(label[states], shares, label.max() + 1)
-        return Estimate(chances, self.solved.error * chances + run.lost[0])
+        probabilities = sums_by(label[states], shares, label.max() + 1)
+        return Estimate(probabilities, self.solved.error * probabilities + run.lost[0])
 
     def regenerations(self) -> Regenerations:
         from smp.engine.long_run.embedded_chain import embedded_chain, mean_sojourns

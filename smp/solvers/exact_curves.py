@@ -19,16 +19,16 @@ from smp.statespace.curves import CurveAnswer, CurveRequest, outputs_of
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
 
-_RELATIVE, _ABSOLUTE = 1e-6, 1e-9  # what a curve promises: either will do
+_RELATIVE, _ABSOLUTE = 1e-6, 1e-9  # a curve must meet one of these tolerances
 _LEAST_CHANCE = 1e-30  # down to this, 1 - R(t) keeps its relative accuracy
 
 
 def exact_curves(
     chain: Chain, request: CurveRequest, solved: Callable[[], ExactMeasures]
 ) -> CurveAnswer:
-    """`chain` is in exact form, and `solved` gives its long run if that is needed."""
+    """The chain must be in exact form. `solved` gives its steady state, if that is needed."""
     times, outputs = request.times, outputs_of(chain, request.rewards)
-    course, life = transient_values(chain, times, outputs, request.each_state), Lifetime(chain)
+    transient, life = transient_values(chain, times, outputs, request.each_state), Lifetime(chain)
     periods = None
     if request.periods:
         up, run = chain.graph.status == UP, solved().run
@@ -36,16 +36,16 @@ def exact_curves(
     reliability, unreliability = life.curves(times)
     least = np.where(unreliability.value > unreliability.error, _LEAST_CHANCE, ROUNDING)
     warnings = [
-        *shortfall("A(t)", course.up, times),
+        *shortfall("A(t)", transient.up, times),
         *shortfall("R(t)", reliability, times),
         *shortfall("1 - R(t)", unreliability, times, least),
-        *shortfall("the averages", course.averages[Basic.UP], times),
-        *shortfall("the state probabilities", course.states, times),
+        *shortfall("the averages", transient.averages[Basic.UP], times),
+        *shortfall("the state probabilities", transient.states, times),
     ]
     for name, curve in zip(("the up periods", "the down periods"), periods or ()):
         warnings += shortfall(name, curve, times)
     return CurveAnswer(
-        course,
+        transient,
         reliability,
         unreliability,
         life.moments.mean,
@@ -64,23 +64,29 @@ def shortfall(
         return []
     missed = curve.error > np.maximum(_RELATIVE * curve.value, floor)
     short = np.atleast_2d(np.where(missed, curve.error, 0)).max(axis=0)
+    if not short.any():
+        return []
     return [
         f"the accuracy reached for {name} is {short.max():.1e} at t = {times[short.argmax()]:g}, "
         f"and is short of {_RELATIVE:g} relative at {np.count_nonzero(short)} of the times"
-    ] * bool(short.any())
+    ]
 
 
 def time_to_failure(
     mean: Estimate,
     deviation: Callable[[], tuple[float, float]],
     quantiles: Callable[[Sequence[float]], Sequence[tuple[float, float]]],
-    shares: Sequence[float],
+    probabilities: Sequence[float],
 ) -> tuple[list[tuple[float, float]], list[str]]:
-    """Those of the moments and quantiles that can be computed, and a note on each that cannot."""
+    """The mean, deviation and quantiles, with NaN and a warning for any that cannot be computed."""
     values, notes = [(float(mean.value[0]), float(mean.error[0]))], []
     parts: list[tuple[str, int, Callable[[], Sequence[tuple[float, float]]]]] = [
         ("standard deviation", 1, lambda: [deviation()]),
-        ("quantiles", len(shares), lambda: quantiles(shares) if shares else []),
+        (
+            "quantiles",
+            len(probabilities),
+            lambda: quantiles(probabilities) if probabilities else [],
+        ),
     ]
     for name, count, compute in parts:
         try:

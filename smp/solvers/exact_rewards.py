@@ -1,4 +1,4 @@
-"""Queries by the exact engine."""
+"""Accumulated rewards by the exact method."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from smp.statespace.rewards import RewardStructure
 
 
 class ExactRewardSolver(RewardSolver):
-    """For chains in exact form. The long run of one of them spares it a kernel."""
+    """The chains must be in exact form. The kernel of the steady state is reused if it can be."""
 
     def __init__(self, run: SteadyStateSolution) -> None:
         self.run = run

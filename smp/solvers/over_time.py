@@ -50,7 +50,7 @@ def _checked_times(model: Model, times: Iterable[float | str] | float | str) -> 
     wrong = values[~((values >= 0) & (values < _LATEST))]
     if len(wrong):
         remedy = (
-            "use 'solve' for the long run"
+            "use 'solve' for the steady state"
             if wrong[0] > 0
             else "the process starts at 0, so use times of 0 or more"
         )
@@ -122,8 +122,8 @@ def transient(
     """
     asked = _checked_times(model, times)
     quantiles = np.ravel(quantiles).tolist()
-    if not all(0 < share < 1 for share in quantiles):
-        raise ModelError("quantiles are shares between 0 and 1, such as 0.1 and 0.5")
+    if not all(0 < probability < 1 for probability in quantiles):
+        raise ModelError("quantiles are probabilities between 0 and 1, such as 0.1 and 0.5")
     chain = system_of(model, parameters, max_states, method == "simulation" and not states)
     if isinstance(chain, Unlisted) and states:
         raise ModelError(chain.reason._replace(message=f"{chain.reason.message}; omit --states"))
@@ -198,8 +198,8 @@ def _tables(
     chain: System, found: CurveAnswer, measures: dict[str, Estimate], place: Indices
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and errors by the result's keys, at the times in the order that they were asked."""
-    course = found.values
-    curves = {"availability": course.up, "unavailability": course.not_up}
+    transient = found.values
+    curves = {"availability": transient.up, "unavailability": transient.not_up}
     curves |= {"reliability": found.reliability, "unreliability": found.unreliability}
     curves |= dict(zip(_PERIODS, found.periods or ()))
     values: dict[str, Any] = dict.fromkeys(["state_probabilities", *_PERIODS])
@@ -207,10 +207,10 @@ def _tables(
     for side, table in enumerate((values, errors)):
         table |= {name: curve[side][place] for name, curve in curves.items()}
         table["measures"] = {name: curve[side][place] for name, curve in measures.items()}
-        if course.states and isinstance(chain, Chain):
-            by_state = course.states[side][:, place]
+        if transient.states and isinstance(chain, Chain):
+            by_state = transient.states[side][:, place]
             table["state_probabilities"] = dict(zip(chain.graph.space.names, by_state))
-    # A measure's error is also found under its own name, as in the long run, where that is free.
+    # A measure's error is also found under its own name, as in `solve`, unless a curve has it.
     return values, errors["measures"] | errors
 
 

@@ -23,7 +23,7 @@ def _exactly(value: float) -> Estimate:
 
 
 class RewardSolver(ABC):
-    """Each answer is an estimate with one entry."""
+    """What a numerical method must compute. Each estimate has one entry."""
 
     @abstractmethod
     def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
@@ -31,11 +31,11 @@ class RewardSolver(ABC):
 
     @abstractmethod
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
-        """The chance of no failure by a time, and the opposite."""
+        """The reliability and the unreliability at a time."""
 
     @abstractmethod
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
-        """The chance of being in some states at a time."""
+        """The probability of being in some states at a time."""
 
     def answer(self, chain: Chain, query: Accumulation) -> Estimate:
         rewards, horizon = reward_structure_of(chain, query), query.horizon

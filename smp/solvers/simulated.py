@@ -1,4 +1,4 @@
-"""Simulation as a method. It takes any model. The simulator is imported only when it is run."""
+"""Simulation, the method that applies to any model. It is imported only when it is run."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ class Simulation(Method):
 
     @cached_property
     def _averages(self) -> TimeAverages:
-        """Those of the last answer; or if it needed none, of a run that is made for the states."""
+        """The time averages of the last answer. If it needed none, a further run finds them."""
         if self._last and self._last.averages:
             return self._last.averages
         effort = replace(self.effort.rough(), executor=None)

@@ -1,4 +1,4 @@
-"""Supplementary variables as a method, for chains that must carry ages from event to event."""
+"""The method of supplementary variables, for clocks that keep their ages across transitions."""
 
 from __future__ import annotations
 
@@ -160,7 +160,7 @@ class SupplementaryVariables(Method):
         return ([message] if error > promise else []) + inaccurate_answers(answers, _PROMISES[-1])
 
     def check(self) -> None:
-        """Ties, and formulas that go out of bounds, show only in the numbers."""
+        """Ties between clocks, and formulas that leave their range, show only when evaluated."""
         from smp.engine.ages.steady_state import check_formulas
 
         check_formulas(self.process)

@@ -16,7 +16,7 @@ from smp.statespace.curves import CurveAnswer, CurveRequest, TransientValues, ou
 from smp.statespace.measures import Estimate
 
 
-def _course(process: AgeProcess, request: CurveRequest) -> TransientValues:
+def _transient_values(process: AgeProcess, request: CurveRequest) -> TransientValues:
     graph, times = process.graph, request.times
     outputs = outputs_of(process.chain, request.rewards)
     shown = graph.space.count if request.each_state else 0
@@ -43,11 +43,14 @@ def _course(process: AgeProcess, request: CurveRequest) -> TransientValues:
             )
         averages[key] = Estimate(mean, error)
 
-    def chances(places: int | slice) -> Estimate:
+    def probabilities_of(places: int | slice) -> Estimate:
         return Estimate(found[:-1, places].clip(0, 1).T, errors[:-1, places].T)
 
     return TransientValues(
-        chances(shown), chances(shown + 1), chances(slice(shown)) if shown else None, averages
+        probabilities_of(shown),
+        probabilities_of(shown + 1),
+        probabilities_of(slice(shown)) if shown else None,
+        averages,
     )
 
 
@@ -69,8 +72,8 @@ def curves_over_ages(
     request: CurveRequest,
 ) -> CurveAnswer:
     times, mean = request.times, float(mtsf.value[0])
-    course, (reliability, unreliability) = (
-        _course(whole, request),
+    transient, (reliability, unreliability) = (
+        _transient_values(whole, request),
         survival_over_ages(until_failure, times),
     )
     life = cache(lambda: AgeLifetime(until_failure, mean))
@@ -79,23 +82,24 @@ def curves_over_ages(
     def deviation() -> tuple[float, float]:
         return (mean, 0.0) if is_certain or mean == np.inf else life().deviation()
 
-    def quantiles(shares: Sequence[float]) -> list[tuple[float, float]]:
+    def quantiles(probabilities: Sequence[float]) -> list[tuple[float, float]]:
         if is_certain:
             return [
-                (0.0 if s <= until_failure.first.get(ABSORBED, 0) else np.inf, 0.0) for s in shares
+                (0.0 if s <= until_failure.first.get(ABSORBED, 0) else np.inf, 0.0)
+                for s in probabilities
             ]
-        return life().quantiles(shares)
+        return life().quantiles(probabilities)
 
-    curves = {"A(t)": course.up, "R(t)": reliability, "1 - R(t)": unreliability}
-    curves["the averages"] = course.averages[Basic.UP]
+    curves = {"A(t)": transient.up, "R(t)": reliability, "1 - R(t)": unreliability}
+    curves["the averages"] = transient.averages[Basic.UP]
     warnings = [
         note
-        for name, curve in (curves | {"the state probabilities": course.states}).items()
+        for name, curve in (curves | {"the state probabilities": transient.states}).items()
         if curve
         for note in shortfall(name, curve, times, absolute_tolerance(curve.value.T)[..., None])
     ]
     return CurveAnswer(
-        course,
+        transient,
         reliability,
         unreliability,
         mtsf,

@@ -1,4 +1,4 @@
-"""Queries by supplementary variables."""
+"""Accumulated rewards by the method of supplementary variables."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate
 from smp.statespace.rewards import RewardStructure
 
-_REFUSE_ABOVE = 1e-3  # which simulation can match
-_FULL_DEPTH = 700  # of a cumulative hazard, short of which a rare way out may be lost
+_REFUSE_ABOVE = 1e-3  # a relative error that simulation can match
+_FULL_DEPTH = 700  # the cumulative hazard that a grid must span, to miss no rare transition
 
 
 class SupplementaryRewardSolver(RewardSolver):
@@ -30,30 +30,35 @@ class SupplementaryRewardSolver(RewardSolver):
         found = SteadyRates(process, queries)
         self.error = max(self.error, found.error)
         if not found.error < _REFUSE_ABOVE:
-            raise NotExactError(f"over its ages, refinement reached only {found.error:.1e}")
+            raise NotExactError(
+                f"refining the grid of ages reached a relative error of only {found.error:.1e}"
+            )
         return found
 
     def totals(self, found: SteadyRates, gains: int, losses: int | None) -> Estimate:
-        """Until the last query's states are left: one of its outputs, less another."""
+        """Output `gains` less output `losses`, summed until the last query's states are left."""
         part = found.fine.parts[-1]
         count = part.rewards.shape[1]
         signs = 1.0 * (np.arange(count) == gains) - (np.arange(count) == losses)
         rates, errors = found.rates[-count:], found.errors[-count:]
         if not part.classes:  # each run that ends is followed by another
             each = part.first.sum() / rates[-1:]
-            doubts = errors + np.abs(rates) * errors[-1] / rates[-1]
+            bounds = errors + np.abs(rates) * errors[-1] / rates[-1]
 
-            return Estimate(each * (rates @ signs), each * (doubts @ np.abs(signs)))
+            return Estimate(each * (rates @ signs), each * (bounds @ np.abs(signs)))
         if found.plan.depth < _FULL_DEPTH and part.nodes.lost.any():
-            raise NotExactError("an ending is impossible or too rare to tell which, over two ages")
+            raise NotExactError(
+                "the grid over two ages cannot tell whether the target states are never reached, "
+                "or only very rarely"
+            )
         if rates[signs != 0].any():
             is_clear = abs(rates @ signs) > errors @ np.abs(signs)
             return Estimate(
                 np.array([np.inf * (rates @ signs) if is_clear else np.nan]), np.zeros(1)
             )
         fine, rough = part.totals, found.rough.parts[-1].totals
-        doubts = 3 * np.abs(fine - rough) + (found.error + NOISE) * np.abs(fine)
-        return Estimate(np.array([fine @ signs]), np.array([doubts @ np.abs(signs)]))
+        bounds = 3 * np.abs(fine - rough) + (found.error + NOISE) * np.abs(fine)
+        return Estimate(np.array([fine @ signs]), np.array([bounds @ np.abs(signs)]))
 
     def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
         rewards = rewards.discounted(discount)

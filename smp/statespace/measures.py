@@ -69,7 +69,7 @@ class Measures:
 
 
 def needed(model: Model, names: Sequence[str] | None = None) -> tuple[list[str], list[Quantity]]:
-    """The user's measures that `names` rest on, in order of evaluation, and their quantities."""
+    """The user's measures that `names` depend on, in order of evaluation, and their quantities."""
     checked, key = compiled(model), None if names is None else tuple(names)
     if key not in checked.needs:
         checked.needs[key] = _needed(model, checked.measure_order, names)
@@ -91,7 +91,7 @@ def _needed(
 
 
 def ingredients(node: Node, kind: str) -> list[Any]:
-    """Its names or its quantities, leaving out what lies inside a quantity."""
+    """The names ("name") or the quantities ("call") in an expression, outside any quantity."""
     if node.kind == "call" and node.text not in evaluation.FUNCTIONS:
         return [node] * (kind == "call" and node.text in QUANTITIES)
     inner = [own for part in node.parts for own in ingredients(part, kind)]
@@ -99,7 +99,7 @@ def ingredients(node: Node, kind: str) -> list[Any]:
 
 
 def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
-    """A model with each text (a name or an expression) as a measure; and their names."""
+    """A model in which each name or expression is a measure, and the names of those measures."""
     model = in_numbers(model)
     known, names, extended = [*BUILT_IN, *model.measures], [], model
     for text in texts:
@@ -125,7 +125,7 @@ def measures_wanted(model: Model, measures: Sequence[str] | str | None) -> tuple
 def measure_values(
     model: Model, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Numbers]
 ) -> dict[str, Numbers]:
-    """The built-in measures among `quantities`, and then `measures`. NaN marks the undefined."""
+    """The built-in measures among `quantities`, and then `measures`; NaN where undefined."""
     values = {key: value for key, value in quantities.items() if isinstance(key, str)}
     known = {**values, **scope}
     for name in measures:
@@ -149,7 +149,7 @@ def measure_values(
 def measure_estimates(
     model: Model, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Estimate]
 ) -> dict[str, Estimate]:
-    """As `measure_values`, with each error the sum of the effects of the quantities' errors."""
+    """As `measure_values`, with errors propagated to first order by finite differences."""
     found = {key: estimate for key, estimate in quantities.items() if isinstance(key, str)}
     if not quantities:
         quantities = {"": Estimate(np.zeros(1), np.zeros(1))}
