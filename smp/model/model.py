@@ -12,7 +12,7 @@ from operator import attrgetter
 from typing import Any
 
 from smp.arrays import as_mapping, plain_data
-from smp.distributions.objects import keep_objects, objects_in
+from smp.distributions.objects import claim_objects, keep_objects, objects_in
 from smp.distributions.text import as_text
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import MOST_DIGITS_OF_A_FLOAT, digits_of
@@ -208,6 +208,8 @@ class Model:
         }
         self.provenance = Provenance()
         self._compiled: Any = None
+        self._objects: dict[str, Any] = {}
+        self._hold(*self.uncertain.values())
         for key, value in as_mapping(parameters).items():
             self.add_parameter(key, value)
 
@@ -225,6 +227,10 @@ class Model:
         ['broken < n + spares', 'broken > 0']
         """
         return self.rules if self.variables else self.transitions
+
+    def _hold(self, *distributions: str | None) -> None:
+        """Keep the Python objects that these distributions name alive, as long as the model is."""
+        self._objects |= claim_objects(filter(None, distributions))
 
     def _new(self, kind: str, name: object, taken: Mapping[str, object]) -> str:
         name = clean_name(name)
@@ -319,6 +325,7 @@ class Model:
             text = f"deterministic({every})"
         age, first, priority = _optional(age), _optional(first), float(priority)
         self.clocks[name] = Clock(text, priority, bool(resume), age, every, first, is_stopwatch)
+        self._hold(text)
 
     def add_state(
         self,
@@ -427,6 +434,7 @@ class Model:
         event = _event(rate, clock, probability, restart, tags, label, speed, age, action)
         source, target, holding = clean_name(source), clean_name(target), _optional(holding)
         self.transitions.append(Transition(source=source, target=target, holding=holding, **event))
+        self._hold(holding, event["clock"])
 
     def add_variable(
         self, name: str, max: int | str, min: int | str = 0, initial: int | str | None = None
@@ -517,6 +525,7 @@ class Model:
         """
         event = _event(rate, clock, probability, restart, tags, label, speed, age, action)
         self.rules.append(Rule(when=_optional(when), updates=_pairs(set), **event))
+        self._hold(event["clock"])
 
     def add_unit(
         self,
@@ -562,7 +571,7 @@ class Model:
         >>> round(smp.solve(model).mtsf, 6)
         200.0
         """
-        self.units[self._new("unit", name, self.units)] = Unit(
+        self.units[self._new("unit", name, self.units)] = unit = Unit(
             as_text(life),
             None if repair is None else as_text(repair),
             _text(count),
@@ -570,6 +579,7 @@ class Model:
             _text(standby),
             None if crew is None else clean_name(crew),
         )
+        self._hold(*unit.distributions.values())
 
     def add_crew(self, name: str, size: int | str = 1) -> None:
         """Add a repair crew, which repairs units in the order in which they failed.
@@ -648,6 +658,7 @@ class Model:
             raise ModelError(f"give parameter '{name}' one distribution, as distribution=...")
         text = as_text(distribution if law is None else law)
         self.uncertain[self._new("uncertain parameter", name, self.uncertain)] = text
+        self._hold(text)
 
     def _contents(self) -> tuple[object, ...]:
         """A snapshot of every key of the model, in a form that compares quickly."""
@@ -670,12 +681,13 @@ class Model:
         return {**self.__dict__, **fresh, "_objects": _objects_of(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        keep_objects(state.pop("_objects", {}))
+        keep_objects(objects := state.pop("_objects", {}))
         if "provenance" not in state:
             blank = vars(Provenance()).items()
             fields = {k: state.pop(_PICKLED_AS.get(k, f"_{k}"), default) for k, default in blank}
             state["provenance"] = Provenance(**fields)
         self.__dict__.update(vars(Model()) | state)
+        self._objects = claim_objects(f"scipy.{name}()" for name in objects)
 
     def __repr__(self) -> str:
         size = f"{len(self.states)} states, {len(self.transitions)} transitions"

@@ -182,3 +182,14 @@ def test_an_object_lives_as_long_as_a_claim_on_it():
     del claim
     gc.collect()
     assert objects_in(texts) == {}
+
+
+def test_an_object_is_freed_with_the_last_model_that_holds_it():
+    model = alternating(type(stats.uniform)(a=0, b=1, name="mine")(scale=19), "deterministic(1)")
+    texts, twin = [model.clocks["life"].distribution], pickle.loads(pickle.dumps(model))
+    del model
+    gc.collect()
+    assert smp.solve(twin).mtsf == pytest.approx(9.5) and objects_in(texts)
+    del twin
+    gc.collect()
+    assert not objects_in(texts)
