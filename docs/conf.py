@@ -16,16 +16,13 @@ html_theme = "furo"
 html_title = f"smp {release}"
 html_show_copyright = False
 html_copy_source = False
-smartquotes = False  # they would turn the two hyphens of an option into a dash
 myst_heading_anchors = 3
 
 default_role = "code"
 autosummary_generate = False
 autodoc_typehints = "none"  # the docstrings give the types
-autodoc_preserve_defaults = True
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
 
 # Members of these built-in base classes are left out of the reference.
 BUILT_IN_BASES = "object, BaseException, tuple, dict, str"
