@@ -31,10 +31,8 @@ _MISSPELT = 0.75  # how alike an attribute must be to one of ours, to be taken f
 
 
 def _given(attributes: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]:
-    values = {key: attributes.get(key) for key in keys}
-    return {
-        k: v for k, v in values.items() if v is not None and not (isinstance(v, tuple) and not v)
-    }
+    values = {key: attributes[key] for key in keys if attributes.get(key) is not None}
+    return {key: value for key, value in values.items() if not isinstance(value, tuple) or value}
 
 
 def to_networkx(model: Model, flat: bool) -> Any:

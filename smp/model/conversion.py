@@ -53,13 +53,10 @@ def with_units_of(model: Model, texts: Mapping[str, str]) -> Model:
 
 def unit_of(model: Model, name: str) -> str:
     """The unit of a parameter or measure, such as "per hour"; empty where it is not known."""
-    text = model.measures.get(name, name)
-    power = _POWERS.get(text, model.provenance.time_powers.get(name, 0))
+    text, known = model.measures.get(name, name), model.provenance.time_powers.get(name, 0)
+    power = _POWERS.get(text, known)
     if name in model.parameters:
-        power = (
-            model.provenance.time_powers.get(name)
-            or _converted(model, as_text(model.parameters[name]))[1]
-        )
+        power = known or _converted(model, as_text(model.parameters[name]))[1]
     elif text.count("(") == 1 and text.endswith(")"):
         power = {"time_to": 1, "frequency": -1}.get(text.partition("(")[0], 0)
     unit = model.time_unit

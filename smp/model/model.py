@@ -756,12 +756,10 @@ def _names_outside_means(node: Node) -> list[str]:
 
 def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
     """The defined names in topological order: each comes after the names that it uses."""
-    uses = {
-        name: [used for used in _names_outside_means(parse(text)) if used in definitions]
-        if isinstance(text, str)
-        else []
-        for name, text in definitions.items()
-    }
+    uses = {}
+    for name, text in definitions.items():
+        names = _names_outside_means(parse(text)) if isinstance(text, str) else []
+        uses[name] = [used for used in names if used in definitions]
     try:
         return list(TopologicalSorter(uses).static_order())
     except CycleError as error:

@@ -54,6 +54,4 @@ def _check_pair(model: Model, one: str, other: str, value: float | str) -> None:
         remedy = "and none of a parameter with itself"
         raise ModelError(f"give the correlation of '{one}' and '{other}' once, {remedy}")
     if isinstance(number := plain_value(value), str) or abs(number) > 1:
-        raise ModelError(
-            f"the value is {excerpt(value)} with '{other}'; give a number from -1 to 1"
-        )
+        raise ModelError(f"{excerpt(value)} is given for '{other}'; give a number from -1 to 1")

@@ -153,10 +153,9 @@ def check_measure(model: Model, measure: Node) -> None:
                 check_known("kind of unit", part.text, model.units)
         elif call.text == "frequency":
             tags = [tag for event in model.events for tag in event.tags]
+            counted = dict.fromkeys([*model.clocks, *tags])
             for part in call.parts:
-                check_known(
-                    "clock or transition tag", part.text, dict.fromkeys([*model.clocks, *tags])
-                )
+                check_known("clock or transition tag", part.text, counted)
         elif call.text == "mean":
             if not (model.variables or model.units):
                 raise ModelError("mean(...) averages the variables of a rule model; use fraction")

@@ -249,9 +249,8 @@ class CompiledStates(Compiled):
         self._space = space or (listed_space(model) if self.plain is model else None)
         self._state_index = {name: index for index, name in enumerate(model.states)}
         texts = {text for t in model.transitions for text in (t.rate, t.probability) if text}
-        used = {
-            name for text in (*texts, *initial_shares(model).values()) for name in names_in(text)
-        }
+        texts.update(initial_shares(model).values())
+        used = {name for text in texts for name in names_in(text)}
         self._in_weights = [name for name in model.parameters if name in used]
         self._latest: tuple[list[float | Ball], WeightedSpace] | None = None
 
@@ -264,10 +263,8 @@ class CompiledStates(Compiled):
             initial = value_checks.initial_probabilities(self.model, scope, errors)
             errors.raise_any()
             starts = {self._state_index[name]: value for name, value in initial.items()}
-            self._latest = latest = (
-                values,
-                (self._space, self._space.over_transitions(weights), starts),
-            )
+            weighted = self._space, self._space.over_transitions(weights), starts
+            self._latest = latest = values, weighted
         return latest[1]
 
 

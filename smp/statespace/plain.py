@@ -35,9 +35,8 @@ def plain_form(model: Model) -> Model:
         if model.variables:
             model = under_guards(model, _first_guards(model, actions))
         else:
-            model = under_policy(
-                model, {state: names[0] for state, names in choices_of(model).items()}
-            )
+            first = {state: names[0] for state, names in choices_of(model).items()}
+            model = under_policy(model, first)
     return with_step_clock(_with_own_names(model))
 
 

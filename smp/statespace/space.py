@@ -192,9 +192,8 @@ def named_timers(model: Model) -> list[Timer]:
     timers = []
     for name, clock in model.clocks.items():
         path = ("clocks", name, "every" if clock.kind is ClockKind.PERIODIC else "time")
-        timers.append(
-            Timer(name, clock.distribution, path, clock.priority, clock.kind, clock.resume)
-        )
+        timer = Timer(name, clock.distribution, path, clock.priority, clock.kind, clock.resume)
+        timers.append(timer)
     return timers
 
 

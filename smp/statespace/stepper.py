@@ -100,10 +100,8 @@ class Successors:
         columns = Columns(self.coding, codes, self.scope)
         for clock in model.clocks:
             rules = [index for index, rule in enumerate(model.rules) if rule.clock == clock]
-            on_clock, total = (
-                [firing for firing in firings if firing.rule in rules],
-                np.zeros(len(codes)),
-            )
+            on_clock = [firing for firing in firings if firing.rule in rules]
+            total = np.zeros(len(codes))
             for firing in on_clock:
                 total[firing.rows] += firing.weights
             for (

@@ -96,9 +96,7 @@ def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
     for switch in reversed(list(_switches(parse(formula.text)))):  # the inner ones first
         name, *others = ages_read(text := unparse(switch))
         if others:
-            reason = (
-                f"{excerpt(formula.text)} has a jump or a corner that depends on two ages at once"
-            )
+            reason = f"{excerpt(formula.text)} has a jump or corner that depends on two ages"
             raise NotExactError(error_message(model, formula.path, reason))
         clock = list(model.clocks).index(name)
         known, test = found.get(clock, np.zeros(0)), replace(formula, text=text)

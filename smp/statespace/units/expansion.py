@@ -95,16 +95,13 @@ def _changed(
 ) -> UnitState:
     """The state after one kind's allocation has changed, and its crew has begun any repair."""
     allocations, queues, kind = list(state.allocations), list(state.queues), fleet.kinds[index]
-    allocations[index], queue = (
-        _deployed(kind, units),
-        queues[kind.crew] + ((index,) if waits else ()),
-    )
+    allocations[index] = _deployed(kind, units)
+    queue = (*queues[kind.crew], index) if waits else queues[kind.crew]
     busy = sum(len(s.in_repair) for s, k in zip(allocations, fleet.kinds) if k.crew == kind.crew)
     if queue and busy < fleet.crews[kind.crew]:
         first = allocations[queue[0]]
-        allocations[queue[0]] = first._replace(
-            in_repair=_with(first.in_repair, _free(first.in_repair))
-        )
+        in_repair = _with(first.in_repair, _free(first.in_repair))
+        allocations[queue[0]] = first._replace(in_repair=in_repair)
         queue = queue[1:]
     queues[kind.crew] = queue
     return UnitState(tuple(allocations), tuple(queues))
@@ -136,9 +133,8 @@ def _events(fleet: Fleet, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
         for slot, factor in repairs:
             in_repair = _without(units.in_repair, slot or len(units.in_repair))
             after = units._replace(working=units.working + 1, in_repair=in_repair)
-            yield UnitEvent(
-                _changed(fleet, state, index, after, False), index, "repair", slot, factor
-            )
+            target = _changed(fleet, state, index, after, False)
+            yield UnitEvent(target, index, "repair", slot, factor)
 
 
 def too_many(fleet: Fleet, what: str) -> TooLargeError:
