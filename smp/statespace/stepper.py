@@ -104,9 +104,8 @@ class Successors:
             total = np.zeros(len(codes))
             for firing in on_clock:
                 total[firing.rows] += firing.weights
-            for (
-                firing
-            ) in on_clock:  # probabilities that depend on an age are checked as the process runs
+            for firing in on_clock:
+                # Probabilities that depend on an age are checked as the process runs.
                 if ages_read(model.rules[firing.rule].probability):
                     total[firing.rows] = 1
             for index in rules:
