@@ -22,7 +22,8 @@ default_role = "code"
 autosummary_generate = False
 autodoc_typehints = "none"  # the docstrings give the types
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+# Napoleon's own Attributes section misreads an entry that has several names.
+napoleon_custom_sections = [("Attributes", "params_style")]
 
 # Members of these built-in base classes are left out of the reference.
 BUILT_IN_BASES = "object, BaseException, tuple, dict, str"
