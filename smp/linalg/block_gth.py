@@ -1,7 +1,7 @@
-"""State reduction of a few thousand states in NumPy, which ends before numba would have loaded.
+"""Block GTH elimination in NumPy, which solves a few thousand states before numba would load.
 
-Each round removes many states at once: unlinked ones while the chain is sparse (Saad, ILUM, SIAM
-Journal on Scientific Computing 17, 1996), and then blocks. As in `dense`, nothing is subtracted.
+Each round eliminates many states at once: an independent set while the chain is sparse (Saad, ILUM,
+SIAM Journal on Scientific Computing 17, 1996), and then dense blocks. Nothing is subtracted.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ from smp.linalg.dense import resolvent, stationary_dense
 from smp.rounding import TINY
 
 _BLOCK = 96
-_FULL = 0.04  # the share of entries in use from which dense products are quicker
+_FULL = 0.04  # the density from which dense products are quicker
 _MOST_DENSE = 2500
-_SLOWEST = 1e-100  # an outflow, beside the largest rate
-_UNSEEN = 1e-200  # the most that underflow may take from a share
+_SLOWEST = 1e-100  # the least pivot, relative to the largest rate
+_MOST_UNDERFLOW = 1e-200  # the largest error that underflow may cause in a probability
 
 
 class _Round(NamedTuple):
@@ -32,10 +32,10 @@ class _Round(NamedTuple):
 
 
 def block_gth(into: Sparse) -> Floats | None:
-    """The distribution of an irreducible chain; None if it fills in, or spans too many decades."""
+    """An irreducible chain's stationary distribution; None on too much fill-in or underflow."""
     rates, rounds = sparse.csr_array(into.T / into.data.max()), list[_Round]()
     while (size := rates.shape[0]) > _BLOCK and rates.nnz < _FULL * size**2:
-        gone = _unlinked(rates)
+        gone = _independent_set(rates)
         kept, removed = np.flatnonzero(~gone), np.flatnonzero(gone)
         staying, leaving = rates[kept], rates[removed][:, kept]
         if (outflow := leaving.sum(axis=1)).min() < _SLOWEST:
@@ -62,10 +62,8 @@ def block_gth(into: Sparse) -> Floats | None:
     return None
 
 
-def _unlinked(rates: Sparse) -> Mask:
-    """States that no transition joins, those with fewest neighbours first, since they fill in
-    least.
-    """
+def _independent_set(rates: Sparse) -> Mask:
+    """An independent set, chosen greedily by degree, since low degrees cause the least fill-in."""
     links = (rates + rates.T).tocsr()
     degree = np.diff(links.indptr)
     order = np.argsort(degree, kind="stable")[: np.sum(degree <= 2 * np.median(degree))]
@@ -77,12 +75,13 @@ def _unlinked(rates: Sparse) -> Mask:
     return np.asarray(chosen)
 
 
-def _restored(shares: Floats, rounds: list[_Round]) -> Floats | None:
-    # The second row follows what underflow may have lost, as it is multiplied on the way back.
-    both = np.array([shares, np.full(len(shares), TINY)])
+def _restored(pi: Floats, rounds: list[_Round]) -> Floats | None:
+    """Back substitution through the rounds; None if underflow may have spoilt the result."""
+    # The second row bounds what underflow has lost, which back substitution may amplify.
+    both = np.array([pi, np.full(len(pi), TINY)])
     for kept, removed, stays in reversed(rounds):
         wider = np.empty((2, len(kept) + len(removed)))
         wider[:, kept], wider[:, removed] = both, both @ stays
         both = wider / wider[0].sum()
         both[1] += TINY
-    return both[0] if both[1].max() < _UNSEEN else None
+    return both[0] if both[1].max() < _MOST_UNDERFLOW else None

@@ -1,7 +1,15 @@
-"""State reduction on dense matrices (Grassmann, Taksar and Heyman, Operations Research 33, 1985).
+"""The Grassmann-Taksar-Heyman (GTH) algorithm, or state reduction, on dense matrices.
 
-Diagonals are never read: a state's total outflow is summed from its parts, so nothing cancels and
-every entry of the answer has a small relative error. Leading axes are batches.
+GTH is Gaussian elimination in which each pivot is the sum of the off-diagonal rates of its row, and
+the diagonal is never read. Nothing is subtracted, so every entry of the result has a small relative
+error, however small the entry is.
+
+References
+----------
+Grassmann, Taksar and Heyman, Regenerative analysis and steady state distributions for Markov
+chains, Operations Research 33, 1985.
+O'Cinneide, Entrywise perturbation theory and error analysis for Markov chains, Numerische
+Mathematik 65, 1993.
 """
 
 from __future__ import annotations
@@ -12,41 +20,54 @@ from smp.arrays import Floats, Inexact, Mask, Numbers
 from smp.errors import AccuracyError
 
 BEYOND_FLOATS = (
-    "the chain has parts that exchange probability more rarely than a float can express "
-    "(below 1e-308)"
+    "the probability of moving between two parts of the chain is below 1e-308, too small for "
+    "floating point; check for an extreme rate or probability"
 )
 _FEW_RATES = 25**2
 
 
 def stationary_dense(rates: Floats, tries: int = 8) -> Floats:
-    """The stationary distribution of irreducible chains of shape (batch, n, n)."""
+    """The stationary distributions of a batch of irreducible chains, by the GTH algorithm.
+
+    Parameters
+    ----------
+    rates : array of shape (batch, n, n)
+        Transition rates or probabilities. The diagonal is ignored.
+    tries : int
+        How often the states may be reordered when a pivot underflows.
+
+    Returns
+    -------
+    array of shape (batch, n)
+        Each row sums to 1.
+    """
     size = rates.shape[-1]
-    if rates.size <= _FEW_RATES and len(rates) == 1 and (few := _in_floats(rates[0].tolist())):
+    if rates.size <= _FEW_RATES and len(rates) == 1 and (few := _gth_in_floats(rates[0].tolist())):
         return np.array([few])
     work, outflow = rates.copy(), np.ones(rates.shape[:-1])
     for k in range(size - 1, 0, -1):
         row = work[:, k, :k]
         outflow[:, k] = total = row.sum(axis=1)
         if not total.all():
-            return _from_heaviest(rates, k, total == 0, tries)
+            return _gth_reordered(rates, k, total == 0, tries)
         if size < 32:
             work[:, :k, :k] += work[:, :k, k, None] * (row / total[:, None])[:, None]
         else:
             into = np.flatnonzero(work[:, :k, k].any(axis=0))
             work[:, into, :k] += work[:, into, k, None] * (row / total[:, None])[:, None]
-    shares = np.zeros(rates.shape[:-1])
-    shares[:, 0] = 1
+    pi = np.zeros(rates.shape[:-1])
+    pi[:, 0] = 1
     for k in range(1, size):
-        inflow = (shares[:, :k] * work[:, :k, k]).sum(axis=1)
-        # Kept summing to 1, so that no ratio of two states can overflow.
+        inflow = (pi[:, :k] * work[:, :k, k]).sum(axis=1)
+        # Normalised at every step, so that no ratio of two probabilities can overflow.
         total = inflow + outflow[:, k]
-        shares[:, :k] *= (outflow[:, k] / total)[:, None]
-        shares[:, k] = inflow / total
-    return shares
+        pi[:, :k] *= (outflow[:, k] / total)[:, None]
+        pi[:, k] = inflow / total
+    return pi
 
 
-def _in_floats(work: list[list[float]]) -> list[float] | None:
-    """The same steps for one small chain, where arrays cost more than the sums; None if stuck."""
+def _gth_in_floats(work: list[list[float]]) -> list[float] | None:
+    """GTH for one small chain in plain floats, which beat arrays; None if a pivot underflows."""
     outflow = [1.0] * len(work)
     for k in range(len(work) - 1, 0, -1):
         outflow[k] = total = sum(work[k][:k])
@@ -55,36 +76,39 @@ def _in_floats(work: list[list[float]]) -> list[float] | None:
         onward = [(j, rate / total) for j, rate in enumerate(work[k][:k]) if rate]
         for row in work[:k]:
             if entering := row[k]:
-                for j, share in onward:
-                    row[j] += entering * share
-    shares = [1.0]
+                for j, p in onward:
+                    row[j] += entering * p
+    pi = [1.0]
     for k in range(1, len(work)):
-        inflow = sum([share * row[k] for share, row in zip(shares, work)])
+        inflow = sum([p * row[k] for p, row in zip(pi, work)])
         total = inflow + outflow[k]
         kept = outflow[k] / total
-        shares = [*[share * kept for share in shares], inflow / total]
-    return shares
+        pi = [*[p * kept for p in pi], inflow / total]
+    return pi
 
 
-def _from_heaviest(rates: Floats, state: int, stuck: Mask, tries: int) -> Floats:
-    """Solve again with `state` kept to the end, where its way back has underflowed."""
+def _gth_reordered(rates: Floats, state: int, stuck: Mask, tries: int) -> Floats:
+    """Solve again with `state` eliminated last, for the chains in which its pivot underflowed."""
     if not tries:
         raise AccuracyError(BEYOND_FLOATS)
-    shares = np.zeros(rates.shape[:-1])
+    pi = np.zeros(rates.shape[:-1])
     if not stuck.all():
-        shares[~stuck] = stationary_dense(rates[~stuck], tries)
+        pi[~stuck] = stationary_dense(rates[~stuck], tries)
     order = np.r_[state : rates.shape[-1], state - 1 : -1 : -1]
-    shares[np.ix_(stuck, order)] = stationary_dense(rates[stuck][:, order][:, :, order], tries - 1)
-    return shares
+    pi[np.ix_(stuck, order)] = stationary_dense(rates[stuck][:, order][:, :, order], tries - 1)
+    return pi
 
 
 def occupation_dense(moves: Floats, exits: Floats, initial: Floats) -> Floats:
-    """The mean time in each state before an exit."""
+    """The mean time in each state before absorption."""
     return np.asarray(initial @ resolvent(moves, exits))
 
 
 def resolvent(moves: Floats, exits: Inexact) -> Numbers:
-    """The inverse of diag(exits + row sums of moves) - moves. `exits` may be complex."""
+    """The inverse of diag(exits + row sums of moves) - moves, by GTH elimination.
+
+    Leading axes are batches, and `exits` may be complex.
+    """
     size = moves.shape[-1]
     exits = exits.copy()
     work = np.broadcast_to(moves, (*exits.shape, size)).astype(exits.dtype)
@@ -101,8 +125,7 @@ def resolvent(moves: Floats, exits: Inexact) -> Numbers:
             exits[..., below] += factor * exits[..., k, None]
     for k in range(size - 1, -1, -1):
         if k < size - 1:
-            inverse[..., k, :] += (work[..., k, None, k + 1 :] @ inverse[..., k + 1 :, :])[
-                ..., 0, :
-            ]
+            later = work[..., k, None, k + 1 :] @ inverse[..., k + 1 :, :]
+            inverse[..., k, :] += later[..., 0, :]
         inverse[..., k, :] /= pivots[..., k, None]
     return inverse

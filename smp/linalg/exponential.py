@@ -1,7 +1,8 @@
-"""Transient distributions of a Markov chain, with small probabilities kept relatively accurate.
+"""Transient distributions of a CTMC, with small probabilities kept relatively accurate.
 
-Uniformization (Jensen, 1953) has only positive terms. For a small chain one short step of it is
-squared (Moler and Van Loan, SIAM Review 45, 2003, method 3).
+Uniformization (Jensen, 1953) adds only positive terms. For a small chain it gives the transition
+matrix of one short step, which is then squared (scaling and squaring: Moler and Van Loan, SIAM
+Review 45, 2003, method 3).
 """
 
 from __future__ import annotations
@@ -20,16 +21,17 @@ from smp.rounding import EPSILON, NOISE, TINY
 from smp.workers import cores
 
 _WORTH_COMPILING = 1e9  # transition visits, below which loading numba takes longer than it saves
-_RUN = 16  # steps between checks
-_SERIES = 14  # terms past the longest route, at a mean of half a jump
+_RUN = 16  # steps between tests of convergence
+_SERIES = 14  # terms beyond the longest path, enough for a Poisson mean of 1/2
 MOST_WORK = 2e11  # transition visits: some minutes
 _STEP_OVERHEAD = 30_000  # the cost of a product, in transition visits
-_TRANSITIONS_PER_THREAD = 1_000_000  # below which sharing a product does not pay
-UNWATCHED = 1e-60  # a probability whose relative change no longer counts
-STILL = 1e-7  # drift allowed once the distribution moves only by rounding
-SETTLED = 1e-9  # drift allowed while it still moves
-POISSON_TAIL = 1e-40  # the weight of the steps that are never taken
-_SUMMED = 1e-11  # the weight still to come, relative to any reading, at which the sum stops
+_TRANSITIONS_PER_THREAD = 1_000_000  # below which a second thread does not pay
+IGNORED_BELOW = 1e-60  # smaller probabilities are ignored in detecting the steady state
+DRIFT_AT_REST = 1e-7  # the drift allowed once the distribution changes only by rounding
+DRIFT_ALLOWED = 1e-9  # the drift allowed while the distribution still changes
+POISSON_TAIL = 1e-40  # the Poisson probability beyond the right truncation point
+# The remaining Poisson probability, relative to each output, at which the sum stops.
+_SUMMED = 1e-11
 
 
 def stirling_gap(x: Numbers) -> Numbers:
@@ -68,13 +70,13 @@ def propagate(
         powers.append(powers[-1] @ jump)
     whole, part = np.divmod(times / step, 1.0)
     half = part[:, None] / 2
-    chances = np.cumprod(np.hstack([np.exp(-half), half / counts[1:]]), axis=1)
+    weights = np.cumprod(np.hstack([np.exp(-half), half / counts[1:]]), axis=1)
     # A Poisson tail beyond these counts is below rounding, since the mean is at most a half.
-    beyond = np.cumsum(chances[:, :0:-1], axis=1)[:, ::-1]
-    now, spent = chances @ np.array(powers), beyond @ np.array(powers[:-1]) * (2 * step)
+    beyond = np.cumsum(weights[:, :0:-1], axis=1)[:, ::-1]
+    now, spent = weights @ np.array(powers), beyond @ np.array(powers[:-1]) * (2 * step)
     power, over_step, within_step = np.eye(size), np.zeros_like(jump), np.zeros_like(jump)
-    for chance, later in zip(poisson(counts, 0.5), special.gammainc(counts + 1, 0.5)):
-        over_step += chance * power
+    for weight, later in zip(poisson(counts, 0.5), special.gammainc(counts + 1, 0.5)):
+        over_step += weight * power
         within_step += 2 * step * later * power
         power = power @ jump
     while whole.any():
@@ -92,62 +94,64 @@ def propagate(
 def transition_matrices(moves: Floats, times: Floats) -> Floats:
     """exp(Qt) for each time, where `moves` holds the rates off the diagonal."""
     size, outflow = len(moves), moves.sum(axis=1)
-    pace = outflow.max() or 1.0
-    squarings = max(math.ceil(math.log2(2 * pace * times.max() + TINY)), 0)
-    jump, powers = (moves + np.diag(pace - outflow)) / pace, [np.eye(size)]
+    rate = outflow.max() or 1.0
+    squarings = max(math.ceil(math.log2(2 * rate * times.max() + TINY)), 0)
+    jump, powers = (moves + np.diag(rate - outflow)) / rate, [np.eye(size)]
     for _ in range(size + _SERIES):
         powers.append(powers[-1] @ jump)
-    ratios = np.ldexp(pace * times, -squarings)[:, None] / np.arange(1, len(powers))
-    found = powers[0] + np.tensordot(np.cumprod(ratios, axis=1), powers[1:], 1)
+    ratios = np.ldexp(rate * times, -squarings)[:, None] / np.arange(1, len(powers))
+    matrices = powers[0] + np.tensordot(np.cumprod(ratios, axis=1), powers[1:], 1)
     for count in range(squarings + 1):
-        found = found @ found if count else found
-        found /= found.sum(axis=2, keepdims=True)
-    return np.asarray(found)
+        matrices = matrices @ matrices if count else matrices
+        matrices /= matrices.sum(axis=2, keepdims=True)
+    return np.asarray(matrices)
 
 
 def work_of(moves: Sparse, steps: float) -> float:
-    """The transition visits that some steps of uniformization cost."""
+    """The cost of some steps of uniformization, in transitions visited."""
     return float(steps * (moves.nnz + moves.shape[0] + _STEP_OVERHEAD))
 
 
 def propagate_sparse(
     initial: Floats,
-    moves: Sparse,
+    into: Sparse,
     outflow: Floats,
     times: Floats,
     readings: Sparse,
     budget: float = MOST_WORK,
 ) -> tuple[Floats, Floats, float]:
-    """As `propagate`, by uniformization, seen through the rows of `readings`; and its error.
+    """Uniformization of a sparse CTMC, with detection of the steady state.
 
-    `moves` holds the rates *into* each state in its rows, and `outflow` each state's total rate.
+    The rows of `into` hold the rates into each state, and `outflow` is each state's total rate.
+    Each row of `readings` weights the states to make one output. Returns the outputs at each time,
+    their integrals up to each time, and the relative error of both.
     """
-    moves = moves.tocsr()
-    visits = moves.nnz * outflow.max() * times.max()
-    if is_large := visits > _WORTH_COMPILING or moves.nnz >= _TRANSITIONS_PER_THREAD:
+    into = into.tocsr()
+    visits = into.nnz * outflow.max() * times.max()
+    if is_large := visits > _WORTH_COMPILING or into.nnz >= _TRANSITIONS_PER_THREAD:
         from smp.linalg.products import jump
     rate = 1.02 * outflow.max() or 1.0
     means = rate * times
     scale, stays = 1 / rate, 1 - outflow / rate
-    step = moves.indptr, moves.indices, moves.data, scale, stays
+    step = into.indptr, into.indices, into.data, scale, stays
     # Far enough for the Poisson tail to be below 1e-40.
     needed = int(means.max() + 13.5 * math.sqrt(means.max()) + 60)
     now, spent = np.zeros((2, len(times), readings.shape[0]))
-    vector, effort = initial.astype(float), work_of(moves, 1)
-    shares = np.linspace(0, moves.nnz, 1 + min(cores(), 1 + moves.nnz // _TRANSITIONS_PER_THREAD))
-    spans = list(pairwise([0, *np.searchsorted(moves.indptr, shares[1:-1]).tolist(), len(vector)]))
+    vector, effort = initial.astype(float), work_of(into, 1)
+    cuts = np.linspace(0, into.nnz, 1 + min(cores(), 1 + into.nnz // _TRANSITIONS_PER_THREAD))
+    spans = list(pairwise([0, *np.searchsorted(into.indptr, cuts[1:-1]).tolist(), len(vector)]))
     readings = readings if isinstance(readings, np.ndarray) else readings.tocsr()
     spare = np.empty_like(vector)
     for first in range(0, needed + _RUN, _RUN):
         counts, before, block = np.arange(first, first + _RUN), vector.copy(), []
         with ThreadPoolExecutor(len(spans)) as threads:
             for _ in counts:
-                # The compiled product lets go of the interpreter, so cores can share a large one.
+                # The compiled product releases the GIL, so threads can share a large one.
                 others = [threads.submit(jump, *step, vector, spare, *span) for span in spans[1:]]
                 if is_large:
                     jump(*step, vector, spare, *spans[0])
                 else:  # in one span
-                    spare[:] = stays * vector + scale * (moves @ vector)
+                    spare[:] = stays * vector + scale * (into @ vector)
                 block.append(readings @ vector)
                 for other in others:
                     other.result()
@@ -157,27 +161,22 @@ def propagate_sparse(
         progress.advance("Stepping through time", first, needed)
         done, last = first + _RUN, readings @ vector
         tail = special.gammainc(done, means)
-        change = np.max(np.abs(vector - before) / np.maximum(vector, UNWATCHED))
-        # Settled only if the present drift, kept up to the end, could not matter.
+        change = np.max(np.abs(vector - before) / np.maximum(vector, IGNORED_BELOW))
+        # The steady state is reached only if this drift, kept up to the end, is negligible.
         drift = change * max(needed - done, 0) / _RUN
-        if drift < (STILL if change < NOISE else SETTLED):
+        if drift < (DRIFT_AT_REST if change < NOISE else DRIFT_ALLOWED):
             break
-        drift = float(
-            np.max(
-                tail[:, None] / np.maximum(now, TINY), where=tail[:, None] > POISSON_TAIL, initial=0
-            )
-        )
+        remaining = tail[:, None] / np.maximum(now, TINY)
+        drift = float(np.max(remaining, where=tail[:, None] > POISSON_TAIL, initial=0))
         if drift < _SUMMED:
             break
         if done * effort > budget / 20 and needed * effort > budget:
             raise NotExactError(
-                f"this chain of {len(initial):,} states would need {needed:,} steps to reach "
-                f"t = {times.max():g}; ask for earlier times, or use 'solve' for the long run"
+                f"this chain of {len(initial):,} states would need {needed:,} steps of "
+                f"uniformization to reach t = {times.max():g}; ask for earlier times, or use "
+                "'solve' for the steady state"
             )
-    # Whatever weight is left goes to the last distribution.
+    # The remaining Poisson probability goes to the last distribution.
     left = np.maximum(means * tail - done * special.gammainc(done + 1, means), 0)
-    return (
-        now + tail[:, None] * last,
-        spent + left[:, None] * last / rate,
-        drift + 2 * EPSILON * done,
-    )
+    error = drift + 2 * EPSILON * done
+    return now + tail[:, None] * last, spent + left[:, None] * last / rate, error

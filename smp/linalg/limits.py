@@ -1,8 +1,9 @@
-"""Where a Markov chain ends up: its closed classes, their weights and their stationary
-distributions.
+"""The limiting behaviour of a finite Markov chain, which may be reducible or periodic.
 
-A chain is a list of transitions with positive values, a row of values for each member of a batch.
-Values may be rates or probabilities, since only their ratios within a row matter.
+It consists of the closed classes, the probability of absorption in each, their stationary
+distributions, and the expected visits to the transient states. A chain is a list of transitions
+with positive values, with a row of values for each member of a batch. The values may be rates or
+probabilities, since only the ratios among those that leave one state matter.
 """
 
 from __future__ import annotations
@@ -19,26 +20,27 @@ from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 from smp.rounding import EPSILON
 
 DENSE_LIMIT = 400
-_FEW_STATES, _FEW_TRANSITIONS = 128, 5000  # up to which a graph's layout is remembered
+_GTH = "GTH elimination"
+_FEW_STATES, _FEW_TRANSITIONS = 128, 5000  # up to which a graph's decomposition is cached
 
 
 class Limit(NamedTuple):
     label: Indices  # each state's closed class, or -1
     stationary: Floats  # (batch, state): sums to 1 over each closed class
-    weights: Floats  # (batch, class): the probability of ending in each
-    visits: Floats  # (batch, state): time in, or visits to, each passing state
+    weights: Floats  # (batch, class): the probability of absorption in each
+    visits: Floats  # (batch, state): the time in, or visits to, each transient state
     error: float  # relative, of any entry
     solver: str
 
     def by_class(self, values: Floats) -> Floats:
-        """The sums of (batch, state) values over each closed class. Others must be 0."""
+        """Sum values (batch, state) over each closed class. Transient states must have 0."""
         if self.weights.shape[1] == 1:
             return np.asarray(np.add.reduce(values, 1, keepdims=True))
         return tallied(self.weights.shape[1:], values, self.label.clip(0))
 
 
-class _Piece(NamedTuple):
-    """Some states and the transitions out of them, whose ends are numbered within the piece."""
+class _Subchain(NamedTuple):
+    """A subchain: some states, and the transitions out of them with their ends renumbered."""
 
     members: Indices
     transitions: Indices
@@ -46,41 +48,37 @@ class _Piece(NamedTuple):
     target: Indices
 
 
-class _Layout(NamedTuple):
-    """All that follows from the transitions without their values."""
+class _Decomposition(NamedTuple):
+    """The decomposition into classes, which depends on the graph and not on the values."""
 
     label: Indices
     class_count: int
     is_irreducible: bool
-    classes: list[_Piece]  # those of more than one state
-    passing: _Piece | None  # its node 0 stands for all the classes, and leads back to `starts`
-    starts: Indices  # those that are passing
+    classes: list[_Subchain]  # the closed classes of more than one state
+    transient: _Subchain | None  # node 0 stands for all the closed classes, and leads to `starts`
+    starts: Indices  # the initial states that are transient
 
 
-def _layout(
+def _decompose(
     size: int, source: Indices, target: Indices, starts: Indices, links: Sparse = None
-) -> _Layout:
-    label, found = closed_classes(size, source, target, starts, links)
+) -> _Decomposition:
+    label, reached = closed_classes(size, source, target, starts, links)
     count = int(label.max()) + 1
     if count == 1 and label.min() == 0:
-        return _Layout(label, 1, True, [], None, starts[:0])
+        return _Decomposition(label, 1, True, [], None, starts[:0])
     classes = [
-        _Piece(
-            members,
-            transitions,
-            *(np.searchsorted(members, e[transitions]) for e in (source, target)),
-        )
-        for members, transitions in _classes_with_transitions(label, source)
+        _Subchain(members, out, *(np.searchsorted(members, ends[out]) for ends in (source, target)))
+        for members, out in _classes_with_transitions(label, source)
     ]
-    passes = found & (label < 0)
-    starts = starts[passes[starts]]
-    passing = _restarting(passes, source, target, starts) if passes.any() else None
-    return _Layout(label, count, False, classes, passing, starts)
+    is_transient = reached & (label < 0)
+    starts = starts[is_transient[starts]]
+    transient = _restarting(is_transient, source, target, starts) if is_transient.any() else None
+    return _Decomposition(label, count, False, classes, transient, starts)
 
 
 @lru_cache(maxsize=64)
-def _small_layout(size: int, *arrays: bytes) -> _Layout:
-    return _layout(size, *(np.frombuffer(data, np.int64) for data in arrays))
+def _cached_decomposition(size: int, *arrays: bytes) -> _Decomposition:
+    return _decompose(size, *(np.frombuffer(data, np.int64) for data in arrays))
 
 
 def _classes_with_transitions(label: Indices, source: Indices) -> list[tuple[Indices, Indices]]:
@@ -97,16 +95,13 @@ def _classes_with_transitions(label: Indices, source: Indices) -> list[tuple[Ind
     return list(zip(grouped(label), grouped(label[source])))
 
 
-def _restarting(passes: Mask, source: Indices, target: Indices, starts: Indices) -> _Piece:
-    members, transitions = np.flatnonzero(passes), np.flatnonzero(passes[source])
-    place = np.zeros(len(passes), source.dtype)
-    place[members] = np.arange(1, len(members) + 1)
-    return _Piece(
-        members,
-        transitions,
-        np.concatenate([place[source[transitions]], np.zeros(len(starts), source.dtype)]),
-        np.concatenate([place[target[transitions]], place[starts]]),
-    )
+def _restarting(is_transient: Mask, source: Indices, target: Indices, starts: Indices) -> _Subchain:
+    members, transitions = np.flatnonzero(is_transient), np.flatnonzero(is_transient[source])
+    index = np.zeros(len(is_transient), source.dtype)
+    index[members] = np.arange(1, len(members) + 1)
+    tails = np.concatenate([index[source[transitions]], np.zeros(len(starts), source.dtype)])
+    heads = np.concatenate([index[target[transitions]], index[starts]])
+    return _Subchain(members, transitions, tails, heads)
 
 
 def _stationary(
@@ -117,22 +112,17 @@ def _stationary(
     options: SolverOptions,
     into: Sparse = None,
 ) -> tuple[Floats, float, str]:
-    """The stationary distribution of an irreducible chain, its relative error and the solver's
-    name.
-    """
+    """An irreducible chain's stationary distribution, its relative error, and the method."""
     rounding = EPSILON * (size + 8)
     if size <= DENSE_LIMIT:
         rates = tallied((size, size), values, source, target)
-        return stationary_dense(rates), rounding, "state reduction"
+        return stationary_dense(rates), rounding, _GTH
     from smp.linalg.sparse import stationary_sparse
 
-    matrices = (
-        [into]
-        if into is not None
-        else (sparse_matrix(row, target, source, (size, size)) for row in values)
-    )
-    shares, errors, solvers = zip(*(stationary_sparse(matrix, options) for matrix in matrices))
-    return np.array(shares), max(errors) + rounding, solvers[0]
+    matrices = (sparse_matrix(row, target, source, (size, size)) for row in values)
+    solved = (stationary_sparse(m, options) for m in (matrices if into is None else [into]))
+    pi, errors, solvers = zip(*solved)
+    return np.array(pi), max(errors) + rounding, solvers[0]
 
 
 def limit(
@@ -143,54 +133,52 @@ def limit(
     initial: Floats,
     options: SolverOptions = SINGLE_SOLVE,
 ) -> Limit:
-    """The limit of a batch of chains from the distributions `initial`."""
+    """The limiting behaviour of a batch of chains, from the distributions `initial`."""
     starts, into, batch = initial[0].nonzero()[0], None, len(values)
     if size <= _FEW_STATES and len(source) < _FEW_TRANSITIONS:
         keys = [np.asarray(part, np.int64).tobytes() for part in (source, target, starts)]
-        layout = _small_layout(size, *keys)
+        parts = _cached_decomposition(size, *keys)
     else:
         # Communicating classes are the same in the reversed graph, which the solvers need.
         into = sparse_matrix(values[0], target, source, (size, size))
-        layout = _layout(size, source, target, starts, into)
-    label, visits = layout.label, np.zeros((batch, size))
+        parts = _decompose(size, source, target, starts, into)
+    label, visits = parts.label, np.zeros((batch, size))
     weights: Floats = np.ones((batch, 1))
-    if layout.is_irreducible:
-        shares, error, solver = _stationary(
-            size, source, target, values, options, into if batch == 1 else None
-        )
-        return Limit(label, shares, weights, visits, error, solver)
+    if parts.is_irreducible:
+        into = into if batch == 1 else None
+        pi, error, solver = _stationary(size, source, target, values, options, into)
+        return Limit(label, pi, weights, visits, error, solver)
     del into
-    stationary, error, solver = visits + (label >= 0), 0.0, "state reduction"
-    for members, transitions, tails, heads in layout.classes:
-        shares, own, solver = _stationary(
-            len(members), tails, heads, values.take(transitions, 1), options
-        )
-        stationary[:, members], error = shares, max(error, own)
-    if passing := layout.passing:
-        first = initial.take(layout.starts, 1)
-        visits[:, passing.members], own, used = _visits(passing, values, first, options)
-        error, solver = error + own, used if len(passing.members) > size / 2 else solver
-    if layout.class_count > 1:
+    stationary, error, solver = visits + (label >= 0), 0.0, _GTH
+    for members, transitions, tails, heads in parts.classes:
+        inside = values.take(transitions, 1)
+        pi, its_error, solver = _stationary(len(members), tails, heads, inside, options)
+        stationary[:, members], error = pi, max(error, its_error)
+    if transient := parts.transient:
+        first = initial.take(parts.starts, 1)
+        visits[:, transient.members], its_error, used = _visits(transient, values, first, options)
+        error, solver = error + its_error, used if len(transient.members) > size / 2 else solver
+    if parts.class_count > 1:
         entering = np.flatnonzero((label[source] < 0) & (label[target] >= 0))
         flows = visits[:, source[entering]] * values[:, entering]
-        weights = tallied((layout.class_count,), flows, label[target[entering]])
-        weights += tallied((layout.class_count,), initial[:, label >= 0], label[label >= 0])
+        weights = tallied((parts.class_count,), flows, label[target[entering]])
+        weights += tallied((parts.class_count,), initial[:, label >= 0], label[label >= 0])
     return Limit(label, stationary, weights, visits, error, solver)
 
 
 def _visits(
-    passing: _Piece, values: Floats, first: Floats, options: SolverOptions
+    transient: _Subchain, values: Floats, first: Floats, options: SolverOptions
 ) -> tuple[Floats, float, str]:
-    """Mean visits to the passing states, as the stationary distribution of a chain that starts
-    afresh.
+    """The expected visits to the transient states, with their relative error and the method.
+
+    They follow from the stationary distribution of the chain that restarts whenever it is absorbed.
     """
-    values = values.take(passing.transitions, 1)
-    # The restart runs at the chain's own pace, which keeps iterative solvers well scaled.
-    pace = values.max(axis=1, keepdims=True)
-    values = np.concatenate([values, pace * first], axis=1)
-    shares, error, solver = _stationary(
-        len(passing.members) + 1, passing.source, passing.target, values, options
-    )
+    values = values.take(transient.transitions, 1)
+    # The restart has the chain's largest rate, which keeps iterative solvers well scaled.
+    rate = values.max(axis=1, keepdims=True)
+    values = np.concatenate([values, rate * first], axis=1)
+    size = len(transient.members) + 1
+    pi, error, solver = _stationary(size, transient.source, transient.target, values, options)
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        visits = np.where(shares[:, 1:] > 0, shares[:, 1:] / (pace * shares[:, :1]), 0.0)
+        visits = np.where(pi[:, 1:] > 0, pi[:, 1:] / (rate * pi[:, :1]), 0.0)
     return visits, 2 * error, solver

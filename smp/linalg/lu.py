@@ -1,4 +1,4 @@
-"""Triangular factors of a sparse matrix whose diagonal dominates, so that no row is swapped."""
+"""Sparse LU factors of a diagonally dominant matrix, which needs no pivoting."""
 
 from __future__ import annotations
 
@@ -17,27 +17,26 @@ class Factors(NamedTuple):
     triangles: Any
     order: Indices
 
-    def solve(self, side: Floats, way: str = "N") -> Floats:
-        """With the matrix, or with its transpose if `way` is "T"."""
-        found = np.empty_like(side)
-        found[self.order] = self.triangles.solve(side[self.order], way)
-        return found
+    def solve(self, side: Floats, trans: str = "N") -> Floats:
+        """Solve with the matrix, or with its transpose if `trans` is "T"."""
+        solution = np.empty_like(side)
+        solution[self.order] = self.triangles.solve(side[self.order], trans)
+        return solution
 
 
 def factors_of(matrix: Sparse, budget: float) -> Factors | None:
-    """None if they would cost more multiply-adds than `budget`."""
+    """The LU factors, or None if they would cost more than `budget` multiply-adds."""
     order: Indices = np.arange(matrix.shape[0])
     ordering = "MMD_AT_PLUS_A"
-    # Minimum degree cannot foretell its cost, and is quadratic where many transitions enter one
-    # state.
+    # The minimum degree ordering cannot predict its cost, and takes quadratic time where many
+    # transitions enter one state. A large matrix is therefore ordered by nested dissection.
     if len(order) > _ALWAYS_FACTORED:
         from smp.linalg.sparse import elimination_order
 
-        if (
-            plan := elimination_order(sparse.csr_array(abs(matrix) + abs(matrix.T)), [0], budget)
-        ) is None:
+        links = sparse.csr_array(abs(matrix) + abs(matrix.T))
+        if (dissection := elimination_order(links, [0], budget)) is None:
             return None
-        order, ordering = plan.order, "NATURAL"
+        order, ordering = dissection.order, "NATURAL"
         matrix = sparse.csr_array(matrix)[order][:, order]
     options = {"SymmetricMode": True}
     return Factors(splu(sparse.csc_array(matrix), ordering, 0, options=options), order)

@@ -1,7 +1,7 @@
-"""Sparse state reduction, one dense front at a time, with the bulk of the work in BLAS.
+"""Sparse GTH elimination by the multifrontal method, with most of the work done in BLAS.
 
-The multifrontal method (Duff and Reid, ACM Trans. Math. Software 9, 1983), with the pivots of
-Grassmann, Taksar and Heyman. The chain must be irreducible.
+The chain must be irreducible. States are eliminated one dense front at a time (Duff and Reid, ACM
+Trans. Math. Software 9, 1983), with the pivots of Grassmann, Taksar and Heyman.
 """
 
 from __future__ import annotations
@@ -12,12 +12,12 @@ from smp.arrays import Floats, Indices
 from smp.compiling import jit
 
 _BLOCK = 48
-_RESCALE_ABOVE = 1e100  # a share this far above the last state's would soon overflow
+_RESCALE_ABOVE = 1e100  # the ratio of two probabilities at which rescaling prevents overflow
 
 
 @jit(fastmath={"reassoc", "contract"})
 def _reduce(front: Floats, pivots: int, outflow: Floats, least: float) -> int:
-    """Eliminate the first states of a front. Returns one whose outflow is below `least`, or -1."""
+    """Eliminate a front's first states. Return a state whose pivot is at most `least`, or -1."""
     size = len(front)
     for low in range(0, pivots, _BLOCK):
         high = min(low + _BLOCK, pivots)
@@ -75,56 +75,56 @@ def eliminate(
     store: tuple[Floats, Indices, Floats, Indices, Floats],
     least: float,
 ) -> int:
-    """Reduce the fronts in `span`. Returns a state that has no way on, or -1.
+    """Eliminate the fronts in `span`. Return a state whose pivot is at most `least`, or -1.
 
-    `store` holds the eliminated columns and their offsets, the updates that wait for a parent and
-    their offsets, and each state's outflow.
+    `store` holds the eliminated columns and their offsets, the update matrices that wait for a
+    parent and their offsets, and each state's pivot.
     """
     pointers, border, child, sibling = tree
     columns, column_at, waiting, waiting_at, outflow = store
-    # Unsigned indices spare the test for counting from the end.
-    place, here = np.empty(len(outflow), np.uint32), np.empty(len(outflow), np.uint32)
+    # Unsigned indices spare numba the test for a negative index.
+    position, here = np.empty(len(outflow), np.uint32), np.empty(len(outflow), np.uint32)
     for index in range(span[0], span[1]):
         low, high = bounds[index], bounds[index + 1]
-        later, own = border[pointers[index] : pointers[index + 1]], high - low
-        size = own + len(later)
+        later, pivots = border[pointers[index] : pointers[index + 1]], high - low
+        size = pivots + len(later)
         for k in range(size):
-            place[low + k if k < own else later[k - own]] = k
+            position[low + k if k < pivots else later[k - pivots]] = k
         front = np.zeros((size, size))
         for state in range(low, high):
             for entry in range(out_of[0][state], out_of[0][state + 1]):
                 if out_of[1][entry] >= low:
-                    front[state - low, place[out_of[1][entry]]] += out_of[2][entry]
+                    front[state - low, position[out_of[1][entry]]] += out_of[2][entry]
             for entry in range(into[0][state], into[0][state + 1]):
                 if into[1][entry] >= high:
-                    front[place[into[1][entry]], state - low] += into[2][entry]
+                    front[position[into[1][entry]], state - low] += into[2][entry]
         source = child[index]
         while source >= 0:
             theirs, at = border[pointers[source] : pointers[source + 1]], waiting_at[source]
             for k in range(len(theirs)):
-                here[k] = place[theirs[k]]
+                here[k] = position[theirs[k]]
             for i in range(len(theirs)):
                 row, update = front[here[i]], waiting[at + i * len(theirs) :]
                 for j in range(len(theirs)):
                     row[here[j]] += update[j]
             source = sibling[source]
-        stuck = _reduce(front, own - (high == len(outflow)), outflow[low:], least)
+        stuck = _reduce(front, pivots - (high == len(outflow)), outflow[low:], least)
         if stuck >= 0:
             return int(low + stuck)
-        for k in range(own):
+        for k in range(pivots):
             column = columns[column_at[index] + k * size :]
             for i in range(size):
                 column[i] = front[i, k]
         for i in range(len(later)):
-            row, update = front[own + i, own:], waiting[waiting_at[index] + i * len(later) :]
+            row, update = front[pivots + i, pivots:], waiting[waiting_at[index] + i * len(later) :]
             for j in range(len(later)):
                 update[j] = row[j]
     return -1
 
 
 @jit()
-def waiting_places(tree: tuple[Indices, Indices, Indices, Indices]) -> tuple[Indices, int]:
-    """Where each front's update waits on a stack, and the greatest height of that stack."""
+def stack_offsets(tree: tuple[Indices, Indices, Indices, Indices]) -> tuple[Indices, int]:
+    """The offset of each front's update matrix on a stack, and the stack's greatest height."""
     pointers, _, child, sibling = tree
     fronts = len(child)
     at, stack = np.zeros(fronts, np.int64), np.zeros(fronts, np.int64)
@@ -155,22 +155,22 @@ def back_substitute(
     outflow: Floats,
 ) -> Floats:
     """The stationary distribution, up to a factor, from the last state back to the first."""
-    shares = np.zeros(len(outflow))
-    shares[-1] = 1.0
+    pi = np.zeros(len(outflow))
+    pi[-1] = 1.0
     for index in range(len(bounds) - 2, -1, -1):
-        low, own = bounds[index], bounds[index + 1] - bounds[index]
+        low, pivots = bounds[index], bounds[index + 1] - bounds[index]
         later = border[pointers[index] : pointers[index + 1]]
-        size = own + len(later)
-        for k in range(min(own, len(outflow) - 1 - low) - 1, -1, -1):
+        size = pivots + len(later)
+        for k in range(min(pivots, len(outflow) - 1 - low) - 1, -1, -1):
             column, inflow = columns[column_at[index] + k * size :], 0.0
-            for i in range(k + 1, own):
-                inflow += shares[low + i] * column[i]
+            for i in range(k + 1, pivots):
+                inflow += pi[low + i] * column[i]
             for i in range(len(later)):
-                inflow += shares[later[i]] * column[own + i]
+                inflow += pi[later[i]] * column[pivots + i]
             if inflow > _RESCALE_ABOVE * outflow[low + k]:
-                for i in range(low + k + 1, len(shares)):
-                    shares[i] *= outflow[low + k] / inflow
-                shares[low + k] = 1.0
+                for i in range(low + k + 1, len(pi)):
+                    pi[i] *= outflow[low + k] / inflow
+                pi[low + k] = 1.0
             else:
-                shares[low + k] = inflow / outflow[low + k]
-    return shares
+                pi[low + k] = inflow / outflow[low + k]
+    return pi

@@ -1,7 +1,8 @@
-"""An elimination order by nested dissection, and the fill that it will cause.
+"""An elimination order by nested dissection, and the fill-in that the order causes.
 
-Separators are levels of a breadth-first search (George and Liu, SIAM J. Numer. Anal. 15, 1978).
-A *front* is a run of states that are eliminated together.
+Separators are levels of a breadth-first search (George and Liu, SIAM J. Numer. Anal. 15, 1978). A
+*front* is a block of consecutive states that are eliminated together, and its *border* is the later
+states to which it is linked.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ _LEAF = 16
 def _search(
     indptr: Indices, indices: Indices, root: int, part: Indices, depth: Indices, queue: Indices
 ) -> int:
-    """Breadth first within the root's part, over states whose depth is -1. Returns the count."""
+    """Search the root's part breadth first, over the states of depth -1, and return their count."""
     queue[0], depth[root], done, count = root, 0, 0, 1
     while done < count:
         state = queue[done]
@@ -33,7 +34,10 @@ def _search(
 
 @jit()
 def dissect(indptr: Indices, indices: Indices, order: Indices, free: int, widest: int) -> Mask:
-    """Rearrange `order[:free]` and mark where each front begins; empty if one exceeds `widest`."""
+    """Reorder `order[:free]` in place, and mark the position at which each front begins.
+
+    The result is empty if a separator has more than `widest` states.
+    """
     size = len(order)
     begins = np.zeros(size + 1, np.bool_)
     begins[free] = begins[size] = True
@@ -50,15 +54,15 @@ def dissect(indptr: Indices, indices: Indices, order: Indices, free: int, widest
             part[state], depth[state] = low, -1
         count = _search(indptr, indices, states[0], part, depth, queue)
         if count < high - low:
-            place = low
+            position = low
             for state in states:
                 if state == states[0] or depth[state] < 0:
                     if state != states[0]:
                         count = _search(indptr, indices, state, part, depth, queue)
                     for step in range(count):
-                        order[place + step] = queue[step]
-                    todo.append((place, place + count))
-                    place += count
+                        order[position + step] = queue[step]
+                    todo.append((position, position + count))
+                    position += count
             continue
         for state in states:
             depth[state] = -1
@@ -71,10 +75,10 @@ def dissect(indptr: Indices, indices: Indices, order: Indices, free: int, widest
         if within > widest:
             return begins[:0]
         for step in range(count):
-            place = step
+            position = step
             if step >= before:
-                place += count - before - within if step < before + within else -within
-            order[low + place] = queue[step]
+                position += count - before - within if step < before + within else -within
+            order[low + position] = queue[step]
             part[queue[step]] = -1
         begins[high - within] = True
         todo.append((low, low + before))
@@ -86,15 +90,15 @@ def dissect(indptr: Indices, indices: Indices, order: Indices, free: int, widest
 def borders(
     indptr: Indices, indices: Indices, bounds: Indices, budget: float
 ) -> tuple[Indices, Indices, Indices, Indices, float]:
-    """For each front, the later states that it touches, and the fronts that pass updates to it.
+    """The symbolic factorisation: the border of each front, and the assembly tree.
 
     States are numbered in elimination order. Returns the borders (pointers and states), each
-    front's first child and next sibling, and the work; it stops once that passes `budget`.
+    front's first child and next sibling, and the multiply-adds. It stops once they exceed `budget`.
     """
     fronts, size = len(bounds) - 1, len(indptr) - 1
     pointers, states = np.zeros(fronts + 1, np.int64), np.empty(4 * size, np.int32)
     child, sibling = np.full(fronts, -1, np.int64), np.full(fronts, -1, np.int64)
-    mark, found = np.full(size, -1, np.int32), np.empty(size, np.int32)
+    mark, border = np.full(size, -1, np.int32), np.empty(size, np.int32)
     work = 0.0
     for front in range(fronts):
         end, count, source = bounds[front + 1], 0, front
@@ -102,7 +106,7 @@ def borders(
         while True:
             for other in touched:
                 if other >= end and mark[other] != front:
-                    mark[other], found[count] = front, other
+                    mark[other], border[count] = front, other
                     count += 1
             source = child[front] if source == front else sibling[source]
             if source < 0:
@@ -117,8 +121,8 @@ def borders(
             states = np.concatenate((states, states))
         first = size
         for step in range(count):
-            states[pointers[front] + step] = found[step]
-            first = min(first, found[step])
+            states[pointers[front] + step] = border[step]
+            first = min(first, border[step])
         if count:
             parent = np.searchsorted(bounds, first, side="right") - 1
             sibling[front], child[parent] = child[parent], front

@@ -21,7 +21,7 @@ def jump(
     high: int,
 ) -> None:
     """Fill `after[low:high]`. The sparse rows hold the rates into each state."""
-    # Unsigned indices spare the test for counting from the end.
+    # Unsigned indices spare numba the test for a negative index.
     for state in range(np.uint64(low), np.uint64(high)):
         inflow = 0.0
         for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + np.uint64(1)])):

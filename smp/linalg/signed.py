@@ -1,8 +1,8 @@
-"""The stationary weights and the biases of an irreducible chain whose weights may be negative.
+"""The stationary vector and the bias of an irreducible chain whose weights may be negative.
 
-State reduction needs positive weights, so this factors, or iterates, and then refines. A diagonal
-is summed from its row, which keeps a small chance of leaving. The bias is the solution of Poisson's
-equation (Puterman, Markov Decision Processes, 1994, chapter 8).
+GTH elimination needs positive weights, so this uses LU or GMRES, with iterative refinement. Each
+diagonal entry is summed from its row, which preserves a small probability of leaving. The bias is
+the solution of Poisson's equation (Puterman, Markov Decision Processes, 1994, chapter 8).
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ from smp.errors import NotExactError
 from smp.rounding import EPSILON
 
 _MOST_DENSE = 1200
-_MOST_FILL = 2e5  # weights, up to which a larger chain is factored all the same
+_MOST_FILL = 2e5  # nonzero weights, up to which a larger chain is factored all the same
 _RESIDUAL = 1e-11  # relative, at which an iteration stops
 _ROUGH_RESIDUAL = 1e-5  # the same for a bias, which only guides refinement
-_SWEEPS = 12  # plain steps of the chain, after which small weights follow from the large ones
+_SWEEPS = 12  # steps of the power method, which make the small entries accurate too
 
 
 class SignedChain:
@@ -48,13 +48,12 @@ class SignedChain:
             return lambda side, left: linalg.lu_solve(dense, side, int(left), check_finite=False)
         from scipy.sparse.linalg import splu
 
-        matrix = sparse.diags_array(1 / self.scale) @ (
-            sparse.diags_array(self.outflow) - self.moves
-        )
+        generator = sparse.diags_array(self.outflow) - self.moves
+        matrix = sparse.diags_array(1 / self.scale) @ generator
         try:
             factors = splu(sparse.hstack([np.ones((self.size, 1)), matrix[:, 1:]], format="csc"))
         except RuntimeError:
-            raise NotExactError("the equations over its ages are singular") from None
+            raise NotExactError("the linear system on the grid of clock ages is singular") from None
         return lambda side, left: factors.solve(side, "T" if left else "N")
 
     def _times(self, vector: Floats, from_left: bool) -> Floats:
@@ -72,36 +71,34 @@ class SignedChain:
 
         shape = (self.size, self.size)
         operator = LinearOperator(shape, lambda v: self._times(v, from_left), dtype=float)
-        found, failed = gmres(operator, side, rtol=residual, restart=150, maxiter=3)
+        solution, failed = gmres(operator, side, rtol=residual, restart=150, maxiter=3)
         if failed and from_left:
-            raise NotExactError("the equations over its ages converge too slowly")
-        return np.asarray(found)
+            raise NotExactError("GMRES does not converge on the grid of clock ages")
+        return np.asarray(solution)
 
     @cached_property
     def stationary(self) -> tuple[Floats, Floats]:
-        """Weights that sum to 1, and the same before their last refinement."""
+        """The stationary vector, and the same vector before its last refinement."""
         side = np.eye(1, self.size)[0]
-        before = found = self._solved(side, True, _RESIDUAL)
+        before = pi = self._solved(side, True, _RESIDUAL)
         for _ in range(2):
-            before = found
+            before = pi
             if self.is_factored:
-                found = found + self._solved(side - self._times(found, True), True, EPSILON)
-            for _ in range(_SWEEPS * (not self.is_factored)):
-                scaled = found / self.scale
-                found = scaled @ self.moves + (found - scaled * self.outflow)
-        return found / self.scale / (found / self.scale).sum(), before / self.scale / (
-            before / self.scale
-        ).sum()
+                pi = pi + self._solved(side - self._times(pi, True), True, EPSILON)
+            for _ in range(0 if self.is_factored else _SWEEPS):
+                scaled = pi / self.scale
+                pi = scaled @ self.moves + (pi - scaled * self.outflow)
+        pi, before = pi / self.scale, before / self.scale
+        return pi / pi.sum(), before / before.sum()
 
     def biases(self, rewards: Floats) -> Floats:
-        """For rewards (node, column) whose stationary mean is 0: their totals from each node."""
-        # Columns are often multiples of one another, as are those of a share and the rest.
+        """The bias of each node, for columns of rewards whose stationary mean is 0."""
+        # Columns are often multiples of one another, as for a probability and its complement.
         sizes = np.cos(np.arange(self.size)) @ rewards
         units = rewards / np.where(sizes, sizes, 1)
         marks = [f"{mark:.6e}" for mark in np.sin(np.arange(self.size)) @ units]
         _, first, which = np.unique(marks, return_index=True, return_inverse=True)
-        found = np.array(
-            [self._solved(own / self.scale, False, _ROUGH_RESIDUAL) for own in units.T[first]]
-        )
-        found[:, 0] = 0
-        return np.asarray(found[which].T * sizes)
+        sides = units.T[first] / self.scale
+        bias = np.array([self._solved(side, False, _ROUGH_RESIDUAL) for side in sides])
+        bias[:, 0] = 0
+        return np.asarray(bias[which].T * sizes)

@@ -1,7 +1,7 @@
-"""Convolutions of sequences of matrices, and the renewal recursion u = g + u * b.
+"""Convolutions of sequences of matrices, and the discrete renewal equation u = g + u * b.
 
-The recursion is halved and joined by FFT (Hairer, Lubich and Schlichte, SIAM J. Sci. Stat. Comput.
-6, 1985), so its rounding is relative to a sequence's largest term.
+The equation is solved by divide and conquer with the FFT (Hairer, Lubich and Schlichte, SIAM J.
+Sci. Stat. Comput. 6, 1985), so its rounding error is relative to a sequence's largest term.
 """
 
 from __future__ import annotations
@@ -21,19 +21,17 @@ def convolve(left: Floats, right: Floats, count: int) -> Floats:
     out = np.zeros((count, left.shape[1], right.shape[2]))
     if min(len(left), len(right)) <= 4:
         for lag in range(min(len(left), len(right))):
-            part = (
-                left[lag] @ right[: count - lag]
-                if len(left) < len(right)
-                else left[: count - lag] @ right[lag]
-            )
+            if len(left) < len(right):
+                part = left[lag] @ right[: count - lag]
+            else:
+                part = left[: count - lag] @ right[lag]
             out[lag : lag + len(part)] += part
     elif len(right) <= 160 and count * right[..., 0].size * left.shape[1] < _MOST_DIRECT:
         padded = np.zeros((count + len(right) - 1, *left.shape[1:]))
         padded[len(right) - 1 :][: len(left)] = left
         windows = sliding_window_view(padded, len(right), axis=0).transpose(0, 1, 3, 2)
-        out[:] = (
-            windows.reshape(count * left.shape[1], -1) @ right[::-1].reshape(-1, out.shape[2])
-        ).reshape(out.shape)
+        flat = windows.reshape(count * left.shape[1], -1) @ right[::-1].reshape(-1, out.shape[2])
+        out[:] = flat.reshape(out.shape)
     else:
         from scipy import fft
 
@@ -45,7 +43,7 @@ def convolve(left: Floats, right: Floats, count: int) -> Floats:
 
 def _inverse(matrix: Floats) -> Floats:
     inverse = np.linalg.inv(matrix)
-    # One correction makes the small entries accurate too, not only the large ones.
+    # One step of iterative refinement makes the small entries accurate too.
     return np.asarray(inverse + inverse @ (np.eye(len(matrix)) - matrix @ inverse))
 
 
@@ -71,11 +69,8 @@ def solve_renewal(forcing: Floats, blocks: Floats) -> Floats:
         impulse = np.zeros((run, width, width))
         impulse[0] = np.eye(width)
         terms, lags = _one_by_one(impulse, blocks), np.arange(run) - np.arange(run)[:, None]
-        response = (
-            (terms[lags] * (lags >= 0)[..., None, None])
-            .transpose(0, 2, 1, 3)
-            .reshape(run * width, -1)
-        )
+        causal = terms[lags] * (lags >= 0)[..., None, None]
+        response = causal.transpose(0, 2, 1, 3).reshape(run * width, -1)
     for number, low in enumerate(range(0, count, run), 1):
         part, high = values[low : low + run], min(low + run, count)
         if response is None:
@@ -88,7 +83,6 @@ def solve_renewal(forcing: Floats, blocks: Floats) -> Floats:
         span = min(run * (number & -number), len(blocks) - 1)
         ahead = min(span, count - high)
         if ahead > 0:
-            values[high : high + ahead] += convolve(
-                values[high - span : high], blocks, span + ahead
-            )[span:]
+            effect = convolve(values[high - span : high], blocks, span + ahead)
+            values[high : high + ahead] += effect[span:]
     return values

@@ -24,5 +24,5 @@ def test_classes_and_reachable_states(size, shape, loaded, monkeypatch):
     found = connectivity.reachable(size, source, target, np.array([0]))
     assert set(np.flatnonzero(found)) == {0} | nx.descendants(graph, 0)
     label = connectivity.components(size, source, target)
-    classes = {frozenset(np.flatnonzero(label == own)) for own in range(label.max() + 1)}
+    classes = {frozenset(np.flatnonzero(label == number)) for number in range(label.max() + 1)}
     assert classes == set(map(frozenset, nx.strongly_connected_components(graph)))

@@ -21,9 +21,7 @@ from tests.helpers import assert_honest, assert_measure
 
 
 def reversible(size, links, rng, decades=12):
-    """A chain built to have a given stationary distribution; its matrix holds the rates into each
-    state.
-    """
+    """A reversible chain, as the rates into each state, and its stationary distribution."""
     distribution = 10.0 ** rng.uniform(-decades, 0, size)
     one, other = links[links[:, 0] != links[:, 1]].T
     flow = rng.uniform(0.1, 1, len(one)) * np.minimum(distribution[one], distribution[other])
@@ -48,22 +46,22 @@ def test_sparse_elimination_keeps_every_digit(shape):
         ),
     }[shape]
     into, distribution = reversible(size, links, rng)
-    shares, _, method = chooser.stationary_sparse(into, SolverOptions(is_repeated=True))
+    pi, _, method = chooser.stationary_sparse(into, SolverOptions(is_repeated=True))
     assert method == chooser.DIRECT
-    assert shares == pytest.approx(distribution, rel=1e-11, abs=0)
+    assert pi == pytest.approx(distribution, rel=1e-11, abs=0)
     assert block_gth(into) == pytest.approx(distribution, rel=1e-11, abs=0)
 
 
-def test_rounds_on_a_chain_that_is_not_reversible():
+def test_block_gth_on_a_chain_that_is_not_reversible():
     rng, size = np.random.default_rng(1), 450
     rates = 10.0 ** rng.uniform(-9, 0, (size, size)) * (rng.random((size, size)) < 0.01)
     rates += np.roll(np.eye(size), 1, axis=1) * 1e-6
     np.fill_diagonal(rates, 0)
-    shares = block_gth(sparse.csr_array(rates.T))
-    assert shares @ rates == pytest.approx(shares * rates.sum(axis=1), rel=1e-12, abs=0)
+    pi = block_gth(sparse.csr_array(rates.T))
+    assert pi @ rates == pytest.approx(pi * rates.sum(axis=1), rel=1e-12, abs=0)
 
 
-def test_rounds_leave_wells_that_floats_cannot_link():
+def test_block_gth_declines_parts_whose_coupling_underflows():
     up = np.where(np.arange(2999) < 1500, 1e-9, 1.0)
     assert block_gth(sparse.diags_array([up, up[::-1]], offsets=[-1, 1]).tocsr()) is None
 
@@ -197,24 +195,24 @@ def queues(side, load, axes):
 def test_over_relaxation_is_taken_up_where_it_pays(side, load):
     into, distribution = queues(side, load, 4)
     iteration = GaussSeidel(into)
-    assert iteration.run(300, True) and iteration.stretch
-    assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error
+    assert iteration.run(300, True) and iteration.over_relaxation
+    assert np.abs(iteration.distribution / distribution - 1).max() <= iteration.error
 
 
-def test_a_start_from_below_keeps_tiny_shares_and_sees_a_second_well():
+def test_backward_sweeps_keep_tiny_probabilities_and_detect_a_second_mode():
     into, distribution = queues(60, 0.05, 2)
     iteration = GaussSeidel(into)
-    iteration.turn_round(0)
+    iteration.reverse(0)
     assert iteration.run(600, False)
-    assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error + 1e-13
+    assert np.abs(iteration.distribution / distribution - 1).max() <= iteration.error + 1e-13
     steep = np.where(np.arange(200) < 100, 1e-4, 1e4)
     wells = GaussSeidel(sparse.diags_array([steep, 1 + 0 * steep], offsets=[-1, 1], format="csr"))
-    wells.turn_round(0)
+    wells.reverse(0)
     assert not wells.run(600, False)
 
 
 @pytest.mark.parametrize("size", [1, 2, 7, 25, 26])
-def test_a_small_chain_alone_or_in_a_batch_keeps_its_tiny_shares(size):
+def test_a_small_chain_alone_or_in_a_batch_keeps_its_tiny_probabilities(size):
     """Rates of c_ij / w_i, with c symmetric, are in detailed balance with the weights w."""
     rng = np.random.default_rng(size)
     weights, links = 10.0 ** rng.uniform(-40, 0, size), rng.random((size, size))
@@ -224,14 +222,14 @@ def test_a_small_chain_alone_or_in_a_batch_keeps_its_tiny_shares(size):
         assert stationary_dense(batch)[0] == pytest.approx(weights / weights.sum(), 1e-13, 0)
 
 
-def test_over_relaxation_keeps_shares_positive_while_they_drain():
+def test_over_relaxation_keeps_probabilities_positive_while_they_drain():
     """From an even start most of these states must fall by decades, and a long step overshoots."""
     into, distribution = queues(2, 0.1, 12)
     iteration = GaussSeidel(into)
-    iteration.stretch = 0.2
+    iteration.over_relaxation = 0.2
     for _ in range(3):
         iteration.run(1, False)
         assert iteration.pair.min() > 0
-        iteration.stretch = 0.2
+        iteration.over_relaxation = 0.2
     assert iteration.run(300, True)
-    assert np.abs(iteration.shares / distribution - 1).max() <= iteration.error
+    assert np.abs(iteration.distribution / distribution - 1).max() <= iteration.error
