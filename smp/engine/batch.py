@@ -1,4 +1,4 @@
-"""Chains on one graph, whose numbers are computed together."""
+"""Chains that share one graph and differ only in their numbers, which are solved together."""
 
 from __future__ import annotations
 
@@ -27,30 +27,20 @@ class Batch:
         return len(self.chains)
 
     def distribution(self, clock: int) -> Distribution:
+        """A clock's distribution, with a row for each chain."""
         if clock not in self._distributions:
-            self._distributions[clock] = stack(
-                [
-                    distribution
-                    for chain in self.chains
-                    if (distribution := chain.distributions[clock])
-                ]
-            )
+            each = (chain.distributions[clock] for chain in self.chains)
+            self._distributions[clock] = stack([*filter(None, each)])
         return self._distributions[clock]
 
     @cached_property
     def exact_means(self) -> frozenset[int]:
-        """The clocks whose mean has a formula in every member."""
-        return frozenset(
-            clock
-            for clock in self.graph.clocks
-            if all(
-                (distribution := chain.distributions[clock]) and distribution.has_exact_mean
-                for chain in self.chains
-            )
-        )
+        """The clocks whose mean has a closed form in every chain."""
+        each = {c: [chain.distributions[c] for chain in self.chains] for c in self.graph.clocks}
+        return frozenset(c for c in each if all(d and d.has_exact_mean for d in each[c]))
 
     def first_rows(self) -> Floats:
-        """The initial distribution over the starts."""
-        shares = np.zeros((len(self), len(self.structure.starts)))
-        shares[:, self.structure.row[self.graph.starts]] = self.initial
-        return shares
+        """The initial distribution (batch, regeneration state)."""
+        initial = np.zeros((len(self), len(self.structure.starts)))
+        initial[:, self.structure.row[self.graph.starts]] = self.initial
+        return initial

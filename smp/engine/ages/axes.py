@@ -1,8 +1,8 @@
-"""Panels along an axis, the nodes within them, and the numbering of all the nodes.
+"""The panels along each axis, the nodes within them, and the numbering of all the nodes.
 
-A panel's nodes are Radau's and its far end. Where sojourns are short beside a panel, that makes the
-scheme Radau IIA collocation, which is stable however stiff the problem is (Hairer and Wanner,
-Solving Ordinary Differential Equations II, 1996).
+A panel's nodes are the Radau points and its far end. Where sojourns are short compared with a
+panel, the scheme is then Radau IIA collocation, which is stable however stiff the problem is
+(Hairer and Wanner, Solving Ordinary Differential Equations II, 1996).
 """
 
 from __future__ import annotations
@@ -16,19 +16,19 @@ from numpy.polynomial import legendre as series
 
 from smp.arrays import Floats, Indices, Mask
 from smp.engine.ages.clocks import Clocks
-from smp.engine.ages.modes import AGE, READ, AgeProcess, AxisKey
+from smp.engine.ages.modes import AGE, READ, AgeProcess, AxisKey, Mode
 from smp.engine.transient.atoms import common_unit
 from smp.engine.transient.piecewise import legendre
 from smp.rounding import MARGIN, SAME_SUM
 
-INSET = 1e-9  # the share of a panel by which its end nodes lie within it, since values may leap
+INSET = 1e-9  # end nodes lie this fraction inside their panel, since values may jump at an edge
 _MOST_CORNERS = 48
 _RATIO = 4.0  # of the ends of a panel, where nothing else places them
-_TAILS = (0.995, 0.7, 0.05, 1e-6)  # survivals near which a first panel ends
+_TAILS = (0.995, 0.7, 0.05, 1e-6)  # survival probabilities near which the first panels end
 
 
 class Basis(NamedTuple):
-    nodes: Floats  # as shares of a panel
+    nodes: Floats  # on [0, 1]
     to_nodes: Floats  # Legendre moments @ to_nodes are weights on the nodes
 
 
@@ -39,8 +39,8 @@ def basis(degree: int, inset: float = INSET) -> Basis:
     return Basis(nodes, np.linalg.inv(legendre(nodes, degree + 1)).T)
 
 
-def ladder(first: float, last: float, ratio: float) -> Floats:
-    """From `first` by equal ratios, up to the first step past `last`."""
+def geometric(first: float, last: float, ratio: float) -> Floats:
+    """A geometric sequence from `first`, up to its first term that reaches `last`."""
     steps = np.ceil(max(np.log(last) - np.log(first), 0) / np.log(ratio))
     return np.asarray(np.exp(np.log(first) + np.log(ratio) * np.arange(steps + 1)))
 
@@ -51,17 +51,17 @@ def distinct(values: Floats) -> Floats:
 
 
 def panels_of(edges: Floats, values: Floats) -> Indices:
-    """The panel of each value. An edge belongs to the later one, and the outside to the nearest."""
+    """The panel of each value. An edge is in the later panel, and an outlier in the nearest."""
     return np.searchsorted(edges[1:-1], values + SAME_SUM * np.abs(values), "right")
 
 
 class Axis(NamedTuple):
     edges: Floats
     corners: Floats  # the edges at which values may not be smooth
-    is_open: bool = False  # whether no distribution limits how far it may go
+    is_open: bool = False  # whether the variable is unbounded, so that the axis may be extended
 
     def split(self, chosen: Mask) -> Axis:
-        """With these panels cut in two, and again towards any corner that they touch."""
+        """The axis with these panels bisected, and graded towards any corner that they touch."""
         low, high = self.edges[:-1][chosen], self.edges[1:][chosen]
         width, is_wide = high - low, (low > 0) & (high > 2 * low)
         cuts = [
@@ -72,33 +72,31 @@ class Axis(NamedTuple):
         return self._replace(edges=distinct(np.concatenate([self.edges, *cuts])))
 
     def extended(self, factor: float) -> Axis:
-        more = ladder(self.edges[-1], factor * self.edges[-1], _RATIO)
+        more = geometric(self.edges[-1], factor * self.edges[-1], _RATIO)
         return self._replace(edges=np.append(self.edges, more[1:]))
 
 
-def _echoes(corners: Floats, delays: Floats) -> Floats:
-    """The corners, and the ages from which some fixed delays lead to them."""
+def _propagated(corners: Floats, delays: Floats) -> Floats:
+    """The corners, and the ages from which a sum of deterministic delays leads to one."""
     if not len(corners):
         return corners
     unit, is_common = common_unit(np.append(corners, delays))
     if is_common and corners.max() / unit <= _MOST_CORNERS:
         return np.append(corners, unit * np.arange(1, corners.max() / unit))
-    found = corners
+    ages = corners
     for steps in (delays, np.append(delays, -delays), delays):
-        more = distinct(np.append(found, np.subtract.outer(found, steps)))
+        more = distinct(np.append(ages, np.subtract.outer(ages, steps)))
         more = more[(more > MARGIN * corners.min()) & (more <= corners.max())]
-        found = more if len(more) <= _MOST_CORNERS / 2 else found
-    return np.append(corners, found)
+        ages = more if len(more) <= _MOST_CORNERS / 2 else ages
+    return np.append(corners, ages)
 
 
-def first_axis(clocks: Clocks, key: AxisKey) -> Axis:
-    """Panels that follow the distributions of an axis's variables, as far as those are likely to
-    go.
-    """
+def _first_axis(clocks: Clocks, key: AxisKey) -> Axis:
+    """The initial panels, which follow the quantiles of the distributions on an axis."""
     corners: list[Floats] = []
     marks, ends, guesses = list[float](), list[float](), list[float]()
-    for (kind, own), offset in key:
-        clock = clocks.reads[own] if kind == READ else own
+    for (kind, owner), offset in key:
+        clock = clocks.reads[owner] if kind == READ else owner
         distribution = clocks.chain.distributions[clock] if clock in clocks.medians else None
         corners.append(clocks.corners(clock) - offset)
         if distribution is None:
@@ -107,42 +105,41 @@ def first_axis(clocks: Clocks, key: AxisKey) -> Axis:
             continue
         outline = distribution.outline()
         ages = np.sort((outline.anchors + outline.offsets)[0])
-        places = np.searchsorted(-distribution.survival(ages), np.negative(_TAILS))
-        marks += (ages[places[places < len(ages)]] - offset).tolist()
+        indices = np.searchsorted(-distribution.survival(ages), np.negative(_TAILS))
+        marks += (ages[indices[indices < len(ages)]] - offset).tolist()
         is_free = clock in clocks.aged or (kind != AGE and clock in clocks.chain.first_ages)
-        first = max(clocks.chain.first_ages.get(clock, 0), 0) * distribution.has_density
         reach = float(outline.reach[0])
-        reach += first * bool(distribution.survival(np.array(reach)) > 0)
-        if is_free:
-            guesses.append(
-                (_RATIO if distribution.survival(np.array(reach)) else 1) * reach - offset
-            )
-        else:
-            ends.append(reach - offset)
+        if distribution.has_density and distribution.survival(np.array(reach)) > 0:
+            reach += max(clocks.chain.first_ages.get(clock, 0), 0)
+        stretch = _RATIO if is_free and distribution.survival(np.array(reach)) else 1
+        (guesses if is_free else ends).append(stretch * reach - offset)
     begin = min(0.0, clocks.chain.first_ages.get(key[0][0].clock, 0.0))
     end = min([end for end in ends if end > 0] or [max([*guesses, 0]) or clocks.scales.min()])
     hard: Floats = np.concatenate(corners)
     speeds = np.unique(clocks.speed[(clocks.graph.clock == key[0][0].clock) & (clocks.speed > 0)])
-    hard = _echoes(hard[hard > 0], np.outer(clocks.delays, speeds).ravel())
+    hard = _propagated(hard[hard > 0], np.outer(clocks.delays, speeds).ravel())
     hard = distinct(np.append(hard[hard <= end * (1 + MARGIN)], [begin, 0]))
     soft = np.array([mark for mark in marks if 0 < mark < end])
     top = soft.max(initial=0) or end
-    steps = ladder(soft.min(initial=end) / _RATIO, top, _RATIO)
+    steps = geometric(soft.min(initial=end) / _RATIO, top, _RATIO)
     edges = np.append(hard, end)
-    for edge in (*soft, *steps, *ladder(top, end, _RATIO**2)):
+    for edge in (*soft, *steps, *geometric(top, end, _RATIO**2)):
         if edge < end and np.abs(edges - edge).min() > (0.02 if edge in soft else 0.4) * edge:
             edges = np.append(edges, edge)
     edges = distinct(edges)
-    return Axis(
-        edges, edges[np.isclose(edges[:, None], hard, MARGIN, 0).any(axis=1)], end not in ends
-    )
+    is_corner = np.isclose(edges[:, None], hard, MARGIN, 0).any(axis=1)
+    return Axis(edges, edges[is_corner], end not in ends)
+
+
+def first_axes(process: AgeProcess) -> dict[AxisKey, Axis]:
+    return {key: _first_axis(process.clocks, key) for key in process.axes}
 
 
 class Landing(NamedTuple):
-    """Where some points fall: their cell, and their shares of it along each axis."""
+    """Where some points fall: their cell's first node, and their positions along each axis."""
 
     first_node: Indices
-    shares: list[Floats]
+    positions: list[Floats]
 
 
 class Grid:
@@ -153,6 +150,7 @@ class Grid:
     ) -> None:
         self.process, self.axes, self.degree = process, axes, degree
         self.nodes, self.to_nodes = basis(degree, inset)
+        self.edges: Floats = np.zeros(1)  # of the time steps, which only a grid over time has
         self.cells = [[len(axes[key].edges) - 1 for key in mode.axes] for mode in process.modes]
         sizes = [np.prod(cells, dtype=int) * (degree + 1) ** len(cells) for cells in self.cells]
         self.first = np.cumsum([0, *sizes])
@@ -161,28 +159,30 @@ class Grid:
     def count(self) -> int:
         return int(self.first[-1])
 
+    def mode_of(self, node: int | np.integer) -> Mode:
+        return self.process.modes[np.searchsorted(self.first, node, "right") - 1]
+
     def points(self, mode: int) -> Floats:
-        """(node, axis)."""
+        """The coordinates (node, axis) of a mode's nodes."""
         count, nodes = len(self.cells[mode]), self.nodes
-        places = np.indices([*self.cells[mode], *[len(nodes)] * count])
+        indices = np.indices([*self.cells[mode], *[len(nodes)] * count])
         points = np.zeros((self.first[mode + 1] - self.first[mode], count))
         for axis, key in enumerate(self.process.modes[mode].axes):
-            edges, panel = self.axes[key].edges, places[axis].ravel()
-            points[:, axis] = (
-                edges[panel] + np.diff(edges)[panel] * nodes[places[count + axis].ravel()]
-            )
+            edges, panel = self.axes[key].edges, indices[axis].ravel()
+            within = nodes[indices[count + axis].ravel()]
+            points[:, axis] = edges[panel] + np.diff(edges)[panel] * within
         return points
 
     def along(self, key: AxisKey, values: Floats) -> tuple[Indices, Floats]:
-        """For rows of values that each lie in one panel: that panel, and their shares of it."""
+        """For rows of values that each lie in one panel: that panel, and their positions in it."""
         edges = self.axes[key].edges
         panel = panels_of(edges, values[:, values.shape[1] // 2])
         return panel, ((values - edges[panel, None]) / np.diff(edges)[panel, None]).clip(0, 1)
 
-    def landing(self, mode: int, values: Sequence[Floats], to_go: Floats | None) -> Landing:
-        cell, shares = np.zeros(1, int), []
-        for key, count, own in zip(self.process.modes[mode].axes, self.cells[mode], values):
-            panel, share = self.along(key, own)
+    def landing(self, mode: int, values: Sequence[Floats], remaining: Floats | None) -> Landing:
+        cell, positions = np.zeros(1, int), []
+        for key, count, coordinates in zip(self.process.modes[mode].axes, self.cells[mode], values):
+            panel, position = self.along(key, coordinates)
             cell = cell * count + panel
-            shares.append(share)
-        return Landing(self.first[mode] + cell * (self.degree + 1) ** len(values), shares)
+            positions.append(position)
+        return Landing(self.first[mode] + cell * (self.degree + 1) ** len(values), positions)

@@ -1,4 +1,4 @@
-"""What the method needs to know of a chain's clocks: speeds, atoms, corners and time scales."""
+"""The properties of a chain's clocks that the method needs: speeds, atoms and time scales."""
 
 from __future__ import annotations
 
@@ -8,16 +8,16 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
 from smp.distributions.base import Distribution
-from smp.engine.regeneration.points import clock_names, refusal
+from smp.engine.regeneration.points import clock_refusal
 from smp.errors import ModelError, NotExactError
 from smp.linalg.connectivity import reachable
 from smp.model.model import ages_read
 from smp.statespace.graph import Chain
-from smp.statespace.space import Formula
+from smp.statespace.space import Formula, Kind
 from smp.statespace.spikes import Spikes, spikes_of
 from smp.statespace.thresholds import copied_clock, thresholds_of, time_scale
 
-_UNLIKELY = 30.0  # a cumulative hazard, short of which every distribution is known
+_UNLIKELY = 30.0  # a cumulative hazard up to which every distribution can be evaluated
 _MOST_BREAKS = 40  # atoms and corners of one distribution
 
 
@@ -37,14 +37,12 @@ class Clocks:
         self.speed = np.ones(len(graph.source)) if chain.speed is None else chain.speed
         self.rank = {clock: (-timers[clock].priority, clock) for clock in graph.clocks}
         self.reads: dict[int, int] = {}  # the clock whose `last` each dependent distribution reads
-        self.breaks: dict[
-            int, Floats
-        ] = {}  # the positive ages at which a distribution is not smooth
+        self.breaks: dict[int, Floats] = {}  # positive ages at which a distribution is not smooth
         self.atoms: dict[int, Floats] = {}
-        self.silent: set[int] = set()  # those that never fire
+        self.inert: set[int] = set()  # the clocks that never fire, such as stopwatches
         for clock in graph.clocks:
             self._add(clock)
-        self.fires = (self.speed > 0) & ~np.isin(graph.clock, list(self.silent))
+        self.fires = (self.speed > 0) & ~np.isin(graph.clock, list(self.inert))
         self._order = np.argsort(graph.source, kind="stable")
         self._first = np.searchsorted(graph.source[self._order], np.arange(graph.size + 1))
         self._speeds: dict[int, dict[int, float]] = {}
@@ -57,21 +55,18 @@ class Clocks:
         if distribution is None:
             self.reads[clock] = self.names.index(reads[0])
         elif distribution.rate() == 0:
-            self.silent.add(clock)
+            self.inert.add(clock)
         elif distribution.is_defective() or distribution.mean() == np.inf:
             raise self.refusal(clock, "has no finite mean")
         else:
             breaks = np.unique(distribution.breaks(float(distribution.outline().end[0])))
             if len(breaks) > _MOST_BREAKS:
                 raise self.refusal(clock, f"can fire at more than {_MOST_BREAKS} fixed ages")
-            self.breaks[clock], self.atoms[clock] = (
-                breaks[breaks > 0],
-                breaks[distribution.mass(breaks) > 0],
-            )
+            self.breaks[clock] = breaks[breaks > 0]
+            self.atoms[clock] = breaks[distribution.mass(breaks) > 0]
 
     def refusal(self, clock: int, reason: str) -> NotExactError:
-        transition = int(np.argmax(self.graph.clock == clock))
-        return refusal(self.graph, transition, f"clock {clock_names(self.graph, [clock])} {reason}")
+        return clock_refusal(self.graph, clock, reason)
 
     def hazard_at(self, clock: int, distribution: Distribution, ages: Floats) -> Floats:
         """The cumulative hazard that a clock has reached, which is infinite if it is overdue."""
@@ -93,15 +88,15 @@ class Clocks:
             raise self.refusal(clock, "has no distribution for some values of last(...)") from None
 
     def transitions(self, state: int) -> Indices:
-        """Those from a state that can be taken."""
-        own = self._order[self._first[state] : self._first[state + 1]]
-        return own[self.fires[own]]
+        """The transitions that can be taken from a state."""
+        out = self._order[self._first[state] : self._first[state + 1]]
+        return out[self.fires[out]]
 
     def speeds(self, state: int) -> dict[int, float]:
-        """Of the clocks that have an age in a state."""
+        """The speed of each clock that has an age in a state."""
         if state not in self._speeds:
-            own = self._order[self._first[state] : self._first[state + 1]]
-            pairs = zip(self.graph.clock[own].tolist(), self.speed[own].tolist())
+            out = self._order[self._first[state] : self._first[state + 1]]
+            pairs = zip(self.graph.clock[out].tolist(), self.speed[out].tolist())
             self._speeds[state] = {clock: speed for clock, speed in sorted(pairs) if clock >= 0}
         return self._speeds[state]
 
@@ -109,34 +104,34 @@ class Clocks:
         return [self.names.index(name) for name in ages_read(formula.text)]
 
     @cached_property
-    def _kinds(self) -> list[int]:
-        return np.unique(self.graph.kind).tolist()  # type: ignore[no-any-return]
+    def _kinds(self) -> dict[int, Kind]:
+        """The kinds of transition that occur, by number."""
+        return {k: self.graph.kinds[k] for k in np.unique(self.graph.kind).tolist()}
 
     @cached_property
     def _formulas(self) -> list[Formula]:
-        kinds = [self.graph.kinds[kind] for kind in self._kinds]
-        every = [f for kind in kinds for f in (*kind.varies, *dict(kind.ages).values())]
+        every = [f for k in self._kinds.values() for f in (*k.varies, *dict(k.ages).values())]
         return list({(f.text, f.bound): f for f in every}.values())
 
     @cached_property
     def thresholds(self) -> dict[int, Floats]:
         """For each clock, the ages at which some formula is not smooth."""
-        found: dict[int, Floats] = dict.fromkeys(self.graph.clocks, np.zeros(0))
+        ages_of: dict[int, Floats] = dict.fromkeys(self.graph.clocks, np.zeros(0))
         for formula in self._formulas:
             for clock, ages in thresholds_of(self.chain, formula).items():
-                found[clock] = np.union1d(found.get(clock, []), ages)
-        return found
+                ages_of[clock] = np.union1d(ages_of.get(clock, []), ages)
+        return ages_of
 
     @cached_property
     def spikes(self) -> dict[int, Spikes]:
-        """For each clock, where some formula is smooth but sharp."""
-        found: dict[int, Spikes] = {}
+        """For each clock, the ages at which some formula is smooth but sharply peaked."""
+        result: dict[int, Spikes] = {}
         usual = dict.fromkeys(range(len(self.names)), float(self.scales.max())) | self.medians
         for formula in self._formulas:
-            for clock, own in spikes_of(self.chain, formula, self.thresholds, usual):
+            for clock, spikes in spikes_of(self.chain, formula, self.thresholds, usual):
                 hard = self.thresholds.get(clock, np.zeros(0))
-                found[clock] = own.joined(found.get(clock, own), hard)
-        return found
+                result[clock] = spikes.joined(result.get(clock, spikes), hard)
+        return result
 
     def corners(self, clock: int) -> Floats:
         return np.union1d(self.breaks[clock], self.thresholds[clock])
@@ -156,32 +151,21 @@ class Clocks:
         return {clock for handover in self.graph.handovers[1] for clock in handover.aged}
 
     @cached_property
-    def outrun(self) -> set[int]:
-        """Those of them whose new age may be beyond the end of their distribution."""
-        kinds = [self.graph.kinds[kind] for kind in self._kinds]
-        pairs = [pair for kind in kinds for pair in kind.ages]
+    def may_overrun(self) -> set[int]:
+        """The clocks that may be given an age beyond the support of their distribution."""
+        pairs = [pair for kind in self._kinds.values() for pair in kind.ages]
         return {clock for clock, formula in pairs if copied_clock(self.chain, formula) != clock}
 
     @cached_property
     def medians(self) -> dict[int, float]:
-        distributions = {
-            c: self.chain.distributions[c] for c in self.graph.clocks if c not in self.silent
-        }
-        return {
-            clock: float(median_of(distribution)[0])
-            for clock, distribution in distributions.items()
-            if distribution
-        }
+        firing = {c: self.chain.distributions[c] for c in self.graph.clocks if c not in self.inert}
+        return {clock: float(median_of(d)[0]) for clock, d in firing.items() if d}
 
     @cached_property
     def rate_scales(self) -> dict[int, float]:
         """For each kind of transition whose rate varies, its time scale."""
-        kinds = {kind: self.graph.kinds[kind] for kind in self._kinds}
-        return {
-            number: time_scale(self.chain, kind.varies[0])
-            for number, kind in kinds.items()
-            if kind.varies and kind.clock < 0
-        }
+        varying = {n: k.varies[0] for n, k in self._kinds.items() if k.varies and k.clock < 0}
+        return {number: time_scale(self.chain, formula) for number, formula in varying.items()}
 
     @cached_property
     def scales(self) -> Floats:
@@ -193,15 +177,15 @@ class Clocks:
     @cached_property
     def awaited(self) -> dict[int, Mask]:
         """For each clock that is read, the states in which its last length is still to be used."""
-        graph, found = self.graph, {}
+        graph, result = self.graph, {}
         which, handovers = graph.handovers
         for read in set(self.reads.values()):
             taking = np.zeros(len(graph.source), bool)
-            for reader in (reader for reader, own in self.reads.items() if own == read):
+            for reader in (reader for reader, other in self.reads.items() if other == read):
                 paused = graph.source[(graph.clock == reader) & (self.speed == 0)]
                 taking |= np.array([reader in handover.started for handover in handovers])[which]
                 taking |= np.isin(graph.source, paused)
             quiet = self.fires & (graph.clock != read)
             ends = graph.target[quiet], graph.source[quiet]
-            found[read] = reachable(graph.size, *ends, np.unique(graph.source[taking & quiet]))
-        return found
+            result[read] = reachable(graph.size, *ends, np.unique(graph.source[taking & quiet]))
+        return result

@@ -1,12 +1,12 @@
-"""The modes that a chain can reach, and the ways from each to the next.
+"""The modes that a chain can reach, and the jumps between them.
 
-There are no integrals here. Variables are followed as symbols, to learn which are constant and
-which keep a fixed difference, since each axis that is saved makes the problem far smaller.
+Nothing is integrated here. The variables are tracked symbolically, to learn which are constant and
+which keep a fixed difference, since each axis saved makes the problem far smaller.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from smp.statespace.space import Formula
 from smp.statespace.thresholds import copied_clock
 
 AGE, LAST, READ = range(3)  # the kinds of variable
-ABSORBED = -1  # in place of a mode, beyond the states that are followed
+ABSORBED = -1  # in place of a mode, for the states outside `alive`
 MOST_AXES = 2
 _MOST_MODES = 2000
 _MOST_STATES_IN_SOJOURN = 60
@@ -39,16 +39,17 @@ class SymbolicValue(NamedTuple):
 
     unknown: Hashable
     offset: float
-    source: ClockVariable | Formula | None = None  # what gives its number as a sojourn ends
+    # What gives its numerical value when a sojourn ends.
+    source: ClockVariable | Formula | None = None
 
 
-AxisKey = tuple[
-    tuple[ClockVariable, float], ...
-]  # its variables and their offsets, the first being 0
+# The variables on an axis and their offsets, of which the first is 0.
+AxisKey = tuple[tuple[ClockVariable, float], ...]
+Valuation = dict[ClockVariable, SymbolicValue]
 
 
 class Exit(NamedTuple):
-    """Transitions that are set off alike, and land alike on the axes of their targets."""
+    """Transitions that have the same trigger, and land at the same point of their targets' axes."""
 
     clock: int  # -1 for a rate
     atom: int | None  # which of the clock's atoms; None for any instant
@@ -59,61 +60,62 @@ class Exit(NamedTuple):
 @dataclass
 class Mode:
     state: int
-    values: dict[ClockVariable, SymbolicValue]  # the unknowns are the numbers of the axes
+    values: Valuation  # the unknowns are the numbers of the axes
     axes: tuple[AxisKey, ...]
     states: list[int] = field(default_factory=list)  # that a sojourn visits, this one first
     within: list[int] = field(default_factory=list)  # the transitions among them
     leaving: list[int] = field(default_factory=list)
-    exits: dict[Exit, dict[int, list[int]]] = field(
-        default_factory=dict
-    )  # target mode: transitions
+    # For each exit, the transitions into each target mode.
+    exits: dict[Exit, dict[int, list[int]]] = field(default_factory=dict)
+
+    def age(self, clock: int) -> SymbolicValue:
+        return self.values[ClockVariable(AGE, clock)]
 
 
 class AgeProcess:
-    """The modes until `alive` is left, and the probability of each at time 0."""
+    """The graph of modes until `alive` is left. `first` holds their initial probabilities."""
 
     def __init__(self, clocks: Clocks, alive: Mask | None = None) -> None:
         self.clocks, self.chain, self.graph = clocks, clocks.chain, clocks.graph
         self.alive = np.ones(self.graph.size, bool) if alive is None else alive
         self.modes: list[Mode] = []
         self.ages = 0  # the most unknowns in one sojourn
-        self.running = 0  # the most of them that grow
+        self.running = 0  # the most unknowns that grow in one sojourn
         self._numbers: dict[Hashable, int] = {}
         self._constants: dict[str, float] = {}
         self.first: dict[int, float] = {}
-        for state, share in zip(self.graph.starts.tolist(), self.chain.initial.tolist()):
-            values = {
-                ClockVariable(AGE, clock): SymbolicValue(
-                    None, self.chain.first_ages.get(clock, 0.0)
-                )
-                for clock in clocks.speeds(state)
-            }
+        for state, probability in zip(self.graph.starts.tolist(), self.chain.initial.tolist()):
+            ages = {clock: self.chain.first_ages.get(clock, 0.0) for clock in clocks.speeds(state)}
+            values = {ClockVariable(AGE, c): SymbolicValue(None, age) for c, age in ages.items()}
             number = self._enter(state, values, 0)[0]
-            self.first[number] = self.first.get(number, 0.0) + share
+            self.first[number] = self.first.get(number, 0.0) + probability
         visits = 0
-        for mode in self.modes:  # which grows
-            self._survey(mode)
+        for mode in self.modes:  # the list grows during the loop
+            self._explore(mode)
             visits += len(mode.states)
             if len(self.modes) > _MOST_MODES or visits > _MOST_VISITS:
                 raise self._too_many()
         self.axes = list(dict.fromkeys(key for mode in self.modes for key in mode.axes))
         self.dimension = max((len(mode.axes) for mode in self.modes), default=0)
 
+    def clocks_on(self, axes: Iterable[AxisKey]) -> str:
+        """The names of the clocks whose variables lie on these axes."""
+        return clock_names(self.graph, sorted({v.clock for key in axes for v, _ in key}))
+
     def _too_many(self) -> NotExactError:
         fixed = [clock for clock, atoms in self.clocks.atoms.items() if atoms.any()]
         if len({mode.state for mode in self.modes}) < len(self.modes) / 10 and fixed:
             names = clock_names(self.graph, fixed)
-            return NotExactError(f"the fixed times of the clocks {names} fall in too many phases")
-        return NotExactError(
-            f"following ages through {self.graph.size:,} states would take too long"
-        )
+            return NotExactError(f"the fixed times of the clocks {names} have too many offsets")
+        size = self.graph.size
+        return NotExactError(f"following ages through {size:,} states would take too long")
 
     def _snapped(self, value: float) -> float:
-        """One number for all that differ from it by rounding."""
+        """One representative for all the numbers that differ from this one only by rounding."""
         return self._constants.setdefault(f"{value:.11e}", value)
 
     def _enter(
-        self, state: int, values: dict[ClockVariable, SymbolicValue], transition: int
+        self, state: int, values: Valuation, transition: int
     ) -> tuple[int, tuple[ClockVariable | Formula, ...]]:
         """The mode of a state with these values, and the source of each of its axes."""
         if not self.alive[state]:
@@ -121,34 +123,29 @@ class AgeProcess:
         groups: dict[Hashable, list[ClockVariable]] = {}
         for variable in sorted(values):
             groups.setdefault(values[variable].unknown, []).append(variable)
-        own = {
-            v: SymbolicValue(None, self._snapped(values[v].offset)) for v in groups.pop(None, [])
-        }
+        constants = groups.pop(None, [])
+        known = {v: SymbolicValue(None, self._snapped(values[v].offset)) for v in constants}
         axes, sources = [], []
         for axis, group in enumerate(groups.values()):
             group.sort(key=lambda variable: values[variable].offset)
             _, least, source = values[group[0]]
             assert source is not None
-            own |= {
-                v: SymbolicValue(axis, self._snapped(_gap(values[v].offset, least))) for v in group
-            }
-            axes.append(tuple((variable, own[variable].offset) for variable in group))
+            gaps = {v: self._snapped(_gap(values[v].offset, least)) for v in group}
+            known |= {v: SymbolicValue(axis, gap) for v, gap in gaps.items()}
+            axes.append(tuple(gaps.items()))
             sources.append(source)
         if len(axes) > MOST_AXES:
-            names = clock_names(self.graph, sorted({v.clock for key in axes for v, _ in key}))
-            reason = (
-                f"{len(axes)} ages pass {self.graph.transition_name(transition)}, those of {names}"
-            )
-            raise refusal(
-                self.graph, transition, f"{reason}, and only {MOST_AXES} can be carried over"
-            )
-        key = state, tuple(sorted(own.items()))
+            name, names = self.graph.transition_name(transition), self.clocks_on(axes)
+            reason = f"{len(axes)} ages pass {name}, those of {names}"
+            raise refusal(self.graph, transition, f"{reason}, and the limit is {MOST_AXES}")
+        key = state, tuple(sorted(known.items()))
         if key not in self._numbers:
             self._numbers[key] = len(self.modes)
-            self.modes.append(Mode(state, own, tuple(axes)))
+            self.modes.append(Mode(state, known, tuple(axes)))
         return self._numbers[key], tuple(sources)
 
-    def _disturbs_nothing(self, transition: int) -> bool:
+    def _is_internal(self, transition: int) -> bool:
+        """Whether a transition changes no variable and no speed, so a sojourn can include it."""
         graph, clocks = self.graph, self.clocks
         source, target = int(graph.source[transition]), int(graph.target[transition])
         ends = np.append(clocks.transitions(source), clocks.transitions(target))
@@ -161,47 +158,43 @@ class AgeProcess:
             and (graph.clock[ends] >= 0).any()
         )
 
-    def _survey(self, mode: Mode) -> None:
+    def _explore(self, mode: Mode) -> None:
+        """Find the states that a sojourn in a mode visits, and the modes to which it leads."""
         graph, clocks = self.graph, self.clocks
         mode.states.append(mode.state)
-        is_hurried = any(self.is_overdue(mode, clock) for clock in clocks.speeds(mode.state))
-        for state in mode.states:  # which grows
+        is_instant = any(self.is_overdue(mode, clock) for clock in clocks.speeds(mode.state))
+        for state in mode.states:  # the list grows during the loop
             for transition in clocks.transitions(state).tolist():
-                stays = not is_hurried and self._disturbs_nothing(transition)
+                stays = not is_instant and self._is_internal(transition)
                 (mode.within if stays else mode.leaving).append(transition)
                 if stays and graph.target[transition] not in mode.states:
                     mode.states.append(int(graph.target[transition]))
             if len(mode.states) > _MOST_STATES_IN_SOJOURN:
                 raise self._too_many()
-        unknowns = {own.unknown for v, own in self._after(mode, -1, None).items() if v.kind != READ}
+        unknowns = {x.unknown for v, x in self._after(mode, -1, None).items() if v.kind != READ}
         self.ages = max(self.ages, len(unknowns - {None}))
         speeds = clocks.speeds(mode.state).items()
-        growing = {
-            (mode.values[ClockVariable(AGE, c)].unknown, speed) for c, speed in speeds if speed
-        }
+        growing = {(mode.age(c).unknown, speed) for c, speed in speeds if speed}
         self.running = max(self.running, len(growing))
         for clock in dict.fromkeys(graph.clock[mode.leaving].tolist()):
-            for atom, age in self._endings(mode, clock, is_hurried):
+            for atom, age in self._endings(mode, clock, is_instant):
                 before = self._after(mode, clock, age)
                 for transition in (a for a in mode.leaving if graph.clock[a] == clock):
                     after = self._across(transition, before)
                     target, sources = self._enter(int(graph.target[transition]), after, transition)
-                    way = Exit(clock, atom, sources, self.modes[target].axes if sources else ())
-                    mode.exits.setdefault(way, {}).setdefault(target, []).append(transition)
+                    exit_ = Exit(clock, atom, sources, self.modes[target].axes if sources else ())
+                    mode.exits.setdefault(exit_, {}).setdefault(target, []).append(transition)
 
     def is_overdue(self, mode: Mode, clock: int) -> bool:
         """Whether a clock is sure to fire as soon as the mode is entered."""
-        (unknown, age, _), distribution = (
-            mode.values[ClockVariable(AGE, clock)],
-            self.chain.distributions[clock],
-        )
+        (unknown, age, _), distribution = mode.age(clock), self.chain.distributions[clock]
         if distribution is None or unknown is not None or not self.clocks.speeds(mode.state)[clock]:
             return False
         is_spent = self.clocks.hazard_at(clock, distribution, np.array(age)) == np.inf
         return (age > 0 or distribution.has_atoms) and bool(is_spent)
 
     def _endings(
-        self, mode: Mode, clock: int, is_hurried: bool
+        self, mode: Mode, clock: int, is_instant: bool
     ) -> Iterator[tuple[int | None, float | None]]:
         """The ways in which a clock can fire: an atom and its age, or None for any instant.
 
@@ -209,16 +202,15 @@ class AgeProcess:
         """
         distribution = self.chain.distributions[clock] if clock >= 0 else None
         if distribution is None:
-            if clock >= 0 or not is_hurried:
+            if clock >= 0 or not is_instant:
                 yield None, None
             return
-        unknown, age, _ = mode.values[ClockVariable(AGE, clock)]
+        unknown, age, _ = mode.age(clock)
         if self.is_overdue(mode, clock):
             ages = {-1: age}
         else:
-            if (distribution.has_density and not is_hurried) or (
-                unknown is not None and clock in self.clocks.outrun
-            ):
+            may_be_overdue = unknown is not None and clock in self.clocks.may_overrun
+            if (distribution.has_density and not is_instant) or may_be_overdue:
                 yield None, None
             atoms = enumerate(self.clocks.atoms[clock].tolist())
             ages = {k: a for k, a in atoms if _gap(a, age) > 0 or not age or unknown is not None}
@@ -228,89 +220,66 @@ class AgeProcess:
         """False if another clock is sure to fire before this one reaches an age."""
         rank, speeds = self.clocks.rank, self.clocks.speeds(mode.state)
         for (kind, other), (unknown, then, _) in self._after(mode, clock, age, False).items():
-            distribution, now = (
-                self.chain.distributions[other],
-                mode.values[ClockVariable(kind, other)],
-            )
-            if (
-                kind == AGE
-                and other != clock
-                and speeds[other]
-                and distribution
-                and unknown is None
-            ):
-                at = np.array(then)
+            distribution = self.chain.distributions[other]
+            is_rival = kind == AGE and other != clock and speeds[other]
+            if is_rival and distribution and unknown is None:
+                at, now = np.array(then), mode.age(other)
                 is_due = distribution.mass(at) > 0 or (now.unknown is None and then == now.offset)
-                if distribution.cumulative_hazard(at) == np.inf and not (
-                    is_due and rank[clock] < rank[other]
-                ):
+                wins_tie = is_due and rank[clock] < rank[other]
+                if distribution.cumulative_hazard(at) == np.inf and not wins_tie:
                     return False
         return True
 
-    def _after(
-        self, mode: Mode, clock: int, age: float | None, loosely: bool = True
-    ) -> dict[ClockVariable, SymbolicValue]:
-        """The variables as a sojourn ends: when `clock` reaches `age`, or else at any instant."""
-        speeds, found = self.clocks.speeds(mode.state), {}
+    def _after(self, mode: Mode, clock: int, age: float | None, loosely: bool = True) -> Valuation:
+        """The variables when a sojourn ends: when `clock` reaches `age`, or else at any instant.
+
+        If `loosely`, an age whose exact value does not matter is put on an axis.
+        """
+        speeds, after = self.clocks.speeds(mode.state), {}
         for variable, (unknown, offset, _) in mode.values.items():
             speed = speeds[variable.clock] if variable.kind == AGE else 0.0
             if age is not None and speed:
-                leader, began, _ = mode.values[ClockVariable(AGE, clock)]
+                leader, began, _ = mode.age(clock)
                 run = _gap(age, began) * (speed / speeds[clock])
                 if leader is None and not run:
                     speed = 0.0
                 elif unknown == leader and (leader is None or speed == speeds[clock]):
                     value = age if variable.clock == clock else _gap(offset, -run)
-                    is_kept = (
-                        not loosely
-                        or variable.clock == clock
-                        or self._is_pointed(variable.clock, value)
-                    )
-                    found[variable] = SymbolicValue(
-                        None if is_kept else ("at", value), value, variable
-                    )
+                    is_exact = not loosely or variable.clock == clock
+                    is_exact = is_exact or self._needs_exact_age(variable.clock, value)
+                    symbol = None if is_exact else ("at", value)
+                    after[variable] = SymbolicValue(symbol, value, variable)
                     continue
             moved = None if unknown is None and not speed else (unknown, speed)
-            found[variable] = SymbolicValue(moved, offset, variable)
-        return found
+            after[variable] = SymbolicValue(moved, offset, variable)
+        return after
 
-    def _is_pointed(self, clock: int, age: float) -> bool:
-        """Whether the exact age matters. Any other goes on an axis, or there might be no end."""
+    def _needs_exact_age(self, clock: int, age: float) -> bool:
+        """Whether the exact age matters. Other ages go on an axis, to keep the modes finite."""
         latest = np.append(self.clocks.atoms[clock], self.clocks.thresholds[clock]).max(initial=0)
         return bool(age <= latest * (1 + MARGIN))
 
-    def _given(
-        self, clock: int, formula: Formula, before: dict[ClockVariable, SymbolicValue]
-    ) -> SymbolicValue:
+    def _given(self, clock: int, formula: Formula, before: Valuation) -> SymbolicValue:
         """The age that a formula gives to a clock."""
-        nothing, copied = SymbolicValue(None, 0.0), copied_clock(self.chain, formula)
-        reads = {
-            c: before.get(ClockVariable(AGE, c), nothing) for c in self.clocks.read_by(formula)
-        }
+        zero, copied = SymbolicValue(None, 0.0), copied_clock(self.chain, formula)
+        reads = {c: before.get(ClockVariable(AGE, c), zero) for c in self.clocks.read_by(formula)}
         if all(known.unknown is None for known in reads.values()):
             age = float(value_of(self.chain, formula, lambda read: reads[read].offset))
-            if 0 <= age < np.inf and (not reads or self._is_pointed(clock, age)):
+            if 0 <= age < np.inf and (not reads or self._needs_exact_age(clock, age)):
                 return SymbolicValue(None, age)
         elif copied is not None and self.chain.first_ages.get(copied, 0) >= 0:
             return reads[copied]
         return SymbolicValue((formula.text, formula.bound), 0.0, formula)
 
-    def _across(
-        self, transition: int, before: dict[ClockVariable, SymbolicValue]
-    ) -> dict[ClockVariable, SymbolicValue]:
+    def _across(self, transition: int, before: Valuation) -> Valuation:
         """The variables after a transition."""
         graph, clocks = self.graph, self.clocks
         handover, kind = graph.handover(transition), graph.kinds[graph.kind[transition]]
         target, given = int(graph.target[transition]), dict(kind.ages)
-        after = {
-            v: known for v, known in before.items() if v.kind != LAST and v.clock in handover.kept
-        }
+        after = {v: x for v, x in before.items() if v.kind != LAST and v.clock in handover.kept}
+        new = SymbolicValue(None, 0.0)
         for clock in handover.started:
-            age = (
-                self._given(clock, given[clock], before)
-                if clock in given
-                else SymbolicValue(None, 0.0)
-            )
+            age = self._given(clock, given[clock], before) if clock in given else new
             after[ClockVariable(AGE, clock)] = age
         lasts = {v.clock: known for v, known in before.items() if v.kind == LAST}
         if kind.clock >= 0:
@@ -318,7 +287,7 @@ class AgeProcess:
         for reader, read in clocks.reads.items():
             if clocks.speeds(target).get(reader) and ClockVariable(READ, reader) not in after:
                 if read not in lasts:
-                    raise clocks.refusal(reader, "may read a length before there is one")
+                    raise clocks.refusal(reader, "may read last(...) before that clock has fired")
                 after[ClockVariable(READ, reader)] = lasts[read]
         waiting = [read for read, states in clocks.awaited.items() if states[target]]
         return after | {ClockVariable(LAST, read): lasts[read] for read in waiting if read in lasts}

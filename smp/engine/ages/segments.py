@@ -1,4 +1,4 @@
-"""Sojourns cut into segments, on which all is smooth and each landing stays in one cell."""
+"""Sojourns cut into segments, on which the integrands are smooth and land in one cell."""
 
 from __future__ import annotations
 
@@ -15,16 +15,16 @@ from smp.engine.kernel.mesh import gauss
 from smp.rounding import MARGIN, NOISE, SAME_INSTANT
 from smp.statespace.space import Formula
 
-_STEEP = 5.0  # the hazard that one early segment may hold
-_LATE = 40.0  # a hazard so far, past which segments are not split for steepness
+_STEEP = 5.0  # the cumulative hazard that one early segment may hold
+_LATE = 40.0  # a cumulative hazard beyond which steep segments are not split
 
 
 class QuadratureRule(NamedTuple):
     """How finely sojourns are integrated."""
 
     instants: int  # in each segment
-    least_mass: float  # to which a singular density is graded
-    depth: float  # the hazard so far at which a sojourn is given up
+    least_mass: float  # the probability down to which a singular density is resolved
+    depth: float  # the cumulative hazard at which a sojourn is truncated
     ratio: float  # of the ends of a segment
 
 
@@ -38,73 +38,70 @@ class Segments(NamedTuple):
     def where(self, chosen: Mask) -> Segments:
         return Segments(self.row[chosen], self.low[chosen], self.high[chosen])
 
-    def at(self, shares: Floats) -> Floats:
-        return np.asarray(self.low[:, None] + (self.high - self.low)[:, None] * shares)
+    def at(self, positions: Floats) -> Floats:
+        return np.asarray(self.low[:, None] + (self.high - self.low)[:, None] * positions)
 
-    def cut(self, counts: Indices, share: Callable[[Indices, Indices], Floats]) -> Segments:
-        """With so many cuts in each; `share` places the nth cut of a segment."""
-        own, number = copies(counts + 1)
-        low, inner = self.low[own], np.flatnonzero(number)
-        low[inner] += (self.high - self.low)[own[inner]] * share(own[inner], number[inner] - 1)
-        high = np.where(number == counts[own], self.high[own], np.roll(low, -1))
-        return Segments(self.row[own], low, high).where(high > low)
+    def cut(self, counts: Indices, position: Callable[[Indices, Indices], Floats]) -> Segments:
+        """Make `counts` cuts in each segment; `position` gives a segment's nth, on [0, 1]."""
+        segment, number = copies(counts + 1)
+        low, inner = self.low[segment], np.flatnonzero(number)
+        cut = segment[inner]
+        low[inner] += (self.high - self.low)[cut] * position(cut, number[inner] - 1)
+        high = np.where(number == counts[segment], self.high[segment], np.roll(low, -1))
+        return Segments(self.row[segment], low, high).where(high > low)
 
     def hazards(self, runner: RunningClock) -> Floats:
         """A clock's cumulative hazard (segment, end). Each end but a row's last begins the next."""
         last = np.flatnonzero(np.diff(self.row, append=-1))
         rows, times = np.append(self.row, self.row[last]), np.append(self.low, self.high[last])
         values = runner.hazard(rows, times[:, None])[:, 0]
-        found = np.column_stack([values[: len(self.row)], np.roll(values[: len(self.row)], -1)])
-        found[last, 1] = values[len(self.row) :]
-        return found
+        ends = np.column_stack([values[: len(self.row)], np.roll(values[: len(self.row)], -1)])
+        ends[last, 1] = values[len(self.row) :]
+        return ends
 
     def before(self, values: Floats) -> Floats:
         """For each, the sum of the values of the earlier segments of its row."""
-        place = np.arange(len(values)) - np.searchsorted(self.row, self.row)
-        table = np.zeros((self.row.max(initial=0) + 1, place.max(initial=0) + 2))
-        table[self.row, place + 1] = values
-        return np.asarray(np.cumsum(table, axis=1)[self.row, place])
+        column = np.arange(len(values)) - np.searchsorted(self.row, self.row)
+        table = np.zeros((self.row.max(initial=0) + 1, column.max(initial=0) + 2))
+        table[self.row, column + 1] = values
+        return np.asarray(np.cumsum(table, axis=1)[self.row, column])
 
 
 def segments_of(
-    sojourn: Sojourn, grid: Grid, rule: QuadratureRule, to_go: Floats | None, slabs: Floats | None
+    sojourn: Sojourn, grid: Grid, rule: QuadratureRule, remaining: Floats | None
 ) -> Segments:
-    """If there is a time `to_go`, sojourns end with it, and are cut at the edges of the `slabs`."""
+    """If there is a horizon `remaining`, sojourns end there, and are cut at each time step."""
     cuts = sojourn.first_cuts(rule.least_mass, rule.ratio)
     stop = np.full((sojourn.count, 1), cuts[0, -1])
-    if to_go is not None and slabs is not None:
-        stop = np.minimum(stop, to_go[:, None])
-        near = slabs[slabs >= to_go.min() - sojourn.longest]
-        cuts = np.hstack([cuts, to_go[:, None] - near])
+    if remaining is not None:
+        stop = np.minimum(stop, remaining[:, None])
+        near = grid.edges[grid.edges >= remaining.min() - sojourn.longest]
+        cuts = np.hstack([cuts, remaining[:, None] - near])
     cuts = np.sort(cuts.clip(0, stop), axis=1)
-    row, place = np.nonzero(np.diff(cuts, axis=1) > SAME_INSTANT * cuts[:, 1:])
-    segments = Segments(row, cuts[row, place], cuts[row, place + 1])
+    row, column = np.nonzero(np.diff(cuts, axis=1) > SAME_INSTANT * cuts[:, 1:])
+    segments = Segments(row, cuts[row, column], cuts[row, column + 1])
     for _ in range(30):
         segments, steep = _steep(sojourn, segments, rule.depth)
         if not steep.any():
             break
-        segments = segments.cut(steep, lambda own, n, k=steep: 2.0 ** (n - k[own]))  # type: ignore[misc]
-    targets = {
-        pair
-        for way in sojourn.route.mode.exits
-        if way.atom is None
-        for pair in zip(way.sources, way.axes)
-    }
+        segments = segments.cut(steep, lambda segment, n, k=steep: 2.0 ** (n - k[segment]))  # type: ignore[misc]
+    exits = (exit_ for exit_ in sojourn.ctmc.mode.exits if exit_.atom is None)
+    targets = {pair for exit_ in exits for pair in zip(exit_.sources, exit_.axes)}
     for source, key in sorted(targets, key=repr):
         segments = _crossing(sojourn, segments, source, grid.axes[key].edges)
     return segments
 
 
 def _steep(sojourn: Sojourn, segments: Segments, depth: float) -> tuple[Segments, Indices]:
-    """The segments that sojourns reach, and how often to halve each to tame its hazard."""
-    so_far, rise = sojourn.route.slowest * segments.low, np.zeros(len(segments.low))
+    """The segments before truncation, and how many cuts each needs for its rise in hazard."""
+    so_far, rise = sojourn.ctmc.slowest * segments.low, np.zeros(len(segments.low))
     for runner in sojourn.runners:
         hazards = segments.hazards(runner)
         so_far = so_far + hazards[:, 0]
         if not runner.distributions.has_atoms and runner.distributions.outline().offsets.size:
             with np.errstate(invalid="ignore"):
                 rise += np.nan_to_num(hazards[:, 1] - hazards[:, 0], posinf=0)
-    if sojourn.route.varying:
+    if sojourn.ctmc.varying:
         rule = gauss(4)
         more = sojourn.varying_rate(segments.row, segments.at(rule.nodes)) @ rule.weights
         more = np.minimum(more * (segments.high - segments.low), 1 / NOISE)
@@ -117,15 +114,15 @@ def _steep(sojourn: Sojourn, segments: Segments, depth: float) -> tuple[Segments
 def _crossing(
     sojourn: Sojourn, segments: Segments, source: ClockVariable | Formula, edges: Floats
 ) -> Segments:
-    """Cut where a landing passes an edge; exactly, if it is linear within each segment."""
+    """Cut where the landing point crosses an edge, which is exact if it moves linearly."""
     inner = np.nan_to_num(sojourn.value(source, segments.row, segments.at(np.array([0.25, 0.75]))))
     rise = 2 * (inner[:, 1] - inner[:, 0])
     begin, margin = inner[:, 0] - rise / 4, MARGIN * np.abs(rise)
     first = np.searchsorted(edges, np.minimum(begin, begin + rise) + margin, "right")
     counts = np.maximum(np.searchsorted(edges, np.maximum(begin, begin + rise) - margin) - first, 0)
 
-    def share(own: Indices, number: Indices) -> Floats:
-        edge = first[own] + np.where(rise[own] > 0, number, counts[own] - 1 - number)
-        return np.asarray((edges[edge] - begin[own]) / rise[own])
+    def position(segment: Indices, number: Indices) -> Floats:
+        edge = first[segment] + np.where(rise[segment] > 0, number, counts[segment] - 1 - number)
+        return np.asarray((edges[edge] - begin[segment]) / rise[segment])
 
-    return segments.cut(counts, share) if counts.any() else segments
+    return segments.cut(counts, position) if counts.any() else segments

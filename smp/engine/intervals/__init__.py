@@ -1,1 +1,5 @@
-"""Step 5: stays that begin in mid-period: interval reliability, and up and down periods."""
+"""Step 5: interval reliability, and the distributions of up and down periods.
+
+Both need the probability of a *stay*: that the process remains in a set of states for a given
+length of time. A stay may begin between two regenerations.
+"""

@@ -1,4 +1,4 @@
-"""The chance of a stay, integrated over the ages of a period at which the stay may begin."""
+"""The probability of a stay, integrated over the ages of a period at which it may begin."""
 
 from __future__ import annotations
 
@@ -11,157 +11,133 @@ from smp.arrays import Floats, Indices, Mask
 from smp.engine.intervals.residual import NEGLIGIBLE, SMALL_SHARE, TOLERANCE, ResidualSurvival
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import Mesh
-from smp.engine.kernel.quadrature import FLOOR, Period
+from smp.engine.kernel.quadrature import FLOOR, Period, take_rows
 from smp.engine.kernel.trace import Aged, Extra, Trace
 from smp.engine.regeneration.subordinated import subchain_of
 from smp.rounding import SHORTEST
 from smp.statespace.graph import Chain
 
-# Values and errors (2, batch, panel, instant) of stays that begin at each instant of a trace.
+# Gives the values and errors (2, batch, panel, instant) of stays that begin at each instant.
 Beginning = Callable[[Period, Trace, Floats], Floats]
-_UNREACHED = 1e-18  # a probability below which no interval is begun
+_UNREACHED = 1e-18  # states less probable than this are skipped
 _ROUGHLY = 1e-4  # relative, for integrals that only set a scale
 
 
-def _significant(shares: Floats, mesh: Mesh) -> Mask:
-    mass = shares * mesh.masses
-    return np.asarray(
-        (mass > NEGLIGIBLE * mass.sum(axis=(1, 2), keepdims=True)) & (shares > SHORTEST)
-    )
+def _significant(density: Floats, mesh: Mesh) -> Mask:
+    """The instants at which a density contributes more than rounding to its integral."""
+    mass = density * mesh.masses
+    least = NEGLIGIBLE * mass.sum(axis=(1, 2), keepdims=True)
+    return np.asarray((mass > least) & (density > SHORTEST))
 
 
 class StayIntegrals:
-    """Integrates the chance of a stay over the ages at which it may begin."""
+    """Integrates the probability of a stay over the ages at which it may begin."""
 
     def __init__(self, chain: Chain, residual: ResidualSurvival) -> None:
         self.chain, self.residual = chain, residual
         self.graph, self.structure = residual.graph, residual.structure
 
     def _from(
-        self,
-        period: Period,
-        trace: Trace,
-        lengths: Floats,
-        states: Indices,
-        shares: Floats,
-        used: Mask,
-        fired: list[int],
+        self, period: Period, states: Indices, aged: Aged, used: Mask, lengths: Floats
     ) -> Floats:
-        """Stays from `shares` (state, batch, panel, instant) of `states`, where `used`."""
-        found, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
+        """Stays from `states` at the `used` instants; `aged` is (state, batch, panel, instant)."""
+        result, members = np.zeros((2, *used.shape)), np.nonzero(used)[0]
         if len(members):
-            distributions = {
-                clock: distribution.take(members)
-                for clock, distribution in self.residual.given(period.distributions).items()
-            }
-            aged = Aged(trace.mesh.instants[used], shares[:, used].T, fired)
-            found[:, used] = self.residual.from_age(states, distributions, aged, lengths[members])
-        return found
+            distributions = take_rows(self.residual.given(period.distributions), members)
+            aged = Aged(aged.age[used], aged.initial[:, used].T, aged.fired)
+            result[:, used] = self.residual.from_age(states, distributions, aged, lengths[members])
+        return result
 
     def while_in(
         self, period: Period, trace: Trace, lengths: Floats, row: int = 0, everywhere: bool = False
     ) -> Floats:
-        """A stay that begins at an instant at which the period is in the set."""
+        """Stays that begin at any instant at which the process is in the set."""
         rows, activities = trace.subchain.entries[:2]
         alive = np.append(self.residual.alive, np.zeros(self.structure.activities, bool))
         entries = np.flatnonzero(alive[activities] & (rows == row))
         entries = entries[np.argsort(activities[entries])]
-        shares = np.maximum(trace.flows(entries), 0)
-        used = (
-            shares.sum(axis=0) > _UNREACHED
-            if everywhere
-            else _significant(shares.sum(axis=0), trace.mesh)
-        )
-        return self._from(
-            period, trace, lengths, activities[entries], shares, used, trace.subchain.clocks
-        )
+        aged = Aged(trace.mesh.instants, np.maximum(trace.flows(entries), 0), trace.subchain.clocks)
+        total = aged.initial.sum(axis=0)
+        used = total > _UNREACHED if everywhere else _significant(total, trace.mesh)
+        return self._from(period, activities[entries], aged, used, lengths)
 
     def on_entry(self, period: Period, trace: Trace, lengths: Floats) -> Floats:
-        """A stay that begins with an entry to the set in mid-period."""
+        """Stays that begin with an entry to the set between two regenerations."""
         graph, subchain, mesh = self.graph, trace.subchain, trace.mesh
-        found = np.zeros((2, *mesh.instants.shape))
+        result = np.zeros((2, *mesh.instants.shape))
         entering = graph.crossing(~self.residual.alive)
-        for transition in np.intersect1d(
-            entering[~self.structure.renews[entering]], subchain.transitions
-        ).tolist():
-            flow = (
-                np.maximum(trace.flows(subchain.driving(transition)), 0)
-                * self.chain.weight[transition]
-            )
+        entering = np.intersect1d(entering[~self.structure.renews[entering]], subchain.transitions)
+        for transition in entering.tolist():
+            flow = np.maximum(trace.flows(subchain.driving(transition)), 0)
+            flow *= self.chain.weight[transition]
             used, target = _significant(flow[0], mesh), graph.target[transition : transition + 1]
             if self.structure.starts_dependent[transition]:
                 if used.any():
                     to_go = lengths[np.nonzero(used)[0]]
-                    found[:, used] += flow[0, used] * self.residual.after_firing(
-                        int(target[0]), mesh.instants[used], to_go
-                    )
+                    after = self.residual.after_firing(int(target[0]), mesh.instants[used], to_go)
+                    result[:, used] += flow[0, used] * after
                 continue
-            # At an atom, the clocks of lower priority have yet to have their turn.
+            # At an atom, the clocks of lower priority may still fire at the same instant.
             at_atom = np.arange(used.shape[-1]) == used.shape[-1] - 1
             earlier = subchain.clocks[: subchain.rank.get(int(graph.clock[transition]), -1) + 1]
             for instants, fired in ((~at_atom, subchain.clocks), (at_atom, earlier)):
-                found += self._from(period, trace, lengths, target, flow, used & instants, fired)
-        return found
+                aged = Aged(mesh.instants, flow, fired)
+                result += self._from(period, target, aged, used & instants, lengths)
+        return result
 
     def breaks(self, period: Period, lengths: Floats) -> list[Floats]:
-        """The ages from which a stay ends, or meets a corner, just as a clock reaches a break."""
+        """The starting ages at which the probability of a stay is not smooth."""
         reach = float(period.mesh().anchor.max() + lengths.max())
         spans = lengths[:, None] - self.residual.corners[:20]
-        found = [
-            distribution.breaks(reach)[:, :, None] - spans[:, None]
-            for distribution in period.distributions.values()
-        ]
-        return [part.reshape(len(lengths), -1) for part in found]
+        breaks = (d.breaks(reach)[:, :, None] for d in period.distributions.values())
+        return [(ages - spans[:, None]).reshape(len(lengths), -1) for ages in breaks]
 
     def over_period(self, period: Period, lengths: Floats, beginning: Beginning) -> Floats:
-        """Values and errors (2, batch) over a batch of periods of one row, to their very end."""
+        """The values and errors (2, batch) over whole periods, their dependent parts included."""
         subchain = period.subchain
 
         def integrand(trace: Trace) -> Extra:
-            found, mesh = beginning(period, trace, lengths), trace.mesh
+            result, mesh = beginning(period, trace, lengths), trace.mesh
             for transition in subchain.dependent_transitions.tolist():
                 flow = trace.flows(subchain.driving(transition))[0] * self.chain.weight[transition]
                 used = _significant(flow, mesh)
                 members, ages = np.nonzero(used)[0], mesh.instants[used]
-                dependent = subchain_of(
-                    self.structure, self.graph.target[transition : transition + 1], None, joint=True
-                )
+                target = self.graph.target[transition : transition + 1]
+                dependent = subchain_of(self.structure, target, None, joint=True)
                 after = np.zeros((2, len(ages)))
                 for first in range(0, len(ages), PERIODS_AT_ONCE):
                     part = slice(first, first + PERIODS_AT_ONCE)
                     discount = None if period.discount is None else period.discount[members[part]]
                     rest = period_of(self.chain, dependent, ages[part], discount=discount)
                     after[:, part] = self.over_period(rest, lengths[members[part]], beginning)
-                found[:, used] += flow[used] * after
-            return Extra(found[:1], (found[1] * mesh.masses).sum(axis=(1, 2)))
+                result[:, used] += flow[used] * after
+            return Extra(result[:1], (result[1] * mesh.masses).sum(axis=(1, 2)))
 
-        # The entries need be right only as shares of the whole, and so need a small answer.
+        # Each kernel entry needs to be accurate only relative to the sum of all of them.
         sizes = period.integrate(_ROUGHLY).totals.max(axis=1)
         is_time = subchain.entries[1] < self.graph.size
         sizes[np.isinf(sizes)] = 0
         time, firings = sizes[is_time].sum() + FLOOR, sizes[~is_time].sum() + FLOOR
         floor = SMALL_SHARE * np.append(np.where(is_time, time, firings), min(time, 1.0))
-        trace = period.integrate(
-            TOLERANCE, integrand, self.breaks(period, lengths), floor, costly=True
-        )
+        breaks = self.breaks(period, lengths)
+        trace = period.integrate(TOLERANCE, integrand, breaks, floor, costly=True)
         return np.array([trace.totals[-1], trace.errors[-1]])
 
     def over_periods(
-        self, pace: Floats, lengths: Floats, beginning: Beginning, discount: float | None = None
+        self, rates: Floats, lengths: Floats, beginning: Beginning, discount: float | None = None
     ) -> Floats:
-        """As `over_period`, over the periods with clocks that begin at these rates."""
-        starts, found = self.structure.starts, np.zeros((2, len(lengths)))
-        timed = (self.graph.levels[0][starts] > 0) & (pace > 0)
+        """As `over_period`, summed over periods with clocks, which begin at these rates."""
+        starts, result = self.structure.starts, np.zeros((2, len(lengths)))
+        timed = (self.graph.levels[0][starts] > 0) & (rates > 0)
         if not timed.any():
-            return found
+            return result
         subchain = subchain_of(self.structure, starts[timed], None, joint=True)
         step = 1 if len(subchain.dependent_transitions) else 20
         for first in range(0, len(lengths), step):
             some = lengths[first : first + step]
-            aged = Aged(0 * some, np.tile(pace[timed], (len(some), 1)), ())
-            rates = None if discount is None else np.full(len(some), discount)
-            found[:, first : first + step] = self.over_period(
-                period_of(self.chain, subchain, some, aged=aged, discount=rates), some, beginning
-            )
+            aged = Aged(0 * some, np.tile(rates[timed], (len(some), 1)), ())
+            discounts = None if discount is None else np.full(len(some), discount)
+            period = period_of(self.chain, subchain, some, aged=aged, discount=discounts)
+            result[:, first : first + step] = self.over_period(period, some, beginning)
             progress.advance("Integrating over ages", first + len(some), len(lengths))
-        return found
+        return result

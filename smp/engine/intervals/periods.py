@@ -1,6 +1,6 @@
-"""The long-run distributions of up and down periods.
+"""The steady-state distributions of up and down periods.
 
-Each way into the set is weighted by its long-run frequency, so departures must go on for ever.
+Each entry to the set is weighted by its steady-state frequency, so entries must recur for ever.
 """
 
 from __future__ import annotations
@@ -18,18 +18,16 @@ from smp.statespace.measures import Estimate
 def period_survival(
     chain: Chain, run: SteadyStateSolution, inside: Mask, lengths: Floats
 ) -> Estimate:
-    """In the long run, the share of stays in a set that outlast each length."""
+    """The survival function of the length of a stay in a set of states, in the steady state."""
     graph, structure = chain.graph, run.structure
     entering = graph.crossing(~inside)
     flows = run.activity[0, structure.driver[entering]] * chain.weight[entering]
     if not flows.sum():
         return Estimate(*np.full((2, len(lengths)), np.nan))
     stays = StayIntegrals(chain, ResidualSurvival(chain, inside, float(lengths.max())))
-    shares = (
-        sums_by(graph.target[entering], flows * structure.renews[entering], graph.size)
-        / flows.sum()
-    )
-    found = np.array(stays.residual.from_regenerations(shares[None], lengths))[..., 0]
+    renewing = sums_by(graph.target[entering], flows * structure.renews[entering], graph.size)
+    initial = renewing[None] / flows.sum()
+    result = np.array(stays.residual.from_regenerations(initial, lengths))[..., 0]
     if not structure.renews[entering].all():
-        found += stays.over_periods(run.pace[0] / flows.sum(), lengths, stays.on_entry)
-    return Estimate(found[0].clip(0, 1), found[1] + 2 * run.error[0] * found[0])
+        result += stays.over_periods(run.renewal_rates[0] / flows.sum(), lengths, stays.on_entry)
+    return Estimate(result[0].clip(0, 1), result[1] + 2 * run.error[0] * result[0])

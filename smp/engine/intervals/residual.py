@@ -1,7 +1,7 @@
-"""The chance of staying within a set of states for a while, from any point of a period.
+"""The probability of staying in a set of states for some time, from any age of a period.
 
-The rest of the present period is integrated from the clocks' age, and what follows its end is read
-from a table of the stopped process.
+The rest of the present period is integrated from the clocks' age. What follows the next
+regeneration is interpolated in a table of the survival function from each regeneration state.
 """
 
 from __future__ import annotations
@@ -30,10 +30,10 @@ from smp.statespace.graph import Chain
 
 _AT_ONCE = 1500
 TOLERANCE = 1e-9
-# A point that holds less than this share of an integral is passed over.
+# A point that holds less than this fraction of an integral is skipped.
 NEGLIGIBLE = 1e-15
-_FROM_REGENERATION = 1e-8  # relative, for a stay that is not integrated further
-SMALL_SHARE = 1e-3  # an entry below this share of the whole need be right only beside that share
+_AT_RENEWAL = 1e-8  # relative, for a stay that is not integrated further
+SMALL_SHARE = 1e-3  # smaller fractions of a total need only an absolute accuracy
 
 
 def suspended(chain: Chain, names: Collection[str]) -> Chain:
@@ -42,42 +42,34 @@ def suspended(chain: Chain, names: Collection[str]) -> Chain:
         return chain
     graph = chain.graph
     events = np.array([event.clock in names for event in events_of(graph.space.model)[1]] + [False])
-    distributions = [
-        Never() if not t.private and t.name in names else distribution
-        for t, distribution in zip(graph.space.timers, chain.distributions)
-    ]
-    return replace(
-        chain,
-        distributions=distributions,
-        weight=np.where(events[graph.event] & (graph.clock < 0), 0.0, chain.weight),
-    )
+    pairs = zip(graph.space.timers, chain.distributions)
+    distributions = [Never() if not t.private and t.name in names else d for t, d in pairs]
+    weight = np.where(events[graph.event] & (graph.clock < 0), 0.0, chain.weight)
+    return replace(chain, distributions=distributions, weight=weight)
 
 
 class ResidualSurvival:
-    """Chances of a stay within `alive` throughout closed intervals of up to `longest`."""
+    """The probability of staying in `alive` throughout a closed interval of up to `longest`."""
 
     def __init__(self, chain: Chain, alive: Mask, longest: float) -> None:
         self.chain, self.alive, self.longest = chain, alive, longest
         self.graph, self.structure = chain.graph, structure_of(chain.graph)
         self.starts = self.structure.starts[alive[self.structure.starts]]
 
-    def from_regenerations(self, shares: Floats, lengths: Floats) -> tuple[Floats, Floats]:
-        """Values and errors (length, case) from new entries with these shares (case, state)."""
-        found = Survival(self.chain, self.alive, shares, lengths.max()).at(
-            lengths, _FROM_REGENERATION
-        )
-        return found.stayed, found.error + ROUNDING * found.stayed
+    def from_regenerations(self, initial: Floats, lengths: Floats) -> tuple[Floats, Floats]:
+        """The values and errors (length, case) from regenerations distributed as (case, state)."""
+        result = Survival(self.chain, self.alive, initial, lengths.max()).at(lengths, _AT_RENEWAL)
+        return result.stayed, result.error + ROUNDING * result.stayed
 
     def from_each_state(self) -> tuple[Floats, float]:
-        """A Markov chain's chance of a stay for `longest` from each state, and its error."""
+        """For a CTMC, the probability of a stay of `longest` from each state, and its error."""
         graph, rates, length = self.graph, self.chain.weight, np.array([self.longest])
         if graph.size <= 60:
             values, errors = self.from_regenerations(np.eye(graph.size), length)
             return values[0], float(errors.max())
         inside = self.alive[graph.source] & self.alive[graph.target]
-        moves = sparse_matrix(
-            rates[inside], graph.source[inside], graph.target[inside], (graph.size,) * 2
-        )
+        ends = graph.source[inside], graph.target[inside]
+        moves = sparse_matrix(rates[inside], *ends, (graph.size,) * 2)
         outflow = sums_by(graph.source, rates, graph.size) * self.alive
         states = np.arange(graph.size)
         identity = sparse_matrix(np.ones(graph.size), states, states, moves.shape)
@@ -87,140 +79,106 @@ class ResidualSurvival:
     @cached_property
     def _restarts(self) -> Indices:
         """The transitions on which a new period can begin within the set."""
-        graph, idle = (
-            self.graph,
-            [isinstance(distribution, Never) for distribution in self.chain.distributions],
-        )
-        open_transitions = (self.chain.weight > 0) & ~np.array([*idle, False])[graph.clock]
-        return np.flatnonzero(
-            self.structure.renews
-            & self.alive[graph.source]
-            & self.alive[graph.target]
-            & open_transitions
-        )
+        graph, alive = self.graph, self.alive
+        never = np.array([*(isinstance(d, Never) for d in self.chain.distributions), False])
+        can_fire = (self.chain.weight > 0) & ~never[graph.clock]
+        inside = alive[graph.source] & alive[graph.target]
+        return np.flatnonzero(self.structure.renews & inside & can_fire)
 
     @cached_property
     def table(self) -> tuple[Piecewise, Floats, float]:
-        """The chance from each start as a function of the length; its corners; its error."""
-        shares = np.eye(self.graph.size)[self.starts]
+        """The survival function from each regeneration state, its breaks, and its error."""
+        initial = np.eye(self.graph.size)[self.starts]
         top = self.longest * (1 + MARGIN) or SHORTEST
-        survival = Survival(self.chain, self.alive, shares, top)
+        survival = Survival(self.chain, self.alive, initial, top)
         corners = sums_of(survival.solution.breaks, top)
 
         def function(lengths: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
-            found = survival.at(lengths, np.maximum(tolerances, TOLERANCE))
-            return found.stayed, found.error.max(axis=1) + ROUNDING
+            result = survival.at(lengths, np.maximum(tolerances, TOLERANCE))
+            return result.stayed, result.error.max(axis=1) + ROUNDING
 
         def weight(mesh: Mesh) -> Floats:
             return np.concatenate([mesh.masses[..., :-1] / top, 0 * mesh.masses[..., -1:]], axis=-1)
 
-        mesh = first_mesh(
-            [], [corners[None]], (np.zeros(1), np.array([top])), np.array([top]), np.array([top])
-        )
+        end = np.array([top])
+        mesh = first_mesh([], [corners[None]], (np.zeros(1), end), end, end)
         mesh, values, errors = tabulate(function, mesh, TOLERANCE, weight)
         values[:, -1] = 0
-        piecewise = Piecewise.on(mesh, values[None])
         # The closing panel has no width; the one before it reaches just past the longest length.
-        return piecewise, corners, 3 * float(errors.sum())
+        return Piecewise.on(mesh, values[None]), corners, 3 * float(errors.sum())
 
     @cached_property
     def corners(self) -> Floats:
-        """The lengths left to go at which the chance of a stay is not smooth, 0 included."""
+        """The remaining lengths at which the probability of a stay is not smooth, 0 included."""
         return np.append(0.0, self.table[1]) if len(self._restarts) else np.zeros(1)
 
     @cached_property
     def _cuts(self) -> Floats:
-        """The table's own panels, which are already graded towards its singular points."""
+        """The edges of the table's panels, which are already graded towards its singular points."""
         return self.table[0].anchor + self.table[0].low if len(self._restarts) else np.zeros(1)
 
     def given(self, distributions: Mapping[int, Distribution]) -> dict[int, Distribution]:
-        """Distributions of a period under way, with the suspended ones silenced."""
-        return {
-            c: own if isinstance(own := self.chain.distributions[c], Never) else distribution
-            for c, distribution in distributions.items()
-        }
+        """The distributions of a period in progress, with those of suspended clocks replaced."""
+        never = {c: d for c, d in enumerate(self.chain.distributions) if isinstance(d, Never)}
+        return {clock: never.get(clock, d) for clock, d in distributions.items()}
 
     def after_firing(self, start: int, lengths: Floats, to_go: Floats) -> Floats:
-        """Values and errors from the start of a dependent part, given the length that it reads."""
+        """The values and errors from the start of a dependent part, given the length it reads."""
         subchain = subchain_of(self.structure, np.array([start]), self.alive, joint=True)
-        distributions = {
-            clock: self.chain.distribution_given(clock, lengths) for clock in subchain.clocks
-        }
-        return self.from_age(
-            subchain.starts, distributions, Aged(0 * lengths, np.ones((len(lengths), 1)), ()), to_go
-        )
+        distributions = {c: self.chain.distribution_given(c, lengths) for c in subchain.clocks}
+        aged = Aged(0 * lengths, np.ones((len(lengths), 1)), ())
+        return self.from_age(subchain.starts, distributions, aged, to_go)
 
     def from_age(
         self, states: Indices, distributions: Mapping[int, Distribution], aged: Aged, to_go: Floats
     ) -> Floats:
-        """Values and errors (2, member) from probabilities of `states` at given ages."""
+        """The values and errors (2, member) for lengths `to_go`, from `states` at some ages."""
         subchain = subchain_of(self.structure, states, self.alive, joint=True)
-        found = np.zeros((2, len(to_go)))
-        scale = aged.shares.sum(axis=1)
+        result = np.zeros((2, len(to_go)))
+        scale = aged.initial.sum(axis=1)
         for first in range(0, len(to_go), _AT_ONCE):
             rows = np.arange(first, min(first + _AT_ONCE, len(to_go)))
-            begin = Aged(aged.age[rows], aged.shares[rows] / scale[rows, None], aged.fired)
+            begin = Aged(aged.age[rows], aged.initial[rows] / scale[rows, None], aged.fired)
             weight = np.broadcast_to(self.chain.weight, (len(rows), len(self.chain.weight)))
-            own = {clock: distributions[clock].take(rows) for clock in subchain.clocks}
-            found[:, rows] = self._integrated(
-                Period(subchain, own, weight, begin.age + to_go[rows], begin)
-            )
-        return np.asarray(found * scale)
+            running = {clock: distributions[clock].take(rows) for clock in subchain.clocks}
+            period = Period(subchain, running, weight, begin.age + to_go[rows], begin)
+            result[:, rows] = self._integrated(period)
+        return np.asarray(result * scale)
 
     def _integrated(self, period: Period) -> Floats:
         subchain, horizon = period.subchain, period.horizon
         assert horizon is not None
-        onward = np.concatenate(
-            [np.intersect1d(self._restarts, subchain.transitions), subchain.dependent_transitions]
-        )
+        restarts = np.intersect1d(self._restarts, subchain.transitions)
+        onward = np.concatenate([restarts, subchain.dependent_transitions])
+        targets, dependent = self.graph.target[onward], self.structure.starts_dependent[onward]
 
         def going_on(trace: Trace) -> Extra:
-            ages = trace.mesh.instants
+            ages, weight = trace.mesh.instants, self.chain.weight
             to_go, both = np.maximum(horizon[:, None, None] - ages, 0), np.zeros((2, *ages.shape))
-            for target, is_dependent in {
-                (int(self.graph.target[a]), bool(self.structure.starts_dependent[a]))
-                for a in onward
-            }:
-                transitions = onward[
-                    (self.graph.target[onward] == target)
-                    & (self.structure.starts_dependent[onward] == is_dependent)
-                ]
+            for target, is_dependent in set(zip(targets.tolist(), dependent.tolist())):
                 flow: Numbers = sum(
-                    trace.flows(subchain.driving(a)).sum(axis=0) * self.chain.weight[a]
-                    for a in transitions
+                    trace.flows(subchain.driving(transition)).sum(axis=0) * weight[transition]
+                    for transition in onward[(targets == target) & (dependent == is_dependent)]
                 )
                 used = flow * trace.mesh.masses > NEGLIGIBLE
                 if is_dependent and used.any():
                     both[:, used] += flow[used] * self.after_firing(target, ages[used], to_go[used])
                 elif used.any():
-                    piecewise, _, error = self.table
-                    column = np.searchsorted(self.starts, [target])
-                    both[0, used] += (
-                        flow[used]
-                        * piecewise.channels(column).at(to_go[used], to_go[used] + ages[used])[0][
-                            :, 0
-                        ]
-                    )
+                    table, _, error = self.table
+                    column = table.channels(np.searchsorted(self.starts, [target]))
+                    survival = column.at(to_go[used], to_go[used] + ages[used])[0][:, 0]
+                    both[0, used] += flow[used] * survival
                     both[1, used] += flow[used] * error
             return Extra(both[:1], (both[1] * trace.mesh.masses).sum(axis=(1, 2)))
 
         count, floor = subchain.entry_count, SMALL_SHARE * min(1.0, self.longest or 1.0)
-        trace = period.integrate(
-            TOLERANCE / 4,
-            going_on if len(onward) else None,
-            [horizon[:, None] - self._cuts] if len(onward) else [],
-            floor,
-            costly=bool(len(subchain.dependent_transitions)),
-        )
+        extra, breaks = (going_on, [horizon[:, None] - self._cuts]) if len(onward) else (None, [])
+        costly = bool(len(subchain.dependent_transitions))
+        trace = period.integrate(TOLERANCE / 4, extra, breaks, floor, costly=costly)
         residual = trace.at_horizon()[subchain.entries[1] < self.graph.size].sum(axis=0)
         relative = (trace.errors[:count] / (trace.totals[:count] + floor)).max(axis=0)
         # At a very great age the interval itself is lost to rounding.
-        rounding = np.minimum(
-            1, SAME_INSTANT * horizon * self.chain.weight[self.graph.clock < 0].max(initial=0)
-        )
-        return np.array(
-            [
-                residual + trace.totals[count:].sum(axis=0),
-                relative + rounding + trace.errors[count:].sum(axis=0),
-            ]
-        )
+        fastest = self.chain.weight[self.graph.clock < 0].max(initial=0)
+        rounding = np.minimum(1, SAME_INSTANT * horizon * fastest)
+        error = relative + rounding + trace.errors[count:].sum(axis=0)
+        return np.array([residual + trace.totals[count:].sum(axis=0), error])

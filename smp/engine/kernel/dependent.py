@@ -1,10 +1,11 @@
-"""Kernel entries where a clock depends on `last`, by conditioning on the length that it reads.
+"""Kernel entries where a clock reads `last(...)`, by conditioning on the length that it reads.
 
-It assumes that the dependent clock starts as the other fires, with no clock carried over.
+The dependent clock must start when the other clock fires, and no clock may keep its age then.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,11 @@ from smp.engine.regeneration.subordinated import SubordinatedChain, subchain_of
 from smp.statespace.graph import Chain
 
 PERIODS_AT_ONCE = 600  # periods integrated in one batch
-_NEVER_FIRES = 1e-70  # the share of firings at an age, below which nothing is integrated after them
+_NEVER_FIRES = 1e-70  # the fraction of the firings below which an age is skipped
 
 
 class KernelEntries(NamedTuple):
-    """Entries of a kernel."""
+    """Entries of a kernel in coordinate form, with their errors."""
 
     rows: Indices
     activities: Indices
@@ -43,22 +44,25 @@ def period_of(
     return Period(subchain, distributions, weight, horizon, aged, discount)
 
 
+@dataclass
 class PeriodIntegrator:
-    """The totals of a batch of periods; `members` says which chain each belongs to.
+    """Integrates a batch of periods, dependent parts included. `members` gives each one's chain.
 
-    If `by_age`, the entries are followed by the same ones weighted by age.
+    If `by_age`, the entries are followed by the same entries weighted by age.
     """
 
-    def __init__(
-        self, batch: Batch, period: Period, members: Indices, tolerance: float, by_age: bool
-    ) -> None:
-        self.batch, self.period, self.members = batch, period, members
-        self.tolerance, self.by_age = tolerance, by_age
+    batch: Batch
+    period: Period
+    members: Indices
+    tolerance: float
+    by_age: bool
+
+    def __post_init__(self) -> None:
         self.known: dict[tuple[int, int], DependentPart] = {}
         self.labels: list[tuple[Indices, Indices]] = []
         self.endless = np.zeros(0, bool)
 
-    def part(self) -> KernelEntries:
+    def entries(self) -> KernelEntries:
         subchain = self.period.subchain
         rows, activities = subchain.entries[:2]
         if not len(subchain.dependent_transitions) and not self.by_age:
@@ -67,10 +71,9 @@ class PeriodIntegrator:
         trace.totals[len(rows) :][self.endless] = np.inf
         for more in self.labels:
             rows, activities = np.append(rows, more[0]), np.append(activities, more[1])
-        copies = 1 + self.by_age
-        return KernelEntries(
-            np.tile(rows, copies), np.tile(activities, copies), trace.totals, trace.errors
-        )
+        if self.by_age:
+            rows, activities = np.tile(rows, 2), np.tile(activities, 2)
+        return KernelEntries(rows, activities, trace.totals, trace.errors)
 
     def _extra(self, trace: Trace) -> Extra:
         subchain, ages = trace.subchain, trace.mesh.instants
@@ -90,10 +93,10 @@ class PeriodIntegrator:
             with np.errstate(invalid="ignore"):
                 both = np.where(flow[:, None] > 0, flow[:, None] * after[:, None], 0)
             plain.append(both[:, :, :count].reshape(2, -1, *ages.shape))
-            weighted += [both[:, :, count:].reshape(2, -1, *ages.shape)] * self.by_age
-            self.labels.append(
-                (np.repeat(subchain.entries[0][entries], count), np.tile(activities, len(entries)))
-            )
+            if self.by_age:
+                weighted.append(both[:, :, count:].reshape(2, -1, *ages.shape))
+            rows = np.repeat(subchain.entries[0][entries], count)
+            self.labels.append((rows, np.tile(activities, len(entries))))
         values, errors = np.concatenate(plain + weighted, axis=1)
         infinite = np.isinf(values)
         self.endless = infinite.any(axis=(2, 3))
@@ -102,55 +105,45 @@ class PeriodIntegrator:
 
     def _after(self, start: int, ages: Floats, wanted: Mask) -> tuple[Floats, Indices]:
         """A dependent part's values and errors (2, activity, *ages), and its activities."""
-        found = []
+        parts = []
         for member in np.unique(self.members).tolist():
             rows = self.members == member
             if (start, member) not in self.known:
-                discount = self.period.discount
-                self.known[start, member] = DependentPart(
-                    self, member, start, None if discount is None else discount[rows][0]
-                )
+                discount = None if self.period.discount is None else self.period.discount[rows][0]
+                self.known[start, member] = DependentPart(self, member, start, discount)
             dependent, chosen = self.known[start, member], wanted & rows[:, None, None]
-            found.append((chosen, dependent.at(ages[chosen])))
-        after = np.zeros((*found[0][1].shape[:2], *ages.shape))
-        for chosen, values in found:
+            parts.append((chosen, dependent.at(ages[chosen])))
+        after = np.zeros((*parts[0][1].shape[:2], *ages.shape))
+        for chosen, values in parts:
             after[:, :, chosen] = values
         return after, dependent.activities[: after.shape[1] // (1 + self.by_age)]
 
 
 class DependentPart:
-    """The rest of a period as a function of the length that has just ended, with a memory."""
+    """The rest of a period as a function of the length just ended, with its values cached."""
 
     def __init__(
         self, parent: PeriodIntegrator, member: int, start: int, discount: float | None
     ) -> None:
         self.parent, self.member, self.discount = parent, member, discount
-        self.subchain = subchain_of(
-            parent.batch.structure, np.array([start]), parent.period.subchain.alive
-        )
-        self.place: dict[float, int] = {}
+        alive = parent.period.subchain.alive
+        self.subchain = subchain_of(parent.batch.structure, np.array([start]), alive)
+        self.index: dict[float, int] = {}
         self.blocks: list[Floats] = []
         self.activities = np.zeros(0, int)
 
     def at(self, lengths: Floats) -> Floats:
         """Values and errors, of shape (2, activity, length)."""
-        parent = self.parent
-        new = np.array(
-            [length for length in np.unique(lengths).tolist() if length not in self.place]
-        )
+        parent, chain = self.parent, self.parent.batch.chains[self.member]
+        new = np.array([x for x in np.unique(lengths).tolist() if x not in self.index])
         if not len(new) and not self.blocks:
             new = np.ones(1)  # only to learn the activities
         for first in range(0, len(new), PERIODS_AT_ONCE):
             some = new[first : first + PERIODS_AT_ONCE]
             discount = None if self.discount is None else np.full(len(some), self.discount)
-            period = period_of(
-                parent.batch.chains[self.member], self.subchain, some, discount=discount
-            )
-            members = np.full(len(some), self.member)
-            part = PeriodIntegrator(
-                parent.batch, period, members, parent.tolerance, parent.by_age
-            ).part()
+            period = period_of(chain, self.subchain, some, discount=discount)
+            part = replace(parent, period=period, members=np.full(len(some), self.member)).entries()
             self.activities = part.activities
             self.blocks.append(np.array([part.values, part.errors]))
-            self.place |= {length: len(self.place) + n for n, length in enumerate(some.tolist())}
-        return np.concatenate(self.blocks, axis=2)[:, :, [self.place[x] for x in lengths.tolist()]]
+            self.index |= {length: len(self.index) + n for n, length in enumerate(some.tolist())}
+        return np.concatenate(self.blocks, axis=2)[:, :, [self.index[x] for x in lengths.tolist()]]

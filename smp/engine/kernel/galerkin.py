@@ -1,8 +1,8 @@
-"""Solves v' = v Q + g across the panels of a mesh, with jumps where panels begin.
+"""Solves the forward equation v' = v Q + g on a mesh, with jumps where panels begin.
 
-The method is discontinuous Galerkin on the Gauss nodes (Lesaint and Raviart, 1974), which damps
-fast rates however wide a panel is. It assumes rates that do not vary with age. Each panel needs
-only resolvents of Q, and those are found without subtraction.
+The method is discontinuous Galerkin on the Gauss nodes (Lesaint and Raviart, 1974), which is stable
+for fast rates however wide a panel is. The rates must not vary with age. Each panel needs only
+resolvents of Q, which GTH elimination gives without subtraction.
 """
 
 from __future__ import annotations
@@ -26,9 +26,9 @@ def _galerkin() -> tuple[Inexact, Inexact, Inexact, Floats]:
     from scipy.linalg import schur
 
     rule = gauss()
-    slopes = legendre.legvander(2 * rule.nodes - 1, NODES - 2) @ legendre.legder(np.eye(NODES))
+    derivatives = legendre.legvander(2 * rule.nodes - 1, NODES - 2) @ legendre.legder(np.eye(NODES))
     left, right = (rule.to_series @ end ** np.arange(NODES) for end in (-1.0, 1.0))
-    derivative = 2 * slopes @ rule.to_series.T + np.outer(left / rule.weights, left)
+    derivative = 2 * derivatives @ rule.to_series.T + np.outer(left / rule.weights, left)
     triangle, unitary = schur(derivative, output="complex")
     return triangle, unitary, unitary.conj().T @ (left / rule.weights), right
 
@@ -97,14 +97,13 @@ def _products(left: Inexact, right: Inexact) -> Inexact:
 
 
 def _responses(width: Floats, moves: Floats, leaks: Floats, forcing: Floats | None) -> Floats:
-    """At each (node, batch, panel): the solutions from each state, then from each row's forcing."""
+    """For each (node, batch, panel): the solution from each state, then from each row's forcing."""
     triangle, unitary, from_start, _ = _galerkin()
     size, scale = leaks.shape[1], width[..., None]
     shifts = np.diag(triangle)[:, None, None, None] + scale * leaks[:, None]
     inverses = resolvent(scale[..., None] * moves[:, None], shifts)
-    sides = from_start[:, None, None, None, None] * np.broadcast_to(
-        np.eye(size), inverses.shape[1:]
-    )
+    identity = np.broadcast_to(np.eye(size), inverses.shape[1:])
+    sides = from_start[:, None, None, None, None] * identity
     if forcing is not None:
         driven = np.tensordot(unitary.conj().T, (forcing * scale).transpose(4, 2, 3, 0, 1), 1)
         sides = np.concatenate([sides, driven], axis=3)

@@ -1,7 +1,8 @@
 """The subordinated chain on a given mesh, solved level by level.
 
-The probability of a state is v(t) times the survival functions of its clocks. Within a level v
-follows a Markov chain, and it is fed by the levels above. Hazards are never formed.
+The probability of a state at age t is v(t) times the survival functions of its clocks. Within a
+level, v obeys the forward equation of a CTMC, with inflow from the higher levels. Hazard rates,
+which may be infinite, are never formed.
 """
 
 from __future__ import annotations
@@ -32,113 +33,99 @@ def _multiply(terms: list[Floats], out: Floats) -> None:
 
 
 class LevelPass:
-    """One pass down the levels on a given mesh."""
+    """One solution of all the levels on a given mesh, from the highest level down."""
 
     def __init__(self, period: PeriodDistributions, mesh: Mesh) -> None:
         self.period, self.mesh, self.subchain = period, mesh, period.subchain
-        anchor, distributions = mesh.anchor[..., None], period.distributions
-        self.survival = {
-            clock: distribution.survival(anchor, mesh.offsets)
-            for clock, distribution in distributions.items()
-        }
-        self.density = {
-            c: distribution.density(anchor, mesh.offsets)
-            for c, distribution in distributions.items()
-            if distribution.has_density
-        }
-        self.after: dict[int, Floats] = {}
-        self.mass: dict[int, Floats] = {}
+        at, clocks = (mesh.anchor[..., None], mesh.offsets), period.distributions.items()
+        self.survival = {c: d.survival(*at) for c, d in clocks}
+        self.density = {c: d.density(*at) for c, d in clocks if d.has_density}
+        self.after: dict[int, Floats] = {}  # each clock's survival just after each panel's anchor
+        self.mass: dict[int, Floats] = {}  # and its atom there
         if period.has_atoms or period.aged:
-            self.after = {
-                clock: distribution.survival(mesh.anchor)
-                for clock, distribution in distributions.items()
-            }
-            self.mass = {
-                c: distribution.mass(mesh.anchor) * mesh.opens
-                for c, distribution in distributions.items()
-                if distribution.has_atoms
-            }
+            self.after = {c: d.survival(mesh.anchor) for c, d in clocks}
+            self.mass = {c: d.mass(mesh.anchor) * mesh.opens for c, d in clocks if d.has_atoms}
         for clock, mass in self.mass.items():
             if period.aged and clock in period.aged.fired:
                 mass[:, 0] = 0
         self.values: list[Floats] = []
-        # For each level, v where panels begin, and the jumps that each rank of clock then adds.
+        # For each level: v where panels begin, and the jump that each clock's atom adds, by rank.
         self.before: list[tuple[Floats, dict[int, Floats]]] = []
 
-    def _lasting(self, clocks: Sequence[int], rank: int) -> Floats | float:
-        """The survival of these clocks where panels begin, at the turn of clock `rank`."""
+    def _joint_survival(self, clocks: Sequence[int], rank: int) -> Floats | float:
+        """The joint survival of these clocks where panels begin, just before clock `rank` fires."""
         product: Floats | float = 1.0
         for clock in clocks:
             waiting = clock in self.mass and self.subchain.rank[clock] >= rank
-            product = product * (
-                self.after[clock] + self.mass[clock] if waiting else self.after[clock]
-            )
+            after = self.after[clock]
+            product = product * (after + self.mass[clock] if waiting else after)
         return product
 
     def _present(self, index: int, rank: int) -> Floats:
+        """A level's v where panels begin, just before clock `rank` fires."""
         value, jumps = self.before[index]
         return np.asarray(sum((jump for turn, jump in jumps.items() if turn < rank), value))
 
     def solve(self, index: int, values: Floats, factors: Floats) -> None:
+        """Fill in a level's v, and the factors that turn v into the density of each activity."""
         period, level = self.period, self.subchain.levels[index]
         start = np.zeros(values.shape[:-1])
         if period.aged is None:
             start[(*level.begins, slice(None), 0)] = 1
         elif len(level.begins[1]):
-            places = np.searchsorted(self.subchain.starts, level.states[level.begins[1]])
-            lasting = (self._lasting(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
-            shares = period.aged.shares[:, places].T / np.where(lasting > SHORTEST, lasting, np.inf)
-            start[0, level.begins[1], :, 0] = shares
+            rows = np.searchsorted(self.subchain.starts, level.states[level.begins[1]])
+            survival = (self._joint_survival(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
+            initial = period.aged.initial[:, rows].T / np.where(
+                survival > SHORTEST, survival, np.inf
+            )
+            start[0, level.begins[1], :, 0] = initial
         forcing = None
         jumps: dict[int, Floats] = {-1: start}
         for inflow in level.inflows:
             if inflow.clock < 0 or inflow.clock in self.density:
                 forcing = np.zeros(values.shape) if forcing is None else forcing
                 terms = [self.survival[clock] for clock in inflow.dropped]
-                flux = reduce(
-                    np.multiply, terms if inflow.clock < 0 else [self.density[inflow.clock], *terms]
-                )
+                terms = terms if inflow.clock < 0 else [self.density[inflow.clock], *terms]
+                flux = reduce(np.multiply, terms)
                 for transition, there, here in inflow.transitions:
                     flow = self.values[inflow.level][:, there] * flux
                     flow *= period.weight[:, transition, None, None]
                     forcing[inflow.rows, here] += flow
             if inflow.clock in self.mass:
                 rank = self.subchain.rank[inflow.clock]
-                pulse = self.mass[inflow.clock] * self._lasting(inflow.dropped, rank)
+                pulse = self.mass[inflow.clock] * self._joint_survival(inflow.dropped, rank)
                 present, jump = self._present(inflow.level, rank), jumps.setdefault(rank, 0 * start)
                 for transition, there, here in inflow.transitions:
-                    jump[inflow.rows, here] += (
-                        present[:, there] * pulse * period.weight[:, transition, None]
-                    )
-        ends = step_panels(
-            self.mesh, *period.rates[index], forcing, reduce(np.add, jumps.values()), values
-        )
+                    flow = present[:, there] * pulse * period.weight[:, transition, None]
+                    jump[inflow.rows, here] += flow
+        all_jumps = reduce(np.add, jumps.values())
+        ends = step_panels(self.mesh, *period.rates[index], forcing, all_jumps, values)
         self.values.append(values)
         if self.mass:
             value = np.zeros_like(ends)
             value[..., 1:] = ends[..., :-1]
             self.before.append((value, jumps))
-        for place, firing in enumerate((None, *level.clocks)):
+        for column, firing in enumerate((None, *level.clocks)):
             terms = [self.survival[clock] for clock in level.clocks if clock != firing]
             if firing is not None and firing not in self.density:
-                factors[place] = 0
+                factors[column] = 0
             else:
                 terms += [] if firing is None else [self.density[firing]]
-                _multiply(terms, factors[place])
+                _multiply(terms, factors[column])
 
     def fire(self, index: int, atoms: Floats, pulses: Floats) -> None:
         """Fill in the firings of a level's clocks at their atoms."""
         level, graph = self.subchain.levels[index], self.subchain.structure.graph
-        for place, clock in enumerate(level.clocks, 1):
+        for column, clock in enumerate(level.clocks, 1):
             if clock not in self.mass:
                 continue
             rank, timers = self.subchain.rank[clock], graph.space.timers
             others = [other for other in level.clocks if other != clock]
-            pulses[place] = self.mass[clock] * self._lasting(others, rank)
-            atoms[:, :, place] = self._present(index, rank) * pulses[place]
-            for other in level.clocks[place:]:
+            pulses[column] = self.mass[clock] * self._joint_survival(others, rank)
+            atoms[:, :, column] = fired = self._present(index, rank) * pulses[column]
+            for other in level.clocks[column:]:
                 if other in self.mass and timers[other].priority == timers[clock].priority:
-                    for _, at, row, panel in np.argwhere(atoms[:, :, place] * self.mass[other] > 0):
+                    for _, at, row, panel in np.argwhere(fired * self.mass[other] > 0):
                         state = level.states[at]
                         if not (graph.is_quiet(state, clock) or graph.is_quiet(state, other)):
                             when = f"at age {self.mesh.anchor[row, panel]:g}"
@@ -147,9 +134,7 @@ class LevelPass:
 
 @dataclass
 class PeriodDistributions:
-    """A subordinated chain with numbers: `weight` is (batch, transition), and each distribution has
-    its rows.
-    """
+    """A batch of periods: a subordinated chain, its weights (batch, transition) and clocks."""
 
     subchain: SubordinatedChain
     distributions: Mapping[int, Distribution]

@@ -1,8 +1,8 @@
-"""The kernels at the end of a period: the mean of every activity, from every start.
+"""The expected value of every activity over one period, from every regeneration state.
 
-Times in states are the integrated local kernel, and `Kernel.onward` is the global kernel at
-infinity (German, Performance Analysis of Communication Systems, 2000). Each start goes the cheapest
-way: no clock, a lone clock's mean, uniformization or squaring, or quadrature.
+The times in states are the integrated local kernel, and `Kernel.onward` is the global kernel at
+infinity (German, Performance Analysis of Communication Systems, 2000). Each row is computed by the
+cheapest method that applies: a closed form, uniformization, squaring, or quadrature.
 """
 
 from __future__ import annotations
@@ -20,38 +20,37 @@ from smp.engine.kernel.quadrature import FLOOR, Period
 from smp.engine.regeneration.points import Structure
 from smp.engine.regeneration.subordinated import subchain_of
 from smp.errors import NotExactError, UnevenBatchError
-from smp.linalg.connectivity import components, sparse_matrix
+from smp.linalg.connectivity import components, sparse_matrix, transitive_closure
 
-MOST_COMPOUNDED = (
-    1000  # rows whose errors are taken to add up; more than that, and they average out
-)
-_SERIES_FROM = 12  # states in a level
+MOST_COMPOUNDED = 1000  # rows whose errors are assumed to add; more errors than that average out
+_SERIES_FROM = 12  # states in a level, above which uniformization is used
 _DENSE_UP_TO = 60_000  # starts times activities
-_AIM = 2e-10  # relative, shared among the starts, since each row's error adds to the answer's
+_AIM = 2e-10  # relative; it is divided among the rows, since their errors add
 _FINEST = 2e-12  # what quadrature in floats can reach
-_OF_A_FORMULA = 2e-14  # the relative error of a distribution's own mean, from special functions
+_OF_A_FORMULA = 2e-14  # the relative error of a mean in closed form
 _MOST_FOR_QUADRATURE = 2000  # states, where uniformization has given up
 
 
 @dataclass
 class Kernel:
-    """A (batch, start, activity) array, one sparse matrix, or for a Markov chain the identity.
+    """The expected activities in a period from each regeneration state.
 
-    A row may be scaled by any factor. Those of memoryless states are per unit of time, so that
-    their onward values are plain rates.
+    `values` is an array (batch, row, activity), one sparse matrix, or None for the identity, which
+    serves a CTMC. A row may be scaled by any factor. The row of a state with only exponential
+    transitions is per unit of time, so that `onward` gives plain rates for it.
     """
 
     values: Floats | Sparse | None
     error: Floats  # relative, of any entry
     lost: Floats  # absolute, of any entry
-    endless: tuple[Indices, Indices] = (np.zeros(0, int),) * 2
+    endless: tuple[Indices, Indices] = (np.zeros(0, int),) * 2  # infinite entries: row, activity
 
     @property
     def has_lost(self) -> bool:
         return bool(np.count_nonzero(self.lost))
 
     def mix(self, rows: Floats) -> Floats:
-        """The activities of these numbers (batch, start) of periods, infinite ones left out."""
+        """The total activities in some numbers (batch, row) of periods, save infinite ones."""
         if self.values is None:
             return rows
         if isinstance(self.values, np.ndarray):
@@ -59,7 +58,7 @@ class Kernel:
         return np.asarray(rows @ self.values)
 
     def per_row(self, activities: Floats) -> Floats:
-        """The sum of these activities over a period from each start; they may have a batch."""
+        """The expected reward in a period from each row, given a weight for each activity."""
         if self.values is None:
             return np.atleast_2d(activities)
         if isinstance(self.values, np.ndarray):
@@ -69,51 +68,50 @@ class Kernel:
     def onward(
         self, driver: Indices, target: Indices, weight: Floats, width: int
     ) -> tuple[Indices, Indices, Floats]:
-        """The chain of starts that some transitions make: sources, targets, (batch, transition)
-        values.
-        """
+        """The embedded chain that some transitions make: sources, targets and values by batch."""
         if self.values is None:
             return driver, target, weight
         if not isinstance(self.values, np.ndarray):
             shape = (self.values.shape[1], width)
-            found = (self.values @ sparse_matrix(weight[0], driver, target, shape)).tocoo()
-            positive = found.data > 0
-            return found.row[positive], found.col[positive], found.data[positive][None]
+            product = (self.values @ sparse_matrix(weight[0], driver, target, shape)).tocoo()
+            positive = product.data > 0
+            return product.row[positive], product.col[positive], product.data[positive][None]
         matrix = self.values @ tallied((self.values.shape[2], width), weight, driver, target)
         positive = matrix > 0
         links = positive[0]
         if len(positive) > 1 and (positive != links).any():
-            if not _lead_alike(positive):
+            if not _same_reachability(positive):
                 raise UnevenBatchError
             links = positive.any(axis=0)
         rows, columns = links.nonzero()
         return rows, columns, matrix[:, rows, columns]
 
 
-def _lead_alike(links: Mask) -> bool:
-    """Whether the chains of a batch have the same classes, although some lack a transition."""
+def _same_reachability(links: Mask) -> bool:
+    """Whether the chains of a batch have the same reachability, though some lack a transition."""
     batch, rows, size = links.shape
-    if rows > size:  # the columns are not starts, so there is no chain to follow
+    if rows > size:  # the columns are not regeneration states, so there is no chain to follow
         return False
-    leads = np.tile(np.eye(size), (batch, 1, 1))
+    leads: Floats = np.tile(np.eye(size), (batch, 1, 1))
     leads[:, :rows] += links
-    for _ in range(size.bit_length()):
-        leads = np.sign(leads @ leads)
+    leads = transitive_closure(leads)
     return bool((leads == leads[0]).all())
 
 
-class Routes(NamedTuple):
-    """The starts, by the way in which their periods are computed."""
+class RowMethods(NamedTuple):
+    """The regeneration states, grouped by the method that computes their rows."""
 
     memoryless: Indices
     lone: Indices  # one clock and nothing else: the period is that clock's length
     lone_clocks: list[int]
     lone_entries: tuple[Indices, Indices, Indices]  # row, activity, and which mean; a firing is 1
-    series: list[Indices]
-    subchains: list[Indices]
+    series: list[Indices]  # by uniformization or squaring
+    subchains: list[Indices]  # by quadrature
 
 
-def _routes(structure: Structure, alive: Mask | None, exact_means: frozenset[int]) -> Routes:
+def _row_methods(
+    structure: Structure, alive: Mask | None, exact_means: frozenset[int]
+) -> RowMethods:
     graph, starts = structure.graph, structure.starts
     starts = starts if alive is None else starts[alive[starts]]
     level, levels = graph.levels
@@ -133,11 +131,12 @@ def _routes(structure: Structure, alive: Mask | None, exact_means: frozenset[int
     clocks, which = np.unique(lone_clocks, return_inverse=True)
     activities = np.append(lone, structure.firing(lone, lone_clocks))
     entries = np.tile(lone, 2), activities, np.append(which, np.full(len(lone), len(clocks)))
-    return Routes(starts[level[starts] == 0], lone, clocks.tolist(), entries, series, subchains)
+    memoryless = starts[level[starts] == 0]
+    return RowMethods(memoryless, lone, clocks.tolist(), entries, series, subchains)
 
 
 def _connected(structure: Structure, starts: Indices) -> list[Indices]:
-    """Starts in groups whose periods share states."""
+    """Regeneration states, in groups whose periods have states in common."""
     graph = structure.graph
     ends = graph.source[structure.carries], graph.target[structure.carries]
     label = components(graph.size, np.concatenate(ends), np.concatenate(ends[::-1]))[starts]
@@ -148,29 +147,29 @@ def _connected(structure: Structure, starts: Indices) -> list[Indices]:
 def kernel_of(
     batch: Batch, alive: Mask | None = None, discount: Floats | None = None, by_age: bool = False
 ) -> Kernel:
-    """The kernel of periods that end on leaving `alive`.
+    """The kernel of the periods that also end on leaving `alive`.
 
-    Time may be discounted at given rates. If `by_age`, every activity is weighted by the age at
-    which it occurs, and the rows of memoryless states are left as they are.
+    Time may be discounted at a rate for each chain. If `by_age`, every activity is weighted by the
+    age at which it occurs, except in the rows of states with only exponential transitions.
     """
     structure, graph, count = batch.structure, batch.graph, len(batch)
     if graph.is_markov:
         return Kernel(None, np.zeros(count), np.zeros(count))
-    key = ("routes", None if alive is None else alive.tobytes(), batch.exact_means)
-    routes = graph.keep(key, lambda: _routes(structure, alive, batch.exact_means))
-    if count > 1 and (routes.series or not _is_dense(structure)):
+    key = ("row methods", None if alive is None else alive.tobytes(), batch.exact_means)
+    methods = graph.keep(key, lambda: _row_methods(structure, alive, batch.exact_means))
+    if count > 1 and (methods.series or not _is_dense(structure)):
         raise UnevenBatchError
-    ones, lost = np.ones((len(routes.memoryless), count)), np.zeros(count)
-    parts = [KernelEntries(routes.memoryless, routes.memoryless, ones, 0 * ones)]
-    integrated, plain = list(routes.subchains), discount is None and not by_age
+    ones, lost = np.ones((len(methods.memoryless), count)), np.zeros(count)
+    parts = [KernelEntries(methods.memoryless, methods.memoryless, ones, 0 * ones)]
+    integrated, plain = list(methods.subchains), discount is None and not by_age
     if not plain:
-        integrated += _connected(structure, np.concatenate([routes.lone, *routes.series]))
-    elif len(routes.lone):
-        parts.append(_of_lone_clocks(batch, routes))
-    for starts in routes.series if plain else ():
-        if found := _by_uniformization(batch, starts, alive):
-            parts.append(found[0])
-            lost = np.maximum(lost, found[1])
+        integrated += _connected(structure, np.concatenate([methods.lone, *methods.series]))
+    elif len(methods.lone):
+        parts.append(_of_lone_clocks(batch, methods))
+    for starts in methods.series if plain else ():
+        if summed := _by_uniformization(batch, starts, alive):
+            parts.append(summed[0])
+            lost = np.maximum(lost, summed[1])
         else:
             integrated += _connected(structure, starts)
     tolerance = max(_AIM / len(structure.starts), _FINEST)
@@ -178,12 +177,9 @@ def kernel_of(
         subchain = subchain_of(structure, starts, alive)
         distributions = {clock: batch.distribution(clock) for clock in subchain.clocks}
         period = Period(subchain, distributions, batch.weight, discount=discount)
-        part = PeriodIntegrator(batch, period, np.arange(count), tolerance, by_age).part()
+        part = PeriodIntegrator(batch, period, np.arange(count), tolerance, by_age).entries()
         if by_age:
-            aged = slice(len(part.rows) // 2, None)
-            part = KernelEntries(
-                part.rows[aged], part.activities[aged], part.values[aged], part.errors[aged]
-            )
+            part = KernelEntries._make(column[len(column) // 2 :] for column in part)
         parts.append(part._replace(rows=starts[part.rows]))
         if np.count_nonzero(below_floor := np.abs(part.values) + part.errors < FLOOR):
             below_floor &= part.errors > 0
@@ -198,18 +194,18 @@ def _is_dense(structure: Structure) -> bool:
     return len(structure.starts) * structure.activities <= _DENSE_UP_TO
 
 
-def _of_lone_clocks(batch: Batch, routes: Routes) -> KernelEntries:
-    means = np.ones((len(routes.lone_clocks) + 1, len(batch)))
-    for place, clock in enumerate(routes.lone_clocks):
-        means[place] = batch.distribution(clock).mean()
-    rows, activities, which = routes.lone_entries
+def _of_lone_clocks(batch: Batch, methods: RowMethods) -> KernelEntries:
+    means = np.ones((len(methods.lone_clocks) + 1, len(batch)))
+    for row, clock in enumerate(methods.lone_clocks):
+        means[row] = batch.distribution(clock).mean()
+    rows, activities, which = methods.lone_entries
     return KernelEntries(rows, activities, means[which], (_OF_A_FORMULA * means)[which])
 
 
 def _by_uniformization(
     batch: Batch, starts: Indices, alive: Mask | None
 ) -> tuple[KernelEntries, float] | None:
-    """The entries and the probability that they leave out; None if quadrature must do it."""
+    """The entries and the probability that they omit, or None if quadrature must be used."""
     from smp.engine.kernel.squaring import sum_samples
     from smp.engine.kernel.uniformization import is_stiff, sum_series
 
@@ -224,16 +220,14 @@ def _by_uniformization(
             raise
         return None
     values = summed.values[:, None]
-    return KernelEntries(
-        starts[summed.rows], summed.activities, values, summed.error * values
-    ), summed.lost
+    entries = KernelEntries(starts[summed.rows], summed.activities, values, summed.error * values)
+    return entries, summed.lost
 
 
 def _assembled(structure: Structure, parts: list[KernelEntries], lost: Floats) -> Kernel:
     parts = [part for part in parts if len(part.rows)] or parts
-    states, activities, values, errors = (
-        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
-    )
+    whole = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
+    states, activities, values, errors = whole
     rows, endless = structure.row[states], np.isinf(values)
     kernel, shape = Kernel(None, 0 * lost, lost), (len(structure.starts), structure.activities)
     if np.count_nonzero(endless):
@@ -251,7 +245,7 @@ def _assembled(structure: Structure, parts: list[KernelEntries], lost: Floats) -
 
 
 def _imbalance(batch: Batch, kernel: Kernel, starts: Indices, alive: Mask | None) -> Floats:
-    """How far the ways of ending a period are from summing to 1: a check on the quadrature."""
+    """How far the rows of the embedded chain are from summing to 1, which checks the quadrature."""
     structure = batch.structure
     ends = structure.renews if alive is None else structure.renews | ~alive[batch.graph.target]
     exits = tallied((structure.activities,), batch.weight.compress(ends, 1), structure.driver[ends])

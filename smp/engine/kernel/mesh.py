@@ -1,4 +1,4 @@
-"""Panels of Gauss nodes over a period's age, placed by the distributions and then refined."""
+"""Composite Gauss-Legendre meshes over the age, graded by the distributions' quantiles."""
 
 from __future__ import annotations
 
@@ -43,17 +43,16 @@ def gauss(count: int = NODES) -> GaussRule:
 class Mesh:
     """A row of panels [anchor + low, anchor + high] for each member of a batch.
 
-    Anchors are the instants at which something is not smooth. Each row ends with a panel of no
-    width at its horizon, and is padded with more of them.
+    An anchor is an age at which an integrand is not smooth. Offsets from it are kept separately, so
+    that a singularity there is resolved beyond the rounding of the age. Each row ends with a panel
+    of zero width at its horizon, and is padded with more such panels.
     """
 
     anchor: Floats
     low: Floats
     high: Floats
-    last: Indices  # the place of each row's closing panel
-    origin: Indices | None = (
-        None  # each panel's place in the mesh that was refined; -1 if it is new
-    )
+    last: Indices  # the index of each row's closing panel
+    origin: Indices | None = None  # each panel's index before refinement, or -1 if it is new
 
     @cached_property
     def width(self) -> Floats:
@@ -75,9 +74,8 @@ class Mesh:
     @cached_property
     def masses(self) -> Floats:
         """The quadrature weight of each of `instants`."""
-        return np.concatenate(
-            [self.width[..., None] * gauss().weights, self.opens[..., None]], axis=-1
-        )
+        weights = self.width[..., None] * gauss().weights
+        return np.concatenate([weights, self.opens[..., None]], axis=-1)
 
     @cached_property
     def opens(self) -> Mask:
@@ -94,7 +92,7 @@ class Mesh:
         return Mesh(self.anchor[rows], self.low[rows], self.high[rows], self.last[rows])
 
     def refined(self, rough: Mask) -> Mesh:
-        """Split the rough panels: towards the anchor if they touch it, else by equal ratios."""
+        """Split the `rough` panels geometrically, towards the anchor for those that touch it."""
         real = np.arange(self.low.shape[1]) <= self.last[:, None]
         rough = rough & (self.width > NOISE * self.high) & (self.high > _NARROWEST)
         touching = self.low == 0
@@ -102,9 +100,8 @@ class Mesh:
         pieces = np.where(touching, 5, np.maximum(2, np.ceil(np.log2(ratio) / 1.5)))
         pieces = np.where(rough, pieces, real).astype(int).ravel()
         panel, number = copies(pieces)
-        anchor, low, high, ratio = (
-            a.ravel()[panel] for a in (self.anchor, self.low, self.high, ratio)
-        )
+        columns = self.anchor, self.low, self.high, ratio
+        anchor, low, high, ratio = (column.ravel()[panel] for column in columns)
         count = pieces[panel]
         inner = np.where(low == 0, high * 3.0 ** (number - count), low * ratio ** (number / count))
         low = np.where(number == 0, low, inner)
@@ -115,11 +112,11 @@ class Mesh:
 
 def _packed(counts: Indices, *columns: Numbers) -> Mesh:
     """A mesh from the panels of all rows, one after another."""
-    place: Indices | None = None  # which makes one row of them all
+    index: Indices | None = None  # indexing by None makes a single row
     if len(counts) > 1:
         ends = counts.cumsum()
-        place = np.minimum((ends - counts)[:, None] + np.arange(counts.max()), ends[:, None] - 1)
-    anchor, low, high, *origin = (column[place] for column in columns)
+        index = np.minimum((ends - counts)[:, None] + np.arange(counts.max()), ends[:, None] - 1)
+    anchor, low, high, *origin = (column[index] for column in columns)
     return Mesh(anchor, low, high, counts - 1, *origin)
 
 
@@ -129,7 +126,7 @@ def _joined(parts: Sequence[Floats], rows: int) -> Floats:
     return np.concatenate(whole, 1, dtype=float)
 
 
-def _ladder(first: Floats, last: Floats, step: int) -> Floats:
+def _geometric(first: Floats, last: Floats, step: int) -> Floats:
     """Powers of 2^step from below `first` to above `last`; rows are padded by repetition."""
     low, high = np.floor(np.log2(first) / step), np.ceil(np.log2(np.maximum(first, last)) / step)
     steps = np.minimum(low[:, None] + np.arange(max((high - low).tolist()) + 1), high[:, None])
@@ -141,12 +138,12 @@ def first_mesh(
     breaks: Sequence[Floats],
     span: tuple[Floats, Floats],
     reach: Floats,
-    pace: Floats,
+    shortest: Floats,
 ) -> Mesh:
     """Panels over `span` that begin at every break and follow every distribution's quantiles.
 
-    Past `reach` little can happen, so panels there are wide. `pace` is the shortest mean of an
-    exponential stay.
+    Little probability lies beyond `reach`, so panels there are wide. `shortest` is the least mean
+    sojourn time under the exponential transitions.
     """
     begin, horizon = span[0][:, None], span[1][:, None]
     rows = len(begin)
@@ -155,9 +152,9 @@ def first_mesh(
     hard[:, 1:][hard[:, 1:] - hard[:, :-1] <= SAME_INSTANT * hard[:, 1:]] = 0
     hard = np.maximum.accumulate(hard, axis=1)
     anchors = _joined([*(outline.anchors for outline in outlines), begin], rows)
-    offsets = _joined([*(outline.offsets for outline in outlines), 8 * pace[:, None]], rows)
+    offsets = _joined([*(outline.offsets for outline in outlines), 8 * shortest[:, None]], rows)
     offsets = np.minimum(np.maximum(offsets, TINY), _FURTHEST)
-    # Quantiles move to nearby binary fractions, on which those of broad distributions coincide.
+    # Quantiles are rounded on a log scale, so that those of broad distributions coincide.
     logs = np.log2(offsets)
     gaps = np.zeros(logs.shape)
     gaps[:, :-1] = np.abs(logs[:, 1:] - logs[:, :-1])
@@ -165,17 +162,17 @@ def first_mesh(
     offsets = np.exp2(np.rint(logs / steps) * steps)
     top = np.maximum(hard[:, -1], TINY)
     reach = np.minimum(np.maximum(reach, TINY), top)
-    fine = _ladder(np.minimum((anchors + offsets).min(axis=1), top), reach, 2)
-    rungs = [fine, _ladder(reach, top, 8)]
-    anchor_parts = [hard, anchors, np.zeros((1, sum(part.shape[1] for part in rungs)))]
+    fine = _geometric(np.minimum((anchors + offsets).min(axis=1), top), reach, 2)
+    grades = [fine, _geometric(reach, top, 8)]
+    anchor_parts = [hard, anchors, np.zeros((1, sum(part.shape[1] for part in grades)))]
     for outline in outlines:
         if np.count_nonzero(outline.anchors):
-            place = outline.offsets.argmin(axis=1)[:, None]
-            least = np.maximum(np.take_along_axis(outline.offsets, place, 1)[:, 0], TINY)
-            rungs.append(_ladder(least, np.minimum(reach, outline.anchors.max()), 2))
-            anchor_parts.append(np.take_along_axis(outline.anchors, place, 1) + 0 * rungs[-1])
+            nearest = outline.offsets.argmin(axis=1)[:, None]
+            least = np.maximum(np.take_along_axis(outline.offsets, nearest, 1)[:, 0], TINY)
+            grades.append(_geometric(least, np.minimum(reach, outline.anchors.max()), 2))
+            anchor_parts.append(np.take_along_axis(outline.anchors, nearest, 1) + 0 * grades[-1])
     anchor = _joined(anchor_parts, rows)
-    offset = _joined([np.zeros((1, hard.shape[1])), offsets, *rungs], rows)
+    offset = _joined([np.zeros((1, hard.shape[1])), offsets, *grades], rows)
     time = anchor + offset
     outside = ((time <= begin) & (anchor < begin)) | ((time >= hard[:, -1:]) & (offset > 0))
     anchor, offset = np.where(outside, begin, anchor), np.where(outside, 0.0, offset)

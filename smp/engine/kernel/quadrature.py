@@ -1,19 +1,20 @@
-"""Integrates every activity of a subordinated chain over the age, for a batch of values.
+"""Adaptive quadrature of every activity of a subordinated chain over the age.
 
-Adaptive Gauss-Legendre panels, judged by their last Legendre coefficients (Trefethen, Approximation
-Theory and Approximation Practice, 2013). It assumes that distributions are smooth between their
-breaks, and that a heavy tail ends as a pure power.
+The error of a Gauss-Legendre panel is estimated from its last Legendre coefficients (Trefethen,
+Approximation Theory and Approximation Practice, 2013). Distributions must be smooth between their
+breaks, and a heavy tail must end as a pure power.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
+from smp.distributions.base import Distribution
 from smp.engine.kernel.levels import LevelPass, PeriodDistributions
 from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
 from smp.engine.kernel.trace import Aged, Extra, Trace, add_power_tails
@@ -23,19 +24,21 @@ from smp.rounding import LONGEST, SHORTEST, TINY
 FLOOR = 1e-100
 _MOST_VALUES = 1.5e8
 _SPARE_PANELS = 3000  # beyond six times the first mesh, before refinement gives up
-# The share of a total below which the integral so far need not be relatively accurate.
+# The fraction of a total below which a partial integral needs only an absolute accuracy.
 _EARLY = 1e-6
 _WORTH_KEEPING = 1e-6  # refinement that has stalled may stop once its error is below this
 _SOLVER_NOISE = 2e-13  # in the last coefficients of v, relative to its size
 
 
+def take_rows(distributions: Mapping[int, Distribution], rows: Indices) -> dict[int, Distribution]:
+    return {clock: distribution.take(rows) for clock, distribution in distributions.items()}
+
+
 class Period(PeriodDistributions):
-    """A batch of periods, which lays its own mesh and refines it."""
+    """A batch of periods that can be integrated on an adaptive mesh."""
 
     def mesh(self, more_breaks: Sequence[Floats] = ()) -> Mesh:
-        outlines = {
-            clock: distribution.outline() for clock, distribution in self.distributions.items()
-        }
+        outlines = {clock: d.outline() for clock, d in self.distributions.items()}
         zero = np.zeros(self.batch)
         begin = zero if self.aged is None else self.aged.age
         reach = end = fastest = zero
@@ -46,7 +49,7 @@ class Period(PeriodDistributions):
             if leaks is not None:
                 outflow = leaks if moves is None else leaks + moves.sum(axis=2)
                 fastest = np.maximum(fastest, outflow.max(axis=1))
-                # A level that is fed from above lasts as long as its feed does, and then decays.
+                # A level with inflow lasts as long as the higher levels do, and then decays.
                 slowest = 1 / np.maximum(leaks.min(axis=1), SHORTEST)
                 fed_reach, fed_end = (reach, end) if level.inflows else (begin, begin)
                 reaches.append(np.maximum(fed_reach, begin) + 45 * slowest)
@@ -56,10 +59,8 @@ class Period(PeriodDistributions):
         end = np.maximum(end if self.horizon is None else np.minimum(end, self.horizon), begin)
         limit = float(end.max())
         breaks = [distribution.breaks(limit) for distribution in self.distributions.values()]
-        pace = 1 / np.maximum(fastest, SHORTEST)
-        return first_mesh(
-            list(outlines.values()), [*breaks, *more_breaks], (begin, end), reach, pace
-        )
+        shortest, span = 1 / np.maximum(fastest, SHORTEST), (begin, end)
+        return first_mesh([*outlines.values()], [*breaks, *more_breaks], span, reach, shortest)
 
     def integrate(
         self,
@@ -72,19 +73,20 @@ class Period(PeriodDistributions):
     ) -> Trace:
         """Refine until each total has this relative accuracy, or stops improving.
 
-        If `pointwise`, so must the integral up to any age have, which a table over time needs.
-        A `costly` extra is worked out once for each panel, after the entries have converged.
+        `extra` gives further integrands. If it is `costly`, it is evaluated only once on each
+        panel, after the entries have converged. If `pointwise`, the integral up to every age must
+        have the accuracy too, as a table over time needs.
         """
         if costly and extra is not None:
             floors = floor[: self.subchain.entry_count] if isinstance(floor, np.ndarray) else floor
             mesh = self.integrate(tolerance, None, more_breaks, floors).mesh
-            extra = _Remembered(extra)
+            extra = _CachedExtra(extra)
         else:
             mesh = self.mesh(more_breaks)
         return self._refine(mesh, tolerance, extra, floor, pointwise)[0]
 
     def totals(self, tolerance: float, mesh: Mesh | None = None) -> tuple[Floats, Floats]:
-        """Those of `integrate` and their errors. The few rows that need more go on alone."""
+        """As `integrate`, for totals and errors only. Hard rows are refined separately."""
         few = self.batch // 2
         trace, rough = self._refine(mesh or self.mesh(), tolerance, None, FLOOR, False, few)
         if rough is not None:
@@ -95,10 +97,8 @@ class Period(PeriodDistributions):
 
     def _of(self, rows: Indices) -> Period:
         horizon, discount = (None if a is None else a[rows] for a in (self.horizon, self.discount))
-        aged = self.aged and Aged(self.aged.age[rows], self.aged.shares[rows], self.aged.fired)
-        distributions = {
-            clock: distribution.take(rows) for clock, distribution in self.distributions.items()
-        }
+        aged = self.aged and Aged(self.aged.age[rows], self.aged.initial[rows], self.aged.fired)
+        distributions = take_rows(self.distributions, rows)
         return Period(self.subchain, distributions, self.weight[rows], horizon, aged, discount)
 
     def _refine(
@@ -110,7 +110,7 @@ class Period(PeriodDistributions):
         pointwise: bool,
         few: int = 0,
     ) -> tuple[Trace, Mask | None]:
-        """The last trace; and the panels still to be split, if they lie in only `few` rows."""
+        """The last trace, and the panels still to be split if they lie in at most `few` rows."""
         history, left = [], None
         most = mesh.low.shape[1] * 6 + _SPARE_PANELS
         while True:
@@ -123,12 +123,9 @@ class Period(PeriodDistributions):
             errors /= scale
             worst = errors.sum(axis=-1).max(axis=0)
             history.append(float(worst.max()))
-            stalled = (
-                len(history) > 6
-                and history[-1] > 0.7 * history[-6]
-                and history[-1] < _WORTH_KEEPING
-            )
-            if history[-1] <= tolerance or stalled or len(history) > 70 or mesh.low.shape[1] > most:
+            error = history[-1]
+            stalled = len(history) > 6 and 0.7 * history[-6] < error < _WORTH_KEEPING
+            if error <= tolerance or stalled or len(history) > 70 or mesh.low.shape[1] > most:
                 break
             by_panel = errors.max(axis=0)
             cut = np.minimum(tolerance / 8, 0.2 * by_panel.max(axis=1, keepdims=True))
@@ -144,7 +141,7 @@ class Period(PeriodDistributions):
     def _pass(
         self, mesh: Mesh, extra: Callable[[Trace], Extra] | None
     ) -> tuple[Trace, Floats, Floats]:
-        """One solve on a mesh: the trace, and each panel's share of the totals and errors."""
+        """One solution on a mesh: the trace, and each panel's part of the totals and errors."""
         subchain = self.subchain
         _, _, cell, factor = subchain.entries
         shape = mesh.offsets.shape
@@ -156,11 +153,11 @@ class Period(PeriodDistributions):
         cells = columns = entries = 0
         for index, level in enumerate(subchain.levels):
             block = (len(level.rows), len(level.states), 1 + len(level.clocks))
-            own = values[cells : cells + block[0] * block[1]].reshape(*block[:2], *shape)
-            own_factors = factors[columns : columns + block[2]]
-            level_pass.solve(index, own, own_factors)
+            v = values[cells : cells + block[0] * block[1]].reshape(*block[:2], *shape)
+            by_clock = factors[columns : columns + block[2]]
+            level_pass.solve(index, v, by_clock)
             span = slice(entries, entries + block[0] * block[1] * block[2])
-            np.multiply(own[:, :, None], own_factors, out=density[span].reshape(*block, *shape))
+            np.multiply(v[:, :, None], by_clock, out=density[span].reshape(*block, *shape))
             if atoms is not None:
                 level_pass.fire(index, atoms[span].reshape(*block, *shape[:2]), pulses[columns:])
             cells, columns, entries = cells + block[0] * block[1], columns + block[2], span.stop
@@ -170,13 +167,12 @@ class Period(PeriodDistributions):
         errors *= mesh.width
         if atoms is not None:
             parts += atoms
-        # An error in v lives on after its panel. It is weighed by what is still to come.
+        # An error in v persists after its panel, so it is weighted by the rest of the integral.
         size, rough = _summed(values)
         ahead = _still_to_come(_dot(factors, gauss().weights) * mesh.width + pulses)[factor]
         if any(leaks is not None for _, leaks in self.rates):
-            ahead = np.minimum(
-                ahead, _still_to_come(np.abs(parts)) / (np.abs(size) + rough + TINY)[cell]
-            )
+            per_unit = _still_to_come(np.abs(parts)) / (np.abs(size) + rough + TINY)[cell]
+            ahead = np.minimum(ahead, per_unit)
         errors += np.maximum(rough - _SOLVER_NOISE * np.abs(size), 0)[cell] * ahead
         trace = Trace(subchain, mesh, density, atoms, parts, errors)
         inherited: Floats | float = 0.0
@@ -184,7 +180,7 @@ class Period(PeriodDistributions):
             more = extra(trace)
             more_parts, more_errors = _summed(more.values[..., :-1])
             parts = np.concatenate([parts, more_parts * mesh.width + more.values[..., -1]])
-            more_errors += _seams(more.values[..., :-1], mesh)
+            more_errors += _hidden_jumps(more.values[..., :-1], mesh)
             errors = np.concatenate([errors, more_errors * mesh.width])
             trace.extra, inherited = more
         trace.totals, trace.errors = parts.sum(axis=-1), errors.sum(axis=-1)
@@ -192,8 +188,8 @@ class Period(PeriodDistributions):
         return trace, parts, errors
 
 
-class _Remembered:
-    """An extra that is asked only about new panels: the others reach it as zeros."""
+class _CachedExtra:
+    """Evaluates extra integrands on new panels only, by passing the old panels as zeros."""
 
     def __init__(self, extra: Callable[[Trace], Extra]) -> None:
         self.extra = extra
@@ -206,11 +202,10 @@ class _Remembered:
             return self.known
         new = origin < 0
         atoms = None if trace.atoms is None else trace.atoms * new
-        found = self.extra(replace(trace, density=trace.density * new[..., None], atoms=atoms))
+        fresh = self.extra(replace(trace, density=trace.density * new[..., None], atoms=atoms))
         kept = known.values[:, np.arange(len(origin))[:, None], origin]
-        self.known = Extra(
-            np.where(new[..., None], found.values, kept), np.maximum(known.error, found.error)
-        )
+        values = np.where(new[..., None], fresh.values, kept)
+        self.known = Extra(values, np.maximum(known.error, fresh.error))
         return self.known
 
 
@@ -225,7 +220,7 @@ def _summed(integrands: Floats) -> tuple[Floats, Floats]:
     return whole, np.abs(one) + np.abs(other)
 
 
-def _seams(values: Floats, mesh: Mesh) -> Floats:
+def _hidden_jumps(values: Floats, mesh: Mesh) -> Floats:
     """The error of a jump that hides between a panel's end and its nearest node."""
     rule = gauss()
     left, right = (values @ (rule.to_series @ end ** np.arange(NODES)) for end in (-1.0, 1.0))

@@ -1,8 +1,8 @@
-"""Periods over one stiff level, from samples of exp(Qt) that thin out as the age doubles.
+"""Kernel rows for one stiff level, from samples of exp(Qt) at geometrically spaced ages.
 
 The samples come from repeated squaring (Moler and Van Loan, SIAM Review 45, 2003, method 3), which
-has only positive terms. Between them exp(Qt) is interpolated, since it is smooth on the scale of t.
-It assumes that the same clocks run in every state of the period.
+adds only positive terms. Between samples exp(Qt) is interpolated, since it is smooth on the scale
+of t. The same clocks must run in every state of the period.
 """
 
 from __future__ import annotations
@@ -26,35 +26,36 @@ _FIRST_GAP = 1 / 16  # the most uniformized steps between the first samples
 _ORDERS = (11, 9)  # points of an interpolation, and of the one that checks it
 _MOST_OCTAVES = 70
 _MOST_WORK = 1e12  # multiply-adds
-_QUADRATURE_TOLERANCE = 1e-12
-_AGREEMENT = 1e-11  # relative; an entry that misses it has its gap counted as lost
+_TOLERANCE = 1e-12
+_AGREEMENT = 1e-11  # relative; a larger gap between the two orders counts as lost probability
 _MOST_LOST = 1e-12
 
 
 def _sample_weights(ages: Floats, masses: Floats, samples: Floats, order: int) -> Floats:
-    """(sample, output): the masses at some ages, shared among the nearest samples."""
+    """Move quadrature weights from `ages` to the nearest samples, by Lagrange interpolation."""
     first = (np.searchsorted(samples, ages) - order // 2).clip(0, len(samples) - order)
-    places = first[:, None] + np.arange(order)
-    near, others = samples[places], ~np.eye(order, dtype=bool)
+    nearest = first[:, None] + np.arange(order)
+    near, others = samples[nearest], ~np.eye(order, dtype=bool)
     gaps = np.where(others, near[:, :, None] - near[:, None], 1)
-    shares = np.where(others, (ages[:, None] - near)[:, None] / gaps, 1).prod(axis=2)
+    lagrange = np.where(others, (ages[:, None] - near)[:, None] / gaps, 1).prod(axis=2)
     weights = np.zeros((len(samples), len(masses)))
-    np.add.at(weights, places, shares[..., None] * masses.T[:, None])
+    np.add.at(weights, nearest, lagrange[..., None] * masses.T[:, None])
     return weights
 
 
 def _samples(step: Sparse, mean: float, first: Floats, octaves: int) -> Iterator[Floats]:
     """`first` times exp(Qt) at each sample. The shortest gap holds `mean` uniformized steps."""
     power, gap = np.eye(step.shape[0]), np.zeros(step.shape)
-    for chance in poisson(np.arange(16), mean):
-        gap += chance * power
+    for weight in poisson(np.arange(16), mean):
+        gap += weight * power
         power = step @ power
-    # The last column gathers what has left, so that rounding can be kept from acting as a leak.
+    # The last state is absorbing, so rows sum to 1, and normalising them stops rounding from
+    # leaking.
     yield first
     for octave in range(octaves):
         gap /= gap.sum(axis=1, keepdims=True)
         gap[gap < np.sqrt(TINY)] = 0  # products below this would be denormal, and very slow
-        for _ in range(_PER_OCTAVE * (1 + (not octave))):
+        for _ in range(_PER_OCTAVE if octave else 2 * _PER_OCTAVE):
             first = first @ gap
             first[first < np.sqrt(TINY)] = 0
             yield first
@@ -65,40 +66,36 @@ def _samples(step: Sparse, mean: float, first: Floats, octaves: int) -> Iterator
 def sum_samples(chain: Chain, subchain: SubordinatedChain) -> Summed:
     """The kernel's rows for a subordinated chain of one level."""
     level, size, starts = subchain.levels[0], len(subchain.states), len(subchain.starts)
-    (rate, step), period = (
-        uniformized(chain, subchain, with_exit=True),
-        bare_period(chain, subchain),
-    )
+    rate, step = uniformized(chain, subchain, with_exit=True)
+    period = bare_period(chain, subchain)
     end = float(period.mesh().anchor[0, -1])
     octaves = max(int(np.ceil(np.log2(rate * end / _PER_OCTAVE / _FIRST_GAP))), 1)
     work = (octaves + 1.0) * size**2 * (size + _PER_OCTAVE * starts)
     if size > MOST_STATES or octaves > _MOST_OCTAVES or work > _MOST_WORK:
-        raise NotExactError(f"a stiff period over {size:,} states is too large to square")
+        raise NotExactError(f"a stiff subordinated chain of {size:,} states is too large to square")
     # The end is itself a sample, so that a fixed delay needs no interpolation.
     unit, counts = end / _PER_OCTAVE / 2.0**octaves, np.arange(1, _PER_OCTAVE + 1)
     later = np.outer(2.0 ** np.arange(octaves), _PER_OCTAVE + counts)
     samples = unit * np.concatenate([[0], counts, later.ravel()])
-    trace = period.integrate(
-        _QUADRATURE_TOLERANCE, more_breaks=[samples[None, :: _PER_OCTAVE // 2]]
-    )
+    trace = period.integrate(_TOLERANCE, more_breaks=[samples[None, :: _PER_OCTAVE // 2]])
     masses = (trace.flows() * trace.mesh.masses).reshape(len(trace.density), -1)
     used = masses.any(axis=0)
     if not np.allclose(masses.sum(axis=1), trace.totals[:, 0], _AGREEMENT, 0):
-        raise NotExactError("a stiff period has a heavy tail")
+        raise NotExactError("a clock's tail is too heavy for the squaring of a stiff chain")
     ages = trace.mesh.instants.ravel()[used]
     weights = np.hstack([_sample_weights(ages, masses[:, used], samples, k) for k in _ORDERS])
     first, totals = np.zeros((starts, size + 1)), np.zeros((weights.shape[1], starts, size + 1))
     first[level.begins] = 1
-    for own, values in zip(weights, _samples(step, rate * unit, first, octaves)):
-        for place in np.flatnonzero(own):
-            totals[place] += own[place] * values
+    for row_weights, values in zip(weights, _samples(step, rate * unit, first, octaves)):
+        for column in np.flatnonzero(row_weights):
+            totals[column] += row_weights[column] * values
     fine, rough = np.split(totals[..., :-1], 2)
     gaps = np.where(np.abs(fine - rough) > _AGREEMENT * fine, np.abs(fine - rough), 0)
     lost = float(np.max(gaps / (trace.totals[..., None] + TINY)))
     if not lost < _MOST_LOST:
-        raise NotExactError("a stiff period oscillates")
+        raise NotExactError("the state probabilities oscillate too fast to be interpolated")
     output, row, state = np.nonzero(fine > 0)
-    columns = [level.states, *(subchain.structure.firing(level.states, c) for c in level.clocks)]
+    columns = subchain.activities(level)
     error = float(np.max(trace.errors / (trace.totals + TINY)) + EPSILON * len(samples))
     error += float(np.max(np.abs(fine - rough) * (gaps == 0) / (np.abs(fine) + TINY)))
     return Summed(row, np.array(columns)[output, state], fine[output, row, state], error, lost)

@@ -1,4 +1,4 @@
-"""A period as the quadrature sees it: every entry at every node of a mesh."""
+"""The integrands of a period: the value of every kernel entry at every node of a mesh."""
 
 from __future__ import annotations
 
@@ -15,18 +15,18 @@ from smp.rounding import MARGIN, NOISE
 
 
 class Extra(NamedTuple):
-    """More integrands at `Mesh.instants`, and the error that is already in each total."""
+    """Further integrands at `Mesh.instants`, and the error that each total inherits from them."""
 
     values: Floats
     error: Floats | float = 0.0
 
 
 class Aged(NamedTuple):
-    """A beginning in mid-period, with these probabilities (batch, start) at this age."""
+    """A start between two regenerations: an age, and probabilities (batch, state) at that age."""
 
     age: Floats
-    shares: Floats
-    fired: Collection[int]  # the clocks that have already had their turn at this instant
+    initial: Floats
+    fired: Collection[int]  # the clocks that can no longer fire at this instant
 
 
 @dataclass
@@ -52,14 +52,14 @@ class Trace:
 
 
 _HEAVY = 1e25  # a mesh whose end is this far beyond its first panel may stop short of a tail
-_SPENT = 1e-17  # the share of a total below which a tail is not worth adding
+_SPENT = 1e-17  # the fraction of a total below which a tail is not worth adding
 _NEAR_THE_END = 1e6  # how far before the end a panel may lie, and still show the slope there
 
 
 def add_power_tails(trace: Trace) -> None:
-    """Past the mesh a heavy tail is a pure power, whose integral may be infinite."""
+    """Add the integral beyond the mesh, where a heavy tail is a pure power. It may be infinite."""
     mesh, rows = trace.mesh, np.arange(len(trace.mesh.last))
-    if not (mesh.anchor[:, -1] > _HEAVY * mesh.high[:, 0]).any():
+    if not (is_heavy := mesh.anchor[:, -1] > _HEAVY * mesh.high[:, 0]).any():
         return
     # The last panel that is wide enough to show a slope.
     wide = mesh.high > 1.5 * mesh.low
@@ -73,19 +73,13 @@ def add_power_tails(trace: Trace) -> None:
     going[:count] = trace.at_horizon() * end > _SPENT * trace.totals[:count]
     going[count:] = values[count:, :, 2] * times[:, 2] > _SPENT * trace.totals[count:]
     going[count:] &= end < _NEAR_THE_END * times[:, 2]
-    going &= (
-        (values.min(axis=-1) > 0)
-        & (end > _HEAVY * mesh.high[:, 0])
-        & (trace.at_horizon() > 0).any(axis=0)
-    )
+    going &= (values.min(axis=-1) > 0) & is_heavy & (trace.at_horizon() > 0).any(axis=0)
     with np.errstate(all="ignore"):
         powers = -np.log(values[..., 1:] / values[..., :-1]) / np.log(times[:, 1:] / times[:, :-1])
-        tails = (
-            values[..., 2:] * (end / times[:, 2])[:, None] ** -powers * end[:, None] / (powers - 1)
-        )
-        finite = powers[..., 1] > 1 + MARGIN
-        trace.totals += np.where(going, np.where(finite, tails[..., 1], np.inf), 0)
-        doubt = np.abs(tails[..., 1] - tails[..., 0]) * 10 + tails[..., 1] * NOISE / (
-            powers[..., 1] - 1
-        )
-        trace.errors += np.where(going & finite, doubt, 0)
+        at_end = values[..., 2:] * (end / times[:, 2])[:, None] ** -powers
+        tails = at_end * end[:, None] / (powers - 1)
+        power, tail = powers[..., 1], tails[..., 1]
+        finite = power > 1 + MARGIN
+        trace.totals += np.where(going, np.where(finite, tail, np.inf), 0)
+        error = np.abs(tail - tails[..., 0]) * 10 + tail * NOISE / (power - 1)
+        trace.errors += np.where(going & finite, error, 0)

@@ -1,7 +1,7 @@
-"""Periods over one large level, as a Poisson-weighted sum of sparse powers.
+"""Kernel rows for one large level, by uniformization (Jensen, 1953).
 
-Uniformization (Jensen, 1953), with the weights integrated over the clocks' distributions: the
-alpha-factors of German (2000). It assumes that the same clocks run in every state of the period.
+The Poisson weights are integrated over the clocks' distributions, which gives the alpha-factors of
+German (2000). The same clocks must run in every state of the period.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ _MOST_WORK = 1e10
 _MOST_ENTRIES = 1.5e8
 _WEIGHT_TOLERANCE = 1e-12  # relative, for the Poisson weights
 _STEP_OVERHEAD = 3000  # the cost of a sparse product, in nonzeros
-_LEFT_BEHIND = 1e-20  # a probability that must not be multiplied by an endless stay
+_LEFT_BEHIND = 1e-20  # a smaller probability is dropped before it meets an infinite weight
 
 
 class Summed(NamedTuple):
@@ -44,7 +44,7 @@ class Summed(NamedTuple):
 
 
 def bare_period(chain: Chain, subchain: SubordinatedChain) -> Period:
-    """The clocks of a level in one state with no exponential transitions."""
+    """A period of a level's clocks alone, in one state and with no exponential transitions."""
     level, structure = subchain.levels[0], subchain.structure
     bare = SubordinatedChain(structure, level.states[:1], np.zeros(structure.graph.size, bool))
     distributions = {clock: chain.distribution_given(clock, np.zeros(0)) for clock in level.clocks}
@@ -56,40 +56,32 @@ def bare_period(chain: Chain, subchain: SubordinatedChain) -> Period:
 def uniformized(
     chain: Chain, subchain: SubordinatedChain, with_exit: bool = False
 ) -> tuple[float, Sparse]:
-    """A level's rate of steps, and their matrix; `with_exit`, a last state gathers what leaves."""
+    """A level's uniformization rate and DTMC. If `with_exit`, an absorbing state is added."""
     level, size = subchain.levels[0], len(subchain.states)
-    (transitions, source, target), (leaving, left) = level.within, level.leaving
-    outflow = sums_by(
-        np.r_[source, left], chain.weight[np.r_[transitions, leaving]], size + with_exit
-    )
-    # A little idling keeps a chain with cycles from being periodic.
+    (within, source, target), (leaving, left) = level.within, level.leaving
+    rates, tails = chain.weight[np.r_[within, leaving]], np.r_[source, left]
+    outflow = sums_by(tails, rates, size + with_exit)
+    # A slightly larger rate adds self-loops, which keep a chain with cycles from being periodic.
     has_cycles = components(size, source, target).max() < size - 1
     rate = float(outflow.max()) * (1.05 if has_cycles else 1) or SHORTEST
     if with_exit:
-        transitions, source, target = (
-            np.r_[transitions, leaving],
-            np.r_[source, left],
-            np.r_[target, size + 0 * left],
-        )
-    everywhere = np.arange(len(outflow))
-    values = np.concatenate([chain.weight[transitions], rate - outflow]) / rate
-    step = sparse_matrix(
-        values, np.r_[source, everywhere], np.r_[target, everywhere], (len(outflow),) * 2
-    )
+        source, target = tails, np.r_[target, size + 0 * left]
+    states = np.arange(len(outflow))
+    values = np.concatenate([rates[: len(source)], rate - outflow]) / rate
+    step = sparse_matrix(values, np.r_[source, states], np.r_[target, states], (len(states),) * 2)
     step.eliminate_zeros()
     return rate, step
 
 
 def is_stiff(chain: Chain, subchain: SubordinatedChain) -> bool:
-    """Whether a period may hold too many steps to sum."""
-    reach = min(
-        float(chain.distribution_given(c, np.zeros(0)).outline().reach[0]) for c in subchain.clocks
-    )
+    """Whether a period may need too many steps of uniformization."""
+    distributions = (chain.distribution_given(clock, np.zeros(0)) for clock in subchain.clocks)
+    reach = min(float(distribution.outline().reach[0]) for distribution in distributions)
     return uniformized(chain, subchain)[0] * reach > _MOST_STEPS / 5
 
 
-class Weights:
-    """For each count k of Poisson steps: the time spent at k, and each clock's firings at k."""
+class AlphaFactors:
+    """For each number k of Poisson steps: the expected time at k, and each clock's firings at k."""
 
     def __init__(self, chain: Chain, subchain: SubordinatedChain, rate: float) -> None:
         period, self.rate = bare_period(chain, subchain), rate
@@ -97,8 +89,8 @@ class Weights:
         probes = np.unique(np.round(2 ** np.arange(-1, 8, 0.5)))
 
         def probed(trace: Trace) -> Extra:
-            chances = poisson(probes[:, None, None, None], rate * trace.mesh.instants)
-            return Extra((trace.flows()[:, None] * chances).reshape(-1, *chances.shape[1:]))
+            weights = poisson(probes[:, None, None, None], rate * trace.mesh.instants)
+            return Extra((trace.flows()[:, None] * weights).reshape(-1, *weights.shape[1:]))
 
         breaks = [np.arange(2, np.sqrt(top), 1.5)[None] ** 2 / rate]
         trace = period.integrate(_WEIGHT_TOLERANCE, probed, breaks)
@@ -119,8 +111,8 @@ class Weights:
             yield poisson(counts[:, None], self.means) @ self.masses.T, later
 
 
-class Sum:
-    """A sum of sparse matrices, each with a weight for every output."""
+class SparseSums:
+    """Several weighted sums of the same sparse matrices, added pairwise and in batches."""
 
     def __init__(self, shape: tuple[int, int], outputs: int) -> None:
         nothing = np.zeros(0, int)
@@ -137,9 +129,8 @@ class Sum:
         for index, total in enumerate(self.totals):
             terms = [matrix * weights[index] for matrix, weights in self.waiting]
             while len(terms) > 1:
-                terms = [a + b for a, b in zip(terms[::2], terms[1::2])] + terms[
-                    len(terms) // 2 * 2 :
-                ]
+                unpaired = terms[len(terms) // 2 * 2 :]
+                terms = [a + b for a, b in zip(terms[::2], terms[1::2])] + unpaired
             self.totals[index] = sum(terms, total)
         self.waiting = []
         return self.totals
@@ -149,9 +140,9 @@ def sum_series(chain: Chain, subchain: SubordinatedChain) -> Summed:
     """The kernel's rows for a subordinated chain of one level."""
     level, size = subchain.levels[0], len(subchain.states)
     rate, step = uniformized(chain, subchain)
-    weights, shape = Weights(chain, subchain, rate), (len(subchain.starts), size)
+    weights, shape = AlphaFactors(chain, subchain, rate), (len(subchain.starts), size)
     power = sparse_matrix(np.ones(shape[0]), *level.begins, shape)
-    total, work, steps = Sum(shape, len(weights.totals)), 0.0, 0
+    total, work, steps = SparseSums(shape, len(weights.totals)), 0.0, 0
     scale = np.where(np.isinf(weights.totals), 1 / rate, weights.totals) + TINY
     for block, later in weights.blocks():
         for row in block:
@@ -171,15 +162,11 @@ def sum_series(chain: Chain, subchain: SubordinatedChain) -> Summed:
             break
         if work > _MOST_WORK or steps >= _MOST_STEPS or total.totals[0].nnz > _MOST_ENTRIES:
             raise NotExactError(
-                f"a period of clock {clock_names(chain.graph, level.clocks)} spans too many "
-                f"exponential steps among {size:,} states to be summed exactly"
+                f"a period of clock {clock_names(chain.graph, level.clocks)} needs too many "
+                f"steps of uniformization on its {size:,} states"
             )
     parts = [matrix.tocoo() for matrix in total.settle()]
-    columns = [level.states, *(subchain.structure.firing(level.states, c) for c in level.clocks)]
-    return Summed(
-        np.concatenate([part.row for part in parts]),
-        np.concatenate([column[part.col] for column, part in zip(columns, parts)]),
-        np.concatenate([part.data for part in parts]),
-        weights.error + EPSILON * min(steps, 100 + rate * scale[0]),
-        lost,
-    )
+    columns = [activities[part.col] for activities, part in zip(subchain.activities(level), parts)]
+    rows, values = np.concatenate([p.row for p in parts]), np.concatenate([p.data for p in parts])
+    error = weights.error + EPSILON * min(steps, 100 + rate * scale[0])
+    return Summed(rows, np.concatenate(columns), values, error, lost)

@@ -1,1 +1,1 @@
-"""Step 3: long-run measures and first passage, from the embedded chain."""
+"""The embedded Markov chain, as it is reported to the user."""

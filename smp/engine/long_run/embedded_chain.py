@@ -1,6 +1,6 @@
-"""The embedded chain and sojourn times, in the user's own states.
+"""The embedded Markov chain and the mean sojourn times, in the user's states.
 
-Hidden states and stages are censored out (Kemeny and Snell, Finite Markov Chains, 1960).
+Auxiliary states and phases are removed by censoring (Kemeny and Snell, Finite Markov Chains, 1960).
 """
 
 from __future__ import annotations
@@ -24,20 +24,20 @@ from smp.statespace.space import AT_ONCE, Kind, Timer
 
 
 class Embedded(NamedTuple):
-    """Over the regenerative states. A row sums to less than 1 if its period may never end."""
+    """The chain of regeneration states. A row sums to less than 1 if its period may never end."""
 
     states: Indices
     source: Indices
     target: Indices
     probability: Floats
     stationary: Floats
-    cycle: Floats
+    cycle: Floats  # the mean time from each state to the next regeneration
 
 
 def embedded_chain(
     chain: Chain, expanded: list[int], solved: SteadyStateSolution | None = None
 ) -> Embedded:
-    """`solved` may be the long run of `chain` alone, if nothing was expanded."""
+    """`expanded` lists the clocks to expand into phases. If it is empty, `solved` is reused."""
     states = structure_of(chain.graph).regenerative_states()
     marks = states
     if expanded:
@@ -50,74 +50,63 @@ def embedded_chain(
     with np.errstate(divide="ignore"):
         lengths = run.lengths[0] / total
     lengths[run.kernel.endless[0]] = np.inf
-    place = np.full(count, -1)
-    place[run.structure.row[marks]] = np.arange(len(marks))
-    if (place[source] >= 0).all() and (place[target] >= 0).all():
-        transitions, cycle = (
-            (place[source], place[target], values),
-            lengths[run.structure.row[marks]],
-        )
+    index, marked = np.full(count, -1), run.structure.row[marks]
+    index[marked] = np.arange(len(marks))
+    if (index[source] >= 0).all() and (index[target] >= 0).all():
+        transitions, cycle = (index[source], index[target], values), lengths[marked]
     else:
-        transitions, cycle = _censored(place, source, target, values, lengths)
-    # A state that is never left follows itself, as is usual in an embedded chain.
-    still = np.setdiff1d(np.flatnonzero(total[run.structure.row[marks]] == 0), transitions[0])
-    source, target, values = (
-        np.append(a, b) for a, b in zip(transitions, (still, still, np.ones(len(still))))
-    )
+        transitions, cycle = _censored(index, source, target, values, lengths)
+    # An absorbing state gets a self-loop, as is usual in an embedded chain.
+    loops = np.setdiff1d(np.flatnonzero(total[marked] == 0), transitions[0])
+    source, target, values = map(np.append, transitions, (loops, loops, np.ones(len(loops))))
     first = np.zeros((1, len(states)))
-    first[0, place[run.structure.row[chain.graph.starts]]] = chain.initial
-    found = limit(len(states), source, target, values[None], first)
-    stationary = found.stationary[0] * np.append(found.weights[0], 0)[found.label]
+    first[0, index[run.structure.row[chain.graph.starts]]] = chain.initial
+    limiting = limit(len(states), source, target, values[None], first)
+    stationary = limiting.stationary[0] * np.append(limiting.weights[0], 0)[limiting.label]
     return Embedded(states, source, target, values, stationary, cycle)
 
 
 def _censored(
-    place: Indices, source: Indices, target: Indices, values: Floats, lengths: Floats
+    index: Indices, source: Indices, target: Indices, values: Floats, lengths: Floats
 ) -> tuple[tuple[Indices, Indices, Floats], Floats]:
-    """The chain watched only at the marked nodes, and the mean time between sightings."""
-    count, marked = len(place), np.flatnonzero(place >= 0)
-    marked = marked[np.argsort(place[marked])]
-    hidden = place[source] < 0
-    if not (hidden & (place[target] < 0)).any():
+    """The censored chain on the nodes with an `index`, and the mean time between its steps."""
+    count, marked = len(index), np.flatnonzero(index >= 0)
+    marked = marked[np.argsort(index[marked])]
+    hidden = index[source] < 0
+    if not (hidden & (index[target] < 0)).any():
         step = sparse_matrix(values, source, target, (count, count))[marked]
-        ends = np.where(hidden, source, 0), place[target] * hidden
-        direct = (
-            np.append(values * hidden, np.ones(len(marked))),
-            np.append(ends[0], marked),
-            np.append(ends[1], place[marked]),
-        )
-        found = (step @ sparse_matrix(*direct, (count, len(marked)))).tocoo()
-        used = found.data > 0
-        cycle = lengths[marked] + step @ np.where(place < 0, lengths, 0)
-        return (found.row[used], found.col[used], found.data[used]), cycle
+        weights = np.append(values * hidden, np.ones(len(marked)))
+        rows = np.append(np.where(hidden, source, 0), marked)
+        columns = np.append(index[target] * hidden, index[marked])
+        result = (step @ sparse_matrix(weights, rows, columns, (count, len(marked)))).tocoo()
+        used = result.data > 0
+        cycle = lengths[marked] + step @ np.where(index < 0, lengths, 0)
+        return (result.row[used], result.col[used], result.data[used]), cycle
     parts, cycle = [], np.zeros(len(marked))
-    stopped = np.where(place[target] >= 0, count + place[target], target)
-    for index, node in enumerate(marked):
+    stopped = np.where(index[target] >= 0, count + index[target], target)
+    for row, node in enumerate(marked):
         first = np.zeros((1, count + len(marked)))
         first[0, node] = 1
-        found = limit(first.size, source, stopped, values[None], first)
-        reached = np.flatnonzero(found.label[count:] >= 0)
-        parts.append(
-            (np.full(len(reached), index), reached, found.weights[0, found.label[count + reached]])
-        )
-        visited = np.flatnonzero(found.visits[0])
-        endless = (found.label[:count] >= 0).any()
-        cycle[index] = np.inf if endless else found.visits[0, visited] @ lengths[visited]
-    rows, columns, shares = map(np.concatenate, zip(*parts))
-    return (rows, columns, shares), cycle
+        result = limit(first.size, source, stopped, values[None], first)
+        reached = np.flatnonzero(result.label[count:] >= 0)
+        weights = result.weights[0, result.label[count + reached]]
+        parts.append((np.full(len(reached), row), reached, weights))
+        visited = np.flatnonzero(result.visits[0])
+        endless = (result.label[:count] >= 0).any()
+        cycle[row] = np.inf if endless else result.visits[0, visited] @ lengths[visited]
+    rows, columns, probabilities = map(np.concatenate, zip(*parts))
+    return (rows, columns, probabilities), cycle
 
 
 def _with_gates(chain: Chain, states: Indices) -> Chain:
-    """Send each true regeneration through a state of its own, which stages cannot blur."""
+    """Route each regeneration through an instantaneous state, which phase expansion preserves."""
     graph = chain.graph
     gate = np.arange(graph.size)
     gate[states] = graph.size + np.arange(len(states))
-    space = replace(
-        graph.space, timers=[*graph.space.timers, Timer("gate", AT_ONCE, (), private=True)]
-    )
+    timers = [*graph.space.timers, Timer("gate", AT_ONCE, (), private=True)]
     base = np.append(np.arange(graph.size), states)
     gated = Graph(
-        space,
+        replace(graph.space, timers=timers),
         graph.status[base],
         graph.owner[base],
         np.append(graph.source, gate[states]),
@@ -127,17 +116,17 @@ def _with_gates(chain: Chain, states: Indices) -> Chain:
         gate[graph.starts],
     )
     weight = np.append(chain.weight, np.ones(len(states)))
-    return replace(
-        chain, graph=gated, weight=weight, distributions=[*chain.distributions, Deterministic()]
-    )
+    distributions = [*chain.distributions, Deterministic()]
+    return replace(chain, graph=gated, weight=weight, distributions=distributions)
 
 
 def mean_sojourns(chain: Chain, states: Indices) -> Floats:
-    """From an entry at which every clock is new, the mean time until any transition is taken."""
+    """The mean time until the first transition from each state, when every clock starts new."""
     graph = chain.graph
     wanted = np.isin(graph.owner, states)
     transitions = np.flatnonzero(wanted[graph.source] & ~graph.idle)
-    # Every transition of the user's leads out to one extra state; the draw of a destination stays.
+    # Each of the user's transitions now leads to one absorbing state. The auxiliary transitions
+    # that choose a destination are kept.
     target = np.where(graph.event[transitions] < 0, graph.target[transitions], graph.size)
     alone = Graph(
         graph.space,
@@ -149,13 +138,8 @@ def mean_sojourns(chain: Chain, states: Indices) -> Floats:
         graph.kinds,
         states,
     )
-    batch = Batch(
-        [
-            replace(
-                chain, graph=alone, weight=chain.weight[transitions], initial=np.ones(len(states))
-            )
-        ]
-    )
+    weight, initial = chain.weight[transitions], np.ones(len(states))
+    batch = Batch([replace(chain, graph=alone, weight=weight, initial=initial)])
     kernel, structure = kernel_of(batch), batch.structure
     count = len(structure.starts)
     source, _, flows = kernel.onward(structure.driver, 0 * target, batch.weight, 1)
@@ -164,6 +148,5 @@ def mean_sojourns(chain: Chain, states: Indices) -> Floats:
     lengths[kernel.endless[0]] = np.inf
     draws = np.flatnonzero(target < graph.size)
     after = batch.weight[0, draws] * lengths[structure.row[target[draws]]]
-    return np.asarray(
-        lengths[structure.row[states]] + sums_by(alone.source[draws], after, alone.size)[states]
-    )
+    after_draws = sums_by(alone.source[draws], after, alone.size)
+    return np.asarray(lengths[structure.row[states]] + after_draws[states])

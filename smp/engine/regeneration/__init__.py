@@ -1,1 +1,1 @@
-"""Step 1: where the process regenerates, and the chain subordinated to each period."""
+"""Step 1: the regeneration points, and the subordinated chain of each period."""

@@ -1,8 +1,8 @@
-"""Regeneration points, and the reason when a graph has too few of them for an exact answer.
+"""The regeneration points of a graph, and the reason if it is not Markov regenerative.
 
-The test is on the graph alone: a transition regenerates if no ageing clock keeps its age across it.
-This is the enabling restriction of Choi, Kulkarni and Trivedi (1994), widened to clocks that
-start together.
+The test needs only the graph: a transition is a regeneration if no non-exponential clock keeps its
+age across it. This is the enabling restriction of Choi, Kulkarni and Trivedi (1994), widened to
+clocks that start together.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask
+from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.errors import NotExactError, listing
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import error_message
@@ -26,9 +26,15 @@ def structure_of(graph: Graph) -> Structure:
 
 
 def refusal(graph: Graph, transition: int, reason: str) -> NotExactError:
-    return NotExactError(
-        error_message(graph.space.model, graph.transition_path(transition), reason)
-    )
+    """The error that declines a model for the exact method, located at a transition."""
+    path = graph.transition_path(transition)
+    return NotExactError(error_message(graph.space.model, path, reason))
+
+
+def clock_refusal(graph: Graph, clock: int, reason: str) -> NotExactError:
+    """A refusal that begins with a clock's name, located at the clock's first transition."""
+    transition = int(np.argmax(graph.clock == clock))
+    return refusal(graph, transition, f"clock {clock_names(graph, [clock])} {reason}")
 
 
 def clock_names(graph: Graph, clocks: tuple[int, ...] | list[int]) -> str:
@@ -36,7 +42,7 @@ def clock_names(graph: Graph, clocks: tuple[int, ...] | list[int]) -> str:
 
 
 class Structure:
-    """Which transitions regenerate, and how activities are numbered: times first, then firings."""
+    """Which transitions are regenerations, and the numbering of activities: times, then firings."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -52,10 +58,10 @@ class Structure:
         self.starts_dependent = np.array(reads)[which]
         timed = np.flatnonzero(graph.clock >= 0)
         pairs = graph.source[timed].astype(np.int64) * len(timers) + graph.clock[timed]
-        self._firings, place = np.unique(pairs, return_inverse=True)
+        self._firings, index = np.unique(pairs, return_inverse=True)
         self.activities += len(self._firings)
         self.driver = graph.source.astype(np.int64)
-        self.driver[timed] = graph.size + place
+        self.driver[timed] = graph.size + index
         self.starts = np.union1d(graph.starts, graph.target[self.renews])
 
     @cached_property
@@ -68,7 +74,7 @@ class Structure:
 
     @cached_property
     def _awaits_last(self) -> Mask:
-        """The states in which some `last` value is still to be used."""
+        """The states in which some `last(...)` value is still to be read."""
         graph, awaits = self.graph, np.zeros(self.graph.size, bool)
         for read, transitions in self._late_reads.items():
             quiet = graph.clock != read
@@ -78,7 +84,7 @@ class Structure:
 
     @cached_property
     def _late_reads(self) -> dict[int, Indices]:
-        """For each clock, the transitions that read its length other than as it fires."""
+        """For each clock, the transitions that read its length later than when it fires."""
         graph, names = self.graph, list(self.graph.space.model.clocks)
         which, handovers = graph.handovers
         late: dict[int, list[int]] = {}
@@ -87,11 +93,11 @@ class Structure:
                 for read in map(names.index, graph.space.timers[clock].reads):
                     if read != graph.clock[handover.transition]:
                         late.setdefault(read, []).append(index)
-        return {read: np.flatnonzero(np.isin(which, found)) for read, found in late.items()}
+        return {read: np.flatnonzero(np.isin(which, indices)) for read, indices in late.items()}
 
     @cached_property
     def row(self) -> Indices:
-        """Each start's place among the starts; -1 for other states."""
+        """The row of each regeneration state, and -1 for every other state."""
         row = np.full(self.graph.size, -1, np.int32)
         row[self.starts] = np.arange(len(self.starts))
         return row
@@ -112,6 +118,10 @@ class Structure:
         pairs = states.astype(np.int64) * len(self.graph.space.timers) + clock
         return np.asarray(self.graph.size + np.searchsorted(self._firings, pairs))
 
+    def counter(self, transitions: Indices | Mask, weight: Floats) -> Floats:
+        """The weight of each activity in the count of these transitions."""
+        return sums_by(self.driver[transitions], weight[transitions], self.activities)
+
     def within_period(self, starts: Indices, alive: Mask | None = None) -> Mask:
         """The states that can be reached from `starts` while a clock keeps its age."""
         graph = self.graph
@@ -125,51 +135,38 @@ class Structure:
         return np.flatnonzero(entered[: self.graph.space.count])
 
     def mid_period_starts(self) -> list[Handover]:
-        if self.graph.is_markov:
-            return []
-        return [
-            handover for handover in self.graph.handovers[1] if handover.kept and handover.started
-        ]
+        """The transitions on which one clock starts while another keeps its age."""
+        handovers = [] if self.graph.is_markov else self.graph.handovers[1]
+        return [handover for handover in handovers if handover.kept and handover.started]
 
     def mid_period_refusal(self, handover: Handover) -> NotExactError:
-        graph = self.graph
-        return refusal(
-            graph,
-            handover.transition,
+        graph, transition = self.graph, handover.transition
+        reason = (
             f"clock {clock_names(graph, handover.started)} starts on "
-            f"{graph.transition_name(handover.transition)} while "
-            f"{clock_names(graph, handover.kept)} keeps its age, so the clocks of one period "
-            "differ in age",
+            f"{graph.transition_name(transition)} while {clock_names(graph, handover.kept)} "
+            "keeps its age, so the clocks of one period differ in age"
         )
+        return refusal(graph, transition, reason)
 
     @cached_property
     def dependence_depth(self) -> int:
-        """How many dependent clocks can follow one another. Refuses what cannot be integrated."""
-        graph = self.graph
+        """The longest run of clocks that each read the last; raises if it cannot be integrated."""
+        graph, timers = self.graph, self.graph.space.timers
         if not self.starts_dependent.any():
             return 0
         for read, transitions in self._late_reads.items():
-            name = graph.space.timers[read].name
-            readers = [
-                c
-                for c in graph.running(graph.target[transitions[0]])
-                if name in graph.space.timers[c].reads
-            ]
-            raise refusal(
-                graph,
-                transitions[0],
-                f"clock {clock_names(graph, readers)} starts on "
-                f"{graph.transition_name(transitions[0])} and reads last({name}), but '{name}' "
-                "fired earlier, not on that transition",
+            name, first = timers[read].name, transitions[0]
+            readers = [c for c in graph.running(graph.target[first]) if name in timers[c].reads]
+            reason = (
+                f"clock {clock_names(graph, readers)} starts on {graph.transition_name(first)} and "
+                f"reads last({name}), but '{name}' fired earlier, not on that transition"
             )
+            raise refusal(graph, first, reason)
         transitions = np.flatnonzero(self.starts_dependent)
+        source, target = graph.source[transitions], graph.target[transitions]
         following = {
-            state: set(
-                graph.target[
-                    transitions[self.within_period(np.array([state]))[graph.source[transitions]]]
-                ].tolist()
-            )
-            for state in np.unique(graph.target[transitions]).tolist()
+            state: set(target[self.within_period(np.array([state]))[source]].tolist())
+            for state in np.unique(target).tolist()
         }
         depth: dict[int, int] = {}
         try:
@@ -179,13 +176,12 @@ class Structure:
             depth = {error.args[1][0]: _DEEPEST_DEPENDENCE + 1}
         state = max(depth, key=lambda key: depth[key])
         if depth[state] > _DEEPEST_DEPENDENCE:
-            transition = transitions[graph.target[transitions] == state][0]
-            readers = [c for c in graph.running(state) if graph.space.timers[c].reads]
-            raise refusal(
-                graph,
-                transition,
+            first = transitions[target == state][0]
+            readers = [c for c in graph.running(state) if timers[c].reads]
+            reason = (
                 f"clock {clock_names(graph, readers)}, which starts on "
-                f"{graph.transition_name(transition)}, begins a run of more than "
-                f"{_DEEPEST_DEPENDENCE} clocks that each depend on the last",
+                f"{graph.transition_name(first)}, begins a run of more than {_DEEPEST_DEPENDENCE} "
+                "clocks that each depend on the last"
             )
+            raise refusal(graph, first, reason)
         return depth[state]

@@ -1,7 +1,7 @@
-"""Bringing a chain into the exact class by expanding phase-type clocks into exponential stages.
+"""The method of stages: phase-type clocks are expanded until a chain is Markov regenerative.
 
-The method of stages (Cox, Proc. Cambridge Phil. Soc. 51, 1955). It assumes a distribution that is
-of phase type exactly, and a clock whose length no other clock reads.
+See Cox, Proc. Cambridge Phil. Soc. 51, 1955. Nothing is approximated. A clock is expanded only if
+its distribution is exactly of phase type, and no other clock reads its length.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, copies
 from smp.distributions.base import Phases
-from smp.engine.regeneration.points import clock_names, refusal, structure_of
+from smp.engine.regeneration.points import clock_names, clock_refusal, refusal, structure_of
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable
 from smp.statespace.ages import why_ages_matter
@@ -24,7 +24,7 @@ _MOST_STATES = MAX_STATES // 5
 
 
 def clocks_to_expand(chain: Chain) -> list[int]:
-    """The clocks whose stages make the chain exact; refuses if there are none."""
+    """The clocks whose expansion makes the chain Markov regenerative; raises if none does."""
     graph, structure = chain.graph, structure_of(chain.graph)
     if obstacle := why_ages_matter(chain):
         raise NotExactError(obstacle)
@@ -33,18 +33,11 @@ def clocks_to_expand(chain: Chain) -> list[int]:
     if late:
         timers = graph.space.timers
         read = {name for clock in graph.clocks for name in timers[clock].reads}
-        staged = {
-            clock
-            for clock in graph.clocks
-            if (distribution := chain.distributions[clock])
-            and timers[clock].name not in read
-            and distribution.phases()
-        }
-        # Those with no choice come first, since they may settle the others.
+        unread = [c for c in graph.clocks if timers[c].name not in read]
+        staged = {c for c in unread if (d := chain.distributions[c]) and d.phases()}
+        # Conflicts with only one expandable side come first, since they may settle the others.
         for handover in sorted(late, key=lambda h: staged.issuperset(h.started + h.kept)):
-            sides = [
-                [c for c in side if c not in chosen] for side in (handover.started, handover.kept)
-            ]
+            sides = [[c for c in cs if c not in chosen] for cs in (handover.started, handover.kept)]
             usable = [side for side in sides if staged.issuperset(side)]
             if not usable:
                 raise structure.mid_period_refusal(handover)
@@ -52,14 +45,13 @@ def clocks_to_expand(chain: Chain) -> list[int]:
                 chosen += usable[0]
     for clock in graph.clocks:
         if (distribution := chain.distributions[clock]) and distribution.is_defective():
-            transition = int(np.argmax(graph.clock == clock))
-            reason = f"clock {clock_names(graph, [clock])} may fire and may also run for ever"
-            raise refusal(graph, transition, f"{reason} on {graph.transition_name(transition)}")
+            name = graph.transition_name(int(np.argmax(graph.clock == clock)))
+            raise clock_refusal(graph, clock, f"may fire and may also run for ever on {name}")
     return chosen
 
 
 def exact_form(chain: Chain) -> Chain:
-    """The same process with every ageing clock starting at a regeneration, or a refusal."""
+    """An equivalent chain in which every non-exponential clock starts at a regeneration."""
     if chain.graph.is_markov:
         return chain
     clocks = clocks_to_expand(chain)
@@ -76,7 +68,7 @@ def expand(chain: Chain, clocks: list[int]) -> Chain:
 
 
 def expand_clock(chain: Chain, clock: int, written: Phases | None = None) -> Chain:
-    """`written` may give the stages as symbols, for a chain whose weights are symbols."""
+    """Replace one clock by its stages. `written` gives them as symbols, for a symbolic chain."""
     graph, distribution = chain.graph, chain.distributions[clock]
     phases = distribution.phases() if distribution else None
     assert phases is not None
@@ -87,17 +79,16 @@ def expand_clock(chain: Chain, clock: int, written: Phases | None = None) -> Cha
     initial, moves, exits = written or phases
     # Index -1 stands for "no factor".
     entering, leaving = np.append(initial, 1), np.append(exits, 1)
-    weight = np.concatenate(
-        [chain.weight[transition] * leaving[out_stage] * entering[in_stage], moves[steps]]
-    )
-    return replace(
-        chain, graph=bigger, weight=weight, initial=chain.initial[starts[0]] * entering[starts[1]]
-    )
+    weight = chain.weight[transition] * leaving[out_stage] * entering[in_stage]
+    weight = np.concatenate([weight, moves[steps]])
+    first = chain.initial[starts[0]] * entering[starts[1]]
+    return replace(chain, graph=bigger, weight=weight, initial=first)
 
 
 def _staged_graph(
     graph: Graph, clock: int, initial: Floats, moves: Floats, exits: Floats
 ) -> tuple[Graph, Indices, Indices, Indices, tuple[Indices, Indices], tuple[Indices, Indices]]:
+    """The expanded graph, and the indices from which `expand_clock` computes its weights."""
     stages, first_stages = len(initial), np.flatnonzero(initial)
     runs = np.zeros(graph.size, bool)
     runs[graph.source[graph.clock == clock]] = True
@@ -132,23 +123,10 @@ def _staged_graph(
     begin = state(graph.starts[starts[0]], starts[1])
     used = reachable(size, source, target, begin)[source]
     base = np.concatenate([np.arange(graph.size), np.repeat(running, stages - 1)])
-    bigger = Graph(
-        graph.space,
-        graph.status[base],
-        graph.owner[base],
-        source[used],
-        target[used],
-        kind[used],
-        [*kinds, Kind(-1, is_stage=True)],
-        begin,
-    )
+    kinds.append(Kind(-1, is_stage=True))
+    transitions = source[used], target[used], kind[used]
+    bigger = Graph(graph.space, graph.status[base], graph.owner[base], *transitions, kinds, begin)
     out_stage = np.where(graph.clock[transition] == clock, stage, -1)
     old, new = used[: len(transition)], used[len(transition) :]
-    return (
-        bigger,
-        transition[old],
-        out_stage[old],
-        in_stage[old],
-        (step_from[new], step_to[new]),
-        starts,
-    )
+    steps = step_from[new], step_to[new]
+    return bigger, transition[old], out_stage[old], in_stage[old], steps, starts

@@ -1,1 +1,1 @@
-"""Step 3: long-run measures and first passage, from the embedded chain."""
+"""Step 3: steady-state and first passage measures, from the embedded Markov chain."""

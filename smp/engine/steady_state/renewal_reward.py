@@ -1,7 +1,7 @@
-"""Long-run measures from the embedded chain, by the renewal-reward theorem.
+"""Steady-state measures from the embedded Markov chain, by the renewal-reward theorem.
 
-Çinlar, Introduction to Stochastic Processes, 1975, chapter 10. Each closed class is solved alone,
-so the chain need be neither irreducible nor aperiodic.
+See Çinlar, Introduction to Stochastic Processes, 1975, chapter 10. Each closed class is solved on
+its own, so the chain may be reducible or periodic; the results are then long-run averages.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from smp.statespace.measures import Estimate
 
 
 class SteadyStateSolution:
-    """Time averages from the initial state, for a batch of chains. Arrays begin with the batch."""
+    """Long-run averages from the initial state. The first axis of each array is the batch."""
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.graph, self.structure = batch, batch.graph, batch.structure
@@ -32,50 +32,51 @@ class SteadyStateSolution:
         else:
             transitions, driver, target = structure.endings
             self.embedded = kernel.onward(driver, target, batch.weight.take(transitions, 1), count)
-        self.limit = found = limit(count, *self.embedded, batch.first_rows(), batch.options)
-        self.error = found.error + (2 * min(count, MOST_COMPOUNDED)) * kernel.error
+        self.limit = limiting = limit(count, *self.embedded, batch.first_rows(), batch.options)
+        self.error = limiting.error + (2 * min(count, MOST_COMPOUNDED)) * kernel.error
         self.lost = kernel.lost * count**2
         self.lengths = kernel.per_row(structure.is_time)
-        cycles = found.by_class(found.stationary * self.lengths)
-        self.undecided: list[Indices] = []
-        endless_time = self._share_endless_time(cycles)
+        cycles = limiting.by_class(limiting.stationary * self.lengths)
+        self.undecided: list[Indices] = []  # groups of states whose fractions of time are undefined
+        endless_time = self._infinite_sojourns(cycles)
         if not cycles.all():
-            stuck = found.label == np.argwhere(cycles == 0)[0, 1]
+            stuck = limiting.label == np.argwhere(cycles == 0)[0, 1]
             raise graph.timeless_loop(structure.starts[stuck])
-        # The rate at which periods begin in each start.
-        self.pace = found.stationary * (found.weights / cycles).take(found.label, 1)
-        self.activity = kernel.mix(self.pace)
+        # The rate of regenerations in each regeneration state.
+        by_class = limiting.weights / cycles
+        self.renewal_rates = limiting.stationary * by_class.take(limiting.label, 1)
+        self.activity = kernel.mix(self.renewal_rates)
         if endless_time is not None:
             self.activity = self.activity + endless_time
 
-    def _share_endless_time(self, cycles: Floats) -> Floats | None:
-        """In a class where some stay has no finite mean, such stays take all the time."""
+    def _infinite_sojourns(self, cycles: Floats) -> Floats | None:
+        """The fractions of time in states with infinite mean sojourns, which fill their class."""
         rows, activities = self.kernel.endless
         if not len(rows):
             return None
-        shares = np.zeros((len(self.batch), self.structure.activities))
+        fractions = np.zeros((len(self.batch), self.structure.activities))
         for label in np.unique(self.limit.label[rows]):
             if label >= 0:
                 states = np.unique(activities[self.limit.label[rows] == label])
-                shares[:, states] += self.limit.weights[:, label, None] / len(states)
+                fractions[:, states] += self.limit.weights[:, label, None] / len(states)
                 cycles[:, label] = np.inf
                 if len(states) > 1:
                     self.undecided.append(states)
-        return shares
+        return fractions
 
     def _estimate(self, value: Floats, scale: Floats | float = 1.0) -> Estimate:
         return Estimate(value, self.error * np.abs(value) + self.lost * scale)
 
     def average(self, values: StateValues) -> Estimate:
-        """The time average of a quantity with these values in the user's states."""
-        values, shares = values.take(self.graph.owner, -1), self.activity[:, : self.graph.size]
+        """The long-run average of a reward with these rates in the user's states."""
+        values, fractions = values.take(self.graph.owner, -1), self.activity[:, : self.graph.size]
         for states in self.undecided:
             differ = np.ptp(values[..., states] * 1.0, axis=-1) != 0
-            shares = np.where(np.reshape(differ, (-1, 1)), np.nan, shares)
+            fractions = np.where(np.reshape(differ, (-1, 1)), np.nan, fractions)
         if values.dtype == bool:
-            return self._estimate(np.minimum((shares * values).sum(axis=1), 1))
+            return self._estimate(np.minimum((fractions * values).sum(axis=1), 1))
         with np.errstate(invalid="ignore"):
-            terms = np.where(shares == 0, 0, shares * values)
+            terms = np.where(fractions == 0, 0, fractions * values)
         return Estimate(terms.sum(axis=1), self._estimate(np.abs(terms).sum(axis=1)).error)
 
     def flow(self, transitions: Indices, activity: Floats | None = None) -> Floats:
@@ -84,11 +85,9 @@ class SteadyStateSolution:
         return np.asarray(np.add.reduce(driving * self.batch.weight.take(transitions, 1), 1))
 
     def frequency(self, transitions: Indices) -> Estimate:
-        """How often these transitions are taken."""
-        value = self.flow(transitions)
-        if any(
-            np.isin(self.structure.driver[transitions], states).any() for states in self.undecided
-        ):
+        """The number of these transitions per unit of time."""
+        value, driver = self.flow(transitions), self.structure.driver[transitions]
+        if any(np.isin(driver, states).any() for states in self.undecided):
             value = value * np.nan
         return self._estimate(value, self._firings)
 
@@ -98,11 +97,11 @@ class SteadyStateSolution:
 
     def state_probabilities(self) -> Floats:
         graph = self.graph
-        shares = self.activity[:, : graph.size].copy()
+        fractions = self.activity[:, : graph.size].copy()
         for states in self.undecided:
             if len(set(graph.owner[states].tolist())) > 1:
-                shares[:, states] = np.nan
-        return tallied((graph.space.count,), shares, graph.owner)
+                fractions[:, states] = np.nan
+        return tallied((graph.space.count,), fractions, graph.owner)
 
     @cached_property
     def _departures(self) -> Floats:

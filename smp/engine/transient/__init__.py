@@ -1,1 +1,1 @@
-"""Step 4: measures at given times, from the Markov renewal equation."""
+"""Step 4: transient measures, from the Markov renewal equation."""

@@ -1,7 +1,8 @@
-"""The instants at which a regeneration has positive probability, found without any grid.
+"""The atoms of the renewal measure: times at which a regeneration has positive probability.
 
-This is the discrete renewal equation (Feller, volume 1, chapter 13) on the delays' common unit, or
-an event list where they have none.
+They need no grid. They solve the discrete renewal equation (Feller, An Introduction to Probability
+Theory and Its Applications, volume 1, chapter 13) on the lattice of the deterministic delays. Where
+the delays have no common unit, an event list is used.
 """
 
 from __future__ import annotations
@@ -19,12 +20,12 @@ from smp.rounding import NOISE, ROUNDING, SAME_INSTANT, TINY
 _MOST_LATTICE_VALUES = 4e7
 _NEGLIGIBLE = 1e-40
 _MOST_PARTS = 100_000  # into which the first delay is divided, to find a common unit
-_FEW_INSTANTS = 5_000  # that are followed one by one before a lattice is tried
-_MOST_INSTANTS = 2_000_000  # that are followed one by one where there is no lattice
+_FEW_INSTANTS = 5_000  # taken from the event list before a lattice is tried
+_MOST_INSTANTS = 2_000_000  # taken from the event list where there is no lattice
 
 
 def common_unit(times: Floats) -> tuple[float, bool]:
-    """A length that divides as many of these positive times as possible, and whether all."""
+    """A length that divides as many of these times as it can, and whether it divides all."""
     unit, complete = float(times[0]), True
     for _ in range(20):
         counts = times / unit
@@ -53,49 +54,46 @@ def certain_instants(
     delays, jumps, first = delays[later], jumps[later] @ at_once, first @ at_once
     if not len(delays):
         return np.zeros(1), first[None]
-    if (found := _in_turn(first, delays, jumps, horizon, _FEW_INSTANTS)) is not None:
-        return found
+    if (atoms := _by_event_list(first, delays, jumps, horizon, _FEW_INSTANTS)) is not None:
+        return atoms
     unit, complete = common_unit(delays)
     steps = int(horizon / unit) + 2
     if complete and max(steps * first.size, delays.max() / unit * size**2) < _MOST_LATTICE_VALUES:
-        places = np.round(delays / unit).astype(int)
-        blocks, forcing = np.zeros((places.max() + 1, size, size)), np.zeros((steps, *first.shape))
-        np.add.at(blocks, places, jumps)
+        lags = np.round(delays / unit).astype(int)
+        blocks, forcing = np.zeros((lags.max() + 1, size, size)), np.zeros((steps, *first.shape))
+        np.add.at(blocks, lags, jumps)
         forcing[0] = first
         values = solve_renewal(forcing, blocks)
-        used = np.flatnonzero(
-            (np.abs(values) > ROUNDING * np.abs(values).max(axis=0)).any(axis=(1, 2))
-        )
+        sizes = np.abs(values)
+        used = np.flatnonzero((sizes > ROUNDING * sizes.max(axis=0)).any(axis=(1, 2)))
         return used * unit, values[used]
-    if (found := _in_turn(first, delays, jumps, horizon, _MOST_INSTANTS)) is not None:
-        return found
+    if (atoms := _by_event_list(first, delays, jumps, horizon, _MOST_INSTANTS)) is not None:
+        return atoms
     raise NotExactError(
         f"fixed delays can add up to millions of distinct instants before t = {horizon:g}, too "
         "many to follow exactly"
     )
 
 
-def _in_turn(
+def _by_event_list(
     first: Floats, delays: Floats, jumps: Floats, horizon: float, budget: int
 ) -> tuple[Floats, Floats] | None:
-    """Follow the instants one by one, or give None once that has taken `budget` steps."""
-    # Each time is kept with its rounding error, so that a million delays still add up exactly.
+    """Follow the instants with an event list; None if that takes more than `budget` events."""
+    # Kahan summation keeps each time's rounding error, so a million delays still add up exactly.
     waiting, times, values = [(0.0, 0.0, 0, first)], list[float](), list[Floats]()
     while waiting:
-        time, warning, _, value = heapq.heappop(waiting)
+        time, rounding, _, value = heapq.heappop(waiting)
         while waiting and waiting[0][0] <= time * (1 + SAME_INSTANT):
             value = value + heapq.heappop(waiting)[3]
         times.append(time)
         values.append(value)
         onward = value @ jumps
-        for index in np.flatnonzero(
-            (onward.max(axis=(1, 2)) > _NEGLIGIBLE) & (time + delays <= horizon)
-        ).tolist():
+        matters = (onward.max(axis=(1, 2)) > _NEGLIGIBLE) & (time + delays <= horizon)
+        for index in np.flatnonzero(matters).tolist():
             budget -= 1
-            step = float(delays[index]) + warning
-            heapq.heappush(
-                waiting, (time + step, step - ((time + step) - time), budget, onward[index])
-            )
+            step = float(delays[index]) + rounding
+            later = time + step
+            heapq.heappush(waiting, (later, step - (later - time), budget, onward[index]))
         if budget < 0:
             return None
     return np.array(times), np.array(values)

@@ -1,8 +1,8 @@
-"""The distribution of the time to system failure: R(t), its complement, and quantiles.
+"""The distribution of the time to system failure: R(t), its complement, and its quantiles.
 
-Where failure is rare and periods are countless, the distribution tends to an exponential (Keilson,
-Markov Chain Models: Rarity and Exponentiality, 1979). That is used only once the moments confirm
-it.
+Where failure is rare and takes very many periods, the distribution tends to an exponential
+(Keilson, Markov Chain Models: Rarity and Exponentiality, 1979). That limit is used only if the
+coefficient of variation confirms it.
 """
 
 from __future__ import annotations
@@ -29,12 +29,12 @@ from smp.statespace.measures import Estimate
 
 _LOOSEST_GAP = 1e-3  # a distribution further than this from the exponential is never replaced by it
 _TIGHT = 1 + 1e-6  # an overshoot that only just takes in the horizon
-_MOST_SCALES = 16  # solves on ever shorter horizons, each good for seven decades of a small chance
-_CUT_OFF = 1e-18  # the far end of a period, which those tables trim
-_ALL_BUT = 1 - MARGIN  # a share this near the chance of ever failing is never reached
+_MOST_SCALES = 16  # solves on ever shorter horizons, each good for seven decades of 1 - R(t)
+_CUT_OFF = 1e-18  # the tail of a period that the kernels' tables omit
+_ALL_BUT = 1 - MARGIN  # a level this near the probability of ever failing is never reached
 _SAME_LEVEL = 1 + SAME_SUM  # so that a level which R(t) meets exactly counts as reached
 _BRACKETING, _NARROWING = 1e-5, 1e-6  # the accuracy of R(t) in the two stages of a search
-_MOST_DOUBT = 1e7  # grid steps, where R(t) is flat
+_MOST_ERROR = 1e7  # the largest error of a quantile in grid steps, where R(t) is flat
 
 
 class Quantile(NamedTuple):
@@ -43,6 +43,8 @@ class Quantile(NamedTuple):
 
 
 class Lifetime:
+    """The time to the first system failure of a Markov regenerative process."""
+
     def __init__(self, chain: Chain, options: SolverOptions = SINGLE_SOLVE) -> None:
         self.chain, self.alive, self.options = chain, chain.graph.status != FAILED, options
 
@@ -75,7 +77,7 @@ class Lifetime:
         return 10 * (abs(deviation / self.mean - 1) + error / self.mean)
 
     def _is_late(self, times: Floats) -> Mask:
-        """Where rounding in millions of periods would do more harm than the limit distribution."""
+        """The times at which the exponential limit is more accurate than a direct solution."""
         periods = times * self._periods_per_time
         late = periods > 3 * MANY_PERIODS
         if late.any():
@@ -87,7 +89,7 @@ class Lifetime:
         return Estimate(value, self._exponential_gap() * value * (1 + times / self.mean) ** 2)
 
     def curves(self, times: Floats) -> tuple[Estimate, Estimate]:
-        """R(t) and 1 - R(t), neither found from the other."""
+        """R(t) and 1 - R(t), each computed directly."""
         if not self.chain.graph.failures.size:
             first = from_initial(self.chain)[0]
             stayed, left = (np.full(len(times), first @ s) for s in (self.alive, ~self.alive))
@@ -100,48 +102,50 @@ class Lifetime:
             table[:, ~late] = self._directly(times[~late])
         stayed, left, error = table
         cut_off = 0.0 if self.chain.graph.is_markov else _CUT_OFF
-        return (
-            Estimate(stayed, error + ROUNDING * stayed + cut_off),
-            Estimate(left, error + ROUNDING * left),
-        )
+        reliability = Estimate(stayed, error + ROUNDING * stayed + cut_off)
+        return reliability, Estimate(left, error + ROUNDING * left)
 
     def _directly(self, times: Floats) -> Floats:
-        """R, 1 - R and their error. A tiny chance is lost beside those of later times, so it is
-        solved again on a horizon of its own."""
+        """R(t), 1 - R(t) and their error, from the Markov renewal equation.
+
+        A tiny value of 1 - R(t) is lost in the rounding of later values, so it is solved again with
+        a shorter horizon.
+        """
         table, pending = np.full((3, len(times)), np.inf), np.arange(len(times))
         top = np.inf
         for _ in range(_MOST_SCALES):
             is_tight, top = times[pending].max() == top, times[pending].max()
             survival = self._survival(top, _TIGHT if is_tight else 2.0)
-            found = np.array(survival.at(times[pending], relative=True))[..., 0]
+            values = np.array(survival.at(times[pending], relative=True))[..., 0]
             if survival.solution.renewal is None:
-                return found
-            blur = max(survival.resolution(), ROUNDING * found[1].max())
-            blur = np.minimum(blur, ROUNDING * found[0] + (found[1] < found[0])) * (found[1] > 0)
-            found[2] += blur
-            better = found[2] < table[2, pending]
-            table[:, pending[better]] = found[:, better]
-            unclear = (blur > CURVE_TOLERANCE * found[1] + LEFT_OUT) | (
-                (found[1] == 0) & (found[2] > 0)
-            )
+                return values
+            noise = max(survival.resolution(), ROUNDING * values[1].max())
+            noise = np.minimum(noise, ROUNDING * values[0] + (values[1] < values[0]))
+            noise *= values[1] > 0
+            values[2] += noise
+            better = values[2] < table[2, pending]
+            table[:, pending[better]] = values[:, better]
+            unclear = noise > CURVE_TOLERANCE * values[1] + LEFT_OUT
+            unclear |= (values[1] == 0) & (values[2] > 0)
             pending = pending[unclear & ((times[pending] < top) | (not is_tight))]
             if not len(pending):
                 break
         return table
 
     def _late(self, times: Floats) -> Floats:
-        """R, 1 - R and their error, from the hazard so far and then a constant one."""
+        """R(t), 1 - R(t) and their error, from the early cumulative hazard and a constant rate."""
         value, error = self._limit_distribution(times)
         table = np.array([value, -np.expm1(-times / self.mean), error])
         if (error <= CURVE_TOLERANCE * table[1]).all():
             return table
         marks = MANY_PERIODS / self._periods_per_time * np.array([1.0, *PROBES])
-        _, left, own = self._directly(marks)
+        _, left, early_error = self._directly(marks)
         # What the first periods add to the constant hazard, which is the same at every mark.
         offsets = -np.log1p(-left) - marks / self.mean
         hazard = offsets[0] + times / self.mean
-        doubt = 3 * np.ptp(offsets) * times / marks[0] + own[0] + self._exponential_gap() * hazard
-        anchored = np.array([np.exp(-hazard), -np.expm1(-hazard), doubt * np.exp(-hazard)])
+        bound = 3 * np.ptp(offsets) * times / marks[0] + early_error[0]
+        bound += self._exponential_gap() * hazard
+        anchored = np.array([np.exp(-hazard), -np.expm1(-hazard), bound * np.exp(-hazard)])
         return np.where(anchored[2] < error, anchored, table)
 
     def _reliability(self, times: Floats, survival: Survival, tolerance: float) -> Estimate:
@@ -151,20 +155,20 @@ class Lifetime:
             values[late], errors[late] = self._limit_distribution(times[late])
         return Estimate(values, errors)
 
-    def quantiles(self, shares: Sequence[float]) -> list[Quantile]:
-        """The least times by which these shares have failed."""
-        mean, wanted = self.mean, 1 - np.array(shares)
+    def quantiles(self, probabilities: Sequence[float]) -> list[Quantile]:
+        """The earliest times at which 1 - R(t) reaches these probabilities."""
+        mean, wanted = self.mean, 1 - np.array(probabilities)
         if mean == 0 or not self.chain.graph.failures.size:
             alive = self.curves(np.zeros(1))[0].value[0]
             return [Quantile(0.0 if alive <= level else np.inf, 0.0) for level in wanted]
         if (gap := self._exponential_gap()) < CURVE_TOLERANCE:
             return [Quantile(-mean * np.log(level), gap * mean / level) for level in wanted]
-        found = [Quantile(np.inf, 0.0)] * len(wanted)
+        result = [Quantile(np.inf, 0.0)] * len(wanted)
         chosen = np.flatnonzero(1 - wanted < self.moments.chance() * _ALL_BUT)
         if len(chosen):
-            for place, quantile in zip(chosen, self._search(wanted[chosen])):
-                found[place] = quantile
-        return found
+            for index, quantile in zip(chosen, self._search(wanted[chosen])):
+                result[index] = quantile
+        return result
 
     def _search(self, levels: Floats) -> list[Quantile]:
         top = 2 * self.mean if self.mean < np.inf else self.moments.typical_time()
@@ -177,8 +181,8 @@ class Lifetime:
         rows, level = np.arange(len(levels)), levels[:, None] * _SAME_LEVEL
         grid = np.tile(np.append(0, top * 4.0 ** np.arange(-15, 1)), (len(levels), 1))
         for _ in range(5):
-            found = self._reliability(grid.ravel(), survival, _NARROWING)
-            values, errors = (part.reshape(grid.shape) for part in found)
+            reliability = self._reliability(grid.ravel(), survival, _NARROWING)
+            values, errors = (part.reshape(grid.shape) for part in reliability)
             reached = values <= level
             after = np.where(reached.any(axis=1), reached.argmax(axis=1), grid.shape[1] - 1)
             before = np.maximum(after - 1, 0)
@@ -186,6 +190,6 @@ class Lifetime:
             grid = np.linspace(low, high, 65, axis=1)
         fall = values[rows, before] - values[rows, after]
         with np.errstate(all="ignore"):
-            doubt = np.where(fall > 0, np.minimum(errors[rows, after] / fall, _MOST_DOUBT), 0)
-        widths = (high - low) * (1 + doubt)
+            steps = np.where(fall > 0, np.minimum(errors[rows, after] / fall, _MOST_ERROR), 0)
+        widths = (high - low) * (1 + steps)
         return [Quantile(*pair) for pair in zip(high.tolist(), widths.tolist())]

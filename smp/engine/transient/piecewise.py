@@ -1,9 +1,9 @@
-"""A measure over time, as polynomials on panels and atoms where panels open."""
+"""A measure on the time axis: a piecewise polynomial density, and atoms where panels begin."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,17 +13,17 @@ from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.rounding import NOISE, SAME_INSTANT, SAME_SUM, TINY
 
 _PIECES_AT_ONCE = 200  # the bases of more spill out of the processor's cache
-_TRIMMED = 1e-20  # the share of its mass that a measure may lose at its far end
-_RESOLVED = 1e-9  # last coefficients below this share show a polynomial, not a power
-_STEEP = 1e-6  # a density that begins below this share of its mean over a panel
+_TRIMMED = 1e-20  # the fraction of its mass that a measure may lose at its far end
+_RESOLVED = 1e-9  # relative; smaller last coefficients show a polynomial, not a power
+_STEEP = 1e-6  # a density that begins below this fraction of its mean over a panel
 _LEVEL = 2e-3  # densities this close at the first two nodes are taken as constant
-_WEIGHTLESS = 1e-4  # the share of the tolerance below which an instant is not evaluated
+_WEIGHTLESS = 1e-4  # the fraction of the tolerance below which an instant is not evaluated
 _LOOSEST = 1e-3  # the accuracy that even the lightest instant is given
 
 
-def legendre(share: Floats, count: int) -> Floats:
-    """The first Legendre polynomials at shares of a panel, on a new first axis."""
-    x, values = 2 * share - 1, np.empty((count, *share.shape))
+def legendre(position: Floats, count: int) -> Floats:
+    """The first shifted Legendre polynomials at points of [0, 1], on a new first axis."""
+    x, values = 2 * position - 1, np.empty((count, *position.shape))
     values[0], values[1] = 1, x
     for k in range(2, count):
         np.multiply(x, values[k - 1], out=values[k])
@@ -32,18 +32,18 @@ def legendre(share: Floats, count: int) -> Floats:
     return values
 
 
-def legendre_integrals(share: Floats, count: int) -> tuple[Floats, Floats]:
-    """Those polynomials, and their integrals from the panel's start, in units of its width."""
-    values = legendre(share, count + 1)
-    orders = (4 * np.arange(1, count) + 2).reshape(-1, *[1] * share.ndim)
-    return values[:-1], np.concatenate([share[None], (values[2:] - values[:-2]) / orders])
+def legendre_integrals(position: Floats, count: int) -> tuple[Floats, Floats]:
+    """The shifted Legendre polynomials, and their integrals from 0."""
+    values = legendre(position, count + 1)
+    orders = (4 * np.arange(1, count) + 2).reshape(-1, *[1] * position.ndim)
+    return values[:-1], np.concatenate([position[None], (values[2:] - values[:-2]) / orders])
 
 
 @dataclass
 class Piecewise:
-    """`series` is (panel, coefficient, channel) and `atoms` (panel, channel).
+    """Legendre `series` (panel, coefficient, channel) and `atoms` (panel, channel).
 
-    Panels may overlap, except in one that is read at points.
+    Panels may overlap, but then `at` cannot be used.
     """
 
     anchor: Floats
@@ -57,13 +57,8 @@ class Piecewise:
         """From values (batch, panel, instant, channel); each mesh row moves by `shift`."""
         real = np.arange(mesh.low.shape[1]) <= mesh.last[:, None]
         anchor, values = mesh.anchor + np.reshape(shift, (-1, 1)), values[real]
-        return Piecewise(
-            anchor[real],
-            mesh.low[real],
-            mesh.high[real],
-            gauss().to_series.T @ values[:, :-1],
-            values[:, -1],
-        )
+        series = gauss().to_series.T @ values[:, :-1]
+        return Piecewise(anchor[real], mesh.low[real], mesh.high[real], series, values[:, -1])
 
     @cached_property
     def masses(self) -> Floats:
@@ -77,14 +72,11 @@ class Piecewise:
         """Without the panels at the end that hold next to nothing."""
         left = np.cumsum(np.abs(self.masses)[::-1], axis=0)[::-1]
         kept = slice(max(1, int((left > _TRIMMED * left[0]).any(axis=1).sum())))
-        return Piecewise(
-            self.anchor[kept], self.low[kept], self.high[kept], self.series[kept], self.atoms[kept]
-        )
+        columns = self.anchor, self.low, self.high, self.series, self.atoms
+        return Piecewise(*(column[kept] for column in columns))
 
     def channels(self, chosen: Indices | slice) -> Piecewise:
-        return Piecewise(
-            self.anchor, self.low, self.high, self.series[..., chosen], self.atoms[:, chosen]
-        )
+        return replace(self, series=self.series[..., chosen], atoms=self.atoms[:, chosen])
 
     def at(self, times: Floats, scale: Floats | None = None) -> Floats:
         """The density at these times, the mass up to them, and the error of that density.
@@ -101,25 +93,22 @@ class Piecewise:
         since = np.where(times - self.anchor[panel] > rounding, times - self.anchor[panel], 0.0)
         panel = np.where(since > 0, panel, np.searchsorted(self.anchor, self.anchor[panel]))
         width = (self.high - self.low)[panel]
-        share = (since - self.low[panel]) / np.where(width > 0, width, 1)
-        values, integrals = legendre_integrals(np.clip(share, 0, 1), NODES)
+        position = (since - self.low[panel]) / np.where(width > 0, width, 1)
+        values, integrals = legendre_integrals(np.clip(position, 0, 1), NODES)
         inside = started & (nudged < self.end)
-        basis = np.stack(
-            [values.T * inside[:, None], integrals.T * (width * started * (share > 0))[:, None]],
-            axis=1,
-        )
+        widths = width * started * (position > 0)
+        basis = np.stack([values.T * inside[:, None], integrals.T * widths[:, None]], axis=1)
         both = np.empty((len(times), 2, self.series.shape[2]))
         step = max(1, 2**22 // self.series[0].size)
         for first in range(0, len(times), step):
             part = slice(first, first + step)
             both[part] = basis[part] @ self.series[panel[part]]
-        before = (
-            np.cumsum(np.concatenate([0 * self.masses[:1], self.masses[:-1]]), axis=0) + self.atoms
-        )
+        before = np.cumsum(np.concatenate([0 * self.masses[:1], self.masses[:-1]]), axis=0)
+        before += self.atoms
         # At a panel's end, the noise in all its coefficients adds up.
-        doubt = NODES * np.abs(self.series[:, -2:]).mean(axis=1) + NOISE * np.abs(self.series[:, 0])
+        error = NODES * np.abs(self.series[:, -2:]).mean(axis=1) + NOISE * np.abs(self.series[:, 0])
         mass = both[:, 1] + before[panel] * started[:, None]
-        return np.array([both[:, 0], mass, doubt[panel] * inside[:, None]])
+        return np.array([both[:, 0], mass, error[panel] * inside[:, None]])
 
     def steep_errors(self) -> Floats:
         """The error of the density, by panel and channel, where it rises by many orders."""
@@ -134,11 +123,8 @@ class Piecewise:
         smooth = np.abs(series[-2:]).sum(axis=0) <= _RESOLVED * np.abs(series).sum(axis=0)
         value = (-1.0) ** np.arange(NODES) @ series
         value *= np.abs(value) > SAME_SUM * np.abs(series).sum(axis=0)
-        power = np.where(
-            near > (1 + _LEVEL) * less_near,
-            np.inf,
-            np.where(near < (1 - _LEVEL) * less_near, 0, near),
-        )
+        rises, falls = near < (1 - _LEVEL) * less_near, near > (1 + _LEVEL) * less_near
+        power = np.where(falls, np.inf, np.where(rises, 0, near))
         return np.where(smooth, value, np.where(near > 0, power, 0))
 
     def moments(self, edges: Floats, orders: int) -> tuple[Floats, Floats]:
@@ -152,31 +138,27 @@ class Piecewise:
         counts = np.minimum(np.maximum(last, first), cells - 1) - first + 1
         panel, number = copies(np.where(self.high > self.low, counts, 0))
         cell, rule = first[panel] + number, gauss((NODES + orders) // 2)
-        smooth, pointed = np.zeros((2, cells, orders, self.series.shape[2]))
+        of_density, of_atoms = np.zeros((2, cells, orders, self.series.shape[2]))
         step = max(1, min(_PIECES_AT_ONCE, 2**23 // self.series[0].size))
         for begin in range(0, len(panel), step):
-            own, here, place = (a[begin : begin + step] for a in (panel, cell, number))
-            anchor, low, high = self.anchor[own], self.low[own], self.high[own]
-            left = np.where(place == 0, low, edges[here] - anchor)
-            right = np.where(here >= last[own], high, edges[here + 1] - anchor)
+            panels, here, piece = (a[begin : begin + step] for a in (panel, cell, number))
+            anchor, low, high = self.anchor[panels], self.low[panels], self.high[panels]
+            left = np.where(piece == 0, low, edges[here] - anchor)
+            right = np.where(here >= last[panels], high, edges[here + 1] - anchor)
             offsets = left[:, None] + (right - left)[:, None] * rule.nodes
             in_panel = (offsets - low[:, None]) / (high - low)[:, None]
             in_cell = ((anchor - edges[here])[:, None] + offsets) / widths[here, None]
             basis = legendre(np.stack([in_cell.clip(0, 1), in_panel]), NODES)
-            tests = (
-                basis[:orders, 0].transpose(1, 0, 2)
-                * ((right - left)[:, None] * rule.weights)[:, None]
-            )
-            _add_by_cell(smooth, here, tests @ basis[:, 1].transpose(1, 2, 0) @ self.series[own])
+            weights = (right - left)[:, None] * rule.weights
+            tests = basis[:orders, 0].transpose(1, 0, 2) * weights[:, None]
+            overlaps = tests @ basis[:, 1].transpose(1, 2, 0)
+            _add_by_cell(of_density, here, overlaps @ self.series[panels])
         chosen = np.flatnonzero(self.atoms.any(axis=1) & (first < cells))
         if len(chosen):
-            shares = (self.anchor[chosen] - edges[first[chosen]]) / widths[first[chosen]]
-            _add_by_cell(
-                pointed,
-                first[chosen],
-                legendre(shares.clip(0, 1), orders).T[..., None] * self.atoms[chosen, None],
-            )
-        return smooth, pointed
+            positions = (self.anchor[chosen] - edges[first[chosen]]) / widths[first[chosen]]
+            shapes = legendre(positions.clip(0, 1), orders).T[..., None]
+            _add_by_cell(of_atoms, first[chosen], shapes * self.atoms[chosen, None])
+        return of_density, of_atoms
 
 
 def _add_by_cell(totals: Floats, cells: Indices, values: Floats) -> None:
@@ -191,38 +173,28 @@ def tabulate(
     tolerance: float,
     weight: Callable[[Mesh], Floats],
 ) -> tuple[Mesh, Floats, Floats]:
-    """Refine a mesh of one row until a function is resolved, each instant counting for `weight`.
+    """Refine a mesh of one row until a function is resolved, with a `weight` for each instant.
 
-    The function takes times and the accuracy that each deserves, and gives (time, channel) values
-    and an error for each time. Returns the mesh, the values at its instants, and each panel's
+    The function takes times and the accuracy needed at each. It returns values (time, channel) and
+    an error for each time. The result is the mesh, the values at its instants, and each panel's
     error.
     """
     known: dict[float, Floats] = {}
     for _ in range(25):
-        times = mesh.instants[0]
-        wanted = weight(mesh)[0] > _WEIGHTLESS * tolerance / times.size
+        times, weights = mesh.instants[0], weight(mesh)[0]
+        wanted = weights > _WEIGHTLESS * tolerance / times.size
         wanted[:, :-1] = wanted[:, :-1].any(axis=1, keepdims=True)
-        # Times in a light panel, such as one beside a singular point, need little accuracy.
-        slack = np.minimum(
-            0.2 * tolerance / (weight(mesh)[0].sum(axis=1, keepdims=True) + TINY) + 0 * times,
-            _LOOSEST,
-        )
-        new = {
-            time: own
-            for time, own in zip(times[wanted].tolist(), slack[wanted].tolist())
-            if time not in known
-        }
-        if new:
-            known |= dict(
-                zip(new, np.column_stack(function(np.array([*new]), np.array([*new.values()]))))
-            )
+        # Times in a panel of little weight, as beside a singular point, need little accuracy.
+        slack = 0.2 * tolerance / (weights.sum(axis=1, keepdims=True) + TINY) + 0 * times
+        asked = zip(times[wanted].tolist(), np.minimum(slack, _LOOSEST)[wanted].tolist())
+        if new := {time: accuracy for time, accuracy in asked if time not in known}:
+            computed = function(np.array([*new]), np.array([*new.values()]))
+            known |= dict(zip(new, np.column_stack(computed)))
         blank = 0 * next(iter(known.values()))
-        table = np.array([known.get(time, blank) for time in times.ravel().tolist()]).reshape(
-            *times.shape, -1
-        )
-        values, inherited = table[..., :-1], (table[..., -1] * weight(mesh)[0]).sum(axis=1)
+        table = np.array([[known.get(time, blank) for time in panel] for panel in times.tolist()])
+        values, inherited = table[..., :-1], (table[..., -1] * weights).sum(axis=1)
         tails = np.abs(gauss().to_series[:, -2:].T @ values[:, :-1]).sum(axis=1).max(axis=1)
-        errors = tails * weight(mesh)[0, :, :-1].sum(axis=1)
+        errors = tails * weights[:, :-1].sum(axis=1)
         rough = errors > np.maximum(tolerance / 4, 3 * inherited)
         if not rough.any() or len(errors) > 400:
             break

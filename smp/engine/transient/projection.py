@@ -1,7 +1,7 @@
-"""The states that matter up to a horizon, for a chain with too many regeneration points.
+"""Finite state projection (Munsky and Khammash, J. Chem. Phys. 124, 2006).
 
-This is finite state projection (Munsky and Khammash, J. Chem. Phys. 124, 2006): the process is
-stopped when it leaves the chosen states, and the chance of that bounds the error of every curve.
+A chain with too many regeneration states is truncated to the states that are likely to be reached
+by the horizon. The probability of leaving them bounds the error of every curve.
 """
 
 from __future__ import annotations
@@ -13,27 +13,20 @@ from smp.linalg.connectivity import sparse_matrix
 from smp.rounding import SHORTEST, TINY
 from smp.statespace.graph import Chain
 
-_UNLIKELY = 1e-14  # the chance of ever entering the states that are left out, as guessed
+_UNLIKELY = 1e-14  # the estimated probability of ever entering the states that are left out
 _SWEEPS = 3000
 _SETTLED = 1e-3  # relative
 
 
 def likely_states(chain: Chain, alive: Mask, first: Floats, horizon: float) -> Mask:
-    """A guess, which takes every clock as exponential and the horizon too."""
+    """The states to keep, estimated as if every clock and the horizon were exponential."""
     graph = chain.graph
-    means = np.array(
-        [
-            float(distribution.mean()) if distribution else horizon
-            for distribution in chain.distributions
-        ]
-        + [1.0]
-    )
+    means = np.array([*(float(d.mean()) if d else horizon for d in chain.distributions), 1.0])
     rates = chain.weight / np.clip(means, SHORTEST, None)[graph.clock] * alive[graph.source]
     rates *= graph.source != graph.target
     outflow = sums_by(graph.source, rates, graph.size) + 1 / max(horizon, SHORTEST)
-    step = sparse_matrix(
-        rates / outflow[graph.source], graph.target, graph.source, (graph.size,) * 2
-    )
+    jumps = rates / outflow[graph.source]
+    step = sparse_matrix(jumps, graph.target, graph.source, (graph.size,) * 2)
     entries = latest = first.sum(axis=0)
     for _ in range(_SWEEPS):
         latest = step @ latest

@@ -1,10 +1,10 @@
-"""The Markov renewal equation, solved in time rather than by inverting a transform.
+"""The Markov renewal equation, solved in the time domain and not by inverting a transform.
 
-Regenerations at definite instants are followed exactly. The density of all the others is a
-polynomial in each cell of a uniform grid (a Galerkin method: Brunner, Collocation Methods for
-Volterra Integral and Related Functional Equations, 2004), which is halved until the answer at each
-time stops changing. Cells may be far longer than a period, so a late time costs little more than an
-early one. It assumes corners only at sums of fixed delays, and lays the grid on those.
+The atoms of the renewal measure are computed exactly. Its density is a polynomial in each cell of a
+uniform grid (a Galerkin method: Brunner, Collocation Methods for Volterra Integral and Related
+Functional Equations, 2004). The step is halved until the answer at each time converges. Cells may
+be far longer than a period, so a late time costs little more than an early one. The solution is
+assumed to be smooth except at sums of deterministic delays, with which the grid is aligned.
 """
 
 from __future__ import annotations
@@ -31,8 +31,8 @@ _INTERPOLATION = 2e-11  # a value at a point is less accurate than the integrals
 DRIFT = 3e-14  # the probability that rounding may lose or gain in one period
 _VALUES_AT_ONCE = 2e6  # read from the kernels in one block
 _MOST_GRID_VALUES = 2e7  # in the outputs over a whole grid
-_SMALL_SHARE = 1e-3  # a value below this share of its peak need be right only beside that share
-_HARDLY_REACHED = 1e-5  # the share of a start's inflow below which its density is only rounding
+_SMALL_PART = 1e-3  # a value below this fraction of its peak needs only an absolute accuracy
+_HARDLY_REACHED = 1e-5  # the fraction of a row's inflow below which its density is only rounding
 _PERIODS_AHEAD = 20  # over which an error in a kernel is followed
 _SETTLED = 1e-7  # an oscillation below this relative size has died out
 
@@ -47,12 +47,12 @@ class Curves(NamedTuple):
     drift: Floats  # (time,): a relative error common to every output, which is not in the others
 
 
-class Aim(NamedTuple):
-    """What refining the grid must achieve."""
+class CurveAccuracy(NamedTuple):
+    """The accuracy that the refinement of the grid must reach."""
 
-    pointwise: int  # the outputs whose values count, as well as their totals
+    pointwise: int  # how many outputs need accurate values, and not only accurate totals
     tolerances: Floats  # relative, for each time
-    least_total: float  # a smaller total is judged beside this
+    least_total: float  # the error of a smaller total is relative to this
 
 
 @cache
@@ -69,8 +69,8 @@ def _shifts() -> Floats:
 
 
 @cache
-def _unexplained() -> Floats:
-    """Maps eight cells' coefficients to what one polynomial over all eight fails to fit."""
+def _fit_residual() -> Floats:
+    """Maps the coefficients of eight cells to the residual of one polynomial fitted to them all."""
     nodes = gauss(ORDER).nodes
     values = np.kron(np.eye(8), legendre(nodes, ORDER))
     smooth = legendre(((np.arange(8)[:, None] + nodes) / 8).ravel(), 14)
@@ -80,9 +80,8 @@ def _unexplained() -> Floats:
 def _blocks(moments: Floats) -> Floats:
     """From (cell, moment, row, channel) to the matrices that convolve cells with that measure."""
     cells, _, rows, channels = moments.shape
-    both = _shifts().transpose(0, 2, 3, 1).reshape(-1, 2 * ORDER) @ moments.reshape(
-        cells, 2 * ORDER, -1
-    )
+    shifts = _shifts().transpose(0, 2, 3, 1).reshape(-1, 2 * ORDER)
+    both = shifts @ moments.reshape(cells, 2 * ORDER, -1)
     both = both.reshape(cells, 2, ORDER, ORDER, rows, channels).transpose(1, 0, 2, 4, 3, 5)
     blocks = np.zeros((cells + 1, ORDER, rows, ORDER, channels))
     blocks[:-1] = both[0]
@@ -91,16 +90,14 @@ def _blocks(moments: Floats) -> Floats:
 
 
 class Renewal:
-    """Outputs over time for some cases, each a distribution over the starts at time 0."""
+    """The outputs over time for some cases, each an initial distribution over the rows."""
 
     def __init__(self, kernels: KernelsByAge, first: Floats, horizon: float) -> None:
-        self.kernels, self.size, self.outputs = (kernels, len(kernels.starts), kernels.outputs)
-        self.parts, self.horizon = kernels.parts, horizon
+        self.kernels, self.size, self.outputs = kernels, len(kernels.starts), kernels.outputs
+        self.parts, self.first, self.horizon = kernels.parts, first, horizon
         self.span = max(part.end for part in self.parts)
-        self.first = first
         self.has_density = any(self._split(part.series)[0].any() for part in self.parts)
         self.unit = common_unit(kernels.breaks)[0] if len(kernels.breaks) else horizon or 1.0
-        self._ladder: tuple[list[tuple[float, float]], float] | None = None
 
     @cached_property
     def _definite(self) -> tuple[Floats, Floats]:
@@ -125,18 +122,18 @@ class Renewal:
     def curves(
         self, times: Floats, pointwise: int, tolerance: Floats | float, totals: bool
     ) -> Curves:
-        """`now` is made accurate for the first `pointwise` outputs, and `total` for all.
+        """The curves, with `now` accurate for the first `pointwise` outputs and `total` for all.
 
-        Unless `totals`, those need be accurate only beside 1, and not beside their own size.
+        If `totals` is false, the totals need only an absolute accuracy.
         """
-        values, (doubt,) = np.split(self._from_instants(times), [2])
+        values, (table_error,) = np.split(self._from_instants(times), [2])
         errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
         if self.has_density and times.max() > 0:
-            aim = Aim(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
+            aim = CurveAccuracy(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
             self._add_density(times, aim, values, errors, periods)
         errors += (self.kernels.error + _INTERPOLATION) * np.abs(values)
         errors += (LEFT_OUT + self._on_steep_panels(times)) * (values != 0)
-        errors[0] += doubt
+        errors[0] += table_error
         return Curves(values[0], values[1], errors[0], errors[1], DRIFT * periods)
 
     def _on_steep_panels(self, times: Floats) -> Floats:
@@ -148,10 +145,8 @@ class Renewal:
         onward, later = self._split(sum(np.abs(part.masses).sum(axis=0) for part in self.parts))
         reached = self.first
         for _ in range(min(self.size, _PERIODS_AHEAD)):
-            reached, later = (
-                np.maximum(reached, reached @ onward),
-                np.maximum(later, onward @ later),
-            )
+            reached = np.maximum(reached, reached @ onward)
+            later = np.maximum(later, onward @ later)
         for part in self.parts:
             into_starts, into_outputs = self._split(part.steep_errors())
             by_panel = reached @ into_outputs + reached @ into_starts @ later
@@ -173,7 +168,7 @@ class Renewal:
         return np.asarray((first * np.where(first > 0, opening, 0)).sum(axis=1))
 
     def _from_instants(self, times: Floats) -> Floats:
-        """(now, total or doubt; time, case, output), from periods begun at definite instants."""
+        """(now, total or error; time, case, output), from the periods that begin at atoms."""
         values = np.zeros((3, len(times), self.certain.shape[1], self.outputs))
         begun = np.concatenate([0 * self.certain[:1], np.cumsum(self.certain, axis=0)])
         newest = np.searchsorted(self.instants, times * (1 + SAME_INSTANT), "right")
@@ -181,40 +176,33 @@ class Renewal:
         channels = self._split(np.arange(self.size * (self.size + self.outputs)))[1][rows].ravel()
         for whole in self.parts:
             part = whole.channels(channels).trimmed()
-            oldest = np.minimum(
-                np.searchsorted(self.instants, times - part.end * (1 + MARGIN)), newest
-            )
+            oldest = np.searchsorted(self.instants, times - part.end * (1 + MARGIN))
+            oldest = np.minimum(oldest, newest)
             values[1] += begun[oldest][..., rows] @ part.masses.sum(axis=0).reshape(len(rows), -1)
             block = max(1, int(_VALUES_AT_ONCE / len(channels) / max(1, (newest - oldest).max())))
             for first in range(0, len(times), block):
                 time, number = copies((newest - oldest)[first : first + block])
                 time += first
                 instant = oldest[time] + number
-                found = part.at(times[time] - self.instants[instant], times[time])
-                terms = self.certain[instant][..., rows] @ found.reshape(
-                    3, len(time), len(rows), self.outputs
-                )
-                begins = np.flatnonzero(number == 0)
-                values[:, time[begins]] += (
-                    np.add.reduceat(terms, begins, axis=1) if len(time) else 0
-                )
+                kernel = part.at(times[time] - self.instants[instant], times[time])
+                kernel = kernel.reshape(3, len(time), len(rows), self.outputs)
+                terms = self.certain[instant][..., rows] @ kernel
+                if len(begins := np.flatnonzero(number == 0)):
+                    values[:, time[begins]] += np.add.reduceat(terms, begins, axis=1)
         return values
 
     def _most_cells(self, step: float) -> float:
         block = ORDER**2 * self.size * (self.size + self.outputs)
         if self.span / step * block < _MOST_BLOCK_VALUES:
-            return min(
-                _MOST_CELLS,
-                30 * _MOST_BLOCK_VALUES / block,
-                _MOST_GRID_VALUES / (ORDER * self.certain.shape[1] * self.outputs),
-            )
+            per_cell = ORDER * self.certain.shape[1] * self.outputs
+            return min(_MOST_CELLS, 30 * _MOST_BLOCK_VALUES / block, _MOST_GRID_VALUES / per_cell)
         return max(_MOST_BLOCK_VALUES / block, 36)
 
     def _moments(self, step: float, cells: int) -> tuple[Floats, Floats]:
         # An atom at the very end needs a cell of its own, however the quotient is rounded.
         edges = step * np.arange(min(cells, int(self.span / step * (1 + MARGIN)) + 1) + 1)
-        smooth, pointed = np.sum([part.moments(edges, 2 * ORDER) for part in self.parts], axis=0)
-        return smooth, smooth + pointed
+        of_density, of_atoms = np.sum([p.moments(edges, 2 * ORDER) for p in self.parts], axis=0)
+        return of_density, of_density + of_atoms
 
     def _on_grid(self, step: float, cells: int) -> tuple[Floats, Floats]:
         """Output coefficients (cell, case, order, output), and the periods begun per cell."""
@@ -222,23 +210,22 @@ class Renewal:
         kernel, outputs = self._split(whole)
         spread = self._split(smooth)[0]
         used = self.instants < step * cells
-        places, certain = self.instants[used] / step, self.certain[used]
-        cell = np.minimum(np.floor(places * (1 + SAME_INSTANT)).astype(int), cells - 1)
-        exact = places - cell <= SAME_INSTANT * places
+        positions, certain = self.instants[used] / step, self.certain[used]
+        cell = np.minimum(np.floor(positions * (1 + SAME_INSTANT)).astype(int), cells - 1)
+        exact = positions - cell <= SAME_INSTANT * positions
         pulses = np.zeros((cell.max() + 1, *certain.shape[1:]))
         np.add.at(pulses, cell[exact], certain[exact])
         response = (spread[:, :ORDER] * _NORMS[:, None, None]).transpose(0, 2, 1, 3)
         forcing = convolve(pulses, response.reshape(len(spread), self.size, -1), cells)
         if not exact.all():
-            blurred = np.zeros((len(pulses), certain.shape[1], ORDER, self.size))
-            shapes = legendre((places - cell)[~exact], ORDER).T * _NORMS
-            np.add.at(blurred, cell[~exact], shapes[:, None, :, None] * certain[~exact, :, None])
-            forcing += convolve(blurred.reshape(*blurred.shape[:2], -1), _blocks(spread), cells)
+            between = np.zeros((len(pulses), certain.shape[1], ORDER, self.size))
+            shapes = legendre((positions - cell)[~exact], ORDER).T * _NORMS
+            np.add.at(between, cell[~exact], shapes[:, None, :, None] * certain[~exact, :, None])
+            forcing += convolve(between.reshape(*between.shape[:2], -1), _blocks(spread), cells)
         density = solve_renewal(forcing, _blocks(kernel))
         result = convolve(density, _blocks(outputs), cells)
-        return result.reshape(cells, -1, ORDER, self.outputs), density[..., : self.size].sum(
-            axis=2
-        ).max(axis=1)
+        begun = density[..., : self.size].sum(axis=2).max(axis=1)
+        return result.reshape(cells, -1, ORDER, self.outputs), begun
 
     def _read(self, step: float, times: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """Values at these times from one grid, their roughness and scale, and periods begun."""
@@ -253,18 +240,15 @@ class Renewal:
         last = np.abs(series[cell, :, -1])
         peaks = np.maximum.accumulate(np.abs(series[:, :, 0]), axis=0)[cell] / step
         roughness = np.array([last / step, last / (4 * ORDER)])
-        return (
-            values,
-            roughness,
-            np.array([peaks, np.abs(totals[cell])]),
-            np.cumsum(np.abs(begun))[cell],
-        )
+        scale = np.array([peaks, np.abs(totals[cell])])
+        return values, roughness, scale, np.cumsum(np.abs(begun))[cell]
 
     def _add_density(
-        self, times: Floats, aim: Aim, values: Floats, errors: Floats, periods: Floats
+        self, times: Floats, aim: CurveAccuracy, values: Floats, errors: Floats, periods: Floats
     ) -> None:
         pending, exact, counted = np.flatnonzero(times > 0), values.copy(), periods.copy()
-        allowed, unsettled = self._longest_steps(times)
+        begins, steps, unsettled = self._longest_steps
+        allowed = steps[np.searchsorted(begins, times, "right") - 1]
         step, coarser = np.inf, np.full_like(values, np.inf)
         while len(pending):
             top = times[pending].max()
@@ -273,46 +257,28 @@ class Renewal:
             # No grid much coarser than the latest time allows could be accepted.
             while step > 2 * allowed[pending].max() and 4 * top / step < self._most_cells(step / 4):
                 step /= 2
-            found, roughness, scale, begun = self._read(step, times[pending])
-            values[:, pending] = exact[:, pending] + found
+            density, roughness, scale, begun = self._read(step, times[pending])
+            values[:, pending] = exact[:, pending] + density
             periods[pending] = counted[pending] + begun
             before = errors[:, pending]
-            errors[:, pending] = np.abs(found - coarser[:, pending]) + roughness + NOISE * scale
-            coarser[:, pending] = found
+            error = np.abs(density - coarser[:, pending]) + roughness + NOISE * scale
+            errors[:, pending], coarser[:, pending] = error, density
             tolerance = aim.tolerances[pending, None, None]
             relative = tolerance + 10 * DRIFT * begun[:, None, None]
-            good = (
-                errors[:, pending]
-                <= relative * np.abs(values[:, pending]) + _SMALL_SHARE * tolerance * scale
-            )
-            good[1] |= errors[1, pending] <= tolerance * aim.least_total
+            good = error <= relative * np.abs(values[:, pending]) + _SMALL_PART * tolerance * scale
+            good[1] |= error[1] <= tolerance * aim.least_total
             # An output that is still 0 holds only the rounding of the others, at any step.
-            is_noise = errors[:, pending] <= ROUNDING * (scale + exact[:, pending]).max(
-                axis=3, keepdims=True
-            )
-            good |= is_noise & (2 * errors[:, pending] > before) & (before > 0)
+            is_noise = error <= ROUNDING * (scale + exact[:, pending]).max(axis=3, keepdims=True)
+            good |= is_noise & (2 * error > before) & (before > 0)
             good[0, ..., aim.pointwise :] = True
             resolved = step <= allowed[pending]
-            done = good.all(axis=(0, 2, 3)) & (
-                resolved | (times[pending] / allowed[pending] > self._most_cells(step))
-            )
+            too_fine = times[pending] / allowed[pending] > self._most_cells(step)
+            done = good.all(axis=(0, 2, 3)) & (resolved | too_fine)
             step /= 2
             done |= times[pending] / step > self._most_cells(step)
             errors[:, pending[~resolved]] += unsettled * scale[:, ~resolved]
             pending = pending[~done]
             progress.advance("Refining curves", len(times) - len(pending), len(times))
-
-    def _longest_steps(self, times: Floats) -> tuple[Floats, float]:
-        """The longest cell that may be trusted at each time, and the last oscillation seen.
-
-        Two coarse grids would agree on averaging away an oscillation that has not yet died out.
-        So the grid may coarsen only as a run from every start at once is seen to settle.
-        """
-        if self._ladder is None:
-            self._ladder = self._climb()
-        rungs, unsettled = self._ladder
-        begins, steps = np.array(rungs).T
-        return steps[np.searchsorted(begins, times, "right") - 1], unsettled
 
     @cached_property
     def shortest_period(self) -> float:
@@ -320,33 +286,37 @@ class Renewal:
         masses = np.concatenate([np.abs(self._split(part.masses)[0]) for part in self.parts])
         jumps = np.concatenate([self._split(part.atoms)[0].sum(axis=2) for part in self.parts])
         anchors = np.concatenate([part.anchor for part in self.parts])
-        middles = np.concatenate(
-            [part.anchor + part.high / 2 + part.low / 2 for part in self.parts]
-        )
+        middles = np.concatenate([p.anchor + p.high / 2 + p.low / 2 for p in self.parts])
         flows = masses.sum(axis=2)
-        lengths = (middles @ np.maximum(flows - jumps, 0) + anchors @ jumps) / np.maximum(
-            flows.sum(axis=0), TINY
-        )
+        lengths = middles @ np.maximum(flows - jumps, 0) + anchors @ jumps
+        lengths /= np.maximum(flows.sum(axis=0), TINY)
         return float(lengths[lengths > 0].min(initial=self.horizon))
 
-    def _climb(self) -> tuple[list[tuple[float, float]], float]:
+    @cached_property
+    def _longest_steps(self) -> tuple[Floats, Floats, float]:
+        """Times, the longest step that can be trusted from each, and the last oscillation seen.
+
+        Two coarse grids would agree in averaging away an oscillation that has not yet died out. So
+        the grid may coarsen only once the renewal density from all rows is seen to be smooth.
+        """
         inflows = sum(np.abs(self._split(part.masses)[0]).sum(axis=(0, 1)) for part in self.parts)
         step = self.shortest_period
-        rungs, until, rough = [(0.0, 2 * step)], 16 * step, 1.0
+        limits, until, rough = [(0.0, 2 * step)], 16 * step, 1.0
         weights = 1 + np.sin(np.arange(self.size)) ** 2
         while until < self.horizon and (cells := round(until / step)) <= self._most_cells(step):
             kernel = self._split(self._moments(step, cells)[1])[0]
             forcing = np.zeros((cells, 1, ORDER * self.size))
-            forcing[: len(kernel), 0] = (weights @ kernel[:, :ORDER] * _NORMS[:, None]).reshape(
-                len(kernel), -1
-            )
+            first = weights @ kernel[:, :ORDER] * _NORMS[:, None]
+            forcing[: len(kernel), 0] = first.reshape(len(kernel), -1)
             density = solve_renewal(forcing, _blocks(kernel)).reshape(cells * ORDER, self.size)
-            left = _unexplained().T @ density[len(density) // 2 :].reshape(-1, 8 * ORDER, self.size)
-            # A start that has hardly been reached yet shows only rounding, which is no oscillation.
+            late = density[len(density) // 2 :].reshape(-1, 8 * ORDER, self.size)
+            left = _fit_residual().T @ late
+            # A row that has hardly been reached shows only rounding, which is not an oscillation.
             sizes = np.abs(density[::ORDER]).max(axis=0) + _HARDLY_REACHED * inflows / cells + TINY
             rough = float(np.max(np.abs(left).max(axis=(0, 1)) / sizes))
             if rough < _SETTLED:
                 step *= 8
-                rungs.append((until, 2 * step))
+                limits.append((until, 2 * step))
             until = max(2 * until, 16 * step)
-        return rungs, min(1.0, 10 * rough)
+        begins, steps = np.array(limits).T
+        return begins, steps, min(1.0, 10 * rough)

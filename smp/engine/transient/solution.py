@@ -1,4 +1,8 @@
-"""Weighted sums of activities over time, by whichever method suits the chain."""
+"""Weighted sums of activities over time, by the method that suits the chain.
+
+A CTMC is solved by squaring, uniformization or a Krylov method. Any other chain is solved by the
+Markov renewal equation.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +10,20 @@ from contextlib import suppress
 
 import numpy as np
 
-from smp.arrays import Floats, Mask, Sparse, sums_by
+from smp.arrays import Floats, Mask, Sparse, sums_by, tallied
 from smp.engine.regeneration.points import structure_of
-from smp.engine.transient.kernels import Reading, kernels_by_age
+from smp.engine.transient.kernels import KernelTabulator, Reading
 from smp.engine.transient.projection import likely_states
 from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
-from smp.linalg.connectivity import reachable, sparse_matrix
+from smp.linalg.connectivity import reachable, renumbering, sparse_matrix
 from smp.linalg.exponential import MOST_WORK, POISSON_TAIL, propagate, propagate_sparse, work_of
 from smp.rounding import ROUNDING, SAME_SUM
 from smp.statespace.graph import Chain
 
 _DENSE, _DENSE_IF_STIFF, _MOST_IF_STIFF = 150, 1000, 300_000  # states
 _PROJECTED_ABOVE = 100  # states, of a chain with general clocks
-_MOST_STRAYED = 1e-10
+_MOST_STRAYED = 1e-10  # the probability of leaving the projection that is tolerated
 _STIFF = 6e4  # steps of uniformization, beyond which a Krylov method is quicker
 CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise
 _MOST_OUTPUT_VALUES = 5e7  # activities times outputs, in a dense table
@@ -27,9 +31,9 @@ _COST_OF_A_STEP = 3e5  # of uniformization, in the multiply-adds of a dense prod
 
 
 class TransientSolution:
-    """The outputs (activity, output) from each case (case, state), until `alive` is left.
+    """Outputs (activity, output) from initial distributions (case, state), within `alive`.
 
-    Periods are followed to `overshoot` times the horizon, so that a grid's last cell is smooth.
+    Periods are tabulated up to `overshoot` times the horizon, so that a grid's last cell is smooth.
     """
 
     def __init__(
@@ -50,36 +54,31 @@ class TransientSolution:
         if not chain.graph.is_markov and self.first.any():
             self.is_projected = reading is None and self.alive.sum() > _PROJECTED_ABOVE
             if outputs.shape[0] * outputs.shape[1] > _MOST_OUTPUT_VALUES:
-                raise NotExactError(
-                    "the model has too many states for exact curves with general clocks"
-                )
-            dense = outputs if isinstance(outputs, np.ndarray) else outputs.toarray()
+                raise NotExactError("there are too many states for the Markov renewal equation")
+            self.outputs = dense = outputs if isinstance(outputs, np.ndarray) else outputs.toarray()
             if self.is_projected:
                 alive = likely_states(chain, self.alive, self.first, horizon)
                 dense = np.column_stack([dense, self._strays(alive)])
-            kernels = kernels_by_age(chain, alive, dense, overshoot * horizon or 1.0, reading)
+            end = overshoot * horizon or 1.0
+            kernels = KernelTabulator(chain, alive, dense, end, reading).kernels()
             self.renewal = Renewal(kernels, self.first[:, kernels.starts], horizon)
 
     def _strays(self, kept: Mask) -> Floats:
-        """The output that counts entries to the states that are alive, but not followed."""
-        graph, structure = self.chain.graph, structure_of(self.chain.graph)
-        transitions = graph.crossing(kept)
-        transitions = transitions[self.alive[graph.target[transitions]]]
-        return sums_by(
-            structure.driver[transitions], self.chain.weight[transitions], structure.activities
-        )
+        """The output that counts entries to the live states outside the projection."""
+        graph, crossing = self.chain.graph, self.chain.graph.crossing(kept)
+        leaving = crossing[self.alive[graph.target[crossing]]]
+        return structure_of(graph).counter(leaving, self.chain.weight)
 
-    def _with_strays(self, found: Curves, times: Floats) -> Curves:
-        """Curves whose last output is the chance of having strayed, with that in their errors."""
-        now, total, now_error, total_error = (part[..., :-1] for part in found[:4])
-        strayed = np.abs(found.total[..., -1:]) + found.total_error[..., -1:]
+    def _with_strays(self, curves: Curves, times: Floats) -> Curves:
+        """Move the last output, the probability of leaving the projection, into the errors."""
+        now, total, now_error, total_error = (part[..., :-1] for part in curves[:4])
+        strayed = np.abs(curves.total[..., -1:]) + curves.total_error[..., -1:]
         if strayed.max() > _MOST_STRAYED:
-            raise NotExactError("its curves range over too many regeneration points")
-        dense = self.outputs if isinstance(self.outputs, np.ndarray) else self.outputs.toarray()
-        most = dense[: self.chain.graph.size].max(axis=0)
+            raise NotExactError("too many regeneration states are reached by the last time")
+        most = self.outputs[: self.chain.graph.size].max(axis=0)
         now_error = now_error + strayed * most
         total_error = total_error + strayed * (times[:, None, None] * most + np.abs(total) + 1)
-        return Curves(now, total, now_error, total_error, found.drift)
+        return Curves(now, total, now_error, total_error, curves.drift)
 
     @property
     def breaks(self) -> Floats:
@@ -99,8 +98,8 @@ class TransientSolution:
         totals: bool = True,
     ) -> Curves:
         if self.renewal:
-            found = self.renewal.curves(times, pointwise, tolerance, totals)
-            return self._with_strays(found, times) if self.is_projected else found
+            curves = self.renewal.curves(times, pointwise, tolerance, totals)
+            return self._with_strays(curves, times) if self.is_projected else curves
         values = np.zeros((4, len(times), len(self.first), self.count))
         for case, first in enumerate(self.first):
             if first.any():
@@ -109,18 +108,14 @@ class TransientSolution:
         return Curves(values[0], values[1], now_error, total_error, 0 * times)
 
     def _markov(self, first: Floats, times: Floats) -> Floats:
-        """Outputs now and so far, and then the errors of both."""
+        """For a CTMC: the outputs, their integrals, and then the errors of both."""
         graph, rates, outputs = self.chain.graph, self.chain.weight, self.outputs
         source, target, states = graph.source, graph.target, np.arange(graph.size)
         if not self.alive.all():
             stays = self.alive[source] & self.alive[target]
-            states = np.flatnonzero(
-                reachable(graph.size, source[stays], target[stays], np.flatnonzero(first))
-            )
-            place = np.full(graph.size, -1, np.int32)
-            place[states] = np.arange(len(states))
-            used = place[source] >= 0
-            source, target, rates = place[source[used]], place[target[used]], rates[used]
+            kept = reachable(graph.size, source[stays], target[stays], np.flatnonzero(first))
+            states, index, used = np.flatnonzero(kept), renumbering(kept), kept[source]
+            source, target, rates = index[source[used]], index[target[used]], rates[used]
             first, outputs = first[states], outputs[states]
         size, exits = len(states), sums_by(source[target < 0], rates[target < 0], len(states))
         if (target < 0).any() or (source == target).any():
@@ -129,28 +124,22 @@ class TransientSolution:
         outflow = sums_by(source, rates, size) + exits
         steps = outflow.max() * times.max()
         if size <= _DENSE or (size <= _DENSE_IF_STIFF and steps * _COST_OF_A_STEP > size**3):
-            moves = np.zeros((size, size))
-            np.add.at(moves, (source, target), rates)
-            now, spent = propagate(first, moves, exits, times)
-            now, spent, error = (
-                now @ outputs,
-                spent @ outputs,
-                ROUNDING * (size + 20) * np.log2(2 + steps),
-            )
-        else:
-            into = sparse_matrix(rates, target, source, (size, size))
-            query, budget = (first, into, outflow, times, outputs.T), self.budget
-            if steps > _STIFF and size <= _MOST_IF_STIFF:
-                from smp.linalg.krylov import propagate_stiff
+            moves = tallied((size, size), rates[None], source, target)[0]
+            now, spent = (part @ outputs for part in propagate(first, moves, exits, times))
+            error = ROUNDING * (size + 20) * np.log2(2 + steps)
+            return _with_errors(now, spent, error)
+        into = sparse_matrix(rates, target, source, (size, size))
+        query, budget = (first, into, outflow, times, outputs.T), self.budget
+        if steps > _STIFF and size <= _MOST_IF_STIFF:
+            from smp.linalg.krylov import propagate_stiff
 
-                try:  # a chain that settles within the first steps needs nothing more
-                    trial = work_of(into, _STIFF)
-                    return _with_errors(*propagate_sparse(*query, min(budget, trial)))
-                except NotExactError:
-                    with suppress(NotExactError):
-                        return propagate_stiff(*query)
-            now, spent, error = propagate_sparse(*query, budget)
-        return _with_errors(now, spent, error)
+            try:  # uniformization is enough if the steady state is reached early
+                trial = work_of(into, _STIFF)
+                return _with_errors(*propagate_sparse(*query, min(budget, trial)))
+            except NotExactError:
+                with suppress(NotExactError):
+                    return propagate_stiff(*query)
+        return _with_errors(*propagate_sparse(*query, budget))
 
 
 def _with_errors(now: Floats, spent: Floats, error: float) -> Floats:
@@ -158,26 +147,26 @@ def _with_errors(now: Floats, spent: Floats, error: float) -> Floats:
 
 
 def from_initial(chain: Chain) -> Floats:
-    """The one case that begins as the model says."""
+    """The model's initial distribution, as a single case (1, state)."""
     first = np.zeros((1, chain.graph.size))
     first[0, chain.graph.starts] = chain.initial
     return first
 
 
 def time_in(chain: Chain, states: Floats) -> Floats:
-    """The one output that is the probability of these states."""
+    """A single output (activity, 1) with these reward rates in the states."""
     outputs = np.zeros((structure_of(chain.graph).activities, 1))
     outputs[: chain.graph.size, 0] = states
     return outputs
 
 
 def sums_of(breaks: Floats, limit: float, most: int = 150) -> Floats:
-    """Sums of delays up to `limit`, those of fewest terms first: where a curve may have corners."""
+    """The sums of delays up to `limit`, at which a curve may have breaks; fewest terms first."""
     breaks = breaks[breaks <= limit * (1 + SAME_SUM)]
-    found = latest = breaks
-    while len(latest) and len(found) < most:
+    sums = latest = breaks
+    while len(latest) and len(sums) < most:
         latest = np.unique(np.add.outer(latest, breaks))
         latest = latest[latest <= limit * (1 + SAME_SUM)]
-        latest = latest[~np.isclose(latest[:, None], found, SAME_SUM, 0).any(axis=1)]
-        found = np.concatenate([found, latest[:most]])
-    return np.sort(found)
+        latest = latest[~np.isclose(latest[:, None], sums, SAME_SUM, 0).any(axis=1)]
+        sums = np.concatenate([sums, latest[:most]])
+    return np.sort(sums)
