@@ -49,8 +49,8 @@ def virtual_age():
         measures: {repairs: frequency(life)}
     """)
     weights = 0.36 ** np.arange(40)
-    shares = [np.prod([w / (w - v) for v in weights if v != w]) for w in weights[:12]]
-    root = np.dot(shares, np.sqrt(weights[:12])) * special.gamma(1.5)
+    coefficients = [np.prod([w / (w - v) for v in weights if v != w]) for w in weights[:12]]
+    root = np.dot(coefficients, np.sqrt(weights[:12])) * special.gamma(1.5)
     return model, {"repairs": 1 / (0.4 * root)}
 
 
@@ -111,8 +111,8 @@ def rate_with_a_pole():
     return by_stopwatch("0.25/sqrt(age(since))", 8)
 
 
-def shares_by_age():
-    """A failure at age t is fatal with chance 1 - exp(-t), and is otherwise a planned stop."""
+def branching_by_age():
+    """A failure at age t is fatal with probability 1 - exp(-t), and is otherwise a planned stop."""
     model = model_of("""
         clocks: {life: "gamma(shape=2.5, rate=1)"}
         states: {working: up, stopped: down, broken: failed}
@@ -166,7 +166,7 @@ ONE_AGE = [
     used_machine,
     stepped_rate,
     rate_with_a_pole,
-    shares_by_age,
+    branching_by_age,
     staggered_tests,
     late_first_test,
 ]

@@ -45,7 +45,7 @@ def tested_channels():
     return model
 
 
-def long_run(what, model, truths, repeats=5):
+def steady_state(what, model, truths, repeats=5):
     (spent,), result = seconds(lambda _: smp.solve(model), repeats=repeats), smp.solve(model)
     name = next(iter(truths), "unavailability")
     value = result.measures[name]
@@ -55,11 +55,11 @@ def long_run(what, model, truths, repeats=5):
 
 if __name__ == "__main__":
     for case in ageing_models.ONE_AGE:
-        long_run(case.__name__, *case())
+        steady_state(case.__name__, *case())
     rayleigh = math.sqrt(math.pi) / 2
     for scale in (100, 1e7):
         lives = [f"weibull(shape=2, scale={scale})", f"lognormal(mean={1.5 * scale}, sd={scale})"]
-        long_run(
+        steady_state(
             f"two lives of {scale:g}", *shared_crew(lives, [rayleigh * scale, 1.5 * scale], 0.1)
         )
     lives, repairs = (
@@ -67,12 +67,12 @@ if __name__ == "__main__":
         ["deterministic(2)", "uniform(low=1, high=5)"],
     )
     uniform = ageing_models.pair(lives, repairs)
-    long_run("uniform pair", uniform, {"unavailability": 1 / 34})
+    steady_state("uniform pair", uniform, {"unavailability": 1 / 34})
     lives = ["gamma(shape=2.5, scale=8)", "gamma(shape=1.4, scale=20)"]
     gammas = ageing_models.pair(lives, ["gamma(shape=3.3, scale=1)", "gamma(shape=0.8, scale=5)"])
-    long_run("gamma pair", gammas, {"unavailability": 3.3 / 23.3 / 8})
+    steady_state("gamma pair", gammas, {"unavailability": 3.3 / 23.3 / 8})
     for name in ("hot-standby", "spare-unit-dependent"):
-        long_run(name, smp.load(name), {})
+        steady_state(name, smp.load(name), {})
     smp.simulate(smp.load("hot-standby"), budget=1e5)
     say(
         "hot-standby, simulated to 0.1%",
@@ -83,7 +83,7 @@ if __name__ == "__main__":
         "weibull(shape=3, scale=140)",
         "gamma(shape=1.5, scale=60)",
     ]
-    long_run(
+    steady_state(
         "three lives", *shared_crew(lives, [100 * rayleigh, 140 * math.gamma(4 / 3), 90], 0.2), 1
     )
     for what, model, times in (
@@ -94,7 +94,7 @@ if __name__ == "__main__":
         say(
             f"{what}, curves", f"{spent:.1f} s, estimated {curves.errors['availability'].max():.0e}"
         )
-    long_run("six tested channels", tested_channels(), {}, 1)
+    steady_state("six tested channels", tested_channels(), {}, 1)
     for count in (11, 15):
         rates, repairs = np.arange(1, count + 1) * 1e-5, np.append(1 / 8760, [6.0] * (count - 1))
         down = rates / (rates + repairs) * -np.expm1(-(rates + repairs) * 175_200)

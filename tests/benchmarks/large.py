@@ -1,7 +1,8 @@
-"""Rule models beside Storm, on the whole job: build, long-run probability, mean time to failure.
+"""Rule models beside Storm, on the whole job: build, steady-state probability, mean time to
+failure.
 
 Each run has a fresh process, and its clock starts after imports and a small warm-up. Storm is
-tried with three solvers, and gets the quickest for each question.
+tried with three solvers, and gets the quickest for each query.
 """
 
 import signal
@@ -18,7 +19,7 @@ PATIENCE = (10, 60)
 FAR_OFF = 1e-2  # a quick answer with a larger error counts only if there is no other
 SOLVERS = ("default", "eigen", "gauss-seidel")
 QUERIES = {
-    "long run": 'S=? ["failed"]',
+    "steady state": 'S=? ["failed"]',
     "mttf": 'R{"time"}=? [F "failed"]',
     "at 100": 'P=? [F[100,100] "failed"]',
 }
@@ -71,7 +72,7 @@ def storm_job(path, query, solver, patience, queries=QUERIES):
     settings = environments.default(model)
     if solver == "eigen":
         settings.solver().set_linear_equation_solver_type(environments.EquationSolverType.EIGEN)
-        # Without this, Storm answers a long-run question by value iteration whatever the solver.
+        # Without this, Storm answers a steady-state query by value iteration whatever the solver.
         settings.solver().force_exact = True
     elif solver == "gauss-seidel":
         settings.solver().set_linear_equation_solver_type(environments.EquationSolverType.NATIVE)

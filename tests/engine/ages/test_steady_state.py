@@ -1,4 +1,4 @@
-"""The long run by supplementary variables, against formulas."""
+"""The steady state by supplementary variables, against formulas."""
 
 import math
 
@@ -101,13 +101,13 @@ def test_four_ages_are_refused_at_once_and_simulated():
     assert checked.method == "simulation" and "3 ages pass the transition" in checked.explanation
 
 
-def test_an_age_that_grows_for_ever_has_no_long_run():
+def test_an_age_that_grows_for_ever_has_no_steady_state():
     model = smp.load("minimal-repair")
     with pytest.raises(NotExactError, match="grows"):
         smp.solve(model, {"T": np.inf}, method="exact")
 
 
-def test_a_rate_that_settles_has_one():
+def test_a_rate_that_becomes_constant_has_a_steady_state():
     model, _ = ageing_models.stepped_rate()
     model.transitions[1] = type(model.transitions[1])(source="broken", target="working", rate="0.5")
     assert_measure(smp.solve(model), "availability", 0.5 / 0.53, rtol=1e-6)

@@ -39,7 +39,7 @@ def window(model, text):
 
 
 def test_interval_reliability_across_regenerations():
-    """In the long run it is the rate of up periods times the integral of their survival past x."""
+    """Its limit is the rate of up periods times the integral of their survival beyond x."""
     model = model_of(STANDBY)
     result, grid = smp.solve(model), np.linspace(0, 1, 41)
     pieces = [

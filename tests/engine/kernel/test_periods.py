@@ -40,9 +40,12 @@ def test_weibulls_race_in_any_time_unit(shape, unit):
 )
 @pytest.mark.parametrize("rate", [1e-6, 5e-5])
 def test_a_sharp_peak_far_from_zero(distribution, transform, rate):
-    result, chance = smp.solve(race(distribution, f"exponential(rate={rate})")), transform(rate)
-    assert_measure(result, "mtsf", (1 - chance) * (1 / rate + 1) / chance, 1e-8)
-    assert result.embedded_matrix["racing"]["lost"] == pytest.approx(chance, rel=1e-9, abs=0)
+    result, probability = (
+        smp.solve(race(distribution, f"exponential(rate={rate})")),
+        transform(rate),
+    )
+    assert_measure(result, "mtsf", (1 - probability) * (1 / rate + 1) / probability, 1e-8)
+    assert result.embedded_matrix["racing"]["lost"] == pytest.approx(probability, rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(("one", "other"), [(0.6, 0.7), (0.5, 0.51), (2, 3)])
@@ -60,7 +63,7 @@ def test_both_far_tails_at_once():
 
 
 def test_fast_switching_under_a_slow_heavy_clock():
-    """The chance of each phase when the clock fires is 3/4 or 1/4, to within 1e-12."""
+    """The probability of each phase when the clock fires is 3/4 or 1/4, to within 1e-12."""
     model = model_of("""\
         clocks: {slow: 'lomax(shape=1.5, scale=1e6)'}
         states: {a: up, b: down, end: failed}

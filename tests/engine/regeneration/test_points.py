@@ -19,7 +19,7 @@ def test_regeneration_points_sojourns_and_cycles():
     assert smp.check(smp.load("correlated-pm")).regenerative_states == ["S0", "S2", "S3", "S4"]
 
 
-def test_an_transition_s_own_clock_is_new_at_every_entry():
+def test_a_transition_s_own_clock_is_new_at_every_entry():
     text = (
         "clocks: {{named: deterministic(1)}}\nstates: {{a: up, b: failed}}\ntransitions: [{{from: "
         "a, to: a, rate: 2}}, {{from: a, to: b, clock: {}}}]"

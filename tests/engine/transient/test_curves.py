@@ -114,7 +114,7 @@ def test_a_tiny_unavailability_keeps_its_relative_accuracy():
 
 
 def test_the_joint_distribution_of_a_run_and_what_depends_on_it():
-    """A cycle is a sum of pieces whose transforms are known, since the sequel is half the run."""
+    """A cycle is a sum of pieces whose transforms are known, since the repair is half the run."""
     times = [0.2, 1, 4]
     result = smp.transient(model_of(DEPENDENT.replace("AFTER", "working")), times, method="exact")
     assert_curve(
@@ -152,7 +152,7 @@ def test_an_accuracy_that_is_not_reached_is_stated(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("distribution", "twin"),
+    ("distribution", "reference"),
     [
         ("weibull(shape=2, scale=3)", stats.weibull_min(2, scale=3)),
         ("exponential(mean=2)", stats.expon(scale=2)),
@@ -160,23 +160,23 @@ def test_an_accuracy_that_is_not_reached_is_stated(monkeypatch):
         ("lomax(shape=1.5, scale=1)", stats.lomax(1.5)),
     ],
 )
-def test_deviation_and_quantiles_of_the_time_to_failure(distribution, twin):
+def test_deviation_and_quantiles_of_the_time_to_failure(distribution, reference):
     life = smp.transient(alternating(distribution, "deterministic(1)"), [1]).time_to_failure
-    assert life["standard_deviation"] == pytest.approx(twin.std(), rel=1e-9)
-    for share, value in life["quantiles"].items():
-        assert_honest(value, life["errors"]["quantiles"][share], twin.ppf(float(share)), 1e-5)
+    assert life["standard_deviation"] == pytest.approx(reference.std(), rel=1e-9)
+    for level, value in life["quantiles"].items():
+        assert_honest(value, life["errors"]["quantiles"][level], reference.ppf(float(level)), 1e-5)
 
 
 def test_deviation_over_many_periods():
     """Age replacement: a geometric number of whole ages, then one life cut short."""
-    twin, life = (
+    reference, life = (
         stats.weibull_min(3, scale=150),
         smp.transient(smp.load("age-replacement"), [1]).time_to_failure,
     )
-    chance = twin.cdf(100)
-    mean, square = (twin.expect(lambda x, k=k: x**k, ub=100, conditional=True) for k in (1, 2))
+    probability = reference.cdf(100)
+    mean, square = (reference.expect(lambda x, k=k: x**k, ub=100, conditional=True) for k in (1, 2))
     assert life["standard_deviation"] ** 2 == pytest.approx(
-        1e4 * (1 - chance) / chance**2 + square - mean**2, rel=1e-8
+        1e4 * (1 - probability) / probability**2 + square - mean**2, rel=1e-8
     )
 
 

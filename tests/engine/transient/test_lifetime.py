@@ -61,7 +61,7 @@ def test_an_interval_of_many_periods():
 
 
 @pytest.mark.parametrize(
-    ("distribution", "twin"),
+    ("distribution", "reference"),
     [
         ("exponential(rate=1e-12)", stats.expon(scale=1e12)),
         ("erlang(stages=3, rate=0.5)", stats.gamma(3, scale=2)),
@@ -70,11 +70,11 @@ def test_an_interval_of_many_periods():
         ("lognormal(mu=1, sigma=0.1)", stats.lognorm(0.1, scale=np.e)),
     ],
 )
-def test_a_tiny_chance_of_failing_keeps_its_digits(distribution, twin):
+def test_a_tiny_probability_of_failing_keeps_its_digits(distribution, reference):
     times = np.array([0, 1e-7, 1e-3, 0.3, 1, 1.4, 10, 100])
     stayed, left = curves(alternating(distribution, "deterministic(1)"), times)
-    assert_honest(*left, twin.cdf(times), 1e-6, 1e-36)
-    assert_honest(*stayed, twin.sf(times), 1e-6, 1e-12)
+    assert_honest(*left, reference.cdf(times), 1e-6, 1e-36)
+    assert_honest(*stayed, reference.sf(times), 1e-6, 1e-12)
 
 
 @pytest.mark.parametrize("late", [1e4, 1e8, 1e13])
