@@ -247,7 +247,7 @@ class ListedAverages(PlainAverages):
         gaps = values - values[time.argmax()]
         seldom = self._share_allowance(gaps != 0) * np.abs(gaps[time > 0]).max()
         never = self._share_allowance(gaps != 0) * np.abs(gaps).max()
-        missed = self.missed_time.pull(values - average, time.sum())
+        missed = self.missed_time.effect_on_average(values - average, time.sum())
         return float(max(seldom or never, unvisited * np.ptp(values), missed))
 
     def _allowances(self, means: Floats, time: float) -> Floats:

@@ -1,13 +1,16 @@
-"""The numbering that the compiled event loop shares with the code that prepares its tables."""
+"""The data layout that the compiled event loop shares with the code that prepares its tables."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
+from smp.model.parts import FAILED, UP
 
-# Distributions that the loop samples for itself: the name and keywords of each, in the order of its
-# code.
+# The distributions that have a compiled sampler, each with its keywords, in the order of the codes
+# below. Any other is BUFFERED: Python draws its values in advance.
 NATIVE = (
     ("deterministic", "value"),
     ("exponential", "rate"),
@@ -28,188 +31,238 @@ NATIVE = (
     ("gompertz", "shape", "rate"),
     ("normal", "mean", "sd"),
 )
-(FIXED, EXP_RATE, EXP_MEAN, WEIBULL, GAMMA_RATE, GAMMA_SCALE, ERLANG, LOG_MU, LOG_MEAN) = range(9)
-WALD, UNIFORM, LOMAX, GEOMETRIC, WHOLE_WEIBULL, DOWNTON = range(9, 15)
+FIXED, EXP_RATE, EXP_MEAN, WEIBULL, GAMMA_RATE, GAMMA_SCALE, ERLANG, LOG_MU, LOG_MEAN = range(9)
+INVERSE_GAUSSIAN, UNIFORM, LOMAX, GEOMETRIC, DISCRETE_WEIBULL, DOWNTON = range(9, 15)
 LOGLOGISTIC, GOMPERTZ, NORMAL, BUFFERED = range(15, 19)
-# Those whose remaining time from any age has a formula.
-INVERTIBLE = (
-    "deterministic",
-    "exponential",
-    "geometric",
-    "discrete_weibull",
-    "weibull",
-    "uniform",
-    "lomax",
-    "loglogistic",
-    "gompertz",
-)
-SHIFT = 4  # the place of the shift among a distribution's arguments
+# The distributions whose residual life can be drawn by inversion, in closed form.
+INVERTIBLE = {"deterministic", "exponential", "geometric", "discrete_weibull", "weibull"}
+INVERTIBLE |= {"uniform", "lomax", "loglogistic", "gompertz"}
+# The columns of `Workspace.arguments`: up to four in the order of NATIVE, and then the shift.
+ARG_A, ARG_B, ARG_C, ARG_D, SHIFT, ARGUMENT_COLUMNS = range(6)
+# The columns of a table of distributions. The program computes the arguments that depend on the
+# state, and the table holds cumulative hazards. IS_AGEING means that it is not memoryless.
+CODE, HAS_ATOMS, PROGRAM_FIRST, PROGRAM_END, TABLE_FIRST, TABLE_END, HAS_HAZARD = range(7)
+IS_AGEING, DISTRIBUTION_COLUMNS = 7, 8
 
-# A dependent distribution's arguments, and formulas in ages, are worked out by a small stack
-# machine.
+# The instructions of the stack machine, which evaluates the model's expressions.
 OPERATIONS = (
     *("number", "read", "store", "if"),
     *("negate", "not", "exp", "log", "sqrt", "abs", "floor", "ceil"),
     *("+", "-", "*", "/", "power", "min", "max", "<", "<=", ">", ">=", "==", "!=", "and", "or"),
 )
-NUMBER, READ, STORE, SELECT, FIRST_UNARY, FIRST_BINARY = 0, 1, 2, 3, 4, 12
+NUMBER, READ, STORE, SELECT = range(4)
 
-# Places in `Machine.registers`, and what its status may be.
-# Those from STATE on belong to the path: the pending event is WINNER, RIVAL and MOVE.
-EVENTS, EVENT_LIMIT, STATUS, CULPRIT, OTHER, STATE, WINNER, RIVAL, MOVE, SINCE_RESET = range(10)
-REGISTERS = 10
-RUNNING, OUT_OF_EVENTS, TIE, BAD_DISTRIBUTION, TIMELESS, BAD_RATE, BAD_SHARES, BAD_AGE, TOO_OLD = (
-    range(9)
-)
-BAD_VALUE, TWO_SPEEDS, LOST_AGE = range(9, 12)
+# `Workspace.registers`. CULPRIT (and OTHER, for a tie) is the clock, transition or expression that
+# caused an error. The registers from STATE on belong to the trajectory, and are saved with it. The
+# pending event is the WINNER of the race, a RIVAL that ties with it, and its TRANSITION.
+EVENTS, EVENT_LIMIT, STATUS, CULPRIT, OTHER, STATE, WINNER, RIVAL, TRANSITION = range(9)
+SINCE_RESET, REGISTERS = 9, 10
+# The values of the register STATUS.
+RUNNING, OUT_OF_EVENTS, TIE, BAD_DISTRIBUTION, ZERO_TIME_LOOP, BAD_RATE = range(6)
+BAD_PROBABILITIES, BAD_AGE, TOO_OLD, BAD_VALUE, TWO_SPEEDS, LOST_AGE = range(6, 12)
 
-# The columns of a table of distributions. PROGRAM and TABLE are followed by the ends of those
-# spans.
-CODE, HAS_ATOMS, PROGRAM, TABLE, HAS_HAZARD, AGES, DISTRIBUTION_COLUMNS = 0, 1, 2, 4, 6, 7, 8
+# The rows of `Workspace.clocks`. RESIDUAL is NaN until the clock first ages, and is drawn then.
+# LAST is its length when it last fired. The final three rows are scratch space: for ages that are
+# about to be set, or for the two ends of a range of ages.
+RESIDUAL, LENGTH, LAST, AGE, SPEED, NEXT_AGE, LATER_AGE, CLOCK_ROWS = range(8)
+# The rows of `Workspace.scratch`. Interval arithmetic keeps its upper bounds on the second stack.
+STACK, SECOND_STACK, WEIGHT_SUMS, SCRATCH_ROWS = range(4)
+CANDIDATE_TRANSITION, CANDIDATE_OWNER = range(2)  # the columns of `Workspace.candidates`
+FRAME_COLUMNS = 9  # of `Workspace.frames`; `rare/loop.py` names them
 
-COUNTERS_PER_EVENT = 4  # whether a transition is a failure, and whether it leaves the up states
+# A span is a range of rows in another table, from its first row up to but not including its end.
+SPAN_FIRST, SPAN_END = range(2)
+# The columns of `ChainTables.transition_span`, `slots` and `transitions`. `renewed` has the first
+# three columns of `slots`.
+RATES_FIRST, VARYING_FIRST, RATES_END = range(3)
+CLOCK, FIRST, END, CAN_TIE, VARIES = range(5)
+TARGET, COUNTER = 0, 3  # with FIRST and END between them
+# The columns of `RuleTables.ranges`.
+LEAST, GREATEST, INITIAL = range(3)
 
-# Where states are not listed, STATE is the status, plus this until the passing states are left.
+# Where states are not listed, the register STATE holds the status (up, down or failed), plus
+# UNSETTLED while the state is transient.
 UNSETTLED = 3
-HAS_FAILED, IS_DOWN = range(2)  # the first of `Readings.spans`; the averaged values follow
-KEY_STEPS = 1024.0  # features of a state that differ by less than 1 in this many are alike
+HAS_FAILED, IS_DOWN = range(2)  # the first two expressions; the averaged values follow
+UP_VALUE, NOT_UP_VALUE, MEASURE_VALUES = range(3)  # where averaged values begin, in any model
+KEY_STEPS = 1024.0  # a state's key rounds each variable to one part in this many
 
-# The rows of `Machine.clocks`. What is LEFT is NaN until the clock first ages, and is then drawn.
-# The last three are scratch: for ages that are about to hold, or the two ends of a range of them.
-LEFT, LENGTH, LAST, AGE, SPEED, NEXT_AGE, LATER_AGE = range(7)
+# Constants that are passed to `loop.advance` are numpy integers. numba takes each Python integer
+# for a type of its own, and would compile that function again for each.
+_NUMPY_INTEGERS = cast("list[int]", list(np.arange(6, dtype=np.int64)))
+# The rows of `stops`, each a set of states in which a run may stop. A run has SETTLED when it is in
+# a closed class or its query is answered, and is DECIDED when it has failed or never can.
+NEVER, SETTLED, DECIDED, NOT_UP, IS_UP, IS_FAILED = _NUMPY_INTEGERS
+# The bins of a steady-state run. The transient phase lasts until the run has settled.
+WARM_UP, FIRST_HALF, SECOND_HALF, TRANSIENT_PHASE, STEADY_STATE_BINS = _NUMPY_INTEGERS[:5]
+HALVES = slice(FIRST_HALF, SECOND_HALF + 1)
+ONLY_BIN = NONE_SUSPENDED = WARM_UP  # the bin of any other run, and the variant with every clock
 
-# The rows of `ChainTables.stops`.
-NOWHERE, SETTLED, DECIDED, NOT_UP, IS_UP, IS_FAILED = range(6)
-
-# What a call of the loop does.
+# The modes of the loop, and what each puts into `Tally.sums`.
 PILOT, AVERAGES, FAILURES, CURVES, INTERVALS, LATE_INTERVALS, PERIODS, REWARDS, HISTORY = range(9)
+PILOT_TIME, HAS_SETTLED, PILOT_SUMS = range(3)
+FAILED_RUNS, SAFE_RUNS, CUT_RUNS, TOTAL_TIME, SQUARED_TIME, HISTOGRAM = range(6)  # for FAILURES
+STAYED_UP, TRIED, INTERVAL_SUMS = range(3)  # for INTERVALS and LATE_INTERVALS
+# REWARDS: the number of runs, then by class those that ended, then those that are stuck for ever.
+# HISTORY: the number of steps, then a time and a transition for each.
+RECORD_COUNT, RECORDS = range(2)
+# CURVES: at each time the runs that have not yet failed, then the runs by time and class.
+# PERIODS: a histogram of the up periods between the times, then one of the down periods.
+
+# Each transition or rule has four counters, told apart by these two bits.
+IS_FAILURE, IS_DEPARTURE, COUNTERS_PER_EVENT = 1, 2, 4
+
+
+def counter_of(event: Any, before: Any, after: Any) -> Any:
+    """The counter for a firing, from the status before and after it. Arrays are taken too."""
+    fails, departs = (before != FAILED) & (after == FAILED), (before == UP) & (after != UP)
+    return COUNTERS_PER_EVENT * (event + 1) + IS_FAILURE * fails + IS_DEPARTURE * departs
 
 
 class ChainTables(NamedTuple):
-    """A chain for the loop. Transitions are sorted by state, with the exponential ones first."""
+    """A model whose states are listed.
 
-    transition_span: Indices  # (state, 3): its exponential transitions, then those whose rates vary
-    slot_first: Indices  # a state's clocks are its slots
-    # (slot, 5): the clock, its span of transitions, whether it can tie, and its shares vary.
-    slots: Indices
-    speeds: Floats  # of each slot
-    transitions: Indices  # (transition, 4): target, counter, and its span in `renewed`
-    renewed: (
-        Indices  # (entry, 3): a clock that loses its age, and the span in `program` of its next
-    )
-    formulas: Indices  # (transition, 2): the span in `program` of its weight; empty if none varies
-    weights: Floats
-    cumulative: Floats  # (variant, transition); a variant is a choice of suspended clocks
-    silent: Mask  # (variant, clock)
-    stops: Mask  # (kind of stop, state)
+    Transitions are sorted by state. Within a state, those with constant rates come first, then
+    those with age-dependent rates, then those of each clock. A *slot* is one clock in one state. A
+    *variant* is a choice of clocks to suspend, for an interval reliability.
+    """
+
+    transition_span: Indices  # by state: its transitions that have rates
+    slot_first: Indices  # by state: its first slot
+    slots: Indices  # by slot: its clock and its span of transitions
+    speeds: Floats  # by slot
+    transitions: Indices  # by transition: its target, its span in `renewed`, and its counter
+    renewed: Indices  # a clock that loses its age, and the span in `program` of its new age, if any
+    formulas: Indices  # by transition: the span in `program` of its weight; empty if none varies
+    weights: Floats  # by transition: its rate or its branching probability
+    cumulative: Floats  # (variant, transition): the weights, summed within each span
+    suspended: Mask  # (variant, clock)
+    stops: Mask  # (stop, state)
     state_class: Indices
-    starts: Indices
-    start_cumulative: Floats
-    distributions: Indices  # (clock, DISTRIBUTION_COLUMNS)
-    hazards: Floats  # (2, point): ages, and cumulative hazards
-    first_ages: Floats
-    priority: Floats
-    program: Floats  # (step, 2): operation, operand
+    starts: Indices  # the initial states
+    start_cumulative: Floats  # their probabilities, summed
+    distributions: Indices  # by clock
+    hazards: Floats  # two rows: ages, and cumulative hazards
+    first_ages: Floats  # by clock
+    priority: Floats  # by clock
+    program: Floats  # by instruction: its operation and its operand
 
 
-class Readings(NamedTuple):
-    """Numbered expressions of a state's variables."""
+class StateExpressions(NamedTuple):
+    """Numbered expressions in a state's variables."""
 
     program: Floats
-    spans: Indices  # (expression, 2)
-    features: Indices  # (feature, 2): an expression, and its factor in a state's key
+    spans: Indices  # by expression: its span in `program`
+    features: Indices  # by variable: the expression that reads it, and its factor in a state's key
     variables: Floats
-    values: Floats  # those that are averaged: up, not up, and then the measures' own
+    values: Floats  # the values that are averaged over time
     until: int  # the expression that says when a run has settled, or -1
 
 
 class RuleTables(NamedTuple):
-    """A rule model for the loop. Its variables follow its clocks, as columns of the same rows."""
+    """A rule model. In `Workspace.clocks`, its variables have the columns after its clocks."""
 
-    chain: ChainTables  # of one state; a transition's counter is its rule
-    readings: Readings
+    chain: ChainTables  # with one state; a transition's counter is the number of its rule
+    expressions: StateExpressions
     stops: Mask
-    ranges: Floats  # (variable, 3): least, greatest, initial
-    parts: Indices  # (transition, 4): the expressions of its guard, rate, share and speed, or -1
-    update_first: Indices
-    updates: Indices  # (update, 2): variable, expression
-    reader_first: Indices
-    readers: Indices  # by variable, the transitions whose parts read it
-    keeps_age: Mask
-    applies: Indices  # whether each transition's guard holds
-    speeds: Floats  # of each transition; NaN if it is closed
-    is_aged: Indices  # whether the last event gave each clock an age
+    ranges: Floats  # by variable
+    parts: Indices  # by transition: the expressions of its guard, rate, probability and speed
+    update_first: Indices  # by transition: its first update
+    updates: Indices  # by update: a variable, and the expression of its new value
+    reader_first: Indices  # by variable: its first reader
+    readers: Indices  # the transitions whose parts read a variable
+    keeps_age: Mask  # by clock
+    applies: Indices  # by transition: whether its guard holds
+    rule_speeds: Floats  # by transition; NaN if it is disabled
+    is_aged: Indices  # by clock: whether the last event gave it an age
 
 
 class UnitTables(NamedTuple):
-    """Units for the loop, numbered kind by kind. `walks/units.py` names the columns."""
+    """A fleet of units, numbered kind by kind. `trajectories/units.py` names the columns."""
 
-    readings: Readings  # the variables are the numbers that work
+    expressions: StateExpressions  # its variables are the numbers of working units
     stops: Mask
     kinds: Indices
-    standby: Floats
-    crews: Indices
-    rests: bool
+    standby: Floats  # by kind: the speed at which a spare ages
+    crews: Indices  # by crew: its size
+    rests: bool  # whether units stop ageing while the system is failed
     distributions: Indices
     hazards: Floats
-    now: Floats  # (life or repair, kind)
-    due: Floats  # (life or repair, unit)
-    trees: Indices  # (life or repair, node)
-    ages: Floats  # of each life, at the time `since`
+    now: Floats  # (life or repair, kind): the local time
+    due: Floats  # (life or repair, unit): the local time at which it ends
+    trees: Indices  # (life or repair, node): the tournament trees
+    ages: Floats  # by unit: its age at the time `since`
     since: Floats
-    links: Indices  # (unit, 4)
-    lists: Indices  # (kind, then crew, 3)
+    links: Indices  # by unit: its role, its neighbours in a queue, and its kind
+    lists: Indices  # the queue of spares of each kind, and then the queue for each crew
 
 
 AnyTables = ChainTables | RuleTables | UnitTables
-# The arrays of each that change as the loop runs.
-MOVING: dict[type, tuple[str, ...]] = {
-    ChainTables: (),
-    Readings: ("variables", "values"),
-    RuleTables: ("applies", "speeds", "is_aged"),
-    UnitTables: ("now", "due", "trees", "ages", "since", "links", "lists"),
-}
+# The arrays within `RuleTables` and `UnitTables` that change as the loop runs.
+MUTABLE = {"weights", "cumulative", "speeds", "variables", "values", "applies", "rule_speeds"}
+MUTABLE |= {"is_aged", "now", "due", "trees", "ages", "since", "links", "lists"}
 
 
 class ImportanceFunction(NamedTuple):
-    """How much each state and move matters to what is rare, with states in the order of keys."""
+    """The importance of each state and transition to a rare event. States are sorted by key."""
 
     keys: Indices
-    levels: Floats
-    first: Indices  # which, added to the register MOVE, gives a move's place among the gains
-    gains: Floats  # the level as each move is made
+    levels: Floats  # by state
+    first: Indices  # by state: added to the register TRANSITION, it gives an index into `gains`
+    gains: Floats  # by transition: the importance at the moment when it is taken
 
 
-class Machine(NamedTuple):
+class Workspace(NamedTuple):
     """Everything that changes as the loop runs."""
 
-    # All that belongs to a path is a view of these two, so that it can be saved and restored.
+    # Every array that belongs to a trajectory is a view of these two, so that it is quick to save.
     reals: Floats
-    wholes: Indices
-    saved_reals: Floats  # (depth, place)
-    saved_wholes: Indices
-    frames: Floats  # (depth, 9): the rest of a path that waits for its branches
-    chosen: Floats  # one random share, which goes with the pending event
-    openings: Indices  # (opening, 2): a move, and its slot or unit
-    chances: Floats
-    totals: Floats
+    integers: Indices
+    saved_reals: Floats  # a copy for each depth of splitting
+    saved_integers: Indices
+    frames: Floats  # by depth: the local variables of a trajectory that waits for its retrials
+    phase: Floats  # one uniform number, which says where hazards are sampled in the present wait
+    candidates: Indices  # the transitions that could be forced, each with its slot or unit
+    expected: Floats  # by candidate: its expected number of firings in the present wait
+    retrials: Floats  # by candidate: the expected number of retrials, summed
     registers: Indices
-    clocks: Floats  # (row, clock)
-    arguments: Floats  # (clock, 5)
-    streams: Indices  # a random stream for each clock, then two more
-    buffers: Floats
-    buffer_of: Indices
-    buffered: Indices  # how many values each buffer has left
-    scratch: Floats  # two stacks, and then running totals of the weights that vary
-    windows: (
-        Floats  # for each state, the width of the first window over which its rates are bounded
-    )
+    clocks: Floats
+    arguments: Floats  # by clock
+    streams: Indices  # a random stream for each clock, one for choices, and one for rates
+    buffers: Floats  # values that Python has drawn
+    buffer_of: Indices  # by clock
+    buffered: Indices  # by buffer: how many values are left
+    scratch: Floats
+    windows: Floats  # by state: the width of the first window for thinning
 
 
 class Tally(NamedTuple):
-    """What a run has seen, by bin."""
+    """What a run has observed."""
 
     time: Floats  # (bin, class of state)
-    visits: Floats
+    visits: Floats  # (bin, class of state)
     counts: Floats  # (bin, counter)
-    sums: Floats
+    sums: Floats  # as the mode defines them
+
+
+class SplittingSums(NamedTuple):
+    """The sections of `Tally.sums` in a run with splitting.
+
+    The last four are by state or transition of the approximate chain, and serve to learn the
+    importance function. All but `oldest` and `stays` are weighted.
+    """
+
+    failures: Floats  # by bin: first failures
+    oldest: Floats  # one number: the greatest age at the end of each main trial, summed
+    at_ends: Floats  # by bin and then class: the trajectories there as the bin ends
+    time: Floats
+    stays: Floats
+    ends: Floats  # the trajectories there as the last bin ends
+    flow: Floats  # the expected number of firings
+
+
+def splitting_sums(sums: Floats, bins: int, classes: int, states: int) -> SplittingSums:
+    rest = sums[bins + 1 + bins * classes :]
+    time, stays, ends = rest[:states], rest[states : 2 * states], rest[2 * states : 3 * states]
+    at_ends, flow = sums[bins + 1 : len(sums) - len(rest)], rest[3 * states :]
+    return SplittingSums(sums[:bins], sums[bins : bins + 1], at_ends, time, stays, ends, flow)

@@ -1,8 +1,9 @@
-"""What a transition that was seldom or never taken could add to a long-run average.
+"""What a transition that was seldom or never taken could add to a steady-state average.
 
-The transitions that are taken often link the *usual* states. One more firing of a seldom one adds
-only a detour, until the process is back among them. If that takes few steps, the detour's length
-bounds its effect. If not, the process may have another regime, and only a longer run can tell.
+The transitions that are taken often connect the *usual* states. One more firing of a seldom taken
+transition starts an excursion, which lasts until the process is back among the usual states. If
+that takes few steps, the excursion's length bounds its effect. Otherwise the process may have a
+second regime, and only a longer run can tell.
 """
 
 from __future__ import annotations
@@ -18,20 +19,25 @@ from smp.statespace.graph import Graph
 
 SELDOM = 200  # a transition taken fewer times than this may not have shown its effect
 _FEW_STEPS = 200
-_STILL_AWAY = 0.01  # the chance of not being back after those steps, in a detour that is bounded
+_STILL_AWAY = (
+    0.01  # an excursion is bounded if it outlasts those steps with less than this probability
+)
 
 
 class Excursions(NamedTuple):
     usual: Mask  # by state
-    longest: float  # the greatest mean length of a detour that is bounded
-    unbounded: Indices  # the transitions that begin the others
+    longest: float  # the greatest mean length of a bounded excursion
+    unbounded: Indices  # the transitions that start the other excursions
 
 
 def excursions_of(
     graph: Graph, rates: Floats, label: Indices, is_often: Mask, visits: Floats
 ) -> Excursions:
-    """`rates` are rough ones, and 0 for a transition that does not recur. `label` gives each
-    state's closed class, and `is_often` marks the transitions that were taken often."""
+    """Find the usual states, and bound the excursions from them.
+
+    `rates` are approximate, and 0 for a transition that does not recur. `label` gives each state's
+    closed class, and `is_often` marks the transitions that were taken often.
+    """
     part = components(graph.size, graph.source[is_often], graph.target[is_often])
     weight = sums_by(part, visits, graph.size)[part]
     ranked = np.lexsort((-weight, label))
@@ -39,11 +45,11 @@ def excursions_of(
     usual = np.isin(part, part[busiest[label[busiest] >= 0]])
     moving = (rates > 0) & (graph.source != graph.target)
     leaving = np.flatnonzero(moving & usual[graph.source] & ~usual[graph.target])
-    own = moving & ~usual[graph.source]
-    source, target = graph.source[own], graph.target[own]
-    stay = 1 / np.maximum(sums_by(source, rates[own], graph.size), TINY)
-    chances, entries = rates[own] * stay[source], graph.target[leaving]
-    away, length = 1.0 * ~usual, np.zeros(graph.size)
+    outside = moving & ~usual[graph.source]
+    source, target = graph.source[outside], graph.target[outside]
+    stay = 1 / np.maximum(sums_by(source, rates[outside], graph.size), TINY)
+    chances, entries = rates[outside] * stay[source], graph.target[leaving]
+    away, length = np.where(usual, 0.0, 1.0), np.zeros(graph.size)
     for _ in range(_FEW_STEPS):
         if away[entries].max(initial=0) < _STILL_AWAY**2:
             break

@@ -1,4 +1,4 @@
-"""Every step of some runs, as a log would hold them."""
+"""Complete trajectories, step by step, as an event log would record them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from smp.statespace.graph import Chain
 
 MOST_STEPS = 5_000_000
 _USUAL_STEPS = 30
-_PILOT_RUNS, _PILOT_STEPS = 21, 3000  # which count the ticks of idle clocks too
+_PILOT_RUNS, _PILOT_STEPS = 21, 3000  # these steps include the idle loops of clocks
 
 
 class Histories(NamedTuple):
@@ -33,30 +33,30 @@ def _steps(
     sim_model: ListedModel, seed: int | None, runs: int, until: float, most: int
 ) -> Histories:
     """Each run ends at `until`, or after `most` steps."""
-    job = Session(sim_model, Effort(seed), None).job(codes.HISTORY, 1, 1 + 2 * MOST_STEPS)
-    outcome = run_job(job._replace(replications=runs, length=until, times=np.array([1.0 * most])))
-    sim_model.raise_if_error(outcome)
-    if outcome.registers[codes.STATUS] == codes.OUT_OF_EVENTS:
+    job = Session(sim_model, Effort(seed), None).job(
+        codes.HISTORY, 1, codes.RECORDS + 2 * MOST_STEPS
+    )
+    result = run_job(job._replace(replications=runs, length=until, times=np.full(1, most, float)))
+    sim_model.raise_if_error(result)
+    if result.registers[codes.STATUS] == codes.OUT_OF_EVENTS:
         raise ModelError(
             f"the log would have over {MOST_STEPS:,} steps; lower --units or --until, and check "
             "that time passes on every loop"
         )
-    sums, graph = outcome.tally.sums, sim_model.graph
-    time, move = sums[1 : 1 + 2 * int(sums[0])].reshape(-1, 2).T
-    is_start, number = move < 0, np.abs(move + 0.5).astype(int)
-    state, event = number * is_start, np.full(len(move), -1)
-    transitions = sim_model.order[number[~is_start]]
+    sums, graph = result.tally.sums, sim_model.graph
+    time, step = sums[codes.RECORDS :][: 2 * int(sums[codes.RECORD_COUNT])].reshape(-1, 2).T
+    is_start = step < 0
+    state, event = (-1 - step).astype(int), np.full(len(step), -1)
+    transitions = sim_model.order[step[~is_start].astype(int)]
     state[~is_start], event[~is_start] = graph.target[transitions], graph.event[transitions]
-    kept = is_start | (event >= 0)
-    return Histories(
-        np.cumsum(1 * is_start)[kept], time[kept], graph.owner[state[kept]], event[kept]
-    )
+    run, kept = np.cumsum(is_start, dtype=int), is_start | (event >= 0)
+    return Histories(run[kept], time[kept], graph.owner[state[kept]], event[kept])
 
 
 def histories(
     chain: Chain, seed: int | None, runs: int, until: float | None
 ) -> tuple[Histories, float]:
-    """With their end: by default, when a typical run has had some dozens of steps."""
+    """The histories, and their end. By default that is after some dozens of steps."""
     sim_model = ListedModel(chain)
     if until is None:
         pilot = _steps(sim_model, seed, _PILOT_RUNS, np.inf, _PILOT_STEPS)

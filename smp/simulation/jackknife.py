@@ -1,7 +1,7 @@
-"""Intervals from independent groups, by the jackknife (Efron and Tibshirani, 1993,
-chapter 11).
+"""Confidence intervals from independent batches, by the jackknife.
 
-It assumes that no few groups carry a sum; `unseen.py` allows for where they might.
+See Efron and Tibshirani, An Introduction to the Bootstrap, 1993, chapter 11. The method assumes
+that no few batches dominate a sum; `missed_time.py` allows for the cases where they might.
 """
 
 from __future__ import annotations
@@ -13,11 +13,11 @@ from smp.arrays import Floats
 
 BATCHES = 64
 STUDENT = float(special.stdtrit(BATCHES - 1, 0.975))
-RULE_OF_THREE = 3.0  # the 95% bound on the mean of a count that came out as 0
+RULE_OF_THREE = 3.0  # the 95% upper bound on the mean of a Poisson count that came out as 0
 
 
 def leave_one_out(sums: Floats) -> Floats:
-    """Group sums (group, ...) as the total, and then the total without each group."""
+    """From sums by batch: a row with their total, and then the total without each batch."""
     total = sums.sum(axis=0, keepdims=True)
     return np.concatenate([total, total - sums])
 
@@ -27,6 +27,5 @@ def half_width(replicates: Floats) -> Floats:
     with np.errstate(all="ignore"):
         spread = STUDENT * np.sqrt((BATCHES - 1) * np.var(replicates[1:], axis=0))
         same = (replicates[1:] == replicates[0]).all(axis=0)
-        return np.where(
-            same, 0, np.where(np.isnan(spread) & ~np.isnan(replicates[0]), np.inf, spread)
-        )
+        is_unbounded = np.isnan(spread) & ~np.isnan(replicates[0])
+        return np.where(same, 0, np.where(is_unbounded, np.inf, spread))

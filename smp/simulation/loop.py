@@ -1,116 +1,142 @@
-"""The compiled event loop. A model reaches it only as tables, so it is compiled once for all."""
+"""The compiled event loop. It sees a model only as tables, so a new model needs no compiling."""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from smp.arrays import Floats, Indices
 from smp.rounding import SAME_SUM, TINY
 from smp.simulation import codes
-from smp.simulation.codes import EVENT_LIMIT, EVENTS, STATE, STATUS, AnyTables, Machine, Tally
-from smp.simulation.sampling import bits, hot, uniform
+from smp.simulation.codes import (
+    EVENT_LIMIT,
+    EVENTS,
+    FIRST_HALF,
+    NEVER,
+    NONE_SUSPENDED,
+    ONLY_BIN,
+    STATUS,
+    AnyTables,
+    Tally,
+    Workspace,
+)
+from smp.simulation.sampling import bisect, bits, compiled, inlined, uniform
+
+# Importing `listed`, `rules` and `units` registers their implementations of the operations.
 from smp.simulation.trajectories import listed, operations, rules, units  # noqa: F401
-from smp.simulation.trajectories.drawing import fail
 from smp.simulation.trajectories.operations import Refill
-from smp.simulation.trajectories.saving import restore, save
+from smp.simulation.trajectories.workspace import fail, is_in, is_running, restore, save
 
-MOST_WITHOUT_TIME = 10_000_000
-BINS_PER_OCTAVE, OCTAVES = 512, 64
-_FEW_EVENTS = 1000  # with no time going by, which a short run may end on by chance
+MOST_WITHOUT_TIME = 10_000_000  # events in a row at one instant
+BINS_PER_OCTAVE, OCTAVES = 512, 64  # of the histogram of times to failure
+_FEW_EVENTS = 1000  # at one instant, on which a short run may end by chance
+_INTERVAL_LENGTH, _INTERVAL_GAP = range(2)  # the `times` of the mode LATE_INTERVALS
 
 
-@hot
+@compiled
 def advance(
     tables: AnyTables,
-    machine: Machine,
+    work: Workspace,
     tally: Tally,
     refill: Refill,
     span: float,
     stop: int,
-    place: int,
+    bin_: int,
     variant: int,
 ) -> float:
-    """Run for `span`, events at its very end included, or until a stop. Returns the time taken."""
-    registers, time, visits = machine.registers, tally.time[place], tally.visits[place]
-    events, elapsed, still, end = registers[EVENTS], 0.0, 0, span * (1 + SAME_SUM)
-    while not tables.stops[stop, registers[STATE]] and registers[STATUS] == codes.RUNNING:
-        wait = operations.race(tables, machine, refill, end - elapsed, variant)
-        if registers[STATUS] != codes.RUNNING:
+    """Simulate for the time `span`, or until a state of `stop`, and return the time taken.
+
+    Events at the very end of the span are included. Observations go into one bin of the tally.
+    """
+    registers, time, visits = work.registers, tally.time[bin_], tally.visits[bin_]
+    events, elapsed, at_once, end = registers[EVENTS], 0.0, 0, span * (1 + SAME_SUM)
+    while not is_in(tables, work, stop) and is_running(work):
+        wait = operations.race(tables, work, refill, end - elapsed, variant)
+        if not is_running(work):
             break
-        over = elapsed + wait > end or wait == math.inf
-        if over:
+        is_over = elapsed + wait > end or wait == math.inf
+        if is_over:
             wait = max(span - elapsed, 0.0)
         elapsed += wait
         if wait < math.inf:
-            operations.observe(tables, machine, time, wait)
-            operations.elapse(tables, machine, wait)
-        if over:
+            operations.observe(tables, work, time, wait)
+            operations.elapse(tables, work, wait)
+        if is_over:
             break
-        operations.visit(tables, machine, visits)
-        tally.counts[place, operations.fire(tables, machine, refill, variant)] += 1
-        events, still = events + 1, still + 1 if wait == 0 else 0
-        if events >= registers[EVENT_LIMIT] or still > MOST_WITHOUT_TIME:
-            is_stuck = still > min(MOST_WITHOUT_TIME, 0.9 * events + _FEW_EVENTS)
-            fail(machine, codes.TIMELESS if is_stuck else codes.OUT_OF_EVENTS, 0)
+        operations.visit(tables, work, visits)
+        tally.counts[bin_, operations.fire(tables, work, refill, variant)] += 1
+        events, at_once = events + 1, at_once + 1 if wait == 0 else 0
+        if events >= registers[EVENT_LIMIT] or at_once > MOST_WITHOUT_TIME:
+            is_stuck = at_once > min(MOST_WITHOUT_TIME, 0.9 * events + _FEW_EVENTS)
+            fail(work, codes.ZERO_TIME_LOOP if is_stuck else codes.OUT_OF_EVENTS, 0)
     registers[EVENTS] = events + 1
     return elapsed
 
 
-@hot
-def zero() -> int:
-    """0, but not as a literal: numba would compile `advance` again for each literal argument."""
-    return int(np.int64(math.floor(0.5)))
+@compiled
+def start(tables: AnyTables, work: Workspace, refill: Refill, seeds: Indices) -> None:
+    """Start a replication, with random streams that do not depend on earlier replications."""
+    for stream in range(len(work.streams)):
+        work.streams[stream] = bits(seeds, 0)
+    work.registers[EVENTS] += 1 + len(work.streams) // 16
+    operations.begin(tables, work, refill)
 
 
-@hot
-def start(tables: AnyTables, machine: Machine, refill: Refill, seeds: Indices) -> None:
-    """Start a replication, with streams that do not depend on how earlier ones went."""
-    streams = machine.streams
-    for stream in range(len(streams)):
-        streams[stream] = bits(seeds, 0)
-    machine.registers[EVENTS] += 1 + len(streams) // 16
-    operations.begin(tables, machine, refill)
+@inlined
+def warm_up_time(seeds: Indices, length: float) -> float:
+    """It is random, so that a periodic model is not always observed from the same phase."""
+    return length * (0.1 + 0.2 * uniform(seeds, 0))
 
 
-@hot
-def _interval(
-    tables: AnyTables, machine: Machine, tally: Tally, refill: Refill, length: float, variant: int
-) -> bool:
-    """Whether the system would stay up for `length` from now. The run itself is left as it was."""
-    save(machine, zero())
-    advance(tables, machine, tally, refill, length, zero() + codes.NOT_UP, zero(), variant)
-    stayed = not tables.stops[codes.NOT_UP, machine.registers[STATE]]
-    restore(machine, zero())
-    return stayed
-
-
-@hot
-def _history(
-    tables: AnyTables, machine: Machine, tally: Tally, refill: Refill, length: float, most: int
+@compiled
+def _try_interval(
+    tables: AnyTables, work: Workspace, tally: Tally, refill: Refill, length: float, variant: int
 ) -> None:
-    """Append a time and a move for each step, after -1 - the first state. `sums[0]` counts them."""
-    registers, sums, now = machine.registers, tally.sums, 0.0
-    move = -1 - registers[STATE]
+    """Count whether the system stays up for `length` from now, then put the trajectory back."""
+    save(work, 0)
+    advance(tables, work, tally, refill, length, codes.NOT_UP, ONLY_BIN, variant)
+    tally.sums[codes.STAYED_UP] += not is_in(tables, work, codes.NOT_UP)
+    tally.sums[codes.TRIED] += 1
+    restore(work, 0)
+
+
+@compiled
+def _record_history(
+    tables: AnyTables, work: Workspace, tally: Tally, refill: Refill, length: float, most: int
+) -> None:
+    """Record the time and transition of each step. The initial state s is recorded as -1 - s."""
+    registers, sums, now = work.registers, tally.sums, 0.0
+    transition = -1 - registers[codes.STATE]
     for _ in range(most):
-        place = 1 + 2 * int(sums[0])
-        if place >= len(sums) or registers[STATUS] != codes.RUNNING:
-            fail(machine, codes.OUT_OF_EVENTS, 0)
+        record = codes.RECORDS + 2 * int(sums[codes.RECORD_COUNT])
+        if record >= len(sums) or not is_running(work):
+            fail(work, codes.OUT_OF_EVENTS, 0)
             return
-        sums[0], sums[place], sums[place + 1] = sums[0] + 1, now, move
-        registers[EVENT_LIMIT] = 0  # so that it stops after one event
+        sums[codes.RECORD_COUNT] += 1
+        sums[record], sums[record + 1] = now, transition
+        registers[EVENT_LIMIT] = 0  # so that `advance` stops after one event
         left = max(length * (1 + SAME_SUM) - now, 0.0)
-        now += advance(tables, machine, tally, refill, left, zero() + codes.NOWHERE, zero(), zero())
+        now += advance(tables, work, tally, refill, left, NEVER, ONLY_BIN, NONE_SUSPENDED)
         if registers[STATUS] != codes.OUT_OF_EVENTS:
             return
-        registers[STATUS], move = codes.RUNNING, registers[codes.MOVE]
+        registers[STATUS], transition = codes.RUNNING, registers[codes.TRANSITION]
 
 
-@hot
+@compiled
+def _record_life(sums: Floats, outcome: int, life: float, scale: float) -> None:
+    """Add a run to the sums of the mode FAILURES. The histogram is logarithmic around `scale`."""
+    sums[outcome] += 1
+    if outcome != codes.SAFE_RUNS:
+        sums[codes.TOTAL_TIME] += life
+        sums[codes.SQUARED_TIME] += life * life
+    if outcome == codes.FAILED_RUNS and len(sums) > codes.HISTOGRAM:
+        position = (math.log2(max(life / scale, TINY)) + OCTAVES / 2) * BINS_PER_OCTAVE
+        sums[codes.HISTOGRAM + int(min(max(position, 0.0), OCTAVES * BINS_PER_OCTAVE - 1.0))] += 1
+
+
+@compiled
 def run(
     tables: AnyTables,
-    machine: Machine,
+    work: Workspace,
     tally: Tally,
     refill: Refill,
     mode: int,
@@ -120,91 +146,51 @@ def run(
     times: Floats,
     variant: int,
 ) -> None:
-    """Run replications of one experiment; `experiments.py` says what each mode tallies."""
-    registers, sums, nought = machine.registers, tally.sums, zero()
-    nowhere = nought + codes.NOWHERE
+    """Run replications of one experiment. `codes.py` says what each mode adds to the sums."""
+    sums, classes, plain = tally.sums, tally.time.shape[1], NONE_SUSPENDED
     for replication in range(replications):
-        start(tables, machine, refill, seeds)
+        start(tables, work, refill, seeds)
         if mode == codes.FAILURES:
-            life = advance(
-                tables, machine, tally, refill, math.inf, nought + codes.DECIDED, nought, nought
-            )
-            failed = tables.stops[codes.IS_FAILED, registers[STATE]]
-            outcome = 0 if failed else 1 if registers[STATUS] == codes.RUNNING else 2
-            sums[outcome] += 1
-            if outcome != 1:
-                sums[3] += life
-                sums[4] += life * life
-            if failed and len(sums) > 5:
-                place = (math.log2(max(life / length, TINY)) + OCTAVES / 2) * BINS_PER_OCTAVE
-                sums[5 + int(min(max(place, 0.0), OCTAVES * BINS_PER_OCTAVE - 1.0))] += 1
+            life = advance(tables, work, tally, refill, math.inf, codes.DECIDED, ONLY_BIN, plain)
+            outcome = codes.SAFE_RUNS if is_running(work) else codes.CUT_RUNS
+            has_failed = is_in(tables, work, codes.IS_FAILED)
+            _record_life(sums, codes.FAILED_RUNS if has_failed else outcome, life, length)
         elif mode == codes.CURVES:
-            advance(tables, machine, tally, refill, 0.0, nought + codes.IS_FAILED, nought, nought)
-            alive, now = not tables.stops[codes.IS_FAILED, registers[STATE]], 0.0
-            advance(tables, machine, tally, refill, 0.0, nowhere, nought, nought)
-            for step in range(len(times)):
-                left, now = times[step] - now, times[step]
+            # Bin 0 is the first instant, and bin k + 1 ends at times[k].
+            advance(tables, work, tally, refill, 0.0, codes.IS_FAILED, ONLY_BIN, plain)
+            alive, now = not is_in(tables, work, codes.IS_FAILED), 0.0
+            advance(tables, work, tally, refill, 0.0, NEVER, ONLY_BIN, plain)
+            for k in range(len(times)):
+                left, now = times[k] - now, times[k]
                 if alive:
-                    used = advance(
-                        tables,
-                        machine,
-                        tally,
-                        refill,
-                        left,
-                        nought + codes.IS_FAILED,
-                        step + 1,
-                        nought,
-                    )
-                    alive = not tables.stops[codes.IS_FAILED, registers[STATE]]
-                    left = max(left - used, 0.0)
+                    used = advance(tables, work, tally, refill, left, codes.IS_FAILED, k + 1, plain)
+                    alive, left = not is_in(tables, work, codes.IS_FAILED), max(left - used, 0.0)
                 if not alive:
-                    advance(tables, machine, tally, refill, left, nowhere, step + 1, nought)
-                sums[step] += alive
-                operations.observe(
-                    tables, machine, sums[len(times) + step * tally.time.shape[1] :], 1.0
-                )
+                    advance(tables, work, tally, refill, left, NEVER, k + 1, plain)
+                sums[k] += alive
+                operations.observe(tables, work, sums[len(times) + k * classes :], 1.0)
         elif mode == codes.REWARDS:
             span = min(length, times[replication]) if len(times) else length
-            taken = advance(
-                tables, machine, tally, refill, span, nought + codes.SETTLED, nought, nought
-            )
-            sums[0] += 1
-            row = 1 + tally.time.shape[1] * (taken == math.inf)  # where it ended, or else is stuck
-            operations.observe(
-                tables, machine, sums[row:], 1.0 * (registers[STATUS] == codes.RUNNING)
-            )
+            taken = advance(tables, work, tally, refill, span, codes.SETTLED, ONLY_BIN, plain)
+            sums[codes.RECORD_COUNT] += 1
+            if is_running(work):
+                first = codes.RECORDS + (classes if taken == math.inf else 0)
+                operations.observe(tables, work, sums[first:], 1.0)
         elif mode == codes.HISTORY:
-            _history(tables, machine, tally, refill, length, int(times[0]))
+            _record_history(tables, work, tally, refill, length, int(times[0]))
         elif mode == codes.INTERVALS:
-            advance(tables, machine, tally, refill, times[replication], nowhere, nought, nought)
-            sums[0] += _interval(tables, machine, tally, refill, length, variant)
-            sums[1] += 1
+            advance(tables, work, tally, refill, times[replication], NEVER, ONLY_BIN, plain)
+            _try_interval(tables, work, tally, refill, length, variant)
         else:
-            _settled_run(tables, machine, tally, refill, mode, seeds, length, times, variant)
-        if registers[STATUS] != codes.RUNNING:
+            _steady_state_run(tables, work, tally, refill, mode, seeds, length, times, variant)
+        if not is_running(work):
             return
 
 
-@hot
-def _stuck_run(
-    tables: AnyTables, machine: Machine, tally: Tally, mode: int, length: float, times: Floats
-) -> None:
-    """Nothing more will happen. To run on would give a rate that fades a second chance."""
-    if mode == codes.PILOT:
-        tally.sums[0], tally.sums[1] = math.inf, 1
-    elif mode == codes.AVERAGES:
-        for half in range(1, 3):
-            operations.observe(tables, machine, tally.time[half], length / 2)
-    elif mode == codes.LATE_INTERVALS:
-        stretches = int(length / times[1]) + 1
-        tally.sums[0] += stretches * (not tables.stops[codes.NOT_UP, machine.registers[STATE]])
-        tally.sums[1] += stretches
-
-
-@hot
-def _settled_run(
+@compiled
+def _steady_state_run(
     tables: AnyTables,
-    machine: Machine,
+    work: Workspace,
     tally: Tally,
     refill: Refill,
     mode: int,
@@ -213,85 +199,48 @@ def _settled_run(
     times: Floats,
     variant: int,
 ) -> None:
-    """One replication of the long run: into a closed class, through a warm-up, then measured."""
-    registers, sums, nought = machine.registers, tally.sums, zero()
-    nowhere = nought + codes.NOWHERE
-    settled = nought + codes.SETTLED
-    if advance(tables, machine, tally, refill, math.inf, settled, nought + 3, nought) == math.inf:
-        _stuck_run(tables, machine, tally, mode, length, times)
+    """One replication: into a closed class, through a warm-up, and then observed for `length`."""
+    sums, plain, phase = tally.sums, NONE_SUSPENDED, codes.TRANSIENT_PHASE
+    stretches = int(length / times[_INTERVAL_GAP]) + 1 if mode == codes.LATE_INTERVALS else 0
+    if advance(tables, work, tally, refill, math.inf, codes.SETTLED, phase, plain) == math.inf:
+        # No event will ever come. To simulate on would give a decaying rate a second chance.
+        if mode == codes.PILOT:
+            sums[codes.PILOT_TIME], sums[codes.HAS_SETTLED] = math.inf, 1
+        elif mode == codes.AVERAGES:
+            for half in (FIRST_HALF, codes.SECOND_HALF):
+                operations.observe(tables, work, tally.time[half], length / 2)
+        elif mode == codes.LATE_INTERVALS:
+            sums[codes.STAYED_UP] += 0 if is_in(tables, work, codes.NOT_UP) else stretches
+            sums[codes.TRIED] += stretches
         return
-    if mode == codes.PILOT:
-        if registers[STATUS] == codes.RUNNING:
-            registers[EVENT_LIMIT] = registers[EVENTS] + int(length)
-            sums[0] = advance(tables, machine, tally, refill, math.inf, nowhere, nought, nought)
-            sums[1] = 1
+    if mode == codes.PILOT:  # its `length` is a number of events
+        if is_running(work):
+            work.registers[EVENT_LIMIT] = work.registers[EVENTS] + int(length)
+            taken = advance(tables, work, tally, refill, math.inf, NEVER, ONLY_BIN, plain)
+            sums[codes.PILOT_TIME], sums[codes.HAS_SETTLED] = taken, 1
         return
-    # A warm-up of random length keeps a periodic model from being sampled in step.
-    advance(
-        tables,
-        machine,
-        tally,
-        refill,
-        length * (0.1 + 0.2 * uniform(seeds, 0)),
-        nowhere,
-        nought,
-        nought,
-    )
+    advance(tables, work, tally, refill, warm_up_time(seeds, length), NEVER, codes.WARM_UP, plain)
     if mode == codes.AVERAGES:
-        for half in range(1, 3):
-            advance(tables, machine, tally, refill, length / 2, nowhere, nought + half, nought)
+        for half in (FIRST_HALF, codes.SECOND_HALF):
+            advance(tables, work, tally, refill, length / 2, NEVER, half, plain)
     elif mode == codes.LATE_INTERVALS:
-        # One interval at a random instant of each of many equal stretches.
-        stretches = int(length / times[1]) + 1
+        # Stratified sampling: one interval starts at a random instant of each equal stretch.
         for _ in range(stretches):
-            share = uniform(seeds, 0)
-            advance(
-                tables,
-                machine,
-                tally,
-                refill,
-                share * length / stretches,
-                nowhere,
-                nought + 1,
-                nought,
-            )
-            sums[0] += _interval(tables, machine, tally, refill, times[0], variant)
-            sums[1] += 1
-            advance(
-                tables,
-                machine,
-                tally,
-                refill,
-                (1 - share) * length / stretches,
-                nowhere,
-                nought + 1,
-                nought,
-            )
+            u = uniform(seeds, 0)
+            before, after = u * length / stretches, (1 - u) * length / stretches
+            advance(tables, work, tally, refill, before, NEVER, FIRST_HALF, plain)
+            _try_interval(tables, work, tally, refill, times[_INTERVAL_LENGTH], variant)
+            advance(tables, work, tally, refill, after, NEVER, FIRST_HALF, plain)
     else:
-        # Every period that begins within the length is followed to its end.
-        elapsed, begun = 0.0, False
-        while elapsed <= length and registers[STATUS] == codes.RUNNING:
-            side = 1 if tables.stops[codes.NOT_UP, registers[STATE]] else 0
-            stay = advance(
-                tables,
-                machine,
-                tally,
-                refill,
-                math.inf if begun else length,
-                nought + codes.NOT_UP + side,
-                nought + 1,
-                nought,
-            )
-            if not tables.stops[codes.NOT_UP + side, registers[STATE]]:
+        # Every up or down period that begins within the length is followed to its end.
+        elapsed, has_begun = 0.0, False
+        while elapsed <= length and is_running(work):
+            is_down, span = is_in(tables, work, codes.NOT_UP), math.inf if has_begun else length
+            stop = codes.IS_UP if is_down else codes.NOT_UP
+            period = advance(tables, work, tally, refill, span, stop, FIRST_HALF, plain)
+            if not is_in(tables, work, stop):
                 return
-            if begun:
-                low, high = 0, len(times)
-                while low < high:
-                    middle = (low + high) // 2
-                    low, high = (
-                        (middle + 1, high)
-                        if times[middle] * (1 + SAME_SUM) < stay
-                        else (low, middle)
-                    )
-                sums[side * (len(times) + 1) + low] += 1
-            elapsed, begun = elapsed + stay, True
+            if has_begun:
+                first = len(times) + 1 if is_down else 0
+                sums[first + bisect(times, 0, len(times), period / (1 + SAME_SUM))] += 1
+            elapsed, has_begun = elapsed + period, True

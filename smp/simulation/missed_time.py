@@ -1,8 +1,8 @@
-"""The time that a run may have missed, because what takes long is rare.
+"""The time that a simulation may have missed, because long sojourns can be rare.
 
-The spread between groups shows only what has happened. A repair that waits ten years once in a
-million times can carry the mean and not turn up at all. The model says how long such things would
-take, so intervals are widened by a few of them until enough have been seen.
+The spread between batches shows only what has happened. A repair that takes ten years once in a
+million times can dominate the mean and never be drawn. The model says how long such sojourns would
+last, so confidence intervals are widened by three of them until enough have been observed.
 """
 
 from __future__ import annotations
@@ -22,40 +22,39 @@ from smp.simulation.models.base import SimulationModel
 from smp.simulation.models.listed import ListedModel, typical_weights
 from smp.simulation.models.unlisted import UnlistedModel
 
-_ENOUGH = 20  # sightings, past which the spread between groups can be trusted to show a thing
-_MOST_STATES = 300  # seldom visited ones that are followed, the nearest first
+_ENOUGH = 20  # observations, past which the spread between batches shows their effect
+_MOST_STATES = 300  # seldom visited states that are followed, the nearest first
 _AGES = 2000  # the points at which a distribution's tail is summed
 _NEVER = 1e140  # a time that stands for "for ever", and can still be squared
-_MOST_STATES_FOLLOWED = 3000  # in which a clock runs; past this, its tail takes the worst of them
-_SAME_AGE = 1.0  # the logarithms of two ages that are near enough to share an answer
-_LEAST_DISCOUNT = 1e-10  # beside the fastest rate, for a sparse solve to keep its digits
+_MOST_STATES_FOLLOWED = 3000  # in which a clock runs; past this, its tail is put in the worst one
+_SAME_AGE = 1.0  # ages whose logarithms are this close share one solve
+_LEAST_DISCOUNT = 1e-10  # relative to the fastest rate, so that a sparse solve keeps its digits
 
 
 class _Tail(NamedTuple):
-    """The longest runs of a clock, which may have been missed."""
+    """The longest lives of a clock, which may not have been drawn yet."""
 
     clock: int
-    states: Indices  # where it can run long
-    time: float  # that they would add
-    age: float  # its mean age during that time
+    states: Indices  # where the clock can run for long
+    time: float  # that those lives would add
+    age: float  # the clock's mean age during that time
     visits: Floats  # to each of the states so far
 
 
 class MissedTime:
-    """For runs that are confined to the states `within`; `pace` stands in for an unknown mean."""
+    """The allowance for a listed model whose runs keep to the states `within`.
+
+    `pace` stands in for a mean that is unknown. `squares` is the allowance for squared times.
+    """
 
     def __init__(self, sim_model: ListedModel, within: Mask, pace: float) -> None:
         self.sim_model = sim_model
         self.chain, self.graph, self.within = sim_model.chain, sim_model.graph, within
-        chain, graph = self.chain, self.graph
-        means = [
-            float(distribution.mean()) if distribution else pace
-            for distribution in chain.distributions
-        ]
-        lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)
+        means = [float(d.mean()) if d else pace for d in self.chain.distributions]
+        lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)[self.graph.clock]
         # Every clock is taken as exponential, which is near enough to size an allowance.
-        self.rates = typical_weights(chain, pace) / lengths[graph.clock] * ~graph.idle
-        self.stays: list[tuple[Indices, Floats]] = []  # states, and (case, state) times in them
+        self.rates = typical_weights(self.chain, pace) / lengths * ~self.graph.idle
+        self.stays: list[tuple[Indices, Floats]] = []  # states, and the times (entry, state) there
         self.tails: list[_Tail] = []
         self.squares = 0.0
         self.is_cut = False  # whether the seldom visited states were too many to follow
@@ -72,8 +71,8 @@ class MissedTime:
         often = (visits >= _ENOUGH) & (True if usual is None else usual)
         self.stays, self.tails, self.squares = self._excursions(often), [], 0.0
         for clock, (states, ages, survival) in self._tables.items():
-            own = np.flatnonzero((graph.clock == clock) & ~graph.idle)
-            fired = by_transition[own[np.unique(graph.event[own], return_index=True)[1]]].sum()
+            timed = np.flatnonzero((graph.clock == clock) & ~graph.idle)
+            fired = by_transition[timed[np.unique(graph.event[timed], return_index=True)[1]]].sum()
             missed = missed_at(min(fired, visits[states].sum()), survival)
             time, squares = float(missed @ np.diff(ages)), float(missed @ np.diff(ages**2))
             if time:
@@ -85,27 +84,27 @@ class MissedTime:
 
     @property
     def time(self) -> float:
-        """All that may have been missed."""
+        """The total time that may have been missed."""
         excursions = sum(float(times.sum(axis=1).max()) for _, times in self.stays)
         return excursions + sum(tail.time for tail in self.tails)
 
-    def pull(self, gaps: Floats, seen: float) -> float:
-        """How far that could move an average over the time `seen`, from which the user's states
-        differ by `gaps`."""
-        gaps = np.abs(gaps)[self.graph.owner]
-        pulls = [
-            (times @ gaps[states] / (seen + times.sum(axis=1))).max()
-            for states, times in self.stays
-        ]
+    def effect_on_average(self, gaps: Floats, seen: float) -> float:
+        """How far the missed time could move an average that was taken over the time `seen`.
+
+        `gaps` are the differences between that average and its value in each of the user's states.
+        """
+        gaps, total = np.abs(gaps)[self.graph.owner], 0.0
+        for states, times in self.stays:
+            total += (times @ gaps[states] / (seen + times.sum(axis=1))).max()
         for tail in self.tails:
-            own = gaps[tail.states]
-            is_large = len(own) > _MOST_STATES_FOLLOWED
-            gap = own.max() if is_large or not np.ptp(own) else self._spent_in(tail) @ own
-            pulls.append(tail.time * gap / (seen + tail.time))
-        return float(sum(pulls))
+            there = gaps[tail.states]
+            is_large = len(there) > _MOST_STATES_FOLLOWED
+            gap = there.max() if is_large or not np.ptp(there) else self._spent_in(tail) @ there
+            total += tail.time * float(gap) / (seen + tail.time)
+        return float(total)
 
     def _spent_in(self, tail: _Tail) -> Floats:
-        """How the time is shared among a clock's states while it runs on past its usual age.
+        """The fraction of time in each of a clock's states, while it runs past its usual age.
 
         The other clocks go on meanwhile. So a long repair lets more units fail, while a long life
         leaves the system about as available as ever.
@@ -116,19 +115,19 @@ class MissedTime:
         key = tail.clock, round(np.log(tail.age) / _SAME_AGE)
         if key not in self._occupancies:
             graph, count = self.graph, len(tail.states)
-            place = np.full(graph.size, -1)
-            place[tail.states] = np.arange(count)
-            source, target = place[graph.source], place[graph.target]
-            own = (graph.clock != tail.clock) & (source >= 0) & (target >= 0) & (source != target)
-            moves = sparse_matrix(self.rates[own], target[own], source[own], (count, count))
-            outflow = sums_by(source[own], self.rates[own], count)
+            index = np.full(graph.size, -1)
+            index[tail.states] = np.arange(count)
+            source, target = index[graph.source], index[graph.target]
+            kept = (graph.clock != tail.clock) & (source >= 0) & (target >= 0) & (source != target)
+            moves = sparse_matrix(self.rates[kept], target[kept], source[kept], (count, count))
+            outflow = sums_by(source[kept], self.rates[kept], count)
             discount = max(1 / tail.age, _LEAST_DISCOUNT * outflow.max())
             times = splu((diags_array(outflow + discount) - moves).tocsc()).solve(tail.visits + 1)
             self._occupancies[key] = np.abs(times) / np.abs(times).sum()
         return self._occupancies[key]
 
     def _excursions(self, often: Mask) -> list[tuple[Indices, Floats]]:
-        """The mean times in the seldom visited states, from each way into them."""
+        """The mean times in the seldom visited states, from each entry into them."""
         graph, seldom = self.graph, self.within & ~often
         entries = np.union1d(graph.target[often[graph.source]], graph.starts)
         entries = states = entries[seldom[entries]][:_MOST_STATES]
@@ -140,15 +139,12 @@ class MissedTime:
         self.is_cut = len(states) == _MOST_STATES
         if not len(states):
             return []
-        place = np.full(graph.size, len(states))
-        place[states] = np.arange(len(states))
-        transitions = np.flatnonzero(place[graph.source] < len(states))
+        index = np.full(graph.size, len(states))
+        index[states] = np.arange(len(states))
+        transitions = np.flatnonzero(index[graph.source] < len(states))
         rates = np.zeros((len(states), len(states) + 1))
-        np.add.at(
-            rates,
-            (place[graph.source[transitions]], place[graph.target[transitions]]),
-            self.rates[transitions],
-        )
+        ends = index[graph.source[transitions]], index[graph.target[transitions]]
+        np.add.at(rates, ends, self.rates[transitions])
         with np.errstate(all="ignore"):
             times = resolvent(rates[:, :-1], rates[:, -1] + 1 / _NEVER)[: len(entries)]
         return [(states, RULE_OF_THREE * times)]
@@ -156,20 +152,19 @@ class MissedTime:
     @cached_property
     def _tables(self) -> dict[int, tuple[Indices, Floats, Floats]]:
         """For each clock that runs here: where it can run long, and its survival at some ages."""
-        found = {}
+        tables = {}
         for clock in self.graph.clocks:
             distribution, (states, longest) = self.chain.distributions[clock], self._holding(clock)
             if distribution is not None and len(states):
                 ages = ages_of(distribution, longest)
-                found[clock] = states, ages, distribution.survival(ages)
-        return found
+                tables[clock] = states, ages, distribution.survival(ages)
+        return tables
 
     def _holding(self, clock: int) -> tuple[Indices, float]:
-        """The states in which a clock may run on and on, and roughly how long others let it."""
+        """The states in which a clock may run for long, and roughly how long its rivals allow."""
         graph = self.graph
-        runs = np.unique(
-            graph.source[(graph.clock == clock) & ~graph.idle & self.within[graph.source]]
-        )
+        is_timed = (graph.clock == clock) & ~graph.idle & self.within[graph.source]
+        runs = np.unique(graph.source[is_timed])
         which, handovers = graph.handovers
         others = np.isin(graph.source, runs) & (graph.clock != clock)
         kept = np.array([clock in handover.kept for handover in handovers])[which]
@@ -183,34 +178,28 @@ class MissedTime:
 
 
 class MissedTails:
-    """The same where states are not listed, for the tails of the distributions that have fired
-    often.
-    """
+    """The allowance where states are not listed. It covers the tails of clocks that fired often."""
 
     def __init__(self, sim_model: UnlistedModel) -> None:
         self.sim_model, self.time, self.squares = sim_model, 0.0, 0.0
-        self.in_lives = 0.0  # the part of that time by which units may last longer
+        self.in_lives = 0.0  # the part of the missed time that is in the lives of units
 
     def update(self, visits: Floats, counts: Floats) -> None:
-        distributions, own = (
-            self.sim_model.distributions.distributions,
-            self.sim_model.distribution_of_event,
-        )
-        firings = sums_by(
-            own + 1, self.sim_model.firings_by_event(counts)[1:], len(distributions) + 1
-        )[1:]
+        table, clocks = self.sim_model.distributions, self.sim_model.distribution_of_event
+        by_event = self.sim_model.firings_by_event(counts)[1:]
+        firings = sums_by(clocks + 1, by_event, len(table.timers) + 1)[1:]
         self.time = self.squares = self.in_lives = 0.0
-        for clock, (distribution, fired) in enumerate(zip(distributions, firings)):
-            if distribution and fired >= _ENOUGH and distribution.rate() is None:
+        for clock, distribution in table.ageing.items():
+            if firings[clock] >= _ENOUGH:
                 ages = ages_of(distribution, np.inf)
-                missed = missed_at(fired, distribution.survival(ages))
+                missed = missed_at(firings[clock], distribution.survival(ages))
                 self.time += (time := float(missed @ np.diff(ages)))
-                self.in_lives += time * self.sim_model.is_life(clock)
+                self.in_lives += time if self.sim_model.is_life(clock) else 0.0
                 self.squares += float(missed @ np.diff(ages**2))
 
 
 def missed_time_within(sim_model: SimulationModel, states: Mask | None) -> MissedTime | MissedTails:
-    """For runs from the start. `states` are those that they keep to, where states are listed."""
+    """The allowance for runs from the initial state. A listed model's runs keep to `states`."""
     if isinstance(sim_model, ListedModel) and states is not None:
         return MissedTime(sim_model, states, sim_model.distributions.pace)
     assert isinstance(sim_model, UnlistedModel)
@@ -218,12 +207,13 @@ def missed_time_within(sim_model: SimulationModel, states: Mask | None) -> Misse
 
 
 def missed_at(draws: float, survival: Floats) -> Floats:
-    """How many draws may have been missed that go on past each age but the last."""
+    """For each age but the last, how many lives longer than that age may have been missed."""
     expected = draws * survival[:-1]
     return np.where(expected < _ENOUGH, np.minimum(expected, RULE_OF_THREE), 0)
 
 
 def ages_of(distribution: Distribution, longest: float) -> Floats:
+    """A geometric grid of ages, from 0 to the end of the distribution or to `longest`."""
     outline = distribution.outline()
     marks = np.append(outline.anchors + outline.offsets, outline.end)
     end = min(float(outline.end[0]), longest, _NEVER)

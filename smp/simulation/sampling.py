@@ -1,7 +1,7 @@
-"""Compiled samplers.
+"""Compiled random variate generators.
 
-Each clock draws from a stream of its own (SplitMix64), so that a change of policy leaves the other
-clocks' draws as they were: that is what makes common random numbers work.
+Each clock draws from its own stream, so that a change of policy leaves the draws of the other
+clocks as they were. That is what makes common random numbers work.
 """
 
 from __future__ import annotations
@@ -16,15 +16,18 @@ from smp.compiling import jit
 from smp.rounding import LONGEST, SAME_SUM
 from smp.simulation import codes
 
-# Nothing here allocates, so reference counting (_nrt) can be left out of the hot loop.
-hot = jit(error_model="numpy", _nrt=False)
-# For what takes a whole tuple of tables, which is dear to pass. LLVM inlines it.
+# The loop allocates nothing, so reference counting (_nrt) can be left out.
+compiled = jit(error_model="numpy", _nrt=False)
+# A whole tuple of tables is slow to pass, so LLVM is told to inline the functions that take one.
 INLINED: Any = {"error_model": "numpy", "_nrt": False, "forceinline": True}
 inlined = jit(cache=False, **INLINED)
 
+_AGES, _HAZARDS = range(2)  # the rows of a table of cumulative hazards
 
-@hot
+
+@compiled
 def bits(streams: Indices, stream: int) -> np.uint64:
+    """The next 64 bits of a stream, by SplitMix64 (Steele, Lea and Flood, OOPSLA 2014)."""
     streams[stream] += np.uint64(0x9E3779B97F4A7C15)
     z = streams[stream]
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -32,21 +35,43 @@ def bits(streams: Indices, stream: int) -> np.uint64:
     return np.uint64(z ^ (z >> np.uint64(31)))
 
 
-@hot
+@compiled
 def uniform(streams: Indices, stream: int) -> float:
-    """Strictly between 0 and 1."""
+    """A uniform variate, strictly between 0 and 1."""
     return float((np.int64(bits(streams, stream) >> np.uint64(12)) + 0.5) * 2.0**-52)
 
 
-@hot
+@inlined
+def uniform_for_choice(streams: Indices) -> float:
+    """A uniform variate from the stream that chooses between transitions."""
+    return uniform(streams, len(streams) - 2)
+
+
+@inlined
+def uniform_for_rate(streams: Indices) -> float:
+    """A uniform variate from the stream that times the transitions with rates."""
+    return uniform(streams, len(streams) - 1)
+
+
+@inlined
+def bisect(values: Floats | Indices, low: int, high: int, mark: float) -> int:
+    """The first index from `low` at which sorted values reach `mark`, and at most `high`."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if values[middle] < mark else (low, middle)
+    return low
+
+
+@compiled
 def _normal(streams: Indices, stream: int) -> float:
+    """A standard normal variate, by the Box-Muller transform."""
     radius = math.sqrt(-2 * math.log(uniform(streams, stream)))
     return radius * math.cos(2 * math.pi * uniform(streams, stream))
 
 
-@hot
+@compiled
 def _gamma(streams: Indices, stream: int, shape: float) -> float:
-    """Marsaglia and Tsang, ACM Transactions on Mathematical Software 26, 2000."""
+    """A gamma variate (Marsaglia and Tsang, ACM Transactions on Mathematical Software 26, 2000)."""
     boost = 1.0
     if shape < 1:
         boost, shape = uniform(streams, stream) ** (1 / shape), shape + 1
@@ -54,13 +79,13 @@ def _gamma(streams: Indices, stream: int, shape: float) -> float:
     while True:
         z = _normal(streams, stream)
         cube = (1 + z / math.sqrt(9 * centre)) ** 3
-        if cube > 0 and math.log(uniform(streams, stream)) < z * z / 2 + centre * (
-            1 - cube + math.log(cube)
-        ):
-            return boost * centre * cube
+        if cube > 0:
+            bound = z * z / 2 + centre * (1 - cube + math.log(cube))
+            if math.log(uniform(streams, stream)) < bound:
+                return boost * centre * cube
 
 
-@hot
+@compiled
 def sample(
     streams: Indices, stream: int, code: int, a: float, b: float, c: float, d: float
 ) -> float:
@@ -68,10 +93,10 @@ def sample(
     if code == codes.FIXED:
         return a
     if code <= codes.WEIBULL:
-        unit = -math.log(uniform(streams, stream))
+        hazard = -math.log(uniform(streams, stream))
         if code == codes.WEIBULL:
-            return b * math.exp(math.log(unit) / a)
-        return unit / a if code == codes.EXP_RATE else unit * a
+            return b * math.exp(math.log(hazard) / a)
+        return hazard / a if code == codes.EXP_RATE else hazard * a
     if code <= codes.ERLANG:
         return _gamma(streams, stream, a) * (b if code == codes.GAMMA_SCALE else 1 / b)
     if code == codes.LOG_MU:
@@ -79,7 +104,7 @@ def sample(
     if code == codes.LOG_MEAN:
         variance = math.log1p((b / a) ** 2) if a > 0 else 0.0
         return a * math.exp(math.sqrt(variance) * _normal(streams, stream) - variance / 2)
-    if code == codes.WALD:
+    if code == codes.INVERSE_GAUSSIAN:  # Michael, Schucany and Haas, American Statistician 30, 1976
         half = a * _normal(streams, stream) ** 2 / (2 * b)
         stretch = 1 + half + math.sqrt(half * (half + 2))
         shorter = uniform(streams, stream) * (stretch + 1) < stretch
@@ -92,105 +117,105 @@ def sample(
         while value < 0:
             value = a + b * _normal(streams, stream)
         return value
-    share = uniform(streams, stream)
+    u = uniform(streams, stream)
     if code == codes.LOGLOGISTIC:
-        return b * math.exp(math.log(1 / share - 1) / a)
+        return b * math.exp(math.log(1 / u - 1) / a)
     if code == codes.GOMPERTZ:
-        return math.log1p(-a / b * math.log(share)) / a if a > 0 else -math.log(share) / b
+        return math.log1p(-a / b * math.log(u)) / a if a > 0 else -math.log(u) / b
     if code == codes.UNIFORM:
-        return a + (b - a) * share
+        return a + (b - a) * u
     if code == codes.LOMAX:
-        return b * math.expm1(-math.log(share) / a)
+        return b * math.expm1(-math.log(u) / a)
     if code == codes.GEOMETRIC:
-        return float(1 + np.floor(math.log(share) / -abs(math.log1p(-a))))
-    return float(1 + np.floor((math.log(share) / -abs(math.log(a))) ** (1 / b)))
+        return float(1 + np.floor(math.log(u) / -abs(math.log1p(-a))))
+    return float(1 + np.floor((math.log(u) / -abs(math.log(a))) ** (1 / b)))
 
 
-@hot
+@compiled
 def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -> bool:
-    """Whether arguments that were worked out from `last` values are allowed."""
-    if not (
-        b >= 0
-        and c >= 0
-        and 0 <= d < 1
-        and shift >= 0
-        and (a >= 0 or (code == codes.LOG_MU and a == a))
-    ):
+    """Whether arguments that were computed during the run are valid for the distribution."""
+    is_first_valid = a >= 0 or (code == codes.LOG_MU and not math.isnan(a))
+    if not (is_first_valid and b >= 0 and c >= 0 and 0 <= d < 1 and shift >= 0):
         return False
     if codes.WEIBULL <= code <= codes.ERLANG or code in (codes.LOMAX, codes.LOGLOGISTIC):
         return 0 < a < math.inf and (code != codes.ERLANG or a % 1 == 0)
     if code == codes.GEOMETRIC:
         return a <= 1
-    if code == codes.WHOLE_WEIBULL:
+    if code == codes.DISCRETE_WEIBULL:
         return a <= 1 and b > 0
     if code == codes.NORMAL:
         return b < math.inf
     if code == codes.UNIFORM:
         return a <= b < math.inf
-    return (code != codes.WALD or b > 0) and (code != codes.DOWNTON or (b > 0 and c > 0))
+    if code == codes.DOWNTON:
+        return b > 0 and c > 0
+    return code != codes.INVERSE_GAUSSIAN or b > 0
 
 
-@hot
-def remaining(code: int, a: float, b: float, age: float, unit: float) -> float:
-    """How much longer a distribution lasts from an age past its shift, if its hazard may add up to
-    `unit`.
+@compiled
+def residual_life(code: int, a: float, b: float, age: float, hazard: float) -> float:
+    """The time from `age` (counted from the shift) until the cumulative hazard grows by `hazard`.
 
-    NaN if that has no formula. Nothing here cancels, however far in the tail the age is.
+    The result is NaN if there is no closed form. No digits cancel, however large the age is.
     """
     if code == codes.FIXED:
         return max(a - age, 0.0)
     if code == codes.UNIFORM:
-        return max(a - age, 0.0) - max(b - max(a, age), 0.0) * math.expm1(-unit)
+        return max(a - age, 0.0) - max(b - max(a, age), 0.0) * math.expm1(-hazard)
     if code in (codes.EXP_RATE, codes.EXP_MEAN):
-        return unit / a if code == codes.EXP_RATE else unit * a
+        return hazard / a if code == codes.EXP_RATE else hazard * a
     if code == codes.LOMAX:
-        return (b + age) * math.expm1(unit / a)
+        return (b + age) * math.expm1(hazard / a)
     if code == codes.GOMPERTZ:
-        return math.log1p(a * unit / b * math.exp(-a * age)) / a if a > 0 else unit / b
-    if code in (codes.GEOMETRIC, codes.WHOLE_WEIBULL):
+        return math.log1p(a * hazard / b * math.exp(-a * age)) / a if a > 0 else hazard / b
+    if code in (codes.GEOMETRIC, codes.DISCRETE_WEIBULL):
         passed = float(np.floor(age * (1 + SAME_SUM)))
         if code == codes.GEOMETRIC:
-            return float(passed - age + 1 + np.floor(unit / abs(math.log1p(-a))))
-        reached = (passed**b + unit / abs(math.log(a))) ** (1 / b)
+            return float(passed - age + 1 + np.floor(hazard / abs(math.log1p(-a))))
+        reached = (passed**b + hazard / abs(math.log(a))) ** (1 / b)
         return float(max(np.floor(reached), passed) + 1 - age)
     if code == codes.WEIBULL:
-        so_far, more = math.exp(a * math.log(age / b)), unit
+        accumulated, more = math.exp(a * math.log(age / b)), hazard
     elif code == codes.LOGLOGISTIC:
-        so_far = min(math.exp(a * math.log(age / b)), LONGEST)  # by then only ratios matter
-        more = (1 + so_far) * math.expm1(unit)
+        accumulated = min(math.exp(a * math.log(age / b)), LONGEST)  # by then only ratios matter
+        more = (1 + accumulated) * math.expm1(hazard)
     else:
         return math.nan
-    if so_far < min(more, 1.0):
-        return b * math.exp(math.log(so_far + more) / a) - age
-    return age * math.expm1(math.log1p(more / so_far) / a)
+    if accumulated < min(more, 1.0):
+        return b * math.exp(math.log(accumulated + more) / a) - age
+    return age * math.expm1(math.log1p(more / accumulated) / a)
 
 
-@hot
-def across(table: Floats, side: int, first: int, last: int, value: float) -> float:
-    """Linear interpolation from one row of a rising table to the other; the last line goes on."""
-    low, high = first, last - 2
+@compiled
+def _interpolate(xs: Floats, ys: Floats, first: int, end: int, x: float) -> float:
+    """Linear interpolation within a span of two rising arrays. The last segment is extended."""
+    low, high = first, end - 2
     while low < high:
         middle = (low + high + 1) // 2
-        if table[side, middle] <= value:
-            low = middle
-        else:
-            high = middle - 1
-    rise = table[1 - side, low + 1] - table[1 - side, low]
-    share = (value - table[side, low]) / (table[side, low + 1] - table[side, low])
-    return float(table[1 - side, low] + (share * rise if rise > 0 and share > 0 else 0.0))
+        low, high = (middle, high) if xs[middle] <= x else (low, middle - 1)
+    rise, fraction = ys[low + 1] - ys[low], (x - xs[low]) / (xs[low + 1] - xs[low])
+    return float(ys[low] + (fraction * rise if rise > 0 and fraction > 0 else 0.0))
 
 
-@hot
-def remaining_by_table(table: Floats, first: int, last: int, age: float, unit: float) -> float:
-    """As `remaining`, from a span of a table of ages and cumulative hazards.
+@inlined
+def hazard_by_table(table: Floats, first: int, end: int, age: float) -> float:
+    """The cumulative hazard at an age, from a span of a table."""
+    return _interpolate(table[_AGES], table[_HAZARDS], first, end, age)
 
-    A table that ends in NaN cannot be continued, and past its end the answer is NaN too.
+
+@compiled
+def residual_life_by_table(table: Floats, first: int, end: int, age: float, hazard: float) -> float:
+    """As `residual_life`, from a span of a table of ages and cumulative hazards.
+
+    A table that ends in NaN cannot be extrapolated, so past its end the result is NaN.
     """
-    is_cut = math.isnan(table[1, last - 1])
-    last -= is_cut
-    so_far = across(table, 0, first, last, age * (1 + SAME_SUM))
-    if is_cut and not (age < table[0, last - 1] and so_far + unit < table[1, last - 1]):
+    ages, hazards = table[_AGES], table[_HAZARDS]
+    is_truncated = math.isnan(hazards[end - 1])
+    if is_truncated:
+        end -= 1
+    accumulated = _interpolate(ages, hazards, first, end, age * (1 + SAME_SUM))
+    if is_truncated and not (age < ages[end - 1] and accumulated + hazard < hazards[end - 1]):
         return math.nan
-    if not so_far < math.inf:
+    if not accumulated < math.inf:
         return 0.0
-    return max(across(table, 1, first, last, so_far + unit) - age, 0.0)
+    return max(_interpolate(hazards, ages, first, end, accumulated + hazard) - age, 0.0)

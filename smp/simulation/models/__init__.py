@@ -1,1 +1,1 @@
-"""What is simulated: each form of a model as tables for its walk, and how to read its tallies."""
+"""Simulation models: each form of model as tables for the event loop, and how to read a tally."""

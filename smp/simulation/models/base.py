@@ -1,25 +1,35 @@
-"""What experiments need to know of the thing that they simulate, whatever its form."""
+"""What experiments need to know about a model, whatever its form."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.model import Model
+from smp.model.parts import FAILED, UP
 from smp.model.queries import Accumulation, Reward
-from smp.simulation.codes import COUNTERS_PER_EVENT, AnyTables
+from smp.simulation.codes import COUNTERS_PER_EVENT, AnyTables, RuleTables
 from smp.simulation.jobs import BatchResult
 from smp.simulation.models.distributions import DistributionTable
 from smp.statespace.jump_chain import Jumps
 
 
+def stops_table(status: Indices, is_settled: Mask, is_safe: Mask | bool = False) -> Mask:
+    """The rows of `stops`, from NEVER to IS_FAILED. From a safe state no failure can be reached."""
+    up, failed = status == UP, status == FAILED
+    return np.array([np.zeros_like(up), is_settled, failed | is_safe, ~up, up, failed])
+
+
 class Readout(NamedTuple):
-    """How a tally gives quantities. The up and not-up shares, and failures, come first."""
+    """The weights that turn a tally into quantities.
+
+    Availability and unavailability come first in `averaged`, and failures first in `counted`.
+    """
 
     averaged: dict[Reward, Floats]  # by class of state
     counted: dict[Reward, Floats]  # by counter
@@ -33,40 +43,44 @@ class Readout(NamedTuple):
         return np.array(list(self.counted.values()), float)
 
 
-class Moves(NamedTuple):
-    """Every move from some states, state by state and in the order of their numbers."""
+class Successors(NamedTuple):
+    """Every transition from some states, state by state and in the order of their numbers."""
 
-    rows: Indices
-    numbers: Indices  # as the register MOVE has them
-    targets: Floats  # (move, variable)
+    rows: Indices  # the index of the source among those states
+    numbers: Indices  # as in the register TRANSITION
+    targets: Floats  # (transition, variable)
     keys: Indices  # of the targets
-    rates: Floats  # rough ones, with every clock taken as exponential; 0 if it is closed
+    rates: Floats  # approximate, with every clock taken as exponential; 0 if it is disabled
     distributions: Indices  # -1 for a rate
     events: Indices
 
 
 class Stopping(NamedTuple):
-    """A world in which a run has settled when a query is over."""
+    """Tables in which a run counts as settled once a query is answered."""
 
     tables: AnyTables
-    alive: Mask | None  # the states until then, where they are listed
-    trend: Floats  # by class, the sign of what would accrue for ever after; NaN if it is mixed
+    alive: Mask | None  # the states in which the query is still open, if states are listed
+    trend: Floats  # by class, the sign of the reward that would accrue for ever; NaN if it is mixed
     certain: float | None = None  # the answer, if no run is needed
 
 
 class SimulationModel(ABC):
-    """A *counter* is a set of moves that no measure tells apart, and a *class* one of states."""
+    """A model in the form that the event loop runs.
+
+    Time is tallied by *class* of states, and firings by *counter*, which is a set of transitions.
+    No measure tells the members of a class or a counter apart. A state is a row of variables.
+    """
 
     model: Model
     tables: AnyTables
     distributions: DistributionTable
     classes: int
     counters: int
-    starts: tuple[Floats, Floats]  # the initial states as rows of variables, and their shares
-    size = 1  # how many things age side by side, so that so many events make one round of them
-    settling_time = 0.0  # that a run needs, to forget that all was new at its start
+    starts: tuple[Floats, Floats]  # the initial states, and their probabilities
+    size = 1  # roughly the number of components, and so of events before each has had one
+    settling_time = 0.0  # the time that a run needs to forget that everything started as new
     may_fail = True
-    is_multichain = False
+    is_multichain = False  # whether there may be more than one closed class
     jumps: Jumps | None = None  # if each transition has a counter of its own
 
     @cached_property
@@ -81,45 +95,50 @@ class SimulationModel(ABC):
     def readout(self, wanted: Sequence[Reward]) -> Readout: ...
 
     @abstractmethod
-    def raise_if_error(self, outcome: BatchResult) -> None: ...
+    def raise_if_error(self, result: BatchResult) -> None:
+        """Raise the error in the model that stopped this batch, if there was one."""
 
     @abstractmethod
     def skip_transient_phase(self) -> str:
-        """Stop waiting for runs to leave their passing states, and say what follows from that."""
+        """Stop waiting for runs to reach a closed class, and return a warning that says so."""
 
     @abstractmethod
-    def with_hazards(self) -> AnyTables:
-        """The world in which moves can be forced."""
+    def successors(self, states: Floats) -> Successors: ...
 
     @abstractmethod
-    def moves(self, states: Floats) -> Moves: ...
-
-    @abstractmethod
-    def keys(self, states: Floats) -> Indices: ...
+    def keys(self, states: Floats) -> Indices:
+        """The numbers under which an importance function lists these states."""
 
     @abstractmethod
     def statuses(self, states: Floats) -> Indices: ...
 
     @abstractmethod
     def averaged_in(self, states: Floats, values: Floats) -> Floats:
-        """(state, quantity), from the `values` of a readout."""
+        """The reward rates (state, quantity), from the `values` of a readout."""
 
     @abstractmethod
     def stopping(self, query: Accumulation) -> Stopping: ...
 
     @abstractmethod
     def most_of(self, values: Floats) -> float:
-        """Roughly the greatest size, in any state, of something given by class."""
+        """Roughly the greatest magnitude, in any state, of a reward rate that is given by class."""
+
+    def with_hazards(self, tables: Any) -> Any:
+        """These tables, with the cumulative hazards that are needed to force transitions."""
+        if isinstance(tables, RuleTables):
+            return tables._replace(chain=self.with_hazards(tables.chain))
+        distributions, hazards = self.distributions.with_hazards
+        return tables._replace(distributions=distributions, hazards=hazards)
 
     def steady_state_tables(self) -> AnyTables:
         return self.tables
 
     def lumped(self, values: Floats) -> tuple[AnyTables, Floats]:
-        """A world with as few classes as can give these values, and the values by those."""
+        """Tables with the fewest classes that keep these values apart, and the values by class."""
         return self.tables, values
 
 
 MAY_NOT_BE_STEADY_STATE = (
-    "the run did not always leave its passing states within the budget, so these are averages over "
-    "the time simulated, which may not be the long run"
+    "some runs were still in transient states when the budget ended, so these are averages over "
+    "the time simulated, which may not be the long run; raise --budget"
 )

@@ -1,4 +1,4 @@
-"""The subject that suits a model's form."""
+"""The simulation model for each form of system."""
 
 from __future__ import annotations
 

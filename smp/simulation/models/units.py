@@ -1,19 +1,20 @@
-"""A fleet of units as tables for the walk that lists no states."""
+"""A fleet of units as tables for the event loop, with no list of states."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from smp.arrays import Floats, Indices
+from smp.arrays import Floats, Indices, Mask
 from smp.distributions.base import Never
 from smp.model.parts import FAILED
 from smp.model.queries import Query
-from smp.simulation.codes import SETTLED, AnyTables, UnitTables
-from smp.simulation.models.base import Moves
+from smp.simulation.codes import SETTLED, UnitTables
+from smp.simulation.models.base import Successors
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
 from smp.simulation.models.unlisted import UnlistedModel
@@ -21,23 +22,19 @@ from smp.statespace.space import Timer
 from smp.statespace.units.fleet import Like, Span
 from smp.statespace.unlisted import Unlisted
 
-_MOST_COUNTS = 1_000_000  # sets of numbers working that are looked through for their statuses
+_MOST_COUNTS = 1_000_000  # combinations of numbers working that are searched for statuses
 _NO_REPAIR = Span("exponential(rate=0)", Never())
 
 
 def _settling_time(kind: Like) -> float:
-    spans = [
-        span for span in (kind.life, kind.repair) if span and span.distribution.mean() < np.inf
-    ]
+    """The time that units of this kind need to forget that they all started as new."""
+    spans = [s for s in (kind.life, kind.repair) if s and s.distribution.mean() < np.inf]
     if all(span.is_memoryless for span in spans) and len(spans) < 2:
         return 0.0
-    lives = [0.0, 0.0]
-    for side, span in enumerate(spans):
-        # A memoryless life is as good as old, but the number under repair takes a while to settle.
-        if span is kind.repair or not span.is_memoryless:
-            lives[side] = float(span.distribution.mean()) * lives_to_settle(span.distribution)
+    # An exponential life has no age, but even with exponential repairs their number must settle.
+    slow = [span.distribution for span in spans if span is kind.repair or not span.is_memoryless]
     turns = min(1 / kind.standby, kind.count / kind.active) if kind.has_spares_that_age else 1
-    return max(turns, 1) * max(lives)
+    return max(turns, 1) * max((float(d.mean()) * lives_to_settle(d) for d in slow), default=0.0)
 
 
 class UnitModel(UnlistedModel):
@@ -51,28 +48,21 @@ class UnitModel(UnlistedModel):
             for kind in kinds
             for key, span in (("life", kind.life), ("repair", kind.repair))
         ]
-        timers = [
-            Timer(f"{name}'s {key}", span.text, ("units", name, key)) for name, key, span in spans
-        ]
-        self.distributions = DistributionTable(
-            fleet.model, timers, [span.distribution for *_, span in spans], self.program
-        )
+        timers = [Timer(f"{name}'s {key}", s.text, ("units", name, key)) for name, key, s in spans]
+        distributions = [span.distribution for *_, span in spans]
+        self.distributions = DistributionTable(fleet.model, timers, distributions, self.program)
         self.distribution_of_event = np.arange(len(spans))
-        self.wears = np.array([bool(k.count) and k.life.distribution.rate() != 0 for k in kinds])
-        self.is_mended = np.array(
-            [
-                bool(k.repair and k.repair.distribution.rate() != 0 and fleet.crews[k.crew])
-                for k in kinds
-            ]
-        )
-        self.settling_time = max(_settling_time(k) * own for k, own in zip(kinds, self.is_mended))
-        self.is_multichain = fleet.model.rest_when_failed and not self.is_mended.all()
-        self.may_fail &= FAILED in self._statuses_within(np.ones(len(kinds), bool))
         counts = np.array([kind.count for kind in kinds])
+        life_ends, repair_ends = self.distributions.may_fire.reshape(-1, 2).T
+        self.wears = life_ends & (counts > 0)
+        self.is_repaired = repair_ends & [fleet.crews[kind.crew] > 0 for kind in kinds]
+        self.settling_time = max(map(_settling_time, compress(kinds, self.is_repaired)), default=0)
+        self.is_multichain = fleet.model.rest_when_failed and not self.is_repaired.all()
+        self.may_fail &= FAILED in self._statuses_within(np.ones(len(kinds), bool))
         columns = [np.cumsum(counts) - counts, counts, [kind.running for kind in kinds]]
-        columns += [[kind.crew for kind in kinds], self.wears & ~self.is_mended]
+        columns += [[kind.crew for kind in kinds], self.wears & ~self.is_repaired]
         self.tables: UnitTables = UnitTables(
-            readings=self.readings(),
+            expressions=self.state_expressions(),
             stops=self.stops,
             kinds=np.ascontiguousarray(np.column_stack(columns), np.int64),
             standby=np.array([kind.standby for kind in kinds], float),
@@ -89,21 +79,21 @@ class UnitModel(UnlistedModel):
             lists=np.zeros((len(kinds) + len(fleet.crews), 3), np.int64),
         )
 
-    def _statuses_within(self, may_work: Indices) -> set[int]:
-        """The statuses there may be, where no unit of the other kinds is left."""
+    def _statuses_within(self, may_work: Mask) -> set[int]:
+        """The possible statuses, once all units outside the kinds `may_work` have failed."""
         axes = [
-            np.arange((0 if wears else kind.count), kind.count * bool(works or not wears) + 1.0)
+            np.arange(kind.count + 1.0 if works else 1.0) if wears else np.full(1, kind.count)
             for kind, wears, works in zip(self.fleet.kinds, self.wears, may_work)
         ]
         if math.prod(map(len, axes)) > _MOST_COUNTS or len(axes) > 20:
             return super().final_statuses
         states = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
-        return set(self.statuses(states).tolist())
+        return set(self.statuses(states.astype(float)).tolist())
 
     @cached_property
     def final_statuses(self) -> set[int]:
         if not self.stops[SETTLED, -1] and not self.is_multichain:
-            return self._statuses_within(self.is_mended)
+            return self._statuses_within(self.is_repaired)
         return self._statuses_within(np.ones(len(self.wears), bool))
 
     def describe(self, event: int) -> str:
@@ -116,13 +106,8 @@ class UnitModel(UnlistedModel):
         return float(self.distributions.means[event - event % 2 + 1])  # the kind's repair
 
     def recurring_events(self) -> Indices:
-        return np.flatnonzero(np.repeat(self.wears & self.is_mended, 2))
+        return np.flatnonzero(np.repeat(self.wears & self.is_repaired, 2))
 
-    def with_hazards(self) -> AnyTables:
-        distributions, hazards = self.distributions.with_hazards
-        return self.tables._replace(distributions=distributions, hazards=hazards)
-
-    def moves(self, states: Floats) -> Moves:
-        return self._moves(
-            states, self.distribution_of_event, np.ones(len(self.distribution_of_event))
-        )
+    def successors(self, states: Floats) -> Successors:
+        events = self.distribution_of_event
+        return self._successors(states, events, np.ones(len(events)))

@@ -1,4 +1,4 @@
-"""What the subjects for rules and for units share: a rule model, whose states are never listed."""
+"""What the simulation models for rules and for units share: their states are never listed."""
 
 from __future__ import annotations
 
@@ -26,20 +26,21 @@ from smp.model.queries import (
     rewards_of,
 )
 from smp.simulation import codes
-from smp.simulation.codes import ChainTables, Readings
+from smp.simulation.codes import ChainTables, StateExpressions
 from smp.simulation.jobs import BatchResult
 from smp.simulation.models.base import (
     MAY_NOT_BE_STEADY_STATE,
-    Moves,
     Readout,
     SimulationModel,
     Stopping,
+    Successors,
+    stops_table,
 )
 from smp.simulation.models.preparation import Program
 from smp.statespace.unlisted import Unlisted
 from smp.statespace.variables import initial_values, ranges_of
 
-_DEMANDS = {
+_REQUIREMENTS = {
     "rate": "be finite and 0 or more",
     "speed": "be finite and 0 or more",
     "probability": "be between 0 and 1",
@@ -48,7 +49,7 @@ _DEMANDS = {
 
 
 def condition_of(model: Model, names: Iterable[str]) -> Node:
-    """The test of the variables that these states, tags or statuses pass."""
+    """The condition on the variables that selects these states, tags or statuses."""
     failed, down = (f"({text or 0})" for text in (model.failed, model.down))
     named = {"up": f"not ({failed} or {down})", "down": f"{down} and not {failed}"}
     named |= {"failed": failed, FAILED_STATES: failed, **model.tags}
@@ -57,17 +58,17 @@ def condition_of(model: Model, names: Iterable[str]) -> Node:
 
 
 class UnlistedModel(SimulationModel):
-    """Each class is one of the values that are averaged, so a state may add to several."""
+    """Here a class is one of the values that are averaged, so a state may add to several."""
 
     distribution_of_event: Indices  # -1 for a rate
 
     def __init__(self, system: Unlisted, queries: Sequence[Query], clocks: list[str]) -> None:
         self.model, self.scope = model, scope = system.model, system.scope
         self.ranges = np.array(list(ranges_of(model, scope).values()), float)
-        self.ranges[:, 2] = initial_values(model, scope)[0]
-        self.starts = self.ranges[None, :, 2], np.ones(1)
-        places = {name: len(clocks) + place for place, name in enumerate(model.variables)}
-        self.program = Program(scope, clocks, places)
+        self.ranges[:, codes.INITIAL] = initial_values(model, scope)[0]
+        self.starts = self.ranges[None, :, codes.INITIAL], np.ones(1)
+        indices = {name: len(clocks) + index for index, name in enumerate(model.variables)}
+        self.program = Program(scope, clocks, indices)
         self.expressions: list[tuple[Path, Node]] = []
         self.spans: list[tuple[int, int]] = []
         for key, text in (("failed", model.failed), ("down", model.down)):
@@ -91,22 +92,21 @@ class UnlistedModel(SimulationModel):
         self.classes = len(self.columns)
         self.counters = codes.COUNTERS_PER_EVENT * (len(model.rules) + 1)
         self.may_fail = model.failed is not None
-        self.features = [self.expression(("variables",), Node("name", name)) for name in places]
+        self.features = [self.expression(("variables",), Node("name", name)) for name in indices]
         factors = np.random.default_rng(0).integers(2**52, size=len(self.features))
         self.factors = 2 * factors + 1
         status = np.arange(2 * codes.UNSETTLED) % codes.UNSETTLED
-        up, failed, is_settled = status == UP, status == FAILED, np.arange(len(status)) == status
-        self.stops = np.array([up & ~up, is_settled, failed, ~up, up, failed])
+        self.stops = stops_table(status, np.arange(len(status)) < codes.UNSETTLED)
 
     def expression(self, path: Path, node: Node) -> int:
-        """Compile an expression of the variables, and give its number."""
+        """Compile an expression of the variables, and return its number."""
         self.expressions.append((path, node))
         self.spans.append(self.program.add([node]))
         return len(self.spans) - 1
 
-    def readings(self) -> Readings:
-        """Once every expression is compiled."""
-        return Readings(
+    def state_expressions(self) -> StateExpressions:
+        """The tables of the expressions. Call it after the last has been compiled."""
+        return StateExpressions(
             self.program.table(),
             np.array(self.spans, np.int64),
             np.column_stack([self.features, self.factors]).astype(np.int64),
@@ -127,14 +127,15 @@ class UnlistedModel(SimulationModel):
 
     def stopping(self, query: Accumulation) -> Stopping:
         assert not isinstance(self.tables, ChainTables)
-        readings = self.tables.readings._replace(until=self.untils[query.until])
+        expressions = self.tables.expressions._replace(until=self.untils[query.until])
         stops = self.stops.copy()
         stops[codes.SETTLED] = np.arange(stops.shape[1]) < codes.UNSETTLED
-        tables = self.tables._replace(readings=readings, stops=stops)
+        tables = self.tables._replace(expressions=expressions, stops=stops)
         return Stopping(tables, None, np.zeros(self.classes))
 
     def most_of(self, values: Floats) -> float:
-        return float(np.abs(values[:2]).max() + np.abs(values[2:]).sum())
+        by_status, by_measure = np.split(np.abs(values), [codes.MEASURE_VALUES])
+        return float(by_status.max() + by_measure.sum())
 
     def skip_transient_phase(self) -> str:
         self.stops[codes.SETTLED] = True
@@ -147,7 +148,7 @@ class UnlistedModel(SimulationModel):
         return False
 
     def excursion_after(self, event: int) -> float:
-        """Roughly how long the effect of one more firing lasts; inf if that cannot be told."""
+        """Roughly how long the effect of one more firing lasts, or inf if that is unknown."""
         return np.inf
 
     def recurring_events(self) -> Indices:
@@ -156,18 +157,17 @@ class UnlistedModel(SimulationModel):
 
     @cached_property
     def final_statuses(self) -> set[int]:
-        """Those that the system may have in the long run."""
-        return {UP, *[DOWN] * bool(self.model.down), *[FAILED] * self.may_fail}
+        """The statuses that the system may have in the steady state."""
+        return {UP, DOWN if self.model.down else UP, FAILED if self.may_fail else UP}
 
     def evaluated(self, node: Node, states: Floats) -> Floats:
-        """An expression in some states, with every age taken as 1."""
+        """The value of an expression in each of these states, with every age taken as 1."""
         columns = evaluation.Counts({**self.scope, **dict(zip(self.model.variables, states.T))})
         return np.asarray(np.zeros(len(states)) + evaluation.evaluate(node, columns, lambda _: 1.0))
 
     def _numbered(self, number: int, states: Floats) -> Floats:
-        return np.nan_to_num(
-            self.evaluated(self.expressions[number][1], states), posinf=0, neginf=0
-        )
+        _, node = self.expressions[number]
+        return np.nan_to_num(self.evaluated(node, states), posinf=0, neginf=0)
 
     def statuses(self, states: Floats) -> Indices:
         failed, down = (self._numbered(n, states) != 0 for n in (codes.HAS_FAILED, codes.IS_DOWN))
@@ -179,62 +179,54 @@ class UnlistedModel(SimulationModel):
 
     def averaged_in(self, states: Floats, values: Floats) -> Floats:
         up = self.statuses(states) == UP
-        others = (self._numbered(column, states) for column in range(2, self.classes))
+        others = (
+            self._numbered(column, states) for column in range(codes.MEASURE_VALUES, self.classes)
+        )
         return np.asarray(np.column_stack([up, ~up, *others]) @ values.T)
 
     def _step(self, event: int, states: Floats) -> tuple[Floats, Floats]:
-        """A rule's targets, and its rates or its shares times its speeds."""
+        """A rule's targets, and its rates or its probabilities times its speeds."""
         rule, names = self.model.rules[event], list(self.model.variables)
-        targets, weights = (
-            states.copy(),
-            1.0 * (self.evaluated(parse(rule.when or "1"), states) != 0),
-        )
+        targets = states.copy()
+        weights = np.where(self.evaluated(parse(rule.when or "1"), states) != 0, 1.0, 0.0)
         with np.errstate(invalid="ignore"):
             for text in filter(None, (rule.rate, rule.probability, rule.speed)):
                 weights *= self.evaluated(parse(text), states)
         for name, text in rule.updates:
             targets[:, names.index(name)] = np.rint(self.evaluated(parse(text), states))
-        is_open = ((targets >= self.ranges[:, 0]) & (targets <= self.ranges[:, 1])).all(axis=1)
+        least, greatest, _ = self.ranges.T
+        is_open = ((targets >= least) & (targets <= greatest)).all(axis=1)
         is_open &= (weights > 0) & (weights < np.inf)
         return np.where(is_open[:, None], targets, states), np.where(is_open, weights, 0)
 
-    def _moves(self, states: Floats, events: Indices, rates: Floats) -> Moves:
-        """Of these rules, with their weights times `rates`. Rule -1 does nothing."""
+    def _successors(self, states: Floats, events: Indices, rates: Floats) -> Successors:
+        """The successors by these rules, with their weights times `rates`. Rule -1 does nothing."""
         nothing = states, np.zeros(len(states))
         steps = [self._step(event, states) if event >= 0 else nothing for event in events.tolist()]
-        targets = np.stack([own for own, _ in steps], axis=1).reshape(-1, states.shape[1])
-        weights = (np.column_stack([own for _, own in steps]) * rates).ravel()
+        targets = np.stack([target for target, _ in steps], axis=1).reshape(-1, states.shape[1])
+        weights = (np.column_stack([weight for _, weight in steps]) * rates).ravel()
         rows, numbers = np.divmod(np.arange(len(weights)), len(events))
-        distributions = np.append(self.distribution_of_event, -1)[events]
-        return Moves(
-            rows,
-            numbers,
-            targets,
-            self.keys(targets),
-            weights,
-            distributions[numbers],
-            events[numbers],
-        )
+        clocks, keys = np.append(self.distribution_of_event, -1)[events], self.keys(targets)
+        return Successors(rows, numbers, targets, keys, weights, clocks[numbers], events[numbers])
 
-    def state_name(self, outcome: BatchResult) -> str:
-        values = outcome.variables[len(self.program.clocks) :]
+    def state_name(self, result: BatchResult) -> str:
+        values = result.variables[len(self.program.clocks) :]
         return ",".join(f"{name}={value:.0f}" for name, value in zip(self.model.variables, values))
 
-    def refusal(self, outcome: BatchResult, path: Path, message: str) -> ModelError:
-        where = f"{subject(self.model, path)}, in the state {self.state_name(outcome)}"
+    def error_at(self, result: BatchResult, path: Path, message: str) -> ModelError:
+        where = f"{subject(self.model, path)}, in the state {self.state_name(result)}"
         return ModelError(error_message(self.model, path, f"{where}: {message}"))
 
-    def raise_if_error(self, outcome: BatchResult) -> None:
-        status, culprit = outcome.registers[[codes.STATUS, codes.CULPRIT]].tolist()
+    def raise_if_error(self, result: BatchResult) -> None:
+        status, culprit = result.registers[[codes.STATUS, codes.CULPRIT]].tolist()
         if status == codes.BAD_VALUE:
             path, node = self.expressions[culprit]
-            value = self.evaluated(node, outcome.variables[None, len(self.program.clocks) :])[0]
-            demand = _DEMANDS.get(str(path[-1]), "be a number")
-            message = f"{excerpt(unparse(node))} is {value:g}; it must {demand}"
-            raise self.refusal(outcome, path, message)
-        if status == codes.TIMELESS:
+            value = self.evaluated(node, result.variables[None, len(self.program.clocks) :])[0]
+            requirement = _REQUIREMENTS.get(str(path[-1]), "be a number")
+            message = f"{excerpt(unparse(node))} is {value:g}; it must {requirement}"
+            raise self.error_at(result, path, message)
+        if status == codes.ZERO_TIME_LOOP:
             message = "events follow one another for ever with no time going by; let one take time"
-            raise self.refusal(
-                outcome, ("units" if as_written(self.model).units else "rules",), message
-            )
-        self.distributions.raise_if_error(outcome)
+            path = ("units" if as_written(self.model).units else "rules",)
+            raise self.error_at(result, path, message)
+        self.distributions.raise_if_error(result)

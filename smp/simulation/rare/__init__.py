@@ -1,1 +1,1 @@
-"""Rare events, by splitting with forced transitions. `loop.py` describes the method."""
+"""Rare events, by importance splitting with forced transitions. `loop.py` describes the method."""

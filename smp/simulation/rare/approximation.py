@@ -1,6 +1,6 @@
-"""The likeliest states of a subject as a Markov chain, from which a guide is worked out.
+"""A CTMC on the most likely states of a model, from which the importance function is computed.
 
-The picture only steers the effort. However rough it is, what is measured is the real process.
+This chain only steers the effort. However rough it is, the simulation measures the real process.
 """
 
 from __future__ import annotations
@@ -14,34 +14,34 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from smp.arrays import Floats, Indices, Mask, sums_by
-from smp.model.parts import FAILED, UP
-from smp.simulation.codes import COUNTERS_PER_EVENT
-from smp.simulation.models.base import Moves, Readout, SimulationModel
+from smp.model.parts import UP
+from smp.simulation.codes import counter_of
+from smp.simulation.models.base import Readout, SimulationModel, Successors
 
-# The most states, and the most where each has many moves, which makes them dearer to solve.
+# The most states; and the most if they average over _DENSE transitions, which is slower to solve.
 _MOST_STATES, _MOST_IF_DENSE, _DENSE = 10_000, 3000, 6
-_MOST_MOVES = 500_000
-_DEPTH = 30.0  # how far, in the logarithm of its chance, it looks past the last thing that it seeks
-_DEEP = 10  # moves, past which a depth is not told from a greater one
-_LEAST_LOSS = 1e-13  # beside a state's own rate, so that no pivot cancels to nothing
+_MOST_TRANSITIONS = 500_000
+_SEARCH_MARGIN = 30.0  # in log probability: how far the search goes past the rarest quantity
+_MOST_DEPTH = 10  # greater depths count as this
+_LEAST_KILLING = 1e-13  # relative to a state's total rate, so that no pivot cancels to 0
 
 
 @dataclass
 class ApproximateChain:
-    """Places are in the order of their keys. A move out of the picture leads back to its start."""
+    """States are sorted by key. A transition that leaves the chain is led back to its start."""
 
     keys: Indices
-    first: Indices
+    first: Indices  # as in `ImportanceFunction`
     source: Indices
     target: Indices
-    leaks: Mask
+    leaks: Mask  # by transition: whether it leaves the chain
     rates: Floats
     distributions: Indices
     events: Indices
     initial: Floats
     status: Indices
-    averaged: Floats  # (place, quantity)
-    counted: Floats  # (move, quantity)
+    averaged: Floats  # reward rates: (state, quantity)
+    counted: Floats  # impulse rewards: (transition, quantity)
     is_cut: bool  # whether there was no room for states that may matter
 
     @property
@@ -50,33 +50,30 @@ class ApproximateChain:
 
     @cached_property
     def depth(self) -> int:
-        """The fewest moves from the start to a state that is not up."""
-        found, is_open = self.initial > 0, self.rates > 0
-        for depth in range(1, _DEEP):
-            found[self.target[is_open & found[self.source]]] = True
-            if (self.status[found] != UP).any():
+        """The fewest transitions from the start to a state that is not up."""
+        reached, is_open = self.initial > 0, self.rates > 0
+        for depth in range(1, _MOST_DEPTH):
+            reached[self.target[is_open & reached[self.source]]] = True
+            if (self.status[reached] != UP).any():
                 return depth
-        return _DEEP
+        return _MOST_DEPTH
 
     def outflow(self, rates: Floats) -> Floats:
         return sums_by(self.source, rates, self.size)
 
-    def income(self, rates: Floats) -> Floats:
-        """(place, quantity): how fast each quantity accrues, averaged ones first."""
-        counted = [self.outflow(rates * own) for own in self.counted.T]
+    def reward_rates(self, rates: Floats) -> Floats:
+        """The rate (state, quantity) at which each quantity accrues, the averaged ones first."""
+        counted = [self.outflow(rates * impulses) for impulses in self.counted.T]
         return np.column_stack([np.abs(self.averaged), *counted])
-
-    def resolvent(self, rates: Floats, loss: Floats | float) -> Resolvent:
-        return Resolvent(self, rates, loss)
 
 
 class Resolvent:
-    """Solves with the generator of a picture that is also left at the rate `loss`."""
+    """Solves with the generator of an approximate chain that is killed at the rate `killing`."""
 
-    def __init__(self, approx: ApproximateChain, rates: Floats, loss: Floats | float) -> None:
+    def __init__(self, approx: ApproximateChain, rates: Floats, killing: Floats | float) -> None:
         rates = rates * (approx.source != approx.target)
         outflow, shape = approx.outflow(rates), (approx.size, approx.size)
-        self.scale = outflow + np.maximum(loss, _LEAST_LOSS * outflow)
+        self.scale = outflow + np.maximum(killing, _LEAST_KILLING * outflow)
         steps = rates / self.scale[approx.source], (approx.source, approx.target)
         matrix = sparse.eye_array(approx.size) - sparse.coo_array(steps, shape)
         # With pivots on the diagonal nothing else cancels, so small values keep their digits.
@@ -84,104 +81,86 @@ class Resolvent:
             matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
         )
 
-    def totals(self, income: Floats) -> Floats:
-        """(place, quantity): what accrues from each place until the loss."""
-        return np.asarray(self.factors.solve(income / self.scale[:, None])).clip(0)
+    def totals(self, reward_rates: Floats) -> Floats:
+        """The expected reward (state, quantity) from each state until the chain is killed."""
+        return np.asarray(self.factors.solve(reward_rates / self.scale[:, None])).clip(0)
 
     def times(self, initial: Floats) -> Floats:
-        """The time in each place until the loss."""
+        """The expected time in each state until the chain is killed."""
         return np.asarray(self.factors.solve(initial, "T") / self.scale).clip(0)
 
 
-def _counters(sim_model: SimulationModel, states: Floats, moves: Moves, after: Indices) -> Indices:
-    before = sim_model.statuses(states)[moves.rows]
-    fails, departs = (before != FAILED) & (after == FAILED), (before == UP) & (after != UP)
-    return np.asarray(COUNTERS_PER_EVENT * (moves.events + 1) + fails + 2 * departs)
-
-
 def approximate_chain(sim_model: SimulationModel, readout: Readout) -> ApproximateChain:
-    """Found best first, by the chance of the likeliest way to each state."""
-    starts, shares = sim_model.starts
+    """Explore best first. A state's cost is minus the log probability of its likeliest path."""
+    starts, probabilities = sim_model.starts
     values, counters = readout.values, readout.counters
     known = dict(zip(sim_model.keys(starts).tolist(), starts))
-    waiting = [(-np.log(share), key) for key, share in zip(known, shares)]
-    heapq.heapify(waiting)
-    done, parts, moved, room = dict[int, int](), [], 0, _MOST_STATES
-    met = np.full(
-        len(values) + len(counters), np.inf
-    )  # how unlikely each quantity's first find was
-    while (
-        waiting and waiting[0][0] < met.max() + _DEPTH and len(done) < room and moved < _MOST_MOVES
-    ):
-        wave, before = [], len(done)
+    waiting = sorted(zip(-np.log(probabilities), known))  # a heap of costs and keys
+    done, parts, size, room = dict[int, int](), [], 0, _MOST_STATES
+    least_costs = np.full(len(values) + len(counters), np.inf)  # at which each quantity accrues
+
+    def matters(cost: float) -> bool:
+        return bool(cost < least_costs.max() + _SEARCH_MARGIN)
+
+    while waiting and matters(waiting[0][0]) and len(done) < room and size < _MOST_TRANSITIONS:
+        wave, before = {}, len(done)
         for _ in range(max(len(waiting) // 3, min(len(waiting), 4))):
             cost, key = heapq.heappop(waiting)
             if key not in done and len(done) < room:
-                done[key] = len(done)
-                wave.append((cost, key))
+                done[key], wave[key] = len(done), cost
         if not wave:
             continue
-        costs, states = (
-            np.array([cost for cost, _ in wave]),
-            np.array([known[key] for _, key in wave]),
-        )
-        moves = sim_model.moves(states)
+        costs, states = np.array(list(wave.values())), np.array([known[key] for key in wave])
+        out, status = sim_model.successors(states), sim_model.statuses(states)
         averaged = sim_model.averaged_in(states, values)
-        counted = counters.T[_counters(sim_model, states, moves, sim_model.statuses(moves.targets))]
-        parts.append(
-            (
-                moves._replace(rows=moves.rows + before, targets=np.zeros(0)),
-                sim_model.statuses(states),
-                averaged,
-                counted,
-            )
-        )
-        is_open = np.flatnonzero(moves.rates > 0)
-        rows, outflow = moves.rows[is_open], sums_by(moves.rows, moves.rates, len(states))
-        onward = costs[rows] - np.log(moves.rates[is_open]) + np.log(outflow[rows])
-        finds = [
-            np.where(averaged != 0, costs[:, None], np.inf),
-            np.where(counted[is_open], onward[:, None], np.inf),
-        ]
-        met = np.minimum(met, np.concatenate([own.min(axis=0, initial=np.inf) for own in finds]))
-        for cost, key, move in zip(onward.tolist(), moves.keys[is_open].tolist(), is_open.tolist()):
+        after = sim_model.statuses(out.targets)
+        counted = counters.T[counter_of(out.events, status[out.rows], after)]
+        kept = out._replace(rows=out.rows + before, targets=np.zeros(0))
+        parts.append((kept, status, averaged, counted))
+        enabled = np.flatnonzero(out.rates > 0)
+        rows, outflow = out.rows[enabled], sums_by(out.rows, out.rates, len(states))
+        onward = costs[rows] - np.log(out.rates[enabled]) + np.log(outflow[rows])
+        in_states = np.where(averaged != 0, costs[:, None], np.inf).min(axis=0, initial=np.inf)
+        on_steps = np.where(counted[enabled], onward[:, None], np.inf).min(axis=0, initial=np.inf)
+        least_costs = np.minimum(least_costs, np.append(in_states, on_steps))
+        for cost, key, k in zip(onward.tolist(), out.keys[enabled].tolist(), enabled.tolist()):
             if key not in done:
-                known.setdefault(key, moves.targets[move])
+                known.setdefault(key, out.targets[k])
                 heapq.heappush(waiting, (cost, key))
-        moved += len(moves.rows)
-        room = _MOST_IF_DENSE if moved > _DENSE * len(done) else _MOST_STATES
-    is_cut = any(key not in done and cost < met.max() + _DEPTH for cost, key in waiting)
+        size += len(out.rows)
+        room = _MOST_IF_DENSE if size > _DENSE * len(done) else _MOST_STATES
+    is_cut = any(key not in done and matters(cost) for cost, key in waiting)
     return _assembled(sim_model, np.array(list(done), np.int64), parts, is_cut)
 
 
 def _assembled(
     sim_model: SimulationModel,
-    found: Indices,
-    parts: list[tuple[Moves, Indices, Floats, Floats]],
+    explored: Indices,
+    parts: list[tuple[Successors, Indices, Floats, Floats]],
     is_cut: bool,
 ) -> ApproximateChain:
+    """Join the waves of the search. `explored` holds the keys in the order of exploration."""
     waves, *others = zip(*parts)
-    moves = Moves._make(map(np.concatenate, zip(*waves)))
+    out = Successors._make(map(np.concatenate, zip(*waves)))
     status, averaged, counted = map(np.concatenate, others)
-    order = np.argsort(found)
-    keys, place = found[order], np.argsort(order)
-    begins = np.searchsorted(moves.rows, np.arange(len(keys)))
-    first = begins - np.append(moves.numbers, 0)[begins]
+    order = np.argsort(explored)
+    keys, index = explored[order], np.argsort(order)
+    begins = np.searchsorted(out.rows, np.arange(len(keys)))
+    first = begins - np.append(out.numbers, 0)[begins]
     initial = np.zeros(len(keys))
     initial[np.searchsorted(keys, sim_model.keys(sim_model.starts[0]))] = sim_model.starts[1]
-    target: Indices = np.searchsorted(keys, moves.keys).clip(max=len(keys) - 1)
-    leaks = keys[target] != moves.keys
+    target: Indices = np.searchsorted(keys, out.keys).clip(max=len(keys) - 1)
+    leaks = keys[target] != out.keys
     target[leaks] = initial.argmax()
-    source: Indices = place[moves.rows]
     return ApproximateChain(
         keys=keys,
         first=first[order],
-        source=source,
+        source=index[out.rows],
         target=target,
         leaks=leaks,
-        rates=moves.rates,
-        distributions=moves.distributions,
-        events=moves.events,
+        rates=out.rates,
+        distributions=out.distributions,
+        events=out.events,
         initial=initial,
         status=status[order],
         averaged=averaged[order],

@@ -74,9 +74,7 @@ class TimeBand(Estimator):
     ) -> None:
         sim_model, self.times, self.since, self.readout = session.sim_model, times, since, readout
         tables, values = sim_model.lumped(readout.values)
-        counters, bins, hazards = readout.counters, len(times), sim_model.with_hazards()
-        if isinstance(tables, codes.ChainTables) and isinstance(hazards, codes.ChainTables):
-            hazards = hazards._replace(state_class=tables.state_class)
+        counters, bins, hazards = readout.counters, len(times), sim_model.with_hazards(tables)
         shape = (bins, values.shape[1], sim_model.counters, 0)
         job = session.job(codes.CURVES, 0, 0, times)._replace(tables=hazards, shape=shape)
         columns = list(range(len(values) + len(counters)))

@@ -53,7 +53,8 @@ class _SplittingExperiment(LongExperiment):
 def _splitting(session: Session, wanted: Sequence[Reward], mode: int) -> Splitting:
     readout = session.sim_model.readout(wanted)
     columns = list(range(len(readout.averaged) + len(readout.counted)))
-    job = session.job(mode, 4, 0, np.zeros(3))._replace(tables=session.sim_model.with_hazards())
+    tables = session.sim_model.with_hazards(session.sim_model.tables)
+    job = session.job(mode, 4, 0, np.zeros(3))._replace(tables=tables)
     chosen = columns if mode == codes.AVERAGES else [len(readout.averaged)]
     return Splitting(session, approximate_chain(session.sim_model, readout), chosen, job)
 
@@ -75,7 +76,9 @@ class SplittingAverages(TimeAverages):
             seen = splitting_allowance(means) + np.abs(means[0]) * (
                 errors + RULE_OF_THREE * learner.horizon / time
             )
-        is_possible = (learner.pace_over(learner.horizon)[:-1] > 0) | learner.approx.leaks.any()
+        is_possible = (
+            learner.mean_rates_over(learner.horizon)[:-1] > 0
+        ) | learner.approx.leaks.any()
         sizes = np.where(np.arange(len(errors)) < shares, learner.horizon, 1)
         allowances = np.where(
             means[0] != 0,
@@ -117,7 +120,7 @@ class SplittingFailureTimes(Estimator):
             session, self.splitting.job, reduce, lambda tally: tally.sums
         )
         self.experiment.begin(session.effort.budget / 3)
-        hazard = self.splitting.learner.pace_over(self.splitting.shortest)[0]
+        hazard = self.splitting.learner.mean_rates_over(self.splitting.shortest)[0]
         self.experiment.longest = max(self.experiment.length, 0.01 / hazard)
 
     def _drift(self) -> float:

@@ -1,1 +1,1 @@
-"""Compiled steps through a listed graph, through rules and through units, behind one interface."""
+"""Compiled steps of a trajectory, through listed states, rules or units, behind one interface."""

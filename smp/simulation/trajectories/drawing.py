@@ -1,111 +1,63 @@
-"""Draws from a row of the table of distributions, and integrals of its hazard."""
+"""Residual lives and integrated hazards, for a row of the table of distributions."""
 
 from __future__ import annotations
 
 import math
 
 from smp.arrays import Floats, Indices
-from smp.simulation import codes
-from smp.simulation.codes import CULPRIT, STATUS, Machine
-from smp.simulation.sampling import (
-    across,
-    hot,
-    inlined,
-    remaining,
-    remaining_by_table,
-    sample,
-    uniform,
-)
+from smp.simulation import codes, sampling
+from smp.simulation.codes import ARG_A, ARG_B, CODE, SHIFT, TABLE_END, TABLE_FIRST, Workspace
+from smp.simulation.sampling import compiled, hazard_by_table, inlined, residual_life
 from smp.simulation.trajectories.operations import Refill
+from smp.simulation.trajectories.workspace import fail
+
+Sampled = codes.ChainTables | codes.UnitTables
 
 _MOST_TRIES = 100_000
-_BRIEF = 1e-6  # a span this small beside an age sees a constant hazard
+_BRIEF = 1e-6  # over a span this small relative to the age, the hazard is taken as constant
 
 
 @inlined
-def fail(machine: Machine, status: int, culprit: int) -> None:
-    """Stop the run, unless it has stopped already."""
-    if machine.registers[STATUS] == codes.RUNNING:
-        machine.registers[STATUS], machine.registers[CULPRIT] = status, culprit
-
-
-@inlined
-def draw(
-    distributions: Indices,
-    hazards: Floats,
-    machine: Machine,
-    distribution: int,
-    age: float,
-    refill: Refill,
-) -> float:
-    """How much longer a distribution of this age will run."""
-    code, given = distributions[distribution, codes.CODE], machine.arguments
-    a, b, c, d = (
-        given[distribution, 0],
-        given[distribution, 1],
-        given[distribution, 2],
-        given[distribution, 3],
-    )
-    left, shift, failure = math.nan, given[distribution, codes.SHIFT], codes.BAD_DISTRIBUTION
+def draw(tables: Sampled, work: Workspace, clock: int, age: float, refill: Refill) -> float:
+    """Draw the residual life of a clock of this age."""
+    row, given = tables.distributions[clock], work.arguments[clock]
+    code, a, b, c, d = row[CODE], given[ARG_A], given[ARG_B], given[codes.ARG_C], given[codes.ARG_D]
+    left, shift, failure = math.nan, given[SHIFT], codes.BAD_DISTRIBUTION
     if age > shift:
-        unit = -math.log(uniform(machine.streams, distribution))
-        left = remaining(code, a, b, age - shift, unit)
-        if (
-            left != left
-            and distributions[distribution, codes.TABLE]
-            < distributions[distribution, codes.TABLE + 1]
-        ):
-            left = remaining_by_table(
-                hazards,
-                distributions[distribution, codes.TABLE],
-                distributions[distribution, codes.TABLE + 1],
-                age,
-                unit,
-            )
-    # A distribution with neither a formula nor a table for that is drawn until it is long enough.
-    for _ in range(_MOST_TRIES if left != left else 0):
+        hazard = -math.log(sampling.uniform(work.streams, clock))
+        left = residual_life(code, a, b, age - shift, hazard)
+        first, end = row[TABLE_FIRST], row[TABLE_END]
+        if math.isnan(left) and first < end:
+            left = sampling.residual_life_by_table(tables.hazards, first, end, age, hazard)
+    # Otherwise use rejection: draw whole lives until one exceeds the age.
+    for _ in range(_MOST_TRIES if math.isnan(left) else 0):
         if code == codes.BUFFERED:
-            place = machine.buffer_of[distribution]
-            if machine.buffered[place] == 0:
-                machine.buffered[place] = refill(distribution)
-            machine.buffered[place] -= 1
-            left = machine.buffers[place, machine.buffered[place]] - age
+            buffer = work.buffer_of[clock]
+            if work.buffered[buffer] == 0:
+                work.buffered[buffer] = refill(clock)
+            work.buffered[buffer] -= 1
+            left = work.buffers[buffer, work.buffered[buffer]] - age
         else:
-            left = sample(machine.streams, distribution, code, a, b, c, d) + shift - age
+            left = sampling.sample(work.streams, clock, code, a, b, c, d) + shift - age
         failure = codes.TOO_OLD if left < 0 < age else codes.BAD_DISTRIBUTION
         if not (left <= 0 < age) or code == codes.FIXED:
             break
     if not left >= 0:
-        fail(machine, failure, distribution)
+        fail(work, failure, clock)
     return left
 
 
-@hot
-def hazard_over(
-    distributions: Indices,
-    hazards: Floats,
-    given: Floats,
-    distribution: int,
-    age: float,
-    span: float,
+@compiled
+def _integrated_hazard(
+    row: Indices, table: Floats, given: Floats, age: float, span: float
 ) -> float:
-    """The integral of a distribution's hazard from an age. It keeps its digits, however small it
-    is.
-    """
-    code, a, b = (
-        distributions[distribution, codes.CODE],
-        given[distribution, 0],
-        given[distribution, 1],
-    )
+    code, a, b = row[CODE], given[ARG_A], given[ARG_B]
     if code > codes.WEIBULL:
-        low, high = (
-            distributions[distribution, codes.TABLE],
-            distributions[distribution, codes.TABLE + 1],
-        )
-        width = max(span, _BRIEF * age)
-        rise = across(hazards, 0, low, high, age + width) - across(hazards, 0, low, high, age)
+        first, end, width = row[TABLE_FIRST], row[TABLE_END], max(span, _BRIEF * age)
+        later = hazard_by_table(table, first, end, age + width)
+        rise = later - hazard_by_table(table, first, end, age)
         return float(rise * span / width) if 0 < rise < math.inf else 0.0
-    age -= given[distribution, codes.SHIFT]
+    age -= given[SHIFT]
     age, span = max(age, 0.0), max(span + min(age, 0.0), 0.0)
     if code != codes.WEIBULL:
         return float(span * a if code == codes.EXP_RATE else span / a)
@@ -114,34 +66,24 @@ def hazard_over(
     return -math.exp(a * math.log((age + span) / b)) * math.expm1(-a * math.log1p(span / age))
 
 
-@hot
+@inlined
+def hazard_over(tables: Sampled, work: Workspace, clock: int, age: float, span: float) -> float:
+    """The integral of a clock's hazard over `span` from an age. A tiny result keeps its digits."""
+    row, given = tables.distributions[clock], work.arguments[clock]
+    return _integrated_hazard(row, tables.hazards, given, age, span)
+
+
+@inlined
 def instant_within(
-    distributions: Indices,
-    hazards: Floats,
-    given: Floats,
-    distribution: int,
-    age: float,
-    span: float,
-    share: float,
+    tables: Sampled, work: Workspace, clock: int, age: float, span: float, fraction: float
 ) -> float:
-    """The time from an age by which this share of `hazard_over` has passed."""
+    """The time from an age by which this fraction of `hazard_over` has accumulated."""
     if span < _BRIEF * age:
-        return share * span
-    unit, shift = (
-        share * hazard_over(distributions, hazards, given, distribution, age, span),
-        given[distribution, codes.SHIFT],
-    )
-    if distributions[distribution, codes.CODE] > codes.WEIBULL:
-        low, high = (
-            distributions[distribution, codes.TABLE],
-            distributions[distribution, codes.TABLE + 1],
-        )
-        return min(remaining_by_table(hazards, low, high, age, unit), span)
-    left = remaining(
-        distributions[distribution, codes.CODE],
-        given[distribution, 0],
-        given[distribution, 1],
-        max(age - shift, 0.0),
-        unit,
-    )
+        return fraction * span
+    row, given = tables.distributions[clock], work.arguments[clock]
+    hazard, shift = fraction * hazard_over(tables, work, clock, age, span), given[SHIFT]
+    if row[CODE] > codes.WEIBULL:
+        first, end = row[TABLE_FIRST], row[TABLE_END]
+        return min(sampling.residual_life_by_table(tables.hazards, first, end, age, hazard), span)
+    left = residual_life(row[CODE], given[ARG_A], given[ARG_B], max(age - shift, 0.0), hazard)
     return min(left + max(shift - age, 0.0), span)

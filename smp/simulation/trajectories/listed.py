@@ -1,4 +1,4 @@
-"""The walk through a listed graph. Rules use its parts, with their present state as row 0."""
+"""A trajectory through listed states. A rule model uses the same code on a chain of one state."""
 
 from __future__ import annotations
 
@@ -9,358 +9,308 @@ from smp.rounding import ROUNDING, SAME_SUM, SHARE_ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import (
     AGE,
-    LAST,
-    LEFT,
+    CLOCK,
+    END,
+    FIRST,
     LENGTH,
-    MOVE,
+    RESIDUAL,
     RIVAL,
     STATE,
-    STATUS,
+    TRANSITION,
     WINNER,
+    AnyTables,
     ChainTables,
-    Machine,
+    RuleTables,
+    Workspace,
 )
-from smp.simulation.sampling import in_domain, inlined, uniform
-from smp.simulation.stack_machine import run_program
-from smp.simulation.trajectories import operations
-from smp.simulation.trajectories.ageing import FAULTY, by_varying_rate, look_ahead, marked, weigh
-from smp.simulation.trajectories.drawing import draw, fail, hazard_over, instant_within
-from smp.simulation.trajectories.operations import Refill, serves
+from smp.simulation.sampling import bisect, in_domain, inlined, uniform_for_choice, uniform_for_rate
+from smp.simulation.stack_machine import evaluate, run_program
+from smp.simulation.trajectories import operations, thinning
+from smp.simulation.trajectories.drawing import draw, hazard_over, instant_within
+from smp.simulation.trajectories.operations import Refill, chain_and_state, implements
+from smp.simulation.trajectories.workspace import fail, is_running
 
 
 @inlined
-def _start(tables: ChainTables, machine: Machine, clock: int, refill: Refill) -> None:
-    """Draw how much longer a clock of its present age will run."""
-    distributions, given, clocks = tables.distributions, machine.arguments[clock], machine.clocks
-    first, last = distributions[clock, codes.PROGRAM], distributions[clock, codes.PROGRAM + 1]
-    if first < last:
-        run_program(tables.program, first, last, clocks[LAST], machine.scratch[0], given, ROUNDING)
-        if not in_domain(
-            distributions[clock, codes.CODE], given[0], given[1], given[2], given[3], given[4]
-        ):
-            fail(machine, codes.BAD_DISTRIBUTION, clock)
+def _start_clock(chain: ChainTables, work: Workspace, clock: int, refill: Refill) -> None:
+    """Compute the arguments that depend on the run so far, and draw the residual life."""
+    row, given, clocks = chain.distributions[clock], work.arguments[clock], work.clocks
+    first, end = row[codes.PROGRAM_FIRST], row[codes.PROGRAM_END]
+    if first < end:
+        stack = work.scratch[codes.STACK]
+        run_program(chain.program, first, end, clocks[codes.LAST], stack, given, ROUNDING)
+        a, b, c, d = given[codes.ARG_A], given[codes.ARG_B], given[codes.ARG_C], given[codes.ARG_D]
+        if not in_domain(row[codes.CODE], a, b, c, d, given[codes.SHIFT]):
+            fail(work, codes.BAD_DISTRIBUTION, clock)
             return
-    left = draw(distributions, tables.hazards, machine, clock, clocks[AGE, clock], refill)
-    clocks[LEFT, clock], clocks[LENGTH, clock] = left, clocks[AGE, clock] + left
+    left = draw(chain, work, clock, clocks[AGE, clock], refill)
+    clocks[RESIDUAL, clock], clocks[LENGTH, clock] = left, clocks[AGE, clock] + left
 
 
 @inlined
-def _choose(cumulative: Floats, variant: int, low: int, high: int, streams: Indices) -> int:
-    """A transition from a span, by weight."""
-    high -= 1
-    if low < high:
-        mark = uniform(streams, len(streams) - 2) * cumulative[variant, high]
-        while low < high:
-            middle = (low + high) // 2
-            if cumulative[variant, middle] < mark:
-                low = middle + 1
-            else:
-                high = middle
-    return low
+def _choose(cumulative: Floats, low: int, high: int, streams: Indices) -> int:
+    """An index in a span, with a probability proportional to its weight."""
+    if high - low < 2:
+        return low
+    return bisect(cumulative, low, high - 1, uniform_for_choice(streams) * cumulative[high - 1])
 
 
 @inlined
-def _note_speeds(tables: ChainTables, machine: Machine, state: int) -> None:
-    for clock in range(machine.clocks.shape[1]):
-        machine.clocks[codes.SPEED, clock] = 0
-    for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        machine.clocks[codes.SPEED, tables.slots[slot, 0]] = tables.speeds[slot]
+def _copy_speeds(chain: ChainTables, work: Workspace, state: int) -> None:
+    """Put the speed of every clock in this state into the row SPEED."""
+    for clock in range(work.clocks.shape[1]):
+        work.clocks[codes.SPEED, clock] = 0
+    for slot in range(chain.slot_first[state], chain.slot_first[state + 1]):
+        work.clocks[codes.SPEED, chain.slots[slot, CLOCK]] = chain.speeds[slot]
 
 
 @inlined
-def _by_rate(tables: ChainTables, machine: Machine, state: int, limit: float) -> tuple[float, int]:
-    """The wait for a transition whose rate varies, and that transition or -1."""
-    clocks, span = machine.clocks, tables.transition_span
-    _note_speeds(tables, machine, state)
-    wait, transition = by_varying_rate(
-        tables.program,
-        tables.formulas,
-        span[state, 1],
-        span[state, 2],
-        clocks,
-        machine.scratch,
-        machine.streams,
-        machine.windows[state],
-        limit,
+def _race_varying(
+    chain: ChainTables, work: Workspace, state: int, limit: float
+) -> tuple[float, int]:
+    """The wait for a transition with an age-dependent rate, and that transition or -1."""
+    span, width = chain.transition_span[state], work.windows[state]
+    low, high, clocks = span[codes.VARYING_FIRST], span[codes.RATES_END], work.clocks
+    _copy_speeds(chain, work, state)
+    wait, transition = thinning.wait_by_thinning(
+        chain.program, chain.formulas, low, high, clocks, work.scratch, work.streams, width, limit
     )
-    if wait == FAULTY:
-        fail(machine, codes.BAD_RATE, transition)
+    if wait == thinning.INVALID:
+        fail(work, codes.BAD_RATE, transition)
     elif transition >= 0:
-        machine.windows[state] += (wait - machine.windows[state]) / 8
+        work.windows[state] += (wait - width) / 8  # a moving average of the waits
     return wait, transition
 
 
 @inlined
-def _by_shares(tables: ChainTables, machine: Machine, slot: int) -> int:
-    """The transition that a clock takes as it fires, where its shares vary."""
-    low, high, streams = tables.slots[slot, 1], tables.slots[slot, 2], machine.streams
-    total = weigh(tables.program, tables.formulas, low, high, machine.clocks[AGE], machine.scratch)[
-        0
-    ]
+def _choose_varying(chain: ChainTables, work: Workspace, slot: int) -> int:
+    """The transition that a clock takes, where its branching probabilities depend on ages."""
+    low, high, ages = chain.slots[slot, FIRST], chain.slots[slot, END], work.clocks[AGE]
+    total, _ = thinning.sum_weights(chain.program, chain.formulas, low, high, ages, work.scratch)
     if abs(total - 1) > SHARE_ROUNDING:
-        fail(machine, codes.BAD_SHARES, tables.slots[slot, 0])
-    return marked(machine.scratch, low, high, total * uniform(streams, len(streams) - 2))
+        fail(work, codes.BAD_PROBABILITIES, chain.slots[slot, CLOCK])
+    return thinning.transition_at(work.scratch, low, high, total * uniform_for_choice(work.streams))
 
 
 @inlined
-def _work_out_ages(tables: ChainTables, machine: Machine, transition: int) -> None:
-    """Put the ages that a transition gives into the row NEXT_AGE."""
-    clocks, stack = machine.clocks, machine.scratch[0]
-    for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
-        first, last = tables.renewed[entry, 1], tables.renewed[entry, 2]
-        if first < last:
-            age = run_program(tables.program, first, last, clocks[AGE], stack, stack, SAME_SUM)
-            clocks[codes.NEXT_AGE, tables.renewed[entry, 0]] = age
+def _compute_new_ages(chain: ChainTables, work: Workspace, transition: int) -> None:
+    """Put the ages that a transition sets into the row NEXT_AGE."""
+    clocks, stack = work.clocks, work.scratch[codes.STACK]
+    for entry in range(chain.transitions[transition, FIRST], chain.transitions[transition, END]):
+        first, end = chain.renewed[entry, FIRST], chain.renewed[entry, END]
+        if first < end:
+            age = run_program(chain.program, first, end, clocks[AGE], stack, stack, SAME_SUM)
+            clocks[codes.NEXT_AGE, chain.renewed[entry, CLOCK]] = age
             if not 0 <= age < math.inf:
-                fail(machine, codes.BAD_AGE, transition)
+                fail(work, codes.BAD_AGE, transition)
 
 
 @inlined
-def begin_in(tables: ChainTables, machine: Machine, state: int) -> None:
-    for clock in range(len(tables.first_ages)):
-        machine.clocks[LEFT, clock], machine.clocks[AGE, clock] = math.nan, 0.0
-    for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        machine.clocks[AGE, tables.slots[slot, 0]] = tables.first_ages[tables.slots[slot, 0]]
+def reset_clocks(chain: ChainTables, work: Workspace, state: int) -> None:
+    """Give the clocks their initial ages, for a run that starts in this state."""
+    for clock in range(len(chain.first_ages)):
+        work.clocks[RESIDUAL, clock], work.clocks[AGE, clock] = math.nan, 0.0
+    for slot in range(chain.slot_first[state], chain.slot_first[state + 1]):
+        work.clocks[AGE, chain.slots[slot, CLOCK]] = chain.first_ages[chain.slots[slot, CLOCK]]
 
 
-@inlined
-def race_in(
-    tables: ChainTables, machine: Machine, state: int, refill: Refill, limit: float, variant: int
-) -> float:
-    registers, clocks, streams = machine.registers, machine.clocks, machine.streams
-    first, last = tables.slot_first[state], tables.slot_first[state + 1]
+@implements(operations.race, ChainTables, RuleTables)
+def _race(tables: AnyTables, work: Workspace, refill: Refill, limit: float, variant: int) -> float:
+    chain, state = chain_and_state(tables, work)
+    registers, clocks, slots, priority = work.registers, work.clocks, chain.slots, chain.priority
+    first = chain.slot_first[state]
     wait, winner, rival = math.inf, -1, -1
-    for slot in range(first, last):
-        clock, speed = tables.slots[slot, 0], tables.speeds[slot]
+    for slot in range(first, chain.slot_first[state + 1]):
+        clock, speed = slots[slot, CLOCK], chain.speeds[slot]
         if speed == 0:
             continue
-        if clocks[LEFT, clock] != clocks[LEFT, clock]:
-            _start(tables, machine, clock, refill)
-        left = clocks[LEFT, clock] if speed == 1 else clocks[LEFT, clock] / speed
-        if tables.silent[variant, clock] or left == math.inf:
+        if math.isnan(clocks[RESIDUAL, clock]):
+            _start_clock(chain, work, clock, refill)
+        left = clocks[RESIDUAL, clock] if speed == 1 else clocks[RESIDUAL, clock] / speed
+        if chain.suspended[variant, clock] or left == math.inf:
             continue
-        leader = tables.slots[max(winner, first), 0]
-        if winner >= 0 and abs(left - wait) <= SAME_SUM * min(
-            clocks[LENGTH, clock], clocks[LENGTH, leader]
-        ):
-            if tables.priority[clock] > tables.priority[leader]:
+        leader = slots[max(winner, first), CLOCK]
+        tolerance = SAME_SUM * min(clocks[LENGTH, clock], clocks[LENGTH, leader])
+        if winner >= 0 and abs(left - wait) <= tolerance:
+            if priority[clock] > priority[leader]:
                 winner, rival = slot, -1
-            elif tables.priority[clock] == tables.priority[leader] and tables.slots[slot, 3]:
-                winner, rival = (winner, clock) if tables.slots[winner, 3] else (slot, rival)
+            elif priority[clock] == priority[leader] and slots[slot, codes.CAN_TIE]:
+                winner, rival = (winner, clock) if slots[winner, codes.CAN_TIE] else (slot, rival)
             wait = min(wait, left)
         elif left < wait:
             wait, winner, rival = left, slot, -1
-    low, high, transition = tables.transition_span[state, 0], tables.transition_span[state, 1], -1
-    if low < high:
-        sudden = (
-            -math.log(uniform(streams, len(streams) - 1)) / tables.cumulative[variant, high - 1]
-        )
-        if sudden < wait:
-            wait, winner, rival = sudden, -1, -1
-    if high < tables.transition_span[state, 2]:
-        sudden, transition = _by_rate(tables, machine, state, min(wait, limit))
+    span, transition = chain.transition_span[state], -1
+    if span[codes.RATES_FIRST] < span[codes.VARYING_FIRST]:
+        total_rate = chain.cumulative[variant, span[codes.VARYING_FIRST] - 1]
+        by_rate = -math.log(uniform_for_rate(work.streams)) / total_rate
+        if by_rate < wait:
+            wait, winner, rival = by_rate, -1, -1
+    if span[codes.VARYING_FIRST] < span[codes.RATES_END]:
+        by_rate, transition = _race_varying(chain, work, state, min(wait, limit))
         if transition >= 0:
-            wait, winner, rival = sudden, -1, -1
-    registers[WINNER], registers[RIVAL], registers[MOVE] = winner, rival, transition
+            wait, winner, rival = by_rate, -1, -1
+    registers[WINNER], registers[RIVAL], registers[TRANSITION] = winner, rival, transition
     return wait
 
 
-@inlined
-def elapse_in(tables: ChainTables, machine: Machine, state: int, wait: float) -> None:
-    clocks = machine.clocks
-    for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        clock, older = tables.slots[slot, 0], wait * tables.speeds[slot]
-        left = clocks[LEFT, clock] - older
-        is_due = left <= SAME_SUM * clocks[LENGTH, clock] and left < math.inf
-        clocks[LEFT, clock] = 0.0 if is_due else left
-        clocks[AGE, clock] += older
+@implements(operations.elapse, ChainTables, RuleTables)
+def _elapse(tables: AnyTables, work: Workspace, wait: float) -> None:
+    chain, state = chain_and_state(tables, work)
+    for slot in range(chain.slot_first[state], chain.slot_first[state + 1]):
+        clock, ageing = chain.slots[slot, CLOCK], wait * chain.speeds[slot]
+        left = work.clocks[RESIDUAL, clock] - ageing
+        is_due = left <= SAME_SUM * work.clocks[LENGTH, clock] and left < math.inf
+        work.clocks[RESIDUAL, clock] = 0.0 if is_due else left
+        work.clocks[AGE, clock] += ageing
 
 
 @inlined
-def transition_from(tables: ChainTables, machine: Machine, state: int, variant: int) -> int:
-    """The transition that the pending event takes, with the ages that it gives worked out."""
-    registers, clocks = machine.registers, machine.clocks
-    winner, transition = registers[WINNER], registers[MOVE]
-    low, high = tables.transition_span[state, 0], tables.transition_span[state, 1]
+def choose_transition(chain: ChainTables, work: Workspace, state: int, variant: int) -> int:
+    """Choose the transition that the pending event takes, and compute the ages that it sets."""
+    registers, clocks, slots = work.registers, work.clocks, chain.slots
+    winner, transition, span = registers[WINNER], registers[TRANSITION], chain.transition_span
+    low, high = span[state, codes.RATES_FIRST], span[state, codes.VARYING_FIRST]
     if winner >= 0:
-        clock, low, high = tables.slots[winner, 0], tables.slots[winner, 1], tables.slots[winner, 2]
-        clocks[LAST, clock] = clocks[AGE, clock] = clocks[LENGTH, clock]
+        clock, low, high = slots[winner, CLOCK], slots[winner, FIRST], slots[winner, END]
+        clocks[codes.LAST, clock] = clocks[AGE, clock] = clocks[LENGTH, clock]
         if registers[RIVAL] >= 0:
-            fail(machine, codes.TIE, clock)
+            fail(work, codes.TIE, clock)
             registers[codes.OTHER] = registers[RIVAL]
-        if tables.slots[winner, 4] and transition < 0:
-            transition = _by_shares(tables, machine, winner)
+        if slots[winner, codes.VARIES] and transition < 0:
+            transition = _choose_varying(chain, work, winner)
     if transition < 0:
-        transition = _choose(tables.cumulative, variant, low, high, machine.streams)
-    # Those that are given an age come first, and all are worked out from the ages before.
-    first = tables.transitions[transition, 2]
-    if first < tables.transitions[transition, 3] and tables.renewed[first, 2]:
-        _work_out_ages(tables, machine, transition)
-    registers[MOVE] = transition
+        transition = _choose(chain.cumulative[variant], low, high, work.streams)
+    # Clocks that are given an age come first in `renewed`, so the first entry tells if any is.
+    first = chain.transitions[transition, FIRST]
+    if first < chain.transitions[transition, END] and chain.renewed[first, END]:
+        _compute_new_ages(chain, work, transition)
+    registers[TRANSITION] = transition
     return int(transition)
 
 
 @inlined
-def renew(tables: ChainTables, machine: Machine, transition: int) -> None:
-    clocks = machine.clocks
-    for entry in range(tables.transitions[transition, 2], tables.transitions[transition, 3]):
-        clock = tables.renewed[entry, 0]
-        clocks[LEFT, clock] = math.nan
-        clocks[AGE, clock] = clocks[codes.NEXT_AGE, clock] if tables.renewed[entry, 2] else 0.0
+def renew(chain: ChainTables, work: Workspace, transition: int) -> None:
+    """Restart the clocks that lose their age on a transition, from 0 or the age that it sets."""
+    clocks = work.clocks
+    for entry in range(chain.transitions[transition, FIRST], chain.transitions[transition, END]):
+        clock = chain.renewed[entry, CLOCK]
+        clocks[RESIDUAL, clock] = math.nan
+        clocks[AGE, clock] = clocks[codes.NEXT_AGE, clock] if chain.renewed[entry, END] else 0.0
 
 
 @inlined
-def _weight_ahead(tables: ChainTables, machine: Machine, transition: int) -> float:
-    """That of a transition which varies, at the ages in the row NEXT_AGE."""
-    first, last, stack = (
-        tables.formulas[transition, 0],
-        tables.formulas[transition, 1],
-        machine.scratch[0],
-    )
-    ages = machine.clocks[codes.NEXT_AGE]
-    weight = run_program(tables.program, first, last, ages, stack, stack, SAME_SUM)
+def _weight_ahead(chain: ChainTables, work: Workspace, transition: int) -> float:
+    """The weight of an age-dependent transition, at the ages in the row NEXT_AGE."""
+    ages = work.clocks[codes.NEXT_AGE]
+    weight = evaluate(chain.program, chain.formulas, transition, ages, work.scratch, SAME_SUM)
     return weight if 0 < weight < math.inf else 0.0
 
 
 @inlined
-def _list(machine: Machine, count: int, transition: int, slot: int, mean: float) -> int:
-    if not mean > 0:
+def add_candidate(work: Workspace, count: int, transition: int, owner: int, expected: float) -> int:
+    """Append a candidate, if it is expected to fire at all, and return the new count."""
+    if not expected > 0:
         return count
-    machine.openings[count, 0], machine.openings[count, 1] = transition, slot
-    machine.chances[count] = mean
+    work.candidates[count, codes.CANDIDATE_TRANSITION] = transition
+    work.candidates[count, codes.CANDIDATE_OWNER], work.expected[count] = owner, expected
     return count + 1
 
 
-@inlined
-def openings_in(tables: ChainTables, machine: Machine, state: int, wait: float, ends: bool) -> int:
-    span, clocks, count = tables.transition_span[state], machine.clocks, 0
-    for transition in range(span[0], span[1]):
-        count = _list(machine, count, transition, -1, tables.weights[transition] * wait)
-    if span[1] < span[2]:  # rates that vary are sampled at one random instant
-        _note_speeds(tables, machine, state)
-        look_ahead(clocks, machine.chosen[0] * wait, wait)
-        for transition in range(span[1], span[2]):
-            count = _list(
-                machine, count, transition, -1, _weight_ahead(tables, machine, transition) * wait
-            )
-    for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        clock, varies = tables.slots[slot, 0], tables.slots[slot, 4]
-        mean = 1.0 * (ends and slot == machine.registers[WINNER])
-        if tables.distributions[clock, codes.HAS_HAZARD] and not varies:
-            older = wait * tables.speeds[slot]
-            given, age = machine.arguments, clocks[AGE, clock]
-            mean = (
-                hazard_over(tables.distributions, tables.hazards, given, clock, age, older)
-                if older
-                else 0
-            )
-        elif varies and mean:
-            _note_speeds(tables, machine, state)
-            look_ahead(clocks, wait, wait)
-        for transition in range(tables.slots[slot, 1], tables.slots[slot, 2] if mean else 0):
-            share = (
-                _weight_ahead(tables, machine, transition) if varies else tables.weights[transition]
-            )
-            count = _list(machine, count, transition, slot, mean * share)
+@implements(operations.list_candidates, ChainTables, RuleTables)
+def _list_candidates(tables: AnyTables, work: Workspace, wait: float, fires: bool) -> int:
+    chain, state = chain_and_state(tables, work)
+    span, clocks, count = chain.transition_span[state], work.clocks, 0
+    for transition in range(span[codes.RATES_FIRST], span[codes.VARYING_FIRST]):
+        count = add_candidate(work, count, transition, -1, chain.weights[transition] * wait)
+    if span[codes.VARYING_FIRST] < span[codes.RATES_END]:  # these are sampled at a random instant
+        _copy_speeds(chain, work, state)
+        thinning.look_ahead(clocks, work.phase[0] * wait, wait)
+        for transition in range(span[codes.VARYING_FIRST], span[codes.RATES_END]):
+            rate = _weight_ahead(chain, work, transition)
+            count = add_candidate(work, count, transition, -1, rate * wait)
+    for slot in range(chain.slot_first[state], chain.slot_first[state + 1]):
+        clock, varies = chain.slots[slot, CLOCK], chain.slots[slot, codes.VARIES]
+        firings = 1.0 if fires and slot == work.registers[WINNER] else 0.0
+        if chain.distributions[clock, codes.HAS_HAZARD] and not varies:
+            ageing = wait * chain.speeds[slot]
+            firings = hazard_over(chain, work, clock, clocks[AGE, clock], ageing) if ageing else 0.0
+        elif varies and firings:
+            _copy_speeds(chain, work, state)
+            thinning.look_ahead(clocks, wait, wait)
+        for transition in range(chain.slots[slot, FIRST], chain.slots[slot, END] if firings else 0):
+            weight = _weight_ahead(chain, work, transition) if varies else chain.weights[transition]
+            count = add_candidate(work, count, transition, slot, firings * weight)
     return count
 
 
-@inlined
-def force_in(tables: ChainTables, machine: Machine, state: int, opening: int, wait: float) -> float:
-    registers, clocks = machine.registers, machine.clocks
-    transition, slot = machine.openings[opening, 0], machine.openings[opening, 1]
-    share = uniform(machine.streams, len(machine.streams) - 1)
-    registers[WINNER], registers[RIVAL], registers[MOVE] = slot, -1, transition
+@implements(operations.force, ChainTables, RuleTables)
+def _force(tables: AnyTables, work: Workspace, candidate: int, wait: float) -> float:
+    chain, state = chain_and_state(tables, work)
+    transition = work.candidates[candidate, codes.CANDIDATE_TRANSITION]
+    slot, registers = work.candidates[candidate, codes.CANDIDATE_OWNER], work.registers
+    fraction = uniform_for_rate(work.streams)
+    registers[WINNER], registers[RIVAL], registers[TRANSITION] = slot, -1, transition
     if slot < 0:
-        return float(
-            wait * (share if transition < tables.transition_span[state, 1] else machine.chosen[0])
-        )
-    clock, speed = tables.slots[slot, 0], tables.speeds[slot]
-    if not tables.distributions[clock, codes.HAS_HAZARD] or tables.slots[slot, 4]:
+        is_constant = transition < chain.transition_span[state, codes.VARYING_FIRST]
+        return float(wait * (fraction if is_constant else work.phase[0]))
+    clock, speed = chain.slots[slot, CLOCK], chain.speeds[slot]
+    if not chain.distributions[clock, codes.HAS_HAZARD] or chain.slots[slot, codes.VARIES]:
         return wait
-    given, age = machine.arguments, clocks[AGE, clock]
-    older = instant_within(
-        tables.distributions, tables.hazards, given, clock, age, wait * speed, share
-    )
-    clocks[LENGTH, clock] = age + older
-    return float(older / speed)
+    ageing = instant_within(chain, work, clock, work.clocks[AGE, clock], wait * speed, fraction)
+    work.clocks[LENGTH, clock] = work.clocks[AGE, clock] + ageing
+    return float(ageing / speed)
 
 
-@inlined
-def redraw_in(tables: ChainTables, machine: Machine, state: int) -> None:
-    for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        if tables.distributions[tables.slots[slot, 0], codes.HAS_HAZARD]:
-            machine.clocks[LEFT, tables.slots[slot, 0]] = math.nan
+@implements(operations.redraw, ChainTables, RuleTables)
+def _redraw(tables: AnyTables, work: Workspace, refill: Refill) -> None:
+    chain, state = chain_and_state(tables, work)
+    for slot in range(chain.slot_first[state], chain.slot_first[state + 1]):
+        if chain.distributions[chain.slots[slot, CLOCK], codes.HAS_HAZARD]:
+            work.clocks[RESIDUAL, chain.slots[slot, CLOCK]] = math.nan
 
 
-@inlined
-def oldest_in(tables: ChainTables, machine: Machine, state: int) -> float:
+@implements(operations.oldest, ChainTables, RuleTables)
+def _oldest(tables: AnyTables, work: Workspace) -> float:
+    chain, state = chain_and_state(tables, work)
     longest = 0.0
-    for slot in range(tables.slot_first[state], tables.slot_first[state + 1]):
-        clock = tables.slots[slot, 0]
-        if tables.speeds[slot] > 0 and tables.distributions[clock, codes.AGES]:
-            longest = max(longest, machine.clocks[AGE, clock] / tables.speeds[slot])
+    for slot in range(chain.slot_first[state], chain.slot_first[state + 1]):
+        clock = chain.slots[slot, CLOCK]
+        if chain.speeds[slot] > 0 and chain.distributions[clock, codes.IS_AGEING]:
+            longest = max(longest, work.clocks[AGE, clock] / chain.speeds[slot])
     return longest
 
 
-@serves(operations.begin, ChainTables)
-def _begin(tables: ChainTables, machine: Machine, refill: Refill) -> None:
-    start = _choose(tables.start_cumulative, 0, 0, len(tables.starts), machine.streams)
-    machine.registers[STATE] = tables.starts[start]
-    begin_in(tables, machine, tables.starts[start])
+@implements(chain_and_state, ChainTables)
+def _chain_and_state(chain: ChainTables, work: Workspace) -> tuple[ChainTables, int]:
+    return chain, work.registers[STATE]
 
 
-@serves(operations.race, ChainTables)
-def _race(
-    tables: ChainTables, machine: Machine, refill: Refill, limit: float, variant: int
-) -> float:
-    return race_in(tables, machine, machine.registers[STATE], refill, limit, variant)
+@implements(operations.begin, ChainTables)
+def _begin(chain: ChainTables, work: Workspace, refill: Refill) -> None:
+    state = chain.starts[_choose(chain.start_cumulative, 0, len(chain.starts), work.streams)]
+    work.registers[STATE] = state
+    reset_clocks(chain, work, state)
 
 
-@serves(operations.elapse, ChainTables)
-def _elapse(tables: ChainTables, machine: Machine, wait: float) -> None:
-    elapse_in(tables, machine, machine.registers[STATE], wait)
+@implements(operations.fire, ChainTables)
+def _fire(chain: ChainTables, work: Workspace, refill: Refill, variant: int) -> int:
+    transition = choose_transition(chain, work, work.registers[STATE], variant)
+    if is_running(work):
+        work.registers[STATE] = chain.transitions[transition, codes.TARGET]
+        renew(chain, work, transition)
+    return int(chain.transitions[transition, codes.COUNTER])
 
 
-@serves(operations.fire, ChainTables)
-def _fire(tables: ChainTables, machine: Machine, refill: Refill, variant: int) -> int:
-    transition = transition_from(tables, machine, machine.registers[STATE], variant)
-    if machine.registers[STATUS] == codes.RUNNING:
-        machine.registers[STATE] = tables.transitions[transition, 0]
-        renew(tables, machine, transition)
-    return int(tables.transitions[transition, 1])
+@implements(operations.observe, ChainTables)
+def _observe(chain: ChainTables, work: Workspace, row: Floats, amount: float) -> None:
+    row[chain.state_class[work.registers[STATE]]] += amount
 
 
-@serves(operations.observe, ChainTables)
-def _observe(tables: ChainTables, machine: Machine, row: Floats, amount: float) -> None:
-    row[tables.state_class[machine.registers[STATE]]] += amount
+@implements(operations.visit, ChainTables)
+def _visit(chain: ChainTables, work: Workspace, row: Floats) -> None:
+    row[chain.state_class[work.registers[STATE]]] += 1
 
 
-@serves(operations.visit, ChainTables)
-def _visit(tables: ChainTables, machine: Machine, row: Floats) -> None:
-    row[tables.state_class[machine.registers[STATE]]] += 1
-
-
-@serves(operations.key, ChainTables)
-def _key(tables: ChainTables, machine: Machine) -> int:
-    return int(machine.registers[STATE])
-
-
-@serves(operations.openings, ChainTables)
-def _openings(tables: ChainTables, machine: Machine, wait: float, ends: bool) -> int:
-    return openings_in(tables, machine, machine.registers[STATE], wait, ends)
-
-
-@serves(operations.force, ChainTables)
-def _force(tables: ChainTables, machine: Machine, opening: int, wait: float) -> float:
-    return force_in(tables, machine, machine.registers[STATE], opening, wait)
-
-
-@serves(operations.redraw, ChainTables)
-def _redraw(tables: ChainTables, machine: Machine, refill: Refill) -> None:
-    redraw_in(tables, machine, machine.registers[STATE])
-
-
-@serves(operations.oldest, ChainTables)
-def _oldest(tables: ChainTables, machine: Machine) -> float:
-    return oldest_in(tables, machine, machine.registers[STATE])
+@implements(operations.key, ChainTables)
+def _key(chain: ChainTables, work: Workspace) -> int:
+    return int(work.registers[STATE])

@@ -1,9 +1,10 @@
-"""What the event loops ask of a world: `ChainTables`, `RuleTables` or `UnitTables`.
+"""The operations that the event loops need from `ChainTables`, `RuleTables` or `UnitTables`.
 
-Each operation is written once for each, and numba picks by the type of the first argument. So a
-loop is compiled apart for each form of model, and only when that form is first simulated.
+numba picks the implementation by the type of the first argument. So a loop is compiled separately
+for each form of model, and only when that form is first simulated.
 """
 
+# mypy: disable-error-code="empty-body"
 from __future__ import annotations
 
 from collections.abc import Callable
@@ -12,98 +13,92 @@ from typing import Any, TypeVar
 from numba.extending import overload
 
 from smp.arrays import Floats
-from smp.simulation.codes import AnyTables, Machine
+from smp.simulation.codes import AnyTables, ChainTables, Workspace
 from smp.simulation.sampling import INLINED
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Refill = Callable[[int], int]
+Refill = Callable[[int], int]  # fills a clock's buffer, and returns the number of values
 
-_VERSIONS: dict[tuple[object, type], Callable[..., Any]] = {}
+_IMPLEMENTATIONS: dict[tuple[object, type], Callable[..., Any]] = {}
 
 
 def _operation(stub: Function) -> Function:
-    def version(*types: Any) -> Callable[..., Any]:
-        return _VERSIONS[stub, types[0].instance_class]
+    def implementation(*types: Any) -> Callable[..., Any]:
+        return _IMPLEMENTATIONS[stub, types[0].instance_class]
 
-    overload(stub, jit_options=INLINED, strict=False)(version)
+    overload(stub, jit_options=INLINED, strict=False)(implementation)
     return stub
 
 
-def serves(stub: Callable[..., Any], *forms: type) -> Callable[[Function], Function]:
-    """Makes a function the version of an operation for these worlds."""
+def implements(stub: Callable[..., Any], *forms: type) -> Callable[[Function], Function]:
+    """Register a function as the implementation of an operation for these types of tables."""
 
     def register(function: Function) -> Function:
-        _VERSIONS.update({(stub, tables): function for tables in forms})
+        _IMPLEMENTATIONS.update({(stub, form): function for form in forms})
         return function
 
     return register
 
 
 @_operation
-def begin(tables: AnyTables, machine: Machine, refill: Refill) -> None:
-    """Put the machine into an initial state."""
-    raise NotImplementedError
+def begin(tables: AnyTables, work: Workspace, refill: Refill) -> None:
+    """Put the trajectory into an initial state."""
 
 
 @_operation
-def race(tables: AnyTables, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
-    """The wait for the next event, which becomes the pending one. Past `limit` any will do."""
-    raise NotImplementedError
+def race(tables: AnyTables, work: Workspace, refill: Refill, limit: float, variant: int) -> float:
+    """Make the next event the pending one, and return the wait. It is exact only up to `limit`."""
 
 
 @_operation
-def elapse(tables: AnyTables, machine: Machine, wait: float) -> None:
+def elapse(tables: AnyTables, work: Workspace, wait: float) -> None:
     """Let time pass with no event."""
-    raise NotImplementedError
 
 
 @_operation
-def fire(tables: AnyTables, machine: Machine, refill: Refill, variant: int) -> int:
-    """Take the pending event, and give its counter. The register MOVE says which it was."""
-    raise NotImplementedError
+def fire(tables: AnyTables, work: Workspace, refill: Refill, variant: int) -> int:
+    """Carry out the pending event, set the register TRANSITION, and return the event's counter."""
 
 
 @_operation
-def observe(tables: AnyTables, machine: Machine, row: Floats, amount: float) -> None:
-    """Add an amount to a row of the tally, by class of state."""
-    raise NotImplementedError
+def observe(tables: AnyTables, work: Workspace, row: Floats, amount: float) -> None:
+    """Add an amount to a row of the tally, under the class of the present state."""
 
 
 @_operation
-def visit(tables: AnyTables, machine: Machine, row: Floats) -> None:
-    """Count a stay in the present state."""
-    raise NotImplementedError
+def visit(tables: AnyTables, work: Workspace, row: Floats) -> None:
+    """Count a visit to the present state."""
 
 
 @_operation
-def key(tables: AnyTables, machine: Machine) -> int:
-    """What a guide knows the present state by."""
-    raise NotImplementedError
+def key(tables: AnyTables, work: Workspace) -> int:
+    """The number under which an importance function lists the present state."""
 
 
 @_operation
-def openings(tables: AnyTables, machine: Machine, wait: float, ends: bool) -> int:
-    """List each move that this wait leaves room for in `machine.openings`, and give their number.
+def list_candidates(tables: AnyTables, work: Workspace, wait: float, fires: bool) -> int:
+    """List the transitions that could be forced within this wait, and return their number.
 
-    Each has the mean number of times that it would happen: the integral of its hazard or, where
-    that is not known and the wait `ends` with its clock's firing, its share.
+    Each has its expected number of firings, which is the integral of its hazard. If the hazard is
+    not known, and its clock `fires` as the wait ends, that is its branching probability.
     """
-    raise NotImplementedError
 
 
 @_operation
-def force(tables: AnyTables, machine: Machine, opening: int, wait: float) -> float:
-    """Make an opening the pending event, and draw its instant within the wait."""
-    raise NotImplementedError
+def force(tables: AnyTables, work: Workspace, candidate: int, wait: float) -> float:
+    """Make a candidate the pending event, and draw its instant within the wait."""
 
 
 @_operation
-def redraw(tables: AnyTables, machine: Machine, refill: Refill) -> None:
-    """Draw what is left of each clock anew from its age, so that a branch goes its own way."""
-    raise NotImplementedError
+def redraw(tables: AnyTables, work: Workspace, refill: Refill) -> None:
+    """Draw each residual life anew, given its age, so that a retrial parts from its parent."""
 
 
 @_operation
-def oldest(tables: AnyTables, machine: Machine) -> float:
-    """The longest time for which a clock that ages has gone without renewal."""
-    raise NotImplementedError
+def oldest(tables: AnyTables, work: Workspace) -> float:
+    """The longest time for which an ageing clock has run without renewal."""
+
+
+@_operation
+def chain_and_state(tables: AnyTables, work: Workspace) -> tuple[ChainTables, int]:
+    """The chain of a listed model or a rule model, and the row of the present state in it."""

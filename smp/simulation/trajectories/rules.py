@@ -1,7 +1,7 @@
-"""The walk by rules, with no list of states.
+"""A trajectory of a rule model, with no list of states.
 
-The tables have one state, in which every rule is a transition and every clock has a slot. After
-each event, the weights and speeds that it may have changed are worked out again.
+Its chain has one state, in which every rule is a transition and every clock has a slot. After each
+event, the weights and speeds that depend on the changed variables are computed again.
 """
 
 from __future__ import annotations
@@ -12,40 +12,41 @@ import numpy as np
 
 from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
 from smp.simulation import codes
-from smp.simulation.codes import AGE, LAST, LEFT, STATE, STATUS, Machine, RuleTables
+from smp.simulation.codes import AGE, END, FIRST, LAST, ChainTables, RuleTables, Workspace
 from smp.simulation.sampling import inlined
 from smp.simulation.trajectories import listed, operations
-from smp.simulation.trajectories.drawing import fail
-from smp.simulation.trajectories.operations import Refill, serves
+from smp.simulation.trajectories.operations import Refill, implements
 from smp.simulation.trajectories.variables import counter_of, read_state, truth_of, value_of
+from smp.simulation.trajectories.workspace import fail, is_running
 
-GUARD, RATE, SHARE, SPEED = range(4)  # the columns of `RuleTables.parts`
+GUARD, RATE, PROBABILITY, SPEED = range(4)  # the columns of `RuleTables.parts`; -1 stands for 1
+VARIABLE, NEW_VALUE = range(2)  # the columns of `RuleTables.updates`
+ONLY_STATE = 0
 
 
 @inlined
-def _amount(rules: RuleTables, machine: Machine, number: int, most: float) -> float:
-    value = 1.0 if number < 0 else value_of(rules.readings, machine, number)
+def _checked_value(rules: RuleTables, work: Workspace, expression: int, most: float) -> float:
+    value = 1.0 if expression < 0 else value_of(rules.expressions, work, expression)
     if not 0 <= value <= most or value == math.inf:
-        fail(machine, codes.BAD_VALUE, number)
+        fail(work, codes.BAD_VALUE, expression)
     return value
 
 
 @inlined
-def _weigh(rules: RuleTables, machine: Machine, transition: int) -> None:
+def _update_transition(rules: RuleTables, work: Workspace, transition: int) -> None:
+    """Compute a transition's weight and speed in the present state."""
     parts, weight, speed = rules.parts[transition], 0.0, math.nan
-    if truth_of(rules.readings, machine, parts[GUARD]):
-        weight = _amount(rules, machine, parts[RATE], math.inf)
-        weight *= _amount(rules, machine, parts[SHARE], 1 + ROUNDING)
-        speed = _amount(rules, machine, parts[SPEED], math.inf) if weight else math.nan
-    rules.chain.weights[transition], rules.speeds[transition] = weight, speed
-    rules.applies[transition] = speed == speed or (
-        parts[SHARE] >= 0 and truth_of(rules.readings, machine, parts[GUARD])
-    )
+    is_enabled = truth_of(rules.expressions, work, parts[GUARD])
+    if is_enabled:
+        weight = _checked_value(rules, work, parts[RATE], math.inf)
+        weight *= _checked_value(rules, work, parts[PROBABILITY], 1 + ROUNDING)
+        speed = _checked_value(rules, work, parts[SPEED], math.inf) if weight else math.nan
+    rules.chain.weights[transition], rules.rule_speeds[transition] = weight, speed
+    rules.applies[transition] = not math.isnan(speed) or (is_enabled and parts[PROBABILITY] >= 0)
 
 
 @inlined
-def _add_up(rules: RuleTables, low: int, high: int) -> None:
-    chain = rules.chain
+def _accumulate(chain: ChainTables, low: int, high: int) -> None:
     for variant in range(len(chain.cumulative)):
         total = 0.0
         for transition in range(low, high):
@@ -54,104 +55,81 @@ def _add_up(rules: RuleTables, low: int, high: int) -> None:
 
 
 @inlined
-def _settle(rules: RuleTables, machine: Machine) -> int:
-    """Find which clocks run and how fast, and drop the ages of the rest. Gives the status."""
-    chain, clocks = rules.chain, machine.clocks
-    _add_up(rules, chain.transition_span[0, 0], chain.transition_span[0, 1])
+def _enter_state(rules: RuleTables, work: Workspace) -> int:
+    """Find which clocks run and how fast, reset the others, and return the system's status."""
+    chain, clocks, span = rules.chain, work.clocks, rules.chain.transition_span[ONLY_STATE]
+    _accumulate(chain, span[codes.RATES_FIRST], span[codes.VARYING_FIRST])
     for clock in range(len(chain.slots)):
-        low, high = chain.slots[clock, 1], chain.slots[clock, 2]
+        low, high = chain.slots[clock, FIRST], chain.slots[clock, END]
         runs, speed = False, math.nan
         for transition in range(low, high):
             runs |= rules.applies[transition] != 0
-            if abs(rules.speeds[transition] - speed) > ROUNDING * speed:
-                fail(machine, codes.TWO_SPEEDS, clock)
-            speed = rules.speeds[transition] if chain.weights[transition] else speed
-        chain.speeds[clock] = speed if speed == speed else 0.0
+            if abs(rules.rule_speeds[transition] - speed) > ROUNDING * speed:
+                fail(work, codes.TWO_SPEEDS, clock)
+            speed = rules.rule_speeds[transition] if chain.weights[transition] else speed
+        chain.speeds[clock] = 0.0 if math.isnan(speed) else speed
         if runs:
-            _add_up(rules, low, high)
-            total = chain.cumulative[0, high - 1]
-            if not chain.slots[clock, 4] and abs(total - 1) > SHARE_ROUNDING:
-                fail(machine, codes.BAD_SHARES, clock)
+            _accumulate(chain, low, high)
+            total = chain.cumulative[codes.NONE_SUSPENDED, high - 1]
+            if not chain.slots[clock, codes.VARIES] and abs(total - 1) > SHARE_ROUNDING:
+                fail(work, codes.BAD_PROBABILITIES, clock)
         elif not rules.keeps_age[clock]:
             if rules.is_aged[clock] and clocks[AGE, clock] > 0:
-                fail(machine, codes.LOST_AGE, clock)
-            clocks[LEFT, clock], clocks[AGE, clock] = math.nan, 0.0
+                fail(work, codes.LOST_AGE, clock)
+            clocks[codes.RESIDUAL, clock], clocks[AGE, clock] = math.nan, 0.0
         rules.is_aged[clock] = 0
-    return read_state(rules.readings, machine, True)
+    return read_state(rules.expressions, work, True)
 
 
 @inlined
-def _set(rules: RuleTables, machine: Machine, variable: int, value: float) -> None:
-    """Formulas find a variable among the ages, and distributions among the last lengths."""
+def _set_variable(rules: RuleTables, work: Workspace, variable: int, value: float) -> None:
+    """Age-dependent weights read variables from the row AGE, and distributions from LAST."""
     column = len(rules.chain.slots) + variable
-    rules.readings.variables[column] = machine.clocks[AGE, column] = value
-    machine.clocks[LAST, column] = value
+    rules.expressions.variables[column] = value
+    work.clocks[AGE, column] = work.clocks[LAST, column] = value
 
 
-@serves(operations.begin, RuleTables)
-def _begin(rules: RuleTables, machine: Machine, refill: Refill) -> None:
-    listed.begin_in(rules.chain, machine, 0)
+@implements(operations.chain_and_state, RuleTables)
+def _chain_and_state(rules: RuleTables, work: Workspace) -> tuple[ChainTables, int]:
+    return rules.chain, ONLY_STATE
+
+
+@implements(operations.begin, RuleTables)
+def _begin(rules: RuleTables, work: Workspace, refill: Refill) -> None:
+    listed.reset_clocks(rules.chain, work, ONLY_STATE)
     for clock in range(len(rules.chain.slots)):
-        machine.clocks[LAST, clock], rules.is_aged[clock] = math.nan, 1
+        work.clocks[LAST, clock], rules.is_aged[clock] = math.nan, 1
     for variable in range(len(rules.ranges)):
-        _set(rules, machine, variable, rules.ranges[variable, 2])
+        _set_variable(rules, work, variable, rules.ranges[variable, codes.INITIAL])
     for transition in range(len(rules.parts)):
-        _weigh(rules, machine, transition)
-    _settle(rules, machine)
+        _update_transition(rules, work, transition)
+    _enter_state(rules, work)
 
 
-@serves(operations.fire, RuleTables)
-def _fire(rules: RuleTables, machine: Machine, refill: Refill, variant: int) -> int:
-    chain, registers, new = rules.chain, machine.registers, machine.scratch[1]
-    transition = listed.transition_from(chain, machine, 0, variant)
-    first, last = rules.update_first[transition], rules.update_first[transition + 1]
-    for update in range(first, last):
-        variable, number = rules.updates[update, 0], rules.updates[update, 1]
-        value = value_of(rules.readings, machine, number)
-        new[update - first] = whole = np.rint(value)
-        low, high = rules.ranges[variable, 0], rules.ranges[variable, 1]
+@implements(operations.fire, RuleTables)
+def _fire(rules: RuleTables, work: Workspace, refill: Refill, variant: int) -> int:
+    # All new values are computed before any is set. The second stack is free to hold them.
+    chain, new_values = rules.chain, work.scratch[codes.SECOND_STACK]
+    transition = listed.choose_transition(chain, work, ONLY_STATE, variant)
+    first, end = rules.update_first[transition], rules.update_first[transition + 1]
+    for update in range(first, end):
+        variable, expression = rules.updates[update, VARIABLE], rules.updates[update, NEW_VALUE]
+        value = value_of(rules.expressions, work, expression)
+        new_values[update - first] = whole = np.rint(value)
+        low, high = rules.ranges[variable, codes.LEAST], rules.ranges[variable, codes.GREATEST]
         if not (low <= whole <= high and abs(value - whole) <= MARGIN * abs(whole)):
-            fail(machine, codes.BAD_VALUE, number)
-    if registers[STATUS] != codes.RUNNING:
+            fail(work, codes.BAD_VALUE, expression)
+    if not is_running(work):
         return 0
-    for update in range(first, last):
-        _set(rules, machine, rules.updates[update, 0], new[update - first])
-    listed.renew(chain, machine, transition)
-    for entry in range(chain.transitions[transition, 2], chain.transitions[transition, 3]):
-        rules.is_aged[chain.renewed[entry, 0]] = chain.renewed[entry, 2] > 0
-    for update in range(first, last):
-        variable = rules.updates[update, 0]
+    for update in range(first, end):
+        _set_variable(rules, work, rules.updates[update, VARIABLE], new_values[update - first])
+    listed.renew(chain, work, transition)
+    for entry in range(chain.transitions[transition, FIRST], chain.transitions[transition, END]):
+        rules.is_aged[chain.renewed[entry, codes.CLOCK]] = chain.renewed[entry, END] > 0
+    for update in range(first, end):
+        variable = rules.updates[update, VARIABLE]
         for reader in range(rules.reader_first[variable], rules.reader_first[variable + 1]):
-            _weigh(rules, machine, rules.readers[reader])
-    before = registers[STATE] % codes.UNSETTLED
-    return counter_of(chain.transitions[transition, 1], before, _settle(rules, machine))
-
-
-@serves(operations.race, RuleTables)
-def _race(rules: RuleTables, machine: Machine, refill: Refill, limit: float, variant: int) -> float:
-    return listed.race_in(rules.chain, machine, 0, refill, limit, variant)
-
-
-@serves(operations.elapse, RuleTables)
-def _elapse(rules: RuleTables, machine: Machine, wait: float) -> None:
-    listed.elapse_in(rules.chain, machine, 0, wait)
-
-
-@serves(operations.openings, RuleTables)
-def _openings(rules: RuleTables, machine: Machine, wait: float, ends: bool) -> int:
-    return listed.openings_in(rules.chain, machine, 0, wait, ends)
-
-
-@serves(operations.force, RuleTables)
-def _force(rules: RuleTables, machine: Machine, opening: int, wait: float) -> float:
-    return listed.force_in(rules.chain, machine, 0, opening, wait)
-
-
-@serves(operations.redraw, RuleTables)
-def _redraw(rules: RuleTables, machine: Machine, refill: Refill) -> None:
-    listed.redraw_in(rules.chain, machine, 0)
-
-
-@serves(operations.oldest, RuleTables)
-def _oldest(rules: RuleTables, machine: Machine) -> float:
-    return listed.oldest_in(rules.chain, machine, 0)
+            _update_transition(rules, work, rules.readers[reader])
+    rule = chain.transitions[transition, codes.COUNTER]
+    before = work.registers[codes.STATE] % codes.UNSETTLED
+    return int(counter_of(rule, before, _enter_state(rules, work)))
