@@ -142,19 +142,26 @@ class Renewal:
         Early in a panel over which a kernel rises by many orders, its value is lost in rounding.
         """
         errors = np.zeros((2, len(times), len(self.first), self.outputs))
-        onward, later = self._split(sum(np.abs(part.masses).sum(axis=0) for part in self.parts))
-        reached = self.first
-        for _ in range(min(self.size, _PERIODS_AHEAD)):
-            reached = np.maximum(reached, reached @ onward)
-            later = np.maximum(later, onward @ later)
         for part in self.parts:
-            into_starts, into_outputs = self._split(part.steep_errors())
-            by_panel = reached @ into_outputs + reached @ into_starts @ later
-            panel = np.maximum(np.searchsorted(part.anchor + part.low, times) - 1, 0)
-            is_inside = (times > part.anchor[0] + part.low[0]) & (times < part.end)
-            errors[0] += by_panel[panel] * is_inside[:, None, None]
+            steep, begins = part.steep_errors(), part.anchor + part.low
+            panels = np.where(times < part.end, np.searchsorted(begins, times) - 1, -1)
+            for panel in np.intersect1d(panels, np.flatnonzero(steep.any(axis=1))):
+                reached, later = self._sizes_by(times[panels == panel].max())
+                into_starts, into_outputs = self._split(steep[panel])
+                errors[0, panels == panel] += reached @ (into_outputs + into_starts @ later)
         errors[1] = errors[0] * times[:, None, None]
         return errors
+
+    def _sizes_by(self, time: float) -> tuple[Floats, Floats]:
+        """Rough bounds, up to a time, on reaching each start and on the outputs from there."""
+        masses = (np.abs(part.masses[part.anchor + part.low < time]) for part in self.parts)
+        (onward, later), reached = self._split(sum(m.sum(axis=0) for m in masses)), self.first
+        for _ in range(min(self.size, _PERIODS_AHEAD)):
+            reached, later = (
+                np.maximum(reached, reached @ onward),
+                np.maximum(later, onward @ later),
+            )
+        return reached, later
 
     def first_totals(self) -> Floats:
         """(case, output): the totals over the periods that begin at time 0."""
