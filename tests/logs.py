@@ -17,9 +17,7 @@ _SIZES = r"(?=(?:exponential|weibull|gamma|erlang|lognormal|inverse_gaussian|geo
 
 
 def with_factors(model):
-    """With parameters, all truly 1, that multiply its rates, distributions, shares, speeds and new
-    ages.
-    """
+    """Multiply the rates, times, probabilities, speeds and new ages by parameters of value 1."""
 
     def stretched(distribution):
         found = rf"{_SIZES}(\w+\([^()]*?\b(?:scale|rate|mean|p)=)"
@@ -83,10 +81,10 @@ def disagreements_in_logs(seed, units=300):
     if not names or actions_of(model):
         return None
     problem = Problem(model, names, read_log(log, "", None, False), False)
-    estimates, _ = problem.solved()
+    estimates, _ = problem.solve()
     found = [f"warning: {note}" for note in problem.notes]
-    for which, (name, error) in enumerate(estimates.standard_errors().items()):
-        value, (low, high) = estimates.values[name], estimates.interval(which)
+    for name, error in estimates.standard_errors.items():
+        value, (low, high) = estimates.values[name], estimates.intervals[name]
         wide = 2.6 * max(high - value, value - low)
         if not abs(value - 1) <= (wide if np.isfinite(wide) else np.inf) and not low <= 1 <= high:
             found.append(f"{name} is {value:.4g} ± {error:.2g}")
@@ -99,7 +97,7 @@ def log_of(text):
     return {"unit": units, "time": np.array(times, float), "state": states, "event": events}
 
 
-def stays_in(log):
+def sojourns_in(log):
     """Whether each is its unit's first; its state and length; the next state, if any; the event."""
     columns = dict(log.items())
     events = columns.get("event", [""] * len(log["unit"]))

@@ -1,9 +1,10 @@
-"""What a fit's plot shows: the log's own estimate of each distribution, beside the fitted one."""
+"""What a fit's plot shows: a nonparametric estimate of each distribution, beside the fitted one."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -11,22 +12,22 @@ from smp.arrays import Floats, Indices, sums_by
 from smp.distributions.text import clocks_read
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.fitting.events import Events
-from smp.fitting.hazards import on_atoms
+from smp.fitting.events import Events, total_probability
+from smp.fitting.inference import Z
 from smp.fitting.inspections import Inspections
-from smp.fitting.measure_intervals import Z
 from smp.fitting.sojourns import CENSORED
-from smp.fitting.transitions import Timer
+from smp.fitting.transitions import EventTimer
 from smp.model.model import ages_read
 from smp.results.fit import Panel, Series
 
-_POINTS, _MOST_STEPS = 200, 2000  # of a fitted curve, and of the log's
+_POINTS, _MOST_STEPS = 200, 2000  # of a fitted curve, and of a Kaplan-Meier curve
 _MOST_BINS, _LEAST_IN_BIN = 10, 30
-_RESCALED = "cumulative hazard"
+
+Survival = Callable[[Floats], Floats]
 
 
 def kaplan_meier(entry: Floats, end: Floats, fired: Floats) -> tuple[Floats, Floats, Floats]:
-    """Ages, survival and its 95% band. A run is at risk only from its age at entry.
+    """Ages, survival and its 95% band. A life is at risk only from its age at entry.
 
     Kaplan and Meier, JASA 53, 1958; the band is Greenwood's, on the log-log scale.
     """
@@ -42,172 +43,130 @@ def kaplan_meier(entry: Floats, end: Floats, fired: Floats) -> tuple[Floats, Flo
 
 
 def _panel(
-    title: str,
-    axis: str,
-    entry: Floats,
-    end: Floats,
-    fired: Floats,
-    distribution: Callable[[Floats], Floats],
+    title: str, axis: str, end: Floats, fired: Floats, fitted: Survival, entry: Floats | None = None
 ) -> Panel:
-    """Where no run begins new, the log's curve starts from the fitted one at the least age."""
+    """If no life is seen from age 0, the estimate starts on the fitted curve at the least age."""
+    entry = 0 * end if entry is None else entry
     ages, survival, band = kaplan_meier(entry, end, fired)
     kept = np.unique(np.linspace(0, len(ages) - 1, min(len(ages), _MOST_STEPS)).astype(int))
     steps = np.hstack([entry.min(), ages[kept], end.max()])
-    heights = np.hstack([np.ones((3, 1)), np.vstack([survival, band])[:, kept]])
-    heights = np.hstack([heights, heights[:, -1:]]) * distribution(steps[:1]) ** bool(entry.min())
+    levels = np.hstack([np.ones((3, 1)), np.vstack([survival, band])[:, kept]])
+    levels = np.hstack([levels, levels[:, -1:]]) * (fitted(steps[:1]) if entry.min() else 1)
     grid = np.linspace(0, end.max(), _POINTS)
-    series = Series("", steps, heights[0], heights[1:], grid, distribution(grid))
+    series = Series("", steps, levels[0], levels[1:], grid, fitted(grid))
     return Panel(f"{title}: {fired.sum():,.0f} of {len(end):,} ended", axis, "survival", [series])
 
 
-def _unit_distribution(hazards: Floats) -> Floats:
-    return np.exp(-hazards)
+def _residual_panel(title: str, end: Floats, fired: Floats, entry: Floats | None = None) -> Panel:
+    """For lives that differ in distribution: Cox-Snell residuals, which are unit exponential."""
+    return _panel(title, "cumulative hazard", end, fired, lambda hazard: np.exp(-hazard), entry)
 
 
-class _Survivals:
+def _geometric_survival(staying: float, counts: Floats) -> Floats:
+    return staying ** np.floor(counts)
+
+
+class _SurvivalPanels:
     def __init__(self, events: Events, scope: Scope) -> None:
-        self.events, self.scope, self.transitions = events, scope, events.transitions
+        self.events, self.scope, self.replay = events, scope, events.replay
+        self.transitions, self.sojourns = events.transitions, events.sojourns
         self.taken: dict[int, list[tuple[Indices, Floats]]] = defaultdict(list)
-        for (state, move), own in events.endings.items():
-            logs = events.ways(state, move, scope)
-            for place, share in zip(move, np.exp(logs - np.logaddexp.reduce(logs))):
-                self.taken[place].append((own, share))
+        for (state, causes), subset in events.endings.items():
+            logs = events.logs_by_cause(state, causes, scope)
+            for index, probability in zip(causes, np.exp(logs - np.logaddexp.reduce(logs))):
+                self.taken[index].append((subset, probability))
 
-    def fired(self, places: list[int]) -> Floats:
-        """By stay. Where the log leaves the cause open, each takes its share."""
-        fired = np.zeros(self.events.replay.count)
-        for own, share in (pair for place in places for pair in self.taken[place]):
-            fired[own] += share
+    def fired(self, indices: list[int]) -> Floats:
+        """For each sojourn, the probability that one of these transitions ended it."""
+        fired = np.zeros(self.replay.count)
+        for subset, probability in (pair for index in indices for pair in self.taken[index]):
+            fired[subset] += probability
         return fired
 
-    def _of_timer(self, timer: Timer) -> Panel:
-        replay, runs, scope = self.events.replay, self.events.runs[timer], self.scope
-        places = [place for place in list(self.taken) if self.transitions.timer(place) == timer]
-        distribution, fired = (
-            replay.distribution(timer, runs.last, scope),
-            self.fired(places)[runs.last],
-        )
-        slack = replay.stays.slack
-        entry = on_atoms(distribution, replay.age(timer, runs.first, scope, on_entry=True), slack)
-        end = on_atoms(distribution, replay.age(timer, runs.last, scope), slack)
-        title = timer.clock or self._ends(timer.transition)
-        if not clocks_read(timer.distribution):
-            return _panel(title, "age", entry, end, fired, distribution.survival)
-        entry, end = distribution.cumulative_hazard(entry), distribution.cumulative_hazard(end)
-        return _panel(title, _RESCALED, entry, end, fired, _unit_distribution)
+    def _title(self, index: int) -> str:
+        return f"{self.transitions.all[index].source} → {self.transitions.all[index].target}"
 
-    def _ends(self, place: int) -> str:
-        return f"{self.transitions.all[place].source} → {self.transitions.all[place].target}"
+    def _of_timer(self, timer: EventTimer) -> Panel:
+        indices = [index for index in self.taken if self.transitions.timer(index) == timer]
+        fired = self.fired(indices)[self.events.at_risk[timer].last]
+        distribution, entry, end = self.events.lifetimes(timer, self.scope)
+        title, hazard = timer.clock or self._title(timer.transition), distribution.cumulative_hazard
+        if clocks_read(timer.distribution):
+            return _residual_panel(title, hazard(end), fired, hazard(entry))
+        return _panel(title, "age", end, fired, distribution.survival, entry)
 
-    def _stays_at(self, place: int) -> Indices:
-        return self.events.stays.by_state[
-            self.transitions.number[self.transitions.all[place].source]
-        ]
-
-    def _of_rate(self, text: str, places: list[int]) -> Panel:
-        """Transitions with the same rate share a panel."""
-        own = [self._stays_at(place) for place in places]
-        fired = np.concatenate([self.fired([place])[its] for place, its in zip(places, own)])
-        title = (
-            self._ends(places[0])
-            if len(places) == 1
-            else f"rate {self.transitions.all[places[0]].rate}"
-        )
+    def _of_rate(self, text: str, indices: list[int]) -> Panel:
+        """One panel for all the transitions that have the same rate."""
+        subsets, first = list(map(self.replay.in_source_of, indices)), indices[0]
+        fired = np.concatenate([self.fired([k])[subset] for k, subset in zip(indices, subsets)])
+        title = f"rate {self.transitions.all[first].rate}" if indices[1:] else self._title(first)
         if ages_read(text):
-            end = np.concatenate([self.events.hazard_spent(k, self.scope) for k in places])
-            return _panel(title, _RESCALED, 0 * end, end, fired, _unit_distribution)
-        end, rate = (
-            self.events.stays.length[np.concatenate(own)],
-            evaluation.number(text, self.scope),
-        )
-        return _panel(title, "time in the state", 0 * end, end, fired, lambda t: np.exp(-rate * t))
+            logs = [self.events.rate_log_survival(index, self.scope) for index in indices]
+            return _residual_panel(title, -np.concatenate(logs), fired)
+        end = self.sojourns.length[np.concatenate(subsets)]
+        rate = evaluation.number(text, self.scope)
+        return _panel(title, "time in the state", end, fired, lambda t: np.exp(-rate * t))
 
-    def _of_holding(self, state: int) -> Panel:
-        events, own = self.events, self.events.stays.by_state[state]
-        replay, scope = events.replay, self.scope
-        parts = [
-            (
-                replay.value(events.weight_of(place), own, scope, True),
-                replay.distribution(timer, own, scope),
-            )
-            for place in self.transitions.leaving[state]
-            if (timer := self.transitions.timer(place))
-        ]
+    def _of_holding_time(self, state: int) -> Panel:
+        transitions, subset, scope = self.transitions, self.sojourns.by_state[state], self.scope
+        timers = {k: timer for k in transitions.leaving[state] if (timer := transitions.timer(k))}
+        weights = [self.replay.value(transitions.weight(k), subset, scope, True) for k in timers]
+        parts = [self.replay.distribution(timer, subset, scope) for timer in timers.values()]
 
         def survival(times: Floats) -> Floats:
-            return np.asarray(
-                sum(share * distribution.survival(times) for share, distribution in parts)
-            )
+            return np.asarray(sum(p * part.survival(times) for p, part in zip(weights, parts)))
 
-        end, title = events.stays.length[own], f"stay in {self.transitions.states[state]}"
-        fired = 1.0 * (events.stays.move[own] != CENSORED)
-        varies = any(np.ndim(share) for share, _ in parts)
-        if varies or any(
-            clocks_read(timer.distribution) for timer in self.transitions.timers(state)
-        ):
-            return _panel(
-                title, _RESCALED, 0 * end, -np.log(survival(end)), fired, _unit_distribution
-            )
-        return _panel(title, "time in the state", 0 * end, end, fired, survival)
+        end, title = self.sojourns.length[subset], f"sojourn in {transitions.states[state]}"
+        fired = 1.0 * (self.sojourns.ending[subset] != CENSORED)
+        if any(map(np.ndim, weights)) or any(clocks_read(t.distribution) for t in timers.values()):
+            return _residual_panel(title, -np.log(survival(end)), fired)
+        return _panel(title, "time in the state", end, fired, survival)
 
     def __iter__(self) -> Iterator[Panel]:
         events, transitions, rates = self.events, self.transitions, defaultdict(list)
-        yield from map(self._of_timer, events.runs)
-        for place in events.rates:
-            rates[events.weight_of(place)].append(place)
-        yield from (self._of_rate(text, places) for text, places in rates.items())
-        for state in filter(transitions.is_kernel, events.stays.by_state):
+        yield from map(self._of_timer, events.at_risk)
+        for index in events.rates:
+            rates[transitions.weight(index)].append(index)
+        yield from (self._of_rate(text, indices) for text, indices in rates.items())
+        for state in filter(transitions.is_kernel, self.sojourns.by_state):
             if not all(timer.is_fixed for timer in transitions.timers(state)):
-                yield self._of_holding(state)
-        for unseen in events.unseen:
-            timer, share = (
-                transitions.timer(unseen.loops[0]),
-                events.staying_share(unseen, self.scope),
-            )
-            source = transitions.all[unseen.loops[0]].source
-            its = [
-                k
-                for k in transitions.leaving[transitions.number[source]]
-                if transitions.timer(k) == timer
-            ]
-            left = self.fired([place for place in its if place not in unseen.loops])[unseen.stays]
-            end = unseen.counts + self.fired(its)[unseen.stays]
-            if timer and share < 1 and end.any():
-                distribution = np.vectorize(lambda count, share=share: share ** np.floor(count))
-                yield _panel(
-                    f"stay in {source}",
-                    f"firings of {timer.name}",
-                    0 * end,
-                    end,
-                    left,
-                    distribution,
-                )
+                yield self._of_holding_time(state)
+        for loops, subset, counts in events.unlogged:
+            # The number of firings of a fixed delay until the state is left is geometric.
+            timer, state = transitions.timer(loops[0]), transitions.sources[loops[0]]
+            staying = total_probability([transitions.all[k].probability for k in loops], self.scope)
+            branches = [k for k in transitions.leaving[state] if transitions.timer(k) == timer]
+            left = self.fired([index for index in branches if index not in loops])[subset]
+            end = counts + self.fired(branches)[subset]
+            if timer and staying < 1 and end.any():
+                title, axis = f"sojourn in {transitions.states[state]}", f"firings of {timer.name}"
+                yield _panel(title, axis, end, left, partial(_geometric_survival, staying))
 
 
 def survival_panels(events: Events, scope: Scope) -> list[Panel]:
     with np.errstate(all="ignore"):
-        return list(_Survivals(events, scope))
+        return list(_SurvivalPanels(events, scope))
 
 
-def inspection_panels(seen: Inspections, scope: Scope) -> list[Panel]:
-    """From each state, the share of next visits that found each state, by the gap between them."""
-    names, panels = [seen.transitions.states[state] for state in seen.kept.tolist()], []
-    for source in np.unique(seen.source).tolist():
-        own = np.flatnonzero(seen.source == source)
-        gaps, targets = seen.gaps[own], seen.target[own]
-        levels = np.linspace(0, 1, np.clip(len(own) // _LEAST_IN_BIN, 1, _MOST_BINS) + 1)
-        which = np.searchsorted(np.quantile(gaps, levels[1:-1]), gaps)
-        which = np.unique(which, return_inverse=True)[1]
-        counts, grid = np.bincount(which), np.linspace(0, gaps.max(), _POINTS)
-        grid = np.unique(np.round(grid)) if seen.is_stepped else grid
-        fitted, series = seen.matrices(scope, grid)[:, source], []
+def inspection_panels(visits: Inspections, scope: Scope) -> list[Panel]:
+    """From each state, the fraction of next visits that found each state, by the gap between."""
+    names, panels = [visits.transitions.states[state] for state in visits.kept.tolist()], []
+    axis = "steps to the next visit" if visits.is_dtmc else "time to the next visit"
+    for source in np.unique(visits.source).tolist():
+        gaps, targets = visits.gaps[visits.source == source], visits.target[visits.source == source]
+        levels = np.linspace(0, 1, np.clip(len(gaps) // _LEAST_IN_BIN, 1, _MOST_BINS) + 1)
+        bins = np.searchsorted(np.quantile(gaps, levels[1:-1]), gaps)
+        bins = np.unique(bins, return_inverse=True)[1]
+        counts, grid = np.bincount(bins), np.linspace(0, gaps.max(), _POINTS)
+        grid = np.unique(np.round(grid)) if visits.is_dtmc else grid
+        fitted, series = visits.matrices(scope, grid)[:, source], []
+        middles = sums_by(bins, gaps) / counts
         for target in np.unique(targets).tolist():
-            share = sums_by(which, targets == target) / counts
-            # Wilson's interval.
-            half = Z * np.sqrt(share * (1 - share) * counts + Z**2 / 4)
-            band = (share * counts + Z**2 / 2 + np.outer([-1, 1], half)) / (counts + Z**2)
-            middles = sums_by(which, gaps) / counts
-            series.append(Series(names[target], middles, share, band, grid, fitted[:, target]))
-        axis = "steps to the next visit" if seen.is_stepped else "time to the next visit"
-        panels.append(Panel(f"from {names[source]}: {len(own):,} visits", axis, "share", series))
+            fraction = sums_by(bins, targets == target) / counts
+            # Wilson's score interval.
+            half = Z * np.sqrt(fraction * (1 - fraction) * counts + Z**2 / 4)
+            band = (fraction * counts + Z**2 / 2 + np.outer([-1, 1], half)) / (counts + Z**2)
+            series.append(Series(names[target], middles, fraction, band, grid, fitted[:, target]))
+        title = f"from {names[source]}: {len(gaps):,} visits"
+        panels.append(Panel(title, axis, "fraction", series))
     return panels

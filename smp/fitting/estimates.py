@@ -1,16 +1,15 @@
-"""From a verdict to what users read: values, intervals, warnings, and the model that holds them."""
+"""A maximum in the user's terms: values, intervals, warnings, and the model that holds them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from itertools import combinations
+from collections.abc import Iterator, Mapping
+from itertools import combinations, compress
 
 import numpy as np
 
 from smp.errors import listing
-from smp.fitting.inference import ONE_SIDED, Verdict
-from smp.fitting.measure_intervals import Z
-from smp.fitting.transforms import Scale
+from smp.fitting.inference import ONE_SIDED, Inference, Z
+from smp.fitting.transforms import Transform, values_at
 from smp.model.model import Model, share_uncertainty
 from smp.statespace.binding import Settings, with_settings
 
@@ -20,37 +19,32 @@ _SAVED_DIGITS = 12
 
 
 class Estimates:
-    def __init__(self, names: Sequence[str], scales: Sequence[Scale], verdict: Verdict) -> None:
-        self.names, self.scales, self.verdict = names, scales, verdict
-        self.sds = np.sqrt(np.diag(verdict.covariance))
-        self.values = {n: s.value(x) for n, s, x in zip(names, scales, verdict.place.tolist())}
-        self.undetermined = [names[which] for which in verdict.undetermined]
-        self.at_bound = {names[which]: side for which, side in verdict.bounds.items()}
-
-    def standard_errors(self) -> dict[str, float]:
-        return {
-            name: float(sd * scale.slope(place)) if sd and name not in self.undetermined else np.nan
-            for name, scale, place, sd in zip(self.names, self.scales, self.verdict.place, self.sds)
-        }
-
-    def interval(self, which: int) -> list[float]:
-        place, sd = self.verdict.place[which], self.sds[which]
-        ends = self.verdict.limits.get(which) or (place - Z * sd, place + Z * sd)
-        is_open = self.names[which] in self.undetermined
-        return list(self.scales[which]) if is_open else [self.scales[which].value(x) for x in ends]
+    def __init__(self, transforms: Mapping[str, Transform], inference: Inference) -> None:
+        self.names, self.transforms, self.inference = list(transforms), transforms, inference
+        self.values = values_at(transforms, inference.point)
+        self.undetermined = [self.names[index] for index in inference.undetermined]
+        self.at_bound = {self.names[index]: side for index, side in inference.bounds.items()}
+        self.standard_errors = dict.fromkeys(transforms, np.nan)
+        self.intervals = {name: list(transform) for name, transform in transforms.items()}
+        for index, (name, transform) in enumerate(transforms.items()):
+            x, sd = inference.point[index], inference.sds[index]
+            if name not in self.undetermined:
+                ends = inference.limits.get(index) or (x - Z * sd, x + Z * sd)
+                self.intervals[name] = [transform.value(end) for end in ends]
+                self.standard_errors[name] = float(sd * transform.derivative(x)) if sd else np.nan
 
     def correlations(self) -> dict[str, dict[str, float]]:
-        found: dict[str, dict[str, float]] = {}
-        for one, other in combinations(np.flatnonzero(self.sds).tolist(), 2):
-            value = self.verdict.covariance[one, other] / (self.sds[one] * self.sds[other])
+        correlations, sds = dict[str, dict[str, float]](), self.inference.sds
+        for i, j in combinations(np.flatnonzero(sds).tolist(), 2):
+            value = self.inference.covariance[i, j] / (sds[i] * sds[j])
             if value := round(float(value), _DECIMALS if abs(value) > 1e-4 else 3):
-                found.setdefault(self.names[one], {})[self.names[other]] = value
-        return found
+                correlations.setdefault(self.names[i], {})[self.names[j]] = value
+        return correlations
 
-    def _distribution_at_bound(self, which: int) -> str | None:
-        """The likelihood's own shape where an event was never seen."""
-        (low, high), (least, most) = self.interval(which), self.scales[which]
-        side = self.verdict.bounds[which]
+    def _distribution_at_bound(self, name: str) -> str | None:
+        """A distribution with the shape that the likelihood has when an event was never seen."""
+        (low, high), (least, most) = self.intervals[name], self.transforms[name]
+        side = self.at_bound[name]
         if side == "upper" and most == np.inf and low > 0:
             return f"scipy.invgamma(a=1, scale={low * ONE_SIDED:.6g})"
         if not 0 < high - low < np.inf:
@@ -64,32 +58,27 @@ class Estimates:
         return f"scipy.beta({shapes}, loc={least:g}, scale={most - least:g})"
 
     def model(self, written: Model, settings: Settings) -> Model:
+        """The model with the estimates as its values, and their joint sampling distribution."""
         short = {name: float(f"{value:.{_SAVED_DIGITS}g}") for name, value in self.values.items()}
-        made = with_settings(with_settings(written, settings), short)
-        share_uncertainty(written, made, self.names)
-        for which, name in enumerate(self.names):
-            if self.sds[which]:
-                made.uncertain[name] = self.scales[which].distribution(
-                    self.verdict.place[which], self.sds[which]
-                )
-            elif which in self.verdict.bounds and (
-                distribution := self._distribution_at_bound(which)
-            ):
-                made.uncertain[name] = distribution
-        made.correlations |= {one: dict(others) for one, others in self.correlations().items()}
-        return made
+        fitted = with_settings(with_settings(written, settings), short)
+        share_uncertainty(written, fitted, self.names)
+        for name, x, sd in zip(self.names, self.inference.point, self.inference.sds):
+            if sd:
+                fitted.uncertain[name] = self.transforms[name].distribution(x, sd)
+            elif name in self.at_bound and (distribution := self._distribution_at_bound(name)):
+                fitted.uncertain[name] = distribution
+        fitted.correlations |= {name: dict(others) for name, others in self.correlations().items()}
+        return fitted
 
     def warnings(self) -> Iterator[str]:
-        verdict = self.verdict
-        for ridge in verdict.ridges:
-            names = listing(f"'{self.names[which]}'" for which in ridge)
+        for ridge in self.inference.ridges:
+            names = listing(f"'{self.names[index]}'" for index in ridge)
             yield (
                 f"the log cannot determine {names} apart from one another, so the values shown are "
                 "one choice of many that fit as well; --set one, and estimate the rest"
                 if len(ridge) > 1
-                else f"the log cannot determine {names}: other values fit as well, so the one "
-                "shown is no estimate, and is saved with no distribution; leave it out of "
-                "--estimate"
+                else f"the log cannot determine {names}: other values fit as well, so this value "
+                "is no estimate, and is saved with no distribution; leave it out of --estimate"
             )
         for name, side in self.at_bound.items():
             where = f"its {side} bound" if side != "edge" else "a bound that the model or log sets"
@@ -97,16 +86,14 @@ class Estimates:
                 f"'{name}' ends on {where}, at {self.values[name]:.6g}. It has no standard error, "
                 "and its interval is from the profile likelihood"
             )
-        for which, sign in verdict.near_ends.items():
-            end = f"{self.names[which]} = {self.scales[which][sign > 0]:g}"
-            yield f"the log does not rule out {end}, though its interval stops short of that"
-        is_vague = (self.sds > _VAGUE) & ~np.array([scale.is_plain for scale in self.scales])
-        if vague := [
-            n for n, own in zip(self.names, is_vague) if own and n not in self.undetermined
-        ]:
+        for index, end in self.inference.possible_ends.items():
+            value = f"{self.names[index]} = {end:g}"
+            yield f"the log does not rule out {value}, though its interval stops short of that"
+        is_vague = (self.inference.sds > _VAGUE) & ~self.inference.objective.is_untransformed
+        if vague := [n for n in compress(self.names, is_vague) if n not in self.undetermined]:
             yield f"the log says little of {listing(vague)}, so the intervals are rough"
-        if not verdict.is_settled:
+        if not self.inference.has_converged:
             yield (
-                "the search did not settle on a maximum, so the estimates and their errors may be "
-                "off; estimate fewer parameters, or give other starting values with --set"
+                "the search did not converge to a maximum, so the estimates and their errors may "
+                "be off; estimate fewer parameters, or give other starting values with --set"
             )

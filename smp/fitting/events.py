@@ -1,27 +1,29 @@
-"""The likelihood of a log of every entry to a state.
+"""The likelihood of a log that records every entry to a state.
 
 It is that of a counting process (Andersen, Borgan, Gill and Keiding, Statistical Models Based on
 Counting Processes, 1993): each clock's survival over the ages that it went through, times the
-hazard of each step that was taken.
+hazard of each transition that was taken.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import special
 
 from smp.arrays import Floats, Indices, Mask, Numbers
+from smp.distributions.base import Distribution
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.fitting.fixed_delays import Unseen, remark_on_misses, unseen_firings
-from smp.fitting.hazards import Part, either, firing, hazard_before, integrals, on_atoms
-from smp.fitting.likelihood import Term, guards_of
-from smp.fitting.replay import Replay, Runs, amount
-from smp.fitting.sojourns import CENSORED, Move
-from smp.fitting.transitions import KEEP, Timer, names_in
+from smp.fitting import hazards
+from smp.fitting.fixed_delays import check_deviations, unlogged_firings
+from smp.fitting.hazards import Contribution, firing_at, hazard_before, snap_to_atoms
+from smp.fitting.likelihood import LikelihoodTerm, validity_terms
+from smp.fitting.replay import Replay
+from smp.fitting.sojourns import CENSORED, Causes
+from smp.fitting.transitions import KEEP, EventTimer, names_in
 from smp.model.model import ages_read, initial_shares
 from smp.statespace.space import checked_share
 
@@ -29,273 +31,240 @@ _FAR_TAIL = 1e12  # a cumulative hazard past which density over survival is lost
 
 
 class Events:
-    def __init__(self, replay: Replay, scope: Scope) -> None:
-        self.replay, self.transitions, self.stays = replay, replay.transitions, replay.stays
-        self.unseen, self.notes = unseen_firings(replay, scope)
-        racing = [state for state in self.stays.by_state if not self.transitions.is_kernel(state)]
-        timers = dict.fromkeys(
-            timer for state in racing for timer in self.transitions.timers(state)
-        )
-        self.runs = {timer: replay.runs(timer) for timer in timers if not timer.is_fixed}
-        self.runs = {timer: runs for timer, runs in self.runs.items() if len(runs.first)}
-        leaving = (place for state in racing for place in self.transitions.leaving[state])
-        self.rates = [place for place in leaving if self.transitions.all[place].rate]
-        self.endings = dict(self._endings())
-        for (state, move), own in self.endings.items():
-            if self.transitions.is_kernel(state):
-                self._remark_on_holding(state, move, own, scope)
-        self.instants = {key: self._instants(*key, scope) for key in self.endings}
-        self._remark_on_instants()
+    """The terms of the likelihood, and the warnings (`notes`) that arise in forming them."""
 
-    def _instants(self, state: int, move: Move, scope: Scope) -> Mask:
-        """Which of these stays have no length, and end by a hazard that may be 0 or infinite."""
-        own = self.endings[state, move]
-        is_empty, is_new = self.stays.length[own] == 0, np.zeros(len(own), bool)
-        for place in move if is_empty.any() else ():
-            timer = self.transitions.timer(place)
+    def __init__(self, replay: Replay, scope: Scope) -> None:
+        transitions, sojourns = replay.transitions, replay.sojourns
+        self.replay, self.transitions, self.sojourns = replay, transitions, sojourns
+        self.unlogged, self.notes = unlogged_firings(replay, scope)
+        racing = [state for state in sojourns.by_state if not transitions.is_kernel(state)]
+        timers = dict.fromkeys(timer for state in racing for timer in transitions.timers(state))
+        intervals = {timer: replay.risk_intervals(timer) for timer in timers if not timer.is_fixed}
+        self.at_risk = {timer: spans for timer, spans in intervals.items() if len(spans.first)}
+        leaving = (index for state in racing for index in transitions.leaving[state])
+        self.rates = [index for index in leaving if transitions.all[index].rate]
+        self._exposure = {s: sojourns.length[sojourns.by_state[s]].sum() for s in racing}
+        # The sojourns by state and causes. Those censored in a holding time have no causes.
+        self.endings = {(transitions.sources[c[0]], c): s for c, s in sojourns.by_causes.items()}
+        for state, subset in sojourns.by_state.items():
+            censored = subset[sojourns.ending[subset] == CENSORED]
+            if transitions.is_kernel(state) and len(censored):
+                self.endings[state, ()] = censored
+        for (state, causes), subset in self.endings.items():
+            if transitions.is_kernel(state):
+                self._check_holding(state, causes, subset, scope)
+        self.instants = {key: self._instants(*key, scope) for key in self.endings}
+        if instants := [s for key, mask in self.instants.items() for s in self.endings[key][mask]]:
+            message = (
+                f"no time passes. Such sojourns ({len(instants):,} in all) were taken to be "
+                f"shorter than {sojourns.resolution:.4g}, the resolution of the log. If a row is a "
+                "mistake, remove it; finer times would give better estimates"
+            )
+            self.notes.append(str(sojourns.message(min(instants), message)))
+
+    def _instants(self, state: int, causes: Causes, scope: Scope) -> Mask:
+        """Which of these sojourns have length 0, and end by a hazard that may be 0 or infinite."""
+        subset, replay = self.endings[state, causes], self.replay
+        is_empty, is_new = self.sojourns.length[subset] == 0, np.zeros(len(subset), bool)
+        for index in causes if is_empty.any() else ():
+            timer = self.transitions.timer(index)
             if timer is None:
-                for clock in ages_read(self.weight_of(place)):
-                    is_new |= self.replay.ages(clock, scope)[1][own] == 0
+                for clock in ages_read(self.transitions.weight(index)):
+                    is_new |= replay.ages(clock, scope)[1][subset] == 0
             elif not (timer.is_fixed or timer.is_memoryless):
-                if self.replay.distribution(timer, own, scope).mass(np.zeros(len(own))).any():
-                    return np.zeros(len(own), bool)
-                is_new |= self.replay.age(timer, own, scope) == 0
+                if replay.distribution(timer, subset, scope).mass(np.zeros(len(subset))).any():
+                    return np.zeros(len(subset), bool)
+                is_new |= replay.age(timer, subset, scope) == 0
         return np.asarray(is_empty & is_new)
 
-    def _remark_on_instants(self) -> None:
-        every = sorted(s for key, own in self.instants.items() for s in self.endings[key][own])
-        for stay in every[:1]:
-            message = (
-                f"no time passes. Such stays ({len(every):,} in all) were taken to be shorter than "
-                f"{self.stays.resolution:.4g}, the resolution of the log. If a row is a mistake, "
-                "remove it; finer times would give better estimates"
-            )
-            self.notes.append(str(self.stays.error_message(stay, message)))
+    def lifetimes(self, timer: EventTimer, scope: Scope) -> tuple[Distribution, Floats, Floats]:
+        """A timer's distribution, and its ages as each of its risk intervals begins and ends."""
+        replay, (first, last), tolerance = self.replay, self.at_risk[timer], self.sojourns.tolerance
+        distribution = replay.distribution(timer, last, scope)
+        entry = snap_to_atoms(distribution, replay.age(timer, first, scope, True), tolerance)
+        end = snap_to_atoms(distribution, replay.age(timer, last, scope), tolerance)
+        return distribution, entry, end
 
-    def _endings(self) -> Iterator[tuple[tuple[int, Move], Indices]]:
-        """The stays of each move; and with no move, those cut short in a holding time."""
-        for move, own in self.stays.by_move.items():
-            yield (int(self.stays.state[own[0]]), move), own
-        for state, own in self.stays.by_state.items():
-            if self.transitions.is_kernel(state) and len(
-                own := own[self.stays.move[own] == CENSORED]
-            ):
-                yield (state, ()), own
-
-    def weight_of(self, place: int) -> str:
-        transition = self.transitions.all[place]
-        return (
-            "*".join(f"({text})" for text in (transition.rate, transition.probability) if text)
-            or "1"
-        )
-
-    def survival(self, timer: Timer, runs: Runs, scope: Scope) -> Floats:
-        distribution, slack = self.replay.distribution(timer, runs.last, scope), self.stays.slack
-        entry = on_atoms(
-            distribution, self.replay.age(timer, runs.first, scope, on_entry=True), slack
-        )
-        end = on_atoms(distribution, self.replay.age(timer, runs.last, scope), slack)
+    def _log_survival(self, timer: EventTimer, scope: Scope) -> Floats:
+        """Over each risk interval, left-truncated at the age at which it begins."""
+        distribution, entry, end = self.lifetimes(timer, scope)
         logs = -hazard_before(distribution, end)
         if distribution.has_atoms:
-            is_cut = (self.stays.move[runs.last] == CENSORED) & (end > 0)
-            logs = np.where(is_cut, -distribution.cumulative_hazard(end), logs)
+            is_censored = (self.sojourns.ending[self.at_risk[timer].last] == CENSORED) & (end > 0)
+            logs = np.where(is_censored, -distribution.cumulative_hazard(end), logs)
         if entry.any():
             logs = logs + np.where(entry > 0, distribution.cumulative_hazard(entry), 0)
         return np.where((end > entry) | (entry == 0), logs, 0)
 
-    def hazard_spent(self, place: int, scope: Scope) -> Numbers:
-        """The integral of a rate over the stays in its state: by stay, if it varies."""
-        state, text = (
-            self.transitions.number[self.transitions.all[place].source],
-            self.weight_of(place),
-        )
-        own, replay = self.stays.by_state[state], self.replay
+    def rate_log_survival(self, index: int, scope: Scope) -> Numbers:
+        """Minus the integral of a transition's rate: in all, or by sojourn if the rate varies."""
+        state, text = self.transitions.sources[index], self.transitions.weight(index)
         if not (read := ages_read(text)):
-            return evaluation.number(text, scope) * self._exposure[state]
-        lengths = self.stays.length[own]
-        starts = {clock: replay.ages(clock, scope)[0][own] for clock in read}
-        ends = None
-        if len(read) == 1 and (speed := replay.speeds(read[0], scope)[state]):
-            # Each stretch of ages is integrated once, however many stays went through it.
-            both = np.array([starts[read[0]], starts[read[0]] + speed * lengths])
-            cuts, ends = np.unique(both.ravel(), return_inverse=True)
-            starts, lengths = {read[0]: cuts[:-1]}, np.diff(cuts) / speed
-            lengths *= np.cumsum(np.bincount(ends, np.repeat([1, -1], len(own))))[:-1] > 0
-
-        found = self._integrated(text, state, starts, lengths, scope)
-        if ends is None:
-            return found
-        before, after = np.append(0, np.cumsum(found))[ends].reshape(2, -1)
-        return after - before
+            return -evaluation.number(text, scope) * self._exposure[state]
+        subset, replay = self.sojourns.by_state[state], self.replay
+        lengths = self.sojourns.length[subset]
+        starts = {clock: replay.ages(clock, scope)[0][subset] for clock in read}
+        if len(read) > 1 or not (speed := replay.speeds(read[0], scope)[state]):
+            return -self._integrated(text, state, starts, lengths, scope)
+        # Each stretch of ages is integrated once, however many sojourns went through it.
+        limits = np.concatenate([starts[read[0]], starts[read[0]] + speed * lengths])
+        cuts, ends = np.unique(limits, return_inverse=True)
+        is_covered = np.cumsum(np.bincount(ends, np.repeat([1, -1], len(subset))))[:-1] > 0
+        starts, lengths = {read[0]: cuts[:-1]}, np.diff(cuts) / speed * is_covered
+        pieces = self._integrated(text, state, starts, lengths, scope)
+        before, after = np.append(0, np.cumsum(pieces))[ends].reshape(2, -1)
+        return before - after
 
     def _integrated(
         self, text: str, state: int, starts: dict[str, Floats], lengths: Floats, scope: Scope
     ) -> Floats:
-        """A rate over stays in one state, at whose start the clocks have the ages in `starts`."""
+        """The integral of a rate over sojourns that begin with the clocks at the ages `starts`."""
         speeds = {clock: self.replay.speeds(clock, scope)[state] for clock in starts}
 
-        def rate(some: Indices, times: Floats) -> Floats:
-            ages = {c: starts[c][some] + speeds[c] * times for c in starts}
-            shown = {c: self.replay.shown(c, age, scope) for c, age in ages.items()}
-            return np.asarray(amount(text, scope, shown))
+        def rate(subset: Indices, times: Floats) -> Floats:
+            ages = {clock: starts[clock][subset] + speeds[clock] * times for clock in starts}
+            return np.asarray(self.replay.value_at(text, ages, scope))
 
-        return integrals(rate, lengths)
+        return hazards.integrals(rate, lengths)
 
-    @cached_property
-    def _exposure(self) -> dict[int, float]:
-        return {state: self.stays.length[own].sum() for state, own in self.stays.by_state.items()}
-
-    def _hazard(self, timer: Timer, state: int, own: Indices, scope: Scope) -> Part:
+    def _hazard(self, timer: EventTimer, state: int, subset: Indices, scope: Scope) -> Contribution:
         if timer.is_fixed:
-            return Part(np.zeros(1), True)
-        distribution = self.replay.distribution(timer, own, scope)
-        ages = on_atoms(distribution, self.replay.age(timer, own, scope), self.stays.slack)
-        logs, is_atom = firing(distribution, ages, self.stays.resolution)
-        speed = np.log(self.replay.speed(timer, state, scope))
-        spent = hazard_before(distribution, ages)
-        logs = np.where(spent < _FAR_TAIL, logs + spent, -spent)
-        return Part(logs + np.where(is_atom, 0, speed) if speed else logs, is_atom)
+            return Contribution(np.zeros(1), True)
+        replay, sojourns = self.replay, self.sojourns
+        distribution = replay.distribution(timer, subset, scope)
+        ages = snap_to_atoms(distribution, replay.age(timer, subset, scope), sojourns.tolerance)
+        logs, is_atom = firing_at(distribution, ages, sojourns.resolution)
+        log_speed = np.log(replay.speed(timer, state, scope))
+        cumulative = hazard_before(distribution, ages)
+        logs = np.where(cumulative < _FAR_TAIL, logs + cumulative, -cumulative)
+        return Contribution(logs + np.where(is_atom, 0, log_speed) if log_speed else logs, is_atom)
 
-    def _ahead_of(self, place: int, state: int) -> list[Timer]:
-        """The clocks that would have won a tie with a transition, and whose runs end with it."""
-        timer = self.transitions.timer(place)
+    def _tie_winners(self, index: int) -> list[EventTimer]:
+        """The clocks that would have won a tie with a transition, and whose ages it ends."""
+        timer = self.transitions.timer(index)
         return [
             rival
-            for rival in self.transitions.timers(state)
-            if timer and rival in self.runs and rival.priority > timer.priority
-            if rival.clock is None or self.transitions.effect(place, rival.clock) != KEEP
+            for rival in self.transitions.timers(self.transitions.sources[index])
+            if timer and rival in self.at_risk and rival.priority > timer.priority
+            if rival.clock is None or self.transitions.effect(index, rival.clock) != KEEP
         ]
 
-    def _raced(self, state: int, move: Move, own: Indices, scope: Scope) -> Iterator[Part]:
-        for place in move:
-            logs = np.log(self.replay.value(self.weight_of(place), own, scope))
-            if (timer := self.transitions.timer(place)) is None:
-                yield Part(logs)
-                continue
-            hazard, is_atom = self._hazard(timer, state, own, scope)
-            for rival in self._ahead_of(place, state) if np.any(is_atom) else ():
-                theirs = self._hazard(rival, state, own, scope)
-                hazard = hazard + np.where(theirs.is_atom, np.log(-np.expm1(theirs.logs)), 0)
-            yield Part(logs + hazard, is_atom)
+    def _in_race(self, index: int, subset: Indices, scope: Scope) -> Contribution:
+        """A transition's hazard as these sojourns end, in a state whose transitions compete."""
+        logs = np.log(self.replay.value(self.transitions.weight(index), subset, scope))
+        if (timer := self.transitions.timer(index)) is None:
+            return Contribution(logs)
+        state = self.transitions.sources[index]
+        hazard, is_atom = self._hazard(timer, state, subset, scope)
+        for rival in self._tie_winners(index) if np.any(is_atom) else ():
+            other = self._hazard(rival, state, subset, scope)
+            hazard = hazard + np.where(other.is_atom, np.log(-np.expm1(other.logs)), 0)
+        return Contribution(logs + hazard, is_atom)
 
-    def _misses(self, move: Move, own: Indices, scope: Scope) -> dict[Timer, Floats]:
-        """By how much these stays outlast each fixed holding time."""
-        timers = [timer for timer in map(self.transitions.timer, move) if timer and timer.is_fixed]
-        return {
-            t: self.stays.length[own] - self.replay.distribution(t, own, scope).mean()
-            for t in timers
-        }
+    def _overruns(self, causes: Causes, subset: Indices, scope: Scope) -> dict[EventTimer, Floats]:
+        """By how much these sojourns outlast each fixed holding time."""
+        timers = [t for t in map(self.transitions.timer, causes) if t and t.is_fixed]
+        lengths = self.sojourns.length[subset]
+        return {t: lengths - self.replay.distribution(t, subset, scope).mean() for t in timers}
 
-    def _remark_on_holding(self, state: int, move: Move, own: Indices, scope: Scope) -> None:
-        ways = move or tuple(self.transitions.leaving[state])
-        if len(misses := self._misses(ways, own, scope)) == len(ways):
-            gaps = np.array([gap if move else gap.clip(0) for gap in misses.values()])
+    def _check_holding(self, state: int, causes: Causes, subset: Indices, scope: Scope) -> None:
+        """Where every possible holding time is fixed, compare each sojourn with the nearest."""
+        possible = causes or tuple(self.transitions.leaving[state])
+        if len(deviations := self._overruns(possible, subset, scope)) == len(possible):
+            gaps = np.array([gap if causes else gap.clip(0) for gap in deviations.values()])
             nearest = np.abs(gaps).argmin(axis=0)
-            for number, (timer, gap) in enumerate(misses.items()):
-                if (its := nearest == number).any():
-                    delay = (self.stays.length[own] - gap)[its]
-                    self.notes += remark_on_misses(
-                        self.replay, timer, own[its], gaps[number, its], delay
-                    )
+            for k, (timer, gap) in enumerate(deviations.items()):
+                if (mask := nearest == k).any():
+                    delay, some = (self.sojourns.length[subset] - gap)[mask], subset[mask]
+                    self.notes += check_deviations(self.replay, timer, some, gaps[k, mask], delay)
 
-    def _held(self, state: int, move: Move, own: Indices, scope: Scope) -> Iterator[Part]:
-        """In the kernel form. With no move, each destination may still be the one."""
-        ways, slack = move or tuple(self.transitions.leaving[state]), self.stays.slack
-        gaps = {t: np.abs(g) if move else g for t, g in self._misses(ways, own, scope).items()}
-        allowed = np.maximum(slack, np.min(list(gaps.values()), 0) if len(gaps) == len(ways) else 0)
-        for place in ways:
-            logs = np.log(self.replay.value(self.weight_of(place), own, scope, on_entry=True))
-            timer = self.transitions.timer(place)
+    def _in_kernel(self, state: int, causes: Causes, scope: Scope) -> Iterator[Contribution]:
+        """Each transition's part in a semi-Markov kernel. Any may yet end a censored sojourn."""
+        subset, sojourns = self.endings[state, causes], self.sojourns
+        possible = causes or tuple(self.transitions.leaving[state])
+        deviations = self._overruns(possible, subset, scope)
+        gaps = {timer: np.abs(gap) if causes else gap for timer, gap in deviations.items()}
+        least = np.min(list(gaps.values()), 0) if len(gaps) == len(possible) else 0
+        for index in possible:
+            logs = np.log(self.replay.value(self.transitions.weight(index), subset, scope, True))
+            timer = self.transitions.timer(index)
             assert timer is not None
             if timer.is_fixed:
-                yield Part(np.where(gaps[timer] <= allowed, logs, -np.inf), bool(move))
+                fits = gaps[timer] <= np.maximum(sojourns.tolerance, least)
+                yield Contribution(np.where(fits, logs, -np.inf), bool(causes))
                 continue
-            distribution = self.replay.distribution(timer, own, scope)
-            ages = on_atoms(distribution, self.stays.length[own], slack)
-            part = (
-                firing(distribution, ages, self.stays.resolution)
-                if move
-                else Part(-distribution.cumulative_hazard(ages))
-            )
-            yield part._replace(logs=logs + part.logs)
+            distribution = self.replay.distribution(timer, subset, scope)
+            ages = snap_to_atoms(distribution, sojourns.length[subset], sojourns.tolerance)
+            if causes:
+                density, is_atom = firing_at(distribution, ages, sojourns.resolution)
+                yield Contribution(logs + density, is_atom)
+            else:
+                yield Contribution(logs - distribution.cumulative_hazard(ages))
 
-    def ways(self, state: int, move: Move, scope: Scope) -> Floats:
-        """The logarithm of each transition's part in the ending of some stays."""
-        parts = self._held if self.transitions.is_kernel(state) else self._raced
-        own, is_instant = self.endings[state, move], self.instants[state, move]
-        logs = either(list(parts(state, move, own, scope)))
-        if is_instant.any() and not self.transitions.is_kernel(state):
-            logs = np.broadcast_to(logs, (len(move), len(own))).copy()
-            logs[:, is_instant] = self._within_resolution(state, move, own[is_instant], scope)
+    def logs_by_cause(self, state: int, causes: Causes, scope: Scope) -> Floats:
+        """The log-likelihood that each transition (row) ended each sojourn (column)."""
+        if self.transitions.is_kernel(state):
+            return hazards.stacked(list(self._in_kernel(state, causes, scope)))
+        subset, is_instant = self.endings[state, causes], self.instants[state, causes]
+        logs = hazards.stacked([self._in_race(index, subset, scope) for index in causes])
+        if is_instant.any():
+            # These take the mean density over the resolution of the log. The probability of so
+            # short a sojourn is divided among the transitions as their cumulative hazards are.
+            leaving, instants = self.transitions.leaving[state], subset[is_instant]
+            cumulative = {k: self._hazard_within_resolution(k, instants, scope) for k in leaving}
+            survival, width = special.exprel(-sum(cumulative.values())), self.sojourns.resolution
+            logs = np.broadcast_to(logs, (len(causes), len(subset))).copy()
+            logs[:, is_instant] = np.log([cumulative[k] * survival / width for k in causes])
         return logs
 
-    def _hazard_within_resolution(self, place: int, own: Indices, scope: Scope) -> Floats:
-        """A transition's cumulative hazard, had these stays lasted as long as the resolution."""
-        replay, text, width = self.replay, self.weight_of(place), self.stays.resolution
-        state, timer = int(self.stays.state[own[0]]), self.transitions.timer(place)
+    def _hazard_within_resolution(self, index: int, subset: Indices, scope: Scope) -> Floats:
+        """A transition's cumulative hazard, had these sojourns lasted as long as the resolution."""
+        replay, text, width = self.replay, self.transitions.weight(index), self.sojourns.resolution
+        state, timer = self.transitions.sources[index], self.transitions.timer(index)
         if timer is None:
-            starts = {clock: replay.ages(clock, scope)[0][own] for clock in ages_read(text)}
-            return self._integrated(text, state, starts, np.full(len(own), width), scope)
+            starts = {clock: replay.ages(clock, scope)[0][subset] for clock in ages_read(text)}
+            return self._integrated(text, state, starts, np.full(len(subset), width), scope)
         if timer.is_fixed:
-            return np.zeros(len(own))
-        distribution, age = replay.distribution(timer, own, scope), replay.age(timer, own, scope)
-        spent = distribution.cumulative_hazard(age + width * replay.speed(timer, state, scope))
-        spent = np.minimum(spent - distribution.cumulative_hazard(age), _FAR_TAIL)
-        return np.asarray(replay.value(text, own, scope) * spent)
+            return np.zeros(len(subset))
+        cumulative = replay.distribution(timer, subset, scope).cumulative_hazard
+        age = replay.age(timer, subset, scope)
+        gained = cumulative(age + width * replay.speed(timer, state, scope)) - cumulative(age)
+        return np.asarray(replay.value(text, subset, scope) * np.minimum(gained, _FAR_TAIL))
 
-    def _within_resolution(self, state: int, move: Move, own: Indices, scope: Scope) -> Floats:
-        """The logarithm of each transition's mean density over the resolution of the log.
+    def _log_ending(self, state: int, causes: Causes, scope: Scope) -> Floats:
+        logs = reduce(np.logaddexp, self.logs_by_cause(state, causes, scope))
+        return np.asarray(logs * len(self.endings[state, causes]) if len(logs) == 1 else logs)
 
-        The chance that the stay ends so soon is shared among the transitions in proportion to
-        their cumulative hazards.
-        """
-        leaving = self.transitions.leaving[state]
-        hazards = {place: self._hazard_within_resolution(place, own, scope) for place in leaving}
-        survival = special.exprel(-sum(hazards.values()))
-        return np.log([hazards[place] * survival / self.stays.resolution for place in move])
-
-    def _ending(self, state: int, move: Move, scope: Scope) -> Floats:
-        logs = reduce(np.logaddexp, self.ways(state, move, scope))
-        return np.asarray(logs * len(self.endings[state, move]) if len(logs) == 1 else logs)
-
-    def staying_share(self, unseen: Unseen, scope: Scope) -> float:
-        return sum(
-            checked_share(self.transitions.all[own].probability, scope) for own in unseen.loops
-        )
-
-    def _staying(self, unseen: Unseen, count: float, scope: Scope) -> float:
-        return float(count * np.log(self.staying_share(unseen, scope)))
-
-    def _beginnings(self) -> Iterator[Term]:
-        for name, text in initial_shares(self.transitions.model).items():
-            own = self.stays.by_state.get(self.transitions.number[name], np.zeros(0, int))
-            if names_in(text) and len(own := own[self.stays.is_first[own]]):
-                yield Term(names_in(text), partial(_log_share, text, len(own)), own)
-
-    def _spent(self, place: int, scope: Scope) -> Numbers:
-        return -self.hazard_spent(place, scope)
-
-    def terms(self) -> Iterator[Term]:
-        replay, transitions = self.replay, self.transitions
-        yield from guards_of(transitions.model)
-        yield from self._beginnings()
-        for timer, runs in self.runs.items():
-            yield Term(replay.behind(timer), partial(self.survival, timer, runs), runs.last)
-        for place in self.rates:
-            yield Term(replay.behind(None, self.weight_of(place)), partial(self._spent, place))
-        for (state, move), own in self.endings.items():
-            is_alone = move and not self.instants[state, move].any()
-            ways = move if is_alone else transitions.leaving[state]
-            names = [
-                replay.behind(transitions.timer(place), self.weight_of(place)) for place in ways
-            ]
-            names += [replay.behind(rival) for k in ways for rival in self._ahead_of(k, state)]
-            yield Term(frozenset().union(*names), partial(self._ending, state, move), own)
-        for unseen in self.unseen:
-            if count := unseen.counts.sum():
-                logs, own = partial(self._staying, unseen, count), unseen.stays[unseen.counts > 0]
-                yield Term(names_in(*map(self.weight_of, unseen.loops)), logs, own)
+    def terms(self) -> Iterator[LikelihoodTerm]:
+        transitions, sojourns = self.transitions, self.sojourns
+        parameters_of, weight = self.replay.parameters_of, transitions.weight
+        yield from validity_terms(transitions.model)
+        for name, text in initial_shares(transitions.model).items():
+            subset = sojourns.by_state.get(transitions.number[name], np.zeros(0, int))
+            if names_in(text) and len(first := subset[sojourns.is_first[subset]]):
+                yield LikelihoodTerm(names_in(text), partial(_log_power, [text], len(first)), first)
+        for timer, (_, last) in self.at_risk.items():
+            yield LikelihoodTerm(parameters_of(timer), partial(self._log_survival, timer), last)
+        for k in self.rates:
+            yield LikelihoodTerm(parameters_of(None, weight(k)), partial(self.rate_log_survival, k))
+        for (state, causes), subset in self.endings.items():
+            needs_all = not causes or self.instants[state, causes].any()
+            involved = transitions.leaving[state] if needs_all else causes
+            groups = [parameters_of(transitions.timer(k), weight(k)) for k in involved]
+            groups += [parameters_of(rival) for k in involved for rival in self._tie_winners(k)]
+            names = frozenset[str]().union(*groups)
+            yield LikelihoodTerm(names, partial(self._log_ending, state, causes), subset)
+        for loops, subset, counts in self.unlogged:
+            if counts.sum():
+                texts = [transitions.all[k].probability for k in loops]
+                logs = partial(_log_power, texts, counts.sum())
+                yield LikelihoodTerm(names_in(*map(weight, loops)), logs, subset[counts > 0])
 
 
-def _log_share(text: str, count: int, scope: Scope) -> float:
-    return float(count * np.log(checked_share(text, scope)))
+def total_probability(texts: list[str | None], scope: Scope) -> float:
+    return sum(checked_share(text, scope) for text in texts)
+
+
+def _log_power(texts: list[str | None], count: float, scope: Scope) -> float:
+    """The log-likelihood that one of these branches was taken `count` times."""
+    return float(count * np.log(total_probability(texts, scope)))

@@ -1,170 +1,156 @@
-"""What the log says of each parameter at the maximum: much, nothing, or that it lies on a bound."""
+"""What the log says of each parameter at the maximum.
+
+A parameter has a standard error, from the observed information; or it lies on a bound, and has a
+profile-likelihood interval; or it is not identifiable, because the likelihood has a flat ridge.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-
 import numpy as np
+from scipy import special
 
 from smp.arrays import Floats, Indices
 from smp.fitting.likelihood import IMPOSSIBLE
-from smp.fitting.maximisation import Surface
+from smp.fitting.maximisation import Objective, as_high
+from smp.fitting.transforms import bisect
+from smp.rounding import EPSILON
 
+Z = float(special.ndtri(0.975))
 ONE_SIDED = -np.log(0.05)  # the fall in log-likelihood at a limit: the "rule of three" for a rate
-_TWO_SIDED = 1.92  # half the 95% point of chi-square on one degree
-_NEAR_END = 0.4  # the standard error on its scale, above which an end may fit the log too
-_SUSPECT = 1e-2  # an eigenvalue of the scaled information below this may be a ridge
-_WIDE = 3.0  # and so may a standard error above this, in a parameter's unit
-_RIDGE = 1e-3  # the fall over one unit, below which it is one
-_ALONG = 0.01  # units that a parameter must move along a ridge, to be part of it
+_TWO_SIDED = 1.92  # half the 95% point of chi-square on one degree of freedom
+_NEAR_END = 0.4  # above this transformed standard error, an end of the range may fit too
+_NEARLY_SINGULAR = 1e-2  # an eigenvalue of the scaled information below this may be a ridge
+_WIDE = 3.0  # and so may a standard error above this, in a parameter's scale
+_RIDGE = 1e-3  # on a ridge, the log-likelihood falls by less than this over one scale
+_ALONG = 0.01  # how far a parameter must move along a ridge to be part of it, in its scale
 _BISECTIONS, _PROFILE_BISECTIONS = 45, 10
-_RUN_OFF = 12.0  # units from its start, past which a walled parameter is heading for its end
+_DIVERGED = 12.0  # a distance from the start that stands for an end of the range
 
 
-@dataclass
-class Verdict:
-    """Parameters are numbered, and places are on their scales."""
-
-    place: Floats
-    covariance: Floats  # 0 for those that are held
-    bounds: dict[int, str] = field(default_factory=dict)  # lower, upper or edge
-    limits: dict[int, tuple[float, float]] = field(default_factory=dict)  # of those
-    ridges: list[list[int]] = field(default_factory=list)  # of undetermined parameters
-    alike: list[Floats] = field(default_factory=list)  # other places that fit as well
-    near_ends: dict[int, int] = field(default_factory=dict)  # the side that is not ruled out
-    is_settled: bool = True
-
-    @property
-    def undetermined(self) -> list[int]:
-        return sorted({which for ridge in self.ridges for which in ridge})
+def _with(point: Floats, index: int, x: float) -> Floats:
+    return np.where(np.arange(len(point)) == index, x, point)
 
 
-def _at(place: Floats, which: int, value: float) -> Floats:
-    return np.where(np.arange(len(place)) == which, value, place)
+class Inference:
+    """Examines a maximum. Parameters are numbered, and all values are transformed."""
 
+    def __init__(self, objective: Objective, point: Floats) -> None:
+        self.objective, self.point, self.maximum = objective, point, objective(point)
+        self.held: set[int] = set()  # the parameters that have no standard error
+        self.covariance = np.zeros((len(point),) * 2)
+        self.bounds: dict[int, str] = {}  # "lower", "upper", or "edge" of the feasible region
+        self.ridges: list[list[int]] = []  # groups of parameters that are not identifiable
+        self.equivalent: list[Floats] = []  # other points, on those ridges, that fit as well
+        self.has_converged = True
+        self._hold_ends()
+        self._find_covariance()
+        self.sds = np.sqrt(np.diag(self.covariance))
+        self.undetermined = sorted({index for ridge in self.ridges for index in ridge})
+        self.limits: dict[int, tuple[float, float]] = {}  # of the parameters on bounds
+        for index, side in self.bounds.items():
+            low = -np.inf if side == "lower" else self._limit(index, -1)
+            self.limits[index] = low, np.inf if side == "upper" else self._limit(index, 1)
+        self.possible_ends: dict[int, float] = {}  # ends of ranges that the log does not rule out
+        for index in np.flatnonzero(np.diag(self.covariance) > _NEAR_END**2).tolist():
+            for sign, end in zip((-1, 1), objective.transforms[index]):
+                if np.isfinite(end) and index not in self.undetermined:
+                    best = self._profile(index, sign * objective.limits[index], self.point)
+                    if objective(best) > self.maximum - _TWO_SIDED:
+                        self.possible_ends[index] = end
 
-class _Examination:
-    def __init__(self, surface: Surface, place: Floats, home: Floats) -> None:
-        self.surface, self.home, self.top = surface, home, surface(place)
-        self.verdict = Verdict(place, np.zeros((len(place),) * 2))
-        self.held: set[int] = set()
+    def _free(self) -> Indices:
+        return np.array([index for index in range(len(self.point)) if index not in self.held], int)
 
-    def free(self, but: int = -1) -> Indices:
-        return np.array([k for k in range(len(self.home)) if k not in {*self.held, but}], int)
+    def _fits(self, index: int, x: float) -> bool:
+        """Whether the likelihood stays at its maximum when one parameter moves to `x`."""
+        return as_high(self.objective(_with(self.point, index, x)), self.maximum)
 
-    def fits(self, which: int, value: float) -> bool:
-        return self.surface.is_level(self.surface(_at(self.verdict.place, which, value)), self.top)
+    def _hold_ends(self) -> None:
+        """Hold each parameter that has no effect, or whose maximum is at an end of its range.
 
-    def _level_ends(self, which: int) -> list[int]:
-        return [sign for sign in (-1, 1) if self.fits(which, sign * self.surface.reach[which])]
+        Those that may be exactly on an end go first, since that can leave others with no effect.
+        """
+        objective, weak = self.objective, self.objective.poorly_determined(self.point).tolist()
+        scales = objective.scales(objective.start)
+        for exact_only in (True, False):
+            for index in (index for index in weak if index not in self.held):
+                start, limit = objective.start[index], objective.limits[index]
+                signs = [sign for sign in (-1, 1) if self._fits(index, sign * limit)]
+                sign, scale = signs[0] if len(signs) == 1 else 0, scales[index]
+                is_flat = all(self._fits(index, start + k * scale) for k in (-1, 0, 1))
+                if is_flat and (not sign or self._fits(index, start - sign * _DIVERGED)):
+                    self.point = _with(self.point, index, start)
+                    self.ridges.append([index])
+                    self.equivalent.append(_with(self.point, index, start + 1))
+                    self.held.add(index)
+                elif sign and ((is_exact := self._fits(index, sign * np.inf)) or not exact_only):
+                    self.point = _with(self.point, index, sign * (np.inf if is_exact else limit))
+                    self.bounds[index] = "lower" if sign < 0 else "upper"
+                    self.held.add(index)
 
-    def pin_ends(self) -> None:
-        """Those that may be exactly on their end go first: that can leave others no effect."""
-        verdict, weak = self.verdict, self.surface.weak(self.verdict.place).tolist()
-        for is_exact in (True, False):
-            for which in (own for own in weak if own not in self.held):
-                ends, home = self._level_ends(which), self.home[which]
-                unit = self.surface.units(self.home)[which]
-                if all(self.fits(which, home + step * unit) for step in (-1, 0, 1)) and (
-                    len(ends) != 1 or self.fits(which, home - ends[0] * _RUN_OFF)
-                ):
-                    verdict.place = _at(verdict.place, which, home)
-                    verdict.ridges.append([which])
-                    verdict.alike.append(_at(verdict.place, which, home + 1))
-                elif len(ends) == 1 and (not is_exact or self.fits(which, ends[0] * np.inf)):
-                    end = (
-                        np.inf if self.fits(which, ends[0] * np.inf) else self.surface.reach[which]
-                    )
-                    verdict.place = _at(verdict.place, which, ends[0] * end)
-                    verdict.bounds[which] = "lower" if ends[0] < 0 else "upper"
-                else:
-                    continue
-                self.held.add(which)
+    def _profile(self, index: int, x: float, near: Floats) -> Floats:
+        """The best point at which one parameter is `x`."""
+        edges = [other for other, side in self.bounds.items() if side == "edge"]
+        free = np.array(sorted({*self._free(), *edges} - {index}), int)
+        if self.objective(point := _with(near, index, x)) <= IMPOSSIBLE:
+            point = self.objective.scan(point, free)
+        return self.objective.local_maximum(point, free)
 
-    def profile(self, which: int, value: float, near: Floats) -> Floats:
-        """The best place at which one parameter has this value."""
-        free = np.array(sorted({*self.free(which), *self._edges()} - {which}), int)
-        place = _at(near, which, value)
-        if self.surface(place) <= IMPOSSIBLE:
-            place = self.surface.scanned(place, free, self.home)
-        return self.surface.climbed(place, free)
-
-    def _edges(self) -> list[int]:
-        return [which for which, side in self.verdict.bounds.items() if side == "edge"]
-
-    def _ridge_of(self, which: int) -> bool:
-        surface, verdict = self.surface, self.verdict
-        units = surface.units(verdict.place)
+    def _hold_if_ridge(self, index: int) -> bool:
+        """Hold a parameter if its profile likelihood is flat on either side."""
+        scales, free = self.objective.scales(self.point), self._free()
         for sign in (1, -1):
-            place = self.profile(which, verdict.place[which] + sign * units[which], verdict.place)
-            if surface(place) > self.top - _RIDGE:
-                free = self.free()
-                moved = np.abs(place[free] - verdict.place[free]) > _ALONG * units[free]
-                verdict.ridges.append(free[moved].tolist())
-                verdict.alike.append(place)
-                self.held.add(which)
+            other = self._profile(index, self.point[index] + sign * scales[index], self.point)
+            if self.objective(other) > self.maximum - _RIDGE:
+                has_moved = np.abs(other[free] - self.point[free]) > _ALONG * scales[free]
+                self.ridges.append(free[has_moved].tolist())
+                self.equivalent.append(other)
+                self.held.add(index)
                 return True
         return False
 
-    def find_covariance(self) -> None:
-        surface, verdict = self.surface, self.verdict
-        while len(free := self.free()):
-            shape, units = surface.shape(verdict.place, free), surface.units(verdict.place)[free]
-            if shape.is_walled.any():
-                verdict.bounds |= dict.fromkeys(free[shape.is_walled].tolist(), "edge")
-                self.held |= set(verdict.bounds)
+    def _find_covariance(self) -> None:
+        """Invert the observed information, after holding the parameters that prevent that."""
+        while len(free := self._free()):
+            gradient, information, on_boundary, _ = self.objective.quadratic(self.point, free)
+            if on_boundary.any():
+                self.bounds |= dict.fromkeys(free[on_boundary].tolist(), "edge")
+                self.held |= set(self.bounds)
                 continue
-            sizes = np.sqrt(np.abs(np.diag(shape.information)).clip(np.finfo(float).eps))
-            bends, axes = np.linalg.eigh(shape.information / np.outer(sizes, sizes))
+            sizes = np.sqrt(np.abs(np.diag(information)).clip(EPSILON))
+            eigenvalues, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
             axes = axes / sizes[:, None]
-            covariance = (axes / bends.clip(np.finfo(float).eps)) @ axes.T
-            spread = np.sqrt(np.diag(covariance)) / units
-            weakest = int(free[np.argmax(spread)])
-            if (bends[0] < _SUSPECT or spread.max() > _WIDE) and self._ridge_of(weakest):
-                continue
-            verdict.covariance[np.ix_(free, free)] = covariance
-            verdict.is_settled = bends[0] > 0 and shape.slope @ covariance @ shape.slope < _RIDGE
-            return
+            covariance = (axes / eigenvalues.clip(EPSILON)) @ axes.T
+            sds = np.sqrt(np.diag(covariance)) / self.objective.scales(self.point)[free]
+            may_be_ridge = eigenvalues[0] < _NEARLY_SINGULAR or sds.max() > _WIDE
+            if not (may_be_ridge and self._hold_if_ridge(int(free[np.argmax(sds)]))):
+                self.covariance[np.ix_(free, free)] = covariance
+                newton_decrement = gradient @ covariance @ gradient
+                self.has_converged = eigenvalues[0] > 0 and newton_decrement < _RIDGE
+                return
 
-    def limit(self, which: int, sign: int) -> float:
-        """Where the profile likelihood has fallen too far, on one side."""
-        surface, near, floor = self.surface, self.verdict.place, self.top - ONE_SIDED
-        reach = min(surface.reach[which], 1e6 * surface.units(near)[which])
-        begin = good = float(np.clip(near[which], -reach, reach))
-        bad = sign * reach
-        if surface(_at(near, which, bad)) > floor:
+    def _limit(self, index: int, sign: int) -> float:
+        """A one-sided 95% confidence limit, from the profile likelihood."""
+        objective, near, floor = self.objective, self.point, self.maximum - ONE_SIDED
+
+        def is_inside(x: float) -> bool:
+            """With the other parameters held, which is quick and gives an inner limit."""
+            return bool(objective(_with(self.point, index, x)) > floor)
+
+        furthest = min(objective.limits[index], 1e6 * objective.scales(near)[index])
+        if is_inside(sign * furthest):
             return sign * np.inf
-        for _ in range(_BISECTIONS):  # with the others held, which is quick
-            middle = (good + bad) / 2
-            is_high = surface(_at(near, which, middle)) > floor
-            good, bad = (middle, bad) if is_high else (good, middle)
+        begin = float(np.clip(near[index], -furthest, furthest))
+        good = bisect(is_inside, begin, sign * furthest, _BISECTIONS)
         step, is_bracketed = float(np.clip(abs(good - begin), 1e-6, 0.1)), False
         for _ in range(_BISECTIONS):
-            value = good + sign * step
-            if abs(value) > reach:
+            if abs(x := good + sign * step) > furthest:
                 return sign * np.inf
-            if surface(trial := self.profile(which, value, near)) > floor:
-                good, near = value, trial
+            if objective(trial := self._profile(index, x, near)) > floor:
+                good, near = x, trial
             elif not is_bracketed:
                 is_bracketed, least = True, step / 2**_PROFILE_BISECTIONS
             step *= 0.5 if is_bracketed else 4
             if is_bracketed and step < least:
                 break
         return good
-
-
-def examined(surface: Surface, place: Floats, home: Floats) -> Verdict:
-    work = _Examination(surface, place, home)
-    work.pin_ends()
-    work.find_covariance()
-    verdict = work.verdict
-    for which, side in verdict.bounds.items():
-        low = -np.inf if side == "lower" else work.limit(which, -1)
-        verdict.limits[which] = low, np.inf if side == "upper" else work.limit(which, 1)
-    for which in np.flatnonzero(np.diag(verdict.covariance) > _NEAR_END**2).tolist():
-        for sign, end in zip((-1, 1), surface.scales[which]):
-            if np.isfinite(end) and which not in verdict.undetermined:
-                place = work.profile(which, sign * surface.reach[which], verdict.place)
-                if surface(place) > work.top - _TWO_SIDED:
-                    verdict.near_ends[which] = sign
-    return verdict

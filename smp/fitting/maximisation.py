@@ -1,14 +1,17 @@
-"""The maximum of a log-likelihood, from any start.
+"""Maximises a log-likelihood, from any starting point.
 
-Scans over many decades find the right hill. Newton's method, damped as by Levenberg and Marquardt,
-then climbs it, and its differences give the observed information. Where the way is barred by values
-that are impossible, the simplex of Nelder and Mead goes on along that wall.
+Coordinate scans over many decades find the right basin. Newton's method with Levenberg-Marquardt
+damping then finds its maximum, and the same finite differences give the observed information. On
+the boundary of the feasible region, where the likelihood drops to 0, SciPy's Nelder-Mead goes on.
+
+SciPy's smooth minimisers are not used for the Newton iteration: BFGS and L-BFGS-B go wrong near
+such a boundary or a singularity, and `trust-exact` needs half as many evaluations again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from itertools import combinations, cycle
+from collections.abc import Callable, Mapping
+from itertools import combinations, count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,203 +19,209 @@ import numpy as np
 from smp import progress
 from smp.arrays import Floats, Indices, Mask
 from smp.fitting.likelihood import IMPOSSIBLE
-from smp.fitting.transforms import Scale
+from smp.fitting.transforms import Transform
 from smp.rounding import NOISE
 
-_RUNGS = np.array([0.1, 0.4, 1, 2, 3.5, 5, 7, 10, 14, 19, 25])
+_SCAN_STEPS = np.outer([1, -1], [0.1, 0.4, 1, 2, 3.5, 5, 7, 10, 14, 19, 25]).ravel()
+_FAR_FROM_START = 10.0  # a parameter that has moved further is also scanned about its start
 _MOST_STEPS, _MOST_ROUNDS, _MOST_SCANS = 100, 8, 3
-_LONGEST_STEP = 3.0  # in each parameter's unit
-_STEPS_BETWEEN_CHECKS = 20  # of the simplex, for a spike
-_SHORT_STEP = 0.2  # one that is not worth stretching
-_WIDEST_DIFFERENCE = 0.005  # the same for differences
-_BEND = 1e-4  # of the log-likelihood over a difference: a hundredth of a standard error
-_MOST_SHRUNK = 300.0  # times, for a difference to keep clear of a wall
-_GAIN = 1e-9  # in the log-likelihood, which is not worth a step
-_UNSEEN = 1e-12  # the same, relatively
-_TIGHT = 100.0  # information, in a parameter's unit
-SAME_HEIGHT = 1e-6
+_STEPS_BETWEEN_CHECKS = 21  # of the simplex, for a singularity
+# These three are in each parameter's scale.
+_LONGEST_STEP = 3.0
+_SHORT_STEP = 0.2  # a Newton step that is not worth extending
+_WIDEST_DIFFERENCE = 0.005
+_SECOND_DIFFERENCE = 1e-4  # the size to aim for, which a hundredth of a standard error gives
+_MOST_SHRINKAGE = 300.0  # of a difference's width, to keep clear of a boundary
+_LEAST_GAIN, _RELATIVE_GAIN = 1e-9, 1e-12  # in the log-likelihood, to be worth a step
+_WELL_DETERMINED = 100.0  # information, in a parameter's scale
+_TIE = 1e-6  # log-likelihoods that differ by less are equal
 
 
-class Shape(NamedTuple):
-    """The surface round a place, in the parameters that were free."""
+class LocalQuadratic(NamedTuple):
+    """The log-likelihood near a point, in the free parameters."""
 
-    slope: Floats
-    information: Floats
-    is_walled: Mask
+    gradient: Floats
+    information: Floats  # minus the Hessian
+    on_boundary: Mask  # whether a small step in the parameter makes the likelihood 0
     is_flat: Mask
 
 
-class Surface:
-    """A log-likelihood over places on the parameters' scales.
+def as_high(value: float, other: float) -> bool:
+    """Whether a log-likelihood is at least as high as another, but for rounding."""
+    return value >= other - _TIE - 10 * NOISE * abs(other)
 
-    `spike_at` says why it grows without bound near a place, if it does.
+
+class Objective:
+    """A log-likelihood as a function of the transformed parameters.
+
+    `singularity_at` says why it grows without bound near a point, if it does. `start` is the point
+    of the model's own values.
     """
 
     def __init__(
         self,
-        height: Callable[[Floats], float],
-        scales: Sequence[Scale],
-        spike_at: Callable[[Floats], str | None],
+        log_likelihood: Callable[[Floats], float],
+        singularity_at: Callable[[Floats], str | None],
+        transforms: Mapping[str, Transform],
+        start: Floats,
     ) -> None:
-        self._height, self.scales, self.spike_at, self.count = height, scales, spike_at, 0
-        self.is_plain = np.array([scale.is_plain for scale in scales])
-        self.reach = np.array([scale.reach for scale in scales])
-        self.widths = np.full(len(scales), _WIDEST_DIFFERENCE)
-        self._shapes: dict[bytes, Shape] = {}
+        self._log_likelihood, self.singularity_at = log_likelihood, singularity_at
+        self.transforms, self.start = list(transforms.values()), start
+        self.all = np.arange(len(start))
+        self.is_untransformed = np.array([t.is_identity for t in self.transforms])
+        self.limits = np.array([t.limit for t in self.transforms])
+        self._widths = np.full(len(start), _WIDEST_DIFFERENCE)  # of the finite differences
+        self._latest: dict[bytes, LocalQuadratic] = {}
+        self._evaluations = count(1)
 
-    def __call__(self, place: Floats) -> float:
-        self.count += 1
-        progress.advance("Fitting (values tried)", self.count)
-        return self._height(place)
+    def __call__(self, point: Floats) -> float:
+        progress.advance("Fitting (values tried)", next(self._evaluations))
+        return self._log_likelihood(point)
 
-    def units(self, place: Floats) -> Floats:
-        """A change that is large, but not absurd."""
-        return np.where(self.is_plain, np.maximum(np.abs(place), 1), 1.0)
+    def scales(self, point: Floats) -> Floats:
+        """For each parameter, a change that is large but not absurd."""
+        return np.where(self.is_untransformed, np.maximum(np.abs(point), 1), 1.0)
 
-    def moved(self, place: Floats, which: Indices | int, by: Floats | float) -> Floats:
-        moved = place.copy()
-        moved[which] = np.clip(place[which] + by, -self.reach[which], self.reach[which])
+    def moved(self, point: Floats, index: Indices | int, by: Floats | float) -> Floats:
+        moved = point.copy()
+        moved[index] = np.clip(point[index] + by, -self.limits[index], self.limits[index])
         return moved
 
-    def is_level(self, height: float, top: float) -> bool:
-        return height >= top - SAME_HEIGHT - 10 * NOISE * abs(top)
+    def _scan_steps(self, point: Floats, index: int) -> Floats:
+        if self.is_untransformed[index]:
+            absolute = np.sign(_SCAN_STEPS) * np.exp(np.abs(_SCAN_STEPS) / 2 - 7)
+            return np.append(absolute, _SCAN_STEPS * point[index] / 2)
+        back = self.start[index] - point[index]
+        return np.append(_SCAN_STEPS, back + _SCAN_STEPS if abs(back) > _FAR_FROM_START else [])
 
-    def scanned(self, place: Floats, free: Indices, home: Floats) -> Floats:
-        """The best of each parameter in turn, near its present value or its first; then of all."""
-        best, rungs = self(place), np.append(_RUNGS, -_RUNGS)
-        together = free[~self.is_plain[free]]
+    def scan(self, point: Floats, free: Indices) -> Floats:
+        """The best point of a coordinate search, and of moving all bounded parameters together."""
+        best, bounded = self(point), free[~self.is_untransformed[free]]
         for _ in range(_MOST_SCANS):
             before = best
-            for which in [*free.tolist(), *[together] * (len(together) > 1)]:
-                steps = rungs
-                if np.ndim(which) == 0 and self.is_plain[which]:
-                    steps = np.sign(rungs) * np.exp(np.abs(rungs) / 2 - 7)
-                    steps = np.append(steps, rungs * place[which] / 2)
-                elif np.ndim(which) == 0 and abs(home[which] - place[which]) > _RUNGS[-4]:
-                    steps = np.append(rungs, home[which] - place[which] + rungs)
-                for trial in [self.moved(place, which, step) for step in steps]:
-                    if not self.is_level(best, height := self(trial)):
-                        place, best = trial, height
+            for index in [*free.tolist(), bounded] if len(bounded) > 1 else free.tolist():
+                steps = _SCAN_STEPS if index is bounded else self._scan_steps(point, index)
+                for trial in [self.moved(point, index, step) for step in steps]:
+                    if not as_high(best, value := self(trial)):
+                        point, best = trial, value
             if best - before < 1:
                 break
-        return place
+        return point
 
-    def _sides(self, place: Floats, which: int, top: float) -> Floats | None:
-        """The heights on both sides, at a width that suits the bend. None at a wall."""
-        widest = _WIDEST_DIFFERENCE * self.units(place)[which]
-        wanted, usual = max(_BEND, _GAIN * abs(top)), widest
+    def _either_side(self, point: Floats, index: int, centre: float) -> Floats | None:
+        """The values one step up and down, at a step that suits the curvature; None if invalid."""
+        usual = widest = _WIDEST_DIFFERENCE * self.scales(point)[index]
+        wanted = max(_SECOND_DIFFERENCE, _LEAST_GAIN * abs(centre))
         for _ in range(12):
-            step = np.eye(len(place))[which] * (width := min(self.widths[which], widest))
-            sides, self.widths[which] = np.array([self(place + step), self(place - step)]), width
+            self._widths[index] = width = min(self._widths[index], widest)
+            step = np.eye(len(point))[index] * width
+            sides = np.array([self(point + step), self(point - step)])
             if sides.min() <= IMPOSSIBLE:
                 widest = width / 8
                 continue
-            ratio = np.sqrt(wanted / max(abs(sides.sum() - 2 * top), NOISE * wanted))
-            if ratio > 1 and width == widest and min(ratio, usual / width) > _MOST_SHRUNK:
+            ratio = np.sqrt(wanted / max(abs(sides.sum() - 2 * centre), NOISE * wanted))
+            is_too_narrow = ratio > 1 and width == widest
+            if is_too_narrow and min(ratio, usual / width) > _MOST_SHRINKAGE:
                 break
-            if 1 / 4 < ratio < 4 or (ratio > 1 and width == widest):
+            if is_too_narrow or 1 / 4 < ratio < 4:
                 return sides
-            self.widths[which] = width * np.clip(ratio, 1e-2, 1e2)
-        self.widths[which] = _WIDEST_DIFFERENCE
+            self._widths[index] = width * np.clip(ratio, 1e-2, 1e2)
+        self._widths[index] = _WIDEST_DIFFERENCE
         return None
 
-    def shape(self, place: Floats, free: Indices) -> Shape:
-        if (key := place.tobytes() + free.tobytes()) not in self._shapes:
-            self._shapes = {key: self._shape(place, free)}
-        return self._shapes[key]
-
-    def _shape(self, place: Floats, free: Indices) -> Shape:
-        top, count = self(place), len(free)
-        found = [self._sides(place, which, top) for which in free.tolist()]
-        is_walled = np.array([own is None for own in found], bool)
-        sides = np.array([[top] * 2 if own is None else own for own in found]).reshape(-1, 2) - top
-        is_flat = ~is_walled & (np.abs(sides).max(axis=1) <= NOISE * (abs(top) + 1))
-        widths, bends = self.widths[free], np.diag(-sides.sum(axis=1))
-        for one, other in combinations(np.flatnonzero(~(is_walled | is_flat)), 2):
-            step = np.zeros(len(place))
-            step[free[[one, other]]] = widths[[one, other]]
-            both = self(place + step) + self(place - step) - 2 * top
+    def quadratic(self, point: Floats, free: Indices) -> LocalQuadratic:
+        """The gradient and the observed information, by central differences."""
+        if (key := point.tobytes() + free.tobytes()) in self._latest:
+            return self._latest[key]
+        centre = self(point)
+        pairs = [self._either_side(point, index, centre) for index in free.tolist()]
+        on_boundary = np.array([pair is None for pair in pairs], bool)
+        sides = np.reshape([(0.0, 0.0) if p is None else p - centre for p in pairs], (-1, 2))
+        is_flat = ~on_boundary & (np.abs(sides).max(axis=1) <= NOISE * (abs(centre) + 1))
+        widths, second = self._widths[free], np.diag(-sides.sum(axis=1))
+        for i, j in combinations(np.flatnonzero(~(on_boundary | is_flat)), 2):
+            step = np.zeros(len(point))
+            step[free[[i, j]]] = widths[[i, j]]
+            both = self(point + step) + self(point - step) - 2 * centre
             if both <= IMPOSSIBLE:
-                is_walled[[one, other]] = True
+                on_boundary[[i, j]] = True
             else:
-                bends[one, other] = bends[other, one] = (sides[[one, other]].sum() - both) / 2
-        slope = (sides[:, 0] - sides[:, 1]) / (2 * widths) if count else np.zeros(0)
-        return Shape(slope, bends / np.outer(widths, widths), is_walled, is_flat)
+                second[i, j] = second[j, i] = (sides[[i, j]].sum() - both) / 2
+        gradient = (sides[:, 0] - sides[:, 1]) / (2 * widths)
+        information = second / np.outer(widths, widths)
+        self._latest = {key: LocalQuadratic(gradient, information, on_boundary, is_flat)}
+        return self._latest[key]
 
-    def weak(self, place: Floats) -> Indices:
-        """The parameters that the log does not hold tightly here."""
-        shape = self.shape(place, np.arange(len(place)))
-        is_tight = np.diag(shape.information) * self.units(place) ** 2 > _TIGHT
-        return np.flatnonzero(shape.is_walled | ~is_tight)
+    def poorly_determined(self, point: Floats) -> Indices:
+        """The parameters of which the log holds little information near a point."""
+        local = self.quadratic(point, self.all)
+        is_determined = np.diag(local.information) * self.scales(point) ** 2 > _WELL_DETERMINED
+        return np.flatnonzero(local.on_boundary | ~is_determined)
 
-    def _stepped(self, place: Floats, free: Indices, shape: Shape) -> Floats | None:
-        """A higher place, if one is worth going to."""
-        active, top = ~(shape.is_walled | shape.is_flat), self(place)
-        which, widths = free[active], self.widths[free[active]]
-        scaled = shape.information[np.ix_(active, active)] * np.outer(widths, widths)
-        bends, axes = np.linalg.eigh(scaled)
-        pulls, damping = axes.T @ (shape.slope[active] * widths), NOISE * (abs(top) + 1)
-        while (pulls**2 / (np.abs(bends) + damping)).sum() > max(_GAIN, _UNSEEN * abs(top)):
-            step = widths * (axes @ (pulls / (np.abs(bends) + damping)))
-            is_short = (np.abs(step) <= _LONGEST_STEP * self.units(place)[which]).all()
-            if is_short and (height := self(best := self.moved(place, which, step))) > top:
-                is_far = (np.abs(step) > _SHORT_STEP * self.units(place)[which]).any()
-                for stretch in (2, 4, 8) if is_far else ():
-                    if (
-                        further := self(trial := self.moved(place, which, stretch * step))
-                    ) <= height:
+    def _newton_step(self, point: Floats, free: Indices, local: LocalQuadratic) -> Floats | None:
+        """A better point, with the least damping that gives one; None if no step is worthwhile."""
+        is_active, centre = ~(local.on_boundary | local.is_flat), self(point)
+        active = free[is_active]
+        widths, scales = self._widths[active], self.scales(point)[active]
+        scaled = local.information[np.ix_(is_active, is_active)] * np.outer(widths, widths)
+        eigenvalues, axes = np.linalg.eigh(scaled)
+        curvatures, gradient = np.abs(eigenvalues), axes.T @ (local.gradient[is_active] * widths)
+        damping, least = NOISE * (abs(centre) + 1), max(_LEAST_GAIN, _RELATIVE_GAIN * abs(centre))
+        while (gradient**2 / (curvatures + damping)).sum() > least:
+            step = widths * (axes @ (gradient / (curvatures + damping)))
+            best = self.moved(point, active, step)
+            if (np.abs(step) <= _LONGEST_STEP * scales).all() and (value := self(best)) > centre:
+                for factor in (2, 4, 8) if (np.abs(step) > _SHORT_STEP * scales).any() else ():
+                    trial = self.moved(point, active, factor * step)
+                    if (further := self(trial)) <= value:
                         break
-                    best, height = trial, further
+                    best, value = trial, further
                 return best
-            damping = max(3 * damping, np.abs(bends).min() / 2)
+            damping = max(3 * damping, curvatures.min() / 2)
         return None
 
-    def _along_walls(self, place: Floats, free: Indices) -> Floats:
+    def _nelder_mead(self, point: Floats, free: Indices) -> Floats:
         from scipy.optimize import minimize
 
-        units, count = self.units(place)[free], len(free)
-        is_due = cycle([False] * _STEPS_BETWEEN_CHECKS + [True])
+        scales, size, steps = self.scales(point)[free], len(free), count(1)
 
-        def stop_on_spike(step: Floats) -> None:
-            if next(is_due) and self.spike_at(self.moved(place, free, step * units)):
+        def at(z: Floats) -> Floats:
+            return self.moved(point, free, z * scales)
+
+        def stop_at_singularity(z: Floats) -> None:
+            if next(steps) % _STEPS_BETWEEN_CHECKS == 0 and self.singularity_at(at(z)):
                 raise StopIteration
 
-        found = minimize(
-            lambda step: -self(self.moved(place, free, step * units)),
-            np.zeros(count),
+        options = {"xatol": _LEAST_GAIN, "fatol": _TIE / 100, "maxfev": 400 * size}
+        simplex = {"initial_simplex": 0.05 * np.eye(size + 1, size, -1), "adaptive": size > 2}
+        solution = minimize(
+            lambda z: -self(at(z)),
+            np.zeros(size),
             method="Nelder-Mead",
-            callback=stop_on_spike,
-            options={
-                "initial_simplex": 0.05 * np.eye(count + 1, count, -1),
-                "xatol": _GAIN,
-                "fatol": SAME_HEIGHT / 100,
-                "maxfev": 400 * count,
-                "adaptive": count > 2,
-            },
+            callback=stop_at_singularity,
+            options=options | simplex,
         )
-        return self.moved(place, free, found.x * units)
+        return at(solution.x)
 
-    def climbed(self, place: Floats, free: Indices) -> Floats:
-        for _ in range(_MOST_ROUNDS if self(place) > IMPOSSIBLE else 0):
+    def local_maximum(self, point: Floats, free: Indices) -> Floats:
+        for _ in range(_MOST_ROUNDS if self(point) > IMPOSSIBLE else 0):
             for _ in range(_MOST_STEPS):
-                shape = self.shape(place, free)
-                if (higher := self._stepped(place, free, shape)) is None:
+                local = self.quadratic(point, free)
+                if (better := self._newton_step(point, free, local)) is None:
                     break
-                place = higher
-            if not shape.is_walled.any() or self.spike_at(place):
+                point = better
+            if not local.on_boundary.any() or self.singularity_at(point):
                 break
-            before, place = self(place), self._along_walls(place, free)
-            if self.is_level(before, self(place)):
+            before, point = self(point), self._nelder_mead(point, free)
+            if as_high(before, self(point)):
                 break
-        return place
+        return point
 
-    def summit(self, place: Floats, free: Indices, home: Floats, doubtful: Indices) -> Floats:
-        """Climb, until a scan of the `doubtful` parameters finds nothing higher."""
+    def maximum(self, point: Floats, scanned: Indices) -> Floats:
+        """A local maximum, from which a scan of the `scanned` parameters finds nothing higher."""
         for _ in range(_MOST_ROUNDS):
-            place = self.climbed(place, free)
-            if self.spike_at(place):
+            point = self.local_maximum(point, self.all)
+            if self.singularity_at(point) or (point == (better := self.scan(point, scanned))).all():
                 break
-            if (place == (higher := self.scanned(place, doubtful, home))).all():
-                break
-            place = higher
-        return place
+            point = better
+        return point

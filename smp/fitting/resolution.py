@@ -1,4 +1,4 @@
-"""The resolution of a log: the step to which the lengths of its stays were rounded."""
+"""The resolution of a log: the step to which the lengths of its sojourns were rounded."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from scipy import special
 
 from smp.arrays import Floats
 
-_DIGITS = 12  # that are trusted in a time that was not rounded
+_DIGITS = 12  # trusted in a time that was not rounded
 _MOST_LENGTHS = 2000
-_BY_CHANCE = 0.01  # a pattern that is likelier than this says nothing of rounding
+_SIGNIFICANCE = 0.01  # a pattern that is likelier than this by chance says nothing of rounding
 
 
 def resolution_of(lengths: Floats, finest: float) -> float:
@@ -28,11 +28,10 @@ def resolution_of(lengths: Floats, finest: float) -> float:
     pairs = np.gcd(steps[1:], steps[:-1])
     candidates = np.unique(np.concatenate([pairs, np.gcd(steps[2:], steps[:-2]), [1]]))
     multiples = (steps % candidates[:, None] == 0).sum(axis=1)
-    # The first multiple is no evidence, since it suggested the step.
-    log_chances = -special.betaln(multiples + 1, len(steps) - multiples + 1)
-    log_chances -= np.log(len(steps) + 1) + (multiples - 1) * np.log(candidates)
-    log_chances[2 * multiples <= len(steps)] = 0
-    best = np.argmin(log_chances)
-    return float(
-        finest * common * (candidates[best] if log_chances[best] < np.log(_BY_CHANCE) else 1)
-    )
+    # The binomial probability of so many multiples. The first is no evidence: it suggested the
+    # step.
+    log_p = -special.betaln(multiples + 1, len(steps) - multiples + 1)
+    log_p -= np.log(len(steps) + 1) + (multiples - 1) * np.log(candidates)
+    log_p[2 * multiples <= len(steps)] = 0
+    factor = candidates[np.argmin(log_p)] if log_p.min() < np.log(_SIGNIFICANCE) else 1
+    return float(finest * common * factor)

@@ -22,9 +22,33 @@ def simulate_log(
     until: float | None = None,
     seed: int | None = 0,
 ) -> SimulatedLog:
-    """A log of independent copies of the model, each from time 0 to `until`, in the form of `fit`.
+    """Simulate an event log of independent copies of a model, in the form that `fit` reads.
 
-    By default that is when a typical one has made some dozens of steps.
+    Parameters
+    ----------
+    model : Model
+        The model to simulate.
+    parameters : mapping, optional
+        Values that replace those of the model's parameters.
+    units : int, default 100
+        The number of independent copies, each observed from time 0.
+    until : float, optional
+        The time at which observation ends. By default a typical copy has made some dozens of
+        transitions by then.
+    seed : int or None, default 0
+        The seed of the random numbers. None draws a fresh seed, which the result reports.
+
+    Returns
+    -------
+    SimulatedLog
+        The columns ``unit``, ``time``, ``state`` and ``event``. There is a row for each entry to a
+        state, and one for the end of each unit's observation.
+
+    Examples
+    --------
+    >>> log = smp.simulate_log(smp.load("post-repair"), units=3, until=50)
+    >>> log.unit_count, float(log["time"].max())
+    (3, 50.0)
     """
     if not 1 <= units < MOST_STEPS or units % 1:
         raise ModelError(f"units is {units}; give a whole number from 1 to {MOST_STEPS - 1:,}")
@@ -34,16 +58,16 @@ def simulate_log(
     chain = bind(transitions.model)
     steps, until = histories(chain, seed, int(units), until)
     taken = np.unique(steps.event[steps.event >= 0]).tolist()
-    words = np.full(len(transitions.all) + 1, "", object)
-    words[taken] = [transitions.plainest_word(place) for place in taken]
+    events = np.full(len(transitions.all) + 1, "", object)
+    events[taken] = [transitions.distinct_name(index) for index in taken]
+    states = np.array(transitions.states, object)[steps.state]
     ends = np.flatnonzero(np.diff(steps.run, append=0)) + 1
     columns = {
         "unit": np.insert(steps.run, ends, steps.run[ends - 1]),
         "time": np.insert(steps.time.clip(max=until), ends, until),
-        "state": np.array(transitions.states, object)[
-            np.insert(steps.state, ends, steps.state[ends - 1])
-        ],
-        "event": np.insert(words[steps.event], ends, ""),
+        "state": np.insert(states, ends, states[ends - 1]),
+        "event": np.insert(events[steps.event], ends, ""),
     }
-    warnings = list(dict.fromkeys(warnings_in(chain) + [FIRST_ACTIONS] * transitions.has_actions))
+    warnings = warnings_in(chain) + ([FIRST_ACTIONS] if transitions.has_actions else [])
+    warnings = list(dict.fromkeys(warnings))
     return SimulatedLog(model, int(units), len(columns["time"]), until, seed, warnings, columns)

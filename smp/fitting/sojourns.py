@@ -1,4 +1,4 @@
-"""A log's rows as stays in the model's states, each with the transitions that may have ended it."""
+"""A log's rows as sojourns in states, each with the transitions that may have ended it."""
 
 from __future__ import annotations
 
@@ -21,29 +21,39 @@ from smp.rounding import SAME_SUM
 
 CENSORED = -1
 _MOST_ERRORS = 20
-_WITHIN = 0.999  # two rounded times are off by less than one step of their rounding
+_WITHIN = 0.999  # a difference of two rounded times is off by less than one step of the rounding
 
-Move = tuple[int, ...]
+Causes = tuple[int, ...]  # the transitions that may have ended a sojourn
 
 
-def grouped(codes: Indices) -> dict[int, Indices]:
-    """The places of each value."""
+def _grouped(codes: Indices) -> dict[int, Indices]:
+    """The positions at which each value occurs."""
     order = np.argsort(codes, kind="stable")
     cuts = np.flatnonzero(np.diff(codes[order])) + 1
-    return {int(codes[own[0]]): own for own in np.split(order, cuts) if len(own)}
+    return {int(codes[group[0]]): group for group in np.split(order, cuts) if len(group)}
+
+
+def rows_alike(count: int) -> str:
+    """The end of a message that holds for several rows."""
+    return f" ({count:,} rows are like this)" if count > 1 else ""
 
 
 @dataclass(frozen=True)
-class Stays:
+class Sojourns:
     log: Log
-    rows: Indices  # the row that begins each; the next one ends it
+    rows: Indices  # the row that begins each sojourn; the next row ends it
     state: Indices
-    move: Indices  # its place in `moves`, or CENSORED
-    moves: list[Move]
+    ending: Indices  # the position of its causes in `cause_sets`, or CENSORED
+    cause_sets: list[Causes]
 
     @cached_property
     def length(self) -> Floats:
         return self.log.times[self.rows + 1] - self.log.times[self.rows]
+
+    @cached_property
+    def mean_length(self) -> float:
+        """The time scale of the log, which is never 0."""
+        return float(self.length.mean()) or 1.0
 
     @cached_property
     def is_first(self) -> Mask:
@@ -51,40 +61,46 @@ class Stays:
 
     @cached_property
     def by_state(self) -> dict[int, Indices]:
-        return grouped(self.state)
+        return _grouped(self.state)
 
     @cached_property
-    def by_move(self) -> dict[Move, Indices]:
-        return {self.moves[k]: own for k, own in grouped(self.move).items() if k != CENSORED}
+    def by_causes(self) -> dict[Causes, Indices]:
+        groups = _grouped(self.ending)
+        return {self.cause_sets[k]: subset for k, subset in groups.items() if k != CENSORED}
 
     @cached_property
-    def slack(self) -> float:
-        """Within which two ages may be the same, for all that the log can tell."""
+    def tolerance(self) -> float:
+        """The log cannot tell two ages apart that differ by no more than this."""
         return max(_WITHIN * self.log.resolution, SAME_SUM * float(np.abs(self.log.times).max()))
 
     @cached_property
     def resolution(self) -> float:
-        """A stay of no length is one that was shorter than this."""
+        """A sojourn of length 0 in the log was in truth shorter than this."""
         return resolution_of(np.diff(self.log.times)[~self.log.is_first[1:]], self.log.resolution)
 
-    def error_message(self, stay: int, message: str) -> ErrorMessage:
-        row, log = int(self.rows[stay]), self.log
+    def message(self, sojourn: int, text: str) -> ErrorMessage:
+        """An error or a warning, on the row that ends a sojourn."""
+        row, log = int(self.rows[sojourn]), self.log
         where = f"from '{log.states.at(row)}' to '{log.states.at(row + 1)}'"
-        if self.move[stay] == CENSORED:
+        if self.ending[sojourn] == CENSORED:
             where = f"in '{log.states.at(row)}' until observation ends"
-        return log.error_message(row + 1, f"{where}, {message}")
+        return log.error_message(row + 1, f"{where}, {text}")
 
-    def sample(self, count: int) -> Stays:
-        """About this many: the beginnings of units that are spread through the log."""
+    def error(self, sojourn: int, text: str) -> ModelError:
+        return ModelError(self.message(sojourn, text))
+
+    def sample(self, count: int) -> Sojourns:
+        """About `count` sojourns: the first ones of units that are spread through the log."""
         unit = np.cumsum(self.is_first) - 1
         rank = np.arange(len(unit)) - np.flatnonzero(self.is_first)[unit]
         every = max(min(len(unit) // count, (int(unit[-1]) + 1) // 100), 1)
         chosen = unit % every == 0
         kept = chosen & (rank <= np.sort(rank[chosen])[:count][-1])
-        return replace(self, rows=self.rows[kept], state=self.state[kept], move=self.move[kept])
+        return replace(self, rows=self.rows[kept], state=self.state[kept], ending=self.ending[kept])
 
 
 def _key(name: str) -> str:
+    """A state's name without the differences in case, spacing and decimals that logs bring."""
     return re.sub(r"^(\d+)[.,]0$", r"\1", re.sub(r"\s*([=,])\s*", r"\1", folded(name)))
 
 
@@ -101,9 +117,8 @@ def _unknown_state(name: str, matches: list[int], transitions: Transitions) -> s
         f"the state {excerpt(name)} is ambiguous: each unit has an age, so the log has to name "
         f"which unit failed. Write one of {listing(detailed or states)}"
     )
-    if names := transitions.split_by.get(name):
-        message += f". Leaving {names} out of --estimate also works"
-    return message
+    names = transitions.split_by.get(name)
+    return f"{message}. Leaving {names} out of --estimate also works" if names else message
 
 
 def states_of(log: Log, transitions: Transitions) -> Indices:
@@ -116,20 +131,20 @@ def states_of(log: Log, transitions: Transitions) -> Indices:
     numbers, errors = np.zeros(len(log.states.names), int), list[ErrorMessage]()
     for code, row in zip(*np.unique(log.states.codes, return_index=True)):
         name = log.states.names[code]
-        found = by_name.get(_key(name)) or by_alias.get(_key(name), [])
-        if name in transitions.number or len(found) == 1:
-            numbers[code] = transitions.number[name] if name in transitions.number else found[0]
+        matches = by_name.get(_key(name)) or by_alias.get(_key(name), [])
+        if name in transitions.number or len(matches) == 1:
+            numbers[code] = transitions.number[name] if name in transitions.number else matches[0]
         elif len(errors) < _MOST_ERRORS:
-            errors.append(log.error_message(row, _unknown_state(name, found, transitions)))
+            errors.append(log.error_message(row, _unknown_state(name, matches, transitions)))
     if errors:
         raise ModelError(*errors)
     return numbers[log.states.codes]
 
 
-def _no_way(transitions: Transitions, source: int, target: int) -> str:
-    one, other = transitions.states[source], transitions.states[target]
-    onward = (transitions.all[place].target for place in transitions.leaving[source])
-    via = [name for name in onward if (transitions.number[name], target) in transitions.between]
+def _no_transition(transitions: Transitions, source: int, target: int) -> str:
+    states = transitions.states
+    onward = [transitions.targets[index] for index in transitions.leaving[source]]
+    via = [states[state] for state in onward if (state, target) in transitions.between]
     remedy = f"a row for '{via[0]}' may be missing, or else" if via else "correct the row, or"
     remedy += " add that transition"
     if source == target:
@@ -137,43 +152,38 @@ def _no_way(transitions: Transitions, source: int, target: int) -> str:
     if transitions.has_actions:
         remedy += ". The first action is taken in each state, so put first those that were followed"
     return (
-        f"the model has no transition from '{one}' to '{other}'; {remedy}. If rows only say where "
-        "a unit was seen, add --inspections"
+        f"the model has no transition from '{states[source]}' to '{states[target]}'; {remedy}. If "
+        "rows only say where a unit was seen, add --inspections"
     )
 
 
-class _Matching:
-    """Finds the transitions for each pair of states and event."""
+class _CauseMatcher:
+    """Finds the transitions that fit a pair of states and an event."""
 
     def __init__(self, transitions: Transitions) -> None:
-        self.transitions, self.unknown = transitions, dict[str, None]()
+        self.transitions, self.ignored = transitions, dict[str, None]()
 
     @cached_property
     def known(self) -> set[str]:
-        places = range(len(self.transitions.all))
-        return {folded(word) for place in places for word in self.transitions.words_for(place)}
+        indices = range(len(self.transitions.all))
+        return {folded(name) for index in indices for name in self.transitions.event_names(index)}
 
-    def move(self, source: int, target: int, event: str, is_last: bool) -> Move:
+    def causes(self, source: int, target: int, event: str, is_last: bool) -> Causes:
         transitions, key = self.transitions, folded(event)
-        found = transitions.between.get((source, target), [])
-        named = [own for own in found if key in map(folded, transitions.words_for(own))]
-        is_given = bool(key) and not BLANK.fullmatch(event)
-        if named or (is_last and source == target):
-            if is_given and not named:
-                self.unknown[event] = None
+        joining = transitions.between.get((source, target), [])
+        if named := [k for k in joining if key in map(folded, transitions.event_names(k))]:
             return tuple(named)
-        if not found:
-            raise ModelError(_no_way(transitions, source, target))
-        if is_given:
-            if len(found) > 1 or key in self.known:
-                words = dict.fromkeys(word for own in found for word in transitions.words_for(own))
+        is_censored = is_last and source == target
+        if not (joining or is_censored):
+            raise ModelError(_no_transition(transitions, source, target))
+        if key and not BLANK.fullmatch(event):
+            if not is_censored and (len(joining) > 1 or key in self.known):
+                names = dict.fromkeys(name for k in joining for name in transitions.event_names(k))
                 ends = f"'{transitions.states[source]}' to '{transitions.states[target]}'"
-                raise ModelError(
-                    f"no transition from {ends} has the clock or tag {excerpt(event)}; "
-                    f"{nearest(event, words)}"
-                )
-            self.unknown[event] = None
-        return tuple(found)
+                message = f"no transition from {ends} has the clock or tag {excerpt(event)}"
+                raise ModelError(f"{message}; {nearest(event, names)}")
+            self.ignored[event] = None
+        return () if is_censored else tuple(joining)
 
 
 def _in_allowed_order(log: Log, transitions: Transitions) -> tuple[Log, Indices]:
@@ -183,32 +193,32 @@ def _in_allowed_order(log: Log, transitions: Transitions) -> tuple[Log, Indices]
     is_wrong = ~(is_first | is_end | np.isin(before * size + states, allowed))
     if not is_wrong.any():
         return log, states
-    rows, count = allowed_order(log, states, is_wrong, lambda *pair: pair in transitions.between)
+    rows, count = allowed_order(log, states, is_wrong, transitions.between)
     note = f"rows of one instant were put into an order that the model allows, at {count:,} places"
-    return replace(log.take(rows), notes=log.notes + [note] * bool(count)), states[rows]
+    return replace(log.take(rows), notes=[*log.notes, note] if count else log.notes), states[rows]
 
 
-def stays_of(log: Log, transitions: Transitions) -> Stays:
+def sojourns_of(log: Log, transitions: Transitions) -> Sojourns:
     log, states = _in_allowed_order(log, transitions)
     is_last = np.append(log.is_first[1:], True)
     rows = np.flatnonzero(~is_last)
     columns = states[rows], states[rows + 1], log.events.codes[rows + 1], is_last[rows + 1]
     shape = len(transitions.states), len(transitions.states), len(log.events.names), 2
-    matching, moves, move = _Matching(transitions), dict[Move, int](), np.full(len(rows), CENSORED)
-    errors: list[ErrorMessage] = []
-    for own in grouped(np.ravel_multi_index(columns, shape)).values():
-        source, target, event, ends = (int(column[own[0]]) for column in columns)
+    matcher, ending = _CauseMatcher(transitions), np.full(len(rows), CENSORED)
+    cause_sets, errors = dict[Causes, int](), list[ErrorMessage]()
+    for subset in _grouped(np.ravel_multi_index(columns, shape)).values():
+        source, target, event, ends_unit = (int(column[subset[0]]) for column in columns)
         try:
-            if found := matching.move(source, target, log.events.names[event], bool(ends)):
-                move[own] = moves.setdefault(found, len(moves))
+            if causes := matcher.causes(source, target, log.events.names[event], bool(ends_unit)):
+                ending[subset] = cause_sets.setdefault(causes, len(cause_sets))
         except ModelError as error:
-            more = f" ({len(own):,} rows are like this)" * (len(own) > 1)
-            errors.append(log.error_message(int(rows[own[0]]) + 1, f"{error}{more}"))
+            row = int(rows[subset[0]]) + 1
+            errors.append(log.error_message(row, f"{error}{rows_alike(len(subset))}"))
             if len(errors) == _MOST_ERRORS:
                 break
     if errors:
         raise ModelError(*errors)
-    if matching.unknown:
+    if matcher.ignored:
         note = "these events name no clock or tag of their rows' transitions, and were ignored"
-        log = replace(log, notes=[*log.notes, f"{note}: {listing(matching.unknown)}"])
-    return Stays(log, rows, states[rows], move, list(moves))
+        log = replace(log, notes=[*log.notes, f"{note}: {listing(matcher.ignored)}"])
+    return Sojourns(log, rows, states[rows], ending, list(cause_sets))

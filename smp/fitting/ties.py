@@ -1,8 +1,8 @@
-"""The order of a unit's rows that share an instant, where the file's order cannot be right."""
+"""Reorders the rows of a unit that have the same time, where the file's order cannot be right."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Container
 from functools import cache
 from itertools import groupby, pairwise, permutations
 
@@ -11,17 +11,18 @@ import numpy as np
 from smp.arrays import Indices, Mask
 from smp.formats.tabular.logs import Log
 
-_MOST_TIED = 7
+_MOST_TIED = 7  # rows whose permutations are all tried
 
 Order = tuple[int, ...]
 
 
 def allowed_order(
-    log: Log, states: Indices, is_wrong: Mask, leads: Callable[[int, int], bool]
+    log: Log, states: Indices, is_wrong: Mask, allowed: Container[tuple[int, int]]
 ) -> tuple[Indices, int]:
-    """The rows in an order that the model allows, and at how many places that is a new one.
+    """The rows in an order that the model allows, and the number of groups that were reordered.
 
-    `is_wrong` marks each row that cannot follow the one before it.
+    `is_wrong` marks each row that cannot follow the one before it. `allowed` holds the pairs of
+    states that a transition joins.
     """
     is_first = log.is_first
     is_last = np.append(is_first[1:], True)
@@ -34,24 +35,26 @@ def allowed_order(
     wrong = np.append(0, np.cumsum(is_wrong))
 
     @cache
-    def arranged(own: Order, instants: Order, ends: bool) -> Order | None:
-        best: dict[int | None, Order] = {None: ()}
-        for _, group in groupby(range(len(own)), instants.__getitem__):
-            places, longer = tuple(group), dict[int | None, Order]()
-            for order in permutations(places) if len(places) <= _MOST_TIED else [places]:
-                for before, path in best.items():
-                    route = [before] * (before is not None) + [own[place] for place in order]
+    def arranged(window: Order, instants: Order, ends_unit: bool) -> Order | None:
+        """By dynamic programming: one allowed path is kept for each state that it can end in."""
+        paths: dict[int | None, Order] = {None: ()}
+        for _, group in groupby(range(len(window)), instants.__getitem__):
+            tied, longer = tuple(group), dict[int | None, Order]()
+            for order in permutations(tied) if len(tied) <= _MOST_TIED else [tied]:
+                for before, path in paths.items():
+                    route = [before, *(window[row] for row in order)]
                     steps = list(pairwise(state for state in route if state is not None))
-                    if ends and places[-1] == len(own) - 1 and steps and len(set(steps[-1])) == 1:
-                        steps.pop()
-                    if all(leads(*step) for step in steps):
-                        longer.setdefault(own[order[-1]], path + order)
-            best = longer
-        return next(iter(best.values()), None)
+                    is_final = ends_unit and tied[-1] == len(window) - 1
+                    if is_final and steps and len(set(steps[-1])) == 1:
+                        steps.pop()  # a unit's last row may repeat its state
+                    if all(step in allowed for step in steps):
+                        longer.setdefault(window[order[-1]], path + order)
+            paths = longer
+        return next(iter(paths.values()), None)
 
-    rows, changed, faulty = np.arange(len(states)), 0, wrong[closes] > wrong[opens + 1]
-    for begin, end in zip(opens[faulty].tolist(), closes[faulty].tolist()):
-        own, instants = states[begin:end].tolist(), np.cumsum(~joins[begin:end]).tolist()
-        if order := arranged(tuple(own), tuple(instants), bool(is_last[end - 1])):
+    rows, changed, has_error = np.arange(len(states)), 0, wrong[closes] > wrong[opens + 1]
+    for begin, end in zip(opens[has_error].tolist(), closes[has_error].tolist()):
+        window, instants = states[begin:end].tolist(), np.cumsum(~joins[begin:end]).tolist()
+        if order := arranged(tuple(window), tuple(instants), bool(is_last[end - 1])):
             rows[begin:end], changed = begin + np.array(order), changed + 1
     return rows, changed

@@ -1,6 +1,7 @@
 """A model's transitions as they are written, whatever values its parameters take.
 
-The graph of a chain will not do: it drops a transition of rate 0, and a Weibull clock of shape 1.
+The graph of a chain cannot serve here, because it drops a transition whose rate is 0 at present,
+and turns a Weibull clock of shape 1 into a rate.
 """
 
 from __future__ import annotations
@@ -9,7 +10,9 @@ from collections import defaultdict
 from functools import cached_property
 from typing import NamedTuple
 
-from smp.distributions.text import clocks_read
+from smp.distributions.base import Distribution
+from smp.distributions.text import build_distribution, clocks_read
+from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
 from smp.model.model import Model, distribution_texts
 from smp.statespace.ages import clocks_watched
@@ -18,11 +21,11 @@ from smp.statespace.listing import listed
 from smp.statespace.plain import actions_of, plain_form, step_clock
 from smp.statespace.space import AT_ONCE
 
-KEEP, ZERO = "", "0"  # what a transition may do to an age, other than give it by a formula
+KEEP, ZERO = "", "0"  # what a transition may do to an age, other than set it by a formula
 
 
-class Timer(NamedTuple):
-    """A named clock, or else the clock or holding time of one transition."""
+class EventTimer(NamedTuple):
+    """A named clock, or else the unnamed clock or holding time of one transition."""
 
     distribution: str
     clock: str | None
@@ -35,12 +38,8 @@ class Timer(NamedTuple):
 
     @property
     def is_memoryless(self) -> bool:
-        distribution = parse(self.distribution)
-        return (
-            distribution.text == "exponential"
-            and "shift" not in distribution.labels
-            and not distribution.calls("last")
-        )
+        node = parse(self.distribution)
+        return node.text == "exponential" and "shift" not in node.labels and not node.calls("last")
 
     @property
     def name(self) -> str:
@@ -51,62 +50,72 @@ def names_in(*texts: str | None) -> frozenset[str]:
     return frozenset(name for text in texts if text for name in parse(text).names())
 
 
+def distribution_at(text: str, scope: Scope) -> Distribution:
+    return build_distribution(parse(text), scope, text)
+
+
 class Transitions:
+    """The listed form of a model, with its states and transitions numbered."""
+
     def __init__(self, written: Model) -> None:
         self.written = written
-        graph, self.shaping = listed(in_numbers(written))
+        graph, self.structural = listed(in_numbers(written))  # parameters that decide the states
         self.model = model = plain_form(graph)
         self.has_actions, step = bool(actions_of(graph)), step_clock(model)
         self.step = None if step is None else list(model.clocks)[step]
-        self.states = list(model.states)
-        self.number = {name: place for place, name in enumerate(self.states)}
-        self.all = model.transitions
+        self.states, self.all = list(model.states), model.transitions
+        self.number = {name: state for state, name in enumerate(self.states)}
+        self.sources = [self.number[transition.source] for transition in self.all]
+        self.targets = [self.number[transition.target] for transition in self.all]
         self.leaving: list[list[int]] = [[] for _ in self.states]
         self.between: dict[tuple[int, int], list[int]] = defaultdict(list)
-        for place, transition in enumerate(self.all):
-            self.leaving[self.number[transition.source]].append(place)
-            self.between[self.number[transition.source], self.number[transition.target]].append(
-                place
-            )
+        for index, (source, target) in enumerate(zip(self.sources, self.targets)):
+            self.leaving[source].append(index)
+            self.between[source, target].append(index)
         self.lasts_read = {name for text in distribution_texts(model) for name in clocks_read(text)}
-        self._speeds: dict[int, dict[str, str]] = {}
-        # States that exist only while some estimated parameters keep their values, with their names
+        # For each state that estimating some parameters splits into several: their names.
         self.split_by: dict[str, str] = {}
+        self._speeds: dict[int, dict[str, str]] = {}
 
-    def named(self, clock: str) -> Timer:
-        own = self.model.clocks[clock]
-        return Timer(own.distribution, clock, priority=own.priority)
+    def named(self, clock: str) -> EventTimer:
+        declared = self.model.clocks[clock]
+        return EventTimer(declared.distribution, clock, priority=declared.priority)
 
-    def timer(self, place: int) -> Timer | None:
-        transition = self.all[place]
+    def timer(self, index: int) -> EventTimer | None:
+        """What times a transition; None if it has a rate."""
+        transition = self.all[index]
         if transition.clock in self.model.clocks:
             return self.named(transition.clock)
         distribution = transition.holding or AT_ONCE if transition.is_kernel else transition.clock
-        return None if distribution is None else Timer(distribution, None, place)
+        return None if distribution is None else EventTimer(distribution, None, index)
 
-    def timers(self, state: int) -> list[Timer]:
+    def timers(self, state: int) -> list[EventTimer]:
         return list(dict.fromkeys(filter(None, map(self.timer, self.leaving[state]))))
 
+    def weight(self, index: int) -> str:
+        """A transition's rate times its branching probability, as an expression."""
+        factors = self.all[index].rate, self.all[index].probability
+        return "*".join(f"({text})" for text in factors if text) or "1"
+
     def is_kernel(self, state: int) -> bool:
-        return any(self.all[place].is_kernel for place in self.leaving[state])
+        return any(self.all[index].is_kernel for index in self.leaving[state])
 
     def speed(self, state: int, clock: str) -> str | None:
-        """None where the clock has no age."""
+        """The speed at which a clock ages in a state; None if it has no age there."""
         if state not in self._speeds:
-            own = (self.all[place] for place in self.leaving[state])
-            self._speeds[state] = {
-                transition.clock: transition.speed or "1" for transition in own if transition.clock
-            }
-        named = self.model.clocks[clock]
-        idle = "1" if named.runs_everywhere else "0" if named.resume else None
+            leaving = (self.all[index] for index in self.leaving[state])
+            self._speeds[state] = {t.clock: t.speed or "1" for t in leaving if t.clock}
+        declared = self.model.clocks[clock]
+        idle = "1" if declared.runs_everywhere else "0" if declared.resume else None
         return self._speeds[state].get(clock, idle)
 
-    def effect(self, place: int, clock: str) -> str:
-        transition = self.all[place]
-        if self.speed(self.number[transition.target], clock) is None:
+    def effect(self, index: int, clock: str) -> str:
+        """What a transition does to a clock's age: KEEP, ZERO, or a formula for the new age."""
+        transition = self.all[index]
+        if self.speed(self.targets[index], clock) is None:
             return ZERO
         is_new = clock == transition.clock or clock in transition.restart
-        has_age = self.speed(self.number[transition.source], clock) is not None
+        has_age = self.speed(self.sources[index], clock) is not None
         return dict(transition.ages).get(clock, KEEP if has_age and not is_new else ZERO)
 
     @cached_property
@@ -115,24 +124,23 @@ class Transitions:
         read = clocks_watched(self.model) | self.lasts_read
         return [c for c in self.model.clocks if c in read or not self.named(c).is_memoryless]
 
-    def aftermath(self, place: int) -> tuple[str | None, ...]:
-        """All that a transition leaves behind it, but for the state."""
-        clock = self.all[place].clock
-        effects = (self.effect(place, own) for own in self.ageing)
-        return (*effects, clock if clock in self.lasts_read else None)
+    def effects(self, index: int) -> tuple[str | None, ...]:
+        """Everything about a transition that affects the future, other than its target."""
+        clock = self.all[index].clock
+        on_ages = (self.effect(index, other) for other in self.ageing)
+        return (*on_ages, clock if clock in self.lasts_read else None)
 
-    def words_for(self, place: int) -> list[str]:
-        """What the column of events may call a transition."""
-        transition = self.all[place]
+    def event_names(self, index: int) -> list[str]:
+        """The names by which a log's column of events may refer to a transition."""
+        transition = self.all[index]
         clock = transition.clock if transition.clock in self.model.clocks else None
-        numbers = f"transition {place + 1}", f"arrow {place + 1}"  # released logs hold the second
-        return [word for word in (clock, *transition.tags, transition.label, *numbers) if word]
+        numbers = f"transition {index + 1}", f"arrow {index + 1}"  # released logs hold the second
+        return [name for name in (clock, *transition.tags, transition.label, *numbers) if name]
 
-    def plainest_word(self, place: int) -> str:
-        """A word that tells a transition from others between its states, if it needs one."""
-        transition = self.all[place]
-        rivals = self.between[self.number[transition.source], self.number[transition.target]]
-        taken = {w.casefold() for other in rivals if other != place for w in self.words_for(other)}
-        words = [word for word in self.words_for(place) if word.casefold() not in taken]
-        is_clear = len(words) == 2 and len(rivals) == 1 and transition.source != transition.target
-        return "" if is_clear else words[0]
+    def distinct_name(self, index: int) -> str:
+        """A name that tells a transition from those parallel to it; "" if it needs none."""
+        source, target = self.sources[index], self.targets[index]
+        parallel = [other for other in self.between[source, target] if other != index]
+        taken = {name.casefold() for other in parallel for name in self.event_names(other)}
+        names = [name for name in self.event_names(index) if name.casefold() not in taken]
+        return "" if len(names) == 2 and not parallel and source != target else names[0]

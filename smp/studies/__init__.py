@@ -1,1 +1,1 @@
-"""Studies: many solves of one model, to sweep, optimise, find cut-offs and rank parameters."""
+"""Studies: many solves of one model, to sweep, optimise, find thresholds and rank parameters."""

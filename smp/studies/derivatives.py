@@ -1,4 +1,8 @@
-"""The derivative of a measure in one parameter, by differences."""
+"""The derivative of a measure in one parameter, by finite differences.
+
+Exact values are differenced with Richardson extrapolation, and simulated ones with common random
+numbers.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.expressions import evaluation
 from smp.expressions.decimals import ball_of, worked_out
+from smp.expressions.evaluation import CONSTANTS
 from smp.expressions.syntax import parse
 from smp.model.model import Model
 from smp.model.queries import Quantity
@@ -20,55 +24,62 @@ from smp.simulation.jackknife import half_width
 from smp.solvers.method import Row
 from smp.statespace.measures import measure_values, needed
 from smp.studies.evaluation import Evaluator
-from smp.studies.perturbation import Nudge
+from smp.studies.perturbation import Perturbation
 
-_SIDES = {"": (1, -1), "from above": (1, 0), "from below": (0, -1)}
-_EXACT_STEP, _SIMULATED_STEP = 4e-3, 0.03  # as shares of the parameter
-_LEVELS = 3  # steps of h, h/2 and h/4 are extrapolated to 0 (Richardson)
+_EXACT_STEP, _SIMULATED_STEP = 4e-3, 0.03  # as fractions of the parameter
+_LEVELS = 3  # steps of h, h/2 and h/4 are extrapolated to 0
 _NARROWER, _WIDER = 30, 100  # the factors between attempts
-_CLOSER, _ROUGH = 200, 1e-4  # how much narrower a rough slope's step is, and its relative error
+_ROUGH_NARROWER, _ROUGH = 200, 1e-4  # that factor for a rough derivative, and its relative error
 _MOST_ATTEMPTS = 8
-_SHARP = 3e-7  # a relative error that is not worth improving
-_BLURRED = 0.02  # with a larger one, which rounding does not explain, there is no derivative
-_MATTERS = 1e-4  # unless the elasticity is below this anyway
-_FINEST = 1e-10  # the relative error of a slope in any case
-_CLEAR = 20  # how many times its error a gap must be, to be real
-_PROBE = 1 / 1373  # a much shorter step, as a share of the usual one, which shows up a staircase
+_ACCURATE = 3e-7  # a relative error that is not worth improving
+_INACCURATE = 0.02  # with a larger one, which rounding does not explain, there is no derivative
+_NEGLIGIBLE = 1e-4  # unless the error of the elasticity is below this anyway
+_LEAST_ERROR = 1e-10  # relative
+_SIGNIFICANT = 20  # how many times its error a difference must be, to be real
+_PROBE = 1 / 1373  # a much shorter step, as a fraction of the usual one, to detect a step function
 _SIMULATED_PROBE = 1 / 37.3  # and one that is still long enough to change some sample paths
-_MEASURED = 0.1  # the relative error of a simulated slope, below which it is worth probing
-_STRAIGHT = 0.3  # the most that the slope may change across a simulated step, relatively
+_WORTH_PROBING = 0.1  # the relative error of a simulated derivative, below which it is probed
+_NEARLY_LINEAR = 0.3  # the most that the derivative may change across a simulated step, relatively
+_CANNOT_VARY = "it cannot be varied by a small step"
 
 
-class Slope(NamedTuple):
+class Derivative(NamedTuple):
     value: float
     error: float
-    note: str = ""
+    side: int = 0  # 1 if it is from above only, and -1 if from below
     is_noisy: bool = False  # most of the error is the solver's, so a narrower step cannot help
+    reason: str = ""  # why there is no derivative
+
+    @property
+    def note(self) -> str:
+        return ("", "one-sided, from above", "one-sided, from below")[self.side] or self.reason
+
+    @property
+    def is_accurate(self) -> bool:
+        return self.error <= _ACCURATE * abs(self.value)
 
 
-def no_slope(reason: str) -> Slope:
-    return Slope(np.nan, np.nan, reason)
+def _undefined(reason: str) -> Derivative:
+    return Derivative(np.nan, np.nan, reason=reason)
 
 
-def slope_of(evaluator: Evaluator, nudge: Nudge, centre: Row, is_rough: bool = False) -> Slope:
-    """A rough slope is good to four digits, for a third of the work."""
-    if not math.isfinite(nudge.at):
-        return no_slope("it is infinite")
+def derivative_of(
+    evaluator: Evaluator, perturbation: Perturbation, centre: Row, is_rough: bool = False
+) -> Derivative:
+    """A rough derivative is good to four digits, for a third of the work."""
+    if not math.isfinite(perturbation.value):
+        return _undefined("it is infinite")
     is_exact = centre.replicates is None
-    step = nudge.step(_EXACT_STEP if is_exact else _SIMULATED_STEP)
-    if nudge.unbalances_shares(step):
-        return no_slope(
-            "it cannot be varied alone, since shares must sum to 1; write one of them as 1 minus "
-            "the others"
+    step = perturbation.step(_EXACT_STEP if is_exact else _SIMULATED_STEP)
+    if perturbation.unbalances_probabilities(step):
+        return _undefined(
+            "it cannot be varied alone, since probabilities must sum to 1; write one of them as 1 "
+            "minus the others"
         )
-    if is_exact:
-        differences = _Extrapolation(evaluator, nudge, centre)
-        return (is_rough and differences.rough(step / _CLOSER)) or differences.slope(step)
-    return _simulated(evaluator, nudge, centre, step)
-
-
-def _one_sided(side: str) -> str:
-    return f"one-sided, {side}" if side else ""
+    if not is_exact:
+        return _simulated(evaluator, perturbation, centre, step)
+    richardson = _Richardson(evaluator, perturbation, centre)
+    return (is_rough and richardson.rough(step / _ROUGH_NARROWER)) or richardson.derivative(step)
 
 
 def _in_decimals(
@@ -76,9 +87,7 @@ def _in_decimals(
 ) -> Decimal | None:
     """A measure with the digits that a float would round away; None unless it is finite."""
     measures: dict[Quantity, float] = dict(quantities)
-    known: dict[Quantity, float] = dict(
-        [*evaluation.CONSTANTS.items(), *quantities.items(), *scope.items()]
-    )
+    known = dict[Quantity, float]([*CONSTANTS.items(), *measures.items(), *scope.items()])
     for measure in needed(model, [name])[0]:
         node = parse(model.measures[measure])
         inputs: list[Quantity] = [*node.names(), *node.calls(*QUANTITIES)]
@@ -88,189 +97,169 @@ def _in_decimals(
     return ball_of(measures[name]).middle if math.isfinite(measures[name]) else None
 
 
-class _Height(NamedTuple):
+class _Precise(NamedTuple):
     value: Decimal
-    noise: float
+    noise: float  # the solver's error
 
 
-class _Extrapolation:
+class _Richardson:
     """Differences of exact answers, taken in decimals so that a small one is not rounded away."""
 
-    def __init__(self, evaluator: Evaluator, nudge: Nudge, centre: Row) -> None:
-        self.evaluator, self.nudge, self.centre, self.refusal = evaluator, nudge, centre, ""
-        self.middle = self._height(centre, nudge.chain.scope)
+    def __init__(self, evaluator: Evaluator, perturbation: Perturbation, centre: Row) -> None:
+        self.evaluator, self.perturbation, self.centre = evaluator, perturbation, centre
+        self.must_be_whole = False  # whether that is why the latest failed solve failed
+        self.middle = self._precise(centre, perturbation.chain.scope)
 
-    def _height(self, row: Row, scope: Mapping[str, float] | None) -> _Height:
-        model, name = self.nudge.model, self.evaluator.names[0]
-        self.refusal = row.failure or self.refusal
+    def _precise(self, row: Row, scope: Mapping[str, float] | None) -> _Precise:
+        model, name = self.perturbation.model, self.evaluator.names[0]
+        self.must_be_whole = row.is_not_whole if row.failure else self.must_be_whole
         if scope is None or row.quantities is None:
-            return _Height(Decimal("nan"), np.nan)
+            return _Precise(Decimal("nan"), np.nan)
         values = {key: value for key, (value, _) in row.quantities.items()}
-        if (height := _in_decimals(model, name, scope, values)) is None:
-            return self._plain_height(row, scope, values)
-        noise = 0.0
-        for key, (value, error) in row.quantities.items() if self.nudge.touches_chain else ():
+        if (precise := _in_decimals(model, name, scope, values)) is None:
+            # Floats serve for a measure that passes through an infinity, such as 1/(1 + mtsf).
+            plain = float(measure_values(model, needed(model, [name])[0], scope, values)[name])
+            return _Precise(Decimal(plain if math.isfinite(plain) else "nan"), float(row.errors[0]))
+        noise, solved = 0.0, row.quantities if self.perturbation.affects_chain else {}
+        for key, (value, error) in solved.items():
             raised = worked_out(parse("x + e"), {"x": value, "e": error})
             other = raised and _in_decimals(model, name, scope, values | {key: raised})
-            noise += abs(float(other - height)) if isinstance(other, Decimal) else 0.0
-        return _Height(height, noise)
+            noise += abs(float(other - precise)) if isinstance(other, Decimal) else 0.0
+        return _Precise(precise, noise)
 
-    def _plain_height(
-        self, row: Row, scope: Mapping[str, float], quantities: Mapping[Quantity, float]
-    ) -> _Height:
-        """In floats, for a measure that passes through an infinity, such as 1/(1 + mtsf)."""
-        model, name = self.nudge.model, self.evaluator.names[0]
-        value = float(measure_values(model, needed(model, [name])[0], scope, quantities)[name])
-        return _Height(Decimal(value if math.isfinite(value) else "nan"), float(row.errors[0]))
+    def _values_at(self, steps: list[float]) -> list[_Precise]:
+        rows = [self.centre] * len(steps)
+        if self.perturbation.affects_chain:
+            rows = self.evaluator(list(map(self.perturbation.by, steps)))
+        return [self._precise(row, self.perturbation.scope(step)) for row, step in zip(rows, steps)]
 
-    def _heights(self, moves: list[float]) -> list[_Height]:
-        rows = [self.centre] * len(moves)
-        if self.nudge.touches_chain:
-            rows = self.evaluator([self.nudge.by(move) for move in moves])
-        return [self._height(row, self.nudge.scope(move)) for row, move in zip(rows, moves)]
-
-    def rough(self, step: float) -> Slope | None:
-        """One central difference, if the slopes on its two sides nearly agree."""
-        above, below = self._heights([step, -step])
+    def rough(self, step: float) -> Derivative | None:
+        """One central difference, if the forward and backward differences nearly agree."""
+        above, below = self._values_at([step, -step])
         rise, fall = float(above.value - self.middle.value), float(self.middle.value - below.value)
         value = (rise + fall) / (2 * step)
-        error = (abs(rise - fall) + above.noise + below.noise) / (2 * step) + _SHARP * abs(value)
-        return Slope(value, error) if error <= _ROUGH * abs(value) else None
+        error = (abs(rise - fall) + above.noise + below.noise) / (2 * step) + _ACCURATE * abs(value)
+        return Derivative(value, error) if error <= _ROUGH * abs(value) else None
 
-    def _sides(self, step: float) -> list[Slope]:
-        """The central slope, and those from above and from below."""
+    def _extrapolated(self, step: float) -> Derivative:
+        """From central differences if possible, or else from forward or backward ones."""
         steps = step / 2.0 ** np.arange(_LEVELS)
-        found = self._heights([*steps, *-steps])
-        heights = {1: found[:_LEVELS], 0: [self.middle] * _LEVELS, -1: found[_LEVELS:]}
-        slopes = []
-        for side, (upper, lower) in _SIDES.items():
-            pairs, widths = list(zip(heights[upper], heights[lower])), steps * (upper - lower)
+        solved = self._values_at([*steps, *-steps])
+        values = {1: solved[:_LEVELS], 0: [self.middle] * _LEVELS, -1: solved[_LEVELS:]}
+        estimates = []
+        for upper, lower in ((1, -1), (1, 0), (0, -1)):
+            pairs, widths = list(zip(values[upper], values[lower])), steps * (upper - lower)
             quotients = np.array([float(a.value - b.value) for a, b in pairs]) / widths
-            noise = 4 * sum(height.noise for height in pairs[-1]) / widths[-1]
+            noise = 4 * sum(end.noise for end in pairs[-1]) / widths[-1]
             for order in range(1, _LEVELS):
                 corrections = np.diff(quotients) / (2 ** (order * (upper - lower)) - 1)
                 quotients = quotients[1:] + corrections
             value, change = float(quotients[0]), abs(float(corrections[-1]))
-            error = change + noise + _FINEST * abs(value)
-            slopes.append(Slope(value, error, _one_sided(side), change <= noise))
-        return slopes
+            error = change + noise + _LEAST_ERROR * abs(value)
+            estimates.append(Derivative(value, error, upper + lower, change <= noise))
+        central, above, below = estimates
+        tolerance = _SIGNIFICANT * (above.error + below.error) + _ACCURATE * abs(central.value)
+        if abs(above.value - below.value) > tolerance:
+            sides = f"{below.value:.6g} from below, {above.value:.6g} from above"
+            return _undefined(f"a corner: {sides}")
+        return next((d for d in estimates if math.isfinite(d.value)), _undefined(""))
 
-    def _at(self, step: float) -> Slope:
-        both, above, below = self._sides(step)
-        doubt = _CLEAR * (above.error + below.error) + _SHARP * abs(both.value)
-        if abs(above.value - below.value) > doubt:
-            return no_slope(f"a corner: {below.value:.6g} from below, {above.value:.6g} from above")
-        return next((s for s in (both, above, below) if math.isfinite(s.value)), no_slope(""))
-
-    def _is_staircase(self, slope: Slope, step: float) -> bool:
-        """Whether a much shorter step belies a slope, as when each step spans whole stairs."""
-        if not slope.error < _BLURRED * abs(slope.value):
+    def _is_step_function(self, estimate: Derivative, step: float) -> bool:
+        """Whether a much shorter step contradicts an estimate, as when a step spans many jumps."""
+        if not estimate.error < _INACCURATE * abs(estimate.value):
             return False
-        move = step * _PROBE * (-1 if slope.note == _one_sided("from below") else 1)
-        (height,), expected = self._heights([move]), slope.value * move
-        gap = abs(float(height.value - self.middle.value) - expected)
-        return gap > abs(expected) / 2 + _CLEAR * (height.noise + self.middle.noise)
+        short = step * _PROBE * (estimate.side or 1)
+        (probe,), expected = self._values_at([short]), estimate.value * short
+        gap = abs(float(probe.value - self.middle.value) - expected)
+        return gap > abs(expected) / 2 + _SIGNIFICANT * (probe.noise + self.middle.noise)
 
-    def slope(self, step: float) -> Slope:
-        best, corner = Slope(np.nan, np.inf), None
+    def derivative(self, step: float) -> Derivative:
+        """The best estimate from ever narrower steps, or wider ones if the solver's error rules."""
+        best, corner = Derivative(np.nan, np.inf), None
         for attempt in range(_MOST_ATTEMPTS):
-            found = self._at(narrowed := float(f"{step / _NARROWER**attempt:.2g}"))
-            if self._is_staircase(found, narrowed):
+            estimate = self._extrapolated(narrowed := float(f"{step / _NARROWER**attempt:.2g}"))
+            if self._is_step_function(estimate, narrowed):
                 continue
-            if math.isnan(found.value) and found.note:
-                corner = found
-            elif found.error < best.error and (corner is None or _is_clear(found)):
-                best, corner = found, None
-            if found.is_noisy or _is_sharp(found) or "whole" in self.refusal:
+            is_clear = estimate.error <= _INACCURATE * abs(estimate.value) or not estimate.is_noisy
+            if estimate.reason:
+                corner = estimate
+            elif estimate.error < best.error and (corner is None or is_clear):
+                best, corner = estimate, None
+            if estimate.is_noisy or estimate.is_accurate or self.must_be_whole:
                 break
         if corner or math.isnan(best.value):
-            whole = " (it must be whole)" * ("whole" in self.refusal)
-            return corner or no_slope(f"it cannot be varied by a small step{whole}")
+            why = " (it must be whole)" if self.must_be_whole else ""
+            return corner or _undefined(_CANNOT_VARY + why)
         if best.is_noisy:
             return self._widened(best, step)
-        elasticity = best.error * abs(self.nudge.at or 1)
-        if best.error > _BLURRED * abs(best.value) and elasticity > _MATTERS * abs(
-            self.centre.values[0]
-        ):
-            return no_slope("the measure jumps, or is infinitely steep, at this value")
+        change = best.error * abs(self.perturbation.value or 1)
+        matters = change > _NEGLIGIBLE * abs(self.centre.values[0])
+        if matters and best.error > _INACCURATE * abs(best.value):
+            return _undefined("the measure jumps, or is infinitely steep, at this value")
         return best
 
-    def _widened(self, best: Slope, step: float) -> Slope:
+    def _widened(self, narrow: Derivative, step: float) -> Derivative:
         """A rate of 1e-19 beside others of 1e-3 shows its effect only over steps of their size."""
-        widest, narrow = self.nudge.widest_step, best
-        while not _is_sharp(best) and (step := float(f"{step * _WIDER:.2g}")) < widest:
-            found = self._at(step)
-            if not abs(found.value - narrow.value) <= found.error + narrow.error:
+        widest, best = self.perturbation.widest_step, narrow
+        while not best.is_accurate and (step := float(f"{step * _WIDER:.2g}")) < widest:
+            estimate = self._extrapolated(step)
+            if not abs(estimate.value - narrow.value) <= estimate.error + narrow.error:
                 break
-            if found.error < min(best.error, _BLURRED * abs(found.value)):
-                best = found
-            if not found.is_noisy:
+            if estimate.error < min(best.error, _INACCURATE * abs(estimate.value)):
+                best = estimate
+            if not estimate.is_noisy:
                 break
         return best
 
 
-def _is_clear(slope: Slope) -> bool:
-    return slope.error <= _BLURRED * abs(slope.value) or not slope.is_noisy
+def _simulated(
+    evaluator: Evaluator, perturbation: Perturbation, centre: Row, step: float
+) -> Derivative:
+    """Differences with common random numbers, over a step on which the measure is nearly linear.
 
-
-def _is_sharp(slope: Slope) -> bool:
-    return slope.error <= _SHARP * abs(slope.value)
-
-
-def _simulated(evaluator: Evaluator, nudge: Nudge, centre: Row, step: float) -> Slope:
-    """Differences with common random numbers, over a step on which the measure is nearly straight.
-
-    The error is a 95% half-width, and what is left of the bend.
+    The error is a 95% half-width, plus an allowance for the curvature.
     """
-    best = no_slope("it cannot be varied by a small step")
+    by, paths_differ, best = perturbation.by, perturbation.affects_chain, _undefined(_CANNOT_VARY)
     for _ in range(_MOST_ATTEMPTS):
-        rows = dict(zip((1, -1), evaluator([nudge.by(step), nudge.by(-step)]))) | {0: centre}
-        usable = [sign for sign in (1, -1) if math.isfinite(rows[sign].values[0])]
-        if not usable:
+        rows = dict(zip((1, -1), evaluator([by(step), by(-step)]))) | {0: centre}
+        if not (usable := [sign for sign in (1, -1) if math.isfinite(rows[sign].values[0])]):
             return best
-        side = "" if len(usable) == 2 else "from above" if usable == [1] else "from below"
-        # Three points in a row, and the weights that give the slope at the centre from them.
+        # Three points in a row, and the weights that give the derivative at the centre from them.
         weights = {1: 0.5, 0: 0.0, -1: -0.5}
-        if side:
-            sign = usable[0]
-            rows[2 * sign] = evaluator([nudge.by(2 * sign * step)])[0]
-            weights = {0: -1.5 * sign, sign: 2.0 * sign, 2 * sign: -0.5 * sign}
-        three = [rows[place] for place in weights]
-        slope, error = _combined(three, list(weights.values()), nudge.touches_chain)
-        bend, bend_error = _combined(three, [1.0, -2.0, 1.0], nudge.touches_chain)
-        if math.isfinite(slope + bend):
-            # The next term of the series, taken to shrink as this one did.
-            ratio = min(abs(bend / slope), 1.0) if slope else 1.0
-            best = Slope(slope / step, (error + abs(bend) * ratio) / step, _one_sided(side))
-            if abs(bend) <= _STRAIGHT * abs(slope) + bend_error:
-                return _unless_staircase(evaluator, nudge, centre, best, step)
+        if side := sum(usable):
+            rows[2 * side] = evaluator.at(by(2 * side * step))
+            weights = {0: -1.5 * side, side: 2.0 * side, 2 * side: -0.5 * side}
+        three = [rows[multiple] for multiple in weights]
+        first, error = _combined(three, list(weights.values()), paths_differ)
+        second, second_error = _combined(three, [1.0, -2.0, 1.0], paths_differ)
+        if math.isfinite(first + second):
+            # The third difference is taken to be as much smaller than the second as that is than
+            # the first.
+            ratio = min(abs(second / first), 1.0) if first else 1.0
+            best = Derivative(first / step, (error + abs(second) * ratio) / step, side)
+            if abs(second) <= _NEARLY_LINEAR * abs(first) + second_error:
+                break
         step = float(f"{step / 8:.2g}")
-    return no_slope("the measure has a jump or a corner here") if best.error >= 0 else best
-
-
-def _unless_staircase(
-    evaluator: Evaluator, nudge: Nudge, centre: Row, slope: Slope, step: float
-) -> Slope:
-    """The slope, unless one more run at a much shorter step shows the measure to move in steps."""
-    if not slope.error < _MEASURED * abs(slope.value):
-        return slope
-    is_noisy = nudge.touches_chain and not _is_sharp(slope)
-    move = step * (_SIMULATED_PROBE if is_noisy else _PROBE)
-    move *= -1 if slope.note == _one_sided("from below") else 1
-    rise, error = _combined([*evaluator([nudge.by(move)]), centre], [1.0, -1.0], False)
-    expected = slope.value * move
+    else:
+        return _undefined("the measure has a jump or a corner here") if best.error >= 0 else best
+    if not best.error < _WORTH_PROBING * abs(best.value):
+        return best
+    # One more run, at a much shorter step, shows whether the measure is a step function.
+    probe = _SIMULATED_PROBE if paths_differ and not best.is_accurate else _PROBE
+    short = step * probe * (side or 1)
+    rise, error = _combined([evaluator.at(by(short)), centre], [1.0, -1.0], False)
+    expected = best.value * short
     # Once a few sample paths differ, the rise is too noisy to judge.
-    is_noiseless = error < _MEASURED * abs(expected)
-    if is_noiseless and abs(rise - expected) > abs(expected) / 2:
-        return no_slope(f"the measure moves in steps, by {slope.value:.3g} per unit on average")
-    return slope
+    if error < _WORTH_PROBING * abs(expected) and abs(rise - expected) > abs(expected) / 2:
+        return _undefined(f"the measure moves in steps, by {best.value:.3g} per unit on average")
+    return best
 
 
 def _combined(rows: list[Row], weights: list[float], paths_differ: bool) -> tuple[float, float]:
-    """A weighted sum of runs that share their random numbers, and its 95% half-width."""
-    if any(row.replicates is None for row in rows):
-        return np.nan, np.nan
+    """A weighted sum of runs with common random numbers, and its 95% half-width."""
     runs = np.array([row.replicates[0] for row in rows if row.replicates is not None])
+    if len(runs) < len(rows):
+        return np.nan, np.nan
     errors, sizes = np.array([row.errors[0] for row in rows]), np.abs(weights)
     with np.errstate(invalid="ignore"):
         total = weights @ runs

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
 
 import numpy as np
 
 from smp import progress
-from smp.errors import AccuracyError, ModelError, NotExactError, UnevenBatchError
+from smp.arrays import Floats
+from smp.errors import AccuracyError, ModelError, NotExactError, NotWholeError, UnevenBatchError
 from smp.model.model import Model
 from smp.rounding import MARGIN
 from smp.simulation.effort import Effort, Size
@@ -22,17 +21,23 @@ from smp.solvers.method import Method, Row, RowRequest
 from smp.statespace.binding import Compiled, compiled
 from smp.statespace.model_warnings import warnings_in
 from smp.statespace.unlisted import System, system_at
-from smp.workers import in_order, one_blas_thread, pool, studying
+from smp.workers import in_order, keep_freed_memory, one_blas_thread, pool
 
 BATCH = 100
+_COARSER = 10  # times the precision, where the parameters' own uncertainty swamps a simulation's
 
 Point = Mapping[str, float | str]
 Work = Callable[[Sequence[Point]], list[Row]]
 
 
+def coarser(effort: Effort) -> Effort:
+    """The effort for simulating at parameter values that are themselves uncertain."""
+    return replace(effort.checked(), precision=min(_COARSER * effort.precision, 0.5))
+
+
 @dataclass
 class Evaluator:
-    """Called with points, it gives a row for each. It can be sent to another process."""
+    """Called with points, it gives a row of measures for each. It can be pickled for a worker."""
 
     model: Model
     settings: Mapping[str, float | str]
@@ -40,17 +45,13 @@ class Evaluator:
     methods: Methods
     effort: Effort
     max_states: int
-    plan: list[Size] | None = None  # fixed sizes, which make the random numbers common
+    plan: list[Size] | None = None  # fixed sizes of simulation runs, for common random numbers
     batch: int = BATCH  # the most points that are solved together
     itemised: bool = False  # whether exact rows also hold what their measures are made of
 
     def __post_init__(self) -> None:
-        self.effort = self.effort.checked()
+        self.effort = replace(self.effort.checked(), is_repeated=True)
         compiled(self.model).scope(self.settings)
-
-    @property
-    def scope(self) -> dict[str, float]:
-        return compiled(self.model).scope(self.settings)
 
     def chain(self, point: Point, checked: Compiled | None = None) -> System:
         checked, settings = checked or compiled(self.model), {**self.settings, **point}
@@ -58,26 +59,25 @@ class Evaluator:
 
     def warnings(self, point: Point) -> list[str]:
         """Warnings about the model itself, which a study must pass on as a single solve does."""
-        try:
+        with suppress(ModelError):
             return warnings_in(self.chain(point))
-        except ModelError:
-            return []
+        return []
 
     @property
     def is_random(self) -> bool:
         return self.methods[0].is_random
 
-    def is_quick(self, point: Point) -> bool:
+    def can_batch(self, point: Point) -> bool:
         """Whether points like this one are worth solving together."""
         try:
             return first_method(self.methods, self.chain(point), self.effort).batch_key is not None
         except ModelError as error:
             return not isinstance(error, NotExactError)
 
-    def settled(self, points: Sequence[Point]) -> Evaluator:
-        """Methods of one kind for all points like these, so that their values can be compared."""
-        steady = replace(self, methods=[m for m in self.methods if not m.is_random] or self.methods)
-        doubtful = []
+    def consistent(self, points: Sequence[Point]) -> Evaluator:
+        """An evaluator that simulates all points like these or none, so that values compare."""
+        exact = replace(self, methods=[m for m in self.methods if not m.is_random] or self.methods)
+        may_fail = []
         for point in points:
             try:
                 chain = self.chain(point)
@@ -85,38 +85,42 @@ class Evaluator:
                 continue
             if (method := first_method(self.methods, chain, self.effort)).is_random:
                 return replace(self, methods=[type(method)], plan=method.plan(self.names))
-            doubtful += [chain] * method.may_give_up
-        tried = doubtful[:: max(len(doubtful) // 2, 1)]
-        if tried and self.methods[-1].is_random and all(steady._alone(c).failure for c in tried):
-            return replace(self, methods=self.methods[-1:]).settled(points)
-        return steady
+            if method.may_give_up:
+                may_fail.append(chain)
+        tried = may_fail[:: max(len(may_fail) // 2, 1)]
+        if tried and self.methods[-1].is_random and all(exact._alone(c).failure for c in tried):
+            return replace(self, methods=self.methods[-1:]).consistent(points)
+        return exact
 
     def __call__(self, points: Sequence[Point]) -> list[Row]:
         rows: dict[int, Row] = {}
         groups: dict[Hashable, dict[int, Method]] = {}
         checked = compiled(self.model)
-        for place, point in enumerate(points):
+        for index, point in enumerate(points):
             try:
                 chain = self.chain(point, checked)
                 method = first_method(self.methods, chain, self.effort)
             except (ModelError, AccuracyError) as error:
-                rows[place] = self._failed(error)
+                rows[index] = self._failed(error)
                 continue
             if method.batch_key is None:
-                rows[place] = self._alone(chain)
+                rows[index] = self._alone(chain)
             else:
-                groups.setdefault((type(method), method.batch_key), {})[place] = method
+                groups.setdefault((type(method), method.batch_key), {})[index] = method
         for group in groups.values():
             rows |= zip(group, self._together(list(group.values())))
-        return [rows[place] for place in range(len(points))]
+        return [rows[index] for index in range(len(points))]
+
+    def at(self, point: Point) -> Row:
+        return self([point])[0]
 
     def _failed(self, error: Exception) -> Row:
-        nothing = np.full(len(self.names), np.nan)
-        return Row(nothing, nothing, failure=" ".join(str(error).split("\n")))
+        nan, failure = np.full(len(self.names), np.nan), str(error).replace("\n", " ")
+        return Row(nan, nan, failure=failure, is_not_whole=isinstance(error, NotWholeError))
 
     def _rows(self, batch: Sequence[Method]) -> list[Row]:
-        with studying():
-            return batch[0].rows(batch, RowRequest(self.names, self.plan, self.itemised))
+        keep_freed_memory()
+        return batch[0].rows(batch, RowRequest(self.names, self.plan, self.itemised))
 
     def _together(self, batch: list[Method]) -> list[Row]:
         """A batch that is too long, or that fails, is halved."""
@@ -139,38 +143,44 @@ def _rows_of(work: Work, points: Sequence[Point]) -> list[Row]:
         return work(points)
 
 
-def shared_rows(
+def rows_in_parallel(
     work: Work,
-    points: Iterator[Point],
-    count: int,
+    names: Iterable[str],
+    points: Floats,
     step: int,
-    jobs: int | None,
-    executor: Executor | None,
+    effort: Effort,
     task: str,
     warnings: list[str],
 ) -> Generator[Row]:
-    """The rows of `count` points in order, from workers that take `step` at a time."""
-    chunks = (list(islice(points, step)) for _ in range(0, count, step))
-    with one_blas_thread(), pool(executor, 1 if jobs is None else jobs, threads=False) as crew:
-        if crew is None and (jobs or 1) > 1:
+    """A row for each row of `points`, in order, from workers that take `step` points at a time."""
+    jobs, starts = 1 if effort.jobs is None else effort.jobs, range(0, len(points), step)
+    chunks = ([dict(zip(names, x)) for x in points[k : k + step].tolist()] for k in starts)
+    with one_blas_thread(), pool(effort.executor, jobs, threads=False) as workers:
+        if workers is None and jobs > 1:
             warnings.append(
                 "worker processes could not start, so this one did the work. Each worker "
                 'imports the script again; put its code under `if __name__ == "__main__":`'
             )
-        for number, rows in enumerate(in_order(partial(_rows_of, work), chunks, crew)):
+        for number, rows in enumerate(in_order(partial(_rows_of, work), chunks, workers)):
             yield from rows
-            progress.advance(task, number * step + len(rows), count)
+            progress.advance(task, number * step + len(rows), len(points))
 
 
-def paired_error(one: Row, other: Row, column: int = 0) -> float:
-    """The error of the difference between two rows, which common random numbers make small."""
+def for_one_worker(effort: Effort) -> Effort:
+    """The effort for one point, when the points are divided among the effort's workers."""
+    is_parallel = effort.executor is not None or (effort.jobs or 1) > 1
+    return replace(effort, jobs=1, executor=None) if is_parallel else effort
+
+
+def paired_error(one: Row, other: Row) -> float:
+    """The error of the difference in the first measure, which common random numbers make small."""
     if one.replicates is None or other.replicates is None:
-        return float(one.errors.item(column) + other.errors.item(column))
+        return float(one.errors.item(0) + other.errors.item(0))
     with np.errstate(invalid="ignore"):
-        return float(half_width(one.replicates[column] - other.replicates[column]))
+        return float(half_width(one.replicates[0] - other.replicates[0]))
 
 
 def agree(one: Row, other: Row) -> bool:
     """Whether two exact solves of one point gave the same answer, within their errors."""
-    slack = 2 * np.nan_to_num(one.errors + other.errors, posinf=0)
-    return bool(np.isclose(one.values, other.values, MARGIN, slack, equal_nan=True).all())
+    tolerance = 2 * np.nan_to_num(one.errors + other.errors, posinf=0)
+    return bool(np.isclose(one.values, other.values, MARGIN, tolerance, equal_nan=True).all())

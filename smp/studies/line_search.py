@@ -1,4 +1,11 @@
-"""A search along one range for the least value of a measure, with other measures kept >= 0."""
+"""Global minimisation of a measure along one range, subject to inequality constraints.
+
+A grid that spans every scale brackets each local minimum. The bracket is then narrowed by batches
+of evenly spaced points, and a smooth minimum is taken from their Chebyshev interpolant.
+
+SciPy's `minimize_scalar` is not used for the narrowing: it stops at about 8 digits, which is too
+few at a corner or on a constraint, and it solves one point at a time, not a batch.
+"""
 
 from __future__ import annotations
 
@@ -15,176 +22,172 @@ from smp.solvers.method import Row
 from smp.studies.evaluation import BATCH, Evaluator, paired_error
 from smp.studies.ranges import Range
 
-Place = tuple[float, ...]
+Vector = tuple[float, ...]  # a point, as the value in each range
 
-CANDIDATES = 5
-# A slack is allowed this sliver of its error, so that a bound met exactly counts as met.
+CANDIDATES = 5  # local minima that are refined
+# A slack may be negative by this fraction of its error, so that a bound met exactly counts as met.
 _LEEWAY = 1e-5
 _NARROWEST = 1e-12  # a bracket, relative to the best value
-_TWINS = 1e-13  # places this close, relatively, differ only by rounding
-_SMOOTH = 1e-6  # the last coefficients of a fit, beside the depth of the dip
+_SAME_POINT = 1e-13  # points this close, relatively, differ only by rounding
+_SMOOTH = 1e-6  # the last Chebyshev coefficients of a smooth function, relative to its range
 
 
-class Search:
-    """The evaluator's first measure times `sign` is minimised; the others are slacks.
+class LineSearch:
+    """Minimises `sign` times the evaluator's first measure. Its other measures are slacks.
 
     A slack must be 0 or more, or above 0 if it is `strict`.
     """
 
     def __init__(
-        self,
-        evaluator: Evaluator,
-        ranges: Sequence[Range],
-        sign: float = 1.0,
-        strict: Sequence[bool] = (),
+        self, evaluator: Evaluator, ranges: Sequence[Range], sign: float, strict: Sequence[bool]
     ) -> None:
         self.evaluator, self.ranges, self.sign, self.strict = evaluator, ranges, sign, strict
         self.noisy = evaluator.is_random
-        self.rows: dict[Place, Row] = {}
-        self.alone: set[Place] = set()  # those that were solved in no batch
-        self._keys: dict[Place, tuple[float, float]] = {}
+        self.rows: dict[Vector, Row] = {}
+        self.unbatched: set[Vector] = set()
+        self._ranks: dict[Vector, tuple[float, float]] = {}
 
-    def point(self, place: Place) -> dict[str, float]:
-        return {span.name: value for span, value in zip(self.ranges, place)}
+    def named(self, point: Vector) -> dict[str, float]:
+        return {span.name: value for span, value in zip(self.ranges, point)}
 
-    def visit(self, places: Iterable[Place]) -> list[Place]:
-        places = list(places)
-        new = [place for place in dict.fromkeys(places) if place not in self.rows]
+    def evaluate(self, points: Iterable[Vector]) -> list[Vector]:
+        """Find the rows of any of these points that are new, and return the points."""
+        points = list(points)
+        new = [point for point in dict.fromkeys(points) if point not in self.rows]
         step = 1 if self.noisy else BATCH
         for first in range(0, len(new), step):
-            some = new[first : first + step]
-            self.rows |= dict(zip(some, self.evaluator([self.point(place) for place in some])))
-            self.alone.update(some if len(some) == 1 else ())
+            batch = new[first : first + step]
+            self.rows.update(zip(batch, self.evaluator(list(map(self.named, batch)))))
+            self.unbatched.update(batch if len(batch) == 1 else ())
             progress.advance("Points tried", len(self.rows))
-        return places
+        return points
 
-    def value(self, place: Place) -> float:
-        return self.sign * float(self.rows[place].values.item(0))
+    def row(self, point: Vector) -> Row:
+        return self.rows[self.evaluate([point])[0]]
 
-    def misses(self, row: Row) -> list[float]:
-        """How far a row falls short of each constraint; 0 where it meets it."""
-        found = []
+    def value(self, point: Vector) -> float:
+        return self.sign * float(self.rows[point].values.item(0))
+
+    def violations(self, row: Row) -> list[float]:
+        """By how much a row violates each constraint; 0 where it meets it."""
+        violations = []
         for slack, error, strict in zip(row.values.tolist()[1:], row.errors[1:], self.strict):
             error = 0.0 if self.noisy or not error < np.inf else float(error)
             if strict:
-                found.append(0.0 if slack > error else max(error - slack, sys.float_info.min))
+                violations.append(0.0 if slack > error else max(error - slack, sys.float_info.min))
             else:
-                found.append(max(-slack - _LEEWAY * error, 0.0))
-        return found
+                violations.append(max(-slack - _LEEWAY * error, 0.0))
+        return violations
 
-    def key(self, place: Place) -> tuple[float, float]:
-        """Orders places: the feasible by value, then the rest by how far they miss."""
-        if place not in self._keys:
-            row = self.rows[place]
-            values = row.values.tolist()
-            miss = sum(self.misses(row)) if self.strict else 0.0
-            undefined = any(map(math.isnan, values))
-            self._keys[place] = (np.inf, np.inf) if undefined else (miss, self.sign * values[0])
-        return self._keys[place]
+    def rank(self, point: Vector) -> tuple[float, float]:
+        """A sort key: feasible points by their value, and then the rest by their violation."""
+        if point not in self._ranks:
+            row = self.rows[point]
+            rank = sum(self.violations(row)) if self.strict else 0.0, self.value(point)
+            is_undefined = any(map(math.isnan, row.values.tolist()))
+            self._ranks[point] = (np.inf, np.inf) if is_undefined else rank
+        return self._ranks[point]
 
-    def no_worse(self, one: Place, other: Place) -> bool:
+    def is_defined(self, point: Vector) -> bool:
+        return self.rank(point)[0] < np.inf
+
+    def no_worse(self, one: Vector, other: Vector) -> bool:
         """Whether `one` is as good as `other`, as far as their errors can tell."""
-        own, rival = self.key(one), self.key(other)
-        if own <= rival:
+        rank, other_rank = self.rank(one), self.rank(other)
+        if rank <= other_rank:
             return True
-        if own[0] > 0 or not math.isfinite(gap := own[1] - rival[1]):
+        if rank[0] > 0 or not math.isfinite(gap := rank[1] - other_rank[1]):
             return False
-        return gap <= paired_error(self.rows[one], self.rows[other]) + NOISE * abs(rival[1])
+        return gap <= paired_error(self.rows[one], self.rows[other]) + NOISE * abs(other_rank[1])
 
-    def along(self, base: Place, axis: int, values: Floats) -> list[Place]:
-        return self.visit((*base[:axis], value, *base[axis + 1 :]) for value in values.tolist())
+    def _along(self, base: Vector, axis: int, values: Floats) -> list[Vector]:
+        return self.evaluate((*base[:axis], x, *base[axis + 1 :]) for x in values.tolist())
 
-    def scanned(self, base: Place, axis: int) -> list[Place]:
-        """The scan of one range, made finer wherever the value moves quickly."""
+    def scan(self, base: Vector, axis: int) -> list[Vector]:
+        """The grid of one range, made finer wherever the value is low and changes quickly."""
         span = self.ranges[axis]
-        line = self.along(base, axis, span.inside(np.append(span.scan(self.noisy), base[axis])))
-        values, at = np.array([[self.value(place), place[axis]] for place in line]).T
+        line = self._along(base, axis, span.inside(np.append(span.grid(self.noisy), base[axis])))
+        values, xs = np.array([[self.value(point), point[axis]] for point in line]).T
         finite = np.sort(values[np.isfinite(values)])
         if self.noisy or len(finite) < 3:
             return line
-        # Judged against the better values, since a cost may soar without bound at an end.
+        # A change is judged against the better values, since a cost may be unbounded at an end.
         with np.errstate(invalid="ignore", over="ignore"):
             above = finite - finite[0]
             near, far = above[int(0.4 * len(above))], above[int(0.7 * len(above))]
             width = min(far, max(near, abs(finite[0]))) or far or above[-1]
-            low = np.minimum(values[1:], values[:-1]) <= finite[0] + width
-            moving = low & (np.abs(np.diff(values)) > 0.05 * width + MARGIN * abs(finite[0]))
-            moving &= np.isfinite(np.diff(at))
-        more = [span.between(at[k], at[k + 1], 5) for k in np.flatnonzero(moving)]
-        return self.along(base, axis, np.unique(np.concatenate([at, *more])))
+            is_low = np.minimum(values[1:], values[:-1]) <= finite[0] + width
+            is_steep = np.abs(np.diff(values)) > 0.05 * width + MARGIN * abs(finite[0])
+            coarse = np.flatnonzero(is_low & is_steep & np.isfinite(np.diff(xs)))
+        more = [span.between(xs[k], xs[k + 1], 5) for k in coarse]
+        return self._along(base, axis, np.unique(np.concatenate([xs, *more])))
 
-    def dips(self, line: list[Place]) -> list[int]:
-        """The places on a line that are better than their neighbours, the best first."""
-        keys = [self.key(place) for place in line]
-        best, found = keys.index(min(keys)), []
-        for k, key in enumerate(keys):
+    def local_minima(self, line: list[Vector]) -> list[int]:
+        """The positions of the points that are better than their neighbours, the best first."""
+        ranks = [self.rank(point) for point in line]
+        best, minima = ranks.index(min(ranks)), []
+        for k, rank in enumerate(ranks):
             beside = [n for n in (k - 1, k + 1) if 0 <= n < len(line)]
-            lowest = all(key <= keys[n] for n in beside) and key[0] < np.inf
+            lowest = all(rank <= ranks[n] for n in beside) and rank[0] < np.inf
             if k == best or (lowest and not all(self.no_worse(line[n], line[k]) for n in beside)):
-                found.append(k)
-        return sorted(found, key=keys.__getitem__)[: 2 if self.noisy else CANDIDATES]
+                minima.append(k)
+        return sorted(minima, key=ranks.__getitem__)[: 2 if self.noisy else CANDIDATES]
 
-    def line_search(self, base: Place, axis: int) -> Place:
-        """The best place along one whole range. An end wins any tie, and `inf` first."""
-        line = self.scanned(base, axis)
-        best = min((self.narrowed(line, k, axis) for k in self.dips(line)), key=self.key)
-        usable = [place for place in line if self.key(place)[0] < np.inf]
-        if all(self.no_worse(place, best) for place in usable):
-            return base if base in usable else best
-        ends = [end for end in (usable[-1], usable[0]) if self.no_worse(end, best)]
-        return ends[0] if ends else best
+    def best_along(self, base: Vector, axis: int) -> Vector:
+        """The best point along one whole range. An end wins any tie, and the upper end first."""
+        line = self.scan(base, axis)
+        best = min((self.refine(line, k, axis) for k in self.local_minima(line)), key=self.rank)
+        defined = list(filter(self.is_defined, line))
+        if all(self.no_worse(point, best) for point in defined):
+            return base if base in defined else best
+        return next((end for end in (defined[-1], defined[0]) if self.no_worse(end, best)), best)
 
-    def narrowed(self, line: list[Place], k: int, axis: int) -> Place:
-        """Close in on the dip at `line[k]`."""
+    def refine(self, line: list[Vector], k: int, axis: int) -> Vector:
+        """Close in on the local minimum at `line[k]`."""
         span, best, width = self.ranges[axis], line[k], np.inf
         for _ in range(2 if self.noisy and not span.whole else 40):
             if not math.isfinite(best[axis]):
                 break
-            left = self._wall(reversed(line[:k]), best, axis)
-            right = self._wall(line[k + 1 :], best, axis)
-            stalled = right - left > 0.95 * width and not span.whole
+            left = self._bracket_end(reversed(line[:k]), best, axis)
+            right = self._bracket_end(line[k + 1 :], best, axis)
+            has_stalled = right - left > 0.95 * width and not span.whole
             width = right - left
-            if stalled or width <= (2 if span.whole else _NARROWEST * abs(best[axis])):
+            if has_stalled or width <= (2 if span.whole else _NARROWEST * abs(best[axis])):
                 break
-            even = self.along(best, axis, span.between(left, right, 9 if self.noisy else 13))
-            if (
-                not span.whole
-                and (smooth := self._interpolated(even, axis)) is not None
-                and self.no_worse(smooth, best)
-            ):
+            even = self._along(best, axis, span.between(left, right, 9 if self.noisy else 13))
+            smooth = None if span.whole else self._interpolated(even, axis)
+            if smooth and self.no_worse(smooth, best):
                 return smooth
             line = sorted({*even, best})
-            best = min(line, key=self.key)
+            best = min(line, key=self.rank)
             k = line.index(best)
         return best
 
-    def _wall(self, outwards: Iterable[Place], best: Place, axis: int) -> float:
-        """Where one side of a dip is known to have risen. A tie, or a twin, does not show that."""
-        wall, passes_ties = best[axis], not (self.noisy or self.ranges[axis].whole)
-        for place in outwards:
-            if not math.isfinite(place[axis]):
+    def _bracket_end(self, outwards: Iterable[Vector], best: Vector, axis: int) -> float:
+        """The nearest value on one side of `best` at which the objective is known to be worse."""
+        end, is_whole = best[axis], self.ranges[axis].whole
+        for point in outwards:
+            if not math.isfinite(point[axis]):
                 break
-            wall = place[axis]
-            is_twin = abs(wall - best[axis]) <= _TWINS * abs(wall) and not self.ranges[axis].whole
-            if not (is_twin or (passes_ties and self.no_worse(place, best))):
+            end = point[axis]
+            is_same = abs(end - best[axis]) <= _SAME_POINT * abs(end)
+            if is_whole or not (is_same or (not self.noisy and self.no_worse(point, best))):
                 break
-        return wall
+        return end
 
-    def _interpolated(self, even: list[Place], axis: int) -> Place | None:
-        """The bottom of a polynomial through a dip: sharper than comparing close values."""
-        if len(even) < 9 or any(self.key(place)[0] > 0 for place in even):
+    def _interpolated(self, even: list[Vector], axis: int) -> Vector | None:
+        """The minimum of a polynomial through the points: sharper than comparing close values."""
+        if len(even) < 9 or any(self.rank(point)[0] > 0 for point in even):
             return None
-        at, values = np.array([[place[axis], self.value(place)] for place in even]).T
-        if not np.isfinite(values).all() or not 0 < values.argmin() < len(even) - 1:
-            return None
-        if np.diff(at).max() > 10 * np.diff(at).min():
+        xs, values = np.array([[point[axis], self.value(point)] for point in even]).T
+        is_bracketed = np.isfinite(values).all() and 0 < values.argmin() < len(even) - 1
+        if not is_bracketed or np.diff(xs).max() > 10 * np.diff(xs).min():
             return None
         degree = 3 if self.noisy else len(even) - 1
-        fit = np.polynomial.Chebyshev.fit(at, values - values.min(), degree)
-        if not self.noisy and np.abs(fit.coef[-2:]).sum() > _SMOOTH * np.ptp(
-            values
-        ) + 2 * ROUNDING * abs(values.min()):
+        fit = np.polynomial.Chebyshev.fit(xs, values - values.min(), degree)
+        tolerance = _SMOOTH * np.ptp(values) + 2 * ROUNDING * abs(values.min())
+        if not self.noisy and np.abs(fit.coef[-2:]).sum() > tolerance:
             return None
         roots = fit.trim(NOISE * np.ptp(values)).deriv().roots()
-        roots = roots.real[(roots.imag == 0) & (roots.real > at[0]) & (roots.real < at[-1])]
-        return self.along(even[0], axis, roots[[fit(roots).argmin()]])[0] if len(roots) else None
+        roots = roots.real[(roots.imag == 0) & (roots.real > xs[0]) & (roots.real < xs[-1])]
+        return self._along(even[0], axis, roots[[fit(roots).argmin()]])[0] if len(roots) else None

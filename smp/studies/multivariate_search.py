@@ -1,4 +1,12 @@
-"""The best place over any number of ranges: a sample, then searches along and across them."""
+"""Global minimisation over any number of ranges.
+
+A grid or a Sobol sample gives starting points. From the best of them, coordinate descent over whole
+ranges alternates with SciPy's SLSQP (Kraft, 1988) in the continuous parameters.
+
+SciPy's global minimisers are not used: they need finite bounds, and even on a mapped range they
+miss a narrow minimum or one at infinity (`differential_evolution`), or need far more solves
+(`direct`).
+"""
 
 from __future__ import annotations
 
@@ -9,143 +17,119 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.rounding import TINY
-from smp.studies.line_search import CANDIDATES, Place, Search
+from smp.studies.line_search import CANDIDATES, LineSearch, Vector
 
 _MOST_COMBINATIONS = 3000
-_WALL = 1e30  # stands for a point with no value, which SLSQP must back away from
-_SLOPE_STEP = 1e-5  # relative
-_FLAT = 1e-6  # a slope below this share of the value does not set its scale
+_PENALTY = 1e30  # stands for a point with no value, which SLSQP must back away from
+_DIFFERENCE_STEP = 1e-5  # relative
+_FLAT = 1e-6  # a gradient below this fraction of the value does not set its scale
 _INSIDE = 1e-11  # how far within a constraint SLSQP aims, so that rounding leaves it met
 _MOST_SHRINKAGE = 0.99  # of a parameter in one search, which keeps its sign
 _CONVERGED = 1e-13  # the change in the scaled objective at which SLSQP stops
 
 
-class Descent(Search):
-    def best(self) -> Place:
-        usual = tuple(
-            float(np.clip(np.round(r.usual) if r.whole else r.usual, r.low, r.high))
+class MultivariateSearch(LineSearch):
+    def best(self) -> Vector:
+        nominal = tuple(
+            float(np.clip(np.round(r.nominal) if r.whole else r.nominal, r.low, r.high))
             for r in self.ranges
         )
         if len(self.ranges) == 1:
-            return self.line_search(usual, 0)
-        self.visit([usual])
-        scans = [span.scan(self.noisy) for span in self.ranges]
-        if math.prod(map(len, scans)) <= (60 if self.noisy else _MOST_COMBINATIONS):
-            places = self.visit(itertools.product(*(scan.tolist() for scan in scans)))
-        else:
-            from scipy.stats import qmc
-
-            shares = qmc.Sobol(len(scans), seed=0).random_base2(
-                5 if self.noisy else min(7 + len(scans), 12)
-            )
-            columns = [
-                scan[(share * len(scan)).astype(int)].tolist()
-                for scan, share in zip(scans, shares.T)
-            ]
-            places = self.visit(zip(*columns))
-        starts: list[Place] = []
-        for place in sorted(places, key=self.key):
-            # Places on one plateau would all lead to the same answer.
-            if (
-                not any(self.no_worse(place, other) for other in starts[-1:])
-                and self.key(place)[0] < np.inf
-            ):
-                starts.append(place)
+            return self.best_along(nominal, 0)
+        self.evaluate([nominal])
+        starts: list[Vector] = []
+        for point in filter(self.is_defined, sorted(self._sample(), key=self.rank)):
+            # Points on one plateau would all lead to the same answer.
+            if not (starts and self.no_worse(point, starts[-1])):
+                starts.append(point)
             if len(starts) == (1 if self.noisy else CANDIDATES):
                 break
-        polished = sorted({self._polished(start) for start in [*starts, usual]}, key=self.key)
-        return min(
-            (self._descended(start) for start in polished[: 1 if self.noisy else 2]), key=self.key
-        )
+        polished = sorted(set(map(self._polish, [*starts, nominal])), key=self.rank)
+        return min(map(self._descend, polished[: 1 if self.noisy else 2]), key=self.rank)
 
-    def _descended(self, place: Place) -> Place:
+    def _sample(self) -> list[Vector]:
+        """All combinations of the ranges' grids, or a Sobol sample if they are too many."""
+        grids = [span.grid(self.noisy) for span in self.ranges]
+        if math.prod(map(len, grids)) <= (60 if self.noisy else _MOST_COMBINATIONS):
+            return self.evaluate(itertools.product(*(grid.tolist() for grid in grids)))
+        from scipy.stats import qmc
+
+        log_count = 5 if self.noisy else min(7 + len(grids), 12)
+        uniform = qmc.Sobol(len(grids), seed=0).random_base2(log_count).T
+        columns = [grid[(u * len(grid)).astype(int)].tolist() for grid, u in zip(grids, uniform)]
+        return self.evaluate(zip(*columns))
+
+    def _descend(self, point: Vector) -> Vector:
         for _ in range(2 if self.noisy else 12):
-            before = place
+            before = point
             for axis in range(len(self.ranges)):
-                place = self.line_search(place, axis)
-            moved = min(
-                [self._polished(other) for other in [place, *self._neighbours(place)]], key=self.key
-            )
-            if self.no_worse(place, moved) and self.no_worse(before, place):
+                point = self.best_along(point, axis)
+            polished = min(map(self._polish, [point, *self._neighbours(point)]), key=self.rank)
+            if not self.no_worse(point, polished):
+                point = polished
+            elif self.no_worse(before, point):
                 break
-            place = place if self.no_worse(place, moved) else moved
-        return place
+        return point
 
-    def _neighbours(self, place: Place) -> list[Place]:
-        """Steps of 1 in one or two whole parameters, which single-axis searches miss."""
+    def _neighbours(self, point: Vector) -> list[Vector]:
+        """Steps of 1 in one or two integer parameters, which searches along one axis miss."""
         steps = [(-1, 0, 1) if span.whole and not self.noisy else (0,) for span in self.ranges]
         moves = [move for move in itertools.product(*steps) if 0 < np.count_nonzero(move) <= 2]
-        others = [tuple(float(x + step) for x, step in zip(place, move)) for move in moves]
-        return self.visit(
-            o for o in others if all(r.low <= x <= r.high for r, x in zip(self.ranges, o))
-        )
+        others = [tuple(float(x + step) for x, step in zip(point, move)) for move in moves]
+        return self.evaluate(o for o in others if all(x in r for r, x in zip(self.ranges, o)))
 
-    def _polished(self, start: Place) -> Place:
+    def _polish(self, point: Vector) -> Vector:
         """A local search in all continuous parameters at once, which can follow a constraint."""
-        free = [
-            k for k, span in enumerate(self.ranges) if not span.whole and math.isfinite(start[k])
-        ]
-        if self.noisy or not free or not np.isfinite(self.rows[start].values).all():
-            return start
-        best = start
+        free = [k for k, r in enumerate(self.ranges) if not r.whole and math.isfinite(point[k])]
+        if self.noisy or not free or not np.isfinite(self.rows[point].values).all():
+            return point
         for _ in range(4):
-            before, best = best, min(best, _Neighbourhood(self, best, free).best(), key=self.key)
-            if self.no_worse(before, best):
+            before, point = point, min(point, self._slsqp(point, free), key=self.rank)
+            if self.no_worse(before, point):
                 break
-        return best
+        return point
 
-
-class _Neighbourhood:
-    """The places near one, in coordinates z of about unit size, for SLSQP (Kraft, 1988)."""
-
-    def __init__(self, search: Search, place: Place, free: list[int]) -> None:
-        self.search, self.place, self.free = search, place, free
-        self.low, self.high = np.array(
-            [(search.ranges[k].low, search.ranges[k].high) for k in free]
-        ).T
-        self.centre = np.array(place)[free]
-        at_zero = np.minimum(self.high - self.low, 1) / 100 + TINY
-        self.scale = np.where(self.centre != 0, np.abs(self.centre), at_zero)
-
-    def _at(self, z: Floats) -> Place:
-        place = np.array(self.place)
-        place[self.free] = np.clip(self.centre + self.scale * z, self.low, self.high)
-        return tuple(place.tolist())
-
-    def _measured(self, z: Floats) -> Floats:
-        """The objective, and then the slacks."""
-        values = self.search.rows[self.search.visit([self._at(z)])[0]].values.copy()
-        values[0] *= self.search.sign
-        return np.where(
-            np.isfinite(values), values, np.where(np.arange(len(values)), -_WALL, _WALL)
-        )
-
-    def _slopes(self, z: Floats) -> Floats:
-        pairs = [(z + step, z - step) for step in _SLOPE_STEP * np.eye(len(z))]
-        self.search.visit(self._at(side) for pair in pairs for side in pair)
-        gaps = np.array([self._at(a)[k] - self._at(b)[k] for (a, b), k in zip(pairs, self.free)])
-        rises = np.array([self._measured(a) - self._measured(b) for a, b in pairs]).T
-        return np.asarray(rises / np.where(gaps != 0, gaps / self.scale, 1))
-
-    def best(self) -> Place:
+    def _slsqp(self, start: Vector, free: list[int]) -> Vector:
+        """One run of SLSQP, in coordinates z that are 0 at the start and of about unit scale."""
         from scipy.optimize import minimize
 
-        centre, zero = self.centre, np.zeros(len(self.free))
-        units = np.abs(self._slopes(zero)).max(axis=1) + _FLAT * np.abs(self._measured(zero)) + TINY
+        low, high = np.array([(self.ranges[k].low, self.ranges[k].high) for k in free]).T
+        centre, zero = np.array(start)[free], np.zeros(len(free))
+        scale = np.where(centre != 0, np.abs(centre), np.minimum(high - low, 1) / 100 + TINY)
+
+        def at(z: Floats) -> Vector:
+            point = np.array(start)
+            point[free] = np.clip(centre + scale * z, low, high)
+            return tuple(point.tolist())
+
+        def values(z: Floats) -> Floats:
+            """The objective, and then the slacks."""
+            row = self.row(at(z)).values.copy()
+            row[0] *= self.sign
+            return np.where(np.isfinite(row), row, [_PENALTY] + [-_PENALTY] * (len(row) - 1))
+
+        def jacobian(z: Floats) -> Floats:
+            pairs = [(z + step, z - step) for step in _DIFFERENCE_STEP * np.eye(len(z))]
+            self.evaluate(at(side) for pair in pairs for side in pair)
+            gaps = np.array([at(a)[k] - at(b)[k] for (a, b), k in zip(pairs, free)])
+            rises = np.array([values(a) - values(b) for a, b in pairs]).T
+            return np.asarray(rises / np.where(gaps != 0, gaps / scale, 1))
+
+        sizes = np.abs(jacobian(zero)).max(axis=1) + _FLAT * np.abs(values(zero)) + TINY
         constraints = {
             "type": "ineq",
-            "fun": lambda z: self._measured(z)[1:] / units[1:] - _INSIDE,
-            "jac": lambda z: self._slopes(z)[1:] / units[1:, None],
+            "fun": lambda z: values(z)[1:] / sizes[1:] - _INSIDE,
+            "jac": lambda z: jacobian(z)[1:] / sizes[1:, None],
         }
-        least = np.where(centre * self.low >= 0, -_MOST_SHRINKAGE, -30) - (centre == 0)
-        low, high = (self.low - centre) / self.scale, (self.high - centre) / self.scale
-        found = minimize(
-            lambda z: self._measured(z)[0] / units[0],
+        least = np.where(centre * low >= 0, -_MOST_SHRINKAGE, -30) - (centre == 0)
+        bounds = np.maximum((low - centre) / scale, least), np.minimum((high - centre) / scale, 30)
+        solution = minimize(
+            lambda z: values(z)[0] / sizes[0],
             zero,
-            jac=lambda z: self._slopes(z)[0] / units[0],
+            jac=lambda z: jacobian(z)[0] / sizes[0],
             method="SLSQP",
-            bounds=list(zip(np.maximum(low, least), np.minimum(high, 30))),
-            constraints=[constraints] if len(units) > 1 else [],
+            bounds=list(zip(*bounds)),
+            constraints=[constraints] if len(sizes) > 1 else [],
             options={"ftol": _CONVERGED, "maxiter": 40},
         )
-        return self.search.visit([self._at(found.x)])[0]
+        return self.evaluate([at(solution.x)])[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -24,11 +24,11 @@ from smp.statespace.exploration import MAX_STATES
 from smp.statespace.measures import with_measures
 from smp.statespace.plain import actions_of
 from smp.studies.evaluation import Evaluator, agree, paired_error
-from smp.studies.line_search import Place, Search
-from smp.studies.multivariate_search import Descent
-from smp.studies.ranges import Range, varied
+from smp.studies.line_search import LineSearch, Vector
+from smp.studies.multivariate_search import MultivariateSearch
+from smp.studies.ranges import Range, typical_points, varied
 
-_TOUCHING = 1e-8  # places this close, relatively, print alike
+_TOUCHING = 1e-8  # points this close, relatively, print alike
 
 
 class Slack(NamedTuple):
@@ -43,10 +43,8 @@ def _slacks(constraint: str, node: Node) -> list[Slack]:
     if node.kind == "and":
         return [slack for part in node.parts for slack in _slacks(constraint, part)]
     if node.kind != "compare" or {"==", "!="} & set(node.labels):
-        raise ModelError(
-            f"cannot use {excerpt(unparse(node))} as a constraint; write an inequality, such as "
-            "'availability >= 0.99'"
-        )
+        message = f"cannot use {excerpt(unparse(node))} as a constraint"
+        raise ModelError(f"{message}; write an inequality, such as 'availability >= 0.99'")
     sides = [f"({unparse(part)})" for part in node.parts]
     return [
         Slack(constraint, f"{a} - {b}" if ">" in sign else f"{b} - {a}", "=" not in sign)
@@ -54,17 +52,20 @@ def _slacks(constraint: str, node: Node) -> list[Slack]:
     ]
 
 
-def typical_points(ranges: Sequence[Range]) -> list[dict[str, float]]:
-    """The model's own values if they are in range, and a point well inside the ranges."""
-    inner = {}
-    for span in ranges:
-        scan = span.scan(coarse=True)
-        inner[span.name] = float(scan[len(scan) // 2])
-    usual = {
-        span.name: span.usual if span.low <= span.usual <= span.high else inner[span.name]
-        for span in ranges
-    }
-    return [usual, inner]
+def objective_of(minimize: str | None, maximize: str | None) -> str:
+    if not (objective := minimize or maximize) or (minimize and maximize):
+        raise ModelError("give exactly one of --minimize MEASURE and --maximize MEASURE")
+    return objective
+
+
+def _counting_parameters(model: Model) -> Iterator[str]:
+    """The parameters that must be whole: those that count units or crews, and PRISM's ints."""
+    counts = [text for unit in model.units.values() for text in (unit.count, unit.active)]
+    for count in map(parse, filter(None, (*counts, *model.crews.values()))):
+        # So `spares` is whole in `2 + spares`, but `load` need not be in `ceil(0.9*load)`.
+        if all(node.kind != "call" and "*" not in node.labels for node in count.walk()):
+            yield from count.names()
+    yield from filter(None, (requirement.whole for requirement in model.provenance.requirements))
 
 
 def optimize(
@@ -84,26 +85,49 @@ def optimize(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Optimum | Policy:
-    """The values within the ranges of `vary` that make a measure least or greatest.
+    """Find the parameter values, or the action in each state, that make a measure best.
 
-    A range is (low, high) or "low:high". It may be unbounded, and the answer may be `inf`: never.
-    Parameters named in `integer` are whole, as are those that count units or crews.
-    `subject_to` holds inequalities between measures, such as "availability >= 0.99". With no
-    `vary`, the answer is the best action in each state.
+    With `vary` this is a global search over whole ranges. Without it, the model must have actions,
+    and the best policy is found by policy iteration.
+
+    Parameters
+    ----------
+    model : Model
+        The model to solve.
+    parameters : mapping, optional
+        Values that replace those of the model's parameters.
+    vary : mapping, optional
+        The range of each parameter to choose, as ``(low, high)`` or ``"low:high"``. An end may be
+        infinite, and so may the answer: a best replacement age of ``inf`` means never.
+    minimize, maximize : str, optional
+        The objective: the name of a measure, or an expression in measures. Give exactly one.
+    integer : str or sequence of str, optional
+        The varied parameters that are whole numbers. Counts of units and crews need not be named.
+    subject_to : str or sequence of str, optional
+        Inequalities between measures and parameters, such as ``"availability >= 0.99"``.
+    method, seed, precision, budget, jobs, executor, max_states
+        How each point is solved, as in `solve`. Simulated points use common random numbers.
+
+    Returns
+    -------
+    Optimum or Policy
+        The best ``parameters`` (with `vary`) or ``policy`` (without), the objective's ``value``
+        there, and the ``gain`` over the model as it is written.
+
+    Examples
+    --------
+    >>> best = smp.optimize(smp.load("age-replacement"), minimize="cost", vary={"age": "0:inf"})
+    >>> round(best.parameters["age"], 2), round(best.value, 4)
+    (83.12, 0.3685)
     """
-    goal = minimize or maximize
-    if goal is None or (minimize and maximize):
-        raise ModelError("give exactly one of --minimize MEASURE and --maximize MEASURE")
+    objective, sense = objective_of(minimize, maximize), "minimize" if minimize else "maximize"
     constraints = [subject_to] if isinstance(subject_to, str) else list(subject_to)
-    effort, sense = (
-        Effort(seed, precision, budget, jobs, executor),
-        "minimize" if minimize else "maximize",
-    )
+    effort, methods = Effort(seed, precision, budget, jobs, executor), methods_for(method)
+    checked = compiled(model)
     if vary is None or not len(vary):
-        if not actions_of(compiled(model).model):
-            raise ModelError(
-                "give a range with --vary NAME=LOW:HIGH, or give transitions an 'action'"
-            )
+        if not actions_of(checked.model):
+            message = "give a range with --vary NAME=LOW:HIGH, or give transitions an 'action'"
+            raise ModelError(message)
         if constraints or integer:
             raise ModelError(
                 "--subject-to and --integer need --vary: under a constraint the best policy may "
@@ -111,155 +135,120 @@ def optimize(
             )
         from smp.studies.policies import best_actions
 
-        return best_actions(model, parameters, goal, sense, methods_for(method), effort, max_states)
-    slacks = [
-        slack for text in constraints for slack in _slacks(text, parse(in_unit_of(model, text)))
-    ]
-    extended, names = with_measures(model, [goal, *(slack.expression for slack in slacks)])
-    scope, specs = compiled(model).scope(parameters), varied(model, vary)
-    whole = {
-        compiled(model).known_parameter(name)
-        for name in ([integer] if isinstance(integer, str) else integer)
-    }
+        return best_actions(model, parameters, objective, sense, methods, effort, max_states)
+    slacks = [s for text in constraints for s in _slacks(text, parse(in_unit_of(model, text)))]
+    extended, names = with_measures(model, [objective, *(slack.expression for slack in slacks)])
+    scope, specs = checked.scope(parameters), varied(model, vary)
+    whole = set(map(checked.known_parameter, [integer] if isinstance(integer, str) else integer))
     for name in sorted(whole - set(specs)):
         raise ModelError(f"'{name}' is to be whole but is not varied; add --vary {name}=low:high")
-    amounts = [text for unit in model.units.values() for text in (unit.count, unit.active)]
-    for text in filter(None, (*amounts, *model.crews.values())):
-        # So in `2 + spares`, but not in `ceil(0.9*load)`.
-        if all(node.kind != "call" and "*" not in node.labels for node in parse(text).walk()):
-            whole.update(parse(text).names())
-    whole.update(own.whole for own in model._requirements if own.whole)
+    whole.update(_counting_parameters(model))
     ranges = [Range.of(name, spec, scope, name in whole) for name, spec in specs.items()]
-    evaluator = Evaluator(
-        extended, as_mapping(parameters), names, methods_for(method), effort, max_states
-    )
-    search, best = _confirmed_best(
-        evaluator.settled(typical_points(ranges)), ranges, 1.0 if minimize else -1.0, slacks
-    )
-    _refuse_if_unmet(search, best, slacks)
+    evaluator = Evaluator(extended, as_mapping(parameters), names, methods, effort, max_states)
+    evaluator = evaluator.consistent(typical_points(ranges))
+    sign, strict = 1.0 if minimize else -1.0, [slack.strict for slack in slacks]
+    search = MultivariateSearch(evaluator, ranges, sign, strict)
+    best = search.best()
+    if not (best in search.unbatched or agree(search.rows[best], evaluator.at(search.named(best)))):
+        # Solving the best point alone gave another answer, so no batch is trusted.
+        search = MultivariateSearch(replace(evaluator, batch=1), ranges, sign, strict)
+        best = search.best()
+    _refuse_if_infeasible(search, best, slacks)
     result = _optimum(model, search, best, sense, constraints)
-    result.warnings += _open_ends(search, best, slacks)
+    result.warnings += _strict_constraint_warnings(search, best, slacks)
     return result
 
 
-def _confirmed_best(
-    evaluator: Evaluator, ranges: Sequence[Range], sign: float, slacks: Sequence[Slack]
-) -> tuple[Search, Place]:
-    """The best place. If solving it alone gives another answer, no batch is trusted."""
-    strict = [slack.strict for slack in slacks]
-    search = Descent(evaluator, ranges, sign, strict)
-    best = search.best()
-    if best in search.alone or agree(search.rows[best], evaluator([search.point(best)])[0]):
-        return search, best
-    search = Descent(replace(evaluator, batch=1), ranges, sign, strict)
-    return search, search.best()
-
-
-def _open_ends(search: Search, best: Place, slacks: Sequence[Slack]) -> list[str]:
-    """Warnings of strict constraints that the best place all but touches."""
+def _strict_constraint_warnings(search: LineSearch, best: Vector, slacks: list[Slack]) -> list[str]:
+    """A warning for each strict constraint that the best point all but touches."""
     if search.noisy or not any(search.strict):
         return []
-    is_near = np.ravel(np.isclose(list(search.rows), best, rtol=_TOUCHING, atol=0).all(axis=1))
-    beside = [row for row, near in zip(search.rows.values(), is_near) if near]
+    is_near = np.isclose(list(search.rows), best, rtol=_TOUCHING, atol=0).all(axis=1)
+    beside = [row for row, near in zip(search.rows.values(), np.ravel(is_near)) if near]
     return [
         f"the best lies at the very edge of '{slack.constraint}', which leaves that edge out, so "
         "the answer is a point just inside it"
         for column, slack in enumerate(slacks)
-        if slack.strict and any(search.misses(row)[column] for row in beside)
+        if slack.strict and any(search.violations(row)[column] for row in beside)
     ]
 
 
-def _refuse_if_unmet(search: Search, best: Place, slacks: Sequence[Slack]) -> None:
-    miss, row = search.key(best)[0], search.rows[best]
-    if miss == np.inf and np.isnan(row.values).any():
-        reason = (
-            row.failure
-            or f"'{search.evaluator.names[int(np.isnan(row.values).argmax())]}' is undefined"
-        )
+def _refuse_if_infeasible(search: LineSearch, best: Vector, slacks: list[Slack]) -> None:
+    row = search.rows[best]
+    if (is_undefined := np.isnan(row.values)).any():
+        name = search.evaluator.names[int(is_undefined.argmax())]
+        reason = row.failure or f"'{name}' is undefined"
         raise ModelError(f"no point in the range could be evaluated: {reason}")
-    if miss > 0:
-        where = ", ".join(f"{span.name} = {value:.6g}" for span, value in zip(search.ranges, best))
-        misses = [
-            f"'{slack.constraint}' by {max(-value, 0) + 0.0:.3g}"
-            for slack, value, missed in zip(slacks, row.values[1:], search.misses(row))
-            if missed
-        ]
+    if misses := [
+        f"'{slack.constraint}' by {max(-value, 0) + 0.0:.3g}"
+        for slack, value, violation in zip(slacks, row.values[1:], search.violations(row))
+        if violation > 0
+    ]:
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in search.named(best).items())
         raise ModelError(
             "the constraints are infeasible: no point in the range meets them. The nearest, "
-            f"{where}, "
-            f"misses {' and '.join(misses)}; relax a constraint or widen the range"
+            f"{where}, misses {' and '.join(misses)}; relax a constraint or widen the range"
         )
-
-
-def _bracket(span: Range, tried: list[float], tied: list[float]) -> tuple[float, float]:
-    """The optimum may be anywhere short of the nearest values that were shown to be worse."""
-    step = 1 if span.whole else 0
-    return (
-        max((x + step for x in tried if x < min(tied)), default=min(tied)),
-        min((x - step for x in tried if x > max(tied)), default=max(tied)),
-    )
 
 
 def _optimum(
-    model: Model, search: Search, best: Place, sense: str, constraints: list[str]
+    model: Model, search: LineSearch, best: Vector, sense: str, constraints: list[str]
 ) -> Optimum:
-    ranges, goal, point = search.ranges, search.evaluator.names[0], search.point(best)
-    # The answer is measured afresh: the run that chose it would flatter it.
-    seed = (search.evaluator.effort.seed or 0) + 1
-    afresh = replace(
-        search.evaluator,
-        effort=replace(search.evaluator.effort, seed=seed),
-        methods=search.evaluator.methods if search.noisy else methods_for("auto"),
-    )
-    names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, goal]))
-    final = replace(afresh, names=names, plan=None)([point])[0]
-    if final.failure:
-        final, names = search.rows[best], list(afresh.names)
-    own = tuple(span.usual for span in ranges)
-    is_known = own in search.rows and not search.noisy
-    chosen, usual = (search.rows[best], search.rows[own]) if is_known else afresh([point, {}])
-    before, after = float(usual.values[0]), float(chosen.values[0])
+    ranges, evaluator, point = search.ranges, search.evaluator, search.named(best)
+    # The optimum is measured again with a new seed, since the run that chose it is biased.
+    effort = replace(evaluator.effort, seed=(evaluator.effort.seed or 0) + 1)
+    methods = evaluator.methods if search.noisy else methods_for("auto")
+    afresh = replace(evaluator, effort=effort, methods=methods)
+    names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, evaluator.names[0]]))
+    if (final := replace(afresh, names=names, plan=None).at(point)).failure:
+        final, names = search.rows[best], list(evaluator.names)
+    nominal = tuple(span.nominal for span in ranges)
+    is_known = nominal in search.rows and not search.noisy
+    chosen, baseline = map(search.row, (best, nominal)) if is_known else afresh([point, {}])
+    before, after = float(baseline.values[0]), float(chosen.values[0])
+    whole = {r.name: int(x) for r, x in zip(ranges, best) if r.whole and math.isfinite(x)}
     result = Optimum(
         model=model,
         sense=sense,
-        objective=goal,
+        objective=evaluator.names[0],
         constraints=constraints,
         method=final.method,
-        parameters={
-            s.name: int(x) if s.whole and math.isfinite(x) else x for s, x in zip(ranges, best)
-        },
+        parameters=point | whole,
         measures=dict(zip(names, final.values.tolist())),
         errors=dict(zip(names, final.errors.tolist())),
         at_bound={},
-        baseline={"parameters": search.point(own), "value": before},
+        baseline={"parameters": search.named(nominal), "value": before},
         gain=0.0 if before == after else search.sign * (before - after),
-        gain_error=paired_error(usual, chosen),
+        gain_error=paired_error(baseline, chosen),
         uncertainty={},
         evaluations=len(search.rows),
         warnings=[*afresh.warnings(point), *final.notes],
     )
-    if any(search.misses(usual)):
-        result.warnings.append(
-            "the model's own values do not meet the constraints, so the gain may be negative"
-        )
+    if any(search.violations(baseline)):
+        message = "the model's own values do not meet the constraints, so the gain may be negative"
+        result.warnings.append(message)
     for axis in range(len(ranges)):
-        _look_along(result, search, best, axis)
+        _describe_axis(result, search, best, axis)
     return result
 
 
-def _look_along(result: Optimum, search: Search, best: Place, axis: int) -> None:
-    """Add to a result what the points tried along one range say of it."""
+def _describe_axis(result: Optimum, search: LineSearch, best: Vector, axis: int) -> None:
+    """Add to a result what the points tried along one range show: ties, bounds and failures."""
     span, goal, others = search.ranges[axis], result.objective, best[:axis] + best[axis + 1 :]
-    line = sorted(place for place in search.rows if place[:axis] + place[axis + 1 :] == others)
-    usable = [place for place in line if search.key(place)[0] < np.inf]
-    tied = [place[axis] for place in usable if search.no_worse(place, best)]
-    if len(tied) == len(usable) > 1:
+    line = sorted(point for point in search.rows if point[:axis] + point[axis + 1 :] == others)
+    defined = list(filter(search.is_defined, line))
+    tied = [point[axis] for point in defined if search.no_worse(point, best)]
+    if len(tied) == len(defined) > 1:
         result.warnings.append(f"{goal} does not depend on {span.name} here, so any value serves")
     elif search.noisy:
-        result.uncertainty[span.name] = _bracket(span, [place[axis] for place in line], tied)
-    ends = ("lower", span.low, usable[0], line[:2]), ("upper", span.high, usable[-1], line[-2:])
-    for side, bound, last, beyond in ends:
-        if best == last and last in beyond and len(line) > 1:
+        # The optimum may be anywhere short of the nearest values that were shown to be worse.
+        tried, step = [point[axis] for point in line], 1 if span.whole else 0
+        low = max((x + step for x in tried if x < tied[0]), default=tied[0])
+        high = min((x - step for x in tried if x > tied[-1]), default=tied[-1])
+        result.uncertainty[span.name] = low, high
+    ends = ("lower", span.low, defined[0], line[:2]), ("upper", span.high, defined[-1], line[-2:])
+    for side, bound, last, outermost in ends:
+        if best == last and last in outermost and len(line) > 1:
             result.at_bound[span.name] = side
             if math.isinf(bound):
                 result.parameters[span.name] = bound
@@ -268,7 +257,7 @@ def _look_along(result: Optimum, search: Search, best: Place, axis: int) -> None
                     f"{goal} improves towards {span.name} = {bound:g}, where the model has no "
                     f"value; the measures are at {best[axis]:g}"
                 )
-    if failed := [place for place in line[1:-1] if search.rows[place].failure]:
+    if failed := [point for point in line[1:-1] if search.rows[point].failure]:
         result.warnings.append(
             f"{len(failed)} values of {span.name} between {failed[0][axis]:g} and "
             f"{failed[-1][axis]:g} were passed over: {search.rows[failed[0]].failure}"

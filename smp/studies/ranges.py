@@ -1,4 +1,4 @@
-"""A parameter's values in a study: lists, grids, and ranges searched at every scale."""
+"""A parameter's values in a study: lists, grids, and ranges that are searched at every scale."""
 
 from __future__ import annotations
 
@@ -22,11 +22,14 @@ from smp.statespace.binding import compiled
 
 MOST_POINTS = 10_000_000
 _DEFAULT_COUNT = 50
-_MOST_TIDIED = 1e5  # values that are rounded to 15 digits, one by one
-_CROWDED = 1e-10  # values this close, relatively, are one point of a scan
+_MOST_ROUNDED = 1e5  # values that are rounded to 15 digits, one by one
+_CROWDED = 1e-10  # values this close, relatively, are one point of a grid
+# The powers of ten by which a search steps away from an origin: densely near 1, then sparsely.
+_NEAR, _FAR = np.arange(-16, 17) / 4, np.append(np.arange(4.5, 12.1, 0.5), [15, 20, 30])
+_DECADES, _COARSE_DECADES = np.concatenate([_NEAR, _FAR, -_FAR]), _NEAR[8:-8]
 
 
-def _amount(value: object, scope: Scope) -> float:
+def _number(value: object, scope: Scope) -> float:
     if isinstance(value, float) and value == value:
         return float(value)
     text = as_text(value)
@@ -34,7 +37,14 @@ def _amount(value: object, scope: Scope) -> float:
     return float(evaluation.number(text, scope))
 
 
+def _items(spec: object, separator: str) -> list[Any]:
+    if isinstance(spec, str):
+        return spec.split(separator)
+    return list(spec) if isinstance(spec, Iterable) else [spec]
+
+
 def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
+    """The user's `vary`, with its names checked and its units of time converted."""
     vary = {name: plain_data(spec, flat=True) for name, spec in as_mapping(vary).items()}
     if not vary:
         raise ModelError("name a parameter to vary, as in --vary rate=0.01:0.1")
@@ -53,102 +63,72 @@ def _in_numbers(model: Model, spec: Any) -> Any:
 def grid_of(name: str, spec: str | float | Iterable[object], scope: Scope) -> Floats:
     """The values of 'low:high:count', 'low:high:count:log', 'a,b,c', or a sequence."""
     if not isinstance(spec, str) or ":" not in spec:
-        items = (
-            spec.split(",")
-            if isinstance(spec, str)
-            else spec
-            if isinstance(spec, Iterable)
-            else [spec]
-        )
-        values = np.array([_amount(item, scope) for item in items])
-        if not len(values):
+        if not (items := _items(spec, ",")):
             raise ModelError(f"no values are given for '{name}'")
-        return values
+        return np.array([_number(item, scope) for item in items])
     parts = [part.strip() for part in spec.split(":")]
     is_log = parts[-1].lower() == "log"
-    numbers = [_amount(part, scope) for part in parts[: len(parts) - is_log]]
+    numbers = [_number(part, scope) for part in (parts[:-1] if is_log else parts)]
     low, high, count = [*numbers, _DEFAULT_COUNT, 0][:3]
-    if (
-        len(numbers) not in (2, 3)
-        or not (1 <= count <= MOST_POINTS and count % 1 == 0)
-        or not math.isfinite(high - low)
-    ):
+    is_count = 1 <= count <= MOST_POINTS and count % 1 == 0
+    if not (len(numbers) in (2, 3) and is_count and math.isfinite(high - low)):
         raise ModelError(
-            f"cannot read {excerpt(spec)} for '{name}'; write low:high:count with finite "
-            "ends and a "
-            "whole count, add :log for equal ratios, or list values as 1,2,inf"
+            f"cannot read {excerpt(spec)} for '{name}'; write low:high:count with finite ends and "
+            "a whole count, add :log for equal ratios, or list values as 1,2,inf"
         )
     if is_log and min(low, high) <= 0:
         raise ModelError(f"a logarithmic grid for '{name}' needs ends above 0")
     values = (np.geomspace if is_log else np.linspace)(low, high, int(count))
-    # So that 0.1:0.3:3 holds 0.2 itself, and 1:1000:4:log holds whole numbers.
-    return (
-        np.array([float(f"{value:.15g}") for value in values.tolist()])
-        if count <= _MOST_TIDIED
-        else values
-    )
+    # Rounded, so that 0.1:0.3:3 holds 0.2 itself, and 1:1000:4:log holds whole numbers.
+    return values if count > _MOST_ROUNDED else np.array([float(f"{x:.15g}") for x in values])
 
 
 @dataclass(frozen=True)
 class Range:
-    """A parameter's range. Either end may be infinite; `usual` is its value in the model."""
+    """A parameter's range. Either end may be infinite; `nominal` is its value in the model."""
 
     name: str
     low: float
     high: float
-    usual: float
+    nominal: float
     whole: bool = False
 
     @staticmethod
     def of(name: str, spec: str | Sequence[object], scope: Scope, whole: bool = False) -> Range:
-        ends = (
-            spec.split(":")
-            if isinstance(spec, str)
-            else list(spec)
-            if isinstance(spec, Iterable)
-            else []
-        )
-        if len(ends) != 2:
+        if len(ends := _items(spec, ":")) != 2:
             raise ModelError(f"the range of '{name}' must be low:high, such as 0:10 or 0:inf")
-        low, high = (_amount(end, scope) for end in ends)
+        low, high = (_number(end, scope) for end in ends)
         if whole:
             low, high = float(np.ceil(low)), float(np.floor(high))
         if not (low < high or (low == high and math.isfinite(low))):
-            raise ModelError(
-                f"the range of '{name}' holds no {'whole ' * whole}value; write the lower end first"
-            )
+            what = "whole value" if whole else "value"
+            raise ModelError(f"the range of '{name}' holds no {what}; write the lower end first")
         return Range(name, low, high, float(scope[name]), whole)
+
+    def __contains__(self, value: float) -> bool:
+        return self.low <= value <= self.high
 
     def inside(self, values: Floats) -> Floats:
         values = np.round(values) if self.whole else values
         return np.unique(values[(values >= self.low) & (values <= self.high)]) + 0.0
 
-    def scan(self, coarse: bool = False) -> Floats:
+    def grid(self, coarse: bool = False) -> Floats:
         """Values that cover the range: evenly, and by ratios from each finite end and from zero."""
-        span = self.high - self.low
-        if self.whole and span <= (12 if coarse else 300):
-            return np.arange(self.low, self.high + 1)
-        near, middle = np.arange(-16, 17) / 4, np.arange(4.5, 12.1, 0.5)
-        decades = (
-            near[8:-8]
-            if coarse
-            else np.concatenate([near, middle, -middle, [-30, -20, -15, 15, 20, 30]])
-        )
-        found = [np.array([self.low, self.high, self.usual])]
-        if math.isfinite(span):
-            found.append(np.linspace(self.low, self.high, 9 if coarse else 65))
-            found.append(self.high - span * 10.0 ** -np.arange(2, 2 if coarse else 9))
-            found.append(self.low + span * 10.0 ** -np.arange(1, 1 if coarse else 13, 0.25))
-        origins = {
-            self.low if math.isfinite(self.low) else self.high,
-            *[0.0] * (self.low < 0 < self.high),
-        }
-        for origin in filter(math.isfinite, origins):
-            scale = abs(self.usual - origin)
-            steps = (scale if 0 < scale < np.inf else abs(origin) or min(span, 1.0)) * 10.0**decades
+        low, high, width = self.low, self.high, self.high - self.low
+        if self.whole and width <= (12 if coarse else 300):
+            return np.arange(low, high + 1)
+        parts = [np.array([low, high, self.nominal])]
+        if math.isfinite(width):
+            parts.append(np.linspace(low, high, 9 if coarse else 65))
+            parts.append(high - width * 10.0 ** -np.arange(2, 2 if coarse else 9))
+            parts.append(low + width * 10.0 ** -np.arange(1, 1 if coarse else 13, 0.25))
+        end, ratios = low if math.isfinite(low) else high, _COARSE_DECADES if coarse else _DECADES
+        for origin in filter(math.isfinite, {end, 0.0} if low < 0 < high else {end}):
+            scale = abs(self.nominal - origin)
+            steps = (scale if 0 < scale < np.inf else abs(origin) or min(width, 1.0)) * 10.0**ratios
             steps = steps[steps > MARGIN * abs(origin)]
-            found += [origin + steps, origin - steps, np.array([origin])]
-        values = self.inside(np.concatenate(found))
+            parts += [origin + steps, origin - steps, np.array([origin])]
+        values = self.inside(np.concatenate(parts))
         with np.errstate(invalid="ignore"):
             crowded = np.diff(values) < _CROWDED * np.minimum(np.abs(values[1:]), HUGE)
         return np.unique(np.append(values[:-1][~crowded], values[[0, -1]]))
@@ -162,3 +142,9 @@ class Range:
             values = np.linspace(left, right, count)
         values[[0, -1]] = left, right
         return self.inside(values)
+
+
+def typical_points(ranges: Sequence[Range]) -> list[dict[str, float]]:
+    """The model's own values where they are in range, and a point well inside the ranges."""
+    inner = {r.name: float((grid := r.grid(coarse=True))[len(grid) // 2]) for r in ranges}
+    return [inner | {r.name: r.nominal for r in ranges if r.nominal in r}, inner]

@@ -16,10 +16,10 @@ from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, with_settings
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.measures import with_measures
-from smp.studies.derivatives import slope_of
+from smp.studies.derivatives import derivative_of
 from smp.studies.evaluation import Evaluator
 from smp.studies.importance import importance_of
-from smp.studies.perturbation import Nudge
+from smp.studies.perturbation import Perturbation
 
 
 def sensitivity(
@@ -35,10 +35,35 @@ def sensitivity(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Sensitivity:
-    """How a measure responds to each parameter, ranked by elasticity (% change per % change).
+    """Find the derivative and the elasticity of a measure in each parameter.
 
-    A parameter that others are defined by moves them too. At the edge of a parameter's domain the
-    derivative is one-sided. A model of units also gets each kind's importance.
+    The elasticity is the percentage change in the measure for a change of 1% in the parameter. A
+    parameter that others are defined by moves them too. At the edge of a parameter's domain the
+    derivative is one-sided.
+
+    Parameters
+    ----------
+    model : Model
+        The model to solve.
+    measure : str, default "availability"
+        The name of a measure, or an expression in measures.
+    parameters : mapping, optional
+        Values that replace those of the model's parameters.
+    method, seed, precision, budget, jobs, executor, max_states
+        How each point is solved, as in `solve`. Simulated points use common random numbers.
+
+    Returns
+    -------
+    Sensitivity
+        The derivatives with their errors, and the elasticities, the largest first. Where there is
+        no derivative it is NaN, and ``notes`` says why. For a model of units, ``importance`` holds
+        the Birnbaum and criticality importance of each kind of unit.
+
+    Examples
+    --------
+    >>> result = smp.sensitivity(smp.load("post-repair"), "mtsf")
+    >>> round(result.elasticities["lambda"], 6)
+    -1.0
     """
     effort = Effort(seed, precision, budget, jobs, executor)
     return sensitivity_of(model, measure, parameters, method, effort, max_states)
@@ -53,46 +78,36 @@ def sensitivity_of(
     max_states: int,
     is_rough: bool = False,
 ) -> Sensitivity:
+    """As `sensitivity`. Rough derivatives have four digits, for a third of the work."""
     extended, names = with_measures(with_settings(model, parameters), [measure])
-    evaluator = Evaluator(
-        extended, {}, names, methods_for(method), effort, max_states, itemised=True
-    )
-    chain = evaluator.chain({})
-    evaluator = evaluator.settled([{}])
-    centre, scope = evaluator([{}])[0], chain.parameters
-    value = float(centre.values[0])
-    if not math.isfinite(value):
-        raise ModelError(
-            centre.failure or f"{names[0]} is {value} at these values, so it has no derivatives"
-        )
-    slopes = {}
+    methods = methods_for(method)
+    evaluator = Evaluator(extended, {}, names, methods, effort, max_states, itemised=True)
+    chain, evaluator = evaluator.chain({}), evaluator.consistent([{}])
+    centre, scope = evaluator.at({}), chain.parameters
+    if not math.isfinite(value := float(centre.values[0])):
+        message = f"{names[0]} is {value} at these values, so it has no derivatives"
+        raise ModelError(centre.failure or message)
+    derivatives, elasticities, sizes = {}, {}, {}
     for done, name in enumerate(scope):
         progress.advance("Differentiating", done, len(scope))
-        slopes[name] = slope_of(evaluator, Nudge(chain, name), centre, is_rough)
-    elasticities = {
-        name: slope.value * scope[name] / value + 0.0 if value else np.nan
-        for name, slope in slopes.items()
-    }
-    ranked = sorted(
-        slopes,
-        key=lambda n: [-np.nan_to_num(abs(x), nan=-1) for x in (elasticities[n], slopes[n].value)],
-    )
+        derivatives[name] = derivative_of(evaluator, Perturbation(chain, name), centre, is_rough)
+        slope = derivatives[name].value
+        elasticities[name] = slope * scope[name] / value + 0.0 if value else np.nan
+        sizes[name] = np.nan_to_num(np.abs([elasticities[name], slope]), nan=-1).tolist()
+    ranked = sorted(scope, key=sizes.__getitem__, reverse=True)
     importance, notes = importance_of(evaluator)
+    warnings = [*evaluator.warnings({}), *dict.fromkeys([*centre.notes, *notes])]
     return Sensitivity(
         model=model,
         measure=names[0],
         method=centre.method,
         value=value,
         parameters={name: scope[name] for name in ranked},
-        derivatives={name: slopes[name].value for name in ranked},
+        derivatives={name: derivatives[name].value for name in ranked},
         elasticities={name: elasticities[name] for name in ranked},
-        errors={name: slopes[name].error for name in ranked},
-        notes={name: slopes[name].note for name in ranked if slopes[name].note},
-        warnings=[
-            *evaluator.warnings({}),
-            *dict.fromkeys([*centre.notes, *notes]),
-            *["the model has no parameters"] * (not scope and not importance),
-        ],
+        errors={name: derivatives[name].error for name in ranked},
+        notes={name: derivatives[name].note for name in ranked if derivatives[name].note},
+        warnings=warnings if scope or importance else [*warnings, "the model has no parameters"],
         importance=importance,
         value_error=float(centre.errors[0]),
     )

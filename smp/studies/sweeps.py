@@ -22,7 +22,7 @@ from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.measures import measures_wanted
-from smp.studies.evaluation import BATCH, Evaluator, shared_rows
+from smp.studies.evaluation import BATCH, Evaluator, for_one_worker, rows_in_parallel
 from smp.studies.ranges import MOST_POINTS, grid_of, varied
 
 
@@ -40,48 +40,58 @@ def sweep(
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
 ) -> Sweep:
-    """The measures at every combination of the values in `vary`; the last name varies fastest.
+    """Find the measures at every combination of some parameters' values.
 
-    Values are a sequence, or text such as "0.01:0.1:50", "1e-4:1:9:log" or "1,2,3". A point that
-    fails is marked in its row. An interrupt returns the rows finished so far. `jobs` processes, or
-    an `executor`, share the points; the results do not depend on how.
+    A point that fails is marked in its row. An interrupt returns the rows finished so far.
+
+    Parameters
+    ----------
+    model : Model
+        The model to solve.
+    vary : mapping
+        The values of each parameter: a sequence, or text such as ``"0.01:0.1:50"``
+        (low:high:count), ``"1e-4:1:9:log"`` or ``"1,2,3"``. The last parameter varies fastest.
+    parameters : mapping, optional
+        Values that replace those of the model's parameters.
+    measures : str or sequence of str, optional
+        The names of measures, or expressions in them. The default is all the model's measures.
+    method, seed, precision, budget, max_states
+        How each point is solved, as in `solve`.
+    jobs : int, optional
+        The number of processes that divide the points. The results do not depend on it.
+    executor : concurrent.futures.Executor, optional
+        Workers that divide the points, in place of `jobs`.
+
+    Returns
+    -------
+    Sweep
+        A table with a row for each point. ``result[name]`` is a parameter's or a measure's column.
+
+    Examples
+    --------
+    >>> result = smp.sweep(smp.load("post-repair"), {"lambda": [0.1, 0.2, 0.5]}, measures="mtsf")
+    >>> result["mtsf"].round(6).tolist()
+    [10.0, 5.0, 2.0]
     """
     extended, names = measures_wanted(model, measures)
     specs = varied(model, vary)
-    is_open = (name for name in specs if model.parameters[name] == OPEN)
-    parameters = {k: grid_of(k, specs[k], {})[0] for k in is_open} | as_mapping(parameters)
-    scope = compiled(model).scope(parameters)
+    unset = (name for name in specs if model.parameters[name] == OPEN)
+    settings = {name: grid_of(name, specs[name], {})[0] for name in unset} | as_mapping(parameters)
+    scope = compiled(model).scope(settings)
     axes = {name: grid_of(name, spec, scope) for name, spec in specs.items()}
-    shape = [len(values) for values in axes.values()]
-    count = math.prod(shape)
-    if count > MOST_POINTS:
-        raise ModelError(
-            f"the grid has {count:,} points and the limit is {MOST_POINTS:,}; use fewer values"
-        )
-    shared = executor is not None or (jobs or 1) > 1
-    effort = Effort(seed, precision, budget, 1 if shared else jobs)
-    evaluator = Evaluator(
-        extended, as_mapping(parameters), names, methods_for(method), effort, max_states
-    )
+    if (count := math.prod(map(len, axes.values()))) > MOST_POINTS:
+        message = f"the grid has {count:,} points and the limit is {MOST_POINTS:,}"
+        raise ModelError(f"{message}; use fewer values")
+    effort, methods = Effort(seed, precision, budget, jobs, executor), methods_for(method)
+    evaluator = Evaluator(extended, settings, names, methods, for_one_worker(effort), max_states)
     points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(count, -1)
-
-    def some(first: int, last: int) -> list[dict[str, float]]:
-        return [dict(zip(axes, point)) for point in points[first:last].tolist()]
-
-    step = (
-        BATCH
-        if all(evaluator.is_quick(some(n, n + 1)[0]) for n in {0, count // 2, count - 1})
-        else 1
-    )
-    ends = {
-        k.strip(): re.split("[:,]", v)[0] for k, v in as_mapping(vary).items() if isinstance(v, str)
-    }
-    result = Sweep(
-        with_units_of(model, ends), axes, names, points, *np.full((2, count, len(names)), np.nan)
-    )
-    result.warnings += evaluator.warnings(some(count // 2, count // 2 + 1)[0])
-    every = (dict(zip(axes, point.tolist())) for point in points)
-    rows = shared_rows(evaluator, every, count, step, jobs, executor, "Sweeping", result.warnings)
+    typical = {k: dict(zip(axes, points[k].tolist())) for k in (0, count // 2, count - 1)}
+    step = BATCH if all(map(evaluator.can_batch, typical.values())) else 1
+    texts = {name.strip(): spec for name, spec in as_mapping(vary).items() if isinstance(spec, str)}
+    shown = with_units_of(model, {name: re.split("[:,]", text)[0] for name, text in texts.items()})
+    result = Sweep(shown, axes, names, points, *np.full((2, count, len(names)), np.nan))
+    result.warnings += evaluator.warnings(typical[count // 2])
+    rows = rows_in_parallel(evaluator, axes, points, step, effort, "Sweeping", result.warnings)
     try:
         with closing(rows):
             for row in rows:
@@ -90,9 +100,7 @@ def sweep(
         result._stop("interrupted")
     except BrokenExecutor:
         result._stop("a worker died, perhaps for want of memory,")
-    if result.failures:
-        first = next(iter(result.failures.values()))
-        result.warnings.append(
-            f"{len(result.failures):,} of {len(result):,} points failed, the first with: {first}"
-        )
+    if failures := list(result.failures.values()):
+        message = f"{len(failures):,} of {len(result):,} points failed"
+        result.warnings.append(f"{message}, the first with: {failures[0]}")
     return result

@@ -16,7 +16,7 @@ if __name__ == "__main__":
     for side, axes in ((1000, 2), (10**6, 1)):
         for step in (None, 1):
             model = large_models.walk(side, axes, step)
-            form = "stepped" if step else "Markov"
+            form = "DTMC" if step else "CTMC"
             report(f"a {form} walk on {side:,}^{axes} states", lambda m=model: smp.solve(m))
     for side, axes in ((100, 1), (2000, 1), (300, 2), (10**5, 1)):
         model = large_models.walk(side, axes, 1, drift=0)

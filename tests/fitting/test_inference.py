@@ -15,7 +15,7 @@ LOG = "1 0 on, 1 3 off, 1 4 on, 1 9 off, 1 13 on, 1 15 off, 1 17 off"
 ONE_IN_20 = -math.log(0.05)
 
 
-def test_a_share_on_its_bound_gets_the_binomial_limit():
+def test_a_probability_on_its_bound_gets_the_binomial_limit():
     result = smp.fit(model_of(RATES), log_of(LOG), "lam,p")
     assert (result.parameters["p"], result.at_bound) == (1, {"p": "upper"})
     assert result.intervals["p"] == pytest.approx([0.05 ** (1 / 3), 1], rel=1e-3)
@@ -39,14 +39,14 @@ def test_a_ridge_is_named_and_spoils_only_what_rests_on_it():
     assert np.isnan(result.intervals["m"]).all()
 
 
-def test_the_end_of_a_uniform_distribution_is_its_longest_stay():
+def test_the_end_of_a_uniform_distribution_is_its_longest_sojourn():
     model = model_of(RATES.replace("rate: mu}", 'clock: "uniform(low=0, high=mu)"}'))
     result = smp.fit(model, log_of(LOG.replace(", 1 17 off", "")), "mu")
     assert result.at_bound == {"mu": "edge"}
     assert result.intervals["mu"] == pytest.approx([4, 4 * 20**0.5], rel=5e-3)
 
 
-def test_shares_that_leave_nothing_over():
+def test_probabilities_that_leave_nothing_over():
     result = smp.fit(model_of(STEPS), log_of("1 0 a, 1 2 b, 1 4 a, 1 6 c, 1 8 a, 1 10 b"), "p,q")
     assert result.parameters == pytest.approx({"p": 2 / 3, "q": 1 / 3}, abs=1e-3)
     assert set(result.at_bound) == {"p", "q"}
@@ -82,7 +82,7 @@ def test_inspections_refuse_general_distributions_and_impossible_visits():
     with pytest.raises(smp.ModelError, match=r"model.yaml:7.*Markov.*weibull"):
         smp.fit(model_of(PAIR), log_of("1 0 ready, 1 1 one"), "scale", inspections=True)
     model = model_of(RATES.replace("- {from: lost, to: on, rate: mu/2}", ""))
-    with pytest.raises(smp.ModelError, match=r"row 1.*'lost' to 'off'.*no way"):
+    with pytest.raises(smp.ModelError, match=r"row 1.*'lost' to 'off'.*no path"):
         smp.fit(model, log_of("1 0 lost, 1 1 off"), "mu", inspections=True)
 
 
@@ -91,7 +91,7 @@ def test_a_delay_that_the_log_does_not_keep_gets_a_warning():
     assert "3 before" in smp.fit(model, log_of(LOG), "lam").warnings[0]
 
 
-def test_kaplan_meier_counts_a_run_only_from_its_entry():
+def test_kaplan_meier_counts_a_life_only_from_its_entry():
     entry, end, fired = np.array([[0, 0, 0, 3, 3], [1, 2, 4, 4, 5], [1, 0, 1, 0, 1]], float)
     ages, survival, _ = kaplan_meier(entry, end, fired)
     assert list(ages) == [1, 4, 5] and survival == pytest.approx([2 / 3, 4 / 9, 0])

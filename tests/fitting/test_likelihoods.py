@@ -9,7 +9,7 @@ from scipy import linalg, optimize, stats
 
 import smp
 from tests.helpers import model_of
-from tests.logs import disagreements_in_logs, log_of, stays_in
+from tests.logs import disagreements_in_logs, log_of, sojourns_in
 
 PAIR = """\
     parameters: {shape: 2, scale: 100, mu: 3, sigma: 0.5}
@@ -35,18 +35,20 @@ RATES = """\
 
 
 def assert_maximum(result, by_hand, rtol=1e-4):
-    """The same height, the same place, and the same curvature as a likelihood of a list."""
+    """The same maximum, estimates and information as the log-likelihood `by_hand`."""
     at = np.array(list(result.parameters.values()))
     errors = np.array(list(result.standard_errors.values()))
     assert result.log_likelihood == pytest.approx(by_hand(at), abs=1e-6)
     best = optimize.minimize(lambda z: -by_hand(at + z * errors), 0 * at + 0.3, method="BFGS")
     assert best.x == pytest.approx(0 * at, abs=2e-3)
     steps = np.diag(errors) / 100
-    bends = [
+    second_differences = [
         [sum(a * b * by_hand(at + a * u + b * v) for a in (1, -1) for b in (1, -1)) for u in steps]
         for v in steps
     ]
-    assert np.diag(np.linalg.inv(np.array(bends) / -4e-4)) == pytest.approx(1, rel=20 * rtol)
+    assert np.diag(np.linalg.inv(np.array(second_differences) / -4e-4)) == pytest.approx(
+        1, rel=20 * rtol
+    )
 
 
 def weibull_span(shape, scale, entry, end, fired):
@@ -58,7 +60,7 @@ def test_a_life_that_runs_across_states_from_any_start():
     model = model_of(PAIR)
     log = smp.simulate_log(model, units=12, until=900, seed=3)
     lives, repairs = [], []
-    for first, state, length, after, _ in stays_in(log):
+    for first, state, length, after, _ in sojourns_in(log):
         life, repair = (0, 0) if first else (life, repair)  # noqa: F821
         life, repair = life + length * (state != "none"), repair + length * (state != "ready")
         broke = (state, after) in (("ready", "one"), ("one", "none"))
@@ -84,7 +86,7 @@ def test_a_life_that_runs_across_states_from_any_start():
     assert result.aic == pytest.approx(8 - 2 * result.log_likelihood)
 
 
-def test_rates_shares_and_tied_parameters_have_closed_forms():
+def test_rates_probabilities_and_tied_parameters_have_closed_forms():
     log = log_of("1 0 on, 1 3 off, 1 4 on, 1 9 lost, 1 13 on, 1 15 off, 1 17 off, 2 5 on, 2 7 on")
     result = smp.fit(model_of(RATES), log, ["lam", "mu", "p"])
     assert result.parameters == pytest.approx({"lam": 3 / 24, "mu": 2 / 5, "p": 2 / 3}, rel=1e-4)
@@ -123,7 +125,7 @@ def test_virtual_ages_with_a_slow_state_and_a_used_machine(formula, renewed):
 
     def by_hand(x):
         (shape, scale, q, idle), total = x, 0
-        for first, state, length, after, _ in stays_in(log):
+        for first, state, length, after, _ in sojourns_in(log):
             age, run = (20, 0) if first else (age, run)  # noqa: F821
             if state == "broken":
                 run = 0
@@ -157,7 +159,7 @@ def test_a_fixed_delay_explains_the_steps_at_which_it_is_due():
     log = dict(smp.simulate_log(model_of(BLOCK), units=10, until=420).items())
 
     def by_hand(x):
-        return sum(weibull_span(*x, 0, s[2], s[4] == "life") for s in stays_in(log))
+        return sum(weibull_span(*x, 0, s[2], s[4] == "life") for s in sojourns_in(log))
 
     assert_maximum(fitted(model_of(BLOCK), log, "shape,scale"), by_hand)
     bare = {key: log[key] for key in ("unit", "time", "state")}
@@ -183,7 +185,7 @@ def test_competing_clocks_whose_cause_is_not_recorded():
     """)
     log = dict(smp.simulate_log(model, units=80, until=11).items())
     del log["event"]
-    lives = [(length, after) for _, state, length, after, _ in stays_in(log) if state == "on"]
+    lives = [(length, after) for _, state, length, after, _ in sojourns_in(log) if state == "on"]
 
     def by_hand(x):
         hazards = [math.log(4 * t**3 / x[0] ** 4 + x[1]) for t, after in lives if after]
@@ -201,11 +203,11 @@ def test_the_kernel_form_is_a_mixture_until_it_ends():
           - {from: a, to: c, probability: 1 - p, holding: "uniform(low=0, high=9)"}
     """)
     log, flat = smp.simulate_log(model, units=60, until=5), stats.uniform(0, 9)
-    stays = [(length, after) for _, state, length, after, _ in stays_in(log) if state == "a"]
+    sojourns = [(length, after) for _, state, length, after, _ in sojourns_in(log) if state == "a"]
 
     def by_hand(x):
         distribution = stats.gamma(2, scale=1 / x[1])
-        b, c, cut = ([t for t, after in stays if after == key] for key in ("b", "c", None))
+        b, c, cut = ([t for t, after in sojourns if after == key] for key in ("b", "c", None))
         going = x[0] * distribution.sf(cut) + (1 - x[0]) * flat.sf(cut)
         return np.log(
             np.hstack([x[0] * distribution.pdf(b), (1 - x[0]) * flat.pdf(c), going])
@@ -228,9 +230,11 @@ def test_a_rate_that_leaps_with_age_and_a_repair_that_reads_the_life():
           - {from: worn, to: on, clock: repair, restart: [since]}
     """)
     log = smp.simulate_log(model, units=150, until=60)
-    stays = list(stays_in(log))
-    spans = np.array([(length, to == "hit") for _, state, length, to, _ in stays if state == "on"])
-    (times, hit), pairs = spans.T, itertools.pairwise(stays)
+    sojourns = list(sojourns_in(log))
+    spans = np.array(
+        [(length, to == "hit") for _, state, length, to, _ in sojourns if state == "on"]
+    )
+    (times, hit), pairs = spans.T, itertools.pairwise(sojourns)
     mended = [(b[2] / a[2], b[3] is not None) for a, b in pairs if b[1] == "worn"]
     truth = {
         "early": hit[times < 2].sum() / times.clip(max=2).sum(),
@@ -271,7 +275,7 @@ def visits_to(model, rng, gaps, units=150, seed=0):
 
 
 def panel_likelihood(log, states, matrices):
-    pairs = [(length, a, b or a) for _, a, length, b, _ in stays_in(log)]
+    pairs = [(length, a, b or a) for _, a, length, b, _ in sojourns_in(log)]
     gaps, *ends = zip(*pairs)
     where = np.arange(len(gaps)), *([states.index(name) for name in own] for own in ends)
     return lambda x: np.log(matrices(x, np.array(gaps))[where]).sum()
@@ -290,7 +294,7 @@ def test_visits_at_any_times_by_matrix_exponentials():
     assert_maximum(result, panel_likelihood(log, ["on", "off", "lost"], matrices))
 
 
-def test_visits_to_a_stepped_chain_by_matrix_powers():
+def test_visits_to_a_dtmc_by_matrix_powers():
     model = model_of(STEPS)
     log = visits_to(model, np.random.default_rng(0), lambda rng: 2 * rng.integers(1, 4, 3))
 
@@ -302,11 +306,11 @@ def test_visits_to_a_stepped_chain_by_matrix_powers():
     assert_maximum(result, panel_likelihood(log, ["a", "b", "c"], matrices))
 
 
-def test_a_long_log_is_climbed_from_a_sample():
+def test_a_long_log_is_maximised_from_a_sample():
     log = smp.simulate_log(model_of(RATES), {"p": 0.9995}, units=40, until=500)
-    stays = list(stays_in(log))
-    lost, left = (sum(s[3] in own for s in stays) for own in (["lost"], ["lost", "off"]))
-    truth = {"lam": left / 2 / sum(s[2] for s in stays if s[1] == "on"), "p": 1 - lost / left}
+    sojourns = list(sojourns_in(log))
+    lost, left = (sum(s[3] in own for s in sojourns) for own in (["lost"], ["lost", "off"]))
+    truth = {"lam": left / 2 / sum(s[2] for s in sojourns if s[1] == "on"), "p": 1 - lost / left}
     assert smp.fit(model_of(RATES), log, "lam,p").parameters == pytest.approx(truth, rel=1e-6)
 
 

@@ -1,4 +1,4 @@
-"""Likelihoods that grow without bound, and stays too short for the log to show."""
+"""Likelihoods that grow without bound, and sojourns too short for the log to show."""
 
 import numpy as np
 import pytest
@@ -67,7 +67,7 @@ def test_lives_close_to_a_known_shift_are_no_spike():
         "rate: k/s*(age(run)/s)^(k - 1)",
     ],
 )
-def test_a_stay_of_no_length_is_shorter_than_the_resolution(timing):
+def test_a_sojourn_of_no_length_is_shorter_than_the_resolution(timing):
     lives = stats.CensoredData(uncensored=[20, 40, 80, 100], left=[20])
     shape, _, scale = stats.weibull_min.fit(lives, floc=0)
     result = fitted(timing, [0, 20, 40, 80, 100], "k,s")

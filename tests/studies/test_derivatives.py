@@ -1,4 +1,4 @@
-"""Derivatives where a share is near 1, or the effect is small beside the measure."""
+"""Derivatives where a probability is near 1, or the effect is small beside the measure."""
 
 import math
 import re
@@ -21,7 +21,7 @@ PAIR = model_of("""\
 """)
 
 
-def pair_slope(name, values):
+def pair_derivative(name, values):
     lam, mu, c = sympy.symbols("lam mu c")
     mtsf = (lam + mu + 2 * lam * c) / (2 * lam * (lam + mu * (1 - c)))
     at = {key: sympy.Rational(str(value)) for key, value in (PAIR.parameters | values).items()}
@@ -31,20 +31,20 @@ def pair_slope(name, values):
 @pytest.mark.parametrize(
     "values", [{}, {"c": 1}, {"lam": 1e-12, "c": 0.999999999999}, {"lam": 1e-9, "c": 1}]
 )
-def test_exact_slopes_at_a_share_near_1(values):
+def test_exact_derivatives_at_a_probability_near_1(values):
     found = smp.sensitivity(PAIR, "mtsf", values)
     for name, slope in found.derivatives.items():
-        assert_honest(slope, found.errors[name], pair_slope(name, values), 1e-4)
+        assert_honest(slope, found.errors[name], pair_derivative(name, values), 1e-4)
 
 
 @pytest.mark.parametrize("values", [{"lam": 0.005, "c": 0.99}, {"lam": 0.005, "c": 1}])
-def test_simulated_slopes_at_a_share_near_1(values):
+def test_simulated_derivatives_at_a_probability_near_1(values):
     found = smp.sensitivity(PAIR, "mtsf", values, method="simulation", precision=0.003)
     for name, slope in found.derivatives.items():
-        assert_honest(slope, 1.5 * found.errors[name], pair_slope(name, values), 1)
+        assert_honest(slope, 1.5 * found.errors[name], pair_derivative(name, values), 1)
 
 
-def test_a_simulated_step_that_changes_no_path_is_not_a_slope_of_zero():
+def test_a_simulated_step_that_changes_no_path_is_not_a_derivative_of_zero():
     model = alternating(
         "exponential(rate=1)",
         "mixture(laws=[deterministic(1), deterministic(9)], weights=[1-p, p])",
@@ -65,14 +65,14 @@ def test_a_simulated_step_that_changes_no_path_is_not_a_slope_of_zero():
         ("exponential(rate=1)", "1e9 + x*failures", 1e-19, 0.5),
     ],
 )
-def test_a_slope_that_is_small_beside_its_measure(life, measure, x, truth):
+def test_a_derivative_that_is_small_beside_its_measure(life, measure, x, truth):
     model = alternating(life, "deterministic(1)")
     model.add_parameter("x", x)
     found = smp.sensitivity(model, measure)
     assert_honest(found.derivatives["x"], found.errors["x"], truth, 1e-5)
 
 
-def test_a_slope_that_is_lost_in_rounding_has_an_error_that_says_so():
+def test_a_derivative_that_is_lost_in_rounding_has_an_error_that_says_so():
     model = alternating("exponential(rate=1 + 1/x)", "deterministic(1)")
     model.parameters |= {"x": 1e19, "unused": 1.0}
     found = smp.sensitivity(model, "mtsf")
@@ -83,7 +83,7 @@ def test_a_slope_that_is_lost_in_rounding_has_an_error_that_says_so():
 @pytest.mark.parametrize("method", ["exact", "simulation"])
 @pytest.mark.parametrize(("p", "q"), [(0.3, 0.7), (1e-7, 0.9999999)])
 @pytest.mark.parametrize("form", ["listed", "rules", "mixture"])
-def test_a_share_that_cannot_move_alone(form, p, q, method):
+def test_a_probability_that_cannot_move_alone(form, p, q, method):
     model = {
         "listed": model_of("""\
             parameters: {p: 0.5, q: 0.5}
@@ -127,7 +127,7 @@ STAIRCASE = """\
 @pytest.mark.parametrize("measure", ["stairs", "unavailability"])
 @pytest.mark.parametrize("method", ["exact", "simulation"])
 @pytest.mark.parametrize("a", [1, 1.0005])
-def test_a_staircase_has_no_slope_but_zero(measure, method, a):
+def test_a_staircase_has_no_derivative_but_zero(measure, method, a):
     result = smp.sensitivity(model_of(STAIRCASE.format(a)), measure, method=method, jobs=1)
 
     assert result.derivatives["a"] == 0 or "a" in result.notes
@@ -139,3 +139,10 @@ def test_a_simulated_value_is_shown_with_its_error():
 
     assert 0 < abs(result.value - 2 / 3) < 2 * result.value_error
     assert re.search(r"availability = 0\.6\d{2,4} ± ", str(result))
+
+
+def test_a_parameter_that_must_be_whole_is_said_to_be():
+    model = alternating("exponential(rate=1)", "erlang(stages=n, rate=1)")
+    model.add_parameter("n", 2)
+
+    assert "must be whole" in smp.sensitivity(model).notes["n"]

@@ -129,6 +129,6 @@ def test_what_policy_iteration_cannot_do_is_refused(options, words):
         smp.optimize(model_of(TOYMAKER), **options)
 
 
-def test_the_shares_of_each_action_sum_to_one():
+def test_the_probabilities_of_each_action_sum_to_one():
     with pytest.raises(smp.ModelError, match=r"model.yaml:[67]\b.*advertise"):
         smp.solve(model_of(TOYMAKER.replace("0.8", "0.7")))
