@@ -1,4 +1,4 @@
-"""How hard to simulate, and what that gave."""
+"""How much effort a simulation may take."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ LEAST_BUDGET = 100_000
 _MOST_BUDGET = 1e17  # what the loop's counter can hold
 _PLOT_PRECISION = 5e-3  # all that a mark on a plot can show
 
-# Replications in each group, the length of each, and the events that a round may take.
+# The size of a round: replications in each batch, the length of each, and the most events.
 Size = tuple[int, float, float]
 
 
@@ -29,15 +29,13 @@ class Effort:
     is_repeated: bool = False  # whether a study solves many models, which repays compiling
 
     def checked(self) -> Effort:
-        """This effort, if it is sound, with a seed that can be reported."""
+        """Validate this effort, and return it with a definite seed that can be reported."""
         if not 0 < self.precision < 1:
-            raise ModelError(
-                f"the precision is {self.precision:g}; give a share between 0 and 1, such as 0.001"
-            )
+            advice = "give a fraction between 0 and 1, such as 0.001"
+            raise ModelError(f"the precision is {self.precision:g}; {advice}")
         if not LEAST_BUDGET <= self.budget <= _MOST_BUDGET:
-            raise ModelError(
-                f"the budget is {self.budget:g} events; give between {LEAST_BUDGET:,} and 1e17"
-            )
+            advice = f"give between {LEAST_BUDGET:,} and 1e17"
+            raise ModelError(f"the budget is {self.budget:g} events; {advice}")
         if self.time_limit is not None and not self.time_limit > 0:
             raise ModelError(
                 f"the time limit is {self.time_limit:g}; give a number of seconds above 0"
@@ -53,9 +51,6 @@ class Effort:
         return replace(self, budget=budget, time_limit=self.time_limit and self.time_limit / 2)
 
     def rough(self) -> Effort:
-        """Enough for a mark on a plot."""
-        return replace(
-            self,
-            precision=max(self.precision, _PLOT_PRECISION),
-            budget=max(self.budget / 10, LEAST_BUDGET),
-        )
+        """A smaller effort, which is enough to place a mark on a plot."""
+        precision = max(self.precision, _PLOT_PRECISION)
+        return replace(self, precision=precision, budget=max(self.budget / 10, LEAST_BUDGET))

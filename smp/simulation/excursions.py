@@ -48,13 +48,15 @@ def excursions_of(
     outside = moving & ~usual[graph.source]
     source, target = graph.source[outside], graph.target[outside]
     stay = 1 / np.maximum(sums_by(source, rates[outside], graph.size), TINY)
-    chances, entries = rates[outside] * stay[source], graph.target[leaving]
+    probabilities, entries = rates[outside] * stay[source], graph.target[leaving]
     away, length = np.where(usual, 0.0, 1.0), np.zeros(graph.size)
     for _ in range(_FEW_STEPS):
         if away[entries].max(initial=0) < _STILL_AWAY**2:
             break
-        length = np.where(usual, 0, stay + sums_by(source, chances * length[target], graph.size))
-        away = sums_by(source, chances * away[target], graph.size)
+        length = np.where(
+            usual, 0, stay + sums_by(source, probabilities * length[target], graph.size)
+        )
+        away = sums_by(source, probabilities * away[target], graph.size)
     is_bounded = away[entries] < _STILL_AWAY
     return Excursions(
         usual, float(length[entries[is_bounded]].max(initial=0)), leaving[~is_bounded]

@@ -1,4 +1,4 @@
-"""Experiments that grow round by round, and the intervals that their groups give."""
+"""Experiments that grow round by round until their confidence intervals are narrow enough."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from smp import progress
 from smp.arrays import Floats
-from smp.distributions.base import Distribution
 from smp.errors import AccuracyError
 from smp.model.queries import MTSF, Query
 from smp.rounding import TINY
@@ -28,7 +28,7 @@ MOST_GROWTH = 50.0
 _SEEDS_APART = 1_000_000
 _PILOT_EVENTS = 100
 TIME_LIMIT = "the time limit"
-_TIMELESS_TRIAL = 2e7  # events, over which a loop that takes no time is sure to be caught
+_ZERO_TIME_TRIAL = 10_000_000  # events, within which a loop that takes no time is sure to be caught
 _MOST_SHORTFALL = 1e6  # stands for an interval that is still infinite
 
 
@@ -43,28 +43,27 @@ class Session:
     warnings: list[str] = field(default_factory=list)
     experiments: int = 0
     used_splitting: bool = False
-    obstacle: str | None = None  # why it could not branch towards what is rare
-    comes_to_rest: bool = False  # whether a pilot run reached a dead end
-    passage: Query = MTSF  # what the time to its subject's failure stands for
-    parent: Session | None = None  # whose budget it spends
-    stopped_by: str | None = None  # the time limit or the user, if the budget did not end it
+    obstacle: str | None = None  # why splitting was not possible
+    comes_to_rest: bool = False  # whether a pilot run reached an absorbing state
+    passage: Query = MTSF  # the query that the model's time to failure answers
+    parent: Session | None = None  # the session whose budget this one spends
+    stopped_by: str | None = None  # what ended the simulation, if the budget did not
     began: float = field(default_factory=time.monotonic)
     deadline: float = np.inf  # it is set once there is an answer to fall back on
     _pace: float | None = None
 
     @contextmanager
-    def beside(self, sim_model: SimulationModel, passage: Query) -> Iterator[Session]:
-        """For setting up experiments on another subject, with seeds of their own."""
+    def child(self, sim_model: SimulationModel, passage: Query) -> Iterator[Session]:
+        """A session in which to set up experiments on another model, with separate seeds."""
         self.experiments += 1
-        own = Session(
-            sim_model, self.effort, self.executor, warnings=self.warnings, passage=passage
-        )
-        own.experiments, own.parent = _SEEDS_APART * self.experiments, self
-        yield own
-        self.used_splitting |= own.used_splitting
-        self.obstacle = own.obstacle or self.obstacle
+        child = Session(sim_model, self.effort, self.executor, warnings=self.warnings, parent=self)
+        child.experiments, child.passage = _SEEDS_APART * self.experiments, passage
+        yield child
+        self.used_splitting |= child.used_splitting
+        self.obstacle = child.obstacle or self.obstacle
 
     def outcomes(self, job: Job, batches: int = BATCHES) -> Iterator[BatchResult]:
+        """Run a job once for each batch, and charge its events to the budget."""
         jobs = (job._replace(seed=(*job.seed, batch)) for batch in range(batches))
         for outcome in in_order(run_job, jobs, self.executor):
             self.sim_model.raise_if_error(outcome)
@@ -72,17 +71,11 @@ class Session:
                 session.events += int(outcome.registers[codes.EVENTS])
             if time.monotonic() > (self.parent or self).deadline:
                 raise TimeoutError
-            progress.advance("Simulating (share of the budget)", session.events, self.effort.budget)
+            progress.advance("Simulating (budget used)", session.events, self.effort.budget)
             yield outcome
 
-    def job(
-        self,
-        mode: int,
-        bins: int,
-        sums: int,
-        times: Floats | Distribution | None = None,
-        variant: int = 0,
-    ) -> Job:
+    def job(self, mode: int, bins: int, sums: int, **fields: Any) -> Job:
+        """A job with a new seed and these `fields`, whose tally has this many bins and sums."""
         sim_model = self.sim_model
         self.experiments += 1
         shape = (bins, sim_model.classes, sim_model.counters, sums)
@@ -90,46 +83,51 @@ class Session:
         tables = sim_model.steady_state_tables() if is_long else sim_model.tables
         model = tables, sim_model.distributions.arguments, sim_model.distributions.buffered
         seed = (self.effort.seed or 0, self.experiments)
-        when = np.zeros(0) if times is None else times
-        return Job(*model, seed, mode, 1, 0, 0.0, when, variant, shape)
+        return Job(*model, seed, mode, shape)._replace(**fields)
+
+    def _pilot(self, job: Job, event_limit: float) -> Floats:
+        """The sums of a pilot run, with a column for each batch."""
+        results = self.outcomes(job._replace(event_limit=int(event_limit)))
+        return np.array([result.tally.sums for result in results]).T
 
     def time_per_event(self) -> float:
-        """From a pilot run, which also finds whether the closed classes can be reached."""
+        """The mean time between events, from a pilot run that must first reach a closed class."""
         if self._pace is None:
             events = max(_PILOT_EVENTS, 4 * self.sim_model.size)
-            job = self.job(codes.PILOT, 4, 2)._replace(
-                length=events, event_limit=int(self.effort.budget / BATCHES / 20)
-            )
-            sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
-            if not sums[:, 1].all():
+            job = self.job(codes.PILOT, codes.STEADY_STATE_BINS, codes.PILOT_SUMS, length=events)
+            times, has_settled = self._pilot(job, self.effort.budget / BATCHES / 20)
+            if not has_settled.all():
                 self.warnings.append(self.sim_model.skip_transient_phase())
-                job = job._replace(
-                    tables=self.sim_model.steady_state_tables(),
-                    event_limit=int(_TIMELESS_TRIAL / 2),
-                )
-                sums = np.array([outcome.tally.sums for outcome in self.outcomes(job)])
-            self.comes_to_rest = bool(np.isinf(sums[:, 0]).any())
-            moving = sums[(sums[:, 0] > 0) & (sums[:, 0] < np.inf), 0]
-            if not sums[:, 0].all():
-                list(
-                    self.outcomes(
-                        job._replace(length=_TIMELESS_TRIAL, event_limit=int(_TIMELESS_TRIAL / 2))
-                    )
-                )
+                job = job._replace(tables=self.sim_model.steady_state_tables())
+                times, _ = self._pilot(job, _ZERO_TIME_TRIAL)
+            self.comes_to_rest = bool(np.isinf(times).any())
+            if not times.all():  # a longer run raises an error if time can never pass
+                self._pilot(job._replace(length=2 * _ZERO_TIME_TRIAL), _ZERO_TIME_TRIAL)
+            moving = times[(times > 0) & (times < np.inf)]
             self._pace = float(1 / np.mean(1 / moving)) / events if len(moving) else 1.0
         return self._pace
 
-    def refuse_timeless_loop(self, job: Job) -> None:
-        """Let one run go on until a loop that takes no time would show, outside the budget."""
-        trial = job._replace(seed=(*job.seed, 0, 0), event_limit=int(_TIMELESS_TRIAL / 2))
+    def check_time_passes(self, job: Job) -> None:
+        """Make one run, outside the budget, long enough to catch a loop that takes no time."""
+        trial = job._replace(seed=(*job.seed, 0, 0), event_limit=_ZERO_TIME_TRIAL)
         self.sim_model.raise_if_error(run_job(trial))
 
 
-class Experiment:
-    """Independent replications, to which each round adds.
+def sums_of(tally: Tally) -> Floats:
+    return tally.sums
 
-    `reduce` turns a group's tally into the sums that are kept for each group, and `pooled` into
-    those of which only the total is kept.
+
+def visits_and_counts(tally: Tally) -> Floats:
+    """What `missed_time.py` needs from a tally of one bin."""
+    return np.append(tally.visits, tally.counts)
+
+
+class Experiment:
+    """Independent replications, to which each round adds more.
+
+    Three functions read the tally of each batch. `reduce` gives `sums`, which are kept by batch.
+    `pooled` gives sums of which only the total is kept. `detail` gives `details`, which are kept
+    by batch for the last round alone.
     """
 
     accumulates = True
@@ -138,25 +136,21 @@ class Experiment:
         self,
         session: Session,
         job: Job,
-        reduce: Callable[[Tally], Floats],
+        reduce: Callable[[Tally], Floats] = sums_of,
         pooled: Callable[[Tally], Floats] | None = None,
         detail: Callable[[Tally], Floats] | None = None,
     ) -> None:
         self.session, self.job, self.reduce, self.pool = session, job, reduce, pooled
         self.sums, self.pooled = np.zeros(0), np.zeros(0)
-        self.detail, self.details = detail, list[Floats]()  # by batch, of the last round alone
+        self.detail, self.details = detail, list[Floats]()
         self.replications, self.length = 0, job.length
         self.rounds = self.events = 0
         self.cut_short = self.exhausted = False
 
     def run(self, size: Size) -> None:
         replications, length, limit = size
-        job = self.job._replace(
-            seed=(*self.job.seed, self.rounds),
-            replications=replications,
-            length=length,
-            event_limit=int(limit / BATCHES) + 1,
-        )
+        job = self.job._replace(replications=replications, length=length)
+        job = job._replace(seed=(*job.seed, self.rounds), event_limit=int(limit / BATCHES) + 1)
         before, rows, details, cut_short = self.session.events, [], [], False
         pooled: Floats | int = 0
         for outcome in self.session.outcomes(job):
@@ -166,18 +160,18 @@ class Experiment:
             cut_short |= outcome.registers[codes.STATUS] == codes.OUT_OF_EVENTS
         self.rounds += 1
         if cut_short and self.replications and not self.cut_short:
-            # A round that was stopped by its event count favours quiet paths, so it is dropped.
+            # A round that hit its event limit favours runs with few events, so it is dropped.
             self.exhausted = True
             return
         if not self.accumulates or self.cut_short or not self.replications:
             self.sums, self.pooled, self.replications, self.events = np.zeros(1), np.zeros(1), 0, 0
         self.sums, self.pooled = self.sums + np.array(rows), self.pooled + pooled
-        self.replications = self.replications + replications
-        self.length, self.details = length, details
-        self.cut_short = cut_short
+        self.replications += replications
+        self.length, self.details, self.cut_short = length, details, cut_short
         self.events += self.session.events - before
 
     def begin(self, allowance: float) -> None:
+        """Run the first round, within `allowance` events."""
         self.run((2, self.length, allowance / 8))
         if self.cut_short:
             self.run((1, self.length, allowance * 7 / 8))
@@ -193,11 +187,11 @@ class Experiment:
 
 
 class LongExperiment(Experiment):
-    """Replications of the long run. Each round starts afresh and longer, so start-up bias fades."""
+    """Steady-state replications. Each round starts afresh and is longer, so initial bias fades."""
 
     accumulates = False
     lengthen = False  # set when the replications are seen to be too short
-    longest = np.inf  # past which more replications serve better than longer ones
+    longest = np.inf  # past this length, more replications serve better than longer ones
 
     def begin(self, allowance: float) -> None:
         events = min(500.0, allowance / BATCHES / 50)
@@ -205,7 +199,7 @@ class LongExperiment(Experiment):
         settled = min(self.session.sim_model.settling_time, pace * allowance / BATCHES / 5)
         self.run((1, max(events * pace, settled), allowance / 2))
         if self.cut_short:
-            self.session.refuse_timeless_loop(self.job._replace(length=self.length))
+            self.session.check_time_passes(self.job._replace(length=self.length))
         while self.cut_short and self.rounds < 3:
             self.run((1, self.length / 100, allowance / 4))
         if self.cut_short:
@@ -216,15 +210,12 @@ class LongExperiment(Experiment):
         self.exhausted = factor < 1.2 or self.rounds > 30
         if self.exhausted:
             return
-        # Only more replications can weigh closed classes, or the ways into a dead end.
-        several = self.session.sim_model.is_multichain or self.session.comes_to_rest
-        replications = int(self.replications * factor ** (0.4 if self.lengthen else 0.85) * several)
-        replications = max(
-            replications, 1, int(self.replications * factor * self.length / self.longest)
-        )
-        self.run(
-            (replications, self.length * factor * self.replications / replications, 1.5 * allowance)
-        )
+        # Only more replications can estimate the probability of each closed class.
+        needs_more = self.session.sim_model.is_multichain or self.session.comes_to_rest
+        power, count = 0.4 if self.lengthen else 0.85, self.replications
+        more = int(count * factor**power) if needs_more else 1
+        more = max(more, 1, int(count * factor * self.length / self.longest))
+        self.run((more, self.length * factor * count / more, 1.5 * allowance))
 
 
 def run_to_precision(
@@ -259,10 +250,8 @@ def _grow(
     since, spent, speed = session.began, 0, 1.0
     while True:
         wanting = [(e, s) for e, s in zip(experiments, shortfalls()) if s > 1]
-        able = sorted(
-            ((e, s) for e, s in wanting if not e.exhausted),
-            key=lambda pair: pair[0].events * min(pair[1], _MOST_SHORTFALL) ** 2,
-        )
+        able = [(e, s) for e, s in wanting if not e.exhausted]
+        able.sort(key=lambda pair: pair[0].events * min(pair[1], _MOST_SHORTFALL) ** 2)
         if not able:
             return not wanting
         for done, (experiment, shortfall) in enumerate(able):
@@ -274,12 +263,7 @@ def _grow(
             since, spent, allowance = now, session.events, left / (len(able) - done)
             # Aiming past the target makes it rare to stop on a spread that was low by chance.
             factor = 1.4 * min(shortfall, _MOST_SHORTFALL) ** 2
-            if factor > MOST_GROWTH:
-                # A last stepping stone should not use up what the final round needs.
-                room = allowance / experiment.events
-                factor = (
-                    min(MOST_GROWTH, max(min(factor, room) / 10, 2))
-                    if room > MOST_GROWTH
-                    else factor
-                )
+            if factor > MOST_GROWTH and (room := allowance / experiment.events) > MOST_GROWTH:
+                # An intermediate round should not use up what the final round needs.
+                factor = min(MOST_GROWTH, max(min(factor, room) / 10, 2))
             experiment.grow(factor, allowance)

@@ -1,4 +1,4 @@
-"""The time to the first failure, from runs that go on until then."""
+"""The time to first failure, from independent runs that go on until they fail."""
 
 from __future__ import annotations
 
@@ -13,112 +13,105 @@ from smp.model.queries import MTSF, Query
 from smp.rounding import ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import Tally
-from smp.simulation.experiments import Experiment, Session
-from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
+from smp.simulation.experiments import Experiment, Session, visits_and_counts
+from smp.simulation.jackknife import NORMAL_95, RULE_OF_THREE, leave_one_out
 from smp.simulation.loop import BINS_PER_OCTAVE, OCTAVES
 from smp.simulation.missed_time import missed_time_within
 from smp.simulation.models.listed import ListedModel
-from smp.simulation.quantities import Estimator, Replicated, estimate
+from smp.simulation.quantities import Estimator, Replicated, constant, estimate
+
+
+def _moments(tally: Tally) -> Floats:
+    return tally.sums[: codes.HISTOGRAM]
 
 
 def _pooled(tally: Tally) -> Floats:
-    return np.concatenate([tally.sums[5:], tally.visits[0], tally.counts[0]])
+    return np.append(tally.sums[codes.HISTOGRAM :], visits_and_counts(tally))
 
 
 class FailureTimes(Estimator):
-    """Runs to the first failure. Sums: failed, safe, cut short, time, squared time, histogram."""
+    """The mean time to failure and, with `bins` for a histogram, its distribution."""
+
+    may_escape = False  # whether the graph has a path on which the system never fails
+    is_sure = False  # whether such a path is sure to have a probability above 0
 
     def __init__(self, session: Session, bins: int = 0) -> None:
-        sim_model, self.may_escape, self.is_sure = session.sim_model, False, False
-        self.key, within = session.passage, None
+        sim_model, self.query, within = session.sim_model, session.passage, None
         if isinstance(sim_model, ListedModel):
             graph, alive = sim_model.graph, sim_model.graph.status != FAILED
             ends = graph.source[alive[graph.source]], graph.target[alive[graph.source]]
-            before = reachable(graph.size, *ends, graph.starts)
-            self.may_escape, self.is_sure = (
-                sim_model.recurrence.may_escape,
-                sim_model.recurrence.may_escape and sim_model.sure_to_stall is not None,
-            )
-            within = before & alive & sim_model.can_fail
+            within = reachable(graph.size, *ends, graph.starts) & alive & sim_model.can_fail
+            self.may_escape = sim_model.recurrence.may_escape
+            self.is_sure = self.may_escape and sim_model.sure_to_stall is not None
         self.missed_time = missed_time_within(sim_model, within)
+        self._cuts = [bins, bins + sim_model.classes]
         if sim_model.may_fail and (bins or not self.is_sure):
             # The histogram is centred on the model's own time scale.
             scale = 256 * session.time_per_event() if bins else 1.0
-            job = session.job(codes.FAILURES, 1, 5 + bins)._replace(length=scale)
-            self.experiment = Experiment(session, job, lambda tally: tally.sums[:5], _pooled)
-            self._cuts = [bins, bins + sim_model.classes]
+            job = session.job(codes.FAILURES, 1, codes.HISTOGRAM + bins, length=scale)
+            self.experiment = Experiment(session, job, _moments, _pooled)
 
-    @property
-    def histogram(self) -> Floats:
-        assert self.experiment is not None
-        return np.split(self.experiment.pooled, self._cuts)[0]
-
-    def quantities(self) -> dict[Query, Replicated]:
-        endless = np.full(BATCHES + 1, np.inf)
+    def _mean(self) -> Replicated:
         if self.experiment is None:
-            return {self.key: Replicated(endless)}
+            return constant(np.inf)
         failed, safe, cut_short, time, _ = leave_one_out(self.experiment.sums).T
         if safe[0] or self.may_escape:
-            return {self.key: Replicated(endless, 0.0 if safe[0] or self.is_sure else np.inf)}
+            return constant(np.inf, 0.0 if safe[0] or self.is_sure else np.inf)
         if not failed[0]:
-            return {self.key: Replicated(np.full(BATCHES + 1, time[0] / RULE_OF_THREE), np.inf)}
-        self.missed_time.update(*np.split(self.experiment.pooled, self._cuts)[1:])
+            return constant(time[0] / RULE_OF_THREE, np.inf)
+        _, visits, counts = np.split(self.experiment.pooled, self._cuts)
+        self.missed_time.update(visits, counts)
         missed = time[0] / failed[0] * RULE_OF_THREE + self.missed_time.time
-        if cut_short[0]:  # such a run might have gone on for any time
-            missed = np.inf
-        with np.errstate(divide="ignore"):
-            return {self.key: Replicated(time / failed, missed / failed[0])}
+        with np.errstate(divide="ignore"):  # a run that was cut short might have lasted any time
+            return Replicated(time / failed, np.inf if cut_short[0] else missed / failed[0])
+
+    def quantities(self) -> dict[Query, Replicated]:
+        return {self.query: self._mean()}
 
     def warnings(self) -> list[str]:
-        if self.experiment is None or self.is_sure or self.experiment.sums[:, 1].any():
+        if self.experiment is None or self.is_sure:
             return []
-        failed, _, cut_short, *_ = self.experiment.sums.sum(axis=0)
-        name, end = self.key.label, "failure" if self.key is MTSF else "way in"
+        failed, safe, cut_short, *_ = self.experiment.sums.sum(axis=0)
+        name, event = self.query.label, "failure" if self.query is MTSF else "passage"
+        if safe:
+            return []
         if self.may_escape:
-            return [
-                f"the graph has a way for {name} to be inf, so it is given so, but no run took it"
-            ]
+            return [f"{name} is given as inf since some path has no {event}, but no run took it"]
         if not failed:
-            return [f"a {end} was never seen, so {name} is only a 95% lower bound"]
+            return [f"a {event} was never seen, so {name} is only a 95% lower bound"]
         message = f"{cut_short:.0f} runs were cut short, so {name} is only a lower bound"
-        return [message] * bool(cut_short)
+        return [message] if cut_short else []
 
-    def lifetime(self, shares: Sequence[float]) -> list[tuple[float, float]]:
+    def lifetime(self, levels: Sequence[float]) -> list[tuple[float, float]]:
         """The mean, the standard deviation and the quantiles, each with its half-width."""
-        mean = estimate(self.quantities()[self.key])
-        found, experiment = [(float(mean.value), float(mean.error))], self.experiment
+        mean, experiment = estimate(self._mean()), self.experiment
+        pairs = [(float(mean.value), float(mean.error))]
         if experiment is None:
-            return found * (2 + len(shares))
+            return pairs * (2 + len(levels))
         failed, safe, cut_short, time, squares = leave_one_out(experiment.sums).T
         if cut_short[0] or not failed[0]:
-            return found + [(np.nan, np.nan)] * (1 + len(shares))
+            return pairs + [(np.nan, np.nan)] * (1 + len(levels))
         with np.errstate(all="ignore"):
-            spread = estimate(
-                Replicated(np.sqrt(np.maximum(squares / failed - (time / failed) ** 2, 0)))
-            )
+            variance = np.maximum(squares / failed - (time / failed) ** 2, 0)
+            spread = estimate(Replicated(np.sqrt(variance)))
         if np.isinf(mean.value):
-            found.append(found[0])
+            pairs.append(pairs[0])
         else:
             widest = np.sqrt(spread.value**2 + self.missed_time.squares / failed[0])
             error = spread.error + (widest - spread.value) + np.sqrt(ROUNDING) * mean.value
-            found.append((float(spread.value), float(error)))
-        runs = failed[0] + safe[0]
-        edges = experiment.length * 2.0 ** (
-            np.arange(OCTAVES * BINS_PER_OCTAVE + 1) / BINS_PER_OCTAVE - OCTAVES / 2
-        )
-        edges = np.concatenate([[0], edges[1:-1], [np.inf, np.inf]])
-        for share in shares:
-            margin = 1.96 * np.sqrt(share * (1 - share) / runs)
-            low, middle, high = np.searchsorted(
-                np.cumsum(self.histogram) / runs, [share - margin, share, share + margin]
-            )
-            value = (edges[middle] + edges[middle + 1]) / 2
-            error = (
-                0.0
-                if low == len(self.histogram)
-                else np.inf
-                if value == np.inf
-                else max(edges[high + 1] - value, value - edges[low])
-            )
-            found.append((float(value), float(error)))
-        return found
+            pairs.append((float(spread.value), float(error)))
+        histogram, runs = np.split(experiment.pooled, self._cuts)[0], failed[0] + safe[0]
+        return pairs + [_quantile(histogram, experiment.length, runs, level) for level in levels]
+
+
+def _quantile(histogram: Floats, scale: float, runs: float, level: float) -> tuple[float, float]:
+    """A quantile from the logarithmic histogram, with a half-width from the order statistics."""
+    octaves = np.arange(1, len(histogram)) / BINS_PER_OCTAVE - OCTAVES / 2
+    edges = np.concatenate([[0], scale * 2.0**octaves, [np.inf, np.inf]])
+    margin = NORMAL_95 * np.sqrt(level * (1 - level) / runs)
+    levels = [level - margin, level, level + margin]
+    low, middle, high = np.searchsorted(np.cumsum(histogram) / runs, levels)
+    value = float(edges[middle] + edges[middle + 1]) / 2
+    if value == np.inf:
+        return value, 0.0 if low == len(histogram) else np.inf
+    return value, float(max(edges[high + 1] - value, value - edges[low]))

@@ -33,9 +33,8 @@ def _steps(
     sim_model: ListedModel, seed: int | None, runs: int, until: float, most: int
 ) -> Histories:
     """Each run ends at `until`, or after `most` steps."""
-    job = Session(sim_model, Effort(seed), None).job(
-        codes.HISTORY, 1, codes.RECORDS + 2 * MOST_STEPS
-    )
+    session = Session(sim_model, Effort(seed), None)
+    job = session.job(codes.HISTORY, 1, codes.RECORDS + 2 * MOST_STEPS)
     result = run_job(job._replace(replications=runs, length=until, times=np.full(1, most, float)))
     sim_model.raise_if_error(result)
     if result.registers[codes.STATUS] == codes.OUT_OF_EVENTS:

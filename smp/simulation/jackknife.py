@@ -13,6 +13,7 @@ from smp.arrays import Floats
 
 BATCHES = 64
 STUDENT = float(special.stdtrit(BATCHES - 1, 0.975))
+NORMAL_95 = 1.96  # the two-sided 95% point of the normal distribution
 RULE_OF_THREE = 3.0  # the 95% upper bound on the mean of a Poisson count that came out as 0
 
 

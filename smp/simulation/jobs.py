@@ -48,12 +48,12 @@ class Job(NamedTuple):
     buffered: dict[int, Distribution | Dependent]
     seed: tuple[int, ...]
     mode: int
-    replications: int
-    event_limit: int
-    length: float
-    times: Floats | Distribution  # a distribution gives each replication its own time
-    variant: int
-    shape: tuple[int, int, int, int]  # bins, classes of state, counters, sums
+    shape: tuple[int, int, int, int]  # of the tally: bins, classes of state, counters, sums
+    replications: int = 1
+    event_limit: int = 0
+    length: float = 0.0
+    times: Floats | Distribution = np.zeros(0)  # a distribution gives each replication its own time
+    variant: int = 0
     importance: codes.ImportanceFunction | None = None  # for runs with splitting
 
 

@@ -119,10 +119,10 @@ class MissedTime:
             index[tail.states] = np.arange(count)
             source, target = index[graph.source], index[graph.target]
             kept = (graph.clock != tail.clock) & (source >= 0) & (target >= 0) & (source != target)
-            moves = sparse_matrix(self.rates[kept], target[kept], source[kept], (count, count))
+            inflow = sparse_matrix(self.rates[kept], target[kept], source[kept], (count, count))
             outflow = sums_by(source[kept], self.rates[kept], count)
             discount = max(1 / tail.age, _LEAST_DISCOUNT * outflow.max())
-            times = splu((diags_array(outflow + discount) - moves).tocsc()).solve(tail.visits + 1)
+            times = splu((diags_array(outflow + discount) - inflow).tocsc()).solve(tail.visits + 1)
             self._occupancies[key] = np.abs(times) / np.abs(times).sum()
         return self._occupancies[key]
 

@@ -1,4 +1,4 @@
-"""How far a simulation is from its precision, and what to say if it ends there."""
+"""How far a simulation is from its target precision, and the warning if it ends short of it."""
 
 from __future__ import annotations
 
@@ -27,10 +27,10 @@ def _rounded_up(value: float) -> float:
 
 
 def budget_warning(session: Session, shortfalls: Mapping[str, float]) -> str:
-    """What was reached, by name, and only such advice as would help."""
+    """Say what precision each named measure reached, and what would improve it."""
     budget, precision = session.effort.budget, session.effort.precision
     wide = {name: gap * precision for name, gap in shortfalls.items() if gap > 1}
-    measured = {name: share for name, share in wide.items() if share < 1}
+    measured = {name: width for name, width in wide.items() if width < 1}
     aim = f"the precision of {100 * precision:g}% {'was reached' if wide else 'could be trusted'}"
     parts = [f"the budget of {budget:.3g} events ended before {aim}"]
     if session.stopped_by:

@@ -1,6 +1,6 @@
-"""The source for each query.
+"""The estimator for each query.
 
-Passages and entries are the failures of another system, so branching reaches those that are rare.
+A first passage is a failure of a modified system, so splitting serves for rare passages too.
 """
 
 from __future__ import annotations
@@ -21,8 +21,8 @@ from smp.simulation.models.unlisted import condition_of
 from smp.simulation.quantities import Estimator, IntervalTrials, Replicated
 from smp.simulation.rare.approximation import approximate_chain
 from smp.simulation.rare.curves import SELDOM, TimeBand
-from smp.simulation.rare.splitting import FEW_WEIGHTS, CannotSplit
-from smp.simulation.rare.steady_state import failures_for, note_obstacle
+from smp.simulation.rare.splitting import FEW_WEIGHTS, attempt_splitting
+from smp.simulation.rare.steady_state import failures_for
 from smp.simulation.rewards import AccumulatedRewards
 from smp.statespace.graph import Chain
 from smp.statespace.rewards import reward_structure_of
@@ -30,7 +30,7 @@ from smp.statespace.unlisted import System
 
 
 def _failing_at(system: System, query: Accumulation) -> System | None:
-    """The system that fails where the query is answered; None if that would change its ways."""
+    """The system that fails where the query is answered, or None if it would behave otherwise."""
     if isinstance(system, Chain):
         return reward_structure_of(system, query).as_failure()
     if query.until == query.ending == (FAILED_STATES,):
@@ -43,6 +43,8 @@ def _failing_at(system: System, query: Accumulation) -> System | None:
 
 
 class _RareEntry(Estimator):
+    """The probability of entering a set of states by a given time, estimated by splitting."""
+
     def __init__(self, session: Session, query: Accumulation) -> None:
         readout, self.query = session.sim_model.readout([]), query
         approx = approximate_chain(session.sim_model, readout)
@@ -50,11 +52,11 @@ class _RareEntry(Estimator):
         self.experiment = self.band.experiment
 
     def warnings(self) -> list[str]:
-        return [FEW_WEIGHTS.format(self.query.label)] * bool(self.band.warnings())
+        return [FEW_WEIGHTS.format(self.query.label)] if self.band.warnings() else []
 
     def quantities(self) -> dict[Query, Replicated]:
-        chance, allowance = self.band.curves()[0]
-        replicates = 1 - chance[:, 0] if self.query.is_opposite else chance[:, 0]
+        (entered, allowance), *_ = self.band.curves()
+        replicates = 1 - entered.ravel() if self.query.is_opposite else entered.ravel()
         return {self.query: Replicated(replicates, np.ravel(allowance)[0])}
 
 
@@ -65,25 +67,22 @@ def _accumulating(
         return failures_for(session, 0, may_split)
     is_passage = query.is_passage and query.until
     if is_passage and (failing := _failing_at(system, replace(query, ending=query.until))):
-        with session.beside(simulation_model_for(failing, []), query) as own:
-            return failures_for(own, 0, may_split)
+        with session.child(simulation_model_for(failing, []), query) as child:
+            return failures_for(child, 0, may_split)
     plain = AccumulatedRewards(session, query)
     if may_split and plain.experiment and query.is_entry and 0 < query.horizon < np.inf:
         plain.experiment.begin(session.effort.budget / 4)
-        if plain.chance < SELDOM and (failing := _failing_at(system, query)):
-            with session.beside(simulation_model_for(failing, []), query) as own:
-                try:
-                    found, own.used_splitting = _RareEntry(own, query), True
-                    return found
-                except CannotSplit as declined:
-                    note_obstacle(own, declined)
+        if plain.probability < SELDOM and (failing := _failing_at(system, query)):
+            sim_model = simulation_model_for(failing, [])
+            with session.child(sim_model, query) as child, attempt_splitting(child):
+                return _RareEntry(child, query)
     return plain
 
 
 def estimators_for(
     session: Session, system: System, queries: Sequence[Query], may_split: bool
 ) -> Iterator[Estimator]:
-    """One for each query that is not a long-run average."""
+    """An estimator for each query that is not a steady-state average."""
     variants = count(1)  # of the tables, one for each set of suspended clocks
     for query in queries:
         if isinstance(query, Accumulation):

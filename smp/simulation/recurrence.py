@@ -66,13 +66,13 @@ def _steps(chain: Chain, silencers: Indices) -> Iterator[tuple[int, int, int, in
     for number, (state, spent) in enumerate(nodes):
         out = leaving[state]
         ageing = may_be_spent.intersection(graph.clock[out[speeds[out] > 0]].tolist())
-        moves = [(state, spent | {clock}, _NO_TRANSITION) for clock in ageing - spent]
-        moves += [
+        steps = [(state, spent | {clock}, _NO_TRANSITION) for clock in ageing - spent]
+        steps += [
             (int(graph.target[k]), spent.intersection(handovers[which[k]].kept), k)
             for k in out[~graph.idle[out]].tolist()
             if silencers[k] not in spent
         ]
-        for target, later, transition in moves:
+        for target, later, transition in steps:
             if numbers.setdefault((target, later), len(nodes)) == len(nodes):
                 nodes.append((target, later))
             yield number, numbers[target, later], target, transition

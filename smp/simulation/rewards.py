@@ -1,6 +1,6 @@
-"""Queries, from independent runs that go on until they are over.
+"""Accumulated rewards, from independent runs that go on until their query is answered.
 
-A discount ends each run at an exponential time of its own, which has the same mean effect.
+A discount is simulated by ending each run at an exponential time, which gives the same mean.
 """
 
 from __future__ import annotations
@@ -12,14 +12,14 @@ from smp.distributions.families.exponential import Exponential
 from smp.model.queries import Accumulation, Basic, InStates, Query
 from smp.simulation import codes
 from smp.simulation.codes import Tally
-from smp.simulation.experiments import Experiment, Session
-from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
+from smp.simulation.experiments import Experiment, Session, visits_and_counts
+from smp.simulation.jackknife import RULE_OF_THREE, leave_one_out
 from smp.simulation.missed_time import missed_time_within
-from smp.simulation.quantities import Estimator, Replicated
+from smp.simulation.quantities import Estimator, Replicated, constant
 
 
 class AccumulatedRewards(Estimator):
-    """Sums: runs, their worth, their time, and those that would gain or lose for ever."""
+    """The sums are the runs, their reward, their time, and whether any gains or loses for ever."""
 
     def __init__(self, session: Session, query: Accumulation) -> None:
         sim_model, self.query = session.sim_model, query
@@ -28,71 +28,61 @@ class AccumulatedRewards(Estimator):
         averaged[Basic.TIME] = clock = averaged[Basic.UP] + averaged[Basic.NOT_UP]
         rates, impulses = np.zeros(sim_model.classes), np.zeros(sim_model.counters)
         for key, factor in query.terms.items():
-            rates, impulses = (
-                rates + factor * averaged.get(key, 0),
-                impulses + factor * counted.get(key, 0),
-            )
+            rates = rates + factor * averaged.get(key, 0)
+            impulses = impulses + factor * counted.get(key, 0)
         ending = averaged[InStates(query.ending)] if query.ending else 0 * clock
-        self.most_rate, self.most_impulse = (
-            sim_model.most_of(rates),
-            np.abs(impulses).max() + ending.max(),
-        )
-        self.missed_time, self.cuts = (
-            missed_time_within(sim_model, stopping.alive),
-            [sim_model.classes],
-        )
+        self.most_rate = sim_model.most_of(rates)
+        self.most_impulse = np.abs(impulses).max() + ending.max()
+        self.missed_time = missed_time_within(sim_model, stopping.alive)
 
         def reduce(tally: Tally) -> Floats:
-            ended, stuck = tally.sums[1:].reshape(2, -1)
-            worth = tally.time[0] @ rates + tally.counts[0] @ impulses + (ended + stuck) @ ending
+            (time,), _, (counts,), sums = tally
+            ended, stuck = sums[codes.RECORDS :].reshape(2, -1)
+            reward = time @ rates + counts @ impulses + (ended + stuck) @ ending
             trends = np.append(ended * stopping.trend, stuck @ rates)
             gains, loses = ((~(sign * trends <= 0)).any() for sign in (1, -1))
-            return np.array([tally.sums[0], worth, tally.time[0] @ clock, gains, loses], float)
+            return np.array([sums[codes.RECORD_COUNT], reward, time @ clock, gains, loses], float)
 
         if stopping.certain is None:
-            ends = Exponential(query.discount) if query.discount else None
-            job = session.job(codes.REWARDS, 1, 1 + 2 * sim_model.classes, ends)
+            ends = Exponential(query.discount) if query.discount else np.zeros(0)
+            job = session.job(codes.REWARDS, 1, codes.RECORDS + 2 * sim_model.classes, times=ends)
             job = job._replace(tables=stopping.tables, length=query.horizon)
-            self.experiment = Experiment(
-                session, job, reduce, lambda tally: np.append(tally.visits[0], tally.counts[0])
-            )
+            self.experiment = Experiment(session, job, reduce, visits_and_counts)
 
-    def _found(self) -> Replicated:
-        query, trend = self.query, self.stopping.trend
-        if self.experiment is None:
-            return Replicated(np.full(BATCHES + 1, self.stopping.certain))
-        runs, worth, time, gains, loses = leave_one_out(self.experiment.sums).T
-        if gains[0] or loses[0] or trend.any():
-            sign = np.sign(gains[0]) - np.sign(loses[0]) if gains[0] or loses[0] else trend.sum()
+    def _mean_reward(self) -> Replicated:
+        query, trend, experiment = self.query, self.stopping.trend, self.experiment
+        if experiment is None:
+            return constant(self.stopping.certain or 0.0)
+        runs, reward, time, gains, loses = leave_one_out(experiment.sums).T
+        has_diverged = gains[0] or loses[0]
+        if has_diverged or trend.any():
+            sign = np.sign(gains[0]) - np.sign(loses[0]) if has_diverged else trend.sum()
             endless = np.inf * np.sign(sign) if sign else np.nan
-            return Replicated(
-                np.full(BATCHES + 1, endless), 0.0 if gains[0] or loses[0] else np.inf
-            )
-        self.missed_time.update(*np.split(self.experiment.pooled, self.cuts))
+            return constant(endless, 0.0 if has_diverged else np.inf)
+        self.missed_time.update(*np.split(experiment.pooled, [len(trend)]))
         longest = min(query.horizon, 1 / query.discount if query.discount else np.inf)
-        missed = min(
-            RULE_OF_THREE * time[0] / runs[0] + self.missed_time.time, RULE_OF_THREE * longest
-        )
-        pace = max(self.most_rate, abs(worth[0]) / (time[0] or np.inf) * (not query.ending))
-        allowance = (missed * pace + RULE_OF_THREE * self.most_impulse) / runs[0]
-        return Replicated(worth / runs, np.inf if self.experiment.cut_short else allowance)
+        missed = RULE_OF_THREE * time[0] / runs[0] + self.missed_time.time
+        missed = min(missed, RULE_OF_THREE * longest)
+        rate = max(self.most_rate, 0.0 if query.ending else abs(reward[0]) / (time[0] or np.inf))
+        allowance = (missed * rate + RULE_OF_THREE * self.most_impulse) / runs[0]
+        return Replicated(reward / runs, np.inf if experiment.cut_short else allowance)
 
     def quantities(self) -> dict[Query, Replicated]:
-        found = self._found()
-        is_opposite = self.query.is_opposite
-        return {
-            self.query: found._replace(replicates=1 - found.replicates) if is_opposite else found
-        }
+        mean, allowance = self._mean_reward()
+        return {self.query: Replicated(1 - mean if self.query.is_opposite else mean, allowance)}
 
     @property
-    def chance(self) -> float:
-        """That of the ending, as far as it has been seen."""
-        return float(self._found().replicates[0])
+    def probability(self) -> float:
+        """The probability of the query's ending, as estimated so far."""
+        return float(self._mean_reward().replicates[0])
 
     def warnings(self) -> list[str]:
-        if self.experiment is None or self.experiment.sums[:, 3:].any():
+        if self.experiment is None:
+            return []
+        *_, gains, loses = self.experiment.sums.sum(axis=0)
+        if gains or loses:
             return []
         if self.stopping.trend.any():
-            return [f"the graph has a way for {self.query.label} to diverge, but no run took it"]
-        message = f"some runs for {self.query.label} were not over when the budget ended"
-        return [f"{message}, so it has no bound, and may diverge"] * bool(self.experiment.cut_short)
+            return [f"{self.query.label} diverges on some path, but no run took that path"]
+        message = f"the budget ended during runs for {self.query.label}, so it may diverge"
+        return [f"{message} and has no error bound"] if self.experiment.cut_short else []

@@ -1,4 +1,4 @@
-"""Long-run measures by simulation, each with a 95% interval."""
+"""Steady-state measures by simulation, each with a 95% confidence interval."""
 
 from __future__ import annotations
 
@@ -22,13 +22,7 @@ from smp.simulation.models.base import SimulationModel
 from smp.simulation.models.choice import simulation_model_for
 from smp.simulation.models.listed import ListedModel
 from smp.simulation.precision import budget_warning, shortfall
-from smp.simulation.quantities import (
-    Estimator,
-    Replicated,
-    estimate,
-    proportion,
-    warnings_of,
-)
+from smp.simulation.quantities import Estimator, Replicated, estimate, proportion, warnings_of
 from smp.simulation.queries import estimators_for
 from smp.simulation.rare.steady_state import averages_for
 from smp.statespace.graph import Chain
@@ -36,8 +30,8 @@ from smp.statespace.measures import Estimate, Measures
 from smp.statespace.unlisted import System
 from smp.workers import cores, pool
 
-_POWER_TAIL = 1e20  # a distribution that goes on this far beyond its mean has one
-_SPARE_EVENTS = 1e6  # that a run on another's plan may take, beyond ten times as many
+_POWER_TAIL = 1e20  # a distribution that reaches this multiple of its mean has a power-law tail
+_SPARE_EVENTS = 1e6  # a run that repeats a plan may take these, and ten times the planned events
 
 
 class Simulated(NamedTuple):
@@ -53,43 +47,30 @@ class Simulated(NamedTuple):
     used_splitting: bool
 
 
-def _heavy_tails(sim_model: SimulationModel) -> Iterator[str]:
+def _tail_warnings(sim_model: SimulationModel) -> Iterator[str]:
+    """Warnings about distributions whose tails a simulation cannot be trusted to show."""
     table, events = sim_model.distributions, events_of(sim_model.model)[1]
-    running = (
-        sim_model.graph.clocks
-        if isinstance(sim_model, ListedModel)
-        else range(len(table.distributions))
-    )
-    distributions = [
-        distribution
-        for c in running
-        if (distribution := table.distributions[c]) and distribution.rate() != 0
-    ]
-    is_allowed_for = isinstance(sim_model, ListedModel) and sim_model.recurrence.can_stall
-    if any(distribution.is_defective() for distribution in distributions) and not is_allowed_for:
+    listed = sim_model if isinstance(sim_model, ListedModel) else None
+    running = listed.graph.clocks if listed else table.known
+    distributions = [d for clock in running if (d := table.known.get(clock)) and d.rate() != 0]
+    is_allowed_for = listed and listed.recurrence.can_stall
+    if any(d.is_defective() for d in distributions) and not is_allowed_for:
         yield (
-            "a clock may never fire, and an ending of that kind which no run reached is not "
-            "counted; it would make the mean times inf"
+            "a clock may never fire; if no run met that case, it is left out of the results, and "
+            "it would make the mean times inf"
         )
-    if any(
-        distribution.mean() == np.inf and not distribution.is_defective()
-        for distribution in distributions
-    ):
+    if any(d.mean() == np.inf and not d.is_defective() for d in distributions):
         yield (
-            "a distribution has no finite mean, so averages may never settle and their intervals "
+            "a distribution has no finite mean, so averages may never converge and their intervals "
             "may be too narrow"
         )
     aged = {name for event in events for name, age in event.ages if age != "0"}
-    for timer, distribution in zip(table.timers, table.distributions):
-        if (
-            timer.name in aged
-            and distribution
-            and distribution.rate() is None
-            and distribution.outline().end[0] > _POWER_TAIL * distribution.mean()
-        ):
+    for clock, d in table.ageing.items():
+        name = table.timers[clock].name
+        if name in aged and d.outline().end[0] > _POWER_TAIL * d.mean():
             yield (
-                f"clock '{timer.name}' has a heavy tail and is given an age, which can make the "
-                "tail heavier still, so the intervals may be too narrow"
+                f"clock '{name}' has a heavy tail and is given an age, which can make the tail "
+                "heavier still, so the intervals may be too narrow"
             )
 
 
@@ -100,7 +81,7 @@ def session_for(
     sim_model = simulation_model_for(system, queries, counts_jumps)
     jobs = cores() if effort.jobs is None else effort.jobs
     with pool(effort.executor, jobs, threads=True) as executor:
-        yield Session(sim_model, effort, executor, warnings=list(_heavy_tails(sim_model)))
+        yield Session(sim_model, effort, executor, warnings=list(_tail_warnings(sim_model)))
 
 
 def simulate_steady_state(
@@ -136,14 +117,12 @@ def simulate_steady_state(
         gaps = {k: shortfall(rows[k][0], errors[k], effort.precision) for k in rows}
         warnings.append(budget_warning(session, gaps))
     sizes = [(e.replications, e.length, 10.0 * e.events + _SPARE_EVENTS) for e in running]
+    answers = {q: np.reshape(estimate(value), (2, 1)) for q, value in measures.quantities().items()}
     return Simulated(
         {name: float(row[0]) for name, row in rows.items()},
         errors,
         rows,
-        {
-            query: Estimate(*np.reshape(estimate(found), (2, 1)))
-            for query, found in measures.found().items()
-        },
+        {query: Estimate(*answer) for query, answer in answers.items()},
         averages,
         session.events,
         reached,
@@ -154,38 +133,37 @@ def simulate_steady_state(
 
 
 def simulate_endings(chain: Chain, effort: Effort, label: Indices) -> Estimate:
-    """The chance of ending in each class. Runs that are cut short count in the errors."""
+    """The probability of ending in each closed class. Runs that are cut short widen the errors."""
     with session_for(chain, effort, []) as session:
         classes = session.sim_model.classes
-        job = session.job(codes.REWARDS, 1, 1 + 2 * classes)._replace(length=np.inf)
+        job = session.job(codes.REWARDS, 1, codes.RECORDS + 2 * classes, length=np.inf)
 
         def reduce(tally: Tally) -> Floats:
-            return np.append(tally.sums[0], sums_by(np.tile(label, 2), tally.sums[1:]))
+            count, by_state = np.split(tally.sums, [codes.RECORDS])
+            return np.append(count, sums_by(np.tile(label, 2), by_state))
 
-        runs = Experiment(session, job, reduce)
+        runs, precision = Experiment(session, job, reduce), effort.precision
 
         def estimates() -> Estimate:
-            sums = leave_one_out(runs.sums)
-            value, error = estimate(proportion(sums[:, 1:], sums[:, :1]))
+            count, by_class = np.split(leave_one_out(runs.sums), [codes.RECORDS], axis=1)
+            value, error = estimate(proportion(by_class, count))
             return Estimate(value, error + max(1 - value.sum(), 0))
 
-        run_to_precision(
-            session, [runs], lambda: [shortfall(1.0, estimates().error, effort.precision)]
-        )
+        run_to_precision(session, [runs], lambda: [shortfall(1.0, estimates().error, precision)])
     return estimates()
 
 
 @dataclass
 class _Measures:
-    """The measures that rest on some estimators, from what those have found so far."""
+    """The measures that depend on these estimators, as estimated so far."""
 
     wanted: Measures
     known: Mapping[Query, Estimate]
     estimators: list[Estimator]
     precision: float
 
-    def found(self) -> dict[Query, Replicated]:
-        return {query: own for each in self.estimators for query, own in each.quantities().items()}
+    def quantities(self) -> dict[Query, Replicated]:
+        return {q: value for each in self.estimators for q, value in each.quantities().items()}
 
     def _resting_on(self, queries: Iterable[Query]) -> list[str]:
         queries, wanted = set(queries), self.wanted
@@ -193,29 +171,24 @@ class _Measures:
 
     def estimates(self) -> tuple[dict[str, Floats], dict[str, float]]:
         """Jackknife replicates, and half-widths that include the estimators' allowances."""
-        found = self.found()
-        names = self._resting_on(found) if self.known else self.wanted.names
+        simulated = self.quantities()
+        names = self._resting_on(simulated) if self.known else self.wanted.names
         exact = {query: Replicated(*answer) for query, answer in self.known.items()}
-        every = (exact | found).items()
-        values = self.wanted.values({query: own.replicates for query, own in every})
+        every = (exact | simulated).items()
+        values = self.wanted.values({q: v.replicates for q, v in every})
         rows = {name: np.zeros(BATCHES + 1) + values[name] for name in names}
-        allowed = {q: Estimate(own.replicates[:1], np.zeros(1) + own.allowance) for q, own in every}
+        allowed = {q: Estimate(v.replicates[:1], np.zeros(1) + v.allowance) for q, v in every}
         extra = self.wanted.estimates(allowed)
         errors = {name: float(half_width(row) + extra[name].error[0]) for name, row in rows.items()}
-        unbounded = self._resting_on(q for q, own in found.items() if own.allowance == np.inf)
+        unbounded = self._resting_on(q for q, v in simulated.items() if v.allowance == np.inf)
         return rows, errors | dict.fromkeys(unbounded, np.inf)
 
     def shortfalls(self) -> list[float]:
-        """For each estimator with an experiment, the worst of the measures that rest on it."""
+        """For each estimator with an experiment, the worst shortfall among its measures."""
         rows, errors = self.estimates()
         gaps = {name: shortfall(rows[name][0], errors[name], self.precision) for name in rows}
         return [
-            max(
-                [
-                    2.0 if each.warnings() else 0.0,
-                    *map(gaps.__getitem__, self._resting_on(each.quantities())),
-                ]
-            )
+            max([each.least_shortfall(), *(gaps[n] for n in self._resting_on(each.quantities()))])
             for each in self.estimators
             if each.experiment
         ]

@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the truth, and how wide they are beside the spread over seeds.
+"""How often 95% intervals hold the truth, and how wide they are relative to the spread over seeds.
 
 python -m tests.benchmarks.coverage [rare] [SEEDS]
 """
@@ -54,7 +54,7 @@ def width(runs, name):
 
 
 def coverage(case, seeds, **options):
-    """For each measure, the share of seeds whose interval holds the truth; then its width."""
+    """For each measure, the fraction of seeds whose interval holds the truth; then its width."""
     text, truths = CASES[case]
     model = model_of(text)
     effort = {"precision": 0.05, "budget": 3e6, "jobs": 1} | options
@@ -82,4 +82,4 @@ if __name__ == "__main__":
     for case in cases:
         print(case, measured(case, seeds), flush=True)
     if "rare" in sys.argv:
-        print("four wearing units, never mended: unreliability", mission_coverage(seeds))
+        print("four wearing units, never repaired: unreliability", mission_coverage(seeds))

@@ -23,14 +23,14 @@ def cold_standby():
 
 def with_simpy(horizon):
     """Failures and repairs simulated, and the availability."""
-    world = simpy.Environment()
-    spares, repairer = simpy.Container(world, init=2), simpy.Resource(world)
+    env = simpy.Environment()
+    spares, repairer = simpy.Container(env, init=2), simpy.Resource(env)
     tally = {"events": 0, "up": 0.0}
 
     def repair():
         with repairer.request() as turn:
             yield turn
-            yield world.timeout(random.lognormvariate(3, 0.5))
+            yield env.timeout(random.lognormvariate(3, 0.5))
         tally["events"] += 1
         yield spares.put(1)
 
@@ -38,13 +38,13 @@ def with_simpy(horizon):
         while True:
             yield spares.get(1)
             life = random.weibullvariate(100, 2)
-            yield world.timeout(life)
+            yield env.timeout(life)
             tally["events"] += 1
             tally["up"] += life
-            world.process(repair())
+            env.process(repair())
 
-    world.process(operate())
-    world.run(horizon)
+    env.process(operate())
+    env.run(horizon)
     return tally["events"], tally["up"] / horizon
 
 

@@ -13,25 +13,25 @@ MU, SIGMA = 3.7583, 0.5545  # of a lognormal with mean 50 and sd 30
 
 def with_simpy(count, need, horizon):
     """Failures and repairs simulated, and the unavailability."""
-    world = simpy.Environment()
+    env = simpy.Environment()
     tally = {"events": 0, "working": count, "since": 0.0, "out": 0.0}
 
     def change(by):
-        tally["out"] += (world.now - tally["since"]) * (tally["working"] < need)
-        tally["since"] = world.now
+        tally["out"] += (env.now - tally["since"]) * (tally["working"] < need)
+        tally["since"] = env.now
         tally["working"] += by
         tally["events"] += 1
 
     def unit():
         while True:
-            yield world.timeout(random.weibullvariate(2000, 1.8))
+            yield env.timeout(random.weibullvariate(2000, 1.8))
             change(-1)
-            yield world.timeout(random.lognormvariate(MU, SIGMA))
+            yield env.timeout(random.lognormvariate(MU, SIGMA))
             change(1)
 
     for _ in range(count):
-        world.process(unit())
-    world.run(horizon)
+        env.process(unit())
+    env.run(horizon)
     return tally["events"], tally["out"] / horizon
 
 
@@ -61,11 +61,11 @@ if __name__ == "__main__":
     for count in (200, 10_000):
         need = round(0.9727 * count)
         (events, _), spent = once(lambda n=count, k=need: with_simpy(n, k, 1e9 / n))
-        (own, _), own_spent = once(lambda n=count: with_smp(n))
+        (smp_events, _), smp_spent = once(lambda n=count: with_smp(n))
         say(
             f"{count:,} units, million events/s on one core",
-            f"smp {own / own_spent / 1e6:.1f}, SimPy {events / spent / 1e6:.2f}: "
-            f"{own / own_spent / events * spent:.0f} times",
+            f"smp {smp_events / smp_spent / 1e6:.1f}, SimPy {events / spent / 1e6:.2f}: "
+            f"{smp_events / smp_spent / events * spent:.0f} times",
         )
     for count in (200, 10_000, 100_000):
         code = f"from tests.benchmarks.units import with_smp; with_smp({count}, 3e7)"

@@ -18,12 +18,12 @@ def assert_covered(model, truths):
 
 
 @pytest.mark.parametrize("case", [*ageing_models.ONE_AGE, ageing_models.resumed_work])
-def test_long_run(case):
+def test_steady_state(case):
     assert_covered(*case())
 
 
 @pytest.mark.parametrize(
-    ("distribution", "twin"),
+    ("distribution", "reference"),
     [
         ("gamma(shape=2.5, scale=3)", stats.gamma(2.5, scale=3)),
         ("gompertz(shape=0.3, rate=0.2)", stats.gompertz(2 / 3, scale=1 / 0.3)),
@@ -33,8 +33,10 @@ def test_long_run(case):
     ],
 )
 @pytest.mark.filterwarnings("ignore")
-def test_draws_from_an_age_by_formula_and_by_table(distribution, twin):
-    assert_covered(*ageing_models.brown_proschan(distribution, lambda t: np.nan_to_num(twin.sf(t))))
+def test_draws_from_an_age_by_formula_and_by_table(distribution, reference):
+    assert_covered(
+        *ageing_models.brown_proschan(distribution, lambda t: np.nan_to_num(reference.sf(t)))
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Rare failures are reached by branching, with no tuning."""
+"""Rare failures are reached by splitting, with no tuning."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -56,7 +56,7 @@ def test_a_tiny_unreliability_at_each_time():
     assert (errors <= 0.12 * np.array(truths)).all() and "splitting" in curves.explanation
 
 
-def test_a_share_near_1_is_not_given_as_certain():
+def test_a_fraction_near_1_is_not_given_as_certain():
     model = reliable.four_in_parallel(1e-4)[0]
     model.add_measure("ready", "mean(working(unit) > 2)")
     exact, found = (

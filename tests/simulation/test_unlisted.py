@@ -38,7 +38,7 @@ def test_rules_with_more_states_than_could_ever_be_listed():
     assert abs(found.unavailability - truth) <= 2 * found.errors["unavailability"] <= 0.12 * truth
 
 
-def test_several_endings_are_weighed():
+def test_several_closed_classes_are_weighted():
     model = model_of("""\
         variables: {fate: {max: 2}, out: {max: 1}}
         failed: out
@@ -61,7 +61,7 @@ def test_several_endings_are_weighed():
         ("{clock: c, probability: 1/(1 + x), set: {x: 1}}", "must sum to 1"),
     ],
 )
-def test_a_error_that_a_walk_meets_has_its_line_and_state(rule, words):
+def test_an_error_that_a_trajectory_meets_has_its_line_and_state(rule, words):
     text = f"clocks: {{c: deterministic(1)}}\nvariables: {{x: {{max: 3}}}}\nrules:\n  - {rule}\n"
     with pytest.raises(smp.ModelError, match=r"model.yaml:\d") as error:
         smp.simulate(model_of(text), max_states=1)

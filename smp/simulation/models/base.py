@@ -35,6 +35,11 @@ class Readout(NamedTuple):
     counted: dict[Reward, Floats]  # by counter
 
     @property
+    def rewards(self) -> list[Reward]:
+        """The reward of each column: those that are averaged, then those that are counted."""
+        return [*self.averaged, *self.counted]
+
+    @property
     def values(self) -> Floats:
         return np.asarray(np.nan_to_num(np.array(list(self.averaged.values()), float)))
 
@@ -89,6 +94,7 @@ class SimulationModel(ABC):
         return np.arange(self.counters) // COUNTERS_PER_EVENT
 
     def firings_by_event(self, counts: Floats) -> Floats:
+        """Sum counters by transition or rule, numbered as in `counter_events`."""
         return sums_by(self.counter_events, counts)
 
     @abstractmethod

@@ -198,12 +198,9 @@ class ListedModel(SimulationModel):
 
     def readout(self, wanted: Sequence[Reward]) -> Readout:
         averaged, counted = outputs_of(self.chain, wanted)
-        every = np.arange(self.counters)
-        counters = {
-            key: 1.0 * np.isin(every, [self.counter[own], self._shared_counter[own]])
-            for key, own in counted.items()
-        }
-        return Readout({key: 1.0 * values for key, values in averaged.items()}, counters)
+        both, every = np.array([self.counter, self._shared_counter]), np.arange(self.counters)
+        counters = {key: np.isin(every, both[:, on]).astype(float) for key, on in counted.items()}
+        return Readout({key: np.asarray(rates, float) for key, rates in averaged.items()}, counters)
 
     def lumped(self, values: Floats) -> tuple[AnyTables, Floats]:
         values, classes = np.unique(values, axis=1, return_inverse=True)

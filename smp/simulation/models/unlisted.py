@@ -116,8 +116,9 @@ class UnlistedModel(SimulationModel):
         )
 
     def readout(self, wanted: Sequence[Reward]) -> Readout:
-        event, marks = np.divmod(np.arange(self.counters), codes.COUNTERS_PER_EVENT)
-        counted: dict[Reward, Floats] = {Basic.FAILURES: marks % 2, Basic.OUTAGES: marks // 2}
+        event, bits = np.divmod(np.arange(self.counters), codes.COUNTERS_PER_EVENT)
+        fails, departs = np.sign(bits & codes.IS_FAILURE), np.sign(bits & codes.IS_DEPARTURE)
+        counted: dict[Reward, Floats] = {Basic.FAILURES: fails, Basic.OUTAGES: departs}
         for reward in wanted:
             if isinstance(reward, Firings):
                 earns = [bool({r.clock, *r.tags} & set(reward.names)) for r in self.model.rules]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +44,17 @@ FEW_WEIGHTS = "a few runs dominate the estimate of {}, so its interval may be to
 
 class CannotSplit(Exception):
     """Plain simulation must be used. The reason is empty if nothing is rare after all."""
+
+
+@contextmanager
+def attempt_splitting(session: Session) -> Iterator[None]:
+    """Record on the session that splitting was used, or swallow CannotSplit and record why not."""
+    try:
+        yield
+        session.used_splitting = True
+    except CannotSplit as reason:
+        if str(reason):
+            session.obstacle = f"splitting could not be used for the rare event, since {reason}"
 
 
 def few_batches_dominate(sums: Floats) -> bool:
