@@ -3,6 +3,7 @@ import math
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -40,9 +41,10 @@ def test_ctrl_c_stops_a_run_whose_distribution_is_sampled_in_python(request):
     model = alternating("scipy.fisk(c=4)", "deterministic(1)")
     smp.simulate(model, precision=0.1, jobs=1)
     for _ in range(5):
-        with pytest.raises(KeyboardInterrupt):
+        with suppress(KeyboardInterrupt):  # raised if it comes before there is a first answer
             threading.Timer(0.1, _thread.interrupt_main).start()
-            smp.simulate(model, precision=1e-9, budget=1e9, jobs=1)
+            result = smp.simulate(model, precision=1e-9, budget=1e9, jobs=1)
+            assert "an interrupt ended the simulation" in result.warnings[-1]
 
 
 def test_an_event_never_seen_gives_a_bound_and_a_warning():
