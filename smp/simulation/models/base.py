@@ -48,7 +48,7 @@ class Readout(NamedTuple):
         return np.array(list(self.counted.values()), float)
 
 
-class Successors(NamedTuple):
+class OutTransitions(NamedTuple):
     """Every transition from some states, state by state and in the order of their numbers."""
 
     rows: Indices  # the index of the source among those states
@@ -109,7 +109,7 @@ class SimulationModel(ABC):
         """Stop waiting for runs to reach a closed class, and return a warning that says so."""
 
     @abstractmethod
-    def successors(self, states: Floats) -> Successors: ...
+    def successors(self, states: Floats) -> OutTransitions: ...
 
     @abstractmethod
     def keys(self, states: Floats) -> Indices:

@@ -18,10 +18,10 @@ from smp.simulation.codes import AnyTables, ChainTables
 from smp.simulation.jobs import BatchResult
 from smp.simulation.models.base import (
     MAY_NOT_BE_STEADY_STATE,
+    OutTransitions,
     Readout,
     SimulationModel,
     Stopping,
-    Successors,
     stops_table,
 )
 from smp.simulation.models.distributions import DistributionTable
@@ -262,7 +262,7 @@ class ListedModel(SimulationModel):
         first = np.searchsorted(graph.source[self.order], np.arange(graph.size + 1))
         return first, rates[self.order]
 
-    def successors(self, states: Floats) -> Successors:
+    def successors(self, states: Floats) -> OutTransitions:
         (first, rates), graph, sources = self._approximate_rates, self.graph, self.keys(states)
         counts = first[sources + 1] - first[sources]
         rows = np.repeat(np.arange(len(sources)), counts)
@@ -270,7 +270,7 @@ class ListedModel(SimulationModel):
         columns = graph.target, graph.clock, graph.event
         keys, clocks, events = (a[self.order[numbers]].astype(np.int64) for a in columns)
         targets = keys[:, None].astype(float)
-        return Successors(rows, numbers, targets, keys, rates[numbers], clocks, events)
+        return OutTransitions(rows, numbers, targets, keys, rates[numbers], clocks, events)
 
     def keys(self, states: Floats) -> Indices:
         return states[:, 0].astype(np.int64)

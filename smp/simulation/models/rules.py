@@ -18,7 +18,7 @@ from smp.model.queries import Query
 from smp.simulation import codes
 from smp.simulation.codes import ChainTables, RuleTables
 from smp.simulation.jobs import BatchResult
-from smp.simulation.models.base import Successors
+from smp.simulation.models.base import OutTransitions
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import CONSTANT, VARYING, lives_to_settle, packed
 from smp.simulation.models.unlisted import UnlistedModel
@@ -179,7 +179,7 @@ class RuleModel(UnlistedModel):
             is_aged=np.zeros(len(self.timers), np.int64),
         )
 
-    def successors(self, states: Floats) -> Successors:
+    def successors(self, states: Floats) -> OutTransitions:
         events, groups = np.array([(t.event, t.group) for t in self.transitions]).T
         rates = np.append(self.distributions.rates(), 1.0)[groups.clip(-1)]
         return self._successors(states, events, rates)

@@ -14,7 +14,7 @@ from smp.distributions.base import Never
 from smp.model.parts import FAILED
 from smp.model.queries import Query
 from smp.simulation.codes import SETTLED, UnitTables
-from smp.simulation.models.base import Successors
+from smp.simulation.models.base import OutTransitions
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
 from smp.simulation.models.unlisted import UnlistedModel
@@ -108,6 +108,6 @@ class UnitModel(UnlistedModel):
     def recurring_events(self) -> Indices:
         return np.flatnonzero(np.repeat(self.wears & self.is_repaired, 2))
 
-    def successors(self, states: Floats) -> Successors:
+    def successors(self, states: Floats) -> OutTransitions:
         events = self.distribution_of_event
         return self._successors(states, events, np.ones(len(events)))

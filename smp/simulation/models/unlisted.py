@@ -30,10 +30,10 @@ from smp.simulation.codes import ChainTables, StateExpressions
 from smp.simulation.jobs import BatchResult
 from smp.simulation.models.base import (
     MAY_NOT_BE_STEADY_STATE,
+    OutTransitions,
     Readout,
     SimulationModel,
     Stopping,
-    Successors,
     stops_table,
 )
 from smp.simulation.models.preparation import Program
@@ -200,7 +200,7 @@ class UnlistedModel(SimulationModel):
         is_open &= (weights > 0) & (weights < np.inf)
         return np.where(is_open[:, None], targets, states), np.where(is_open, weights, 0)
 
-    def _successors(self, states: Floats, events: Indices, rates: Floats) -> Successors:
+    def _successors(self, states: Floats, events: Indices, rates: Floats) -> OutTransitions:
         """The successors by these rules, with their weights times `rates`. Rule -1 does nothing."""
         nothing = states, np.zeros(len(states))
         steps = [self._step(event, states) if event >= 0 else nothing for event in events.tolist()]
@@ -208,7 +208,9 @@ class UnlistedModel(SimulationModel):
         weights = (np.column_stack([weight for _, weight in steps]) * rates).ravel()
         rows, numbers = np.divmod(np.arange(len(weights)), len(events))
         clocks, keys = np.append(self.distribution_of_event, -1)[events], self.keys(targets)
-        return Successors(rows, numbers, targets, keys, weights, clocks[numbers], events[numbers])
+        return OutTransitions(
+            rows, numbers, targets, keys, weights, clocks[numbers], events[numbers]
+        )
 
     def state_name(self, result: BatchResult) -> str:
         values = result.variables[len(self.program.clocks) :]

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import splu
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.model.parts import UP
 from smp.simulation.codes import counter_of
-from smp.simulation.models.base import Readout, SimulationModel, Successors
+from smp.simulation.models.base import OutTransitions, Readout, SimulationModel
 
 # The most states; and the most if they average over _DENSE transitions, which is slower to solve.
 _MOST_STATES, _MOST_IF_DENSE, _DENSE = 10_000, 3000, 6
@@ -136,12 +136,12 @@ def approximate_chain(sim_model: SimulationModel, readout: Readout) -> Approxima
 def _assembled(
     sim_model: SimulationModel,
     explored: Indices,
-    parts: list[tuple[Successors, Indices, Floats, Floats]],
+    parts: list[tuple[OutTransitions, Indices, Floats, Floats]],
     is_cut: bool,
 ) -> ApproximateChain:
     """Join the waves of the search. `explored` holds the keys in the order of exploration."""
     waves, *others = zip(*parts)
-    out = Successors._make(map(np.concatenate, zip(*waves)))
+    out = OutTransitions._make(map(np.concatenate, zip(*waves)))
     status, averaged, counted = map(np.concatenate, others)
     order = np.argsort(explored)
     keys, index = explored[order], np.argsort(order)
