@@ -33,12 +33,6 @@ def keep_freed_memory() -> None:
     np.empty(_LARGEST_KEPT, np.uint8)
 
 
-@contextmanager
-def studying() -> Iterator[None]:
-    keep_freed_memory()
-    yield
-
-
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

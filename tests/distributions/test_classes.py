@@ -31,7 +31,6 @@ def test_every_family_has_a_class_with_its_keywords(name):
         (smp.PhaseType(initial=[1, 0], generator=[[-2, 2], [0, -2]]), stats.gamma(2, scale=0.5)),
         (smp.Mixture(distributions=[stats.gamma(3)] * 2, weights=[0.5, 0.5]), stats.gamma(3)),
     ],
-    ids=repr,
 )
 def test_mean_sf_and_pdf(ours, theirs):
     times = np.array([[-1, 0], [1, 2.5]])
