@@ -97,14 +97,6 @@ def _names(names: Names) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(clean_name, [names] if is_one else names)))
 
 
-def _moved(name: str) -> Any:
-    """A private field's former name, while its users move to `Model.provenance`."""
-    return property(
-        lambda model: getattr(model.provenance, name),
-        lambda model, value: setattr(model.provenance, name, value),
-    )
-
-
 class Model:
     """A reliability model: a graph of states whose transitions are triggered by rates or clocks.
 
@@ -161,9 +153,6 @@ class Model:
     >>> round(smp.solve(model).availability, 6)
     0.99
     """
-
-    _file, _lines, _origin, _notes = map(_moved, ("file", "lines", "original", "warnings"))
-    _requirements, _formulas = map(_moved, ("requirements", "formulas"))
 
     def __init__(
         self,
