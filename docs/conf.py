@@ -60,7 +60,9 @@ def api_reference():
             if section == "Functions":
                 lines += ["", f".. autofunction:: {name}"]
             else:
-                lines += ["", f".. autoclass:: {name}", "   :members:"]
+                # Users never construct a result, so its arguments are not shown.
+                signature = f"{name}()" if section == "Results" else name
+                lines += ["", f".. autoclass:: {signature}", "   :members:"]
                 lines.append(f"   :inherited-members: {BUILT_IN_BASES}")
         lines.append("```")
     return "\n".join(lines)
