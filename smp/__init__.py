@@ -42,9 +42,9 @@ if TYPE_CHECKING:
     from smp.formats.storage import bundled_models, save
     from smp.progress import watching
     from smp.results.fit import SimulatedLog
-    from smp.results.long_run import Check, Result
+    from smp.results.steady_state import Check, Result
     from smp.results.studies import Optimum, Threshold
-    from smp.solvers.long_run import check, simulate, solve
+    from smp.solvers.steady_state import check, simulate, solve
     from smp.studies.thresholds import threshold
 
 
@@ -117,9 +117,9 @@ _HOMES = {
     "formats.storage": "bundled_models save",
     "progress": "watching",
     "results.fit": "SimulatedLog",
-    "results.long_run": "Check Result",
+    "results.steady_state": "Check Result",
     "results.studies": "Optimum Threshold",
-    "solvers.long_run": "check simulate solve",
+    "solvers.steady_state": "check simulate solve",
     "studies.thresholds": "threshold",
 }
 

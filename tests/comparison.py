@@ -17,7 +17,7 @@ from smp.formats.writer import yaml_text
 from smp.simulation.effort import Effort
 from smp.solvers.exact import Exact
 from smp.statespace.binding import bind
-from smp.statespace.plain import choices_of, under_policy, with_step_clock
+from smp.statespace.lowering import choices_of, under_policy, with_step_clock
 from tests.random_models import any_model, random_ages
 from tests.random_systems import (
     GOALS,

@@ -9,7 +9,7 @@ import numpy as np
 import smp
 from smp.fitting.fitting import Problem
 from smp.formats.tabular.logs import read_log
-from smp.statespace.plain import actions_of
+from smp.statespace.lowering import actions_of
 from tests.random_models import any_model, random_ages
 from tests.random_systems import random_steps, random_units
 

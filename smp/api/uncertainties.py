@@ -37,7 +37,7 @@ class Uncertainty(UncertaintyData):
         >>> model.add_uncertain("lambda", "lognormal(mean=0.1, sd=0.02)")
         >>> figure = smp.uncertainty(model, draws=64).plot("spread.svg", "mtsf")
         """
-        from smp.figures.plots.spreads import plot_uncertainty
+        from smp.figures.plots.uncertainty import plot_uncertainty
 
         return plot_uncertainty(self, path, [measures] if isinstance(measures, str) else measures)
 

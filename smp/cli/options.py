@@ -21,7 +21,7 @@ from smp.model.conversion import in_unit_of
 from smp.model.model import Model
 from smp.simulation.effort import BUDGET
 from smp.statespace.exploration import MAX_STATES
-from smp.statespace.restating import restated
+from smp.statespace.overrides import restated
 from smp.workers import cluster
 
 Answer = TypeVar("Answer")

@@ -18,7 +18,7 @@ from smp.model.model import Model, distribution_texts
 from smp.statespace.ages import clocks_watched
 from smp.statespace.binding import in_numbers
 from smp.statespace.listing import listed
-from smp.statespace.plain import actions_of, plain_form, step_clock
+from smp.statespace.lowering import actions_of, plain_form, step_clock
 from smp.statespace.space import AT_ONCE
 
 KEEP, ZERO = "", "0"  # what a transition may do to an age, other than set it by a formula

@@ -11,7 +11,7 @@ from smp.formats.files import PathLike, file_error, read_bytes, write_atomically
 from smp.formats.registry import JSON, WRITTEN_SUFFIXES, YAML, format_to_read, writer_for
 from smp.formats.writer import json_text, yaml_text
 from smp.model.model import Model, holds_objects
-from smp.statespace.restating import restated
+from smp.statespace.overrides import restated
 from smp.statespace.value_checks import all_errors
 
 PACKAGE = Path(__file__).parents[1]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from smp.arrays import Floats
 from smp.model.model import Model
-from smp.results.long_run import title, unit_note
+from smp.results.steady_state import title, unit_note
 from smp.results.studies import Study
 from smp.results.tabular import by_name
 from smp.tables import Table, digits_to_show, figure

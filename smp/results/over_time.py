@@ -12,7 +12,7 @@ import numpy as np
 from smp.arrays import Floats
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.long_run import about, title, unit_note
+from smp.results.steady_state import about, title, unit_note
 from smp.results.tabular import Tabular
 from smp.tables import Table, figure, margin, strict
 

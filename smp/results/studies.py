@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from smp.model.model import Model
-from smp.results.long_run import about, title, unit_note
+from smp.results.steady_state import about, title, unit_note
 from smp.results.tabular import Tabular, by_name
 from smp.tables import Table, figure, margin, strict
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from smp.arrays import Floats
-from smp.results.long_run import title, unit_note
+from smp.results.steady_state import title, unit_note
 from smp.results.studies import Study
 from smp.tables import Table, digits_to_show, figure, margin
 

@@ -9,7 +9,7 @@ import numpy as np
 from smp.arrays import Indices, Mask
 from smp.errors import AccuracyError
 from smp.linalg.connectivity import components, reachable
-from smp.results.long_run import PER_STATE_LIMIT
+from smp.results.steady_state import PER_STATE_LIMIT
 from smp.simulation.effort import Effort
 from smp.solvers.choice import first_answer, methods_for
 from smp.statespace.graph import Chain

@@ -13,8 +13,8 @@ from smp.solvers.exact_measures import ExactMeasures
 from smp.solvers.method import Method
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
+from smp.statespace.lowering import step_clock
 from smp.statespace.measures import Measures
-from smp.statespace.plain import step_clock
 from smp.statespace.unlisted import System
 
 

@@ -20,8 +20,8 @@ from smp.solvers.exact_curves import shortfall, time_to_failure
 from smp.solvers.exact_rewards import ExactRewardSolver
 from smp.statespace.curves import CurveAnswer, CurveRequest, Outputs, TransientValues, outputs_of
 from smp.statespace.graph import Chain
+from smp.statespace.lowering import step_clock
 from smp.statespace.measures import Estimate
-from smp.statespace.plain import step_clock
 from smp.statespace.rewards import RewardStructure
 
 _DEEPEST = 600.0  # the discount over one step, as an exponent, past which no later step counts

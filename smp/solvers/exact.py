@@ -17,7 +17,7 @@ from smp.engine.regeneration.stages import clocks_to_expand, exact_form
 from smp.errors import NotExactError, UnevenBatchError
 from smp.linalg.options import SolverOptions
 from smp.model.queries import MTSF, Query
-from smp.results.long_run import Regenerations
+from smp.results.steady_state import Regenerations
 from smp.rounding import LONGEST
 from smp.simulation.effort import Effort
 from smp.solvers.exact_measures import WARN_ABOVE, ExactMeasures
@@ -132,7 +132,7 @@ class Exact(Method):
         return Estimate(probabilities, self.solved.error * probabilities + run.lost[0])
 
     def regenerations(self) -> Regenerations:
-        from smp.engine.long_run.embedded_chain import embedded_chain, mean_sojourns
+        from smp.engine.steady_state.embedded_chain import embedded_chain, mean_sojourns
 
         chain = self.watched
         staged = [] if self.expanded is chain else clocks_to_expand(chain)

@@ -12,7 +12,7 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.errors import NotExactError, listing
 from smp.model.queries import Average, Quantity, Query
-from smp.results.long_run import Regenerations
+from smp.results.steady_state import Regenerations
 from smp.simulation.effort import Effort, Size
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain

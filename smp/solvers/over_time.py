@@ -16,17 +16,17 @@ from smp.expressions.syntax import Node, unparse
 from smp.model.conversion import time_in
 from smp.model.model import Model
 from smp.model.queries import Basic, PerOutage, Quantity, Query, Rate, rewards_of
-from smp.results.long_run import PER_STATE_LIMIT
 from smp.results.over_time import Transient
+from smp.results.steady_state import PER_STATE_LIMIT
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import Methods, first_answer, methods_for, solve_measures
 from smp.solvers.discontinuities import sides_of_jumps
 from smp.solvers.method import Solution
-from smp.statespace.advice import warnings_about
 from smp.statespace.binding import Settings
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
+from smp.statespace.graph_warnings import warnings_about
 from smp.statespace.measures import Estimate, Measures, ratio
 from smp.statespace.unlisted import System, Unlisted, system_of
 

@@ -50,7 +50,7 @@ from smp.statespace import ages, value_checks
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph, check_order_of_events
 from smp.statespace.idling import with_idle_loops
-from smp.statespace.plain import plain_form
+from smp.statespace.lowering import plain_form
 from smp.statespace.rule_space import RuleSpace, rule_space, shaping
 from smp.statespace.space import Space, Timer, listed_space
 from smp.statespace.units.counting import counted_model

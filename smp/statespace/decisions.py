@@ -21,10 +21,10 @@ from smp.rounding import SHARE_ROUNDING
 from smp.statespace.binding import compiled
 from smp.statespace.coding import coding_of
 from smp.statespace.graph import Chain
-from smp.statespace.plain import actions_of, derived, offered, with_events, with_step_clock
+from smp.statespace.lowering import actions_of, derived, offered, with_events, with_step_clock
 from smp.statespace.rule_space import RuleSpace, explored
 from smp.statespace.space import Space
-from smp.statespace.stepper import Firing, Successors
+from smp.statespace.successors import Firing, Successors
 
 
 @dataclass(eq=False)

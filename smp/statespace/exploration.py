@@ -12,7 +12,7 @@ from smp.errors import ModelError, TooLargeError
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import error_message
 from smp.model.model import Model
-from smp.statespace.stepper import CHUNK, Successors
+from smp.statespace.successors import CHUNK, Successors
 
 MAX_STATES = 10_000_000
 LARGEST_TABLE = 2**27  # the largest range of codes that is indexed by a plain table

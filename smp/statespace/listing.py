@@ -22,10 +22,10 @@ from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.coding import coding_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
-from smp.statespace.plain import actions_of, with_same_heading
+from smp.statespace.lowering import actions_of, with_same_heading
 from smp.statespace.rule_space import RuleSpace, explored, shaping
 from smp.statespace.space import Space
-from smp.statespace.stepper import Columns, Firing, Successors, spread
+from smp.statespace.successors import Columns, Firing, Successors, spread
 from smp.statespace.units.counting import counted_measure, in_variables
 from smp.statespace.units.expansion import UnitSpace
 from smp.statespace.units.fleet import fleet_of

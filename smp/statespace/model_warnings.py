@@ -17,7 +17,7 @@ from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.idling import reading
-from smp.statespace.plain import actions_of, step_clock
+from smp.statespace.lowering import actions_of, step_clock
 from smp.statespace.units.counting import without_busy
 from smp.statespace.units.fleet import Fleet, fleet_of
 from smp.statespace.unlisted import System, Unlisted

@@ -22,7 +22,7 @@ from smp.model.parts import DOWN, FAILED, Path
 from smp.statespace.coding import Coding, coding_of
 from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
 from smp.statespace.space import Kind, Space, Timer, kind_of, named_timers, private_timer
-from smp.statespace.stepper import CHUNK, Columns, Firing, Successors, spread
+from smp.statespace.successors import CHUNK, Columns, Firing, Successors, spread
 from smp.workers import cores, in_order
 
 _MOST_TRANSITIONS_PER_STATE = 30

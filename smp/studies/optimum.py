@@ -21,8 +21,8 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.lowering import actions_of
 from smp.statespace.measures import with_measures
-from smp.statespace.plain import actions_of
 from smp.studies.evaluation import Evaluator, agree, paired_error
 from smp.studies.line_search import LineSearch, Vector
 from smp.studies.multivariate_search import MultivariateSearch

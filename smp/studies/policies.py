@@ -19,16 +19,16 @@ from smp.simulation.effort import Effort
 from smp.solvers.choice import Methods, first_answer, solve_measures
 from smp.solvers.decisions import best_for
 from smp.solvers.method import RowRequest
-from smp.statespace.advice import unbounded
 from smp.statespace.binding import Settings, compiled, in_numbers, with_settings
 from smp.statespace.decisions import Decisions, decisions_of
 from smp.statespace.graph import Chain
+from smp.statespace.graph_warnings import unbounded
+from smp.statespace.lowering import under_guards, under_policy
 from smp.statespace.measures import with_measures
 from smp.statespace.model_warnings import FIRST_ACTIONS, warnings_in
-from smp.statespace.plain import under_guards, under_policy
 from smp.statespace.queries import factor_of, query_of
 from smp.statespace.rule_space import RuleSpace
-from smp.statespace.stepper import Columns
+from smp.statespace.successors import Columns
 from smp.studies import regions
 
 _SUPPORTED = (

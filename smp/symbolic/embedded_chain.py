@@ -12,7 +12,7 @@ import sympy
 from smp.arrays import Floats, Indices, Mask
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
-from smp.engine.long_run.embedded_chain import mean_sojourns
+from smp.engine.steady_state.embedded_chain import mean_sojourns
 from smp.expressions.syntax import Node, parse, unparse
 from smp.model.queries import reward_in
 from smp.statespace.binding import compiled

@@ -13,7 +13,7 @@ from sympy.printing.str import StrPrinter
 
 from smp.expressions.names import GREEK, Line, plain_name
 from smp.model.model import Model
-from smp.results.long_run import title
+from smp.results.steady_state import title
 from smp.symbolic.notation import Notation
 from smp.symbolic.trees import Expr, has_integral, outermost, size_of, terms_in_order
 from smp.tables import Displayed, Table, legible, printable

@@ -10,7 +10,7 @@ import pytest
 
 import smp
 from tests.benchmarks.coverage import CASES, coverage
-from tests.engine.long_run.test_measures import parallel_units
+from tests.engine.steady_state.test_measures import parallel_units
 from tests.helpers import alternating, model_of
 
 

@@ -22,14 +22,14 @@ from smp.figures.diagrams.parts import Edge, Sketch, Vertex
 from smp.figures.typesetting import expression, label, prefixed, wrapped
 from smp.model.model import Model, initial_shares
 from smp.model.parts import State, Transition
-from smp.results.long_run import Result
-from smp.solvers.long_run import solve
+from smp.results.steady_state import Result
+from smp.solvers.steady_state import solve
 from smp.statespace.binding import Settings, bind, compiled, in_numbers
 from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.listing import listed_part
-from smp.statespace.plain import actions_of
+from smp.statespace.lowering import actions_of
 from smp.statespace.rule_space import RuleSpace
 
 MOST_DRAWN_STATES, MOST_DRAWN_TRANSITIONS = 40, 120

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from smp.errors import AccuracyError, ModelError
 from smp.model.model import Model
-from smp.results.long_run import title
+from smp.results.steady_state import title
 from smp.tables import Table, as_html
 from smp.version import __version__
 

@@ -15,7 +15,7 @@ from smp.figures.diagrams.exports import tikz_picture
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import DerivedStructure, DiagramOptions, sketch_of
 from smp.figures.typesetting import display_name
-from smp.results.long_run import title
+from smp.results.steady_state import title
 from smp.symbolic.result import TOO_LONG, Derivation, is_long
 from smp.symbolic.trees import Expr, is_negated, outermost, terms_in_order
 

@@ -29,23 +29,23 @@ from smp.figures.pages.html import (
 )
 from smp.figures.pages.model_tables import model_tables
 from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve, plot_tornado
-from smp.figures.plots.spreads import plot_uncertainty
+from smp.figures.plots.uncertainty import plot_uncertainty
 from smp.figures.style import rendered
 from smp.figures.typesetting import display_name
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.long_run import Result
 from smp.results.over_time import Transient
+from smp.results.steady_state import Result
 from smp.results.studies import Policy, Sensitivity
 from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION, Effort
-from smp.solvers.long_run import solve
 from smp.solvers.over_time import transient
+from smp.solvers.steady_state import solve
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
+from smp.statespace.lowering import actions_of
 from smp.statespace.measures import with_measures
-from smp.statespace.plain import actions_of
 from smp.studies.optimum import optimize
 from smp.studies.sensitivities import sensitivity_of
 from smp.studies.uncertainties import uncertainty

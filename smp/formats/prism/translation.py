@@ -22,7 +22,7 @@ from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES, OPEN, Requirement
 from smp.rounding import SHARE_ROUNDING
 from smp.statespace.binding import compiled
-from smp.statespace.restating import NO_STATUSES, SEVERAL_STARTS
+from smp.statespace.overrides import NO_STATUSES, SEVERAL_STARTS
 from smp.statespace.variables import initial_values
 
 _NO_ACTION = "no action"  # the tag of commands that have none, where a reward counts them

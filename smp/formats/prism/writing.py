@@ -29,7 +29,7 @@ from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.coding import Coding
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.listing import without_units
-from smp.statespace.plain import actions_of
+from smp.statespace.lowering import actions_of
 from smp.statespace.queries import factor_of
 from smp.statespace.rewards import reward_structure_of
 from smp.statespace.variables import initial_values, ranges_of

@@ -10,7 +10,7 @@ from smp.formats.tabular.cells import NumberStyle
 from smp.formats.tabular.sheets import Sheet
 from smp.formats.tabular.titles import Titles
 from smp.model.model import Model
-from smp.statespace.restating import NO_STATUSES
+from smp.statespace.overrides import NO_STATUSES
 
 
 def empty_model(sheet: Sheet, titles: Titles, header_line: int) -> Model:

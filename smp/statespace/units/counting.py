@@ -14,7 +14,7 @@ from smp.expressions.syntax import Node, is_condition, is_identifier, parse, rew
 from smp.model.model import Model
 from smp.model.provenance import Provenance
 from smp.model.validation import COUNTS
-from smp.statespace.plain import with_same_heading
+from smp.statespace.lowering import with_same_heading
 from smp.statespace.units.fleet import Fleet, Like, bracketed
 
 

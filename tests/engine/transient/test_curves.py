@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 
 import smp
 from tests.engine.kernel.test_periods import DEPENDENT
-from tests.engine.long_run.test_measures import parallel_units
+from tests.engine.steady_state.test_measures import parallel_units
 from tests.helpers import alternating, assert_honest, model_of
 
 

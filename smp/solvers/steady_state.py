@@ -14,21 +14,21 @@ from smp.engine.regeneration.points import structure_of
 from smp.model.model import Model, as_written
 from smp.model.parts import STATUSES
 from smp.model.queries import BUILT_IN
-from smp.results.long_run import PER_STATE_LIMIT, Check, Details, JumpTables, Result
+from smp.results.steady_state import PER_STATE_LIMIT, Check, Details, JumpTables, Result
 from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_answer, methods_for, solve_measures
 from smp.solvers.classes import classes_of
 from smp.solvers.method import Method
-from smp.statespace.advice import unbounded, warnings_about
 from smp.statespace.binding import Settings, bind, in_numbers
 from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
+from smp.statespace.graph_warnings import unbounded, warnings_about
 from smp.statespace.jump_chain import JumpEstimate
+from smp.statespace.lowering import actions_of
 from smp.statespace.measures import Measures, measures_wanted
 from smp.statespace.model_warnings import FIRST_ACTIONS
-from smp.statespace.plain import actions_of
 from smp.statespace.unlisted import System, Unlisted, system_of
 
 

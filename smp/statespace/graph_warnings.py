@@ -15,8 +15,8 @@ from smp.model.model import Model, as_written, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
 from smp.statespace.graph import Graph
+from smp.statespace.lowering import actions_of
 from smp.statespace.model_warnings import warnings_in
-from smp.statespace.plain import actions_of
 from smp.statespace.unlisted import System, Unlisted
 
 _MOST_LOOKED_AT = 1000  # states, of which only the first few are named

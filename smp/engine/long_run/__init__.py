@@ -1,1 +1,0 @@
-"""The embedded Markov chain, as it is reported to the user."""
