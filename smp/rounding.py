@@ -20,7 +20,7 @@ TINY, HUGE = 1e-300, 1e300  # stand in for 0 and infinity, in a divisor or a log
 SHORTEST, LONGEST = 1e-290, 1e290  # the same for times and rates, with room to multiply them
 
 # Three probabilities typed as 0.333333 are meant to sum to 1, while a sum of 0.999 is a mistake.
-SHARE_ROUNDING = 5e-6
+PROBABILITY_ROUNDING = 5e-6
 # A remainder ends in at least this many zero bits, as by chance one number in a million does.
 _BITS_LOST = 20
 

@@ -101,7 +101,7 @@ def by_stopwatch(rate, mean):
     return model, {"mtsf": mean, "availability": mean / (mean + 2)}
 
 
-def stepped_rate():
+def piecewise_rate():
     mean = -math.expm1(-0.1) / 0.002 + math.exp(-0.1) / 0.03
     return by_stopwatch("0.002 if age(since) < 50 else 0.03", mean)
 
@@ -164,7 +164,7 @@ ONE_AGE = [
     two_loads,
     paused_life,
     used_machine,
-    stepped_rate,
+    piecewise_rate,
     rate_with_a_pole,
     branching_by_age,
     staggered_tests,

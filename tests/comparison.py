@@ -223,7 +223,9 @@ def disagreements(seed, budget=2e5):
         assert model.name.startswith("fast")  # a loop of fast transitions spends any budget at once
         return invariance(model, exact, seed)
     # No run is long enough to take a transition that is a billion times slower than its rivals.
-    if model.name.startswith("slow") or any("may not be the long run" in w for w in run.warnings):
+    if model.name.startswith("slow") or any(
+        "may not be the steady state" in w for w in run.warnings
+    ):
         simulated = {name: pair for name, pair in simulated.items() if name.endswith("(t)")}
     found = [f"warning: {w}" for w in solved.warnings + curves.warnings if "accuracy" in w]
     found += gaps("simulated", exact, simulated, FIVE_SIGMA, 1e-7)
@@ -255,7 +257,7 @@ def disagreements_over_ages(seed, budget=3e5):
             numeric["marked(t)"][1][0] = np.inf  # a frequency at time 0 is not given
     simulated, run, *_ = judged(model, **effort)
     found = [f"warning: {warning}" for warning in solved.warnings if "accuracy" in warning]
-    if not any("may not be the long run" in warning for warning in run.warnings):
+    if not any("may not be the steady state" in warning for warning in run.warnings):
         found += gaps("simulated", numeric, simulated, FIVE_SIGMA, 1e-7)
     if smp.check(model).method != method:
         found += gaps("exact", judged(model, method="exact")[0], numeric)
@@ -278,7 +280,7 @@ def _against_simulation(model, times, **effort):
     if not (solved := _solved(model, times)):
         return None
     simulated, run, *_ = solved[1](model, method="simulation", jobs=1, **effort)
-    if any("may not be the long run" in warning for warning in run.warnings):
+    if any("may not be the steady state" in warning for warning in run.warnings):
         simulated = {name: pair for name, pair in simulated.items() if name.endswith("(t)")}
     return gaps("simulated", solved[0], simulated, FIVE_SIGMA, 1e-7)
 

@@ -23,7 +23,7 @@ MAY_IMPORT = {
         "model",
         "statespace",
         "linalg.connectivity",
-        "linalg.dense",
+        "linalg.gth",
         "linalg.limits",
     },
     "results": {"model", "formats.files"},

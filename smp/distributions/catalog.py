@@ -12,7 +12,7 @@ import numpy as np
 from smp.arrays import Numbers
 from smp.distributions import families
 from smp.distributions.base import Distribution, Never
-from smp.distributions.domains import COUNT, LENGTH, SHARES, Domain
+from smp.distributions.domains import COUNT, LENGTH, PROBABILITIES, Domain
 from smp.distributions.from_scipy import scipy_distribution, scipy_keywords
 from smp.errors import ModelError, NotWholeError, listing, nearest
 from smp.rounding import is_remainder
@@ -35,7 +35,7 @@ def family(name: str) -> type[Distribution] | None:
 def domains(name: str) -> dict[str, Domain]:
     """The domain of each argument of a distribution. SciPy checks the arguments of its own."""
     forms = definition.forms if (definition := family(name)) else []
-    lists = {"p": SHARES} if name == "scipy.poisson_binom" else {}
+    lists = {"p": PROBABILITIES} if name == "scipy.poisson_binom" else {}
     listed = {key: domain for form in forms for key, domain in form.items()}
     return listed | lists | {"shift": LENGTH}
 
@@ -71,7 +71,7 @@ def build(name: str, arguments: Mapping[str, Numbers]) -> Distribution:
     for key, domain in domains(name).items():
         if key in given:
             value = given[key]
-            if domain is SHARES:
+            if domain is PROBABILITIES:
                 given[key] = value = np.where(is_remainder(value) & (value < 0), 0.0, value)
             if (holds := domain.holds(value)) is not True and not np.all(holds):
                 wrong = np.asarray(value)[~np.asarray(holds)].flat[0]

@@ -14,7 +14,7 @@ from smp.distributions.base import Distribution, Family
 from smp.distributions.far_tails import FAR, far_hazard
 from smp.distributions.objects import OBJECT_PREFIX, argument_names, is_discrete, registered_object
 from smp.distributions.tails import TailTable, tail_table
-from smp.distributions.whole import MOST_ATOMS, Whole
+from smp.distributions.whole import MOST_ATOMS, DiscreteFamily
 from smp.errors import ModelError, nearest
 from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_SUM, difference
 
@@ -224,7 +224,7 @@ class ScipyContinuous(Family):
         return frozen.rvs(size=count, random_state=rng) - low
 
 
-class ScipyDiscrete(Whole):
+class ScipyDiscrete(DiscreteFamily):
     """Arguments: the frozen distribution and the ends of its support."""
 
     def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:

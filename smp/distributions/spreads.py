@@ -26,7 +26,7 @@ _KEPT_DIGITS = 12  # of an atom, which a distribution's survival places only to 
 _IF_NEGATIVE = "for a parameter that may be negative, write scipy.norm(loc=..., scale=...)"
 
 
-class Spread(NamedTuple):
+class ParameterDistribution(NamedTuple):
     """The quantile function of an uncertain parameter, and any warning about its distribution."""
 
     quantiles: Callable[[Floats], Floats]
@@ -53,13 +53,13 @@ def _has_negative_location(node: Node, scope: Scope) -> bool:
     return any(evaluation.evaluate(part, scope) < 0 for part in locations)
 
 
-def spread_of(text: str, scope: Scope) -> Spread:
+def parameter_distribution(text: str, scope: Scope) -> ParameterDistribution:
     node = parse(text)
     if node.text.startswith(SCIPY_PREFIX):
         given = {k: evaluation.defined(v, scope, None, text) for k, v in arguments_of(node).items()}
         shift = given.pop("shift", 0.0) + given.pop("loc", 0.0)
         frozen = frozen_distribution(node.text.removeprefix(SCIPY_PREFIX), given)
-        return Spread(lambda levels: np.asarray(frozen.ppf(levels) + shift))
+        return ParameterDistribution(lambda levels: np.asarray(frozen.ppf(levels) + shift))
     try:
         distribution = build_distribution(node, scope, text)
     except ModelError as error:
@@ -67,4 +67,6 @@ def spread_of(text: str, scope: Scope) -> Spread:
             raise ModelError(f"{error}; {_IF_NEGATIVE}, or scipy.uniform") from None
         raise
     warning = distribution.warning()
-    return Spread(partial(_inverted, distribution), warning and f"{warning}; {_IF_NEGATIVE}")
+    return ParameterDistribution(
+        partial(_inverted, distribution), warning and f"{warning}; {_IF_NEGATIVE}"
+    )

@@ -20,7 +20,7 @@ _FAR_DISCRETE = 40.0  # a cumulative hazard that the cut may begin to disturb
 _NEGLIGIBLE_FALL = 30.0  # in the logarithm of a tail
 
 
-class Whole(Family):
+class DiscreteFamily(Family):
     """A distribution on 0, 1, 2, ...; subclasses give P(X > k) and log P(X = k) at whole k."""
 
     batches = False

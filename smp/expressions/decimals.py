@@ -69,7 +69,7 @@ def identity(value: float) -> float | Ball:
     return value.ball if isinstance(value, Precise) else value
 
 
-def worked_out(node: Node, values: Mapping[str | Node, float]) -> Precise | None:
+def evaluate_in_decimals(node: Node, values: Mapping[str | Node, float]) -> Precise | None:
     """Evaluate in decimals, given the values of names and calls. None if a step is not finite."""
     ball = _worked_out(node, tuple((key, ball_of(value)) for key, value in values.items()))
     return None if ball is None else Precise.of(ball)

@@ -14,7 +14,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers
 from smp.errors import ModelError, nearest
-from smp.expressions.decimals import identity, worked_out
+from smp.expressions.decimals import evaluate_in_decimals, identity
 from smp.expressions.syntax import Node, excerpt, parse
 from smp.rounding import MARGIN, ROUNDING, difference
 
@@ -109,7 +109,7 @@ def is_zero(node: Node, scope: Scope) -> Numbers:
 def parameter(text: str, scope: Scope) -> float:
     """As `number`, but keeping extra precision for the expressions that use the parameter."""
     value, node = number(text, scope), parse(text)
-    precise = worked_out(node, _inputs(node, scope))
+    precise = evaluate_in_decimals(node, _inputs(node, scope))
     return value if precise is None else precise
 
 
@@ -276,7 +276,10 @@ def _in_decimals(
     first, which = _distinct_cases(list(varying.values()))
     if len(first) > _MOST_IN_DECIMALS:
         return rough[()]
-    exact = [worked_out(node, inputs | {n: v[case] for n, v in varying.items()}) for case in first]
+    exact = [
+        evaluate_in_decimals(node, inputs | {n: v[case] for n, v in varying.items()})
+        for case in first
+    ]
     again = np.array(exact, float)[which]
     rough[suspect] = np.where(np.isnan(again), rough[suspect], again)
     return rough[()]

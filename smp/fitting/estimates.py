@@ -10,7 +10,7 @@ import numpy as np
 from smp.errors import listing
 from smp.fitting.inference import ONE_SIDED, Inference, Z
 from smp.fitting.transforms import Transform, values_at
-from smp.model.model import Model, share_uncertainty
+from smp.model.model import Model, copy_uncertainty
 from smp.statespace.binding import Settings, with_settings
 
 _VAGUE = 1.0  # the standard error of a logarithm or a logit, above which Wald's interval is rough
@@ -61,7 +61,7 @@ class Estimates:
         """The model with the estimates as its values, and their joint sampling distribution."""
         short = {name: float(f"{value:.{_SAVED_DIGITS}g}") for name, value in self.values.items()}
         fitted = with_settings(with_settings(written, settings), short)
-        share_uncertainty(written, fitted, self.names)
+        copy_uncertainty(written, fitted, self.names)
         for name, x, sd in zip(self.names, self.inference.point, self.inference.sds):
             if sd:
                 fitted.uncertain[name] = self.transforms[name].distribution(x, sd)

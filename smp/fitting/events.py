@@ -24,8 +24,8 @@ from smp.fitting.likelihood import LikelihoodTerm, validity_terms
 from smp.fitting.replay import Replay
 from smp.fitting.sojourns import CENSORED, Causes
 from smp.fitting.transitions import KEEP, EventTimer, names_in
-from smp.model.model import ages_read, initial_shares
-from smp.statespace.space import checked_share
+from smp.model.model import ages_read, initial_probability_texts
+from smp.statespace.space import checked_probability
 
 _FAR_TAIL = 1e12  # a cumulative hazard past which density over survival is lost in rounding
 
@@ -239,7 +239,7 @@ class Events:
         transitions, sojourns = self.transitions, self.sojourns
         parameters_of, weight = self.replay.parameters_of, transitions.weight
         yield from validity_terms(transitions.model)
-        for name, text in initial_shares(transitions.model).items():
+        for name, text in initial_probability_texts(transitions.model).items():
             subset = sojourns.by_state.get(transitions.number[name], np.zeros(0, int))
             if names_in(text) and len(first := subset[sojourns.is_first[subset]]):
                 yield LikelihoodTerm(names_in(text), partial(_log_power, [text], len(first)), first)
@@ -262,7 +262,7 @@ class Events:
 
 
 def total_probability(texts: list[str | None], scope: Scope) -> float:
-    return sum(checked_share(text, scope) for text in texts)
+    return sum(checked_probability(text, scope) for text in texts)
 
 
 def _log_power(texts: list[str | None], count: float, scope: Scope) -> float:

@@ -16,7 +16,7 @@ from smp.errors import ModelError
 from smp.expressions.evaluation import CONSTANTS, Scope
 from smp.fitting.transitions import distribution_at, names_in
 from smp.model.model import Model, distribution_texts
-from smp.statespace.space import checked_rate, checked_share
+from smp.statespace.space import checked_probability, checked_rate
 
 # Stands for log 0. It is finite, so that values with fewer impossible rows compare as better.
 IMPOSSIBLE = -1e100
@@ -47,7 +47,7 @@ def validity_terms(model: Model) -> Iterator[LikelihoodTerm]:
     checks = [(distribution_at, t) for t in distribution_texts(model) if not clocks_read(t)]
     for transition in model.transitions:
         checks += [(checked_rate, text) for text in (transition.rate, transition.speed)]
-        checks.append((checked_share, transition.probability))
+        checks.append((checked_probability, transition.probability))
     for check, text in dict.fromkeys(checks):  # in a fixed order, so that sums round alike
         if text and (names := names_in(text)):
             yield LikelihoodTerm(names, partial(_zero_if_valid, check, text))

@@ -12,7 +12,7 @@ from smp.arrays import Sparse, plain_data, sums_by
 from smp.errors import ModelError, listing
 from smp.expressions.syntax import clean_name
 from smp.model.model import Model
-from smp.rounding import SHARE_ROUNDING, is_remainder
+from smp.rounding import PROBABILITY_ROUNDING, is_remainder
 
 Statuses = Sequence[str] | Mapping[str, str]
 
@@ -84,7 +84,7 @@ def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
     moving = (table.row != table.col) & (table.data != 0)
     outflow = sums_by(table.row[moving], table.data[moving], len(names))
     diagonal = table.diagonal()
-    wrong = np.flatnonzero(np.abs(outflow + diagonal) > SHARE_ROUNDING * outflow)
+    wrong = np.flatnonzero(np.abs(outflow + diagonal) > PROBABILITY_ROUNDING * outflow)
     if (table.data[moving] < 0).any():
         raise ModelError("a generator's entries off the diagonal are rates, and cannot be negative")
     if diagonal.any() and len(wrong):
@@ -101,7 +101,7 @@ def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
 def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> Model:
     model, names, table = _with_states(matrix, statuses, name)
     totals = sums_by(table.row, table.data, len(names))
-    for state in np.flatnonzero((totals != 0) & (np.abs(totals - 1) > SHARE_ROUNDING)):
+    for state in np.flatnonzero((totals != 0) & (np.abs(totals - 1) > PROBABILITY_ROUNDING)):
         row = f"the row of state '{names[state]}'"
         raise ModelError(f"{row} sums to {totals[state]:.10g}; make it sum to 1")
     distributions = _by_transition(holding, names)

@@ -9,7 +9,7 @@ from typing import Any
 
 from smp.formats.reader import FORMAT
 from smp.model.keys import Record, Value
-from smp.model.model import Model, initial_shares, plain_value
+from smp.model.model import Model, initial_probability_texts, plain_value
 from smp.model.parts import MODEL
 
 _PLAIN = re.compile(r"[\w(][\w .()*/+^=<>!-]*(?<! )")
@@ -61,7 +61,7 @@ def record_data(part: object, record: Record, **replaced: Any) -> dict[str, Any]
 
 def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
     """The model as plain data. With `name_initial`, even a default initial state is named."""
-    chances = {name: _amount(text) for name, text in initial_shares(model).items()}
+    chances = {name: _amount(text) for name, text in initial_probability_texts(model).items()}
     initial = next(iter(chances)) if list(chances.values()) == [1] else chances
     is_named = name_initial or model.initial is not None
     return {"format": FORMAT, **record_data(model, MODEL, initial=initial if is_named else None)}

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from smp.arrays import Floats, Sparse
 from smp.errors import AccuracyError
-from smp.linalg.dense import resolvent
+from smp.linalg.gth import resolvent
 from smp.linalg.lu import factors_of, sweeps_of
 from smp.rounding import EPSILON
 

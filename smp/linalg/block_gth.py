@@ -15,7 +15,7 @@ from scipy import sparse
 from smp.arrays import Floats, Indices, Mask, Sparse
 from smp.errors import AccuracyError
 from smp.linalg.connectivity import drop_loops
-from smp.linalg.dense import resolvent, stationary_dense
+from smp.linalg.gth import resolvent, stationary_dense
 from smp.rounding import TINY
 
 _BLOCK = 96

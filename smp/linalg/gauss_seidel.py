@@ -14,7 +14,7 @@ from smp import progress
 from smp.arrays import Floats, Indices, Sparse, sums_by
 from smp.compiling import jit
 from smp.linalg.connectivity import components
-from smp.linalg.dense import stationary_dense
+from smp.linalg.gth import stationary_dense
 from smp.rounding import MARGIN, SHORTEST, TINY
 
 _TOLERANCE = 2e-10  # relative, of any entry

@@ -15,7 +15,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, Sparse, tallied
 from smp.linalg.connectivity import closed_classes, sparse_matrix
-from smp.linalg.dense import stationary_dense
+from smp.linalg.gth import stationary_dense
 from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 from smp.rounding import EPSILON
 

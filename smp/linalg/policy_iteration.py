@@ -57,7 +57,7 @@ class OptimalPolicy(NamedTuple):
     actions: Indices  # by node
     rounds: int
     is_settled: bool
-    blur: float  # differences below this fraction of the greatest value could not be resolved
+    resolution: float  # differences below this fraction of the greatest value could not be resolved
 
 
 def _best_of(node: Indices, scores: Floats) -> Indices:

@@ -14,7 +14,7 @@ from smp.arrays import Floats, Indices, Sparse
 from smp.errors import AccuracyError
 from smp.linalg.block_gth import block_gth
 from smp.linalg.connectivity import drop_loops
-from smp.linalg.dense import BEYOND_FLOATS
+from smp.linalg.gth import BEYOND_FLOATS
 from smp.linalg.options import SINGLE_SOLVE, SolverOptions
 
 # Multiply-adds: elimination that is always preferred, and the most that is ever attempted.

@@ -657,7 +657,7 @@ class Model:
             [tuple(entries) for entries in _LISTS(self)],
             [tuple(others.items()) for others in self.correlations.values()],
             _optional(self.step),
-            tuple(initial_shares(self).items()),
+            tuple(initial_probability_texts(self).items()),
         )
 
     def __eq__(self, other: object) -> bool:
@@ -756,18 +756,13 @@ def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
         raise ModelError(f"these are defined by each other: {circle}; break the circle") from None
 
 
-def initial_shares(model: Model) -> dict[str, str]:
+def initial_probability_texts(model: Model) -> dict[str, str]:
     """The initial states of a listed model, each with its probability as text."""
     if hasattr(model.initial, "items"):
         return dict(_pairs(model.initial))
     if model.initial is not None:
         return {clean_name(model.initial): "1"}
     return {next(iter(model.states)): "1"} if model.states else {}
-
-
-def events_of(model: Model) -> tuple[str, Sequence[Event]]:
-    """The key under which a model lists its transitions, and that list."""
-    return ("rules", model.rules) if model.variables else ("transitions", model.transitions)
 
 
 def groups_of(model: Model) -> dict[tuple[str, str | None], list[int]]:
@@ -819,7 +814,7 @@ def _expressions(record: Record, parts: Collection[object]) -> Iterator[Any]:
 
 def chain_texts(model: Model) -> set[str]:
     """Every expression and distribution that bears on the process, which leaves out measures."""
-    texts = {*_expressions(MODEL, [model]), *initial_shares(model).values()}
+    texts = {*_expressions(MODEL, [model]), *initial_probability_texts(model).values()}
     if model.variables and model.initial is not None:
         texts.add(unparse(state_test(str(model.initial))))
     return {as_text(text) for text in (*texts, *distribution_texts(model)) if text}
@@ -853,7 +848,7 @@ def holds_objects(model: Model) -> bool:
     return bool(_objects_of(model))
 
 
-def share_uncertainty(model: Model, made: Model, fixed: Collection[str] = ()) -> None:
+def copy_uncertainty(model: Model, made: Model, fixed: Collection[str] = ()) -> None:
     """Copy the distributions of the model's parameters to `made`, except the `fixed` ones."""
     made.uncertain = {name: text for name, text in model.uncertain.items() if name not in fixed}
     made.correlations = {}

@@ -10,7 +10,13 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, parse, state_test
 from smp.model.error_messages import ErrorList
 from smp.model.keys import Value
-from smp.model.model import Model, conditions_of, evaluation_order, groups_of, initial_shares
+from smp.model.model import (
+    Model,
+    conditions_of,
+    evaluation_order,
+    groups_of,
+    initial_probability_texts,
+)
 from smp.model.parts import BUILT_IN_MEASURES, CLOCK, OPEN, UNIT, Clock, ClockKind, Event, Unit
 from smp.model.rewards import reward_of
 from smp.model.uncertain import check_uncertain
@@ -227,7 +233,7 @@ def _listed_form(model: Model, errors: ErrorList) -> None:
     for key in ("failed", "down", "tags"):
         if getattr(model, key):
             errors.add((key,), f"'{key}:' belongs to rule models; give it on each state instead")
-    for name, probability in initial_shares(model).items():
+    for name, probability in initial_probability_texts(model).items():
         with errors.at("initial"):
             check_known("state", name, model.states)
             evaluation.check(parse(probability), model.parameters)

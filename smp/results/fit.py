@@ -18,7 +18,7 @@ class Series(NamedTuple):
     """What the log shows, with a 95% band; and the fitted curve."""
 
     label: str
-    seen_at: Floats
+    observed_at: Floats
     seen: Floats
     band: Floats
     fitted_at: Floats

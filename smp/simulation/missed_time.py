@@ -15,7 +15,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.distributions.base import Distribution
 from smp.linalg.connectivity import reachable, sparse_matrix
-from smp.linalg.dense import resolvent
+from smp.linalg.gth import resolvent
 from smp.rounding import EPSILON
 from smp.simulation.jackknife import RULE_OF_THREE
 from smp.simulation.models.base import SimulationModel

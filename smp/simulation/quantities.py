@@ -13,7 +13,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.distributions.base import Distribution
-from smp.distributions.families.deterministic import Deterministic
+from smp.distributions.families.deterministic import DeterministicDistribution
 from smp.model.parts import UP
 from smp.model.queries import IntervalReliability, Query
 from smp.rounding import MARGIN
@@ -98,7 +98,9 @@ class IntervalTrials(Estimator):
             job = session.job(codes.LATE_INTERVALS, *shape, times=times, variant=variant)
             self.experiment = LongExperiment(session, job)
         else:
-            start = start if isinstance(start, Distribution) else Deterministic(shift=start)
+            start = (
+                start if isinstance(start, Distribution) else DeterministicDistribution(shift=start)
+            )
             job = session.job(codes.INTERVALS, 1, codes.INTERVAL_SUMS, times=start, variant=variant)
             self.experiment = Experiment(session, job._replace(length=interval.length))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from smp.arrays import Floats
-from smp.distributions.families.exponential import Exponential
+from smp.distributions.families.exponential import ExponentialDistribution
 from smp.model.queries import Accumulation, Basic, InStates, Query
 from smp.simulation import codes
 from smp.simulation.codes import Tally
@@ -44,7 +44,7 @@ class AccumulatedRewards(Estimator):
             return np.array([sums[codes.RECORD_COUNT], reward, time @ clock, gains, loses], float)
 
         if stopping.certain is None:
-            ends = Exponential(query.discount) if query.discount else np.zeros(0)
+            ends = ExponentialDistribution(query.discount) if query.discount else np.zeros(0)
             job = session.job(codes.REWARDS, 1, codes.RECORDS + 2 * sim_model.classes, times=ends)
             job = job._replace(tables=stopping.tables, length=query.horizon)
             self.experiment = Experiment(session, job, reduce, visits_and_counts)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, sums_by
-from smp.model.model import events_of
 from smp.model.queries import Average, Query
 from smp.simulation import codes
 from smp.simulation.averages import TimeAverages
@@ -49,7 +48,7 @@ class Simulated(NamedTuple):
 
 def _tail_warnings(sim_model: SimulationModel) -> Iterator[str]:
     """Warnings about distributions whose tails a simulation cannot be trusted to show."""
-    table, events = sim_model.distributions, events_of(sim_model.model)[1]
+    table, events = sim_model.distributions, sim_model.model.events
     listed = sim_model if isinstance(sim_model, ListedModel) else None
     running = listed.graph.clocks if listed else table.known
     distributions = [d for clock in running if (d := table.known.get(clock)) and d.rate() != 0]

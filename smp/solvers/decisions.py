@@ -59,9 +59,9 @@ def best_for(
     warnings = []
     if not best.is_settled:
         warnings.append(f"the policy was still improving after {best.rounds:,} rounds")
-    if best.blur:
+    if best.resolution:
         warnings.append(
             "this chain was solved by iteration, so actions that differ by less than "
-            f"{best.blur:g} of the greatest relative value were not told apart"
+            f"{best.resolution:g} of the greatest relative value were not told apart"
         )
     return chosen, best.rounds, warnings

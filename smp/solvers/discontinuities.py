@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from smp.arrays import Floats
-from smp.distributions.whole import Whole
+from smp.distributions.whole import DiscreteFamily
 from smp.rounding import MARGIN
 from smp.statespace.graph import Chain
 from smp.statespace.unlisted import System
@@ -30,7 +30,7 @@ def sides_of_jumps(system: System, end: float) -> Floats:
     for clock in system.graph.clocks:
         if (distribution := system.distributions[clock]) and distribution.has_atoms:
             atoms = distribution.breaks(
-                min(end, _FINE) if isinstance(distribution, Whole) else end
+                min(end, _FINE) if isinstance(distribution, DiscreteFamily) else end
             ).ravel()
             delays.append(atoms := atoms[(distribution.mass(atoms) > 0) & (atoms > 0)])
             firsts.append((atoms - system.first_ages.get(clock, np.inf)).clip(0))

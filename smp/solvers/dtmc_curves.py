@@ -133,7 +133,9 @@ def dtmc_curves(ctmc: Chain, request: CurveRequest) -> CurveAnswer:
 
     def quantiles(probabilities: Sequence[float]) -> list[tuple[float, float]]:
         top = life.mean if life.mean < np.inf else life.moments.typical_time()
-        return dtmc.quantiles(probabilities, 3 * top + dtmc.step, life.moments.chance())
+        return dtmc.quantiles(
+            probabilities, 3 * top + dtmc.step, life.moments.absorption_probability()
+        )
 
     curves = {"A(t)": values.up, "R(t)": reliability, "1 - R(t)": unreliability}
     return CurveAnswer(

@@ -136,7 +136,7 @@ class SupplementaryVariables(Method):
                 yield ratio(rates[query.reward], outages)
             else:  # outages die out, so the ratio is that of the totals before then
                 with np.errstate(all="ignore"):
-                    value, error = run.passing_ratio(column[query.reward], column[Basic.OUTAGES])
+                    value, error = run.transient_ratio(column[query.reward], column[Basic.OUTAGES])
                 yield Estimate(value, np.where(np.isfinite(value), error, 0))
 
     @property

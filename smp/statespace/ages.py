@@ -15,14 +15,14 @@ from smp.expressions.syntax import excerpt, parse
 from smp.model.error_messages import ErrorList, describe, error_message, event_path, subject
 from smp.model.model import Model, ages_read
 from smp.model.parts import Clock, Path
-from smp.rounding import ROUNDING, SHARE_ROUNDING, difference
+from smp.rounding import PROBABILITY_ROUNDING, ROUNDING, difference
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.space import Formula, Space
 
 # The most that each kind of formula may come to, and its bounds in words.
 _BOUNDS = {
     "rate": (np.inf, "finite and 0 or more"),
-    "probability": (1 + SHARE_ROUNDING, "between 0 and 1"),
+    "probability": (1 + PROBABILITY_ROUNDING, "between 0 and 1"),
     "age": (np.inf, "finite and 0 or more"),
 }
 
@@ -133,7 +133,9 @@ def with_ages(chain: Chain, speed: Floats | None, first_ages: Mapping[int, float
     """Add speeds and initial ages to a chain. `speed` is over the transitions of the space."""
     graph, space = chain.graph, chain.graph.space
     for formula in {formula for kind in graph.kinds for _, formula in kind.ages}:
-        if not ages_read(formula.text) and is_faulty(formula, value_of(chain, formula, float)):
+        if not ages_read(formula.text) and is_out_of_bounds(
+            formula, value_of(chain, formula, float)
+        ):
             raise formula_error(chain, formula, {})
     speeds = np.ones(len(graph.source))
     for clock in graph.clocks:
@@ -187,7 +189,7 @@ def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -
     )
 
 
-def is_faulty(formula: Formula, value: Numbers) -> Numbers:
+def is_out_of_bounds(formula: Formula, value: Numbers) -> Numbers:
     """Whether each value of a formula is outside its bounds."""
     least = -ROUNDING if formula.path[-1] == "probability" else 0
     return ~np.logical_and(value >= least, value < _BOUNDS[str(formula.path[-1])][0])
@@ -211,7 +213,9 @@ def formula_error(chain: Chain, formula: Formula, ages: Mapping[int, float]) -> 
     return ModelError(error_message(model, formula.path, message))
 
 
-def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]) -> ModelError:
+def probabilities_error(
+    chain: Chain, state: int, clock: int, ages: Mapping[int, float]
+) -> ModelError:
     """The error for branching probabilities that are not a distribution at these ages."""
     graph, total = chain.graph, 0.0
     formulas: list[Formula] = []
@@ -220,7 +224,7 @@ def shares_error(chain: Chain, state: int, clock: int, ages: Mapping[int, float]
         for formula in graph.kinds[graph.kind[transition]].varies:
             formulas.append(formula)
             probability *= (value := value_of(chain, formula, lambda clock: ages.get(clock, 0.0)))
-            if is_faulty(formula, value):
+            if is_out_of_bounds(formula, value):
                 return formula_error(chain, formula, ages)
         total += probability
     timer = graph.space.timers[clock]

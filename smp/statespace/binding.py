@@ -40,7 +40,7 @@ from smp.model.model import (
     Model,
     distribution_texts,
     evaluation_order,
-    initial_shares,
+    initial_probability_texts,
     names_in,
     plain_value,
 )
@@ -249,7 +249,7 @@ class CompiledStates(Compiled):
         self._space = space or (listed_space(model) if self.plain is model else None)
         self._state_index = {name: index for index, name in enumerate(model.states)}
         texts = {text for t in model.transitions for text in (t.rate, t.probability) if text}
-        texts.update(initial_shares(model).values())
+        texts.update(initial_probability_texts(model).values())
         used = {name for text in texts for name in names_in(text)}
         self._in_weights = [name for name in model.parameters if name in used]
         self._latest: tuple[list[float | Ball], WeightedSpace] | None = None
@@ -263,7 +263,7 @@ class CompiledStates(Compiled):
             initial = value_checks.initial_probabilities(self.model, scope, errors)
             errors.raise_any()
             starts = {self._state_index[name]: value for name, value in initial.items()}
-            weighted = self._space, self._space.over_transitions(weights), starts
+            weighted = self._space, self._space.with_draws(weights), starts
             self._latest = latest = values, weighted
         return latest[1]
 

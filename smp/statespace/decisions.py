@@ -17,7 +17,7 @@ from smp.expressions.evaluation import Scope
 from smp.model.error_messages import error_message
 from smp.model.model import Model, ages_read, groups_of
 from smp.model.parts import Event
-from smp.rounding import SHARE_ROUNDING
+from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.binding import compiled
 from smp.statespace.coding import coding_of
 from smp.statespace.graph import Chain
@@ -170,7 +170,7 @@ def _normalised(
         on_clock = space.clock == number
         totals = sums_by(space.source[on_clock], weight[on_clock], space.count)
         for index in rules:
-            rule, is_wrong = model.rules[index], np.abs(totals - 1) > SHARE_ROUNDING
+            rule, is_wrong = model.rules[index], np.abs(totals - 1) > PROBABILITY_ROUNDING
             is_wrong &= space.holds(("rules", index), rule.when or "1", scope)
             is_wrong &= (action == ranks[index]) | (ranks[index] < 0)
             for option in np.flatnonzero(is_wrong):

@@ -15,7 +15,7 @@ from smp.distributions.text import as_text
 from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
-from smp.model.model import Model, plain_value, share_uncertainty, unused_parameters
+from smp.model.model import Model, copy_uncertainty, plain_value, unused_parameters
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS
 from smp.statespace.binding import bind, compiled, in_numbers
@@ -72,7 +72,7 @@ def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
     space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
     fixed, result = fleet_of(model, scope).fixed, copy.copy(space.model)
     result.provenance.original, result.parameters = None, model.parameters | fixed
-    share_uncertainty(model, result, fixed)
+    copy_uncertainty(model, result, fixed)
     numbers = {name: parse(as_text(float(value))) for name, value in fixed.items()}
     result.states, result.measures = dict(result.states), {}
 
@@ -160,7 +160,7 @@ def _listed(successors: _AtAnyValues, max_states: int) -> Model:
     result.parameters |= {k: v for k, v in model.parameters.items() if k not in successors.fixed}
     starts = list(map(space.name, space.initial))
     result.initial = dict.fromkeys(starts, f"1/{len(starts)}") if starts[1:] else starts[0]
-    share_uncertainty(model, result, successors.fixed)
+    copy_uncertainty(model, result, successors.fixed)
     tags = {tag for state in result.states.values() for tag in state.tags}
     for name, text in model.measures.items():
         result.add_measure(name, unparse(_over_states(parse(text), space, scope, tags)))

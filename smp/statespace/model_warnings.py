@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from smp.arrays import Mask
-from smp.distributions.families.deterministic import Deterministic
+from smp.distributions.families.deterministic import DeterministicDistribution
 from smp.expressions import evaluation
 from smp.expressions.syntax import parse
 from smp.linalg.connectivity import reachable
@@ -184,7 +184,7 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
     fires = (graph.clock == clock) & ~graph.idle
     before, after = graph.source[fires], graph.target[fires]
     is_life = ((graph.status[before] != FAILED) & (graph.status[after] == FAILED)).any()
-    is_fixed = isinstance(distribution, Deterministic)
+    is_fixed = isinstance(distribution, DeterministicDistribution)
     if (graph.status[before] == UP).all() and (is_fixed or (graph.status[after] == DOWN).all()):
         states = at_once & (graph.status != FAILED)
     elif is_life and not is_fixed:

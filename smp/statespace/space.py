@@ -144,7 +144,7 @@ class Space:
         """Each transition's clock, or -1."""
         return np.array([kind.clock for kind in self.kinds], np.int32)[self.kind]
 
-    def over_transitions(self, weights: Floats) -> Floats:
+    def with_draws(self, weights: Floats) -> Floats:
         """The weights of the model's transitions, extended to the draws that enter hidden states.
 
         A draw takes over the probability, and the transition out of its hidden state gets 1.
@@ -259,9 +259,9 @@ def checked_rate(text: str, scope: Scope) -> float:
     return rate
 
 
-def checked_share(text: str | None, scope: Scope) -> float:
+def checked_probability(text: str | None, scope: Scope) -> float:
     """The value of a branching probability, which is 1 if none is given."""
-    if text is None or is_stray_share(text, scope):
+    if text is None or is_rounding_residue(text, scope):
         return float(text is None)
     if ages_read(text):
         return checked_rate(text, scope)
@@ -271,7 +271,7 @@ def checked_share(text: str | None, scope: Scope) -> float:
     return probability
 
 
-def is_stray_share(text: str, scope: Scope) -> bool:
+def is_rounding_residue(text: str, scope: Scope) -> bool:
     """Whether a probability is only a rounding residue, such as a computed 1 - 0.9 - 0.1."""
     value = scope[text] if text in scope else plain_value(text)
     return type(value) is float and abs(value) <= ROUNDING and bool(is_remainder(value))

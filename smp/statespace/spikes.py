@@ -91,9 +91,9 @@ def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: 
     with np.errstate(all="ignore"):
         values = values_at(chain, formula, ages)
         missed = np.abs(values @ _LAST_TERMS).sum(axis=-1)
-        blur = NOISE / _DISTANCES * np.ptp(values, axis=-1)  # since the ages are rounded
+        resolution = NOISE / _DISTANCES * np.ptp(values, axis=-1)  # since the ages are rounded
         area = usual * np.median(np.abs(values_at(chain, formula, usual * _DISTANCES[-7:])))
-        is_rough = missed > _RESOLVED * np.abs(values).max(axis=-1) + blur
+        is_rough = missed > _RESOLVED * np.abs(values).max(axis=-1) + resolution
         is_rough &= missed * np.abs(reach) > _NEGLIGIBLE * area
         areas = np.abs(values).mean(axis=-1) * np.abs(reach)
         unsure = EPSILON * centre * np.ptp(values, axis=-1)

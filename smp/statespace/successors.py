@@ -19,9 +19,9 @@ from smp.expressions.syntax import excerpt, parse
 from smp.model.error_messages import error_message, subject
 from smp.model.model import Model, ages_read
 from smp.model.parts import Path
-from smp.rounding import ROUNDING, SHARE_ROUNDING
+from smp.rounding import PROBABILITY_ROUNDING, ROUNDING
 from smp.statespace.coding import Coding
-from smp.statespace.space import is_stray_share
+from smp.statespace.space import is_rounding_residue
 
 CHUNK = 2**15  # states evaluated together: small enough to stay in the cache
 _BOUNDS = {
@@ -110,7 +110,7 @@ class Successors:
                     total[firing.rows] = 1
             for index in rules:
                 runs = self.values(("rules", index), model.rules[index].when or "1", columns) != 0
-                wrong = runs & (np.abs(total - 1) > SHARE_ROUNDING)
+                wrong = runs & (np.abs(total - 1) > PROBABILITY_ROUNDING)
                 if wrong.any():
                     message = (
                         f"the probabilities of the rules on clock '{clock}' sum to "
@@ -135,7 +135,7 @@ class Successors:
             elif text is not None:
                 path, (most, bounds) = ("rules", index, key), _BOUNDS[key]
                 values = self._read(path, text, columns, strict)
-                if key == "probability" and is_stray_share(text, self.scope):
+                if key == "probability" and is_rounding_residue(text, self.scope):
                     values = 0 * values
                 wrong = (values < 0) | (values > most)
                 if strict and wrong.any():

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from smp.distributions.spreads import spread_of
+from smp.distributions.spreads import parameter_distribution
 from smp.distributions.text import as_text, check_distribution, clocks_read
 from smp.errors import ErrorMessage, ModelError
 from smp.expressions import evaluation
@@ -15,10 +15,17 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.model.conversion import in_own_unit
 from smp.model.error_messages import ErrorList
-from smp.model.model import Model, ages_read, evaluation_order, groups_of, initial_shares, names_in
+from smp.model.model import (
+    Model,
+    ages_read,
+    evaluation_order,
+    groups_of,
+    initial_probability_texts,
+    names_in,
+)
 from smp.model.validation import validate
-from smp.rounding import SHARE_ROUNDING
-from smp.statespace.space import checked_rate, checked_share, named_timers, private_timer
+from smp.rounding import PROBABILITY_ROUNDING
+from smp.statespace.space import checked_probability, checked_rate, named_timers, private_timer
 from smp.statespace.units.fleet import fleet_of
 from smp.statespace.variables import ranges_of
 
@@ -84,7 +91,7 @@ def _check_distributions(model: Model, scope: Scope, errors: ErrorList) -> None:
     for name, text in model.uncertain.items():
         if _is_valid(text, scope, check_distribution) and not clocks_read(text):
             with errors.at("uncertain", name):
-                spread_of(text, scope)
+                parameter_distribution(text, scope)
 
 
 def check_requirements(model: Model, scope: Scope, errors: ErrorList) -> None:
@@ -115,7 +122,7 @@ def listed_weights(
         elif not skip_invalid or (_is_valid(rate, scope) and _is_valid(probability, scope)):
             factor = np.nan
             with errors.at("transitions", index, "probability"):
-                factor = checked_share(probability, scope)
+                factor = checked_probability(probability, scope)
             with errors.at("transitions", index, "rate"):
                 weights[index] = factor * checked_rate(rate or "1", scope)
     branches: dict[tuple[str, str | None, str | None], list[int]] = defaultdict(list)
@@ -127,7 +134,7 @@ def listed_weights(
         total = sum([weights[index] for index in members])
         if any(weights[k] and ages_read(transitions[k].probability) for k in members):
             continue  # probabilities that depend on an age are checked as the process runs
-        if abs(total - 1) > SHARE_ROUNDING and not errors.has_gaps:
+        if abs(total - 1) > PROBABILITY_ROUNDING and not errors.has_gaps:
             on_clock = f" on clock '{clock}'" if clock else ""
             on_clock += f" under the action '{action}'" if action else ""
             errors.add(
@@ -146,13 +153,13 @@ def initial_probabilities(
 ) -> dict[str, float]:
     """The initial distribution of a listed model, without the states of probability 0."""
     probabilities = {}
-    for name, text in initial_shares(model).items():
+    for name, text in initial_probability_texts(model).items():
         probabilities[name] = np.nan
         if not skip_invalid or _is_valid(text, scope):
             with errors.at("initial"):
-                probabilities[name] = checked_share(text, scope)
+                probabilities[name] = checked_probability(text, scope)
     total = sum(probabilities.values())
-    if abs(total - 1) > SHARE_ROUNDING and not errors.has_gaps:
+    if abs(total - 1) > PROBABILITY_ROUNDING and not errors.has_gaps:
         message = f"the initial probabilities sum to {total:.10g}; make them sum to 1"
         errors.add(("initial",), message)
     return {name: value / total for name, value in probabilities.items() if value > 0}

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.expressions.decimals import ball_of, worked_out
+from smp.expressions.decimals import ball_of, evaluate_in_decimals
 from smp.expressions.evaluation import CONSTANTS
 from smp.expressions.syntax import parse
 from smp.model.model import Model
@@ -91,7 +91,9 @@ def _in_decimals(
     for measure in needed(model, [name])[0]:
         node = parse(model.measures[measure])
         inputs: list[Quantity] = [*node.names(), *node.calls(*QUANTITIES)]
-        if (value := worked_out(node, {k: known[k] for k in inputs if k in known})) is None:
+        if (
+            value := evaluate_in_decimals(node, {k: known[k] for k in inputs if k in known})
+        ) is None:
             return None
         measures[measure] = known[measure] = value
     return ball_of(measures[name]).middle if math.isfinite(measures[name]) else None
@@ -122,7 +124,7 @@ class _Richardson:
             return _Precise(Decimal(plain if math.isfinite(plain) else "nan"), float(row.errors[0]))
         noise, solved = 0.0, row.quantities if self.perturbation.affects_chain else {}
         for key, (value, error) in solved.items():
-            raised = worked_out(parse("x + e"), {"x": value, "e": error})
+            raised = evaluate_in_decimals(parse("x + e"), {"x": value, "e": error})
             other = raised and _in_decimals(model, name, scope, values | {key: raised})
             noise += abs(float(other - precise)) if isinstance(other, Decimal) else 0.0
         return _Precise(precise, noise)

@@ -9,13 +9,13 @@ import numpy as np
 
 from smp.arrays import Floats, Numbers
 from smp.distributions.catalog import domains
-from smp.distributions.domains import LENGTH, SHARES, Domain
+from smp.distributions.domains import LENGTH, PROBABILITIES, Domain
 from smp.distributions.text import arguments_of
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
-from smp.model.model import as_written, chain_texts, distribution_texts, initial_shares
+from smp.model.model import as_written, chain_texts, distribution_texts, initial_probability_texts
 from smp.model.parts import Event, Rule, Transition
 from smp.model.validation import QUANTITIES
 from smp.rounding import MARGIN
@@ -121,7 +121,7 @@ class Perturbation:
 
     def _inputs(self) -> set[Node]:
         """The expressions for all the rates, probabilities, ages and times in the chain."""
-        inputs = set(map(parse, initial_shares(self.model).values()))
+        inputs = set(map(parse, initial_probability_texts(self.model).values()))
         for event in self.model.events:
             texts = (event.rate, event.probability, event.speed, *dict(event.ages).values())
             for text in filter(None, texts):
@@ -130,7 +130,7 @@ class Perturbation:
             inputs |= {parse(text) for text in (clock.age, clock.first) if text}
         for key, domain, node in self._distribution_arguments():
             numbers = [] if key in _LOCATIONS else _leaves(node)
-            inputs |= {*numbers, *(_sum_less_one([x]) for x in numbers if domain.is_chance)}
+            inputs |= {*numbers, *(_sum_less_one([x]) for x in numbers if domain.is_probability)}
         return inputs
 
     def _probability_groups(self) -> Iterator[list[Node]]:
@@ -144,9 +144,9 @@ class Perturbation:
         # Probabilities that read an age are checked as the process runs.
         yield from (group for group in groups.values() if not any(p.calls("age") for p in group))
         for key, domain, node in self._distribution_arguments():
-            if domain is SHARES and key != "p":
+            if domain is PROBABILITIES and key != "p":
                 yield _leaves(node)
-        yield [parse(text) for text in initial_shares(self.model).values()]
+        yield [parse(text) for text in initial_probability_texts(self.model).values()]
 
 
 def _ageless(node: Node) -> list[Node]:

@@ -16,7 +16,7 @@ from scipy import special
 
 from smp import progress
 from smp.arrays import Floats, as_mapping
-from smp.distributions.spreads import Spread, spread_of
+from smp.distributions.spreads import ParameterDistribution, parameter_distribution
 from smp.distributions.text import clocks_read
 from smp.errors import AccuracyError, ModelError, listing
 from smp.expressions.syntax import parse
@@ -53,7 +53,9 @@ _MOST_NOTES = 5
 _UNRELIABLE = 0.25  # the relative error of a standard deviation that rests on a few draws
 
 
-def _spreads(model: Model, settings: Settings) -> tuple[dict[str, Spread], list[str]]:
+def _spreads(
+    model: Model, settings: Settings
+) -> tuple[dict[str, ParameterDistribution], list[str]]:
     """The distribution of each uncertain parameter, and warnings."""
     checked, errors = compiled(model), ErrorList(model)
     scope, given = checked.scope(settings), set(map(checked.known_parameter, as_mapping(settings)))
@@ -63,7 +65,7 @@ def _spreads(model: Model, settings: Settings) -> tuple[dict[str, Spread], list[
             notes.append(f"'{name}' is held at the value that was set; its distribution is unused")
             continue
         with errors.at("uncertain", name):
-            spreads[name] = spread_of(distribution, scope)
+            spreads[name] = parameter_distribution(distribution, scope)
             if warning := spreads[name].warning:
                 notes.append(str(error_message(model, ("uncertain", name), warning)))
     errors.raise_any()

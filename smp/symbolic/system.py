@@ -13,7 +13,7 @@ from smp.engine.regeneration.stages import clocks_to_expand, expand_clock
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse
 from smp.model.error_messages import describe, error_message
-from smp.model.model import Model, ages_read, initial_shares
+from smp.model.model import Model, ages_read, initial_probability_texts
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
@@ -112,7 +112,7 @@ def _symbols(
 def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[int]) -> Chain:
     """The chain of the transitions that can fire for some values of the symbols."""
     space, model = chain.graph.space, chain.graph.space.model
-    weights = space.over_transitions(np.array(_weights(model, names), object))
+    weights = space.with_draws(np.array(_weights(model, names), object))
     natures, rates = [], []
     for index, timer in enumerate(space.timers):
         rate = rate_of(timer.tree, names)
@@ -125,7 +125,7 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
     weights = weights * np.array([*rates, ONE], object)[clock_of_kind][space.kind]
     starts = {
         list(model.states).index(name): probability
-        for name, text in initial_shares(model).items()
+        for name, text in initial_probability_texts(model).items()
         if (probability := to_sympy(parse(text), names)) != 0
     }
     is_open = np.array([weight != 0 for weight in weights], bool)

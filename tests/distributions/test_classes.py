@@ -8,7 +8,7 @@ from scipy import stats
 
 import smp
 from smp.distributions import catalog
-from smp.distributions.spreads import spread_of
+from smp.distributions.spreads import parameter_distribution
 from smp.errors import NotWholeError
 from tests.helpers import alternating
 
@@ -81,5 +81,5 @@ def test_a_count_that_is_not_whole_has_its_own_error():
 )
 def test_a_negative_uncertain_parameter_is_pointed_to_scipy(text, has_hint):
     with pytest.raises(smp.ModelError) as caught:
-        spread_of(text, {})
+        parameter_distribution(text, {})
     assert ("scipy.norm" in str(caught.value)) == has_hint

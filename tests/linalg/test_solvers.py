@@ -11,9 +11,9 @@ from scipy import sparse
 import smp
 from smp.linalg import sparse as chooser
 from smp.linalg.block_gth import block_gth
-from smp.linalg.dense import stationary_dense
 from smp.linalg.exponential import propagate
 from smp.linalg.gauss_seidel import GaussSeidel
+from smp.linalg.gth import stationary_dense
 from smp.linalg.options import SolverOptions
 from smp.linalg.toeplitz import solve_renewal
 from tests import large_models

@@ -130,6 +130,8 @@ def test_verify_flags_a_wrong_engine(monkeypatch):
     assert all(
         row["agrees"] for row in smp.solve(model, verify=True, precision=0.01).verification.values()
     )
-    monkeypatch.setattr("smp.distributions.families.weibull.Weibull._mean", lambda *_: 3.0)
+    monkeypatch.setattr(
+        "smp.distributions.families.weibull.WeibullDistribution._mean", lambda *_: 3.0
+    )
     result = smp.solve(model, verify=True, precision=0.01)
     assert result.verification["mtsf"]["agrees"] is False and "DISAGREES" in repr(result)

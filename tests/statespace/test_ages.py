@@ -157,4 +157,4 @@ def test_rules_read_variables_in_speeds_rates_and_ages():
 
 def test_prism_refuses_a_rate_by_age(tmp_path):
     with pytest.raises(smp.ModelError, match="by age"):
-        smp.save(ageing_models.stepped_rate()[0], tmp_path / "model.prism")
+        smp.save(ageing_models.piecewise_rate()[0], tmp_path / "model.prism")

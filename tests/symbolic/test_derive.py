@@ -251,7 +251,7 @@ def test_other_policies_of_minimal_repair(case):
     [
         (ageing_models.virtual_age, "sets the age of 'life'"),
         (ageing_models.two_loads, "has a speed"),
-        (ageing_models.stepped_rate, "varies with an age"),
+        (ageing_models.piecewise_rate, "varies with an age"),
         (ageing_models.used_machine, "not new at time 0"),
     ],
 )

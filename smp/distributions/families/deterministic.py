@@ -10,7 +10,7 @@ from smp.distributions.domains import LENGTH
 from smp.rounding import SAME_INSTANT
 
 
-class Deterministic(Family):
+class DeterministicDistribution(Family):
     """A fixed delay, which is kept as the shift."""
 
     forms = ({"value": LENGTH},)
@@ -50,4 +50,4 @@ def or_limit(scale: Numbers, shift: Numbers, distribution: Distribution) -> Dist
         return distribution
     if scale == np.inf:
         return Never()
-    return Deterministic(shift=shift) if scale == 0 else distribution
+    return DeterministicDistribution(shift=shift) if scale == 0 else distribution

@@ -9,12 +9,12 @@ from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution
 from smp.distributions.domains import POSITIVE, PROBABILITY
 from smp.distributions.families.deterministic import or_limit
-from smp.distributions.whole import Whole
+from smp.distributions.whole import DiscreteFamily
 
 _MOST_TERMS = 1e6  # of the mean that are summed one by one
 
 
-class DiscreteWeibullDistribution(Whole):
+class DiscreteWeibullDistribution(DiscreteFamily):
     """P(X > k) = q^(k^shape), kept as exp(-decay k^shape)."""
 
     forms = ({"q": PROBABILITY, "shape": POSITIVE},)

@@ -9,7 +9,7 @@ from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family
 from smp.distributions.domains import FINITE, POSITIVE, Domain
 
-_BELOW_1 = Domain(lambda x: (x >= 0) & (x < 1), "at least 0 and below 1", is_chance=True)
+_BELOW_1 = Domain(lambda x: (x >= 0) & (x < 1), "at least 0 and below 1", is_probability=True)
 
 
 class DowntonDistribution(Family):

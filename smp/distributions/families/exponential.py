@@ -10,7 +10,7 @@ from smp.distributions.domains import LENGTH
 from smp.distributions.families.deterministic import or_limit
 
 
-class Exponential(Family):
+class ExponentialDistribution(Family):
     """The memoryless distribution."""
 
     forms = ({"rate": LENGTH}, {"mean": LENGTH})

@@ -8,7 +8,7 @@ from scipy import special
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Phases, erlang_stages
 from smp.distributions.domains import LENGTH, POSITIVE
-from smp.distributions.families.weibull import Weibull
+from smp.distributions.families.weibull import WeibullDistribution
 from smp.linalg.exponential import stirling_gap
 
 _MOST_STAGES = 10_000
@@ -16,7 +16,7 @@ _NEAR_UNDERFLOW = 600.0  # a cumulative hazard
 _TERMS = 20
 
 
-class GammaDistribution(Weibull):
+class GammaDistribution(WeibullDistribution):
     """It inherits from Weibull, since it too is a power near 0 and exponential at shape 1."""
 
     forms = ({"shape": POSITIVE, "rate": LENGTH}, {"shape": POSITIVE, "scale": LENGTH})

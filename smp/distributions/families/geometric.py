@@ -6,10 +6,10 @@ from smp.arrays import Numbers
 from smp.distributions.base import Distribution
 from smp.distributions.domains import PROBABILITY
 from smp.distributions.families.negative_binomial import NegativeBinomialDistribution
-from smp.distributions.whole import Whole
+from smp.distributions.whole import DiscreteFamily
 
 
-class GeometricDistribution(Whole):
+class GeometricDistribution(DiscreteFamily):
     """The trials up to the first success, from 1."""
 
     forms = ({"p": PROBABILITY},)

@@ -9,7 +9,7 @@ from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family
 from smp.distributions.domains import FINITE, LENGTH
 from smp.distributions.families.deterministic import or_limit
-from smp.distributions.families.exponential import Exponential
+from smp.distributions.families.exponential import ExponentialDistribution
 
 _ASYMPTOTIC = 500.0  # past this, exp(x) E1(x) is near to overflow, and its series is exact
 
@@ -22,7 +22,7 @@ class GompertzDistribution(Family):
     @classmethod
     def of(cls, shift: Numbers, shape: Numbers, rate: Numbers) -> Distribution:
         if np.all(shape == 0):
-            return Exponential.of(shift, rate)
+            return ExponentialDistribution.of(shift, rate)
         return or_limit(np.divide(1.0, rate), shift, cls(shape, rate, shift=shift))
 
     def _survival(self, x: Floats, shape: Numbers, rate: Numbers) -> Numbers:

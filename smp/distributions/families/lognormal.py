@@ -8,7 +8,7 @@ from scipy import special
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family
 from smp.distributions.domains import FINITE, LENGTH, Domain
-from smp.distributions.families.deterministic import Deterministic, or_limit
+from smp.distributions.families.deterministic import DeterministicDistribution, or_limit
 
 _EXPONENT = Domain(lambda x: abs(x) < 700, "between -700 and 700")
 
@@ -26,7 +26,7 @@ class LognormalDistribution(Family):
             spread = np.nan_to_num(np.divide(given["sd"], given["mean"]) ** 2)
             median, sigma = given["mean"] / np.sqrt(1 + spread), np.sqrt(np.log1p(spread))
         if not np.count_nonzero(sigma) and np.all(median < np.inf):
-            return Deterministic(shift=shift + median)
+            return DeterministicDistribution(shift=shift + median)
         return or_limit(median, shift, cls(median, sigma, shift=shift))
 
     def _survival(self, x: Floats, median: Numbers, sigma: Numbers) -> Numbers:

@@ -8,14 +8,14 @@ import numpy as np
 
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Outline, Phases
-from smp.distributions.domains import DISTRIBUTIONS, SHARES, summing_to_one
+from smp.distributions.domains import DISTRIBUTIONS, PROBABILITIES, summing_to_one
 from smp.errors import ModelError
 
 
 class MixtureDistribution(Distribution):
     """One of several distributions, drawn by weight. `of` takes them already shifted."""
 
-    forms = ({"laws": DISTRIBUTIONS, "weights": SHARES},)
+    forms = ({"laws": DISTRIBUTIONS, "weights": PROBABILITIES},)
 
     @classmethod
     def of(cls, shift: Numbers, laws: Sequence[Distribution], weights: Floats) -> Distribution:

@@ -9,10 +9,10 @@ from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution
 from smp.distributions.domains import POSITIVE, PROBABILITY
 from smp.distributions.families.deterministic import or_limit
-from smp.distributions.whole import Whole
+from smp.distributions.whole import DiscreteFamily
 
 
-class NegativeBinomialDistribution(Whole):
+class NegativeBinomialDistribution(DiscreteFamily):
     """The failures before a number of successes, from 0."""
 
     forms = ({"successes": POSITIVE, "p": PROBABILITY},)

@@ -8,7 +8,7 @@ from scipy import special
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family
 from smp.distributions.domains import FINITE, LENGTH
-from smp.distributions.families.deterministic import Deterministic, or_limit
+from smp.distributions.families.deterministic import DeterministicDistribution, or_limit
 
 _ROOT_OF_TWO_PI = np.sqrt(2 * np.pi)
 _WORTH_A_WARNING = 0.01  # the probability below 0
@@ -22,7 +22,7 @@ class NormalDistribution(Family):
     @classmethod
     def of(cls, shift: Numbers, mean: Numbers, sd: Numbers) -> Distribution:
         if np.all((sd == 0) & (mean < np.inf)):
-            return Deterministic(shift=shift + mean)
+            return DeterministicDistribution(shift=shift + mean)
         return or_limit(mean + sd, shift, cls(mean, sd, shift=shift))
 
     def _survival(self, x: Floats, mean: Numbers, sd: Numbers) -> Numbers:

@@ -9,11 +9,11 @@ import numpy as np
 
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family, Outline, Phases
-from smp.distributions.domains import SHARES, Domain, summing_to_one
+from smp.distributions.domains import PROBABILITIES, Domain, summing_to_one
 from smp.distributions.far_tails import FAR
 from smp.errors import ModelError
-from smp.linalg.dense import occupation_dense
 from smp.linalg.exponential import propagate
+from smp.linalg.gth import occupation_dense
 from smp.rounding import difference
 
 
@@ -26,7 +26,7 @@ def _log_product(left: Floats, right: Floats) -> Floats:
 class PhaseTypeDistribution(Family):
     """The time to absorption in a Markov chain."""
 
-    forms = ({"initial": SHARES, "generator": Domain(np.isfinite, "finite", 2)},)
+    forms = ({"initial": PROBABILITIES, "generator": Domain(np.isfinite, "finite", 2)},)
 
     @classmethod
     def of(cls, shift: Numbers, initial: Floats, generator: Floats) -> Distribution:

@@ -13,7 +13,7 @@ from smp.distributions.domains import LENGTH, POSITIVE, Forms
 from smp.distributions.families.deterministic import or_limit
 
 
-class Weibull(Family):
+class WeibullDistribution(Family):
     """P(X > t) = exp(-(t/scale)^shape)."""
 
     forms: ClassVar[Forms] = ({"shape": POSITIVE, "scale": LENGTH},)

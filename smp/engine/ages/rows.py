@@ -21,8 +21,8 @@ from smp.engine.ages.sojourn import RunningClock, Sojourn, SojournChain
 from smp.engine.kernel.mesh import gauss
 from smp.engine.transient.piecewise import legendre
 from smp.errors import ModelError
-from smp.rounding import MARGIN, NOISE, SAME_INSTANT, SHARE_ROUNDING, TINY
-from smp.statespace.ages import formula_error, is_faulty, shares_error
+from smp.rounding import MARGIN, NOISE, PROBABILITY_ROUNDING, SAME_INSTANT, TINY
+from smp.statespace.ages import formula_error, is_out_of_bounds, probabilities_error
 from smp.statespace.space import Formula
 
 _OLDEST = 1e8  # a cumulative hazard whose differences are still good to 1e-7
@@ -233,7 +233,7 @@ class RowIntegrator:
         """A formula's values, with each invalid value recorded and replaced by 0."""
         rows, times, masses = flow
         values = self.sojourn.value(formula, rows, times)
-        wrong = is_faulty(formula, values)
+        wrong = is_out_of_bounds(formula, values)
         if formula.path[-1] == "rate":  # these masses are times, and not probabilities
             masses = masses / np.maximum(sums_by(rows, masses.sum(axis=1))[rows, None], TINY)
         error = partial(formula_error, self.chain, formula)
@@ -252,8 +252,8 @@ class RowIntegrator:
                 self._checked(formula, here)
             if clock >= 0 and graph.varying[out].any():
                 total = sum(weights)
-                wrong = here.scaled(np.abs(total - 1) > SHARE_ROUNDING)
-                self._error(wrong, partial(shares_error, self.chain, state, clock))
+                wrong = here.scaled(np.abs(total - 1) > PROBABILITY_ROUNDING)
+                self._error(wrong, partial(probabilities_error, self.chain, state, clock))
                 weights = [(weight + TINY) / (total + TINY * len(out)) for weight in weights]
             flows |= {t: here.masses * weight for t, weight in zip(out, weights)}
         return flows

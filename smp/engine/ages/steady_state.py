@@ -163,7 +163,7 @@ class SteadyRates:
         least = every[min(np.searchsorted(np.cumsum(every), spared), len(every) - 1)]
         return {key: axis.split(errors[key] >= max(least, TINY)) for key, axis in self.axes.items()}
 
-    def passing_ratio(self, above: int, below: int) -> tuple[Floats, Floats]:
+    def transient_ratio(self, above: int, below: int) -> tuple[Floats, Floats]:
         """The ratio of two outputs' totals before a closed class is entered, and its error."""
         totals = (level.parts[0].totals for level in (self.fine, self.rough))
         fine, rough = (total[[above]] / total[below] for total in totals)

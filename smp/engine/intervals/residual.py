@@ -24,7 +24,6 @@ from smp.engine.transient.solution import sums_of
 from smp.engine.transient.survival import Survival
 from smp.linalg.connectivity import sparse_matrix
 from smp.linalg.exponential import propagate_sparse
-from smp.model.model import events_of
 from smp.rounding import MARGIN, ROUNDING, SAME_INSTANT, SHORTEST
 from smp.statespace.graph import Chain
 
@@ -41,7 +40,7 @@ def suspended(chain: Chain, names: Collection[str]) -> Chain:
     if not names:
         return chain
     graph = chain.graph
-    events = np.array([event.clock in names for event in events_of(graph.space.model)[1]] + [False])
+    events = np.array([event.clock in names for event in graph.space.model.events] + [False])
     pairs = zip(graph.space.timers, chain.distributions)
     distributions = [Never() if not t.private and t.name in names else d for t, d in pairs]
     weight = np.where(events[graph.event] & (graph.clock < 0), 0.0, chain.weight)

@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from smp.arrays import Floats, Inexact
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
-from smp.linalg.dense import resolvent
+from smp.linalg.gth import resolvent
 
 _MOST_AT_ONCE = 4e6
 _TINY_MATRIX = 2

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, sums_by
-from smp.distributions.families.deterministic import Deterministic
+from smp.distributions.families.deterministic import DeterministicDistribution
 from smp.engine.batch import Batch
 from smp.engine.kernel.means import kernel_of
 from smp.engine.regeneration.points import structure_of
@@ -116,7 +116,7 @@ def _with_gates(chain: Chain, states: Indices) -> Chain:
         gate[graph.starts],
     )
     weight = np.append(chain.weight, np.ones(len(states)))
-    distributions = [*chain.distributions, Deterministic()]
+    distributions = [*chain.distributions, DeterministicDistribution()]
     return replace(chain, graph=gated, weight=weight, distributions=distributions)
 
 

@@ -153,7 +153,7 @@ class StoppedProcess:
         gains, loses = (trend > 0) | (stays > 0).any(axis=1), (trend < 0) | (stays < 0).any(axis=1)
         return 1.0 * gains - loses, (size > 0) | gains | loses
 
-    def chance(self) -> float:
+    def absorption_probability(self) -> float:
         """The probability of eventual absorption, for a batch of one."""
         if self.visits is not None:
             return 1.0

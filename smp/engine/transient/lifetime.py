@@ -164,7 +164,7 @@ class Lifetime:
         if (gap := self._exponential_gap()) < CURVE_TOLERANCE:
             return [Quantile(-mean * np.log(level), gap * mean / level) for level in wanted]
         result = [Quantile(np.inf, 0.0)] * len(wanted)
-        chosen = np.flatnonzero(1 - wanted < self.moments.chance() * _ALL_BUT)
+        chosen = np.flatnonzero(1 - wanted < self.moments.absorption_probability() * _ALL_BUT)
         if len(chosen):
             for index, quantile in zip(chosen, self._search(wanted[chosen])):
                 result[index] = quantile

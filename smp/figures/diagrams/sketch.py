@@ -20,7 +20,7 @@ from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures.diagrams.merging import merged
 from smp.figures.diagrams.parts import Edge, Sketch, Vertex
 from smp.figures.typesetting import expression, label, prefixed, wrapped
-from smp.model.model import Model, initial_shares
+from smp.model.model import Model, initial_probability_texts
 from smp.model.parts import State, Transition
 from smp.results.steady_state import Result
 from smp.solvers.steady_state import solve
@@ -181,7 +181,7 @@ def sketch_of(model: Model, settings: Settings, options: DiagramOptions) -> Sket
 
 def _initial_names(model: Model, chain: Chain) -> set[str]:
     if model.states and actions_of(model):  # the chain of all actions starts in every choice
-        return set(initial_shares(model))
+        return set(initial_probability_texts(model))
     return set(map(chain.graph.space.name, chain.graph.starts.tolist()))
 
 

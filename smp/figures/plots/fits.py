@@ -19,7 +19,7 @@ _TITLE_WIDTH = 46
 
 def _survival(ax: Axes, series: Series) -> None:
     """The Kaplan-Meier estimate of a survival function, beside the fitted one."""
-    times, (low, high), colour = series.seen_at, series.band, COLOURS[0]
+    times, (low, high), colour = series.observed_at, series.band, COLOURS[0]
     ax.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
     ax.step(times, series.seen, where="post", color=colour, label="Kaplan-Meier, with 95% band")
     ax.plot(series.fitted_at, series.fitted, color=COLOURS[1], linestyle="--", label="fitted")
@@ -27,7 +27,7 @@ def _survival(ax: Axes, series: Series) -> None:
 
 def _fractions(ax: Axes, series: Series, colour: str) -> None:
     """The observed fractions that went to one state, beside the fitted probability."""
-    times, seen, bars = series.seen_at, series.seen, np.abs(series.band - series.seen)
+    times, seen, bars = series.observed_at, series.seen, np.abs(series.band - series.seen)
     ax.errorbar(times, seen, bars, fmt="o", color=colour, markersize=3.5, linewidth=0.8)
     ax.plot(series.fitted_at, series.fitted, color=colour, label=f"to {as_plain(series.label)}")
 

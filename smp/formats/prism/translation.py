@@ -20,7 +20,7 @@ from smp.formats.prism.grammar import LARGEST_INT, Branch, tree_of
 from smp.formats.reader import checked
 from smp.model.model import Model
 from smp.model.parts import BUILT_IN_MEASURES, OPEN, Requirement
-from smp.rounding import SHARE_ROUNDING
+from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.binding import compiled
 from smp.statespace.overrides import NO_STATUSES, SEVERAL_STARTS
 from smp.statespace.variables import initial_values
@@ -99,7 +99,7 @@ class _PrismReader:
         """Require this of each command, or one that falls short could make up for another."""
         total = joined("+", (probability for probability, _ in command.outcomes))
         value, message = unparse(total), "this command's probabilities sum to {:.10g}; make it 1"
-        test = f"abs({value} - 1) <= {SHARE_ROUNDING}"
+        test = f"abs({value} - 1) <= {PROBABILITY_ROUNDING}"
         if total.names() or not evaluation.evaluate(parse(test), {}):
             test += f" or not ({unparse(command.guard)})"
             self.provenance.requirements.append(Requirement(test, value, message, command.line))

@@ -24,7 +24,7 @@ from smp.model.model import Model, ages_read
 from smp.model.parts import STATUSES, Path, Rule
 from smp.model.queries import Accumulation, Basic, InStates, StateFunction, Terms
 from smp.model.rewards import reward_of
-from smp.rounding import MARGIN, SHARE_ROUNDING
+from smp.rounding import MARGIN, PROBABILITY_ROUNDING
 from smp.statespace.binding import bind, compiled, in_numbers
 from smp.statespace.coding import Coding
 from smp.statespace.exploration import MAX_STATES
@@ -210,7 +210,7 @@ def _probability_total(model: Model, rule: Rule, scope: Scope) -> float:
     if any(name in model.variables for text in probabilities for name in parse(text).names()):
         return 1.0
     total = sum(evaluation.number(text, scope) for text in probabilities)
-    return total if abs(total - 1) <= SHARE_ROUNDING else 1.0
+    return total if abs(total - 1) <= PROBABILITY_ROUNDING else 1.0
 
 
 class _Expressions:

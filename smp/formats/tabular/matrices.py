@@ -23,7 +23,7 @@ from smp.formats.tabular.titles import Titles
 from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
 from smp.formats.tabular.workbooks import Row
 from smp.model.model import Model
-from smp.rounding import SHARE_ROUNDING, is_remainder
+from smp.rounding import PROBABILITY_ROUNDING, is_remainder
 
 _REMARKS = ("check", "status", "note", "notes", "comment", "comments")
 _NUMERAL = re.compile(r"[-+−]?[\d.,]+([eE][-+]?\d+)?%?")
@@ -258,7 +258,9 @@ class _Matrix:
 
         def misfits(table: Floats, total: float) -> Indices:
             sums, sizes = table.sum(axis=1), np.abs(table).sum(axis=1)
-            return np.flatnonzero((np.abs(sums - total) > SHARE_ROUNDING * sizes) & (sizes > 0))
+            return np.flatnonzero(
+                (np.abs(sums - total) > PROBABILITY_ROUNDING * sizes) & (sizes > 0)
+            )
 
         totals = (0,) if is_generator else (1, _PERCENT)
         by_columns = self.is_transposed

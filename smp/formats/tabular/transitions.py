@@ -27,7 +27,7 @@ from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, 
 from smp.formats.tabular.workbooks import Row
 from smp.model.model import Model
 from smp.model.parts import State
-from smp.rounding import SHARE_ROUNDING
+from smp.rounding import PROBABILITY_ROUNDING
 
 _NAMES = {
     "from": "from, source, from state, state from",
@@ -232,7 +232,7 @@ class _Table:
                 by_state[cells["from"]].append(evaluation.number(text, {}))
         if plain and all(
             0 <= min(values) <= max(values) <= 1
-            and abs(sum(values) - round(sum(values))) <= SHARE_ROUNDING
+            and abs(sum(values) - round(sum(values))) <= PROBABILITY_ROUNDING
             for values in by_state.values()
         ):
             message = "the probabilities sum to 1 as they are, so they were not read as percentages"

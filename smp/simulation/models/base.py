@@ -146,5 +146,5 @@ class SimulationModel(ABC):
 
 MAY_NOT_BE_STEADY_STATE = (
     "some runs were still in transient states when the budget ended, so these are averages over "
-    "the time simulated, which may not be the long run; raise --budget"
+    "the time simulated, which may not be the steady state; raise --budget"
 )

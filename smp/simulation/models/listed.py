@@ -10,7 +10,6 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.expressions.syntax import Node, parse
 from smp.linalg.connectivity import closed_classes, reachable
-from smp.model.model import events_of
 from smp.model.parts import FAILED
 from smp.model.queries import Accumulation, Reward
 from smp.simulation import codes
@@ -27,7 +26,7 @@ from smp.simulation.models.base import (
 from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import CONSTANT, VARYING, Program, packed
 from smp.simulation.recurrence import recurrence_of
-from smp.statespace.ages import formula_error, is_faulty, shares_error, value_of
+from smp.statespace.ages import formula_error, is_out_of_bounds, probabilities_error, value_of
 from smp.statespace.curves import outputs_of
 from smp.statespace.graph import Chain, Handover
 from smp.statespace.jump_chain import Jumps
@@ -127,7 +126,7 @@ class ListedModel(SimulationModel):
             first, renewed = packed([self._renewed(handover) for handover in handovers], 3)
             transitions[:, codes.FIRST] = first[which[order]]
             transitions[:, codes.END] = first[which[order] + 1]
-        events, cumulative = events_of(graph.space.model)[1], []
+        events, cumulative = graph.space.model.events, []
         for names in suspensions:
             is_suspended = np.array([event.clock in names for event in events] + [False])
             weights = np.where(is_suspended[graph.event] & (graph.clock < 0), 0.0, chain.weight)
@@ -292,10 +291,14 @@ class ListedModel(SimulationModel):
         row = codes.NEXT_AGE if status == codes.BAD_RATE else codes.AGE
         ages = dict(enumerate(result.clocks[row].tolist()))
         if status == codes.BAD_PROBABILITIES:
-            raise shares_error(self.chain, state, culprit, ages)
+            raise probabilities_error(self.chain, state, culprit, ages)
         if status in (codes.BAD_RATE, codes.BAD_AGE):
             kind = graph.kinds[graph.kind[self.order[culprit]]]
             formulas = kind.varies if status == codes.BAD_RATE else [f for _, f in kind.ages]
-            wrong = [f for f in formulas if is_faulty(f, value_of(self.chain, f, ages.__getitem__))]
+            wrong = [
+                f
+                for f in formulas
+                if is_out_of_bounds(f, value_of(self.chain, f, ages.__getitem__))
+            ]
             raise formula_error(self.chain, (wrong or formulas)[0], ages)
         self.distributions.raise_if_error(result)

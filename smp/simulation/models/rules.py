@@ -23,7 +23,7 @@ from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import CONSTANT, VARYING, lives_to_settle, packed
 from smp.simulation.models.unlisted import UnlistedModel
 from smp.statespace.ages import first_age
-from smp.statespace.space import Timer, is_stray_share, named_timers, private_timer
+from smp.statespace.space import Timer, is_rounding_residue, named_timers, private_timer
 from smp.statespace.unlisted import Unlisted
 
 
@@ -93,7 +93,7 @@ class RuleModel(UnlistedModel):
     def _parts(self, transition: _Transition) -> list[int]:
         """The numbers of its guard, rate, probability and speed; -1 if absent or age-dependent."""
         rule = transition.rule
-        is_stray = rule.probability and is_stray_share(rule.probability, self.scope)
+        is_stray = rule.probability and is_rounding_residue(rule.probability, self.scope)
         texts = {"when": rule.when or "1", "rate": rule.rate}
         texts |= {"probability": "0" if is_stray else rule.probability, "speed": rule.speed}
         return [

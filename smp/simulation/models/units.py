@@ -19,14 +19,14 @@ from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
 from smp.simulation.models.unlisted import UnlistedModel
 from smp.statespace.space import Timer
-from smp.statespace.units.fleet import Like, Span
+from smp.statespace.units.fleet import Duration, UnitKind
 from smp.statespace.unlisted import Unlisted
 
 _MOST_COUNTS = 1_000_000  # combinations of numbers working that are searched for statuses
-_NO_REPAIR = Span("exponential(rate=0)", Never())
+_NO_REPAIR = Duration("exponential(rate=0)", Never())
 
 
-def _settling_time(kind: Like) -> float:
+def _settling_time(kind: UnitKind) -> float:
     """The time that units of this kind need to forget that they all started as new."""
     spans = [s for s in (kind.life, kind.repair) if s and s.distribution.mean() < np.inf]
     if all(span.is_memoryless for span in spans) and len(spans) < 2:

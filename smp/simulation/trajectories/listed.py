@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from smp.arrays import Floats, Indices
-from smp.rounding import ROUNDING, SAME_SUM, SHARE_ROUNDING
+from smp.rounding import PROBABILITY_ROUNDING, ROUNDING, SAME_SUM
 from smp.simulation import codes
 from smp.simulation.codes import (
     AGE,
@@ -87,7 +87,7 @@ def _choose_varying(chain: ChainTables, work: Workspace, slot: int) -> int:
     """The transition that a clock takes, where its branching probabilities depend on ages."""
     low, high, ages = chain.slots[slot, FIRST], chain.slots[slot, END], work.clocks[AGE]
     total, _ = thinning.sum_weights(chain.program, chain.formulas, low, high, ages, work.scratch)
-    if abs(total - 1) > SHARE_ROUNDING:
+    if abs(total - 1) > PROBABILITY_ROUNDING:
         fail(work, codes.BAD_PROBABILITIES, chain.slots[slot, CLOCK])
     return thinning.transition_at(work.scratch, low, high, total * uniform_for_choice(work.streams))
 

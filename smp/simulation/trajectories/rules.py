@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from smp.rounding import MARGIN, ROUNDING, SHARE_ROUNDING
+from smp.rounding import MARGIN, PROBABILITY_ROUNDING, ROUNDING
 from smp.simulation import codes
 from smp.simulation.codes import AGE, END, FIRST, LAST, ChainTables, RuleTables, Workspace
 from smp.simulation.sampling import inlined
@@ -71,7 +71,7 @@ def _enter_state(rules: RuleTables, work: Workspace) -> int:
         if runs:
             _accumulate(chain, low, high)
             total = chain.cumulative[codes.NONE_SUSPENDED, high - 1]
-            if not chain.slots[clock, codes.VARIES] and abs(total - 1) > SHARE_ROUNDING:
+            if not chain.slots[clock, codes.VARIES] and abs(total - 1) > PROBABILITY_ROUNDING:
                 fail(work, codes.BAD_PROBABILITIES, clock)
         elif not rules.keeps_age[clock]:
             if rules.is_aged[clock] and clocks[AGE, clock] > 0:

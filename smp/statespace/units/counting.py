@@ -15,7 +15,7 @@ from smp.model.model import Model
 from smp.model.provenance import Provenance
 from smp.model.validation import COUNTS
 from smp.statespace.lowering import with_same_heading
-from smp.statespace.units.fleet import Fleet, Like, bracketed
+from smp.statespace.units.fleet import Fleet, UnitKind, bracketed
 
 
 def variables_of(model: Model) -> dict[str, str]:
@@ -88,7 +88,7 @@ def empty_copy(model: Model) -> Model:
     return made
 
 
-def _ageing(kind: Like, variable: str) -> str:
+def _ageing(kind: UnitKind, variable: str) -> str:
     """The sum of the speeds at which the working units age."""
     if kind.active == kind.count:
         return variable
@@ -99,7 +99,7 @@ def _ageing(kind: Like, variable: str) -> str:
     return f"({running} + {standby}*max({variable} - {kind.active}, 0))"
 
 
-def _under_repair(fleet: Fleet, kind: Like, names: dict[str, str]) -> str:
+def _under_repair(fleet: Fleet, kind: UnitKind, names: dict[str, str]) -> str:
     """The number of units under repair. A crew that serves several kinds is split in proportion."""
     broken, size = f"({kind.count} - {names[kind.name]})", fleet.crews[kind.crew]
     served = [other for other in fleet.kinds if other.crew == kind.crew]

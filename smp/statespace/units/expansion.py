@@ -27,7 +27,7 @@ from smp.statespace.coding import coding_of
 from smp.statespace.rule_space import RuleSpace, statuses_of
 from smp.statespace.space import Space, listed_space
 from smp.statespace.units.counting import empty_copy
-from smp.statespace.units.fleet import Fleet, Like, bracketed
+from smp.statespace.units.fleet import Fleet, UnitKind, bracketed
 
 MOST_TRANSITIONS = 30_000
 _MOST_CLOCKS = 12  # for the lives of one kind; more would have too many subsets
@@ -78,7 +78,7 @@ def _without(slots: Slots, old: int) -> Slots:
     return tuple(slot for slot in slots if slot != old)
 
 
-def _deployed(kind: Like, units: Allocation) -> Allocation:
+def _deployed(kind: UnitKind, units: Allocation) -> Allocation:
     """The allocation after spares have taken over every vacant position that they can."""
     running, spares = units.running, units.spares
     if kind.life.is_memoryless:
@@ -107,7 +107,7 @@ def _changed(
     return UnitState(tuple(allocations), tuple(queues))
 
 
-def _speeds(kind: Like, working: int) -> str:
+def _speeds(kind: UnitKind, working: int) -> str:
     running, spares = min(working, kind.active), max(working - kind.active, 0)
     standby = parse(kind.written.standby)
     if not spares or not standby.names():

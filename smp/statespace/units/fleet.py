@@ -22,7 +22,7 @@ MOST_UNITS = 1_000_000  # of one kind
 _MAY_BE_EXPONENTIAL = "exponential", "weibull", "gamma", "erlang"
 
 
-class Span(NamedTuple):
+class Duration(NamedTuple):
     """The distribution of a time to failure or of a repair time, with its text."""
 
     text: str
@@ -71,7 +71,7 @@ def bracketed(node: Node) -> str:
 
 
 @dataclass(frozen=True)
-class Like:
+class UnitKind:
     """The identical units of one kind, at given parameter values."""
 
     name: str
@@ -79,8 +79,8 @@ class Like:
     count: int
     active: int
     standby: float
-    life: Span
-    repair: Span | None
+    life: Duration
+    repair: Duration | None
     crew: int  # its index in `Fleet.crews`
 
     @property
@@ -100,7 +100,7 @@ class Fleet:
 
     model: Model
     scope: Scope
-    kinds: tuple[Like, ...]
+    kinds: tuple[UnitKind, ...]
     crews: tuple[int, ...]  # sizes: of the named crews, then of one for each kind that names none
 
     @property
@@ -144,7 +144,7 @@ def _amount(text: str, scope: Scope, least: int) -> int:
     return value
 
 
-def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -> Like | None:
+def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -> UnitKind | None:
     unit, before = model.units[name], len(errors.found)
     count = active = -1
     with errors.at("units", name, "count"):
@@ -162,10 +162,12 @@ def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -
     spans = {}
     for key, text in unit.distributions.items():
         with errors.at("units", name, key):
-            spans[key] = Span(text, build_distribution(parse(text), scope, text))
+            spans[key] = Duration(text, build_distribution(parse(text), scope, text))
     if len(errors.found) > before:
         return None
-    return Like(name, unit, count, active, float(standby), spans["life"], spans.get("repair"), crew)
+    return UnitKind(
+        name, unit, count, active, float(standby), spans["life"], spans.get("repair"), crew
+    )
 
 
 def fleet_of(model: Model, scope: Scope) -> Fleet:

@@ -108,7 +108,7 @@ def test_an_age_that_grows_for_ever_has_no_steady_state():
 
 
 def test_a_rate_that_becomes_constant_has_a_steady_state():
-    model, _ = ageing_models.stepped_rate()
+    model, _ = ageing_models.piecewise_rate()
     model.transitions[1] = type(model.transitions[1])(source="broken", target="working", rate="0.5")
     assert_measure(smp.solve(model), "availability", 0.5 / 0.53, rtol=1e-6)
 
