@@ -7,7 +7,7 @@ from typing import Any
 
 from smp.api.wrapping import returning
 from smp.formats.files import PathLike
-from smp.results.over_time import Transient as TransientData
+from smp.results.over_time import TransientData
 from smp.solvers import over_time
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from smp.api.wrapping import returning
 from smp.symbolic import derivation
-from smp.symbolic.result import Derivation as DerivationData
+from smp.symbolic.result import DerivationData
 
 
 class Derivation(DerivationData):

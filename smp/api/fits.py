@@ -7,7 +7,7 @@ from typing import Any
 from smp.api.wrapping import returning
 from smp.fitting import fitting
 from smp.formats.files import PathLike
-from smp.results.fit import Fit as FitData
+from smp.results.fit import FitData
 
 
 class Fit(FitData):

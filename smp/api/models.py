@@ -7,7 +7,7 @@ from typing import Any
 
 from smp.api.wrapping import made_public, returning
 from smp.formats import storage
-from smp.model.model import Model as ModelData
+from smp.model.model import ModelData
 
 
 class Model(ModelData):

@@ -7,10 +7,8 @@ from typing import Any
 
 from smp.api.wrapping import returning
 from smp.formats.files import PathLike
-from smp.results.studies import Optimum
-from smp.results.studies import Policy as PolicyData
-from smp.results.studies import Sensitivity as SensitivityData
-from smp.results.sweep import Sweep as SweepData
+from smp.results.studies import Optimum, PolicyData, SensitivityData
+from smp.results.sweep import SweepData
 from smp.studies import optimum, sensitivities, sweeps
 
 

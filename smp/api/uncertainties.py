@@ -7,7 +7,7 @@ from typing import Any
 
 from smp.api.wrapping import returning
 from smp.formats.files import PathLike
-from smp.results.uncertainty import Uncertainty as UncertaintyData
+from smp.results.uncertainty import UncertaintyData
 from smp.studies import uncertainties
 
 

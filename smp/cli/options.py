@@ -18,7 +18,7 @@ from smp.errors import ErrorMessage, ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import excerpt, parse
 from smp.model.conversion import in_unit_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.simulation.effort import BUDGET
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.overrides import restated
@@ -133,7 +133,7 @@ class Shared:
     offered: Collection[str] = ()
 
     @cached_property
-    def loaded(self) -> Model:
+    def loaded(self) -> ModelData:
         statuses, asked = {"failed": self.failed, "down": self.down}, assignments(self.ask, "--ask")
         return restated(smp.load(self.model, encoding=self.encoding), self.initial, statuses, asked)
 
@@ -197,7 +197,7 @@ def assignments(texts: list[str] | None, flag: str) -> dict[str, str]:
     return found
 
 
-def number(text: str, flag: str, model: Model | None = None) -> float:
+def number(text: str, flag: str, model: ModelData | None = None) -> float:
     """A plain number, an expression such as 24*365, or a percentage; or a model's `6 weeks`."""
     text = text.strip() if model is None else in_unit_of(model, text.strip())
     text = f"({text[:-1]})/100" if text.endswith("%") else text

@@ -20,7 +20,7 @@ from smp.expressions.names import Line, typeset_name
 from smp.figures.typesetting import DRAWING, display_name
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 
 _EAST_ASIAN = re.compile(
     "CJK|Source Han|WenQuanYi|YaHei|SimSun|SimHei|PingFang|Songti|Heiti|Hiragino|Yu Gothic|Malgun"
@@ -111,7 +111,7 @@ def with_unit(label: str, unit: str) -> str:
     return f"{label} ({as_plain(unit)})" if unit else label
 
 
-def axis_label(model: Model, name: str) -> str:
+def axis_label(model: ModelData, name: str) -> str:
     return with_unit(axis_name(name), unit_of(model, name))
 
 

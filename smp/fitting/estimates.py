@@ -10,7 +10,7 @@ import numpy as np
 from smp.errors import listing
 from smp.fitting.inference import ONE_SIDED, Inference, Z
 from smp.fitting.transforms import Transform, values_at
-from smp.model.model import Model, copy_uncertainty
+from smp.model.model import ModelData, copy_uncertainty
 from smp.statespace.binding import Settings, with_settings
 
 _VAGUE = 1.0  # the standard error of a logarithm or a logit, above which Wald's interval is rough
@@ -57,7 +57,7 @@ class Estimates:
         shapes = f"a=1, b={trials}" if side == "lower" else f"a={trials}, b=1"
         return f"scipy.beta({shapes}, loc={least:g}, scale={most - least:g})"
 
-    def model(self, written: Model, settings: Settings) -> Model:
+    def model(self, written: ModelData, settings: Settings) -> ModelData:
         """The model with the estimates as its values, and their joint sampling distribution."""
         short = {name: float(f"{value:.{_SAVED_DIGITS}g}") for name, value in self.values.items()}
         fitted = with_settings(with_settings(written, settings), short)

@@ -28,8 +28,8 @@ from smp.fitting.transitions import Transitions, names_in
 from smp.fitting.unbounded import divergence, singularity_in
 from smp.formats.tabular.logs import Log, read_log
 from smp.model.error_messages import error_message
-from smp.model.model import Model
-from smp.results.fit import Fit
+from smp.model.model import ModelData
+from smp.results.fit import FitData
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, bind, compiled, in_numbers, with_settings
@@ -47,7 +47,7 @@ _NODES_PER_OCTAVE = (2, 4, 8, 16, 32, 64)
 class Problem:
     """A log's likelihood as a function of the parameters in `names`. `notes` are its warnings."""
 
-    def __init__(self, model: Model, names: Sequence[str], log: Log, inspections: bool) -> None:
+    def __init__(self, model: ModelData, names: Sequence[str], log: Log, inspections: bool) -> None:
         self.model, self.names, self.scope = model, names, compiled(model).scope
         transitions, scope = Transitions(model), self.scope(None)
         self.start = {name: float(scope[name]) for name in names}
@@ -166,7 +166,7 @@ class Problem:
 
 
 def fit(
-    model: Model,
+    model: ModelData,
     log: Any,
     estimate: Sequence[str] | str,
     parameters: Settings = None,
@@ -181,7 +181,7 @@ def fit(
     budget: float = BUDGET,
     jobs: int | None = None,
     max_states: int = MAX_STATES,
-) -> Fit:
+) -> FitData:
     """Estimate some of a model's parameters from a log, by maximum likelihood.
 
     Parameters
@@ -243,7 +243,7 @@ def fit(
     centre, intervals, notes = measure_intervals(evaluator, estimates)
     warnings = [*problem.notes, *estimates.warnings(), *evaluator.warnings(estimates.values)]
     panels: Any = inspection_panels if inspections else survival_panels
-    return Fit(
+    return FitData(
         model=model,
         method=f"maximum likelihood on {'inspections' if inspections else 'events'}",
         unit_count=int(rows.is_first.sum()),

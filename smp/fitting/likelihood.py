@@ -15,7 +15,7 @@ from smp.distributions.text import clocks_read
 from smp.errors import ModelError
 from smp.expressions.evaluation import CONSTANTS, Scope
 from smp.fitting.transitions import distribution_at, names_in
-from smp.model.model import Model, distribution_texts
+from smp.model.model import ModelData, distribution_texts
 from smp.statespace.space import checked_probability, checked_rate
 
 # Stands for log 0. It is finite, so that values with fewer impossible rows compare as better.
@@ -41,7 +41,7 @@ def _zero_if_valid(check: Callable[..., object], text: str, scope: Scope) -> flo
     return 0.0
 
 
-def validity_terms(model: Model) -> Iterator[LikelihoodTerm]:
+def validity_terms(model: ModelData) -> Iterator[LikelihoodTerm]:
     """Terms that add nothing, but refuse values that make an unobserved transition invalid."""
     checks: list[tuple[Callable[..., object], str | None]]
     checks = [(distribution_at, t) for t in distribution_texts(model) if not clocks_read(t)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from smp.errors import ModelError
 from smp.fitting.transitions import Transitions
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.fit import SimulatedLog
 from smp.simulation.effort import Effort
 from smp.simulation.histories import MOST_STEPS, histories
@@ -15,7 +15,7 @@ from smp.statespace.model_warnings import FIRST_ACTIONS, warnings_in
 
 
 def simulate_log(
-    model: Model,
+    model: ModelData,
     parameters: Settings = None,
     *,
     units: int = 100,

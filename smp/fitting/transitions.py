@@ -14,7 +14,7 @@ from smp.distributions.base import Distribution
 from smp.distributions.text import build_distribution, clocks_read
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
-from smp.model.model import Model, distribution_texts
+from smp.model.model import ModelData, distribution_texts
 from smp.statespace.ages import clocks_watched
 from smp.statespace.binding import in_numbers
 from smp.statespace.listing import listed
@@ -57,7 +57,7 @@ def distribution_at(text: str, scope: Scope) -> Distribution:
 class Transitions:
     """The listed form of a model, with its states and transitions numbered."""
 
-    def __init__(self, written: Model) -> None:
+    def __init__(self, written: ModelData) -> None:
         self.written = written
         graph, self.structural = listed(in_numbers(written))  # parameters that decide the states
         self.model = model = plain_form(graph)

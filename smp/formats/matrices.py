@@ -11,7 +11,7 @@ import numpy as np
 from smp.arrays import Sparse, plain_data, sums_by
 from smp.errors import ModelError, listing
 from smp.expressions.syntax import clean_name
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.rounding import PROBABILITY_ROUNDING, is_remainder
 
 Statuses = Sequence[str] | Mapping[str, str]
@@ -54,10 +54,10 @@ def _named_statuses(matrix: Any, statuses: Any) -> list[tuple[object, str]]:
     return list(enumerate(statuses))
 
 
-def _with_states(matrix: Any, statuses: Statuses, name: str) -> tuple[Model, list[str], Sparse]:
+def _with_states(matrix: Any, statuses: Statuses, name: str) -> tuple[ModelData, list[str], Sparse]:
     from scipy.sparse import csr_array, issparse
 
-    model = Model(name)
+    model = ModelData(name)
     for state, status in _named_statuses(matrix, statuses):
         model.add_state(state, status)
     if hasattr(matrix, "columns"):
@@ -79,7 +79,7 @@ def _with_states(matrix: Any, statuses: Statuses, name: str) -> tuple[Model, lis
     return model, list(model.states), entries
 
 
-def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
+def from_generator(generator: Any, statuses: Statuses, name: str) -> ModelData:
     model, names, table = _with_states(generator, statuses, name)
     moving = (table.row != table.col) & (table.data != 0)
     outflow = sums_by(table.row[moving], table.data[moving], len(names))
@@ -98,7 +98,7 @@ def from_generator(generator: Any, statuses: Statuses, name: str) -> Model:
     return model
 
 
-def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> Model:
+def from_embedded(matrix: Any, holding: Any, statuses: Statuses, name: str) -> ModelData:
     model, names, table = _with_states(matrix, statuses, name)
     totals = sums_by(table.row, table.data, len(names))
     for state in np.flatnonzero((totals != 0) & (np.abs(totals - 1) > PROBABILITY_ROUNDING)):

@@ -9,7 +9,7 @@ from typing import Any
 from smp.errors import ModelError, close_match, listing
 from smp.formats.writer import record_data
 from smp.model.keys import Value
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import CLOCK, MODEL, STATE, TRANSITION
 from smp.statespace.listing import listed
 
@@ -35,7 +35,7 @@ def _given(attributes: Mapping[str, Any], keys: Collection[str]) -> dict[str, An
     return {key: value for key, value in values.items() if not isinstance(value, tuple) or value}
 
 
-def to_networkx(model: Model, flat: bool) -> Any:
+def to_networkx(model: ModelData, flat: bool) -> Any:
     import networkx
 
     def written(**attributes: Any) -> dict[str, Any]:
@@ -96,12 +96,12 @@ class _Attributes:
         return found
 
 
-def from_networkx(graph: Any) -> Model:
+def from_networkx(graph: Any) -> ModelData:
     if not graph.is_directed():
         raise ModelError("a model needs a directed graph; use networkx.DiGraph or MultiDiGraph")
     read = _Attributes()
     about = read.of("the graph", graph.graph, ("name", *_WORDS, *_SECTIONS))
-    model = Model(**_given(about, ("name", "parameters", *_WORDS, *_UNCERTAINTY)))
+    model = ModelData(**_given(about, ("name", "parameters", *_WORDS, *_UNCERTAINTY)))
     for name, clock in about.get("clocks", {}).items():
         if not isinstance(clock, Mapping):
             clock = {"time": clock}

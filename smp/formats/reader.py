@@ -11,7 +11,7 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import DECIMAL_COMMA, clean_name, excerpt, parse
 from smp.formats.document import MOST_NESTING, Item, read_document
 from smp.model.keys import FileKey, Record, Value
-from smp.model.model import Model, plain_value
+from smp.model.model import ModelData, plain_value
 from smp.model.parts import MODEL, RULE, TRANSITION, Path
 from smp.statespace.value_checks import all_errors
 
@@ -28,14 +28,14 @@ _STANDBY_WORDS = {"cold": "0", "hot": "1"}
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-def read_model(text: str, file: str) -> Model:
+def read_model(text: str, file: str) -> ModelData:
     """The model in this text; a ModelError lists all its errors."""
     reader = _ModelReader(file)
     model = reader.read(read_document(text, file))
     return checked(model, reader.errors)
 
 
-def checked(model: Model, reading_errors: list[ErrorMessage]) -> Model:
+def checked(model: ModelData, reading_errors: list[ErrorMessage]) -> ModelData:
     """Return the model, or raise the errors from reading it together with its other errors."""
     # What could not be read leaves gaps, which would only be reported a second time.
     lines = {error.line for error in reading_errors}
@@ -49,7 +49,7 @@ class _ModelReader:
     """Builds a model from a document, and notes each error with its line."""
 
     def __init__(self, file: str) -> None:
-        self.model = Model()
+        self.model = ModelData()
         self.model.provenance.file = file
         self.errors: list[ErrorMessage] = []
         self.entry = Item("", 0)  # the named entry that is being added
@@ -177,7 +177,7 @@ class _ModelReader:
     def initial(self, item: Item, what: str) -> str | dict[str, str]:
         return item.value if isinstance(item.value, str) else self.texts(item, what)
 
-    def read(self, document: Item) -> Model:
+    def read(self, document: Item) -> ModelData:
         model, file = self.model, self.model.provenance.file
         if not isinstance(document.value, tuple):
             remedy = "it needs 'states:' and 'transitions:'; 'smp new' writes one"

@@ -12,10 +12,10 @@ from typing import NamedTuple
 from smp.formats.decoding import decode
 from smp.formats.reader import read_model
 from smp.formats.writer import json_text, yaml_text
-from smp.model.model import Model
+from smp.model.model import ModelData
 
-Reader = Callable[[bytes, str, str | None], Model]  # of the content, file name and encoding
-Writer = Callable[[Model], str]
+Reader = Callable[[bytes, str, str | None], ModelData]  # of the content, file name and encoding
+Writer = Callable[[ModelData], str]
 
 
 class FileFormat(NamedTuple):
@@ -25,10 +25,10 @@ class FileFormat(NamedTuple):
     signature: tuple[bytes, ...] = ()  # first bytes that mark the format, whatever the suffix
 
 
-def _of_text(read: Callable[[str, str], Model]) -> Reader:
+def _of_text(read: Callable[[str, str], ModelData]) -> Reader:
     """A reader of bytes, from a reader of text and a file name."""
 
-    def read_bytes(data: bytes, file: str, encoding: str | None) -> Model:
+    def read_bytes(data: bytes, file: str, encoding: str | None) -> ModelData:
         text, warnings = decode(data, file, encoding)
         model = read(text, file)
         model.provenance.warnings += warnings
@@ -37,19 +37,19 @@ def _of_text(read: Callable[[str, str], Model]) -> Reader:
     return read_bytes
 
 
-def _read_table(data: bytes, file: str, encoding: str | None) -> Model:
+def _read_table(data: bytes, file: str, encoding: str | None) -> ModelData:
     from smp.formats.tabular.models import read_table
 
     return read_table(data, file, encoding)
 
 
-def _read_prism(text: str, file: str) -> Model:
+def _read_prism(text: str, file: str) -> ModelData:
     from smp.formats.prism.translation import read_prism
 
     return read_prism(text, file)
 
 
-def _write_prism(model: Model) -> str:
+def _write_prism(model: ModelData) -> str:
     from smp.formats.prism.writing import prism_text
 
     return prism_text(model)

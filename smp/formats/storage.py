@@ -10,7 +10,7 @@ from smp.formats.decoding import decode
 from smp.formats.files import PathLike, file_error, read_bytes, write_atomically
 from smp.formats.registry import JSON, WRITTEN_SUFFIXES, YAML, format_to_read, writer_for
 from smp.formats.writer import json_text, yaml_text
-from smp.model.model import Model, holds_objects
+from smp.model.model import ModelData, holds_objects
 from smp.statespace.overrides import restated
 from smp.statespace.value_checks import all_errors
 
@@ -53,7 +53,7 @@ def locate(source: PathLike) -> Path:
     return bundled[name]
 
 
-def _read(source: Any, encoding: str | None) -> Model:
+def _read(source: Any, encoding: str | None) -> ModelData:
     if hasattr(source, "columns"):
         from smp.formats.tabular.models import read_frame
 
@@ -70,7 +70,7 @@ def load(
     failed: str | None = None,
     down: str | None = None,
     encoding: str | None = None,
-) -> Model:
+) -> ModelData:
     """Read a model from a file, from a table, or by the name of a bundled model.
 
     Parameters
@@ -104,7 +104,7 @@ def load(
     return restated(_read(source, encoding), initial, {"failed": failed, "down": down}, {})
 
 
-def save(model: Model, path: PathLike) -> None:
+def save(model: ModelData, path: PathLike) -> None:
     """Write a model to a file, from which `load` reads it back.
 
     Parameters

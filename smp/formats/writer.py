@@ -9,7 +9,7 @@ from typing import Any
 
 from smp.formats.reader import FORMAT
 from smp.model.keys import Record, Value
-from smp.model.model import Model, initial_probability_texts, plain_value
+from smp.model.model import ModelData, initial_probability_texts, plain_value
 from smp.model.parts import MODEL
 
 _PLAIN = re.compile(r"[\w(][\w .()*/+^=<>!-]*(?<! )")
@@ -59,7 +59,7 @@ def record_data(part: object, record: Record, **replaced: Any) -> dict[str, Any]
     return data
 
 
-def model_data(model: Model, name_initial: bool = False) -> dict[str, Any]:
+def model_data(model: ModelData, name_initial: bool = False) -> dict[str, Any]:
     """The model as plain data. With `name_initial`, even a default initial state is named."""
     chances = {name: _amount(text) for name, text in initial_probability_texts(model).items()}
     initial = next(iter(chances)) if list(chances.values()) == [1] else chances
@@ -72,7 +72,7 @@ def _json(data: object, indent: int | None = None) -> str:
     return _UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
-def json_text(model: Model) -> str:
+def json_text(model: ModelData) -> str:
     # Tools may sort a JSON object's keys, so the initial state is never left to their order.
     return _json(model_data(model, name_initial=True), 2) + "\n"
 
@@ -88,7 +88,7 @@ def _flow(value: object) -> str:
     return _json(value)
 
 
-def yaml_text(model: Model) -> str:
+def yaml_text(model: ModelData) -> str:
     """One line for each state, clock and transition, as people write them."""
     lines = []
     for key, value in model_data(model).items():

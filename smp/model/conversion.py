@@ -16,24 +16,24 @@ from smp.expressions.syntax import excerpt, parse
 from smp.expressions.time_units import time_unit_of
 from smp.model.error_messages import ErrorList
 from smp.model.keys import FileKey, Record, Value
-from smp.model.model import Model, plain_value
+from smp.model.model import ModelData, plain_value
 from smp.model.parts import MODEL, Path
 
 # The power of time in the unit of each built-in measure that has one.
 _POWERS = {"mtsf": 1, "mean_up_time": 1, "mean_down_time": 1, "failure_frequency": -1}
 
 
-def _converted(model: Model, text: str) -> tuple[str, int]:
+def _converted(model: ModelData, text: str) -> tuple[str, int]:
     names = {*model.parameters, *model.variables, *model.measures}
     return converted(text, model.time_unit, names)
 
 
-def in_unit_of(model: Model, text: str) -> str:
+def in_unit_of(model: ModelData, text: str) -> str:
     """An expression from outside the model, such as a value to set, in the model's unit of time."""
     return _converted(model, text)[0]
 
 
-def time_in(model: Model, text: str) -> float:
+def time_in(model: ModelData, text: str) -> float:
     """The value of text such as "6 weeks"."""
     plain = in_unit_of(model, text)
     if set(parse(plain).names()) - set(evaluation.CONSTANTS):
@@ -42,7 +42,7 @@ def time_in(model: Model, text: str) -> float:
     return evaluation.number(plain, {})
 
 
-def with_units_of(model: Model, texts: Mapping[str, str]) -> Model:
+def with_units_of(model: ModelData, texts: Mapping[str, str]) -> ModelData:
     """The model, noting which parameters are times or rates from the units of these values."""
     powers = {name: power for name, text in texts.items() if (power := _converted(model, text)[1])}
     if powers:
@@ -51,7 +51,7 @@ def with_units_of(model: Model, texts: Mapping[str, str]) -> Model:
     return model
 
 
-def unit_of(model: Model, name: str) -> str:
+def unit_of(model: ModelData, name: str) -> str:
     """The unit of a parameter or measure, such as "per hour"; empty where it is not known."""
     text, known = model.measures.get(name, name), model.provenance.time_powers.get(name, 0)
     power = _POWERS.get(text, known)
@@ -64,7 +64,7 @@ def unit_of(model: Model, name: str) -> str:
     return words.get(power, "") if unit else ""
 
 
-def in_own_unit(model: Model, errors: ErrorList) -> Model:
+def in_own_unit(model: ModelData, errors: ErrorList) -> ModelData:
     """The model with each value in its unit of time; the model itself if no value has a unit."""
     names = {*model.parameters, *model.variables, *model.measures}
     powers = dict.fromkeys(names, 0)

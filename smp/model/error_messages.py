@@ -7,21 +7,21 @@ from collections.abc import Collection, Iterable
 from smp.errors import ErrorMessage, ModelError, NotWholeError
 from smp.expressions import evaluation
 from smp.expressions.syntax import parse
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import Path
 
 
-def describe(model: Model, index: int) -> str:
+def describe(model: ModelData, index: int) -> str:
     """One of `model.events`, in words for a message."""
     return model.events[index].describe(index)
 
 
-def event_path(model: Model, index: int, *key: str) -> Path:
+def event_path(model: ModelData, index: int, *key: str) -> Path:
     """Where one of `model.events`, or a key of it, stands in the model's file."""
     return (model.events[index].section, index, *key)
 
 
-def error_message(model: Model, path: Path, message: str) -> ErrorMessage:
+def error_message(model: ModelData, path: Path, message: str) -> ErrorMessage:
     """A message on the line of `path`, or of the nearest part of the file that contains it."""
     lines = model.provenance.lines
     while path and path not in lines:
@@ -29,12 +29,12 @@ def error_message(model: Model, path: Path, message: str) -> ErrorMessage:
     return ErrorMessage(message, model.provenance.file, lines.get(path))
 
 
-def located(model: Model, messages: Iterable[tuple[Path, str]]) -> list[str]:
+def located(model: ModelData, messages: Iterable[tuple[Path, str]]) -> list[str]:
     """Messages as text, each after its file and line."""
     return [str(error_message(model, path, message)) for path, message in messages]
 
 
-def subject(model: Model, path: Path) -> str:
+def subject(model: ModelData, path: Path) -> str:
     """What stands at `path`, in words for a message."""
     if len(path) < 2:
         return str(path[0])
@@ -51,7 +51,7 @@ class ErrorList:
     that probabilities sum to 1, then keep quiet: they would report the same mistake again.
     """
 
-    def __init__(self, model: Model, has_gaps: bool = False) -> None:
+    def __init__(self, model: ModelData, has_gaps: bool = False) -> None:
         self.model, self.has_gaps = model, has_gaps
         self.found: list[ErrorMessage] = []
         self._path: Path = ()

@@ -97,7 +97,7 @@ def _names(names: Names) -> tuple[str, ...]:
     return tuple(dict.fromkeys(map(clean_name, [names] if is_one else names)))
 
 
-class Model:
+class ModelData:
     """A reliability model: a graph of states whose transitions are triggered by rates or clocks.
 
     Build one with the ``add_`` methods, or read one with `smp.load`. A model takes one of three
@@ -661,7 +661,7 @@ class Model:
         )
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Model):
+        if not isinstance(other, ModelData):
             return NotImplemented
         return self._contents() == other._contents()
 
@@ -675,7 +675,7 @@ class Model:
             blank = vars(Provenance()).items()
             fields = {k: state.pop(_PICKLED_AS.get(k, f"_{k}"), default) for k, default in blank}
             state["provenance"] = Provenance(**fields)
-        self.__dict__.update(vars(Model()) | state)
+        self.__dict__.update(vars(ModelData()) | state)
         self._objects = claim_objects(f"scipy.{name}()" for name in objects)
 
     def __repr__(self) -> str:
@@ -714,7 +714,7 @@ def _event(
     }
 
 
-def with_formulas(model: Model, text: str) -> str:
+def with_formulas(model: ModelData, text: str) -> str:
     """An expression with the formulas of the model's file written out."""
     formulas = model.provenance.formulas
     if not any(word in formulas for word in re.findall(r"\w+", text)):
@@ -756,7 +756,7 @@ def evaluation_order(definitions: Mapping[str, float | str]) -> list[str]:
         raise ModelError(f"these are defined by each other: {circle}; break the circle") from None
 
 
-def initial_probability_texts(model: Model) -> dict[str, str]:
+def initial_probability_texts(model: ModelData) -> dict[str, str]:
     """The initial states of a listed model, each with its probability as text."""
     if hasattr(model.initial, "items"):
         return dict(_pairs(model.initial))
@@ -765,7 +765,7 @@ def initial_probability_texts(model: Model) -> dict[str, str]:
     return {next(iter(model.states)): "1"} if model.states else {}
 
 
-def groups_of(model: Model) -> dict[tuple[str, str | None], list[int]]:
+def groups_of(model: ModelData) -> dict[tuple[str, str | None], list[int]]:
     """The transitions that apply together, by state and by action if the state has any."""
     groups: dict[tuple[str, str | None], list[int]] = {}
     for index, transition in enumerate(model.transitions):
@@ -778,19 +778,19 @@ def groups_of(model: Model) -> dict[tuple[str, str | None], list[int]]:
     return groups
 
 
-def conditions_of(model: Model) -> dict[Path, str]:
+def conditions_of(model: ModelData) -> dict[Path, str]:
     """The conditions under which a model of rules or units is failed, down or tagged."""
     conditions: dict[Path, str | None] = {("failed",): model.failed, ("down",): model.down}
     conditions |= {("tags", tag): text for tag, text in model.tags.items()}
     return {path: text for path, text in conditions.items() if text is not None}
 
 
-def as_written(model: Model) -> Model:
+def as_written(model: ModelData) -> ModelData:
     """The author's model from which this model was lowered, or else this model."""
     return model.provenance.original or model
 
 
-def distribution_texts(model: Model) -> list[str]:
+def distribution_texts(model: ModelData) -> list[str]:
     """The distributions of all clocks, holding times, lives and repairs."""
     inline = [event.holding or event.clock for event in (*model.transitions, *model.rules)]
     named = [clock.distribution for clock in model.clocks.values()]
@@ -812,7 +812,7 @@ def _expressions(record: Record, parts: Collection[object]) -> Iterator[Any]:
         yield from _expressions(key.value, held) if isinstance(key.value, Record) else held
 
 
-def chain_texts(model: Model) -> set[str]:
+def chain_texts(model: ModelData) -> set[str]:
     """Every expression and distribution that bears on the process, which leaves out measures."""
     texts = {*_expressions(MODEL, [model]), *initial_probability_texts(model).values()}
     if model.variables and model.initial is not None:
@@ -833,22 +833,22 @@ def ages_read(text: str | None) -> tuple[str, ...]:
     return tuple(dict.fromkeys(call.parts[0].text for call in calls))
 
 
-def unused_parameters(model: Model) -> list[str]:
+def unused_parameters(model: ModelData) -> list[str]:
     texts = [*chain_texts(model), *model.measures.values(), *model.uncertain.values()]
     texts += map(as_text, model.parameters.values())
     used = {name for text in texts for name in names_in(text)}
     return [name for name in model.parameters if name not in used]
 
 
-def _objects_of(model: Model) -> dict[str, Any]:
+def _objects_of(model: ModelData) -> dict[str, Any]:
     return objects_in([*distribution_texts(model), *model.uncertain.values()])
 
 
-def holds_objects(model: Model) -> bool:
+def holds_objects(model: ModelData) -> bool:
     return bool(_objects_of(model))
 
 
-def copy_uncertainty(model: Model, made: Model, fixed: Collection[str] = ()) -> None:
+def copy_uncertainty(model: ModelData, made: ModelData, fixed: Collection[str] = ()) -> None:
     """Copy the distributions of the model's parameters to `made`, except the `fixed` ones."""
     made.uncertain = {name: text for name, text in model.uncertain.items() if name not in fixed}
     made.correlations = {}

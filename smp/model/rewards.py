@@ -8,7 +8,7 @@ from typing import Any
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, unparse
-from smp.model.model import Model, evaluation_order
+from smp.model.model import ModelData, evaluation_order
 from smp.model.queries import BUILT_IN, Basic, Quantity, Terms, reward_in
 
 Sum = dict[Quantity | Basic, Any]  # each quantity's weight; that of Basic.TIME is the constant
@@ -19,7 +19,7 @@ class NotLinearError(ModelError):
     """An expression is more than a weighted sum of its quantities."""
 
 
-def terms_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer) -> Sum:
+def terms_of(model: ModelData, node: Node, scope: Mapping[str, Any], value: Valuer) -> Sum:
     """An expression as a weighted sum of quantities of any kind. `value` works out the weights."""
     order, used = evaluation_order(model.measures), set(_names_outside_calls(node))
     for name in reversed(order):
@@ -36,7 +36,7 @@ def terms_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer) 
     return sums.of(node)
 
 
-def reward_of(model: Model, node: Node, scope: Mapping[str, Any], value: Valuer) -> Terms:
+def reward_of(model: ModelData, node: Node, scope: Mapping[str, Any], value: Valuer) -> Terms:
     """What total(...) adds up."""
     remedy = (
         "total(...) adds up only what is linear in fraction, frequency, mean, availability, "

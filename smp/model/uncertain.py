@@ -11,12 +11,12 @@ from smp.distributions.text import check_distribution, clocks_read
 from smp.errors import ModelError, nearest
 from smp.expressions.syntax import excerpt, parse
 from smp.model.error_messages import ErrorList
-from smp.model.model import Model, plain_value
+from smp.model.model import ModelData, plain_value
 
 _ROUNDED = 1e-6  # how negative an eigenvalue may be, since typed correlations are rounded
 
 
-def correlation_matrix(model: Model, names: Sequence[str]) -> Floats:
+def correlation_matrix(model: ModelData, names: Sequence[str]) -> Floats:
     matrix = np.eye(len(names))
     for one, others in model.correlations.items():
         for other, value in others.items():
@@ -26,7 +26,7 @@ def correlation_matrix(model: Model, names: Sequence[str]) -> Floats:
     return matrix
 
 
-def check_uncertain(model: Model, errors: ErrorList) -> None:
+def check_uncertain(model: ModelData, errors: ErrorList) -> None:
     for name, distribution in model.uncertain.items():
         with errors.at("uncertain", name):
             if name not in model.parameters:
@@ -46,7 +46,7 @@ def check_uncertain(model: Model, errors: ErrorList) -> None:
             errors.add(("correlations",), message)
 
 
-def _check_pair(model: Model, one: str, other: str, value: float | str) -> None:
+def _check_pair(model: ModelData, one: str, other: str, value: float | str) -> None:
     for name in (one, other):
         if name not in model.uncertain:
             raise ModelError(f"'{name}' has no distribution; give it one under 'uncertain:'")

@@ -11,7 +11,7 @@ from smp.expressions.syntax import Node, is_condition, parse, state_test
 from smp.model.error_messages import ErrorList
 from smp.model.keys import Value
 from smp.model.model import (
-    Model,
+    ModelData,
     conditions_of,
     evaluation_order,
     groups_of,
@@ -40,12 +40,12 @@ _QUERIES = {
 COUNTS = ("working", "busy")  # what a model of units has in place of variables
 
 
-def count_functions(model: Model) -> tuple[str, ...]:
+def count_functions(model: ModelData) -> tuple[str, ...]:
     """The functions that count units, if the model has units."""
     return COUNTS if model.units else ()
 
 
-def validate(model: Model, errors: ErrorList) -> None:
+def validate(model: ModelData, errors: ErrorList) -> None:
     """Record all such errors in `errors`."""
     _definitions(model, errors)
     check_uncertain(model, errors)
@@ -66,7 +66,7 @@ def validate(model: Model, errors: ErrorList) -> None:
         _ageing(model, event, (event.section, index), names, errors)
 
 
-def _definitions(model: Model, errors: ErrorList) -> None:
+def _definitions(model: ModelData, errors: ErrorList) -> None:
     before = len(errors.found)
     for name, value in model.parameters.items():
         with errors.at("parameters", name):
@@ -89,13 +89,13 @@ def check_known(kind: str, name: str, known: Collection[str]) -> None:
         raise ModelError(f"there is no {kind} '{name}'; {nearest(name, known)}")
 
 
-def _distribution(model: Model, text: str, names: Collection[str]) -> None:
+def _distribution(model: ModelData, text: str, names: Collection[str]) -> None:
     check_distribution(parse(text), names)
     for read in clocks_read(text):
         check_known("clock", read, model.clocks)
 
 
-def _clock(model: Model, name: str, clock: Clock, errors: ErrorList) -> None:
+def _clock(model: ModelData, name: str, clock: Clock, errors: ErrorList) -> None:
     if clock.kind is ClockKind.DELAY:
         with errors.at("clocks", name, "time"):
             _distribution(model, clock.distribution, model.parameters)
@@ -112,7 +112,7 @@ def _clock(model: Model, name: str, clock: Clock, errors: ErrorList) -> None:
             raise ModelError("it runs in every state, so it has nothing to resume; remove 'resume'")
 
 
-def _reading_ages(model: Model, text: str, names: Collection[str]) -> None:
+def _reading_ages(model: ModelData, text: str, names: Collection[str]) -> None:
     """Check an expression in which age(...) may stand."""
     node = parse(text)
     for word in set(node.names()) & {"t", "time", "age"} - set(names):
@@ -129,7 +129,7 @@ def _reading_ages(model: Model, text: str, names: Collection[str]) -> None:
 
 
 def _ageing(
-    model: Model, event: Event, path: tuple[str, int], names: Collection[str], errors: ErrorList
+    model: ModelData, event: Event, path: tuple[str, int], names: Collection[str], errors: ErrorList
 ) -> None:
     if event.speed is not None:
         with errors.at(*path, "speed"):
@@ -146,7 +146,7 @@ def _ageing(
             raise ModelError(f"stopwatch '{event.clock}' never fires; {remedy}")
 
 
-def check_measure(model: Model, measure: Node) -> None:
+def check_measure(model: ModelData, measure: Node) -> None:
     """Refuse a measure that names what the model does not have."""
     names = [*model.parameters, *model.measures, *BUILT_IN_MEASURES]
     evaluation.check(measure, names, QUANTITIES + count_functions(model))
@@ -173,7 +173,7 @@ def check_measure(model: Model, measure: Node) -> None:
             _interval(model, call)
 
 
-def check_states(model: Model, names: Iterable[str]) -> None:
+def check_states(model: ModelData, names: Iterable[str]) -> None:
     tags = [tag for state in model.states.values() for tag in state.tags]
     known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
     for name in names:
@@ -185,7 +185,7 @@ def check_states(model: Model, names: Iterable[str]) -> None:
             check_known("state or state tag", name, known)
 
 
-def _query(model: Model, call: Node, names: Collection[str]) -> None:
+def _query(model: ModelData, call: Node, names: Collection[str]) -> None:
     keywords, usage = _QUERIES[call.text]
     first = ("", "t") if "reliability" in call.text else ("",)
     if not call.labels or call.labels[0] not in first or not set(call.labels[1:]) <= set(keywords):
@@ -210,7 +210,7 @@ def starts_at_random(start: Node) -> bool:
     return start.kind == "call" and start.text not in evaluation.FUNCTIONS
 
 
-def _interval(model: Model, call: Node) -> None:
+def _interval(model: ModelData, call: Node) -> None:
     if call.labels[:1] not in (("",), ("x",)) or not set(call.labels[1:]) <= {"start", "suspend"}:
         raise ModelError("write interval_reliability(length, start=..., suspend=[clocks])")
     evaluation.check(call.parts[0], model.parameters)
@@ -224,7 +224,7 @@ def _interval(model: Model, call: Node) -> None:
         check_known("clock", clock.text, model.clocks)
 
 
-def _listed_form(model: Model, errors: ErrorList) -> None:
+def _listed_form(model: ModelData, errors: ErrorList) -> None:
     if not model.states:
         if not errors.has_gaps:
             message = "the model has no states; list them under 'states:', or its 'units:'"
@@ -254,7 +254,7 @@ def _listed_form(model: Model, errors: ErrorList) -> None:
                 check_known("state", name, model.states)
 
 
-def _rule_form(model: Model, errors: ErrorList) -> None:
+def _rule_form(model: ModelData, errors: ErrorList) -> None:
     if model.states or model.transitions:
         message = "a model has either states and transitions, or variables and rules; keep one"
         errors.add(("variables",), message)
@@ -285,7 +285,7 @@ def _rule_form(model: Model, errors: ErrorList) -> None:
             errors.add(("rules", index), f"rule {index + 1} needs a rate or a clock; {remedy}")
 
 
-def _counts(model: Model, node: Node) -> None:
+def _counts(model: ModelData, node: Node) -> None:
     for call in node.calls(*COUNTS):
         kind = "crew" if call.text == "busy" else "kind of unit"
         if len(call.parts) != 1:
@@ -293,7 +293,7 @@ def _counts(model: Model, node: Node) -> None:
         check_known(kind, call.parts[0].text, model.crews if call.text == "busy" else model.units)
 
 
-def _unit_form(model: Model, errors: ErrorList) -> None:
+def _unit_form(model: ModelData, errors: ErrorList) -> None:
     if not model.units:
         key = "crews" if model.crews else "rest_when_failed"
         errors.add((key,), f"'{key}:' belongs to a model of units; add 'units:', or remove it")
@@ -323,7 +323,7 @@ def _unit_form(model: Model, errors: ErrorList) -> None:
         _unit(model, name, unit, errors)
 
 
-def _unit(model: Model, name: str, unit: Unit, errors: ErrorList) -> None:
+def _unit(model: ModelData, name: str, unit: Unit, errors: ErrorList) -> None:
     for key, distribution in unit.distributions.items():
         with errors.at("units", name, key):
             check_distribution(parse(distribution), model.parameters)
@@ -341,7 +341,7 @@ def _unit(model: Model, name: str, unit: Unit, errors: ErrorList) -> None:
 
 
 def _event(
-    model: Model, event: Event, path: tuple[str, int], names: Collection[str], errors: ErrorList
+    model: ModelData, event: Event, path: tuple[str, int], names: Collection[str], errors: ErrorList
 ) -> None:
     triggers = [key for key in ("rate", "clock", "holding") if getattr(event, key) is not None]
     if event.action == "":

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from smp.arrays import Floats
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.steady_state import title, unit_note
 from smp.results.studies import Study
 from smp.results.tabular import by_name
@@ -33,7 +33,7 @@ class Panel(NamedTuple):
 
 
 @dataclass(repr=False, eq=False)
-class Fit(Study):
+class FitData(Study):
     """The maximum likelihood estimates of some parameters, as `fit` returns them.
 
     `to_pandas` gives a row for each estimated parameter.
@@ -83,7 +83,7 @@ class Fit(Study):
     errors: dict[str, float]
     intervals: dict[str, list[float]]
     warnings: list[str]
-    fitted_model: Model
+    fitted_model: ModelData
     _panels: Callable[[], list[Panel]]
 
     def _columns(self) -> Mapping[str, Any]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.steady_state import about, title, unit_note
 from smp.results.tabular import Tabular
@@ -21,7 +21,7 @@ _NOT_DATA = "model", "long_run"
 
 
 @dataclass(repr=False, eq=False)
-class Transient(Tabular):
+class TransientData(Tabular):
     """The curves of a model over time, as `transient` returns them.
 
     Each curve is an array with an entry for each time. `to_pandas` gives a row for each time.
@@ -56,7 +56,7 @@ class Transient(Tabular):
     1.0
     """
 
-    model: Model
+    model: ModelData
     parameters: dict[str, float]
     method: str
     explanation: str
@@ -75,7 +75,7 @@ class Transient(Tabular):
     _lifetime: Callable[[], dict[str, Any]] | None
     _long_run: Callable[[], dict[str, float]] | None
     _jumps: Callable[[], Floats] | None = None  # the times on either side of each discontinuity
-    _at: Callable[[Floats], Transient] | None = None  # the same curves at other times
+    _at: Callable[[Floats], TransientData] | None = None  # the same curves at other times
 
     @cached_property
     def time_to_failure(self) -> dict[str, Any]:

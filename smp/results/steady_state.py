@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from smp.errors import ModelError
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.tabular import Tabular, by_name
 from smp.tables import Displayed, Table, figure, margin, strict
 
@@ -45,16 +45,16 @@ class Details(NamedTuple):
     jumps: Callable[[], tuple[JumpTables, JumpTables] | None]
 
 
-def title(model: Model) -> str:
+def title(model: ModelData) -> str:
     return model.name or model.provenance.file or "Model"
 
 
-def about(model: Model) -> dict[str, str]:
+def about(model: ModelData) -> dict[str, str]:
     """The first keys of every result."""
     return {"name": model.name} | ({"time_unit": model.time_unit} if model.time_unit else {})
 
 
-def unit_note(model: Model) -> str:
+def unit_note(model: ModelData) -> str:
     return f" Times are in {model.time_unit}." if model.time_unit else ""
 
 
@@ -93,7 +93,7 @@ class Result(Tabular):
     ('markov', 1.0)
     """
 
-    model: Model
+    model: ModelData
     parameters: dict[str, float]
     method: str
     explanation: str
@@ -343,7 +343,7 @@ class Check(Displayed):
     'semi-markov'
     """
 
-    model: Model
+    model: ModelData
     method: str
     explanation: str
     state_count: int | None

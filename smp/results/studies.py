@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.steady_state import about, title, unit_note
 from smp.results.tabular import Tabular, by_name
 from smp.tables import Table, figure, margin, strict
@@ -15,13 +15,13 @@ from smp.tables import Table, figure, margin, strict
 
 @dataclass(repr=False, eq=False)
 class Study(Tabular):
-    model: Model
+    model: ModelData
 
     def to_dict(self) -> dict[str, Any]:
         fields = {
             key: value
             for key, value in vars(self).items()
-            if not (isinstance(value, Model) or key.startswith("_"))
+            if not (isinstance(value, ModelData) or key.startswith("_"))
         }
         return dict(strict(about(self.model) | fields))
 
@@ -113,7 +113,7 @@ class Optimum(Study):
 
 
 @dataclass(repr=False, eq=False)
-class Policy(Study):
+class PolicyData(Study):
     """The best action in each state, as `optimize` returns it for a model with actions.
 
     `to_pandas` gives a row for each state that has a choice.
@@ -157,7 +157,7 @@ class Policy(Study):
     gain_error: float
     iterations: int
     warnings: list[str]
-    model_under_policy: Model
+    model_under_policy: ModelData
 
     @property
     def value(self) -> float:
@@ -183,7 +183,7 @@ class Policy(Study):
         return [_measure_table(self)]
 
 
-def _gain(best: Optimum | Policy, baseline: str) -> list[str]:
+def _gain(best: Optimum | PolicyData, baseline: str) -> list[str]:
     usual, is_random = best.baseline["value"], best.method == "simulation"
     share = ""
     if usual and math.isfinite(usual):
@@ -194,7 +194,7 @@ def _gain(best: Optimum | Policy, baseline: str) -> list[str]:
     return [] if math.isnan(best.gain) else [line]
 
 
-def _measure_table(best: Optimum | Policy) -> Table:
+def _measure_table(best: Optimum | PolicyData) -> Table:
     rows = [
         [name, figure(value, best.errors[name]), margin(best.errors[name])]
         for name, value in best.measures.items()
@@ -269,7 +269,7 @@ class Threshold(Study):
 
 
 @dataclass(repr=False, eq=False)
-class Sensitivity(Study):
+class SensitivityData(Study):
     """How a measure responds to each parameter, as `sensitivity` returns it.
 
     The most influential parameter comes first. `to_pandas` gives a row for each parameter.

@@ -10,7 +10,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.errors import ModelError, nearest
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import BUILT_IN_MEASURES
 from smp.results.steady_state import about, title, unit_note
 from smp.results.tabular import Tabular
@@ -20,7 +20,7 @@ _MOST_NOTES = 5
 
 
 @dataclass(repr=False, eq=False)
-class Sweep(Tabular):
+class SweepData(Tabular):
     """The measures at each point of a grid, as `sweep` returns them.
 
     ``sweep[name]`` is the column of a parameter or a measure. `to_pandas` gives a row for each
@@ -47,7 +47,7 @@ class Sweep(Tabular):
     [10.0, 2.0]
     """
 
-    model: Model
+    model: ModelData
     axes: dict[str, Floats]
     measure_names: list[str]
     _points: Floats

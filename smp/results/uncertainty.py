@@ -14,7 +14,7 @@ from smp.tables import Table, digits_to_show, figure, margin
 
 
 @dataclass(repr=False, eq=False)
-class Uncertainty(Study):
+class UncertaintyData(Study):
     """How uncertain parameters spread each measure, as `uncertainty` returns it.
 
     `to_pandas` gives a row for each valid draw, with its parameters and its measures.

@@ -14,9 +14,9 @@ from smp.arrays import Floats, Indices, plain_data
 from smp.errors import ModelError
 from smp.expressions.syntax import Node, unparse
 from smp.model.conversion import time_in
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.queries import Basic, PerOutage, Quantity, Query, Rate, rewards_of
-from smp.results.over_time import Transient
+from smp.results.over_time import TransientData
 from smp.results.steady_state import PER_STATE_LIMIT
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import Methods, first_answer, methods_for, solve_measures
@@ -36,7 +36,7 @@ _MOST_TIMES = 100_000
 _LATEST = 1e280  # leaves the engine room to multiply a time
 
 
-def _checked_times(model: Model, times: Iterable[float | str] | float | str) -> Floats:
+def _checked_times(model: ModelData, times: Iterable[float | str] | float | str) -> Floats:
     given = list(times) if isinstance(times, Iterator) else plain_data(times, flat=True)
     given = [given] if isinstance(given, str) else given
     if isinstance(given, (list, tuple)):
@@ -59,7 +59,7 @@ def _checked_times(model: Model, times: Iterable[float | str] | float | str) -> 
 
 
 def transient(
-    model: Model,
+    model: ModelData,
     times: Iterable[float | str] | float | str,
     parameters: Settings = None,
     *,
@@ -74,7 +74,7 @@ def transient(
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
-) -> Transient:
+) -> TransientData:
     """Find the availability, the reliability and the state probabilities at given times.
 
     Parameters
@@ -134,8 +134,8 @@ def transient(
 
 
 def _solved(
-    model: Model, chain: System, wish: CurveRequest, method: str, effort: Effort, asked: Floats
-) -> Transient:
+    model: ModelData, chain: System, wish: CurveRequest, method: str, effort: Effort, asked: Floats
+) -> TransientData:
     distinct, place = np.unique(asked, return_inverse=True)
     measures, methods = Measures.of(chain.model, chain.scope), methods_for(method)
     queries = measures.queries.values()
@@ -161,7 +161,7 @@ def _solved(
     }
     values, errors = _tables(chain, found, measures.estimates(solution.answers), place)
     warnings = list(dict.fromkeys(warnings_about(chain) + found.warnings + solution.warnings))
-    return Transient(
+    return TransientData(
         model,
         chain.parameters,
         solution.used[-1].name,

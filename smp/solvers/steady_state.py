@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from smp.engine.regeneration.points import structure_of
-from smp.model.model import Model, as_written
+from smp.model.model import ModelData, as_written
 from smp.model.parts import STATUSES
 from smp.model.queries import BUILT_IN
 from smp.results.steady_state import PER_STATE_LIMIT, Check, Details, JumpTables, Result
@@ -32,7 +32,7 @@ from smp.statespace.model_warnings import FIRST_ACTIONS
 from smp.statespace.unlisted import System, Unlisted, system_of
 
 
-def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
+def check(model: ModelData, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
     """Validate a model, and say which method it needs and which classes its states fall into.
 
     The model is solved only if that is needed to find the probability of ending in each class.
@@ -79,7 +79,7 @@ def check(model: Model, parameters: Settings = None, *, max_states: int = MAX_ST
 
 
 def solve(
-    model: Model,
+    model: ModelData,
     parameters: Settings = None,
     *,
     measures: Sequence[str] | str | None = None,
@@ -146,7 +146,7 @@ def solve(
 
 
 def simulate(
-    model: Model,
+    model: ModelData,
     parameters: Settings = None,
     *,
     measures: Sequence[str] | str | None = None,
@@ -200,8 +200,8 @@ def simulate(
 
 
 def _with_measures(
-    model: Model, measures: Sequence[str] | str | None
-) -> tuple[Model, list[str] | None]:
+    model: ModelData, measures: Sequence[str] | str | None
+) -> tuple[ModelData, list[str] | None]:
     return (model, None) if measures is None else measures_wanted(model, measures)
 
 

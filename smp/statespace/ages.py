@@ -13,7 +13,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.model.error_messages import ErrorList, describe, error_message, event_path, subject
-from smp.model.model import Model, ages_read
+from smp.model.model import ModelData, ages_read
 from smp.model.parts import Clock, Path
 from smp.rounding import PROBABILITY_ROUNDING, ROUNDING, difference
 from smp.statespace.graph import Chain, Graph
@@ -27,14 +27,14 @@ _BOUNDS = {
 }
 
 
-def uses_ages(model: Model) -> bool:
+def uses_ages(model: ModelData) -> bool:
     """Whether a model does more with its clocks than keep their ages and restart them."""
     return any(clock.keeps_age or clock.age for clock in model.clocks.values()) or any(
         e.speed or e.ages or ages_read(e.rate) or ages_read(e.probability) for e in model.events
     )
 
 
-def clocks_watched(model: Model) -> set[str]:
+def clocks_watched(model: ModelData) -> set[str]:
     """The clocks that stay clocks even if memoryless: their age is read, or their branching
     probabilities depend on an age.
     """

@@ -37,7 +37,7 @@ from smp.linalg.connectivity import reachable
 from smp.model.conversion import in_own_unit, in_unit_of
 from smp.model.error_messages import ErrorList, error_message
 from smp.model.model import (
-    Model,
+    ModelData,
     distribution_texts,
     evaluation_order,
     initial_probability_texts,
@@ -68,9 +68,9 @@ _SPARE_DISTRIBUTIONS = 256  # kept beyond those in use, since a grid comes back 
 _MOST_EXPANDED = 200  # states of units that are listed one by one, though rules could count them
 
 
-def compiled(model: Model) -> Compiled:
+def compiled(model: ModelData) -> Compiled:
     """The typed form of a model. It is made again only after the model has changed."""
-    if not isinstance(model, Model):
+    if not isinstance(model, ModelData):
         raise TypeError(f"expected an smp.Model, not {type(model).__name__}; smp.load() gives one")
     contents = model._contents()
     if model._compiled is None or model._compiled.contents != contents:
@@ -79,18 +79,18 @@ def compiled(model: Model) -> Compiled:
     return model._compiled  # type: ignore[no-any-return]
 
 
-def in_numbers(model: Model) -> Model:
+def in_numbers(model: ModelData) -> ModelData:
     """The model with its units of time converted, for code that reads its expressions."""
     checked = compiled(model)
     return checked.model if checked.is_converted else model
 
 
-def bind(model: Model, settings: Settings = None, max_states: int = MAX_STATES) -> Chain:
+def bind(model: ModelData, settings: Settings = None, max_states: int = MAX_STATES) -> Chain:
     """The model as a chain, with some parameters set to other values or expressions."""
     return compiled(model).bind(settings, max_states)
 
 
-def with_settings(model: Model, settings: Settings) -> Model:
+def with_settings(model: ModelData, settings: Settings) -> ModelData:
     """A copy of the model in which some parameters are defined anew."""
     checked = compiled(model)
     checked.scope(settings)
@@ -113,7 +113,7 @@ class Compiled:
     most_listed_to_simulate = 50_000
     simulates_if_too_large = False  # whether `solve` then falls back on simulation
 
-    def __init__(self, model: Model, contents: object) -> None:
+    def __init__(self, model: ModelData, contents: object) -> None:
         self.model = self.plain = model
         if not model.provenance.original:  # a lowered model has passed through this already
             self.model = in_own_unit(model, errors := ErrorList(model))
@@ -131,7 +131,7 @@ class Compiled:
         self.needs: dict[object, tuple[list[str], list[str | Node]]] = {}  # by choice of measures
         self._distributions: dict[tuple[str | float | Ball, ...], Distribution] = {}
 
-    def lowered(self, scope: Scope, max_states: int) -> Model:
+    def lowered(self, scope: Scope, max_states: int) -> ModelData:
         """An equivalent model of listed states or rules, with no actions and no step."""
         return self.plain
 
@@ -143,7 +143,7 @@ class Compiled:
         """The values of the parameters that decide which states and statuses there are."""
         return {}
 
-    def unlisted(self, scope: Scope) -> tuple[Model, Fleet | None]:
+    def unlisted(self, scope: Scope) -> tuple[ModelData, Fleet | None]:
         """What the simulator needs where the states are too many to list: rules, and any units."""
         return self.plain, None
 
@@ -243,7 +243,7 @@ class Compiled:
 class CompiledStates(Compiled):
     """A model whose states and transitions are listed. Its space is the same at all values."""
 
-    def __init__(self, model: Model, contents: object, space: Space | None = None) -> None:
+    def __init__(self, model: ModelData, contents: object, space: Space | None = None) -> None:
         super().__init__(model, contents)
         model = self.model
         self._space = space or (listed_space(model) if self.plain is model else None)
@@ -289,11 +289,11 @@ class CompiledUnits(Compiled):
     most_listed_to_simulate = 2000
     simulates_if_too_large = True
 
-    def __init__(self, model: Model, contents: object) -> None:
+    def __init__(self, model: ModelData, contents: object) -> None:
         super().__init__(model, contents)
-        self._lowered: dict[object, Model | TooLargeError] = {}
+        self._lowered: dict[object, ModelData | TooLargeError] = {}
 
-    def lowered(self, scope: Scope, max_states: int) -> Model:
+    def lowered(self, scope: Scope, max_states: int) -> ModelData:
         fleet = fleet_of(self.model, scope)
         key = fleet.shape, max_states
         if (lowered := self._lowered.get(key)) is None:
@@ -311,12 +311,12 @@ class CompiledUnits(Compiled):
     def structural_parameters(self, scope: Scope) -> dict[str, float]:
         return fleet_of(self.model, scope).fixed
 
-    def unlisted(self, scope: Scope) -> tuple[Model, Fleet | None]:
+    def unlisted(self, scope: Scope) -> tuple[ModelData, Fleet | None]:
         fleet = fleet_of(self.model, scope)
         return counted_model(fleet), fleet
 
 
-def _counted_or_listed(fleet: Fleet, max_states: int) -> Model:
+def _counted_or_listed(fleet: Fleet, max_states: int) -> ModelData:
     counted, states = counted_model(fleet), math.prod(kind.count + 1 for kind in fleet.kinds)
     if fleet.can_be_counted and states > _MOST_EXPANDED:
         if states > max_states and not fleet.model.rest_when_failed:
@@ -327,7 +327,7 @@ def _counted_or_listed(fleet: Fleet, max_states: int) -> Model:
     return space.model
 
 
-def _unset(model: Model, names: Sequence[str]) -> ModelError:
+def _unset(model: ModelData, names: Sequence[str]) -> ModelError:
     flags = " ".join(f"--set {name}=..." for name in names)
     message = f"no value is given for {listing(names)}; add {flags}"
     return ModelError(error_message(model, ("parameters", names[0]), message))

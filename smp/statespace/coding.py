@@ -10,7 +10,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices
 from smp.expressions.evaluation import Scope
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.statespace.variables import initial_values, ranges_of
 
 _WORD = 2**63  # the values that one integer can tell apart
@@ -25,7 +25,7 @@ class Coding:
 
     word_count = 1
 
-    def __init__(self, model: Model, scope: Scope) -> None:
+    def __init__(self, model: ModelData, scope: Scope) -> None:
         self.model, self.scope = model, scope
         self.digits: dict[str, tuple[int, int, int]] = {}
         self.size = 1
@@ -74,7 +74,7 @@ class WideCoding(Coding):
     far.
     """
 
-    def __init__(self, model: Model, scope: Scope) -> None:
+    def __init__(self, model: ModelData, scope: Scope) -> None:
         super().__init__(model, scope)
         self._word_of: dict[str, int] = {}
         word, stride = 0, 1
@@ -121,6 +121,6 @@ class WideCoding(Coding):
         )
 
 
-def coding_of(model: Model, scope: Scope) -> Coding:
+def coding_of(model: ModelData, scope: Scope) -> Coding:
     coding = Coding(model, scope)
     return coding if coding.size < _WORD else WideCoding(model, scope)

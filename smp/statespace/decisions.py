@@ -15,7 +15,7 @@ from smp.arrays import Floats, Indices, Mask, copies, sums_by
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.model.error_messages import error_message
-from smp.model.model import Model, ages_read, groups_of
+from smp.model.model import ModelData, ages_read, groups_of
 from smp.model.parts import Event
 from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.binding import compiled
@@ -74,7 +74,7 @@ class Decisions:
         return {self.space.name(state): self.actions[action] for state, action in pairs}
 
 
-def decisions_of(model: Model, scope: Scope, max_states: int) -> Decisions:
+def decisions_of(model: ModelData, scope: Scope, max_states: int) -> Decisions:
     actions = actions_of(model)
     options = _by_rules(model, scope, max_states) if model.variables else _listed(model, scope)
     space, weight, initial, state, action = options
@@ -94,7 +94,7 @@ def _to_each_option(states: Indices, state: Indices) -> tuple[Indices, Indices]:
 _Options = tuple[Space, Floats, dict[int, float], Indices, Indices]
 
 
-def _listed(model: Model, scope: Scope) -> _Options:
+def _listed(model: ModelData, scope: Scope) -> _Options:
     numbers = {name: number for number, name in enumerate(model.states)}
     ranks = {action: rank for rank, action in enumerate(actions_of(model))}
     states, state, action = dict(model.states), list(numbers.values()), [-1] * len(numbers)
@@ -124,12 +124,12 @@ class _UnderAnyAction(Successors):
         return list(self.firings(codes))
 
 
-def every_transition(model: Model, scope: Scope, max_states: int) -> tuple[RuleSpace, Floats]:
+def every_transition(model: ModelData, scope: Scope, max_states: int) -> tuple[RuleSpace, Floats]:
     """The states that a rule model can reach by any actions."""
     return explored(_UnderAnyAction(model, coding_of(model, scope), scope), max_states)
 
 
-def _by_rules(model: Model, scope: Scope, max_states: int) -> _Options:
+def _by_rules(model: ModelData, scope: Scope, max_states: int) -> _Options:
     made, actions = with_step_clock(derived(model)), actions_of(model)
     space, weight = every_transition(made, scope, max_states)
     count = space.count

@@ -11,7 +11,7 @@ from smp.arrays import Indices, among
 from smp.errors import ModelError, TooLargeError
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import error_message
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.statespace.successors import CHUNK, Successors
 
 MAX_STATES = 10_000_000
@@ -27,7 +27,7 @@ _WORTH_A_GUESS = 50_000  # codes, below which searching is quick anyway
 class VisitedSet:
     """A growing set of state codes: a bitmap where their range is small, and else sorted runs."""
 
-    def __init__(self, size: int, max_states: int, model: Model) -> None:
+    def __init__(self, size: int, max_states: int, model: ModelData) -> None:
         self.table = np.zeros(size, bool) if size <= 8 * LARGEST_TABLE else None
         self.runs: list[Indices] = []
         self.count, self.max_states, self.model = 0, max_states, model
@@ -55,7 +55,7 @@ class VisitedSet:
         return new
 
 
-def too_large(model: Model, size: str) -> ModelError:
+def too_large(model: ModelData, size: str) -> ModelError:
     message = (
         f"the model has {size}; raise the limit with --max-states (max_states= in Python) "
         "if memory allows, narrow the variables, or use 'smp simulate', which needs no list"

@@ -21,7 +21,7 @@ from smp.errors import ModelError, listing
 from smp.expressions.evaluation import Scope
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import ErrorList, describe, error_message, event_path
-from smp.model.model import Model, as_written
+from smp.model.model import ModelData, as_written
 from smp.model.parts import FAILED, UP, ClockKind, Path
 from smp.statespace.space import Kind, Space
 
@@ -228,7 +228,7 @@ class Chain:
     first_ages: Mapping[int, float] = field(default_factory=dict)  # the ages at time 0, unless 0
 
     @property
-    def model(self) -> Model:
+    def model(self) -> ModelData:
         """The model that is solved: the author's model after it has been lowered."""
         return self.graph.space.model
 

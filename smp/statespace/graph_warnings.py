@@ -11,7 +11,7 @@ from smp.arrays import among
 from smp.errors import listing
 from smp.expressions.syntax import parse
 from smp.model.error_messages import located
-from smp.model.model import Model, as_written, unused_parameters
+from smp.model.model import ModelData, as_written, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
 from smp.statespace.graph import Graph
@@ -31,7 +31,7 @@ def warnings_about(chain: System) -> list[str]:
     return [*warnings_in(chain), *chain.graph.keep("advice", lambda: _warnings(chain.graph))]
 
 
-def unbounded(model: Model, measures: Mapping[str, float]) -> list[str]:
+def unbounded(model: ModelData, measures: Mapping[str, float]) -> list[str]:
     """Warnings about measures that are undefined, and about totals that diverge."""
     warnings = []
     for name, text in model.measures.items():
@@ -71,7 +71,7 @@ def _warnings(graph: Graph) -> list[str]:
     return located(model, warnings) + _unused_parts(as_written(model))
 
 
-def _unused_parts(model: Model) -> list[str]:
+def _unused_parts(model: ModelData) -> list[str]:
     """Warnings about clocks, crews and parameters that nothing uses."""
     warnings: list[tuple[Path, str]] = [
         (("crews", name), f"crew '{name}' repairs nothing; give a unit 'crew: {name}'")

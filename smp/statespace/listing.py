@@ -15,7 +15,7 @@ from smp.distributions.text import as_text
 from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
-from smp.model.model import Model, copy_uncertainty, plain_value, unused_parameters
+from smp.model.model import ModelData, copy_uncertainty, plain_value, unused_parameters
 from smp.model.parts import STATUSES, Transition
 from smp.model.validation import COUNTS
 from smp.statespace.binding import bind, compiled, in_numbers
@@ -34,11 +34,11 @@ MOST_LISTED = 200_000
 
 
 class Listing(NamedTuple):
-    model: Model
+    model: ModelData
     fixed: frozenset[str]  # the model is valid only at the present values of these parameters
 
 
-def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] = ()) -> Listing:
+def listed(model: ModelData, max_states: int = MOST_LISTED, fixed: Collection[str] = ()) -> Listing:
     """The same system as states and transitions. A listed model is returned as it is.
 
     The result is valid for all values of its parameters, so it keeps a transition whose rate is 0
@@ -66,7 +66,7 @@ def listed(model: Model, max_states: int = MOST_LISTED, fixed: Collection[str] =
     return Listing(result, frozenset(numbers))
 
 
-def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
+def graph_of_units(model: ModelData, max_states: int = MOST_LISTED) -> Listing:
     """A model of units as an independent model: listed states, or rules that count units."""
     model = in_numbers(model)
     space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
@@ -99,12 +99,12 @@ def graph_of_units(model: Model, max_states: int = MOST_LISTED) -> Listing:
     return Listing(result, frozenset(fixed))
 
 
-def without_units(model: Model, max_states: int = MOST_LISTED) -> Model:
+def without_units(model: ModelData, max_states: int = MOST_LISTED) -> ModelData:
     """The same system as listed states or as rules. Only a model of units is changed."""
     return graph_of_units(model, max_states).model if model.units else model
 
 
-def written_out(units: Model) -> Model:
+def written_out(units: ModelData) -> ModelData:
     """The graph of a model of units, as a file to carry on with by hand."""
     try:
         graph, fixed = graph_of_units(units, MAX_STATES)
@@ -121,7 +121,7 @@ def written_out(units: Model) -> Model:
 class _AtAnyValues(Successors):
     """Fires every rule that some values of the free parameters would enable."""
 
-    def __init__(self, model: Model, scope: evaluation.Scope, fixed: dict[str, float]) -> None:
+    def __init__(self, model: ModelData, scope: evaluation.Scope, fixed: dict[str, float]) -> None:
         super().__init__(model, coding_of(model, scope), scope)
         self.fixed, self.unknown = fixed, dict.fromkeys(scope, np.nan) | fixed
 
@@ -153,7 +153,7 @@ def _behind_zero_weights(chain: Chain) -> dict[str, float]:
     return {name: value for name, value in scope.items() if name in names}
 
 
-def _listed(successors: _AtAnyValues, max_states: int) -> Model:
+def _listed(successors: _AtAnyValues, max_states: int) -> ModelData:
     model, scope = successors.model, successors.scope
     space = explored(successors, max_states)[0]
     result = listed_part(space, dict(scope), np.arange(space.count), successors.fixed)
@@ -238,7 +238,7 @@ def _at(text: str | None, values: dict[str, float]) -> str | None:
 
 def listed_part(
     space: RuleSpace, scope: dict[str, float], states: Indices, fixed: dict[str, float]
-) -> Model:
+) -> ModelData:
     """These states of a rule model and their transitions, with `fixed` parameters as numbers."""
     model, result = space.model, with_same_heading(space.model)
     result.parameters = {name: plain_value(value) for name, value in scope.items()}

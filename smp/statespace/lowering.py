@@ -8,25 +8,25 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from smp.expressions.syntax import Node, parse, unparse
-from smp.model.model import Model, as_written
+from smp.model.model import ModelData, as_written
 from smp.model.parts import AnyEvent, Clock, Event, Path, Rule, Transition
 
 
-def derived(model: Model) -> Model:
+def derived(model: ModelData) -> ModelData:
     """A copy to be changed, which remembers what the author wrote."""
     made = copy.copy(model)
     made.provenance.original = as_written(model)
     return made
 
 
-def with_same_heading(model: Model) -> Model:
+def with_same_heading(model: ModelData) -> ModelData:
     """An empty model with the name, description, source, unit of time and file of another."""
-    made = Model(model.name, description=model.description, source=model.source)
+    made = ModelData(model.name, description=model.description, source=model.source)
     made.time_unit, made.provenance.file = model.time_unit, model.provenance.file
     return made
 
 
-def plain_form(model: Model) -> Model:
+def plain_form(model: ModelData) -> ModelData:
     """The model under the first action in each state, with a clock for its step.
 
     A model that has no actions and no step is returned as it is.
@@ -40,11 +40,11 @@ def plain_form(model: Model) -> Model:
     return with_step_clock(_with_own_names(model))
 
 
-def actions_of(model: Model) -> list[str]:
+def actions_of(model: ModelData) -> list[str]:
     return list(dict.fromkeys(e.action for e in model.events if e.action is not None))
 
 
-def choices_of(model: Model) -> dict[str, list[str]]:
+def choices_of(model: ModelData) -> dict[str, list[str]]:
     """The actions of each listed state that has some, in the order written."""
     choices: dict[str, dict[str, None]] = defaultdict(dict)
     for transition in model.transitions:
@@ -53,18 +53,18 @@ def choices_of(model: Model) -> dict[str, list[str]]:
     return {state: list(actions) for state, actions in choices.items()}
 
 
-def offered(model: Model, action: str) -> str:
+def offered(model: ModelData, action: str) -> str:
     """The condition under which a rule model offers an action."""
     guards = dict.fromkeys(rule.when or "1" for rule in model.rules if rule.action == action)
     return " or ".join(f"({guard})" for guard in guards)
 
 
-def _first_guards(model: Model, actions: Sequence[str]) -> dict[str, str | None]:
+def _first_guards(model: ModelData, actions: Sequence[str]) -> dict[str, str | None]:
     earlier = [offered(model, action) for action in actions]
     return {a: f"not ({' or '.join(earlier[:n])})" if n else None for n, a in enumerate(actions)}
 
 
-def with_events(model: Model, events: Sequence[tuple[int, Event]]) -> Model:
+def with_events(model: ModelData, events: Sequence[tuple[int, Event]]) -> ModelData:
     """A copy with other events. Each comes with the index of the event whose line it takes."""
     made, section, lines = derived(model), model.events[0].section, dict[Path, int]()
     setattr(made, section, [event for _, event in events])
@@ -79,14 +79,14 @@ def with_events(model: Model, events: Sequence[tuple[int, Event]]) -> Model:
     return made
 
 
-def under_policy(model: Model, policy: Mapping[str, str]) -> Model:
+def under_policy(model: ModelData, policy: Mapping[str, str]) -> ModelData:
     """A listed model with only the transitions of one action in each state."""
     transitions = enumerate(model.transitions)
     kept = [(n, a) for n, a in transitions if a.action is None or a.action == policy[a.source]]
     return with_events(model, [(n, replace(a, action=None) if a.action else a) for n, a in kept])
 
 
-def under_guards(model: Model, guards: Mapping[str, str | None]) -> Model:
+def under_guards(model: ModelData, guards: Mapping[str, str | None]) -> ModelData:
     """A rule model that takes each action where its guard holds, or everywhere if that is None."""
 
     def guarded(rule: Rule) -> Rule:
@@ -98,13 +98,13 @@ def under_guards(model: Model, guards: Mapping[str, str | None]) -> Model:
     return with_events(model, [(n, guarded(r)) for n, r in rules if r.action in (None, *guards)])
 
 
-def step_clock(model: Model) -> int | None:
+def step_clock(model: ModelData) -> int | None:
     """The number of the clock that stands for the step, in a model that has been lowered."""
     written = as_written(model)
     return None if written.step is None else len(written.clocks)
 
 
-def with_step_clock(model: Model) -> Model:
+def with_step_clock(model: ModelData) -> ModelData:
     """A copy in which untimed transitions share a clock for the step, restarted on each entry."""
     if model.step is None:
         return model
@@ -129,7 +129,7 @@ def with_step_clock(model: Model) -> Model:
     return made
 
 
-def _with_own_names(model: Model) -> Model:
+def _with_own_names(model: ModelData) -> ModelData:
     """Where a state is named like `at=1`, read fraction(x, at=1) as two states, not as a time."""
 
     def reread(node: Node) -> Node:

@@ -16,7 +16,7 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, clean_name, parse
 from smp.model.conversion import in_unit_of
 from smp.model.error_messages import ErrorList
-from smp.model.model import Model, with_formulas
+from smp.model.model import ModelData, with_formulas
 from smp.model.queries import BUILT_IN, Quantity, Query
 from smp.model.validation import QUANTITIES, check_measure
 from smp.rounding import EPSILON
@@ -42,14 +42,14 @@ def ratio(above: Estimate, below: Estimate) -> Estimate:
 class Measures:
     """Some of a model's measures at given parameter values, with the queries that they rest on."""
 
-    model: Model
+    model: ModelData
     scope: Scope
     names: Sequence[str]
     order: Sequence[str]  # the user's measures that must be evaluated, in a sound order
     queries: dict[Quantity, Query]
 
     @classmethod
-    def of(cls, model: Model, scope: Scope, names: Sequence[str] | None = None) -> Measures:
+    def of(cls, model: ModelData, scope: Scope, names: Sequence[str] | None = None) -> Measures:
         """The named measures, or else all."""
         order, quantities = needed(model, names)
         queries = {quantity: query_of(model, quantity, scope) for quantity in quantities}
@@ -68,7 +68,9 @@ class Measures:
         return measure_estimates(self.model, self.order, self.scope, known)
 
 
-def needed(model: Model, names: Sequence[str] | None = None) -> tuple[list[str], list[Quantity]]:
+def needed(
+    model: ModelData, names: Sequence[str] | None = None
+) -> tuple[list[str], list[Quantity]]:
     """The user's measures that `names` depend on, in order of evaluation, and their quantities."""
     checked, key = compiled(model), None if names is None else tuple(names)
     if key not in checked.needs:
@@ -77,7 +79,7 @@ def needed(model: Model, names: Sequence[str] | None = None) -> tuple[list[str],
 
 
 def _needed(
-    model: Model, order: list[str], names: Sequence[str] | None
+    model: ModelData, order: list[str], names: Sequence[str] | None
 ) -> tuple[list[str], list[Quantity]]:
     wanted = set(order if names is None else names)
     for name in reversed(order):
@@ -98,7 +100,7 @@ def ingredients(node: Node, kind: str) -> list[Any]:
     return [node.text] if node.kind == kind == "name" else inner
 
 
-def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]:
+def with_measures(model: ModelData, texts: Iterable[str]) -> tuple[ModelData, list[str]]:
     """A model in which each name or expression is a measure, and the names of those measures."""
     model = in_numbers(model)
     known, names, extended = [*BUILT_IN, *model.measures], [], model
@@ -116,14 +118,16 @@ def with_measures(model: Model, texts: Iterable[str]) -> tuple[Model, list[str]]
     return extended, names
 
 
-def measures_wanted(model: Model, measures: Sequence[str] | str | None) -> tuple[Model, list[str]]:
+def measures_wanted(
+    model: ModelData, measures: Sequence[str] | str | None
+) -> tuple[ModelData, list[str]]:
     """As `with_measures`, for one, several, or by default all."""
     wanted = [measures] if isinstance(measures, str) else list(() if measures is None else measures)
     return with_measures(model, dict.fromkeys(wanted or [*BUILT_IN, *model.measures]))
 
 
 def measure_values(
-    model: Model, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Numbers]
+    model: ModelData, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Numbers]
 ) -> dict[str, Numbers]:
     """The built-in measures among `quantities`, and then `measures`; NaN where undefined."""
     values = {key: value for key, value in quantities.items() if isinstance(key, str)}
@@ -147,7 +151,7 @@ def measure_values(
 
 
 def measure_estimates(
-    model: Model, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Estimate]
+    model: ModelData, measures: Sequence[str], scope: Scope, quantities: Mapping[Quantity, Estimate]
 ) -> dict[str, Estimate]:
     """As `measure_values`, with errors propagated to first order by finite differences."""
     found = {key: estimate for key, estimate in quantities.items() if isinstance(key, str)}

@@ -12,7 +12,7 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import parse
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import describe, located
-from smp.model.model import Model, as_written
+from smp.model.model import ModelData, as_written
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
 from smp.statespace.graph import Chain, Graph
@@ -89,7 +89,7 @@ def _empty_status(measure: str, asked: int, other: int) -> PlacedWarning:
     )
 
 
-def _idle_step(model: Model) -> Iterator[PlacedWarning]:
+def _idle_step(model: ModelData) -> Iterator[PlacedWarning]:
     is_untimed = [event.is_kernel and not event.holding for event in model.events]
     if model.step is None and is_untimed and all(is_untimed):
         message = "no time passes on any transition, since they have probabilities alone"
@@ -100,7 +100,7 @@ def _idle_step(model: Model) -> Iterator[PlacedWarning]:
         yield ("step",), f"no transition takes the step, since {reason}"
 
 
-def _misnamed_states(model: Model) -> Iterator[PlacedWarning]:
+def _misnamed_states(model: ModelData) -> Iterator[PlacedWarning]:
     for name, state in model.states.items():
         if name.lower() in STATUSES and name.lower() != state.status:
             yield (
@@ -198,7 +198,7 @@ def _unlikely_to_renew(chain: Chain, clock: int, at_once: Mask) -> Mask:
     return np.asarray(states)
 
 
-def _known_to_renew(model: Model, name: str) -> list[bool]:
+def _known_to_renew(model: ModelData, name: str) -> list[bool]:
     """Which events fire or restart this clock, or share a clock with an event that restarts it."""
     events = model.events
     causes = {name, *(e.clock for e in events if name in e.restart and e.clock in model.clocks)}

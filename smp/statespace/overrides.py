@@ -16,7 +16,7 @@ from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
 from smp.model.conversion import in_unit_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import STATUSES
 from smp.model.validation import check_known, check_measure, count_functions
 
@@ -27,8 +27,11 @@ _SETTING = re.compile(r"\s*([^=<>!]+?)\s*=\s*([^=]+)")
 
 
 def restated(
-    model: Model, initial: str | None, statuses: Mapping[str, str | None], asked: Mapping[str, str]
-) -> Model:
+    model: ModelData,
+    initial: str | None,
+    statuses: Mapping[str, str | None],
+    asked: Mapping[str, str],
+) -> ModelData:
     """`statuses` names the failed or the down states. A state that loses its status becomes up."""
     given = {status: text for status, text in statuses.items() if text is not None}
     if initial is None and not given and not asked:
@@ -53,7 +56,7 @@ def restated(
     return made
 
 
-def _begin(model: Model, state: str) -> None:
+def _begin(model: ModelData, state: str) -> None:
     if model.units:
         remedy = "'smp convert' gives a graph to start anywhere in"
         raise ModelError(f"units are all new at time 0; {remedy}")
@@ -72,7 +75,7 @@ def _begin(model: Model, state: str) -> None:
         model.provenance.settle("initial")
 
 
-def _mark(made: Model, model: Model, status: str, text: str) -> None:
+def _mark(made: ModelData, model: ModelData, status: str, text: str) -> None:
     states = list(model.states.values())
 
     def named(name: str) -> np.ndarray:
@@ -96,7 +99,7 @@ def _mark(made: Model, model: Model, status: str, text: str) -> None:
     }
 
 
-def _condition(made: Model, model: Model, status: str, text: str) -> None:
+def _condition(made: ModelData, model: ModelData, status: str, text: str) -> None:
     """Set the condition for a status. `x=1,y=2` is one state; any other comma means "or"."""
     parts = [part.strip() for part in re.split(r",(?![^(]*\))", text) if part.strip()]
     settings = [_SETTING.fullmatch(part) for part in parts]

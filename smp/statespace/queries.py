@@ -14,7 +14,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.error_messages import ErrorList
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import FAILED_STATES
 from smp.model.queries import (
     BUILT_IN,
@@ -30,7 +30,7 @@ from smp.model.rewards import reward_of
 from smp.model.validation import starts_at_random
 
 
-def query_of(model: Model, quantity: Quantity, scope: Scope) -> Query:
+def query_of(model: ModelData, quantity: Quantity, scope: Scope) -> Query:
     if isinstance(quantity, str):
         return BUILT_IN[quantity]
     if rate := _rate(quantity):
@@ -61,7 +61,7 @@ def _rate(call: Node) -> Rate | None:
 
 
 @contextmanager
-def _placing_errors(model: Model, call: Node) -> Iterator[None]:
+def _placing_errors(model: ModelData, call: Node) -> Iterator[None]:
     """Gives an error the line of the measure in which this call stands."""
     try:
         yield
@@ -80,7 +80,7 @@ def _amount(node: Node | None, scope: Scope, what: str, default: float = inf) ->
     return float(value)
 
 
-def _accumulation(model: Model, call: Node, scope: Scope) -> Accumulation:
+def _accumulation(model: ModelData, call: Node, scope: Scope) -> Accumulation:
     options, label = call.keywords(), _label(call)
     names = tuple(part.text for part in call.parts if part.kind == "text")
     others = tuple(

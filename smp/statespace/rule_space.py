@@ -17,7 +17,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, is_condition, parse, state_test, unparse
 from smp.linalg.connectivity import reachable
-from smp.model.model import Model, ages_read
+from smp.model.model import ModelData, ages_read
 from smp.model.parts import DOWN, FAILED, Path
 from smp.statespace.coding import Coding, coding_of
 from smp.statespace.exploration import LARGEST_TABLE, explore, too_large
@@ -74,7 +74,7 @@ class RuleSpace(Space):
         return self.holds(("measures",), unparse(test), scope)
 
 
-def shaping(model: Model, scope: Scope) -> dict[str, float]:
+def shaping(model: ModelData, scope: Scope) -> dict[str, float]:
     """The values of the parameters that decide which states and statuses there are."""
     texts = [model.failed, model.down]
     texts += [text for v in model.variables.values() for text in (v.min, v.max, v.initial)]
@@ -87,7 +87,7 @@ def shaping(model: Model, scope: Scope) -> dict[str, float]:
 
 
 def rule_space(
-    model: Model, scope: Scope, max_states: int, previous: RuleSpace | None
+    model: ModelData, scope: Scope, max_states: int, previous: RuleSpace | None
 ) -> tuple[RuleSpace, Floats]:
     """The state space of a rule model, and the weights of its transitions.
 
@@ -137,7 +137,7 @@ def _mark_statuses(space: RuleSpace, scope: Scope) -> None:
             space.status[space.holds((key,), condition, scope)] = status
 
 
-def statuses_of(model: Model, coding: Coding, codes: Indices, scope: Scope) -> RuleSpace:
+def statuses_of(model: ModelData, coding: Coding, codes: Indices, scope: Scope) -> RuleSpace:
     """Some states of a rule model, with their statuses and no transitions."""
     count, none = len(codes), np.zeros(0, int)
     arrays = np.zeros(count, np.int8), np.arange(count), none, none, none

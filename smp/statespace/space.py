@@ -17,7 +17,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.model.error_messages import describe, event_path
-from smp.model.model import Model, ages_read, plain_value
+from smp.model.model import ModelData, ages_read, plain_value
 from smp.model.parts import FAILED_STATES, STATUSES, ClockKind, Path
 from smp.rounding import ROUNDING, is_remainder
 
@@ -95,7 +95,7 @@ class Kind:
         return self.is_stage and self.clock >= 0
 
 
-def kind_of(model: Model, index: int, clock: int, bound: Scope | None = None) -> Kind:
+def kind_of(model: ModelData, index: int, clock: int, bound: Scope | None = None) -> Kind:
     """The kind of a transition or rule. `bound` holds the variables that its formulas read."""
     event, names, values = model.events[index], list(model.clocks), tuple((bound or {}).items())
     restart, varies, ages = list(event.restart), [], []
@@ -121,7 +121,7 @@ class Space:
 
     is_listed: ClassVar[bool] = True  # False where the states were found by applying rules
 
-    model: Model
+    model: ModelData
     count: int
     status: Indices
     owner: Indices
@@ -188,7 +188,7 @@ class Space:
         return np.array([e.clock in wanted or not wanted.isdisjoint(e.tags) for e in events], bool)
 
 
-def named_timers(model: Model) -> list[Timer]:
+def named_timers(model: ModelData) -> list[Timer]:
     timers = []
     for name, clock in model.clocks.items():
         path = ("clocks", name, "every" if clock.kind is ClockKind.PERIODIC else "time")
@@ -197,13 +197,15 @@ def named_timers(model: Model) -> list[Timer]:
     return timers
 
 
-def private_timer(model: Model, event: int, distribution: str, bound: Scope | None = None) -> Timer:
+def private_timer(
+    model: ModelData, event: int, distribution: str, bound: Scope | None = None
+) -> Timer:
     path = event_path(model, event, "holding" if model.events[event].is_kernel else "clock")
     name = f"{distribution} on {describe(model, event)}"
     return Timer(name, distribution, path, private=True, bound=bound or {})
 
 
-def listed_space(model: Model) -> Space:
+def listed_space(model: ModelData) -> Space:
     """The arrays of a model whose states are listed."""
     index = {name: position for position, name in enumerate(model.states)}
     clock_index = {name: position for position, name in enumerate(model.clocks)}

@@ -17,7 +17,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.model.error_messages import error_message, subject
-from smp.model.model import Model, ages_read
+from smp.model.model import ModelData, ages_read
 from smp.model.parts import Path
 from smp.rounding import PROBABILITY_ROUNDING, ROUNDING
 from smp.statespace.coding import Coding
@@ -59,7 +59,7 @@ class Firing(NamedTuple):
 class Successors:
     """Finds the successors of arrays of states by applying the rules."""
 
-    def __init__(self, model: Model, coding: Coding, scope: Scope) -> None:
+    def __init__(self, model: ModelData, coding: Coding, scope: Scope) -> None:
         self.model, self.coding, self.scope = model, coding, scope
 
     def values(self, path: Path, text: str, columns: Columns) -> StateValues:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from smp.errors import ErrorMessage, ModelError, TooLargeError
 from smp.expressions.evaluation import Scope
 from smp.model.error_messages import error_message
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.statespace.binding import Compiled, Settings, compiled
 from smp.statespace.graph import Chain
 from smp.statespace.units.fleet import Fleet
@@ -16,7 +16,7 @@ from smp.statespace.variables import initial_values
 
 @dataclass(eq=False)
 class Unlisted:
-    model: Model  # a rule model; for units, the rules that count them
+    model: ModelData  # a rule model; for units, the rules that count them
     scope: Scope
     reason: ErrorMessage
     fleet: Fleet | None = None
@@ -29,7 +29,7 @@ class Unlisted:
 System = Chain | Unlisted
 
 
-def system_of(model: Model, settings: Settings, max_states: int, to_simulate: bool) -> System:
+def system_of(model: ModelData, settings: Settings, max_states: int, to_simulate: bool) -> System:
     """The model as a chain, unless it has too many states and may be simulated without them."""
     return system_at(compiled(model), settings, max_states, to_simulate)
 

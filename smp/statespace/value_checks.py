@@ -16,7 +16,7 @@ from smp.expressions.syntax import Node, parse
 from smp.model.conversion import in_own_unit
 from smp.model.error_messages import ErrorList
 from smp.model.model import (
-    Model,
+    ModelData,
     ages_read,
     evaluation_order,
     groups_of,
@@ -32,7 +32,7 @@ from smp.statespace.variables import ranges_of
 _Check = Callable[[Node, Collection[str]], object]
 
 
-def all_errors(model: Model, has_gaps: bool = False) -> list[ErrorMessage]:
+def all_errors(model: ModelData, has_gaps: bool = False) -> list[ErrorMessage]:
     """Every error that shows without building the states, including errors in the values.
 
     `has_gaps` says that parts of the model's file could not be read.
@@ -78,7 +78,7 @@ def _is_valid(text: str | None, names: Collection[str], check: _Check = evaluati
     return True
 
 
-def _check_distributions(model: Model, scope: Scope, errors: ErrorList) -> None:
+def _check_distributions(model: ModelData, scope: Scope, errors: ErrorList) -> None:
     timers = named_timers(model)
     for index, transition in enumerate(model.transitions):
         text = transition.holding or transition.clock
@@ -94,7 +94,7 @@ def _check_distributions(model: Model, scope: Scope, errors: ErrorList) -> None:
                 parameter_distribution(text, scope)
 
 
-def check_requirements(model: Model, scope: Scope, errors: ErrorList) -> None:
+def check_requirements(model: ModelData, scope: Scope, errors: ErrorList) -> None:
     """Check the requirements of an imported file that depend on the parameters alone."""
     for requirement in model.provenance.requirements:
         is_known = all(name in scope for name in names_in(requirement.test))
@@ -104,14 +104,14 @@ def check_requirements(model: Model, scope: Scope, errors: ErrorList) -> None:
             errors.include(requirement.error_class(placed))
 
 
-def check_step(model: Model, scope: Scope, errors: ErrorList) -> None:
+def check_step(model: ModelData, scope: Scope, errors: ErrorList) -> None:
     with errors.at("step"):
         if not 0 < (step := evaluation.number(as_text(model.step), scope)) < np.inf:
             raise ModelError(f"it is {step:g}; it must be finite and above 0")
 
 
 def listed_weights(
-    model: Model, scope: Scope, errors: ErrorList, skip_invalid: bool = False
+    model: ModelData, scope: Scope, errors: ErrorList, skip_invalid: bool = False
 ) -> list[float]:
     """Each transition's rate or branching probability; NaN where an expression is skipped."""
     transitions, weights = model.transitions, [np.nan] * len(model.transitions)
@@ -149,7 +149,7 @@ def listed_weights(
 
 
 def initial_probabilities(
-    model: Model, scope: Scope, errors: ErrorList, skip_invalid: bool = False
+    model: ModelData, scope: Scope, errors: ErrorList, skip_invalid: bool = False
 ) -> dict[str, float]:
     """The initial distribution of a listed model, without the states of probability 0."""
     probabilities = {}

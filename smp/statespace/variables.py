@@ -12,7 +12,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, excerpt, state_test
 from smp.model.error_messages import ErrorList, error_message
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.rounding import MARGIN
 
 _MOST_TRIED = 20_000_000  # values in the table of combinations that may be initial states
@@ -26,7 +26,7 @@ def whole_number(text: str, scope: Scope) -> int:
     return round(value)
 
 
-def ranges_of(model: Model, scope: Scope) -> dict[str, tuple[int, int, int]]:
+def ranges_of(model: ModelData, scope: Scope) -> dict[str, tuple[int, int, int]]:
     """Each variable's least, greatest and initial value."""
     ranges, errors = {}, ErrorList(model)
     for name, variable in model.variables.items():
@@ -59,7 +59,7 @@ def _narrowed(name: str, low: float, high: float, tests: list[Node], scope: Scop
     return range(math.floor(low), math.ceil(high) + 1) if low <= high + 1 else range(0)
 
 
-def initial_values(model: Model, scope: Scope) -> Indices:
+def initial_values(model: ModelData, scope: Scope) -> Indices:
     """The values of the variables, with a row for each initial state.
 
     A condition under `initial` may allow several states, which are then equally likely. The

@@ -16,7 +16,7 @@ import numpy as np
 from smp.expressions.decimals import ball_of, evaluate_in_decimals
 from smp.expressions.evaluation import CONSTANTS
 from smp.expressions.syntax import parse
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.queries import Quantity
 from smp.model.validation import QUANTITIES
 from smp.rounding import ROUNDING
@@ -83,7 +83,7 @@ def derivative_of(
 
 
 def _in_decimals(
-    model: Model, name: str, scope: Mapping[str, float], quantities: Mapping[Quantity, float]
+    model: ModelData, name: str, scope: Mapping[str, float], quantities: Mapping[Quantity, float]
 ) -> Decimal | None:
     """A measure with the digits that a float would round away; None unless it is finite."""
     measures: dict[Quantity, float] = dict(quantities)

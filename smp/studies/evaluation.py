@@ -12,7 +12,7 @@ import numpy as np
 from smp import progress
 from smp.arrays import Floats
 from smp.errors import AccuracyError, ModelError, NotExactError, NotWholeError, UnevenBatchError
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.rounding import MARGIN
 from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import half_width
@@ -39,7 +39,7 @@ def coarser(effort: Effort) -> Effort:
 class Evaluator:
     """Called with points, it gives a row of measures for each. It can be pickled for a worker."""
 
-    model: Model
+    model: ModelData
     settings: Mapping[str, float | str]
     names: Sequence[str]
     methods: Methods

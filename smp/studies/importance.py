@@ -13,7 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 from smp.expressions.syntax import Node, parse, rewrite_calls, unparse
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.statespace.measures import with_measures
 from smp.statespace.units.counting import without_busy, working
 from smp.studies.evaluation import Evaluator
@@ -21,7 +21,7 @@ from smp.studies.evaluation import Evaluator
 _KEYS = ("birnbaum", "criticality")
 
 
-def _is_down(model: Model, kind: str, more: int) -> str:
+def _is_down(model: ModelData, kind: str, more: int) -> str:
     """An expression that is 1 if the system would not be up with `more` of a kind working."""
 
     def shifted(call: Node) -> Node | None:
@@ -31,7 +31,7 @@ def _is_down(model: Model, kind: str, more: int) -> str:
     return f"(1 if {unparse(rewrite_calls(without_busy(model, parse(either)), shifted))} else 0)"
 
 
-def _measures(model: Model, kind: str) -> dict[str, str]:
+def _measures(model: ModelData, kind: str) -> dict[str, str]:
     works, count = unparse(working(kind)), f"({model.units[kind].count})"
     fewer, now, more = (_is_down(model, kind, change) for change in (-1, 0, 1))
     running = f"({works}/{count}*({fewer} - {now}) if {works} > 0 else 0)"

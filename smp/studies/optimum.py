@@ -14,9 +14,9 @@ from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.conversion import in_unit_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.studies import Optimum, Policy
+from smp.results.studies import Optimum, PolicyData
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
@@ -58,7 +58,7 @@ def objective_of(minimize: str | None, maximize: str | None) -> str:
     return objective
 
 
-def _counting_parameters(model: Model) -> Iterator[str]:
+def _counting_parameters(model: ModelData) -> Iterator[str]:
     """The parameters that must be whole: those that count units or crews, and PRISM's ints."""
     counts = [text for unit in model.units.values() for text in (unit.count, unit.active)]
     for count in map(parse, filter(None, (*counts, *model.crews.values()))):
@@ -69,7 +69,7 @@ def _counting_parameters(model: Model) -> Iterator[str]:
 
 
 def optimize(
-    model: Model,
+    model: ModelData,
     parameters: Settings = None,
     *,
     vary: Mapping[str, Any] | None = None,
@@ -84,7 +84,7 @@ def optimize(
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
-) -> Optimum | Policy:
+) -> Optimum | PolicyData:
     """Find the parameter values, or the action in each state, that make a measure best.
 
     With `vary` this is a global search over whole ranges. Without it, the model must have actions,
@@ -192,7 +192,7 @@ def _refuse_if_infeasible(search: LineSearch, best: Vector, slacks: list[Slack])
 
 
 def _optimum(
-    model: Model, search: LineSearch, best: Vector, sense: str, constraints: list[str]
+    model: ModelData, search: LineSearch, best: Vector, sense: str, constraints: list[str]
 ) -> Optimum:
     ranges, evaluator, point = search.ranges, search.evaluator, search.named(best)
     # The optimum is measured again with a new seed, since the run that chose it is biased.

@@ -11,10 +11,10 @@ from smp.arrays import Mask
 from smp.errors import AccuracyError, ModelError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, excerpt, parse, rewrite_calls, unparse
-from smp.model.model import Model, as_written
+from smp.model.model import ModelData, as_written
 from smp.model.queries import Accumulation, Basic, Rate, Terms
 from smp.model.rewards import NotLinearError, terms_of
-from smp.results.studies import Policy
+from smp.results.studies import PolicyData
 from smp.simulation.effort import Effort
 from smp.solvers.choice import Methods, first_answer, solve_measures
 from smp.solvers.decisions import best_for
@@ -40,7 +40,7 @@ _ROUNDING = 1e-9  # the fraction by which rounding may make the first actions se
 
 
 def _objective(
-    model: Model, name: str, scope: Scope, sign: float
+    model: ModelData, name: str, scope: Scope, sign: float
 ) -> tuple[Accumulation, float | None]:
     """The reward to maximise, and its terminal reward; that is None for a long-run average."""
     node = parse(model.measures.get(name, name))
@@ -73,7 +73,7 @@ def _objective(
     return replace(query, terms=rewards), terminal
 
 
-def _detached(model: Model) -> Model:
+def _detached(model: ModelData) -> ModelData:
     """A model under a policy, with no link to its source and no count of dropped transitions."""
     measures, model.provenance.original = in_numbers(as_written(model)).measures, None
     remaining = {*model.clocks, *(tag for event in model.events for tag in event.tags)}
@@ -91,8 +91,8 @@ def _detached(model: Model) -> Model:
 
 
 def _written(
-    model: Model, decisions: Decisions, chosen: Mask, policy: Mapping[str, str]
-) -> tuple[list[str], Model]:
+    model: ModelData, decisions: Decisions, chosen: Mask, policy: Mapping[str, str]
+) -> tuple[list[str], ModelData]:
     """The policy in words, and the model under it."""
     space = decisions.space
     if not isinstance(space, RuleSpace):
@@ -117,14 +117,14 @@ def _measure(goal: str, chain: Chain, methods: Methods, effort: Effort) -> tuple
 
 
 def best_actions(
-    model: Model,
+    model: ModelData,
     parameters: Settings,
     goal: str,
     sense: str,
     methods: Methods,
     effort: Effort,
     max_states: int,
-) -> Policy:
+) -> PolicyData:
     """The optimal stationary policy, by policy iteration (Howard, 1960)."""
     if all(method.is_random or method.may_give_up for method in methods):
         raise ModelError("the best actions are found by the exact engine alone; leave out --method")
@@ -148,7 +148,7 @@ def best_actions(
         raise AccuracyError("rounding led policy iteration to a worse policy than it began with")
     policy = decisions.policy(chosen)
     words, under = _written(given, decisions, chosen, policy)
-    return Policy(
+    return PolicyData(
         model=given,
         sense=sense,
         objective=goal,

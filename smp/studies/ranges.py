@@ -16,7 +16,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import excerpt, parse
 from smp.model.conversion import in_unit_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.rounding import HUGE, MARGIN
 from smp.statespace.binding import compiled
 
@@ -43,7 +43,7 @@ def _items(spec: object, separator: str) -> list[Any]:
     return list(spec) if isinstance(spec, Iterable) else [spec]
 
 
-def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
+def varied(model: ModelData, vary: Mapping[str, Any]) -> dict[str, Any]:
     """The user's `vary`, with its names checked and its units of time converted."""
     vary = {name: plain_data(spec, flat=True) for name, spec in as_mapping(vary).items()}
     if not vary:
@@ -52,7 +52,7 @@ def varied(model: Model, vary: Mapping[str, Any]) -> dict[str, Any]:
     return {known(name): _in_numbers(model, spec) for name, spec in vary.items()}
 
 
-def _in_numbers(model: Model, spec: Any) -> Any:
+def _in_numbers(model: ModelData, spec: Any) -> Any:
     if isinstance(spec, str):
         mark = ":" if ":" in spec else ","
         return mark.join(in_unit_of(model, part) for part in spec.split(mark))

@@ -9,8 +9,8 @@ import numpy as np
 
 from smp import progress
 from smp.errors import ModelError
-from smp.model.model import Model
-from smp.results.studies import Sensitivity
+from smp.model.model import ModelData
+from smp.results.studies import SensitivityData
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, with_settings
@@ -23,7 +23,7 @@ from smp.studies.perturbation import Perturbation
 
 
 def sensitivity(
-    model: Model,
+    model: ModelData,
     measure: str = "availability",
     parameters: Settings = None,
     *,
@@ -34,7 +34,7 @@ def sensitivity(
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
-) -> Sensitivity:
+) -> SensitivityData:
     """Find the derivative and the elasticity of a measure in each parameter.
 
     The elasticity is the percentage change in the measure for a change of 1% in the parameter. A
@@ -70,14 +70,14 @@ def sensitivity(
 
 
 def sensitivity_of(
-    model: Model,
+    model: ModelData,
     measure: str,
     parameters: Settings,
     method: str,
     effort: Effort,
     max_states: int,
     is_rough: bool = False,
-) -> Sensitivity:
+) -> SensitivityData:
     """As `sensitivity`. Rough derivatives have four digits, for a third of the work."""
     extended, names = with_measures(with_settings(model, parameters), [measure])
     methods = methods_for(method)
@@ -97,7 +97,7 @@ def sensitivity_of(
     ranked = sorted(scope, key=sizes.__getitem__, reverse=True)
     importance, notes = importance_of(evaluator)
     warnings = [*evaluator.warnings({}), *dict.fromkeys([*centre.notes, *notes])]
-    return Sensitivity(
+    return SensitivityData(
         model=model,
         measure=names[0],
         method=centre.method,

@@ -14,9 +14,9 @@ import numpy as np
 from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.model.conversion import with_units_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import OPEN
-from smp.results.sweep import Sweep
+from smp.results.sweep import SweepData
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
 from smp.statespace.binding import Settings, compiled
@@ -27,7 +27,7 @@ from smp.studies.ranges import MOST_POINTS, grid_of, varied
 
 
 def sweep(
-    model: Model,
+    model: ModelData,
     vary: Mapping[str, Any],
     parameters: Settings = None,
     *,
@@ -39,7 +39,7 @@ def sweep(
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
-) -> Sweep:
+) -> SweepData:
     """Find the measures at every combination of some parameters' values.
 
     A point that fails is marked in its row. An interrupt returns the rows finished so far.
@@ -89,7 +89,7 @@ def sweep(
     step = BATCH if all(map(evaluator.can_batch, typical.values())) else 1
     texts = {name.strip(): spec for name, spec in as_mapping(vary).items() if isinstance(spec, str)}
     shown = with_units_of(model, {name: re.split("[:,]", text)[0] for name, text in texts.items()})
-    result = Sweep(shown, axes, names, points, *np.full((2, count, len(names)), np.nan))
+    result = SweepData(shown, axes, names, points, *np.full((2, count, len(names)), np.nan))
     result.warnings += evaluator.warnings(typical[count // 2])
     rows = rows_in_parallel(evaluator, axes, points, step, effort, "Sweeping", result.warnings)
     try:

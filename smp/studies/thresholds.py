@@ -14,7 +14,7 @@ from smp.arrays import as_mapping
 from smp.errors import ModelError
 from smp.expressions.syntax import excerpt, parse, unparse
 from smp.model.conversion import in_unit_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.studies import Threshold
 from smp.rounding import HUGE, MARGIN, NOISE, ROUNDING
 from smp.simulation.effort import BUDGET, PRECISION, Effort
@@ -32,7 +32,7 @@ _RESIDUAL = 1e-6  # at a root, relative to the values at its bracket's ends; a l
 
 
 def threshold(
-    model: Model,
+    model: ModelData,
     parameters: Settings = None,
     *,
     where: str,

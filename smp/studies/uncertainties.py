@@ -21,10 +21,10 @@ from smp.distributions.text import clocks_read
 from smp.errors import AccuracyError, ModelError, listing
 from smp.expressions.syntax import parse
 from smp.model.error_messages import ErrorList, error_message
-from smp.model.model import Model, distribution_texts
+from smp.model.model import ModelData, distribution_texts
 from smp.model.queries import MTSF, Accumulation, Average
 from smp.model.uncertain import correlation_matrix
-from smp.results.uncertainty import Uncertainty
+from smp.results.uncertainty import UncertaintyData
 from smp.rounding import EPSILON
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_method, methods_for
@@ -54,7 +54,7 @@ _UNRELIABLE = 0.25  # the relative error of a standard deviation that rests on a
 
 
 def _spreads(
-    model: Model, settings: Settings
+    model: ModelData, settings: Settings
 ) -> tuple[dict[str, ParameterDistribution], list[str]]:
     """The distribution of each uncertain parameter, and warnings."""
     checked, errors = compiled(model), ErrorList(model)
@@ -133,7 +133,7 @@ class _Optimiser:
 
 
 def uncertainty(
-    model: Model,
+    model: ModelData,
     parameters: Settings = None,
     *,
     measures: Sequence[str] | str | None = None,
@@ -148,7 +148,7 @@ def uncertainty(
     jobs: int | None = None,
     executor: Executor | None = None,
     max_states: int = MAX_STATES,
-) -> Uncertainty:
+) -> UncertaintyData:
     """Propagate the distributions in ``model.uncertain`` to the measures, by quasi-Monte Carlo.
 
     Parameters
@@ -220,7 +220,7 @@ def uncertainty(
 
 
 def _summarised(
-    model: Model,
+    model: ModelData,
     names: list[str],
     uncertain: list[str],
     scores: Floats,
@@ -228,7 +228,7 @@ def _summarised(
     rows: list[Row],
     seed: int | None,
     warnings: list[str],
-) -> Uncertainty:
+) -> UncertaintyData:
     valid = np.array([not row.failure for row in rows])
     if not valid.all():
         first = int(np.argmin(valid))
@@ -264,7 +264,7 @@ def _summarised(
             f"a few draws carry the spread of {listing(unreliable)}, so the mean, sd and variance "
             "shares may be further off than their errors say; trust the quantiles, or raise --draws"
         )
-    return Uncertainty(
+    return UncertaintyData(
         model=model,
         method=", ".join(sorted({row.method for row in solved})),
         draws=len(rows),

@@ -10,20 +10,22 @@ from smp.distributions.text import arguments_of
 from smp.errors import NotExactError, TooLargeError
 from smp.expressions.syntax import parse
 from smp.model.error_messages import error_message
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.statespace.binding import Settings, bind, compiled, with_settings
 from smp.statespace.listing import listed
 from smp.statespace.model_warnings import warnings_in
 from smp.symbolic.calculus import NoClosedFormError
 from smp.symbolic.minimal_repair import MinimalRepair
 from smp.symbolic.regenerative import RegenerativePointTechnique
-from smp.symbolic.result import Derivation
+from smp.symbolic.result import DerivationData
 from smp.symbolic.system import MOST_STATES, USE_SOLVE, System, system_of
 
 _TOO_LARGE = f"the model has more than {MOST_STATES} states, too many to write out; {USE_SOLVE}"
 
 
-def derive(model: Model, parameters: Settings = None, *, general: bool = False) -> Derivation:
+def derive(
+    model: ModelData, parameters: Settings = None, *, general: bool = False
+) -> DerivationData:
     """Derive closed forms for a model's measures, by the regenerative point technique.
 
     The result also holds the transition probabilities, mean sojourn times and stationary
@@ -96,7 +98,7 @@ def derive(model: Model, parameters: Settings = None, *, general: bool = False) 
     raise _refusal(model, reason, line)
 
 
-def _refusal(model: Model, reason: str, line: int | None = None) -> NoClosedFormError:
+def _refusal(model: ModelData, reason: str, line: int | None = None) -> NoClosedFormError:
     message = error_message(model, (), f"no closed form: {reason}")
     return NoClosedFormError(message._replace(line=line))
 
@@ -110,7 +112,7 @@ def _settled(system: System, settled: Collection[str], substituted: set[str]) ->
 
 
 def _attempts(
-    model: Model, scope: dict[str, float], general: bool
+    model: ModelData, scope: dict[str, float], general: bool
 ) -> Iterator[tuple[frozenset[str], frozenset[str]]]:
     """Parameters to fix and clocks to leave arbitrary, the most general choice first."""
     chain, shapes = bind(model), set[str]()

@@ -38,7 +38,7 @@ from smp.symbolic.distributions import ClosedForm, closed_form_of, symbolic_argu
 from smp.symbolic.evaluation import UNCONFIRMED, agrees
 from smp.symbolic.measures import CountOf, TimeIn, built_in_measures, named_reward
 from smp.symbolic.notation import Notation
-from smp.symbolic.result import IN_PARAMETERS, Derivation, section_of
+from smp.symbolic.result import IN_PARAMETERS, DerivationData, section_of
 from smp.symbolic.shortening import shortened
 from smp.symbolic.system import System
 from smp.symbolic.translation import to_sympy
@@ -233,7 +233,7 @@ class MinimalRepair:
             formulas[name] = shortened(to_sympy(parse(model.measures[name]), names, rate))
         return {name: formulas[name] for name in [*BUILT_IN_MEASURES, *model.measures]}
 
-    def derivation(self) -> Derivation:
+    def derivation(self) -> DerivationData:
         graph, model, symbol = self.graph, self.system.model, self.notation.symbol
         self.require(graph.status[self.initial] != FAILED, "a failed initial state")
         cycle = self.cycle(np.ones(graph.size, bool))
@@ -254,7 +254,7 @@ class MinimalRepair:
         counts = {
             symbol("count", self.initial, about=failures.name): shortened(cycle.total(failures))
         }
-        return Derivation(
+        return DerivationData(
             model=model,
             formulas=formulas,
             compact=dict(formulas),

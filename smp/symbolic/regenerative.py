@@ -17,7 +17,7 @@ from smp.symbolic.calculus import NoClosedFormError
 from smp.symbolic.embedded_chain import SymbolicEmbeddedChain
 from smp.symbolic.evaluation import UNCONFIRMED, FormulaEvaluator, agrees
 from smp.symbolic.measures import MAIN_MEASURES
-from smp.symbolic.result import IN_PARAMETERS, Derivation, Section, is_long, section_of
+from smp.symbolic.result import IN_PARAMETERS, DerivationData, Section, is_long, section_of
 from smp.symbolic.shortening import integrals_combined, shortened
 from smp.symbolic.system import System
 from smp.symbolic.trees import Expr, has_integral, is_closed, parts_of, replaced, size_of
@@ -143,7 +143,7 @@ class RegenerativePointTechnique:
             *sorted(f"{a} = {b}, {note}" for a, b in map(_sides, calculus.coincidences)),
         ]
 
-    def derivation(self) -> Derivation:
+    def derivation(self) -> DerivationData:
         embedded, model, graph = self.embedded, self.system.model, self.periods.graph
         stationary = self._stationary()
         formulas, conditions = self._check_measures(self._check_definitions()), self._conditions()
@@ -158,7 +158,7 @@ class RegenerativePointTechnique:
         ]
         order = [*BUILT_IN_MEASURES, *model.measures]
         definitions = {s: self.periods.expanded(d.value) for s, d in self.definitions.items()}
-        return Derivation(
+        return DerivationData(
             model=model,
             formulas={name: formulas[name] for name in order if name in formulas},
             compact={name: self.forms[name][0] for name in order if name in self.forms},

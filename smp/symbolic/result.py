@@ -12,7 +12,7 @@ import sympy
 from sympy.printing.str import StrPrinter
 
 from smp.expressions.names import GREEK, Line, plain_name
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.steady_state import title
 from smp.symbolic.notation import Notation
 from smp.symbolic.trees import Expr, has_integral, outermost, size_of, terms_in_order
@@ -112,7 +112,7 @@ def is_long(expression: Expr) -> bool:
 
 
 @dataclass(repr=False, eq=False)
-class Derivation(Displayed):
+class DerivationData(Displayed):
     """The closed forms of a model, as `derive` returns them. It prints as a worked derivation.
 
     Attributes
@@ -144,7 +144,7 @@ class Derivation(Displayed):
     mu_0
     """
 
-    model: Model
+    model: ModelData
     formulas: dict[str, Any]
     compact: dict[str, Any]
     definitions: dict[Any, Any]

@@ -13,7 +13,7 @@ from smp.engine.regeneration.stages import clocks_to_expand, expand_clock
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, parse
 from smp.model.error_messages import describe, error_message
-from smp.model.model import Model, ages_read, initial_probability_texts
+from smp.model.model import ModelData, ages_read, initial_probability_texts
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
@@ -33,7 +33,7 @@ class System:
     `names` gives the expression for each parameter, and `values` the number for each symbol.
     """
 
-    model: Model
+    model: ModelData
     names: dict[str, Expr]
     values: dict[Expr, Expr]
     symbolic: Chain
@@ -51,7 +51,10 @@ class System:
 
 
 def system_of(
-    model: Model, fixed: Collection[str], substituted: Collection[str], arbitrary: Collection[str]
+    model: ModelData,
+    fixed: Collection[str],
+    substituted: Collection[str],
+    arbitrary: Collection[str],
 ) -> System:
     """The `fixed` parameters become numbers, and the `substituted` ones their definitions.
 
@@ -95,7 +98,10 @@ def system_of(
 
 
 def _symbols(
-    model: Model, scope: Mapping[str, float], fixed: Collection[str], substituted: Collection[str]
+    model: ModelData,
+    scope: Mapping[str, float],
+    fixed: Collection[str],
+    substituted: Collection[str],
 ) -> dict[str, Expr]:
     names: dict[str, Expr] = {}
     for name in compiled(model).order:
@@ -135,7 +141,7 @@ def _symbolic_chain(chain: Chain, names: Mapping[str, Expr], unspecified: set[in
     return Chain(graph, weights, chain.distributions, initial, chain.scope)
 
 
-def _weights(model: Model, names: Mapping[str, Expr]) -> list[Expr]:
+def _weights(model: ModelData, names: Mapping[str, Expr]) -> list[Expr]:
     """Each transition's rate or branching probability.
 
     Probabilities that are plain numbers are made to sum to exactly 1.

@@ -32,7 +32,7 @@ from smp.figures.style import (
     styled,
 )
 from smp.formats.files import PathLike, write_atomically
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
 
@@ -44,7 +44,7 @@ _TEXT_FORMATS: dict[str, Callable[[Scene], str]] = {
 
 
 def draw(
-    model: Model,
+    model: ModelData,
     ax: Axes | None = None,
     *,
     path: PathLike | None = None,
@@ -169,7 +169,7 @@ def svg_text(scene: Scene) -> str:
     return text
 
 
-def notebook_svg(model: Model) -> str | None:
+def notebook_svg(model: ModelData) -> str | None:
     """The diagram, or None for an unfinished or very large model, which then shows as text."""
     try:
         return svg_text(scene_of(sketch_of(model, None, DiagramOptions())))

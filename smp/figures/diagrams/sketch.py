@@ -20,7 +20,7 @@ from smp.expressions.syntax import Node, clean_name, parse
 from smp.figures.diagrams.merging import merged
 from smp.figures.diagrams.parts import Edge, Sketch, Vertex
 from smp.figures.typesetting import expression, label, prefixed, wrapped
-from smp.model.model import Model, initial_probability_texts
+from smp.model.model import ModelData, initial_probability_texts
 from smp.model.parts import State, Transition
 from smp.results.steady_state import Result
 from smp.solvers.steady_state import solve
@@ -71,7 +71,9 @@ def _too_large(options: DiagramOptions) -> ModelError:
     return ModelError(f"the model has {size}, too many to read; {remedy}")
 
 
-def _chain_of(model: Model, settings: Settings, options: DiagramOptions) -> tuple[Chain, Indices]:
+def _chain_of(
+    model: ModelData, settings: Settings, options: DiagramOptions
+) -> tuple[Chain, Indices]:
     """A chain with every transition to be drawn, and the model's state for each of its states."""
     # Unless only a part is drawn, states are not generated past what could be drawn.
     most = MOST_DRAWN_STATES if options.around is None else options.max_states
@@ -96,8 +98,8 @@ def _states_to_draw(chain: Chain, state_of: Indices, options: DiagramOptions) ->
 
 
 def _listed(
-    model: Model, chain: Chain, state_of: Indices, states: Indices, options: DiagramOptions
-) -> Model:
+    model: ModelData, chain: Chain, state_of: Indices, states: Indices, options: DiagramOptions
+) -> ModelData:
     """The drawn states as a listed model, with the actions and steps that the author wrote."""
     space = chain.graph.space
     # A solution is under the first actions alone, so its diagram shows the lowered model.
@@ -127,7 +129,7 @@ def _number(value: float) -> Line:
     return literal("undefined") if math.isnan(value) else expression(parse(f"{value:.3g}"))
 
 
-def _solved(model: Model, settings: Settings, options: DiagramOptions) -> Result:
+def _solved(model: ModelData, settings: Settings, options: DiagramOptions) -> Result:
     method = "exact" if options.embedded else "auto"
     result = solve(model, settings, method=method, max_states=options.max_states, **_SHADING_EFFORT)
     if options.embedded and result.embedded_matrix is None:
@@ -145,7 +147,7 @@ def _structure(chain: Chain, state_of: Indices, states: Indices) -> DerivedStruc
     return DerivedStructure((), regenerative, recurring)
 
 
-def sketch_of(model: Model, settings: Settings, options: DiagramOptions) -> Sketch:
+def sketch_of(model: ModelData, settings: Settings, options: DiagramOptions) -> Sketch:
     model, policy = in_numbers(model), options.policy or {}
     chain, state_of = _chain_of(model, settings, options)
     space, states = chain.graph.space, _states_to_draw(chain, state_of, options)
@@ -179,7 +181,7 @@ def sketch_of(model: Model, settings: Settings, options: DiagramOptions) -> Sket
     return sketch if options.embedded else merged(sketch)
 
 
-def _initial_names(model: Model, chain: Chain) -> set[str]:
+def _initial_names(model: ModelData, chain: Chain) -> set[str]:
     if model.states and actions_of(model):  # the chain of all actions starts in every choice
         return set(initial_probability_texts(model))
     return set(map(chain.graph.space.name, chain.graph.starts.tolist()))
@@ -258,8 +260,8 @@ def _paused_lines(chain: Chain, state: int) -> list[Line]:
 class _TransitionLabels(NamedTuple):
     """Labels the transitions of `listed`, whose clocks are those of `lowered`."""
 
-    listed: Model
-    lowered: Model
+    listed: ModelData
+    lowered: ModelData
     scope: Scope | None  # the parameters' values, if they are shown in place of their names
     arbitrary: Collection[str]
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from smp.errors import AccuracyError, ModelError
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.steady_state import title
 from smp.tables import Table, as_html
 from smp.version import __version__
@@ -107,7 +107,7 @@ def _section(number: int, part: ReportSection) -> str:
     return f'<section id="part-{number}">{heading}{body}</section>'
 
 
-def page(model: Model, answer: str, parts: Sequence[ReportSection]) -> str:
+def page(model: ModelData, answer: str, parts: Sequence[ReportSection]) -> str:
     name = html.escape(title(model))
     links = (f'<a href="#part-{k}">{part.heading}</a>' for k, part in enumerate(parts))
     lines = [

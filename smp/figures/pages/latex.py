@@ -16,7 +16,7 @@ from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import DerivedStructure, DiagramOptions, sketch_of
 from smp.figures.typesetting import display_name
 from smp.results.steady_state import title
-from smp.symbolic.result import TOO_LONG, Derivation, is_long
+from smp.symbolic.result import TOO_LONG, DerivationData, is_long
 from smp.symbolic.trees import Expr, is_negated, outermost, terms_in_order
 
 _UNBROKEN = 62  # the widest piece that is set whole, in characters
@@ -135,7 +135,7 @@ def _breakable(text: str) -> str:
     return r"\allowbreak{}".join(map(tex_text, pieces))
 
 
-def _structure(derivation: Derivation) -> DerivedStructure:
+def _structure(derivation: DerivationData) -> DerivedStructure:
     graph = derivation.notation.graph
     entered = graph.target[structure_of(graph).renews]
     starts = [name for _, name, renews in derivation.states if renews]
@@ -144,7 +144,7 @@ def _structure(derivation: Derivation) -> DerivedStructure:
     )
 
 
-def _states_and_notation(derivation: Derivation) -> Iterator[str]:
+def _states_and_notation(derivation: DerivationData) -> Iterator[str]:
     yield r"\section{States and notation}"
     try:
         sketch = sketch_of(derivation.model, None, DiagramOptions(derived=_structure(derivation)))
@@ -166,7 +166,7 @@ def _states_and_notation(derivation: Derivation) -> Iterator[str]:
         yield rf"{{\raggedright These formulas hold for {conditions}.\par}}"
 
 
-def _formulas(derivation: Derivation) -> Iterator[str]:
+def _formulas(derivation: DerivationData) -> Iterator[str]:
     printer = _Printer(derivation.notation.written)
     for section in derivation.sections:
         yield rf"\section{{{tex_text(section.heading)}}}"
@@ -179,7 +179,7 @@ def _formulas(derivation: Derivation) -> Iterator[str]:
         yield f"{_breakable(name)}: {tex_text(reason)}.\n"
 
 
-def latex_document(derivation: Derivation) -> str:
+def latex_document(derivation: DerivationData) -> str:
     model = derivation.model
     heading = rf"{{\Large\bfseries\raggedright {_breakable(title(model))}\par}}\medskip"
     opening = [heading, _breakable(model.description), "", tex_text(derivation._headline()[1])]

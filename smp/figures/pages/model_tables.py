@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from smp.arrays import as_mapping
 from smp.figures import typesetting
 from smp.figures.pages.html import tables
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import STOPWATCH, Clock, ClockKind, Event, Rule
 from smp.statespace.binding import Settings
 from smp.tables import Table, figure
@@ -40,7 +40,7 @@ def _clock_row(name: str, clock: Clock) -> list[str]:
     return [name, special.get(clock.kind, clock.distribution), remarks]
 
 
-def model_tables(model: Model, values: dict[str, float], settings: Settings) -> str:
+def model_tables(model: ModelData, values: dict[str, float], settings: Settings) -> str:
     def defined(name: str) -> str:
         written = as_mapping(settings).get(name, model.parameters[name])
         return written if isinstance(written, str) and written != figure(values[name]) else ""

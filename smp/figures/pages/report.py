@@ -34,11 +34,11 @@ from smp.figures.style import rendered
 from smp.figures.typesetting import display_name
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.over_time import Transient
+from smp.results.over_time import TransientData
 from smp.results.steady_state import Result
-from smp.results.studies import Policy, Sensitivity
+from smp.results.studies import PolicyData, SensitivityData
 from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION, Effort
 from smp.solvers.over_time import transient
 from smp.solvers.steady_state import solve
@@ -68,7 +68,7 @@ def _horizon(result: Result) -> float:
 
 
 def report(
-    model: Model,
+    model: ModelData,
     path: PathLike | None = None,
     parameters: Settings = None,
     *,
@@ -168,7 +168,7 @@ def report(
 
 
 def _diagram(
-    model: Model, parameters: Settings, caption: str, policy: Mapping[str, str] | None = None
+    model: ModelData, parameters: Settings, caption: str, policy: Mapping[str, str] | None = None
 ) -> str:
     sketch = sketch_of(model, parameters, DiagramOptions(policy=policy))
     return diagram(svg_text(scene_of(sketch)), caption)
@@ -186,7 +186,7 @@ def _summary(result: Result, measure: str | None) -> str:
     return key_figures(cards) + paragraph(result._headline()[1], "note") + warnings(result.warnings)
 
 
-def _goal(model: Model, measure: str | None, given: dict[str, str | None]) -> dict[str, Any]:
+def _goal(model: ModelData, measure: str | None, given: dict[str, str | None]) -> dict[str, Any]:
     """A policy's objective. If none is given, a measure's name tells whether more is better."""
     if any(given.values()):
         return given
@@ -198,10 +198,10 @@ def _goal(model: Model, measure: str | None, given: dict[str, str | None]) -> di
 
 
 def _policy(
-    model: Model, goal: dict[str, Any], parameters: Settings, options: dict[str, Any]
+    model: ModelData, goal: dict[str, Any], parameters: Settings, options: dict[str, Any]
 ) -> str:
     best = optimize(model, parameters, **goal, **options)
-    assert isinstance(best, Policy)
+    assert isinstance(best, PolicyData)
     note = "The other sections assume the first actions. 'smp optimize -o' saves this policy."
     value, *gain = best._outcome()
     words = tables(Table("Optimal actions", ["action and states"], [[s] for s in best.summary], 1))
@@ -224,7 +224,7 @@ def _embedded_chain(result: Result) -> str:
     return tables(result._state_table(), result._embedded_table())
 
 
-def _settling_time(curves: Transient, steady: float) -> float:
+def _settling_time(curves: TransientData, steady: float) -> float:
     """A little after the unavailability has last been far from its steady-state value."""
     gaps = np.abs(curves.unavailability - steady) - 2 * curves.errors["unavailability"]
     away = curves.times[gaps > _SETTLED * min(steady, 1 - steady)]
@@ -258,8 +258,8 @@ def _curves(
 
 
 def _in_background(
-    work: Callable[[], Sensitivity], result: Result, jobs: int | None
-) -> Callable[[], Sensitivity]:
+    work: Callable[[], SensitivityData], result: Result, jobs: int | None
+) -> Callable[[], SensitivityData]:
     """A function that waits for the work, which starts now if a core is free to do it."""
     is_small = (result.state_count or math.inf) <= _MOST_STATES_LISTED
     if not is_small or result.method == "simulation" or (jobs or cores()) < 2:
@@ -268,7 +268,7 @@ def _in_background(
     pending = pool.apply_async(work)
     pool.close()
 
-    def finished() -> Sensitivity:
+    def finished() -> SensitivityData:
         pool.join()
         return pending.get()
 
@@ -277,7 +277,7 @@ def _in_background(
 
 def _sensitivity(
     result: Result, measure: str | None, parameters: Settings, options: dict[str, Any]
-) -> Sensitivity:
+) -> SensitivityData:
     model = result.model
     varying = "availability" if 0 < result.availability < 1 else ["mtsf", *model.measures][-1]
     measure = measure or (
@@ -287,7 +287,7 @@ def _sensitivity(
     return sensitivity_of(model, measure, parameters, "auto", effort, options["max_states"], True)
 
 
-def _sensitivity_section(model: Model, study: Sensitivity) -> str:
+def _sensitivity_section(model: ModelData, study: SensitivityData) -> str:
     if not (model.parameters or study.importance):
         return paragraph("The model has no parameters.", "note")
     plot = ""
@@ -299,7 +299,7 @@ def _sensitivity_section(model: Model, study: Sensitivity) -> str:
     return paragraph(note, "note") + plot + tables(*study._tables())
 
 
-def _uncertainty(model: Model, parameters: Settings, options: dict[str, Any]) -> str:
+def _uncertainty(model: ModelData, parameters: Settings, options: dict[str, Any]) -> str:
     study = uncertainty(model, parameters, **options)
     plot = image(
         rendered(plot_uncertainty(study, None, None), ".svg"), "Histograms of the main measures"

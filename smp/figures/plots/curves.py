@@ -23,8 +23,8 @@ from smp.figures.style import (
     with_unit,
 )
 from smp.formats.files import PathLike
-from smp.results.over_time import Transient
-from smp.results.studies import Sensitivity
+from smp.results.over_time import TransientData
+from smp.results.studies import SensitivityData
 
 SMALL_UNAVAILABILITY = 0.05  # below this, the availability is too near 1 to read from a plot
 _DEEPEST = 1e-3  # of the highest value: where a logarithmic axis ends
@@ -53,7 +53,7 @@ class _Panel(NamedTuple):
     is_log: bool = False
 
 
-def _with_jumps(result: Transient) -> Transient:
+def _with_jumps(result: TransientData) -> TransientData:
     """The same curves with both sides of each jump, which a grid of times would cut across."""
     if result._at and result._jumps and len(result.times) >= _LEAST_FOR_A_CURVE:
         sides = result._jumps()
@@ -67,7 +67,7 @@ def _with_jumps(result: Transient) -> Transient:
     return result
 
 
-def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel]:
+def _panels_of(result: TransientData, measures: Sequence[str] | None) -> list[_Panel]:
     for name in measures or ():
         if name not in result.measures:
             raise ModelError(f"the model has no measure '{name}'; {nearest(name, result.measures)}")
@@ -94,7 +94,7 @@ def _panels_of(result: Transient, measures: Sequence[str] | None) -> list[_Panel
     return shown
 
 
-def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
+def _draw_panel(ax: Axes, panel: _Panel, result: TransientData) -> None:
     order = np.argsort(result.times)
     times, unit = result.times[order], result.model.time_unit
     for colour, (values, error, label) in zip(COLOURS, panel.curves):
@@ -119,7 +119,7 @@ def _draw_panel(ax: Axes, panel: _Panel, result: Transient) -> None:
 
 
 def plot_transient(
-    result: Transient, path: PathLike | None, measures: Sequence[str] | None
+    result: TransientData, path: PathLike | None, measures: Sequence[str] | None
 ) -> NotebookFigure:
     result = _with_jumps(result)
     shown = _panels_of(result, measures)
@@ -130,7 +130,7 @@ def plot_transient(
     return save_figure(figure, path)
 
 
-def plot_one_curve(result: Transient, which: int) -> NotebookFigure:
+def plot_one_curve(result: TransientData, which: int) -> NotebookFigure:
     """Availability (0) or reliability (1) alone, so that each may have its own span of time."""
     result = _with_jumps(result)
     with styled():
@@ -139,7 +139,7 @@ def plot_one_curve(result: Transient, which: int) -> NotebookFigure:
     return figure
 
 
-def plot_tornado(result: Sensitivity, path: PathLike | None) -> NotebookFigure:
+def plot_tornado(result: SensitivityData, path: PathLike | None) -> NotebookFigure:
     relative = any(map(math.isfinite, result.elasticities.values()))
     sizes = result.elasticities if relative else result.derivatives
     bars = [(name, size) for name, size in sizes.items() if math.isfinite(size)][:_MOST_BARS][::-1]

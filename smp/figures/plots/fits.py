@@ -11,7 +11,7 @@ from smp.errors import ModelError
 from smp.figures.plots.curves import panels
 from smp.figures.style import COLOURS, NotebookFigure, as_plain, save_figure, styled, with_unit
 from smp.formats.files import PathLike
-from smp.results.fit import Fit, Series
+from smp.results.fit import FitData, Series
 
 _MOST_PANELS = 12
 _TITLE_WIDTH = 46
@@ -32,7 +32,7 @@ def _fractions(ax: Axes, series: Series, colour: str) -> None:
     ax.plot(series.fitted_at, series.fitted, color=colour, label=f"to {as_plain(series.label)}")
 
 
-def plot_fit(result: Fit, path: PathLike | None) -> NotebookFigure:
+def plot_fit(result: FitData, path: PathLike | None) -> NotebookFigure:
     shown, unit = result._panels(), result.model.time_unit
     if not shown:
         raise ModelError("there is nothing to plot: every time in this model is fixed")

@@ -17,9 +17,9 @@ from smp.errors import ModelError
 from smp.figures.plots.curves import panels
 from smp.figures.style import COLOURS, axis_label, axis_name, figure_of, save_figure, styled
 from smp.formats.files import PathLike
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.results.studies import Optimum
-from smp.results.sweep import Sweep
+from smp.results.sweep import SweepData
 
 _DASHES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
 _MOST_COLOURS = 12
@@ -40,7 +40,7 @@ def _spans_decades(values: Floats) -> bool:
 
 
 def plot_sweep(
-    result: Sweep,
+    result: SweepData,
     path: PathLike | None,
     measures: Sequence[str],
     heat_map: bool,
@@ -145,7 +145,9 @@ def _keys(axes: dict[str, Floats], crossed: bool) -> list[Line2D]:
     return keys
 
 
-def _heat_map(model: Model, ax: Axes, axes: dict[str, Floats], name: str, values: Floats) -> None:
+def _heat_map(
+    model: ModelData, ax: Axes, axes: dict[str, Floats], name: str, values: Floats
+) -> None:
     (_, x), (second, y) = axes.items()
     across, up = (np.argsort(v)[: np.isfinite(v).sum()] for v in (x, y))
     x, y, values = x[across], y[up], values[np.ix_(across, up)].T

@@ -22,7 +22,7 @@ from smp.figures.style import (
 )
 from smp.formats.files import PathLike
 from smp.model.parts import BUILT_IN_MEASURES
-from smp.results.uncertainty import Uncertainty
+from smp.results.uncertainty import UncertaintyData
 from smp.rounding import MARGIN
 from smp.tables import digits_to_show, figure
 
@@ -36,7 +36,7 @@ def _varies(values: Floats) -> bool:
     return bool(len(finite) and np.ptp(finite) > MARGIN * np.abs(finite).max())
 
 
-def _chosen(result: Uncertainty, measures: Sequence[str] | None) -> Sequence[str]:
+def _chosen(result: UncertaintyData, measures: Sequence[str] | None) -> Sequence[str]:
     for name in measures or ():
         if name not in result.measures:
             raise ModelError(f"there is no measure '{name}'; {nearest(name, result.measures)}")
@@ -87,7 +87,7 @@ def _bars(ax: Axes, fractions: dict[str, float], errors: dict[str, float]) -> No
 
 
 def plot_uncertainty(
-    result: Uncertainty, path: PathLike | None, measures: Sequence[str] | None
+    result: UncertaintyData, path: PathLike | None, measures: Sequence[str] | None
 ) -> NotebookFigure:
     names = _chosen(result, measures)
     with styled():

@@ -18,7 +18,7 @@ from smp.formats.prism.composition import Changes, Command, ComposedRule, compos
 from smp.formats.prism.expressions import ONE, ZERO, Formulas, Translator, call, joined, smp_name
 from smp.formats.prism.grammar import LARGEST_INT, Branch, tree_of
 from smp.formats.reader import checked
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import BUILT_IN_MEASURES, OPEN, Requirement
 from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.binding import compiled
@@ -30,7 +30,7 @@ _NO_ACTION = "no action"  # the tag of commands that have none, where a reward c
 
 class _PrismReader:
     def __init__(self, tree: Branch, file: str) -> None:
-        self.file, self.model, self.written = file, Model(Path(file).stem), 0
+        self.file, self.model, self.written = file, ModelData(Path(file).stem), 0
         self.provenance = self.model.provenance
         self.provenance.file = file
         self.parts: dict[str, list[Any]] = {}
@@ -250,7 +250,7 @@ class _PrismReader:
                 f"{listing(tied)}."
             )
 
-    def read(self) -> Model:
+    def read(self) -> ModelData:
         model, is_dtmc = self.model, self._is_dtmc()
         model.step = "1" if is_dtmc else None
         self._definitions()
@@ -277,5 +277,5 @@ class _PrismReader:
         return checked(model, [])
 
 
-def read_prism(text: str, file: str) -> Model:
+def read_prism(text: str, file: str) -> ModelData:
     return _PrismReader(tree_of(text, file), file).read()

@@ -20,7 +20,7 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse, state_test
 from smp.formats.prism.grammar import LARGEST_INT
 from smp.model.error_messages import describe, error_message
-from smp.model.model import Model, ages_read
+from smp.model.model import ModelData, ages_read
 from smp.model.parts import STATUSES, Path, Rule
 from smp.model.queries import Accumulation, Basic, InStates, StateFunction, Terms
 from smp.model.rewards import reward_of
@@ -50,7 +50,7 @@ _BY_AGE = "a rate or probability that varies by age"
 _Parts = tuple[list[str], list[tuple[str, str]], dict[str, list[str]]]
 
 
-def prism_text(model: Model) -> str:
+def prism_text(model: ModelData) -> str:
     model = in_numbers(model)
     if model.step is not None:
         message = "a model with 'step' is not written in the PRISM language; write YAML or JSON"
@@ -76,7 +76,7 @@ def prism_text(model: Model) -> str:
     return "\n".join([*lines, ""])
 
 
-def _not_markov(model: Model, path: Path, what: str) -> ModelError:
+def _not_markov(model: ModelData, path: Path, what: str) -> ModelError:
     message = f"the PRISM language takes Markov models only, and {what} is not exponential"
     return ModelError(error_message(model, path, f"{message}; write YAML or JSON instead"))
 
@@ -91,7 +91,7 @@ def _words(names: list[str]) -> list[str]:
     return list(taken)
 
 
-def _linear_measures(model: Model, scope: Scope) -> dict[str, Terms]:
+def _linear_measures(model: ModelData, scope: Scope) -> dict[str, Terms]:
     found = {}
     for name, text in model.measures.items():
         with suppress(ModelError):
@@ -111,7 +111,7 @@ def _identifier(name: str) -> str:
     return word if word[0].isalpha() else f"x{word}"
 
 
-def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Parts:
+def _from_states(model: ModelData, scope: Scope, measures: dict[str, Terms]) -> _Parts:
     chain = bind(model)
     graph = chain.graph
     if graph.varying.any():
@@ -142,7 +142,7 @@ def _from_states(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Par
 
 
 def _earned(
-    model: Model, terms: Terms, write: _Expressions, sets: dict[str, str], moves: list[str]
+    model: ModelData, terms: Terms, write: _Expressions, sets: dict[str, str], moves: list[str]
 ) -> list[str]:
     """A rule model's measure, as the items of a reward. `moves` are its guards and rates."""
     items = []
@@ -162,7 +162,7 @@ def _earned(
     return items
 
 
-def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Parts:
+def _from_rules(model: ModelData, scope: Scope, measures: dict[str, Terms]) -> _Parts:
     write, body = _Expressions(model, scope), []
     failed, down = (write.condition(parse(text or "0")) for text in (model.failed, model.down))
     labels = [("up", f"!{failed} & !{down}"), ("down", f"{down} & !{failed}"), ("failed", failed)]
@@ -195,7 +195,7 @@ def _from_rules(model: Model, scope: Scope, measures: dict[str, Terms]) -> _Part
     return body, labels, earned
 
 
-def _exponential_rate(model: Model, clock: str, scope: Scope) -> float | None:
+def _exponential_rate(model: ModelData, clock: str, scope: Scope) -> float | None:
     """The rate of a named or inline clock, if it is exponential and the same in every state."""
     text = model.clocks[clock].distribution if clock in model.clocks else clock
     if clocks_read(text) or model.variables.keys() & parse(text).names():
@@ -203,7 +203,7 @@ def _exponential_rate(model: Model, clock: str, scope: Scope) -> float | None:
     return build_distribution(parse(text), scope, text).rate()
 
 
-def _probability_total(model: Model, rule: Rule, scope: Scope) -> float:
+def _probability_total(model: ModelData, rule: Rule, scope: Scope) -> float:
     """The sum of branching probabilities such as 3 × 0.333333, which the solvers scale to 1."""
     rivals = [r for r in model.rules if (r.clock, r.when) == (rule.clock, rule.when)]
     probabilities = [rival.probability or "1" for rival in rivals]
@@ -216,7 +216,7 @@ def _probability_total(model: Model, rule: Rule, scope: Scope) -> float:
 class _Expressions:
     """Writes expressions of the variables. PRISM keeps truth values and numbers apart."""
 
-    def __init__(self, model: Model, scope: Scope) -> None:
+    def __init__(self, model: ModelData, scope: Scope) -> None:
         self.scope, self.coding = scope, Coding(model, scope)
         self.names = {name: f"v{k}_{_identifier(name)}" for k, name in enumerate(model.variables)}
 

@@ -22,7 +22,7 @@ from smp.formats.tabular.sheets import Sheet, filled
 from smp.formats.tabular.titles import Titles
 from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
 from smp.formats.tabular.workbooks import Row
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.rounding import PROBABILITY_ROUNDING, is_remainder
 
 _REMARKS = ("check", "status", "note", "notes", "comment", "comments")
@@ -313,7 +313,7 @@ class _Matrix:
                 unstated.append(name)
         return unstated
 
-    def read(self) -> Model:
+    def read(self) -> ModelData:
         model, lines = self.model, [line for line, _ in self.body]
         diagonal = (self._entry(n, self.cells[k][k], None)[1] for k, n in enumerate(lines))
         is_generator = min(diagonal, default=0) < 0
@@ -345,5 +345,5 @@ class _Matrix:
         return checked(model, [])
 
 
-def matrix_model(sheet: Sheet, corner: Corner) -> Model:
+def matrix_model(sheet: Sheet, corner: Corner) -> ModelData:
     return _Matrix(sheet, corner).read()

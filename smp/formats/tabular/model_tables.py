@@ -9,19 +9,19 @@ from smp.expressions.syntax import excerpt
 from smp.formats.tabular.cells import NumberStyle
 from smp.formats.tabular.sheets import Sheet
 from smp.formats.tabular.titles import Titles
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.statespace.overrides import NO_STATUSES
 
 
-def empty_model(sheet: Sheet, titles: Titles, header_line: int) -> Model:
+def empty_model(sheet: Sheet, titles: Titles, header_line: int) -> ModelData:
     """A model with no states, named by the table's title or file, that shares its warnings."""
-    model = Model(titles.name(header_line) or Path(sheet.file or "").stem)
+    model = ModelData(titles.name(header_line) or Path(sheet.file or "").stem)
     model.provenance.file, model.provenance.warnings = sheet.file, sheet.warnings
     return model
 
 
 def warn_of_assumptions(
-    model: Model, sheet: Sheet, style: NumberStyle, unstated: Collection[str]
+    model: ModelData, sheet: Sheet, style: NumberStyle, unstated: Collection[str]
 ) -> None:
     """Warn of an assumed decimal comma, and of the `unstated` states that were taken as up."""
     for number in style.assumed[:1]:

@@ -8,7 +8,7 @@ from typing import Any
 from smp.formats.tabular.matrices import corner_of, matrix_model
 from smp.formats.tabular.sheets import Sheet, best_sheet, sheets_of
 from smp.formats.tabular.transitions import header_of, table_model
-from smp.model.model import Model
+from smp.model.model import ModelData
 
 _NO_HEADER = (
     "no header row was found; a table needs the columns 'from' and 'to', and 'rate' or "
@@ -16,7 +16,7 @@ _NO_HEADER = (
 )
 
 
-def _model(sheets: list[Sheet]) -> Model:
+def _model(sheets: list[Sheet]) -> ModelData:
     has_table = any(map(header_of, sheets))
 
     def score(sheet: Sheet) -> float:
@@ -33,11 +33,11 @@ def _model(sheets: list[Sheet]) -> Model:
     raise sheet.error(1, _NO_HEADER)
 
 
-def read_table(data: bytes, file: str, encoding: str | None = None) -> Model:
+def read_table(data: bytes, file: str, encoding: str | None = None) -> ModelData:
     return _model(sheets_of(data, file, encoding))
 
 
-def read_frame(frame: Any) -> Model:
+def read_frame(frame: Any) -> ModelData:
     """Read a DataFrame as a model. Its header counts as line 1, as it would in a file."""
     cells = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
     rows = [list(map(str, row)) for row in (frame.columns, *cells)]

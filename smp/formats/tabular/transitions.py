@@ -25,7 +25,7 @@ from smp.formats.tabular.sheets import Body, Sheet, filled
 from smp.formats.tabular.titles import Titles
 from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
 from smp.formats.tabular.workbooks import Row
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import State
 from smp.rounding import PROBABILITY_ROUNDING
 
@@ -81,7 +81,7 @@ def _is_row_of_units(cells: dict[str, str]) -> bool:
     return has_no_states and all(is_note(cells[role]) for role in _NUMBERS if role in cells)
 
 
-def table_model(sheet: Sheet, header: Row) -> Model:
+def table_model(sheet: Sheet, header: Row) -> ModelData:
     return _Table(sheet, header).read()
 
 
@@ -280,7 +280,7 @@ class _Table:
             return True
         return False
 
-    def read(self) -> Model:
+    def read(self) -> ModelData:
         model, self.records = self.model, list(filter(self._is_complete, self.records))
         step = self._heading_unit("probability") if "probability" in self.used else None
         if "probability" in self.used and re.search("%|cent", self.headings["probability"].note):

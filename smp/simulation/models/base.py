@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import FAILED, UP
 from smp.model.queries import Accumulation, Reward
 from smp.simulation.codes import COUNTERS_PER_EVENT, AnyTables, RuleTables
@@ -76,7 +76,7 @@ class SimulationModel(ABC):
     No measure tells the members of a class or a counter apart. A state is a row of variables.
     """
 
-    model: Model
+    model: ModelData
     tables: AnyTables
     distributions: DistributionTable
     classes: int

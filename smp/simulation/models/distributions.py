@@ -15,7 +15,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import parse
 from smp.model.error_messages import ErrorList, error_message
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.rounding import MARGIN
 from smp.simulation import codes
 from smp.simulation.jobs import BatchResult, Dependent
@@ -37,7 +37,7 @@ class DistributionTable:
 
     def __init__(
         self,
-        model: Model,
+        model: ModelData,
         timers: Sequence[Timer],
         distributions: Sequence[Distribution | None],
         program: Program,

@@ -12,7 +12,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, state_test, unparse
 from smp.model.error_messages import describe, error_message, subject
-from smp.model.model import Model, as_written
+from smp.model.model import ModelData, as_written
 from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
 from smp.model.queries import (
     MTSF,
@@ -48,7 +48,7 @@ _REQUIREMENTS = {
 }
 
 
-def condition_of(model: Model, names: Iterable[str]) -> Node:
+def condition_of(model: ModelData, names: Iterable[str]) -> Node:
     """The condition on the variables that selects these states, tags or statuses."""
     failed, down = (f"({text or 0})" for text in (model.failed, model.down))
     named = {"up": f"not ({failed} or {down})", "down": f"{down} and not {failed}"}

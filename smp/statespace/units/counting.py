@@ -11,14 +11,14 @@ from dataclasses import replace
 
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, is_condition, is_identifier, parse, rewrite_calls, unparse
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.provenance import Provenance
 from smp.model.validation import COUNTS
 from smp.statespace.lowering import with_same_heading
 from smp.statespace.units.fleet import Fleet, UnitKind, bracketed
 
 
-def variables_of(model: Model) -> dict[str, str]:
+def variables_of(model: ModelData) -> dict[str, str]:
     """The name of each kind's variable, which is the kind's own name where that is allowed."""
     names: dict[str, str] = {}
     for name in model.units:
@@ -35,7 +35,7 @@ def working(kind: str) -> Node:
     return Node("call", "working", (Node("text", kind),), ("",))
 
 
-def without_busy(model: Model, node: Node) -> Node:
+def without_busy(model: ModelData, node: Node) -> Node:
     """An expression with busy(...) rewritten in terms of working(...)."""
 
     def rewrite(call: Node) -> Node | None:
@@ -52,7 +52,7 @@ def without_busy(model: Model, node: Node) -> Node:
     return rewrite_calls(node, rewrite)
 
 
-def in_variables(model: Model, node: Node) -> Node:
+def in_variables(model: ModelData, node: Node) -> Node:
     """An expression with busy(...) and working(...) rewritten in terms of the variables."""
     names = variables_of(model)
     return rewrite_calls(
@@ -61,7 +61,7 @@ def in_variables(model: Model, node: Node) -> Node:
     )
 
 
-def counted_measure(model: Model, measure: Node) -> Node:
+def counted_measure(model: ModelData, measure: Node) -> Node:
     """A measure in terms of the variables. A count outside mean(...) stands for its mean."""
 
     def rewrite(call: Node) -> Node | None:
@@ -78,7 +78,7 @@ def counted_measure(model: Model, measure: Node) -> Node:
     return counted(rewrite_calls(measure, rewrite))
 
 
-def empty_copy(model: Model) -> Model:
+def empty_copy(model: ModelData) -> ModelData:
     """A model with no states, and the heading, parameters and measures of a model of units."""
     made, source = with_same_heading(model), model.provenance
     made.provenance = Provenance(source.file, dict(source.lines), source.warnings, original=model)
@@ -111,7 +111,7 @@ def _under_repair(fleet: Fleet, kind: UnitKind, names: dict[str, str]) -> str:
     return f"{broken}*min(1, {size}/max({everyone}, 1))"
 
 
-def counted_model(fleet: Fleet) -> Model:
+def counted_model(fleet: Fleet) -> ModelData:
     """The lumped model. Rule 2k fails a unit of kind k, and rule 2k + 1 repairs one."""
     model, made, names = fleet.model, empty_copy(fleet.model), variables_of(fleet.model)
 

@@ -21,7 +21,7 @@ from smp.errors import TooLargeError
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.model.error_messages import error_message
-from smp.model.model import Model
+from smp.model.model import ModelData
 from smp.model.parts import STATUSES, Clock, Transition
 from smp.statespace.coding import coding_of
 from smp.statespace.rule_space import RuleSpace, statuses_of
@@ -206,7 +206,7 @@ def _names(fleet: Fleet, states: list[UnitState], plain: list[str]) -> dict[Unit
 
 
 def _add_clocks(
-    fleet: Fleet, made: Model, graph: dict[UnitState, list[UnitEvent]]
+    fleet: Fleet, made: ModelData, graph: dict[UnitState, list[UnitEvent]]
 ) -> dict[tuple[str, int, int], str]:
     """Add and name a clock for each (life or repair, kind, slot).
 
@@ -255,7 +255,7 @@ class UnitSpace(Space):
         return True
 
 
-def expanded(fleet: Fleet, counted: Model, most_states: int) -> UnitSpace:
+def expanded(fleet: Fleet, counted: ModelData, most_states: int) -> UnitSpace:
     """The state space of the listed model. Its measures are those of the `counted` model."""
     coding = coding_of(counted, fleet.scope)
 

@@ -14,7 +14,7 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, binding, parse, unparse
 from smp.model.error_messages import ErrorList
-from smp.model.model import Model, conditions_of
+from smp.model.model import ModelData, conditions_of
 from smp.model.parts import Unit
 from smp.statespace.variables import whole_number
 
@@ -98,7 +98,7 @@ class UnitKind:
 class Fleet:
     """All the units and crews of a model, at given parameter values."""
 
-    model: Model
+    model: ModelData
     scope: Scope
     kinds: tuple[UnitKind, ...]
     crews: tuple[int, ...]  # sizes: of the named crews, then of one for each kind that names none
@@ -144,7 +144,9 @@ def _amount(text: str, scope: Scope, least: int) -> int:
     return value
 
 
-def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -> UnitKind | None:
+def _like(
+    model: ModelData, name: str, scope: Scope, crew: int, errors: ErrorList
+) -> UnitKind | None:
     unit, before = model.units[name], len(errors.found)
     count = active = -1
     with errors.at("units", name, "count"):
@@ -170,7 +172,7 @@ def _like(model: Model, name: str, scope: Scope, crew: int, errors: ErrorList) -
     )
 
 
-def fleet_of(model: Model, scope: Scope) -> Fleet:
+def fleet_of(model: ModelData, scope: Scope) -> Fleet:
     errors, crews, kinds = ErrorList(model), [0] * len(model.crews), []
     for index, (name, size) in enumerate(model.crews.items()):
         with errors.at("crews", name):
