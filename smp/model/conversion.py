@@ -18,9 +18,10 @@ from smp.model.error_messages import ErrorList
 from smp.model.keys import FileKey, Record, Value
 from smp.model.model import ModelData, plain_value
 from smp.model.parts import MODEL, Path
+from smp.model.queries import BUILT_IN_MEASURES, power_of_time
 
 # The power of time in the unit of each built-in measure that has one.
-_POWERS = {"mtsf": 1, "mean_up_time": 1, "mean_down_time": 1, "failure_frequency": -1}
+_POWERS = {name: power_of_time(query) for name, query in BUILT_IN_MEASURES.items()}
 
 
 def _converted(model: ModelData, text: str) -> tuple[str, int]:

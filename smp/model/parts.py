@@ -22,14 +22,6 @@ FAILED_STATES = " failed"  # all states of that status; no user's name can begin
 OPEN = "open()"  # the value of a parameter that must be set each time
 STOPWATCH = "stopwatch"
 NEVER_FIRES = "exponential(rate=0)"  # the distribution of an infinite time
-BUILT_IN_MEASURES = (
-    "availability",
-    "unavailability",
-    "mtsf",
-    "failure_frequency",
-    "mean_up_time",
-    "mean_down_time",
-)
 # Where something stands in a model, such as ("transitions", 3, "rate").
 Path = tuple[str | int, ...]
 Names = Iterable[object] | str

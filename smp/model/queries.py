@@ -115,7 +115,7 @@ class IntervalReliability(Query):
 
 Average = Rate | PerOutage
 MTSF = Accumulation({Basic.TIME: 1}, (FAILED_STATES,), label="mtsf")
-BUILT_IN: dict[str, Query] = {
+BUILT_IN_MEASURES: dict[str, Query] = {
     query.label: query
     for query in (
         Rate(Basic.UP, label="availability"),
@@ -134,7 +134,7 @@ Quantity = str | Node
 def reward_in(quantity: Quantity) -> Reward | None:
     """The reward of which a quantity is the long-run rate, if it is such a rate."""
     if isinstance(quantity, str):
-        query = BUILT_IN[quantity]
+        query = BUILT_IN_MEASURES[quantity]
         return query.reward if isinstance(query, Rate) else None
     names = tuple(part.text for part in quantity.parts)
     if quantity.text == "fraction" and "at" not in quantity.labels:
@@ -144,6 +144,12 @@ def reward_in(quantity: Quantity) -> Reward | None:
     if quantity.text in ("mean", "working", "busy"):
         return StateFunction(quantity.parts[0] if quantity.text == "mean" else quantity)
     return None
+
+
+def power_of_time(query: Query) -> int:
+    """The unit of a built-in measure: 1 for a time, -1 for a frequency and 0 for a pure number."""
+    is_counted = isinstance(query, Average) and is_impulse(query.reward)
+    return int(not isinstance(query, Rate)) - int(is_counted)
 
 
 def rewards_of(queries: Iterable[Query]) -> list[Reward]:

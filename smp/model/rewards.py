@@ -9,7 +9,7 @@ from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.model import ModelData, evaluation_order
-from smp.model.queries import BUILT_IN, Basic, Quantity, Terms, reward_in
+from smp.model.queries import BUILT_IN_MEASURES, Basic, Quantity, Terms, reward_in
 
 Sum = dict[Quantity | Basic, Any]  # each quantity's weight; that of Basic.TIME is the constant
 Valuer = Callable[[Node, Mapping[str, Any]], Any]
@@ -26,7 +26,7 @@ def terms_of(model: ModelData, node: Node, scope: Mapping[str, Any], value: Valu
         if name in used:
             used.update(_names_outside_calls(parse(model.measures[name])))
     sums = _Sums(dict(scope), value)
-    sums.known = {name: {name: 1} for name in BUILT_IN if name not in model.parameters}
+    sums.known = {name: {name: 1} for name in BUILT_IN_MEASURES if name not in model.parameters}
     for name in filter(used.__contains__, order):
         terms = sums.of(parse(model.measures[name]))
         if set(terms) == {Basic.TIME}:

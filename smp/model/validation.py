@@ -17,7 +17,8 @@ from smp.model.model import (
     groups_of,
     initial_probability_texts,
 )
-from smp.model.parts import BUILT_IN_MEASURES, CLOCK, OPEN, UNIT, Clock, ClockKind, Event, Unit
+from smp.model.parts import CLOCK, OPEN, UNIT, Clock, ClockKind, Event, Unit
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.model.rewards import reward_of
 from smp.model.uncertain import check_uncertain
 

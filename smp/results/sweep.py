@@ -11,7 +11,7 @@ import numpy as np
 from smp.arrays import Floats
 from smp.errors import ModelError, nearest
 from smp.model.model import ModelData
-from smp.model.parts import BUILT_IN_MEASURES
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.results.steady_state import about, title, unit_note
 from smp.results.tabular import Tabular
 from smp.tables import Table, figure, margin, strict

@@ -11,7 +11,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices
 from smp.errors import AccuracyError, NotExactError
-from smp.model.queries import BUILT_IN, Query
+from smp.model.queries import BUILT_IN_MEASURES, Query
 from smp.simulation.effort import LEAST_BUDGET, Effort, Size
 from smp.solvers.method import Method, Row, RowRequest, Solution
 from smp.statespace.curves import CurveAnswer, CurveRequest
@@ -79,7 +79,7 @@ class Simulation(Method):
         if self._last and self._last.averages:
             return self._last.averages
         effort = replace(self.effort.rough(), executor=None)
-        averages = self._run(effort, self._measures(list(BUILT_IN)[:2])).averages
+        averages = self._run(effort, self._measures(list(BUILT_IN_MEASURES)[:2])).averages
         assert averages is not None
         return averages
 

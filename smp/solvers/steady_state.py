@@ -13,7 +13,7 @@ import numpy as np
 from smp.engine.regeneration.points import structure_of
 from smp.model.model import ModelData, as_written
 from smp.model.parts import STATUSES
-from smp.model.queries import BUILT_IN
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.results.steady_state import PER_STATE_LIMIT, Check, Details, JumpTables, Result
 from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
@@ -209,7 +209,7 @@ def _result(chain: System, names: list[str] | None, option: str, effort: Effort)
     model, measures = as_written(chain.model), Measures.of(chain.model, chain.scope, names)
     solution = solve_measures(methods_for(option), chain, effort, measures)
     values, errors = solution.results()
-    method = solution.methods.get(BUILT_IN["availability"], solution.used[0])
+    method = solution.methods.get(BUILT_IN_MEASURES["availability"], solution.used[0])
     return Result(
         model,
         chain.parameters,

@@ -17,7 +17,7 @@ from smp.expressions.syntax import Node, clean_name, parse
 from smp.model.conversion import in_unit_of
 from smp.model.error_messages import ErrorList
 from smp.model.model import ModelData, with_formulas
-from smp.model.queries import BUILT_IN, Quantity, Query
+from smp.model.queries import BUILT_IN_MEASURES, Quantity, Query
 from smp.model.validation import QUANTITIES, check_measure
 from smp.rounding import EPSILON
 from smp.statespace.binding import compiled, in_numbers
@@ -53,7 +53,7 @@ class Measures:
         """The named measures, or else all."""
         order, quantities = needed(model, names)
         queries = {quantity: query_of(model, quantity, scope) for quantity in quantities}
-        return cls(model, scope, names or [*BUILT_IN, *model.measures], order, queries)
+        return cls(model, scope, names or [*BUILT_IN_MEASURES, *model.measures], order, queries)
 
     def queries_behind(self, name: str) -> list[Query]:
         quantities = needed(self.model, [name])[1] if name in self.order else [name]
@@ -88,7 +88,7 @@ def _needed(
     measures = [name for name in order if name in wanted]
     calls = [call for name in measures for call in ingredients(parse(model.measures[name]), "call")]
     # A parameter may bear a built-in measure's name, and then wins in expressions.
-    built_in = [name for name in BUILT_IN if names is None or name in wanted]
+    built_in = [name for name in BUILT_IN_MEASURES if names is None or name in wanted]
     return measures, [*built_in, *dict.fromkeys(calls)]
 
 
@@ -103,7 +103,7 @@ def ingredients(node: Node, kind: str) -> list[Any]:
 def with_measures(model: ModelData, texts: Iterable[str]) -> tuple[ModelData, list[str]]:
     """A model in which each name or expression is a measure, and the names of those measures."""
     model = in_numbers(model)
-    known, names, extended = [*BUILT_IN, *model.measures], [], model
+    known, names, extended = [*BUILT_IN_MEASURES, *model.measures], [], model
     for text in texts:
         name = clean_name(text)
         if name not in known:
@@ -123,7 +123,7 @@ def measures_wanted(
 ) -> tuple[ModelData, list[str]]:
     """As `with_measures`, for one, several, or by default all."""
     wanted = [measures] if isinstance(measures, str) else list(() if measures is None else measures)
-    return with_measures(model, dict.fromkeys(wanted or [*BUILT_IN, *model.measures]))
+    return with_measures(model, dict.fromkeys(wanted or [*BUILT_IN_MEASURES, *model.measures]))
 
 
 def measure_values(

@@ -17,7 +17,7 @@ from smp.model.error_messages import ErrorList
 from smp.model.model import ModelData
 from smp.model.parts import FAILED_STATES
 from smp.model.queries import (
-    BUILT_IN,
+    BUILT_IN_MEASURES,
     Accumulation,
     Basic,
     IntervalReliability,
@@ -32,7 +32,7 @@ from smp.model.validation import starts_at_random
 
 def query_of(model: ModelData, quantity: Quantity, scope: Scope) -> Query:
     if isinstance(quantity, str):
-        return BUILT_IN[quantity]
+        return BUILT_IN_MEASURES[quantity]
     if rate := _rate(quantity):
         return rate
     with _placing_errors(model, quantity):

@@ -15,7 +15,7 @@ from smp.errors import ModelError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import ModelData
-from smp.model.parts import BUILT_IN_MEASURES
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.results.studies import Optimum, PolicyData
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for

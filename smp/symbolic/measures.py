@@ -9,7 +9,7 @@ import numpy as np
 from smp.arrays import Indices, StateValues
 from smp.expressions.evaluation import Scope
 from smp.model.parts import FAILED
-from smp.model.queries import BUILT_IN, Average, Basic, Rate, Reward, is_impulse
+from smp.model.queries import BUILT_IN_MEASURES, Average, Basic, Rate, Reward, is_impulse
 from smp.statespace.graph import Graph
 from smp.statespace.rewards import counted_transitions, state_values
 
@@ -44,12 +44,12 @@ class RewardRatio(NamedTuple):
 
 
 def built_in_measures(graph: Graph) -> dict[str, RewardRatio]:
-    rates = {q.reward: name for name, q in BUILT_IN.items() if isinstance(q, Rate)}
+    rates = {q.reward: name for name, q in BUILT_IN_MEASURES.items() if isinstance(q, Rate)}
     failures = outages = CountOf(rates[Basic.FAILURES], graph.failures)
     if not np.array_equal(graph.departures, graph.failures):
         outages = CountOf("outages", graph.departures)
     ratios = {}
-    for name, query in BUILT_IN.items():
+    for name, query in BUILT_IN_MEASURES.items():
         if isinstance(query, Average):
             reward = named_reward(graph, query.reward, rates[query.reward], {})
             ratios[name] = RewardRatio(reward, None if isinstance(query, Rate) else outages)

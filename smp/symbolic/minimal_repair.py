@@ -18,8 +18,8 @@ import sympy
 from smp.arrays import Mask
 from smp.expressions.syntax import Node, parse
 from smp.model.model import evaluation_order
-from smp.model.parts import BUILT_IN_MEASURES, FAILED
-from smp.model.queries import Firings, InStates, reward_in
+from smp.model.parts import FAILED
+from smp.model.queries import BUILT_IN_MEASURES, Firings, InStates, reward_in
 from smp.solvers.steady_state import solve
 from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import bind

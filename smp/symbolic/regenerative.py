@@ -10,7 +10,7 @@ import sympy
 
 from smp.engine.kernel.quadrature import FLOOR
 from smp.engine.regeneration.stages import exact_form
-from smp.model.parts import BUILT_IN_MEASURES
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.solvers.exact_measures import ExactMeasures
 from smp.statespace.binding import bind
 from smp.symbolic.calculus import NoClosedFormError

@@ -35,7 +35,7 @@ from smp.figures.typesetting import display_name
 from smp.formats.files import PathLike, write_atomically
 from smp.model.conversion import unit_of
 from smp.model.model import ModelData
-from smp.model.parts import BUILT_IN_MEASURES
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.results.over_time import TransientData
 from smp.results.steady_state import Result
 from smp.results.studies import PolicyData, SensitivityData

@@ -21,7 +21,7 @@ from smp.figures.style import (
     styled,
 )
 from smp.formats.files import PathLike
-from smp.model.parts import BUILT_IN_MEASURES
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.results.uncertainty import UncertaintyData
 from smp.rounding import MARGIN
 from smp.tables import digits_to_show, figure

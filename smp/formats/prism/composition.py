@@ -21,7 +21,7 @@ _MOST_COMPARED = 5_000_000  # pairs of commands
 _OPPOSITES = {"==": "!=", "!=": "==", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
 
 Changes = tuple[tuple[str, Node], ...]
-Duration = tuple[float, float]
+Span = tuple[float, float]
 
 
 class Command(NamedTuple):
@@ -43,12 +43,12 @@ class ComposedRule(NamedTuple):
 class _Constraints(NamedTuple):
     """What a guard's conjuncts demand: a range for each variable, tests, and their negations."""
 
-    spans: dict[str, Duration]
+    spans: dict[str, Span]
     tests: frozenset[Node]
     denied: frozenset[Node]
 
 
-def _span(test: Node) -> tuple[str, Duration] | None:
+def _span(test: Node) -> tuple[str, Span] | None:
     """The variable and the range to which a simple test confines it, or None for any other test."""
     if test.kind == "name" or (test.kind == "not" and test.parts[0].kind == "name"):
         return test.names()[0], (1, 1) if test.kind == "name" else (0, 0)
@@ -69,7 +69,7 @@ def _opposite(test: Node) -> Node:
 
 @lru_cache(maxsize=2**14)
 def _constraints(guard: Node) -> _Constraints:
-    tests, spans = guard.parts if guard.kind == "and" else (guard,), dict[str, Duration]()
+    tests, spans = guard.parts if guard.kind == "and" else (guard,), dict[str, Span]()
     for name, (low, high) in filter(None, map(_span, tests)):
         before = spans.get(name, (low, high))
         spans[name] = max(low, before[0]), min(high, before[1])

@@ -19,7 +19,8 @@ from smp.formats.prism.expressions import ONE, ZERO, Formulas, Translator, call,
 from smp.formats.prism.grammar import LARGEST_INT, Branch, tree_of
 from smp.formats.reader import checked
 from smp.model.model import ModelData
-from smp.model.parts import BUILT_IN_MEASURES, OPEN, Requirement
+from smp.model.parts import OPEN, Requirement
+from smp.model.queries import BUILT_IN_MEASURES
 from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.binding import compiled
 from smp.statespace.overrides import NO_STATUSES, SEVERAL_STARTS
