@@ -15,7 +15,7 @@ from smp.expressions.syntax import Node, parse, unparse
 from smp.formats.reader import read_model
 from smp.formats.writer import yaml_text
 from smp.simulation.effort import Effort
-from smp.solvers.exact import Exact
+from smp.solvers.exact import Regenerative
 from smp.statespace.binding import bind
 from smp.statespace.lowering import choices_of, under_policy, with_step_clock
 from tests.random_models import any_model, random_ages
@@ -212,7 +212,7 @@ def disagreements(seed, budget=2e5):
     is_plain = "run" not in model.clocks and model.name.startswith(("random", "rules"))
     periods = seed % 13 == 0 and is_plain
     try:
-        Exact(bind(model), Effort(), None)
+        Regenerative(bind(model), Effort(), None)
         exact, solved, curves = answers(model, periods=periods, method="exact")
     except smp.ModelError:
         return None

@@ -32,8 +32,8 @@ class Outline(NamedTuple):
 
     anchors: Floats
     offsets: Floats  # with `anchors`, quantiles from the far left tail to the far right
-    reach: Floats  # the mass beyond this adds nothing to the mean
-    end: Floats  # beyond this it has no mass, or only a power tail
+    reach: Floats  # the truncation point for the mean
+    end: Floats  # the truncation point for probabilities, past which at most a power tail is left
 
 
 class Distribution:
@@ -79,7 +79,7 @@ class Distribution:
         raise NotImplementedError
 
     def breaks(self, limit: float) -> Floats:
-        """Atoms, ends of the support and corners, a row for each member of a batch.
+        """Atoms, ends of the support and kinks, a row for each member of a batch.
 
         Those past `limit` may be left out.
         """
@@ -108,7 +108,7 @@ class Distribution:
         return self.has_atoms and bool(self.survival(0.0) == 0)
 
     def is_defective(self) -> bool:
-        """Whether the clock may fire and may also run for ever."""
+        """Whether 0 < P(X = ∞) < 1."""
         return False
 
     def warning(self) -> str | None:
@@ -144,7 +144,9 @@ class Family(Distribution):
     _cumulative_hazard: Formula
     _log_density: Formula
     _mean: Formula  # takes no x
-    _upper: Formula  # takes a tail probability for x, and gives roughly the x with P(X > x) = tail
+    _inverse_survival: (
+        Formula  # takes a tail probability for x, and gives roughly the x with P(X > x) = tail
+    )
 
     def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
         """The cumulative hazard where it is above `FAR`, if `_cumulative_hazard` is absent."""
@@ -153,15 +155,15 @@ class Family(Distribution):
         columns = [column(argument, 2) for argument in arguments]
         return far_hazard(lambda ages: self._log_density(ages, *columns), x, np.inf)
 
-    def _lower(self, tail: Floats, *arguments: Any, **_: Any) -> Numbers:
-        """Roughly the x with P(X <= x) = tail. Left at 0 by a density that is smooth there."""
+    def _quantile(self, tail: Floats, *arguments: Any, **_: Any) -> Numbers:
+        """Roughly the x with P(X <= x) = tail. A density that is smooth at 0 needs none."""
         return 0 * tail
 
     def _smooth_at_zero(self, *arguments: Any, **_: Any) -> Numbers:
         return True
 
     def _sample(self, rng: np.random.Generator, count: int, *arguments: Any, **_: Any) -> Numbers:
-        return self._upper(1 - rng.random(count), *arguments)
+        return self._inverse_survival(1 - rng.random(count), *arguments)
 
     def _aligned(self, anchor: Numbers, offset: Numbers) -> tuple[Floats, list[Numbers]]:
         """The time since the shift, and the arguments shaped to broadcast against it."""
@@ -219,8 +221,8 @@ class Family(Distribution):
     def _outline(self) -> Outline:
         arguments = [column(argument, 2) for argument in self.arguments]
         with np.errstate(all="ignore"):
-            lower = self._lower(_LOWER_TAILS, *arguments).reshape(-1, len(_LOWER_TAILS))
-            upper = self._upper(_UPPER_TAILS, *arguments).reshape(-1, len(_UPPER_TAILS))
+            lower = self._quantile(_LOWER_TAILS, *arguments).reshape(-1, len(_LOWER_TAILS))
+            upper = self._inverse_survival(_UPPER_TAILS, *arguments).reshape(-1, len(_UPPER_TAILS))
             median = np.maximum(upper[:, :1], TINY)
             upper = np.fmin(upper, np.fmin(median * _WIDEST_SPAN, LONGEST))
             rough = np.where(self._smooth_at_zero(*arguments), np.inf, lower[:, 3:4])

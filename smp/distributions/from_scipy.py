@@ -196,10 +196,10 @@ class ScipyContinuous(Family):
                 continue
         return np.asarray(values - self.arguments[1])
 
-    def _lower(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _quantile(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         return np.nan_to_num(self._quantiles(frozen.ppf, np.maximum(tail, NOISE)))
 
-    def _upper(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _inverse_survival(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
         # Many of SciPy's inverses fail near 1e-16, so deep quantiles are found by doubling.
         bulk = self._quantiles(frozen.isf, tail[tail > _DEEPEST_INVERSE])
         ladder = np.minimum(bulk[-1] * 2.0 ** np.arange(340), self.width)
@@ -213,8 +213,8 @@ class ScipyContinuous(Family):
     def breaks(self, limit: float) -> Floats:
         frozen = self.arguments[0]
         family, given = getattr(frozen, "dist", None), getattr(frozen, "kwds", {})
-        corners = {"triang_gen": "c", "trapezoid_gen": "cd"}.get(type(family).__name__, "")
-        fractions = [0.0, *(given[key] for key in corners if key in given), 1.0]
+        kinks = {"triang_gen": "c", "trapezoid_gen": "cd"}.get(type(family).__name__, "")
+        fractions = [0.0, *(given[key] for key in kinks if key in given), 1.0]
         ends = np.array([fractions]) * self.width if self.width < np.inf else np.zeros((1, 1))
         return np.asarray(self.shift + ends)
 

@@ -26,7 +26,7 @@ _STEADY = 1e-9  # slopes of log density that agree so well show a pure power
 _PANEL_ERROR = 1e-13
 _STEEPEST = 100.0  # a panel's mass over all that lies beyond it, which bounds the digits lost
 _MOST_PANELS, _MOST_ROUNDS = 1500, 45
-_MOST_CORNERS = 12  # more rough panels than this show noise, which splitting does not cure
+_MOST_KINKS = 12  # more rough panels than this show noise, which splitting does not cure
 _MASS_ERROR = 1e-10  # a table whose mass is further from 1 has missed something
 
 
@@ -97,7 +97,7 @@ def tail_table(density: Density, bulk: Floats) -> TailTable | None:
         beyond = np.cumsum(np.append(2 * series[:, 0], rest)[::-1])[::-1]
         steep = beyond[:-1] > _STEEPEST * beyond[1:]
         rough = ~steep & (np.abs(series[:, -2:]).sum(axis=1) > _PANEL_ERROR * beyond[:-1])
-        rough = steep if round_number > 2 and rough.sum() > _MOST_CORNERS else rough | steep
+        rough = steep if round_number > 2 and rough.sum() > _MOST_KINKS else rough | steep
         rough &= beyond[:-1] > SHORTEST * np.exp(np.maximum(high, 0))
         if not rough.any() or len(low) > _MOST_PANELS or round_number == _MOST_ROUNDS:
             break

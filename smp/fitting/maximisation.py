@@ -30,7 +30,7 @@ _STEPS_BETWEEN_CHECKS = 21  # of the simplex, for a singularity
 _LONGEST_STEP = 3.0
 _SHORT_STEP = 0.2  # a Newton step that is not worth extending
 _WIDEST_DIFFERENCE = 0.005
-_SECOND_DIFFERENCE = 1e-4  # the size to aim for, which a hundredth of a standard error gives
+_SECOND_DIFFERENCE = 1e-4  # of the log-likelihood over a step of 0.01 standard errors
 _MOST_SHRINKAGE = 300.0  # of a difference's width, to keep clear of a boundary
 _LEAST_GAIN, _RELATIVE_GAIN = 1e-9, 1e-12  # in the log-likelihood, to be worth a step
 _WELL_DETERMINED = 100.0  # information, in a parameter's scale
@@ -153,7 +153,7 @@ class Objective:
         return self._latest[key]
 
     def poorly_determined(self, point: Floats) -> Indices:
-        """The parameters of which the log holds little information near a point."""
+        """The parameters that have little observed information near a point, or are at a bound."""
         local = self.quadratic(point, self.all)
         is_determined = np.diag(local.information) * self.scales(point) ** 2 > _WELL_DETERMINED
         return np.flatnonzero(local.on_boundary | ~is_determined)

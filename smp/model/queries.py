@@ -60,7 +60,7 @@ class Query:
 
 @dataclass(frozen=True)
 class Rate(Query):
-    """The long-run average of a reward per unit of time. In a transient analysis, that so far."""
+    """The reward per unit of time in the long run; in a transient analysis, over (0, t]."""
 
     reward: Reward
 
@@ -76,8 +76,9 @@ class PerOutage(Query):
 class Accumulation(Query):
     """The mean reward from time 0 until the states `until` are entered, or the horizon comes.
 
-    A run is also worth 1 if it stops in the states `ending`; or with `is_opposite`, if it does not.
-    So this is also a first-passage time, an absorption probability, or a state probability.
+    A terminal reward of 1 is added if the process stops in the states `ending`, or with
+    `is_complement` if it stops outside them. So this query also gives a first-passage time, an
+    absorption probability or a state probability.
     """
 
     terms: Terms
@@ -85,7 +86,7 @@ class Accumulation(Query):
     ending: tuple[str, ...] = ()
     horizon: float = inf
     discount: float = 0.0
-    is_opposite: bool = False
+    is_complement: bool = False
 
     @property
     def rewards(self) -> list[Reward]:

@@ -56,7 +56,7 @@ class _RareEntry(Estimator):
 
     def quantities(self) -> dict[Query, Replicated]:
         (entered, allowance), *_ = self.band.curves()
-        replicates = 1 - entered.ravel() if self.query.is_opposite else entered.ravel()
+        replicates = 1 - entered.ravel() if self.query.is_complement else entered.ravel()
         return {self.query: Replicated(replicates, np.ravel(allowance)[0])}
 
 

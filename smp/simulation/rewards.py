@@ -69,7 +69,7 @@ class AccumulatedRewards(Estimator):
 
     def quantities(self) -> dict[Query, Replicated]:
         mean, allowance = self._mean_reward()
-        return {self.query: Replicated(1 - mean if self.query.is_opposite else mean, allowance)}
+        return {self.query: Replicated(1 - mean if self.query.is_complement else mean, allowance)}
 
     @property
     def probability(self) -> float:

@@ -146,9 +146,9 @@ def _binary_bounds(operation: int, a: float, b: float, c: float, d: float) -> tu
             return -math.inf, math.inf
         elif b >= 0:
             low = high = 0.0**c
-    # Every operation is now monotonic in each side, so it is extreme at the corners.
-    for corner in range(2 if c == d else 4):
-        value = _binary(operation, b if corner % 2 else a, d if corner > 1 else c, 0.0)
+    # Every operation is now monotonic in each side, so it is extreme at the kinks.
+    for kink in range(2 if c == d else 4):
+        value = _binary(operation, b if kink % 2 else a, d if kink > 1 else c, 0.0)
         if math.isnan(value):
             if operation not in (MULTIPLY, DIVIDE):
                 return -math.inf, math.inf

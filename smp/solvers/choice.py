@@ -9,7 +9,7 @@ from smp.errors import ModelError, NotExactError, nearest
 from smp.model.queries import Query
 from smp.simulation.effort import Effort
 from smp.solvers.dtmc import Dtmc
-from smp.solvers.exact import Exact
+from smp.solvers.exact import Regenerative
 from smp.solvers.method import Method, Solution
 from smp.solvers.simulated import Simulation
 from smp.solvers.supplementary import SupplementaryVariables
@@ -19,7 +19,7 @@ from smp.statespace.unlisted import System
 Answer = TypeVar("Answer")
 Methods = Sequence[type[Method]]
 
-METHODS: list[type[Method]] = [Dtmc, Exact, SupplementaryVariables, Simulation]
+METHODS: list[type[Method]] = [Dtmc, Regenerative, SupplementaryVariables, Simulation]
 
 
 def methods_for(option: str) -> Methods:

@@ -47,7 +47,10 @@ def classes_of(chain: Chain) -> dict[str, Any]:
     if is_closed.sum() > 1 or (is_reached.sum() > 1 and _may_be_trapped(chain)):
         try:
             method, (probabilities, errors) = first_answer(
-                methods_for("auto"), chain, _EFFORT, lambda method: method.endings(label)
+                methods_for("auto"),
+                chain,
+                _EFFORT,
+                lambda method: method.absorption_probabilities(label),
             )
             how = method.name
         except AccuracyError as error:

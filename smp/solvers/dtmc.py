@@ -8,7 +8,7 @@ from smp.errors import NotExactError
 from smp.linalg.options import SolverOptions
 from smp.model.queries import IntervalReliability
 from smp.simulation.effort import Effort
-from smp.solvers.exact import MOST_STATES_IN_BATCH, Exact
+from smp.solvers.exact import MOST_STATES_IN_BATCH, Regenerative
 from smp.solvers.exact_measures import ExactMeasures
 from smp.solvers.method import Method
 from smp.statespace.curves import CurveAnswer, CurveRequest
@@ -18,7 +18,7 @@ from smp.statespace.measures import Measures
 from smp.statespace.unlisted import System
 
 
-class Dtmc(Exact):
+class Dtmc(Regenerative):
     name = "discrete-time"
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""The exact method, for Markov, semi-Markov and Markov-regenerative processes."""
+"""The regenerative method, for Markov, semi-Markov and Markov-regenerative processes."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ _CLASSES = {
 }
 
 
-class Exact(Method):
+class Regenerative(Method):
     option = "exact"
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
@@ -111,6 +111,8 @@ class Exact(Method):
 
     def jump_chain(self) -> JumpEstimate:
         run, graph = self.solved.run, self.expanded.graph
+        # An activity is the time in a state or the firings of a clock, and a transition's flow is
+        # its weight times the activity that drives it.
         jumps, limit = Jumps(graph), run.limit
         driver, weight = run.structure.driver[jumps.transitions], run.batch.weight
 
@@ -123,7 +125,7 @@ class Exact(Method):
         errors = (2 * self.solved.error * np.nan_to_num(part, posinf=0) for part in chain)
         return JumpEstimate(jumps, chain, JumpChain(*errors))
 
-    def endings(self, label: Indices) -> Estimate:
+    def absorption_probabilities(self, label: Indices) -> Estimate:
         run = self.solved.run
         closed = run.limit.label >= 0
         shares = (run.limit.stationary * run.limit.weights[:, run.limit.label])[0, closed]

@@ -78,7 +78,7 @@ class RowRequest(NamedTuple):
 
     names: Sequence[str]
     plan: list[Size] | None = None  # fixed sizes of runs, which make the random numbers common
-    itemised: bool = False  # whether rows should hold what their measures are made of
+    itemised: bool = False  # whether rows should hold each term of their measures
 
 
 class Row(NamedTuple):
@@ -90,7 +90,7 @@ class Row(NamedTuple):
     failure: str = ""
     notes: tuple[str, ...] = ()
     replicates: Floats | None = None  # of a random method, for paired comparisons
-    quantities: dict[Quantity, tuple[float, float]] | None = None  # of any other, if itemised
+    quantities: dict[Quantity, tuple[float, float]] | None = None  # exact, if itemised
     is_not_whole: bool = False  # whether the failure is that a value must be a whole number
 
 
@@ -114,7 +114,7 @@ class Method(ABC):
 
     @classmethod
     def suits(cls, system: System) -> bool:
-        """Whether to try the method at all. One for a special case skips others silently."""
+        """False for a model that a special-purpose method does not cover. No reason is reported."""
         return True
 
     @classmethod
@@ -132,7 +132,7 @@ class Method(ABC):
         """What a study must hold fixed, so that its points can be compared."""
         return None
 
-    def endings(self, label: Indices) -> Estimate:
+    def absorption_probabilities(self, label: Indices) -> Estimate:
         """The probability of ending in each class; `label` gives the class of each state."""
         raise NotExactError(f"the method {self.name} gives no absorption probabilities")
 

@@ -42,16 +42,18 @@ class RewardSolver(ABC):
         if query.ending and not query.until:
             return self.presence(chain, rewards.ending, horizon)
         pruned = rewards.pruned()
-        if not pruned.has_begun_alive:
+        if not pruned.may_start_unabsorbed:
             rest = float(chain.initial @ ~rewards.ending[chain.graph.starts])
-            return _exactly(rest if query.is_opposite else rewards.begun)
+            return _exactly(rest if query.is_complement else rewards.initial_reward)
         if query.is_entry and horizon < np.inf:
-            return self.survival(rewards.as_failure(), horizon)[not query.is_opposite]
+            return self.survival(rewards.as_failure(), horizon)[not query.is_complement]
         value, error = self.total(pruned, horizon, query.discount)
         if not query.is_entry:
             return Estimate(value, error)
-        value = (value + rewards.begun).clip(0, 1)
-        return Estimate(1 - value, error + EPSILON) if query.is_opposite else Estimate(value, error)
+        value = (value + rewards.initial_reward).clip(0, 1)
+        return (
+            Estimate(1 - value, error + EPSILON) if query.is_complement else Estimate(value, error)
+        )
 
 
 def inaccurate_answers(answers: Mapping[Query, Estimate], promise: float = _PROMISE) -> list[str]:

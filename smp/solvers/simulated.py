@@ -89,7 +89,7 @@ class Simulation(Method):
     def jump_chain(self) -> JumpEstimate | None:
         return self._averages.jump_chain()
 
-    def endings(self, label: Indices) -> Estimate:
+    def absorption_probabilities(self, label: Indices) -> Estimate:
         from smp.simulation.steady_state import simulate_endings
 
         assert isinstance(self.system, Chain)

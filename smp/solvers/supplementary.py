@@ -186,7 +186,7 @@ class SupplementaryVariables(Method):
         values = JumpChain(*(part[:1] for part in chain))
         return JumpEstimate(jumps, values, JumpChain(*(np.nan_to_num(e, posinf=0) for e in errors)))
 
-    def endings(self, label: Indices) -> Estimate:
+    def absorption_probabilities(self, label: Indices) -> Estimate:
         graph = self.chain.graph
         classes = np.unique(label[graph.owner])
         inside = np.pad(label[graph.owner, None] == classes, ((0, len(graph.source)), (0, 0)))
@@ -194,13 +194,13 @@ class SupplementaryVariables(Method):
         return Estimate(run.rates[1:-1].clip(0, 1), run.errors[1:-1])
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
-        from smp.solvers.supplementary_curves import curves_over_ages
+        from smp.solvers.supplementary_curves import transient_curves
 
         if request.periods:
             raise NotExactError("up and down periods are not solved where ages are carried along")
         with suppress(NotExactError):  # curves need no steady state
             self.check()
-        return curves_over_ages(self.process, self.until_failure, self.mtsf(), request)
+        return transient_curves(self.process, self.until_failure, self.mtsf(), request)
 
 
 def _refuse_intervals(queries: Iterable[Query]) -> None:

@@ -54,7 +54,8 @@ def _transient_values(process: AgeProcess, request: CurveRequest) -> TransientVa
     )
 
 
-def survival_over_ages(process: AgeProcess, times: Floats) -> tuple[Estimate, Estimate]:
+def reliability_curves(process: AgeProcess, times: Floats) -> tuple[Estimate, Estimate]:
+    """R(t) and 1 - R(t), for a process that is absorbed at its first failure."""
     graph = process.graph
     if not process.modes or not len(graph.failures):
         gone = process.first.get(ABSORBED, 0.0) + 0 * times
@@ -65,7 +66,7 @@ def survival_over_ages(process: AgeProcess, times: Floats) -> tuple[Estimate, Es
     return stayed, left
 
 
-def curves_over_ages(
+def transient_curves(
     whole: AgeProcess,
     until_failure: AgeProcess,
     mtsf: Estimate,
@@ -74,16 +75,16 @@ def curves_over_ages(
     times, mean = request.times, float(mtsf.value[0])
     transient, (reliability, unreliability) = (
         _transient_values(whole, request),
-        survival_over_ages(until_failure, times),
+        reliability_curves(until_failure, times),
     )
     life = cache(lambda: AgeLifetime(until_failure, mean))
-    is_certain = not mean or not len(whole.graph.failures)
+    is_zero_or_infinite = not mean or not len(whole.graph.failures)
 
     def deviation() -> tuple[float, float]:
-        return (mean, 0.0) if is_certain or mean == np.inf else life().deviation()
+        return (mean, 0.0) if is_zero_or_infinite or mean == np.inf else life().deviation()
 
     def quantiles(probabilities: Sequence[float]) -> list[tuple[float, float]]:
-        if is_certain:
+        if is_zero_or_infinite:
             return [
                 (0.0 if s <= until_failure.first.get(ABSORBED, 0) else np.inf, 0.0)
                 for s in probabilities

@@ -75,10 +75,10 @@ class SupplementaryRewardSolver(RewardSolver):
         return Estimate(values[:, 0] - values[:, 1], errors[:, 0] + errors[:, 1])
 
     def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
-        from smp.solvers.supplementary_curves import survival_over_ages
+        from smp.solvers.supplementary_curves import reliability_curves
 
         process = AgeProcess(Clocks(chain), chain.graph.status != FAILED)
-        return survival_over_ages(process, np.array([time]))
+        return reliability_curves(process, np.array([time]))
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
         from smp.engine.ages.curves import outputs_at

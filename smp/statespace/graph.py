@@ -27,7 +27,7 @@ from smp.statespace.space import Kind, Space
 
 Kept = TypeVar("Kept")
 
-_MOST_LOOKED_AT = 10_000  # transitions, in the search for one that reads a length too soon
+_MOST_LOOKED_AT = 10_000  # transitions, in the search for a last(c) before c has fired
 
 
 class Handover(NamedTuple):
@@ -47,10 +47,10 @@ class Graph:
 
     space: Space
     status: Indices
-    owner: Indices
+    owner: Indices  # the user's state that each belongs to, since stages and draws add states
     source: Indices
     target: Indices
-    kind: Indices
+    kind: Indices  # each transition's index in `kinds`
     kinds: list[Kind]
     starts: Indices  # the states in which the process may begin
     _kept: dict[Hashable, Any] = field(default_factory=dict)
@@ -72,6 +72,7 @@ class Graph:
 
     @cached_property
     def event(self) -> Indices:
+        """Each transition's index among the model's transitions or rules, or -1 if it has none."""
         return np.array([kind.event for kind in self.kinds], np.int32)[self.kind]
 
     @cached_property
@@ -92,6 +93,7 @@ class Graph:
 
     @cached_property
     def idle(self) -> Mask:
+        """The self-loops that only keep a clock's age, where the clock triggers no transition."""
         return np.array([kind.is_idle for kind in self.kinds], bool)[self.kind]
 
     def is_quiet(self, state: int, clock: int) -> bool:
@@ -209,7 +211,9 @@ class Graph:
             remedy += ", or for a discrete-time chain add 'step: 1' at the top level"
         if aged := [k for k in transitions[:_MOST_LOOKED_AT] if self.kinds[self.kind[k]].ages]:
             transitions = np.array(aged)
-            remedy = "a clock fires at once from an age that it cannot exceed, so set a lower age"
+            remedy = (
+                "a clock fires at once if it is given its longest possible age, so give it less"
+            )
         message = f"the process can pass through {names} for ever with no time going by; {remedy}"
         path = self.transition_path(transitions[0])
         return ModelError(error_message(self.space.model, path, message))
@@ -229,7 +233,7 @@ class Chain:
 
     @property
     def model(self) -> ModelData:
-        """The model that is solved: the author's model after it has been lowered."""
+        """The model that is solved, in which units, steps and actions have been expanded."""
         return self.graph.space.model
 
     @property

@@ -41,9 +41,10 @@ class Jumps:
         return tallied((self.count,), values, states)
 
     def chain(self, steady: tuple[Floats, Floats], total: tuple[Floats, Floats]) -> JumpChain:
-        """Each argument holds the time by the user's state, and the firings of `transitions`.
+        """Each argument is the time in each state and the count of each of `transitions`.
 
-        `total` is for the whole process, and serves for the states that the steady state leaves.
+        `steady` holds long-run averages. `total` holds expected totals, which are used for the
+        transient states.
         """
         recurs = self._sums(steady[1], self.leaves) > 0
         time = np.where(recurs, steady[0], total[0])
@@ -56,7 +57,7 @@ class Jumps:
         return JumpChain(probabilities, self._stationary(steady[0], flows, recurs), sojourn)
 
     def _stationary(self, time: Floats, flows: Floats, recurs: Mask) -> Floats:
-        """Each closed class has the weight of its probability, shared in proportion to jumps."""
+        """Divide each closed class's probability among its states, in proportion to their jumps."""
         flows = flows * recurs[:, self.source]
         label = components(self.count, self.source[flows[0] > 0], self.target[flows[0] > 0])
         jumps = self._sums(flows, self.source)

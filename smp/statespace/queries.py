@@ -102,8 +102,8 @@ def _accumulation(model: ModelData, call: Node, scope: Scope) -> Accumulation:
         terms = reward_of(model, call.parts[0], scope, factor_of)
         return Accumulation(terms, others, (), horizon, discount, label=label)
     failed, time = (FAILED_STATES,), _amount(call.parts[0], scope, "its time")
-    is_opposite = call.text == "reliability"
-    return Accumulation({}, failed, failed, time, is_opposite=is_opposite, label=label)
+    is_complement = call.text == "reliability"
+    return Accumulation({}, failed, failed, time, is_complement=is_complement, label=label)
 
 
 def _interval(call: Node, scope: Scope) -> IntervalReliability:

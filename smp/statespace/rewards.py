@@ -33,19 +33,19 @@ class RewardStructure(NamedTuple):
     alive: Mask  # the states in which a run goes on
     rates: Floats
     impulses: Floats  # by transition
-    ending: Mask
+    ending: Mask  # the states that give a terminal reward of 1
 
     @property
-    def begun(self) -> float:
-        """The probability of starting in one of the states `ending`."""
+    def initial_reward(self) -> float:
+        """The terminal reward at time 0, which is the probability of starting in `ending`."""
         return float(self.chain.initial @ self.ending[self.chain.graph.starts])
 
     @property
-    def has_begun_alive(self) -> bool:
+    def may_start_unabsorbed(self) -> bool:
         return bool(self.alive[self.chain.graph.starts].any())
 
     def pruned(self) -> RewardStructure:
-        """The same reward with `ending` as an impulse, stopped where no more can be earned."""
+        """Make the terminal reward an impulse, and stop in states that can reach no more reward."""
         graph, alive = self.chain.graph, self.alive
         going = alive[graph.source]
         impulses = (self.impulses + (self.ending & ~alive)[graph.target]) * going

@@ -99,7 +99,7 @@ def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: 
         unsure = EPSILON * centre * np.ptp(values, axis=-1)
         unsure[:, 0] += _UNGRADED * areas[:, 0]
         shaken = unsure > _SHAKEN * areas.max(axis=1, initial=area, keepdims=True)
-    # A jump or a corner has a cut already, so an interval that contains one is ignored.
+    # A jump or a kink has a cut already, so an interval that contains one is ignored.
     is_rough &= np.searchsorted(hard, ages[..., 0]) == np.searchsorted(hard, ages[..., -1])
     if (is_rough & shaken).any():
         raise _refusal(chain, formula, "has a spike too narrow for the digits of an age")
@@ -133,7 +133,7 @@ def spikes_of(
 ) -> Iterator[tuple[int, Spikes]]:
     """The spikes along the age of each clock that a formula reads.
 
-    `thresholds` are the known jumps and corners, and `usual` is a typical age of each clock.
+    `thresholds` are the known jumps and kinks, and `usual` is a typical age of each clock.
     """
     number = {name: clock for clock, name in enumerate(chain.model.clocks)}
 

@@ -1,4 +1,4 @@
-"""The ages at which a formula has a jump or a corner, and the time scale of a rate that varies."""
+"""The ages at which a formula has a jump or a kink, and the time scale of a rate that varies."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _DIGITS = 14  # to which a threshold is rounded, so that it is the number that i
 
 
 def _switches(node: Node) -> Iterator[Node]:
-    """Expressions that jump wherever this expression has a jump or a corner."""
+    """Expressions that jump wherever this expression has a jump or a kink."""
     for part in node.walk():
         if not part.calls("age"):
             continue
@@ -61,7 +61,7 @@ def _scan_for(chain: Chain, switch: Formula, known: Floats) -> Floats:
     """Ages to scan, with at least one in every interval on which a switch is constant.
 
     A narrow interval contains an extremum of the difference that is compared, or lies next to a
-    `known` corner of that difference.
+    `known` kink of that difference.
     """
     scan = np.unique(np.concatenate([SCAN, known, (known[1:] + known[:-1]) / 2]))
     sides = [f"({unparse(side)})" for side in parse(switch.text).parts]
@@ -91,12 +91,12 @@ def leaps_of(chain: Chain, switch: Formula, scan: Floats) -> Floats:
 
 
 def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
-    """For each clock that a formula reads, the ages at which the formula has a jump or a corner."""
+    """For each clock that a formula reads, the ages at which the formula has a jump or a kink."""
     model, found = chain.model, dict[int, Floats]()
     for switch in reversed(list(_switches(parse(formula.text)))):  # the inner ones first
         name, *others = ages_read(text := unparse(switch))
         if others:
-            reason = f"{excerpt(formula.text)} has a jump or corner that depends on two ages"
+            reason = f"{excerpt(formula.text)} has a jump or kink that depends on two ages"
             raise NotExactError(error_message(model, formula.path, reason))
         clock = list(model.clocks).index(name)
         known, test = found.get(clock, np.zeros(0)), replace(formula, text=text)

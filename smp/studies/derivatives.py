@@ -29,11 +29,12 @@ from smp.studies.perturbation import Perturbation
 _EXACT_STEP, _SIMULATED_STEP = 4e-3, 0.03  # as fractions of the parameter
 _LEVELS = 3  # steps of h, h/2 and h/4 are extrapolated to 0
 _NARROWER, _WIDER = 30, 100  # the factors between attempts
-_ROUGH_NARROWER, _ROUGH = 200, 1e-4  # that factor for a rough derivative, and its relative error
+_ROUGH_NARROWER = 200  # the usual step over that of a quick, rough derivative
+_ROUGH = 1e-4  # the relative error that a rough derivative may have
 _MOST_ATTEMPTS = 8
 _ACCURATE = 3e-7  # a relative error that is not worth improving
-_INACCURATE = 0.02  # with a larger one, which rounding does not explain, there is no derivative
-_NEGLIGIBLE = 1e-4  # unless the error of the elasticity is below this anyway
+_INACCURATE = 0.02  # past this relative error, if not from rounding, no derivative is given
+_NEGLIGIBLE = 1e-4  # an error in an elasticity that is always acceptable
 _LEAST_ERROR = 1e-10  # relative
 _SIGNIFICANT = 20  # how many times its error a difference must be, to be real
 _PROBE = 1 / 1373  # a much shorter step, as a fraction of the usual one, to detect a step function
@@ -163,7 +164,7 @@ class _Richardson:
         tolerance = _SIGNIFICANT * (above.error + below.error) + _ACCURATE * abs(central.value)
         if abs(above.value - below.value) > tolerance:
             sides = f"{below.value:.6g} from below, {above.value:.6g} from above"
-            return _undefined(f"a corner: {sides}")
+            return _undefined(f"a kink: {sides}")
         return next((d for d in estimates if math.isfinite(d.value)), _undefined(""))
 
     def _is_step_function(self, estimate: Derivative, step: float) -> bool:
@@ -177,21 +178,21 @@ class _Richardson:
 
     def derivative(self, step: float) -> Derivative:
         """The best estimate from ever narrower steps, or wider ones if the solver's error rules."""
-        best, corner = Derivative(np.nan, np.inf), None
+        best, kink = Derivative(np.nan, np.inf), None
         for attempt in range(_MOST_ATTEMPTS):
             estimate = self._extrapolated(narrowed := float(f"{step / _NARROWER**attempt:.2g}"))
             if self._is_step_function(estimate, narrowed):
                 continue
             is_clear = estimate.error <= _INACCURATE * abs(estimate.value) or not estimate.is_noisy
             if estimate.reason:
-                corner = estimate
-            elif estimate.error < best.error and (corner is None or is_clear):
-                best, corner = estimate, None
+                kink = estimate
+            elif estimate.error < best.error and (kink is None or is_clear):
+                best, kink = estimate, None
             if estimate.is_noisy or estimate.is_accurate or self.must_be_whole:
                 break
-        if corner or math.isnan(best.value):
+        if kink or math.isnan(best.value):
             why = " (it must be whole)" if self.must_be_whole else ""
-            return corner or _undefined(_CANNOT_VARY + why)
+            return kink or _undefined(_CANNOT_VARY + why)
         if best.is_noisy:
             return self._widened(best, step)
         change = best.error * abs(self.perturbation.value or 1)
@@ -243,7 +244,7 @@ def _simulated(
                 break
         step = float(f"{step / 8:.2g}")
     else:
-        return _undefined("the measure has a jump or a corner here") if best.error >= 0 else best
+        return _undefined("the measure has a jump or a kink here") if best.error >= 0 else best
     if not best.error < _WORTH_PROBING * abs(best.value):
         return best
     # One more run, at a much shorter step, shows whether the measure is a step function.

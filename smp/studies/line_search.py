@@ -4,7 +4,7 @@ A grid that spans every scale brackets each local minimum. The bracket is then n
 of evenly spaced points, and a smooth minimum is taken from their Chebyshev interpolant.
 
 SciPy's `minimize_scalar` is not used for the narrowing: it stops at about 8 digits, which is too
-few at a corner or on a constraint, and it solves one point at a time, not a batch.
+few at a kink or on a constraint, and it solves one point at a time, not a batch.
 """
 
 from __future__ import annotations

@@ -69,7 +69,7 @@ def _objective(
     for query, weight in totals.items():
         for part, factor in query.terms.items():
             rewards[part] = rewards.get(part, 0) + weight * factor
-    terminal = sum(-weight if total.is_opposite else weight for total, weight in totals.items())
+    terminal = sum(-weight if total.is_complement else weight for total, weight in totals.items())
     return replace(query, terms=rewards), terminal
 
 

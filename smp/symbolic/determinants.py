@@ -16,7 +16,7 @@ _WORTH_EXPANDING = 300  # factors, or terms
 
 
 class Minors:
-    """Minors of the matrix with `diagonal` on its diagonal and minus `onward` elsewhere.
+    """Minors of I - P, where `onward[i][j]` is p_ij and `diagonal[i]` is 1 - p_ii.
 
     They are found by Laplace expansion along the sparsest row.
     """

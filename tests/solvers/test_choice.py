@@ -5,7 +5,7 @@ import pytest
 import smp
 from smp.errors import NotExactError
 from smp.solvers import choice
-from smp.solvers.exact import Exact
+from smp.solvers.exact import Regenerative
 from smp.statespace.binding import bind
 from tests.helpers import alternating, model_of
 
@@ -22,7 +22,7 @@ TWIN = alternating("weibull(shape=2, scale=1)", "exponential(rate=mu)")
 TWIN.add_parameter("mu", 1)
 
 
-class WithoutTheIdleClock(Exact):
+class WithoutTheIdleClock(Regenerative):
     """Takes the one model in which clock a changes nothing, by solving its twin."""
 
     option = "twin"
@@ -38,7 +38,7 @@ class WithoutTheIdleClock(Exact):
 
 @pytest.fixture(autouse=True)
 def listed(monkeypatch):
-    monkeypatch.setattr(choice, "METHODS", [Exact, WithoutTheIdleClock, choice.METHODS[-1]])
+    monkeypatch.setattr(choice, "METHODS", [Regenerative, WithoutTheIdleClock, choice.METHODS[-1]])
 
 
 @pytest.mark.parametrize("method", ["auto", "exact", "twin"])

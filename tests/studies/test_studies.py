@@ -139,7 +139,7 @@ def test_a_local_optimum_does_not_fool_it():
     )
 
 
-def test_a_range_unbounded_both_ways_and_a_corner():
+def test_a_range_unbounded_both_ways_and_a_kink():
     best = smp.optimize(formula("abs(x + 321.5)", x=2), minimize="f", vary={"x": "-inf:inf"})
     assert best.parameters["x"] == pytest.approx(-321.5, rel=1e-9)
 
@@ -249,6 +249,6 @@ def test_sensitivities_inside_and_at_the_edges():
     )
 
 
-def test_a_corner_has_no_derivative():
+def test_a_kink_has_no_derivative():
     found = smp.sensitivity(formula("max(x, 2*x - 1)", x=1), "f")
-    assert math.isnan(found.derivatives["x"]) and "corner" in found.notes["x"]
+    assert math.isnan(found.derivatives["x"]) and "kink" in found.notes["x"]

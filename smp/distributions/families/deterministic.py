@@ -37,7 +37,7 @@ class DeterministicDistribution(Family):
     def mean(self) -> Numbers:
         return self.shift
 
-    def _upper(self, tail: Floats) -> Numbers:
+    def _inverse_survival(self, tail: Floats) -> Numbers:
         return 0 * tail
 
     def outline(self) -> Outline:

@@ -42,5 +42,5 @@ class DiscreteWeibullDistribution(DiscreteFamily):
             total += np.exp(-hazard) * (1 / 2 + shape * hazard / (12 * cut))
         return total
 
-    def _upper(self, tail: Floats, decay: Numbers, shape: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, decay: Numbers, shape: Numbers) -> Numbers:
         return np.floor((-np.log(tail) / decay) ** (1 / shape)) + 1

@@ -41,10 +41,10 @@ class DowntonDistribution(Family):
     def _mean(self, pull: Numbers, rate: Numbers) -> Numbers:
         return (1 + pull) / rate
 
-    def _lower(self, tail: Floats, pull: Numbers, rate: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         return np.maximum(np.sqrt(pull) - np.sqrt(-np.log(tail)), 0.0) ** 2 / rate
 
-    def _upper(self, tail: Floats, pull: Numbers, rate: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, pull: Numbers, rate: Numbers) -> Numbers:
         return (np.sqrt(pull) + np.sqrt(-np.log(tail))) ** 2 / rate
 
     def _sample(

@@ -35,7 +35,7 @@ class ExponentialDistribution(Family):
     def _mean(self, rate: Numbers) -> Numbers:
         return 1 / rate
 
-    def _upper(self, tail: Floats, rate: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, rate: Numbers) -> Numbers:
         return -np.log(tail) / rate
 
     def rate(self) -> float | None:

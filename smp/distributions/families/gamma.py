@@ -55,10 +55,10 @@ class GammaDistribution(WeibullDistribution):
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return shape * scale
 
-    def _lower(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * special.gammaincinv(shape, tail)
 
-    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * special.gammainccinv(shape, tail)
 
     def _sample(

@@ -43,8 +43,8 @@ class GompertzDistribution(Family):
         closed_form = np.exp(ratio) * special.exp1(ratio) / shape
         return np.where(ratio < _ASYMPTOTIC, closed_form, series)[()]
 
-    def _lower(self, tail: Floats, shape: Numbers, rate: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, shape: Numbers, rate: Numbers) -> Numbers:
         return np.log1p(shape / rate * tail) / shape
 
-    def _upper(self, tail: Floats, shape: Numbers, rate: Numbers) -> Numbers:
-        return self._lower(-np.log(tail), shape, rate)
+    def _inverse_survival(self, tail: Floats, shape: Numbers, rate: Numbers) -> Numbers:
+        return self._quantile(-np.log(tail), shape, rate)

@@ -43,10 +43,10 @@ class InverseGaussianDistribution(Family):
         half = -special.ndtri(tail) * np.sqrt(mean / shape) / 2
         return (half + np.sqrt(half**2 + 1)) ** 2
 
-    def _lower(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         return mean / self._stretch(tail, mean, shape)
 
-    def _upper(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         return mean * self._stretch(tail, mean, shape)
 
     def _smooth_at_zero(self, mean: Numbers, shape: Numbers) -> Numbers:

@@ -36,10 +36,10 @@ class LoglogisticDistribution(Family):
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return np.where(shape > 1, scale / np.sinc(1 / shape), np.inf)[()]
 
-    def _lower(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * (tail / (1 - tail)) ** (1 / shape)
 
-    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * ((1 - tail) / tail) ** (1 / shape)
 
     def _smooth_at_zero(self, shape: Numbers, scale: Numbers) -> Numbers:

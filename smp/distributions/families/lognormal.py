@@ -44,10 +44,10 @@ class LognormalDistribution(Family):
     def _mean(self, median: Numbers, sigma: Numbers) -> Numbers:
         return median * np.exp(sigma**2 / 2)
 
-    def _lower(self, tail: Floats, median: Numbers, sigma: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, median: Numbers, sigma: Numbers) -> Numbers:
         return median * np.exp(sigma * special.ndtri(tail))
 
-    def _upper(self, tail: Floats, median: Numbers, sigma: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, median: Numbers, sigma: Numbers) -> Numbers:
         return median * np.exp(-sigma * special.ndtri(tail))
 
     def _smooth_at_zero(self, median: Numbers, sigma: Numbers) -> Numbers:

@@ -34,5 +34,5 @@ class LomaxDistribution(Family):
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return scale / np.maximum(shape - 1, 0.0)
 
-    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * np.expm1(-np.log(tail) / shape)

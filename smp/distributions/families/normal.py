@@ -41,10 +41,10 @@ class NormalDistribution(Family):
     def _mean(self, mean: Numbers, sd: Numbers) -> Numbers:
         return mean + sd**2 * self._density(0 * mean, mean, sd)
 
-    def _lower(self, tail: Floats, mean: Numbers, sd: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, mean: Numbers, sd: Numbers) -> Numbers:
         return np.maximum(mean + sd * special.ndtri(tail), 0)
 
-    def _upper(self, tail: Floats, mean: Numbers, sd: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, mean: Numbers, sd: Numbers) -> Numbers:
         return mean - sd * special.ndtri(tail * special.ndtr(mean / sd))
 
     def _smooth_at_zero(self, mean: Numbers, sd: Numbers) -> Numbers:

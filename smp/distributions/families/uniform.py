@@ -36,7 +36,7 @@ class UniformDistribution(Family):
     def _mean(self, width: Numbers) -> Numbers:
         return width / 2
 
-    def _upper(self, tail: Floats, width: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, width: Numbers) -> Numbers:
         return width * (1 - tail)
 
     def breaks(self, limit: float) -> Floats:

@@ -39,10 +39,10 @@ class WeibullDistribution(Family):
     def _mean(self, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * special.gamma(1 + 1 / shape)
 
-    def _lower(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+    def _quantile(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * tail ** (1 / shape)
 
-    def _upper(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
+    def _inverse_survival(self, tail: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return scale * (-np.log(tail)) ** (1 / shape)
 
     def _smooth_at_zero(self, shape: Numbers, scale: Numbers) -> Numbers:

@@ -12,5 +12,5 @@ and Optimization, 1993). That process is embedded at the jumps which set or disc
 - The *nodes* of a mode are collocation points on its axes. A jump that lands between nodes is
   spread over them by polynomial interpolation. The result is a finite chain of nodes, whose weights
   may be negative.
-- A *corner* is an age at which a distribution or a formula is not smooth.
+- A *kink* is an age at which a distribution or a formula is not smooth.
 """

@@ -22,7 +22,7 @@ from smp.engine.transient.piecewise import legendre
 from smp.rounding import MARGIN, SAME_SUM
 
 INSET = 1e-9  # end nodes lie this fraction inside their panel, since values may jump at an edge
-_MOST_CORNERS = 48
+_MOST_KINKS = 48
 _RATIO = 4.0  # of the ends of a panel, where nothing else places them
 _TAILS = (0.995, 0.7, 0.05, 1e-6)  # survival probabilities near which the first panels end
 
@@ -57,17 +57,17 @@ def panels_of(edges: Floats, values: Floats) -> Indices:
 
 class Axis(NamedTuple):
     edges: Floats
-    corners: Floats  # the edges at which values may not be smooth
+    kinks: Floats  # the edges at which values may not be smooth
     is_open: bool = False  # whether the variable is unbounded, so that the axis may be extended
 
     def split(self, chosen: Mask) -> Axis:
-        """The axis with these panels bisected, and graded towards any corner that they touch."""
+        """The axis with these panels bisected, and graded towards any kink that they touch."""
         low, high = self.edges[:-1][chosen], self.edges[1:][chosen]
         width, is_wide = high - low, (low > 0) & (high > 2 * low)
         cuts = [
             np.where(is_wide, np.sqrt(np.abs(low * high)), low + width / np.where(low, 2, 4)),
-            (low + width / 16)[np.isin(low, self.corners) & ~is_wide],
-            (high - width / 8)[np.isin(high, self.corners)],
+            (low + width / 16)[np.isin(low, self.kinks) & ~is_wide],
+            (high - width / 8)[np.isin(high, self.kinks)],
         ]
         return self._replace(edges=distinct(np.concatenate([self.edges, *cuts])))
 
@@ -76,31 +76,31 @@ class Axis(NamedTuple):
         return self._replace(edges=np.append(self.edges, more[1:]))
 
 
-def _propagated(corners: Floats, delays: Floats) -> Floats:
-    """The corners, and the ages from which a sum of deterministic delays leads to one."""
-    if not len(corners):
-        return corners
-    unit, is_common = common_unit(np.append(corners, delays))
-    if is_common and corners.max() / unit <= _MOST_CORNERS:
-        return np.append(corners, unit * np.arange(1, corners.max() / unit))
-    ages = corners
+def _propagated(kinks: Floats, delays: Floats) -> Floats:
+    """The kinks, and the ages from which a sum of deterministic delays leads to one."""
+    if not len(kinks):
+        return kinks
+    unit, is_common = common_unit(np.append(kinks, delays))
+    if is_common and kinks.max() / unit <= _MOST_KINKS:
+        return np.append(kinks, unit * np.arange(1, kinks.max() / unit))
+    ages = kinks
     for steps in (delays, np.append(delays, -delays), delays):
         more = distinct(np.append(ages, np.subtract.outer(ages, steps)))
-        more = more[(more > MARGIN * corners.min()) & (more <= corners.max())]
-        ages = more if len(more) <= _MOST_CORNERS / 2 else ages
-    return np.append(corners, ages)
+        more = more[(more > MARGIN * kinks.min()) & (more <= kinks.max())]
+        ages = more if len(more) <= _MOST_KINKS / 2 else ages
+    return np.append(kinks, ages)
 
 
 def _first_axis(clocks: Clocks, key: AxisKey) -> Axis:
     """The initial panels, which follow the quantiles of the distributions on an axis."""
-    corners: list[Floats] = []
+    kinks: list[Floats] = []
     marks, ends, guesses = list[float](), list[float](), list[float]()
     for (kind, owner), offset in key:
         clock = clocks.reads[owner] if kind == READ else owner
         distribution = clocks.chain.distributions[clock] if clock in clocks.medians else None
-        corners.append(clocks.corners(clock) - offset)
+        kinks.append(clocks.kinks(clock) - offset)
         if distribution is None:
-            guesses.append(_RATIO**2 * max(clocks.scales.max(), corners[-1].max(initial=0)))
+            guesses.append(_RATIO**2 * max(clocks.scales.max(), kinks[-1].max(initial=0)))
             marks += [clocks.scales.min(), clocks.scales.max()]
             continue
         outline = distribution.outline()
@@ -115,7 +115,7 @@ def _first_axis(clocks: Clocks, key: AxisKey) -> Axis:
         (guesses if is_free else ends).append(stretch * reach - offset)
     begin = min(0.0, clocks.chain.first_ages.get(key[0][0].clock, 0.0))
     end = min([end for end in ends if end > 0] or [max([*guesses, 0]) or clocks.scales.min()])
-    hard: Floats = np.concatenate(corners)
+    hard: Floats = np.concatenate(kinks)
     speeds = np.unique(clocks.speed[(clocks.graph.clock == key[0][0].clock) & (clocks.speed > 0)])
     hard = _propagated(hard[hard > 0], np.outer(clocks.delays, speeds).ravel())
     hard = distinct(np.append(hard[hard <= end * (1 + MARGIN)], [begin, 0]))
@@ -127,8 +127,8 @@ def _first_axis(clocks: Clocks, key: AxisKey) -> Axis:
         if edge < end and np.abs(edges - edge).min() > (0.02 if edge in soft else 0.4) * edge:
             edges = np.append(edges, edge)
     edges = distinct(edges)
-    is_corner = np.isclose(edges[:, None], hard, MARGIN, 0).any(axis=1)
-    return Axis(edges, edges[is_corner], end not in ends)
+    is_kink = np.isclose(edges[:, None], hard, MARGIN, 0).any(axis=1)
+    return Axis(edges, edges[is_kink], end not in ends)
 
 
 def first_axes(process: AgeProcess) -> dict[AxisKey, Axis]:

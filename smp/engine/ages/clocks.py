@@ -18,7 +18,7 @@ from smp.statespace.spikes import Spikes, spikes_of
 from smp.statespace.thresholds import copied_clock, thresholds_of, time_scale
 
 _UNLIKELY = 30.0  # a cumulative hazard up to which every distribution can be evaluated
-_MOST_BREAKS = 40  # atoms and corners of one distribution
+_MOST_BREAKS = 40  # atoms and kinks of one distribution
 
 
 def median_of(distribution: Distribution) -> Floats:
@@ -133,16 +133,16 @@ class Clocks:
                 result[clock] = spikes.joined(result.get(clock, spikes), hard)
         return result
 
-    def corners(self, clock: int) -> Floats:
+    def kinks(self, clock: int) -> Floats:
         return np.union1d(self.breaks[clock], self.thresholds[clock])
 
     @cached_property
     def delays(self) -> Floats:
-        """The times in which a new clock can reach a corner, at any of its speeds."""
+        """The times in which a new clock can reach a kink, at any of its speeds."""
         times = [np.zeros(0)]
         for clock in self.graph.clocks:
             speeds = np.unique(self.speed[(self.graph.clock == clock) & (self.speed > 0)])
-            times.append(np.outer(self.corners(clock), 1 / speeds).ravel())
+            times.append(np.outer(self.kinks(clock), 1 / speeds).ravel())
         return np.unique(np.concatenate(times))
 
     @cached_property

@@ -29,7 +29,7 @@ _FLOOR, _RELATIVE_FLOOR = 2e-7, 1e-4
 _SMOOTHING, _LIFE_SMOOTHING = (
     1e-7,
     2e-4,
-)  # relative; smaller corners of a curve may be smoothed over
+)  # relative; smaller kinks of a curve may be smoothed over
 _USELESS = 1e-3  # relative to a curve's peak: an error that simulation can match
 _BUDGET = 3e8  # evaluations of integrands, at one degree
 _ROUNDING = 1e-12
@@ -116,7 +116,7 @@ class AgeLifetime:
         ]
 
     def _smoothing(self, times: Floats) -> Floats:
-        """How far the smoothing of corners may have moved some times."""
+        """How far the smoothing of kinks may have moved some times."""
         stepper = self.steppers[-1]
         moved = 10 * stepper.missed * np.maximum(times, self.scale)
         longest = stepper.step_sizes.delays.max(initial=0)

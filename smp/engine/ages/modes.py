@@ -1,7 +1,9 @@
 """The modes that a chain can reach, and the jumps between them.
 
-Nothing is integrated here. The variables are tracked symbolically, to learn which are constant and
-which keep a fixed difference, since each axis saved makes the problem far smaller.
+A mode (Davis 1993) is a state, with which of its supplementary variables are constant on entry
+and which differ by a constant. An axis is one continuous variable, shared by the ages that have a
+fixed difference. Nothing is integrated here. The variables are tracked symbolically, since each
+axis saved makes the problem far smaller.
 """
 
 from __future__ import annotations
@@ -21,7 +23,8 @@ from smp.statespace.ages import value_of
 from smp.statespace.space import Formula
 from smp.statespace.thresholds import copied_clock
 
-AGE, LAST, READ = range(3)  # the kinds of variable
+# A clock's age; its latest time, kept for a later last(...); the value that a running clock read.
+AGE, LAST, READ = range(3)
 ABSORBED = -1  # in place of a mode, for the states outside `alive`
 MOST_AXES = 2
 _MOST_MODES = 2000
@@ -62,7 +65,7 @@ class Mode:
     state: int
     values: Valuation  # the unknowns are the numbers of the axes
     axes: tuple[AxisKey, ...]
-    states: list[int] = field(default_factory=list)  # that a sojourn visits, this one first
+    states: list[int] = field(default_factory=list)  # visited before the mode is left
     within: list[int] = field(default_factory=list)  # the transitions among them
     leaving: list[int] = field(default_factory=list)
     # For each exit, the transitions into each target mode.
@@ -106,7 +109,10 @@ class AgeProcess:
         fixed = [clock for clock, atoms in self.clocks.atoms.items() if atoms.any()]
         if len({mode.state for mode in self.modes}) < len(self.modes) / 10 and fixed:
             names = clock_names(self.graph, fixed)
-            return NotExactError(f"the fixed times of the clocks {names} have too many offsets")
+            return NotExactError(
+                f"the fixed times of the clocks {names} have too many offsets; give them a larger "
+                "common divisor"
+            )
         size = self.graph.size
         return NotExactError(f"following ages through {size:,} states would take too long")
 

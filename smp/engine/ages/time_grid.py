@@ -52,7 +52,7 @@ class StepSizes:
         scales = [*means, *clocks.rate_scales.values(), *(min(pair) for pair in self.spreads)]
         self.finest = min([scale for scale in scales if scale > 0] or [clocks.scales.min()])
         speeds = np.unique(clocks.speed[clocks.speed > 0])
-        firsts = [np.abs(clocks.corners(clock) - age) for clock, age in chain.first_ages.items()]
+        firsts = [np.abs(clocks.kinks(clock) - age) for clock, age in chain.first_ages.items()]
         delays = np.append(clocks.delays, np.outer(np.concatenate([[], *firsts]), 1 / speeds))
         self.delays, self.axes = distinct(delays[delays > 0]), dict(axes)
         self.pattern: Floats = np.zeros(0)  # the ends of the steps within one unit of the lattice
@@ -62,8 +62,8 @@ class StepSizes:
                 self._lay_lattice(unit, bool(scales))
 
     def _lay_lattice(self, unit: float, is_smooth_too: bool) -> None:
-        cornered = {key: axis for key, axis in self.axes.items() if axis.corners.max() > 0}
-        span = max((np.ptp(axis.corners) for axis in cornered.values()), default=0.0)
+        cornered = {key: axis for key, axis in self.axes.items() if axis.kinks.max() > 0}
+        span = max((np.ptp(axis.kinks) for axis in cornered.values()), default=0.0)
         if not cornered or span / unit > _MOST_CELLS:
             first = self.finest / (16 if self.spreads else 1)
             ends = geometric(first, unit, 2.5) if is_smooth_too else np.zeros(0)
@@ -74,7 +74,7 @@ class StepSizes:
         width = unit / max(count, 1)
         self.pattern = np.array([width])
         for key, axis in cornered.items():
-            low, high = np.floor(axis.edges[0] / width), np.round(axis.corners.max() / width)
+            low, high = np.floor(axis.edges[0] / width), np.round(axis.kinks.max() / width)
             cells = width * np.arange(low, high + 1)
             later = axis.edges[axis.edges > cells[-1] + width / 2]
             self.axes[key] = axis._replace(edges=np.append(cells, later))
@@ -94,15 +94,15 @@ class StepSizes:
         for median, spread in self.spreads:
             if time * spread**2 < 0.7 * median**3:  # its renewal density still oscillates
                 width = min(width, 2 * spread * np.sqrt(1 + time / median))
-        corners = self.delays if len(self.pattern) else sums_of(self.delays, time + width, 40)
-        return float(corners[corners > time * (1 + MARGIN)].min(initial=time + width))
+        kinks = self.delays if len(self.pattern) else sums_of(self.delays, time + width, 40)
+        return float(kinks[kinks > time * (1 + MARGIN)].min(initial=time + width))
 
 
 class AgeTimeGrid(Grid):
     """Nodes are numbered by time step, then as in `Grid`; within a cell, time varies fastest."""
 
     def __init__(self, process: AgeProcess, axes: Mapping[AxisKey, Axis], degree: int) -> None:
-        has_triangles = any(axis.corners.max() > 0 for axis in axes.values())
+        has_triangles = any(axis.kinks.max() > 0 for axis in axes.values())
         super().__init__(process, axes, degree, _TRIANGLE_INSET if has_triangles else INSET)
         self.size = 0
         self.begins = np.zeros((0, len(process.modes)), int)  # (time step, mode): its first node
@@ -115,7 +115,7 @@ class AgeTimeGrid(Grid):
         self.edges, cells = np.append(self.edges, end), {}
         for key, axis in self.axes.items():
             cut: Mask = np.isclose(np.diff(axis.edges), width, MARGIN, 0)
-            cut &= axis.edges[1:] <= axis.corners.max() * (1 + MARGIN)
+            cut &= axis.edges[1:] <= axis.kinks.max() * (1 + MARGIN)
             self.cut[key] = np.vstack([self.cut[key], cut])
             self.first_parts[key] = np.vstack([self.first_parts[key], np.cumsum(1 + cut) - 1 - cut])
             cells[key] = len(cut) + cut.sum()

@@ -47,7 +47,7 @@ class TimeStepper:
     """Solves for `now` (state, output) at the horizon, and `total` (activity, output) up to it.
 
     Two more totals follow: the probability of absorption, and the probability that left the grid.
-    The steps follow the lattice of the deterministic delays until the curves have no corner above
+    The steps follow the lattice of the deterministic delays until the curves have no kink above
     the relative size `smoothing`.
     """
 
@@ -68,7 +68,7 @@ class TimeStepper:
         self.on_lattice, self.work = bool(len(self.step_sizes.pattern)), 0.0
         self._widest, self._next_look = np.inf, 0.0
         self.smoothed = np.inf  # when the lattice was left
-        self.missed = 0.0  # the relative size of the corners then
+        self.missed = 0.0  # the relative size of the kinks then
         self._blocks: dict[int, StepRows] = {}
         self._factors: dict[int, tuple[Floats, Floats]] = {}
 
@@ -160,7 +160,7 @@ class TimeStepper:
         return float(np.diff(grid.edges[-2:])[0] * growth)
 
     def _has_smoothed(self) -> bool:
-        """Whether the corners that the fixed delays put into the curves have died out."""
+        """Whether the kinks that the fixed delays put into the curves have died out."""
         grid, (end, longest) = self.grid, (self.grid.edges[-1], self.step_sizes.delays[-1])
         window = max(2 * longest, 3 * self.step_sizes.pattern[-1])
         steps = np.flatnonzero(grid.edges[:-1] >= end - window * (1 + MARGIN))

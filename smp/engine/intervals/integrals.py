@@ -88,7 +88,7 @@ class StayIntegrals:
     def breaks(self, period: Period, lengths: Floats) -> list[Floats]:
         """The starting ages at which the probability of a stay is not smooth."""
         reach = float(period.mesh().anchor.max() + lengths.max())
-        spans = lengths[:, None] - self.residual.corners[:20]
+        spans = lengths[:, None] - self.residual.kinks[:20]
         breaks = (d.breaks(reach)[:, :, None] for d in period.distributions.values())
         return [(ages - spans[:, None]).reshape(len(lengths), -1) for ages in breaks]
 

@@ -127,9 +127,9 @@ def _at_random(stays: StayIntegrals, distribution: Distribution) -> tuple[float,
         raise NotExactError("the interval may never begin, since its start can be infinite")
     late = int(np.searchsorted(-distribution.survival(ladder), -_LATE_START))
     end = ladder[min(late, len(ladder) - 1)]
-    curve, corners = _curve(stays, float(end))
+    curve, kinks = _curve(stays, float(end))
     shortest = 1 / max(stays.chain.weight[stays.graph.clock < 0].max(initial=0), SHORTEST)
-    breaks = [distribution.breaks(end), corners[None]]
+    breaks = [distribution.breaks(end), kinks[None]]
     mesh = first_mesh([outline], breaks, (zero, zero + end), zero + end, zero + shortest)
     mesh, values, errors = tabulate(curve, mesh, _OVER_STARTS, lambda m: m.weighed(distribution))
     weights = mesh.weighed(distribution)[0]

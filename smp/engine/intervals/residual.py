@@ -90,7 +90,7 @@ class ResidualSurvival:
         initial = np.eye(self.graph.size)[self.starts]
         top = self.longest * (1 + MARGIN) or SHORTEST
         survival = Survival(self.chain, self.alive, initial, top)
-        corners = sums_of(survival.solution.breaks, top)
+        kinks = sums_of(survival.solution.breaks, top)
 
         def function(lengths: Floats, tolerances: Floats) -> tuple[Floats, Floats]:
             result = survival.at(lengths, np.maximum(tolerances, TOLERANCE))
@@ -100,14 +100,14 @@ class ResidualSurvival:
             return np.concatenate([mesh.masses[..., :-1] / top, 0 * mesh.masses[..., -1:]], axis=-1)
 
         end = np.array([top])
-        mesh = first_mesh([], [corners[None]], (np.zeros(1), end), end, end)
+        mesh = first_mesh([], [kinks[None]], (np.zeros(1), end), end, end)
         mesh, values, errors = tabulate(function, mesh, TOLERANCE, weight)
         values[:, -1] = 0
         # The closing panel has no width; the one before it reaches just past the longest length.
-        return Piecewise.on(mesh, values[None]), corners, 3 * float(errors.sum())
+        return Piecewise.on(mesh, values[None]), kinks, 3 * float(errors.sum())
 
     @cached_property
-    def corners(self) -> Floats:
+    def kinks(self) -> Floats:
         """The remaining lengths at which the probability of a stay is not smooth, 0 included."""
         return np.append(0.0, self.table[1]) if len(self._restarts) else np.zeros(1)
 

@@ -40,7 +40,7 @@ def common_unit(times: Floats) -> tuple[float, bool]:
     return unit, False
 
 
-def certain_instants(
+def renewal_atoms(
     first: Floats, delays: Floats, jumps: Floats, horizon: float
 ) -> tuple[Floats, Floats]:
     """The times and (time, case, start) probabilities of regenerations reached by atoms alone.

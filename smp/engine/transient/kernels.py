@@ -164,8 +164,8 @@ class KernelTabulator:
             parts.append(self._mixed(subchain, flow))
         return parts
 
-    def _corners(self, subchain: SubordinatedChain, lengths: Floats) -> Floats:
-        """The total ages (length, corner) at which a dependent part is not smooth."""
+    def _kinks(self, subchain: SubordinatedChain, lengths: Floats) -> Floats:
+        """The total ages (length, kink) at which a dependent part is not smooth."""
         distributions = [self.chain.distribution_given(clock, lengths) for clock in subchain.clocks]
         ages = [d.breaks(self.horizon)[:, :200] + 0 * lengths[:, None] for d in distributions]
         return np.asarray(np.column_stack([0 * lengths, *ages]) + lengths[:, None])
@@ -174,16 +174,16 @@ class KernelTabulator:
         """By bisection, the lengths at which a break of the dependent part falls on an edge."""
         nodes = np.outer(flow.high - flow.low, gauss().nodes)
         grid = (flow.anchor[:, None] + flow.low[:, None] + nodes).ravel()
-        corners = self._corners(subchain, grid)
-        crossing = np.diff(corners[..., None] > edges, axis=0)
-        point, corner, edge = np.nonzero(crossing)
+        kinks = self._kinks(subchain, grid)
+        crossing = np.diff(kinks[..., None] > edges, axis=0)
+        point, kink, edge = np.nonzero(crossing)
         if not len(point):
             return np.zeros(0)
         left, right = grid[point], grid[point + 1]
-        rising = corners[point + 1, corner] > edges[edge]
+        rising = kinks[point + 1, kink] > edges[edge]
         for _ in range(40):
             middle = (left + right) / 2
-            age = self._corners(subchain, middle)[np.arange(len(middle)), corner]
+            age = self._kinks(subchain, middle)[np.arange(len(middle)), kink]
             beyond = (age > edges[edge]) == rising
             left, right = np.where(beyond, left, middle), np.where(beyond, middle, right)
         return np.asarray(right)
@@ -193,7 +193,7 @@ class KernelTabulator:
         bounds = np.unique(np.append(flow.anchor + flow.low, flow.end))
         rough = np.unique(np.append(flow.anchor, flow.end))
         before = np.maximum(rough * (1 - ROUNDING), ROUNDING * bounds[1])
-        hard = np.unique(self._corners(subchain, before))
+        hard = np.unique(self._kinks(subchain, before))
         hard = np.where(hard < SAME_SUM * bounds[1], 0, hard)
         ladder = bounds[1] * 3.0 ** np.arange(np.log(self.horizon / bounds[1] + 1) / np.log(3))
         edges = np.unique(np.concatenate([bounds, hard, ladder[ladder > flow.end], [self.horizon]]))

@@ -1,5 +1,10 @@
 """The Markov renewal equation, solved in the time domain and not by inverting a transform.
 
+The equation is V(t) = E(t) + ∫ dK(u) V(t - u), for the local kernel E and the global kernel K. A
+*row* is the regeneration state in which a period (a regeneration cycle) begins, and a *start* is
+the next one. An *output* is a column of E, and a *channel* is one entry of the matrix [K | E]. A
+*case* is an initial distribution.
+
 The atoms of the renewal measure are computed exactly. Its density is a polynomial in each cell of a
 uniform grid (a Galerkin method: Brunner, Collocation Methods for Volterra Integral and Related
 Functional Equations, 2004). The step is halved until the answer at each time converges. Cells may
@@ -17,7 +22,7 @@ import numpy as np
 from smp import progress
 from smp.arrays import Floats, Numbers, copies
 from smp.engine.kernel.mesh import gauss
-from smp.engine.transient.atoms import certain_instants, common_unit
+from smp.engine.transient.atoms import common_unit, renewal_atoms
 from smp.engine.transient.kernels import LEFT_OUT, KernelsByAge
 from smp.engine.transient.piecewise import legendre, legendre_integrals
 from smp.linalg.toeplitz import convolve, solve_renewal
@@ -44,7 +49,7 @@ class Curves(NamedTuple):
     total: Floats
     now_error: Floats
     total_error: Floats
-    drift: Floats  # (time,): a relative error common to every output, which is not in the others
+    drift: Floats  # by time: the relative error from rounding, which the two above leave out
 
 
 class CurveAccuracy(NamedTuple):
@@ -52,7 +57,7 @@ class CurveAccuracy(NamedTuple):
 
     pointwise: int  # how many outputs need accurate values, and not only accurate totals
     tolerances: Floats  # relative, for each time
-    least_total: float  # the error of a smaller total is relative to this
+    least_total: float  # a smaller total needs only an absolute error of tolerance times this
 
 
 @cache
@@ -100,19 +105,19 @@ class Renewal:
         self.unit = common_unit(kernels.breaks)[0] if len(kernels.breaks) else horizon or 1.0
 
     @cached_property
-    def _definite(self) -> tuple[Floats, Floats]:
+    def _atoms(self) -> tuple[Floats, Floats]:
         jumps = np.concatenate([self._split(part.atoms)[0] for part in self.parts])
         delays = np.concatenate([part.anchor for part in self.parts])
-        return certain_instants(self.first, delays, jumps, self.horizon * (1 + MARGIN))
+        return renewal_atoms(self.first, delays, jumps, self.horizon * (1 + MARGIN))
 
     @property
     def instants(self) -> Floats:
-        return self._definite[0]
+        return self._atoms[0]
 
     @property
-    def certain(self) -> Floats:
+    def atom_masses(self) -> Floats:
         """The probability (instant, case, start) of a regeneration at each of `instants`."""
-        return self._definite[1]
+        return self._atoms[1]
 
     def _split(self, values: Numbers) -> tuple[Numbers, Numbers]:
         """Channels as (row, onward start) and (row, output)."""
@@ -127,6 +132,7 @@ class Renewal:
         If `totals` is false, the totals need only an absolute accuracy.
         """
         values, (table_error,) = np.split(self._from_instants(times), [2])
+        # A period that ends at an atom needs no quadrature, and adds a tenth as much rounding.
         errors, periods = np.zeros_like(values), np.searchsorted(self.instants, times) / 10
         if self.has_density and times.max() > 0:
             aim = CurveAccuracy(pointwise, tolerance + 0 * times, 0.0 if totals else 1.0)
@@ -166,20 +172,20 @@ class Renewal:
     def first_totals(self) -> Floats:
         """(case, output): the totals over the periods that begin at time 0."""
         masses = sum(self._split(np.abs(part.masses).sum(axis=0))[1] for part in self.parts)
-        return np.asarray(self.certain[0] @ masses)
+        return np.asarray(self.atom_masses[0] @ masses)
 
     def opening_density(self) -> Floats:
         """The outputs' densities just after time 0."""
         opening = sum(self._split(part.opening_density())[1] for part in self.parts)
-        first = self.certain[0][..., None]
+        first = self.atom_masses[0][..., None]
         return np.asarray((first * np.where(first > 0, opening, 0)).sum(axis=1))
 
     def _from_instants(self, times: Floats) -> Floats:
         """(now, total or error; time, case, output), from the periods that begin at atoms."""
-        values = np.zeros((3, len(times), self.certain.shape[1], self.outputs))
-        begun = np.concatenate([0 * self.certain[:1], np.cumsum(self.certain, axis=0)])
+        values = np.zeros((3, len(times), self.atom_masses.shape[1], self.outputs))
+        begun = np.concatenate([0 * self.atom_masses[:1], np.cumsum(self.atom_masses, axis=0)])
         newest = np.searchsorted(self.instants, times * (1 + SAME_INSTANT), "right")
-        rows = np.flatnonzero(self.certain.any(axis=(0, 1)))
+        rows = np.flatnonzero(self.atom_masses.any(axis=(0, 1)))
         channels = self._split(np.arange(self.size * (self.size + self.outputs)))[1][rows].ravel()
         for whole in self.parts:
             part = whole.channels(channels).trimmed()
@@ -193,7 +199,7 @@ class Renewal:
                 instant = oldest[time] + number
                 kernel = part.at(times[time] - self.instants[instant], times[time])
                 kernel = kernel.reshape(3, len(time), len(rows), self.outputs)
-                terms = self.certain[instant][..., rows] @ kernel
+                terms = self.atom_masses[instant][..., rows] @ kernel
                 if len(begins := np.flatnonzero(number == 0)):
                     values[:, time[begins]] += np.add.reduceat(terms, begins, axis=1)
         return values
@@ -201,7 +207,7 @@ class Renewal:
     def _most_cells(self, step: float) -> float:
         block = ORDER**2 * self.size * (self.size + self.outputs)
         if self.span / step * block < _MOST_BLOCK_VALUES:
-            per_cell = ORDER * self.certain.shape[1] * self.outputs
+            per_cell = ORDER * self.atom_masses.shape[1] * self.outputs
             return min(_MOST_CELLS, 30 * _MOST_BLOCK_VALUES / block, _MOST_GRID_VALUES / per_cell)
         return max(_MOST_BLOCK_VALUES / block, 36)
 
@@ -217,17 +223,19 @@ class Renewal:
         kernel, outputs = self._split(whole)
         spread = self._split(smooth)[0]
         used = self.instants < step * cells
-        positions, certain = self.instants[used] / step, self.certain[used]
+        positions, atom_masses = self.instants[used] / step, self.atom_masses[used]
         cell = np.minimum(np.floor(positions * (1 + SAME_INSTANT)).astype(int), cells - 1)
         exact = positions - cell <= SAME_INSTANT * positions
-        pulses = np.zeros((cell.max() + 1, *certain.shape[1:]))
-        np.add.at(pulses, cell[exact], certain[exact])
+        pulses = np.zeros((cell.max() + 1, *atom_masses.shape[1:]))
+        np.add.at(pulses, cell[exact], atom_masses[exact])
         response = (spread[:, :ORDER] * _NORMS[:, None, None]).transpose(0, 2, 1, 3)
         forcing = convolve(pulses, response.reshape(len(spread), self.size, -1), cells)
         if not exact.all():
-            between = np.zeros((len(pulses), certain.shape[1], ORDER, self.size))
+            between = np.zeros((len(pulses), atom_masses.shape[1], ORDER, self.size))
             shapes = legendre((positions - cell)[~exact], ORDER).T * _NORMS
-            np.add.at(between, cell[~exact], shapes[:, None, :, None] * certain[~exact, :, None])
+            np.add.at(
+                between, cell[~exact], shapes[:, None, :, None] * atom_masses[~exact, :, None]
+            )
             forcing += convolve(between.reshape(*between.shape[:2], -1), _blocks(spread), cells)
         density = solve_renewal(forcing, _blocks(kernel))
         result = convolve(density, _blocks(outputs), cells)

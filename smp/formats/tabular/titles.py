@@ -39,7 +39,7 @@ _INTRODUCES_A_STEP = re.compile(
 _FOLLOWS_A_STEP = re.compile(r" (\w+ )?(step|interval|cycle|transition|probabilit|matri)")
 _LONG_WORDS = "|".join(word for word in (*WORDS, *_PERIODS) if len(word) > 1)
 _ENDS_IN_A_TIME = re.compile(rf"\b({_LONG_WORDS}|h|d)\s*$")
-# The next four match what may change the meaning of a table's numbers, if a title has it left over.
+# Scales, numbers, time words and counts. One that is left once units are read causes a warning.
 _SCALE = (
     r"(?:10\^|\d[\d.]*e)[-+]?\d+|(?<![a-z])[x×] ?\d[\d.]*(?:[e^][-+]?\d+)?|[%‰]|\(k\)"
     r"|\b(?:pp[mb]|pct|percent\w*|per \w+|mio|mln|bn|basis points?|kilo|mega|milli|micro|nano|e-\d+"
@@ -63,7 +63,7 @@ class _Phrase:
     words: str
     subject: str  # the words that lead up to them
     unit: StatedUnit
-    is_only_a_step: bool = False  # "2 years" is a step or the span of the data, never a unit
+    is_only_a_step: bool = False  # "2 years" may be a DTMC's step, but not a column's unit
     is_ambiguous: bool = False
     is_used: bool = False
 

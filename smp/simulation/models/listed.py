@@ -221,7 +221,7 @@ class ListedModel(SimulationModel):
             trend[graph.owner[endless]] = signs[0] if len(signs) == 1 else np.nan
             alive = alive & ~endless
         stops[codes.SETTLED] = ~alive
-        certain = None if rewards.has_begun_alive else rewards.begun
+        certain = None if rewards.may_start_unabsorbed else rewards.initial_reward
         return Stopping(self.tables._replace(stops=stops), alive, trend, certain)
 
     def most_of(self, values: Floats) -> float:

@@ -37,7 +37,7 @@ def test_bad_times(times):
 
 
 @pytest.mark.parametrize("delay", [1, math.pi / 3])
-def test_beside_the_corners_of_a_fixed_repair(delay):
+def test_beside_the_kinks_of_a_fixed_repair(delay):
     """A(t) is a finite Poisson series."""
     times = delay * np.array([0, 0.5, 1 - 1e-9, 1, 1.0001, 2, 2.5, 10])
     result = smp.transient(alternating("exponential(rate=0.5)", f"deterministic({delay!r})"), times)
