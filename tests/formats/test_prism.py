@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import smp
 from smp.formats.prism.translation import read_prism
 from smp.formats.tabular.models import read_table
+from smp.model.model import ModelData
 from tests.formats.test_matrices import RATES, STEP
 from tests.helpers import run, run_json
 
@@ -172,7 +173,7 @@ def test_mangled_files_raise_only_model_errors(sample, edits):
         place %= len(pieces)
         pieces[place : place + length % 3] = [others[other % len(others)]]
     with contextlib.suppress(smp.ModelError):
-        assert isinstance(reader("".join(pieces), "file"), smp.Model)
+        assert isinstance(reader("".join(pieces), "file"), ModelData)
 
 
 def unit_with(rate="1", extra="", declared="[0..1]"):
