@@ -123,7 +123,12 @@ class NamedDistribution:
                 f"{excerpt(self.text)} gives single times a positive probability, so it has no "
                 "density; use sf"
             )
-        return _at_times(lambda times: distribution.density(times, SHORTEST), t)
+
+        def limit(times: Floats) -> Floats:
+            near, nearer = (distribution.density(times, gap) for gap in (SHORTEST**0.5, SHORTEST))
+            return np.where(nearer > 2 * near, np.inf, nearer)
+
+        return _at_times(limit, t)
 
 
 def _at_times(function: Callable[[Floats], Floats], t: ArrayLike) -> Numbers:

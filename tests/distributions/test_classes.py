@@ -83,3 +83,9 @@ def test_a_negative_uncertain_parameter_is_pointed_to_scipy(text, has_hint):
     with pytest.raises(smp.ModelError) as caught:
         parameter_distribution(text, {})
     assert ("scipy.norm" in str(caught.value)) == has_hint
+
+
+def test_a_density_that_is_infinite_where_it_begins():
+    assert smp.Weibull(shape=0.5, scale=10, shift=1).pdf([1, 11]).tolist() == pytest.approx(
+        [float("inf"), 0.05 / 2.718281828459045]
+    )
