@@ -856,3 +856,6 @@ def copy_uncertainty(model: ModelData, made: ModelData, fixed: Collection[str] =
         kept = {other: value for other, value in others.items() if other in made.uncertain}
         if kept and name in made.uncertain:
             made.correlations[name] = kept
+
+
+Model = ModelData  # the name under which released pickles hold a model

@@ -21,7 +21,7 @@ def derived(model: ModelData) -> ModelData:
 
 def with_same_heading(model: ModelData) -> ModelData:
     """An empty model with the name, description, source, unit of time and file of another."""
-    made = ModelData(model.name, description=model.description, source=model.source)
+    made = type(model)(model.name, description=model.description, source=model.source)
     made.time_unit, made.provenance.file = model.time_unit, model.provenance.file
     return made
 
