@@ -15,7 +15,6 @@ from smp import progress
 from smp.arrays import Floats
 from smp.errors import AccuracyError
 from smp.model.queries import MTSF, Query
-from smp.rounding import TINY
 from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.effort import Effort, Size
@@ -131,6 +130,7 @@ class Experiment:
     """
 
     accumulates = True
+    speed = 1.0  # of the last round, in events a second
 
     def __init__(
         self,
@@ -153,12 +153,14 @@ class Experiment:
         job = job._replace(seed=(*job.seed, self.rounds), event_limit=int(limit / BATCHES) + 1)
         before, rows, details, cut_short = self.session.events, [], [], False
         pooled: Floats | int = 0
+        began = time.perf_counter()
         for outcome in self.session.outcomes(job):
             rows.append(self.reduce(outcome.tally))
             details += [self.detail(outcome.tally)] if self.detail else []
             pooled = pooled + (self.pool(outcome.tally) if self.pool else 0)
             cut_short |= outcome.registers[codes.STATUS] == codes.OUT_OF_EVENTS
         self.rounds += 1
+        self.speed = (self.session.events - before + 1) / (time.perf_counter() - began)
         if cut_short and self.replications and not self.cut_short:
             # A round that hit its event limit favours runs with few events, so it is dropped.
             self.exhausted = True
@@ -246,8 +248,6 @@ def run_to_precision(
 def _grow(
     session: Session, experiments: Sequence[Experiment], shortfalls: Callable[[], Sequence[float]]
 ) -> bool:
-    # The speed of the last round, in events a second, is expected of the next.
-    since, spent, speed = session.began, 0, 1.0
     while True:
         wanting = [(e, s) for e, s in zip(experiments, shortfalls()) if s > 1]
         able = [(e, s) for e, s in wanting if not e.exhausted]
@@ -255,12 +255,10 @@ def _grow(
         if not able:
             return not wanting
         for done, (experiment, shortfall) in enumerate(able):
-            now, left = time.monotonic(), max(session.effort.budget - session.events, 0)
-            if session.events > spent:
-                speed = (session.events - spent) / max(now - since, TINY)
-            if (in_time := speed * max(session.deadline - now, 0)) < left:
+            left = max(session.effort.budget - session.events, 0)
+            if (in_time := experiment.speed * max(session.deadline - time.monotonic(), 0)) < left:
                 left, session.stopped_by = in_time, TIME_LIMIT
-            since, spent, allowance = now, session.events, left / (len(able) - done)
+            allowance = left / (len(able) - done)
             # Aiming past the target makes it rare to stop on a spread that was low by chance.
             factor = 1.4 * min(shortfall, _MOST_SHORTFALL) ** 2
             if factor > MOST_GROWTH and (room := allowance / experiment.events) > MOST_GROWTH:
