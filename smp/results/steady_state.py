@@ -32,7 +32,7 @@ class JumpTables(NamedTuple):
 
     jump_matrix: dict[str, dict[str, float]]
     jump_stationary: dict[str, float]
-    mean_sojourn: dict[str, float]
+    average_sojourn: dict[str, float]
 
 
 class Details(NamedTuple):
@@ -159,8 +159,13 @@ class Result(Tabular):
 
         The exact methods take a regenerative state as entered with every clock new.
         """
-        average = self._jumps[0].mean_sojourn if self._jumps else {}
+        average = self.average_sojourn or {}
         return average | (self._regenerations.sojourn if self._regenerations else {}) or None
+
+    @property
+    def average_sojourn(self) -> dict[str, float] | None:
+        """The same, but over all entries to the state, and so the same under every method."""
+        return self._jumps[0].average_sojourn if self._jumps else None
 
     @cached_property
     def _jumps(self) -> tuple[JumpTables, JumpTables] | None:
@@ -178,8 +183,16 @@ class Result(Tabular):
 
     @property
     def state_errors(self) -> dict[str, Any] | None:
-        """The errors of `jump_matrix`, `jump_stationary` and `mean_sojourn`, under those keys."""
-        return self._jumps[1]._asdict() if self._jumps else None
+        """The errors of the jump chain and of both sojourn times, under the names of those."""
+        if not self._jumps:
+            return None
+        (values, errors), means = self._jumps, self.mean_sojourn or {}
+        # The errors of the regenerative methods are relative, so they scale with the value.
+        scaled = {
+            name: error and error * means[name] / values.average_sojourn[name]
+            for name, error in errors.average_sojourn.items()
+        }
+        return errors._asdict() | {"mean_sojourn": scaled}
 
     @property
     def mean_cycle(self) -> dict[str, float] | None:
@@ -222,7 +235,7 @@ class Result(Tabular):
         if states or self._shows_states(PER_STATE_LIMIT):
             keys += ["state_probabilities", "regenerative_states", "embedded_matrix"]
             keys += ["embedded_stationary", "mean_sojourn", "mean_cycle"]
-            keys += ["jump_matrix", "jump_stationary", "state_errors"]
+            keys += ["jump_matrix", "jump_stationary", "average_sojourn", "state_errors"]
         keys += [key for key in ("simulation", "verification") if getattr(self, key)]
         return dict(
             strict(about(self.model) | {key: getattr(self, key) for key in [*keys, "warnings"]})

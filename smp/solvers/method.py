@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -65,12 +65,13 @@ class Solution:
         return names
 
     def explanation(self) -> str:
-        *others, last = self.used
-        sentences = [last.explanation]
-        for method in others:
-            labels = (query.label for query, used in self.methods.items() if used is method)
-            sentences.append(f"The {method.name} method gave {listing(labels)}.")
-        return " ".join(sentences)
+        (*others, last), names = self.used, self.method_names()
+        hard = [name for name, method in names.items() if method == last.name]
+        if not others:
+            return last.explanation
+        rest = " or ".join(method.name for method in others)
+        note = f"It was needed only for {listing(hard)}; the rest is from the {rest} method."
+        return f"{note} {last.explanation}"
 
 
 class RowRequest(NamedTuple):
@@ -108,6 +109,8 @@ class Method(ABC):
     name: str  # what a result calls it
     explanation: str  # a sentence on why it was chosen and what it did
     batch_key: Hashable | None = None  # chains with equal keys can be solved together
+
+    warn: Callable[[Iterable[str]], None]  # takes the warnings of work that is done on demand
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         self.chain, self.effort, self.declined = chain, effort, declined

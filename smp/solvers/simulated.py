@@ -79,9 +79,10 @@ class Simulation(Method):
         if self._last and self._last.averages:
             return self._last.averages
         effort = replace(self.effort.rough(), executor=None)
-        averages = self._run(effort, self._measures(list(BUILT_IN_MEASURES)[:2])).averages
-        assert averages is not None
-        return averages
+        found = self._run(effort, self._measures(list(BUILT_IN_MEASURES)[:2]))
+        self.warn(f"for the results by state, {warning}" for warning in found.warnings)
+        assert found.averages is not None
+        return found.averages
 
     def probabilities(self) -> Floats:
         return self._averages.probabilities()

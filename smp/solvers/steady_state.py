@@ -210,6 +210,8 @@ def _result(chain: System, names: list[str] | None, option: str, effort: Effort)
     solution = solve_measures(methods_for(option), chain, effort, measures)
     values, errors = solution.results()
     method = solution.methods.get(BUILT_IN_MEASURES["availability"], solution.used[0])
+    warnings = warnings_about(chain) + solution.warnings + unbounded(model, values)
+    method.warn = warnings.extend
     return Result(
         model,
         chain.parameters,
@@ -218,8 +220,8 @@ def _result(chain: System, names: list[str] | None, option: str, effort: Effort)
         chain.graph.space.count if isinstance(chain, Chain) else None,
         values,
         errors,
-        warnings_about(chain) + solution.warnings + unbounded(model, values),
-        _details(chain, method) if isinstance(chain, Chain) else _listing(chain, method.effort),
+        warnings,
+        _details(chain, method) if isinstance(chain, Chain) else _listing(chain, method),
         solution.simulation,
         methods=solution.method_names(),
         _has_every_measure=names is None,
@@ -257,13 +259,15 @@ def _by_name(
     return tables[0], tables[1]
 
 
-def _listing(system: Unlisted, effort: Effort) -> Details:
+def _listing(system: Unlisted, method: Method) -> Details:
     """If anyone asks about single states, they are listed after all and simulated again."""
 
     @cache
     def listed() -> Details:
         chain = bind(as_written(system.model), system.parameters)
-        solution = solve_measures(methods_for("simulation"), chain, replace(effort, executor=None))
+        effort = replace(method.effort, executor=None)
+        solution = solve_measures(methods_for("simulation"), chain, effort)
+        method.warn(f"for the results by state, {warning}" for warning in solution.warnings)
         return _details(chain, solution.used[0])
 
     return Details(

@@ -154,3 +154,36 @@ def test_the_states_can_still_be_asked_for_after_one_measure(method):
     assert result.state_probabilities["n=2"] == pytest.approx(1 / 13, rel=0.03)
     with pytest.raises(AttributeError, match="'availability' was not computed"):
         _ = result.availability
+
+
+def test_the_average_sojourn_counts_entries_with_a_clock_that_has_aged():
+    """Half of the cycles spend 1 in `none`. The rest spend 1/e there, with probability 1 - 1/e."""
+    model = model_of("""\
+        clocks: {repair: deterministic(1)}
+        states: {two: up, one: up, none: failed}
+        transitions:
+          - {from: two, to: one, rate: 1}
+          - {from: two, to: none, rate: 1}
+          - {from: one, to: two, clock: repair}
+          - {from: one, to: none, rate: 1}
+          - {from: none, to: two, clock: repair}
+    """)
+    average = (1 + math.exp(-1)) / (2 - math.exp(-1))
+
+    assert smp.solve(model).mean_sojourn["none"] == pytest.approx(1)
+    for method in ("exact", "supplementary-variables", "simulation"):
+        result = smp.solve(model, method=method, precision=0.01)
+        assert_within_errors(result, [("average_sojourn", "none", average)], 0.02)
+
+
+def test_states_that_are_simulated_on_demand_bring_their_warnings():
+    model = model_of("""\
+        states: {on: up, off: failed, lost: failed}
+        transitions:
+          - {from: on, to: off, rate: 1}
+          - {from: off, to: on, rate: 1}
+          - {from: off, to: lost, rate: 1e-12}
+    """)
+    result = smp.simulate(model, measures="mtsf", precision=0.1, budget=1e6)
+
+    assert "may not be the steady state" in result.to_dict(states=True)["warnings"][-1]
