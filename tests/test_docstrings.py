@@ -3,6 +3,7 @@
 import ast
 import doctest
 import inspect
+import re
 from collections import Counter
 from pathlib import Path
 
@@ -32,8 +33,8 @@ def test_the_docstring_names_each_parameter_and_its_example_runs(name, tmp_path,
     text = inspect.getdoc(thing)
     if inspect.isfunction(thing):
         signature = inspect.signature(thing)
-        listed = " ".join(line for line in text.splitlines() if " : " in line).replace(",", " ")
-        assert set(signature.parameters) - {"self"} <= set(listed.replace("*", "").split())
+        entries = re.findall(r"^([\w*, ]+)(?: : .*)?\n    \S", text, re.MULTILINE)
+        assert set(signature.parameters) - {"self"} <= set(re.findall(r"\w+", " ".join(entries)))
         assert "Returns\n---" in text or signature.return_annotation == "None"
     example = doctest.DocTestParser().get_doctest(text, {"smp": smp}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)

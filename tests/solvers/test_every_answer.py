@@ -186,4 +186,5 @@ def test_states_that_are_simulated_on_demand_bring_their_warnings():
     """)
     result = smp.simulate(model, measures="mtsf", precision=0.1, budget=1e6)
 
-    assert "may not be the steady state" in result.to_dict(states=True)["warnings"][-1]
+    warning = result.to_dict(states=True)["warnings"][-1]
+    assert "no run reached the absorbing state 'lost'" in warning

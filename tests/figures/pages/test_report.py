@@ -63,7 +63,7 @@ def test_a_model_with_actions_gets_its_policy():
         smp.report(smp.load("post-repair"), maximize="profit")
 
 
-def test_its_rough_derivatives_hold_their_errors_and_stop_at_a_corner():
+def test_its_rough_derivatives_hold_their_errors_and_stop_at_a_kink():
     model = model_of("""
         parameters: {lam: 0.5, mu: 2, cap: 2}
         states: {works: up, broken: failed}
@@ -74,4 +74,4 @@ def test_its_rough_derivatives_hold_their_errors_and_stop_at_a_corner():
     effort = Effort(0, 0.01, 1e6, 1, None)
     found = sensitivity_of(model, "availability", None, "auto", effort, 100, is_rough=True)
     assert abs(found.derivatives["lam"] + 2 / 2.5**2) <= found.errors["lam"] < 1e-4
-    assert "corner" in found.notes["mu"]
+    assert "kink" in found.notes["mu"]
