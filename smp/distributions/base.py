@@ -101,7 +101,7 @@ class Distribution:
 
     def phases(self) -> Phases | None:
         """The phase-type representation, if the distribution has one."""
-        return None
+        return erlang_stages(1, rate) if (rate := self.rate()) else None
 
     def is_instant(self) -> bool:
         """Whether the clock is sure to fire as soon as it starts."""
@@ -138,15 +138,19 @@ class Family(Distribution):
         self._is_batch = self.batches and np.ndarray in map(type, (*arguments, shift))
 
     # Each formula takes the time since the shift, x, and then the distribution's arguments. A
-    # distribution with unbounded support needs `_log_density`, to be given ages far in its tail.
-    _survival: Formula
-    _density: Formula
+    # distribution gives `_survival` or `_cumulative_hazard`, and `_density` or `_log_density`. With
+    # unbounded support it needs `_log_density`, to be given ages far in its tail.
     _cumulative_hazard: Formula
     _log_density: Formula
     _mean: Formula  # takes no x
-    _inverse_survival: (
-        Formula  # takes a tail probability for x, and gives roughly the x with P(X > x) = tail
-    )
+    # Takes a tail probability for x, and gives roughly the x with P(X > x) = tail.
+    _inverse_survival: Formula
+
+    def _survival(self, x: Floats, *arguments: Any, **_: Any) -> Numbers:
+        return np.exp(-self._cumulative_hazard(x, *arguments))
+
+    def _density(self, x: Floats, *arguments: Any, **_: Any) -> Numbers:
+        return np.exp(self._log_density(x, *arguments))
 
     def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
         """The cumulative hazard where it is above `FAR`, if `_cumulative_hazard` is absent."""
@@ -180,6 +184,8 @@ class Family(Distribution):
             return np.where(x > 0, self._survival(x, *arguments), 1.0)
 
     def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
+        if not self.has_density:
+            return super().density(anchor, offset)
         x, arguments = self._aligned(anchor, offset)
         with np.errstate(all="ignore"):
             values = self._density(x, *arguments)

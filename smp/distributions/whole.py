@@ -78,9 +78,6 @@ class DiscreteFamily(Family):
                 return np.asarray(table[np.maximum(k, -1).astype(int) + 1])
             return np.where(k >= 0, self._survival(np.maximum(k, 0), *self.arguments), 1.0)
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        return Distribution.density(self, anchor, offset)
-
     def mass(self, time: Floats) -> Floats:
         k = np.round(time - self.shift)
         on_atom = (k >= 0) & (np.abs(time - self.shift - k) <= SAME_INSTANT * time)

@@ -25,9 +25,6 @@ class DeterministicDistribution(Family):
     def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
         return np.where(self._aligned(anchor, offset)[0] < -SAME_INSTANT * anchor, 1.0, 0.0)
 
-    def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        return Distribution.density(self, anchor, offset)
-
     def mass(self, time: Floats) -> Floats:
         return np.where(np.abs(self._aligned(time, 0.0)[0]) <= SAME_INSTANT * time, 1.0, 0.0)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from smp.arrays import Floats, Numbers
-from smp.distributions.base import Distribution, Family, Phases, erlang_stages
+from smp.distributions.base import Distribution, Family
 from smp.distributions.domains import LENGTH
 from smp.distributions.families.deterministic import or_limit
 
@@ -19,9 +19,6 @@ class ExponentialDistribution(Family):
     def of(cls, shift: Numbers, rate: Numbers = None, mean: Numbers = None) -> Distribution:
         rate, mean = (rate, np.divide(1.0, rate)) if mean is None else (np.divide(1.0, mean), mean)
         return or_limit(mean, shift, cls(rate, shift=shift))
-
-    def _survival(self, x: Floats, rate: Numbers) -> Numbers:
-        return np.exp(-rate * x)
 
     def _density(self, x: Floats, rate: Numbers) -> Numbers:
         return rate * np.exp(-rate * x)
@@ -40,6 +37,3 @@ class ExponentialDistribution(Family):
 
     def rate(self) -> float | None:
         return None if self.shift else float(self.arguments[0])
-
-    def phases(self) -> Phases | None:
-        return None if self.shift else erlang_stages(1, self.arguments[0])

@@ -25,12 +25,6 @@ class GompertzDistribution(Family):
             return ExponentialDistribution.of(shift, rate)
         return or_limit(np.divide(1.0, rate), shift, cls(shape, rate, shift=shift))
 
-    def _survival(self, x: Floats, shape: Numbers, rate: Numbers) -> Numbers:
-        return np.exp(-self._cumulative_hazard(x, shape, rate))
-
-    def _density(self, x: Floats, shape: Numbers, rate: Numbers) -> Numbers:
-        return np.exp(self._log_density(x, shape, rate))
-
     def _cumulative_hazard(self, x: Floats, shape: Numbers, rate: Numbers) -> Numbers:
         return rate * x * special.exprel(shape * x)
 

@@ -20,9 +20,6 @@ class InverseGaussianDistribution(Family):
     def of(cls, shift: Numbers, mean: Numbers, shape: Numbers) -> Distribution:
         return or_limit(mean, shift, cls(mean, shape, shift=shift))
 
-    def _survival(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
-        return np.exp(-self._cumulative_hazard(x, mean, shape))
-
     def _cumulative_hazard(self, x: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         root = np.sqrt(shape / (2 * x))
         below, above = root * (x / mean - 1), root * (x / mean + 1)

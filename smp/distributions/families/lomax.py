@@ -19,9 +19,6 @@ class LomaxDistribution(Family):
     def of(cls, shift: Numbers, shape: Numbers, scale: Numbers) -> Distribution:
         return or_limit(scale, shift, cls(shape, scale, shift=shift))
 
-    def _survival(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
-        return np.exp(-shape * np.log1p(x / scale))
-
     def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         return shape / (scale + x) * self._survival(x, shape, scale)
 

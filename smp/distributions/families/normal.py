@@ -28,9 +28,6 @@ class NormalDistribution(Family):
     def _survival(self, x: Floats, mean: Numbers, sd: Numbers) -> Numbers:
         return special.ndtr((mean - x) / sd) / special.ndtr(mean / sd)
 
-    def _density(self, x: Floats, mean: Numbers, sd: Numbers) -> Numbers:
-        return np.exp(self._log_density(x, mean, sd))
-
     def _cumulative_hazard(self, x: Floats, mean: Numbers, sd: Numbers) -> Numbers:
         return special.log_ndtr(mean / sd) - special.log_ndtr((mean - x) / sd)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from smp.arrays import Floats, Numbers
-from smp.distributions.base import Distribution, Family, Phases, erlang_stages
+from smp.distributions.base import Distribution, Family
 from smp.distributions.domains import LENGTH, POSITIVE, Forms
 from smp.distributions.families.deterministic import or_limit
 
@@ -21,9 +21,6 @@ class WeibullDistribution(Family):
     @classmethod
     def of(cls, shift: Numbers, shape: Numbers, scale: Numbers) -> Distribution:
         return or_limit(scale, shift, cls(shape, scale, shift=shift))
-
-    def _survival(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
-        return np.exp(-((x / scale) ** shape))
 
     def _density(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         hazard = (x / scale) ** shape
@@ -51,7 +48,3 @@ class WeibullDistribution(Family):
     def rate(self) -> float | None:
         shape, scale = self.arguments
         return float(1 / scale) if shape == 1 and not self.shift else None
-
-    def phases(self) -> Phases | None:
-        rate = self.rate()
-        return erlang_stages(1, rate) if rate else None
