@@ -26,10 +26,8 @@ _NO_MEAN = 1 + MARGIN  # a tail whose measured power is no more than this has no
 _DEEPEST_INVERSE = 1e-10  # the least tail for which SciPy's isf is trusted
 _RUNG, _RUNGS = 2**0.25, 256  # the ratio and number of ages at which a log density is probed
 _BEYOND_ANY_USE, _NEGLIGIBLE_FALL = -1e12, 30.0  # a log density, and a change in one
-_NEGLIGIBLE_MOMENT = (
-    1e-30  # what a mass may add to the second moment, where a distribution is cut off
-)
-
+# What a mass may add to the second moment, where a distribution is cut off.
+_NEGLIGIBLE_MOMENT = 1e-30
 
 Frozen: TypeAlias = Any  # a distribution with its arguments; SciPy ships no types
 
@@ -100,17 +98,29 @@ def scipy_distribution(name: str, arguments: Mapping[str, float], shift: float) 
     return wrapper(frozen, low, high, shift=begin)
 
 
-class ScipyContinuous(Family):
-    """Arguments: the frozen distribution and the ends of its support."""
+class ScipyFamily(Family):
+    """A frozen distribution on [low, high], moved so that it begins at `shift`."""
 
     batches = False
 
-    def __init__(self, *arguments: Any, shift: float) -> None:
-        super().__init__(*arguments, shift=shift)
-        frozen, low, high = arguments
-        self.width = high - low
-        # SciPy's own mean is a formula for some distributions and a loose quadrature for others.
-        self.has_exact_mean = False
+    def __init__(self, frozen: Frozen, low: float, high: float, shift: float) -> None:
+        super().__init__(shift=shift)
+        self.frozen, self.low, self.width = frozen, low, high - low
+
+    def _mean(self) -> Numbers:
+        mean = float(_quietly(self.frozen.mean))
+        return np.inf if np.isnan(mean) else mean - self.low
+
+    def _sample(self, rng: np.random.Generator, count: int) -> Numbers:
+        return self.frozen.rvs(size=count, random_state=rng) - self.low
+
+
+class ScipyContinuous(ScipyFamily):
+    # SciPy's own mean is a formula for some distributions and a loose quadrature for others.
+    has_exact_mean = False
+
+    def __init__(self, frozen: Frozen, low: float, high: float, shift: float) -> None:
+        super().__init__(frozen, low, high, shift)
         if np.isfinite(high):
             near, nearer = _quietly(frozen.pdf, high - self.width * np.array([_SLIVER, SAME_SUM]))
             if nearer > 1.01 * near:
@@ -119,53 +129,49 @@ class ScipyContinuous(Family):
 
     def _formula(self, x: Floats) -> Floats:
         """SciPy's density, through its logarithm where the plain form has overflowed."""
-        frozen, low, _ = self.arguments
-        values = np.array(_quietly(frozen.pdf, x + low), float)
+        values = np.array(_quietly(self.frozen.pdf, x + self.low), float)
         lost = ~((values > 0) & (values < np.inf))
         if lost.any():
-            values[lost] = _quietly(np.exp, _quietly(frozen.logpdf, x[lost] + low))
+            values[lost] = _quietly(np.exp, _quietly(self.frozen.logpdf, x[lost] + self.low))
         return np.asarray(np.nan_to_num(values, posinf=0))
 
     @cached_property
     def _table(self) -> TailTable | None:
         if self.width < np.inf:
             return None
-        return tail_table(self._formula, self._quantiles(self.arguments[0].ppf, _BULK))
+        return tail_table(self._formula, self._quantiles(self.frozen.ppf, _BULK))
 
-    def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _survival(self, x: Floats) -> Numbers:
         if self._table is not None:
             return self._table.survival(x)
-        tail = np.nan_to_num(np.clip(_quietly(frozen.sf, x + low), 0, 1))
+        tail = np.nan_to_num(np.clip(_quietly(self.frozen.sf, x + self.low), 0, 1))
         return np.where(x < self.width - ROUNDING * (self.shift + x), tail, 0.0)
 
-    def _density(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _density(self, x: Floats) -> Numbers:
         if self._table is not None:
             return self._table.continued(x, self._formula(x))
-        return np.where(x < self.width, _quietly(frozen.pdf, x + low), 0.0)
+        return np.where(x < self.width, _quietly(self.frozen.pdf, x + self.low), 0.0)
 
-    def _log_density(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
-        logs = np.array(np.log(self._density(x, frozen, low, high)))
+    def _log_density(self, x: Floats) -> Numbers:
+        logs = np.array(np.log(self._density(x)))
         if (is_far := (logs < -FAR) & (x > 0) & (x < self.width)).any():
-            far_logs = _quietly(frozen.logpdf, x[is_far] + low)
+            far_logs = _quietly(self.frozen.logpdf, x[is_far] + self.low)
             logs[is_far] = np.where(np.isfinite(far_logs), far_logs, logs[is_far])
         return logs
 
-    def _far_hazard(self, x: Floats, *arguments: Any) -> Numbers:
+    def _far_hazard(self, x: Floats) -> Numbers:
         is_known = x < min(self.width * (1 - SAME_SUM), self.oldest_age - self.shift)
         hazards = np.full(len(x), np.inf)
-        hazards[is_known] = far_hazard(
-            lambda ages: self._log_density(ages, *arguments), x[is_known], self.width
-        )
+        hazards[is_known] = far_hazard(self._log_density, x[is_known], self.width)
         return hazards
 
     @cached_property
     def oldest_age(self) -> float:
         """The age at which SciPy's log density underflows, if it is only log(pdf)."""
-        frozen, low, _ = self.arguments
-        ages = self._quantiles(frozen.ppf, _BULK[-1:]) * _RUNG ** np.arange(_RUNGS)
+        ages = self._quantiles(self.frozen.ppf, _BULK[-1:]) * _RUNG ** np.arange(_RUNGS)
         logs = np.zeros(0)
         for some in np.array_split(ages := ages[ages < self.width], _RUNGS // 16):
-            logs = np.append(logs, _quietly(frozen.logpdf, some + low))
+            logs = np.append(logs, _quietly(self.frozen.logpdf, some + self.low))
             if not np.isfinite(logs).all():
                 last = int(np.argmin(np.isfinite(logs))) - 1
                 if last > 0 and logs[last] < _BEYOND_ANY_USE:
@@ -176,16 +182,14 @@ class ScipyContinuous(Family):
         return np.inf
 
     def mass(self, time: Floats) -> Floats:
-        frozen, low, _ = self.arguments
-        sliver = frozen.sf(low + self.width) if self.has_atoms else 0.0
+        sliver = self.frozen.sf(self.low + self.width) if self.has_atoms else 0.0
         return np.where(time == self.shift + self.width, sliver, 0.0)
 
-    def _mean(self, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _mean(self) -> Numbers:
         # SciPy's formulas for a mean do not all notice that there is none.
         if self._table is not None and self._table.power <= _NO_MEAN:
             return np.inf
-        mean = float(_quietly(frozen.mean))
-        return np.inf if np.isnan(mean) else mean - low
+        return super()._mean()
 
     def _quantiles(self, inverse: Callable[[float], Any], tails: Floats) -> Floats:
         values = np.full(len(tails), np.nan)
@@ -194,85 +198,61 @@ class ScipyContinuous(Family):
                 values[index] = _quietly(inverse, tail)
             except (ArithmeticError, ValueError, RuntimeError):
                 continue
-        return np.asarray(values - self.arguments[1])
+        return np.asarray(values - self.low)
 
-    def _quantile(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
-        return np.nan_to_num(self._quantiles(frozen.ppf, np.maximum(tail, NOISE)))
+    def _quantile(self, tail: Floats) -> Numbers:
+        return np.nan_to_num(self._quantiles(self.frozen.ppf, np.maximum(tail, NOISE)))
 
-    def _inverse_survival(self, tail: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _inverse_survival(self, tail: Floats) -> Numbers:
         # Many of SciPy's inverses fail near 1e-16, so deep quantiles are found by doubling.
-        bulk = self._quantiles(frozen.isf, tail[tail > _DEEPEST_INVERSE])
+        bulk = self._quantiles(self.frozen.isf, tail[tail > _DEEPEST_INVERSE])
         ladder = np.minimum(bulk[-1] * 2.0 ** np.arange(340), self.width)
-        beyond = np.minimum.accumulate(self._survival(ladder, frozen, low, high))
+        beyond = np.minimum.accumulate(self._survival(ladder))
         deep = np.searchsorted(-beyond, -tail[tail <= _DEEPEST_INVERSE]).clip(max=len(ladder) - 1)
         return np.concatenate([bulk, ladder[deep]])
 
-    def _smooth_at_zero(self, frozen: Frozen, low: float, high: float) -> Numbers:
+    def _smooth_at_zero(self) -> Numbers:
         return False
 
     def breaks(self, limit: float) -> Floats:
-        frozen = self.arguments[0]
-        family, given = getattr(frozen, "dist", None), getattr(frozen, "kwds", {})
+        family, given = getattr(self.frozen, "dist", None), getattr(self.frozen, "kwds", {})
         kinks = {"triang_gen": "c", "trapezoid_gen": "cd"}.get(type(family).__name__, "")
         fractions = [0.0, *(given[key] for key in kinks if key in given), 1.0]
         ends = np.array([fractions]) * self.width if self.width < np.inf else np.zeros((1, 1))
         return np.asarray(self.shift + ends)
 
-    def _sample(
-        self, rng: np.random.Generator, count: int, frozen: Frozen, low: float, high: float
-    ) -> Numbers:
-        return frozen.rvs(size=count, random_state=rng) - low
 
-
-class ScipyDiscrete(DiscreteFamily):
-    """Arguments: the frozen distribution and the ends of its support."""
-
-    def _survival(self, x: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
+class ScipyDiscrete(ScipyFamily, DiscreteFamily):
+    def _survival(self, x: Floats) -> Numbers:
         x = np.asarray(x)
         listed = x < len(self._tails)
         values = np.array(self._tails[np.minimum(x, len(self._tails) - 1).astype(int)])
         if self._tails[-1] > 0 and not listed.all():
-            values[~listed] = _quietly(frozen.sf, x[~listed] + low)
+            values[~listed] = _quietly(self.frozen.sf, x[~listed] + self.low)
         return values
 
     @cached_property
     def _tails(self) -> Floats:
         """P(X > k), summed from the right: SciPy's may be 1 minus a sum from the left."""
-        frozen, low, _ = self.arguments
         count = min(self._last_atom(), 2 * MOST_ATOMS)
-        masses = _quietly(frozen.pmf, low + np.arange(1, count + 1))
-        rest = max(_quietly(frozen.sf, low + count), 0.0) if count < self._last_atom() else 0.0
+        masses = _quietly(self.frozen.pmf, self.low + np.arange(1, count + 1))
+        is_cut = count < self._last_atom()
+        rest = max(_quietly(self.frozen.sf, self.low + count), 0.0) if is_cut else 0.0
         return np.cumsum(np.append(masses, rest)[::-1])[::-1]
 
-    def _pmf(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
-        return _quietly(frozen.pmf, k + low)
+    def _pmf(self, k: Floats) -> Numbers:
+        return _quietly(self.frozen.pmf, k + self.low)
 
-    def _log_pmf(self, k: Floats, frozen: Frozen, low: float, high: float) -> Numbers:
-        return _quietly(frozen.logpmf, k + low)
-
-    @property
-    def _support_end(self) -> float:
-        return float(self.arguments[2] - self.arguments[1])
+    def _log_pmf(self, k: Floats) -> Numbers:
+        return _quietly(self.frozen.logpmf, k + self.low)
 
     def _last_atom(self) -> float:
         """The atom past which the remaining mass is negligible."""
         # SciPy may sum the mass function term by term, so far points are never asked for.
-        frozen, low, high = self.arguments
         for count in 2.0 ** np.arange(3, 19):
-            if count >= high - low:
-                return float(high - low)
-            if (
-                frozen.cdf(low + count) > 0.5
-                and frozen.pmf(low + count) * count**2 < _NEGLIGIBLE_MOMENT
-            ):
+            if count >= self.width:
+                return self.width
+            frozen, atom = self.frozen, self.low + count
+            if frozen.cdf(atom) > 0.5 and frozen.pmf(atom) * count**2 < _NEGLIGIBLE_MOMENT:
                 return float(count)
         return 2.0**60
-
-    def _mean(self, frozen: Frozen, low: float, high: float) -> Numbers:
-        mean = float(_quietly(frozen.mean))
-        return np.inf if np.isnan(mean) else mean - low
-
-    def _sample(
-        self, rng: np.random.Generator, count: int, frozen: Frozen, low: float, high: float
-    ) -> Numbers:
-        return frozen.rvs(size=count, random_state=rng) - low

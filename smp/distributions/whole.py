@@ -27,31 +27,29 @@ class DiscreteFamily(Family):
     has_atoms = True
     has_density = False
 
+    width = np.inf  # of the support
+
     _log_pmf: Formula
 
     def _pmf(self, k: Floats, *arguments: Any, **_: Any) -> Numbers:
         return np.exp(self._log_pmf(k, *arguments))
 
-    @property
-    def _support_end(self) -> float:
-        return np.inf
-
     @cached_property
     def _far_hazards(self) -> Floats:
         """-log P(X > k) from k = 0, summed from the right for as long as that is accurate."""
-        count = min(2 * (self._last_atom() + _FAR_ATOMS), 4 * MOST_ATOMS, self._support_end)
+        count = min(2 * (self._last_atom() + _FAR_ATOMS), 4 * MOST_ATOMS, self.width)
         with np.errstate(all="ignore"):
             logs = self._log_pmf(np.arange(1, count + 1), *self.arguments)
         logs = np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
         hazards = np.append(-np.logaddexp.accumulate(logs[::-1])[::-1], np.inf)
-        if count == self._support_end and (logs[-1:] > -np.inf).all():
+        if count == self.width and (logs[-1:] > -np.inf).all():
             return hazards
         deepest = hazards[hazards < np.inf].max(initial=0)
         return np.asarray(hazards[hazards < deepest - _NEGLIGIBLE_FALL])
 
     @property
     def oldest_age(self) -> float:
-        is_complete = len(self._far_hazards) > self._support_end
+        is_complete = len(self._far_hazards) > self.width
         return np.inf if is_complete else float(self.shift + max(len(self._far_hazards) - 1, 0))
 
     def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
