@@ -99,11 +99,6 @@ def _gth_reordered(rates: Floats, state: int, stuck: Mask, tries: int) -> Floats
     return pi
 
 
-def occupation_dense(moves: Floats, exits: Floats, initial: Floats) -> Floats:
-    """The mean time in each state before absorption."""
-    return np.asarray(initial @ resolvent(moves, exits))
-
-
 def resolvent(moves: Floats, exits: Inexact) -> Numbers:
     """The inverse of diag(exits + row sums of moves) - moves, by GTH elimination.
 

@@ -13,7 +13,7 @@ from smp.distributions.domains import PROBABILITIES, Domain, summing_to_one
 from smp.distributions.far_tails import FAR
 from smp.errors import ModelError
 from smp.linalg.exponential import propagate
-from smp.linalg.gth import occupation_dense
+from smp.linalg.gth import resolvent
 from smp.rounding import difference
 
 
@@ -67,8 +67,8 @@ class PhaseTypeDistribution(Family):
         With it come the logarithms of the transition probabilities over that time.
         """
         initial, rates, exits = self.arguments
-        stages, is_visited = np.eye(len(exits)), occupation_dense(rates, exits, initial) > 0
-        step = max(occupation_dense(rates, exits, row).sum() for row in stages[is_visited])
+        stages, times = np.eye(len(exits)), resolvent(rates, exits)
+        step = times.sum(axis=1)[initial @ times > 0].max()
         return step, np.log([self._in_stage(np.array(step), row, rates, exits) for row in stages])
 
     def _logs_in_stage(self, x: Floats) -> Floats:
@@ -94,12 +94,12 @@ class PhaseTypeDistribution(Family):
         return logs
 
     def _mean(self, initial: Numbers, rates: Numbers, exits: Numbers) -> Numbers:
-        return occupation_dense(rates, exits, initial).sum()
+        return (initial @ resolvent(rates, exits)).sum()
 
     @cached_property
     def _outline(self) -> Outline:
         _, rates, exits = self.arguments
-        slowest = max(occupation_dense(rates, exits, row).sum() for row in np.eye(len(exits)))
+        slowest = resolvent(rates, exits).sum(axis=1).max()
         first = 1 / (rates.sum(axis=1) + exits).max()
         offsets = np.geomspace(first, 64 * slowest, int(np.log2(64 * slowest / first)) + 2)
         reach = np.array([self.shift + 64 * slowest])
