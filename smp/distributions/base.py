@@ -15,7 +15,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers
 from smp.distributions.domains import Forms
-from smp.distributions.far_tails import FAR, far_hazard
+from smp.distributions.tails import FAR, far_hazard
 from smp.rounding import EPSILON, LONGEST, TINY
 
 _LOWER_TAILS = np.array([1e-300, 1e-100, 1e-40, 1e-14, 1e-7, 1e-2])

@@ -11,9 +11,8 @@ import numpy as np
 
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family
-from smp.distributions.far_tails import FAR, far_hazard
 from smp.distributions.objects import OBJECT_PREFIX, argument_names, is_discrete, registered_object
-from smp.distributions.tails import TailTable, tail_table
+from smp.distributions.tails import FAR, TailTable, far_hazard, tail_table
 from smp.distributions.whole import MOST_ATOMS, DiscreteFamily
 from smp.errors import ModelError, nearest
 from smp.rounding import MARGIN, NOISE, ROUNDING, SAME_SUM, difference

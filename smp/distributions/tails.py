@@ -3,6 +3,9 @@
 Many of SciPy's survival functions are 1 - cdf, which is noise below 1e-16, or a loose quadrature.
 Their densities are formulas. So the density is integrated from the right, by Gauss-Legendre
 quadrature on panels in log x. The support must be (0, inf), and the tail light or a pure power.
+
+Where a survival function has underflowed, the log density is still accurate. There `far_hazard`
+integrates the tail in logarithms, on any support.
 """
 
 from __future__ import annotations
@@ -12,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import special
 
 from smp.arrays import Floats
 from smp.rounding import EPSILON, SHORTEST
@@ -28,6 +32,15 @@ _STEEPEST = 100.0  # a panel's mass over all that lies beyond it, which bounds t
 _MOST_PANELS, _MOST_ROUNDS = 1500, 45
 _MOST_KINKS = 12  # more rough panels than this show noise, which splitting does not cure
 _MASS_ERROR = 1e-10  # a table whose mass is further from 1 has missed something
+
+
+FAR = 460.0  # a cumulative hazard; its survival, 1e-200, is safely above underflow
+_SLOPE_STEP = 1e-6  # relative to the age
+# The double exponential rule on (0, inf) of Takahasi and Mori (Publications of the RIMS 9, 1974).
+_SPACING = 1 / 12
+_GRID = _SPACING * np.arange(-46, 31)
+_FAR_NODES = np.exp(np.pi / 2 * np.sinh(_GRID))
+_FAR_LOG_WEIGHTS = np.log(_SPACING * np.pi / 2 * np.cosh(_GRID) * _FAR_NODES)
 
 
 @dataclass
@@ -108,3 +121,23 @@ def tail_table(density: Density, bulk: Floats) -> TailTable | None:
         return None
     integrals = -legendre.legint(series.T, lbnd=1)
     return TailTable(edges, beyond / beyond[0], integrals / beyond[0], power)
+
+
+def far_hazard(log_density: Density, ages: Floats, end: float) -> Floats:
+    """-log of the mass between each age and the `end` of the support.
+
+    `log_density` takes a row of ages for each of `ages`.
+    """
+    ages, room = ages[:, None], end - ages[:, None]
+    step = _SLOPE_STEP * np.minimum(ages, room)
+    here = log_density(ages)
+    slope = (here - log_density(ages + step)) / step
+    length = np.fmin(1 / np.abs(slope), np.minimum(ages, room))  # over which the density falls by e
+    if end == np.inf:
+        offsets, stretch = length * _FAR_NODES, 0.0
+    else:
+        stretch = -length * _FAR_NODES / room
+        offsets = -room * np.expm1(stretch)
+    logs = log_density(ages + offsets) + stretch + np.log(length) + _FAR_LOG_WEIGHTS
+    hazards = -special.logsumexp(np.where(logs > -np.inf, logs, -np.inf), axis=1)
+    return np.where(here[:, 0] > -np.inf, hazards, np.inf)

@@ -10,7 +10,7 @@ import numpy as np
 from smp.arrays import Floats, Numbers
 from smp.distributions.base import Distribution, Family, Outline, Phases
 from smp.distributions.domains import PROBABILITIES, Domain, summing_to_one
-from smp.distributions.far_tails import FAR
+from smp.distributions.tails import FAR
 from smp.errors import ModelError
 from smp.linalg.exponential import propagate
 from smp.linalg.gth import resolvent
