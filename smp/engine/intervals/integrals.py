@@ -107,8 +107,7 @@ class StayIntegrals:
                 after = np.zeros((2, len(ages)))
                 for first in range(0, len(ages), PERIODS_AT_ONCE):
                     part = slice(first, first + PERIODS_AT_ONCE)
-                    discount = None if period.discount is None else period.discount[members[part]]
-                    rest = period_of(self.chain, dependent, ages[part], discount=discount)
+                    rest = period_of(self.chain, dependent, ages[part], discount=period.discount)
                     after[:, part] = self.over_period(rest, lengths[members[part]], beginning)
                 result[:, used] += flow[used] * after
             return Extra(result[:1], (result[1] * mesh.masses).sum(axis=(1, 2)))
@@ -124,7 +123,7 @@ class StayIntegrals:
         return np.array([trace.totals[-1], trace.errors[-1]])
 
     def over_periods(
-        self, rates: Floats, lengths: Floats, beginning: Beginning, discount: float | None = None
+        self, rates: Floats, lengths: Floats, beginning: Beginning, discount: float = 0.0
     ) -> Floats:
         """As `over_period`, summed over periods with clocks, which begin at these rates."""
         starts, result = self.structure.starts, np.zeros((2, len(lengths)))
@@ -136,8 +135,7 @@ class StayIntegrals:
         for first in range(0, len(lengths), step):
             some = lengths[first : first + step]
             aged = Aged(0 * some, np.tile(rates[timed], (len(some), 1)), ())
-            discounts = None if discount is None else np.full(len(some), discount)
-            period = period_of(self.chain, subchain, some, aged=aged, discount=discounts)
+            period = period_of(self.chain, subchain, some, aged=aged, discount=discount)
             result[:, first : first + step] = self.over_period(period, some, beginning)
             progress.advance("Integrating over ages", first + len(some), len(lengths))
         return result

@@ -49,7 +49,7 @@ def interval_reliability(
                 "an up state has an infinite mean sojourn time, so interval reliability has no "
                 "steady state; give the interval a finite start"
             )
-        value, error = _at_rates(stays, run.renewal_rates[member], None)
+        value, error = _at_rates(stays, run.renewal_rates[member], 0.0)
         error += value * float(run.error[member])
     elif not isinstance(start, Distribution):
         values, errors = _curve(stays, start)[0](np.array([start]), np.zeros(1))
@@ -63,7 +63,7 @@ def interval_reliability(
     return min(max(value, 0.0), 1.0), error
 
 
-def _at_rates(stays: StayIntegrals, rates: Floats, discount: float | None) -> tuple[float, float]:
+def _at_rates(stays: StayIntegrals, rates: Floats, discount: float) -> tuple[float, float]:
     """The value and error for a start at a random instant, given the regeneration rates."""
     graph, starts, length = stays.graph, stays.structure.starts, np.array([stays.residual.longest])
     # A state with only exponential transitions has no age, and its entry is its probability.
@@ -77,7 +77,7 @@ def _at_rates(stays: StayIntegrals, rates: Floats, discount: float | None) -> tu
 
 def _discounted_rates(batch: Batch, rate: float) -> tuple[Floats, float]:
     """The regeneration rates as seen at an exponential time, and their relative error."""
-    structure, kernel = batch.structure, kernel_of(batch, discount=np.array([rate]))
+    structure, kernel = batch.structure, kernel_of(batch, discount=rate)
     (ends, driver, targets), count = structure.endings, len(structure.starts)
     source, target, values = kernel.onward(driver, targets, batch.weight[:, ends], count)
     # The probability that the time falls in a period is the rate times its discounted length.

@@ -36,7 +36,7 @@ def period_of(
     lengths: Floats,
     horizon: Floats | None = None,
     aged: Aged | None = None,
-    discount: Floats | None = None,
+    discount: float = 0.0,
 ) -> Period:
     """A batch of one chain's periods, one for each length of the clock that has just fired."""
     distributions = {clock: chain.distribution_given(clock, lengths) for clock in subchain.clocks}
@@ -109,8 +109,7 @@ class PeriodIntegrator:
         for member in np.unique(self.members).tolist():
             rows = self.members == member
             if (start, member) not in self.known:
-                discount = None if self.period.discount is None else self.period.discount[rows][0]
-                self.known[start, member] = DependentPart(self, member, start, discount)
+                self.known[start, member] = DependentPart(self, member, start)
             dependent, chosen = self.known[start, member], wanted & rows[:, None, None]
             parts.append((chosen, dependent.at(ages[chosen])))
         after = np.zeros((*parts[0][1].shape[:2], *ages.shape))
@@ -122,10 +121,8 @@ class PeriodIntegrator:
 class DependentPart:
     """The rest of a period as a function of the length just ended, with its values cached."""
 
-    def __init__(
-        self, parent: PeriodIntegrator, member: int, start: int, discount: float | None
-    ) -> None:
-        self.parent, self.member, self.discount = parent, member, discount
+    def __init__(self, parent: PeriodIntegrator, member: int, start: int) -> None:
+        self.parent, self.member = parent, member
         alive = parent.period.subchain.alive
         self.subchain = subchain_of(parent.batch.structure, np.array([start]), alive)
         self.index: dict[float, int] = {}
@@ -140,8 +137,7 @@ class DependentPart:
             new = np.ones(1)  # only to learn the activities
         for first in range(0, len(new), PERIODS_AT_ONCE):
             some = new[first : first + PERIODS_AT_ONCE]
-            discount = None if self.discount is None else np.full(len(some), self.discount)
-            period = period_of(chain, self.subchain, some, discount=discount)
+            period = period_of(chain, self.subchain, some, discount=parent.period.discount)
             part = replace(parent, period=period, members=np.full(len(some), self.member)).entries()
             self.activities = part.activities
             self.blocks.append(np.array([part.values, part.errors]))

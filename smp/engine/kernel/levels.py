@@ -141,7 +141,7 @@ class PeriodDistributions:
     weight: Floats
     horizon: Floats | None = None
     aged: Aged | None = None
-    discount: Floats | None = None
+    discount: float = 0.0  # a rate
 
     def __post_init__(self) -> None:
         self.batch = len(self.weight)
@@ -154,10 +154,9 @@ class PeriodDistributions:
             raise self._too_large()
         if len(level.within[0]):
             moves = tallied((size, size), self.weight[:, level.within[0]], *level.within[1:])
-        if moves is not None or len(level.leaving[0]) or self.discount is not None:
+        if moves is not None or len(level.leaving[0]) or self.discount:
             leaks = tallied((size,), self.weight[:, level.leaving[0]], level.leaving[1])
-            if self.discount is not None:
-                leaks += self.discount[:, None]
+            leaks += self.discount
         return moves, leaks
 
     def _too_large(self) -> NotExactError:

@@ -145,12 +145,12 @@ def _connected(structure: Structure, starts: Indices) -> list[Indices]:
 
 
 def kernel_of(
-    batch: Batch, alive: Mask | None = None, discount: Floats | None = None, by_age: bool = False
+    batch: Batch, alive: Mask | None = None, discount: float = 0.0, by_age: bool = False
 ) -> Kernel:
     """The kernel of the periods that also end on leaving `alive`.
 
-    Time may be discounted at a rate for each chain. If `by_age`, every activity is weighted by the
-    age at which it occurs, except in the rows of states with only exponential transitions.
+    Time is discounted at the rate `discount`. If `by_age`, every activity is weighted by the age
+    at which it occurs, except in the rows of states with only exponential transitions.
     """
     structure, graph, count = batch.structure, batch.graph, len(batch)
     if graph.is_markov:
@@ -161,7 +161,7 @@ def kernel_of(
         raise UnevenBatchError
     ones, lost = np.ones((len(methods.memoryless), count)), np.zeros(count)
     parts = [KernelEntries(methods.memoryless, methods.memoryless, ones, 0 * ones)]
-    integrated, plain = list(methods.subchains), discount is None and not by_age
+    integrated, plain = list(methods.subchains), not discount and not by_age
     if not plain:
         integrated += _connected(structure, np.concatenate([methods.lone, *methods.series]))
     elif len(methods.lone):

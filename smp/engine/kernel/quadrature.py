@@ -17,7 +17,7 @@ from smp.arrays import Floats, Indices, Mask
 from smp.distributions.base import Distribution
 from smp.engine.kernel.levels import LevelPass, PeriodDistributions
 from smp.engine.kernel.mesh import NODES, Mesh, first_mesh, gauss
-from smp.engine.kernel.trace import Aged, Extra, Trace, add_power_tails
+from smp.engine.kernel.trace import Extra, Trace, add_power_tails
 from smp.rounding import LONGEST, SHORTEST, TINY
 
 # Activities smaller than this are computed to an absolute accuracy, not a relative one.
@@ -86,20 +86,19 @@ class Period(PeriodDistributions):
         return self._refine(mesh, tolerance, extra, floor, pointwise)[0]
 
     def totals(self, tolerance: float, mesh: Mesh | None = None) -> tuple[Floats, Floats]:
-        """As `integrate`, for totals and errors only. Hard rows are refined separately."""
+        """As `integrate`, for totals and errors only. Hard rows are refined separately.
+
+        The periods must run from age 0, with no horizon.
+        """
         few = self.batch // 2
         trace, rough = self._refine(mesh or self.mesh(), tolerance, None, FLOOR, False, few)
         if rough is not None:
             rows = np.flatnonzero(rough.any(axis=1))
             finer = trace.mesh.take(rows).refined(rough[rows])
-            trace.totals[:, rows], trace.errors[:, rows] = self._of(rows).totals(tolerance, finer)
+            distributions = take_rows(self.distributions, rows)
+            hard = replace(self, distributions=distributions, weight=self.weight[rows])
+            trace.totals[:, rows], trace.errors[:, rows] = hard.totals(tolerance, finer)
         return trace.totals, trace.errors
-
-    def _of(self, rows: Indices) -> Period:
-        horizon, discount = (None if a is None else a[rows] for a in (self.horizon, self.discount))
-        aged = self.aged and Aged(self.aged.age[rows], self.aged.initial[rows], self.aged.fired)
-        distributions = take_rows(self.distributions, rows)
-        return Period(self.subchain, distributions, self.weight[rows], horizon, aged, discount)
 
     def _refine(
         self,
