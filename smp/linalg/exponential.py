@@ -79,16 +79,25 @@ def propagate(
         over_step += weight * power
         within_step += 2 * step * later * power
         power = power @ jump
-    while whole.any():
-        # Rounding would otherwise act as a leak, doubled by every squaring.
-        over_step /= over_step.sum(axis=1, keepdims=True)
-        whole, odd = np.divmod(whole, 2.0)
-        rows = np.flatnonzero(odd)
-        spent[rows] += now[rows] @ within_step
-        now[rows] = now[rows] @ over_step
-        within_step += over_step @ within_step
-        over_step = over_step @ over_step
+    add_whole_steps(now, spent, whole, over_step, within_step)
     return now[:, :-1], spent[:, :-1]
+
+
+def add_whole_steps(now: Floats, sums: Floats, counts: Floats, step: Floats, gain: Floats) -> None:
+    """Advance each row of `now` by its count of steps, in place, by repeated squaring.
+
+    `step` is the stochastic matrix of one step. `gain` (state, output) is what one step from each
+    state adds to `sums`.
+    """
+    while counts.any():
+        # Rounding would otherwise act as a leak, doubled by every squaring.
+        step /= step.sum(axis=1, keepdims=True)
+        counts, odd = np.divmod(counts, 2.0)
+        rows = np.flatnonzero(odd)
+        sums[rows] += now[rows] @ gain
+        now[rows] = now[rows] @ step
+        if counts.any():
+            gain, step = gain + step @ gain, step @ step
 
 
 def transition_matrices(moves: Floats, times: Floats) -> Floats:

@@ -16,8 +16,9 @@ from scipy import sparse
 from smp import progress
 from smp.arrays import Floats, Indices, Sparse
 from smp.errors import NotExactError
+from smp.linalg import exponential
 from smp.linalg.connectivity import sparse_matrix
-from smp.linalg.exponential import DRIFT_ALLOWED, DRIFT_AT_REST, IGNORED_BELOW, MOST_WORK, work_of
+from smp.linalg.exponential import DRIFT_ALLOWED, DRIFT_AT_REST, IGNORED_BELOW, work_of
 from smp.rounding import EPSILON, NOISE, ROUNDING
 
 _RUN = 120  # steps between tests of convergence; most short periods divide it
@@ -47,32 +48,18 @@ def after_steps(
             with suppress(NotExactError):
                 return _without_all_steps(first, into, exits, counts, readings.T)
         if size > _MOST_DENSE or work_of(into, most) < squaring:
-            affordable = MOST_WORK / work_of(into, 1)
+            affordable = exponential.MOST_WORK / work_of(into, 1)
             limit = affordable if most < affordable else affordable / 20
             return _iterated(first, into, exits, counts, readings.T, limit)
     step = np.zeros((size + 1, size + 1))
     np.add.at(step, (source, target), values)
     step[:, -1] = np.append(exits, 1)
     dense = readings if isinstance(readings, np.ndarray) else readings.toarray()
-    result = np.array(_squared(np.append(first, 0), step, counts, np.pad(dense, ((0, 1), (0, 0)))))
+    dense, now = np.pad(dense, ((0, 1), (0, 0))), np.tile(np.append(first, 0), (len(counts), 1))
+    before = np.zeros((len(counts), dense.shape[1]))
+    exponential.add_whole_steps(now, before, counts, step, dense)
+    result = np.array([now @ dense, before])
     return np.concatenate([result, ROUNDING * (size + 20) * np.log2(2 + most) * np.abs(result)])
-
-
-def _squared(
-    first: Floats, step: Floats, counts: Floats, readings: Floats
-) -> tuple[Floats, Floats]:
-    now, within = np.tile(first, (len(counts), 1)), readings
-    before = np.zeros((len(counts), readings.shape[1]))
-    while counts.any():
-        # Rounding would otherwise act as a leak, doubled by every squaring.
-        step /= step.sum(axis=1, keepdims=True)
-        counts, odd = np.divmod(counts, 2.0)
-        rows = np.flatnonzero(odd)
-        before[rows] += now[rows] @ within
-        now[rows] = now[rows] @ step
-        if counts.any():
-            within, step = within + step @ within, step @ step
-    return now @ readings, before
 
 
 def _without_all_steps(
