@@ -7,7 +7,6 @@ SIAM Journal on Scientific Computing 17, 1996), and then dense blocks. Nothing i
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,10 +24,8 @@ _SLOWEST = 1e-100  # the least pivot, relative to the largest rate
 _MOST_UNDERFLOW = 1e-200  # the largest error that underflow may cause in a probability
 
 
-class _Round(NamedTuple):
-    kept: Indices
-    removed: Indices
-    stays: Floats | Sparse  # time in each removed state, per unit of time in each kept one
+# The states kept, those removed, and the time in a removed one per unit of time in a kept one.
+_Round = tuple[Indices, Indices, Sparse]
 
 
 def block_gth(into: Sparse) -> Floats | None:
@@ -43,7 +40,7 @@ def block_gth(into: Sparse) -> Floats | None:
         stays = staying[:, removed] @ sparse.diags_array(1 / outflow)
         rates = staying[:, kept] + stays @ leaving
         drop_loops(rates)
-        rounds.append(_Round(kept, removed, stays))
+        rounds.append((kept, removed, stays))
     if size > _MOST_DENSE:
         return None
     full = rates.toarray()
@@ -56,7 +53,7 @@ def block_gth(into: Sparse) -> Floats | None:
             return None
         stays = full[:cut, cut:end] @ times
         full[:cut, :cut] += stays @ leaving
-        rounds.append(_Round(np.arange(cut), np.arange(cut, end), stays))
+        rounds.append((np.arange(cut), np.arange(cut, end), stays))
     with suppress(AccuracyError):
         return _restored(stationary_dense(full[None, :_BLOCK, :_BLOCK])[0], rounds)
     return None

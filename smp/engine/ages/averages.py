@@ -36,9 +36,9 @@ class RateQuery(NamedTuple):
 @cache
 def _interpolation_error(degree: int, lower: int) -> Floats:
     """Maps the values at a panel's nodes to the error of interpolating them at a lower degree."""
-    fine, coarse = basis(degree), basis(lower)
-    down = legendre(coarse.nodes, degree + 1).T @ fine.to_nodes
-    up = legendre(fine.nodes, lower + 1).T @ coarse.to_nodes
+    (fine, to_fine), (coarse, to_coarse) = basis(degree), basis(lower)
+    down = legendre(coarse, degree + 1).T @ to_fine
+    up = legendre(fine, lower + 1).T @ to_coarse
     return np.asarray(np.eye(degree + 1) - up @ down)
 
 

@@ -26,17 +26,16 @@ _MOST_KINKS = 48
 _RATIO = 4.0  # of the ends of a panel, where nothing else places them
 _TAILS = (0.995, 0.7, 0.05, 1e-6)  # survival probabilities near which the first panels end
 
-
-class Basis(NamedTuple):
-    nodes: Floats  # on [0, 1]
-    to_nodes: Floats  # Legendre moments @ to_nodes are weights on the nodes
+# Where some points fall: their cell's first node, and their positions along each axis.
+Landing = tuple[Indices, list[Floats]]
 
 
 @cache
-def basis(degree: int, inset: float = INSET) -> Basis:
+def basis(degree: int, inset: float = INSET) -> tuple[Floats, Floats]:
+    """A panel's nodes on [0, 1], and the matrix from Legendre moments to weights on those nodes."""
     radau = (series.legroots([0] * (degree - 1) + [1, 1]) + 1) / 2
     nodes = np.concatenate([[inset], np.sort(radau)[1:], [1 - inset]])
-    return Basis(nodes, np.linalg.inv(legendre(nodes, degree + 1)).T)
+    return nodes, np.linalg.inv(legendre(nodes, degree + 1)).T
 
 
 def geometric(first: float, last: float, ratio: float) -> Floats:
@@ -135,13 +134,6 @@ def first_axes(process: AgeProcess) -> dict[AxisKey, Axis]:
     return {key: _first_axis(process.clocks, key) for key in process.axes}
 
 
-class Landing(NamedTuple):
-    """Where some points fall: their cell's first node, and their positions along each axis."""
-
-    first_node: Indices
-    positions: list[Floats]
-
-
 class Grid:
     """The nodes of every mode, numbered by mode, then by cell, then within the cell."""
 
@@ -154,10 +146,7 @@ class Grid:
         self.cells = [[len(axes[key].edges) - 1 for key in mode.axes] for mode in process.modes]
         sizes = [np.prod(cells, dtype=int) * (degree + 1) ** len(cells) for cells in self.cells]
         self.first = np.cumsum([0, *sizes])
-
-    @property
-    def count(self) -> int:
-        return int(self.first[-1])
+        self.count = int(self.first[-1])  # of the nodes
 
     def mode_of(self, node: int | np.integer) -> Mode:
         return self.process.modes[np.searchsorted(self.first, node, "right") - 1]
@@ -185,4 +174,4 @@ class Grid:
             panel, position = self.along(key, coordinates)
             cell = cell * count + panel
             positions.append(position)
-        return Landing(self.first[mode] + cell * (self.degree + 1) ** len(values), positions)
+        return self.first[mode] + cell * (self.degree + 1) ** len(values), positions

@@ -104,7 +104,7 @@ class AgeTimeGrid(Grid):
     def __init__(self, process: AgeProcess, axes: Mapping[AxisKey, Axis], degree: int) -> None:
         has_triangles = any(axis.kinks.max() > 0 for axis in axes.values())
         super().__init__(process, axes, degree, _TRIANGLE_INSET if has_triangles else INSET)
-        self.size = 0
+        self.count = 0
         self.begins = np.zeros((0, len(process.modes)), int)  # (time step, mode): its first node
         # (time step, panel): whether a cell is cut, and the number of its first part.
         self.cut = {key: np.zeros((0, len(axis.edges) - 1), bool) for key, axis in axes.items()}
@@ -120,12 +120,8 @@ class AgeTimeGrid(Grid):
             self.first_parts[key] = np.vstack([self.first_parts[key], np.cumsum(1 + cut) - 1 - cut])
             cells[key] = len(cut) + cut.sum()
         sizes = [cells[m.axes[0]] * count**2 if m.axes else count for m in self.process.modes]
-        self.begins = np.vstack([self.begins, self.size + np.cumsum(sizes) - sizes])
-        self.size += sum(sizes)
-
-    @property
-    def count(self) -> int:
-        return self.size
+        self.begins = np.vstack([self.begins, self.count + np.cumsum(sizes) - sizes])
+        self.count += sum(sizes)
 
     def last_points(self, mode: int) -> tuple[Floats, Floats]:
         """The ages and the times to the horizon of a mode's nodes in the latest time step."""
@@ -157,7 +153,7 @@ class AgeTimeGrid(Grid):
         width = np.diff(self.edges)[step, None]
         passed = ((self.edges[step + 1, None] - remaining) / width).clip(0, 1)
         if not values:
-            return Landing(self.begins[step, mode], [passed])
+            return self.begins[step, mode], [passed]
         (key,) = self.process.modes[mode].axes
         panel, position = self.along(key, values[0])
         cell, is_cut = self.first_parts[key][step, panel], self.cut[key][step, panel]
@@ -167,4 +163,4 @@ class AgeTimeGrid(Grid):
             gap = np.abs(position - passed) / np.maximum(1 - least, SAME_INSTANT)
             position = np.where(is_above[:, None], gap, position)
             passed = np.where((is_cut & ~is_above)[:, None], gap, passed)
-        return Landing(self.begins[step, mode] + cell * (self.degree + 1) ** 2, [position, passed])
+        return self.begins[step, mode] + cell * (self.degree + 1) ** 2, [position, passed]

@@ -120,21 +120,21 @@ class TimeStepper:
         """Take time steps until they cover the horizon."""
         grid, sizes = self.grid, self.step_sizes
         while grid.edges[-1] <= horizon * (1 + MARGIN):
-            step, first, time = len(grid.edges) - 1, grid.size, grid.edges[-1]
+            step, first, time = len(grid.edges) - 1, grid.count, grid.edges[-1]
             if self.on_lattice:
                 grid.add_step(sizes.on_lattice(step))
             else:
                 grid.add_step(sizes.after(time, horizon, self._widest))
-            is_large = grid.size * self.values.shape[1] > _MOST_VALUES
+            is_large = grid.count * self.values.shape[1] > _MOST_VALUES
             if step > _MOST_STEPS or self.work > self.budget or is_large:
                 raise NotExactError(f"following the ages beyond t = {time:.3g} would take too long")
-            if grid.size > len(self.values):
-                self.values = np.vstack([self.values, np.zeros((grid.size, self.values.shape[1]))])
+            if grid.count > len(self.values):
+                self.values = np.vstack([self.values, np.zeros((grid.count, self.values.shape[1]))])
             block = self._block(step)
             side = block.rewards + block.past @ self.values[first - block.past.shape[1] : first]
             self.work += (block.past.nnz + block.within.nnz) * side.shape[1] / 200
             key = step % len(sizes.pattern) if self.on_lattice else -1
-            self.values[first : grid.size] = self._solved(block.within, side, key)
+            self.values[first : grid.count] = self._solved(block.within, side, key)
             if not self.on_lattice:
                 self._widest = self._next_width()
             elif (step + 1) % len(sizes.pattern) == 0 and grid.edges[-1] >= self._next_look:
@@ -185,5 +185,5 @@ class TimeStepper:
                 result[:, -2] += probability
             else:
                 nodes, rewards = self._rows([(mode, np.zeros((len(times), 0)), times)])
-                result += probability * (rewards + nodes.onward @ self.values[: self.grid.size])
+                result += probability * (rewards + nodes.onward @ self.values[: self.grid.count])
         return result

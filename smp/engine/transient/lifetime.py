@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,11 +34,6 @@ _ALL_BUT = 1 - MARGIN  # a level this near the probability of ever failing is ne
 _SAME_LEVEL = 1 + SAME_SUM  # so that a level which R(t) meets exactly counts as reached
 _BRACKETING, _NARROWING = 1e-5, 1e-6  # the accuracy of R(t) in the two stages of a search
 _MOST_ERROR = 1e7  # the largest error of a quantile in grid steps, where R(t) is flat
-
-
-class Quantile(NamedTuple):
-    value: float
-    error: float
 
 
 class Lifetime:
@@ -155,22 +149,22 @@ class Lifetime:
             values[late], errors[late] = self._limit_distribution(times[late])
         return Estimate(values, errors)
 
-    def quantiles(self, probabilities: Sequence[float]) -> list[Quantile]:
-        """The earliest times at which 1 - R(t) reaches these probabilities."""
+    def quantiles(self, probabilities: Sequence[float]) -> list[tuple[float, float]]:
+        """The earliest times at which 1 - R(t) reaches these probabilities, with their errors."""
         mean, wanted = self.mean, 1 - np.array(probabilities)
         if mean == 0 or not self.chain.graph.failures.size:
             alive = self.curves(np.zeros(1))[0].value[0]
-            return [Quantile(0.0 if alive <= level else np.inf, 0.0) for level in wanted]
+            return [(0.0 if alive <= level else np.inf, 0.0) for level in wanted]
         if (gap := self._exponential_gap()) < CURVE_TOLERANCE:
-            return [Quantile(-mean * np.log(level), gap * mean / level) for level in wanted]
-        result = [Quantile(np.inf, 0.0)] * len(wanted)
+            return [(-mean * np.log(level), gap * mean / level) for level in wanted]
+        result = [(np.inf, 0.0)] * len(wanted)
         chosen = np.flatnonzero(1 - wanted < self.moments.absorption_probability() * _ALL_BUT)
         if len(chosen):
             for index, quantile in zip(chosen, self._search(wanted[chosen])):
                 result[index] = quantile
         return result
 
-    def _search(self, levels: Floats) -> list[Quantile]:
+    def _search(self, levels: Floats) -> list[tuple[float, float]]:
         top = 2 * self.mean if self.mean < np.inf else self.moments.typical_time()
         for _ in range(40):
             survival = self._survival(top)
@@ -192,4 +186,4 @@ class Lifetime:
         with np.errstate(all="ignore"):
             steps = np.where(fall > 0, np.minimum(errors[rows, after] / fall, _MOST_ERROR), 0)
         widths = (high - low) * (1 + steps)
-        return [Quantile(*pair) for pair in zip(high.tolist(), widths.tolist())]
+        return list(zip(high.tolist(), widths.tolist()))
