@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, sums_by
+from smp.arrays import Floats, Mask, sums_by
 from smp.engine.kernel.dependent import PERIODS_AT_ONCE, period_of
 from smp.engine.kernel.mesh import NODES, Mesh, gauss
 from smp.engine.kernel.quadrature import Period
@@ -48,18 +48,11 @@ class Reading(NamedTuple):
 
 @dataclass
 class KernelsByAge:
-    """The kernels as a sum of `parts`. A channel is a row, with a next row or an output."""
+    """The kernels of periods that also end on leaving `alive`. `outputs` is (activity, output).
 
-    starts: Indices
-    outputs: int
-    parts: list[Piecewise]
-    breaks: Floats  # the ages at which something is not smooth
-    error: float
-
-
-@dataclass
-class KernelTabulator:
-    """Tabulates periods that also end on leaving `alive`. `outputs` is (activity, output)."""
+    They are the sum of `parts`, in which a channel is a row, with a next row or an output. `breaks`
+    are the ages at which something is not smooth, and `error` is relative.
+    """
 
     chain: Chain
     alive: Mask | None
@@ -88,7 +81,8 @@ class KernelTabulator:
         next_row = np.searchsorted(self.starts, graph.target[ends])
         np.add.at(onward, (structure.driver[ends], next_row), chain.weight[ends])
         self.channels = np.column_stack([onward, self.outputs])
-        self.error = 0.0
+        self.count = self.outputs.shape[1] + bool(self.reading)  # of the outputs
+        self.parts, self.breaks = self._tabulated()
 
     def _traced(
         self, subchain: SubordinatedChain, lengths: Floats, horizon: Floats
@@ -125,7 +119,7 @@ class KernelTabulator:
         is_over = (going < EPSILON) & (np.abs(ended - 1) < _TOLERANCE)
         return np.where(is_over & (not len(subchain.dependent_transitions)), ended, 1.0)
 
-    def kernels(self) -> KernelsByAge:
+    def _tabulated(self) -> tuple[list[Piecewise], Floats]:
         subchain = subchain_of(self.structure, self.starts, self.alive)
         trace, table = self._traced(subchain, np.zeros(1), np.array([self.horizon]))
         self.error = float(np.max(trace.errors / (trace.totals + _COARSE_FLOOR)))
@@ -144,9 +138,7 @@ class KernelTabulator:
         # A part may end at a break, with a jump to 0.
         inside = [ages[ages <= part.end * (1 + SAME_SUM)] for ages, part in zip(anchors, parts)]
         breaks = np.unique(np.concatenate(inside))
-        breaks = breaks[(breaks > 0) & (breaks < self.horizon * _INSIDE)]
-        outputs = table.shape[-1] - len(self.starts)
-        return KernelsByAge(self.starts, outputs, parts, breaks, self.error)
+        return parts, breaks[(breaks > 0) & (breaks < self.horizon * _INSIDE)]
 
     def _dependent_parts(self, subchain: SubordinatedChain, flow: Piecewise) -> list[Piecewise]:
         """What follows the firings in `flow`: one part for each atom, and one for the density."""
@@ -228,7 +220,7 @@ class KernelTabulator:
         weights = flow.at(lengths)[0] * pieces.masses[..., :-1].reshape(-1, 1)
         used = (weights > EPSILON * weights.sum(axis=0)).any(axis=1) & (lengths < self.horizon)
         lengths, weights = lengths[used], weights[used]
-        channels = weights.shape[1] * (self.channels.shape[1] + bool(self.reading))
+        channels = weights.shape[1] * (len(self.starts) + self.count)
         total = np.zeros((len(edges) - 1, NODES, channels))
         for first in range(0, len(lengths), PERIODS_AT_ONCE):
             some = lengths[first : first + PERIODS_AT_ONCE]

@@ -98,7 +98,7 @@ class Renewal:
     """The outputs over time for some cases, each an initial distribution over the rows."""
 
     def __init__(self, kernels: KernelsByAge, first: Floats, horizon: float) -> None:
-        self.kernels, self.size, self.outputs = kernels, len(kernels.starts), kernels.outputs
+        self.kernels, self.size, self.outputs = kernels, len(kernels.starts), kernels.count
         self.parts, self.first, self.horizon = kernels.parts, first, horizon
         self.span = max(part.end for part in self.parts)
         self.has_density = any(self._split(part.series)[0].any() for part in self.parts)

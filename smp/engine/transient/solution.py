@@ -12,7 +12,7 @@ import numpy as np
 
 from smp.arrays import Floats, Mask, Sparse, sums_by, tallied
 from smp.engine.regeneration.points import structure_of
-from smp.engine.transient.kernels import KernelTabulator, Reading
+from smp.engine.transient.kernels import KernelsByAge, Reading
 from smp.engine.transient.projection import likely_states
 from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
@@ -60,7 +60,7 @@ class TransientSolution:
                 alive = likely_states(chain, self.alive, self.first, horizon)
                 dense = np.column_stack([dense, self._strays(alive)])
             end = overshoot * horizon or 1.0
-            kernels = KernelTabulator(chain, alive, dense, end, reading).kernels()
+            kernels = KernelsByAge(chain, alive, dense, end, reading)
             self.renewal = Renewal(kernels, self.first[:, kernels.starts], horizon)
 
     def _strays(self, kept: Mask) -> Floats:
