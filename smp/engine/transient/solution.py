@@ -1,7 +1,9 @@
 """Weighted sums of activities over time, by the method that suits the chain.
 
 A CTMC is solved by squaring, uniformization or a Krylov method. Any other chain is solved by the
-Markov renewal equation.
+Markov renewal equation. If it has too many regeneration states, it is truncated to the states that
+are likely to be reached by the horizon, and the probability of leaving them bounds the error of
+every curve. This is finite state projection (Munsky and Khammash, J. Chem. Phys. 124, 2006).
 """
 
 from __future__ import annotations
@@ -13,17 +15,19 @@ import numpy as np
 from smp.arrays import Floats, Mask, Sparse, sums_by, tallied
 from smp.engine.regeneration.points import structure_of
 from smp.engine.transient.kernels import KernelsByAge, Reading
-from smp.engine.transient.projection import likely_states
 from smp.engine.transient.renewal_equation import Curves, Renewal
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable, renumbering, sparse_matrix
 from smp.linalg.exponential import MOST_WORK, POISSON_TAIL, propagate, propagate_sparse, work_of
-from smp.rounding import ROUNDING, SAME_SUM
+from smp.rounding import ROUNDING, SAME_SUM, SHORTEST, TINY
 from smp.statespace.graph import Chain
 
 _DENSE, _DENSE_IF_STIFF, _MOST_IF_STIFF = 150, 1000, 300_000  # states
 _PROJECTED_ABOVE = 100  # states, of a chain with general clocks
 _MOST_STRAYED = 1e-10  # the probability of leaving the projection that is tolerated
+_UNLIKELY = 1e-14  # the estimated probability of ever entering the states that are left out
+_SWEEPS = 3000  # the most that this estimate takes
+_SETTLED = 1e-3  # the relative change at which they stop
 _STIFF = 6e4  # steps of uniformization, beyond which a Krylov method is quicker
 CURVE_TOLERANCE = 1e-7  # relative; a tenth of what curves promise
 _MOST_OUTPUT_VALUES = 5e7  # activities times outputs, in a dense table
@@ -57,7 +61,7 @@ class TransientSolution:
                 raise NotExactError("there are too many states for the Markov renewal equation")
             self.outputs = dense = outputs if isinstance(outputs, np.ndarray) else outputs.toarray()
             if self.is_projected:
-                alive = likely_states(chain, self.alive, self.first, horizon)
+                alive = _likely_states(chain, self.alive, self.first, horizon)
                 dense = np.column_stack([dense, self._strays(alive)])
             end = overshoot * horizon or 1.0
             kernels = KernelsByAge(chain, alive, dense, end, reading)
@@ -140,6 +144,27 @@ class TransientSolution:
                 with suppress(NotExactError):
                     return propagate_stiff(*query)
         return _with_errors(*propagate_sparse(*query, budget))
+
+
+def _likely_states(chain: Chain, alive: Mask, first: Floats, horizon: float) -> Mask:
+    """The states to keep, estimated as if every clock and the horizon were exponential."""
+    graph = chain.graph
+    means = np.array([*(float(d.mean()) if d else horizon for d in chain.distributions), 1.0])
+    rates = chain.weight / np.clip(means, SHORTEST, None)[graph.clock] * alive[graph.source]
+    rates *= graph.source != graph.target
+    outflow = sums_by(graph.source, rates, graph.size) + 1 / max(horizon, SHORTEST)
+    jumps = rates / outflow[graph.source]
+    step = sparse_matrix(jumps, graph.target, graph.source, (graph.size,) * 2)
+    entries = latest = first.sum(axis=0)
+    for _ in range(_SWEEPS):
+        latest = step @ latest
+        entries = entries + latest
+        if (latest <= _SETTLED * entries + _UNLIKELY * _SETTLED).all():
+            break
+    order = np.argsort(entries)
+    kept = np.ones(graph.size, bool)
+    kept[order[np.cumsum(entries[order]) < _UNLIKELY + TINY]] = False
+    return kept & alive
 
 
 def _with_errors(now: Floats, spent: Floats, error: float) -> Floats:
