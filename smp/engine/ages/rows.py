@@ -35,14 +35,14 @@ class Rows:
     Activities are the times in the states, and then the counts of the transitions.
     """
 
+    absorbed: Floats
+    lost: Floats  # in truncated sojourns: the probability, and the time
     onward: list[tuple[Indices, Indices, Floats]] = field(default_factory=list)
     activities: list[tuple[Indices, Indices, Floats]] = field(default_factory=list)
     present: list[tuple[Indices, Indices, Floats]] = field(default_factory=list)  # at the horizon
     # For each row, the probabilities of events that must be negligible.
     beyond: dict[AxisKey, Floats] = field(default_factory=dict)  # landing beyond an axis
     errors: list[tuple[Floats, ModelError]] = field(default_factory=list)
-    absorbed: Floats = field(default_factory=lambda: np.zeros(0))
-    lost: Floats = field(default_factory=lambda: np.zeros((2, 0)))  # truncated: probability, time
     work: int = 0
 
 

@@ -45,10 +45,6 @@ class Kernel:
     lost: Floats  # absolute, of any entry
     endless: tuple[Indices, Indices] = (np.zeros(0, int),) * 2  # infinite entries: row, activity
 
-    @property
-    def has_lost(self) -> bool:
-        return bool(np.count_nonzero(self.lost))
-
     def mix(self, rows: Floats) -> Floats:
         """The total activities in some numbers (batch, row) of periods, save infinite ones."""
         if self.values is None:

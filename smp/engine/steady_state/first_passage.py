@@ -76,7 +76,7 @@ class StoppedProcess:
         visits = np.zeros(first.shape)
         visits[:, nodes] = limiting.visits
         error = limiting.error + 2 * min(len(nodes), MOST_COMPOUNDED) * self.kernel.error
-        if self.kernel.has_lost:
+        if np.count_nonzero(self.kernel.lost):
             with np.errstate(over="ignore"):
                 error += self.kernel.lost * np.where(self.kernel.lost > 0, visits.sum(axis=1), 0)
         return limiting, nodes[:-1], visits[:, :-1], error
@@ -105,7 +105,7 @@ class StoppedProcess:
         with np.errstate(over="ignore", invalid="ignore"):
             value, size = self._earned(activity, rates, impulses)
             error = self.error * size
-            if kernel.has_lost:  # entries too small for the quadrature
+            if np.count_nonzero(kernel.lost):  # entries too small for the quadrature
                 error += kernel.lost * self._earned(0 * activity + 1, rates, impulses)[1]
             if np.count_nonzero(too_many):
                 huge = self._earned(kernel.mix(1.0 * too_many), rates, impulses)
