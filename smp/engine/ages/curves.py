@@ -26,10 +26,8 @@ _MOST_PROBED = 500
 _RELATIVE = 1e-6  # the relative accuracy that is aimed for
 # An error below both will do; the second is relative to the curve's peak.
 _FLOOR, _RELATIVE_FLOOR = 2e-7, 1e-4
-_SMOOTHING, _LIFE_SMOOTHING = (
-    1e-7,
-    2e-4,
-)  # relative; smaller kinks of a curve may be smoothed over
+# Relative; smaller kinks of a curve may be smoothed over.
+_SMOOTHING, _LIFE_SMOOTHING = 1e-7, 2e-4
 _USELESS = 1e-3  # relative to a curve's peak: an error that simulation can match
 _BUDGET = 3e8  # evaluations of integrands, at one degree
 _ROUNDING = 1e-12

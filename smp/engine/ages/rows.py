@@ -136,9 +136,7 @@ class RowIntegrator:
         self._leave(-1, None, _Flow(row, times, alive), staying)
         for runner, (_, density) in courses.items():
             if density is not None:
-                others = (
-                    survival for other, (survival, _) in courses.items() if other is not runner
-                )
+                others = (courses[other][0] for other in runners if other is not runner)
                 flow = reduce(np.multiply, others, density * masses)
                 self._leave(runner.clock, None, _Flow(row, times, flow), staying)
 
@@ -179,11 +177,9 @@ class RowIntegrator:
 
     def _atoms(self, runner: RunningClock) -> None:
         runners = self.sojourn.runners
+        latest = np.inf if self.remaining is None else self.remaining * (1 + SAME_INSTANT)
         for atom, when in self._instants(runner):
-            in_time = when <= (
-                np.inf if self.remaining is None else self.remaining * (1 + SAME_INSTANT)
-            )
-            rows = np.flatnonzero((when >= 0) & in_time)
+            rows = np.flatnonzero((when >= 0) & (when <= latest))
             times, rank = when[rows, None], runners.index(runner)
             flow = runner.mass(rows, times) * self._survival(rows, times, runners[:rank])
             later = runners[rank + 1 :]

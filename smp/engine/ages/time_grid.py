@@ -147,9 +147,8 @@ class AgeTimeGrid(Grid):
         assert remaining is not None
         # Curves are continuous from the right, so what is on a line belongs to the later side.
         middle, rounding = remaining.shape[1] // 2, SAME_INSTANT * remaining
-        step = np.searchsorted(
-            self.edges[1:-1], remaining[:, middle] * (1 + 2 * SAME_INSTANT), "right"
-        )
+        nudged = remaining[:, middle] * (1 + 2 * SAME_INSTANT)
+        step = np.searchsorted(self.edges[1:-1], nudged, "right")
         width = np.diff(self.edges)[step, None]
         passed = ((self.edges[step + 1, None] - remaining) / width).clip(0, 1)
         if not values:

@@ -75,10 +75,8 @@ class LevelPass:
         elif len(level.begins[1]):
             rows = np.searchsorted(self.subchain.starts, level.states[level.begins[1]])
             survival = (self._joint_survival(level.clocks, 0) * np.ones(start.shape[2:]))[:, 0]
-            initial = period.aged.initial[:, rows].T / np.where(
-                survival > SHORTEST, survival, np.inf
-            )
-            start[0, level.begins[1], :, 0] = initial
+            survival = np.where(survival > SHORTEST, survival, np.inf)
+            start[0, level.begins[1], :, 0] = period.aged.initial[:, rows].T / survival
         forcing = None
         jumps: dict[int, Floats] = {-1: start}
         for inflow in level.inflows:

@@ -120,10 +120,8 @@ def _curves_at(
     solution = TransientSolution(chain, None, outputs, from_initial(chain), times.max())
     if solution.renewal and times.max() > 30 * MANY_PERIODS * solution.renewal.shortest_period:
         run = SteadyStateSolution(Batch([chain]))
-        cut, steady = (
-            MANY_PERIODS / max(float(run.renewal_rates.sum()), TINY),
-            run.activity[0] @ outputs,
-        )
+        cut = MANY_PERIODS / max(float(run.renewal_rates.sum()), TINY)
+        steady = run.activity[0] @ outputs
         if 30 * cut < times.max():
             early = TransientSolution(chain, None, outputs, from_initial(chain), cut)
             probed = np.append(np.minimum(times, cut), np.multiply(PROBES, cut))

@@ -163,10 +163,8 @@ class Renewal:
         masses = (np.abs(part.masses[part.anchor + part.low < time]) for part in self.parts)
         (onward, later), reached = self._split(sum(m.sum(axis=0) for m in masses)), self.first
         for _ in range(min(self.size, _PERIODS_AHEAD)):
-            reached, later = (
-                np.maximum(reached, reached @ onward),
-                np.maximum(later, onward @ later),
-            )
+            reached = np.maximum(reached, reached @ onward)
+            later = np.maximum(later, onward @ later)
         return reached, later
 
     def first_totals(self) -> Floats:
@@ -233,9 +231,8 @@ class Renewal:
         if not exact.all():
             between = np.zeros((len(pulses), atom_masses.shape[1], ORDER, self.size))
             shapes = legendre((positions - cell)[~exact], ORDER).T * _NORMS
-            np.add.at(
-                between, cell[~exact], shapes[:, None, :, None] * atom_masses[~exact, :, None]
-            )
+            shares = shapes[:, None, :, None] * atom_masses[~exact, :, None]
+            np.add.at(between, cell[~exact], shares)
             forcing += convolve(between.reshape(*between.shape[:2], -1), _blocks(spread), cells)
         density = solve_renewal(forcing, _blocks(kernel))
         result = convolve(density, _blocks(outputs), cells)
