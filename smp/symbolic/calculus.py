@@ -40,6 +40,10 @@ class ExpTerm(NamedTuple):
     def covers_all_ages(self) -> bool:
         return (self.low, self.high) == (ZERO, sympy.oo)
 
+    def formula(self, t: Expr) -> Expr:
+        """The term without its range."""
+        return t**self.power * sympy.exp(-self.rate * t) * self.rest
+
 
 # Each term with its coefficient.
 AgeFunction: TypeAlias = dict[ExpTerm, Expr]
@@ -111,18 +115,10 @@ class Calculus:
                 pairs.append((ExpTerm(a.power + b.power, rate, a.rest * b.rest, low, high), x * y))
         return summed(pairs)
 
-    def shape(self, term: ExpTerm) -> Expr:
-        """A term's formula, without its range."""
-        return self.time**term.power * sympy.exp(-term.rate * self.time) * term.rest
-
-    def formula(self, function: AgeFunction, at: Expr = None) -> Expr:
-        """The sum of the terms without their ranges, with `at` in place of the time if given."""
-        total = sympy.Add(*(c * self.shape(term) for term, c in function.items()))
-        return total if at is None else total.xreplace({self.time: at})
-
-    def _sum_at(self, function: AgeFunction, time: Expr) -> Expr:
-        at = {self.time: time}
-        return sympy.Add(*(c * self.shape(term).xreplace(at) for term, c in function.items()))
+    def formula(self, function: AgeFunction, time: Expr) -> Expr:
+        """The sum of the terms at a time, whatever their ranges."""
+        t = self.time
+        return sympy.Add(*(c * term.formula(t).xreplace({t: time}) for term, c in function.items()))
 
     def at(self, function: AgeFunction, time: Expr, left: bool) -> Expr:
         """The value at an instant, or its limit from the left."""
@@ -132,7 +128,7 @@ class Calculus:
             if (self.before(term.low, time, not left) or term.low == time == 0)
             and self.before(time, term.high, left)
         }
-        return self._sum_at(inside, time)
+        return self.formula(inside, time)
 
     def _antiderivative(self, term: ExpTerm) -> AgeFunction:
         n, rate = term.power, term.rate
@@ -146,7 +142,7 @@ class Calculus:
     def _limit(self, antiderivative: AgeFunction, time: Expr) -> Expr:
         if time == sympy.oo:
             return sympy.oo if any(term.rate == 0 for term in antiderivative) else ZERO
-        return self._sum_at(antiderivative, time)
+        return self.formula(antiderivative, time)
 
     def _unevaluated(self, term: ExpTerm, high: Expr) -> Expr:
         """The integral of a term that has no antiderivative here."""
@@ -154,7 +150,8 @@ class Calculus:
             return ONE if high == sympy.oo else self.cdfs[term.rest].xreplace({self.time: high})
         used = {limit[0] for inner in term.rest.atoms(sympy.Integral) for limit in inner.limits}
         u = next(s for s in self.inner if s not in used) if high == self.time else self.time
-        return sympy.Integral(self.shape(term).xreplace({self.time: u}), (u, term.low, high))
+        integrand = term.formula(self.time).xreplace({self.time: u})
+        return sympy.Integral(integrand, (u, term.low, high))
 
     def total(self, function: AgeFunction) -> Expr:
         """The integral over all ages."""

@@ -191,7 +191,7 @@ def closed_form_of(
 
 def _shifted(form: ClosedForm, shift: Expr, t: Expr) -> ClosedForm:
     def delayed(function: AgeFunction) -> AgeFunction:
-        terms = (c * t**n * exp(-rate * t) * rest for (n, rate, rest, *_), c in function.items())
+        terms = (c * term.formula(t) for term, c in function.items())
         return {ExpTerm(rest=sympy.Add(*terms).xreplace({t: t - shift}), low=shift): ONE}
 
     shifted = ClosedForm(first=form.first + shift)

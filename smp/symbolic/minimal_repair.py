@@ -96,7 +96,7 @@ class MinimalRepair:
         terms = self._form(self.life).survival or {}
         is_smooth = bool(terms) and all(term.covers_all_ages for term in terms)
         self.require(is_smooth, "a lifetime whose survival function is not one smooth formula")
-        survival = self.calculus.formula(terms)
+        survival = self.calculus.formula(terms, self.notation.time)
         self.hazard = -(survival.exp if isinstance(survival, sympy.exp) else sympy.log(survival))
 
     def require(self, holds: bool, feature: str = "") -> None:

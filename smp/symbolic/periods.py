@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import networkx
@@ -52,7 +52,7 @@ class Periods:
         self.graph, self.weight = system.symbolic.graph, system.symbolic.weight
         self.structure = structure_of(self.graph)
         self.placeholders: dict[Expr, Placeholder] = {}
-        self._meanings: dict[tuple[Expr, Expr], Expr] = {}
+        self.meaning = cache(self._meaning)
         self.closed = {clock: self._closed_form(clock) for clock in self.graph.clocks}
         self.forms = {clock: self._with_placeholders(clock) for clock in self.graph.clocks}
 
@@ -238,27 +238,18 @@ class Periods:
         time = sympy.Sum(k * mass(k), (k, first, last)) + delay * (1 - wins)
         return {int(level.states[0]): time, firing[0]: wins, firing[1]: 1 - wins}
 
-    def meaning(self, function: Expr, argument: Expr | None) -> Expr | None:
-        """A placeholder's formula in the model's parameters, or None if it has none."""
-        if (function, argument) not in self._meanings:
-            self._meanings[function, argument] = self._meaning(function, argument)
-        return self._meanings[function, argument]
-
     def _meaning(self, function: Expr, argument: Expr) -> Expr | None:
+        """A placeholder's formula in the model's parameters, or None if it has none."""
         clock, role, order = self.placeholders[function]
-        form, shape, t = self.closed[clock], self.calculus.shape, self.calculus.time
+        form, t = self.closed[clock], self.calculus.time
         if role in FUNCTIONS_OF_AGE:
             if (terms := getattr(form, role)) is None:
                 return None
             pieces = []
             for term, c in terms.items():
-                after, before = (
-                    term.low == 0 or t >= term.low,
-                    term.high == sympy.oo or t < term.high,
-                )
-                pieces.append(
-                    sympy.Piecewise((c * shape(term), sympy.And(after, before)), (0, True))
-                )
+                after = term.low == 0 or t >= term.low
+                inside = sympy.And(after, term.high == sympy.oo or t < term.high)
+                pieces.append(sympy.Piecewise((c * term.formula(t), inside), (0, True)))
             return sympy.Add(*pieces).xreplace({t: argument})
         if role == "moment" and form.moment:
             return form.moment(order)
@@ -273,7 +264,7 @@ class Periods:
             return None
         parts = [p * kernel.xreplace({t: age}) for age, p in form.atoms]
         for term, c in form.density.items():
-            parts.append(c * sympy.Integral(kernel * shape(term), (t, term.low, term.high)))
+            parts.append(c * sympy.Integral(kernel * term.formula(t), (t, term.low, term.high)))
         return sympy.Add(*parts)
 
     def expanded(self, expression: Expr, closed_only: bool = False) -> Expr:
