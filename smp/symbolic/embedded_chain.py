@@ -42,6 +42,8 @@ class SymbolDefinition(NamedTuple):
 class PeriodFormulas(NamedTuple):
     """The mean times and firings in a period, as formulas and as the engine's numbers."""
 
+    start: int
+    is_stopped: bool  # whether it was worked out for the process stopped at a failure
     formulas: dict[int, Expr]
     numbers: Floats
     scale: Expr  # the exit rate of a memoryless state, whose means are per unit of time; else 1
@@ -67,7 +69,7 @@ class SymbolicEmbeddedChain:
         self.initial = dict(zip(self.graph.starts.tolist(), map(sympy.S, system.symbolic.initial)))
         starts = np.union1d(self.graph.starts, self.graph.target[self.structure.renews]).tolist()
         self.period_from = self._periods(starts, None)
-        compact, full = self._rows(self.period_from, None, False)
+        compact, full = self._rows(self.period_from, None)
         self.compact = RenewalRewards(compact, self.initial, self._name_step)
         self.full = RenewalRewards(full, self.initial, unnamed)
         for start in starts:
@@ -90,7 +92,7 @@ class SymbolicEmbeddedChain:
         for start in starts:
             numbers = kernel.mix(1.0 * (self.structure.starts == start)[None])[0]
             formulas, scale = self.periods.scaled_means(start, alive)
-            periods[start] = PeriodFormulas(formulas, numbers, scale)
+            periods[start] = PeriodFormulas(start, alive is not None, formulas, numbers, scale)
         return periods
 
     def _flow(self, period: PeriodFormulas, transitions: Indices) -> tuple[Expr, float]:
@@ -108,24 +110,22 @@ class SymbolicEmbeddedChain:
         *states: int,
         via: int | None = None,
         about: str | None = None,
-        stopped: bool = False,
     ) -> Expr:
         """Define a symbol for a mean over a period. A 0, or a certain event, stays a number."""
         scale = period.scale if period.scale != 0 else ONE
         value = shortened(mean[0] / scale)
         if value == 0 or (value == 1 and role == "count"):
             return value
+        stopped = period.is_stopped and role != "sojourn"  # stopping changes no sojourn
         symbol = self.notation.symbol(role, *states, via=via, about=about, stopped=stopped)
         expected = mean[1] / (self.system.value_of(scale) or np.nan)
         self.definitions[symbol] = SymbolDefinition(role, value, expected)
         return value if value == 1 and role == "probability" else symbol
 
-    def _rows(
-        self, periods: Mapping[int, PeriodFormulas], alive: Mask | None, stopped: bool
-    ) -> tuple[Rows, Rows]:
+    def _rows(self, periods: Mapping[int, PeriodFormulas], alive: Mask | None) -> tuple[Rows, Rows]:
         compact, full = {}, {}
         for start, period in periods.items():
-            compact[start], full[start] = self._row(start, period, alive, stopped)
+            compact[start], full[start] = self._row(period, alive)
         return compact, full
 
     def _exits(
@@ -140,18 +140,16 @@ class SymbolicEmbeddedChain:
         flows = {key: self._flow(period, np.array(groups[key])) for key in sorted(groups)}
         return {key: flow for key, flow in flows.items() if flow[0] != 0}
 
-    def _times(
-        self, start: int, period: PeriodFormulas, states: list[int], stopped: bool
-    ) -> dict[int, Expr]:
+    def _times(self, period: PeriodFormulas, states: list[int]) -> dict[int, Expr]:
         """The symbols for the mean time in each state of a period."""
-        graph, times = self.graph, {}
+        graph, start, times = self.graph, period.start, {}
         returns = self.structure.carries & (graph.target == start) & np.isin(graph.source, states)
         for state in states:
             mean = period.formulas[state], period.numbers[state]
             if state == start and not returns.any():
                 times[state] = self._define(period, mean, "sojourn", start)
             else:
-                times[state] = self._define(period, mean, "time_in", start, state, stopped=stopped)
+                times[state] = self._define(period, mean, "time_in", start, state)
         if period.scale != 0:
             return times
         # The state is absorbing.
@@ -159,21 +157,18 @@ class SymbolicEmbeddedChain:
         self.definitions[symbol] = SymbolDefinition("sojourn", sympy.oo, np.inf)
         return dict.fromkeys(times, ONE)
 
-    def _row(
-        self, start: int, period: PeriodFormulas, alive: Mask | None, stopped: bool
-    ) -> tuple[ChainRow, ChainRow]:
+    def _row(self, period: PeriodFormulas, alive: Mask | None) -> tuple[ChainRow, ChainRow]:
         living = np.ones(self.graph.size, bool) if alive is None else alive
         states = [state for state in period.formulas if state < self.graph.size and living[state]]
-        flows = self._exits(period, states, living)
+        start, flows = period.start, self._exits(period, states, living)
         compact, full = ChainRow(), ChainRow(scale=period.scale)
         for (target, source), (value, expected) in flows.items():
-            value = period.scale if len(flows) == 1 else value
+            mean = period.scale if len(flows) == 1 else value, expected
             via, onward = None if source == start else source, target if living[target] else FAILURE
-            compact.onward[onward] += self._define(
-                period, (value, expected), "probability", start, target, via=via, stopped=stopped
-            )
-            full.onward[onward] += shortened(value)
-        compact.times = self._times(start, period, states, stopped)
+            probability = self._define(period, mean, "probability", start, target, via=via)
+            compact.onward[onward] += probability
+            full.onward[onward] += shortened(mean[0])
+        compact.times = self._times(period, states)
         full.times = {state: shortened(period.formulas[state]) for state in states}
         compact.length = sympy.Add(*compact.times.values())
         full.length = shortened(sympy.Add(*(period.formulas[s] for s in states)))
@@ -199,12 +194,11 @@ class SymbolicEmbeddedChain:
         graph = self.graph
         periods = {start: period for start, period in self.period_from.items() if alive[start]}
         # If a period can leave these states and come back, it is worked out again, stopped there.
-        returns = bool((~alive[graph.source] & alive[graph.target] & ~self.structure.renews).any())
-        if returns:
+        if (~alive[graph.source] & alive[graph.target] & ~self.structure.renews).any():
             periods = self._periods(list(periods), alive)
         return [
             total_until_absorbed(rows, self.initial, namer, name)
-            for rows, namer in zip(self._rows(periods, alive, returns), (self._name_step, unnamed))
+            for rows, namer in zip(self._rows(periods, alive), (self._name_step, unnamed))
         ]
 
     def _counts(self, count: CountOf) -> list[dict[int, Expr]]:
