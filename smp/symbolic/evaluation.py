@@ -12,7 +12,6 @@ import sympy
 from smp.arrays import Floats, Numbers, sums_by
 from smp.engine.kernel.mesh import Mesh, first_mesh, gauss
 from smp.rounding import SHORTEST
-from smp.symbolic.distributions import closed_form_of
 from smp.symbolic.periods import FUNCTIONS_OF_AGE, Periods
 from smp.symbolic.trees import Expr, outermost
 
@@ -85,7 +84,7 @@ class FormulaEvaluator:
         if role in FUNCTIONS_OF_AGE:
             return sympy.Float(float(getattr(distribution, role)(at)), DIGITS)
         # A distribution that is left arbitrary in the formulas is still known here.
-        form = closed_form_of(system.distribution(clock), system.names, self.time)
+        form = system.closed_form(clock, self.time)
         if role == "transform" and form.transform:
             derivative = form.transform(self.time).diff(self.time, order)
             return self(derivative.xreplace({self.time: arguments[0]}))

@@ -34,7 +34,7 @@ from smp.symbolic.calculus import (
     added,
     scaled,
 )
-from smp.symbolic.distributions import ClosedForm, closed_form_of, symbolic_arguments
+from smp.symbolic.distributions import symbolic_arguments
 from smp.symbolic.evaluation import UNCONFIRMED, agrees
 from smp.symbolic.measures import CountOf, TimeIn, built_in_measures, named_reward
 from smp.symbolic.notation import Notation
@@ -76,7 +76,8 @@ class MinimalRepair:
         self.system, self.graph, self.weight = system, system.symbolic.graph, system.symbolic.weight
         self.bound, graph = bind(system.model), self.graph
         self.notation = Notation(graph)
-        self.calculus = Calculus(self.notation.time, system.value_of, False)
+        t = self.notation.time
+        self.calculus = Calculus(t, system.value_of, False)
         ages = [(k.clock, c, age) for k in graph.kinds for c, age in k.ages if c in graph.clocks]
         clocks = {
             c for fired, aged, age in ages for c in (fired, aged, copied_clock(self.bound, age))
@@ -90,13 +91,13 @@ class MinimalRepair:
         self.require(len(rivals) < 2 and -1 not in rivals)
         self.planned, self.interval = next(iter(rivals), None), sympy.oo
         if self.planned is not None:
-            atoms = self._form(self.planned).atoms
+            atoms = system.closed_form(self.planned, t).atoms
             self.require([p for _, p in atoms] == [1], "a planned replacement at a random age")
             self.interval = atoms[0][0]
-        terms = self._form(self.life).survival or {}
+        terms = system.closed_form(self.life, t).survival or {}
         is_smooth = bool(terms) and all(term.covers_all_ages for term in terms)
         self.require(is_smooth, "a lifetime whose survival function is not one smooth formula")
-        survival = self.calculus.formula(terms, self.notation.time)
+        survival = self.calculus.formula(terms, t)
         self.hazard = -(survival.exp if isinstance(survival, sympy.exp) else sympy.log(survival))
 
     def require(self, holds: bool, feature: str = "") -> None:
@@ -107,11 +108,6 @@ class MinimalRepair:
             reason = f"the model has minimal repair with {feature}" if feature else obstacle.message
             scope = "of the models that use ages, only minimal repair of one lifetime is derived"
             raise NoClosedFormError(obstacle._replace(message=f"{reason}; {scope}"))
-
-    def _form(self, clock: int) -> ClosedForm:
-        return closed_form_of(
-            self.system.distribution(clock), self.system.names, self.notation.time
-        )
 
     def _transitions(self, state: int) -> list[int]:
         return np.flatnonzero((self.graph.source == state) & ~self.graph.idle).tolist()
@@ -125,7 +121,7 @@ class MinimalRepair:
         if clocks == {-1}:
             total = sympy.Add(*weights.values())
             return 1 / total, {transition: rate / total for transition, rate in weights.items()}
-        moment = self._form(clocks.pop()).moment
+        moment = self.system.closed_form(clocks.pop(), self.notation.time).moment
         self.require(moment is not None, "a repair time whose mean has no formula")
         assert moment is not None
         return moment(1), weights
@@ -248,12 +244,9 @@ class MinimalRepair:
                 left_out[name] = _NOT_DERIVED if formula.has(sympy.nan) else UNCONFIRMED
         times = {symbol("time_in", self.initial, s): t for s, t in sorted(cycle.times.items())}
         times[symbol("cycle", self.initial)] = shortened(cycle.total())
-        failures = CountOf(
-            self.notation.clock_word(self.life), np.flatnonzero(graph.clock == self.life)
-        )
-        counts = {
-            symbol("count", self.initial, about=failures.name): shortened(cycle.total(failures))
-        }
+        word = self.notation.clock_word(self.life)
+        failures = cycle.total(CountOf(word, np.flatnonzero(graph.clock == self.life)))
+        counts = {symbol("count", self.initial, about=word): shortened(failures)}
         return DerivationData(
             model=model,
             formulas=formulas,

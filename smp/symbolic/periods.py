@@ -28,7 +28,7 @@ from smp.symbolic.calculus import (
     added,
     scaled,
 )
-from smp.symbolic.distributions import Atoms, ClosedForm, closed_form_of
+from smp.symbolic.distributions import Atoms, ClosedForm
 from smp.symbolic.notation import Notation
 from smp.symbolic.system import System
 from smp.symbolic.trees import Expr, parts_of, replaced
@@ -53,19 +53,16 @@ class Periods:
         self.structure = structure_of(self.graph)
         self.placeholders: dict[Expr, Placeholder] = {}
         self.meaning = cache(self._meaning)
-        self.closed = {clock: self._closed_form(clock) for clock in self.graph.clocks}
+        self.closed = {
+            c: ClosedForm() if c in system.arbitrary else system.closed_form(c, calculus.time)
+            for c in self.graph.clocks
+        }
         self.forms = {clock: self._with_placeholders(clock) for clock in self.graph.clocks}
 
     def placeholder(self, clock: int, role: str, order: int = 0) -> Expr:
         function = self.notation.of_distribution(clock, role, order)
         self.placeholders[function] = Placeholder(clock, role, order)
         return function
-
-    def _closed_form(self, clock: int) -> ClosedForm:
-        system = self.system
-        if clock in system.arbitrary:
-            return ClosedForm()
-        return closed_form_of(system.distribution(clock), system.names, self.calculus.time)
 
     def _with_placeholders(self, clock: int) -> ClosedForm:
         """A distribution that is no exponential polynomial goes by name until the very end."""
@@ -114,24 +111,16 @@ class Periods:
         self, subchain: SubordinatedChain, clock: int, others: Sequence[int], values: AgeFunction
     ) -> Atoms:
         """The age and probability of each firing at an atom of the clock's distribution."""
-
-        def survives(other: int, age: Expr) -> Expr:
-            # In a tie, a clock that comes later in the order of firing has not fired yet.
-            waits, survival = (
-                subchain.rank[other] > subchain.rank[clock],
-                self.forms[other].survival,
-            )
-            return ONE if age == 0 and waits else self.calculus.at(survival or {}, age, waits)
-
-        return [
-            (
-                age,
-                p
-                * self.calculus.at(values, age, True)
-                * sympy.Mul(*(survives(c, age) for c in others)),
-            )
-            for age, p in self.forms[clock].atoms
-        ]
+        atoms = []
+        for age, probability in self.forms[clock].atoms:
+            probability *= self.calculus.at(values, age, True)
+            for other in others:
+                # In a tie, a clock that comes later in the order of firing has not fired yet.
+                waits = subchain.rank[other] > subchain.rank[clock]
+                if not (age == 0 and waits):
+                    probability *= self.calculus.at(self.forms[other].survival or {}, age, waits)
+            atoms.append((age, probability))
+        return atoms
 
     def _generator(self, level: Level) -> tuple[Expr, networkx.DiGraph]:
         size = len(level.states)

@@ -192,11 +192,8 @@ class DerivationData(Displayed):
         >>> dict(smp.derive(smp.load("post-repair")).legend())["pi_i"]
         'the stationary distribution of the embedded chain'
         """
-        letters, used, g = (
-            self.notation.letters,
-            self.notation.used,
-            self.notation.letters["density"],
-        )
+        letters, used = self.notation.letters, self.notation.used
+        g = letters["density"]
         entries = [
             (pattern.format(letters.get(role, letters["probability"])), words)
             for role, (pattern, words) in _MEANINGS.items()

@@ -51,12 +51,8 @@ def _shortest(expression: Expr, keep_complements: bool) -> Expr:
         numerator = sympy.factor_terms(sympy.expand(numerator))
         if size_of(numerator) < 30 and len(numerator.free_symbols) <= 6:
             numerator = sympy.factor(numerator)
-        options = [
-            numerator / sympy.factor_terms(denominator),
-            *options,
-            together,
-            numerator / denominator,
-        ]
+        factored = numerator / sympy.factor_terms(denominator)
+        options = [factored, *options, together, numerator / denominator]
     shown = {symbol: part for part, symbol in hidden.items()}
     return min((option.xreplace(shown) for option in options), key=size_of)
 

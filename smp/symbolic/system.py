@@ -18,7 +18,7 @@ from smp.statespace.ages import why_ages_matter
 from smp.statespace.binding import AGEING, INSTANT, MEMORYLESS, NEVER, bind, compiled, open_graph
 from smp.statespace.graph import Chain
 from smp.symbolic.calculus import ONE, NoClosedFormError
-from smp.symbolic.distributions import phases_of, rate_of
+from smp.symbolic.distributions import ClosedForm, closed_form_of, phases_of, rate_of
 from smp.symbolic.translation import exact_number, to_sympy
 from smp.symbolic.trees import Expr
 
@@ -48,6 +48,10 @@ class System:
 
     def distribution(self, clock: int) -> Node:
         return self.numeric.graph.space.timers[clock].tree
+
+    def closed_form(self, clock: int, t: Expr) -> ClosedForm:
+        """What is known of a clock's distribution, with `t` as the age."""
+        return closed_form_of(self.distribution(clock), self.names, t)
 
 
 def system_of(
