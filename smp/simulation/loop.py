@@ -23,8 +23,7 @@ from smp.simulation.sampling import bisect, bits, compiled, inlined, uniform
 
 # Importing `listed`, `rules` and `units` registers their implementations of the operations.
 from smp.simulation.trajectories import listed, operations, rules, units  # noqa: F401
-from smp.simulation.trajectories.operations import Refill
-from smp.simulation.trajectories.workspace import fail, is_in, is_running, restore, save
+from smp.simulation.trajectories.operations import Refill, fail, is_in, is_running, restore, save
 
 MOST_WITHOUT_TIME = 10_000_000  # events in a row at one instant
 BINS_PER_OCTAVE, OCTAVES = 512, 64  # of the histogram of times to failure

@@ -23,8 +23,7 @@ from smp.simulation.codes import EVENTS, AnyTables, ImportanceFunction, Tally, W
 from smp.simulation.loop import MOST_WITHOUT_TIME, start, warm_up_time
 from smp.simulation.sampling import bisect, compiled, inlined, uniform_for_choice
 from smp.simulation.trajectories import operations
-from smp.simulation.trajectories.operations import Refill
-from smp.simulation.trajectories.workspace import fail, is_in, is_running, restore, save
+from smp.simulation.trajectories.operations import Refill, fail, is_in, is_running, restore, save
 
 _MOST_RETRIALS = 1e15
 # The columns of `Workspace.frames`, each named for the variable of `_follow_trials` that it saves.

@@ -8,8 +8,7 @@ from smp.arrays import Floats, Indices
 from smp.simulation import codes, sampling
 from smp.simulation.codes import ARG_A, ARG_B, CODE, SHIFT, TABLE_END, TABLE_FIRST, Workspace
 from smp.simulation.sampling import compiled, hazard_by_table, inlined, residual_life
-from smp.simulation.trajectories.operations import Refill
-from smp.simulation.trajectories.workspace import fail
+from smp.simulation.trajectories.operations import Refill, fail
 
 Sampled = codes.ChainTables | codes.UnitTables
 

@@ -27,8 +27,13 @@ from smp.simulation.sampling import bisect, in_domain, inlined, uniform_for_choi
 from smp.simulation.stack_machine import evaluate, run_program
 from smp.simulation.trajectories import operations, thinning
 from smp.simulation.trajectories.drawing import draw, hazard_over, instant_within
-from smp.simulation.trajectories.operations import Refill, chain_and_state, implements
-from smp.simulation.trajectories.workspace import fail, is_running
+from smp.simulation.trajectories.operations import (
+    Refill,
+    chain_and_state,
+    fail,
+    implements,
+    is_running,
+)
 
 
 @inlined

@@ -1,7 +1,8 @@
 """The operations that the event loops need from `ChainTables`, `RuleTables` or `UnitTables`.
 
 numba picks the implementation by the type of the first argument. So a loop is compiled separately
-for each form of model, and only when that form is first simulated.
+for each form of model, and only when that form is first simulated. The last few operations,
+which test, stop and save a trajectory, are the same for every form.
 """
 
 # mypy: disable-error-code="empty-body"
@@ -13,8 +14,8 @@ from typing import Any, TypeVar
 from numba.extending import overload
 
 from smp.arrays import Floats
-from smp.simulation.codes import AnyTables, ChainTables, Workspace
-from smp.simulation.sampling import INLINED
+from smp.simulation.codes import CULPRIT, RUNNING, STATE, STATUS, AnyTables, ChainTables, Workspace
+from smp.simulation.sampling import INLINED, inlined
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Refill = Callable[[int], int]  # fills a clock's buffer, and returns the number of values
@@ -102,3 +103,38 @@ def oldest(tables: AnyTables, work: Workspace) -> float:
 @_operation
 def chain_and_state(tables: AnyTables, work: Workspace) -> tuple[ChainTables, int]:
     """The chain of a listed model or a rule model, and the row of the present state in it."""
+
+
+@inlined
+def is_running(work: Workspace) -> bool:
+    return bool(work.registers[STATUS] == RUNNING)
+
+
+@inlined
+def is_in(tables: AnyTables, work: Workspace, stop: int) -> bool:
+    """Whether the present state is in one of the sets of `tables.stops`."""
+    return bool(tables.stops[stop, work.registers[STATE]])
+
+
+@inlined
+def fail(work: Workspace, status: int, culprit: int) -> None:
+    """Stop the run with this status, unless it has stopped already."""
+    if work.registers[STATUS] == RUNNING:
+        work.registers[STATUS], work.registers[CULPRIT] = status, culprit
+
+
+@inlined
+def save(work: Workspace, depth: int) -> None:
+    """Copy the trajectory. Its random streams and its count of events are left out."""
+    for index in range(len(work.reals)):
+        work.saved_reals[depth, index] = work.reals[index]
+    for index in range(STATE, len(work.integers)):
+        work.saved_integers[depth, index] = work.integers[index]
+
+
+@inlined
+def restore(work: Workspace, depth: int) -> None:
+    for index in range(len(work.reals)):
+        work.reals[index] = work.saved_reals[depth, index]
+    for index in range(STATE, len(work.integers)):
+        work.integers[index] = work.saved_integers[depth, index]

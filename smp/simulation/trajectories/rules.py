@@ -15,9 +15,8 @@ from smp.simulation import codes
 from smp.simulation.codes import AGE, END, FIRST, LAST, ChainTables, RuleTables, Workspace
 from smp.simulation.sampling import inlined
 from smp.simulation.trajectories import listed, operations
-from smp.simulation.trajectories.operations import Refill, implements
+from smp.simulation.trajectories.operations import Refill, fail, implements, is_running
 from smp.simulation.trajectories.variables import counter_of, read_state, truth_of, value_of
-from smp.simulation.trajectories.workspace import fail, is_running
 
 GUARD, RATE, PROBABILITY, SPEED = range(4)  # the columns of `RuleTables.parts`; -1 stands for 1
 VARIABLE, NEW_VALUE = range(2)  # the columns of `RuleTables.updates`

@@ -14,8 +14,7 @@ from smp.simulation.codes import RuleTables, StateExpressions, UnitTables, Works
 from smp.simulation.sampling import inlined
 from smp.simulation.stack_machine import evaluate
 from smp.simulation.trajectories import operations
-from smp.simulation.trajectories.operations import implements
-from smp.simulation.trajectories.workspace import fail
+from smp.simulation.trajectories.operations import fail, implements
 
 EXPRESSION, FACTOR = range(2)  # the columns of `StateExpressions.features`
 
