@@ -236,6 +236,17 @@ class Workspace(NamedTuple):
     windows: Floats  # by state: the width of the first window for thinning
 
 
+class Runs(NamedTuple):
+    """The replications that one call of the loop makes."""
+
+    mode: int
+    replications: int
+    seeds: Indices
+    length: float
+    times: Floats
+    variant: int
+
+
 class Tally(NamedTuple):
     """What a run has observed."""
 

@@ -176,16 +176,17 @@ def run_job(job: Job) -> BatchResult:
     raised: list[BaseException] = []
     refills, seeds = _refills(job, work, raised), sequence.generate_state(1, np.uint64)
     next(refills)
-    setting = tables, work, tally, _CALLBACK(refills.send), job.mode
+    setting = tables, work, tally, _CALLBACK(refills.send)
     step = 2**16 if isinstance(job.times, Distribution) else job.replications
     rng = np.random.default_rng(sequence)
     for done in range(0, job.replications, step):
         count = min(step, job.replications - done)
         times = job.times.sample(rng, count) if isinstance(job.times, Distribution) else job.times
+        runs = codes.Runs(job.mode, count, seeds, float(job.length), times, job.variant)
         if job.importance is not None:
-            run_splitting(*setting, count, seeds, float(job.length), times.copy(), job.importance)
+            run_splitting(*setting, runs._replace(times=times.copy()), job.importance)
         elif work.registers[codes.STATUS] == codes.RUNNING:
-            run(*setting, count, seeds, float(job.length), times, job.variant)
+            run(*setting, runs)
     refills.close()  # or it would keep the workspace alive until the next garbage collection
     if raised and not isinstance(raised[0], ModelError):
         raise raised[0]

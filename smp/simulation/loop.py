@@ -133,19 +133,9 @@ def _record_life(sums: Floats, outcome: int, life: float, scale: float) -> None:
 
 
 @compiled
-def run(
-    tables: AnyTables,
-    work: Workspace,
-    tally: Tally,
-    refill: Refill,
-    mode: int,
-    replications: int,
-    seeds: Indices,
-    length: float,
-    times: Floats,
-    variant: int,
-) -> None:
+def run(tables: AnyTables, work: Workspace, tally: Tally, refill: Refill, runs: codes.Runs) -> None:
     """Run replications of one experiment. `codes.py` says what each mode adds to the sums."""
+    mode, replications, seeds, length, times, variant = runs
     sums, classes, plain = tally.sums, tally.time.shape[1], NONE_SUSPENDED
     for replication in range(replications):
         start(tables, work, refill, seeds)
@@ -181,24 +171,17 @@ def run(
             advance(tables, work, tally, refill, times[replication], NEVER, ONLY_BIN, plain)
             _try_interval(tables, work, tally, refill, length, variant)
         else:
-            _steady_state_run(tables, work, tally, refill, mode, seeds, length, times, variant)
+            _steady_state_run(tables, work, tally, refill, runs)
         if not is_running(work):
             return
 
 
 @compiled
 def _steady_state_run(
-    tables: AnyTables,
-    work: Workspace,
-    tally: Tally,
-    refill: Refill,
-    mode: int,
-    seeds: Indices,
-    length: float,
-    times: Floats,
-    variant: int,
+    tables: AnyTables, work: Workspace, tally: Tally, refill: Refill, runs: codes.Runs
 ) -> None:
     """One replication: into a closed class, through a warm-up, and then observed for `length`."""
+    mode, _, seeds, length, times, variant = runs
     sums, plain, phase = tally.sums, NONE_SUSPENDED, codes.TRANSIENT_PHASE
     stretches = int(length / times[_INTERVAL_GAP]) + 1 if mode == codes.LATE_INTERVALS else 0
     if advance(tables, work, tally, refill, math.inf, codes.SETTLED, phase, plain) == math.inf:

@@ -155,17 +155,14 @@ def run_splitting(
     work: Workspace,
     tally: Tally,
     refill: Refill,
-    mode: int,
-    replications: int,
-    seeds: Indices,
-    length: float,
-    times: Floats,
+    runs: codes.Runs,
     importance: ImportanceFunction,
 ) -> None:
     """Run replications with splitting. The sums are those of `codes.SplittingSums`.
 
     Except for curves, `times` is overwritten with the ends of a warm-up and two halves of `length`.
     """
+    mode, replications, seeds, length, times, _ = runs
     for _ in range(replications):
         start(tables, work, refill, seeds)
         if mode != codes.CURVES:
