@@ -16,10 +16,9 @@ from smp.model.queries import Average, Basic, Query, Rate, Reward, rewards_of
 from smp.rounding import EPSILON, MARGIN, TINY
 from smp.simulation import codes
 from smp.simulation.codes import FIRST_HALF, HALVES, MEASURE_VALUES, SECOND_HALF, Tally
-from smp.simulation.excursions import SELDOM, Excursions, excursions_of
 from smp.simulation.experiments import LongExperiment, Session
 from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, half_width, leave_one_out
-from smp.simulation.missed_time import MissedTails, MissedTime
+from smp.simulation.missed_time import SELDOM, MissedTails, MissedTime
 from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE
 from smp.simulation.models.listed import ListedModel, typical_weights
 from smp.simulation.models.unlisted import UnlistedModel
@@ -260,8 +259,9 @@ class ListedAverages(PlainAverages):
         # Closed classes that no replication has entered may have this much probability.
         has_others = (self.recurrent & ~self._in_entered_classes()).any()
         unvisited = RULE_OF_THREE / BATCHES / self.experiment.replications if has_others else 0.0
-        excursions = self._excursions()
-        self.missed_time.update(self._seen.visits, self._seen.counts, usual=excursions.usual)
+        _, visits, counts, _ = self._seen
+        excursions = self.missed_time.excursions(visits, counts)
+        self.missed_time.update(visits, counts, usual=excursions.usual)
         # If the states of an excursion are too many to follow, the worst is assumed of it.
         away = min(RULE_OF_THREE * excursions.longest / time, 1.0) if self.missed_time.is_cut else 0
         averages = [
@@ -287,13 +287,6 @@ class ListedAverages(PlainAverages):
         constants = np.where(np.ptp(values, axis=1) == 0, values[:, 0], np.nan)
         return np.append(constants, np.where(may_recur, np.nan, 0))
 
-    def _excursions(self) -> Excursions:
-        graph, visits = self.sim_model.graph, self._seen.visits
-        visits, taken = visits[graph.owner], self._firings()[graph.event + 1]
-        is_often = self.recurs & (np.minimum(taken, visits[graph.source]) >= SELDOM)
-        rates, label = self.missed_time.rates * self.recurs, self.sim_model.recurrence.label
-        return excursions_of(graph, rates, label, is_often, visits)
-
     def _every_seldom(self) -> list[str]:
         events = np.unique(self.sim_model.graph.event[self.recurs])
         return self._seldom(events[events >= 0], partial(describe, self.sim_model.model))
@@ -302,7 +295,8 @@ class ListedAverages(PlainAverages):
         graph = self.sim_model.graph
         transient = np.setdiff1d(graph.event[graph.event >= 0], graph.event[self.recurs])
         is_early = self._firings()[transient + 1].any()
-        notes = self._every_seldom() if len(self._excursions().unbounded) else []
+        excursions = self.missed_time.excursions(self._seen.visits, self._seen.counts)
+        notes = [] if excursions.are_bounded else self._every_seldom()
         return [*notes, MAY_NOT_BE_STEADY_STATE] if is_early else notes
 
 

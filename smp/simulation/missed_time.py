@@ -3,6 +3,11 @@
 The spread between batches shows only what has happened. A repair that takes ten years once in a
 million times can dominate the mean and never be drawn. The model says how long such sojourns would
 last, so confidence intervals are widened by three of them until enough have been observed.
+
+The transitions that are taken often connect the *usual* states. One more firing of a seldom taken
+transition starts an *excursion*, which lasts until the process is back among the usual states. If
+that takes few steps, the excursion's length bounds its effect. Otherwise the process may have a
+second regime, and only a longer run can tell.
 """
 
 from __future__ import annotations
@@ -14,14 +19,17 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask, sums_by
 from smp.distributions.base import Distribution
-from smp.linalg.connectivity import reachable, sparse_matrix
+from smp.linalg.connectivity import components, reachable, sparse_matrix
 from smp.linalg.gth import resolvent
-from smp.rounding import EPSILON
+from smp.rounding import EPSILON, TINY
 from smp.simulation.jackknife import RULE_OF_THREE
 from smp.simulation.models.base import SimulationModel
 from smp.simulation.models.listed import ListedModel, typical_weights
 from smp.simulation.models.unlisted import UnlistedModel
 
+SELDOM = 200  # a transition taken fewer times than this may not have shown its effect
+# An excursion is bounded if it outlasts this many steps with less than this probability.
+_FEW_STEPS, _STILL_AWAY = 200, 0.01
 _ENOUGH = 20  # observations, past which the spread between batches shows their effect
 _MOST_STATES = 300  # seldom visited states that are followed, the nearest first
 _AGES = 2000  # the points at which a distribution's tail is summed
@@ -29,6 +37,12 @@ _NEVER = 1e140  # a time that stands for "for ever", and can still be squared
 _MOST_STATES_FOLLOWED = 3000  # in which a clock runs; past this, its tail is put in the worst one
 _SAME_AGE = 1.0  # ages whose logarithms are this close share one solve
 _LEAST_DISCOUNT = 1e-10  # relative to the fastest rate, so that a sparse solve keeps its digits
+
+
+class Excursions(NamedTuple):
+    usual: Mask  # by state
+    longest: float  # the greatest mean length of a bounded excursion
+    are_bounded: bool
 
 
 class _Tail(NamedTuple):
@@ -69,7 +83,7 @@ class MissedTime:
         by_transition = self.sim_model.firings_by_event(counts)[graph.event + 1]
         visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_transition, graph.size))
         often = (visits >= _ENOUGH) & (True if usual is None else usual)
-        self.stays, self.tails, self.squares = self._excursions(often), [], 0.0
+        self.stays, self.tails, self.squares = self._seldom_stays(often), [], 0.0
         for clock, (states, ages, survival) in self._tables.items():
             timed = np.flatnonzero((graph.clock == clock) & ~graph.idle)
             fired = by_transition[timed[np.unique(graph.event[timed], return_index=True)[1]]].sum()
@@ -103,6 +117,34 @@ class MissedTime:
             total += tail.time * float(gap) / (seen + tail.time)
         return float(total)
 
+    def excursions(self, visits: Floats, counts: Floats) -> Excursions:
+        """Find the usual states of each closed class, and bound the excursions from them."""
+        graph, (label, recurs, *_) = self.graph, self.sim_model.recurrence
+        visits, rates = visits[graph.owner], self.rates * recurs
+        taken = self.sim_model.firings_by_event(counts)[graph.event + 1]
+        is_often = recurs & (np.minimum(taken, visits[graph.source]) >= SELDOM)
+        part = components(graph.size, graph.source[is_often], graph.target[is_often])
+        weight = sums_by(part, visits, graph.size)[part]
+        ranked = np.lexsort((-weight, label))
+        busiest = ranked[np.unique(label[ranked], return_index=True)[1]]
+        usual = np.isin(part, part[busiest[label[busiest] >= 0]])
+        moving = (rates > 0) & (graph.source != graph.target)
+        leaving = np.flatnonzero(moving & usual[graph.source] & ~usual[graph.target])
+        outside = moving & ~usual[graph.source]
+        source, target = graph.source[outside], graph.target[outside]
+        stay = 1 / np.maximum(sums_by(source, rates[outside], graph.size), TINY)
+        probabilities, entries = rates[outside] * stay[source], graph.target[leaving]
+        away, length = np.where(usual, 0.0, 1.0), np.zeros(graph.size)
+        for _ in range(_FEW_STEPS):
+            if away[entries].max(initial=0) < _STILL_AWAY**2:
+                break
+            onward = sums_by(source, probabilities * length[target], graph.size)
+            length = np.where(usual, 0, stay + onward)
+            away = sums_by(source, probabilities * away[target], graph.size)
+        is_bounded = away[entries] < _STILL_AWAY
+        longest = float(length[entries[is_bounded]].max(initial=0))
+        return Excursions(usual, longest, bool(is_bounded.all()))
+
     def _spent_in(self, tail: _Tail) -> Floats:
         """The fraction of time in each of a clock's states, while it runs past its usual age.
 
@@ -126,7 +168,7 @@ class MissedTime:
             self._occupancies[key] = np.abs(times) / np.abs(times).sum()
         return self._occupancies[key]
 
-    def _excursions(self, often: Mask) -> list[tuple[Indices, Floats]]:
+    def _seldom_stays(self, often: Mask) -> list[tuple[Indices, Floats]]:
         """The mean times in the seldom visited states, from each entry into them."""
         graph, seldom = self.graph, self.within & ~often
         entries = np.union1d(graph.target[often[graph.source]], graph.starts)
