@@ -120,15 +120,9 @@ def sample(
     u = uniform(streams, stream)
     if code == codes.LOGLOGISTIC:
         return b * math.exp(math.log(1 / u - 1) / a)
-    if code == codes.GOMPERTZ:
-        return math.log1p(-a / b * math.log(u)) / a if a > 0 else -math.log(u) / b
     if code == codes.UNIFORM:
         return a + (b - a) * u
-    if code == codes.LOMAX:
-        return b * math.expm1(-math.log(u) / a)
-    if code == codes.GEOMETRIC:
-        return float(1 + np.floor(math.log(u) / -abs(math.log1p(-a))))
-    return float(1 + np.floor((math.log(u) / -abs(math.log(a))) ** (1 / b)))
+    return residual_life(code, a, b, 0.0, -math.log(u))
 
 
 @compiled
