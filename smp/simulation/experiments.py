@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,15 +50,12 @@ class Session:
     deadline: float = np.inf  # it is set once there is an answer to fall back on
     _pace: float | None = None
 
-    @contextmanager
-    def child(self, sim_model: SimulationModel, passage: Query) -> Iterator[Session]:
+    def child(self, sim_model: SimulationModel, passage: Query) -> Session:
         """A session in which to set up experiments on another model, with separate seeds."""
         self.experiments += 1
         child = Session(sim_model, self.effort, self.executor, warnings=self.warnings, parent=self)
         child.experiments, child.passage = _SEEDS_APART * self.experiments, passage
-        yield child
-        self.used_splitting |= child.used_splitting
-        self.obstacle = child.obstacle or self.obstacle
+        return child
 
     def outcomes(self, job: Job, batches: int = BATCHES) -> Iterator[BatchResult]:
         """Run a job once for each batch, and charge its events to the budget."""

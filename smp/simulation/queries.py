@@ -67,15 +67,13 @@ def _accumulating(
         return failures_for(session, 0, may_split)
     is_passage = query.is_passage and query.until
     if is_passage and (failing := _failing_at(system, replace(query, ending=query.until))):
-        with session.child(simulation_model_for(failing, []), query) as child:
-            return failures_for(child, 0, may_split)
+        return failures_for(session.child(simulation_model_for(failing, []), query), 0, may_split)
     plain = AccumulatedRewards(session, query)
     if may_split and plain.experiment and query.is_entry and 0 < query.horizon < np.inf:
         plain.experiment.begin(session.effort.budget / 4)
         if plain.probability < SELDOM and (failing := _failing_at(system, query)):
-            sim_model = simulation_model_for(failing, [])
-            with session.child(sim_model, query) as child, attempt_splitting(child):
-                return _RareEntry(child, query)
+            with attempt_splitting(session):
+                return _RareEntry(session.child(simulation_model_for(failing, []), query), query)
     return plain
 
 

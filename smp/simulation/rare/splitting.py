@@ -49,6 +49,7 @@ class CannotSplit(Exception):
 @contextmanager
 def attempt_splitting(session: Session) -> Iterator[None]:
     """Record on the session that splitting was used, or swallow CannotSplit and record why not."""
+    session = session.parent or session
     try:
         yield
         session.used_splitting = True
