@@ -58,7 +58,8 @@ class _Tail(NamedTuple):
 class MissedTime:
     """The allowance for a listed model whose runs keep to the states `within`.
 
-    `pace` stands in for a mean that is unknown. `squares` is the allowance for squared times.
+    `pace` stands in for a mean that is unknown. `time` is the total time that may have been missed,
+    and `squares` is the allowance for squared times.
     """
 
     def __init__(self, sim_model: ListedModel, within: Mask, pace: float) -> None:
@@ -68,9 +69,11 @@ class MissedTime:
         lengths = np.append(np.maximum(means, EPSILON * pace), 1.0)[self.graph.clock]
         # Every clock is taken as exponential, which is near enough to size an allowance.
         self.rates = typical_weights(self.chain, pace) / lengths * ~self.graph.idle
-        self.stays: list[tuple[Indices, Floats]] = []  # states, and the times (entry, state) there
+        # The seldom visited states, and the time (entry, state) that may have been missed in them.
+        self.seldom: Indices = np.zeros(0, int)
+        self.stays: Floats = np.zeros((0, 0))
         self.tails: list[_Tail] = []
-        self.squares = 0.0
+        self.time = self.squares = 0.0
         self.is_cut = False  # whether the seldom visited states were too many to follow
         self._occupancies: dict[tuple[int, int], Floats] = {}
 
@@ -83,7 +86,8 @@ class MissedTime:
         by_transition = self.sim_model.firings_by_event(counts)[graph.event + 1]
         visits = np.minimum(visits[graph.owner], sums_by(graph.source, by_transition, graph.size))
         often = (visits >= _ENOUGH) & (True if usual is None else usual)
-        self.stays, self.tails, self.squares = self._seldom_stays(often), [], 0.0
+        self.seldom, self.stays = self._seldom_stays(often)
+        self.tails, self.squares = [], 0.0
         for clock, (states, ages, survival) in self._tables.items():
             timed = np.flatnonzero((graph.clock == clock) & ~graph.idle)
             fired = by_transition[timed[np.unique(graph.event[timed], return_index=True)[1]]].sum()
@@ -92,24 +96,17 @@ class MissedTime:
             if time:
                 self.tails.append(_Tail(clock, states, time, squares / 2 / time, visits[states]))
             self.squares += squares
-        self.squares += sum(
-            2 * times.sum(axis=1).max() ** 2 / RULE_OF_THREE for _, times in self.stays
-        )
-
-    @property
-    def time(self) -> float:
-        """The total time that may have been missed."""
-        excursions = sum(float(times.sum(axis=1).max()) for _, times in self.stays)
-        return excursions + sum(tail.time for tail in self.tails)
+        longest = float(self.stays.sum(axis=1).max(initial=0))
+        self.time = longest + sum(tail.time for tail in self.tails)
+        self.squares += 2 * longest * longest / RULE_OF_THREE
 
     def effect_on_average(self, gaps: Floats, seen: float) -> float:
         """How far the missed time could move an average that was taken over the time `seen`.
 
         `gaps` are the differences between that average and its value in each of the user's states.
         """
-        gaps, total = np.abs(gaps)[self.graph.owner], 0.0
-        for states, times in self.stays:
-            total += (times @ gaps[states] / (seen + times.sum(axis=1))).max()
+        gaps = np.abs(gaps)[self.graph.owner]
+        total = (self.stays @ gaps[self.seldom] / (seen + self.stays.sum(axis=1))).max(initial=0)
         for tail in self.tails:
             there = gaps[tail.states]
             is_large = len(there) > _MOST_STATES_FOLLOWED
@@ -168,8 +165,8 @@ class MissedTime:
             self._occupancies[key] = np.abs(times) / np.abs(times).sum()
         return self._occupancies[key]
 
-    def _seldom_stays(self, often: Mask) -> list[tuple[Indices, Floats]]:
-        """The mean times in the seldom visited states, from each entry into them."""
+    def _seldom_stays(self, often: Mask) -> tuple[Indices, Floats]:
+        """The seldom visited states, and three times the mean times there from each entry."""
         graph, seldom = self.graph, self.within & ~often
         entries = np.union1d(graph.target[often[graph.source]], graph.starts)
         entries = states = entries[seldom[entries]][:_MOST_STATES]
@@ -180,7 +177,7 @@ class MissedTime:
             states = np.append(states, new)[:_MOST_STATES]
         self.is_cut = len(states) == _MOST_STATES
         if not len(states):
-            return []
+            return states, np.zeros((0, 0))
         index = np.full(graph.size, len(states))
         index[states] = np.arange(len(states))
         transitions = np.flatnonzero(index[graph.source] < len(states))
@@ -189,7 +186,7 @@ class MissedTime:
         np.add.at(rates, ends, self.rates[transitions])
         with np.errstate(all="ignore"):
             times = resolvent(rates[:, :-1], rates[:, -1] + 1 / _NEVER)[: len(entries)]
-        return [(states, RULE_OF_THREE * times)]
+        return states, RULE_OF_THREE * times
 
     @cached_property
     def _tables(self) -> dict[int, tuple[Indices, Floats, Floats]]:
