@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 
 from smp.errors import ModelError
@@ -30,6 +30,8 @@ _CLOCK_DURATION = re.compile(
     r"(?:(\d{1,9}) ?(?:d|days?),? )?(\d{1,9}):([0-5]\d)(?::([0-5]\d(?:[.,]\d{1,9})?))?"
 )
 _DURATION_PART = re.compile(r"(\d{1,9}(?:\.\d{1,9})?) ?([a-z]+),? ?")
+
+Warn = Callable[[int, str], None]  # takes the index of a row, and a message
 
 
 class CellError(Exception):

@@ -1,27 +1,30 @@
-"""A column of dates that are written as text. The whole column settles which number is the day."""
+"""A column of dates, written as text or as plain numbers such as 20240131, 45322 or 1706659200.
+
+The whole column settles which number is the day: every reading is tried, and those that fit must
+agree.
+"""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from datetime import date
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from smp.arrays import Floats, Numbers
 from smp.expressions.syntax import clean_name, excerpt, narrowed
-from smp.formats.tabular.calendar import (
-    ORDERS,
-    Dates,
-    Warn,
-    disagreement,
-    in_words,
-    seconds_at,
-    seconds_into_day,
-    seconds_of_months,
-)
-from smp.formats.tabular.cells import CellError
+from smp.expressions.time_units import HOURS
+from smp.formats.tabular.cells import CellError, Warn
 from smp.formats.tabular.zones import ZONE
+
+DAY = 86400.0
+MONTH = 3600.0 * int(HOURS["month"])
+# The positions of the year, the month and the day.
+ORDERS = {"day-first": (2, 1, 0), "month-first": (2, 0, 1), "year-first": (0, 1, 2)}
+_LONGEST_LOG = 75  # years; two-digit years that seem to span more run on past the present
 
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
@@ -51,6 +54,89 @@ _NO_DAY = -1.0
 _NO_DATE = (np.nan,) * 3
 
 Parts = tuple[float, ...]  # year, month and day
+
+_FIRST_YEAR, _LAST_YEAR = 1900, 2100
+_SERIAL_DAY_OF_1970 = 25569
+# Each count's seconds, and the span in which it is taken for a date unasked: from 1910 for serial
+# days and from 1973 for the rest, to 2100. Smaller numbers are as likely to be elapsed times.
+_COUNTS = {
+    "serial-days": (DAY, 3654, 73051),
+    "unix-seconds": (1.0, 1e8, 4.1e9),
+    "unix-milliseconds": (1e-3, 1e11, 4.1e12),
+    "unix-microseconds": (1e-6, 1e14, 4.1e15),
+    "unix-nanoseconds": (1e-9, 1e17, 4.1e18),
+}
+READINGS = (*ORDERS, "year-month", "years", *_COUNTS)
+
+
+class Dates(NamedTuple):
+    """Seconds since 1970 on the local clock, and the time zone of each if any has one."""
+
+    seconds: Floats
+    zones: list[str] | None = None
+    are_months: bool = False  # they name no days, so every month has the same length
+
+
+def _with_centuries(years: Floats) -> Floats:
+    """Complete two-digit years, as the hundred years that end next year.
+
+    Where that would spread them over most of a century, they lie as close together as they can.
+    """
+    distinct, latest = np.unique(years[~np.isnan(years)]), date.today().year + 1
+
+    def ending_in(last: int, values: Floats) -> Floats:
+        return np.where(values < 100, last - (last - values) % 100, values)
+
+    if len(distinct) and np.ptp(ending_in(latest, distinct)) > _LONGEST_LOG:
+        ends = sorted(range(latest - 100, latest + 100), key=lambda last: abs(last - latest))
+        latest = min(ends, key=lambda last: np.ptp(ending_in(last, distinct)))
+    return ending_in(latest, years)
+
+
+def _seconds_at(years: Floats, months: Floats, days: Floats) -> Floats:
+    """The seconds since 1970 at which each day begins, or NaN where there is no such day."""
+    is_valid = (years >= 0) & (years <= 9999) & (months >= 1) & (months <= 12) & (days >= 1)
+    month = np.where(is_valid, 12 * (_with_centuries(years) - 1970) + months - 1, 0)
+    first, following = (
+        (month + k).astype(np.int64).astype("M8[M]").astype("M8[D]").astype(float) for k in (0, 1)
+    )
+    return np.where(is_valid & (days <= following - first), (first + days - 1) * DAY, np.nan)
+
+
+def _seconds_of_months(years: Floats, months: Numbers) -> Floats:
+    is_valid = (months >= 1) & (months <= 12)
+    return np.where(is_valid, MONTH * (12 * (years - 1970) + months - 1), np.nan)
+
+
+def seconds_into_day(hours: Numbers, minutes: Numbers, seconds: Numbers) -> Floats:
+    """The seconds since midnight, or NaN where there is no such time. 24:00 is the day's end."""
+    total = 3600.0 * hours + 60 * minutes + seconds
+    return np.where((total >= 0) & (total <= DAY) & (minutes < 60) & (seconds < 61), total, np.nan)
+
+
+def _in_words(dates: Dates, row: int) -> str:
+    seconds = float(dates.seconds[row])
+    if dates.are_months:
+        year, month = divmod(int(seconds // MONTH), 12)
+        return f"{date(2000, month + 1, 1):%B} {1970 + year}"
+    day = date.fromordinal(date(1970, 1, 1).toordinal() + int(seconds // DAY))
+    return f"{day.day} {day:%B} {day.year}"
+
+
+def _fitting(readings: Mapping[str, Dates]) -> dict[str, Dates]:
+    """The readings under which every row is a date."""
+    return {name: dates for name, dates in readings.items() if not np.isnan(dates.seconds).any()}
+
+
+def _disagreement(readings: Mapping[str, Dates]) -> tuple[int, str] | None:
+    """The first row on which the readings differ, and the text that asks the user to choose."""
+    first, *others = readings.values()
+    differs = np.any([other.seconds != first.seconds for other in others], axis=0)
+    for row in np.flatnonzero(differs)[:1].tolist():
+        words = " or ".join(dict.fromkeys(_in_words(dates, row) for dates in readings.values()))
+        flags = " or ".join(f"--dates {name}" for name in readings)
+        return row, f"{words}? The dates leave it open; add {flags}"
+    return None
 
 
 def _with_month_name(text: str) -> list[Parts]:
@@ -114,9 +200,9 @@ def _readings(texts: Sequence[str]) -> dict[str, Dates]:
     readings = {}
     for order, (years, months, days) in zip(ORDERS, np.array(parsed, float).transpose(1, 2, 0)):
         if are_months := days[0] == _NO_DAY:
-            seconds = np.where(days == _NO_DAY, seconds_of_months(years, months), np.nan)
+            seconds = np.where(days == _NO_DAY, _seconds_of_months(years, months), np.nan)
         else:
-            seconds = seconds_at(years, months, days)
+            seconds = _seconds_at(years, months, days)
         readings[order] = Dates(seconds[codes], None, bool(are_months))
     return readings
 
@@ -125,24 +211,21 @@ def _days(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
     """Read dates that have no time of day, in the one order that fits them all."""
     every = _readings(texts)
     readings = {order: every[order]} if order in every else every
-    fitting = {name: dates for name, dates in readings.items() if not np.isnan(dates.seconds).any()}
-    if not fitting:
-        row = int(
-            np.argmax(min((np.isnan(dates.seconds) for dates in readings.values()), key=np.sum))
-        )
-        message = _NEITHER
+    if not (fitting := _fitting(readings)):
+        misfits = min((np.isnan(dates.seconds) for dates in readings.values()), key=np.sum)
+        row, message = int(np.argmax(misfits)), _NEITHER
         if not all(np.isnan(dates.seconds[0]) for dates in _readings([texts[row]]).values()):
             what = order if order in every else "in the order of the other dates"
             message = f"is not {what}; write it like 2024-01-31"
         raise CellError(row, f"{excerpt(texts[row])} {message}")
     first = next(iter(fitting.values()))
-    if (conflict := disagreement(fitting)) is None:
+    if (conflict := _disagreement(fitting)) is None:
         return first
     row, question = conflict
     # Spreadsheets write 05-Jan-24, so take the day first unless year first gives a shorter log.
     if re.search("[a-zA-Z]", texts[row]):
         if np.ptp(first.seconds) <= np.ptp(fitting["year-first"].seconds):
-            reading = f"{excerpt(texts[row])} was read as {in_words(first, row)}"
+            reading = f"{excerpt(texts[row])} was read as {_in_words(first, row)}"
             warn(row, f"{reading}; if the year comes first, add --dates year-first")
             return first
         question = question.replace(" or --dates month-first", "")
@@ -179,3 +262,86 @@ def read_dates(texts: Sequence[str], order: str | None, warn: Warn) -> Dates:
         raise CellError(row, f"{excerpt(texts[row])} {_NEITHER}")
     seconds, _, are_months = _days(days, order, warn)
     return Dates(seconds + times, zones, are_months)
+
+
+def _in_range(years: Floats) -> Floats:
+    return np.where((years >= _FIRST_YEAR) & (years <= _LAST_YEAR), years, np.nan)
+
+
+def compact_dates(numbers: Floats) -> Floats:
+    """The seconds of 20240131, with any hours, minutes and seconds after it; or NaN."""
+    digits = 1 + np.floor(np.log10(np.clip(numbers, 1, 1e15)))
+    is_whole = np.isin(digits, (8, 10, 12, 14)) & (numbers % 1 == 0)
+    padded = np.where(is_whole, numbers, np.nan) * 10 ** (14 - digits)
+    month, day, hour, minute, second = (padded // 100**k % 100 for k in range(4, -1, -1))
+    days = _seconds_at(_in_range(padded // 100**5), month, day)
+    return days + seconds_into_day(hour, minute, second)
+
+
+def calendar_readings(numbers: Floats) -> dict[str, Dates]:
+    """The valid readings in which the digits spell the date. A leading zero may have been lost."""
+    numbers = np.where((numbers % 1 == 0) & (numbers >= 10_000), numbers, np.nan)
+    if not np.isnan(compact := compact_dates(numbers)).any():
+        return dict.fromkeys(ORDERS, Dates(compact))
+    readings = {}
+    if 10**5 <= numbers.max() < 10**6:
+        pairs = [numbers // 100**k % 100 for k in (2, 1, 0)]
+        for name, order in ORDERS.items():
+            readings[name] = Dates(_seconds_at(*(pairs[n] for n in order)))
+        months = _seconds_of_months(_in_range(numbers // 100), pairs[2])
+        readings["year-month"] = Dates(months, None, True)
+    elif 10**6 <= numbers.max() < 10**8:
+        parts = [numbers // 10**6, numbers // 10**4 % 100, _in_range(numbers % 10**4)]
+        for name in ("day-first", "month-first"):
+            readings[name] = Dates(_seconds_at(*(parts[n] for n in ORDERS[name])))
+    return _fitting(readings)
+
+
+def _counted(numbers: Floats, name: str) -> Dates:
+    if name == "years":
+        return Dates((numbers - 1970) * 12 * MONTH, None, True)
+    origin = _SERIAL_DAY_OF_1970 if name == "serial-days" else 0
+    return Dates((numbers - origin) * _COUNTS[name][0])
+
+
+def likely_count(numbers: Floats) -> str | None:
+    """The count of time, such as Unix seconds, under which all these are dates up to 2100."""
+    low, high = numbers.min(), numbers.max()
+    if _FIRST_YEAR <= low <= high <= _LAST_YEAR:
+        hundredths = np.round(100 * (numbers % 1), 6)  # 2024.07 may be July
+        return None if hundredths.any() and np.isin(hundredths, range(13)).all() else "years"
+    return next((k for k, (_, first, last) in _COUNTS.items() if first <= low <= high < last), None)
+
+
+def _as_typed(number: float) -> str:
+    return np.format_float_positional(number, trim="-")
+
+
+def read_numeric_dates(numbers: Floats, chosen: str | None, warn: Warn) -> Dates:
+    """Read numbers as dates. Unless one of `READINGS` is `chosen`, only one may be likely."""
+    if chosen == "years" or chosen in _COUNTS:
+        return _counted(numbers, chosen)
+    readings, example = calendar_readings(numbers), _as_typed(numbers[0])
+    if chosen in readings:
+        return readings[chosen]
+    if chosen == "year-first" and "year-month" in readings:
+        return readings["year-month"]
+    if chosen and (readings or chosen == "year-month"):
+        raise CellError(0, f"the dates, such as {example}, are not all {chosen}; check --dates")
+    if readings and (conflict := _disagreement(readings)):
+        raise CellError(conflict[0], f"is {_as_typed(numbers[conflict[0]])} {conflict[1]}")
+    if not readings and (count := likely_count(numbers)):
+        readings = {count: _counted(numbers, count)}
+    if not readings:
+        raise CellError(
+            0,
+            f"the column seems to hold dates, but numbers such as {example} are no usual date. If "
+            "they are elapsed times, head the column as in 'elapsed time (h)'; or else add --dates "
+            "serial-days, unix-seconds, unix-milliseconds or years",
+        )
+    name, dates = next(iter(readings.items()))
+    if len(readings) < len(ORDERS) or len(example) == 10:  # ten digits may be Unix seconds too
+        how = f" ({name})" if len(readings) == 1 else ""
+        remedy = "if that is wrong, add --dates, or head the column as in 'elapsed time (h)'"
+        warn(0, f"{example} was read as {_in_words(dates, 0)}{how}; {remedy}")
+    return dates

@@ -11,9 +11,20 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import time_unit_of
-from smp.formats.tabular.calendar import DAY, MONTH, ORDERS, Dates
 from smp.formats.tabular.cells import BLANK, CellError, hours_in
-from smp.formats.tabular.dates import CLOCK, read_dates, times_of_day
+from smp.formats.tabular.dates import (
+    CLOCK,
+    DAY,
+    MONTH,
+    ORDERS,
+    Dates,
+    calendar_readings,
+    compact_dates,
+    likely_count,
+    read_dates,
+    read_numeric_dates,
+    times_of_day,
+)
 from smp.formats.tabular.headings import without_brackets
 from smp.formats.tabular.log_numbers import (
     Numerals,
@@ -22,12 +33,6 @@ from smp.formats.tabular.log_numbers import (
     read_numbers,
 )
 from smp.formats.tabular.log_tables import Column, LogTable
-from smp.formats.tabular.numeric_dates import (
-    calendar_readings,
-    compact_dates,
-    likely_count,
-    read_numeric_dates,
-)
 from smp.formats.tabular.times_of_day import SAYS_ELAPSED, as_times_of_day
 from smp.formats.tabular.units import stated_unit
 from smp.formats.tabular.zones import ZONE, is_zone, offsets

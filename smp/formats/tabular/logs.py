@@ -14,11 +14,11 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import ErrorMessage, ModelError, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.formats.tabular.cells import BLANK, CellError, is_total
+from smp.formats.tabular.dates import READINGS
 from smp.formats.tabular.headings import is_note, without_brackets
 from smp.formats.tabular.log_numbers import conversion_factor, conversion_factors, read_numbers
 from smp.formats.tabular.log_tables import TIMES, Column, LogTable, log_in_file, log_in_frame
 from smp.formats.tabular.log_times import Times, read_times
-from smp.formats.tabular.numeric_dates import READINGS
 from smp.formats.tabular.sheets import Sheet
 from smp.formats.tabular.units import stated_unit
 

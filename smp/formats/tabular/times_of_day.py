@@ -10,8 +10,8 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import HOURS, time_unit_of
-from smp.formats.tabular.calendar import DAY, Dates, Warn, seconds_into_day
-from smp.formats.tabular.cells import CellError
+from smp.formats.tabular.cells import CellError, Warn
+from smp.formats.tabular.dates import DAY, Dates, seconds_into_day
 from smp.formats.tabular.headings import without_brackets
 from smp.formats.tabular.log_tables import Column
 from smp.formats.tabular.units import stated_unit

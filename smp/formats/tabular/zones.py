@@ -11,8 +11,7 @@ import numpy as np
 
 from smp.arrays import Floats
 from smp.expressions.syntax import excerpt
-from smp.formats.tabular.calendar import Warn
-from smp.formats.tabular.cells import CellError
+from smp.formats.tabular.cells import CellError, Warn
 
 _ABBREVIATIONS = {  # by their hours ahead of UTC
     0: "Z UTC GMT WET",
