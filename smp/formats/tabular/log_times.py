@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices
 from smp.expressions.syntax import excerpt
-from smp.expressions.time_units import time_unit_of
+from smp.expressions.time_units import HOURS, time_unit_of
 from smp.formats.tabular.cells import BLANK, CellError, hours_in
 from smp.formats.tabular.dates import (
     CLOCK,
@@ -23,6 +23,7 @@ from smp.formats.tabular.dates import (
     likely_count,
     read_dates,
     read_numeric_dates,
+    seconds_into_day,
     times_of_day,
 )
 from smp.formats.tabular.headings import without_brackets
@@ -33,7 +34,6 @@ from smp.formats.tabular.log_numbers import (
     read_numbers,
 )
 from smp.formats.tabular.log_tables import Column, LogTable
-from smp.formats.tabular.times_of_day import SAYS_ELAPSED, as_times_of_day
 from smp.formats.tabular.units import stated_unit
 from smp.formats.tabular.zones import ZONE, is_zone, offsets
 from smp.rounding import NOISE
@@ -52,6 +52,12 @@ _DATE_FORMATS = {
     "year-first": r"y+\W?m+\W?dd?",
     "year-month": r"y+\W?mm$",
 }
+
+_HOURS_IN_A_DAY = 24
+_DIGITS = 6  # decimals, to which minutes must be whole
+_CLOCK_FORMAT = re.compile(r"hh?\W?mm(\W?ss)?|24 ?h", re.IGNORECASE)
+_SAYS_ELAPSED = re.compile("elapsed|operating|run|service")
+_SAYS_TIME_OF_DAY = ("time of day", "clock time")
 
 
 class Times(NamedTuple):
@@ -76,7 +82,48 @@ def _date_format(column: Column) -> str | None:
     return next((name for name, form in _DATE_FORMATS.items() if re.match(form, note)), None)
 
 
-class _TimeReader:
+def _hours_and_minutes(numbers: Floats) -> Floats:
+    """The seconds into the day of numbers such as 630."""
+    numbers = np.round(numbers, _DIGITS)
+    return np.where(numbers % 1 == 0, seconds_into_day(numbers // 100, numbers % 100, 0), np.nan)
+
+
+def _clock_readings(numbers: Floats, texts: Sequence[str], is_clock: bool) -> dict[str, Floats]:
+    """The seconds into the day under each likely reading, by its description."""
+    parts = [re.split(r"[.,]", text) for text in dict.fromkeys(texts)]
+    width = max(len(pieces[0]) for pieces in parts)
+    decimals = {len("".join(pieces[1:])) for pieces in parts}
+    if (numbers % 1).any() and numbers.max() <= 1 and width == 1 and not is_clock:
+        return {"fractions of a day": np.round(DAY * numbers)}
+    if width > 4:
+        seconds = seconds_into_day(0, 0, numbers % 100)
+        return {"hhmmss": _hours_and_minutes(numbers // 100) + seconds}
+    if width > 2 or numbers.max() > _HOURS_IN_A_DAY:
+        return {"hhmm": _hours_and_minutes(numbers)}
+    if not (numbers % 1).any():
+        return {"whole hours": 3600 * numbers}
+    with_minutes = {"hh.mm": _hours_and_minutes(100 * numbers)}
+    is_evident = is_clock or (decimals == {2} and not np.isnan(with_minutes["hh.mm"]).any())
+    return with_minutes if is_evident else with_minutes | {"decimal hours": 3600 * numbers}
+
+
+def _agreement(elapsed: Floats, days: Floats, units: Indices) -> tuple[bool, bool, bool]:
+    """Compare numbers, taken as elapsed seconds, with the dates beside them.
+
+    Returns whether they match the dates, whether they are possible, and whether all begin at 0.
+    """
+    order = np.lexsort((elapsed, days, units))
+    follows = np.diff(units[order]) == 0
+    gained, passed = np.diff(elapsed[order])[follows], np.diff(days[order])[follows]
+    match = (np.abs(gained - passed) <= DAY).all() and (passed > DAY).any()
+    # Operating hours may run slower than the calendar, but never faster or backwards.
+    are_possible = ((gained >= 0) & (gained <= passed + DAY)).all()
+    return bool(match), bool(are_possible), not elapsed[order][np.append(True, ~follows)].any()
+
+
+class TimeReader:
+    """Reads a log's times. `units` numbers each row's unit; `dates` is the user's choice."""
+
     def __init__(self, table: LogTable, units: Indices, time_unit: str, dates: str | None) -> None:
         self.table, self.units, self.time_unit, self.chosen = table, units, time_unit, dates
 
@@ -102,7 +149,7 @@ class _TimeReader:
             return False
         if self.chosen not in (None, *ORDERS) or _date_format(column) or is_zone(note):
             return True
-        if SAYS_ELAPSED.search(column.heading.name):
+        if _SAYS_ELAPSED.search(column.heading.name):
             return False
         unit, values = stated_unit(note), numbers.values
         if _speaks_of_dates(column):
@@ -203,7 +250,7 @@ class _TimeReader:
                 raise CellError(row, "this row has no time unit; fill it in")
         if not time_unit and (unit or units):
             time_unit = self._adopted_unit(column, unit or max(units or [""]))
-        if not (units or SAYS_ELAPSED.search(column.heading.name)):
+        if not (units or _SAYS_ELAPSED.search(column.heading.name)):
             self._warn_if_dates(values, unit)
         factors = conversion_factors(units, unit, time_unit)
         steps = _CLOCK_STEPS if units and set(units) == {"s"} else _DECIMAL_STEPS
@@ -257,9 +304,51 @@ class _TimeReader:
         numbers = self._numbers(clock)
         if numbers is None or numbers.units:
             return None
-        days, warn = partial(self._days, day), self.table.warn
-        seconds = as_times_of_day(clock, numbers.values, days, self.units, self.time_unit, warn)
-        return None if seconds is None else Dates(seconds)
+        return self._as_times_of_day(day, clock, numbers.values)
+
+    def _as_times_of_day(self, day: Column, clock: Column, numbers: Floats) -> Dates | None:
+        """Read plain numbers beside dates as times of day. None if they are elapsed times."""
+        (_, name, role, note), texts = clock.heading, clock.cells
+        is_clock = bool(_CLOCK_FORMAT.fullmatch(note := without_brackets(note)))
+        unit = None if is_clock else stated_unit(note)
+        if _SAYS_ELAPSED.search(name) or (note and not (unit or is_clock or is_zone(note))):
+            return None
+        is_evident = is_clock or any(re.match(r"0\d", text) for text in texts)
+        time = unit.time if unit else "hour" if role != "time" else time_unit_of(self.time_unit)
+        in_seconds = numbers * 3600 * float(HOURS[time or "hour"]) * (unit.factor if unit else 1)
+        if unit and not is_evident:
+            every = {f"{unit.time}s since midnight": in_seconds}
+        else:
+            every = _clock_readings(numbers, texts, is_clock)
+        is_valid = {reading: (times >= 0) & (times <= DAY) for reading, times in every.items()}
+        readings = [reading for reading in every if is_valid[reading].all()]
+        if not readings and (is_evident or name in _SAYS_TIME_OF_DAY):
+            row = int(np.argmin(next(iter(is_valid.values()))))
+            raise CellError(row, f"{excerpt(texts[row])} is no time of day; write it like 06:30")
+        if not readings:
+            return None
+        example = excerpt(texts[row := int(np.argmax(numbers % 1 + (numbers > 0)))])
+        if not (is_evident or name in _SAYS_TIME_OF_DAY):
+            days = self._days(day).seconds
+            match, are_possible, begin_at_zero = _agreement(in_seconds, days, self.units)
+            if match:
+                return None
+            if are_possible and (begin_at_zero or unit):
+                raise CellError(
+                    row,
+                    f"{example} may be a time of day ({readings[0]}) or an elapsed time; head "
+                    "its column 'time of day' or 'elapsed time'",
+                )
+        if len(readings) > 1:
+            raise CellError(
+                row,
+                f"{example} may be {' or '.join(readings)}; write it like 06:30, or head its "
+                "column 'time of day (hh.mm)' or 'time of day (h)'",
+            )
+        if not (is_evident or unit) and (role == "time" or readings != ["whole hours"]):
+            remedy = "if the times are elapsed, head their column 'elapsed time'"
+            self.table.warn(row, f"{example} was read as a time of day ({readings[0]}); {remedy}")
+        return Dates(every[readings[0]])
 
     def _from_date_and_time(self, day: Column, clock: Column, times: Dates) -> Times:
         seconds, zones, are_months = self._days(day)
@@ -298,8 +387,3 @@ class _TimeReader:
             for row in (k for k, cell in enumerate(columns[kept].cells) if not cell):
                 raise CellError(row, "this row has no time; fill it in, or remove the row")
         return self._from_column(columns[roles[0]])
-
-
-def read_times(table: LogTable, units: Indices, time_unit: str, dates: str | None) -> Times:
-    """Read a log's times. `units` numbers each row's unit; `dates` is the user's choice."""
-    return _TimeReader(table, units, time_unit, dates).read()

@@ -18,7 +18,7 @@ from smp.formats.tabular.dates import READINGS
 from smp.formats.tabular.headings import is_note, without_brackets
 from smp.formats.tabular.log_numbers import conversion_factor, conversion_factors, read_numbers
 from smp.formats.tabular.log_tables import TIMES, Column, LogTable, log_in_file, log_in_frame
-from smp.formats.tabular.log_times import Times, read_times
+from smp.formats.tabular.log_times import TimeReader, Times
 from smp.formats.tabular.sheets import Sheet
 from smp.formats.tabular.units import stated_unit
 
@@ -194,7 +194,7 @@ def read_log(
     units, states, lines = units.take(kept), states.take(kept), table.lines
     events = _labels(columns["event"].cells if "event" in columns else [""] * len(lines))
     try:
-        times = read_times(table, units.codes, time_unit, dates)
+        times = TimeReader(table, units.codes, time_unit, dates).read()
         of_ages = {
             role[4:-1]: column for role, column in columns.items() if role.startswith("age(")
         }
