@@ -185,9 +185,7 @@ def log_in_file(path: PathLike, encoding: str | None, states: Collection[str]) -
         if role in TIMES:
             cells = [cell.removeprefix(DATE).strip() for cell in cells]
         columns[role] = Column(_heading(header[index]), cells)
-    above = (row for row in sheet.head if row[0] < header_line)
-    titles = Titles(sheet, [*above, *body.footnotes])
-    return LogTable(sheet, header_line, np.array(lines, int), columns, titles)
+    return LogTable(sheet, header_line, np.array(lines, int), columns, Titles(sheet, body.texts()))
 
 
 def _cells_of(column: Any, may_stay_an_array: bool) -> Any:

@@ -15,11 +15,10 @@ from smp.expressions import evaluation
 from smp.expressions.quantities import converted
 from smp.expressions.syntax import clean_name, excerpt, narrowed, parse
 from smp.formats.reader import checked
-from smp.formats.tabular.cells import BLANK, NumberStyle, folded, is_total, spreadsheet_error
+from smp.formats.tabular.cells import BLANK, folded, is_total, spreadsheet_error
 from smp.formats.tabular.headings import is_note
-from smp.formats.tabular.model_tables import empty_model, warn_of_assumptions
+from smp.formats.tabular.model_tables import ModelTable
 from smp.formats.tabular.sheets import Sheet, filled
-from smp.formats.tabular.titles import Titles
 from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
 from smp.formats.tabular.workbooks import Row
 from smp.model.model import ModelData
@@ -100,7 +99,7 @@ def _orientation_in_title(title: str) -> set[bool]:
     return {False, True} if any(answers) or re.search(r"\bcol(umn|s?\b)|transpos", text) else set()
 
 
-class _Matrix:
+class MatrixTable(ModelTable):
     def __init__(self, sheet: Sheet, corner: Corner) -> None:
         def labels_first(cells: list[str]) -> list[str]:
             k = corner.column
@@ -124,9 +123,7 @@ class _Matrix:
             if negative := _ACCOUNTANTS_NEGATIVE.fullmatch(row[index]):
                 row[index] = f"-{negative[1] or negative[2]}"
         numbers = (cell for row in self.cells for cell in row)
-        self.style = NumberStyle(numbers, sheet.delimiter, may_assume=True)
-        self.titles = Titles(sheet, self.texts)
-        self.model = empty_model(sheet, self.titles, self.line)
+        super().__init__(sheet, self.line, self.texts, numbers)
         self.is_transposed = self._stated_orientation()
 
     def _stated_orientation(self) -> bool | None:
@@ -334,7 +331,7 @@ class _Matrix:
             length = f" of {model.step} {model.time_unit}" if model.step != "1" else ""
             message = f"the {edges} sum to {total}, so the matrix is one step{length} of a DTMC"
             self.sheet.warn(None, message)
-        warn_of_assumptions(model, self.sheet, self.style, self._add_states())
+        self.warn_of_assumptions(self._add_states())
         for source, target in np.argwhere((values.T if by_columns else values) > 0).tolist():
             row, column = (target, source) if by_columns else (source, target)
             text, value = entries[row][column]
@@ -343,7 +340,3 @@ class _Matrix:
             weight: dict[str, Any] = {"probability" if total else "rate": text}
             model.add_transition(self.names[source], self.names[target], **weight)
         return checked(model, [])
-
-
-def matrix_model(sheet: Sheet, corner: Corner) -> ModelData:
-    return _Matrix(sheet, corner).read()

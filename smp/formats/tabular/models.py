@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from smp.formats.tabular.matrices import corner_of, matrix_model
+from smp.formats.tabular.matrices import MatrixTable, corner_of
 from smp.formats.tabular.sheets import Sheet, best_sheet, sheets_of
-from smp.formats.tabular.transitions import header_of, table_model
+from smp.formats.tabular.transitions import TransitionTable, header_of
 from smp.model.model import ModelData
 
 _NO_HEADER = (
@@ -27,9 +27,9 @@ def _model(sheets: list[Sheet]) -> ModelData:
 
     sheet = best_sheet(sheets, "transitions", score)
     if header := header_of(sheet):
-        return table_model(sheet, header)
+        return TransitionTable(sheet, header).read()
     if corner := corner_of(sheet):
-        return matrix_model(sheet, corner)
+        return MatrixTable(sheet, corner).read()
     raise sheet.error(1, _NO_HEADER)
 
 

@@ -123,7 +123,7 @@ class Body:
     """The rows of data under a header, each as long as the header.
 
     Empty rows and repeated headers are passed over, and rows of totals are left out with a
-    warning. After one pass, `footnotes` holds the lines of text that end the table. `key` is a
+    warning. After one pass, `texts` gives the lines of text above and below the table. `key` is a
     column that every row of data fills.
     """
 
@@ -132,6 +132,9 @@ class Body:
         self.unnamed = [column for column, cell in enumerate(self.header) if not filled([cell])]
         self.footnotes = list[Row]()
         self._reported = set[int]()
+
+    def texts(self) -> list[Row]:
+        return [row for row in self.sheet.head if row[0] < self.line] + self.footnotes
 
     def __iter__(self) -> Iterator[Row]:
         width, key, heading = len(self.header), self.key, self.header[self.key]

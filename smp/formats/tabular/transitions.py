@@ -12,7 +12,7 @@ from smp.errors import ErrorMessage, ModelError, close_match, listing
 from smp.expressions import evaluation
 from smp.expressions.syntax import clean_name, excerpt, narrowed, parse
 from smp.formats.reader import checked
-from smp.formats.tabular.cells import BLANK, NumberStyle, spreadsheet_error
+from smp.formats.tabular.cells import BLANK, spreadsheet_error
 from smp.formats.tabular.headings import (
     Heading,
     is_note,
@@ -20,9 +20,8 @@ from smp.formats.tabular.headings import (
     roles_by_name,
     without_brackets,
 )
-from smp.formats.tabular.model_tables import empty_model, warn_of_assumptions
+from smp.formats.tabular.model_tables import ModelTable
 from smp.formats.tabular.sheets import Body, Sheet, filled
-from smp.formats.tabular.titles import Titles
 from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
 from smp.formats.tabular.workbooks import Row
 from smp.model.model import ModelData
@@ -81,11 +80,7 @@ def _is_row_of_units(cells: dict[str, str]) -> bool:
     return has_no_states and all(is_note(cells[role]) for role in _NUMBERS if role in cells)
 
 
-def table_model(sheet: Sheet, header: Row) -> ModelData:
-    return _Table(sheet, header).read()
-
-
-class _Table:
+class TransitionTable(ModelTable):
     def __init__(self, sheet: Sheet, header: Row) -> None:
         self.sheet, self.line, self.errors = sheet, header[0], list[ErrorMessage]()
         headings = list(map(_heading, header[1]))
@@ -97,13 +92,10 @@ class _Table:
         if self.records and _is_row_of_units(self.records[0].cells):
             for role, note in self.records.pop(0).cells.items():
                 self.headings[role] = self.headings[role]._replace(note=note)
-        above = (row for row in sheet.head if row[0] < self.line)
-        self.titles = Titles(sheet, [*above, *body.footnotes])
-        self.model = empty_model(sheet, self.titles, self.line)
         self.used = [role for role in _NUMBERS if any(role in r.cells for r in self.records)]
         plain = [role for role in self.used if role not in _DISTRIBUTIONS]
         numbers = (record.cells.get(role, "") for record in self.records for role in plain)
-        self.style = NumberStyle(numbers, sheet.delimiter, may_assume=True)
+        super().__init__(sheet, self.line, body.texts(), numbers)
 
     def refuse(self, line: int, message: str) -> None:
         self.errors.append(self.sheet.error_message(line, message))
@@ -306,7 +298,7 @@ class _Table:
             model.add_transition(
                 cells["from"], cells["to"], tags=tags, label=cells.get("label"), **options
             )
-        warn_of_assumptions(model, self.sheet, self.style, unstated)
+        self.warn_of_assumptions(unstated)
         return checked(model, self.errors)
 
     def _add_states(self) -> list[str]:
