@@ -90,11 +90,8 @@ def sheets_of(
 ) -> list[Sheet]:
     """Every reading of a file. `expected` are names that help to detect its encoding."""
     if data.startswith(b"PK\x03\x04") or file.lower().endswith((".xlsx", ".xlsm")):
-        sheets = []
-        for name, rows, notices in worksheets(data, file):
-            warnings = [str(ErrorMessage(message, file, line)) for line, message in notices]
-            sheets.append(Sheet(file, rows.__iter__, name=name, warnings=warnings))
-        return sheets or [Sheet(file)]
+        book = worksheets(data, file) or [("", [], [])]
+        return [Sheet(file, rows.__iter__, "", name, warnings) for name, rows, warnings in book]
     text, warnings = decode(data, file, encoding, expected)
     data = text.encode()
     return [

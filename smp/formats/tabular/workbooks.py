@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Iterator
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 from smp.errors import ErrorMessage, ModelError, listing
 from smp.expressions.syntax import excerpt
@@ -18,6 +18,7 @@ from smp.formats.files import MOST_BYTES
 from smp.formats.tabular.units import UNIT, normalized, stated_unit, unit_from
 
 Row = tuple[int, list[str]]  # its line, and its cells
+Worksheet = tuple[str, list[Row], list[str]]  # its name, rows and warnings
 DATE = "#DATE "  # marks a cell that the spreadsheet holds as a date
 _MOST_UNPACKED_BYTES = 4 * MOST_BYTES
 _LAST_YEAR_OF_A_DURATION = 1909  # a "date" until then that shows no month is a count of days
@@ -32,26 +33,20 @@ class Spanned(str):
     """The text of a merged cell, in one of the further cells that it covers."""
 
 
-class Worksheet(NamedTuple):
-    name: str
-    rows: list[Row]
-    warnings: list[tuple[int | None, str]]  # each with its line
-
-
 def worksheets(data: bytes, file: str) -> list[Worksheet]:
     try:
         parts = zipfile.ZipFile(io.BytesIO(data)).infolist()
         if sum(part.file_size for part in parts) <= _MOST_UNPACKED_BYTES:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return list(_worksheets(data))
+                return list(_worksheets(data, file))
         message = f"a workbook may unpack to {_MOST_UNPACKED_BYTES // 10**6} MB; save it as CSV"
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         message = f"this is not a readable workbook ({error}); save it as .xlsx"
     raise ModelError(ErrorMessage(message, file))
 
 
-def _worksheets(data: bytes) -> Iterator[Worksheet]:
+def _worksheets(data: bytes, file: str) -> Iterator[Worksheet]:
     import openpyxl
 
     books = [
@@ -77,7 +72,7 @@ def _worksheets(data: bytes) -> Iterator[Worksheet]:
             rows.append((line, texts))
         _fill_merged(rows, source)
         notices = [*_rescale(rows, divided), *_hidden(rows, source), *_comments(values)]
-        yield Worksheet(values.title, rows, notices)
+        yield values.title, rows, [str(ErrorMessage(text, file, line)) for line, text in notices]
 
 
 def _rescale(rows: list[Row], cells: list[Any]) -> Iterator[tuple[int, str]]:
@@ -97,14 +92,9 @@ def _rescale(rows: list[Row], cells: list[Any]) -> Iterator[tuple[int, str]]:
             )
             units = map(unit_from, UNIT.finditer(normalized(", ".join(headings)).lower()))
             is_shown[column] = any(unit and unit.factor >= divisor for unit in units)
-            yield (
-                cell.row,
-                (
-                    f"the cell {cell.coordinate} holds {cell.value} and its format shows {shown}; "
-                    "the numbers of its column were read as "
-                    f"{'shown' if is_shown[column] else 'held'}"
-                ),
-            )
+            message = f"the cell {cell.coordinate} holds {cell.value} and its format shows {shown}"
+            reading = "shown" if is_shown[column] else "held"
+            yield cell.row, f"{message}; the numbers of its column were read as {reading}"
         if is_shown[column]:
             rows[cell.row - 1][1][column] = shown
 
