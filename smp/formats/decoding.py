@@ -9,13 +9,11 @@ from collections.abc import Collection
 from smp.errors import ErrorMessage, ModelError
 from smp.expressions.syntax import excerpt
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_BYTE_ORDER_MARKS = {  # UTF-32 is tried first, since one of its marks begins as UTF-16's does
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+    "utf-8-sig": (codecs.BOM_UTF8,),
+}
 _WESTERN = "Windows-1252"
 _LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "cp1257")
 _OTHER_PAGES = (
@@ -56,20 +54,11 @@ def _detected(sample: bytes, expected: Collection[str]) -> str:
     return max(confidence, key=lambda name: (confidence[name], name == _WESTERN)) or _WESTERN
 
 
-def check_encoding(encoding: str | None) -> None:
-    try:
-        b"a".decode(encoding or "utf-8", "ignore")
-    except (LookupError, ValueError):
-        raise ModelError(
-            f"there is no encoding {excerpt(encoding)}; write one such as cp1251, shift_jis or gbk"
-        ) from None
-
-
 def _unicode_form(data: bytes) -> str | None:
     """The encoding that a byte-order mark, or the zero bytes of UTF-16, make certain."""
     head = data[:400]
-    for mark, name in _BYTE_ORDER_MARKS:
-        if head.startswith(mark):
+    for name, marks in _BYTE_ORDER_MARKS.items():
+        if head.startswith(marks):
             return name
     if head.count(0) > len(head) / 4:
         return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
@@ -110,7 +99,12 @@ def decode(
     its log. `expected` are names that the text should hold, which help to detect it. A Markdown
     fence round the whole text becomes empty lines.
     """
-    check_encoding(encoding)
+    try:
+        b"a".decode(encoding or "utf-8", "ignore")
+    except (LookupError, ValueError):
+        raise ModelError(
+            f"there is no encoding {excerpt(encoding)}; write one such as cp1251, shift_jis or gbk"
+        ) from None
     text, warnings = _decoded(data, file, encoding, expected)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any
 
 from smp.errors import ModelError, close_match, listing
@@ -65,22 +66,18 @@ def to_networkx(model: ModelData, flat: bool) -> Any:
 
 def _unflattened(key: str, value: Any) -> Any:
     if key in _NESTED and isinstance(value, str) and value.startswith(("[", "{", '"')):
-        try:
+        with suppress(ValueError):
             return json.loads(value)
-        except ValueError:
-            pass
     return value
 
 
-class _Attributes:
-    """Reads attributes in any letter case, and lets none be dropped in silence."""
+def from_networkx(graph: Any) -> ModelData:
+    if not graph.is_directed():
+        raise ModelError("a model needs a directed graph; use networkx.DiGraph or MultiDiGraph")
+    ignored: set[str] = set()
 
-    def __init__(self) -> None:
-        self.ignored: set[str] = set()
-
-    def of(
-        self, owner: str, attributes: Mapping[Any, Any], keys: Collection[str]
-    ) -> dict[str, Any]:
+    def read(owner: str, attributes: Mapping[Any, Any], keys: Collection[str]) -> dict[str, Any]:
+        """Read attributes in any letter case, and let none be dropped in silence."""
         found = {}
         for written, value in attributes.items():
             key = str(written).lower()
@@ -92,38 +89,33 @@ class _Attributes:
                 if meant := close_match(key, keys, _MISSPELT):
                     hint = f"did you mean '{meant}'?"
                     raise ModelError(f"{owner} has the attribute '{written}'; {hint}")
-                self.ignored.add(str(written))
+                ignored.add(str(written))
         return found
 
-
-def from_networkx(graph: Any) -> ModelData:
-    if not graph.is_directed():
-        raise ModelError("a model needs a directed graph; use networkx.DiGraph or MultiDiGraph")
-    read = _Attributes()
-    about = read.of("the graph", graph.graph, ("name", *_WORDS, *_SECTIONS))
+    about = read("the graph", graph.graph, ("name", *_WORDS, *_SECTIONS))
     model = ModelData(**_given(about, ("name", "parameters", *_WORDS, *_UNCERTAINTY)))
     for name, clock in about.get("clocks", {}).items():
         if not isinstance(clock, Mapping):
             clock = {"time": clock}
-        clock = read.of(f"clock '{name}'", clock, CLOCK.keys)
+        clock = read(f"clock '{name}'", clock, CLOCK.keys)
         if "time" not in clock and "every" not in clock:
             raise ModelError(f"clock '{name}' needs the key time: its distribution")
         model.add_clock(name, **clock)
     for node, attributes in graph.nodes(data=True):
-        given = read.of(f"node '{node}'", attributes, STATE.keys)
+        given = read(f"node '{node}'", attributes, STATE.keys)
         if "status" not in given:
             raise ModelError(f"node '{node}' needs the attribute status: 'up', 'down' or 'failed'")
         model.add_state(node, given.pop("status"), **_given(given, STATE.keys))
     edges = sorted(graph.edges(data=True), key=lambda edge: edge[2].get("order", float("inf")))
     for source, target, attributes in edges:
         edge = f"the edge {source} -> {target}"
-        given = read.of(edge, attributes, ("order", *_EDGE_KEYS))
+        given = read(edge, attributes, ("order", *_EDGE_KEYS))
         if "weight" in attributes and not _given(given, _TRIGGERS):
             raise ModelError(f"{edge} has only a weight; name it rate or probability")
         model.add_transition(source, target, **_given(given, _EDGE_KEYS))
     for name, expression in about.get("measures", {}).items():
         model.add_measure(name, expression)
-    if read.ignored:
-        names = listing(sorted(read.ignored))
+    if ignored:
+        names = listing(sorted(ignored))
         model.provenance.warn(f"these attributes of the graph were ignored: {names}")
     return model

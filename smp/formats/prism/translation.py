@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -34,16 +35,12 @@ class _PrismReader:
         self.file, self.model, self.written = file, ModelData(Path(file).stem), 0
         self.provenance = self.model.provenance
         self.provenance.file = file
-        self.parts: dict[str, list[Any]] = {}
+        self.parts: dict[str, list[Any]] = defaultdict(list)
         for child in tree.children:
             assert not isinstance(child, Token)
-            kind = "module" if child.data == "renamed" else str(child.data)
-            self.parts.setdefault(kind, []).append(child)
+            self.parts["module" if child.data == "renamed" else str(child.data)].append(child)
         self.formulas = Formulas()
         self.plain, self.owners = Translator(self.formulas, {}), dict[str, str]()
-
-    def each(self, kind: str) -> list[Any]:
-        return self.parts.get(kind, [])
 
     @contextmanager
     def at(self, line: int, *path: str | int) -> Iterator[None]:
@@ -64,20 +61,20 @@ class _PrismReader:
         return text
 
     def _is_dtmc(self) -> bool:
-        kinds = {tree.children[0] in ("dtmc", "probabilistic") for tree in self.each("kind")}
+        kinds = {tree.children[0] in ("dtmc", "probabilistic") for tree in self.parts["kind"]}
         if len(kinds) != 1:
-            line = self.each("kind")[-1].meta.line if kinds else 1
+            line = self.parts["kind"][-1].meta.line if kinds else 1
             message = "the file must name one type, ctmc or dtmc; PRISM's default is mdp"
             raise ModelError(ErrorMessage(message, self.file, line))
         return kinds.pop()
 
     def _definitions(self) -> None:
-        for formula in self.each("formula"):
+        for formula in self.parts["formula"]:
             name, value = formula.children
             with self.at(formula.meta.line):
                 if self.formulas.trees.setdefault(str(name), value) is not value:
                     raise ModelError(f"the formula '{name}' is defined twice; keep one")
-        for constant in self.each("constant"):
+        for constant in self.parts["constant"]:
             kind, name, *value = constant.children
             with self.at(constant.meta.line, "parameters", smp_name(name)):
                 self._refuse_formula_name(name)
@@ -120,11 +117,11 @@ class _PrismReader:
                     f"smp does not read a variable of type '{kind.children[0]}'; give '{name}' a "
                     "range, such as [0..10]"
                 )
-            if first and self.each("initial"):
+            if first and self.parts["initial"]:
                 raise ModelError(f"'{name}' has its own 'init' beside 'init ... endinit'; keep one")
             initial = self.text(read(first[0])) if first else None
             if is_int:
-                initial = None if self.each("initial") else initial or "0"
+                initial = None if self.parts["initial"] else initial or "0"
                 self.model.add_variable(name, LARGEST_INT, -LARGEST_INT, initial)
             else:
                 low, high = map(read, kind.children) if kind.children else (ZERO, ONE)
@@ -151,9 +148,9 @@ class _PrismReader:
             return Command(tree.meta.line, module, name, read(guard), outcomes)
 
     def _modules(self) -> dict[str, tuple[Any, Translator]]:
-        bodies = {str(m.children[0]): m for m in self.each("module") if m.data == "module"}
+        bodies = {str(m.children[0]): m for m in self.parts["module"] if m.data == "module"}
         modules = {}
-        for tree in self.each("module"):
+        for tree in self.parts["module"]:
             name, body, renaming = str(tree.children[0]), tree, {}
             with self.at(tree.meta.line):
                 if name in modules:
@@ -168,7 +165,7 @@ class _PrismReader:
 
     def _commands(self) -> list[Command]:
         modules = self._modules()
-        for tree in self.each("global"):
+        for tree in self.parts["global"]:
             self._variable(tree.children[0], self.plain, "")
         parts = [(t, read, name) for name, (m, read) in modules.items() for t in m.children[1:]]
         for tree, read, name in (part for part in parts if part[0].data == "variable"):
@@ -180,7 +177,7 @@ class _PrismReader:
 
     def _initial_states(self) -> None:
         model = self.model
-        for block in self.each("initial"):
+        for block in self.parts["initial"]:
             with self.at(block.meta.line, "initial"):
                 if model.initial is not None:
                     raise ModelError("'init ... endinit' is given twice; keep one")
@@ -196,17 +193,16 @@ class _PrismReader:
 
     def _labels(self) -> None:
         model = self.model
-        for label in self.each("label"):
+        for label in self.parts["label"]:
             name = label.children[0][1:-1].strip()
             with self.at(label.meta.line, "tags", name):
                 if name in model.tags or not name:
                     raise ModelError(f"the label '{name}' needs a name of its own; rename it")
                 model.tags[name] = self.text(self.plain(label.children[1]))
-        for status in [
-            status for status in ("failed", "down") if {status, "failed"} <= set(model.tags)
-        ]:
-            setattr(model, status, model.tags[status])
-            self.provenance.lines[(status,)] = self.provenance.lines["tags", status]
+        for status in ("failed", "down"):
+            if status in model.tags and "failed" in model.tags:
+                setattr(model, status, model.tags[status])
+                self.provenance.lines[(status,)] = self.provenance.lines["tags", status]
         if model.failed is None:
             warning = f'{self.file}: there is no label "failed"; {NO_STATUSES}'
             self.provenance.warn(warning, settled_by="statuses")
@@ -231,7 +227,7 @@ class _PrismReader:
 
     def _rewards(self, rules: list[ComposedRule]) -> None:
         model, tied = self.model, []
-        for structure in self.each("rewards"):
+        for structure in self.parts["rewards"]:
             titles = [tree[1:-1].strip() for tree in structure.children if isinstance(tree, Token)]
             name = wanted = "".join(titles) or "reward"
             while name in (*BUILT_IN_MEASURES, *model.parameters, *model.measures):
