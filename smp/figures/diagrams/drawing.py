@@ -16,8 +16,7 @@ from matplotlib.textpath import TextPath
 from smp.errors import ErrorMessage, ModelError
 from smp.expressions.names import literal
 from smp.figures.diagrams import exports
-from smp.figures.diagrams.legend import page_of
-from smp.figures.diagrams.marks import Curve, Mark, Oval, Polygon, marks_of
+from smp.figures.diagrams.marks import Curve, Mark, Oval, Polygon, page_of
 from smp.figures.diagrams.scene import Scene, scene_of
 from smp.figures.diagrams.shapes import FONT_SIZE, LEADING, font, half_size
 from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
@@ -124,7 +123,7 @@ def painted(scene: Scene, ax: Axes | None = None) -> Axes:
         scale = min(np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / size)
         if is_dark(ax.figure.get_facecolor()):  # dark lines would not show on the caller's figure
             ax.add_artist(patches.Rectangle((page.low[0], page.low[1]), *size, color="white"))
-        for mark in marks_of(scene, page):
+        for mark in page.marks:
             for patch in _patches(mark, 0.75 * scale):
                 patch.set_clip_on(False)
                 ax.add_artist(patch)

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 
 from smp.arrays import Floats
 from smp.expressions.names import Line
-from smp.figures.diagrams.legend import fill_of, page_of
-from smp.figures.diagrams.marks import Curve, Oval, Polygon, marks_of
+from smp.figures.diagrams.marks import Curve, Oval, Polygon, fill_of, page_of
 from smp.figures.diagrams.parts import SEVERAL
 from smp.figures.diagrams.scene import Scene
 from smp.figures.diagrams.shapes import FILLS
@@ -40,7 +39,7 @@ def tikz_picture(
         r"    font=\fontsize{10}{12}\selectfont}]",
         rf"\useasboundingbox {_at(page.low)} rectangle {_at(page.high)};",
     ]
-    for mark in marks_of(scene, page):
+    for mark in page.marks:
         if isinstance(mark, Curve):
             start, one, other, end = map(_at, mark.controls)
             pen = r"\draw[dashed]" if mark.is_dashed else r"\draw"
