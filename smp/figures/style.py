@@ -15,10 +15,9 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from smp.errors import ErrorMessage, ModelError
 from smp.expressions.names import Line, typeset_name
 from smp.figures.typesetting import DRAWING, display_name
-from smp.formats.files import PathLike, write_atomically
+from smp.formats.files import PathLike, file_error, write_atomically
 from smp.model.conversion import unit_of
 from smp.model.model import ModelData
 
@@ -82,11 +81,6 @@ def _settings() -> dict[Any, Any]:
     return colours | _SETTINGS | {"font.family": families()}
 
 
-def is_dark(colour: Any) -> bool:
-    *shades, opacity = matplotlib.colors.to_rgba(colour)
-    return opacity > 0.5 and sum(shades) < 1.5
-
-
 @contextmanager
 def styled() -> Iterator[None]:
     with DRAWING, matplotlib.rc_context(_settings()), warnings.catch_warnings():
@@ -136,7 +130,6 @@ def save_figure(figure: _Figure, path: PathLike | None) -> _Figure:
     if path is not None:
         suffix = Path(path).suffix.lower()
         if suffix not in IMAGES:
-            message = "a plot is saved as .svg, .png or .pdf; use one of these"
-            raise ModelError(ErrorMessage(message, str(path)))
+            raise file_error(path, "a plot is saved as .svg, .png or .pdf; use one of these")
         write_atomically(path, rendered(figure, suffix))
     return figure

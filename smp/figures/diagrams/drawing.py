@@ -8,29 +8,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import patches
+from matplotlib import colors, patches
 from matplotlib.axes import Axes
 from matplotlib.path import Path as Outline
 from matplotlib.textpath import TextPath
 
-from smp.errors import ErrorMessage, ModelError
+from smp.errors import ModelError
 from smp.expressions.names import literal
 from smp.figures.diagrams import exports
 from smp.figures.diagrams.marks import Curve, Mark, Oval, Polygon, page_of
 from smp.figures.diagrams.scene import Scene, scene_of
 from smp.figures.diagrams.shapes import FONT_SIZE, LEADING, font, half_size
 from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
-from smp.figures.style import (
-    IMAGES,
-    INK,
-    NotebookFigure,
-    as_marked,
-    figure_of,
-    is_dark,
-    rendered,
-    styled,
-)
-from smp.formats.files import PathLike, write_atomically
+from smp.figures.style import IMAGES, INK, NotebookFigure, as_marked, figure_of, rendered, styled
+from smp.formats.files import PathLike, file_error, write_atomically
 from smp.model.model import ModelData
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
@@ -101,8 +92,7 @@ def draw(
     suffix = "" if path is None else Path(path).suffix.lower()
     if path is not None and suffix not in (*IMAGES, *_TEXT_FORMATS):
         formats = ".svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid)"
-        message = f"a diagram is saved as {formats}; use one of these"
-        raise ModelError(ErrorMessage(message, str(path)))
+        raise file_error(path, f"a diagram is saved as {formats}; use one of these")
     options = DiagramOptions(numbers, shade, embedded, around, depth, max_states, policy)
     scene = scene_of(sketch_of(model, parameters, options))
     axes = painted(scene, ax)
@@ -113,6 +103,11 @@ def draw(
     return axes
 
 
+def _is_dark(colour: Any) -> bool:
+    *shades, opacity = colors.to_rgba(colour)
+    return opacity > 0.5 and sum(shades) < 1.5
+
+
 def painted(scene: Scene, ax: Axes | None = None) -> Axes:
     """Paint a scene. Text is drawn as outlines, so that it scales with the rest."""
     page = page_of(scene)
@@ -121,7 +116,7 @@ def painted(scene: Scene, ax: Axes | None = None) -> Axes:
         if ax is None:
             ax = NotebookFigure(figsize=(size[0] / 72, size[1] / 72)).add_axes((0, 0, 1, 1))
         scale = min(np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi / size)
-        if is_dark(ax.figure.get_facecolor()):  # dark lines would not show on the caller's figure
+        if _is_dark(ax.figure.get_facecolor()):  # dark lines would not show on the caller's figure
             ax.add_artist(patches.Rectangle((page.low[0], page.low[1]), *size, color="white"))
         for mark in page.marks:
             for patch in _patches(mark, 0.75 * scale):

@@ -64,4 +64,4 @@ def merged(sketch: Sketch) -> Sketch:
         edges.append(group[0]._replace(source=len(vertices), target=target))
         names = ", ".join(sketch.vertices[state].name for state in sorted(sources))
         vertices.append(Vertex(names, SEVERAL, [literal(words)]))
-    return Sketch(sketch.title, vertices, _parallel_merged(edges, only_rates=not is_dense))
+    return Sketch(vertices, _parallel_merged(edges, only_rates=not is_dense))

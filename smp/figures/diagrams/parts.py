@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from smp.expressions.names import Line
@@ -34,10 +33,8 @@ class Edge(NamedTuple):
     is_rate: bool = False  # whether the label is just a rate, which can be added to another
 
 
-@dataclass
-class Sketch:
+class Sketch(NamedTuple):
     """A diagram as a labelled graph, with no geometry yet."""
 
-    title: str
     vertices: list[Vertex]
     edges: list[Edge]

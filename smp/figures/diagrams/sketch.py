@@ -177,7 +177,7 @@ def sketch_of(model: ModelData, settings: Settings, options: DiagramOptions) -> 
         edges = _TransitionLabels(listed, space.model, scope, arbitrary).edges(vertices, policy)
     if len(edges) > MOST_DRAWN_TRANSITIONS:
         raise _too_large(options)
-    sketch = Sketch(model.name, vertices, edges)
+    sketch = Sketch(vertices, edges)
     return sketch if options.embedded else merged(sketch)
 
 
@@ -282,9 +282,7 @@ class _TransitionLabels(NamedTuple):
             return node
         calls = {part.text for part in node.walk() if part.kind == "call"}
         if calls - set(evaluation.FUNCTIONS) or any(part.kind == "list" for part in node.walk()):
-            return Node(
-                node.kind, node.text, tuple(map(self._with_values, node.parts)), node.labels
-            )
+            return replace(node, parts=tuple(map(self._with_values, node.parts)))
         return parse(f"{float(evaluation.evaluate(node, self.scope)):.4g}")
 
     def _line(self, node: Node) -> Line:
