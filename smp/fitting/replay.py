@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from smp.arrays import Floats, Indices, Mask, Numbers
+from smp.arrays import Floats, Indices, Numbers
 from smp.distributions.base import Distribution
 from smp.distributions.text import build_given, clocks_read
 from smp.errors import AccuracyError, ModelError, nearest
@@ -36,13 +36,33 @@ _STEEPEST = 10.0  # a greater derivative is a jump, in a formula that may have o
 _MOST_CACHED = 8_000_000  # ages, over all clocks and parameter values
 
 
-class ClockHistory(NamedTuple):
-    """What happens to one clock in each sojourn."""
+class ClockHistory:
+    """What happens to one clock in each sojourn, and the risk intervals that this makes."""
 
-    speeds: dict[str, list[int]]  # the states in which it ages at each speed
-    keeps_age: Mask
-    formulas: dict[str, Indices]  # the sojourns after which each formula gives the new age
-    fires: Mask
+    def __init__(self, transitions: Transitions, sojourns: Sojourns, clock: str) -> None:
+        self.speeds: dict[str, list[int]] = {}  # the states in which it ages at each speed
+        for state in sojourns.by_state:
+            self.speeds.setdefault(transitions.speed(state, clock) or "0", []).append(state)
+        self.keeps_age, self.fires = np.zeros((2, len(sojourns.rows)), bool)
+        formulas: dict[str, list[Indices]] = {}
+        for causes, subset in sojourns.by_causes.items():
+            effect = transitions.effect(causes[0], clock)
+            self.fires[subset] = any(transitions.all[index].clock == clock for index in causes)
+            self.keeps_age[subset] = effect == KEEP
+            if effect not in (KEEP, ZERO):
+                formulas.setdefault(effect, []).append(subset)
+        # The sojourns after which each formula gives the new age.
+        self.formulas = {text: np.concatenate(subsets) for text, subsets in formulas.items()}
+        self.begins_interval = sojourns.is_first | ~np.roll(self.keeps_age, 1)
+        self.is_ageing = ~np.isin(sojourns.state, self.speeds.get("0", []))
+
+    @cached_property
+    def began_ageing(self) -> Indices:
+        """For each sojourn, the first sojourn of its risk interval in which the clock ages."""
+        count = len(self.is_ageing)
+        ageing = np.where(self.is_ageing, np.arange(count), count - 1)
+        first = np.minimum.reduceat(ageing, np.flatnonzero(self.begins_interval))
+        return first[np.cumsum(self.begins_interval) - 1]
 
 
 class RiskIntervals(NamedTuple):
@@ -66,22 +86,10 @@ class Replay:
         self.clocks = transitions.model.clocks
         self._histories: dict[str, ClockHistory] = {}
         self._ages: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
-        self._first_ageing: dict[str, Indices] = {}
 
     def history(self, clock: str) -> ClockHistory:
         if clock not in self._histories:
-            keeps_age, fires = np.zeros((2, self.count), bool)
-            speeds, formulas = dict[str, list[int]](), dict[str, list[Indices]]()
-            for state in self.sojourns.by_state:
-                speeds.setdefault(self.transitions.speed(state, clock) or "0", []).append(state)
-            for causes, subset in self.sojourns.by_causes.items():
-                effect = self.transitions.effect(causes[0], clock)
-                fires[subset] = any(self.transitions.all[index].clock == clock for index in causes)
-                keeps_age[subset] = effect == KEEP
-                if effect not in (KEEP, ZERO):
-                    formulas.setdefault(effect, []).append(subset)
-            joined = {text: np.concatenate(subsets) for text, subsets in formulas.items()}
-            self._histories[clock] = ClockHistory(speeds, keeps_age, joined, fires)
+            self._histories[clock] = ClockHistory(self.transitions, self.sojourns, clock)
         return self._histories[clock]
 
     def _with_dependencies(self, clocks: Iterable[str]) -> list[str]:
@@ -220,12 +228,6 @@ class Replay:
             return self.ages(timer.clock, scope)[not on_entry][subset]
         return self.sojourns.length[subset] * (0.0 if on_entry else self.speed(timer, -1, scope))
 
-    def _begins_interval(self, clock: str) -> Mask:
-        return self.sojourns.is_first | ~np.roll(self.history(clock).keeps_age, 1)
-
-    def _is_ageing(self, clock: str) -> Mask:
-        return ~np.isin(self.sojourns.state, self.history(clock).speeds.get("0", []))
-
     def in_source_of(self, index: int) -> Indices:
         """The sojourns in the state that a transition leaves."""
         return self.sojourns.by_state[self.transitions.sources[index]]
@@ -234,19 +236,10 @@ class Replay:
         """The risk intervals in which a timer ages."""
         if timer.clock is None:
             return RiskIntervals(*[self.in_source_of(timer.transition)] * 2)
-        first = np.flatnonzero(self._begins_interval(timer.clock))
+        first = np.flatnonzero(self.history(timer.clock).begins_interval)
         last = np.append(first[1:], self.count) - 1
-        ages = np.logical_or.reduceat(self._is_ageing(timer.clock), first)
+        ages = np.logical_or.reduceat(self.history(timer.clock).is_ageing, first)
         return RiskIntervals(first[ages], last[ages])
-
-    def _began_ageing(self, clock: str) -> Indices:
-        """For each sojourn, the first sojourn of its risk interval in which the clock ages."""
-        if clock not in self._first_ageing:
-            begins = self._begins_interval(clock)
-            ageing = np.where(self._is_ageing(clock), np.arange(self.count), self.count - 1)
-            first = np.minimum.reduceat(ageing, np.flatnonzero(begins))
-            self._first_ageing[clock] = first[np.cumsum(begins) - 1]
-        return self._first_ageing[clock]
 
     def _last(self, clock: str, subset: Indices, scope: Scope) -> Floats:
         """The value of `last(clock)` in these sojourns."""
@@ -257,15 +250,14 @@ class Replay:
         units = self.sojourns.log.units.codes
         for sojourn in subset[(latest < 0) | (units[rows[latest]] != units[rows[subset]])]:
             message = f"a distribution reads last({clock}) before '{clock}' has fired in the log"
-            raise self.sojourns.error(
-                sojourn, f"{message} of this unit; begin the unit at a later row"
-            )
+            message += " of this unit; begin the unit at a later row"
+            raise self.sojourns.error(sojourn, message)
         return np.asarray(self._as_read(clock, self.ages(clock, scope)[1][latest], scope))
 
     def distribution(self, timer: EventTimer, subset: Indices, scope: Scope) -> Distribution:
         """One distribution, or if it reads `last`, a batch with a row for each sojourn."""
         if not (read := clocks_read(timer.distribution)):
             return distribution_at(timer.distribution, scope)
-        subset = subset if timer.clock is None else self._began_ageing(timer.clock)[subset]
+        subset = subset if timer.clock is None else self.history(timer.clock).began_ageing[subset]
         lasts = {name: self._last(name, subset, scope) for name in read}
         return build_given(timer.distribution, scope, lasts)
