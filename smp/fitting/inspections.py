@@ -19,7 +19,7 @@ from smp.fitting.likelihood import IMPOSSIBLE, LikelihoodTerm, validity_terms
 from smp.fitting.sojourns import CENSORED, Sojourns, rows_alike, states_of
 from smp.fitting.transitions import Transitions, distribution_at, names_in
 from smp.formats.tabular.logs import Log
-from smp.linalg.connectivity import reachable
+from smp.linalg.connectivity import reachable, transitive_closure
 from smp.linalg.exponential import transition_matrices
 from smp.model.error_messages import describe, error_message
 from smp.model.model import ages_read
@@ -89,10 +89,9 @@ class Inspections:
         return np.round(steps)
 
     def _refuse_impossible(self) -> None:
-        links = np.zeros((len(self.kept),) * 2)
+        links = np.eye(len(self.kept))
         links[self.ends] = 1
-        leads = np.linalg.matrix_power(links + np.eye(len(links)), len(links)) > 0
-        is_wrong = ~leads[self.source, self.target]
+        is_wrong = transitive_closure(links)[self.source, self.target] == 0
         is_sudden = (self.gaps == 0) & (self.source != self.target)
         for mask, what in ((is_wrong, "the model has no path"), (is_sudden, "no time passes")):
             for gap in np.flatnonzero(mask).tolist():

@@ -13,7 +13,7 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import ErrorMessage, ModelError, listing, nearest
 from smp.expressions.syntax import excerpt
 from smp.fitting.resolution import resolution_of
-from smp.fitting.ties import allowed_order
+from smp.fitting.ties import in_allowed_order
 from smp.fitting.transitions import Transitions
 from smp.formats.tabular.cells import BLANK, folded
 from smp.formats.tabular.logs import Log
@@ -186,20 +186,8 @@ class _CauseMatcher:
         return () if is_censored else tuple(joining)
 
 
-def _in_allowed_order(log: Log, transitions: Transitions) -> tuple[Log, Indices]:
-    states, size, is_first = states_of(log, transitions), len(transitions.states), log.is_first
-    before, allowed = np.roll(states, 1), [one * size + other for one, other in transitions.between]
-    is_end = np.append(is_first[1:], True) & (states == before)
-    is_wrong = ~(is_first | is_end | np.isin(before * size + states, allowed))
-    if not is_wrong.any():
-        return log, states
-    rows, count = allowed_order(log, states, is_wrong, transitions.between)
-    note = f"rows of one instant were put into an order that the model allows, at {count:,} places"
-    return replace(log.take(rows), notes=[*log.notes, note] if count else log.notes), states[rows]
-
-
 def sojourns_of(log: Log, transitions: Transitions) -> Sojourns:
-    log, states = _in_allowed_order(log, transitions)
+    log, states = in_allowed_order(log, states_of(log, transitions), transitions)
     is_last = np.append(log.is_first[1:], True)
     rows = np.flatnonzero(~is_last)
     columns = states[rows], states[rows + 1], log.events.codes[rows + 1], is_last[rows + 1]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from dataclasses import replace
 from functools import cache
 from itertools import groupby, pairwise, permutations
 
 import numpy as np
 
-from smp.arrays import Indices, Mask
+from smp.arrays import Indices
+from smp.fitting.transitions import Transitions
 from smp.formats.tabular.logs import Log
 
 _MOST_TIED = 7  # rows whose permutations are all tried
@@ -16,16 +17,14 @@ _MOST_TIED = 7  # rows whose permutations are all tried
 Order = tuple[int, ...]
 
 
-def allowed_order(
-    log: Log, states: Indices, is_wrong: Mask, allowed: Container[tuple[int, int]]
-) -> tuple[Indices, int]:
-    """The rows in an order that the model allows, and the number of groups that were reordered.
-
-    `is_wrong` marks each row that cannot follow the one before it. `allowed` holds the pairs of
-    states that a transition joins.
-    """
-    is_first = log.is_first
-    is_last = np.append(is_first[1:], True)
+def in_allowed_order(log: Log, states: Indices, transitions: Transitions) -> tuple[Log, Indices]:
+    """The log and the state of each row, in an order that the model allows if there is one."""
+    allowed, size, is_first = transitions.between, len(transitions.states), log.is_first
+    is_last, previous = np.append(is_first[1:], True), np.roll(states, 1)
+    can_follow = np.isin(previous * size + states, [one * size + other for one, other in allowed])
+    is_wrong = ~(is_first | (is_last & (states == previous)) | can_follow)
+    if not is_wrong.any():
+        return log, states
     joins = ~is_first & (np.diff(log.times, prepend=0) == 0)
     is_tied = joins | np.append(joins[1:], False)
     # Each window is a stretch of tied rows, between rows that stay where they are.
@@ -52,9 +51,10 @@ def allowed_order(
             paths = longer
         return next(iter(paths.values()), None)
 
-    rows, changed, has_error = np.arange(len(states)), 0, wrong[closes] > wrong[opens + 1]
+    rows, count, has_error = np.arange(len(states)), 0, wrong[closes] > wrong[opens + 1]
     for begin, end in zip(opens[has_error].tolist(), closes[has_error].tolist()):
         window, instants = states[begin:end].tolist(), np.cumsum(~joins[begin:end]).tolist()
         if order := arranged(tuple(window), tuple(instants), bool(is_last[end - 1])):
-            rows[begin:end], changed = begin + np.array(order), changed + 1
-    return rows, changed
+            rows[begin:end], count = begin + np.array(order), count + 1
+    note = f"rows of one instant were put into an order that the model allows, at {count:,} places"
+    return replace(log.take(rows), notes=[*log.notes, note] if count else log.notes), states[rows]
