@@ -62,7 +62,7 @@ class ClockHistory:
         count = len(self.is_ageing)
         ageing = np.where(self.is_ageing, np.arange(count), count - 1)
         first = np.minimum.reduceat(ageing, np.flatnonzero(self.begins_interval))
-        return first[np.cumsum(self.begins_interval) - 1]
+        return np.asarray(first[np.cumsum(self.begins_interval) - 1])
 
 
 class RiskIntervals(NamedTuple):
