@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from smp.expressions.syntax import clean_name, narrowed
 from smp.formats.tabular.cells import folded
+from smp.formats.tabular.sheets import filled
 from smp.formats.tabular.units import stated_unit
 
 _LONGEST_NAME = 40
@@ -22,26 +23,30 @@ class Heading(NamedTuple):
     note: str = ""  # what follows the name, such as a unit
 
 
-def roles_by_name(names_by_role: Mapping[str, str]) -> dict[str, str]:
-    """Map each name to its role, given each role's names joined by commas. Order is kept."""
-    return {name: role for role, names in names_by_role.items() for name in names.split(", ")}
+class Vocabulary:
+    """The headings that one kind of table knows, given each role's names joined by commas.
 
-
-def read_heading(cell: str, roles: Mapping[str, str], measured: Collection[str]) -> Heading:
-    """Split a heading into a known name and a note in brackets.
-
-    For a role in `measured`, a unit may also follow without brackets, as in `MTTR hours`.
+    For a role in `measured`, a unit may follow the name without brackets, as in `MTTR hours`.
     """
-    text = " ".join(narrowed(clean_name(cell)).split())
-    if (name := folded(text).rstrip(".:")) in roles:
-        return Heading(cell.strip(), name, roles[name])
-    for match in reversed(list(_BREAK.finditer(text[:_LONGEST_NAME]))):
-        name, note = folded(text[: match.start()]), text[match.start() :]
-        note = note.strip(" ,") if note.lstrip()[:1] in "([" else note.replace("_", " ").strip(" ,")
-        is_unit = roles.get(name) in measured and (stated_unit(note) or _BEGINS_A_UNIT.match(note))
-        if name in roles and (is_unit or note.startswith(("(", "["))):
-            return Heading(cell.strip(), name, roles[name], note)
-    return Heading(cell.strip(), folded(re.sub(r"[(\[].*", "", text)), "")
+
+    def __init__(self, names: Mapping[str, str], measured: Collection[str]) -> None:
+        self.roles = {name: role for role in names for name in names[role].split(", ")}
+        self.measured = measured
+
+    def heading(self, cell: str) -> Heading:
+        """Split a heading into a known name and a note. A merged cell heads only one column."""
+        cell, roles = "".join(filled([cell])), self.roles
+        text = " ".join(narrowed(clean_name(cell)).split())
+        if (name := folded(text).rstrip(".:")) in roles:
+            return Heading(cell, name, roles[name])
+        for match in reversed(list(_BREAK.finditer(text[:_LONGEST_NAME]))):
+            name, note = folded(text[: match.start()]), text[match.start() :]
+            note = (note if note.lstrip()[:1] in "([" else note.replace("_", " ")).strip(" ,")
+            is_measured = roles.get(name) in self.measured
+            is_unit = is_measured and (stated_unit(note) or _BEGINS_A_UNIT.match(note))
+            if name in roles and (is_unit or note.startswith(("(", "["))):
+                return Heading(cell, name, roles[name], note)
+        return Heading(cell, folded(re.sub(r"[(\[].*", "", text)), "")
 
 
 def without_brackets(note: str) -> str:

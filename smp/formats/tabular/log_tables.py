@@ -17,32 +17,30 @@ from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import time_unit_of
 from smp.formats.files import PathLike, read_bytes
 from smp.formats.tabular.cells import folded
-from smp.formats.tabular.headings import Heading, read_heading, roles_by_name
+from smp.formats.tabular.headings import Heading, Vocabulary
 from smp.formats.tabular.sheets import Body, Sheet, best_sheet, filled, sheets_of
 from smp.formats.tabular.titles import Titles
 from smp.formats.tabular.workbooks import DATE, Row
 
 MOST_LOG_BYTES = 500_000_000
 # Where a table has several headings for one role, the first here wins.
-_ROLES = roles_by_name(
-    {
-        "unit": "unit, unit id, unit no, unit number, asset, asset id, machine, machine id, "
-        "equipment, serial, serial number, system, subject, item, id",
-        "time": "time, timestamp, time stamp, datetime, date time, date/time, date and time, t, "
-        "elapsed time, operating time, event time, event timestamp",
-        "date": "date, event date, date of event, entry date, inspection date, visit date, "
-        "observation date",
-        "time of day": "time of day, clock time, hour",
-        "am/pm": "am/pm, am pm, ampm",
-        "time zone": "time zone, timezone, tz, utc offset",
-        "time unit": "time unit, time units, unit of time",
-        "state": "state, new state, status, condition, grade",
-        "event": "event, clock, tag",
-        "age": "age",
-    }
-)
-_MEASURED = ("time", "date", "time of day", "age")
+_NAMES = {
+    "unit": "unit, unit id, unit no, unit number, asset, asset id, machine, machine id, "
+    "equipment, serial, serial number, system, subject, item, id",
+    "time": "time, timestamp, time stamp, datetime, date time, date/time, date and time, t, "
+    "elapsed time, operating time, event time, event timestamp",
+    "date": "date, event date, date of event, entry date, inspection date, visit date, "
+    "observation date",
+    "time of day": "time of day, clock time, hour",
+    "am/pm": "am/pm, am pm, ampm",
+    "time zone": "time zone, timezone, tz, utc offset",
+    "time unit": "time unit, time units, unit of time",
+    "state": "state, new state, status, condition, grade",
+    "event": "event, clock, tag",
+    "age": "age",
+}
 TIMES = ("time", "date", "time of day")
+_VOCABULARY = Vocabulary(_NAMES, measured=(*TIMES, "age"))
 _PARTS = ("year", "month", "day", "minute", "second", "am/pm")  # roles that are joined into TIMES
 _NAMED_BY_ITS_UNIT = re.compile(r"(?:(?:elapsed|operating|running|run|service) )?(\w\w+)")
 _CLOCK_OF_AN_AGE = re.compile(r"\(\s*([^,]+?)\s*(?:\)\s*(.*)|,\s*(.*)\))")
@@ -104,7 +102,7 @@ def _two_digits(cell: str) -> str:
 
 
 def _heading(cell: str) -> Heading:
-    heading = read_heading("".join(filled([cell])), _ROLES, _MEASURED)
+    heading = _VOCABULARY.heading(cell)
     if heading.role == "age" and (match := _CLOCK_OF_AN_AGE.fullmatch(heading.note)):
         return heading._replace(role=f"age({folded(match[1])})", note=match[2] or match[3] or "")
     unit = _NAMED_BY_ITS_UNIT.fullmatch(heading.name)
@@ -118,7 +116,7 @@ def _headings(header: Iterable[str]) -> list[Heading]:
     """`year` or `minute` heads elapsed times, or part of a date, as the other headings show."""
     headings = list(map(_heading, header))
     names, roles = {heading.name for heading in headings}, dict[str, str]()
-    has_time = any(_ROLES.get(name) == "time" for name in names)
+    has_time = any(_VOCABULARY.roles.get(name) == "time" for name in names)
     if any(heading.role == "date" for heading in headings):
         roles = dict.fromkeys(["year", "month", "day", "week"], "")
     elif names >= {"year", "month"} and ("day" in names or not has_time):
@@ -144,7 +142,7 @@ def _column_indices(sheet: Sheet, line: int | None, header: Sequence[str]) -> di
         has = f"; it has {listing(map(excerpt, filled(header)))}" if filled(header) else ""
         message = f"a log needs the columns 'unit', 'time' and 'state', and lacks '{missing[0]}'"
         raise sheet.error(line, f"{message}{has}. Rename a column, or add it")
-    headings, ranks = _headings(header), {name: k for k, name in enumerate(_ROLES)}
+    headings, ranks = _headings(header), {name: k for k, name in enumerate(_VOCABULARY.roles)}
     indices: dict[str, int] = {}
     for rank, index in sorted((ranks.get(h.name, len(ranks)), k) for k, h in enumerate(headings)):
         role = headings[index].role

@@ -13,15 +13,9 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import clean_name, excerpt, narrowed, parse
 from smp.formats.reader import checked
 from smp.formats.tabular.cells import BLANK, spreadsheet_error
-from smp.formats.tabular.headings import (
-    Heading,
-    is_note,
-    read_heading,
-    roles_by_name,
-    without_brackets,
-)
+from smp.formats.tabular.headings import Heading, Vocabulary, is_note, without_brackets
 from smp.formats.tabular.model_tables import ModelTable
-from smp.formats.tabular.sheets import Body, Sheet, filled
+from smp.formats.tabular.sheets import Body, Sheet
 from smp.formats.tabular.units import StatedUnit, cell_has_unit, expression_of, stated_unit
 from smp.formats.tabular.workbooks import Row
 from smp.model.model import ModelData
@@ -47,10 +41,10 @@ _NAMES = {
     "label": "label",
     "": "note, notes, comment, comments, description, date, id",  # never taken to be misspelt
 }
-_ROLES = roles_by_name(_NAMES)
 _DISTRIBUTIONS, _MEANS = ("distribution", "clock", "holding"), ("mean time", "mttf", "mtbf", "mttr")
 _TIMED = (*_DISTRIBUTIONS, *_MEANS, "rate")  # in the order in which they set the model's unit
 _NUMBERS = (*_TIMED, "probability")
+_VOCABULARY = Vocabulary(_NAMES, measured=_NUMBERS)
 _NAMED = ("from", "to", "label", "tags")  # a state may well be called "none"
 _NOTE_ON_STATES = re.compile(r"[(\[]|(state|name|unit|text)s?:?$")
 _NO_UNIT = re.compile(
@@ -65,13 +59,11 @@ class _Record(NamedTuple):
     units: dict[str, StatedUnit]
 
 
-def _heading(cell: str) -> Heading:
-    return read_heading("".join(filled([cell])), _ROLES, _NUMBERS)
-
-
 def header_of(sheet: Sheet) -> Row | None:
-    has_ends = (r for r in sheet.head if {"from", "to"} <= {_heading(c).role for c in r[1]})
-    return next(has_ends, None)
+    for line, cells in sheet.head:
+        if {"from", "to"} <= {_VOCABULARY.heading(cell).role for cell in cells}:
+            return line, cells
+    return None
 
 
 def _is_row_of_units(cells: dict[str, str]) -> bool:
@@ -83,7 +75,7 @@ def _is_row_of_units(cells: dict[str, str]) -> bool:
 class TransitionTable(ModelTable):
     def __init__(self, sheet: Sheet, header: Row) -> None:
         self.sheet, self.line, self.errors = sheet, header[0], list[ErrorMessage]()
-        headings = list(map(_heading, header[1]))
+        headings = list(map(_VOCABULARY.heading, header[1]))
         roles = [heading.role for heading in headings]
         self._check_headings(headings)
         body = Body(sheet, header, roles.index("to"))
@@ -108,7 +100,7 @@ class TransitionTable(ModelTable):
             meant = close_match(heading.name, _NAMES.keys() - {"time unit", "distribution"})
             # Many other words, such as "direction", are rather like this one.
             meant = meant or close_match(heading.name, ["distribution"], likeness=0.85)
-            if meant and heading.name not in _ROLES:
+            if meant and heading.name not in _VOCABULARY.roles:
                 message = f"there is no column {excerpt(heading.text)}; did you mean '{meant}'?"
                 self.refuse(self.line, message)
             ignored.append(heading.text)
