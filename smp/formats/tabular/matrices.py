@@ -230,9 +230,7 @@ class MatrixTable(ModelTable):
         stated, model = self._corner_unit(), self.model
         in_cells = any(cell_has_unit(cell) for row in self.cells for cell in row)
         if is_generator:
-            if stated and not stated.is_rate:
-                stated = StatedUnit(stated.time, True, per=stated.factor)
-            rate_unit = self.titles.unit_for("rate", True, stated)
+            rate_unit = self.titles.unit_for("rate", True, stated and stated.as_rate())
             unit = rate_unit or self.titles.any_unit()
         else:
             rate_unit, unit = None, self.titles.step_unit(stated)
@@ -255,17 +253,16 @@ class MatrixTable(ModelTable):
 
         def misfits(table: Floats, total: float) -> Indices:
             sums, sizes = table.sum(axis=1), np.abs(table).sum(axis=1)
-            return np.flatnonzero(
-                (np.abs(sums - total) > PROBABILITY_ROUNDING * sizes) & (sizes > 0)
-            )
+            is_off = np.abs(sums - total) > PROBABILITY_ROUNDING * sizes
+            return np.flatnonzero(is_off & (sizes > 0))
+
+        def totals_met(table: Floats) -> list[int]:
+            return [total for total in totals if not len(misfits(table, total))]
 
         totals = (0,) if is_generator else (1, _PERCENT)
         by_columns = self.is_transposed
         if by_columns is None:
-            fit = [
-                any(not len(misfits(candidate, t)) for t in totals)
-                for candidate in (values, values.T)
-            ]
+            fit = [bool(totals_met(values)), bool(totals_met(values.T))]
             if all(fit) and (values != values.T).any():
                 raise self.sheet.error(
                     self.line,
@@ -283,9 +280,7 @@ class MatrixTable(ModelTable):
                 f"each {edge} must sum to 0 for a generator, with minus its rates on the "
                 "diagonal, or to 1 for a discrete-time chain (DTMC)"
             )
-            for candidate in (
-                candidate for candidate in totals if not len(misfits(outflows.T, candidate))
-            ):
+            for candidate in totals_met(outflows.T):
                 corner = "from\\to" if by_columns else "to\\from"
                 remedy = (
                     f"the {other}s sum to {candidate} and the {edge}s do not. A {edge} holds the "

@@ -150,10 +150,8 @@ class TransitionTable(ModelTable):
                         f"{excerpt(text)} is not a unit that the column '{role}' can have; write "
                         "one such as h or days",
                     )
-                elif role == "rate" and not unit.is_rate:
-                    record.units[role] = StatedUnit(unit.time, True, per=unit.factor)
                 else:
-                    record.units[role] = unit
+                    record.units[role] = unit.as_rate() if role == "rate" else unit
 
     def _read_units(self) -> None:
         """Give each cell the unit of its row, or else of its heading, or else of the title."""

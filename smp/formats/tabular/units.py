@@ -49,6 +49,10 @@ class StatedUnit(NamedTuple):
             return self.factor
         return None if self.name or self.factor != 1 else self.per
 
+    def as_rate(self) -> StatedUnit:
+        """The unit of a rate, where a unit of time such as `1000 h` stands for its inverse."""
+        return self if self.is_rate else StatedUnit(self.time, True, per=self.factor)
+
     def is_same_as(self, time_unit: str) -> bool:
         return self.scale == 1 and not self.name and time_unit_of(time_unit) == self.time
 
