@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import threading
 from functools import cache
+from math import sqrt
 
 from smp.expressions.names import (
     GREEK,
@@ -178,14 +179,17 @@ def label(text: str) -> Line:
     return Line(plain, text, tex)
 
 
-def wrapped(text: str, width: int) -> list[str]:
-    """Lines of about this width, broken after spaces, underscores and commas where possible."""
-    lines = [""]
+def wrapped(text: str, width: int) -> list[Line]:
+    """Lines of about this width, broken after spaces, underscores and commas where possible.
+
+    A long text gets wider lines, to stay compact.
+    """
+    lines, width = [""], max(width, int(1.6 * sqrt(len(text))))
     for word in re.findall(rf"[^ _,]{{1,{2 * width}}}[ _,]?|[ _,]", text):
         if lines[-1] and len(lines[-1] + word.rstrip()) > width:
             lines.append("")
         lines[-1] += word
-    return [line.strip() for line in lines]
+    return [literal(line.strip()) for line in lines]
 
 
 def joined(first: Line, words: str, second: Line) -> Line:

@@ -64,9 +64,8 @@ class Arc:
 
     def is_near(self, low: Floats, high: Floats) -> bool:
         """Whether the curve's bounding box overlaps the box with these corners."""
-        return bool(
-            (self.points.max(axis=0) > low).all() and (self.points.min(axis=0) < high).all()
-        )
+        points = self.points
+        return bool((points.max(axis=0) > low).all() and (points.min(axis=0) < high).all())
 
 
 @dataclass

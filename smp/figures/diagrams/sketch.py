@@ -230,23 +230,18 @@ def _near(centre: int, source: Indices, target: Indices, depth: int) -> Indices:
     return states
 
 
-def _wrapped(text: str, width: int) -> list[Line]:
-    """Text on lines of at least this width. A long text gets wider lines, to stay compact."""
-    return [literal(part) for part in wrapped(text, max(width, int(1.6 * math.sqrt(len(text)))))]
-
-
 def _label_lines(text: str, width: int) -> list[Line]:
     lines = []
     for row in text[:600].split("\n"):
         line = label(row)
-        lines += [line] if line.marked else _wrapped(row, width)
+        lines += [line] if line.marked else wrapped(row, width)
     return lines
 
 
 def _state_lines(state: State) -> list[Line]:
     name = typeset_name(state.name)
     if state.label is None:
-        return [name] if name.marked else _wrapped(state.name, 11)
+        return [name] if name.marked else wrapped(state.name, 11)
     lines = _label_lines(state.label, 12)
     return [name, *lines] if name.marked and number_in(state.name) else lines
 
@@ -321,7 +316,7 @@ class _TransitionLabels(NamedTuple):
         else:
             lines = [literal("at once") if text is None else self._line(parse(text))]
             if len(lines[0].plain) > 30:
-                lines = _wrapped(lines[0].plain[:120], 26)
+                lines = wrapped(lines[0].plain[:120], 26)
         return lines + [_bracketed(self._line(node)) for node in branch]
 
     def _ageing_lines(self, transition: Transition) -> list[Line]:

@@ -89,9 +89,8 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
             return rf"\left({text}\right)" if needs_bracket else text
         if expression.is_Add:
             terms = [("-", -t) if is_negated(t) else ("+", t) for t in terms_in_order(expression)]
-            text = " ".join(f"{sign} {self.broken(t, True)}" for sign, t in terms).removeprefix(
-                "+ "
-            )
+            signed = (f"{sign} {self.broken(term, True)}" for sign, term in terms)
+            text = " ".join(signed).removeprefix("+ ")
             return rf"\Bigl[{text}\Bigr]" if bracket else text
         top, bottom = sympy.fraction(expression, exact=True)
         if bottom != 1 and top != expression and (expression.is_Mul or expression.is_Pow):
@@ -137,11 +136,9 @@ def _breakable(text: str) -> str:
 
 def _structure(derivation: DerivationData) -> DerivedStructure:
     graph = derivation.notation.graph
-    entered = graph.target[structure_of(graph).renews]
+    entered = set(map(graph.state_name, graph.target[structure_of(graph).renews].tolist()))
     starts = [name for _, name, renews in derivation.states if renews]
-    return DerivedStructure(
-        derivation._arbitrary, starts, set(map(graph.state_name, entered.tolist()))
-    )
+    return DerivedStructure(derivation._arbitrary, starts, entered)
 
 
 def _states_and_notation(derivation: DerivationData) -> Iterator[str]:

@@ -53,9 +53,8 @@ def plot_sweep(
     heat_map = heat_map or (len(shape) == 2 and shape[1] > _MOST_COLOURS)
     if heat_map and len(shape) != 2:
         raise ModelError("a heat map needs exactly two varied parameters")
-    if len(shape) > 3 or (
-        len(shape) == 3 and (shape[1] > _MOST_COLOURS or shape[2] > len(_DASHES))
-    ):
+    is_crowded = len(shape) == 3 and (shape[1] > _MOST_COLOURS or shape[2] > len(_DASHES))
+    if len(shape) > 3 or is_crowded:
         raise ModelError(
             "a plot shows up to three parameters: any number of values of the first, "
             f"{_MOST_COLOURS} of the second and {len(_DASHES)} of the third"

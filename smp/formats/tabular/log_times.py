@@ -190,15 +190,12 @@ class TimeReader:
         """Convert to UTC. The zones in the cells, a column and the headings must agree."""
         listed = self.table.columns.get("time zone")
         notes = (without_brackets(column.heading.note) for column in columns)
-        stated = [
-            dates.zones,
-            listed and ["" if BLANK.fullmatch(z) else z.strip() for z in listed.cells],
-        ]
-        stated = [zones for zones in stated if zones and any(zones)]
+        in_column = listed and ["" if BLANK.fullmatch(z) else z.strip() for z in listed.cells]
+        stated = [zones for zones in (dates.zones, in_column) if zones and any(zones)]
         stated += [[note] * len(dates.seconds) for note in notes if is_zone(note)]
         if not stated and (zone := self._zone_in_titles()):
             stated = [[zone] * len(dates.seconds)]
-        ahead = [offsets(zones, dates.seconds, self.table.warn) for zones in stated if zones]
+        ahead = [offsets(zones, dates.seconds, self.table.warn) for zones in stated]
         for other in ahead[1:]:
             for row in np.flatnonzero(other != ahead[0])[:1].tolist():
                 raise CellError(row, "this time is given two different time zones; keep one")
@@ -356,18 +353,15 @@ class TimeReader:
             raise CellError(0, "the dates name no day, so they cannot take a time of day")
         is_blank = np.array([not cell for cell in clock.cells])
         into_day = seconds % DAY
-        for row in np.flatnonzero(
-            ~is_blank & (into_day > 0) & (abs(into_day - times.seconds) >= 60)
-        )[:1]:
+        disagrees = ~is_blank & (into_day > 0) & (abs(into_day - times.seconds) >= 60)
+        for row in np.flatnonzero(disagrees)[:1]:
             message = "the date has a time of day, and the column beside it gives another; keep one"
             raise CellError(int(row), message)
         for row in np.flatnonzero(is_blank & (into_day == 0))[:1].tolist():
             message = f"rows with no time of day were put at midnight: {is_blank.sum():,}"
             self.table.warn(row, f"{message}, of which this is the first")
-        dates = Dates(
-            np.where(into_day > 0, seconds, seconds + times.seconds), times.zones or zones
-        )
-        return self._from_dates(dates, day, clock)
+        seconds = np.where(into_day > 0, seconds, seconds + times.seconds)
+        return self._from_dates(Dates(seconds, times.zones or zones), day, clock)
 
     def read(self) -> Times:
         columns = self.table.columns

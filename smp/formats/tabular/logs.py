@@ -195,10 +195,8 @@ def read_log(
     events = _labels(columns["event"].cells if "event" in columns else [""] * len(lines))
     try:
         times = TimeReader(table, units.codes, time_unit, dates).read()
-        of_ages = {
-            role[4:-1]: column for role, column in columns.items() if role.startswith("age(")
-        }
-        ages = {clock: _ages(table, column, times) for clock, column in of_ages.items()}
+        of_ages = [role for role in columns if role.startswith("age(")]
+        ages = {role[4:-1]: _ages(table, columns[role], times) for role in of_ages}
     except CellError as error:
         raise table.sheet.error(int(lines[error.row]), str(error)) from None
     table.titles.report(None, lacks_unit=False)
