@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import NamedTuple
 
@@ -107,6 +107,11 @@ def nearest(name: str, known: Iterable[str]) -> str:
     if meant := close_match(name, names):
         return f"did you mean '{meant}'?"
     return f"choose from {listing(names)}" if names else "none is defined"
+
+
+def check_known(kind: str, name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise ModelError(f"there is no {kind} '{name}'; {nearest(name, known)}")
 
 
 def listing(names: Iterable[str], most: int = 12) -> str:

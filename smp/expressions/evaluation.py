@@ -15,7 +15,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Numbers
 from smp.errors import ModelError, nearest
 from smp.expressions.decimals import evaluate_in_decimals, identity
-from smp.expressions.syntax import Node, excerpt, parse
+from smp.expressions.syntax import DOT, Node, excerpt, parse, unparse
 from smp.rounding import MARGIN, ROUNDING, difference
 
 Scope = Mapping[str, Numbers]
@@ -66,13 +66,16 @@ def check(node: Node, names: Collection[str], special: Collection[str] = ()) -> 
     if node.kind == "call":
         if node.text in special:
             return
+        if node.text == DOT:
+            remedy = "such a name is a measure of a unit that is a model, and belongs in a measure"
+            raise ModelError(f"'{unparse(node)}' is not defined; {remedy}")
         if node.text not in FUNCTIONS:
             hint = nearest(node.text, [*FUNCTIONS, *special])
             if node.text in (name.lower() for name in names):
                 hint = f"write {node.text}*(...) to multiply"
             elif node.text == "age":
                 hint = "age(...) may stand only in a transition's rate, probability or age"
-            elif node.text in ("working", "busy"):
+            elif node.text in ("working", "busy", "covered", "count", "at_least", "in_order"):
                 hint = "it belongs in the conditions and measures of a model of units"
             raise ModelError(f"there is no function '{node.text}' here; {hint}")
         many = FUNCTIONS[node.text].nin == 2

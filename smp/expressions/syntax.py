@@ -33,14 +33,15 @@ _LOWERED = str.maketrans(_RAISED + "⁻⁺", "0123456789-+")
 _NAME = rf"[^\W\d{_RAISED}½¼¾][^\W{_RAISED}]*"
 _TOKEN = re.compile(
     rf"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
-    |(?P<name>(?:(?i:scipy)\.(?:stats\.)?)?{_NAME})
+    |(?P<name>{_NAME}(?:\.{_NAME})*)
     |(?P<text>"[^"]*"|'[^']*')
     |(?P<sign>\*\*|<=|>=|==|!=|[-+*/^<>=(),\[\]])
     |(?P<other>\S))""",
     re.VERBOSE,
 )
 # These take names of states, tags, clocks and units, which may hold spaces and signs.
-_TAKES_NAMES = ("fraction", "frequency", "last", "age", "working", "busy", "time_to", "chance")
+_TAKES_NAMES = "fraction frequency last age working busy covered count time_to chance".split()
+DOT = "."  # the function in the tree of `server.cost`, which is a measure of a unit's own model
 _AFTER_NAMES = {
     "fraction": re.compile(r"\s*at\s*=(?!=)", re.IGNORECASE),
     "chance": re.compile(r"\s*(before|within)\s*=(?!=)", re.IGNORECASE),
@@ -243,7 +244,13 @@ class Parser:
             return Node("number", self.advance())
         if self.kind == "name" and self.token not in KEYWORDS:
             name = self.advance()
-            return self.call(name.lower()) if self.token == "(" else Node("name", name)
+            if self.token == "(":
+                return self.call(name.lower())
+            if DOT not in name:
+                return Node("name", name)
+            return Node("call", DOT, tuple(Node("text", n) for n in name.split(DOT, 1)), ("", ""))
+        if self.kind == "text":  # a name with spaces or signs in it
+            return Node("name", self.advance()[1:-1].strip())
         if self.token == "(":
             self.advance()
             node = self.conditional()
@@ -328,7 +335,9 @@ def binding(node: Node) -> int:
 def unparse(node: Node) -> str:
     """Text that parses to this tree."""
     tight = binding(node)
-    if node.kind == "text":
+    if node.kind == "call" and node.text == DOT:
+        return DOT.join(part.text for part in node.parts)
+    if node.kind in ("text", "name"):
         quote = "'" if '"' in node.text else '"'
         return node.text if is_identifier(node.text) else f"{quote}{node.text}{quote}"
     if node.kind in ("call", "list"):

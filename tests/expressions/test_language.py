@@ -44,7 +44,7 @@ def test_values(text, expected):
         ("X", "did you mean 'x'"),
         ("x(1 - x)", "to multiply"),
         ("__import__('os').getcwd()", "does not belong"),
-        ("x.real", "does not belong"),
+        ("x.real", "is not defined"),
         ("(" * 500 + "1" + ")" * 500, "nested more than"),
         ("-" * 5000 + "1", "nested more than"),
         ("1+" * 600_000 + "1", "1,000,000 characters"),
