@@ -13,7 +13,7 @@ MAY_IMPORT = {
     "expressions": set(),
     "linalg": set(),
     "distributions": {"expressions", "linalg"},
-    "model": {"expressions", "distributions"},
+    "model": {"expressions", "distributions", "linalg.connectivity"},
     "statespace": {"expressions", "distributions", "model", "linalg.connectivity"},
     "formats": {"expressions", "distributions", "model", "statespace"},
     "engine": {"distributions", "model", "statespace", "linalg"},
