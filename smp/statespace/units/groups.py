@@ -1,0 +1,89 @@
+"""The independent groups of a system's units, and what ties the units of each together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from smp.expressions.syntax import Node
+from smp.statespace.units.fleet import Fleet, UnitKind
+
+
+class Group(NamedTuple):
+    """Some units that depend on one another. The system has several independent `copies` of it."""
+
+    fleet: Fleet
+    ties: tuple[str, ...]  # in words
+    copies: int = 1
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(kind.name for kind in self.fleet.kinds)
+
+
+FUNCTIONAL_DEPENDENCY = "fails_with"
+
+
+def units_read(fleet: Fleet, *conditions: Node) -> list[str]:
+    indicators = fleet.structure.indicators(*conditions)
+    return list(dict.fromkeys(n.parts[0].text for n in indicators if n.text != "in_order"))
+
+
+def _ties(fleet: Fleet) -> Iterator[tuple[str, list[str]]]:
+    """Each cause of dependence, with the kinds of unit that it ties."""
+    if fleet.model.rest_when_failed:
+        yield "rest_when_failed", [kind.name for kind in fleet.kinds]
+    for number, crew in enumerate(fleet.model.crews):
+        served = [kind for kind in fleet.kinds if kind.crew == number]
+        # A crew that is large enough for all its units keeps none waiting.
+        if fleet.crews[number] < sum(kind.count for kind in served):
+            yield f"crew '{crew}'", [kind.name for kind in served]
+    for kind in fleet.kinds:
+        if kind.written.backs_up:
+            yield f"spare '{kind.name}'", [kind.name, *kind.written.backs_up]
+        elif kind.running < kind.count:
+            yield "standby", [kind.name]
+    for name, trigger in fleet.triggers.items():
+        yield FUNCTIONAL_DEPENDENCY, [name, *units_read(fleet, trigger)]
+    for indicator in fleet.variables:
+        if indicator.text == "in_order":
+            yield "in_order", units_read(fleet, indicator)
+
+
+def groups_in(fleet: Fleet) -> list[Group]:
+    """The groups, in the order of their first units."""
+    members = {kind.name: [kind.name] for kind in fleet.kinds}  # a group's units share one list
+    ties = [(tie, names) for tie, names in _ties(fleet) if names]
+    for _, names in ties:
+        for name in names:
+            if (other := members[name]) is not (own := members[names[0]]):
+                own += other
+                members |= dict.fromkeys(other, own)
+    kinds: dict[str, list[UnitKind]] = {}
+    for kind in fleet.kinds:
+        kinds.setdefault(members[kind.name][0], []).append(kind)
+    reasons: dict[str, dict[str, None]] = {first: {} for first in kinds}
+    for tie, names in ties:
+        reasons[members[names[0]][0]][tie] = None
+    indicators: dict[str, list[Node]] = {first: [] for first in kinds}
+    for indicator in fleet.variables:
+        read = [indicator.parts[0].text]
+        if indicator.text == "in_order":
+            read = units_read(fleet, indicator) or [fleet.kinds[0].name]
+        indicators[members[read[0]][0]].append(indicator)
+    return [_group(fleet, own, tuple(reasons[k]), indicators[k]) for k, own in kinds.items()]
+
+
+def _group(fleet: Fleet, kinds: list[UnitKind], ties: tuple[str, ...], read: list[Node]) -> Group:
+    copies, crews = 1, list(dict.fromkeys(kind.crew for kind in kinds))
+    if not ties and (copies := kinds[0].count) != 1:
+        kinds = [replace(kinds[0], count=1, active=1)]
+    part = replace(
+        fleet,
+        kinds=tuple(replace(kind, crew=crews.index(kind.crew)) for kind in kinds),
+        crews=tuple(max(fleet.crews[crew], not ties) for crew in crews),
+        variables={indicator: fleet.variables[indicator] for indicator in read},
+        is_whole=fleet.model.rest_when_failed,
+    )
+    return Group(part, ties, copies)

@@ -1,0 +1,96 @@
+"""Independent groups side by side, as one rule model with a variable for the state of each.
+
+Where the states are too many to write out, they can be found by arrays or simulated with no list.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from math import comb
+
+import numpy as np
+
+from smp.expressions.syntax import Node
+from smp.model.model import ModelData, initial_probability_texts
+from smp.model.parts import Clock, Event, Rule, Transition, Variable
+from smp.statespace.space import AT_ONCE
+from smp.statespace.units.counting import with_indicators
+from smp.statespace.units.expansion import UnitSpace, expanded, too_many
+from smp.statespace.units.fleet import Fleet
+from smp.statespace.units.groups import Group, groups_in
+from smp.statespace.units.submodels import add_prefixed, prefixed
+
+MOST_RULES = 20_000
+_MOST_WRITTEN_OUT = 3000  # states
+_MOST_WITH_CLOCKS = 20_000  # states, above which only a Markov model is worth listing
+_UNDRAWN = -1  # the state of a group whose initial state is random, until that is drawn
+
+
+def listed_groups(fleet: Fleet, max_states: int) -> list[tuple[Group, UnitSpace]]:
+    return [(group, expanded(group.fleet, max_states)) for group in groups_in(fleet)]
+
+
+def large_product(fleet: Fleet, max_states: int) -> ModelData | None:
+    """The rules for a system of several groups, unless its states are few enough to write out."""
+    if sum(group.copies for group in groups_in(fleet)) < 2:
+        return None
+    groups, states, written = listed_groups(fleet, max_states), 1, 1
+    for group, space in groups:
+        states *= (own := space.count**group.copies)
+        is_lumped = not space.model.clocks  # then only the number of copies in each state is kept
+        written *= comb(group.copies + space.count - 1, group.copies) if is_lumped else own
+    if written <= min(_MOST_WRITTEN_OUT, max_states):
+        return None
+    clocks = (clock for _, space in groups for clock in space.model.clocks.values())
+    is_markov = all(clock.tree.text == "exponential" for clock in clocks)
+    is_markov &= not any(space.model.initial for _, space in groups)
+    if states > (most := max_states if is_markov else min(max_states, _MOST_WITH_CLOCKS)):
+        raise too_many(fleet, f"more than {most:,} states")
+    return product_model(fleet, groups)
+
+
+def product_model(fleet: Fleet, groups: Sequence[tuple[Group, UnitSpace]]) -> ModelData:
+    if sum(group.copies * len(space.source) for group, space in groups) > MOST_RULES:
+        raise too_many(fleet, f"more than {MOST_RULES:,} kinds of event")
+    made, drawn = with_indicators(fleet), list[str]()
+    first = dict.fromkeys(made.variables, 0)
+    for group, space in groups:
+        names = list(group.fleet.variables.values())
+        columns = [space.average(Node("name", name), fleet.scope) for name in names]
+        values = dict(zip(space.names, np.column_stack(columns).astype(int)))
+        number = {name: state for state, name in enumerate(space.names)}
+        starts, clocks = initial_probability_texts(space.model), dict(space.model.clocks)
+        transitions, start = list(space.model.transitions), next(iter(starts))
+        if len(starts) > 1:
+            number[""], values[""], start = _UNDRAWN, values[start], ""
+            clocks["draw"] = Clock(AT_ONCE, max([0, *(c.priority for c in clocks.values())]) + 1)
+            for target, probability in starts.items():
+                draw = Transition(source="", target=target, clock="draw", probability=probability)
+                transitions.append(draw)
+        for copy in range(group.copies):
+            variable = f"{names[0]}_state_{copy + 1}"
+            while variable in made.variables or variable in made.parameters:
+                variable += "_"
+            least = min(number.values())
+            made.variables[variable] = Variable(
+                str(space.count - 1), str(least), str(number[start])
+            )
+            drawn += [f"{variable} >= 0"] * (least == _UNDRAWN)
+            add_prefixed(made.clocks, clocks, prefix := f"{variable}.")
+            for name, value in zip(names, values[start].tolist()):
+                first[name] += value
+            for transition in (prefixed(own, prefix) for own in transitions):
+                gains = (values[transition.target] - values[transition.source]).tolist()
+                updates = [(name, f"{name} + {gain}") for name, gain in zip(names, gains) if gain]
+                updates.append((variable, str(number[transition.target])))
+                event = {field.name: getattr(transition, field.name) for field in fields(Event)}
+                when = f"{variable} == {number[transition.source]}"
+                made.rules.append(Rule(when=when, updates=tuple(updates), **event))
+    for name, value in first.items():
+        made.variables[name] = replace(made.variables[name], initial=str(value))
+    # While initial states are being drawn, no time passes and the system has not failed.
+    made.failed, made.down = (
+        text and " and ".join([f"({text})", *drawn]) for text in (made.failed, made.down)
+    )
+    return made
