@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 from smp.api.wrapping import made_public, returning
@@ -12,6 +13,9 @@ from smp.model.model import ModelData
 
 class Model(ModelData):
     __doc__ = ModelData.__doc__
+
+    def _submodel(self, source: object) -> ModelData:
+        return super()._submodel(load(source) if isinstance(source, (str, PathLike)) else source)
 
     def to_networkx(self, flat: bool = False) -> Any:
         """Convert the model to a networkx graph, which `from_networkx` turns back.

@@ -28,6 +28,7 @@ class Value(IntEnum):
     TRUTH = auto()
     POSITION = auto()
     CORRELATIONS = auto()  # a map from parameters to numbers
+    MODEL = auto()  # a file, the name of a bundled model, or a model written in place
     INITIAL = auto()  # a state, a condition, or a map from states to probabilities
 
 

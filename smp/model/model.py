@@ -28,7 +28,10 @@ from smp.expressions.syntax import (
 from smp.model.keys import Record, Value
 from smp.model.parts import (
     MODEL,
+    MOST_LEVELS,
     NEVER_FIRES,
+    SINK,
+    SOURCE,
     STATUSES,
     STOPWATCH,
     Clock,
@@ -124,6 +127,10 @@ class ModelData:
         as planned.
     tags : dict, optional
         In a model of rules or units, named conditions for ``fraction(...)``.
+    gates : dict, optional
+        In a model of units, named conditions that other conditions may use: a fault tree.
+    blocks : dict or networkx graph, optional
+        In a model of units, a block diagram from "source" to "sink". See `add_blocks`.
     rest_when_failed : bool, default False
         In a model of units, whether no unit ages while the system is failed.
     step : float or str, optional
@@ -170,6 +177,8 @@ class ModelData:
         step: float | str | None = None,
         uncertain: Mapping[str, object] | None = None,
         correlations: Mapping[str, Mapping[str, float]] | None = None,
+        gates: Mapping[str, str] | None = None,
+        blocks: Any = None,
     ) -> None:
         self.name = name
         self.description = description
@@ -187,6 +196,8 @@ class ModelData:
         self.rules: list[Rule] = []
         self.units: dict[str, Unit] = {}
         self.crews: dict[str, str] = {}
+        self.gates = _texts(gates)
+        self.blocks: dict[str, tuple[str, ...]] = {}
         self.rest_when_failed = rest_when_failed
         self.step = _optional(step)
         self.measures: dict[str, str] = {}
@@ -197,10 +208,12 @@ class ModelData:
         }
         self.provenance = Provenance()
         self._compiled: Any = None
+        self._levels = 0  # in the copy that a unit holds, the depth of its own nesting
         self._objects: dict[str, Any] = {}
         self._hold(*self.uncertain.values())
         for key, value in as_mapping(parameters).items():
             self.add_parameter(key, value)
+        self.add_blocks({} if blocks is None else blocks)
 
     @property
     def events(self) -> Sequence[Event]:
@@ -216,6 +229,35 @@ class ModelData:
         ['broken < n + spares', 'broken > 0']
         """
         return self.rules if self.variables else self.transitions
+
+    @property
+    def submodels(self) -> list[ModelData]:
+        """The distinct models of which this model's units are copies.
+
+        Returns
+        -------
+        list of Model
+
+        Examples
+        --------
+        >>> smp.load("post-repair").submodels
+        []
+        """
+        inner = (unit.model for unit in self.units.values() if unit.model is not None)
+        return list({id(model): model for model in inner}.values())
+
+    def _submodel(self, source: object) -> ModelData:
+        """A copy of a model for a unit to hold, which later changes to the model do not reach."""
+        if not isinstance(source, ModelData):
+            raise ModelError(f"a unit's 'model' must be a model or a file, not {excerpt(source)}")
+        if not source._levels:
+            source = copy.copy(source)
+            for key in (key for key in _KEYS if key.is_map or key.is_list):
+                setattr(source, key.name, copy.copy(getattr(source, key.name)))
+            source._levels = 1 + max((inner._levels for inner in source.submodels), default=0)
+        if source._levels >= MOST_LEVELS:
+            raise ModelError(f"models may be nested {MOST_LEVELS} deep; merge some of them")
+        return source
 
     def _hold(self, *distributions: str | None) -> None:
         """Keep the Python objects that these distributions name alive, as long as the model is."""
@@ -519,26 +561,32 @@ class ModelData:
     def add_unit(
         self,
         name: str,
-        life: object,
+        life: object = None,
         repair: object = None,
         *,
         count: int | str = 1,
         active: int | str | None = None,
         standby: float | str = 0,
         crew: str | None = None,
+        probability: float | str | None = None,
+        fails_with: str | None = None,
+        backs_up: Names = (),
+        model: object = None,
+        set: Mapping[str, float | str] | None = None,
     ) -> None:
         """Add a kind of identical units. From the units, smp works out the states.
+
+        Give one of `life`, `probability` and `model`.
 
         Parameters
         ----------
         name : str
             The name of the kind, as in ``working(name)``.
-        life : str or distribution
+        life : str or distribution, optional
             The distribution of a unit's time to failure.
         repair : str or distribution, optional
             The distribution of the repair time, after which the unit is as good as new. By default
-            a
-            unit is never repaired.
+            a unit is never repaired.
         count : int or str, default 1
             The number of units.
         active : int or str, optional
@@ -548,6 +596,17 @@ class ModelData:
         crew : str, optional
             The crew that repairs the units, from `add_crew`. By default each unit has its own
             repairer.
+        probability : float or str, optional
+            The probability that the unit is failed from time 0. It never changes afterwards.
+        fails_with : str, optional
+            A condition. The unit fails, if it works, whenever that becomes true.
+        backs_up : str or list of str, optional
+            The units for which this one is a spare. It serves one of them at a time.
+        model : Model, str or path, optional
+            A model, a file or a bundled model. The unit is a copy of that model as it is now, and
+            works while that is up.
+        set : dict, optional
+            Values for the parameters of `model`, as expressions of this model's parameters.
 
         Returns
         -------
@@ -560,15 +619,85 @@ class ModelData:
         >>> round(smp.solve(model).mtsf, 6)
         200.0
         """
-        self.units[self._new("unit", name, self.units)] = unit = Unit(
-            as_text(life),
+        name = self._new("unit", name, self.units)
+        if sum(given is not None for given in (life, probability, model)) != 1:
+            raise ModelError(
+                f"unit '{name}' needs exactly one of 'life', 'probability' and 'model'"
+            )
+        self.units[name] = unit = Unit(
+            None if life is None else as_text(life),
             None if repair is None else as_text(repair),
             _text(count),
             _optional(active),
             _text(standby),
             None if crew is None else clean_name(crew),
+            _optional(probability),
+            _optional(fails_with),
+            _names(backs_up),
+            None if model is None else self._submodel(model),
+            _pairs(set),
         )
         self._hold(*unit.distributions.values())
+
+    def add_gate(self, name: str, condition: str) -> None:
+        """Add a gate of a fault tree: a named condition on the units and on other gates.
+
+        Parameters
+        ----------
+        name : str
+            The name by which conditions and measures refer to the gate.
+        condition : str
+            Such as ``a and b``, ``at_least(2, a, b, c)`` or ``working(fan) < 3``. A unit's name
+            means that the unit is not working.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(failed="both")
+        >>> model.add_unit("a", probability=0.5)
+        >>> model.add_unit("b", probability=0.25)
+        >>> model.add_gate("both", "a and b")
+        >>> smp.solve(model).unavailability
+        0.125
+        """
+        self.gates[self._new("gate", name, self.gates)] = as_text(condition)
+
+    def add_blocks(self, diagram: Any) -> None:
+        """Add links to the block diagram, which leads from "source" to "sink".
+
+        Unless `failed` says otherwise, the system is failed while no working units link the two.
+
+        Parameters
+        ----------
+        diagram : dict or networkx graph
+            The units or gates that follow each block. An undirected edge leads both ways.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model()
+        >>> model.add_unit("a", probability=0.5)
+        >>> model.add_unit("b", probability=0.5)
+        >>> model.add_blocks({"source": "a", "a": "b", "b": "sink"})
+        >>> smp.solve(model).unavailability
+        0.75
+        """
+        if hasattr(diagram, "adj"):
+            is_directed = diagram.is_directed()
+            diagram = {
+                name: [other for other in others if is_directed or other != SOURCE]
+                for name, others in diagram.adj.items()
+                if name != SINK or (is_directed and others)
+            }
+        for name, following in as_mapping(diagram).items():
+            name = clean_name(name)
+            self.blocks[name] = _names([*self.blocks.get(name, ()), *_names(following)])
 
     def add_crew(self, name: str, size: int | str = 1) -> None:
         """Add a repair crew, which repairs units in the order in which they failed.
@@ -841,7 +970,8 @@ def unused_parameters(model: ModelData) -> list[str]:
 
 
 def _objects_of(model: ModelData) -> dict[str, Any]:
-    return objects_in([*distribution_texts(model), *model.uncertain.values()])
+    inner = {name: held for own in model.submodels for name, held in own._objects.items()}
+    return inner | objects_in([*distribution_texts(model), *model.uncertain.values()])
 
 
 def holds_objects(model: ModelData) -> bool:

@@ -20,6 +20,8 @@ STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
 FAILED_STATES = " failed"  # all states of that status; no user's name can begin with a space
 OPEN = "open()"  # the value of a parameter that must be set each time
+SOURCE, SINK, CONNECTED = "source", "sink", "connected"  # the words of a block diagram
+MOST_LEVELS = 20  # of models inside models
 STOPWATCH = "stopwatch"
 NEVER_FIRES = "exponential(rate=0)"  # the distribution of an infinite time
 # Where something stands in a model, such as ("transitions", 3, "rate").
@@ -228,12 +230,17 @@ VARIABLE = Record(
 class Unit:
     """A kind of identical units."""
 
-    life: str
+    life: str | None = None  # None if they have a probability or a model instead
     repair: str | None = None  # None if they are never repaired
     count: str = "1"
     active: str | None = None  # None for all
     standby: str = "0"
     crew: str | None = None  # None for a repairer each
+    probability: str | None = None  # of being failed from time 0
+    fails_with: str | None = None
+    backs_up: tuple[str, ...] = ()
+    model: Any = None  # the ModelData of which each is a copy
+    settings: tuple[tuple[str, str], ...] = ()  # that model's parameters, in terms of ours
 
     @property
     def distributions(self) -> dict[str, str]:
@@ -247,8 +254,13 @@ UNIT = Record(
     _timed("life", Value.DISTRIBUTION, may_be_blank=True),
     _timed("repair", Value.DISTRIBUTION, "It leaves the unit as new. By default there is none."),
     FileKey("crew", Value.NAME, "Who repairs them. By default each has a repairer of its own."),
+    _timed("probability", Value.EXPRESSION, "Of being failed from time 0; it never changes."),
+    FileKey("fails_with", Value.CONDITION, "The unit fails whenever this becomes true."),
+    FileKey("backs_up", Value.NAMES, "The units that this spare can stand in for."),
+    FileKey("model", Value.MODEL, "The model of which the unit is a copy."),
+    _timed("set", Value.EXPRESSION, "Parameters of that model.", is_map=True, stored_as="settings"),
     main="life",
-    required=("life",),
+    one_of=("life", "probability", "model"),
 )
 _UNIT_TIMES = UNIT.holding(Value.DISTRIBUTION)
 
@@ -269,6 +281,8 @@ MODEL = Record(
     _section("units", UNIT, "Kinds of identical units, from which smp works out the graph."),
     _section("crews", Value.EXPRESSION, "The size of each crew. It repairs in order of failure."),
     _optional("rest_when_failed", Value.TRUTH, "No unit ages in a failed system.", default=False),
+    _section("gates", Value.CONDITION, "Named conditions, which other conditions may use."),
+    _section("blocks", Value.NAMES, "What follows each block, from source to sink."),
     _optional("failed", Value.CONDITION, "Where a model of rules or units is failed."),
     _optional("down", Value.CONDITION, "Where a model of rules or units is down as planned."),
     _section("tags", Value.CONDITION, "Named conditions, for fraction(...)."),

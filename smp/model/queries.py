@@ -16,6 +16,7 @@ from typing import Any
 from smp.distributions.base import Distribution
 from smp.expressions.syntax import Node
 from smp.model.parts import FAILED_STATES
+from smp.model.structure import COUNTS
 
 
 class Basic(Enum):
@@ -142,7 +143,7 @@ def reward_in(quantity: Quantity) -> Reward | None:
         return InStates(names)
     if quantity.text == "frequency":
         return Firings(names)
-    if quantity.text in ("mean", "working", "busy"):
+    if quantity.text in ("mean", *COUNTS):
         return StateFunction(quantity.parts[0] if quantity.text == "mean" else quantity)
     return None
 

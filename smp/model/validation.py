@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
+from typing import Any
 
 from smp.distributions.text import as_text, check_distribution, clocks_read
-from smp.errors import ModelError, close_match, nearest
+from smp.errors import ModelError, check_known, close_match
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, is_condition, parse, state_test
+from smp.expressions.syntax import DOT, Node, is_condition, parse, state_test
 from smp.model.error_messages import ErrorList
 from smp.model.keys import Value
 from smp.model.model import (
@@ -17,13 +18,15 @@ from smp.model.model import (
     groups_of,
     initial_probability_texts,
 )
-from smp.model.parts import CLOCK, OPEN, UNIT, Clock, ClockKind, Event, Unit
+from smp.model.parts import CLOCK, OPEN, Clock, ClockKind, Event
 from smp.model.queries import BUILT_IN_MEASURES
 from smp.model.rewards import reward_of
+from smp.model.structure import COUNTS, Structure, call_of
 from smp.model.uncertain import check_uncertain
+from smp.model.unit_validation import UNIT_SECTIONS, validate_units
 
 QUANTITIES = (
-    *("fraction", "frequency", "mean", "interval_reliability"),
+    *("fraction", "frequency", "mean", "interval_reliability", DOT),
     *("time_to", "chance", "total", "reliability", "unreliability"),
 )
 # The keywords that may follow the first argument of each query, and how it is written.
@@ -38,12 +41,6 @@ _QUERIES = {
     "reliability": ((), "reliability(time)"),
     "unreliability": ((), "unreliability(time)"),
 }
-COUNTS = ("working", "busy")  # what a model of units has in place of variables
-
-
-def count_functions(model: ModelData) -> tuple[str, ...]:
-    """The functions that count units, if the model has units."""
-    return COUNTS if model.units else ()
 
 
 def validate(model: ModelData, errors: ErrorList) -> None:
@@ -54,8 +51,8 @@ def validate(model: ModelData, errors: ErrorList) -> None:
         errors.check(as_text(model.step), model.parameters, "step")
     for name, clock in model.clocks.items():
         _clock(model, name, clock, errors)
-    if model.units or model.crews or model.rest_when_failed:
-        _unit_form(model, errors)
+    if model.units or any(getattr(model, key) for key in UNIT_SECTIONS):
+        validate_units(model, errors)
         return
     if model.variables or model.rules:
         _rule_form(model, errors)
@@ -68,6 +65,10 @@ def validate(model: ModelData, errors: ErrorList) -> None:
 
 
 def _definitions(model: ModelData, errors: ErrorList) -> None:
+    structure = Structure(model, errors) if model.units else None
+    for indicator in structure.indicators(*structure.own_conditions) if structure else ():
+        with errors.at("units", indicator.parts[0].text):
+            _check_count(model, indicator)
     before = len(errors.found)
     for name, value in model.parameters.items():
         with errors.at("parameters", name):
@@ -77,17 +78,12 @@ def _definitions(model: ModelData, errors: ErrorList) -> None:
             if name in BUILT_IN_MEASURES or name in model.parameters:
                 other = "a parameter" if name in model.parameters else "a built-in measure"
                 raise ModelError(f"{other} has this name already; rename the measure")
-            check_measure(model, parse(text))
+            check_measure(model, parse(text), structure)
     if len(errors.found) == before:
         with errors.at("parameters"):
             evaluation_order(model.parameters)
         with errors.at("measures"):
             evaluation_order(model.measures)
-
-
-def check_known(kind: str, name: str, known: Collection[str]) -> None:
-    if name not in known:
-        raise ModelError(f"there is no {kind} '{name}'; {nearest(name, known)}")
 
 
 def _distribution(model: ModelData, text: str, names: Collection[str]) -> None:
@@ -147,41 +143,80 @@ def _ageing(
             raise ModelError(f"stopwatch '{event.clock}' never fires; {remedy}")
 
 
-def check_measure(model: ModelData, measure: Node) -> None:
+def _functions(model: ModelData) -> tuple[str, ...]:
+    """The functions that a measure may call, besides those of arithmetic."""
+    return QUANTITIES + COUNTS if model.units else QUANTITIES
+
+
+def check_measure(model: ModelData, measure: Node, structure: Structure | None = None) -> None:
     """Refuse a measure that names what the model does not have."""
     names = [*model.parameters, *model.measures, *BUILT_IN_MEASURES]
-    evaluation.check(measure, names, QUANTITIES + count_functions(model))
-    _counts(model, measure)
-    for call in measure.calls(*QUANTITIES):
-        if call.text in _QUERIES:
-            _query(model, call, names)
-        elif call.text == "frequency" and model.units:
-            for part in call.parts:
+    for name in ingredients(measure, "name"):
+        if name not in names and (name in model.gates or name in model.units):
+            raise ModelError(f"'{name}' is a condition; write fraction({name}) for its probability")
+    evaluation.check(measure, names, _functions(model))
+    for node in measure.calls(*QUANTITIES):
+        if node.text in _QUERIES:
+            _query(model, node, names)
+        elif node.text == DOT:
+            _measure_of_submodel(model, node)
+        elif node.text == "frequency" and model.units:
+            for part in node.parts:
                 check_known("kind of unit", part.text, model.units)
-        elif call.text == "frequency":
+        elif node.text == "frequency":
             tags = [tag for event in model.events for tag in event.tags]
             counted = dict.fromkeys([*model.clocks, *tags])
-            for part in call.parts:
+            for part in node.parts:
                 check_known("clock or transition tag", part.text, counted)
-        elif call.text == "mean":
+        elif node.text == "mean":
             if not (model.variables or model.units):
                 raise ModelError("mean(...) averages the variables of a rule model; use fraction")
-            if call.labels != ("",):
+            if node.labels != ("",):
                 raise ModelError("mean(...) takes one expression of the variables")
-            counts = count_functions(model)
-            evaluation.check(call.parts[0], [*model.parameters, *model.variables], counts)
+            if model.variables:
+                evaluation.check(node.parts[0], [*model.parameters, *model.variables])
         else:
-            _interval(model, call)
+            _interval(model, node)
+    if model.units:
+        for count in (structure := structure or Structure(model)).indicators(
+            *structure.read_by(measure)
+        ):
+            _check_count(model, count)
+
+
+def ingredients(node: Node, kind: str) -> list[Any]:
+    """The names ("name") or the quantities ("call") in an expression, outside any quantity."""
+    if node.kind == "call" and node.text not in evaluation.FUNCTIONS:
+        return [node] * (kind == "call" and node.text in QUANTITIES + COUNTS)
+    inner = [own for part in node.parts for own in ingredients(part, kind)]
+    return [node.text] if node.kind == kind == "name" else inner
+
+
+def _measure_of_submodel(model: ModelData, node: Node) -> None:
+    unit, name = (part.text for part in node.parts)
+    check_known("unit with a model", unit, [k for k, own in model.units.items() if own.model])
+    inner = model.units[unit].model
+    if DOT in name:
+        _measure_of_submodel(inner, parse(name))
+    else:
+        check_known(f"measure of '{unit}' named", name, [*inner.measures, *BUILT_IN_MEASURES])
+
+
+def _check_count(model: ModelData, indicator: Node) -> None:
+    """Check the states in count(unit, state, ...) against the unit's own model."""
+    if indicator.text == "count":
+        unit, *states = indicator.parts
+        check_measure(model.units[unit.text].model, call_of("fraction", *states))
 
 
 def check_states(model: ModelData, names: Iterable[str]) -> None:
     tags = [tag for state in model.states.values() for tag in state.tags]
     known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
     for name in names:
-        if name not in known and (model.variables or model.units) and is_condition(name):
-            condition, words = state_test(name), [*model.parameters, *model.variables, *model.units]
-            evaluation.check(condition, words, count_functions(model))
-            _counts(model, condition)
+        if model.units:
+            continue  # its `Structure` checks them
+        if name not in known and model.variables and is_condition(name):
+            evaluation.check(state_test(name), [*model.parameters, *model.variables])
         else:
             check_known("state or state tag", name, known)
 
@@ -200,7 +235,7 @@ def _query(model: ModelData, call: Node, names: Collection[str]) -> None:
     check_states(model, states)
     for label, part in zip(call.labels, call.parts):
         if call.text == "total" and not label:
-            evaluation.check(part, names, QUANTITIES + count_functions(model))
+            evaluation.check(part, names, _functions(model))
             reward_of(model, part, {}, lambda *_: 0.5)  # so that both sides of an `if` count
         elif part.kind != "text" and label not in ("before", "until"):
             evaluation.check(part, model.parameters)
@@ -284,61 +319,6 @@ def _rule_form(model: ModelData, errors: ErrorList) -> None:
         if rule.is_kernel and model.step is None:
             remedy = "for a discrete-time chain, add 'step: 1' at the top level"
             errors.add(("rules", index), f"rule {index + 1} needs a rate or a clock; {remedy}")
-
-
-def _counts(model: ModelData, node: Node) -> None:
-    for call in node.calls(*COUNTS):
-        kind = "crew" if call.text == "busy" else "kind of unit"
-        if len(call.parts) != 1:
-            raise ModelError(f"{call.text}(...) takes one {kind}; add several up with +")
-        check_known(kind, call.parts[0].text, model.crews if call.text == "busy" else model.units)
-
-
-def _unit_form(model: ModelData, errors: ErrorList) -> None:
-    if not model.units:
-        key = "crews" if model.crews else "rest_when_failed"
-        errors.add((key,), f"'{key}:' belongs to a model of units; add 'units:', or remove it")
-        return
-    for key in ("states", "transitions", "variables", "rules", "clocks", "initial", "step"):
-        if getattr(model, key):
-            errors.add(
-                (key,),
-                f"a model of units has no '{key}:', since smp works out its graph; remove that, or "
-                "write the graph out with 'smp convert' and carry on from there",
-            )
-    if model.failed is None and model.down is None:
-        example = f"failed: working({next(iter(model.units))}) < 1"
-        errors.add(("units",), f"say when the system is failed, as in '{example}'")
-    if model.rest_when_failed not in (True, False):
-        errors.add(("rest_when_failed",), "'rest_when_failed' must be true or false")
-    for path, condition in conditions_of(model).items():
-        with errors.at(*path):
-            for name in parse(condition).names():
-                if name in model.units and name not in model.parameters:
-                    raise ModelError(f"write working({name}) for the number of them that work")
-            evaluation.check(parse(condition), model.parameters, COUNTS)
-            _counts(model, parse(condition))
-    for name, size in model.crews.items():
-        errors.check(size, model.parameters, "crews", name)
-    for name, unit in model.units.items():
-        _unit(model, name, unit, errors)
-
-
-def _unit(model: ModelData, name: str, unit: Unit, errors: ErrorList) -> None:
-    for key, distribution in unit.distributions.items():
-        with errors.at("units", name, key):
-            check_distribution(parse(distribution), model.parameters)
-            if clocks_read(distribution):
-                raise ModelError("last(...) reads a clock, and units have none; remove it")
-    for key in UNIT.holding(Value.EXPRESSION):
-        errors.check(getattr(unit, key) or "1", model.parameters, "units", name, key)
-    if unit.crew is not None:
-        with errors.at("units", name, "crew"):
-            if not model.crews:
-                raise ModelError(f"there is no crew '{unit.crew}'; add 'crews: {{{unit.crew}: 1}}'")
-            check_known("crew", unit.crew, model.crews)
-            if unit.repair is None:
-                raise ModelError("it has a crew but no 'repair'; add a repair time, or drop 'crew'")
 
 
 def _event(

@@ -22,6 +22,7 @@ import copy
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ from smp.errors import ErrorMessage, ModelError, TooLargeError, listing, nearest
 from smp.expressions import evaluation
 from smp.expressions.decimals import Ball, identity
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, clean_name, parse
+from smp.expressions.syntax import Node, clean_name, parse, unparse
 from smp.linalg.connectivity import reachable
 from smp.model.conversion import in_own_unit, in_unit_of
 from smp.model.error_messages import ErrorList, error_message
@@ -45,6 +46,7 @@ from smp.model.model import (
     plain_value,
 )
 from smp.model.parts import OPEN
+from smp.model.structure import Structure, call_of
 from smp.model.validation import validate
 from smp.statespace import ages, value_checks
 from smp.statespace.exploration import MAX_STATES
@@ -54,8 +56,11 @@ from smp.statespace.lowering import plain_form
 from smp.statespace.rule_space import RuleSpace, rule_space, shaping
 from smp.statespace.space import Space, Timer, listed_space
 from smp.statespace.units.counting import counted_model
-from smp.statespace.units.expansion import expanded, too_many
+from smp.statespace.units.expansion import MOST_TIED_TRANSITIONS, expanded, too_many
 from smp.statespace.units.fleet import Fleet, fleet_of
+from smp.statespace.units.groups import Group
+from smp.statespace.units.product import large_product, listed_groups, product_model
+from smp.statespace.units.submodels import submodel_graph
 
 Settings = Mapping[str, float | str] | None
 # A state space, the weights of its transitions, and the probabilities of its initial states.
@@ -128,6 +133,7 @@ class Compiled:
         self.uses_ages = ages.uses_ages(model)
         if self.uses_ages:
             self.read |= ages.clocks_watched(model)
+        self.kept: dict[object, Any] = {}  # what the layers above keep from one solve to the next
         self.needs: dict[object, tuple[list[str], list[str | Node]]] = {}  # by choice of measures
         self._distributions: dict[tuple[str | float | Ball, ...], Distribution] = {}
 
@@ -181,13 +187,16 @@ class Compiled:
         return scope
 
     def bind(self, settings: Settings, max_states: int = MAX_STATES) -> Chain:
-        scope = self.scope(settings)
+        solved = self.graph_at(scope := self.scope(settings), max_states)
+        return solved.chain_of(*solved.weighted_space(scope, max_states), scope)
+
+    def graph_at(self, scope: Scope, max_states: int) -> Compiled:
+        """The typed form of the lowered model."""
         if self.model.step is not None:
             value_checks.check_step(self.model, scope, errors := ErrorList(self.model))
             errors.raise_any()
         lowered = self.lowered(scope, max_states)
-        solved = self if lowered is self.model else compiled(lowered)
-        return solved.chain_of(*solved.weighted_space(scope, max_states), scope)
+        return self if lowered is self.model else compiled(lowered)
 
     def _distribution(self, timer: Timer, scope: Scope, errors: ErrorList) -> Distribution | None:
         """A clock's distribution, which is the same object wherever its arguments are the same."""
@@ -291,16 +300,26 @@ class CompiledUnits(Compiled):
 
     def __init__(self, model: ModelData, contents: object) -> None:
         super().__init__(model, contents)
+        self.structure = Structure(self.model)
         self._lowered: dict[object, ModelData | TooLargeError] = {}
 
+    def fleet(self, scope: Scope) -> Fleet:
+        return fleet_of(self.structure, scope)
+
     def lowered(self, scope: Scope, max_states: int) -> ModelData:
-        fleet = fleet_of(self.model, scope)
+        return self._graph_of(self.fleet(scope), max_states)
+
+    def chain_of_group(self, group: Group, max_states: int) -> Chain:
+        solved, scope = compiled(self._graph_of(group.fleet, max_states)), group.fleet.scope
+        return solved.chain_of(*solved.weighted_space(scope, max_states), scope)
+
+    def _graph_of(self, fleet: Fleet, max_states: int) -> ModelData:
         key = fleet.shape, max_states
         if (lowered := self._lowered.get(key)) is None:
-            if len(self._lowered) > _MOST_GRAPHS_KEPT:
+            if len(self._lowered) > _MOST_GRAPHS_KEPT + len(self.model.units):
                 self._lowered.clear()
             try:
-                lowered = _counted_or_listed(fleet, max_states)
+                lowered = _counted_or_listed(with_submodels(fleet, max_states), max_states)
             except TooLargeError as error:
                 lowered = error
             self._lowered[key] = lowered
@@ -309,22 +328,63 @@ class CompiledUnits(Compiled):
         return lowered
 
     def structural_parameters(self, scope: Scope) -> dict[str, float]:
-        return fleet_of(self.model, scope).fixed
+        return self.fleet(scope).fixed
 
     def unlisted(self, scope: Scope) -> tuple[ModelData, Fleet | None]:
-        fleet = fleet_of(self.model, scope)
-        return counted_model(fleet), fleet
+        if (fleet := self.fleet(scope)).is_plain:
+            return counted_model(fleet), fleet
+        fleet = with_submodels(fleet, MAX_STATES)
+        return product_model(fleet, listed_groups(fleet, MAX_STATES)), None
+
+
+def fleet_at(model: ModelData, scope: Scope) -> Fleet:
+    """The units of a model of units, at these values."""
+    checked = compiled(model)
+    assert isinstance(checked, CompiledUnits)
+    return checked.fleet(scope)
 
 
 def _counted_or_listed(fleet: Fleet, max_states: int) -> ModelData:
-    counted, states = counted_model(fleet), math.prod(kind.count + 1 for kind in fleet.kinds)
+    states = math.prod(kind.count + 1 for kind in fleet.kinds)
     if fleet.can_be_counted and states > _MOST_EXPANDED:
         if states > max_states and not fleet.model.rest_when_failed:
             raise too_many(fleet, f"more than {max_states:,} states")
-        return counted
-    space = expanded(fleet, counted, max_states)
+        return counted_model(fleet)
+    if fleet.is_whole and not fleet.is_plain and (rules := large_product(fleet, max_states)):
+        return rules
+    space = expanded(fleet, max_states)
     space.model._compiled = CompiledStates(space.model, space.model._contents(), space)
     return space.model
+
+
+def with_selections(model: ModelData, selections: Sequence[Sequence[Node]]) -> ModelData:
+    """A copy whose only measures are the fractions of time in some sets of states."""
+    made = copy.copy(in_numbers(model))
+    made.measures = {
+        f" {k}": unparse(call_of("fraction", *own)) for k, own in enumerate(selections)
+    }
+    return made
+
+
+def selected(space: Space, scope: Scope) -> list[Mask]:
+    """The states in each set of a model that `with_selections` made."""
+    calls = map(parse, space.model.measures.values())
+    return [space.states_in([part.text for part in node.parts], scope) for node in calls]
+
+
+def with_submodels(fleet: Fleet, max_states: int) -> Fleet:
+    """The fleet with the graph of each unit that is a model."""
+    graphs = {}
+    for kind in (kind for kind in fleet.kinds if kind.written.model is not None):
+        counts = fleet.counts_of(kind)
+        inner = compiled(with_selections(kind.written.model, [node.parts[1:] for node in counts]))
+        scope = inner.scope(dict(kind.settings))
+        space, weights, starts = inner.graph_at(scope, max_states).weighted_space(scope, max_states)
+        if len(weights) > MOST_TIED_TRANSITIONS:
+            raise too_many(fleet, f"more than {MOST_TIED_TRANSITIONS:,} transitions")
+        members = dict(zip(counts, selected(space, scope)))
+        graphs[kind.name] = submodel_graph(space, weights, starts, scope, members)
+    return replace(fleet, submodels=graphs)
 
 
 def _unset(model: ModelData, names: Sequence[str]) -> ModelError:

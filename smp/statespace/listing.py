@@ -14,11 +14,12 @@ from smp.arrays import Floats, Indices
 from smp.distributions.text import as_text
 from smp.errors import ModelError, TooLargeError
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, parse, rewrite_calls, substitute, unparse
+from smp.expressions.syntax import DOT, Node, parse, rewrite_calls, substitute, unparse
+from smp.model.error_messages import error_message
 from smp.model.model import ModelData, copy_uncertainty, plain_value, unused_parameters
 from smp.model.parts import STATUSES, Transition
-from smp.model.validation import COUNTS
-from smp.statespace.binding import bind, compiled, in_numbers
+from smp.model.structure import COUNTS
+from smp.statespace.binding import bind, compiled, fleet_at, in_numbers
 from smp.statespace.coding import coding_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
@@ -26,9 +27,8 @@ from smp.statespace.lowering import actions_of, with_same_heading
 from smp.statespace.rule_space import RuleSpace, explored, shaping
 from smp.statespace.space import Space
 from smp.statespace.successors import Columns, Firing, Successors, spread
-from smp.statespace.units.counting import counted_measure, in_variables
+from smp.statespace.units.counting import counted_measure
 from smp.statespace.units.expansion import UnitSpace
-from smp.statespace.units.fleet import fleet_of
 
 MOST_LISTED = 200_000
 
@@ -70,7 +70,15 @@ def graph_of_units(model: ModelData, max_states: int = MOST_LISTED) -> Listing:
     """A model of units as an independent model: listed states, or rules that count units."""
     model = in_numbers(model)
     space, scope = bind(model, None, max_states).graph.space, compiled(model).scope(None)
-    fixed, result = fleet_of(model, scope).fixed, copy.copy(space.model)
+    fleet, result = fleet_at(model, scope), copy.copy(space.model)
+    fixed, structure = fleet.fixed, fleet.structure
+    for name, text in model.measures.items():
+        for inner in parse(text).calls(DOT):
+            message = (
+                f"measure '{name}' reads {unparse(inner)}, which the graph of the system lacks"
+            )
+            remedy = "use that unit's own model, or remove the measure"
+            raise ModelError(error_message(model, ("measures", name), f"{message}; {remedy}"))
     result.provenance.original, result.parameters = None, model.parameters | fixed
     copy_uncertainty(model, result, fixed)
     numbers = {name: parse(as_text(float(value))) for name, value in fixed.items()}
@@ -80,9 +88,9 @@ def graph_of_units(model: ModelData, max_states: int = MOST_LISTED) -> Listing:
         """A mean count as a sum over new tags, which say how many are busy or working."""
         if call.text not in COUNTS:
             return call if call.text == "mean" else None
-        counts, terms = space.average(in_variables(model, call), scope), []
+        counts, terms = space.average(structure.inlined(structure.resolved(call)), scope), []
         for count in np.unique(counts[counts > 0]).tolist():
-            tag = f"{call.parts[0].text}_{call.text}_{count:g}"
+            tag = "_".join([*(part.text for part in call.parts), call.text, f"{count:g}"])
             for name in map(space.name, np.flatnonzero(counts == count).tolist()):
                 tags = tuple(dict.fromkeys([*result.states[name].tags, tag]))
                 result.states[name] = replace(result.states[name], tags=tags)
@@ -91,9 +99,9 @@ def graph_of_units(model: ModelData, max_states: int = MOST_LISTED) -> Listing:
 
     for name, text in model.measures.items():
         node = rewrite_calls(parse(text), tagged) if result.states else parse(text)
-        node = substitute(counted_measure(model, node), numbers)
+        tags = {tag for state in result.states.values() for tag in state.tags}
+        node = substitute(counted_measure(structure, node, tags), numbers)
         if result.states:
-            tags = {tag for state in result.states.values() for tag in state.tags}
             node = _over_states(node, space, scope, tags)
         result.add_measure(name, unparse(node))
     return Listing(result, frozenset(fixed))

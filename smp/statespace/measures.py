@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,12 @@ from smp.arrays import Floats, Numbers
 from smp.errors import ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, clean_name, parse
+from smp.expressions.syntax import clean_name, parse
 from smp.model.conversion import in_unit_of
 from smp.model.error_messages import ErrorList
 from smp.model.model import ModelData, with_formulas
 from smp.model.queries import BUILT_IN_MEASURES, Quantity, Query
-from smp.model.validation import QUANTITIES, check_measure
+from smp.model.validation import check_measure, ingredients
 from smp.rounding import EPSILON
 from smp.statespace.binding import compiled, in_numbers
 from smp.statespace.queries import query_of
@@ -92,14 +92,6 @@ def _needed(
     return measures, [*built_in, *dict.fromkeys(calls)]
 
 
-def ingredients(node: Node, kind: str) -> list[Any]:
-    """The names ("name") or the quantities ("call") in an expression, outside any quantity."""
-    if node.kind == "call" and node.text not in evaluation.FUNCTIONS:
-        return [node] * (kind == "call" and node.text in QUANTITIES)
-    inner = [own for part in node.parts for own in ingredients(part, kind)]
-    return [node.text] if node.kind == kind == "name" else inner
-
-
 def with_measures(model: ModelData, texts: Iterable[str]) -> tuple[ModelData, list[str]]:
     """A model in which each name or expression is a measure, and the names of those measures."""
     model = in_numbers(model)
@@ -139,7 +131,7 @@ def measure_values(
         )
         if (
             np.isnan(value).any()
-            and not node.calls(*QUANTITIES)
+            and not ingredients(node, "call")
             and set(node.names()) <= set(scope)
         ):
             errors = ErrorList(model)

@@ -6,20 +6,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from smp.arrays import Mask
+from smp.arrays import Mask, Numbers
 from smp.distributions.families.deterministic import DeterministicDistribution
 from smp.expressions import evaluation
-from smp.expressions.syntax import parse
+from smp.expressions.syntax import Node, parse
 from smp.linalg.connectivity import reachable
 from smp.model.error_messages import describe, located
 from smp.model.model import ModelData, as_written
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
+from smp.statespace.binding import fleet_at
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.idling import reading
 from smp.statespace.lowering import actions_of, step_clock
-from smp.statespace.units.counting import without_busy
-from smp.statespace.units.fleet import Fleet, fleet_of
+from smp.statespace.units.fleet import Fleet
 from smp.statespace.unlisted import System, Unlisted
 
 PlacedWarning = tuple[Path, str]
@@ -37,7 +37,7 @@ def warnings_in(chain: System) -> list[str]:
     """
     model, written = chain.model, as_written(chain.model)
     if written.units:
-        return _warnings_of_units(fleet_of(written, chain.scope))
+        return _warnings_of_units(fleet_at(written, chain.scope))
     notes = model.provenance.warnings + ([FIRST_ACTIONS] if actions_of(written) else [])
     if isinstance(chain, Unlisted):
         return notes
@@ -60,20 +60,53 @@ def warnings_in(chain: System) -> list[str]:
     return [*notes, *graph.keep("warnings", structural), *located(model, numerical)]
 
 
+def _is_failed_as_new(fleet: Fleet) -> bool:
+    counts, known = {kind.name: float(kind.count) for kind in fleet.kinds}, dict(fleet.scope)
+
+    def value(node: Node) -> Numbers:
+        if node.text in ("working", "covered"):
+            return counts[node.parts[0].text]
+        if node.text != "at_least":
+            return 0.0 if node.text == "in_order" else np.nan
+        least, *tests = (evaluation.evaluate(part, known, value) for part in node.parts)
+        return np.count_nonzero(np.nan_to_num(tests)) >= least
+
+    for name, node in fleet.structure.gates.items():
+        known[name] = np.sign(abs(1.0 * evaluation.evaluate(node, known, value)))
+    return bool(np.nan_to_num(evaluation.evaluate(fleet.structure.failed, known, value)))
+
+
+def _unread(fleet: Fleet) -> Iterator[PlacedWarning]:
+    """Warn of gates that nothing uses, and of units that a fault tree or a block diagram omits."""
+    model, structure = fleet.model, fleet.structure
+    if not structure.gates:
+        return
+    roots = [structure.failed, structure.down, *structure.tags.values(), *fleet.triggers.values()]
+    roots += [node for text in model.measures.values() for node in structure.read_by(parse(text))]
+    used = {node.text for node in structure.walk(*roots)}
+    for name in (name for name in model.gates if name not in used):
+        yield ("gates", name), f"gate '{name}' is never used"
+    if model.blocks and model.failed is not None and structure.connected not in used:
+        yield ("blocks",), "the block diagram is never used; write 'not connected' in 'failed'"
+    used |= {node.text for text in model.measures.values() for node in parse(text).walk()}
+    for name, unit in model.units.items():
+        if name not in used and not (unit.crew or unit.backs_up):
+            yield ("units", name), f"unit '{name}' is in no condition, so it has no effect"
+
+
 def _warnings_of_units(fleet: Fleet) -> list[str]:
     model, warnings = fleet.model, list[PlacedWarning]()
-    counts = {kind.name: float(kind.count) for kind in fleet.kinds}
-    failed = without_busy(model, parse(model.failed or "0"))
-    if evaluation.evaluate(failed, fleet.scope, lambda call: counts[call.parts[0].text]):
+    if _is_failed_as_new(fleet):
         message = "the system is failed from the start, with every unit working"
         warnings.append((("failed",), f"{message}; check this condition against the counts"))
     for kind in fleet.kinds:
-        if kind.standby and kind.written.active is None:
+        if kind.standby and kind.written.active is None and not kind.written.backs_up:
             message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
             warnings.append((("units", kind.name, "standby"), f"{message} with 'active'"))
         for key, span in (("life", kind.life), ("repair", kind.repair)):
             if span and (warning := span.distribution.warning()):
                 warnings.append((("units", kind.name, key), f"unit '{kind.name}': {warning}"))
+    warnings += _unread(fleet)
     for measure, text in model.measures.items():
         asked = {part.text for call in parse(text).calls("fraction") for part in call.parts}
         if "down" in asked - set(model.tags) and "failed" not in asked and not model.down:

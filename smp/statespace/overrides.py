@@ -12,13 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from smp.errors import ModelError, nearest
+from smp.errors import ModelError, check_known, nearest
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
+from smp.expressions.syntax import clean_name, parse, substitute, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import ModelData
-from smp.model.parts import STATUSES
-from smp.model.validation import check_known, check_measure, count_functions
+from smp.model.parts import CONNECTED, STATUSES
+from smp.model.structure import Structure
+from smp.model.validation import check_measure
 
 # The remedies that readers offer where a file leaves these things unsaid.
 NO_STATUSES = "say which are failed with --failed (failed= in Python)"
@@ -105,16 +106,20 @@ def _condition(made: ModelData, model: ModelData, status: str, text: str) -> Non
     settings = [_SETTING.fullmatch(part) for part in parts]
     is_one = all(settings) and len({found[1] for found in settings if found}) == len(parts)
     failed, down = (f"({test or 0})" for test in (model.failed, model.down))
+    failed = f"(not {CONNECTED})" if model.blocks and model.failed is None else failed
     up = f"not ({failed} or {down})"
     words = {"up": up, "down": f"{down} and not {failed}", "failed": failed}
-    words |= {kind: f"working({unparse(Node('text', kind))})" for kind in model.units}
     words |= model.provenance.formulas | model.tags
     taken = {*model.parameters, *model.variables}
     tests = (f"({model.tags.get(part, part)})" for part in parts)
     node = parse((" and " if is_one else " or ").join(tests) or "0")
     for kind in (part for part in parts if part in model.units and part not in model.tags):
-        raise ModelError(f"say how many must be left, as in 'working({kind}) < 1'")
+        if model.units[kind].count != "1":
+            raise ModelError(f"say how many must be left, as in 'working({kind}) < 1'")
     node = substitute(node, {k: parse(test) for k, test in words.items() if k not in taken})
-    evaluation.check(node, [*taken, *words], count_functions(model))
+    if model.units:
+        node = Structure(model).resolved(node, counts=True)
+    else:
+        evaluation.check(node, [*taken, *words])
     setattr(made, status, unparse(node))
     made.provenance.lines.pop((status,), None)

@@ -23,6 +23,7 @@ from smp.model.model import (
     initial_probability_texts,
     names_in,
 )
+from smp.model.structure import Structure
 from smp.model.validation import validate
 from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.space import checked_probability, checked_rate, named_timers, private_timer
@@ -58,7 +59,7 @@ def all_errors(model: ModelData, has_gaps: bool = False) -> list[ErrorMessage]:
     has_all_values = not errors.found and len(scope) == len(model.parameters)
     if has_all_values and not model.states:
         try:
-            (fleet_of if model.units else ranges_of)(model, scope)
+            fleet_of(Structure(model), scope) if model.units else ranges_of(model, scope)
         except ModelError as error:
             values.include(error)
     elif model.states:

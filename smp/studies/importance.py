@@ -14,8 +14,8 @@ from typing import Any
 
 from smp.expressions.syntax import Node, parse, rewrite_calls, unparse
 from smp.model.model import ModelData
+from smp.model.structure import Structure, call_of
 from smp.statespace.measures import with_measures
-from smp.statespace.units.counting import without_busy, working
 from smp.studies.evaluation import Evaluator
 
 _KEYS = ("birnbaum", "criticality")
@@ -25,14 +25,16 @@ def _is_down(model: ModelData, kind: str, more: int) -> str:
     """An expression that is 1 if the system would not be up with `more` of a kind working."""
 
     def shifted(call: Node) -> Node | None:
-        return parse(f"{unparse(call)} + {more}") if call == working(kind) else None
+        return parse(f"{unparse(call)} + {more}") if call == call_of("working", kind) else None
 
     either = " or ".join(f"({text})" for text in (model.failed, model.down) if text)
-    return f"(1 if {unparse(rewrite_calls(without_busy(model, parse(either)), shifted))} else 0)"
+    return (
+        f"(1 if {unparse(rewrite_calls(Structure(model).resolved(parse(either)), shifted))} else 0)"
+    )
 
 
 def _measures(model: ModelData, kind: str) -> dict[str, str]:
-    works, count = unparse(working(kind)), f"({model.units[kind].count})"
+    works, count = unparse(call_of("working", kind)), f"({model.units[kind].count})"
     fewer, now, more = (_is_down(model, kind, change) for change in (-1, 0, 1))
     running = f"({works}/{count}*({fewer} - {now}) if {works} > 0 else 0)"
     broken = f"(({count} - {works})/{count}*({now} - {more}) if {works} < {count} else 0)"

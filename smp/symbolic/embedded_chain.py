@@ -15,8 +15,8 @@ from smp.engine.kernel.means import kernel_of
 from smp.engine.steady_state.embedded_chain import mean_sojourns
 from smp.expressions.syntax import Node, parse, unparse
 from smp.model.queries import reward_in
+from smp.model.validation import ingredients
 from smp.statespace.binding import compiled
-from smp.statespace.measures import ingredients
 from smp.symbolic.calculus import ONE, ZERO, Calculus, NoClosedFormError
 from smp.symbolic.measures import CountOf, RewardRatio, TimeIn, built_in_measures, named_reward
 from smp.symbolic.notation import Notation

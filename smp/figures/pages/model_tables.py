@@ -57,7 +57,7 @@ def model_tables(model: ModelData, values: dict[str, float], settings: Settings)
     first = model.initial and f"any where {model.initial}"
     variables = ([n, v.min, v.max, v.initial or first or v.min] for n, v in model.variables.items())
     units = (
-        [n, u.count, u.active or "all", u.standby, u.life, u.repair or "none", u.crew or ""]
+        [n, u.count, u.active or "all", u.standby, u.life or "", u.repair or "none", u.crew or ""]
         for n, u in model.units.items()
     )
     conditions = {"failed": model.failed, "down": model.down, **model.tags}

@@ -10,7 +10,6 @@ from itertools import compress
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
-from smp.distributions.base import Never
 from smp.model.parts import FAILED
 from smp.model.queries import Query
 from smp.simulation.codes import SETTLED, UnitTables
@@ -19,11 +18,10 @@ from smp.simulation.models.distributions import DistributionTable
 from smp.simulation.models.preparation import lives_to_settle
 from smp.simulation.models.unlisted import UnlistedModel
 from smp.statespace.space import Timer
-from smp.statespace.units.fleet import Duration, UnitKind
+from smp.statespace.units.fleet import NEVER, UnitKind
 from smp.statespace.unlisted import Unlisted
 
 _MOST_COUNTS = 1_000_000  # combinations of numbers working that are searched for statuses
-_NO_REPAIR = Duration("exponential(rate=0)", Never())
 
 
 def _settling_time(kind: UnitKind) -> float:
@@ -44,7 +42,7 @@ class UnitModel(UnlistedModel):
         self.fleet = fleet = system.fleet
         kinds, self.size = fleet.kinds, max(fleet.size, 1)
         spans = [
-            (kind.name, key, span or _NO_REPAIR)
+            (kind.name, key, span or NEVER)
             for kind in kinds
             for key, span in (("life", kind.life), ("repair", kind.repair))
         ]

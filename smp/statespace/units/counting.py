@@ -6,85 +6,58 @@ states and the measures, and it is a Markov approximation that guides rare-event
 
 from __future__ import annotations
 
-import re
+from collections.abc import Collection
 from dataclasses import replace
 
-from smp.expressions import evaluation
-from smp.expressions.syntax import Node, is_condition, is_identifier, parse, rewrite_calls, unparse
+from smp.expressions.syntax import Node, is_condition, parse, state_test, unparse
 from smp.model.model import ModelData
+from smp.model.parts import STATUSES
 from smp.model.provenance import Provenance
-from smp.model.validation import COUNTS
+from smp.model.structure import COUNTS, FALSE, NAMING_NO_STATES, Structure, call_of
 from smp.statespace.lowering import with_same_heading
 from smp.statespace.units.fleet import Fleet, UnitKind, bracketed
 
 
-def variables_of(model: ModelData) -> dict[str, str]:
-    """The name of each kind's variable, which is the kind's own name where that is allowed."""
-    names: dict[str, str] = {}
-    for name in model.units:
-        word = name if is_identifier(name) else re.sub(r"\W+", "_", name)
-        word = word if is_identifier(word) else f"unit_{len(names) + 1}"
-        others = {*model.parameters, *evaluation.CONSTANTS, *names.values(), *model.units} - {name}
-        while word in others or word in model.parameters or word in evaluation.CONSTANTS:
-            word += "_"
-        names[name] = word
-    return names
-
-
-def working(kind: str) -> Node:
-    return Node("call", "working", (Node("text", kind),), ("",))
-
-
-def without_busy(model: ModelData, node: Node) -> Node:
-    """An expression with busy(...) rewritten in terms of working(...)."""
-
-    def rewrite(call: Node) -> Node | None:
-        if call.text != "busy":
-            return None
-        crew = call.parts[0].text
-        broken = [
-            f"({unit.count} - {unparse(working(name))})"
-            for name, unit in model.units.items()
-            if unit.crew == crew
-        ]
-        return parse(f"min({model.crews[crew]}, {' + '.join(broken) or 0})")
-
-    return rewrite_calls(node, rewrite)
-
-
-def in_variables(model: ModelData, node: Node) -> Node:
-    """An expression with busy(...) and working(...) rewritten in terms of the variables."""
-    names = variables_of(model)
-    return rewrite_calls(
-        without_busy(model, node),
-        lambda call: Node("name", names[call.parts[0].text]) if call.text == "working" else None,
-    )
-
-
-def counted_measure(model: ModelData, measure: Node) -> Node:
+def counted_measure(structure: Structure, node: Node, tags: Collection[str] = ()) -> Node:
     """A measure in terms of the variables. A count outside mean(...) stands for its mean."""
+    if node.kind == "call" and node.text in ("mean", *COUNTS):
+        return call_of("mean", structure.inlined(next(structure.read_by(node))))
+    if node.kind == "text":
+        model, name = structure.model, node.text
+        if name in model.tags or name in tags or name in STATUSES:
+            return node
+        test = structure.inlined(structure.selection([name]))
+        is_as_written = is_condition(name) and test == state_test(name)
+        return node if is_as_written else Node("text", f"({unparse(test)}) != 0")
+    if node.kind == "call" and node.text in NAMING_NO_STATES:
+        return node
+    return replace(node, parts=tuple(counted_measure(structure, part, tags) for part in node.parts))
 
-    def rewrite(call: Node) -> Node | None:
-        if call.text in COUNTS:
-            return Node("call", "mean", (in_variables(model, call),), ("",))
-        return in_variables(model, call) if call.text == "mean" else None
 
-    def counted(node: Node) -> Node:
-        if node.kind == "text" and is_condition(node.text) and node.text not in model.tags:
-            tests = (in_variables(model, parse(test)) for test in node.text.split(","))
-            return Node("text", ",".join(map(unparse, tests))) if "(" in node.text else node
-        return replace(node, parts=tuple(map(counted, node.parts)))
-
-    return counted(rewrite_calls(measure, rewrite))
-
-
-def empty_copy(model: ModelData) -> ModelData:
+def empty_copy(fleet: Fleet) -> ModelData:
     """A model with no states, and the heading, parameters and measures of a model of units."""
+    model = fleet.model
     made, source = with_same_heading(model), model.provenance
     made.provenance = Provenance(source.file, dict(source.lines), source.warnings, original=model)
     made.parameters = dict(model.parameters)
-    for name, text in model.measures.items():
-        made.measures[name] = unparse(counted_measure(model, parse(text)))
+    for name, text in model.measures.items() if fleet.is_whole else ():
+        made.measures[name] = unparse(counted_measure(fleet.structure, parse(text)))
+    return made
+
+
+def with_indicators(fleet: Fleet) -> ModelData:
+    """A model with a variable for each indicator, and the conditions on those, but no rules."""
+    made, structure = empty_copy(fleet), fleet.structure
+    counts = {kind.name: kind.count for kind in fleet.kinds}
+    for indicator, variable in fleet.variables.items():
+        most = counts[indicator.parts[0].text] if indicator.text in COUNTS else 1
+        made.add_variable(variable, most, initial=most)
+    if fleet.is_whole:
+        made.failed, made.down = (
+            None if node == FALSE else unparse(structure.inlined(node))
+            for node in (structure.failed, structure.down)
+        )
+        made.tags = {tag: unparse(structure.inlined(node)) for tag, node in structure.tags.items()}
     return made
 
 
@@ -113,17 +86,11 @@ def _under_repair(fleet: Fleet, kind: UnitKind, names: dict[str, str]) -> str:
 
 def counted_model(fleet: Fleet) -> ModelData:
     """The lumped model. Rule 2k fails a unit of kind k, and rule 2k + 1 repairs one."""
-    model, made, names = fleet.model, empty_copy(fleet.model), variables_of(fleet.model)
-
-    def condition(text: str) -> str:
-        return unparse(in_variables(model, parse(text)))
-
-    made.failed, made.down = (text and condition(text) for text in (model.failed, model.down))
-    made.tags = {tag: condition(text) for tag, text in model.tags.items()}
+    model, made = fleet.model, with_indicators(fleet)
+    names = {kind.name: variable for kind, variable in zip(fleet.kinds, fleet.variables.values())}
     awake = f" and not ({made.failed})" if model.rest_when_failed and made.failed else ""
     for kind in fleet.kinds:
         variable, line = names[kind.name], model.provenance.lines.get(("units", kind.name))
-        made.add_variable(variable, kind.count, initial=kind.count)
         fewer, more = {variable: f"{variable} - 1"}, {variable: f"{variable} + 1"}
         failure_rate = kind.life.rate(_ageing(kind, variable))
         repair_rate = kind.repair.rate(_under_repair(fleet, kind, names)) if kind.repair else 0
