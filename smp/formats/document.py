@@ -15,7 +15,7 @@ import yaml
 
 from smp.errors import ErrorMessage, ModelError
 
-MOST_NESTING = 20
+MOST_NESTING = 70  # enough for the deepest model that is written inside others
 MOST_ITEMS = 10_000_000
 MOST_REPEATED_ITEMS = 200_000
 

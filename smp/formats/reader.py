@@ -16,6 +16,7 @@ from smp.model.parts import MODEL, RULE, TRANSITION, Path
 from smp.statespace.value_checks import all_errors
 
 FORMAT = 1
+Submodel = Callable[[str], ModelData]  # reads the file or the bundled model that a unit names
 
 _FILE = Record(
     FileKey("format", Value.NUMBER, may_be_blank=True),
@@ -28,11 +29,9 @@ _STANDBY_WORDS = {"cold": "0", "hot": "1"}
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
-def read_model(text: str, file: str) -> ModelData:
+def read_model(text: str, file: str, submodel: Submodel | None = None) -> ModelData:
     """The model in this text; a ModelError lists all its errors."""
-    reader = _ModelReader(file)
-    model = reader.read(read_document(text, file))
-    return checked(model, reader.errors)
+    return _ModelReader(file, submodel).checked(read_document(text, file))
 
 
 def checked(model: ModelData, reading_errors: list[ErrorMessage]) -> ModelData:
@@ -48,8 +47,8 @@ def checked(model: ModelData, reading_errors: list[ErrorMessage]) -> ModelData:
 class _ModelReader:
     """Builds a model from a document, and notes each error with its line."""
 
-    def __init__(self, file: str) -> None:
-        self.model = ModelData()
+    def __init__(self, file: str, submodel: Submodel | None) -> None:
+        self.model, self.open_submodel = ModelData(), submodel
         self.model.provenance.file = file
         self.errors: list[ErrorMessage] = []
         self.entry = Item("", 0)  # the named entry that is being added
@@ -61,6 +60,7 @@ class _ModelReader:
             Value.POSITION: self.position,
             Value.CORRELATIONS: self.correlations,
             Value.INITIAL: self.initial,
+            Value.MODEL: self.submodel,
         }
 
     def note(self, item: Item, message: str) -> None:
@@ -177,6 +177,23 @@ class _ModelReader:
     def initial(self, item: Item, what: str) -> str | dict[str, str]:
         return item.value if isinstance(item.value, str) else self.texts(item, what)
 
+    def submodel(self, item: Item, what: str) -> ModelData:
+        """A unit's own model. Without it, little else can be checked, so its errors end reading."""
+        file = self.model.provenance.file or ""
+        try:
+            if isinstance(item.value, str) and self.open_submodel:
+                return self.open_submodel(item.value)
+            return _ModelReader(file, self.open_submodel).checked(item)
+        except ModelError as error:
+            here = (
+                own if own.line else ErrorMessage(f"{what}: {own}", file, item.line)
+                for own in error.errors
+            )
+            raise ModelError(*self.errors, *here) from None
+
+    def checked(self, document: Item) -> ModelData:
+        return checked(self.read(document), self.errors)
+
     def read(self, document: Item) -> ModelData:
         model, file = self.model, self.model.provenance.file
         if not isinstance(document.value, tuple):
@@ -209,6 +226,8 @@ class _ModelReader:
             "units": self.add_unit,
             "variables": lambda name, options: model.add_variable(name, **options),
             "crews": model.add_crew,
+            "gates": model.add_gate,
+            "blocks": lambda name, following: model.add_blocks({name: filter(None, following)}),
             "measures": model.add_measure,
             "uncertain": model.add_uncertain,
         }
@@ -265,7 +284,8 @@ class _ModelReader:
     def add_unit(self, name: str, options: dict[str, Any]) -> None:
         if (word := options.get("standby", "")) and word not in self.model.parameters:
             options["standby"] = _STANDBY_WORDS.get(word.lower(), word)
-        self.model.add_unit(name, **options)
+        if not self.attempt(self.entry, self.model.add_unit, name, **options) and name:
+            self.model.add_unit(name, probability=0)
 
     def add_transition(self, item: Item, path: Path) -> None:
         before = len(self.errors)

@@ -10,11 +10,21 @@ from pathlib import Path
 from typing import NamedTuple
 
 from smp.formats.decoding import decode
-from smp.formats.reader import read_model
+from smp.formats.reader import Submodel, read_model
 from smp.formats.writer import json_text, yaml_text
 from smp.model.model import ModelData
 
-Reader = Callable[[bytes, str, str | None], ModelData]  # of the content, file name and encoding
+
+class Source(NamedTuple):
+    """A file that is to be read."""
+
+    data: bytes
+    name: str
+    encoding: str | None
+    submodel: Submodel
+
+
+Reader = Callable[[Source], ModelData]
 Writer = Callable[[ModelData], str]
 
 
@@ -25,28 +35,32 @@ class FileFormat(NamedTuple):
     signature: tuple[bytes, ...] = ()  # first bytes that mark the format, whatever the suffix
 
 
-def _of_text(read: Callable[[str, str], ModelData]) -> Reader:
-    """A reader of bytes, from a reader of text and a file name."""
+def _of_text(read: Callable[[str, Source], ModelData]) -> Reader:
+    """A reader of bytes, from a reader of text."""
 
-    def read_bytes(data: bytes, file: str, encoding: str | None) -> ModelData:
-        text, warnings = decode(data, file, encoding)
-        model = read(text, file)
+    def read_bytes(source: Source) -> ModelData:
+        text, warnings = decode(source.data, source.name, source.encoding)
+        model = read(text, source)
         model.provenance.warnings += warnings
         return model
 
     return read_bytes
 
 
-def _read_table(data: bytes, file: str, encoding: str | None) -> ModelData:
+def _read_yaml(text: str, source: Source) -> ModelData:
+    return read_model(text, source.name, source.submodel)
+
+
+def _read_table(source: Source) -> ModelData:
     from smp.formats.tabular.models import read_table
 
-    return read_table(data, file, encoding)
+    return read_table(source.data, source.name, source.encoding)
 
 
-def _read_prism(text: str, file: str) -> ModelData:
+def _read_prism(text: str, source: Source) -> ModelData:
     from smp.formats.prism.translation import read_prism
 
-    return read_prism(text, file)
+    return read_prism(text, source.name)
 
 
 def _write_prism(model: ModelData) -> str:
@@ -57,8 +71,8 @@ def _write_prism(model: ModelData) -> str:
 
 FORMATS = (
     FileFormat((".csv", ".tsv", ".xlsx", ".xlsm"), _read_table, signature=(b"PK\x03\x04",)),
-    YAML := FileFormat((".yaml", ".yml"), _of_text(read_model), yaml_text),
-    JSON := FileFormat((".json",), _of_text(read_model), json_text),
+    YAML := FileFormat((".yaml", ".yml"), _of_text(_read_yaml), yaml_text),
+    JSON := FileFormat((".json",), _of_text(_read_yaml), json_text),
     FileFormat((".prism", ".sm"), _of_text(_read_prism), _write_prism),
     FileFormat((".pm", ".nm"), _of_text(_read_prism)),  # PRISM's discrete-time models
 )

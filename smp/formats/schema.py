@@ -58,6 +58,7 @@ _VALUES: dict[Value, Schema] = {
     Value.TRUTH: {"type": "boolean"},
     Value.POSITION: {"type": "array", "items": {"type": "number"}, "minItems": 2, "maxItems": 2},
     Value.CORRELATIONS: _map_of({"type": "number", "minimum": -1, "maximum": 1}),
+    Value.MODEL: {"anyOf": [{"type": "string"}, {"$ref": "#"}]},
     Value.INITIAL: {
         "anyOf": [_NAME, _map_of(_EXPRESSION)],
         "description": "A state, or a map of states to probabilities. In a rule model, a "

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Any
 
 from smp.errors import ModelError, nearest
 from smp.formats.decoding import decode
 from smp.formats.files import PathLike, file_error, read_bytes, write_atomically
-from smp.formats.registry import JSON, WRITTEN_SUFFIXES, YAML, format_to_read, writer_for
+from smp.formats.registry import JSON, WRITTEN_SUFFIXES, YAML, Source, format_to_read, writer_for
 from smp.formats.writer import json_text, yaml_text
 from smp.model.model import ModelData, holds_objects
+from smp.model.parts import MOST_LEVELS
 from smp.statespace.overrides import restated
 from smp.statespace.value_checks import all_errors
 
@@ -58,9 +60,31 @@ def _read(source: Any, encoding: str | None) -> ModelData:
         from smp.formats.tabular.models import read_frame
 
         return read_frame(source)
+    return _read_file(source, encoding, (), {})
+
+
+def _read_file(
+    source: PathLike, encoding: str | None, outer: tuple[Path, ...], known: dict[Path, ModelData]
+) -> ModelData:
+    """`outer` are the files inside which this one is a unit, and `known` the units read so far."""
     path = locate(source)
+    nested = (*outer, path.resolve())
+
+    def submodel(name: str) -> ModelData:
+        beside = path.parent / name.replace("\\", "/")
+        is_bundled = name.lower() in bundled_files() and not os.path.isfile(beside)
+        inner = bundled_files()[name.lower()] if is_bundled else beside
+        if (key := locate(inner).resolve()) in nested:
+            cycle = " -> ".join(file.name for file in (*nested[nested.index(key) :], key))
+            raise ModelError(f"these files are units of each other: {cycle}; break the cycle")
+        if len(nested) >= MOST_LEVELS:
+            raise ModelError(f"models may be nested {MOST_LEVELS} deep; merge some of them")
+        if key not in known:
+            known[key] = ModelData()._submodel(_read_file(inner, encoding, nested, known))
+        return known[key]
+
     data = read_bytes(path)
-    return format_to_read(path, data).read(data, str(source), encoding)
+    return format_to_read(path, data).read(Source(data, str(source), encoding, submodel))
 
 
 def load(
@@ -107,6 +131,8 @@ def load(
 def save(model: ModelData, path: PathLike) -> None:
     """Write a model to a file, from which `load` reads it back.
 
+    The file is self-contained: a unit that is a model is written out in its place.
+
     Parameters
     ----------
     model : Model
@@ -148,7 +174,7 @@ def start_file(path: PathLike, source: PathLike | None = None) -> Path:
     model = load(origin)
     if target.suffix.lower() in JSON.suffixes:
         text = json_text(model)
-    elif origin.suffix.lower() in YAML.suffixes:  # copied as it is, to keep its comments
+    elif origin.suffix.lower() in YAML.suffixes and not model.submodels:  # to keep its comments
         text = decode(read_bytes(origin), str(origin))[0]
     else:
         text = yaml_text(model)

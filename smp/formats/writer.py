@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from smp.formats.reader import FORMAT
@@ -38,6 +38,7 @@ _PLAIN_DATA: dict[Value, Callable[[Any], object]] = {
     Value.NAMES: list,
     Value.POSITION: list,
     Value.CORRELATIONS: dict,
+    Value.MODEL: lambda model: model_data(model, name_initial=True),
 }
 
 
@@ -88,14 +89,25 @@ def _flow(value: object) -> str:
     return _json(value)
 
 
+def _block(data: dict[str, Any], indent: str) -> Iterator[str]:
+    for key, value in data.items():
+        if isinstance(value, dict):
+            yield f"{indent}{key}:"
+            for name, item in value.items():
+                if key == "units" and "model" in item:
+                    yield f"{indent}  {_flow(name)}:"
+                    yield from (
+                        f"{indent}    {k}: {_flow(v)}" for k, v in item.items() if k != "model"
+                    )
+                    yield from (f"{indent}    model:", *_block(item["model"], f"{indent}      "))
+                else:
+                    yield f"{indent}  {_flow(name)}: {_flow(item)}"
+        elif isinstance(value, list):
+            yield from (f"{indent}{key}:", *(f"{indent}  - {_flow(item)}" for item in value))
+        else:
+            yield f"{indent}{key}: {_flow(value)}"
+
+
 def yaml_text(model: ModelData) -> str:
     """One line for each state, clock and transition, as people write them."""
-    lines = []
-    for key, value in model_data(model).items():
-        if isinstance(value, dict):
-            lines += [f"{key}:", *(f"  {_flow(k)}: {_flow(item)}" for k, item in value.items())]
-        elif isinstance(value, list):
-            lines += [f"{key}:", *(f"  - {_flow(item)}" for item in value)]
-        else:
-            lines.append(f"{key}: {_flow(value)}")
-    return "\n".join(lines) + "\n"
+    return "\n".join(_block(model_data(model), "")) + "\n"
