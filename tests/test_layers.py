@@ -12,6 +12,7 @@ PACKAGE = Path(smp.__file__).parent
 MAY_IMPORT = {
     "expressions": set(),
     "linalg": set(),
+    "logic": set(),
     "distributions": {"expressions", "linalg"},
     "model": {"expressions", "distributions", "linalg.connectivity"},
     "statespace": {"expressions", "distributions", "model", "linalg.connectivity"},
