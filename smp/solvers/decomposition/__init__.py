@@ -1,0 +1,1 @@
+"""Decomposition: each independent group is solved alone, and decision diagrams combine them."""

@@ -1,0 +1,93 @@
+"""What decomposition needs to know of one independent part of a system."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Mask
+from smp.errors import NotExactError
+from smp.solvers.decomposition.periodicity import UNKNOWN
+from smp.statespace.measures import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """The long run. For each period that matters, `phases` gives some times in its cycle.
+
+    With no phases, it stands for the long-run average.
+    """
+
+    phases: Mapping[float, Floats] = field(default_factory=dict)
+
+
+When = Floats | Limit  # times from the start, or the long run
+STEADY = Limit()
+
+
+def point_count(when: When) -> int:
+    return max(map(len, when.phases.values()), default=1) if isinstance(when, Limit) else len(when)
+
+
+def summed(labels: Indices, rows: Estimate, count: int = 0) -> Estimate:
+    """The sums of the rows that have each label."""
+    sums = np.zeros((2, max(count, labels.max(initial=-1) + 1), rows.value.shape[1]))
+    for total, part in zip(sums, rows):
+        np.add.at(total, labels, part)
+    return Estimate(*sums)
+
+
+def changes_between(labels: Indices, links: Indices) -> Indices:
+    """The distinct pairs of different labels that these pairs of states link."""
+    pairs = labels[links]
+    return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
+
+
+class Process(ABC):
+    """A stochastic process on numbered states.
+
+    A caller puts the states into classes by `labels`, and asks only about the classes. An answer
+    has a row for each class or change, and a column for each time, or one for all times.
+    """
+
+    values: Indices  # of the indicators, by state and indicator
+    links: Indices  # the pairs of states between which the process can move
+    time_scale: float  # roughly how soon it first moves
+    is_simulated = False  # whether any answer so far was
+
+    @abstractmethod
+    def probabilities(self, labels: Indices, when: When) -> Estimate: ...
+
+    @abstractmethod
+    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+        """How often the process moves from one class to another, for each such pair."""
+
+    def periods(self) -> list[float]:
+        """The period of each independent part that keeps to the calendar, once or twice."""
+        return []
+
+    def cycle_edges(self) -> dict[float, Floats]:
+        """By period, the phases between which the limit cycles found so far are smooth."""
+        return {}
+
+    def breaks(self, end: float) -> Floats:
+        """Times up to `end` at which the probabilities may jump or bend."""
+        return np.zeros(0)
+
+    def stopped(self, states: Mask) -> Process:
+        """The process that stays in these states once it has entered them."""
+        raise NotExactError("its units are repaired")
+
+    def notes(self) -> list[str]:
+        return []
+
+
+def refuse_unknown(periods: list[float]) -> None:
+    if UNKNOWN in periods or np.isnan(periods).any():
+        raise NotExactError(
+            "fixed delays may keep several groups in step for ever, so their long-run averages "
+            "cannot be multiplied"
+        )
