@@ -13,6 +13,7 @@ from enum import Enum
 from math import inf
 from typing import Any
 
+from smp.arrays import Mask
 from smp.distributions.base import Distribution
 from smp.expressions.syntax import Node
 from smp.model.parts import FAILED_STATES
@@ -46,12 +47,27 @@ class Firings:
     names: tuple[str, ...]
 
 
-Reward = Basic | InStates | StateFunction | Firings
+@dataclass(frozen=True, eq=False)
+class InListedStates:
+    """A reward rate of 1 in the marked states of one particular state space."""
+
+    states: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class BetweenStates:
+    """An impulse of 1 on the transitions from one such set of states to another."""
+
+    sources: Mask
+    targets: Mask
+
+
+Reward = Basic | InStates | StateFunction | Firings | InListedStates | BetweenStates
 Terms = dict[Reward, Any]  # a weighted sum of rewards, whose weights are numbers or formulas
 
 
 def is_impulse(reward: Reward) -> bool:
-    return isinstance(reward, Firings) or reward in (Basic.FAILURES, Basic.OUTAGES)
+    return isinstance(reward, (Firings, BetweenStates)) or reward in (Basic.FAILURES, Basic.OUTAGES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +129,14 @@ class IntervalReliability(Query):
     length: float
     start: float | Distribution | None  # None for the steady state
     suspended: frozenset[str]
+
+
+@dataclass(frozen=True)
+class OfSubmodel(Query):
+    """A measure of one copy of a unit that is a model. Solving that model answers it."""
+
+    unit: str
+    measure: str
 
 
 Average = Rate | PerOutage

@@ -53,6 +53,8 @@ class Dtmc(Regenerative):
 
         return ExactMeasures(chains, SolverOptions(effort.is_repeated), DtmcRewardSolver)
 
+    states_at = Method.states_at
+
     def check(self) -> None:
         """No two clocks race, so there can be no tie."""
 

@@ -23,7 +23,7 @@ from smp.simulation.effort import Effort
 from smp.solvers.exact_measures import WARN_ABOVE, ExactMeasures
 from smp.solvers.method import Method, Row, RowRequest, Solution
 from smp.solvers.rewards import inaccurate_answers
-from smp.statespace.curves import CurveAnswer, CurveRequest
+from smp.statespace.curves import CurveAnswer, CurveRequest, outputs_of
 from smp.statespace.graph import Chain
 from smp.statespace.jump_chain import JumpChain, JumpEstimate, Jumps
 from smp.statespace.measures import Estimate
@@ -153,6 +153,13 @@ class Regenerative(Method):
         from smp.solvers.exact_curves import exact_curves
 
         return exact_curves(self.expanded, request, lambda: self.solved)
+
+    def states_at(self, times: Floats) -> Estimate:
+        from smp.engine.transient.averages import transient_values
+
+        states = transient_values(self.expanded, times, outputs_of(self.expanded, []), True).states
+        assert states is not None
+        return states
 
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:

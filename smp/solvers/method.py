@@ -21,22 +21,35 @@ from smp.statespace.measures import Estimate, Measures
 from smp.statespace.unlisted import System, Unlisted
 
 
+@dataclass(eq=False)
+class Attribution:
+    """What gave an answer."""
+
+    name: str  # what a result calls it
+    explanation: str  # a sentence on why it was chosen and what it did
+    is_random: bool = False
+    may_give_up: bool = False  # whether it may decline only after much work
+    is_answer: bool = True  # false where nothing could give one
+
+
 @dataclass
 class Solution:
     """The answers to the queries of some measures, which several methods may share out."""
 
     measures: Measures
     answers: dict[Query, Estimate] = field(default_factory=dict)
-    methods: dict[Query, Method] = field(default_factory=dict)
+    methods: dict[Query, Attribution] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     simulated: dict[str, tuple[float, float]] = field(default_factory=dict)  # values and errors
     simulation: dict[str, Any] | None = None  # its seed, its events and so on
+    plan: list[Size] | None = None  # the sizes of its runs, which may be fixed beforehand
+    replicates: dict[str, Floats] = field(default_factory=dict)  # for paired comparisons
 
     @property
     def pending(self) -> list[Query]:
         return [q for q in dict.fromkeys(self.measures.queries.values()) if q not in self.answers]
 
-    def record(self, method: Method, answers: Mapping[Query, Estimate]) -> None:
+    def record(self, method: Attribution, answers: Mapping[Query, Estimate]) -> None:
         self.answers |= answers
         self.methods |= dict.fromkeys(answers, method)
 
@@ -51,25 +64,39 @@ class Solution:
         return values, errors
 
     @property
-    def used(self) -> list[Method]:
+    def used(self) -> list[Attribution]:
         """The methods that gave answers, from the most exact to the least."""
-        used = dict.fromkeys(self.methods.values())
+        used = [method for method in dict.fromkeys(self.methods.values()) if method.is_answer]
         return sorted(used, key=lambda method: (method.is_random, method.may_give_up))
 
     def method_names(self) -> dict[str, str]:
         """For each measure, the least exact of the methods that it rests on."""
-        used, names = self.used, {}
+        rank, names = {method: place for place, method in enumerate(self.used)}, {}
         for name in self.measures.names:
             behind = (self.methods[query] for query in self.measures.queries_behind(name))
-            names[name] = max(behind, key=used.index, default=used[0]).name
+            names[name] = max(
+                behind, key=lambda m: rank.get(m, len(rank)), default=self.used[0]
+            ).name
         return names
+
+    def row(self, itemised: bool) -> Row:
+        names, method = self.measures.names, self.used[-1]
+        values, errors = (np.array([part[name] for name in names]) for part in self.results())
+        items = replicates = None
+        if self.replicates:
+            like = 0 * next(iter(self.replicates.values()))
+            rows = (self.replicates.get(name, value + like) for name, value in zip(names, values))
+            replicates = np.array(list(rows))
+        elif itemised:
+            answers = {key: self.answers[query] for key, query in self.measures.queries.items()}
+            items = {key: (value.item(), error.item()) for key, (value, error) in answers.items()}
+        return Row(values, errors, method.name, "", tuple(self.warnings), replicates, items)
 
     def explanation(self) -> str:
         (*others, last), names = self.used, self.method_names()
         hard = [name for name, method in names.items() if method == last.name]
-        if not others:
+        if not (rest := " or ".join(dict.fromkeys(m.name for m in others if m.name != last.name))):
             return last.explanation
-        rest = " or ".join(method.name for method in others)
         note = f"It was needed only for {listing(hard)}; the rest is from the {rest} method."
         return f"{note} {last.explanation}"
 
@@ -95,7 +122,7 @@ class Row(NamedTuple):
     is_not_whole: bool = False  # whether the failure is that a value must be a whole number
 
 
-class Method(ABC):
+class Method(Attribution, ABC):
     """A solution method, applied to one chain.
 
     The constructor raises NotExactError if the method does not apply, and must be quick. An answer
@@ -104,10 +131,6 @@ class Method(ABC):
     """
 
     option: ClassVar[str]  # what --method calls it
-    is_random: ClassVar[bool] = False
-    may_give_up: ClassVar[bool] = False  # whether it may decline only after much work
-    name: str  # what a result calls it
-    explanation: str  # a sentence on why it was chosen and what it did
     batch_key: Hashable | None = None  # chains with equal keys can be solved together
 
     warn: Callable[[Iterable[str]], None]  # takes the warnings of work that is done on demand
@@ -176,14 +199,16 @@ class Method(ABC):
     @abstractmethod
     def over_time(self, request: CurveRequest) -> CurveAnswer: ...
 
+    def states_at(self, times: Floats) -> Estimate:
+        """The probability of each of the user's states at some rising times."""
+        states = self.over_time(CurveRequest(times, [], True, False, ())).values.states
+        assert states is not None
+        return states
+
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
         """A row for each chain. Any error makes the caller try again with fewer."""
         (method,) = batch
         solution = Solution(Measures.of(method.chain.model, method.chain.scope, request.names))
         method.answer(solution)
-        values, errors = (np.array([part[n] for n in request.names]) for part in solution.results())
-        answers = {key: solution.answers[query] for key, query in solution.measures.queries.items()}
-        items = {key: (value.item(), error.item()) for key, (value, error) in answers.items()}
-        notes, quantities = tuple(solution.warnings), items if request.itemised else None
-        return [Row(values, errors, method.name, notes=notes, quantities=quantities)]
+        return [solution.row(request.itemised)]

@@ -7,8 +7,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
-import numpy as np
-
 from smp.arrays import Floats, Indices
 from smp.errors import AccuracyError, NotExactError
 from smp.model.queries import BUILT_IN_MEASURES, Query
@@ -58,8 +56,11 @@ class Simulation(Method):
         return Measures.of(self.system.model, self.system.scope, names)
 
     def answer(self, solution: Solution) -> None:
-        effort = self.effort
-        self._last = found = self._run(effort, solution.measures, solution.answers)
+        effort = self._for_one_point if solution.plan == [] else self.effort
+        self._last = found = self._run(effort, solution.measures, solution.answers, solution.plan)
+        if solution.plan and not found.reached:
+            raise AccuracyError("events come too fast here to simulate within the budget")
+        solution.plan, solution.replicates = found.plan, found.replicates
         self.explanation += f" {found.events:,} events from seed {effort.seed}."
         self.explanation += _SPLITTING if found.used_splitting else ""
         solution.record(self, found.answers)
@@ -116,14 +117,6 @@ class Simulation(Method):
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
         (method,) = batch
-        effort = method._for_one_point if request.plan == [] else method.effort
-        found = method._run(
-            replace(effort, is_repeated=True), method._measures(request.names), None, request.plan
-        )
-        if request.plan and not found.reached:
-            raise AccuracyError("events come too fast here to simulate within the budget")
-        values, errors, replicates = (
-            np.array([part[name] for name in request.names])
-            for part in (found.measures, found.errors, found.replicates)
-        )
-        return [Row(values, errors, cls.name, "", tuple(found.warnings), replicates)]
+        method.effort = replace(method.effort, is_repeated=True)
+        method.answer(solution := Solution(method._measures(request.names), plan=request.plan))
+        return [solution.row(False)]

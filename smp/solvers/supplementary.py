@@ -202,6 +202,15 @@ class SupplementaryVariables(Method):
             self.check()
         return transient_curves(self.process, self.until_failure, self.mtsf(), request)
 
+    def states_at(self, times: Floats) -> Estimate:
+        from smp.solvers.supplementary_curves import transient_values
+
+        with suppress(NotExactError):
+            self.check()
+        states = transient_values(self.process, CurveRequest(times, [], True, False, ())).states
+        assert states is not None
+        return states
+
 
 def _refuse_intervals(queries: Iterable[Query]) -> None:
     if any(isinstance(query, IntervalReliability) for query in queries):

@@ -16,7 +16,7 @@ from smp.statespace.curves import CurveAnswer, CurveRequest, TransientValues, ou
 from smp.statespace.measures import Estimate
 
 
-def _transient_values(process: AgeProcess, request: CurveRequest) -> TransientValues:
+def transient_values(process: AgeProcess, request: CurveRequest) -> TransientValues:
     graph, times = process.graph, request.times
     outputs = outputs_of(process.chain, request.rewards)
     shown = graph.space.count if request.each_state else 0
@@ -74,7 +74,7 @@ def transient_curves(
 ) -> CurveAnswer:
     times, mean = request.times, float(mtsf.value[0])
     transient, (reliability, unreliability) = (
-        _transient_values(whole, request),
+        transient_values(whole, request),
         reliability_curves(until_failure, times),
     )
     life = cache(lambda: AgeLifetime(until_failure, mean))

@@ -16,7 +16,9 @@ from smp.model.parts import FAILED, UP
 from smp.model.queries import (
     Accumulation,
     Basic,
+    BetweenStates,
     Firings,
+    InListedStates,
     InStates,
     Reward,
     StateFunction,
@@ -70,14 +72,18 @@ class RewardStructure(NamedTuple):
         chain, graph = self.chain, self.chain.graph
         if (self.alive != self.ending).all() and (self.ending == (graph.status == FAILED)).all():
             return chain
-        key = "as failure", self.alive.tobytes(), self.ending.tobytes()
-        stopped, kept = graph.keep(key, lambda: _stopped(graph, self.alive, self.ending))
-        speed = None if chain.speed is None else chain.speed[kept]
-        running = {clock for state in graph.starts.tolist() for clock in stopped.running(state)}
-        ages = {clock: age for clock, age in chain.first_ages.items() if clock in running}
-        return replace(
-            chain, graph=stopped, weight=chain.weight[kept], speed=speed, first_ages=ages
-        )
+        return stopped_in(chain, ~self.alive, self.ending)
+
+
+def stopped_in(chain: Chain, absorbing: Mask, failed: Mask | None = None) -> Chain:
+    """The chain with some states made absorbing, and with these, or else none, as failed."""
+    graph, failed = chain.graph, absorbing & False if failed is None else failed
+    key = "stopped", absorbing.tobytes(), failed.tobytes()
+    stopped, kept = graph.keep(key, lambda: _stopped(graph, ~absorbing, failed))
+    speed = None if chain.speed is None else chain.speed[kept]
+    running = {clock for state in graph.starts.tolist() for clock in stopped.running(state)}
+    ages = {clock: age for clock, age in chain.first_ages.items() if clock in running}
+    return replace(chain, graph=stopped, weight=chain.weight[kept], speed=speed, first_ages=ages)
 
 
 def reward_structure_of(chain: Chain, query: Accumulation) -> RewardStructure:
@@ -106,6 +112,8 @@ def state_values(graph: Graph, reward: Reward, scope: Scope) -> StateValues:
         if space.has_variables:  # its tests may read parameters
             return space.states_in(reward.names, scope)
         return graph.keep(reward, lambda: space.states_in(reward.names, scope))
+    if isinstance(reward, InListedStates):
+        return reward.states
     if reward is Basic.TIME:
         return np.ones(space.count, bool)
     return np.asarray(
@@ -115,6 +123,9 @@ def state_values(graph: Graph, reward: Reward, scope: Scope) -> StateValues:
 
 def counted_transitions(graph: Graph, reward: Reward) -> Indices:
     """The transitions that earn an impulse reward."""
+    if isinstance(reward, BetweenStates):
+        sources, targets = reward.sources[graph.owner], reward.targets[graph.owner]
+        return np.flatnonzero(sources[graph.source] & targets[graph.target])
     if not isinstance(reward, Firings):
         return graph.failures if reward is Basic.FAILURES else graph.departures
     events = graph.space.events_in

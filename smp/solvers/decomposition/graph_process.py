@@ -1,0 +1,142 @@
+"""A group as a graph of states, which the first method that can take it solves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Floats, Indices, Mask
+from smp.errors import NotExactError
+from smp.model.queries import BetweenStates, InListedStates, Quantity, Query, Rate
+from smp.rounding import MARGIN, NOISE, TINY
+from smp.simulation.effort import Effort
+from smp.solvers.choice import Methods, first_answer, solve_measures
+from smp.solvers.decomposition.periodicity import lattice_clocks, period_of
+from smp.solvers.decomposition.process import STEADY, Limit, Process, When, summed
+from smp.solvers.decomposition.quadrature import TOLERANCE, Piecewise, distinct, piecewise
+from smp.solvers.discontinuities import sides_of_jumps
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate, Measures
+from smp.statespace.rewards import stopped_in
+
+_SETTLING = (4, 32, 256, 2048, 16384)  # numbers of periods after which a limit cycle is sought
+_SETTLED = 100 * TOLERANCE  # how far its average may be from the steady state, relatively
+_GRADED = 4.0 ** np.arange(-5, 0)  # of a period: panels after each jump, where repairs end
+
+
+class GraphProcess(Process):
+    def __init__(self, chain: Chain, values: Indices, methods: Methods, effort: Effort) -> None:
+        self.chain, self.values, self.methods, self.effort = chain, values, methods, effort
+        graph = chain.graph
+        self.links = graph.owner[np.column_stack([graph.source, graph.target])]
+        self._notes: list[str] = []
+        self._steady: dict[bytes, Estimate] = {}
+
+    @cached_property
+    def time_scale(self) -> float:  # type: ignore[override]
+        chain, graph = self.chain, self.chain.graph
+        means = [float(own.mean()) for c in graph.clocks if (own := chain.distributions[c])]
+        rates = chain.weight[(graph.clock < 0) & np.isin(graph.source, graph.starts)]
+        scales = [*means, *(1 / rates[rates > 0]).tolist()]
+        return min((scale for scale in scales if 0 < scale < np.inf), default=1.0)
+
+    def notes(self) -> list[str]:
+        return self._notes
+
+    def answers(self, queries: Sequence[Query]) -> Estimate:
+        """The answers to some queries on this group, as one column."""
+        named: dict[Quantity, Query] = {f"part {k + 1}": query for k, query in enumerate(queries)}
+        wanted = Measures(self.chain.model, self.chain.scope, list(map(str, named)), [], named)
+        solution = solve_measures(self.methods, self.chain, self.effort, wanted)
+        self.is_simulated |= solution.used[-1].is_random
+        self._notes += solution.warnings
+        values, errors = solution.results()
+        return Estimate(*(np.array([*part.values()])[:, None] for part in (values, errors)))
+
+    def probabilities(self, labels: Indices, when: When) -> Estimate:
+        if not isinstance(when, Limit):
+            return summed(labels, self._states_at(when))
+        if when.phases and self._period:
+            return summed(labels, self._in_cycle(when))
+        if (key := labels.tobytes()) not in self._steady:
+            rewards = (InListedStates(labels == label) for label in range(labels.max() + 1))
+            self._steady[key] = self.answers([Rate(reward) for reward in rewards])
+        return self._steady[key]
+
+    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+        if not (when.phases and self._period):
+            rewards = (BetweenStates(labels == one, labels == other) for one, other in changes)
+            return self.answers([Rate(reward) for reward in rewards])
+        graph, rates = self.chain.graph, np.zeros((len(changes), len(labels)))
+        for row, change in zip(rates, changes):
+            moves = np.flatnonzero((labels[self.links] == change).all(axis=1))
+            if (graph.clock[moves] >= 0).any() or graph.varying[moves].any():
+                raise NotExactError("a periodic group can fail the system by a clock, not a rate")
+            np.add.at(row, self.links[moves, 0], self.chain.weight[moves])
+        return Estimate(*(rates @ part for part in self._in_cycle(when)))
+
+    def _states_at(self, times: Floats) -> Estimate:
+        rising, place = np.unique(times, return_inverse=True)
+        method, states = first_answer(
+            self.methods, self.chain, self.effort, lambda method: method.states_at(rising)
+        )
+        self.is_simulated |= method.is_random
+        return Estimate(*(part[:, place] for part in states))
+
+    @cached_property
+    def _period(self) -> float | None:
+        if not lattice_clocks(self.chain):
+            return None
+        if period_of(self.chain, np.ones(len(self.values), bool)) is None and self._has_no_race:
+            return None
+        return period_of(self.chain, self._each_state.value[:, 0] > 0)
+
+    @property
+    def _has_no_race(self) -> bool:
+        """Whether every transition of the graph can happen, since no clock always beats another."""
+        return all(len(clocks) < 2 for clocks in self.chain.graph.levels[1])
+
+    @property
+    def _each_state(self) -> Estimate:
+        return self.probabilities(np.arange(len(self.values)), STEADY)
+
+    def periods(self) -> list[float]:
+        return [] if self._period is None else [self._period]
+
+    def _in_cycle(self, when: Limit) -> Estimate:
+        assert self._period
+        values, errors = self._cycle.at(when.phases[self._period] % self._period)
+        return Estimate(values.clip(0), errors)
+
+    @cached_property
+    def _cycle(self) -> Piecewise:
+        """The state probabilities over one period, once their average is the steady state."""
+        period, (steady, steady_error) = self._period, self._each_state
+        assert period
+        delay = -min(self.chain.first_ages.values(), default=0.0)
+        jumps = np.append(self.breaks(max(delay, 0) + 2 * period) % period, 0)
+        jumps = distinct(np.append(jumps[jumps < period * (1 - MARGIN)].round(12), period))
+        edges = distinct(np.append(jumps, jumps[:-1, None] + np.diff(jumps)[:, None] * _GRADED))
+        for count in _SETTLING:
+            start = period * (count + np.ceil(max(delay, 0) / period))
+            cycle = piecewise(lambda phases, t=start: self._states_at(t + phases), edges)  # type: ignore[misc]
+            mean, error = (part[:, -1:] / period for part in cycle.integrals())
+            gap = np.abs(mean - steady)
+            if (
+                gap <= _SETTLED * steady + 2 * (error + steady_error) + NOISE * (steady == 0)
+            ).all():
+                sizes = np.abs(cycle.series[..., 0]) / np.maximum(mean, TINY)
+                return cycle._replace(errors=cycle.errors + (gap + steady_error) * sizes)
+        raise NotExactError(f"a periodic group has not settled after {_SETTLING[-1]:,} periods")
+
+    def cycle_edges(self) -> dict[float, Floats]:
+        return {self._period: self._cycle.edges} if self._period else {}
+
+    def breaks(self, end: float) -> Floats:
+        return sides_of_jumps(self.chain, end)[1::2]
+
+    def stopped(self, states: Mask) -> Process:
+        chain = stopped_in(self.chain, states[self.chain.graph.owner])
+        return GraphProcess(chain, self.values, self.methods, self.effort)
