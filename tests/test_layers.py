@@ -35,6 +35,7 @@ MAY_IMPORT = {
         "statespace",
         "linalg.connectivity",
         "linalg.options",
+        "logic",
         "engine",
         "simulation",
         "results",
