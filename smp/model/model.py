@@ -246,6 +246,32 @@ class ModelData:
         inner = (unit.model for unit in self.units.values() if unit.model is not None)
         return list({id(model): model for model in inner}.values())
 
+    @property
+    def is_system(self) -> bool:
+        """Whether the model has gates, blocks, or units that do more than fail and be repaired.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> smp.load("pump-station").is_system
+        False
+        """
+        units = self.units.values()
+        if (
+            self.gates
+            or self.blocks
+            or any(not u.life or u.fails_with or u.backs_up for u in units)
+        ):
+            return True
+        nodes = [node for text in conditions_of(self).values() for node in parse(text).walk()]
+        named = (node.text for node in nodes if node.kind == "name" and node.text in self.units)
+        return any(name not in self.parameters for name in named) or any(
+            node.text in ("at_least", "in_order") and node.parts for node in nodes
+        )
+
     def _submodel(self, source: object) -> ModelData:
         """A copy of a model for a unit to hold, which later changes to the model do not reach."""
         if not isinstance(source, ModelData):

@@ -251,20 +251,23 @@ class Structure:
             raise ModelError(f"there is no tag, gate or unit '{name}'; {nearest(name, known)}")
         return self.resolved(state_test(name), counts=True)
 
-    def walk(self, *roots: Node) -> Iterator[Node]:
-        """Every part of these resolved conditions, and of the gates under them."""
+    def walk(self, *roots: Node, is_shallow: bool = False) -> Iterator[Node]:
+        """Every part of these resolved conditions, and of the gates under them.
+
+        A shallow walk does not enter the arguments of in_order(...).
+        """
         waiting, seen = list(reversed(roots)), set[str]()
         while waiting:
             yield (node := waiting.pop())
             if node.kind == "name" and node.text in self.gates and node.text not in seen:
                 seen.add(node.text)
                 waiting.append(self.gates[node.text])
-            waiting += reversed(node.parts)
+            if not (is_shallow and node.text == "in_order"):
+                waiting += reversed(node.parts)
 
-    def indicators(self, *roots: Node) -> list[Node]:
-        """The indicators under these conditions, with those inside any in_order(...)."""
-        calls = (n for n in self.walk(*roots) if n.kind == "call" and n.text in INDICATORS)
-        return list(dict.fromkeys(calls))
+    def indicators(self, *roots: Node, is_shallow: bool = False) -> list[Node]:
+        nodes = self.walk(*roots, is_shallow=is_shallow)
+        return list(dict.fromkeys(n for n in nodes if n.kind == "call" and n.text in INDICATORS))
 
     @property
     def own_conditions(self) -> list[Node]:

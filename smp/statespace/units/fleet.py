@@ -121,7 +121,7 @@ class Fleet:
     @property
     def triggers(self) -> dict[str, Node]:
         triggers = self.structure.triggers
-        return {kind.name: triggers[kind.name] for kind in self.kinds if kind.name in triggers}
+        return {kind.name: triggers[kind.name] for kind in self.kinds if kind.written.fails_with}
 
     def counts_of(self, kind: UnitKind) -> list[Node]:
         """The indicators count(kind, state, ...)."""

@@ -34,7 +34,7 @@ def _ties(fleet: Fleet) -> Iterator[tuple[str, list[str]]]:
     """Each cause of dependence, with the kinds of unit that it ties."""
     if fleet.model.rest_when_failed:
         yield "rest_when_failed", [kind.name for kind in fleet.kinds]
-    for number, crew in enumerate(fleet.model.crews):
+    for number, crew in enumerate(fleet.model.crews if fleet.is_whole else ()):
         served = [kind for kind in fleet.kinds if kind.crew == number]
         # A crew that is large enough for all its units keeps none waiting.
         if fleet.crews[number] < sum(kind.count for kind in served):
@@ -82,7 +82,7 @@ def _group(fleet: Fleet, kinds: list[UnitKind], ties: tuple[str, ...], read: lis
     part = replace(
         fleet,
         kinds=tuple(replace(kind, crew=crews.index(kind.crew)) for kind in kinds),
-        crews=tuple(max(fleet.crews[crew], not ties) for crew in crews),
+        crews=tuple(fleet.crews[crew] if ties else 1 for crew in crews),
         variables={indicator: fleet.variables[indicator] for indicator in read},
         is_whole=fleet.model.rest_when_failed,
     )

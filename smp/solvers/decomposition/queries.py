@@ -1,0 +1,207 @@
+"""The answers to queries on a system, from those of its groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from smp.arrays import Floats
+from smp.errors import NotExactError
+from smp.expressions import evaluation
+from smp.expressions.syntax import Node
+from smp.model.queries import (
+    Accumulation,
+    Basic,
+    Firings,
+    InStates,
+    PerOutage,
+    Query,
+    Rate,
+    Reward,
+    StateFunction,
+    is_impulse,
+)
+from smp.model.structure import TRUE, call_of, negation
+from smp.solvers.decomposition.combination import Combination
+from smp.solvers.decomposition.graph_process import GraphProcess
+from smp.solvers.decomposition.over_time import FirstPassage, accumulated
+from smp.solvers.decomposition.process import STEADY
+from smp.solvers.decomposition.quadrature import TOLERANCE
+from smp.solvers.decomposition.system import Decomposed
+from smp.statespace.measures import Estimate, ratio
+
+# A difference of this many terms or fewer is kept whole, so that a small loss keeps its digits.
+_MOST_SUBTRACTED = 4
+_REPAIRED = "the time until an event does not factor into groups where units are repaired"
+
+
+def _sum(terms: Iterator[tuple[float, Estimate]]) -> Estimate:
+    value, error = np.zeros((2, 1))
+    for weight, term in terms:
+        value, error = value + weight * term.value, error + abs(weight) * term.error
+    return Estimate(value, error)
+
+
+class Answers:
+    """`combine` gives the combination of the groups for a resolved expression."""
+
+    def __init__(self, system: Decomposed, combine: Callable[[Node], Combination] | None = None):
+        self.system, self.structure = system, system.structure
+        self.combine = combine or system.combination
+        self._passages: dict[Node, FirstPassage] = {}
+
+    def expression_of(self, reward: Reward) -> Node:
+        """The expression of a reward on states, or the condition whose onsets an impulse counts."""
+        structure = self.structure
+        if isinstance(reward, InStates):
+            return _truth(structure.selection(reward.names))
+        if isinstance(reward, StateFunction):
+            return structure.resolved(reward.expression)
+        basic = {Basic.TIME: TRUE, Basic.UP: negation(_truth(structure.not_up))}
+        basic |= {Basic.FAILURES: _truth(structure.failed)}
+        return basic.get(reward, _truth(structure.not_up))  # type: ignore[arg-type]
+
+    def _terms(self, node: Node, weight: float = 1.0) -> Iterator[tuple[float, Node]]:
+        """An expression as a weighted sum, since the mean of each term can be found alone."""
+        varying = (
+            [part for part in node.parts if self._varies(part)] if node.kind == "chain" else []
+        )
+        signs = dict(zip(map(id, node.parts), ("+", *node.labels)))
+        if node.kind == "chain" and node.labels[0] in "+-" and "-" not in node.labels:
+            for part in node.parts:
+                yield from self._terms(part, weight)
+        elif len(varying) == 1 and node.labels[0] in "*/" and signs[id(varying[0])] != "/":
+            parts = tuple(TRUE if part is varying[0] else part for part in node.parts)
+            factor = evaluation.evaluate(Node("chain", "", parts, node.labels), self.system.scope)
+            yield from (
+                self._terms(varying[0], weight * factor)
+                if np.isfinite(factor)
+                else [(weight, node)]
+            )
+        elif node.kind == "chain" and len(varying) > _MOST_SUBTRACTED and node.labels[0] in "+-":
+            for sign, part in zip(("+", *node.labels), node.parts):
+                yield from self._terms(part, weight if sign == "+" else -weight)
+        else:
+            yield weight, node
+
+    def _varies(self, node: Node) -> bool:
+        names = set(node.names())
+        return bool(self.structure.indicators(node)) or not names.isdisjoint(self.structure.gates)
+
+    def _linear(self, reward: Reward, each: Callable[[Combination], Estimate]) -> Estimate:
+        if is_impulse(reward):
+            raise NotExactError("a count of events up to a time does not factor into groups")
+        terms = self._terms(self.expression_of(reward))
+        return _sum((weight, each(self.combine(node))) for weight, node in terms)
+
+    def at(self, reward: Reward, times: Floats) -> Estimate:
+        """The mean of a reward on states, at some times."""
+        if reward is Basic.UP:
+            return self.combine(self.expression_of(Basic.NOT_UP)).probability(times)[1]
+        return self._linear(reward, lambda combination: combination.mean(times))
+
+    def accumulated(self, reward: Reward, times: Floats, discount: float = 0.0) -> Estimate:
+        """The reward up to each of these rising times, all above 0."""
+        if reward in (Basic.FAILURES, Basic.OUTAGES) and not discount:
+            combination = self.combine(self.expression_of(reward))
+            if combination.stays_true:
+                return _entries(combination, times)
+        return self._linear(reward, lambda own: accumulated(own, times, discount))
+
+    def rate(self, reward: Reward) -> Estimate:
+        if isinstance(reward, Firings):
+            return self._failures_of(reward.names)
+        if reward is Basic.UP:  # the same diagram serves for both
+            own = self.combine(self.expression_of(Basic.NOT_UP))
+            return own.long_run(lambda when: own.probability(when)[1])
+        if is_impulse(reward):
+            own = self.combine(self.expression_of(reward))
+            return own.long_run(own.frequency)
+        return self._linear(reward, lambda own: own.long_run(own.mean))
+
+    def _failures_of(self, names: tuple[str, ...]) -> Estimate:
+        """How often units of these kinds fail, which each group finds alone."""
+        terms, system = [], self.system
+        for group in system.composition.groups:
+            if own := tuple(name for name in group.names if name in names):
+                read = [call_of("working", own[0])]
+                if group.ties or group.fleet.kinds[0].written.model is not None:
+                    system.used[process := system.graph(group, read)] = None
+                    assert isinstance(process, GraphProcess)
+                    found = process.answers([Rate(Firings(own))])
+                else:
+                    system.used[process := system.one_copy(group, read)] = None  # type: ignore[assignment]
+                    found = process.flows(np.arange(2), np.array([[0, 1]]), STEADY)
+                terms.append((float(group.copies), Estimate(*(part[0] for part in found))))
+        return _sum(iter(terms))
+
+    def first_passage(self, condition: Node) -> FirstPassage:
+        combination = self.combine(_truth(condition))
+        if condition not in self._passages:
+            try:
+                self._passages[condition] = FirstPassage(combination.first_entry())
+            except NotExactError:
+                raise NotExactError(_REPAIRED) from None
+        self.system.used |= dict.fromkeys(self._passages[condition].combination.processes.values())
+        return self._passages[condition]
+
+    def _per_outage(self, reward: Reward) -> Estimate:
+        outages, time = self.rate(Basic.OUTAGES), self.rate(reward)
+        if outages.value or time.value:
+            return ratio(time, outages)
+        # Outages die out, so the ratio is that of the totals before then.
+        combination = self.combine(self.expression_of(Basic.NOT_UP))
+        if not combination.stays_true:
+            raise NotExactError("outages die out, and their total does not factor into groups")
+        total = self.first_passage(self.structure.not_up).mean if reward is Basic.UP else time
+        return ratio(total, _entries(combination, None))
+
+    def _accumulation(self, query: Accumulation) -> Estimate:
+        horizon, select = np.array([query.horizon]), self.structure.selection
+        if not query.until and query.ending:
+            return self.at(InStates(query.ending), horizon)
+        if query.until and query.is_passage:
+            return self.first_passage(select(query.until)).mean
+        if query.until and query.until == query.ending:
+            entered = self.first_passage(select(query.until)).combination
+            return entered.probability(STEADY if query.horizon == np.inf else horizon)[
+                query.is_complement
+            ]
+        if query.until or (query.horizon == np.inf and not query.discount):
+            raise NotExactError("a total or a race until an event does not factor into groups")
+        if not query.horizon:
+            return Estimate(*np.zeros((2, 1)))
+        if query.discount:
+            horizon = np.minimum(horizon, -2 * np.log(TOLERANCE) / query.discount)
+        terms = query.terms.items()
+        return _sum((w, self.accumulated(reward, horizon, query.discount)) for reward, w in terms)
+
+    def __call__(self, query: Query) -> Estimate:
+        if isinstance(query, Rate):
+            return self.rate(query.reward)
+        if isinstance(query, PerOutage):
+            return self._per_outage(query.reward)
+        if isinstance(query, Accumulation):
+            return self._accumulation(query)
+        raise NotExactError("interval_reliability does not factor into groups")
+
+
+def _truth(node: Node) -> Node:
+    """A condition as an expression that is 0 or 1."""
+    is_truth = node.kind in ("compare", "and", "or", "not")
+    return node if is_truth else Node("not", parts=(Node("not", parts=(node,)),))
+
+
+def _entries(combination: Combination, times: Floats | None) -> Estimate:
+    """The probability that a lasting condition becomes true after time 0: by then, or ever."""
+    (first, before), (last, after) = map(
+        combination.probability, (np.zeros(1), STEADY if times is None else times)
+    )
+    if not combination.can_become_true:
+        return Estimate(0 * last.value, 0 * last.value)
+    is_small = last.value < before.value
+    value = np.where(is_small, last.value - first.value, before.value - after.value)
+    return Estimate(
+        value.clip(0), np.where(is_small, last.error + first.error, before.error + after.error)
+    )
