@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from smp.errors import ModelError
+from smp.errors import ModelError, listing
 from smp.model.model import ModelData
 from smp.results.tabular import Tabular, by_name
 from smp.tables import Displayed, Table, figure, margin, strict
@@ -347,6 +347,9 @@ class Check(Displayed):
     classes : dict or None
         The lists of `closed` and `transient` communicating classes. Each class has its `size` and
         `states`. A closed one also has the `chance` of ending in it, with its `error`.
+    groups : list of dict or None
+        For a model of units, its independent groups. Each has its `units`, its number of
+        independent `copies`, what `ties` its units together, its `state_count` and its `method`.
     warnings : list of str
         Likely mistakes in the model.
 
@@ -364,6 +367,7 @@ class Check(Displayed):
     regenerative_states: list[str] | None
     warnings: list[str]
     classes: dict[str, Any] | None = None
+    groups: list[dict[str, Any]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         found = {key: value for key, value in vars(self).items() if key != "model"}
@@ -386,6 +390,28 @@ class Check(Displayed):
         return lines
 
     def _tables(self) -> list[Table]:
+        return [*self._group_tables(), *self._class_tables()]
+
+    def _group_tables(self) -> list[Table]:
+        if not self.groups:
+            return []
+        # Units that stand alone are many and alike, so those of one method share a row.
+        rows, alone = [], dict[str, list[str]]()
+        for group in self.groups:
+            if group["ties"]:
+                size = "too many" if group["state_count"] is None else f"{group['state_count']:,}"
+                rows.append(
+                    [listing(group["units"], 6), ", ".join(group["ties"]), group["method"], size]
+                )
+            else:
+                copies = f" (×{group['copies']:,})" * (group["copies"] != 1)
+                alone.setdefault(group["method"], []).append(group["units"][0] + copies)
+        for method, names in alone.items():
+            more = f" ({len(names):,} in all)" * (len(names) > 6)
+            rows.append([listing(names, 6) + more, "nothing: each stands alone", method, ""])
+        return [Table("Independent groups", ["units", "tied by", "method", "states"], rows, 3)]
+
+    def _class_tables(self) -> list[Table]:
         if self.classes is None:
             return []
         rows, separator = [], ", " if self.model.states else "; "

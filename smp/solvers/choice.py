@@ -26,6 +26,7 @@ def methods_for(option: str) -> Methods:
     """`auto` is every method, and `exact` every one that draws no random numbers."""
     options = {"auto": METHODS} | {method.option: [method] for method in METHODS}
     options["exact"] = [method for method in METHODS if not method.is_random]
+    options["decomposition"] = options["exact"]  # which decomposes wherever it can
     if option not in options:
         raise ModelError(f"there is no method '{option}'; {nearest(str(option), options)}")
     return options[option]

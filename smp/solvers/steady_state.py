@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cache
@@ -19,8 +19,10 @@ from smp.rounding import MARGIN
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_answer, methods_for, solve_measures
 from smp.solvers.classes import classes_of
-from smp.solvers.method import Method
-from smp.statespace.binding import Settings, bind, in_numbers
+from smp.solvers.groups import check_groups
+from smp.solvers.method import Method, Solution
+from smp.solvers.systems import AnySystem, Decomposable, solve_system, system_for
+from smp.statespace.binding import CompiledUnits, Settings, bind, compiled, in_numbers
 from smp.statespace.decisions import decisions_of
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
@@ -29,7 +31,8 @@ from smp.statespace.jump_chain import JumpEstimate
 from smp.statespace.lowering import actions_of
 from smp.statespace.measures import Measures, measures_wanted
 from smp.statespace.model_warnings import FIRST_ACTIONS
-from smp.statespace.unlisted import System, Unlisted, system_of
+from smp.statespace.units.composition import Composition
+from smp.statespace.unlisted import System, Unlisted
 
 
 def check(model: ModelData, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
@@ -61,7 +64,29 @@ def check(model: ModelData, parameters: Settings = None, *, max_states: int = MA
     >>> smp.check(smp.load("post-repair")).warnings
     []
     """
-    chain = system_of(model, parameters, max_states, False)
+    chain = system_for(compiled(model), parameters, max_states, False)
+    if isinstance(chain, Decomposable):
+        found = _check_system(model, chain)
+    else:
+        found = _check_graph(model, chain, max_states)
+    if isinstance(checked := compiled(model), CompiledUnits):
+        found.groups = check_groups(checked, Composition(checked.fleet(chain.scope)), max_states)
+    return found
+
+
+def _check_system(model: ModelData, system: Decomposable) -> Check:
+    explanation = (
+        f"It has {system.composition.part_count:,} independent groups, which are solved alone and "
+        "then combined."
+    )
+    found = Check(model, "decomposition", explanation, None, None, None, warnings_about(system))
+    if isinstance(whole := system.shown_whole(True), Chain):
+        found = _check_graph(model, whole, system.max_states)
+        explanation += f" What does not factor needs the whole graph, by {found.method}."
+    return replace(found, method="decomposition", explanation=explanation)
+
+
+def _check_graph(model: ModelData, chain: System, max_states: int) -> Check:
     method, _ = first_answer(methods_for("auto"), chain, Effort(), lambda method: method.check())
     warnings = [warning for warning in warnings_about(chain) if warning != FIRST_ACTIONS]
     about = model, method.name, method.explanation
@@ -134,10 +159,10 @@ def solve(
     4.0
     """
     extended, names = _with_measures(model, measures)
-    chain = system_of(extended, parameters, max_states, method == "simulation")
+    chain = system_for(compiled(extended), parameters, max_states, method == "simulation")
     effort = Effort(seed, precision, budget, jobs, executor, time_limit)
     result = _result(chain, names, method, effort)
-    exact = [name for name, used in result.methods.items() if used != "simulation"]
+    exact = [name for name, used in result.methods.items() if used not in ("simulation", "none")]
     if verify and not exact:
         result.warnings.append("there is no exact answer to verify the simulation against")
     elif verify:
@@ -196,7 +221,8 @@ def simulate(
     """
     extended, names = _with_measures(model, measures)
     effort = Effort(seed, precision, budget, jobs, executor, time_limit)
-    return _result(system_of(extended, parameters, max_states, True), names, "simulation", effort)
+    system = system_for(compiled(extended), parameters, max_states, True)
+    return _result(system, names, "simulation", effort)
 
 
 def _with_measures(
@@ -205,26 +231,59 @@ def _with_measures(
     return (model, None) if measures is None else measures_wanted(model, measures)
 
 
-def _result(chain: System, names: list[str] | None, option: str, effort: Effort) -> Result:
-    model, measures = as_written(chain.model), Measures.of(chain.model, chain.scope, names)
-    solution = solve_measures(methods_for(option), chain, effort, measures)
+def _result(system: AnySystem, names: list[str] | None, option: str, effort: Effort) -> Result:
+    model, warnings = as_written(system.model), warnings_about(system)
+    solution = solve_system(methods_for(option), system, effort, names)
     values, errors = solution.results()
-    method = solution.methods.get(BUILT_IN_MEASURES["availability"], solution.used[0])
-    warnings = warnings_about(chain) + solution.warnings + unbounded(model, values)
-    method.warn = warnings.extend
+    warnings += solution.warnings + unbounded(model, values)
+    whole = system if not isinstance(system, Decomposable) else system.shown_whole(names is None)
     return Result(
         model,
-        chain.parameters,
+        system.parameters,
         solution.used[-1].name,
         solution.explanation(),
-        chain.graph.space.count if isinstance(chain, Chain) else None,
+        whole.graph.space.count if isinstance(whole, Chain) else None,
         values,
         errors,
         warnings,
-        _details(chain, method) if isinstance(chain, Chain) else _listing(chain, method),
+        _by_state(system, solution, option, effort, warnings.extend),
         solution.simulation,
         methods=solution.method_names(),
         _has_every_measure=names is None,
+    )
+
+
+def _by_state(
+    system: AnySystem,
+    solution: Solution,
+    option: str,
+    effort: Effort,
+    warn: Callable[[Iterable[str]], None],
+) -> Details:
+    """The results for single states. They need the whole graph, which may have to be solved now."""
+    answered = solution.methods.get(BUILT_IN_MEASURES["availability"], solution.used[0])
+    if isinstance(system, Chain) and isinstance(answered, Method):
+        answered.warn = warn
+        return _details(system, answered)
+
+    @cache
+    def listed() -> Details:
+        methods, chain = methods_for(option), bind(as_written(system.model), system.parameters)
+        wanted = Measures.of(chain.model, chain.scope, list(BUILT_IN_MEASURES)[:2])
+        rough = effort if isinstance(system, Unlisted) else effort.rough()
+        methods = methods[-1:] if isinstance(system, Unlisted) else methods
+        whole = solve_measures(methods, chain, replace(rough, executor=None), wanted)
+        if whole.used[0].is_random and not isinstance(system, Unlisted):
+            warn(["the results by state are simulated, since the whole graph has no exact method"])
+        warn(f"for the results by state, {warning}" for warning in whole.warnings)
+        return _by_state(chain, whole, option, effort, warn)
+
+    return Details(
+        lambda: listed().statuses(),
+        lambda: listed().probabilities(),
+        lambda: listed().regenerative(),
+        lambda: None if isinstance(system, Unlisted) else listed().regenerations(),
+        lambda: listed().jumps(),
     )
 
 
@@ -257,26 +316,6 @@ def _by_name(
         by_state = (dict(zip(matrix, part[0, seen].tolist())) for part in (stationary, sojourn))
         tables.append(JumpTables(matrix, *by_state))
     return tables[0], tables[1]
-
-
-def _listing(system: Unlisted, method: Method) -> Details:
-    """If anyone asks about single states, they are listed after all and simulated again."""
-
-    @cache
-    def listed() -> Details:
-        chain = bind(as_written(system.model), system.parameters)
-        effort = replace(method.effort, executor=None)
-        solution = solve_measures(methods_for("simulation"), chain, effort)
-        method.warn(f"for the results by state, {warning}" for warning in solution.warnings)
-        return _details(chain, solution.used[0])
-
-    return Details(
-        lambda: listed().statuses(),
-        lambda: listed().probabilities(),
-        lambda: listed().regenerative(),
-        lambda: None,
-        lambda: listed().jumps(),
-    )
 
 
 def _compare(result: Result, simulated: Result) -> None:

@@ -14,19 +14,18 @@ from smp.model.error_messages import located
 from smp.model.model import ModelData, as_written, unused_parameters
 from smp.model.parts import Path
 from smp.statespace.ages import clocks_watched
-from smp.statespace.graph import Graph
+from smp.statespace.graph import Chain, Graph
 from smp.statespace.lowering import actions_of
-from smp.statespace.model_warnings import warnings_in
-from smp.statespace.unlisted import System, Unlisted
+from smp.statespace.model_warnings import AtValues, warnings_in
 
 _MOST_LOOKED_AT = 1000  # states, of which only the first few are named
 
 
-def warnings_about(chain: System) -> list[str]:
+def warnings_about(chain: AtValues) -> list[str]:
     """All warnings about a model, including unreachable states, dead ends and unused parts."""
     written = as_written(chain.model)
     # The states of units are not the author's, and the first actions need not reach them all.
-    if isinstance(chain, Unlisted) or written.units or actions_of(written):
+    if not isinstance(chain, Chain) or written.units or actions_of(written):
         return warnings_in(chain) + _unused_parts(written)
     return [*warnings_in(chain), *chain.graph.keep("advice", lambda: _warnings(chain.graph))]
 

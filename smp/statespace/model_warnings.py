@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 
 from smp.arrays import Mask, Numbers
 from smp.distributions.families.deterministic import DeterministicDistribution
+from smp.errors import ModelError
 from smp.expressions import evaluation
+from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.linalg.connectivity import reachable
-from smp.model.error_messages import describe, located
+from smp.model.error_messages import describe, error_message, located
 from smp.model.model import ModelData, as_written
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
 from smp.statespace.ages import written_in
-from smp.statespace.binding import fleet_at
+from smp.statespace.binding import CompiledUnits, compiled, fleet_at
+from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.idling import reading
 from smp.statespace.lowering import actions_of, step_clock
 from smp.statespace.units.fleet import Fleet
-from smp.statespace.unlisted import System, Unlisted
+from smp.statespace.unlisted import system_at
 
 PlacedWarning = tuple[Path, str]
 
@@ -30,7 +34,17 @@ FIRST_ACTIONS = (
 )
 
 
-def warnings_in(chain: System) -> list[str]:
+class AtValues(Protocol):
+    """A model with the values of its parameters: a `System`, or one that is kept as its groups."""
+
+    @property
+    def model(self) -> ModelData: ...
+
+    @property
+    def scope(self) -> Scope: ...
+
+
+def warnings_in(chain: AtValues) -> list[str]:
     """The warnings from reading the model's file, then those about the model itself.
 
     They apply whichever measures are asked for.
@@ -39,7 +53,7 @@ def warnings_in(chain: System) -> list[str]:
     if written.units:
         return _warnings_of_units(fleet_at(written, chain.scope))
     notes = model.provenance.warnings + ([FIRST_ACTIONS] if actions_of(written) else [])
-    if isinstance(chain, Unlisted):
+    if not isinstance(chain, Chain):
         return notes
     graph = chain.graph
 
@@ -111,7 +125,27 @@ def _warnings_of_units(fleet: Fleet) -> list[str]:
         asked = {part.text for call in parse(text).calls("fraction") for part in call.parts}
         if "down" in asked - set(model.tags) and "failed" not in asked and not model.down:
             warnings.append(_empty_status(measure, DOWN, FAILED))
-    return model.provenance.warnings + located(model, warnings)
+    return model.provenance.warnings + located(model, warnings) + _warnings_of_submodels(fleet)
+
+
+def _warnings_of_submodels(fleet: Fleet) -> list[str]:
+    """Binding each unit's own model also shows any error in the values that it is given."""
+    kinds = {
+        (id(k.written.model), k.settings): k for k in fleet.kinds if k.written.model is not None
+    }
+    warnings = []
+    for kind in kinds.values():
+        checked, settings = compiled(kind.written.model), dict(kind.settings)
+        try:
+            if isinstance(checked, CompiledUnits):
+                warnings += _warnings_of_units(checked.fleet(checked.scope(settings)))
+            else:
+                warnings += warnings_in(system_at(checked, settings, MAX_STATES, True))
+        except ModelError as error:
+            message = f"unit '{kind.name}' gives its model values that it cannot take"
+            here = error_message(fleet.model, ("units", kind.name, "set"), message)
+            raise type(error)(here, *error.errors) from None
+    return list(dict.fromkeys(warnings))
 
 
 def _empty_status(measure: str, asked: int, other: int) -> PlacedWarning:

@@ -12,7 +12,7 @@ from smp.distributions.text import build_distribution
 from smp.errors import ModelError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, excerpt, parse, unparse
+from smp.expressions.syntax import DOT, Node, excerpt, parse, unparse
 from smp.model.error_messages import ErrorList
 from smp.model.model import ModelData
 from smp.model.parts import FAILED_STATES
@@ -21,6 +21,7 @@ from smp.model.queries import (
     Accumulation,
     Basic,
     IntervalReliability,
+    OfSubmodel,
     Quantity,
     Query,
     Rate,
@@ -35,6 +36,8 @@ def query_of(model: ModelData, quantity: Quantity, scope: Scope) -> Query:
         return BUILT_IN_MEASURES[quantity]
     if rate := _rate(quantity):
         return rate
+    if quantity.text == DOT:
+        return OfSubmodel(*(part.text for part in quantity.parts), label=_label(quantity))
     with _placing_errors(model, quantity):
         if quantity.text == "interval_reliability":
             return _interval(quantity, scope)

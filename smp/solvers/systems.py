@@ -1,0 +1,222 @@
+"""Shares out the measures of a system between decomposition and the methods for its whole graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from smp.errors import ModelError, NotExactError, TooLargeError, listing
+from smp.expressions.syntax import Node, parse, unparse
+from smp.model.model import ModelData
+from smp.model.queries import OfSubmodel, Quantity, Query
+from smp.results.steady_state import PER_STATE_LIMIT
+from smp.simulation.effort import Effort, Size
+from smp.solvers.choice import Methods, first_answer, solve_measures
+from smp.solvers.method import Attribution, Solution
+from smp.statespace.binding import Compiled, CompiledUnits, Settings, compiled
+from smp.statespace.measures import Estimate, Measures, with_measures
+from smp.statespace.units.composition import Composition
+from smp.statespace.units.counting import counted_measure
+from smp.statespace.unlisted import System, system_at
+
+if TYPE_CHECKING:
+    from smp.solvers.decomposition.queries import Answers
+
+DECOMPOSITION = "decomposition"
+_SMALL_MARKOV = 2000  # states, up to which a plain Markov model of units is solved whole
+
+
+class Decomposable:
+    """A system of independent groups at given values. Its whole graph is made only if needed."""
+
+    def __init__(
+        self,
+        checked: CompiledUnits,
+        composition: Composition,
+        max_states: int,
+        whole: Callable[[], System],
+    ) -> None:
+        self.checked, self.composition, self.max_states = checked, composition, max_states
+        self.model, self.scope, self._whole = checked.model, composition.scope, whole
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {name: float(value) for name, value in self.scope.items()}
+
+    @cached_property
+    def whole(self) -> System:
+        return self._whole()
+
+    def shown_whole(self, wants_everything: bool) -> System | None:
+        """The whole graph if results should show its states: where it was needed anyway, or for a
+        small model of plain units, whose results have always shown them.
+        """
+        is_small = self.composition.least_state_count <= PER_STATE_LIMIT
+        is_shown = wants_everything and is_small and not self.model.is_system
+        return self.whole if is_shown or "whole" in vars(self) else None
+
+    def answers(self, methods: Methods, effort: Effort) -> Answers:
+        from smp.solvers.decomposition.queries import Answers
+        from smp.solvers.decomposition.system import Decomposed, Options
+
+        options = Options(methods, effort, self.max_states)
+        return Answers(Decomposed(self.checked, self.composition, options))
+
+
+AnySystem = System | Decomposable
+
+
+def may_decompose(methods: Methods) -> bool:
+    """A request for one method by name is a request to solve the whole graph by it."""
+    return len(methods) > 1
+
+
+def _is_small_and_markov(composition: Composition) -> bool:
+    fleet = composition.fleet
+    spans = [span for kind in fleet.kinds for span in (kind.life, kind.repair) if span]
+    is_small = len(fleet.kinds) == 1 or composition.least_state_count <= _SMALL_MARKOV
+    return is_small and all(span.is_memoryless for span in spans)
+
+
+def system_for(
+    checked: Compiled, settings: Settings, max_states: int, to_simulate: bool
+) -> AnySystem:
+    """The model at these values: as its independent groups if it has several, or else whole."""
+
+    def whole() -> System:
+        return system_at(checked, settings, max_states, to_simulate)
+
+    if not isinstance(checked, CompiledUnits):
+        return whole()
+    composition, model = Composition(checked.fleet(checked.scope(settings))), checked.model
+    is_graph = composition.part_count < 2 or (
+        not model.is_system and _is_small_and_markov(composition)
+    )
+    if is_graph and not model.submodels:
+        return whole()
+    return Decomposable(checked, composition, max_states, whole)
+
+
+def attribution_of(answers: Answers) -> Attribution:
+    """What gave the answers that were asked for since the system's `used` was last cleared."""
+    composition = answers.system.composition
+    parts = f"The system has {composition.part_count:,} independent groups"
+    if any(process.is_simulated for process in answers.system.used):
+        sentence = f"{parts}. Those with no exact method were simulated alone, and then combined."
+        return Attribution("simulation", sentence, is_random=True)
+    return Attribution(DECOMPOSITION, f"{parts}, which were solved alone and combined exactly.")
+
+
+def record_by_groups(
+    solution: Solution, answers: Answers, ask: Callable[[Query], Estimate], queries: Sequence[Query]
+) -> NotExactError | None:
+    """Record the answers that decomposition can give, and return its first reason for any other."""
+    declined, attributions = None, dict[str, Attribution]()
+    for query in queries:
+        answers.system.used.clear()
+        try:
+            answer = ask(query)
+        except (NotExactError, TooLargeError) as error:
+            declined = declined or NotExactError(*error.errors)
+            continue
+        source = attribution_of(answers)
+        solution.record(attributions.setdefault(source.name, source), {query: answer})
+        notes = (note for process in answers.system.used for note in process.notes())
+        solution.warnings += [
+            note for note in dict.fromkeys(notes) if note not in solution.warnings
+        ]
+    return declined
+
+
+def submodel_of(system: Decomposable, query: OfSubmodel) -> tuple[ModelData, dict[str, float], str]:
+    """The unit's own model with the query's measure, its parameters, and that measure's name."""
+    kind = next(kind for kind in system.composition.fleet.kinds if kind.name == query.unit)
+    if (key := (query.unit, query.measure)) not in system.checked.kept:
+        system.checked.kept[key] = with_measures(kind.written.model, [query.measure])
+    model, (name,) = system.checked.kept[key]
+    return model, dict(kind.settings), name
+
+
+def _record_submodels(
+    solution: Solution, system: Decomposable, methods: Methods, effort: Effort, decomposes: bool
+) -> None:
+    for query in (query for query in solution.pending if isinstance(query, OfSubmodel)):
+        model, settings, name = submodel_of(system, query)
+        inner = system_for(compiled(model), settings, system.max_states, methods[0].is_random)
+        found = solve_system(methods, inner, effort, [name], decomposes=decomposes)
+        answer = Estimate(*(np.array([part[name]]) for part in found.results()))
+        solution.record(found.used[-1], {query: answer})
+        solution.warnings += [f"in {query.label}: {warning}" for warning in found.warnings]
+        solution.simulation = solution.simulation or found.simulation
+
+
+def counterpart(system: Decomposable, quantity: Quantity) -> Quantity:
+    """A quantity as the whole graph of the system knows it."""
+    if not isinstance(quantity, Node):
+        return quantity
+    return parse(unparse(counted_measure(system.composition.structure, quantity)))
+
+
+def _record_whole(
+    solution: Solution, system: Decomposable, methods: Methods, effort: Effort
+) -> None:
+    measures, pending, whole = solution.measures, set(solution.pending), system.whole
+    names = [name for name in measures.names if pending.intersection(measures.queries_behind(name))]
+    rest = Solution(Measures.of(whole.model, whole.scope, names), plan=solution.plan)
+    theirs = {
+        query: other
+        for quantity, query in measures.queries.items()
+        if (other := rest.measures.queries.get(counterpart(system, quantity)))
+    }
+    rest.answers = {theirs[q]: answer for q, answer in solution.answers.items() if q in theirs}
+    first_answer(methods, whole, effort, lambda method: method.answer(rest))
+    for query in pending:
+        solution.record(rest.methods[theirs[query]], {query: rest.answers[theirs[query]]})
+    solution.warnings += rest.warnings
+    solution.simulated, solution.simulation = rest.simulated, rest.simulation or solution.simulation
+    solution.plan, solution.replicates = rest.plan, rest.replicates
+
+
+def give_up(solution: Solution, declined: ModelError | None, error: TooLargeError) -> None:
+    """Leave undefined what needs a whole graph that cannot be made; refuse if that is all."""
+    pending, measures = set(solution.pending), solution.measures
+    names = [name for name in measures.names if pending.intersection(measures.queries_behind(name))]
+    reasons = [own.errors[0].message for own in (declined, error) if own]
+    message = f"{listing(names)} cannot be computed: {'; and '.join(reasons)}"
+    if len(names) == len(measures.names):
+        raise TooLargeError(error.errors[0]._replace(message=message))
+    nothing = Attribution("none", "", is_answer=False)
+    solution.record(nothing, dict.fromkeys(pending, Estimate(*np.full((2, 1), np.nan))))
+    solution.warnings.append(message)
+
+
+def solve_system(
+    methods: Methods,
+    system: AnySystem,
+    effort: Effort,
+    names: Sequence[str] | None = None,
+    plan: list[Size] | None = None,
+    decomposes: bool | None = None,
+    group_methods: Methods | None = None,
+) -> Solution:
+    """Each query goes to decomposition if it factors, or else to the first method that takes it."""
+    measures = Measures.of(system.model, system.scope, names)
+    if not isinstance(system, Decomposable):
+        return solve_measures(methods, system, effort, measures)
+    solution, declined = Solution(measures, plan=plan), None
+    decomposes = may_decompose(methods) if decomposes is None else decomposes
+    _record_submodels(solution, system, group_methods or methods, effort, decomposes)
+    if decomposes:
+        answers = system.answers(group_methods or methods, effort)
+        declined = record_by_groups(solution, answers, answers, solution.pending)
+        if not solution.methods and not solution.pending:  # the measures are constants
+            solution.methods[Query()] = attribution_of(answers)
+    if solution.pending or not solution.methods:
+        try:
+            _record_whole(solution, system, methods, effort)
+        except TooLargeError as error:
+            give_up(solution, declined, error)
+    return solution
