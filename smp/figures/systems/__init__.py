@@ -1,0 +1,1 @@
+"""Fault trees and reliability block diagrams."""

@@ -1,0 +1,44 @@
+"""The probabilities of the events in a picture."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from smp.errors import ModelError
+from smp.expressions.syntax import unparse
+from smp.figures.systems.events import Event, FaultTree
+from smp.solvers.steady_state import solve
+from smp.statespace.binding import Settings
+
+# A picture shows three digits at most, and the error of any number that is known less well.
+_EFFORT: dict[str, Any] = {"precision": 0.01, "budget": 1e7}
+
+
+def find_probabilities(
+    tree: FaultTree, events: Iterable[Event], settings: Settings, at: float | None, max_states: int
+) -> list[str]:
+    """Give each event its probability, in one solve. Return the sentences that explain them."""
+    if at is not None and not 0 <= at < math.inf:
+        raise ModelError(f"there are no probabilities at time {at:g}; give a time of 0 or more")
+    wanted = [(event, unparse(event.condition)) for event in events if event.condition]
+    texts = dict.fromkeys(text for _, text in wanted)
+    names = {text: tree.unused_name(f"event_{number}") for number, text in enumerate(texts)}
+    model, time = copy.copy(tree.model), "" if at is None else f", at={float(at)!r}"
+    model.gates = model.gates | {name: unparse(node) for name, node in tree.path_gates.items()}
+    model.gates |= {name: text for text, name in names.items()}
+    measures = {text: tree.unused_name(f"chance_of_{name}") for text, name in names.items()}
+    model.measures = {measures[text]: f"fraction({name}{time})" for text, name in names.items()}
+    if not wanted:
+        return []
+    result = solve(model, settings, measures=list(model.measures), max_states=max_states, **_EFFORT)
+    for event, text in wanted:
+        event.probability = result.measures[measures[text]], result.errors[measures[text]]
+    when = "in the long run" if at is None else f"at time {at:g} {model.time_unit}".strip()
+    how = ", by simulation" if result.method == "simulation" else ""
+    sentences = [f"The numbers are probabilities of failure {when}{how}."]
+    if at is None and any(unit.life and not unit.repair for unit in model.units.values()):
+        sentences.append("Units that are never repaired fail in the end; --at T chooses a time.")
+    return sentences
