@@ -5,17 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from pathlib import PurePath
 
 import numpy as np
 
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, parse, unparse
+from smp.model.model import ModelData
 from smp.model.parts import SINK, SOURCE
 from smp.model.structure import COUNTS, TRUE, is_failed, joined, negation
-from smp.results.steady_state import title
 from smp.statespace.units.fleet import Fleet
 
 _LONGEST_FORMULA = 36  # characters, in the box of a gate that has no name
+# A system is not down while it is failed, though the condition for being down may hold.
+_TOP_EVENTS = {"failed": "system failed", "down": "down condition"}
 
 
 class Symbol(Enum):
@@ -58,6 +61,10 @@ def events_under(roots: Iterable[Event]) -> list[Event]:
         found += fresh
         roots |= dict.fromkeys(fresh)
     return found
+
+
+def short_title(model: ModelData) -> str:
+    return model.name or PurePath(model.provenance.file or "unnamed").name
 
 
 def has_system_words(fleet: Fleet) -> bool:
@@ -116,12 +123,12 @@ class FaultTree:
         conditions = {"failed": failed} if model.failed or model.blocks or not model.down else {}
         conditions |= {"down": parse(str(model.down))} if model.down else {}
         for status, node in conditions.items():
-            event = self._event(node)
+            event, words = self._event(node), _TOP_EVENTS[status]
             if node.text in model.gates and event is self.named[node.text]:
-                event.notes = [*event.notes, f"system {status}"]
+                event.notes = [*event.notes, words]
                 tops[status] = event
             else:
-                tops[status] = self._titled(f"system {status}", node)
+                tops[status] = self._titled(words, node)
         return tops
 
     def _titled(self, name: str, node: Node) -> Event:
@@ -142,8 +149,8 @@ class FaultTree:
             idle = f"{kind.count - kind.active:,} on {warmth} standby"
             notes.append(f"{warmth} spare" if unit.backs_up else idle)
         if unit.model is not None:
-            symbol, file = Symbol.SUBMODEL, title(unit.model).replace("\\", "/")
-            notes.append(f"model: {unit.model.name or file.rpartition('/')[2]}")
+            symbol = Symbol.SUBMODEL
+            notes.append(f"model: {short_title(unit.model)}")
         if unit.fails_with is not None:
             notes.append(f"fails with {_formula(parse(unit.fails_with)) or 'a condition'}")
         return Event(name, symbol, is_failed(name) if kind.count == 1 else None, notes=notes)
@@ -206,8 +213,8 @@ class FaultTree:
             holds = evaluation.evaluate(node, scope, lambda _: working) + 0 * working != 0
             least = int(np.argmax(holds))  # the fewest failed units with which it holds
             if least and holds[least:].all():
-                vote = Event(text, Symbol.VOTE, node, [unit], inscription=f"{least}/{count}")
-                return unit if count == 1 else vote
+                label, vote = f"at least {least} of {unit.label} failed", f"{least}/{count}"
+                return unit if count == 1 else Event(label, Symbol.VOTE, node, [unit], (), vote)
         return Event(text, Symbol.CONDITION, node)
 
     def _no_path(self, name: str, reached: Node) -> Event:
@@ -223,9 +230,9 @@ class FaultTree:
         failed = self._event(negation(works))
         if TRUE in before:
             return failed
-        cut_off = self._path_gate(f"no path into {block}", Symbol.AND, paths)
         is_last = f" {int(layer) + 1} {block}" not in self.fleet.structure.gates
-        length = "" if is_last else f" in {layer} blocks of its loop, or fewer"
+        length = "" if is_last else f" with at most {layer} of its loop's blocks"
+        cut_off = self._path_gate(f"no path into {block}{length}", Symbol.AND, paths)
         return self._path_gate(f"no path through {block}{length}", Symbol.OR, [failed, cut_off])
 
     def _path_gate(

@@ -105,7 +105,8 @@ def block_picture(
     whole = tree.tops["failed"]
     if sentences := _explained(tree, [*events.values(), whole], settings, options, at):
         chance = " ".join(line.plain for line in probability_lines(whole))
-        caption += [f"{sentences[0]} That of the system is {chance or 'fixed'}.", *sentences[1:]]
+        caption.append(sentences[0].replace("probabilities", "probabilities of failure"))
+        caption += [f"That of the system is {chance}.", *sentences[1:]] if chance else sentences[1:]
     boxes = boxes_of(list(events.values()), (), options.shade)
     named = {name: boxes[event] for name, event in events.items()}
     marks = block_marks(graph, named, options.around is None)

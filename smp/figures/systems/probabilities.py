@@ -38,7 +38,7 @@ def find_probabilities(
         event.probability = result.measures[measures[text]], result.errors[measures[text]]
     when = "in the long run" if at is None else f"at time {at:g} {model.time_unit}".strip()
     how = ", by simulation" if result.method == "simulation" else ""
-    sentences = [f"The numbers are probabilities of failure {when}{how}."]
+    sentences = [f"The numbers are probabilities {when}{how}."]
     if at is None and any(unit.life and not unit.repair for unit in model.units.values()):
         sentences.append("Units that are never repaired fail in the end; --at T chooses a time.")
     return sentences

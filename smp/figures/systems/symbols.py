@@ -26,7 +26,7 @@ _LEAST_HALF = np.array([32.0, 12.0])
 _VISIBLE_ERROR = 0.005  # relative; a larger error would change the three digits that are shown
 _MARGIN, _ROW, _GAP, _KEY_SCALE = 10.0, 17.0, 13.0, 0.48
 _LEAST_LEGEND = 330.0  # the width that a legend may take under a narrow picture
-SHADE = "shade: probability, on a logarithmic scale"
+SHADE = "deeper shade: higher probability"
 
 
 def _quarter(start: Sequence[float], control: Sequence[float], end: Sequence[float]) -> Floats:
@@ -147,7 +147,7 @@ def boxes_of(events: Sequence[Event], tops: Iterable[Event], shade: bool) -> dic
     low, high = (math.log10(end(values.values(), default=1)) for end in (min, max))
     fills = {} if shade else dict.fromkeys(tops, FILLS["failed"])
     for event, value in values.items() if shade else ():
-        depth = (math.log10(value) - low + 0.3) / (high - low + 0.3)
+        depth = ((math.log10(value) - low + 1) / (high - low + 1)) ** 2  # most stay pale
         fills[event] = "#" + "".join(f"{round(255 + (c - 255) * depth):02x}" for c in _DEEPEST)
     return {event: box_of(event, fills.get(event, WHITE)) for event in events}
 

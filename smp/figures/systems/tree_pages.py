@@ -21,9 +21,9 @@ from smp.figures.systems.symbols import (
 )
 from smp.figures.systems.tree_layout import INDENT, PAGE_WIDTH, Branch
 
-_STEM, _UNDER_SYMBOL, _DROP = 9.0, 11.0, 8.0  # points: box to symbol, symbol to bus, bus to box
+_STEM, _UNDER_SYMBOL, _DROP = 9.0, 14.0, 8.0  # points: box to symbol, symbol to bus, bus to box
 _BESIDE = 32.0  # how far left of its gate the symbol of a transfer out stands
-_PAGE_HEIGHT, _BETWEEN_PARTS = 530.0, 24.0
+_PAGE_HEIGHT, _BETWEEN_PARTS = 545.0, 24.0
 
 
 class _Painter(NamedTuple):
