@@ -43,4 +43,8 @@ def sides_of_jumps(system: System, end: float) -> Floats:
         found = more
     if len(more := _sums(found, every[every < end / _FINE], end)) <= _MOST_JUMPS:
         found = more
-    return np.outer(found[found > 0], [_BEFORE, 1]).ravel()
+    return both_sides(found[found > 0])
+
+
+def both_sides(instants: Floats) -> Floats:
+    return np.outer(instants[:_MOST_JUMPS], [_BEFORE, 1]).ravel()

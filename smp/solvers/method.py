@@ -97,7 +97,8 @@ class Solution:
         hard = [name for name, method in names.items() if method == last.name]
         if not (rest := " or ".join(dict.fromkeys(m.name for m in others if m.name != last.name))):
             return last.explanation
-        note = f"It was needed only for {listing(hard)}; the rest is from the {rest} method."
+        needed = listing(hard) or "some of the curves"
+        note = f"It was needed only for {needed}; the rest is from the {rest} method."
         return f"{note} {last.explanation}"
 
 

@@ -4,31 +4,45 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, plain_data
-from smp.errors import ModelError
+from smp.errors import ModelError, NotExactError, TooLargeError
 from smp.expressions.syntax import Node, unparse
 from smp.model.conversion import time_in
 from smp.model.model import ModelData
-from smp.model.queries import Basic, PerOutage, Quantity, Query, Rate, rewards_of
+from smp.model.queries import Basic, OfSubmodel, PerOutage, Quantity, Query, Rate, rewards_of
 from smp.results.over_time import TransientData
 from smp.results.steady_state import PER_STATE_LIMIT
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import Methods, first_answer, methods_for, solve_measures
-from smp.solvers.discontinuities import sides_of_jumps
-from smp.solvers.method import Solution
-from smp.statespace.binding import Settings
+from smp.solvers.discontinuities import both_sides, sides_of_jumps
+from smp.solvers.method import Attribution, Method, Solution
+from smp.solvers.systems import (
+    NO_METHOD,
+    AnySystem,
+    Decomposable,
+    attribution_of,
+    give_up,
+    may_decompose,
+    on_whole_graph,
+    record_by_groups,
+    solve_system,
+    submodel_of,
+    system_for,
+)
+from smp.statespace.binding import Settings, compiled
 from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.graph_warnings import warnings_about
 from smp.statespace.measures import Estimate, Measures, ratio
-from smp.statespace.unlisted import System, Unlisted, system_of
+from smp.statespace.unlisted import System, Unlisted
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
 _PERIODS = ("up_period_survival", "down_period_survival")
@@ -124,58 +138,196 @@ def transient(
     quantiles = np.ravel(quantiles).tolist()
     if not all(0 < probability < 1 for probability in quantiles):
         raise ModelError("quantiles are probabilities between 0 and 1, such as 0.1 and 0.5")
-    chain = system_of(model, parameters, max_states, method == "simulation" and not states)
-    if isinstance(chain, Unlisted) and states:
-        raise ModelError(chain.reason._replace(message=f"{chain.reason.message}; omit --states"))
-    each_state = states or (isinstance(chain, Chain) and chain.graph.space.count <= PER_STATE_LIMIT)
+    to_simulate = method == "simulation" and not states
+    system = system_for(compiled(model), parameters, max_states, to_simulate)
+    whole = (
+        system
+        if not isinstance(system, Decomposable)
+        else system.whole
+        if states
+        else system.shown_whole(True)
+    )
+    if isinstance(whole, Unlisted) and states:
+        raise ModelError(whole.reason._replace(message=f"{whole.reason.message}; omit --states"))
+    each_state = states or (isinstance(whole, Chain) and whole.graph.space.count <= PER_STATE_LIMIT)
     effort = Effort(seed, precision, budget, jobs, executor, time_limit)
     request = CurveRequest(asked, [], each_state, periods, quantiles)
-    return _solved(model, chain, request, method, effort, asked)
+    return _solved(model, system, request, method, effort, asked)
+
+
+class _Curves(NamedTuple):
+    solution: Solution  # of every measure, up to each time
+    found: CurveAnswer
+    sources: dict[str, Attribution]  # of the curves that are no measure, such as the reliability
 
 
 def _solved(
-    model: ModelData, chain: System, wish: CurveRequest, method: str, effort: Effort, asked: Floats
+    model: ModelData,
+    system: AnySystem,
+    wish: CurveRequest,
+    method: str,
+    effort: Effort,
+    asked: Floats,
 ) -> TransientData:
     distinct, place = np.unique(asked, return_inverse=True)
-    measures, methods = Measures.of(chain.model, chain.scope), methods_for(method)
-    queries = measures.queries.values()
-    request = wish._replace(times=distinct, rewards=rewards_of(queries))
-    # What does not vary with time may need another method than the curves do.
-    fixed: dict[Quantity, Query] = {
-        unparse(key): query
-        for key, query in measures.queries.items()
-        if isinstance(key, Node) and not isinstance(query, Rate)
-    }
+    measures, methods = Measures.of(system.model, system.scope), methods_for(method)
+    warnings = warnings_about(system)
     here = replace(effort, executor=None)  # the caller's may have closed before a plot is made
-    if fixed:
-        effort = effort.halved()
-    chosen, found = first_answer(methods, chain, effort, lambda m: m.over_time(request))
-    solution = Solution(measures)
-    if fixed:
-        alone = Measures(chain.model, chain.scope, list(map(str, fixed)), [], fixed)
-        solution = replace(solve_measures(methods, chain, effort, alone), measures=measures)
-    solution.record(chosen, _curves(solution.pending, found))
-    solution.answers = {
-        query: Estimate(value + 0 * distinct, error + 0 * distinct)
-        for query, (value, error) in solution.answers.items()
-    }
-    values, errors = _tables(chain, found, measures.estimates(solution.answers), place)
-    warnings = list(dict.fromkeys(warnings_about(chain) + found.warnings + solution.warnings))
+    solution, found, sources = _any_curves(
+        system, measures, wish._replace(times=distinct), methods, effort
+    )
+    whole = system.shown_whole(False) if isinstance(system, Decomposable) else system
+    values, errors = _tables(whole, found, measures.estimates(solution.answers), place)
+    warnings = list(dict.fromkeys(warnings + found.warnings + solution.warnings))
+    solution.methods |= {Query(): source for source in sources.values()}
+    if isinstance(chosen := sources["reliability"], Method) and whole is system:
+        methods = methods[methods.index(type(chosen)) :]
     return TransientData(
         model,
-        chain.parameters,
+        system.parameters,
         solution.used[-1].name,
         solution.explanation(),
         asked,
         errors=errors,
         warnings=warnings,
-        methods=solution.method_names(),
-        _lifetime=partial(_time_to_failure, found, request.quantiles, warnings),
-        _long_run=partial(_steady_values, methods[methods.index(type(chosen)) :], chain, here),
-        _jumps=partial(sides_of_jumps, chain, float(distinct[-1])),
-        _at=partial(_solved, model, chain, wish, method, here),
+        methods=solution.method_names()
+        | ({} if whole is system else {k: v.name for k, v in sources.items()}),
+        _lifetime=partial(_time_to_failure, found, wish.quantiles, warnings),
+        _long_run=partial(_steady_values, methods, system, here),
+        _jumps=partial(_sides_of_jumps, system, methods, here, float(distinct[-1])),
+        _at=partial(_solved, model, system, wish, method, here),
         **values,
     )
+
+
+def _any_curves(
+    system: AnySystem, measures: Measures, request: CurveRequest, methods: Methods, effort: Effort
+) -> _Curves:
+    find = _system_curves if isinstance(system, Decomposable) else _graph_curves
+    curves = find(system, Solution(measures), request, methods, effort)  # type: ignore[operator]
+    curves.solution.answers = {
+        query: Estimate(value + 0 * request.times, error + 0 * request.times)
+        for query, (value, error) in curves.solution.answers.items()
+    }
+    return curves  # type: ignore[no-any-return]
+
+
+def _fixed(solution: Solution) -> dict[Quantity, Query]:
+    """The pending queries whose answers do not vary with time."""
+    pending, queries = set(solution.pending), solution.measures.queries.items()
+    return {
+        unparse(key): query
+        for key, query in queries
+        if isinstance(key, Node) and query in pending and not isinstance(query, Rate)
+    }
+
+
+def _graph_curves(
+    chain: System, solution: Solution, wish: CurveRequest, methods: Methods, effort: Effort
+) -> _Curves:
+    request = wish._replace(rewards=rewards_of(solution.pending))
+    # What does not vary with time may need another method than the curves do.
+    if fixed := _fixed(solution):
+        effort = effort.halved()
+    chosen, found = first_answer(methods, chain, effort, lambda m: m.over_time(request))
+    if fixed:
+        alone = Measures(chain.model, chain.scope, list(map(str, fixed)), [], fixed)
+        other = solve_measures(methods, chain, effort, alone)
+        solution.answers |= other.answers
+        solution.methods |= other.methods
+        solution.warnings += other.warnings
+    solution.record(chosen, _curves(solution.pending, found))
+    return _Curves(solution, found, {"reliability": chosen})
+
+
+def _system_curves(
+    system: Decomposable,
+    solution: Solution,
+    request: CurveRequest,
+    methods: Methods,
+    effort: Effort,
+) -> _Curves:
+    from smp.solvers import system_curves
+
+    for query in (query for query in solution.pending if isinstance(query, OfSubmodel)):
+        model, settings, name = submodel_of(system, query)
+        inner = system_for(compiled(model), settings, system.max_states, methods[0].is_random)
+        wanted, plain = (
+            Measures.of(inner.model, inner.scope, [name]),
+            CurveRequest(request.times, [], False, False, ()),
+        )
+        own = _any_curves(inner, wanted, plain, methods, effort).solution
+        solution.record(own.used[-1], {query: wanted.estimates(own.answers)[name]})
+        solution.warnings += [f"in {query.label}: {warning}" for warning in own.warnings]
+    factored, sources, declined = None, dict[str, Attribution](), None
+    if may_decompose(methods):
+        answers = system.answers(methods, effort)
+        average = cache(lambda reward: system_curves.average_up_to(answers, reward, request.times))
+
+        def answer(query: Query) -> Estimate:
+            if isinstance(query, PerOutage):
+                return ratio(average(query.reward), average(Basic.OUTAGES))
+            return average(query.reward) if isinstance(query, Rate) else answers(query)
+
+        try:
+            factored = system_curves.factored_curves(answers, request)
+            sources = {"reliability": attribution_of(answers)}
+            declined = record_by_groups(solution, answers, answer, solution.pending)
+        except (NotExactError, TooLargeError) as error:
+            declined = NotExactError(*error.errors)
+    if factored is None:
+        return _whole_curves(system, solution, request, methods, effort)
+    found, has_reliability = factored.answer, factored.declined is None
+    states = (
+        system_curves.state_probabilities(system, answers, request.times)
+        if request.each_state
+        else None
+    )
+    found = found._replace(values=found.values._replace(states=states))
+    request = request._replace(each_state=request.each_state and states is None)
+    if has_reliability and not (solution.pending or request.periods or request.each_state):
+        return _Curves(solution, found, sources)
+    try:
+        _, whole, of_whole = _whole_curves(system, solution, request, methods, effort)
+    except TooLargeError as error:
+        give_up(solution, factored.declined or declined, error)
+        if request.periods:
+            raise
+        return _Curves(
+            solution, found, sources | ({} if has_reliability else {"reliability": NO_METHOD})
+        )
+    values = found.values._replace(states=states or whole.values.states)
+    if request.each_state:
+        sources["state_probabilities"] = of_whole["reliability"]
+    if request.periods:
+        sources["periods"] = of_whole["reliability"]
+    if not has_reliability:
+        found, sources = whole._replace(warnings=found.warnings), sources | of_whole
+    found = found._replace(
+        values=values, periods=whole.periods, warnings=found.warnings + whole.warnings
+    )
+    return _Curves(solution, found, sources)
+
+
+def _whole_curves(
+    system: Decomposable,
+    solution: Solution,
+    request: CurveRequest,
+    methods: Methods,
+    effort: Effort,
+) -> _Curves:
+    with on_whole_graph(solution, system) as rest:
+        curves = _graph_curves(system.whole, rest, request, methods, effort)
+    return curves._replace(solution=solution)
+
+
+def _sides_of_jumps(system: AnySystem, methods: Methods, effort: Effort, end: float) -> Floats:
+    if not isinstance(system, Decomposable):
+        return sides_of_jumps(system, end)
+    with suppress(ModelError):
+        answers = system.answers(methods, effort)
+        return both_sides(answers.combine(answers.expression_of(Basic.NOT_UP)).breaks(end))
+    return np.zeros(0)
 
 
 def _curves(queries: Iterable[Query], found: CurveAnswer) -> dict[Query, Estimate]:
@@ -189,13 +341,13 @@ def _curves(queries: Iterable[Query], found: CurveAnswer) -> dict[Query, Estimat
     return curves
 
 
-def _steady_values(methods: Methods, chain: System, effort: Effort) -> dict[str, float]:
+def _steady_values(methods: Methods, system: AnySystem, effort: Effort) -> dict[str, float]:
     """The steady-state measures, well enough to mark them on a plot."""
-    return solve_measures(methods, chain, effort.rough()).results()[0]
+    return solve_system(methods, system, effort.rough()).results()[0]
 
 
 def _tables(
-    chain: System, found: CurveAnswer, measures: dict[str, Estimate], place: Indices
+    chain: System | None, found: CurveAnswer, measures: dict[str, Estimate], place: Indices
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and errors by the result's keys, at the times in the order that they were asked."""
     transient = found.values

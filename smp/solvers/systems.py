@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +12,7 @@ import numpy as np
 from smp.errors import ModelError, NotExactError, TooLargeError, listing
 from smp.expressions.syntax import Node, parse, unparse
 from smp.model.model import ModelData
-from smp.model.queries import OfSubmodel, Quantity, Query
+from smp.model.queries import BUILT_IN_MEASURES, OfSubmodel, Quantity, Query
 from smp.results.steady_state import PER_STATE_LIMIT
 from smp.simulation.effort import Effort, Size
 from smp.solvers.choice import Methods, first_answer, solve_measures
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from smp.solvers.decomposition.queries import Answers
 
 DECOMPOSITION = "decomposition"
+NO_METHOD = Attribution("none", "", is_answer=False)
 _SMALL_MARKOV = 2000  # states, up to which a plain Markov model of units is solved whole
 
 
@@ -141,12 +143,12 @@ def submodel_of(system: Decomposable, query: OfSubmodel) -> tuple[ModelData, dic
 
 
 def _record_submodels(
-    solution: Solution, system: Decomposable, methods: Methods, effort: Effort, decomposes: bool
+    solution: Solution, system: Decomposable, methods: Methods, effort: Effort
 ) -> None:
     for query in (query for query in solution.pending if isinstance(query, OfSubmodel)):
         model, settings, name = submodel_of(system, query)
         inner = system_for(compiled(model), settings, system.max_states, methods[0].is_random)
-        found = solve_system(methods, inner, effort, [name], decomposes=decomposes)
+        found = solve_system(methods, inner, effort, [name])
         answer = Estimate(*(np.array([part[name]]) for part in found.results()))
         solution.record(found.used[-1], {query: answer})
         solution.warnings += [f"in {query.label}: {warning}" for warning in found.warnings]
@@ -160,19 +162,24 @@ def counterpart(system: Decomposable, quantity: Quantity) -> Quantity:
     return parse(unparse(counted_measure(system.composition.structure, quantity)))
 
 
-def _record_whole(
-    solution: Solution, system: Decomposable, methods: Methods, effort: Effort
-) -> None:
-    measures, pending, whole = solution.measures, set(solution.pending), system.whole
-    names = [name for name in measures.names if pending.intersection(measures.queries_behind(name))]
+def _pending_names(solution: Solution) -> list[str]:
+    measures, pending = solution.measures, set(solution.pending)
+    return [name for name in measures.names if pending.intersection(measures.queries_behind(name))]
+
+
+@contextmanager
+def on_whole_graph(solution: Solution, system: Decomposable) -> Iterator[Solution]:
+    """The pending measures as a solution on the whole graph, whose answers are then taken over."""
+    whole, pending = system.whole, solution.pending
+    names = _pending_names(solution) or list(BUILT_IN_MEASURES)[:1]
     rest = Solution(Measures.of(whole.model, whole.scope, names), plan=solution.plan)
     theirs = {
         query: other
-        for quantity, query in measures.queries.items()
+        for quantity, query in solution.measures.queries.items()
         if (other := rest.measures.queries.get(counterpart(system, quantity)))
     }
     rest.answers = {theirs[q]: answer for q, answer in solution.answers.items() if q in theirs}
-    first_answer(methods, whole, effort, lambda method: method.answer(rest))
+    yield rest
     for query in pending:
         solution.record(rest.methods[theirs[query]], {query: rest.answers[theirs[query]]})
     solution.warnings += rest.warnings
@@ -182,14 +189,12 @@ def _record_whole(
 
 def give_up(solution: Solution, declined: ModelError | None, error: TooLargeError) -> None:
     """Leave undefined what needs a whole graph that cannot be made; refuse if that is all."""
-    pending, measures = set(solution.pending), solution.measures
-    names = [name for name in measures.names if pending.intersection(measures.queries_behind(name))]
+    names = _pending_names(solution)
     reasons = [own.errors[0].message for own in (declined, error) if own]
     message = f"{listing(names)} cannot be computed: {'; and '.join(reasons)}"
-    if len(names) == len(measures.names):
+    if len(names) == len(solution.measures.names):
         raise TooLargeError(error.errors[0]._replace(message=message))
-    nothing = Attribution("none", "", is_answer=False)
-    solution.record(nothing, dict.fromkeys(pending, Estimate(*np.full((2, 1), np.nan))))
+    solution.record(NO_METHOD, dict.fromkeys(solution.pending, Estimate(*np.full((2, 1), np.nan))))
     solution.warnings.append(message)
 
 
@@ -199,24 +204,25 @@ def solve_system(
     effort: Effort,
     names: Sequence[str] | None = None,
     plan: list[Size] | None = None,
-    decomposes: bool | None = None,
-    group_methods: Methods | None = None,
+    for_groups: Methods = (),
 ) -> Solution:
     """Each query goes to decomposition if it factors, or else to the first method that takes it."""
     measures = Measures.of(system.model, system.scope, names)
     if not isinstance(system, Decomposable):
         return solve_measures(methods, system, effort, measures)
     solution, declined = Solution(measures, plan=plan), None
-    decomposes = may_decompose(methods) if decomposes is None else decomposes
-    _record_submodels(solution, system, group_methods or methods, effort, decomposes)
-    if decomposes:
-        answers = system.answers(group_methods or methods, effort)
+    _record_submodels(solution, system, for_groups := for_groups or methods, effort)
+    if may_decompose(for_groups):
+        answers = system.answers(for_groups, effort)
         declined = record_by_groups(solution, answers, answers, solution.pending)
         if not solution.methods and not solution.pending:  # the measures are constants
             solution.methods[Query()] = attribution_of(answers)
-    if solution.pending or not solution.methods:
+    if not solution.methods and not solution.pending:
+        return solve_measures(methods, system.whole, effort, measures)
+    if solution.pending:
         try:
-            _record_whole(solution, system, methods, effort)
+            with on_whole_graph(solution, system) as rest:
+                first_answer(methods, system.whole, effort, lambda method: method.answer(rest))
         except TooLargeError as error:
             give_up(solution, declined, error)
     return solution

@@ -18,7 +18,7 @@ from smp.expressions.evaluation import CONSTANTS
 from smp.expressions.syntax import parse
 from smp.model.model import ModelData
 from smp.model.queries import Quantity
-from smp.model.validation import QUANTITIES
+from smp.model.validation import ingredients
 from smp.rounding import ROUNDING
 from smp.simulation.jackknife import half_width
 from smp.solvers.method import Row
@@ -91,7 +91,7 @@ def _in_decimals(
     known = dict[Quantity, float]([*CONSTANTS.items(), *measures.items(), *scope.items()])
     for measure in needed(model, [name])[0]:
         node = parse(model.measures[measure])
-        inputs: list[Quantity] = [*node.names(), *node.calls(*QUANTITIES)]
+        inputs: list[Quantity] = [*node.names(), *ingredients(node, "call")]
         if (
             value := evaluate_in_decimals(node, {k: known[k] for k in inputs if k in known})
         ) is None:

@@ -17,10 +17,11 @@ from smp.rounding import MARGIN
 from smp.simulation.effort import Effort, Size
 from smp.simulation.jackknife import half_width
 from smp.solvers.choice import Methods, first_answer, first_method
-from smp.solvers.method import Method, Row, RowRequest
+from smp.solvers.method import Method, Row, RowRequest, Solution
+from smp.solvers.systems import AnySystem, Decomposable, solve_system, system_for
 from smp.statespace.binding import Compiled, compiled
 from smp.statespace.model_warnings import warnings_in
-from smp.statespace.unlisted import System, system_at
+from smp.statespace.unlisted import System
 from smp.workers import in_order, keep_freed_memory, one_blas_thread, pool
 
 BATCH = 100
@@ -48,14 +49,16 @@ class Evaluator:
     plan: list[Size] | None = None  # fixed sizes of simulation runs, for common random numbers
     batch: int = BATCH  # the most points that are solved together
     itemised: bool = False  # whether exact rows also hold what their measures are made of
+    for_groups: Methods = ()  # the methods for the groups of a system; by default, `methods`
 
     def __post_init__(self) -> None:
+        self.for_groups = self.for_groups or self.methods
         self.effort = replace(self.effort.checked(), is_repeated=True)
         compiled(self.model).scope(self.settings)
 
-    def chain(self, point: Point, checked: Compiled | None = None) -> System:
+    def chain(self, point: Point, checked: Compiled | None = None) -> AnySystem:
         checked, settings = checked or compiled(self.model), {**self.settings, **point}
-        return system_at(checked, settings, self.max_states, self.is_random)
+        return system_for(checked, settings, self.max_states, self.is_random)
 
     def warnings(self, point: Point) -> list[str]:
         """Warnings about the model itself, which a study must pass on as a single solve does."""
@@ -70,21 +73,31 @@ class Evaluator:
     def can_batch(self, point: Point) -> bool:
         """Whether points like this one are worth solving together."""
         try:
-            return first_method(self.methods, self.chain(point), self.effort).batch_key is not None
+            if isinstance(chain := self.chain(point), Decomposable):
+                return False
+            return first_method(self.methods, chain, self.effort).batch_key is not None
         except ModelError as error:
             return not isinstance(error, NotExactError)
 
     def consistent(self, points: Sequence[Point]) -> Evaluator:
         """An evaluator that simulates all points like these or none, so that values compare."""
-        exact = replace(self, methods=[m for m in self.methods if not m.is_random] or self.methods)
+        methods, for_groups = (
+            [method for method in own if not method.is_random] or own
+            for own in (self.methods, self.for_groups)
+        )
+        exact = replace(self, methods=methods, for_groups=for_groups)
         may_fail = []
         for point in points:
             try:
                 chain = self.chain(point)
             except ModelError:
                 continue
+            if isinstance(chain, Decomposable):
+                if (random := exact._simulating(chain, self.methods[-1])) is not None:
+                    return random
+                continue
             if (method := first_method(self.methods, chain, self.effort)).is_random:
-                return replace(self, methods=[type(method)], plan=method.plan(self.names))
+                return replace(exact, methods=[type(method)], plan=method.plan(self.names))
             if method.may_give_up:
                 may_fail.append(chain)
         tried = may_fail[:: max(len(may_fail) // 2, 1)]
@@ -92,13 +105,34 @@ class Evaluator:
             return replace(self, methods=self.methods[-1:]).consistent(points)
         return exact
 
+    def _simulating(self, system: Decomposable, last: type[Method]) -> Evaluator | None:
+        """An evaluator that simulates whatever does not factor, if nothing else can give that."""
+        if not self.is_random:
+            try:
+                self._solved(system)
+                return None
+            except NotExactError:
+                if not last.is_random:
+                    raise
+            except (ModelError, AccuracyError):  # at these values only
+                return None
+        random = replace(self, methods=[last], plan=[])
+        return replace(random, plan=random._solved(random.chain(system.parameters)).plan)
+
+    def _solved(self, system: AnySystem) -> Solution:
+        return solve_system(
+            self.methods, system, self.effort, self.names, self.plan, self.for_groups
+        )
+
     def __call__(self, points: Sequence[Point]) -> list[Row]:
         rows: dict[int, Row] = {}
         groups: dict[Hashable, dict[int, Method]] = {}
         checked = compiled(self.model)
         for index, point in enumerate(points):
             try:
-                chain = self.chain(point, checked)
+                if isinstance(chain := self.chain(point, checked), Decomposable):
+                    rows[index] = self._solved(chain).row(self.itemised)
+                    continue
                 method = first_method(self.methods, chain, self.effort)
             except (ModelError, AccuracyError) as error:
                 rows[index] = self._failed(error)

@@ -17,10 +17,12 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.model.model import as_written, chain_texts, distribution_texts, initial_probability_texts
 from smp.model.parts import Event, Rule, Transition
-from smp.model.validation import QUANTITIES
+from smp.model.validation import ingredients
 from smp.rounding import MARGIN
+from smp.solvers.systems import AnySystem
 from smp.statespace.binding import compiled
-from smp.statespace.unlisted import System, Unlisted
+from smp.statespace.graph import Chain
+from smp.statespace.unlisted import Unlisted
 from smp.statespace.variables import initial_values
 
 _LEVERAGE = 3.0  # the greatest relative change in a rate or probability, over the parameter's
@@ -32,7 +34,7 @@ _ZERO, _ONE = parse("0"), parse("1")
 class Perturbation:
     """Changes in one parameter of a chain's model, about its present `value`."""
 
-    def __init__(self, chain: System, name: str) -> None:
+    def __init__(self, chain: AnySystem, name: str) -> None:
         self.chain, self.model, self.name = chain, chain.model, name
         self.written, self.value = as_written(chain.model), float(chain.scope[name])
         self.affected = {name}  # and the parameters that are defined by it
@@ -57,7 +59,7 @@ class Perturbation:
     def affects_chain(self) -> bool:
         """False for a cost, say, which changes a measure but nothing that the solver finds."""
         measures = [parse(text) for text in self.model.measures.values()]
-        calls = [call for node in measures for call in node.calls(*QUANTITIES)]
+        calls = [call for node in measures for call in ingredients(node, "call")]
         if any(set(call.names()) & set(self.model.measures) for call in calls):
             calls = measures  # a total rests on other measures
         return any(map(self._affects, [*map(parse, chain_texts(self.written)), *calls]))
@@ -66,7 +68,7 @@ class Perturbation:
     def widest_step(self) -> float:
         """The largest rate in the chain; or 0 if a step would change which states there are."""
         structural = compiled(self.written).structural_parameters(self.chain.scope)
-        if isinstance(self.chain, Unlisted) or not self.affected.isdisjoint(structural):
+        if not isinstance(self.chain, Chain) or not self.affected.isdisjoint(structural):
             return 0.0
         return float(self.chain.weight.max(initial=1.0))
 
@@ -102,7 +104,7 @@ class Perturbation:
         if isinstance(self.chain, Unlisted):  # the first state stands for all
             first = initial_values(self.model, self.chain.scope)[0].astype(float)
             variables = dict(zip(self.model.variables, first.tolist()))
-        elif not self.chain.graph.space.is_listed:
+        elif isinstance(self.chain, Chain) and not self.chain.graph.space.is_listed:
             evaluate = self.chain.graph.space.average
 
         def values(scope: Scope) -> Floats:
@@ -126,6 +128,10 @@ class Perturbation:
             texts = (event.rate, event.probability, event.speed, *dict(event.ages).values())
             for text in filter(None, texts):
                 inputs |= {_where_enabled(event, part) for part in _ageless(parse(text))}
+        for unit in self.model.units.values():
+            inputs |= {parse(text) for text in (unit.standby, *dict(unit.settings).values())}
+            if unit.probability:
+                inputs |= {parse(unit.probability), _sum_less_one([parse(unit.probability)])}
         for clock in self.model.clocks.values():
             inputs |= {parse(text) for text in (clock.age, clock.first) if text}
         for key, domain, node in self._distribution_arguments():

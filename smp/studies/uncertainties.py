@@ -29,6 +29,7 @@ from smp.rounding import EPSILON
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import first_method, methods_for
 from smp.solvers.method import Row
+from smp.solvers.systems import Decomposable
 from smp.statespace.binding import Settings, compiled, in_numbers
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.measures import Measures, measures_wanted
@@ -94,7 +95,9 @@ def _normal_scores(correlations: Floats, draws: int, seed: int | None) -> Floats
 def _default_draws(evaluator: Evaluator, middle: Point) -> int:
     """More draws for a model that is cheaper to solve."""
     try:
-        method = first_method(evaluator.methods, evaluator.chain(middle), evaluator.effort)
+        if isinstance(system := evaluator.chain(middle), Decomposable):
+            return _LONE_DRAWS
+        method = first_method(evaluator.methods, system, evaluator.effort)
     except ModelError:
         return _BATCHED_DRAWS
     if method.batch_key is None:
