@@ -43,6 +43,7 @@ MAY_IMPORT = {
     "studies": {
         "simulation.effort",
         "simulation.jackknife",
+        "logic",
         "expressions",
         "distributions",
         "model",

@@ -34,7 +34,8 @@ from smp.model.model import ModelData
 from smp.model.parts import CONNECTED, FAILED_STATES, SINK, SOURCE, Path
 
 COUNTS = ("working", "busy", "covered", "count")  # these take names, and count units
-INDICATORS = ("working", "covered", "count", "in_order")
+OWN = " own"  # as working(...), but leaving out the failures that a trigger causes
+INDICATORS = ("working", "covered", "count", "in_order", OWN)
 SYSTEM_FUNCTIONS = (*COUNTS, "at_least", "in_order")
 NAMING_NO_STATES = (DOT, "frequency", "interval_reliability")  # of the calls in a measure
 FALSE, TRUE = Node("number", "0"), Node("number", "1")

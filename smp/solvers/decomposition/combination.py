@@ -28,7 +28,7 @@ from smp.statespace.measures import Estimate
 _MOST_PHASES = 2_000_000  # at which periodic groups are combined
 
 
-def _with_bounds(estimate: Estimate, points: int) -> Floats:
+def with_bounds(estimate: Estimate, points: int) -> Floats:
     """The values, and beside them the values plus their errors.
 
     A diagram's probability is a polynomial with no negative coefficient, so at the second it bounds
@@ -39,8 +39,8 @@ def _with_bounds(estimate: Estimate, points: int) -> Floats:
     return both.reshape(len(both), -1)
 
 
-def _with_error(both: Floats, steps: int) -> Estimate:
-    """The inverse of `_with_bounds`, with the rounding of so many steps added."""
+def with_error(both: Floats, steps: int) -> Estimate:
+    """The inverse of `with_bounds`, with the rounding of so many steps added."""
     value, bound = np.split(both, 2, axis=-1)
     return Estimate(value, np.abs(bound - value) + 2 * (steps + 1) * EPSILON * value)
 
@@ -59,7 +59,7 @@ class Combination:
     def distributions(self, when: When) -> list[Floats]:
         points = point_count(when)
         return [
-            _with_bounds(own.probabilities(labels, when), points) for own, labels in self.variables
+            with_bounds(own.probabilities(labels, when), points) for own, labels in self.variables
         ]
 
     def probability(self, when: When, gate: int | None = None) -> tuple[Estimate, Estimate]:
@@ -71,7 +71,7 @@ class Combination:
         self, diagram: Diagram, given: list[Floats], points: int
     ) -> tuple[Estimate, Estimate]:
         true, false = (
-            _with_error(np.zeros(2 * points) + side, len(given))
+            with_error(np.zeros(2 * points) + side, len(given))
             for side in diagram.probability(given)
         )
         return Estimate(np.minimum(true.value, 1), true.error), Estimate(
@@ -118,18 +118,18 @@ class Combination:
         probability that the other groups make that change critical (Birnbaum 1969).
         """
         changes, points = self._changes_that(True), point_count(when)
-        flows = [np.zeros((0, 2 * points))]
+        flows: list[Floats] = [np.zeros((0, 2 * points))]
         for variable in np.unique(changes[:, 0]).tolist():
             process, labels = self.variables[variable]
             own = changes[changes[:, 0] == variable, 1:]
-            flows.append(_with_bounds(process.flows(labels, own, when), points))
+            flows.append(with_bounds(process.flows(labels, own, when), points))
         rates = np.vstack(flows)
         changes, rates = changes[rates.any(axis=1)], rates[rates.any(axis=1)]
         if len(changes):
             rates = rates * self.diagram.critical(
                 self.distributions(when), [*map(tuple, changes.tolist())]
             )
-        return _with_error(rates.sum(axis=0), len(self.variables))
+        return with_error(rates.sum(axis=0), len(self.variables))
 
     def first_entry(self) -> Combination:
         """The combination in which the condition holds once it has held at any time.

@@ -90,7 +90,8 @@ def _keeps_phase(chain: Chain, transitions: Indices) -> bool:
                 number[after] = len(number)
                 waiting.append(after)
             links.append((number[after], number[state, in_step]))
-    return not reachable(len(number), *np.transpose(links), np.zeros(1, int)).all()
+    targets, sources = np.transpose(links)
+    return not reachable(len(number), targets, sources, np.zeros(1, int)).all()
 
 
 def _periods(chain: Chain, transitions: Indices) -> list[float]:

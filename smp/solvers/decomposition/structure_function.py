@@ -156,6 +156,7 @@ class StructureFunction:
         ):
             return None
         (total, bound), sign = node.parts, node.labels[0]
+        total = self._definitions.get(total, total)
         if self._reads[id(bound)] != _CONSTANT or total.kind != "chain" or {*total.labels} != {"+"}:
             return None
         gates, limit = [], float(self._tables[id(bound)][0])

@@ -16,7 +16,7 @@ from smp.expressions.decimals import identity
 from smp.expressions.syntax import Node
 from smp.model.model import names_in
 from smp.model.parts import UP
-from smp.model.structure import call_of, joined, negation
+from smp.model.structure import joined, negation
 from smp.simulation.effort import Effort
 from smp.solvers.choice import Methods
 from smp.solvers.decomposition.combination import Combination
@@ -27,7 +27,7 @@ from smp.solvers.decomposition.single_unit import FixedProbability, SingleUnit
 from smp.solvers.decomposition.structure_function import StructureFunction
 from smp.statespace.binding import CompiledUnits, compiled, selected, with_selections
 from smp.statespace.measures import Estimate
-from smp.statespace.units.composition import OWN, Composition
+from smp.statespace.units.composition import Composition
 from smp.statespace.units.fleet import UnitKind
 from smp.statespace.units.groups import Group
 
@@ -54,6 +54,7 @@ class Decomposed:
         self.structure, self.scope = composition.structure, composition.scope
         self.used: dict[Process, None] = {}  # by the combinations made since this was last cleared
         self._combinations: dict[Node, Combination] = {}
+        self._read: dict[Node, dict[int, list[Node]]] = {}
         self._processes: dict[Any, Any] = {}
         if options.effort.is_repeated:
             key = "processes", tuple(options.methods), options.max_states
@@ -64,14 +65,16 @@ class Decomposed:
         store[key] = found = store.pop(key) if key in store else make()
         if len(store) > _SPARE_ENTRIES + 4 * len(self.composition.groups):
             store.pop(next(iter(store)), None)
-        return found  # type: ignore[no-any-return]
+        return found
 
     def _values_of(self, names: Sequence[str]) -> tuple[object, ...]:
         return tuple(identity(self.scope[name]) for name in names if name in self.scope)
 
     def indicators_under(self, root: Node) -> dict[int, list[Node]]:
         """The indicators that an expression reads from each group."""
-        composition, found = self.composition, dict[int, list[Node]]()
+        if root in self._read:
+            return self._read[root]
+        composition, found = self.composition, self._read.setdefault(root, {})
         roots, seen = [root], set[Node]()
         for own in roots:
             for node in self.structure.indicators(own, is_shallow=True):
@@ -79,9 +82,14 @@ class Decomposed:
                     seen.add(node)
                     if node in composition.definitions:
                         roots.append(composition.definitions[node])
-                        node = call_of(OWN, node.parts[0].text)
-                    found.setdefault(composition.group_of[node], []).append(node)
+                    else:
+                        found.setdefault(composition.group_of[node], []).append(node)
         return found
+
+    @property
+    def expressions(self) -> list[Node]:
+        """Those that have been asked about."""
+        return list(self._combinations)
 
     def combination(self, root: Node) -> Combination:
         if root not in self._combinations:
@@ -125,8 +133,10 @@ class Decomposed:
             return FixedProbability(*kind.probability)
         if not group.ties and kind.written.model is not None:
             selections = tuple(node.parts[1:] for node in indicators)
-            key = id(kind.written.model), kind.settings, selections
-            return keep(key, lambda: self._submodel(kind, selections))
+            return keep(
+                (id(kind.written.model), kind.settings, selections),
+                lambda: self._submodel(kind, selections),
+            )
         units = [own.written for own in group.fleet.kinds]
         texts = [text for own in units for text in own.distributions.values()]
         if not group.ties:
@@ -136,7 +146,7 @@ class Decomposed:
             return keep((*texts, values), lambda: SingleUnit(life, repair, graph))
         texts += [text for own in units for text in (own.standby, own.probability) if text]
         values = self._values_of([name for text in texts for name in names_in(text)])
-        key = group.fleet.shape, values, tuple(indicators)  # type: ignore[assignment]
+        key = group.fleet.shape, values, tuple(indicators)
         return keep(key, lambda: self.graph(group, indicators))
 
     def graph(self, group: Group, indicators: list[Node]) -> GraphProcess:

@@ -8,11 +8,9 @@ from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 from smp.expressions.syntax import Node
-from smp.model.structure import FALSE, Structure, call_of, is_failed
+from smp.model.structure import FALSE, OWN, Structure, call_of, is_failed
 from smp.statespace.units.fleet import Fleet
 from smp.statespace.units.groups import FUNCTIONAL_DEPENDENCY, Group, groups_in, units_read
-
-OWN = " own"  # as working(...), but leaving out the failures that a trigger causes
 
 
 def _is_monotone(structure: Structure, node: Node) -> bool:
