@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from smp.api.fits import Fit, fit
     from smp.api.models import Model, load
     from smp.api.studies import Policy, Sensitivity, Sweep, optimize, sensitivity, sweep
+    from smp.api.systems import Importance, importance
     from smp.api.uncertainties import Uncertainty, uncertainty
     from smp.distributions.classes import (
         Deterministic,
@@ -44,13 +45,16 @@ if TYPE_CHECKING:
     from smp.results.fit import SimulatedLog
     from smp.results.steady_state import Check, Result
     from smp.results.studies import Optimum, Threshold
+    from smp.results.systems import CutSets
     from smp.solvers.steady_state import check, simulate, solve
+    from smp.studies.cut_sets import cutsets
     from smp.studies.thresholds import threshold
 
 
 __all__ = [
     "AccuracyError",
     "Check",
+    "CutSets",
     "Derivation",
     "Deterministic",
     "DiscreteWeibull",
@@ -62,6 +66,7 @@ __all__ = [
     "Gamma",
     "Geometric",
     "Gompertz",
+    "Importance",
     "InverseGaussian",
     "Loglogistic",
     "Lognormal",
@@ -85,9 +90,11 @@ __all__ = [
     "Weibull",
     "bundled_models",
     "check",
+    "cutsets",
     "derive",
     "draw",
     "fit",
+    "importance",
     "load",
     "optimize",
     "report",
@@ -110,6 +117,7 @@ _HOMES = {
     "api.fits": "Fit fit",
     "api.models": "Model load",
     "api.studies": "Policy Sensitivity Sweep optimize sensitivity sweep",
+    "api.systems": "Importance importance",
     "api.uncertainties": "Uncertainty uncertainty",
     "figures.diagrams.drawing": "draw",
     "figures.pages.report": "report",
@@ -119,7 +127,9 @@ _HOMES = {
     "results.fit": "SimulatedLog",
     "results.steady_state": "Check Result",
     "results.studies": "Optimum Threshold",
+    "results.systems": "CutSets",
     "solvers.steady_state": "check simulate solve",
+    "studies.cut_sets": "cutsets",
     "studies.thresholds": "threshold",
 }
 

@@ -12,7 +12,7 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 import smp
-from smp.cli import data, decisions, files, solving
+from smp.cli import data, decisions, files, solving, systems
 from smp.cli.options import option
 from smp.tables import printable
 
@@ -53,6 +53,7 @@ _COMMANDS = {
     "Models": (files.models, files.new, solving.check, files.convert, files.schema),
     "Answers": (solving.solve, solving.transient, solving.simulate, solving.derive),
     "Decisions": (decisions.sweep, decisions.optimize, decisions.threshold, decisions.sensitivity),
+    "Systems": (systems.cutsets, systems.importance),
     "Data": (data.fit, data.uncertainty),
     "Pictures and pages": (files.draw, files.report),
 }

@@ -287,8 +287,10 @@ class SensitivityData(Study):
     notes : dict
         Why a derivative is one-sided, or does not exist.
     importance : dict
-        For a model of units, the `birnbaum` and `criticality` importance of each kind for the
-        availability, and their `errors`.
+        For a model of units, the `birnbaum` and `criticality` importance of each kind, and their
+        `errors`. `importance` gives more.
+    importance_measure : str
+        What those are about: the measure if it has a time of its own, or else the unavailability.
     method : str
         How the model was solved.
     warnings : list of str
@@ -311,6 +313,7 @@ class SensitivityData(Study):
     warnings: list[str]
     importance: dict[str, dict[str, Any]] = field(default_factory=dict)
     value_error: float = 0.0
+    importance_measure: str = ""
 
     def _columns(self) -> Mapping[str, Any]:
         derivatives = {"derivative": self.derivatives, "error": self.errors}
@@ -355,4 +358,5 @@ class SensitivityData(Study):
             for key, error in own["errors"].items():
                 row += [figure(own[key], error, 7), margin(error)]
         header = ["kind", "Birnbaum", "error", "criticality", "error"]
-        return Table("Importance of one unit of each kind, for the availability", header, rows)
+        about = f"Importance of one unit of each kind, for {self.importance_measure}"
+        return Table(about, header, rows)

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import math
 from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from smp import progress
 from smp.errors import ModelError
 from smp.model.model import ModelData
+from smp.model.queries import Average
 from smp.results.studies import SensitivityData
 from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.choice import methods_for
-from smp.statespace.binding import Settings, with_settings
+from smp.statespace.binding import Settings, compiled, with_settings
 from smp.statespace.exploration import MAX_STATES
-from smp.statespace.measures import with_measures
+from smp.statespace.measures import Measures, with_measures
 from smp.studies.derivatives import derivative_of
 from smp.studies.evaluation import Evaluator
-from smp.studies.importance import importance_of
 from smp.studies.perturbation import Perturbation
+from smp.studies.simulated_importance import simulated_importance
+
+_IMPORTANCES = ("birnbaum", "criticality")
 
 
 def sensitivity(
@@ -95,8 +100,8 @@ def sensitivity_of(
         elasticities[name] = slope * scope[name] / value + 0.0 if value else np.nan
         sizes[name] = np.nan_to_num(np.abs([elasticities[name], slope]), nan=-1).tolist()
     ranked = sorted(scope, key=sizes.__getitem__, reverse=True)
-    importance, notes = importance_of(evaluator)
-    warnings = [*evaluator.warnings({}), *dict.fromkeys([*centre.notes, *notes])]
+    about, importance, notes = _importance(evaluator, method)
+    warnings = [*dict.fromkeys([*evaluator.warnings({}), *centre.notes, *notes])]
     return SensitivityData(
         model=model,
         measure=names[0],
@@ -110,4 +115,40 @@ def sensitivity_of(
         warnings=warnings if scope or importance else [*warnings, "the model has no parameters"],
         importance=importance,
         value_error=float(centre.errors[0]),
+        importance_measure=about,
     )
+
+
+def _importance(
+    evaluator: Evaluator, method: str
+) -> tuple[str, dict[str, dict[str, Any]], list[str]]:
+    """What the importances of a model's units are about, their values, and any warnings.
+
+    They are about the measure if that has a time or an end of its own and factors into the groups,
+    and otherwise about the unavailability.
+    """
+    model, (name,) = evaluator.model, evaluator.names
+    if not model.units:
+        return "", {}, []
+    from smp.studies.importance import importance_in
+    from smp.studies.top_events import TopEvent
+
+    queries = Measures.of(model, compiled(model).scope(None), [name]).queries.values()
+    has_time = not all(isinstance(query, Average) for query in queries)
+    effort, reason = replace(evaluator.effort, is_repeated=False), ""
+    for measure in [name] * has_time + ["unavailability"]:
+        try:
+            top = TopEvent(model, None, None, measure, method, effort, evaluator.max_states)
+            found = importance_in(top, with_cut_sets=False)
+        except ModelError as error:
+            reason = error.errors[0].message
+            continue
+        importance = {
+            unit: {key: own[key] for key in _IMPORTANCES}
+            | {"errors": {key: found.errors[unit][key] for key in _IMPORTANCES}}
+            for unit, own in found.importance.items()
+        }
+        return found.measure, importance, found.warnings
+    if model.is_system:
+        return "", {}, [f"the importances are left out: {reason}"]
+    return "unavailability", *simulated_importance(evaluator)

@@ -22,7 +22,7 @@ from smp.formats.prism.grammar import LARGEST_INT
 from smp.model.error_messages import describe, error_message
 from smp.model.model import ModelData, ages_read
 from smp.model.parts import STATUSES, Path, Rule
-from smp.model.queries import Accumulation, Basic, InStates, StateFunction, Terms
+from smp.model.queries import Accumulation, Basic, Firings, InStates, StateFunction, Terms
 from smp.model.rewards import reward_of
 from smp.rounding import MARGIN, PROBABILITY_ROUNDING
 from smp.statespace.binding import bind, compiled, in_numbers
@@ -157,6 +157,7 @@ def _earned(
             tests = (sets.get(n) or write.condition(state_test(n)) for n in sorted({*reward.names}))
             items.append(f"({') | ('.join(tests)}) : {amount}")
         else:
+            assert isinstance(reward, Firings)
             counted = (k for k, r in enumerate(model.rules) if {*reward.names} & {r.clock, *r.tags})
             items += [f"{moves[k]} * {amount}" for k in counted]
     return items
