@@ -107,29 +107,43 @@ def convert(
 def draw(
     shared: Shared,
     output: Output,
-    numbers: Annotated[bool, option("--numbers", "", "Show values in place of symbols.")] = False,
+    numbers: Annotated[
+        bool,
+        option("--numbers", "", "Show values in place of symbols, or the events' probabilities."),
+    ] = False,
     shade: Annotated[
-        bool, option("--shade", "", "Shade states by their steady-state probability.")
+        bool, option("--shade", "", "Shade states or events by their steady-state probability.")
     ] = False,
     embedded: Annotated[
         bool, option("--embedded", "", "Draw the embedded chain, with its p_ij.")
     ] = False,
     around: Annotated[
-        str | None, option("--around", "STATE", "Draw only the states near this one.")
+        str | None, option("--around", "NAME", "Draw only what is near this state, gate or unit.")
     ] = None,
     depth: Annotated[
-        int, option("--depth", "N", "How many transitions away --around reaches.")
+        int, option("--depth", "N", "How many transitions, gates or links away --around reaches.")
     ] = 1,
+    view: Annotated[
+        str | None,
+        option("--view", "NAME", "tree, blocks or states; by default, as it is written."),
+    ] = None,
+    at: Annotated[
+        str | None, option("--at", "T", "Show the events' probabilities at this time.")
+    ] = None,
 ) -> None:
-    """The transition diagram, as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid).
+    """The transition diagram, the fault tree or the block diagram.
+
+    It is written as .svg, .png, .pdf, .dot, .tex (TikZ) or .mmd (Mermaid).
 
     \b
     Examples:
       smp draw correlated-pm -o diagram.pdf
       smp draw k-out-of-n --around broken=2 --depth 2 --numbers -o part.svg
+      smp draw pump-station --view tree --at 1000 -o tree.pdf
     """
-    looks = {"numbers": numbers, "shade": shade, "embedded": embedded}
-    shared.run(smp.draw, path=output, around=around, depth=depth, **looks)
+    looks = {"numbers": numbers, "shade": shade, "embedded": embedded, "view": view}
+    time = None if at is None else o.number(at, "--at", shared.loaded)
+    shared.run(smp.draw, path=output, around=around, depth=depth, at=time, **looks)
     wrote(output)
 
 

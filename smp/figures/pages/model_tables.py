@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import html
 from collections.abc import Iterable, Sequence
 
 from smp.arrays import as_mapping
 from smp.figures import typesetting
 from smp.figures.pages.html import tables
+from smp.figures.systems.events import short_title
 from smp.model.model import ModelData
-from smp.model.parts import STOPWATCH, Clock, ClockKind, Event, Rule
+from smp.model.parts import STOPWATCH, Clock, ClockKind, Event, Rule, Unit
 from smp.statespace.binding import Settings
 from smp.tables import Table, figure
 
@@ -40,15 +42,41 @@ def _clock_row(name: str, clock: Clock) -> list[str]:
     return [name, special.get(clock.kind, clock.distribution), remarks]
 
 
+def _unit_row(name: str, unit: Unit) -> dict[str, str | None]:
+    """The cells by their headings. A cell that does not apply to this unit is empty."""
+    row: dict[str, str | None] = {"name": name, "count": unit.count}
+    row |= {"active": unit.life and (unit.active or "all"), "standby": unit.life and unit.standby}
+    row |= {"life": unit.life, "repair": unit.life and (unit.repair or "none"), "crew": unit.crew}
+    row |= {"probability": unit.probability, "model": unit.model and short_title(unit.model)}
+    row |= {"set": ", ".join(f"{key} = {text}" for key, text in unit.settings)}
+    return row | {"fails with": unit.fails_with, "backs up": ", ".join(unit.backs_up)}
+
+
+def _unit_table(model: ModelData) -> Table:
+    rows = [_unit_row(name, unit) for name, unit in model.units.items()]
+    header = [key for key in (rows[0] if rows else ()) if any(row[key] for row in rows)]
+    return Table("Units", header, [[row[key] or "" for key in header] for row in rows], len(header))
+
+
 def model_tables(model: ModelData, values: dict[str, float], settings: Settings) -> str:
-    def defined(name: str) -> str:
+    """The model's own tables, and then those of each model of which a unit is a copy."""
+    for outer in (found := [model]):
+        found += [submodel for submodel in outer.submodels if submodel not in found]
+    inner = (f"<h3>{html.escape(short_title(m))}</h3>{_tables(m, {}, None)}" for m in found[1:])
+    return _tables(model, values, settings) + "".join(inner)
+
+
+def _tables(model: ModelData, values: dict[str, float], settings: Settings) -> str:
+    def parameter_row(name: str) -> list[str]:
         written = as_mapping(settings).get(name, model.parameters[name])
-        return written if isinstance(written, str) and written != figure(values[name]) else ""
+        if name not in values:  # each unit may set it anew
+            return [name, "", written if isinstance(written, str) else figure(written)]
+        value = figure(values[name])
+        return [name, value, written if isinstance(written, str) and written != value else ""]
 
     def table(title: str, header: str, rows: Iterable[Sequence[str]]) -> Table:
         return Table(title, header.split(","), list(rows), header.count(",") + 1)
 
-    parameters = ([name, figure(values[name]), defined(name)] for name in model.parameters)
     clocks = (_clock_row(name, clock) for name, clock in model.clocks.items())
     states = (
         [n, s.status, ", ".join(s.tags), typesetting.label(s.label or "").plain]
@@ -56,17 +84,16 @@ def model_tables(model: ModelData, values: dict[str, float], settings: Settings)
     )
     first = model.initial and f"any where {model.initial}"
     variables = ([n, v.min, v.max, v.initial or first or v.min] for n, v in model.variables.items())
-    units = (
-        [n, u.count, u.active or "all", u.standby, u.life or "", u.repair or "none", u.crew or ""]
-        for n, u in model.units.items()
-    )
+    blocks = ([name, ", ".join(following)] for name, following in model.blocks.items())
     conditions = {"failed": model.failed, "down": model.down, **model.tags}
     conditions["units rest"] = "failed" if model.rest_when_failed else None
     ends = "when,set" if model.variables else "from,to"
     transitions = (_transition_row(event, model.step) for event in model.events)
     return tables(
-        table("Parameters", "name,value,definition", parameters),
-        table("Units", "name,count,active,standby,life,repair,crew", units),
+        table("Parameters", "name,value,definition", map(parameter_row, model.parameters)),
+        _unit_table(model),
+        table("Gates", "name,holds when", model.gates.items()),
+        table("Blocks", "name,leads to", blocks),
         table("Crews", "name,size", model.crews.items()),
         table("Clocks", "name,distribution,notes", clocks),
         table("States", "name,status,tags,label", states),

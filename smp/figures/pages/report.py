@@ -15,8 +15,8 @@ import numpy as np
 
 from smp.errors import ErrorMessage, ModelError
 from smp.figures.diagrams.drawing import svg_text
-from smp.figures.diagrams.scene import scene_of
-from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
+from smp.figures.diagrams.sketch import DiagramOptions
+from smp.figures.diagrams.views import picture_of
 from smp.figures.pages.html import (
     ReportSection,
     diagram,
@@ -170,8 +170,8 @@ def report(
 def _diagram(
     model: ModelData, parameters: Settings, caption: str, policy: Mapping[str, str] | None = None
 ) -> str:
-    sketch = sketch_of(model, parameters, DiagramOptions(policy=policy))
-    return diagram(svg_text(scene_of(sketch)), caption)
+    picture = picture_of(model, parameters, DiagramOptions(policy=policy), "states")
+    return diagram(svg_text(picture.pages[0], picture.titles), caption)
 
 
 def _summary(result: Result, measure: str | None) -> str:
