@@ -139,7 +139,7 @@ def draw(
     Examples:
       smp draw correlated-pm -o diagram.pdf
       smp draw k-out-of-n --around broken=2 --depth 2 --numbers -o part.svg
-      smp draw pump-station --view tree --at 1000 -o tree.pdf
+      smp draw cooling-system --at 1000 -o tree.pdf
     """
     looks = {"numbers": numbers, "shade": shade, "embedded": embedded, "view": view}
     time = None if at is None else o.number(at, "--at", shared.loaded)
@@ -154,7 +154,10 @@ def report(
     measure: Annotated[
         str | None, option("--measure", "M", "The measure whose sensitivities are shown.")
     ] = None,
-    to: Annotated[str | None, option("--to", "T", "Where the curves over time end.")] = None,
+    to: Annotated[
+        str | None,
+        option("--to", "T", "Where the curves end; also the time of cut sets, if one is needed."),
+    ] = None,
     minimize: o.Minimize = None,
     maximize: o.Maximize = None,
 ) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated
 import smp
 from smp.cli import options as o
 from smp.cli.options import SIMULATING, Shared, number, option, sharing
-from smp.cli.output import export, show
+from smp.cli.output import export, save_plot, show
 
 _SHARED = f"{SIMULATING} method as_json"
 At = Annotated[str | None, option("--at", "T", "The time; by default, the steady state.")]
@@ -42,15 +42,20 @@ def cutsets(
 
 @sharing(_SHARED)
 def importance(
-    shared: Shared, at: At = None, measure: Measure = None, output: o.Csv = None
+    shared: Shared,
+    at: At = None,
+    measure: Measure = None,
+    output: o.Csv = None,
+    plot: o.Plot = None,
 ) -> None:
     """Birnbaum, criticality and Fussell-Vesely importance and the risk worths of each unit.
 
     \b
     Examples:
       smp importance cooling-system
-      smp importance cooling-system --measure lost_cooling
+      smp importance cooling-system --measure lost_cooling --plot importance.svg
     """
     result = shared.run(smp.importance, at=_time(shared, at), measure=measure)
     export(result, output)
+    save_plot(result, plot)
     show(result, shared.as_json)

@@ -227,7 +227,7 @@ def test_the_probabilities_agree_with_their_formulas():
 
 def test_the_view_follows_the_way_in_which_the_model_is_written():
     models = smp.load("pump-station"), smp.load("post-repair"), model_of(PLANT), of_blocks(BRIDGE)
-    assert [usual_view(model, None) for model in models] == ["states", "states", "tree", "blocks"]
+    assert [usual_view(model) for model in models] == ["states", "states", "tree", "blocks"]
     assert "<title>no_feed</title>" in model_of(PLANT)._repr_svg_()
     small = of_units("ab", "failed: a and b")
     assert "state-0" in picture_of(small, None, DiagramOptions(), "states").titles

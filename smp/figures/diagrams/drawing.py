@@ -101,7 +101,7 @@ def draw(
     Examples
     --------
     >>> ax = smp.draw(smp.load("proof-test"), path="proof-test.svg")
-    >>> ax = smp.draw(smp.load("pump-station"), view="tree", numbers=True)
+    >>> ax = smp.draw(smp.load("cooling-system"), numbers=True)
     """
     if isinstance(ax, (str, Path)):
         ax, path = None, ax

@@ -11,7 +11,7 @@ from smp.figures.diagrams.marks import page_of
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sheets import Picture
 from smp.figures.diagrams.sketch import DiagramOptions, sketch_of
-from smp.figures.systems.events import FaultTree, has_system_words
+from smp.figures.systems.events import FaultTree
 from smp.figures.systems.pictures import block_picture, tree_picture
 from smp.model.model import ModelData
 from smp.statespace.binding import Settings, compiled, fleet_at
@@ -19,13 +19,10 @@ from smp.statespace.binding import Settings, compiled, fleet_at
 VIEWS = {"tree": "fault tree", "blocks": "block diagram", "states": "transition diagram"}
 
 
-def usual_view(model: ModelData, settings: Settings) -> str:
+def usual_view(model: ModelData) -> str:
     """The view that follows the way in which the model is written."""
-    checked = compiled(model)
-    if model.blocks:
-        return "blocks"
-    is_system = model.units and has_system_words(fleet_at(model, checked.scope(settings)))
-    return "tree" if is_system else "states"
+    checked = compiled(model).model
+    return "blocks" if checked.blocks else "tree" if checked.is_system else "states"
 
 
 def picture_of(
@@ -37,7 +34,7 @@ def picture_of(
 ) -> Picture:
     about_states = "--embedded" if options.embedded else "policy=" if options.policy else None
     if view is None:
-        view = "states" if about_states else usual_view(model, settings)
+        view = "states" if about_states else usual_view(model)
     if view not in VIEWS:
         raise ModelError(f"there is no view '{view}'; {nearest(str(view), VIEWS)}")
     if view == "states":

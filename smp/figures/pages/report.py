@@ -28,6 +28,7 @@ from smp.figures.pages.html import (
     warnings,
 )
 from smp.figures.pages.model_tables import model_tables
+from smp.figures.pages.systems import SystemSections
 from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve, plot_tornado
 from smp.figures.plots.uncertainty import plot_uncertainty
 from smp.figures.style import rendered
@@ -89,6 +90,9 @@ def report(
     policy of a model with actions, and the uncertainty due to any uncertain parameters. A section
     that cannot be computed gives the reason instead.
 
+    A system of parts gets its fault tree or block diagram in place of the transition diagram, with
+    its independent groups, its leading cut sets and the importance of its units.
+
     Parameters
     ----------
     model : Model
@@ -102,6 +106,7 @@ def report(
         unavailability where that is small.
     until : float, optional
         The time at which the curves end. By default it is chosen from the model's time scales.
+        If a system has units that are never repaired, this is also the time of its probabilities.
     minimize, maximize : str, optional
         The objective of the optimal policy, for a model with actions. The default is the first
         measure that is named like a cost or a profit, or else the availability.
@@ -143,14 +148,19 @@ def report(
     goal = _goal(model, measure, {"minimize": minimize, "maximize": maximize})
     policy = partial(_policy, model, goal, parameters, options) if actions_of(model) else None
     spread = partial(_uncertainty, model, parameters, options) if model.uncertain else None
+    varies = bool(model.parameters) or not model.is_system
     writers: dict[str, Callable[[], str] | None] = {
         "Transition diagram": lambda: _diagram(model, parameters, "Transition diagram"),
         "Measures": lambda: tables(result._measure_table()),
+    }
+    if model.is_system:
+        writers = {**SystemSections(result, parameters, until, options).writers()}
+    writers |= {
         "Optimal policy": policy,
         "Availability and reliability over time": lambda: _curves(
             result, until, parameters, options
         ),
-        "Sensitivity": lambda: _sensitivity_section(model, pending()),
+        "Sensitivity": (lambda: _sensitivity_section(model, pending())) if varies else None,
         "Uncertainty": spread,
     }
     parts = [ReportSection(heading, write) for heading, write in writers.items() if write]
@@ -160,7 +170,7 @@ def report(
     ]
     with one_blas_thread():  # the matrices are small, so more threads only wait for each other
         work = partial(_sensitivity, result, measure, parameters, options)
-        pending = _in_background(work, result, jobs)
+        pending = _in_background(work, result, jobs) if varies else work
         text = page(model, _summary(result, measure), parts)
     if path is not None:
         write_atomically(path, text)
@@ -213,6 +223,9 @@ def _policy(
 
 
 def _embedded_chain(result: Result) -> str:
+    if result.state_count is None and "decomposition" in result.methods.values():
+        reason = "The system is solved group by group, without listing its states"
+        return paragraph(f"{reason}, so these tables are left out.", "note")
     if result.state_count is None:
         return paragraph("The states are too many to list, so these tables are left out.", "note")
     if result.state_count > _MOST_STATES_LISTED:
@@ -291,6 +304,8 @@ def _sensitivity_section(model: ModelData, study: SensitivityData) -> str:
     if not (model.parameters or study.importance):
         return paragraph("The model has no parameters.", "note")
     plot = ""
+    if model.is_system:  # its importances have a section of their own
+        study.importance = {}
     if model.parameters:
         plot = image(
             rendered(plot_tornado(study, None), ".svg"), "Tornado plot of the elasticities"

@@ -67,18 +67,6 @@ def short_title(model: ModelData) -> str:
     return model.name or PurePath(model.provenance.file or "unnamed").name
 
 
-def has_system_words(fleet: Fleet) -> bool:
-    """Whether the model says more than how many units of each kind must work."""
-    model = fleet.model
-    nodes = [n for text in (model.failed, model.down) if text for n in parse(str(text)).walk()]
-    units = model.units.keys() - model.parameters.keys()
-    return (
-        bool(model.gates)
-        or not fleet.is_plain
-        or any(node.text in (units if node.kind == "name" else ["at_least"]) for node in nodes)
-    )
-
-
 class FaultTree:
     """The events of a system at given parameter values. An event may be an input of many gates."""
 

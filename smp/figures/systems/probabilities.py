@@ -10,11 +10,17 @@ from typing import Any
 from smp.errors import ModelError
 from smp.expressions.syntax import unparse
 from smp.figures.systems.events import Event, FaultTree
+from smp.model.model import ModelData
 from smp.solvers.steady_state import solve
 from smp.statespace.binding import Settings
 
 # A picture shows three digits at most, and the error of any number that is known less well.
 _EFFORT: dict[str, Any] = {"precision": 0.01, "budget": 1e7}
+
+
+def has_unrepaired_units(model: ModelData) -> bool:
+    """Whether some unit fails and is never repaired, so that the steady state says little."""
+    return any(unit.life and not unit.repair for unit in model.units.values())
 
 
 def find_probabilities(
@@ -39,6 +45,6 @@ def find_probabilities(
     when = "in the long run" if at is None else f"at time {at:g} {model.time_unit}".strip()
     how = ", by simulation" if result.method == "simulation" else ""
     sentences = [f"The numbers are probabilities {when}{how}."]
-    if at is None and any(unit.life and not unit.repair for unit in model.units.values()):
+    if at is None and has_unrepaired_units(model):
         sentences.append("Units that are never repaired fail in the end; --at T chooses a time.")
     return sentences

@@ -1,0 +1,85 @@
+"""The sections of a report that are about a system of parts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from smp.errors import AccuracyError, ModelError
+from smp.figures.diagrams.drawing import svg_text
+from smp.figures.diagrams.sketch import DiagramOptions
+from smp.figures.diagrams.views import VIEWS, picture_of, usual_view
+from smp.figures.pages.html import diagram, image, paragraph, tables, warnings
+from smp.figures.plots.importance import importance_figure
+from smp.figures.style import rendered
+from smp.figures.systems.probabilities import has_unrepaired_units
+from smp.results.steady_state import Result
+from smp.solvers.steady_state import check
+from smp.statespace.binding import Settings
+from smp.studies.cut_sets import cutsets
+from smp.studies.importance import importance
+
+_MOST_PAGES, _MOST_CUT_SETS = 10, 10
+_MISSION = 0.5  # of the MTSF: by then failures are neither rare nor certain
+
+
+class SystemSections(NamedTuple):
+    result: Result
+    parameters: Settings
+    until: float | None
+    options: dict[str, Any]  # of the solvers
+
+    @property
+    def time(self) -> float | None:
+        """The time of the probabilities, if units that are never repaired spoil the steady state."""
+        if not has_unrepaired_units(self.result.model):
+            return None
+        mtsf = self.result.mtsf
+        return self.until or (float(f"{_MISSION * mtsf:.1g}") if 0 < mtsf < math.inf else None)
+
+    def writers(self) -> dict[str, Callable[[], str]]:
+        view = VIEWS[usual_view(self.result.model)]
+        return {
+            view.capitalize(): lambda: self._picture(view),
+            "Measures": lambda: tables(self.result._measure_table()),
+            "Independent groups": self._groups,
+            "Minimal cut sets": self._cut_sets,
+            "Importance": self._importance,
+        }
+
+    def _picture(self, name: str) -> str:
+        model, note = self.result.model, ""
+        options = DiagramOptions(numbers=True, max_states=self.options["max_states"])
+        try:
+            picture = picture_of(model, self.parameters, options, None, self.time)
+        except (ModelError, AccuracyError) as error:
+            picture = picture_of(model, self.parameters, DiagramOptions())
+            note = paragraph(f"The probabilities are left out: {error}", "note")
+        if len(picture.pages) > _MOST_PAGES:
+            shown = f"These are the first {_MOST_PAGES} of {len(picture.pages)} pages"
+            note += paragraph(f"{shown}; 'smp draw' writes them all.", "note")
+        svgs = (svg_text(page, picture.titles) for page in picture.pages[:_MOST_PAGES])
+        return "".join(diagram(svg, f"The {name}") for svg in svgs) + note
+
+    def _groups(self) -> str:
+        found = check(self.result.model, self.parameters, max_states=self.options["max_states"])
+        return tables(*found._group_tables())
+
+    def _cut_sets(self) -> str:
+        model, at = self.result.model, self.time
+        found = cutsets(model, self.parameters, at=at, limit=_MOST_CUT_SETS, **self.options)
+        note = found._headline()[1]
+        if at is not None:
+            note += (
+                " Some units are never repaired, so it is given at a time; --to chooses another."
+            )
+        return paragraph(note, "note") + tables(*found._tables()) + self._new(found.warnings)
+
+    def _importance(self) -> str:
+        found = importance(self.result.model, self.parameters, at=self.time, **self.options)
+        chart = image(rendered(importance_figure(found), ".svg"), "The importance of each unit")
+        return chart + tables(*found._tables()) + self._new(found.warnings)
+
+    def _new(self, notes: list[str]) -> str:
+        return warnings([note for note in notes if note not in self.result.warnings])
