@@ -17,6 +17,7 @@ from smp.formats.writer import yaml_text
 from smp.simulation.effort import Effort
 from smp.solvers.exact import Regenerative
 from smp.statespace.binding import bind
+from smp.statespace.listing import written_out
 from smp.statespace.lowering import choices_of, under_policy, with_step_clock
 from tests.random_models import any_model, random_ages
 from tests.random_systems import (
@@ -26,6 +27,7 @@ from tests.random_systems import (
     random_choices,
     random_reliable,
     random_steps,
+    random_system,
 )
 
 TIMES = np.array([0, 0.6, 1, 2.5, 9])
@@ -381,3 +383,28 @@ def disagreements_in_policies(seed):
         for name, value in found.items()
         if not math.isclose(value, truth, rel_tol=1e-8, abs_tol=1e-12)
     ]
+
+
+def disagreements_in_systems(seed, budget=2e5):
+    """Between decomposition, the system written out as one graph, and a walk with no list."""
+    model = random_system(seed)
+    names = ["availability", "unavailability", *model.measures]
+    names += ["mtsf", "failure_frequency", "mean_up_time", "mean_down_time"]
+    ours, found = {}, []
+    for name in names:
+        with contextlib.suppress(NotExactError):
+            ours |= long_run(model, method="exact", measures=name)[0]
+    with contextlib.suppress(NotExactError):
+        flat = written_out(model)
+        if smp.check(flat).method != "supplementary-variables" or len(flat.states) < 20:
+            whole, _, curves = answers(flat, method="exact")
+            own, _, our_curves = answers(model, method="exact")
+            for answer in (own, whole):
+                answer["marked(t)"][1][0] = np.inf  # a frequency at time 0 is not always given
+            found += gaps("flat", ours | own, whole, rtol=1e-9)
+            found += gaps("flat", lifetime(our_curves), lifetime(curves), rtol=1e-7)
+    effort = {"seed": seed, "precision": 0.02, "budget": budget, "jobs": 1}
+    simulated, run = long_run(model, method="simulation", max_states=1 + seed % 2 * 999, **effort)
+    if any("may not be the steady state" in warning for warning in run.warnings):
+        simulated = {name: simulated[name] for name in ("budget", "soon")}
+    return found + gaps("simulated", ours, simulated, FIVE_SIGMA, 1e-7)

@@ -173,3 +173,100 @@ def random_choices(seed):
     model.add_measure("first", "fraction(s0)")
     model.add_measure("gain", "3*availability - 2*marked + first")
     return model
+
+
+def random_part(rng, level=0):
+    """A small model to be a unit: tested, graded, a kernel, a rule model, steps, or a system."""
+    form, rate = rng.integers(6 if level == 0 else 5), round(rng.uniform(0.2, 0.8), 2)
+    part = smp.Model(parameters={"lam": rate})
+    if form == 5:
+        part.failed = str(rng.choice(["x and y", "x or y", "x and not y"]))
+        part.add_unit(
+            "x", "exponential(rate=lam)", "exponential(mean=1)" if rng.random() < 0.7 else None
+        )
+        part.add_unit("y", model=random_part(rng, level + 1))
+        part.add_gate("worn", "x")
+        return part
+    if form == 3:
+        part.failed, part.tags = "k == 2", {"worn": "k == 1"}
+        part.add_variable("k", 2)
+        part.add_rule("k < 2", {"k": "k + 1"}, rate="lam*(1 + k)")
+        part.add_rule("k == 2", {"k": "0"}, clock="erlang(stages=2, rate=3)")
+        return part
+    for name, status in (("new", "up"), ("worn", "up"), ("out", "failed")):
+        part.add_state(name, status)
+    if form == 2:
+        part.add_transition("new", "worn", probability=0.7, holding="exponential(rate=lam)")
+        part.add_transition("new", "out", probability=0.3, holding="exponential(mean=0.5)")
+        part.add_transition("worn", "out", holding="exponential(mean=1)")
+        part.add_transition("out", "new", holding="exponential(mean=0.4)")
+        return part
+    part.add_transition("new", "worn", rate="2*lam")
+    part.add_transition("worn", "out", rate="lam")
+    if form == 0:
+        every = float(rng.choice([1, 1, 1.5, 2]))
+        part.add_clock("test", every=every, first=every / rng.choice([1, 1, 2]))
+        part.add_transition("out", "new", clock="test")
+    elif form == 1:
+        part.add_transition("out", "new", rate=1.5)
+    return part
+
+
+def random_system(seed):
+    """A fault tree or a block diagram over units of every sort, small enough to write out."""
+    rng = np.random.default_rng([seed, 20])
+    model, is_repaired = smp.Model(f"system {seed}"), rng.random() < 0.6
+    names, events = [f"u{k}" for k in range(rng.integers(2, 5))], []
+    is_dynamic, ageing = rng.random() < 0.45, rng.choice(names)
+    for name in names:
+        sort, count = rng.random(), int(rng.choice([1, 1, 1, 2]))
+        life = f"exponential(mean={rng.uniform(2, 6):.2f})"
+        life = random_life(rng) if name == ageing and rng.random() < 0.6 else life
+        repair = (
+            f"exponential(mean={rng.uniform(0.3, 1):.2f})"
+            if is_repaired and rng.random() < 0.9
+            else None
+        )
+        singles = [other for other, unit in model.units.items() if unit.count == "1"]
+        options = {"crew": "shop"} if repair and rng.random() < 0.3 else {}
+        if is_dynamic and events and rng.random() < 0.3:
+            options["fails_with"] = str(rng.choice(events))
+        if sort < 0.15:
+            model.add_unit(name, probability=round(rng.uniform(0.05, 0.5), 2), count=count)
+        elif sort < 0.4:
+            settings = {"lam": 0.5} if rng.random() < 0.3 else None
+            model.add_unit(name, model=random_part(rng), count=count, set=settings)
+            model.measures["worn"] = f"mean(count({name}, worn))"
+        elif is_dynamic and singles and sort < 0.65:
+            served = rng.permutation(singles)[:2].tolist()
+            standby = float(rng.choice([0, 0.5, 1]))
+            model.add_unit(
+                name, life, repair, count=count, backs_up=served, standby=standby, **options
+            )
+            events += [f"(not covered({other}))" for other in served]
+        else:
+            model.add_unit(name, life, repair, count=count, **options)
+        events.append(name if count == 1 else f"(working({name}) < {rng.integers(1, 3)})")
+    if any(unit.crew for unit in model.units.values()):
+        model.add_crew("shop", 1)
+    for number in range(3):
+        a, b, c = (rng.permutation(events).tolist() * 2)[:3]
+        forms = [f"{a} and {b}", f"{a} or {b}", f"at_least(2, {a}, {b}, {c})"] * 2
+        forms += [f"{a} and not {b}"] + [f"in_order({a}, {b})"] * 3 * is_dynamic
+        model.add_gate(f"g{number}", str(rng.choice(forms)))
+        events += [f"g{number}"] * 2
+    model.failed, model.tags = "g2", {"s0": "not g0"}
+    if rng.random() < 0.2:
+        model.failed = None
+        model.add_blocks(
+            {"source": ["g0", "g1"], "g0": ["g2"], "g1": ["g0", "sink"], "g2": ["g1", "sink"]}
+        )
+    if rng.random() < 0.2:
+        model.down = "g1"
+    counted = next((n for n, unit in model.units.items() if not unit.fails_with), names[0])
+    model.add_measure("marked", f"frequency({counted})")
+    model.add_measure("first", "fraction(s0)")
+    model.add_measure("output", "mean(min(1.2, 0.6*(working(u0) + working(u1)))*(not g1))")
+    model.add_measure("budget", "total(2*output + first, horizon=3, discount=0.1)")
+    model.add_measure("soon", "chance(g0, within=2)")
+    return model

@@ -19,6 +19,7 @@ from smp.model.keys import FileKey, Record, Value
 STATUSES = ("up", "down", "failed")
 UP, DOWN, FAILED = range(3)
 FAILED_STATES = " failed"  # all states of that status; no user's name can begin with a space
+INITIAL_DRAW = " draw"  # the tag of a rule that draws an initial state, and so is no failure
 OPEN = "open()"  # the value of a parameter that must be set each time
 SOURCE, SINK, CONNECTED = "source", "sink", "connected"  # the words of a block diagram
 MOST_LEVELS = 20  # of models inside models

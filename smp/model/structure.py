@@ -8,11 +8,12 @@ working(u), covered(u), count(u, ...), and in_order(a, b) with exactly two argum
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -252,22 +253,28 @@ class Structure:
             raise ModelError(f"there is no tag, gate or unit '{name}'; {nearest(name, known)}")
         return self.resolved(state_test(name), counts=True)
 
-    def walk(self, *roots: Node, is_shallow: bool = False) -> Iterator[Node]:
+    def walk(
+        self, *roots: Node, is_shallow: bool = False, definitions: Mapping[Node, Node] | None = None
+    ) -> Iterator[Node]:
         """Every part of these resolved conditions, and of the gates under them.
 
-        A shallow walk does not enter the arguments of in_order(...).
+        A shallow walk does not enter the arguments of in_order(...). An indicator that has one of
+        the `definitions` is replaced by it.
         """
         waiting, seen = list(reversed(roots)), set[str]()
         while waiting:
-            yield (node := waiting.pop())
+            node = waiting.pop()
+            yield (
+                node := definitions.get(node, node) if definitions and node.kind == "call" else node
+            )
             if node.kind == "name" and node.text in self.gates and node.text not in seen:
                 seen.add(node.text)
                 waiting.append(self.gates[node.text])
             if not (is_shallow and node.text == "in_order"):
                 waiting += reversed(node.parts)
 
-    def indicators(self, *roots: Node, is_shallow: bool = False) -> list[Node]:
-        nodes = self.walk(*roots, is_shallow=is_shallow)
+    def indicators(self, *roots: Node, **how: Any) -> list[Node]:
+        nodes = self.walk(*roots, **how)
         return list(dict.fromkeys(n for n in nodes if n.kind == "call" and n.text in INDICATORS))
 
     @property

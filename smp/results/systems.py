@@ -116,8 +116,7 @@ class ImportanceData(_AboutTopEvent):
     ----------
     importance : dict
         For one unit of each kind, the most critical first: its `birnbaum`, `criticality` and
-        `fussell_vesely` importance, and its `risk_achievement` and `risk_reduction` worth, which are
-        ratios.
+        `fussell_vesely` importance, and the ratios `risk_achievement` and `risk_reduction`.
     errors : dict
         The absolute errors of those, under the same names.
     measure, time, value, value_error

@@ -138,6 +138,7 @@ class Method(Attribution, ABC):
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         self.chain, self.effort, self.declined = chain, effort, declined
+        self.system: System = chain
 
     @classmethod
     def suits(cls, system: System) -> bool:

@@ -261,10 +261,11 @@ def _by_state(
     warn: Callable[[Iterable[str]], None],
 ) -> Details:
     """The results for single states. They need the whole graph, which may have to be solved now."""
-    answered = solution.methods.get(BUILT_IN_MEASURES["availability"], solution.used[0])
-    if isinstance(system, Chain) and isinstance(answered, Method):
-        answered.warn = warn
-        return _details(system, answered)
+    whole = system.shown_whole(False) if isinstance(system, Decomposable) else system
+    for answered in (solution.methods.get(BUILT_IN_MEASURES["availability"]), *solution.used):
+        if isinstance(whole, Chain) and isinstance(answered, Method) and answered.system is whole:
+            answered.warn = warn
+            return _details(whole, answered)
 
     @cache
     def listed() -> Details:
@@ -272,11 +273,11 @@ def _by_state(
         wanted = Measures.of(chain.model, chain.scope, list(BUILT_IN_MEASURES)[:2])
         rough = effort if isinstance(system, Unlisted) else effort.rough()
         methods = methods[-1:] if isinstance(system, Unlisted) else methods
-        whole = solve_measures(methods, chain, replace(rough, executor=None), wanted)
-        if whole.used[0].is_random and not isinstance(system, Unlisted):
+        found = solve_measures(methods, chain, replace(rough, executor=None), wanted)
+        if found.used[0].is_random and not solution.used[-1].is_random:
             warn(["the results by state are simulated, since the whole graph has no exact method"])
-        warn(f"for the results by state, {warning}" for warning in whole.warnings)
-        return _by_state(chain, whole, option, effort, warn)
+        warn(f"for the results by state, {warning}" for warning in found.warnings)
+        return _by_state(chain, found, option, effort, warn)
 
     return Details(
         lambda: listed().statuses(),

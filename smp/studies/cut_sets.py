@@ -129,7 +129,8 @@ class MinimalCutSets:
             if count < self.family.count:
                 self.top.warnings.append(
                     f"the cut sets listed are the likeliest of the {count:,} that would be "
-                    "likeliest for independent units; since some units are dependent, another may be likelier"
+                    "likeliest for independent units. Since some are dependent, another may be "
+                    "likelier"
                 )
         chosen = islice(self.family.likeliest(self.marginals.value[1]), count)
         return sorted(((own, *self.probability(own)) for own in chosen), key=lambda c: -c[1])[

@@ -108,8 +108,8 @@ def _ratio(above: Floats, below: Floats) -> Floats:
 def _unions(top: TopEvent) -> dict[BasicEvent, tuple[float, float]]:
     if top.condition is None:
         top.warnings.append(
-            f"{top.name} has no cut sets, so the Fussell-Vesely importance is taken as the share of "
-            "it that a perfect unit would remove, which is the criticality"
+            f"{top.name} has no cut sets, so the Fussell-Vesely importance is taken as the share "
+            "of it that a perfect unit would remove, which is the criticality"
         )
         return {}
     try:

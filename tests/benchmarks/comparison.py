@@ -20,6 +20,7 @@ JUDGES = {
     "steps": comparison.disagreements_in_steps,
     "policies": comparison.disagreements_in_policies,
     "logs": logs.disagreements_in_logs,
+    "systems": comparison.disagreements_in_systems,
     "rare": comparison.disagreements_when_rare,
 }
 

@@ -13,7 +13,7 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, parse, state_test, unparse
 from smp.model.error_messages import describe, error_message, subject
 from smp.model.model import ModelData, as_written
-from smp.model.parts import DOWN, FAILED, FAILED_STATES, UP, Path
+from smp.model.parts import DOWN, FAILED, FAILED_STATES, INITIAL_DRAW, UP, Path
 from smp.model.queries import (
     MTSF,
     Accumulation,
@@ -118,7 +118,11 @@ class UnlistedModel(SimulationModel):
     def readout(self, wanted: Sequence[Reward]) -> Readout:
         event, bits = np.divmod(np.arange(self.counters), codes.COUNTERS_PER_EVENT)
         fails, departs = np.sign(bits & codes.IS_FAILURE), np.sign(bits & codes.IS_DEPARTURE)
-        counted: dict[Reward, Floats] = {Basic.FAILURES: fails, Basic.OUTAGES: departs}
+        counts = np.array([True, *(INITIAL_DRAW not in r.tags for r in self.model.rules)])[event]
+        counted: dict[Reward, Floats] = {
+            Basic.FAILURES: fails * counts,
+            Basic.OUTAGES: departs * counts,
+        }
         for reward in wanted:
             if isinstance(reward, Firings):
                 earns = [bool({r.clock, *r.tags} & set(reward.names)) for r in self.model.rules]

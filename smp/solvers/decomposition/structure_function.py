@@ -52,7 +52,9 @@ class StructureFunction:
         self._tables: dict[int, Floats] = {}
         self._tests: dict[int, int] = {}
         self._atoms: dict[int, list[Floats]] = {}
-        used = {node.text for node in structure.walk(root, *definitions.values())}
+        used = {
+            node.text for node in structure.walk(root, is_shallow=True, definitions=definitions)
+        }
         # Gates are taken in order of use, so that a deep tree needs no deep recursion.
         gates = [node for name, node in structure.gates.items() if name in used]
         for node in (*gates, root):

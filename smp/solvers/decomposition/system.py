@@ -72,19 +72,13 @@ class Decomposed:
 
     def indicators_under(self, root: Node) -> dict[int, list[Node]]:
         """The indicators that an expression reads from each group."""
-        if root in self._read:
-            return self._read[root]
-        composition, found = self.composition, self._read.setdefault(root, {})
-        roots, seen = [root], set[Node]()
-        for own in roots:
-            for node in self.structure.indicators(own, is_shallow=True):
-                if node not in seen:
-                    seen.add(node)
-                    if node in composition.definitions:
-                        roots.append(composition.definitions[node])
-                    else:
-                        found.setdefault(composition.group_of[node], []).append(node)
-        return found
+        if root not in self._read:
+            composition, found = self.composition, self._read.setdefault(root, {})
+            for node in self.structure.indicators(
+                root, is_shallow=True, definitions=composition.definitions
+            ):
+                found.setdefault(composition.group_of[node], []).append(node)
+        return self._read[root]
 
     @property
     def expressions(self) -> list[Node]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from smp.expressions.syntax import Node
 from smp.model.model import ModelData, initial_probability_texts
-from smp.model.parts import Clock, Event, Rule, Transition, Variable
+from smp.model.parts import INITIAL_DRAW, Clock, Event, Rule, Transition, Variable
 from smp.statespace.space import AT_ONCE
 from smp.statespace.units.counting import with_indicators
 from smp.statespace.units.expansion import UnitSpace, expanded, too_many
@@ -44,8 +44,10 @@ def large_product(fleet: Fleet, max_states: int) -> ModelData | None:
         return None
     clocks = (clock for _, space in groups for clock in space.model.clocks.values())
     is_markov = all(clock.tree.text == "exponential" for clock in clocks)
-    is_markov &= not any(space.model.initial for _, space in groups)
-    if states > (most := max_states if is_markov else min(max_states, _MOST_WITH_CLOCKS)):
+    most = max_states if is_markov else min(max_states, _MOST_WITH_CLOCKS)
+    if any(space.model.initial for _, space in groups):  # only the simulator takes their draws
+        most = min(max_states, _MOST_WRITTEN_OUT)
+    if states > most:
         raise too_many(fleet, f"more than {most:,} states")
     return product_model(fleet, groups)
 
@@ -67,7 +69,7 @@ def product_model(fleet: Fleet, groups: Sequence[tuple[Group, UnitSpace]]) -> Mo
             clocks["draw"] = Clock(AT_ONCE, max([0, *(c.priority for c in clocks.values())]) + 1)
             for target, probability in starts.items():
                 draw = Transition(source="", target=target, clock="draw", probability=probability)
-                transitions.append(draw)
+                transitions.append(replace(draw, tags=(INITIAL_DRAW,)))
         for copy in range(group.copies):
             variable = f"{names[0]}_state_{copy + 1}"
             while variable in made.variables or variable in made.parameters:
