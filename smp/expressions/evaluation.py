@@ -34,7 +34,7 @@ FUNCTIONS: dict[str, np.ufunc] = {
     "min": np.minimum,
     "max": np.maximum,
 }
-_OPERATORS: dict[str, np.ufunc] = {
+OPERATORS: dict[str, np.ufunc] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -160,7 +160,7 @@ def _value(node: Node, scope: Scope, lookup: Lookup | None) -> Numbers:
         total = parts[0]
         for sign, part in zip(node.labels, parts[1:]):
             # Adding 0.0 turns -0.0 into 0.0, so that 1/0 is inf however the 0 arose.
-            total = _OPERATORS[sign](total, part + 0.0 if sign == "/" else part, dtype=float)
+            total = OPERATORS[sign](total, part + 0.0 if sign == "/" else part, dtype=float)
         return _settled_sum(node, scope, parts, total) if node.labels[0] in "+-" else total
     if kind == "compare":
         return _keeping_nan(_comparison(node, scope, parts), parts)
@@ -225,7 +225,7 @@ def _settled_sum(node: Node, scope: Scope, terms: list[Numbers], total: Numbers)
 
 
 def _comparison(node: Node, scope: Scope, sides: list[Numbers]) -> Numbers:
-    pairs = list(zip(map(_OPERATORS.__getitem__, node.labels), sides, sides[1:]))
+    pairs = list(zip(map(OPERATORS.__getitem__, node.labels), sides, sides[1:]))
     holds = reduce(np.logical_and, (test(a, b) for test, a, b in pairs))
     if all(_is_exact(part, scope) for part in node.parts):
         return holds

@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
@@ -50,8 +50,15 @@ def call_of(function: str, *parts: Node | str) -> Node:
     return Node("call", function, nodes, ("",) * len(nodes))
 
 
+@lru_cache(maxsize=2**14)
 def is_failed(unit: str) -> Node:
     return Node("compare", "", (call_of("working", unit), TRUE), ("<",))
+
+
+def failed_unit(node: Node) -> Node | None:
+    """The indicator working(u), if the condition says just that no u works."""
+    is_leaf = node.labels == ("<",) and node.parts[0].text == "working" and node.parts[1] == TRUE
+    return node.parts[0] if is_leaf and node.parts[0].kind == "call" else None
 
 
 def negation(node: Node) -> Node:

@@ -301,10 +301,14 @@ class CompiledUnits(Compiled):
     def __init__(self, model: ModelData, contents: object) -> None:
         super().__init__(model, contents)
         self.structure = Structure(self.model)
+        self._latest: tuple[list[float | Ball], Fleet] | None = None
         self._lowered: dict[object, ModelData | TooLargeError] = {}
 
     def fleet(self, scope: Scope) -> Fleet:
-        return fleet_of(self.structure, scope)
+        values, latest = [identity(value) for value in scope.values()], self._latest
+        if latest is None or latest[0] != values or list(latest[1].scope) != list(scope):
+            self._latest = latest = values, fleet_of(self.structure, scope)
+        return latest[1]
 
     def lowered(self, scope: Scope, max_states: int) -> ModelData:
         return self._graph_of(self.fleet(scope), max_states)

@@ -17,6 +17,7 @@ from smp.linalg.connectivity import reachable
 from smp.model.error_messages import describe, error_message, located
 from smp.model.model import ModelData, as_written
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
+from smp.model.structure import failed_unit
 from smp.statespace.ages import written_in
 from smp.statespace.binding import CompiledUnits, compiled, fleet_at
 from smp.statespace.exploration import MAX_STATES
@@ -82,12 +83,18 @@ def _is_failed_as_new(fleet: Fleet) -> bool:
             return counts[node.parts[0].text]
         if node.text != "at_least":
             return 0.0 if node.text == "in_order" else np.nan
-        least, *tests = (evaluation.evaluate(part, known, value) for part in node.parts)
-        return np.count_nonzero(np.nan_to_num(tests)) >= least
+        return sum(map(holds, node.parts[1:])) >= evaluation.evaluate(node.parts[0], known)
+
+    def holds(node: Node) -> bool:
+        if unit := failed_unit(node):
+            return not counts[unit.parts[0].text]
+        if node.kind in ("and", "or"):
+            return (all if node.kind == "and" else any)(map(holds, node.parts))
+        return bool(abs(1.0 * evaluation.evaluate(node, known, value)) > 0)
 
     for name, node in fleet.structure.gates.items():
-        known[name] = np.sign(abs(1.0 * evaluation.evaluate(node, known, value)))
-    return bool(np.nan_to_num(evaluation.evaluate(fleet.structure.failed, known, value)))
+        known[name] = float(holds(node))
+    return holds(fleet.structure.failed)
 
 
 def _unread(fleet: Fleet) -> Iterator[PlacedWarning]:

@@ -13,7 +13,7 @@ from smp.expressions.syntax import Node, parse, unparse
 from smp.model.conversion import time_in
 from smp.model.model import ModelData
 from smp.model.queries import Accumulation, Basic, InStates, OfSubmodel, Query, Rate
-from smp.model.structure import is_failed
+from smp.model.structure import failed_unit
 from smp.simulation.effort import Effort
 from smp.solvers.choice import methods_for
 from smp.solvers.decomposition.combination import Combination
@@ -206,5 +206,4 @@ class TopEvent:
 
 def _in_words(node: Node) -> str:
     """A resolved condition, with a failed unit written as its name again."""
-    units = [call.parts[0].text for call in node.calls("working")]
-    return unparse(Node("name", units[0]) if units and node == is_failed(units[0]) else node)
+    return unparse(Node("name", unit.parts[0].text) if (unit := failed_unit(node)) else node)

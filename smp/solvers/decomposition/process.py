@@ -34,6 +34,8 @@ def point_count(when: When) -> int:
 
 def summed(labels: Indices, rows: Estimate, count: int = 0) -> Estimate:
     """The sums of the rows that have each label."""
+    if labels.tolist() == list(range(max(count, len(labels)))):
+        return rows
     sums = np.zeros((2, max(count, labels.max(initial=-1) + 1), rows.value.shape[1]))
     for total, part in zip(sums, rows):
         np.add.at(total, labels, part)
@@ -43,6 +45,8 @@ def summed(labels: Indices, rows: Estimate, count: int = 0) -> Estimate:
 def changes_between(labels: Indices, links: Indices) -> Indices:
     """The distinct pairs of different labels that these pairs of states link."""
     pairs = labels[links]
+    if len(pairs) <= 2:  # the usual case, on each of many single units
+        return np.array(sorted({(a, b) for a, b in pairs.tolist() if a != b}), int).reshape(-1, 2)
     return np.unique(pairs[pairs[:, 0] != pairs[:, 1]], axis=0)
 
 

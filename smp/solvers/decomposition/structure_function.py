@@ -19,7 +19,7 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node
 from smp.logic.diagrams import Diagram
 from smp.logic.formulas import TRUE, Formula
-from smp.model.structure import Structure
+from smp.model.structure import Structure, failed_unit
 from smp.rounding import ROUNDING, difference
 
 Columns = Mapping[Node, tuple[int, Indices]]  # each indicator's group, and its value in each state
@@ -97,6 +97,11 @@ class StructureFunction:
             if (group := self._group_read(meaning)) != _SEVERAL:
                 table = self._tables[id(meaning)]
                 self._tables[id(node)] = np.sign(np.abs(table)) if node.kind == "name" else table
+        elif (
+            (unit := failed_unit(node)) and unit in self._columns and unit not in self._definitions
+        ):
+            group, column = self._columns[unit]  # the usual leaf of a tree, done quickly
+            self._tables[id(node)] = 1.0 * (column < 1)
         elif node.kind == "call" and node.text not in _OPERATIONS:
             group, column = self._columns[node]
             self._tables[id(node)] = column.astype(float)
@@ -225,9 +230,12 @@ def _applied(operation: Node, operands: list[Floats]) -> Floats:
     if operation.text == "at_least":
         return 1.0 * (sum(1 * (own != 0) for own in operands[1:]) >= operands[0])
     if operation.kind == "compare":
-        for k in range(1, len(operands)):
-            is_tied = difference(operands[k], operands[k - 1]) == 0
-            operands[k] = np.where(is_tied, operands[k - 1], operands[k])
+        holds: Numbers = True
+        for sign, left, right in zip(operation.labels, operands, operands[1:]):
+            with np.errstate(invalid="ignore"):
+                gap = np.where(left == right, 0, difference(left, right))
+            holds = holds * evaluation.OPERATORS[sign](gap, 0) * (1 + 0 * np.sign(gap))
+        return np.asarray(holds)
     names = [f" {k}" for k in range(len(operands))]
     node = Node(
         operation.kind, operation.text, tuple(Node("name", n) for n in names), operation.labels
@@ -239,6 +247,6 @@ def _applied(operation: Node, operands: list[Floats]) -> Floats:
 
 def _classes_of(atoms: list[Floats]) -> tuple[Indices, Indices]:
     """A state of each class, and each state's class. Classes come in the order of their states."""
-    rows, number = zip(*(atom.tolist() for atom in atoms)), dict[object, int]()
-    labels = np.array([number.setdefault(row, len(number)) for row in rows])
-    return np.unique(labels, return_index=True)[1], labels
+    rows, first = [*zip(*(atom.tolist() for atom in atoms))], dict[object, int]()
+    states = [first.setdefault(row, state) for state, row in enumerate(rows)]
+    return np.array([*first.values()]), np.searchsorted([*first.values()], states)

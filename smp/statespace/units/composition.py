@@ -8,7 +8,7 @@ from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 from smp.expressions.syntax import Node
-from smp.model.structure import FALSE, OWN, Structure, call_of, is_failed
+from smp.model.structure import FALSE, OWN, Structure, call_of, failed_unit
 from smp.statespace.units.fleet import Fleet
 from smp.statespace.units.groups import FUNCTIONAL_DEPENDENCY, Group, groups_in, units_read
 
@@ -19,7 +19,7 @@ def _is_monotone(structure: Structure, node: Node) -> bool:
         return _is_monotone(structure, structure.gates[node.text])
     if node.kind in ("and", "or") or (node.kind == "call" and node.text == "at_least"):
         return all(_is_monotone(structure, part) for part in node.parts[node.kind == "call" :])
-    return any(node == is_failed(call.parts[0].text) for call in node.calls("working"))
+    return failed_unit(node) is not None
 
 
 def _triggers_are_gates(group: Group) -> bool:
