@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from smp.arrays import Floats
-from smp.errors import TooLargeError
 from smp.logic.diagrams import MOST_NODES, Diagram
+from smp.logic.families import EMPTY_SET, minimal_cut_sets
 from smp.logic.formulas import FALSE, TRUE, Formula
-from smp.logic.nodes import BOTTOM, too_large
+from smp.logic.unions import union_probabilities
 
 # Logarithms are added as whole multiples of this, so that the order of the terms breaks no tie.
 _LOG_UNIT = 2.0**-60
@@ -29,21 +29,20 @@ class CutSets:
     def __init__(self, formula: Formula, root: int, most_nodes: int = MOST_NODES) -> None:
         self._diagram = Diagram(formula, root, most_nodes)
         self._layers = self._diagram.layers
-        self._variables = len(formula.sizes)
         if any(len(layer.branches) != 2 for layer in self._layers):
             raise ValueError("cut sets need variables of two values")
-        # A row is a layer, the sets without its variable, and the rest of those with it. Row 0 is
-        # no set, and row 1 the empty set. Each row comes after those that it depends on.
-        self._rows, self._modules, self._root = _minimal(self._diagram)
+        self._families = minimal_cut_sets(self._layers, self._diagram.root, most_nodes)
+        self._rows, self._modules, self._root = self._families
         counts = [0, 1]
         for layer, low, high in self._rows[2:]:
-            counts.append(counts[low] + counts[high] * counts[self._modules.get(layer, 1)])
+            counts.append(counts[low] + counts[high] * counts[self._modules.get(layer, EMPTY_SET)])
         self.count = counts[self._root]
 
     @cached_property
     def is_coherent(self) -> bool:
         """Whether no repair can fail the system."""
-        return not self._diagram.can_change([(v, 1, 0) for v in range(self._variables)]).any()
+        repairs = [(layer.variable, 1, 0) for layer in self._layers if layer.variable is not None]
+        return not self._diagram.can_change(repairs).any()
 
     @cached_property
     def by_order(self) -> dict[int, int]:
@@ -97,7 +96,7 @@ class CutSets:
             total, chosen, _, pending = heapq.heappop(heap)
             while pending:
                 row, pending = pending
-                if row == 1:
+                if row == EMPTY_SET:
                     continue
                 layer, low, high = self._rows[row]
                 variable = self._layers[layer].variable
@@ -115,19 +114,22 @@ class CutSets:
             yield tuple(sorted(chosen))
 
     def union_probabilities(self, failed: Floats, working: Floats) -> Floats:
-        """For each variable, the probability of the union of the cut sets that hold it."""
-        found = np.full(self._variables, np.nan)
-        distributions = list(np.stack([working, failed], axis=1)[:, :, None])
-        for variable in range(self._variables):
-            formula = Formula()
-            events = [formula.literal(formula.variable(2), [1]) for _ in found]
-            try:
-                diagram = Diagram(
-                    formula, self.union_gate(variable, formula, events), self._diagram.most_nodes
-                )
-            except TooLargeError:
-                continue
-            found[variable] = diagram.probability(distributions)[0][0]
+        """For each variable, the probability of the union of the cut sets that hold it.
+
+        It is NaN where that needs too many nodes, or comes after the limit of work is reached.
+        """
+        distributions = np.array([working, failed], float).T
+        chances = union_probabilities(
+            self._layers, self._families, distributions, self._diagram.most_nodes
+        )
+        # A cut set holds a variable if its part in each module around the variable holds the next
+        # one in. Those parts are independent, so their probabilities multiply.
+        found = np.zeros(len(failed))
+        for index, layer in enumerate(self._layers):
+            if layer.owner >= 0:
+                chances[index] *= chances[layer.owner]
+            if layer.variable is not None:
+                found[layer.variable] = chances[index]
         return found
 
     def union_gate(self, variable: int, into: Formula, events: Sequence[int]) -> int:
@@ -143,54 +145,3 @@ class CutSets:
             here, later = into.all_of([held, unions[high]]), into.all_of([event, holding[high]])
             holding.append(into.any_of([holding[low], here, later]))
         return holding[self._root]
-
-
-def _minimal(diagram: Diagram) -> tuple[list[tuple[int, int, int]], dict[int, int], int]:
-    """The rows, the row of each layer that tests a module, and the row of the root."""
-    rows = [(BOTTOM, 0, 0), (BOTTOM, 1, 1)]
-    numbers: dict[tuple[int, int, int], int] = {}
-    known: dict[tuple[int, int], int] = {}
-
-    def node(*row: Any) -> int:
-        if not row[2]:
-            return int(row[1])
-        if row not in numbers:
-            if len(rows) > diagram.most_nodes:
-                raise too_large(diagram.most_nodes)
-            numbers[row] = len(rows)
-            rows.append(row)
-        return numbers[row]
-
-    def without(f: int, g: int) -> Any:
-        while rows[g][0] < rows[f][0]:
-            g = rows[g][1]
-        if f == 0 or g == 0:
-            return f
-        if g in (1, f):
-            return 0
-        if (f, g) not in known:
-            level, low, high = rows[f]
-            g0, g1 = rows[g][1:] if rows[g][0] == level else (g, 0)
-            known[f, g] = node(level, (yield low, g0), (yield (yield high, g1), g0))
-        return known[f, g]
-
-    def run(f: int, g: int) -> int:
-        stack, result = [without(f, g)], None
-        while stack:
-            try:
-                stack.append(without(*stack[-1].send(result)))
-                result = None
-            except StopIteration as stop:
-                stack.pop()
-                result = stop.value
-        return result or 0
-
-    # An odd edge is true with nothing failed, so its only minimal cut set is the empty one.
-    minimal = [0, 1] * diagram.size
-    for index, layer in reversed(list(enumerate(diagram.layers))):
-        for number, (low, high) in enumerate(layer.children.tolist(), layer.first):
-            minimal[2 * number] = node(index, minimal[low], run(minimal[high], minimal[low]))
-    modules = {
-        i: minimal[layer.module] for i, layer in enumerate(diagram.layers) if layer.variable is None
-    }
-    return rows, modules, minimal[diagram.root]

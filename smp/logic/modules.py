@@ -3,9 +3,16 @@
 from __future__ import annotations
 
 from collections import Counter
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 from smp.logic.formulas import Formula, Membership, Threshold
+
+# A long chain of gates that shares a few leaves counts as not begun. Its last input then comes
+# first, and each gate adds to the top of the diagram instead of copying it.
+_NEARLY_ALL = 0.8
+_RANKINGS = 16  # a wide gate's inputs are ranked anew after each such part of them
 
 # The inputs of each node. Variable v is the node ~v, the one input of each of its literals.
 Inputs = dict[int, list[int]]
@@ -22,29 +29,54 @@ def split(formula: Formula, root: int) -> tuple[dict[int, Membership | Threshold
     """The nodes under the root, each after its inputs, and the modules, the outermost first."""
     nodes = _merged(formula, root)
     inputs: Inputs = {}
-    depth: dict[int, int] = {}
     for number, node in nodes.items():
         if isinstance(node, Membership):
-            inputs[number], inputs[~node.variable], depth[number] = [~node.variable], [], 0
+            inputs[number], inputs[~node.variable] = [~node.variable], []
         else:
-            below = sorted((gate >> 1 for gate in node.inputs), key=depth.__getitem__)
-            inputs[number], depth[number] = below, 1 + depth[below[-1]] if below else 0
-    independent = {node for node in _independent(inputs, root >> 1) if node < 0 or depth[node]}
-    modules = [Module(root >> 1, [])]
-    seen = set()
+            inputs[number] = [gate >> 1 for gate in node.inputs]
+    independent = _independent(inputs, root >> 1)
+    leaves = {n for n in independent if n < 0 or isinstance(nodes[n], Threshold)}
+    modules = [Module(root >> 1, _ordered(inputs, root >> 1, leaves))]
     for module in modules:
-        stack = inputs[module.node][::-1]
-        while stack:
-            if (number := stack.pop()) in seen:
-                continue
-            seen.add(number)
-            if number not in independent:
-                stack += inputs[number][::-1]
-                continue
-            module.leaves.append(number)
-            if number >= 0:
-                modules.append(Module(number, []))
+        modules += [Module(n, _ordered(inputs, n, leaves)) for n in module.leaves if n >= 0]
     return nodes, modules
+
+
+def _ordered(inputs: Inputs, top: int, leaves: set[int]) -> list[int]:
+    """The leaves of a module, depth first.
+
+    A gate's next input is that with the least share of leaves still to be placed, so that what has
+    been begun is soon finished. Ties go to the shallowest, and then to the most used.
+    """
+    uses, inner = Counter(inputs[top]), list(dict.fromkeys(inputs[top]))
+    for node in inner:
+        if node not in leaves:
+            inner += [below for below in dict.fromkeys(inputs[node]) if below not in uses]
+            uses.update(inputs[node])
+    own = [node for node in inner if node in leaves]
+    support = {leaf: 1 << place for place, leaf in enumerate(own)}
+    depth = dict.fromkeys(own, 0)
+    for node in sorted(uses.keys() - own):
+        support[node] = reduce(or_, map(support.__getitem__, inputs[node]))
+        depth[node] = max(map(depth.__getitem__, inputs[node])) + (inputs[node][0] >= 0)
+
+    def rank(node: int) -> tuple[float, int, int]:
+        share = (support[node] & unplaced).bit_count() / support[node].bit_count()
+        return min(share, _NEARLY_ALL), depth[node], -uses[node]
+
+    order, unplaced = [], (1 << len(own)) - 1
+    stack = [inputs[top]]
+    while stack:
+        waiting = sorted((node for node in stack.pop() if support[node] & unplaced), key=rank)
+        if len(waiting) > 1:
+            taken = 1 + len(waiting) // _RANKINGS
+            stack += [waiting[taken:], *([node] for node in reversed(waiting[:taken]))]
+        elif waiting and waiting[0] in leaves:
+            order += waiting
+            unplaced ^= support[waiting[0]]
+        elif waiting:
+            stack.append(inputs[waiting[0]])
+    return order
 
 
 def _merged(formula: Formula, root: int) -> dict[int, Membership | Threshold]:
