@@ -69,12 +69,26 @@ def _write_prism(model: ModelData) -> str:
     return prism_text(model)
 
 
+def _read_open_psa(source: Source) -> ModelData:
+    from smp.formats.fault_trees.open_psa import read_open_psa
+
+    return read_open_psa(source.data, source.name, source.encoding)
+
+
+def _read_galileo(text: str, source: Source) -> ModelData:
+    from smp.formats.fault_trees.galileo import read_galileo
+
+    return read_galileo(text, source.name)
+
+
 FORMATS = (
     FileFormat((".csv", ".tsv", ".xlsx", ".xlsm"), _read_table, signature=(b"PK\x03\x04",)),
     YAML := FileFormat((".yaml", ".yml"), _of_text(_read_yaml), yaml_text),
     JSON := FileFormat((".json",), _of_text(_read_yaml), json_text),
     FileFormat((".prism", ".sm"), _of_text(_read_prism), _write_prism),
     FileFormat((".pm", ".nm"), _of_text(_read_prism)),  # PRISM's discrete-time models
+    FileFormat((".xml",), _read_open_psa),
+    FileFormat((".dft",), _of_text(_read_galileo)),
 )
 _WRITTEN = [entry.suffixes[0] for entry in FORMATS if entry.write]
 WRITTEN_SUFFIXES = f"{', '.join(_WRITTEN[:-1])} or {_WRITTEN[-1]}"
