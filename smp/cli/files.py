@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import warnings
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -84,22 +86,38 @@ def convert(
     keep_units: Annotated[
         bool, option("--keep-units", "", "Leave units as they are, and do not write their graph.")
     ] = False,
+    graph: Annotated[
+        bool, option("--graph", "", "Write a fault tree or other system out as its graph.")
+    ] = False,
 ) -> None:
-    """Turn YAML, JSON or a CSV or xlsx table into .yaml, .json or, if Markov, .prism.
+    """Turn any model file into .yaml, .json, .prism, or a fault tree (.xml or .dft).
 
-    A model of units is written out as its graph, to carry on with by hand.
+    A model of plain units is written out as its graph, to carry on with by hand. A system, with
+    gates, blocks or models as units, is written as it is.
 
     \b
     Examples:
       smp convert transitions.xlsx -o plant.yaml
       smp convert post-repair -o post-repair.prism
+      smp convert tree.dft -o tree.yaml
     """
     loaded = shared.loaded
     refuse_overwriting(shared.model, output)
     settings = assignments(shared.settings, "--set")
     changed = with_settings(loaded, settings) if settings else loaded
-    smp.save(written_out(changed) if changed.units and not keep_units else changed, output)
-    warn(loaded.provenance.warnings)
+    is_tree = Path(output).suffix.lower() in (".xml", ".dft")
+    if graph and (keep_units or is_tree):
+        other = "--keep-units" if keep_units else "a fault tree, which is made from the units"
+        raise smp.ModelError(f"--graph does not go with {other}; leave it out")
+    is_system = bool(changed.gates or changed.blocks) or any(
+        unit.life is None or unit.fails_with or unit.backs_up for unit in changed.units.values()
+    )
+    if changed.units and (graph or not (keep_units or is_tree or is_system)):
+        changed = written_out(changed)
+    with warnings.catch_warnings(record=True) as left_out:
+        warnings.simplefilter("always", UserWarning)
+        smp.save(changed, output)
+    warn([*loaded.provenance.warnings, *(str(warning.message) for warning in left_out)])
     wrote(output)
 
 

@@ -75,10 +75,22 @@ def _read_open_psa(source: Source) -> ModelData:
     return read_open_psa(source.data, source.name, source.encoding)
 
 
+def _write_open_psa(model: ModelData) -> str:
+    from smp.formats.fault_trees.open_psa_writing import open_psa_text
+
+    return open_psa_text(model)
+
+
 def _read_galileo(text: str, source: Source) -> ModelData:
     from smp.formats.fault_trees.galileo import read_galileo
 
     return read_galileo(text, source.name)
+
+
+def _write_galileo(model: ModelData) -> str:
+    from smp.formats.fault_trees.galileo_writing import galileo_text
+
+    return galileo_text(model)
 
 
 FORMATS = (
@@ -87,8 +99,8 @@ FORMATS = (
     JSON := FileFormat((".json",), _of_text(_read_yaml), json_text),
     FileFormat((".prism", ".sm"), _of_text(_read_prism), _write_prism),
     FileFormat((".pm", ".nm"), _of_text(_read_prism)),  # PRISM's discrete-time models
-    FileFormat((".xml",), _read_open_psa),
-    FileFormat((".dft",), _of_text(_read_galileo)),
+    FileFormat((".xml",), _read_open_psa, _write_open_psa),
+    FileFormat((".dft",), _of_text(_read_galileo), _write_galileo),
 )
 _WRITTEN = [entry.suffixes[0] for entry in FORMATS if entry.write]
 WRITTEN_SUFFIXES = f"{', '.join(_WRITTEN[:-1])} or {_WRITTEN[-1]}"

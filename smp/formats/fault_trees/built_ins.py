@@ -7,16 +7,17 @@ beta-factor group are.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
 from smp.expressions.syntax import Node, parse, substitute, unparse
 from smp.model.model import ModelData
-from smp.model.structure import FALSE
+from smp.model.parts import Requirement
+from smp.model.structure import FALSE, TRUE
 
 SHARE = "share"
-RATES, TIMES = ("lambda", "mu"), ("scale", "shift", "interval", "first")  # among the arguments
+_RATES, _TIMES = ("lambda", "mu"), ("scale", "shift", "interval", "first")  # of the arguments
 
 
 class BuiltIn(NamedTuple):
@@ -75,6 +76,32 @@ def model_of(built_in: BuiltIn, has_share: bool) -> ModelData:
         start["exempt"] = f"1 - {SHARE}"
     model.initial = start
     return ModelData()._submodel(model)
+
+
+def sped_up(values: Mapping[str, Node], factor: Node) -> dict[str, Node]:
+    """The arguments that turn Q(t) into Q(factor * t)."""
+    signs = dict.fromkeys(_RATES, "*") | dict.fromkeys(_TIMES, "/")
+    return {
+        name: Node("chain", "", (value, factor), (signs[name],))
+        if name in signs and value != FALSE and factor != TRUE
+        else value
+        for name, value in values.items()
+    }
+
+
+def requirements(values: Mapping[str, Node], event: str, line: int) -> Iterator[Requirement]:
+    """The ranges of the arguments, so that a wrong one is reported on the line of its event."""
+    for name, value in values.items():
+        test, words = "0 <= x", "0 or more"
+        if name in (SHARE, "gamma"):
+            test, words = "0 <= x <= 1", "from 0 to 1"
+        elif name in ("scale", "shape", "interval"):
+            test, words = "0 < x", "above 0"
+        subject = event.replace("{", "{{").replace("}", "}}")
+        message = f"the {name} of '{subject}' is {{:g}}; it must be {words}"
+        yield Requirement(
+            unparse(substitute(parse(test), {"x": value})), unparse(value), message, line
+        )
 
 
 def unit_keys(built_in: BuiltIn, values: Mapping[str, Node]) -> dict[str, Any]:

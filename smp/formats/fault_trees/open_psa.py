@@ -6,12 +6,19 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 from smp.errors import ErrorMessage, ModelError, close_match, listing
 from smp.expressions.syntax import Node, excerpt, parse, substitute, unparse
 from smp.formats.fault_trees.building import NUMBER, TreeBuilder, identifier, quotable
-from smp.formats.fault_trees.built_ins import BUILT_INS, SHARE, BuiltIn, unit_keys
+from smp.formats.fault_trees.built_ins import (
+    BUILT_INS,
+    SHARE,
+    TESTED,
+    BuiltIn,
+    requirements,
+    sped_up,
+    unit_keys,
+)
 from smp.formats.fault_trees.xml_elements import Element, read_elements
 from smp.model.model import ModelData
 from smp.model.structure import FALSE, TRUE, call_of, joined, negation
@@ -45,6 +52,15 @@ _UNITS_AS_READ = ("bool", "int", "float", "demands", "hours", "hours-1")
 _TRUTHS = {"true": TRUE, "1": TRUE, "false": FALSE, "0": FALSE}
 _DEEPEST = 15  # connectives in one condition; what lies deeper becomes a gate of its own
 _MOST_HINTS = 10  # near matches that are sought, since each takes a while in a large file
+_OF_SHARES = (
+    "as Open-PSA defines it, a beta factor or any other takes a share of an event's probability at "
+    "each time, and not of its rate. Such an event may never happen, so do not rely on the MTSF "
+    "or on the long run"
+)
+_OF_TESTS = (
+    "at the very time of a periodic test, smp gives the probability just after it, and SCRAM the "
+    "one just before it; for that one, ask for a slightly earlier time"
+)
 
 Scope = tuple[str, ...]  # the names of the fault tree and the components around an element
 
@@ -75,7 +91,8 @@ class _Reader(TreeBuilder):
         self.by_path: dict[tuple[str, ...], _Definition] = {}
         self.public: dict[tuple[str, ...], _Definition] = {}
         self.left_out: list[tuple[Element, str]] = []  # labels and attributes, with their owners
-        self.first_timed_line, self.has_shares = 0, False
+        self.first_timed_line = 0  # of an event that varies with time
+        self.cautions: dict[str, int] = {}  # each with the first line to which it applies
 
     def read(self, elements: list[Element]) -> ModelData:
         if (root := elements[0]).tag != "opsa-mef":
@@ -301,9 +318,15 @@ class _Reader(TreeBuilder):
             element, scope = self.children(own.element, 1)[0], own.scope
         return element, scope
 
-    def is_mission_time(self, element: Element, scope: Scope) -> bool:
-        element, _ = self.unaliased(element, scope)
-        return element.tag == "system-mission-time" and not element.children
+    def time_factors(self, element: Element, scope: Scope) -> list[tuple[Element, Scope]] | None:
+        """The other factors of a multiple of the mission time. None if this is no such thing."""
+        element, scope = self.unaliased(element, scope)
+        factors = element.children if element.tag == "mul" else [element]
+        for factor in factors:
+            if (time := self.unaliased(factor, scope)[0]).tag == "system-mission-time":
+                self.children(time, 0)
+                return [(other, scope) for other in factors if other is not factor]
+        return None
 
     def built_in(self, element: Element) -> BuiltIn | None:
         forms = {len(own.arguments) + 1: own for own in BUILT_INS if own.tag == element.tag}
@@ -314,14 +337,18 @@ class _Reader(TreeBuilder):
         return forms.get(len(element.children))
 
     def is_timed(self, element: Element, scope: Scope) -> bool:
-        """Whether an expression is a built-in at the mission time."""
+        """Whether an expression is a built-in at the mission time, or at a multiple of it."""
         element, scope = self.unaliased(element, scope)
-        return bool(self.built_in(element)) and self.is_mission_time(element.children[-1], scope)
+        if self.built_in(element) is None:
+            return False
+        return self.time_factors(element.children[-1], scope) is not None
+
+    def varies(self, element: Element, scope: Scope) -> bool:
+        return self.is_timed(element, scope) or self.time_factors(element, scope) is not None
 
     def parameter(self, own: _Definition) -> None:
-        body = self.children(own.element, 1)[0]
-        # One that changes with time is no number, and is read where it is used.
-        if not (self.is_timed(body, own.scope) or self.is_mission_time(body, own.scope)):
+        # One that varies with time is no number, and is read where it is used.
+        if not self.varies(body := self.children(own.element, 1)[0], own.scope):
             self.add_parameter(own.name, own.element.line, self.expression(body, own.scope))
 
     def expression(self, element: Element, scope: Scope) -> Node:
@@ -335,7 +362,7 @@ class _Reader(TreeBuilder):
             return Node("negate", parts=(number,)) if text[0] == "-" else number
         if tag in ("bool", "constant"):
             return self.truth(element)
-        if self.is_mission_time(element, scope) or self.is_timed(element, scope):
+        if self.varies(element, scope):
             raise self.error(
                 element.line,
                 "<system-mission-time> is supported only as the time of a basic event's "
@@ -373,28 +400,29 @@ class _Reader(TreeBuilder):
         count = Node("number", str(len(parts)))
         return Node("chain", "", (chain, count), ("/",)) if tag == "mean" else chain
 
-    def unit_keys(self, element: Element, scope: Scope, shares: list[Node]) -> dict[str, Any]:
-        """The keys of a unit whose probability of being failed is this, times the `shares`."""
-        factors = element.children if element.tag == "mul" else [element]
+    def add_event(self, name: str, line: int, body: Element, scope: Scope, *shares: Node) -> None:
+        """Add a unit whose probability of being failed is the `body` times the `shares`."""
+        factors = body.children if body.tag == "mul" else [body]
         timed = next((own for own in factors if self.is_timed(own, scope)), None)
         if timed is None:
-            return {"probability": unparse(_product([*shares, self.expression(element, scope)]))}
-        shares = shares + [self.expression(own, scope) for own in factors if own is not timed]
+            probability = _product([*shares, self.expression(body, scope)])
+            self.add_unit(name, line, probability=unparse(probability))
+            return
+        shares += tuple(self.expression(own, scope) for own in factors if own is not timed)
         timed, scope = self.unaliased(timed, scope)
-        built_in = self.built_in(timed)
+        built_in, (*arguments, time) = self.built_in(timed), timed.children
         assert built_in is not None
-        parts = (self.expression(child, scope) for child in timed.children)
-        values = dict(zip(built_in.arguments, parts))
-        self.first_timed_line = self.first_timed_line or element.line
-        if shares and not self.has_shares:
-            self.has_shares = True
-            self.warn(
-                element.line,
-                "a factor or a beta-factor group takes a share of an event's probability at each "
-                "time, as Open-PSA defines it, and not of its rate. Such an event may never "
-                "happen, so do not rely on the MTSF or on long-run measures",
-            )
-        return unit_keys(built_in, values | ({SHARE: _product(shares)} if shares else {}))
+        values = dict(zip(built_in.arguments, (self.expression(own, scope) for own in arguments)))
+        speed = _product([self.expression(*own) for own in self.time_factors(time, scope) or ()])
+        values = sped_up(values, speed) | ({SHARE: _product([*shares])} if shares else {})
+        self.add_unit(name, line, **(keys := unit_keys(built_in, values)))
+        if "model" in keys:
+            self.model.provenance.requirements += requirements(values, name, line)
+        self.first_timed_line = self.first_timed_line or body.line
+        if shares:
+            self.cautions.setdefault(_OF_SHARES, body.line)
+        if built_in is TESTED:
+            self.cautions.setdefault(_OF_TESTS, body.line)
 
     def basic_event(self, event: _Definition) -> None:
         if event.is_member:
@@ -402,8 +430,8 @@ class _Reader(TreeBuilder):
         if not event.element.children:
             message = f"basic event '{event.written}' has no probability"
             raise self.error(event.element.line, f'{message}; add one, as in <float value="0.01"/>')
-        keys = self.unit_keys(self.children(event.element, 1)[0], event.scope, [])
-        self.add_unit(event.name, event.element.line, **keys)
+        body = self.children(event.element, 1)[0]
+        self.add_event(event.name, event.element.line, body, event.scope)
 
     def group(self, group: _Definition) -> None:
         """Each member fails alone with (1 - beta) Q, or with all the others with beta Q."""
@@ -426,11 +454,11 @@ class _Reader(TreeBuilder):
         beta = self.expression(self.children(factor, 1)[0], scope)
         total = self.children(parts["distribution"], 1)[0]
         common = self.names.new(quotable(f"{group.written}_common_cause"))
-        self.add_unit(common, line, **self.unit_keys(total, scope, [beta]))
-        alone = self.unit_keys(total, scope, [Node("chain", "", (TRUE, beta), ("-",))])
+        self.add_event(common, line, total, scope, beta)
+        rest = Node("chain", "", (TRUE, beta), ("-",))
         for member in members:
             name = self.referent(member, scope).name
-            self.add_unit(own := self.names.new(f"{name}_alone"), member.line, **alone)
+            self.add_event(own := self.names.new(f"{name}_alone"), member.line, total, scope, rest)
             self.add_gate(name, member.line, joined("or", [Node("name", n) for n in (own, common)]))
 
     # What a PSA tool would report, and what is left out
@@ -448,6 +476,8 @@ class _Reader(TreeBuilder):
                 f"event's probability at {time}, which is {DEFAULT_MISSION_HOURS} hours unless you "
                 "set it; unavailability is for the long run",
             )
+        for caution, line in self.cautions.items():
+            self.warn(line, caution)
         if len(tops) > 1:
             names = [unparse(Node("name", top.name)) for top in tops]
             for top, name in zip(tops, names):
@@ -472,4 +502,4 @@ class _Reader(TreeBuilder):
 
 def _product(factors: list[Node]) -> Node:
     signs = ("*",) * (len(factors) - 1)
-    return Node("chain", "", tuple(factors), signs) if signs else factors[0]
+    return Node("chain", "", tuple(factors), signs) if signs else (*factors, TRUE)[0]
