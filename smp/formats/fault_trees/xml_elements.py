@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from xml.parsers import expat
 
 from smp.errors import ErrorMessage, ModelError
-from smp.formats.decoding import check_encoding, decode
+from smp.formats.decoding import decode
 
 MOST_NESTING = 100  # of elements
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*?\sencoding\s*=\s*["']([\w.:-]+)""")
@@ -24,12 +24,13 @@ class Element:
 
 
 def _text(data: bytes, file: str, encoding: str | None) -> tuple[str, list[str]]:
-    if encoding is None and (declared := _DECLARED_ENCODING.match(data)) and not data.isascii():
-        try:
-            check_encoding(encoding := declared[1].decode())
-        except ModelError as error:
-            raise ModelError(ErrorMessage(str(error), file, 1)) from None
-    text, warnings = decode(data, file, encoding)
+    declared = None if encoding or data.isascii() else _DECLARED_ENCODING.match(data)
+    try:
+        text, warnings = decode(data, file, declared[1].decode() if declared else encoding)
+    except ModelError as error:
+        if not declared or error.errors[0].line:
+            raise
+        raise ModelError(ErrorMessage(str(error), file, 1)) from None
     # The declaration has served, and expat would refuse an empty line before it.
     return _DECLARATION.sub(lambda found: "\n" * found[0].count("\n"), text), warnings
 
