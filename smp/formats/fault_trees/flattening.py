@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -79,8 +80,8 @@ class FlatTree:
         self.houses: dict[str, str] = {}  # the parameter behind each house event
         self.path: Path = ("units",)
         self.owner = ""  # after which new gates are named
-        if self.fleet.size > MOST_EVENTS:
-            raise self.refusal(self.path, f"it would need more than {MOST_EVENTS:,} basic events")
+        if not 0 < (size := self.fleet.size) <= MOST_EVENTS:
+            raise self.refusal(self.path, f"a tree has 1 to {MOST_EVENTS:,} events, not {size:,}")
         self.names = Names()
         written = [*self.model.units, *self.model.gates]
         written += self.structure.parameters_in(self.structure.failed) if is_static else []
@@ -89,6 +90,7 @@ class FlatTree:
         self.known = {name: self.names.new(wanted[name]) for name in kept_first}
         self.copies = {name: self._copies(kind) for name, kind in self.kinds.items()}
         self._made: dict[str, Input] = {}  # from the model's gates
+        self._meaning: dict[str, Input] = {}  # of each gate that only gives something a name
         self._uncovered: dict[str, Input] = {}  # for each unit that has spares
         self._positions: dict[str, list[Input]] = {}  # for each kind with units on standby
 
@@ -125,10 +127,11 @@ class FlatTree:
         for name, node in structure.triggers.items():
             self.path, self.owner = ("units", name, "fails_with"), f"{self.known[name]}_trigger"
             triggers[name] = self._positive(self._from(node))
-        self.path, self.owner = ("failed" if self.model.failed else "blocks",), "system"
-        top = self._positive(self._from(structure.failed))
+        self.path = ("failed" if self.model.failed else "blocks",)
+        top = self.known.get(structure.failed.text, "") if structure.failed.kind == "name" else ""
         if top not in self.gates:
-            top = self._add("atleast", [top], 1).name
+            self.owner = self.names.new("system")
+            top = self._as_owner(self._from(structure.failed))
         spare_gates = [name for name, gate in self.gates.items() if gate.kind in ("spare", "seq")]
         self._keep_only([top, *triggers.values(), *spare_gates])
         return top, triggers
@@ -145,12 +148,23 @@ class FlatTree:
     # Gates of the tree
 
     def _add(self, kind: str, inputs: Iterable[str], least: int = 0) -> Input:
-        distinct: dict[str, None] = {}
-        for own in inputs:
-            distinct[self._add("atleast", [own], 1).name if own in distinct else own] = None
-        name = self.names.new(self.owner)
-        self.gates[name] = Gate(kind, tuple(distinct), self.path, least)
+        inputs, name = tuple(inputs), self.names.new(self.owner)
+        self.gates[name] = Gate(kind, inputs, self.path, least)
         return Input(name)
+
+    def _as_owner(self, own: Input) -> str:
+        """Define the owner's gate to hold when this input does."""
+        root = self._positive(own)
+        if root in self.gates and self.gates[root].path == self.path and own.name:
+            self.gates[self.owner] = self.gates[root]  # which was made for this owner
+        else:
+            self.gates[self.owner] = Gate("atleast", (root,), self.path, 1)
+            self._meaning[self.owner] = self._meant(own)
+        return self.owner
+
+    def _meant(self, own: Input) -> Input:
+        meant = self._meaning.get(own.name, Input(own.name))
+        return ~meant if own.is_negated else meant
 
     def _positive(self, own: Input) -> str:
         """The name of an event or a gate that holds when this input does."""
@@ -161,6 +175,8 @@ class FlatTree:
         return self._add("not", [own.name]).name if own.is_negated else own.name
 
     def _at_least(self, least: int, inputs: Sequence[Input]) -> Input:
+        if 1 < least < len(inputs):  # SCRAM miscounts one input that has two names
+            inputs = list(map(self._meant, inputs))
         least, inputs = least - inputs.count(ALWAYS), [own for own in inputs if own.name]
         if not 0 < least <= len(inputs):
             return ALWAYS if least <= 0 else NEVER
@@ -169,9 +185,23 @@ class FlatTree:
             least = min(least, len(inputs))
         if len(inputs) == 1:
             return inputs[0]
+        if len(set(inputs)) < len(inputs):
+            return self._weighted(least, Counter(inputs))
         if all(own.is_negated for own in inputs):
             return ~self._at_least(len(inputs) - least + 1, [~own for own in inputs])
         return self._add("atleast", [self._positive(own) for own in inputs], least)
+
+    def _weighted(self, least: int, weights: Counter[Input]) -> Input:
+        """A vote in which some inputs count several times, by Shannon expansion on those."""
+        single = [own for own, weight in weights.items() if weight == 1]
+        reached = [self._at_least(count, single) for count in range(least + 1)]
+        for own in (own for own, weight in weights.items() if weight > 1):
+            helped = (reached[max(count - weights[own], 0)] for count in range(least + 1))
+            reached = [
+                self._at_least(1, [without, self._at_least(2, [own, rest])])
+                for without, rest in zip(reached, helped)
+            ]
+        return reached[least]
 
     def _add_spare_gates(self, read: Collection[str]) -> None:
         """`read` names the units whose own failure is in some condition."""
@@ -202,15 +232,10 @@ class FlatTree:
             self.path, self.owner = ("blocks",), "no_path"
             return self._from(self.structure.gates[name])
         self.path, self.owner = ("gates", name), self.known[name]
-        before, made = len(self.gates), self._from(self.structure.gates[name])
+        made = self._from(self.structure.gates[name])
         if not self.is_static and (made.is_negated or not made.name):
             return made
-        root = self._positive(made)
-        if len(self.gates) > before and root == next(reversed(self.gates)):
-            self.gates[self.owner] = self.gates.pop(root)
-        else:
-            self.gates[self.owner] = Gate("atleast", (root,), self.path, 1)
-        return Input(self.owner)
+        return Input(self._as_owner(made))
 
     def _from(self, node: Node) -> Input:
         if node.kind == "name" and node.text in self._made:
@@ -231,7 +256,8 @@ class FlatTree:
         if node.kind == "call" and node.text == "in_order":
             if self.is_static:
                 raise self.refusal(self.path, "the format has no gate for in_order(...)")
-            return self._add("pand", [self._positive(self._from(part)) for part in node.parts])
+            first, second = (self._positive(self._from(part)) for part in node.parts)
+            return self._add("pand", [first, second]) if first != second else Input(first)
         if node.kind == "call" and node.text == "covered":
             return ~self._uncovered[node.parts[0].text]
         return self._from_count(node)
