@@ -15,6 +15,7 @@ from smp.fitting.curves import inspection_panels, survival_panels
 from smp.fitting.estimates import Estimates
 from smp.fitting.events import Events
 from smp.fitting.fixed_delays import attribute_to_delays
+from smp.fitting.groups import by_groups
 from smp.fitting.inference import Inference
 from smp.fitting.inspections import Inspections
 from smp.fitting.likelihood import IMPOSSIBLE, Likelihood
@@ -49,13 +50,15 @@ class Problem:
 
     def __init__(self, model: ModelData, names: Sequence[str], log: Log, inspections: bool) -> None:
         self.model, self.names, self.scope = model, names, compiled(model).scope
-        transitions, scope = Transitions(model), self.scope(None)
+        log, groups = by_groups(model, log) or (log, None)
+        transitions, scope = Transitions(model, groups), self.scope(None)
         self.start = {name: float(scope[name]) for name in names}
         if moved := {n: _GENERIC * (scope[n] or 1) for n in names if n in transitions.structural}:
             with suppress(ModelError):  # a unit's Weibull life of shape 1 has no clock
-                special, transitions = transitions, Transitions(with_settings(model, moved))
+                special, transitions = transitions, Transitions(with_settings(model, moved), groups)
                 split = set(special.states) - set(transitions.states)
                 transitions.split_by = dict.fromkeys(split, listing(f"'{name}'" for name in moved))
+        self._parts = transitions.parts if groups else [model]
         reason = "decides which states there are; --set each value in turn"
         self._refuse(transitions.structural, reason)
         if log.is_first.all():
@@ -91,9 +94,15 @@ class Problem:
             message = f"'{name}' cannot be estimated: it {reason}"
             raise ModelError(error_message(self.model, ("parameters", name), message))
 
+    def _check(self, values: Values) -> None:
+        """Raise the model's own error if it cannot take these values."""
+        for part in self._parts:
+            bind(part, values)
+        self.sample_likelihood(self.scope(values))
+
     def _is_valid(self, values: Values) -> bool:
         with suppress(ModelError, AccuracyError), np.errstate(all="ignore"):
-            self.sample_likelihood(bind(self.model, values).scope)
+            self._check(values)
             return True
         return False
 
@@ -130,7 +139,7 @@ class Problem:
         for name in (name for name, value in self.start.items() if np.isinf(value)):
             raise ModelError(f"'{name}' cannot start from inf; give a number with --set")
         with np.errstate(all="ignore"):  # raises the model's own error if the start is invalid
-            self.sample_likelihood(bind(self.model, self.start).scope)
+            self._check(self.start)
         transforms, start = transforms_of(self._is_valid, self.start)
         full = sample = self._objective(self.sample_likelihood, transforms, start)
         if self.sample is not self.data:
@@ -191,7 +200,8 @@ def fit(
     log : path, DataFrame or mapping of columns
         A CSV or xlsx file, or a table, with the columns ``unit``, ``time``, ``state`` and
         optionally ``event``. Each row is an entry to a state. A unit's last row may repeat its
-        state, to say when observation ended.
+        state, to say when observation ended. For a system, each unit of the log may be one of its
+        independent groups, named as in ``pump[3]``.
     estimate : str or sequence of str
         The parameters to estimate, as a list or separated by commas.
     parameters : mapping, optional

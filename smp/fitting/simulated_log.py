@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from smp.errors import ModelError
+from smp.errors import ModelError, listing
+from smp.fitting.groups import group_graphs, has_groups
 from smp.fitting.transitions import Transitions
 from smp.model.model import ModelData
 from smp.results.fit import SimulatedLog
 from smp.simulation.effort import Effort
 from smp.simulation.histories import MOST_STEPS, histories
-from smp.statespace.binding import Settings, bind, with_settings
+from smp.statespace.binding import Settings, bind, compiled, fleet_at, with_settings
 from smp.statespace.model_warnings import FIRST_ACTIONS, warnings_in
 
 
@@ -31,7 +34,8 @@ def simulate_log(
     parameters : mapping, optional
         Values that replace those of the model's parameters.
     units : int, default 100
-        The number of independent copies, each observed from time 0.
+        The number of independent copies, each observed from time 0. In the log of a system, each
+        independent group of each copy is a unit of its own.
     until : float, optional
         The time at which observation ends. By default a typical copy has made some dozens of
         transitions by then.
@@ -54,9 +58,34 @@ def simulate_log(
         raise ModelError(f"units is {units}; give a whole number from 1 to {MOST_STEPS - 1:,}")
     if until is not None and not 0 < until < np.inf:
         raise ModelError(f"the log cannot end at {until:g}; give a positive, finite time")
-    transitions, seed = Transitions(with_settings(model, parameters)), Effort(seed).checked().seed
+    given, seed = with_settings(model, parameters), Effort(seed).checked().seed
+    if not (given.is_system and has_groups(given)):
+        columns, until, warnings = _simulated(given, seed, int(units), until)
+        return SimulatedLog(model, int(units), len(columns["time"]), until, seed, warnings, columns)
+    parts, logs, ends = list(group_graphs(given)), [], []
+    logged = {own for part in parts for name in part.names for own in (name, name.split(".")[0])}
+    if lost := [name for name in given.units if name not in logged]:
+        raise ModelError(f"the states of {listing(lost)} are too many to name in a log")
+    warnings = warnings_in(fleet_at(given, compiled(given).scope(None)))
+    for number, part in enumerate(part for part in parts if part.copies):
+        own, end, _ = _simulated(
+            part.model, (seed or 0) * len(parts) + number, int(units) * part.copies, until
+        )
+        own["unit"] = np.array([f"{part.names[0]}[{run}]" for run in own["unit"].tolist()], object)
+        logs.append(own)
+        ends.append(end)
+    columns = {key: np.concatenate([log[key] for log in logs]) for key in logs[0]}
+    count = int(units) * sum(part.copies for part in parts)
+    return SimulatedLog(model, count, len(columns["time"]), max(ends), seed, warnings, columns)
+
+
+def _simulated(
+    model: ModelData, seed: int | None, units: int, until: float | None
+) -> tuple[dict[str, Any], float, list[str]]:
+    """The columns of a log, its end, and any warnings."""
+    transitions = Transitions(model)
     chain = bind(transitions.model)
-    steps, until = histories(chain, seed, int(units), until)
+    steps, until = histories(chain, seed, units, until)
     taken = np.unique(steps.event[steps.event >= 0]).tolist()
     events = np.full(len(transitions.all) + 1, "", object)
     events[taken] = [transitions.distinct_name(index) for index in taken]
@@ -69,5 +98,4 @@ def simulate_log(
         "event": np.insert(events[steps.event], ends, ""),
     }
     warnings = warnings_in(chain) + ([FIRST_ACTIONS] if transitions.has_actions else [])
-    warnings = list(dict.fromkeys(warnings))
-    return SimulatedLog(model, int(units), len(columns["time"]), until, seed, warnings, columns)
+    return columns, until, list(dict.fromkeys(warnings))

@@ -14,6 +14,7 @@ from smp.distributions.base import Distribution
 from smp.distributions.text import build_distribution, clocks_read
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
+from smp.fitting.groups import side_by_side
 from smp.model.model import ModelData, distribution_texts
 from smp.statespace.ages import clocks_watched
 from smp.statespace.binding import in_numbers
@@ -57,9 +58,13 @@ def distribution_at(text: str, scope: Scope) -> Distribution:
 class Transitions:
     """The listed form of a model, with its states and transitions numbered."""
 
-    def __init__(self, written: ModelData) -> None:
+    def __init__(self, written: ModelData, groups: frozenset[str] | None = None) -> None:
+        """With `groups`, the states are those of these groups of a system, side by side."""
         self.written = written
-        graph, self.structural = listed(in_numbers(written))  # parameters that decide the states
+        found, self.parts = (
+            side_by_side(written, groups) if groups else (listed(in_numbers(written)), [written])
+        )
+        graph, self.structural = found  # parameters that decide the states
         self.model = model = plain_form(graph)
         self.has_actions, step = bool(actions_of(graph)), step_clock(model)
         self.step = None if step is None else list(model.clocks)[step]

@@ -311,13 +311,13 @@ class CompiledUnits(Compiled):
         return latest[1]
 
     def lowered(self, scope: Scope, max_states: int) -> ModelData:
-        return self._graph_of(self.fleet(scope), max_states)
+        return self.graph_of(self.fleet(scope), max_states)
 
     def chain_of_group(self, group: Group, max_states: int) -> Chain:
-        solved, scope = compiled(self._graph_of(group.fleet, max_states)), group.fleet.scope
+        solved, scope = compiled(self.graph_of(group.fleet, max_states)), group.fleet.scope
         return solved.chain_of(*solved.weighted_space(scope, max_states), scope)
 
-    def _graph_of(self, fleet: Fleet, max_states: int) -> ModelData:
+    def graph_of(self, fleet: Fleet, max_states: int) -> ModelData:
         key = fleet.shape, max_states
         if (lowered := self._lowered.get(key)) is None:
             if len(self._lowered) > _MOST_GRAPHS_KEPT + len(self.model.units):

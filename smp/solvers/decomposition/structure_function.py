@@ -12,7 +12,7 @@ from math import ceil, floor, prod
 
 import numpy as np
 
-from smp.arrays import Floats, Indices
+from smp.arrays import Floats, Indices, Numbers
 from smp.errors import NotExactError
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope

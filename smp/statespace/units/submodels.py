@@ -95,8 +95,9 @@ def submodel_graph(
     )
 
 
-def _renamed(text: str | None, prefix: str) -> str | None:
-    if text is None or "(" not in text:
+def renamed(text: str, prefix: str) -> str:
+    """An expression with a prefix on the name of every clock that it reads."""
+    if "(" not in text:
         return text
 
     def rewrite(node: Node) -> Node | None:
@@ -110,11 +111,11 @@ def prefixed(transition: Transition, prefix: str) -> Transition:
     """The transition with a prefix on the name of every clock."""
     return replace(
         transition,
-        rate=_renamed(transition.rate, prefix),
+        rate=transition.rate and renamed(transition.rate, prefix),
         clock=transition.clock and prefix + transition.clock,
-        probability=_renamed(transition.probability, prefix),
+        probability=transition.probability and renamed(transition.probability, prefix),
         restart=tuple(prefix + name for name in transition.restart),
-        ages=tuple((prefix + name, str(_renamed(age, prefix))) for name, age in transition.ages),
+        ages=tuple((prefix + name, renamed(age, prefix)) for name, age in transition.ages),
     )
 
 
@@ -124,7 +125,7 @@ def add_prefixed(clocks: dict[str, Clock], more: Mapping[str, Clock], prefix: st
     lowest = min((clock.priority for clock in clocks.values()), default=0)
     for name, clock in more.items():
         text, priority = (
-            _renamed(clock.distribution, prefix),
+            renamed(clock.distribution, prefix),
             lowest - 1 - ranks.index(clock.priority),
         )
-        clocks[prefix + name] = replace(clock, distribution=str(text), priority=priority)
+        clocks[prefix + name] = replace(clock, distribution=text, priority=priority)
