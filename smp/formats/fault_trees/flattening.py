@@ -218,7 +218,8 @@ class FlatTree:
             self.owner = f"{self.known[name]}_uncovered"
             row = [*self.copies[name], *(own for kind in kinds for own in self.copies[kind.name])]
             are_cold_and_own = all(not k.standby and len(k.written.backs_up) == 1 for k in kinds)
-            if are_cold_and_own and any(kind.name in read for kind in kinds):
+            keep_order = are_cold_and_own and not any(k.written.fails_with for k in kinds)
+            if keep_order and any(kind.name in read for kind in kinds):
                 self._uncovered[name] = self._at_least(len(row), list(map(Input, row)))
                 self.owner = f"{self.known[name]}_sequence"
                 self._add("seq", row)

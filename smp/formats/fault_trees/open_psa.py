@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import reduce
+from math import isinf
 
 from smp.errors import ErrorMessage, ModelError, close_match, listing
 from smp.expressions.syntax import Node, excerpt, parse, substitute, unparse
@@ -90,6 +91,7 @@ class _Reader(TreeBuilder):
         # By name space ("event", "parameter" or "CCF-group"), and then by path or by public name.
         self.by_path: dict[tuple[str, ...], _Definition] = {}
         self.public: dict[tuple[str, ...], _Definition] = {}
+        self.references: dict[object, Node] = {}  # to events, most of which are named often
         self.left_out: list[tuple[Element, str]] = []  # labels and attributes, with their owners
         self.first_timed_line = 0  # of an event that varies with time
         self.cautions: dict[str, int] = {}  # each with the first line to which it applies
@@ -99,6 +101,7 @@ class _Reader(TreeBuilder):
             message = f"this is not an Open-PSA file: it begins with <{root.tag}>, not <opsa-mef>"
             raise self.error(root.line, message)
         self.collect(root, (), False)
+        self.raise_any()
         self.choose_names()
         adders = {"gate": self.gate, "house-event": self.house_event, "CCF-group": self.group}
         adders |= {"basic-event": self.basic_event, "parameter": self.parameter}
@@ -264,7 +267,10 @@ class _Reader(TreeBuilder):
     def formula(self, element: Element, gate: _Definition, depth: int) -> Node:
         tag = element.tag
         if tag in _EVENTS or tag == "event":
-            return Node("name", self.referent(element, gate.scope).name)
+            key = (gate.scope, tag, *element.attributes.items())
+            if element.children or (node := self.references.get(key)) is None:
+                node = self.references[key] = Node("name", self.referent(element, gate.scope).name)
+            return node
         if tag == "constant":
             return self.truth(element)
         if tag not in "and or not nand nor xor iff imply atleast cardinality".split():
@@ -355,7 +361,7 @@ class _Reader(TreeBuilder):
         tag = element.tag
         if tag in ("float", "int"):
             self.children(element, 0)
-            if not NUMBER.fullmatch(text := self.attribute(element, "value")):
+            if not NUMBER.fullmatch(text := self.attribute(element, "value")) or isinf(float(text)):
                 message = f"{excerpt(text)} is not a number; write one such as 0.5 or 1e-6"
                 raise self.error(element.line, message)
             number = Node("number", text.lstrip("+-"))
