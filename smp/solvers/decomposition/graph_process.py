@@ -23,6 +23,7 @@ from smp.statespace.rewards import stopped_in
 
 _SETTLING = (4, 32, 256, 2048, 16384)  # numbers of periods after which a limit cycle is sought
 _SETTLED = 100 * TOLERANCE  # how far its average may be from the steady state, relatively
+_MOST_KEPT = 200_000  # probabilities at given times, which several measures may share
 _GRADED = 4.0 ** np.arange(-5, 0)  # of a period: panels after each jump, where repairs end
 
 
@@ -32,6 +33,7 @@ class GraphProcess(Process):
         graph = chain.graph
         self.links = graph.owner[np.column_stack([graph.source, graph.target])]
         self._notes: list[str] = []
+        self._curves: dict[bytes, Estimate] = {}
         self._steady: dict[bytes, Estimate] = {}
 
     @cached_property
@@ -79,10 +81,14 @@ class GraphProcess(Process):
 
     def _states_at(self, times: Floats) -> Estimate:
         rising, place = np.unique(times, return_inverse=True)
-        method, states = first_answer(
-            self.methods, self.chain, self.effort, lambda method: method.states_at(rising)
-        )
-        self.is_simulated |= method.is_random
+        if (states := self._curves.get(key := rising.tobytes())) is None:
+            method, states = first_answer(
+                self.methods, self.chain, self.effort, lambda method: method.states_at(rising)
+            )
+            self.is_simulated |= method.is_random
+            if sum(own.value.size for own in self._curves.values()) > _MOST_KEPT:
+                self._curves.clear()
+            self._curves[key] = states
         return Estimate(*(part[:, place] for part in states))
 
     @cached_property

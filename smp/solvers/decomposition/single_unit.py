@@ -52,9 +52,9 @@ class SingleUnit(Process):
     def time_scale(self) -> float:  # type: ignore[override]
         if self.life.rate() == 0:
             return np.inf
-        anchors, offsets, *_ = self.life.outline()
-        times = (anchors + offsets).ravel()
-        return float(np.median(times[times > 0])) if times.max() > 0 else np.inf
+        anchors, offsets, reach, _ = self.life.outline()
+        times = np.append(anchors + offsets, reach)
+        return float(np.median(times[times > 0])) if times.any() else 1.0
 
     @cached_property
     def _states(self) -> tuple[Process, Indices]:
