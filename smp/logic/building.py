@@ -12,7 +12,7 @@ from smp.arrays import Indices
 from smp.logic.binary import BinaryDiagrams
 from smp.logic.formulas import Formula, Membership, Threshold
 from smp.logic.layers import Layer, too_large
-from smp.logic.modules import split
+from smp.logic.modules import Order, depth_first, nearest_first, split
 
 if TYPE_CHECKING:
     from oxidd.bcdd import BCDDFunction
@@ -20,13 +20,31 @@ if TYPE_CHECKING:
 _FIRST_ROOM = 2**20  # nodes: enough for most diagrams, and made ready in a few milliseconds
 _TWO_BRANCHES = np.arange(2)
 
+Gates = dict[int, Membership | Threshold]
+
 
 def build(formula: Formula, root: int, most_nodes: int) -> tuple[list[Layer], int]:
     """The layers and the edge to the root.
 
     A module is negated if need be, so that it is false where all its variables are 0.
     """
-    gates, modules = split(formula, root)
+    first = min(_FIRST_ROOM, most_nodes)
+    attempts = [(depth_first, first), (nearest_first, first), (depth_first, most_nodes)]
+    for order, room in dict.fromkeys(attempts):
+        gates, layers, layer_of = _plan(formula, root, order)
+        builder = _Builder(layers, room)
+        try:
+            top = builder.function(gates, layer_of)
+        except MemoryError:
+            continue
+        layers, (edge,) = builder.read([top], builder.modules, most_nodes)
+        return layers, edge ^ root & 1
+    raise too_large(most_nodes)
+
+
+def _plan(formula: Formula, root: int, order: Order) -> tuple[Gates, list[Layer], dict[int, int]]:
+    """The gates with literals of branches, the empty layers, and the layer of each leaf."""
+    gates, modules = split(formula, root, order)
     literals: dict[int, dict[int, int]] = {}
     for number, gate in gates.items():
         if isinstance(gate, Membership):
@@ -43,16 +61,7 @@ def build(formula: Formula, root: int, most_nodes: int) -> tuple[list[Layer], in
             branches, chosen = _branches(formula.sizes[~leaf], literals[~leaf])
             gates |= {number: Membership(~leaf, bits) for number, bits in chosen.items()}
             layers.append(Layer(~leaf, owner, branches, int(branches.max()) + 1))
-
-    for room in sorted({min(_FIRST_ROOM, most_nodes), most_nodes}):
-        builder = _Builder(layers, room)
-        try:
-            top = builder.function(gates, layer_of)
-        except MemoryError:
-            continue
-        layers, (edge,) = builder.read([top], builder.modules, most_nodes)
-        return layers, edge ^ root & 1
-    raise too_large(most_nodes)
+    return gates, layers, layer_of
 
 
 class _Builder(BinaryDiagrams):
@@ -61,9 +70,7 @@ class _Builder(BinaryDiagrams):
         self.modules: dict[int, BCDDFunction] = {}
         self._tables: dict[tuple[int, int], BCDDFunction] = {}
 
-    def function(
-        self, gates: dict[int, Membership | Threshold], layer_of: dict[int, int]
-    ) -> BCDDFunction:
+    def function(self, gates: Gates, layer_of: dict[int, int]) -> BCDDFunction:
         """That of the last gate."""
         built: dict[int, BCDDFunction] = {}
         for number, gate in gates.items():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from smp.logic.formulas import FALSE, TRUE, Formula
 from smp.logic.layers import Weights, add_at, combine, evaluate, signed
 from smp.logic.pairs import Pairs, paired
 
-MOST_NODES = 5_000_000
+MOST_NODES = 5_000_000  # at which building takes about half a gigabyte
 _PAIRS_PER_NODE = 4  # a pair of nodes takes that much less memory than a node being built
 _MOST_CELLS = 2**22  # edges times points that are evaluated at once
 
@@ -96,7 +97,7 @@ class Diagram:
         points, step = _points(distributions), 1 + _MOST_CELLS // (1 + cells + more_cells)
         for begin in range(0, points, step):
             part = slice(begin, min(begin + step, points))
-            yield part, lambda variable, part=part: distributions[variable][:, part]  # type: ignore[misc]
+            yield part, partial(_columns, distributions, part)
 
     def _pairs(self, changes: Sequence[Change]) -> tuple[Pairs, Indices]:
         """The pairs that these changes need, and the row of each change in `_turns`."""
@@ -138,6 +139,10 @@ class Diagram:
             if layer.variable is None:
                 matters[[layer.module, layer.module ^ 1]] = found[-1]
         return np.concatenate(found)
+
+
+def _columns(distributions: Sequence[Floats], part: slice, variable: int) -> Floats:
+    return distributions[variable][:, part]
 
 
 def _points(distributions: Sequence[Floats]) -> int:

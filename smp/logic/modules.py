@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections.abc import Callable
 from functools import reduce
 from operator import or_
 from typing import NamedTuple
@@ -16,6 +16,7 @@ _RANKINGS = 16  # a wide gate's inputs are ranked anew after each such part of t
 
 # The inputs of each node. Variable v is the node ~v, the one input of each of its literals.
 Inputs = dict[int, list[int]]
+Order = Callable[[Inputs, int, set[int]], list[int]]
 
 
 class Module(NamedTuple):
@@ -25,7 +26,9 @@ class Module(NamedTuple):
     leaves: list[int]
 
 
-def split(formula: Formula, root: int) -> tuple[dict[int, Membership | Threshold], list[Module]]:
+def split(
+    formula: Formula, root: int, order: Order
+) -> tuple[dict[int, Membership | Threshold], list[Module]]:
     """The nodes under the root, each after its inputs, and the modules, the outermost first."""
     nodes = _merged(formula, root)
     inputs: Inputs = {}
@@ -36,24 +39,20 @@ def split(formula: Formula, root: int) -> tuple[dict[int, Membership | Threshold
             inputs[number] = [gate >> 1 for gate in node.inputs]
     independent = _independent(inputs, root >> 1)
     leaves = {n for n in independent if n < 0 or isinstance(nodes[n], Threshold)}
-    modules = [Module(root >> 1, _ordered(inputs, root >> 1, leaves))]
+    modules = [Module(root >> 1, order(inputs, root >> 1, leaves))]
     for module in modules:
-        modules += [Module(n, _ordered(inputs, n, leaves)) for n in module.leaves if n >= 0]
+        modules += [Module(n, order(inputs, n, leaves)) for n in module.leaves if n >= 0]
     return nodes, modules
 
 
-def _ordered(inputs: Inputs, top: int, leaves: set[int]) -> list[int]:
-    """The leaves of a module, depth first.
+def depth_first(inputs: Inputs, top: int, leaves: set[int]) -> list[int]:
+    """The leaves of a module, in an order that suits fault trees.
 
     A gate's next input is that with the least share of leaves still to be placed, so that what has
     been begun is soon finished. Ties go to the shallowest, and then to the most used.
     """
-    uses, inner = Counter(inputs[top]), list(dict.fromkeys(inputs[top]))
-    for node in inner:
-        if node not in leaves:
-            inner += [below for below in dict.fromkeys(inputs[node]) if below not in uses]
-            uses.update(inputs[node])
-    own = [node for node in inner if node in leaves]
+    uses = _uses(inputs, top, leaves)
+    own = [node for node in uses if node in leaves]
     support = {leaf: 1 << place for place, leaf in enumerate(own)}
     depth = dict.fromkeys(own, 0)
     for node in sorted(uses.keys() - own):
@@ -79,14 +78,35 @@ def _ordered(inputs: Inputs, top: int, leaves: set[int]) -> list[int]:
     return order
 
 
+def nearest_first(inputs: Inputs, top: int, leaves: set[int]) -> list[int]:
+    """The leaves of a module by their longest path from its top, which suits counting networks."""
+    distance = dict.fromkeys(_uses(inputs, top, leaves), 1)
+    for node in sorted(distance.keys() - leaves, reverse=True):
+        for below in inputs[node]:
+            distance[below] = max(distance[below], distance[node] + 1)
+    return sorted((node for node in distance if node in leaves), key=distance.__getitem__)
+
+
+def _uses(inputs: Inputs, top: int, leaves: set[int]) -> dict[int, int]:
+    """How often each node of a module is an input."""
+    uses: dict[int, int] = {}
+    reached = list(inputs[top])
+    for node in reached:
+        uses[node] = uses.get(node, 0) + 1
+        if uses[node] == 1 and node not in leaves:
+            reached += inputs[node]
+    return uses
+
+
 def _merged(formula: Formula, root: int) -> dict[int, Membership | Threshold]:
     """The nodes under the root, where a disjunction takes in those that only it uses."""
-    uses = Counter([root >> 1])
-    reached = [root >> 1]
+    uses, reached = {root >> 1: 1}, [root >> 1]
     for number in reached:
         if isinstance(node := formula.nodes[number], Threshold):
-            reached += {gate >> 1 for gate in node.inputs if gate >> 1 not in uses}
-            uses.update(gate >> 1 for gate in node.inputs)
+            for gate in node.inputs:
+                uses[gate >> 1] = count = uses.get(gate >> 1, 0) + 1
+                if count == 1:
+                    reached.append(gate >> 1)
     nodes = {}
     for number in sorted(reached, reverse=True):
         if not uses[number]:
@@ -96,10 +116,10 @@ def _merged(formula: Formula, root: int) -> dict[int, Membership | Threshold]:
             kept, stack = set(), list(node.inputs)
             while stack:
                 inner = formula.nodes[(gate := stack.pop()) >> 1]
-                is_disjunction = isinstance(inner, Threshold) and inner.least == 1
-                if is_disjunction and not gate & 1 and uses[gate >> 1] == 1:
+                is_private = not gate & 1 and uses[gate >> 1] == 1
+                if is_private and isinstance(inner, Threshold) and inner.least == 1:
                     uses[gate >> 1] = 0
-                    stack += inner.inputs  # type: ignore[union-attr]
+                    stack += inner.inputs
                 else:
                     kept.add(gate)
             node = Threshold(1, tuple(sorted(kept)))

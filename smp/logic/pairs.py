@@ -34,26 +34,29 @@ def paired(
     layers: Sequence[Layer], changes: Sequence[Sequence[tuple[int, int]]], most_nodes: int
 ) -> Pairs:
     """Follow the two children down together, for all changes at once and a layer at a time."""
-    firsts = np.array([layer.first for layer in layers])
+    begins = np.array([layer.edges.start for layer in layers])
     # For each layer, the pairs that begin there, and the places that need their numbers.
     waiting: list[list[tuple[Indices, Indices, Indices]]] = [[] for _ in layers]
 
     def request(old: Indices, new: Indices) -> Indices:
         """Edges to these pairs, which are completed when their layer is reached."""
-        edges = np.where(old == new, _NEVER, new).astype(np.int32).ravel()
-        places = np.flatnonzero((old != new) & ((old > TRUE) | (new > TRUE)))
-        lesser, greater = (pick(old, new).ravel()[places] for pick in (np.minimum, np.maximum))
+        edges = np.where(old == new, _NEVER, new).astype(np.int32)
+        (places,) = ((old != new) & (old | new > TRUE)).nonzero()
+        if not len(places):
+            return edges
+        old, new = old[places], new[places]
+        lesser, greater = np.minimum(old, new), np.maximum(old, new)
         # Negating both functions is the same as swapping them.
         negated = lesser & 1
-        edges[places] = (old > new).ravel()[places] ^ negated
-        keys = (lesser ^ negated).astype(np.int64) << 32 | greater ^ negated
-        top = np.searchsorted(firsts, np.where(lesser > TRUE, lesser, greater) >> 1, "right") - 1
-        order = np.argsort(top)
-        bounds = np.flatnonzero(np.diff(top[order], prepend=-1, append=-1))
-        for begin, end in pairwise(bounds.tolist()):
+        edges[places] = (old > new) ^ negated
+        keys = (lesser ^ negated) << 32 | greater ^ negated
+        top = begins.searchsorted(np.where(lesser > TRUE, lesser, greater), "right") - 1
+        order = top.argsort()
+        (changed,) = np.diff(top[order]).nonzero()
+        for begin, end in pairwise([0, *(changed + 1).tolist(), len(order)]):
             part = order[begin:end]
             waiting[top[part[0]]].append((keys[part], edges, places[part].astype(np.int32)))
-        return edges.reshape(old.shape)
+        return edges
 
     size, cells, found, starts = 2, 0, [], []
     for layer, wanted, requests in zip(layers, changes, waiting):
@@ -66,10 +69,12 @@ def paired(
         cells += len(keys) * layer.width + len(layer.children) * len(wanted)
         if cells > 2 * most_nodes:
             raise too_large(most_nodes)
-        children = request(_cofactors(layer, keys >> 32), _cofactors(layer, keys & 2**32 - 1))
+        onward = _cofactors(layer, np.array([keys >> 32, keys & 2**32 - 1])).reshape(2, -1)
+        begun = layer.children[:, np.array(wanted, int).reshape(-1, 2)].reshape(-1, 2).T
+        edges = request(*np.concatenate([onward, begun], axis=1))
+        children = edges[: onward.shape[1]].reshape(len(keys), layer.width)
         found.append(layer._replace(first=size, children=children))
-        before, after = np.array(wanted, int).reshape(-1, 2).T
-        starts.append(request(layer.children[:, before], layer.children[:, after]))
+        starts.append(edges[onward.shape[1] :].reshape(len(layer.children), len(wanted)))
         size += len(keys)
     return Pairs(size, found, starts)
 
@@ -78,5 +83,5 @@ def _cofactors(layer: Layer, edges: Indices) -> Indices:
     """What each edge leads to, for each branch of the layer."""
     rows = (edges >> 1) - layer.first
     is_here = (rows >= 0) & (rows < len(layer.children))
-    children = layer.children.take(rows, axis=0, mode="clip") ^ (edges & 1)[:, None]
-    return np.where(is_here[:, None], children, edges[:, None])
+    children = layer.children.take(rows, axis=0, mode="clip") ^ (edges & 1)[..., None]
+    return np.where(is_here[..., None], children, edges[..., None])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from bisect import bisect_left
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 # Both are relative to the limit of nodes: the room that the unions have at any time, and the work
 # for all of them, in operations and nodes.
 _ROOM, _WORK = 0.2, 2
+# Of processor time. OxiDD does not count its steps, and some operations make no node for long.
+MOST_SECONDS = 60
 _CACHE_PER_NODE = 4  # uniting two like functions meets many pairs of nodes, and makes few
 
 
@@ -35,7 +38,7 @@ def union_probabilities(
     room = math.ceil(_ROOM * most_nodes)
     try:
         unions = _Unions(layers, families, room)
-    except MemoryError:
+    except (MemoryError, TimeoutError):
         return found
     # The first layers of each module cost least.
     begins = {layer.owner: index for index, layer in reversed(list(enumerate(layers)))}
@@ -46,6 +49,8 @@ def union_probabilities(
             unread[index] = unions.holding(index)
         except MemoryError:
             unions.work += room
+        except TimeoutError:
+            unions.work = math.inf
         progress.advance("Uniting cut sets", done, len(order))
         is_last = done == len(order) or unions.work > _WORK * most_nodes
         if is_last or index not in unread or unions.manager.num_inner_nodes() > room / 2:
@@ -64,11 +69,12 @@ class _Unions(BinaryDiagrams):
 
     def __init__(self, layers: Sequence[Layer], families: Families, room: int) -> None:
         super().__init__(layers, room, cache=_CACHE_PER_NODE * room)
-        self.work, self._families = 0, families
+        self.work, self._families = 0.0, families
+        self._deadline = time.process_time() + MOST_SECONDS
         self._tests = [self.manager.var(level) for level in self.levels[:-1]]
         self._unions = unions = [self.false, self.true]
         for layer, low, high in families.rows[2:]:
-            unions.append(self._tests[layer].ite(unions[low] | unions[high], unions[low]))
+            unions.append(self._united(layer, unions[low], unions[high]))
         self.modules = {layer: unions[row] for layer, row in families.modules.items()}
 
     def holding(self, index: int) -> BCDDFunction:
@@ -81,11 +87,15 @@ class _Unions(BinaryDiagrams):
             if layer == index:
                 found[number] = own & self._unions[high]
             elif high in found:
-                without = found.get(low, self.false)
-                found[number] = self._tests[layer].ite(without | found[high], without)
-                self.work += 1
+                found[number] = self._united(layer, found.get(low, self.false), found[high])
             elif low in found:
                 found[number] = found[low]
         union = found.get(top, self.false)
         self.work += union.node_count()
         return union
+
+    def _united(self, layer: int, low: BCDDFunction, high: BCDDFunction) -> BCDDFunction:
+        self.work += 1
+        if time.process_time() > self._deadline:
+            raise TimeoutError
+        return self._tests[layer].ite(low | high, low)
