@@ -18,6 +18,7 @@ from smp.figures.systems.events import FaultTree, Symbol, events_under
 from smp.figures.systems.symbols import boxes_of
 from smp.figures.systems.tree_layout import parts_of
 from smp.statespace.binding import compiled, fleet_at
+from tests.figures.pages.test_report import Page
 from tests.helpers import model_of, pdflatex, run
 
 PLANT = """\
@@ -273,3 +274,41 @@ def test_names_stay_text_in_every_format(tmp_path):
     assert "#36;a#95;1#36; #60;b#62;#38;#34;λ泵" in (tmp_path / "tree.mmd").read_text("utf-8")
     if shutil.which("pdflatex"):
         assert pdflatex(tmp_path / "tree.tex").returncode == 0
+
+
+def test_the_report_of_a_system_shows_its_tree_cut_sets_and_importances():
+    words = Page(smp.report(model_of(PLANT), jobs=1)).words
+    assert "left out:" not in words and "Transition diagram" not in words
+    headings = "Fault tree", "Independent groups", "7 minimal cut sets", "Fussell-Vesely"
+    assert all(text in words for text in (*headings, "no_feeda and b and winter"))
+    assert "fan[1], fan[2]0.0625" in words  # each is failed a quarter of the time
+
+
+def test_the_report_of_units_that_are_never_repaired_is_about_a_time():
+    model = model_of("""\
+        units:
+          a: {life: exponential(rate=1), fails_with: b}
+          b: {probability: 0.5}
+          "<i>":
+            model:
+              name: <b>Lamp
+              states: {on: up, off: failed}
+              transitions: [{from: on, to: off, rate: 1}]
+        blocks: {source: [a, "<i>"], a: [sink], "<i>": [sink]}
+    """)
+    page = Page(smp.report(model, until=2, jobs=1))
+    failed = (1 - math.exp(-2) / 2) * (1 - math.exp(-2))
+    assert f"unavailability at t = 2 = {failed:.7g}" in page.words
+    assert all(
+        text in page.words for text in ("Block diagram", "fails with", "<b>Lamp", "leads to")
+    )
+    assert not {"i", "b"} & set(page.tags)
+
+
+def test_the_importance_chart_has_a_bar_for_each_unit_and_measure(tmp_path):
+    smp.save(model := of_units("abc", "failed: a or b and c"), tmp_path / "tree.yaml")
+    panels = {ax.get_title("left"): ax for ax in smp.importance(model).plot().axes}
+    lengths = [bar.get_width() for bar in panels["Birnbaum"].patches]
+    assert lengths == pytest.approx([1 - 0.1**2, 0.9 * 0.1, 0.9 * 0.1])
+    assert run("importance", str(tmp_path / "tree.yaml"), "--plot", str(tmp_path / "a.svg"))[0] == 0
+    assert ElementTree.parse(tmp_path / "a.svg").getroot().tag.endswith("svg")

@@ -148,6 +148,8 @@ def report(
     goal = _goal(model, measure, {"minimize": minimize, "maximize": maximize})
     policy = partial(_policy, model, goal, parameters, options) if actions_of(model) else None
     spread = partial(_uncertainty, model, parameters, options) if model.uncertain else None
+    curves = partial(_curves, result, until, parameters, options)
+    is_static = bool(model.units) and all(unit.probability for unit in model.units.values())
     varies = bool(model.parameters) or not model.is_system
     writers: dict[str, Callable[[], str] | None] = {
         "Transition diagram": lambda: _diagram(model, parameters, "Transition diagram"),
@@ -157,9 +159,7 @@ def report(
         writers = {**SystemSections(result, parameters, until, options).writers()}
     writers |= {
         "Optimal policy": policy,
-        "Availability and reliability over time": lambda: _curves(
-            result, until, parameters, options
-        ),
+        "Availability and reliability over time": None if is_static else curves,
         "Sensitivity": (lambda: _sensitivity_section(model, pending())) if varies else None,
         "Uncertainty": spread,
     }
@@ -255,17 +255,25 @@ def _curves(
     jumps = whole._jumps()[1::2] if whole._jumps else np.zeros(0)
     spans = [_settling_time(whole, result.unavailability), *jumps[_TEETH:][:1]]
     spans += list(_TEETH * jumps[-1:])  # a short delay is counted only once
-    if not until and (soon := min(spans)) < end / 2:
+    soon = min(spans) if not until and min(spans) < end / 2 else end
+    is_mixed = (whole.method, whole.methods.get("availability")) == ("simulation", "decomposition")
+    if is_mixed:
+        # A(t) is exact at any budget, and R(t) is not worth simulating again on a finer grid.
+        options, vars(whole)["_jumps"] = options | {"budget": LEAST_BUDGET}, None
+    if soon < end or is_mixed:
         early = transient(result.model, np.linspace(0, soon, 61), parameters, **options)
         vars(early)["long_run"] = result.measures
+    shown = [(early, "Availability"), (whole, "Reliability")]
+    if np.isnan(whole.reliability).all():  # a warning gives the reason
+        del shown[1]
     pictures = (
         image(rendered(plot_one_curve(curves, which), ".svg"), f"{words} over time")
-        for which, (curves, words) in enumerate([(early, "Availability"), (whole, "Reliability")])
+        for which, (curves, words) in enumerate(shown)
     )
     plot = f'<div class="row">{"".join(pictures)}</div>'
-    worst = max(whole.errors["availability"].max(), whole.errors["reliability"].max())
+    worst = max(whole.errors[words.lower()].max() for _, words in shown)
     note = f"Method: {whole.method}. The estimated error of either curve is at most {worst:.1e}."
-    table = tables(whole._tables()[-1])
+    table = tables(whole._tables()[-1]) if shown[1:] else ""
     new = [warning for warning in whole.warnings if warning not in result.warnings]
     return plot + paragraph(note, "note") + table + warnings(new)
 

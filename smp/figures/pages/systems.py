@@ -32,7 +32,7 @@ class SystemSections(NamedTuple):
 
     @property
     def time(self) -> float | None:
-        """The time of the probabilities, if units that are never repaired spoil the steady state."""
+        """The time of the probabilities; None for the steady state, unless that says little."""
         if not has_unrepaired_units(self.result.model):
             return None
         mtsf = self.result.mtsf
