@@ -1,3 +1,5 @@
+# Try:  smp transient bridge-network --to 3000 --plot reliability.svg
+#       smp importance bridge-network --at 500
 name: Bridge network as a block diagram
 description: >
   Two feeders reach two lines, each directly or over a tie in the middle. Nothing is repaired.

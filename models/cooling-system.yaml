@@ -1,3 +1,6 @@
+# Try:  smp cutsets cooling-system
+#       smp importance cooling-system --measure lost_cooling
+#       smp draw cooling-system --numbers -o tree.svg
 name: Cooling system as a fault tree
 description: >
   Water is cooled while one of two pumps runs, three of four fans turn, and the heat exchanger is
@@ -5,15 +8,15 @@ description: >
 time_unit: hours
 
 parameters:
-  pump_scale: 9000 h
+  pump_life: 8000 h
   fitters: 1
 
 units:
-  pump_a: {life: "weibull(shape=2, scale=pump_scale)", repair: exponential(mean=36), crew: shop}
+  pump_a: {life: exponential(mean=pump_life), repair: exponential(mean=36), crew: shop}
   pump_b: {life: exponential(mean=6000), repair: exponential(mean=36), crew: shop}
-  fan: {count: 4, life: "weibull(shape=2.5, scale=15000)", repair: "lognormal(mean=48, sd=30)"}
-  exchanger: {life: "gamma(shape=4, scale=10000)", repair: deterministic(12)}
-  grid: {life: exponential(mean=4000), repair: "lognormal(mean=3, sd=4)"}
+  fan: {count: 4, life: exponential(mean=13000), repair: exponential(mean=48)}
+  exchanger: {life: "weibull(shape=2.5, scale=45000)", repair: deterministic(12)}
+  grid: {life: exponential(mean=4000), repair: exponential(mean=3)}
   generator: {probability: 0.02}   # it fails to start
 crews: {shop: fitters}
 

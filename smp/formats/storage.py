@@ -100,8 +100,9 @@ def load(
     Parameters
     ----------
     source : str, path or pandas.DataFrame
-        A name from `bundled_models`, or a file: YAML, JSON, PRISM, or a table of transitions or
-        a matrix as CSV or xlsx. A DataFrame may hold such a table or matrix too.
+        A name from `bundled_models`, or a file: YAML, JSON, PRISM, a fault tree in Open-PSA or
+        Galileo, or a table of transitions or a matrix as CSV or xlsx. A DataFrame may hold such a
+        table or matrix too.
     initial : str, optional
         The state in which to start, in place of the file's. For a rule model, write values of
         the variables, as in ``"x=1,y=0"``.
@@ -138,8 +139,8 @@ def save(model: ModelData, path: PathLike) -> None:
     model : Model
         The model. It must be valid, and must not hold a distribution that is a Python object.
     path : str or path
-        The file, which is replaced if it exists. Its extension chooses the format: .yaml, .json
-        or, for a Markov model, .prism.
+        The file, which is replaced if it exists. Its extension chooses the format: .yaml, .json,
+        .prism for a Markov model, or .xml or .dft for a fault tree.
 
     Returns
     -------

@@ -12,6 +12,7 @@ from smp.model.model import ModelData
 from smp.model.parts import SINK, SOURCE, STATUSES, UNIT, Unit
 
 UNIT_SECTIONS = ("crews", "rest_when_failed", "gates", "blocks")
+_EXPRESSIONS, _DEFAULTS = [UNIT.keys[name] for name in UNIT.holding(Value.EXPRESSION)], Unit()
 # The keys that a unit cannot have beside each of these, with the reason.
 _EXCLUDED = {
     "probability": ("repair active standby crew backs_up", "it never changes"),
@@ -57,13 +58,13 @@ def _unit(model: ModelData, name: str, unit: Unit, errors: ErrorList) -> None:
             check_distribution(parse(distribution), model.parameters)
             if clocks_read(distribution):
                 raise ModelError("last(...) reads a clock, and units have none; remove it")
-    for key in UNIT.holding(Value.EXPRESSION):
-        held = getattr(unit, UNIT.keys[key].attribute)
-        for text in dict(held).values() if UNIT.keys[key].is_map else [held or "1"]:
-            errors.check(text, model.parameters, "units", name, key)
+    for key in _EXPRESSIONS:
+        held = getattr(unit, key.attribute)
+        for text in dict(held).values() if key.is_map else [held] * (held not in (None, "0", "1")):
+            errors.check(text, model.parameters, "units", name, key.name)
     for key, (others, reason) in _EXCLUDED.items():
         for other in others.split() if getattr(unit, key) else ():
-            if getattr(unit, other) != getattr(Unit(), other):
+            if getattr(unit, other) != getattr(_DEFAULTS, other):
                 with errors.at("units", name, other):
                     raise ModelError(f"it has '{key}', so {reason}; remove '{other}'")
     if unit.crew is not None and unit.life is not None:

@@ -43,9 +43,10 @@ _QUERIES = {
 }
 
 
-def validate(model: ModelData, errors: ErrorList) -> None:
-    """Record all such errors in `errors`."""
-    _definitions(model, errors)
+def validate(model: ModelData, errors: ErrorList) -> Structure | None:
+    """Record all such errors in `errors`. For a model of units, return its conditions."""
+    structure = Structure(model, errors) if model.units else None
+    _definitions(model, structure, errors)
     check_uncertain(model, errors)
     if model.step is not None:
         errors.check(as_text(model.step), model.parameters, "step")
@@ -53,7 +54,7 @@ def validate(model: ModelData, errors: ErrorList) -> None:
         _clock(model, name, clock, errors)
     if model.units or any(getattr(model, key) for key in UNIT_SECTIONS):
         validate_units(model, errors)
-        return
+        return structure
     if model.variables or model.rules:
         _rule_form(model, errors)
     else:
@@ -62,11 +63,13 @@ def validate(model: ModelData, errors: ErrorList) -> None:
     for index, event in enumerate(model.events):
         _event(model, event, (event.section, index), names, errors)
         _ageing(model, event, (event.section, index), names, errors)
+    return None
 
 
-def _definitions(model: ModelData, errors: ErrorList) -> None:
-    structure = Structure(model, errors) if model.units else None
-    for indicator in structure.indicators(*structure.own_conditions) if structure else ():
+def _definitions(model: ModelData, structure: Structure | None, errors: ErrorList) -> None:
+    for indicator in (
+        structure.indicators(*structure.own_conditions) if structure and model.submodels else ()
+    ):
         with errors.at("units", indicator.parts[0].text):
             _check_count(model, indicator)
     before = len(errors.found)

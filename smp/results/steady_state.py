@@ -327,7 +327,8 @@ class Result(Tabular):
 
     def _tables(self) -> list[Table]:
         tables = [self._measure_table()]
-        if self._shows_states(_MOST_SHOWN):
+        # The states of a fault tree or a block diagram are not its author's, and say little.
+        if self._shows_states(0 if self.model.is_system else _MOST_SHOWN):
             tables += [t for t in (self._state_table(), self._embedded_table()) if t.rows]
         return tables
 

@@ -14,6 +14,7 @@ from smp.expressions.syntax import Node, parse, unparse
 from smp.model.model import ModelData
 from smp.model.queries import BUILT_IN_MEASURES, OfSubmodel, Quantity, Query
 from smp.results.steady_state import PER_STATE_LIMIT
+from smp.rounding import NOISE
 from smp.simulation.effort import Effort, Size
 from smp.solvers.choice import Methods, first_answer, solve_measures
 from smp.solvers.method import Attribution, Solution
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 DECOMPOSITION = "decomposition"
 NO_METHOD = Attribution("none", "", is_answer=False)
+_PROMISE = 1e-6  # relative; past it there is a warning
 _SMALL_MARKOV = 2000  # states, up to which a plain Markov model of units is solved whole
 
 
@@ -121,15 +123,17 @@ def record_by_groups(
         answers.system.used.clear()
         try:
             answer = ask(query)
-        except (NotExactError, TooLargeError) as error:
-            declined = declined or NotExactError(*error.errors)
+        except (NotExactError, TooLargeError) as reason:
+            declined = declined or NotExactError(*reason.errors)
             continue
         source = attribution_of(answers)
         solution.record(attributions.setdefault(source.name, source), {query: answer})
-        notes = (note for process in answers.system.used for note in process.notes())
-        solution.warnings += [
-            note for note in dict.fromkeys(notes) if note not in solution.warnings
-        ]
+        notes = answers.system.notes()
+        value, error = (float(part[-1]) for part in answer)
+        if not (source.is_random or notes) and error > _PROMISE * abs(value) + NOISE**2:
+            shortfall = f"is ±{error:.1e}, short of {_PROMISE:g} relative"
+            notes = [f"the accuracy reached for {query.label} {shortfall}"] * bool(value)
+        solution.warnings += [note for note in notes if note not in solution.warnings]
     return declined
 
 

@@ -120,9 +120,10 @@ class Compiled:
 
     def __init__(self, model: ModelData, contents: object) -> None:
         self.model = self.plain = model
+        self._structure: Structure | None = None
         if not model.provenance.original:  # a lowered model has passed through this already
             self.model = in_own_unit(model, errors := ErrorList(model))
-            validate(self.model, errors)
+            self._structure = validate(self.model, errors)
             errors.raise_any()
             self.plain = plain_form(self.model)
         self.contents, self.is_converted, model = contents, self.model is not model, self.model
@@ -300,7 +301,7 @@ class CompiledUnits(Compiled):
 
     def __init__(self, model: ModelData, contents: object) -> None:
         super().__init__(model, contents)
-        self.structure = Structure(self.model)
+        self.structure = self._structure or Structure(self.model)
         self._latest: tuple[list[float | Ball], Fleet] | None = None
         self._lowered: dict[object, ModelData | TooLargeError] = {}
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from smp.errors import ModelError, check_known, nearest
 from smp.expressions import evaluation
-from smp.expressions.syntax import clean_name, parse, substitute, unparse
+from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import ModelData
 from smp.model.parts import CONNECTED, STATUSES
@@ -111,7 +111,8 @@ def _condition(made: ModelData, model: ModelData, status: str, text: str) -> Non
     words = {"up": up, "down": f"{down} and not {failed}", "failed": failed}
     words |= model.provenance.formulas | model.tags
     taken = {*model.parameters, *model.variables}
-    tests = (f"({model.tags.get(part, part)})" for part in parts)
+    words_of = {name: unparse(Node("name", name)) for name in (*model.gates, *model.units)}
+    tests = (f"({model.tags.get(part) or words_of.get(part, part)})" for part in parts)
     node = parse((" and " if is_one else " or ").join(tests) or "0")
     for kind in (part for part in parts if part in model.units and part not in model.tags):
         if model.units[kind].count != "1":

@@ -23,7 +23,6 @@ from smp.model.model import (
     initial_probability_texts,
     names_in,
 )
-from smp.model.structure import Structure
 from smp.model.validation import validate
 from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.space import checked_probability, checked_rate, named_timers, private_timer
@@ -40,7 +39,7 @@ def all_errors(model: ModelData, has_gaps: bool = False) -> list[ErrorMessage]:
     """
     errors, values = ErrorList(model, has_gaps), ErrorList(model, has_gaps)
     model = in_own_unit(model, errors)
-    validate(model, errors)
+    structure = validate(model, errors)
     # Values are tried wherever the names are valid, so that one run reports both kinds of error.
     scope: dict[str, float] = {}
     valid = {k: v for k, v in model.parameters.items() if _is_valid(as_text(v), model.parameters)}
@@ -59,7 +58,7 @@ def all_errors(model: ModelData, has_gaps: bool = False) -> list[ErrorMessage]:
     has_all_values = not errors.found and len(scope) == len(model.parameters)
     if has_all_values and not model.states:
         try:
-            fleet_of(Structure(model), scope) if model.units else ranges_of(model, scope)
+            fleet_of(structure, scope) if structure else ranges_of(model, scope)
         except ModelError as error:
             values.include(error)
     elif model.states:

@@ -191,7 +191,7 @@ class TopEvent:
                 "The probabilities allow for that, but each basic event is taken as it stands, "
                 "without the failures that lead to it"
             )
-        notes = [note for process in self.answers.system.used for note in process.notes()]
+        notes = self.answers.system.notes()
         return {
             "model": self.system.model,
             "parameters": self.system.parameters,

@@ -58,10 +58,13 @@ def read_elements(data: bytes, file: str, encoding: str | None) -> tuple[list[El
     parser.buffer_text = True
     parser.StartElementHandler, parser.CharacterDataHandler = start, characters
     parser.EndElementHandler = lambda _: unclosed.pop()
-    # Entities can be declared only inside a DOCTYPE, so the parser stops before it meets any.
-    parser.StartDoctypeDeclHandler = lambda *_: refuse(
-        "<!DOCTYPE> can declare entities, which smp never expands; remove it"
-    )
+
+    def doctype(_name: str, system: str | None, _public: str | None, declares: bool) -> None:
+        # Entities can be declared only here, so the parser stops before it meets any.
+        if system or declares:
+            refuse("this <!DOCTYPE> can declare entities, which smp never expands; remove it")
+
+    parser.StartDoctypeDeclHandler = doctype
     try:
         parser.Parse(text, True)
     except expat.ExpatError as error:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from smp.arrays import Floats, Indices
-from smp.errors import NotExactError
+from smp.errors import NotExactError, listing
 from smp.logic.diagrams import Diagram
 from smp.rounding import EPSILON
 from smp.solvers.decomposition.periodicity import MOST_PERIODS, common_period
@@ -49,7 +49,7 @@ class Combination:
     """A structure function, with the process of each group that it reads."""
 
     def __init__(self, function: StructureFunction, processes: Mapping[int, Process]) -> None:
-        self.function, self.processes = function, processes
+        self.function, self.processes, self.notes = function, processes, list[str]()
         self.variables = [(processes[group], labels) for group, labels in function.labels.items()]
 
     @property
@@ -171,6 +171,11 @@ class Combination:
             return curve(STEADY)
         refuse_unknown(periods)
         limit, weights, neglected = phases_of(self.cycle_edges())
+        if neglected:
+            self.notes = [
+                f"the periods {listing(f'{period:.10g}' for period in limit.phases)} have no short "
+                "common multiple, so they are taken to drift through every relative phase"
+            ]
         value, error = (part @ weights[:, None] for part in curve(limit))
         return Estimate(value, error + neglected * np.abs(value))
 

@@ -80,6 +80,13 @@ class Decomposed:
                 found.setdefault(composition.group_of[node], []).append(node)
         return self._read[root]
 
+    def notes(self) -> list[str]:
+        """The warnings of the processes that are `used`, and of every combination so far."""
+        notes = [note for process in self.used for note in process.notes()]
+        return list(
+            dict.fromkeys(notes + [n for own in self._combinations.values() for n in own.notes])
+        )
+
     @property
     def expressions(self) -> list[Node]:
         """Those that have been asked about."""
@@ -202,7 +209,7 @@ class InnerSystem(Process):
         return any(process.is_simulated for process in self.inner.used)
 
     def notes(self) -> list[str]:
-        return [note for process in self.inner.used for note in process.notes()]
+        return self.inner.notes()
 
     def _in(
         self, when: When, combination: Combination, curve: Callable[[Any], Estimate]
