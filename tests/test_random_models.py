@@ -6,6 +6,7 @@ from tests.comparison import (
     disagreements,
     disagreements_in_policies,
     disagreements_in_steps,
+    disagreements_in_systems,
     disagreements_on_queries,
     disagreements_over_ages,
     disagreements_unlisted,
@@ -50,3 +51,8 @@ def test_the_judges_agree_on_queries_steps_and_policies(seed):
     assert disagreements_on_queries(seed, budget=1e5) == []
     assert disagreements_in_steps(seed, budget=1e5) == []
     assert disagreements_in_policies(seed) == []
+
+
+@pytest.mark.parametrize("seed", [4, 5, 10, 14, 18])
+def test_decomposition_agrees_with_the_flat_graph_and_the_simulator(seed):
+    assert disagreements_in_systems(seed, budget=1e5) == []
