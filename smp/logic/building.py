@@ -10,7 +10,7 @@ import numpy as np
 
 from smp.arrays import Indices
 from smp.logic.binary import BinaryDiagrams
-from smp.logic.formulas import Formula, Membership, Threshold
+from smp.logic.formulas import Formula, Membership, Vote
 from smp.logic.layers import Layer, too_large
 from smp.logic.modules import Order, depth_first, nearest_first, split
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _FIRST_ROOM = 2**20  # nodes: enough for most diagrams, and made ready in a few milliseconds
 _TWO_BRANCHES = np.arange(2)
 
-Gates = dict[int, Membership | Threshold]
+Gates = dict[int, Membership | Vote]
 
 
 def build(formula: Formula, root: int, most_nodes: int) -> tuple[list[Layer], int]:
@@ -32,7 +32,7 @@ def build(formula: Formula, root: int, most_nodes: int) -> tuple[list[Layer], in
     attempts = [(depth_first, first), (nearest_first, first), (depth_first, most_nodes)]
     for order, room in dict.fromkeys(attempts):
         gates, layers, layer_of = _plan(formula, root, order)
-        builder = _Builder(layers, room)
+        builder = _GateFunctions(layers, room)
         try:
             top = builder.function(gates, layer_of)
         except MemoryError:
@@ -64,7 +64,7 @@ def _plan(formula: Formula, root: int, order: Order) -> tuple[Gates, list[Layer]
     return gates, layers, layer_of
 
 
-class _Builder(BinaryDiagrams):
+class _GateFunctions(BinaryDiagrams):
     def __init__(self, layers: list[Layer], room: int) -> None:
         super().__init__(layers, room, cache=room)
         self.modules: dict[int, BCDDFunction] = {}

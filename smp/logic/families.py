@@ -36,7 +36,7 @@ def minimal_cut_sets(layers: Sequence[Layer], root: int, most_nodes: int) -> Fam
         is_reached[signed(layer.children)[is_reached[layer.edges]]] = is_reached[layer.module] = (
             True
         )
-    table = _Table(len(layers), most_nodes)
+    table = _Rows(len(layers), most_nodes)
     minimal = [NO_SET, EMPTY_SET] * (len(is_reached) // 2)
     for index, layer in reversed(list(enumerate(layers))):
         places = np.flatnonzero(is_reached[layer.edges])
@@ -62,7 +62,7 @@ def _pruned(families: Families) -> Families:
     return Families(kept, {layer: new[row] for layer, row in modules.items()}, new[root])
 
 
-class _Table:
+class _Rows:
     """Unique rows. OxiDD's zero-suppressed diagrams lack the one operation that is needed."""
 
     def __init__(self, layers: int, most_nodes: int) -> None:

@@ -15,7 +15,7 @@ class Membership(NamedTuple):
     values: int
 
 
-class Threshold(NamedTuple):
+class Vote(NamedTuple):
     """True if at least so many of the inputs are. A conjunction is a negated disjunction."""
 
     least: int
@@ -31,8 +31,8 @@ class Formula:
 
     def __init__(self) -> None:
         self.sizes: list[int] = []
-        self.nodes: list[Membership | Threshold] = [Threshold(1, ())]
-        self._gates: dict[Membership | Threshold, int] = {self.nodes[0]: FALSE}
+        self.nodes: list[Membership | Vote] = [Vote(1, ())]
+        self._gates: dict[Membership | Vote, int] = {self.nodes[0]: FALSE}
 
     def variable(self, size: int) -> int:
         """A new variable with the values `range(size)`."""
@@ -66,7 +66,7 @@ class Formula:
         inputs.remove(FALSE)
         if len(inputs) == 1:
             return inputs.pop()
-        return self._gate(Threshold(1, tuple(sorted(inputs))))
+        return self._gate(Vote(1, tuple(sorted(inputs))))
 
     def at_least(self, k: int, gates: Sequence[int]) -> int:
         """The gate that is true if `k` or more of these are. One given twice counts twice."""
@@ -78,9 +78,9 @@ class Formula:
             return self.any_of(inputs)
         if k == len(inputs):
             return self.all_of(inputs)
-        return self._gate(Threshold(k, tuple(inputs)))
+        return self._gate(Vote(k, tuple(inputs)))
 
-    def _gate(self, node: Membership | Threshold) -> int:
+    def _gate(self, node: Membership | Vote) -> int:
         gate = self._gates.get(node)
         if gate is None:
             gate = self._gates[node] = 2 * len(self.nodes)

@@ -7,7 +7,7 @@ from functools import reduce
 from operator import or_
 from typing import NamedTuple
 
-from smp.logic.formulas import Formula, Membership, Threshold
+from smp.logic.formulas import Formula, Membership, Vote
 
 # A long chain of gates that shares a few leaves counts as not begun. Its last input then comes
 # first, and each gate adds to the top of the diagram instead of copying it.
@@ -28,7 +28,7 @@ class Module(NamedTuple):
 
 def split(
     formula: Formula, root: int, order: Order
-) -> tuple[dict[int, Membership | Threshold], list[Module]]:
+) -> tuple[dict[int, Membership | Vote], list[Module]]:
     """The nodes under the root, each after its inputs, and the modules, the outermost first."""
     nodes = _merged(formula, root)
     inputs: Inputs = {}
@@ -38,7 +38,7 @@ def split(
         else:
             inputs[number] = [gate >> 1 for gate in node.inputs]
     independent = _independent(inputs, root >> 1)
-    leaves = {n for n in independent if n < 0 or isinstance(nodes[n], Threshold)}
+    leaves = {n for n in independent if n < 0 or isinstance(nodes[n], Vote)}
     modules = [Module(root >> 1, order(inputs, root >> 1, leaves))]
     for module in modules:
         modules += [Module(n, order(inputs, n, leaves)) for n in module.leaves if n >= 0]
@@ -98,11 +98,11 @@ def _uses(inputs: Inputs, top: int, leaves: set[int]) -> dict[int, int]:
     return uses
 
 
-def _merged(formula: Formula, root: int) -> dict[int, Membership | Threshold]:
+def _merged(formula: Formula, root: int) -> dict[int, Membership | Vote]:
     """The nodes under the root, where a disjunction takes in those that only it uses."""
     uses, reached = {root >> 1: 1}, [root >> 1]
     for number in reached:
-        if isinstance(node := formula.nodes[number], Threshold):
+        if isinstance(node := formula.nodes[number], Vote):
             for gate in node.inputs:
                 uses[gate >> 1] = count = uses.get(gate >> 1, 0) + 1
                 if count == 1:
@@ -112,17 +112,17 @@ def _merged(formula: Formula, root: int) -> dict[int, Membership | Threshold]:
         if not uses[number]:
             continue
         node = formula.nodes[number]
-        if isinstance(node, Threshold) and node.least == 1:
+        if isinstance(node, Vote) and node.least == 1:
             kept, stack = set(), list(node.inputs)
             while stack:
                 inner = formula.nodes[(gate := stack.pop()) >> 1]
                 is_private = not gate & 1 and uses[gate >> 1] == 1
-                if is_private and isinstance(inner, Threshold) and inner.least == 1:
+                if is_private and isinstance(inner, Vote) and inner.least == 1:
                     uses[gate >> 1] = 0
                     stack += inner.inputs
                 else:
                     kept.add(gate)
-            node = Threshold(1, tuple(sorted(kept)))
+            node = Vote(1, tuple(sorted(kept)))
         nodes[number] = node
     return dict(reversed(nodes.items()))
 

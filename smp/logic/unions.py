@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _ROOM, _WORK = 0.2, 2
 # Of processor time. OxiDD does not count its steps, and some operations make no node for long.
 MOST_SECONDS = 60
+_STEPS_PER_CHECK = 8  # reading the clock costs as much as a small operation
 _CACHE_PER_NODE = 4  # uniting two like functions meets many pairs of nodes, and makes few
 
 
@@ -96,6 +97,6 @@ class _Unions(BinaryDiagrams):
 
     def _united(self, layer: int, low: BCDDFunction, high: BCDDFunction) -> BCDDFunction:
         self.work += 1
-        if time.process_time() > self._deadline:
+        if self.work % _STEPS_PER_CHECK == 0 and time.process_time() > self._deadline:
             raise TimeoutError
         return self._tests[layer].ite(low | high, low)

@@ -79,6 +79,6 @@ def test_unions_beyond_the_limits_are_nan(most_nodes):
 
 def test_unions_that_take_too_long_are_nan(monkeypatch):
     monkeypatch.setattr(unions, "MOST_SECONDS", -1)
-    formula, gates = events(2)
-    half = np.full(2, 0.5)
+    formula, gates = events(20)
+    half = np.full(20, 0.5)
     assert np.isnan(CutSets(formula, formula.any_of(gates)).union_probabilities(half, half)).all()
