@@ -245,7 +245,7 @@ def test_the_view_follows_the_way_in_which_the_model_is_written():
         ({"around": "a=1,b=0"}, "add --view states"),
         ({"around": "a", "depth": -1}, "must be 0 or more"),
         ({"depth": 2}, "--depth needs --around"),
-        ({"at": -1}, "give a time of 0 or more"),
+        ({"at": -1}, "give 0 or more"),
     ],
 )
 def test_an_option_that_does_not_apply_is_refused(options, message):

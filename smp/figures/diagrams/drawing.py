@@ -47,7 +47,7 @@ def draw(
     policy: Mapping[str, str] | None = None,
     max_states: int = MAX_STATES,
     view: str | None = None,
-    at: float | None = None,
+    at: float | str | None = None,
 ) -> Axes:
     """Draw a model's state transition diagram, its fault tree or its block diagram.
 
@@ -89,7 +89,7 @@ def draw(
     view : {"tree", "blocks", "states"}, optional
         What to draw. The default is the block diagram of a model that has one, the fault tree of
         any other system of parts, and otherwise the states. `embedded` and `policy` imply states.
-    at : float, optional
+    at : float or str, optional
         Show the probabilities of the events or blocks at this time.
 
     Returns

@@ -15,6 +15,7 @@ from smp.figures.systems.events import FaultTree
 from smp.figures.systems.pictures import block_picture, tree_picture
 from smp.model.model import ModelData
 from smp.statespace.binding import Settings, compiled, fleet_at
+from smp.studies.top_events import checked_time
 
 VIEWS = {"tree": "fault tree", "blocks": "block diagram", "states": "transition diagram"}
 
@@ -30,7 +31,7 @@ def picture_of(
     settings: Settings,
     options: DiagramOptions,
     view: str | None = None,
-    at: float | None = None,
+    at: float | str | None = None,
 ) -> Picture:
     about_states = "--embedded" if options.embedded else "policy=" if options.policy else None
     if view is None:
@@ -53,7 +54,7 @@ def picture_of(
     if options.depth != 1 and options.around is None:
         raise ModelError("--depth needs --around; for the top of a tree, add --around failed")
     draw = block_picture if view == "blocks" else tree_picture
-    return draw(FaultTree(fleet_at(model, scope)), settings, options, at)
+    return draw(FaultTree(fleet_at(model, scope)), settings, options, checked_time(model, at))
 
 
 def _state_picture(model: ModelData, settings: Settings, options: DiagramOptions) -> Picture:

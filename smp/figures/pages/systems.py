@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from smp.errors import AccuracyError, ModelError
+from smp.errors import AccuracyError, ModelError, TooLargeError
 from smp.figures.diagrams.drawing import svg_text
 from smp.figures.diagrams.sketch import DiagramOptions
 from smp.figures.diagrams.views import VIEWS, picture_of, usual_view
@@ -21,6 +21,7 @@ from smp.studies.cut_sets import cutsets
 from smp.studies.importance import importance
 
 _MOST_PAGES, _MOST_CUT_SETS = 10, 10
+_TOP_LEVELS = 2  # of a tree that is too large to draw
 _MISSION = 0.5  # of the MTSF: by then failures are neither rare nor certain
 
 
@@ -50,12 +51,20 @@ class SystemSections(NamedTuple):
 
     def _picture(self, name: str) -> str:
         model, note = self.result.model, ""
-        options = DiagramOptions(numbers=True, max_states=self.options["max_states"])
+        options = DiagramOptions(max_states=self.options["max_states"])
         try:
+            picture = picture_of(model, self.parameters, options)
+        except TooLargeError:
+            if model.blocks:
+                raise
+            options = options._replace(around="failed", depth=_TOP_LEVELS)
+            picture = picture_of(model, self.parameters, options)
+            note = paragraph("Only the top is shown; 'smp draw --around' draws any part.", "note")
+        try:
+            options = options._replace(numbers=True)
             picture = picture_of(model, self.parameters, options, None, self.time)
         except (ModelError, AccuracyError) as error:
-            picture = picture_of(model, self.parameters, DiagramOptions())
-            note = paragraph(f"The probabilities are left out: {error}", "note")
+            note += paragraph(f"The probabilities are left out: {error}", "note")
         if len(picture.pages) > _MOST_PAGES:
             shown = f"These are the first {_MOST_PAGES} of {len(picture.pages)} pages"
             note += paragraph(f"{shown}; 'smp draw' writes them all.", "note")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import networkx
 
-from smp.errors import ModelError, nearest
+from smp.errors import ModelError, TooLargeError, nearest
 from smp.expressions.syntax import clean_name, excerpt, is_condition
 from smp.figures.diagrams.sheets import Picture, titled
 from smp.figures.diagrams.sketch import DiagramOptions
@@ -39,10 +39,10 @@ def _unknown(name: str, kind: str, known: list[str]) -> ModelError:
     return ModelError(f"there is no {kind} '{name}'; {hint}")
 
 
-def _too_large(options: DiagramOptions, size: str, centre: str) -> ModelError:
+def _too_large(options: DiagramOptions, size: str, centre: str) -> TooLargeError:
     part = f"draw a part of it with --around {centre} --depth N (around= and depth= in Python)"
     remedy = part if options.around is None else "lower --depth"
-    return ModelError(f"the picture would have more than {size}, too many to read; {remedy}")
+    return TooLargeError(f"the picture would have more than {size}, too many to read; {remedy}")
 
 
 def _near(tree: FaultTree, name: str, depth: int) -> tuple[list[Event], list[Event], list[str]]:

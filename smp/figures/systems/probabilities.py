@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Iterable
 from typing import Any
 
-from smp.errors import ModelError
 from smp.expressions.syntax import unparse
 from smp.figures.systems.events import Event, FaultTree
 from smp.model.model import ModelData
@@ -27,12 +25,10 @@ def find_probabilities(
     tree: FaultTree, events: Iterable[Event], settings: Settings, at: float | None, max_states: int
 ) -> list[str]:
     """Give each event its probability, in one solve. Return the sentences that explain them."""
-    if at is not None and not 0 <= at < math.inf:
-        raise ModelError(f"there are no probabilities at time {at:g}; give a time of 0 or more")
     wanted = [(event, unparse(event.condition)) for event in events if event.condition]
     texts = dict.fromkeys(text for _, text in wanted)
     names = {text: tree.unused_name(f"event_{number}") for number, text in enumerate(texts)}
-    model, time = copy.copy(tree.model), "" if at is None else f", at={float(at)!r}"
+    model, time = copy.copy(tree.model), "" if at is None else f", at={at!r}"
     model.gates = model.gates | {name: unparse(node) for name, node in tree.path_gates.items()}
     model.gates |= {name: text for text, name in names.items()}
     measures = {text: tree.unused_name(f"chance_of_{name}") for text, name in names.items()}

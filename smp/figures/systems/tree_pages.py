@@ -24,6 +24,7 @@ from smp.figures.systems.tree_layout import INDENT, PAGE_WIDTH, Branch
 _STEM, _UNDER_SYMBOL, _DROP = 9.0, 14.0, 8.0  # points: box to symbol, symbol to bus, bus to box
 _BESIDE = 32.0  # how far left of its gate the symbol of a transfer out stands
 _PAGE_HEIGHT, _BETWEEN_PARTS = 545.0, 24.0
+_SINGLE_PAGE_HEIGHT = 800.0  # a taller page is better than a second one
 
 
 class _Painter(NamedTuple):
@@ -89,15 +90,15 @@ def _places(gate: Branch, x: float, level: int) -> Iterator[tuple[Branch, float,
             yield from _places(branch, x + branch.x, level + row)
 
 
-def _packed(pieces: Sequence[list[Mark]]) -> list[dict[int, tuple[float, float]]]:
+def _packed(pieces: Sequence[list[Mark]], tallest: float) -> list[dict[int, tuple[float, float]]]:
     """For each page, how far to move each piece on it. Pieces fill rows, and rows fill pages."""
     pages, row = list[dict[int, tuple[float, float]]](), list[int]()
     x = top = bottom = 0.0
     for number, (low, high) in enumerate(map(bounds, pieces)):
         width, height = high - low
-        if x + width > PAGE_WIDTH or height - top > max(_PAGE_HEIGHT, -bottom):
+        if x + width > PAGE_WIDTH or height - top > max(tallest, -bottom):
             x, top = 0.0, bottom - _BETWEEN_PARTS
-        if not pages or height - top > max(_PAGE_HEIGHT, -bottom):
+        if not pages or height - top > max(tallest, -bottom):
             pages.append({})
             x = top = bottom = 0.0
         row = [*row, number] if x else [number]
@@ -121,7 +122,9 @@ def tree_pages(
     transfers = [(k, branch) for k, branch in transfers if branch.event in homes]
     targets = {branch.event for _, branch in transfers}
     numbers = {event: n for n, event in enumerate((e for e in homes if e in targets), 1)}
-    packed = _packed([_Painter(boxes, numbers, {}).part(part) for part in parts])
+    pieces = [_Painter(boxes, numbers, {}).part(part) for part in parts]
+    if len(packed := _packed(pieces, _SINGLE_PAGE_HEIGHT)) > 1:
+        packed = _packed(pieces, _PAGE_HEIGHT)
     page_of_part = {k: number for number, places in enumerate(packed, 1) for k in places}
     elsewhere: dict[Branch, str] = {}
     for k, branch in transfers:
