@@ -148,6 +148,10 @@ def report(
     goal = _goal(model, measure, {"minimize": minimize, "maximize": maximize})
     policy = partial(_policy, model, goal, parameters, options) if actions_of(model) else None
     spread = partial(_uncertainty, model, parameters, options) if model.uncertain else None
+
+    def sensitivities() -> str:
+        return _sensitivity_section(model, pending())
+
     curves = partial(_curves, result, until, parameters, options)
     is_static = bool(model.units) and all(unit.probability for unit in model.units.values())
     varies = bool(model.parameters) or not model.is_system
@@ -160,7 +164,7 @@ def report(
     writers |= {
         "Optimal policy": policy,
         "Availability and reliability over time": None if is_static else curves,
-        "Sensitivity": (lambda: _sensitivity_section(model, pending())) if varies else None,
+        "Sensitivity": sensitivities if varies else None,
         "Uncertainty": spread,
     }
     parts = [ReportSection(heading, write) for heading, write in writers.items() if write]
@@ -170,7 +174,7 @@ def report(
     ]
     with one_blas_thread():  # the matrices are small, so more threads only wait for each other
         work = partial(_sensitivity, result, measure, parameters, options)
-        pending = _in_background(work, result, jobs) if varies else work
+        pending = _in_background(work, result, jobs if varies else 1)
         text = page(model, _summary(result, measure), parts)
     if path is not None:
         write_atomically(path, text)
