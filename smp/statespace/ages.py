@@ -17,7 +17,7 @@ from smp.model.model import ModelData, ages_read
 from smp.model.parts import Clock, Path
 from smp.rounding import PROBABILITY_ROUNDING, ROUNDING, difference
 from smp.statespace.graph import Chain, Graph
-from smp.statespace.space import Formula, Space
+from smp.statespace.space import AgeFormula, Space
 
 # The most that each kind of formula may come to, and its bounds in words.
 _BOUNDS = {
@@ -179,7 +179,7 @@ def why_ages_matter(chain: Chain) -> ErrorMessage | None:
     return error_message(space.model, *reasons[0]) if reasons else None
 
 
-def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -> Numbers:
+def value_of(chain: Chain, formula: AgeFormula, age_of: Callable[[int], Numbers]) -> Numbers:
     """A formula's value, given each clock's age."""
     names = list(chain.model.clocks)
     return 1.0 * evaluation.evaluate(
@@ -189,20 +189,20 @@ def value_of(chain: Chain, formula: Formula, age_of: Callable[[int], Numbers]) -
     )
 
 
-def is_out_of_bounds(formula: Formula, value: Numbers) -> Numbers:
+def is_out_of_bounds(formula: AgeFormula, value: Numbers) -> Numbers:
     """Whether each value of a formula is outside its bounds."""
     least = -ROUNDING if formula.path[-1] == "probability" else 0
     return ~np.logical_and(value >= least, value < _BOUNDS[str(formula.path[-1])][0])
 
 
-def _at(chain: Chain, formulas: Collection[Formula], ages: Mapping[int, float]) -> str:
+def _at(chain: Chain, formulas: Collection[AgeFormula], ages: Mapping[int, float]) -> str:
     names = list(chain.model.clocks)
     read = dict.fromkeys(name for formula in formulas for name in ages_read(formula.text))
     values = [f"age({name}) = {ages.get(names.index(name), 0.0):.6g}" for name in read]
     return f" at {' and '.join(values)}" if values else ""
 
 
-def formula_error(chain: Chain, formula: Formula, ages: Mapping[int, float]) -> ModelError:
+def formula_error(chain: Chain, formula: AgeFormula, ages: Mapping[int, float]) -> ModelError:
     """The error for a formula that is out of bounds at these ages."""
     model, key = chain.model, str(formula.path[-1])
     value = value_of(chain, formula, lambda clock: ages.get(clock, 0.0))
@@ -218,7 +218,7 @@ def probabilities_error(
 ) -> ModelError:
     """The error for branching probabilities that are not a distribution at these ages."""
     graph, total = chain.graph, 0.0
-    formulas: list[Formula] = []
+    formulas: list[AgeFormula] = []
     for transition in np.flatnonzero((graph.source == state) & (graph.clock == clock)).tolist():
         probability = chain.weight[transition]
         for formula in graph.kinds[graph.kind[transition]].varies:

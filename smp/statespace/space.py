@@ -70,7 +70,7 @@ class Timer:
 
 
 @dataclass(frozen=True)
-class Formula:
+class AgeFormula:
     """An expression on a transition that may read ages, and so is evaluated as the process runs."""
 
     text: str
@@ -86,8 +86,8 @@ class Kind:
     clock: int = -1  # -1 for a rate
     restart: frozenset[int] = frozenset()
     is_stage: bool = False  # a step between stages of one clock, which disturbs no other
-    varies: tuple[Formula, ...] = ()  # the factors of its weight that depend on ages
-    ages: tuple[tuple[int, Formula], ...] = ()  # the clocks whose age it sets
+    varies: tuple[AgeFormula, ...] = ()  # the factors of its weight that depend on ages
+    ages: tuple[tuple[int, AgeFormula], ...] = ()  # the clocks whose age it sets
 
     @property
     def is_idle(self) -> bool:
@@ -101,12 +101,12 @@ def kind_of(model: ModelData, index: int, clock: int, bound: Scope | None = None
     restart, varies, ages = list(event.restart), [], []
     for key, text in (("rate", event.rate), ("probability", event.probability)):
         if text and ages_read(text):
-            varies.append(Formula(text, (event.section, index, key), values))
+            varies.append(AgeFormula(text, (event.section, index, key), values))
     for name, age in event.ages:
         if age == "0":
             restart.append(name)
         else:
-            ages.append((names.index(name), Formula(age, (event.section, index, "age"), values)))
+            ages.append((names.index(name), AgeFormula(age, (event.section, index, "age"), values)))
     restarted = frozenset(map(names.index, restart))
     return Kind(index, clock, restarted, varies=tuple(varies), ages=tuple(ages))
 

@@ -22,7 +22,7 @@ from smp.model.error_messages import error_message
 from smp.model.model import ages_read
 from smp.rounding import EPSILON, NOISE, SAME_SUM
 from smp.statespace.graph import Chain
-from smp.statespace.space import Formula
+from smp.statespace.space import AgeFormula
 from smp.statespace.thresholds import SCAN, leaps_of, turns_of, values_at
 
 _DISTANCES = 2.0 ** np.arange(-39, 0)  # from an age, as fractions of it
@@ -61,7 +61,7 @@ def _is_curved(node: Node) -> bool:
     return bool(node.calls("age")) and (node.kind == "power" or node.text in ("exp", "log", "sqrt"))
 
 
-def _landmarks(chain: Chain, formula: Formula, known: Floats) -> Floats:
+def _landmarks(chain: Chain, formula: AgeFormula, known: Floats) -> Floats:
     """The ages at which a subexpression in one age passes 0 or 1, or has an extremum."""
     found = known
     for node in reversed(list(parse(formula.text).walk())):
@@ -81,7 +81,7 @@ def _landmarks(chain: Chain, formula: Formula, known: Floats) -> Floats:
     return found
 
 
-def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: float) -> Floats:
+def _graded(chain: Chain, formula: AgeFormula, marks: Floats, hard: Floats, usual: float) -> Floats:
     """A graded mesh on each side of each mark, from the nearest distance at which a polynomial no
     longer fits.
     """
@@ -108,7 +108,7 @@ def _graded(chain: Chain, formula: Formula, marks: Floats, hard: Floats, usual: 
     return np.union1d((centre + reach)[beyond], centre[beyond.any(axis=1), 0])
 
 
-def _refusal(chain: Chain, formula: Formula, reason: str) -> NotExactError:
+def _refusal(chain: Chain, formula: AgeFormula, reason: str) -> NotExactError:
     message = f"{excerpt(formula.text)} {reason}"
     return NotExactError(error_message(chain.model, formula.path, message))
 
@@ -129,7 +129,7 @@ def _holding(node: Node, ages: Mapping[str, float]) -> Node:
 
 
 def spikes_of(
-    chain: Chain, formula: Formula, thresholds: Mapping[int, Floats], usual: Mapping[int, float]
+    chain: Chain, formula: AgeFormula, thresholds: Mapping[int, Floats], usual: Mapping[int, float]
 ) -> Iterator[tuple[int, Spikes]]:
     """The spikes along the age of each clock that a formula reads.
 

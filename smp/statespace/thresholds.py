@@ -15,7 +15,7 @@ from smp.model.error_messages import error_message
 from smp.model.model import ages_read
 from smp.statespace.ages import value_of
 from smp.statespace.graph import Chain
-from smp.statespace.space import Formula
+from smp.statespace.space import AgeFormula
 
 SCAN = np.geomspace(1e-15, 1e15, 3001)  # ages, 2.3% apart
 _MOST_THRESHOLDS = 200
@@ -40,11 +40,11 @@ def _switches(node: Node) -> Iterator[Node]:
         yield from (Node("compare", "", pair, ("<",)) for pair in pairs)
 
 
-def values_at(chain: Chain, formula: Formula, ages: Floats) -> Floats:
+def values_at(chain: Chain, formula: AgeFormula, ages: Floats) -> Floats:
     return np.asarray(np.nan_to_num(value_of(chain, formula, lambda _: ages)) + 0 * ages)
 
 
-def turns_of(chain: Chain, formula: Formula, scan: Floats) -> Floats:
+def turns_of(chain: Chain, formula: AgeFormula, scan: Floats) -> Floats:
     """The ages at which a formula has a local maximum or minimum."""
     with np.errstate(all="ignore"):
         signs = np.sign(np.diff(values_at(chain, formula, scan)))
@@ -57,7 +57,7 @@ def turns_of(chain: Chain, formula: Formula, scan: Floats) -> Floats:
     return np.asarray((left + right) / 2)
 
 
-def _scan_for(chain: Chain, switch: Formula, known: Floats) -> Floats:
+def _scan_for(chain: Chain, switch: AgeFormula, known: Floats) -> Floats:
     """Ages to scan, with at least one in every interval on which a switch is constant.
 
     A narrow interval contains an extremum of the difference that is compared, or lies next to a
@@ -68,7 +68,7 @@ def _scan_for(chain: Chain, switch: Formula, known: Floats) -> Floats:
     return np.union1d(scan, turns_of(chain, replace(switch, text=" - ".join(sides)), scan))
 
 
-def leaps_of(chain: Chain, switch: Formula, scan: Floats) -> Floats:
+def leaps_of(chain: Chain, switch: AgeFormula, scan: Floats) -> Floats:
     """The ages at which a switch jumps, found by narrowing each bracket of the scan."""
     values = partial(values_at, chain, switch)
     found, scanned = [], values(scan)
@@ -90,7 +90,7 @@ def leaps_of(chain: Chain, switch: Formula, scan: Floats) -> Floats:
     return np.array([float(f"{age:.{_DIGITS}g}") for age in found])
 
 
-def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
+def thresholds_of(chain: Chain, formula: AgeFormula) -> dict[int, Floats]:
     """For each clock that a formula reads, the ages at which the formula has a jump or a kink."""
     model, found = chain.model, dict[int, Floats]()
     for switch in reversed(list(_switches(parse(formula.text)))):  # the inner ones first
@@ -104,13 +104,13 @@ def thresholds_of(chain: Chain, formula: Formula) -> dict[int, Floats]:
     return found
 
 
-def time_scale(chain: Chain, rate: Formula) -> float:
+def time_scale(chain: Chain, rate: AgeFormula) -> float:
     """Roughly the age at which the cumulative hazard reaches 1, or else grows the most."""
     hazards = np.nan_to_num(SCAN * value_of(chain, rate, lambda _: SCAN), posinf=0)
     return float(SCAN[np.minimum(hazards, 1).argmax()])
 
 
-def is_rough_at_zero(formula: Formula) -> bool:
+def is_rough_at_zero(formula: AgeFormula) -> bool:
     """Whether a formula may behave near age 0 like a fractional power of the age."""
     return any(
         part.calls("age")
@@ -119,7 +119,7 @@ def is_rough_at_zero(formula: Formula) -> bool:
     )
 
 
-def copied_clock(chain: Chain, formula: Formula) -> int | None:
+def copied_clock(chain: Chain, formula: AgeFormula) -> int | None:
     """The clock whose age a formula gives unchanged, if it does."""
     node, names = parse(formula.text), list(chain.model.clocks)
     return names.index(node.parts[0].text) if node.kind == "call" and node.text == "age" else None

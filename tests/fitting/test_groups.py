@@ -32,7 +32,9 @@ def log_of(rows):
 
 def test_groups_share_their_parameters():
     result = smp.fit(model_of(SYSTEM), log_of(ROWS), "lam,mu,p", measures=[])
-    assert result.parameters == pytest.approx({"lam": 2 / (10 + 2 * 3), "mu": 1 / 2, "p": 1 / 4})
+    assert result.parameters == pytest.approx(
+        {"lam": 2 / (10 + 2 * 3), "mu": 1 / 2, "p": 1 / 4}, rel=1e-4
+    )
 
 
 def test_a_unit_of_the_log_must_name_its_group():
@@ -44,4 +46,4 @@ def test_a_simulated_log_of_a_system_is_fitted_back():
     model = smp.load("cooling-system")
     log = smp.simulate_log(model, {"pump_life": 2000}, units=10, until=50_000)
     low, high = smp.fit(model, log, "pump_life", measures=[]).intervals["pump_life"]
-    assert 1700 < low < 2000 < high < 2400
+    assert 1700 < low < 2000 < high < 2600

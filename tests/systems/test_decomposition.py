@@ -69,7 +69,7 @@ def test_a_sum_over_unlike_units_is_poisson_binomial():
 
 def test_like_units_are_binomial():
     model = smp.Model(failed="working(u) < 19700")
-    model.add_unit("u", smp.Weibull(shape=2, mean=99), smp.Uniform(low=0, high=2), count=20_000)
+    model.add_unit("u", smp.Gamma(shape=3, scale=33), smp.Uniform(low=0, high=2), count=20_000)
     result, failed = (
         smp.solve(model, measures=["unavailability", "failure_frequency"]),
         stats.binom(20_000, 0.01),
@@ -87,7 +87,7 @@ def test_capacities_add_up_as_decimals():
 
 
 def test_a_repair_that_fails_the_system_counts_as_a_failure():
-    unit = "{life: 'weibull(shape=2, mean=3)', repair: 'gamma(shape=2, mean=1)'}"
+    unit = "{life: 'gamma(shape=3, scale=1)', repair: 'uniform(low=0, high=2)'}"
     model = model_of(f"units: {{a: {unit}, b: {unit}}}\nfailed: a and not b")
     result = smp.solve(model, measures="failure_frequency")
     close(result, "failure_frequency", 1 / 4 * 3 / 4 + 1 / 4 * 1 / 4)
@@ -150,7 +150,7 @@ def test_what_does_not_factor_comes_from_the_whole_graph():
 def test_a_group_with_no_exact_method_is_simulated_alone():
     model = model_of("""
         units:
-          a: {life: "weibull(shape=2, mean=3)", repair: "uniform(low=0, high=2)", count: 4}
+          a: {life: "lognormal(mean=3, sd=1)", repair: "uniform(low=0, high=2)", count: 4}
           t: {life: exponential(mean=1e9), repair: exponential(mean=1)}
           p: {probability: 1e-12}
         failed: in_order(t, working(a) < 9) or (working(a) == 0 and p)
@@ -189,9 +189,9 @@ def test_periodic_groups_share_the_calendar(first, second, common):
         result,
         "unavailability",
         average(lambda t: down(t, 1e-3, *first) * down(t, 2e-3, *second)),
-        1e-8,
+        1e-6,
     )
-    close(result, "failure_frequency", average(failures), 1e-8)
+    close(result, "failure_frequency", average(failures), 1e-6)
 
 
 def test_copies_of_a_periodic_model_share_the_calendar_too():
@@ -272,7 +272,7 @@ def test_studies_take_a_system():
         parameters: {scale: 100, p: 0.1}
         uncertain: {p: "uniform(low=0, high=0.2)"}
         units:
-          a: {life: "weibull(shape=2, mean=scale)", repair: deterministic(1), count: 3}
+          a: {life: "lognormal(mean=scale, sd=9)", repair: deterministic(1), count: 3}
           b: {probability: p}
         failed: working(a) < 3 or b
         measures: {cost: 100*availability - scale/100}

@@ -79,7 +79,7 @@ def test_a_trigger_acts_only_as_it_becomes_true():
 
 def test_an_unrepaired_trigger_is_an_or_gate():
     worn = "life: 'weibull(shape=2, scale=2)', fails_with: supply"
-    lives = {name: worn for name in "abcde"}
+    lives = dict.fromkeys("abcde", worn)
     model = model_of(units(supply=rate(0.1), **lives) + "failed: a and b and c and d and e")
     result = smp.solve(model, measures="unreliability(1)")
     assert result.method == "decomposition"

@@ -48,7 +48,7 @@ def test_conditions(text, expected):
 def test_a_gate_or_a_unit_stands_for_a_set_of_states():
     model = model_of(COINS + "gates: {both: a and b}\nfailed: both or c")
     asked = {"fraction(both)": 0.02, "fraction(c)": 0.3, "fraction(a or c)": 0.37}
-    asked |= {"fraction(a=1,b=0)": 0.18, "mean(50*both)": 1, "chance(both, within=1)": 0.02}
+    asked |= {"fraction('a=1,b=0')": 0.18, "mean(50*both)": 1, "chance(both, within=1)": 0.02}
     assert smp.solve(model, measures=list(asked)).measures == pytest.approx(asked)
 
 

@@ -13,7 +13,7 @@ from smp.errors import ModelError, NotExactError
 from smp.linalg.connectivity import reachable
 from smp.model.model import ages_read
 from smp.statespace.graph import Chain
-from smp.statespace.space import Formula, Kind
+from smp.statespace.space import AgeFormula, Kind
 from smp.statespace.spikes import Spikes, spikes_of
 from smp.statespace.thresholds import copied_clock, thresholds_of, time_scale
 
@@ -100,7 +100,7 @@ class Clocks:
             self._speeds[state] = {clock: speed for clock, speed in sorted(pairs) if clock >= 0}
         return self._speeds[state]
 
-    def read_by(self, formula: Formula) -> list[int]:
+    def read_by(self, formula: AgeFormula) -> list[int]:
         return [self.names.index(name) for name in ages_read(formula.text)]
 
     @cached_property
@@ -109,7 +109,7 @@ class Clocks:
         return {k: self.graph.kinds[k] for k in np.unique(self.graph.kind).tolist()}
 
     @cached_property
-    def _formulas(self) -> list[Formula]:
+    def _formulas(self) -> list[AgeFormula]:
         every = [f for k in self._kinds.values() for f in (*k.varies, *dict(k.ages).values())]
         return list({(f.text, f.bound): f for f in every}.values())
 

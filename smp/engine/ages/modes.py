@@ -20,7 +20,7 @@ from smp.engine.regeneration.points import clock_names, refusal
 from smp.errors import NotExactError
 from smp.rounding import MARGIN, SAME_SUM
 from smp.statespace.ages import value_of
-from smp.statespace.space import Formula
+from smp.statespace.space import AgeFormula
 from smp.statespace.thresholds import copied_clock
 
 # A clock's age; its latest time, kept for a later last(...); the value that a running clock read.
@@ -43,7 +43,7 @@ class SymbolicValue(NamedTuple):
     unknown: Hashable
     offset: float
     # What gives its numerical value when a sojourn ends.
-    source: ClockVariable | Formula | None = None
+    source: ClockVariable | AgeFormula | None = None
 
 
 # The variables on an axis and their offsets, of which the first is 0.
@@ -56,7 +56,7 @@ class Exit(NamedTuple):
 
     clock: int  # -1 for a rate
     atom: int | None  # which of the clock's atoms; None for any instant
-    sources: tuple[ClockVariable | Formula, ...]
+    sources: tuple[ClockVariable | AgeFormula, ...]
     axes: tuple[AxisKey, ...]
 
 
@@ -122,7 +122,7 @@ class AgeProcess:
 
     def _enter(
         self, state: int, values: Valuation, transition: int
-    ) -> tuple[int, tuple[ClockVariable | Formula, ...]]:
+    ) -> tuple[int, tuple[ClockVariable | AgeFormula, ...]]:
         """The mode of a state with these values, and the source of each of its axes."""
         if not self.alive[state]:
             return ABSORBED, ()
@@ -265,7 +265,7 @@ class AgeProcess:
         latest = np.append(self.clocks.atoms[clock], self.clocks.thresholds[clock]).max(initial=0)
         return bool(age <= latest * (1 + MARGIN))
 
-    def _given(self, clock: int, formula: Formula, before: Valuation) -> SymbolicValue:
+    def _given(self, clock: int, formula: AgeFormula, before: Valuation) -> SymbolicValue:
         """The age that a formula gives to a clock."""
         zero, copied = SymbolicValue(None, 0.0), copied_clock(self.chain, formula)
         reads = {c: before.get(ClockVariable(AGE, c), zero) for c in self.clocks.read_by(formula)}

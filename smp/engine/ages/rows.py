@@ -23,7 +23,7 @@ from smp.engine.transient.piecewise import legendre
 from smp.errors import ModelError
 from smp.rounding import MARGIN, NOISE, PROBABILITY_ROUNDING, SAME_INSTANT, TINY
 from smp.statespace.ages import formula_error, is_out_of_bounds, probabilities_error
-from smp.statespace.space import Formula
+from smp.statespace.space import AgeFormula
 
 _OLDEST = 1e8  # a cumulative hazard whose differences are still good to 1e-7
 
@@ -225,7 +225,7 @@ class RowIntegrator:
             ages = self.sojourn.ages(rows[segment], times[segment, instant])
             self.rows.errors.append((sums_by(rows, masses.sum(axis=1), self.count), error(ages)))
 
-    def _checked(self, formula: Formula, flow: _Flow) -> Floats:
+    def _checked(self, formula: AgeFormula, flow: _Flow) -> Floats:
         """A formula's values, with each invalid value recorded and replaced by 0."""
         rows, times, masses = flow
         values = self.sojourn.value(formula, rows, times)
@@ -280,7 +280,7 @@ class RowIntegrator:
             self.rows.absorbed += sums_by(rows, flows.pop(ABSORBED).sum(axis=1), self.count)
         total: Numbers = sum(flows.values())
         for source, key in zip(exit_.sources, exit_.axes):
-            if isinstance(source, Formula):
+            if isinstance(source, AgeFormula):
                 values.append(self._checked(source, _Flow(rows, times, total)))
             else:
                 values.append(self.sojourn.value(source, rows, times))

@@ -13,7 +13,7 @@ from smp.engine.ages.modes import ClockVariable
 from smp.engine.ages.sojourn import RunningClock, Sojourn
 from smp.engine.kernel.mesh import gauss
 from smp.rounding import MARGIN, NOISE, SAME_INSTANT
-from smp.statespace.space import Formula
+from smp.statespace.space import AgeFormula
 
 _STEEP = 5.0  # the cumulative hazard that one early segment may hold
 _LATE = 40.0  # a cumulative hazard beyond which steep segments are not split
@@ -112,7 +112,7 @@ def _steep(sojourn: Sojourn, segments: Segments, depth: float) -> tuple[Segments
 
 
 def _crossing(
-    sojourn: Sojourn, segments: Segments, source: ClockVariable | Formula, edges: Floats
+    sojourn: Sojourn, segments: Segments, source: ClockVariable | AgeFormula, edges: Floats
 ) -> Segments:
     """Cut where the landing point crosses an edge, which is exact if it moves linearly."""
     inner = np.nan_to_num(sojourn.value(source, segments.row, segments.at(np.array([0.25, 0.75]))))

@@ -16,7 +16,7 @@ from smp.engine.transient.piecewise import legendre
 from smp.linalg.exponential import propagate
 from smp.rounding import LONGEST, MARGIN, SAME_SUM
 from smp.statespace.ages import value_of
-from smp.statespace.space import Formula
+from smp.statespace.space import AgeFormula
 from smp.statespace.thresholds import is_rough_at_zero
 
 _TABLE_NODES = 14
@@ -138,8 +138,8 @@ class Sojourn:
         firing = [c for c, speed in self.speeds.items() if speed and c not in clocks.inert]
         self.runners = [RunningClock(self, c) for c in sorted(firing, key=clocks.rank.__getitem__)]
 
-    def value(self, source: ClockVariable | Formula, rows: Indices, times: Floats) -> Floats:
-        if isinstance(source, Formula):
+    def value(self, source: ClockVariable | AgeFormula, rows: Indices, times: Floats) -> Floats:
+        if isinstance(source, AgeFormula):
 
             def age(clock: int) -> Floats:
                 return self.value(ClockVariable(AGE, clock), rows, times)

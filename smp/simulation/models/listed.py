@@ -31,7 +31,7 @@ from smp.statespace.curves import outputs_of
 from smp.statespace.graph import Chain, Handover
 from smp.statespace.jump_chain import Jumps
 from smp.statespace.rewards import reward_structure_of
-from smp.statespace.space import Formula
+from smp.statespace.space import AgeFormula
 
 _TYPICAL_AGES = np.array([0.25, 1, 4])  # times a clock's mean: where a varying weight is sampled
 
@@ -169,7 +169,7 @@ class ListedModel(SimulationModel):
         speeds = np.ones(len(first)) if self.chain.speed is None else self.chain.speed[first]
         return np.ascontiguousarray(slots, np.int64), speeds
 
-    def _compiled(self, formulas: Sequence[Formula], factor: float = 1.0) -> tuple[int, int]:
+    def _compiled(self, formulas: Sequence[AgeFormula], factor: float = 1.0) -> tuple[int, int]:
         """Add a product of formulas to the program, and return its span."""
         bound = dict(pair for formula in formulas for pair in formula.bound)
         nodes = [Node("number", repr(factor)), *(parse(formula.text) for formula in formulas)]
