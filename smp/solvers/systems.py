@@ -63,8 +63,9 @@ class Decomposable:
         return self.whole if is_shown or "whole" in vars(self) else None
 
     def answers(self, methods: Methods, effort: Effort) -> Answers:
+        from smp.solvers.decomposition.process import Options
         from smp.solvers.decomposition.queries import Answers
-        from smp.solvers.decomposition.system import Decomposed, Options
+        from smp.solvers.decomposition.system import Decomposed
 
         options = Options(methods, effort, self.max_states)
         return Answers(Decomposed(self.checked, self.composition, options))
@@ -219,6 +220,11 @@ def solve_system(
     if may_decompose(for_groups):
         answers = system.answers(for_groups, effort)
         declined = record_by_groups(solution, answers, answers, solution.pending)
+        if runs := answers.system.options.runs:
+            solution.simulation = runs[0] | {
+                "events": sum(run["events"] for run in runs),
+                "reached": all(run["reached"] for run in runs),
+            }
         if not solution.methods and not solution.pending:  # the measures are constants
             solution.methods[Query()] = attribution_of(answers)
     if not solution.methods and not solution.pending:

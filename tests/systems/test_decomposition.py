@@ -291,3 +291,20 @@ def test_a_diagram_that_outgrows_its_limit_is_refused(monkeypatch):
     monkeypatch.setattr(structure_function, "Diagram", lambda *a: diagrams.Diagram(*a, 3))
     with pytest.raises(smp.ModelError, match="decision diagram"):
         smp.cutsets(smp.load("bridge-network"))
+
+
+def test_a_group_too_large_to_list_is_simulated_alone():
+    model = model_of("""
+        units:
+          u: {life: exponential(mean=50), repair: exponential(mean=1), count: 30, crew: shop}
+          p: {probability: 0.5}
+        crews: {shop: 1}
+        failed: working(u) < 27 and p
+    """)
+    broken = np.cumprod([1, *(np.arange(30, 0, -1) / 50)])
+    broken /= broken.sum()
+    asked = {"unavailability": broken[4:].sum() / 2, "failure_frequency": broken[4] / 2}
+    result = smp.solve(model, measures=list(asked), max_states=10, precision=0.02, budget=1e6)
+    assert (result.method, result.simulation["reached"]) == ("simulation", True)
+    for name, expected in asked.items():
+        assert abs(result.measures[name] - expected) < 2 * result.errors[name] < 0.2 * expected

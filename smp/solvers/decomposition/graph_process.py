@@ -11,10 +11,9 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError
 from smp.model.queries import BetweenStates, InListedStates, Quantity, Query, Rate
 from smp.rounding import MARGIN, NOISE, TINY
-from smp.simulation.effort import Effort
-from smp.solvers.choice import Methods, first_answer, solve_measures
+from smp.solvers.choice import first_answer, solve_measures
 from smp.solvers.decomposition.periodicity import lattice_clocks, period_of
-from smp.solvers.decomposition.process import STEADY, Limit, Process, When, summed
+from smp.solvers.decomposition.process import STEADY, Limit, Options, Process, When, summed
 from smp.solvers.decomposition.quadrature import TOLERANCE, Piecewise, distinct, piecewise
 from smp.solvers.discontinuities import sides_of_jumps
 from smp.statespace.graph import Chain
@@ -28,8 +27,8 @@ _GRADED = 4.0 ** np.arange(-5, 0)  # of a period: panels after each jump, where 
 
 
 class GraphProcess(Process):
-    def __init__(self, chain: Chain, values: Indices, methods: Methods, effort: Effort) -> None:
-        self.chain, self.values, self.methods, self.effort = chain, values, methods, effort
+    def __init__(self, chain: Chain, values: Indices, options: Options) -> None:
+        self.chain, self.values, self.options = chain, values, options
         graph = chain.graph
         self.links = graph.owner[np.column_stack([graph.source, graph.target])]
         self._notes: list[str] = []
@@ -51,9 +50,9 @@ class GraphProcess(Process):
         """The answers to some queries on this group, as one column."""
         named: dict[Quantity, Query] = {f"part {k + 1}": query for k, query in enumerate(queries)}
         wanted = Measures(self.chain.model, self.chain.scope, list(map(str, named)), [], named)
-        solution = solve_measures(self.methods, self.chain, self.effort, wanted)
+        solution = solve_measures(self.options.methods, self.chain, self.options.effort, wanted)
         self.is_simulated |= solution.used[-1].is_random
-        self._notes += solution.warnings
+        self._notes += self.options.noted(solution)
         values, errors = solution.results()
         return Estimate(*(np.array([*part.values()])[:, None] for part in (values, errors)))
 
@@ -83,7 +82,10 @@ class GraphProcess(Process):
         rising, place = np.unique(times, return_inverse=True)
         if (states := self._curves.get(key := rising.tobytes())) is None:
             method, states = first_answer(
-                self.methods, self.chain, self.effort, lambda method: method.states_at(rising)
+                self.options.methods,
+                self.chain,
+                self.options.effort,
+                lambda method: method.states_at(rising),
             )
             self.is_simulated |= method.is_random
             if sum(own.value.size for own in self._curves.values()) > _MOST_KEPT:
@@ -145,4 +147,4 @@ class GraphProcess(Process):
 
     def stopped(self, states: Mask) -> Process:
         chain = stopped_in(self.chain, states[self.chain.graph.owner])
-        return GraphProcess(chain, self.values, self.methods, self.effort)
+        return GraphProcess(chain, self.values, self.options)

@@ -5,13 +5,31 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError
-from smp.solvers.decomposition.periodicity import UNKNOWN
+from smp.simulation.effort import Effort
+from smp.solvers.choice import Methods
+from smp.solvers.method import Solution
 from smp.statespace.measures import Estimate
+
+
+@dataclass(frozen=True)
+class Options:
+    """How the groups may be solved. `runs` gathers the summary of each simulation of a group."""
+
+    methods: Methods
+    effort: Effort
+    max_states: int
+    runs: list[dict[str, Any]] = field(default_factory=list)
+
+    def noted(self, solution: Solution) -> list[str]:
+        """Keep the summary of a group's simulation if there was one, and return its warnings."""
+        self.runs.extend(filter(None, [solution.simulation]))
+        return [f"in a group that is solved alone, {warning}" for warning in solution.warnings]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +108,7 @@ class Process(ABC):
 
 
 def refuse_unknown(periods: list[float]) -> None:
-    if UNKNOWN in periods or np.isnan(periods).any():
+    if np.isnan(periods).any():
         raise NotExactError(
             "fixed delays may keep several groups in step for ever, so their long-run averages "
             "cannot be multiplied"

@@ -128,7 +128,8 @@ class Answers:
                 read = [call_of("working", own[0])]
                 if group.ties or group.fleet.kinds[0].written.model is not None:
                     system.used[process := system.graph(group, read)] = None
-                    assert isinstance(process, GraphProcess)
+                    if not isinstance(process, GraphProcess):
+                        raise NotExactError("a group has too many states to list")
                     found = process.answers([Rate(Firings(own))])
                 else:
                     system.used[process := system.one_copy(group, read)] = None  # type: ignore[assignment]

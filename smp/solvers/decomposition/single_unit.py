@@ -23,6 +23,14 @@ def _exact(*rows: Floats | float) -> Estimate:
     return Estimate(values, NOISE * values)
 
 
+def time_scale_of(life: Distribution) -> float:
+    if life.rate() == 0:
+        return np.inf
+    anchors, offsets, reach, _ = life.outline()
+    times = np.append(anchors + offsets, reach)
+    return float(np.median(times[times > 0])) if times.any() else 1.0
+
+
 class FixedProbability(Process):
     values, links, time_scale = _VALUES, _BOTH_WAYS[:0], np.inf
 
@@ -50,11 +58,7 @@ class SingleUnit(Process):
 
     @cached_property
     def time_scale(self) -> float:  # type: ignore[override]
-        if self.life.rate() == 0:
-            return np.inf
-        anchors, offsets, reach, _ = self.life.outline()
-        times = np.append(anchors + offsets, reach)
-        return float(np.median(times[times > 0])) if times.any() else 1.0
+        return time_scale_of(self.life)
 
     @cached_property
     def _states(self) -> tuple[Process, Indices]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any, TypeVar
@@ -17,14 +16,13 @@ from smp.expressions.syntax import Node
 from smp.model.model import names_in
 from smp.model.parts import UP
 from smp.model.structure import joined, negation
-from smp.simulation.effort import Effort
-from smp.solvers.choice import Methods
 from smp.solvers.decomposition.combination import Combination
 from smp.solvers.decomposition.copies import Copies
 from smp.solvers.decomposition.graph_process import GraphProcess
-from smp.solvers.decomposition.process import Limit, Process, When, summed
+from smp.solvers.decomposition.process import Limit, Options, Process, When, summed
 from smp.solvers.decomposition.single_unit import FixedProbability, SingleUnit
 from smp.solvers.decomposition.structure_function import StructureFunction
+from smp.solvers.decomposition.unlisted_group import UnlistedGroup
 from smp.statespace.binding import CompiledUnits, compiled, selected, with_selections
 from smp.statespace.measures import Estimate
 from smp.statespace.units.composition import Composition
@@ -35,15 +33,6 @@ Kept = TypeVar("Kept")
 
 _SPARE_ENTRIES = 256  # kept beyond those of one solve, since a study comes back to the same values
 _MOST_SELECTIONS = 8  # sets of states of one system inside another, in one expression
-
-
-@dataclass(frozen=True)
-class Options:
-    """How the groups may be solved."""
-
-    methods: Methods
-    effort: Effort
-    max_states: int
 
 
 class Decomposed:
@@ -150,14 +139,14 @@ class Decomposed:
         key = group.fleet.shape, values, tuple(indicators)
         return keep(key, lambda: self.graph(group, indicators))
 
-    def graph(self, group: Group, indicators: list[Node]) -> GraphProcess:
+    def graph(self, group: Group, indicators: list[Node]) -> Process:
         try:
             chain = self.checked.chain_of_group(group, self.options.max_states)
         except TooLargeError as error:
-            raise NotExactError(*error.errors) from None
+            return UnlistedGroup(group.fleet, indicators, error.errors[0], self.options)
         variables = (Node("name", group.fleet.variables[node]) for node in indicators)
         values = np.column_stack([chain.graph.space.average(own, self.scope) for own in variables])
-        return GraphProcess(chain, values.astype(int), self.options.methods, self.options.effort)
+        return GraphProcess(chain, values.astype(int), self.options)
 
     def _submodel(self, kind: UnitKind, selections: Sequence[Sequence[Node]]) -> Process:
         """A unit that is a model. An empty selection stands for its being up."""
@@ -177,7 +166,7 @@ class Decomposed:
         space = chain.graph.space
         masks, up = iter(selected(space, chain.scope)), space.status[: space.count] == UP
         values = np.column_stack([next(masks) if own else up for own in selections])
-        return GraphProcess(chain, values.astype(int), options.methods, options.effort)
+        return GraphProcess(chain, values.astype(int), options)
 
 
 class InnerSystem(Process):
