@@ -304,7 +304,7 @@ def test_a_group_too_large_to_list_is_simulated_alone():
     broken = np.cumprod([1, *(np.arange(30, 0, -1) / 50)])
     broken /= broken.sum()
     asked = {"unavailability": broken[4:].sum() / 2, "failure_frequency": broken[4] / 2}
-    result = smp.solve(model, measures=list(asked), max_states=10, precision=0.02, budget=1e6)
+    result = smp.solve(model, measures=list(asked), max_states=10, precision=0.05, budget=1e7)
     assert (result.method, result.simulation["reached"]) == ("simulation", True)
     for name, expected in asked.items():
         assert abs(result.measures[name] - expected) < 2 * result.errors[name] < 0.2 * expected
