@@ -14,6 +14,7 @@ import smp
 from smp.figures.diagrams.marks import Curve, Oval, Polygon
 from smp.figures.diagrams.sketch import DiagramOptions
 from smp.figures.diagrams.views import picture_of, usual_view
+from smp.figures.pages.systems import down_in_place_of_failed
 from smp.figures.systems.events import FaultTree, Symbol, events_under
 from smp.figures.systems.symbols import boxes_of
 from smp.figures.systems.tree_layout import parts_of
@@ -303,6 +304,13 @@ def test_the_report_of_units_that_are_never_repaired_is_about_a_time():
         text in page.words for text in ("Block diagram", "fails with", "<b>Lamp", "leads to")
     )
     assert not {"i", "b"} & set(page.tags)
+
+
+def test_the_copy_whose_availability_is_plotted_has_the_same_availability():
+    for model in (model_of(PLANT + "    down: working(fan) < 4\n"), of_blocks(BRIDGE)):
+        own, copied = (smp.transient(m, [0.5, 3]) for m in (model, down_in_place_of_failed(model)))
+        assert copied.availability == pytest.approx(own.availability, rel=1e-9)
+        assert copied.reliability.tolist() == [1, 1]
 
 
 def test_the_importance_chart_has_a_bar_for_each_unit_and_measure(tmp_path):

@@ -28,7 +28,7 @@ from smp.figures.pages.html import (
     warnings,
 )
 from smp.figures.pages.model_tables import model_tables
-from smp.figures.pages.systems import SystemSections
+from smp.figures.pages.systems import SystemSections, down_in_place_of_failed
 from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve, plot_tornado
 from smp.figures.plots.uncertainty import plot_uncertainty
 from smp.figures.style import rendered
@@ -259,13 +259,12 @@ def _curves(
     jumps = whole._jumps()[1::2] if whole._jumps else np.zeros(0)
     spans = [_settling_time(whole, result.unavailability), *jumps[_TEETH:][:1]]
     spans += list(_TEETH * jumps[-1:])  # a short delay is counted only once
-    soon = min(spans) if not until and min(spans) < end / 2 else end
-    is_mixed = (whole.method, whole.methods.get("availability")) == ("simulation", "decomposition")
-    if is_mixed:
-        # A(t) is exact at any budget, and R(t) is not worth simulating again on a finer grid.
-        options, vars(whole)["_jumps"] = options | {"budget": LEAST_BUDGET}, None
-    if soon < end or is_mixed:
-        early = transient(result.model, np.linspace(0, soon, 61), parameters, **options)
+    soon, model = min(spans) if not until and min(spans) < end / 2 else end, result.model
+    if whole.methods.get("availability") == "decomposition" != whole.methods.get("reliability"):
+        # R(t) needs the whole graph, which is too slow to solve again on the grids of A(t).
+        model, vars(whole)["_jumps"] = down_in_place_of_failed(model), None
+    if soon < end or model is not result.model:
+        early = transient(model, np.linspace(0, soon, 61), parameters, **options)
         vars(early)["long_run"] = result.measures
     shown = [(early, "Availability"), (whole, "Reliability")]
     if np.isnan(whole.reliability).all():  # a warning gives the reason

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from smp.errors import AccuracyError, ModelError, TooLargeError
+from smp.expressions.syntax import unparse
 from smp.figures.diagrams.drawing import svg_text
 from smp.figures.diagrams.sketch import DiagramOptions
 from smp.figures.diagrams.views import VIEWS, picture_of, usual_view
@@ -14,15 +16,27 @@ from smp.figures.pages.html import diagram, image, paragraph, tables, warnings
 from smp.figures.plots.importance import importance_figure
 from smp.figures.style import rendered
 from smp.figures.systems.probabilities import has_unrepaired_units
+from smp.model.model import ModelData
+from smp.model.parts import CONNECTED
+from smp.model.structure import Structure
 from smp.results.steady_state import Result
 from smp.solvers.steady_state import check
-from smp.statespace.binding import Settings
+from smp.statespace.binding import Settings, in_numbers
 from smp.studies.cut_sets import cutsets
 from smp.studies.importance import importance
 
 _MOST_PAGES, _MOST_CUT_SETS = 10, 10
 _TOP_LEVELS = 2  # of a tree that is too large to draw
 _MISSION = 0.5  # of the MTSF: by then failures are neither rare nor certain
+
+
+def down_in_place_of_failed(model: ModelData) -> ModelData:
+    """A copy with the same availability that never fails, and so has no reliability to find."""
+    made, structure = copy.copy(in_numbers(model)), Structure(in_numbers(model))
+    if structure.connected != CONNECTED:  # the block diagram's own condition has no name to write
+        return model
+    made.failed, made.down, made.measures = "0", unparse(structure.not_up), {}
+    return made
 
 
 class SystemSections(NamedTuple):
