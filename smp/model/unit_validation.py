@@ -58,10 +58,12 @@ def _unit(model: ModelData, name: str, unit: Unit, errors: ErrorList) -> None:
             check_distribution(parse(distribution), model.parameters)
             if clocks_read(distribution):
                 raise ModelError("last(...) reads a clock, and units have none; remove it")
-    for key in _EXPRESSIONS:
-        held = getattr(unit, key.attribute)
-        for text in dict(held).values() if key.is_map else [held] * (held not in (None, "0", "1")):
-            errors.check(text, model.parameters, "units", name, key.name)
+    for field in _EXPRESSIONS:
+        held = getattr(unit, field.attribute)
+        for text in (
+            dict(held).values() if field.is_map else [held] * (held not in (None, "0", "1"))
+        ):
+            errors.check(text, model.parameters, "units", name, field.name)
     for key, (others, reason) in _EXCLUDED.items():
         for other in others.split() if getattr(unit, key) else ():
             if getattr(unit, other) != getattr(_DEFAULTS, other):

@@ -6,34 +6,27 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, plain_data
-from smp.errors import ModelError, NotExactError, TooLargeError
-from smp.expressions.syntax import Node, unparse
+from smp.errors import ModelError
 from smp.model.conversion import time_in
 from smp.model.model import ModelData
-from smp.model.queries import Basic, OfSubmodel, PerOutage, Quantity, Query, Rate, rewards_of
+from smp.model.queries import Basic, Query
 from smp.results.over_time import TransientData
 from smp.results.steady_state import PER_STATE_LIMIT
 from smp.simulation.effort import BUDGET, PRECISION, Effort
-from smp.solvers.choice import Methods, first_answer, methods_for, solve_measures
+from smp.solvers.choice import Methods, methods_for
+from smp.solvers.curves import curves_of
 from smp.solvers.discontinuities import both_sides, sides_of_jumps
-from smp.solvers.method import Attribution, Method, Solution
+from smp.solvers.method import Method
 from smp.solvers.systems import (
-    NO_METHOD,
     AnySystem,
     Decomposable,
-    attribution_of,
-    give_up,
-    may_decompose,
-    on_whole_graph,
-    record_by_groups,
     solve_system,
-    submodel_of,
     system_for,
 )
 from smp.statespace.binding import Settings, compiled
@@ -41,7 +34,7 @@ from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain
 from smp.statespace.graph_warnings import warnings_about
-from smp.statespace.measures import Estimate, Measures, ratio
+from smp.statespace.measures import Estimate, Measures
 from smp.statespace.unlisted import System, Unlisted
 
 QUANTILES = (0.05, 0.1, 0.5, 0.9, 0.95)
@@ -155,12 +148,6 @@ def transient(
     return _solved(model, system, request, method, effort, asked)
 
 
-class _Curves(NamedTuple):
-    solution: Solution  # of every measure, up to each time
-    found: CurveAnswer
-    sources: dict[str, Attribution]  # of the curves that are no measure, such as the reliability
-
-
 def _solved(
     model: ModelData,
     system: AnySystem,
@@ -173,7 +160,7 @@ def _solved(
     measures, methods = Measures.of(system.model, system.scope), methods_for(method)
     warnings = warnings_about(system)
     here = replace(effort, executor=None)  # the caller's may have closed before a plot is made
-    solution, found, sources = _any_curves(
+    solution, found, sources = curves_of(
         system, measures, wish._replace(times=distinct), methods, effort
     )
     whole = system.shown_whole(False) if isinstance(system, Decomposable) else system
@@ -200,127 +187,6 @@ def _solved(
     )
 
 
-def _any_curves(
-    system: AnySystem, measures: Measures, request: CurveRequest, methods: Methods, effort: Effort
-) -> _Curves:
-    find = _system_curves if isinstance(system, Decomposable) else _graph_curves
-    curves = find(system, Solution(measures), request, methods, effort)  # type: ignore[operator]
-    curves.solution.answers = {
-        query: Estimate(value + 0 * request.times, error + 0 * request.times)
-        for query, (value, error) in curves.solution.answers.items()
-    }
-    return curves  # type: ignore[no-any-return]
-
-
-def _fixed(solution: Solution) -> dict[Quantity, Query]:
-    """The pending queries whose answers do not vary with time."""
-    pending, queries = set(solution.pending), solution.measures.queries.items()
-    return {
-        unparse(key): query
-        for key, query in queries
-        if isinstance(key, Node) and query in pending and not isinstance(query, Rate)
-    }
-
-
-def _graph_curves(
-    chain: System, solution: Solution, wish: CurveRequest, methods: Methods, effort: Effort
-) -> _Curves:
-    request = wish._replace(rewards=rewards_of(solution.pending))
-    # What does not vary with time may need another method than the curves do.
-    if fixed := _fixed(solution):
-        effort = effort.halved()
-    chosen, found = first_answer(methods, chain, effort, lambda m: m.over_time(request))
-    if fixed:
-        alone = Measures(chain.model, chain.scope, list(map(str, fixed)), [], fixed)
-        other = solve_measures(methods, chain, effort, alone)
-        solution.answers |= other.answers
-        solution.methods |= other.methods
-        solution.warnings += other.warnings
-    solution.record(chosen, _curves(solution.pending, found))
-    return _Curves(solution, found, {"reliability": chosen})
-
-
-def _system_curves(
-    system: Decomposable,
-    solution: Solution,
-    request: CurveRequest,
-    methods: Methods,
-    effort: Effort,
-) -> _Curves:
-    from smp.solvers import system_curves
-
-    for query in (query for query in solution.pending if isinstance(query, OfSubmodel)):
-        model, settings, name = submodel_of(system, query)
-        inner = system_for(compiled(model), settings, system.max_states, methods[0].is_random)
-        wanted, plain = (
-            Measures.of(inner.model, inner.scope, [name]),
-            CurveRequest(request.times, [], False, False, ()),
-        )
-        own = _any_curves(inner, wanted, plain, methods, effort).solution
-        solution.record(own.used[-1], {query: wanted.estimates(own.answers)[name]})
-        solution.warnings += [f"in {query.label}: {warning}" for warning in own.warnings]
-    factored, sources, declined = None, dict[str, Attribution](), None
-    if may_decompose(methods):
-        answers = system.answers(methods, effort)
-        average = cache(lambda reward: system_curves.average_up_to(answers, reward, request.times))
-
-        def answer(query: Query) -> Estimate:
-            if isinstance(query, PerOutage):
-                return ratio(average(query.reward), average(Basic.OUTAGES))
-            return average(query.reward) if isinstance(query, Rate) else answers(query)
-
-        try:
-            factored = system_curves.factored_curves(answers, request)
-            sources = {"reliability": attribution_of(answers)}
-            declined = record_by_groups(solution, answers, answer, solution.pending)
-        except (NotExactError, TooLargeError) as error:
-            declined = NotExactError(*error.errors)
-    if factored is None:
-        return _whole_curves(system, solution, request, methods, effort)
-    found, has_reliability = factored.answer, factored.declined is None
-    states = (
-        system_curves.state_probabilities(system, answers, request.times)
-        if request.each_state
-        else None
-    )
-    found = found._replace(values=found.values._replace(states=states))
-    request = request._replace(each_state=request.each_state and states is None)
-    if has_reliability and not (solution.pending or request.periods or request.each_state):
-        return _Curves(solution, found, sources)
-    try:
-        _, whole, of_whole = _whole_curves(system, solution, request, methods, effort)
-    except TooLargeError as error:
-        give_up(solution, factored.declined or declined, error)
-        if request.periods:
-            raise
-        return _Curves(
-            solution, found, sources | ({} if has_reliability else {"reliability": NO_METHOD})
-        )
-    values = found.values._replace(states=states or whole.values.states)
-    if request.each_state:
-        sources["state_probabilities"] = of_whole["reliability"]
-    if request.periods:
-        sources["periods"] = of_whole["reliability"]
-    if not has_reliability:
-        found, sources = whole._replace(warnings=found.warnings), sources | of_whole
-    found = found._replace(
-        values=values, periods=whole.periods, warnings=found.warnings + whole.warnings
-    )
-    return _Curves(solution, found, sources)
-
-
-def _whole_curves(
-    system: Decomposable,
-    solution: Solution,
-    request: CurveRequest,
-    methods: Methods,
-    effort: Effort,
-) -> _Curves:
-    with on_whole_graph(solution, system) as rest:
-        curves = _graph_curves(system.whole, rest, request, methods, effort)
-    return curves._replace(solution=solution)
-
-
 def _sides_of_jumps(system: AnySystem, methods: Methods, effort: Effort, end: float) -> Floats:
     if not isinstance(system, Decomposable):
         return sides_of_jumps(system, end)
@@ -328,17 +194,6 @@ def _sides_of_jumps(system: AnySystem, methods: Methods, effort: Effort, end: fl
         answers = system.answers(methods, effort)
         return both_sides(answers.combine(answers.expression_of(Basic.NOT_UP)).breaks(end))
     return np.zeros(0)
-
-
-def _curves(queries: Iterable[Query], found: CurveAnswer) -> dict[Query, Estimate]:
-    """The answers up to each time. A query that is not about an average is the MTSF."""
-    averages, curves = found.values.averages, dict[Query, Estimate]()
-    for query in queries:
-        if isinstance(query, PerOutage):
-            curves[query] = ratio(averages[query.reward], averages[Basic.OUTAGES])
-        else:
-            curves[query] = averages[query.reward] if isinstance(query, Rate) else found.mean_life
-    return curves
 
 
 def _steady_values(methods: Methods, system: AnySystem, effort: Effort) -> dict[str, float]:

@@ -11,7 +11,6 @@ import numpy as np
 
 from smp.errors import ModelError, NotExactError, TooLargeError, listing
 from smp.expressions.syntax import Node, parse, unparse
-from smp.model.model import ModelData
 from smp.model.queries import BUILT_IN_MEASURES, OfSubmodel, Quantity, Query
 from smp.results.steady_state import PER_STATE_LIMIT
 from smp.rounding import NOISE
@@ -138,21 +137,22 @@ def record_by_groups(
     return declined
 
 
-def submodel_of(system: Decomposable, query: OfSubmodel) -> tuple[ModelData, dict[str, float], str]:
-    """The unit's own model with the query's measure, its parameters, and that measure's name."""
+def submodel_of(system: Decomposable, query: OfSubmodel, methods: Methods) -> tuple[AnySystem, str]:
+    """The unit's own model at the values that it is given, and the name of the query's measure."""
     kind = next(kind for kind in system.composition.fleet.kinds if kind.name == query.unit)
     if (key := (query.unit, query.measure)) not in system.checked.kept:
         system.checked.kept[key] = with_measures(kind.written.model, [query.measure])
     model, (name,) = system.checked.kept[key]
-    return model, dict(kind.settings), name
+    return system_for(
+        compiled(model), dict(kind.settings), system.max_states, methods[0].is_random
+    ), name
 
 
 def _record_submodels(
     solution: Solution, system: Decomposable, methods: Methods, effort: Effort
 ) -> None:
     for query in (query for query in solution.pending if isinstance(query, OfSubmodel)):
-        model, settings, name = submodel_of(system, query)
-        inner = system_for(compiled(model), settings, system.max_states, methods[0].is_random)
+        inner, name = submodel_of(system, query, methods)
         found = solve_system(methods, inner, effort, [name])
         answer = Estimate(*(np.array([part[name]]) for part in found.results()))
         solution.record(found.used[-1], {query: answer})

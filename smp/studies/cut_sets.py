@@ -54,7 +54,8 @@ class MinimalCutSets:
                 f"cut sets are found for up to {MOST_EVENTS:,} units; lower a count"
             )
         self.read, self.combination = system.indicators_under(root), top.combination(top.answers)
-        columns, definitions, every = {}, dict(system.composition.definitions), []
+        columns, definitions = {}, dict(system.composition.definitions)
+        every: list[tuple[str, BasicEvent]] = []
         for name, event in top.events.items():
             nodes = [call_of(" copy", name, str(k)) for k in range(event.copies)]
             for k, node in enumerate(nodes):
@@ -172,7 +173,8 @@ class MinimalCutSets:
         """A variable for the pattern of failures in each group, a gate for each event, and for each
         variable a process with the probability of each pattern in each class of its states.
         """
-        formula, gates, sources = Formula(), [0] * len(self.events), []
+        formula, gates = Formula(), [0] * len(self.events)
+        sources: list[tuple[Process, Indices, Floats]] = []
         blocks: dict[object, list[int]] = {}
         for number, event in enumerate(self.events):
             is_copy = isinstance(self._process(event)[0], Copies)

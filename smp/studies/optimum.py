@@ -200,6 +200,9 @@ def _optimum(
     methods = evaluator.methods if search.noisy else methods_for("auto")
     afresh = replace(evaluator, effort=effort, methods=methods)
     names = list(dict.fromkeys([*BUILT_IN_MEASURES, *model.measures, evaluator.names[0]]))
+    if model.is_system and not search.noisy:  # no exact optimum should wait for a simulated MTSF
+        afresh = evaluator
+        names = [name for name in names if not replace(afresh, names=[name]).at(point).failure]
     if (final := replace(afresh, names=names, plan=None).at(point)).failure:
         final, names = search.rows[best], list(evaluator.names)
     nominal = tuple(span.nominal for span in ranges)

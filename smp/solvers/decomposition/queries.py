@@ -132,7 +132,7 @@ class Answers:
                         raise NotExactError("a group has too many states to list")
                     found = process.answers([Rate(Firings(own))])
                 else:
-                    system.used[process := system.one_copy(group, read)] = None  # type: ignore[assignment]
+                    system.used[process := system.one_copy(group, read)] = None
                     found = process.flows(np.arange(2), np.array([[0, 1]]), STEADY)
                 terms.append((float(group.copies), Estimate(*(part[0] for part in found))))
         return _sum(iter(terms))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import product
 from typing import Any, TypeVar
@@ -90,7 +90,7 @@ class Decomposed:
         return self._combinations[root]
 
     def combined(
-        self, root: Node, read: dict[int, list[Node]], processes: dict[int, Process]
+        self, root: Node, read: dict[int, list[Node]], processes: Mapping[int, Process]
     ) -> Combination:
         """The decision diagrams are built again only if the states or the conditions change."""
         definitions = self.composition.definitions

@@ -1,8 +1,9 @@
-"""The curves of a system over time: by decomposition, and from its whole graph for the rest."""
+"""The curves of a system over time, as far as they factor into its groups."""
 
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,24 +11,28 @@ import numpy as np
 from smp.arrays import Floats
 from smp.errors import NotExactError, TooLargeError
 from smp.expressions.syntax import Node
-from smp.model.queries import Basic, Reward, is_impulse
+from smp.model.queries import Basic, PerOutage, Query, Rate, Reward, is_impulse
 from smp.rounding import MARGIN
+from smp.simulation.effort import Effort
+from smp.solvers.choice import Methods
 from smp.solvers.decomposition.queries import Answers
 from smp.solvers.exact_curves import shortfall, time_to_failure
-from smp.solvers.systems import Decomposable
+from smp.solvers.method import Attribution, Solution
+from smp.solvers.systems import Decomposable, attribution_of, record_by_groups
 from smp.statespace.curves import CurveAnswer, CurveRequest, TransientValues
 from smp.statespace.graph import Chain
-from smp.statespace.measures import Estimate
+from smp.statespace.measures import Estimate, ratio
 
 
 class Factored(NamedTuple):
     """The curves that decomposition gives. The others are NaN."""
 
     answer: CurveAnswer
+    source: Attribution
     declined: NotExactError | None  # why the reliability does not factor, if it does not
 
 
-def average_up_to(answers: Answers, reward: Reward, times: Floats) -> Estimate:
+def _average_up_to(answers: Answers, reward: Reward, times: Floats) -> Estimate:
     """The reward per unit of time over (0, t], and at time 0 its limit."""
     found, is_later = np.zeros((2, len(times))), times > 0
     if is_later.any():
@@ -44,39 +49,55 @@ def average_up_to(answers: Answers, reward: Reward, times: Floats) -> Estimate:
     return Estimate(*found)
 
 
-def undefined(shape: int | tuple[int, ...]) -> Estimate:
+def _undefined(shape: int) -> Estimate:
     return Estimate(np.full(shape, np.nan), np.full(shape, np.nan))
 
 
-def factored_curves(answers: Answers, request: CurveRequest) -> Factored:
-    """This raises NotExactError if even the availability does not factor."""
-    times, unknown = request.times, undefined(len(request.times))
+def factored_curves(
+    system: Decomposable,
+    solution: Solution,
+    request: CurveRequest,
+    methods: Methods,
+    effort: Effort,
+) -> Factored:
+    """Also records the measures that factor. It raises NotExactError if not even A(t) does."""
+    answers, times = system.answers(methods, effort), request.times
     up, not_up = (_over(answers.at(reward, times), times) for reward in (Basic.UP, Basic.NOT_UP))
-    values = TransientValues(up, not_up, None, {})
-    warnings = shortfall("A(t)", up, times)
+    states = _state_probabilities(system, answers, times) if request.each_state else None
+    values, declined = TransientValues(up, not_up, states, {}), None
     try:
         life = answers.first_passage(answers.structure.failed)
         gone, left = (_over(side, times) for side in life.combination.probability(times))
-        mean = life.mean
-    except (NotExactError, TooLargeError) as error:
-        nothing = [(np.nan, np.nan)] * (2 + len(request.quantiles))
-        answer = CurveAnswer(
-            values, unknown, unknown, undefined(1), None, lambda: (nothing, []), warnings
+        lifetime = partial(
+            time_to_failure, life.mean, life.deviation, life.quantiles, request.quantiles
         )
-        return Factored(answer, NotExactError(*error.errors))
+        found = CurveAnswer(values, left, gone, life.mean, None, lifetime, [])
+    except (NotExactError, TooLargeError) as error:
+        unknown, nothing = _undefined(len(times)), [(np.nan, np.nan)] * (2 + len(request.quantiles))
+        found = CurveAnswer(
+            values, unknown, unknown, _undefined(1), None, lambda: (nothing, []), []
+        )
+        declined = NotExactError(*error.errors)
+    if not (source := attribution_of(answers)).is_random:
+        found.warnings.extend(
+            shortfall("A(t)", up, times) + shortfall("R(t)", found.reliability, times)
+        )
+    average = cache(lambda reward: _average_up_to(answers, reward, times))
 
-    def lifetime() -> tuple[list[tuple[float, float]], list[str]]:
-        return time_to_failure(mean, life.deviation, life.quantiles, request.quantiles)
+    def answer(query: Query) -> Estimate:
+        if isinstance(query, PerOutage):
+            return ratio(average(query.reward), average(Basic.OUTAGES))
+        return average(query.reward) if isinstance(query, Rate) else answers(query)
 
-    warnings += shortfall("R(t)", left, times)
-    return Factored(CurveAnswer(values, left, gone, mean, None, lifetime, warnings), None)
+    record_by_groups(solution, answers, answer, solution.pending)
+    return Factored(found, source, declined)
 
 
 def _over(estimate: Estimate, times: Floats) -> Estimate:
     return Estimate(*(part + 0 * times for part in estimate))
 
 
-def state_probabilities(system: Decomposable, answers: Answers, times: Floats) -> Estimate | None:
+def _state_probabilities(system: Decomposable, answers: Answers, times: Floats) -> Estimate | None:
     """As products over the groups, where each state of the whole graph has its own indicators."""
     whole, composition = system.whole, system.composition
     if not isinstance(whole, Chain) or composition.definitions:
