@@ -308,3 +308,11 @@ def test_a_group_too_large_to_list_is_simulated_alone():
     assert (result.method, result.simulation["reached"]) == ("simulation", True)
     for name, expected in asked.items():
         assert abs(result.measures[name] - expected) < 2 * result.errors[name] < 0.2 * expected
+
+
+def test_a_life_that_may_never_end():
+    life = "mixture(laws=[exponential(rate=1), deterministic(inf)], weights=[0.25, 0.75])"
+    model = model_of(
+        f"units: {{a: {{life: '{life}', repair: exponential(rate=1), count: 2}}}}\nfailed: working(a) < 2"
+    )
+    close(smp.solve(model, measures="chance(failed)"), "chance(failed)", 1 - 0.75**2)

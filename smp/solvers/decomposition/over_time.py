@@ -54,7 +54,8 @@ class FirstPassage:
     @cached_property
     def never(self) -> float:
         """The probability that the time is infinite."""
-        return float(self.combination.probability(STEADY)[1].value[0])
+        value, error = (float(part[0]) for part in self.combination.probability(STEADY)[1])
+        return value if value > error else 0.0
 
     def _tail(self, power: int) -> tuple[float, float]:
         """Where the integral of t^power·R(t) may end, and a bound on the rest, which may be inf."""

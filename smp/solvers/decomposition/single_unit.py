@@ -9,7 +9,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
 from smp.distributions.base import Distribution
-from smp.rounding import EPSILON, NOISE
+from smp.rounding import EPSILON, LONGEST, NOISE
 from smp.solvers.decomposition.periodicity import UNKNOWN
 from smp.solvers.decomposition.process import Limit, Process, When, summed
 from smp.statespace.measures import Estimate
@@ -85,9 +85,11 @@ class SingleUnit(Process):
         life, repair = self.life, self.repair
         if life.rate() == 0:
             return summed(labels, _exact(1, 0))
-        if isinstance(when, Limit):
-            if not repair and not life.is_defective():
+        if isinstance(when, Limit) and not repair:
+            if not life.is_defective():
                 return summed(labels, _exact(0, 1))
+            when = np.array([LONGEST])
+        if isinstance(when, Limit):
             if self._means:
                 return summed(labels, _exact(*np.divide(self._means, sum(self._means))))
         elif not repair:
@@ -98,7 +100,7 @@ class SingleUnit(Process):
             working = mending + failing * np.exp(-rate * when)
             return summed(labels, _exact(working / rate, -failing * np.expm1(-rate * when) / rate))
         graph, states = self._states
-        return summed(labels, graph.probabilities(np.append(states, [0, 1])[: len(states)], when))
+        return summed(labels, graph.probabilities(states, when))
 
     def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
         rate = 1 / sum(self._means) if self._means else 0.0
