@@ -11,9 +11,10 @@ from sympy.printing.latex import LatexPrinter
 from smp.engine.regeneration.points import structure_of
 from smp.errors import ModelError
 from smp.expressions.names import Line, math_name, plain_name, tex_text, typeset_name
-from smp.figures.diagrams.exports import tikz_picture
+from smp.figures.diagrams.marks import page_of
 from smp.figures.diagrams.scene import scene_of
 from smp.figures.diagrams.sketch import DerivedStructure, DiagramOptions, sketch_of
+from smp.figures.diagrams.tikz import tikz_picture
 from smp.figures.typesetting import display_name
 from smp.results.steady_state import title
 from smp.symbolic.result import TOO_LONG, DerivationData, is_long
@@ -145,7 +146,7 @@ def _states_and_notation(derivation: DerivationData) -> Iterator[str]:
     yield r"\section{States and notation}"
     try:
         sketch = sketch_of(derivation.model, None, DiagramOptions(derived=_structure(derivation)))
-        picture = tikz_picture(scene_of(sketch), 465, 420)[0]
+        picture = tikz_picture(page_of(scene_of(sketch)), 465, 420)[0]
         yield from (r"\begin{center}", picture, r"\end{center}")
     except ModelError as error:
         yield f"The diagram is left out: {tex_text(str(error))}.\n"

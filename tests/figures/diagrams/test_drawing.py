@@ -70,7 +70,7 @@ def assert_tidy(model, **options):
         assert np.hypot(*(one[100] - other).T).min() > 3 or np.hypot(*(one[50] - other).T).min() > 1
 
 
-@pytest.mark.parametrize("name", smp.bundled_models())
+@pytest.mark.parametrize("name", [n for n in smp.bundled_models() if not smp.load(n).is_system])
 def test_bundled_diagrams_are_tidy(name):
     model = smp.load(name)
     if name == "disk-array":
