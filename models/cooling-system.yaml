@@ -15,7 +15,7 @@ units:
   pump_a: {life: exponential(mean=pump_life), repair: exponential(mean=36), crew: shop}
   pump_b: {life: exponential(mean=6000), repair: exponential(mean=36), crew: shop}
   fan: {count: 4, life: exponential(mean=13000), repair: exponential(mean=48)}
-  exchanger: {life: "weibull(shape=2.5, scale=45000)", repair: deterministic(12)}
+  exchanger: {life: "erlang(stages=3, rate=3/40000)", repair: exponential(mean=12)}
   grid: {life: exponential(mean=4000), repair: exponential(mean=3)}
   generator: {probability: 0.02}   # it fails to start
 crews: {shop: fitters}

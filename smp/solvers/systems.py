@@ -219,6 +219,10 @@ def solve_system(
     _record_submodels(solution, system, for_groups := for_groups or methods, effort)
     if may_decompose(for_groups):
         answers = system.answers(for_groups, effort)
+        # A first passage in a small Markov chain is quicker and more accurate than an integral.
+        answers.stops_groups = bool(system.model.submodels) or not _is_small_and_markov(
+            system.composition
+        )
         declined = record_by_groups(solution, answers, answers, solution.pending)
         if runs := answers.system.options.runs:
             solution.simulation = runs[0] | {

@@ -312,7 +312,6 @@ def test_a_group_too_large_to_list_is_simulated_alone():
 
 def test_a_life_that_may_never_end():
     life = "mixture(laws=[exponential(rate=1), deterministic(inf)], weights=[0.25, 0.75])"
-    model = model_of(
-        f"units: {{a: {{life: '{life}', repair: exponential(rate=1), count: 2}}}}\nfailed: working(a) < 2"
-    )
+    model = smp.Model(failed="working(a) < 2")
+    model.add_unit("a", life, "exponential(rate=1)", count=2)
     close(smp.solve(model, measures="chance(failed)"), "chance(failed)", 1 - 0.75**2)

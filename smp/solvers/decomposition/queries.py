@@ -46,6 +46,8 @@ def _sum(terms: Iterator[tuple[float, Estimate]]) -> Estimate:
 class Answers:
     """`combine` gives the combination of the groups for a resolved expression."""
 
+    stops_groups = True  # whether a repairable group in series is stopped at its first failure
+
     def __init__(self, system: Decomposed, combine: Callable[[Node], Combination] | None = None):
         self.system, self.structure = system, system.structure
         self.combine = combine or system.combination
@@ -139,6 +141,8 @@ class Answers:
 
     def first_passage(self, condition: Node) -> FirstPassage:
         combination = self.combine(_truth(condition))
+        if not (self.stops_groups or combination.stays_true):
+            raise NotExactError(_REPAIRED)
         if condition not in self._passages:
             try:
                 self._passages[condition] = FirstPassage(combination.first_entry())
