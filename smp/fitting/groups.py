@@ -19,6 +19,7 @@ from smp.errors import ModelError, TooLargeError, listing
 from smp.expressions.syntax import Node, parse, substitute, unparse
 from smp.formats.tabular.logs import Labels, Log
 from smp.model.model import ModelData, evaluation_order, initial_probability_texts
+from smp.model.structure import SystemStructure
 from smp.statespace.binding import CompiledUnits, compiled, in_numbers
 from smp.statespace.listing import MOST_LISTED, Listing, listed
 from smp.statespace.lowering import plain_form, with_same_heading
@@ -153,6 +154,15 @@ def side_by_side(model: ModelData, wanted: frozenset[str]) -> tuple[Listing, lis
     return Listing(made, fixed), [part.model for part in parts]
 
 
+def _unit_named(text: str, names: list[str]) -> str | None:
+    """The name that the text is, perhaps in another letter case or with a number after it."""
+    for written in (text, re.sub(r"[\s_#.:(\[-]*\d+[\])]?$", "", text)):
+        alike = [name for name in dict.fromkeys(names) if name.casefold() == written.casefold()]
+        if written in alike or len(alike) == 1:
+            return written if written in alike else alike[0]
+    return None
+
+
 def by_groups(model: ModelData, log: Log) -> tuple[Log, frozenset[str]] | None:
     """The log with each state named as in `side_by_side`, and the groups that it holds.
 
@@ -160,27 +170,23 @@ def by_groups(model: ModelData, log: Log) -> tuple[Log, frozenset[str]] | None:
     """
     if not has_groups(model):
         return None
-    if any(len(re.findall(r"\w\s*=", name)) >= len(model.units) for name in log.states.names):
+    parts = {name: part for part in group_graphs(model) for name in part.names}
+    counted = {*SystemStructure(in_numbers(model)).variables.values()}
+    first_rows = np.flatnonzero(log.is_first).tolist()
+    named = [_unit_named(log.units.at(row), [*parts, *model.units]) for row in first_rows]
+    is_whole = any(counted <= {*re.findall(r"(\w+)\s*=", name)} for name in log.states.names)
+    if is_whole and not (model.submodels and all(named)):
         return None
-    parts = {name.casefold(): part for part in group_graphs(model) for name in part.names}
-    by_length, owners = sorted(parts, key=len, reverse=True), []
-    first_rows = np.flatnonzero(log.is_first)
-    for row in first_rows.tolist():
-        texts = (
-            log.units.at(row).casefold(),
-            log.states.at(row).casefold().partition("=")[0].strip(),
-        )
-        starts = (
-            k for k in by_length if texts[0].startswith(k) and not texts[0][len(k) :][:1].isalpha()
-        )
-        if (
-            name := texts[1]
-            if "=" in log.states.at(row) and texts[1] in parts
-            else next(starts, None)
-        ) is None:
-            known = listing((part.names[0] for part in parts.values()), 6)
-            message = f"its name must begin with that of a unit of the system ({known}), as in"
-            raise ModelError(log.error_message(row, f"{message} {next(iter(parts), 'pump')}[1]"))
+    owners = []
+    for row, name in zip(first_rows, named):
+        if name is None and "=" in log.states.at(row):  # a state such as a=1,b=0 names its group
+            name = _unit_named(log.states.at(row).partition("=")[0].strip(), list(model.units))
+        if name is None or name not in parts:
+            example = f"as in {next(iter(parts), 'pump')}[1]"
+            message = (
+                f"name it after one of {listing(parts, 6)}, with or without a number, {example}"
+            )
+            raise ModelError(log.error_message(row, message))
         owners.append(parts[name])
     pairs = np.column_stack([np.cumsum(log.is_first) - 1, log.states.codes])
     distinct, which = np.unique(pairs, axis=0, return_inverse=True)

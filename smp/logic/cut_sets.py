@@ -20,7 +20,7 @@ from smp.logic.unions import union_probabilities
 _LOG_UNIT = 2.0**-60
 
 
-class CutSets:
+class CutSetFamily:
     """The minimal sets of failed variables that make a gate true while all others work.
 
     Every variable has two values, and 1 is failed. The sets are counted without being listed.

@@ -7,7 +7,7 @@ from typing import Any
 
 from smp.errors import ModelError
 from smp.expressions import evaluation
-from smp.expressions.syntax import Node, excerpt, parse, unparse
+from smp.expressions.syntax import DOT, Node, excerpt, parse, unparse
 from smp.model.model import ModelData, evaluation_order
 from smp.model.queries import BUILT_IN_MEASURES, Basic, Quantity, Terms, reward_in
 
@@ -52,6 +52,9 @@ def reward_of(model: ModelData, node: Node, scope: Mapping[str, Any], value: Val
             rewards[quantity] = weight
         elif reward := reward_in(quantity):
             rewards[reward] = rewards.get(reward, 0) + weight
+        elif isinstance(quantity, Node) and quantity.text == DOT:
+            remedy = "define that total as a measure of the unit's own model"
+            raise ModelError(f"total(...) cannot add up {unparse(quantity)}; {remedy}")
         else:
             name = quantity if isinstance(quantity, str) else unparse(quantity)
             raise ModelError(f"{excerpt(name)} does not accrue over time; {remedy}")

@@ -35,6 +35,7 @@ from smp.model.model import ModelData
 from smp.model.parts import CONNECTED, FAILED_STATES, SINK, SOURCE, Path
 
 COUNTS = ("working", "busy", "covered", "count")  # these take names, and count units
+# A name that begins with a space is internal, since no name of a user's can.
 OWN = " own"  # as working(...), but leaving out the failures that a trigger causes
 INDICATORS = ("working", "covered", "count", "in_order", OWN)
 SYSTEM_FUNCTIONS = (*COUNTS, "at_least", "in_order")
@@ -73,7 +74,7 @@ def joined(word: str, parts: Iterable[Node]) -> Node:
     return Node(word, parts=nodes) if nodes[1:] else nodes[0]
 
 
-class Structure:
+class SystemStructure:
     """A model's conditions, resolved. Any mistake in them is recorded in `errors`."""
 
     def __init__(self, model: ModelData, errors: ErrorList | None = None) -> None:
@@ -114,7 +115,7 @@ class Structure:
         if node.kind == "call" and node.text in ("at_least", "in_order"):
             return self._gate_call(node, counts)
         if node.kind in ("call", "list"):
-            bare = replace(node, parts=(TRUE,) * len(node.parts))
+            bare = node if node.text == DOT else replace(node, parts=(TRUE,) * len(node.parts))
             evaluation.check(bare, self.model.parameters, SYSTEM_FUNCTIONS)
         tests = {"and": len(node.parts), "or": len(node.parts), "not": 1, "if": 1}.get(node.kind, 0)
         parts = (self.resolved(part, k < tests, counts) for k, part in enumerate(node.parts))
@@ -122,6 +123,8 @@ class Structure:
 
     def _named(self, node: Node, is_test: bool, counts: bool) -> Node:
         model, name = self.model, node.text
+        if is_test and name in model.parameters and name in model.units:
+            raise ModelError(f"'{name}' is both a unit and a parameter; rename one of them")
         if name in model.parameters or name in self._gate_names:
             return node
         if name in model.units and is_test:
@@ -346,19 +349,19 @@ class Structure:
             return Node("name", self.variables[node]), 1, 0
         if node.kind == "name" and node.text in gates:
             inner, terms, depth = gates[node.text]
-            return _truth_value(inner), terms, depth
+            return truth_value(inner), terms, depth
         if not node.parts:
             return node, 1, 0
         parts, counts, depths = zip(*(self._written_out(part, gates) for part in node.parts))
         made = replace(node, parts=parts)
         if node.kind == "call" and node.text == "at_least":
-            tests = (FALSE, *map(_truth_value, parts[1:]))
+            tests = (FALSE, *map(truth_value, parts[1:]))
             total = Node("chain", "", tests, ("+",) * (len(tests) - 1))
             made = Node("compare", "", (total, parts[0]), (">=",))
         return made, sum(counts), max(depths) + 1
 
 
-def _truth_value(node: Node) -> Node:
+def truth_value(node: Node) -> Node:
     """The condition as a number that is 0 or 1."""
     is_truth = node.kind in ("compare", "and", "or", "not")
     return node if is_truth else Node("compare", "", (node, FALSE), ("!=",))

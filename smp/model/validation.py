@@ -21,7 +21,7 @@ from smp.model.model import (
 from smp.model.parts import CLOCK, OPEN, Clock, ClockKind, Event
 from smp.model.queries import BUILT_IN_MEASURES
 from smp.model.rewards import reward_of
-from smp.model.structure import COUNTS, Structure, call_of
+from smp.model.structure import COUNTS, SystemStructure, call_of
 from smp.model.uncertain import check_uncertain
 from smp.model.unit_validation import UNIT_SECTIONS, validate_units
 
@@ -43,9 +43,9 @@ _QUERIES = {
 }
 
 
-def validate(model: ModelData, errors: ErrorList) -> Structure | None:
+def validate(model: ModelData, errors: ErrorList) -> SystemStructure | None:
     """Record all such errors in `errors`. For a model of units, return its conditions."""
-    structure = Structure(model, errors) if model.units else None
+    structure = SystemStructure(model, errors) if model.units else None
     _definitions(model, structure, errors)
     check_uncertain(model, errors)
     if model.step is not None:
@@ -66,7 +66,7 @@ def validate(model: ModelData, errors: ErrorList) -> Structure | None:
     return None
 
 
-def _definitions(model: ModelData, structure: Structure | None, errors: ErrorList) -> None:
+def _definitions(model: ModelData, structure: SystemStructure | None, errors: ErrorList) -> None:
     for indicator in (
         structure.indicators(*structure.own_conditions) if structure and model.submodels else ()
     ):
@@ -151,7 +151,9 @@ def _functions(model: ModelData) -> tuple[str, ...]:
     return QUANTITIES + COUNTS if model.units else QUANTITIES
 
 
-def check_measure(model: ModelData, measure: Node, structure: Structure | None = None) -> None:
+def check_measure(
+    model: ModelData, measure: Node, structure: SystemStructure | None = None
+) -> None:
     """Refuse a measure that names what the model does not have."""
     names = [*model.parameters, *model.measures, *BUILT_IN_MEASURES]
     for name in ingredients(measure, "name"):
@@ -165,6 +167,9 @@ def check_measure(model: ModelData, measure: Node, structure: Structure | None =
             _measure_of_submodel(model, node)
         elif node.text == "frequency" and model.units:
             for part in node.parts:
+                if part.text in model.gates:
+                    remedy = f"with --failed {part.text}, failure_frequency is that of the gate"
+                    raise ModelError(f"frequency(...) counts the failures of units; {remedy}")
                 check_known("kind of unit", part.text, model.units)
         elif node.text == "frequency":
             tags = [tag for event in model.events for tag in event.tags]
@@ -181,7 +186,7 @@ def check_measure(model: ModelData, measure: Node, structure: Structure | None =
         else:
             _interval(model, node)
     if model.units:
-        for count in (structure := structure or Structure(model)).indicators(
+        for count in (structure := structure or SystemStructure(model)).indicators(
             *structure.read_by(measure)
         ):
             _check_count(model, count)
@@ -217,7 +222,7 @@ def check_states(model: ModelData, names: Iterable[str]) -> None:
     known = dict.fromkeys([*model.states, *tags, *model.tags, "up", "down", "failed"])
     for name in names:
         if model.units:
-            continue  # its `Structure` checks them
+            continue  # its `SystemStructure` checks them
         if name not in known and model.variables and is_condition(name):
             evaluation.check(state_test(name), [*model.parameters, *model.variables])
         else:

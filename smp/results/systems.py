@@ -98,7 +98,12 @@ class CutSets(_AboutTopEvent):
         ]
         listed = "All" if len(rows) == self.count else f"The {len(rows):,} likeliest"
         tables = [
-            Table(f"{self.count:,} minimal cut sets", ["order", "number"], orders, 0),
+            Table(
+                f"{self.count:,} minimal cut set{'s' * (self.count != 1)}",
+                ["order", "number"],
+                orders,
+                0,
+            ),
             Table(
                 f"{listed} cut sets", ["units", "probability", "error", "of the top event"], rows
             ),

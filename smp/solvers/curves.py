@@ -26,7 +26,7 @@ from smp.statespace.measures import Estimate, Measures, ratio
 from smp.statespace.unlisted import System
 
 
-class Curves(NamedTuple):
+class CurveSolution(NamedTuple):
     solution: Solution  # of every measure, up to each time
     found: CurveAnswer
     sources: dict[str, Attribution]  # of the curves that are no measure, such as the reliability
@@ -34,7 +34,7 @@ class Curves(NamedTuple):
 
 def curves_of(
     system: AnySystem, measures: Measures, request: CurveRequest, methods: Methods, effort: Effort
-) -> Curves:
+) -> CurveSolution:
     solution = Solution(measures)
     if isinstance(system, Decomposable):
         _record_submodels(system, solution, request.times, methods, effort)
@@ -60,7 +60,7 @@ def _fixed(solution: Solution) -> dict[Quantity, Query]:
 
 def _graph_curves(
     chain: System, solution: Solution, wish: CurveRequest, methods: Methods, effort: Effort
-) -> Curves:
+) -> CurveSolution:
     request = wish._replace(rewards=rewards_of(solution.pending))
     # What does not vary with time may need another method than the curves do.
     if fixed := _fixed(solution):
@@ -73,7 +73,7 @@ def _graph_curves(
         solution.methods |= other.methods
         solution.warnings += other.warnings
     solution.record(chosen, _averages(solution.pending, found))
-    return Curves(solution, found, {"reliability": chosen})
+    return CurveSolution(solution, found, {"reliability": chosen})
 
 
 def _averages(queries: Iterable[Query], found: CurveAnswer) -> dict[Query, Estimate]:
@@ -107,11 +107,11 @@ def _system_curves(
     request: CurveRequest,
     methods: Methods,
     effort: Effort,
-) -> Curves:
+) -> CurveSolution:
     """What factors comes from decomposition, and the rest from the whole graph."""
     from smp.solvers.decomposition.curves import factored_curves
 
-    def on_whole(wanted: CurveRequest) -> Curves:
+    def on_whole(wanted: CurveRequest) -> CurveSolution:
         with on_whole_graph(solution, system) as rest:
             curves = _graph_curves(system.whole, rest, wanted, methods, effort)
         return curves._replace(solution=solution)
@@ -125,14 +125,14 @@ def _system_curves(
     sources = {"reliability": NO_METHOD if not_factored else source}
     request = request._replace(each_state=request.each_state and found.values.states is None)
     if not (not_factored or solution.pending or request.periods or request.each_state):
-        return Curves(solution, found, sources)
+        return CurveSolution(solution, found, sources)
     try:
         _, whole, whole_sources = on_whole(request)
     except TooLargeError as error:
         if request.periods:
             raise
         give_up(solution, not_factored, error)
-        return Curves(solution, found, sources)
+        return CurveSolution(solution, found, sources)
     needed = {
         "reliability": not_factored,
         "state_probabilities": request.each_state,
@@ -146,4 +146,4 @@ def _system_curves(
         periods=whole.periods,
         warnings=found.warnings + whole.warnings,
     )
-    return Curves(solution, merged, sources)
+    return CurveSolution(solution, merged, sources)

@@ -67,7 +67,7 @@ class Solution:
     def used(self) -> list[Attribution]:
         """The methods that gave answers, from the most exact to the least."""
         used = [method for method in dict.fromkeys(self.methods.values()) if method.is_answer]
-        return sorted(used, key=lambda method: (method.is_random, method.may_give_up))
+        return sorted(used, key=lambda m: (m.is_random, m.may_give_up, isinstance(m, Method)))
 
     def method_names(self) -> dict[str, str]:
         """For each measure, the least exact of the methods that it rests on."""
@@ -79,8 +79,8 @@ class Solution:
             ).name
         return names
 
-    def row(self, itemised: bool) -> Row:
-        names, method = self.measures.names, self.used[-1]
+    def row(self, method: Attribution, itemised: bool) -> Row:
+        names = self.measures.names
         values, errors = (np.array([part[name] for name in names]) for part in self.results())
         items = replicates = None
         if self.replicates:
@@ -203,9 +203,10 @@ class Method(Attribution, ABC):
 
     def states_at(self, times: Floats) -> Estimate:
         """The probability of each of the user's states at some rising times."""
-        states = self.over_time(CurveRequest(times, [], True, False, ())).values.states
-        assert states is not None
-        return states
+        found = self.over_time(CurveRequest(times, [], True, False, ()))
+        self.warn(found.warnings)
+        assert found.values.states is not None
+        return found.values.states
 
     @classmethod
     def rows(cls, batch: Sequence[Self], request: RowRequest) -> list[Row]:
@@ -213,4 +214,4 @@ class Method(Attribution, ABC):
         (method,) = batch
         solution = Solution(Measures.of(method.chain.model, method.chain.scope, request.names))
         method.answer(solution)
-        return [solution.row(request.itemised)]
+        return [solution.row(method, request.itemised)]

@@ -119,4 +119,4 @@ class Simulation(Method):
         (method,) = batch
         method.effort = replace(method.effort, is_repeated=True)
         method.answer(solution := Solution(method._measures(request.names), plan=request.plan))
-        return [solution.row(False)]
+        return [solution.row(method, False)]

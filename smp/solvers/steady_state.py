@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
 from smp.engine.regeneration.points import structure_of
+from smp.errors import TooLargeError
 from smp.model.model import ModelData, as_written
 from smp.model.parts import STATUSES
 from smp.model.queries import BUILT_IN_MEASURES
@@ -33,6 +35,8 @@ from smp.statespace.measures import Measures, measures_wanted
 from smp.statespace.model_warnings import FIRST_ACTIONS
 from smp.statespace.units.composition import Composition
 from smp.statespace.unlisted import System, Unlisted
+
+_SMALL_SYSTEM = 500  # states at the least, up to which `check` describes the whole graph too
 
 
 def check(model: ModelData, parameters: Settings = None, *, max_states: int = MAX_STATES) -> Check:
@@ -75,12 +79,13 @@ def check(model: ModelData, parameters: Settings = None, *, max_states: int = MA
 
 
 def _check_system(model: ModelData, system: Decomposable) -> Check:
-    explanation = (
-        f"It has {system.composition.part_count:,} independent groups, which are solved alone and "
-        "then combined."
-    )
+    explanation = f"It has {system.composition.summary}, each solved alone where a measure factors."
     found = Check(model, "decomposition", explanation, None, None, None, warnings_about(system))
-    if isinstance(whole := system.shown_whole(True), Chain):
+    whole = system.shown_whole(True)
+    if whole is None and system.composition.least_state_count <= _SMALL_SYSTEM:
+        with suppress(TooLargeError):
+            whole = system.whole
+    if isinstance(whole, Chain):
         found = _check_graph(model, whole, system.max_states)
         explanation += f" What does not factor needs the whole graph, by {found.method}."
     return replace(found, method="decomposition", explanation=explanation)

@@ -31,6 +31,7 @@ from smp.statespace.curves import CurveAnswer, CurveRequest, Outputs, outputs_of
 from smp.statespace.graph import Chain
 from smp.statespace.jump_chain import JumpChain, JumpEstimate, Jumps
 from smp.statespace.measures import Estimate, Measures, ratio
+from smp.statespace.periodicity import keeps_random_offset
 
 if TYPE_CHECKING:
     from smp.engine.ages.averages import RateQuery
@@ -59,6 +60,8 @@ class SupplementaryVariables(Method):
             )
         self.process = AgeProcess(Clocks(chain))
         check_size(self.process)
+        if keeps_random_offset(chain):
+            raise NotExactError("two cycles of fixed delays may stay a random time apart for ever")
         ages = _COUNTS[min(self.process.ages, 4)]
         self.explanation = f"Solved numerically over {ages}, with errors from refinement."
         if declined:

@@ -106,12 +106,11 @@ def system_for(
 
 def attribution_of(answers: Answers) -> Attribution:
     """What gave the answers that were asked for since the system's `used` was last cleared."""
-    composition = answers.system.composition
-    parts = f"The system has {composition.part_count:,} independent groups"
+    parts = f"The system has {answers.system.composition.summary}"
     if any(process.is_simulated for process in answers.system.used):
-        sentence = f"{parts}. Those with no exact method were simulated alone, and then combined."
+        sentence = f"{parts}. Any with no exact method was simulated alone."
         return Attribution("simulation", sentence, is_random=True)
-    return Attribution(DECOMPOSITION, f"{parts}, which were solved alone and combined exactly.")
+    return Attribution(DECOMPOSITION, f"{parts}, each solved alone and combined exactly.")
 
 
 def record_by_groups(
@@ -130,9 +129,9 @@ def record_by_groups(
         solution.record(attributions.setdefault(source.name, source), {query: answer})
         notes = answers.system.notes()
         value, error = (float(part[-1]) for part in answer)
-        if not (source.is_random or notes) and error > _PROMISE * abs(value) + NOISE**2:
+        if not (source.is_random or notes) and value and error > _PROMISE * abs(value) + NOISE**2:
             shortfall = f"is ±{error:.1e}, short of {_PROMISE:g} relative"
-            notes = [f"the accuracy reached for {query.label} {shortfall}"] * bool(value)
+            notes = [f"the accuracy reached for {query.label} {shortfall}"]
         solution.warnings += [note for note in notes if note not in solution.warnings]
     return declined
 
@@ -239,4 +238,10 @@ def solve_system(
                 first_answer(methods, system.whole, effort, lambda method: method.answer(rest))
         except TooLargeError as error:
             give_up(solution, declined, error)
+        except NotExactError as error:
+            first, reason = (
+                error.errors[0],
+                f"{declined.errors[0].message}; and " if declined else "",
+            )
+            raise NotExactError(first._replace(message=reason + first.message)) from None
     return solution

@@ -46,7 +46,7 @@ from smp.model.model import (
     plain_value,
 )
 from smp.model.parts import OPEN
-from smp.model.structure import Structure, call_of
+from smp.model.structure import SystemStructure, call_of
 from smp.model.validation import validate
 from smp.statespace import ages, value_checks
 from smp.statespace.exploration import MAX_STATES
@@ -120,7 +120,7 @@ class Compiled:
 
     def __init__(self, model: ModelData, contents: object) -> None:
         self.model = self.plain = model
-        self._structure: Structure | None = None
+        self._structure: SystemStructure | None = None
         if not model.provenance.original:  # a lowered model has passed through this already
             self.model = in_own_unit(model, errors := ErrorList(model))
             self._structure = validate(self.model, errors)
@@ -301,7 +301,7 @@ class CompiledUnits(Compiled):
 
     def __init__(self, model: ModelData, contents: object) -> None:
         super().__init__(model, contents)
-        self.structure = self._structure or Structure(self.model)
+        self.structure = self._structure or SystemStructure(self.model)
         self._latest: tuple[list[float | Ball], Fleet] | None = None
         self._lowered: dict[object, ModelData | TooLargeError] = {}
 

@@ -18,7 +18,7 @@ from smp.expressions.syntax import Node, clean_name, parse, substitute, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import ModelData
 from smp.model.parts import CONNECTED, STATUSES
-from smp.model.structure import Structure
+from smp.model.structure import SystemStructure
 from smp.model.validation import check_measure
 
 # The remedies that readers offer where a file leaves these things unsaid.
@@ -119,7 +119,7 @@ def _condition(made: ModelData, model: ModelData, status: str, text: str) -> Non
             raise ModelError(f"say how many must be left, as in 'working({kind}) < 1'")
     node = substitute(node, {k: parse(test) for k, test in words.items() if k not in taken})
     if model.units:
-        node = Structure(model).resolved(node, counts=True)
+        node = SystemStructure(model).resolved(node, counts=True)
     else:
         evaluation.check(node, [*taken, *words])
     setattr(made, status, unparse(node))

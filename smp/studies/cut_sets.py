@@ -12,7 +12,7 @@ import numpy as np
 from smp.arrays import Floats, Indices
 from smp.errors import ModelError, TooLargeError
 from smp.expressions.syntax import Node, parse
-from smp.logic import cut_sets
+from smp.logic.cut_sets import CutSetFamily
 from smp.logic.diagrams import Diagram
 from smp.logic.formulas import Formula
 from smp.model.model import ModelData
@@ -23,7 +23,7 @@ from smp.simulation.effort import BUDGET, PRECISION, Effort
 from smp.solvers.decomposition.combination import with_bounds, with_error
 from smp.solvers.decomposition.copies import Copies
 from smp.solvers.decomposition.forcing import BasicEvent
-from smp.solvers.decomposition.process import Limit, Process, When, point_count
+from smp.solvers.decomposition.process import LongRun, Process, When, point_count
 from smp.solvers.decomposition.structure_function import StructureFunction
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
@@ -62,11 +62,11 @@ class MinimalCutSets:
                 columns[node] = len(every), np.array([0, 1] if event.is_order else [1, 0])
                 every.append((f"{name}[{k + 1}]" if nodes[1:] else name, event))
             total = Node("chain", "", (FALSE, *nodes), ("+",) * len(nodes))
-            definitions[event.indicator] = nodes[0] if len(nodes) == 1 else total
+            definitions[event.indicator] = total if nodes[1:] else (*nodes, FALSE)[0]
         function = StructureFunction(root, system.structure, system.scope, columns, definitions)
         self.names = [every[number][0] for number in function.labels]
         self.events = [every[number][1] for number in function.labels]
-        self.family = cut_sets.CutSets(function.formula, function.top)
+        self.family = CutSetFamily(function.formula, function.top)
 
     def _process(self, event: BasicEvent) -> tuple[Process, int]:
         """The process of an event's group, and the column of its indicator there."""
@@ -79,7 +79,7 @@ class MinimalCutSets:
         assert self.top.condition
         groups = self.top.system.composition.groups
         tied = Counter(event.group for event in self.events if groups[event.group].ties)
-        is_averaged = isinstance(self.top.condition[1], Limit) and self.combination.periods()[1:]
+        is_averaged = isinstance(self.top.condition[1], LongRun) and self.combination.periods()[1:]
         return max(tied.values(), default=1) == 1 and not is_averaged
 
     @cached_property

@@ -131,7 +131,8 @@ class Evaluator:
         for index, point in enumerate(points):
             try:
                 if isinstance(chain := self.chain(point, checked), Decomposable):
-                    rows[index] = self._solved(chain).row(self.itemised)
+                    solution = self._solved(chain)
+                    rows[index] = solution.row(solution.used[-1], self.itemised)
                     continue
                 method = first_method(self.methods, chain, self.effort)
             except (ModelError, AccuracyError) as error:

@@ -47,7 +47,8 @@ def _with_forced(system: Decomposed, event: BasicEvent, fails: bool, root: Node)
 def _held(top: TopEvent, event: BasicEvent, fails: bool) -> Floats:
     """The measure with an event held to have occurred, or not to have, and its error."""
     system = top.answers.system
-    return np.ravel(top.value(Answers(system, partial(_with_forced, system, event, fails))))
+    unit = event.indicator.parts[0].text if event.is_unit else ""
+    return np.ravel(top.value(Answers(system, partial(_with_forced, system, event, fails), unit)))
 
 
 def _difference(one: Floats, other: Floats) -> Floats:
@@ -117,8 +118,10 @@ def _unions(top: TopEvent) -> dict[BasicEvent, tuple[float, float]]:
     except TooLargeError:
         unions = dict.fromkeys(top.events.values(), (np.nan, np.nan))
     if lost := [name for name, event in top.events.items() if np.isnan(unions.get(event, [0])[0])]:
-        message = "the cut sets are too many to unite, so there is no Fussell-Vesely importance for"
-        top.warnings.append(f"{message} {listing(lost, 6)}")
+        top.warnings.append(
+            f"there is no Fussell-Vesely importance for {listing(lost, 6)}: the cut sets, or the "
+            "dependent units in them, are too many to find the probability of their union"
+        )
     return dict.fromkeys(top.events.values(), (0.0, 0.0)) | unions
 
 
@@ -148,6 +151,10 @@ def importance_in(top: TopEvent, with_cut_sets: bool = True) -> ImportanceData:
     for kind in top.system.composition.fleet.kinds:
         if kind.name not in found and kind.name not in indirect:
             found[kind.name] = np.array([[0, 0], [0, 0], [0, 0], [1, 0], [1, 0]])
+    if not top.condition and any(own[0, 0] < -own[0, 1] for own in found.values()):
+        top.warnings.append(
+            f"a failure lowers {top.name}, so it is not a loss, and its importances are negative"
+        )
     ranked = sorted(found, key=lambda name: (-np.nan_to_num(abs(found[name][[1, 0], 0]))).tolist())
     values, errors = (
         {name: dict(zip(IMPORTANCES, found[name][:, side].tolist())) for name in ranked}

@@ -16,7 +16,7 @@ from typing import Any
 
 from smp.expressions.syntax import Node, parse, rewrite_calls, unparse
 from smp.model.model import ModelData
-from smp.model.structure import Structure, call_of
+from smp.model.structure import SystemStructure, call_of
 from smp.statespace.measures import with_measures
 from smp.studies.evaluation import Evaluator
 
@@ -30,9 +30,8 @@ def _is_down(model: ModelData, kind: str, more: int) -> str:
         return parse(f"{unparse(call)} + {more}") if call == call_of("working", kind) else None
 
     either = " or ".join(f"({text})" for text in (model.failed, model.down) if text)
-    return (
-        f"(1 if {unparse(rewrite_calls(Structure(model).resolved(parse(either)), shifted))} else 0)"
-    )
+    condition = rewrite_calls(SystemStructure(model).resolved(parse(either)), shifted)
+    return f"(1 if {unparse(condition)} else 0)"
 
 
 def _measures(model: ModelData, kind: str) -> dict[str, str]:

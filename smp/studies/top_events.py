@@ -18,7 +18,7 @@ from smp.simulation.effort import Effort
 from smp.solvers.choice import methods_for
 from smp.solvers.decomposition.combination import Combination
 from smp.solvers.decomposition.forcing import BasicEvent
-from smp.solvers.decomposition.process import STEADY, Limit, When
+from smp.solvers.decomposition.process import STEADY, When
 from smp.solvers.decomposition.queries import Answers
 from smp.solvers.systems import Decomposable, attribution_of
 from smp.statespace.binding import CompiledUnits, Settings, compiled
@@ -112,8 +112,7 @@ class TopEvent:
 
     def at_its_time(self, combination: Combination, curve: Callable[[Any], Estimate]) -> Estimate:
         assert self.condition
-        when = self.condition[1]
-        return combination.long_run(curve) if isinstance(when, Limit) else curve(when)
+        return combination.at_or_averaged(self.condition[1], curve)
 
     def value(self, answers: Answers) -> Estimate:
         if self.condition:
@@ -133,7 +132,8 @@ class TopEvent:
             found = self.value(self.answers)
         except NotExactError as error:
             message = f"{self.name} cannot be split by units here: {error.errors[0].message}"
-            remedy = "choose a measure that can, such as unavailability"
+            is_default = self.name == "unavailability"
+            remedy = "give a time with --at" if is_default else "choose one such as unavailability"
             raise NotExactError(error.errors[0]._replace(message=f"{message}; {remedy}")) from None
         fleet, is_steady = self.system.composition.fleet, self.time is None
         is_steady &= all(isinstance(query, Rate) for query in self.measures.queries.values())
@@ -177,10 +177,7 @@ class TopEvent:
     def indirect_units(self) -> list[str]:
         """The units that act on the basic events through a spare, a trigger or an order."""
         groups = (self.system.composition.groups[event.group] for event in self.events.values())
-        dynamic = (
-            g for g in groups if not all(t.startswith(("crew", "standby", "rest")) for t in g.ties)
-        )
-        return list(dict.fromkeys(name for group in dynamic for name in group.names))
+        return list(dict.fromkeys(name for g in groups if g.is_dynamic for name in g.names))
 
     def about(self) -> dict[str, Any]:
         """The fields that the results of `cutsets` and `importance` share."""
@@ -188,8 +185,17 @@ class TopEvent:
         if indirect := self.indirect_units():
             self.warnings.append(
                 f"{listing(indirect, 6)} act on one another through spares, triggers or order. "
-                "The probabilities allow for that, but each basic event is taken as it stands, "
-                "without the failures that lead to it"
+                "The probabilities allow for that, but cut sets and importances name the events "
+                "that the conditions read, not the failures that cause them"
+            )
+        if (
+            self.condition
+            and self.condition[2]
+            and not self.answers.combine(self.condition[0]).stays_true
+        ):
+            self.warnings.append(
+                "units are repaired, so a cut set's probability is that of its being the first "
+                "failure of its own group by then"
             )
         notes = self.answers.system.notes()
         return {

@@ -38,8 +38,10 @@ def test_groups_share_their_parameters():
 
 
 def test_a_unit_of_the_log_must_name_its_group():
-    with pytest.raises(smp.ModelError, match="unit 'fan': its name must begin with that of a unit"):
-        smp.fit(model_of(SYSTEM), log_of([*ROWS, ("fan", 0, "up"), ("fan", 1, "up")]), "lam")
+    with pytest.raises(smp.ModelError, match="unit 'pump_fan': name it after one of pump, "):
+        smp.fit(
+            model_of(SYSTEM), log_of([*ROWS, ("pump_fan", 0, "up"), ("pump_fan", 1, "up")]), "lam"
+        )
 
 
 def test_a_simulated_log_of_a_system_is_fitted_back():

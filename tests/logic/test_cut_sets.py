@@ -7,7 +7,7 @@ import pytest
 
 from smp.errors import TooLargeError
 from smp.logic import unions
-from smp.logic.cut_sets import CutSets
+from smp.logic.cut_sets import CutSetFamily
 from smp.logic.diagrams import Diagram
 from tests.logic.enumeration import chance, events, random_formula
 
@@ -19,7 +19,7 @@ def check_against_enumeration(seed, negations):
     for failed in sorted((set(np.flatnonzero(cell)) for cell in np.argwhere(table)), key=len):
         if not any(smaller <= failed for smaller in minimal):
             minimal.append(failed)
-    found = CutSets(formula, root)
+    found = CutSetFamily(formula, root)
     assert found.count == len(minimal)
     assert list(found.by_order.items()) == sorted(Counter(map(len, minimal)).items())
     assert found.is_coherent == all((table.take(0, v) <= table.take(1, v)).all() for v in variables)
@@ -53,7 +53,7 @@ def test_random_formulas_agree_with_enumeration(negations):
 
 def test_more_cut_sets_than_a_float_can_count():
     formula, gates = events(120)
-    found = CutSets(formula, formula.at_least(60, gates))
+    found = CutSetFamily(formula, formula.at_least(60, gates))
     assert found.by_order == {60: math.comb(120, 60)} == {60: found.count}
     assert next(found.likeliest(np.linspace(1e-30, 2e-30, 120))) == tuple(range(60, 120))
 
@@ -63,14 +63,16 @@ def test_too_much_work_on_cut_sets_is_refused_with_the_limit():
     root = formula.at_least(10, gates)
     assert Diagram(formula, root, most_nodes=150).size == 111
     with pytest.raises(TooLargeError, match="limit of 150 nodes"):
-        CutSets(formula, root, most_nodes=150)
+        CutSetFamily(formula, root, most_nodes=150)
 
 
 @pytest.mark.parametrize("most_nodes", [1000, 3000])
 def test_unions_beyond_the_limits_are_nan(most_nodes):
     formula, gates = events(40)
     half = np.full(40, 0.5)
-    found = CutSets(formula, formula.at_least(6, gates), most_nodes).union_probabilities(half, half)
+    found = CutSetFamily(formula, formula.at_least(6, gates), most_nodes).union_probabilities(
+        half, half
+    )
     expected = sum(math.comb(39, k) for k in range(5, 40)) / 2**40
     is_known = ~np.isnan(found)
     assert not is_known.all() and is_known.any() == (most_nodes == 3000)
@@ -81,4 +83,6 @@ def test_unions_that_take_too_long_are_nan(monkeypatch):
     monkeypatch.setattr(unions, "MOST_SECONDS", -1)
     formula, gates = events(20)
     half = np.full(20, 0.5)
-    assert np.isnan(CutSets(formula, formula.any_of(gates)).union_probabilities(half, half)).all()
+    assert np.isnan(
+        CutSetFamily(formula, formula.any_of(gates)).union_probabilities(half, half)
+    ).all()

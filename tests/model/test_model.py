@@ -17,6 +17,10 @@ STATUSES = {"two": "up", "one": "up", "none": "failed"}
 )
 def test_networkx_round_trip(name):
     model = smp.load(name)
+    if model.submodels:
+        with pytest.raises(smp.ModelError, match="which the graph of the system lacks"):
+            model.to_networkx()
+        model.measures = {}
     graph = model.to_networkx()
     assert isinstance(graph, networkx.MultiDiGraph)
     back = smp.Model.from_networkx(graph)

@@ -24,12 +24,12 @@ SWITCHES = {
 @pytest.mark.parametrize(("count", "need"), [(200, 192), (10_000, 9725)])
 def test_independent_units_are_binomial(count, need):
     model, truths = reliable.independent(count, need)
-    found = smp.solve(model, precision=0.1)
+    found = smp.simulate(model, precision=0.1)
     assert found.method == "simulation" and found.state_count is None
     for name, truth in truths.items():
         assert abs(found.measures[name] - truth) <= 2 * found.errors[name] <= 0.25 * truth
     assert "state_probabilities" not in pickle.loads(pickle.dumps(found)).to_dict()
-    assert smp.check(model).method == "simulation"
+    assert smp.check(model).method == "decomposition"
 
 
 def test_rules_with_more_states_than_could_ever_be_listed():

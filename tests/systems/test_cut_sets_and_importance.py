@@ -156,3 +156,18 @@ def test_the_steady_state_of_unrepaired_units_is_warned_of():
 def test_refusals(model, options, message):
     with pytest.raises(smp.ModelError, match=message):
         smp.cutsets(smp.load(model), **options)
+
+
+def test_a_unit_that_is_held_counts_no_failures():
+    unit = "life: exponential(mean=9), repair: deterministic(1)"
+    model = model_of(f"units: {{a: {{{unit}, count: 4}}, b: {{{unit}}}}}\nfailed: b")
+    found = smp.importance(model, measure="500*frequency(a) + 100*fraction(b)").importance
+    assert (found["a"]["criticality"], found["b"]["criticality"]) == pytest.approx(
+        (50 / 210, 10 / 210)
+    )
+
+
+def test_a_kind_with_no_units_is_in_no_cut_set():
+    units = "units: {z: {probability: 0.5, count: 0}, b: {probability: 0.1}}\n"
+    result = smp.cutsets(model_of(units + "failed: working(z) == 0 and b"))
+    assert [cut["units"] for cut in result.cut_sets] == [["b"]]

@@ -315,3 +315,34 @@ def test_a_life_that_may_never_end():
     model = smp.Model(failed="working(a) < 2")
     model.add_unit("a", life, "exponential(rate=1)", count=2)
     close(smp.solve(model, measures="chance(failed)"), "chance(failed)", 1 - 0.75**2)
+
+
+def outages(every, rate):
+    return (
+        f"{{model: {{clocks: {{c: {{every: {every}}}}}, states: {{on: up, off: down}}, "
+        f"transitions: [{{from: on, to: off, clock: c}}, "
+        f"{{from: off, to: on, rate: {rate}}}]}}}}"
+    )
+
+
+def test_a_daily_and_a_ten_yearly_outage_are_locked_together():
+    model = model_of(f"units: {{a: {outages(1, 40)}, b: {outages(3650, 40)}}}\nfailed: a and b")
+    close(smp.solve(model, measures="unavailability"), "unavailability", 1 / 80 / 3650, 1e-6)
+    model = model_of(f"units: {{a: {outages(1, 40)}, b: {outages(36500, 40)}}}\nfailed: a and b")
+    with pytest.raises(smp.ModelError, match="common multiple of the periods 1, 36500 is too long"):
+        smp.solve(model, measures="unavailability", method="exact")
+
+
+def test_cycles_that_start_a_random_time_apart_have_no_exact_method():
+    part = (
+        "{count: 2, model: {states: {new: up, on: up, off: failed}, transitions: ["
+        "{from: new, to: on, rate: 1}, {from: on, to: off, clock: deterministic(90)}, "
+        "{from: off, to: on, clock: deterministic(10)}]}}"
+    )
+    with pytest.raises(smp.ModelError, match="a random time apart"):
+        smp.solve(model_of(f"units: {{u: {part}}}\nfailed: working(u) == 0"), method="exact")
+
+
+def test_the_failure_rate_at_time_0_of_a_system_that_may_start_failed():
+    model = model_of("units: {a: exponential(rate=1), c: {probability: 0.3}}\nfailed: a or c")
+    assert smp.transient(model, [0]).measures["failure_frequency"] == pytest.approx(0.7, rel=1e-5)

@@ -2,6 +2,7 @@
 
 from math import exp
 
+import numpy as np
 import pytest
 from scipy import integrate, stats
 
@@ -98,3 +99,27 @@ def test_a_model_keeps_its_own_clocks_beside_other_units(monkeypatch):
     monkeypatch.setattr(product, "_MOST_WRITTEN_OUT", 1)
     assert (rules := written_out(model_of(text))).variables
     assert smp.solve(rules).unavailability == pytest.approx(1 / 6)
+
+
+STEPS = (
+    "model: {step: 1, states: {on: up, off: failed}, transitions: ["
+    "{from: on, to: off, probability: 0.1}, {from: on, to: on, probability: 0.9}, "
+    "{from: off, to: on, probability: 0.5}, {from: off, to: off, probability: 0.5}]}"
+)
+
+
+@pytest.mark.parametrize("most_written", [3000, 1])
+def test_the_system_is_judged_after_all_the_events_of_an_instant(monkeypatch, most_written):
+    monkeypatch.setattr(product, "_MOST_WRITTEN_OUT", most_written)
+    one = np.array([[0.9, 0.1], [0.5, 0.5]])
+    both, stationary = np.kron(one, one), np.kron([5 / 6, 1 / 6], [5 / 6, 1 / 6])
+    result = smp.solve(model_of(units(a=STEPS, b=STEPS) + "failed: a and b"))
+    assert result.mtsf == pytest.approx(np.linalg.solve(np.eye(3) - both[:3, :3], np.ones(3))[0])
+    assert result.failure_frequency == pytest.approx(stationary[:3] @ both[:3, 3])
+
+
+@pytest.mark.parametrize("order", ["a, b", "b, a"])
+def test_fixed_lives_that_end_together_are_in_either_order(order):
+    life = "life: deterministic(5)"
+    model = model_of(units(a=life, b=life) + f"failed: in_order({order})")
+    assert smp.solve(model, measures="mtsf").mtsf == pytest.approx(5)

@@ -152,6 +152,7 @@ INNER = "model: {parameters: {k: 1}, states: {on: up}}"
     [
         (f"{LIFE}, count: 2", "failed: u", r"4: there are 2 units named 'u'.*working\(u\) < 1"),
         (f"{LIFE}, count: 2", "blocks: {source: u, u: sink}", "4: there are 2 units.*as a gate"),
+        (LIFE, "failed: u\nparameters: {u: 1}", "4: .*both a unit and a parameter"),
         (LIFE, "failed: u < 1", r"4: failed: write working\(u\)"),
         (LIFE, "failed: g\ngates: {g: h or u, h: g}", "5: these gates are defined by each other"),
         (LIFE, "failed: a\ngates: {a: u}", "5: gate 'a': a unit has this name"),

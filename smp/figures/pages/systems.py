@@ -18,7 +18,7 @@ from smp.figures.style import rendered
 from smp.figures.systems.probabilities import has_unrepaired_units
 from smp.model.model import ModelData
 from smp.model.parts import CONNECTED
-from smp.model.structure import Structure
+from smp.model.structure import SystemStructure
 from smp.results.steady_state import Result
 from smp.solvers.steady_state import check
 from smp.statespace.binding import Settings, in_numbers
@@ -32,7 +32,7 @@ _MISSION = 0.5  # of the MTSF: by then failures are neither rare nor certain
 
 def down_in_place_of_failed(model: ModelData) -> ModelData:
     """A copy with the same availability that never fails, and so has no reliability to find."""
-    made, structure = copy.copy(in_numbers(model)), Structure(in_numbers(model))
+    made, structure = copy.copy(in_numbers(model)), SystemStructure(in_numbers(model))
     if structure.connected != CONNECTED:  # the block diagram's own condition has no name to write
         return model
     made.failed, made.down, made.measures = "0", unparse(structure.not_up), {}

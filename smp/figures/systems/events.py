@@ -41,19 +41,19 @@ class Symbol(Enum):
 
 
 @dataclass(eq=False)
-class Event:
+class TreeEvent:
     """A box of a fault tree, and the symbol under it."""
 
     label: str
     symbol: Symbol
     condition: Node | None  # under which it holds; None if it has no one probability
-    inputs: Sequence[Event] = field(default=(), repr=False)
+    inputs: Sequence[TreeEvent] = field(default=(), repr=False)
     notes: Sequence[str] = ()
     inscription: str = ""  # inside the symbol
     probability: tuple[float, float] | None = None  # with its error
 
 
-def events_under(roots: Iterable[Event]) -> list[Event]:
+def events_under(roots: Iterable[TreeEvent]) -> list[TreeEvent]:
     """These events and all below them, each once, level by level."""
     found = list(roots := dict.fromkeys(roots))
     for event in found:
@@ -73,8 +73,10 @@ class FaultTree:
     def __init__(self, fleet: Fleet) -> None:
         self.fleet, self.model = fleet, fleet.model
         self._kinds = {kind.name: kind for kind in fleet.kinds}
-        self._unnamed: dict[Node, Event] = {}
-        self._paths: dict[str, Event] = {}  # that each of the block diagram's own gates is false
+        self._unnamed: dict[Node, TreeEvent] = {}
+        self._paths: dict[
+            str, TreeEvent
+        ] = {}  # that each of the block diagram's own gates is false
         self.path_gates: dict[str, Node] = {}  # the conditions of those, under names of their own
         self.named = {name: self._unit(name) for name in self.model.units}
         for name, node in fleet.structure.gates.items():
@@ -91,7 +93,7 @@ class FaultTree:
             name += "_"
         return name
 
-    def roots(self) -> list[Event]:
+    def roots(self) -> list[TreeEvent]:
         """The top events, the functional dependencies, and the gates that none of them uses."""
         dependents: dict[Node, list[str]] = {}
         for name, unit in self.model.units.items():
@@ -100,12 +102,12 @@ class FaultTree:
         roots = list(self.tops.values())
         for trigger, names in dependents.items():
             label, inputs = f"failure of {', '.join(names)}", [self._event(trigger)]
-            roots.append(Event(label, Symbol.DEPENDENCY, None, inputs, inscription="FDEP"))
+            roots.append(TreeEvent(label, Symbol.DEPENDENCY, None, inputs, inscription="FDEP"))
         gates = [self.named[name] for name in self.model.gates]
         used = {below for event in events_under(roots + gates) for below in event.inputs}
         return list(dict.fromkeys(roots + [gate for gate in gates if gate not in used]))
 
-    def _tops(self) -> dict[str, Event]:
+    def _tops(self) -> dict[str, TreeEvent]:
         model, tops = self.model, {}
         failed = self.fleet.structure.failed if model.failed is None else parse(str(model.failed))
         conditions = {"failed": failed} if model.failed or model.blocks or not model.down else {}
@@ -119,15 +121,15 @@ class FaultTree:
                 tops[status] = self._titled(words, node)
         return tops
 
-    def _titled(self, name: str, node: Node) -> Event:
+    def _titled(self, name: str, node: Node) -> TreeEvent:
         """The event of a condition, under a name."""
         event = self._event(node)
         condition = Node("name", name) if name in self.model.gates else event.condition
         if event.inputs and event is not self.named.get(event.label):
             return replace(event, label=name, condition=condition)
-        return Event(name, Symbol.NULL, condition, [event])
+        return TreeEvent(name, Symbol.NULL, condition, [event])
 
-    def _unit(self, name: str) -> Event:
+    def _unit(self, name: str) -> TreeEvent:
         kind, notes = self._kinds[name], []
         unit, symbol = kind.written, Symbol.BASIC if kind.count == 1 else Symbol.LIKE_UNITS
         if kind.count != 1:
@@ -138,25 +140,29 @@ class FaultTree:
             notes.append(f"{warmth} spare" if unit.backs_up else idle)
         if unit.model is not None:
             symbol = Symbol.SUBMODEL
-            notes.append(f"model: {short_title(unit.model)}")
+            is_inline = unit.model.provenance.file == self.model.provenance.file
+            if unit.model.name or not is_inline:
+                notes.append(f"model: {short_title(unit.model)}")
         if unit.fails_with is not None:
             notes.append(f"fails with {_formula(parse(unit.fails_with)) or 'a condition'}")
-        return Event(name, symbol, is_failed(name) if kind.count == 1 else None, notes=notes)
+        return TreeEvent(name, symbol, is_failed(name) if kind.count == 1 else None, notes=notes)
 
-    def _event(self, node: Node) -> Event:
+    def _event(self, node: Node) -> TreeEvent:
         if node.kind == "name" and node.text not in self.model.parameters:
             if node.text in self.named:
                 return self.named[node.text]
             if node.text in self._paths:
-                return Event(node.text, Symbol.NOT, node, [self._paths[node.text]])
+                return TreeEvent(node.text, Symbol.NOT, node, [self._paths[node.text]])
         if node not in self._unnamed:
             self._unnamed[node] = self._new_event(node)
         return self._unnamed[node]
 
-    def _new_event(self, node: Node) -> Event:
-        def gate(symbol: Symbol, parts: Sequence[Node], words: str, inscription: str = "") -> Event:
+    def _new_event(self, node: Node) -> TreeEvent:
+        def gate(
+            symbol: Symbol, parts: Sequence[Node], words: str, inscription: str = ""
+        ) -> TreeEvent:
             inputs = [self._event(part) for part in parts]
-            return Event(_formula(node) or words, symbol, node, inputs, inscription=inscription)
+            return TreeEvent(_formula(node) or words, symbol, node, inputs, inscription=inscription)
 
         function = node.text if node.kind == "call" else None
         if node.kind in ("and", "or"):
@@ -179,12 +185,12 @@ class FaultTree:
             return replace(gate(Symbol.VOTE, node.parts[1:], words, vote), label=words)
         return self._comparison(node)
 
-    def _spare_gate(self, node: Node, primary: str) -> Event:
+    def _spare_gate(self, node: Node, primary: str) -> TreeEvent:
         spares = [name for name, unit in self.model.units.items() if primary in unit.backs_up]
         inputs = [self.named[name] for name in (primary, *spares)]
-        return Event(f"{primary} not covered", Symbol.SPARE, node, inputs, inscription="SPARE")
+        return TreeEvent(f"{primary} not covered", Symbol.SPARE, node, inputs, inscription="SPARE")
 
-    def _comparison(self, node: Node) -> Event:
+    def _comparison(self, node: Node) -> TreeEvent:
         """A house event, a vote over like units, or else a condition that is shown as text."""
         scope, text = self.fleet.scope, unparse(node)
         counts = set(node.calls(*COUNTS, "at_least", "in_order"))
@@ -193,7 +199,7 @@ class FaultTree:
         )
         if not (counts or names_events):
             holds = evaluation.evaluate(node, scope) != 0
-            return Event(text, Symbol.HOUSE, None, notes=["true" if holds else "false"])
+            return TreeEvent(text, Symbol.HOUSE, None, notes=["true" if holds else "false"])
         if not names_events and len(counts) == 1 and (call := counts.pop()).text == "working":
             unit = self.named[call.parts[0].text]
             count = self._kinds[unit.label].count
@@ -202,10 +208,10 @@ class FaultTree:
             least = int(np.argmax(holds))  # the fewest failed units with which it holds
             if least and holds[least:].all():
                 label, vote = f"at least {least} of {unit.label} failed", f"{least}/{count}"
-                return unit if count == 1 else Event(label, Symbol.VOTE, node, [unit], (), vote)
-        return Event(text, Symbol.CONDITION, node)
+                return unit if count == 1 else TreeEvent(label, Symbol.VOTE, node, [unit], (), vote)
+        return TreeEvent(text, Symbol.CONDITION, node)
 
-    def _no_path(self, name: str, reached: Node) -> Event:
+    def _no_path(self, name: str, reached: Node) -> TreeEvent:
         """That no working blocks lead through a block: it is failed, or none lead up to it."""
         works, sources = reached.parts if reached.kind == "and" else (TRUE, reached)
         layer, _, block = name.strip().partition(" ")
@@ -224,17 +230,17 @@ class FaultTree:
         return self._path_gate(f"no path through {block}{length}", Symbol.OR, [failed, cut_off])
 
     def _path_gate(
-        self, label: str, symbol: Symbol, inputs: list[Event], is_bypassed: bool = False
-    ) -> Event:
+        self, label: str, symbol: Symbol, inputs: list[TreeEvent], is_bypassed: bool = False
+    ) -> TreeEvent:
         if is_bypassed or not inputs:
             notes = ["false" if is_bypassed else "true"]
-            return Event(label, Symbol.HOUSE, parse("0" if is_bypassed else "1"), notes=notes)
+            return TreeEvent(label, Symbol.HOUSE, parse("0" if is_bypassed else "1"), notes=notes)
         if len(inputs) == 1:
             return inputs[0]
         name = self.unused_name(f"no_path_{len(self.path_gates)}")
         conditions = (event.condition for event in inputs if event.condition)
         self.path_gates[name] = joined(symbol.name.lower(), conditions)
-        return Event(label, symbol, Node("name", name), inputs)
+        return TreeEvent(label, symbol, Node("name", name), inputs)
 
 
 def _formula(node: Node) -> str:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from smp.figures.diagrams.exports import _dot_text, _mermaid_text
 from smp.figures.style import INK
-from smp.figures.systems.events import Event, Symbol
+from smp.figures.systems.events import Symbol, TreeEvent
 from smp.figures.systems.symbols import GATE_FILL, WHITE, Box
 
 # Neither language has the symbols of gates, so a gate is a shape that holds its name.
@@ -71,7 +71,7 @@ class Network(NamedTuple):
 
 
 def tree_network(
-    boxes: Mapping[Event, Box], gates: Sequence[Event], caption: Sequence[str]
+    boxes: Mapping[TreeEvent, Box], gates: Sequence[TreeEvent], caption: Sequence[str]
 ) -> Network:
     """Each event appears once, with a link from every gate that uses it."""
     numbers, developed = {event: number for number, event in enumerate(boxes)}, set(gates)

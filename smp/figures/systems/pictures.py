@@ -9,7 +9,7 @@ from smp.expressions.syntax import clean_name, excerpt, is_condition
 from smp.figures.diagrams.sheets import Picture, titled
 from smp.figures.diagrams.sketch import DiagramOptions
 from smp.figures.systems.block_layout import block_marks
-from smp.figures.systems.events import Event, FaultTree, events_under
+from smp.figures.systems.events import FaultTree, TreeEvent, events_under
 from smp.figures.systems.exports import Network, Shape, tree_network
 from smp.figures.systems.probabilities import find_probabilities
 from smp.figures.systems.symbols import SHADE, boxes_of, framed, probability_lines
@@ -24,7 +24,7 @@ _MOST_USERS_NAMED = 8
 
 def _explained(
     tree: FaultTree,
-    events: list[Event],
+    events: list[TreeEvent],
     settings: Settings,
     options: DiagramOptions,
     at: float | None,
@@ -45,7 +45,9 @@ def _too_large(options: DiagramOptions, size: str, centre: str) -> TooLargeError
     return TooLargeError(f"the picture would have more than {size}, too many to read; {remedy}")
 
 
-def _near(tree: FaultTree, name: str, depth: int) -> tuple[list[Event], list[Event], list[str]]:
+def _near(
+    tree: FaultTree, name: str, depth: int
+) -> tuple[list[TreeEvent], list[TreeEvent], list[str]]:
     """The roots and the gates of the part under a gate or over a unit, and a caption for it."""
     known = tree.tops | tree.named
     if name not in known:
@@ -53,7 +55,7 @@ def _near(tree: FaultTree, name: str, depth: int) -> tuple[list[Event], list[Eve
     centre = known[name]
     users = [event for event in events_under(tree.roots()) if centre in event.inputs]
     roots = [centre] if centre.inputs or not (users and depth) else users
-    level, gates = roots, dict[Event, None]()
+    level, gates = roots, dict[TreeEvent, None]()
     while level and depth:
         gates |= dict.fromkeys(level := [e for e in level if e.inputs and e not in gates])
         level, depth = list(dict.fromkeys(e for gate in level for e in gate.inputs)), depth - 1

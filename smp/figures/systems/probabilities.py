@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from smp.expressions.syntax import unparse
-from smp.figures.systems.events import Event, FaultTree
+from smp.figures.systems.events import FaultTree, TreeEvent
 from smp.model.model import ModelData
 from smp.solvers.steady_state import solve
 from smp.statespace.binding import Settings
@@ -22,7 +22,11 @@ def has_unrepaired_units(model: ModelData) -> bool:
 
 
 def find_probabilities(
-    tree: FaultTree, events: Iterable[Event], settings: Settings, at: float | None, max_states: int
+    tree: FaultTree,
+    events: Iterable[TreeEvent],
+    settings: Settings,
+    at: float | None,
+    max_states: int,
 ) -> list[str]:
     """Give each event its probability, in one solve. Return the sentences that explain them."""
     wanted = [(event, unparse(event.condition)) for event in events if event.condition]

@@ -15,7 +15,7 @@ from smp.expressions.syntax import parse
 from smp.figures.diagrams.marks import Curve, Mark, Oval, Page, Polygon, Words
 from smp.figures.diagrams.shapes import FILLS, LEADING, baselines, half_size
 from smp.figures.diagrams.sheets import moved
-from smp.figures.systems.events import Event, Symbol
+from smp.figures.systems.events import Symbol, TreeEvent
 from smp.figures.typesetting import expression, joined, wrapped
 
 SYMBOL_HEIGHT = 26.0
@@ -106,7 +106,7 @@ def _number(value: float, digits: int) -> Line:
     return literal(text)
 
 
-def probability_lines(event: Event) -> list[Line]:
+def probability_lines(event: TreeEvent) -> list[Line]:
     if event.probability is None:
         return []
     value, error = event.probability
@@ -117,7 +117,7 @@ def probability_lines(event: Event) -> list[Line]:
     return [_number(value, 3)]
 
 
-def lines_of(event: Event) -> list[Line]:
+def lines_of(event: TreeEvent) -> list[Line]:
     """The text in an event's box: its name, notes on it, and its probability."""
     texts = [event.label, f"({'; '.join(event.notes)})"] if event.notes else [event.label]
     texts = [text[: _LONGEST_TEXT - 3] + "..." if text[_LONGEST_TEXT:] else text for text in texts]
@@ -136,12 +136,14 @@ class Box(NamedTuple):
         return [Polygon(corners, self.fill, name), *words(self.lines, x, y)]
 
 
-def box_of(event: Event, fill: str = WHITE) -> Box:
+def box_of(event: TreeEvent, fill: str = WHITE) -> Box:
     lines = lines_of(event)
     return Box(lines, fill, np.maximum(half_size(lines) + _PADDING, _LEAST_HALF))
 
 
-def boxes_of(events: Sequence[Event], tops: Iterable[Event], shade: bool) -> dict[Event, Box]:
+def boxes_of(
+    events: Sequence[TreeEvent], tops: Iterable[TreeEvent], shade: bool
+) -> dict[TreeEvent, Box]:
     """Each event's box. Shades run from the least probability in the picture to the greatest."""
     values = {e: e.probability[0] for e in events if e.probability and e.probability[0] > 0}
     low, high = (math.log10(end(values.values(), default=1)) for end in (min, max))

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import NamedTuple
 
-from smp.figures.systems.events import Event, Symbol
+from smp.figures.systems.events import Symbol, TreeEvent
 from smp.figures.systems.symbols import Box, box_of
 
 GAP, INDENT = 9.0, 8.0  # between boxes, and between a column of boxes and its wire
@@ -37,7 +37,7 @@ _Outline = list[tuple[float, float]]  # the left and right ends of each level
 class Branch:
     """One place at which an event is drawn. A gate that has no branches here is a transfer."""
 
-    event: Event
+    event: TreeEvent
     branches: list[Branch] = field(default_factory=list)
     columns: list[list[Branch]] = field(default_factory=list)  # the branches, as they stand
     x: float = 0.0  # from the gate above
@@ -60,7 +60,7 @@ def _columns(gate: Branch, across: int) -> list[list[Branch]]:
     return columns + [[branch] for branch in gate.branches if branch.branches]
 
 
-def arrange(gate: Branch, boxes: Mapping[Event, Box], across: int) -> _Outline:
+def arrange(gate: Branch, boxes: Mapping[TreeEvent, Box], across: int) -> _Outline:
     """Set the columns and positions of all that is under a gate, and return its outline."""
     gate.columns, below, places = _columns(gate, across), _Outline(), []
     for column in gate.columns:
@@ -83,7 +83,7 @@ def arrange(gate: Branch, boxes: Mapping[Event, Box], across: int) -> _Outline:
     return [(-half, half), *((left - middle, right - middle) for left, right in below)]
 
 
-def _fits(root: Branch, boxes: Mapping[Event, Box], limits: _Limits) -> bool:
+def _fits(root: Branch, boxes: Mapping[TreeEvent, Box], limits: _Limits) -> bool:
     lefts, rights = zip(*arrange(root, boxes, limits.across))
     return bool(max(rights) - min(lefts) <= limits.width and len(lefts) <= limits.levels)
 
@@ -91,11 +91,11 @@ def _fits(root: Branch, boxes: Mapping[Event, Box], limits: _Limits) -> bool:
 class _Cutter(NamedTuple):
     """Develops each gate once, at the first place where it fits."""
 
-    boxes: dict[Event, Box]
+    boxes: dict[TreeEvent, Box]
     limits: _Limits
-    waiting: dict[Event, None]  # the gates that are still to be developed, in order
+    waiting: dict[TreeEvent, None]  # the gates that are still to be developed, in order
 
-    def part(self, event: Event) -> Branch:
+    def part(self, event: TreeEvent) -> Branch:
         root = self._with_inputs(event) if event in self.waiting else Branch(event)
         self.waiting.pop(event, None)
         candidates = deque(root.branches)
@@ -111,13 +111,13 @@ class _Cutter(NamedTuple):
         _fits(root, self.boxes, self.limits)
         return root
 
-    def _with_inputs(self, gate: Event) -> Branch:
+    def _with_inputs(self, gate: TreeEvent) -> Branch:
         """If a gate has more inputs than fit a page, the last of them stand behind a transfer."""
         root = Branch(gate, [Branch(below) for below in gate.inputs])
         if len(gate.inputs) <= 2 or _fits(root, self.boxes, self.limits):
             return root
         label = gate.label if gate.symbol is Symbol.NULL else f"more inputs of {gate.label}"
-        rest = Event(label, Symbol.NULL, None, gate.inputs)
+        rest = TreeEvent(label, Symbol.NULL, None, gate.inputs)
         self.boxes[rest], self.waiting[rest] = box_of(rest), None
         root.branches[min(_MOST_INPUTS, len(gate.inputs) - 2) :] = [Branch(rest)]
         while len(root.branches) > 2 and not _fits(root, self.boxes, self.limits):
@@ -127,7 +127,7 @@ class _Cutter(NamedTuple):
 
 
 def parts_of(
-    roots: Sequence[Event], gates: Sequence[Event], boxes: dict[Event, Box]
+    roots: Sequence[TreeEvent], gates: Sequence[TreeEvent], boxes: dict[TreeEvent, Box]
 ) -> list[Branch]:
     """Parts that develop all these gates. Each is followed by those that it transfers to."""
     for limits in [*_WHOLE, _PAGED]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from smp.expressions.names import literal
 from smp.figures.diagrams.marks import Mark, Page
 from smp.figures.diagrams.sheets import moved
-from smp.figures.systems.events import Event, Symbol
+from smp.figures.systems.events import Symbol, TreeEvent
 from smp.figures.systems.symbols import (
     SYMBOL_HEIGHT,
     Box,
@@ -28,8 +28,8 @@ _SINGLE_PAGE_HEIGHT = 800.0  # a taller page is better than a second one
 
 
 class _Painter(NamedTuple):
-    boxes: Mapping[Event, Box]
-    numbers: Mapping[Event, int]  # of the gates to which there is a transfer
+    boxes: Mapping[TreeEvent, Box]
+    numbers: Mapping[TreeEvent, int]  # of the gates to which there is a transfer
     elsewhere: Mapping[Branch, str]  # the page at the other end of a transfer, if it is another
 
     def part(self, root: Branch) -> list[Mark]:
@@ -111,7 +111,7 @@ def _packed(pieces: Sequence[list[Mark]], tallest: float) -> list[dict[int, tupl
 
 
 def tree_pages(
-    parts: Sequence[Branch], boxes: Mapping[Event, Box], keys: list[str], caption: list[str]
+    parts: Sequence[Branch], boxes: Mapping[TreeEvent, Box], keys: list[str], caption: list[str]
 ) -> list[Page]:
     """`keys` are further entries for the legend."""
     branches = [part.walk() for part in parts]

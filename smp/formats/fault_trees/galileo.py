@@ -54,10 +54,10 @@ class _Event(NamedTuple):
 
 
 def read_galileo(text: str, file: str) -> ModelData:
-    return _Reader(file).read(text)
+    return _GalileoReader(file).read(text)
 
 
-class _Reader(TreeBuilder):
+class _GalileoReader(TreeBuilder):
     def __init__(self, file: str) -> None:
         super().__init__(file)
         self.top: _Token | None = None

@@ -79,12 +79,12 @@ class _Definition:
 
 def read_open_psa(data: bytes, file: str, encoding: str | None = None) -> ModelData:
     elements, warnings = read_elements(data, file, encoding)
-    reader = _Reader(file)
+    reader = _OpenPsaReader(file)
     reader.model.provenance.warnings += warnings
     return reader.read(elements)
 
 
-class _Reader(TreeBuilder):
+class _OpenPsaReader(TreeBuilder):
     def __init__(self, file: str) -> None:
         super().__init__(file)
         self.definitions: list[_Definition] = []

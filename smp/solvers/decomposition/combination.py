@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from fractions import Fraction
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,9 @@ from smp.arrays import Floats, Indices
 from smp.errors import NotExactError, listing
 from smp.logic.diagrams import Diagram
 from smp.rounding import EPSILON
-from smp.solvers.decomposition.periodicity import MOST_PERIODS, common_period
 from smp.solvers.decomposition.process import (
     STEADY,
-    Limit,
+    LongRun,
     Process,
     When,
     changes_between,
@@ -24,8 +25,11 @@ from smp.solvers.decomposition.process import (
 from smp.solvers.decomposition.quadrature import distinct, gauss_rule
 from smp.solvers.decomposition.structure_function import StructureFunction
 from smp.statespace.measures import Estimate
+from smp.statespace.periodicity import MOST_PERIODS, common_period
 
-_MOST_PHASES = 2_000_000  # at which periodic groups are combined
+_MOST_PHASES = 4_000_000  # at which periodic groups are combined
+_MOST_NEGLECTED = 0.01  # the relative error, past which periods are not taken as independent
+_FINEST = 10**7  # the greatest denominator that a ratio of two periods is taken to have
 
 
 def with_bounds(estimate: Estimate, points: int) -> Floats:
@@ -113,7 +117,7 @@ class Combination:
     def stays_true(self) -> bool:
         return not len(self._changes_that(False))
 
-    def frequency(self, when: Limit) -> Estimate:
+    def frequency(self, when: LongRun) -> Estimate:
         """How often the condition becomes true: the sum of each change's flow, times the
         probability that the other groups make that change critical (Birnbaum 1969).
         """
@@ -147,6 +151,11 @@ class Combination:
             processes[groups[variable]] = process.stopped(is_fatal[labels])
         return Combination(self.function, processes) if len(undoing) else self
 
+    def require_exact(self) -> None:
+        """An integral over time asks each group many times, which a simulation is too slow for."""
+        if any(process.is_simulated for process, _ in self.variables):
+            raise NotExactError("an integral over time needs an exact method for every group")
+
     @property
     def time_scale(self) -> float:
         return min((process.time_scale for process, _ in self.variables), default=np.inf)
@@ -165,23 +174,56 @@ class Combination:
                 edges[period] = distinct(np.append(edges.get(period, own), own))
         return edges
 
-    def long_run(self, curve: Callable[[Limit], Estimate]) -> Estimate:
+    def at_or_averaged(self, when: When, curve: Callable[[Any], Estimate]) -> Estimate:
+        return self.long_run(curve) if when is STEADY else curve(when)
+
+    def long_run(self, curve: Callable[[LongRun], Estimate]) -> Estimate:
         """The long-run average of a curve. Periodic groups are averaged over their common cycle."""
         if len(periods := self.periods()) < 2:
             return curve(STEADY)
         refuse_unknown(periods)
-        limit, weights, neglected = phases_of(self.cycle_edges())
-        if neglected:
-            self.notes = [
-                f"the periods {listing(f'{period:.10g}' for period in limit.phases)} have no short "
-                "common multiple, so they are taken to drift through every relative phase"
-            ]
-        value, error = (part @ weights[:, None] for part in curve(limit))
-        return Estimate(value, error + neglected * np.abs(value))
+        limit, rules = phases_of(self.cycle_edges())
+        found, weights = curve(limit), reduce(np.multiply.outer, (rule.weights for rule in rules))
+        value, error = (part @ weights.reshape(-1, 1) for part in found)
+        if len(rules) == 1:
+            return Estimate(value, error)
+        neglected = _drift_error(found.value, weights, rules)
+        periods = listing(f"{period:.10g}" for period in limit.phases)
+        if (neglected > _MOST_NEGLECTED * np.abs(value)).any():
+            raise NotExactError(f"the common multiple of the periods {periods} is too long")
+        self.notes = [
+            f"the periods {periods} have no short common multiple, so they are taken to drift "
+            "through every relative phase"
+        ]
+        return Estimate(value, error + neglected)
 
 
-def phases_of(edges: Mapping[float, Floats]) -> tuple[Limit, Floats, float]:
-    """A quadrature rule for the long-run average, and the relative error of what it neglects.
+class _Rule(NamedTuple):
+    """A quadrature rule for the average over one common period."""
+
+    period: float
+    weights: Floats
+
+
+def _drift_error(values: Floats, weights: Floats, rules: list[_Rule]) -> Floats:
+    """The error of taking the phases of several periods as independent.
+
+    In truth a phase meets each phase of another at points that are the greatest common divisor of
+    the periods apart. That is a Riemann sum, whose error is at most the spacing times the variation
+    (Koksma's inequality). One period need not be summed over, so the worst is left out.
+    """
+    weighted, errors = values.reshape(-1, *weights.shape) * weights, []
+    for axis, rule in enumerate(rules):
+        others = tuple(k + 1 for k in range(len(rules)) if k != axis)
+        curve = weighted.sum(axis=others) / rule.weights
+        variation = np.abs(curve - np.roll(curve, 1, axis=1)).sum(axis=1)
+        ratios = (Fraction(other.period / rule.period) for other in rules if other is not rule)
+        errors.append(variation / min(r.limit_denominator(_FINEST).denominator for r in ratios))
+    return np.asarray(np.sort(errors, axis=0)[:-1].sum(axis=0)).reshape(*values.shape[:-1], 1)
+
+
+def phases_of(edges: Mapping[float, Floats]) -> tuple[LongRun, list[_Rule]]:
+    """The nodes for the long-run average, and a rule for each family of related periods.
 
     Periods that have no short common multiple drift through every relative phase, and so are taken
     as independent (Weyl's equidistribution theorem).
@@ -194,18 +236,17 @@ def phases_of(edges: Mapping[float, Floats]) -> tuple[Limit, Floats, float]:
                 raise NotExactError(f"the common period holds more than {MOST_PERIODS:,} periods")
             families.append(family := [])
         family.append(period)
-    phases, weights = dict[float, Floats](), np.ones(1)
+    phases, rules, count = dict[float, Floats](), list[_Rule](), 1
     for family in families:
         common = common_period(family)
         repeated = (
             np.add.outer(np.arange(round(common / p)) * p, edges[p]).ravel() for p in family
         )
-        times, own = gauss_rule(distinct(np.hstack([*repeated])))
-        if len(times) * len(weights) > _MOST_PHASES:
-            raise NotExactError(
-                "the periods of its groups are too many, and have no common multiple"
-            )
+        times, weights = gauss_rule(distinct(np.hstack([*repeated])))
+        if len(times) * count > _MOST_PHASES:
+            raise NotExactError("the common period of its groups is too long")
         phases = {period: np.repeat(earlier, len(times)) for period, earlier in phases.items()}
-        phases |= dict.fromkeys(family, np.tile(times, len(weights)))
-        weights = np.outer(weights, own / common).ravel()
-    return Limit(phases), weights, (len(families) - 1) / MOST_PERIODS
+        phases |= dict.fromkeys(family, np.tile(times, count))
+        rules.append(_Rule(common, weights / common))
+        count *= len(times)
+    return LongRun(phases), rules

@@ -23,6 +23,9 @@ from smp.statespace.curves import CurveAnswer, CurveRequest, TransientValues
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, ratio
 
+# Of the time scale: spans whose averages tend to a rate at time 0, until rounding takes over.
+_EARLY = np.array([1e-18, 1e-12, 1e-7, 1e-6])
+
 
 class Factored(NamedTuple):
     """The curves that decomposition gives. The others are NaN."""
@@ -43,9 +46,10 @@ def _average_up_to(answers: Answers, reward: Reward, times: Floats) -> Estimate:
         found[:, :1] = answers.at(reward, times[:1])
     elif not is_later.all():
         scale = min(answers.combine(answers.expression_of(reward)).time_scale, 1 / MARGIN)
-        early = scale * np.array([MARGIN**2, MARGIN])
-        (nearest, near), errors = np.divide(answers.accumulated(reward, early), early)
-        found[:, 0] = nearest, errors[0] + abs(near - nearest)
+        early = scale * _EARLY
+        values, errors = np.divide(answers.accumulated(reward, early), early)
+        errors = errors[:-1] + np.abs(np.diff(values))
+        found[:, 0] = values[errors.argmin()], errors.min()
     return Estimate(*found)
 
 

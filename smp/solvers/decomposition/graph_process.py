@@ -11,13 +11,28 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError
 from smp.model.queries import BetweenStates, InListedStates, Quantity, Query, Rate
 from smp.rounding import MARGIN, NOISE, TINY
-from smp.solvers.choice import first_answer, solve_measures
-from smp.solvers.decomposition.periodicity import lattice_clocks, period_of
-from smp.solvers.decomposition.process import STEADY, Limit, Options, Process, When, summed
-from smp.solvers.decomposition.quadrature import TOLERANCE, Piecewise, distinct, piecewise
+from smp.solvers.choice import Methods, first_answer, first_method, solve_measures
+from smp.solvers.decomposition.process import (
+    STEADY,
+    LongRun,
+    Options,
+    Process,
+    When,
+    in_group,
+    summed,
+)
+from smp.solvers.decomposition.quadrature import (
+    TOLERANCE,
+    PiecewiseSeries,
+    distinct,
+    gauss_rule,
+    piecewise,
+)
 from smp.solvers.discontinuities import sides_of_jumps
+from smp.solvers.method import Method
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Measures
+from smp.statespace.periodicity import lattice_clocks, period_of
 from smp.statespace.rewards import stopped_in
 
 _SETTLING = (4, 32, 256, 2048, 16384)  # numbers of periods after which a limit cycle is sought
@@ -31,7 +46,7 @@ class GraphProcess(Process):
         self.chain, self.values, self.options = chain, values, options
         graph = chain.graph
         self.links = graph.owner[np.column_stack([graph.source, graph.target])]
-        self._notes: list[str] = []
+        self._notes, self._was_simulated = list[str](), False
         self._curves: dict[bytes, Estimate] = {}
         self._steady: dict[bytes, Estimate] = {}
 
@@ -43,6 +58,14 @@ class GraphProcess(Process):
         scales = [*means, *(1 / rates[rates > 0]).tolist()]
         return min((scale for scale in scales if 0 < scale < np.inf), default=1.0)
 
+    @cached_property
+    def _needs_simulation(self) -> bool:
+        return first_method(self.options.methods, self.chain, self.options.effort).is_random
+
+    @property
+    def is_simulated(self) -> bool:  # type: ignore[override]
+        return self._was_simulated or self._needs_simulation
+
     def notes(self) -> list[str]:
         return self._notes
 
@@ -51,14 +74,14 @@ class GraphProcess(Process):
         named: dict[Quantity, Query] = {f"part {k + 1}": query for k, query in enumerate(queries)}
         wanted = Measures(self.chain.model, self.chain.scope, list(map(str, named)), [], named)
         solution = solve_measures(self.options.methods, self.chain, self.options.effort, wanted)
-        self.is_simulated |= solution.used[-1].is_random
+        self._was_simulated |= solution.used[-1].is_random
         self._notes += self.options.noted(solution)
         values, errors = solution.results()
         return Estimate(*(np.array([*part.values()])[:, None] for part in (values, errors)))
 
     def probabilities(self, labels: Indices, when: When) -> Estimate:
-        if not isinstance(when, Limit):
-            return summed(labels, self._states_at(when))
+        if not isinstance(when, LongRun):
+            return summed(labels, self._states_at(when, self.options.methods))
         if when.phases and self._period:
             return summed(labels, self._in_cycle(when))
         if (key := labels.tobytes()) not in self._steady:
@@ -66,7 +89,7 @@ class GraphProcess(Process):
             self._steady[key] = self.answers([Rate(reward) for reward in rewards])
         return self._steady[key]
 
-    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
         if not (when.phases and self._period):
             rewards = (BetweenStates(labels == one, labels == other) for one, other in changes)
             return self.answers([Rate(reward) for reward in rewards])
@@ -74,20 +97,22 @@ class GraphProcess(Process):
         for row, change in zip(rates, changes):
             moves = np.flatnonzero((labels[self.links] == change).all(axis=1))
             if (graph.clock[moves] >= 0).any() or graph.varying[moves].any():
-                raise NotExactError("a periodic group can fail the system by a clock, not a rate")
+                raise NotExactError(
+                    "the failure frequency does not factor where a periodic group fails by a clock"
+                )
             np.add.at(row, self.links[moves, 0], self.chain.weight[moves])
         return Estimate(*(rates @ part for part in self._in_cycle(when)))
 
-    def _states_at(self, times: Floats) -> Estimate:
+    def _states_at(self, times: Floats, methods: Methods) -> Estimate:
         rising, place = np.unique(times, return_inverse=True)
         if (states := self._curves.get(key := rising.tobytes())) is None:
-            method, states = first_answer(
-                self.options.methods,
-                self.chain,
-                self.options.effort,
-                lambda method: method.states_at(rising),
-            )
-            self.is_simulated |= method.is_random
+
+            def ask(method: Method) -> Estimate:
+                method.warn = lambda warnings: self._notes.extend(map(in_group, warnings))
+                return method.states_at(rising)
+
+            method, states = first_answer(methods, self.chain, self.options.effort, ask)
+            self._was_simulated |= method.is_random
             if sum(own.value.size for own in self._curves.values()) > _MOST_KEPT:
                 self._curves.clear()
             self._curves[key] = states
@@ -97,14 +122,12 @@ class GraphProcess(Process):
     def _period(self) -> float | None:
         if not lattice_clocks(self.chain):
             return None
-        if period_of(self.chain, np.ones(len(self.values), bool)) is None and self._has_no_race:
-            return None
+        period = period_of(self.chain, np.ones(len(self.values), bool))
+        # A clock may always beat another, so that some states of the graph are never visited.
+        has_race = any(len(clocks) > 1 for clocks in self.chain.graph.levels[1])
+        if self.is_simulated or (period is None and not has_race):
+            return period
         return period_of(self.chain, self._each_state.value[:, 0] > 0)
-
-    @property
-    def _has_no_race(self) -> bool:
-        """Whether every transition of the graph can happen, since no clock always beats another."""
-        return all(len(clocks) < 2 for clocks in self.chain.graph.levels[1])
 
     @property
     def _each_state(self) -> Estimate:
@@ -113,14 +136,17 @@ class GraphProcess(Process):
     def periods(self) -> list[float]:
         return [] if self._period is None else [self._period]
 
-    def _in_cycle(self, when: Limit) -> Estimate:
+    def _in_cycle(self, when: LongRun) -> Estimate:
         assert self._period
         values, errors = self._cycle.at(when.phases[self._period] % self._period)
         return Estimate(values.clip(0), errors)
 
     @cached_property
-    def _cycle(self) -> Piecewise:
+    def _cycle(self) -> PiecewiseSeries:
         """The state probabilities over one period, once their average is the steady state."""
+        if self.is_simulated:
+            raise NotExactError("a periodic group has no exact method")
+        exact = [method for method in self.options.methods if not method.is_random]
         period, (steady, steady_error) = self._period, self._each_state
         assert period
         delay = -min(self.chain.first_ages.values(), default=0.0)
@@ -129,15 +155,20 @@ class GraphProcess(Process):
         edges = distinct(np.append(jumps, jumps[:-1, None] + np.diff(jumps)[:, None] * _GRADED))
         for count in _SETTLING:
             start = period * (count + np.ceil(max(delay, 0) / period))
-            cycle = piecewise(lambda phases, t=start: self._states_at(t + phases), edges)  # type: ignore[misc]
+            cycle = piecewise(lambda phases, t=start: self._states_at(t + phases, exact), edges)  # type: ignore[misc]
             mean, error = (part[:, -1:] / period for part in cycle.integrals())
             gap = np.abs(mean - steady)
-            if (
-                gap <= _SETTLED * steady + 2 * (error + steady_error) + NOISE * (steady == 0)
-            ).all():
+            allowed = _SETTLED * steady + 2 * (error + steady_error) + NOISE * (steady == 0)
+            if (gap <= allowed).all() and self._repeats(cycle, start + period, exact):
                 sizes = np.abs(cycle.series[..., 0]) / np.maximum(mean, TINY)
                 return cycle._replace(errors=cycle.errors + (gap + steady_error) * sizes)
         raise NotExactError(f"a periodic group has not settled after {_SETTLING[-1]:,} periods")
+
+    def _repeats(self, cycle: PiecewiseSeries, start: float, methods: Methods) -> bool:
+        """Whether the period that begins at `start` is like this cycle, and not only on average."""
+        phases = gauss_rule(cycle.edges)[0][::3]
+        (one, error), (other, more) = cycle.at(phases), self._states_at(start + phases, methods)
+        return bool((np.abs(one - other) <= _SETTLED * other + 2 * (error + more) + NOISE).all())
 
     def cycle_edges(self) -> dict[float, Floats]:
         return {self._period: self._cycle.edges} if self._period else {}

@@ -12,7 +12,7 @@ from smp.errors import NotExactError
 from smp.rounding import LONGEST, SAME_SUM
 from smp.solvers.decomposition.combination import Combination
 from smp.solvers.decomposition.process import STEADY
-from smp.solvers.decomposition.quadrature import TOLERANCE, Piecewise, distinct, piecewise
+from smp.solvers.decomposition.quadrature import TOLERANCE, PiecewiseSeries, distinct, piecewise
 from smp.statespace.measures import Estimate
 
 _RATIO = 2.0  # between the ends of a panel, before any refinement
@@ -34,6 +34,7 @@ def accumulated(combination: Combination, times: Floats, discount: float = 0.0) 
     """The integral of the mean from 0 to each of these rising times, all above 0."""
 
     def curve(at: Floats) -> Estimate:
+        combination.require_exact()
         return Estimate(*(part[None] * np.exp(-discount * at) for part in combination.mean(at)))
 
     scale = min(combination.time_scale, 1 / discount if discount else np.inf)
@@ -49,11 +50,13 @@ class FirstPassage:
         self.combination = combination
 
     def survival(self, times: Floats) -> Estimate:
+        self.combination.require_exact()
         return self.combination.probability(times)[1]
 
     @cached_property
     def never(self) -> float:
         """The probability that the time is infinite."""
+        self.combination.require_exact()
         value, error = (float(part[0]) for part in self.combination.probability(STEADY)[1])
         return value if value > error else 0.0
 
@@ -69,7 +72,7 @@ class FirstPassage:
             time, last = time * _RATIO, term
         return time, term / (1 - decay) if decay < _SLOWEST else np.inf
 
-    def _fitted(self, power: int) -> tuple[Piecewise, float]:
+    def _fitted(self, power: int) -> tuple[PiecewiseSeries, float]:
         def curve(at: Floats) -> Estimate:
             return Estimate(*(part[None] * at**power for part in self.survival(at)))
 
@@ -78,10 +81,10 @@ class FirstPassage:
         return piecewise(curve, _edges(self.combination.time_scale, np.array([end]), breaks)), rest
 
     @cached_property
-    def _curve(self) -> tuple[Piecewise, float]:
+    def _curve(self) -> tuple[PiecewiseSeries, float]:
         return self._fitted(0)
 
-    def _integral(self, fitted: Callable[[], tuple[Piecewise, float]]) -> tuple[float, float]:
+    def _integral(self, fitted: Callable[[], tuple[PiecewiseSeries, float]]) -> tuple[float, float]:
         if self.never > 0 or self.combination.time_scale == np.inf:
             return np.inf if self.never else 0.0, 0.0
         curve, rest = fitted()

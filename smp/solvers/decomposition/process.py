@@ -29,11 +29,15 @@ class Options:
     def noted(self, solution: Solution) -> list[str]:
         """Keep the summary of a group's simulation if there was one, and return its warnings."""
         self.runs.extend(filter(None, [solution.simulation]))
-        return [f"in a group that is solved alone, {warning}" for warning in solution.warnings]
+        return list(map(in_group, solution.warnings))
+
+
+def in_group(warning: str) -> str:
+    return f"in a group that is solved alone, {warning}"
 
 
 @dataclass(frozen=True, eq=False)
-class Limit:
+class LongRun:
     """The long run. For each period that matters, `phases` gives some times in its cycle.
 
     With no phases, it stands for the long-run average.
@@ -42,12 +46,14 @@ class Limit:
     phases: Mapping[float, Floats] = field(default_factory=dict)
 
 
-When = Floats | Limit  # times from the start, or the long run
-STEADY = Limit()
+When = Floats | LongRun  # times from the start, or the long run
+STEADY = LongRun()
 
 
 def point_count(when: When) -> int:
-    return max(map(len, when.phases.values()), default=1) if isinstance(when, Limit) else len(when)
+    return (
+        max(map(len, when.phases.values()), default=1) if isinstance(when, LongRun) else len(when)
+    )
 
 
 def summed(labels: Indices, rows: Estimate, count: int = 0) -> Estimate:
@@ -78,17 +84,17 @@ class Process(ABC):
     values: Indices  # of the indicators, by state and indicator
     links: Indices  # the pairs of states between which the process can move
     time_scale: float  # roughly how soon it first moves
-    is_simulated = False  # whether any answer so far was
+    is_simulated = False  # whether it must be, or any answer so far was
 
     @abstractmethod
     def probabilities(self, labels: Indices, when: When) -> Estimate: ...
 
     @abstractmethod
-    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
         """How often the process moves from one class to another, for each such pair."""
 
     def periods(self) -> list[float]:
-        """The period of each independent part that keeps to the calendar, once or twice."""
+        """The period of each independent part that keeps to the calendar. Copies count twice."""
         return []
 
     def cycle_edges(self) -> dict[float, Floats]:

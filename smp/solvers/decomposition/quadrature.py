@@ -28,7 +28,7 @@ _PROBES = np.array([-0.9998, 0.9998])
 _AT_PROBES = legendre.legvander(_PROBES, _ORDER - 1).T
 
 
-class Piecewise(NamedTuple):
+class PiecewiseSeries(NamedTuple):
     """`series` has the axes curve, panel and degree. `errors` bound the values on each panel."""
 
     edges: Floats
@@ -47,9 +47,6 @@ class Piecewise(NamedTuple):
         widths = np.diff(self.edges)
         parts = self.series[:, :, 0], self.errors + NOISE * np.abs(self.series[:, :, 0])
         return Estimate(*(np.cumsum(part * widths, axis=1) for part in parts))
-
-    def nodes(self) -> tuple[Floats, Floats]:
-        return gauss_rule(self.edges)
 
 
 def distinct(times: Floats) -> Floats:
@@ -74,7 +71,7 @@ def _fitted(curves: Curves, low: Floats, high: Floats) -> tuple[Floats, Floats, 
     return series, truncation, errors[..., :_ORDER] @ _WEIGHTS / 2
 
 
-def piecewise(curves: Curves, edges: Floats, ends: Floats | None = None) -> Piecewise:
+def piecewise(curves: Curves, edges: Floats, ends: Floats | None = None) -> PiecewiseSeries:
     """The integrals up to each of the `ends`, which are among the edges, are made accurate."""
     low, high, ends = edges[:-1], edges[1:], edges[-1:] if ends is None else ends
     series, truncation, noise = _fitted(curves, low, high)
@@ -97,4 +94,4 @@ def piecewise(curves: Curves, edges: Floats, ends: Floats | None = None) -> Piec
             for old, more in zip((series, truncation, noise), _fitted(curves, *new))
         )
         low, high = low[order], high[order]
-    return Piecewise(np.append(low, high[-1]), series, truncation + noise)
+    return PiecewiseSeries(np.append(low, high[-1]), series, truncation + noise)

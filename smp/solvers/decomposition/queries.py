@@ -22,7 +22,7 @@ from smp.model.queries import (
     StateFunction,
     is_impulse,
 )
-from smp.model.structure import TRUE, call_of, negation
+from smp.model.structure import TRUE, call_of, negation, truth_value
 from smp.solvers.decomposition.combination import Combination
 from smp.solvers.decomposition.graph_process import GraphProcess
 from smp.solvers.decomposition.over_time import FirstPassage, accumulated
@@ -30,10 +30,11 @@ from smp.solvers.decomposition.process import STEADY
 from smp.solvers.decomposition.quadrature import TOLERANCE
 from smp.solvers.decomposition.system import Decomposed
 from smp.statespace.measures import Estimate, ratio
+from smp.statespace.units.groups import Group
 
 # A difference of this many terms or fewer is kept whole, so that a small loss keeps its digits.
 _MOST_SUBTRACTED = 4
-_REPAIRED = "the time until an event does not factor into groups where units are repaired"
+_REPAIRED = "the time until an event does not factor where the event can be undone, as by a repair"
 
 
 def _sum(terms: Iterator[tuple[float, Estimate]]) -> Estimate:
@@ -44,12 +45,20 @@ def _sum(terms: Iterator[tuple[float, Estimate]]) -> Estimate:
 
 
 class Answers:
-    """`combine` gives the combination of the groups for a resolved expression."""
+    """`combine` gives the combination of the groups for a resolved expression.
+
+    One unit of the kind that is `held` neither fails nor is repaired there.
+    """
 
     stops_groups = True  # whether a repairable group in series is stopped at its first failure
 
-    def __init__(self, system: Decomposed, combine: Callable[[Node], Combination] | None = None):
-        self.system, self.structure = system, system.structure
+    def __init__(
+        self,
+        system: Decomposed,
+        combine: Callable[[Node], Combination] | None = None,
+        held: str = "",
+    ) -> None:
+        self.system, self.structure, self.held = system, system.structure, held
         self.combine = combine or system.combination
         self._passages: dict[Node, FirstPassage] = {}
 
@@ -57,12 +66,12 @@ class Answers:
         """The expression of a reward on states, or the condition whose onsets an impulse counts."""
         structure = self.structure
         if isinstance(reward, InStates):
-            return _truth(structure.selection(reward.names))
+            return truth_value(structure.selection(reward.names))
         if isinstance(reward, StateFunction):
             return structure.resolved(reward.expression)
-        basic = {Basic.TIME: TRUE, Basic.UP: negation(_truth(structure.not_up))}
-        basic |= {Basic.FAILURES: _truth(structure.failed)}
-        return basic.get(reward, _truth(structure.not_up))  # type: ignore[arg-type]
+        basic = {Basic.TIME: TRUE, Basic.UP: negation(truth_value(structure.not_up))}
+        basic |= {Basic.FAILURES: truth_value(structure.failed)}
+        return basic.get(reward, truth_value(structure.not_up))  # type: ignore[arg-type]
 
     def _terms(self, node: Node, weight: float = 1.0) -> Iterator[tuple[float, Node]]:
         """An expression as a weighted sum, since the mean of each term can be found alone."""
@@ -125,22 +134,31 @@ class Answers:
     def _failures_of(self, names: tuple[str, ...]) -> Estimate:
         """How often units of these kinds fail, which each group finds alone."""
         terms, system = [], self.system
+        for name in names:  # so that they count among the expressions that were asked about
+            system.combination(call_of("working", name))
         for group in system.composition.groups:
-            if own := tuple(name for name in group.names if name in names):
-                read = [call_of("working", own[0])]
-                if group.ties or group.fleet.kinds[0].written.model is not None:
-                    system.used[process := system.graph(group, read)] = None
-                    if not isinstance(process, GraphProcess):
-                        raise NotExactError("a group has too many states to list")
-                    found = process.answers([Rate(Firings(own))])
-                else:
-                    system.used[process := system.one_copy(group, read)] = None
-                    found = process.flows(np.arange(2), np.array([[0, 1]]), STEADY)
-                terms.append((float(group.copies), Estimate(*(part[0] for part in found))))
+            if kinds := tuple(name for name in group.names if name in names):
+                terms.append((float(group.copies), self._failures_in(group, kinds)))
+            for kind in group.fleet.kinds:
+                if kind.name in kinds and kind.name == self.held:  # one of them never fails
+                    terms.append((-1 / kind.count, self._failures_in(group, (kind.name,))))
         return _sum(iter(terms))
 
+    def _failures_in(self, group: Group, kinds: tuple[str, ...]) -> Estimate:
+        system, read = self.system, [call_of("working", kinds[0])]
+        is_single = not group.ties and group.fleet.kinds[0].written.model is None
+        process = system.one_copy(group, read) if is_single else system.graph(group, read)
+        system.used[process] = None
+        if isinstance(process, GraphProcess):
+            found = process.answers([Rate(Firings(kinds))])
+        elif is_single:
+            found = process.flows(np.arange(2), np.array([[0, 1]]), STEADY)
+        else:
+            raise NotExactError("a group has too many states to list")
+        return Estimate(*(part[0] for part in found))
+
     def first_passage(self, condition: Node) -> FirstPassage:
-        combination = self.combine(_truth(condition))
+        combination = self.combine(truth_value(condition))
         if not (self.stops_groups or combination.stays_true):
             raise NotExactError(_REPAIRED)
         if condition not in self._passages:
@@ -190,12 +208,6 @@ class Answers:
         if isinstance(query, Accumulation):
             return self._accumulation(query)
         raise NotExactError("interval_reliability does not factor into groups")
-
-
-def _truth(node: Node) -> Node:
-    """A condition as an expression that is 0 or 1."""
-    is_truth = node.kind in ("compare", "and", "or", "not")
-    return node if is_truth else Node("not", parts=(Node("not", parts=(node,)),))
 
 
 def _entries(combination: Combination, times: Floats | None) -> Estimate:

@@ -10,9 +10,9 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask
 from smp.distributions.base import Distribution
 from smp.rounding import EPSILON, LONGEST, NOISE
-from smp.solvers.decomposition.periodicity import UNKNOWN
-from smp.solvers.decomposition.process import Limit, Process, When, summed
+from smp.solvers.decomposition.process import LongRun, Process, When, summed
 from smp.statespace.measures import Estimate
+from smp.statespace.periodicity import UNKNOWN
 
 _WORKING, _FAILED = 0, 1
 _VALUES, _BOTH_WAYS = np.array([[1], [0]]), np.array([[_WORKING, _FAILED], [_FAILED, _WORKING]])
@@ -41,7 +41,7 @@ class FixedProbability(Process):
     def probabilities(self, labels: Indices, when: When) -> Estimate:
         return summed(labels, self._both)
 
-    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
         return Estimate(*np.zeros((2, len(changes), 1)))
 
 
@@ -85,11 +85,11 @@ class SingleUnit(Process):
         life, repair = self.life, self.repair
         if life.rate() == 0:
             return summed(labels, _exact(1, 0))
-        if isinstance(when, Limit) and not repair:
+        if isinstance(when, LongRun) and not repair:
             if not life.is_defective():
                 return summed(labels, _exact(0, 1))
             when = np.array([LONGEST])
-        if isinstance(when, Limit):
+        if isinstance(when, LongRun):
             if self._means:
                 return summed(labels, _exact(*np.divide(self._means, sum(self._means))))
         elif not repair:
@@ -102,7 +102,7 @@ class SingleUnit(Process):
         graph, states = self._states
         return summed(labels, graph.probabilities(states, when))
 
-    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
         rate = 1 / sum(self._means) if self._means else 0.0
         if not self._means and self.repair and self.life.rate() != 0:
             graph, states = self._states

@@ -19,7 +19,7 @@ from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node
 from smp.logic.diagrams import Diagram
 from smp.logic.formulas import TRUE, Formula
-from smp.model.structure import Structure, failed_unit
+from smp.model.structure import SystemStructure, failed_unit
 from smp.rounding import ROUNDING, difference
 
 Columns = Mapping[Node, tuple[int, Indices]]  # each indicator's group, and its value in each state
@@ -41,7 +41,7 @@ class StructureFunction:
     def __init__(
         self,
         root: Node,
-        structure: Structure,
+        structure: SystemStructure,
         scope: Scope,
         columns: Columns,
         definitions: Mapping[Node, Node],

@@ -19,7 +19,7 @@ from smp.model.structure import joined, negation
 from smp.solvers.decomposition.combination import Combination
 from smp.solvers.decomposition.copies import Copies
 from smp.solvers.decomposition.graph_process import GraphProcess
-from smp.solvers.decomposition.process import Limit, Options, Process, When, summed
+from smp.solvers.decomposition.process import LongRun, Options, Process, When, summed
 from smp.solvers.decomposition.single_unit import FixedProbability, SingleUnit
 from smp.solvers.decomposition.structure_function import StructureFunction
 from smp.solvers.decomposition.unlisted_group import UnlistedGroup
@@ -45,8 +45,8 @@ class Decomposed:
         self._combinations: dict[Node, Combination] = {}
         self._read: dict[Node, dict[int, list[Node]]] = {}
         self._processes: dict[Any, Any] = {}
-        if options.effort.is_repeated:
-            key = "processes", tuple(options.methods), options.max_states
+        if options.effort.is_repeated and options.effort.executor is None:
+            key = "processes", tuple(options.methods), options.effort, options.max_states
             self._processes = checked.kept.setdefault(key, {})
 
     def _kept(self, store: dict[Any, Any], key: Hashable, make: Callable[[], Kept]) -> Kept:
@@ -200,28 +200,24 @@ class InnerSystem(Process):
     def notes(self) -> list[str]:
         return self.inner.notes()
 
-    def _in(
-        self, when: When, combination: Combination, curve: Callable[[Any], Estimate]
-    ) -> Estimate:
-        is_average = isinstance(when, Limit) and not when.phases
-        return combination.long_run(curve) if is_average else curve(when)
-
     def probabilities(self, labels: Indices, when: When) -> Estimate:
         if len(labels) == 2:  # one pass gives both, which deep nesting needs
 
             def both(at: When) -> Estimate:
                 return Estimate(*map(np.array, zip(*self.whole.probability(at))))
 
-            found = self._in(when, self.whole, both)
+            found = self.whole.at_or_averaged(when, both)
             return summed(labels, Estimate(*(part.reshape(2, -1) for part in found)))
         classes = (self._among(labels == label) for label in range(labels.max() + 1))
-        return Estimate(*map(np.array, zip(*(self._in(when, own, own.mean) for own in classes))))
+        return Estimate(
+            *map(np.array, zip(*(own.at_or_averaged(when, own.mean) for own in classes)))
+        )
 
-    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
         if labels.max() > 1:
             raise NotExactError("a condition reads several sets of the states of an inner system")
         entered = (self._among(labels == after) for _, after in changes)
-        rows = (self._in(when, own, own.frequency) for own in entered)
+        rows = (own.at_or_averaged(when, own.frequency) for own in entered)
         return Estimate(*map(np.array, zip(*rows)))
 
     def periods(self) -> list[float]:

@@ -11,11 +11,11 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import ErrorMessage, NotExactError
 from smp.expressions.syntax import Node
 from smp.solvers.choice import first_answer, solve_measures
-from smp.solvers.decomposition.periodicity import UNKNOWN
-from smp.solvers.decomposition.process import Limit, Options, Process, When, summed
+from smp.solvers.decomposition.process import LongRun, Options, Process, When, in_group, summed
 from smp.solvers.decomposition.single_unit import time_scale_of
 from smp.statespace.curves import CurveRequest
 from smp.statespace.measures import Estimate, Measures
+from smp.statespace.periodicity import UNKNOWN
 from smp.statespace.units.counting import counted_model
 from smp.statespace.units.fleet import Fleet
 from smp.statespace.unlisted import Unlisted
@@ -89,6 +89,7 @@ class UnlistedGroup(Process):
             options.effort,
             lambda m: m.over_time(request),
         )[1]
+        self._notes += map(in_group, found.warnings)
         sides = found.values.not_up, found.values.up
         return Estimate(*(np.array(part)[:, place] for part in zip(*sides)))
 
@@ -99,7 +100,7 @@ class UnlistedGroup(Process):
         def both(states: Mask) -> Estimate:
             return (
                 self._steady_state(states)
-                if isinstance(when, Limit)
+                if isinstance(when, LongRun)
                 else self._curves(states, when)
             )
 
@@ -114,7 +115,7 @@ class UnlistedGroup(Process):
             )
         )
 
-    def flows(self, labels: Indices, changes: Indices, when: Limit) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
         if labels.max() > 1:
             raise NotExactError(self.reason)
         # In the long run, a set of states is left as often as it is entered.

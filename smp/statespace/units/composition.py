@@ -8,12 +8,12 @@ from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 from smp.expressions.syntax import Node
-from smp.model.structure import FALSE, OWN, Structure, call_of, failed_unit
+from smp.model.structure import FALSE, OWN, SystemStructure, call_of, failed_unit
 from smp.statespace.units.fleet import Fleet
 from smp.statespace.units.groups import FUNCTIONAL_DEPENDENCY, Group, groups_in, units_read
 
 
-def _is_monotone(structure: Structure, node: Node) -> bool:
+def _is_monotone(structure: SystemStructure, node: Node) -> bool:
     """Whether a condition is made of failed units by `and`, `or` and `at_least` alone."""
     if node.kind == "name" and node.text in structure.gates:
         return _is_monotone(structure, structure.gates[node.text])
@@ -67,6 +67,10 @@ class Composition:
     @property
     def part_count(self) -> int:
         return sum(group.copies for group in self.groups)
+
+    @property
+    def summary(self) -> str:
+        return f"{self.part_count:,} independent group{'s' * (self.part_count != 1)}"
 
     @property
     def least_state_count(self) -> float:

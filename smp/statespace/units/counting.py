@@ -13,12 +13,12 @@ from smp.expressions.syntax import Node, is_condition, parse, state_test, unpars
 from smp.model.model import ModelData
 from smp.model.parts import STATUSES
 from smp.model.provenance import Provenance
-from smp.model.structure import COUNTS, FALSE, NAMING_NO_STATES, Structure, call_of
+from smp.model.structure import COUNTS, FALSE, NAMING_NO_STATES, SystemStructure, call_of
 from smp.statespace.lowering import with_same_heading
 from smp.statespace.units.fleet import Fleet, UnitKind, bracketed
 
 
-def counted_measure(structure: Structure, node: Node, tags: Collection[str] = ()) -> Node:
+def counted_measure(structure: SystemStructure, node: Node, tags: Collection[str] = ()) -> Node:
     """A measure in terms of the variables. A count outside mean(...) stands for its mean."""
     if node.kind == "call" and node.text in ("mean", *COUNTS):
         return call_of("mean", structure.inlined(next(structure.read_by(node))))

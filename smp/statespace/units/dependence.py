@@ -5,15 +5,48 @@ models for fault-tolerant computer systems, 1992).
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, unparse
 from smp.statespace.units.fleet import Fleet
-from smp.statespace.units.states import Allocation, UnitState, changed, free_slot, with_allocation
+from smp.statespace.units.states import (
+    Allocation,
+    UnitEvent,
+    UnitState,
+    changed,
+    events_in,
+    free_slot,
+    with_allocation,
+)
 
+END_OF_INSTANT = "end of instant"  # an event, and its clock, which comes after all others then due
 Test = Callable[[Sequence[int]], bool]  # of the values of the indicators
+
+
+def _may_tie(fleet: Fleet, event: UnitEvent) -> bool:
+    if event.key == END_OF_INSTANT:
+        return False
+    kind = fleet.kinds[event.kind]
+    if event.transition:
+        return event.transition.clock in fleet.submodels[kind.name].may_tie
+    return bool(getattr(kind, event.key).distribution.has_atoms)
+
+
+def has_common_instants(fleet: Fleet) -> bool:
+    """Whether two units' clocks can be due together, and their order must not matter.
+
+    Plain units have a fixed order instead: repairs end before units fail.
+    """
+    owners = 0
+    for kind in fleet.kinds:
+        spans = (span.distribution for span in (kind.life, kind.repair) if span)
+        is_model = kind.name in fleet.submodels and fleet.submodels[kind.name].may_tie
+        owners += kind.count if is_model or any(own.has_atoms for own in spans) else 0
+    has_order = any(indicator.text == "in_order" for indicator in fleet.variables)
+    has_model = any(kind.written.model is not None for kind in fleet.kinds)
+    return owners > 1 and (has_model or has_order or bool(fleet.triggers))
 
 
 class Dependence:
@@ -27,6 +60,7 @@ class Dependence:
             if node.text == "in_order"
         ]
         self.triggers = {self.index[name]: self.test(node) for name, node in fleet.triggers.items()}
+        self._holds_instants = has_common_instants(fleet)
         self.spares = [k for k, kind in enumerate(fleet.kinds) if kind.written.backs_up]
 
     def test(self, condition: Node) -> Test:
@@ -43,6 +77,8 @@ class Dependence:
 
     def values(self, state: UnitState) -> list[int]:
         """The value of each indicator, in the order of the fleet's variables."""
+        if state.held:
+            return list(state.held)
         values, orders = [units.working for units in state.allocations], iter(state.orders)
         for node in self.others:
             name = node.parts[0].text
@@ -57,6 +93,28 @@ class Dependence:
                     sum(members[own] for own in state.allocations[self.index[name]].copies)
                 )
         return values
+
+    def effects(self, state: UnitState, event: UnitEvent) -> UnitEvent:
+        """An event with its effects on the other units.
+
+        Where clocks of several units can be due together, the system is judged only once all have
+        fired. Until then the indicators are held, so that no order of firing makes a failure.
+        """
+        before, may_tie = self.values(state), self._holds_instants and _may_tie(self.fleet, event)
+        if state.held and event.key != END_OF_INSTANT:
+            # No time passes here, so any other clock is on a transition only to keep its age.
+            return event if may_tie else event._replace(target=state, failed=())
+        if may_tie and self.values(event.target) != before:
+            return event._replace(target=event.target._replace(held=tuple(before)))
+        target, forced = self.settled(before, event.target)
+        return event._replace(target=target, failed=event.failed + forced)
+
+    def events(self, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
+        events = list(events_in(self.fleet, state, rests))
+        if state.held:
+            events = [e for e in events if (e.transition.clock if e.transition else e.slot)]
+            events.append(UnitEvent(state._replace(held=()), 0, END_OF_INSTANT, 0))
+        return (self.effects(state, event) for event in events)
 
     def settled(
         self, before: Sequence[int] | None, state: UnitState

@@ -19,15 +19,14 @@ from smp.model.model import ModelData
 from smp.model.parts import STATUSES, Clock, Transition
 from smp.statespace.coding import coding_of
 from smp.statespace.rule_space import RuleSpace, statuses_of
-from smp.statespace.space import Space, listed_space
+from smp.statespace.space import AT_ONCE, Space, listed_space
 from smp.statespace.units.counting import empty_copy, with_indicators
-from smp.statespace.units.dependence import Dependence
+from smp.statespace.units.dependence import END_OF_INSTANT, Dependence
 from smp.statespace.units.fleet import Fleet, UnitKind
 from smp.statespace.units.states import (
     UnitEvent,
     UnitState,
     count_of_first_states,
-    events_in,
     first_states,
 )
 from smp.statespace.units.submodels import add_prefixed, prefixed
@@ -59,14 +58,12 @@ def _explored(
         starts.setdefault(dependence.settled(None, state)[0], []).append(probability)
     waiting, graph = list(starts), Graph((state, []) for state in starts)
     for state in waiting:
-        before = dependence.values(state)
-        rests = fleet.model.rest_when_failed and is_failed(tuple(before))
-        for event in events_in(fleet, state, rests):
-            target, forced = dependence.settled(before, event.target)
-            graph[state].append(event._replace(target=target, failed=event.failed + forced))
-            if target not in graph:
-                graph[target] = []
-                waiting.append(target)
+        rests = fleet.model.rest_when_failed and is_failed(tuple(dependence.values(state)))
+        graph[state] = list(dependence.events(state, rests))
+        for event in graph[state]:
+            if event.target not in graph:
+                graph[event.target] = []
+                waiting.append(event.target)
         # A long queue is as costly to store as many transitions.
         transitions += len(graph[state]) + sum(map(len, state.queues)) // 100
         if len(graph) > most_states:
@@ -89,6 +86,8 @@ def _details(fleet: Fleet, state: UnitState) -> list[str]:
         is_numbered = has_clocks and min(kind.count, fleet.crews[kind.crew]) > 1
         for slot in units.in_repair:
             at_work[kind.crew].append(f"{kind.name} {slot}" if is_numbered else kind.name)
+    counts = ",".join(str(units.working) for units in state.allocations)
+    phrases.append(f"turning to {counts}" if state.held else "")
     for in_repair, queue in zip(at_work, state.queues):
         waiting = "".join(f", then {fleet.kinds[kind].name}" for kind in queue)
         phrase = f"mending {' and '.join(in_repair) or 'none'}{waiting}"
@@ -150,6 +149,8 @@ def _add_clocks(fleet: Fleet, made: ModelData, graph: Graph) -> dict[tuple[str, 
     for kind in (kind for kind in fleet.kinds if kind.written.model is not None):
         for copy in range(1, kind.count + 1):
             add_prefixed(made.clocks, fleet.submodels[kind.name].clocks, _prefix(kind, copy))
+    if any(state.held for state in graph):
+        add_prefixed(made.clocks, {END_OF_INSTANT: Clock(AT_ONCE)}, "")
     return names
 
 
@@ -177,7 +178,9 @@ def _transition(
 ) -> dict[str, Any]:
     """The fields of an event's transition, except its two states."""
     kind = fleet.kinds[event.kind]
-    if event.transition:
+    if event.key == END_OF_INSTANT:
+        fields: dict[str, Any] = {"clock": END_OF_INSTANT}
+    elif event.transition:
         fields = dict(vars(prefixed(event.transition, _prefix(kind, event.slot))))
     elif event.slot:
         speed = None if event.factor == "1" else event.factor

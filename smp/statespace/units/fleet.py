@@ -17,7 +17,7 @@ from smp.expressions.syntax import Node, binding, parse, unparse
 from smp.model.error_messages import ErrorList
 from smp.model.model import ModelData
 from smp.model.parts import NEVER_FIRES, Unit
-from smp.model.structure import Structure, call_of
+from smp.model.structure import SystemStructure, call_of
 from smp.statespace.units.submodels import SubmodelGraph
 from smp.statespace.variables import whole_number
 
@@ -106,7 +106,7 @@ class UnitKind:
 class Fleet:
     """The units and crews of a model, or of one of its groups, at given parameter values."""
 
-    structure: Structure
+    structure: SystemStructure
     scope: Scope
     kinds: tuple[UnitKind, ...]
     crews: tuple[int, ...]  # sizes: of the named crews, then of one for each kind that names none
@@ -181,7 +181,7 @@ def _amount(text: str, scope: Scope, least: int) -> int:
     return value
 
 
-def _like(
+def _kind_at(
     model: ModelData, name: str, scope: Scope, crew: int, errors: ErrorList
 ) -> UnitKind | None:
     unit, before = model.units[name], len(errors.found)
@@ -220,7 +220,9 @@ def _like(
     return UnitKind(name, unit, count, active, standby, life, repair, crew, probability, values)
 
 
-def _check_single_units(structure: Structure, kinds: list[UnitKind], errors: ErrorList) -> None:
+def _check_single_units(
+    structure: SystemStructure, kinds: list[UnitKind], errors: ErrorList
+) -> None:
     """Refuse whatever speaks of one unit where its kind has several, or none."""
     model, counts = structure.model, {kind.name: kind.count for kind in kinds if kind.count != 1}
     for name, path in structure.as_conditions.items():
@@ -242,7 +244,7 @@ def _check_single_units(structure: Structure, kinds: list[UnitKind], errors: Err
                 errors.add(("measures", measure), f"{message} count; list them one by one")
 
 
-def fleet_of(structure: Structure, scope: Scope) -> Fleet:
+def fleet_of(structure: SystemStructure, scope: Scope) -> Fleet:
     model = structure.model
     errors, crews, kinds = ErrorList(model), [0] * len(model.crews), []
     for index, (name, size) in enumerate(model.crews.items()):
@@ -251,7 +253,7 @@ def fleet_of(structure: Structure, scope: Scope) -> Fleet:
             crews[index] = MOST_UNITS * len(model.units) if is_endless else _amount(size, scope, 0)
     for name, unit in model.units.items():
         crew = len(crews) if unit.crew is None else list(model.crews).index(unit.crew)
-        if kind := _like(model, name, scope, crew, errors):
+        if kind := _kind_at(model, name, scope, crew, errors):
             kinds.append(kind)
             if unit.crew is None:
                 crews.append(kind.count)

@@ -21,6 +21,14 @@ class Group(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return tuple(kind.name for kind in self.fleet.kinds)
 
+    @property
+    def is_dynamic(self) -> bool:
+        """Whether its units act on one another through spares, triggers or their order."""
+        has_order = any(indicator.text == "in_order" for indicator in self.fleet.variables)
+        return has_order or any(
+            k.written.backs_up or k.written.fails_with for k in self.fleet.kinds
+        )
+
 
 FUNCTIONAL_DEPENDENCY = "fails_with"
 
@@ -48,7 +56,7 @@ def _ties(fleet: Fleet) -> Iterator[tuple[str, list[str]]]:
         yield FUNCTIONAL_DEPENDENCY, [name, *units_read(fleet, trigger)]
     for indicator in fleet.variables:
         if indicator.text == "in_order":
-            yield "in_order", units_read(fleet, indicator)
+            yield "in_order", units_read(fleet, indicator) or [fleet.kinds[0].name]
 
 
 def groups_in(fleet: Fleet) -> list[Group]:

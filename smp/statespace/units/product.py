@@ -14,8 +14,9 @@ import numpy as np
 from smp.expressions.syntax import Node
 from smp.model.model import ModelData, initial_probability_texts
 from smp.model.parts import INITIAL_DRAW, Clock, Event, Rule, Transition, Variable
-from smp.statespace.space import AT_ONCE
+from smp.statespace.space import AT_ONCE, named_timers
 from smp.statespace.units.counting import with_indicators
+from smp.statespace.units.dependence import END_OF_INSTANT, has_common_instants
 from smp.statespace.units.expansion import UnitSpace, expanded, too_many
 from smp.statespace.units.fleet import Fleet
 from smp.statespace.units.groups import Group, groups_in
@@ -50,6 +51,24 @@ def large_product(fleet: Fleet, max_states: int) -> ModelData | None:
     if states > most:
         raise too_many(fleet, f"more than {most:,} states")
     return product_model(fleet, groups)
+
+
+def _judge_after_each_instant(made: ModelData, fleet: Fleet) -> None:
+    """Hold the status from the first clock that is due at an instant until the last has fired."""
+    held = "status_held"  # 0 outside such an instant, or else 1 for up, 2 for down and 3 for failed
+    while held in made.variables or held in made.parameters:
+        held += "_"
+    made.add_variable(held, 3)
+    failed, down = (f"({text or 0})" for text in (made.failed, made.down))
+    hold = held, f"{held} if {held} else 3 if {failed} else 2 if {down} else 1"
+    may_tie = {t.name for t in named_timers(made) if t.reads or t.build(fleet.scope).has_atoms}
+    for index, rule in enumerate(made.rules):
+        if rule.clock in may_tie and rule.updates[1:] and INITIAL_DRAW not in rule.tags:
+            made.rules[index] = replace(rule, updates=(*rule.updates, hold))
+    add_prefixed(made.clocks, {END_OF_INSTANT: Clock(AT_ONCE)}, "")
+    made.add_rule(f"{held} > 0", {held: 0}, clock=END_OF_INSTANT)
+    made.failed = made.failed and f"{held} == 3 if {held} else {failed}"
+    made.down = made.down and f"{held} == 2 if {held} else {down}"
 
 
 def product_model(fleet: Fleet, groups: Sequence[tuple[Group, UnitSpace]]) -> ModelData:
@@ -91,6 +110,8 @@ def product_model(fleet: Fleet, groups: Sequence[tuple[Group, UnitSpace]]) -> Mo
                 made.rules.append(Rule(when=when, updates=tuple(updates), **event))
     for name, value in first.items():
         made.variables[name] = replace(made.variables[name], initial=str(value))
+    if has_common_instants(fleet):
+        _judge_after_each_instant(made, fleet)
     # While initial states are being drawn, no time passes and the system has not failed.
     made.failed, made.down = (
         text and " and ".join([f"({text})", *drawn]) for text in (made.failed, made.down)

@@ -34,6 +34,8 @@ class UnitState(NamedTuple):
     allocations: tuple[Allocation, ...]  # by kind
     queues: tuple[tuple[int, ...], ...]  # the kinds that wait for each crew
     orders: tuple[bool, ...] = ()  # whether each in_order(a, b) holds
+    # While more clocks may be due at this instant: the values of the indicators before it.
+    held: tuple[int, ...] = ()
 
 
 class UnitEvent(NamedTuple):
@@ -91,7 +93,7 @@ def changed(
         allocations[queue[0]] = first._replace(in_repair=in_repair)
         queue = queue[1:]
     queues[kind.crew] = queue
-    return UnitState(tuple(allocations), tuple(queues), state.orders)
+    return UnitState(tuple(allocations), tuple(queues), state.orders, state.held)
 
 
 def _speeds(kind: UnitKind, running: int, spares: int) -> str:

@@ -28,6 +28,7 @@ class SubmodelGraph:
     starts: dict[int, float]
     clocks: dict[str, Clock]
     leaving: list[list[tuple[int, Transition]]]  # from each state: the target and the transition
+    may_tie: frozenset[str]  # the clocks that can be due at the same instant as another
     members: dict[Node, list[bool]]  # the states that each count(unit, ...) counts
 
 
@@ -91,6 +92,11 @@ def submodel_graph(
         {state: float(probability) for state, probability in starts.items() if probability},
         clocks,
         leaving,
+        frozenset(
+            name
+            for name, timer in zip(names, space.timers)
+            if timer.reads or timer.build(scope).has_atoms
+        ),
         {node: chosen[space.owner].tolist() for node, chosen in counted.items()},
     )
 

@@ -19,7 +19,8 @@ from smp.rounding import SAME_SUM
 from smp.statespace.graph import Chain, Graph
 
 UNKNOWN = math.nan  # the period of a process that may be periodic, but has no periodic clock
-MOST_PERIODS = 2000  # of the shortest, in a common period
+MOST_PERIODS = 10_000  # of the shortest, in a common period
+Clocks = frozenset[int]
 
 
 def common_period(periods: Iterable[float]) -> float:
@@ -62,36 +63,83 @@ def period_of(chain: Chain, is_visited: Mask) -> float | None:
     return common if (common := common_period(periods)) < math.inf else UNKNOWN
 
 
-def _keeps_phase(chain: Chain, transitions: Indices) -> bool:
-    """Whether some clock may be in step with the calendar at all times, in this class of states.
+class _InStep:
+    """Follows the lattice clocks that are in step with one another, along some transitions.
 
-    A lattice clock is in step if it was started by one that was. Where all such clocks are sure to
-    be interrupted at a random instant sooner or later, the phase is lost.
+    A lattice clock is in step with the one whose firing started it. A set of such clocks is lost
+    once all have been interrupted at random instants.
     """
-    graph, lattice = chain.graph, lattice_clocks(chain)
-    leaving, speed = defaultdict(list), {}
-    for transition in transitions.tolist():
-        leaving[int(graph.source[transition])].append(transition)
-    if chain.speed is not None:
-        speed = dict(zip(zip(graph.source.tolist(), graph.clock.tolist()), chain.speed.tolist()))
-    start = next(iter(leaving))
-    lost, first = (-1, frozenset[int]()), (start, frozenset(lattice & {*graph.running(start)}))
-    number, waiting, links = {lost: 0, first: 1}, [first], [(0, 0)]
-    for state, in_step in waiting:
-        for transition in leaving[state]:
-            target, handover = int(graph.target[transition]), graph.handover(transition)
-            kept = in_step & {*handover.kept}
-            if graph.clock[transition] in in_step:
-                kept |= lattice & {*handover.started}
-            else:
-                steady = (c for c in kept if speed.get((state, c)) == speed.get((target, c)))
-                kept = frozenset([*steady, *(in_step & {*handover.aged})])
-            if (after := (target, kept) if kept else lost) not in number:
-                number[after] = len(number)
-                waiting.append(after)
-            links.append((number[after], number[state, in_step]))
-    targets, sources = np.transpose(links)
-    return not reachable(len(number), targets, sources, np.zeros(1, int)).all()
+
+    def __init__(self, chain: Chain, transitions: Indices) -> None:
+        self.graph, self.lattice = chain.graph, frozenset(lattice_clocks(chain))
+        self.leaving, self.speed = defaultdict[int, list[int]](list), {}
+        for transition in transitions.tolist():
+            self.leaving[int(self.graph.source[transition])].append(transition)
+        if chain.speed is not None:
+            places = zip(self.graph.source.tolist(), self.graph.clock.tolist())
+            self.speed = dict(zip(places, chain.speed.tolist()))
+
+    def running(self, state: int) -> Clocks:
+        return self.lattice.intersection(self.graph.running(state))
+
+    def after(self, clocks: Clocks, transition: int) -> Clocks:
+        graph, handover = self.graph, self.graph.handover(transition)
+        if graph.clock[transition] in clocks:
+            return clocks.intersection(handover.kept) | self.lattice.intersection(handover.started)
+        source, target = int(graph.source[transition]), int(graph.target[transition])
+        steady = (
+            c for c in handover.kept if self.speed.get((source, c)) == self.speed.get((target, c))
+        )
+        return clocks.intersection([*steady, *handover.aged])
+
+    def lasting(self, starts: Iterable[tuple[int, Clocks]]) -> set[tuple[int, Clocks]]:
+        """The states and sets of clocks, from these on, whose sets can never be lost."""
+        waiting = list(dict.fromkeys(starts))
+        number, links = {pair: k for k, pair in enumerate(waiting, 1)}, [(0, 0)]  # 0 is "lost"
+        for state, clocks in waiting:
+            links += [(0, number[state, clocks])] * (not clocks)
+            for transition in self.leaving[state] if clocks else ():
+                pair = int(self.graph.target[transition]), self.after(clocks, transition)
+                if pair not in number:
+                    number[pair] = len(number) + 1
+                    waiting.append(pair)
+                links.append((number[pair], number[state, clocks]))
+        targets, sources = np.transpose(links)
+        may_be_lost = reachable(len(number) + 1, targets, sources, np.zeros(1, int))
+        return {pair for pair, k in number.items() if not may_be_lost[k]}
+
+
+def _keeps_phase(chain: Chain, transitions: Indices) -> bool:
+    """Whether some clock may be in step with the calendar at all times, in this class of states."""
+    in_step, start = _InStep(chain, transitions), int(chain.graph.source[transitions[0]])
+    return bool(in_step.lasting([(start, in_step.running(start))]))
+
+
+def keeps_random_offset(chain: Chain) -> bool:
+    """Whether two cycles of fixed delays may run on for ever, a random time apart.
+
+    The process then has a different limit for every offset, and never forgets which it has.
+    """
+    graph = chain.graph
+    if len(lattice_clocks(chain)) < 2:
+        return False
+    in_step = _InStep(chain, np.arange(len(graph.source)))
+    waiting = [(s, frozenset(filter(None, [in_step.running(s)]))) for s in graph.starts.tolist()]
+    seen = set(waiting)
+    for state, sets in waiting:
+        for transition in in_step.leaving[state]:
+            target = int(graph.target[transition])
+            kept = [in_step.after(clocks, transition) for clocks in sets]
+            pair = (
+                target,
+                frozenset(filter(None, [*kept, in_step.running(target).difference(*kept)])),
+            )
+            if pair not in seen:
+                seen.add(pair)
+                waiting.append(pair)
+    apart = [(state, sets) for state, sets in waiting if len(sets) > 1]
+    lasting = in_step.lasting((state, clocks) for state, sets in apart for clocks in sets)
+    return any(sum((state, clocks) in lasting for clocks in sets) > 1 for state, sets in apart)
 
 
 def _periods(chain: Chain, transitions: Indices) -> list[float]:
