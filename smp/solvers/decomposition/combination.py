@@ -188,11 +188,11 @@ class Combination:
         if len(rules) == 1:
             return Estimate(value, error)
         neglected = _drift_error(found.value, weights, rules)
-        periods = listing(f"{period:.10g}" for period in limit.phases)
+        named = listing(f"{period:.10g}" for period in limit.phases)
         if (neglected > _MOST_NEGLECTED * np.abs(value)).any():
-            raise NotExactError(f"the common multiple of the periods {periods} is too long")
+            raise NotExactError(f"the common multiple of the periods {named} is too long")
         self.notes = [
-            f"the periods {periods} have no short common multiple, so they are taken to drift "
+            f"the periods {named} have no short common multiple, so they are taken to drift "
             "through every relative phase"
         ]
         return Estimate(value, error + neglected)
