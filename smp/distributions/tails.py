@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy import special
 
 from smp.arrays import Floats
 from smp.rounding import EPSILON, SHORTEST
@@ -139,5 +138,5 @@ def far_hazard(log_density: Density, ages: Floats, end: float) -> Floats:
         stretch = -length * _FAR_NODES / room
         offsets = -room * np.expm1(stretch)
     logs = log_density(ages + offsets) + stretch + np.log(length) + _FAR_LOG_WEIGHTS
-    hazards = -special.logsumexp(np.where(logs > -np.inf, logs, -np.inf), axis=1)
+    hazards = -np.logaddexp.reduce(np.where(logs > -np.inf, logs, -np.inf), axis=1)
     return np.where(here[:, 0] > -np.inf, hazards, np.inf)

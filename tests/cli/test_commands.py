@@ -116,7 +116,9 @@ def test_a_small_solve_imports_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert "availability" in loaded
-    assert not {"matplotlib", "numba", "sympy", "scipy.stats", "networkx", "pandas"} & set(loaded)
+    assert not {"matplotlib", "numba", "sympy", "scipy", "networkx", "pandas", "oxidd"} & set(
+        loaded
+    )
 
 
 def test_only_compiling_is_announced_where_there_is_no_terminal(monkeypatch):
