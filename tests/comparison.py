@@ -17,7 +17,7 @@ from smp.formats.writer import yaml_text
 from smp.simulation.effort import Effort
 from smp.solvers.exact import Regenerative
 from smp.statespace.binding import bind
-from smp.statespace.listing import written_out
+from smp.statespace.listing import without_units, written_out
 from smp.statespace.lowering import choices_of, under_policy, with_step_clock
 from tests.random_models import any_model, random_ages
 from tests.random_systems import (
@@ -269,7 +269,7 @@ def disagreements_over_ages(seed, budget=3e5):
 def _solved(model, times):
     """By a numerical method, over time too if it can. None if there is none."""
     with contextlib.suppress(smp.ModelError, smp.AccuracyError):
-        method = smp.check(model).method
+        method = smp.check(without_units(model)).method  # that of the whole graph
         if method == "supplementary-variables":
             return long_run(model, method=method)[0], long_run
         if method != "simulation":
