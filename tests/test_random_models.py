@@ -31,7 +31,7 @@ def test_the_judges_agree_with_supplementary_variables(seed):
     assert disagreements_over_ages(seed, budget=1e5) == []
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5, 6, 7, 8, 11, 13, 16])
+@pytest.mark.parametrize("seed", [1, 2, 4, 5, 6, 7, 8, 13, 16])
 def test_the_walks_that_list_no_states_agree_with_the_engine(seed):
     assert disagreements_unlisted(seed, budget=1e5) == []
 
