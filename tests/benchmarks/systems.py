@@ -43,8 +43,8 @@ def beside_scram(path, scratch):
 
 def beside_storm(path):
     def storm(_):
-        formulas = [p.raw_formula for p in stormpy.parse_properties('P=? [F<=1 "failed"]')]
-        return stormpy.dft.analyze_dft(stormpy.dft.load_dft_galileo_file(str(path)), formulas)[0]
+        tree = stormpy.dft.prepare_for_analysis(stormpy.dft.load_dft_galileo_file(str(path)))
+        return stormpy.dft.analyze_dft(tree, stormpy.parse_properties('Pmin=? [F<=1 "failed"]'))[0]
 
     def ours(_):
         return smp.solve(smp.load(path), measures="unreliability(1)").measures["unreliability(1)"]
