@@ -11,6 +11,7 @@ from smp.simulation.effort import Effort
 from smp.solvers.dtmc import Dtmc
 from smp.solvers.exact import Regenerative
 from smp.solvers.method import Method, Solution
+from smp.solvers.periodic import PeriodicMarkov
 from smp.solvers.simulated import Simulation
 from smp.solvers.supplementary import SupplementaryVariables
 from smp.statespace.measures import Measures
@@ -19,7 +20,13 @@ from smp.statespace.unlisted import System
 Answer = TypeVar("Answer")
 Methods = Sequence[type[Method]]
 
-METHODS: list[type[Method]] = [Dtmc, Regenerative, SupplementaryVariables, Simulation]
+METHODS: list[type[Method]] = [
+    Dtmc,
+    Regenerative,
+    PeriodicMarkov,
+    SupplementaryVariables,
+    Simulation,
+]
 
 
 def methods_for(option: str) -> Methods:
@@ -50,7 +57,8 @@ def first_answer(
             return method, ask(method)
         except NotExactError as error:
             declined = error if declined is None else _both(declined, error)
-    assert declined is not None
+    if declined is None:
+        raise NotExactError(f"the method {methods[0].option} does not apply; use --method auto")
     first = declined.errors[0]
     message = f"no exact method applies: {first.message}. Use --method auto, which simulates"
     raise NotExactError(first._replace(message=message))

@@ -30,6 +30,7 @@ from smp.solvers.decomposition.quadrature import (
 )
 from smp.solvers.discontinuities import sides_of_jumps
 from smp.solvers.method import Method
+from smp.solvers.periodic import PeriodicMarkov
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Measures
 from smp.statespace.periodicity import lattice_clocks, period_of
@@ -111,7 +112,9 @@ class GraphProcess(Process):
                 method.warn = lambda warnings: self._notes.extend(map(in_group, warnings))
                 return method.states_at(rising)
 
-            method, states = first_answer(methods, self.chain, self.options.effort, ask)
+            # Where it applies, this method is the quickest and the most accurate at late times.
+            ordered = sorted(methods, key=lambda kind: kind is not PeriodicMarkov)
+            method, states = first_answer(ordered, self.chain, self.options.effort, ask)
             self._was_simulated |= method.is_random
             if sum(own.value.size for own in self._curves.values()) > _MOST_KEPT:
                 self._curves.clear()

@@ -1,0 +1,1 @@
+"""Markov models under periodic clocks: matrix exponentials between the instants when they fire."""

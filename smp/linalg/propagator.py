@@ -1,0 +1,86 @@
+"""exp(Qt) and its integral, applied to many distributions at many times.
+
+A short step is summed by uniformization and then squared again and again (Moler and Van Loan, SIAM
+Review 45, 2003, method 3). Any time is a sum of those steps and a remainder. Only positive terms
+are added, so small probabilities keep their digits.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from smp.arrays import Floats, Sparse
+from smp.rounding import SAME_INSTANT, TINY
+
+_TERMS = 30  # of the series for a step, whose Poisson mean is at most 1/2
+_LEAST_SQUARINGS = 4  # which let a path of many transitions be spread over several steps
+_SPARSE_ABOVE = 150  # states
+_NEGLIGIBLE = math.sqrt(TINY)  # products of smaller numbers would be denormal, and very slow
+
+
+class Propagator:
+    """For a CTMC with these `rates` between its states, and for times up to `longest`."""
+
+    def __init__(self, rates: Floats, longest: float) -> None:
+        rates = rates - np.diag(rates.diagonal())
+        outflow = rates.sum(axis=1)
+        needed = math.ceil(math.log2(2 * outflow.max() * longest + TINY))
+        self.squarings = max(needed, _LEAST_SQUARINGS)
+        self.step = math.ldexp(longest, -self.squarings)
+        self._into: Floats | Sparse = (
+            2 * self.step * rates + np.diag(1 - 2 * self.step * outflow)
+        ).T
+        if len(rates) > _SPARSE_ABOVE:
+            from scipy.sparse import csr_array
+
+            self._into = csr_array(self._into)
+        self._powers: list[Floats] = []  # the transition matrices of 1, 2, 4, ... steps
+
+    def _power(self, level: int) -> Floats:
+        while len(self._powers) <= level:
+            matrix: Floats
+            if self._powers:
+                matrix = self._powers[-1] @ self._powers[-1]
+            else:
+                size = self._into.shape[0]
+                matrix = self._series(np.eye(size), np.ones(size), False)
+            matrix[matrix < _NEGLIGIBLE] = 0
+            # Rounding would otherwise act as a leak, doubled by every squaring.
+            self._powers.append(matrix / matrix.sum(axis=1, keepdims=True))
+        return self._powers[level]
+
+    def _series(self, rows: Floats, fractions: Floats, integrates: bool) -> Floats:
+        """Each row after its fraction of one step, or else its integral over that time."""
+        if not fractions.any():
+            return 0 * rows if integrates else rows
+        ratios = np.outer(1 / np.arange(1, _TERMS + 1), fractions / 2)
+        weights = np.cumprod(np.vstack([np.exp(-fractions / 2), ratios]), axis=0)
+        if integrates:
+            weights = 2 * self.step * np.cumsum(weights[:0:-1], axis=0)[::-1]
+        power = np.ascontiguousarray(rows.T)
+        total = weights[0] * power
+        for weight in weights[1:]:
+            power = self._into @ power
+            total += weight * power
+        return np.ascontiguousarray(total.T)
+
+    def advance(self, rows: Floats, times: Floats, integrates: bool) -> tuple[Floats, Floats]:
+        """Each row after its own time, and the time spent in each state if that is wanted."""
+        steps = times / self.step
+        whole = np.floor(steps * (1 + SAME_INSTANT))
+        rest = np.where(steps - whole > SAME_INSTANT * steps, steps - whole, 0)
+        rows, starts = (
+            rows.copy(),
+            np.zeros_like(rows),
+        )  # the rows at the start of each step, summed
+        for level in reversed(range(math.frexp(whole.max(initial=0))[1])):
+            if integrates and starts.any():
+                starts += starts @ self._power(level)
+            if len(chosen := np.flatnonzero(np.floor(np.ldexp(whole, -level)) % 2)):
+                starts[chosen] += rows[chosen]
+                rows[chosen] = rows[chosen] @ self._power(level)
+        if integrates:
+            starts = self._series(starts, 1.0 * (whole > 0), True) + self._series(rows, rest, True)
+        return self._series(rows, rest, False), starts

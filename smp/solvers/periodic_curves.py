@@ -1,0 +1,172 @@
+"""Accumulated rewards and curves over time, for a Markov model under periodic clocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from smp.arrays import Floats, Mask, tallied
+from smp.engine.periodic.process import PeriodicProcess
+from smp.engine.periodic.schedule import Schedule, Ticks, schedule_of
+from smp.errors import NotExactError
+from smp.model.parts import FAILED, UP
+from smp.model.queries import MTSF, is_impulse
+from smp.rounding import LONGEST, MARGIN, SAME_SUM, TINY
+from smp.solvers.decomposition.quadrature import distinct, piecewise
+from smp.solvers.rewards import RewardSolver
+from smp.statespace.curves import BASIC_REWARDS, CurveAnswer, CurveRequest, TransientValues
+from smp.statespace.graph import Chain
+from smp.statespace.measures import Estimate
+from smp.statespace.rewards import RewardStructure, earners_of
+
+_GRADED = 8.0 ** np.arange(-4, 0)  # of a gap: the panels after each tick, where repairs end
+_POINTS = 33  # into which the search for a quantile divides each bracket
+
+
+def _probability(value: Floats, error: float) -> Estimate:
+    """A probability that has decayed through many cycles has gathered the rounding of each."""
+    return Estimate(value.clip(0, 1), error * value * (1 - np.log(value.clip(TINY, 1))))
+
+
+class PeriodicRewardSolver(RewardSolver):
+    def __init__(self) -> None:
+        self._schedules: dict[Chain, Schedule] = {}
+        self._processes: dict[tuple[Chain, bytes], PeriodicProcess] = {}
+
+    def process(self, chain: Chain, alive: Mask | None = None) -> PeriodicProcess:
+        if chain not in self._schedules:
+            self._schedules[chain] = schedule_of(chain)
+        if (key := (chain, b"" if alive is None else alive.tobytes())) not in self._processes:
+            self._processes[key] = PeriodicProcess(chain, self._schedules[chain], alive)
+        return self._processes[key]
+
+    def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
+        rewards = rewards.discounted(discount)
+        process = self.process(rewards.chain, rewards.alive)
+        earned = np.append(rewards.rates, rewards.impulses)
+        outputs, error = np.column_stack([earned.clip(0), (-earned).clip(0)]), process.error
+        if horizon < np.inf:
+            gains, losses = process.at(np.array([horizon]), outputs)[1].T
+            return Estimate(gains - losses, error * (gains + losses))
+        error += process.limit.error
+        gains, losses = (process.steady @ outputs)[:, None]
+        if gains or losses:
+            is_clear = abs(gains - losses) > error * (gains + losses)
+            return Estimate(
+                np.where(is_clear, np.copysign(np.inf, gains - losses), np.nan), 0 * gains
+            )
+        gains, losses = (process.transient @ outputs)[:, None]
+        return Estimate(gains - losses, error * (gains + losses))
+
+    def _survival(self, chain: Chain, times: Floats) -> tuple[Estimate, Estimate]:
+        process = self.process(chain, chain.graph.status != FAILED)
+        now = process.at(times)[0]
+        stayed, left = now[:, :-1].sum(axis=1), now[:, -1]
+        return _probability(stayed, process.error), _probability(left, process.error)
+
+    def survival(self, chain: Chain, time: float) -> tuple[Estimate, Estimate]:
+        return self._survival(chain, np.array([time]))
+
+    def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
+        process = self.process(chain)
+        now = process.at(np.array([time]))[0]
+        return _probability(now[:, :-1] @ states[process.states], process.error)
+
+    def _by_state(self, process: PeriodicProcess, now: Floats) -> Floats:
+        graph = process.chain.graph
+        return tallied((graph.space.count,), now[:, :-1], graph.owner[process.states]).T
+
+    def states_at(self, chain: Chain, times: Floats) -> Estimate:
+        process = self.process(chain)
+        return _probability(self._by_state(process, process.at(times)[0]), process.error)
+
+    def _values(self, chain: Chain, request: CurveRequest) -> TransientValues:
+        process, times = self.process(chain), request.times
+        rewards = list(dict.fromkeys([*BASIC_REWARDS, *request.rewards]))
+        earned = np.column_stack(
+            [np.append(*earners_of(chain.graph, r, chain.scope)) for r in rewards]
+        )
+        if not np.isfinite(earned).all():
+            raise NotExactError("a mean(...) is not finite in every state")
+        now, sums = process.at(np.append(times, 0), np.hstack([earned, np.abs(earned)]))
+        values, sizes = np.hsplit(sums[:-1], 2)
+        spans, averages = np.where(times > 0, times, np.nan), {}
+        for place, reward in enumerate(rewards):
+            mean, size = (values[:, place] - sums[-1, place]) / spans, sizes[:, place] / spans
+            if not is_impulse(reward):  # at time 0 an average is the value itself
+                first = now[-1, :-1] * earned[process.states, place]
+                mean[times == 0], size[times == 0] = first.sum(), np.abs(first).sum()
+            averages[reward] = Estimate(mean, process.error * size)
+        is_up, now = chain.graph.status[process.states] == UP, now[:-1]
+        up, not_up = (_probability(now[:, :-1] @ own, process.error) for own in (is_up, ~is_up))
+        states = _probability(self._by_state(process, now), process.error)
+        return TransientValues(up, not_up, states if request.each_state else None, averages)
+
+    def _deviation(self, chain: Chain, mean: Estimate) -> tuple[float, float]:
+        """From the integral of t·R(t): over the opening, and over the cycles weighted by visits."""
+        if mean.value[0] in (0, np.inf):
+            return float(mean.value[0]), 0.0
+        process = self.process(chain, chain.graph.status != FAILED)
+        (opening, cycle, _), visits = process.schedule, process.limit.visits
+        later = process.limit_from(visits @ process.cycle_matrix).visits
+        offsets = process.widened(opening.length * visits + cycle.length * later)
+        half = process.activities(offsets, cycle)[: chain.graph.size].sum()
+        error = (process.error + 2 * process.limit.error) * half
+        for row, ticks in ((process.first, opening), (process.widened(visits), cycle)):
+            if ticks.length:
+                value, more = _first_moment(process, row, ticks)
+                half, error = half + value, error + more
+        variance = max(2 * half - mean.value[0] ** 2, 0)
+        spread = 2 * error + 2 * mean.value[0] * mean.error[0]
+        return variance**0.5, (variance + spread) ** 0.5 - max(variance - spread, 0) ** 0.5
+
+    def _quantiles(self, chain: Chain, levels: Sequence[float]) -> list[tuple[float, float]]:
+        """By repeated division of brackets, with the error added to the curve and taken from it."""
+        process = self.process(chain, chain.graph.status != FAILED)
+        ever, start = process.in_the_limit[0, -1], self._survival(chain, np.zeros(1))[1].value[0]
+        wanted = np.array([level for level in levels if start < level < ever * (1 - MARGIN)])
+        top = process.schedule.cycle.length
+        while top < LONGEST and self.survival(chain, top)[1].value[0] < wanted.max(initial=0):
+            top *= 8
+        low, high = np.zeros((2, len(wanted))), np.full((2, len(wanted)), 2 * top)
+        signs = np.array([1, -1])[:, None, None]
+        while (high - low > SAME_SUM * high + TINY).any():
+            grid = np.linspace(low, high, _POINTS, axis=-1)
+            left, error = (p.reshape(grid.shape) for p in self._survival(chain, grid.ravel())[1])
+            reached = (left + signs * error >= wanted[:, None]) & (grid > low[..., None])
+            high = np.where(reached, grid, high[..., None]).min(axis=-1)
+            low = np.where(grid < high[..., None], grid, low[..., None]).max(axis=-1)
+        errors = high[1] - high[0] + 4 * SAME_SUM * high[1]
+        found = dict(zip(wanted.tolist(), zip(high[0].tolist(), errors.tolist())))
+        return [found.get(level, (0.0 if level <= start else np.inf, 0.0)) for level in levels]
+
+    def curves(self, chain: Chain, request: CurveRequest) -> CurveAnswer:
+        from smp.solvers.exact_curves import time_to_failure
+
+        mean = self.answer(chain, MTSF)
+
+        def lifetime() -> tuple[list[tuple[float, float]], list[str]]:
+            return time_to_failure(
+                mean,
+                lambda: self._deviation(chain, mean),
+                lambda levels: self._quantiles(chain, levels),
+                request.quantiles,
+            )
+
+        survival = self._survival(chain, request.times)
+        return CurveAnswer(self._values(chain, request), *survival, mean, None, lifetime, [])
+
+
+def _first_moment(process: PeriodicProcess, row: Floats, ticks: Ticks) -> tuple[float, float]:
+    """The integral of t·R(t) over some ticks, and its error."""
+
+    def curve(times: Floats) -> Estimate:
+        now = process.along(row, ticks, np.zeros(len(times), int), times, process.no_gains)[0]
+        values = times * now[:, :-1].sum(axis=1)
+        return Estimate(values[None], process.error * values[None])
+
+    edges = distinct(np.append(0, ticks.times))
+    edges = distinct(np.append(edges, edges[:-1, None] + np.diff(edges)[:, None] * _GRADED))
+    value, error = piecewise(curve, edges).integrals()
+    return float(value[0, -1]), float(error[0, -1])
