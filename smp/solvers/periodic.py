@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +19,7 @@ from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
 from smp.statespace.jump_chain import JumpChain, JumpEstimate, Jumps
 from smp.statespace.measures import Estimate, ratio
+from smp.statespace.periodicity import drifting
 from smp.statespace.rewards import earners_of
 from smp.statespace.unlisted import System
 
@@ -38,49 +39,56 @@ class PeriodicMarkov(Method):
 
         super().__init__(chain, effort, declined)
         self.solver = PeriodicRewardSolver()
-        self.process: PeriodicProcess = self.solver.process(chain)
+        self.variants = self.solver.variants(chain)
+        cycle = self.solver.process(self.variants[0].chain).schedule.cycle
+        repeats = "" if self.variants[1:] else f", which repeat after {cycle.length:.10g}"
         self.explanation = (
-            "The model is Markov between the firings of its fixed delays, which repeat after "
-            f"{self.process.schedule.cycle.length:.10g}. It is solved by matrix exponentials."
+            f"The model is Markov between the firings of its fixed delays{repeats}. It is solved "
+            "by matrix exponentials."
         )
 
-    @cached_property
-    def error(self) -> float:
-        return self.process.error + self.process.limit.error
+    def _long_run(self, ask: Callable[[PeriodicProcess], Estimate]) -> Estimate:
+        return self.solver.without_end(self.chain, lambda own: ask(self.solver.process(own)))
 
-    def _summed(self, reward: Reward, activities: Floats) -> Estimate:
-        earned: Floats = np.hstack(earners_of(self.chain.graph, reward, self.chain.scope))
-        terms = earned[activities > 0] * activities[activities > 0]
-        with np.errstate(invalid="ignore"):
-            return Estimate(terms.sum()[None], self.error * np.abs(terms).sum()[None])
+    def _average(self, query: Average, process: PeriodicProcess) -> Estimate:
+        def summed(reward: Reward, activities: Floats) -> Estimate:
+            earned: Floats = np.hstack(earners_of(self.chain.graph, reward, self.chain.scope))
+            terms = earned[activities > 0] * activities[activities > 0]
+            with np.errstate(invalid="ignore"):
+                return Estimate(terms.sum()[None], process.limit_error * np.abs(terms).sum()[None])
 
-    def _average(self, query: Average) -> Estimate:
-        rate = self._summed(query.reward, self.process.steady)
+        rate = summed(query.reward, process.steady)
         if query.reward in (Basic.UP, Basic.NOT_UP):
             rate = rate._replace(value=rate.value.clip(0, 1))
         if isinstance(query, Rate):
             return rate
-        outages = self._summed(Basic.OUTAGES, self.process.steady)
-        if outages.value or rate.value:
+        if (outages := summed(Basic.OUTAGES, process.steady)).value or rate.value:
             return ratio(rate, outages)
         # Outages die out, so the ratio is that of the totals before then.
-        return ratio(
-            *(self._summed(r, self.process.transient) for r in (query.reward, Basic.OUTAGES))
-        )
+        return ratio(*(summed(own, process.transient) for own in (query.reward, Basic.OUTAGES)))
 
     def estimates(self, group: Sequence[Query], pending: Sequence[Query]) -> list[Estimate]:
         if isinstance(group[0], Accumulation):
             return [self.solver.answer(self.chain, group[0])]
         if not isinstance(group[0], Average):
             raise NotExactError(f"{group[0].label} is not solved under several periodic clocks")
-        return [self._average(query) for query in group if isinstance(query, Average)]
+        averages = (query for query in group if isinstance(query, Average))
+        return [self._long_run(partial(self._average, query)) for query in averages]
 
     def warnings(self, answers: Mapping[Query, Estimate]) -> list[str]:
-        return inaccurate_answers(answers)
+        if not self.variants[1:]:
+            return inaccurate_answers(answers)
+        from smp.engine.periodic.drift import periods_of
+
+        return [drifting(periods_of(self.chain).values())]
+
+    def _by_state(self, process: PeriodicProcess) -> Estimate:
+        graph = self.chain.graph
+        found = sums_by(graph.owner, process.steady[: graph.size], graph.space.count)
+        return Estimate(found, process.limit_error * found)
 
     def probabilities(self) -> Floats:
-        graph = self.chain.graph
-        return sums_by(graph.owner, self.process.steady[: graph.size], graph.space.count)
+        return self._long_run(self._by_state).value
 
     def jump_chain(self) -> JumpEstimate:
         graph, jumps = self.chain.graph, Jumps(self.chain.graph)
@@ -89,14 +97,17 @@ class PeriodicMarkov(Method):
             time, firings = np.split(activities[None], [graph.size], axis=1)
             return tallied((jumps.count,), time, graph.owner), firings[:, jumps.transitions]
 
-        chain = jumps.chain(tallies(self.process.steady), tallies(self.process.transient))
-        errors = (2 * self.error * np.nan_to_num(part, posinf=0) for part in chain)
-        return JumpEstimate(jumps, chain, JumpChain(*errors))
+        def joined(process: PeriodicProcess) -> Estimate:
+            chain = np.hstack(jumps.chain(tallies(process.steady), tallies(process.transient)))
+            return Estimate(chain, 2 * process.limit_error * np.nan_to_num(chain, posinf=0))
+
+        cuts = np.cumsum([len(jumps.source), jumps.count])
+        values, errors = self._long_run(joined)
+        both = (JumpChain(*np.hsplit(part, cuts)) for part in (values, np.nan_to_num(errors)))
+        return JumpEstimate(jumps, *both)
 
     def absorption_probabilities(self, label: Indices) -> Estimate:
-        closed = label >= 0
-        found = sums_by(label[closed], self.probabilities()[closed], label.max() + 1)
-        return Estimate(found, self.error * found)
+        return Estimate(*(sums_by(label, part) for part in self._long_run(self._by_state)))
 
     def over_time(self, request: CurveRequest) -> CurveAnswer:
         if request.periods:

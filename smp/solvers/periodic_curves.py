@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
 from smp.arrays import Floats, Mask, tallied
+from smp.engine.periodic.drift import variants_of
 from smp.engine.periodic.process import PeriodicProcess
-from smp.engine.periodic.schedule import Schedule, Ticks, schedule_of
+from smp.engine.periodic.schedule import Ticks, schedule_of
 from smp.errors import NotExactError
 from smp.model.parts import FAILED, UP
 from smp.model.queries import MTSF, is_impulse
@@ -21,6 +23,7 @@ from smp.statespace.measures import Estimate
 from smp.statespace.rewards import RewardStructure, earners_of
 
 _GRADED = 8.0 ** np.arange(-4, 0)  # of a gap: the panels after each tick, where repairs end
+_SAFETY = 3  # the factor on the difference between two approximations
 _POINTS = 33  # into which the search for a quantile divides each bracket
 
 
@@ -31,36 +34,54 @@ def _probability(value: Floats, error: float) -> Estimate:
 
 class PeriodicRewardSolver(RewardSolver):
     def __init__(self) -> None:
-        self._schedules: dict[Chain, Schedule] = {}
-        self._processes: dict[tuple[Chain, bytes], PeriodicProcess] = {}
+        self.variants = cache(variants_of)
+        self._schedule = cache(schedule_of)
+        self._processes: dict[tuple[Chain, bytes, float], PeriodicProcess] = {}
 
-    def process(self, chain: Chain, alive: Mask | None = None) -> PeriodicProcess:
-        if chain not in self._schedules:
-            self._schedules[chain] = schedule_of(chain)
-        if (key := (chain, b"" if alive is None else alive.tobytes())) not in self._processes:
-            self._processes[key] = PeriodicProcess(chain, self._schedules[chain], alive)
+    def process(
+        self, chain: Chain, alive: Mask | None = None, end: float = np.inf
+    ) -> PeriodicProcess:
+        """Periods with no short common multiple are followed as they are, but only to the `end`."""
+        end = end if end < np.inf and self.variants(chain)[1:] else np.inf
+        if (key := (chain, b"" if alive is None else alive.tobytes(), end)) not in self._processes:
+            self._processes[key] = PeriodicProcess(chain, self._schedule(chain, end), alive)
         return self._processes[key]
+
+    def without_end(self, chain: Chain, ask: Callable[[Chain], Estimate]) -> Estimate:
+        """The answer to a question about all time, which needs periods with a common multiple."""
+        chains, *weights = zip(*self.variants(chain))
+        if not chains[1:]:
+            return ask(chain)
+        values, errors = (np.array(part) for part in zip(*map(ask, chains)))
+        with np.errstate(invalid="ignore"):
+            fine, rough = np.tensordot(weights, values, 1)
+            error = _SAFETY * np.abs(fine - rough) + errors.max(axis=0)
+        is_same = (values == values[0]).all(axis=0)
+        return Estimate(np.where(is_same, values[0], fine), np.where(is_same, errors[0], error))
 
     def total(self, rewards: RewardStructure, horizon: float, discount: float) -> Estimate:
         rewards = rewards.discounted(discount)
-        process = self.process(rewards.chain, rewards.alive)
         earned = np.append(rewards.rates, rewards.impulses)
-        outputs, error = np.column_stack([earned.clip(0), (-earned).clip(0)]), process.error
+        outputs = np.column_stack([earned.clip(0), (-earned).clip(0)])
         if horizon < np.inf:
+            process = self.process(rewards.chain, rewards.alive, horizon)
             gains, losses = process.at(np.array([horizon]), outputs)[1].T
-            return Estimate(gains - losses, error * (gains + losses))
-        error += process.limit.error
-        gains, losses = (process.steady @ outputs)[:, None]
-        if gains or losses:
-            is_clear = abs(gains - losses) > error * (gains + losses)
-            return Estimate(
-                np.where(is_clear, np.copysign(np.inf, gains - losses), np.nan), 0 * gains
-            )
-        gains, losses = (process.transient @ outputs)[:, None]
-        return Estimate(gains - losses, error * (gains + losses))
+            return Estimate(gains - losses, process.error * (gains + losses))
+
+        def until_stopped(chain: Chain) -> Estimate:
+            process = self.process(chain, rewards.alive)
+            gains, losses = (process.steady @ outputs)[:, None]
+            if gains or losses:
+                is_clear = abs(gains - losses) > process.limit_error * (gains + losses)
+                endless = np.where(is_clear, np.copysign(np.inf, gains - losses), np.nan)
+                return Estimate(endless, np.zeros(1))
+            gains, losses = (process.transient @ outputs)[:, None]
+            return Estimate(gains - losses, process.limit_error * (gains + losses))
+
+        return self.without_end(rewards.chain, until_stopped)
 
     def _survival(self, chain: Chain, times: Floats) -> tuple[Estimate, Estimate]:
-        process = self.process(chain, chain.graph.status != FAILED)
+        process = self.process(chain, chain.graph.status != FAILED, float(times.max()))
         now = process.at(times)[0]
         stayed, left = now[:, :-1].sum(axis=1), now[:, -1]
         return _probability(stayed, process.error), _probability(left, process.error)
@@ -69,7 +90,7 @@ class PeriodicRewardSolver(RewardSolver):
         return self._survival(chain, np.array([time]))
 
     def presence(self, chain: Chain, states: Mask, time: float) -> Estimate:
-        process = self.process(chain)
+        process = self.process(chain, None, time)
         now = process.at(np.array([time]))[0]
         return _probability(now[:, :-1] @ states[process.states], process.error)
 
@@ -78,11 +99,11 @@ class PeriodicRewardSolver(RewardSolver):
         return tallied((graph.space.count,), now[:, :-1], graph.owner[process.states]).T
 
     def states_at(self, chain: Chain, times: Floats) -> Estimate:
-        process = self.process(chain)
+        process = self.process(chain, None, float(times.max()))
         return _probability(self._by_state(process, process.at(times)[0]), process.error)
 
     def _values(self, chain: Chain, request: CurveRequest) -> TransientValues:
-        process, times = self.process(chain), request.times
+        process, times = self.process(chain, None, float(request.times[-1])), request.times
         rewards = list(dict.fromkeys([*BASIC_REWARDS, *request.rewards]))
         earned = np.column_stack(
             [np.append(*earners_of(chain.graph, r, chain.scope)) for r in rewards]
@@ -103,25 +124,25 @@ class PeriodicRewardSolver(RewardSolver):
         states = _probability(self._by_state(process, now), process.error)
         return TransientValues(up, not_up, states if request.each_state else None, averages)
 
-    def _deviation(self, chain: Chain, mean: Estimate) -> tuple[float, float]:
+    def _deviation(self, chain: Chain) -> Estimate:
         """From the integral of t·R(t): over the opening, and over the cycles weighted by visits."""
-        if mean.value[0] in (0, np.inf):
-            return float(mean.value[0]), 0.0
+        if (mean := self.answer(chain, MTSF)).value[0] in (0, np.inf):
+            return mean
         process = self.process(chain, chain.graph.status != FAILED)
         (opening, cycle, _), visits = process.schedule, process.limit.visits
         later = process.limit_from(visits @ process.cycle_matrix).visits
         offsets = process.widened(opening.length * visits + cycle.length * later)
         half = process.activities(offsets, cycle)[: chain.graph.size].sum()
-        error = (process.error + 2 * process.limit.error) * half
+        error = 2 * process.limit_error * half
         for row, ticks in ((process.first, opening), (process.widened(visits), cycle)):
             if ticks.length:
                 value, more = _first_moment(process, row, ticks)
                 half, error = half + value, error + more
-        variance = max(2 * half - mean.value[0] ** 2, 0)
-        spread = 2 * error + 2 * mean.value[0] * mean.error[0]
-        return variance**0.5, (variance + spread) ** 0.5 - max(variance - spread, 0) ** 0.5
+        variance, spread = (2 * half - mean.value**2).clip(0), 2 * (error + mean.value * mean.error)
+        widest, narrowest = np.sqrt([variance + spread, (variance - spread).clip(0)])
+        return Estimate(np.sqrt(variance), widest - narrowest)
 
-    def _quantiles(self, chain: Chain, levels: Sequence[float]) -> list[tuple[float, float]]:
+    def _quantiles(self, chain: Chain, levels: Sequence[float]) -> Estimate:
         """By repeated division of brackets, with the error added to the curve and taken from it."""
         process = self.process(chain, chain.graph.status != FAILED)
         ever, start = process.in_the_limit[0, -1], self._survival(chain, np.zeros(1))[1].value[0]
@@ -139,18 +160,22 @@ class PeriodicRewardSolver(RewardSolver):
             low = np.where(grid < high[..., None], grid, low[..., None]).max(axis=-1)
         errors = high[1] - high[0] + 4 * SAME_SUM * high[1]
         found = dict(zip(wanted.tolist(), zip(high[0].tolist(), errors.tolist())))
-        return [found.get(level, (0.0 if level <= start else np.inf, 0.0)) for level in levels]
+        pairs = [found.get(level, (0.0 if level <= start else np.inf, 0.0)) for level in levels]
+        return Estimate(*np.transpose(pairs))
 
     def curves(self, chain: Chain, request: CurveRequest) -> CurveAnswer:
         from smp.solvers.exact_curves import time_to_failure
 
         mean = self.answer(chain, MTSF)
 
+        def pairs(ask: Callable[[Chain], Estimate]) -> list[tuple[float, float]]:
+            return list(zip(*(part.tolist() for part in self.without_end(chain, ask))))
+
         def lifetime() -> tuple[list[tuple[float, float]], list[str]]:
             return time_to_failure(
                 mean,
-                lambda: self._deviation(chain, mean),
-                lambda levels: self._quantiles(chain, levels),
+                lambda: pairs(self._deviation)[0],
+                lambda levels: pairs(partial(self._quantiles, levels=levels)),
                 request.quantiles,
             )
 

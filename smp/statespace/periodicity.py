@@ -14,6 +14,7 @@ import numpy as np
 
 from smp.arrays import Indices, Mask
 from smp.distributions.families.deterministic import DeterministicDistribution
+from smp.errors import listing
 from smp.linalg.connectivity import components, reachable
 from smp.rounding import SAME_SUM
 from smp.statespace.graph import Chain, Graph
@@ -33,6 +34,15 @@ def common_period(periods: Iterable[float]) -> float:
             return math.inf
         multiple = math.lcm(multiple, ratio.numerator)
     return shortest * multiple if multiple <= MOST_PERIODS else math.inf
+
+
+def drifting(periods: Iterable[float]) -> str:
+    """The warning for periods that are taken never to come back into step."""
+    named = listing(dict.fromkeys(f"{period:.10g}" for period in periods))
+    return (
+        f"the periods {named} have no short common multiple, so they are taken to drift through "
+        "every relative phase"
+    )
 
 
 def lattice_clocks(chain: Chain) -> set[int]:

@@ -107,3 +107,14 @@ def test_a_repair_may_outlast_the_test_interval():
     # A cycle runs from the end of one repair, 2 before a test, to the end of the next.
     tests = math.exp(-0.3 * 2) / -math.expm1(-0.3 * 5)
     assert result.availability == pytest.approx(1 / 0.3 / (2 + 5 * tests + 8), rel=1e-7)
+
+
+@pytest.mark.parametrize("other", [math.pi, 2.0001, 0.1234567])
+def test_periods_that_never_meet_again_give_the_product_of_the_averages(other):
+    result = smp.solve(model_of(STAGGERED), {"U": other})
+    truth = math.prod(1 + math.expm1(-0.2 * period) / (0.2 * period) for period in (2, other))
+    assert result.method == "periodic-markov" and "drift" in result.warnings[0]
+    assert_measure(result, "unavailability", truth, 5e-3)
+    curves = smp.transient(model_of(STAGGERED), [0.5, 7.25], {"U": other})
+    at_times = [both_failed(t, every=(2, other)) for t in (0.5, 7.25)]
+    assert curves.unavailability == pytest.approx(at_times, rel=1e-10)

@@ -172,6 +172,11 @@ class PeriodicProcess:
     def limit(self) -> Limit:
         return self.limit_from(self.after_opening)
 
+    @property
+    def limit_error(self) -> float:
+        """The relative error of what rests on the limit."""
+        return self.error + self.limit.error
+
     @cached_property
     def in_the_limit(self) -> Floats:
         found = self.limit

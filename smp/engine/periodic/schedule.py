@@ -48,10 +48,6 @@ class Schedule(NamedTuple):
     states: Mask  # those that are possible as a cycle begins
 
 
-class NoCycleError(NotExactError):
-    """The clocks do not come back into step."""
-
-
 def has_fixed_instants(chain: Chain) -> bool:
     """Whether every clock is a fixed delay, and no transition at a random time starts one."""
     graph = chain.graph
@@ -132,7 +128,7 @@ def schedule_of(chain: Chain, horizon: float = math.inf) -> Schedule:
     seen, ticks = dict[tuple[bytes, frozenset[object]], int](), list[tuple[float, int]]()
     while (key := (states, frozenset(left.items()))) not in seen:
         if len(ticks) > MOST_TICKS:
-            raise NoCycleError(f"the fixed delays do not repeat within {MOST_TICKS:,} firings")
+            raise NotExactError(f"the fixed delays do not repeat within {MOST_TICKS:,} firings")
         seen[key], clock = len(ticks), NO_CLOCK
         gap = max(min(left.values(), default=Fraction(1)), Fraction(0))
         states = possible.waited(states) if gap else states

@@ -25,7 +25,7 @@ from smp.solvers.decomposition.process import (
 from smp.solvers.decomposition.quadrature import distinct, gauss_rule
 from smp.solvers.decomposition.structure_function import StructureFunction
 from smp.statespace.measures import Estimate
-from smp.statespace.periodicity import MOST_PERIODS, common_period
+from smp.statespace.periodicity import MOST_PERIODS, common_period, drifting
 
 _MOST_PHASES = 4_000_000  # at which periodic groups are combined
 _MOST_NEGLECTED = 0.01  # the relative error, past which periods are not taken as independent
@@ -191,10 +191,7 @@ class Combination:
         named = listing(f"{period:.10g}" for period in limit.phases)
         if (neglected > _MOST_NEGLECTED * np.abs(value)).any():
             raise NotExactError(f"the common multiple of the periods {named} is too long")
-        self.notes = [
-            f"the periods {named} have no short common multiple, so they are taken to drift "
-            "through every relative phase"
-        ]
+        self.notes = [drifting(limit.phases)]
         return Estimate(value, error + neglected)
 
 
