@@ -1,7 +1,7 @@
 """The rewards and the queries of which every measure is made.
 
 A reward is earned at a rate in some states, or as an impulse on some transitions (Howard, Dynamic
-Probabilistic Systems, volume 2, 1971, chapter 13). A solution method answers the four kinds of
+Probabilistic Systems, volume 2, 1971, chapter 13). A solution method answers the kinds of
 query below, and knows no measure by name.
 """
 
@@ -129,6 +129,14 @@ class IntervalReliability(Query):
     length: float
     start: float | Distribution | None  # None for the steady state
     suspended: frozenset[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Quantile(Query):
+    """A quantile of the reward per unit of time over (0, horizon], as it varies from run to run."""
+
+    total: Accumulation
+    level: float
 
 
 @dataclass(frozen=True)

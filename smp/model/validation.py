@@ -27,7 +27,7 @@ from smp.model.unit_validation import UNIT_SECTIONS, validate_units
 
 QUANTITIES = (
     *("fraction", "frequency", "mean", "interval_reliability", DOT),
-    *("time_to", "chance", "total", "reliability", "unreliability"),
+    *("time_to", "chance", "total", "quantile", "reliability", "unreliability"),
 )
 # The keywords that may follow the first argument of each query, and how it is written.
 _QUERIES = {
@@ -38,6 +38,7 @@ _QUERIES = {
         ("until", "horizon", "discount"),
         "total(x, until=[states], horizon=time, discount=rate)",
     ),
+    "quantile": (("", "p", "horizon"), "quantile(x, p, horizon=time)"),
     "reliability": ((), "reliability(time)"),
     "unreliability": ((), "unreliability(time)"),
 }
@@ -234,6 +235,8 @@ def _query(model: ModelData, call: Node, names: Collection[str]) -> None:
     first = ("", "t") if "reliability" in call.text else ("",)
     if not call.labels or call.labels[0] not in first or not set(call.labels[1:]) <= set(keywords):
         raise ModelError(f"write {usage}")
+    if call.text == "quantile" and (len(call.labels) != 3 or call.labels[2] != "horizon"):
+        raise ModelError(f"write {usage}")
     listed = [own for part in call.parts for own in (part.parts if part.kind == "list" else [part])]
     states = [part.text for part in listed if part.kind == "text"]
     for name in states if not (model.variables or model.units) else ():
@@ -242,7 +245,7 @@ def _query(model: ModelData, call: Node, names: Collection[str]) -> None:
             raise ModelError(f"there is no keyword '{word.strip()}'; write {usage}")
     check_states(model, states)
     for label, part in zip(call.labels, call.parts):
-        if call.text == "total" and not label:
+        if call.text in ("total", "quantile") and part is call.parts[0]:
             evaluation.check(part, names, _functions(model))
             reward_of(model, part, {}, lambda *_: 0.5)  # so that both sides of an `if` count
         elif part.kind != "text" and label not in ("before", "until"):

@@ -171,7 +171,9 @@ def run_job(job: Job) -> BatchResult:
 
     bins, classes, counters, sums = job.shape
     time, visits, counts = (np.zeros((bins, width)) for width in (classes, classes, counters))
-    tally = Tally(time, visits, counts, np.zeros(sums))
+    tally = Tally(
+        time, visits, counts, np.zeros(job.replications if job.mode == codes.TOTALS else sums)
+    )
     (tables, work), sequence = _workspace_for(job), np.random.SeedSequence(job.seed)
     raised: list[BaseException] = []
     refills, seeds = _refills(job, work, raised), sequence.generate_state(1, np.uint64)

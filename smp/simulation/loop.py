@@ -133,6 +133,16 @@ def _record_life(sums: Floats, outcome: int, life: float, scale: float) -> None:
 
 
 @compiled
+def _take_total(observed: Floats, weights: Floats) -> float:
+    """The weighted sum of a row of the tally, which is left empty for the next run."""
+    total = 0.0
+    for column in range(len(observed)):
+        total += observed[column] * weights[column]
+        observed[column] = 0.0
+    return total
+
+
+@compiled
 def run(tables: AnyTables, work: Workspace, tally: Tally, refill: Refill, runs: codes.Runs) -> None:
     """Run replications of one experiment. `codes.py` says what each mode adds to the sums."""
     mode, replications, seeds, length, times, variant = runs
@@ -165,6 +175,10 @@ def run(tables: AnyTables, work: Workspace, tally: Tally, refill: Refill, runs: 
             if is_running(work):
                 first = codes.RECORDS + (classes if taken == math.inf else 0)
                 operations.observe(tables, work, sums[first:], 1.0)
+        elif mode == codes.TOTALS:
+            advance(tables, work, tally, refill, length, NEVER, ONLY_BIN, plain)
+            sums[replication] = _take_total(tally.time[ONLY_BIN], times[:classes])
+            sums[replication] += _take_total(tally.counts[ONLY_BIN], times[classes:])
         elif mode == codes.HISTORY:
             _record_history(tables, work, tally, refill, length, int(times[0]))
         elif mode == codes.INTERVALS:

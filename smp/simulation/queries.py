@@ -14,10 +14,11 @@ import numpy as np
 
 from smp.expressions.syntax import unparse
 from smp.model.parts import FAILED_STATES
-from smp.model.queries import MTSF, Accumulation, IntervalReliability, Query
+from smp.model.queries import MTSF, Accumulation, IntervalReliability, Quantile, Query
 from smp.simulation.experiments import Session
 from smp.simulation.models.choice import simulation_model_for
 from smp.simulation.models.unlisted import condition_of
+from smp.simulation.quantiles import Quantiles
 from smp.simulation.quantities import Estimator, IntervalTrials, Replicated
 from smp.simulation.rare.approximation import approximate_chain
 from smp.simulation.rare.curves import SELDOM, TimeBand
@@ -87,3 +88,7 @@ def estimators_for(
             yield _accumulating(session, system, query, may_split)
         elif isinstance(query, IntervalReliability):
             yield IntervalTrials(session, query, next(variants))
+    alike: dict[object, list[Quantile]] = {}  # quantiles of one total share their runs
+    for query in (query for query in queries if isinstance(query, Quantile)):
+        alike.setdefault((*query.total.terms.items(), query.total.horizon), []).append(query)
+    yield from (Quantiles(session, own) for own in alike.values())

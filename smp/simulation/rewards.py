@@ -15,7 +15,19 @@ from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session, visits_and_counts
 from smp.simulation.jackknife import RULE_OF_THREE, leave_one_out
 from smp.simulation.missed_time import missed_time_within
+from smp.simulation.models.base import SimulationModel
 from smp.simulation.quantities import Estimator, Replicated, constant
+
+
+def weights_of(sim_model: SimulationModel, query: Accumulation) -> tuple[Floats, Floats]:
+    """The reward for a unit of time in each class of states, and for each counter's firing."""
+    averaged, counted = sim_model.readout(query.rewards)
+    averaged[Basic.TIME] = averaged[Basic.UP] + averaged[Basic.NOT_UP]
+    rates, impulses = np.zeros(sim_model.classes), np.zeros(sim_model.counters)
+    for key, factor in query.terms.items():
+        rates = rates + factor * averaged.get(key, 0)
+        impulses = impulses + factor * counted.get(key, 0)
+    return rates, impulses
 
 
 class AccumulatedRewards(Estimator):
@@ -24,12 +36,11 @@ class AccumulatedRewards(Estimator):
     def __init__(self, session: Session, query: Accumulation) -> None:
         sim_model, self.query = session.sim_model, query
         self.stopping = stopping = sim_model.stopping(query)
-        averaged, counted = sim_model.readout(query.rewards)
-        averaged[Basic.TIME] = clock = averaged[Basic.UP] + averaged[Basic.NOT_UP]
-        rates, impulses = np.zeros(sim_model.classes), np.zeros(sim_model.counters)
-        for key, factor in query.terms.items():
-            rates = rates + factor * averaged.get(key, 0)
-            impulses = impulses + factor * counted.get(key, 0)
+        averaged = sim_model.readout(query.rewards).averaged
+        clock, (rates, impulses) = (
+            averaged[Basic.UP] + averaged[Basic.NOT_UP],
+            weights_of(sim_model, query),
+        )
         ending = averaged[InStates(query.ending)] if query.ending else 0 * clock
         self.most_rate = sim_model.most_of(rates)
         self.most_impulse = np.abs(impulses).max() + ending.max()

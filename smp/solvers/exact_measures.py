@@ -27,6 +27,7 @@ from smp.model.queries import (
     is_impulse,
 )
 from smp.solvers.exact_rewards import ExactRewardSolver
+from smp.solvers.method import refuse_quantiles
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, measure_estimates, needed
 from smp.statespace.queries import query_of
@@ -74,6 +75,7 @@ class ExactMeasures:
             return self.solver.answer(self.chains[member], query)
         from smp.engine.intervals.reliability import interval_reliability
 
+        refuse_quantiles([query])
         assert isinstance(query, IntervalReliability)
         found = interval_reliability(self.chains[member], query, self.run, member)
         return Estimate(*np.reshape(found, (2, 1)))

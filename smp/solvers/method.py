@@ -11,7 +11,7 @@ import numpy as np
 
 from smp.arrays import Floats, Indices
 from smp.errors import NotExactError, listing
-from smp.model.queries import Average, Quantity, Query
+from smp.model.queries import Average, Quantile, Quantity, Query
 from smp.results.steady_state import Regenerations
 from smp.simulation.effort import Effort, Size
 from smp.statespace.curves import CurveAnswer, CurveRequest
@@ -102,6 +102,12 @@ class Solution:
         return f"{note} {last.explanation}"
 
 
+def refuse_quantiles(queries: Iterable[Query]) -> None:
+    """The numerical methods give means, and a quantile needs the whole distribution."""
+    for query in (query for query in queries if isinstance(query, Quantile)):
+        raise NotExactError(f"{query.label} needs the distribution of a total, not only its mean")
+
+
 class RowRequest(NamedTuple):
     """What a study wants at each of its points."""
 
@@ -171,6 +177,7 @@ class Method(Attribution, ABC):
         answers: dict[Query, Estimate] = {}
         for group in filter(None, [averages, *([q] for q in pending if q not in averages)]):
             try:
+                refuse_quantiles(group)
                 answers |= zip(group, self.estimates(group, pending))
             except NotExactError as error:
                 declined = declined or error

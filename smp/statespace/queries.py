@@ -22,6 +22,7 @@ from smp.model.queries import (
     Basic,
     IntervalReliability,
     OfSubmodel,
+    Quantile,
     Quantity,
     Query,
     Rate,
@@ -41,6 +42,8 @@ def query_of(model: ModelData, quantity: Quantity, scope: Scope) -> Query:
     with _placing_errors(model, quantity):
         if quantity.text == "interval_reliability":
             return _interval(quantity, scope)
+        if quantity.text == "quantile":
+            return _quantile(model, quantity, scope)
         return _accumulation(model, quantity, scope)
 
 
@@ -107,6 +110,15 @@ def _accumulation(model: ModelData, call: Node, scope: Scope) -> Accumulation:
     failed, time = (FAILED_STATES,), _amount(call.parts[0], scope, "its time")
     is_complement = call.text == "reliability"
     return Accumulation({}, failed, failed, time, is_complement=is_complement, label=label)
+
+
+def _quantile(model: ModelData, call: Node, scope: Scope) -> Quantile:
+    if not 0 < (level := evaluation.number(unparse(call.parts[1]), scope)) < 1:
+        raise ModelError(f"its probability is {level:g}; give one between 0 and 1, such as 0.1")
+    if not 0 < (horizon := evaluation.number(unparse(call.parts[2]), scope)) < inf:
+        raise ModelError(f"its horizon is {horizon:g}; it must be finite and above 0")
+    terms = reward_of(model, call.parts[0], scope, factor_of)
+    return Quantile(Accumulation(terms, horizon=horizon), level, label=_label(call))
 
 
 def _interval(call: Node, scope: Scope) -> IntervalReliability:

@@ -53,7 +53,8 @@ def query_formula(periods: Periods, call: Node) -> Expr:
     system, graph, options = periods.system, periods.graph, call.keywords()
     query = query_of(system.model, call, system.numeric.scope)
     if not isinstance(query, Accumulation):
-        raise NoClosedFormError("interval reliability is not derived")
+        what = "a quantile" if call.text == "quantile" else "interval reliability"
+        raise NoClosedFormError(f"{what} is not derived")
     if query.horizon < np.inf or {"within", "horizon"} & set(options) or "reliability" in call.text:
         raise NoClosedFormError("measures at a given time, or up to a horizon, are not derived")
     terms = query.terms

@@ -20,6 +20,7 @@ from smp.model.queries import (
     Basic,
     Firings,
     InStates,
+    Quantile,
     Query,
     Reward,
     StateFunction,
@@ -74,6 +75,7 @@ class UnlistedModel(SimulationModel):
         for key, text in (("failed", model.failed), ("down", model.down)):
             self.expression((key,), parse(text or "0"))
         totals = [query for query in queries if isinstance(query, Accumulation)]
+        totals += [query.total for query in queries if isinstance(query, Quantile)]
         wanted = [*rewards_of(queries), *(reward for total in totals for reward in total.rewards)]
         self.columns: list[Reward] = [Basic.UP, Basic.NOT_UP]
         for reward in dict.fromkeys(wanted):

@@ -29,6 +29,7 @@ from smp.solvers.decomposition.over_time import FirstPassage, accumulated
 from smp.solvers.decomposition.process import STEADY
 from smp.solvers.decomposition.quadrature import TOLERANCE
 from smp.solvers.decomposition.system import Decomposed
+from smp.solvers.method import refuse_quantiles
 from smp.statespace.measures import Estimate, ratio
 from smp.statespace.units.groups import Group
 
@@ -207,6 +208,7 @@ class Answers:
             return self._per_outage(query.reward)
         if isinstance(query, Accumulation):
             return self._accumulation(query)
+        refuse_quantiles([query])
         raise NotExactError("interval_reliability does not factor into groups")
 
 
