@@ -6,7 +6,7 @@ model's `add_` method. Reading, saving, the schema and units of time then follow
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
@@ -141,6 +141,14 @@ class Event:
     speed: str | None = None
     ages: tuple[tuple[str, str], ...] = ()  # clocks, and their ages after the event
     action: str | None = None  # the event applies only where this action is chosen
+    # If several things happen at once, as when units fail together: the tags of each.
+    occurrences: tuple[tuple[str, ...], ...] = ()
+
+    def times_counted(self, names: Set[str]) -> int:
+        """How much the event adds to frequency(...) of these clocks and tags."""
+        if self.clock in names:
+            return 1
+        return sum(not names.isdisjoint(tags) for tags in self.occurrences or [self.tags])
 
     @property
     def is_kernel(self) -> bool:

@@ -101,15 +101,16 @@ class SupplementaryVariables(Method):
     def _solve_averages(self, rewards: Sequence[Reward], with_mtsf: bool = False) -> Outputs:
         """Solve for the rates of these rewards, in the order of the outputs that are returned."""
         graph, outputs = self.chain.graph, outputs_of(self.chain, rewards)
-        transitions = np.arange(len(graph.source))
+        transitions = len(graph.source)
         rates = [1.0 * values[graph.owner] for values in outputs.averaged.values()]
         if not np.isfinite(rates).all():
             raise NotExactError("a mean(...) is not finite in every state")
         # Signed rates are split, so that each column can be held to a relative error.
         parts = [(sign * rate).clip(0) for rate in rates for sign in (1, -1)]
-        columns = [np.pad(part, (0, len(transitions))) for part in parts]
+        columns = [np.pad(part, (0, transitions)) for part in parts]
         columns += [
-            np.pad(np.isin(transitions, t), (graph.size, 0)) for t in outputs.counted.values()
+            np.bincount(graph.size + own, minlength=graph.size + transitions)
+            for own in outputs.counted.values()
         ]
         queries, alive = [self._query(columns)], graph.status != FAILED
         # The same sojourns serve the time to failure, unless one can pass through a failure.

@@ -21,12 +21,14 @@ def transient_values(process: AgeProcess, request: CurveRequest) -> TransientVal
     outputs = outputs_of(process.chain, request.rewards)
     shown = graph.space.count if request.each_state else 0
     values = np.column_stack([1.0 * own[graph.owner] for own in outputs.averaged.values()])
-    transitions = np.arange(len(graph.source))
-    counts = np.column_stack([np.isin(transitions, own) for own in outputs.counted.values()])
+    transitions = len(graph.source)
+    counts = np.column_stack(
+        [np.bincount(own, None, transitions) for own in outputs.counted.values()]
+    )
     total = np.block(
         [
             [values, np.zeros((graph.size, counts.shape[1]))],
-            [np.zeros((len(transitions), values.shape[1])), counts],
+            [np.zeros((transitions, values.shape[1])), counts],
         ]
     )
     now = np.column_stack([graph.owner[:, None] == np.arange(shown), values])

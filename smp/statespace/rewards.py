@@ -122,23 +122,21 @@ def state_values(graph: Graph, reward: Reward, scope: Scope) -> StateValues:
 
 
 def counted_transitions(graph: Graph, reward: Reward) -> Indices:
-    """The transitions that earn an impulse reward."""
+    """The transitions that earn an impulse reward, each as many times as it earns 1."""
     if isinstance(reward, BetweenStates):
         sources, targets = reward.sources[graph.owner], reward.targets[graph.owner]
         return np.flatnonzero(sources[graph.source] & targets[graph.target])
     if not isinstance(reward, Firings):
         return graph.failures if reward is Basic.FAILURES else graph.departures
-    events = graph.space.events_in
-    return graph.keep(
-        reward, lambda: np.flatnonzero(np.append(events(reward.names), False)[graph.event])
-    )
+    events, every = graph.space.events_in, np.arange(len(graph.source))
+    return graph.keep(reward, lambda: every.repeat(np.append(events(reward.names), 0)[graph.event]))
 
 
-def earners_of(graph: Graph, reward: Reward, scope: Scope) -> tuple[Floats, Mask]:
-    """A reward's rate in each state of the graph, and the transitions that earn it."""
-    values, transitions = np.zeros(graph.size), np.zeros(len(graph.source), bool)
+def earners_of(graph: Graph, reward: Reward, scope: Scope) -> tuple[Floats, Indices]:
+    """A reward's rate in each state of the graph, and its impulse on each transition."""
+    values, transitions = np.zeros(graph.size), np.zeros(len(graph.source), int)
     if is_impulse(reward):
-        transitions[counted_transitions(graph, reward)] = True
+        np.add.at(transitions, counted_transitions(graph, reward), 1)
     else:
         values += state_values(graph, reward, scope)[graph.owner]
     return values, transitions

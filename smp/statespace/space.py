@@ -182,10 +182,10 @@ class Space:
             chosen |= marked
         return chosen
 
-    def events_in(self, names: Iterable[str]) -> Mask:
-        """Which transitions or rules fire with one of these clocks or carry one of these tags."""
-        wanted, events = set(names), self.model.events
-        return np.array([e.clock in wanted or not wanted.isdisjoint(e.tags) for e in events], bool)
+    def events_in(self, names: Iterable[str]) -> Indices:
+        """How much each transition or rule adds to the count of these clocks and tags."""
+        wanted = set(names)
+        return np.array([event.times_counted(wanted) for event in self.model.events], int)
 
 
 def named_timers(model: ModelData) -> list[Timer]:

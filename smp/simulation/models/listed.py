@@ -197,8 +197,10 @@ class ListedModel(SimulationModel):
 
     def readout(self, wanted: Sequence[Reward]) -> Readout:
         averaged, counted = outputs_of(self.chain, wanted)
-        both, every = np.array([self.counter, self._shared_counter]), np.arange(self.counters)
-        counters = {key: np.isin(every, both[:, on]).astype(float) for key, on in counted.items()}
+        both = np.array([self.counter, self._shared_counter])
+        counters: dict[Reward, Floats] = {key: np.zeros(self.counters) for key in counted}
+        for key, transitions in counted.items():
+            counters[key][both[:, transitions]] = np.bincount(transitions)[transitions]
         return Readout({key: np.asarray(rates, float) for key, rates in averaged.items()}, counters)
 
     def lumped(self, values: Floats) -> tuple[AnyTables, Floats]:

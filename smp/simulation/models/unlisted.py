@@ -127,8 +127,8 @@ class UnlistedModel(SimulationModel):
         }
         for reward in wanted:
             if isinstance(reward, Firings):
-                earns = [bool({r.clock, *r.tags} & set(reward.names)) for r in self.model.rules]
-                counted[reward] = np.array([False, *earns])[event]
+                earns = [rule.times_counted(set(reward.names)) for rule in self.model.rules]
+                counted[reward] = np.array([0.0, *earns])[event]
         rows = zip(self.columns, np.eye(self.classes))
         return Readout({k: row for k, row in rows if isinstance(k, Basic) or k in wanted}, counted)
 
