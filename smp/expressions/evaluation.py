@@ -75,7 +75,7 @@ def check(node: Node, names: Collection[str], special: Collection[str] = ()) -> 
                 hint = f"write {node.text}*(...) to multiply"
             elif node.text == "age":
                 hint = "age(...) may stand only in a transition's rate, probability or age"
-            elif node.text in ("working", "busy", "covered", "count", "at_least", "in_order"):
+            elif node.text in "working busy stock covered count at_least in_order".split():
                 hint = "it belongs in the conditions and measures of a model of units"
             raise ModelError(f"there is no function '{node.text}' here; {hint}")
         many = FUNCTIONS[node.text].nin == 2

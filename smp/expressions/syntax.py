@@ -40,7 +40,7 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 # These take names of states, tags, clocks and units, which may hold spaces and signs.
-_TAKES_NAMES = "fraction frequency last age working busy covered count time_to chance".split()
+_TAKES_NAMES = "fraction frequency last age working busy stock covered count time_to chance".split()
 DOT = "."  # the function in the tree of `server.cost`, which is a measure of a unit's own model
 _AFTER_NAMES = {
     "fraction": re.compile(r"\s*at\s*=(?!=)", re.IGNORECASE),

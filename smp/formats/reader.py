@@ -24,7 +24,13 @@ _FILE = Record(
     FileKey("$schema", Value.TEXT, may_be_blank=True),
 )
 # For a missing main key: what to write there, and a value with which reading can go on.
-_MISSING = {"status": ("up, down or failed", "up"), "max": ("its largest value", "1")}
+_MISSING = {
+    "status": ("up, down or failed", "up"),
+    "max": ("its largest value", "1"),
+    "size": ("the number of its members", "1"),
+    "every": ("the interval between tests", "1"),
+    "stock": ("the number of parts on the shelf", "1"),
+}
 _STANDBY_WORDS = {"cold": "0", "hot": "1"}
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -123,11 +129,21 @@ class _ModelReader:
                 self.note(label, f"'{name}' has no value; give it one, or remove the key")
         return items
 
-    def values(self, items: dict[str, Item], record: Record) -> dict[str, Any]:
+    def values(self, items: dict[str, Item], record: Record, path: Path = ()) -> dict[str, Any]:
         """The values of a record's keys, which are the arguments of the model's `add_` method."""
         values: dict[str, Any] = {}
         for name, item in items.items():
-            if (key := record.keys[name]).is_map:
+            key, here = record.keys[name], (*path, name)
+            if isinstance(key.value, Record) and key.is_map:
+                values[name] = {}
+                for own, (label, entry) in self.pairs(item, f"'{name}'").items():
+                    self.model.provenance.lines[(*here, own)] = label.line
+                    values[name][own] = self.named_record(entry, key.value, (*here, own))
+            elif isinstance(key.value, Record):
+                values[name] = self.values(
+                    self.items(item, key.value, here, f"'{name}'"), key.value
+                )
+            elif key.is_map:
                 values[name] = self.texts(item, f"'{name}' ({key.description.lower()[:-1]})")
             else:
                 values[name] = self.readers.get(key.value, self.text)(item, f"'{name}'")
@@ -225,7 +241,9 @@ class _ModelReader:
             "states": self.add_state,
             "units": self.add_unit,
             "variables": lambda name, options: model.add_variable(name, **options),
-            "crews": model.add_crew,
+            "crews": lambda name, options: model.add_crew(name, **options),
+            "tests": lambda name, options: model.add_test(name, **options),
+            "stores": lambda name, options: model.add_store(name, **options),
             "gates": model.add_gate,
             "blocks": lambda name, following: model.add_blocks({name: filter(None, following)}),
             "measures": model.add_measure,
@@ -236,7 +254,7 @@ class _ModelReader:
             model.provenance.lines[key.name, name] = label.line
             self.entry = item
             if isinstance(key.value, Record):
-                value = self.named_record(item, key.value, key.name, name)
+                value = self.named_record(item, key.value, (key.name, name))
             else:
                 value = self.readers.get(key.value, self.text)(item, f"'{name}' in '{key.name}'")
             self.attempt(label, add, name, value)
@@ -252,17 +270,17 @@ class _ModelReader:
             self.model.provenance.lines[path] = item.line
             self.attempt(item, add, item, path)
 
-    def named_record(self, item: Item, record: Record, section: str, name: str) -> Any:
+    def named_record(self, item: Item, record: Record, path: Path) -> Any:
         """The values of an entry that is either a map, or the value of its main key alone."""
-        what, main = f"{section.removesuffix('s')} '{name}'", record.main
+        what, main = f"{str(path[-2]).removesuffix('s')} '{path[-1]}'", record.main
         is_map = isinstance(item.value, tuple)
-        items = self.items(item, record, (section, name), what) if is_map else {main: item}
+        items = self.items(item, record, path, what) if is_map else {main: item}
         has_other = main not in items and not items.keys().isdisjoint(record.one_of)
         if not has_other and (main not in items or items[main].value == ""):
             wanted, stand_in = _MISSING.get(main, ("a distribution", "deterministic(1)"))
             self.note(item, f"{what} needs '{main}': {wanted}")
             items[main] = Item(stand_in, item.line)
-        return self.values(items, record)
+        return self.values(items, record, path)
 
     # Each of these carries on after a mistake, so that later checks report nothing that follows
     # from it.

@@ -27,7 +27,7 @@ def _amount(text: object) -> str | float:
 
 def _value_data(value: Value | Record, held: Any) -> Any:
     if isinstance(value, Record):
-        data = record_data(held, value)
+        data = record_data(value.expand(held), value)
         return data[value.main] if value.saved_short and list(data) == [value.main] else data
     return _PLAIN_DATA[value](held) if value in _PLAIN_DATA else held
 

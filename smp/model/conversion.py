@@ -78,7 +78,7 @@ def in_own_unit(model: ModelData, errors: ErrorList) -> ModelData:
         new, power = "1", 0
         with errors.at(*path):
             new, power = read(text)
-            if power == (1 if path[-1] == "rate" else -1 if path == ("step",) else None):
+            if power == (1 if path[2:] == ("rate",) else -1 if path == ("step",) else None):
                 what = "a time" if power > 0 else "a rate"
                 raise ModelError(f"{excerpt(text)} is {what}; write 1/({text})")
         if path[0] != "parameters" or new == text:
@@ -88,7 +88,8 @@ def in_own_unit(model: ModelData, errors: ErrorList) -> ModelData:
 
     def value_in_unit(key: FileKey, held: Any, path: Path) -> Any:
         if isinstance(key.value, Record):
-            return replace(held, **new) if (new := changes(held, key.value, path)) else held
+            new = changes(key.value.expand(held), key.value, path)
+            return replace(held, **new) if new else held
         is_text = isinstance(held, str) and (key.value is not Value.CLOCK or "(" in held)
         return text_in_unit(held, path) if is_text else held
 
@@ -103,7 +104,7 @@ def in_own_unit(model: ModelData, errors: ErrorList) -> ModelData:
             if key.is_list:
                 new = [value_in_unit(key, item, (*here, k)) for k, item in enumerate(held)]
             elif isinstance(held, tuple):
-                new = tuple((name, value_in_unit(key, item, here)) for name, item in held)
+                new = tuple((name, value_in_unit(key, item, (*here, name))) for name, item in held)
             elif key.is_map:
                 new = {name: value_in_unit(key, item, (*here, name)) for name, item in held.items()}
             else:

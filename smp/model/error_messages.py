@@ -41,7 +41,8 @@ def subject(model: ModelData, path: Path) -> str:
     if isinstance(path[1], int):
         return str(getattr(model, str(path[0]))[path[1]].describe(path[1]))
     noun = "the distribution of" if path[0] == "uncertain" else str(path[0]).removesuffix("s")
-    return f"{noun} '{path[1]}'"
+    mode = f", mode '{path[3]}'" if path[2:3] == ("modes",) and path[3:] else ""
+    return f"{noun} '{path[1]}'{mode}"
 
 
 class ErrorList:

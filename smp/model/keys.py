@@ -6,9 +6,11 @@ time all work from that description.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum, auto
 from functools import cached_property
+from typing import Any
 
 
 class Value(IntEnum):
@@ -57,6 +59,7 @@ class Record:
 
     An entry may be given as the value of its `main` key alone, and is saved so if `saved_short`.
     It needs all the `required` keys, exactly one of `one_of`, and at most one of `exclusive`.
+    If a model may hold the main value alone, `expand` makes the whole entry from what it holds.
     """
 
     def __init__(
@@ -67,9 +70,10 @@ class Record:
         required: tuple[str, ...] = (),
         one_of: tuple[str, ...] = (),
         exclusive: tuple[str, ...] = (),
+        expand: Callable[[Any], Any] = lambda held: held,
     ) -> None:
         self.keys = {key.name: key for key in keys}
-        self.main, self.saved_short = main, saved_short
+        self.main, self.saved_short, self.expand = main, saved_short, expand
         self.required, self.one_of, self.exclusive = required, one_of, exclusive
         # The keys in which, or below which, a unit of time may stand.
         self.with_units: list[FileKey] = [

@@ -27,22 +27,31 @@ from smp.expressions.syntax import (
 )
 from smp.model.keys import Record, Value
 from smp.model.parts import (
+    FAILURE_MODE,
     MODEL,
     MOST_LEVELS,
     NEVER_FIRES,
+    PREVENTIVE,
+    PREVENTIVE_WORK,
     SINK,
     SOURCE,
     STATUSES,
     STOPWATCH,
     Clock,
+    Crew,
     Event,
+    FailureMode,
     Names,
     Path,
+    Preventive,
+    ProofTest,
     Rule,
     State,
+    Store,
     Transition,
     Unit,
     Variable,
+    crew_of,
 )
 from smp.model.provenance import Provenance
 
@@ -82,6 +91,36 @@ def _optional(value: object) -> str | None:
 
 def _label(label: object) -> str | None:
     return None if label is None else str(label)
+
+
+def _optional_name(name: object) -> str | None:
+    return None if name is None else clean_name(name)
+
+
+def _keyed(what: str, values: object, record: Record | None = None) -> dict[str, Any]:
+    """A dict that was given in Python, checked against the keys of a record."""
+    if values is not None and not hasattr(values, "items"):
+        raise ModelError(f"'{what}' must be a dict, not {excerpt(values)}")
+    for key in as_mapping(values) if record else ():
+        if record and key not in record.keys:
+            raise ModelError(
+                f"'{what}' has no key {excerpt(key)}; {nearest(str(key), record.keys)}"
+            )
+    return as_mapping(values)
+
+
+def _failure_mode(name: str, given: object) -> FailureMode:
+    keys = _keyed(name, given if hasattr(given, "items") else {"life": given}, FAILURE_MODE)
+    if keys.get("life") is None:
+        raise ModelError(f"mode '{name}' needs 'life': a distribution")
+    return FailureMode(
+        as_text(keys["life"]),
+        _optional(keys.get("repair")),
+        _optional_name(keys.get("crew")),
+        _names(keys.get("found_by") or ()),
+        _optional(keys.get("common_cause")),
+        _optional_name(keys.get("spares")),
+    )
 
 
 def _pairs(values: object) -> tuple[tuple[str, str], ...]:
@@ -143,7 +182,7 @@ class ModelData:
 
     Attributes
     ----------
-    states, clocks, variables, units, crews, measures : dict
+    states, clocks, variables, units, crews, tests, stores, measures : dict
         What the ``add_`` methods have added, by name. Each parameter above is an attribute too.
     transitions, rules : list
         The transitions and the rules, in the order in which they were added.
@@ -195,7 +234,9 @@ class ModelData:
         self.variables: dict[str, Variable] = {}
         self.rules: list[Rule] = []
         self.units: dict[str, Unit] = {}
-        self.crews: dict[str, str] = {}
+        self.crews: dict[str, Crew | str] = {}
+        self.tests: dict[str, ProofTest] = {}
+        self.stores: dict[str, Store] = {}
         self.gates = _texts(gates)
         self.blocks: dict[str, tuple[str, ...]] = {}
         self.rest_when_failed = rest_when_failed
@@ -260,11 +301,7 @@ class ModelData:
         False
         """
         units = self.units.values()
-        if (
-            self.gates
-            or self.blocks
-            or any(not u.life or u.fails_with or u.backs_up for u in units)
-        ):
+        if self.gates or self.blocks or not all(is_plain(self, unit) for unit in units):
             return True
         nodes = [node for text in conditions_of(self).values() for node in parse(text).walk()]
         named = (node.text for node in nodes if node.kind == "name" and node.text in self.units)
@@ -599,10 +636,17 @@ class ModelData:
         backs_up: Names = (),
         model: object = None,
         set: Mapping[str, float | str] | None = None,
+        modes: Mapping[str, Any] | None = None,
+        found_by: Names = (),
+        common_cause: float | str | None = None,
+        spares: str | None = None,
+        start_failure: float | str | None = None,
+        priority: float | str = 0,
+        preventive: Mapping[str, Any] | None = None,
     ) -> None:
         """Add a kind of identical units. From the units, smp works out the states.
 
-        Give one of `life`, `probability` and `model`.
+        Give one of `life`, `modes`, `probability` and `model`.
 
         Parameters
         ----------
@@ -633,6 +677,23 @@ class ModelData:
             works while that is up.
         set : dict, optional
             Values for the parameters of `model`, as expressions of this model's parameters.
+        modes : dict, optional
+            Competing failure modes by name. Each is a life, or a dict with "life" and any of
+            "repair", "crew", "found_by", "common_cause" and "spares". The unit's own values of
+            those apply to each mode that gives none.
+        found_by : str or list of str, optional
+            Tests, from `add_test`. A failure is hidden until the next of them.
+        common_cause : float or str, optional
+            The beta factor: the fraction of the failure rate at which all the units fail together.
+        spares : str, optional
+            The store, from `add_store`, from which each repair first takes a part.
+        start_failure : float or str, optional
+            The probability that a unit fails when it is called from standby.
+        priority : float or str, default 0
+            Crews and stores serve the units with the highest priority first.
+        preventive : dict, optional
+            Preventive work: "takes", the distribution of its time, and any of "age", "every" (an
+            interval on the calendar) and "when" (a condition).
 
         Returns
         -------
@@ -646,22 +707,32 @@ class ModelData:
         200.0
         """
         name = self._new("unit", name, self.units)
-        if sum(given is not None for given in (life, probability, model)) != 1:
-            raise ModelError(
-                f"unit '{name}' needs exactly one of 'life', 'probability' and 'model'"
-            )
+        ways = tuple(
+            (clean_name(k), _failure_mode(k, v)) for k, v in _keyed("modes", modes).items()
+        )
+        if sum(given is not None for given in (life, ways or None, probability, model)) != 1:
+            keys = "'life', 'modes', 'probability' and 'model'"
+            raise ModelError(f"unit '{name}' needs exactly one of {keys}")
+        work = {k: _optional(v) for k, v in _keyed(PREVENTIVE, preventive, PREVENTIVE_WORK).items()}
         self.units[name] = unit = Unit(
             None if life is None else as_text(life),
             None if repair is None else as_text(repair),
             _text(count),
             _optional(active),
             _text(standby),
-            None if crew is None else clean_name(crew),
+            _optional_name(crew),
             _optional(probability),
             _optional(fails_with),
             _names(backs_up),
             None if model is None else self._submodel(model),
             _pairs(set),
+            ways,
+            _names(found_by),
+            _optional(common_cause),
+            _optional_name(spares),
+            _optional(start_failure),
+            _text(priority),
+            None if preventive is None else Preventive(**work),
         )
         self._hold(*unit.distributions.values())
 
@@ -725,8 +796,8 @@ class ModelData:
             name = clean_name(name)
             self.blocks[name] = _names([*self.blocks.get(name, ()), *_names(following)])
 
-    def add_crew(self, name: str, size: int | str = 1) -> None:
-        """Add a repair crew, which repairs units in the order in which they failed.
+    def add_crew(self, name: str, size: int | str = 1, call_out: object = None) -> None:
+        """Add a repair crew, which takes jobs by priority, and then in the order of their arrival.
 
         Parameters
         ----------
@@ -734,6 +805,8 @@ class ModelData:
             The name by which `add_unit` and ``busy(...)`` refer to the crew.
         size : int or str, default 1
             The number of units that the crew can repair at once.
+        call_out : str or distribution, optional
+            The time that a member spends before each job, during which it counts as busy.
 
         Returns
         -------
@@ -748,7 +821,74 @@ class ModelData:
         >>> round(smp.solve(model).availability, 6)
         0.8
         """
-        self.crews[self._new("crew", name, self.crews)] = _text(size)
+        name, time = self._new("crew", name, self.crews), _optional(call_out)
+        self.crews[name] = _text(size) if time is None else Crew(_text(size), time)
+        self._hold(time)
+
+    def add_test(
+        self,
+        name: str,
+        every: float | str,
+        first: float | str | None = None,
+        staggered: bool = False,
+    ) -> None:
+        """Add a periodic test, which takes no time and finds hidden failures.
+
+        Parameters
+        ----------
+        name : str
+            The name by which a unit's `found_by` refers to the test.
+        every : float or str
+            The interval between tests.
+        first : float or str, optional
+            The time of the first test. The default is `every`, or `every`/n if it is staggered.
+        staggered : bool, default False
+            Whether the n units of a kind are tested in turn, `every`/n apart.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(failed="valve")
+        >>> model.add_test("proof", every=1000)
+        >>> model.add_unit("valve", "exponential(rate=1e-6)", found_by="proof")
+        >>> round(smp.solve(model).unavailability, 6)
+        0.0005
+        """
+        if staggered not in (True, False):
+            raise ModelError(f"test '{name}': 'staggered' must be true or false")
+        test = ProofTest(_text(every), _optional(first), bool(staggered))
+        self.tests[self._new("test", name, self.tests)] = test
+
+    def add_store(self, name: str, stock: int | str, lead_time: object = None) -> None:
+        """Add a store of spare parts. Each part that a repair asks for is reordered at once.
+
+        Parameters
+        ----------
+        name : str
+            The name by which a unit's `spares` and ``stock(...)`` refer to the store.
+        stock : int or str
+            The number of parts on the shelf at time 0.
+        lead_time : str or distribution, optional
+            The time from an order to its delivery. By default no part is ever delivered.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> model = smp.Model(failed="pump")
+        >>> model.add_store("shelf", stock=0, lead_time="exponential(mean=9)")
+        >>> model.add_unit("pump", "exponential(mean=90)", "exponential(mean=1)", spares="shelf")
+        >>> round(smp.solve(model).availability, 6)
+        0.9
+        """
+        name = self._new("store", name, self.stores)
+        self.stores[name] = store = Store(_text(stock), _optional(lead_time))
+        self._hold(store.lead_time)
 
     def add_measure(self, name: str, expression: str) -> None:
         """Add a measure, which is reported beside the built-in ones.
@@ -940,6 +1080,20 @@ def conditions_of(model: ModelData) -> dict[Path, str]:
     return {path: text for path, text in conditions.items() if text is not None}
 
 
+def maintenance_keys(model: ModelData, unit: Unit) -> list[str]:
+    """The keys of maintenance that bear on a unit, which include the call-out of its crew."""
+    crews = (crew_of(model.crews[name]) for name in unit.crews if name in model.crews)
+    has_call_out = bool(model.crews) and any(crew.call_out for crew in crews)
+    return unit.maintenance_keys + ["call_out"] * has_call_out
+
+
+def is_plain(model: ModelData, unit: Unit) -> bool:
+    """Whether a unit only fails, stands by and is repaired."""
+    return bool(unit.life) and not (
+        unit.fails_with or unit.backs_up or maintenance_keys(model, unit)
+    )
+
+
 def as_written(model: ModelData) -> ModelData:
     """The author's model from which this model was lowered, or else this model."""
     return model.provenance.original or model
@@ -950,6 +1104,8 @@ def distribution_texts(model: ModelData) -> list[str]:
     inline = [event.holding or event.clock for event in (*model.transitions, *model.rules)]
     named = [clock.distribution for clock in model.clocks.values()]
     named += [text for unit in model.units.values() for text in unit.distributions.values()]
+    named += filter(None, (crew_of(crew).call_out for crew in model.crews.values()))
+    named += filter(None, (store.lead_time for store in model.stores.values()))
     return named + [text for text in inline if text and text not in model.clocks]
 
 
@@ -959,12 +1115,16 @@ def _expressions(record: Record, parts: Collection[object]) -> Iterator[Any]:
         is_expression = key.value in (Value.EXPRESSION, Value.CONDITION) and name != "parameters"
         if not (is_expression or isinstance(key.value, Record)):
             continue
-        held = [getattr(part, key.attribute) for part in parts]
+        held: Iterable[Any] = [getattr(part, key.attribute) for part in parts]
         if key.is_map:
             held = [value for entries in held if entries for value in dict(entries).values()]
         elif key.is_list:
             held = [value for entries in held for value in entries]
-        yield from _expressions(key.value, held) if isinstance(key.value, Record) else held
+        if isinstance(key.value, Record):
+            held = _expressions(
+                key.value, [key.value.expand(own) for own in held if own is not None]
+            )
+        yield from held
 
 
 def chain_texts(model: ModelData) -> set[str]:

@@ -23,6 +23,12 @@ INITIAL_DRAW = " draw"  # the tag of a rule that draws an initial state, and so 
 OPEN = "open()"  # the value of a parameter that must be set each time
 SOURCE, SINK, CONNECTED = "source", "sink", "connected"  # the words of a block diagram
 MOST_LEVELS = 20  # of models inside models
+PREVENTIVE = "preventive"  # as in frequency(pump.preventive)
+# What a unit may be doing, for count(unit, ...). In all but the first it does not work.
+UNIT_STATES = (
+    *("working", "hidden", "waiting_for_part", "waiting_for_crew"),
+    *("in_repair", "in_preventive", "beyond_repair"),
+)
 STOPWATCH = "stopwatch"
 NEVER_FIRES = "exponential(rate=0)"  # the distribution of an infinite time
 # Where something stands in a model, such as ("transitions", 3, "rate").
@@ -236,10 +242,51 @@ VARIABLE = Record(
 
 
 @dataclass(frozen=True)
+class FailureMode:
+    """One way in which a unit can fail."""
+
+    life: str
+    repair: str | None = None
+    crew: str | None = None
+    found_by: tuple[str, ...] = ()  # the tests, if the failure is hidden
+    common_cause: str | None = None
+    spares: str | None = None
+
+
+_MODE_KEYS = (
+    _timed("life", Value.DISTRIBUTION, may_be_blank=True),
+    _timed("repair", Value.DISTRIBUTION, "The time that a repair takes. By default there is none."),
+    FileKey("crew", Value.NAME, "Who repairs them. By default each has a repairer of its own."),
+    FileKey("found_by", Value.NAMES, "The failure is hidden until the next of these tests."),
+    _timed("common_cause", Value.EXPRESSION, "The beta factor: the fraction that fails them all."),
+    FileKey("spares", Value.NAME, "The store from which each repair takes a part."),
+)
+FAILURE_MODE = Record(*_MODE_KEYS, main="life", required=("life",))
+
+
+@dataclass(frozen=True)
+class Preventive:
+    """When a unit is stopped and renewed, and how long that takes."""
+
+    age: str | None = None
+    every: str | None = None
+    when: str | None = None
+    takes: str | None = None  # None if it takes no time
+
+
+PREVENTIVE_WORK = Record(
+    _timed("age", Value.EXPRESSION, "It is due when the unit reaches this age."),
+    _timed("every", Value.EXPRESSION, "It is due at this interval on the calendar."),
+    FileKey("when", Value.CONDITION, "It is due whenever this becomes true."),
+    _timed("takes", Value.DISTRIBUTION, "For how long the unit is stopped; no time by default."),
+)
+
+
+@dataclass(frozen=True)
 class Unit:
     """A kind of identical units."""
 
-    life: str | None = None  # None if they have a probability or a model instead
+    life: str | None = None  # None if they have modes, a probability or a model instead
     repair: str | None = None  # None if they are never repaired
     count: str = "1"
     active: str | None = None  # None for all
@@ -250,28 +297,131 @@ class Unit:
     backs_up: tuple[str, ...] = ()
     model: Any = None  # the ModelData of which each is a copy
     settings: tuple[tuple[str, str], ...] = ()  # that model's parameters, in terms of ours
+    modes: tuple[tuple[str, FailureMode], ...] = ()
+    found_by: tuple[str, ...] = ()
+    common_cause: str | None = None
+    spares: str | None = None
+    start_failure: str | None = None
+    priority: str = "0"
+    preventive: Preventive | None = None
 
     @property
-    def distributions(self) -> dict[str, str]:
-        return {key: text for key in _UNIT_TIMES if (text := getattr(self, key)) is not None}
+    def failure_modes(self) -> dict[str, FailureMode]:
+        """Each mode, with the unit's own keys for those that it lacks. A lone life has no name."""
+        modes = self.modes if self.life is None else (("", FailureMode(self.life)),)
+        return {
+            name: FailureMode(**{k: own or getattr(self, k) for k, own in vars(mode).items()})
+            for name, mode in modes
+        }
+
+    @property
+    def distributions(self) -> dict[Path, str]:
+        """Each distribution, by its place within the unit."""
+        texts: dict[Path, str | None] = {("life",): self.life, ("repair",): self.repair}
+        for name, mode in self.modes:
+            texts |= {("modes", name, "life"): mode.life, ("modes", name, "repair"): mode.repair}
+        texts[PREVENTIVE, "takes"] = self.preventive.takes if self.preventive else None
+        return {path: text for path, text in texts.items() if text is not None}
+
+    @property
+    def maintenance_keys(self) -> list[str]:
+        """The keys that it has for more than failing, standing by and being repaired."""
+        keys = "modes", "found_by", "common_cause", "spares", "start_failure", PREVENTIVE
+        return [key for key in keys if getattr(self, key)] + ["priority"] * (self.priority != "0")
+
+    @property
+    def crews(self) -> list[str]:
+        """The crews that do some work on it."""
+        names = [mode.crew for mode in self.failure_modes.values() if mode.repair]
+        return list(dict.fromkeys(filter(None, [*names, self.crew if self.preventive else None])))
+
+    @property
+    def stores(self) -> list[str]:
+        """The stores from which its repairs take parts."""
+        names = (mode.spares for mode in self.failure_modes.values() if mode.repair)
+        return list(dict.fromkeys(filter(None, names)))
+
+    @property
+    def is_lost_in_the_end(self) -> bool:
+        """Whether it has a way to fail after which it never works again."""
+        return any(not (mode.repair or mode.found_by) for mode in self.failure_modes.values())
 
 
 UNIT = Record(
     FileKey("count", Value.EXPRESSION, "How many there are; 1 by default.", default=1),
     FileKey("active", Value.EXPRESSION, "How many run at once; all by default."),
     FileKey("standby", Value.EXPRESSION, "How fast a spare ages: 0 is cold, 1 is hot.", default=0),
-    _timed("life", Value.DISTRIBUTION, may_be_blank=True),
-    _timed("repair", Value.DISTRIBUTION, "It leaves the unit as new. By default there is none."),
-    FileKey("crew", Value.NAME, "Who repairs them. By default each has a repairer of its own."),
+    *_MODE_KEYS,
+    FileKey("modes", FAILURE_MODE, "Competing ways to fail, each with its own age.", is_map=True),
+    _timed(
+        "start_failure", Value.EXPRESSION, "The probability of failing when called from standby."
+    ),
+    FileKey("priority", Value.EXPRESSION, "Crews and stores serve the highest first.", default=0),
+    FileKey(PREVENTIVE, PREVENTIVE_WORK, "Preventive work, which leaves the unit as new."),
     _timed("probability", Value.EXPRESSION, "Of being failed from time 0; it never changes."),
     FileKey("fails_with", Value.CONDITION, "The unit fails whenever this becomes true."),
     FileKey("backs_up", Value.NAMES, "The units that this spare can stand in for."),
     FileKey("model", Value.MODEL, "The model of which the unit is a copy."),
     _timed("set", Value.EXPRESSION, "Parameters of that model.", is_map=True, stored_as="settings"),
     main="life",
-    one_of=("life", "probability", "model"),
+    one_of=("life", "modes", "probability", "model"),
 )
-_UNIT_TIMES = UNIT.holding(Value.DISTRIBUTION)
+
+
+@dataclass(frozen=True)
+class Crew:
+    """A crew with a call-out time. A model holds any other crew as its size alone."""
+
+    size: str = "1"
+    call_out: str | None = None
+
+
+def crew_of(held: Crew | str) -> Crew:
+    return held if isinstance(held, Crew) else Crew(str(held))
+
+
+CREW = Record(
+    _optional("size", Value.EXPRESSION, "How many jobs it can do at once."),
+    _timed("call_out", Value.DISTRIBUTION, "The time that a member spends before each job."),
+    main="size",
+    saved_short=True,
+    required=("size",),
+    expand=crew_of,
+)
+
+
+@dataclass(frozen=True)
+class ProofTest:
+    """A periodic test, which takes no time."""
+
+    every: str
+    first: str | None = None
+    staggered: bool = False
+
+
+PROOF_TEST = Record(
+    _timed("every", Value.EXPRESSION, "The interval between tests.", may_be_blank=True),
+    _timed("first", Value.EXPRESSION, "The time of the first test."),
+    FileKey("staggered", Value.TRUTH, "Test like units in turn, evenly spaced.", default=False),
+    main="every",
+    required=("every",),
+)
+
+
+@dataclass(frozen=True)
+class Store:
+    """A store of spare parts, each of which is reordered as soon as it is asked for."""
+
+    stock: str
+    lead_time: str | None = None  # None if no part is ever delivered
+
+
+STORE = Record(
+    _optional("stock", Value.EXPRESSION, "The number of parts on the shelf at time 0."),
+    _timed("lead_time", Value.DISTRIBUTION, "From order to delivery. By default none arrives."),
+    main="stock",
+    required=("stock",),
+)
 
 MODEL = Record(
     _optional("name", Value.NAME, default="", null_is_name=True),
@@ -288,7 +438,9 @@ MODEL = Record(
     _optional("transitions", TRANSITION, is_list=True),
     _section("variables", VARIABLE, "The whole-numbered variables of a rule model."),
     _section("units", UNIT, "Kinds of identical units, from which smp works out the graph."),
-    _section("crews", Value.EXPRESSION, "The size of each crew. It repairs in order of failure."),
+    _section("crews", CREW, "Those who repair units. A number alone is the size."),
+    _section("tests", PROOF_TEST, "Periodic tests, which find hidden failures."),
+    _section("stores", STORE, "Stores of spare parts."),
     _optional("rest_when_failed", Value.TRUTH, "No unit ages in a failed system.", default=False),
     _section("gates", Value.CONDITION, "Named conditions, which other conditions may use."),
     _section("blocks", Value.NAMES, "What follows each block, from source to sink."),

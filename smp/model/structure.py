@@ -2,13 +2,13 @@
 
 A condition is *resolved* when it names only parameters and gates, and reads the units only through
 *indicators*. Those are the calls whose value is a whole number that the state of the system fixes:
-working(u), covered(u), count(u, ...), and in_order(a, b) with exactly two arguments.
+working(u), covered(u), count(u, ...), stock(s), and in_order(a, b) with exactly two arguments.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from graphlib import CycleError, TopologicalSorter
@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from smp.errors import ModelError, TooLargeError, nearest
+from smp.errors import ModelError, TooLargeError, check_known, nearest
 from smp.expressions import evaluation
 from smp.expressions.syntax import (
     DOT,
@@ -31,13 +31,23 @@ from smp.expressions.syntax import (
 )
 from smp.linalg.connectivity import components
 from smp.model.error_messages import ErrorList, error_message
-from smp.model.model import ModelData
-from smp.model.parts import CONNECTED, FAILED_STATES, SINK, SOURCE, Path
+from smp.model.model import ModelData, maintenance_keys
+from smp.model.parts import (
+    CONNECTED,
+    FAILED_STATES,
+    PREVENTIVE,
+    SINK,
+    SOURCE,
+    UNIT_STATES,
+    Path,
+    crew_of,
+)
 
-COUNTS = ("working", "busy", "covered", "count")  # these take names, and count units
+COUNTS = ("working", "busy", "stock", "covered", "count")  # these take names, and count things
 # A name that begins with a space is internal, since no name of a user's can.
 OWN = " own"  # as working(...), but leaving out the failures that a trigger causes
-INDICATORS = ("working", "covered", "count", "in_order", OWN)
+AT_WORK = "crew "  # before a crew's name: the state of the units that occupy its members
+INDICATORS = ("working", "stock", "covered", "count", "in_order", OWN)
 SYSTEM_FUNCTIONS = (*COUNTS, "at_least", "in_order")
 NAMING_NO_STATES = (DOT, "frequency", "interval_reliability")  # of the calls in a measure
 FALSE, TRUE = Node("number", "0"), Node("number", "1")
@@ -64,6 +74,15 @@ def failed_unit(node: Node) -> Node | None:
 
 def negation(node: Node) -> Node:
     return node.parts[0] if node.kind == "not" else Node("not", parts=(node,))
+
+
+def counted_names(model: ModelData) -> dict[str, str]:
+    """The names that frequency(...) takes in a model of units, each with its kind of unit."""
+    names = {}
+    for name, unit in model.units.items():
+        for cause in (*dict(unit.modes), *([PREVENTIVE] if unit.preventive else [])):
+            names[f"{name}{DOT}{cause}"] = name
+    return names | {name: name for name in model.units}
 
 
 def joined(word: str, parts: Iterable[Node]) -> Node:
@@ -94,6 +113,11 @@ class SystemStructure:
             name: self._at(unit.fails_with, "units", name, "fails_with")
             for name, unit in model.units.items()
             if unit.fails_with is not None
+        }
+        self.preventive_triggers = {
+            name: self._at(unit.preventive.when, "units", name, PREVENTIVE, "when")
+            for name, unit in model.units.items()
+            if unit.preventive and unit.preventive.when is not None
         }
         self._path = ("measures",)
 
@@ -145,26 +169,50 @@ class SystemStructure:
 
     def _count(self, node: Node) -> Node:
         model, (name, *others) = self.model, (part.text for part in node.parts)
-        kind, known = (
-            ("crew", model.crews) if node.text == "busy" else ("kind of unit", model.units)
-        )
+        sections: dict[str, tuple[str, Collection[str]]] = {
+            "busy": ("crew", model.crews),
+            "stock": ("store", model.stores),
+        }
+        kind, known = sections.get(node.text, ("kind of unit", model.units))
         if node.text == "count" and not others:
             raise ModelError("write count(unit, state, ...), for the copies in those states")
         if node.text != "count" and others:
             raise ModelError(f"{node.text}(...) takes one {kind}; add several up with +")
         if name not in known:
             raise ModelError(f"there is no {kind} '{name}'; {nearest(name, known)}")
+        if node.text == "count" and model.units[name].probability is not None:
+            raise ModelError(
+                f"unit '{name}' has a 'probability', and so no states; use working(...)"
+            )
         if node.text == "count" and model.units[name].model is None:
-            raise ModelError(f"unit '{name}' has no 'model', and so no states; use working(...)")
+            known = [*UNIT_STATES, *(AT_WORK + c for c in model.crews if AT_WORK + c in others)]
+            for state in others:
+                check_known("state of a unit named", state, known)
         if node.text == "busy":
-            served = [(k, unit) for k, unit in model.units.items() if unit.crew == name]
-            broken = (f"({unit.count} - {unparse(call_of('working', k))})" for k, unit in served)
-            return parse(f"min({model.crews[name]}, {' + '.join(broken) or 0})")
+            return self._busy(name)
+        if node.text == "stock" and not any(name in u.stores for u in model.units.values()):
+            return parse(model.stores[name].stock)
         if node.text == "covered":
             self.as_conditions.setdefault(name, self._path)
             if not any(name in unit.backs_up for unit in model.units.values()):
                 raise ModelError(f"no spare covers '{name}'; give one 'backs_up: [{name}]'")
         return node
+
+    def _busy(self, crew: str) -> Node:
+        """Where every broken unit waits for this crew alone, the numbers that work are enough."""
+        model = self.model
+        served = {name: unit for name, unit in model.units.items() if crew in unit.crews}
+        if any(maintenance_keys(model, unit) for unit in served.values()):
+            return parse(" + ".join(unparse(call_of("count", k, AT_WORK + crew)) for k in served))
+        broken = (f"({u.count} - {unparse(call_of('working', k))})" for k, u in served.items())
+        return parse(f"min({crew_of(model.crews[crew]).size}, {' + '.join(broken) or 0})")
+
+    def unit_behind(self, indicator: Node) -> str:
+        """A unit in the group that an indicator other than in_order(...) reads."""
+        name = indicator.parts[0].text
+        if indicator.text != "stock":
+            return name
+        return next(own for own, unit in self.model.units.items() if name in unit.stores)
 
     def _gate_call(self, node: Node, counts: bool) -> Node:
         if any(node.labels) or len(node.parts) < 2:
@@ -291,7 +339,8 @@ class SystemStructure:
     def own_conditions(self) -> list[Node]:
         """The conditions that the model states outside its measures."""
         gates = (Node("name", name) for name in self.gates)
-        return [self.failed, self.down, *self.tags.values(), *self.triggers.values(), *gates]
+        triggers = (*self.triggers.values(), *self.preventive_triggers.values())
+        return [self.failed, self.down, *self.tags.values(), *triggers, *gates]
 
     @cached_property
     def conditions(self) -> list[Node]:

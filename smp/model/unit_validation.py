@@ -2,21 +2,38 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from smp.distributions.text import check_distribution, clocks_read
 from smp.errors import ModelError, check_known
 from smp.expressions.syntax import parse
 from smp.expressions.time_units import time_unit_of
 from smp.model.error_messages import ErrorList
-from smp.model.keys import Value
+from smp.model.keys import Record, Value
 from smp.model.model import ModelData
-from smp.model.parts import SINK, SOURCE, STATUSES, UNIT, Unit
+from smp.model.parts import (
+    CREW,
+    PREVENTIVE,
+    PROOF_TEST,
+    SINK,
+    SOURCE,
+    STATUSES,
+    STORE,
+    UNIT,
+    FailureMode,
+    Path,
+    Unit,
+)
 
-UNIT_SECTIONS = ("crews", "rest_when_failed", "gates", "blocks")
-_EXPRESSIONS, _DEFAULTS = [UNIT.keys[name] for name in UNIT.holding(Value.EXPRESSION)], Unit()
+UNIT_SECTIONS = ("crews", "tests", "stores", "rest_when_failed", "gates", "blocks")
+_DEFAULTS = Unit()
+_OF_LIVES = """repair active standby crew backs_up found_by common_cause spares start_failure
+priority preventive"""
+MOST_MODES = 60  # of one unit, so that a set of them fits in the bits of an integer
 # The keys that a unit cannot have beside each of these, with the reason.
 _EXCLUDED = {
-    "probability": ("repair active standby crew backs_up", "it never changes"),
-    "model": ("repair active standby crew backs_up fails_with", "its own model says how it runs"),
+    "probability": (_OF_LIVES, "it never changes"),
+    "model": (f"{_OF_LIVES} fails_with", "its own model says how it runs"),
     "backs_up": ("active", "a spare runs only while it serves another unit"),
 }
 
@@ -38,8 +55,9 @@ def validate_units(model: ModelData, errors: ErrorList) -> None:
         errors.add(("units",), f"say when the system is failed, as in '{example}'")
     if model.rest_when_failed not in (True, False):
         errors.add(("rest_when_failed",), "'rest_when_failed' must be true or false")
-    for name, size in model.crews.items():
-        errors.check(size, model.parameters, "crews", name)
+    for section, record in (("crews", CREW), ("tests", PROOF_TEST), ("stores", STORE)):
+        for name, held in getattr(model, section).items():
+            _values(model, record.expand(held), record, (section, name), errors)
     for name, unit in model.units.items():
         _unit(model, name, unit, errors)
     others = {"a parameter": {*model.parameters}, "a unit": {*model.units}, "a tag": {*model.tags}}
@@ -52,30 +70,76 @@ def validate_units(model: ModelData, errors: ErrorList) -> None:
         _blocks(model, errors)
 
 
-def _unit(model: ModelData, name: str, unit: Unit, errors: ErrorList) -> None:
-    for key, distribution in unit.distributions.items():
-        with errors.at("units", name, key):
-            check_distribution(parse(distribution), model.parameters)
-            if clocks_read(distribution):
-                raise ModelError("last(...) reads a clock, and units have none; remove it")
-    for field in _EXPRESSIONS:
-        held = getattr(unit, field.attribute)
-        for text in (
-            dict(held).values() if field.is_map else [held] * (held not in (None, "0", "1"))
+def _values(model: ModelData, part: object, record: Record, path: Path, errors: ErrorList) -> None:
+    """Check the distributions and expressions of an entry, and of the entries inside it."""
+    for key in record.keys.values():
+        if (held := getattr(part, key.attribute)) in (None, (), "0", "1") and (
+            key.value is not Value.DISTRIBUTION or held is None
         ):
-            errors.check(text, model.parameters, "units", name, field.name)
+            continue
+        for name, own in held if key.is_map else [(None, held)]:
+            here = (*path, key.name)
+            if isinstance(key.value, Record):
+                _values(model, own, key.value, here if name is None else (*here, name), errors)
+            elif key.value is Value.EXPRESSION:
+                errors.check(own, model.parameters, *here)
+            elif key.value is Value.DISTRIBUTION:
+                with errors.at(*here):
+                    check_distribution(parse(own), model.parameters)
+                    if clocks_read(own):
+                        raise ModelError("last(...) reads a clock, and units have none; remove it")
+
+
+def _check_named(what: str, name: str, known: Collection[str], example: str) -> None:
+    if not known:
+        raise ModelError(f"there is no {what} '{name}'; add '{what}s: {{{name}: {example}}}'")
+    check_known(what, name, known)
+
+
+def _resources(
+    model: ModelData, written: Unit | FailureMode, has_repair: bool, path: Path, errors: ErrorList
+) -> None:
+    """Check the crew, the store and the tests that a unit or one of its modes names."""
+    if written.crew is not None:
+        with errors.at(*path, "crew"):
+            _check_named("crew", written.crew, model.crews, "1")
+            if not (has_repair or getattr(written, PREVENTIVE, None)):
+                raise ModelError("it has a crew but no 'repair'; add a repair time, or drop 'crew'")
+    if written.spares is not None:
+        with errors.at(*path, "spares"):
+            _check_named("store", written.spares, model.stores, "{stock: 1, lead_time: ...}")
+            if not has_repair:
+                raise ModelError("it has 'spares' but no 'repair' to use them; add a repair time")
+    with errors.at(*path, "found_by"):
+        for test in written.found_by:
+            _check_named("test", test, model.tests, "{every: 8760}")
+
+
+def _maintenance(model: ModelData, name: str, unit: Unit, errors: ErrorList) -> None:
+    path, modes = ("units", name), unit.failure_modes
+    _resources(model, unit, any(mode.repair for mode in modes.values()), path, errors)
+    for own, mode in unit.modes:
+        _resources(model, mode, bool(modes[own].repair), (*path, "modes", own), errors)
+        with errors.at(*path, "modes", own):
+            if not own or (own == PREVENTIVE and unit.preventive):
+                raise ModelError("frequency(...) could not tell this mode by its name; rename it")
+    with errors.at(*path, "modes"):
+        if len(modes) > MOST_MODES:
+            raise ModelError(f"it has {len(modes)} modes, and may have {MOST_MODES}; merge some")
+    with errors.at(*path, PREVENTIVE):
+        if (work := unit.preventive) and (work.age, work.every, work.when) == (None,) * 3:
+            raise ModelError("say when its preventive work is due, with 'age', 'every' or 'when'")
+
+
+def _unit(model: ModelData, name: str, unit: Unit, errors: ErrorList) -> None:
+    _values(model, unit, UNIT, ("units", name), errors)
     for key, (others, reason) in _EXCLUDED.items():
         for other in others.split() if getattr(unit, key) else ():
             if getattr(unit, other) != getattr(_DEFAULTS, other):
                 with errors.at("units", name, other):
                     raise ModelError(f"it has '{key}', so {reason}; remove '{other}'")
-    if unit.crew is not None and unit.life is not None:
-        with errors.at("units", name, "crew"):
-            if not model.crews:
-                raise ModelError(f"there is no crew '{unit.crew}'; add 'crews: {{{unit.crew}: 1}}'")
-            check_known("crew", unit.crew, model.crews)
-            if unit.repair is None:
-                raise ModelError("it has a crew but no 'repair'; add a repair time, or drop 'crew'")
+    if unit.life is not None or unit.modes:
+        _maintenance(model, name, unit, errors)
     with errors.at("units", name, "backs_up"):
         for served in unit.backs_up:
             check_known("unit", served, model.units)

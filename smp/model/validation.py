@@ -21,7 +21,7 @@ from smp.model.model import (
 from smp.model.parts import CLOCK, OPEN, Clock, ClockKind, Event
 from smp.model.queries import BUILT_IN_MEASURES
 from smp.model.rewards import reward_of
-from smp.model.structure import COUNTS, SystemStructure, call_of
+from smp.model.structure import COUNTS, SystemStructure, call_of, counted_names
 from smp.model.uncertain import check_uncertain
 from smp.model.unit_validation import UNIT_SECTIONS, validate_units
 
@@ -171,7 +171,8 @@ def check_measure(
                 if part.text in model.gates:
                     remedy = f"with --failed {part.text}, failure_frequency is that of the gate"
                     raise ModelError(f"frequency(...) counts the failures of units; {remedy}")
-                check_known("kind of unit", part.text, model.units)
+                what = "mode or preventive work" if DOT in part.text else "kind of unit"
+                check_known(what, part.text, counted_names(model))
         elif node.text == "frequency":
             tags = [tag for event in model.events for tag in event.tags]
             counted = dict.fromkeys([*model.clocks, *tags])
@@ -213,7 +214,7 @@ def _measure_of_submodel(model: ModelData, node: Node) -> None:
 
 def _check_count(model: ModelData, indicator: Node) -> None:
     """Check the states in count(unit, state, ...) against the unit's own model."""
-    if indicator.text == "count":
+    if indicator.text == "count" and model.units[indicator.parts[0].text].model is not None:
         unit, *states = indicator.parts
         check_measure(model.units[unit.text].model, call_of("fraction", *states))
 

@@ -71,12 +71,24 @@ def _warnings(graph: Graph) -> list[str]:
 
 
 def _unused_parts(model: ModelData) -> list[str]:
-    """Warnings about clocks, crews and parameters that nothing uses."""
+    """Warnings about clocks, crews, stores, tests and parameters that nothing uses."""
     warnings: list[tuple[Path, str]] = [
         (("crews", name), f"crew '{name}' repairs nothing; give a unit 'crew: {name}'")
         for name in model.crews
-        if all(unit.crew != name for unit in model.units.values())
+        if all(name not in unit.crews for unit in model.units.values())
     ]
+    for name in model.stores:
+        if all(name not in unit.stores for unit in model.units.values()):
+            message = f"store '{name}' supplies nothing; give a unit 'spares: {name}'"
+            warnings.append((("stores", name), message))
+    modes = (
+        [mode for unit in model.units.values() for mode in unit.failure_modes.values()]
+        if model.tests
+        else []
+    )
+    for name in (name for name in model.tests if all(name not in mode.found_by for mode in modes)):
+        message = f"test '{name}' finds nothing; give a unit 'found_by: [{name}]'"
+        warnings.append((("tests", name), message))
     clocks = {event.clock for event in model.events}
     clocks |= {name for name in clocks_watched(model) if model.clocks[name].keeps_age}
     for name in (name for name in model.clocks if name not in clocks):

@@ -3,14 +3,27 @@
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from smp.arrays import as_mapping
 from smp.figures import typesetting
 from smp.figures.pages.html import tables
 from smp.figures.systems.events import short_title
+from smp.model.keys import Record
 from smp.model.model import ModelData
-from smp.model.parts import STOPWATCH, Clock, ClockKind, Event, Rule, Unit
+from smp.model.parts import (
+    CREW,
+    FAILURE_MODE,
+    PREVENTIVE_WORK,
+    PROOF_TEST,
+    STOPWATCH,
+    STORE,
+    Clock,
+    ClockKind,
+    Event,
+    Rule,
+    Unit,
+)
 from smp.statespace.binding import Settings
 from smp.tables import Table, figure
 
@@ -42,20 +55,35 @@ def _clock_row(name: str, clock: Clock) -> list[str]:
     return [name, special.get(clock.kind, clock.distribution), remarks]
 
 
+def _cells(part: object, record: Record) -> dict[str, str | None]:
+    """The values of an entry, by the words of its keys."""
+    held = {
+        name.replace("_", " "): getattr(part, key.attribute) for name, key in record.keys.items()
+    }
+    return {
+        name: ", ".join(own) if isinstance(own, tuple) else "yes" if own is True else own
+        for name, own in held.items()
+    }
+
+
 def _unit_row(name: str, unit: Unit) -> dict[str, str | None]:
     """The cells by their headings. A cell that does not apply to this unit is empty."""
     row: dict[str, str | None] = {"name": name, "count": unit.count}
-    row |= {"active": unit.life and (unit.active or "all"), "standby": unit.life and unit.standby}
-    row |= {"life": unit.life, "repair": unit.life and (unit.repair or "none"), "crew": unit.crew}
+    has_life, work = bool(unit.failure_modes), unit.preventive
+    row |= {"active": (unit.active or "all") * has_life, "standby": unit.standby * has_life}
+    row |= _cells(unit, FAILURE_MODE) | {"repair": unit.repair or (unit.life and "none")}
+    row |= {"start failure": unit.start_failure, "priority": unit.priority * (unit.priority != "0")}
+    plan = _cells(work, PREVENTIVE_WORK).items() if work else ()
+    row |= {"preventive": ", ".join(f"{key} {text}" for key, text in plan if text)}
     row |= {"probability": unit.probability, "model": unit.model and short_title(unit.model)}
     row |= {"set": ", ".join(f"{key} = {text}" for key, text in unit.settings)}
     return row | {"fails with": unit.fails_with, "backs up": ", ".join(unit.backs_up)}
 
 
-def _unit_table(model: ModelData) -> Table:
-    rows = [_unit_row(name, unit) for name, unit in model.units.items()]
+def _table_of(title: str, rows: Sequence[Mapping[str, str | None]]) -> Table:
+    """A table without the columns that would be empty."""
     header = [key for key in (rows[0] if rows else ()) if any(row[key] for row in rows)]
-    return Table("Units", header, [[row[key] or "" for key in header] for row in rows], len(header))
+    return Table(title, header, [[row[key] or "" for key in header] for row in rows], len(header))
 
 
 def model_tables(model: ModelData, values: dict[str, float], settings: Settings) -> str:
@@ -87,14 +115,30 @@ def _tables(model: ModelData, values: dict[str, float], settings: Settings) -> s
     blocks = ([name, ", ".join(following)] for name, following in model.blocks.items())
     conditions = {"failed": model.failed, "down": model.down, **model.tags}
     conditions["units rest"] = "failed" if model.rest_when_failed else None
+    modes = [
+        {"unit": name, "mode": own, **_cells(mode, FAILURE_MODE)}
+        for name, unit in model.units.items()
+        for own, mode in unit.modes
+    ]
+    crews, tests, stores = (
+        [{"name": name, **_cells(record.expand(own), record)} for name, own in section.items()]
+        for section, record in (
+            (model.crews, CREW),
+            (model.tests, PROOF_TEST),
+            (model.stores, STORE),
+        )
+    )
     ends = "when,set" if model.variables else "from,to"
     transitions = (_transition_row(event, model.step) for event in model.events)
     return tables(
         table("Parameters", "name,value,definition", map(parameter_row, model.parameters)),
-        _unit_table(model),
+        _table_of("Units", [_unit_row(name, unit) for name, unit in model.units.items()]),
         table("Gates", "name,holds when", model.gates.items()),
         table("Blocks", "name,leads to", blocks),
-        table("Crews", "name,size", model.crews.items()),
+        _table_of("Failure modes", modes),
+        _table_of("Crews", crews),
+        _table_of("Tests", tests),
+        _table_of("Stores", stores),
         table("Clocks", "name,distribution,notes", clocks),
         table("States", "name,status,tags,label", states),
         table("Variables", "name,min,max,initial", variables),

@@ -22,7 +22,7 @@ from smp.expressions import evaluation
 from smp.expressions.syntax import Node, excerpt, unparse
 from smp.formats.fault_trees.building import Names
 from smp.model.error_messages import error_message, subject
-from smp.model.model import ModelData
+from smp.model.model import ModelData, maintenance_keys
 from smp.model.parts import Path
 from smp.model.structure import INDICATORS
 from smp.statespace.binding import compiled, fleet_at, in_numbers
@@ -107,6 +107,9 @@ class FlatTree:
             raise self.refusal(("down",), "a fault tree has no planned stops")
         if self.model.rest_when_failed:
             raise self.refusal(("rest_when_failed",), "the events of a fault tree never rest")
+        for name, unit in self.model.units.items():
+            for key in maintenance_keys(self.model, unit):
+                raise self.refusal(("units", name, key), f"its events have no '{key}'")
 
     def _copies(self, kind: UnitKind) -> list[str]:
         name = self.known[kind.name]
