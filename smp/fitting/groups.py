@@ -70,9 +70,9 @@ def group_graphs(model: ModelData) -> Iterator[GroupGraph]:
             continue
         graph = copy.copy(graph)
         graph.measures = {}
-        if not group.ties:
+        if group.is_single_unit:
             graph = _with_states(graph, {n: _WORDS[n[-1]] for n in graph.states})
-        yield GroupGraph(group.names, group.copies, graph, fixed, not group.ties)
+        yield GroupGraph(group.names, group.copies, graph, fixed, group.is_single_unit)
 
 
 def _with_states(model: ModelData, names: dict[str, str]) -> ModelData:

@@ -17,10 +17,10 @@ from smp.statespace.units.groups import Group
 def _class_of(checked: CompiledUnits, group: Group, max_states: int) -> tuple[str, int | None]:
     """The method for one copy of a group in the steady state, and its number of states."""
     kind = group.fleet.kinds[0]
-    if not group.ties and kind.written.model is None:
+    if group.is_single_unit:
         return "closed form", 2
     try:
-        if group.ties:
+        if group.ties or kind.written.model is None:
             system: object = checked.chain_of_group(group, max_states)
         else:
             system = system_for(

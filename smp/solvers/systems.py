@@ -80,9 +80,8 @@ def may_decompose(methods: Methods) -> bool:
 
 def _is_small_and_markov(composition: Composition) -> bool:
     fleet = composition.fleet
-    spans = [span for kind in fleet.kinds for span in (kind.life, kind.repair) if span]
     is_small = len(fleet.kinds) == 1 or composition.least_state_count <= _SMALL_MARKOV
-    return is_small and all(span.is_memoryless for span in spans)
+    return is_small and all(span.is_memoryless for span in fleet.durations)
 
 
 def system_for(

@@ -55,12 +55,13 @@ from smp.statespace.idling import with_idle_loops
 from smp.statespace.lowering import plain_form
 from smp.statespace.rule_space import RuleSpace, rule_space, shaping
 from smp.statespace.space import Space, Timer, listed_space
-from smp.statespace.units.counting import counted_model
+from smp.statespace.units.counting import counted_events, counted_model
 from smp.statespace.units.expansion import MOST_TIED_TRANSITIONS, expanded, too_many
-from smp.statespace.units.fleet import Fleet, fleet_of
+from smp.statespace.units.fleet import Fleet
 from smp.statespace.units.groups import Group
 from smp.statespace.units.product import large_product, listed_groups, product_model
 from smp.statespace.units.submodels import submodel_graph
+from smp.statespace.units.values import fleet_of
 
 Settings = Mapping[str, float | str] | None
 # A state space, the weights of its transitions, and the probabilities of its initial states.
@@ -338,6 +339,8 @@ class CompiledUnits(Compiled):
     def unlisted(self, scope: Scope) -> tuple[ModelData, Fleet | None]:
         if (fleet := self.fleet(scope)).is_plain:
             return counted_model(fleet), fleet
+        if fleet.runs_unlisted:
+            return counted_events(fleet), fleet
         fleet = with_submodels(fleet, MAX_STATES)
         return product_model(fleet, listed_groups(fleet, MAX_STATES)), None
 
@@ -355,7 +358,10 @@ def _counted_or_listed(fleet: Fleet, max_states: int) -> ModelData:
         if states > max_states and not fleet.model.rest_when_failed:
             raise too_many(fleet, f"more than {max_states:,} states")
         return counted_model(fleet)
-    if fleet.is_whole and not fleet.is_plain and (rules := large_product(fleet, max_states)):
+    # Units that the simulator can follow need no product of groups, unless that is a Markov model.
+    is_markov = all(duration.is_memoryless for duration in fleet.durations)
+    may_multiply = not fleet.runs_unlisted or (is_markov and not fleet.is_plain)
+    if fleet.is_whole and may_multiply and (rules := large_product(fleet, max_states)):
         return rules
     space = expanded(fleet, max_states)
     space.model._compiled = CompiledStates(space.model, space.model._contents(), space)

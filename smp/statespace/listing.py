@@ -6,6 +6,7 @@ import copy
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -103,8 +104,27 @@ def graph_of_units(model: ModelData, max_states: int = MOST_LISTED) -> Listing:
         node = substitute(counted_measure(structure, node, tags), numbers)
         if result.states:
             node = _over_states(node, space, scope, tags)
-        result.add_measure(name, unparse(node))
+        result.add_measure(name, unparse(rewrite_calls(node, partial(_counted_singly, result))))
+    events = [replace(event, occurrences=()) for event in result.events]
+    setattr(result, "rules" if result.variables else "transitions", events)
     return Listing(result, frozenset(fixed))
+
+
+def _counted_singly(graph: ModelData, call: Node) -> Node | None:
+    """frequency(...) as a sum. An event in which several units fail gets a tag for each."""
+    if call.text != "frequency":
+        return None
+    names = [part.text for part in call.parts]
+    counts = [event.times_counted(set(names)) for event in graph.events]
+    further = [f"{' or '.join(names)} {k}" for k in range(2, max(counts, default=0) + 1)]
+    if further:
+        events = [
+            replace(event, tags=tuple(dict.fromkeys([*event.tags, *further[: max(count - 1, 0)]])))
+            for event, count in zip(graph.events, counts)
+        ]
+        setattr(graph, "rules" if graph.variables else "transitions", events)
+    terms = [call, *(_call("frequency", [Node("text", tag)]) for tag in further)]
+    return parse(" + ".join(map(unparse, terms)))
 
 
 def without_units(model: ModelData, max_states: int = MOST_LISTED) -> ModelData:

@@ -14,17 +14,17 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import Node, parse
 from smp.linalg.connectivity import reachable
-from smp.model.error_messages import describe, error_message, located
+from smp.model.error_messages import describe, error_message, located, subject
 from smp.model.model import ModelData, as_written
 from smp.model.parts import DOWN, FAILED, STATUSES, UP, Path
-from smp.model.structure import failed_unit
+from smp.model.structure import counted_names, failed_unit
 from smp.statespace.ages import written_in
 from smp.statespace.binding import CompiledUnits, compiled, fleet_at
 from smp.statespace.exploration import MAX_STATES
 from smp.statespace.graph import Chain, Graph
 from smp.statespace.idling import reading
 from smp.statespace.lowering import actions_of, step_clock
-from smp.statespace.units.fleet import Fleet
+from smp.statespace.units.fleet import Fleet, UnitKind
 from smp.statespace.unlisted import system_at
 
 PlacedWarning = tuple[Path, str]
@@ -103,6 +103,7 @@ def _unread(fleet: Fleet) -> Iterator[PlacedWarning]:
     if not structure.gates:
         return
     roots = [structure.failed, structure.down, *structure.tags.values(), *fleet.triggers.values()]
+    roots += fleet.preventive_triggers.values()
     roots += [node for text in model.measures.values() for node in structure.read_by(parse(text))]
     used = {node.text for node in structure.walk(*roots)}
     for name in (name for name in model.gates if name not in used):
@@ -110,9 +111,31 @@ def _unread(fleet: Fleet) -> Iterator[PlacedWarning]:
     if model.blocks and model.failed is not None and structure.connected not in used:
         yield ("blocks",), "the block diagram is never used; write 'not connected' in 'failed'"
     used |= {node.text for text in model.measures.values() for node in parse(text).walk()}
+    used |= {unit for name, unit in counted_names(model).items() if name in used}
     for name, unit in model.units.items():
-        if name not in used and not (unit.crew or unit.backs_up):
+        if name not in used and not (unit.crews or unit.stores or unit.backs_up):
             yield ("units", name), f"unit '{name}' is in no condition, so it has no effect"
+
+
+def _without_effect(fleet: Fleet, kind: UnitKind) -> Iterator[PlacedWarning]:
+    """Keys of maintenance that can do nothing as the unit is written."""
+    unit, path = kind.written, ("units", kind.name)
+    if unit.start_failure and unit.active is None and not unit.backs_up:
+        message = f"unit '{kind.name}' has 'start_failure', but none stands by"
+        yield (*path, "start_failure"), f"{message}; say how many run with 'active'"
+    rivals = [other for crew in unit.crews for other in fleet.served[crew]]
+    rivals += [other for other in fleet.kinds if {*other.written.stores} & {*unit.stores}]
+    if unit.priority != "0" and all(other.name == kind.name for other in rivals):
+        message = f"unit '{kind.name}' has a 'priority', but shares no crew or store with another"
+        yield (*path, "priority"), f"{message}; give both the same 'crew', or remove it"
+    for mode in kind.modes if unit.count == "1" else ():
+        if mode.common_cause:
+            message = f"unit '{kind.name}' has a common cause, which acts on like units alone"
+            yield mode.common_cause.path, f"{message}, and there is only one; give it a 'count'"
+    for key in ("repair", "found_by", "common_cause", "spares") if unit.modes else ():
+        if getattr(unit, key) and all(getattr(mode, key) for _, mode in unit.modes):
+            message = f"unit '{kind.name}' has '{key}', but each of its modes has its own"
+            yield (*path, key), f"{message}; remove one of them"
 
 
 def _warnings_of_units(fleet: Fleet) -> list[str]:
@@ -124,9 +147,10 @@ def _warnings_of_units(fleet: Fleet) -> list[str]:
         if kind.standby and kind.written.active is None and not kind.written.backs_up:
             message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
             warnings.append((("units", kind.name, "standby"), f"{message} with 'active'"))
-        for key, span in (("life", kind.life), ("repair", kind.repair)):
-            if span and (warning := span.distribution.warning()):
-                warnings.append((("units", kind.name, key), f"unit '{kind.name}': {warning}"))
+        warnings += _without_effect(fleet, kind) if kind.is_maintained else []
+    for span in fleet.durations:
+        if warning := span.distribution.warning():
+            warnings.append((span.path, f"{subject(model, span.path)}: {warning}"))
     warnings += _unread(fleet)
     for measure, text in model.measures.items():
         asked = {part.text for call in parse(text).calls("fraction") for part in call.parts}

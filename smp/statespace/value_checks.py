@@ -26,7 +26,7 @@ from smp.model.model import (
 from smp.model.validation import validate
 from smp.rounding import PROBABILITY_ROUNDING
 from smp.statespace.space import checked_probability, checked_rate, named_timers, private_timer
-from smp.statespace.units.fleet import fleet_of
+from smp.statespace.units.values import fleet_of
 from smp.statespace.variables import ranges_of
 
 _Check = Callable[[Node, Collection[str]], object]

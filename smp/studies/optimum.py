@@ -15,6 +15,7 @@ from smp.errors import ModelError
 from smp.expressions.syntax import Node, excerpt, parse, unparse
 from smp.model.conversion import in_unit_of
 from smp.model.model import ModelData
+from smp.model.parts import crew_of
 from smp.model.queries import BUILT_IN_MEASURES
 from smp.results.studies import Optimum, PolicyData
 from smp.simulation.effort import BUDGET, PRECISION, Effort
@@ -59,9 +60,11 @@ def objective_of(minimize: str | None, maximize: str | None) -> str:
 
 
 def _counting_parameters(model: ModelData) -> Iterator[str]:
-    """The parameters that must be whole: those that count units or crews, and PRISM's ints."""
+    """The parameters that must be whole: counts of units, crews or parts, and PRISM's ints."""
     counts = [text for unit in model.units.values() for text in (unit.count, unit.active)]
-    for count in map(parse, filter(None, (*counts, *model.crews.values()))):
+    counts += [crew_of(crew).size for crew in model.crews.values()]
+    counts += [store.stock for store in model.stores.values()]
+    for count in map(parse, filter(None, counts)):
         # So `spares` is whole in `2 + spares`, but `load` need not be in `ceil(0.9*load)`.
         if all(node.kind != "call" and "*" not in node.labels for node in count.walk()):
             yield from count.names()
@@ -102,7 +105,8 @@ def optimize(
     minimize, maximize : str, optional
         The objective: the name of a measure, or an expression in measures. Give exactly one.
     integer : str or sequence of str, optional
-        The varied parameters that are whole numbers. Counts of units and crews need not be named.
+        The varied parameters that are whole numbers. Those that count units, members of crews or
+        spare parts need not be named.
     subject_to : str or sequence of str, optional
         Inequalities between measures and parameters, such as ``"availability >= 0.99"``.
     method, seed, precision, budget, jobs, executor, max_states

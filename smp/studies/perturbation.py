@@ -130,8 +130,13 @@ class Perturbation:
                 inputs |= {_where_enabled(event, part) for part in _ageless(parse(text))}
         for unit in self.model.units.values():
             inputs |= {parse(text) for text in (unit.standby, *dict(unit.settings).values())}
-            if unit.probability:
-                inputs |= {parse(unit.probability), _sum_less_one([parse(unit.probability)])}
+            betas = (mode.common_cause for mode in unit.failure_modes.values())
+            for text in filter(None, (unit.probability, unit.start_failure, *betas)):
+                inputs |= {parse(text), _sum_less_one([parse(text)])}
+            if work := unit.preventive:
+                inputs |= {parse(text) for text in (work.age, work.every) if text}
+        for test in self.model.tests.values():
+            inputs |= {parse(text) for text in (test.every, test.first) if text}
         for clock in self.model.clocks.values():
             inputs |= {parse(text) for text in (clock.age, clock.first) if text}
         for key, domain, node in self._distribution_arguments():

@@ -140,7 +140,7 @@ class TopEvent:
         lost = [
             k.name
             for k in fleet.kinds
-            if k.written.life and not k.repair and k.life.distribution.rate() != 0
+            if any(not (m.work or m.found_by or m.life.distribution.rate() == 0) for m in k.modes)
         ]
         if is_steady and lost:
             self.warnings.append(
@@ -158,7 +158,7 @@ class TopEvent:
         for root in system.expressions:
             for group, indicators in system.indicators_under(root).items():
                 for node in indicators:
-                    if node.text == "count":
+                    if node.text in ("count", "stock"):
                         raise ModelError(
                             f"{unparse(node)} reads more of a unit than whether it works, so that "
                             "unit has no cut sets and no importance; use working(...)"

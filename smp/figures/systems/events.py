@@ -138,6 +138,10 @@ class FaultTree:
             warmth = {0.0: "cold", 1.0: "hot"}.get(kind.standby, "warm")
             idle = f"{kind.count - kind.active:,} on {warmth} standby"
             notes.append(f"{warmth} spare" if unit.backs_up else idle)
+        if any(mode.common_cause for mode in kind.modes) and kind.count > 1:
+            notes.append("with a common cause")
+        if tests := dict.fromkeys(name for mode in kind.modes for name in mode.found_by):
+            notes.append(f"found by {', '.join(tests)}")
         if unit.model is not None:
             symbol = Symbol.SUBMODEL
             is_inline = unit.model.provenance.file == self.model.provenance.file

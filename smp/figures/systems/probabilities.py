@@ -18,7 +18,7 @@ _EFFORT: dict[str, Any] = {"precision": 0.01, "budget": 1e7}
 
 def has_unrepaired_units(model: ModelData) -> bool:
     """Whether some unit fails and is never repaired, so that the steady state says little."""
-    return any(unit.life and not unit.repair for unit in model.units.values())
+    return any(unit.is_lost_in_the_end for unit in model.units.values())
 
 
 def find_probabilities(

@@ -102,14 +102,11 @@ class _Writer:
 
     def check_independence(self, kind: UnitKind) -> None:
         fleet, unit = self.tree.fleet, kind.written
-        served = (
-            sum(other.count for other in fleet.kinds if other.crew == kind.crew) if unit.crew else 0
-        )
         ties = {
             "backs_up": unit.backs_up,
             "fails_with": unit.fails_with is not None,
             "active": kind.running < kind.count,
-            "crew": fleet.crews[kind.crew] < served,
+            "crew": unit.crew and fleet.keeps_waiting(unit.crew),
         }
         for key in (key for key, is_tied in ties.items() if is_tied):
             reason = f"basic events are independent, and '{key}' ties units together"

@@ -22,7 +22,7 @@ from smp.model.queries import (
     StateFunction,
     is_impulse,
 )
-from smp.model.structure import TRUE, call_of, negation, truth_value
+from smp.model.structure import TRUE, call_of, counted_names, negation, truth_value
 from smp.solvers.decomposition.combination import Combination
 from smp.solvers.decomposition.graph_process import GraphProcess
 from smp.solvers.decomposition.over_time import FirstPassage, accumulated
@@ -134,24 +134,26 @@ class Answers:
 
     def _failures_of(self, names: tuple[str, ...]) -> Estimate:
         """How often units of these kinds fail, which each group finds alone."""
-        terms, system = [], self.system
+        terms, system, owners = [], self.system, counted_names(self.structure.model)
         for name in names:  # so that they count among the expressions that were asked about
-            system.combination(call_of("working", name))
+            system.combination(call_of("working", owners[name]))
         for group in system.composition.groups:
-            if kinds := tuple(name for name in group.names if name in names):
-                terms.append((float(group.copies), self._failures_in(group, kinds)))
-            for kind in group.fleet.kinds:
-                if kind.name in kinds and kind.name == self.held:  # one of them never fails
-                    terms.append((-1 / kind.count, self._failures_in(group, (kind.name,))))
+            if own := tuple(name for name in names if owners[name] in group.names):
+                terms.append((float(group.copies), self._failures_in(group, own)))
+            for kind in (kind for kind in group.fleet.kinds if kind.name == self.held):
+                if held := tuple(name for name in own if owners[name] == self.held):
+                    terms.append(
+                        (-1 / kind.count, self._failures_in(group, held))
+                    )  # one never fails
         return _sum(iter(terms))
 
-    def _failures_in(self, group: Group, kinds: tuple[str, ...]) -> Estimate:
-        system, read = self.system, [call_of("working", kinds[0])]
-        is_single = not group.ties and group.fleet.kinds[0].written.model is None
+    def _failures_in(self, group: Group, names: tuple[str, ...]) -> Estimate:
+        system, read = self.system, [call_of("working", group.names[0])]
+        is_single = group.is_single_unit
         process = system.one_copy(group, read) if is_single else system.graph(group, read)
         system.used[process] = None
         if isinstance(process, GraphProcess):
-            found = process.answers([Rate(Firings(kinds))])
+            found = process.answers([Rate(Firings(names))])
         elif is_single:
             found = process.flows(np.arange(2), np.array([[0, 1]]), STEADY)
         else:

@@ -13,7 +13,6 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError, TooLargeError
 from smp.expressions.decimals import identity
 from smp.expressions.syntax import Node
-from smp.model.model import names_in
 from smp.model.parts import UP
 from smp.model.structure import joined, negation
 from smp.solvers.decomposition.combination import Combination
@@ -127,15 +126,12 @@ class Decomposed:
                 (id(kind.written.model), kind.settings, selections),
                 lambda: self._submodel(kind, selections),
             )
-        units = [own.written for own in group.fleet.kinds]
-        texts = [text for own in units for text in own.distributions.values()]
-        if not group.ties:
+        values = self._values_of(group.fleet.numerical)
+        if group.is_single_unit:
             life, repair = kind.life.distribution, kind.repair and kind.repair.distribution
             graph = partial(self.graph, group, list(group.fleet.variables))
-            values = self._values_of([name for text in texts for name in names_in(text)])
+            texts = (duration.text for duration in group.fleet.durations)
             return keep((*texts, values), lambda: SingleUnit(life, repair, graph))
-        texts += [text for own in units for text in (own.standby, own.probability) if text]
-        values = self._values_of([name for text in texts for name in names_in(text)])
         key = group.fleet.shape, values, tuple(indicators)
         return keep(key, lambda: self.graph(group, indicators))
 

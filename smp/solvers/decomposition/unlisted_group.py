@@ -124,7 +124,7 @@ class UnlistedGroup(Process):
         )
 
     def periods(self) -> list[float]:
-        spans = (span for kind in self.fleet.kinds for span in (kind.life, kind.repair) if span)
+        spans = self.fleet.durations
         return [] if any(span.distribution.has_density for span in spans) else [UNKNOWN]
 
     def notes(self) -> list[str]:

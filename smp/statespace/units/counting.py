@@ -15,7 +15,9 @@ from smp.model.parts import STATUSES
 from smp.model.provenance import Provenance
 from smp.model.structure import COUNTS, FALSE, NAMING_NO_STATES, SystemStructure, call_of
 from smp.statespace.lowering import with_same_heading
-from smp.statespace.units.fleet import Fleet, UnitKind, bracketed
+from smp.statespace.units.activities import Timing, activities_of
+from smp.statespace.units.durations import bracketed
+from smp.statespace.units.fleet import Fleet, UnitKind
 
 
 def counted_measure(structure: SystemStructure, node: Node, tags: Collection[str] = ()) -> Node:
@@ -50,7 +52,9 @@ def with_indicators(fleet: Fleet) -> ModelData:
     made, structure = empty_copy(fleet), fleet.structure
     counts = {kind.name: kind.count for kind in fleet.kinds}
     for indicator, variable in fleet.variables.items():
-        most = counts[indicator.parts[0].text] if indicator.text in COUNTS else 1
+        name = indicator.parts[0].text
+        most = counts.get(name, 1) if indicator.text in COUNTS else 1
+        most = fleet.stores[name].stock if indicator.text == "stock" else most
         made.add_variable(variable, most, initial=most)
     if fleet.is_whole:
         made.failed, made.down = (
@@ -74,10 +78,10 @@ def _ageing(kind: UnitKind, variable: str) -> str:
 
 def _under_repair(fleet: Fleet, kind: UnitKind, names: dict[str, str]) -> str:
     """The number of units under repair. A crew that serves several kinds is split in proportion."""
-    broken, size = f"({kind.count} - {names[kind.name]})", fleet.crews[kind.crew]
-    served = [other for other in fleet.kinds if other.crew == kind.crew]
-    if size >= sum(other.count for other in served):
+    broken, crew = f"({kind.count} - {names[kind.name]})", kind.modes[0].crew
+    if crew is None or not fleet.keeps_waiting(crew):
         return broken
+    served, size = fleet.served[crew], fleet.crews[crew]
     if len(served) == 1:
         return f"min({broken[1:-1]}, {size})"
     everyone = " + ".join(f"({other.count} - {names[other.name]})" for other in served)
@@ -98,4 +102,21 @@ def counted_model(fleet: Fleet) -> ModelData:
         made.add_rule(f"{variable} < {kind.count}", more, rate=repair_rate)
         if line:
             made.provenance.lines |= {("rules", len(made.rules) - back): line for back in (1, 2)}
+    return made
+
+
+def counted_events(fleet: Fleet) -> ModelData:
+    """What the simulator needs of maintained units: the variables, and a rule for each event.
+
+    The rules only carry the tags. There is one for the end of each activity, and then one for each
+    cause, which counts the failures and the preventive work that other events set off.
+    """
+    made = with_indicators(fleet)
+    for timing, _, index, cause, _ in activities_of(fleet):
+        made.add_rule(
+            rate=0, tags=fleet.kinds[index].tags_of(cause) if timing is Timing.LIFE else ()
+        )
+    for kind in fleet.kinds:
+        for cause in range(len(kind.causes)):
+            made.add_rule(rate=0, tags=kind.tags_of(cause))
     return made

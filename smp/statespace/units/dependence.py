@@ -1,52 +1,65 @@
 """What an event does to other units at the same instant: shared spares, functional dependencies,
-and the order of events that a priority AND watches (Dugan, Bavuso and Boyd, Dynamic fault-tree
-models for fault-tolerant computer systems, 1992).
+preventive work on a condition, and the order of events that a priority AND watches (Dugan, Bavuso
+and Boyd, Dynamic fault-tree models for fault-tolerant computer systems, 1992).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
+from functools import cache, partial
+from typing import NamedTuple
 
 from smp.expressions import evaluation
 from smp.expressions.syntax import Node, unparse
-from smp.statespace.units.fleet import Fleet
-from smp.statespace.units.states import (
-    Allocation,
-    UnitEvent,
-    UnitState,
-    changed,
-    events_in,
-    free_slot,
-    with_allocation,
-)
+from smp.model.parts import UNIT_STATES
+from smp.model.structure import AT_WORK
+from smp.statespace.units.changes import Change, UnitClock, outcomes
+from smp.statespace.units.events import Trigger, Triggers, all_fall_due
+from smp.statespace.units.fleet import Fleet, UnitKind
+from smp.statespace.units.states import CALLED_OUT, STANDBY, Member, UnitState
 
-END_OF_INSTANT = "end of instant"  # an event, and its clock, which comes after all others then due
+END_OF_INSTANT = "end of instant"  # the clock that comes after all others which are then due
 Test = Callable[[Sequence[int]], bool]  # of the values of the indicators
+_END = Trigger(lambda change: setattr(change, "held", ()))
 
 
-def _may_tie(fleet: Fleet, event: UnitEvent) -> bool:
-    if event.key == END_OF_INSTANT:
-        return False
-    kind = fleet.kinds[event.kind]
-    if event.transition:
-        return event.transition.clock in fleet.submodels[kind.name].may_tie
-    return bool(getattr(kind, event.key).distribution.has_atoms)
+class UnitEvent(NamedTuple):
+    """A trigger with one of its outcomes."""
+
+    trigger: Trigger
+    target: UnitState
+    occurrences: tuple[tuple[int, int], ...] = ()  # the kinds and causes that frequency(...) counts
+    restarts: tuple[UnitClock, ...] = ()
+    factors: tuple[str, ...] = ()  # of its probability
+
+
+def _may_tie(fleet: Fleet, trigger: Trigger) -> bool:
+    if trigger.transition:
+        return trigger.transition.clock in fleet.submodels[fleet.kinds[trigger.kind].name].may_tie
+    return bool(trigger.activity and trigger.activity.duration.distribution.has_atoms)
 
 
 def has_common_instants(fleet: Fleet) -> bool:
     """Whether two units' clocks can be due together, and their order must not matter.
 
-    Plain units have a fixed order instead: repairs end before units fail.
+    Other units have a fixed order instead, which `activities.py` gives.
     """
-    owners = 0
+    owners = len(fleet.used_tests)
+    owners += sum(
+        2 * shelf.lead_time.distribution.has_atoms for shelf in fleet.used_stores.values()
+    )
     for kind in fleet.kinds:
-        spans = (span.distribution for span in (kind.life, kind.repair) if span)
+        spans = (span.distribution for cause in kind.causes for span in cause.durations)
         is_model = kind.name in fleet.submodels and fleet.submodels[kind.name].may_tie
         owners += kind.count if is_model or any(own.has_atoms for own in spans) else 0
     has_order = any(indicator.text == "in_order" for indicator in fleet.variables)
     has_model = any(kind.written.model is not None for kind in fleet.kinds)
     return owners > 1 and (has_model or has_order or bool(fleet.triggers))
+
+
+def _is_among(kind: UnitKind, unit: Member, names: set[str]) -> bool:
+    is_attended = unit.stage >= CALLED_OUT and f"{AT_WORK}{kind.causes[unit.jobs[0]].crew}" in names
+    return is_attended or UNIT_STATES[unit.state(kind)] in names
 
 
 class Dependence:
@@ -59,8 +72,15 @@ class Dependence:
             for k, node in enumerate(self.others)
             if node.text == "in_order"
         ]
-        self.triggers = {self.index[name]: self.test(node) for name, node in fleet.triggers.items()}
-        self._holds_instants = has_common_instants(fleet)
+        self.reactions = [
+            (self.test(node), partial(reaction, kind=self.index[name]))
+            for triggers, reaction in (
+                (fleet.triggers, _all_fail),
+                (fleet.preventive_triggers, all_fall_due),
+            )
+            for name, node in triggers.items()
+        ]
+        self._holds_instants, self.triggers = has_common_instants(fleet), Triggers(fleet)
         self.spares = [k for k, kind in enumerate(fleet.kinds) if kind.written.backs_up]
 
     def test(self, condition: Node) -> Test:
@@ -84,97 +104,100 @@ class Dependence:
             name = node.parts[0].text
             if node.text == "in_order":
                 values.append(next(orders, False))
+            elif node.text == "stock":
+                values.append(Change(self.fleet, state).stock(name))
             elif node.text == "covered":
-                is_served = any(name in units.serves for units in state.allocations)
-                values.append(bool(values[self.index[name]] or is_served))
-            else:
-                members = self.fleet.submodels[name].members[node]
+                spares = (unit for k in self.spares for unit, _ in state.allocations[k].members)
                 values.append(
-                    sum(members[own] for own in state.allocations[self.index[name]].copies)
+                    bool(values[self.index[name]] or any(u.serves == name for u in spares))
                 )
+            else:
+                values.append(self._count(state, node))
         return values
 
-    def effects(self, state: UnitState, event: UnitEvent) -> UnitEvent:
-        """An event with its effects on the other units.
+    def _count(self, state: UnitState, node: Node) -> int:
+        name, *states = (part.text for part in node.parts)
+        kind, units = self.fleet.kinds[self.index[name]], state.allocations[self.index[name]]
+        if kind.written.model is not None:
+            return sum(self.fleet.submodels[name].members[node][own] for own in units.copies)
+        return sum(count for unit, count in units.members if _is_among(kind, unit, set(states)))
+
+    def events(self, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
+        """Each trigger with its effects on the other units.
 
         Where clocks of several units can be due together, the system is judged only once all have
         fired. Until then the indicators are held, so that no order of firing makes a failure.
         """
-        before, may_tie = self.values(state), self._holds_instants and _may_tie(self.fleet, event)
-        if state.held and event.key != END_OF_INSTANT:
-            # No time passes here, so any other clock is on a transition only to keep its age.
-            return event if may_tie else event._replace(target=state, failed=())
-        if may_tie and self.values(event.target) != before:
-            return event._replace(target=event.target._replace(held=tuple(before)))
-        target, forced = self.settled(before, event.target)
-        return event._replace(target=target, failed=event.failed + forced)
-
-    def events(self, state: UnitState, rests: bool) -> Iterator[UnitEvent]:
-        events = list(events_in(self.fleet, state, rests))
+        before, triggers = self.values(state), list(self.triggers.in_state(state, rests))
         if state.held:
-            events = [e for e in events if (e.transition.clock if e.transition else e.slot)]
-            events.append(UnitEvent(state._replace(held=()), 0, END_OF_INSTANT, 0))
-        return (self.effects(state, event) for event in events)
+            triggers = [t for t in triggers if (t.transition.clock if t.transition else t.slot)]
+            triggers.append(_END)
+        for trigger in triggers:
+            may_tie = self._holds_instants and _may_tie(self.fleet, trigger)
+            if state.held and not (may_tie or trigger is _END):
+                # No time passes here, so any other clock is on a transition only to keep its age.
+                yield UnitEvent(trigger, state)
+                continue
+            for change in outcomes(
+                self.fleet, state, partial(self._carry_out, trigger, may_tie, before)
+            ):
+                found = change.occurrences, change.restarts, change.factors
+                yield UnitEvent(trigger, change.state(), *map(tuple, found))  # type: ignore[arg-type]
 
-    def settled(
-        self, before: Sequence[int] | None, state: UnitState
-    ) -> tuple[UnitState, tuple[int, ...]]:
-        """The state once an event has had all its effects, and the kinds that it made fail.
+    def _carry_out(
+        self, trigger: Trigger, may_tie: bool, before: list[int], change: Change
+    ) -> None:
+        trigger.effect(change)
+        change.settle()
+        if may_tie and not change.held and self.values(change.state()) != before:
+            change.held = tuple(before)
+        if not change.held:
+            self.spread(before, change)
 
-        `before` holds the indicators' values before the event. At time 0 it is None, and whatever
-        holds has just become true.
+    def spread(self, before: Sequence[int] | None, change: Change) -> None:
+        """Give an event all its effects on other units.
+
+        `before` holds the indicators' values before the event. At time 0 it is None: a unit then
+        fails with whatever holds, and no preventive work is due.
         """
-        fired: list[int] = []
-        failed: tuple[int, ...] = ()
-        while self.spares or self.orders or self.triggers:
-            values = self.values(state := self._with_spares_claimed(state))
+        waiting = self.reactions[: len(self.fleet.triggers) if before is None else None]
+        while self.spares or self.orders or self.reactions:
+            self._claim_spares(change)
+            values = self.values(change.state())
             for place, first, second in self.orders:
                 is_in_order = not (before and second(before)) or bool(before and before[place])
                 values[place] = first(values) and second(values) and is_in_order
-            state = state._replace(orders=tuple(bool(values[k]) for k, _, _ in self.orders))
-            due = [
-                index
-                for index, holds in self.triggers.items()
-                if index not in fired and holds(values) and not (before and holds(before))
-            ]
+            change.orders = tuple(bool(values[k]) for k, _, _ in self.orders)
+            due = [own for own in waiting if own[0](values) and not (before and own[0](before))]
             if not due:
                 break
-            fired += due
-            for index in due:
-                failed += (index,) * bool(state.allocations[index].working)
-                state = self._all_failed(state, index)
-        return state, failed
+            waiting = [own for own in waiting if own not in due]
+            for _, react in due:
+                react(change)
+            change.settle()
 
-    def _all_failed(self, state: UnitState, index: int) -> UnitState:
-        waits = self.fleet.kinds[index].repair is not None
-        for _ in range(state.allocations[index].working):
-            units = Allocation(0, in_repair=state.allocations[index].in_repair)
-            state = changed(self.fleet, state, index, units, waits)
-        return state
-
-    def _with_spares_claimed(self, state: UnitState) -> UnitState:
+    def _claim_spares(self, change: Change) -> None:
         """Spares leave units that work again. Free ones then serve, in the order written."""
-        broken = {name for name, k in self.index.items() if not state.allocations[k].working}
-        for index in self.spares:
-            units = state.allocations[index]
-            pairs = list(zip(units.serves, units.running))
-            kept = [pair for pair in pairs if pair[0] in broken]
-            freed = tuple(slot for name, slot in pairs if slot and name not in broken)
-            state = with_allocation(state, index, _serving(units, kept, units.spares + freed))
-            broken -= {name for name, _ in kept}
-        for index in self.spares:
-            kind, units = self.fleet.kinds[index], state.allocations[index]
-            pairs, idle = list(zip(units.serves, units.running)), units.spares
-            for name in kind.written.backs_up:
-                if name in broken and len(pairs) < units.working:
-                    new = 0 if kind.life.is_memoryless else free_slot(tuple(s for _, s in pairs))
-                    pairs.append((name, idle[0] if idle else new))
-                    idle, broken = idle[1:], broken - {name}
-            state = with_allocation(state, index, _serving(units, pairs, idle))
-        return state
+        while self.spares:
+            allocations, served = change.state().allocations, set[str]()
+            broken = {name for name, k in self.index.items() if not allocations[k].working}
+            for index in self.spares:
+                for unit in sorted(change.members(index), key=lambda unit: unit.serves):
+                    if unit.serves and unit.serves not in broken:
+                        change.replace(index, unit, unit._replace(duty=STANDBY, serves=""))
+                    served.add(unit.serves)
+            failures = len(change.occurrences)
+            for index in self.spares:
+                for name in self.fleet.kinds[index].written.backs_up:
+                    while name in broken - served and (spare := change.next_spare(index)):
+                        change.call(index, spare, name)
+                        served |= {unit.serves for unit in change.members(index)}
+            if len(change.occurrences) == failures:
+                return
+            change.settle()
 
 
-def _serving(units: Allocation, pairs: list[tuple[str, int]], idle: tuple[int, ...]) -> Allocation:
-    """The allocation of spares with these pairs of a unit served and the slot that serves it."""
-    serves, running = zip(*sorted(pairs)) if pairs else ((), ())
-    return units._replace(serves=serves, running=running, spares=idle)
+def _all_fail(change: Change, kind: int) -> None:
+    for unit in change.each(kind):
+        if unit.works:
+            change.fail(kind, unit, 0)

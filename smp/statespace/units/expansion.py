@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,22 @@ import numpy as np
 from smp.arrays import Mask, StateValues
 from smp.errors import TooLargeError
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node
+from smp.expressions.syntax import Node, parse, unparse
 from smp.model.error_messages import error_message
 from smp.model.model import ModelData
 from smp.model.parts import STATUSES, Clock, Transition
 from smp.statespace.coding import coding_of
 from smp.statespace.rule_space import RuleSpace, statuses_of
 from smp.statespace.space import AT_ONCE, Space, listed_space
+from smp.statespace.units.activities import ALL_KINDS, Timing, order_at_an_instant
+from smp.statespace.units.changes import UnitClock, outcomes
 from smp.statespace.units.counting import empty_copy, with_indicators
-from smp.statespace.units.dependence import END_OF_INSTANT, Dependence
+from smp.statespace.units.dependence import END_OF_INSTANT, Dependence, UnitEvent
+from smp.statespace.units.durations import bracketed
+from smp.statespace.units.events import Trigger
 from smp.statespace.units.fleet import Fleet, UnitKind
+from smp.statespace.units.names import clock_name, state_names
 from smp.statespace.units.states import (
-    UnitEvent,
     UnitState,
     count_of_first_states,
     first_states,
@@ -42,109 +47,144 @@ def too_many(fleet: Fleet, what: str) -> TooLargeError:
     return TooLargeError(error_message(fleet.model, ("units",), message))
 
 
-def _explored(
-    dependence: Dependence, is_failed: Callable[[tuple[int, ...]], bool], most_states: int
-) -> tuple[Graph, dict[UnitState, list[str]]]:
-    """The reachable states with their events, and the terms of each initial state's probability."""
-    fleet, transitions, starts = dependence.fleet, 0, dict[UnitState, list[str]]()
-    most = MOST_TRANSITIONS if fleet.is_plain else MOST_TIED_TRANSITIONS
+def _refuse_if_too_large(fleet: Fleet, most_states: int, most_transitions: int) -> None:
+    """What can be told without exploring."""
     for kind in fleet.kinds:
         ages = kind.count if kind.has_spares_that_age else kind.running
-        if ages > _MOST_CLOCKS and not kind.life.is_memoryless:
+        if ages > _MOST_CLOCKS and kind.ages:
             raise too_many(fleet, f"a state for each set of the {ages:,} '{kind.name}' that age")
     if (count := count_of_first_states(fleet)) > min(most_states, MOST_TRANSITIONS):
         raise too_many(fleet, f"more than {min(most_states, MOST_TRANSITIONS, count):,} states")
-    for state, probability in first_states(fleet):
-        starts.setdefault(dependence.settled(None, state)[0], []).append(probability)
-    waiting, graph = list(starts), Graph((state, []) for state in starts)
+    if fleet.is_maintained and not fleet.model.rest_when_failed:
+        # Each numbered unit can work or be out for any cause, and any unit can have an event.
+        logs = (
+            kind.count
+            * math.log(1 + len(kind.modes) + bool(kind.preventive and kind.preventive.work))
+            if kind.is_numbered
+            else math.log(1 + kind.count)
+            for kind in fleet.kinds
+        )
+        moving = sum(kind.running if kind.is_numbered else 1 for kind in fleet.kinds)
+        if sum(logs) > math.log(min(most_states, most_transitions / max(moving, 1))):
+            raise too_many(
+                fleet, f"more than {most_states:,} states or {most_transitions:,} transitions"
+            )
+
+
+def _merged(events: Iterable[UnitEvent]) -> list[UnitEvent]:
+    """Rates of one activity that have the same outcome are added up."""
+    merged: dict[object, UnitEvent] = {}
+    for number, event in enumerate(events):
+        trigger = event.trigger
+        is_rate = trigger.activity and not trigger.slot
+        key = (id(trigger.activity), *event[1:]) if is_rate else number
+        if (other := merged.setdefault(key, event).trigger) is not trigger:
+            running, standing = other.running + trigger.running, other.standing + trigger.standing
+            merged[key] = event._replace(trigger=other._replace(running=running, standing=standing))
+    return list(merged.values())
+
+
+def _factor(fleet: Fleet, trigger: Trigger) -> str:
+    """What multiplies a trigger's rate, or else the speed of its clock."""
+    if not (trigger.activity and trigger.standing):
+        return str(trigger.running)
+    kind, (running, spares) = fleet.kinds[trigger.activity.kind], trigger[3:5]
+    if trigger.slot:
+        return kind.written.standby
+    if not (standby := parse(kind.written.standby)).names():
+        return f"{running + spares * kind.standby:.15g}"
+    return f"({running} + {f'{spares}*' if spares > 1 else ''}{bracketed(standby)})"
+
+
+def _explored(
+    dependence: Dependence, is_failed: Callable[[tuple[int, ...]], bool], most_states: int
+) -> tuple[Graph, dict[UnitState, list[str]], set[UnitState]]:
+    """The reachable states with their events, the terms of each initial state's probability, and
+    the states in which the units rest.
+    """
+    fleet, transitions, starts = dependence.fleet, 0, dict[UnitState, list[str]]()
+    most = MOST_TRANSITIONS if fleet.runs_unlisted else MOST_TIED_TRANSITIONS
+    _refuse_if_too_large(fleet, most_states, most)
+    for state, factors in first_states(fleet):
+        for change in outcomes(fleet, state, partial(dependence.spread, None)):
+            starts.setdefault(change.state(), []).append("*".join(factors + change.factors) or "1")
+    waiting, graph, resting = list(starts), Graph((state, []) for state in starts), set[UnitState]()
     for state in waiting:
-        rests = fleet.model.rest_when_failed and is_failed(tuple(dependence.values(state)))
-        graph[state] = list(dependence.events(state, rests))
-        for event in graph[state]:
+        if rests := fleet.model.rest_when_failed and is_failed(tuple(dependence.values(state))):
+            resting.add(state)
+        events = _merged(islice(dependence.events(state, rests), most + 1))
+        graph[state] = events = [
+            event
+            for event in events
+            if (event.trigger.slot or _factor(fleet, event.trigger) != "0")
+            and not (event.trigger.is_on_the_calendar and event[1:] == (state, (), (), ()))
+        ]
+        for event in events:
             if event.target not in graph:
                 graph[event.target] = []
                 waiting.append(event.target)
         # A long queue is as costly to store as many transitions.
-        transitions += len(graph[state]) + sum(map(len, state.queues)) // 100
+        transitions += len(events) + sum(len(jobs) for _, jobs in state.queues) // 100
         if len(graph) > most_states:
             raise too_many(fleet, f"more than {most_states:,} states")
         if transitions > most:
             raise too_many(fleet, f"more than {most:,} transitions")
-    return graph, starts
-
-
-def _details(fleet: Fleet, state: UnitState) -> list[str]:
-    """Phrases that may tell a state from others with the same counts. Some may be empty."""
-    phrases, at_work = [], [list[str]() for _ in fleet.crews]
-    for kind, units in zip(fleet.kinds, state.allocations):
-        for slots, word in ((units.running, "on"), (units.spares, "spare")):
-            phrases.append(f"{kind.name} {'+'.join(map(str, slots))} {word}" if slots else "")
-        phrases.append(f"{kind.name} for {' and '.join(units.serves)}" if units.serves else "")
-        inner = [fleet.submodels[kind.name].names[own] for own in units.copies]
-        phrases.append(f"{kind.name} {' and '.join(inner)}" if inner else "")
-        has_clocks = kind.repair and not kind.repair.is_memoryless
-        is_numbered = has_clocks and min(kind.count, fleet.crews[kind.crew]) > 1
-        for slot in units.in_repair:
-            at_work[kind.crew].append(f"{kind.name} {slot}" if is_numbered else kind.name)
-    counts = ",".join(str(units.working) for units in state.allocations)
-    phrases.append(f"turning to {counts}" if state.held else "")
-    for in_repair, queue in zip(at_work, state.queues):
-        waiting = "".join(f", then {fleet.kinds[kind].name}" for kind in queue)
-        phrase = f"mending {' and '.join(in_repair) or 'none'}{waiting}"
-        phrases.append(phrase if in_repair or queue else "")
-    return phrases
-
-
-def _names(fleet: Fleet, states: list[UnitState], plain: list[str]) -> dict[UnitState, str]:
-    alike: dict[str, list[UnitState]] = defaultdict(list)
-    for state, name in zip(states, plain):
-        alike[name].append(state)
-    names = {}
-    for name, group in alike.items():
-        rows = [_details(fleet, state) for state in group]
-        # Keep only the phrases that tell more states apart.
-        telling, distinct = list[int](), 1
-        for column in range(len(rows[0])):
-            if (
-                more := len({tuple(row[k] for k in (*telling, column)) for row in rows})
-            ) > distinct:
-                telling, distinct = [*telling, column], more
-        for state, row in zip(group, rows):
-            words = "; ".join(filter(None, (row[column] for column in telling)))
-            names[state] = f"{name} ({words})" if words else name
-    return names
+    return graph, starts, resting
 
 
 def _prefix(kind: UnitKind, copy: int) -> str:
     return f"{kind.name}.{copy}." if kind.count > 1 else f"{kind.name}."
 
 
-def _add_clocks(fleet: Fleet, made: ModelData, graph: Graph) -> dict[tuple[str, int, int], str]:
-    """Add and name a clock for each (life or repair, kind, slot).
+def _on_the_calendar(fleet: Fleet, clock: UnitClock, text: str) -> Clock:
+    every, first = parse(text).parts[0], None
+    if clock.timing is Timing.TEST:
+        first = fleet.model.tests[clock.name].first
+    if clock.timing is Timing.TEST and clock.kind != ALL_KINDS:
+        count, turns = fleet.kinds[clock.kind].count, clock.slot - bool(first)
+        later = f"{turns}*{bracketed(every)}/{count}".removeprefix("1*")
+        first = (
+            f"{first} + {later}" if first and turns else first or (later if turns < count else None)
+        )
+    if fleet.model.tests.get(clock.name) and fleet.tests[clock.name].interval.is_memoryless:
+        first = None  # the test never comes
+    return Clock(text, every=unparse(every), first=first)
 
-    Of events that are due at one instant, repairs come first, in the order of the kinds.
-    """
-    events = (event for events in graph.values() for event in events if not event.transition)
-    used = {(event.key, event.kind, event.slot) for event in events if event.slot}
-    paused = {
-        ("life", index, slot)
-        for state, events in graph.items()
-        if not any(event.key == "life" for event in events)
-        for index, units in enumerate(state.allocations)
-        for slot in units.running + units.spares
+
+def _add_clocks(
+    dependence: Dependence, made: ModelData, graph: Graph, resting: set[UnitState]
+) -> dict[UnitClock, str]:
+    """Add and name the clocks. Their priorities give the order of those that are due together."""
+    fleet, activities = dependence.fleet, dependence.triggers.activities
+    triggers = (event.trigger for events in graph.values() for event in events)
+    used = {t.clock: t.activity for t in triggers if t.clock and t.activity}
+    ranks = {
+        id(activities[k]): rank for rank, k in enumerate(order_at_an_instant(fleet, activities))
     }
-    order, names = sorted(used, key=lambda clock: (clock[0] == "life", clock[1:])), {}
-    spans = {clock: getattr(fleet.kinds[clock[1]], clock[0]) for clock in order}
-    may_tie = [clock for clock in order if spans[clock].distribution.has_atoms]
-    for clock in sorted(used, key=lambda clock: (clock[1], clock[0], clock[2])):
-        key, index, slot = clock
-        unit = fleet.kinds[index].name
-        name = f"{unit}_{key}_{slot}" if (key, index, 2) in used else f"{unit}_{key}"
+    may_tie = [clock for clock, own in used.items() if own.duration.distribution.has_atoms]
+    may_tie.sort(key=lambda clock: (ranks[id(used[clock])], clock.slot), reverse=True)
+    paused = {
+        (index, unit.number)
+        for state in resting
+        for index, units in enumerate(state.allocations)
+        for unit, _ in units.members
+    }
+    names = {}
+    for clock in sorted(
+        used, key=lambda c: (c.kind < 0, c.kind, c.name, c.cause, -c.timing, c.slot)
+    ):
+        name, duration = clock_name(fleet, clock, used), used[clock].duration
         while name in fleet.model.units or name in made.clocks:
             name += "_"
-        priority = len(may_tie) - 1 - may_tie.index(clock) if clock in may_tie else 0
-        names[clock], made.clocks[name] = name, Clock(spans[clock].text, priority, clock in paused)
-        if line := made.provenance.lines.get(("units", unit, key)):
+        own = Clock(duration.text)
+        if clock.timing in (Timing.TEST, Timing.CALENDAR):
+            own = _on_the_calendar(fleet, clock, duration.text)
+        elif clock.timing >= Timing.AGE:
+            resumes = fleet.kinds[clock.kind].is_numbered or (clock.kind, clock.slot) in paused
+            own = replace(own, resume=resumes)
+        priority = may_tie.index(clock) if clock in may_tie else 0
+        names[clock], made.clocks[name] = name, replace(own, priority=priority)
+        if line := made.provenance.lines.get(duration.path):
             made.provenance.lines["clocks", name] = line
     for kind in (kind for kind in fleet.kinds if kind.written.model is not None):
         for copy in range(1, kind.count + 1):
@@ -173,26 +213,32 @@ class UnitSpace(Space):
         return True
 
 
-def _transition(
-    fleet: Fleet, state: UnitState, event: UnitEvent, clocks: dict[tuple[str, int, int], str]
-) -> dict[str, Any]:
+def _transition(fleet: Fleet, event: UnitEvent, clocks: dict[UnitClock, str]) -> dict[str, Any]:
     """The fields of an event's transition, except its two states."""
-    kind = fleet.kinds[event.kind]
-    if event.key == END_OF_INSTANT:
-        fields: dict[str, Any] = {"clock": END_OF_INSTANT}
-    elif event.transition:
-        fields = dict(vars(prefixed(event.transition, _prefix(kind, event.slot))))
-    elif event.slot:
-        speed = None if event.factor == "1" else event.factor
-        fields = {"clock": clocks[event.key, event.kind, event.slot], "speed": speed}
+    trigger, factors = event.trigger, list(event.factors)
+    if trigger.transition:
+        prefix = _prefix(fleet.kinds[trigger.kind], trigger.slot)
+        fields = dict(vars(prefixed(trigger.transition, prefix)))
+    elif not trigger.activity:
+        fields = {"clock": END_OF_INSTANT}
+    elif trigger.clock:
+        speed = _factor(fleet, trigger)
+        fields = {"clock": clocks[trigger.clock], "speed": None if speed == "1" else speed}
     else:
-        fields = {"rate": getattr(kind, event.key).rate(event.factor)}
-    # The life of a unit that is made to fail ends, though its clock has not fired.
-    forced = {k: state.allocations[k] for k in event.failed if fleet.kinds[k].written.fails_with}
-    ended = [("life", k, s) for k, units in forced.items() for s in units.running + units.spares]
-    restart = (*fields.get("restart", ()), *(clocks[key] for key in ended if key in clocks))
-    tags = tuple(dict.fromkeys(fleet.kinds[index].name for index in event.failed))
-    return fields | {"restart": restart, "tags": tags}
+        fields = {"rate": trigger.activity.duration.rate(_factor(fleet, trigger))}
+    if factors:
+        key = "rate" if fields.get("rate") else "probability"
+        own = [bracketed(parse(fields[key]))] if fields.get(key) else []
+        fields[key] = "*".join(own + factors)
+    ended = (clocks[own] for own in event.restarts if own in clocks and own != trigger.clock)
+    restart = tuple(dict.fromkeys([*fields.get("restart", ()), *ended]))
+    occurrences = tuple(fleet.kinds[kind].tags_of(cause) for kind, cause in event.occurrences)
+    tags = tuple(dict.fromkeys(tag for own in occurrences for tag in own))
+    return fields | {
+        "restart": restart,
+        "tags": tags,
+        "occurrences": occurrences * (len(occurrences) > 1),
+    }
 
 
 def expanded(fleet: Fleet, most_states: int) -> UnitSpace:
@@ -207,9 +253,10 @@ def expanded(fleet: Fleet, most_states: int) -> UnitSpace:
     def is_failed(values: tuple[int, ...]) -> bool:
         return STATUSES[space_of([values]).status[0]] == "failed"
 
-    graph, starts = _explored(dependence, is_failed, most_states)
+    graph, starts, resting = _explored(dependence, is_failed, most_states)
     counts, made = space_of(list(map(dependence.values, graph))), empty_copy(fleet)
-    names, clocks = _names(fleet, list(graph), counts.names), _add_clocks(fleet, made, graph)
+    names = state_names(fleet, list(graph), counts.names)
+    clocks = _add_clocks(dependence, made, graph, resting)
     tags = {tag: counts.states_in([tag], fleet.scope) for tag in counted.tags}
     if len(starts) > 1:
         made.initial = {names[state]: " + ".join(terms) for state, terms in starts.items()}
@@ -217,11 +264,11 @@ def expanded(fleet: Fleet, most_states: int) -> UnitSpace:
         held = [tag for tag, chosen in tags.items() if chosen[number]]
         made.add_state(names[state], STATUSES[counts.status[number]], tags=held)
         for event in events:
-            if line := made.provenance.lines.get(
-                ("units", fleet.kinds[event.kind].name, event.key)
-            ):
+            activity, kind = event.trigger.activity, fleet.kinds[event.trigger.kind]
+            path = activity.duration.path if activity else ("units", kind.name, "model")
+            if line := made.provenance.lines.get(path):
                 made.provenance.lines["transitions", len(made.transitions)] = line
-            fields = _transition(fleet, state, event, clocks)
+            fields = _transition(fleet, event, clocks)
             fields |= {"source": names[state], "target": names[event.target]}
             made.transitions.append(Transition(**fields))
     return UnitSpace(**vars(listed_space(made)), counts=counts)

@@ -1,79 +1,49 @@
-"""A model's units and crews at given parameter values."""
+"""A model's units, crews, stores and tests at given parameter values."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
-from smp.distributions.base import Distribution, Never
-from smp.distributions.text import arguments_of, as_text, build_distribution
-from smp.errors import ModelError
-from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.expressions.syntax import Node, binding, parse, unparse
-from smp.model.error_messages import ErrorList
-from smp.model.model import ModelData
-from smp.model.parts import NEVER_FIRES, Unit
-from smp.model.structure import SystemStructure, call_of
+from smp.expressions.syntax import DOT, Node, parse
+from smp.model.model import ModelData, names_in
+from smp.model.parts import Unit, crew_of
+from smp.model.structure import SystemStructure
+from smp.statespace.units.durations import NEVER, Duration
 from smp.statespace.units.submodels import SubmodelGraph
-from smp.statespace.variables import whole_number
-
-MOST_UNITS = 1_000_000  # of one kind
-_MAY_BE_EXPONENTIAL = "exponential", "weibull", "gamma", "erlang"
 
 
-class Duration(NamedTuple):
-    """The distribution of a time to failure or of a repair time, with its text."""
+class Cause(NamedTuple):
+    """A reason for work on a unit: one of its failure modes, or preventive maintenance."""
 
-    text: str
-    distribution: Distribution
-
-    @property
-    def is_memoryless(self) -> bool:
-        return self.distribution.rate() is not None
-
-    @property
-    def _argument(self) -> tuple[str, Node] | None:
-        """The argument that gives the rate or the mean of a memoryless distribution."""
-        node = parse(self.text)
-        if node.text not in _MAY_BE_EXPONENTIAL or not self.is_memoryless:
-            return None
-        pairs = [p for p in arguments_of(node).items() if p[0] in ("rate", "mean", "scale")]
-        return pairs[0] if len(pairs) == 1 else None
+    name: str  # empty for a unit's only life
+    life: Duration  # until it fails alone in this way, or until preventive work is due by age
+    work: Duration | None  # None for a failure that is not repaired
+    crew: str | None = None  # None if the work waits for nobody
+    call_out: Duration | None = None
+    store: str | None = None
+    found_by: tuple[str, ...] = ()
+    common_cause: Duration | None = None  # the time between failures of all the units together
+    calendar: Duration | None = None  # the interval of preventive work
+    written_life: Duration | None = None  # before a common cause was taken out of it
 
     @property
-    def fixed(self) -> list[str]:
-        """The parameters that make it memoryless only at their present values."""
-        if not self.is_memoryless:
-            return []
-        node = parse(self.text)
-        if not self._argument:
-            return node.names()
-        others = [part for key, part in arguments_of(node).items() if key != self._argument[0]]
-        return [name for part in others for name in part.names()]
-
-    def rate(self, factor: str = "1") -> str:
-        """`factor` times the rate, as text. A distribution that ages is approximated by 1/mean."""
-        if not self._argument:
-            if (rate := self.distribution.rate()) is None:
-                with np.errstate(divide="ignore"):
-                    rate = 1 / np.float64(self.distribution.mean())
-            return f"{factor}*{as_text(min(float(rate or 0), 1e150))}".removeprefix("1*")
-        key, node = self._argument
-        if key != "rate":
-            return f"{factor}/{bracketed(node)}"
-        return unparse(node) if factor == "1" else f"{factor}*{bracketed(node)}"
+    def durations(self) -> list[Duration]:
+        return [own for own in self if isinstance(own, Duration)]
 
 
-NEVER = Duration(NEVER_FIRES, Never())
+class TestPlan(NamedTuple):
+    interval: Duration
+    first: float | None  # None for the default
+    is_staggered: bool
 
 
-def bracketed(node: Node) -> str:
-    """An expression as text that can be a factor of a product."""
-    return unparse(node) if binding(node) > binding(parse("a*b")) else f"({unparse(node)})"
+class Shelf(NamedTuple):
+    stock: int
+    lead_time: Duration
 
 
 @dataclass(frozen=True)
@@ -85,31 +55,62 @@ class UnitKind:
     count: int
     active: int
     standby: float
-    life: Duration
-    repair: Duration | None
-    crew: int  # its index in `Fleet.crews`
+    modes: tuple[Cause, ...] = ()
+    preventive: Cause | None = None
+    start_failure: float = 0.0
+    priority: float = 0.0
     probability: tuple[float, float] | None = None  # of being failed from time 0, and of working
     settings: tuple[tuple[str, float], ...] = ()  # the parameters of its own model
+    is_maintained: bool = False  # whether it does more than fail, stand by and be repaired
+    # Whether each unit keeps a number, because units can differ and it matters which goes first.
+    is_numbered: bool = False
+
+    @cached_property
+    def causes(self) -> tuple[Cause, ...]:
+        return (*self.modes, self.preventive) if self.preventive else self.modes
+
+    @property
+    def life(self) -> Duration:
+        """That of a unit which is not maintained, and so has one mode at the most."""
+        return self.modes[0].life if self.modes else NEVER
+
+    @property
+    def repair(self) -> Duration | None:
+        return self.modes[0].work if self.modes else None
+
+    @cached_property
+    def ages(self) -> bool:
+        """Whether the age of a unit matters."""
+        return not all(cause.life.is_memoryless for cause in self.causes)
 
     @property
     def has_spares_that_age(self) -> bool:
         """Whether units on standby age, and at another speed than running units (warm standby)."""
         return self.running < self.count and self.standby != 0
 
-    @property
+    @cached_property
     def running(self) -> int:
         """How many units age at full speed, if enough of them work."""
-        return self.count if self.standby == 1 and not self.written.backs_up else self.active
+        is_called = self.written.backs_up or self.written.start_failure
+        return self.count if self.standby == 1 and not is_called else self.active
+
+    def tags_of(self, cause: int) -> tuple[str, ...]:
+        """The names by which frequency(...) counts a failure in this mode, or preventive work."""
+        name = self.causes[cause].name if self.causes else ""
+        is_failure = not self.causes or cause < len(self.modes)
+        return (self.name,) * is_failure + (f"{self.name}{DOT}{name}",) * bool(name)
 
 
 @dataclass(frozen=True)
 class Fleet:
-    """The units and crews of a model, or of one of its groups, at given parameter values."""
+    """The units of a model, or of one of its groups, at given parameter values."""
 
     structure: SystemStructure
     scope: Scope
     kinds: tuple[UnitKind, ...]
-    crews: tuple[int, ...]  # sizes: of the named crews, then of one for each kind that names none
+    crews: Mapping[str, int]  # the sizes of all the model's crews
+    stores: Mapping[str, Shelf]
+    tests: Mapping[str, TestPlan]
     variables: dict[Node, str]  # for the indicators of these units
     is_whole: bool = True  # a group alone is never failed, unless it is all of a resting system
     submodels: Mapping[str, SubmodelGraph] = field(default_factory=dict)  # once they are needed
@@ -123,17 +124,61 @@ class Fleet:
         triggers = self.structure.triggers
         return {kind.name: triggers[kind.name] for kind in self.kinds if kind.written.fails_with}
 
+    @property
+    def preventive_triggers(self) -> dict[str, Node]:
+        triggers = self.structure.preventive_triggers
+        return {kind.name: triggers[kind.name] for kind in self.kinds if kind.name in triggers}
+
     def counts_of(self, kind: UnitKind) -> list[Node]:
         """The indicators count(kind, state, ...)."""
         return [n for n in self.variables if n.text == "count" and n.parts[0].text == kind.name]
 
+    @cached_property
+    def served(self) -> dict[str, list[UnitKind]]:
+        """The kinds on which each crew works."""
+        served: dict[str, list[UnitKind]] = {}
+        for kind in self.kinds:
+            for crew in dict.fromkeys(cause.crew for cause in kind.causes if cause.crew):
+                served.setdefault(crew, []).append(kind)
+        return served
+
+    def keeps_waiting(self, crew: str) -> bool:
+        """Whether a crew is too small to work on all its units at once."""
+        return self.crews[crew] < sum(kind.count for kind in self.served.get(crew, ()))
+
+    @cached_property
+    def used_stores(self) -> dict[str, Shelf]:
+        names = {cause.store for kind in self.kinds for cause in kind.modes}
+        return {name: shelf for name, shelf in self.stores.items() if name in names}
+
+    @cached_property
+    def used_tests(self) -> dict[str, TestPlan]:
+        names = {test for kind in self.kinds for cause in kind.modes for test in cause.found_by}
+        return {name: plan for name, plan in self.tests.items() if name in names}
+
+    @cached_property
+    def durations(self) -> list[Duration]:
+        own = [span for kind in self.kinds for cause in kind.causes for span in cause.durations]
+        own += [shelf.lead_time for shelf in self.used_stores.values()]
+        return own + [plan.interval for plan in self.used_tests.values()]
+
+    @cached_property
+    def is_maintained(self) -> bool:
+        return any(kind.is_maintained for kind in self.kinds)
+
+    @cached_property
+    def runs_unlisted(self) -> bool:
+        """Whether the simulator can follow the units one by one, with no graph of any group."""
+        are_simple = (
+            k.modes and not (k.written.fails_with or k.written.backs_up) for k in self.kinds
+        )
+        return all(are_simple) and all(node.text != "in_order" for node in self.variables)
+
     @property
     def is_plain(self) -> bool:
         """Whether the units only fail, stand by and are repaired, each kind by its own rules."""
-        return len(self.variables) == len(self.kinds) and not any(
-            unit.life is None or unit.fails_with or unit.backs_up
-            for unit in (kind.written for kind in self.kinds)
-        )
+        is_simple = self.runs_unlisted and not self.is_maintained
+        return is_simple and len(self.variables) == len(self.kinds)
 
     @property
     def size(self) -> int:
@@ -142,122 +187,42 @@ class Fleet:
     @property
     def can_be_counted(self) -> bool:
         """Whether the numbers that work are the whole state: no age matters, and no queue."""
-        spans = [span for kind in self.kinds for span in (kind.life, kind.repair) if span]
-        served = [[k.count for k in self.kinds if k.crew == c] for c in range(len(self.crews))]
-        has_queue = any(len(own) > 1 and size < sum(own) for size, own in zip(self.crews, served))
-        return self.is_plain and all(span.is_memoryless for span in spans) and not has_queue
+        has_queue = any(own[1:] and self.keeps_waiting(crew) for crew, own in self.served.items())
+        return self.is_plain and not has_queue and all(d.is_memoryless for d in self.durations)
 
     @property
     def fixed(self) -> dict[str, float]:
         """The values of the parameters on which the graph depends."""
-        structure, texts = self.structure, list(self.model.crews.values())
-        conditions = structure.own_conditions if self.is_whole else self.triggers.values()
+        structure, model = self.structure, self.model
+        texts = [crew_of(crew).size for crew in model.crews.values()]
+        texts += [model.stores[name].stock for name in self.used_stores]
+        triggers = (*self.triggers.values(), *self.preventive_triggers.values())
+        conditions = structure.own_conditions if self.is_whole else triggers
         names = structure.parameters_in(*conditions, *self.variables)
         for kind in self.kinds:
-            texts += [
-                kind.written.count,
-                kind.written.active or "1",
-                *dict(kind.written.settings).values(),
-            ]
-            if not kind.life.is_memoryless and kind.standby in (0, 1):
-                texts.append(kind.written.standby)
-            names += kind.life.fixed + (kind.repair.fixed if kind.repair else [])
+            unit = kind.written
+            texts += [unit.count, unit.active or "1", unit.priority, *dict(unit.settings).values()]
+            if (kind.ages or kind.is_maintained) and kind.standby in (0, 1):
+                texts.append(unit.standby)
+        names += [name for duration in self.durations for name in duration.fixed]
         names += [name for text in texts for name in parse(text).names()]
         return {name: self.scope[name] for name in sorted(set(names)) if name in self.scope}
 
     @property
+    def numerical(self) -> list[str]:
+        """The parameters that set the numbers on the graph."""
+        texts = [duration.text for duration in self.durations]
+        texts += [self.model.tests[name].first or "1" for name in self.used_tests]
+        for unit in (kind.written for kind in self.kinds):
+            texts += filter(None, (unit.standby, unit.probability, unit.start_failure))
+        return [name for text in texts for name in names_in(text)]
+
+    @property
     def shape(self) -> object:
         """A key that is equal for two fleets of one model if they have the same graph."""
-        spans = (span for kind in self.kinds for span in (kind.life, kind.repair) if span)
-        natures = tuple((span.is_memoryless, span.distribution.has_atoms) for span in spans)
+        natures = tuple(
+            (span.is_memoryless, span.distribution.has_atoms) for span in self.durations
+        )
+        works = (kind.preventive.work for kind in self.kinds if kind.preventive)
         sizes = tuple((kind.name, kind.count) for kind in self.kinds)
-        return tuple(self.fixed.items()), natures, sizes, self.is_whole
-
-
-def _amount(text: str, scope: Scope, least: int) -> int:
-    value = whole_number(text, scope)
-    if not least <= value <= MOST_UNITS:
-        raise ModelError(f"it is {value:,}; give a whole number from {least} to {MOST_UNITS:,}")
-    return value
-
-
-def _kind_at(
-    model: ModelData, name: str, scope: Scope, crew: int, errors: ErrorList
-) -> UnitKind | None:
-    unit, before = model.units[name], len(errors.found)
-    count = active = -1
-    with errors.at("units", name, "count"):
-        count = active = _amount(unit.count, scope, 0)
-    if unit.active is not None:
-        with errors.at("units", name, "active"):
-            active = _amount(unit.active, scope, 1)
-            if active > count >= 0:
-                message = f"{active:,} are to be active, but there are only {count:,}"
-                raise ModelError(f"{message}; lower 'active' or raise 'count'")
-    with errors.at("units", name, "standby"):
-        standby = evaluation.number(unit.standby, scope)
-        if not 0 <= standby < np.inf:
-            raise ModelError(f"'standby' is {standby:g}; give a speed such as 0 (cold) or 1 (hot)")
-    spans, settings, probability = {"life": NEVER}, {}, None
-    if unit.probability is not None:
-        with errors.at("units", name, "probability"):
-            failed = evaluation.number(unit.probability, scope)
-            if not 0 <= failed <= 1:
-                raise ModelError(f"its probability is {failed:g}; it must be between 0 and 1")
-            # Near 1, the complement is worked out from the expression, which keeps its digits.
-            complement = f"1 - ({unit.probability})" if failed > 0.5 else 1 - failed
-            probability = failed, max(evaluation.number(complement, scope), 0)
-    for parameter, text in unit.settings:
-        with errors.at("units", name, "set"):
-            settings[parameter] = evaluation.number(text, scope)
-    for key, text in unit.distributions.items():
-        with errors.at("units", name, key):
-            spans[key] = Duration(text, build_distribution(parse(text), scope, text))
-    if len(errors.found) > before:
-        return None
-    life, repair, values = spans["life"], spans.get("repair"), tuple(settings.items())
-    active = 0 if unit.backs_up else active
-    return UnitKind(name, unit, count, active, standby, life, repair, crew, probability, values)
-
-
-def _check_single_units(
-    structure: SystemStructure, kinds: list[UnitKind], errors: ErrorList
-) -> None:
-    """Refuse whatever speaks of one unit where its kind has several, or none."""
-    model, counts = structure.model, {kind.name: kind.count for kind in kinds if kind.count != 1}
-    for name, path in structure.as_conditions.items():
-        if name in counts:
-            remedy = f"write a condition such as {unparse(call_of('working', name))} < 1"
-            remedy += ", as a gate" * (path[0] == "blocks")
-            errors.add(path, f"there are {counts[name]:,} units named '{name}', not one; {remedy}")
-    for name, unit in model.units.items():
-        for served in filter(counts.__contains__, unit.backs_up):
-            errors.add(
-                ("units", name, "backs_up"),
-                f"spare '{name}' backs up single units, and '{served}' has a count of "
-                f"{counts[served]:,}; list them one by one, or use 'count' and 'active'",
-            )
-    for measure, text in model.measures.items():
-        for name in (part.text for node in parse(text).calls("frequency") for part in node.parts):
-            if counts.get(name) and name in structure.triggers:
-                message = f"several '{name}' can fail at one instant, which frequency(...) cannot"
-                errors.add(("measures", measure), f"{message} count; list them one by one")
-
-
-def fleet_of(structure: SystemStructure, scope: Scope) -> Fleet:
-    model = structure.model
-    errors, crews, kinds = ErrorList(model), [0] * len(model.crews), []
-    for index, (name, size) in enumerate(model.crews.items()):
-        with errors.at("crews", name):
-            is_endless = evaluation.number(size, scope) == np.inf
-            crews[index] = MOST_UNITS * len(model.units) if is_endless else _amount(size, scope, 0)
-    for name, unit in model.units.items():
-        crew = len(crews) if unit.crew is None else list(model.crews).index(unit.crew)
-        if kind := _kind_at(model, name, scope, crew, errors):
-            kinds.append(kind)
-            if unit.crew is None:
-                crews.append(kind.count)
-    variables = structure.variables  # finding these notes the units that measures name, too
-    _check_single_units(structure, kinds, errors)
-    errors.raise_any()
-    return Fleet(structure, scope, tuple(kinds), tuple(crews), variables)
+        return tuple(self.fixed.items()), natures, tuple(map(bool, works)), sizes, self.is_whole

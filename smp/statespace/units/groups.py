@@ -22,6 +22,13 @@ class Group(NamedTuple):
         return tuple(kind.name for kind in self.fleet.kinds)
 
     @property
+    def is_single_unit(self) -> bool:
+        """Whether a copy is one unit that only fails and is repaired."""
+        kind = self.fleet.kinds[0]
+        is_simple = not (self.ties or kind.is_maintained or self.fleet.counts_of(kind))
+        return is_simple and kind.written.model is None
+
+    @property
     def is_dynamic(self) -> bool:
         """Whether its units act on one another through spares, triggers or their order."""
         has_order = any(indicator.text == "in_order" for indicator in self.fleet.variables)
@@ -35,23 +42,33 @@ FUNCTIONAL_DEPENDENCY = "fails_with"
 
 def units_read(fleet: Fleet, *conditions: Node) -> list[str]:
     indicators = fleet.structure.indicators(*conditions)
-    return list(dict.fromkeys(n.parts[0].text for n in indicators if n.text != "in_order"))
+    units = (fleet.structure.unit_behind(n) for n in indicators if n.text != "in_order")
+    return list(dict.fromkeys(units))
 
 
 def _ties(fleet: Fleet) -> Iterator[tuple[str, list[str]]]:
     """Each cause of dependence, with the kinds of unit that it ties."""
     if fleet.model.rest_when_failed:
         yield "rest_when_failed", [kind.name for kind in fleet.kinds]
-    for number, crew in enumerate(fleet.model.crews if fleet.is_whole else ()):
-        served = [kind for kind in fleet.kinds if kind.crew == number]
-        # A crew that is large enough for all its units keeps none waiting.
-        if fleet.crews[number] < sum(kind.count for kind in served):
-            yield f"crew '{crew}'", [kind.name for kind in served]
+    for crew in filter(fleet.keeps_waiting, fleet.crews if fleet.is_whole else ()):
+        yield f"crew '{crew}'", [kind.name for kind in fleet.served[crew]]
+    for store in fleet.used_stores:
+        yield (
+            f"store '{store}'",
+            [kind.name for kind in fleet.kinds if store in kind.written.stores],
+        )
     for kind in fleet.kinds:
         if kind.written.backs_up:
             yield f"spare '{kind.name}'", [kind.name, *kind.written.backs_up]
         elif kind.running < kind.count:
             yield "standby", [kind.name]
+        for mode in kind.modes if kind.count > 1 else ():
+            if mode.common_cause:
+                yield "common cause", [kind.name]
+            for test in (name for name in mode.found_by if fleet.tests[name].is_staggered):
+                yield f"staggered test '{test}'", [kind.name]
+    for name, trigger in fleet.preventive_triggers.items():
+        yield "preventive work on a condition", [name, *units_read(fleet, trigger)]
     for name, trigger in fleet.triggers.items():
         yield FUNCTIONAL_DEPENDENCY, [name, *units_read(fleet, trigger)]
     for indicator in fleet.variables:
@@ -76,21 +93,21 @@ def groups_in(fleet: Fleet) -> list[Group]:
         reasons[members[names[0]][0]][tie] = None
     indicators: dict[str, list[Node]] = {first: [] for first in kinds}
     for indicator in fleet.variables:
-        read = [indicator.parts[0].text]
         if indicator.text == "in_order":
             read = units_read(fleet, indicator) or [fleet.kinds[0].name]
+        else:
+            read = [fleet.structure.unit_behind(indicator)]
         indicators[members[read[0]][0]].append(indicator)
     return [_group(fleet, own, tuple(reasons[k]), indicators[k]) for k, own in kinds.items()]
 
 
 def _group(fleet: Fleet, kinds: list[UnitKind], ties: tuple[str, ...], read: list[Node]) -> Group:
-    copies, crews = 1, list(dict.fromkeys(kind.crew for kind in kinds))
+    copies = 1
     if not ties and (copies := kinds[0].count) != 1:
         kinds = [replace(kinds[0], count=1, active=1)]
     part = replace(
         fleet,
-        kinds=tuple(replace(kind, crew=crews.index(kind.crew)) for kind in kinds),
-        crews=tuple(fleet.crews[crew] if ties else 1 for crew in crews),
+        kinds=tuple(kinds),
         variables={indicator: fleet.variables[indicator] for indicator in read},
         is_whole=fleet.model.rest_when_failed,
     )
