@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 import smp
-from smp.errors import NotExactError
+from smp.errors import NotExactError, TooLargeError
 from smp.expressions.syntax import Node, parse, unparse
 from smp.formats.reader import read_model
 from smp.formats.writer import yaml_text
@@ -19,6 +19,7 @@ from smp.solvers.exact import Regenerative
 from smp.statespace.binding import bind
 from smp.statespace.listing import without_units, written_out
 from smp.statespace.lowering import choices_of, under_policy, with_step_clock
+from tests.random_maintenance import random_maintenance
 from tests.random_models import any_model, random_ages
 from tests.random_systems import (
     GOALS,
@@ -408,3 +409,34 @@ def disagreements_in_systems(seed, budget=2e5):
     if any("may not be the steady state" in warning for warning in run.warnings):
         simulated = {name: simulated[name] for name in ("budget", "soon")}
     return found + gaps("simulated", ours, simulated, FIVE_SIGMA, 1e-7)
+
+
+def disagreements_in_maintenance(seed, budget=4e5):
+    """Between the graph of maintained units and the simulator that follows them with no graph.
+
+    The graph is solved exactly if that is quick, and is otherwise simulated.
+    """
+    model = random_maintenance(seed)
+    effort = {"seed": seed, "precision": 0.005, "budget": budget, "jobs": 1}
+    try:
+        flat = read_model(yaml_text(without_units(model, 600)), "flat.yaml")
+    except TooLargeError:
+        return None
+    found = [] if read_model(yaml_text(model), "saved.yaml") == model else ["it is not saved whole"]
+    method = smp.check(flat).method
+    is_exact = method != "simulation" and (
+        method != "supplementary-variables" or len(flat.states) < 9
+    )
+    names = ["availability", "failure_frequency", "mtsf", *model.measures]
+    how = {} if is_exact else {"method": "simulation"}
+    graph, solved = long_run(flat, measures=names, **how, **effort)
+    if is_exact and solved.method != "simulation":
+        found += gaps(
+            "groups", long_run(model, measures=names, **effort)[0], graph, FIVE_SIGMA, 1e-7
+        )
+    walked, run = long_run(model, measures=names, method="simulation", max_states=1, **effort)
+    if any("may not be the steady state" in warning for warning in run.warnings + solved.warnings):
+        walked = {"budget": walked["budget"]}
+    if not is_exact:
+        graph = {name: (value, FIVE_SIGMA * error / 2) for name, (value, error) in graph.items()}
+    return found + gaps("simulated", graph, walked, FIVE_SIGMA, 1e-7)

@@ -178,30 +178,41 @@ class RuleTables(NamedTuple):
     is_aged: Indices  # by clock: whether the last event gave it an age
 
 
-class UnitTables(NamedTuple):
-    """A fleet of units, numbered kind by kind. `trajectories/units.py` names the columns."""
+class Workshop(NamedTuple):
+    """What the units of a fleet are doing. `trajectories/maintenance.py` names the columns."""
 
-    expressions: StateExpressions  # its variables are the numbers of working units
-    stops: Mask
+    members: Indices  # by unit
     kinds: Indices
-    standby: Floats  # by kind: the speed at which a spare ages
-    crews: Indices  # by crew: its size
+    causes: Indices
+    resources: Indices
+    lists: Indices
+
+
+class UnitTables(NamedTuple):
+    """A fleet of units. `trajectories/agenda.py` and `units.py` name the columns."""
+
+    expressions: StateExpressions  # its first variables are the numbers of working units
+    stops: Mask
     rests: bool  # whether units stop ageing while the system is failed
-    distributions: Indices
+    distributions: Indices  # by activity
     hazards: Floats
-    now: Floats  # (life or repair, kind): the local time
-    due: Floats  # (life or repair, unit): the local time at which it ends
-    trees: Indices  # (life or repair, node): the tournament trees
-    ages: Floats  # by unit: its age at the time `since`
-    since: Floats
-    links: Indices  # by unit: its role, its neighbours in a queue, and its kind
-    lists: Indices  # the queue of spares of each kind, and then the queue for each crew
+    shop: Workshop
+    numbers: Floats  # by kind
+    activities: Indices
+    order: Indices  # the activities that can end, in their order at one instant
+    timetable: Floats  # by activity
+    finds: Indices  # (test, kind): a bit for each mode that the test finds
+    terms: Indices  # a variable, and a count that adds to it
+    now: Floats  # by activity: the local time
+    due: Floats  # by slot: the local time at which it ends
+    ages: Floats  # by slot
+    trees: Indices
 
 
 AnyTables = ChainTables | RuleTables | UnitTables
 # The arrays within `RuleTables` and `UnitTables` that change as the loop runs.
 MUTABLE = {"weights", "cumulative", "speeds", "variables", "values", "applies", "rule_speeds"}
-MUTABLE |= {"is_aged", "now", "due", "trees", "ages", "since", "links", "lists"}
+MUTABLE |= {"is_aged", "now", "due", "ages", "trees", *Workshop._fields}
 
 
 class ImportanceFunction(NamedTuple):

@@ -117,7 +117,7 @@ def _workspace_for(job: Job) -> tuple[AnyTables, Workspace]:
     tables, clocks, buffers = job.tables, len(job.arguments), len(job.buffered)
     steps = 0 if isinstance(tables, ChainTables) else len(tables.expressions.program)
     if isinstance(tables, UnitTables):
-        columns, candidates, windows = 0, len(tables.ages) + 2, 0
+        columns, candidates, windows = 0, len(tables.shop.members) + 2, 0
     else:
         chain = tables.chain if isinstance(tables, RuleTables) else tables
         columns = clocks + (len(tables.ranges) if isinstance(tables, RuleTables) else 0)

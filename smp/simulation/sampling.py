@@ -18,9 +18,12 @@ from smp.simulation import codes
 
 # The loop allocates nothing, so reference counting (_nrt) can be left out.
 compiled = jit(error_model="numpy", _nrt=False)
+_UNWRAPPED: Any = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # A whole tuple of tables is slow to pass, so LLVM is told to inline the functions that take one.
-INLINED: Any = {"error_model": "numpy", "_nrt": False, "forceinline": True}
+INLINED: Any = {"error_model": "numpy", "_nrt": False, "forceinline": True, **_UNWRAPPED}
 inlined = jit(cache=False, **INLINED)
+# For a function that only compiled code calls, which needs no wrapper for Python.
+internal = jit(cache=False, error_model="numpy", _nrt=False, **_UNWRAPPED)
 
 _AGES, _HAZARDS = range(2)  # the rows of a table of cumulative hazards
 

@@ -21,6 +21,7 @@ JUDGES = {
     "policies": comparison.disagreements_in_policies,
     "logs": logs.disagreements_in_logs,
     "systems": comparison.disagreements_in_systems,
+    "maintenance": comparison.disagreements_in_maintenance,
     "rare": comparison.disagreements_when_rare,
 }
 

@@ -25,6 +25,10 @@ def stops_table(status: Indices, is_settled: Mask, is_safe: Mask | bool = False)
     return np.array([np.zeros_like(up), is_settled, failed | is_safe, ~up, up, failed])
 
 
+class CannotSplit(Exception):
+    """Plain simulation must be used. The reason is empty if nothing is rare after all."""
+
+
 class Readout(NamedTuple):
     """The weights that turn a tally into quantities.
 

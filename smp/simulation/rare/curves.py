@@ -14,7 +14,7 @@ from smp.simulation import codes
 from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session, sums_of
 from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
-from smp.simulation.models.base import Readout
+from smp.simulation.models.base import CannotSplit, Readout
 from smp.simulation.precision import shortfall
 from smp.simulation.quantities import Estimator, Replicated, estimate
 from smp.simulation.rare import splitting
@@ -78,7 +78,7 @@ class TimeBand(Estimator):
         self.experiment = Experiment(session, self.setup.job, reduce, sums_of)
         self.experiment.begin(session.effort.budget / 4)
         if self.experiment.cut_short:
-            raise splitting.CannotSplit(splitting.TOO_MANY_RETRIALS)
+            raise CannotSplit(splitting.TOO_MANY_RETRIALS)
         self.only_fails = not (approx.status == DOWN).any() and not approx.leaks.any()
 
     def curves(self) -> list[Replicated]:

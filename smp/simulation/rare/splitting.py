@@ -19,6 +19,7 @@ from smp.simulation.experiments import Session
 from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, half_width
 from smp.simulation.jobs import Job
 from smp.simulation.missed_time import ages_of, missed_at
+from smp.simulation.models.base import CannotSplit
 from smp.simulation.rare.approximation import ApproximateChain, Resolvent
 from smp.simulation.rare.importance import ImportanceLearner
 
@@ -40,10 +41,6 @@ _FEWEST_BATCHES, _WIDEST_VARIANCE = 32, 0.15
 _TOO_MANY = "too many states lead to the rare event"
 TOO_MANY_RETRIALS = "the number of retrials grows beyond the budget"
 FEW_WEIGHTS = "a few runs dominate the estimate of {}, so its interval may be too narrow"
-
-
-class CannotSplit(Exception):
-    """Plain simulation must be used. The reason is empty if nothing is rare after all."""
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from smp.simulation.codes import HALVES, Tally
 from smp.simulation.experiments import LongExperiment, Session, sums_of
 from smp.simulation.failures import FailureTimes
 from smp.simulation.jackknife import BATCHES, RULE_OF_THREE, leave_one_out
-from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE
+from smp.simulation.models.base import MAY_NOT_BE_STEADY_STATE, CannotSplit
 from smp.simulation.models.listed import ListedModel
 from smp.simulation.quantities import DRIFTING, Estimator, Replicated, constant, drift, estimate
 from smp.simulation.rare import splitting
@@ -39,7 +39,7 @@ class _SplittingExperiment(LongExperiment):
     def begin(self, allowance: float) -> None:
         self.run((1, self.length, allowance))
         if self.cut_short:
-            raise splitting.CannotSplit(splitting.TOO_MANY_RETRIALS)
+            raise CannotSplit(splitting.TOO_MANY_RETRIALS)
 
 
 def _set_up(session: Session, wanted: Sequence[Reward], mode: int) -> Splitting:

@@ -1,102 +1,38 @@
 """A trajectory of a fleet of units, in which an event costs the logarithm of their number.
 
-Each kind of unit has two tournament trees (Knuth, The Art of Computer Programming, volume 3,
-5.4.1), for the times at which lives and repairs end. Spares, and units that wait for a crew, are
-kept in doubly linked queues. An *activity* is a life or a repair. The distribution and the
-transition numbered 2k are the life of kind k, and those numbered 2k + 1 are its repair.
+An event is the end of an activity, and has that activity's number. If it sets off failures or
+preventive work, each of those is then counted as an event of its own, which takes no time and is
+numbered after the activities. The system is judged after the last of them.
 """
 
 from __future__ import annotations
 
 import math
 
-from smp.arrays import Floats, Indices
-from smp.model.parts import FAILED
+from smp.model.parts import FAILED, UNIT_STATES
 from smp.rounding import SAME_SUM
 from smp.simulation import codes
 from smp.simulation.codes import HAS_HAZARD, STATE, TRANSITION, WINNER, UnitTables, Workspace
-from smp.simulation.sampling import compiled, inlined, uniform_for_rate
-from smp.simulation.trajectories import operations
+from smp.simulation.sampling import inlined, uniform_for_rate
+from smp.simulation.trajectories import agenda, operations
+from smp.simulation.trajectories import maintenance as m
+from smp.simulation.trajectories.agenda import FIRST_SLOT, OWNER, SLOTS, SPEED, TIMING
 from smp.simulation.trajectories.drawing import draw, hazard_over, instant_within
 from smp.simulation.trajectories.listed import add_candidate
+from smp.simulation.trajectories.maintenance import COUNT, FIRST, IN_STATE, NONE, TRIGGER
 from smp.simulation.trajectories.operations import Refill, implements
-from smp.simulation.trajectories.variables import counter_of, read_state
+from smp.simulation.trajectories.variables import counter_of, read_state, truth_of
+from smp.statespace.units import states
+from smp.statespace.units.activities import Timing
 
-FIRST, COUNT, ACTIVE, CREW, NEVER_REPAIRED = range(5)  # the columns of `UnitTables.kinds`
-ROLE, BEFORE, AFTER, KIND = range(4)  # the columns of `UnitTables.links`
-HEAD, TAIL, IN_PROGRESS = range(3)  # the columns of `UnitTables.lists`; the last counts repairs
-LIFE, REPAIR = range(2)
-OPERATING, SPARE, WAITING, IN_REPAIR = range(4)  # the roles
+WORK, CALL_OUT, DELIVERY, TEST, CALENDAR, AGE, COMMON_CAUSE, LIFE = map(int, Timing)
+FIRST_TIME, STAGGER, USUAL_LENGTH = range(3)  # the columns of `UnitTables.timetable`
+VARIABLE, TABLE, ROW, COLUMN = range(4)  # the columns of `UnitTables.terms`
+OF_KINDS, OF_CAUSES, OF_RESOURCES = range(3)  # the tables that hold counts
 SAMPLED = 8  # working units whose hazards stand for the rest of their kind, in splitting
-
-
-@inlined
-def _play_match(tree: Indices, due: Floats, first: int, node: int) -> None:
-    """Give a node the earlier of its two children. The tree's root is at 2*first + 1."""
-    one, other = tree[2 * first + 2 * node], tree[2 * first + 2 * node + 1]
-    tree[2 * first + node] = one if due[one] <= due[other] else other
-
-
-@compiled
-def _replay(tree: Indices, due: Floats, first: int, node: int) -> None:
-    while node >= 1:
-        _play_match(tree, due, first, node)
-        node //= 2
-
-
-@compiled
-def _build_trees(trees: Indices, due: Floats, first: int, count: int) -> None:
-    for activity in (LIFE, REPAIR):
-        for leaf in range(count):
-            trees[activity, 2 * first + count + leaf] = first + leaf
-        for node in range(count - 1, 0, -1):
-            _play_match(trees[activity], due[activity], first, node)
-
-
-@compiled
-def _join(lists: Indices, links: Indices, queue: int, unit: int) -> None:
-    links[unit, BEFORE], links[unit, AFTER] = lists[queue, TAIL], -1
-    if lists[queue, TAIL] < 0:
-        lists[queue, HEAD] = unit
-    else:
-        links[lists[queue, TAIL], AFTER] = unit
-    lists[queue, TAIL] = unit
-
-
-@compiled
-def _leave(lists: Indices, links: Indices, queue: int, unit: int) -> None:
-    before, after = links[unit, BEFORE], links[unit, AFTER]
-    if before < 0:
-        lists[queue, HEAD] = after
-    else:
-        links[before, AFTER] = after
-    if after < 0:
-        lists[queue, TAIL] = before
-    else:
-        links[after, BEFORE] = before
-
-
-@inlined
-def _schedule(units: UnitTables, activity: int, kind: int, unit: int, left: float) -> None:
-    first, count = units.kinds[kind, FIRST], units.kinds[kind, COUNT]
-    units.due[activity, unit] = units.now[activity, kind] + left
-    _replay(units.trees[activity], units.due[activity], first, (count + unit - first) // 2)
-
-
-@inlined
-def _speed(units: UnitTables, kind: int, unit: int) -> float:
-    """The speed at which a unit ages."""
-    role = units.links[unit, ROLE]
-    return 1.0 if role == OPERATING else float(units.standby[kind]) if role == SPARE else 0.0
-
-
-@inlined
-def _age(units: UnitTables, kind: int, unit: int) -> float:
-    """A unit's age, or the time for which it has been in repair."""
-    if units.links[unit, ROLE] == IN_REPAIR:
-        return float(units.now[REPAIR, kind] - units.since[unit])
-    elapsed = units.now[LIFE, kind] - units.since[unit]
-    return float(units.ages[unit] + _speed(units, kind, unit) * elapsed)
+_UNITS_PER_EVENT = 8  # looking at so many units counts as one event of the budget
+_STATES = len(UNIT_STATES)
+_SKIPPED = -2  # in place of an activity whose clock need not be set
 
 
 @inlined
@@ -105,55 +41,147 @@ def _is_resting(units: UnitTables, work: Workspace) -> bool:
 
 
 @inlined
+def _read_variables(units: UnitTables) -> None:
+    variables, terms, shop = units.expressions.variables, units.terms, units.shop
+    for variable in range(len(variables)):
+        is_kind = variable < len(shop.kinds)
+        variables[variable] = shop.kinds[variable, IN_STATE + states.WORKING] if is_kind else 0
+    for term in range(len(terms)):
+        table = shop.causes if terms[term, TABLE] == OF_CAUSES else shop.resources
+        table = shop.kinds if terms[term, TABLE] == OF_KINDS else table
+        variables[terms[term, VARIABLE]] += table[terms[term, ROW], terms[term, COLUMN]]
+
+
+@inlined
 def _enter_state(units: UnitTables, work: Workspace) -> int:
-    """Return the system's status. A state is transient while an unrepairable unit works."""
-    is_settled = True
-    for kind in range(len(units.kinds)):
-        is_settled &= not (units.kinds[kind, NEVER_REPAIRED] and units.expressions.variables[kind])
+    """Return the system's status. A state is transient while a unit has still to be lost."""
+    is_settled, kinds = True, units.shop.kinds
+    for kind in range(len(kinds)):
+        final, left = kinds[kind, m.FINAL], kinds[kind, COUNT]
+        for state in range(_STATES if final else 0):
+            left -= kinds[kind, IN_STATE + state] * (final >> state & 1)
+        is_settled &= not (final and left)
     return read_state(units.expressions, work, is_settled)
 
 
 @inlined
-def _install(units: UnitTables, work: Workspace, kind: int, unit: int, refill: Refill) -> float:
-    """Put a unit into service as new, and return its time to failure in its present role."""
-    units.expressions.variables[kind] += 1
-    is_spare = units.expressions.variables[kind] > units.kinds[kind, ACTIVE]
-    units.links[unit, ROLE] = SPARE if is_spare else OPERATING
-    units.ages[unit], units.since[unit] = 0.0, units.now[LIFE, kind]
-    if is_spare:
-        _join(units.lists, units.links, kind, unit)
-    speed = _speed(units, kind, unit)
-    return draw(units, work, 2 * kind + LIFE, 0.0, refill) / speed if speed else math.inf
+def _settle(units: UnitTables, work: Workspace) -> None:
+    """A condition that has become true makes preventive work due, once at this instant.
+
+    The lowest bit of WAS_DUE says that it was true before, and the next that it is true now.
+    """
+    kinds, has_changed = units.shop.kinds, True
+    while has_changed:
+        m.settle(units.shop, units.numbers, work.streams)
+        _read_variables(units)
+        has_changed = False
+        for kind in range(len(kinds)):
+            if kinds[kind, TRIGGER] == NONE:
+                continue
+            holds, was = (
+                truth_of(units.expressions, work, kinds[kind, TRIGGER]),
+                kinds[kind, m.WAS_DUE] & 1,
+            )
+            if holds and not was:
+                m.fall_due(units.shop, kinds[kind, FIRST], kinds[kind, FIRST] + kinds[kind, COUNT])
+                has_changed = True
+            kinds[kind, m.WAS_DUE] = 3 if holds else was
+    for kind in range(len(kinds)):
+        kinds[kind, m.WAS_DUE] >>= 1
+
+
+@inlined
+def _next_clock(units: UnitTables) -> tuple[int, int, float, bool]:
+    """The activity, the place and the speed of a clock that must be set, and whether it is anew.
+
+    Each call takes one step through the changed units, and then through the new orders.
+    """
+    shop, unit = units.shop, units.shop.lists[-1, m.CHANGED]
+    if unit == NONE:
+        for store in range(len(shop.resources)):
+            row = shop.resources[store]
+            if row[m.TO_ORDER]:
+                row[m.TO_ORDER] -= 1
+                slots = units.activities[row[m.DELIVERY]]
+                while slots[SLOTS] and units.due[slots[FIRST_SLOT] + row[m.LAST_SLOT]] < math.inf:
+                    row[m.LAST_SLOT] = (row[m.LAST_SLOT] + 1) % slots[SLOTS]
+                return row[m.DELIVERY], row[m.LAST_SLOT], 1.0, True
+        return NONE, 0, 0.0, False
+    row = shop.members[unit]
+    number, place = row[m.NEXT_CAUSE], unit - shop.kinds[row[m.KIND], FIRST]
+    if number < shop.kinds[row[m.KIND], m.CAUSES]:
+        row[m.NEXT_CAUSE] += 1
+        speed = (
+            units.numbers[row[m.KIND], m.STANDBY_SPEED] if row[m.DUTY] == states.STANDBY else 1.0
+        )
+        if row[m.DUTY] == states.STOPPED or row[m.HIDDEN] >> number & 1 or row[m.JOB] == number:
+            speed = 0.0
+        return 2 * m.cause_of(shop, unit, number), place, speed, row[m.RENEWED] >> number & 1 == 1
+    timed, cause = row[m.TIMED], m.cause_of(shop, unit, row[m.JOB])
+    wanted = shop.causes[cause, m.CALL_OUT] if row[m.STAGE] == states.CALLED_OUT else NONE
+    wanted = 2 * cause + 1 if row[m.STAGE] == states.AT_WORK else wanted
+    if timed != NONE and (timed != wanted or row[m.HAS_ENDED]):
+        row[m.TIMED] = NONE
+        return timed, place, 0.0, True
+    shop.lists[-1, m.CHANGED], row[m.AS_CHANGED] = row[m.AS_CHANGED], m.UNCHANGED
+    row[m.TIMED], row[m.NEXT_CAUSE], row[m.RENEWED], row[m.HAS_ENDED] = wanted, 0, 0, 0
+    return _SKIPPED if wanted in (timed, NONE) else wanted, place, 1.0, True
+
+
+@inlined
+def _set_clocks(units: UnitTables, work: Workspace, refill: Refill, ended: int, place: int) -> None:
+    """Set every clock that an event has changed, first that of an `ended` activity of no unit.
+
+    All go through one call, which keeps the compiled code small.
+    """
+    activity, is_anew = ended, True
+    speed = 1.0 if ended >= 0 and units.activities[ended, TIMING] != DELIVERY else 0.0
+    while activity != NONE:
+        if activity != _SKIPPED:
+            agenda.run_at(units, work, refill, activity, place, speed, is_anew)
+        activity, place, speed, is_anew = _next_clock(units)
 
 
 @implements(operations.begin, UnitTables)
 def _begin(units: UnitTables, work: Workspace, refill: Refill) -> None:
-    for queue in units.lists:
-        queue[HEAD], queue[TAIL], queue[IN_PROGRESS] = -1, -1, 0
-    for kind in range(len(units.kinds)):
-        first, count = units.kinds[kind, FIRST], units.kinds[kind, COUNT]
-        units.now[LIFE, kind] = units.now[REPAIR, kind] = units.expressions.variables[kind] = 0.0
-        for unit in range(first, first + count):
-            units.links[unit, KIND], units.due[REPAIR, unit] = kind, math.inf
-            units.due[LIFE, unit] = _install(units, work, kind, unit, refill)
-        _build_trees(units.trees, units.due, first, count)
-    work.registers[codes.EVENTS] += len(units.ages) // 4
+    shop = units.shop
+    m.renew_all(shop)
+    for activity in range(len(units.activities)):
+        first, count = units.activities[activity, FIRST_SLOT], units.activities[activity, SLOTS]
+        times, units.now[activity] = units.timetable[activity], 0.0
+        for place in range(count):
+            units.ages[first + place, SPEED] = 0.0
+            units.due[first + place] = times[FIRST_TIME] + place * times[STAGGER]
+        if count and units.activities[activity, TIMING] == COMMON_CAUSE:
+            units.due[first] = draw(units, work, activity, 0.0, refill)
+        agenda.build_tree(units.trees, units.due, first, count)
+    work.registers[codes.EVENTS] += len(units.due) // _UNITS_PER_EVENT
     work.registers[codes.SINCE_RESET] = 0
+    _settle(units, work)
+    _set_clocks(units, work, refill, _SKIPPED, m.FIRST_MODE)
     _enter_state(units, work)
 
 
 @implements(operations.race, UnitTables)
 def _race(units: UnitTables, work: Workspace, refill: Refill, limit: float, variant: int) -> float:
-    """At one instant, repairs end before lives, and kinds go in their order."""
-    wait, winner, transition = math.inf, -1, -1
-    for activity in range(REPAIR, LIFE if _is_resting(units, work) else LIFE - 1, -1):
-        for kind in range(len(units.kinds)):
-            if units.kinds[kind, COUNT]:
-                unit = units.trees[activity, 2 * units.kinds[kind, FIRST] + 1]
-                left = max(units.due[activity, unit] - units.now[activity, kind], 0.0)
-                can_tie = units.distributions[2 * kind + activity, codes.HAS_ATOMS]
-                if left + (SAME_SUM * units.due[activity, unit] if can_tie else 0.0) < wait:
-                    wait, winner, transition = left, unit, 2 * kind + activity
+    """Activities that can tie, and are apart only by rounding, end in their `order`."""
+    if units.shop.lists[-1, m.ALL_UNCOUNTED]:
+        cause = 0
+        while not units.shop.causes[cause, m.UNCOUNTED]:
+            cause += 1
+        work.registers[TRANSITION] = len(units.activities) + cause
+        return 0.0
+    wait, margin, winner, transition, rests = math.inf, 0.0, NONE, NONE, _is_resting(units, work)
+    for activity in units.order:
+        if rests and units.activities[activity, TIMING] >= AGE:
+            break
+        slot = agenda.next_slot(units, activity)
+        left, rounding = max(units.due[slot] - units.now[activity], 0.0), 0.0
+        if units.distributions[activity, codes.HAS_ATOMS] and left < math.inf:
+            rounding = SAME_SUM * (units.due[slot] + units.timetable[activity, USUAL_LENGTH])
+            left = 0.0 if left < rounding else left
+        if left + (rounding + margin if rounding else 0.0) < wait:
+            wait, margin, winner, transition = left, rounding, slot, activity
     work.registers[WINNER], work.registers[TRANSITION] = winner, transition
     return wait
 
@@ -161,116 +189,114 @@ def _race(units: UnitTables, work: Workspace, refill: Refill, limit: float, vari
 @implements(operations.elapse, UnitTables)
 def _elapse(units: UnitTables, work: Workspace, wait: float) -> None:
     """Local times are reset to 0 now and then, so that short waits keep their digits."""
-    registers = work.registers
-    registers[codes.SINCE_RESET] = (registers[codes.SINCE_RESET] + 1) % (4 * len(units.ages) + 16)
-    for kind in range(len(units.kinds)):
-        if not _is_resting(units, work):
-            units.now[LIFE, kind] += wait
-        is_repairing = units.lists[kind, IN_PROGRESS] > 0
-        units.now[REPAIR, kind] = units.now[REPAIR, kind] + wait if is_repairing else 0.0
+    registers, rests = work.registers, _is_resting(units, work)
+    registers[codes.SINCE_RESET] = (registers[codes.SINCE_RESET] + 1) % (2 * len(units.due) + 16)
+    for activity in units.order:
+        if units.activities[activity, TIMING] >= AGE:
+            units.now[activity] += 0.0 if rests else wait
+        elif units.due[agenda.next_slot(units, activity)] < math.inf:
+            units.now[activity] += wait
+        else:
+            units.now[activity] = 0.0
         if registers[codes.SINCE_RESET] == 0:
-            first = units.kinds[kind, FIRST]
-            for unit in range(first, first + units.kinds[kind, COUNT]):
-                activity = REPAIR if units.links[unit, ROLE] == IN_REPAIR else LIFE
-                units.due[activity, unit] -= units.now[activity, kind]
-                units.since[unit] -= units.now[activity, kind]
-            units.now[LIFE, kind] = units.now[REPAIR, kind] = 0.0
+            first = units.activities[activity, FIRST_SLOT]
+            for slot in range(first, first + units.activities[activity, SLOTS]):
+                units.due[slot] -= units.now[activity]
+                units.ages[slot, agenda.SINCE] -= units.now[activity]
+            units.now[activity] = 0.0
 
 
 @inlined
-def _fail_unit(units: UnitTables, work: Workspace, kind: int, unit: int, refill: Refill) -> None:
-    """Queue a unit for its crew, and switch in a spare if the unit was operating."""
-    lists, links = units.lists, units.links
-    spare = lists[kind, HEAD]
-    units.expressions.variables[kind] -= 1
-    _schedule(units, LIFE, kind, unit, math.inf)
-    if links[unit, ROLE] == SPARE:
-        _leave(lists, links, kind, unit)
-    elif spare >= 0:
-        _leave(lists, links, kind, spare)
-        if units.standby[kind]:
-            left = (units.due[LIFE, spare] - units.now[LIFE, kind]) * units.standby[kind]
+def _end_activity(units: UnitTables, work: Workspace, activity: int, place: int) -> None:
+    shop, row = units.shop, units.activities[activity]
+    timing, kind, owner = row[TIMING], row[agenda.KIND], row[OWNER]
+    first, end = 0, len(shop.members)
+    if kind != NONE:
+        first, end = shop.kinds[kind, FIRST], shop.kinds[kind, FIRST] + shop.kinds[kind, COUNT]
+    if kind != NONE and timing != CALENDAR and timing != COMMON_CAUSE:
+        first, end = first + place, first + place + 1
+    if timing == LIFE:
+        m.fail_unit(shop, first, owner - shop.kinds[kind, m.FIRST_CAUSE], m.AS_USUAL)
+    elif timing <= CALL_OUT:
+        shop.members[first, m.HAS_ENDED] = 1
+        if timing == WORK:
+            m.finish(shop, first)
         else:
-            left = draw(units, work, 2 * kind + LIFE, 0.0, refill)
-        units.ages[spare], units.since[spare] = _age(units, kind, spare), units.now[LIFE, kind]
-        links[spare, ROLE] = OPERATING
-        _schedule(units, LIFE, kind, spare, left)
-    links[unit, ROLE] = WAITING
-    _join(lists, links, len(units.kinds) + units.kinds[kind, CREW], unit)
+            m.begin_work(shop, first)
+    elif timing == DELIVERY:
+        shop.resources[owner, m.FREE] += 1
+    else:
+        work.registers[codes.EVENT_LIMIT] -= (end - first) // _UNITS_PER_EVENT
+        if timing == TEST:
+            m.test_units(shop, first, end, units.finds[owner])
+        elif timing == COMMON_CAUSE:
+            m.fail_together(shop, kind, owner, units.numbers[kind, m.STANDBY_SPEED] > 0)
+        else:
+            m.fall_due(shop, first, end)
 
 
 @implements(operations.fire, UnitTables)
 def _fire(units: UnitTables, work: Workspace, refill: Refill, variant: int) -> int:
-    registers, lists, links = work.registers, units.lists, units.links
-    unit, kind = registers[WINNER], registers[TRANSITION] // 2
-    crew = len(units.kinds) + units.kinds[kind, CREW]
-    if registers[TRANSITION] % 2 == LIFE:
-        _fail_unit(units, work, kind, unit, refill)
+    event, before = work.registers[TRANSITION], work.registers[STATE] % codes.UNSETTLED
+    if event < len(units.activities):
+        place = work.registers[WINNER] - units.activities[event, FIRST_SLOT]
+        timing = units.activities[event, TIMING]
+        _end_activity(units, work, event, place)
+        _settle(units, work)
+        is_of_a_unit = timing <= CALL_OUT or timing in (AGE, LIFE)
+        _set_clocks(units, work, refill, _SKIPPED if is_of_a_unit else event, place)
     else:
-        _schedule(units, REPAIR, kind, unit, math.inf)
-        lists[kind, IN_PROGRESS] -= 1
-        lists[crew, IN_PROGRESS] -= 1
-        life = _install(units, work, kind, unit, refill)
-        if life != math.inf:
-            _schedule(units, LIFE, kind, unit, life)
-    unit = lists[crew, HEAD]
-    if unit >= 0 and lists[crew, IN_PROGRESS] < units.crews[units.kinds[kind, CREW]]:
-        kind = links[unit, KIND]
-        _leave(lists, links, crew, unit)
-        lists[kind, IN_PROGRESS] += 1
-        lists[crew, IN_PROGRESS] += 1
-        links[unit, ROLE], units.since[unit] = IN_REPAIR, units.now[REPAIR, kind]
-        _schedule(units, REPAIR, kind, unit, draw(units, work, 2 * kind + REPAIR, 0.0, refill))
-    before = registers[STATE] % codes.UNSETTLED
-    return int(counter_of(registers[TRANSITION], before, _enter_state(units, work)))
+        m.count(units.shop, event - len(units.activities), -1)
+    after = before if units.shop.lists[-1, m.ALL_UNCOUNTED] else _enter_state(units, work)
+    return int(counter_of(event, before, after))
 
 
 @implements(operations.list_candidates, UnitTables)
 def _list_candidates(units: UnitTables, work: Workspace, wait: float, fires: bool) -> int:
-    """A large kind is sampled systematically: every so many units, from a random first one."""
+    """A large kind is sampled systematically: every so many units, from a random first one.
+
+    Splitting takes only plain units, whose activities are a life and a repair for each kind.
+    """
     count, pending = 0, work.registers[TRANSITION]
-    if fires and (pending % 2 == REPAIR or not units.distributions[pending, HAS_HAZARD]):
+    if fires and (pending % 2 or not units.distributions[pending, HAS_HAZARD]):
         count = add_candidate(work, count, pending, work.registers[WINNER], 1.0)
-    for kind in range(0 if _is_resting(units, work) else len(units.kinds)):
-        first, at_risk = units.kinds[kind, FIRST], int(units.expressions.variables[kind])
-        life = 2 * kind + LIFE
+    for kind in range(0 if _is_resting(units, work) else len(units.shop.kinds)):
+        life, at_risk = 2 * kind, units.shop.kinds[kind, IN_STATE + states.WORKING]
         if not (at_risk and units.distributions[life, HAS_HAZARD]):
             continue
-        at_risk = at_risk if units.standby[kind] else min(at_risk, units.kinds[kind, ACTIVE])
-        stride = max(at_risk // SAMPLED, 1)
+        if not units.numbers[kind, m.STANDBY_SPEED]:
+            at_risk = min(at_risk, units.shop.kinds[kind, m.ACTIVE])
+        first, stride = units.activities[life, FIRST_SLOT], max(at_risk // SAMPLED, 1)
         offset = int(work.phase[0] * stride)
-        for unit in range(first + offset, first + units.kinds[kind, COUNT], stride):
-            ageing = wait * _speed(units, kind, unit)
-            if ageing:
-                hazard = hazard_over(units, work, life, _age(units, kind, unit), ageing)
-                count = add_candidate(work, count, life, unit, stride * hazard)
+        for slot in range(first + offset, first + units.activities[life, SLOTS], stride):
+            if (ageing := wait * units.ages[slot, SPEED]) > 0:
+                hazard = hazard_over(units, work, life, agenda.age_of(units, life, slot), ageing)
+                count = add_candidate(work, count, life, slot, stride * hazard)
     return count
 
 
 @implements(operations.force, UnitTables)
 def _force(units: UnitTables, work: Workspace, candidate: int, wait: float) -> float:
-    transition = work.candidates[candidate, codes.CANDIDATE_TRANSITION]
-    unit = work.candidates[candidate, codes.CANDIDATE_OWNER]
-    work.registers[WINNER], work.registers[TRANSITION] = unit, transition
-    if transition % 2 == REPAIR or not units.distributions[transition, HAS_HAZARD]:
+    activity = work.candidates[candidate, codes.CANDIDATE_TRANSITION]
+    slot = work.candidates[candidate, codes.CANDIDATE_OWNER]
+    work.registers[WINNER], work.registers[TRANSITION] = slot, activity
+    if activity % 2 or not units.distributions[activity, HAS_HAZARD]:
         return wait
-    age, speed = _age(units, transition // 2, unit), _speed(units, transition // 2, unit)
+    age, speed = agenda.age_of(units, activity, slot), units.ages[slot, SPEED]
     fraction = uniform_for_rate(work.streams)
-    return instant_within(units, work, transition, age, wait * speed, fraction) / speed
+    return float(instant_within(units, work, activity, age, wait * speed, fraction) / speed)
 
 
 @implements(operations.redraw, UnitTables)
 def _redraw(units: UnitTables, work: Workspace, refill: Refill) -> None:
-    for kind in range(len(units.kinds)):
-        first, count = units.kinds[kind, FIRST], units.kinds[kind, COUNT]
-        for unit in range(first, first + count):
-            activity = REPAIR if units.links[unit, ROLE] == IN_REPAIR else LIFE
-            speed = 1.0 if activity == REPAIR else _speed(units, kind, unit)
-            if speed and units.distributions[2 * kind + activity, HAS_HAZARD]:
-                left = draw(units, work, 2 * kind + activity, _age(units, kind, unit), refill)
-                units.due[activity, unit] = units.now[activity, kind] + left / speed
-        _build_trees(units.trees, units.due, first, count)
-    work.registers[codes.EVENTS] += len(units.ages) // 4
+    for activity in units.order:
+        first, count = units.activities[activity, FIRST_SLOT], units.activities[activity, SLOTS]
+        for slot in range(first, first + count * units.distributions[activity, HAS_HAZARD]):
+            if (speed := units.ages[slot, SPEED]) > 0:
+                left = draw(units, work, activity, agenda.age_of(units, activity, slot), refill)
+                units.due[slot] = units.now[activity] + left / speed
+        agenda.build_tree(units.trees, units.due, first, count)
+    work.registers[codes.EVENTS] += len(units.due) // _UNITS_PER_EVENT
 
 
 @implements(operations.oldest, UnitTables)
