@@ -17,6 +17,7 @@ from smp.rounding import SAME_INSTANT, TINY
 _TERMS = 30  # of the series for a step, whose Poisson mean is at most 1/2
 _LEAST_SQUARINGS = 4  # which let a path of many transitions be spread over several steps
 _SPARSE_ABOVE = 150  # states
+_IN_CACHE = 2**14  # numbers, in a piece of work that is repeated for each term
 _NEGLIGIBLE = math.sqrt(TINY)  # products of smaller numbers would be denormal, and very slow
 
 
@@ -68,6 +69,10 @@ class Propagator:
 
     def advance(self, rows: Floats, times: Floats, integrates: bool) -> tuple[Floats, Floats]:
         """Each row after its own time, and the time spent in each state if that is wanted."""
+        if len(rows) > (most := max(_IN_CACHE // rows.shape[1], rows.shape[1])):
+            pieces = (slice(first, first + most) for first in range(0, len(rows), most))
+            after, spent = zip(*(self.advance(rows[own], times[own], integrates) for own in pieces))
+            return np.vstack(after), np.vstack(spent)
         steps = times / self.step
         whole = np.floor(steps * (1 + SAME_INSTANT))
         rest = np.where(steps - whole > SAME_INSTANT * steps, steps - whole, 0)

@@ -51,7 +51,8 @@ def first_answer(
     methods: Methods, chain: System, effort: Effort, ask: Callable[[Method], Answer]
 ) -> tuple[Method, Answer]:
     declined = None
-    for kind in (kind for kind in methods if kind.suits(chain)):
+    ordered = sorted(methods, key=lambda kind: not kind.goes_first(chain, effort))
+    for kind in (kind for kind in ordered if kind.suits(chain)):
         try:
             method = kind.of(chain, effort, declined)
             return method, ask(method)

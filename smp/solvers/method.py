@@ -152,6 +152,11 @@ class Method(Attribution, ABC):
         return True
 
     @classmethod
+    def goes_first(cls, system: System, effort: Effort) -> bool:
+        """Whether it should be tried before the methods that are listed before it."""
+        return False
+
+    @classmethod
     def of(cls, system: System, effort: Effort, declined: NotExactError | None) -> Self:
         """The method for this system. All but simulation need a list of the states."""
         if isinstance(system, Unlisted):

@@ -181,13 +181,13 @@ def _solved(
         | ({} if whole is system else {k: v.name for k, v in sources.items()}),
         _lifetime=partial(_time_to_failure, found, wish.quantiles, warnings),
         _long_run=partial(_steady_values, methods, system, here),
-        _jumps=partial(_sides_of_jumps, system, methods, here, float(distinct[-1])),
+        _jumps=partial(sides_of_jumps_in, system, methods, here, float(distinct[-1])),
         _at=partial(_solved, model, system, wish, method, here),
         **values,
     )
 
 
-def _sides_of_jumps(system: AnySystem, methods: Methods, effort: Effort, end: float) -> Floats:
+def sides_of_jumps_in(system: AnySystem, methods: Methods, effort: Effort, end: float) -> Floats:
     if not isinstance(system, Decomposable):
         return sides_of_jumps(system, end)
     with suppress(ModelError):

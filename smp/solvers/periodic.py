@@ -11,6 +11,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, sums_by, tallied
 from smp.engine.periodic.schedule import has_fixed_instants
 from smp.errors import NotExactError
+from smp.model.model import as_written
 from smp.model.queries import Accumulation, Average, Basic, Query, Rate, Reward
 from smp.simulation.effort import Effort
 from smp.solvers.method import Method
@@ -19,12 +20,14 @@ from smp.statespace.curves import CurveAnswer, CurveRequest
 from smp.statespace.graph import Chain
 from smp.statespace.jump_chain import JumpChain, JumpEstimate, Jumps
 from smp.statespace.measures import Estimate, ratio
-from smp.statespace.periodicity import drifting
+from smp.statespace.periodicity import drifting, periodic_clocks
 from smp.statespace.rewards import earners_of
 from smp.statespace.unlisted import System
 
 if TYPE_CHECKING:
     from smp.engine.periodic.process import PeriodicProcess
+
+_FEW_STATES = 12
 
 
 class PeriodicMarkov(Method):
@@ -33,6 +36,17 @@ class PeriodicMarkov(Method):
     @classmethod
     def suits(cls, system: System) -> bool:
         return isinstance(system, Chain) and has_fixed_instants(system)
+
+    @classmethod
+    def goes_first(cls, system: System, effort: Effort) -> bool:
+        """The regenerative method takes one periodic clock too, and gives an embedded chain.
+
+        It is far slower on a larger graph, so it is kept only where that chain may be shown.
+        """
+        is_shown = not (effort.is_repeated or as_written(system.model).tests)
+        if is_shown or not isinstance(system, Chain):
+            return False
+        return system.graph.size > _FEW_STATES and bool(periodic_clocks(system))
 
     def __init__(self, chain: Chain, effort: Effort, declined: NotExactError | None) -> None:
         from smp.solvers.periodic_curves import PeriodicRewardSolver
@@ -78,9 +92,7 @@ class PeriodicMarkov(Method):
     def warnings(self, answers: Mapping[Query, Estimate]) -> list[str]:
         if not self.variants[1:]:
             return inaccurate_answers(answers)
-        from smp.engine.periodic.drift import periods_of
-
-        return [drifting(periods_of(self.chain).values())]
+        return [drifting(periodic_clocks(self.chain).values())]
 
     def _by_state(self, process: PeriodicProcess) -> Estimate:
         graph = self.chain.graph

@@ -16,6 +16,7 @@ from smp.arrays import Indices, Mask
 from smp.distributions.families.deterministic import DeterministicDistribution
 from smp.errors import listing
 from smp.linalg.connectivity import components, reachable
+from smp.model.parts import ClockKind
 from smp.rounding import SAME_SUM
 from smp.statespace.graph import Chain, Graph
 
@@ -43,6 +44,17 @@ def drifting(periods: Iterable[float]) -> str:
         f"the periods {named} have no short common multiple, so they are taken to drift through "
         "every relative phase"
     )
+
+
+def periodic_clocks(chain: Chain) -> dict[int, float]:
+    """The period of each clock that runs on the calendar."""
+    timers, running = (
+        chain.graph.space.timers,
+        ((c, chain.distributions[c]) for c in chain.graph.clocks),
+    )
+    return {
+        c: float(own.mean()) for c, own in running if own and timers[c].kind is ClockKind.PERIODIC
+    }
 
 
 def lattice_clocks(chain: Chain) -> set[int]:

@@ -14,11 +14,10 @@ from itertools import count
 from typing import NamedTuple
 
 from smp.distributions.families.deterministic import DeterministicDistribution
-from smp.engine.periodic.schedule import MOST_TICKS, delays_of
+from smp.engine.periodic.schedule import MOST_TICKS
 from smp.errors import NotExactError, listing
-from smp.model.parts import ClockKind
 from smp.statespace.graph import Chain
-from smp.statespace.periodicity import common_period
+from smp.statespace.periodicity import common_period, periodic_clocks
 
 _PRIMES = (3, 7, 13, 29, 59, 127, 251)  # each about twice the last
 _USUAL_TICKS = 800  # in the longest cycle, unless the fewest phases need more
@@ -35,11 +34,6 @@ def _firings(periods: dict[int, float]) -> float:
     return sum(common / period for period in periods.values())
 
 
-def periods_of(chain: Chain) -> dict[int, float]:
-    timers = chain.graph.space.timers
-    return {c: time for c, time in delays_of(chain).items() if timers[c].kind is ClockKind.PERIODIC}
-
-
 def _scaled(chain: Chain, periods: dict[int, float], factor: float) -> Chain:
     distributions = list(chain.distributions)
     for clock, period in periods.items():
@@ -52,7 +46,7 @@ def _scaled(chain: Chain, periods: dict[int, float], factor: float) -> Chain:
 
 def variants_of(chain: Chain) -> list[Variant]:
     """The chain itself, if its periods have a short common multiple."""
-    periods, families = periods_of(chain), list[dict[int, float]]()
+    periods, families = periodic_clocks(chain), list[dict[int, float]]()
     for clock, period in sorted(periods.items(), key=lambda pair: pair[1]):
         related = (own for own in families if _firings({**own, clock: period}) < MOST_TICKS / 2)
         if (family := next(related, None)) is None:

@@ -117,7 +117,7 @@ class Combination:
     def stays_true(self) -> bool:
         return not len(self._changes_that(False))
 
-    def frequency(self, when: LongRun) -> Estimate:
+    def frequency(self, when: When) -> Estimate:
         """How often the condition becomes true: the sum of each change's flow, times the
         probability that the other groups make that change critical (Birnbaum 1969).
         """
@@ -166,6 +166,9 @@ class Combination:
 
     def periods(self) -> list[float]:
         return [period for process, _ in self.variables for period in process.periods()]
+
+    def test_intervals(self) -> list[float]:
+        return [period for process, _ in self.variables for period in process.test_intervals()]
 
     def cycle_edges(self) -> dict[float, Floats]:
         edges: dict[float, Floats] = {}

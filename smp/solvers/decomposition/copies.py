@@ -10,7 +10,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError
 from smp.rounding import EPSILON
-from smp.solvers.decomposition.process import LongRun, Process, When, changes_between, summed
+from smp.solvers.decomposition.process import Process, When, changes_between, summed
 from smp.statespace.measures import Estimate
 
 MOST_COUNTS = 2_000_000  # ways of dividing the copies among the classes
@@ -75,7 +75,7 @@ class Copies(Process):
         one = self.one.probabilities(self.classes, when)
         return self._sums(labels, self.counts, self._log_ways, one)
 
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
         """One copy moves, while the others are divided among the classes at random."""
         one, number = self.one.probabilities(self.classes, when), len(changes)
         index = {pair: k for k, pair in enumerate(map(tuple, changes.tolist()))}
@@ -99,6 +99,9 @@ class Copies(Process):
 
     def cycle_edges(self) -> dict[float, Floats]:
         return self.one.cycle_edges()
+
+    def test_intervals(self) -> list[float]:
+        return self.one.test_intervals()
 
     def breaks(self, end: float) -> Floats:
         return self.one.breaks(end)

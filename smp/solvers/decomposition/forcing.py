@@ -9,7 +9,7 @@ import numpy as np
 from smp.arrays import Floats, Indices, Mask
 from smp.errors import NotExactError
 from smp.expressions.syntax import Node, unparse
-from smp.solvers.decomposition.process import LongRun, Process, When, summed
+from smp.solvers.decomposition.process import Process, When, summed
 from smp.statespace.measures import Estimate
 
 
@@ -66,7 +66,7 @@ class Forced(Process):
         ends = np.append(labels[first], labels[self.targets[first]])
         return summed(ends, Estimate(*both), labels.max() + 1)
 
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
         if (event := self._how[1]).copies > 1:
             name = unparse(event.indicator.parts[0])
             raise NotExactError(f"a frequency is not found with one of several '{name}' held fixed")
@@ -82,6 +82,9 @@ class Forced(Process):
 
     def cycle_edges(self) -> dict[float, Floats]:
         return self.free.cycle_edges()
+
+    def test_intervals(self) -> list[float]:
+        return self.free.test_intervals()
 
     def breaks(self, end: float) -> Floats:
         return self.free.breaks(end)

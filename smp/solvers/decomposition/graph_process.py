@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from smp.model.queries import BetweenStates, InListedStates, Quantity, Query, Ra
 from smp.rounding import MARGIN, NOISE, TINY
 from smp.solvers.choice import Methods, first_answer, first_method, solve_measures
 from smp.solvers.decomposition.process import (
+    BY_A_CLOCK,
     STEADY,
     LongRun,
     Options,
@@ -33,7 +35,7 @@ from smp.solvers.method import Method
 from smp.solvers.periodic import PeriodicMarkov
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Measures
-from smp.statespace.periodicity import lattice_clocks, period_of
+from smp.statespace.periodicity import lattice_clocks, period_of, periodic_clocks
 from smp.statespace.rewards import stopped_in
 
 _SETTLING = (4, 32, 256, 2048, 16384)  # numbers of periods after which a limit cycle is sought
@@ -44,7 +46,9 @@ _GRADED = 4.0 ** np.arange(-5, 0)  # of a period: panels after each jump, where 
 
 class GraphProcess(Process):
     def __init__(self, chain: Chain, values: Indices, options: Options) -> None:
-        self.chain, self.values, self.options = chain, values, options
+        # Where it applies, this method is the quickest, and the most accurate at late times.
+        methods = sorted(options.methods, key=lambda kind: kind is not PeriodicMarkov)
+        self.chain, self.values, self.options = chain, values, replace(options, methods=methods)
         graph = chain.graph
         self.links = graph.owner[np.column_stack([graph.source, graph.target])]
         self._notes, self._was_simulated = list[str](), False
@@ -90,19 +94,18 @@ class GraphProcess(Process):
             self._steady[key] = self.answers([Rate(reward) for reward in rewards])
         return self._steady[key]
 
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
-        if not (when.phases and self._period):
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
+        if isinstance(when, LongRun) and not (when.phases and self._period):
             rewards = (BetweenStates(labels == one, labels == other) for one, other in changes)
             return self.answers([Rate(reward) for reward in rewards])
         graph, rates = self.chain.graph, np.zeros((len(changes), len(labels)))
         for row, change in zip(rates, changes):
             moves = np.flatnonzero((labels[self.links] == change).all(axis=1))
             if (graph.clock[moves] >= 0).any() or graph.varying[moves].any():
-                raise NotExactError(
-                    "the failure frequency does not factor where a periodic group fails by a clock"
-                )
+                raise NotExactError(BY_A_CLOCK)
             np.add.at(row, self.links[moves, 0], self.chain.weight[moves])
-        return Estimate(*(rates @ part for part in self._in_cycle(when)))
+        states = self.probabilities(np.arange(len(labels)), when)
+        return Estimate(*(rates @ part for part in states))
 
     def _states_at(self, times: Floats, methods: Methods) -> Estimate:
         rising, place = np.unique(times, return_inverse=True)
@@ -112,9 +115,7 @@ class GraphProcess(Process):
                 method.warn = lambda warnings: self._notes.extend(map(in_group, warnings))
                 return method.states_at(rising)
 
-            # Where it applies, this method is the quickest and the most accurate at late times.
-            ordered = sorted(methods, key=lambda kind: kind is not PeriodicMarkov)
-            method, states = first_answer(ordered, self.chain, self.options.effort, ask)
+            method, states = first_answer(methods, self.chain, self.options.effort, ask)
             self._was_simulated |= method.is_random
             if sum(own.value.size for own in self._curves.values()) > _MOST_KEPT:
                 self._curves.clear()
@@ -175,6 +176,9 @@ class GraphProcess(Process):
 
     def cycle_edges(self) -> dict[float, Floats]:
         return {self._period: self._cycle.edges} if self._period else {}
+
+    def test_intervals(self) -> list[float]:
+        return list(periodic_clocks(self.chain).values())
 
     def breaks(self, end: float) -> Floats:
         return sides_of_jumps(self.chain, end)[1::2]

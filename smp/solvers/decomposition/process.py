@@ -48,6 +48,7 @@ class LongRun:
 
 When = Floats | LongRun  # times from the start, or the long run
 STEADY = LongRun()
+BY_A_CLOCK = "the failure frequency does not factor here, since a group fails by a clock"
 
 
 def point_count(when: When) -> int:
@@ -90,8 +91,11 @@ class Process(ABC):
     def probabilities(self, labels: Indices, when: When) -> Estimate: ...
 
     @abstractmethod
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
-        """How often the process moves from one class to another, for each such pair."""
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
+        """How often the process moves from one class to another, for each such pair.
+
+        At a given time, that is known only where the moves have constant rates.
+        """
 
     def periods(self) -> list[float]:
         """The period of each independent part that keeps to the calendar. Copies count twice."""
@@ -104,6 +108,10 @@ class Process(ABC):
     def breaks(self, end: float) -> Floats:
         """Times up to `end` at which the probabilities may jump or bend."""
         return np.zeros(0)
+
+    def test_intervals(self) -> list[float]:
+        """The periods of its periodic clocks, whether or not it has a limit cycle."""
+        return []
 
     def stopped(self, states: Mask) -> Process:
         """The process that stays in these states once it has entered them."""

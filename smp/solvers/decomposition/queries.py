@@ -115,10 +115,11 @@ class Answers:
 
     def accumulated(self, reward: Reward, times: Floats, discount: float = 0.0) -> Estimate:
         """The reward up to each of these rising times, all above 0."""
-        if reward in (Basic.FAILURES, Basic.OUTAGES) and not discount:
+        if reward in (Basic.FAILURES, Basic.OUTAGES):
             combination = self.combine(self.expression_of(reward))
-            if combination.stays_true:
+            if combination.stays_true and not discount:
                 return _entries(combination, times)
+            return accumulated(combination, times, discount, counts_onsets=True)
         return self._linear(reward, lambda own: accumulated(own, times, discount))
 
     def rate(self, reward: Reward) -> Estimate:

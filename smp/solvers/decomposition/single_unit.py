@@ -9,8 +9,9 @@ import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
 from smp.distributions.base import Distribution
+from smp.errors import NotExactError
 from smp.rounding import EPSILON, LONGEST, NOISE
-from smp.solvers.decomposition.process import LongRun, Process, When, summed
+from smp.solvers.decomposition.process import BY_A_CLOCK, LongRun, Process, When, summed
 from smp.statespace.measures import Estimate
 from smp.statespace.periodicity import UNKNOWN
 
@@ -41,7 +42,7 @@ class FixedProbability(Process):
     def probabilities(self, labels: Indices, when: When) -> Estimate:
         return summed(labels, self._both)
 
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
         return Estimate(*np.zeros((2, len(changes), 1)))
 
 
@@ -102,7 +103,16 @@ class SingleUnit(Process):
         graph, states = self._states
         return summed(labels, graph.probabilities(states, when))
 
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
+        if not isinstance(when, LongRun):
+            states = self.probabilities(np.arange(2), when)
+            sources = [labels.tolist().index(source) for source, _ in changes]
+            rates = [
+                own.rate() if own else 0 for own in ((self.life, self.repair)[k] for k in sources)
+            ]
+            if None in rates:
+                raise NotExactError(BY_A_CLOCK)
+            return Estimate(*(np.array(rates, float)[:, None] * part[sources] for part in states))
         rate = 1 / sum(self._means) if self._means else 0.0
         if not self._means and self.repair and self.life.rate() != 0:
             graph, states = self._states

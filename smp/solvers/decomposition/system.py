@@ -18,7 +18,7 @@ from smp.model.structure import joined, negation
 from smp.solvers.decomposition.combination import Combination
 from smp.solvers.decomposition.copies import Copies
 from smp.solvers.decomposition.graph_process import GraphProcess
-from smp.solvers.decomposition.process import LongRun, Options, Process, When, summed
+from smp.solvers.decomposition.process import Options, Process, When, summed
 from smp.solvers.decomposition.single_unit import FixedProbability, SingleUnit
 from smp.solvers.decomposition.structure_function import StructureFunction
 from smp.solvers.decomposition.unlisted_group import UnlistedGroup
@@ -209,7 +209,7 @@ class InnerSystem(Process):
             *map(np.array, zip(*(own.at_or_averaged(when, own.mean) for own in classes)))
         )
 
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
         if labels.max() > 1:
             raise NotExactError("a condition reads several sets of the states of an inner system")
         entered = (self._among(labels == after) for _, after in changes)
@@ -221,6 +221,9 @@ class InnerSystem(Process):
 
     def cycle_edges(self) -> dict[float, Floats]:
         return self.whole.cycle_edges()
+
+    def test_intervals(self) -> list[float]:
+        return self.whole.test_intervals()
 
     def breaks(self, end: float) -> Floats:
         return self.whole.breaks(end)

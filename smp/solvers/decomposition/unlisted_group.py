@@ -115,8 +115,8 @@ class UnlistedGroup(Process):
             )
         )
 
-    def flows(self, labels: Indices, changes: Indices, when: LongRun) -> Estimate:
-        if labels.max() > 1:
+    def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
+        if labels.max() > 1 or not isinstance(when, LongRun):
             raise NotExactError(self.reason)
         # In the long run, a set of states is left as often as it is entered.
         return Estimate(
