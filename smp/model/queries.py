@@ -133,10 +133,11 @@ class IntervalReliability(Query):
 
 @dataclass(frozen=True, eq=False)
 class Quantile(Query):
-    """A quantile of the reward per unit of time over (0, horizon], as it varies from run to run."""
+    """A quantile of the reward per unit of time over a period, as it varies from run to run."""
 
-    total: Accumulation
+    total: Accumulation  # its horizon is the length of the period
     level: float
+    start: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,7 @@ _QUERIES = {
         ("until", "horizon", "discount"),
         "total(x, until=[states], horizon=time, discount=rate)",
     ),
-    "quantile": (("", "p", "horizon"), "quantile(x, p, horizon=time)"),
+    "quantile": (("", "p", "horizon", "start"), "quantile(x, p, horizon=time, start=time)"),
     "reliability": ((), "reliability(time)"),
     "unreliability": ((), "unreliability(time)"),
 }
@@ -236,7 +236,8 @@ def _query(model: ModelData, call: Node, names: Collection[str]) -> None:
     first = ("", "t") if "reliability" in call.text else ("",)
     if not call.labels or call.labels[0] not in first or not set(call.labels[1:]) <= set(keywords):
         raise ModelError(f"write {usage}")
-    if call.text == "quantile" and (len(call.labels) != 3 or call.labels[2] != "horizon"):
+    is_quantile = call.labels[1:2] in (("",), ("p",)) and "horizon" in call.labels
+    if call.text == "quantile" and not (is_quantile and {"", "p"}.isdisjoint(call.labels[2:])):
         raise ModelError(f"write {usage}")
     listed = [own for part in call.parts for own in (part.parts if part.kind == "list" else [part])]
     states = [part.text for part in listed if part.kind == "text"]

@@ -100,7 +100,7 @@ ONLY_BIN = NONE_SUSPENDED = WARM_UP  # the bin of any other run, and the variant
 
 # The modes of the loop, and what each puts into `Tally.sums`.
 PILOT, AVERAGES, FAILURES, CURVES, INTERVALS, LATE_INTERVALS, PERIODS, REWARDS, HISTORY = range(9)
-TOTALS = 9  # each run's own total. Its `times` are the weights by class, and then by counter.
+TOTALS = 9  # each run's own total. Its `times` are weights by class and by counter, then a start.
 PILOT_TIME, HAS_SETTLED, PILOT_SUMS = range(3)
 FAILED_RUNS, SAFE_RUNS, CUT_RUNS, TOTAL_TIME, SQUARED_TIME, HISTOGRAM = range(6)  # for FAILURES
 STAYED_UP, TRIED, INTERVAL_SUMS = range(3)  # for INTERVALS and LATE_INTERVALS

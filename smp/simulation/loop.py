@@ -176,9 +176,11 @@ def run(tables: AnyTables, work: Workspace, tally: Tally, refill: Refill, runs: 
                 first = codes.RECORDS + (classes if taken == math.inf else 0)
                 operations.observe(tables, work, sums[first:], 1.0)
         elif mode == codes.TOTALS:
-            advance(tables, work, tally, refill, length, NEVER, ONLY_BIN, plain)
-            sums[replication] = _take_total(tally.time[ONLY_BIN], times[:classes])
-            sums[replication] += _take_total(tally.counts[ONLY_BIN], times[classes:])
+            if times[-1]:
+                advance(tables, work, tally, refill, times[-1], NEVER, codes.WARM_UP, plain)
+            advance(tables, work, tally, refill, length, NEVER, FIRST_HALF, plain)
+            sums[replication] = _take_total(tally.time[FIRST_HALF], times[:classes])
+            sums[replication] += _take_total(tally.counts[FIRST_HALF], times[classes:])
         elif mode == codes.HISTORY:
             _record_history(tables, work, tally, refill, length, int(times[0]))
         elif mode == codes.INTERVALS:

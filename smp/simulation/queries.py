@@ -90,5 +90,6 @@ def estimators_for(
             yield IntervalTrials(session, query, next(variants))
     alike: dict[object, list[Quantile]] = {}  # quantiles of one total share their runs
     for query in (query for query in queries if isinstance(query, Quantile)):
-        alike.setdefault((*query.total.terms.items(), query.total.horizon), []).append(query)
+        key = (*query.total.terms.items(), query.total.horizon, query.start)
+        alike.setdefault(key, []).append(query)
     yield from (Quantiles(session, own) for own in alike.values())

@@ -71,6 +71,7 @@ WeightedSpace = tuple[Space, Floats, dict[int, float]]
 AGEING, INSTANT, MEMORYLESS, NEVER = range(4)
 _MOST_GRAPHS_KEPT = 16
 _SPARE_DISTRIBUTIONS = 256  # kept beyond those in use, since a grid comes back to the same values
+_MOST_AGES, _MOST_IF_AGEING = 2, 300  # lives that age at once; and the states listed if more do
 _MOST_EXPANDED = 200  # states of units that are listed one by one, though rules could count them
 
 
@@ -138,6 +139,10 @@ class Compiled:
         self.kept: dict[object, Any] = {}  # what the layers above keep from one solve to the next
         self.needs: dict[object, tuple[list[str], list[str | Node]]] = {}  # by choice of measures
         self._distributions: dict[tuple[str | float | Ball, ...], Distribution] = {}
+
+    def worth_listing(self, settings: Settings, max_states: int) -> int:
+        """The most states that are listed for solving, before the simulator takes over."""
+        return max_states
 
     def lowered(self, scope: Scope, max_states: int) -> ModelData:
         """An equivalent model of listed states or rules, with no actions and no step."""
@@ -315,7 +320,15 @@ class CompiledUnits(Compiled):
     def lowered(self, scope: Scope, max_states: int) -> ModelData:
         return self.graph_of(self.fleet(scope), max_states)
 
+    def worth_listing(self, settings: Settings, max_states: int) -> int:
+        return _worth_listing(self.fleet(self.scope(settings)), max_states)
+
     def chain_of_group(self, group: Group, max_states: int) -> Chain:
+        max_states = (
+            _worth_listing(group.fleet, max_states)
+            if self.fleet(group.fleet.scope).runs_unlisted
+            else max_states
+        )
         solved, scope = compiled(self.graph_of(group.fleet, max_states)), group.fleet.scope
         return solved.chain_of(*solved.weighted_space(scope, max_states), scope)
 
@@ -350,6 +363,19 @@ def fleet_at(model: ModelData, scope: Scope) -> Fleet:
     checked = compiled(model)
     assert isinstance(checked, CompiledUnits)
     return checked.fleet(scope)
+
+
+def _worth_listing(fleet: Fleet, max_states: int) -> int:
+    """A large graph of maintained units is slow to make, and of no use with no exact method."""
+    if not (fleet.is_maintained and fleet.runs_unlisted):
+        return max_states
+    ageing = (
+        min(kind.running, kind.count)
+        for kind in fleet.kinds
+        for cause in kind.causes
+        if not cause.life.is_memoryless and cause.life.distribution.phases() is None
+    )
+    return min(max_states, _MOST_IF_AGEING) if sum(ageing) > _MOST_AGES else max_states
 
 
 def _counted_or_listed(fleet: Fleet, max_states: int) -> ModelData:

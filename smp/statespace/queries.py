@@ -115,10 +115,12 @@ def _accumulation(model: ModelData, call: Node, scope: Scope) -> Accumulation:
 def _quantile(model: ModelData, call: Node, scope: Scope) -> Quantile:
     if not 0 < (level := evaluation.number(unparse(call.parts[1]), scope)) < 1:
         raise ModelError(f"its probability is {level:g}; give one between 0 and 1, such as 0.1")
-    if not 0 < (horizon := evaluation.number(unparse(call.parts[2]), scope)) < inf:
+    if (start := _amount(call.keywords().get("start"), scope, "its start", 0)) == inf:
+        raise ModelError("its start is inf; give a time by which the system has settled")
+    if not 0 < (horizon := evaluation.number(unparse(call.keywords()["horizon"]), scope)) < inf:
         raise ModelError(f"its horizon is {horizon:g}; it must be finite and above 0")
     terms = reward_of(model, call.parts[0], scope, factor_of)
-    return Quantile(Accumulation(terms, horizon=horizon), level, label=_label(call))
+    return Quantile(Accumulation(terms, horizon=horizon), level, start, label=_label(call))
 
 
 def _interval(call: Node, scope: Scope) -> IntervalReliability:

@@ -38,7 +38,7 @@ def system_at(checked: Compiled, settings: Settings, max_states: int, to_simulat
     """The same as `system_of`, for a model that has not changed since it was compiled."""
     limit = min(max_states, checked.most_listed_to_simulate) if to_simulate else max_states
     try:
-        return checked.bind(settings, limit)
+        return checked.bind(settings, checked.worth_listing(settings, limit))
     except TooLargeError as error:
         if not (to_simulate or checked.simulates_if_too_large):
             raise

@@ -43,6 +43,15 @@ def test_a_count_is_averaged_over_the_period_and_keeps_its_atoms():
     assert smp.transient(model, [1, 2]).measures["calls"] == pytest.approx(17)
 
 
+def test_a_period_that_starts_later():
+    model = model_of("""
+        units: {u: {life: deterministic(7), repair: deterministic(3)}}
+        failed: u
+        measures: {late: 'quantile(unavailability, 0.5, horizon=4, start=15)'}
+    """)
+    assert smp.solve(model, measures="late").measures["late"] == pytest.approx(0.5)
+
+
 def test_a_sweep_simulates_a_quantile():
     model = model_of("parameters: {r: 0.1}\n" + AS_A_UNIT.replace("0.1", "r"))
     name = "quantile(unavailability, 0.5, horizon=50)"
@@ -54,7 +63,7 @@ def test_a_sweep_simulates_a_quantile():
 @pytest.mark.parametrize(
     ("measure", "words"),
     [
-        ("quantile(unavailability, 0.5)", r"write quantile\(x, p, horizon=time\)"),
+        ("quantile(unavailability, 0.5)", r"write quantile\(x, p, horizon=time, start=time\)"),
         ("quantile(unavailability, 90, horizon=1)", "between 0 and 1"),
         ("quantile(unavailability, 0.5, horizon=0)", "finite and above 0"),
         ("quantile(mtsf, 0.5, horizon=1)", "does not accrue"),

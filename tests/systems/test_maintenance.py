@@ -439,7 +439,8 @@ def test_a_stock_a_crew_and_a_test_interval_are_chosen_together():
         crews: {f: men}
         stores: {s: {stock: S, lead_time: exponential(mean=2)}}
         units:
-          pump: {count: 2, life: exponential(rate=0.2), repair: exponential(rate=1), spares: s, crew: f}
+          pump: {count: 2, life: exponential(rate=0.2), repair: exponential(rate=1), spares: s,
+                 crew: f}
           valve: {life: exponential(rate=0.01), found_by: proof}
         failed: valve
         measures: {cost: 0.5*S + 0.3*men + 1/T + 10*(2 - working(pump))}

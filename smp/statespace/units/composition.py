@@ -77,4 +77,4 @@ class Composition:
     @property
     def least_state_count(self) -> float:
         """The number of states that the whole system would have if no age or queue mattered."""
-        return math.prod(kind.count + 1.0 for kind in self.fleet.kinds)
+        return math.prod(kind.least_state_count for kind in self.fleet.kinds)

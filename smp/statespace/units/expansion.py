@@ -18,6 +18,7 @@ from smp.expressions.syntax import Node, parse, unparse
 from smp.model.error_messages import error_message
 from smp.model.model import ModelData
 from smp.model.parts import STATUSES, Clock, Transition
+from smp.rounding import HUGE
 from smp.statespace.coding import coding_of
 from smp.statespace.rule_space import RuleSpace, statuses_of
 from smp.statespace.space import AT_ONCE, Space, listed_space
@@ -56,18 +57,11 @@ def _refuse_if_too_large(fleet: Fleet, most_states: int, most_transitions: int) 
     if (count := count_of_first_states(fleet)) > min(most_states, MOST_TRANSITIONS):
         raise too_many(fleet, f"more than {min(most_states, MOST_TRANSITIONS, count):,} states")
     if fleet.is_maintained and not fleet.model.rest_when_failed:
-        # Each numbered unit can work or be out for any cause, and any unit can have an event.
-        logs = (
-            kind.count
-            * math.log(1 + len(kind.modes) + bool(kind.preventive and kind.preventive.work))
-            if kind.is_numbered
-            else math.log(1 + kind.count)
-            for kind in fleet.kinds
-        )
+        states = min(math.prod(kind.least_state_count for kind in fleet.kinds), HUGE)
         moving = sum(kind.running if kind.is_numbered else 1 for kind in fleet.kinds)
-        if sum(logs) > math.log(min(most_states, most_transitions / max(moving, 1))):
+        if states > min(most_states, most_transitions / max(moving, 1)):
             raise too_many(
-                fleet, f"more than {most_states:,} states or {most_transitions:,} transitions"
+                fleet, f"about {states:,.0f} states" if states < 1e12 else "over 1e12 states"
             )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -12,6 +13,7 @@ from smp.expressions.syntax import DOT, Node, parse
 from smp.model.model import ModelData, names_in
 from smp.model.parts import Unit, crew_of
 from smp.model.structure import SystemStructure
+from smp.rounding import HUGE
 from smp.statespace.units.durations import NEVER, Duration
 from smp.statespace.units.submodels import SubmodelGraph
 
@@ -93,6 +95,15 @@ class UnitKind:
         """How many units age at full speed, if enough of them work."""
         is_called = self.written.backs_up or self.written.start_failure
         return self.count if self.standby == 1 and not is_called else self.active
+
+    @property
+    def least_state_count(self) -> float:
+        """Roughly how many states the units would have if no age or queue mattered."""
+        stops = bool(self.preventive and self.preventive.work)
+        ways = stops + sum(1 + bool(mode.found_by and mode.work) for mode in self.modes) or 1
+        if self.is_numbered:
+            return math.exp(min(self.count * math.log(1 + ways), math.log(HUGE)))
+        return math.prod((self.count + k) / k for k in range(1, ways + 1))
 
     def tags_of(self, cause: int) -> tuple[str, ...]:
         """The names by which frequency(...) counts a failure in this mode, or preventive work."""
