@@ -16,6 +16,7 @@ from smp.cli.options import SIMULATING, Shared, assignments, destination, option
 from smp.cli.output import json_text, refuse_overwriting, show_table, warn, wrote
 from smp.formats.schema import model_schema
 from smp.formats.storage import PACKAGE, bundled_files, start_file
+from smp.model.model import is_plain
 from smp.statespace.binding import with_settings
 from smp.statespace.listing import written_out
 from smp.tables import Table
@@ -55,17 +56,22 @@ def new(
     units: Annotated[
         bool, option("--units", "", "Describe it by its units and crews, not by its states.")
     ] = False,
+    safety: Annotated[
+        bool, option("--safety", "", "Start from a safety function with proof tests.")
+    ] = False,
 ) -> None:
     """Start a model from a commented file. An existing file is never overwritten.
 
     \b
     Examples:
       smp new plant --units
+      smp new trip --safety
       smp new graph
       smp new pumps --from two-servers
     """
-    if units and source is not None:
-        raise smp.ModelError("give either --units or --from")
+    if units + safety + (source is not None) > 1:
+        raise smp.ModelError("give only one of --units, --safety and --from")
+    source = str(bundled_files()["safety-function"]) if safety else source
     wrote(start_file(name, PACKAGE / "formats" / "units.yaml" if units else source))
 
 
@@ -93,7 +99,7 @@ def convert(
     """Turn any model file into .yaml, .json, .prism, or a fault tree (.xml or .dft).
 
     A model of plain units is written out as its graph, to carry on with by hand. A system, with
-    gates, blocks or models as units, is written as it is.
+    gates, blocks, maintenance or models as units, is written as it is.
 
     \b
     Examples:
@@ -109,9 +115,8 @@ def convert(
     if graph and (keep_units or is_tree):
         other = "--keep-units" if keep_units else "a fault tree, which is made from the units"
         raise smp.ModelError(f"--graph does not go with {other}; leave it out")
-    is_system = bool(changed.gates or changed.blocks) or any(
-        unit.life is None or unit.fails_with or unit.backs_up for unit in changed.units.values()
-    )
+    are_plain = all(is_plain(changed, unit) for unit in changed.units.values())
+    is_system = bool(changed.gates or changed.blocks) or not are_plain
     if changed.units and (graph or not (keep_units or is_tree or is_system)):
         changed = written_out(changed)
     with warnings.catch_warnings(record=True) as left_out:

@@ -28,6 +28,8 @@ from smp.figures.pages.html import (
     warnings,
 )
 from smp.figures.pages.model_tables import model_tables
+from smp.figures.pages.plants import PlantSections
+from smp.figures.pages.safety import SafetySections, is_safety_function
 from smp.figures.pages.systems import SystemSections, down_in_place_of_failed
 from smp.figures.plots.curves import SMALL_UNAVAILABILITY, plot_one_curve, plot_tornado
 from smp.figures.plots.uncertainty import plot_uncertainty
@@ -48,6 +50,7 @@ from smp.statespace.exploration import MAX_STATES
 from smp.statespace.lowering import actions_of
 from smp.statespace.measures import with_measures
 from smp.studies.optimum import optimize
+from smp.studies.production import production_in
 from smp.studies.sensitivities import sensitivity_of
 from smp.studies.uncertainties import uncertainty
 from smp.tables import Table, figure, margin
@@ -92,6 +95,9 @@ def report(
 
     A system of parts gets its fault tree or block diagram in place of the transition diagram, with
     its independent groups, its leading cut sets and the importance of its units.
+
+    A plant, which has a measure named "production", leads with its production availability and its
+    losses. A safety function, which has tests, leads with its PFDavg, its PFH and their SIL bands.
 
     Parameters
     ----------
@@ -161,9 +167,19 @@ def report(
     }
     if model.is_system:
         writers = {**SystemSections(result, parameters, until, options).writers()}
+    special: PlantSections | SafetySections | None = None
+    if production := production_in(model, parameters):
+        special = PlantSections(result, production, until, options)
+        measure = measure or production.name
+        for ranking in ("Minimal cut sets", "Importance"):  # its losses are ranked instead
+            writers.pop(ranking, None)
+    elif is_safety_function(model):
+        special = SafetySections(result, parameters, until, options)
+    writers = (special.writers() if special else {}) | writers
+    has_sawtooth = isinstance(special, SafetySections)
     writers |= {
         "Optimal policy": policy,
-        "Availability and reliability over time": None if is_static else curves,
+        "Availability and reliability over time": None if is_static or has_sawtooth else curves,
         "Sensitivity": sensitivities if varies else None,
         "Uncertainty": spread,
     }
@@ -175,7 +191,9 @@ def report(
     with one_blas_thread():  # the matrices are small, so more threads only wait for each other
         work = partial(_sensitivity, result, measure, parameters, options)
         pending = _in_background(work, result, jobs if varies else 1)
-        text = page(model, _summary(result, measure), parts)
+        lead = special.lead() if special else _key_figures(result, measure)
+        lead += paragraph(result._headline()[1], "note") + warnings(result.warnings)
+        text = page(model, lead, parts)
     if path is not None:
         write_atomically(path, text)
     return text
@@ -188,8 +206,7 @@ def _diagram(
     return diagram(svg_text(picture.pages[0], picture.titles), caption)
 
 
-def _summary(result: Result, measure: str | None) -> str:
-    """The top of the page: the main measures, the method and any warnings."""
+def _key_figures(result: Result, measure: str | None) -> str:
     users = [name for name in result.measures if name not in BUILT_IN_MEASURES]
     first = "unavailability" if 0 < result.unavailability < SMALL_UNAVAILABILITY else "availability"
     names, cards = [measure, first, "mtsf", *users[-_MOST_USER_MEASURES:]], []
@@ -197,7 +214,7 @@ def _summary(result: Result, measure: str | None) -> str:
         value, error = result.measures[name], result.errors[name]
         shown = f"{figure(value, error, 6)} {unit_of(result.model, name)}".strip()
         cards.append((display_name(name), shown, margin(error)))
-    return key_figures(cards) + paragraph(result._headline()[1], "note") + warnings(result.warnings)
+    return key_figures(cards)
 
 
 def _goal(model: ModelData, measure: str | None, given: dict[str, str | None]) -> dict[str, Any]:
