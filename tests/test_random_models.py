@@ -4,6 +4,7 @@ import pytest
 
 from tests.comparison import (
     disagreements,
+    disagreements_in_maintenance,
     disagreements_in_policies,
     disagreements_in_steps,
     disagreements_in_systems,
@@ -56,3 +57,8 @@ def test_the_judges_agree_on_queries_steps_and_policies(seed):
 @pytest.mark.parametrize("seed", [4, 5, 10, 14, 18])
 def test_decomposition_agrees_with_the_flat_graph_and_the_simulator(seed):
     assert disagreements_in_systems(seed, budget=1e5) == []
+
+
+@pytest.mark.parametrize("seed", [0, 1, 10, 11, 12, 17, 20, 102, 111])
+def test_the_graph_of_maintained_units_agrees_with_the_simulator(seed):
+    assert disagreements_in_maintenance(seed, budget=1e5) == []

@@ -91,7 +91,8 @@ _ENCODING = option(
 _METHOD = option(
     "--method",
     "NAME",
-    "auto, exact, supplementary-variables or simulation. auto simulates only if it must.",
+    "auto, exact, periodic-markov, supplementary-variables or simulation. "
+    "auto simulates only if it must.",
 )
 _MAX_STATES = option("--max-states", "N", "The most states that rules may make.")
 _SEED = option("--seed", "N", "The same seed gives the same result.", "Simulation")

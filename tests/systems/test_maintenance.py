@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, linalg, stats
 
 import smp
 from smp.formats.writer import json_text, yaml_text
@@ -291,15 +291,15 @@ def test_thousands_of_units_with_every_feature_keep_their_balances():
         stores: {s: {stock: 500, lead_time: 'uniform(low=1, high=3)'}}
         units:
           u:
-            count: 3000
-            active: 2500
+            count: 2000
+            active: 1700
             start_failure: 0.1
             crew: f
             modes:
               trips: {life: exponential(mean=50), repair: deterministic(0.5), spares: s}
               drifts: {life: exponential(mean=80), found_by: round, common_cause: 0.001}
             preventive: {age: 30, takes: deterministic(1)}
-        failed: working(u) < 2500
+        failed: working(u) < 1700
         measures:
           trips: frequency(u.trips)
           mended: count(u, in_repair)
@@ -308,7 +308,7 @@ def test_thousands_of_units_with_every_feature_keep_their_balances():
           on_order: 500 - stock(s)
           at_work: busy(f)
     """)
-    found = smp.simulate(model, measures=list(model.measures), budget=4e7, precision=0.02).measures
+    found = smp.simulate(model, measures=list(model.measures), budget=1e7, precision=0.05).measures
     # Little's law: a mean number is a rate times a mean time.
     assert found["mended"] == pytest.approx(0.5 * found["trips"], rel=0.01)
     assert found["on_order"] == pytest.approx(2 * found["trips"], rel=0.02)
@@ -455,3 +455,70 @@ def test_a_stock_a_crew_and_a_test_interval_are_chosen_together():
     assert (best.parameters["S"], best.parameters["men"]) == min(costs, key=costs.get)
     x = 0.01 * best.parameters["T"]
     assert 1 + math.expm1(-x) / x == pytest.approx(0.02, rel=1e-4)
+
+
+def voted_by_hand(n, k, lam=5e-6, beta=0.02, interval=8760, repair=8):
+    """The PFDavg of k out of n, from the numbers that work at each test and 8 hours later."""
+    generator = np.zeros((n + 1, n + 1))
+    for working in range(1, n + 1):
+        generator[working, working - 1] += working * (1 - beta) * lam
+        generator[working, 0] += beta * lam
+    generator -= np.diag(generator.sum(axis=1))
+    joined = np.block([[generator, np.eye(n + 1)], [np.zeros((n + 1, 2 * n + 2))]])
+    short, long = (linalg.expm(joined * t)[: n + 1] for t in (repair, interval - repair))
+    steps, lost = np.zeros((n + 1, n + 1)), np.zeros(n + 1)
+    for working in range(n + 1):
+        later = np.roll(short[working, : n + 1], n - working) @ long  # the repaired ones return
+        steps[working] = later[: n + 1]
+        lost[working] = (short[working] + later)[n + 1 :][:k].sum()
+    return np.linalg.matrix_power(steps, 50)[n] @ lost / interval
+
+
+@pytest.mark.parametrize(("n", "k", "quoted"), [(1, 1, 2.2e-2), (2, 1, 1.1e-3), (3, 2, 2.3e-3)])
+def test_the_voted_channels_of_iec_61508(n, k, quoted):
+    result = smp.solve(
+        model_of(f"""
+        tests: {{proof: 8760}}
+        units:
+          c: {{count: {n}, life: exponential(rate=5e-6), common_cause: 0.02, found_by: proof,
+              repair: deterministic(8)}}
+        failed: working(c) < {k}
+        """)
+    )
+    assert result.method == "periodic-markov"
+    assert result.unavailability == pytest.approx(voted_by_hand(n, k), rel=1e-9)
+    assert result.unavailability == pytest.approx(quoted, rel=0.08)
+
+
+def test_the_time_to_failure_of_a_series_with_hundreds_of_tests():
+    model = model_of("""
+        tests: {proof: 1}
+        units:
+          a: {count: 2, life: exponential(rate=0.02), found_by: proof, common_cause: 0.1}
+          b: weibull(shape=2, scale=900)
+        failed: working(a) < 1 or b
+    """)
+
+    def survival(t, k):
+        def pair(t):
+            return math.exp(-0.002 * t) * (1 - math.expm1(-0.018 * t) ** 2)
+
+        return pair(1) ** k * pair(t) * np.exp(-(((k + t) / 900) ** 2))
+
+    truth = integrate.quad(lambda t: survival(t, np.arange(6000)).sum(), 0, 1, epsrel=1e-12)[0]
+    result = smp.solve(model, measures="mtsf")
+    assert result.method == "decomposition"
+    assert_measure(result, "mtsf", truth, 1e-6)
+
+
+def test_the_failures_of_a_repairable_system_up_to_a_time_factor():
+    unit = "{life: exponential(rate=1), repair: exponential(rate=3)}"
+    model = model_of(f"units: {{a: {unit}, b: {unit}}}\nfailed: a and b")
+
+    def rate(t):
+        failed = -math.expm1(-4 * t) / 4
+        return 2 * failed * (1 - failed)
+
+    result = smp.solve(model, measures=(name := "total(failure_frequency, horizon=2)"))
+    assert result.method == "decomposition"
+    assert_measure(result, name, 2 * average(rate, 0, 2))

@@ -105,14 +105,14 @@ class SingleUnit(Process):
 
     def flows(self, labels: Indices, changes: Indices, when: When) -> Estimate:
         if not isinstance(when, LongRun):
-            states = self.probabilities(np.arange(2), when)
+            now = self.probabilities(np.arange(2), when)
             sources = [labels.tolist().index(source) for source, _ in changes]
             rates = [
                 own.rate() if own else 0 for own in ((self.life, self.repair)[k] for k in sources)
             ]
             if None in rates:
                 raise NotExactError(BY_A_CLOCK)
-            return Estimate(*(np.array(rates, float)[:, None] * part[sources] for part in states))
+            return Estimate(*(np.array(rates, float)[:, None] * part[sources] for part in now))
         rate = 1 / sum(self._means) if self._means else 0.0
         if not self._means and self.repair and self.life.rate() != 0:
             graph, states = self._states
