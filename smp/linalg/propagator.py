@@ -14,9 +14,12 @@ import numpy as np
 from smp.arrays import Floats, Sparse
 from smp.rounding import SAME_INSTANT, TINY
 
-_TERMS = 30  # of the series for a step, whose Poisson mean is at most 1/2
-_LEAST_SQUARINGS = 4  # which let a path of many transitions be spread over several steps
+_LEAST_SQUARINGS = 6  # which let a path of many transitions be spread over several steps
 _SPARSE_ABOVE = 150  # states
+# The Poisson mean of a step, and the terms of its series: where squaring is dear, and elsewhere.
+_LONG_STEP, _SHORT_STEP = (1 / 2, 18), (1 / 64, 9)
+_LONGEST_PATH = 20  # further terms, for the states that a time of a few steps can hardly reach
+_FEW_STEPS = 8
 _IN_CACHE = 2**14  # numbers, in a piece of work that is repeated for each term
 _NEGLIGIBLE = math.sqrt(TINY)  # products of smaller numbers would be denormal, and very slow
 
@@ -27,12 +30,12 @@ class Propagator:
     def __init__(self, rates: Floats, longest: float) -> None:
         rates = rates - np.diag(rates.diagonal())
         outflow = rates.sum(axis=1)
-        needed = math.ceil(math.log2(2 * outflow.max() * longest + TINY))
+        self._mean, self._terms = _LONG_STEP if len(rates) > _SPARSE_ABOVE else _SHORT_STEP
+        needed = math.ceil(math.log2(outflow.max() * longest / self._mean + TINY))
         self.squarings = max(needed, _LEAST_SQUARINGS)
         self.step = math.ldexp(longest, -self.squarings)
-        self._into: Floats | Sparse = (
-            2 * self.step * rates + np.diag(1 - 2 * self.step * outflow)
-        ).T
+        scale = self.step / self._mean  # the mean time between uniformized jumps
+        self._into: Floats | Sparse = (scale * rates + np.diag(1 - scale * outflow)).T
         if len(rates) > _SPARSE_ABOVE:
             from scipy.sparse import csr_array
 
@@ -46,20 +49,22 @@ class Propagator:
                 matrix = self._powers[-1] @ self._powers[-1]
             else:
                 size = self._into.shape[0]
-                matrix = self._series(np.eye(size), np.ones(size), False)
+                matrix = self._series(
+                    np.eye(size), np.ones(size), False, self._terms + _LONGEST_PATH // 2
+                )
             matrix[matrix < _NEGLIGIBLE] = 0
             # Rounding would otherwise act as a leak, doubled by every squaring.
             self._powers.append(matrix / matrix.sum(axis=1, keepdims=True))
         return self._powers[level]
 
-    def _series(self, rows: Floats, fractions: Floats, integrates: bool) -> Floats:
+    def _series(self, rows: Floats, fractions: Floats, integrates: bool, terms: int) -> Floats:
         """Each row after its fraction of one step, or else its integral over that time."""
         if not fractions.any():
             return 0 * rows if integrates else rows
-        ratios = np.outer(1 / np.arange(1, _TERMS + 1), fractions / 2)
-        weights = np.cumprod(np.vstack([np.exp(-fractions / 2), ratios]), axis=0)
+        ratios = np.outer(1 / np.arange(1, terms + 1), fractions * self._mean)
+        weights = np.cumprod(np.vstack([np.exp(-fractions * self._mean), ratios]), axis=0)
         if integrates:
-            weights = 2 * self.step * np.cumsum(weights[:0:-1], axis=0)[::-1]
+            weights = self.step / self._mean * np.cumsum(weights[:0:-1], axis=0)[::-1]
         power = np.ascontiguousarray(rows.T)
         total = weights[0] * power
         for weight in weights[1:]:
@@ -86,6 +91,8 @@ class Propagator:
             if len(chosen := np.flatnonzero(np.floor(np.ldexp(whole, -level)) % 2)):
                 starts[chosen] += rows[chosen]
                 rows[chosen] = rows[chosen] @ self._power(level)
+        terms = self._terms + _LONGEST_PATH * bool(((whole < _FEW_STEPS) & (steps > 0)).any())
         if integrates:
-            starts = self._series(starts, 1.0 * (whole > 0), True) + self._series(rows, rest, True)
-        return self._series(rows, rest, False), starts
+            starts = self._series(starts, 1.0 * (whole > 0), True, terms)
+            starts += self._series(rows, rest, True, terms)
+        return self._series(rows, rest, False, terms), starts

@@ -120,9 +120,10 @@ class Evaluator:
         return replace(random, plan=random._solved(random.chain(system.parameters)).plan)
 
     def _solved(self, system: AnySystem) -> Solution:
-        return solve_system(
-            self.methods, system, self.effort, self.names, self.plan, self.for_groups
-        )
+        with one_blas_thread():  # the groups' matrices are small, so more would only wait
+            return solve_system(
+                self.methods, system, self.effort, self.names, self.plan, self.for_groups
+            )
 
     def __call__(self, points: Sequence[Point]) -> list[Row]:
         rows: dict[int, Row] = {}

@@ -52,6 +52,7 @@ class GraphProcess(Process):
         graph = chain.graph
         self.links = graph.owner[np.column_stack([graph.source, graph.target])]
         self._notes, self._was_simulated = list[str](), False
+        self._periodic: Method | None = None
         self._curves: dict[bytes, Estimate] = {}
         self._steady: dict[bytes, Estimate] = {}
 
@@ -115,7 +116,12 @@ class GraphProcess(Process):
                 method.warn = lambda warnings: self._notes.extend(map(in_group, warnings))
                 return method.states_at(rising)
 
-            method, states = first_answer(methods, self.chain, self.options.effort, ask)
+            if (method := self._periodic) is None:
+                method, states = first_answer(methods, self.chain, self.options.effort, ask)
+            else:
+                states = ask(method)
+            if isinstance(method, PeriodicMarkov) and not method.variants[1:]:
+                self._periodic = method  # which then takes any time, and keeps its matrices
             self._was_simulated |= method.is_random
             if sum(own.value.size for own in self._curves.values()) > _MOST_KEPT:
                 self._curves.clear()
