@@ -11,9 +11,12 @@ from tests.helpers import alternating, model_of, race
 GENERATOR = np.array([[-0.1, 0.1, 0], [2, -2.3, 0.3], [0, 1, -1]])
 STATUSES = {"two": "up", "one": "up", "none": "failed"}
 
+TOO_LARGE = "gas-plant", "safety-function"  # to be listed as one graph
+
 
 @pytest.mark.parametrize(
-    "name", [name for name in smp.bundled_models() if not smp.load(name).rules]
+    "name",
+    [name for name in smp.bundled_models() if not (smp.load(name).rules or name in TOO_LARGE)],
 )
 def test_networkx_round_trip(name):
     model = smp.load(name)

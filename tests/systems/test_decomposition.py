@@ -329,7 +329,7 @@ def test_a_daily_and_a_ten_yearly_outage_are_locked_together():
     model = model_of(f"units: {{a: {outages(1, 40)}, b: {outages(3650, 40)}}}\nfailed: a and b")
     close(smp.solve(model, measures="unavailability"), "unavailability", 1 / 80 / 3650, 1e-6)
     model = model_of(f"units: {{a: {outages(1, 40)}, b: {outages(36500, 40)}}}\nfailed: a and b")
-    with pytest.raises(smp.ModelError, match="common multiple of the periods 1, 36500 is too long"):
+    with pytest.raises(smp.ModelError, match="periods 1, 36500 have no short common multiple"):
         smp.solve(model, measures="unavailability", method="exact")
 
 

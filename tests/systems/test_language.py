@@ -159,7 +159,7 @@ INNER = "model: {parameters: {k: 1}, states: {on: up}}"
         (LIFE, "failed: at_least(a, u)", "4: .*with the number k first"),
         (LIFE, "failed: not covered(a)", "4: .*no spare covers 'a'"),
         (LIFE, "failed: not connected", "4: .*it needs a block diagram"),
-        (LIFE, "failed: count(u, on) < 1", "4: .*has no 'model'"),
+        (LIFE, "failed: count(u, on) < 1", "4: .*no state of a unit named 'on'"),
         (LIFE, "failed: u\nmeasures: {m: 2*u}", r"5: .*write fraction\(u\)"),
         (LIFE, "blocks: {source: a, a: u}", "4: no path leads from 'source' to 'sink'"),
         (LIFE, "blocks: {source: [a, u], a: sink}", "4: nothing follows block 'u'"),

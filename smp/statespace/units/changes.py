@@ -20,9 +20,9 @@ from smp.statespace.units.states import (
     STANDBY,
     STOPPED,
     Allocation,
-    Job,
     Member,
     Queue,
+    QueueEntry,
     UnitState,
     free_slot,
     running_places,
@@ -125,7 +125,9 @@ class Change:
         repairs = tuple(job for job in unit.jobs if job != preventive)
         if unit.jobs[:1] == (preventive,):
             if unit.stage == NEEDS_CREW:
-                self._queue(kind, preventive, NEEDS_CREW).remove(Job(kind, unit.number, preventive))
+                self._queue(kind, preventive, NEEDS_CREW).remove(
+                    QueueEntry(kind, unit.number, preventive)
+                )
             unit = unit._replace(stage=NO_JOB, slot=0)
         # The repair of a unit's only mode renews the whole unit.
         is_still_due = preventive in unit.jobs and len(own.modes) > 1
@@ -139,7 +141,7 @@ class Change:
         if unit.stage == NO_JOB:
             self._request(kind, unit)
 
-    def _queue(self, kind: int, cause: int, stage: int) -> list[Job]:
+    def _queue(self, kind: int, cause: int, stage: int) -> list[QueueEntry]:
         own = self.kinds[kind].causes[cause]
         name = own.store if stage == NEEDS_PART else own.crew
         return self.queues.setdefault((stage, name or _OWN_REPAIRERS), [])
@@ -149,7 +151,7 @@ class Change:
         place = len(queue)
         while place and self.kinds[queue[place - 1].kind].priority < priority:
             place -= 1
-        queue.insert(place, Job(kind, unit.number, unit.jobs[0]))
+        queue.insert(place, QueueEntry(kind, unit.number, unit.jobs[0]))
         self.replace(kind, unit, unit._replace(stage=stage))
 
     def _request(self, kind: int, unit: Member) -> None:

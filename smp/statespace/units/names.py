@@ -16,8 +16,8 @@ from smp.statespace.units.states import (
     NEEDS_PART,
     RUNNING,
     STANDBY,
-    Job,
     Member,
+    QueueEntry,
     UnitState,
 )
 
@@ -36,7 +36,7 @@ def _doing(kind: UnitKind, unit: Member) -> str:
     return ", ".join(words) or ("" if unit.works else UNIT_STATES[-1].replace("_", " "))
 
 
-def _waiting(fleet: Fleet, jobs: Collection[Job]) -> str:
+def _waiting(fleet: Fleet, jobs: Collection[QueueEntry]) -> str:
     kinds = ((fleet.kinds[job.kind], job.number) for job in jobs)
     return "".join(f", then {k.name}" + f" {n}" * (n > 0 and k.count > 1) for k, n in kinds)
 

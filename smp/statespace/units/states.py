@@ -60,7 +60,7 @@ class Allocation(NamedTuple):
     copies: tuple[int, ...] = ()  # for a kind that is a model: the state of each copy
 
 
-class Job(NamedTuple):
+class QueueEntry(NamedTuple):
     """An entry in a queue."""
 
     kind: int
@@ -73,7 +73,7 @@ Queue = tuple[int, str]  # NEEDS_PART and a store, or NEEDS_CREW and a crew
 
 class UnitState(NamedTuple):
     allocations: tuple[Allocation, ...]  # by kind
-    queues: tuple[tuple[Queue, tuple[Job, ...]], ...] = ()  # those that are not empty
+    queues: tuple[tuple[Queue, tuple[QueueEntry, ...]], ...] = ()  # those that are not empty
     on_order: tuple[tuple[str, tuple[int, ...]], ...] = ()  # by store: the clocks of the deliveries
     orders: tuple[bool, ...] = ()  # whether each in_order(a, b) holds
     # While more clocks may be due at this instant: the values of the indicators before it.
