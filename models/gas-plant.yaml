@@ -47,7 +47,7 @@ units:
 
 # The service of the separator is a planned stop, and no failure.
 down: separator
-failed: working(pump) < 1 or working(compressor) < 1 or count(separator, waiting_for_crew, in_repair) > 0
+failed: working(pump) < 1 or working(compressor) < 1 or (separator and count(separator, in_preventive) == 0)
 
 measures:
   production: mean(min(working(pump), working(compressor)/2, working(separator)))

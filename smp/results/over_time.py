@@ -169,11 +169,8 @@ class TransientData(Tabular):
                 {k: (getattr(self, key), self.errors[key]) for k, key in keys.items()},
             )
         ]
-        names = [
-            "availability",
-            "failure_frequency",
-            *(n for n in self.measures if n not in BUILT_IN_MEASURES),
-        ]
+        usual = ("availability", "failure_frequency")
+        names = [n for n in self.measures if n in usual or n not in BUILT_IN_MEASURES]
         for first in range(0, len(names), 5):
             curves = {
                 name: (self.measures[name], self.errors["measures"][name])

@@ -194,6 +194,7 @@ class UnitTables(NamedTuple):
     expressions: StateExpressions  # its first variables are the numbers of working units
     stops: Mask
     rests: bool  # whether units stop ageing while the system is failed
+    holds_instants: bool  # whether the system is judged only after all that is due together
     distributions: Indices  # by activity
     hazards: Floats
     shop: Workshop

@@ -252,8 +252,8 @@ def _grow(
             return not wanting
         for done, (experiment, shortfall) in enumerate(able):
             left = max(session.effort.budget - session.events, 0)
-            if (in_time := experiment.speed * max(session.deadline - time.monotonic(), 0)) < left:
-                left, session.stopped_by = in_time, TIME_LIMIT
+            in_time = experiment.speed * max(session.deadline - time.monotonic(), 0)
+            left, session.stopped_by = min(left, in_time), TIME_LIMIT if in_time < left else None
             allowance = left / (len(able) - done)
             # Aiming past the target makes it rare to stop on a spread that was low by chance.
             factor = 1.4 * min(shortfall, _MOST_SHORTFALL) ** 2

@@ -148,6 +148,15 @@ def transient(
     return _solved(model, system, request, method, effort, asked)
 
 
+def reliability_curves(
+    model: ModelData, times: Floats, parameters: Settings, max_states: int, **effort: Any
+) -> TransientData:
+    """As `transient`, but without the averages of the measures, which can take far longer."""
+    system = system_for(compiled(model), parameters, max_states, False)
+    request = CurveRequest(times, [], False, False, QUANTILES)
+    return _solved(model, system, request, "auto", Effort(**effort), times, ["mtsf"])
+
+
 def _solved(
     model: ModelData,
     system: AnySystem,
@@ -155,9 +164,10 @@ def _solved(
     method: str,
     effort: Effort,
     asked: Floats,
+    names: Sequence[str] | None = None,
 ) -> TransientData:
     distinct, place = np.unique(asked, return_inverse=True)
-    measures, methods = Measures.of(system.model, system.scope), methods_for(method)
+    measures, methods = Measures.of(system.model, system.scope, names), methods_for(method)
     warnings = warnings_about(system)
     here = replace(effort, executor=None)  # the caller's may have closed before a plot is made
     solution, found, sources = curves_of(
@@ -182,7 +192,7 @@ def _solved(
         _lifetime=partial(_time_to_failure, found, wish.quantiles, warnings),
         _long_run=partial(_steady_values, methods, system, here),
         _jumps=partial(sides_of_jumps_in, system, methods, here, float(distinct[-1])),
-        _at=partial(_solved, model, system, wish, method, here),
+        _at=partial(_solved, model, system, wish, method, here, names=names),
         **values,
     )
 

@@ -62,7 +62,7 @@ class PeriodicMarkov(Method):
         )
 
     def _long_run(self, ask: Callable[[PeriodicProcess], Estimate]) -> Estimate:
-        return self.solver.without_end(self.chain, lambda own: ask(self.solver.process(own)))
+        return self.solver.without_end(self.chain, lambda own: ask(self.solver.process(own)), True)
 
     def _average(self, query: Average, process: PeriodicProcess) -> Estimate:
         def summed(reward: Reward, activities: Floats) -> Estimate:

@@ -24,6 +24,7 @@ from smp.statespace.rewards import RewardStructure, earners_of
 
 _GRADED = 8.0 ** np.arange(-4, 0)  # of a gap: the panels after each tick, where repairs end
 _SAFETY = 3  # the factor on the difference between two approximations
+_MOST_LOCKED = 0.01  # relative: the effect of taking drifting periods as locked, that is tolerated
 _POINTS = 33  # into which the search for a quantile divides each bracket
 
 
@@ -47,15 +48,23 @@ class PeriodicRewardSolver(RewardSolver):
             self._processes[key] = PeriodicProcess(chain, self._schedule(chain, end), alive)
         return self._processes[key]
 
-    def without_end(self, chain: Chain, ask: Callable[[Chain], Estimate]) -> Estimate:
-        """The answer to a question about all time, which needs periods with a common multiple."""
-        chains, *weights = zip(*self.variants(chain))
-        if not chains[1:]:
+    def without_end(
+        self, chain: Chain, ask: Callable[[Chain], Estimate], is_average: bool = False
+    ) -> Estimate:
+        """The answer to a question with no horizon, which needs periods with a common multiple.
+
+        Only a long-run average is sure to see the periods drift through every phase.
+        """
+        if not (variants := self.variants(chain))[1:]:
             return ask(chain)
+        chains, *weights = zip(*variants[: -1 if is_average else None])
         values, errors = (np.array(part) for part in zip(*map(ask, chains)))
         with np.errstate(invalid="ignore"):
-            fine, rough = np.tensordot(weights, values, 1)
-            error = _SAFETY * np.abs(fine - rough) + errors.max(axis=0)
+            fine, rough, locked = np.tensordot(weights, values, 1)
+            slow = 0 * fine if is_average else np.abs(fine - locked)
+        if (slow > _MOST_LOCKED * np.abs(fine)).any():
+            raise NotExactError("two periods are so near a simple ratio that they drift too slowly")
+        error = _SAFETY * np.abs(fine - rough) + slow + errors.max(axis=0)
         is_same = (values == values[0]).all(axis=0)
         return Estimate(np.where(is_same, values[0], fine), np.where(is_same, errors[0], error))
 

@@ -132,6 +132,14 @@ def _without_effect(fleet: Fleet, kind: UnitKind) -> Iterator[PlacedWarning]:
         if mode.common_cause:
             message = f"unit '{kind.name}' has a common cause, which acts on like units alone"
             yield mode.common_cause.path, f"{message}, and there is only one; give it a 'count'"
+    if not all(mode.work or mode.found_by for mode in kind.modes) and any(
+        m.work for m in kind.modes
+    ):
+        lost = next(mode.name for mode in kind.modes if not (mode.work or mode.found_by))
+        message = (
+            f"mode '{lost}' of unit '{kind.name}' has no 'repair', so the unit is lost in the end"
+        )
+        yield (*path, "modes", lost), f"{message}; if that is not meant, give it one"
     for key in ("repair", "found_by", "common_cause", "spares") if unit.modes else ():
         if getattr(unit, key) and all(getattr(mode, key) for _, mode in unit.modes):
             message = f"unit '{kind.name}' has '{key}', but each of its modes has its own"
@@ -148,6 +156,15 @@ def _warnings_of_units(fleet: Fleet) -> list[str]:
             message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
             warnings.append((("units", kind.name, "standby"), f"{message} with 'active'"))
         warnings += _without_effect(fleet, kind) if kind.is_maintained else []
+    for name in (name for name, plan in fleet.used_tests.items() if plan.is_staggered):
+        tested = (k.written for k in fleet.kinds if any(name in mode.found_by for mode in k.modes))
+        if all(unit.count == "1" for unit in tested):
+            message = f"test '{name}' is staggered among like units, and it tests only single ones"
+            remedy = "give each of them a test of its own, with a different 'first'"
+            warnings.append((("tests", name, "staggered"), f"{message}; {remedy}"))
+    for name in (name for name in fleet.used_stores if model.stores[name].lead_time is None):
+        message = f"store '{name}' has no 'lead_time', so it runs empty in the end"
+        warnings.append((("stores", name), f"{message}; to confirm that, give deterministic(inf)"))
     for span in fleet.durations:
         if warning := span.distribution.warning():
             warnings.append((span.path, f"{subject(model, span.path)}: {warning}"))

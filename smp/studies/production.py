@@ -6,6 +6,7 @@ mean(...) of the numbers of units that work.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -120,14 +121,18 @@ class Production(NamedTuple):
 
 
 def production_in(model: ModelData, settings: Settings) -> Production | None:
-    """The model's production, if it has a measure of that name which reads only working(...)."""
+    """The production of a model of units, if it has a measure of that name."""
     model = in_numbers(model)
     name = next((own for own in model.measures if own.lower() in _NAMES), None)
-    if not model.units or name is None or (node := parse(model.measures[name])).text != "mean":
+    if not model.units or name is None:
         return None
     fleet = fleet_at(model, compiled(model).scope(settings))
-    flow = _without_gates(fleet.structure, fleet.structure.resolved(node.parts[0]))
-    if {indicator.text for indicator in fleet.structure.indicators(flow)} != {"working"}:
-        return None
-    found = Production(name, fleet, flow, settings)
-    return found if 0 < found.full < float("inf") else None
+    if (node := parse(model.measures[name])).text == "mean":
+        flow = _without_gates(fleet.structure, fleet.structure.resolved(node.parts[0]))
+        is_of_working = {own.text for own in fleet.structure.indicators(flow)} == {"working"}
+        if is_of_working and 0 < (found := Production(name, fleet, flow, settings)).full < math.inf:
+            return found
+    raise ModelError(
+        f"the losses of '{name}' are not ranked; for that, write it as one mean(...) of "
+        "working(...), which is above 0 while every unit works"
+    )

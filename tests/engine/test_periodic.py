@@ -118,3 +118,10 @@ def test_periods_that_never_meet_again_give_the_product_of_the_averages(other):
     curves = smp.transient(model_of(STAGGERED), [0.5, 7.25], {"U": other})
     at_times = [both_failed(t, every=(2, other)) for t in (0.5, 7.25)]
     assert curves.unavailability == pytest.approx(at_times, rel=1e-10)
+
+
+def test_periods_that_drift_too_slowly_for_a_life_give_no_wrong_mean():
+    model = model_of(STAGGERED)
+    locked = smp.solve(model, {"offset": 2.25}).mtsf
+    found = smp.solve(model, {"offset": 2.25, "U": 2.0000001}, measures="mtsf", precision=0.01)
+    assert abs(found.mtsf - locked) <= 2 * found.errors["mtsf"] < 0.03 * locked

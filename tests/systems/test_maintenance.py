@@ -246,6 +246,18 @@ def a_hidden_failure_on_standby_waits_for_the_test():
     }
 
 
+@case
+def a_service_that_begins_at_a_test_is_no_second_failure():
+    text = """
+        tests: {proof: 2}
+        units:
+          p: {life: exponential(rate=1), found_by: proof,
+              preventive: {every: 2, takes: deterministic(0.5)}}
+        failed: p
+    """
+    return text, {"availability": -math.expm1(-1.5) / 2, "failure_frequency": 0.5}
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_the_exact_methods(name):
     text, truths = CASES[name]()
@@ -416,14 +428,31 @@ def test_impossible_input_is_refused_at_its_line(old, new, line, words):
             "",
             "model.yaml:10: unit 'pump' has 'start_failure', but none stands by",
         ),
+        (", lead_time: deterministic(5)", "", "runs empty in the end"),
+        ("        found_by: [proof]\n", "", "mode 'drift' of unit 'pump' has no 'repair'"),
         ("    count: 2\n", "", "acts on like units alone"),
         ("    count: 2\n", "    count: 2\n    priority: 1\n", "shares no crew or store"),
     ],
 )
 def test_a_key_without_effect_is_warned_of(old, new, words):
-    assert any(
-        words in warning for warning in smp.check(model_of(SOUND.replace(old, new))).warnings
+    found = smp.check(model_of(SOUND.replace(old, new)), max_states=1)
+    assert any(words in warning for warning in found.warnings)
+
+
+def test_a_test_that_is_staggered_among_unlike_units_is_warned_of():
+    unit = "{life: exponential(rate=1), found_by: t}"
+    text = f"tests: {{t: {{every: 1, staggered: true}}}}\nunits: {{a: {unit}, b: {unit}}}\n"
+    assert "a different 'first'" in smp.solve(model_of(text + "failed: a and b")).warnings[0]
+
+
+def test_a_log_of_maintained_units_is_fitted_whatever_the_measures():
+    text = failure_to_start_and_a_call_out()[0].replace(
+        "life: exponential(rate=1)", "life: exponential(rate=k)"
     )
+    text = "\n        parameters: {k: 1}" + text
+    log = smp.simulate_log(model_of(text), units=20, until=50)
+    found = smp.fit(model_of(text.split("measures")[0]), log, estimate=["k"])
+    assert abs(found.estimates["k"] - 1) < 4 * found.standard_errors["k"] < 0.2
 
 
 @pytest.mark.parametrize("suffix", [".dft", ".xml"])
@@ -522,3 +551,47 @@ def test_the_failures_of_a_repairable_system_up_to_a_time_factor():
     result = smp.solve(model, measures=(name := "total(failure_frequency, horizon=2)"))
     assert result.method == "decomposition"
     assert_measure(result, name, 2 * average(rate, 0, 2))
+
+
+@pytest.mark.parametrize(
+    ("unit", "words"),
+    [
+        (
+            "{modes: {a: {life: exponential(rate=1e-9), found_by: never}, "
+            "b: {life: exponential(rate=1), found_by: often}}}",
+            "may not be the steady state",
+        ),
+        (
+            "{life: exponential(rate=1e-9), found_by: never, preventive: {every: inf}}",
+            "may not be the steady state",
+        ),
+        (
+            "{count: 2, active: 1, start_failure: 1e-9, modes: {a: exponential(rate=0), "
+            "b: {life: exponential(rate=1), repair: exponential(rate=9)}}}",
+            "may not be the steady state",
+        ),
+        ("{life: exponential(rate=1), found_by: late}", "may not be in steady state"),
+    ],
+)
+def test_a_simulation_that_cannot_reach_the_steady_state_says_so(unit, words):
+    model = model_of(f"""
+        tests: {{never: inf, often: 1, late: {{every: 1, first: 1e9}}}}
+        units: {{u: {unit}, v: {{life: exponential(rate=1), repair: exponential(rate=9)}}}}
+        failed: working(u) < 1 or v
+    """)
+    result = smp.simulate(model, measures="unavailability", max_states=1, budget=2e5, jobs=1)
+    assert any(words in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("tests", ["one: 10, two: 10", "two: 10, one: 10"])
+def test_of_two_tests_at_one_instant_that_of_the_higher_priority_comes_first(tests):
+    unit = "life: exponential(rate=0.2), repair: deterministic(3), crew: c"
+    model = model_of(f"""
+        tests: {{{tests}}}
+        crews: {{c: 1}}
+        units: {{low: {{{unit}, found_by: one}}, high: {{{unit}, found_by: two, priority: 5}}}}
+        failed: high
+    """)
+    whole, short = -math.expm1(-2), -math.expm1(-1.4)
+    found = whole / (1 + whole - short)
+    assert_measure(smp.solve(model), "availability", ((1 - found) * whole + found * short) / 2)

@@ -3,13 +3,15 @@
 Such periods drift through every relative phase (Weyl's equidistribution theorem). Periods in the
 ratio n/q, with q prime, meet q evenly spaced phases, which is a quadrature rule for that average.
 The average is smooth in the periods, so it is interpolated between the ratios on either side. The
-same is done with a smaller q, and the difference estimates the error.
+same is done with a smaller q, and the difference estimates the error. Periods that are very near a
+simple ratio drift slowly, so an answer about a limited time is also checked against that ratio.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 from itertools import count
 from typing import NamedTuple
 
@@ -27,6 +29,7 @@ class Variant(NamedTuple):
     chain: Chain
     fine: float  # its weight in the answer
     rough: float  # its weight in the answer that checks it
+    locked: float = 0.0  # 1 for the nearest simple ratio
 
 
 def _firings(periods: dict[int, float]) -> float:
@@ -74,4 +77,5 @@ def variants_of(chain: Chain) -> list[Variant]:
         for n, weight in ((low, 1 - above), (high, above)):
             weights = (weight, 0.0) if q == primes[-1] else (0.0, weight)
             variants.append(Variant(_scaled(chain, scaled, exact / n), *weights))
-    return variants
+    nearest = Fraction(long / short).limit_denominator(primes[-1])
+    return [*variants, Variant(_scaled(chain, scaled, long / short / nearest), 0.0, 0.0, 1.0)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from smp.tables import Table, figure, margin
 _PERCENTILES = 10, 50, 90
 _YEARS_BEFORE = 5  # the first year is not typical: nothing is worn, and no yearly service is due
 _PRECISION, _MOST_EVENTS = 0.02, 3e6  # enough for a ranking, whose small terms need no more
+_MOST_FOR_YEARS = 5e7  # events
 
 
 def _percent(value: float, error: float) -> tuple[str, str]:
@@ -43,7 +45,12 @@ class PlantSections(NamedTuple):
         lost = f"1 - {unparse(Node('name', production.name))}/{full!r}"
         times = f"horizon={period!r}, start={_YEARS_BEFORE * period!r}"
         texts = [f"quantile({lost}, {1 - p / 100:g}, {times})" for p in _PERCENTILES]
-        found = solve(result.model, production.settings, measures=texts, **self._rough)
+        found = solve(
+            result.model, production.settings, measures=texts, **self._within(_MOST_FOR_YEARS)
+        )
+        if any(math.isnan(found.measures[text]) for text in texts):
+            note = "The budget of events is too small for P10, P50 and P90; raise --budget."
+            return key_figures(cards) + warnings([note])
         for percentile, text in zip(_PERCENTILES, texts):
             cards.append(
                 (f"P{percentile}", *_percent(1 - found.measures[text], found.errors[text]))
@@ -56,15 +63,14 @@ class PlantSections(NamedTuple):
         )
         return key_figures(cards) + paragraph(note, "note")
 
-    @property
-    def _rough(self) -> dict[str, Any]:
-        return self.options | {"budget": min(self.options["budget"], _MOST_EVENTS)}
+    def _within(self, events: float) -> dict[str, Any]:
+        return self.options | {"budget": min(self.options["budget"], events)}
 
     def writers(self) -> dict[str, Callable[[], str] | None]:
         return {"Lost production": self._losses}
 
     def _losses(self) -> str:
-        losses = self.production.losses(**self._rough | {"precision": _PRECISION})
+        losses = self.production.losses(**self._within(_MOST_EVENTS) | {"precision": _PRECISION})
         total = sum(value for value, _ in losses.by_unit.values()) or 1.0
 
         def table(title: str, header: list[str], parts: Mapping[Any, tuple[float, float]]) -> Table:

@@ -43,7 +43,7 @@ from smp.results.over_time import TransientData
 from smp.results.steady_state import Result
 from smp.results.studies import PolicyData, SensitivityData
 from smp.simulation.effort import BUDGET, LEAST_BUDGET, PRECISION, Effort
-from smp.solvers.over_time import transient
+from smp.solvers.over_time import reliability_curves
 from smp.solvers.steady_state import solve
 from smp.statespace.binding import Settings
 from smp.statespace.exploration import MAX_STATES
@@ -168,7 +168,12 @@ def report(
     if model.is_system:
         writers = {**SystemSections(result, parameters, until, options).writers()}
     special: PlantSections | SafetySections | None = None
-    if production := production_in(model, parameters):
+    try:
+        production = production_in(model, parameters)
+    except ModelError as error:
+        production = None
+        result.warnings.append(str(error))
+    if production:
         special = PlantSections(result, production, until, options)
         measure = measure or production.name
         for ranking in ("Minimal cut sets", "Importance"):  # its losses are ranked instead
@@ -270,7 +275,7 @@ def _curves(
 ) -> str:
     end = until or _horizon(result)
     times = np.append(np.linspace(0, end, 81), np.geomspace(end / 10**_DECADES, end, 12 * _DECADES))
-    whole = transient(result.model, np.unique(times), parameters, **options)
+    whole = reliability_curves(result.model, np.unique(times), parameters, **options)
     vars(whole)["long_run"], early = result.measures, whole
     # Availability often settles long before the first failure; a sawtooth never does.
     jumps = whole._jumps()[1::2] if whole._jumps else np.zeros(0)
@@ -281,7 +286,7 @@ def _curves(
         # R(t) needs the whole graph, which is too slow to solve again on the grids of A(t).
         model, vars(whole)["_jumps"] = down_in_place_of_failed(model), None
     if soon < end or model is not result.model:
-        early = transient(model, np.linspace(0, soon, 61), parameters, **options)
+        early = reliability_curves(model, np.linspace(0, soon, 61), parameters, **options)
         vars(early)["long_run"] = result.measures
     shown = [(early, "Availability"), (whole, "Reliability")]
     if np.isnan(whole.reliability).all():  # a warning gives the reason

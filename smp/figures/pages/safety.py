@@ -140,6 +140,8 @@ class SafetySections(NamedTuple):
         model = in_numbers(self.result.model)
         names = [part.text if part.kind == "name" else unparse(part) for part in _subsystems(model)]
         texts = [f"mean(1 if {unparse(part)} else 0)" for part in _subsystems(model)]
+        if model.down is not None:
+            names, texts = [*names, "planned stops"], [*texts, "fraction(down)"]
         found = solve(model, self.parameters, measures=texts, **self.options)
         values = [(found.measures[text], found.errors[text]) for text in texts]
         total = sum(value for value, _ in values) or math.nan
@@ -148,8 +150,8 @@ class SafetySections(NamedTuple):
             for name, (value, error) in sorted(zip(names, values), key=lambda row: -row[1][0])
         ]
         note = (
-            "The shares are of the sum of these values. That is a little above the PFDavg of the "
-            f"function, since two subsystems can be failed together. Method: {found.method}."
+            "The shares are of the sum of these values, in which the time that two subsystems are "
+            f"failed together counts twice. Method: {found.method}."
         )
         table = Table("", ["subsystem", "PFDavg", "error", "share"], rows)
         return tables(table) + paragraph(note, "note")

@@ -36,10 +36,14 @@ def never_ends(duration: Duration | None) -> bool:
 
 def final_state(fleet: Fleet, kind: UnitKind, mode: Cause) -> int | None:
     """The state in which failures in this mode leave a unit for ever, sooner or later."""
-    if never_ends(mode.written_life or mode.life):
+    fails_to_start = kind.start_failure and kind.running < kind.count and mode is kind.modes[0]
+    if never_ends(mode.written_life or mode.life) and not fails_to_start:
         return None
     if mode.found_by and all(never_ends(fleet.tests[name].interval) for name in mode.found_by):
-        return None if kind.preventive else states.HIDDEN
+        work, plan = kind.preventive, kind.written.preventive
+        times = (work.life, work.calendar or work.life) if work else ()
+        is_serviced = not all(map(never_ends, times)) or (plan and plan.when)
+        return None if is_serviced else states.HIDDEN
     if mode.work is None:
         return None if mode.found_by else states.BEYOND_REPAIR
     if mode.store and never_ends(fleet.stores[mode.store].lead_time):
@@ -49,11 +53,24 @@ def final_state(fleet: Fleet, kind: UnitKind, mode: Cause) -> int | None:
     return states.IN_REPAIR if never_ends(mode.work) else None
 
 
+def _passes_through(cause: Cause) -> set[int]:
+    """The states in which a unit may be for a while, for this cause."""
+    waits = {states.WAITING_FOR_CREW, states.IN_REPAIR} if cause.work else set()
+    waits |= {states.WAITING_FOR_PART} if cause.store else set()
+    return waits | ({states.HIDDEN} if cause.found_by else set())
+
+
 def _final_bits(fleet: Fleet, kind: UnitKind) -> int:
-    final = {final_state(fleet, kind, mode) for mode in kind.modes}
+    """A state that a unit may also pass through does not show that the unit is lost.
+
+    A bit that is no state's then stands in, so that no run counts as having settled.
+    """
+    ends = [final_state(fleet, kind, mode) for mode in kind.modes]
+    final = {state for state in ends if state is not None}
     if states.IN_REPAIR in final:  # and others may wait for that crew
         final.add(states.WAITING_FOR_CREW)
-    return sum(1 << state for state in final if state is not None)
+    passed = (_passes_through(mode) for mode, end in zip(kind.modes, ends) if end is None)
+    return sum(1 << state for state in final.difference(*passed)) | bool(final) << len(UNIT_STATES)
 
 
 class FleetLayout:
@@ -158,7 +175,7 @@ class FleetLayout:
             kinds=_table(kind_rows, maintenance.KIND_COLUMNS),
             causes=_table(list(self._cause_rows()), maintenance.UNCOUNTED + 1),
             resources=_table(list(self._resource_rows()), maintenance.RESOURCE_COLUMNS),
-            lists=np.zeros((len(kinds) + len(self.queues) + 1, 2), np.int64),
+            lists=np.zeros((len(kinds) + len(self.queues) + 1, maintenance.LIST_COLUMNS), np.int64),
         )
         return {
             "shop": shop,

@@ -19,10 +19,12 @@ from smp.simulation.models.preparation import lives_to_settle
 from smp.simulation.models.unlisted import UnlistedModel
 from smp.statespace.space import Timer
 from smp.statespace.units.activities import ALL_KINDS, Activity, Timing, activities_of, describe
+from smp.statespace.units.dependence import has_common_instants
 from smp.statespace.units.fleet import Cause, Fleet, UnitKind
 from smp.statespace.unlisted import Unlisted
 
 _MOST_COUNTS = 1_000_000  # combinations of numbers working that are searched for statuses
+_AFTER_FIRST_TEST = 10  # a run of so many times the wait for it has the first test in its warm-up
 _ONSETS = Timing.LIFE, Timing.AGE
 
 
@@ -38,7 +40,9 @@ def _settling_time(fleet: Fleet, kind: UnitKind) -> float:
     spans = [*filter(None, delays), *(life for life in lives if not life.is_memoryless)]
     slow = [span.distribution for span in spans if span.distribution.mean() < np.inf]
     turns = min(1 / kind.standby, kind.count / kind.active) if kind.has_spares_that_age else 1
-    return max(turns, 1) * max((float(d.mean()) * lives_to_settle(d) for d in slow), default=0.0)
+    longest = max((float(d.mean()) * lives_to_settle(d) for d in slow), default=0.0)
+    firsts = (fleet.tests[name].first or 0.0 for mode in kind.modes for name in mode.found_by)
+    return max(max(turns, 1) * longest, _AFTER_FIRST_TEST * max(firsts, default=0.0))
 
 
 def _time_out(fleet: Fleet, cause: Cause) -> float:
@@ -89,6 +93,7 @@ class UnitModel(UnlistedModel):
             expressions=self.state_expressions(),
             stops=self.stops,
             rests=bool(fleet.model.rest_when_failed),
+            holds_instants=has_common_instants(fleet),
             distributions=self.distributions.plain[0],
             hazards=self.distributions.plain[1],
             **FleetLayout(fleet, self.activities).arrays(triggers),

@@ -48,14 +48,14 @@ IS_HIDDEN, HAS_WORK, CREW_QUEUE, STORE_QUEUE, CREW, STORE, CALL_OUT, ATTENDED, U
 FIRST_QUEUE, END_QUEUE, SIZE, DELIVERY, FREE, TO_ORDER, LAST_SLOT, RESOURCE_COLUMNS = range(8)
 # The columns of `Workshop.members`. HIDDEN, LATER_JOBS and RENEWED have a bit for each cause of the
 # kind. STATE and PLACE are as they were last counted. TIMED is the activity of the job whose clock
-# runs, and NEXT_CAUSE the first whose clock has still to be set. The links of three lists follow.
-KIND, DUTY, HIDDEN, JOB, LATER_JOBS, STAGE, STATE, PLACE = range(8)
-RENEWED, TIMED, HAS_ENDED, NEXT_CAUSE = range(8, 12)
-AS_SPARE, AS_JOB, AS_CHANGED, MEMBER_COLUMNS = 12, 14, 16, 17
+# runs, unless that HAS_ENDED. The links of three lists follow.
+KIND, DUTY, HIDDEN, JOB, LATER_JOBS, STAGE, STATE, PLACE, RENEWED, TIMED, HAS_ENDED = range(11)
+AS_SPARE, AS_JOB, AS_CHANGED, MEMBER_COLUMNS = 11, 13, 15, 16
 UNCHANGED = -2  # in the column AS_CHANGED
-# The rows of `Workshop.lists` are the spares of each kind, then the queues, and last one whose two
-# entries are the first unit that has CHANGED, and the sum of all that is UNCOUNTED.
-HEAD, TAIL = CHANGED, ALL_UNCOUNTED = range(2)
+# The rows of `Workshop.lists` are the spares of each kind, then the queues, and last one that has
+# the first unit that has CHANGED, the sum of all that is UNCOUNTED, and whether it IS_HELD.
+HEAD, TAIL = range(2)
+CHANGED, ALL_UNCOUNTED, IS_HELD, LIST_COLUMNS = range(4)
 
 
 @inlined
@@ -297,8 +297,9 @@ def settle(shop: Workshop, numbers: Floats, streams: Indices) -> None:
         for resource in range(len(resources)):
             for queue in range(resources[resource, FIRST_QUEUE], resources[resource, END_QUEUE]):
                 while shop.lists[queue, HEAD] != NONE and resources[resource, FREE] > 0:
+                    # Only preventive work takes a unit out of service, and so calls for a spare.
+                    has_changed |= shop.members[shop.lists[queue, HEAD], DUTY] != STOPPED
                     _serve(shop, queue)
-                    has_changed = True
 
 
 @internal
@@ -306,7 +307,7 @@ def renew_all(shop: Workshop) -> None:
     """Put the fleet into its state at time 0."""
     for queue in shop.lists:
         queue[HEAD] = queue[TAIL] = NONE
-    shop.lists[-1, ALL_UNCOUNTED] = 0
+    shop.lists[-1, ALL_UNCOUNTED] = shop.lists[-1, IS_HELD] = 0
     for cause in shop.causes:
         cause[ATTENDED] = cause[UNCOUNTED] = 0
     for resource in shop.resources:
@@ -315,10 +316,10 @@ def renew_all(shop: Workshop) -> None:
         kind = shop.kinds[number]
         for column in range(RUNS, KIND_COLUMNS):
             kind[column] = 0
-        kind[WAS_DUE], kind[IN_STATE + states.BEYOND_REPAIR] = 1, kind[COUNT]
+        kind[IN_STATE + states.BEYOND_REPAIR] = kind[COUNT]
         for unit in range(kind[FIRST], kind[FIRST] + kind[COUNT]):
             row = shop.members[unit]
-            row[HIDDEN] = row[LATER_JOBS] = row[HAS_ENDED] = row[NEXT_CAUSE] = 0
+            row[HIDDEN] = row[LATER_JOBS] = row[HAS_ENDED] = 0
             row[KIND], row[JOB], row[STAGE], row[TIMED] = number, NONE, NO_JOB, NONE
             row[STATE], row[PLACE] = states.BEYOND_REPAIR, STOPPED
             row[RENEWED], row[AS_CHANGED] = (1 << kind[CAUSES]) - 1, UNCHANGED

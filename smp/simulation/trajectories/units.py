@@ -2,7 +2,8 @@
 
 An event is the end of an activity, and has that activity's number. If it sets off failures or
 preventive work, each of those is then counted as an event of its own, which takes no time and is
-numbered after the activities. The system is judged after the last of them.
+numbered after the activities. The system is judged after the last of them, and where the fleet
+`holds_instants`, only after every activity that ends at that instant.
 """
 
 from __future__ import annotations
@@ -32,7 +33,6 @@ OF_KINDS, OF_CAUSES, OF_RESOURCES = range(3)  # the tables that hold counts
 SAMPLED = 8  # working units whose hazards stand for the rest of their kind, in splitting
 _UNITS_PER_EVENT = 8  # looking at so many units counts as one event of the budget
 _STATES = len(UNIT_STATES)
-_SKIPPED = -2  # in place of an activity whose clock need not be set
 
 
 @inlined
@@ -65,7 +65,7 @@ def _enter_state(units: UnitTables, work: Workspace) -> int:
 
 
 @inlined
-def _settle(units: UnitTables, work: Workspace) -> None:
+def _settle(units: UnitTables, work: Workspace, is_held: bool) -> None:
     """A condition that has become true makes preventive work due, once at this instant.
 
     The lowest bit of WAS_DUE says that it was true before, and the next that it is true now.
@@ -75,7 +75,7 @@ def _settle(units: UnitTables, work: Workspace) -> None:
         m.settle(units.shop, units.numbers, work.streams)
         _read_variables(units)
         has_changed = False
-        for kind in range(len(kinds)):
+        for kind in range(0 if is_held else len(kinds)):
             if kinds[kind, TRIGGER] == NONE:
                 continue
             holds, was = (
@@ -86,60 +86,58 @@ def _settle(units: UnitTables, work: Workspace) -> None:
                 m.fall_due(units.shop, kinds[kind, FIRST], kinds[kind, FIRST] + kinds[kind, COUNT])
                 has_changed = True
             kinds[kind, m.WAS_DUE] = 3 if holds else was
-    for kind in range(len(kinds)):
+    for kind in range(0 if is_held else len(kinds)):
         kinds[kind, m.WAS_DUE] >>= 1
 
 
 @inlined
-def _next_clock(units: UnitTables) -> tuple[int, int, float, bool]:
-    """The activity, the place and the speed of a clock that must be set, and whether it is anew.
+def _set_clocks(units: UnitTables, work: Workspace, refill: Refill) -> None:
+    """Set the clocks of each unit that has changed.
 
-    Each call takes one step through the changed units, and then through the new orders.
+    Its lives, the job that it has left and the one that it has begun all go through one call, which
+    keeps the compiled code small.
     """
-    shop, unit = units.shop, units.shop.lists[-1, m.CHANGED]
-    if unit == NONE:
-        for store in range(len(shop.resources)):
-            row = shop.resources[store]
-            if row[m.TO_ORDER]:
-                row[m.TO_ORDER] -= 1
-                slots = units.activities[row[m.DELIVERY]]
-                while slots[SLOTS] and units.due[slots[FIRST_SLOT] + row[m.LAST_SLOT]] < math.inf:
-                    row[m.LAST_SLOT] = (row[m.LAST_SLOT] + 1) % slots[SLOTS]
-                return row[m.DELIVERY], row[m.LAST_SLOT], 1.0, True
-        return NONE, 0, 0.0, False
-    row = shop.members[unit]
-    number, place = row[m.NEXT_CAUSE], unit - shop.kinds[row[m.KIND], FIRST]
-    if number < shop.kinds[row[m.KIND], m.CAUSES]:
-        row[m.NEXT_CAUSE] += 1
-        speed = (
-            units.numbers[row[m.KIND], m.STANDBY_SPEED] if row[m.DUTY] == states.STANDBY else 1.0
-        )
-        if row[m.DUTY] == states.STOPPED or row[m.HIDDEN] >> number & 1 or row[m.JOB] == number:
-            speed = 0.0
-        return 2 * m.cause_of(shop, unit, number), place, speed, row[m.RENEWED] >> number & 1 == 1
-    timed, cause = row[m.TIMED], m.cause_of(shop, unit, row[m.JOB])
-    wanted = shop.causes[cause, m.CALL_OUT] if row[m.STAGE] == states.CALLED_OUT else NONE
-    wanted = 2 * cause + 1 if row[m.STAGE] == states.AT_WORK else wanted
-    if timed != NONE and (timed != wanted or row[m.HAS_ENDED]):
-        row[m.TIMED] = NONE
-        return timed, place, 0.0, True
-    shop.lists[-1, m.CHANGED], row[m.AS_CHANGED] = row[m.AS_CHANGED], m.UNCHANGED
-    row[m.TIMED], row[m.NEXT_CAUSE], row[m.RENEWED], row[m.HAS_ENDED] = wanted, 0, 0, 0
-    return _SKIPPED if wanted in (timed, NONE) else wanted, place, 1.0, True
+    shop = units.shop
+    unit, shop.lists[-1, m.CHANGED] = shop.lists[-1, m.CHANGED], NONE
+    while unit != NONE:
+        row = shop.members[unit]
+        kind = shop.kinds[row[m.KIND]]
+        causes, cause = kind[m.CAUSES], kind[m.FIRST_CAUSE] + row[m.JOB]
+        job = shop.causes[cause, m.CALL_OUT] if row[m.STAGE] == states.CALLED_OUT else NONE
+        job = 2 * cause + 1 if row[m.STAGE] == states.AT_WORK else job
+        ageing = 1.0 if row[m.DUTY] == states.RUNNING else 0.0
+        if row[m.DUTY] == states.STANDBY:
+            ageing = units.numbers[row[m.KIND], m.STANDBY_SPEED]
+        for step in range(causes if job == row[m.TIMED] and not row[m.HAS_ENDED] else causes + 2):
+            activity, speed, is_anew = (
+                row[m.TIMED] if step == causes else job,
+                1.0 * (step > causes),
+                True,
+            )
+            if step < causes:
+                activity, is_anew = (
+                    2 * (kind[m.FIRST_CAUSE] + step),
+                    row[m.RENEWED] >> step & 1 == 1,
+                )
+                speed = 0.0 if row[m.HIDDEN] >> step & 1 or row[m.JOB] == step else ageing
+            if activity != NONE:
+                agenda.run_at(units, work, refill, activity, unit - kind[FIRST], speed, is_anew)
+        row[m.TIMED], row[m.RENEWED], row[m.HAS_ENDED] = job, 0, 0
+        unit, row[m.AS_CHANGED] = row[m.AS_CHANGED], m.UNCHANGED
 
 
 @inlined
-def _set_clocks(units: UnitTables, work: Workspace, refill: Refill, ended: int, place: int) -> None:
-    """Set every clock that an event has changed, first that of an `ended` activity of no unit.
-
-    All go through one call, which keeps the compiled code small.
-    """
-    activity, is_anew = ended, True
-    speed = 1.0 if ended >= 0 and units.activities[ended, TIMING] != DELIVERY else 0.0
-    while activity != NONE:
-        if activity != _SKIPPED:
-            agenda.run_at(units, work, refill, activity, place, speed, is_anew)
-        activity, place, speed, is_anew = _next_clock(units)
+def _place_orders(units: UnitTables, work: Workspace, refill: Refill) -> None:
+    for store in units.shop.resources:
+        for _ in range(store[m.TO_ORDER]):
+            delivery = store[m.DELIVERY]
+            first, count = units.activities[delivery, FIRST_SLOT], units.activities[delivery, SLOTS]
+            while count and units.due[first + store[m.LAST_SLOT]] < math.inf:
+                store[m.LAST_SLOT] = (store[m.LAST_SLOT] + 1) % count
+            if count:
+                wait = draw(units, work, delivery, 0.0, refill)
+                agenda.schedule(units, delivery, first + store[m.LAST_SLOT], wait)
+        store[m.TO_ORDER] = 0
 
 
 @implements(operations.begin, UnitTables)
@@ -157,20 +155,16 @@ def _begin(units: UnitTables, work: Workspace, refill: Refill) -> None:
         agenda.build_tree(units.trees, units.due, first, count)
     work.registers[codes.EVENTS] += len(units.due) // _UNITS_PER_EVENT
     work.registers[codes.SINCE_RESET] = 0
-    _settle(units, work)
-    _set_clocks(units, work, refill, _SKIPPED, m.FIRST_MODE)
+    _read_variables(units)
+    for kind in shop.kinds:
+        kind[m.WAS_DUE] = kind[TRIGGER] != NONE and truth_of(units.expressions, work, kind[TRIGGER])
+    _set_clocks(units, work, refill)
     _enter_state(units, work)
 
 
-@implements(operations.race, UnitTables)
-def _race(units: UnitTables, work: Workspace, refill: Refill, limit: float, variant: int) -> float:
-    """Activities that can tie, and are apart only by rounding, end in their `order`."""
-    if units.shop.lists[-1, m.ALL_UNCOUNTED]:
-        cause = 0
-        while not units.shop.causes[cause, m.UNCOUNTED]:
-            cause += 1
-        work.registers[TRANSITION] = len(units.activities) + cause
-        return 0.0
+@inlined
+def _next_to_end(units: UnitTables, work: Workspace) -> tuple[float, int, int]:
+    """The wait, the slot and the activity. Those apart only by rounding end in their `order`."""
     wait, margin, winner, transition, rests = math.inf, 0.0, NONE, NONE, _is_resting(units, work)
     for activity in units.order:
         if rests and units.activities[activity, TIMING] >= AGE:
@@ -182,7 +176,18 @@ def _race(units: UnitTables, work: Workspace, refill: Refill, limit: float, vari
             left = 0.0 if left < rounding else left
         if left + (rounding + margin if rounding else 0.0) < wait:
             wait, margin, winner, transition = left, rounding, slot, activity
-    work.registers[WINNER], work.registers[TRANSITION] = winner, transition
+    return wait, winner, transition
+
+
+@implements(operations.race, UnitTables)
+def _race(units: UnitTables, work: Workspace, refill: Refill, limit: float, variant: int) -> float:
+    if units.shop.lists[-1, m.ALL_UNCOUNTED]:
+        cause = 0
+        while not units.shop.causes[cause, m.UNCOUNTED]:
+            cause += 1
+        work.registers[TRANSITION] = len(units.activities) + cause
+        return 0.0
+    wait, work.registers[WINNER], work.registers[TRANSITION] = _next_to_end(units, work)
     return wait
 
 
@@ -241,13 +246,23 @@ def _fire(units: UnitTables, work: Workspace, refill: Refill, variant: int) -> i
     if event < len(units.activities):
         place = work.registers[WINNER] - units.activities[event, FIRST_SLOT]
         timing = units.activities[event, TIMING]
+        if DELIVERY <= timing <= CALENDAR or timing == COMMON_CAUSE:  # it belongs to no unit
+            wait = math.inf if timing == DELIVERY else draw(units, work, event, 0.0, refill)
+            agenda.schedule(units, event, work.registers[WINNER], wait)
         _end_activity(units, work, event, place)
-        _settle(units, work)
-        is_of_a_unit = timing <= CALL_OUT or timing in (AGE, LIFE)
-        _set_clocks(units, work, refill, _SKIPPED if is_of_a_unit else event, place)
+        is_held = units.holds_instants and units.distributions[event, codes.HAS_ATOMS] != 0
+        while True:
+            _settle(units, work, is_held)
+            _set_clocks(units, work, refill)
+            _place_orders(units, work, refill)
+            if not is_held or _next_to_end(units, work)[0] == 0:
+                break
+            is_held = False
+        units.shop.lists[-1, m.IS_HELD] = is_held
     else:
         m.count(units.shop, event - len(units.activities), -1)
-    after = before if units.shop.lists[-1, m.ALL_UNCOUNTED] else _enter_state(units, work)
+    goes_on = units.shop.lists[-1, m.ALL_UNCOUNTED] or units.shop.lists[-1, m.IS_HELD]
+    after = before if goes_on else _enter_state(units, work)
     return int(counter_of(event, before, after))
 
 

@@ -33,6 +33,7 @@ from smp.solvers.decomposition.quadrature import (
 from smp.solvers.discontinuities import sides_of_jumps
 from smp.solvers.method import Method
 from smp.solvers.periodic import PeriodicMarkov
+from smp.solvers.supplementary import SupplementaryVariables
 from smp.statespace.graph import Chain
 from smp.statespace.measures import Estimate, Measures
 from smp.statespace.periodicity import lattice_clocks, period_of, periodic_clocks
@@ -159,6 +160,12 @@ class GraphProcess(Process):
         exact = [method for method in self.options.methods if not method.is_random]
         period, (steady, steady_error) = self._period, self._each_state
         assert period
+        chain, method = self.chain, first_method(exact, self.chain, self.options.effort)
+        means = (float(own.mean()) for c in chain.graph.clocks if (own := chain.distributions[c]))
+        if isinstance(method, SupplementaryVariables) and (
+            method.process.ages > 1 or max(means) > period
+        ):
+            raise NotExactError("following a group's ages to its limit cycle would take too long")
         delay = -min(self.chain.first_ages.values(), default=0.0)
         jumps = np.append(self.breaks(max(delay, 0) + 2 * period) % period, 0)
         jumps = distinct(np.append(jumps[jumps < period * (1 - MARGIN)].round(12), period))

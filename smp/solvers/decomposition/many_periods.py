@@ -1,4 +1,4 @@
-"""The integral of a curve that has a tooth in each of very many periods.
+"""The integral of a curve that jumps or bends in each of very many periods, as a sawtooth does.
 
 The integral over the k-th period is smooth in k. So it is computed for some periods only, and the
 sum over all of them is that of an interpolating polynomial, by the Euler-Maclaurin formula
@@ -27,7 +27,7 @@ _CORRECTIONS = ((-1, 1.0), (1, -1 / 24), (3, 7 / 5760))  # orders of derivatives
 def summed_over_periods(
     curve: Callable[[Floats], Estimate], period: float, jumps: Floats, end: float
 ) -> tuple[float, float]:
-    """The integral from 0 to past `end`, and its error. The teeth are at the phases `jumps`."""
+    """The integral from 0 to past `end`, and its error. It may jump at the phases `jumps`."""
     cuts = [float(SUMMED_SINGLY)]
     while cuts[-1] * period < end:
         cuts.append(np.ceil(_GROWTH * cuts[-1]))

@@ -20,7 +20,7 @@ from smp.statespace.periodicity import common_period
 _RATIO = 2.0  # between the ends of a panel, before any refinement
 _EARLY = 40  # panels before the time scale, which bring a power of t under the tolerance
 _MOST_BREAKS = 20_000
-_MOST_TEETH = 150  # in a common period
+_MOST_TESTS = 150  # in a common period
 _SMOOTH = 1e-6  # the relative error of a sum over periods, past which each is followed instead
 _SLOWEST = 0.995  # t·R(t) that falls by less than this over a panel has no finite integral
 
@@ -91,7 +91,7 @@ class FirstPassage:
         """The common period of the groups' tests, if R(t) lasts for many of them."""
         intervals = self.combination.test_intervals()
         period = common_period(intervals) if intervals else np.inf
-        is_short = period < _MOST_TEETH * min(intervals, default=0)
+        is_short = period < _MOST_TESTS * min(intervals, default=0)
         return period if is_short and SUMMED_SINGLY * period < self._tail(0)[0] else None
 
     @cached_property

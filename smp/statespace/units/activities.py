@@ -68,12 +68,15 @@ def _others(fleet: Fleet) -> Iterator[Activity]:
 
 
 def order_at_an_instant(fleet: Fleet, activities: list[Activity]) -> list[int]:
-    """Of the kinds whose preventive work is due together, the higher priority asks first."""
+    """Of tests or calendars that are due together, that of the highest priority comes first."""
 
     def rank(number: int) -> tuple[int, float, int]:
-        timing, _, kind, *_ = activities[number]
-        is_due = timing in (Timing.CALENDAR, Timing.AGE)
-        return timing, -fleet.kinds[kind].priority if is_due else 0, number
+        timing, _, kind, _, name = activities[number]
+        if not Timing.TEST <= timing <= Timing.AGE:
+            return timing, 0, number
+        tested = (own for own in fleet.kinds if any(name in mode.found_by for mode in own.modes))
+        kinds = tested if kind == ALL_KINDS else [fleet.kinds[kind]]
+        return timing, -max(own.priority for own in kinds), number
 
     return sorted(range(len(activities)), key=rank)
 

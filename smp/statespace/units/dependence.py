@@ -42,7 +42,7 @@ def _may_tie(fleet: Fleet, trigger: Trigger) -> bool:
 def has_common_instants(fleet: Fleet) -> bool:
     """Whether two units' clocks can be due together, and their order must not matter.
 
-    Other units have a fixed order instead, which `activities.py` gives.
+    Otherwise the system is judged after each, in the order that `activities.py` gives.
     """
     owners = len(fleet.used_tests)
     owners += sum(
@@ -54,7 +54,13 @@ def has_common_instants(fleet: Fleet) -> bool:
         owners += kind.count if is_model or any(own.has_atoms for own in spans) else 0
     has_order = any(indicator.text == "in_order" for indicator in fleet.variables)
     has_model = any(kind.written.model is not None for kind in fleet.kinds)
-    return owners > 1 and (has_model or has_order or bool(fleet.triggers))
+    # A stop that is due as a test or a repair ends must not leave an up period of no length.
+    stops_when_due = fleet.is_maintained and any(
+        cause.life.distribution.has_atoms or cause.calendar
+        for kind in fleet.kinds
+        for cause in (kind.causes if kind.preventive and kind.preventive.work else kind.modes)
+    )
+    return owners > 1 and (has_model or has_order or stops_when_due or bool(fleet.triggers))
 
 
 def _is_among(kind: UnitKind, unit: Member, names: set[str]) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, defaultdict
 from collections.abc import Collection
+from itertools import compress
 
 from smp.model.parts import UNIT_STATES
 from smp.statespace.units.activities import ALL_KINDS, Timing
@@ -87,10 +88,19 @@ def _details(fleet: Fleet, state: UnitState) -> list[str]:
 
 
 def state_names(fleet: Fleet, states: list[UnitState], plain: list[str]) -> dict[UnitState, str]:
-    """The `plain` names, which give the indicators, with what else tells the states apart."""
+    """The `plain` names, which give the indicators, with what else tells the states apart.
+
+    Counts of parts and of units in each state are left out. They are there only if some measure
+    reads them, and a log must not depend on that.
+    """
+    models = {kind.name for kind in fleet.kinds if kind.written.model is not None}
+    is_shown = [
+        node.text != "stock" and (node.text != "count" or node.parts[0].text in models)
+        for node in fleet.variables
+    ]
     alike: dict[str, list[UnitState]] = defaultdict(list)
     for state, name in zip(states, plain):
-        alike[name].append(state)
+        alike[",".join(compress(name.split(","), is_shown))].append(state)
     names, times = {}, Counter[str]()
     for name, group in alike.items():
         rows = [_details(fleet, state) if group[1:] else [] for state in group]
