@@ -54,7 +54,8 @@ class Propagator:
                 )
             matrix[matrix < _NEGLIGIBLE] = 0
             # Rounding would otherwise act as a leak, doubled by every squaring.
-            self._powers.append(matrix / matrix.sum(axis=1, keepdims=True))
+            matrix /= matrix.sum(axis=1, keepdims=True)
+            self._powers.append(matrix)
         return self._powers[level]
 
     def _series(self, rows: Floats, fractions: Floats, integrates: bool, terms: int) -> Floats:

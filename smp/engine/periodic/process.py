@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, tallied
+from smp.arrays import Floats, Indices, Mask, among, tallied
 from smp.engine.periodic.schedule import NO_CLOCK, Schedule, Ticks
 from smp.errors import NotExactError
 from smp.linalg.connectivity import reachable
@@ -51,24 +51,20 @@ class PeriodicProcess:
             sizes = f"{self.size - 1:,} states and {ticks:,} firings"
             raise NotExactError(f"matrix exponentials for {sizes} would take too long")
         self._gaps = np.unique(np.append(schedule.opening.gaps, schedule.cycle.gaps))
-        self.propagator = Propagator(self._matrix(NO_CLOCK), float(self._gaps[-1]))
-        self._at_ticks: dict[int, Floats] = {}
+        own, shape = self.clock == NO_CLOCK, (self.size, self.size)
+        (rates,) = tallied(shape, self.weight[None, own], self.source[own], self.target[own])
+        self.propagator = Propagator(rates, float(self._gaps[-1]))
         # The relative error: each product adds rounding, and no term is negative.
         self.error = EPSILON * (self.size + 30) * (self.propagator.squarings + ticks + 30)
-
-    def _matrix(self, clock: int) -> Floats:
-        """The weights of a clock's transitions, or with NO_CLOCK the rates."""
-        own, shape = self.clock == clock, (self.size, self.size)
-        (matrix,) = tallied(shape, self.weight[None, own], self.source[own], self.target[own])
-        return np.asarray(matrix)
 
     def _fired(self, rows: Floats, clock: int) -> Floats:
         if clock == NO_CLOCK:
             return rows
-        if clock not in self._at_ticks:
-            matrix = self._matrix(clock)
-            self._at_ticks[clock] = matrix + np.diag(~matrix.any(axis=1))
-        return rows @ self._at_ticks[clock]
+        own = self.clock == clock
+        moved = tallied(
+            (self.size,), rows[:, self.source[own]] * self.weight[own], self.target[own]
+        )
+        return np.asarray(moved + rows * ~among(self.source[own], self.size))
 
     @cached_property
     def _over_gaps(self) -> dict[float, tuple[Floats, Floats]]:
@@ -89,11 +85,14 @@ class PeriodicProcess:
         """Over some ticks, from one row of probabilities or of expected visits."""
         graph = self.chain.graph
         drivers = {clock: np.zeros(self.size) for clock in (NO_CLOCK, *ticks.clocks.tolist())}
-        for gap, clock in zip(ticks.gaps.tolist(), ticks.clocks.tolist()):
-            row, spent = self._waited(row, gap, True)
-            drivers[NO_CLOCK] += spent[0]
-            drivers[clock] += row[0] * (clock != NO_CLOCK)
+        gaps, which = np.unique(ticks.gaps, return_inverse=True)
+        starts = np.zeros((len(gaps), self.size))  # summed by gap, so that each is integrated once
+        for place, gap, clock in zip(which.tolist(), ticks.gaps.tolist(), ticks.clocks.tolist()):
+            starts[place] += row[0]
+            row = self._waited(row, gap, False)[0]
+            drivers[clock] += row[0]
             row = self._fired(row, clock)
+        drivers[NO_CLOCK] = self.propagator.advance(starts, gaps, True)[1].sum(axis=0)
         found = np.zeros(graph.size + len(graph.source))
         found[self.states] = drivers[NO_CLOCK][:-1]
         for clock, driver in drivers.items():
