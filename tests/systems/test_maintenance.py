@@ -452,7 +452,7 @@ def test_a_log_of_maintained_units_is_fitted_whatever_the_measures():
     text = "\n        parameters: {k: 1}" + text
     log = smp.simulate_log(model_of(text), units=20, until=50)
     found = smp.fit(model_of(text.split("measures")[0]), log, estimate=["k"])
-    assert abs(found.estimates["k"] - 1) < 4 * found.standard_errors["k"] < 0.2
+    assert abs(found.parameters["k"] - 1) < 4 * found.standard_errors["k"] < 0.2
 
 
 @pytest.mark.parametrize("suffix", [".dft", ".xml"])
