@@ -146,6 +146,19 @@ def _without_effect(fleet: Fleet, kind: UnitKind) -> Iterator[PlacedWarning]:
             yield (*path, key), f"{message}; remove one of them"
 
 
+def _overlong_service(kind: UnitKind) -> Iterator[PlacedWarning]:
+    service = kind.preventive
+    if not (service and service.work and service.calendar):
+        return
+    takes, every = service.work.distribution.mean(), service.calendar.distribution.mean()
+    if takes >= every:
+        message = (
+            f"the preventive work on unit '{kind.name}' takes {takes:g} on average, but is due "
+            f"every {every:g}; check that both are in the model's unit of time"
+        )
+        yield service.work.path, message
+
+
 def _warnings_of_units(fleet: Fleet) -> list[str]:
     model, warnings = fleet.model, list[PlacedWarning]()
     if _is_failed_as_new(fleet):
@@ -156,6 +169,7 @@ def _warnings_of_units(fleet: Fleet) -> list[str]:
             message = f"unit '{kind.name}' has 'standby', but all are active; say how many run"
             warnings.append((("units", kind.name, "standby"), f"{message} with 'active'"))
         warnings += _without_effect(fleet, kind) if kind.is_maintained else []
+        warnings += _overlong_service(kind)
     for name in (name for name, plan in fleet.used_tests.items() if plan.is_staggered):
         tested = (k.written for k in fleet.kinds if any(name in mode.found_by for mode in k.modes))
         if all(unit.count == "1" for unit in tested):

@@ -432,6 +432,7 @@ def test_impossible_input_is_refused_at_its_line(old, new, line, words):
         ("        found_by: [proof]\n", "", "mode 'drift' of unit 'pump' has no 'repair'"),
         ("    count: 2\n", "", "acts on like units alone"),
         ("    count: 2\n", "    count: 2\n    priority: 1\n", "shares no crew or store"),
+        ("age: 3", "every: 0.5", "model.yaml:19: the preventive work on unit 'pump' takes 1 on"),
     ],
 )
 def test_a_key_without_effect_is_warned_of(old, new, words):
