@@ -229,7 +229,8 @@ def test_a_damaged_file_gives_a_model_or_a_model_error(text, edits):
         place = int(share * len(text))
         text = text[:place] + new + text[place + length :]
     try:
-        assert smp.check(reader.read_model(text, "damaged"), max_states=1000).state_count
+        found = smp.check(reader.read_model(text, "damaged"), max_states=1000)
+        assert found.state_count or found.groups  # a large system is not listed as one graph
     except smp.ModelError as error:
         assert error.errors
 

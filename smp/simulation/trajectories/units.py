@@ -284,7 +284,8 @@ def _list_candidates(units: UnitTables, work: Workspace, wait: float, fires: boo
         first, stride = units.activities[life, FIRST_SLOT], max(at_risk // SAMPLED, 1)
         offset = int(work.phase[0] * stride)
         for slot in range(first + offset, first + units.activities[life, SLOTS], stride):
-            if (ageing := wait * units.ages[slot, SPEED]) > 0:
+            ageing = wait * units.ages[slot, SPEED]  # Numba cannot type `:=` here
+            if ageing > 0:
                 hazard = hazard_over(units, work, life, agenda.age_of(units, life, slot), ageing)
                 count = add_candidate(work, count, life, slot, stride * hazard)
     return count
@@ -307,7 +308,8 @@ def _redraw(units: UnitTables, work: Workspace, refill: Refill) -> None:
     for activity in units.order:
         first, count = units.activities[activity, FIRST_SLOT], units.activities[activity, SLOTS]
         for slot in range(first, first + count * units.distributions[activity, HAS_HAZARD]):
-            if (speed := units.ages[slot, SPEED]) > 0:
+            speed = units.ages[slot, SPEED]
+            if speed > 0:
                 left = draw(units, work, activity, agenda.age_of(units, activity, slot), refill)
                 units.due[slot] = units.now[activity] + left / speed
         agenda.build_tree(units.trees, units.due, first, count)
