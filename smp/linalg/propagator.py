@@ -82,10 +82,8 @@ class Propagator:
         steps = times / self.step
         whole = np.floor(steps * (1 + SAME_INSTANT))
         rest = np.where(steps - whole > SAME_INSTANT * steps, steps - whole, 0)
-        rows, starts = (
-            rows.copy(),
-            np.zeros_like(rows),
-        )  # the rows at the start of each step, summed
+        rows = rows.copy()
+        starts = np.zeros_like(rows)  # the rows at the start of each step, summed
         for level in reversed(range(math.frexp(whole.max(initial=0))[1])):
             if integrates and starts.any():
                 starts += starts @ self._power(level)

@@ -45,7 +45,8 @@ class _Sample(Experiment):
 
     def __init__(self, session: Session, queries: Sequence[Quantile]) -> None:
         total, self.levels = queries[0].total, [query.level for query in queries]
-        weights = np.concatenate(weights_of(session.sim_model, total)) / total.horizon
+        readout = session.sim_model.readout(total.rewards)
+        weights = np.concatenate(weights_of(readout, total)) / total.horizon
         times = np.append(weights, queries[0].start)
         job = session.job(codes.TOTALS, codes.FIRST_HALF + 1, 0, times=times, length=total.horizon)
         super().__init__(session, job, lambda _: np.zeros(1), detail=self._distinct)

@@ -15,15 +15,15 @@ from smp.simulation.codes import Tally
 from smp.simulation.experiments import Experiment, Session, visits_and_counts
 from smp.simulation.jackknife import RULE_OF_THREE, leave_one_out
 from smp.simulation.missed_time import missed_time_within
-from smp.simulation.models.base import SimulationModel
+from smp.simulation.models.base import Readout
 from smp.simulation.quantities import Estimator, Replicated, constant
 
 
-def weights_of(sim_model: SimulationModel, query: Accumulation) -> tuple[Floats, Floats]:
+def weights_of(readout: Readout, query: Accumulation) -> tuple[Floats, Floats]:
     """The reward for a unit of time in each class of states, and for each counter's firing."""
-    averaged, counted = sim_model.readout(query.rewards)
-    averaged[Basic.TIME] = averaged[Basic.UP] + averaged[Basic.NOT_UP]
-    rates, impulses = np.zeros(sim_model.classes), np.zeros(sim_model.counters)
+    averaged, counted = readout
+    averaged = {**averaged, Basic.TIME: averaged[Basic.UP] + averaged[Basic.NOT_UP]}
+    rates, impulses = np.zeros(len(averaged[Basic.UP])), np.zeros(len(counted[Basic.FAILURES]))
     for key, factor in query.terms.items():
         rates = rates + factor * averaged.get(key, 0)
         impulses = impulses + factor * counted.get(key, 0)
@@ -36,11 +36,10 @@ class AccumulatedRewards(Estimator):
     def __init__(self, session: Session, query: Accumulation) -> None:
         sim_model, self.query = session.sim_model, query
         self.stopping = stopping = sim_model.stopping(query)
-        averaged = sim_model.readout(query.rewards).averaged
-        clock, (rates, impulses) = (
-            averaged[Basic.UP] + averaged[Basic.NOT_UP],
-            weights_of(sim_model, query),
-        )
+        readout = sim_model.readout(query.rewards)
+        rates, impulses = weights_of(readout, query)
+        averaged = readout.averaged
+        clock = averaged[Basic.UP] + averaged[Basic.NOT_UP]
         ending = averaged[InStates(query.ending)] if query.ending else 0 * clock
         self.most_rate = sim_model.most_of(rates)
         self.most_impulse = np.abs(impulses).max() + ending.max()

@@ -15,7 +15,7 @@ from smp.errors import NotExactError
 from smp.model.parts import FAILED, UP
 from smp.model.queries import MTSF, is_impulse
 from smp.rounding import LONGEST, MARGIN, SAME_SUM, TINY
-from smp.solvers.decomposition.quadrature import distinct, piecewise
+from smp.solvers.decomposition.quadrature import distinct, graded, piecewise
 from smp.solvers.rewards import RewardSolver
 from smp.statespace.curves import BASIC_REWARDS, CurveAnswer, CurveRequest, TransientValues
 from smp.statespace.graph import Chain
@@ -200,7 +200,6 @@ def _first_moment(process: PeriodicProcess, row: Floats, ticks: Ticks) -> tuple[
         values = times * now[:, :-1].sum(axis=1)
         return Estimate(values[None], process.error * values[None])
 
-    edges = distinct(np.append(0, ticks.times))
-    edges = distinct(np.append(edges, edges[:-1, None] + np.diff(edges)[:, None] * _GRADED))
+    edges = graded(distinct(np.append(0, ticks.times)), _GRADED)
     value, error = piecewise(curve, edges).integrals()
     return float(value[0, -1]), float(error[0, -1])

@@ -132,10 +132,8 @@ def _without_effect(fleet: Fleet, kind: UnitKind) -> Iterator[PlacedWarning]:
         if mode.common_cause:
             message = f"unit '{kind.name}' has a common cause, which acts on like units alone"
             yield mode.common_cause.path, f"{message}, and there is only one; give it a 'count'"
-    if not all(mode.work or mode.found_by for mode in kind.modes) and any(
-        m.work for m in kind.modes
-    ):
-        lost = next(mode.name for mode in kind.modes if not (mode.work or mode.found_by))
+    lost = next((mode.name for mode in kind.modes if not (mode.work or mode.found_by)), None)
+    if lost is not None and any(mode.work for mode in kind.modes):
         message = (
             f"mode '{lost}' of unit '{kind.name}' has no 'repair', so the unit is lost in the end"
         )
@@ -171,7 +169,7 @@ def _warnings_of_units(fleet: Fleet) -> list[str]:
         warnings += _without_effect(fleet, kind) if kind.is_maintained else []
         warnings += _overlong_service(kind)
     for name in (name for name, plan in fleet.used_tests.items() if plan.is_staggered):
-        tested = (k.written for k in fleet.kinds if any(name in mode.found_by for mode in k.modes))
+        tested = (k.written for k in fleet.kinds if name in k.tests)
         if all(unit.count == "1" for unit in tested):
             message = f"test '{name}' is staggered among like units, and it tests only single ones"
             remedy = "give each of them a test of its own, with a different 'first'"

@@ -48,6 +48,10 @@ def _without_gates(structure: SystemStructure, node: Node) -> Node:
     return replace(node, parts=tuple(_without_gates(structure, part) for part in node.parts))
 
 
+def _number_out(kind: UnitKind) -> str:
+    return f"({kind.count} - {unparse(call_of('working', kind.name))})"
+
+
 class Production(NamedTuple):
     name: str  # of the measure
     fleet: Fleet
@@ -67,7 +71,7 @@ class Production(NamedTuple):
 
     def _causes(self, kind: UnitKind) -> dict[str, str]:
         """The number of units that are out for each cause that this kind can have."""
-        fleet, out = self.fleet, f"{kind.count} - {unparse(call_of('working', kind.name))}"
+        fleet = self.fleet
         may_wait = any(c.call_out or (c.crew and fleet.keeps_waiting(c.crew)) for c in kind.modes)
         stops = bool(kind.preventive and kind.preventive.work)
         possible = True, may_wait, bool(kind.written.stores), stops
@@ -76,7 +80,7 @@ class Production(NamedTuple):
             for (cause, states), is_possible in zip(CAUSES.items(), possible)
             if is_possible
         }
-        return counts if len(counts) > 1 else dict.fromkeys(counts, f"({out})")
+        return counts if len(counts) > 1 else dict.fromkeys(counts, _number_out(kind))
 
     def losses(self, **options: Any) -> Losses:
         """At each instant the loss is divided among the kinds, in proportion to what each would
@@ -87,7 +91,7 @@ class Production(NamedTuple):
         kinds = [kind for kind in fleet.kinds if kind.name in read]
         if len(kinds) > MOST_KINDS:
             raise ModelError(f"a loss is divided among {MOST_KINDS} kinds of unit at the most")
-        out = {k.name: f"({k.count} - {unparse(call_of('working', k.name))})" for k in kinds}
+        out = {k.name: _number_out(k) for k in kinds}
 
         def loss(flow: Node) -> str:
             return f"(1 - ({unparse(flow)})/{full!r})"

@@ -118,8 +118,9 @@ def schedule_of(chain: Chain, horizon: float = math.inf) -> Schedule:
     With a finite `horizon`, the schedule need not repeat, and is valid only up to that time.
     """
     graph, possible = chain.graph, _PossibleStates(chain)
-    unit = max(delays_of(chain).values(), default=0) or 1.0
-    delays = {clock: _rational(delay / unit) for clock, delay in delays_of(chain).items()}
+    lengths = delays_of(chain)
+    unit = max(lengths.values(), default=0) or 1.0
+    delays = {clock: _rational(delay / unit) for clock, delay in lengths.items()}
     states, now = among(graph.starts, graph.size).tobytes(), 0.0
     left = {
         clock: delays[clock] - _rational(chain.first_ages.get(clock, 0.0) / unit)

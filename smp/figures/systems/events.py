@@ -140,8 +140,8 @@ class FaultTree:
             notes.append(f"{warmth} spare" if unit.backs_up else idle)
         if any(mode.common_cause for mode in kind.modes) and kind.count > 1:
             notes.append("with a common cause")
-        if tests := dict.fromkeys(name for mode in kind.modes for name in mode.found_by):
-            notes.append(f"found by {', '.join(tests)}")
+        if kind.tests:
+            notes.append(f"found by {', '.join(kind.tests)}")
         if unit.model is not None:
             symbol = Symbol.SUBMODEL
             is_inline = unit.model.provenance.file == self.model.provenance.file

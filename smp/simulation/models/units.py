@@ -35,13 +35,13 @@ def _settling_time(fleet: Fleet, kind: UnitKind) -> float:
         span for cause in kind.causes for span in (cause.work, cause.call_out, cause.calendar)
     ]
     delays += [fleet.stores[mode.store].lead_time for mode in kind.modes if mode.store]
-    delays += [fleet.tests[name].interval for mode in kind.modes for name in mode.found_by]
+    delays += [fleet.tests[name].interval for name in kind.tests]
     # An exponential life has no age, but even with exponential repairs their number must settle.
     spans = [*filter(None, delays), *(life for life in lives if not life.is_memoryless)]
     slow = [span.distribution for span in spans if span.distribution.mean() < np.inf]
     turns = min(1 / kind.standby, kind.count / kind.active) if kind.has_spares_that_age else 1
     longest = max((float(d.mean()) * lives_to_settle(d) for d in slow), default=0.0)
-    firsts = (fleet.tests[name].first or 0.0 for mode in kind.modes for name in mode.found_by)
+    firsts = (fleet.tests[name].first or 0.0 for name in kind.tests)
     return max(max(turns, 1) * longest, _AFTER_FIRST_TEST * max(firsts, default=0.0))
 
 

@@ -28,6 +28,7 @@ from smp.solvers.decomposition.quadrature import (
     PiecewiseSeries,
     distinct,
     gauss_rule,
+    graded,
     piecewise,
 )
 from smp.solvers.discontinuities import sides_of_jumps
@@ -169,7 +170,7 @@ class GraphProcess(Process):
         delay = -min(self.chain.first_ages.values(), default=0.0)
         jumps = np.append(self.breaks(max(delay, 0) + 2 * period) % period, 0)
         jumps = distinct(np.append(jumps[jumps < period * (1 - MARGIN)].round(12), period))
-        edges = distinct(np.append(jumps, jumps[:-1, None] + np.diff(jumps)[:, None] * _GRADED))
+        edges = graded(jumps, _GRADED)
         for count in _SETTLING:
             start = period * (count + np.ceil(max(delay, 0) / period))
             cycle = piecewise(lambda phases, t=start: self._states_at(t + phases, exact), edges)  # type: ignore[misc]

@@ -15,7 +15,7 @@ from numpy.polynomial import Legendre
 
 from smp.arrays import Floats
 from smp.rounding import MARGIN
-from smp.solvers.decomposition.quadrature import distinct, piecewise
+from smp.solvers.decomposition.quadrature import distinct, graded, piecewise
 from smp.statespace.measures import Estimate
 
 SUMMED_SINGLY = 48  # periods, after which a stretch is long enough for distinct whole nodes
@@ -40,7 +40,7 @@ def summed_over_periods(
         return Estimate(*(part.reshape(len(starts), -1) for part in found))
 
     edges = distinct(np.hstack([0, jumps[jumps < period * (1 - MARGIN)], period]))
-    edges = distinct(np.append(edges, edges[:-1, None] + np.diff(edges)[:, None] * _GRADED))
+    edges = graded(edges, _GRADED)
     values, errors = (part[:, -1] for part in piecewise(by_period, edges).integrals())
     total, error = values[:SUMMED_SINGLY].sum(), errors[:SUMMED_SINGLY].sum()
     later = (part[SUMMED_SINGLY:].reshape(-1, _NODES) for part in (values, errors))

@@ -95,3 +95,8 @@ def piecewise(curves: Curves, edges: Floats, ends: Floats | None = None) -> Piec
         )
         low, high = low[order], high[order]
     return PiecewiseSeries(np.append(low, high[-1]), series, truncation + noise)
+
+
+def graded(edges: Floats, fractions: Floats) -> Floats:
+    """The edges of some panels, with more at these fractions of each panel."""
+    return distinct(np.append(edges, edges[:-1, None] + np.diff(edges)[:, None] * fractions))

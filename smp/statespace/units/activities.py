@@ -60,9 +60,7 @@ def _others(fleet: Fleet) -> Iterator[Activity]:
     for name, shelf in fleet.used_stores.items():
         yield Activity(Timing.DELIVERY, shelf.lead_time, name=name)
     for name, plan in fleet.used_tests.items():
-        tested = (
-            k for k, own in enumerate(fleet.kinds) if any(name in m.found_by for m in own.modes)
-        )
+        tested = (k for k, own in enumerate(fleet.kinds) if name in own.tests)
         for index in tested if plan.is_staggered else [ALL_KINDS]:
             yield Activity(Timing.TEST, plan.interval, index, name=name)
 
@@ -74,7 +72,7 @@ def order_at_an_instant(fleet: Fleet, activities: list[Activity]) -> list[int]:
         timing, _, kind, _, name = activities[number]
         if not Timing.TEST <= timing <= Timing.AGE:
             return timing, 0, number
-        tested = (own for own in fleet.kinds if any(name in mode.found_by for mode in own.modes))
+        tested = (own for own in fleet.kinds if name in own.tests)
         kinds = tested if kind == ALL_KINDS else [fleet.kinds[kind]]
         return timing, -max(own.priority for own in kinds), number
 

@@ -71,6 +71,11 @@ class UnitKind:
     def causes(self) -> tuple[Cause, ...]:
         return (*self.modes, self.preventive) if self.preventive else self.modes
 
+    @cached_property
+    def tests(self) -> tuple[str, ...]:
+        """The tests that find some failure of these units."""
+        return tuple(dict.fromkeys(name for mode in self.modes for name in mode.found_by))
+
     @property
     def life(self) -> Duration:
         """That of a unit which is not maintained, and so has one mode at the most."""
@@ -164,7 +169,7 @@ class Fleet:
 
     @cached_property
     def used_tests(self) -> dict[str, TestPlan]:
-        names = {test for kind in self.kinds for cause in kind.modes for test in cause.found_by}
+        names = {test for kind in self.kinds for test in kind.tests}
         return {name: plan for name, plan in self.tests.items() if name in names}
 
     @cached_property

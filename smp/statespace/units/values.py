@@ -174,7 +174,7 @@ class _Values:
 
 def _needs_numbers(fleet: Fleet, kind: UnitKind) -> bool:
     """Units need no numbers if all that are failed are alike, or if none has an age or a turn."""
-    tests = [fleet.tests[name] for mode in kind.modes for name in mode.found_by]
+    tests = [fleet.tests[name] for name in kind.tests]
     if kind.preventive or any(test.is_staggered for test in tests):
         return True
     may_wait = any(m.store or (m.crew and fleet.keeps_waiting(m.crew)) for m in kind.modes)
