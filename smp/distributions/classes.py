@@ -223,7 +223,7 @@ class Gompertz(NamedDistribution):
     Parameters
     ----------
     shape : float or str
-        The growth rate of the hazard.
+        The growth rate of the hazard. If it is negative, the clock may never fire.
     rate : float or str
         The hazard at age 0.
     shift : float or str, default 0

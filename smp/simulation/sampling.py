@@ -131,7 +131,7 @@ def sample(
 @compiled
 def in_domain(code: int, a: float, b: float, c: float, d: float, shift: float) -> bool:
     """Whether arguments that were computed during the run are valid for the distribution."""
-    is_first_valid = a >= 0 or (code == codes.LOG_MU and not math.isnan(a))
+    is_first_valid = a >= 0 or (code in (codes.LOG_MU, codes.GOMPERTZ) and not math.isnan(a))
     if not (is_first_valid and b >= 0 and c >= 0 and 0 <= d < 1 and shift >= 0):
         return False
     if codes.WEIBULL <= code <= codes.ERLANG or code in (codes.LOMAX, codes.LOGLOGISTIC):
@@ -164,7 +164,8 @@ def residual_life(code: int, a: float, b: float, age: float, hazard: float) -> f
     if code == codes.LOMAX:
         return (b + age) * math.expm1(hazard / a)
     if code == codes.GOMPERTZ:
-        return math.log1p(a * hazard / b * math.exp(-a * age)) / a if a > 0 else hazard / b
+        growth = a * hazard / b * math.exp(-a * age)
+        return hazard / b if a == 0 else math.log1p(growth) / a if growth > -1 else math.inf
     if code in (codes.GEOMETRIC, codes.DISCRETE_WEIBULL):
         passed = float(np.floor(age * (1 + SAME_SUM)))
         if code == codes.GEOMETRIC:

@@ -64,3 +64,21 @@ def test_a_stay_that_never_ends_is_counted_though_no_run_meets_it(failure):
 
     assert (result.availability, result.failure_frequency, result.mean_up_time) == (1, 0, np.inf)
     assert abs(result.mean_down_time - 2) < 2 * result.errors["mean_down_time"] < 0.3
+
+
+def test_a_gompertz_life_with_a_falling_hazard():
+    """The cumulative hazard is 1 - exp(-t/2), and never passes 1."""
+    life, hazard = "gompertz(shape=-0.5, rate=0.5)", lambda t: -np.expm1(-t / 2)
+    graph = model_of(f"""\
+        clocks: {{life: {{time: "{life}", age: 1}}}}
+        states: {{on: up, broken: failed}}
+        transitions: [{{from: on, to: broken, clock: life}}]
+    """)
+    result = smp.solve(graph, precision=0.01)
+    assert result.mtsf == np.inf
+    assert abs(result.availability - np.exp(hazard(1) - 1)) < 2 * result.errors["availability"]
+    pair = model_of(f"{{units: {{a: {{count: 2, life: '{life}'}}}}, failed: working(a) < 2}}")
+    assert smp.solve(pair, measures="availability").availability == pytest.approx(np.exp(-2))
+    assert smp.Gompertz(shape=-0.5, rate=0.5).sf([3, 1e300]) == pytest.approx(
+        np.exp([-hazard(3), -1])
+    )
