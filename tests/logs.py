@@ -13,6 +13,11 @@ from smp.statespace.lowering import actions_of
 from tests.random_models import any_model, random_ages
 from tests.random_systems import random_steps, random_units
 
+LIFE = """\
+    parameters: {shape: 2, scale: 100}
+    states: {on: up, off: failed}
+    transitions: [{from: on, to: off, clock: "weibull(shape=shape, scale=scale)"}]
+"""
 _SIZES = r"(?=(?:exponential|weibull|gamma|erlang|lognormal|inverse_gaussian|geometric|lomax))"
 
 
@@ -107,3 +112,13 @@ def sojourns_in(log):
         for number, ((_, begin, state, _), (_, end, after, event)) in enumerate(pairs):
             is_cut = number == len(pairs) - 1 and after == state and not event
             yield not number, state, end - begin, None if is_cut else after, event
+
+
+def lives_as_log(times, failed, **columns):
+    """For the model LIFE: two rows for each life."""
+    return {
+        "unit": np.tile(np.arange(len(times)), 2),
+        "time": np.append(0 * times, times),
+        "state": np.append(["on"] * len(times), np.where(failed, "off", "on")),
+        **{name: np.tile(column, 2) for name, column in columns.items()},
+    }

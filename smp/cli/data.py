@@ -19,6 +19,22 @@ from smp.cli.options import (
 )
 from smp.cli.output import export, refuse_overwriting, save_plot, show, wrote
 
+Dates = Annotated[
+    str | None,
+    option(
+        "--dates",
+        "READING",
+        "How dates are written, if the table leaves it open: day-first, month-first, year-first, "
+        "year-month, years, serial-days, unix-seconds or unix-milliseconds.",
+    ),
+]
+Intervals = Annotated[
+    str,
+    option(
+        "--intervals", "KIND", "profile (likelihood ratio), wald, or auto: profile for few events."
+    ),
+]
+
 
 @sharing(f"{SIMULATING} method as_json")
 def fit(
@@ -32,15 +48,8 @@ def fit(
     inspections: Annotated[
         bool, option("--inspections", "", "Rows say where a unit was seen, not when it got there.")
     ] = False,
-    dates: Annotated[
-        str | None,
-        option(
-            "--dates",
-            "READING",
-            "How dates are written, if the log leaves it open: day-first, month-first, year-first, "
-            "year-month, years, serial-days, unix-seconds or unix-milliseconds.",
-        ),
-    ] = None,
+    intervals: Intervals = "auto",
+    dates: Dates = None,
     measure: o.Measures = None,
     plot: o.Plot = None,
     output: Annotated[
@@ -59,7 +68,9 @@ def fit(
     """
     refuse_overwriting(shared.model, output)
     reading = {"log": log, "inspections": inspections, "dates": dates, "encoding": shared.encoding}
-    result = shared.run(smp.fit, estimate=",".join(estimate), measures=measure, **reading)
+    result = shared.run(
+        smp.fit, estimate=",".join(estimate), measures=measure, intervals=intervals, **reading
+    )
     show(result, shared.as_json)
     if output:
         smp.save(result.fitted_model, output)

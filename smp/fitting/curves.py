@@ -13,8 +13,8 @@ from smp.distributions.text import clocks_read
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.fitting.events import Events, total_probability
-from smp.fitting.inference import Z
 from smp.fitting.inspections import Inspections
+from smp.fitting.profile import Z
 from smp.fitting.sojourns import CENSORED
 from smp.fitting.transitions import EventTimer
 from smp.model.model import ages_read

@@ -8,7 +8,8 @@ from itertools import combinations, compress
 import numpy as np
 
 from smp.errors import listing
-from smp.fitting.inference import ONE_SIDED, Inference, Z
+from smp.fitting.inference import ONE_SIDED, PROFILE, WALD, Inference
+from smp.fitting.profile import Z
 from smp.fitting.transforms import Transform, values_at
 from smp.model.model import ModelData, copy_uncertainty
 from smp.statespace.binding import Settings, with_settings
@@ -19,7 +20,12 @@ _SAVED_DIGITS = 12
 
 
 class Estimates:
-    def __init__(self, transforms: Mapping[str, Transform], inference: Inference) -> None:
+    def __init__(
+        self, transforms: Mapping[str, Transform], inference: Inference, method: str
+    ) -> None:
+        """`method` is that of the intervals."""
+        self.method = method
+        limits = inference.limits | (inference.profile_limits() if method == PROFILE else {})
         self.names, self.transforms, self.inference = list(transforms), transforms, inference
         self.values = values_at(transforms, inference.point)
         self.undetermined = [self.names[index] for index in inference.undetermined]
@@ -29,7 +35,7 @@ class Estimates:
         for index, (name, transform) in enumerate(transforms.items()):
             x, sd = inference.point[index], inference.sds[index]
             if name not in self.undetermined:
-                ends = inference.limits.get(index) or (x - Z * sd, x + Z * sd)
+                ends = limits.get(index) or (x - Z * sd, x + Z * sd)
                 self.intervals[name] = [transform.value(end) for end in ends]
                 self.standard_errors[name] = float(sd * transform.derivative(x)) if sd else np.nan
 
@@ -86,7 +92,7 @@ class Estimates:
                 f"'{name}' ends on {where}, at {self.values[name]:.6g}. It has no standard error, "
                 "and its interval is from the profile likelihood"
             )
-        for index, end in self.inference.possible_ends.items():
+        for index, end in self.inference.possible_ends.items() if self.method == WALD else ():
             value = f"{self.names[index]} = {end:g}"
             yield f"the log does not rule out {value}, though its interval stops short of that"
         is_vague = (self.inference.sds > _VAGUE) & ~self.inference.objective.is_untransformed

@@ -36,6 +36,7 @@ class Events:
     def __init__(self, replay: Replay, scope: Scope) -> None:
         transitions, sojourns = replay.transitions, replay.sojourns
         self.replay, self.transitions, self.sojourns = replay, transitions, sojourns
+        self.event_count = int((sojourns.ending != CENSORED).sum())
         self.unlogged, self.notes = unlogged_firings(replay, scope)
         racing = [state for state in sojourns.by_state if not transitions.is_kernel(state)]
         timers = dict.fromkeys(timer for state in racing for timer in transitions.timers(state))

@@ -16,7 +16,7 @@ from smp.fitting.estimates import Estimates
 from smp.fitting.events import Events
 from smp.fitting.fixed_delays import attribute_to_delays
 from smp.fitting.groups import by_groups
-from smp.fitting.inference import Inference
+from smp.fitting.inference import Inference, check_interval_method
 from smp.fitting.inspections import Inspections
 from smp.fitting.likelihood import IMPOSSIBLE, Likelihood
 from smp.fitting.maximisation import Objective
@@ -134,7 +134,7 @@ class Problem:
             return ModelError(f"in this log, {message}")
         return self.data.sojourns.error(sojourn, message)
 
-    def solve(self) -> tuple[Estimates, float]:
+    def solve(self, intervals: str = "auto") -> tuple[Estimates, float]:
         """The estimates, and the log-likelihood at them."""
         for name in (name for name, value in self.start.items() if np.isinf(value)):
             raise ModelError(f"'{name}' cannot start from inf; give a number with --set")
@@ -162,7 +162,9 @@ class Problem:
                     "the transition probabilities oscillate too fast to be interpolated over the "
                     "gaps between visits, so the likelihood is approximate"
                 )
-        estimates = Estimates(transforms, inference := Inference(full, point))
+        inference = Inference(full, point)
+        method = inference.interval_method(intervals, self.data.event_count)
+        estimates = Estimates(transforms, inference, method)
         if singularity and (estimates.undetermined or not inference.has_converged):
             raise ModelError(f"the likelihood has no maximum: {singularity}")
         if singularity:
@@ -181,6 +183,7 @@ def fit(
     parameters: Settings = None,
     *,
     inspections: bool = False,
+    intervals: str = "auto",
     dates: str | None = None,
     encoding: str | None = None,
     measures: Sequence[str] | str | None = None,
@@ -209,6 +212,9 @@ def fit(
     inspections : bool, default False
         Whether each row is a visit, at which only the current state was seen (panel data). The
         model must then be a Markov chain.
+    intervals : {"auto", "profile", "wald"}, default "auto"
+        Whether the confidence intervals come from the profile likelihood or from the standard
+        errors. "auto" takes the first where the log has few events.
     dates : str, optional
         How dates are written, where the log leaves that open: ``"day-first"``, ``"month-first"``,
         ``"year-first"``, ``"serial-days"`` and so on.
@@ -242,15 +248,16 @@ def fit(
     names = list(dict.fromkeys(map(compiled(model).known_parameter, wanted)))
     if not names:
         raise ModelError("name a parameter to estimate, with --estimate NAME")
+    check_interval_method(intervals)
     effort, methods = coarser(Effort(seed, precision, budget, jobs)), methods_for(method)
     wants_none = measures is not None and not len(measures)
     extended, measures = (model, []) if wants_none else measures_wanted(model, measures)
     given = with_settings(model, parameters)
     rows = read_log(log, model.time_unit, dates, inspections, encoding, model.states)
     problem = Problem(in_numbers(given), names, rows, inspections)
-    estimates, log_likelihood = problem.solve()
+    estimates, log_likelihood = problem.solve(intervals)
     evaluator = Evaluator(extended, as_mapping(parameters), measures, methods, effort, max_states)
-    centre, intervals, notes = measure_intervals(evaluator, estimates)
+    centre, ranges, notes = measure_intervals(evaluator, estimates)
     warnings = [*problem.notes, *estimates.warnings(), *evaluator.warnings(estimates.values)]
     panels: Any = inspection_panels if inspections else survival_panels
     return FitData(
@@ -268,7 +275,8 @@ def fit(
         measure_method=centre.method,
         measures=dict(zip(measures, centre.values.tolist())),
         errors=dict(zip(measures, centre.errors.tolist())),
-        intervals=estimates.intervals | dict(zip(measures, intervals.tolist())),
+        intervals=estimates.intervals | dict(zip(measures, ranges.tolist())),
+        interval_method=estimates.method,
         warnings=list(dict.fromkeys(warnings + notes)),
         fitted_model=estimates.model(model, parameters),
         _panels=partial(panels, problem.data, problem.scope(estimates.values)),

@@ -6,18 +6,24 @@ profile-likelihood interval; or it is not identifiable, because the likelihood h
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import special
+from functools import cached_property
 
-from smp.arrays import Floats, Indices
+import numpy as np
+
+from smp.arrays import Floats, Indices, Numbers
+from smp.errors import check_known
 from smp.fitting.likelihood import IMPOSSIBLE
 from smp.fitting.maximisation import Objective, as_high
+from smp.fitting.profile import TWO_SIDED, Extremes, Quantities, along, extremes
 from smp.fitting.transforms import bisect
 from smp.rounding import EPSILON
 
-Z = float(special.ndtri(0.975))
+PROFILE, WALD = "profile", "wald"
 ONE_SIDED = -np.log(0.05)  # the fall in log-likelihood at a limit: the "rule of three" for a rate
-_TWO_SIDED = 1.92  # half the 95% point of chi-square on one degree of freedom
+UNBOUNDED = 25.0  # a change in a logarithm or a logit that stands for an infinite one
+_UNBOUNDED_SCORE = 1e6  # and the same in standard errors, for an untransformed parameter
+_FEW_EVENTS = 100  # for each parameter; with more, Wald's interval is as good as the profile's
+_MOST_PROFILED = 20_000  # events, past which the profile is followed only on request
 _NEAR_END = 0.4  # above this transformed standard error, an end of the range may fit too
 _NEARLY_SINGULAR = 1e-2  # an eigenvalue of the scaled information below this may be a ridge
 _WIDE = 3.0  # and so may a standard error above this, in a parameter's scale
@@ -29,6 +35,10 @@ _DIVERGED = 12.0  # a distance from the start that stands for an end of the rang
 
 def _with(point: Floats, index: int, x: float) -> Floats:
     return np.where(np.arange(len(point)) == index, x, point)
+
+
+def check_interval_method(method: str) -> None:
+    check_known("kind of intervals", method, ("auto", PROFILE, WALD))
 
 
 class Inference:
@@ -50,13 +60,60 @@ class Inference:
         for index, side in self.bounds.items():
             low = -np.inf if side == "lower" else self._limit(index, -1)
             self.limits[index] = low, np.inf if side == "upper" else self._limit(index, 1)
-        self.possible_ends: dict[int, float] = {}  # ends of ranges that the log does not rule out
-        for index in np.flatnonzero(np.diag(self.covariance) > _NEAR_END**2).tolist():
+
+    @cached_property
+    def possible_ends(self) -> dict[int, float]:
+        """The ends of parameters' ranges that the log does not rule out."""
+        objective, ends = self.objective, dict[int, float]()
+        for index in np.flatnonzero(self.sds > _NEAR_END).tolist():
             for sign, end in zip((-1, 1), objective.transforms[index]):
                 if np.isfinite(end) and index not in self.undetermined:
                     best = self._profile(index, sign * objective.limits[index], self.point)
-                    if objective(best) > self.maximum - _TWO_SIDED:
-                        self.possible_ends[index] = end
+                    if objective(best) > self.maximum - TWO_SIDED:
+                        ends[index] = end
+        return ends
+
+    def interval_method(self, wanted: str, event_count: float) -> str:
+        """The profile likelihood is the default wherever few events inform some parameter."""
+        if wanted != "auto":
+            return wanted
+        # The standard error of the logarithm of a rate is one over the root of its events.
+        is_vague = (self.sds**2 * _FEW_EVENTS > 1) & ~self.objective.is_untransformed
+        is_small = event_count < _FEW_EVENTS * len(self.point)
+        return PROFILE if is_small or (is_vague.any() and event_count < _MOST_PROFILED) else WALD
+
+    @cached_property
+    def axes(self) -> Floats:
+        """Takes independent normal scores, one for each free parameter, to changes in the point."""
+        free = np.flatnonzero(self.sds)
+        sds, axes = self.sds[free], np.zeros((len(free), len(self.point)))
+        variances, vectors = np.linalg.eigh(
+            self.covariance[np.ix_(free, free)] / np.outer(sds, sds)
+        )
+        axes[:, free] = (sds[:, None] * vectors * np.sqrt(variances.clip(0))).T
+        return axes
+
+    def extremes(self, quantities: Quantities, reach: Numbers) -> Extremes:
+        """Where in the 95% likelihood region each of some functions of the scores is greatest."""
+
+        def log_ratios(scores: Floats) -> Floats:
+            return self.objective.at_each(self.point + scores @ self.axes) - self.maximum
+
+        return extremes(log_ratios, quantities, reach, len(self.axes))
+
+    def profile_limits(self) -> dict[int, tuple[float, float]]:
+        """The ends of each free parameter's 95% profile-likelihood interval."""
+        free = [k for k in np.flatnonzero(self.sds).tolist() if k not in self.undetermined]
+        if not free:
+            return {}
+        indices, signs = np.repeat(free, 2), np.tile([-1, 1], len(free))
+        reach = np.where(self.objective.is_untransformed, _UNBOUNDED_SCORE * self.sds, UNBOUNDED)
+        found = self.extremes(along((signs * self.axes[:, indices]).T), reach[indices])
+        ends = (self.point + found.scores @ self.axes)[np.arange(len(indices)), indices]
+        ends[found.is_unbounded] = np.inf * signs[found.is_unbounded]
+        for end in np.flatnonzero(found.has_failed).tolist():  # as at an edge of the valid values
+            ends[end] = self._limit(int(indices[end]), int(signs[end]), TWO_SIDED)
+        return dict(zip(free, map(tuple, ends.reshape(-1, 2).tolist())))
 
     def _free(self) -> Indices:
         return np.array([index for index in range(len(self.point)) if index not in self.held], int)
@@ -129,9 +186,9 @@ class Inference:
                 self.has_converged = eigenvalues[0] > 0 and newton_decrement < _RIDGE
                 return
 
-    def _limit(self, index: int, sign: int) -> float:
-        """A one-sided 95% confidence limit, from the profile likelihood."""
-        objective, near, floor = self.objective, self.point, self.maximum - ONE_SIDED
+    def _limit(self, index: int, sign: int, fall: float = ONE_SIDED) -> float:
+        """Where the profile log-likelihood has fallen by so much, by bisection."""
+        objective, near, floor = self.objective, self.point, self.maximum - fall
 
         def is_inside(x: float) -> bool:
             """With the other parameters held, which is quick and gives an inner limit."""

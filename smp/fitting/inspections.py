@@ -68,6 +68,7 @@ class Inspections:
                 f"{len(self.kept):,}; merge some, or fit a log of every entry to a state"
             )
         self.source, self.target = np.searchsorted(self.kept, [states[rows], states[rows + 1]])
+        self.event_count = int((self.source != self.target).sum())
         self.indices = [k for state in self.kept.tolist() for k in transitions.leaving[state]]
         self.ends = tuple(np.searchsorted(self.kept, ends[:, self.indices]))
         self.gaps = self.sojourns.length

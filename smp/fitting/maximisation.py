@@ -78,6 +78,9 @@ class Objective:
         progress.advance("Fitting (values tried)", next(self._evaluations))
         return self._log_likelihood(point)
 
+    def at_each(self, points: Floats) -> Floats:
+        return np.array([self(point) for point in points])
+
     def scales(self, point: Floats) -> Floats:
         """For each parameter, a change that is large but not absurd."""
         return np.where(self.is_untransformed, np.maximum(np.abs(point), 1), 1.0)

@@ -13,6 +13,8 @@ from smp.results.studies import Study
 from smp.results.tabular import by_name
 from smp.tables import Table, digits_to_show, figure
 
+INTERVAL_METHODS = {"profile": "profile likelihood", "wald": "Wald, from the standard errors"}
+
 
 class Series(NamedTuple):
     """What the log shows, with a 95% band; and the fitted curve."""
@@ -44,6 +46,8 @@ class FitData(Study):
         The estimates, their standard errors, and the correlations between them.
     intervals : dict
         The 95% confidence interval of each parameter and each measure.
+    interval_method : str
+        "profile" for likelihood-ratio intervals, or "wald" for those from the standard errors.
     measures, errors : dict
         Each measure at the estimates, and its numerical error.
     log_likelihood, aic : float
@@ -85,6 +89,7 @@ class FitData(Study):
     warnings: list[str]
     fitted_model: ModelData
     _panels: Callable[[], list[Panel]]
+    interval_method: str = "wald"
 
     def _columns(self) -> Mapping[str, Any]:
         low, high = ({name: ends[side] for name, ends in self.intervals.items()} for side in (0, 1))
@@ -99,7 +104,8 @@ class FitData(Study):
         return [
             title(self.model),
             f"Method: {self.method}, from {self.row_count:,} rows of {units}.{times}",
-            f"Log-likelihood: {self.log_likelihood:.3f}. AIC: {self.aic:.3f}.",
+            f"Log-likelihood: {self.log_likelihood:.3f}. AIC: {self.aic:.3f}. "
+            f"Intervals: {INTERVAL_METHODS[self.interval_method]}.",
         ]
 
     def _row(self, name: str, value: float) -> list[str]:

@@ -16,6 +16,7 @@ from smp.formats.files import csv_text
 from tests.benchmarks.timing import in_fresh_process, once, say
 from tests.fitting.test_likelihoods import PAIR, RATES, STEPS, visits_to
 from tests.helpers import model_of
+from tests.logs import LIFE
 from tests.studies.test_uncertainty import LOGNORMAL_RATES, TRUTHS, figures_of
 
 KIJIMA = """\
@@ -24,11 +25,6 @@ KIJIMA = """\
     states: {on: up}
     transitions: [{from: on, to: on, clock: life, age: {life: q*age(life)}}]
     measures: {repairs: frequency(life)}
-"""
-LIFE = """\
-    parameters: {shape: 2, scale: 100}
-    states: {on: up, off: failed}
-    transitions: [{from: on, to: off, clock: "weibull(shape=shape, scale=scale)"}]
 """
 PAPERS = (
     "post-repair spare-unit interval-reliability two-servers correlated-pm-marginal correlated-pm"

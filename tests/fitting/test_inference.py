@@ -32,7 +32,7 @@ def test_no_failures_give_the_rule_of_three():
 
 def test_a_ridge_is_named_and_spoils_only_what_rests_on_it():
     model = model_of(RATES.replace("both: 2*lam", "k: 2, both: k*lam") + "    measures: {m: k}")
-    result = smp.fit(model, log_of(LOG), "lam,k,mu")
+    result = smp.fit(model, log_of(LOG), "lam,k,mu", intervals="wald")
     assert result.undetermined == ["lam", "k"] and "'lam', 'k' apart" in result.warnings[0]
     assert result.standard_errors["mu"] == pytest.approx(2**0.5 / 7, rel=1e-3)
     assert result.intervals["mtsf"][0] == pytest.approx(10 / 3 * math.exp(-1.96 / 3**0.5), rel=1e-2)
@@ -113,4 +113,5 @@ def test_the_whole_way_by_commands(tmp_path):
 
 def test_an_end_that_is_not_ruled_out_is_named():
     model = model_of(RATES.replace("rate: mu}", "rate: mu + 0.2}"))
-    assert "does not rule out mu = 0," in smp.fit(model, log_of(LOG), "mu").warnings[0]
+    assert "rule out mu = 0," in smp.fit(model, log_of(LOG), "mu", intervals="wald").warnings[0]
+    assert smp.fit(model, log_of(LOG), "mu").intervals["mu"][0] == 0

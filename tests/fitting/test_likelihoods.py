@@ -88,7 +88,7 @@ def test_a_life_that_runs_across_states_from_any_start():
 
 def test_rates_probabilities_and_tied_parameters_have_closed_forms():
     log = log_of("1 0 on, 1 3 off, 1 4 on, 1 9 lost, 1 13 on, 1 15 off, 1 17 off, 2 5 on, 2 7 on")
-    result = smp.fit(model_of(RATES), log, ["lam", "mu", "p"])
+    result = smp.fit(model_of(RATES), log, ["lam", "mu", "p"], intervals="wald")
     assert result.parameters == pytest.approx({"lam": 3 / 24, "mu": 2 / 5, "p": 2 / 3}, rel=1e-4)
     errors = {"lam": 3**0.5 / 24, "mu": 2**0.5 / 5, "p": (2 / 27) ** 0.5}
     assert result.standard_errors == pytest.approx(errors, rel=1e-4)
