@@ -12,6 +12,7 @@ from smp.arrays import Floats, Indices
 from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import HOURS, time_unit_of
 from smp.formats.tabular.cells import BLANK, CellError, hours_in
+from smp.formats.tabular.columns import Column, DataTable
 from smp.formats.tabular.dates import (
     CLOCK,
     DAY,
@@ -33,7 +34,6 @@ from smp.formats.tabular.log_numbers import (
     conversion_factors,
     read_numbers,
 )
-from smp.formats.tabular.log_tables import Column, LogTable
 from smp.formats.tabular.units import stated_unit
 from smp.formats.tabular.zones import ZONE, is_zone, offsets
 from smp.rounding import NOISE
@@ -124,7 +124,7 @@ def _agreement(elapsed: Floats, days: Floats, units: Indices) -> tuple[bool, boo
 class TimeReader:
     """Reads a log's times. `units` numbers each row's unit; `dates` is the user's choice."""
 
-    def __init__(self, table: LogTable, units: Indices, time_unit: str, dates: str | None) -> None:
+    def __init__(self, table: DataTable, units: Indices, time_unit: str, dates: str | None) -> None:
         self.table, self.units, self.time_unit, self.chosen = table, units, time_unit, dates
 
     def _warn(self, message: str) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -14,10 +13,11 @@ from smp.arrays import Floats, Indices, Mask
 from smp.errors import ErrorMessage, ModelError, nearest
 from smp.expressions.syntax import clean_name, excerpt, narrowed
 from smp.formats.tabular.cells import BLANK, CellError, is_total
+from smp.formats.tabular.columns import Column, DataTable, read_table
 from smp.formats.tabular.dates import READINGS
 from smp.formats.tabular.headings import is_note, without_brackets
+from smp.formats.tabular.log_layout import TIMES, LogLayout, join_parts_of_times
 from smp.formats.tabular.log_numbers import conversion_factor, conversion_factors, read_numbers
-from smp.formats.tabular.log_tables import TIMES, Column, LogTable, log_in_file, log_in_frame
 from smp.formats.tabular.log_times import TimeReader, Times
 from smp.formats.tabular.sheets import Sheet
 from smp.formats.tabular.units import stated_unit
@@ -95,7 +95,7 @@ def _is_empty(name: str) -> bool:
     return not name or (bool(BLANK.fullmatch(name)) and name.lower() not in ("none", "null"))
 
 
-def _take_row_of_units(table: LogTable, units: Labels, timing: list[str]) -> bool:
+def _take_row_of_units(table: DataTable, units: Labels, timing: list[str]) -> bool:
     """Whether the first row holds notes such as `[h]`, which then join their headings."""
     cells = {role: column.cells[0] for role, column in table.columns.items()}
     notes = [cells[role] for role in timing]
@@ -109,7 +109,7 @@ def _take_row_of_units(table: LogTable, units: Labels, timing: list[str]) -> boo
     return True
 
 
-def _kept_rows(table: LogTable, units: Labels, states: Labels, may_lack_states: bool) -> Mask:
+def _kept_rows(table: DataTable, units: Labels, states: Labels, may_lack_states: bool) -> Mask:
     """The rows that hold data."""
     timing = [role for role in TIMES if role in table.columns]
     no_unit, no_state = units.where(_is_empty), states.where(_is_empty)
@@ -132,13 +132,13 @@ def _kept_rows(table: LogTable, units: Labels, states: Labels, may_lack_states: 
     for role, lacking in (("unit", no_unit), ("state", no_state), ("time", no_time)):
         for row in np.flatnonzero(kept & lacking)[:1]:
             message = f"this row has no {role}; fill it in, or remove the row"
-            raise table.sheet.error(int(table.lines[row]), message)
+            raise table.error(row, message)
     if not kept.any():
         raise table.sheet.error(None, "the log has no rows; give one for each entry to a state")
     return kept
 
 
-def _ages(table: LogTable, column: Column, times: Times) -> Floats:
+def _ages(table: DataTable, column: Column, times: Times) -> Floats:
     """A column of clock ages in the model's unit of time, with NaN where none is given."""
     cells, unit = [cell.strip() for cell in column.cells], without_brackets(column.heading.note)
     rows, ages = np.flatnonzero([not _is_empty(c) for c in cells]), np.full(len(cells), np.nan)
@@ -163,7 +163,7 @@ def _ages(table: LogTable, column: Column, times: Times) -> Floats:
     return ages
 
 
-def _warn_of_later_ages(table: LogTable, log: Log) -> None:
+def _warn_of_later_ages(table: DataTable, log: Log) -> None:
     for clock, ages in log.ages.items():
         later = log.lines[~np.isnan(ages) & ~log.is_first]
         if len(later):
@@ -186,8 +186,8 @@ def read_log(
     """Read a log from a file, a DataFrame or a mapping. `dates` says how its dates are written."""
     if dates is not None and dates not in READINGS:
         raise ModelError(f"there is no reading of dates '{dates}'; {nearest(dates, READINGS)}")
-    is_file = isinstance(source, (str, os.PathLike))
-    table = log_in_file(source, encoding, known_states) if is_file else log_in_frame(source)
+    table = read_table(source, [LogLayout()], encoding, known_states)
+    join_parts_of_times(table)
     columns = table.columns
     units, states = _labels(columns["unit"].cells, _unit_key), _labels(columns["state"].cells)
     table.keep(kept := _kept_rows(table, units, states, may_lack_states))

@@ -26,11 +26,12 @@ _MARKDOWN_RULE = re.compile(r":?-{2,}:?|:-+:?|-+:")
 class Sheet:
     """One reading of a file: a worksheet, or text split at one delimiter."""
 
-    file: str | None  # None for a log that is given in Python
+    file: str | None  # None for a table that is given in Python
     rows: Callable[[], Iterable[Row]] = tuple
     delimiter: str = ""
     name: str = ""  # of a worksheet
     warnings: list[str] = field(default_factory=list)
+    what: str = "log"  # the name in messages of a table that is no file
 
     @cached_property
     def head(self) -> list[Row]:
@@ -39,7 +40,7 @@ class Sheet:
 
     def error_message(self, line: int | None, message: str) -> ErrorMessage:
         if self.file is None and line is not None:
-            return ErrorMessage(f"row {line} of the log: {message}")
+            return ErrorMessage(f"row {line} of the {self.what}: {message}")
         return ErrorMessage(message, self.file, line)
 
     def error(self, line: int | None, message: str) -> ModelError:
