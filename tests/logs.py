@@ -8,7 +8,9 @@ import numpy as np
 
 import smp
 from smp.fitting.fitting import Problem
-from smp.formats.tabular.logs import read_log
+from smp.formats.tabular.columns import read_table
+from smp.formats.tabular.log_layout import LogLayout
+from smp.formats.tabular.logs import log_in
 from smp.statespace.lowering import actions_of
 from tests.random_models import any_model, random_ages
 from tests.random_systems import random_steps, random_units
@@ -19,6 +21,10 @@ LIFE = """\
     transitions: [{from: on, to: off, clock: "weibull(shape=shape, scale=scale)"}]
 """
 _SIZES = r"(?=(?:exponential|weibull|gamma|erlang|lognormal|inverse_gaussian|geometric|lomax))"
+
+
+def read_log(source, time_unit, dates):
+    return log_in(read_table(source, [LogLayout()]), time_unit, dates, False)
 
 
 def with_factors(model):
@@ -85,7 +91,7 @@ def disagreements_in_logs(seed, units=300):
         return None
     if not names or actions_of(model):
         return None
-    problem = Problem(model, names, read_log(log, "", None, False), False)
+    problem = Problem(model, names, read_log(log, "", None), False)
     estimates, _ = problem.solve()
     found = [f"warning: {note}" for note in problem.notes]
     for name, error in estimates.standard_errors.items():

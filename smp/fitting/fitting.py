@@ -27,7 +27,9 @@ from smp.fitting.sojourns import sojourns_of
 from smp.fitting.transforms import Transform, Values, transforms_of, values_at
 from smp.fitting.transitions import Transitions, names_in
 from smp.fitting.unbounded import divergence, singularity_in
-from smp.formats.tabular.logs import Log, read_log
+from smp.formats.tabular.field_data import read_field_data
+from smp.formats.tabular.lives import ReadingOptions
+from smp.formats.tabular.logs import Log
 from smp.model.error_messages import error_message
 from smp.model.model import ModelData
 from smp.results.fit import FitData
@@ -253,7 +255,10 @@ def fit(
     wants_none = measures is not None and not len(measures)
     extended, measures = (model, []) if wants_none else measures_wanted(model, measures)
     given = with_settings(model, parameters)
-    rows = read_log(log, model.time_unit, dates, inspections, encoding, model.states)
+    rows = read_field_data(
+        log, (), ReadingOptions(model.time_unit, dates), inspections, encoding, model.states
+    )
+    assert isinstance(rows, Log)
     problem = Problem(in_numbers(given), names, rows, inspections)
     estimates, log_likelihood = problem.solve(intervals)
     evaluator = Evaluator(extended, as_mapping(parameters), measures, methods, effort, max_states)

@@ -17,7 +17,8 @@ import numpy as np
 from smp.distributions.text import as_text
 from smp.errors import ModelError, TooLargeError, listing
 from smp.expressions.syntax import Node, parse, substitute, unparse
-from smp.formats.tabular.logs import Labels, Log
+from smp.formats.tabular.labels import Labels
+from smp.formats.tabular.logs import Log
 from smp.model.model import ModelData, evaluation_order, initial_probability_texts
 from smp.model.structure import SystemStructure
 from smp.statespace.binding import CompiledUnits, compiled, in_numbers

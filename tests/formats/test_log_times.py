@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import smp
-from smp.formats.tabular.logs import read_log
+from tests.logs import read_log
 
 DAYS = ["2024-01-15", "2024-01-17", "2024-01-18"]
 
@@ -25,7 +25,7 @@ def text_of(title="", **columns):
 def read(tmp_path):
     def log(text, unit="hours", dates=None):
         (path := tmp_path / "log.tsv").write_text(text, "utf-8")
-        return read_log(path, unit, dates, False)
+        return read_log(path, unit, dates)
 
     return log
 
@@ -251,7 +251,7 @@ def test_cells_of_a_workbook(tmp_path):
     book.active.append([None, '=IF(A5="","",1)'])
     book.save(tmp_path / "unsaved.xlsx")
     with pytest.raises(smp.ModelError, match=":5: "):
-        read_log(tmp_path / "unsaved.xlsx", "hours", None, False)
+        read_log(tmp_path / "unsaved.xlsx", "hours", None)
     # A spreadsheet marks a formula that it has worked out to be text.
     with (
         zipfile.ZipFile(tmp_path / "unsaved.xlsx") as old,
@@ -259,7 +259,7 @@ def test_cells_of_a_workbook(tmp_path):
     ):
         for name in old.namelist():
             new.writestr(name, old.read(name).replace(b'<c r="B5"', b'<c r="B5" t="str"'))
-    assert elapsed(read_log(tmp_path / "log.xlsx", "hours", None, False)) == [0, 6, 54]
+    assert elapsed(read_log(tmp_path / "log.xlsx", "hours", None)) == [0, 6, 54]
 
 
 @pytest.mark.parametrize(
@@ -274,7 +274,7 @@ def test_cells_of_a_workbook(tmp_path):
 )
 def test_frames_are_read_as_files_are(columns):
     frame = pd.DataFrame({"unit": 1, **columns, "state": ["s0", "s1", "s2"]})
-    assert elapsed(read_log(frame, "hours", None, False)) == [0, 54, 80]
+    assert elapsed(read_log(frame, "hours", None)) == [0, 54, 80]
 
 
 @pytest.mark.parametrize(
@@ -338,7 +338,7 @@ def test_times_that_look_like_dates_get_a_warning(read, unit, cells, flag):
 )
 def test_a_time_that_is_spread_over_columns(read, columns):
     frame = pd.DataFrame({"unit": 1, **columns, "state": ["s0", "s1", "s2"]})
-    for log in (read(text_of(**columns)), read_log(frame, "hours", None, False)):
+    for log in (read(text_of(**columns)), read_log(frame, "hours", None)):
         assert (elapsed(log), log.notes) == ([0, 54, 80], [])
 
 
@@ -356,4 +356,4 @@ def test_a_workbook_may_show_a_duration_in_days(tmp_path):
         book.active.append(["P1", days, f"s{row}"])
         book.active.cell(row + 2, 2).number_format = 'd "d" hh:mm'
     book.save(tmp_path / "log.xlsx")
-    assert elapsed(read_log(tmp_path / "log.xlsx", "hours", None, False)) == [0, 54, 1692]
+    assert elapsed(read_log(tmp_path / "log.xlsx", "hours", None)) == [0, 54, 1692]

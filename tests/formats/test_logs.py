@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 import smp
-from smp.formats.tabular.logs import read_log
 from tests.fitting.test_likelihoods import RATES
 from tests.helpers import model_of
-from tests.logs import log_of
+from tests.logs import log_of, read_log
 
 BEGIN = dt.datetime(2024, 1, 12, 6)
 HOURS, STATES = [0, 7.5, 30, 1500], ["on", "off", "on", "on"]
@@ -20,7 +19,7 @@ STAMPS = [BEGIN + dt.timedelta(hours=hours) for hours in HOURS]
 
 def read(tmp_path, text, unit="hours", dates=None, encoding="utf-8"):
     (path := tmp_path / "log.csv").write_text(text, encoding)
-    return read_log(path, unit, dates, False)
+    return read_log(path, unit, dates)
 
 
 def table(times, header="unit;time;state"):
@@ -110,7 +109,7 @@ def test_workbooks_and_frames(tmp_path):
     zoned = frame.assign(time=frame["time"].dt.tz_localize("Asia/Tokyo")).set_index("unit")
     spans = frame.assign(time=frame["time"] - BEGIN)[::-1]
     for source in (tmp_path / "log.xlsx", frame, zoned, spans):
-        assert_read(read_log(source, "hours", None, False))
+        assert_read(read_log(source, "hours", None))
 
 
 def test_rows_of_one_instant_are_put_in_the_order_that_the_model_allows():

@@ -33,6 +33,10 @@ class Vocabulary:
         self.roles = {name: role for role in names for name in names[role].split(", ")}
         self.measured = measured
 
+    def rank(self, heading: Heading) -> int:
+        """The place of a heading's name in the order in which the names were given."""
+        return [*self.roles, heading.name].index(heading.name)
+
     def heading(self, cell: str) -> Heading:
         """Split a heading into a known name and a note. A merged cell heads only one column."""
         cell, roles = "".join(filled([cell])), self.roles

@@ -29,7 +29,6 @@ _NAMES = {
 }
 TIMES = ("time", "date", "time of day")
 _VOCABULARY = Vocabulary(_NAMES, measured=(*TIMES, "age"))
-_RANKS = {name: rank for rank, name in enumerate(_VOCABULARY.roles)}
 _PARTS = ("year", "month", "day", "minute", "second", "am/pm")  # roles that are joined into TIMES
 _NAMED_BY_ITS_UNIT = re.compile(r"(?:(?:elapsed|operating|running|run|service) )?(\w\w+)")
 _CLOCK_OF_AN_AGE = re.compile(r"\(\s*([^,]+?)\s*(?:\)\s*(.*)|,\s*(.*)\))")
@@ -82,7 +81,7 @@ class LogLayout(Layout):
         return f"{message}{has}. Rename a column, or add it"
 
     def rank(self, heading: Heading) -> int:
-        return _RANKS.get(heading.name, len(_RANKS))
+        return self.vocabulary.rank(heading)
 
     def key(self, roles: Collection[str]) -> str:
         return "state"

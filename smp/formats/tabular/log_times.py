@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from smp.arrays import Floats, Indices
+from smp.errors import ModelError, nearest
 from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import HOURS, time_unit_of
 from smp.formats.tabular.cells import BLANK, CellError, hours_in
@@ -18,6 +19,7 @@ from smp.formats.tabular.dates import (
     DAY,
     MONTH,
     ORDERS,
+    READINGS,
     Dates,
     calendar_readings,
     compact_dates,
@@ -65,6 +67,7 @@ class Times(NamedTuple):
     resolution: float  # to which they seem to have been rounded
     unit: str  # the model's; or if it has none, the log's
     written_in: str = ""  # the unit that the log gives to its times, if they are numbers
+    origin: float | None = None  # if they are dates, the Unix time that counts as 0
 
 
 def _resolution(values: Floats, steps: Floats) -> float:
@@ -122,10 +125,18 @@ def _agreement(elapsed: Floats, days: Floats, units: Indices) -> tuple[bool, boo
 
 
 class TimeReader:
-    """Reads a log's times. `units` numbers each row's unit; `dates` is the user's choice."""
+    """Reads a log's times. `units` numbers each row's unit; `dates` is the user's choice.
 
-    def __init__(self, table: DataTable, units: Indices, time_unit: str, dates: str | None) -> None:
-        self.table, self.units, self.time_unit, self.chosen = table, units, time_unit, dates
+    `time_unit` is the model's, or None if there is no model. Dates are then counted in hours.
+    """
+
+    def __init__(
+        self, table: DataTable, units: Indices, time_unit: str | None, dates: str | None
+    ) -> None:
+        if dates is not None and dates not in READINGS:
+            raise ModelError(f"there is no reading of dates '{dates}'; {nearest(dates, READINGS)}")
+        self.table, self.units, self.chosen = table, units, dates
+        self.time_unit, self.has_model = time_unit or "", time_unit is not None
 
     def _warn(self, message: str) -> None:
         self.table.sheet.warn(self.table.header_line, message)
@@ -202,7 +213,8 @@ class TimeReader:
         return dates.seconds - (ahead[0] if ahead else 0)
 
     def _from_dates(self, dates: Dates, *columns: Column) -> Times:
-        if time_unit_of(self.time_unit) is None:
+        unit = self.time_unit if self.has_model else "hours"
+        if time_unit_of(unit) is None:
             raise CellError(
                 0,
                 "the log has dates, so the model must say what its unit of time is; add "
@@ -211,8 +223,9 @@ class TimeReader:
         self.table.ignore("time unit", "the times are dates")
         seconds = self._in_one_zone(dates, *columns)
         steps = np.array([12 * MONTH, MONTH]) if dates.are_months else _CLOCK_STEPS
-        factor, resolution = conversion_factor("s", self.time_unit), _resolution(seconds, steps)
-        return Times((seconds - seconds.min()) * factor, resolution * factor, self.time_unit)
+        factor, resolution = conversion_factor("s", unit), _resolution(seconds, steps)
+        origin = float(seconds.min())
+        return Times((seconds - origin) * factor, resolution * factor, unit, origin=origin)
 
     def _unit_of(self, column: Column) -> str:
         """The unit of a column of elapsed times, from its heading or else from the title."""
@@ -225,7 +238,7 @@ class TimeReader:
         if note or not unit:
             return note
         note = f"{unit.factor:g} {unit.time}s".removeprefix("1 ")
-        if not unit.is_same_as(self.time_unit):
+        if self.has_model and not unit.is_same_as(self.time_unit):
             self._warn(f"the times were read in units of {note}, as the title says")
         return note
 
@@ -260,7 +273,10 @@ class TimeReader:
         if not isinstance(column.cells, list) or hours_in(column.cells[0]) is not None:
             stated = stated_unit("h") if unit == "s" else stated
         unit = f"{stated.time}s" if stated else unit
-        self._warn(f"the model has no 'time_unit:', so it was taken to be {unit}, as in the log")
+        if self.has_model:
+            self._warn(
+                f"the model has no 'time_unit:', so it was taken to be {unit}, as in the log"
+            )
         return unit
 
     def _warn_if_dates(self, values: Floats, unit: str) -> None:

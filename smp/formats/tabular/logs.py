@@ -2,58 +2,23 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from smp.arrays import Floats, Indices, Mask
-from smp.errors import ErrorMessage, ModelError, nearest
-from smp.expressions.syntax import clean_name, excerpt, narrowed
-from smp.formats.tabular.cells import BLANK, CellError, is_total
-from smp.formats.tabular.columns import Column, DataTable, read_table
-from smp.formats.tabular.dates import READINGS
+from smp.errors import ErrorMessage
+from smp.expressions.syntax import excerpt
+from smp.formats.tabular.cells import CellError, is_total
+from smp.formats.tabular.columns import Column, DataTable
+from smp.formats.tabular.covariates import covariates_in, refuse_missing
 from smp.formats.tabular.headings import is_note, without_brackets
-from smp.formats.tabular.log_layout import TIMES, LogLayout, join_parts_of_times
+from smp.formats.tabular.labels import Labels, is_empty, labels_of, unit_key
+from smp.formats.tabular.log_layout import TIMES, join_parts_of_times
 from smp.formats.tabular.log_numbers import conversion_factor, conversion_factors, read_numbers
 from smp.formats.tabular.log_times import TimeReader, Times
 from smp.formats.tabular.sheets import Sheet
 from smp.formats.tabular.units import stated_unit
-
-
-class Labels(NamedTuple):
-    """A column of text, as its distinct `names` and each row's index among them."""
-
-    codes: Indices
-    names: list[str]
-
-    def at(self, row: int) -> str:
-        return self.names[int(self.codes[row])]
-
-    def where(self, test: Callable[[str], object]) -> Mask:
-        return np.array([bool(test(name)) for name in self.names], bool)[self.codes]
-
-    def take(self, rows: Indices | Mask) -> Labels:
-        return Labels(self.codes[rows], self.names)
-
-
-def _labels(cells: Sequence[str], key: Callable[[str], str] = str) -> Labels:
-    """Encode a column. Cells with the same `key` share a name, which is the first spelling."""
-    known: dict[str, int] = {}
-    names, codes = list[str](), {}
-    for cell in dict.fromkeys(cells):
-        # The apostrophe keeps a spreadsheet from running the text.
-        name = re.sub(r"^'(?=[=+@-])", "", clean_name(cell))
-        codes[cell] = known.setdefault(key(name), len(known))
-        if len(known) > len(names):
-            names.append(name)
-    return Labels(np.fromiter(map(codes.__getitem__, cells), int, len(cells)), names)
-
-
-def _unit_key(name: str) -> str:
-    return re.sub(r"^(\d+)[.,]0$", r"\1", narrowed(name).casefold())
 
 
 @dataclass(frozen=True)
@@ -69,6 +34,7 @@ class Log:
     ages: dict[str, Floats]  # by the clock that the column names; NaN where it is empty
     resolution: float
     notes: list[str]
+    covariates: dict[str, Floats]  # by the parameter that the column names
 
     @property
     def is_first(self) -> Mask:
@@ -87,24 +53,20 @@ class Log:
             states=self.states.take(rows),
             events=self.events.take(rows),
             ages={clock: ages[rows] for clock, ages in self.ages.items()},
+            covariates={name: values[rows] for name, values in self.covariates.items()},
         )
-
-
-def _is_empty(name: str) -> bool:
-    # A state may well be called "none".
-    return not name or (bool(BLANK.fullmatch(name)) and name.lower() not in ("none", "null"))
 
 
 def _take_row_of_units(table: DataTable, units: Labels, timing: list[str]) -> bool:
     """Whether the first row holds notes such as `[h]`, which then join their headings."""
     cells = {role: column.cells[0] for role, column in table.columns.items()}
     notes = [cells[role] for role in timing]
-    is_label = _is_empty(units.at(0)) or units.at(0)[0] in "(["
+    is_label = is_empty(units.at(0)) or units.at(0)[0] in "(["
     if not (is_label and all(isinstance(note, str) and is_note(note) for note in notes)):
         return False
     for role, (heading, column) in table.columns.items():
         is_measured = role in timing or role.startswith("age(")
-        if is_measured and not _is_empty(cells[role].strip("()[] ")):
+        if is_measured and not is_empty(cells[role].strip("()[] ")):
             table.columns[role] = Column(heading._replace(note=cells[role].strip()), column)
     return True
 
@@ -112,7 +74,7 @@ def _take_row_of_units(table: DataTable, units: Labels, timing: list[str]) -> bo
 def _kept_rows(table: DataTable, units: Labels, states: Labels, may_lack_states: bool) -> Mask:
     """The rows that hold data."""
     timing = [role for role in TIMES if role in table.columns]
-    no_unit, no_state = units.where(_is_empty), states.where(_is_empty)
+    no_unit, no_state = units.where(is_empty), states.where(is_empty)
     no_time = np.ones(len(table.lines), bool)
     for cells in (table.columns[role].cells for role in timing):
         is_text = isinstance(cells, list)
@@ -141,7 +103,7 @@ def _kept_rows(table: DataTable, units: Labels, states: Labels, may_lack_states:
 def _ages(table: DataTable, column: Column, times: Times) -> Floats:
     """A column of clock ages in the model's unit of time, with NaN where none is given."""
     cells, unit = [cell.strip() for cell in column.cells], without_brackets(column.heading.note)
-    rows, ages = np.flatnonzero([not _is_empty(c) for c in cells]), np.full(len(cells), np.nan)
+    rows, ages = np.flatnonzero([not is_empty(c) for c in cells]), np.full(len(cells), np.nan)
     if stated := table.titles.unit_for("age", False, stated_unit(unit)):
         unit = unit or f"{stated.factor:g} {stated.time}"
     try:
@@ -175,24 +137,24 @@ def _warn_of_later_ages(table: DataTable, log: Log) -> None:
             )
 
 
-def read_log(
-    source: Any,
-    time_unit: str,
-    dates: str | None,
-    may_lack_states: bool,
-    encoding: str | None = None,
-    known_states: Collection[str] = (),
-) -> Log:
-    """Read a log from a file, a DataFrame or a mapping. `dates` says how its dates are written."""
-    if dates is not None and dates not in READINGS:
-        raise ModelError(f"there is no reading of dates '{dates}'; {nearest(dates, READINGS)}")
-    table = read_table(source, [LogLayout()], encoding, known_states)
+def _covariates_by_row(table: DataTable, log: Log) -> dict[str, Floats]:
+    """Each value holds from its row until the unit's next one."""
+    rows, filled_in = np.arange(len(log.lines)), {}
+    for name, values in log.covariates.items():
+        is_given = log.is_first | ~np.isnan(values)
+        filled_in[name] = values[np.maximum.accumulate(np.where(is_given, rows, 0))]
+    refuse_missing(table, filled_in, log.lines)
+    return filled_in
+
+
+def log_in(table: DataTable, time_unit: str, dates: str | None, may_lack_states: bool) -> Log:
+    """The log that a table of `LogLayout` holds. `dates` says how its dates are written."""
     join_parts_of_times(table)
     columns = table.columns
-    units, states = _labels(columns["unit"].cells, _unit_key), _labels(columns["state"].cells)
+    units, states = labels_of(columns["unit"].cells, unit_key), labels_of(columns["state"].cells)
     table.keep(kept := _kept_rows(table, units, states, may_lack_states))
     units, states, lines = units.take(kept), states.take(kept), table.lines
-    events = _labels(columns["event"].cells if "event" in columns else [""] * len(lines))
+    events = labels_of(columns["event"].cells if "event" in columns else [""] * len(lines))
     try:
         times = TimeReader(table, units.codes, time_unit, dates).read()
         of_ages = [role for role in columns if role.startswith("age(")]
@@ -201,11 +163,23 @@ def read_log(
         raise table.sheet.error(int(lines[error.row]), str(error)) from None
     table.titles.report(None, lacks_unit=False)
     file, warnings = table.sheet.file, table.sheet.warnings
-    log = Log(file, lines, units, times.values, states, events, ages, times.resolution, warnings)
+    covariates = covariates_in(table, times.unit)
+    log = Log(
+        file,
+        lines,
+        units,
+        times.values,
+        states,
+        events,
+        ages,
+        times.resolution,
+        warnings,
+        covariates,
+    )
     # A file that runs from new to old also lists the rows of one instant in reverse.
     steps = np.diff(log.times[np.argsort(log.units.codes, kind="stable")])
     steps = steps[np.diff(np.sort(log.units.codes)) == 0]
     file_order = -lines if (steps <= 0).all() and (steps < 0).any() else lines
     log = log.take(np.lexsort((file_order, log.times, log.units.codes)))
     _warn_of_later_ages(table, log)
-    return log
+    return replace(log, covariates=_covariates_by_row(table, log))

@@ -1,0 +1,316 @@
+"""A table with a row for each life, or for each group of like lives."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from smp.arrays import Floats, Mask
+from smp.expressions.syntax import excerpt
+from smp.formats.tabular.cells import CellError, folded, hours_in, is_total
+from smp.formats.tabular.columns import OTHER, Column, DataTable
+from smp.formats.tabular.covariates import covariates_in, refuse_missing
+from smp.formats.tabular.headings import is_note, without_brackets
+from smp.formats.tabular.labels import is_empty, labels_of, unit_key
+from smp.formats.tabular.life_layouts import AGES, STATUSES
+from smp.formats.tabular.lives import LifeData, Lives, ReadingOptions
+from smp.formats.tabular.log_numbers import Numerals, conversion_factors, read_numbers
+from smp.formats.tabular.periods import read_periods, warn_of_assumed_end
+from smp.formats.tabular.statuses import failures_in, looks_like_a_status, named_failures
+from smp.formats.tabular.units import stated_unit
+
+_SUMMARY = re.compile(r"(mean|average|avg|median|minimum|maximum|mtbf|mttf|std|count)( ?[:(].*)?")
+_SURVIVOR_MARK = re.compile(r"^>\s*|(?<=\d)\s*\+$")  # as in >500 or 500+
+_INFINITY = ("inf", "infinity", "∞", "+inf")
+_CHANCE_ORDER = 0.001  # the probability below which rising times are no coincidence
+_DATES = (20_000_101, 21_000_000), (946_684_800, 4_102_444_800)  # packed, and as Unix time
+
+
+def _texts(column: Column) -> list[str]:
+    return column.cells if isinstance(column.cells, list) else []
+
+
+def _is_unit(cell: str) -> bool:
+    return is_note(cell) and bool(stated_unit(cell) or cell[0] in "([")
+
+
+def _drop_rows_without_data(table: DataTable) -> None:
+    """A row of units under the header joins it. Rows of totals or averages are left out."""
+    kept, ages = np.ones(len(table.lines), bool), [role for role in AGES if role in table.columns]
+    firsts = {role: _texts(table.columns[role])[:1] for role in ages}
+    notes = {role: cells[0] for role, cells in firsts.items() if cells and not is_empty(cells[0])}
+    if notes and all(map(_is_unit, notes.values())):
+        kept[0] = False
+        for role, note in notes.items():
+            heading, cells = table.columns[role]
+            table.columns[role] = Column(heading._replace(note=note), cells)
+    for role, column in table.columns.items():
+        is_label = role in ("unit", *STATUSES) or role.startswith(OTHER)
+        # Such rows stand at the foot of a table, or of a part of it.
+        names = [name for name in set(_texts(column) if is_label else ()) if name[:1].isalpha()]
+        for name in (n for n in names if is_total(n) or _SUMMARY.fullmatch(folded(n))):
+            rows = np.flatnonzero(np.array(column.cells, object) == name)
+            if is_total(name) or len(rows) == 1:
+                table.sheet.ignore_totals(int(table.lines[rows[0]]), name)
+                kept[rows] = False
+    table.keep(kept)
+
+
+def _numbers(table: DataTable, role: str) -> Numerals:
+    """A column's numbers, with NaN for an empty cell."""
+    heading, cells = table.columns[role]
+    if not isinstance(cells, list):
+        if cells.dtype.kind == "m":
+            return Numerals(cells / np.timedelta64(1, "h"), ["hours"] * len(cells))
+        if cells.dtype.kind != "M":
+            return Numerals(cells.astype(float))
+        cells = list(map(str, cells[:1]))
+    try:
+        return (
+            Numerals(np.array(cells, float))
+            if table.sheet.delimiter != ";"
+            else _parsed(table, cells, heading.note)
+        )
+    except ValueError:
+        return _parsed(table, cells, heading.note)
+
+
+def _parsed(table: DataTable, cells: list[str], note: str) -> Numerals:
+    values = np.array([np.inf if cell.lower() in _INFINITY else np.nan for cell in cells])
+    rows = np.flatnonzero(np.isnan(values) & [not is_empty(cell.strip()) for cell in cells])
+    texts = [cells[row].strip() for row in rows.tolist()]
+    try:
+        if (numbers := read_numbers(texts, table.sheet.delimiter, note)) is None:
+            remedy = "for dates, head the columns 'installed' and 'removed'"
+            raise CellError(0, f"{excerpt(texts[0])} is not a number or a duration; {remedy}")
+    except CellError as error:
+        raise table.error(int(rows[error.row]), str(error)) from None
+    values[rows], units = numbers.values, np.full(len(cells), "", object)
+    if numbers.units is None:
+        return Numerals(values)
+    units[rows] = numbers.units
+    is_duration = np.array([hours_in(cell) is not None for cell in cells])
+    values[is_duration], units[is_duration] = values[is_duration] / 3600, "hours"
+    return Numerals(values, units.tolist())
+
+
+def _plural(unit: str) -> str:
+    stated = stated_unit(unit)
+    return f"{stated.time}s" if stated and not stated.is_rate else unit
+
+
+def _ages(table: DataTable, time_unit: str | None) -> tuple[dict[str, Floats], str]:
+    """The columns of ages, and their unit. One that states no unit is in that of the others."""
+    numbers = {role: _numbers(table, role) for role in AGES if role in table.columns}
+    units = {}
+    for role in numbers:
+        note = without_brackets(table.columns[role].heading.note)
+        titled = (
+            None
+            if note and not stated_unit(note)
+            else table.titles.unit_for(role, False, stated_unit(note))
+        )
+        units[role] = note or (f"{titled.factor:g} {titled.time}s" if titled else "")
+    in_cells = (unit for own in numbers.values() for unit in own.units or () if unit)
+    common = next(filter(None, units.values()), "") or next(in_cells, "")
+    if time_unit == "" and common:
+        message = f"the model has no 'time_unit:', so it was taken to be {_plural(common)}"
+        table.sheet.warn(table.header_line, f"{message}, as in the table")
+    time_unit, ages = time_unit or _plural(common), dict[str, Floats]()
+    for role, (values, cell_units) in numbers.items():
+        try:
+            ages[role] = values * conversion_factors(cell_units, units[role] or common, time_unit)
+        except CellError as error:
+            raise table.error(error.row, str(error)) from None
+        is_wrong = (values < 0) | ((values == np.inf) & (role != "upper"))
+        for row in np.flatnonzero(is_wrong)[:1].tolist():
+            raise table.error(
+                row, f"its '{role}' is {values[row]:g}; an age is finite, and 0 or more"
+            )
+        if not common and any(
+            low < values.min(initial=np.inf) <= values.max() < high for low, high in _DATES
+        ):
+            message = f"the numbers under '{role}' look like dates, but were read as ages"
+            table.sheet.warn(table.header_line, f"{message}; head dates 'installed' and 'removed'")
+    return ages, time_unit
+
+
+def _counts(table: DataTable, role: str) -> Floats:
+    counts = _numbers(table, role).values
+    for row in np.flatnonzero(~((counts >= 0) & (counts % 1 == 0)))[:1].tolist():
+        heading = excerpt(table.columns[role].heading.text)
+        raise table.error(row, f"under {heading}, write a whole number of lives, 0 or more")
+    return counts
+
+
+def _marked_survivors(table: DataTable) -> Mask | None:
+    """The rows whose time is written as 500+ or >500. The marks are removed."""
+    cells = _texts(table.columns["time"]) if "time" in table.columns else []
+    if not re.search("[>+]", "".join(cells)):
+        return None
+    plain = [_SURVIVOR_MARK.sub("", cell) for cell in cells]
+    table.columns["time"] = table.columns["time"]._replace(cells=plain)
+    return np.array([one != other for one, other in zip(plain, cells)])
+
+
+def _failures(table: DataTable, options: ReadingOptions, is_implied: bool) -> Mask | None:
+    """From the status column, if there is one. `is_implied` if the table can do without."""
+    roles = [role for role in STATUSES if role in table.columns]
+    if options.have_all_failed:
+        for role in roles:
+            table.ignore(role, "--failed all was given")
+        return np.ones(len(table.lines), bool)
+    if options.failed_values:
+        return named_failures(table, table.columns["failed"], options.failed_values)
+    for role in roles[1:]:
+        table.ignore(role, f"{excerpt(table.columns[roles[0]].heading.text)} marks the failures")
+    if roles:
+        return failures_in(table, roles[0], "failed" in table.layout.chosen)
+    for key, column in {} if is_implied else table.with_prefix(OTHER).items():
+        if looks_like_a_status(column):
+            failed = failures_in(table, OTHER + key)
+            message = f"the column {excerpt(column.heading.text)} was taken to mark the failures"
+            table.sheet.warn(table.header_line, message)
+            del table.columns[OTHER + key]
+            return failed
+    return None
+
+
+def _check_repeated_units(table: DataTable, times: Floats) -> None:
+    """A log of states, or of meter readings, has times that rise down each unit's rows."""
+    labels = (c for role, c in table.columns.items() if role == "unit" or role.startswith(OTHER))
+    if (column := next(labels, None)) is None:
+        return
+    units = labels_of(column.cells, unit_key).codes
+    order = np.argsort(units, kind="stable")
+    follows, sizes = np.diff(units[order]) == 0, np.bincount(units)
+    if not follows.any() or (np.diff(times[order])[follows] < 0).any():
+        return
+    status = table.columns.get("status")
+    if not times[order][np.append(True, ~follows)].any() or (
+        status and status.heading.name == "state"
+    ):
+        message = "this looks like a log of states, with several rows for each unit"
+        remedy = "fit a model to it with 'smp fit', or give each life one row with its length"
+        raise table.sheet.error(table.header_line, f"{message}; {remedy}")
+    if (np.diff(times) < 0).any() and -special.gammaln(sizes + 1).sum() < np.log(_CHANCE_ORDER):
+        table.sheet.warn(
+            table.header_line,
+            f"the times rise down the rows of each {excerpt(column.heading.text)}. Each was read "
+            "as one life; if they are running totals, give the differences instead",
+        )
+
+
+def _from_dates(table: DataTable, options: ReadingOptions) -> tuple[Floats, Mask, str, float]:
+    """The ages of lives that run from one date to another, which ended, the unit and resolution."""
+    units = np.arange(len(table.lines))
+    begins, ends, until, times = read_periods(table, ("installed", "removed"), units, options)
+    for row in np.flatnonzero(np.fmax(begins, ends) > until)[:1].tolist():
+        raise table.error(row, "this row goes past --until; give a later end, or remove the row")
+    if (is_open := np.isnan(ends)).any():
+        warn_of_assumed_end(table, options)
+    return np.where(is_open, until, ends) - begins, ~is_open, times.unit, times.resolution
+
+
+def _ranges(
+    table: DataTable, ages: dict[str, Floats], failed: Mask | None
+) -> tuple[Floats, Floats]:
+    """The ages between which each life ended."""
+    times = ages.get("time", np.full(len(table.lines), np.nan))
+    lower, upper = times, times if failed is None else np.where(failed, times, np.inf)
+    is_empty_row = np.isnan(times)
+    if "lower" in ages:
+        has_range = ~(np.isnan(ages["lower"]) & np.isnan(ages["upper"]))
+        is_empty_row &= ~has_range
+        lower = np.where(has_range, np.nan_to_num(ages["lower"]), lower)
+        upper = np.where(has_range, np.where(np.isnan(ages["upper"]), np.inf, ages["upper"]), upper)
+        wrongs = {
+            "its 'upper' is below its 'lower'": upper < lower,
+            "its 'time' is outside its 'lower' and 'upper'": (times < lower) | (times > upper),
+        }
+        if failed is not None:
+            upper = np.where(~failed & (upper == lower), np.inf, upper)
+            wrongs["a failure needs an 'upper', and a survivor has none"] = failed == (
+                upper == np.inf
+            )
+        for message, is_wrong in wrongs.items():
+            for row in np.flatnonzero(is_wrong & has_range)[:1].tolist():
+                raise table.error(row, f"{message}; correct the row")
+    for row in np.flatnonzero(is_empty_row)[:1].tolist():
+        raise table.error(row, "this row has no time; fill it in, or remove the row")
+    return lower, upper
+
+
+def _with_both_counts(table: DataTable) -> Mask | None:
+    """Split each row that counts both failures and survivors into two. Returns which failed."""
+    if "count" in table.columns or not {"failed", "censored"} <= table.columns.keys():
+        return None
+    if any(re.search("[a-zA-Z]", str(table.columns[r].cells[0])) for r in ("failed", "censored")):
+        return None
+    counts = np.append(_counts(table, "failed"), _counts(table, "censored"))
+    heading = table.columns.pop("failed").heading
+    del table.columns["censored"]
+    for role, (own, cells) in table.columns.items():
+        table.columns[role] = Column(
+            own, cells * 2 if isinstance(cells, list) else np.tile(cells, 2)
+        )
+    table.lines, table.columns["count"] = np.tile(table.lines, 2), Column(heading, counts)
+    return np.arange(len(counts)) < len(counts) // 2
+
+
+def lives_in(table: DataTable, options: ReadingOptions) -> LifeData:
+    _drop_rows_without_data(table)
+    if not len(table.lines):
+        raise table.sheet.error(None, "the table has no rows; give one for each life")
+    failed, marked, resolution = _with_both_counts(table), _marked_survivors(table), 0.0
+    is_dated = not table.columns.keys() & {"time", "lower"}
+    if failed is None:
+        failed = _failures(
+            table, options, is_dated or marked is not None or "lower" in table.columns
+        )
+    if marked is not None:
+        for row in np.flatnonzero(marked & (False if failed is None else failed))[:1].tolist():
+            raise table.error(row, "this failure's time is marked as a survivor's; correct the row")
+        failed = ~marked if failed is None else failed
+    if is_dated:
+        table.ignore("entry", "the lives are given by their dates")
+        times, has_ended, time_unit, resolution = _from_dates(table, options)
+        for row in np.flatnonzero(~has_ended & (False if failed is None else failed))[:1].tolist():
+            raise table.error(row, "this failure has no date; fill it in")
+        if failed is None and "fail" not in table.columns["removed"].heading.name:
+            message = (
+                "each removal was read as a failure; if some were planned, add a column 'failed'"
+            )
+            table.sheet.warn(table.header_line, message)
+        ages, failed = {"time": times}, has_ended if failed is None else failed
+    else:
+        if options.until is not None:
+            raise table.sheet.error(None, "--until is for tables of dates, and this one gives ages")
+        for role in ("installed", "removed"):
+            table.ignore(role, "the table gives the lengths of the lives")
+        ages, time_unit = _ages(table, options.time_unit)
+    lower, upper = _ranges(table, ages, failed)
+    if failed is None and "lower" not in ages:
+        message = "no column marks survivors, so every life was read as ending in failure"
+        table.sheet.warn(table.header_line, f"{message}; name such a column with --failed")
+    if "entry" in ages and table.columns["entry"].heading.name == "start":
+        message = "'start' and 'stop' were read as the ages at which observation began and ended"
+        table.sheet.warn(table.header_line, f"{message}; if they are not, give each life's length")
+    entry = np.nan_to_num(ages["entry"]) if "entry" in ages else np.zeros(len(lower))
+    for row in np.flatnonzero(entry > np.where(upper < np.inf, upper, lower))[:1].tolist():
+        message = f"its entry, at the age {entry[row]:g}, is after its end"
+        raise table.error(row, f"{message}; count both from the start of the life")
+    if "time" in ages and "count" not in table.columns and not is_dated:
+        _check_repeated_units(table, lower)
+    counts = _counts(table, "count") if "count" in table.columns else np.ones(len(lower))
+    lives = Lives(np.maximum(lower, entry), upper, entry, counts, table.lines)
+    lives = replace(lives, covariates=covariates_in(table, time_unit))
+    refuse_missing(table, lives.covariates, table.lines)
+    others = [column.heading.text for column in table.with_prefix(OTHER).values()]
+    table.sheet.ignore_columns(table.header_line, others)
+    return LifeData(
+        table.sheet, lives if counts.all() else lives.take(counts > 0), time_unit, resolution
+    )

@@ -1,0 +1,101 @@
+"""The times at which the rows of a table begin and end, and the end of observation."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from smp.arrays import Floats, Indices
+from smp.errors import ModelError
+from smp.expressions.syntax import excerpt
+from smp.formats.tabular.cells import CellError, folded
+from smp.formats.tabular.columns import Column, DataTable
+from smp.formats.tabular.dates import ORDERS, read_dates
+from smp.formats.tabular.labels import is_empty
+from smp.formats.tabular.lives import ReadingOptions
+from smp.formats.tabular.log_numbers import conversion_factor, conversion_factors, read_numbers
+from smp.formats.tabular.log_times import TimeReader, Times
+from smp.formats.tabular.zones import offsets
+
+_NOT_ENDED = ("open", "ongoing", "in progress", "running", "still running", "in service")
+
+
+class Periods(NamedTuple):
+    begins: Floats
+    ends: Floats  # NaN where the period has not ended
+    until: float
+    times: Times
+
+
+def _until(table: DataTable, times: Times, options: ReadingOptions) -> float:
+    """The end of observation that the user gave, on the table's scale of time."""
+    text = str(options.until).strip()
+
+    def warn(_: int, message: str) -> None:
+        table.sheet.warn(None, f"--until: {message}")
+
+    try:
+        if times.origin is not None:
+            dates = read_dates([text], options.dates if options.dates in ORDERS else None, warn)
+            ahead = (
+                offsets(dates.zones, dates.seconds, warn) if dates.zones and dates.zones[0] else 0
+            )
+            return float((dates.seconds - ahead)[0] - times.origin) * conversion_factor(
+                "s", times.unit
+            )
+        if (number := read_numbers([text], "")) and np.isfinite(number.values[0]):
+            return float(
+                (number.values * conversion_factors(number.units, times.written_in, times.unit))[0]
+            )
+    except CellError as error:
+        raise ModelError(f"--until: {error}") from None
+    raise ModelError(f"--until is {excerpt(text)}; give a number, since the table has no dates")
+
+
+def read_periods(
+    table: DataTable, roles: tuple[str, str], units: Indices, options: ReadingOptions
+) -> Periods:
+    """Both columns are read as one, so that any date settles the order of day and month."""
+    first, second = (table.columns[role] for role in roles)
+    if first.heading.note and second.heading.note not in ("", first.heading.note):
+        both = f"{excerpt(first.heading.text)} and {excerpt(second.heading.text)}"
+        raise table.sheet.error(table.header_line, f"{both} differ in unit; write both alike")
+    for row in (row for row, cell in enumerate(first.cells) if is_empty(cell)):
+        raise table.error(row, f"this row has no '{roles[0]}'; fill it in, or remove the row")
+    has_ended = [not (is_empty(cell) or folded(cell) in _NOT_ENDED) for cell in second.cells]
+    ended, count = np.flatnonzero(has_ended), len(first.cells)
+    rows = np.append(np.arange(count), ended)
+
+    def stacked(one: Column, other: Column) -> Column:
+        heading = one.heading._replace(note=one.heading.note or other.heading.note)
+        return Column(heading, [*one.cells, *(other.cells[row] for row in ended.tolist())])
+
+    columns = {"time": stacked(first, second)}
+    if clocks := [own for role in roles if (own := table.columns.get(f"{role} time"))]:
+        if len(clocks) == 1:
+            message = f"{excerpt(clocks[0].heading.text)} gives a time of day to one date alone"
+            raise table.sheet.error(table.header_line, f"{message}; give both one, or neither")
+        columns = {"date": columns["time"], "time of day": stacked(*clocks)}
+    if zones := table.columns.get("time zone"):
+        columns["time zone"] = stacked(zones, zones)
+    both_ends = replace(table, lines=table.lines[rows], columns=columns)
+    try:
+        times = TimeReader(both_ends, units[rows], options.time_unit, options.dates).read()
+    except CellError as error:
+        raise both_ends.error(error.row, str(error)) from None
+    begins, ends = times.values[:count], np.full(count, np.nan)
+    ends[ended] = times.values[count:]
+    for row in np.flatnonzero(ends < begins)[:1].tolist():
+        message = f"'{roles[1]}' is before '{roles[0]}'; correct the row"
+        raise table.error(row, message + (", or the order of --dates" if times.origin else ""))
+    if options.until is not None:
+        return Periods(begins, ends, _until(table, times, options), times)
+    return Periods(begins, ends, float(times.values.max()), times)
+
+
+def warn_of_assumed_end(table: DataTable, options: ReadingOptions) -> None:
+    if options.until is None:
+        message = "observation was taken to end at the latest time in the table"
+        table.sheet.warn(None, f"{message}; if it went on longer, give its end with --until")

@@ -1,0 +1,110 @@
+"""The column that says which lives ended in failure. Its sense is never guessed in silence."""
+
+from __future__ import annotations
+
+import re
+import shlex
+from collections.abc import Sequence
+
+from smp.arrays import Mask
+from smp.errors import listing, nearest
+from smp.expressions.syntax import excerpt
+from smp.formats.tabular.cells import folded
+from smp.formats.tabular.columns import Column, DataTable
+from smp.formats.tabular.labels import Labels, is_empty, labels_of
+
+_FAILURES = {*"f fail failed failure fault faulty defective broken broke dead died death".split()}
+_FAILURES |= {"event", "uncensored", "not censored", "breakdown"}
+_SURVIVORS = {*"s c suspended suspension censored running working operating ok good alive".split()}
+_SURVIVORS |= {
+    "survived",
+    "survivor",
+    "right censored",
+    "in service",
+    "still running",
+    "not failed",
+}
+_YES, _NO = {"1", "true", "t", "yes", "y"}, {"0", "false", "f", "no", "n"}
+_MOST_CODES = 3  # distinct values in a column that looks like a status
+# In published data sets these are as often 1 for a failure as 1 for a survivor.
+_EITHER_SENSE = ("censor", "cens", "censoring", "state", "outcome", "result", "condition")
+
+
+def _code(name: str) -> str:
+    return "" if is_empty(name) else re.sub(r"^(\d+)[.,]0+$", r"\1", name.casefold().strip())
+
+
+def codes_in(column: Column) -> Labels:
+    labels = labels_of(column.cells, _code)
+    return Labels(labels.codes, [_code(name) for name in labels.names])
+
+
+def looks_like_a_status(column: Column) -> bool:
+    """Whether a column with an unknown heading holds only what a status would."""
+    if len({*map(str, column.cells[:1000])}) > 2 * _MOST_CODES:
+        return False
+    codes = {*codes_in(column).names}
+    is_flag = len(codes) > 1 and (codes <= {*_YES, *_NO, "", "x"} or codes == {"1", "2"})
+    has_a_word = any(len(code) > 1 and folded(code) in _FAILURES | _SURVIVORS for code in codes)
+    return is_flag or has_a_word or codes in ({"f", "s"}, {"f", "c"})
+
+
+def flag_for(column: Column, value: str) -> str:
+    text = f"{column.heading.text}={value}"
+    return f"--failed {shlex.quote(text)}"
+
+
+def named_failures(table: DataTable, column: Column, values: Sequence[str]) -> Mask:
+    """The rows that hold one of the values which the user has named as failures."""
+    codes, wanted = codes_in(column), [_code(value) for value in values]
+    known = [name for name in codes.names if name]
+    wanted += [name for name in known for words in (_YES, _NO) if {name, *wanted} <= words]
+    for value in (value for value in values if _code(value) not in known):
+        message = f"the column {excerpt(column.heading.text)} never holds {excerpt(value)}"
+        if not {*wanted} & {*known} and not {*wanted, *known} <= _YES | _NO:
+            raise table.sheet.error(table.header_line, f"{message}; {nearest(value, known)}")
+        table.sheet.warn(table.header_line, message)
+    return codes.where(wanted.__contains__)
+
+
+def failures_in(table: DataTable, role: str, is_chosen: bool = False) -> Mask:
+    """Read the column of this role: "failed", "censored", "status" or one that has none."""
+    column, name = table.columns[role], table.columns[role].heading.name
+    codes, heading = codes_in(column), excerpt(column.heading.text)
+    words = {folded(code) for code in codes.names} - {""}
+    is_yes_or_no = {*codes.names} - {""} <= _YES | _NO
+    # A lone F is false or failed. Only under "censored" do the two agree.
+    is_lone_f = words == {"f"} and role == "failed"
+    is_worded = words <= _FAILURES | _SURVIVORS and not is_lone_f
+    has_sense = is_chosen or (
+        role in ("failed", "censored", "status") and name not in _EITHER_SENSE
+    )
+    if is_chosen and table.layout.vocabulary.roles.get(name) == "censored":
+        has_sense = False
+    if words and (is_worded or (is_yes_or_no and has_sense and not is_lone_f)):
+        for row in codes.where(lambda code: not code).nonzero()[0][:1].tolist():
+            example = flag_for(column, min(words & (_FAILURES | _YES), default="VALUE"))
+            raise table.error(
+                row,
+                f"the column {heading} is empty here; fill it in, or if an empty cell marks a "
+                f"survivor, add {example}",
+            )
+        if is_worded:
+            return codes.where(lambda code: folded(code) in _FAILURES)
+        if role == "status":
+            table.sheet.warn(
+                table.header_line,
+                f"in the column {heading}, 1 or yes was read as a failure; if it marks a "
+                f"survivor, add {flag_for(column, min(words & _NO, default='0'))}",
+            )
+        return codes.where((_NO if role == "censored" else _YES).__contains__)
+    values = sorted(code for code in codes.names if code)
+    likely = [value for value in values if folded(value) in _FAILURES]
+    flags = [flag_for(column, value) for value in ([",".join(likely)] if likely else values[:2])]
+    raise table.sheet.error(
+        table.header_line,
+        f"the column {heading} holds {listing(map(excerpt, values), 6) or 'nothing'}, and it is "
+        "unclear which of them are failures; say so as in "
+        f"{' or '.join(flags) or '--failed COLUMN'}"
+        ". If every life ended in failure, add --failed all",
+    )
