@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -14,47 +14,27 @@ from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.fitting.events import Events, total_probability
 from smp.fitting.inspections import Inspections
+from smp.fitting.nonparametric import Survival, observed_at_ages
 from smp.fitting.profile import Z
 from smp.fitting.sojourns import CENSORED
 from smp.fitting.transitions import EventTimer
 from smp.model.model import ages_read
-from smp.results.fit import Panel, Series
+from smp.results.fit import Observed, Panel, Series, SurvivalSeries
 
-_POINTS, _MOST_STEPS = 200, 2000  # of a fitted curve, and of a Kaplan-Meier curve
+POINTS = 200  # of a fitted curve
 _MOST_BINS, _LEAST_IN_BIN = 10, 30
 
-Survival = Callable[[Floats], Floats]
 
-
-def kaplan_meier(entry: Floats, end: Floats, fired: Floats) -> tuple[Floats, Floats, Floats]:
-    """Ages, survival and its 95% band. A life is at risk only from its age at entry.
-
-    Kaplan and Meier, JASA 53, 1958; the band is Greenwood's, on the log-log scale.
-    """
-    ages, which = np.unique(end[fired > 0], return_inverse=True)
-    deaths = sums_by(which, fired[fired > 0])
-    entered = np.searchsorted(np.sort(np.where(entry < end, entry, np.nextafter(end, -1))), ages)
-    at_risk = entered - np.searchsorted(np.sort(end), ages)
-    with np.errstate(all="ignore"):
-        survival = np.cumprod(1 - deaths / at_risk)
-        spread = np.sqrt(np.cumsum(deaths / (at_risk * (at_risk - deaths)))) / -np.log(survival)
-        band = survival ** np.exp(Z * np.outer([1, -1], spread))
-    return ages, survival, band
+def survival_panel(title: str, axis: str, seen: Observed, fitted: Survival) -> Panel:
+    grid = np.linspace(0, seen.oldest, POINTS)
+    return Panel(title, axis, "survival", [SurvivalSeries(seen, grid, fitted(grid))])
 
 
 def _panel(
     title: str, axis: str, end: Floats, fired: Floats, fitted: Survival, entry: Floats | None = None
 ) -> Panel:
-    """If no life is seen from age 0, the estimate starts on the fitted curve at the least age."""
-    entry = 0 * end if entry is None else entry
-    ages, survival, band = kaplan_meier(entry, end, fired)
-    kept = np.unique(np.linspace(0, len(ages) - 1, min(len(ages), _MOST_STEPS)).astype(int))
-    steps = np.hstack([entry.min(), ages[kept], end.max()])
-    levels = np.hstack([np.ones((3, 1)), np.vstack([survival, band])[:, kept]])
-    levels = np.hstack([levels, levels[:, -1:]]) * (fitted(steps[:1]) if entry.min() else 1)
-    grid = np.linspace(0, end.max(), _POINTS)
-    series = Series("", steps, levels[0], levels[1:], grid, fitted(grid))
-    return Panel(f"{title}: {fired.sum():,.0f} of {len(end):,} ended", axis, "survival", [series])
+    seen = observed_at_ages(0 * end if entry is None else entry, end, fired, 1 + 0 * end, fitted)
+    return survival_panel(f"{title}: {fired.sum():,.0f} of {len(end):,} ended", axis, seen, fitted)
 
 
 def _residual_panel(title: str, end: Floats, fired: Floats, entry: Floats | None = None) -> Panel:
@@ -157,7 +137,7 @@ def inspection_panels(visits: Inspections, scope: Scope) -> list[Panel]:
         levels = np.linspace(0, 1, np.clip(len(gaps) // _LEAST_IN_BIN, 1, _MOST_BINS) + 1)
         bins = np.searchsorted(np.quantile(gaps, levels[1:-1]), gaps)
         bins = np.unique(bins, return_inverse=True)[1]
-        counts, grid = np.bincount(bins), np.linspace(0, gaps.max(), _POINTS)
+        counts, grid = np.bincount(bins), np.linspace(0, gaps.max(), POINTS)
         grid = np.unique(np.round(grid)) if visits.is_dtmc else grid
         fitted, series = visits.matrices(scope, grid)[:, source], []
         middles = sums_by(bins, gaps) / counts

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,8 +16,31 @@ from smp.tables import Table, digits_to_show, figure
 INTERVAL_METHODS = {"profile": "profile likelihood", "wald": "Wald, from the standard errors"}
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+class Observed(NamedTuple):
+    """A nonparametric estimate of survival. It falls within each of some ranges of age."""
+
+    name: str
+    first: tuple[float, float]  # the age at which it begins, and its value there
+    starts: Floats
+    ends: Floats
+    before: Floats
+    after: Floats
+    band: Floats | None  # the 95% interval of `after`, where there is one
+    oldest: float
+
+
+class SurvivalSeries(NamedTuple):
+    observed: Observed
+    fitted_at: Floats
+    fitted: Floats
+
+
 class Series(NamedTuple):
-    """What the log shows, with a 95% band; and the fitted curve."""
+    """The fractions of visits that found one state, with a 95% band; and the fitted curve."""
 
     label: str
     observed_at: Floats
@@ -31,7 +54,7 @@ class Panel(NamedTuple):
     title: str
     across: str
     upwards: str
-    series: list[Series]
+    series: Sequence[Series | SurvivalSeries]
 
 
 @dataclass(repr=False, eq=False)

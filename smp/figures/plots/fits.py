@@ -11,17 +11,26 @@ from smp.errors import ModelError
 from smp.figures.plots.curves import panels
 from smp.figures.style import COLOURS, NotebookFigure, as_plain, save_figure, styled, with_unit
 from smp.formats.files import PathLike
-from smp.results.fit import FitData, Series
+from smp.results.fit import FitData, Observed, Series, SurvivalSeries
 
 _MOST_PANELS = 12
 _TITLE_WIDTH = 46
 
 
-def _survival(ax: Axes, series: Series) -> None:
-    """The Kaplan-Meier estimate of a survival function, beside the fitted one."""
-    times, (low, high), colour = series.observed_at, series.band, COLOURS[0]
-    ax.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
-    ax.step(times, series.seen, where="post", color=colour, label="Kaplan-Meier, with 95% band")
+def draw_observed(ax: Axes, seen: Observed, colour: str) -> None:
+    """Within a range of age the estimate is unknown, so a straight line crosses it."""
+    (first, at_first), label = seen.first, seen.name
+    ages = np.hstack([first, np.column_stack([seen.starts, seen.ends]).ravel(), seen.oldest])
+    levels = np.hstack([at_first, np.column_stack([seen.before, seen.after]).ravel()])
+    if seen.band is not None and len(seen.ends):
+        low, high = np.column_stack([seen.band, seen.band[:, -1]])
+        steps, label = np.append(seen.ends, seen.oldest), f"{label}, with 95% band"
+        ax.fill_between(steps, low, high, step="post", color=colour, alpha=0.16, linewidth=0)
+    ax.plot(ages, np.append(levels, levels[-1]), color=colour, linewidth=1.2, label=label)
+
+
+def _survival(ax: Axes, series: SurvivalSeries) -> None:
+    draw_observed(ax, series.observed, COLOURS[0])
     ax.plot(series.fitted_at, series.fitted, color=COLOURS[1], linestyle="--", label="fitted")
 
 
@@ -37,12 +46,13 @@ def plot_fit(result: FitData, path: PathLike | None) -> NotebookFigure:
     if not shown:
         raise ModelError("there is nothing to plot: every time in this model is fixed")
     cut = f" (the first {_MOST_PANELS} of {len(shown)})" if len(shown) > _MOST_PANELS else ""
-    labels = list(dict.fromkeys(series.label for panel in shown for series in panel.series))
+    every = (series for panel in shown for series in panel.series)
+    labels = list(dict.fromkeys(series.label for series in every if isinstance(series, Series)))
     with styled():
         figure, axes = panels(min(len(shown), _MOST_PANELS), result.model.name + cut)
         for ax, panel in zip(axes, shown):
             for series in panel.series:
-                if series.label:
+                if isinstance(series, Series):
                     _fractions(ax, series, COLOURS[labels.index(series.label) % len(COLOURS)])
                 else:
                     _survival(ax, series)
