@@ -217,6 +217,11 @@ class Family(Distribution):
         with np.errstate(all="ignore"):
             return self._mean(*self.arguments) + self.shift
 
+    def quantile(self, probability: Numbers) -> Floats:
+        """The age by which this fraction of lives has ended, for a continuous distribution."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._inverse_survival(1 - probability, *self.arguments) + self.shift)
+
     def breaks(self, limit: float) -> Floats:
         return np.asarray(self.shift).reshape(-1, 1)
 

@@ -56,6 +56,11 @@ def hazard_before(distribution: Distribution, ages: Floats) -> Floats:
     return np.asarray(-np.logaddexp(-hazard, np.log(distribution.mass(ages))))
 
 
+def log_probability_between(earlier: Floats, later: Floats) -> Floats:
+    """log P(a < X <= b), from the cumulative hazards at a and at b."""
+    return np.asarray(np.log(-np.expm1(earlier - later)) - earlier)
+
+
 def firing_at(distribution: Distribution, ages: Floats, resolution: float) -> Contribution:
     """The density or mass at these ages.
 

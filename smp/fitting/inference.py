@@ -22,7 +22,7 @@ PROFILE, WALD = "profile", "wald"
 ONE_SIDED = -np.log(0.05)  # the fall in log-likelihood at a limit: the "rule of three" for a rate
 UNBOUNDED = 25.0  # a change in a logarithm or a logit that stands for an infinite one
 _UNBOUNDED_SCORE = 1e6  # and the same in standard errors, for an untransformed parameter
-_FEW_EVENTS = 100  # for each parameter; with more, Wald's interval is as good as the profile's
+FEW_EVENTS = 100  # for each parameter; with more, Wald's interval is as good as the profile's
 _MOST_PROFILED = 20_000  # events, past which the profile is followed only on request
 _NEAR_END = 0.4  # above this transformed standard error, an end of the range may fit too
 _NEARLY_SINGULAR = 1e-2  # an eigenvalue of the scaled information below this may be a ridge
@@ -78,8 +78,8 @@ class Inference:
         if wanted != "auto":
             return wanted
         # The standard error of the logarithm of a rate is one over the root of its events.
-        is_vague = (self.sds**2 * _FEW_EVENTS > 1) & ~self.objective.is_untransformed
-        is_small = event_count < _FEW_EVENTS * len(self.point)
+        is_vague = (self.sds**2 * FEW_EVENTS > 1) & ~self.objective.is_untransformed
+        is_small = event_count < FEW_EVENTS * len(self.point)
         return PROFILE if is_small or (is_vague.any() and event_count < _MOST_PROFILED) else WALD
 
     @cached_property

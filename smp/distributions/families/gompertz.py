@@ -68,6 +68,10 @@ class GompertzDistribution(Family):
         with np.errstate(all="ignore"):
             return self._age_at(-np.log1p(-rng.random(count)), shape, rate)
 
+    def quantile(self, probability: Numbers) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(self._age_at(-np.log1p(-probability), *self.arguments) + self.shift)
+
     def is_defective(self) -> bool:
         return bool(np.any(self.arguments[0] < 0))
 

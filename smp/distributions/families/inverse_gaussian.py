@@ -10,6 +10,8 @@ from smp.distributions.base import Distribution, Family
 from smp.distributions.domains import LENGTH, POSITIVE
 from smp.distributions.families.deterministic import or_limit
 
+_BISECTIONS = 55
+
 
 class InverseGaussianDistribution(Family):
     """The time at which a Brownian motion with drift first reaches a level."""
@@ -45,6 +47,16 @@ class InverseGaussianDistribution(Family):
 
     def _inverse_survival(self, tail: Floats, mean: Numbers, shape: Numbers) -> Numbers:
         return mean * self._stretch(tail, mean, shape)
+
+    def quantile(self, probability: Numbers) -> Floats:
+        """By bisection of the logarithm, between bounds from the normal distribution."""
+        with np.errstate(all="ignore"):
+            low, high = (self._quantile(p, *self.arguments) for p in (probability / 2, probability))
+            for _ in range(_BISECTIONS):
+                middle = np.sqrt(low) * np.sqrt(high)
+                is_early = self._survival(middle, *self.arguments) > 1 - probability
+                low, high = np.where(is_early, middle, low), np.where(is_early, high, middle)
+        return np.asarray(high + self.shift)
 
     def _smooth_at_zero(self, mean: Numbers, shape: Numbers) -> Numbers:
         return False
