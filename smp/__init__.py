@@ -11,7 +11,7 @@ from smp.version import __version__ as __version__
 if TYPE_CHECKING:
     from smp.api.curves import Transient, transient
     from smp.api.derivations import Derivation, derive
-    from smp.api.fits import Fit, fit
+    from smp.api.fits import Fit, Lifetimes, fit, lifetimes
     from smp.api.models import Model, load
     from smp.api.studies import Policy, Sensitivity, Sweep, optimize, sensitivity, sweep
     from smp.api.systems import Importance, importance
@@ -68,6 +68,7 @@ __all__ = [
     "Gompertz",
     "Importance",
     "InverseGaussian",
+    "Lifetimes",
     "Loglogistic",
     "Lognormal",
     "Lomax",
@@ -95,6 +96,7 @@ __all__ = [
     "draw",
     "fit",
     "importance",
+    "lifetimes",
     "load",
     "optimize",
     "report",
@@ -114,7 +116,7 @@ __all__ = [
 _HOMES = {
     "api.curves": "Transient transient",
     "api.derivations": "Derivation derive",
-    "api.fits": "Fit fit",
+    "api.fits": "Fit Lifetimes fit lifetimes",
     "api.models": "Model load",
     "api.studies": "Policy Sensitivity Sweep optimize sensitivity sweep",
     "api.systems": "Importance importance",

@@ -54,7 +54,7 @@ _COMMANDS = {
     "Answers": (solving.solve, solving.transient, solving.simulate, solving.derive),
     "Decisions": (decisions.sweep, decisions.optimize, decisions.threshold, decisions.sensitivity),
     "Systems": (systems.cutsets, systems.importance),
-    "Data": (data.fit, data.uncertainty),
+    "Data": (data.lifetimes, data.fit, data.uncertainty),
     "Pictures and pages": (files.draw, files.report),
 }
 for panel, commands in _COMMANDS.items():

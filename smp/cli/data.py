@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from typing import Annotated
 
 from typer import Argument
@@ -17,7 +18,7 @@ from smp.cli.options import (
     option,
     sharing,
 )
-from smp.cli.output import export, refuse_overwriting, save_plot, show, wrote
+from smp.cli.output import export, refuse_overwriting, save_plot, show, showing_progress, wrote
 
 Dates = Annotated[
     str | None,
@@ -34,6 +35,98 @@ Intervals = Annotated[
         "--intervals", "KIND", "profile (likelihood ratio), wald, or auto: profile for few events."
     ),
 ]
+_COLUMNS, _JOBS = "Columns", "Work orders"
+FailureTypes = Annotated[
+    list[str] | None,
+    option("--failure-type", "TYPE,...", "The types of work order that are failures.", _JOBS),
+]
+IgnoredTypes = Annotated[
+    list[str] | None,
+    option("--ignore-type", "TYPE,...", "The types that do not renew, such as inspections.", _JOBS),
+]
+Until = Annotated[
+    str | None,
+    option("--until", "DATE", "The end of observation; by default, the latest date.", _JOBS),
+]
+_DISTRIBUTION = option(
+    "--distribution",
+    "NAME",
+    "Fit only this one. Repeatable. By default: exponential, weibull, lognormal, gamma, "
+    "loglogistic and normal. Also gompertz, inverse_gaussian and lomax.",
+)
+_TIME = option("--time", "COLUMN", "The column of the lengths of the lives.", _COLUMNS)
+_FAILED = option(
+    "--failed",
+    "COLUMN",
+    "The column in which 1 or yes is a failure; or COLUMN=VALUE,... with the values that are "
+    "failures; or 'all'.",
+    _COLUMNS,
+)
+_COLUMN = option(
+    "--column",
+    "ROLE=COLUMN",
+    "The column of entry, lower, upper, count, installed, removed, unit, start, finish or type. "
+    "Repeatable.",
+    _COLUMNS,
+)
+
+
+def lifetimes(
+    table: Annotated[
+        str, Argument(metavar="TABLE", help="A .csv or .xlsx table of lives, or of work orders.")
+    ],
+    distribution: Annotated[list[str] | None, _DISTRIBUTION] = None,
+    time: Annotated[str | None, _TIME] = None,
+    failed: Annotated[str | None, _FAILED] = None,
+    column: Annotated[list[str] | None, _COLUMN] = None,
+    failure_type: FailureTypes = None,
+    ignore_type: IgnoredTypes = None,
+    until: Until = None,
+    dates: Dates = None,
+    time_unit: Annotated[
+        str | None, option("--time-unit", "UNIT", "That of the results; by default, the table's.")
+    ] = None,
+    intervals: Intervals = "auto",
+    encoding: Annotated[str | None, o.ENCODING] = None,
+    plot: o.Plot = None,
+    output: Annotated[
+        str | None,
+        destination("-o --output", o.MODELS, "Save an age-replacement model with the best fit."),
+    ] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Fit and rank the usual distributions, from a table of lives or of work orders.
+
+    \b
+    Examples:
+      smp lifetimes pumps.csv --plot lives.svg -o pump.yaml
+      smp lifetimes seals.xlsx --time "Run hours" --failed Reason=worn,cracked
+      smp lifetimes orders.csv --failure-type CM --until 2024-12-31
+    """
+    with showing_progress():
+        result = smp.lifetimes(
+            table,
+            failed,
+            time=time,
+            columns=assignments(column, "--column"),
+            distribution=distribution,
+            failure_type=failure_type,
+            ignore_type=ignore_type,
+            until=until,
+            intervals=intervals,
+            time_unit=time_unit,
+            dates=dates,
+            encoding=encoding,
+        )
+    show(result, as_json)
+    if output:
+        smp.save(result.fitted_model, output)
+        wrote(
+            f"{output}. Its two costs are placeholders. Put in your own, to find the best age:\n"
+            f"  smp optimize {shlex.quote(output)} --minimize cost --vary age=0:inf "
+            "--set planned_cost=1 --set failure_cost=10"
+        )
+    save_plot(result, plot)
 
 
 @sharing(f"{SIMULATING} method as_json")

@@ -85,7 +85,7 @@ _DOWN = option(
     "Changes to the model",
 )
 _ASK = option("--ask", "NAME=MEASURE", "One more measure. Repeatable.", "Changes to the model")
-_ENCODING = option(
+ENCODING = option(
     "--encoding", "NAME", "That of any input file that is not Unicode, such as cp1251 or gbk."
 )
 _METHOD = option(
@@ -121,7 +121,7 @@ class Shared:
     failed: Annotated[str | None, _FAILED] = None
     down: Annotated[str | None, _DOWN] = None
     ask: Annotated[list[str] | None, _ASK] = None
-    encoding: Annotated[str | None, _ENCODING] = None
+    encoding: Annotated[str | None, ENCODING] = None
     method: Annotated[str, _METHOD] = "auto"
     as_json: Json = False
     max_states: Annotated[float, _MAX_STATES] = MAX_STATES
