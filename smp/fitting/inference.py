@@ -55,6 +55,7 @@ class Inference:
         self._hold_ends()
         self._find_covariance()
         self.sds = np.sqrt(np.diag(self.covariance))
+        self._in_region = np.zeros((1, np.count_nonzero(self.sds)))  # scores that were found
         self.undetermined = sorted({index for ridge in self.ridges for index in ridge})
         self.limits: dict[int, tuple[float, float]] = {}  # of the parameters on bounds
         for index, side in self.bounds.items():
@@ -99,7 +100,9 @@ class Inference:
         def log_ratios(scores: Floats) -> Floats:
             return self.objective.at_each(self.point + scores @ self.axes) - self.maximum
 
-        return extremes(log_ratios, quantities, reach, len(self.axes))
+        found = extremes(log_ratios, quantities, reach, self._in_region)
+        self._in_region = np.vstack([self._in_region, found.scores])
+        return found
 
     def profile_limits(self) -> dict[int, tuple[float, float]]:
         """The ends of each free parameter's 95% profile-likelihood interval."""

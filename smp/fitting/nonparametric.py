@@ -58,7 +58,7 @@ def turnbull(
     is_innermost = np.append(opens[1:], np.inf) >= following
     starts, ends = opens[is_innermost], following[is_innermost]
     seen, first = np.searchsorted(starts, [entry, lower])
-    last, size = np.searchsorted(ends, upper, "right"), len(starts) + 1
+    last, size = np.asarray(np.searchsorted(ends, upper, "right")), len(starts) + 1
     mass = np.full(len(starts), 1 / len(starts))
     for _ in range(min(_MOST_ITERATIONS, _MOST_WORK // len(counts))):
         beyond = np.append(np.cumsum(mass[::-1])[::-1], 0)

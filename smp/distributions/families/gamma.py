@@ -13,6 +13,7 @@ from smp.linalg.exponential import stirling_gap
 
 _MOST_STAGES = 10_000
 _NEAR_UNDERFLOW = 600.0  # a cumulative hazard
+_TINY_SHAPE = 0.01  # below it, most lives end well before the mean
 _TERMS = 20
 
 
@@ -35,7 +36,7 @@ class GammaDistribution(WeibullDistribution):
 
     def _cumulative_hazard(self, x: Floats, shape: Numbers, scale: Numbers) -> Numbers:
         shape, z = np.broadcast_arrays(shape, x / scale)
-        early, values = z < shape, np.empty(z.shape)
+        early, values = (z < shape) & (shape > _TINY_SHAPE), np.empty(z.shape)
         values[early] = -np.log1p(-special.gammainc(shape[early], z[early]))
         values[~early] = -np.log(special.gammaincc(shape[~early], z[~early]))
         if (far := (values > _NEAR_UNDERFLOW) & (z < np.inf)).any():

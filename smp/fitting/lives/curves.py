@@ -24,7 +24,7 @@ def life_curves(title: str, lives: Lives, fits: Sequence[FamilyFit]) -> LifeCurv
     fractions = (1 - (seen.before + seen.after) / 2).clip(_WIDEST_BAND, 1 - _WIDEST_BAND)
     span = special.logit([fractions.min(initial=0.1), fractions.max(initial=0.1)])
     levels = special.expit(np.linspace(span[0] - _MARGIN, span[1] + _MARGIN, _BAND_POINTS))
-    quantiles, band, _ = fits[0].ages(levels)
+    quantiles, band = fits[0].ages(levels)
     ages = np.linspace(0, 1.05 * seen.oldest, _POINTS)
     curves = {fit.name: fit.distribution.survival(ages) for fit in fits}
     return LifeCurves(title, seen, ages, curves, levels, quantiles, band)

@@ -94,8 +94,7 @@ class _FamilyObjective(Objective):
 
 class AgeIntervals(NamedTuple):
     values: Floats
-    ends: Floats  # (quantity, lower or upper)
-    are_short: bool  # whether the search for an end failed
+    ends: Floats  # (quantity, lower or upper); NaN for one that was not found
 
 
 def _checked_maximum(objective: _FamilyObjective, start: Floats, sample: Sample) -> Inference:
@@ -169,21 +168,21 @@ class FamilyFit:
         def signed(scores: Floats, ends: Indices) -> Floats:
             return np.asarray(log_ages(scores, ends // 2) * (2 * (ends % 2) - 1)[:, None])
 
-        count, size, are_short = len(fractions), len(inference.axes), False
+        count, size = len(fractions), len(inference.axes)
         centre = self._log_ages(np.tile(inference.point, (count, 1)), fractions)
         if inference.limits:  # a rate of 0
             low = self._log_ages(np.full((count, 1), inference.limits[0][1]), fractions)
-            return AgeIntervals(np.exp(centre), np.exp(np.column_stack([low, centre])), False)
+            return AgeIntervals(np.exp(centre), np.exp(np.column_stack([low, centre])))
         with np.errstate(all="ignore"):
             if self.estimates.method == PROFILE:
                 found = inference.extremes(signed, np.full(2 * count, UNBOUNDED))
                 ends = log_ages(found.scores[:, None], np.arange(2 * count) // 2).reshape(-1, 2)
                 ends = np.where(found.is_unbounded.reshape(-1, 2), [-np.inf, np.inf], ends)
-                are_short = bool(found.has_failed.reshape(-1, 2)[np.isfinite(centre)].any())
+                ends[found.has_failed.reshape(-1, 2)] = np.nan
             else:  # the delta method
                 steps = _SCORE_STEP * np.vstack([np.eye(size), -np.eye(size)])
                 near = log_ages(np.tile(steps, (count, 1, 1)), np.arange(count))
                 sds = np.linalg.norm(near[:, :size] - near[:, size:], axis=1) / (2 * _SCORE_STEP)
                 ends = centre[:, None] + Z * sds[:, None] * [-1, 1]
             ends[np.isinf(centre)] = np.nan, np.inf
-            return AgeIntervals(np.exp(centre), np.exp(ends), are_short)
+            return AgeIntervals(np.exp(centre), np.exp(ends))

@@ -52,10 +52,7 @@ class _Ranking:
         return f"{name} cannot be fitted to the {self.what} ({counts}): {reason}"
 
     def _described(self, fit: FamilyFit) -> dict[str, Any]:
-        estimates, (ages, ends, are_short) = fit.estimates, fit.ages(list(_SUMMARIES.values()))
-        if are_short:
-            message = f"the intervals of the mean and the B10 of the {fit.name} {self.what}"
-            self.warnings.append(f"{message} may be too narrow, since an end was not found")
+        estimates, (ages, ends) = fit.estimates, fit.ages(list(_SUMMARIES.values()))
         return {
             "parameters": estimates.values,
             "standard_errors": estimates.standard_errors,

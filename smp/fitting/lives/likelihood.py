@@ -20,6 +20,7 @@ from smp.rounding import TINY
 _BINS = 256
 _WORTH_CONDENSING = 8 * _BINS  # rows
 _LEAST_VARIANCE = 1e-8  # within a bin, in its width squared; less is lost in rounding
+_FAR_TAIL = 1e6  # a cumulative hazard at entry, past which the other terms are lost in rounding
 _FAILURES, _SURVIVORS, _ENTRIES, _RANGES = range(4)  # the parts of the likelihood
 
 
@@ -97,7 +98,7 @@ class LifeLikelihood:
         if part == _RANGES:
             later = distribution.cumulative_hazard(self.uppers.reshape(ages.shape))
             return log_probability_between(hazard, later)
-        return -hazard if part == _SURVIVORS else hazard
+        return -hazard if part == _SURVIVORS else np.where(hazard < _FAR_TAIL, hazard, np.nan)
 
     def of_each(self, batch: Distribution) -> Floats:
         """The log-likelihood under each member of a batch; NaN or infinite where it is 0."""

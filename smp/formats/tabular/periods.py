@@ -22,7 +22,7 @@ from smp.formats.tabular.zones import offsets
 _NOT_ENDED = ("open", "ongoing", "in progress", "running", "still running", "in service")
 
 
-class Periods(NamedTuple):
+class StartsAndEnds(NamedTuple):
     begins: Floats
     ends: Floats  # NaN where the period has not ended
     until: float
@@ -56,7 +56,7 @@ def _until(table: DataTable, times: Times, options: ReadingOptions) -> float:
 
 def read_periods(
     table: DataTable, roles: tuple[str, str], units: Indices, options: ReadingOptions
-) -> Periods:
+) -> StartsAndEnds:
     """Both columns are read as one, so that any date settles the order of day and month."""
     first, second = (table.columns[role] for role in roles)
     if first.heading.note and second.heading.note not in ("", first.heading.note):
@@ -91,8 +91,8 @@ def read_periods(
         message = f"'{roles[1]}' is before '{roles[0]}'; correct the row"
         raise table.error(row, message + (", or the order of --dates" if times.origin else ""))
     if options.until is not None:
-        return Periods(begins, ends, _until(table, times, options), times)
-    return Periods(begins, ends, float(times.values.max()), times)
+        return StartsAndEnds(begins, ends, _until(table, times, options), times)
+    return StartsAndEnds(begins, ends, float(times.values.max()), times)
 
 
 def warn_of_assumed_end(table: DataTable, options: ReadingOptions) -> None:
