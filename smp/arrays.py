@@ -67,3 +67,9 @@ def as_mapping(value: Any) -> dict[Any, Any]:
 def sums_by(groups: Indices, values: Floats | Mask, count: int = 0) -> Floats:
     """The sum of the values in each of at least `count` groups."""
     return np.asarray(np.bincount(groups, values, count), float)
+
+
+def sums_since(lengths: Floats, restarts: Mask) -> Floats:
+    """For each entry, the sum of the lengths before it, back to the latest restart."""
+    before = np.append(0, np.cumsum(lengths)[:-1])
+    return np.asarray(before - np.maximum.accumulate(np.where(restarts, before, 0)))

@@ -235,22 +235,28 @@ def build_distribution(
     return shifted(tree, 0.0)
 
 
-def build_given(text: str, scope: Scope, lengths: Floats | Mapping[str, Floats]) -> Distribution:
+def build_given(
+    text: str, scope: Scope, lengths: Floats | Mapping[str, Floats], columns: Scope | None = None
+) -> Distribution:
     """Build a distribution that reads `last(...)` as a batch, with a row for each length.
 
-    `lengths` is one array for all the clocks that it reads, or an array for each clock.
+    `lengths` is one array for all the clocks that it reads, or an array for each clock. `columns`
+    are parameters that have a value for each row.
     """
     lasts = lengths if isinstance(lengths, Mapping) else dict.fromkeys(clocks_read(text), lengths)
-    tree = parse(text)
+    tree, columns = parse(text), columns or {}
     if (family := catalog.family(tree.text)) and family.batches:
-        batch = build_distribution(tree, scope, text, lambda call: lasts[call.parts[0].text])
-        # A scale of 0 or infinity in some row needs a distribution of its own there.
-        sizes = getattr(batch, "arguments", ())[-1:]
+        whole = {**scope, **columns}
+        batch = build_distribution(tree, whole, text, lambda call: lasts[call.parts[0].text])
+        # A scale of 0 or infinity in some row needs a distribution of its own there. A likelihood
+        # needs none, since its formulas give such a row no chance.
+        sizes = () if columns else getattr(batch, "arguments", ())[-1:]
         if all(np.all((size > 0) & (size < np.inf)) for size in sizes):
             return batch
 
     def single(row: int) -> Distribution:
-        return build_distribution(tree, scope, text, lambda c: float(lasts[c.parts[0].text][row]))
+        own = {**scope, **{name: float(values[row]) for name, values in columns.items()}}
+        return build_distribution(tree, own, text, lambda c: float(lasts[c.parts[0].text][row]))
 
-    rows = next(iter(lengths.values())) if isinstance(lengths, Mapping) else lengths
+    rows = next(iter([*lengths.values(), *columns.values()])) if lasts is lengths else lengths
     return SeparateDistributions([single(row) for row in range(len(rows))])

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from smp import progress
-from smp.arrays import Floats, Numbers, Sparse
+from smp.arrays import Floats, Indices, Numbers, Sparse
 from smp.errors import NotExactError
 from smp.rounding import EPSILON, NOISE, TINY
 from smp.workers import cores
@@ -100,16 +100,25 @@ def add_whole_steps(now: Floats, sums: Floats, counts: Floats, step: Floats, gai
             gain, step = gain + step @ gain, step @ step
 
 
-def transition_matrices(moves: Floats, times: Floats) -> Floats:
-    """exp(Qt) for each time, where `moves` holds the rates off the diagonal."""
-    size, outflow = len(moves), moves.sum(axis=1)
-    rate = outflow.max() or 1.0
-    squarings = max(math.ceil(math.log2(2 * rate * times.max() + TINY)), 0)
-    jump, powers = (moves + np.diag(rate - outflow)) / rate, [np.eye(size)]
-    for _ in range(size + _SERIES):
+def transition_matrices(moves: Floats, times: Floats, which: Indices | None = None) -> Floats:
+    """exp(Qt) for each time, where `moves` holds the rates off the diagonal.
+
+    With `which`, `moves` is a stack of matrices, and `which` gives the one for each time.
+    """
+    moves, which = (moves[None], np.zeros(len(times), int)) if which is None else (moves, which)
+    identity, outflow = np.eye(moves.shape[1]), moves.sum(axis=2, keepdims=True)
+    rates = outflow.max(axis=1, keepdims=True)
+    rates[rates == 0] = 1
+    means = rates[which, 0, 0] * times
+    squarings = max(math.ceil(math.log2(2 * means.max() + TINY)), 0)
+    jump, powers = (moves + identity * (rates - outflow)) / rates, [identity + 0 * moves]
+    for _ in range(len(identity) + _SERIES):
         powers.append(powers[-1] @ jump)
-    ratios = np.ldexp(rate * times, -squarings)[:, None] / np.arange(1, len(powers))
-    matrices = powers[0] + np.tensordot(np.cumprod(ratios, axis=1), powers[1:], 1)
+    weights = np.cumprod(np.ldexp(means, -squarings)[:, None] / np.arange(1, len(powers)), axis=1)
+    if len(moves) == 1:
+        matrices = identity + np.tensordot(weights, powers[1:], 1)[:, 0]
+    else:
+        matrices = identity + np.einsum("tk,tkij->tij", weights, np.stack(powers[1:], 1)[which])
     for count in range(squarings + 1):
         matrices = matrices @ matrices if count else matrices
         matrices /= matrices.sum(axis=2, keepdims=True)
