@@ -1,0 +1,95 @@
+"""A log of visits: the states in which units were seen, some only partly known.
+
+The entry to a *dated* state always has a row at its true time, as a death has, though the state
+before it was not seen (Jackson, Journal of Statistical Software 38(8), 2011).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from smp.arrays import Indices, Mask, Numbers
+from smp.errors import ModelError
+from smp.expressions.evaluation import Scope
+from smp.fitting.covariates import Covariates
+from smp.fitting.sojourns import CENSORED, Sojourns, StateNames, state_sets_of
+from smp.fitting.transitions import Transitions
+from smp.formats.tabular.logs import Log
+from smp.model.model import initial_probability_texts
+
+States = frozenset[int]
+
+
+@dataclass(frozen=True)
+class Visits:
+    log: Log
+    transitions: Transitions
+    sets: list[States]  # what each of the log's names of states may stand for
+    dated: States
+
+    @classmethod
+    def of(cls, log: Log, transitions: Transitions, dated: Collection[str]) -> Visits:
+        try:
+            # The name of a state of rules or units may itself hold commas.
+            names = [text if "=" in text else text.replace(",", "|") for text in dated]
+            states = frozenset(s for found in map(StateNames(transitions), names) for s in found)
+        except ModelError as error:
+            raise ModelError(f"--dated: {error}") from None
+        visits = cls(
+            log, transitions, [*map(frozenset, state_sets_of(log, transitions, True))], states
+        )
+        firsts = np.flatnonzero(log.is_first)
+        for code, k in zip(*np.unique(log.states.codes[firsts], return_index=True)):
+            if not visits.first_states(visits.sets[code]):
+                message = (
+                    "its first state is only partly known, and is no initial state of the model; "
+                    "begin the unit at a row whose state is known, or change 'initial:'"
+                )
+                raise ModelError(log.error_message(firsts[k], message))
+        return visits
+
+    @cached_property
+    def gaps(self) -> Sojourns:
+        """The times between successive visits."""
+        rows = np.flatnonzero(~self.log.is_first[1:])
+        return Sojourns(
+            self.log, rows, self.log.states.codes[rows], np.full(len(rows), CENSORED + 1), [()]
+        )
+
+    @cached_property
+    def is_entry(self) -> Mask:
+        """For each row, whether it dates the entry to its state."""
+        codes, size = self.log.states.codes, len(self.sets)
+        pairs, which = np.unique(np.roll(codes, 1) * size + codes, return_inverse=True)
+        sets = ((self.sets[pair // size], self.sets[pair % size]) for pair in pairs.tolist())
+        enters = [now <= self.dated and not (was <= self.dated and was & now) for was, now in sets]
+        return np.asarray(np.array(enters)[which] & ~self.log.is_first)
+
+    @property
+    def change_count(self) -> int:
+        return int((self.gaps.state != self.log.states.codes[self.gaps.rows + 1]).sum())
+
+    def first_states(self, states: States) -> dict[int, str]:
+        """Those in which a unit may have begun, each with its weight as text."""
+        if len(states) == 1:
+            return dict.fromkeys(states, "1")
+        texts, number = initial_probability_texts(self.transitions.model), self.transitions.number
+        return {number[name]: text for name, text in texts.items() if number[name] in states}
+
+    def first_probabilities(
+        self, states: States, covariates: Covariates, rows: Indices, scope: Scope
+    ) -> dict[int, Numbers]:
+        """A partly known first state has the model's initial distribution, given what is known."""
+        texts = self.first_states(states).items()
+        weights = {state: covariates.probability(text, rows, scope) for state, text in texts}
+        return {state: np.divide(own, sum(weights.values())) for state, own in weights.items()}
+
+    def sample(self, fraction: float) -> Visits:
+        """Units that are spread through the log, with about this fraction of its rows."""
+        units = np.cumsum(self.log.is_first) - 1
+        is_chosen = (units % max(round(1 / fraction), 1) == 0) | (units == units[self.gaps.rows[0]])
+        return replace(self, log=self.log.take(np.flatnonzero(is_chosen)))
