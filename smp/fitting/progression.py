@@ -1,0 +1,426 @@
+"""The likelihood of visits under any distributions, where no state is entered twice.
+
+It is a sum over routes, of an integral over the unseen times of the transitions (Titman and
+Sharples, Statistical Methods in Medical Research 19, 2010). The integrals are nested Gauss rules,
+graded towards the ends, where a density may be infinite. The weights of each rule are scaled to the
+exact probability of its range, so that a narrow density cannot fall between the nodes.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Mapping
+from functools import cache, partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+
+from smp.arrays import Floats, Indices, Numbers
+from smp.distributions.base import Distribution
+from smp.distributions.text import clocks_read
+from smp.errors import ModelError
+from smp.expressions.evaluation import Scope
+from smp.fitting.covariates import Covariates
+from smp.fitting.hazards import hazard_before, log_probability_between
+from smp.fitting.inspections import first_not_markov, is_dtmc
+from smp.fitting.likelihood import LikelihoodTerm
+from smp.fitting.observations import Observations
+from smp.fitting.replay import first_ages_in, value_with_ages
+from smp.fitting.routes import Route, Run, VisitHistories, histories_of, routes_of
+from smp.fitting.transitions import KEEP, EventTimer, Transitions, names_in
+from smp.fitting.visits import States, Visits
+from smp.model.error_messages import describe, error_message
+from smp.model.model import ages_read, initial_probability_texts
+from smp.rounding import MARGIN
+from smp.statespace.ages import first_age
+
+# The nodes of each rule, by the number of nested integrals and then by the level of refinement.
+_NODES = {
+    1: (8, 16, 32, 64, 128),
+    2: (8, 16, 28, 48, 80),
+    3: (6, 10, 16, 24, 34),
+    4: (5, 7, 10, 13, 16),
+    5: (4, 5, 6, 8, 10),
+}
+_STRONGLY_GRADED = 20  # the least number of nodes that can afford it
+_MOST_POINTS = 10**7  # of one route, over all its units
+_SAMPLE = 5000  # points, on which the global search runs
+
+
+@cache
+def _rule(count: int) -> tuple[Floats, Floats]:
+    """Nodes in (0, 1) and the logarithms of their weights, after a sigmoidal change of variable."""
+    roots, weights = np.polynomial.legendre.leggauss(count)
+    u, power = (roots + 1) / 2, 2 + (count >= _STRONGLY_GRADED)
+    total = u**power + (1 - u) ** power
+    return u**power / total, np.log(weights * (u * (1 - u)) ** (power - 1) / total**2)
+
+
+def _log_sum(logs: Floats) -> Floats:
+    """Over the last axis."""
+    top = np.nan_to_num(logs.max(axis=-1, keepdims=True), neginf=0)
+    return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
+
+
+class _Ages(NamedTuple):
+    """What a sojourn inherits from those before it."""
+
+    of_clocks: Mapping[str, Numbers]
+    priority: float = -np.inf  # of the clock that fired last
+
+
+class _Running(NamedTuple):
+    """A clock during a sojourn. Arrays have the axes (unit, earlier nodes, this sojourn's)."""
+
+    distribution: Distribution
+    age: Numbers  # as the sojourn begins
+    speed: Numbers
+    priority: float
+    lost_a_tie: bool  # so that an atom at its very age is still to come
+
+    def _spent(self) -> Numbers:
+        if not np.any(self.age):
+            return 0.0
+        own = self.distribution
+        spent = hazard_before(own, self.age) if self.lost_a_tie else own.cumulative_hazard(self.age)
+        return np.where(self.age > 0, spent, 0)
+
+    def hazard(self, lengths: Floats, is_before: bool = False) -> Floats:
+        """Its cumulative hazard over these lengths of sojourn, or until just before their ends."""
+        ages, own = self.age + self.speed * lengths, self.distribution
+        return np.asarray(
+            (hazard_before(own, ages) if is_before else own.cumulative_hazard(ages)) - self._spent()
+        )
+
+    def log_density(self, lengths: Floats) -> Floats:
+        logs = self.distribution.log_density(self.age + self.speed * lengths)
+        return np.asarray(logs + np.log(self.speed) + self._spent())
+
+    def breaks(self, limit: float) -> Floats:
+        """The lengths of sojourn at which its distribution has an atom or a kink."""
+        ages = self.distribution.breaks(float(np.max(self.age + self.speed * limit)))
+        return np.asarray((ages[:, None, :] - self.age) / self.speed)
+
+    def atoms(self, low: Floats, high: Floats, may_be_low: Numbers) -> tuple[Floats, Floats]:
+        """Lengths in (low, high] at which it may fire, and the log-probabilities of that."""
+        lengths, slack = self.breaks(float(high.max())) + 0 * low, MARGIN * high
+        is_at_once = may_be_low & (abs(lengths) <= slack) & ((self.age == 0) | self.lost_a_tie)
+        is_inside = ((lengths > low + slack) | is_at_once) & (lengths <= high + slack)
+        logs = np.log(self.distribution.mass(self.age + self.speed * lengths)) + self._spent()
+        kept = is_inside.any(axis=(0, 1))
+        return np.where(is_inside, lengths, low)[..., kept], np.where(is_inside, logs, -np.inf)[
+            ..., kept
+        ]
+
+    def nodes(self, low: Floats, high: Floats, count: int) -> tuple[Floats, Floats]:
+        """Lengths between these, with log-weights that sum to the chance of firing there."""
+        mass = log_probability_between(self.hazard(low), self.hazard(high, is_before=True))
+        nodes, weights = _rule(count)
+        lengths = low + (high - low) * nodes
+        if count > 1:
+            weights = weights + self.log_density(lengths)
+            mass = mass + weights - _log_sum(weights)[..., None]
+        return lengths, np.where(mass > -np.inf, mass, -np.inf)
+
+
+def _refuse_unless_progressive(transitions: Transitions, graph: nx.DiGraph) -> None:
+    def refusal(index: int, message: str) -> ModelError:
+        remedy = "write it with rates, or fit a log of every entry to a state"
+        return ModelError(
+            error_message(transitions.written, ("transitions", index), f"{message}; {remedy}")
+        )
+
+    index, reason = first_not_markov(transitions) or (0, "")
+    but = f"but {describe(transitions.model, index)} {reason}"
+    if is_dtmc(transitions):
+        raise refusal(index, f"--inspections takes steps only in a Markov chain, {but}")
+    if not nx.is_directed_acyclic_graph(graph):
+        again = f"'{transitions.states[nx.find_cycle(graph)[0][0]]}' can be entered again"
+        needs = "--inspections needs a Markov chain, or a model that enters no state twice"
+        raise refusal(index, f"{needs}, {but}, and {again}")
+    for index in (k for state in graph for k in transitions.leaving[state]):
+        own, timer = transitions.all[index], transitions.timer(index)
+        if ages_read(own.rate) or ages_read(own.probability):
+            what = "rate or probability that varies with an age"
+        elif timer and clocks_read(timer.distribution):
+            what = "distribution that reads last(...)"
+        elif timer and timer.clock and transitions.model.clocks[timer.clock].every:
+            what = "periodic clock"
+        else:
+            continue
+        raise refusal(
+            index, f"--inspections takes no {what}, as in {describe(transitions.model, index)}"
+        )
+
+
+class Progression(Observations):
+    kind = "inspections"
+
+    def __init__(self, visits: Visits, scope: Scope) -> None:
+        self.visits, log, transitions = visits, visits.log, visits.transitions
+        self.transitions, self.notes, self.level = transitions, [], 0
+        self.covariates = Covariates(transitions.model, log.covariates)
+        self.event_count, self.time_scale = visits.change_count, visits.gaps.mean_length
+        whole = nx.DiGraph(list(transitions.between))
+        whole.add_nodes_from(range(len(transitions.states)))
+        seen = {state for code in np.unique(log.states.codes) for state in visits.sets[code]}
+        self.graph = whole.subgraph(seen.union(*(nx.descendants(whole, state) for state in seen)))
+        _refuse_unless_progressive(transitions, self.graph)
+        self.indices = [index for state in self.graph for index in transitions.leaving[state]]
+        for row in np.flatnonzero(self.covariates.changes & ~log.is_first)[:1].tolist():
+            message = "a covariate changes here, which --inspections takes only for a Markov chain"
+            raise ModelError(log.error_message(row, f"{message}; give each unit one value"))
+        firsts = np.flatnonzero(log.is_first)
+        self.times = log.times - log.times[firsts][np.cumsum(log.is_first) - 1]
+        self.given_ages = first_ages_in(log, np.arange(len(log.times)), transitions.model.clocks)
+        traits = np.column_stack([0 * log.times, *log.covariates.values(), *log.ages.values()])
+        self.histories = histories_of(visits, self.times, traits)
+        self.routes = [routes_of(visits, own, visits.dated) for own in self.histories]
+        for own, routes in zip(self.histories, self.routes):
+            self._check(own, routes, scope)
+        self._warn_of_first_rows(firsts)
+
+    def _timer(self, index: int) -> EventTimer:
+        rate = self.transitions.all[index].rate
+        return self.transitions.timer(index) or EventTimer(f"exponential(rate={rate})", None, index)
+
+    def _check(self, own: VisitHistories, routes: list[Route], scope: Scope) -> None:
+        row = int(own.rows[0])
+        if not routes:
+            message = "the model has no path through its states in this order"
+            dated = ", with a row for each dated one" * bool(self.visits.dated)
+            raise self.error(row, f"{message}{dated}; correct its rows")
+        for route in routes:
+            if self._depth(route) > max(_NODES):
+                message = f"it may have made more than {max(_NODES)} transitions at unseen times"
+                raise self.error(
+                    row, f"{message}, which only a Markov chain takes; merge some states"
+                )
+            for timer in (
+                self._timer(k) for k, is_dated in zip(route.indices, route.is_dated) if is_dated
+            ):
+                if self.covariates.distribution(timer.distribution, own.rows, scope).has_atoms:
+                    message = f"its dated entry comes from '{timer.name}', which has no density"
+                    raise self.error(row, f"{message}; leave that state out of --dated")
+
+    def _warn_of_first_rows(self, firsts: Indices) -> None:
+        log, transitions = self.visits.log, self.transitions
+        initial = {
+            transitions.number[name] for name in initial_probability_texts(transitions.model)
+        }
+        is_later = np.array([initial.isdisjoint(states) for states in self.visits.sets])
+        is_unsure = is_later[log.states.codes[firsts]] | (log.times[firsts] != 0)
+        for ages in log.ages.values():
+            is_unsure &= np.isnan(ages[firsts])
+        for row in firsts[is_unsure][:1].tolist():
+            message = (
+                "it was taken to have just entered its state at its first row, as were "
+                f"{is_unsure.sum() - 1:,} other units. If it was older, add a row for when it was "
+                "new, or a column such as 'age(life)'"
+            )
+            self.notes.append(str(log.error_message(row, message)))
+        if any(log.events.names):
+            self.notes.append("--inspections reads no events, so that column was ignored")
+
+    def error(self, number: int, text: str) -> ModelError:
+        return ModelError(self.visits.log.error_message(number, text))
+
+    def _ends_alone(self, route: Route) -> bool:
+        """Whether the time of the last transition matters to nothing but its own distribution."""
+        transitions, last = self.transitions, route.indices[-1]
+        state = transitions.sources[last]
+        timers = {self._timer(index) for index in transitions.leaving[state]}
+        is_alone = len(timers) == 1 or transitions.is_kernel(state)
+        return is_alone and not transitions.leaving[transitions.targets[last]]
+
+    def _depth(self, route: Route) -> int:
+        unseen = route.is_dated.count(False)
+        return unseen - bool(unseen and not route.is_dated[-1] and self._ends_alone(route))
+
+    def _race(
+        self, state: int, ages: _Ages, rows: Indices, scope: Scope
+    ) -> dict[EventTimer, _Running]:
+        race = {}
+        for index in self.transitions.leaving[state]:
+            timer, speed = self._timer(index), self.transitions.all[index].speed or "1"
+            race[timer] = _Running(
+                self.covariates.distribution(timer.distribution, rows, scope),
+                ages.of_clocks[timer.clock] if timer.clock else 0.0,
+                self.covariates.number(speed, rows[:, None, None], scope),
+                timer.priority,
+                timer.priority < ages.priority,
+            )
+        return race
+
+    def _probability(self, index: int, rows: Indices, scope: Scope) -> Numbers:
+        text = self.transitions.all[index].probability
+        return self.covariates.probability(text, rows[:, None, None], scope)
+
+    def _cuts(
+        self, route: Route, step: int, end: Floats, rows: Indices, scope: Scope
+    ) -> list[Floats]:
+        """The times of a transition at which the rest of the integral may have a kink."""
+        target = self.transitions.targets[route.indices[step]]
+        later = [*route.lower.T[step + 1 :], *route.upper.T[step + 1 : step + 2], end]
+        fresh = self._race(
+            target, _Ages(dict.fromkeys(self.transitions.model.clocks, 0.0)), rows, scope
+        )
+        breaks = [np.zeros((1, 1, 1)), *(own.breaks(float(end.max())) for own in fresh.values())]
+        return [times[:, None, None] - own for times in later for own in breaks]
+
+    def _lengths(
+        self, own: _Running, low: Floats, high: Floats, cuts: list[Floats], count: int
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """The nodes of the continuous part, by piece between the cuts."""
+        inside: list[Floats] = []
+        for cut in cuts if count > 1 else ():
+            slack, cut = MARGIN * high, cut + 0 * low
+            is_inside = (cut > low + slack) & (cut < high - slack)
+            for column in np.flatnonzero(is_inside.any(axis=(0, 1))).tolist():
+                clipped = np.where(is_inside[..., [column]], cut[..., [column]], high)
+                inside += [] if any((clipped == other).all() for other in inside) else [clipped]
+        if low.size * count * (len(inside) + 1) > _MOST_POINTS:
+            raise ModelError(
+                "the integrals over the unseen times are too large; fit a part of the units, merge "
+                "some states, or write the model with rates"
+            )
+        edges = np.sort([low, *inside, high], axis=0)
+        return (own.nodes(begin, end, count) for begin, end in pairwise(edges))
+
+    def _first_ages(self, rows: Indices, scope: Scope) -> _Ages:
+        ages: dict[str, Numbers] = {}
+        for name, clock in self.transitions.model.clocks.items():
+            ages[name] = first_age(clock, scope)
+            if name in self.given_ages:
+                given = self.given_ages[name][rows, None, None]
+                ages[name] = np.where(np.isnan(given), ages[name], given)
+        return _Ages(ages)
+
+    def _new_ages(
+        self, index: int, ages: _Ages, lengths: Floats, rows: Indices, scope: Scope
+    ) -> _Ages:
+        transitions, rows, ends, after = self.transitions, rows[:, None, None], {}, {}
+        for clock, age in ages.of_clocks.items():
+            speed = transitions.speed(transitions.sources[index], clock) or "0"
+            ends[clock] = age + self.covariates.number(speed, rows, scope) * lengths
+        for clock, end in ends.items():
+            if (effect := transitions.effect(index, clock)) != KEEP:
+                end = value_with_ages(effect, self.covariates.scope(effect, rows, scope), ends)
+            after[clock] = (end + 0 * lengths).reshape(len(rows), -1, 1) if np.any(end) else 0.0
+        return _Ages(after, self._timer(index).priority)
+
+    def _route_logs(self, own: VisitHistories, route: Route, scope: Scope) -> Floats:
+        """For each unit, the log-likelihood of its visits and of having taken this route."""
+        transitions, rows, end, state = self.transitions, own.rows, own.lasts[:, -1], route.start
+        (time, logs), ages = np.zeros((2, len(rows), 1, 1)), self._first_ages(rows, scope)
+        for step, index in enumerate(route.indices):
+            race = self._race(state, ages, rows, scope)
+            clock = race.pop(self._timer(index))
+            rivals = [] if transitions.is_kernel(state) else list(race.values())
+            after, high = (
+                bound[:, step, None, None] - time for bound in (route.lower, route.upper)
+            )
+            low, is_possible = after.clip(0), high >= after.clip(0)
+            high, parts = np.maximum(high, low), []
+            if route.is_dated[step]:
+                parts.append((high, clock.log_density(high)))
+            elif clock.distribution.has_density:
+                is_alone = step == len(route.indices) - 1 and self._ends_alone(route)
+                # With nothing else to integrate, more nodes are needed only to cut out the atoms.
+                count = 1 + clock.distribution.has_atoms
+                count = count if is_alone else _NODES[self._depth(route)][self.level]
+                cuts: list[Floats] = [
+                    own - time for own in self._cuts(route, step, end, rows, scope)
+                ]
+                cuts += [running.breaks(float(high.max())) for running in (clock, *rivals)]
+                parts += self._lengths(clock, low, high, cuts, count)
+            if clock.distribution.has_atoms:
+                parts.append(clock.atoms(low, high, after < 0))
+            if not sum(lengths.size for lengths, _ in parts):
+                return np.full(len(rows), -np.inf)
+            lengths, weights = (np.concatenate(arrays, axis=2) for arrays in zip(*parts))
+            for rival in rivals:
+                weights = weights - rival.hazard(lengths, rival.priority < clock.priority)
+            logs = logs + weights + np.log(self._probability(index, rows, scope) * is_possible)
+            ages = self._new_ages(index, ages, lengths, rows, scope)
+            time, logs = (array.reshape(len(rows), -1, 1) for array in (time + lengths, logs))
+            state = transitions.targets[index]
+        logs = logs + self._log_staying(
+            state, ages, (end[:, None, None] - time).clip(0), rows, scope
+        )
+        return _log_sum(np.where(logs > -np.inf, logs, -np.inf)[..., 0])
+
+    def _log_staying(
+        self, state: int, ages: _Ages, lengths: Floats, rows: Indices, scope: Scope
+    ) -> Numbers:
+        race = self._race(state, ages, rows, scope)
+        if not self.transitions.is_kernel(state):
+            return -sum(running.hazard(lengths) for running in race.values())
+        logs = [
+            np.log(self._probability(index, rows, scope)) - race[self._timer(index)].hazard(lengths)
+            for index in self.transitions.leaving[state]
+        ]
+        return np.logaddexp.reduce(logs)
+
+    def _logs(self, own: VisitHistories, routes: list[Route], scope: Scope) -> Floats:
+        first = self.visits.first_probabilities(
+            own.runs[0].states, self.covariates, own.rows, scope
+        )
+        logs = [np.log(first[r.start]) + self._route_logs(own, r, scope) for r in routes]
+        return np.asarray(np.logaddexp.reduce(logs) * own.counts)
+
+    def probability_of(
+        self, start: States, states: States, rows: Indices, scope: Scope, times: Floats
+    ) -> Floats:
+        """Of being in these states at these times, averaged over the units that begin at `rows`."""
+        visited = np.column_stack([0 * times, times]).repeat(len(rows), axis=0)
+        runs, rows = (Run(start, False), Run(states, False)), np.tile(rows, len(times))
+        own = VisitHistories(runs, visited, visited, rows, np.ones(len(rows)))
+        logs = self._logs(own, routes_of(self.visits, own, frozenset()), scope)
+        return np.asarray(np.exp(logs).reshape(len(times), -1).mean(axis=1))
+
+    def _parameters_of(self, routes: list[Route]) -> frozenset[str]:
+        transitions, clocks = self.transitions, self.transitions.model.clocks
+        states = {route.start for route in routes}
+        states |= {transitions.targets[index] for route in routes for index in route.indices}
+        texts = [
+            *initial_probability_texts(transitions.model).values(),
+            *(c.age for c in clocks.values()),
+        ]
+        for index in (k for state in states for k in transitions.leaving[state]):
+            own = transitions.all[index]
+            texts += [
+                self._timer(index).distribution,
+                own.probability,
+                own.speed,
+                *dict(own.ages).values(),
+            ]
+        return names_in(*texts)
+
+    def terms(self) -> Iterator[LikelihoodTerm]:
+        for own, routes in zip(self.histories, self.routes):
+            yield LikelihoodTerm(
+                self._parameters_of(routes), partial(self._logs, own, routes), own.rows
+            )
+
+    def fixed_delays(self) -> dict[str, frozenset[str]]:
+        timers = filter(None, map(self.transitions.timer, self.indices))
+        return {timer.name: names_in(timer.distribution) for timer in timers if timer.is_fixed}
+
+    def _points(self) -> int:
+        pairs = zip(self.histories, self.routes)
+        depths = ((len(own.rows), self._depth(route)) for own, routes in pairs for route in routes)
+        return sum(units * (_NODES[d][self.level] ** d if d else 1) for units, d in depths)
+
+    def sample(self, scope: Scope) -> Progression:
+        fraction = max(_SAMPLE / self._points(), 100 / self.visits.log.is_first.sum())
+        return Progression(self.visits.sample(fraction), scope) if fraction < 0.5 else self
+
+    def refined(self) -> Progression | None:
+        if not any(self._depth(route) for routes in self.routes for route in routes):
+            return self
+        finer = copy.copy(self)
+        finer.level += 1
+        return finer if finer.level < len(_NODES[1]) else None
