@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,16 +52,27 @@ class Lives:
         lower, upper, entry, count = (column[rows] for column in columns)
         return Lives(lower, upper, entry, count, self.lines[rows], covariates)
 
-    def with_covariates(self, covariates: dict[str, Floats]) -> Lives:
-        return replace(self, covariates=covariates)
+
+class Stops(NamedTuple):
+    """The times for which units stood, in the order of unit and time."""
+
+    lines: Indices  # of the job that begins each
+    units: Indices
+    begins: Floats
+    ends: Floats  # NaN where that is unknown
+    is_failure: Mask
+    covariates: dict[str, Floats]
+    names: list[str]  # of the units
+    until: float  # the end of observation
 
 
 class History(NamedTuple):
-    """What work orders tell besides the lives. The arrays have an entry for each life."""
+    """What work orders tell besides the lives."""
 
+    stops: Stops
     repairs: Lives  # the lengths of the stops that failures began
     planned_stops: Floats  # the lengths of the others that have ended
-    operated: Floats  # the unit's running time before the life, since its first job
+    operated: Floats  # for each life, the unit's running time before it, since its first job
     operated_since_planned: Floats  # and since its last planned work
 
 

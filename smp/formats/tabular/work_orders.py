@@ -12,22 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask
+from smp.arrays import Floats, Indices, Mask, sums_since
 from smp.errors import listing, nearest
 from smp.expressions.syntax import excerpt
 from smp.formats.tabular.cells import folded, is_total
 from smp.formats.tabular.columns import DataTable
 from smp.formats.tabular.covariates import covariates_in, refuse_missing
 from smp.formats.tabular.labels import Labels, is_empty, labels_of, unit_key
-from smp.formats.tabular.lives import History, LifeData, Lives, ReadingOptions
+from smp.formats.tabular.lives import History, LifeData, Lives, ReadingOptions, Stops
 from smp.formats.tabular.periods import read_periods, warn_of_assumed_end
 
 _CORRECTIVE = {*"cm em bd corrective emergency breakdown failure unplanned unscheduled".split()}
 _PLANNED = {*"pm preventive preventative planned scheduled overhaul".split()}
 
 
-class Stops(NamedTuple):
-    """In the order of unit and time."""
+class _Joined(NamedTuple):
+    """Stops, in the order of unit and time."""
 
     rows: Indices  # the job that begins each
     units: Indices
@@ -90,7 +90,7 @@ def _failure_jobs(table: DataTable, options: ReadingOptions) -> Mask:
 
 def _stops(
     table: DataTable, units: Indices, begins: Floats, ends: Floats, is_failure: Mask
-) -> Stops:
+) -> _Joined:
     rows = np.lexsort((~is_failure, begins, units))  # at one instant, the failure comes first
     units, begins, ends = units[rows], begins[rows], ends[rows]
     # The running maximum of each unit's ends, by ranks so that no digit is lost.
@@ -105,13 +105,7 @@ def _stops(
         )
     first = np.flatnonzero(~joins)
     ends = np.maximum.reduceat(ends, first)
-    return Stops(rows[first], units[first], begins[first], ends, is_failure[rows[first]])
-
-
-def _since(lengths: Floats, restarts: Mask) -> Floats:
-    """For each entry, the sum of the lengths before it since the last restart."""
-    before = np.cumsum(lengths) - lengths
-    return np.asarray(before - np.maximum.accumulate(np.where(restarts, before, 0)))
+    return _Joined(rows[first], units[first], begins[first], ends, is_failure[rows[first]])
 
 
 def lives_in_work_orders(table: DataTable, options: ReadingOptions) -> LifeData:
@@ -133,7 +127,7 @@ def lives_in_work_orders(table: DataTable, options: ReadingOptions) -> LifeData:
     for row in np.sort(stops.rows[is_late])[:1].tolist():
         message = f"jobs that start after --until were left out: {(begins > until).sum():,}"
         table.warn(row, f"{message}, of which this is the first")
-    rows, units, begins, ends, is_failure = Stops._make(column[~is_late] for column in stops)
+    rows, units, begins, ends, is_failure = _Joined._make(column[~is_late] for column in stops)
     is_last, lines = np.append(np.diff(units) != 0, True), table.lines[rows]
     is_lost, has_ended = np.isnan(ends) & ~is_last, ends <= until
     for row in np.sort(rows[is_lost])[:1].tolist():
@@ -151,7 +145,10 @@ def lives_in_work_orders(table: DataTable, options: ReadingOptions) -> LifeData:
     durations, is_life = np.fmin(ends, until) - begins, has_ended & (lengths > 0)
     repairs = Lives.ending_at(durations, has_ended, lines).take(is_failure & ~is_lost)
     operated, is_first = np.where(is_life, lengths, 0), np.roll(is_last, 1)
-    since = (_since(operated, restarts)[is_life] for restarts in (is_first, is_first | ~is_failure))
-    history = History(repairs, durations[has_ended & ~is_failure], *since)
-    lives = lives.with_covariates(covariates).take(is_life)
+    since = (
+        sums_since(operated, restarts)[is_life] for restarts in (is_first, is_first | ~is_failure)
+    )
+    whole = Stops(lines, units, begins, ends, is_failure, covariates, names.names, until)
+    history = History(whole, repairs, durations[has_ended & ~is_failure], *since)
+    lives = lives.take(is_life)
     return LifeData(table.sheet, lives, times.unit, times.resolution, history)
