@@ -2,17 +2,20 @@
 
 import itertools
 import re
+from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 import smp
-from smp.fitting.fitting import Problem
+from smp.fitting.problem import Problem
 from smp.formats.tabular.columns import read_table
 from smp.formats.tabular.log_layout import LogLayout
 from smp.formats.tabular.logs import log_in
 from smp.statespace.lowering import actions_of
-from tests.random_models import any_model, random_ages
+from tests.random_models import any_model, random_ages, random_distribution
 from tests.random_systems import random_steps, random_units
 
 LIFE = """\
@@ -23,8 +26,8 @@ LIFE = """\
 _SIZES = r"(?=(?:exponential|weibull|gamma|erlang|lognormal|inverse_gaussian|geometric|lomax))"
 
 
-def read_log(source, time_unit, dates):
-    return log_in(read_table(source, [LogLayout()]), time_unit, dates, False)
+def read_log(source, time_unit, dates, parameters=()):
+    return log_in(read_table(source, [LogLayout(parameters)]), time_unit, dates, False)
 
 
 def with_factors(model):
@@ -81,6 +84,18 @@ def random_logged(seed):
     return makers[seed % 6](seed // 6)
 
 
+def with_a_covariate(model, log, names, seed):
+    """Add as many units in which one factor is 0.8, and estimate that too, as a multiple of it."""
+    name = names[seed // 12 % len(names)]
+    model.parameters = {"z": 0, "base": 1.0, "effect": 1.0} | model.parameters
+    model.parameters[name] = "base*(0.8*effect)^z"
+    other = smp.simulate_log(model, {"z": 1}, units=log.unit_count, until=log.until, seed=seed + 1)
+    joined = {key: np.append(column, other[key]) for key, column in log.items()}
+    joined["z"] = np.repeat([0, 1], [log.row_count, other.row_count])
+    joined["unit"] = 2 * joined["unit"].astype(int) + joined["z"]
+    return joined, ["base", "effect", *(own for own in names if own != name)]
+
+
 def disagreements_in_logs(seed, units=300):
     """Estimates more than five standard errors from the truth; None if there is nothing to fit."""
     model = random_logged(seed)
@@ -91,7 +106,9 @@ def disagreements_in_logs(seed, units=300):
         return None
     if not names or actions_of(model):
         return None
-    problem = Problem(model, names, read_log(log, "", None), False)
+    if seed // 6 % 2:
+        log, names = with_a_covariate(model, log, names, seed)
+    problem = Problem(model, names, read_log(log, "", None, model.parameters))
     estimates, _ = problem.solve()
     found = [f"warning: {note}" for note in problem.notes]
     for name, error in estimates.standard_errors.items():
@@ -128,3 +145,71 @@ def lives_as_log(times, failed, **columns):
         "state": np.append(["on"] * len(times), np.where(failed, "off", "on")),
         **{name: np.tile(column, 2) for name, column in columns.items()},
     }
+
+
+def visits_in(log, gaps, dated=()):
+    """What visits at times from `gaps()` find in a simulated log, with rows for dated entries."""
+    rows, cuts = [], np.flatnonzero(np.diff(log["unit"])) + 1
+    for unit, own in enumerate(np.split(np.arange(len(log["unit"])), cuts)):
+        entered, states, times = log["time"][own], log["state"][own], np.cumsum([0, *gaps()])
+        is_entry = np.isin(states, dated) & (states != np.roll(states, 1)) & (entered < times[-1])
+        times = np.union1d(times, entered[is_entry]) if dated else times
+        rows += zip([unit] * len(times), times, states[np.searchsorted(entered, times + 1e-9) - 1])
+    return dict(zip(("unit", "time", "state"), map(list, zip(*rows))))
+
+
+def log_likelihood_of_visits(model, log, dated=()):
+    """At the model's own values, with the most accurate quadrature."""
+    problem = Problem(model, [], read_log(log, "", None), dated)
+    data = problem.data
+    value = data.likelihood()(scope := problem.scope(None))
+    with suppress(smp.ModelError):  # if the integrals grow too large
+        while (finer := data.refined()) not in (None, data):
+            data, value = finer, finer.likelihood()(scope)
+    return value
+
+
+def random_progression(rng):
+    """Three or four states in order, with shortcuts, branches, and a clock that runs through."""
+    model, count = smp.Model(), int(rng.integers(3, 5))
+    model.add_clock("through", random_distribution(rng), 9)
+    for state in range(count):
+        model.add_state(f"s{state}", "failed" if state == count - 1 else "up")
+    for state in range(count - 1):
+        here, kind = f"s{state}", rng.integers(4)
+        near, far = f"s{state + 1}", f"s{rng.integers(state + 1, count)}"
+        if kind == 0:
+            for target, probability in ((near, 0.7), (far, 0.3)):
+                model.add_transition(
+                    here, target, holding=random_distribution(rng), probability=probability
+                )
+            continue
+        model.add_clock(f"own{state}", random_distribution(rng), state)
+        model.add_transition(here, near, clock=f"own{state}", speed=rng.choice([1, 0.8]))
+        if kind == 1:
+            model.add_transition(here, far, rate=0.3)
+        else:
+            model.add_transition(here, f"s{count - 1}", clock="through")
+    return model
+
+
+def disagreements_in_visits(seed, units=20_000):
+    """Sequences of findings whose simulated frequency is far from their computed probability."""
+    rng = np.random.default_rng([seed, 30])
+    model, gaps = random_progression(rng), rng.uniform(0.5, 2.5, 3)
+    states = np.reshape(
+        visits_in(smp.simulate_log(model, units=units, until=8, seed=seed), lambda: gaps)["state"],
+        (-1, 4),
+    )
+    blurred = rng.integers(1, 5)  # the visit, if any, that tells only the status
+    states[:, blurred : blurred + 1] = np.where(states == list(model.states)[-1], states, "up")[
+        :, blurred : blurred + 1
+    ]
+    found = []
+    for seen, count in Counter(map(tuple, states.tolist())).items():
+        log = {"unit": [1] * 4, "time": np.cumsum([0, *gaps]), "state": seen}
+        probability = min(np.exp(log_likelihood_of_visits(model, log)), 1)
+        # A clock that fires at once can begin a unit elsewhere, which a likelihood takes as given.
+        if seen[0] == "s0" and stats.binomtest(count, units, probability).pvalue < 1e-6:
+            found.append(f"{seen} has the probability {probability:.4g}, not {count / units:.4g}")
+    return found

@@ -133,7 +133,8 @@ def lifetimes(
 def fit(
     shared: Shared,
     log: Annotated[
-        str, Argument(metavar="LOG", help="A .csv or .xlsx table of unit, time, state and event.")
+        str,
+        Argument(metavar="LOG", help="A .csv or .xlsx table of unit, time and state; or of lives."),
     ],
     estimate: Annotated[
         list[str], option("--estimate", "NAME", "A parameter, or several with commas. Repeatable.")
@@ -141,7 +142,14 @@ def fit(
     inspections: Annotated[
         bool, option("--inspections", "", "Rows say where a unit was seen, not when it got there.")
     ] = False,
+    dated: Annotated[
+        list[str] | None,
+        option("--dated", "STATE,...", "With --inspections: the entry to these is dated exactly."),
+    ] = None,
     intervals: Intervals = "auto",
+    failure_type: FailureTypes = None,
+    ignore_type: IgnoredTypes = None,
+    until: Until = None,
     dates: Dates = None,
     measure: o.Measures = None,
     plot: o.Plot = None,
@@ -158,11 +166,22 @@ def fit(
     Examples:
       smp fit pump.yaml log.csv --estimate shape --estimate scale --plot fit.svg -o fitted.yaml
       smp fit grades.yaml visits.xlsx --inspections --estimate wear,mend
+      smp fit decay.yaml visits.csv --inspections --dated failed --estimate shape,scale
     """
     refuse_overwriting(shared.model, output)
-    reading = {"log": log, "inspections": inspections, "dates": dates, "encoding": shared.encoding}
     result = shared.run(
-        smp.fit, estimate=",".join(estimate), measures=measure, intervals=intervals, **reading
+        smp.fit,
+        log=log,
+        estimate=",".join(estimate),
+        inspections=inspections,
+        dated=dated,
+        intervals=intervals,
+        failure_type=failure_type,
+        ignore_type=ignore_type,
+        until=until,
+        dates=dates,
+        encoding=shared.encoding,
+        measures=measure,
     )
     show(result, shared.as_json)
     if output:

@@ -6,22 +6,28 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 
+import networkx as nx
 import numpy as np
 
 from smp.arrays import Floats, Indices, sums_by
+from smp.distributions.families.exponential import ExponentialDistribution
 from smp.distributions.text import clocks_read
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
-from smp.fitting.events import Events, total_probability
+from smp.fitting.events import Events
 from smp.fitting.inspections import Inspections
-from smp.fitting.nonparametric import Survival, observed_at_ages
+from smp.fitting.lives.in_models import TableOfLives
+from smp.fitting.nonparametric import Survival, observed_at_ages, observed_in_ranges
+from smp.fitting.observations import Observations
 from smp.fitting.profile import Z
+from smp.fitting.progression import Progression
 from smp.fitting.sojourns import CENSORED
 from smp.fitting.transitions import EventTimer
 from smp.model.model import ages_read
 from smp.results.fit import Observed, Panel, Series, SurvivalSeries
 
 POINTS = 200  # of a fitted curve
+_MOST_AVERAGED = 20
 _MOST_BINS, _LEAST_IN_BIN = 10, 30
 
 
@@ -66,12 +72,16 @@ class _SurvivalPanels:
     def _title(self, index: int) -> str:
         return f"{self.transitions.all[index].source} → {self.transitions.all[index].target}"
 
+    def _differs(self, distribution: str) -> bool:
+        """Whether a distribution is not the same for all the lives."""
+        return bool(clocks_read(distribution)) or self.replay.covariates.are_read_by(distribution)
+
     def _of_timer(self, timer: EventTimer) -> Panel:
         indices = [index for index in self.taken if self.transitions.timer(index) == timer]
         fired = self.fired(indices)[self.events.at_risk[timer].last]
         distribution, entry, end = self.events.lifetimes(timer, self.scope)
         title, hazard = timer.clock or self._title(timer.transition), distribution.cumulative_hazard
-        if clocks_read(timer.distribution):
+        if self._differs(timer.distribution):
             return _residual_panel(title, hazard(end), fired, hazard(entry))
         return _panel(title, "age", end, fired, distribution.survival, entry)
 
@@ -80,7 +90,7 @@ class _SurvivalPanels:
         subsets, first = list(map(self.replay.in_source_of, indices)), indices[0]
         fired = np.concatenate([self.fired([k])[subset] for k, subset in zip(indices, subsets)])
         title = f"rate {self.transitions.all[first].rate}" if indices[1:] else self._title(first)
-        if ages_read(text):
+        if ages_read(text) or self.replay.covariates.are_read_by(text):
             logs = [self.events.rate_log_survival(index, self.scope) for index in indices]
             return _residual_panel(title, -np.concatenate(logs), fired)
         end = self.sojourns.length[np.concatenate(subsets)]
@@ -98,7 +108,9 @@ class _SurvivalPanels:
 
         end, title = self.sojourns.length[subset], f"sojourn in {transitions.states[state]}"
         fired = 1.0 * (self.sojourns.ending[subset] != CENSORED)
-        if any(map(np.ndim, weights)) or any(clocks_read(t.distribution) for t in timers.values()):
+        if any(map(np.ndim, weights)) or any(
+            self._differs(t.distribution) for t in timers.values()
+        ):
             return _residual_panel(title, -np.log(survival(end)), fired)
         return _panel(title, "time in the state", end, fired, survival)
 
@@ -114,33 +126,39 @@ class _SurvivalPanels:
         for loops, subset, counts in events.unlogged:
             # The number of firings of a fixed delay until the state is left is geometric.
             timer, state = transitions.timer(loops[0]), transitions.sources[loops[0]]
-            staying = total_probability([transitions.all[k].probability for k in loops], self.scope)
+            texts = [transitions.all[k].probability for k in loops]
+            staying = self.replay.total_probability(texts, subset, self.scope)
             branches = [k for k in transitions.leaving[state] if transitions.timer(k) == timer]
             left = self.fired([index for index in branches if index not in loops])[subset]
             end = counts + self.fired(branches)[subset]
-            if timer and staying < 1 and end.any():
+            if timer and not np.ndim(staying) and staying < 1 and end.any():
                 title, axis = f"sojourn in {transitions.states[state]}", f"firings of {timer.name}"
                 yield _panel(title, axis, end, left, partial(_geometric_survival, staying))
 
 
-def survival_panels(events: Events, scope: Scope) -> list[Panel]:
-    with np.errstate(all="ignore"):
-        return list(_SurvivalPanels(events, scope))
+def _inspection_panels(data: Inspections, scope: Scope) -> list[Panel]:
+    """From each state, the fraction of next visits that found each state, by the gap between.
 
-
-def inspection_panels(visits: Inspections, scope: Scope) -> list[Panel]:
-    """From each state, the fraction of next visits that found each state, by the gap between."""
-    names, panels = [visits.transitions.states[state] for state in visits.kept.tolist()], []
-    axis = "steps to the next visit" if visits.is_dtmc else "time to the next visit"
-    for source in np.unique(visits.source).tolist():
-        gaps, targets = visits.gaps[visits.source == source], visits.target[visits.source == source]
+    Only visits that know the state count, and the curves are given that no entry was dated.
+    """
+    names, panels = [data.transitions.states[state] for state in data.kept.tolist()], []
+    axis = "steps to the next visit" if data.is_dtmc else "time to the next visit"
+    is_shown = data.is_known & ~data.is_entry
+    for source in np.unique(data.source[is_shown]).tolist():
+        own = np.flatnonzero(is_shown & (data.source == source))
+        gaps, targets = data.gaps[own], data.target[own]
         levels = np.linspace(0, 1, np.clip(len(gaps) // _LEAST_IN_BIN, 1, _MOST_BINS) + 1)
         bins = np.searchsorted(np.quantile(gaps, levels[1:-1]), gaps)
         bins = np.unique(bins, return_inverse=True)[1]
         counts, grid = np.bincount(bins), np.linspace(0, gaps.max(), POINTS)
-        grid = np.unique(np.round(grid)) if visits.is_dtmc else grid
-        fitted, series = visits.matrices(scope, grid)[:, source], []
-        middles = sums_by(bins, gaps) / counts
+        grid = np.unique(np.round(grid)) if data.is_dtmc else grid
+        rows = _some_of(data.patterns[own])
+        curves = (
+            data.matrices(scope, grid, np.full(len(grid), row))[:, source, : len(names)]
+            for row in rows
+        )
+        fitted, series = np.sum(list(curves), axis=0), []
+        fitted, middles = fitted / fitted.sum(axis=1, keepdims=True), sums_by(bins, gaps) / counts
         for target in np.unique(targets).tolist():
             fraction = sums_by(bins, targets == target) / counts
             # Wilson's score interval.
@@ -150,3 +168,57 @@ def inspection_panels(visits: Inspections, scope: Scope) -> list[Panel]:
         title = f"from {names[source]}: {len(gaps):,} visits"
         panels.append(Panel(title, axis, "fraction", series))
     return panels
+
+
+def _some_of(rows: Indices) -> Indices:
+    """A few rows, over whose covariates a fitted curve is averaged."""
+    return rows[:1] if (rows == rows[0]).all() else rows[:: -(-len(rows) // _MOST_AVERAGED)]
+
+
+def _progression_panels(data: Progression, scope: Scope) -> Iterator[Panel]:
+    """The time to reach each state or a later one, for the units that began in the usual state."""
+    visits, names = data.visits, data.transitions.states
+    log, firsts = visits.log, np.flatnonzero(visits.log.is_first)
+    start = int(np.bincount(log.states.codes[firsts]).argmax())
+    is_shown, times = log.states.codes[firsts] == start, data.times
+    alike = data.covariates.columns or log.ages
+    rows = _some_of(firsts[is_shown]) if alike else firsts[is_shown][:1]
+    for state in sorted({s for own in visits.sets[start] for s in nx.descendants(data.graph, own)}):
+        later = {state, *nx.descendants(data.graph, state)}
+        is_before = np.array([later.isdisjoint(own) for own in visits.sets])[log.states.codes]
+        is_after = np.array([later.issuperset(own) for own in visits.sets])[log.states.codes]
+        if not later.isdisjoint(visits.sets[start]):
+            continue
+        lower = np.maximum.reduceat(np.where(is_before, times, 0), firsts)[is_shown]
+        upper = np.minimum.reduceat(np.where(is_after, times, np.inf), firsts)[is_shown]
+        if later <= visits.dated:
+            lower = np.where(upper < np.inf, upper, lower)
+        if (upper < np.inf).any():
+            earlier = frozenset(data.graph) - later
+            fitted = partial(data.probability_of, visits.sets[start], earlier, rows, scope)
+            seen = observed_in_ranges(0 * lower, lower, upper, 1 + 0 * lower, fitted)
+            title = f"until {names[state]}{' or a later state' * (len(later) > 1)}"
+            yield survival_panel(title, "time from the first row", seen, fitted)
+
+
+def _life_panel(data: TableOfLives, scope: Scope) -> Panel:
+    lives, life = data.lives, data.distribution(scope)
+    ages, fitted, axis = [lives.entry, lives.lower, lives.upper], life.survival, "age"
+    if data.covariates.are_read_by(data.text):
+        ages = [np.where(own < np.inf, life.cumulative_hazard(own), np.inf) for own in ages]
+        fitted, axis = ExponentialDistribution(1.0).survival, "cumulative hazard"
+    seen = observed_in_ranges(ages[0], ages[1], ages[2], lives.count, fitted)
+    title = f"life: {lives.failures:,} of {lives.failures + lives.survivors:,} ended"
+    return survival_panel(title, axis, seen, fitted)
+
+
+def panels_of(data: Observations, scope: Scope) -> list[Panel]:
+    with np.errstate(all="ignore"):
+        if isinstance(data, Events):
+            return list(_SurvivalPanels(data, scope))
+        if isinstance(data, Inspections):
+            return _inspection_panels(data, scope)
+        if isinstance(data, Progression):
+            return list(_progression_panels(data, scope))
+        assert isinstance(data, TableOfLives)
+        return [_life_panel(data, scope)]

@@ -15,27 +15,31 @@ from scipy import special
 
 from smp.arrays import Floats, Indices, Mask, Numbers
 from smp.distributions.base import Distribution
-from smp.expressions import evaluation
+from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.fitting import hazards
 from smp.fitting.fixed_delays import check_deviations, unlogged_firings
 from smp.fitting.hazards import Contribution, firing_at, hazard_before, snap_to_atoms
-from smp.fitting.likelihood import LikelihoodTerm, validity_terms
+from smp.fitting.likelihood import LikelihoodTerm
+from smp.fitting.observations import Observations
 from smp.fitting.replay import Replay
 from smp.fitting.sojourns import CENSORED, Causes
 from smp.fitting.transitions import KEEP, EventTimer, names_in
 from smp.model.model import ages_read, initial_probability_texts
-from smp.statespace.space import checked_probability
 
+_SAMPLE = 2500  # sojourns of a long log, on which the global search runs
 _FAR_TAIL = 1e12  # a cumulative hazard past which density over survival is lost in rounding
 
 
-class Events:
+class Events(Observations):
     """The terms of the likelihood, and the warnings (`notes`) that arise in forming them."""
+
+    kind = "events"
 
     def __init__(self, replay: Replay, scope: Scope) -> None:
         transitions, sojourns = replay.transitions, replay.sojourns
         self.replay, self.transitions, self.sojourns = replay, transitions, sojourns
+        self.covariates, self.time_scale = replay.covariates, sojourns.mean_length
         self.event_count = int((sojourns.ending != CENSORED).sum())
         self.unlogged, self.notes = unlogged_firings(replay, scope)
         racing = [state for state in sojourns.by_state if not transitions.is_kernel(state)]
@@ -100,31 +104,42 @@ class Events:
     def rate_log_survival(self, index: int, scope: Scope) -> Numbers:
         """Minus the integral of a transition's rate: in all, or by sojourn if the rate varies."""
         state, text = self.transitions.sources[index], self.transitions.weight(index)
-        if not (read := ages_read(text)):
-            return -evaluation.number(text, scope) * self._exposure[state]
         subset, replay = self.sojourns.by_state[state], self.replay
+        has_covariates = self.covariates.are_read_by(text)
+        if not (read := ages_read(text)):
+            exposure = self.sojourns.length[subset] if has_covariates else self._exposure[state]
+            return -replay.number(text, subset, scope) * exposure
         lengths = self.sojourns.length[subset]
         starts = {clock: replay.ages(clock, scope)[0][subset] for clock in read}
-        if len(read) > 1 or not (speed := replay.speeds(read[0], scope)[state]):
-            return -self._integrated(text, state, starts, lengths, scope)
+        clock = self.transitions.named(read[0])
+        has_covariates |= self.covariates.are_read_by(self.transitions.speed(state, read[0]))
+        has_covariates |= clock.is_fixed and self.covariates.are_read_by(clock.distribution)
+        if (
+            len(read) > 1
+            or has_covariates
+            or not (speed := replay.speed(clock, state, subset, scope))
+        ):
+            return -self._integrated(text, subset, starts, lengths, scope)
         # Each stretch of ages is integrated once, however many sojourns went through it.
         limits = np.concatenate([starts[read[0]], starts[read[0]] + speed * lengths])
         cuts, ends = np.unique(limits, return_inverse=True)
         is_covered = np.cumsum(np.bincount(ends, np.repeat([1, -1], len(subset))))[:-1] > 0
         starts, lengths = {read[0]: cuts[:-1]}, np.diff(cuts) / speed * is_covered
-        pieces = self._integrated(text, state, starts, lengths, scope)
+        pieces = self._integrated(text, np.full(len(lengths), subset[0]), starts, lengths, scope)
         before, after = np.append(0, np.cumsum(pieces))[ends].reshape(2, -1)
         return before - after
 
     def _integrated(
-        self, text: str, state: int, starts: dict[str, Floats], lengths: Floats, scope: Scope
+        self, text: str, subset: Indices, starts: dict[str, Floats], lengths: Floats, scope: Scope
     ) -> Floats:
-        """The integral of a rate over sojourns that begin with the clocks at the ages `starts`."""
-        speeds = {clock: self.replay.speeds(clock, scope)[state] for clock in starts}
+        """The integral of a rate over sojourns in one state, from the clocks' ages `starts`."""
+        replay, state = self.replay, int(self.sojourns.state[subset[0]]) if len(subset) else 0
+        timers = {clock: self.transitions.named(clock) for clock in starts}
 
-        def rate(subset: Indices, times: Floats) -> Floats:
-            ages = {clock: starts[clock][subset] + speeds[clock] * times for clock in starts}
-            return np.asarray(self.replay.value_at(text, ages, scope))
+        def rate(some: Indices, times: Floats) -> Floats:
+            speeds = {c: replay.speed(timers[c], state, subset[some], scope) for c in starts}
+            ages = {clock: starts[clock][some] + speeds[clock] * times for clock in starts}
+            return np.asarray(replay.value_at(text, ages, subset[some], scope))
 
         return hazards.integrals(rate, lengths)
 
@@ -135,10 +150,12 @@ class Events:
         distribution = replay.distribution(timer, subset, scope)
         ages = snap_to_atoms(distribution, replay.age(timer, subset, scope), sojourns.tolerance)
         logs, is_atom = firing_at(distribution, ages, sojourns.resolution)
-        log_speed = np.log(replay.speed(timer, state, scope))
+        log_speed = np.log(replay.speed(timer, state, subset, scope))
         cumulative = hazard_before(distribution, ages)
         logs = np.where(cumulative < _FAR_TAIL, logs + cumulative, -cumulative)
-        return Contribution(logs + np.where(is_atom, 0, log_speed) if log_speed else logs, is_atom)
+        return Contribution(
+            logs + np.where(is_atom, 0, log_speed) if log_speed.any() else logs, is_atom
+        )
 
     def _tie_winners(self, index: int) -> list[EventTimer]:
         """The clocks that would have won a tie with a transition, and whose ages it ends."""
@@ -224,12 +241,14 @@ class Events:
         state, timer = self.transitions.sources[index], self.transitions.timer(index)
         if timer is None:
             starts = {clock: replay.ages(clock, scope)[0][subset] for clock in ages_read(text)}
-            return self._integrated(text, state, starts, np.full(len(subset), width), scope)
+            return self._integrated(text, subset, starts, np.full(len(subset), width), scope)
         if timer.is_fixed:
             return np.zeros(len(subset))
         cumulative = replay.distribution(timer, subset, scope).cumulative_hazard
         age = replay.age(timer, subset, scope)
-        gained = cumulative(age + width * replay.speed(timer, state, scope)) - cumulative(age)
+        gained = cumulative(age + width * replay.speed(timer, state, subset, scope)) - cumulative(
+            age
+        )
         return np.asarray(replay.value(text, subset, scope) * np.minimum(gained, _FAR_TAIL))
 
     def _log_ending(self, state: int, causes: Causes, scope: Scope) -> Floats:
@@ -239,11 +258,12 @@ class Events:
     def terms(self) -> Iterator[LikelihoodTerm]:
         transitions, sojourns = self.transitions, self.sojourns
         parameters_of, weight = self.replay.parameters_of, transitions.weight
-        yield from validity_terms(transitions.model)
         for name, text in initial_probability_texts(transitions.model).items():
             subset = sojourns.by_state.get(transitions.number[name], np.zeros(0, int))
             if names_in(text) and len(first := subset[sojourns.is_first[subset]]):
-                yield LikelihoodTerm(names_in(text), partial(_log_power, [text], len(first)), first)
+                yield LikelihoodTerm(
+                    names_in(text), partial(self._log_power, [text], first, 1), first
+                )
         for timer, (_, last) in self.at_risk.items():
             yield LikelihoodTerm(parameters_of(timer), partial(self._log_survival, timer), last)
         for k in self.rates:
@@ -258,14 +278,24 @@ class Events:
         for loops, subset, counts in self.unlogged:
             if counts.sum():
                 texts = [transitions.all[k].probability for k in loops]
-                logs = partial(_log_power, texts, counts.sum())
+                logs = partial(self._log_power, texts, subset[counts > 0], counts[counts > 0])
                 yield LikelihoodTerm(names_in(*map(weight, loops)), logs, subset[counts > 0])
 
+    def _log_power(
+        self, texts: list[str | None], subset: Indices, counts: Numbers, scope: Scope
+    ) -> Floats:
+        """The log-likelihood that one of these branches was taken so often in each sojourn."""
+        logs = counts * np.log(self.replay.total_probability(texts, subset, scope))
+        return np.broadcast_to(logs, len(subset))
 
-def total_probability(texts: list[str | None], scope: Scope) -> float:
-    return sum(checked_probability(text, scope) for text in texts)
+    def error(self, number: int, text: str) -> ModelError:
+        return self.sojourns.error(number, text)
 
+    def fixed_delays(self) -> dict[str, frozenset[str]]:
+        timers = (t for state in self.sojourns.by_state for t in self.transitions.timers(state))
+        return {timer.name: self.replay.parameters_of(timer) for timer in timers if timer.is_fixed}
 
-def _log_power(texts: list[str | None], count: float, scope: Scope) -> float:
-    """The log-likelihood that one of these branches was taken `count` times."""
-    return float(count * np.log(total_probability(texts, scope)))
+    def sample(self, scope: Scope) -> Events:
+        if len(self.sojourns.rows) <= 2 * _SAMPLE:
+            return self
+        return Events(Replay(self.transitions, self.sojourns.sample(_SAMPLE)), scope)

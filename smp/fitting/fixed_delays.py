@@ -166,7 +166,7 @@ def unlogged_firings(replay: Replay, scope: Scope) -> tuple[list[UnloggedFirings
     timers = [transitions.timer(causes[0]) for causes in sojourns.cause_sets]
     for state, subset in sojourns.by_state.items():
         for timer in () if transitions.is_kernel(state) else transitions.timers(state):
-            if not timer.is_fixed or replay.speed(timer, state, scope) == 0:
+            if not timer.is_fixed or not np.any(replay.speed(timer, state, subset, scope)):
                 continue
             delay, lateness, passed, is_on_time = _schedule(replay, timer, subset, scope)
             endings = sojourns.ending[subset]

@@ -16,16 +16,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from smp.arrays import Floats, Indices, Numbers
+from smp.arrays import Floats, Indices, Numbers, sums_since
 from smp.distributions.base import Distribution
-from smp.distributions.text import build_given, clocks_read
+from smp.distributions.text import clocks_read
 from smp.errors import AccuracyError, ModelError, nearest
 from smp.expressions import evaluation
 from smp.expressions.evaluation import Scope
 from smp.expressions.syntax import parse
-from smp.fitting.sojourns import Sojourns
-from smp.fitting.transitions import KEEP, ZERO, EventTimer, Transitions, distribution_at, names_in
+from smp.fitting.covariates import Covariates
+from smp.fitting.sojourns import CENSORED, Sojourns
+from smp.fitting.transitions import KEEP, ZERO, EventTimer, Transitions, names_in
 from smp.formats.tabular.cells import folded
+from smp.formats.tabular.logs import Log
 from smp.model.model import ages_read
 from smp.rounding import HUGE, MARGIN, SAME_SUM
 from smp.statespace.ages import first_age
@@ -40,10 +42,14 @@ class ClockHistory:
     """What happens to one clock in each sojourn, and the risk intervals that this makes."""
 
     def __init__(self, transitions: Transitions, sojourns: Sojourns, clock: str) -> None:
-        self.speeds: dict[str, list[int]] = {}  # the states in which it ages at each speed
+        states: dict[str, list[int]] = {}
         for state in sojourns.by_state:
-            self.speeds.setdefault(transitions.speed(state, clock) or "0", []).append(state)
-        self.keeps_age, self.fires = np.zeros((2, len(sojourns.rows)), bool)
+            states.setdefault(transitions.speed(state, clock) or "0", []).append(state)
+        # The sojourns in which it ages at each speed.
+        self.speeds = {
+            text: np.flatnonzero(np.isin(sojourns.state, states[text])) for text in states
+        }
+        self.keeps_age, self.fires = sojourns.ending == CENSORED, np.zeros(len(sojourns.rows), bool)
         formulas: dict[str, list[Indices]] = {}
         for causes, subset in sojourns.by_causes.items():
             effect = transitions.effect(causes[0], clock)
@@ -54,7 +60,7 @@ class ClockHistory:
         # The sojourns after which each formula gives the new age.
         self.formulas = {text: np.concatenate(subsets) for text, subsets in formulas.items()}
         self.begins_interval = sojourns.is_first | ~np.roll(self.keeps_age, 1)
-        self.is_ageing = ~np.isin(sojourns.state, self.speeds.get("0", []))
+        self.is_ageing = ~np.isin(sojourns.state, states.get("0", []))
 
     @cached_property
     def began_ageing(self) -> Indices:
@@ -76,14 +82,24 @@ def _may_jump(text: str) -> bool:
     return any(n.kind == "compare" or n.text in ("floor", "ceil") for n in parse(text).walk())
 
 
-def _evaluate(text: str, scope: Scope, ages: Mapping[str, Numbers]) -> Numbers:
+def value_with_ages(text: str, scope: Scope, ages: Mapping[str, Numbers]) -> Numbers:
     return 1.0 * evaluation.evaluate(parse(text), scope, lambda call: ages[call.parts[0].text])
+
+
+def first_ages_in(log: Log, rows: Indices, clocks: Iterable[str]) -> dict[str, Floats]:
+    """The ages that the log gives to its clocks at these first rows, with NaN for none."""
+    names = {folded(name): name for name in clocks}
+    for name in log.ages.keys() - names.keys():
+        message = f"the column 'age({name})' names no clock; {nearest(name, names.values())}"
+        raise ModelError(log.error_message(0, message))
+    return {names[name]: ages[rows] for name, ages in log.ages.items()}
 
 
 class Replay:
     def __init__(self, transitions: Transitions, sojourns: Sojourns) -> None:
         self.transitions, self.sojourns, self.count = transitions, sojourns, len(sojourns.rows)
         self.clocks = transitions.model.clocks
+        self.covariates = Covariates(transitions.model, sojourns.log.covariates)
         self._histories: dict[str, ClockHistory] = {}
         self._ages: dict[tuple[object, ...], tuple[Floats, Floats]] = {}
 
@@ -106,7 +122,7 @@ class Replay:
         for name in self._with_dependencies(clocks):
             clock, history = self.clocks[name], self.history(name)
             texts += [clock.age, clock.every, clock.first, *history.speeds, *history.formulas]
-        return names_in(*texts)
+        return self.covariates.expanded(names_in(*texts))
 
     def parameters_of(self, timer: EventTimer | None, *texts: str | None) -> frozenset[str]:
         """The parameters that a timer's hazard, and these expressions, depend on."""
@@ -115,42 +131,62 @@ class Replay:
             clocks += [*clocks_read(timer.distribution), *filter(None, [timer.clock])]
             speed = None if timer.clock else self.transitions.all[timer.transition].speed
             texts += (timer.distribution, speed)
-        return names_in(*texts) | self._age_parameters(clocks)
+        return self.covariates.expanded(names_in(*texts)) | self._age_parameters(clocks)
 
     @cached_property
     def entry_ages(self) -> dict[str, Floats]:
-        """The ages that the log gives at each unit's first row."""
-        clocks, log = {folded(name): name for name in self.clocks}, self.sojourns.log
-        for name in log.ages.keys() - clocks.keys():
-            message = f"the column 'age({name})' names no clock; {nearest(name, clocks.values())}"
-            raise ModelError(log.error_message(0, message))
-        rows = self.sojourns.rows[self.sojourns.is_first]
-        return {clocks[name]: ages[rows] for name, ages in log.ages.items()}
+        return first_ages_in(
+            self.sojourns.log, self.sojourns.rows[self.sojourns.is_first], self.clocks
+        )
 
-    def speeds(self, clock: str, scope: Scope) -> Floats:
-        """A clock's speed in each state."""
-        speeds = np.zeros(len(self.transitions.states))
-        for text, states in self.history(clock).speeds.items():
-            speeds[states] = evaluation.number(text, scope)
-        return speeds
+    def _rows(self, subset: Indices, *texts: str | None) -> Indices:
+        """The rows that begin these sojourns, if a text needs their covariates."""
+        return self.sojourns.rows[subset if self.covariates.are_read_by(*texts) else slice(0)]
 
-    def _as_read(self, clock: str, ages: Numbers, scope: Scope) -> Numbers:
+    def number(self, text: str, subset: Indices, scope: Scope) -> Numbers:
+        """The value of an expression that reads no age, in these sojourns."""
+        return self.covariates.number(text, self._rows(subset, text), scope)
+
+    def total_probability(self, texts: list[str | None], subset: Indices, scope: Scope) -> Numbers:
+        rows = self._rows(subset, *texts)
+        return sum(self.covariates.probability(text, rows, scope) for text in texts)
+
+    def _gains(self, clock: str, scope: Scope) -> Floats:
+        """By how much a clock ages in each sojourn."""
+        speeds = np.zeros(self.count)
+        for text, subset in self.history(clock).speeds.items():
+            speeds[subset] = self.number(text, subset, scope)
+        return speeds * self.sojourns.length
+
+    def _as_read(self, clock: str, ages: Numbers, subset: Indices, scope: Scope) -> Numbers:
         """Ages as `age(clock)` reads them: a fixed delay restarts at firings that have no row."""
         timer = self.transitions.named(clock)
         if timer.is_fixed and not clocks_read(timer.distribution):
-            delay = distribution_at(timer.distribution, scope).mean()
-            if 0 < delay < np.inf:
+            delay = self.distribution(timer, subset, scope).mean()
+            if np.all((delay > 0) & (delay < np.inf)):
                 ages = ages - delay * np.maximum(np.ceil(ages / delay - MARGIN) - 1, 0)
         return np.maximum(ages, 0.0)
 
-    def value_at(self, text: str, ages: Mapping[str, Numbers], scope: Scope) -> Numbers:
-        """The value of an expression when the clocks have these ages."""
-        return _evaluate(text, scope, {c: self._as_read(c, age, scope) for c, age in ages.items()})
+    def value_at(
+        self, text: str, ages: Mapping[str, Numbers], subset: Indices, scope: Scope
+    ) -> Numbers:
+        """The value of an expression in these sojourns, when the clocks have these ages."""
+        ages = {clock: self._as_read(clock, age, subset, scope) for clock, age in ages.items()}
+        return value_with_ages(
+            text, self.covariates.scope(text, self._rows(subset, text), scope), ages
+        )
 
     def value(self, text: str, subset: Indices, scope: Scope, on_entry: bool = False) -> Numbers:
         """The value of an expression as these sojourns end, or as they begin."""
         ages = {c: self.ages(c, scope)[not on_entry][subset] for c in ages_read(text)}
-        return self.value_at(text, ages, scope)
+        return self.value_at(text, ages, subset, scope)
+
+    def _new_age_inputs(
+        self, text: str, subset: Indices, ends: Mapping[str, Floats], scope: Scope
+    ) -> tuple[Scope, dict[str, Numbers]]:
+        """A new age takes the covariates of the transition's own row."""
+        ages = {c: self._as_read(c, ends[c][subset], subset, scope) for c in ages_read(text)}
+        return self.covariates.scope(text, self._rows(subset, text) + 1, scope), ages
 
     def _recurrence(
         self, clock: str, ends: Mapping[str, Floats], scope: Scope
@@ -159,11 +195,13 @@ class Replay:
         history = self.history(clock)
         derivative, after = history.keeps_age * 1.0, np.where(history.keeps_age, ends[clock], 0)
         for text, subset in history.formulas.items():
-            ages = {c: self._as_read(c, ends[c][subset], scope) for c in ages_read(text)}
-            after[subset] = value = _evaluate(text, scope, ages)
+            own, ages = self._new_age_inputs(text, subset, ends, scope)
+            after[subset] = value = value_with_ages(text, own, ages)
             if clock in ages:
                 step = _RELATIVE_STEP * (ages[clock] + self.sojourns.mean_length)
-                slope = (_evaluate(text, scope, ages | {clock: ages[clock] + step}) - value) / step
+                slope = (
+                    value_with_ages(text, own, ages | {clock: ages[clock] + step}) - value
+                ) / step
                 steepest = _STEEPEST if _may_jump(text) else HUGE
                 is_smooth = (np.abs(slope) <= steepest) & (ends[clock][subset] >= 0)
                 derivative[subset] = np.where(is_smooth, slope, 0)
@@ -185,7 +223,7 @@ class Replay:
 
     def _solve(self, clock: str, scope: Scope) -> tuple[Floats, Floats]:
         clocks, sojourns = self._with_dependencies([clock]), self.sojourns
-        gains = {c: self.speeds(c, scope)[sojourns.state] * sojourns.length for c in clocks}
+        gains = {c: self._gains(c, scope) for c in clocks}
         ends, starts = dict(gains), {name: np.zeros(self.count) for name in clocks}
         for _ in range(_MOST_SWEEPS):
             changed = False
@@ -198,7 +236,7 @@ class Replay:
         else:
             raise AccuracyError(f"the ages of '{clock}' along the log did not converge")
         for text, subset in self.history(clock).formulas.items():
-            new_ages = self.value_at(text, {c: ends[c][subset] for c in ages_read(text)}, scope)
+            new_ages = value_with_ages(text, *self._new_age_inputs(text, subset, ends, scope))
             for sojourn in subset[np.isnan(new_ages + np.zeros(len(subset)))]:
                 raise sojourns.error(sojourn, f"the new age of '{clock}' is undefined")
         is_valid = (starts[clock] >= -sojourns.tolerance) & (ends[clock] < np.inf)
@@ -216,27 +254,39 @@ class Replay:
         self._ages[key] = ages
         return ages
 
-    def speed(self, timer: EventTimer, state: int, scope: Scope) -> float:
+    def speed(self, timer: EventTimer, state: int, subset: Indices, scope: Scope) -> Numbers:
+        """In these sojourns, which are all in this state."""
         if timer.clock is None:
-            return evaluation.number(self.transitions.all[timer.transition].speed or "1", scope)
-        return evaluation.number(self.transitions.speed(state, timer.clock) or "0", scope)
+            return self.number(self.transitions.all[timer.transition].speed or "1", subset, scope)
+        return self.number(self.transitions.speed(state, timer.clock) or "0", subset, scope)
 
     def age(
         self, timer: EventTimer, subset: Indices, scope: Scope, on_entry: bool = False
     ) -> Floats:
         if timer.clock is not None:
             return self.ages(timer.clock, scope)[not on_entry][subset]
-        return self.sojourns.length[subset] * (0.0 if on_entry else self.speed(timer, -1, scope))
+        sojourns = self.sojourns
+        if not sojourns.has_continuations:
+            return sojourns.length[subset] * (
+                0.0 if on_entry else self.speed(timer, -1, subset, scope)
+            )
+        every = self.in_source_of(timer.transition)
+        gains = sojourns.length[every] * self.speed(timer, -1, every, scope)
+        ages = sums_since(gains, ~sojourns.is_continuation[every]) + (0 if on_entry else gains)
+        return np.asarray(ages[np.searchsorted(every, subset)])
 
     def in_source_of(self, index: int) -> Indices:
         """The sojourns in the state that a transition leaves."""
         return self.sojourns.by_state[self.transitions.sources[index]]
 
     def risk_intervals(self, timer: EventTimer) -> RiskIntervals:
-        """The risk intervals in which a timer ages."""
+        """The risk intervals in which a timer ages. A change of its covariates begins another."""
         if timer.clock is None:
             return RiskIntervals(*[self.in_source_of(timer.transition)] * 2)
-        first = np.flatnonzero(self.history(timer.clock).begins_interval)
+        begins = self.history(timer.clock).begins_interval
+        if self.covariates.are_read_by(timer.distribution):
+            begins = begins | self.covariates.changes[self.sojourns.rows]
+        first = np.flatnonzero(begins)
         last = np.append(first[1:], self.count) - 1
         ages = np.logical_or.reduceat(self.history(timer.clock).is_ageing, first)
         return RiskIntervals(first[ages], last[ages])
@@ -252,12 +302,14 @@ class Replay:
             message = f"a distribution reads last({clock}) before '{clock}' has fired in the log"
             message += " of this unit; begin the unit at a later row"
             raise self.sojourns.error(sojourn, message)
-        return np.asarray(self._as_read(clock, self.ages(clock, scope)[1][latest], scope))
+        return np.asarray(self._as_read(clock, self.ages(clock, scope)[1][latest], latest, scope))
 
     def distribution(self, timer: EventTimer, subset: Indices, scope: Scope) -> Distribution:
-        """One distribution, or if it reads `last`, a batch with a row for each sojourn."""
-        if not (read := clocks_read(timer.distribution)):
-            return distribution_at(timer.distribution, scope)
-        subset = subset if timer.clock is None else self.history(timer.clock).began_ageing[subset]
-        lasts = {name: self._last(name, subset, scope) for name in read}
-        return build_given(timer.distribution, scope, lasts)
+        """One distribution, or a batch with a row for each sojourn."""
+        text, lasts = timer.distribution, {}
+        if read := clocks_read(text):
+            began = (
+                subset if timer.clock is None else self.history(timer.clock).began_ageing[subset]
+            )
+            lasts = {name: self._last(name, began, scope) for name in read}
+        return self.covariates.distribution(text, self._rows(subset, text), scope, lasts)

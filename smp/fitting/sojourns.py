@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,6 +17,7 @@ from smp.fitting.resolution import resolution_of
 from smp.fitting.ties import in_allowed_order
 from smp.fitting.transitions import Transitions
 from smp.formats.tabular.cells import BLANK, folded
+from smp.formats.tabular.labels import is_empty
 from smp.formats.tabular.logs import Log
 from smp.rounding import SAME_SUM
 
@@ -60,6 +62,15 @@ class Sojourns:
         return self.log.is_first[self.rows]
 
     @cached_property
+    def is_continuation(self) -> Mask:
+        """Whether a sojourn begins at a row that only gives covariates, with no transition."""
+        return np.asarray(~self.is_first & (np.roll(self.ending, 1) == CENSORED))
+
+    @cached_property
+    def has_continuations(self) -> bool:
+        return bool(self.is_continuation.any())
+
+    @cached_property
     def by_state(self) -> dict[int, Indices]:
         return _grouped(self.state)
 
@@ -83,7 +94,7 @@ class Sojourns:
         row, log = int(self.rows[sojourn]), self.log
         where = f"from '{log.states.at(row)}' to '{log.states.at(row + 1)}'"
         if self.ending[sojourn] == CENSORED:
-            where = f"in '{log.states.at(row)}' until observation ends"
+            where = f"in '{log.states.at(row)}' until this row"
         return log.error_message(row + 1, f"{where}, {text}")
 
     def error(self, sojourn: int, text: str) -> ModelError:
@@ -121,24 +132,50 @@ def _unknown_state(name: str, matches: list[int], transitions: Transitions) -> s
     return f"{message}. Leaving {names} out of --estimate also works" if names else message
 
 
-def states_of(log: Log, transitions: Transitions) -> Indices:
-    """The model's number for the state of each row."""
-    by_name, by_alias = defaultdict(list), defaultdict(list)
-    for number, (name, state) in enumerate(transitions.model.states.items()):
-        by_name[_key(name)].append(number)
-        for alias in {state.label, name.partition("=")[2]} - {None, ""}:
-            by_alias[_key(str(alias))].append(number)
-    numbers, errors = np.zeros(len(log.states.names), int), list[ErrorMessage]()
+class StateNames:
+    """Finds the states that a cell names: one, or several by a tag, a status or a|b."""
+
+    def __init__(self, transitions: Transitions) -> None:
+        self.transitions, self.by_name = transitions, defaultdict(list)
+        self.by_alias, self.by_group = defaultdict(list), defaultdict(list)
+        for number, (name, state) in enumerate(transitions.model.states.items()):
+            self.by_name[_key(name)].append(number)
+            for alias in {state.label, name.partition("=")[2]} - {None, ""}:
+                self.by_alias[_key(str(alias))].append(number)
+            for group in {state.status, *state.tags}:
+                self.by_group[_key(group)].append(number)
+
+    def __call__(self, name: str) -> list[int]:
+        if name in self.transitions.number:
+            return [self.transitions.number[name]]
+        matches = self.by_name.get(_key(name)) or self.by_alias.get(_key(name), [])
+        if len(matches) == 1:
+            return matches
+        if not matches and _key(name) in self.by_group:
+            return self.by_group[_key(name)]
+        if not matches and "|" in name:
+            return sorted({state for part in name.split("|") for state in self(part.strip())})
+        raise ModelError(_unknown_state(name, matches, self.transitions))
+
+
+def state_sets_of(log: Log, transitions: Transitions, may_be_several: bool) -> list[list[int]]:
+    """The states that each of the log's names stands for."""
+    find, errors = StateNames(transitions), list[ErrorMessage]()
+    sets: list[list[int]] = [[0]] * len(log.states.names)
     for code, row in zip(*np.unique(log.states.codes, return_index=True)):
-        name = log.states.names[code]
-        matches = by_name.get(_key(name)) or by_alias.get(_key(name), [])
-        if name in transitions.number or len(matches) == 1:
-            numbers[code] = transitions.number[name] if name in transitions.number else matches[0]
-        elif len(errors) < _MOST_ERRORS:
-            errors.append(log.error_message(row, _unknown_state(name, matches, transitions)))
+        try:
+            sets[code] = find(name := log.states.names[code])
+            if len(sets[code]) > 1 and not may_be_several:
+                states = listing(transitions.states[state] for state in sets[code])
+                remedy = "write one of them, or add --inspections, which takes partly known states"
+                raise ModelError(f"{excerpt(name)} may be any of the states {states}; {remedy}")
+        except ModelError as error:
+            errors.append(log.error_message(row, str(error)))
+            if len(errors) == _MOST_ERRORS:
+                break
     if errors:
         raise ModelError(*errors)
-    return numbers[log.states.codes]
+    return sets
 
 
 def _no_transition(transitions: Transitions, source: int, target: int) -> str:
@@ -160,8 +197,9 @@ def _no_transition(transitions: Transitions, source: int, target: int) -> str:
 class _CauseMatcher:
     """Finds the transitions that fit a pair of states and an event."""
 
-    def __init__(self, transitions: Transitions) -> None:
+    def __init__(self, transitions: Transitions, covariates: Iterable[str]) -> None:
         self.transitions, self.ignored = transitions, dict[str, None]()
+        self.covariates = set(map(folded, covariates))
 
     @cached_property
     def known(self) -> set[str]:
@@ -173,7 +211,9 @@ class _CauseMatcher:
         joining = transitions.between.get((source, target), [])
         if named := [k for k in joining if key in map(folded, transitions.event_names(k))]:
             return tuple(named)
-        is_censored = is_last and source == target
+        if source == target and key in self.covariates:
+            return ()
+        is_censored = source == target and (is_last or bool(self.covariates and not joining))
         if not (joining or is_censored):
             raise ModelError(_no_transition(transitions, source, target))
         if key and not BLANK.fullmatch(event):
@@ -186,13 +226,29 @@ class _CauseMatcher:
         return () if is_censored else tuple(joining)
 
 
+def _unclear_self_loops(log: Log, states: Indices, rows: Indices) -> list[str]:
+    """A warning of each covariate that changes at a self-loop for which no event is named."""
+    is_unclear = (states[rows] == states[rows + 1]) & log.events.where(is_empty)[rows + 1]
+    warnings = []
+    for name, values in log.covariates.items():
+        if len(unclear := rows[is_unclear & (values[rows] != values[rows + 1])]):
+            message = (
+                f"this row repeats its state with another '{name}', and was read as a transition"
+                f"{rows_alike(len(unclear))}. If only '{name}' changed, write '{name}' in a column "
+                "'event'"
+            )
+            warnings.append(str(log.error_message(unclear[0] + 1, message)))
+    return warnings
+
+
 def sojourns_of(log: Log, transitions: Transitions) -> Sojourns:
-    log, states = in_allowed_order(log, states_of(log, transitions), transitions)
+    states = np.ravel(state_sets_of(log, transitions, False))[log.states.codes]
+    log, states = in_allowed_order(log, states, transitions)
     is_last = np.append(log.is_first[1:], True)
     rows = np.flatnonzero(~is_last)
     columns = states[rows], states[rows + 1], log.events.codes[rows + 1], is_last[rows + 1]
     shape = len(transitions.states), len(transitions.states), len(log.events.names), 2
-    matcher, ending = _CauseMatcher(transitions), np.full(len(rows), CENSORED)
+    matcher, ending = _CauseMatcher(transitions, log.covariates), np.full(len(rows), CENSORED)
     cause_sets, errors = dict[Causes, int](), list[ErrorMessage]()
     for subset in _grouped(np.ravel_multi_index(columns, shape)).values():
         source, target, event, ends_unit = (int(column[subset[0]]) for column in columns)
@@ -206,6 +262,13 @@ def sojourns_of(log: Log, transitions: Transitions) -> Sojourns:
                 break
     if errors:
         raise ModelError(*errors)
+    # A holding time is drawn on entry, so a change of covariates waits for the next state.
+    is_kernel = np.isin(states[rows], [s for s in np.unique(states) if transitions.is_kernel(s)])
+    if len(passed := rows[is_kernel & (ending == CENSORED) & ~is_last[rows + 1]] + 1):
+        return sojourns_of(log.take(np.delete(np.arange(len(states)), passed)), transitions)
+    log = replace(
+        log, notes=[*log.notes, *_unclear_self_loops(log, states, rows[ending != CENSORED])]
+    )
     if matcher.ignored:
         note = "these events name no clock or tag of their rows' transitions, and were ignored"
         log = replace(log, notes=[*log.notes, f"{note}: {listing(matcher.ignored)}"])

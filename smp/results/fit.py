@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from smp.arrays import Floats
@@ -18,6 +18,10 @@ INTERVAL_METHODS = {"profile": "profile likelihood", "wald": "Wald, from the sta
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def failures_and_survivors(failures: int, survivors: int) -> str:
+    return f"{counted(failures, 'failure')} and {counted(survivors, 'survivor')}"
 
 
 class Observed(NamedTuple):
@@ -81,6 +85,10 @@ class FitData(Study):
         The parameters of which the log says nothing.
     unit_count, row_count : int
         The size of the log.
+    failures, survivors : int or None
+        For a table of lives or of work orders, the numbers of lives that ended and that did not.
+    covariates : dict
+        The columns that gave values to parameters, each with the value that the measures are for.
     method, measure_method : str
         How the estimates and the measures were found.
     fitted_model : Model
@@ -113,6 +121,9 @@ class FitData(Study):
     fitted_model: ModelData
     _panels: Callable[[], list[Panel]]
     interval_method: str = "wald"
+    covariates: dict[str, float] = field(default_factory=dict)
+    failures: int | None = None
+    survivors: int | None = None
 
     def _columns(self) -> Mapping[str, Any]:
         low, high = ({name: ends[side] for name, ends in self.intervals.items()} for side in (0, 1))
@@ -122,11 +133,14 @@ class FitData(Study):
         )
 
     def _headline(self) -> list[str]:
-        units = f"{self.unit_count:,} unit{'s' * (self.unit_count > 1)}"
-        times = unit_note(self.model)
+        read = f"{counted(self.row_count, 'row')} of {counted(self.unit_count, 'unit')}"
+        if self.failures is not None and self.survivors is not None:
+            read += f", with {failures_and_survivors(self.failures, self.survivors)}"
+        covariates = [f"Covariates, from the columns: {', '.join(self.covariates)}."]
         return [
             title(self.model),
-            f"Method: {self.method}, from {self.row_count:,} rows of {units}.{times}",
+            f"Method: {self.method}, from {read}.{unit_note(self.model)}",
+            *covariates * bool(self.covariates),
             f"Log-likelihood: {self.log_likelihood:.3f}. AIC: {self.aic:.3f}. "
             f"Intervals: {INTERVAL_METHODS[self.interval_method]}.",
         ]
@@ -149,6 +163,8 @@ class FitData(Study):
         measures = [self._row(name, value) for name, value in self.measures.items()]
         ends = ["95% from", "to"]
         how = f" (method: {self.measure_method})" if self.measure_method else ""
+        at = ", ".join(f"{name} = {value:g}" for name, value in self.covariates.items())
+        how = f" at {at}{how}" if at else how
         return [
             Table("Estimates", ["parameter", "estimate", *ends, "standard error"], estimates),
             Table(f"Measures{how}", ["measure", "value", *ends], measures),

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from smp.arrays import Floats
 from smp.errors import listing
 from smp.model.model import ModelData
-from smp.results.fit import INTERVAL_METHODS, Observed, counted
+from smp.results.fit import INTERVAL_METHODS, Observed, failures_and_survivors
 from smp.results.tabular import Tabular
 from smp.tables import Table, figure, strict
 
@@ -134,9 +134,7 @@ class LifetimesData(Tabular):
         return columns
 
     def _headline(self) -> list[str]:
-        read = (
-            f"Read {counted(self.failures, 'failure')} and {counted(self.survivors, 'survivor')}."
-        )
+        read = f"Read {failures_and_survivors(self.failures, self.survivors)}."
         if self.interval_censored:
             read += f" Failures known only between two ages: {self.interval_censored:,}."
         if self.late_entries:

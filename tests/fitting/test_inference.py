@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import smp
-from smp.fitting.curves import kaplan_meier
+from smp.fitting.nonparametric import kaplan_meier
 from tests.fitting.test_likelihoods import BLOCK, PAIR, RATES, STEPS
 from tests.helpers import model_of, run, run_json
 from tests.logs import log_of
@@ -93,7 +93,7 @@ def test_a_delay_that_the_log_does_not_keep_gets_a_warning():
 
 def test_kaplan_meier_counts_a_life_only_from_its_entry():
     entry, end, fired = np.array([[0, 0, 0, 3, 3], [1, 2, 4, 4, 5], [1, 0, 1, 0, 1]], float)
-    ages, survival, _ = kaplan_meier(entry, end, fired)
+    ages, survival, _ = kaplan_meier(entry, end, fired, np.ones(5))
     assert list(ages) == [1, 4, 5] and survival == pytest.approx([2 / 3, 4 / 9, 0])
 
 

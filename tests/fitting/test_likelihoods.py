@@ -9,7 +9,7 @@ from scipy import linalg, optimize, stats
 
 import smp
 from tests.helpers import model_of
-from tests.logs import disagreements_in_logs, log_of, sojourns_in
+from tests.logs import disagreements_in_logs, log_of, sojourns_in, visits_in
 
 PAIR = """\
     parameters: {shape: 2, scale: 100, mu: 3, sigma: 0.5}
@@ -265,13 +265,7 @@ def test_steps_that_stay_need_no_row():
 
 
 def visits_to(model, rng, gaps, units=150, seed=0):
-    log, rows = smp.simulate_log(model, units=units, until=100, seed=seed), []
-    cuts = np.flatnonzero(np.diff(log["unit"])) + 1
-    for unit, own in enumerate(np.split(np.arange(log.row_count), cuts)):
-        times = np.cumsum([0, *gaps(rng)])
-        seen = log["state"][own][np.searchsorted(log["time"][own], times + 1e-9) - 1]
-        rows += zip([unit] * len(times), times, seen)
-    return dict(zip(("unit", "time", "state"), map(list, zip(*rows))))
+    return visits_in(smp.simulate_log(model, units=units, until=100, seed=seed), lambda: gaps(rng))
 
 
 def panel_likelihood(log, states, matrices):

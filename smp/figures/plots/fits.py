@@ -44,7 +44,9 @@ def _fractions(ax: Axes, series: Series, colour: str) -> None:
 def plot_fit(result: FitData, path: PathLike | None) -> NotebookFigure:
     shown, unit = result._panels(), result.model.time_unit
     if not shown:
-        raise ModelError("there is nothing to plot: every time in this model is fixed")
+        raise ModelError(
+            "there is nothing to plot: every time is fixed, or no visit knows its state"
+        )
     cut = f" (the first {_MOST_PANELS} of {len(shown)})" if len(shown) > _MOST_PANELS else ""
     every = (series for panel in shown for series in panel.series)
     labels = list(dict.fromkeys(series.label for series in every if isinstance(series, Series)))

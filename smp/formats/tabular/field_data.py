@@ -87,5 +87,10 @@ def read_field_data(
     )
     table = read_table(source, layouts, encoding, states)
     if table.layout is log:
+        if options.until is not None or options.failure_types or options.ignored_types:
+            message = (
+                "--until and the types of job are for work orders, and this is a log of states"
+            )
+            raise table.sheet.error(None, message)
         return log_in(table, options.time_unit or "", options.dates, inspections)
     return _life_data(table, options)
