@@ -20,6 +20,7 @@ JUDGES = {
     "steps": comparison.disagreements_in_steps,
     "policies": comparison.disagreements_in_policies,
     "logs": logs.disagreements_in_logs,
+    "visits": logs.disagreements_in_visits,
     "systems": comparison.disagreements_in_systems,
     "maintenance": comparison.disagreements_in_maintenance,
     "rare": comparison.disagreements_when_rare,
