@@ -29,7 +29,7 @@ _NEARLY_SINGULAR = 1e-2  # an eigenvalue of the scaled information below this ma
 _WIDE = 3.0  # and so may a standard error above this, in a parameter's scale
 _RIDGE = 1e-3  # on a ridge, the log-likelihood falls by less than this over one scale
 _ALONG = 0.01  # how far a parameter must move along a ridge to be part of it, in its scale
-_BISECTIONS, _PROFILE_BISECTIONS = 45, 10
+_BISECTIONS, _PROFILE_BISECTIONS, _RAY_BISECTIONS = 45, 10, 12
 _DIVERGED = 12.0  # a distance from the start that stands for an end of the range
 
 
@@ -103,6 +103,16 @@ class Inference:
         found = extremes(log_ratios, quantities, reach, self._in_region)
         self._in_region = np.vstack([self._in_region, found.scores])
         return found
+
+    def boundary_along(self, direction: Floats, furthest: float) -> Floats:
+        """The scores at which a ray from the maximum leaves the 95% likelihood region."""
+
+        def is_inside(log_length: float) -> bool:
+            point = self.point + np.exp(log_length) * direction @ self.axes
+            return self.objective(point) > self.maximum - TWO_SIDED
+
+        ends = np.log([1 / furthest, furthest])
+        return np.asarray(direction * np.exp(bisect(is_inside, ends[0], ends[1], _RAY_BISECTIONS)))
 
     def profile_limits(self) -> dict[int, tuple[float, float]]:
         """The ends of each free parameter's 95% profile-likelihood interval."""

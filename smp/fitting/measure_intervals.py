@@ -2,21 +2,22 @@
 
 Each end is the measure's value at the point of the parameters' 95% confidence region towards which
 it falls or rises. The region is Wald's ellipsoid, or that of the likelihood ratio. To first order
-either is the delta method, and the interval never leaves a measure's range.
+either is the delta method, and the interval never leaves a measure's range. Where measures are
+quick to find, their true extremes over the likelihood region are sought.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 
 import numpy as np
 
 from smp import progress
-from smp.arrays import Floats
+from smp.arrays import Floats, Indices, Mask
 from smp.errors import listing
 from smp.fitting.estimates import Estimates
-from smp.fitting.inference import PROFILE
+from smp.fitting.inference import PROFILE, UNBOUNDED
 from smp.fitting.profile import Z, along
 from smp.fitting.transforms import values_at
 from smp.rounding import TINY
@@ -26,8 +27,10 @@ from smp.studies.evaluation import Evaluator
 _EXACT_STEP, _SIMULATED_STEP = 0.1, 1.0  # in standard errors
 _RETREATS = (1, 0.75, 0.5, 0.25)  # fractions of the way to an end, tried until the model is valid
 _FURTHEST = 1e3  # in standard errors, at which an unbounded likelihood region is cut off
-_REFINEMENTS = 2  # of the direction to each end, where the measures are quick to find
+_BENT = 0.5  # the relative distance between two ends that calls for trying both
 _UNMOVED = 1e-3  # the relative change along a ridge, below which a measure is determined
+
+RowsAt = Callable[[Sequence[Floats] | Floats], list[Row]]  # the measures at each of some scores
 
 
 def _values(estimates: Estimates, scores: Floats) -> dict[str, float]:
@@ -58,17 +61,49 @@ def _steepest_directions(rows: Sequence[Row], centre: Row) -> Floats:
     return np.asarray(scaled / np.linalg.norm(scaled, axis=1, keepdims=True).clip(TINY))
 
 
-def _on_boundary(estimates: Estimates, directions: Floats) -> tuple[Floats, bool]:
-    """The scores of the region's furthest point in each direction, and whether one is cut short."""
-    free, scores = len(estimates.inference.axes), Z * directions
+def _linear_ends(estimates: Estimates, directions: Floats) -> list[Floats]:
+    """The scores of the region's boundary in each direction."""
+    inference, free = estimates.inference, len(estimates.inference.axes)
     lengths = np.linalg.norm(directions[:, :free], axis=1, keepdims=True)
-    moves = lengths[:, 0] > 0
-    if estimates.method != PROFILE or not moves.any():
-        return scores, False
-    unit = directions[moves, :free] / lengths[moves]
-    found = estimates.inference.extremes(along(unit), np.full(len(unit), _FURTHEST))
-    scores[moves, :free] = found.scores * lengths[moves]
-    return scores, bool(found.has_failed.any())
+    if estimates.method != PROFILE or not (moves := lengths[:, 0] > 0).any():
+        return list(Z * directions)
+    units, straight, furthest = (
+        directions[moves, :free] / lengths[moves],
+        Z * directions,
+        Z * directions,
+    )
+    straight[moves, :free] = lengths[moves] * [
+        inference.boundary_along(unit, _FURTHEST) for unit in units
+    ]
+    found = inference.extremes(along(units), np.full(len(units), _FURTHEST))
+    furthest[moves, :free] = lengths[moves] * found.scores
+    # The furthest point is of no use if it lies far along a parameter whose effect has died out.
+    is_bent = np.linalg.norm(furthest - straight, axis=1) > _BENT * np.linalg.norm(straight, axis=1)
+    return [*furthest, *straight[is_bent]]
+
+
+def _true_ends(
+    estimates: Estimates, rows_at: RowsAt, centre: Row, near: Sequence[Row], wanted: Indices
+) -> tuple[list[Floats], Mask]:
+    """The scores at which measures are extreme, and whether each was found.
+
+    `wanted` counts as `_steepest_directions` does, and `near` are the rows that it was given.
+    """
+    signs, measures = np.where(wanted < len(centre.values), 1, -1), wanted % len(centre.values)
+    changes = np.abs([row.values[measures] - centre.values[measures] for row in near])
+    sds = changes.max(axis=0) / _EXACT_STEP
+
+    def quantities(scores: Floats, ends: Indices) -> Floats:
+        points, which = np.unique(scores.reshape(-1, scores.shape[-1]), axis=0, return_inverse=True)
+        values = np.array([row.values for row in rows_at(points)])
+        own = values[which.reshape(scores.shape[:2]), measures[ends, None]]
+        # Linear near the estimate, and logarithmic far from it.
+        return np.asarray(
+            np.arcsinh((own - centre.values[measures[ends], None]) * (signs / sds)[ends, None])
+        )
+
+    found = estimates.inference.extremes(quantities, np.full(len(wanted), UNBOUNDED))
+    return list(found.scores), ~found.has_failed
 
 
 def measure_intervals(evaluator: Evaluator, estimates: Estimates) -> tuple[Row, Floats, list[str]]:
@@ -87,21 +122,21 @@ def measure_intervals(evaluator: Evaluator, estimates: Estimates) -> tuple[Row, 
         return centre, unknown, [f"the measures could not be found: {centre.failure}"]
     count = len(inference.axes) + len(inference.limits)
     step = _SIMULATED_STEP if evaluator.is_random else _EXACT_STEP
-    steps = step * np.kron(np.eye(count), [[1], [-1]])
-    directions = _steepest_directions(rows_at(steps), centre)
-    is_refined = is_quick and estimates.method == PROFILE and count > 1 and not inference.limits
-    rows = [centre]
-    for refinements_left in reversed(range(1 + is_refined * _REFINEMENTS)):
-        distinct, which = np.unique(directions, axis=0, return_inverse=True)
-        points, has_retreated = _on_boundary(estimates, distinct)
-        for number, scores in enumerate(points if refinements_left else ()):
-            # A measure is not linear in the scores, so its steepest direction differs out there.
-            there, *near = rows_at([scores, *(scores + steps)])
-            if scores.any() and not any(row.failure for row in (there, *near)):
-                rows.append(there)
-                is_own = which.ravel() == number
-                directions[is_own] = _steepest_directions(near, there)[is_own]
-    waiting = [scores for scores in points if scores.any()]
+    near = rows_at(step * np.kron(np.eye(count), [[1], [-1]]))
+    directions, wanted = np.unique(_steepest_directions(near, centre), axis=0, return_index=True)
+    moves = directions.any(axis=1)
+    directions, wanted, waiting = directions[moves], wanted[moves], list[Floats]()
+    if (
+        is_quick
+        and estimates.method == PROFILE
+        and count > 1
+        and len(wanted)
+        and not inference.limits
+    ):
+        with np.errstate(invalid="ignore"):
+            waiting, is_found = _true_ends(estimates, rows_at, centre, near, wanted)
+        directions = directions[~is_found]
+    waiting, rows, has_retreated = waiting + _linear_ends(estimates, directions), [centre], False
     for fraction in _RETREATS:
         ends = rows_at([fraction * scores for scores in waiting])
         rows += [row for row in ends if not row.failure]

@@ -26,6 +26,7 @@ Z = float(special.ndtri(0.975))
 TWO_SIDED = Z**2 / 2  # the fall in log-likelihood at the ends of a 95% interval
 _DIFFERENCE = 1e-3  # the step of a finite difference, in standard errors
 _GAIN = 2e-5  # in standard errors; a step that gains less is the last
+_LEVEL = 0.01  # the fraction of its first slope at which a quantity has levelled off
 _ON_CONTOUR = 1e-3  # in the log-likelihood
 _GOOD_PREDICTION, _BAD_PREDICTION = 0.3, 1.5  # of a step's log-likelihood, by the local model
 _LEAST_CURVATURE = 0.2  # the fraction of the old curvature along a step that an update keeps
@@ -83,6 +84,7 @@ class _Search:
         self.curvature = np.tile(np.eye(size), (count, 1, 1))
         at_centre = quantities(self.scores[:, None] + self.stencil, np.arange(count))
         self.centre, self.slope = self._with_gradient(at_centre)
+        self.level = _LEVEL**2 * _dot(self.slope, self.slope)
         self.highest, self.has_converged = self.centre.copy(), np.zeros(count, bool)
 
     @property
@@ -115,7 +117,7 @@ class _Search:
 
     def _is_last(self, ends: Indices, step: Floats) -> Mask:
         slope, gap = self.slope[ends], np.abs(self.log_ratio[ends] + TWO_SIDED)
-        is_small = _dot(slope, step) ** 2 <= _GAIN**2 * _dot(slope, slope)
+        is_small = _dot(slope, step) ** 2 <= _GAIN**2 * (_dot(slope, slope) + self.level[ends])
         return np.asarray(is_small & (gap < _ON_CONTOUR))
 
     def _advance(self, ends: Indices, step: Floats) -> None:

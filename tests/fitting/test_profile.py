@@ -56,7 +56,7 @@ def test_a_measure_that_depends_on_two_parameters():
         return weibull_log_likelihood(times, failed, np.exp(shape), np.exp(mean) / unit)
 
     ends = np.exp(profile_ends(by_mean, np.log(result.measures["mtsf"]), 1, 2.5))
-    assert result.intervals["mtsf"] == pytest.approx(ends, rel=3e-3)
+    assert result.intervals["mtsf"] == pytest.approx(ends, rel=1e-4)
 
 
 def test_an_end_at_the_edge_of_the_valid_values():
@@ -81,3 +81,27 @@ def test_many_events_take_walds_intervals_unless_the_profile_is_asked_for():
     assert wald.intervals["shape"] == pytest.approx(profile.intervals["shape"], rel=3e-3)
     with pytest.raises(smp.ModelError, match="did you mean 'profile'"):
         smp.fit(model, log, "shape", intervals="profil")
+
+
+@pytest.mark.parametrize("method", ["auto", "supplementary-variables"])
+def test_a_measure_of_a_rate_that_may_be_zero(method):
+    """The log determines a + b well, and so the MTSF, but it does not rule out b = 0."""
+    model = model_of("""\
+        parameters: {a: 1, b: 1, wet: 0}
+        states: {on: up, off: failed}
+        transitions:
+          - {from: on, to: off, rate: a}
+          - {from: on, to: off, rate: b*wet}
+          - {from: off, to: on, rate: 1}
+    """)
+    times, wet = np.repeat([1.0, 0.8], 30), np.repeat([0, 1], 30)
+    log = lives_as_log(times, times > 0, wet=wet)
+    result = smp.fit(model, log, "a,b", {"wet": 1}, measures="mtsf", method=method)
+    assert result.intervals["b"][0] == 0 < result.parameters["b"]
+
+    def by_mean(mean, share):
+        rates = np.exp(-mean) * np.where(wet, 1, share)
+        return (np.log(rates) - rates * times).sum()
+
+    ends = np.exp(profile_ends(by_mean, np.log(0.8), 0.6, 0.4))
+    assert result.intervals["mtsf"] == pytest.approx(ends, rel=1e-3 if method == "auto" else 0.1)
