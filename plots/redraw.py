@@ -1,6 +1,7 @@
 """Redraws every diagram and curve in this folder: python plots/redraw.py [FOLDER [EXTENSION]]"""
 
 import sys
+import tempfile
 from pathlib import Path
 
 import smp
@@ -63,6 +64,10 @@ def redraw(folder: Path, extension: str) -> None:
         curve.plot(folder / f"{file}.{extension}", optimum=best)
     curves = smp.transient(smp.load("two-servers"), [t / 2 for t in range(401)])
     curves.plot(folder / f"two-servers-over-time.{extension}")
+    with tempfile.TemporaryDirectory() as scratch:
+        page = (Path(__file__).parents[1] / "docs" / "lifetimes.md").read_text("utf-8")
+        (table := Path(scratch) / "pumps.csv").write_text(page.split("```csv\n")[1].split("```")[0])
+        smp.lifetimes(table).plot(folder / f"lifetimes.{extension}")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from tests.helpers import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
+BLOCK = re.compile(r"(?:<!-- (file|data): (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
 def words(line):
@@ -35,10 +35,10 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
     for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         target = page.parent / name if name else page
         assert target.exists() and (not anchor or anchor in anchors_of(target)), (name, anchor)
-    for file, language, body in BLOCK.findall(text):
+    for kind, file, language, body in BLOCK.findall(text):
         if file:
             Path(file).write_text(body, "utf-8")
-            assert smp.check(smp.load(file)).warnings == []
+            assert kind == "data" or smp.check(smp.load(file)).warnings == []
         elif language == "python":
             exec(body, names)
         elif language == "console":
