@@ -42,7 +42,9 @@ def _drop_rows_without_data(table: DataTable) -> None:
     kept, ages = np.ones(len(table.lines), bool), [role for role in AGES if role in table.columns]
     firsts = {role: _texts(table.columns[role])[:1] for role in ages}
     notes = {role: cells[0] for role, cells in firsts.items() if cells and not is_empty(cells[0])}
-    if notes and all(map(_is_unit, notes.values())):
+    first_row = (_texts(column)[:1] or ["?"] for column in table.columns.values())
+    is_blank = all(is_empty(cells[0].strip()) for cells in first_row)
+    if is_blank or (notes and all(map(_is_unit, notes.values()))):
         kept[0] = False
         for role, note in notes.items():
             heading, cells = table.columns[role]
@@ -206,7 +208,8 @@ def _check_repeated_units(table: DataTable, times: Floats) -> None:
 
 def _from_dates(table: DataTable, options: ReadingOptions) -> tuple[Floats, Mask, str, float]:
     """The ages of lives that run from one date to another, which ended, the unit and resolution."""
-    units = np.arange(len(table.lines))
+    units, (heading, cells) = np.arange(len(table.lines)), table.columns["installed"]
+    table.columns["installed"] = Column(heading._replace(name="date"), cells)  # even if numbers
     begins, ends, until, times = read_periods(table, ("installed", "removed"), units, options)
     for row in np.flatnonzero(np.fmax(begins, ends) > until)[:1].tolist():
         raise table.error(row, "this row goes past --until; give a later end, or remove the row")
@@ -299,6 +302,8 @@ def lives_in(table: DataTable, options: ReadingOptions) -> LifeData:
     if "entry" in ages and table.columns["entry"].heading.name == "start":
         message = "'start' and 'stop' were read as the ages at which observation began and ended"
         table.sheet.warn(table.header_line, f"{message}; if they are not, give each life's length")
+    for row in np.flatnonzero(np.isnan(ages.get("entry", 0.0)))[:1].tolist():
+        table.warn(row, "an empty 'entry', as here, was read as observed from new")
     entry = np.nan_to_num(ages["entry"]) if "entry" in ages else np.zeros(len(lower))
     for row in np.flatnonzero(entry > np.where(upper < np.inf, upper, lower))[:1].tolist():
         message = f"its entry, at the age {entry[row]:g}, is after its end"

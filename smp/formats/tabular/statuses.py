@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from smp.arrays import Mask
 from smp.errors import listing, nearest
-from smp.expressions.syntax import excerpt
+from smp.expressions.syntax import excerpt, narrowed
 from smp.formats.tabular.cells import folded
 from smp.formats.tabular.columns import Column, DataTable
 from smp.formats.tabular.labels import Labels, is_empty, labels_of
@@ -31,7 +31,11 @@ _EITHER_SENSE = ("censor", "cens", "censoring", "state", "outcome", "result", "c
 
 
 def _code(name: str) -> str:
-    return "" if is_empty(name) else re.sub(r"^(\d+)[.,]0+$", r"\1", name.casefold().strip())
+    """A cell without differences of letter case, or of how a number is written."""
+    code = "" if is_empty(name) else narrowed(name).casefold().strip()
+    if re.fullmatch(r"\d+([.,]0+)?(e\+?0+)?", code):
+        return str(int(re.split("[.,e]", code)[0]))
+    return code
 
 
 def codes_in(column: Column) -> Labels:
@@ -101,8 +105,9 @@ def failures_in(table: DataTable, role: str, is_chosen: bool = False) -> Mask:
     values = sorted(code for code in codes.names if code)
     likely = [value for value in values if folded(value) in _FAILURES]
     flags = [flag_for(column, value) for value in ([",".join(likely)] if likely else values[:2])]
+    is_odd = codes.where(lambda code: folded(code) not in {*_FAILURES, *_SURVIVORS, *_YES, *_NO})
     raise table.sheet.error(
-        table.header_line,
+        int(table.lines[is_odd][0]) if is_odd.any() else table.header_line,
         f"the column {heading} holds {listing(map(excerpt, values), 6) or 'nothing'}, and it is "
         "unclear which of them are failures; say so as in "
         f"{' or '.join(flags) or '--failed COLUMN'}"
