@@ -261,35 +261,46 @@ class Family(Distribution):
 
 
 class SeparateDistributions(Distribution):
-    """A batch of distributions that share no formula, evaluated one row at a time."""
+    """A batch of distributions that share no formula, evaluated one member at a time."""
 
     def __init__(self, distributions: Sequence[Distribution]) -> None:
         self.distributions = distributions
         self.has_atoms = any(d.has_atoms for d in distributions)
         self.has_density = any(d.has_density for d in distributions)
 
+    @cached_property
+    def _groups(self) -> list[tuple[Distribution, Indices]]:
+        """Each distinct member, with its rows."""
+        rows: dict[int, list[int]] = {}
+        for row, distribution in enumerate(self.distributions):
+            rows.setdefault(id(distribution), []).append(row)
+        return [(self.distributions[own[0]], np.array(own)) for own in rows.values()]
+
+    def _by_member(self, method: str, *times: Numbers) -> Floats:
+        arrays = np.broadcast_arrays(*times)
+        values = np.empty(arrays[0].shape)
+        for distribution, rows in self._groups:
+            values[rows] = getattr(distribution, method)(*(array[rows] for array in arrays))
+        return values
+
     def survival(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([d.survival(a, o) for d, a, o in rows])
+        return self._by_member("survival", anchor, offset)
 
     def density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([d.density(a, o) for d, a, o in rows])
+        return self._by_member("density", anchor, offset)
 
     def cumulative_hazard(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([d.cumulative_hazard(a, o) for d, a, o in rows])
+        return self._by_member("cumulative_hazard", anchor, offset)
 
     def log_density(self, anchor: Numbers, offset: Numbers = 0.0) -> Floats:
-        rows = zip(self.distributions, *np.broadcast_arrays(anchor, offset))
-        return np.array([d.log_density(a, o) for d, a, o in rows])
+        return self._by_member("log_density", anchor, offset)
 
     @property
     def oldest_age(self) -> float:
         return min(d.oldest_age for d in self.distributions)
 
     def mass(self, time: Floats) -> Floats:
-        return np.array([d.mass(t) for d, t in zip(self.distributions, time)])
+        return self._by_member("mass", time)
 
     def mean(self) -> Floats:
         return np.array([d.mean() for d in self.distributions])

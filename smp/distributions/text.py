@@ -20,6 +20,8 @@ from smp.expressions.evaluation import Lookup, Scope
 from smp.expressions.syntax import Node, excerpt, parse
 from smp.rounding import SHORTEST
 
+_MOST_AT_LIMITS = 100  # distinct rows of parameters that are worth building one at a time
+
 
 class NamedDistribution:
     """The base of `smp.Weibull` and the like. Arguments are numbers, or expressions as text."""
@@ -248,9 +250,8 @@ def build_given(
     if (family := catalog.family(tree.text)) and family.batches:
         whole = {**scope, **columns}
         batch = build_distribution(tree, whole, text, lambda call: lasts[call.parts[0].text])
-        # A scale of 0 or infinity in some row needs a distribution of its own there. A likelihood
-        # needs none, since its formulas give such a row no chance.
-        sizes = () if columns else getattr(batch, "arguments", ())[-1:]
+        # A scale of 0 or infinity in some row needs a distribution of its own there.
+        sizes = getattr(batch, "arguments", ())[-1:]
         if all(np.all((size > 0) & (size < np.inf)) for size in sizes):
             return batch
 
@@ -258,5 +259,9 @@ def build_given(
         own = {**scope, **{name: float(values[row]) for name, values in columns.items()}}
         return build_distribution(tree, own, text, lambda c: float(lasts[c.parts[0].text][row]))
 
-    rows = next(iter([*lengths.values(), *columns.values()])) if lasts is lengths else lengths
-    return SeparateDistributions([single(row) for row in range(len(rows))])
+    table = [*lengths.values(), *columns.values()] if isinstance(lengths, Mapping) else [lengths]
+    _, firsts, which = np.unique(table, axis=1, return_index=True, return_inverse=True)
+    if columns and family and family.batches and len(firsts) > _MOST_AT_LIMITS:
+        raise ModelError(f"{excerpt(text)} has a scale of 0 or infinity for some row of the data")
+    members = [single(row) for row in firsts.tolist()]
+    return SeparateDistributions([members[k] for k in which.ravel().tolist()])
