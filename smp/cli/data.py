@@ -147,6 +147,12 @@ def fit(
         option("--dated", "STATE,...", "With --inspections: the entry to these is dated exactly."),
     ] = None,
     intervals: Intervals = "auto",
+    column: Annotated[
+        list[str] | None,
+        option(
+            "--column", "ROLE=COLUMN", "For lives or work orders: time=Hours, failed=Code=F, ..."
+        ),
+    ] = None,
     failure_type: FailureTypes = None,
     ignore_type: IgnoredTypes = None,
     until: Until = None,
@@ -176,6 +182,7 @@ def fit(
         inspections=inspections,
         dated=dated,
         intervals=intervals,
+        columns=assignments(column, "--column"),
         failure_type=failure_type,
         ignore_type=ignore_type,
         until=until,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from smp.errors import ModelError
 from smp.fitting.curves import panels_of
 from smp.fitting.inference import check_interval_method
 from smp.fitting.measure_intervals import measure_intervals
-from smp.fitting.problem import Problem
+from smp.fitting.problem import Problem, possible_covariates
 from smp.formats.tabular.field_data import names_of, read_field_data
 from smp.formats.tabular.lives import LifeData, ReadingOptions
 from smp.formats.tabular.logs import Log
@@ -50,6 +50,7 @@ def fit(
     inspections: bool = False,
     dated: Sequence[str] | str | None = None,
     intervals: str = "auto",
+    columns: Mapping[str, str] | None = None,
     failure_type: Sequence[str] | str | None = None,
     ignore_type: Sequence[str] | str | None = None,
     until: Any = None,
@@ -89,8 +90,9 @@ def fit(
     intervals : {"auto", "profile", "wald"}, default "auto"
         Whether the confidence intervals come from the profile likelihood or from the standard
         errors. "auto" takes the first where the log has few events.
-    failure_type, ignore_type, until
-        How work orders are read, as in `lifetimes`.
+    columns, failure_type, ignore_type, until
+        How a table of lives or of work orders is read, as in `lifetimes`. Here `columns` also takes
+        the roles time and failed.
     dates : str, optional
         How dates are written, where the log leaves that open: ``"day-first"``, ``"month-first"``,
         ``"year-first"``, ``"serial-days"`` and so on.
@@ -134,7 +136,8 @@ def fit(
     options = ReadingOptions(
         model.time_unit, dates, until, names_of(failure_type), names_of(ignore_type)
     )
-    rows = read_field_data(log, model.parameters, options, inspections, encoding, model.states)
+    known = possible_covariates(in_numbers(given), names)
+    rows = read_field_data(log, columns or {}, options, encoding, known, model.states, inspections)
     states = [dated] if isinstance(dated, str) else list(dated or ())
     problem = Problem(in_numbers(given), names, rows, states if inspections else None)
     estimates, log_likelihood = problem.solve(intervals)
@@ -146,7 +149,7 @@ def fit(
         model=model,
         method=f"maximum likelihood on {problem.data.kind}",
         **_sizes(rows),
-        covariates={name: float(nominal[name]) for name in problem.covariates},
+        covariates={name: float(nominal[name]) for name in problem.columns},
         parameters=estimates.values,
         standard_errors=estimates.standard_errors,
         correlations=estimates.correlations(),

@@ -10,7 +10,6 @@ import numpy as np
 from smp.arrays import Floats
 from smp.errors import AccuracyError, ModelError, listing
 from smp.expressions.evaluation import Scope
-from smp.fitting.covariates import Covariates
 from smp.fitting.estimates import Estimates
 from smp.fitting.events import Events
 from smp.fitting.fixed_delays import attribute_to_delays
@@ -31,7 +30,7 @@ from smp.fitting.visits import Visits
 from smp.formats.tabular.lives import LifeData
 from smp.formats.tabular.logs import Log
 from smp.model.error_messages import error_message
-from smp.model.model import ModelData, distribution_texts, initial_probability_texts
+from smp.model.model import ModelData, chain_texts
 from smp.statespace.binding import bind, compiled, with_settings
 
 _GENERIC = 0.987  # a factor that moves a value off any special one, such as a Weibull shape of 1
@@ -67,6 +66,22 @@ def _columns_of(rows: Log | LifeData) -> Mapping[str, Floats]:
     return rows.history.stops.covariates if rows.history else rows.lives.covariates
 
 
+def possible_covariates(model: ModelData, estimated: Collection[str]) -> list[str]:
+    """The parameters that the process depends on. Only those may head a column."""
+    used = _with_definitions(model, names_in(*chain_texts(model)), estimated)
+    return [name for name in model.parameters if name in used]
+
+
+def _with_definitions(
+    model: ModelData, used: frozenset[str], estimated: Collection[str]
+) -> frozenset[str]:
+    """These parameters, and those that they are defined by."""
+    for name in reversed(compiled(model).order):
+        if name in used and name not in estimated:
+            used |= names_in(str(model.parameters[name]))
+    return used
+
+
 class Problem:
     """`names` are the parameters to estimate, and `notes` are warnings.
 
@@ -100,7 +115,8 @@ class Problem:
         self._refuse(transitions.structural, reason)
         if dated is not None:
             self._refuse(names_in(model.step), "sets the step, which must be known")
-        self.covariates, unused = self._checked_covariates(columns, transitions)
+        self.columns = columns
+        self._check_covariates(transitions)
         self.data = _observations(rows, transitions, dated, scope)
         for delay, used in self.data.fixed_delays().items():
             self._refuse(
@@ -108,29 +124,19 @@ class Problem:
                 f"sets when the fixed delay '{delay}' is due, which has no likelihood; "
                 "read it off the log, or give the delay a distribution",
             )
-        self.sample, self.notes = self.data.sample(scope), [*self.data.notes, *unused]
+        self.sample, self.notes = self.data.sample(scope), list(dict.fromkeys(self.data.notes))
         self._likelihood = self.sample.likelihood()
-
-    def _with_definitions(self, used: frozenset[str]) -> frozenset[str]:
-        """These parameters, and those that they are defined by."""
-        for name in reversed(compiled(self.model).order):
-            if name in used and name not in self.names:
-                used |= names_in(str(self.model.parameters[name]))
-        return used
 
     def _refuse(self, used: frozenset[str], reason: str) -> None:
         """Refuse an estimated parameter that is among these, or that one of them is defined by."""
-        for name in (name for name in self.names if name in self._with_definitions(used)):
+        for name in (
+            name for name in self.names if name in _with_definitions(self.model, used, self.names)
+        ):
             message = f"'{name}' cannot be estimated: it {reason}"
             raise ModelError(error_message(self.model, ("parameters", name), message))
 
-    def _checked_covariates(
-        self, columns: Mapping[str, Floats], transitions: Transitions
-    ) -> tuple[list[str], list[str]]:
-        """The columns that the likelihood depends on, and a warning for each of the others."""
-        if not columns:
-            return [], []
-        listed, clocks = transitions.model, transitions.model.clocks.values()
+    def _check_covariates(self, transitions: Transitions) -> None:
+        clocks = transitions.model.clocks.values()
         uses = {
             "which states there are": transitions.structural,
             "the step": names_in(self.model.step),
@@ -140,18 +146,27 @@ class Problem:
             ),
         }
         for what, used in uses.items():
-            for name in sorted(self._with_definitions(used) & columns.keys()):
+            for name in sorted(
+                _with_definitions(self.model, used, self.names) & self.columns.keys()
+            ):
                 message = f"the column '{name}' cannot be a covariate, since it decides {what}"
                 raise ModelError(
                     error_message(self.model, ("parameters", name), f"{message}; rename it")
                 )
-        texts = [*distribution_texts(listed), *initial_probability_texts(listed).values()]
-        for own in transitions.all:
-            texts += filter(None, (own.rate, own.probability, own.speed, *dict(own.ages).values()))
-        used = Covariates(listed, columns).expanded(names_in(*texts))
-        unused = "names a parameter that no transition depends on, and was ignored"
-        warnings = [f"the column '{name}' {unused}" for name in columns if name not in used]
-        return [name for name in columns if name in used], warnings
+
+    def _check_extreme_rows(self, values: Values) -> None:
+        """The likelihood checks each expression, but not how they go together, as in a sum to 1."""
+        for row in {
+            int(find(own)) for own in self.columns.values() for find in (np.argmin, np.argmax)
+        }:
+            given = {name: float(own[row]) for name, own in self.columns.items()}
+            try:
+                for part in self._parts:
+                    bind(part, {**values, **given})
+            except ModelError as error:
+                where = ", ".join(f"{name} = {value:g}" for name, value in given.items())
+                errors = (e._replace(message=f"at {where}, {e.message}") for e in error.errors)
+                raise ModelError(*errors) from None
 
     def _check(self, values: Values) -> None:
         """Raise the model's own error if it cannot take these values."""
@@ -227,6 +242,7 @@ class Problem:
             raise self._impossible(values_at(transforms, point))
         if why := full.singularity_at(point) or divergence(full, point, self.names):
             raise ModelError(f"the likelihood has no maximum: {why}")
+        self._check_extreme_rows(values_at(transforms, point))
         full, finest, point = self._refined(full, point, transforms)
         inference = Inference(full, point)
         method = inference.interval_method(intervals, self.data.event_count)

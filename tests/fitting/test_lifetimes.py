@@ -1,6 +1,7 @@
 """`lifetimes` against SciPy's distributions, closed forms and nested root finding."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -219,6 +220,7 @@ def test_arrays_are_checked():
     for arguments, message in [
         ({"time": [1, 2], "failed": [1]}, "differ in length"),
         ({"time": [1, np.nan], "failed": [1, 0]}, "row 1 of the table of lives"),
+        ({"time": pd.Series([1, 2], [1, 0]), "failed": pd.Series([1, 0])}, "differ in their index"),
         ({"time": 5}, "one list or array"),
         ({"table": [1, 2], "distribution": "weibul"}, "did you mean 'weibull'"),
         ({"table": {"time": [1]}, "failed": [1]}, "heading of a column"),

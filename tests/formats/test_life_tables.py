@@ -50,6 +50,11 @@ def has_warning(data, words):
         "installed,failure date|45292,45297|45293.6458333333333,",
         "hours,Remark|120,failed|80.5,still running",
         "hours|120|80.5+",
+        "Time,Unit,Failed|120,h,1|4830,min,0",
+        "Hours (thousands),Failed|0.12,1|0.0805,0",
+        "Hours (since new),Failed,Frequency (Hz)|120,1,50|80.5,0,60",
+        "hours,Remark|1.2e+02,failed|80.5,running",
+        "subject,start,stop (h),status|1,0,120,1|2,0,80.5,0",
         "hours|120|>80.5",
         "Times in hours||time,status|120,1|80.5,0",
         "time,failed|[h],|120,T|80.5,F",
@@ -71,6 +76,7 @@ def test_one_failure_and_one_survivor(read, text):
     ("text", "flag", "failed"),
     [
         ("time,status|5,2|7,1", "--failed status=2", "status=2"),
+        ("time,event (0=failure)|5,0|7,1", "unclear", "event=0"),
         ("time,cens|5,1|7,0", "--failed cens=1", "cens=1"),
         ("time,Flag|5,0|7,1", "--failed Flag=0", "Flag=0"),
         ("time,failed|5,x|7,", "--failed failed=x", "failed=x"),
@@ -85,7 +91,7 @@ def test_an_unclear_status_is_refused_with_the_flag_that_settles_it(read, text, 
 
 
 def test_columns_with_other_headings(read):
-    text = "Meter km,Gone,Bought at,Number|50,1,10,3|70,0,,2|90,1,0,0"
+    text = "Meter km,Gone,Bought at,Number|50,1,10,3|70,0,0,2|90,1,0,0"
     data = read(
         text, {"time": "meter km", "failed": "Gone", "entry": "Bought at", "count": "Number"}
     )
@@ -109,6 +115,8 @@ def test_units_of_time_are_converted(read):
         ("time,failed,colour|5,1,red|7,0,blue", "'colour' was ignored"),
         ("entry,time,failed|1,5,1|,7,0", ":3: an empty 'entry'"),
         ("unit,start,finish|A,45292.5,45293|A,45400,45401", "--dates serial-days"),
+        ("hours,failed,censored|5,1,0|7,1,1", ":3: this row counts as both"),
+        ("pump,installed,failure date|A,2020-01-01,2020-09-01|A,2020-01-01,2021-06-01", "overlaps"),
         ("start,stop,event|1,5,1|0,7,0", "read as the ages"),
         ("time,failed|20240105,1|20240301,0", "look like dates"),
         ("pump,time,failed|" + "|".join(f"{p},{t},1" for p in "AB" for t in range(1, 6)), "totals"),
@@ -135,6 +143,14 @@ def test_what_is_assumed_is_said(read, text, warning):
         ("time,failed,count|5,1,0.5", ":2: .*whole number"),
         ("time,failed", "no rows"),
         ("unit,time,state|1,0,working|1,5,broken|1,7,working", "log of states.*smp fit"),
+        ("pump,time,event|A,1,failed|A,2,ok|A,5,failed|A,7,ok|A,9,failed", "log of states"),
+        ("entry (km),time (miles),failed|1,2,1", "cannot be converted"),
+        ("hours,failures,survivors|1,2,98|2,5,93|3,9,84", "running count"),
+        ("Equipment,Type,Start,Duration (h)|A,CM,1,3|A,PM,9,2", "may be work orders"),
+        (
+            "unit,start date,end date,status|A,2020-01-01,2020-09-01,failed|B,2020-01-01,,ok",
+            "'installed'",
+        ),
         ("start,finish|1,2", "lack 'unit'"),
         (ORDERS.replace("PM", "Z2"), "--failure-type CM"),
         (ORDERS.replace("03.03.2024", "01.03.2024"), ":4: 'finish' is before 'start'"),
@@ -191,3 +207,23 @@ def test_frames_arrays_and_workbooks_are_read_alike(tmp_path):
     orders = pd.DataFrame({"unit": [1, 1], "start": times[:2], "finish": times[2:]})
     data = read_lives(orders, {}, ReadingOptions(until=pd.Timestamp("2024-01-05")), None)
     assert ranges(data.lives) == [(24, 24)] and ranges(data.history.repairs)[1] == (48, INF)
+
+
+def test_the_end_of_observation_is_in_the_tables_zone_and_sees_ignored_jobs(read):
+    zoned = "unit,start,finish|A,2024-01-01 00:00+10:00,2024-01-02 00:00+10:00"
+    assert ranges(read(zoned, until="2024-01-03").lives) == [(24, INF)]
+    looked_at = read("unit,type,start,finish|A,CM,0,1|A,look,9,10", ignored_types=["look"])
+    assert ranges(looked_at.lives) == [(9, INF)]
+
+
+def test_cancelled_jobs_and_jobs_that_were_never_closed(read):
+    jobs = "CM,2024-01-01,2024-01-03,|PM,2024-01-02,,|CM,2024-01-04,2024-01-04,CAN"
+    jobs += "|CM,2024-01-06,9999-12-31,"
+    data = read("unit,type,start,finish,status|A," + jobs.replace("|", "|A,"), until="2024-01-07")
+    assert ranges(data.lives) == [(72, 72)] and has_warning(data, ":4: cancelled")
+    assert ranges(data.history.repairs) == [(48, 48), (24, INF)]
+
+
+def test_a_scale_in_a_heading_is_not_a_unit(read):
+    data = read("Cycles (thousands),failed|215,1")
+    assert (data.time_unit, data.lives.lower[0]) == ("cycles", 215_000)

@@ -23,7 +23,7 @@ from smp.model.model import ModelData
 from smp.results.lifetimes import LifeCurves, LifetimesData
 
 _AS_GOOD = 2.0  # a difference in AIC that is no evidence (Burnham and Anderson, 2002, section 2.6)
-_VERY_FEW = 8  # failures, below which a 95% interval may cover less than 90%
+_VERY_FEW = 8  # failures, below which a 95% interval covers only about 90%
 _SUMMARIES = {"mean_life": np.nan, "b10_life": 0.1}  # by the fraction that has failed
 
 
@@ -113,6 +113,9 @@ def _table_and_headings(table: Any, given: Mapping[str, Any]) -> tuple[Any, dict
         arrays["time"] = table
     for role in (role for role, own in arrays.items() if np.ndim(own) != 1):
         raise ModelError(f"'{role}' must be one list or array, with an entry for each life")
+    indexes = [own.index for own in arrays.values() if hasattr(own, "iloc")]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise ModelError("the Series differ in their index; put them in one DataFrame")
     return table if is_table else arrays, headings
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import re
+import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
@@ -48,10 +49,17 @@ class Layout:
 
     parameters: Collection[str] = ()
     chosen: Mapping[str, str] = field(default_factory=dict)
+    own_flags: Collection[str] = ()  # the roles for which the command has an option of that name
 
     what: ClassVar[str]
     vocabulary: ClassVar[Vocabulary]
     keeps_others: ClassVar[bool] = False  # whether the columns that have no role are read too
+
+    def flag(self, role: str, value: str = "COLUMN") -> str:
+        """The option that names the column of a role."""
+        if role in self.own_flags:
+            return f"--{role} {shlex.quote(value)}"
+        return f"--column {shlex.quote(f'{role}={value}')}"
 
     def known_headings(self, header: Sequence[str]) -> list[Heading]:
         return [self.vocabulary.heading(cell) for cell in header]
@@ -81,6 +89,11 @@ class Layout:
     def headings(self, header: Sequence[str]) -> list[Heading]:
         headings = self.known_headings(header)
         headings = [h._replace(role="") if h.role in self.chosen else h for h in headings]
+        # A parameter's exact name wins over a known heading, unless the table needs that column.
+        for k in (k for k, h in enumerate(headings) if h.role and h.text in self.parameters):
+            others = {h.role for h in headings[:k] + headings[k + 1 :]} | {*self.chosen}
+            if len(self.missing(others)) == len(self.missing({*others, headings[k].role})):
+                headings[k] = headings[k]._replace(role="")
         for role, name in self.chosen.items():
             for k in _named(name, headings):
                 heading = headings[k]

@@ -12,6 +12,7 @@ from smp.formats.tabular.life_tables import lives_in
 from smp.formats.tabular.lives import LifeData, ReadingOptions
 from smp.formats.tabular.log_layout import LogLayout
 from smp.formats.tabular.logs import Log, log_in
+from smp.formats.tabular.statuses import looks_like_a_status
 from smp.formats.tabular.work_orders import lives_in_work_orders
 
 _LIFE_ROLES = ("time", "failed", "entry", "lower", "upper", "count", "installed", "removed", "unit")
@@ -24,6 +25,13 @@ class _StatedLifeLayout(LifeLayout):
     def takes_precedence(self, roles: Collection[str]) -> bool:
         is_stated = bool({*roles} & {"failed", "censored", "lower", "installed"})
         return is_stated and "status" not in roles and not self.missing(roles)
+
+    def roles_in(self, header: Sequence[str]) -> set[str]:
+        """Beside a unit, an event is that of a log."""
+        names = {heading.role: heading.name for heading in self.headings(header) if heading.role}
+        return {*names} - (
+            {"failed"} if "unit" in names and names.get("failed") == "event" else set()
+        )
 
 
 def names_of(given: Sequence[object] | str | None) -> list[str]:
@@ -48,49 +56,70 @@ def _life_data(table: DataTable, options: ReadingOptions) -> LifeData:
     return data
 
 
-def read_lives(
-    source: Any, chosen: Mapping[str, str], options: ReadingOptions, encoding: str | None
-) -> LifeData:
-    """A table of lives or of work orders. `chosen` gives the headings of some roles."""
+def _layouts(
+    chosen: Mapping[str, str],
+    options: ReadingOptions,
+    parameters: Collection[str],
+    flags: Collection[str],
+) -> tuple[list[Layout], ReadingOptions]:
+    """The kinds of table that the user's options allow, and what those say of the status."""
     for role in (role for role in chosen if role not in (*_LIFE_ROLES, *_ORDER_ROLES)):
         hint = nearest(role, dict.fromkeys((*_LIFE_ROLES, *_ORDER_ROLES)))
         raise ModelError(f"no column has the role '{role}'; {hint}")
+    is_of_lives, is_of_orders = (chosen.keys() - {*roles} for roles in (_ORDER_ROLES, _LIFE_ROLES))
+    if is_of_lives and is_of_orders:
+        both = (
+            f"'{min(is_of_orders)}' is a column of work orders, and '{min(is_of_lives)}' of lives"
+        )
+        raise ModelError(f"{both}; name the columns of one kind of table")
     heading, _, values = (part.strip() for part in chosen.get("failed", "").partition("="))
     have_all_failed = heading == "all" and not values
     options = options._replace(failed_values=names_of(values), have_all_failed=have_all_failed)
     chosen = {role: name for role, name in chosen.items() if role != "failed"}
     chosen |= {"failed": heading} if heading and not have_all_failed else {}
-    layouts: list[Layout] = [WorkOrderLayout((), chosen), LifeLayout((), chosen)]
-    if options.have_all_failed or chosen.keys() - {*_ORDER_ROLES}:
-        if stray := sorted(chosen.keys() - {*_LIFE_ROLES}):
-            raise ModelError(f"'{stray[0]}' is a column of work orders, and the others name lives")
-        layouts = layouts[1:]
-    elif options.failure_types or options.ignored_types or chosen.keys() - {*_LIFE_ROLES}:
-        layouts = layouts[:1]
-    return _life_data(read_table(source, layouts, encoding), options)
+    orders, lives = (kind(parameters, chosen, flags) for kind in (WorkOrderLayout, LifeLayout))
+    if is_of_lives:
+        return [lives], options
+    is_told = is_of_orders or options.failure_types or options.ignored_types
+    return [orders] if is_told else [orders, lives], options
+
+
+def _are_lives(table: DataTable) -> bool:
+    """Whether what passed for work orders has a status such as 1 and 0, and no type of job."""
+    is_untyped = isinstance(table.layout, WorkOrderLayout) and "type" not in table.columns
+    return is_untyped and "status" in table.columns and looks_like_a_status(table.columns["status"])
+
+
+def read_lives(
+    source: Any, chosen: Mapping[str, str], options: ReadingOptions, encoding: str | None
+) -> LifeData:
+    """A table of lives or of work orders. `chosen` gives the headings of some roles."""
+    layouts, options = _layouts(chosen, options, (), ("time", "failed"))
+    table = read_table(source, layouts, encoding)
+    if layouts[1:] and _are_lives(table):
+        table = read_table(source, layouts[1:], encoding)
+    return _life_data(table, options)
 
 
 def read_field_data(
     source: Any,
-    parameters: Collection[str],
+    chosen: Mapping[str, str],
     options: ReadingOptions,
-    inspections: bool,
     encoding: str | None,
+    parameters: Collection[str],
     states: Collection[str],
+    inspections: bool,
 ) -> Log | LifeData:
-    """A log, or else a table of lives. The model's `states` help to detect the encoding."""
-    log = LogLayout(parameters)
-    layouts = (
-        [log]
-        if inspections
-        else [log, _StatedLifeLayout(parameters), WorkOrderLayout(parameters), log]
-    )
+    """A log, or else lives or work orders. The model's `states` help to detect the encoding."""
+    log, (layouts, options) = LogLayout(parameters), _layouts(chosen, options, parameters, ())
+    is_told = chosen or options.failure_types or options.ignored_types or options.until is not None
+    if is_told and inspections:
+        raise ModelError("--inspections is for a log of states, and the other options are not")
+    if not is_told:
+        layouts = [log] if inspections else [log, _StatedLifeLayout(parameters), layouts[0], log]
     table = read_table(source, layouts, encoding, states)
     if table.layout is log:
-        if options.until is not None or options.failure_types or options.ignored_types:
-            message = (
-                "--until and the types of job are for work orders, and this is a log of states"
-            )
-            raise table.sheet.error(None, message)
         return log_in(table, options.time_unit or "", options.dates, inspections)
+    if _are_lives(table):
+        table = read_table(source, [LifeLayout(parameters, chosen)], encoding)
     return _life_data(table, options)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Sequence
 
 from smp.expressions.time_units import time_unit_of
@@ -30,6 +29,7 @@ _LIFE_NAMES = {
     "left truncation, initial age, start age",
     "lower": "lower, left, lower bound, lower limit, last seen working, last inspected, last good",
     "upper": "upper, right, upper bound, upper limit, found failed, first seen failed",
+    "time unit": "time unit, time units, unit of time, units",
     "count": "count, counts, quantity, qty, frequency, freq, number of units, number in state",
     "installed": "installed, installed on, install date, installation date, date installed, "
     "commissioned, in service date",
@@ -54,6 +54,7 @@ _ORDER_NAMES = {
     "maintenance type, kind, category",
     "time zone": "time zone, timezone, tz, utc offset",
     "failed": f"{_FAILED}, {_CENSORED}, event",
+    "status": "status, order status, system status, wo status",
 }
 _USAGE = "cycles km kilometres kilometers miles revolutions operations starts demands".split()
 _ABOUT_A_LIFE = set(
@@ -63,8 +64,8 @@ _ABOUT_A_LIFE = set(
 _PARTS_OF_DATES = ("year", "month", "week", "day")
 
 
-def _unit_in(name: str) -> str:
-    """The unit in a heading such as `hours run`, `days to failure` or `cycles`, or ""."""
+def unit_in(name: str) -> str:
+    """The unit in a name such as `hours run`, `days to failure` or `cycles`, or ""."""
     words = [word for word in name.split() if word not in _ABOUT_A_LIFE]
     is_unit = len(words) == 1 and (time_unit_of(words[0]) or words[0] in _USAGE)
     return words[0] if is_unit and name not in (*_PARTS_OF_DATES, "s", "d", "a", "y") else ""
@@ -77,9 +78,10 @@ class LifeLayout(Layout):
     def known_headings(self, header: Sequence[str]) -> list[Heading]:
         headings = super().known_headings([cell.rstrip("? ") for cell in header])
         for k, heading in enumerate(headings):
-            if not heading.role and (unit := _unit_in(heading.name)):
-                note = re.search(r"[(\[].*", heading.text)
-                headings[k] = heading._replace(role="time", note=note[0] if note else unit)
+            if not heading.role and unit_in(heading.name):
+                headings[k] = heading._replace(role="time")
+            elif heading.role == "count" and heading.note:  # as in "frequency (Hz)"
+                headings[k] = heading._replace(role="")
         names = [heading.name for heading in headings]
         if {"start", "stop"} <= {*names} and not any(h.role in AGES for h in headings):
             for name, role in (("start", "entry"), ("stop", "time")):  # as in survival analysis
@@ -90,10 +92,6 @@ class LifeLayout(Layout):
         headings = super().headings(header)
         if "failed" in self.chosen:
             headings = [h._replace(role="") if h.role in STATUSES[1:] else h for h in headings]
-        for k, heading in enumerate(headings):
-            if heading.role in AGES and not heading.note:  # as in --time "Pump hours"
-                units = list(filter(_unit_in, heading.name.split()))
-                headings[k] = heading._replace(note=units[0] if len(units) == 1 else "")
         return headings
 
     def missing(self, roles: Collection[str]) -> list[str]:
@@ -103,15 +101,14 @@ class LifeLayout(Layout):
         return [] if {*roles} & {"time", "lower", "installed"} else ["time"]
 
     def lacking(self, role: str, has: str) -> str:
-        flag = "--time COLUMN" if role == "time" else f"--column {role}=COLUMN"
         return (
             "a table of lives needs a column 'time', or 'lower' and 'upper', or 'installed' and "
-            f"'removed', and lacks '{role}'{has}. Name that column with {flag}"
+            f"'removed', and lacks '{role}'{has}. Name that column with {self.flag(role)}"
         )
 
     def repeated(self, role: str, both: str) -> str:
-        flag = {"time": "--time ", "failed": "--failed ", "status": "--failed "}.get(role)
-        return f"both {both} may be the '{role}'; choose with {flag or f'--column {role}='}COLUMN"
+        flag = self.flag("failed" if role in STATUSES else role)
+        return f"both {both} may be the '{role}'; choose with {flag}"
 
     def rank(self, heading: Heading) -> int:
         return self.vocabulary.rank(heading) if heading.role == "unit" else 0
@@ -151,7 +148,7 @@ class WorkOrderLayout(Layout):
         return {"start", "finish"} <= {*roles} and ("failed" not in roles or "type" in roles)
 
     def rank(self, heading: Heading) -> int:
-        return self.vocabulary.rank(heading) if heading.role in ("unit", "failed") else 0
+        return self.vocabulary.rank(heading) if heading.role in ("unit", "failed", "status") else 0
 
     def repeated(self, role: str, both: str) -> str:
         return f"both {both} may be the '{role}'; choose with --column {role}=COLUMN"

@@ -6,31 +6,29 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from smp.arrays import Floats, Mask
 from smp.expressions.syntax import excerpt
-from smp.formats.tabular.cells import CellError, folded, hours_in, is_total
+from smp.formats.tabular.cells import folded, is_total
 from smp.formats.tabular.columns import OTHER, Column, DataTable
 from smp.formats.tabular.covariates import covariates_in, refuse_missing
-from smp.formats.tabular.headings import is_note, without_brackets
-from smp.formats.tabular.labels import is_empty, labels_of, unit_key
+from smp.formats.tabular.headings import is_note
+from smp.formats.tabular.labels import is_empty
+from smp.formats.tabular.life_columns import ages_in, counts_in, texts_in
+from smp.formats.tabular.life_doubts import (
+    check_both_counts,
+    check_not_jobs,
+    check_overlaps,
+    check_repeated_units,
+)
 from smp.formats.tabular.life_layouts import AGES, STATUSES
 from smp.formats.tabular.lives import LifeData, Lives, ReadingOptions
-from smp.formats.tabular.log_numbers import Numerals, conversion_factors, read_numbers
 from smp.formats.tabular.periods import read_periods, warn_of_assumed_end
 from smp.formats.tabular.statuses import failures_in, looks_like_a_status, named_failures
 from smp.formats.tabular.units import stated_unit
 
 _SUMMARY = re.compile(r"(mean|average|avg|median|minimum|maximum|mtbf|mttf|std|count)( ?[:(].*)?")
 _SURVIVOR_MARK = re.compile(r"^>\s*|(?<=\d)\s*\+$")  # as in >500 or 500+
-_INFINITY = ("inf", "infinity", "∞", "+inf")
-_CHANCE_ORDER = 0.001  # the probability below which rising times are no coincidence
-_DATES = (20_000_101, 21_000_000), (946_684_800, 4_102_444_800)  # packed, and as Unix time
-
-
-def _texts(column: Column) -> list[str]:
-    return column.cells if isinstance(column.cells, list) else []
 
 
 def _is_unit(cell: str) -> bool:
@@ -40,9 +38,9 @@ def _is_unit(cell: str) -> bool:
 def _drop_rows_without_data(table: DataTable) -> None:
     """A row of units under the header joins it. Rows of totals or averages are left out."""
     kept, ages = np.ones(len(table.lines), bool), [role for role in AGES if role in table.columns]
-    firsts = {role: _texts(table.columns[role])[:1] for role in ages}
+    firsts = {role: texts_in(table.columns[role])[:1] for role in ages}
     notes = {role: cells[0] for role, cells in firsts.items() if cells and not is_empty(cells[0])}
-    first_row = (_texts(column)[:1] or ["?"] for column in table.columns.values())
+    first_row = (texts_in(column)[:1] or ["?"] for column in table.columns.values())
     is_blank = all(is_empty(cells[0].strip()) for cells in first_row)
     if is_blank or (notes and all(map(_is_unit, notes.values()))):
         kept[0] = False
@@ -52,7 +50,7 @@ def _drop_rows_without_data(table: DataTable) -> None:
     for role, column in table.columns.items():
         is_label = role in ("unit", *STATUSES) or role.startswith(OTHER)
         # Such rows stand at the foot of a table, or of a part of it.
-        names = [name for name in set(_texts(column) if is_label else ()) if name[:1].isalpha()]
+        names = [name for name in set(texts_in(column) if is_label else ()) if name[:1].isalpha()]
         for name in (n for n in names if is_total(n) or _SUMMARY.fullmatch(folded(n))):
             rows = np.flatnonzero(np.array(column.cells, object) == name)
             if is_total(name) or len(rows) == 1:
@@ -61,101 +59,15 @@ def _drop_rows_without_data(table: DataTable) -> None:
     table.keep(kept)
 
 
-def _numbers(table: DataTable, role: str) -> Numerals:
-    """A column's numbers, with NaN for an empty cell."""
-    heading, cells = table.columns[role]
-    if not isinstance(cells, list):
-        if cells.dtype.kind == "m":
-            return Numerals(cells / np.timedelta64(1, "h"), ["hours"] * len(cells))
-        if cells.dtype.kind != "M":
-            return Numerals(cells.astype(float))
-        cells = list(map(str, cells[:1]))
-    try:
-        return (
-            Numerals(np.array(cells, float))
-            if table.sheet.delimiter != ";"
-            else _parsed(table, cells, heading.note)
-        )
-    except ValueError:
-        return _parsed(table, cells, heading.note)
-
-
-def _parsed(table: DataTable, cells: list[str], note: str) -> Numerals:
-    values = np.array([np.inf if cell.lower() in _INFINITY else np.nan for cell in cells])
-    rows = np.flatnonzero(np.isnan(values) & [not is_empty(cell.strip()) for cell in cells])
-    texts = [cells[row].strip() for row in rows.tolist()]
-    try:
-        if (numbers := read_numbers(texts, table.sheet.delimiter, note)) is None:
-            remedy = "for dates, head the columns 'installed' and 'removed'"
-            raise CellError(0, f"{excerpt(texts[0])} is not a number or a duration; {remedy}")
-    except CellError as error:
-        raise table.error(int(rows[error.row]), str(error)) from None
-    values[rows], units = numbers.values, np.full(len(cells), "", object)
-    if numbers.units is None:
-        return Numerals(values)
-    units[rows] = numbers.units
-    is_duration = np.array([hours_in(cell) is not None for cell in cells])
-    values[is_duration], units[is_duration] = values[is_duration] / 3600, "hours"
-    return Numerals(values, units.tolist())
-
-
-def _plural(unit: str) -> str:
-    stated = stated_unit(unit)
-    return f"{stated.time}s" if stated and not stated.is_rate else unit
-
-
-def _ages(table: DataTable, time_unit: str | None) -> tuple[dict[str, Floats], str]:
-    """The columns of ages, and their unit. One that states no unit is in that of the others."""
-    numbers = {role: _numbers(table, role) for role in AGES if role in table.columns}
-    units = {}
-    for role in numbers:
-        note = without_brackets(table.columns[role].heading.note)
-        titled = (
-            None
-            if note and not stated_unit(note)
-            else table.titles.unit_for(role, False, stated_unit(note))
-        )
-        units[role] = note or (f"{titled.factor:g} {titled.time}s" if titled else "")
-    in_cells = (unit for own in numbers.values() for unit in own.units or () if unit)
-    common = next(filter(None, units.values()), "") or next(in_cells, "")
-    if time_unit == "" and common:
-        message = f"the model has no 'time_unit:', so it was taken to be {_plural(common)}"
-        table.sheet.warn(table.header_line, f"{message}, as in the table")
-    time_unit, ages = time_unit or _plural(common), dict[str, Floats]()
-    for role, (values, cell_units) in numbers.items():
-        try:
-            ages[role] = values * conversion_factors(cell_units, units[role] or common, time_unit)
-        except CellError as error:
-            raise table.error(error.row, str(error)) from None
-        is_wrong = (values < 0) | ((values == np.inf) & (role != "upper"))
-        for row in np.flatnonzero(is_wrong)[:1].tolist():
-            raise table.error(
-                row, f"its '{role}' is {values[row]:g}; an age is finite, and 0 or more"
-            )
-        if not common and any(
-            low < values.min(initial=np.inf) <= values.max() < high for low, high in _DATES
-        ):
-            message = f"the numbers under '{role}' look like dates, but were read as ages"
-            table.sheet.warn(table.header_line, f"{message}; head dates 'installed' and 'removed'")
-    return ages, time_unit
-
-
-def _counts(table: DataTable, role: str) -> Floats:
-    counts = _numbers(table, role).values
-    for row in np.flatnonzero(~((counts >= 0) & (counts % 1 == 0)))[:1].tolist():
-        heading = excerpt(table.columns[role].heading.text)
-        raise table.error(row, f"under {heading}, write a whole number of lives, 0 or more")
-    return counts
-
-
 def _marked_survivors(table: DataTable) -> Mask | None:
     """The rows whose time is written as 500+ or >500. The marks are removed."""
-    cells = _texts(table.columns["time"]) if "time" in table.columns else []
+    cells = texts_in(table.columns["time"]) if "time" in table.columns else []
     if not re.search("[>+]", "".join(cells)):
         return None
     plain = [_SURVIVOR_MARK.sub("", cell) for cell in cells]
     table.columns["time"] = table.columns["time"]._replace(cells=plain)
-    return np.array([one != other for one, other in zip(plain, cells)])
+    is_marked = np.array([one != other for one, other in zip(plain, cells)])
+    return is_marked if is_marked.any() else None
 
 
 def _failures(table: DataTable, options: ReadingOptions, is_implied: bool) -> Mask | None:
@@ -163,7 +75,7 @@ def _failures(table: DataTable, options: ReadingOptions, is_implied: bool) -> Ma
     roles = [role for role in STATUSES if role in table.columns]
     if options.have_all_failed:
         for role in roles:
-            table.ignore(role, "--failed all was given")
+            table.ignore(role, "every life was said to end in failure")
         return np.ones(len(table.lines), bool)
     if options.failed_values:
         return named_failures(table, table.columns["failed"], options.failed_values)
@@ -181,31 +93,6 @@ def _failures(table: DataTable, options: ReadingOptions, is_implied: bool) -> Ma
     return None
 
 
-def _check_repeated_units(table: DataTable, times: Floats) -> None:
-    """A log of states, or of meter readings, has times that rise down each unit's rows."""
-    labels = (c for role, c in table.columns.items() if role == "unit" or role.startswith(OTHER))
-    if (column := next(labels, None)) is None:
-        return
-    units = labels_of(column.cells, unit_key).codes
-    order = np.argsort(units, kind="stable")
-    follows, sizes = np.diff(units[order]) == 0, np.bincount(units)
-    if not follows.any() or (np.diff(times[order])[follows] < 0).any():
-        return
-    status = table.columns.get("status")
-    if not times[order][np.append(True, ~follows)].any() or (
-        status and status.heading.name == "state"
-    ):
-        message = "this looks like a log of states, with several rows for each unit"
-        remedy = "fit a model to it with 'smp fit', or give each life one row with its length"
-        raise table.sheet.error(table.header_line, f"{message}; {remedy}")
-    if (np.diff(times) < 0).any() and -special.gammaln(sizes + 1).sum() < np.log(_CHANCE_ORDER):
-        table.sheet.warn(
-            table.header_line,
-            f"the times rise down the rows of each {excerpt(column.heading.text)}. Each was read "
-            "as one life; if they are running totals, give the differences instead",
-        )
-
-
 def _from_dates(table: DataTable, options: ReadingOptions) -> tuple[Floats, Mask, str, float]:
     """The ages of lives that run from one date to another, which ended, the unit and resolution."""
     units, (heading, cells) = np.arange(len(table.lines)), table.columns["installed"]
@@ -215,6 +102,7 @@ def _from_dates(table: DataTable, options: ReadingOptions) -> tuple[Floats, Mask
         raise table.error(row, "this row goes past --until; give a later end, or remove the row")
     if (is_open := np.isnan(ends)).any():
         warn_of_assumed_end(table, options)
+    check_overlaps(table, begins, np.where(is_open, until, ends))
     return np.where(is_open, until, ends) - begins, ~is_open, times.unit, times.resolution
 
 
@@ -253,7 +141,8 @@ def _with_both_counts(table: DataTable) -> Mask | None:
         return None
     if any(re.search("[a-zA-Z]", str(table.columns[r].cells[0])) for r in ("failed", "censored")):
         return None
-    counts = np.append(_counts(table, "failed"), _counts(table, "censored"))
+    counts = np.append(counts_in(table, "failed"), counts_in(table, "censored"))
+    check_both_counts(table, *counts.reshape(2, -1))
     heading = table.columns.pop("failed").heading
     del table.columns["censored"]
     for role, (own, cells) in table.columns.items():
@@ -279,6 +168,7 @@ def lives_in(table: DataTable, options: ReadingOptions) -> LifeData:
             raise table.error(row, "this failure's time is marked as a survivor's; correct the row")
         failed = ~marked if failed is None else failed
     if is_dated:
+        table.ignore("time unit", "the lives are given by their dates")
         table.ignore("entry", "the lives are given by their dates")
         times, has_ended, time_unit, resolution = _from_dates(table, options)
         for row in np.flatnonzero(~has_ended & (False if failed is None else failed))[:1].tolist():
@@ -294,11 +184,14 @@ def lives_in(table: DataTable, options: ReadingOptions) -> LifeData:
             raise table.sheet.error(None, "--until is for tables of dates, and this one gives ages")
         for role in ("installed", "removed"):
             table.ignore(role, "the table gives the lengths of the lives")
-        ages, time_unit = _ages(table, options.time_unit)
+        check_not_jobs(table)
+        ages, time_unit = ages_in(table, options.time_unit)
     lower, upper = _ranges(table, ages, failed)
     if failed is None and "lower" not in ages:
         message = "no column marks survivors, so every life was read as ending in failure"
-        table.sheet.warn(table.header_line, f"{message}; name such a column with --failed")
+        table.sheet.warn(
+            table.header_line, f"{message}; name such a column with {table.layout.flag('failed')}"
+        )
     if "entry" in ages and table.columns["entry"].heading.name == "start":
         message = "'start' and 'stop' were read as the ages at which observation began and ended"
         table.sheet.warn(table.header_line, f"{message}; if they are not, give each life's length")
@@ -309,8 +202,8 @@ def lives_in(table: DataTable, options: ReadingOptions) -> LifeData:
         message = f"its entry, at the age {entry[row]:g}, is after its end"
         raise table.error(row, f"{message}; count both from the start of the life")
     if "time" in ages and "count" not in table.columns and not is_dated:
-        _check_repeated_units(table, lower)
-    counts = _counts(table, "count") if "count" in table.columns else np.ones(len(lower))
+        check_repeated_units(table, lower, upper == np.inf)
+    counts = counts_in(table, "count") if "count" in table.columns else np.ones(len(lower))
     lives = Lives(np.maximum(lower, entry), upper, entry, counts, table.lines)
     lives = replace(lives, covariates=covariates_in(table, time_unit))
     refuse_missing(table, lives.covariates, table.lines)

@@ -29,6 +29,7 @@ _NAMES = {
 }
 TIMES = ("time", "date", "time of day")
 _VOCABULARY = Vocabulary(_NAMES, measured=(*TIMES, "age"))
+_IF_LIVES = "For a table of lives, name its status with --column failed=COLUMN"
 _PARTS = ("year", "month", "day", "minute", "second", "am/pm")  # roles that are joined into TIMES
 _NAMED_BY_ITS_UNIT = re.compile(r"(?:(?:elapsed|operating|running|run|service) )?(\w\w+)")
 _CLOCK_OF_AN_AGE = re.compile(r"\(\s*([^,]+?)\s*(?:\)\s*(.*)|,\s*(.*)\))")
@@ -78,7 +79,7 @@ class LogLayout(Layout):
 
     def lacking(self, role: str, has: str) -> str:
         message = f"a log needs the columns 'unit', 'time' and 'state', and lacks '{role}'"
-        return f"{message}{has}. Rename a column, or add it"
+        return f"{message}{has}. Rename a column, or add it. {_IF_LIVES}"
 
     def rank(self, heading: Heading) -> int:
         return self.vocabulary.rank(heading)

@@ -68,6 +68,7 @@ class Times(NamedTuple):
     unit: str  # the model's; or if it has none, the log's
     written_in: str = ""  # the unit that the log gives to its times, if they are numbers
     origin: float | None = None  # if they are dates, the Unix time that counts as 0
+    zone: str = ""  # and the time zone of the latest
 
 
 def _resolution(values: Floats, steps: Floats) -> float:
@@ -197,8 +198,8 @@ class TimeReader:
         titles.mark_used(*named[0])
         return str(named[0][1])
 
-    def _in_one_zone(self, dates: Dates, *columns: Column) -> Floats:
-        """Convert to UTC. The zones in the cells, a column and the headings must agree."""
+    def _in_one_zone(self, dates: Dates, *columns: Column) -> tuple[Floats, str]:
+        """The times in UTC, and the zone of the latest. All that state the zones must agree."""
         listed = self.table.columns.get("time zone")
         notes = (without_brackets(column.heading.note) for column in columns)
         in_column = listed and ["" if BLANK.fullmatch(z) else z.strip() for z in listed.cells]
@@ -210,7 +211,11 @@ class TimeReader:
         for other in ahead[1:]:
             for row in np.flatnonzero(other != ahead[0])[:1].tolist():
                 raise CellError(row, "this time is given two different time zones; keep one")
-        return dates.seconds - (ahead[0] if ahead else 0)
+        return (
+            (dates.seconds - ahead[0], stated[0][dates.seconds.argmax()])
+            if ahead
+            else (dates.seconds, "")
+        )
 
     def _from_dates(self, dates: Dates, *columns: Column) -> Times:
         unit = self.time_unit if self.has_model else "hours"
@@ -221,11 +226,13 @@ class TimeReader:
                 "'time_unit: hours' to it, or days, weeks, months or years",
             )
         self.table.ignore("time unit", "the times are dates")
-        seconds = self._in_one_zone(dates, *columns)
+        seconds, zone = self._in_one_zone(dates, *columns)
         steps = np.array([12 * MONTH, MONTH]) if dates.are_months else _CLOCK_STEPS
         factor, resolution = conversion_factor("s", unit), _resolution(seconds, steps)
         origin = float(seconds.min())
-        return Times((seconds - origin) * factor, resolution * factor, unit, origin=origin)
+        return Times(
+            (seconds - origin) * factor, resolution * factor, unit, origin=origin, zone=zone
+        )
 
     def _unit_of(self, column: Column) -> str:
         """The unit of a column of elapsed times, from its heading or else from the title."""

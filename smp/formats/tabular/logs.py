@@ -40,6 +40,12 @@ class Log:
     def is_first(self) -> Mask:
         return np.asarray(np.diff(self.units.codes, prepend=-1) != 0)
 
+    @property
+    def changes_covariates(self) -> Mask:
+        """Whether each row gives its unit another value of some covariate."""
+        differs = [column != np.roll(column, 1) for column in self.covariates.values()]
+        return np.asarray(np.any(differs, axis=0) & ~self.is_first)
+
     def error_message(self, row: int, message: str) -> ErrorMessage:
         message = f"unit '{self.units.at(row)}': {message}"
         return Sheet(self.file).error_message(int(self.lines[row]), message)

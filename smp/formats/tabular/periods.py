@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,7 +20,11 @@ from smp.formats.tabular.log_numbers import conversion_factor, conversion_factor
 from smp.formats.tabular.log_times import TimeReader, Times
 from smp.formats.tabular.zones import offsets
 
-_NOT_ENDED = ("open", "ongoing", "in progress", "running", "still running", "in service")
+# Databases write the last day of the year 9999 for "never".
+_NOT_ENDED = re.compile(
+    r"^(open|ongoing|in progress|(still )?running|in service)$"
+    r"|^9999\W?12\W?31|\b(31\W12|12\W31)\W9999"
+)
 
 
 class StartsAndEnds(NamedTuple):
@@ -39,16 +44,12 @@ def _until(table: DataTable, times: Times, options: ReadingOptions) -> float:
     try:
         if times.origin is not None:
             dates = read_dates([text], options.dates if options.dates in ORDERS else None, warn)
-            ahead = (
-                offsets(dates.zones, dates.seconds, warn) if dates.zones and dates.zones[0] else 0
-            )
-            return float((dates.seconds - ahead)[0] - times.origin) * conversion_factor(
-                "s", times.unit
-            )
+            zone = (dates.zones or [""])[0] or times.zone or "UTC"
+            seconds = dates.seconds - offsets([zone], dates.seconds, warn) - times.origin
+            return float(seconds[0]) * conversion_factor("s", times.unit)
         if (number := read_numbers([text], "")) and np.isfinite(number.values[0]):
-            return float(
-                (number.values * conversion_factors(number.units, times.written_in, times.unit))[0]
-            )
+            factors = conversion_factors(number.units, times.written_in, times.unit)
+            return float(number.values[0] * factors[0])
     except CellError as error:
         raise ModelError(f"--until: {error}") from None
     raise ModelError(f"--until is {excerpt(text)}; give a number, since the table has no dates")
@@ -64,7 +65,7 @@ def read_periods(
         raise table.sheet.error(table.header_line, f"{both} differ in unit; write both alike")
     for row in (row for row, cell in enumerate(first.cells) if is_empty(cell)):
         raise table.error(row, f"this row has no '{roles[0]}'; fill it in, or remove the row")
-    has_ended = [not (is_empty(cell) or folded(cell) in _NOT_ENDED) for cell in second.cells]
+    has_ended = [not (is_empty(cell) or _NOT_ENDED.search(folded(cell))) for cell in second.cells]
     ended, count = np.flatnonzero(has_ended), len(first.cells)
     rows = np.append(np.arange(count), ended)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import shlex
 from collections.abc import Sequence
 
 from smp.arrays import Mask
@@ -53,9 +52,8 @@ def looks_like_a_status(column: Column) -> bool:
     return is_flag or has_a_word or codes in ({"f", "s"}, {"f", "c"})
 
 
-def flag_for(column: Column, value: str) -> str:
-    text = f"{column.heading.text}={value}"
-    return f"--failed {shlex.quote(text)}"
+def _flag(table: DataTable, column: Column, value: str) -> str:
+    return table.layout.flag("failed", f"{column.heading.text}={value}")
 
 
 def named_failures(table: DataTable, column: Column, values: Sequence[str]) -> Mask:
@@ -68,26 +66,35 @@ def named_failures(table: DataTable, column: Column, values: Sequence[str]) -> M
         if not {*wanted} & {*known} and not {*wanted, *known} <= _YES | _NO:
             raise table.sheet.error(table.header_line, f"{message}; {nearest(value, known)}")
         table.sheet.warn(table.header_line, message)
+    if len(others := [name for name in known if name not in wanted]) > 1:
+        message = f"in the column {excerpt(column.heading.text)}, these were read as survivors"
+        table.sheet.warn(table.header_line, f"{message}: {listing(map(excerpt, others))}")
     return codes.where(wanted.__contains__)
+
+
+def _has_usual_sense(column: Column, role: str, is_chosen: bool) -> bool:
+    """Whether the heading shows what 1 means. A key such as (0 = failed) is not interpreted."""
+    heading = column.heading
+    if re.search("[=:]", heading.note):
+        return False
+    if is_chosen:
+        return not re.search("cens|susp|surviv|running|alive", heading.name)
+    return role in ("failed", "censored", "status") and heading.name not in _EITHER_SENSE
 
 
 def failures_in(table: DataTable, role: str, is_chosen: bool = False) -> Mask:
     """Read the column of this role: "failed", "censored", "status" or one that has none."""
-    column, name = table.columns[role], table.columns[role].heading.name
+    column = table.columns[role]
     codes, heading = codes_in(column), excerpt(column.heading.text)
     words = {folded(code) for code in codes.names} - {""}
     is_yes_or_no = {*codes.names} - {""} <= _YES | _NO
     # A lone F is false or failed. Only under "censored" do the two agree.
     is_lone_f = words == {"f"} and role == "failed"
     is_worded = words <= _FAILURES | _SURVIVORS and not is_lone_f
-    has_sense = is_chosen or (
-        role in ("failed", "censored", "status") and name not in _EITHER_SENSE
-    )
-    if is_chosen and table.layout.vocabulary.roles.get(name) == "censored":
-        has_sense = False
+    has_sense = _has_usual_sense(column, role, is_chosen)
     if words and (is_worded or (is_yes_or_no and has_sense and not is_lone_f)):
         for row in codes.where(lambda code: not code).nonzero()[0][:1].tolist():
-            example = flag_for(column, min(words & (_FAILURES | _YES), default="VALUE"))
+            example = _flag(table, column, min(words & (_FAILURES | _YES), default="VALUE"))
             raise table.error(
                 row,
                 f"the column {heading} is empty here; fill it in, or if an empty cell marks a "
@@ -99,17 +106,21 @@ def failures_in(table: DataTable, role: str, is_chosen: bool = False) -> Mask:
             table.sheet.warn(
                 table.header_line,
                 f"in the column {heading}, 1 or yes was read as a failure; if it marks a "
-                f"survivor, add {flag_for(column, min(words & _NO, default='0'))}",
+                f"survivor, add {_flag(table, column, min(words & _NO, default='0'))}",
             )
         return codes.where((_NO if role == "censored" else _YES).__contains__)
     values = sorted(code for code in codes.names if code)
     likely = [value for value in values if folded(value) in _FAILURES]
-    flags = [flag_for(column, value) for value in ([",".join(likely)] if likely else values[:2])]
+    if role == "failed" and has_sense and not is_yes_or_no:
+        likely += [value for value in values if value in _YES]
+    flags = [
+        _flag(table, column, value) for value in ([",".join(likely)] if likely else values[:2])
+    ]
     is_odd = codes.where(lambda code: folded(code) not in {*_FAILURES, *_SURVIVORS, *_YES, *_NO})
     raise table.sheet.error(
         int(table.lines[is_odd][0]) if is_odd.any() else table.header_line,
         f"the column {heading} holds {listing(map(excerpt, values), 6) or 'nothing'}, and it is "
         "unclear which of them are failures; say so as in "
-        f"{' or '.join(flags) or '--failed COLUMN'}"
-        ". If every life ended in failure, add --failed all",
+        f"{' or '.join(flags) or table.layout.flag('failed')}"
+        f". If every life ended in failure, add {table.layout.flag('failed', 'all')}",
     )

@@ -96,6 +96,8 @@ def unit_from(match: re.Match[str]) -> StatedUnit | None:
 def stated_unit(text: str) -> StatedUnit | None:
     """The unit that is the whole of this text, or None."""
     text = normalized(text[:100]).lower()
+    if re.search(r"(hundred|thousand|illion|\b000)s\W*$", text):  # whose s is no second
+        return None
     for time, form in _CLOCK_FORMATS.items():
         if re.fullmatch(form, re.sub(r"^[(\[](.*)[)\]]$", r"\1", text)):
             return StatedUnit(time)

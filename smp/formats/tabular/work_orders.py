@@ -6,6 +6,7 @@ start of the next. It ends in failure if that stop begins with a job of a failur
 
 from __future__ import annotations
 
+import re
 import shlex
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from smp.formats.tabular.lives import History, LifeData, Lives, ReadingOptions, 
 from smp.formats.tabular.periods import read_periods, warn_of_assumed_end
 
 _CORRECTIVE = {*"cm em bd corrective emergency breakdown failure unplanned unscheduled".split()}
+_CANCELLED = re.compile(r"\b(can|cancell?ed|cncl|dlfl|void|rejected|deleted)\b", re.IGNORECASE)
 _PLANNED = {*"pm preventive preventative planned scheduled overhaul".split()}
 
 
@@ -46,8 +48,21 @@ def _of_types(table: DataTable, types: Labels, wanted: Sequence[str], flag: str)
     return types.where(lambda name: folded(name) in map(folded, wanted))
 
 
+def _drop_cancelled_jobs(table: DataTable) -> None:
+    if "status" in table.columns:
+        is_cancelled = labels_of(table.columns["status"].cells).where(_CANCELLED.search)
+        for row in np.flatnonzero(is_cancelled)[:1].tolist():
+            table.warn(
+                row,
+                f"cancelled jobs were left out: {is_cancelled.sum():,}, of which this is the first",
+            )
+        table.keep(~is_cancelled)
+        if not is_cancelled.any():
+            table.ignore("status", "it marks no job as cancelled")
+
+
 def _failure_jobs(table: DataTable, options: ReadingOptions) -> Mask:
-    """Which jobs follow a failure. Those of the ignored types are removed from the table."""
+    """Which jobs follow a failure."""
     if "type" not in table.columns:
         if options.failure_types or options.ignored_types:
             message = "the work orders have no column 'type'; name it with --column type=COLUMN"
@@ -57,8 +72,6 @@ def _failure_jobs(table: DataTable, options: ReadingOptions) -> Mask:
             table.header_line, f"{message}; name such a column with --column type=COLUMN"
         )
         return np.ones(len(table.lines), bool)
-    types = labels_of(table.columns["type"].cells, folded)
-    table.keep(~_of_types(table, types, options.ignored_types, "--ignore-type"))
     types = labels_of(table.columns["type"].cells, folded)
     for row in np.flatnonzero(types.where(is_empty))[:1].tolist():
         raise table.error(row, "this job has no type; fill it in, or remove the row")
@@ -104,7 +117,9 @@ def _stops(
             f"({joins.sum():,} in all) were joined into one stop, of the type of the first",
         )
     first = np.flatnonzero(~joins)
-    ends = np.maximum.reduceat(ends, first)
+    # A later stop shows that a job which began within this one, and was left open, has ended.
+    has_ended = np.append(np.diff(units[first]) == 0, False) & ~np.isnan(ends[first])
+    ends = np.where(has_ended, np.fmax.reduceat(ends, first), np.maximum.reduceat(ends, first))
     return _Joined(rows[first], units[first], begins[first], ends, is_failure[rows[first]])
 
 
@@ -113,13 +128,20 @@ def lives_in_work_orders(table: DataTable, options: ReadingOptions) -> LifeData:
     for row in np.flatnonzero(is_sum := names.where(is_total))[:1].tolist():
         table.sheet.ignore_totals(int(table.lines[row]), names.at(row))
     table.keep(~is_sum)
-    is_failure = _failure_jobs(table, options)
+    _drop_cancelled_jobs(table)
     if not len(table.lines):
         raise table.sheet.error(None, "the table has no rows; give one for each job")
     names = labels_of(table.columns["unit"].cells, unit_key)
     for row in np.flatnonzero(names.where(is_empty))[:1].tolist():
         raise table.error(row, "this job has no unit; fill it in, or remove the row")
     begins, ends, until, times = read_periods(table, ("start", "finish"), names.codes, options)
+    if options.ignored_types and "type" in table.columns:
+        types = labels_of(table.columns["type"].cells, folded)
+        table.keep(kept := ~_of_types(table, types, options.ignored_types, "--ignore-type"))
+        names, begins, ends = names.take(kept), begins[kept], ends[kept]
+        if not kept.any():
+            raise table.sheet.error(None, "--ignore-type leaves no job; ignore fewer types")
+    is_failure = _failure_jobs(table, options)
     warn_of_assumed_end(table, options)
     stops = _stops(table, names.codes, begins, ends, is_failure)
     if (is_late := stops.begins > until).all():
