@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from smp.arrays import Floats, Indices, Mask, Numbers
+from smp.arrays import Floats, Indices, Numbers
 from smp.distributions.base import Distribution
 from smp.distributions.text import build_given
 from smp.errors import ModelError
@@ -70,12 +70,6 @@ class Covariates:
         if lasts or self.are_read_by(text):
             return build_given(text, scope, lasts or {}, self.at(text, rows, scope))
         return distribution_at(text, scope)
-
-    @cached_property
-    def changes(self) -> Mask:
-        """Whether each row has other values than the one before."""
-        differs = [column != np.roll(column, 1) for column in self.columns.values()]
-        return np.asarray(np.any(differs, axis=0))
 
     @cached_property
     def _patterns(self) -> tuple[Indices, Indices]:

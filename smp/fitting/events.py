@@ -84,7 +84,11 @@ class Events(Observations):
 
     def lifetimes(self, timer: EventTimer, scope: Scope) -> tuple[Distribution, Floats, Floats]:
         """A timer's distribution, and its ages as each of its risk intervals begins and ends."""
-        replay, (first, last), tolerance = self.replay, self.at_risk[timer], self.sojourns.tolerance
+        replay, (first, last, _), tolerance = (
+            self.replay,
+            self.at_risk[timer],
+            self.sojourns.tolerance,
+        )
         distribution = replay.distribution(timer, last, scope)
         entry = snap_to_atoms(distribution, replay.age(timer, first, scope, True), tolerance)
         end = snap_to_atoms(distribution, replay.age(timer, last, scope), tolerance)
@@ -95,8 +99,11 @@ class Events(Observations):
         distribution, entry, end = self.lifetimes(timer, scope)
         logs = -hazard_before(distribution, end)
         if distribution.has_atoms:
-            is_censored = (self.sojourns.ending[self.at_risk[timer].last] == CENSORED) & (end > 0)
-            logs = np.where(is_censored, -distribution.cumulative_hazard(end), logs)
+            _, last, goes_on = self.at_risk[timer]
+            is_past = (self.sojourns.ending[last] == CENSORED) | (
+                goes_on & (np.roll(end, -1) > end)
+            )
+            logs = np.where(is_past & (end > 0), -distribution.cumulative_hazard(end), logs)
         if entry.any():
             logs = logs + np.where(entry > 0, distribution.cumulative_hazard(entry), 0)
         return np.where((end > entry) | (entry == 0), logs, 0)
@@ -264,7 +271,7 @@ class Events(Observations):
                 yield LikelihoodTerm(
                     names_in(text), partial(self._log_power, [text], first, 1), first
                 )
-        for timer, (_, last) in self.at_risk.items():
+        for timer, (_, last, _) in self.at_risk.items():
             yield LikelihoodTerm(parameters_of(timer), partial(self._log_survival, timer), last)
         for k in self.rates:
             yield LikelihoodTerm(parameters_of(None, weight(k)), partial(self.rate_log_survival, k))

@@ -88,8 +88,9 @@ class Inspections(Observations):
         self.is_linked = ~self.is_known | (self.is_entry & (self.gaps == 0))
         self.links = _Links(self, np.flatnonzero(self.is_linked))
         self._set_nodes(1)
-        if log.ages or any(log.events.names):
-            self.notes += ["visits to a Markov chain need no events or ages, so those were ignored"]
+        self.notes += visits.warnings()
+        if log.ages:
+            self.notes.append("a Markov chain has no ages, so the columns of ages were ignored")
 
     def error(self, number: int, text: str) -> ModelError:
         return self.visits.gaps.error(number, text)

@@ -1,39 +1,36 @@
 """The likelihood of visits under any distributions, where no state is entered twice.
 
 It is a sum over routes, of an integral over the unseen times of the transitions (Titman and
-Sharples, Statistical Methods in Medical Research 19, 2010). The integrals are nested Gauss rules,
-graded towards the ends, where a density may be infinite. The weights of each rule are scaled to the
-exact probability of its range, so that a narrow density cannot fall between the nodes.
+Sharples, Statistical Methods in Medical Research 19, 2010). The integrals are nested, one for
+each transition, and are refined until the likelihood settles.
 """
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping
-from functools import cache, partial
-from itertools import pairwise
+from functools import partial
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 
 from smp.arrays import Floats, Indices, Numbers
-from smp.distributions.base import Distribution
 from smp.distributions.text import clocks_read
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.fitting.covariates import Covariates
-from smp.fitting.hazards import hazard_before, log_probability_between
 from smp.fitting.inspections import first_not_markov, is_dtmc
 from smp.fitting.likelihood import LikelihoodTerm
 from smp.fitting.observations import Observations
 from smp.fitting.replay import first_ages_in, value_with_ages
 from smp.fitting.routes import Route, Run, VisitHistories, histories_of, routes_of
+from smp.fitting.running_clocks import RunningClock, log_sum
+from smp.fitting.sojourns import rows_alike
 from smp.fitting.transitions import KEEP, EventTimer, Transitions, names_in
 from smp.fitting.visits import States, Visits
 from smp.model.error_messages import describe, error_message
 from smp.model.model import ages_read, initial_probability_texts
-from smp.rounding import MARGIN
 from smp.statespace.ages import first_age
 
 # The nodes of each rule, by the number of nested integrals and then by the level of refinement.
@@ -44,24 +41,7 @@ _NODES = {
     4: (5, 7, 10, 13, 16),
     5: (4, 5, 6, 8, 10),
 }
-_STRONGLY_GRADED = 20  # the least number of nodes that can afford it
-_MOST_POINTS = 10**7  # of one route, over all its units
 _SAMPLE = 5000  # points, on which the global search runs
-
-
-@cache
-def _rule(count: int) -> tuple[Floats, Floats]:
-    """Nodes in (0, 1) and the logarithms of their weights, after a sigmoidal change of variable."""
-    roots, weights = np.polynomial.legendre.leggauss(count)
-    u, power = (roots + 1) / 2, 2 + (count >= _STRONGLY_GRADED)
-    total = u**power + (1 - u) ** power
-    return u**power / total, np.log(weights * (u * (1 - u)) ** (power - 1) / total**2)
-
-
-def _log_sum(logs: Floats) -> Floats:
-    """Over the last axis."""
-    top = np.nan_to_num(logs.max(axis=-1, keepdims=True), neginf=0)
-    return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
 
 
 class _Ages(NamedTuple):
@@ -69,60 +49,6 @@ class _Ages(NamedTuple):
 
     of_clocks: Mapping[str, Numbers]
     priority: float = -np.inf  # of the clock that fired last
-
-
-class _Running(NamedTuple):
-    """A clock during a sojourn. Arrays have the axes (unit, earlier nodes, this sojourn's)."""
-
-    distribution: Distribution
-    age: Numbers  # as the sojourn begins
-    speed: Numbers
-    priority: float
-    lost_a_tie: bool  # so that an atom at its very age is still to come
-
-    def _spent(self) -> Numbers:
-        if not np.any(self.age):
-            return 0.0
-        own = self.distribution
-        spent = hazard_before(own, self.age) if self.lost_a_tie else own.cumulative_hazard(self.age)
-        return np.where(self.age > 0, spent, 0)
-
-    def hazard(self, lengths: Floats, is_before: bool = False) -> Floats:
-        """Its cumulative hazard over these lengths of sojourn, or until just before their ends."""
-        ages, own = self.age + self.speed * lengths, self.distribution
-        return np.asarray(
-            (hazard_before(own, ages) if is_before else own.cumulative_hazard(ages)) - self._spent()
-        )
-
-    def log_density(self, lengths: Floats) -> Floats:
-        logs = self.distribution.log_density(self.age + self.speed * lengths)
-        return np.asarray(logs + np.log(self.speed) + self._spent())
-
-    def breaks(self, limit: float) -> Floats:
-        """The lengths of sojourn at which its distribution has an atom or a kink."""
-        ages = self.distribution.breaks(float(np.max(self.age + self.speed * limit)))
-        return np.asarray((ages[:, None, :] - self.age) / self.speed)
-
-    def atoms(self, low: Floats, high: Floats, may_be_low: Numbers) -> tuple[Floats, Floats]:
-        """Lengths in (low, high] at which it may fire, and the log-probabilities of that."""
-        lengths, slack = self.breaks(float(high.max())) + 0 * low, MARGIN * high
-        is_at_once = may_be_low & (abs(lengths) <= slack) & ((self.age == 0) | self.lost_a_tie)
-        is_inside = ((lengths > low + slack) | is_at_once) & (lengths <= high + slack)
-        logs = np.log(self.distribution.mass(self.age + self.speed * lengths)) + self._spent()
-        kept = is_inside.any(axis=(0, 1))
-        return np.where(is_inside, lengths, low)[..., kept], np.where(is_inside, logs, -np.inf)[
-            ..., kept
-        ]
-
-    def nodes(self, low: Floats, high: Floats, count: int) -> tuple[Floats, Floats]:
-        """Lengths between these, with log-weights that sum to the chance of firing there."""
-        mass = log_probability_between(self.hazard(low), self.hazard(high, is_before=True))
-        nodes, weights = _rule(count)
-        lengths = low + (high - low) * nodes
-        if count > 1:
-            weights = weights + self.log_density(lengths)
-            mass = mass + weights - _log_sum(weights)[..., None]
-        return lengths, np.where(mass > -np.inf, mass, -np.inf)
 
 
 def _refuse_unless_progressive(transitions: Transitions, graph: nx.DiGraph) -> None:
@@ -169,7 +95,7 @@ class Progression(Observations):
         self.graph = whole.subgraph(seen.union(*(nx.descendants(whole, state) for state in seen)))
         _refuse_unless_progressive(transitions, self.graph)
         self.indices = [index for state in self.graph for index in transitions.leaving[state]]
-        for row in np.flatnonzero(self.covariates.changes & ~log.is_first)[:1].tolist():
+        for row in np.flatnonzero(log.changes_covariates)[:1].tolist():
             message = "a covariate changes here, which --inspections takes only for a Markov chain"
             raise ModelError(log.error_message(row, f"{message}; give each unit one value"))
         firsts = np.flatnonzero(log.is_first)
@@ -177,17 +103,37 @@ class Progression(Observations):
         self.given_ages = first_ages_in(log, np.arange(len(log.times)), transitions.model.clocks)
         traits = np.column_stack([0 * log.times, *log.covariates.values(), *log.ages.values()])
         self.histories = histories_of(visits, self.times, traits)
-        self.routes = [routes_of(visits, own, visits.dated) for own in self.histories]
-        for own, routes in zip(self.histories, self.routes):
-            self._check(own, routes, scope)
+        self.routes = [routes_of(visits, units, visits.dated) for units in self.histories]
+        for units, routes in zip(self.histories, self.routes):
+            self._check(units, routes, scope)
+        self._refuse_ages_past_an_end(firsts, scope)
         self._warn_of_first_rows(firsts)
 
-    def _timer(self, index: int) -> EventTimer:
-        rate = self.transitions.all[index].rate
-        return self.transitions.timer(index) or EventTimer(f"exponential(rate={rate})", None, index)
+    def _refuse_ages_past_an_end(self, rows: Indices, scope: Scope) -> None:
+        """Such a clock fires at once, which no integral over its distribution shows."""
+        transitions = self.transitions
+        for index, (clock, age) in (
+            (k, pair) for k in self.indices for pair in transitions.all[k].ages
+        ):
+            distribution = self.covariates.distribution(
+                transitions.named(clock).distribution, rows, scope
+            )
+            if (
+                age != "0"
+                and not distribution.survival(
+                    distribution.breaks(float(self.times.max())).max(1, initial=0)
+                ).all()
+            ):
+                message = (
+                    f"--inspections takes no new age for '{clock}', since that could lie past the "
+                    "end of its distribution; fit a log of every entry to a state"
+                )
+                raise ModelError(
+                    error_message(transitions.written, ("transitions", index), message)
+                )
 
-    def _check(self, own: VisitHistories, routes: list[Route], scope: Scope) -> None:
-        row = int(own.rows[0])
+    def _check(self, units: VisitHistories, routes: list[Route], scope: Scope) -> None:
+        row = int(units.rows[0])
         if not routes:
             message = "the model has no path through its states in this order"
             dated = ", with a row for each dated one" * bool(self.visits.dated)
@@ -199,9 +145,11 @@ class Progression(Observations):
                     row, f"{message}, which only a Markov chain takes; merge some states"
                 )
             for timer in (
-                self._timer(k) for k, is_dated in zip(route.indices, route.is_dated) if is_dated
+                self.transitions.timing(k)
+                for k, is_dated in zip(route.indices, route.is_dated)
+                if is_dated
             ):
-                if self.covariates.distribution(timer.distribution, own.rows, scope).has_atoms:
+                if self.covariates.distribution(timer.distribution, units.rows, scope).has_atoms:
                     message = f"its dated entry comes from '{timer.name}', which has no density"
                     raise self.error(row, f"{message}; leave that state out of --dated")
 
@@ -216,13 +164,12 @@ class Progression(Observations):
             is_unsure &= np.isnan(ages[firsts])
         for row in firsts[is_unsure][:1].tolist():
             message = (
-                "it was taken to have just entered its state at its first row, as were "
-                f"{is_unsure.sum() - 1:,} other units. If it was older, add a row for when it was "
-                "new, or a column such as 'age(life)'"
+                "it was taken to have just entered its state at this, its first row"
+                f"{rows_alike(is_unsure.sum())}. If it was older, add a row for when it was new, "
+                "or a column such as 'age(life)'"
             )
             self.notes.append(str(log.error_message(row, message)))
-        if any(log.events.names):
-            self.notes.append("--inspections reads no events, so that column was ignored")
+        self.notes += self.visits.warnings()
 
     def error(self, number: int, text: str) -> ModelError:
         return ModelError(self.visits.log.error_message(number, text))
@@ -231,7 +178,7 @@ class Progression(Observations):
         """Whether the time of the last transition matters to nothing but its own distribution."""
         transitions, last = self.transitions, route.indices[-1]
         state = transitions.sources[last]
-        timers = {self._timer(index) for index in transitions.leaving[state]}
+        timers = {self.transitions.timing(index) for index in transitions.leaving[state]}
         is_alone = len(timers) == 1 or transitions.is_kernel(state)
         return is_alone and not transitions.leaving[transitions.targets[last]]
 
@@ -241,11 +188,11 @@ class Progression(Observations):
 
     def _race(
         self, state: int, ages: _Ages, rows: Indices, scope: Scope
-    ) -> dict[EventTimer, _Running]:
+    ) -> dict[EventTimer, RunningClock]:
         race = {}
         for index in self.transitions.leaving[state]:
-            timer, speed = self._timer(index), self.transitions.all[index].speed or "1"
-            race[timer] = _Running(
+            timer, speed = self.transitions.timing(index), self.transitions.all[index].speed or "1"
+            race[timer] = RunningClock(
                 self.covariates.distribution(timer.distribution, rows, scope),
                 ages.of_clocks[timer.clock] if timer.clock else 0.0,
                 self.covariates.number(speed, rows[:, None, None], scope),
@@ -270,25 +217,6 @@ class Progression(Observations):
         breaks = [np.zeros((1, 1, 1)), *(own.breaks(float(end.max())) for own in fresh.values())]
         return [times[:, None, None] - own for times in later for own in breaks]
 
-    def _lengths(
-        self, own: _Running, low: Floats, high: Floats, cuts: list[Floats], count: int
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """The nodes of the continuous part, by piece between the cuts."""
-        inside: list[Floats] = []
-        for cut in cuts if count > 1 else ():
-            slack, cut = MARGIN * high, cut + 0 * low
-            is_inside = (cut > low + slack) & (cut < high - slack)
-            for column in np.flatnonzero(is_inside.any(axis=(0, 1))).tolist():
-                clipped = np.where(is_inside[..., [column]], cut[..., [column]], high)
-                inside += [] if any((clipped == other).all() for other in inside) else [clipped]
-        if low.size * count * (len(inside) + 1) > _MOST_POINTS:
-            raise ModelError(
-                "the integrals over the unseen times are too large; fit a part of the units, merge "
-                "some states, or write the model with rates"
-            )
-        edges = np.sort([low, *inside, high], axis=0)
-        return (own.nodes(begin, end, count) for begin, end in pairwise(edges))
-
     def _first_ages(self, rows: Indices, scope: Scope) -> _Ages:
         ages: dict[str, Numbers] = {}
         for name, clock in self.transitions.model.clocks.items():
@@ -309,48 +237,61 @@ class Progression(Observations):
             if (effect := transitions.effect(index, clock)) != KEEP:
                 end = value_with_ages(effect, self.covariates.scope(effect, rows, scope), ends)
             after[clock] = (end + 0 * lengths).reshape(len(rows), -1, 1) if np.any(end) else 0.0
-        return _Ages(after, self._timer(index).priority)
+        return _Ages(after, self.transitions.timing(index).priority)
 
-    def _route_logs(self, own: VisitHistories, route: Route, scope: Scope) -> Floats:
+    def _step(
+        self,
+        units: VisitHistories,
+        route: Route,
+        step: int,
+        time: Floats,
+        ages: _Ages,
+        scope: Scope,
+    ) -> tuple[Floats, Floats]:
+        """Lengths of the sojourn that began at `time` and ends by this step, with log-weights."""
+        index, rows = route.indices[step], units.rows
+        state = self.transitions.sources[index]
+        race = self._race(state, ages, rows, scope)
+        clock = race.pop(self.transitions.timing(index))
+        rivals = [] if self.transitions.is_kernel(state) else list(race.values())
+        after, high = (bound[:, step, None, None] - time for bound in (route.lower, route.upper))
+        low, is_possible = after.clip(0), high >= after.clip(0)
+        high, parts = np.maximum(high, low), []
+        if route.is_dated[step]:
+            parts.append((high, clock.log_density(high)))
+        elif clock.distribution.has_density:
+            if step == len(route.indices) - 1 and self._ends_alone(route):
+                count = 1 + clock.distribution.has_atoms  # more than one only to cut out the atoms
+            else:
+                count = _NODES[self._depth(route)][self.level]
+            later = self._cuts(route, step, units.lasts[:, -1], rows, scope)
+            cuts = [running.breaks(float(high.max())) for running in (clock, *rivals)]
+            parts += clock.pieces(low, high, [*cuts, *(cut - time for cut in later)], count)
+        if clock.distribution.has_atoms:
+            parts.append(clock.atoms(low, high, after < 0))
+        if not sum(lengths.size for lengths, _ in parts):
+            return low, np.full(low.shape, -np.inf)
+        lengths, weights = (np.concatenate(arrays, axis=2) for arrays in zip(*parts))
+        for rival in rivals:
+            weights = weights - rival.hazard(lengths, rival.priority < clock.priority)
+        return lengths, weights + np.log(self._probability(index, rows, scope) * is_possible)
+
+    def _route_logs(self, units: VisitHistories, route: Route, scope: Scope) -> Floats:
         """For each unit, the log-likelihood of its visits and of having taken this route."""
-        transitions, rows, end, state = self.transitions, own.rows, own.lasts[:, -1], route.start
+        rows, state = units.rows, route.start
         (time, logs), ages = np.zeros((2, len(rows), 1, 1)), self._first_ages(rows, scope)
         for step, index in enumerate(route.indices):
-            race = self._race(state, ages, rows, scope)
-            clock = race.pop(self._timer(index))
-            rivals = [] if transitions.is_kernel(state) else list(race.values())
-            after, high = (
-                bound[:, step, None, None] - time for bound in (route.lower, route.upper)
+            lengths, weights = self._step(units, route, step, time, ages, scope)
+            ages, state = (
+                self._new_ages(index, ages, lengths, rows, scope),
+                self.transitions.targets[index],
             )
-            low, is_possible = after.clip(0), high >= after.clip(0)
-            high, parts = np.maximum(high, low), []
-            if route.is_dated[step]:
-                parts.append((high, clock.log_density(high)))
-            elif clock.distribution.has_density:
-                is_alone = step == len(route.indices) - 1 and self._ends_alone(route)
-                # With nothing else to integrate, more nodes are needed only to cut out the atoms.
-                count = 1 + clock.distribution.has_atoms
-                count = count if is_alone else _NODES[self._depth(route)][self.level]
-                cuts: list[Floats] = [
-                    own - time for own in self._cuts(route, step, end, rows, scope)
-                ]
-                cuts += [running.breaks(float(high.max())) for running in (clock, *rivals)]
-                parts += self._lengths(clock, low, high, cuts, count)
-            if clock.distribution.has_atoms:
-                parts.append(clock.atoms(low, high, after < 0))
-            if not sum(lengths.size for lengths, _ in parts):
-                return np.full(len(rows), -np.inf)
-            lengths, weights = (np.concatenate(arrays, axis=2) for arrays in zip(*parts))
-            for rival in rivals:
-                weights = weights - rival.hazard(lengths, rival.priority < clock.priority)
-            logs = logs + weights + np.log(self._probability(index, rows, scope) * is_possible)
-            ages = self._new_ages(index, ages, lengths, rows, scope)
-            time, logs = (array.reshape(len(rows), -1, 1) for array in (time + lengths, logs))
-            state = transitions.targets[index]
-        logs = logs + self._log_staying(
-            state, ages, (end[:, None, None] - time).clip(0), rows, scope
-        )
-        return _log_sum(np.where(logs > -np.inf, logs, -np.inf)[..., 0])
+            time, logs = (
+                both.reshape(len(rows), -1, 1) for both in (time + lengths, logs + weights)
+            )
+        remaining = (units.lasts[:, -1, None, None] - time).clip(0)
+        logs = logs + self._log_staying(state, ages, remaining, rows, scope)
+        return log_sum(np.where(logs > -np.inf, logs, -np.inf)[..., 0])
 
     def _log_staying(
         self, state: int, ages: _Ages, lengths: Floats, rows: Indices, scope: Scope
@@ -359,17 +300,18 @@ class Progression(Observations):
         if not self.transitions.is_kernel(state):
             return -sum(running.hazard(lengths) for running in race.values())
         logs = [
-            np.log(self._probability(index, rows, scope)) - race[self._timer(index)].hazard(lengths)
+            np.log(self._probability(index, rows, scope))
+            - race[self.transitions.timing(index)].hazard(lengths)
             for index in self.transitions.leaving[state]
         ]
         return np.logaddexp.reduce(logs)
 
-    def _logs(self, own: VisitHistories, routes: list[Route], scope: Scope) -> Floats:
+    def _logs(self, units: VisitHistories, routes: list[Route], scope: Scope) -> Floats:
         first = self.visits.first_probabilities(
-            own.runs[0].states, self.covariates, own.rows, scope
+            units.runs[0].states, self.covariates, units.rows, scope
         )
-        logs = [np.log(first[r.start]) + self._route_logs(own, r, scope) for r in routes]
-        return np.asarray(np.logaddexp.reduce(logs) * own.counts)
+        logs = [np.log(first[r.start]) + self._route_logs(units, r, scope) for r in routes]
+        return np.asarray(np.logaddexp.reduce(logs) * units.counts)
 
     def probability_of(
         self, start: States, states: States, rows: Indices, scope: Scope, times: Floats
@@ -377,8 +319,8 @@ class Progression(Observations):
         """Of being in these states at these times, averaged over the units that begin at `rows`."""
         visited = np.column_stack([0 * times, times]).repeat(len(rows), axis=0)
         runs, rows = (Run(start, False), Run(states, False)), np.tile(rows, len(times))
-        own = VisitHistories(runs, visited, visited, rows, np.ones(len(rows)))
-        logs = self._logs(own, routes_of(self.visits, own, frozenset()), scope)
+        units = VisitHistories(runs, visited, visited, rows, np.ones(len(rows)))
+        logs = self._logs(units, routes_of(self.visits, units, frozenset()), scope)
         return np.asarray(np.exp(logs).reshape(len(times), -1).mean(axis=1))
 
     def _parameters_of(self, routes: list[Route]) -> frozenset[str]:
@@ -392,7 +334,7 @@ class Progression(Observations):
         for index in (k for state in states for k in transitions.leaving[state]):
             own = transitions.all[index]
             texts += [
-                self._timer(index).distribution,
+                self.transitions.timing(index).distribution,
                 own.probability,
                 own.speed,
                 *dict(own.ages).values(),
@@ -400,9 +342,9 @@ class Progression(Observations):
         return names_in(*texts)
 
     def terms(self) -> Iterator[LikelihoodTerm]:
-        for own, routes in zip(self.histories, self.routes):
+        for units, routes in zip(self.histories, self.routes):
             yield LikelihoodTerm(
-                self._parameters_of(routes), partial(self._logs, own, routes), own.rows
+                self._parameters_of(routes), partial(self._logs, units, routes), units.rows
             )
 
     def fixed_delays(self) -> dict[str, frozenset[str]]:
@@ -411,8 +353,10 @@ class Progression(Observations):
 
     def _points(self) -> int:
         pairs = zip(self.histories, self.routes)
-        depths = ((len(own.rows), self._depth(route)) for own, routes in pairs for route in routes)
-        return sum(units * (_NODES[d][self.level] ** d if d else 1) for units, d in depths)
+        depths = (
+            (len(units.rows), self._depth(route)) for units, routes in pairs for route in routes
+        )
+        return sum(count * (_NODES[d][self.level] ** d if d else 1) for count, d in depths)
 
     def sample(self, scope: Scope) -> Progression:
         fraction = max(_SAMPLE / self._points(), 100 / self.visits.log.is_first.sum())

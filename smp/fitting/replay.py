@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from smp.arrays import Floats, Indices, Numbers, sums_since
+from smp.arrays import Floats, Indices, Mask, Numbers, sums_since
 from smp.distributions.base import Distribution
 from smp.distributions.text import clocks_read
 from smp.errors import AccuracyError, ModelError, nearest
@@ -76,6 +76,7 @@ class RiskIntervals(NamedTuple):
 
     first: Indices
     last: Indices
+    goes_on: Mask  # whether the next one continues it, with other covariates
 
 
 def _may_jump(text: str) -> bool:
@@ -282,14 +283,16 @@ class Replay:
     def risk_intervals(self, timer: EventTimer) -> RiskIntervals:
         """The risk intervals in which a timer ages. A change of its covariates begins another."""
         if timer.clock is None:
-            return RiskIntervals(*[self.in_source_of(timer.transition)] * 2)
+            every = self.in_source_of(timer.transition)
+            return RiskIntervals(every, every, np.roll(self.sojourns.is_continuation, -1)[every])
         begins = self.history(timer.clock).begins_interval
         if self.covariates.are_read_by(timer.distribution):
-            begins = begins | self.covariates.changes[self.sojourns.rows]
+            begins = begins | self.sojourns.log.changes_covariates[self.sojourns.rows]
         first = np.flatnonzero(begins)
         last = np.append(first[1:], self.count) - 1
         ages = np.logical_or.reduceat(self.history(timer.clock).is_ageing, first)
-        return RiskIntervals(first[ages], last[ages])
+        lives = np.cumsum(self.history(timer.clock).begins_interval)[first[ages]]
+        return RiskIntervals(first[ages], last[ages], np.diff(lives, append=-1) == 0)
 
     def _last(self, clock: str, subset: Indices, scope: Scope) -> Floats:
         """The value of `last(clock)` in these sojourns."""

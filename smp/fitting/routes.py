@@ -56,9 +56,9 @@ def histories_of(visits: Visits, times: Floats, traits: Floats) -> list[VisitHis
     for begin, end in pairwise([*begins.tolist(), len(opens)]):
         patterns.setdefault(tuple(keys[begin:end]), []).append(begin)
     found = []
-    for pattern, own in patterns.items():
-        places = np.add.outer(own, np.arange(len(pattern)))
-        firsts, lasts, rows = times[opens[places]], times[closes[places]], opens[own]
+    for pattern, units in patterns.items():
+        places = np.add.outer(units, np.arange(len(pattern)))
+        firsts, lasts, rows = times[opens[places]], times[closes[places]], opens[units]
         table = np.column_stack([firsts, lasts, np.nan_to_num(traits[rows], nan=-1)])
         _, kept, counts = np.unique(table, axis=0, return_index=True, return_counts=True)
         runs = tuple(Run(visits.sets[key // 2], bool(key % 2)) for key in pattern)
@@ -81,24 +81,24 @@ def _paths(visits: Visits, start: int) -> Iterator[tuple[int, ...]]:
 
 
 def _route(
-    visits: Visits, own: VisitHistories, start: int, path: tuple[int, ...], dated: States
+    visits: Visits, units: VisitHistories, start: int, path: tuple[int, ...], dated: States
 ) -> Route | None:
     """None if the visits rule this path out."""
     states = [start, *(visits.transitions.targets[index] for index in path)]
-    blocks = [[k for k, state in enumerate(states) if state in run.states] for run in own.runs]
-    if not all(blocks) or states[-1] not in own.runs[-1].states:
+    blocks = [[k for k, state in enumerate(states) if state in run.states] for run in units.runs]
+    if not all(blocks) or states[-1] not in units.runs[-1].states:
         return None
     # Column k is for the entry to the kth state, and the last is for leaving the final one.
-    lower, upper = np.zeros((2, len(own.rows), len(states) + 1))
-    upper[:, :-1], upper[:, -1] = own.lasts[:, -1:], np.inf
+    lower, upper = np.zeros((2, len(units.rows), len(states) + 1))
+    upper[:, :-1], upper[:, -1] = units.lasts[:, -1:], np.inf
     is_dated = [False] * len(states)
-    for run, block, firsts, lasts in zip(own.runs, blocks, own.firsts.T, own.lasts.T):
+    for run, block, firsts, lasts in zip(units.runs, blocks, units.firsts.T, units.lasts.T):
         if block[-1] - block[0] >= len(block):
             message = (
                 "a partly known state of this unit names states that it could leave and come back "
                 "to, which only a Markov chain takes; name the state, or remove that row"
             )
-            raise ModelError(visits.log.error_message(own.rows[0], message))
+            raise ModelError(visits.log.error_message(units.rows[0], message))
         upper[:, block[0]] = np.minimum(upper[:, block[0]], firsts)
         lower[:, block[-1] + 1] = np.maximum(lower[:, block[-1] + 1], lasts)
         if run.is_entry:
@@ -113,7 +113,7 @@ def _route(
     return Route(start, path, tuple(is_dated[1:]), lower[:, 1:-1], upper[:, 1:-1])
 
 
-def routes_of(visits: Visits, own: VisitHistories, dated: States) -> list[Route]:
-    starts = visits.first_states(own.runs[0].states)
-    routes = (_route(visits, own, s, path, dated) for s in starts for path in _paths(visits, s))
+def routes_of(visits: Visits, units: VisitHistories, dated: States) -> list[Route]:
+    starts = visits.first_states(units.runs[0].states)
+    routes = (_route(visits, units, s, path, dated) for s in starts for path in _paths(visits, s))
     return [route for route in routes if route]

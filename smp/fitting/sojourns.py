@@ -197,7 +197,11 @@ def _no_transition(transitions: Transitions, source: int, target: int) -> str:
 class _CauseMatcher:
     """Finds the transitions that fit a pair of states and an event."""
 
-    def __init__(self, transitions: Transitions, covariates: Iterable[str]) -> None:
+    def __init__(
+        self, transitions: Transitions, covariates: Iterable[str], has_readings: bool
+    ) -> None:
+        """`has_readings` says that the log has rows which only change a covariate."""
+        self.has_readings = has_readings
         self.transitions, self.ignored = transitions, dict[str, None]()
         self.covariates = set(map(folded, covariates))
 
@@ -213,7 +217,7 @@ class _CauseMatcher:
             return tuple(named)
         if source == target and key in self.covariates:
             return ()
-        is_censored = source == target and (is_last or bool(self.covariates and not joining))
+        is_censored = source == target and (is_last or (self.has_readings and not joining))
         if not (joining or is_censored):
             raise ModelError(_no_transition(transitions, source, target))
         if key and not BLANK.fullmatch(event):
@@ -248,7 +252,9 @@ def sojourns_of(log: Log, transitions: Transitions) -> Sojourns:
     rows = np.flatnonzero(~is_last)
     columns = states[rows], states[rows + 1], log.events.codes[rows + 1], is_last[rows + 1]
     shape = len(transitions.states), len(transitions.states), len(log.events.names), 2
-    matcher, ending = _CauseMatcher(transitions, log.covariates), np.full(len(rows), CENSORED)
+    is_repeat = (states[rows] == states[rows + 1]) & ~is_last[rows + 1]
+    is_change, ending = log.changes_covariates[rows + 1], np.full(len(rows), CENSORED)
+    matcher = _CauseMatcher(transitions, log.covariates, bool((is_repeat & is_change).any()))
     cause_sets, errors = dict[Causes, int](), list[ErrorMessage]()
     for subset in _grouped(np.ravel_multi_index(columns, shape)).values():
         source, target, event, ends_unit = (int(column[subset[0]]) for column in columns)
@@ -262,13 +268,19 @@ def sojourns_of(log: Log, transitions: Transitions) -> Sojourns:
                 break
     if errors:
         raise ModelError(*errors)
-    # A holding time is drawn on entry, so a change of covariates waits for the next state.
-    is_kernel = np.isin(states[rows], [s for s in np.unique(states) if transitions.is_kernel(s)])
-    if len(passed := rows[is_kernel & (ending == CENSORED) & ~is_last[rows + 1]] + 1):
-        return sojourns_of(log.take(np.delete(np.arange(len(states)), passed)), transitions)
-    log = replace(
-        log, notes=[*log.notes, *_unclear_self_loops(log, states, rows[ending != CENSORED])]
-    )
+    readings = rows[is_repeat & (ending == CENSORED)] + 1
+    notes = _unclear_self_loops(log, states, rows[ending != CENSORED])
+    idle = readings[~log.changes_covariates[readings] & log.events.where(is_empty)[readings]]
+    for row in idle[:1].tolist():
+        message = f"this row repeats its state and its covariates{rows_alike(len(idle))}"
+        notes.append(
+            str(log.error_message(row, f"{message}; check that no row is missing before it"))
+        )
+    log = replace(log, notes=[*log.notes, *notes])
+    # A holding time is drawn on entry, and at a tie the next row has the new values anyway.
+    is_held = np.isin(states[readings], [s for s in np.unique(states) if transitions.is_kernel(s)])
+    if len(needless := readings[is_held | (log.times[readings] == log.times[readings + 1])]):
+        return sojourns_of(log.take(np.delete(np.arange(len(states)), needless)), transitions)
     if matcher.ignored:
         note = "these events name no clock or tag of their rows' transitions, and were ignored"
         log = replace(log, notes=[*log.notes, f"{note}: {listing(matcher.ignored)}"])

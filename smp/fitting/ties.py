@@ -19,12 +19,12 @@ Order = tuple[int, ...]
 
 def in_allowed_order(log: Log, states: Indices, transitions: Transitions) -> tuple[Log, Indices]:
     """The log and the state of each row, in an order that the model allows if there is one."""
-    allowed, size, is_first = set(transitions.between), len(transitions.states), log.is_first
-    if log.covariates:  # a row may then only give them new values
-        allowed |= {(state, state) for state in np.unique(states).tolist()}
+    allowed, size, is_first = transitions.between, len(transitions.states), log.is_first
     is_last, previous = np.append(is_first[1:], True), np.roll(states, 1)
     can_follow = np.isin(previous * size + states, [one * size + other for one, other in allowed])
-    is_wrong = ~(is_first | (is_last & (states == previous)) | can_follow)
+    is_wrong = ~(
+        is_first | ((is_last | log.changes_covariates) & (states == previous)) | can_follow
+    )
     if not is_wrong.any():
         return log, states
     joins = ~is_first & (np.diff(log.times, prepend=0) == 0)

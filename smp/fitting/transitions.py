@@ -94,6 +94,11 @@ class Transitions:
         distribution = transition.holding or AT_ONCE if transition.is_kernel else transition.clock
         return None if distribution is None else EventTimer(distribution, None, index)
 
+    def timing(self, index: int) -> EventTimer:
+        """As `timer`, with an exponential clock for a rate."""
+        as_clock = f"exponential(rate={self.all[index].rate})"
+        return self.timer(index) or EventTimer(as_clock, None, index)
+
     def timers(self, state: int) -> list[EventTimer]:
         return list(dict.fromkeys(filter(None, map(self.timer, self.leaving[state]))))
 

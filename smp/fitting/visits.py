@@ -6,7 +6,7 @@ before it was not seen (Jackson, Journal of Statistical Software 38(8), 2011).
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,9 +16,11 @@ from smp.arrays import Indices, Mask, Numbers
 from smp.errors import ModelError
 from smp.expressions.evaluation import Scope
 from smp.fitting.covariates import Covariates
-from smp.fitting.sojourns import CENSORED, Sojourns, StateNames, state_sets_of
+from smp.fitting.sojourns import CENSORED, Sojourns, StateNames, rows_alike, state_sets_of
 from smp.fitting.transitions import Transitions
+from smp.formats.tabular.labels import is_empty
 from smp.formats.tabular.logs import Log
+from smp.linalg.connectivity import reachable
 from smp.model.model import initial_probability_texts
 
 States = frozenset[int]
@@ -67,7 +69,35 @@ class Visits:
         pairs, which = np.unique(np.roll(codes, 1) * size + codes, return_inverse=True)
         sets = ((self.sets[pair // size], self.sets[pair % size]) for pair in pairs.tolist())
         enters = [now <= self.dated and not (was <= self.dated and was & now) for was, now in sets]
-        return np.asarray(np.array(enters)[which] & ~self.log.is_first)
+        is_marked = self._may_be_new_entry & ~self.log.events.where(is_empty)
+        return np.asarray((np.array(enters)[which] | is_marked) & ~self.log.is_first)
+
+    @cached_property
+    def _may_be_new_entry(self) -> Mask:
+        """The rows that repeat a dated state which could have been left and entered again."""
+        ends, codes = (
+            np.array([self.transitions.sources, self.transitions.targets]),
+            self.log.states.codes,
+        )
+        size, recurring = len(self.transitions.states), set[int]()
+        for state in self.dated:
+            onward = ends[1, (ends[0] == state) & (ends[1] != state)]
+            if len(onward) and reachable(size, ends[0], ends[1], onward)[state]:
+                recurring.add(state)
+        may_recur = np.array([own <= self.dated and bool(own & recurring) for own in self.sets])
+        return np.asarray(may_recur[codes] & (codes == np.roll(codes, 1)) & ~self.log.is_first)
+
+    def warnings(self) -> Iterator[str]:
+        is_unnamed = self.log.events.where(is_empty)
+        if (~is_unnamed & ~self.is_entry).any():
+            yield "--inspections reads a column 'event' only at dated entries, and ignored the rest"
+        for row in np.flatnonzero(self._may_be_new_entry)[:1].tolist() if is_unnamed.all() else ():
+            message = (
+                "this row repeats a dated state, and was read as a visit to it"
+                f"{rows_alike(self._may_be_new_entry.sum())}. If the unit entered it anew, write "
+                "'entry' on such rows in a column 'event'"
+            )
+            yield str(self.log.error_message(row, message))
 
     @property
     def change_count(self) -> int:

@@ -1,7 +1,8 @@
 """`fit` and `lifetimes` on large data and beside lifelines; `uncertainty` on the papers' models.
 
 With the argument `coverage`, how often the intervals of `fit` and `uncertainty` hold the truth.
-With `lives`, the same for `lifetimes`, and how often its tests warn.
+With `lives`, the same for `lifetimes`, and how often its tests warn. `wald` or `profile` after
+either runs only that kind of interval.
 """
 
 import sys
@@ -31,7 +32,7 @@ KIJIMA = """\
     transitions: [{from: on, to: on, clock: life, age: {life: q*age(life)}}]
     measures: {repairs: frequency(life)}
 """
-KINDS = ("wald", "profile")
+KINDS = [kind for kind in ("wald", "profile") if kind in sys.argv] or ["wald", "profile"]
 PAPERS = (
     "post-repair spare-unit interval-reliability two-servers correlated-pm-marginal correlated-pm"
 )

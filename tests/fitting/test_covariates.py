@@ -6,7 +6,7 @@ from scipy import stats
 
 import smp
 from tests.fitting.test_lifetimes import work_orders
-from tests.fitting.test_likelihoods import assert_maximum, weibull_span
+from tests.fitting.test_likelihoods import RATES, assert_maximum, weibull_span
 from tests.helpers import model_of, run
 from tests.logs import LIFE, lives_as_log, log_of
 
@@ -149,7 +149,7 @@ def test_covariates_that_are_refused(column, names, message):
 def test_a_covariate_that_cannot_act_is_refused_or_named():
     log = lives_as_log(np.array([1.0, 3]), [True] * 2, load=[1, 2])
     unused = smp.fit(model_of(LIFE.replace("shape: 2", "load: 0, shape: 2")), log, "scale")
-    assert "no transition depends on" in unused.warnings[0] and unused.covariates == {}
+    assert "'load' was ignored" in unused.warnings[0] and unused.covariates == {}
     with pytest.raises(smp.ModelError, match="is -1 for some row"):
         smp.fit(loaded("rate: b0 - 2.5*load"), log, "b0")
     with pytest.raises(smp.ModelError, match=r"cannot be a covariate, since it decides a periodic"):
@@ -183,3 +183,59 @@ def test_imperfect_repair_from_work_orders():
     alone = smp.lifetimes(orders, distribution="weibull", **reading)
     assert renewed.parameters == pytest.approx(alone.fits["weibull"]["parameters"], rel=1e-4)
     assert (renewed.failures, renewed.survivors) == (alone.failures, alone.survivors)
+
+
+def test_a_covariate_excuses_only_the_rows_that_change_it():
+    model = model_of(
+        RATES.replace("mu: 1,", "mu: 1, load: 1,").replace("rate: mu}", "rate: mu*load}")
+    )
+    tied = log_of("1 0 on, 1 3 off, 1 4 off, 1 4 on, 1 6 on, 1 9 on")
+    assert smp.fit(model, tied | {"load": [1] * 6}, "mu").parameters["mu"] == pytest.approx(
+        2 / 3, 1e-4
+    )
+    gapped = log_of("1 0 on, 1 3 off, 1 8 off, 1 9 on, 1 10 on, 1 12 on")
+    with pytest.raises(smp.ModelError, match=r"row 2.*no transition from 'off' to 'off'"):
+        smp.fit(model, gapped | {"load": [1] * 6}, "mu")
+    warnings = smp.fit(model, gapped | {"load": [1, 1, 1, 1, 2, 2]}, "mu").warnings
+    assert "row 2" in warnings[0] and "no row is missing" in warnings[0]
+
+
+def test_a_discrete_life_counts_each_step_once_across_changes():
+    model = model_of("""\
+        parameters: {p: 0.5, b: 0, load: 0}
+        clocks: {life: "geometric(p=p*exp(b*load))"}
+        states: {day: up, night: up, off: failed}
+        transitions:
+          - {from: day, to: night, rate: 1}
+          - {from: day, to: off, clock: life}
+          - {from: night, to: off, clock: life}
+    """)
+    log = log_of("1 0 day, 1 2 night, 1 3 night, 1 5 night, 1 5 off") | {"load": [0, 1, 2, 3, 3]}
+    assert smp.fit(model, log, "p", measures=[]).parameters["p"] == pytest.approx(1 / 5, rel=1e-4)
+
+
+def test_probabilities_must_sum_to_one_in_every_row():
+    model = model_of("""\
+        parameters: {lam: 1, p: 0.5, load: 1}
+        clocks: {life: exponential(rate=lam)}
+        states: {on: up, off: failed, lost: failed}
+        transitions:
+          - {from: on, to: off, clock: life, probability: p*load}
+          - {from: on, to: lost, clock: life, probability: 1 - p}
+    """)
+    with pytest.raises(smp.ModelError, match=r"at load = 0\.5, .*sum"):
+        smp.fit(
+            model, log_of("1 0 on, 1 3 off, 2 0 on, 2 4 lost") | {"load": [1, 1, 0.5, 0.5]}, "lam"
+        )
+
+
+def test_a_parameter_wins_over_a_known_heading_and_columns_can_be_named():
+    times, failed, loads = loaded_lives(20)
+    model = model_of(LOADED.format(FORMS[0]).replace("load", "T"))
+    table = {"hours": times, "Code": np.where(failed, 7, 3), "T": loads}
+    with pytest.raises(smp.ModelError, match="--column failed=Code=3 or"):
+        smp.fit(model, table, "b0", columns={"failed": "Code"})
+    result = smp.fit(model, table, "shape,b0,b1", columns={"failed": "Code=7"}, measures=[])
+    assert_maximum(result, by_hand(times, failed, loads))
+    with pytest.raises(smp.ModelError, match="lacks 'state'"):
+        smp.fit(model, {"unit": [1, 1], "time": [5, 7], "event": ["failed", "running"]}, "b0")

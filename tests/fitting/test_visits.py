@@ -107,6 +107,11 @@ def test_a_dated_state_that_is_left_again_is_entered_at_no_other_time():
     found = log_likelihood_of_visits(model, log_of("1 0 on, 1 1 off, 1 1.5 off, 1 4 on"), ["off"])
     repaired = 2 / 1.5 * (np.exp(-0.5 * 2.5) - np.exp(-2 * 2.5))
     assert found == pytest.approx(np.log(0.5) - 0.5 - 1 + np.log(repaired))
+    twice = log_of("1 0 on, 1 1 off, 1 3.5 off entry")
+    found = log_likelihood_of_visits(model, twice, ["off"])
+    assert found == pytest.approx(2 * np.log(0.5) - 0.5 + np.log(repaired))
+    unmarked = smp.fit(model, twice | {"event": [""] * 3}, "lam", inspections=True, dated="off")
+    assert "row 2" in unmarked.warnings[0] and "entered it anew" in unmarked.warnings[0]
 
 
 def test_a_dated_entry_in_discrete_time():
@@ -238,3 +243,12 @@ def test_what_needs_inspections_says_so(tmp_path):
 @pytest.mark.parametrize("seed", range(6))
 def test_random_visits_are_as_frequent_as_their_likelihood(seed):
     assert disagreements_in_visits(seed, units=4000) == []
+
+
+def test_a_new_age_past_the_end_of_a_distribution_is_refused():
+    steps = "{from: good, to: worn, rate: 1, age: {life: 3*m}}, {from: worn, to: dead, clock: life}"
+    model = model_of(
+        CHAIN.format(steps).replace("weibull(shape=k, scale=s)", "uniform(low=0, high=s)")
+    )
+    with pytest.raises(smp.ModelError, match="no new age for 'life'"):
+        smp.fit(model, log_of(VISITS), "s", inspections=True)

@@ -47,8 +47,8 @@ class TableOfLives(Observations):
 
     def __init__(self, data: LifeData, transitions: Transitions) -> None:
         index, self.transitions = _only_failure(transitions, data), transitions
-        failure, timer = transitions.all[index], transitions.timer(index)
-        self.text = timer.distribution if timer else f"exponential(rate={failure.rate})"
+        failure, self.timer = transitions.all[index], transitions.timing(index)
+        self.text = self.timer.distribution
         clock = transitions.model.clocks.get(failure.clock or "")
         is_aged = clock and (
             clock.resume or clock.age or any(failure.clock in dict(t.ages) for t in transitions.all)
@@ -87,7 +87,7 @@ class TableOfLives(Observations):
         return self.data.sheet.error(int(self.lives.lines[number]), text)
 
     def fixed_delays(self) -> dict[str, frozenset[str]]:
-        return {self.text: names_in(self.text)} if self.text.startswith("deterministic") else {}
+        return {self.text: names_in(self.text)} if self.timer.is_fixed else {}
 
     def sample(self, scope: Scope) -> TableOfLives:
         if (size := len(self.lives.lower)) <= 2 * _SAMPLE:
@@ -100,13 +100,13 @@ def log_of_work_orders(data: LifeData, stops: Stops, transitions: Transitions) -
     """Failures and repairs as a log. Planned work renews, so a new unit of the log follows it."""
     failure = transitions.all[_only_failure(transitions, data)]
     is_last, has_ended = np.append(np.diff(stops.units) != 0, True), stops.ends <= stops.until
-    # Each stop has up to three rows: its start, its end, and the end of observation.
+    always, never = np.ones(len(is_last), bool), np.zeros(len(is_last), bool)
+    # Each stop has up to three rows, which are the columns here: its start, its end, and the end of
+    # observation. A new unit of the log also begins where the finish of the job before is unknown.
     times = np.column_stack([stops.begins, stops.ends, np.full(len(is_last), stops.until)])
-    is_kept = np.column_stack([is_last | True, has_ended, is_last & (stops.is_failure | has_ended)])
-    is_down = np.column_stack([stops.is_failure, is_last & False, ~has_ended])
-    begins_unit = np.column_stack(
-        [np.roll(is_last | ~has_ended, 1), ~stops.is_failure, is_last & False]
-    )
+    is_kept = np.column_stack([always, has_ended, is_last & (stops.is_failure | has_ended)])
+    is_down = np.column_stack([stops.is_failure, never, ~has_ended])
+    begins_unit = np.column_stack([np.roll(is_last | ~has_ended, 1), ~stops.is_failure, never])
     stop = np.nonzero(is_kept)[0]
     units = np.cumsum(begins_unit[is_kept]) - 1
     names = [stops.names[unit] for unit in stops.units[stop[begins_unit[is_kept]]].tolist()]

@@ -14,6 +14,7 @@ from smp.arrays import Floats, Indices, sums_by
 from smp.distributions.base import Distribution
 from smp.fitting.hazards import firing_at, log_probability_between
 from smp.fitting.resolution import resolution_of
+from smp.fitting.sojourns import rows_alike
 from smp.formats.tabular.lives import LifeData, Lives
 from smp.rounding import TINY
 
@@ -31,8 +32,8 @@ def without_instant_failures(lives: Lives, data: LifeData, what: str) -> Lives:
     resolution = data.resolution or resolution_of(lives.lower, 0.0)
     data.sheet.warn(
         int(lives.lines[rows[0]]),
-        f"this {what} has no length. Such ones ({lives.count[rows].sum():,.0f} in all) were taken "
-        f"to be shorter than {resolution:.4g}, the resolution of the table",
+        f"this {what} has no length{rows_alike(len(rows))}, so it was taken to be shorter than "
+        f"{resolution:.4g}, the resolution of the table",
     )
     return replace(lives, upper=np.where(lives.upper == 0, resolution, lives.upper))
 
