@@ -99,10 +99,8 @@ class Events(Observations):
         distribution, entry, end = self.lifetimes(timer, scope)
         logs = -hazard_before(distribution, end)
         if distribution.has_atoms:
-            _, last, goes_on = self.at_risk[timer]
-            is_past = (self.sojourns.ending[last] == CENSORED) | (
-                goes_on & (np.roll(end, -1) > end)
-            )
+            _, last, final = self.at_risk[timer]
+            is_past = (self.sojourns.ending[last[final]] == CENSORED) | (end[final] > end)
             logs = np.where(is_past & (end > 0), -distribution.cumulative_hazard(end), logs)
         if entry.any():
             logs = logs + np.where(entry > 0, distribution.cumulative_hazard(entry), 0)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
-from smp.arrays import Floats, Indices, Mask, Numbers, sums_since
+from smp.arrays import Floats, Indices, Numbers, sums_since
 from smp.distributions.base import Distribution
 from smp.distributions.text import clocks_read
 from smp.errors import AccuracyError, ModelError, nearest
@@ -76,7 +76,12 @@ class RiskIntervals(NamedTuple):
 
     first: Indices
     last: Indices
-    goes_on: Mask  # whether the next one continues it, with other covariates
+    final: Indices  # the interval that ends the same life, after any changes of covariates
+
+
+def _last_alike(numbers: Indices) -> Indices:
+    """For each of some sorted numbers, the last place at which it stands."""
+    return np.asarray(np.searchsorted(numbers, numbers, "right") - 1)
 
 
 def _may_jump(text: str) -> bool:
@@ -284,7 +289,9 @@ class Replay:
         """The risk intervals in which a timer ages. A change of its covariates begins another."""
         if timer.clock is None:
             every = self.in_source_of(timer.transition)
-            return RiskIntervals(every, every, np.roll(self.sojourns.is_continuation, -1)[every])
+            return RiskIntervals(
+                every, every, _last_alike(np.cumsum(~self.sojourns.is_continuation)[every])
+            )
         begins = self.history(timer.clock).begins_interval
         if self.covariates.are_read_by(timer.distribution):
             begins = begins | self.sojourns.log.changes_covariates[self.sojourns.rows]
@@ -292,7 +299,7 @@ class Replay:
         last = np.append(first[1:], self.count) - 1
         ages = np.logical_or.reduceat(self.history(timer.clock).is_ageing, first)
         lives = np.cumsum(self.history(timer.clock).begins_interval)[first[ages]]
-        return RiskIntervals(first[ages], last[ages], np.diff(lives, append=-1) == 0)
+        return RiskIntervals(first[ages], last[ages], _last_alike(lives))
 
     def _last(self, clock: str, subset: Indices, scope: Scope) -> Floats:
         """The value of `last(clock)` in these sojourns."""

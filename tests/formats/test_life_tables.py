@@ -227,3 +227,8 @@ def test_cancelled_jobs_and_jobs_that_were_never_closed(read):
 def test_a_scale_in_a_heading_is_not_a_unit(read):
     data = read("Cycles (thousands),failed|215,1")
     assert (data.time_unit, data.lives.lower[0]) == ("cycles", 215_000)
+
+
+def test_a_row_of_data_does_not_pass_for_the_header(read):
+    with pytest.raises(smp.ModelError, match=r":1: .*lacks 'time'"):
+        read("pump,meter,state,cause|A,5,failed,life|B,7,failed,life")

@@ -28,6 +28,7 @@ from smp.formats.tabular.workbooks import DATE
 MOST_TABLE_BYTES = 500_000_000
 # The prefixes of two roles: a column that is named as a parameter, and one that has no role.
 COVARIATE, OTHER = "covariate ", "other "
+_NUMBER = re.compile(r"\s*\d[-\d.,:/ ]*")
 UNIT_HEADINGS = (
     "unit, unit id, unit no, unit number, asset, asset id, machine, machine id, equipment, "
     "serial, serial number, system, subject, item, id"
@@ -211,7 +212,11 @@ def _in_file(
     del data
 
     def header_of(sheet: Sheet) -> tuple[float, int, list[str]]:
-        scored = ((_layout_of(cells, layouts)[1], line, cells) for line, cells in sheet.head)
+        # A row of data may hold words such as "life" and "failed", but it also holds a number.
+        scored = (
+            (_layout_of(cells, layouts)[1] - 2 * any(map(_NUMBER.fullmatch, cells)), line, cells)
+            for line, cells in sheet.head
+        )
         return max(
             scored,
             key=lambda row: (round(row[0] - 0.5), len(filled(row[2])) > 1, row[0]),
