@@ -18,7 +18,15 @@ from smp.cli.options import (
     option,
     sharing,
 )
-from smp.cli.output import export, refuse_overwriting, save_plot, show, showing_progress, wrote
+from smp.cli.output import (
+    export,
+    refuse_overwriting,
+    save_plot,
+    show,
+    showing_progress,
+    warn,
+    wrote,
+)
 
 Dates = Annotated[
     str | None,
@@ -121,6 +129,9 @@ def lifetimes(
     show(result, as_json)
     if output:
         smp.save(result.fitted_model, output)
+        if result.as_good:
+            others = "another that fits as well may give a very different best age"
+            warn([f"the model holds {result.best}, and {others}; try each with --distribution"])
         wrote(
             f"{output}. Its two costs are placeholders. Put in your own, to find the best age:\n"
             f"  smp optimize {shlex.quote(output)} --minimize cost --vary age=0:inf "

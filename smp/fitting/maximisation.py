@@ -72,10 +72,11 @@ class Objective:
         self.limits = np.array([t.limit for t in self.transforms])
         self._widths = np.full(len(start), _WIDEST_DIFFERENCE)  # of the finite differences
         self._latest: dict[bytes, LocalQuadratic] = {}
-        self._evaluations = count(1)
+        self._evaluations = 0
 
     def __call__(self, point: Floats) -> float:
-        progress.advance("Fitting (values tried)", next(self._evaluations))
+        self._evaluations += 1
+        progress.advance("Fitting (values tried)", self._evaluations)
         return self._log_likelihood(point)
 
     def at_each(self, points: Floats) -> Floats:

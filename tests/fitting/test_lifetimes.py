@@ -1,5 +1,7 @@
 """`lifetimes` against SciPy's distributions, closed forms and nested root finding."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -142,6 +144,7 @@ def test_the_ranking_says_what_the_data_cannot_tell():
     rng = np.random.default_rng(3)
     many, few = (smp.lifetimes(rng.lognormal(3, 0.8, n), failed="all") for n in (3000, 12))
     assert (many.best, many.as_good, many.warnings) == ("lognormal", [], [])
+    assert pickle.loads(pickle.dumps(few)).to_dict() == few.to_dict()
     assert few.as_good and "cannot tell it from" in repr(few)
     assert list(many.to_pandas()["aic"]) == sorted(fit["aic"] for fit in many.fits.values())
     two_kinds = np.append(rng.normal(20, 2, 60), rng.normal(90, 5, 60))
