@@ -45,6 +45,17 @@ def _spline_basis(scores: Floats, values: Floats) -> Floats:
     return np.column_stack([np.ones(len(x)), x, np.maximum(x[:, None] - knots, 0)])
 
 
+def _is_jump(axes: Floats, residuals: Floats, place: int) -> bool:
+    """Whether a step after this draw is significant against the scatter of the draws near it.
+
+    The variance is White's (Econometrica 48, 1980), since scatter often grows along a tail.
+    """
+    step = 1.0 * (np.arange(len(residuals)) <= place)
+    step -= axes @ (step @ axes)
+    remaining = residuals - step * (step @ residuals) / (step @ step)
+    return bool((step @ residuals) ** 2 > _SIGNIFICANT * ((step * remaining) ** 2).sum())
+
+
 def _with_jumps(basis: Floats, inputs: Floats, values: Floats) -> tuple[Floats, float]:
     """The basis with a step wherever the values jump, and the fraction of variance that it misses.
 
@@ -53,18 +64,23 @@ def _with_jumps(basis: Floats, inputs: Floats, values: Floats) -> tuple[Floats, 
     """
     order, count, total = np.argsort(inputs), len(values), values @ values
     may_jump, below = np.diff(inputs[order]) > 0, np.arange(1, count)
+    is_candidate = may_jump.copy()
     for _ in range(_MOST_JUMPS):
         axes = linalg.orth(basis[order])
         residuals = values[order] - axes @ (values[order] @ axes)
         unexplained = residuals @ residuals
         lengths = below - (np.cumsum(axes, axis=0)[:-1] ** 2).sum(axis=1)
-        is_new = may_jump & (lengths > _INDEPENDENT)
+        is_new = is_candidate & (lengths > _INDEPENDENT)
         gains = np.where(is_new, np.cumsum(residuals)[:-1] ** 2 / lengths, 0)
         # One draw far out in a tail is no evidence of a jump.
         gains[: _FEWEST_DRAWS - 1] = gains[max(count - _FEWEST_DRAWS, 0) :] = 0
         if not gains.max(initial=0) > max(_SIGNIFICANT * unexplained / count, _NEGLIGIBLE * total):
             break
-        basis = np.column_stack([basis, inputs <= inputs[order[np.argmax(gains)]]])
+        place = int(np.argmax(gains))
+        if _is_jump(axes, residuals, place):
+            basis = np.column_stack([basis, inputs <= inputs[order[place]]])
+        else:  # the tail beyond it only scatters widely
+            is_candidate[slice(place, None) if 2 * place > count else slice(place + 1)] = False
     products = residuals[1:] * residuals[:-1] * may_jump
     is_significant = products.sum() > np.sqrt(_SIGNIFICANT * products @ products)
     return basis, float(products.sum() / total) if is_significant else 0.0

@@ -147,3 +147,9 @@ def test_the_variance_share_of_a_measure_that_jumps(measure, share):
     found, error = (own["y"]["variance_shares"]["a"] for own in (result.measures, result.errors))
 
     assert abs(found - share) <= min(error + 1e-12, 0.04)
+
+
+def test_the_scatter_of_a_long_tail_is_not_fitted_as_jumps():
+    model, truth = model_of(LOGNORMAL_RATES), TRUTHS["share of lam"]
+    shares = [figures_of(smp.uncertainty(model, seed=k, draws=2048).measures)[-2] for k in range(6)]
+    assert abs(sum(shares) / len(shares) - truth) < 0.01
