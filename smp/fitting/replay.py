@@ -290,7 +290,9 @@ class Replay:
         if timer.clock is None:
             every = self.in_source_of(timer.transition)
             return RiskIntervals(
-                every, every, _last_alike(np.cumsum(~self.sojourns.is_continuation)[every])
+                every,
+                every,
+                _last_alike(np.cumsum(~self.sojourns.is_continuation, dtype=int)[every]),
             )
         begins = self.history(timer.clock).begins_interval
         if self.covariates.are_read_by(timer.distribution):
