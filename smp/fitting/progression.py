@@ -25,7 +25,7 @@ from smp.fitting.likelihood import LikelihoodTerm
 from smp.fitting.observations import Observations
 from smp.fitting.replay import first_ages_in, value_with_ages
 from smp.fitting.routes import Route, Run, VisitHistories, histories_of, routes_of
-from smp.fitting.running_clocks import RunningClock, log_sum
+from smp.fitting.running_clocks import ClockInSojourn, log_sum
 from smp.fitting.sojourns import rows_alike
 from smp.fitting.transitions import KEEP, EventTimer, Transitions, names_in
 from smp.fitting.visits import States, Visits
@@ -188,11 +188,11 @@ class Progression(Observations):
 
     def _race(
         self, state: int, ages: _Ages, rows: Indices, scope: Scope
-    ) -> dict[EventTimer, RunningClock]:
+    ) -> dict[EventTimer, ClockInSojourn]:
         race = {}
         for index in self.transitions.leaving[state]:
             timer, speed = self.transitions.timing(index), self.transitions.all[index].speed or "1"
-            race[timer] = RunningClock(
+            race[timer] = ClockInSojourn(
                 self.covariates.distribution(timer.distribution, rows, scope),
                 ages.of_clocks[timer.clock] if timer.clock else 0.0,
                 self.covariates.number(speed, rows[:, None, None], scope),

@@ -38,7 +38,7 @@ def log_sum(logs: Floats) -> Floats:
     return np.asarray(top[..., 0] + np.log(np.exp(logs - top).sum(axis=-1)))
 
 
-class RunningClock(NamedTuple):
+class ClockInSojourn(NamedTuple):
     """A clock during a sojourn. Arrays have the axes (unit, earlier nodes, this sojourn's)."""
 
     distribution: Distribution
