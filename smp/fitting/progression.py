@@ -1,8 +1,8 @@
 """The likelihood of visits under any distributions, where no state is entered twice.
 
-It is a sum over routes, of an integral over the unseen times of the transitions (Titman and
-Sharples, Statistical Methods in Medical Research 19, 2010). The integrals are nested, one for
-each transition, and are refined until the likelihood settles.
+It is the likelihood of a log of events (see `events`), summed over the routes that fit the visits
+and integrated over the unseen times of their transitions. The integrals are nested, one for each
+transition, and are refined until the likelihood settles.
 """
 
 from __future__ import annotations
