@@ -20,6 +20,7 @@ from smp.expressions.evaluation import Lookup, Scope
 from smp.expressions.syntax import Node, excerpt, parse
 from smp.rounding import SHORTEST
 
+_SCALE_FIRST = ("lognormal", "inverse_gaussian")  # in the others it is the last argument
 _MOST_AT_LIMITS = 100  # distinct rows of parameters that are worth building one at a time
 
 
@@ -251,7 +252,8 @@ def build_given(
         whole = {**scope, **columns}
         batch = build_distribution(tree, whole, text, lambda call: lasts[call.parts[0].text])
         # A scale of 0 or infinity in some row needs a distribution of its own there.
-        sizes = getattr(batch, "arguments", ())[-1:]
+        arguments = getattr(batch, "arguments", ())
+        sizes = arguments if columns and tree.text in _SCALE_FIRST else arguments[-1:]
         if all(np.all((size > 0) & (size < np.inf)) for size in sizes):
             return batch
 

@@ -239,3 +239,13 @@ def test_a_parameter_wins_over_a_known_heading_and_columns_can_be_named():
     assert_maximum(result, by_hand(times, failed, loads))
     with pytest.raises(smp.ModelError, match="lacks 'state'"):
         smp.fit(model, {"unit": [1, 1], "time": [5, 7], "event": ["failed", "running"]}, "b0")
+
+
+def test_a_covariate_that_makes_a_mean_zero_makes_the_time_certain():
+    model = loaded('clock: "lognormal(mean=b0*load, sd=load)"')
+    times, life = (
+        np.array([0, 3, 5.0]),
+        lambda m: stats.lognorm(np.log1p(m**-2) ** 0.5, 0, m / np.hypot(1, 1 / m)),
+    )
+    result = smp.fit(model, lives_as_log(times, [True] * 3, load=[0, 1, 1]), "b0", measures=[])
+    assert_maximum(result, lambda x: life(x[0]).logpdf(times[1:]).sum())
