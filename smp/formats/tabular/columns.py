@@ -40,7 +40,8 @@ class Column(NamedTuple):
     cells: Any  # a list of text; a DataFrame's numbers and times may be an array
 
 
-def _note_in(cell: str) -> str:
+def note_in(cell: str) -> str:
+    """The part of a heading from its first bracket on."""
     return match[0] if (match := re.search(r"[(\[].*", cell)) else ""
 
 
@@ -98,7 +99,7 @@ class Layout:
         for role, name in self.chosen.items():
             for k in _named(name, headings):
                 heading = headings[k]
-                headings[k] = heading._replace(role=role, note=heading.note or _note_in(header[k]))
+                headings[k] = heading._replace(role=role, note=heading.note or note_in(header[k]))
         return headings
 
     def roles_in(self, header: Sequence[str]) -> set[str]:
@@ -106,7 +107,7 @@ class Layout:
 
     def _covariate(self, heading: Heading) -> Heading:
         """The heading as that of a parameter, if it names one."""
-        name = clean_name(heading.text.removesuffix(note := _note_in(heading.text))).strip()
+        name = clean_name(heading.text.removesuffix(note := note_in(heading.text))).strip()
         alike = [own for own in self.parameters if folded(own) == folded(name)]
         if name in alike or len(alike) == 1:
             role = COVARIATE + (name if name in alike else alike[0])

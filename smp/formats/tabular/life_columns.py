@@ -10,7 +10,7 @@ from smp.arrays import Floats
 from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import time_unit_of
 from smp.formats.tabular.cells import CellError, hours_in
-from smp.formats.tabular.columns import Column, DataTable
+from smp.formats.tabular.columns import Column, DataTable, note_in
 from smp.formats.tabular.headings import without_brackets
 from smp.formats.tabular.labels import is_empty, labels_of
 from smp.formats.tabular.life_layouts import AGES, unit_in
@@ -75,8 +75,7 @@ def _plural(unit: str) -> str:
 def _unit_of(table: DataTable, role: str) -> tuple[float, str]:
     """The scale factor and the unit that a column's heading, or else a title, states."""
     heading = table.columns[role].heading
-    bracket = re.search(r"[(\[].*", heading.text)
-    note = without_brackets(heading.note or (bracket[0] if bracket else ""))
+    note = without_brackets(heading.note or note_in(heading.text))
     named = list(filter(unit_in, heading.name.split()))
     scale = next((size for size, form in _SCALES.items() if re.fullmatch(form, note.lower())), 1.0)
     if note and scale == 1:

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from smp.expressions.syntax import excerpt
 from smp.expressions.time_units import time_unit_of
 from smp.formats.tabular.cells import folded
-from smp.formats.tabular.columns import UNIT_HEADINGS, Column, DataTable, Layout
+from smp.formats.tabular.columns import UNIT_HEADINGS, Column, DataTable, Layout, note_in
 from smp.formats.tabular.headings import Heading, Vocabulary
 from smp.formats.tabular.sheets import Sheet
 
@@ -46,8 +46,7 @@ def _heading(cell: str) -> Heading:
         return heading._replace(role=f"age({folded(match[1])})", note=match[2] or match[3] or "")
     unit = _NAMED_BY_ITS_UNIT.fullmatch(heading.name)
     if not heading.role and unit and time_unit_of(unit[1]):
-        note = re.search(r"[(\[].*", cell)
-        return heading._replace(role="time", note=note[0] if note else unit[1])
+        return heading._replace(role="time", note=note_in(cell) or unit[1])
     return heading
 
 
